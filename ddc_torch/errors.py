@@ -1,0 +1,49 @@
+"""The package's errors and warnings. Every message names the cause and a remedy."""
+
+
+class DDCError(Exception):
+    """Base class of every error that the package raises on purpose."""
+
+
+class ModelError(DDCError):
+    """A model, or one of its parts, is not well defined."""
+
+
+class PanelError(DDCError):
+    """The data are malformed, or contradict the model."""
+
+
+class FileError(DDCError):
+    """A file is missing, damaged or ambiguous."""
+
+
+class OptionError(DDCError):
+    """An argument, or a combination of arguments, is not valid."""
+
+
+class IdentificationError(DDCError):
+    """The data cannot determine some parameters."""
+
+
+class SolverError(DDCError):
+    """A numerical solution that was asked for could not be found."""
+
+
+class SizeError(DDCError):
+    """The job needs more memory than the machine has."""
+
+
+class DDCWarning(UserWarning):
+    """Base class of the package's warnings."""
+
+
+class ConvergenceWarning(DDCWarning):
+    """An iteration stopped before it met its tolerance."""
+
+
+class DataWarning(DDCWarning):
+    """The data can be used, but have a property that may spoil the results."""
+
+
+class DegenerateFitWarning(DDCWarning):
+    """A fit has an empty type, identical types, or a parameter with no finite estimate."""
