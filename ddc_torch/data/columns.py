@@ -3,6 +3,7 @@
 import datetime as dt
 import math
 import re
+import unicodedata
 import warnings
 from collections.abc import Hashable, Sequence
 from decimal import Decimal
@@ -42,7 +43,7 @@ _DATE_FORMATS = (
 
 def fold(name: object) -> str:
     """A name or label as it is compared: without letter case and stray spaces."""
-    return " ".join(str(name).split()).casefold()
+    return " ".join(unicodedata.normalize("NFKC", str(name)).split()).casefold()
 
 
 def listing(names: Sequence[object] | pd.Index, limit: int = 30) -> str:
@@ -71,8 +72,9 @@ def find_column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
             f"expected a pandas DataFrame, not {type(frame).__name__}. "
             "Read a file with read_table first."
         )
-    found = [i for i, column in enumerate(frame.columns) if column == name]
-    found = found or [i for i, column in enumerate(frame.columns) if fold(column) == fold(name)]
+    for form in (lambda text: text, fold, lambda text: fold(text).replace(" ", "_")):
+        if found := [i for i, column in enumerate(frame.columns) if form(column) == form(name)]:
+            break
     if len(found) == 1:
         return frame.iloc[:, found[0]]
     if found:
@@ -138,6 +140,20 @@ def codes(series: pd.Series, labels: Sequence[str]) -> Ints:
         reject(series, ((by_label < 0) & ~in_range)[where], "which is not a known value", remedy)
         reject(series, (by_label < 0)[where], "a position, while other rows hold labels", remedy)
     return by_position[where]
+
+
+def label_positions(series: pd.Series, labels: Sequence[str]) -> Ints:
+    """The position of the label that each value spells, or -1. Numbers are never positions."""
+    where, distinct = _distinct(series)
+    return np.array([_label_position(v, labels) for v in distinct], dtype=np.int64)[where]
+
+
+def sort_keys(series: pd.Series) -> Floats | Ints:
+    """Numbers that put the rows in order, from numbers or from dates of any spacing."""
+    where, distinct = _distinct(series)
+    if 2 * np.isfinite([_number(v) for v in distinct])[where].sum() >= len(series):
+        return integers(series) if series.dtype.kind in "iu" else numbers(series)
+    return dates(series).to_numpy().astype(np.int64)
 
 
 def unit_codes(series: pd.Series) -> tuple[Ints, pd.Index]:
@@ -236,7 +252,8 @@ def _distinct(series: pd.Series) -> tuple[NDArray[np.intp], list[Any]]:
 
 def _number(value: object) -> float:
     if isinstance(value, str):
-        text = fold(value).replace("\N{MINUS SIGN}", "-")
+        # Not fold(), which would turn a footnote mark such as ² into a digit.
+        text = value.strip().lower().replace("\N{MINUS SIGN}", "-")
         return float(text) if _NUMBER.fullmatch(text) else _TRUTH.get(text, math.nan)
     return float(value) if isinstance(value, Real | Decimal | np.bool_) else math.nan
 
@@ -287,7 +304,13 @@ def _calendar_numbers(days: pd.DatetimeIndex) -> tuple[Ints, bool]:
         step = next(n for n in (12, 3, 1) if not (np.diff(months) % n).any())
         return (months + 12 * 1970) // step, True
     count = days.to_numpy().astype("datetime64[D]").astype(np.int64)
-    return (count if (np.diff(count) % 7).any() else count // 7), False
+    if not (np.diff(count) % 7).any():
+        return count // 7, False
+    week, weekday = np.divmod(days.day_of_year.to_numpy() - 1, 7)
+    if not weekday.any() and week.max() < 52:
+        # Stata's weeks start afresh on each 1 January.
+        return 52 * days.year.to_numpy().astype(np.int64) + week, False
+    return count, False
 
 
 def _warn_if_packed_dates(name: Hashable, values: Ints) -> None:

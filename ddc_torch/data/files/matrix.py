@@ -1,0 +1,144 @@
+"""Read a square matrix, with or without row and column labels."""
+
+import os
+import re
+from typing import Any
+
+import numpy as np
+
+from ddc_torch.data.columns import Floats, fold, listing, numbers
+from ddc_torch.data.files.cells import is_number, parse_number, raw_frame, type_columns
+from ddc_torch.data.files.layout import filled, header_position
+from ddc_torch.data.files.source import Grid, load, reading
+from ddc_torch.data.files.table import read_grid, read_typed
+from ddc_torch.errors import FileError, PanelError
+
+
+def read_matrix(
+    path: str | os.PathLike[str],
+    *,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    header_row: int | None = None,
+    sheet: str | int | None = None,
+) -> Floats:
+    """Read a square table of numbers, as written: counts are not turned into probabilities.
+
+    Rows with numeric labels are put in rising order, and columns that carry the rows' labels are
+    put in the rows' order. The options are those of ``read_table``.
+    """
+    with reading(path):
+        data, kind = load(path)
+        if kind in ("Stata", "Parquet"):
+            frame = read_typed(
+                data, kind, encoding=encoding, separator=separator, decimal=decimal, sheet=sheet
+            )
+            cells = [list(frame.columns), *frame.astype(object).to_numpy().tolist()]
+            grid, header_row = Grid(cells, list(range(1, len(cells) + 1)), None), 1
+        else:
+            grid = read_grid(data, kind, encoding, separator, sheet)
+        header, rows, lines = _block(grid, header_row)
+        size, width = len(rows), len(rows[0])
+        labels = [row[0] for row in rows] if width == size + 1 else None
+        if labels and not _are_labels(labels, header):
+            raise FileError(
+                f"its {size} rows have {width} cells, but the first cells, {listing(labels, 10)}, "
+                "do not look like labels. Correct them, or add the missing row."
+            )
+        if width != size and not labels:
+            raise FileError(
+                f"it has {size} row(s) of {width} cell(s) from line {lines[0]}, which is not a "
+                "square with or without labels. Check for a missing row or column, or give the "
+                "line of the column labels as header_row=."
+            )
+        frame = raw_frame(rows, lines, width).rename(columns=lambda i: i + 1).iloc[:, -size:]
+        frame = type_columns(frame, decimal, grid.separator)
+        try:
+            matrix = np.column_stack([numbers(column) for _, column in frame.items()])
+        except PanelError as error:
+            raise FileError(str(error)) from None
+        return _in_label_order(matrix, labels, header[-size:] if header else None)
+
+
+def _block(
+    grid: Grid, header_row: int | None
+) -> tuple[list[Any] | None, list[list[Any]], list[int]]:
+    """The column labels, if any, and the rows of the table with their line numbers."""
+    widest = len(filled(max(grid.rows, key=lambda row: sum(map(is_number, row)))))
+    inside = [i for i, row in enumerate(grid.rows) if not _is_prose(row, widest)]
+    top = None if header_row is None else header_position(grid, header_row)
+    if top is not None:
+        inside = [top] * (top >= 0) + [i for i in inside if i > top]
+    if not any(any(map(is_number, grid.rows[i])) for i in inside if i != top):
+        raise FileError("it holds no table of numbers. Check the file and separator=.")
+    left = min(filled(grid.rows[i])[0] for i in inside)
+    right = max(filled(grid.rows[i])[-1] for i in inside) + 1
+    rows = [(grid.rows[i] + [""] * right)[left:right] for i in inside]
+    lines = [grid.lines[i] for i in inside]
+    if not (_starts_with_header(rows, lines[0]) if top is None else top >= 0):
+        return None, rows, lines
+    return [cell for cell in rows[0] if cell != ""], rows[1:], lines[1:]
+
+
+def _is_prose(row: list[Any], width: int) -> bool:
+    cells = [cell for cell in row if cell != ""]
+    short = len(cells) < width - 1 or len(cells) == 1
+    return bool(re.match(r"#(\s|$)", str(cells[0]))) or (
+        short and not any(map(is_number, cells[:2]))
+    )
+
+
+def _starts_with_header(rows: list[list[Any]], line: int) -> bool:
+    first = [cell for cell in rows[0] if cell != ""]
+    if not any(map(is_number, first)):
+        return True
+    if len(rows) == len(rows[0]) + 1:
+        return _counts_up(first)
+    if len(rows) != len(rows[0]) or len(rows) == 1:
+        return False
+    side = [row[0] for row in rows[1:]]
+    if len(first) < len(rows) or not is_number(first[0]):
+        return True
+    if len(side) > 1 and _counts_up(side) and _counts_up(first[1:]):
+        raise FileError(
+            f"line {line} and the first column may be labels or numbers. Give "
+            f"header_row={line} if they are labels, or header_row=0 if not."
+        )
+    return False
+
+
+def _key(label: Any) -> Any:
+    return next((v for m in ".," if (v := parse_number(label, m)) is not None), fold(label))
+
+
+def _counts_up(labels: list[Any]) -> bool:
+    keys = set(map(_key, labels))
+    return any(keys == set(range(start, start + len(labels))) for start in (0, 1))
+
+
+def _are_labels(side: list[Any], header: list[Any] | None) -> bool:
+    matched = header is not None and set(map(_key, header[-len(side) :])) == set(map(_key, side))
+    return matched or _counts_up(side) or not any(map(is_number, side))
+
+
+def _in_label_order(matrix: Floats, side: list[Any] | None, header: list[Any] | None) -> Floats:
+    rows, columns = ([_key(label) for label in labels or []] for labels in (side, header))
+    numeric = [bool(keys) and not any(isinstance(k, str) for k in keys) for keys in (rows, columns)]
+    same = set(rows) == set(columns)
+    repeated = any(len(set(keys)) != len(matrix) for keys in (rows, columns) if keys)
+    if repeated or (not same and (all(numeric) or set(rows) & set(columns))):
+        raise FileError(
+            f"the rows are labelled {listing(side or ['nothing'])} and the columns "
+            f"{listing(header or ['nothing'])}. Give each state one row and one column."
+        )
+    if rows and same:
+        order = sorted(rows) if numeric[0] else rows
+        return matrix[np.ix_([rows.index(k) for k in order], [columns.index(k) for k in order])]
+    for keys, is_numeric in zip((rows, columns), numeric, strict=True):
+        if is_numeric and keys != sorted(keys):
+            raise FileError(
+                f"the labels {listing(keys)} are out of order, and the other side does not repeat "
+                "them. Sort them, or give rows and columns the same labels."
+            )
+    return matrix

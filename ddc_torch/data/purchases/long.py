@@ -1,0 +1,74 @@
+"""The long layout: one row for each trip and brand."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ddc_torch.data import columns
+from ddc_torch.data.columns import Ints, Mask, find_column, reject
+from ddc_torch.data.purchases.trips import Trips, names, read_brands, read_prices
+from ddc_torch.errors import PanelError
+
+
+def long_trips(
+    frame: pd.DataFrame,
+    household: str,
+    trip: str,
+    brand: str,
+    chosen: str,
+    price: str,
+    attributes: Sequence[str],
+    brands: Sequence[str] | None,
+) -> Trips:
+    """See ``Purchases.from_long``."""
+    unit, ids = columns.unit_codes(find_column(frame, household))
+    trip_series, brand_series = find_column(frame, trip), find_column(frame, brand)
+    order = columns.sort_keys(trip_series)
+    offered, labels = read_brands(brand_series, brands)
+    trip_of = pd.DataFrame({"unit": unit, "order": order}).groupby(["unit", "order"]).ngroup()
+    number = trip_of.to_numpy()
+    reject(
+        brand_series,
+        pd.Series(number * len(labels) + offered).duplicated().to_numpy(),
+        "a brand that the same trip already has",
+        "Keep one row for each household, trip and brand.",
+    )
+    place = np.full((number.max() + 1, len(labels)), -1)
+    place[number, offered] = np.arange(len(frame))
+    for j, label in enumerate(labels):
+        cause = f"a trip with no row for {label!r}, whose price is therefore missing"
+        reject(trip_series, place[number, j] < 0, cause, "Give every trip a row for every brand.")
+    chosen_series = find_column(frame, chosen)
+    bought = _bought(chosen_series, offered, labels, place[number, 0])[place]
+    count = bought.sum(axis=1)
+    for bad, cause in ((count == 0, "no"), (count > 1, "more than one")):
+        remedy = "Mark exactly one brand on each trip, or drop those trips."
+        reject(chosen_series, bad[number], f"on a trip with {cause} chosen brand", remedy)
+    source = place[bought]
+    return Trips(
+        labels,
+        unit[source],
+        ids,
+        order[source],
+        offered[source],
+        read_prices(find_column(frame, price))[place],
+        frame.index[source],
+        rows_per_trip=len(labels),
+        attributes={a: columns.numbers(find_column(frame, a))[place] for a in names(attributes)},
+    )
+
+
+def _bought(series: pd.Series, offered: Ints, labels: tuple[str, ...], first_row: Ints) -> Mask:
+    """The chosen rows, from a 0/1 flag or from the chosen brand's name on every row of a trip."""
+    named = columns.label_positions(series, labels)
+    if (named >= 0).all() and (named == named[first_row]).all():
+        return np.equal(named, offered)
+    try:
+        flag = columns.integers(series)
+    except PanelError:
+        reject(series, named < 0, "a chosen brand with no price", "Add its rows, or drop the trip.")
+        return np.equal(named, offered)
+    remedy = "Use 0 and 1, or repeat the chosen brand on each row of its trip."
+    reject(series, (flag != 0) & (flag != 1), "but must be 0 or 1", remedy)
+    return flag.astype(bool)

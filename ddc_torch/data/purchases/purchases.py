@@ -1,0 +1,290 @@
+"""A panel of shopping trips, each with one chosen brand and the prices of all brands."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from ddc_torch.data.columns import Floats, Ints, Mask, find_column, listing
+from ddc_torch.data.purchases.households import group_masks, household_table, locate
+from ddc_torch.data.purchases.long import long_trips
+from ddc_torch.data.purchases.raw import raw_trips
+from ddc_torch.data.purchases.trips import (
+    Drop,
+    Dropped,
+    Trips,
+    check_choices,
+    check_prices,
+    constant_prices,
+)
+from ddc_torch.data.purchases.wide import AttributeColumns, PriceColumns, wide_trips
+from ddc_torch.errors import DataWarning, OptionError, PanelError
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Purchases:
+    """Trips, sorted by household and then by time. Every household has at least two.
+
+    Attributes:
+        brands: The brands, in the order of the columns of ``prices``.
+        household: Each trip's household id.
+        trip: Each trip's number within its household, from 0.
+        choice: Each trip's chosen brand, as a position in ``brands``.
+        prices: (trips, brands).
+        attributes: Further (trips, brands) arrays by name, such as display and feature.
+        filled: (trips, brands), true where a price was filled in and not observed.
+        rows: Each trip's label in the index of the input.
+        households: Household-level columns, indexed by id in the order of the trips.
+        dropped: What each rule dropped from the whole input; a subset keeps that record.
+    """
+
+    brands: tuple[str, ...]
+    household: pd.Index
+    trip: Ints
+    choice: Ints
+    prices: Floats
+    attributes: dict[str, Floats]
+    filled: Mask
+    rows: pd.Index
+    households: pd.DataFrame
+    dropped: Dropped
+
+    @classmethod
+    def from_wide(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        household: str = "id",
+        choice: str = "choice",
+        prices: PriceColumns = "price",
+        attributes: AttributeColumns = (),
+        trip: str | None = None,
+        numbered_from: int | None = None,
+        households: pd.DataFrame | None = None,
+        fixed_prices: Sequence[str] = (),
+    ) -> Self:
+        """From one row for each trip, with one price column for each brand.
+
+        Args:
+            prices: The prefix of columns named like price.<brand>, a list of columns, or a mapping
+                from brands to columns.
+            attributes: Prefixes such as "disp", or a mapping from names to lists of columns.
+            trip: A column of numbers or dates that orders the trips. By default the rows do.
+            numbered_from: 0 or 1, if the choices are numbers that follow the price columns.
+            households: Further columns to join, with one row for each household.
+            fixed_prices: Brands whose price is rightly constant, such as an outside good.
+        """
+        _require_rows(frame, household)
+        trips = wide_trips(frame, household, choice, prices, attributes, trip, numbered_from)
+        return cls._assemble(trips, frame, household, households, fixed_prices)
+
+    @classmethod
+    def from_long(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        household: str = "id",
+        trip: str = "trip",
+        brand: str = "brand",
+        chosen: str = "chosen",
+        price: str = "price",
+        attributes: Sequence[str] = (),
+        brands: Sequence[str] | None = None,
+        households: pd.DataFrame | None = None,
+        fixed_prices: Sequence[str] = (),
+    ) -> Self:
+        """From one row for each trip and brand. See also ``from_wide``.
+
+        Args:
+            chosen: A column that is 1 or true on the chosen row, or that names the chosen brand.
+            attributes: Further columns that describe the brand on the trip.
+            brands: The order of the brands. By default they are sorted.
+        """
+        _require_rows(frame, household)
+        trips = long_trips(frame, household, trip, brand, chosen, price, attributes, brands)
+        return cls._assemble(trips, frame, household, households, fixed_prices)
+
+    @classmethod
+    def from_raw(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        household: str = "id",
+        date: str = "date",
+        brand: str = "brand",
+        spending: str | None = None,
+        price: str | None = None,
+        quantity: str | None = None,
+        brands: Sequence[str] | None = None,
+        min_trips: int = 11,
+        max_trips: int | None = 499,
+        market: str | None = None,
+        price_period: str = "week",
+        paid_price: bool = True,
+        households: pd.DataFrame | None = None,
+        fixed_prices: Sequence[str] = (),
+    ) -> Self:
+        """From one row for each item bought. See also ``from_wide``.
+
+        A household's day is one trip, and its choice is the brand with the highest spending.
+        The other brands get their median unit price over all purchases in that market and period,
+        or else in the latest period that has one, or else in the first.
+
+        Args:
+            spending: The column with the amount paid for the row. Give this or ``price``.
+            price: The column with the price of one unit.
+            quantity: The column with the number of units. By default each row is one unit.
+            brands: The brands to keep apart. The rest become "Other".
+            min_trips: The fewest trips that a kept household has.
+            max_trips: The most trips that a kept household has, or None for no limit.
+            market: A column, such as the store or region, within which prices are filled in.
+            price_period: "day", "week" (Monday to Sunday) or "month".
+            paid_price: If false, the chosen brand too gets the median, and not the price paid.
+        """
+        _require_rows(frame, household)
+        if max_trips is not None and max_trips < max(min_trips, 2):
+            raise OptionError(f"max_trips={max_trips} must be at least 2 and at least min_trips.")
+        money = spending, price, quantity
+        trips = raw_trips(
+            frame, household, date, brand, *money, brands, market, price_period, paid_price
+        )
+        return cls._assemble(
+            trips, frame, household, households, fixed_prices, min_trips, max_trips
+        )
+
+    @property
+    def unit(self) -> Ints:
+        """Each trip's household, as a position in ``households``."""
+        return np.cumsum(self.trip == 0) - 1
+
+    def subset(self, households: Iterable[Any]) -> Self:
+        """The trips of the households with these ids."""
+        wanted = [households] if isinstance(households, str) else list(households)
+        position = locate(wanted, self.households.index)
+        if not wanted or (position < 0).any():
+            unknown = [value for value, at in zip(wanted, position, strict=True) if at < 0]
+            raise PanelError(
+                f"a subset needs ids from households.index, but was given [{listing(unknown, 5)}]."
+                " Leave out households that are unknown or were dropped."
+            )
+        return self._take(np.isin(np.arange(len(self.households)), position), "the subset")
+
+    def split(self, column: str, cuts: Sequence[float] | None = None) -> dict[str, Self]:
+        """Groups by a household column's values, or by ranges. A cut belongs to the range above."""
+        groups = group_masks(self.households, column, cuts)
+        return {label: self._take(keep, f"the group {label}") for label, keep in groups.items()}
+
+    def shares(self) -> pd.DataFrame:
+        """By brand: its trips, their share, the repeat rate and the mean price over all trips.
+
+        The repeat rate is the share of the brand's purchases, first trips aside, that follow a
+        purchase of the same brand.
+        """
+        later, repeat = self._repeats()
+        trips, chances, repeats = (
+            pd.Series(np.bincount(chosen, minlength=len(self.brands)))
+            for chosen in (self.choice, later, later[repeat])
+        )
+        table = {
+            "trips": trips,
+            "share": trips / len(self),
+            "repeat_rate": repeats / chances,
+            "mean_price": self.prices.mean(axis=0),
+        }
+        return pd.DataFrame(table).set_axis(pd.Index(self.brands, name="brand"))
+
+    @property
+    def repeat_rate(self) -> float:
+        """The share of trips, first trips aside, that repeat the previous trip's brand."""
+        return float(self._repeats()[1].mean())
+
+    def __len__(self) -> int:
+        return len(self.choice)
+
+    def __repr__(self) -> str:
+        sizes = f"{len(self.households):,} households, {len(self):,} trips"
+        return f"Purchases({sizes}, brands {listing(self.brands)})"
+
+    def _repeats(self) -> tuple[Ints, Mask]:
+        later = np.flatnonzero(self.trip > 0)
+        return self.choice[later], self.choice[later] == self.choice[later - 1]
+
+    def _take(self, households: Mask, name: str) -> Self:
+        keep = households[self.unit]
+        flat = constant_prices(self.prices[keep]) & ~constant_prices(self.prices)
+        unsold = np.isin(np.arange(len(self.brands)), np.setdiff1d(self.choice, self.choice[keep]))
+        for bad, cause in ((flat, "the price of {} never varies"), (unsold, "no trip chooses {}")):
+            if bad.any():
+                cause = cause.format(listing([self.brands[j] for j in np.flatnonzero(bad)]))
+                message = f"in {name}, {cause}. Take more households, or merge brands."
+                warnings.warn(message, DataWarning, stacklevel=3)
+        return replace(
+            self,
+            household=self.household[keep],
+            trip=self.trip[keep],
+            choice=self.choice[keep],
+            prices=self.prices[keep],
+            attributes={key: values[keep] for key, values in self.attributes.items()},
+            filled=self.filled[keep],
+            rows=self.rows[keep],
+            households=self.households.loc[households],
+        )
+
+    @classmethod
+    def _assemble(
+        cls,
+        trips: Trips,
+        frame: pd.DataFrame,
+        household: str,
+        households: pd.DataFrame | None,
+        fixed_prices: Sequence[str],
+        min_trips: int = 2,
+        max_trips: int | None = None,
+    ) -> Self:
+        kept, dropped = _limit_trips(trips, min_trips, max_trips)
+        order = np.lexsort((trips.order, trips.unit))
+        order = order[kept[trips.unit[order]]]
+        unit, prices = trips.unit[order], trips.prices[order]
+        check_prices(trips.brands, prices, fixed_prices)
+        check_choices(trips.brands, unit, trips.choice[order])
+        return cls(
+            brands=trips.brands,
+            household=trips.ids[unit],
+            trip=np.arange(len(unit)) - np.searchsorted(unit, unit),
+            choice=trips.choice[order],
+            prices=prices,
+            attributes={key: values[order] for key, values in trips.attributes.items()},
+            filled=np.zeros(prices.shape, bool) if trips.filled is None else trips.filled[order],
+            rows=trips.rows[order],
+            households=household_table(frame, household, trips.ids[kept], households),
+            dropped=dropped,
+        )
+
+
+def _require_rows(frame: pd.DataFrame, household: str) -> None:
+    if find_column(frame, household).empty:
+        raise PanelError("the frame has no rows. Check the file and any filter on it.")
+
+
+def _limit_trips(trips: Trips, least: int, most: int | None) -> tuple[Mask, Dropped]:
+    """Which households to keep. A first trip serves only as the lag, so one alone is of no use."""
+    count = np.bincount(trips.unit)
+    rules = {"only one trip": count == 1}
+    if least > 2:
+        rules[f"2 or more trips, but fewer than {least}"] = (count > 1) & (count < least)
+    if most is not None:
+        rules[f"more than {most} trips"] = count > most
+    drops = [
+        Drop(rule, int(count[out].sum()) * trips.rows_per_trip, int(out.sum()))
+        for rule, out in rules.items()
+    ]
+    dropped, kept = Dropped((*trips.dropped, *drops)), ~np.any(list(rules.values()), axis=0)
+    if not kept.any():
+        raise PanelError(
+            f"no household is left: they have {count.min()} to {count.max()} trips each. Check "
+            f"the household column, and any min_trips= and max_trips=.\n{dropped}"
+        )
+    return kept, dropped

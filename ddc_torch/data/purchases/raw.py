@@ -1,0 +1,123 @@
+"""Raw purchases: one row for each item bought, with no prices for the brands left on the shelf."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ddc_torch.data import columns
+from ddc_torch.data.columns import Floats, Ints, Mask, find_column, reject
+from ddc_torch.data.purchases.trips import Drop, Trips, read_brands, read_prices
+from ddc_torch.errors import OptionError, PanelError
+
+_PERIODS = {"day": "D", "week": "W", "month": "M"}
+
+
+def raw_trips(
+    frame: pd.DataFrame,
+    household: str,
+    date: str,
+    brand: str,
+    spending: str | None,
+    price: str | None,
+    quantity: str | None,
+    brands: Sequence[str] | None,
+    market: str | None,
+    price_period: str,
+    paid_price: bool,
+) -> Trips:
+    """See ``Purchases.from_raw``."""
+    if price_period not in _PERIODS:
+        raise OptionError(f"price_period={price_period!r} must be 'day', 'week' or 'month'.")
+    unit, ids = columns.unit_codes(find_column(frame, household))
+    days = columns.dates(find_column(frame, date)).normalize()
+    bought, labels = read_brands(find_column(frame, brand), brands, other="Other")
+    spent, amount = _spending(frame, spending, price, quantity)
+    place, markets = np.zeros_like(unit), None
+    if market is not None:
+        place, markets = columns.unit_codes(find_column(frame, market))
+    items = pd.DataFrame(
+        {
+            "unit": unit,
+            "day": days.to_numpy().astype("datetime64[D]").astype(np.int64),
+            "brand": bought,
+            "spent": spent,
+            "amount": amount,
+            "market": place,
+            "period": days.to_period(_PERIODS[price_period]).astype("int64"),
+            "row": np.arange(len(frame)),
+        }
+    )
+    # A brand's largest item comes first and gives the market, whatever the order of the rows.
+    items = items.sort_values(["spent", "amount", "market"], ascending=False)
+    totals = items.groupby(["unit", "day", "brand"], as_index=False).agg(
+        {"spent": "sum", "amount": "sum", "market": "first", "period": "first", "row": "first"}
+    )
+    # Rounded, so that 0.1 + 0.2 ties with 0.3.
+    trips = (
+        totals.round({"spent": 9, "amount": 9})
+        .sort_values(["spent", "amount", "brand"], ascending=[False, False, True])
+        .drop_duplicates(["unit", "day"])
+    )
+    trips = totals.loc[trips.index]
+    choice = trips["brand"].to_numpy()
+    prices = _typical_prices(items, trips, labels, markets)
+    filled: Mask = np.ones(prices.shape, dtype=bool)
+    if paid_price:
+        prices[np.arange(len(trips)), choice] = (trips["spent"] / trips["amount"]).to_numpy()
+        filled[np.arange(len(trips)), choice] = False
+    return Trips(
+        labels,
+        trips["unit"].to_numpy(),
+        ids,
+        trips["day"].to_numpy(),
+        choice,
+        prices,
+        frame.index[trips["row"].to_numpy()],
+        filled=filled,
+        dropped=(
+            Drop("merged with the same brand on the same day", len(items) - len(totals), 0),
+            Drop("not the brand with the day's highest spending", len(totals) - len(trips), 0),
+        ),
+    )
+
+
+def _spending(
+    frame: pd.DataFrame, spending: str | None, price: str | None, quantity: str | None
+) -> tuple[Floats, Floats]:
+    if (spending is None) == (price is None):
+        raise OptionError(
+            "give exactly one of spending= (the column with the amount paid for the row) and "
+            "price= (the column with the price of one unit)."
+        )
+    amount = np.ones(len(frame))
+    if quantity is not None:
+        series = find_column(frame, quantity)
+        amount = columns.numbers(series)
+        reject(series, amount <= 0, "but a quantity must be positive", "Drop returned items.")
+    money = read_prices(find_column(frame, price if spending is None else spending))
+    return (money * amount if spending is None else money), amount
+
+
+def _typical_prices(
+    items: pd.DataFrame, trips: pd.DataFrame, labels: tuple[str, ...], markets: pd.Index | None
+) -> Floats:
+    """Each brand's median unit price in the trip's market and period, or else its latest one."""
+    medians = (
+        items.assign(price=items["spent"] / items["amount"])
+        .groupby(["market", "period", "brand"])["price"]
+        .median()
+        .unstack("brand")
+        .reindex(columns=range(len(labels)))
+    )
+    medians = medians.groupby(level="market").ffill().groupby(level="market").bfill()
+    prices = np.array(medians.reindex(pd.MultiIndex.from_frame(trips[["market", "period"]])))
+    unknown: Ints = np.argwhere(np.isnan(prices))
+    if len(unknown):
+        trip, brand = unknown[0]
+        where = "" if markets is None else f" in market {markets[trips['market'].iloc[trip]]}"
+        raise PanelError(
+            f"{labels[brand]!r} is never bought{where}, so its price is missing and cannot be "
+            "filled in. Leave it out of brands=, or use wider markets."
+        )
+    return prices

@@ -1,0 +1,153 @@
+"""What each layout of purchase data is reduced to, and the checks that they share."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ddc_torch.data import columns
+from ddc_torch.data.columns import Floats, Ints, Mask, fold, listing, reject
+from ddc_torch.errors import DataWarning, OptionError, PanelError
+
+
+class Drop(NamedTuple):
+    """The input rows and the whole households that one rule removed."""
+
+    rule: str
+    rows: int
+    households: int
+
+
+class Dropped(tuple[Drop, ...]):
+    """What each rule dropped, in the order of the rules. Prints as a table."""
+
+    def to_frame(self) -> pd.DataFrame:
+        """Rows and households, indexed by rule."""
+        return pd.DataFrame(list(self), columns=list(Drop._fields)).set_index("rule")
+
+    def __str__(self) -> str:
+        return self.to_frame().rename_axis("dropped by rule").to_string()
+
+
+@dataclass
+class Trips:
+    """Every trip of the input, in any order, before households are dropped."""
+
+    brands: tuple[str, ...]
+    unit: Ints
+    ids: pd.Index
+    order: Floats | Ints
+    choice: Ints
+    prices: Floats
+    rows: pd.Index
+    rows_per_trip: int = 1
+    attributes: dict[str, Floats] = field(default_factory=dict)
+    filled: Mask | None = None
+    dropped: tuple[Drop, ...] = ()
+
+
+def names(given: str | Sequence[str]) -> list[str]:
+    """One name or several, as a list."""
+    return [given] if isinstance(given, str) else [str(name) for name in given]
+
+
+def brand_names(given: Sequence[str]) -> tuple[str, ...]:
+    """At least two names that differ by more than letter case."""
+    brands = tuple(name.strip() for name in names(given))
+    if len(brands) < 2 or len(set(map(fold, brands))) < len(brands):
+        raise PanelError(
+            f"a choice needs two or more different brands, but they are [{listing(brands)}]. "
+            "Give each brand once."
+        )
+    return brands
+
+
+def read_brands(
+    series: pd.Series, brands: Sequence[str] | None, other: str | None = None
+) -> tuple[Ints, tuple[str, ...]]:
+    """Each row's brand, and the brands: those given, or else all of them in sorted order."""
+    if brands is None:
+        spellings = columns.unit_codes(series)[1]
+        unique = {fold(brand): str(brand) for brand in reversed(spellings)}
+        found = list(reversed(unique.values()))
+        brands = found if spellings.dtype.kind in "iuf" else sorted(found, key=fold)
+    listed = names(brands)
+    position = columns.label_positions(series, listed)
+    if other is not None and (position < 0).any():
+        listed += [] if fold(other) in map(fold, listed) else [other]
+        position[position < 0] = list(map(fold, listed)).index(fold(other))
+    checked = brand_names(listed)
+    reject(series, position < 0, f"which is not among {listing(listed)}", "Add it to brands=.")
+    return position, checked
+
+
+def read_prices(series: pd.Series) -> Floats:
+    """Prices, which must be present and not negative."""
+    remedy = "Fill them in: the model needs the price of every brand on every trip."
+    reject(series, series.isna().to_numpy(), "but needs a price", remedy)
+    prices = columns.numbers(series)
+    reject(series, prices < 0, "a negative price", "Correct or drop those rows.")
+    return prices
+
+
+def check_prices(brands: tuple[str, ...], prices: Floats, fixed: Sequence[str]) -> None:
+    """Refuse prices that never vary, unless they are declared fixed, and warn of zeros."""
+    declared = set(map(fold, names(fixed)))
+    if not declared <= set(map(fold, brands)):
+        raise OptionError(f"fixed_prices={fixed!r} must name brands among {listing(brands)}.")
+    constant = constant_prices(prices)
+    if constant.all():
+        raise PanelError(
+            "the price of every brand never varies, so the effect of price cannot be told from "
+            "the brand constants. Check that the right columns are read as prices."
+        )
+    for j, brand in enumerate(brands):
+        if constant[j] and fold(brand) not in declared:
+            raise PanelError(
+                f"the price of {brand!r} never varies: it is {prices[0, j]:g} on all "
+                f"{len(prices):,} trips, so no price process can be fitted to it. Correct the "
+                f"column, or give fixed_prices=[{brand!r}] if that is right."
+            )
+        if not constant[j] and (zeros := int((prices[:, j] == 0).sum())):
+            warn(
+                f"the price of {brand!r} is 0 on {zeros:,} trip(s), and is used as it is. "
+                "If 0 stands for an unknown price, fill it in."
+            )
+
+
+def constant_prices(prices: Floats) -> Mask:
+    """Which brands have one price on all trips, up to rounding in single precision."""
+    return np.asarray(np.ptp(prices, axis=0) <= 2e-7 * prices.max(axis=0))
+
+
+def check_choices(brands: tuple[str, ...], unit: Ints, choice: Ints) -> None:
+    """Warn of brands that nobody buys, and of trips that are in brand order, not time order."""
+    unsold = [brand for j, brand in enumerate(brands) if j not in choice]
+    if unsold:
+        warn(
+            f"no trip chooses {listing(unsold)}, so its constant has no finite estimate. "
+            "Leave the brand out."
+        )
+    moved = (np.diff(unit) == 0) & (np.diff(choice) != 0)
+    switches = np.zeros((len(brands), len(brands)), dtype=np.int64)
+    np.add.at(switches, (choice[:-1][moved], choice[1:][moved]), 1)
+    # In time order people switch both ways between two brands; sorted rows go one way only.
+    backward = int(np.minimum(switches, switches.T).sum()) // 2
+    one_way = moved.sum() >= 20 and backward <= 0.02 * moved.sum()
+    # Rows that are grouped by brand, in an order of each household's own, never return to one.
+    spells = len(np.unique(unit)) + moved.sum()
+    no_returns = len(np.unique(unit * len(brands) + choice)) == spells
+    if one_way or (no_returns and (np.bincount(unit[1:][moved]) >= 2).sum() >= 50):
+        warn(
+            f"the rows look sorted by brand within each household: in {moved.sum():,} switches, "
+            "households all but never return to a brand that they left. Repeat purchases, and any "
+            "dynamic model, are then meaningless. Restore the order in time, or give it as trip=."
+        )
+
+
+def warn(message: str) -> None:
+    """A DataWarning that points at the caller of a ``Purchases`` constructor."""
+    warnings.warn(message, DataWarning, stacklevel=5)

@@ -1,0 +1,136 @@
+"""The wide layout: one row for each trip, one price column for each brand."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ddc_torch.data import columns
+from ddc_torch.data.columns import Floats, Ints, find_column, fold, listing, reject
+from ddc_torch.data.purchases.trips import Trips, brand_names, names, read_prices
+from ddc_torch.errors import OptionError, PanelError
+
+PriceColumns = str | Sequence[str] | Mapping[str, str]
+AttributeColumns = Sequence[str] | Mapping[str, Sequence[str]]
+
+
+def wide_trips(
+    frame: pd.DataFrame,
+    household: str,
+    choice: str,
+    prices: PriceColumns,
+    attributes: AttributeColumns,
+    trip: str | None,
+    numbered_from: int | None,
+) -> Trips:
+    """See ``Purchases.from_wide``."""
+    unit, ids = columns.unit_codes(find_column(frame, household))
+    listed = _price_columns(frame, prices)
+    brands = brand_names([brand for brand, _ in listed])
+    order: Floats | Ints = np.arange(len(frame))
+    if trip is not None:
+        series = find_column(frame, trip)
+        order = columns.sort_keys(series)
+        reject(
+            series,
+            pd.DataFrame({"unit": unit, "order": order}).duplicated().to_numpy(),
+            "a trip that the same household already has",
+            "Keep one row for each trip, or number the trips of one day.",
+        )
+    return Trips(
+        brands,
+        unit,
+        ids,
+        order,
+        _choices(find_column(frame, choice), brands, numbered_from, not isinstance(prices, str)),
+        np.column_stack([read_prices(find_column(frame, name)) for _, name in listed]),
+        frame.index,
+        attributes=_attributes(frame, attributes, brands),
+    )
+
+
+def _prefixed(frame: pd.DataFrame, prefix: str) -> list[tuple[str, str]]:
+    """(brand, column) for the columns named prefix.brand, prefix_brand, prefix brand or prefix1."""
+    stem = re.escape(prefix.strip().rstrip("._"))
+    pattern = re.compile(rf"\s*{stem}(?:[._\s]+|(?=\d))(\S.*?)\s*", re.IGNORECASE)
+    return [(found[1], name) for name in frame.columns if (found := pattern.fullmatch(str(name)))]
+
+
+def _price_columns(frame: pd.DataFrame, prices: PriceColumns) -> list[tuple[str, str]]:
+    if isinstance(prices, Mapping):
+        return [(str(brand), name) for brand, name in prices.items()]
+    if not isinstance(prices, str):
+        return [(re.sub(r"(?i)^\s*price[._\s]+", "", str(name)), name) for name in prices]
+    found = _prefixed(frame, prices)
+    if not found:
+        raise PanelError(
+            f"no column is named like '{prices}.<brand>'. The columns are "
+            f"{listing(frame.columns)}. Give prices= the prefix, or a list of the price columns."
+        )
+    return found
+
+
+def _choices(
+    series: pd.Series, brands: tuple[str, ...], numbered_from: int | None, ordered: bool
+) -> Ints:
+    cause = "a chosen brand with no price column"
+    if numbered_from is None:
+        named = columns.label_positions(series, brands)
+        if (named >= 0).any() or not _are_integers(series):
+            remedy = f"Add its price column, or drop those rows. The brands are {listing(brands)}."
+            reject(series, named < 0, cause, remedy)
+            return named
+    elif numbered_from not in (0, 1):
+        raise OptionError(f"numbered_from={numbered_from!r} must be 0 or 1.")
+    number = columns.integers(series)
+    if numbered_from is None:
+        from_zero, from_one = number.min() == 0, number.max() >= len(brands)
+        if not ordered or from_zero == from_one:
+            raise PanelError(
+                f"column {series.name!r} has numbers from {number.min()} to {number.max()}, and "
+                f"there are price columns for {len(brands)} brands: {listing(brands)}. If the "
+                "numbers follow that order, give numbered_from=0 or 1. Otherwise list the columns "
+                "in their order in prices=, with one for every chosen brand."
+            )
+        numbered_from = int(from_one)
+    last = numbered_from + len(brands) - 1
+    remedy = f"The price columns stand for {numbered_from} to {last}: list one for every brand."
+    reject(series, (number < numbered_from) | (number > last), cause, remedy)
+    return number - numbered_from
+
+
+def _are_integers(series: pd.Series) -> bool:
+    try:
+        columns.integers(series)
+    except PanelError:
+        return False
+    return True
+
+
+def _attributes(
+    frame: pd.DataFrame, attributes: AttributeColumns, brands: tuple[str, ...]
+) -> dict[str, Floats]:
+    if not isinstance(attributes, Mapping):
+        attributes = {prefix: _by_brand(frame, prefix, brands) for prefix in names(attributes)}
+    for name, listed in attributes.items():
+        if isinstance(listed, str) or len(listed) != len(brands):
+            raise OptionError(f"attribute {name!r} needs a column for each of {listing(brands)}.")
+    return {
+        name: np.column_stack([columns.numbers(find_column(frame, column)) for column in listed])
+        for name, listed in attributes.items()
+    }
+
+
+def _by_brand(frame: pd.DataFrame, prefix: str, brands: tuple[str, ...]) -> list[str]:
+    found = _prefixed(frame, prefix)
+    listed = []
+    for brand in brands:
+        fits = [name for suffix, name in found if fold(suffix) == fold(brand)]
+        if len(fits) != 1:
+            raise PanelError(
+                f"attribute {prefix!r} needs one column named like '{prefix}.{brand}', but there "
+                f"are {len(fits)}. The columns are {listing(frame.columns)}. Add or rename one."
+            )
+        listed += fits
+    return listed

@@ -1,0 +1,63 @@
+import csv
+import random
+
+import pandas as pd
+import pytest
+from markdown_it import MarkdownIt
+from matplotlib.figure import Figure
+from rich.markup import render
+
+from ddc_torch.errors import FileError
+from ddc_torch.results import text
+
+
+def samples(pieces):
+    rng = random.Random(0)
+    return ["".join(rng.choices(pieces, k=rng.randint(1, 6))) for _ in range(1000)]
+
+
+def test_latex_and_html():
+    assert text.latex("[A&B_1] 5% \\x--y") == r"{[}A\&B\_1{]} 5\% \textbackslash{}x-{}-y"
+    assert text.html('<b a="1">&\n') == "&lt;b a=&quot;1&quot;&gt;&amp; "
+
+
+def test_rich_shows_the_text_as_it_is():
+    for name in samples(["[", "]", "\\", "[red]", "[/]", "a", "[1]", " "]):
+        assert render(f"[bold]{text.terminal(name)}[/bold]").plain == name
+    assert render(text.terminal("a\x1b[2J\u202e")).plain == r"a\x1b[2J\u202e"
+
+
+def test_markdown_shows_the_text_as_it_is():
+    parser = MarkdownIt().enable(["table", "strikethrough"])
+    for name in samples([*"\\`*_[]()<>|&~#-+=!1.a ", "&amp;"]):
+        if name.strip():
+            shown = parser.render(text.markdown(name))
+            assert shown == f"<p>{text.html(name.strip())}</p>\n"
+
+
+def test_plot_labels_reach_the_legend():
+    figure = Figure()
+    axes = figure.subplots()
+    axes.plot([0, 1], label=text.plot_label(r"_a $\nothing$"))
+    legend = axes.legend()
+    figure.draw_without_rendering()
+    assert [t.get_text() for t in legend.get_texts()] == ["\u200b_a \\$\\nothing\\$"]
+
+
+def test_csv_holds_no_formulas(tmp_path):
+    frame = pd.DataFrame(
+        {"=h": ["@a", "-1.5", "x;=1"], "n": [-0.1, 1 / 3, None], "c": pd.Categorical(["+a"] * 3)},
+        index=pd.MultiIndex.from_tuples([(" =i", -1), ("a\r=b", 2), ("j", 3)], names=["-k", "t"]),
+    )
+    before = frame.copy()
+    text.write_csv(frame, tmp_path / "out.csv")
+    with open(tmp_path / "out.csv", newline="") as file:
+        assert list(csv.reader(file)) == [
+            ["'-k", "t", "'=h", "n", "c"],
+            ["' =i", "-1", "'@a", "-0.1", "'+a"],
+            ["a\r=b", "2", "-1.5", repr(1 / 3), "'+a"],
+            ["j", "3", "x;'=1", "", "'+a"],
+        ]
+    pd.testing.assert_frame_equal(frame, before)
+    with pytest.raises(FileError, match="cannot be written"):
+        text.write_csv(frame, tmp_path / "absent" / "out.csv")
