@@ -65,7 +65,7 @@ def terminal(text: object) -> str:
 
 
 def plot_label(text: object) -> str:
-    """For matplotlib, which reads $...$ as mathematics and hides legend labels that start with _."""
+    """For matplotlib, which reads $...$ as maths and hides legend labels that start with _."""
     label = plain(text).replace("$", r"\$")
     return "\N{ZERO WIDTH SPACE}" + label if label.startswith("_") else label
 

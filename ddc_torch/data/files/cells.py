@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ddc_torch.data.columns import find_column, fold
+from ddc_torch.data.columns import Floats, find_column, fold
 from ddc_torch.errors import DataWarning, FileError, OptionError, PanelError
 
 # Missing only among numbers: in a column of text, NA may be Namibia and None an action.
-_MISSING = re.compile(r"|na|n/a|n\.a\.|#n/a|#na|<na>|nan|null|none|\.[a-z]?|[-\u2013\u2014]", re.IGNORECASE)
+_MISSING = re.compile(
+    r"|na|n/a|n\.a\.|#n/a|#na|<na>|nan|null|none|\.[a-z]?|[-\u2013\u2014]", re.IGNORECASE
+)
 _SHEET_ERROR = re.compile(r"#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|###+)")
 _FULL_WIDTH = str.maketrans({chr(ord(char) + 0xFEE0): char for char in "0123456789.,+-"})
 _CURRENCY = re.compile(r"^([+-]?)[$€£¥] ?|\s?[$€£¥]$")
+_DECIMAL = re.compile(r"(-?(0|[1-9]\d{0,14})(\.\d+)?(e[+-]\d\d)?)?")
 _INVISIBLE = "\u200b\u200e\u200f\u2060"
 _TRUTH = {"true": True, "false": False}
 _PATTERNS = {
@@ -48,9 +51,16 @@ def type_columns(frame: pd.DataFrame, decimal: str | None, separator: str | None
     """Convert the columns that still hold raw cells."""
     if decimal not in (None, ".", ","):
         raise OptionError(f"decimal={decimal!r} must be '.' or ','.")
-    raw = {i: _Column(frame.iloc[:, i]) for i, kind in enumerate(frame.dtypes) if kind.kind == "O"}
-    shown = {mark for column in raw.values() for mark in column.marks}
     frame = frame.copy()
+    raw, shown = {}, set()
+    for i in [i for i, dtype in enumerate(frame.dtypes) if dtype.kind == "O"]:
+        plain = None if decimal == "," else _plain_decimals(frame.iloc[:, i].tolist())
+        if plain is None:
+            raw[i] = _Column(frame.iloc[:, i])
+            shown |= raw[i].marks
+        else:
+            frame.isetitem(i, plain)
+            shown.add(".")
     for i, column in raw.items():
         mark = decimal or column.decimal_mark(shown, separator)
         frame.isetitem(i, column.convert(mark).array)
@@ -100,6 +110,15 @@ def _fits(cells: pd.Series, form: str) -> bool:
             given.any() and (stamps.dt.strftime(form).map(fold) == text.map(fold))[given].all()
         )
     return bool(stamps.notna().any() and text[given].str.contains(r"\D").all())
+
+
+def _plain_decimals(cells: list[Any]) -> Floats | None:
+    """A short cut for continuous columns, whose many distinct cells are slow to read singly."""
+    if not all(isinstance(cell, str) and _DECIMAL.fullmatch(cell) for cell in cells):
+        return None
+    if not any("." in cell and parse_number(cell, ",") is None for cell in cells):
+        return None
+    return np.array([float(cell or "nan") for cell in cells])
 
 
 def _unwrap(cell: Any) -> Any:
