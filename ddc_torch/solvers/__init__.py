@@ -1,0 +1,28 @@
+"""Truncated fixed-point solvers. They know no economics."""
+
+from ddc_torch.solvers.anderson import Anderson
+from ddc_torch.solvers.base import Solver
+from ddc_torch.solvers.gmres import GMRES
+from ddc_torch.solvers.linear import solve_linear
+from ddc_torch.solvers.maps import AffineMap, FixedPointMap, Linear, Solution, relative_residual
+from ddc_torch.solvers.newton import Newton
+from ddc_torch.solvers.successive import SuccessiveApproximation
+
+SOLVERS: dict[str, type[Solver]] = {
+    solver.name: solver for solver in (GMRES, SuccessiveApproximation, Newton, Anderson)
+}
+
+__all__ = [
+    "GMRES",
+    "SOLVERS",
+    "AffineMap",
+    "Anderson",
+    "FixedPointMap",
+    "Linear",
+    "Newton",
+    "Solution",
+    "Solver",
+    "SuccessiveApproximation",
+    "relative_residual",
+    "solve_linear",
+]

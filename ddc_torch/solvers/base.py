@@ -1,0 +1,67 @@
+"""The solver Γ^q: q steps from a warm start, or a full solve at q = ∞."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from ddc_torch.solvers.implicit import attach_gradient
+from ddc_torch.solvers.linear import solve_linear
+from ddc_torch.solvers.maps import FixedPointMap, Linear, Solution
+
+
+class Solver(ABC):
+    """A subclass sets `name` and writes `iterate`."""
+
+    name: ClassVar[str]
+    needs_affine: ClassVar[bool] = False
+    needs_contraction: ClassVar[bool] = False
+    exact_slopes: ClassVar[bool] = False
+    """Whether even one step has the derivative of the exact solution, at the fixed point."""
+    max_steps: ClassVar[int] = 200_000
+
+    @abstractmethod
+    def iterate(self, problem: FixedPointMap, start: Tensor, steps: int, tol: float) -> Solution:
+        """Take up to `steps` steps, in differentiable operations.
+
+        Stop at a residual of `tol` only if no gradient is tracked: a loop that returns its
+        input at the fixed point would report a zero derivative.
+        """
+
+    def converge(self, problem: FixedPointMap, start: Tensor, tol: float) -> Solution:
+        """Solve to `tol`. No gradient is tracked here."""
+        return self.iterate(problem, start, self.max_steps, tol)
+
+    def solve(
+        self, problem: FixedPointMap, start: Tensor, q: float = math.inf, tol: float = 1e-10
+    ) -> Solution:
+        """Γ^q(start), with the unrolled derivative at finite q and the implicit one at q = ∞."""
+        if q != math.inf:
+            return self.iterate(problem, start, int(q), tol)
+        with torch.no_grad():
+            found = self.converge(problem, start.detach(), tol)
+        value = attach_gradient(problem, found.value)
+        return replace(found, value=value, stalled=not found.last_residual <= tol)
+
+    def slopes(
+        self, jacobian: Linear, forcing: Tensor, guess: Tensor | None, q: float, tol: float
+    ) -> Solution:
+        """The derivative of Γ^q at its fixed point, one column for each column of ∂G/∂θ.
+
+        A smoothed solver falls back on successive approximation there, which gives the first q
+        terms of the Neumann series. `guess` only warms up an exact solve.
+        """
+        if self.exact_slopes or q == math.inf:
+            return solve_linear(jacobian, forcing, guess, tol)
+        total = forcing
+        for _ in range(int(q) - 1):
+            total = jacobian(total).add_(forcing)
+        return Solution(total, 0.0, 0.0, int(q) - 1)
+
+
+def finished(residual: float, tol: float, tracked: bool) -> bool:
+    """Whether a loop may end: it has converged or broken down, and carries no gradient."""
+    return not tracked and not tol < residual < math.inf

@@ -1,0 +1,72 @@
+"""Full solution of y = linear(y) + offset: directly when small, else by restarted GMRES."""
+
+import math
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ddc_torch.solvers.krylov import gmres_cycle
+from ddc_torch.solvers.maps import (
+    AffineMap,
+    Linear,
+    Solution,
+    by_columns,
+    relative_residual,
+    sup_norm,
+)
+
+DIRECT_SIZE = 300
+"""Up to this many unknowns an LU factorisation beats iterating."""
+
+RESTART = 24
+BASIS_ENTRIES = 2**27
+"""The Krylov basis is kept below this many numbers, at the price of more restarts."""
+
+
+@torch.no_grad()
+def solve_linear(
+    linear: Linear,
+    offset: Tensor,
+    start: Tensor | None = None,
+    tol: float = 1e-10,
+    max_products: int = 20_000,
+) -> Solution:
+    """Iterate until the relative residual is at most `tol`. `stalled` says that it is not."""
+    guess = torch.zeros_like(offset) if start is None else start
+    restarted = partial(_solve, tol=tol, max_products=max_products)
+    return by_columns(restarted, AffineMap(linear, offset), guess)
+
+
+def _solve(problem: AffineMap, y: Tensor, tol: float, max_products: int) -> Solution:
+    linear, offset = problem.linear, problem.offset
+    gap = problem(y).sub_(y) if bool(sup_norm(y).any()) else offset.contiguous()
+    first = residual = relative_residual(gap, y)
+    products, n = 1, offset.shape[-1]
+    if n <= DIRECT_SIZE and residual > 0:
+        identity = torch.eye(n, dtype=y.dtype, device=y.device).repeat(len(y), 1, 1)
+        step, singular = torch.linalg.solve_ex(identity - linear(identity), gap, left=False)
+        if not singular.any():
+            y = y + step
+            gap = problem(y).sub_(y)
+            residual, products = relative_residual(gap, y), 3
+
+    longest = max(8, min(n, 16 * RESTART, BASIS_ENTRIES // offset.numel()))
+    length, precise, stalls = min(RESTART, longest), False, 0
+    while residual > tol and math.isfinite(residual) and products < max_products and stalls < 3:
+        goal = 0.5 * tol * (1 + sup_norm(y)) / sup_norm(gap)
+        step, shrink, steps = gmres_cycle(linear, gap, length, goal, precise)
+        y = step.add_(y)
+        gap = problem(y).sub_(y)
+        before, residual = residual, relative_residual(gap, y)
+        products += steps + 1
+        if residual > 0.5 * before:
+            # Restarts lose the slow directions, and float32 the fine ones.
+            at_rounding_error = precise and bool((shrink <= goal).all())
+            if residual > 0.99 * before and (length == longest or at_rounding_error):
+                stalls += 1
+            length, precise = min(2 * length, longest), True
+    if bool((sup_norm(y) > 1e12 * (1 + sup_norm(offset))).any()):
+        # A singular system: y has grown until any gap looks small beside it.
+        residual = math.inf
+    return Solution(y, first, residual, products, stalled=not residual <= tol)

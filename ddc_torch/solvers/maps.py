@@ -1,0 +1,110 @@
+"""Fixed-point problems y = G(y), and their solutions.
+
+An unknown has shape (systems, columns, n). Each system has its own map, which acts on every
+column alike.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+_CACHED_ENTRIES = 800_000
+
+Linear = Callable[[Tensor], Tensor]
+"""A linear map. It takes any number of columns, in float32 or float64, and returns a new tensor."""
+
+
+class FixedPointMap(ABC):
+    """The map G."""
+
+    contraction: bool = True
+
+    @abstractmethod
+    def __call__(self, y: Tensor) -> Tensor:
+        """G(y)."""
+
+    @abstractmethod
+    def jacobian(self, y: Tensor) -> Linear:
+        """The product with the Jacobian of G at y."""
+
+
+class AffineMap(FixedPointMap):
+    """G(y) = linear(y) + offset."""
+
+    def __init__(self, linear: Linear, offset: Tensor, contraction: bool = True) -> None:
+        self.linear, self.offset, self.contraction = linear, offset, contraction
+
+    def __call__(self, y: Tensor) -> Tensor:
+        return self.linear(y).add_(self.offset)
+
+    def jacobian(self, y: Tensor) -> Linear:
+        return self.linear
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What a solver found. Residuals are those of `relative_residual`."""
+
+    value: Tensor
+    first_residual: float
+    last_residual: float
+    """The last that the solver saw: a truncated run does not evaluate G at its result."""
+    products: int
+    """Evaluations of G or of its Jacobian."""
+    stalled: bool = False
+
+
+def by_columns(
+    solve: Callable[[AffineMap, Tensor], Solution], problem: AffineMap, start: Tensor
+) -> Solution:
+    """Solve a large system a few columns at a time, so that the work stays in the cache."""
+    n_columns = start.shape[1]
+    groups = min(n_columns, -(-start.numel() // _CACHED_ENTRIES)) if start.is_cpu else 1
+    if groups == 1:
+        return solve(problem, start)
+    parts = [
+        solve(AffineMap(problem.linear, offset, problem.contraction), guess.contiguous())
+        for offset, guess in zip(
+            problem.offset.tensor_split(groups, 1), start.tensor_split(groups, 1), strict=True
+        )
+    ]
+    return Solution(
+        torch.cat([part.value for part in parts], 1),
+        worst(*(part.first_residual for part in parts)),
+        worst(*(part.last_residual for part in parts)),
+        max(part.products for part in parts),
+        any(part.stalled for part in parts),
+    )
+
+
+def worst(*measures: float) -> float:
+    """The largest, where NaN counts as infinite: `max` would pass over it."""
+    return max(math.inf if math.isnan(measure) else measure for measure in measures)
+
+
+def sup_norm(y: Tensor) -> Tensor:
+    """Each column's largest absolute entry."""
+    y = y.detach()
+    return torch.maximum(y.amax(-1), -y.amin(-1))
+
+
+def relative_residual(gap: Tensor, y: Tensor) -> float:
+    """The largest ‖G(y) − y‖∞ / (1 + ‖y‖∞) over the columns, given gap = G(y) − y."""
+    return float((sup_norm(gap) / (1 + sup_norm(y))).max())
+
+
+def transposed(linear: Linear) -> Linear:
+    """The adjoint of a square linear map, by reverse-mode differentiation."""
+
+    def adjoint(y: Tensor) -> Tensor:
+        differentiable = torch.is_grad_enabled()
+        with torch.enable_grad():
+            origin = torch.zeros_like(y, requires_grad=True)
+            (out,) = torch.autograd.grad(linear(origin), origin, y, create_graph=differentiable)
+        return out if differentiable else out.detach()
+
+    return adjoint

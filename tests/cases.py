@@ -1,0 +1,57 @@
+"""Models and panels that several test files share."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import torch
+
+import ddc_torch as ddc
+
+
+def small_mixture(data_dir, **options):
+    """The model, the panel and the expected results by treatment of the first state."""
+    folder = data_dir / "small_mixture"
+    spec = json.loads((folder / "model.json").read_text())
+    options = {"n_types": 2} | options
+    model = ddc.LinearModel(spec["features"], spec["transitions"], spec["beta"], **options)
+    frame = pd.read_csv(folder / "panel.csv")
+    panel = ddc.Panel.from_frame(frame, unit="id", time="t", state="x", action="a")
+    return model, panel, json.loads((folder / "expected.json").read_text())
+
+
+def buses(data_dir, groups=(4,)):
+    frame = pd.read_csv(data_dir / "bus_engine" / "rust_bus.csv")
+    frame = frame[frame.group.isin(groups) & (frame.in_sample == 1)]
+    increments = np.bincount(frame.increment.astype(int)) / len(frame)
+    panel = ddc.Panel.from_frame(
+        frame, unit="bus_id", time="period", state="state", action="replace"
+    )
+    return ddc.models.BusEngine(increments=increments), panel
+
+
+def club_stores(data_dir):
+    folder = data_dir / "club_stores"
+    model = ddc.models.ClubStores(np.loadtxt(folder / "ptrans.txt", skiprows=1)[:, 1:])
+    frame = pd.read_csv(folder / "clubstore_county.csv")
+    frame["x"] = (4 * frame.lactive1 + 2 * frame.lactive2 + frame.lactive3) * 5 + frame["pop"] - 1
+    actions = ["active1", "active2", "active3"]
+    return model, ddc.Panel.from_frame(frame, unit="market", time="year", state="x", action=actions)
+
+
+def five_firm_game(competition):
+    return ddc.models.EntryGame(competition, n_firms=5, shifters=[])
+
+
+def random_arrays(seed=0, n_states=12, n_actions=3, d=2):
+    """Features (states, actions, d) and transitions (actions, states, states)."""
+    rng = np.random.default_rng(seed)
+    transitions = rng.dirichlet(np.full(n_states, 0.3), size=(n_actions, n_states))
+    return rng.normal(size=(n_states, n_actions, d)), transitions
+
+
+def assert_close(actual, expected, atol):
+    actual, expected = (
+        torch.as_tensor(x, dtype=torch.float64).detach() for x in (actual, expected)
+    )
+    torch.testing.assert_close(actual, expected, atol=atol, rtol=0)
