@@ -1,0 +1,10 @@
+"""Models: the `Model` base, its parts, and the built-in designs."""
+
+from ddc_torch.models.base import Model
+from ddc_torch.models.bus_engine import BusEngine
+from ddc_torch.models.club_stores import ClubStores
+from ddc_torch.models.entry_exit import EntryExit
+from ddc_torch.models.entry_game import EntryGame
+from ddc_torch.models.linear import LinearModel
+
+__all__ = ["BusEngine", "ClubStores", "EntryExit", "EntryGame", "LinearModel", "Model"]

@@ -1,0 +1,35 @@
+"""Rust's (1987) bus engine replacement: keeping pays −0.001·θ₁₁·mileage, and replacing −RC."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ddc_torch.models.base import Model, design_values
+from ddc_torch.models.states import Counter
+from ddc_torch.models.utility import Feature
+
+FEATURES: dict[str, Feature] = {
+    "RC": lambda x, a: -a["replace"],
+    "theta11": lambda x, a: -0.001 * x.mileage * a["keep"],
+}
+
+
+class BusEngine(Model):
+    """Holds Rust's estimates for bus group 4.
+
+    Mileage rises by k bins with probability `increments[k]`, and piles up in the last bin. A
+    replaced engine moves like one in bin 0. Further arguments go to `Model`.
+    """
+
+    def __init__(
+        self,
+        beta: float = 0.9999,
+        n_states: int = 90,
+        increments: Sequence[float] = (0.3919, 0.5953, 0.0128),
+        **options: Any,
+    ) -> None:
+        super().__init__(
+            [Counter("mileage", n_states, reset="replace", increments=increments)],
+            ["keep", "replace"],
+            beta=beta,
+            **design_values([(10.075, 2.293)], [1.0], {"features": FEATURES, **options}),
+        )

@@ -1,0 +1,116 @@
+"""A linear model from plain arrays."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from ddc_torch.errors import ModelError
+from ddc_torch.models.base import Model
+from ddc_torch.models.checks import as_float64, distinct_names
+from ddc_torch.models.states import Controlled
+from ddc_torch.models.views import Action, State
+from ddc_torch.operators import Dense, Operator, as_operator
+
+
+class LinearModel(Model):
+    """u(x, a) = features[x, a] · θ.
+
+    Args:
+        features: (states, actions, d).
+        transitions: One (states, states) matrix or operator for each action, rows summing to 1.
+        beta: The discount factor.
+        n_types: The number of unobserved types.
+        names, actions: Names of the parameters and of the actions.
+        available: (states, actions), true where the action may be taken. Elsewhere the features
+            and the transition's row are ignored.
+        options: Further arguments of `Model`.
+    """
+
+    def __init__(
+        self,
+        features: Any,
+        transitions: Any,
+        beta: float,
+        n_types: int | None = None,
+        *,
+        names: Sequence[str] | None = None,
+        actions: Sequence[str] | None = None,
+        available: Any = None,
+        **options: Any,
+    ) -> None:
+        table = as_float64(features, "features", finite=False)
+        if table.ndim != 3 or not table.numel():
+            raise ModelError(
+                f"features has shape {tuple(table.shape)}. Give (states, actions, parameters)."
+            )
+        n_states, n_actions, d = table.shape
+        names = [f"theta{k + 1}" for k in range(d)] if names is None else names
+        _require("names", (len(names),), (d,), table)
+        if actions is not None:
+            _require("actions", (len(actions),), (n_actions,), table)
+        operators = _operators(transitions, table)
+        mask = None
+        if available is not None:
+            mask = as_float64(available, "available")
+            _require("available", tuple(mask.shape), (n_states, n_actions), table)
+            operators = [
+                _without_faulty_rows(op, mask[:, a] == 0) for a, op in enumerate(operators)
+            ]
+        super().__init__(
+            [Controlled("state", operators)],
+            n_actions if actions is None else actions,
+            {
+                name: partial(_look_up, table[..., k])
+                for k, name in enumerate(distinct_names(names, "parameters"))
+            },
+            beta=beta,
+            n_types=n_types,
+            available=None if mask is None else partial(_look_up, mask),
+            **options,
+        )
+
+
+def _look_up(table: Tensor, x: State, a: Action) -> Tensor:
+    return table[x.position_of("state"), a.index]
+
+
+def _require(what: str, shape: tuple[int, ...], needed: tuple[int, ...], table: Tensor) -> None:
+    if shape != needed:
+        raise ModelError(
+            f"{what} has shape {shape}, but features of shape (states, actions, parameters) = "
+            f"{tuple(table.shape)} need {needed}. Make the two agree."
+        )
+
+
+def _operators(transitions: Any, table: Tensor) -> list[Operator]:
+    n_states, n_actions, _ = table.shape
+    if len(getattr(transitions, "shape", ())) == 2 or not hasattr(transitions, "__len__"):
+        raise ModelError(
+            f"transitions must hold one ({n_states}, {n_states}) matrix for each of the "
+            f"{n_actions} actions. If the action does not matter, repeat the matrix in a list."
+        )
+    _require("transitions", (len(transitions),), (n_actions,), table)
+    operators = [as_operator(transitions[a], f"transitions[{a}]") for a in range(n_actions)]
+    for action, operator in enumerate(operators):
+        _require(f"transitions[{action}]", tuple(operator.shape), (n_states, n_states), table)
+    return operators
+
+
+def _without_faulty_rows(operator: Operator, unused: Tensor) -> Operator:
+    """Unused rows may be empty or NaN: let each repeat a valid row."""
+    sums = operator(torch.ones_like(unused, dtype=torch.float64))
+    faulty = (unused & ~((sums - 1).abs() < 1e-9)).numpy()
+    if not faulty.any():
+        return operator
+    identity = scipy.sparse.eye_array(len(faulty), format="csr")
+    if faulty.all():
+        return as_operator(identity)
+    source = np.where(faulty, faulty.argmin(), np.arange(len(faulty)))
+    if isinstance(operator, Dense):
+        return Dense(operator.to_dense()[source])
+    return as_operator(identity[source]) @ operator

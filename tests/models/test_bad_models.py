@@ -1,0 +1,86 @@
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+from cases import random_arrays
+
+import ddc_torch as ddc
+from ddc_torch import states
+from ddc_torch.errors import ModelError, SizeError
+
+
+def linear(change=None, beta=0.9, **options):
+    features, transitions = random_arrays()
+    if change:
+        features, transitions = change(features, transitions) or (features, transitions)
+    return ddc.LinearModel(features, transitions, beta, **options)
+
+
+def short_row(features, transitions):
+    transitions[1, 7] *= 0.9
+
+
+def nan_feature(features, transitions):
+    features[5, 2, 1] = np.nan
+
+
+def declared(features, variables=None, **options):
+    variables = [states.AR1("z", 0.5)] if variables is None else variables
+    return ddc.Model(variables, ["out", "in"], features, beta=0.9, **options)
+
+
+def constant(x, a):
+    return a["in"]
+
+
+CASES = {
+    r"row 7.*action 1|action 1.*row 7": lambda: linear(short_row),
+    r"beta is 1\b": lambda: linear(beta=1),
+    r"beta is -0.1": lambda: linear(beta=-0.1),
+    r"beta is nan": lambda: linear(beta=float("nan")),
+    r"'theta2' is nan in state 5 for action '2'": lambda: linear(nan_feature),
+    r"transitions has shape \(2,\).*\(12, 3, 2\)": lambda: linear(lambda f, t: (f, t[:2])),
+    r"transitions\[0\] has shape \(12, 12\)": lambda: linear(lambda f, t: (f[:10], t)),
+    r"features has shape \(12, 3\)": lambda: linear(lambda f, t: (f[..., 0], t)),
+    r"for each of the 3 actions": lambda: linear(lambda f, t: (f, scipy.sparse.csr_array(t[0]))),
+    r"theta has shape \(1, 3\)": lambda: linear(theta=[1, 2, 3]),
+    r"sum to 1": lambda: linear(n_types=2, pi=[0.5, 0.6]),
+    r"n_types must be a positive integer": lambda: linear(n_types=0),
+    r"Two parameters are named 'a'": lambda: linear(names=["a", "a"]),
+    r"No action is available in state 0": lambda: linear(available=np.zeros((12, 3))),
+    r"no parameter 'c'": lambda: linear(fixed={"c": 1}),
+    r"bounds of 'theta1'": lambda: linear(bounds={"theta1": (1, 0)}),
+    r"outside its bounds": lambda: linear(bounds={"theta1": (0, 1)}, fixed={"theta1": 2}),
+    r"no state variable 'y'.*'z'": lambda: declared({"b": lambda x, a: x.y}),
+    r"no action 'up'": lambda: declared({"b": lambda x, a: a["up"]}),
+    r"'b' has shape \(5,\)": lambda: declared({"b": lambda x, a: torch.ones(5)}),
+    r"'b' is nan in state 0 \(z=": lambda: declared({"b": lambda x, a: x.z.log()}),
+    r"either `features`": lambda: declared(None),
+    r"Two state variables": lambda: declared({"b": constant}, [states.AR1("z", 0.5)] * 2),
+    r"has 1 transitions": lambda: declared({"b": constant}, [states.Controlled("w", [np.eye(2)])]),
+    r"shock distribution": lambda: ddc.models.BusEngine(increments=[0.5, 0.4]),
+    r"not unique": lambda: (
+        ddc.solve(declared({"b": constant}, [states.Trait("t", [0, 1])])).ergodic
+    ),
+}
+
+
+@pytest.mark.parametrize("message", CASES)
+def test_one_clear_error(message):
+    with pytest.raises(ModelError, match=message):
+        CASES[message]()
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: ddc.models.EntryExit(n_grid=87),
+        lambda: ddc.models.EntryGame(n_firms=14),
+        lambda: ddc.models.EntryGame(n_firms=400),
+        lambda: ddc.models.BusEngine(n_states=10**10),
+        lambda: states.AR1("z", 0.5, n=10**6),
+    ],
+)
+def test_what_cannot_fit_is_refused_with_its_size(build):
+    with pytest.raises(SizeError, match=r"needs about .* GB.*Use fewer"):
+        build()
