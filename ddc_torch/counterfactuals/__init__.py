@@ -1,0 +1,1 @@
+"""What would happen under other parameters, transitions or prices."""

@@ -1,0 +1,97 @@
+"""Long-run activity, entry and exit, before and after a change of parameters or transitions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ddc_torch.equations.solve import ModelSolution, solve
+from ddc_torch.errors import OptionError
+from ddc_torch.models import Model
+from ddc_torch.models.checks import find_name, positive_integer
+from ddc_torch.models.states import Variable
+
+
+class Solved(Protocol):
+    """An estimation result."""
+
+    @property
+    def solution(self) -> ModelSolution: ...
+
+
+@dataclass(frozen=True)
+class Counterfactual:
+    """Two solutions, and their long-run rates."""
+
+    before: ModelSolution
+    after: ModelSolution
+    table: pd.DataFrame
+    """Rows are (type, player, rate), where type "all" weighs the types by their shares."""
+
+
+def counterfactual(
+    baseline: Solved | ModelSolution | Model,
+    *,
+    theta: Any = None,
+    states: Sequence[Variable] = (),
+    inactive: str | None = None,
+    path_steps: int = 4,
+) -> Counterfactual:
+    """Change the model, solve it again from the baseline, and compare the long-run rates.
+
+    Args:
+        baseline: A result, a solution or a model.
+        theta: New parameters: a mapping from some names to values, or all of θ.
+        states: State variables that replace those of the same name.
+        inactive: The action that counts as being out of the market. By default, the first.
+        path_steps: A game's θ moves in this many steps, so that the equilibrium is followed
+            and not exchanged for another.
+    """
+    if isinstance(baseline, Model):
+        baseline = solve(baseline)
+    before = baseline if isinstance(baseline, ModelSolution) else baseline.solution
+    model = before.model
+    out = 0 if inactive is None else find_name(inactive, model.actions, "action", OptionError)
+    if theta is None and not states:
+        raise OptionError("Nothing is changed. Pass theta={name: value}, or states=[...].")
+    changed = model.with_states(*states).unconstrained().with_parameters(theta)
+    steps = positive_integer(path_steps, "path_steps", OptionError)
+    steps = steps if model.n_players > 1 and theta is not None else 1
+    after = before
+    for step in range(1, steps + 1):
+        on_path = changed.with_parameters(torch.lerp(model.theta, changed.theta, step / steps))
+        after = solve(on_path, start=after if changed.n_states == model.n_states else None)
+
+    # With covariates, a result's shares are the sample's means and not those that the model holds.
+    shares = getattr(baseline, "pi", model.pi).detach()
+    table = pd.DataFrame(
+        {"before": _rates(before, shares, out), "after": _rates(after, shares, out)}
+    )
+    table["change"] = table["after"] - table["before"]
+    return Counterfactual(before, after, table)
+
+
+def _flows(solution: ModelSolution, out: int) -> Tensor:
+    """The long-run chances of being active, and of entering, (2, types, players)."""
+    beliefs = solution.beliefs
+    idle = beliefs.ccp[:, :, out]
+    active_next = beliefs.over_rivals(beliefs.dynamics.expect((1 - idle)[:, None]))[:, 0, :, out]
+    chances = torch.stack([1 - idle, idle * active_next]).flatten(3)
+    return torch.einsum("kmjx,mx->kmj", chances, solution.ergodic)
+
+
+def _rates(solution: ModelSolution, shares: Tensor, out: int) -> pd.Series:
+    flows = _flows(solution, out)
+    by_type = {"all": (shares[:, None] * flows).sum(1)}
+    if len(shares) > 1:
+        by_type |= {str(kind + 1): flows[:, kind] for kind in range(len(shares))}
+    rates = {}
+    for kind, (active, entering) in by_type.items():
+        # In the long run as many leave as enter.
+        found = {"activity": active, "entry": entering / (1 - active), "exit": entering / active}
+        for player in range(len(active)):
+            rates |= {(kind, player + 1, name): float(v[player]) for name, v in found.items()}
+    return pd.Series(rates).rename_axis(["type", "player", "rate"])

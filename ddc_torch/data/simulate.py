@@ -1,0 +1,107 @@
+"""Seeded simulation of a mixture panel."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ddc_torch.data.panel import Panel
+from ddc_torch.equations.solve import ModelSolution, solve
+from ddc_torch.errors import OptionError
+from ddc_torch.limits import require_memory
+from ddc_torch.models import Model
+from ddc_torch.models.checks import as_float64, positive_integer, seeded
+
+
+@torch.no_grad()
+def simulate(
+    model: Model | ModelSolution,
+    n_units: int,
+    n_periods: int,
+    seed: int = 0,
+    *,
+    first_states: Any = None,
+    covariates: Mapping[str, Any] | None = None,
+) -> Panel:
+    """Draw units' types, first states and choices.
+
+    Args:
+        model: A model, or its solution from `solve`, which saves solving it again and fixes a
+            game's equilibrium.
+        n_units, n_periods: The panel's size.
+        seed: The same seed gives the same panel.
+        first_states: One state for all units, or one for each. By default they are drawn from
+            each type's ergodic distribution.
+        covariates: Each unit's value of every covariate that the model's types depend on.
+    """
+    n_units = positive_integer(n_units, "n_units", OptionError)
+    n_periods = positive_integer(n_periods, "n_periods", OptionError)
+    players = (model.model if isinstance(model, ModelSolution) else model).n_players
+    require_memory(
+        (8.0 + 2 * players) * n_units * n_periods,
+        f"A panel of {n_units:,} units over {n_periods:,} periods",
+        "Simulate fewer.",
+    )
+    solution = model if isinstance(model, ModelSolution) else solve(model)
+    model, rng = solution.model, seeded(seed)
+    device = model.origin.device
+
+    traits = _covariates(model, covariates or {}, n_units)
+    shifts = torch.stack([model.origin.new_ones(n_units), *(t.to(device) for t in traits.values())])
+    types = _draw(torch.softmax((model.type_logits() @ shifts).T, -1), rng)
+    if first_states is None:
+        state = torch.zeros_like(types)
+        chance = torch.from_numpy(rng.random(n_units)).to(device)
+        for kind, cumulative in enumerate(solution.ergodic.cumsum(-1)):
+            drawn = torch.searchsorted(cumulative, chance * cumulative[-1], right=True)
+            state = torch.where(types == kind, drawn, state)
+    else:
+        state = _first_states(model, first_states, n_units)
+
+    ccp, states, actions = solution.beliefs.ccp.flatten(3), [], []
+    for _ in range(n_periods):
+        action = _draw(ccp[types, :, :, state], rng)
+        states.append(state)
+        actions.append(action)
+        state = model.dynamics.operator.sample(model.dynamics.post_state(state, action), rng)
+    return Panel(
+        unit=torch.arange(n_units, device="cpu").repeat_interleave(n_periods),
+        time=torch.arange(n_periods, device="cpu").repeat(n_units),
+        state=torch.stack(states, 1).flatten().cpu(),
+        action=torch.stack(actions, 1).flatten(0, 1).cpu(),
+        unit_ids=pd.RangeIndex(n_units, name="unit"),
+        row_labels=pd.RangeIndex(n_units * n_periods),
+        covariates=traits,
+        grid=model.space.signature,
+        true_types=types.cpu(),
+    )
+
+
+def _draw(probabilities: Tensor, rng: np.random.Generator) -> Tensor:
+    """One outcome from each distribution along the last dimension."""
+    cumulative = probabilities.cumsum(-1)
+    chance = torch.from_numpy(rng.random((*cumulative.shape[:-1], 1))).to(cumulative)
+    return (cumulative <= chance * cumulative[..., -1:]).sum(-1)
+
+
+def _covariates(model: Model, given: Mapping[str, Any], n_units: int) -> dict[str, Tensor]:
+    traits = {name: as_float64(given.get(name, []), name) for name in model.type_covariates}
+    if len(given) != len(traits) or any(values.shape != (n_units,) for values in traits.values()):
+        raise OptionError(
+            f"The model's types depend on the covariates {list(traits)}. Pass just those, as "
+            f"covariates={{name: values}} with {n_units} values each."
+        )
+    return traits
+
+
+def _first_states(model: Model, given: Any, n_units: int) -> Tensor:
+    states = as_float64(given, "first_states")
+    valid = (states == states.round()) & (states >= 0) & (states < model.n_states)
+    if states.shape not in ((), (n_units,)) or not bool(valid.all()):
+        raise OptionError(
+            f"first_states must be one state from 0 to {model.n_states - 1}, or {n_units} of them."
+        )
+    return states.long().expand(n_units).contiguous().to(model.origin.device)

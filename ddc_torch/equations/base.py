@@ -1,0 +1,120 @@
+"""What the outer step asks of a fixed-point equation.
+
+Y has the shape (types, columns, n). Its first column is the *level*, Y at the current θ. Further
+columns are its *slopes* in θ. For linear utility, level + slopes·Δθ is the paper's θ-free system
+W_P + W·θ, centred at the current θ so that errors in the slopes multiply only the small Δθ.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from ddc_torch.errors import OptionError
+from ddc_torch.models import Model
+from ddc_torch.models.bellman import continuation
+from ddc_torch.models.policy import Policy
+from ddc_torch.solvers import AffineMap, FixedPointMap
+
+
+class Beliefs(Policy):
+    """A model with the choice probabilities P that one outer step holds fixed."""
+
+    def __init__(self, model: Model, log_ccp: Tensor) -> None:
+        super().__init__(model.dynamics, log_ccp)
+        self.model = model
+
+    def flow(self, theta: Tensor) -> Tensor:
+        """The utility of each own action, (types, players, actions, L, Z)."""
+        first, *rest = (self.expected_flow(term) for term in self.model.flow(theta))
+        return sum(rest, first)
+
+    def flow_slopes(self, theta: Tensor) -> list[Tensor]:
+        """Its derivative in θ, one term for each of the utility's slots."""
+        if self.model.is_linear:
+            return self._features
+        return [self.expected_flow(term) for term in self.model.flow.slopes(theta)]
+
+    def continuation(self, values: Tensor) -> Tensor:
+        """β E[values(x') | x, own action], (types, columns, players, actions, L or 1, Z)."""
+        return continuation(values, self.dynamics, self.model.beta, self)
+
+    @cached_property
+    def _features(self) -> list[Tensor]:
+        return [self.expected_flow(term) for term in self.model.flow.slopes(self.model.theta)]
+
+
+@dataclass(frozen=True)
+class System:
+    """An equation at given θ and P."""
+
+    map: FixedPointMap
+    forcing: Callable[[Tensor], Tensor]
+    """∂G/∂θ at a given level, (types, slopes, n)."""
+
+    def with_slopes(self, level: Tensor) -> AffineMap:
+        """One linear system for the level and the slopes together."""
+        if not isinstance(self.map, AffineMap):
+            raise OptionError("Only an equation whose map is an AffineMap can carry its slopes.")
+        offset = torch.cat([self.map.offset, self.forcing(level)], 1)
+        return AffineMap(self.map.linear, offset, self.map.contraction)
+
+
+class Equation(ABC):
+    """A subclass sets `name`, and writes `system`."""
+
+    name: ClassVar[str]
+    affine: ClassVar[bool] = False
+    """Whether `system` gives an `AffineMap`."""
+    includes_flow: ClassVar[bool] = False
+    """Whether `read` gives whole choice values, and not just their continuation part."""
+    sets_beliefs: ClassVar[bool] = False
+    """Whether P must be the logit of the level."""
+
+    @property
+    def carries_slopes(self) -> bool:
+        """Whether the slopes are warm-started unknowns, so that q changes only the time.
+
+        Otherwise they are the derivative of the q steps, and q is part of the estimator.
+        """
+        return False
+
+    def contracts(self, model: Model) -> bool:
+        """Whether G is a contraction in Y."""
+        return True
+
+    def objection(self, model: Model) -> str | None:
+        """Why the equation does not hold for this model, if it does not."""
+        return None
+
+    @abstractmethod
+    def system(self, beliefs: Beliefs, theta: Tensor, level: Tensor) -> System:
+        """The equation at θ. `level` is the last iterate, for equations that linearise there."""
+
+    def start(self, beliefs: Beliefs, theta: Tensor) -> Tensor:
+        """A level from which to solve. By default Y is a value function."""
+        return theta.new_zeros(len(theta), 1, beliefs.n_players * beliefs.model.n_states)
+
+    def read(self, beliefs: Beliefs, y: Tensor) -> Tensor:
+        """What Y adds to the choice values, (types, columns, players, actions, L or 1, Z)."""
+        return beliefs.continuation(y)
+
+    def loading(self, model: Model) -> Tensor:
+        """Which parameter each player's part of each slope belongs to, (players, slopes, d)."""
+        return model.flow.loading
+
+    def choice_values(self, beliefs: Beliefs, theta: Tensor, level: Tensor) -> Tensor:
+        """(types, players, actions, L, Z)."""
+        values = self.read(beliefs, level)[:, 0]
+        return values if self.includes_flow else values + beliefs.flow(theta)
+
+    def shifted(self, model: Model, y: Tensor, change: Tensor) -> Tensor:
+        """The level after a `change` of θ, to first order."""
+        weights = torch.einsum("jcd,md->mjc", self.loading(model), change)
+        slopes = y[:, 1:].unflatten(-1, (model.n_players, -1))
+        moved = [weights[:, None, j] @ slopes[:, :, j] for j in range(model.n_players)]
+        return torch.cat(moved, -1).add_(y[:, :1])

@@ -1,0 +1,25 @@
+"""The Bellman equation V = log Σ_a exp(u + β E V); in a game, given rivals' probabilities."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ddc_torch.equations.base import Beliefs, Equation, System
+from ddc_torch.equations.policy_valuation import mean_slopes
+from ddc_torch.models.bellman import BellmanMap
+
+
+@dataclass(frozen=True)
+class Bellman(Equation):
+    """At q = ∞ a single agent's estimate is the nested fixed point one."""
+
+    name = "bellman"
+
+    def system(self, beliefs: Beliefs, theta: Tensor, level: Tensor) -> System:
+        model = beliefs.model
+        problem = BellmanMap(model.masked(beliefs.flow(theta)), model.dynamics, model.beta, beliefs)
+
+        def forcing(y: Tensor) -> Tensor:
+            return mean_slopes(problem.ccp(y)[:, 0], beliefs.flow_slopes(theta))
+
+        return System(problem, forcing)

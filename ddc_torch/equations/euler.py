@@ -1,0 +1,103 @@
+"""The Euler equation of Aguirregabiria and Magesan, in differences ṽ from a reference action r:
+
+ṽ(x, a) = u(x, a) − u(x, r) + β (E_a − E_r)[u(x', r) + log Σ_b exp ṽ(x', b)].
+
+It holds if taking r erases the effect of the action before it: (F_a − F_r) F_r = 0.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddc_torch.equations.base import Beliefs, Equation, System
+from ddc_torch.errors import OptionError
+from ddc_torch.models import Model
+from ddc_torch.models.bellman import surplus
+from ddc_torch.models.policy import Precisions, weigh
+from ddc_torch.solvers import FixedPointMap, Linear
+
+_NO_FINITE_DEPENDENCE = (
+    "the transition has no finite dependence: no action that is always available makes the "
+    "state two periods ahead independent of today's action"
+)
+
+
+def reference_action(model: Model) -> int | None:
+    """An action that gives one-period finite dependence, read from the transition."""
+    shape, expect = model.space.shape, model.dynamics.expect
+    # A linear map that is not zero is almost surely not zero on a random vector.
+    probe = torch.from_numpy(np.random.default_rng(0).standard_normal(shape)).to(model.origin)
+    for action, ahead in enumerate(expect(probe)):
+        if model.allowed is not None and not bool(model.allowed[:, action].all()):
+            continue
+        both = expect(ahead.expand(shape).contiguous())
+        difference = both - both[action]
+        if model.allowed is not None:
+            difference = difference * model.allowed[0]
+        if float(difference.abs().max()) < 1e-11:
+            return action
+    return None
+
+
+class _EulerMap(FixedPointMap):
+    def __init__(self, model: Model, flow: Tensor) -> None:
+        reference = reference_action(model)
+        if reference is None:
+            raise OptionError(f"The Euler equation does not hold: {_NO_FINITE_DEPENDENCE}.")
+        self.model, self.reference = model, reference
+        self.grid = (model.n_actions, *model.space.shape)
+        self.offset = self.payoff_part(flow)
+
+    def ahead(self, values: Tensor) -> Tensor:
+        """β (E_a − E_r) values."""
+        expected = self.model.dynamics.expect(values)
+        return (expected - expected.narrow(-3, self.reference, 1)).mul_(self.model.beta)
+
+    def payoff_part(self, flow: Tensor) -> Tensor:
+        """The terms in u, from (types, columns, actions, L, Z)."""
+        flow = flow.expand(-1, -1, *self.grid)
+        base = flow[:, :, self.reference]
+        return (flow - base[:, :, None]).add_(self.ahead(base.contiguous()))
+
+    def __call__(self, y: Tensor) -> Tensor:
+        values = self.model.masked(y.unflatten(-1, self.grid))
+        return (self.offset + self.ahead(surplus(values))).flatten(2)
+
+    def jacobian(self, y: Tensor) -> Linear:
+        ccp = Precisions(torch.softmax(self.model.masked(y.unflatten(-1, self.grid)), 2))
+
+        def product(change: Tensor) -> Tensor:
+            mean = weigh(ccp.like(change), change.unflatten(-1, self.grid))
+            return self.ahead(mean).expand(-1, -1, *self.grid).contiguous().flatten(2)
+
+        return product
+
+
+@dataclass(frozen=True)
+class Euler(Equation):
+    """For single agents with a renewal action, or whose only endogenous state is the lag."""
+
+    name = "euler"
+    includes_flow = True
+
+    def objection(self, model: Model) -> str | None:
+        if model.n_players > 1:
+            return "it is for single agents, and rivals' reactions break finite dependence"
+        return _NO_FINITE_DEPENDENCE if reference_action(model) is None else None
+
+    def system(self, beliefs: Beliefs, theta: Tensor, level: Tensor) -> System:
+        problem = _EulerMap(beliefs.model, beliefs.flow(theta))
+
+        def forcing(y: Tensor) -> Tensor:
+            slopes = torch.cat(torch.broadcast_tensors(*beliefs.flow_slopes(theta)), 1)
+            return problem.payoff_part(slopes).flatten(2).expand(len(y), -1, -1).contiguous()
+
+        return System(problem, forcing)
+
+    def start(self, beliefs: Beliefs, theta: Tensor) -> Tensor:
+        return theta.new_zeros(len(theta), 1, beliefs.n_actions * beliefs.model.n_states)
+
+    def read(self, beliefs: Beliefs, y: Tensor) -> Tensor:
+        return y.unflatten(-1, beliefs.log_ccp.shape[1:])

@@ -1,0 +1,184 @@
+"""A model's values, choice probabilities and ergodic distribution at the θ that it holds."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddc_torch.equations.base import Beliefs
+from ddc_torch.equations.bellman import Bellman
+from ddc_torch.equations.equilibrium import find_equilibrium
+from ddc_torch.equations.policy_valuation import PolicyValuation
+from ddc_torch.errors import OptionError, SolverError
+from ddc_torch.models import Model
+from ddc_torch.models.bellman import centred, surplus
+from ddc_torch.models.checks import as_float64, positive_integer, seeded
+from ddc_torch.models.stationary import recurrent_states, stationary
+from ddc_torch.solvers import GMRES, Newton
+
+
+@dataclass(frozen=True)
+class ModelSolution:
+    """Each type's optimal behaviour, or equilibrium. Single agents' tensors have no players."""
+
+    model: Model
+    grid_values: Tensor
+    """Choice values less a constant for each player, (types, players, actions, L, Z)."""
+    residual: float
+    """The relative residual of the Bellman equation, or of the equilibrium condition."""
+
+    @cached_property
+    def beliefs(self) -> Beliefs:
+        """The choice probabilities in the package's inner layout."""
+        return Beliefs(self.model, self.model.log_ccp(self.grid_values))
+
+    @cached_property
+    def ccp(self) -> Tensor:
+        """Choice probabilities, (types, [players,] states, actions)."""
+        return by_state(self.beliefs.ccp)
+
+    @cached_property
+    def choice_values(self) -> Tensor:
+        """u + β E V, (types, [players,] states, actions). It is −inf where unavailable."""
+        values = self.grid_values + self._constant
+        allowed = self.model.allowed
+        return by_state(values if allowed is None else values.masked_fill(~allowed, -torch.inf))
+
+    @cached_property
+    def values(self) -> Tensor:
+        """V = log Σ exp(choice values) + Euler's constant, (types, [players,] states)."""
+        return torch.logsumexp(self.choice_values, -1) + np.euler_gamma
+
+    @cached_property
+    def ergodic(self) -> Tensor:
+        """The long-run distribution of the state, (types, states)."""
+        remedy = "Choose the first states yourself: simulate takes them as first_states."
+        recurrent = recurrent_states(self.model.uniform_policy(), remedy)
+        found = stationary(self.beliefs)
+        if not found.last_residual <= 1e-8:
+            raise SolverError(
+                f"The ergodic distribution stopped at a residual of {found.last_residual:.1e}: "
+                f"the state mixes too slowly at this θ. {remedy}"
+            )
+        return found.value.flatten(1) * recurrent
+
+    @cached_property
+    def shares(self) -> Tensor:
+        """The long-run frequency of each action, (types, [players,] actions)."""
+        return torch.einsum("m...xa,mx->m...a", self.ccp, self.ergodic)
+
+    @cached_property
+    def _constant(self) -> Tensor:
+        """The level that the solvers leave out: adding c to v adds βc to Φ(v)."""
+        values = surplus(self.model.masked(self.grid_values)) + np.euler_gamma
+        later = self.beliefs.continuation(values.flatten(1)[:, None])[:, 0]
+        gap = self.beliefs.flow(self.model.theta.detach()) + later - self.grid_values
+        return gap.mean((2, 3, 4), keepdim=True) / (1 - self.model.beta)
+
+
+def by_state(tensor: Tensor) -> Tensor:
+    """From the inner layout to (types, [players,] states, actions)."""
+    return tensor.flatten(3).mT.squeeze(1)
+
+
+@torch.no_grad()
+def solve(model: Model, *, start: Any = None, tol: float = 1e-11) -> ModelSolution:
+    """Solve the model at its θ.
+
+    `start` is an earlier solution, or choice probabilities shaped like `ModelSolution.ccp`. In a
+    game it selects the equilibrium: the nearest one is sought. Without it, damped best response
+    from equal probabilities selects one.
+    """
+    model = model.with_parameters()
+    theta = model.theta.detach()
+    if not bool(theta.isfinite().all()):
+        raise OptionError(f"The model's θ is not finite: {theta.tolist()}. Give it finite values.")
+    guess = _start_values(model, start)
+    parts = [
+        _solve_type(model, theta[kind, None], None if guess is None else guess[kind, None], tol)
+        for kind in range(model.n_types)
+    ]
+    residual = max(part[1] for part in parts)
+    if not all(part[1] <= max(tol, 1e-9) for part in parts):
+        raise SolverError(
+            f"The model's solution stopped at a residual of {residual:.1e}. Check that θ is of a "
+            "sensible size; for a game, try other starts with ddc.equilibria."
+        )
+    return ModelSolution(model, torch.cat([part[0] for part in parts]), residual)
+
+
+@torch.no_grad()
+def equilibria(
+    model: Model, *, n_starts: int = 20, seed: int = 0, tol: float = 1e-11
+) -> list[ModelSolution]:
+    """The distinct equilibria of a one-type game that `n_starts` starts reach.
+
+    The first start is that of `solve`. The others are random, and every second one begins with
+    Newton's method, which also finds equilibria that repel best response. Starts that reach none
+    are left out, and more equilibria may exist.
+    """
+    if model.n_types != 1:
+        raise OptionError(
+            "Each type has its own equilibria. Search one at a time, with "
+            "model.with_parameters(model.theta[[k]])."
+        )
+    model, rng = model.with_parameters(), seeded(seed)
+    theta, found = model.theta.detach(), list[ModelSolution]()
+    grid = (1, model.n_players, model.n_actions, *model.space.shape)
+    for attempt in range(positive_integer(n_starts, "n_starts", OptionError)):
+        # A leaning for each player, and noise for each endogenous state.
+        draw = rng.standard_normal((*grid[:3], 1, 1)) + 0.5 * rng.standard_normal((*grid[:4], 1))
+        values = torch.from_numpy(draw * (attempt > 0) * rng.uniform(0, 2)).to(theta).expand(grid)
+        level = _level(model, theta, values) if attempt else values.reshape(1, 1, -1)
+        reached = find_equilibrium(model, theta, level, tol, damped_first=attempt % 2 == 0)
+        solution = ModelSolution(model, reached.value.view(grid), reached.last_residual)
+        known = any(float((solution.ccp - other.ccp).abs().max()) < 1e-5 for other in found)
+        if not (reached.stalled or known):
+            found.append(solution)
+    return found
+
+
+def _start_values(model: Model, start: Any) -> Tensor | None:
+    """Log probabilities in the inner layout."""
+    if start is None:
+        return None
+    ccp = as_float64(start.ccp if isinstance(start, ModelSolution) else start, "start")
+    players = (model.n_players,) if model.n_players > 1 else ()
+    shape = (model.n_types, *players, model.n_states, model.n_actions)
+    if tuple(ccp.shape) != shape or bool((ccp < 0).any()):
+        raise OptionError(
+            f"start has shape {tuple(ccp.shape)}. Give choice probabilities of shape {shape}."
+        )
+    grid = (model.n_types, model.n_players, model.n_actions, *model.space.shape)
+    return ccp.to(model.origin).clamp_min(1e-300).log().mT.reshape(grid)
+
+
+def _level(model: Model, theta: Tensor, values: Tensor) -> Tensor:
+    """Choice values whose logit is that of `values`, at the level of following that policy."""
+    beliefs, valuation = Beliefs(model, model.log_ccp(values)), PolicyValuation()
+    zeros = valuation.start(beliefs, theta)
+    worth = GMRES().solve(valuation.system(beliefs, theta, zeros).map, zeros, tol=1e-8).value
+    worth = worth.view(1, model.n_players, 1, *model.space.shape)
+    return centred((worth + beliefs.log_ccp.clamp_min(-700))[:, None])
+
+
+def _solve_type(
+    model: Model, theta: Tensor, guess: Tensor | None, tol: float
+) -> tuple[Tensor, float]:
+    flat = Beliefs(model, model.uniform_policy().log_ccp)
+    if model.n_players > 1:
+        zeros = theta.new_zeros(1, 1, flat.log_ccp.numel())
+        level = zeros if guess is None else _level(model, theta, guess)
+        found = find_equilibrium(model, theta, level, tol, damped_first=guess is None)
+        return found.value.view(flat.log_ccp.shape), found.last_residual
+    equation = Bellman()
+    values = equation.start(flat, theta)
+    if guess is not None:
+        level = _level(model, theta, guess).view(1, 1, *guess.shape[1:])
+        values = centred(surplus(model.masked(level)))
+    found = Newton().solve(equation.system(flat, theta, values).map, values, tol=tol)
+    choice_values = equation.choice_values(flat, theta, found.value)
+    return choice_values.expand(flat.log_ccp.shape), found.last_residual

@@ -1,0 +1,1 @@
+"""EM-NPL(q): the E-step, the M-step, the outer step, starts and the choice of method."""

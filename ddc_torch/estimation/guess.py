@@ -1,0 +1,67 @@
+"""A starting point, and the first iterate that it leads to."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ddc_torch.equations import PolicyValuation
+from ddc_torch.equations.base import Beliefs
+from ddc_torch.estimation.design import join_types
+from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.problem import Problem
+from ddc_torch.estimation.step import State
+from ddc_torch.models.stationary import stationary
+from ddc_torch.solvers import Newton, solve_linear
+
+ROUGH = 3e-3
+"""The residual to which first systems are solved. The first outer steps change P by more."""
+
+
+@dataclass(frozen=True)
+class Guess:
+    """θ (types, d), type logits (types, 1 + covariates), and log P in the inner layout."""
+
+    theta: Tensor
+    logits: Tensor
+    log_ccp: Tensor
+    valuation: Tensor | None = None
+    """Policy valuation's level and slopes near this point, to warm up the first solve."""
+
+
+@torch.no_grad()
+def first_state(problem: Problem, method: Method, guess: Guess, tol: float = ROUGH) -> State:
+    """Solve the equation at the guess, as the paper's algorithm does before its first step."""
+    model, equation = problem.model, method.equation
+    ys, log_ccps, masses = [], [], []
+    # A K-step estimator never makes up for a rough first solve.
+    tol = tol if method.steps is None else method.inner_tol
+    for types in problem.chunks(len(guess.theta)):
+        theta, beliefs = guess.theta[types], Beliefs(model, guess.log_ccp[types])
+        if guess.valuation is not None and isinstance(equation, PolicyValuation):
+            y = guess.valuation[types]
+        else:
+            y = _cold(equation.start(beliefs, theta), equation.loading(model).shape[1])
+        level = y[:, :1].contiguous()
+        if equation.sets_beliefs:
+            beliefs = Beliefs(model, model.log_ccp(equation.choice_values(beliefs, theta, level)))
+        system = equation.system(beliefs, theta, level)
+        if equation.carries_slopes:
+            both = system.with_slopes(level)
+            y = solve_linear(both.linear, both.offset, y, tol, max_products=2000).value
+        else:
+            y = torch.cat([Newton().solve(system.map, level, math.inf, tol).value, y[:, 1:]], 1)
+        if equation.sets_beliefs:
+            y = torch.cat([level, y[:, 1:]], 1)
+        ys.append(y)
+        log_ccps.append(beliefs.log_ccp)
+        # With one type the first state's density only adds a constant.
+        if problem.stationary and len(guess.theta) > 1:
+            masses.append(stationary(beliefs, tol=0.1 * tol).value)
+    state = State(guess.theta, guess.logits, join_types(ys), join_types(log_ccps))
+    return replace(state, ergodic=join_types(masses)) if masses else state
+
+
+def _cold(level: Tensor, n_slopes: int) -> Tensor:
+    return torch.cat([level, level.new_zeros(len(level), n_slopes, level.shape[-1])], 1)

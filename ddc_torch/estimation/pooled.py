@@ -1,0 +1,77 @@
+"""The one-type fit on which starts build: a static logit, then one step of policy valuation.
+
+Its design costs one rough solve on the grid. Used for every type, it makes the mixture a
+data-sized logit that already knows about the future, so starts are screened on it cheaply.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ddc_torch.equations import PolicyValuation
+from ddc_torch.equations.base import Beliefs
+from ddc_torch.estimation.design import Design, build_design, join_types, static_design
+from ddc_torch.estimation.guess import ROUGH, Guess
+from ddc_torch.estimation.identification import check_identified
+from ddc_torch.estimation.m_step import maximise
+from ddc_torch.estimation.mixture import Mixture
+from ddc_torch.estimation.problem import Problem
+from ddc_torch.solvers import solve_linear
+
+_VALUATION = PolicyValuation()
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """Policy valuation at the pooled logit's choice probabilities."""
+
+    problem: Problem
+    beliefs: Beliefs
+    y: Tensor
+    design: Design
+    theta: Tensor
+    """The pooled estimate, (1, d)."""
+    mixture: Mixture
+
+    def guess(self, theta: Tensor, logits: Tensor) -> Guess:
+        """A guess whose types best-respond, at their θ, to the pooled behaviour."""
+        model, log_ccps, ys = self.problem.model, [], []
+        for own in theta.split(1):
+            level = _VALUATION.shifted(model, self.y, own - self.design.centre)
+            log_ccps.append(model.log_ccp(_VALUATION.choice_values(self.beliefs, own, level)))
+            ys.append(torch.cat([level, self.y[:, 1:]], 1))
+        log_ccp = join_types(log_ccps)
+        if model.n_players > 1:
+            # A full best response overshoots in an unstable game.
+            log_ccp = model.log_ccp((log_ccp + self.beliefs.log_ccp) / 2)
+        return Guess(theta, logits, log_ccp, join_types(ys))
+
+
+@torch.no_grad()
+def fit_pooled(problem: Problem) -> Pooled:
+    """From the data alone."""
+    model, sample = problem.model, problem.sample
+    beliefs, theta = static_logit(problem)
+    check_identified(problem, beliefs, theta)
+    level = _VALUATION.start(beliefs, theta)
+    system = _VALUATION.system(beliefs, theta, level).with_slopes(level)
+    y = solve_linear(system.linear, system.offset, tol=ROUGH).value
+    design = build_design(sample, _VALUATION, beliefs, theta, y)
+    logits = theta.new_zeros(1, sample.covariates.shape[1])
+    found = maximise(design, sample, model.constraints, theta, logits, tol=1e-2)
+    return Pooled(problem, beliefs, y, design, found.theta, found.mixture)
+
+
+def static_logit(problem: Problem) -> tuple[Beliefs, Tensor]:
+    """The pooled logit on the flow utility, as its choice probabilities and its θ."""
+    model, sample = problem.model, problem.sample
+    theta = model.constraints.apply(model.origin[None])
+    logits = theta.new_zeros(1, sample.covariates.shape[1])
+    beliefs = Beliefs(model, model.uniform_policy().log_ccp)
+    # Rivals' actions become informative only once their own logits are fitted.
+    for _ in range(1 if model.n_players == 1 else 2):
+        design = static_design(sample, beliefs, theta)
+        theta = maximise(design, sample, model.constraints, theta, logits, tol=1e-1).theta
+        beliefs = Beliefs(model, model.log_ccp(beliefs.flow(theta)))
+    return beliefs, theta

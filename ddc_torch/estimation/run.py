@@ -1,0 +1,149 @@
+"""Outer steps from one start until they stop, and the fit that they leave."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from ddc_torch.equations.base import Beliefs
+from ddc_torch.estimation.design import join_types, site_values
+from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.mixture import Mixture
+from ddc_torch.estimation.problem import Problem
+from ddc_torch.estimation.step import State, outer_step
+from ddc_torch.models.stationary import log_density, stationary
+from ddc_torch.solvers.maps import worst
+
+MEASURES = ("theta_change", "pi_change", "ccp_change", "value_change", "residual")
+"""All must be at most `tol` for a run to have converged."""
+
+_ROUNDING = 1e-12
+_LARGEST_AUTOMATIC_Q = 32
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Where a run ended, with types by falling share."""
+
+    problem: Problem
+    method: Method
+    state: State
+    mixture: Mixture
+    history: list[dict[str, float]]
+    converged: bool
+    flat: Tensor
+    """Which of each type's θ and logits the data do not determine, (types, d + 1 + covariates)."""
+
+
+@dataclass
+class Run:
+    """Call `advance` until `done`, then `conclude`. Its fields are all that a checkpoint needs."""
+
+    problem: Problem
+    method: Method
+    state: State
+    history: list[dict[str, float]] = field(default_factory=list)
+    flat: Tensor | None = None
+
+    @property
+    def distance(self) -> float:
+        """The largest stopping measure of the last step."""
+        return _distance(self.history[-1]) if self.history else math.inf
+
+    @property
+    def converged(self) -> bool:
+        """Whether the last step was small, and so are all that would follow at its rate."""
+        if not self.distance <= self.method.tol:
+            return False
+        before = _distance(self.history[-2]) if len(self.history) > 1 else math.inf
+        rate = min(0.999, self.distance / max(before, 1e-300))
+        return (
+            self.distance <= _ROUNDING or self.distance * rate / (1 - rate) <= 3 * self.method.tol
+        )
+
+    @property
+    def done(self) -> bool:
+        """Whether the run has converged, broken down or used up its steps."""
+        if not self.history:
+            return False
+        if self.method.steps is not None:
+            return len(self.history) >= self.method.steps or self.distance == math.inf
+        limit = len(self.history) >= self.method.max_iter
+        return limit or self.converged or self.distance == math.inf
+
+    def advance(self) -> dict[str, float]:
+        """Take one outer step, and return its row of the history."""
+        row = {"iteration": float(len(self.history) + 1), "q": float(self.method.q)}
+        try:
+            state, report = outer_step(self.problem, self.method, self.state)
+        except torch.linalg.LinAlgError:
+            # The iterates have overflowed. The last finite one is kept, and reported as it is.
+            self.history.append(row | {"loglik": math.nan} | dict.fromkeys(MEASURES, math.inf))
+            return self.history[-1]
+        row["loglik"] = report.maximum.mixture.loglik
+        row |= {measure: getattr(report, measure) for measure in MEASURES}
+        row |= {"products": float(report.products), "stalled": float(report.stalled)}
+        shares = report.maximum.mixture.pi.tolist()
+        for kind, values in enumerate(state.theta.tolist()):
+            row |= {
+                f"{n}[{kind + 1}]": v for n, v in zip(self.problem.model.names, values, strict=True)
+            }
+            row[f"pi[{kind + 1}]"] = shares[kind]
+        self.history.append(row)
+        if self.distance < math.inf:
+            self.state, self.flat = state, report.maximum.flat
+        self._adapt_q()
+        return row
+
+    def finish(self) -> Fit:
+        """Advance to the end, and conclude."""
+        while not self.done:
+            self.advance()
+        return self.conclude()
+
+    @torch.no_grad()
+    def conclude(self) -> Fit:
+        """Evaluate the likelihood at the last iterate, and order the types."""
+        problem, state, sample = self.problem, self.state, self.problem.sample
+        values, masses = [], []
+        for types in problem.chunks(len(state.theta)):
+            part = state.of_types(types)
+            beliefs, level = Beliefs(problem.model, part.log_ccp), part.y[:, :1].contiguous()
+            values.append(site_values(sample, self.method.equation, beliefs, part.theta, level))
+            if problem.stationary:
+                masses.append(stationary(beliefs, part.ergodic, tol=self.method.inner_tol).value)
+        state = replace(state, ergodic=join_types(masses) if masses else None)
+        choice_values = join_types(values)
+        order = Mixture(sample, choice_values, state.logits).pi.argsort(
+            descending=True, stable=True
+        )
+        state = state.of_types(order)
+        state = replace(state, logits=state.logits - state.logits[-1])
+        first = None if state.ergodic is None else log_density(state.ergodic, sample.first_states)
+        mixture = Mixture(sample, choice_values[order], state.logits, first)
+        undetermined = torch.cat([state.theta, state.logits], 1).isnan()
+        flat = undetermined if self.flat is None else self.flat[order]
+        history = _relabelled(self.history, (*problem.model.names, "pi"), order.tolist())
+        converged = self.converged and math.isfinite(mixture.loglik)
+        return Fit(problem, self.method, state, mixture, history, converged, flat)
+
+    def _adapt_q(self) -> None:
+        """Double q while the inner residual is what holds the run back."""
+        if not self.method.raises_q or len(self.history) < 3 or self.method.q == math.inf:
+            return
+        earlier, last = self.history[-2:]
+        limiting = last["residual"] >= 0.3 * last["value_change"]
+        if limiting and last["residual"] > 0.5 * earlier["residual"] and earlier["q"] == last["q"]:
+            self.method = replace(self.method, q=min(2 * self.method.q, _LARGEST_AUTOMATIC_Q))
+
+
+def _distance(row: dict[str, float]) -> float:
+    return worst(*(row[measure] for measure in MEASURES))
+
+
+def _relabelled(
+    history: list[dict[str, float]], names: tuple[str, ...], order: list[int]
+) -> list[dict[str, float]]:
+    source = {f"{n}[{new + 1}]": f"{n}[{old + 1}]" for new, old in enumerate(order) for n in names}
+    return [{key: row[source.get(key, key)] for key in row} for row in history]
