@@ -74,7 +74,7 @@ class Policy:
         return self.dynamics.push(joint * mass[:, :, None])
 
     def over_profiles(self, payoff: Tensor) -> Tensor:
-        """The mean over all players' actions, (types, ..., profiles, L, Z) to (types, ..., L, Z)."""
+        """The mean over all players' actions: (types, ..., profiles, L, Z) loses its profiles."""
         joint = self._joint.like(payoff)
         n_l, n_z = self.dynamics.shape
         rows = payoff.flatten(1, -4)

@@ -79,7 +79,7 @@ class StateSpace:
         return torch.stack([positions[name] * self.stride(name) for name in self.names]).sum(0)
 
     def along(self, name: str, device: torch.device) -> Tensor:
-        """States that run through the part of the grid that holds the variable, (L, 1) or (1, Z)."""
+        """States along the part of the grid that holds the variable, (L, 1) or (1, Z)."""
         n_l, n_z = self.shape
         if find_name(name, self.names, "state variable") < self.n_endogenous:
             return torch.arange(n_l, device=device)[:, None] * n_z

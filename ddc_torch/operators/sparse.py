@@ -1,0 +1,118 @@
+"""A matrix in compressed sparse rows.
+
+Torch's CSR tensors support neither `deepcopy` nor forward-mode derivatives, and their gradient in
+the values is dense. So the indices and values are plain buffers, and the product has its own
+derivatives.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from ddc_torch.operators.base import Casts, Operator, draw_entries
+
+
+class Sparse(Operator):
+    """From a SciPy sparse matrix. `values` may replace its entries, in CSR order."""
+
+    values: Tensor
+    offsets: Tensor
+    columns: Tensor
+    transposed_offsets: Tensor
+    transposed_columns: Tensor
+    transposed_order: Tensor
+
+    def __init__(self, matrix: Any, values: Tensor | None = None) -> None:
+        super().__init__()
+        matrix = scipy.sparse.csr_array(matrix, dtype=np.float64, copy=True)
+        matrix.sum_duplicates()
+        self.shape = (int(matrix.shape[0]), int(matrix.shape[1]))
+        positions = (np.arange(matrix.nnz), matrix.indices, matrix.indptr)
+        transposed = scipy.sparse.csr_array(positions, shape=self.shape).tocsc()
+        index = np.int32 if max(matrix.nnz, *self.shape) < 2**31 else np.int64
+        entries = torch.from_numpy(matrix.data) if values is None else values.double().cpu().clone()
+        self.register_buffer("values", entries)
+        for name, array in (
+            ("offsets", matrix.indptr),
+            ("columns", matrix.indices),
+            ("transposed_offsets", transposed.indptr),
+            ("transposed_columns", transposed.indices),
+            ("transposed_order", transposed.data),
+        ):
+            self.register_buffer(name, torch.from_numpy(array.astype(index)))
+        self._casts = Casts()
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.product(self._casts(self.values, x.dtype), x, False)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        self.require_length(y, self.shape[0])
+        return self.product(self._casts(self.values, y.dtype), y, True)
+
+    def sample(self, rows: Tensor, rng: np.random.Generator) -> Tensor:
+        first, end = self.offsets[rows].long(), self.offsets[rows + 1].long()
+        return self.columns[draw_entries(self.values, first, end, rng)].long()
+
+    def rows(self) -> Tensor:
+        """The row of each entry."""
+        return torch.repeat_interleave(self.offsets.diff().long())
+
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        """The matrix, on the CPU."""
+        values, columns, offsets = (
+            part.detach().cpu().numpy() for part in (self.values, self.columns, self.offsets)
+        )
+        return scipy.sparse.csr_array((values, columns, offsets), shape=self.shape, copy=True)
+
+    def product(self, values: Tensor, x: Tensor, transposed: bool) -> Tensor:
+        """The differentiable product with the matrix that has these entries."""
+        out: Tensor = _Product.apply(values, x, self, transposed)
+        return out
+
+    def multiply(self, values: Tensor, x: Tensor, transposed: bool) -> Tensor:
+        """The same, with no derivative."""
+        parts = (self.offsets, self.columns, values)
+        if transposed:
+            reordered = values.index_select(0, self.transposed_order)
+            parts = (self.transposed_offsets, self.transposed_columns, reordered)
+        shape = self.shape[::-1] if transposed else self.shape
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse (CSR|invariant)")
+            matrix = torch.sparse_csr_tensor(*parts, shape, device=x.device, check_invariants=False)
+        product = matrix @ x.reshape(-1, shape[1]).T.contiguous()
+        out = x.new_empty(*x.shape[:-1], shape[0])
+        out.view(-1, shape[0]).copy_(product.T)
+        return out
+
+
+class _Product(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, x: Tensor, matrix: Sparse, transposed: bool) -> Tensor:
+        ctx.matrix, ctx.transposed = matrix, transposed
+        ctx.save_for_backward(values, x)
+        ctx.save_for_forward(values, x)
+        return matrix.multiply(values, x, transposed)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None, None, None]:
+        (values, x), matrix = ctx.saved_tensors, ctx.matrix
+        of_values = of_x = None
+        if ctx.needs_input_grad[0]:
+            left, right = (x, grad) if ctx.transposed else (grad, x)
+            pairs = left[..., matrix.rows()] * right[..., matrix.columns]
+            of_values = pairs.reshape(-1, len(values)).sum(0)
+        if ctx.needs_input_grad[1]:
+            of_x = matrix.product(values, grad, not ctx.transposed)
+        return of_values, of_x, None, None
+
+    @staticmethod
+    def jvp(ctx: Any, of_values: Tensor, of_x: Tensor, *_: None) -> Tensor:
+        (values, x), multiply = ctx.saved_tensors, ctx.matrix.product
+        out: Tensor = multiply(values, of_x, ctx.transposed) + multiply(
+            of_values, x, ctx.transposed
+        )
+        return out

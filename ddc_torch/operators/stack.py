@@ -1,0 +1,50 @@
+"""Operators on top of each other, such as one transition for each action."""
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from ddc_torch.errors import ModelError
+from ddc_torch.operators.composite import Composite
+from ddc_torch.operators.convert import as_operator
+from ddc_torch.operators.dense import Dense
+from ddc_torch.operators.sparse import Sparse
+
+
+class Stack(Composite):
+    """Blocks that are all dense, or all sparse, become one product."""
+
+    def __init__(self, *blocks: object) -> None:
+        parts = [as_operator(block) for block in blocks]
+        shapes = [part.shape for part in parts]
+        if len({columns for _, columns in shapes}) > 1:
+            raise ModelError(f"Operators of shapes {shapes} cannot be stacked: columns differ.")
+        dense = [part.matrix for part in parts if isinstance(part, Dense)]
+        sparse = [part for part in parts if isinstance(part, Sparse)]
+        if len(dense) == len(parts) > 1:
+            parts = [Dense(torch.cat(dense))]
+        elif len(sparse) == len(parts) > 1:
+            matrix = scipy.sparse.vstack([part.to_scipy() for part in sparse], format="csr")
+            values = torch.cat([part.values for part in sparse])
+            parts = [Sparse(matrix, values).to(values.device)]
+        super().__init__(parts)
+        self.shape = (sum(rows for rows, _ in shapes), shapes[0][1])
+
+    def forward(self, x: Tensor) -> Tensor:
+        products = [part(x) for part in self.parts]
+        return products[0] if len(products) == 1 else torch.cat(products, -1)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        self.require_length(y, self.shape[0])
+        pieces = y.split([part.shape[0] for part in self.parts], -1)
+        first, *rest = (part.adjoint(p) for part, p in zip(self.parts, pieces, strict=True))
+        return sum(rest, first)
+
+    def sample(self, rows: Tensor, rng: np.random.Generator) -> Tensor:
+        columns, first = torch.zeros_like(rows), 0
+        for part in self.parts:
+            inside = (rows >= first) & (rows < first + part.shape[0])
+            columns[inside] = part.sample(rows[inside] - first, rng)
+            first += part.shape[0]
+        return columns
