@@ -88,7 +88,7 @@ def _rates(solution: ModelSolution, shares: Tensor, out: int) -> pd.Series:
     by_type = {"all": (shares[:, None] * flows).sum(1)}
     if len(shares) > 1:
         by_type |= {str(kind + 1): flows[:, kind] for kind in range(len(shares))}
-    rates = {}
+    rates: dict[tuple[str, int, str], float] = {}
     for kind, (active, entering) in by_type.items():
         # In the long run as many leave as enter.
         found = {"activity": active, "entry": entering / (1 - active), "exit": entering / active}

@@ -15,7 +15,7 @@ from ddc_torch.equations.policy_valuation import PolicyValuation
 from ddc_torch.errors import OptionError, SolverError
 from ddc_torch.models import Model
 from ddc_torch.models.bellman import centred, surplus
-from ddc_torch.models.checks import as_float64, positive_integer, seeded
+from ddc_torch.models.checks import as_float64, positive_integer, require_float64, seeded
 from ddc_torch.models.stationary import recurrent_states, stationary
 from ddc_torch.solvers import GMRES, Newton
 
@@ -92,6 +92,7 @@ def solve(model: Model, *, start: Any = None, tol: float = 1e-11) -> ModelSoluti
     game it selects the equilibrium: the nearest one is sought. Without it, damped best response
     from equal probabilities selects one.
     """
+    require_float64(model.theta)
     model = model.with_parameters()
     theta = model.theta.detach()
     if not bool(theta.isfinite().all()):

@@ -48,7 +48,7 @@ class State:
 
     def of_types(self, types: slice | Tensor) -> "State":
         """Some of the types, or all in another order."""
-        return State(**{k: None if v is None else v[types] for k, v in vars(self).items()})
+        return replace(self, **{k: v[types] for k, v in vars(self).items() if v is not None})
 
 
 @dataclass(frozen=True)

@@ -75,3 +75,12 @@ def seeded(seed: Any) -> np.random.Generator:
     if isinstance(seed, bool) or not isinstance(seed, Integral) or int(seed) < 0:
         raise OptionError(f"seed is {seed!r}. Give an integer, 0 or more.")
     return np.random.default_rng(int(seed))
+
+
+def require_float64(theta: Tensor) -> None:
+    """Refuse a model that was cast to a lower precision."""
+    if theta.dtype != torch.float64:
+        raise ModelError(
+            f"The model is in {theta.dtype}, but likelihoods need float64. Build it again, and do "
+            "not cast it: the solvers already use float32 where that is safe."
+        )

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import PanelError
+from ddc_torch.models.checks import require_float64
 from ddc_torch.models.space import StateSpace
 from ddc_torch.models.utility import Utility
 
@@ -43,19 +44,21 @@ class Sites:
     """A panel's rows placed on a model's grid. Building it checks the one against the other."""
 
     def __init__(self, model: "Model", panel: Observations) -> None:
+        require_float64(model.theta)
         _check_ranges(model, panel)
         device, space = model.origin.device, model.space
         state = panel.state.to(device)
         self.shape = space.shape
         self.exact_flow: Utility | None = None
         """The utility at the observed values, if those are off the grid."""
+        self._weights: Tensor | None = None
         if panel.exact:
             self.states, site = state, torch.arange(len(state), device=device)
             self._corners, self._weights = _simplex(space, state, panel.exact)
             self.exact_flow = model.flow_at(state, panel.exact)
         else:
             self.states, site = _distinct(state, space.size)
-            self._corners, self._weights = (self.states % space.shape[1])[None], None
+            self._corners = (self.states % space.shape[1])[None]
         self.level = self.states // space.shape[1]
         self.size = len(self.states)
 

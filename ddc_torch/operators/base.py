@@ -1,6 +1,7 @@
 """The interface that every operator shares."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
 
 import numpy as np
 import torch
@@ -60,27 +61,29 @@ class Operator(nn.Module, ABC):
         return f"shape={self.shape}"
 
 
-class Casts:
-    """Keeps the last cast of a buffer, until the buffer is changed, moved or replaced."""
+class Derived:
+    """Keeps tensors made from a buffer, until the buffer is changed, moved or replaced."""
 
     def __init__(self) -> None:
-        self._last: tuple[Tensor, int, Tensor] | None = None
+        self._kept: dict[Hashable, tuple[Tensor, int, Tensor]] = {}
 
-    def __call__(self, source: Tensor, dtype: torch.dtype) -> Tensor:
-        if source.dtype == dtype or source.requires_grad or source.is_inference():
-            return source.to(dtype)
-        last = self._last
-        if (
-            last is None
-            or last[0] is not source
-            or last[1] != source._version
-            or last[2].dtype != dtype
-        ):
-            last = self._last = (source, source._version, source.to(dtype))
-        return last[2]
+    def get(self, key: Hashable, source: Tensor, make: Callable[[], Tensor]) -> Tensor:
+        """`make()`, or what it gave before for this key and source."""
+        if source.requires_grad or torch.is_inference_mode_enabled() or source.is_inference():
+            return make()
+        kept = self._kept.get(key)
+        if kept is None or kept[0] is not source or kept[1] != source._version:
+            kept = self._kept[key] = (source, source._version, make())
+        return kept[2]
+
+    def cast(self, source: Tensor, dtype: torch.dtype) -> Tensor:
+        """The buffer in another dtype."""
+        return (
+            source if source.dtype == dtype else self.get(dtype, source, lambda: source.to(dtype))
+        )
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Casts, ()
+        return Derived, ()
 
 
 def draw_entries(values: Tensor, first: Tensor, end: Tensor, rng: np.random.Generator) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import ModelError
-from ddc_torch.operators.base import Casts, Operator, draw_entries
+from ddc_torch.operators.base import Derived, Operator, draw_entries
 
 
 class Dense(Operator):
@@ -27,11 +27,11 @@ class Dense(Operator):
             raise ModelError(f"{name} has shape {tuple(matrix.shape)}. Give a matrix.")
         self.shape = (matrix.shape[0], matrix.shape[1])
         self.register_buffer("matrix", matrix)
-        self._casts = Casts()
+        self._derived = Derived()
 
     def like(self, x: Tensor) -> Tensor:
         """The matrix in the dtype of x."""
-        return self._casts(self.matrix, x.dtype)
+        return self._derived.cast(self.matrix, x.dtype)
 
     def forward(self, x: Tensor) -> Tensor:
         return x @ self.like(x).T

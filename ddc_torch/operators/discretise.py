@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.special import ndtr
-from scipy.stats import binom
+from scipy.special import comb, ndtr
 from torch import Tensor
 
 from ddc_torch.errors import ModelError
@@ -47,14 +46,14 @@ def rouwenhorst(
     """
     mean, deviation = _moments(n, rho, sigma, intercept)
     stay = (1 + rho) / 2
-    rows = [
-        np.convolve(
-            binom.pmf(range(up + 1), up, stay), binom.pmf(range(n - up), n - 1 - up, 1 - stay)
-        )
-        for up in range(n)
-    ]
+    rows = [np.convolve(_binomial(up, stay), _binomial(n - 1 - up, 1 - stay)) for up in range(n)]
     points = mean + math.sqrt(n - 1) * deviation * _even(n)
     return torch.from_numpy(points), torch.from_numpy(np.array(rows))
+
+
+def _binomial(trials: int, chance: float) -> np.ndarray:
+    hits = np.arange(trials + 1)
+    return np.asarray(comb(trials, hits) * chance**hits * (1 - chance) ** (trials - hits))
 
 
 def _even(n: int) -> np.ndarray:

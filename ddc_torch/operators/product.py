@@ -1,5 +1,7 @@
 """A product of operators: one move after another."""
 
+from itertools import pairwise
+
 import numpy as np
 from torch import Tensor
 
@@ -13,7 +15,7 @@ class Product(Composite):
     def __init__(self, *factors: object) -> None:
         super().__init__(factors)
         shapes = [factor.shape for factor in self.parts]
-        if any(left[1] != right[0] for left, right in zip(shapes, shapes[1:], strict=False)):
+        if any(left[1] != right[0] for left, right in pairwise(shapes)):
             raise ModelError(
                 f"Operators of shapes {shapes} cannot be multiplied. Give each as many rows as "
                 "the one before it has columns."

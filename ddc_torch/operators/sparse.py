@@ -13,7 +13,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ddc_torch.operators.base import Casts, Operator, draw_entries
+from ddc_torch.operators.base import Derived, Operator, draw_entries
 
 
 class Sparse(Operator):
@@ -44,14 +44,14 @@ class Sparse(Operator):
             ("transposed_order", transposed.data),
         ):
             self.register_buffer(name, torch.from_numpy(array.astype(index)))
-        self._casts = Casts()
+        self._derived = Derived()
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.product(self._casts(self.values, x.dtype), x, False)
+        return self.product(self._derived.cast(self.values, x.dtype), x, False)
 
     def adjoint(self, y: Tensor) -> Tensor:
         self.require_length(y, self.shape[0])
-        return self.product(self._casts(self.values, y.dtype), y, True)
+        return self.product(self._derived.cast(self.values, y.dtype), y, True)
 
     def sample(self, rows: Tensor, rng: np.random.Generator) -> Tensor:
         first, end = self.offsets[rows].long(), self.offsets[rows + 1].long()
@@ -75,18 +75,27 @@ class Sparse(Operator):
 
     def multiply(self, values: Tensor, x: Tensor, transposed: bool) -> Tensor:
         """The same, with no derivative."""
-        parts = (self.offsets, self.columns, values)
+        matrix = self._derived.get(
+            (x.dtype, transposed), values, lambda: self._csr(values, transposed)
+        )
+        rows, columns = matrix.shape
+        out = x.new_empty(*x.shape[:-1], rows)
+        out.view(-1, rows).copy_((matrix @ x.reshape(-1, columns).T.contiguous()).T)
+        return out
+
+    def _csr(self, values: Tensor, transposed: bool) -> Tensor:
+        parts, shape = (self.offsets, self.columns, values), self.shape
         if transposed:
             reordered = values.index_select(0, self.transposed_order)
-            parts = (self.transposed_offsets, self.transposed_columns, reordered)
-        shape = self.shape[::-1] if transposed else self.shape
+            parts, shape = (
+                (self.transposed_offsets, self.transposed_columns, reordered),
+                shape[::-1],
+            )
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse (CSR|invariant)")
-            matrix = torch.sparse_csr_tensor(*parts, shape, device=x.device, check_invariants=False)
-        product = matrix @ x.reshape(-1, shape[1]).T.contiguous()
-        out = x.new_empty(*x.shape[:-1], shape[0])
-        out.view(-1, shape[0]).copy_(product.T)
-        return out
+            return torch.sparse_csr_tensor(
+                *parts, shape, device=values.device, check_invariants=False
+            )
 
 
 class _Product(torch.autograd.Function):

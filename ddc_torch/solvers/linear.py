@@ -19,6 +19,8 @@ from ddc_torch.solvers.maps import (
 DIRECT_SIZE = 300
 """Up to this many unknowns an LU factorisation beats iterating."""
 
+_DIRECT_ENTRIES = 2**24
+
 RESTART = 24
 BASIS_ENTRIES = 2**27
 """The Krylov basis is kept below this many numbers, at the price of more restarts."""
@@ -43,30 +45,45 @@ def _solve(problem: AffineMap, y: Tensor, tol: float, max_products: int) -> Solu
     gap = problem(y).sub_(y) if bool(sup_norm(y).any()) else offset.contiguous()
     first = residual = relative_residual(gap, y)
     products, n = 1, offset.shape[-1]
-    if n <= DIRECT_SIZE and residual > 0:
-        identity = torch.eye(n, dtype=y.dtype, device=y.device).repeat(len(y), 1, 1)
-        step, singular = torch.linalg.solve_ex(identity - linear(identity), gap, left=False)
-        if not singular.any():
-            y = y + step
-            gap = problem(y).sub_(y)
-            residual, products = relative_residual(gap, y), 3
-
+    direct_after = _direct_cost(len(y), n)
     longest = max(8, min(n, 16 * RESTART, BASIS_ENTRIES // offset.numel()))
     length, precise, stalls = min(RESTART, longest), False, 0
-    while residual > tol and math.isfinite(residual) and products < max_products and stalls < 3:
-        goal = 0.5 * tol * (1 + sup_norm(y)) / sup_norm(gap)
-        step, shrink, steps = gmres_cycle(linear, gap, length, goal, precise)
+    # A direct solve is taken even within tolerance, as it removes the error altogether.
+    unsolved = residual > (0 if n <= DIRECT_SIZE else tol)
+    while unsolved and math.isfinite(residual) and products < max_products and stalls < 3:
+        before, at_rounding_error = residual, False
+        if products > direct_after:
+            step, steps, direct_after = _direct(linear, gap), 1, math.inf
+        else:
+            goal = 0.5 * tol * (1 + sup_norm(y)) / sup_norm(gap)
+            step, shrink, steps = gmres_cycle(linear, gap, length, goal, precise)
+            at_rounding_error = precise and bool((shrink <= goal).all())
         y = step.add_(y)
         gap = problem(y).sub_(y)
-        before, residual = residual, relative_residual(gap, y)
-        products += steps + 1
+        residual, products = relative_residual(gap, y), products + steps + 1
+        unsolved = residual > tol
         if residual > 0.5 * before:
             # Restarts lose the slow directions, and float32 the fine ones.
-            at_rounding_error = precise and bool((shrink <= goal).all())
-            if residual > 0.99 * before and (length == longest or at_rounding_error):
-                stalls += 1
+            stalls += residual > 0.99 * before and (length == longest or at_rounding_error)
             length, precise = min(2 * length, longest), True
     if bool((sup_norm(y) > 1e12 * (1 + sup_norm(offset))).any()):
         # A singular system: y has grown until any gap looks small beside it.
         residual = math.inf
     return Solution(y, first, residual, products, stalled=not residual <= tol)
+
+
+def _direct_cost(systems: int, n: int) -> float:
+    """What an LU solve costs, counted in GMRES steps. Iterating gives way once it has cost as much.
+
+    That rescues mid-sized models whose state mixes slowly, such as mileage in fine bins.
+    """
+    if n <= DIRECT_SIZE:
+        return 0
+    return systems * (n**3 / 1e7 + n**2 / 2e4) if systems * n**2 <= _DIRECT_ENTRIES else math.inf
+
+
+def _direct(linear: Linear, gap: Tensor) -> Tensor:
+    """(I − J)⁻¹ gap, and zero for a singular system."""
+    identity = torch.eye(gap.shape[-1], dtype=gap.dtype, device=gap.device).repeat(len(gap), 1, 1)
+    step, singular = torch.linalg.solve_ex(identity - linear(identity), gap, left=False)
+    return torch.where(singular[:, None, None] == 0, step, 0.0).contiguous()

@@ -58,6 +58,7 @@ CASES = {
     r"either `features`": lambda: declared(None),
     r"Two state variables": lambda: declared({"b": constant}, [states.AR1("z", 0.5)] * 2),
     r"has 1 transitions": lambda: declared({"b": constant}, [states.Controlled("w", [np.eye(2)])]),
+    r"need float64": lambda: ddc.solve(linear().float()),
     r"shock distribution": lambda: ddc.models.BusEngine(increments=[0.5, 0.4]),
     r"not unique": lambda: (
         ddc.solve(declared({"b": constant}, [states.Trait("t", [0, 1])])).ergodic

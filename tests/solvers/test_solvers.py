@@ -139,15 +139,15 @@ def test_single_precision_cycles_reach_double_precision():
 
 def test_a_stall_is_noticed_and_longer_cycles_recover():
     # Restarted GMRES makes no progress on a cyclic shift until a cycle spans its whole length.
-    offset = zeros(400)
+    offset = zeros(4400)
     offset[..., 0] = 1
 
     def shift(y):
         return y - y.unflatten(-1, (-1, 40)).roll(1, -1).flatten(-2)
 
     problem = AffineMap(shift, offset, contraction=False)
-    assert GMRES().solve(problem, zeros(400), 4).stalled
-    found = GMRES().solve(problem, zeros(400))
+    assert GMRES().solve(problem, zeros(4400), 4).stalled
+    found = GMRES().solve(problem, zeros(4400))
     assert not found.stalled
     assert_close(found.value, offset.roll(39, -1), 1e-9)
 
