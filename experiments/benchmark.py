@@ -1,0 +1,124 @@
+"""Time in U and peak memory of each job, against its budget. Run it on an idle machine.
+
+    python experiments/benchmark.py [--only REGEX] [--datasets 3] [--device cpu] [--floor]
+
+A time is the median over data sets of one warm `estimate` call with one start, from the panel to
+the converged estimate. Each design runs in a process of its own, whose peak is the memory shown.
+The buses are included if DDC_TORCH_DATA is set.
+"""
+
+import argparse
+import multiprocessing
+import re
+import statistics
+import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from typing import Any
+
+import timing
+import torch
+from benchmark_jobs import Case, Design, designs
+
+import ddc_torch as ddc
+
+
+def measure(name: str, arguments: argparse.Namespace) -> list[dict[str, Any]]:
+    """One design's rows."""
+    warnings.simplefilter("ignore")
+    design = next(design for design in designs() if design.name == name)
+    model, panels = _data(design, 1 if design.long else arguments.datasets)
+    model, u = model.to(arguments.device), timing.unit(arguments.device)
+    rows = []
+    for case in design.cases:
+        if re.search(arguments.only, f"{design.name} {case.name}"):
+            row = _measure_case(design, case, model, panels, arguments)
+            rows.append(row | {"GB": timing.peak_gigabytes()})
+    # The best of both ends, in case the machine was disturbed at one of them.
+    u = min(u, timing.unit(arguments.device))
+    for row in rows:
+        row |= {"U": row["seconds"] / u, "one U": u}
+        if arguments.floor and (work := row["work"]) is not None:
+            with timing.Floor(u, timing.bandwidth(arguments.device)) as floor:
+                work()
+            row["floor"] = row["seconds"] / floor.seconds
+        del row["work"]
+    return rows
+
+
+def _data(design: Design, count: int) -> tuple[ddc.Model, list[ddc.Panel]]:
+    if callable(design.size):
+        model, panel = design.size()
+        return model, [panel] * max(count, 7)
+    solution = ddc.solve(design.model())
+    return solution.model, [ddc.simulate(solution, *design.size, seed=k) for k in range(count)]
+
+
+def _measure_case(
+    design: Design,
+    case: Case,
+    model: ddc.Model,
+    panels: list[ddc.Panel],
+    arguments: argparse.Namespace,
+) -> dict[str, Any]:
+    model = model.with_parameters(n_types=case.n_types)
+    times, iterations, converged = [], [], True
+    for panel in panels if design.long else [panels[0], *panels]:
+        result = ddc.estimate(model, panel, progress=False, **case.options)
+        elapsed = result.seconds
+        if case.afterwards is not None:
+            elapsed = timing.seconds(partial(case.afterwards, result), arguments.device)
+        times.append(elapsed)
+        iterations.append(result.iterations)
+        converged &= result.converged
+        del result
+    counted = slice(0 if design.long else 1, None)
+    median = statistics.median_low(times[counted])
+    typical = panels[times[counted].index(median)]
+    work = partial(ddc.estimate, model, typical, progress=False, **case.options)
+    return {
+        "design": design.name,
+        "case": case.name,
+        "seconds": statistics.median(times[counted]),
+        "iterations": statistics.median(iterations[counted]),
+        "converged": converged,
+        "budget": case.budget,
+        "memory": design.memory,
+        "work": work if case.budget and not case.afterwards else None,
+    }
+
+
+def _holds(row: dict[str, Any]) -> bool:
+    limits = ((row["U"], row["budget"]), (row["GB"], row["memory"]))
+    return row["converged"] and all(limit is None or value <= limit for value, limit in limits)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--only", default="", help="a regular expression for 'design case'")
+    parser.add_argument("--datasets", type=int, default=3)
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--floor", action="store_true", help="also give the ratio to the floor")
+    arguments = parser.parse_args()
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {arguments.device}\n")
+    print("| Design | Case | Seconds | U | Budget | GB | Budget | Iterations | × floor | Holds |")
+    print("|---|---|--:|--:|--:|--:|--:|--:|--:|---|")
+    failed = False
+    for design in designs():
+        if not any(re.search(arguments.only, f"{design.name} {c.name}") for c in design.cases):
+            continue
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            rows = pool.submit(measure, design.name, arguments).result()
+        for row in rows:
+            failed |= not _holds(row)
+            cells = [row["design"], row["case"], f"{row['seconds']:.3f}", f"{row['U']:.2f}"]
+            cells += [row["budget"] or "", f"{row['GB']:.2f}", row["memory"] or ""]
+            cells += [f"{row['iterations']:g}", f"{row['floor']:.1f}" if "floor" in row else ""]
+            cells += ["yes" if _holds(row) else "NO" if row["converged"] else "NOT CONVERGED"]
+            print("|", " | ".join(map(str, cells)), "|", flush=True)
+    return int(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

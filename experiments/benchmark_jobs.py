@@ -1,0 +1,136 @@
+"""The benchmark's jobs, with their budgets in U and GB."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import ddc_torch as ddc
+
+PRESETS = {
+    "pv_gmres": ("policy_valuation", "gmres"),
+    "pv_sa": ("policy_valuation", "sa"),
+    "bm_sa": ("bellman", "sa"),
+    "bm_ad": ("bellman", "anderson"),
+    "bm_nt": ("bellman", "newton"),
+    "ee_sa": ("euler", "sa"),
+    "epl_gmres": ("epl", "gmres"),
+    "auto": ("auto", "auto"),
+}
+
+
+@dataclass(frozen=True)
+class Case:
+    """One `estimate` call, or what is computed from its result."""
+
+    name: str
+    options: dict[str, Any]
+    budget: float | None = None
+    n_types: int | None = None
+    afterwards: Callable[[ddc.Result], object] | None = None
+    """If given, this is timed in place of the estimate."""
+
+
+@dataclass(frozen=True)
+class Design:
+    """Cases that share their data, and a process."""
+
+    name: str
+    model: Callable[[], ddc.Model]
+    size: tuple[int, int] | Callable[[], tuple[ddc.Model, ddc.Panel]]
+    """Units and periods to simulate, or a reader of real data."""
+    cases: list[Case] = field(default_factory=list)
+    memory: float | None = None
+    long: bool = False
+    """Timed on one data set, after a warm-up on nothing but U."""
+
+
+def case(preset: str, q: float | str, budget: float | None = None, **options: Any) -> Case:
+    equation, solver = PRESETS[preset]
+    settings = {"equation": equation, "solver": solver, "q": q, "tol": 1e-3, "n_starts": 1}
+    return Case(preset if q == "auto" else f"{preset}({q})", settings | options, budget)
+
+
+def standard_errors(of: Case) -> Case:
+    return Case(f"covariance of {of.name}", of.options, afterwards=lambda r: r.covariance())
+
+
+def buses() -> tuple[ddc.Model, ddc.Panel]:
+    frame = ddc.read_table(Path(os.environ["DDC_TORCH_DATA"]) / "bus_engine" / "rust_bus.csv")
+    frame = frame[(frame.group == 4) & (frame.in_sample == 1)]
+    model = ddc.models.BusEngine(increments=np.bincount(frame.increment.astype(int)) / len(frame))
+    columns = {"unit": "bus_id", "time": "period", "state": "state", "action": "replace"}
+    return model, ddc.Panel.from_frame(frame, **columns)
+
+
+def entry_exit() -> list[Design]:
+    designs = []
+    for finite in (True, False):
+        for beta in (0.8, 0.95, 0.9999):
+            cases = [case("pv_gmres", 4, 5), case("auto", "auto")]
+            cases += [case(name, 4, 10) for name in ("pv_sa", "bm_sa", *["ee_sa"] * finite)]
+            cases += [case(name, 4, 20) for name in ("bm_ad", "bm_nt")]
+            if beta == 0.95:
+                cases += [standard_errors(cases[0]), Case("default search", {"tol": 1e-3})]
+            name = f"entry_exit {'FD' if finite else 'NFD'} {beta}"
+            model = partial(ddc.models.EntryExit, beta, finite)
+            designs.append(Design(name, model, (5000, 20), cases, memory=1))
+    return designs
+
+
+def games() -> list[Design]:
+    designs = []
+    for name, competition, q, budgets in [("mild", 2.4, 8, (15, 40)), ("very", 4.0, 12, (25, 60))]:
+        model = partial(ddc.models.EntryGame, competition)
+        valuation, epl = case("pv_gmres", 4, budgets[0]), case("epl_gmres", q, budgets[1])
+        cases = [valuation, case("auto", "auto"), standard_errors(valuation)]
+        designs.append(Design(f"game {name}", model, (1600, 1), cases, memory=2))
+        designs.append(Design(f"game {name} EPL", model, (1600, 1), [epl], memory=3))
+    for firms in (3, 4, 5, 6, 8, 9):
+        model = partial(ddc.models.EntryGame, n_firms=firms)
+        designs.append(
+            Design(f"firms {firms}", model, (1600, 1), [case("pv_gmres", 4)], long=firms > 7)
+        )
+    return designs
+
+
+def cola() -> list[Design]:
+    five = case("pv_gmres", 4, 300, tol=1e-4)
+    ten = Case("pv_gmres(4), 10 types", five.options, 2000, n_types=10)
+    model = partial(ddc.models.Cola, 5, 5)
+    return [
+        Design("cola 5", model, (400, 63), [five, case("auto", "auto", tol=1e-4)], 5, long=True),
+        Design("cola 10", model, (400, 63), [ten], 8, long=True),
+    ]
+
+
+def scaling() -> list[Design]:
+    """A base job, and ten times one of its dimensions: 2 × 6⁵ to 2 × 10⁵ states is 12.9 times."""
+    cases, base = [case("pv_gmres", 4)], ddc.models.EntryExit
+    types = [Case("pv_gmres(4)", cases[0].options, n_types=n) for n in (2, 20)]
+    return [
+        Design("scale base", base, (5000, 20), cases),
+        Design("scale states x12.9", partial(base, n_grid=10), (5000, 20), cases),
+        Design("scale units x10", base, (50_000, 20), cases),
+        Design("scale periods x10", base, (5000, 200), cases),
+        Design("scale 2 types", partial(many_types, 2), (5000, 20), types[:1]),
+        Design("scale 20 types", partial(many_types, 20), (5000, 20), types[1:]),
+    ]
+
+
+def many_types(n_types: int) -> ddc.Model:
+    """Entry and exit, with types drawn around the design's mean."""
+    centre = ddc.models.EntryExit().theta.detach().mean(0).numpy()
+    draws = centre + np.random.default_rng(0).normal(size=(n_types, len(centre)))
+    return ddc.models.EntryExit(theta=draws)
+
+
+def designs() -> list[Design]:
+    bus_case = case("auto", "auto", 0.5, tol=1e-6, initial_state="conditional")
+    full = case("pv_gmres", float("inf"), 0.5, tol=1e-6, initial_state="conditional")
+    real = [Design("buses", ddc.models.BusEngine, buses, [bus_case, full])]
+    return entry_exit() + real * ("DDC_TORCH_DATA" in os.environ) + games() + cola() + scaling()
