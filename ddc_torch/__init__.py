@@ -30,6 +30,7 @@ _MODULES = {
     "solvers": "solvers",
     "starts": "estimation.starts",
     "states": "models.states",
+    "updates": "estimation.updates",
 }
 
 
