@@ -1,0 +1,147 @@
+"""From purchases to a `BrandChoice` model and its panel."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from ddc_torch.data.columns import find_column, numbers
+from ddc_torch.data.panel import Panel
+from ddc_torch.data.purchases import Purchases
+from ddc_torch.data.purchases.trips import constant_prices
+from ddc_torch.errors import OptionError, PanelError
+from ddc_torch.models import BrandChoice
+from ddc_torch.models.checks import find_name
+
+MAX_STATES = 120_000
+MAX_POINTS = 5
+
+
+def build(
+    purchases: Purchases,
+    n_types: int = 1,
+    beta: float = 0.99,
+    *,
+    prices: str = "ar1",
+    n_grid: int | Sequence[int] | None = None,
+    attributes: Sequence[str] | None = None,
+    base: str | None = None,
+    snap: bool = False,
+    **options: Any,
+) -> tuple[BrandChoice, Panel]:
+    """The model and the panel to estimate, with `initial_state="conditional"`.
+
+    A household's first trip serves only as the lag.
+
+    Args:
+        prices: "ar1" for independent prices, or "var" for a VAR(1). Either is estimated from
+            each household's consecutive trips.
+        n_grid: Points for each price. By default the most, up to five, that keep the model
+            within 120,000 states.
+        attributes: Which of `purchases.attributes` enter the utility. By default all do.
+        base: The brand whose constant is zero. By default it is the one bought most.
+        snap: Move prices to the nearest grid point, instead of using them as observed.
+
+    Further arguments go to `BrandChoice`.
+    """
+    if not isinstance(purchases, Purchases):
+        raise OptionError(
+            f"purchases is a {type(purchases).__name__}. Read it first, with "
+            "ddc.Purchases.from_wide, from_long or from_raw."
+        )
+    wanted = list(purchases.attributes) if attributes is None else attributes
+    wanted = [wanted] if isinstance(wanted, str) else wanted
+    for name in wanted:
+        find_name(name, list(purchases.attributes), "attribute", OptionError)
+    bought = np.bincount(purchases.choice, minlength=len(purchases.brands))
+    model = BrandChoice(
+        purchases.brands,
+        fit_prices(purchases, prices),
+        beta,
+        n_grid=_grid_that_fits(purchases, bought) if n_grid is None else n_grid,
+        attributes={name: purchases.attributes[name].mean(0).tolist() for name in wanted},
+        base=purchases.brands[bought.argmax()] if base is None else base,
+        n_types=n_types,
+        **options,
+    )
+    return model, _panel(purchases, model, snap)
+
+
+def fit_prices(purchases: Purchases, kind: str) -> dict[str, Any]:
+    """Least squares of each trip's prices on the previous trip's, about the sample mean.
+
+    Taking the mean as given keeps the long-run prices at those of the data, even where
+    persistence is high.
+    """
+    joint = find_name(kind, ("ar1", "var"), "price process", OptionError) == 1
+    n, mean = len(purchases.brands), purchases.prices.mean(0)
+    later, varying = np.flatnonzero(purchases.trip > 0), ~constant_prices(purchases.prices)
+    now, before = purchases.prices[later] - mean, purchases.prices[later - 1] - mean
+    persistence, covariance = np.zeros((n, n)), np.zeros((n, n))
+    moving = np.flatnonzero(varying)
+    for block in moving[None] if joint and len(moving) else moving[:, None]:
+        slopes, _, rank, _ = np.linalg.lstsq(before[:, block], now[:, block], rcond=1e-8)
+        names = ", ".join(repr(purchases.brands[j]) for j in block)
+        if joint and rank < len(block):
+            raise PanelError(
+                f"the prices of {names} are collinear, so a VAR cannot be estimated. Merge the "
+                'brands whose prices move in lockstep, or use prices="ar1".'
+            )
+        if (root := np.abs(np.linalg.eigvals(slopes)).max()) > 1 - 1e-9:
+            raise PanelError(
+                f"the price of {names} has a persistence of {root:.3f} from trip to trip, and so "
+                "no long-run distribution. Remove any trend, such as inflation, and check that "
+                "prices vary within households."
+            )
+        shocks = now[:, block] - before[:, block] @ slopes
+        persistence[np.ix_(block, block)] = slopes.T
+        covariance[np.ix_(block, block)] = shocks.T @ shocks / len(shocks)
+    fitted = {"mean": mean, "persistence": persistence, "shock_covariance": covariance}
+    return {key: values.tolist() for key, values in fitted.items()}
+
+
+def _grid_that_fits(purchases: Purchases, bought: np.ndarray) -> list[int]:
+    varying, room = ~constant_prices(purchases.prices), MAX_STATES / len(purchases.brands)
+    fitting = [n for n in range(2, MAX_POINTS + 1) if n ** int(varying.sum()) <= room]
+    if fitting:
+        return [fitting[-1]] * len(varying)
+    # Two points go to the prices that move demand most; the rest are expected at their means.
+    weight = bought * purchases.prices.std(0)
+    rank = np.argsort(np.argsort(-weight, kind="stable"))
+    return [2 if place < int(np.log2(room)) else 1 for place in rank]
+
+
+def _panel(purchases: Purchases, model: BrandChoice, snap: bool) -> Panel:
+    later, space = np.flatnonzero(purchases.trip > 0), model.space
+    prices = model.price_process.states(purchases.prices[later])
+    others = {
+        f"{name}_{brand}": purchases.attributes[name][later, j]
+        for name in model.attributes
+        for j, brand in enumerate(purchases.brands)
+    }
+    positions = {"lag": purchases.choice[later - 1]}
+    for name, values in (prices | others).items():
+        grid = space.axis(name).values.numpy()
+        positions[name] = np.searchsorted((grid[1:] + grid[:-1]) / 2, values)
+    exact = others if snap else prices | others
+    return Panel(
+        unit=_tensor(purchases.unit[later]),
+        time=_tensor(purchases.trip[later]),
+        state=space.encode({name: _tensor(place) for name, place in positions.items()}),
+        action=_tensor(purchases.choice[later, None]),
+        unit_ids=purchases.households.index,
+        row_labels=purchases.rows[later],
+        columns={"unit": "household", "time": "trip", "action 0": "choice"},
+        exact={name: _tensor(values) for name, values in exact.items()},
+        covariates={name: _covariate(purchases, name) for name in model.type_covariates},
+        grid=space.signature,
+    )
+
+
+def _covariate(purchases: Purchases, name: str) -> torch.Tensor:
+    return _tensor(numbers(find_column(purchases.households, name)))
+
+
+def _tensor(values: np.ndarray) -> torch.Tensor:
+    return torch.from_numpy(np.array(values, order="C"))
