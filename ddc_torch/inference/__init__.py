@@ -1,0 +1,1 @@
+"""Covariances, functions of the estimate, the bootstrap and convergence diagnostics."""

@@ -1,0 +1,172 @@
+"""The nonparametric bootstrap over units."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ddc_torch.data.panel import Panel
+from ddc_torch.errors import ConvergenceWarning, IdentificationError, OptionError
+from ddc_torch.estimation import search
+from ddc_torch.estimation.guess import Guess
+from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.problem import Problem
+from ddc_torch.inference.functions import critical_value
+from ddc_torch.inference.information import solved
+from ddc_torch.inference.labels import match_types
+from ddc_torch.inference.parameters import Estimate, Parameters, require_estimate
+from ddc_torch.inference.replicates import describe_failures, finished, refit, replicate, warm_guess
+from ddc_torch.models import Model
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap:
+    """The draws that succeeded, with the estimate's labels. Reports take it as their `kind`."""
+
+    theta: Tensor
+    """(draws, types, d)"""
+    pi: Tensor
+    """(draws, types)"""
+    failures: dict[str, int]
+    """The number of failed draws for each reason."""
+    _logits: Tensor
+    _layout: Parameters
+
+    @property
+    def n_failed(self) -> int:
+        """Draws that are left out."""
+        return sum(self.failures.values())
+
+    @property
+    def description(self) -> str:
+        """For a table's note."""
+        failed = f" ({self.n_failed:,} more failed)" if self.failures else ""
+        return f"bootstrap over units, {len(self.theta):,} draws{failed}"
+
+    def covariance(self) -> Tensor:
+        """In the order of `result.covariance_labels`."""
+        values = self._values()[:, [row.position for row in self._layout.free]]
+        deviations = values - values.mean(0)
+        return deviations.T @ deviations / (len(values) - 1)
+
+    def standard_errors(self) -> Tensor:
+        """In the order of `result.covariance_labels`."""
+        return self.covariance().diagonal().sqrt()
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """Each parameter's standard error, bias and percentile interval."""
+        critical_value(level)
+        places = [row.position for row in self._layout.rows]
+        values, centre = self._values()[:, places].cpu().numpy(), self._layout.values[places].cpu()
+        lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        columns = {
+            "estimate": centre.numpy(),
+            "std_error": values.std(0, ddof=1),
+            "bias": values.mean(0) - centre.numpy(),
+            "lower": lower,
+            "upper": upper,
+            "note": [row.note for row in self._layout.rows],
+        }
+        return pd.DataFrame(columns, pd.Index([r.label for r in self._layout.rows], name="label"))
+
+    def belongs_to(self, estimate: Estimate) -> bool:
+        """Whether these are draws around that estimate."""
+        return torch.equal(self._layout.theta.cpu(), estimate.theta.cpu())
+
+    def __repr__(self) -> str:
+        return f"Bootstrap({len(self.theta):,} draws, {self.n_failed:,} failed)"
+
+    def _values(self) -> Tensor:
+        draws = zip(self.theta, self.pi, self._logits, strict=True)
+        return torch.stack([Parameters.stack(*draw) for draw in draws])
+
+
+def bootstrap(
+    result: Estimate,
+    n_draws: int = 200,
+    *,
+    seed: int = 0,
+    n_jobs: int = 1,
+    transitions: Callable[[Panel], Model] | None = None,
+) -> Bootstrap:
+    """Estimate again on panels of units drawn with replacement, each time from the estimate.
+
+    Args:
+        result: What `estimate` returned. Its method and tolerance are used.
+        n_draws: The number of panels.
+        seed: The same seed gives the same draws, whatever `n_jobs` is.
+        n_jobs: Worker processes, or -1 for all cores.
+        transitions: Takes a drawn panel, and returns the model with its transitions estimated
+            from that panel. Without it they count as known.
+    """
+    require_estimate(result)
+    if not result.converged and result.method.steps is None:
+        raise OptionError("The run did not converge. Raise max_iter or q, and then bootstrap.")
+    if result.panel.n_units < 2:
+        raise OptionError("The panel has one unit, so every draw would be the same. Add units.")
+    if transitions is not None and not callable(transitions):
+        raise OptionError(
+            f"transitions is {transitions!r}. Give a function from a drawn panel to the model "
+            "with transitions estimated from it."
+        )
+    # A K-step estimate depends on its start, so each draw must find its own.
+    guess = None
+    if result.method.steps is None:
+        guess = warm_guess(result, solved(result, 1e-8).beliefs.log_ccp)
+    reference = (result.model, result.panel, result.method, result.initial_state)
+    draw = partial(_draw, *reference, result.posterior, result.undetermined, guess, transitions)
+    found, failures = replicate(draw, n_draws, seed, n_jobs)
+    if failures:
+        message = "The standard errors leave failed draws out, and so may be too small. "
+        warnings.warn(message + describe_failures(failures, n_draws), ConvergenceWarning, 2)
+    theta, pi, logits = (torch.stack(parts) for parts in zip(*found, strict=True))
+    return Bootstrap(theta, pi, failures, logits, Parameters(result))
+
+
+def _draw(
+    model: Model,
+    panel: Panel,
+    method: Method,
+    initial_state: str,
+    posterior: Tensor,
+    undetermined: Tensor,
+    guess: Guess | None,
+    transitions: Callable[[Panel], Model] | None,
+    rng: np.random.Generator,
+) -> tuple[Tensor, Tensor, Tensor]:
+    units = torch.from_numpy(rng.integers(panel.n_units, size=panel.n_units))
+    # A unit that is drawn twice needs two ids, for whatever reads the panel as a frame.
+    drawn = replace(panel.select(units), unit_ids=pd.RangeIndex(panel.n_units, name="unit"))
+    if transitions is not None:
+        model = _alike(transitions(drawn), model)
+    problem = Problem(model, drawn, initial_state)
+    if guess is None:
+        fit = finished(search.plan(problem, method, seed=int(rng.integers(2**31))).finish())
+    else:
+        fit = refit(problem, method, guess)
+    # By the units that a type holds, which does not depend on the parameters' scales.
+    order = match_types(fit.mixture.posterior, posterior[units.to(posterior.device)].T)
+    lost = (fit.flat[order] & ~undetermined).any(0).tolist()
+    if any(lost):
+        names = (*model.names, "pi", *model.type_covariates)
+        listed = ", ".join(repr(name) for name, bad in zip(names, lost, strict=True) if bad)
+        raise IdentificationError(f"The drawn units do not determine {listed}.")
+    return fit.state.theta[order], fit.mixture.pi[order], fit.state.logits[order]
+
+
+def _alike(rebuilt: Model, model: Model) -> Model:
+    """Refuse a model that differs in more than its transitions."""
+    if not isinstance(rebuilt, Model):
+        raise OptionError(f"transitions returned {type(rebuilt).__name__}. Return the model.")
+    for part in ("names", "n_types", "n_states", "beta", "constraints", "type_covariates"):
+        if getattr(rebuilt, part) != getattr(model, part):
+            raise OptionError(
+                f"transitions returned a model whose {part} is {getattr(rebuilt, part)}, not "
+                f"{getattr(model, part)}. Change only the transitions, with model.with_states."
+            )
+    return rebuilt.to(model.origin.device)

@@ -1,0 +1,124 @@
+"""The covariance of α = (θ¹, …, θᴹ, π₁, …, π_{M−1}).
+
+sandwich   (Ω + S)⁻¹ Σ sᵢsᵢᵀ (Ω + S)⁻ᵀ, over units
+hessian    (Ω + S)⁻¹ Ω (Ω + S)⁻ᵀ
+bhhh       (Σ ssᵀ)⁻¹, over observations for one type and over units for a mixture
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ddc_torch.equations import EPL
+from ddc_torch.errors import IdentificationError, OptionError, SolverError
+from ddc_torch.inference.information import Information
+from ddc_torch.inference.parameters import AT_BOUND, Estimate, Parameters, Row
+
+KINDS = ("sandwich", "hessian", "bhhh")
+
+_FLAT = 1e-4
+"""Information, in typical observations, below which the likelihood has levelled off."""
+_COLLINEAR = 1e-12
+_SINGULAR = 1e-6
+"""As a share of the information that observed types would give."""
+
+
+def require_fixed_point(estimate: Estimate) -> None:
+    """Refuse an estimate to which the large-sample theory does not apply."""
+    model, method = estimate.model, estimate.method
+    if estimate.converged:
+        return
+    if method.steps is None:
+        raise SolverError(
+            "The run did not converge, and standard errors hold only at a fixed point. Raise "
+            "max_iter or q, or see result.diagnose()."
+        )
+    efficient = model.n_players == 1 or isinstance(method.equation, EPL)
+    if model.n_types > 1 or not efficient or method.q_changes_estimate:
+        raise OptionError(
+            f"The variance of this {method.steps}-step estimate depends on that of its start. "
+            "Use ddc.bootstrap, or iterate to convergence."
+        )
+
+
+def covariance(found: Information, layout: Parameters, kind: str) -> Tensor:
+    """Parameters at a bound, and directions in which the likelihood has levelled off, are held."""
+    axes = _determined_axes(found, layout)
+    if not axes.shape[1]:
+        return torch.zeros_like(found.bread)
+    bread, omega = axes.T @ found.bread @ axes, axes.T @ found.omega @ axes
+    _, sizes, right = torch.linalg.svd(bread)
+    _refuse(axes @ right[sizes < _SINGULAR].T, found, layout, _NOT_IDENTIFIED)
+    sizes, vectors = torch.linalg.eigh(omega)
+    _refuse(axes @ vectors[:, sizes.abs() < _SINGULAR], found, layout, _NOT_IDENTIFIED)
+    _refuse(axes @ vectors[:, sizes < 0], found, layout, _NO_MAXIMUM)
+
+    meat = omega
+    if kind != "hessian":
+        n_units, by_unit = len(layout.covariates), kind == "sandwich" or len(layout.pi) > 1
+        if by_unit and n_units <= len(bread):
+            raise IdentificationError(
+                f"The {kind} covariance needs more units than the {len(bread)} free parameters, "
+                f'but the panel has {n_units}. Use kind="hessian".'
+            )
+        meat = axes.T @ (found.by_unit if by_unit else found.by_observation) @ axes
+        sizes, vectors = torch.linalg.eigh(meat)
+        _refuse(axes @ vectors[:, sizes < 1e-3 * _SINGULAR], found, layout, _NO_VARIATION)
+    outer = layout.reported @ axes @ torch.linalg.inv(meat if kind == "bhhh" else bread)
+    matrix: Tensor = outer @ meat @ outer.T
+    return (matrix + matrix.T) / 2
+
+
+_NOT_IDENTIFIED = (
+    "The information matrix is singular: the data do not identify {}. Fix or drop a parameter "
+    "with model.constrain, or use fewer types."
+)
+_NO_MAXIMUM = (
+    "The information matrix is not positive definite: the estimate is no maximum in {}, which "
+    "may not be identified. Use more starts, a smaller tol or fewer types."
+)
+_NO_VARIATION = 'The scores of {} do not vary enough to give a variance. Use kind="hessian".'
+
+
+def _determined_axes(found: Information, layout: Parameters) -> Tensor:
+    """Directions in φ, as columns, in which the complete information is the identity."""
+    if not all(bool(matrix.isfinite().all()) for matrix in vars(found).values()):
+        raise SolverError(
+            "The score's derivative is not finite at this estimate. Bound the parameters to "
+            "where the utility is smooth, or use ddc.bootstrap."
+        )
+    moving = [k for k, r in enumerate(layout.free) if (r.role, r.note) != ("theta", AT_BOUND)]
+    axes = torch.diag(1 / found.scale)[:, moving]
+    size = (axes.T @ found.spread @ axes).diagonal().sqrt()
+    even = axes / torch.where(size > 0, size, 1.0)
+    sizes, vectors = torch.linalg.eigh(even.T @ found.spread @ even)
+    _refuse(even @ vectors[:, sizes < _COLLINEAR], found, layout, _NOT_IDENTIFIED)
+
+    sizes, vectors = torch.linalg.eigh(axes.T @ found.complete @ axes)
+    axes, flat = axes @ vectors, sizes < _FLAT
+    # An empty type's share drags the others' logits along, which leaves those shares well defined.
+    drifting = _involved(axes[:, flat], found, layout, 0.02)
+    if unmarked := [row for row in drifting if not row.note and row.role != "share"]:
+        raise IdentificationError(_NOT_IDENTIFIED.format(listing(unmarked)))
+    determined: Tensor = axes[:, ~flat] / sizes[~flat].sqrt()
+    return determined
+
+
+def _involved(
+    directions: Tensor, found: Information, layout: Parameters, least: float = 1e-3
+) -> list[Row]:
+    if not directions.shape[1]:
+        return []
+    weight = torch.linalg.qr(directions * found.scale[:, None]).Q.square().sum(1)
+    return [row for row, w in zip(layout.free, weight.tolist(), strict=True) if w > least]
+
+
+def _refuse(directions: Tensor, found: Information, layout: Parameters, message: str) -> None:
+    if directions.shape[1]:
+        raise IdentificationError(message.format(listing(_involved(directions, found, layout))))
+
+
+def listing(rows: Sequence[Row]) -> str:
+    """Parameters' labels, for a message."""
+    return ", ".join(repr(row.label) for row in rows)

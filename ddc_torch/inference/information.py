@@ -1,0 +1,126 @@
+"""The matrices behind every covariance, in the estimator's coordinates φ.
+
+They are computed from a result's fields alone, so a loaded result gives the very same numbers.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ddc_torch.equations.solve import ModelSolution, solve
+from ddc_torch.errors import SolverError
+from ddc_torch.estimation.design import Design, join_types
+from ddc_torch.estimation.m_step import slope_scale
+from ddc_torch.estimation.mixture import Curvature, Mixture
+from ddc_torch.estimation.problem import Problem
+from ddc_torch.inference.parameters import Estimate, Parameters
+from ddc_torch.inference.sensitivity import Sensitivity
+from ddc_torch.models.stationary import log_density
+
+
+@dataclass(frozen=True)
+class Information:
+    """Sums over the sample, each (free, free)."""
+
+    bread: Tensor
+    """Ω + S: minus the total derivative of the score, with a row for each score."""
+    omega: Tensor
+    """Minus the Hessian of the pseudo-likelihood."""
+    by_unit: Tensor
+    """The outer product of the units' scores."""
+    by_observation: Tensor
+    """That of the rows' scores for one type, and `by_unit` for a mixture."""
+    complete: Tensor
+    """The information if types were observed."""
+    spread: Tensor
+    """The design's variation over actions, however unlikely they are."""
+    scale: Tensor
+    """By how much each coordinate moves a typical choice value or logit, (free,)."""
+
+
+@torch.no_grad()
+def information(estimate: Estimate) -> Information:
+    """Differentiate the score at the estimate."""
+    problem = Problem(estimate.model, estimate.panel, estimate.initial_state)
+    layout, sample, theta = Parameters(estimate), problem.sample, estimate.theta
+    n_types, d = theta.shape
+    # An estimate is no more accurate than its own tolerance.
+    tol = min(1e-4, max(0.1 * estimate.method.tol, 1e-10))
+    values, chunks = solved(estimate, 0.01 * tol).grid_values, problem.chunks(n_types)
+    groups = [
+        Sensitivity(problem.model, sample, estimate.method, theta[types], values[types], tol)
+        for types in chunks
+    ]
+    is_likelihood, first_state = groups[0].is_likelihood, problem.stationary and n_types > 1
+    design = Design.join([group.design for group in groups])
+    density = None
+    if first_state:
+        density = log_density(join_types([g.ergodic for g in groups]), sample.first_states)
+    mixture = Mixture(sample, design.level, layout.logits, density)
+    own = true = Curvature(design, mixture, mixture.posterior)
+    if not is_likelihood:
+        true = Curvature(Design.join([g.true_design for g in groups]), mixture, mixture.posterior)
+
+    expected = own.cell_weights.sum(1, keepdim=True) * mixture.log_ccp.exp()
+    residual = own.cell_weights - expected
+    # Each group is dropped once used, with all that it keeps on the grid.
+    parts = [groups.pop(0).derivatives(residual[types], first_state) for types in chunks]
+    bending = join_types([part[0] for part in parts])
+    shifts = [part[1] for part in parts if part[1] is not None]
+    moves = true.type_scores + join_types(shifts) if shifts else true.type_scores
+
+    slope, true_slope = own.residual_slope.flatten(2), true.residual_slope.flatten(2)
+    width = sample.covariates.shape[1]
+    covariates = sample.covariates.T.expand(n_types, -1, -1)
+
+    def of_theta(blocks: Tensor) -> Tensor:
+        matrix: Tensor = torch.block_diag(*torch.nn.functional.pad(blocks, (0, width, 0, width)))
+        return matrix
+
+    weights = mixture.posterior[:, None]
+    scores = torch.cat([own.type_scores, covariates], 1) * weights
+    moves = torch.cat([moves, covariates], 1)
+    missing = torch.block_diag(*(scores @ moves.mT))
+    missing -= scores.flatten(0, 1) @ (moves * weights).flatten(0, 1).T
+    response = (slope * expected.flatten(1)[:, None]) @ (true_slope - slope).mT
+    bread = own.complete + of_theta(response - bending) - missing
+    omega = own.complete - own.missing
+    if is_likelihood:
+        # The values' own curvature has mean zero. With it, Ω is the likelihood's Hessian, and so
+        # the same for every equation that gives this estimate.
+        omega -= of_theta(bending + bending.mT) / 2
+
+    scores[:, d:] -= covariates * mixture.log_prior.exp()[:, None]
+    basis = layout.basis
+    by_unit = by_row = basis.T @ scores.flatten(0, 1)
+    if n_types == 1:
+        by_row = basis[:d].T @ sum(slope[0][:, cells] for cells in sample.cell.T)
+    available = slope if sample.allowed is None else slope * sample.allowed.flatten()
+    spread = of_theta(available @ available.mT).view(n_types, d + width, n_types, d + width)
+    for kind in range(n_types):
+        spread[kind, d:, kind, d:] = sample.covariates.T @ sample.covariates
+    scale = torch.cat([slope_scale(design, sample), sample.covariates.square().mean(0).sqrt()])
+    scale = torch.where(scale > 0, scale, 1.0).repeat(n_types)
+    return Information(
+        basis.T @ bread @ basis,
+        basis.T @ omega @ basis,
+        by_unit @ by_unit.T,
+        by_row @ by_row.T,
+        basis.T @ own.complete @ basis,
+        basis.T @ spread.view_as(bread) @ basis,
+        scale @ basis / basis.sum(0),
+    )
+
+
+def solved(estimate: Estimate, tol: float) -> ModelSolution:
+    """The model's solution at the estimate; in a game, the equilibrium that was estimated."""
+    solution = solve(estimate.model, start=estimate.equilibrium, tol=max(tol, 1e-12))
+    if estimate.converged and estimate.equilibrium is not None:
+        gap = float((solution.ccp - estimate.equilibrium).abs().max())
+        if gap > max(0.01, 100 * estimate.method.tol):
+            raise SolverError(
+                f"The nearest equilibrium's probabilities are {gap:.2g} away from the estimated "
+                "ones. Estimate again with a smaller tol."
+            )
+    return solution

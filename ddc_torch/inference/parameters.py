@@ -1,0 +1,165 @@
+"""The parameters that are reported, and the free ones α of which they are functions.
+
+α lists the free entries of θ type by type, then π₁ … π_{M−1}. With covariates of type, every type
+but the last has logit coefficients in place of its π. The estimator's own coordinates φ are the
+same with logits throughout.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ddc_torch.data.panel import Panel
+from ddc_torch.errors import OptionError
+from ddc_torch.estimation.m_step import free_directions
+from ddc_torch.estimation.method import Method
+from ddc_torch.models import Model
+
+FIXED, AT_BOUND, UNDETERMINED = "fixed", "at a bound", "not determined"
+_EMPTY = 1e-2
+"""The expected number of units below which a type's share is at the edge of the simplex."""
+
+
+class Estimate(Protocol):
+    """What inference reads of a `Result`."""
+
+    @property
+    def model(self) -> Model: ...
+    @property
+    def panel(self) -> Panel: ...
+    @property
+    def method(self) -> Method: ...
+    @property
+    def initial_state(self) -> str: ...
+    @property
+    def theta(self) -> Tensor: ...
+    @property
+    def pi(self) -> Tensor: ...
+    @property
+    def posterior(self) -> Tensor: ...
+    @property
+    def loglik(self) -> float: ...
+    @property
+    def converged(self) -> bool: ...
+    @property
+    def history(self) -> pd.DataFrame: ...
+    @property
+    def undetermined(self) -> Tensor: ...
+    @property
+    def equilibrium(self) -> Tensor | None: ...
+
+
+def require_estimate(result: object) -> None:
+    """Refuse anything but a result."""
+    if not hasattr(result, "undetermined"):
+        raise OptionError(f"Expected a result of ddc.estimate, not {type(result).__name__}.")
+
+
+@dataclass(frozen=True)
+class Row:
+    """One reported parameter."""
+
+    name: str
+    type: int | None
+    """Counting from 1. None if the parameter belongs to all types."""
+    role: str
+    """"theta", "share" or "logit"."""
+    position: int
+    """Its place in `Parameters.stack`."""
+    free: bool
+    note: str = ""
+    """Why it has no standard error."""
+
+    @property
+    def label(self) -> str:
+        """As in "RC[2]"."""
+        return self.name if self.type is None else f"{self.name}[{self.type}]"
+
+
+class Parameters:
+    """The layout of one estimate's parameters."""
+
+    def __init__(self, estimate: Estimate) -> None:
+        self.model, self.theta, self.pi = estimate.model, estimate.theta, estimate.pi
+        self.undetermined = estimate.undetermined
+        logits = self.model.type_logits().detach()
+        self.logits = logits - logits[-1]
+        traits = [estimate.panel.covariates[n].to(logits) for n in self.model.type_covariates]
+        self.covariates = torch.stack([logits.new_ones(estimate.panel.n_units), *traits], 1)
+        self.basis = free_directions(self.model.constraints, self.theta, self.logits)
+        """∂ψ/∂φ, where ψ holds each type's θ and logits."""
+        self.values = self.stack(self.theta, self.pi, self.logits)
+
+    @staticmethod
+    def stack(theta: Tensor, pi: Tensor, logits: Tensor) -> Tensor:
+        """Everything in one vector: all of θ, all of π, and the logits against the last type."""
+        return torch.cat([theta.flatten(), pi, (logits - logits[-1]).flatten()])
+
+    def shares(self, logits: Tensor) -> Tensor:
+        """π for the sample's covariates, from (types, 1 + covariates)."""
+        return torch.softmax(self.covariates @ logits.T, 1).mean(0)
+
+    @cached_property
+    def rows(self) -> tuple[Row, ...]:
+        """θ type by type, then the shares and the logit coefficients."""
+        model, (n_types, d) = self.model, self.theta.shape
+        low, high = model.constraints.limits(self.theta)
+        # Estimates land on a bound exactly, but a shared one is averaged afterwards.
+        slack = 1e-12 * self.theta.abs()
+        bound = ((self.theta - low <= slack) | (high - self.theta <= slack)).tolist()
+        flat, rows = self.undetermined.tolist(), []
+        for kind in range(n_types):
+            for k, name in enumerate(model.names):
+                fixed = name in model.constraints.fixed
+                common = fixed or n_types == 1 or name in model.constraints.shared
+                note = AT_BOUND if bound[kind][k] else UNDETERMINED if flat[kind][k] else ""
+                if not (common and kind):
+                    owner, note = None if common else kind + 1, FIXED if fixed else note
+                    rows.append(Row(name, owner, "theta", kind * d + k, not fixed, note))
+        for kind, share in enumerate(self.pi.tolist() if n_types > 1 else ()):
+            free = kind < n_types - 1 and not model.type_covariates
+            edge = min(share, 1 - share) * len(self.covariates) < _EMPTY
+            rows.append(Row("pi", kind + 1, "share", n_types * d + kind, free, AT_BOUND * edge))
+        names = ("constant", *model.type_covariates) if model.type_covariates else ()
+        for kind in range(n_types - 1):
+            for k, name in enumerate(names):
+                position = n_types * (d + 1) + kind * len(names) + k
+                note = UNDETERMINED if flat[kind][d + k] or flat[-1][d + k] else ""
+                rows.append(Row(f"logit:{name}", kind + 1, "logit", position, True, note))
+        return tuple(rows)
+
+    @cached_property
+    def free(self) -> tuple[Row, ...]:
+        """The entries of α, which are in the order of φ's."""
+        return tuple(row for row in self.rows if row.free)
+
+    @cached_property
+    def reported(self) -> Tensor:
+        """∂α/∂φ."""
+        return self._in_logits[[row.position for row in self.free]]
+
+    @cached_property
+    def jacobian(self) -> Tensor:
+        """∂(stack)/∂α. Without covariates the logits' rows are not filled in."""
+        jacobian, n_types = self._in_logits.clone(), len(self.pi)
+        if n_types > 1 and not self.model.type_covariates:
+            first, own = self.theta.numel(), jacobian.shape[1] - n_types + 1
+            jacobian[first:] = 0
+            jacobian[first : first + n_types - 1, own:].fill_diagonal_(1)
+            jacobian[first + n_types - 1, own:] = -1
+        return jacobian
+
+    @cached_property
+    def _in_logits(self) -> Tensor:
+        """∂(stack)/∂φ."""
+        n_types, d = self.theta.shape
+        table = self.basis.unflatten(0, (n_types, -1))
+        prior = torch.softmax(self.covariates @ self.logits.T, 1)
+        spread = torch.diag_embed(prior) - prior[:, :, None] * prior[:, None]
+        moments = torch.einsum("imn,ic->mnc", spread, self.covariates) / len(prior)
+        of_shares = torch.einsum("mnc,ncf->mf", moments, table[:, d:])
+        return torch.cat([table[:, :d].flatten(0, 1), of_shares, table[:, d:].flatten(0, 1)])

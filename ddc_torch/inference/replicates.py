@@ -1,0 +1,84 @@
+"""What every resampling method shares: seeded parallel draws, warm refits, counted failures."""
+
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from typing import TypeVar
+
+import joblib
+import numpy as np
+from torch import Tensor
+
+from ddc_torch.errors import (
+    DDCError,
+    DDCWarning,
+    IdentificationError,
+    OptionError,
+    SizeError,
+    SolverError,
+)
+from ddc_torch.estimation.guess import Guess, first_state
+from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.problem import Problem
+from ddc_torch.estimation.run import Fit, Run
+from ddc_torch.inference.parameters import Estimate
+from ddc_torch.models.checks import positive_integer, seeded
+
+T = TypeVar("T")
+
+
+def replicate(
+    draw: Callable[[np.random.Generator], T], n_draws: int, seed: int, n_jobs: int
+) -> tuple[list[T], dict[str, int]]:
+    """The draws that succeeded, in order, and the number of failures for each reason.
+
+    Each draw has its own generator, so neither `n_jobs` nor `n_draws` changes it.
+    """
+    if positive_integer(n_draws, "n_draws", OptionError) < 2:
+        raise OptionError("n_draws is 1. Give at least 2; a few hundred are usual.")
+    if n_jobs != -1:
+        positive_integer(n_jobs, "n_jobs, unless it is -1 for all cores,", OptionError)
+    generators = seeded(seed).spawn(n_draws)
+    # joblib's worker processes each get their share of the threads.
+    outcomes = joblib.Parallel(n_jobs)(joblib.delayed(_attempt)(draw, rng) for rng in generators)
+    failures = dict(Counter(o for o in outcomes if isinstance(o, str)).most_common())
+    found = [outcome for outcome in outcomes if not isinstance(outcome, str)]
+    if len(found) < 2:
+        raise SolverError(f"Too few draws succeeded. {describe_failures(failures, n_draws)}")
+    return found, failures
+
+
+def describe_failures(failures: dict[str, int], n_draws: int) -> str:
+    """The count, and the commonest reasons."""
+    reasons = " ".join(f"({n}) {reason}" for reason, n in list(failures.items())[:3])
+    return f"{sum(failures.values())} of {n_draws} draws failed: {reasons}"
+
+
+def _attempt(draw: Callable[[np.random.Generator], T], rng: np.random.Generator) -> T | str:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DDCWarning)
+            return draw(rng)
+    except (OptionError, SizeError):
+        raise
+    except DDCError as error:
+        return str(error)
+
+
+def warm_guess(estimate: Estimate, log_ccp: Tensor) -> Guess:
+    """A start at the estimate."""
+    return Guess(estimate.theta, estimate.model.type_logits().detach(), log_ccp)
+
+
+def refit(problem: Problem, method: Method, guess: Guess) -> Fit:
+    """One run from `guess`, which must converge."""
+    return finished(Run(problem, method, first_state(problem, method, guess)).finish())
+
+
+def finished(fit: Fit) -> Fit:
+    """`fit`, if it is the estimate that its method defines."""
+    if not fit.converged and fit.method.steps is None:
+        raise SolverError("The run did not converge. Raise max_iter or q.")
+    if not bool(fit.state.theta.isfinite().all()):
+        raise IdentificationError("The estimate is not finite.")
+    return fit
