@@ -104,7 +104,9 @@ def transposed(linear: Linear) -> Linear:
         differentiable = torch.is_grad_enabled()
         with torch.enable_grad():
             origin = torch.zeros_like(y, requires_grad=True)
-            (out,) = torch.autograd.grad(linear(origin), origin, y, create_graph=differentiable)
+            # As a scalar, because passing `grad_outputs` imports SymPy on first use.
+            inner = (linear(origin) * y).sum()
+            (out,) = torch.autograd.grad(inner, origin, create_graph=differentiable)
         return out if differentiable else out.detach()
 
     return adjoint
