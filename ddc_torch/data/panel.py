@@ -1,5 +1,6 @@
 """A panel of states and actions."""
 
+import os
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,8 +11,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ddc_torch.data.columns import find_column, integers, numbers, periods, unit_codes
-from ddc_torch.errors import PanelError
+from ddc_torch.data import checks
+from ddc_torch.data.columns import codes, find_column, integers, numbers, periods, unit_codes
+from ddc_torch.data.files import read_table
+from ddc_torch.data.report import Finding, Report
+from ddc_torch.data.variables import StateColumns, named_states, place_states, variable_columns
+from ddc_torch.errors import OptionError, PanelError
+from ddc_torch.models import Model
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +44,8 @@ class Panel:
     """The signature of the state space that numbered the states, if a model's did."""
     true_types: Tensor | None = None
     """Each unit's type, in a simulated panel."""
+    findings: tuple[Finding, ...] = ()
+    """What reading did to the data: rows that serve only as a lag, and snapped values."""
 
     @classmethod
     def from_frame(
@@ -46,40 +54,101 @@ class Panel:
         *,
         unit: Hashable,
         time: Hashable,
-        state: Hashable,
+        state: StateColumns = None,
         action: Hashable | Sequence[Hashable],
         covariates: Sequence[Hashable] = (),
+        model: Model | None = None,
+        snap: Sequence[str] = (),
     ) -> "Panel":
         """Read one row for each unit and period, in any order.
 
-        States and actions are numbered from 0. A game has a list of action columns.
+        Args:
+            state: A column of state numbers from 0. With `model`, also a mapping from variables to
+                columns, with a list for a variable that each player has. A variable left out is
+                looked up by its own name. A lagged action with no column is derived.
+            action: A column, or one for each player. It holds numbers from 0 or, with `model`,
+                the actions' names.
+            covariates: Columns that are constant within a unit. The model's are always read.
+            model: Places the data on this model's grid, and checks them as `check` does.
+            snap: Variables whose values off the grid are moved to the nearest point.
         """
-        actions = list(action) if isinstance(action, list | tuple) else [action]
-        roles = {"unit": unit, "time": time, "state": state}
+        actions = _listed(action)
+        if model is None and (state is None or isinstance(state, Mapping | list) or snap):
+            raise OptionError(
+                "Pass model= to read state variables by name or to snap them. Without it, state= "
+                "names one column of state numbers."
+            )
+        variables, covariates = None, _listed(covariates)
+        if model is not None:
+            checks.require_players(len(actions), model)
+            variables = variable_columns(model, state)
+            covariates += [name for name in model.type_covariates if name not in covariates]
+            if snap and variables is None:
+                raise OptionError("snap does not apply to a column of state numbers. Leave it out.")
+        roles = {"unit": unit, "time": time} | ({"state": state} if variables is None else {})
         roles |= {f"action {player}": name for player, name in enumerate(actions)}
         if isinstance(frame, pd.DataFrame) and not len(frame):
             raise PanelError("the panel has no rows. Check the file, and any filter applied to it.")
         series = {role: find_column(frame, name) for role, name in roles.items()}
-        codes, ids = unit_codes(series["unit"])
+        units, ids = unit_codes(series["unit"])
         times = periods(series["time"])
-        order = np.lexsort((times, codes))
+        order = np.lexsort((times, units))
 
         def ordered(values: np.ndarray) -> Tensor:
             return torch.from_numpy(values[order])
 
-        chosen = [integers(series[f"action {player}"]) for player in range(len(actions))]
+        chosen = [
+            integers(column) if model is None else codes(column, model.actions)
+            for column in (series[f"action {player}"] for player in range(len(actions)))
+        ]
         panel = cls(
-            ordered(codes),
+            ordered(units),
             ordered(times),
-            ordered(integers(series["state"])),
+            ordered(integers(series["state"]) if variables is None else np.zeros_like(units)),
             ordered(np.stack(chosen, 1)),
             ids,
             frame.index[order],
             {role: str(column.name) for role, column in series.items()},
+            grid=None if model is None else model.space.signature,
         )
-        panel._check_periods(series["time"].iloc[order])
+        panel._check_periods(series["time"], order)
         traits = {str(name): ordered(numbers(find_column(frame, name))) for name in covariates}
-        return replace(panel, covariates={n: panel._by_unit(n, v) for n, v in traits.items()})
+        panel = replace(panel, covariates={n: panel._by_unit(n, v) for n, v in traits.items()})
+        if model is not None:
+            if variables is not None:
+                panel = place_states(panel, frame, order, model, variables, _listed(snap))
+            panel.check(model).enforce()
+        return panel
+
+    @classmethod
+    def from_file(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        unit: Hashable,
+        time: Hashable,
+        state: StateColumns = None,
+        action: Hashable | Sequence[Hashable],
+        covariates: Sequence[Hashable] = (),
+        model: Model | None = None,
+        snap: Sequence[str] = (),
+        **reading: Any,
+    ) -> "Panel":
+        """`from_frame` on a CSV, Excel, Stata or Parquet file. `reading` goes to `read_table`."""
+        return cls.from_frame(
+            read_table(path, **reading),
+            unit=unit,
+            time=time,
+            state=state,
+            action=action,
+            covariates=covariates,
+            model=model,
+            snap=snap,
+        )
+
+    def check(self, model: Model) -> Report:
+        """Gaps, values off the grid, impossible moves and actions that are never chosen."""
+        return checks.check(self, model)
 
     @property
     def n_units(self) -> int:
@@ -115,23 +184,28 @@ class Panel:
             exact={name: values[rows] for name, values in self.exact.items()},
             covariates={name: values[chosen] for name, values in self.covariates.items()},
             true_types=None if self.true_types is None else self.true_types[chosen],
+            findings=(),
         )
 
-    def to_frame(self) -> pd.DataFrame:
-        """One row for each unit and period."""
-        unit = self.unit.numpy()
-        table = {
-            "unit": self.unit_ids[unit],
-            "time": self.time.numpy(),
-            "state": self.state.numpy(),
-        }
-        for player, actions in enumerate(self.action.T):
-            table[f"action_{player + 1}" if self.action.shape[1] > 1 else "action"] = (
-                actions.numpy()
-            )
-        table |= {name: values.numpy() for name, values in self.exact.items()}
-        table |= {name: values.numpy()[unit] for name, values in self.covariates.items()}
-        return pd.DataFrame(table)
+    def to_frame(self, model: Model | None = None) -> pd.DataFrame:
+        """One row for each unit and period. With `model`, variables and actions have its names."""
+        unit, actions = self.unit.numpy(), self.action.numpy().T
+        states: dict[str, Any] = {"state": self.state.numpy()}
+        if model is not None:
+            checks.require_match(self, model)
+            Report("", tuple(checks.out_of_range(self, model))).enforce()
+            states = named_states(self, model)
+            actions = np.array(model.actions, dtype=object)[actions]
+        table = [("unit", self.unit_ids[unit]), ("time", self.time.numpy()), *states.items()]
+        for player, chosen in enumerate(actions):
+            table.append((f"action_{player + 1}" if len(actions) > 1 else "action", chosen))
+        if model is None:
+            table += [(name, values.numpy()) for name, values in self.exact.items()]
+        names = [name for name, _ in table]
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise PanelError(f"two columns would be named {repeated[0]!r}. Rename the variable.")
+        table += [(n, v.numpy()[unit]) for n, v in self.covariates.items() if n not in names]
+        return pd.DataFrame(dict(table))
 
     def column(self, role: str) -> str:
         """The user's name for a column."""
@@ -140,20 +214,23 @@ class Panel:
     def locate(self, bad: Tensor) -> tuple[int, str]:
         """The first marked row, and its place in the user's terms."""
         row, count = int(bad.nonzero()[0]), int(bad.sum())
-        others = f"; {count:,} such rows" if count > 1 else ""
+        return row, self.place(row, f"; {count:,} such rows" if count > 1 else "")
+
+    def place(self, row: int, remark: str = "") -> str:
+        """A row in the user's terms."""
         kind = "line" if self.row_labels.name == "line" else "row"
         unit = self.unit_ids[int(self.unit[row])]
-        return row, f"{kind} {self.row_labels[row]} ({self.column('unit')} {unit}{others})"
+        return f"{kind} {self.row_labels[row]} ({self.column('unit')} {unit}{remark})"
 
     def __repr__(self) -> str:
         return f"Panel({self.n_units:,} units, {self.n_rows:,} rows)"
 
-    def _check_periods(self, times: pd.Series) -> None:
+    def _check_periods(self, times: pd.Series, order: np.ndarray) -> None:
         repeated = (self.unit.diff() == 0) & (self.time.diff() == 0)
         if bool(repeated.any()):
             row, place = self.locate(repeated)
             raise PanelError(
-                f"{self.column('time')} {times.iloc[row]} is repeated in {place} and in row "
+                f"{self.column('time')} {times.iloc[order[row]]} is repeated in {place} and in row "
                 f"{self.row_labels[row + 1]}. Keep one row for each unit and period."
             )
 
@@ -166,3 +243,8 @@ class Panel:
                 "unit's type is permanent. Use a constant, such as its first value."
             )
         return first
+
+
+def _listed(names: Any) -> list[Any]:
+    """One name, or several, as a list."""
+    return list(names) if pd.api.types.is_list_like(names) else [names]

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse
 
+from ddc_torch.data.checks import require_lags
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import PanelError
 from ddc_torch.models import Model
@@ -19,6 +20,8 @@ class Sample(Sites):
                 f"expected a Panel, not {type(panel).__name__}. Build one with Panel.from_frame."
             )
         super().__init__(model, panel)
+        if panel.grid is None:
+            require_lags(panel, model)
         self.n_units, self.n_choices = panel.n_units, self.cell.numel()
         units = np.repeat(panel.unit.numpy(), model.n_players)
         matrix = scipy.sparse.csr_array(
