@@ -1,0 +1,9 @@
+_target_: ddc_torch.runs.sources.club_stores
+path: ???
+transitions: ???
+encoding: null
+separator: null
+decimal: null
+header_row: null
+sheet: null
+date_format: null

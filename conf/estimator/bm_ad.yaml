@@ -1,0 +1,5 @@
+# The Bellman equation by Anderson acceleration.
+equation: bellman
+solver: anderson
+q: 4
+tol: 1e-6

@@ -1,0 +1,5 @@
+# Efficient pseudo-likelihood by GMRES.
+equation: epl
+solver: gmres
+q: 8
+tol: 1e-6

@@ -1,0 +1,8 @@
+# Efficient pseudo-likelihood by GMRES, from the converged NPL estimate.
+defaults:
+  - override /init: npl
+
+equation: epl
+solver: gmres
+q: 8
+tol: 1e-6

@@ -1,0 +1,5 @@
+# Policy valuation by GMRES.
+equation: policy_valuation
+solver: gmres
+q: 4
+tol: 1e-6

@@ -1,0 +1,1 @@
+_target_: ddc_torch.estimation.starts.Auto

@@ -1,0 +1,8 @@
+_target_: ddc_torch.models.EntryExit
+beta: 0.95
+finite_dependence: true
+n_grid: 6
+n_types: 3
+fixed: null
+shared: null
+bounds: null

@@ -1,0 +1,1 @@
+"""The `ddc-torch` command: the only place that imports Lightning, Hydra or TensorBoard."""

@@ -1,0 +1,96 @@
+"""The entry point: Hydra composes the config, and the task that it names runs."""
+
+import os
+import sys
+import time
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import hydra
+import joblib
+import torch
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig
+
+from ddc_torch.errors import ConvergenceWarning, OptionError
+from ddc_torch.models.checks import positive_integer
+from ddc_torch.runs import failures, settings
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, by default with the process's arguments. Returns the exit status."""
+    settings.register_resolvers()
+    command = hydra.main(str(settings.CONF), "config", version_base="1.3")(run_job)
+    argv = ["ddc-torch", *(sys.argv[1:] if arguments is None else arguments)]
+    # File systems round modification times down.
+    traceback_wanted, started = os.environ.get("HYDRA_FULL_ERROR") == "1", time.time() - 0.05
+    try:
+        # Hydra reads only sys.argv, and prints errors itself unless told to raise them.
+        with (
+            mock.patch.object(sys, "argv", argv),
+            mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
+        ):
+            command()
+    except KeyboardInterrupt:
+        print(
+            "Interrupted. To resume, repeat the command with output=ITS_DIRECTORY.", file=sys.stderr
+        )
+        return 130
+    except Exception as error:
+        if traceback_wanted:
+            raise
+        if isinstance(error, failures.JobFailed):
+            message = failures.sweep_report(Path(error.args[1]), started) or error.args[0]
+        else:
+            message = failures.describe(error)
+        print(message, file=sys.stderr)
+        return 1
+    return 0
+
+
+def run_job(config: DictConfig) -> None:
+    """One run, or one job of a sweep."""
+    runtime, sweep = HydraConfig.get().runtime, settings.sweep_folder()
+    folder = Path(runtime.output_dir)
+    if runtime.cwd not in sys.path:
+        # Last, so that a user's file never hides an installed package.
+        sys.path.append(runtime.cwd)
+    threads = torch.get_num_threads()
+    try:
+        (folder / failures.ERROR_FILE).unlink(missing_ok=True)
+        settings.plain(config)
+        torch.set_num_threads(thread_share(config.threads, HydraConfig.get().launcher))
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            # The run's last line says so.
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            task = settings.locate(config.task)
+            task(config, folder)
+    except Exception as error:
+        if sweep is None:
+            if not any(folder.iterdir()):
+                folder.rmdir()
+            raise
+        failures.record(error, folder)
+        raise failures.JobFailed(failures.describe(error), str(sweep)) from error
+    finally:
+        torch.set_num_threads(threads)
+
+
+def thread_share(wanted: int | None, launcher: Any) -> int:
+    """The threads of one job. More threads than cores are several times slower than one."""
+    if wanted is not None:
+        return positive_integer(wanted, "threads", OptionError)
+    share = torch.get_num_threads()
+    if settings.sweep_folder() is not None and "n_jobs" in launcher:
+        share = min(share, joblib.cpu_count() // joblib.effective_n_jobs(launcher.n_jobs))
+    elif settings.sweep_folder() is not None and "cpus_per_task" in launcher:
+        share = launcher.cpus_per_task or 1
+    return max(1, share)
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    print(f"{category.__name__}: {message}", file=sys.stderr)

@@ -1,0 +1,118 @@
+"""The default task: one estimate, with everything that it leaves in the run's directory."""
+
+import inspect
+import sys
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig
+
+from ddc_torch.data.panel import Panel
+from ddc_torch.errors import DDCError, OptionError
+from ddc_torch.inference.covariance import KINDS
+from ddc_torch.models import Model
+from ddc_torch.models.checks import find_name
+from ddc_torch.results.result import Result
+from ddc_torch.runs import folder as files
+from ddc_torch.runs import report, settings
+from ddc_torch.runs.digest import model_digest, panel_digest
+
+SAVED_RESULT = "result.ddc"
+
+
+def run(config: DictConfig, folder: Path) -> None:
+    """Estimate the configured model, unless `folder` already holds that estimate."""
+    model, panel = settings.load_data(config)
+    found = _earlier(folder, _identity(config, model, panel))
+    same_errors = found is not None and found["standard_error_kind"] == error_kind(config)
+    if same_errors and (folder / "summary.txt").exists():
+        _announce(config, folder, "finished earlier: ")
+    else:
+        estimate(config, folder, model, panel)
+
+
+def estimate(config: DictConfig, folder: Path, model: Model, panel: Panel) -> Result:
+    """Train or resume as the config says, write the run's files, and print the summary.
+
+    This is the part that another task reuses.
+    """
+    kind, options = error_kind(config), settings.estimator_options(config)
+    # Lightning takes seconds to import, which a mistake above or a finished job need not wait for.
+    from ddc_torch.runs.recorder import Recorder
+
+    train, identity = settings.factory(config, "trainer"), _identity(config, model, panel)
+    arguments = dict(train.keywords)  # type: ignore[attr-defined]
+    folder.mkdir(parents=True, exist_ok=True)
+    _earlier(folder, identity)
+    with closing(Recorder(folder, identity, arguments.pop("accelerator", "cpu"))) as recorder:
+        train = partial(train.func, **arguments)  # type: ignore[attr-defined]
+        with settings.building("trainer"):
+            inspect.signature(train).bind(model, panel, options, recorder)
+        files.write_config(folder, settings.plain(config))
+        if settings.sweep_folder() is None:
+            resumed = f", resumed after step {recorder.steps}" * (recorder.state is not None)
+            print(f"Run directory: {folder}{resumed}\n", flush=True)
+        result: Result = train(model.to(recorder.device), panel, options, recorder)
+        found, summary = report.numbers(result, kind), result.summary(kind)
+        outcome = {
+            key: float(found[key]) for key in ("loglik", "converged", "iterations", "seconds")
+        }
+        if panel.true_types is not None:
+            found["truth"] = report.truth(result, model)
+            outcome["squared_error"] = found["truth"]["squared_error"]
+            summary += "\n\n" + report.beside_truth(result, found["truth"])
+        recorder.describe(settings.flat(settings.plain(config)), outcome)
+    files.write(folder / "summary.txt", summary + "\n")
+    try:
+        pass  # SAVE
+    except DDCError as error:
+        print(f"{SAVED_RESULT} was not written. {error}", file=sys.stderr)
+    # Last, because it marks the run as finished.
+    files.write_json(folder / "result.json", found | {"identity": identity})
+    _announce(config, folder, "")
+    return result
+
+
+def error_kind(config: DictConfig) -> str | None:
+    """The kind of standard errors, checked before any work is done."""
+    kind = config.standard_errors
+    if kind is None or kind is False:
+        return None
+    kind = "sandwich" if kind is True else kind
+    find_name(kind, KINDS, "kind of standard_errors", OptionError)
+    return str(kind)
+
+
+def _identity(config: DictConfig, model: Model, panel: Panel) -> dict[str, Any]:
+    # A data file counts by what it holds, so that it may move.
+    moved = ("data.path", "data.transitions", "model.path", "standard_errors")
+    chosen = settings.flat(settings.plain(config))
+    return {
+        "settings": {k: str(v) for k, v in chosen.items() if v is not None and k not in moved},
+        "model": model_digest(model),
+        "panel": panel_digest(panel),
+    }
+
+
+def _earlier(folder: Path, identity: dict[str, Any]) -> dict[str, Any] | None:
+    """The result that `folder` holds. Another run's is refused, and so never overwritten."""
+    path = folder / "result.json"
+    if not path.exists():
+        return None
+    found = files.read_json(path)
+    files.require_same(path, found, identity)
+    return found
+
+
+def _announce(config: DictConfig, folder: Path, prefix: str) -> None:
+    found, by_design = files.read_json(folder / "result.json"), config.estimator.steps is not None
+    if settings.sweep_folder() is not None:
+        print(f"{folder}: {prefix}{report.status(found, by_design)}", flush=True)
+        return
+    if prefix:
+        print(f"Run directory: {folder}, finished earlier\n")
+    print((folder / "summary.txt").read_text(encoding="utf-8"), end="", flush=True)
+    if not (found["converged"] or by_design):
+        print("\nThe run DID NOT CONVERGE. Do not use these estimates.", file=sys.stderr)

@@ -1,0 +1,113 @@
+"""A run's directory: whose it is, its checkpoint, and its JSON files."""
+
+import io
+import json
+import math
+import os
+import pickle
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+from omegaconf import OmegaConf
+
+from ddc_torch.errors import FileError
+
+FORMAT_VERSION = 1
+CHECKPOINT = "last.ckpt"
+
+
+def write(path: Path, content: bytes | str) -> None:
+    """The file is whole or absent, whenever the process dies."""
+    temporary = path.with_name(path.name + ".partial")
+    temporary.write_bytes(content.encode() if isinstance(content, str) else content)
+    os.replace(temporary, path)
+
+
+def write_config(folder: Path, settings: dict[str, Any]) -> None:
+    """The resolved config."""
+    write(folder / "config.yaml", OmegaConf.to_yaml(settings))
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    """Strict JSON with a format version. A number that is not finite becomes null."""
+    versioned = {"format_version": FORMAT_VERSION} | _finite(content)
+    write(path, json.dumps(versioned, indent=1, allow_nan=False) + "\n")
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """What `write_json` wrote."""
+    try:
+        return _versioned(json.loads(path.read_bytes()), path)
+    except ValueError as error:
+        raise _damaged(path) from error
+
+
+def save_checkpoint(folder: Path, content: dict[str, Any]) -> None:
+    """`content` holds only tensors and plain containers."""
+    buffer = io.BytesIO()
+    torch.save({"format_version": FORMAT_VERSION} | content, buffer)
+    write(folder / CHECKPOINT, buffer.getvalue())
+
+
+def load_checkpoint(folder: Path, device: torch.device) -> dict[str, Any] | None:
+    """The last checkpoint, if there is one. Loading it runs no code."""
+    path = folder / CHECKPOINT
+    if not path.exists():
+        return None
+    try:
+        # torch does not verify the checksums that it writes.
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip() is not None:
+                raise _damaged(path)
+        return _versioned(torch.load(path, map_location=device, weights_only=True), path)
+    except (zipfile.BadZipFile, RuntimeError, pickle.UnpicklingError, EOFError) as error:
+        raise _damaged(path) from error
+
+
+def require_same(path: Path, saved: dict[str, Any], identity: dict[str, Any]) -> None:
+    """Refuse to go on from a file that other settings, another model or other data made."""
+    if not isinstance(saved.get("identity"), dict):
+        raise _damaged(path)
+    before, now = saved["identity"]["settings"], identity["settings"]
+    # A key that a later release adds is no difference while it is unset.
+    changes = [
+        f"{key} was {before.get(key)} and is now {now.get(key)}"
+        for key in sorted({*before, *now})
+        if before.get(key) != now.get(key)
+    ]
+    if changes:
+        cause = f"other settings: {'; '.join(changes)}"
+    elif saved["identity"].get("panel") != identity.get("panel"):
+        cause = "other data: the observations differ"
+    elif saved["identity"].get("model") != identity.get("model"):
+        cause = "another model: its transitions or its utility differ"
+    else:
+        return
+    raise FileError(f"{path} was made with {cause}. Undo the change, or choose another output=.")
+
+
+def _versioned(content: Any, path: Path) -> dict[str, Any]:
+    if not isinstance(content, dict) or not isinstance(content.get("format_version"), int):
+        raise _damaged(path)
+    if content["format_version"] > FORMAT_VERSION:
+        raise FileError(
+            f"{path} has format {content['format_version']}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade ddc-torch, or choose another output=."
+        )
+    return content
+
+
+def _damaged(path: Path) -> FileError:
+    return FileError(
+        f"{path} is cut short, damaged, or not written by ddc-torch. Delete it to compute it again."
+    )
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
