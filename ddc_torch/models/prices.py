@@ -25,6 +25,7 @@ from ddc_torch.operators import Kronecker, Operator, Sparse
 _KEYS = ("mean", "persistence", "shock_covariance")
 _MEAN_POINTS = 4096
 """A small model affords this many points for the conditional mean, which lessens the error."""
+_CORNERS = 2**21
 
 
 class PriceProcess:
@@ -124,16 +125,26 @@ def _matching(grid: np.ndarray, mean: float, variance: float) -> np.ndarray:
 
 
 def _interpolation(knots: Sequence[np.ndarray], points: np.ndarray) -> scipy.sparse.csr_array:
-    """Weights on the corners of the simplex around each point, which has k + 1 and not 2^k."""
+    """Weights on the 2^k corners of each point's cell, or if those are too many, on k + 1.
+
+    The k + 1 corners of a simplex give the same means, but add a covariance between the factors.
+    """
     sizes = np.array([len(axis) for axis in knots])
     strides = np.cumprod([1, *sizes[:0:-1]])[::-1] * (sizes > 1)
     pairs = zip(points.T, knots, strict=True)
     place = np.stack([np.interp(p, axis, np.arange(len(axis))) for p, axis in pairs], 1)
     below = np.minimum(place.astype(int), np.maximum(sizes - 2, 0))
-    order = np.argsort(below - place, axis=1, kind="stable")
-    fractions = np.take_along_axis(place - below, order, 1)
-    corners = np.column_stack([below @ strides, strides[order]]).cumsum(1)
-    weights = -np.diff(fractions, prepend=1, append=0)
+    fractions, corners = place - below, (below @ strides)[:, None]
+    if len(points) * 2 ** int((sizes > 1).sum()) <= _CORNERS:
+        weights = np.ones(corners.shape)
+        for k in np.flatnonzero(sizes > 1):
+            upper = weights * fractions[:, [k]]
+            weights = np.hstack([weights - upper, upper])
+            corners = np.hstack([corners, corners + strides[k]])
+    else:
+        order = np.argsort(-fractions, axis=1, kind="stable")
+        corners = np.hstack([corners, strides[order]]).cumsum(1)
+        weights = -np.diff(np.take_along_axis(fractions, order, 1), prepend=1, append=0)
     rows = np.repeat(np.arange(len(points)), corners.shape[1])
     shape = (len(points), int(sizes.prod()))
     return scipy.sparse.csr_array((weights.ravel(), (rows, corners.ravel())), shape=shape)

@@ -1,0 +1,89 @@
+"""Price elasticities of brands' long-run shares."""
+
+from dataclasses import dataclass
+from functools import partial
+from numbers import Real
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ddc_torch.counterfactuals.pricing import share_responses
+from ddc_torch.demand.uncertainty import Source, brand_model, measure, type_labels, with_overall
+from ddc_torch.errors import OptionError
+from ddc_torch.models.checks import find_name
+
+HORIZONS = ("short", "long")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Elasticities:
+    """The per cent change in a brand's share for each per cent rise in a price."""
+
+    table: pd.DataFrame
+    """`estimate` and `std_error` by (type, horizon, brand, price). Types are "all", "1", "2", …"""
+
+    def matrix(
+        self, horizon: str = "long", type: int | str = "all", column: str = "estimate"
+    ) -> pd.DataFrame:
+        """Row k and column j hold the response of brand k's share to brand j's price."""
+        find_name(column, list(self.table.columns), "column", OptionError)
+        rows = self._select(horizon, type)
+        brands = rows.index.unique("brand")
+        values = rows[column].to_numpy().reshape(len(brands), -1)
+        return pd.DataFrame(values, brands, brands.rename("price"))
+
+    def own(self, horizon: str = "long", type: int | str = "all") -> pd.DataFrame:
+        """Each brand's response to its own price."""
+        rows = self._select(horizon, type)
+        own = rows.index.get_level_values("brand") == rows.index.get_level_values("price")
+        return rows[own].droplevel("price")
+
+    def __repr__(self) -> str:
+        own = pd.concat({f"{horizon} run": self.own(horizon) for horizon in HORIZONS}, axis=1)
+        return f"Own-price elasticities\n{own.round(3)}"
+
+    def _select(self, horizon: str, kind: int | str) -> pd.DataFrame:
+        find_name(horizon, HORIZONS, "horizon", OptionError)
+        find_name(str(kind), list(self.table.index.unique("type")), "type", OptionError)
+        level = self.table.index.get_level_values
+        rows = self.table[(level("type") == str(kind)) & (level("horizon") == horizon)]
+        return rows.droplevel(["type", "horizon"])
+
+
+def elasticities(
+    result: Source,
+    *,
+    errors: str | None = "delta",
+    n_draws: int = 100,
+    seed: int = 0,
+    step: float = 0.01,
+) -> Elasticities:
+    """Short-run and long-run elasticities, own and cross, overall and by type.
+
+    Each is the effect of a finite rise in one price. In the short run the rise is a surprise and
+    lasts one trip, so continuation values and last purchases are as before. In the long run it is
+    permanent: the model is solved again, and shares come from its new ergodic distribution.
+
+    Args:
+        result: The estimate of a `BrandChoice` model, or a model, which has no standard errors.
+        errors: "delta", "draws" from the estimate's asymptotic distribution, or None.
+        n_draws, seed: For "draws". Each draw solves the model again.
+        step: The rise, as a fraction of the price.
+    """
+    if not isinstance(step, Real | float) or not 1e-6 <= abs(step) < 1:
+        raise OptionError(f"step is {step!r}. Give a fraction of the price, such as 0.01 for 1%.")
+    model = brand_model(result)
+
+    def combine(shares: Tensor, theta: Tensor, pi: Tensor) -> Tensor:
+        shares = with_overall(shares, pi)
+        return (shares[:, 1:] / shares[:, :1] - 1) / step
+
+    by_type = partial(share_responses, model, step=step)
+    found = torch.stack(measure(result, by_type, combine, errors, n_draws, seed), -1)
+    index = pd.MultiIndex.from_product(
+        [type_labels(model), HORIZONS, model.actions, model.actions],
+        names=["type", "horizon", "brand", "price"],
+    )
+    values = found.flatten(0, -2).cpu().numpy()
+    return Elasticities(pd.DataFrame(values, index, ["estimate", "std_error"]))

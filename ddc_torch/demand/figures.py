@@ -1,0 +1,184 @@
+"""The figures of a study's report. Bars and whiskers show 95% intervals."""
+
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ddc_torch.demand.elasticity import Elasticities
+from ddc_torch.demand.findings import Finding, Group, Study
+from ddc_torch.demand.policy import PriceChange
+from ddc_torch.results.text import plot_label
+
+_Z = 1.959964
+_COLOURS = {"long": "#0b5fa5", "short": "#d9730d"}
+_TYPES = "Number of types M"
+
+
+def shares(group: Group) -> Figure:
+    """Each brand's share of trips and repeat rate."""
+    table = group.shares.sort_values("share")
+    figure = Figure((8, 1.3 + 0.32 * len(table)), layout="constrained")
+    columns = {"share": "Share of trips (%)", "repeat_rate": "Repeat rate (%)"}
+    for axes, (column, label) in zip(
+        figure.subplots(1, 2, sharey=True), columns.items(), strict=True
+    ):
+        bars = axes.barh(range(len(table)), 100 * table[column].fillna(0), color=_COLOURS["long"])
+        axes.bar_label(bars, [_rounded(100 * x, 1) for x in table[column]], padding=3)
+        axes.set_yticks(range(len(table)), [_label(brand) for brand in table.index])
+        axes.margins(x=0.15)
+        _finish(axes, x=label)
+    figure.suptitle(_label(group.label, 70))
+    return figure
+
+
+def own_elasticities(group: Group, truth: Finding | None) -> Figure:
+    """Each brand's own-price elasticities against the number of types."""
+    brands, counts = group.model.actions, list(group.findings)
+    found = [finding.elasticities for finding in group.findings.values()]
+    figure, panels = _panels(len(brands), 4 if len(brands) < 9 else 5, 2.5, 2.3)
+    for brand, axes in zip(brands, panels, strict=True):
+        for shift, (horizon, colour) in zip((-0.04, 0.04), _COLOURS.items(), strict=True):
+            rows = [None if each is None else each.own(horizon) for each in found]
+            _path(axes, np.add(counts, shift), rows, brand, colour, f"{horizon} run")
+            if truth and truth.elasticities:
+                _true(axes, truth.elasticities.own(horizon)["estimate"][brand], colour, horizon)
+        _over_types(axes, counts)
+        _finish(axes, title=_label(brand))
+    figure.suptitle(f"Own-price elasticities: {_label(group.label, 60)}")
+    figure.supylabel("Elasticity", fontsize="medium")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    return figure
+
+
+def cross_elasticities(found: Elasticities, title: str) -> Figure:
+    """The long-run matrix, with standard errors in parentheses."""
+    matrix, errors = found.matrix(), found.matrix(column="std_error").to_numpy()
+    values, n = matrix.to_numpy(), len(matrix)
+    figure = Figure((3.2 + 0.65 * n, 2.0 + 0.52 * n), layout="constrained")
+    axes, top = figure.subplots(), max(1e-9, np.abs(np.nan_to_num(values)).max())
+    image = axes.imshow(values, cmap="RdBu", vmin=-top, vmax=top, aspect="auto")
+    for (row, column), value in np.ndenumerate(values):
+        error = (
+            "" if math.isnan(errors[row, column]) else f"\n({_rounded(float(errors[row, column]))})"
+        )
+        colour = "white" if abs(value) > 0.6 * top else "black"
+        axes.text(column, row, _rounded(value) + error, ha="center", va="center", size=8, c=colour)
+    names = [_label(brand) for brand in matrix.index]
+    axes.set_xticks(range(n), names, rotation=35, ha="right", rotation_mode="anchor")
+    axes.set_yticks(range(n), names)
+    axes.set(xlabel="Price that rises by 1%", ylabel="Share that responds")
+    figure.colorbar(image, label="Change in share (%)")
+    figure.suptitle(f"Long-run elasticities\n{_label(title, 50)}")
+    return figure
+
+
+def profiles(
+    found: Elasticities, change: PriceChange, pi: Sequence[float], brand: str, title: str
+) -> Figure:
+    """Each type's long-run elasticity for one brand, and its compensating variation."""
+    kinds = [str(kind + 1) for kind in range(len(pi))]
+    tables = {
+        f"Long-run own-price elasticity\nof {_label(brand)}": pd.concat(
+            [found.own("long", kind).loc[[brand]] for kind in kinds]
+        ),
+        "Compensating variation\n(unit of the prices)": change.compensating_variation.loc[kinds],
+    }
+    figure, panels = _panels(2, 2, max(3.8, 0.75 * len(pi) + 1), 3.2)
+    for axes, (label, table) in zip(panels, tables.items(), strict=True):
+        places, values = np.arange(len(pi)), table["estimate"].to_numpy()
+        axes.bar(places, np.nan_to_num(values), 0.6, color="#8fbbe0")
+        axes.errorbar(places, values, _Z * table["std_error"], fmt="none", c="black", capsize=3)
+        axes.axhline(0, color="0.5", linewidth=0.8)
+        _mark_missing(axes, places, values)
+        axes.set_xticks(places, [f"Type {k}\nπ = {p:.2f}" for k, p in zip(kinds, pi, strict=True)])
+        axes.tick_params("x", labelsize=8)
+        _finish(axes, y=label)
+    figure.suptitle(_label(title, 70))
+    return figure
+
+
+def welfare(study: Study) -> Figure:
+    """Each group's mean compensating variation against the number of types."""
+    figure, panels = _panels(len(study.groups), 3, 5.5 if len(study.groups) == 1 else 3.4, 3.1)
+    for group, axes in zip(study.groups, panels, strict=True):
+        changes = [finding.price_change for finding in group.findings.values()]
+        rows = [None if change is None else change.compensating_variation for change in changes]
+        values = _path(axes, list(group.findings), rows, "all", _COLOURS["long"], "estimate")
+        _mark_missing(axes, list(group.findings), values)
+        if study.truth and study.truth.price_change:
+            _true(axes, study.truth.price_change.compensating_variation["estimate"]["all"], "0.2")
+            axes.legend()
+        _over_types(axes, list(group.findings))
+        _finish(axes, title=_label(group.label, 30))
+    figure.supylabel("Compensating variation\n(unit of the prices)", fontsize="medium", ma="center")
+    return figure
+
+
+def seconds(study: Study) -> Figure:
+    """The time of each estimate against the number of types."""
+    figure, (axes,) = _panels(1, 1, 6.5, 3.1)
+    for group in study.groups:
+        times = [f.result.seconds if f.result else math.nan for f in group.findings.values()]
+        axes.plot(list(group.findings), times, marker="o", label=_label(group.label, 30))
+    _over_types(axes, list(study.groups[0].findings))
+    _finish(axes, y="Seconds for one estimate")
+    if len(study.groups) > 1:
+        figure.legend(loc="outside right upper")
+    return figure
+
+
+def _panels(count: int, most: int, width: float, height: float) -> tuple[Figure, list[Axes]]:
+    columns = min(count, most)
+    rows = -(-count // columns)
+    figure = Figure((width * columns + 0.3, height * rows + 0.5), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
+def _path(
+    axes: Axes, x: Any, tables: Sequence[pd.DataFrame | None], row: str, colour: str, label: str
+) -> np.ndarray:
+    values, errors = (
+        np.array([math.nan if table is None else table[column][row] for table in tables])
+        for column in ("estimate", "std_error")
+    )
+    axes.errorbar(x, values, _Z * errors, color=colour, marker="o", ms=4, capsize=3, label=label)
+    return values
+
+
+def _true(axes: Axes, value: float, colour: str, horizon: str = "") -> None:
+    label = f"true {horizon} run" if horizon else "true value"
+    axes.axhline(value, color=colour, linestyle="--", linewidth=1, label=label)
+
+
+def _mark_missing(axes: Axes, places: Any, values: np.ndarray) -> None:
+    at = axes.get_xaxis_transform()
+    for place in np.asarray(places)[np.isnan(values)]:
+        axes.text(place, 0.5, "not given", transform=at, ha="center", va="center", rotation=90)
+
+
+def _over_types(axes: Axes, counts: Sequence[int]) -> None:
+    axes.axhline(0, color="0.5", linewidth=0.8)
+    axes.set(xticks=counts, xlim=(counts[0] - 0.4, counts[-1] + 0.4), xlabel=_TYPES)
+
+
+def _finish(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.set(xlabel=x or axes.get_xlabel(), ylabel=y)
+    axes.set_title(title, fontsize="medium")
+
+
+def _label(text: str, width: int = 22) -> str:
+    lines = textwrap.wrap(str(text), width, max_lines=2, placeholder="…")
+    return "\n".join(map(plot_label, lines))
+
+
+def _rounded(value: float, digits: int = 2) -> str:
+    if math.isnan(value):
+        return "–"
+    return f"{value:z.{digits}f}" if abs(value) < 1e4 else f"{value:.0e}"

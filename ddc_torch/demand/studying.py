@@ -1,0 +1,172 @@
+"""The paper's whole analysis: each household group, with one type and with more."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ddc_torch.api import estimate
+from ddc_torch.data.panel import Panel
+from ddc_torch.data.purchases import Purchases
+from ddc_torch.demand.building import build
+from ddc_torch.demand.elasticity import elasticities
+from ddc_torch.demand.findings import Finding, Group, Study
+from ddc_torch.demand.policy import price_change, price_terms
+from ddc_torch.demand.report import prepare_directory, write_report
+from ddc_torch.demand.uncertainty import brand_model, check_errors
+from ddc_torch.errors import DDCWarning, IdentificationError, OptionError, SolverError
+from ddc_torch.models import BrandChoice
+from ddc_torch.models.checks import positive_integer
+from ddc_torch.results.result import Result
+
+EVERYONE = "All households"
+
+
+def study(
+    data: Purchases | Panel,
+    directory: str | os.PathLike[str],
+    *,
+    types: int | Sequence[int] = 3,
+    by: str | None = None,
+    cuts: Sequence[float] | None = None,
+    add: Mapping[str, float] | None = None,
+    multiply: Mapping[str, float] | None = None,
+    benchmark: int | None = None,
+    design: BrandChoice | None = None,
+    errors: str | None = "delta",
+    n_draws: int = 100,
+    seed: int = 0,
+    estimator: Callable[..., Result] = estimate,
+    **options: Any,
+) -> Study:
+    """Estimate, compute elasticities and a policy's effects, and write `directory`/report.md.
+
+    Args:
+        data: Purchases, or a panel that was simulated from `design`.
+        directory: Where the report goes, with its figures and CSV tables.
+        types: K for 1 to K types, or a list of numbers of types.
+        by, cuts: Estimate each household group apart; see `Purchases.split`.
+        add, multiply: The policy, as for `price_change`. By default the price of the brand that
+            is bought most rises by 10%.
+        benchmark: The number of types that is shown in detail. By default, that of lowest BIC.
+        design: The true model. The report compares the estimates with it.
+        errors, n_draws: As for `elasticities`.
+        seed: For the starts and the draws.
+        estimator: Called like `ddc.estimate`, as in `functools.partial(ddc.estimate, tol=1e-4)`.
+
+    Further arguments, such as `beta`, go to `build`.
+    """
+    counts = type_counts(types)
+    if benchmark is not None and benchmark not in counts:
+        raise OptionError(f"benchmark is {benchmark!r}. Choose from the types studied, {counts}.")
+    check_errors(errors, n_draws, seed)
+    groups, shares = _groups(data, design, by, cuts, options)
+    if not add and not multiply:
+        multiply = {str(shares["trips"].idxmax()): 1.1}
+    price_terms(groups[0].model, add, multiply)
+    policy: dict[str, Any] = {"add": add, "multiply": multiply}
+    inference: dict[str, Any] = {"errors": errors, "n_draws": n_draws, "seed": seed}
+    folder = prepare_directory(Path(directory))
+
+    first = "conditional" if design is None else "stationary"
+    for group in groups:
+        for count in counts:
+            model = group.model.with_parameters(n_types=count)
+            finding = group.findings[count] = Finding()
+            with _noting(finding.notes, f"{group.label}, M = {count}"):
+                finding.result = estimator(model, group.panel, initial_state=first, seed=seed)
+                finding.notes += finding.result.warnings
+                _analyse(finding, finding.result, policy, inference)
+    truth = None
+    if design is not None:
+        truth = Finding(None, elasticities(design), price_change(design, **policy))
+    dropped = data.dropped.to_frame() if isinstance(data, Purchases) else None
+    found = Study(groups, dict(add or {}), dict(multiply or {}), errors, benchmark, truth, dropped)
+    write_report(found, folder)
+    return found
+
+
+def _analyse(
+    finding: Finding, result: Result, policy: dict[str, Any], inference: dict[str, Any]
+) -> None:
+    if inference["errors"] is not None:
+        try:
+            result.covariance()
+        except (IdentificationError, SolverError) as error:
+            warnings.warn(f"No standard errors: {error}", DDCWarning, stacklevel=2)
+            inference = {"errors": None}
+    finding.elasticities = elasticities(result, **inference)
+    finding.price_change = price_change(result, **policy, **inference)
+
+
+@contextmanager
+def _noting(notes: list[str], place: str) -> Iterator[None]:
+    """Keep a fit's warnings and numerical failures for the report, and go on to the next."""
+    raised: list[tuple[str, type[Warning]]] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DDCWarning)
+        try:
+            yield
+        except (IdentificationError, SolverError) as error:
+            raised.append((f"Left out: {error}", DDCWarning))
+    raised = [(str(warning.message), warning.category) for warning in caught] + raised
+    for message, category in dict.fromkeys(raised):
+        if issubclass(category, DDCWarning) and message not in notes:
+            notes.append(message)
+        warnings.warn(f"{place}: {message}", category, stacklevel=4)
+
+
+def type_counts(types: int | Sequence[int]) -> list[int]:
+    """The numbers of types that `types` stands for."""
+    listed: Any = types
+    if not isinstance(types, Sequence | np.ndarray) or not len(types):
+        listed = range(1, positive_integer(types, "types", OptionError) + 1)
+    return sorted({positive_integer(count, "Each entry of types", OptionError) for count in listed})
+
+
+def _groups(
+    data: Purchases | Panel,
+    design: BrandChoice | None,
+    by: str | None,
+    cuts: Sequence[float] | None,
+    options: dict[str, Any],
+) -> tuple[list[Group], pd.DataFrame]:
+    """The groups, and the shares of all households together."""
+    if isinstance(data, Panel) and design is not None:
+        if by is not None or cuts is not None or options:
+            raise OptionError(
+                "A simulated panel has no groups, and its model is the design. Leave out "
+                f"{', '.join(options) or 'by and cuts'}."
+            )
+        shares = _simulated_shares(brand_model(design), data)
+        return [Group(EVERYONE, design, data, shares)], shares
+    if not isinstance(data, Purchases) or design is not None:
+        raise OptionError("Give either Purchases, or a simulated Panel with its design=.")
+    if cuts is not None and by is None:
+        raise OptionError("cuts needs by=, the household column to cut.")
+    if "n_types" in options:
+        raise OptionError("A study takes types=K for 1 to K types, or a list, and not n_types.")
+    parts = {EVERYONE: data} if by is None else data.split(by, cuts)
+    groups = [Group(label, *build(part, **options), part.shares()) for label, part in parts.items()]
+    return groups, data.shares()
+
+
+def _simulated_shares(model: BrandChoice, panel: Panel) -> pd.DataFrame:
+    """Like `Purchases.shares`. Here every trip has a lag."""
+    if panel.grid != model.space.signature:
+        raise OptionError("The panel was not simulated from this design. Use ddc.simulate(design).")
+    choice, points = panel.action[:, 0].numpy(), model.space.shape[1]
+    repeats = choice == panel.state.numpy() // points
+    trips = pd.Series(np.bincount(choice, minlength=model.n_actions))
+    table = {
+        "trips": trips,
+        "share": trips / len(choice),
+        "repeat_rate": np.bincount(choice[repeats], minlength=model.n_actions) / trips,
+        "mean_price": model.grid_prices().cpu()[:, panel.state % points].mean(1).numpy(),
+    }
+    return pd.DataFrame(table).set_axis(pd.Index(model.actions, name="brand"))
