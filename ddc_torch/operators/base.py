@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
+from itertools import chain
 
 import numpy as np
 import torch
@@ -32,7 +33,7 @@ class Operator(nn.Module, ABC):
 
     def __call__(self, x: Tensor) -> Tensor:
         # Module hooks would cost more than a small product.
-        self.require_length(x, self.shape[1])
+        self.require_input(x, self.shape[1])
         return self.forward(x)
 
     def __matmul__(self, other: "Operator") -> "Operator":
@@ -43,18 +44,33 @@ class Operator(nn.Module, ABC):
     @property
     def device(self) -> torch.device:
         """Where its data are."""
-        return next(self.buffers()).device
+        # An Identity holds only an empty marker, which must not outvote real data.
+        tensors = sorted(chain(self.buffers(), self.parameters()), key=lambda t: not t.numel())
+        return tensors[0].device if tensors else torch.device("cpu")
 
     def to_dense(self) -> Tensor:
         """The matrix itself, for small operators."""
         return self.adjoint(torch.eye(self.shape[0], dtype=torch.float64, device=self.device))
 
-    def require_length(self, x: Tensor, length: int) -> None:
-        """Refuse an input that a reshape would silently accept."""
+    def require_input(self, x: Tensor, length: int) -> None:
+        """Refuse an input that a reshape or a cast would silently accept."""
         if x.ndim == 0 or x.shape[-1] != length:
             raise ModelError(
                 f"An operator of shape {self.shape} got a tensor of shape {tuple(x.shape)}. Put "
                 f"the {length} states in the last dimension."
+            )
+        if not (x.is_floating_point() or x.is_complex()):
+            raise ModelError(f"An operator got a tensor of {x.dtype}. Convert it with .double().")
+
+    def require_rows(self, rows: Tensor) -> None:
+        """Refuse rows that indexing would silently wrap around."""
+        if not isinstance(rows, Tensor) or rows.dtype != torch.int64:
+            raise ModelError("The rows to draw from must be a tensor of torch.int64. Convert them.")
+        outside = rows[(rows < 0) | (rows >= self.shape[0])]
+        if len(outside):
+            raise ModelError(
+                f"An operator of shape {self.shape} has no row {int(outside[0])}. Give rows from "
+                f"0 to {self.shape[0] - 1}."
             )
 
     def extra_repr(self) -> str:
@@ -86,11 +102,33 @@ class Derived:
         return Derived, ()
 
 
-def draw_entries(values: Tensor, first: Tensor, end: Tensor, rng: np.random.Generator) -> Tensor:
-    """For each range [first, end) of `values`, one position, in proportion to the values."""
-    edges = torch.cat([values.new_zeros(1), values.detach().cumsum(0)])
+def require_matrix(name: str, shape: tuple[int, ...], real: bool) -> None:
+    """Refuse what is not a matrix of real numbers."""
+    if not real:
+        raise ModelError(f"{name} holds something other than real numbers. Give a numeric matrix.")
+    if len(shape) != 2 or 0 in shape:
+        raise ModelError(f"{name} has shape {tuple(shape)}. Give a matrix.")
+
+
+def draw_entries(
+    values: Tensor, first: Tensor, end: Tensor, rng: np.random.Generator, derived: Derived
+) -> Tensor:
+    """For each range [first, end) of the flat `values`, one position, in proportion to them."""
+    edges = derived.get("edges", values, lambda: _edges(values))
     chance = torch.from_numpy(rng.random(tuple(first.shape))).to(edges)
     low, high = edges[first], edges[end]
+    if not bool((high > low).all()):
+        raise ModelError("Cannot draw from a row of zeros. Find it with check_stochastic.")
     # Rounding could put the point on the upper edge, which belongs to the next range.
     point = torch.minimum(low + chance * (high - low), torch.nextafter(high, low))
-    return torch.searchsorted(edges, point, right=True) - 1
+    return torch.searchsorted(edges, point.contiguous(), right=True) - 1
+
+
+def _edges(values: Tensor) -> Tensor:
+    flat = values.detach().flatten().double()
+    if not bool((flat.isfinite() & (flat >= 0)).all()):
+        raise ModelError(
+            "Cannot draw from a matrix with negative or non-finite entries. Find them with "
+            "check_stochastic."
+        )
+    return torch.cat([flat.new_zeros(1), flat.cumsum(0)])

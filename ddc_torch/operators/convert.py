@@ -6,13 +6,12 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ddc_torch.errors import ModelError
-from ddc_torch.operators.base import Operator
+from ddc_torch.operators.base import Operator, require_matrix
 from ddc_torch.operators.dense import Dense
 from ddc_torch.operators.sparse import Sparse
 
 
-def as_operator(matrix: Any, name: str = "The transition") -> Operator:
+def as_operator(matrix: Any, name: str = "transition") -> Operator:
     """An operator as it is, or a float64 copy of a dense or sparse matrix.
 
     It takes NumPy arrays, nested lists, SciPy sparse matrices, torch tensors of any layout, and
@@ -26,10 +25,11 @@ def as_operator(matrix: Any, name: str = "The transition") -> Operator:
     in_torch = isinstance(matrix, Tensor) and matrix.layout != torch.strided
     if not (in_torch or scipy.sparse.issparse(matrix)):
         return Dense(matrix, name)
-    if len(matrix.shape) != 2:
-        raise ModelError(f"{name} has shape {tuple(matrix.shape)}. Give a matrix.")
     if not in_torch:
-        return Sparse(matrix)
+        return Sparse(matrix, name=name)
+    require_matrix(name, matrix.shape, not matrix.is_complex())
+    if matrix.dense_dim():
+        return Dense(matrix, name)
     entries = matrix.to_sparse_coo().coalesce()
     rows, columns = entries.indices().cpu().numpy()
     pattern = scipy.sparse.coo_array((rows * 0.0 + 1, (rows, columns)), shape=tuple(matrix.shape))

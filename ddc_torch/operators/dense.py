@@ -1,5 +1,6 @@
 """A matrix held as it is."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import ModelError
-from ddc_torch.operators.base import Derived, Operator, draw_entries
+from ddc_torch.operators.base import Derived, Operator, draw_entries, require_matrix
 
 
 class Dense(Operator):
@@ -17,14 +18,7 @@ class Dense(Operator):
 
     def __init__(self, matrix: Any, name: str = "The matrix") -> None:
         super().__init__()
-        try:
-            if not isinstance(matrix, Tensor):
-                matrix = torch.from_numpy(np.array(matrix, dtype=np.float64))
-            matrix = matrix.to(torch.float64, copy=True).contiguous()
-        except (TypeError, ValueError) as error:
-            raise ModelError(f"{name} must be a matrix of numbers ({error}).") from None
-        if matrix.ndim != 2 or not matrix.numel():
-            raise ModelError(f"{name} has shape {tuple(matrix.shape)}. Give a matrix.")
+        matrix = _copy(matrix, name)
         self.shape = (matrix.shape[0], matrix.shape[1])
         self.register_buffer("matrix", matrix)
         self._derived = Derived()
@@ -37,12 +31,30 @@ class Dense(Operator):
         return x @ self.like(x).T
 
     def adjoint(self, y: Tensor) -> Tensor:
-        self.require_length(y, self.shape[0])
+        self.require_input(y, self.shape[0])
         return y @ self.like(y)
 
     def sample(self, rows: Tensor, rng: np.random.Generator) -> Tensor:
+        self.require_rows(rows)
         first = rows * self.shape[1]
-        return draw_entries(self.matrix.flatten(), first, first + self.shape[1], rng) - first
+        return draw_entries(self.matrix, first, first + self.shape[1], rng, self._derived) - first
 
     def to_dense(self) -> Tensor:
         return self.matrix.clone()
+
+
+def _copy(matrix: Any, name: str) -> Tensor:
+    if isinstance(matrix, Tensor):
+        require_matrix(name, matrix.shape, not matrix.is_complex())
+        return matrix.to_dense().to(torch.float64, copy=True).contiguous()
+    if np.ma.is_masked(matrix):
+        raise ModelError(f"{name} has masked entries. Fill them in.")
+    try:
+        array = np.asarray(matrix)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ModelError(
+            f"{name} must be a matrix of numbers ({error}). Give one array or tensor."
+        ) from None
+    boxed = array.dtype == object and all(isinstance(entry, Real) for entry in array.flat)
+    require_matrix(name, array.shape, boxed or array.dtype.kind in "biuf")
+    return torch.from_numpy(np.array(array, dtype=np.float64, order="C"))

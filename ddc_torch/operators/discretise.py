@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.special import comb, ndtr
+from scipy.special import ndtr
 from torch import Tensor
 
 from ddc_torch.errors import ModelError
@@ -23,13 +23,13 @@ def tauchen(
     """Tauchen's (1986) grid and matrix: each point takes the normal mass nearest to it.
 
     The grid spans the long-run mean ± `width` long-run standard deviations, unless it is given.
+    On a given grid, rho may be 1 or more.
     """
-    mean, deviation = _moments(n, rho, sigma, intercept)
-    points = (
-        mean + width * deviation * _even(n) if grid is None else np.array(np.asarray(grid), float)
-    )
-    if points.shape != (n,) or not (np.isfinite(points).all() and (np.diff(points) > 0).all()):
-        raise ModelError(f"The grid must have {n} increasing points. Check `grid` and `width`.")
+    n, rho, sigma, intercept = _checked(n, rho, sigma, intercept)
+    if grid is None:
+        mean, deviation = _moments(rho, sigma, intercept)
+        grid = mean + _number("width", width, positive=True) * deviation * _even(n)
+    points = _points(grid, n)
     edges = np.concatenate([[-np.inf], (points[1:] + points[:-1]) / 2, [np.inf]])
     z = (edges - intercept - rho * points[:, None]) / sigma
     # Upper intervals are mirrored, because a difference of two numbers near 1 loses the tail.
@@ -44,29 +44,51 @@ def rouwenhorst(
 
     The state counts how many of n − 1 independent two-state chains are up.
     """
-    mean, deviation = _moments(n, rho, sigma, intercept)
-    stay = (1 + rho) / 2
-    rows = [np.convolve(_binomial(up, stay), _binomial(n - 1 - up, 1 - stay)) for up in range(n)]
+    n, rho, sigma, intercept = _checked(n, rho, sigma, intercept)
+    mean, deviation = _moments(rho, sigma, intercept)
+    # Binomial probabilities by convolution, because their coefficients overflow on large grids.
+    stayers = [np.ones(1)]
+    for _ in range(n - 1):
+        stayers.append(np.convolve(stayers[-1], [(1 - rho) / 2, (1 + rho) / 2]))
+    rows = [np.convolve(stayers[up], stayers[n - 1 - up][::-1]) for up in range(n)]
     points = mean + math.sqrt(n - 1) * deviation * _even(n)
     return torch.from_numpy(points), torch.from_numpy(np.array(rows))
-
-
-def _binomial(trials: int, chance: float) -> np.ndarray:
-    hits = np.arange(trials + 1)
-    return np.asarray(comb(trials, hits) * chance**hits * (1 - chance) ** (trials - hits))
 
 
 def _even(n: int) -> np.ndarray:
     return np.linspace(-1, 1, n) if n > 1 else np.zeros(1)
 
 
-def _moments(n: int, rho: float, sigma: float, intercept: float) -> tuple[float, float]:
+def _moments(rho: float, sigma: float, intercept: float) -> tuple[float, float]:
     """The long-run mean and standard deviation."""
+    if abs(rho) >= 1:
+        raise ModelError(f"An AR(1) with rho={rho} has no long-run distribution. Give |rho| < 1.")
+    return intercept / (1 - rho), sigma / math.sqrt(1 - rho**2)
+
+
+def _checked(n: int, rho: float, sigma: float, intercept: float) -> tuple[int, float, float, float]:
     if not isinstance(n, Integral | int) or n < 1:
         raise ModelError(f"The number of grid points must be a positive integer, not {n!r}.")
-    if not (abs(rho) < 1 and 0 < sigma < math.inf and math.isfinite(intercept)):
-        raise ModelError(
-            f"An AR(1) with rho={rho}, sigma={sigma} and intercept={intercept} has no long-run "
-            "distribution. Give |rho| < 1, sigma > 0 and a finite intercept."
-        )
-    return intercept / (1 - rho), sigma / math.sqrt(1 - rho**2)
+    sigma = _number("sigma", sigma, positive=True)
+    return int(n), _number("rho", rho), sigma, _number("intercept", intercept)
+
+
+def _number(name: str, value: Any, positive: bool = False) -> float:
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not math.isfinite(number) or (positive and number <= 0):
+        kind = "positive" if positive else "finite"
+        raise ModelError(f"The AR(1) has {name}={value!r}. Give a {kind} number.")
+    return number
+
+
+def _points(grid: Any, n: int) -> np.ndarray:
+    try:
+        points = np.array(grid.tolist() if isinstance(grid, Tensor) else grid, dtype=np.float64)
+    except (TypeError, ValueError):
+        points = np.empty(0)
+    if points.shape != (n,) or not (np.isfinite(points).all() and (np.diff(points) > 0).all()):
+        raise ModelError(f"The grid must be {n} finite, increasing numbers. Correct `grid` or `n`.")
+    return points

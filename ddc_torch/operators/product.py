@@ -25,12 +25,12 @@ class Product(Composite):
     def forward(self, x: Tensor) -> Tensor:
         for factor in reversed(self.parts):
             x = factor(x)
-        return x
+        return self.fresh(x)
 
     def adjoint(self, y: Tensor) -> Tensor:
         for factor in self.parts:
             y = factor.adjoint(y)
-        return y
+        return self.fresh(y)
 
     def sample(self, rows: Tensor, rng: np.random.Generator) -> Tensor:
         for factor in self.parts:

@@ -13,7 +13,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ddc_torch.operators.base import Derived, Operator, draw_entries
+from ddc_torch.errors import ModelError
+from ddc_torch.operators.base import Derived, Operator, draw_entries, require_matrix
 
 
 class Sparse(Operator):
@@ -26,36 +27,46 @@ class Sparse(Operator):
     transposed_columns: Tensor
     transposed_order: Tensor
 
-    def __init__(self, matrix: Any, values: Tensor | None = None) -> None:
+    def __init__(self, matrix: Any, values: Tensor | None = None, name: str = "The matrix") -> None:
         super().__init__()
+        is_sparse: bool = scipy.sparse.issparse(matrix)
+        if not is_sparse:
+            raise ModelError(f"{name} is not a SciPy sparse matrix. Pass it to as_operator.")
+        require_matrix(name, matrix.shape, matrix.dtype.kind in "biuf")
         matrix = scipy.sparse.csr_array(matrix, dtype=np.float64, copy=True)
         matrix.sum_duplicates()
+        if values is not None and (values.shape != (matrix.nnz,) or values.is_complex()):
+            raise ModelError(
+                f"{name} has {matrix.nnz} entries, but `values` is {values.dtype} of shape "
+                f"{tuple(values.shape)}. Give one real number for each entry."
+            )
         self.shape = (int(matrix.shape[0]), int(matrix.shape[1]))
         positions = (np.arange(matrix.nnz), matrix.indices, matrix.indptr)
         transposed = scipy.sparse.csr_array(positions, shape=self.shape).tocsc()
         index = np.int32 if max(matrix.nnz, *self.shape) < 2**31 else np.int64
         entries = torch.from_numpy(matrix.data) if values is None else values.double().cpu().clone()
         self.register_buffer("values", entries)
-        for name, array in (
+        for key, array in (
             ("offsets", matrix.indptr),
             ("columns", matrix.indices),
             ("transposed_offsets", transposed.indptr),
             ("transposed_columns", transposed.indices),
             ("transposed_order", transposed.data),
         ):
-            self.register_buffer(name, torch.from_numpy(array.astype(index)))
+            self.register_buffer(key, torch.from_numpy(array.astype(index)))
         self._derived = Derived()
 
     def forward(self, x: Tensor) -> Tensor:
         return self.product(self._derived.cast(self.values, x.dtype), x, False)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        self.require_length(y, self.shape[0])
+        self.require_input(y, self.shape[0])
         return self.product(self._derived.cast(self.values, y.dtype), y, True)
 
     def sample(self, rows: Tensor, rng: np.random.Generator) -> Tensor:
+        self.require_rows(rows)
         first, end = self.offsets[rows].long(), self.offsets[rows + 1].long()
-        return self.columns[draw_entries(self.values, first, end, rng)].long()
+        return self.columns[draw_entries(self.values, first, end, rng, self._derived)].long()
 
     def rows(self) -> Tensor:
         """The row of each entry."""
@@ -102,28 +113,46 @@ class Sparse(Operator):
 
 class _Product(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, values: Tensor, x: Tensor, matrix: Sparse, transposed: bool) -> Tensor:
-        ctx.matrix, ctx.transposed = matrix, transposed
-        ctx.save_for_backward(values, x)
-        ctx.save_for_forward(values, x)
-        return matrix.multiply(values, x, transposed)
+    def forward(*inputs: Any) -> Tensor:
+        # Torch binds this signature at every call, which is quickest with no named arguments.
+        values, x, matrix, transposed = inputs
+        out: Tensor = matrix.multiply(values, x, transposed)
+        return out
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None, None, None]:
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        values, x, ctx.matrix, ctx.transposed = inputs
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(values, x)
+        ctx.save_for_forward(values, x)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, Tensor | None, None, None]:
         (values, x), matrix = ctx.saved_tensors, ctx.matrix
         of_values = of_x = None
-        if ctx.needs_input_grad[0]:
+        if grad is not None and ctx.needs_input_grad[0]:
             left, right = (x, grad) if ctx.transposed else (grad, x)
             pairs = left[..., matrix.rows()] * right[..., matrix.columns]
-            of_values = pairs.reshape(-1, len(values)).sum(0)
-        if ctx.needs_input_grad[1]:
+            of_values = pairs.sum_to_size(values.shape)
+        if grad is not None and ctx.needs_input_grad[1]:
             of_x = matrix.product(values, grad, not ctx.transposed)
         return of_values, of_x, None, None
 
     @staticmethod
-    def jvp(ctx: Any, of_values: Tensor, of_x: Tensor, *_: None) -> Tensor:
-        (values, x), multiply = ctx.saved_tensors, ctx.matrix.product
-        out: Tensor = multiply(values, of_x, ctx.transposed) + multiply(
-            of_values, x, ctx.transposed
-        )
-        return out
+    def jvp(ctx: Any, of_values: Tensor | None, of_x: Tensor | None, *_: None) -> Tensor:
+        values, x = ctx.saved_tensors
+        terms: list[Tensor] = [
+            ctx.matrix.product(entries, vector, ctx.transposed)
+            for entries, vector in ((values, of_x), (of_values, x))
+            if entries is not None and vector is not None
+        ]
+        return sum(terms[1:], terms[0])
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int | None, ...], *inputs: Any) -> tuple[Tensor, int]:
+        values, x, matrix, transposed = inputs
+        x = x.expand(info.batch_size, *x.shape) if in_dims[1] is None else x.movedim(in_dims[1], 0)
+        if in_dims[0] is None:
+            return matrix.product(values, x, transposed), 0
+        pairs = zip(values.movedim(in_dims[0], 0).contiguous(), x, strict=True)
+        return torch.stack([matrix.product(*pair, transposed) for pair in pairs]), 0

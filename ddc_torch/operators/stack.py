@@ -7,7 +7,6 @@ from torch import Tensor
 
 from ddc_torch.errors import ModelError
 from ddc_torch.operators.composite import Composite
-from ddc_torch.operators.convert import as_operator
 from ddc_torch.operators.dense import Dense
 from ddc_torch.operators.sparse import Sparse
 
@@ -16,10 +15,12 @@ class Stack(Composite):
     """Blocks that are all dense, or all sparse, become one product."""
 
     def __init__(self, *blocks: object) -> None:
-        parts = [as_operator(block) for block in blocks]
+        parts = self.converted(blocks)
         shapes = [part.shape for part in parts]
         if len({columns for _, columns in shapes}) > 1:
-            raise ModelError(f"Operators of shapes {shapes} cannot be stacked: columns differ.")
+            raise ModelError(
+                f"Operators of shapes {shapes} cannot be stacked. Give all the same columns."
+            )
         dense = [part.matrix for part in parts if isinstance(part, Dense)]
         sparse = [part for part in parts if isinstance(part, Sparse)]
         if len(dense) == len(parts) > 1:
@@ -33,15 +34,16 @@ class Stack(Composite):
 
     def forward(self, x: Tensor) -> Tensor:
         products = [part(x) for part in self.parts]
-        return products[0] if len(products) == 1 else torch.cat(products, -1)
+        return self.fresh(products[0]) if len(products) == 1 else torch.cat(products, -1)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        self.require_length(y, self.shape[0])
+        self.require_input(y, self.shape[0])
         pieces = y.split([part.shape[0] for part in self.parts], -1)
         first, *rest = (part.adjoint(p) for part, p in zip(self.parts, pieces, strict=True))
-        return sum(rest, first)
+        return self.fresh(sum(rest, first))
 
     def sample(self, rows: Tensor, rng: np.random.Generator) -> Tensor:
+        self.require_rows(rows)
         columns, first = torch.zeros_like(rows), 0
         for part in self.parts:
             inside = (rows >= first) & (rows < first + part.shape[0])
