@@ -7,17 +7,16 @@ from typing import Any
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.equations import Equation
-from ddc_torch.errors import ConvergenceWarning
+from ddc_torch.errors import ConvergenceWarning, DegenerateFitWarning
 from ddc_torch.estimation.choice import choose_method
-from ddc_torch.estimation.guess import first_state
+from ddc_torch.estimation.degenerate import degeneracies
 from ddc_torch.estimation.job import Job
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.progress import Progress
-from ddc_torch.estimation.run import MEASURES, Run
-from ddc_torch.estimation.search import default_guess
+from ddc_torch.estimation.run import MEASURES
+from ddc_torch.estimation.search import plan
 from ddc_torch.estimation.updates import Update
 from ddc_torch.models import Model
-from ddc_torch.models.checks import seeded
 from ddc_torch.results.result import Result
 from ddc_torch.solvers import Solver
 
@@ -41,7 +40,53 @@ def estimate(
     progress: bool | None = None,
     callback: Callable[[dict[str, float]], None] | None = None,
 ) -> Result:
-    """Estimate θ and π by EM-NPL(q). `model` is left as it is."""
+    """Estimate θ and π by EM-NPL(q).
+
+    `model` is left as it is, and the values that it holds are not read. The same arguments give
+    the same estimate. `result.summary()` says what each "auto" chose, and why.
+
+    Args:
+        model: The model, with the number of types to fit.
+        panel: The data.
+        equation: "policy_valuation", "bellman", "euler", "epl", or an object from
+            `ddc.equations`. "auto" is policy valuation; in a game that gives the NPL estimate,
+            and "epl" the more efficient maximum likelihood one.
+        solver: "gmres", "sa", "newton", "anderson", or an object from `ddc.solvers`. "auto"
+            compares them on the first system, by counted products.
+        q: The solver's steps in each outer iteration, or `math.inf` for a full solve. "auto"
+            begins low and doubles when progress stalls, wherever q changes only the time.
+        initial_state: "stationary" takes each unit's first state as a draw from its type's
+            ergodic distribution. "conditional" takes it as given, which suits most real panels.
+        tol: The run has converged once θ, π, P and (relatively) Y change by less, and the
+            equation's residual is as small.
+        max_iter: The most outer iterations from one start.
+        init: "auto", "random", "perturbed", "kmeans", "sieve", "neural_sieve", "frequency" or
+            "npl"; an object from `ddc.starts`; values, as θ, as `{"theta": θ, "pi": π}` or as a
+            model that holds them; or an earlier result, also one with another number of types.
+        n_starts: How many starts to try. By default a mixture screens between 5 and 30, as the
+            optima found and the size of the data suggest. 1 turns the search off.
+        seed: Of the starts.
+        update: How P moves towards its best response: "plain", "relaxed", "spectral", or an
+            object from `ddc.updates`. "auto" is spectral for NPL in games, and otherwise plain.
+        m_step: "full" maximises the mixture pseudo-likelihood in each outer iteration. "em" takes
+            the paper's single EM step. Both have the same fixed points.
+        steps: Stop after this many outer iterations, for the K-step estimator; 1 is Hotz and
+            Miller's. `init="auto"` then means "frequency", or for a mixture "sieve".
+        progress: Print every iteration, or none. By default long runs print one every 5 s.
+        callback: Called after every iteration with its row of the history.
+
+    Returns:
+        The estimate, with types by falling share. `result.optima` lists the distinct optima, and
+        how many starts reached each.
+
+    Warns:
+        ConvergenceWarning: If the tolerance was not met.
+        DegenerateFitWarning: For an empty type, types that the data cannot tell apart, or a
+            parameter with no finite estimate. `result.warnings` keeps the messages.
+
+    Raises:
+        DDCError: If the model, the panel and the options do not fit together.
+    """
     started, show = time.perf_counter(), Progress(progress)
     job = prepare(
         model,
@@ -80,8 +125,8 @@ def prepare(
     """The first half of `estimate`: checks, the choice of method, and the starts."""
     problem = Problem(model, panel, initial_state)
     method = choose_method(model, **method_options)
-    guess = default_guess(problem, seeded(seed))
-    return Job([Run(problem, method, first_state(problem, method, guess))])
+    choose_solver = method_options.get("solver", "auto") == "auto"
+    return plan(problem, method, init, n_starts, seed, choose_solver=choose_solver)
 
 
 def conclude(job: Job, started: float) -> Result:
@@ -95,4 +140,15 @@ def conclude(job: Job, started: float) -> Result:
             'max_iter or q, or try update="spectral"; for a game, equation="epl".'
         )
         warnings.warn(messages[-1], ConvergenceWarning, stacklevel=3)
-    return Result.from_fit(fit, time.perf_counter() - started, warnings=tuple(messages))
+    optima = job.optima()
+    if fit.converged and optima.loglik.max() > fit.mixture.loglik + 0.1:
+        messages.append(
+            f"A run that did not converge stopped at a log-likelihood of {optima.loglik.max():.2f}, "
+            "above this estimate's. Raise max_iter or q, so that it can finish."
+        )
+        warnings.warn(messages[-1], ConvergenceWarning, stacklevel=3)
+    for message in degeneracies(fit):
+        messages.append(message)
+        warnings.warn(message, DegenerateFitWarning, stacklevel=3)
+    seconds, notes = time.perf_counter() - started, tuple(job.notes)
+    return Result.from_fit(fit, seconds, warnings=tuple(messages), notes=notes, optima=optima)

@@ -1,5 +1,6 @@
 """The M-step: Newton's method on the mixture logit that a design defines."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -39,11 +40,13 @@ def maximise(
     weights: Tensor | None = None,
     tol: float = 1e-8,
     max_steps: int = 50,
+    min_gain: float = -math.inf,
 ) -> Maximum:
     """Maximise the pseudo-likelihood in θ and the type logits.
 
     Given `weights` (types, units), maximise the weighted likelihood instead, which is the paper's
     single EM step. A parameter that runs to infinity is held where the likelihood has gone flat.
+    A step that gains less than `min_gain` is the last.
     """
     n_types, d = theta.shape
     scale = torch.cat([slope_scale(design, sample), sample.covariates.square().mean(0).sqrt()])
@@ -80,9 +83,9 @@ def maximise(
             length /= 2
         else:
             break
-        psi, mixture, objective = trial, candidate, value
+        psi, mixture, objective, gain = trial, candidate, value, value - objective
         # After a plain Newton step the error is about the step's square.
-        if size < 0.1 * tol or (regular and length == 1 and size**2 < 0.1 * tol):
+        if gain < min_gain or size < 0.1 * tol or (regular and length == 1 and size**2 < 0.1 * tol):
             break
     return Maximum(psi.view(n_types, -1)[:, :d], mixture, before, flat.view(n_types, -1), steps)
 

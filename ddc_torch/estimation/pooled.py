@@ -5,6 +5,7 @@ data-sized logit that already knows about the future, so starts are screened on 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -14,9 +15,11 @@ from ddc_torch.equations.base import Beliefs
 from ddc_torch.estimation.design import Design, build_design, join_types, static_design
 from ddc_torch.estimation.guess import ROUGH, Guess
 from ddc_torch.estimation.identification import check_identified
-from ddc_torch.estimation.m_step import maximise
+from ddc_torch.estimation.m_step import maximise, slope_scale
 from ddc_torch.estimation.mixture import Mixture
 from ddc_torch.estimation.problem import Problem
+from ddc_torch.models import Model
+from ddc_torch.models.utility import UndefinedUtility
 from ddc_torch.solvers import solve_linear
 
 _VALUATION = PolicyValuation()
@@ -34,9 +37,16 @@ class Pooled:
     """The pooled estimate, (1, d)."""
     mixture: Mixture
 
+    @cached_property
+    def unit_change(self) -> Tensor:
+        """The change in each parameter that moves a typical choice value by 1, (d,)."""
+        scale = slope_scale(self.design, self.problem.sample)
+        return 1 / torch.where(scale > 0, scale, 1.0)
+
     def guess(self, theta: Tensor, logits: Tensor) -> Guess:
         """A guess whose types best-respond, at their θ, to the pooled behaviour."""
         model, log_ccps, ys = self.problem.model, [], []
+        theta = defined_towards(model, self.design.centre, theta)
         for own in theta.split(1):
             level = _VALUATION.shifted(model, self.y, own - self.design.centre)
             log_ccps.append(model.log_ccp(_VALUATION.choice_values(self.beliefs, own, level)))
@@ -60,7 +70,8 @@ def fit_pooled(problem: Problem) -> Pooled:
     design = build_design(sample, _VALUATION, beliefs, theta, y)
     logits = theta.new_zeros(1, sample.covariates.shape[1])
     found = maximise(design, sample, model.constraints, theta, logits, tol=1e-2)
-    return Pooled(problem, beliefs, y, design, found.theta, found.mixture)
+    theta = defined_towards(model, theta, found.theta)
+    return Pooled(problem, beliefs, y, design, theta, found.mixture)
 
 
 def static_logit(problem: Problem) -> tuple[Beliefs, Tensor]:
@@ -72,6 +83,18 @@ def static_logit(problem: Problem) -> tuple[Beliefs, Tensor]:
     # Rivals' actions become informative only once their own logits are fitted.
     for _ in range(1 if model.n_players == 1 else 2):
         design = static_design(sample, beliefs, theta)
-        theta = maximise(design, sample, model.constraints, theta, logits, tol=1e-1).theta
+        found = maximise(design, sample, model.constraints, theta, logits, tol=1e-1)
+        theta = defined_towards(model, theta, found.theta)
         beliefs = Beliefs(model, model.log_ccp(beliefs.flow(theta)))
     return beliefs, theta
+
+
+def defined_towards(model: Model, known: Tensor, goal: Tensor) -> Tensor:
+    """`goal`, or a θ on the way there from `known` at which a nonlinear utility is finite."""
+    for _ in range(0 if model.is_linear else 40):
+        try:
+            model.flow(goal)
+            break
+        except UndefinedUtility:
+            goal = (known + goal) / 2
+    return goal

@@ -1,42 +1,140 @@
-"""The default start: k-means on units' scores, refined on the pooled design."""
+"""From `init` to a job: propose starts, screen them, and set up runs from the promising ones."""
 
-import numpy as np
+from collections.abc import Iterator, Mapping
+from itertools import chain, islice
+from typing import Any
+
 import torch
-from scipy.cluster.vq import kmeans2
 
-from ddc_torch.estimation.guess import Guess
-from ddc_torch.estimation.m_step import maximise
-from ddc_torch.estimation.mixture import Curvature
-from ddc_torch.estimation.pooled import fit_pooled
+from ddc_torch.equations.base import Beliefs
+from ddc_torch.errors import OptionError
+from ddc_torch.estimation import starts
+from ddc_torch.estimation.guess import Guess, first_state
+from ddc_torch.estimation.identification import check_identified
+from ddc_torch.estimation.job import Job, Origin
+from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
+from ddc_torch.estimation.run import Run
+from ddc_torch.estimation.starts.base import Proposal, Setting, Start
+from ddc_torch.estimation.starts.earlier import is_result
+from ddc_torch.estimation.starts.screening import Candidate, explore, place
+from ddc_torch.estimation.trial import compare_solvers
+from ddc_torch.models import Model
+from ddc_torch.models.checks import find_name, positive_integer, seeded
+
+STARTS: dict[str, type[Start]] = {
+    "auto": starts.Auto,
+    "random": starts.Random,
+    "perturbed": starts.Perturbed,
+    "kmeans": starts.KMeans,
+    "sieve": starts.Sieve,
+    "neural_sieve": starts.NeuralSieve,
+    "frequency": starts.Frequency,
+    "npl": starts.NPL,
+}
+
+_FINALISTS = 3
+_FINALIST_ENTRIES = 2**27
+"""The finalists' iterates together hold no more numbers than this, unless there is just one."""
 
 
 @torch.no_grad()
-def default_guess(problem: Problem, rng: np.random.Generator) -> Guess:
-    """From the data alone."""
-    model, sample = problem.model, problem.sample
-    pooled = fit_pooled(problem)
-    theta = pooled.theta.repeat(model.n_types, 1)
-    logits = theta.new_zeros(model.n_types, sample.covariates.shape[1])
-    if model.n_types > 1:
-        curvature = Curvature(pooled.design, pooled.mixture, pooled.mixture.posterior)
-        d = theta.shape[1]
-        values, vectors = torch.linalg.eigh(curvature.complete[:d, :d])
-        scores = curvature.type_scores[0].T @ (vectors / values.clamp_min(1e-6).sqrt())
-        scores = scores / problem.panel.unit.bincount().to(scores)[:, None]
-        labels = kmeans2(scores.cpu().numpy(), model.n_types, minit="++", rng=rng)[1]
-        weights = torch.from_numpy(np.eye(model.n_types)[labels].T * 0.98 + 0.02 / model.n_types)
-        found = maximise(
-            pooled.design,
-            sample,
-            model.constraints,
-            theta,
-            logits,
-            weights=weights.to(theta),
-            max_steps=2,
+def plan(
+    problem: Problem,
+    method: Method,
+    init: Any = "auto",
+    n_starts: int | None = None,
+    seed: int = 0,
+    *,
+    choose_solver: bool = False,
+) -> Job:
+    """Do the search. With `choose_solver`, the first system decides the method's solver."""
+    if n_starts is not None:
+        n_starts = positive_integer(n_starts, "n_starts", OptionError)
+    model, rng = problem.model, seeded(seed)
+    start, setting = as_start(init, model, method), Setting(problem, method, n_starts)
+    source = iter(start.proposals(setting, rng))
+    if (first := next(source, None)) is None:
+        raise OptionError(f"The start {start.name} proposed nothing. Yield at least one Proposal.")
+    proposals = chain([first], source)
+    if isinstance(first, Guess) or not start.screen or model.n_types == 1:
+        guesses, origins = _unscreened(setting, start, proposals)
+    else:
+        guesses, origins = _screened(setting, start, proposals)
+
+    runs: list[Run] = []
+    for guess in guesses:
+        if not runs and "pooled" not in vars(setting):
+            check_identified(problem, Beliefs(model, guess.log_ccp[:1]), guess.theta[:1])
+        if not runs and choose_solver:
+            method = compare_solvers(model, method, guess)
+        runs.append(Run(problem, method, first_state(problem, method, guess)))
+    if not origins:
+        origins = [Origin()] * len(runs)
+        setting.notes.insert(0, f"start: {start.name}" + f", {len(runs)} times" * (len(runs) > 1))
+    return Job(runs, origins, setting.notes)
+
+
+def as_start(init: Any, model: Model, method: Method) -> Start:
+    """What the user gave as `init`."""
+    if isinstance(init, str):
+        find_name(init, list(STARTS), "init", OptionError)
+        init = STARTS[init]()
+    if type(init) is starts.Auto and method.steps is not None:
+        # A K-step estimator is consistent only if its first choice probabilities are.
+        return starts.Frequency() if model.n_types == 1 else starts.Sieve(start=init)
+    if isinstance(init, Start):
+        return init
+    if is_result(init):
+        return starts.Earlier(init)
+    if isinstance(init, Model):
+        return starts.Given(init.theta, init.pi)
+    if isinstance(init, Mapping) and "theta" in init and set(init) <= {"theta", "pi"}:
+        return starts.Given(**init)
+    if isinstance(init, Mapping | list | tuple) or hasattr(init, "shape"):
+        return starts.Given(init)
+    raise OptionError(
+        f"init is {init!r}. Give one of {', '.join(map(repr, STARTS))}, an object from "
+        "ddc.starts, values of θ, or an earlier result."
+    )
+
+
+def _unscreened(
+    setting: Setting, start: Start, proposals: Iterator[Proposal | Guess]
+) -> tuple[Iterator[Guess], list[Origin]]:
+    def complete(proposal: Proposal | Guess) -> Guess:
+        return (
+            proposal if isinstance(proposal, Guess) else _guess(setting, place(setting, proposal))
         )
-        found = maximise(
-            pooled.design, sample, model.constraints, found.theta, found.mixture.logits, tol=1e-1
-        )
-        theta, logits = found.theta, found.mixture.logits
-    return pooled.guess(theta, logits)
+
+    return map(complete, islice(proposals, setting.n_starts or 1)), []
+
+
+def _screened(
+    setting: Setting, start: Start, proposals: Iterator[Any]
+) -> tuple[Iterator[Guess], list[Origin]]:
+    found = explore(setting, proposals, setting.n_starts)
+    finalists = _finalists(setting, found)
+    n_starts, n_moves = sum(c.starts for c in found), sum(c.moves for c in found)
+    setting.notes.insert(
+        0,
+        f"start: {start.name}; {n_starts} start(s) and {n_moves} split-and-merge move(s) were "
+        f"screened, and {len(finalists)} of their {len(found)} optima followed up",
+    )
+    origins = [Origin(c.starts, c.moves, c.loglik) for c in found]
+    return (_guess(setting, candidate) for candidate in finalists), origins
+
+
+def _finalists(setting: Setting, found: list[Candidate]) -> list[Candidate]:
+    """The best, and those that the error of the pooled design may have put behind it."""
+    model, best = setting.model, found[0].loglik
+    exact = model.beta == 0 and model.is_linear and model.n_players == 1
+    margin = 1.0 if exact and not setting.problem.stationary else 5.0
+    margin += 0.0 if exact else 0.02 * (best - setting.pooled.mixture.loglik)
+    entries = model.n_types * (setting.pooled.y.numel() + setting.pooled.beliefs.log_ccp.numel())
+    room = min(max(_FINALISTS, (setting.n_starts or 0) // 5), max(1, _FINALIST_ENTRIES // entries))
+    return [found[0], *(c for c in found[1:room] if c.loglik > best - margin)]
+
+
+def _guess(setting: Setting, candidate: Candidate) -> Guess:
+    return setting.pooled.guess(candidate.theta, candidate.logits)

@@ -1,0 +1,97 @@
+"""A start at an earlier result."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ddc_torch.equations import PolicyValuation
+from ddc_torch.errors import OptionError
+from ddc_torch.estimation.guess import Guess
+from ddc_torch.estimation.starts.base import Proposal, Setting, Start
+from ddc_torch.estimation.starts.given import solved_guess
+from ddc_torch.estimation.starts.moves import merge_losses, split, splits, without
+from ddc_torch.estimation.starts.screening import Candidate, climb, fit_weights, share_logits
+
+
+@dataclass
+class Earlier(Start):
+    """Begins at a result with the same parameters. Its panel, grid and β may be others.
+
+    With as many types, nothing is searched, and a game stays at the result's equilibrium. With
+    another number, each type in turn is the first to be split or merged, and these are screened.
+    """
+
+    result: Any
+
+    def __post_init__(self) -> None:
+        if not is_result(self.result):
+            raise OptionError(
+                f"Earlier needs a result, not {type(self.result).__name__}. Read a saved one with "
+                "ddc.load."
+            )
+
+    def proposals(self, setting: Setting, rng: np.random.Generator) -> Iterator[Proposal | Guess]:
+        model, old = setting.model, self.result.model
+        if set(old.names) != set(model.names):
+            raise OptionError(
+                f"The earlier result has the parameters {list(old.names)}, but the model has "
+                f"{list(model.names)}. Give values for the model's with ddc.starts.Given."
+            )
+        theta = self.result.theta[:, [old.names.index(name) for name in model.names]]
+        theta = model.constraints.apply(theta.detach().to(model.origin))
+        logits = old.type_logits().detach().to(theta)
+        if old.type_covariates != model.type_covariates:
+            shares = self.result.pi.clamp_min(1e-12)
+            logits = share_logits(setting, shares / shares.sum(), len(theta))
+        if len(theta) == model.n_types:
+            yield self._warm(setting, theta, logits)
+        elif model.n_types == 1:
+            yield Proposal(setting.pooled.theta)
+        else:
+            known = climb(setting, Candidate(theta, logits, 0.0))
+            for rank in range(len(theta)):
+                yield Proposal(posterior=_resized(setting, known, rank).T)
+
+    def _warm(self, setting: Setting, theta: Tensor, logits: Tensor) -> Guess:
+        model, old = setting.model, self.result.model
+        if (old.space.signature, old.actions, old.n_players) != (
+            model.space.signature,
+            model.actions,
+            model.n_players,
+        ):
+            return solved_guess(setting, theta, logits)
+        # A result that is still in memory holds its last iterate, so nothing needs solving.
+        fit = getattr(self.result, "__dict__", {}).get("fit")
+        log_ccp = (self.result.solution.beliefs if fit is None else fit.state).log_ccp.to(theta)
+        valuation = None
+        if (
+            fit is not None
+            and fit.method.equation == PolicyValuation()
+            and old.names == model.names
+        ):
+            valuation = fit.state.y.to(theta, copy=True)
+        return Guess(theta, logits, model.log_ccp(log_ccp), valuation)
+
+
+def is_result(thing: Any) -> bool:
+    """Results are defined in a later layer, so they are known by their fields."""
+    return all(hasattr(thing, name) for name in ("model", "theta", "pi", "posterior"))
+
+
+def _resized(setting: Setting, known: Candidate, rank: int) -> Tensor:
+    """Weights for the model's number of types. The first move is the one of this rank."""
+    while True:
+        mixture = known.mixture(setting)
+        if len(known.theta) < setting.model.n_types:
+            gains, sides = splits(setting.pooled, mixture)
+            kind = int(gains.argsort(descending=True, stable=True)[rank])
+            weights = split(mixture.posterior, kind, sides[kind])
+        else:
+            kind = int(merge_losses(mixture).argsort(stable=True)[rank])
+            weights = without(mixture, kind).posterior
+        if len(weights) == setting.model.n_types:
+            return weights + 1e-12
+        known, rank = climb(setting, fit_weights(setting, weights)), 0

@@ -1,0 +1,74 @@
+"""Numbers that describe a state, for sieves. They are scaled on the data, and defined everywhere."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ddc_torch.estimation.starts.base import Setting
+
+_CHUNK = 16_384
+
+
+class StateFeatures:
+    """The state variables, and what the utility's features add to them.
+
+    A lagged action or a labelled variable enters as indicators. The columns have mean 0 and
+    variance 1 over the observations.
+    """
+
+    def __init__(self, setting: Setting) -> None:
+        self.model, sample, pooled = setting.model, setting.problem.sample, setting.pooled
+        visits = sample.totals.view(-1, sample.size).sum(0)
+        self.visits = visits / visits.sum()
+        slopes = pooled.beliefs.flow_slopes(pooled.theta)
+        self._terms = [(term[0, :, 1:] - term[0, :, :1]).flatten(0, 1) for term in slopes]
+        raw = torch.cat([self._variables(sample.states), self._utility(sample.states)], 1)
+        self._mean = self.visits @ raw
+        raw = raw - self._mean
+        self._kept = independent(raw, self.visits)
+        self._spread = (self.visits @ raw[:, self._kept].square()).sqrt()
+        self.n_variables = sum(k < self._variables(sample.states[:1]).shape[1] for k in self._kept)
+        """How many of the first columns are state variables."""
+
+    def __call__(self, states: Tensor) -> Tensor:
+        """(states, features)"""
+        raw = torch.cat([self._variables(states), self._utility(states)], 1)
+        return (raw - self._mean)[:, self._kept] / self._spread
+
+    def _variables(self, states: Tensor) -> Tensor:
+        space, columns = self.model.space, [self.model.origin.new_zeros(len(states), 0)]
+        for axis in space.axes:
+            if axis.labels is None:
+                columns.append(space.value(axis.name, states)[:, None])
+            else:
+                levels = torch.arange(1, axis.size, device=states.device)
+                columns.append((space.position(axis.name, states)[:, None] == levels).double())
+        return torch.cat(columns, 1)
+
+    def _utility(self, states: Tensor) -> Tensor:
+        level, z = states // self.model.space.shape[1], states % self.model.space.shape[1]
+        return torch.cat([t[:, level % t.shape[1], z % t.shape[2]] for t in self._terms]).T
+
+
+def independent(columns: Tensor, weights: Tensor) -> list[int]:
+    """Those columns that are not combinations of the ones before them."""
+    gram = (columns.T * weights) @ columns
+    floor, kept = (1e-8 * gram.diagonal()).clamp_min(1e-20).tolist(), []
+    for k in range(len(gram)):
+        if float(gram[k, k]) > floor[k]:
+            kept.append(k)
+            gram = gram - torch.outer(gram[k], gram[k]) / gram[k, k]
+    return kept
+
+
+def on_whole_grid(setting: Setting, logits: Callable[[Tensor], Tensor]) -> Tensor:
+    """Log probabilities in the inner layout, from states ↦ (types, actions, players, states)."""
+    model = setting.model
+    values = model.origin.new_empty(model.n_types, model.n_players, model.n_actions, model.n_states)
+    for first in range(0, model.n_states, _CHUNK):
+        states = torch.arange(first, min(first + _CHUNK, model.n_states), device=values.device)
+        part = logits(states).transpose(1, 2)
+        # Far from the data a sieve may be certain of anything.
+        values[..., first : first + _CHUNK] = (part - part.mean(2, keepdim=True)).clamp(-15, 15)
+    return model.log_ccp(values.unflatten(3, model.space.shape))

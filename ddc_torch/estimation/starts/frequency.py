@@ -1,0 +1,40 @@
+"""Smoothed choice frequencies: the first stage of Hotz and Miller."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ddc_torch.estimation.guess import Guess
+from ddc_torch.estimation.starts.auto import Auto
+from ddc_torch.estimation.starts.base import Setting, Start, positive_number
+from ddc_torch.estimation.starts.probabilities import first_weights, guess_from
+
+
+@dataclass
+class Frequency(Start):
+    """Each state's frequencies, after `smoothing` further observations from the pooled logit.
+
+    Those fill in the states and actions that the data lack, and vanish as the sample grows. In a
+    mixture, units count by their posterior in the default search's screening.
+    """
+
+    smoothing: float = 1.0
+
+    def __post_init__(self) -> None:
+        positive_number(self.smoothing, "smoothing")
+
+    def proposals(self, setting: Setting, rng: np.random.Generator) -> Iterator[Guess]:
+        model, sample, pooled = setting.model, setting.problem.sample, setting.pooled
+        prior = pooled.guess(pooled.theta, pooled.mixture.logits).log_ccp.exp() * self.smoothing
+        while True:
+            weights = first_weights(setting, Auto(), rng)
+            seen = sample.counts.adjoint(weights).view(
+                model.n_types, model.n_actions, -1, sample.size
+            )
+            counts = prior.flatten(3).repeat(model.n_types, 1, 1, 1)
+            counts.index_add_(3, sample.states, seen.transpose(1, 2))
+            log_counts = counts.clamp_min_(1e-300).log_().unflatten(3, model.space.shape)
+            yield guess_from(setting, model.log_ccp(log_counts), weights)
+            if model.n_types == 1:
+                return

@@ -1,0 +1,57 @@
+"""A start at the user's values."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddc_torch.equations.solve import solve
+from ddc_torch.errors import OptionError
+from ddc_torch.estimation.guess import Guess
+from ddc_torch.estimation.starts.base import Setting, Start
+from ddc_torch.estimation.starts.screening import checked, share_logits
+from ddc_torch.models.checks import find_name
+
+
+@dataclass
+class Given(Start):
+    """Begins at these values, with the model solved there. Nothing is searched.
+
+    Args:
+        theta: (types, d), or a mapping from every free parameter's name to a value, or to one
+            for each type. Values outside the model's restrictions are moved to meet them.
+        pi: The types' shares. By default they are equal.
+    """
+
+    theta: Any
+    pi: Any = None
+
+    def proposals(self, setting: Setting, rng: np.random.Generator) -> Iterator[Guess]:
+        model = setting.model
+        theta = _by_name(setting, self.theta) if isinstance(self.theta, Mapping) else self.theta
+        theta = checked(setting, theta, "theta", model.n_types, len(model.names))
+        yield solved_guess(setting, model.constraints.apply(theta), share_logits(setting, self.pi))
+
+
+def solved_guess(setting: Setting, theta: Tensor, logits: Tensor) -> Guess:
+    """With the optimal choice probabilities at θ; in a game, those of an equilibrium."""
+    tol = 1e-4 if setting.method.steps is None else 1e-11
+    solution = solve(setting.model.with_parameters(theta), tol=tol)
+    return Guess(theta, logits, solution.beliefs.log_ccp)
+
+
+def _by_name(setting: Setting, values: Mapping[str, Any]) -> Tensor:
+    model = setting.model
+    for name in values:
+        find_name(name, model.names, "parameter", OptionError)
+    values = {**model.constraints.fixed, **values}
+    if missing := [name for name in model.names if name not in values]:
+        raise OptionError(f"The start has no value for {missing}. Give every parameter one.")
+    columns = []
+    for name in model.names:
+        column = values[name] if np.ndim(values[name]) else [values[name]] * model.n_types
+        columns.append(checked(setting, column, repr(name), model.n_types))
+    return torch.stack(columns, 1)

@@ -1,0 +1,72 @@
+"""Types from k-means on how units behave."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.cluster.vq import kmeans2, vq
+
+from ddc_torch.estimation.mixture import Curvature
+from ddc_torch.estimation.starts.base import Proposal, Setting, Start
+
+_FITTED_UNITS = 1000
+_FIRST_RESTARTS = 6
+_DOUBT = 0.02
+"""The weight that a unit gives to the other clusters, which keeps their estimates finite."""
+
+
+@dataclass
+class KMeans(Start):
+    """Clusters units by their root choice shares and their scores in the one-type model.
+
+    The first proposal is the tightest of several clusterings. Later ones are single clusterings,
+    which differ more.
+    """
+
+    screen: bool = True
+
+    def proposals(self, setting: Setting, rng: np.random.Generator) -> Iterator[Proposal]:
+        n_types, restarts = setting.model.n_types, _FIRST_RESTARTS
+        if n_types == 1:
+            yield Proposal(setting.pooled.theta)
+            return
+        points = behaviour(setting)
+        while True:
+            labels = _cluster(points, n_types, restarts, rng)
+            yield Proposal(posterior=np.eye(n_types)[labels] * (1 - _DOUBT) + _DOUBT / n_types)
+            restarts = 1
+
+
+def behaviour(setting: Setting) -> np.ndarray:
+    """One point for each unit. Sampling noise has about the same size in every coordinate."""
+    pooled, panel, model = setting.pooled, setting.panel, setting.model
+    unit, periods = panel.unit.numpy(), panel.unit.bincount().numpy()[:, None]
+    cells = (unit[:, None] * model.n_players + np.arange(model.n_players)) * model.n_actions
+    size = panel.n_units * model.n_players * model.n_actions
+    counts = np.bincount((cells + panel.action.numpy()).ravel(), minlength=size)
+    shares = counts.reshape(panel.n_units, -1) / periods
+
+    curvature, d = (
+        Curvature(pooled.design, pooled.mixture, pooled.mixture.posterior),
+        len(model.names),
+    )
+    scale = pooled.unit_change
+    values, vectors = torch.linalg.eigh(curvature.complete[:d, :d] * scale * scale[:, None])
+    whiten = scale[:, None] * vectors * (panel.n_rows / values.clamp_min(1e-6)).sqrt()
+    scores = (curvature.type_scores[0].T @ whiten).cpu().numpy() / periods
+    # A short history says little, so it is drawn towards the centre.
+    points = np.hstack([2 * np.sqrt(shares), scores])
+    return np.asarray((points - points.mean(0)) * np.sqrt(periods / (periods + periods.mean())))
+
+
+def _cluster(points: np.ndarray, k: int, restarts: int, rng: np.random.Generator) -> np.ndarray:
+    fitted = points[rng.permutation(len(points))[: max(_FITTED_UNITS, 50 * k)]]
+    # Noise far below any real difference lets k centres be drawn from fewer distinct points.
+    fitted = fitted + 1e-6 * rng.standard_normal(fitted.shape)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "One of the clusters is empty")
+        found = [kmeans2(fitted, k, minit="++", rng=rng)[0] for _ in range(restarts)]
+    centres = min(found, key=lambda centres: np.square(vq(fitted, centres)[1]).sum())
+    return np.asarray(vq(points, centres)[0])

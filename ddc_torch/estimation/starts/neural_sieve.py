@@ -1,0 +1,142 @@
+"""A sieve whose logits come from a neural network."""
+
+import copy
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ddc_torch.errors import OptionError
+from ddc_torch.estimation.guess import Guess
+from ddc_torch.estimation.mixture import Mixture
+from ddc_torch.estimation.starts.base import Setting, Start, positive_number
+from ddc_torch.estimation.starts.features import StateFeatures, on_whole_grid
+from ddc_torch.estimation.starts.kmeans import KMeans
+from ddc_torch.estimation.starts.probabilities import first_weights, guess_from
+from ddc_torch.estimation.starts.sieve import masked
+from ddc_torch.models.checks import positive_integer
+
+Trainer = Callable[[nn.Module, torch.optim.Optimizer, int], None]
+
+_WIDTH = 32
+
+
+@dataclass
+class NeuralSieve(Start):
+    """Fits a mixture whose choice probabilities are a network's, on the visited states.
+
+    Args:
+        network: Maps (states, n_features) to (states, n_outputs): logits in the order types,
+            players, actions. Give a module, which is copied, or a callable that makes one from
+            `(n_features, n_outputs)`. By default it has one hidden layer of 32 tanh units.
+        trainer: `trainer(objective, optimizer, steps)` takes that many steps on the loss
+            `objective()`. By default a plain loop does.
+        steps, learning_rate: Adam's. The first third of the steps keeps the first assignment.
+        start: What first assigns the units to types.
+    """
+
+    network: nn.Module | Callable[[int, int], nn.Module] | None = None
+    trainer: Trainer | None = None
+    steps: int = 150
+    learning_rate: float = 0.03
+    start: Start = field(default_factory=lambda: KMeans(screen=False))
+
+    def __post_init__(self) -> None:
+        positive_integer(self.steps, "The neural sieve's steps", OptionError)
+        positive_number(self.learning_rate, "learning_rate")
+        for name, given in (("network", self.network), ("trainer", self.trainer)):
+            if given is not None and not callable(given):
+                raise OptionError(f"The neural sieve's {name} is {given!r}. Give a callable.")
+
+    def proposals(self, setting: Setting, rng: np.random.Generator) -> Iterator[Guess]:
+        features = StateFeatures(setting)
+        while True:
+            yield self._fit(setting, features, rng)
+
+    def _fit(self, setting: Setting, features: StateFeatures, rng: np.random.Generator) -> Guess:
+        model, device = setting.model, setting.model.origin.device
+        weights = first_weights(setting, self.start, rng)
+        inputs = features(setting.problem.sample.states)
+        n_outputs = model.n_types * model.n_players * model.n_actions
+        # Layers and dropout draw from torch's global generator, which is put back afterwards.
+        devices = [device] if device.type == "cuda" else []
+        with torch.random.fork_rng(devices), torch.enable_grad():
+            seed = int(rng.integers(2**62))
+            torch.default_generator.manual_seed(seed)
+            for each in devices:
+                torch.cuda.default_generators[each.index].manual_seed(seed)
+            with device:
+                network = self._network(inputs.shape[1], n_outputs).to(device)
+                objective = _Objective(setting, network, inputs, weights, self.steps // 3)
+                optimizer = torch.optim.Adam(objective.parameters(), self.learning_rate)
+                (self.trainer or _plain_loop)(objective.train(), optimizer, self.steps)
+        with torch.no_grad():
+            mixture = objective.to(device).eval().mixture()
+            if not math.isfinite(mixture.loglik):
+                raise OptionError("The neural sieve's loss is not finite. Lower learning_rate.")
+            setting.notes.append(
+                f"neural sieve: log-likelihood {mixture.loglik:.2f} after {self.steps} steps"
+            )
+            log_ccp = on_whole_grid(setting, lambda states: objective.logits(features(states)))
+            return guess_from(setting, log_ccp, mixture.posterior)
+
+    def _network(self, n_features: int, n_outputs: int) -> nn.Module:
+        if isinstance(self.network, nn.Module):
+            return copy.deepcopy(self.network)
+        if self.network is None:
+            first, last = (nn.Linear(*pair) for pair in pairwise((n_features, _WIDTH, n_outputs)))
+            return nn.Sequential(first, nn.Tanh(), last)
+        made = self.network(n_features, n_outputs)
+        if not isinstance(made, nn.Module):
+            raise OptionError(f"The network's factory returned {made!r}. Return an nn.Module.")
+        return made
+
+
+class _Objective(nn.Module):
+    """Minus the log-likelihood for each choice. The first `guided` calls hold the types fixed."""
+
+    def __init__(
+        self, setting: Setting, network: nn.Module, inputs: Tensor, weights: Tensor, guided: int
+    ) -> None:
+        super().__init__()
+        model, self.sample, self.network = setting.model, setting.problem.sample, network
+        self.inputs, self.weights, self.guided = inputs, weights, guided
+        self.layout = (model.n_types, model.n_players, model.n_actions)
+        logits = weights.new_zeros(model.n_types, self.sample.covariates.shape[1])
+        logits[:, 0] = weights.mean(1).clamp_min(1e-6).log()
+        self.type_logits = nn.Parameter(logits)
+        wanted = (
+            f"The network must map (states, {inputs.shape[1]}) to (states, "
+            f"{math.prod(self.layout)}). A factory `network(n_features, n_outputs)` gets both sizes."
+        )
+        try:
+            # This call also gives lazy layers their sizes, before the optimizer sees them.
+            self.logits(inputs)
+        except RuntimeError as error:
+            raise OptionError(f"{wanted} This one failed: {error}") from error
+
+    def logits(self, inputs: Tensor) -> Tensor:
+        """(types, actions, players, states)"""
+        own = next(self.network.parameters(), inputs)
+        out: Tensor = self.network(inputs.to(own.dtype)).reshape(len(inputs), *self.layout)
+        return out.permute(1, 3, 2, 0).contiguous().to(inputs.dtype)
+
+    def mixture(self) -> Mixture:
+        values = masked(self.sample, self.logits(self.inputs))
+        return Mixture(self.sample, values.flatten(2), self.type_logits)
+
+    def forward(self) -> Tensor:
+        mixture, self.guided = self.mixture(), self.guided - 1
+        units = (self.weights * mixture.log_joint) if self.guided >= 0 else mixture.unit_loglik
+        return -units.sum() / self.sample.n_choices
+
+
+def _plain_loop(objective: nn.Module, optimizer: torch.optim.Optimizer, steps: int) -> None:
+    for _ in range(steps):
+        optimizer.zero_grad()
+        objective().backward()
+        optimizer.step()

@@ -1,0 +1,35 @@
+"""A start at the NPL estimate, as in the paper's PV-EPL."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ddc_torch.estimation.choice import choose_method
+from ddc_torch.estimation.guess import Guess
+from ddc_torch.estimation.starts.auto import Auto
+from ddc_torch.estimation.starts.base import Setting, Start
+
+
+@dataclass
+class NPL(Start):
+    """Runs policy valuation with GMRES from `start` to the estimate's tolerance, and hands over."""
+
+    start: Start = field(default_factory=Auto)
+
+    def proposals(self, setting: Setting, rng: np.random.Generator) -> Iterator[Guess]:
+        # The search imports every start, so this one cannot import it at the top.
+        from ddc_torch.estimation.search import plan
+
+        method = choose_method(
+            setting.model,
+            "policy_valuation",
+            "gmres",
+            tol=setting.method.tol,
+            max_iter=max(setting.method.max_iter, 50),
+        )
+        job = plan(setting.problem, method, self.start, setting.n_starts, int(rng.integers(2**62)))
+        fit = job.finish()
+        outcome = "converged in" if fit.converged else "had not converged after"
+        setting.notes += [*job.notes, f"NPL {outcome} {len(fit.history)} iterations"]
+        yield Guess(fit.state.theta, fit.state.logits, fit.state.log_ccp, fit.state.y)

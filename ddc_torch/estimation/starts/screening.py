@@ -1,0 +1,167 @@
+"""Many starts at the size of the data: each climbs the mixture logit of the pooled design."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+import torch
+from torch import Tensor
+
+from ddc_torch.errors import ModelError, OptionError
+from ddc_torch.estimation.m_step import maximise
+from ddc_torch.estimation.mixture import Mixture
+from ddc_torch.estimation.starts.base import Proposal, Setting
+from ddc_torch.estimation.starts.moves import moves
+from ddc_torch.models.checks import as_float64
+
+SAME_HEIGHT = 0.05
+"""Screened starts whose log-likelihoods differ by less have reached the same optimum."""
+
+_MIN_GAIN = 3e-3
+_FEWEST_STARTS, _MOST_STARTS = 5, 30
+_AFFORDABLE_ENTRIES = 1e7
+"""The starts' designs, of types × parameters × actions × sites each, add up to about this."""
+_UNSEEN_SHARE = 0.04
+
+
+@dataclass
+class Candidate:
+    """A point on the pooled design, and how often the search arrived there."""
+
+    theta: Tensor
+    logits: Tensor
+    loglik: float
+    starts: int = 0
+    moves: int = 0
+
+    def mixture(self, setting: Setting) -> Mixture:
+        """The likelihood there."""
+        values = setting.pooled.design.values(self.theta)
+        return Mixture(setting.problem.sample, values, self.logits)
+
+
+def place(setting: Setting, proposal: Proposal) -> Candidate:
+    """A proposal as θ and logits, once it is checked."""
+    model, n_types = setting.model, setting.model.n_types
+    if not isinstance(proposal, Proposal) or (proposal.theta is None) == (
+        proposal.posterior is None
+    ):
+        raise OptionError(
+            "A start must yield ddc.starts.Proposal objects, each with either theta or posterior."
+        )
+    if proposal.theta is None:
+        weights = checked(setting, proposal.posterior, "posterior", setting.panel.n_units, n_types)
+        if bool((weights < 0).any()) or not bool((weights.sum(0) > 0).all()):
+            raise OptionError(
+                "The start's posterior has a negative entry or an empty type. Give every type "
+                "some units."
+            )
+        return fit_weights(setting, weights.T.contiguous())
+    theta = checked(setting, proposal.theta, "theta", n_types, len(model.names))
+    return Candidate(model.constraints.apply(theta), share_logits(setting, proposal.pi), math.nan)
+
+
+def checked(setting: Setting, values: object, what: str, *shape: int) -> Tensor:
+    """Finite numbers of this shape, on the model's device."""
+    try:
+        tensor = as_float64(values, f"The start's {what}")
+    except ModelError as error:
+        raise OptionError(str(error)) from None
+    tensor = tensor[None] if shape[0] == 1 and tensor.ndim == len(shape) - 1 else tensor
+    if tuple(tensor.shape) != shape:
+        raise OptionError(
+            f"The start's {what} has shape {tuple(tensor.shape)}, but this model with "
+            f"{setting.model.n_types} type(s) needs {shape}."
+        )
+    return tensor.to(setting.model.origin.device)
+
+
+def share_logits(setting: Setting, pi: object, n_types: int | None = None) -> Tensor:
+    """Type logits with these shares, or equal ones, and no effect of covariates."""
+    n_types = n_types or setting.model.n_types
+    logits = setting.model.origin.new_zeros(n_types, setting.problem.sample.covariates.shape[1])
+    if pi is not None:
+        shares = checked(setting, pi, "pi", n_types)
+        if not bool((shares > 0).all()) or abs(float(shares.sum()) - 1) > 1e-6:
+            raise OptionError(
+                f"The start's pi is {shares.tolist()}. Give positive shares that sum to 1."
+            )
+        logits[:, 0] = shares.log()
+    return logits
+
+
+def fit_weights(setting: Setting, weights: Tensor) -> Candidate:
+    """A rough fit of each type to its units' `weights`, (types, units)."""
+    pooled, sizes = setting.pooled, weights.sum(1).clamp_min(1e-3)
+    found = maximise(
+        pooled.design,
+        setting.problem.sample,
+        setting.model.constraints,
+        pooled.theta.repeat(len(weights), 1),
+        share_logits(setting, sizes / sizes.sum(), len(weights)),
+        weights=weights,
+        max_steps=2,
+    )
+    return Candidate(found.theta, found.mixture.logits, found.mixture.loglik)
+
+
+def climb(setting: Setting, start: Candidate) -> Candidate:
+    """The optimum of the pooled design that a point leads to."""
+    found = maximise(
+        setting.pooled.design,
+        setting.problem.sample,
+        setting.model.constraints,
+        start.theta,
+        start.logits,
+        tol=1e-1,
+        max_steps=60,
+        min_gain=_MIN_GAIN,
+    )
+    return Candidate(found.theta, found.mixture.logits, found.mixture.loglik)
+
+
+@torch.no_grad()
+def explore(
+    setting: Setting, proposals: Iterator[Proposal], n_starts: int | None
+) -> list[Candidate]:
+    """The distinct optima of the pooled design, best first.
+
+    Without `n_starts`, starts are drawn until few basins can be left, or the size of the data
+    makes more of them dear. Unless there is just one, moves then try to improve on the best.
+    """
+    found: list[Candidate] = []
+    entries = setting.pooled.design.slope.numel() * setting.model.n_types
+    affordable = min(max(int(_AFFORDABLE_ENTRIES / entries), _FEWEST_STARTS), _MOST_STARTS)
+    for count, proposal in enumerate(islice(proposals, n_starts or affordable), 1):
+        _record(found, climb(setting, place(setting, proposal))).starts += 1
+        # Boender and Rinnooy Kan's (1987) expected share of the basins that no start has met.
+        unseen = len(found) * (len(found) + 1) / max(count * (count - 1), 1)
+        if n_starts is None and unseen < _UNSEEN_SHARE:
+            break
+    if n_starts != 1:
+        _improve(setting, found, patience=2 if len(found) == 1 else max(2, affordable // 4))
+    return found
+
+
+def _improve(setting: Setting, found: list[Candidate], patience: int) -> None:
+    """Move on from the best optimum, until `patience` moves in a row fail to beat it."""
+    for _ in range(2 * setting.model.n_types):
+        best = found[0]
+        for weights in islice(moves(setting.pooled, best.mixture(setting)), patience):
+            _record(found, climb(setting, fit_weights(setting, weights))).moves += 1
+            if found[0] is not best:
+                break
+        else:
+            return
+
+
+def _record(found: list[Candidate], new: Candidate) -> Candidate:
+    for known in found:
+        if abs(known.loglik - new.loglik) < SAME_HEIGHT:
+            if new.loglik > known.loglik:
+                known.theta, known.logits, known.loglik = new.theta, new.logits, new.loglik
+            return known
+    found.append(new)
+    found.sort(key=lambda candidate: -candidate.loglik)
+    return new
