@@ -17,6 +17,7 @@ from ddc_torch.models.declaration import Declaration, require_grid_memory
 from ddc_torch.models.dynamics import Dynamics
 from ddc_torch.models.likelihood import WarmStart, log_likelihood
 from ddc_torch.models.policy import Policy
+from ddc_torch.models.recipe import Recipe, recording
 from ddc_torch.models.sites import Observations
 from ddc_torch.models.states import Variable
 from ddc_torch.models.utility import (
@@ -53,6 +54,14 @@ class Model(nn.Module):
     allowed: Tensor | None
     origin: Tensor
     """Where the search for θ begins, (d,). It is zero unless `parameters` gave values."""
+    _recipe: Recipe | None = None
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A built-in model remembers its arguments, so that a saved result can rebuild it."""
+        super().__init_subclass__(**options)
+        # LinearModel's arguments may be large, and are saved from the model itself.
+        if cls.__module__.startswith("ddc_torch.models.") and cls.__name__ != "LinearModel":
+            cls.__init__ = recording(cls, cls.__init__)  # type: ignore[method-assign]
 
     def __init__(
         self,

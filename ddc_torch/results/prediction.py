@@ -1,0 +1,118 @@
+"""What an estimated model says of a panel: its choices, its units' types, and its likelihood."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ddc_torch.data.panel import Panel
+from ddc_torch.data.sample import Sample
+from ddc_torch.equations.solve import ModelSolution
+from ddc_torch.estimation.mixture import Mixture
+from ddc_torch.models.bellman import UNAVAILABLE
+from ddc_torch.models.stationary import check_first_states, log_density
+
+if TYPE_CHECKING:
+    from ddc_torch.results.result import Result
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Prediction:
+    """Frames keyed by the panel's unit ids and periods. Types and players count from 1.
+
+    Choice probabilities have one column for each action, or in a game each (player, action).
+    """
+
+    choices: pd.DataFrame
+    """The forecast of each choice: types are weighted by the unit's earlier periods only."""
+    choices_prior: pd.DataFrame
+    """Types weighted by their shares, given the unit's covariates, whatever the unit did."""
+    choices_posterior: pd.DataFrame
+    """Types weighted by `types`. These have seen the choice itself, so they flatter the fit."""
+    choices_by_type: pd.DataFrame
+    """Each type's own probabilities, with the type as the columns' first level."""
+    types: pd.DataFrame
+    """Each unit's posterior type probabilities, given all its rows."""
+    unit_loglik: pd.Series
+    rows: pd.Index
+    """The label that each row of the choice frames has in the user's frame."""
+
+    @property
+    def loglik(self) -> float:
+        """Summed over units, with the first state treated as in the estimation."""
+        return float(self.unit_loglik.sum())
+
+    def __repr__(self) -> str:
+        return (
+            f"Prediction({len(self.types):,} units, {len(self.choices):,} rows, "
+            f"loglik={self.loglik:.4f})"
+        )
+
+
+@torch.no_grad()
+def predict(result: "Result", panel: Panel | None = None) -> Prediction:
+    """Apply the model, solved at the estimate, to a panel: by default the estimated one."""
+    panel, model = result.panel if panel is None else panel, result.model
+    sample, solution, first_state = Sample(model, panel), result.solution, None
+    if result.initial_state == "stationary":
+        check_first_states(model.uniform_policy(), panel)
+        first_state = log_density(solution.ergodic, sample.first_states)
+    mixture = Mixture(sample, _site_values(solution, sample), model.type_logits(), first_state)
+
+    # (types, rows, players, actions)
+    place = sample.cell % (model.n_players * sample.size)
+    by_type = mixture.log_ccp.exp().mT[:, place]
+    unit = panel.unit.to(by_type.device)
+    chosen = mixture.log_ccp.flatten(1)[:, sample.cell].sum(-1)
+    start = mixture.log_prior if first_state is None else mixture.log_prior + first_state.T
+    earlier = torch.softmax(start[:, unit] + _sum_of_earlier(chosen, panel), 0)
+
+    units = panel.unit_ids.rename(panel.column("unit"))
+    index = pd.MultiIndex.from_arrays(
+        [units[panel.unit.numpy()], panel.time.numpy()], names=[units.name, panel.column("time")]
+    )
+    types = pd.RangeIndex(1, model.n_types + 1, name="type")
+    actions = pd.Index(model.actions, name="action")
+    players = [pd.RangeIndex(1, model.n_players + 1, name="player")] * (model.n_players > 1)
+    columns = pd.MultiIndex.from_product([*players, actions]) if players else actions
+
+    def mixed(weights: Tensor) -> pd.DataFrame:
+        mean = (weights[..., None, None] * by_type).sum(0)
+        return pd.DataFrame(mean.flatten(1).cpu().numpy(), index, columns)
+
+    return Prediction(
+        mixed(earlier),
+        mixed(mixture.log_prior.exp()[:, unit]),
+        mixed(mixture.posterior[:, unit]),
+        pd.DataFrame(
+            by_type.transpose(0, 1).flatten(1).cpu().numpy(),
+            index,
+            pd.MultiIndex.from_product([types, *players, actions]),
+        ),
+        pd.DataFrame(mixture.posterior.T.cpu().numpy(), units, types),
+        pd.Series(mixture.unit_loglik.cpu().numpy(), units, name="loglik"),
+        panel.row_labels,
+    )
+
+
+def _site_values(solution: ModelSolution, sample: Sample) -> Tensor:
+    """Choice values at the observations, (types, actions, players × sites)."""
+    values = sample.pick(solution.grid_values)
+    if sample.exact_flow is not None:
+        # Only the continuation value is interpolated: the flow is taken at the observed values.
+        theta = solution.model.theta
+        on_grid = sample.pick(solution.beliefs.flow(theta))
+        values = values - on_grid + sample.exact_flow(theta)[0][..., 0, :]
+    values = values.transpose(1, 2).flatten(2)
+    return values if sample.allowed is None else torch.where(sample.allowed, values, UNAVAILABLE)
+
+
+def _sum_of_earlier(terms: Tensor, panel: Panel) -> Tensor:
+    """For each row of (types, rows), the sum over its unit's earlier rows."""
+    running = pd.DataFrame(terms.T.cpu().numpy()).groupby(panel.unit.numpy()).cumsum()
+    earlier = np.roll(running.to_numpy(), 1, axis=0)
+    earlier[panel.first_rows.numpy()] = 0
+    return torch.from_numpy(earlier).T.to(terms)

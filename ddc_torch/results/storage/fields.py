@@ -1,0 +1,103 @@
+"""A result's fields, to a file and back. Changing what is stored needs a new format version."""
+
+import dataclasses
+import os
+import warnings
+from typing import Any
+
+from ddc_torch.data.files.source import reading
+from ddc_torch.data.panel import Panel
+from ddc_torch.data.report import Finding
+from ddc_torch.equations import EQUATIONS
+from ddc_torch.errors import DDCWarning, FileError, OptionError
+from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.updates import UPDATES
+from ddc_torch.models import Model
+from ddc_torch.results.result import Result
+from ddc_torch.results.storage import container
+from ddc_torch.results.storage.model import build_model, describe_model
+from ddc_torch.results.storage.values import decode, encode
+from ddc_torch.solvers import SOLVERS
+
+_CHOICES: dict[str, dict[str, Any]] = {"equation": EQUATIONS, "solver": SOLVERS, "update": UPDATES}
+
+
+def save(result: Result, path: str | os.PathLike[str]) -> None:
+    """Write a result, with its model and its panel, to one file."""
+    if not isinstance(result, Result):
+        raise OptionError(
+            f"Expected a result, not {type(result).__name__}. The result comes first."
+        )
+    panel = result.panel
+    plain = _fields(result) | {
+        "model": describe_model(result.model, panel),
+        "method": _describe_method(result.method),
+        # The signature itself is the engine's, and is taken from the model again on loading.
+        "panel": _fields(panel)
+        | {"grid": panel.grid is not None, "findings": [_fields(f) for f in panel.findings]},
+    }
+    arrays: container.Arrays = {}
+    container.write(path, {name: encode(value, arrays) for name, value in plain.items()}, arrays)
+
+
+def load(path: str | os.PathLike[str], model: Model | None = None) -> Result:
+    """Open a saved result, on the CPU. No code is run from the file.
+
+    Args:
+        model: Needed where the model holds code of your own. It is checked against the saved one
+            and left as it is. θ, π, β, the number of types and the restrictions are the file's.
+    """
+    with reading(path):
+        manifest, arrays = container.read(path)
+        try:
+            plain = {name: decode(stored, arrays) for name, stored in manifest.items()}
+            findings = tuple(Finding(**finding) for finding in plain["panel"]["findings"])
+            panel = Panel(**plain["panel"] | {"grid": None, "findings": findings})
+            method, notes = _build_method(plain["method"])
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            raise FileError(
+                f"its content is not that of a result ({error!r}). Save the result anew."
+            ) from error
+        model = build_model(plain["model"], model, panel)
+    if plain["panel"]["grid"]:
+        panel = dataclasses.replace(panel, grid=model.space.signature)
+    for note in notes:
+        warnings.warn(note, DDCWarning, stacklevel=2)
+    rebuilt = {"model": model, "panel": panel, "method": method, "notes": (*plain["notes"], *notes)}
+    return Result(**plain | rebuilt)
+
+
+def _fields(value: Any) -> dict[str, Any]:
+    return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+
+
+def _describe_method(method: Method) -> dict[str, Any]:
+    plain = _fields(method)
+    like = "epl" if method.equation.sets_beliefs else "policy_valuation"
+    stand_ins = {
+        "equation": like,
+        "solver": "gmres" if method.equation.affine else "newton",
+        "update": "spectral",
+    }
+    for role, known in _CHOICES.items():
+        choice = plain[role]
+        if type(choice) is known.get(choice.name):
+            plain[role] = {"name": choice.name, "options": _fields(choice), "own": None}
+        else:
+            bases = (name for name, kind in known.items() if isinstance(choice, kind))
+            plain[role] = {"name": next(bases, stand_ins[role]), "options": {}, "own": choice.name}
+    return plain
+
+
+def _build_method(plain: dict[str, Any]) -> tuple[Method, list[str]]:
+    """The method, and a note on each of the user's own parts that a built-in one replaces."""
+    choices, notes = {}, []
+    for role, known in _CHOICES.items():
+        name, own = plain[role]["name"], plain[role]["own"]
+        choices[role] = known[name](**plain[role]["options"])
+        if own is not None:
+            notes.append(
+                f"The estimate was made with your own {role}, {own!r}, and a file holds no code. "
+                f"The saved numbers are unchanged; anything computed from now on uses {name!r}."
+            )
+    return Method(**plain | choices), notes

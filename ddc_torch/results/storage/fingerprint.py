@@ -1,0 +1,92 @@
+"""A few numbers that tell whether two models are the same.
+
+Each is a sum over players, action profiles and states with fixed irregular weights, so it depends
+on the model and the numbering of its states, but not on how the engine lays them out.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddc_torch.data.panel import Panel
+from ddc_torch.models import Model
+from ddc_torch.models.utility import Utility
+
+_OFF_GRID_ROWS = 200
+_TOLERANCE = 1e-8
+
+
+def outline(model: Model) -> dict[str, Any]:
+    """Names and sizes."""
+    return {
+        "parameters": list(model.names),
+        "actions": list(model.actions),
+        "players": model.n_players,
+        "state variables": [[a.name, list(a.labels or ()) or a.size] for a in model.space.axes],
+        "type covariates": list(model.type_covariates),
+    }
+
+
+@torch.no_grad()
+def probes(model: Model, panel: Panel) -> dict[str, np.ndarray]:
+    """For each part of the model, weighted sums beside their scales, (2, ·)."""
+    shape, theta = model.space.shape, model.theta.detach()
+    values = _weights(model.n_states, 0, theta).view(shape)
+    allowed = theta.new_ones(1, model.n_actions, 1, 1) if model.allowed is None else model.allowed
+    found = {
+        f"grid of {axis.name!r}": torch.stack(
+            [axis.values.to(theta) @ _weights(axis.size, 0, theta), axis.values.to(theta).norm()]
+        )
+        for axis in model.space.axes
+    }
+    found["transition"] = _sums(model.dynamics.expect(values)[None, None], model, shape)
+    found["available actions"] = _sums(allowed[None].to(theta), model, shape)
+    found |= _utility(model.flow, model, shape, "")
+    if panel.exact:
+        states = panel.state[:_OFF_GRID_ROWS].to(theta.device)
+        exact = {name: observed[:_OFF_GRID_ROWS] for name, observed in panel.exact.items()}
+        found |= _utility(model.flow_at(states, exact), model, (1, len(states)), " off the grid")
+    return {part: sums.reshape(2, -1).cpu().numpy() for part, sums in found.items()}
+
+
+def first_difference(saved: dict[str, np.ndarray], found: dict[str, np.ndarray]) -> str | None:
+    """The part in which two models' probes differ, if any."""
+    for part, (sums, scale) in saved.items():
+        if not (np.abs(found[part][0] - sums) <= _TOLERANCE * scale).all():
+            return part
+    return None
+
+
+def _utility(flow: Utility, model: Model, shape: tuple[int, int], where: str) -> dict[str, Tensor]:
+    theta = model.theta.detach()
+    by_slot = [_sums(term, model, shape).expand(-1, len(theta), -1) for term in flow.slopes(theta)]
+    slopes = torch.einsum("skmj,jsd->dkmj", torch.stack(by_slot), flow.loading)
+    found = {f"utility's term in {n!r}{where}": s for n, s in zip(model.names, slopes, strict=True)}
+    level = torch.stack([_sums(term, model, shape) for term in flow(theta)]).sum(0)
+    return found | {f"utility{where}": level}
+
+
+def _sums(term: Tensor, model: Model, shape: tuple[int, int]) -> Tensor:
+    """From (types, players, actions or profiles, L or 1, Z or 1) to (2, types, players)."""
+    profiles = model.dynamics.profiles
+    term = term.expand(-1, model.n_players, -1, -1, -1)
+    results = []
+    for power in (1, 2):
+        total = term if power == 1 else term.square()
+        for salt, size in ((1, shape[1]), (2, shape[0])):
+            weights = _weights(size, salt, term) ** power
+            total = total @ (weights if total.shape[-1] == size else weights.sum()[None])
+        if total.shape[-1] != profiles.shape[1]:
+            total = total.gather(-1, profiles.expand(len(total), -1, -1))
+        results.append(total @ _weights(profiles.shape[1], 3, term) ** power)
+    return torch.stack([results[0], results[1].sqrt()])
+
+
+def _weights(size: int, salt: int, like: Tensor) -> Tensor:
+    """Numbers of size 0.5 to 1.5 and either sign, from integer arithmetic that never changes."""
+    mixed = (np.arange(size, dtype=np.uint64) * 4 + salt + 1) * np.uint64(0x9E3779B97F4A7C15)
+    mixed = (mixed ^ (mixed >> 29)) * np.uint64(0xBF58476D1CE4E5B9)
+    centred = (mixed >> 12) / 2.0**51 - 1
+    return torch.from_numpy(centred + np.copysign(0.5, centred)).to(like)

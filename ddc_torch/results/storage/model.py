@@ -1,0 +1,147 @@
+"""A model in a file: the values that it holds, a fingerprint, and if possible how to rebuild it."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddc_torch import models
+from ddc_torch.data.checks import require_model
+from ddc_torch.data.panel import Panel
+from ddc_torch.errors import FileError, ModelError
+from ddc_torch.models import LinearModel, Model
+from ddc_torch.models.recipe import NotPlain, build_argument, build_variable, describe_variable
+from ddc_torch.models.views import Action, State
+from ddc_torch.results.storage.fingerprint import first_difference, outline, probes
+
+_CLASSES = {
+    name: kind
+    for name, kind in vars(models).items()
+    if isinstance(kind, type) and issubclass(kind, Model)
+}
+_REMEDY = "Build the model as it was estimated, and pass it: ddc.load(path, model=model)."
+
+
+def describe_model(model: Model, panel: Panel) -> dict[str, Any]:
+    """Plain data."""
+    try:
+        recipe = _describe_recipe(model)
+    except NotPlain:
+        recipe = None
+    constraints = model.constraints
+    return {
+        "class": type(model).__name__,
+        "outline": outline(model),
+        "probes": probes(model, panel),
+        "recipe": recipe,
+        "beta": model.beta,
+        "theta": model.theta,
+        "type_logits": model.type_logits(),
+        "origin": model.origin,
+        "fixed": constraints.fixed,
+        "shared": constraints.shared,
+        "bounds": constraints.bounds,
+    }
+
+
+def build_model(plain: dict[str, Any], given: Model | None, panel: Panel) -> Model:
+    """The saved model, from its recipe or from the user's, once the fingerprint agrees."""
+    if given is not None:
+        require_model(given)
+    elif plain["recipe"] is None:
+        raise FileError(
+            f"its model, a {plain['class']}, needs code of your own, and a file holds no code. "
+            + _REMEDY
+        )
+    model = _follow_recipe(plain) if given is None else given
+    who = "the model that this release builds" if given is None else "the model given"
+    for part, found in outline(model).items():
+        if found != plain["outline"][part]:
+            raise FileError(
+                f"its model has the {part} {plain['outline'][part]}, but {who} has {found}. "
+                + _REMEDY
+            )
+    logits = plain["type_logits"]
+    model = model.unconstrained().cpu().double()
+    model = model.with_parameters(plain["theta"], type_effects=logits[:, 1:])
+    model = model.constrain(fixed=plain["fixed"], shared=plain["shared"], bounds=plain["bounds"])
+    model.beta, model.origin = plain["beta"], plain["origin"]
+    model.theta.data, model.pi_logits.data = plain["theta"], logits[:, 0].clone()
+    if part := first_difference(plain["probes"], probes(model, panel)):
+        raise FileError(f"its model differs from {who} in the {part}. {_REMEDY}")
+    return model
+
+
+def _describe_recipe(model: Model) -> dict[str, Any]:
+    variables = model.declaration.states
+    if (recipe := model._recipe) is not None:
+        changed = [new for new, old in zip(variables, recipe.states, strict=True) if new is not old]
+        replaced = [describe_variable(variable, model.actions) for variable in changed]
+        return {"arguments": recipe.arguments, "replaced": replaced}
+    # Tables cannot stand for a subclass's methods, nor for formulas between the grid's points.
+    between = any(axis.interpolate for axis in model.space.axes)
+    if type(model) not in (Model, LinearModel) or model.linear_utility is None or between:
+        raise NotPlain
+    slots, absent = model.linear_utility.slopes(model.theta), np.zeros((model.n_actions, 1, 1))
+    features = {name: [absent] * model.n_players for name in model.names}
+    for player, slot, parameter in model.linear_utility.loading.nonzero().tolist():
+        features[model.names[parameter]][player] = slots[slot][0, player].cpu().numpy()
+    return {
+        "states": [describe_variable(variable, model.actions) for variable in variables],
+        "features": features,
+        "available": None if model.allowed is None else list(model.allowed.cpu().numpy()),
+    }
+
+
+def _follow_recipe(plain: dict[str, Any]) -> Model:
+    recipe, names, kind = plain["recipe"], plain["outline"], _CLASSES.get(plain["class"])
+    if kind is None:
+        raise FileError(
+            f"its model, {plain['class']!r}, is not built into this release. Upgrade ddc-torch, or "
+            "pass the model: ddc.load(path, model=model)."
+        )
+    covariates = names["type covariates"]
+    if "arguments" in recipe:
+        arguments = {name: build_argument(value) for name, value in recipe["arguments"].items()}
+        model = kind(**arguments, type_covariates=covariates)
+        replaced = [build_variable(variable) for variable in recipe["replaced"]]
+        return model.with_states(*replaced) if replaced else model
+    grid = _Grid()
+    # A LinearModel is a Model with tables for formulas, whatever its constructor takes.
+    model = kind.__new__(kind)
+    Model.__init__(
+        model,
+        [build_variable(variable) for variable in recipe["states"]],
+        names["actions"],
+        {name: partial(grid.look_up, tables) for name, tables in recipe["features"].items()},
+        beta=plain["beta"],
+        n_players=names["players"],
+        available=recipe["available"] and partial(grid.look_up, recipe["available"]),
+        type_covariates=covariates,
+    )
+    return model
+
+
+class _Grid:
+    """Formulas read from tables, which hold only on the grid for which they were first read."""
+
+    def __init__(self) -> None:
+        self.identity: tuple[str, list[bool]] | None = None
+
+    def look_up(self, tables: list[np.ndarray], x: State, a: Action) -> Tensor:
+        """`tables` has (own actions or profiles, L or 1, Z or 1) for each player."""
+        space, states = x._space, x._states
+        identity = (space.signature, [axis.interpolate for axis in space.axes])
+        self.identity = self.identity or identity
+        if identity != self.identity:
+            raise ModelError(
+                "A loaded model holds its features as tables on the saved grid. To change the "
+                "grid, load it with its formulas: ddc.load(path, model=model)."
+            )
+        table = torch.from_numpy(tables[a.player]).to(a.index.device)
+        if states is not None:
+            table = table.expand(-1, *space.shape)
+            table = table[:, states // space.shape[1], states % space.shape[1]][:, None]
+        return table if len(table) == len(a.index) else table[a.index.flatten()]
