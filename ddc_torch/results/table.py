@@ -136,5 +136,5 @@ def number(value: float, digits: int = 4) -> str:
     """Fixed decimals, unless those would hide the value. A missing one is blank."""
     if math.isnan(value):
         return ""
-    ordinary = value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e7
+    ordinary = value == 0 or 10.0**-digits <= abs(value) < 1e7
     return f"{value:.{digits}f}" if ordinary else f"{value:.{max(1, digits - 2)}e}"

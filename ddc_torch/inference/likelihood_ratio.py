@@ -1,0 +1,118 @@
+"""A parametric bootstrap test of the number of types.
+
+With fewer types a share is on its boundary and a type's θ is not identified, so the likelihood
+ratio is not chi-squared. Its distribution is simulated from the smaller fit.
+"""
+
+import warnings
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddc_torch.data.panel import Panel
+from ddc_torch.equations.solve import ModelSolution
+from ddc_torch.errors import ConvergenceWarning, OptionError
+from ddc_torch.estimation import search
+from ddc_torch.estimation.guess import Guess
+from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.problem import Problem
+from ddc_torch.inference.information import solved
+from ddc_torch.inference.parameters import Estimate, require_estimate
+from ddc_torch.inference.replicates import describe_failures, finished, refit, replicate, warm_guess
+from ddc_torch.inference.resimulate import resimulate
+from ddc_torch.models import Model
+
+
+@dataclass(frozen=True, eq=False)
+class LikelihoodRatioTest:
+    """A small `p_value` speaks for the larger number of types."""
+
+    statistic: float
+    p_value: float
+    """(1 + draws at least as large) / (1 + draws), over those that succeeded."""
+    draws: Tensor = field(repr=False)
+    """The statistic on each simulated panel."""
+    failures: dict[str, int]
+    """The number of failed draws for each reason."""
+
+
+def likelihood_ratio_test(
+    fewer: Estimate,
+    more: Estimate,
+    n_draws: int = 99,
+    *,
+    seed: int = 0,
+    n_jobs: int = 1,
+    n_starts: int | None = None,
+) -> LikelihoodRatioTest:
+    """Test the fit with `fewer` types against that with `more`, of the same model and panel.
+
+    Give the `n_starts` with which `more` was found: a weaker search on the simulated panels
+    makes the p-value too small.
+    """
+    _check_nested(fewer, more)
+    solution = solved(fewer, 1e-10)
+    null = (solution, fewer.method, warm_guess(fewer, solution.beliefs.log_ccp))
+    draw = partial(_draw, fewer.panel, fewer.initial_state, null, more.model, more.method, n_starts)
+    found, failures = replicate(draw, n_draws, seed, n_jobs)
+    statistic = max(0.0, 2 * (more.loglik - fewer.loglik))
+    larger = 1 + sum(value >= statistic for value in found)
+    if failures:
+        low, high = larger / (1 + n_draws), (larger + n_draws - len(found)) / (1 + n_draws)
+        message = f"With the failed draws, the p-value could be from {low:.3f} to {high:.3f}. "
+        warnings.warn(message + describe_failures(failures, n_draws), ConvergenceWarning, 2)
+    draws = fewer.theta.new_tensor(found)
+    return LikelihoodRatioTest(statistic, larger / (1 + len(found)), draws, failures)
+
+
+def _draw(
+    panel: Panel,
+    initial_state: str,
+    null: tuple[ModelSolution, Method, Guess],
+    model: Model,
+    method: Method,
+    n_starts: int | None,
+    rng: np.random.Generator,
+) -> float:
+    solution, null_method, guess = null
+    drawn = resimulate(solution, panel, initial_state, rng)
+    small = refit(Problem(solution.model, drawn, initial_state), null_method, guess)
+    problem, seed = Problem(model, drawn, initial_state), int(rng.integers(2**31))
+    large = finished(search.plan(problem, method, n_starts=n_starts, seed=seed).finish())
+    # The larger model can always copy the smaller.
+    return max(0.0, 2 * (large.mixture.loglik - small.mixture.loglik))
+
+
+def _check_nested(fewer: Estimate, more: Estimate) -> None:
+    for result in (fewer, more):
+        require_estimate(result)
+        if not result.converged:
+            raise OptionError(
+                f"The fit with {len(result.pi)} type(s) did not converge. Raise max_iter or q."
+            )
+    if len(fewer.pi) >= len(more.pi):
+        raise OptionError(
+            f"The fits have {len(fewer.pi)} and {len(more.pi)} types. Give the one with fewer "
+            "types first. For restrictions on θ use result.wald."
+        )
+    same = {
+        part: getattr(fewer.model, part) == getattr(more.model, part)
+        for part in ("names", "beta", "n_states", "constraints")
+    }
+    same["initial_state"] = fewer.initial_state == more.initial_state
+    same["panel"] = all(
+        torch.equal(getattr(fewer.panel, part), getattr(more.panel, part))
+        for part in ("unit", "state", "action")
+    )
+    if different := [part for part, equal in same.items() if not equal]:
+        raise OptionError(
+            f"The fits differ in {', '.join(different)}. Change only the number of types."
+        )
+    if more.loglik < fewer.loglik - 0.01:
+        raise OptionError(
+            f"The fit with {len(more.pi)} types has the lower log-likelihood, so it is a local "
+            "optimum. Estimate it with more starts, or with the smaller fit as init."
+        )

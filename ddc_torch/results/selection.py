@@ -1,0 +1,151 @@
+"""The number of types, by information criteria."""
+
+import time
+import warnings
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ddc_torch.data.panel import Panel
+from ddc_torch.errors import ConvergenceWarning, DDCError, OptionError, SolverError
+from ddc_torch.estimation import search
+from ddc_torch.estimation.choice import choose_method
+from ddc_torch.estimation.problem import Problem
+from ddc_torch.models import Model
+from ddc_torch.models.checks import find_name, positive_integer
+from ddc_torch.results import text
+from ddc_torch.results.result import Result
+from ddc_torch.results.table import counted, criteria
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TypeSelection:
+    """Fits with 1, 2, … types."""
+
+    results: dict[int, Result]
+    """By the number of types."""
+    criterion: str = "bic"
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """One row for each number of types."""
+        rows = [
+            criteria(result)
+            | {"smallest_share": float(result.pi.min()), "converged": result.converged}
+            | {"note": self._note(count)}
+            for count, result in self.results.items()
+        ]
+        return pd.DataFrame(rows, pd.Index(list(self.results), name="types"))
+
+    @property
+    def n_types(self) -> int:
+        """That of the converged fit with the lowest criterion."""
+        if (chosen := self._chosen) is None:
+            raise SolverError("No fit converged, so none is chosen. Raise max_iter or q.")
+        return chosen
+
+    @property
+    def best(self) -> Result:
+        """The chosen fit."""
+        return self.results[self.n_types]
+
+    def plot(self) -> "Figure":
+        """The log-likelihood, AIC, BIC and entropy against the number of types."""
+        from ddc_torch.results import plots
+
+        return plots.selection(self.table, self._chosen)
+
+    def __repr__(self) -> str:
+        formats: Any = dict.fromkeys(("loglik", "aic", "bic"), "{:,.2f}".format)
+        formats |= dict.fromkeys(("entropy", "smallest_share"), "{:.3f}".format)
+        table = self.table.reset_index().to_string(index=False, formatters=formats)
+        return "\n".join([*map(str.rstrip, table.splitlines()), *self._verdict()])
+
+    def _repr_html_(self) -> str:
+        verdict = text.html(" ".join(self._verdict()))
+        return f"{self.table.to_html(float_format='{:.3f}'.format)}<p>{verdict}</p>"
+
+    @property
+    def _chosen(self) -> int | None:
+        converged = [count for count, result in self.results.items() if result.converged]
+        return min(converged, key=self._score, default=None)
+
+    def _score(self, count: int) -> float:
+        return criteria(self.results[count])[self.criterion]
+
+    def _note(self, count: int) -> str:
+        result, before = self.results[count], self.results.get(count - 1)
+        marks = {
+            "not converged": not result.converged,
+            "local optimum": before is not None and result.loglik < before.loglik - 0.01,
+            "some parameters not determined": bool(result.undetermined.any()),
+        }
+        return ", ".join(mark for mark, applies in marks.items() if applies)
+
+    def _doubts(self) -> list[str]:
+        """Why another fit might have been chosen."""
+        doubts, chosen = [], self._chosen
+        for count, result in self.results.items():
+            subject = f"The fit with {counted(count, 'type')}"
+            if not result.converged:
+                ahead = chosen is not None and self._score(count) < self._score(chosen)
+                lower = f", although its {self.criterion.upper()} is lower" * ahead
+                doubts.append(f"{subject} did not converge and is left out{lower}. Raise max_iter.")
+            elif "local optimum" in self._note(count):
+                doubts.append(f"{subject} is worse than the one before it. Raise n_starts.")
+        return doubts
+
+    def _verdict(self) -> list[str]:
+        if (chosen := self._chosen) is None:
+            return ["No fit converged, so none is chosen."]
+        more = ", the most that were tried" * (chosen == max(self.results))
+        choice = f"{self.criterion.upper()} chooses {counted(chosen, 'type')}{more}."
+        return [choice, *self._doubts()]
+
+
+def select_types(
+    model: Model,
+    panel: Panel,
+    max_types: int,
+    *,
+    criterion: str = "bic",
+    initial_state: str = "stationary",
+    n_starts: int | None = None,
+    seed: int = 0,
+    **options: Any,
+) -> TypeSelection:
+    """Fit 1 to `max_types` types, each started from the fit before it.
+
+    `criterion` is "bic" or "aic". `options` are `estimate`'s equation, solver, q, update, m_step,
+    tol and max_iter. The number of types that `model` holds does not matter.
+    """
+    find_name(criterion, ("bic", "aic"), "criterion", OptionError)
+    for name in options:
+        known = ("equation", "solver", "q", "update", "m_step", "tol", "max_iter")
+        find_name(name, known, "option of select_types", OptionError)
+    if not isinstance(model, Model):
+        raise OptionError(f"Expected a model, not {type(model).__name__}. The model comes first.")
+    results: dict[int, Result] = {}
+    for count in range(1, positive_integer(max_types, "max_types", OptionError) + 1):
+        started = time.perf_counter()
+        try:
+            sized = model.with_parameters(n_types=count)
+            problem, method = Problem(sized, panel, initial_state), choose_method(sized, **options)
+            init = results.get(count - 1, "auto")
+            job = search.plan(problem, method, init=init, n_starts=n_starts, seed=seed)
+            job.finish()
+        except DDCError as error:
+            if not results:
+                raise
+            message = f"The table ends at {counted(count - 1, 'type')}, as more failed: {error}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            break
+        results[count] = Result.from_fit(job.conclude(), time.perf_counter() - started)
+    selection = TypeSelection(results, criterion)
+    if doubts := selection._doubts():
+        warnings.warn(" ".join(doubts), ConvergenceWarning, stacklevel=2)
+    return selection

@@ -1,0 +1,84 @@
+"""How often 95% intervals hold the true value, for a mixture and for a small game.
+
+python experiments/coverage.py --replications 400
+"""
+
+import argparse
+import warnings
+from collections import Counter
+from dataclasses import replace
+
+import pandas as pd
+import torch
+
+import ddc_torch as ddc
+from ddc_torch.inference.covariance import KINDS, covariance
+from ddc_torch.inference.functions import critical_value
+from ddc_torch.inference.information import information
+from ddc_torch.inference.labels import match_types
+from ddc_torch.inference.parameters import Parameters
+
+
+def mixture() -> ddc.Model:
+    """Two types of firm that enter and exit. The first state says much about the type."""
+    features = {
+        "profit": lambda x, a: a["active"] * x.z,
+        "fixed": lambda x, a: -a["active"],
+        "entry": lambda x, a: -a["active"] * (1 - x.lag),
+    }
+    states = [ddc.states.LaggedAction("lag"), ddc.states.AR1("z", rho=0.6, n=7)]
+    theta = [[1.0, -0.5, 1.0], [0.4, 0.7, 2.0]]
+    return ddc.Model(states, ["out", "active"], features, beta=0.95, theta=theta, pi=[0.6, 0.4])
+
+
+def game() -> ddc.Model:
+    """Three firms that compete hard, so that S is large."""
+    return ddc.models.EntryGame(competition=4.0, n_firms=3, shifters=[])
+
+
+DESIGNS = {
+    "mixture": (mixture, (2000, 8), {"n_starts": 1}),
+    "npl": (game, (2000, 4), {"equation": "policy_valuation"}),
+    "epl": (game, (2000, 4), {"equation": "epl"}),
+}
+
+
+def covered(result: ddc.Result, model: ddc.Model) -> pd.DataFrame:
+    """Whether each parameter's interval of each kind holds the value that `model` has."""
+    order = match_types(model.theta, result.theta)
+    truth = torch.cat([model.theta[order].flatten(), model.pi[order][:-1]]).detach()
+    error = (torch.cat([result.theta.flatten(), result.pi[:-1]]) - truth).abs()
+    errors = {kind: result.standard_errors(kind) for kind in KINDS}
+    found = information(result)
+    uncorrected = covariance(replace(found, bread=found.omega), Parameters(result), "sandwich")
+    errors["without S"] = uncorrected.diagonal().sqrt()
+    hits = {kind: (error <= critical_value(0.95) * se).tolist() for kind, se in errors.items()}
+    labels = [f"{n}[{k + 1}]" if len(order) > 1 else n for k in order.tolist() for n in model.names]
+    return pd.DataFrame(hits, index=labels + ["pi[1]"] * (len(order) - 1))
+
+
+def run(design: str, replications: int) -> None:
+    """Print one design's table."""
+    build, size, options = DESIGNS[design]
+    model = build()
+    solution, tables, failures = ddc.solve(model), [], Counter[str]()
+    for seed in range(replications):
+        panel = ddc.simulate(solution, *size, seed=seed)
+        try:
+            tables.append(covered(ddc.estimate(model, panel, tol=1e-5, **options), model))
+        except ddc.DDCError as error:
+            failures[str(error)] += 1
+    table = 100 * pd.concat(tables).groupby(level=0, sort=False).mean()
+    table.loc["mean"] = table.mean()
+    print(f"\n{design}: {len(tables)} replications, failed: {dict(failures) or 0}")
+    print(table.round(1).to_string(), flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replications", type=int, default=400)
+    parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS))
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", ddc.ConvergenceWarning)
+    for name in arguments.designs:
+        run(name, arguments.replications)
