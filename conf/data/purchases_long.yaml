@@ -1,0 +1,19 @@
+# One row for each trip and brand. See Purchases.from_long.
+_target_: ddc_torch.runs.demand.purchases
+layout: long
+path: ???
+households: null
+household: id
+trip: trip
+brand: brand
+chosen: chosen
+price: price
+attributes: []
+brands: null
+fixed_prices: []
+encoding: null
+separator: null
+decimal: null
+header_row: null
+sheet: null
+date_format: null

@@ -1,0 +1,12 @@
+# Built from purchases, so it goes with data=purchases, purchases_long or purchases_raw.
+_target_: ddc_torch.demand.build
+beta: 0.99
+n_types: 1
+prices: ar1   # or var
+n_grid: null  # By default, as many points as fit the number of brands.
+base: null
+snap: false
+type_covariates: []
+fixed: null
+shared: null
+bounds: null

@@ -1,0 +1,96 @@
+"""Models and panels from purchases, and the published scanner panels."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy.special import log_softmax
+
+import ddc_torch as ddc
+from ddc_torch.errors import DataWarning
+
+KNOWN = {
+    "catsup": (2498, -1.60654, 1.05988, [-2143.4851, -2046.2736, -1985.2983]),
+    "yogurt": (2312, -0.45342, 2.71104, [-1159.3319, -1046.5052, -986.9424]),
+}
+
+
+@pytest.mark.parametrize("name", KNOWN)
+@pytest.mark.parametrize("prices", ["ar1", "var"])
+def test_the_static_logit_has_the_known_estimates(scanner, name, prices):
+    rows, price, repeat, logliks = KNOWN[name]
+    model, panel = ddc.demand.build(scanner(name), beta=0, prices=prices)
+    result = ddc.estimate(model, panel, initial_state="conditional")
+    assert panel.n_rows == rows
+    assert result.theta[0, -2:].tolist() == pytest.approx([price, repeat], abs=1e-5)
+    assert result.loglik == pytest.approx(logliks[0], abs=1e-4)
+
+
+@pytest.mark.parametrize("name", KNOWN)
+@pytest.mark.parametrize("n_types", [2, 3])
+@pytest.mark.filterwarnings("ignore::ddc_torch.errors.DegenerateFitWarning")
+def test_static_mixtures_reach_the_best_known_likelihood(scanner, name, n_types):
+    model, panel = ddc.demand.build(scanner(name), n_types, beta=0)
+    result = ddc.estimate(model, panel, initial_state="conditional")
+    assert result.loglik == pytest.approx(KNOWN[name][3][n_types - 1], abs=1e-3)
+
+
+@pytest.mark.parametrize("prices", ["ar1", "var"])
+def test_the_likelihood_has_observed_flows_and_interpolated_continuations(scanner, prices):
+    catsup = scanner("catsup", attributes=["disp"])
+    theta = np.array([0.8, 1.1, -0.7, -1.3, 1.1, 0.9])
+
+    def loglik(beta, n_grid):
+        options = {"prices": prices, "n_grid": n_grid, "base": catsup.brands[-1], "theta": theta}
+        model, panel = ddc.demand.build(catsup, beta=beta, **options)
+        with torch.no_grad():
+            return float(model(panel, initial_state="conditional"))
+
+    later = np.flatnonzero(catsup.trip > 0)
+    utility = np.append(theta[:3], 0) - 1.3 * catsup.prices + 0.9 * catsup.attributes["disp"]
+    utility = utility[later] + 1.1 * np.eye(4)[catsup.choice[later - 1]]
+    static = log_softmax(utility, 1)[np.arange(len(later)), catsup.choice[later]].sum()
+    assert loglik(0.0, 2) == pytest.approx(static, abs=1e-8)
+    assert loglik(0.99, 5) == pytest.approx(loglik(0.99, 8), rel=1e-3)
+    assert abs(loglik(0.99, 5) - static) > 50
+
+
+def test_prices_on_the_grid_need_no_interpolation(small_design):
+    simulated = ddc.simulate(small_design, 30, 10, seed=1)
+    prices = small_design.grid_prices().T[simulated.state % 27].numpy()
+    exact = {f"price_{brand}": torch.from_numpy(prices[:, j]) for j, brand in enumerate("abc")}
+    observed = ddc.Panel(**{**vars(simulated), "exact": exact})
+    torch.testing.assert_close(small_design(observed), small_design(simulated))
+
+
+def test_snapping_takes_the_nearest_point(wide_frame):
+    purchases = ddc.Purchases.from_wide(wide_frame())
+    model, panel = ddc.demand.build(purchases, snap=True)
+    grid = model.space.axis("price_b").values.numpy()
+    nearest = grid[np.abs(purchases.prices[purchases.trip > 0, 1, None] - grid).argmin(1)]
+    assert not panel.exact
+    np.testing.assert_array_equal(model.space.value("price_b", panel.state), nearest)
+
+
+def test_a_household_column_may_shift_the_types(wide_frame):
+    frame = wide_frame()
+    purchases = ddc.Purchases.from_wide(frame.assign(size=frame["id"] % 3))
+    _, panel = ddc.demand.build(purchases, 2, type_covariates=["size"])
+    np.testing.assert_array_equal(panel.covariates["size"], np.arange(60) % 3)
+
+
+def test_ketchup_draws_a_warning(data_dir):
+    frame = pd.read_csv(data_dir / "scanner" / "ketchup_sorted_by_brand.csv")
+    with pytest.warns(DataWarning, match="sorted by brand"):
+        ddc.Purchases.from_wide(frame, household="Ketchup.hid", choice="Ketchup.choice")
+
+
+def test_cola_holds_the_design():
+    model = ddc.models.Cola(n_grid=3)
+    assert (model.n_states, model.beta, model.names[-2:]) == (7 * 3**7, 0.99, ("price", "repeat"))
+    assert model.space.axis("price_Other").values.tolist() == pytest.approx([0.31, 0.45, 0.59])
+    assert model.pi.tolist() == pytest.approx([0.28, 0.22, 0.23, 0.12, 0.15])
+    panel = ddc.simulate(model, 400, 63, seed=0)
+    repeats = (panel.state // 3**7 == panel.action[:, 0]).double().mean()
+    assert float(repeats) == pytest.approx(0.66, abs=0.025)
+    torch.testing.assert_close(ddc.models.Cola(10, 2).theta[5:], model.theta)
