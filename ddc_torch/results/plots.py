@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-import torch
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -57,7 +56,8 @@ def convergence(result: "Result") -> Figure:
 def fit(result: "Result", by: str | None) -> Figure:
     """For each action, frequencies and mean probabilities in groups of like observations."""
     model, panel = result.model, result.panel
-    predicted = choice_probabilities(result)
+    # Forecasts from earlier periods: the final posterior has seen the choice that it predicts.
+    predicted = result.predict().choices.to_numpy().reshape(-1, model.n_actions)
     along = None if by is None else np.repeat(_variable(result, by), model.n_players)
     # With two actions, one is the mirror image of the other.
     actions = range(int(model.n_actions == 2), model.n_actions)
@@ -81,31 +81,13 @@ def fit(result: "Result", by: str | None) -> Figure:
         axes.fill_between(means.x, low, high, alpha=0.2, linewidth=0, label="95% band")
         axes.plot(means.x, means.predicted, linewidth=1.2, label="predicted")
         axes.plot(means.x, means.observed, "o", color="0.15", markersize=4, label="observed")
-        axes.set(title=plot_label(model.actions[action]), ylabel="share of choices")
+        name = model.actions[action]
+        axes.set(title=plot_label("action " * name.isdigit() + name), ylabel="share of choices")
         axes.set_xlabel("predicted probability" if by is None else plot_label(by))
         if by in model.space.names and (labels := model.space.axis(str(by)).labels):
             axes.set_xticks(range(len(labels)), map(plot_label, labels), rotation=45, ha="right")
     panels[0].legend(frameon=False, fontsize="small")
     return figure
-
-
-def choice_probabilities(result: "Result") -> np.ndarray:
-    """(rows × players, actions), with types weighted by the unit's earlier choices.
-
-    The final posterior has seen the very choice that is predicted, and would flatter the fit.
-    """
-    mixture, panel = result.fit.mixture, result.panel
-    sample, device = mixture.sample, result.theta.device
-    unit, first = panel.unit.to(device), panel.first_rows.to(device)
-    chosen = mixture.log_ccp.flatten(1)[:, sample.cell].sum(-1)
-    earlier = chosen.cumsum(1) - chosen
-    start = mixture.log_prior - earlier[:, first]
-    start = start if mixture.first_state is None else start + mixture.first_state.T
-    weights = torch.softmax(earlier + start[:, unit], 0)
-    sites = sample.cell % mixture.log_ccp.shape[2]
-    by_type = zip(weights, mixture.log_ccp.exp(), strict=True)
-    total = torch.stack([weight[:, None] * ccp[:, sites] for weight, ccp in by_type]).sum(0)
-    return total.flatten(1).T.cpu().numpy()
 
 
 def selection(table: pd.DataFrame, chosen: int | None) -> Figure:

@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 from warnings import warn
 
 import pandas as pd
@@ -31,6 +31,8 @@ from ddc_torch.results.table import counted, tabulate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from ddc_torch.results.prediction import Prediction
 
 Kind = str | Bootstrap
 """Of standard error: "sandwich", "hessian", "bhhh", or what `ddc.bootstrap` returned."""
@@ -218,7 +220,7 @@ class Result:
 
         return plots.fit(self, by)
 
-    def predict(self, panel: Panel | None = None) -> Any:
+    def predict(self, panel: Panel | None = None) -> "Prediction":
         """Choice and type probabilities for a panel, by default the estimated one."""
         from ddc_torch.results import prediction
 

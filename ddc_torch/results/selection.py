@@ -8,9 +8,16 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ddc_torch.data.panel import Panel
-from ddc_torch.errors import ConvergenceWarning, DDCError, OptionError, SolverError
+from ddc_torch.errors import (
+    ConvergenceWarning,
+    DDCError,
+    DegenerateFitWarning,
+    OptionError,
+    SolverError,
+)
 from ddc_torch.estimation import search
 from ddc_torch.estimation.choice import choose_method
+from ddc_torch.estimation.degenerate import degeneracies
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.models import Model
 from ddc_torch.models.checks import find_name, positive_integer
@@ -82,7 +89,7 @@ class TypeSelection:
         marks = {
             "not converged": not result.converged,
             "local optimum": before is not None and result.loglik < before.loglik - 0.01,
-            "some parameters not determined": bool(result.undetermined.any()),
+            "degenerate": len(result.warnings) > (not result.converged),
         }
         return ", ".join(mark for mark, applies in marks.items() if applies)
 
@@ -104,7 +111,7 @@ class TypeSelection:
             return ["No fit converged, so none is chosen."]
         more = ", the most that were tried" * (chosen == max(self.results))
         choice = f"{self.criterion.upper()} chooses {counted(chosen, 'type')}{more}."
-        return [choice, *self._doubts()]
+        return [choice, *self._doubts(), *map(text.plain, self.best.warnings)]
 
 
 def select_types(
@@ -137,15 +144,26 @@ def select_types(
             problem, method = Problem(sized, panel, initial_state), choose_method(sized, **options)
             init = results.get(count - 1, "auto")
             job = search.plan(problem, method, init=init, n_starts=n_starts, seed=seed)
-            job.finish()
+            fit = job.finish()
         except DDCError as error:
             if not results:
                 raise
             message = f"The table ends at {counted(count - 1, 'type')}, as more failed: {error}"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
             break
-        results[count] = Result.from_fit(job.conclude(), time.perf_counter() - started)
+        # Surplus types are expected to be degenerate, so that is recorded and not raised.
+        faults = ["The run did not converge. Raise max_iter or q."] * (not fit.converged)
+        results[count] = Result.from_fit(
+            fit,
+            time.perf_counter() - started,
+            warnings=(*faults, *degeneracies(fit)),
+            notes=tuple(job.notes),
+            optima=job.optima(),
+        )
     selection = TypeSelection(results, criterion)
     if doubts := selection._doubts():
         warnings.warn(" ".join(doubts), ConvergenceWarning, stacklevel=2)
+    if selection._chosen is not None:
+        for message in selection.best.warnings:
+            warnings.warn(message, DegenerateFitWarning, stacklevel=2)
     return selection

@@ -2,10 +2,10 @@
 
 import math
 import textwrap
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ddc_torch.results import text
-from ddc_torch.results.table import Table, facts, number, tabulate
+from ddc_torch.results.table import Table, counted, facts, number, tabulate
 
 if TYPE_CHECKING:
     from ddc_torch.results.result import Kind, Result
@@ -94,10 +94,7 @@ def _remarks(result: "Result", table: Table) -> dict[str, list[str]]:
     ]
     if result.model.type_covariates and result.model.n_types > 1:
         marks.append(f"logit: the log odds against type {result.model.n_types}")
-    optima = [
-        ", ".join(f"{name} {_plain_value(value)}" for name, value in row.items())
-        for row in result.optima.head(_OPTIMA).to_dict("records")
-    ]
+    optima = [_optimum(row) for row in result.optima.head(_OPTIMA).to_dict("records")]
     if len(result.optima) > _OPTIMA:
         optima.append(f"{len(result.optima) - _OPTIMA} more in result.optima")
     sections = {
@@ -109,8 +106,10 @@ def _remarks(result: "Result", table: Table) -> dict[str, list[str]]:
     return {title: remarks for title, remarks in sections.items() if remarks}
 
 
-def _plain_value(value: object) -> str:
-    return f"{value:.10g}" if isinstance(value, float) else str(value)
+def _optimum(row: dict[Any, Any]) -> str:
+    height = row["screened"] if math.isnan(row["loglik"]) else row["loglik"]
+    moves = f" and {counted(row['moves'], 'move')}" * (row["moves"] > 0)
+    return f"{height:,.4f} ({row['status']}), from {counted(row['starts'], 'start')}{moves}"
 
 
 def _wrapped(remark: str, lead: str) -> list[str]:

@@ -77,7 +77,8 @@ def _describe(result: "Result", kind: "Kind") -> str:
         return "sandwich, clustered by unit" if kind == "sandwich" else "Hessian"
     model, method = result.model, result.method
     pseudo = model.n_players > 1 and not method.equation.sets_beliefs
-    pseudo = pseudo or method.q_changes_estimate
+    pseudo |= method.q_changes_estimate
+    pseudo |= model.n_types > 1 and result.initial_state == "stationary"
     caveat = "; not valid for this estimator, as it leaves out the correction S" if pseudo else ""
     return f"BHHH, by {'unit' if model.n_types > 1 else 'observation'}{caveat}"
 

@@ -6,14 +6,12 @@ import re
 import shutil
 import subprocess
 
-import numpy as np
 import pytest
 from cases import assert_close, random_arrays
 from matplotlib._pylab_helpers import Gcf
 
 import ddc_torch as ddc
 from ddc_torch.errors import OptionError, SolverError
-from ddc_torch.results.plots import choice_probabilities
 from ddc_torch.results.selection import TypeSelection
 
 NAMES = ["cost_%&", "<b>$x^$</b>", "[\\input{x}\x1b"]
@@ -89,14 +87,6 @@ def test_latex_compiles(selection, tmp_path):
     command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "t.tex"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stdout[-1000:]
-
-
-def test_predicted_choices_multiply_to_the_likelihood(selection):
-    result = selection.best
-    panel, chance = result.panel, choice_probabilities(result)
-    first = (result.pi @ result.solution.ergodic[:, panel.state[panel.first_rows]]).log().sum()
-    choices = np.log(chance[np.arange(panel.n_rows), panel.action[:, 0].numpy()]).sum()
-    assert choices + float(first) == pytest.approx(result.loglik, abs=1e-2)
 
 
 def test_plots_draw_without_pyplot(selection):
