@@ -14,6 +14,8 @@ from ddc_torch.errors import OptionError
 from ddc_torch.models.checks import find_name
 
 HORIZONS = ("short", "long")
+_NEVER = 1e-9
+"""A smaller share stands for zero, which has no per cent change."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,7 +65,8 @@ def elasticities(
 
     Each is the effect of a finite rise in one price. In the short run the rise is a surprise and
     lasts one trip, so continuation values and last purchases are as before. In the long run it is
-    permanent: the model is solved again, and shares come from its new ergodic distribution.
+    permanent: the model is solved again, and shares come from its new ergodic distribution. A
+    brand that a type never buys has NaN for that type.
 
     Args:
         result: The estimate of a `BrandChoice` model, or a model, which has no standard errors.
@@ -77,10 +80,12 @@ def elasticities(
 
     def combine(shares: Tensor, theta: Tensor, pi: Tensor) -> Tensor:
         shares = with_overall(shares, pi)
-        return (shares[:, 1:] / shares[:, :1] - 1) / step
+        before = shares[:, :1]
+        return torch.cat([before, (shares[:, 1:] - before) / before.clamp_min(_NEVER) / step], 1)
 
     by_type = partial(share_responses, model, step=step)
     found = torch.stack(measure(result, by_type, combine, errors, n_draws, seed), -1)
+    found = found[:, 1:].masked_fill(found[:, :1, ..., :1] < _NEVER, torch.nan)
     index = pd.MultiIndex.from_product(
         [type_labels(model), HORIZONS, model.actions, model.actions],
         names=["type", "horizon", "brand", "price"],

@@ -1,5 +1,6 @@
 """Elasticities and welfare against a dense re-solve, closed forms and finite differences."""
 
+import dataclasses
 import itertools
 
 import numpy as np
@@ -140,6 +141,17 @@ def test_no_standard_error_of_money_if_draws_cross_zero(wide_frame):
     with pytest.warns(DegenerateFitWarning, match="some draws"):
         change = price_change(result, **POLICY, errors="draws", n_draws=20)
     assert change.compensating_variation.loc["all"].isna().tolist() == [False, True]
+
+
+@pytest.mark.parametrize("constant", [-500.0, -1e4])
+def test_a_brand_that_a_type_never_buys_has_no_elasticity_for_it(small_result, constant):
+    model = small_result.model.with_parameters({"brand_b": [0.0, constant]})
+    result = dataclasses.replace(small_result, model=model, theta=model.theta.detach())
+    result.covariances["sandwich"] = small_result.covariance()
+    found = elasticities(result)
+    missing = found.table[found.table.isna().any(axis=1)].droplevel(["horizon", "price"])
+    assert missing.index.tolist() == [("2", "b")] * 6
+    np.testing.assert_allclose(found.matrix().loc["b"], found.matrix(type=1).loc["b"], rtol=1e-9)
 
 
 def test_households_that_never_switch_have_no_long_run_shares(small_design):

@@ -110,7 +110,7 @@ def test_scanner_panels_run_through_to_the_report(scanner, tmp_path, name):
     found = study(scanner(name), tmp_path, types=3, beta=0.99)
     assert found.tables["fits"]["converged"].tolist() == [True] * 3
     assert found.tables["fits"]["loglik"].is_monotonic_increasing
-    assert found.tables["elasticities"].notna().all(axis=None)
+    assert found.tables["elasticities"].xs("all", level="type").notna().all(axis=None)
     report(tmp_path)
 
 
