@@ -1,42 +1,51 @@
 """Dynamic discrete choice models and games with unobserved types, by EM-NPL(q)."""
 
-import importlib
-from typing import Any
+from ddc_torch import demand, equations, models, operators, solvers
+from ddc_torch.api import estimate
+from ddc_torch.counterfactuals.activity import counterfactual
+from ddc_torch.data.files import read_matrix, read_table
+from ddc_torch.data.panel import Panel
+from ddc_torch.data.purchases import Purchases
+from ddc_torch.data.simulate import simulate
+from ddc_torch.equations.solve import equilibria, solve
+from ddc_torch.errors import ConvergenceWarning, DataWarning, DDCError, DegenerateFitWarning
+from ddc_torch.estimation import starts, updates
+from ddc_torch.inference.bootstrap import bootstrap
+from ddc_torch.inference.likelihood_ratio import likelihood_ratio_test
+from ddc_torch.models import LinearModel, Model, states
+from ddc_torch.results.latex import latex_table
+from ddc_torch.results.result import Result
+from ddc_torch.results.selection import select_types
+from ddc_torch.results.storage import load
 
-_HOMES = {
-    "ConvergenceWarning": "errors",
-    "DDCError": "errors",
-    "LinearModel": "models",
-    "Model": "models",
-    "Panel": "data.panel",
-    "Purchases": "data.purchases",
-    "Result": "results.result",
-    "bootstrap": "inference.bootstrap",
-    "counterfactual": "counterfactuals.activity",
-    "equilibria": "equations.solve",
-    "estimate": "api",
-    "latex_table": "results.latex",
-    "load": "results.storage",
-    "read_table": "data.files",
-    "select_types": "results.selection",
-    "simulate": "data.simulate",
-    "solve": "equations.solve",
-}
-_MODULES = {
-    "demand": "demand",
-    "equations": "equations",
-    "models": "models",
-    "operators": "operators",
-    "solvers": "solvers",
-    "starts": "estimation.starts",
-    "states": "models.states",
-    "updates": "estimation.updates",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name in _MODULES:
-        return importlib.import_module(f"ddc_torch.{_MODULES[name]}")
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"ddc_torch.{_HOMES[name]}"), name)
-    raise AttributeError(name)
+__all__ = [
+    "ConvergenceWarning",
+    "DDCError",
+    "DataWarning",
+    "DegenerateFitWarning",
+    "LinearModel",
+    "Model",
+    "Panel",
+    "Purchases",
+    "Result",
+    "bootstrap",
+    "counterfactual",
+    "demand",
+    "equations",
+    "equilibria",
+    "estimate",
+    "latex_table",
+    "likelihood_ratio_test",
+    "load",
+    "models",
+    "operators",
+    "read_matrix",
+    "read_table",
+    "select_types",
+    "simulate",
+    "solve",
+    "solvers",
+    "starts",
+    "states",
+    "updates",
+]

@@ -91,8 +91,9 @@ def test_unavailable_actions(equation):
 
 @pytest.mark.parametrize("solver", ["sa", "anderson", "newton"])
 def test_euler_agrees_under_finite_dependence(solver):
-    model = ddc.models.EntryExit(n_grid=2, n_types=2)
-    panel = ddc.simulate(model, 300, 10)
+    # On two grid points the choices are nearly certain, and the likelihood has no finite maximum.
+    model = ddc.models.EntryExit(n_grid=3, n_types=2)
+    panel = ddc.simulate(model, 600, 10)
     expected = ddc.estimate(model, panel, tol=1e-9)
     result = ddc.estimate(model, panel, equation="euler", solver=solver, q=math.inf, tol=1e-9)
     check(result, (expected.theta, expected.pi[0], expected.loglik))
