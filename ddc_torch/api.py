@@ -63,7 +63,7 @@ def estimate(
         init: "auto", "random", "perturbed", "kmeans", "sieve", "neural_sieve", "frequency" or
             "npl"; an object from `ddc.starts`; values, as θ, as `{"theta": θ, "pi": π}` or as a
             model that holds them; or an earlier result, also one with another number of types.
-        n_starts: How many starts to try. By default a mixture screens between 5 and 30, as the
+        n_starts: How many starts to try. By default a mixture screens between 5 and 20, as the
             optima found and the size of the data suggest. 1 turns the search off.
         seed: Of the starts.
         update: How P moves towards its best response: "plain", "relaxed", "spectral", or an
@@ -143,8 +143,8 @@ def conclude(job: Job, started: float) -> Result:
     optima = job.optima()
     if fit.converged and optima.loglik.max() > fit.mixture.loglik + 0.1:
         messages.append(
-            f"A run that did not converge stopped at a log-likelihood of {optima.loglik.max():.2f}, "
-            "above this estimate's. Raise max_iter or q, so that it can finish."
+            "A run that did not converge stopped at a log-likelihood of "
+            f"{optima.loglik.max():.2f}, above this estimate's. Raise max_iter or q, so that it can finish."
         )
         warnings.warn(messages[-1], ConvergenceWarning, stacklevel=3)
     for message in degeneracies(fit):

@@ -83,7 +83,7 @@ def _alike(fit: Fit, kinds: list[int]) -> list[str]:
             fault = "are identical, so only the sum of their shares is determined"
         else:
             fault = (
-                f"are nearly identical: merged, they lose {max(losses[kind], 0):.1f} of "
+                f"cannot be told apart: merged, they lose {max(losses[kind], 0):.1f} of "
                 f"log-likelihood, and the BIC charges {price:.1f} for each type"
             )
         messages.append(f"Types {', '.join(most)} and {last} {fault}. Fit fewer types.")

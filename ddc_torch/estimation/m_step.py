@@ -1,7 +1,9 @@
 """The M-step: Newton's method on the mixture logit that a design defines."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,6 +17,11 @@ _FLAT = 1e-6
 """Information, in typical observations, below which the data say nothing about a direction."""
 _LONGEST_STEP = 4.0
 """In units of the choice values. Longer steps can land where the logit has saturated."""
+_REACH = 15.0
+"""How far a mixture's θ may move from the design's centre, in the same units.
+
+Further out, a small type would fit its few units with the error of the design's linearisation.
+"""
 
 
 @dataclass(frozen=True)
@@ -41,6 +48,7 @@ def maximise(
     tol: float = 1e-8,
     max_steps: int = 50,
     min_gain: float = -math.inf,
+    derivatives: Callable[[Design, Mixture, Tensor], Curvature] = Curvature,
 ) -> Maximum:
     """Maximise the pseudo-likelihood in θ and the type logits.
 
@@ -54,8 +62,17 @@ def maximise(
     basis = free_directions(constraints, theta, logits) / scale[:, None]
     unbounded = logits.new_full(logits.shape[1:], torch.inf)
     lower, upper = constraints.limits(theta)
+    lower, upper = lower.expand_as(theta), upper.expand_as(theta)
+    hidden = weights is None and n_types > 1
+    if hidden:
+        reach = (design.centre * scale[:d]).abs().max().clamp_min(_REACH) / scale[:d]
+        # One range for all types, which a shared parameter needs.
+        known = torch.cat([design.centre, theta])
+        lower = lower.maximum(known.amin(0).minimum(design.centre.amin(0) - reach))
+        upper = upper.minimum(known.amax(0).maximum(design.centre.amax(0) + reach))
     low, high = (
-        torch.cat(pair).repeat(n_types) for pair in ((lower, -unbounded), (upper, unbounded))
+        torch.cat([ends, (sign * unbounded).expand_as(logits)], 1).flatten()
+        for sign, ends in ((-1, lower), (1, upper))
     )
 
     def evaluate(psi: Tensor) -> tuple[Mixture, float]:
@@ -68,12 +85,12 @@ def maximise(
     before, flat, steps = mixture.loglik, torch.zeros_like(psi, dtype=torch.bool), 0
     while steps < max_steps and basis.shape[1]:
         steps += 1
-        curvature = Curvature(design, mixture, mixture.posterior if weights is None else weights)
-        hidden = weights is None and n_types > 1
-        step, drift, regular = _bounded_step(curvature, hidden, basis, psi <= low, psi >= high)
+        curvature = derivatives(design, mixture, mixture.posterior if weights is None else weights)
+        longest = max(_LONGEST_STEP, float((psi * scale).abs().max()) / 2)
+        newton = partial(_newton_step, curvature, hidden, scale / longest)
+        step, drift, regular = _bounded_step(newton, curvature, basis, psi <= low, psi >= high)
         flat = (drift * scale[:, None]).square().sum(1) > 0.01
         size = float((step * scale).abs().max())
-        longest = max(_LONGEST_STEP, float((psi * scale).abs().max()) / 2)
         length = min(1.0, longest / max(size, 1e-300))
         for _ in range(30):
             trial = (psi + length * step).clamp(low, high)
@@ -109,24 +126,35 @@ def free_directions(constraints: Constraints, theta: Tensor, logits: Tensor) -> 
 
 
 def _bounded_step(
-    curvature: Curvature, hidden: bool, basis: Tensor, at_low: Tensor, at_high: Tensor
+    newton: Callable[[Tensor], tuple[Tensor, Tensor, bool]],
+    curvature: Curvature,
+    basis: Tensor,
+    at_low: Tensor,
+    at_high: Tensor,
 ) -> tuple[Tensor, Tensor, bool]:
     """Newton's step in the directions that no bound blocks."""
 
     def blocked(move: Tensor) -> Tensor:
         return ((at_low & (move < 0)) | (at_high & (move > 0))).to(basis) @ basis.abs() > 0
 
+    if not bool((at_low | at_high).any()):
+        return newton(basis)
     basis = basis[:, ~blocked(basis @ (basis.T @ curvature.gradient))]
     while True:
-        step, drift, regular = _newton_step(curvature, hidden, basis)
+        step, drift, regular = newton(basis)
         stopped = blocked(step)
         if not bool(stopped.any()):
             return step, drift, regular
         basis = basis[:, ~stopped]
 
 
-def _newton_step(curvature: Curvature, hidden: bool, basis: Tensor) -> tuple[Tensor, Tensor, bool]:
-    """The step, the flat directions, and whether the Hessian needed no repair."""
+def _newton_step(
+    curvature: Curvature, hidden: bool, per_length: Tensor, basis: Tensor
+) -> tuple[Tensor, Tensor, bool]:
+    """The step, the flat directions, and whether the Hessian needed no repair.
+
+    In a mixture, no direction moves ψ by more than 1 / `per_length`.
+    """
     information, axes = torch.linalg.eigh(basis.T @ curvature.complete @ basis)
     axes = basis @ axes
     flat = (information < _FLAT) & ((curvature.gradient @ axes).abs() < 10 * _FLAT)
@@ -141,5 +169,7 @@ def _newton_step(curvature: Curvature, hidden: bool, basis: Tensor) -> tuple[Ten
     # Where the likelihood is convex or flat, climb with a positive curvature that shrinks with
     # the gradient, so that convergence to a proper maximum is still quadratic.
     floor = (0.1 * gradient.abs()).clamp(1e-4, 0.1)
+    # Each direction is shortened by itself, so that a small type does not hold up the others.
+    floor = floor.maximum(gradient.abs() * (axes * per_length[:, None]).abs().amax(0))
     regular = regular and bool((kept >= floor).all())
     return axes @ (gradient / torch.maximum(kept.abs(), floor)), drift, regular

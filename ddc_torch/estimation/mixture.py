@@ -89,21 +89,30 @@ class Curvature:
         return self.mixture.sample.counts.adjoint(self.weights).view(self._ccp.shape)
 
     @cached_property
+    def theta_gradient(self) -> Tensor:
+        """(types, d)"""
+        return (self.cell_weights.flatten(1)[:, None] @ self.residual_slope.flatten(2).mT)[:, 0]
+
+    @cached_property
+    def theta_information(self) -> Tensor:
+        """Each type's block of `complete`, (types, d, d)."""
+        expected = self.cell_weights.sum(1, keepdim=True) * self._ccp
+        slope = self.residual_slope.flatten(2)
+        return (slope * expected.flatten(1)[:, None]) @ slope.mT
+
+    @cached_property
     def gradient(self) -> Tensor:
         """Of the weighted log-likelihood."""
-        of_theta = self.cell_weights.flatten(1)[:, None] @ self.residual_slope.flatten(2).mT
         of_logits = (self.weights - self._prior) @ self.mixture.sample.covariates
-        return torch.cat([of_theta[:, 0], of_logits], 1).flatten()
+        return torch.cat([self.theta_gradient, of_logits], 1).flatten()
 
     @cached_property
     def complete(self) -> Tensor:
         """The information if types were observed."""
-        expected = self.cell_weights.sum(1, keepdim=True) * self._ccp
-        slope = self.residual_slope.flatten(2)
-        blocks = (slope * expected.flatten(1)[:, None]) @ slope.mT
-        covariates = self.mixture.sample.covariates.T.expand(len(slope), -1, -1)
-        (n_types, d), width = slope.shape[:2], covariates.shape[1]
-        matrix = slope.new_zeros(n_types, d + width, n_types, d + width)
+        blocks = self.theta_information
+        covariates = self.mixture.sample.covariates.T.expand(len(blocks), -1, -1)
+        (n_types, d), width = blocks.shape[:2], covariates.shape[1]
+        matrix = blocks.new_zeros(n_types, d + width, n_types, d + width)
         matrix[:, :d, :, :d] = torch.block_diag(*blocks).view(n_types, d, n_types, d)
         of_logits = _covariance_over_types(covariates, self._prior)
         matrix[:, d:, :, d:] = of_logits.view(n_types, width, n_types, width)

@@ -18,6 +18,7 @@ from ddc_torch.estimation.identification import check_identified
 from ddc_torch.estimation.m_step import maximise, slope_scale
 from ddc_torch.estimation.mixture import Mixture
 from ddc_torch.estimation.problem import Problem
+from ddc_torch.estimation.shared import SharedMoments
 from ddc_torch.models import Model
 from ddc_torch.models.utility import UndefinedUtility
 from ddc_torch.solvers import solve_linear
@@ -42,6 +43,11 @@ class Pooled:
         """The change in each parameter that moves a typical choice value by 1, (d,)."""
         scale = slope_scale(self.design, self.problem.sample)
         return 1 / torch.where(scale > 0, scale, 1.0)
+
+    @cached_property
+    def curvature(self) -> SharedMoments:
+        """Gives a mixture's derivatives on this design."""
+        return SharedMoments(self.design, self.problem.sample, self.problem.panel)
 
     def guess(self, theta: Tensor, logits: Tensor) -> Guess:
         """A guess whose types best-respond, at their θ, to the pooled behaviour."""

@@ -1,4 +1,4 @@
-"""Numbers that describe a state, for sieves. They are scaled on the data, and defined everywhere."""
+"""Numbers that describe a state, for sieves. They are scaled on the data."""
 
 from collections.abc import Callable
 

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from scipy.cluster.vq import kmeans2, vq
 
-from ddc_torch.estimation.mixture import Curvature
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
 
 _FITTED_UNITS = 1000
@@ -48,12 +47,9 @@ def behaviour(setting: Setting) -> np.ndarray:
     counts = np.bincount((cells + panel.action.numpy()).ravel(), minlength=size)
     shares = counts.reshape(panel.n_units, -1) / periods
 
-    curvature, d = (
-        Curvature(pooled.design, pooled.mixture, pooled.mixture.posterior),
-        len(model.names),
-    )
+    curvature = pooled.curvature(pooled.design, pooled.mixture, pooled.mixture.posterior)
     scale = pooled.unit_change
-    values, vectors = torch.linalg.eigh(curvature.complete[:d, :d] * scale * scale[:, None])
+    values, vectors = torch.linalg.eigh(curvature.theta_information[0] * scale * scale[:, None])
     whiten = scale[:, None] * vectors * (panel.n_rows / values.clamp_min(1e-6)).sqrt()
     scores = (curvature.type_scores[0].T @ whiten).cpu().numpy() / periods
     # A short history says little, so it is drawn towards the centre.

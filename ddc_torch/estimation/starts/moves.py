@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ddc_torch.estimation.mixture import Curvature, Mixture
+from ddc_torch.estimation.mixture import Mixture
 from ddc_torch.estimation.pooled import Pooled
 
 
@@ -18,9 +18,8 @@ def splits(pooled: Pooled, mixture: Mixture) -> tuple[Tensor, Tensor]:
     across the direction in which it exceeds the information most.
     """
     weights, scale = mixture.posterior, pooled.unit_change
-    curvature, (n_types, d) = Curvature(pooled.design, mixture, weights), (len(weights), len(scale))
-    blocks = curvature.complete.view(n_types, -1, n_types, len(curvature.complete) // n_types)
-    information = blocks.diagonal(dim1=0, dim2=2).permute(2, 0, 1)[:, :d, :d]
+    curvature = pooled.curvature(pooled.design, mixture, weights)
+    information = curvature.theta_information
     values, vectors = torch.linalg.eigh(information * scale * scale[:, None])
     scores = (vectors / values.clamp_min(1.0).sqrt()[:, None]).mT @ (
         curvature.type_scores * scale[:, None]

@@ -111,7 +111,7 @@ class _Objective(nn.Module):
         self.type_logits = nn.Parameter(logits)
         wanted = (
             f"The network must map (states, {inputs.shape[1]}) to (states, "
-            f"{math.prod(self.layout)}). A factory `network(n_features, n_outputs)` gets both sizes."
+            f"{math.prod(self.layout)}). A factory `network(n_features, n_outputs)` is told both."
         )
         try:
             # This call also gives lazy layers their sizes, before the optimizer sees them.

@@ -45,7 +45,7 @@ def first_weights(setting: Setting, start: Start, rng: np.random.Generator) -> T
 
 @torch.no_grad()
 def guess_from(setting: Setting, log_ccp: Tensor, weights: Tensor) -> Guess:
-    """Value each type's `log_ccp`, and maximise the weighted pseudo-likelihood from the pooled θ."""
+    """Value each type's `log_ccp`, and maximise the weighted pseudo-likelihood in θ."""
     problem, model, method = setting.problem, setting.model, setting.method
     theta = setting.pooled.theta.repeat(model.n_types, 1)
     sizes = weights.sum(1).clamp_min(1e-3)

@@ -19,7 +19,7 @@ SAME_HEIGHT = 0.05
 """Screened starts whose log-likelihoods differ by less have reached the same optimum."""
 
 _MIN_GAIN = 3e-3
-_FEWEST_STARTS, _MOST_STARTS = 5, 30
+_FEWEST_STARTS, _MOST_STARTS = 5, 20
 _AFFORDABLE_ENTRIES = 1e7
 """The starts' designs, of types × parameters × actions × sites each, add up to about this."""
 _UNSEEN_SHARE = 0.04
@@ -102,6 +102,7 @@ def fit_weights(setting: Setting, weights: Tensor) -> Candidate:
         share_logits(setting, sizes / sizes.sum(), len(weights)),
         weights=weights,
         max_steps=2,
+        derivatives=pooled.curvature,
     )
     return Candidate(found.theta, found.mixture.logits, found.mixture.loglik)
 
@@ -117,6 +118,7 @@ def climb(setting: Setting, start: Candidate) -> Candidate:
         tol=1e-1,
         max_steps=60,
         min_gain=_MIN_GAIN,
+        derivatives=setting.pooled.curvature,
     )
     return Candidate(found.theta, found.mixture.logits, found.mixture.loglik)
 
