@@ -144,7 +144,7 @@ def conclude(job: Job, started: float) -> Result:
     if fit.converged and optima.loglik.max() > fit.mixture.loglik + 0.1:
         messages.append(
             "A run that did not converge stopped at a log-likelihood of "
-            f"{optima.loglik.max():.2f}, above this estimate's. Raise max_iter or q, so that it can finish."
+            f"{optima.loglik.max():.2f}, above this estimate's. Raise max_iter or q."
         )
         warnings.warn(messages[-1], ConvergenceWarning, stacklevel=3)
     for message in degeneracies(fit):
