@@ -166,7 +166,8 @@ def unit_codes(series: pd.Series) -> tuple[Ints, pd.Index]:
         limit = 2.0**24 if "32" in str(series.dtype) else 2.0**53
         cause = "a float too large to tell neighbouring ids apart"
         reject(series, np.abs(numbers(series)) > limit, cause, "Store the ids as text or integers.")
-    distinct = [v.strip() if isinstance(v, str) else v for v in distinct]
+    spelling = _spellings([v for v in distinct if isinstance(v, str)])
+    distinct = [spelling[v] if isinstance(v, str) else v for v in distinct]
     partial = np.array([isinstance(v, tuple) and any(map(pd.isna, v)) for v in distinct], bool)
     reject(series, partial[where], "an id with a missing part", _FILL)
     numeric = {str(v).removesuffix(".0") for v in distinct if isinstance(v, Real)}
@@ -177,6 +178,19 @@ def unit_codes(series: pd.Series) -> tuple[Ints, pd.Index]:
     position = {v: i for i, v in enumerate(ordered)}
     recode = np.array([position[v] for v in distinct], dtype=np.int64)
     return recode[where], pd.Index(ordered, name=series.name, tupleize_cols=False)
+
+
+def warn_if_only_case_differs(ids: pd.Index) -> None:
+    """Such ids may be a slip, or may be meant: some systems' ids are case-sensitive."""
+    text = [] if ids.dtype.kind in "iuf" else [v for v in ids if isinstance(v, str)]
+    last = {v.casefold(): v for v in text}
+    if twin := next((v for v in text if last[v.casefold()] != v), None):
+        warnings.warn(
+            f"column {ids.name!r} has the ids {twin!r} and {last[twin.casefold()]!r}, which count "
+            "as two units. If they are one, give the column one letter case with str.lower().",
+            DataWarning,
+            stacklevel=3,
+        )
 
 
 def periods(series: pd.Series) -> Ints:
@@ -264,6 +278,13 @@ def _label_position(value: object, labels: Sequence[str]) -> int:
         if found:
             return found[0] if len(found) == 1 else -1
     return -1
+
+
+def _spellings(ids: list[str]) -> dict[str, str]:
+    """One spelling for ids that differ only in their spaces, or in how an accent is encoded."""
+    keys = {v: " ".join(unicodedata.normalize("NFC", v).split()) for v in ids}
+    chosen = {keys[v]: v.strip() for v in sorted(ids, key=str.strip, reverse=True)}
+    return {v: chosen[key] for v, key in keys.items()}
 
 
 def _id_order(value: Any) -> tuple[str, Any]:

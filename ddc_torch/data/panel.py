@@ -12,7 +12,15 @@ import torch
 from torch import Tensor
 
 from ddc_torch.data import checks
-from ddc_torch.data.columns import codes, find_column, integers, numbers, periods, unit_codes
+from ddc_torch.data.columns import (
+    codes,
+    find_column,
+    integers,
+    numbers,
+    periods,
+    unit_codes,
+    warn_if_only_case_differs,
+)
 from ddc_torch.data.files import read_table
 from ddc_torch.data.report import Finding, Report
 from ddc_torch.data.variables import StateColumns, named_states, place_states, variable_columns
@@ -91,6 +99,7 @@ class Panel:
             raise PanelError("the panel has no rows. Check the file, and any filter applied to it.")
         series = {role: find_column(frame, name) for role, name in roles.items()}
         units, ids = unit_codes(series["unit"])
+        warn_if_only_case_differs(ids)
         times = periods(series["time"])
         order = np.lexsort((times, units))
 

@@ -138,7 +138,7 @@ def _derived_lags(
     def absent(name: str) -> bool:
         return given[name] is None if name in given else fold(name).replace(" ", "_") not in present
 
-    derived = {}
+    derived: dict[str, int] = {}
     for variable in model.declaration.states:
         if isinstance(variable, LaggedAction):
             names = _copies(model, variable.name)

@@ -100,6 +100,7 @@ class Model(nn.Module):
         first = parameters.values() if isinstance(parameters, Mapping) else [0.0] * len(self.names)
         self.register_buffer("origin", as_float64(list(first), "The parameters' first values"))
         self._set_parameters(n_types, theta, pi, type_effects)
+        states = [states] if isinstance(states, Variable) else states
         self._assemble(
             Declaration(tuple(states), self.actions, self.n_players, features, utility, available)
         )

@@ -17,7 +17,11 @@ from torch import Tensor
 from ddc_torch.models import states
 from ddc_torch.operators import Dense, Identity, Kronecker, Operator, Product, Sparse, Stack
 
-_COMPOSITES = {"kronecker": Kronecker, "product": Product, "stack": Stack}
+_COMPOSITES: dict[str, type[Kronecker | Product | Stack]] = {
+    "kronecker": Kronecker,
+    "product": Product,
+    "stack": Stack,
+}
 # These change after a model is built, so their present values are saved in their place.
 _HELD = ("theta", "pi", "n_types", "fixed", "shared", "bounds", "type_covariates", "type_effects")
 
@@ -44,7 +48,8 @@ def recording(owner: type, init: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(init)
     def construct(model: Any, *args: Any, **kwargs: Any) -> None:
         init(model, *args, **kwargs)
-        if type(model) is not owner:
+        # Only the outermost constructor counts, and a user's subclass has no recipe.
+        if model.__class__ != owner:
             return
         bound = signature.bind(model, *args, **kwargs)
         # With the defaults, so that a later change of one does not change a saved model.

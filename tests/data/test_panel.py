@@ -132,3 +132,11 @@ def test_names_need_a_model_and_a_lag_needs_consecutive_periods():
         read(None, {"a": [0, 1], "x": [1, 2]}, state={"p": "x"})
     with pytest.raises(PanelError, match="cannot be derived"):
         read(shop(LaggedAction()), {"a": [0, 1], "t": [2000, 2005]})
+
+
+def test_ids_that_differ_in_spaces_are_one_unit_and_in_case_two():
+    model, frame = shop(Markov("p", EVEN)), {"a": [0, 1, 1], "p": 0}
+    panel = read(model, frame | {"i": ["Le\u00a0Caf\u00e9", " Le Caf\u00e9", "Le  Cafe\u0301"]})
+    assert panel.n_units == 1
+    with pytest.warns(DataWarning, match="count as two units"):
+        assert read(model, frame | {"i": ["ab", "ab", "AB"]}).n_units == 2

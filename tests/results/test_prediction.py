@@ -25,7 +25,7 @@ def test_a_new_panel_with_covariates(initial_state):
     options = {"theta": [[2, -1], [-1, 1]], "type_covariates": ["w"], "available": AVAILABLE}
     model = ddc.LinearModel(FEATURES, TRANSITIONS, 0.9, type_effects=[[1], [0]], **options)
     sample = ddc.simulate(model, 200, 6, covariates={"w": np.linspace(-2, 2, 200)})
-    result = ddc.estimate(model, sample, initial_state=initial_state, tol=1e-10)
+    result = ddc.estimate(model, sample, initial_state=initial_state, tol=1e-10, n_starts=1)
     assert result.predict().loglik == pytest.approx(result.loglik, abs=1e-6)
     assert_close(result.predict().types.to_numpy().copy(), result.posterior, 1e-7)
 

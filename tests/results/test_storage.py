@@ -114,7 +114,7 @@ def assert_same(one, other):
 @pytest.fixture(scope="module")
 def fitted():
     model = linear(theta=[[2.0, -1.0], [-1.0, 1.0]], pi=[0.6, 0.4])
-    return ddc.estimate(model, ddc.simulate(model, 150, 8), tol=1e-9)
+    return ddc.estimate(model, ddc.simulate(model, 150, 8), tol=1e-9, n_starts=2)
 
 
 def test_a_loaded_result_is_whole_and_starts_a_new_fit(fitted, tmp_path):

@@ -63,8 +63,8 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Result:
         panel = dataclasses.replace(panel, grid=model.space.signature)
     for note in notes:
         warnings.warn(note, DDCWarning, stacklevel=2)
-    rebuilt = {"model": model, "panel": panel, "method": method, "notes": (*plain["notes"], *notes)}
-    return Result(**plain | rebuilt)
+    plain.update(model=model, panel=panel, method=method, notes=(*plain["notes"], *notes))
+    return Result(**plain)
 
 
 def _fields(value: Any) -> dict[str, Any]:

@@ -69,8 +69,8 @@ def build_model(plain: dict[str, Any], given: Model | None, panel: Panel) -> Mod
     model = model.constrain(fixed=plain["fixed"], shared=plain["shared"], bounds=plain["bounds"])
     model.beta, model.origin = plain["beta"], plain["origin"]
     model.theta.data, model.pi_logits.data = plain["theta"], logits[:, 0].clone()
-    if part := first_difference(plain["probes"], probes(model, panel)):
-        raise FileError(f"its model differs from {who} in the {part}. {_REMEDY}")
+    if differing := first_difference(plain["probes"], probes(model, panel)):
+        raise FileError(f"its model differs from {who} in the {differing}. {_REMEDY}")
     return model
 
 
