@@ -3,9 +3,10 @@ _target_: ddc_torch.runs.sources.table
 path: ???
 unit: unit
 time: time
-state: state    # A column of state numbers, or {variable: column}.
+state: null     # A column of state numbers, or {variable: column}. By default, the variables' names.
 action: action  # In a game, a list of columns.
-covariates: null  # By default, the model's type_covariates.
+covariates: []  # Besides the model's type_covariates.
+snap: []        # Variables whose values off the grid move to the nearest point.
 encoding: null
 separator: null
 decimal: null

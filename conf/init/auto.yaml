@@ -1,1 +1,2 @@
+# K-means, random groups and perturbations in turn.
 _target_: ddc_torch.estimation.starts.Auto

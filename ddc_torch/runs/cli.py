@@ -19,6 +19,8 @@ from ddc_torch.errors import ConvergenceWarning, OptionError
 from ddc_torch.models.checks import positive_integer
 from ddc_torch.runs import failures, settings
 
+INTERRUPTED = 130
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, by default with the process's arguments. Returns the exit status."""
@@ -38,7 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(
             "Interrupted. To resume, repeat the command with output=ITS_DIRECTORY.", file=sys.stderr
         )
-        return 130
+        return INTERRUPTED
     except Exception as error:
         if traceback_wanted:
             raise

@@ -15,11 +15,10 @@ from ddc_torch.inference.covariance import KINDS
 from ddc_torch.models import Model
 from ddc_torch.models.checks import find_name
 from ddc_torch.results.result import Result
+from ddc_torch.results.storage import write_atomically
 from ddc_torch.runs import folder as files
 from ddc_torch.runs import report, settings
 from ddc_torch.runs.digest import model_digest, panel_digest
-
-SAVED_RESULT = "result.ddc"
 
 
 def run(config: DictConfig, folder: Path) -> None:
@@ -54,6 +53,7 @@ def estimate(config: DictConfig, folder: Path, model: Model, panel: Panel) -> Re
         if settings.sweep_folder() is None:
             resumed = f", resumed after step {recorder.steps}" * (recorder.state is not None)
             print(f"Run directory: {folder}{resumed}\n", flush=True)
+        recorder.adopt(options["init"])
         result: Result = train(model.to(recorder.device), panel, options, recorder)
         found, summary = report.numbers(result, kind), result.summary(kind)
         outcome = {
@@ -64,11 +64,11 @@ def estimate(config: DictConfig, folder: Path, model: Model, panel: Panel) -> Re
             outcome["squared_error"] = found["truth"]["squared_error"]
             summary += "\n\n" + report.beside_truth(result, found["truth"])
         recorder.describe(settings.flat(settings.plain(config)), outcome)
-    files.write(folder / "summary.txt", summary + "\n")
+    write_atomically(folder / "summary.txt", summary + "\n")
     try:
-        pass  # SAVE
+        result.save(folder / files.SAVED_RESULT)
     except DDCError as error:
-        print(f"{SAVED_RESULT} was not written. {error}", file=sys.stderr)
+        print(f"{files.SAVED_RESULT} was not written. {error}", file=sys.stderr)
     # Last, because it marks the run as finished.
     files.write_json(folder / "result.json", found | {"identity": identity})
     _announce(config, folder, "")
@@ -86,11 +86,11 @@ def error_kind(config: DictConfig) -> str | None:
 
 
 def _identity(config: DictConfig, model: Model, panel: Panel) -> dict[str, Any]:
-    # A data file counts by what it holds, so that it may move.
-    moved = ("data.path", "data.transitions", "model.path", "standard_errors")
-    chosen = settings.flat(settings.plain(config))
+    chosen = settings.identifying(config)
+    # Other standard errors are of the same estimate.
+    chosen.pop("standard_errors", None)
     return {
-        "settings": {k: str(v) for k, v in chosen.items() if v is not None and k not in moved},
+        "settings": chosen,
         "model": model_digest(model),
         "panel": panel_digest(panel),
     }

@@ -3,7 +3,6 @@
 import io
 import json
 import math
-import os
 import pickle
 import zipfile
 from pathlib import Path
@@ -13,27 +12,22 @@ import torch
 from omegaconf import OmegaConf
 
 from ddc_torch.errors import FileError
+from ddc_torch.results.storage import write_atomically
 
 FORMAT_VERSION = 1
 CHECKPOINT = "last.ckpt"
-
-
-def write(path: Path, content: bytes | str) -> None:
-    """The file is whole or absent, whenever the process dies."""
-    temporary = path.with_name(path.name + ".partial")
-    temporary.write_bytes(content.encode() if isinstance(content, str) else content)
-    os.replace(temporary, path)
+SAVED_RESULT = "result.ddc"
 
 
 def write_config(folder: Path, settings: dict[str, Any]) -> None:
     """The resolved config."""
-    write(folder / "config.yaml", OmegaConf.to_yaml(settings))
+    write_atomically(folder / "config.yaml", OmegaConf.to_yaml(settings))
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
     """Strict JSON with a format version. A number that is not finite becomes null."""
     versioned = {"format_version": FORMAT_VERSION} | _finite(content)
-    write(path, json.dumps(versioned, indent=1, allow_nan=False) + "\n")
+    write_atomically(path, json.dumps(versioned, indent=1, allow_nan=False) + "\n")
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -48,7 +42,7 @@ def save_checkpoint(folder: Path, content: dict[str, Any]) -> None:
     """`content` holds only tensors and plain containers."""
     buffer = io.BytesIO()
     torch.save({"format_version": FORMAT_VERSION} | content, buffer)
-    write(folder / CHECKPOINT, buffer.getvalue())
+    write_atomically(folder / CHECKPOINT, buffer.getvalue())
 
 
 def load_checkpoint(folder: Path, device: torch.device) -> dict[str, Any] | None:

@@ -16,10 +16,13 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
+from torch import Tensor, nn
+from torch.optim import Optimizer
 
 from ddc_torch.errors import OptionError
 from ddc_torch.estimation.progress import Progress
 from ddc_torch.estimation.run import MEASURES
+from ddc_torch.estimation.starts import NeuralSieve
 from ddc_torch.runs import folder as files
 
 _WORK_PER_WRITE = 20
@@ -44,6 +47,7 @@ class Recorder:
         self.seconds: float = 0.0 if saved is None else saved["seconds"]
         """Spent on estimation, without logging and checkpoints."""
         self._first_step, self._next_write, self._progress = self.steps, 0.0, Progress()
+        self._sieves = 0
 
     @cached_property
     def logger(self) -> TensorBoardLogger:
@@ -59,16 +63,25 @@ class Recorder:
         self.seconds += time.perf_counter() - started
 
     def fit(self, module: lightning.LightningModule, batches: Iterable[Any]) -> None:
-        """Train until the module sets `trainer.should_stop`."""
+        """Train until the batches end or the module sets `trainer.should_stop`."""
         interrupt = signal.getsignal(signal.SIGINT)
         try:
             with _quiet():
                 self._trainer().fit(module, batches)
+            # Lightning leaves a module on the CPU.
+            module.to(self.device)
         except (SystemExit, SIGTERMException):
             # Lightning turns Ctrl-C and SIGTERM into an exit, the latter with a status of 0.
             if threading.current_thread() is threading.main_thread():
                 signal.signal(signal.SIGINT, interrupt)
             raise KeyboardInterrupt from None
+
+    def adopt(self, start: Any) -> None:
+        """Have a neural sieve train under Lightning, also one that another start builds on."""
+        while start is not None:
+            if isinstance(start, NeuralSieve) and start.trainer is None:
+                start.trainer = self._train_sieve
+            start = getattr(start, "start", None)
 
     def record(
         self, row: dict[str, float], state: Callable[[], dict[str, Any]], last: bool
@@ -100,12 +113,20 @@ class Recorder:
         if "logger" in vars(self):
             self.logger.experiment.close()
 
+    def _train_sieve(self, objective: nn.Module, optimizer: Optimizer, steps: int) -> None:
+        module = _Sieve(objective, optimizer)
+        self.fit(module, range(steps))
+        self._sieves += 1
+        # A resumed run repeats its starts, whose losses are there already.
+        for step, loss in enumerate(module.losses if self.state is None else (), 1):
+            self.logger.log_metrics({f"sieve/loss[{self._sieves}]": loss}, step)
+
     def _trainer(self) -> lightning.Trainer:
         try:
             return lightning.Trainer(
                 accelerator=self._accelerator,
                 devices=1,
-                max_epochs=-1,
+                max_epochs=1,
                 barebones=True,
                 default_root_dir=self.folder,
                 # Under SLURM a job is still one process, and its launcher handles requeueing.
@@ -116,6 +137,20 @@ class Recorder:
                 f"trainer.accelerator is {self._accelerator!r}, which this machine does not have. "
                 "Use cpu, cuda or auto."
             ) from error
+
+
+class _Sieve(lightning.LightningModule):
+    def __init__(self, objective: nn.Module, optimizer: Optimizer) -> None:
+        super().__init__()
+        self.objective, self.optimizer, self.losses = objective, optimizer, list[float]()
+
+    def configure_optimizers(self) -> Optimizer:
+        return self.optimizer
+
+    def training_step(self, _: int) -> Tensor:
+        loss: Tensor = self.objective()
+        self.losses.append(loss.item())
+        return loss
 
 
 def _tag(key: str) -> str:

@@ -70,6 +70,13 @@ def flat(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     return {key: value for key, value in found.items() if key not in OPERATIONAL}
 
 
+def identifying(config: DictConfig) -> dict[str, str]:
+    """What a resumed run must repeat. A file counts by what it holds, so it may move."""
+    paths = ("data.path", "data.transitions", "model.path")
+    chosen = flat(plain(config)).items()
+    return {key: str(value) for key, value in chosen if value is not None and key not in paths}
+
+
 def factory(config: DictConfig, group: str) -> Callable[..., Any]:
     """A group's `_target_`, with the group's other keys as its arguments."""
     if not isinstance(config.get(group), DictConfig) or "_target_" not in config[group]:
@@ -100,10 +107,7 @@ def estimator_options(config: DictConfig) -> dict[str, Any]:
             f"{', '.join(sorted(_ESTIMATOR_KEYS))}."
         )
     with building("init"):
-        return options | {
-            "init": "auto" if config.init._target_.endswith("Auto") else factory(config, "init")(),
-            "seed": config.seed,
-        }
+        return options | {"init": factory(config, "init")(), "seed": config.seed}
 
 
 _ESTIMATOR_KEYS = {

@@ -17,8 +17,8 @@ from ddc_torch.data.simulate import simulate
 from ddc_torch.equations.solve import ModelSolution, solve
 from ddc_torch.errors import FileError, ModelError, PanelError
 from ddc_torch.models import LinearModel, Model
+from ddc_torch.results.storage import write_atomically
 from ddc_torch.runs.digest import model_digest
-from ddc_torch.runs.folder import write
 
 Factory = Callable[..., Model]
 
@@ -45,7 +45,8 @@ def table(
     time: str,
     state: Any,
     action: Any,
-    covariates: Sequence[str] | None = None,
+    covariates: Sequence[str] = (),
+    snap: Sequence[str] = (),
     **reading: Any,
 ) -> tuple[Model, Panel]:
     """A user's file. Further arguments go to `read_table`."""
@@ -56,8 +57,9 @@ def table(
         time=time,
         state=state,
         action=action,
-        covariates=model.type_covariates if covariates is None else covariates,
+        covariates=covariates,
         model=model,
+        snap=snap,
     )
 
 
@@ -129,7 +131,7 @@ def _cached_solution(model: Model, folder: Path, ergodic: bool) -> ModelSolution
             stored = {"values": found.grid_values.contiguous()}
             stored["residual"] = found.grid_values.new_tensor(found.residual)
             stored |= {"ergodic": found.ergodic} if ergodic else {}
-            write(path, safetensors.torch.save(stored))
+            write_atomically(path, safetensors.torch.save(stored))
     solution = ModelSolution(model, stored["values"], float(stored["residual"]))
     if ergodic:
         vars(solution)["ergodic"] = stored["ergodic"]

@@ -1,0 +1,2 @@
+# The converged NPL estimate.
+_target_: ddc_torch.estimation.starts.NPL

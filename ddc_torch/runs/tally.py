@@ -1,0 +1,78 @@
+"""A Monte Carlo sweep's replications as one row for each setting, with Monte Carlo errors."""
+
+import math
+import os
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ddc_torch.errors import FileError
+from ddc_torch.runs import folder as files
+from ddc_torch.runs.monte_carlo import REPLICATIONS
+
+_NOT_A_SETTING = ("seed", "data.seed", "study.block", "study.block_size")
+
+
+def tally(folder: str | os.PathLike[str]) -> pd.DataFrame:
+    """Columns are the settings by their dotted keys, then the figures.
+
+    A figure's `_se` is its Monte Carlo standard error. Means are over the replications that gave
+    an estimate, converged or not; `converged` is a share of all, failed ones included.
+    """
+    chosen: dict[str, dict[str, Any]] = {}
+    records: dict[str, dict[int, dict[str, Any]]] = defaultdict(dict)
+    for path in sorted(Path(folder).rglob(REPLICATIONS)):
+        saved = files.read_json(path)
+        own = {key: value for key, value in saved["settings"].items() if key not in _NOT_A_SETTING}
+        key = repr((sorted(own.items()), saved["identity"]["model"]))
+        chosen[key] = own
+        # Blocks may overlap, and a seed counts once.
+        records[key] |= {record["seed"]: record for record in saved["replications"]}
+    if not records:
+        raise FileError(f"{folder} holds no {REPLICATIONS}. Run a sweep with study=monte_carlo.")
+    return pd.DataFrame([chosen[key] | _figures([*records[key].values()]) for key in records])
+
+
+def _figures(records: list[dict[str, Any]]) -> dict[str, float]:
+    fitted = [record for record in records if "error" not in record]
+    found: dict[str, float] = {"replications": len(records), "failed": len(records) - len(fitted)}
+    errors = np.array([_errors(record) for record in fitted]).reshape(
+        len(fitted), -1 if fitted else 0
+    )
+    columns = {
+        "converged": [record["converged"] for record in records],
+        "seconds": [record["seconds"] for record in fitted],
+        "cpu_seconds": [record["cpu_seconds"] for record in fitted],
+        "iterations": [record["iterations"] for record in fitted],
+        "mse": np.square(errors).sum(1),
+    }
+    for name, column in columns.items():
+        values = np.asarray(column, dtype=float)
+        found[name] = values.mean() if len(values) else math.nan
+        found[f"{name}_se"] = (
+            values.std(ddof=1) / len(values) ** 0.5 if len(values) > 1 else math.nan
+        )
+    return found | _bias(errors)
+
+
+def _errors(record: dict[str, Any]) -> np.ndarray:
+    """Estimate less truth, with the types in the true order."""
+    estimate, true = (
+        np.column_stack([np.array(part[key], dtype=float) for key in ("theta", "pi")])
+        for part in (record, record["truth"])
+    )
+    return (estimate - true)[np.argsort(record["truth"]["types"])].ravel()
+
+
+def _bias(errors: np.ndarray) -> dict[str, float]:
+    """The mean error's absolute sum, its jackknife error, and its mean if there were no bias."""
+    count = len(errors)
+    bias = np.abs(errors.mean(0)).sum() if count else math.nan
+    if count < 2:
+        return {"bias": bias, "bias_se": math.nan, "bias_noise": math.nan}
+    left_out = np.abs((errors.sum(0) - errors) / (count - 1)).sum(1)
+    noise = errors.std(0, ddof=1).sum() * math.sqrt(2 / (math.pi * count))
+    return {"bias": bias, "bias_se": left_out.std() * math.sqrt(count - 1), "bias_noise": noise}

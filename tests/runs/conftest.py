@@ -1,0 +1,68 @@
+import json
+import sys
+
+import pytest
+
+from ddc_torch.runs import cli
+
+
+class Command:
+    """Runs ddc-torch in this process, in a scratch directory."""
+
+    def __init__(self, capsys):
+        self.capsys, self.out, self.err = capsys, "", ""
+
+    def __call__(self, *arguments):
+        status = cli.main([word for text in arguments for word in text.split()])
+        self.out, self.err = self.capsys.readouterr()
+        return status
+
+    def result(self, *arguments, output="run"):
+        assert self(*arguments, f"output={output}") == 0, self.err
+        with open(f"{output}/result.json") as file:
+            return json.load(file)
+
+    def refusal(self, *arguments):
+        assert self(*arguments) == 1
+        assert "Traceback" not in self.err
+        return self.err
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
+    return Command(capsys)
+
+
+@pytest.fixture
+def files(data_dir, tmp_path):
+    for file in data_dir.glob("*/*.*"):
+        (tmp_path / file.name).write_bytes(file.read_bytes())
+
+
+@pytest.fixture
+def mixture(files):
+    """The arguments that estimate the small two-type mixture."""
+    return (
+        "model=arrays model.path=model.json model.n_types=2 data=table data.path=panel.csv "
+        "data.unit=id data.time=t data.state=x data.action=a estimator.n_starts=1"
+    )
+
+
+@pytest.fixture
+def expected(data_dir):
+    return json.loads((data_dir / "small_mixture" / "expected.json").read_text())
+
+
+@pytest.fixture
+def scalars():
+    """Reads a run's TensorBoard curves."""
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    def read(folder):
+        events = EventAccumulator(str(folder)).Reload()
+        return {tag: events.Scalars(tag) for tag in events.Tags()["scalars"]}
+
+    return read
