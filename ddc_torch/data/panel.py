@@ -66,7 +66,7 @@ class Panel:
         action: Hashable | Sequence[Hashable],
         covariates: Sequence[Hashable] = (),
         model: Model | None = None,
-        snap: Sequence[str] = (),
+        snap: Sequence[str] | bool = False,
     ) -> "Panel":
         """Read one row for each unit and period, in any order.
 
@@ -78,7 +78,7 @@ class Panel:
                 the actions' names.
             covariates: Columns that are constant within a unit. The model's are always read.
             model: Places the data on this model's grid, and checks them as `check` does.
-            snap: Variables whose values off the grid are moved to the nearest point.
+            snap: Variables whose values off the grid are moved to the nearest point; True for all.
         """
         actions = _listed(action)
         if model is None and (state is None or isinstance(state, Mapping | list) or snap):
@@ -125,7 +125,8 @@ class Panel:
         panel = replace(panel, covariates={n: panel._by_unit(n, v) for n, v in traits.items()})
         if model is not None:
             if variables is not None:
-                panel = place_states(panel, frame, order, model, variables, _listed(snap))
+                snapped = _listed(model.space.names if snap is True else snap or ())
+                panel = place_states(panel, frame, order, model, variables, snapped)
             panel.check(model).enforce()
         return panel
 
@@ -140,7 +141,7 @@ class Panel:
         action: Hashable | Sequence[Hashable],
         covariates: Sequence[Hashable] = (),
         model: Model | None = None,
-        snap: Sequence[str] = (),
+        snap: Sequence[str] | bool = False,
         **reading: Any,
     ) -> "Panel":
         """`from_frame` on a CSV, Excel, Stata or Parquet file. `reading` goes to `read_table`."""

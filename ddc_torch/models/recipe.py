@@ -41,7 +41,7 @@ class Recipe:
         return self
 
 
-def recording(owner: type, init: Callable[..., None]) -> Callable[..., None]:
+def recording(owner: Any, init: Callable[..., None]) -> Callable[..., None]:
     """`init`, which also leaves its arguments in the model's `_recipe`, if they are plain."""
     signature = inspect.signature(init)
 
@@ -49,7 +49,7 @@ def recording(owner: type, init: Callable[..., None]) -> Callable[..., None]:
     def construct(model: Any, *args: Any, **kwargs: Any) -> None:
         init(model, *args, **kwargs)
         # Only the outermost constructor counts, and a user's subclass has no recipe.
-        if model.__class__ != owner:
+        if type(model) is not owner:
             return
         bound = signature.bind(model, *args, **kwargs)
         # With the defaults, so that a later change of one does not change a saved model.

@@ -72,9 +72,9 @@ def test_values_between_grid_points_are_kept_refused_or_snapped():
     assert panel.state.tolist() == [0, 1, 2] and panel.exact["p"].tolist() == frame["p"]
     with pytest.raises(PanelError, match=r"0.9 in row 0 \(i 7; 2 such.*interpolate.*snap=\['p'\]"):
         read(coarse, frame)
-    for model in (smooth, coarse):
+    for model, snap in ((smooth, ["p"]), (coarse, True)):
         with pytest.warns(DataWarning, match="2 such rows.*nearest"):
-            panel = read(model, frame, snap=["p"])
+            panel = read(model, frame, snap=snap)
         assert panel.state.tolist() == [0, 1, 2] and not panel.exact
 
 
