@@ -141,10 +141,11 @@ def conclude(job: Job, started: float) -> Result:
         )
         warnings.warn(messages[-1], ConvergenceWarning, stacklevel=3)
     optima = job.optima()
-    if fit.converged and optima.loglik.max() > fit.mixture.loglik + 0.1:
+    unfinished = optima.loglik[optima.status == "not converged"].max()
+    if fit.converged and unfinished > fit.mixture.loglik + 0.1:
         messages.append(
             "A run that did not converge stopped at a log-likelihood of "
-            f"{optima.loglik.max():.2f}, above this estimate's. Raise max_iter or q."
+            f"{unfinished:.2f}, above this estimate's. Raise max_iter or q."
         )
         warnings.warn(messages[-1], ConvergenceWarning, stacklevel=3)
     for message in degeneracies(fit):

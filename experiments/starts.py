@@ -20,6 +20,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 import ddc_torch as ddc
@@ -110,7 +111,10 @@ def large_sieve() -> None:
         started = time.process_time()
         torch.mm(matrix, matrix)
         unit = min(unit, time.process_time() - started)
-    panel, model = ddc.simulate(ddc.models.Cola(5, 5), 400, 63), ddc.models.Cola(10, 5)
+    # A rough solution and scattered first states make a panel that is as hard, far sooner.
+    solution, model = ddc.solve(ddc.models.Cola(5, 5), tol=1e-2), ddc.models.Cola(10, 5)
+    first = np.random.default_rng(0).integers(model.n_states, size=400)
+    panel = ddc.simulate(solution, 400, 63, first_states=first)
     started = time.process_time()
     job = prepare(model, panel, init="sieve")
     seconds = time.process_time() - started

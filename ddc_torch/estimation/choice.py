@@ -29,7 +29,7 @@ def choose_method(
     reasons = []
     if equation == "auto":
         equation = PolicyValuation()
-        reasons.append("policy valuation: its linear system is solved once for all θ")
+        reasons.append(f"policy valuation: {_why_valuation(model)}")
     equation = _named(equation, EQUATIONS, Equation, "equation")
     if solver == "auto":
         solver = "gmres" if equation.affine else "newton"
@@ -72,6 +72,19 @@ def choose_method(
     )
     _require_memory(model, method)
     return method
+
+
+def _why_valuation(model: Model) -> str:
+    """The paper turns to Bellman or Euler where policy valuation must be solved for every θ.
+
+    Here it carries its slopes in θ for any utility, and unlike those two it gives the same estimate
+    for every q.
+    """
+    if model.n_players > 1:
+        return 'in a game it is cheapest, and gives NPL; equation="epl" is more efficient'
+    if model.is_linear:
+        return "the utility is linear, so one linear system serves all θ"
+    return "the utility is nonlinear, so the linear system carries its slopes in θ along"
 
 
 def objection(model: Model, equation: Equation, solver: Solver) -> str | None:

@@ -68,7 +68,10 @@ class Job:
             else:
                 rows.append({"loglik": loglik, **vars(origin), "status": status})
         rows.sort(key=lambda row: (row["status"] != "converged", -_height(row["loglik"])))
-        return pd.DataFrame(rows, columns=["loglik", "starts", "moves", "status", "screened"])
+        frame = pd.DataFrame(rows, columns=["loglik", "starts", "moves", "status", "screened"])
+        # The screening leaves out the first state, so only its differences compare with loglik.
+        frame["screened"] += self._outcome(0)[0] - frame["screened"].max()
+        return frame
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain containers, from which a job that was set up alike resumes."""
@@ -100,9 +103,9 @@ class Job:
     def _outcome(self, number: int) -> tuple[float, str]:
         if number >= len(self.runs):
             return math.nan, "screened"
-        if self._dropped(self.runs[number]):
-            return self.runs[number].history[-1]["loglik"], "dropped"
         fit = self._fit(number)
+        if self._dropped(self.runs[number]):
+            return fit.mixture.loglik, "dropped"
         stopped = "not converged" if fit.method.steps is None else "stopped"
         return fit.mixture.loglik, "converged" if fit.converged else stopped
 

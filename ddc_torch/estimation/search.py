@@ -19,6 +19,7 @@ from ddc_torch.estimation.starts.base import Proposal, Setting, Start
 from ddc_torch.estimation.starts.earlier import is_result
 from ddc_torch.estimation.starts.screening import Candidate, explore, place
 from ddc_torch.estimation.trial import compare_solvers
+from ddc_torch.limits import require_memory
 from ddc_torch.models import Model
 from ddc_torch.models.checks import find_name, positive_integer, seeded
 
@@ -69,9 +70,20 @@ def plan(
         if not runs and choose_solver:
             method = compare_solvers(model, method, guess)
         runs.append(Run(problem, method, first_state(problem, method, guess)))
+        if len(runs) == 2 and not origins and n_starts is not None:
+            entries = n_starts * (runs[0].state.y.numel() + 2 * guess.log_ccp.numel())
+            what = f"Following up {n_starts} starts that are not screened"
+            require_memory(entries, what, "Lower n_starts, or use a start that is screened.")
     if not origins:
         origins = [Origin()] * len(runs)
-        setting.notes.insert(0, f"start: {start.name}" + f", {len(runs)} times" * (len(runs) > 1))
+        if type(start) is not starts.Auto or len(runs) > 1:
+            times = f", {len(runs)} times" if len(runs) > 1 else ""
+            setting.notes.insert(0, f"start: {start.name}{times}")
+    if method.steps is not None and not isinstance(first, Guess):
+        setting.notes.append(
+            "this start's choice probabilities are not consistent, so neither is an estimate that "
+            'stops after a few steps: use init="frequency" or "sieve"'
+        )
     return Job(runs, origins, setting.notes)
 
 

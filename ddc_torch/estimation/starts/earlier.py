@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ddc_torch.equations import PolicyValuation
@@ -71,6 +72,7 @@ class Earlier(Start):
             fit is not None
             and fit.method.equation == PolicyValuation()
             and old.names == model.names
+            and torch.equal(old.flow.loading.cpu(), model.flow.loading.cpu())
         ):
             valuation = fit.state.y.to(theta, copy=True)
         return Guess(theta, logits, model.log_ccp(log_ccp), valuation)
