@@ -1,8 +1,10 @@
+# @package _global_
 # Efficient pseudo-likelihood by GMRES, from the converged NPL estimate.
 defaults:
   - override /init: npl
 
-equation: epl
-solver: gmres
-q: 8
-tol: 1e-6
+estimator:
+  equation: epl
+  solver: gmres
+  q: 8
+  tol: 1e-6

@@ -5,8 +5,9 @@ import sys
 import time
 import warnings
 from collections.abc import Sequence
+from contextlib import redirect_stderr
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 from unittest import mock
 
 import hydra
@@ -34,6 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with (
             mock.patch.object(sys, "argv", argv),
             mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
+            redirect_stderr(_WithoutPreamble(sys.stderr)),  # type: ignore[type-var]
         ):
             command()
     except KeyboardInterrupt:
@@ -92,6 +94,19 @@ def thread_share(wanted: int | None, launcher: Any) -> int:
     elif settings.sweep_folder() is not None and "cpus_per_task" in launcher:
         share = launcher.cpus_per_task or 1
     return max(1, share)
+
+
+class _WithoutPreamble:
+    """A stream that drops the line which Hydra puts before a job's error."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def write(self, text: str) -> int:
+        return len(text) if text.startswith("Error executing job") else self._stream.write(text)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:

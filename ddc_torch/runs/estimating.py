@@ -3,7 +3,6 @@
 import inspect
 import sys
 from contextlib import closing
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -42,19 +41,20 @@ def estimate(config: DictConfig, folder: Path, model: Model, panel: Panel) -> Re
     from ddc_torch.runs.recorder import Recorder
 
     train, identity = settings.factory(config, "trainer"), _identity(config, model, panel)
-    arguments = dict(train.keywords)  # type: ignore[attr-defined]
+    arguments = dict(train.keywords)
     folder.mkdir(parents=True, exist_ok=True)
     _earlier(folder, identity)
     with closing(Recorder(folder, identity, arguments.pop("accelerator", "cpu"))) as recorder:
-        train = partial(train.func, **arguments)  # type: ignore[attr-defined]
         with settings.building("trainer"):
-            inspect.signature(train).bind(model, panel, options, recorder)
+            inspect.signature(train.func).bind(model, panel, options, recorder, **arguments)
         files.write_config(folder, settings.plain(config))
         if settings.sweep_folder() is None:
             resumed = f", resumed after step {recorder.steps}" * (recorder.state is not None)
             print(f"Run directory: {folder}{resumed}\n", flush=True)
         recorder.adopt(options["init"])
-        result: Result = train(model.to(recorder.device), panel, options, recorder)
+        result: Result = train.func(
+            model.to(recorder.device), panel, options, recorder, **arguments
+        )
         found, summary = report.numbers(result, kind), result.summary(kind)
         outcome = {
             key: float(found[key]) for key in ("loglik", "converged", "iterations", "seconds")

@@ -4,6 +4,7 @@ import hashlib
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -77,7 +78,7 @@ def identifying(config: DictConfig) -> dict[str, str]:
     return {key: str(value) for key, value in chosen if value is not None and key not in paths}
 
 
-def factory(config: DictConfig, group: str) -> Callable[..., Any]:
+def factory(config: DictConfig, group: str) -> partial[Any]:
     """A group's `_target_`, with the group's other keys as its arguments."""
     if not isinstance(config.get(group), DictConfig) or "_target_" not in config[group]:
         raise OptionError(f"{group} has no _target_. Choose one with {group}=NAME; see --help.")

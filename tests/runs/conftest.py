@@ -25,6 +25,7 @@ class Command:
     def refusal(self, *arguments):
         assert self(*arguments) == 1
         assert "Traceback" not in self.err
+        assert "Error executing" not in self.err
         return self.err
 
 

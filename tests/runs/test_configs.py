@@ -19,19 +19,25 @@ RUNS = [
     f"experiment=entry_exit model=entry_exit data=simulated trainer=em {AGENT}",
     "experiment=entry_game model=entry_game model.n_firms=2 data.n_units=600",
     "experiment=bus_engine model=bus_engine data=bus_engine data.path=rust_bus.csv",
-    "experiment=club_stores model=club_stores data=club_stores data.path=clubstore_county.csv "
-    "data.transitions=ptrans.txt",
+    (
+        "experiment=club_stores model=club_stores data=club_stores data.path=clubstore_county.csv "
+        "data.transitions=ptrans.txt"
+    ),
     "model=custom model._target_=ddc_torch.models.BusEngine data.n_units=200",
-    "model=arrays model.path=model.json data=table data.path=panel.csv data.unit=id data.time=t "
-    "data.state=x data.action=a",
+    (
+        "model=arrays model.path=model.json data=table data.path=panel.csv data.unit=id data.time=t "
+        "data.state=x data.action=a"
+    ),
     f"trainer=gradient trainer.optimizer=lbfgs {AGENT}",
     f"study=monte_carlo study.replications=1 {AGENT}",
     f"{CATSUP} model=brand_choice data=purchases data.path=catsup.csv",
     f"{CATSUP} data=purchases_long data.path=long.csv",
     f"{CATSUP} data=purchases_raw data.path=raw.csv data.price=price data.min_trips=3",
     f"{COLA} model=cola demand.report=false standard_errors=null",
-    "experiment=demand_study data.path=catsup.csv model.n_grid=2 model.n_types=1 "
-    "demand.errors=null standard_errors=null",
+    (
+        "experiment=demand_study data.path=catsup.csv model.n_grid=2 model.n_types=1 "
+        "demand.errors=null standard_errors=null"
+    ),
 ]
 ESTIMATORS = [name for name in CONFIGS if name.startswith("estimator=")]
 STARTS = [name for name in CONFIGS if name.startswith("init=")]
