@@ -94,7 +94,8 @@ class Study:
         return min(ranks, key=ranks.__getitem__, default=None)
 
     def __repr__(self) -> str:
-        return f"Study\n{self.tables.get('fits', 'No fit came through.')}"
+        fits = self.tables.get("fits")
+        return "No fit came through." if fits is None else fits.round(2).to_string()
 
     def _stacked(self, part: str, table: Callable[[Any], pd.DataFrame]) -> pd.DataFrame | None:
         parts = {(g.label, m): getattr(f, part) for g in self.groups for m, f in g.findings.items()}
