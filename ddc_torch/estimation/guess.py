@@ -49,7 +49,8 @@ def first_state(problem: Problem, method: Method, guess: Guess, tol: float = ROU
         system = equation.system(beliefs, theta, level)
         if equation.carries_slopes:
             both = system.with_slopes(level)
-            y = solve_linear(both.linear, both.offset, y, tol, max_products=2000).value
+            effort = both.max_products // (6 if tol >= ROUGH else 1)
+            y = solve_linear(both.linear, both.offset, y, tol, effort).value
         else:
             y = torch.cat([Newton().solve(system.map, level, math.inf, tol).value, y[:, 1:]], 1)
         if equation.sets_beliefs:

@@ -36,7 +36,7 @@ class GMRES(Solver):
 
     def converge(self, problem: FixedPointMap, start: Tensor, tol: float) -> Solution:
         problem = _affine(problem)
-        return solve_linear(problem.linear, problem.offset, start, tol)
+        return solve_linear(problem.linear, problem.offset, start, tol, problem.max_products)
 
     def iterate(self, problem: FixedPointMap, start: Tensor, steps: int, tol: float) -> Solution:
         problem = _affine(problem)

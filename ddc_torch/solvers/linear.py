@@ -56,7 +56,9 @@ def _solve(problem: AffineMap, y: Tensor, tol: float, max_products: int) -> Solu
             step, steps, direct_after = _direct(linear, gap), 1, math.inf
         else:
             goal = 0.5 * tol * (1 + sup_norm(y)) / sup_norm(gap)
-            step, shrink, steps = gmres_cycle(linear, gap, length, goal, precise)
+            step, shrink, steps = gmres_cycle(
+                linear, gap, min(length, max_products - products), goal, precise
+            )
             at_rounding_error = precise and bool((shrink <= goal).all())
         y = step.add_(y)
         gap = problem(y).sub_(y)

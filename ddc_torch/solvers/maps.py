@@ -23,6 +23,15 @@ class FixedPointMap(ABC):
 
     contraction: bool = True
 
+    @property
+    def max_products(self) -> int:
+        """The effort that a full solve may take.
+
+        Without a contraction the system may be indefinite, as EPL's is far from an equilibrium.
+        Krylov methods then get nowhere, and the next outer step is the better use of the time.
+        """
+        return 20_000 if self.contraction else 300
+
     @abstractmethod
     def __call__(self, y: Tensor) -> Tensor:
         """G(y)."""

@@ -37,7 +37,7 @@ def _newton(problem: FixedPointMap, y: Tensor, steps: int, tol: float, inexact: 
         # Far from the solution, accuracy beyond the error of the linearisation is wasted.
         accuracy = max(0.1 * tol, min(0.01, residual) * residual if inexact else 0.0)
         linearised = AffineMap(problem.jacobian(y), gap)
-        found = solve_linear(linearised.linear, gap.detach(), tol=accuracy)
+        found = solve_linear(linearised.linear, gap.detach(), None, accuracy, problem.max_products)
         y = y + attach_gradient(linearised, found.value)
         products += found.products
     return Solution(y, first, residual, products)

@@ -145,7 +145,7 @@ def test_a_stall_is_noticed_and_longer_cycles_recover():
     def shift(y):
         return y - y.unflatten(-1, (-1, 40)).roll(1, -1).flatten(-2)
 
-    problem = AffineMap(shift, offset, contraction=False)
+    problem = AffineMap(shift, offset)
     assert GMRES().solve(problem, zeros(4400), 4).stalled
     found = GMRES().solve(problem, zeros(4400))
     assert not found.stalled
