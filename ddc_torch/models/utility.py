@@ -35,7 +35,14 @@ class Domain:
         """One player's values, (types, profiles, L, Z), with 0 for unavailable actions."""
         device = self.profiles.device
         x = State(self.space, player, device, self.states, self.exact)
-        found = formula(x, Action(self.actions, self.profiles, player))
+        try:
+            found = formula(x, Action(self.actions, self.profiles, player))
+        except (TypeError, ValueError, RuntimeError, AttributeError, IndexError) as error:
+            raise ModelError(
+                f"{what} failed with {type(error).__name__}: {error}\nA formula gets tensors for "
+                "the whole grid: use torch.where for `if`, a[name] for an action's indicator, and "
+                ".double() before arithmetic on a comparison."
+            ) from error
         grid = self.space.shape if self.states is None else (1, len(self.states))
         full = (n_types, self.profiles.shape[1], *grid)
         try:

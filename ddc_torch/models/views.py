@@ -12,6 +12,7 @@ from torch import Tensor
 from ddc_torch.errors import ModelError
 from ddc_torch.models.checks import find_name
 from ddc_torch.models.space import StateSpace
+from ddc_torch.models.states import Axis
 
 
 class _ByName:
@@ -22,6 +23,24 @@ class _ByName:
         if name.startswith("_"):
             raise AttributeError(name)
         return self[name]
+
+
+class _Values(Tensor):
+    """A variable's values. A plain tensor compared with text gives False, without complaint."""
+
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+    __hash__ = Tensor.__hash__
+    axis: Axis
+
+    def __eq__(self, other: object) -> Tensor:  # type: ignore[override]
+        if isinstance(other, str):
+            if self.axis.labels is None:
+                raise ModelError(f"{self.axis.name!r} holds numbers. Do not compare it with text.")
+            other = find_name(other, self.axis.labels, f"{self.axis.name} value")
+        return torch.eq(self, other)  # type: ignore[call-overload,no-any-return]
+
+    def __ne__(self, other: object) -> Tensor:  # type: ignore[override]
+        return ~(self == other)
 
 
 class State(_ByName):
@@ -45,8 +64,12 @@ class State(_ByName):
         """A player's copy of a variable. Players count from 0."""
         name = self._space.name_for(name, player)
         if name in self._exact:
-            return self._exact[name].to(self._device)[None, None]
-        return self._space.value(name, self._at(name))
+            plain = self._exact[name].to(self._device)[None, None]
+        else:
+            plain = self._space.value(name, self._at(name))
+        values = plain.as_subclass(_Values)
+        values.axis = self._space.axis(name)
+        return values
 
     def position_of(self, name: str) -> Tensor:
         """The variable's place on its grid, as integers that can index a table."""
@@ -55,8 +78,7 @@ class State(_ByName):
 
     def equals(self, name: str, label: str) -> Tensor:
         """1 where a variable with text values, such as a lagged action, has this one."""
-        labels = self._space.axis(self._space.name_for(name, self._player)).labels or ()
-        return (self.position_of(name) == find_name(label, labels, f"{name} value")).double()
+        return (self[name] == label).double()
 
     def _at(self, name: str) -> Tensor:
         if self._states is None:
@@ -64,7 +86,7 @@ class State(_ByName):
         return self._states.to(self._device)[None, None]
 
 
-class Action:
+class Action(_ByName):
     """`a["enter"]` is 1 where the player takes that action, and 0 elsewhere."""
 
     def __init__(self, names: Sequence[str], profiles: Tensor, player: int) -> None:
@@ -76,6 +98,13 @@ class Action:
 
     def __getitem__(self, name: str) -> Tensor:
         return self.of_player(self.player, name)
+
+    def __eq__(self, other: object) -> Tensor:  # type: ignore[override]
+        """True where the own action is the one with this name or number."""
+        return self[other] == 1 if isinstance(other, str) else self.index == other
+
+    def __ne__(self, other: object) -> Tensor:  # type: ignore[override]
+        return ~(self == other)
 
     def of_player(self, player: int, name: str) -> Tensor:
         """1 where that player takes the action."""

@@ -58,6 +58,8 @@ CASES = {
     r"either `features`": lambda: declared(None),
     r"Two state variables": lambda: declared({"b": constant}, [states.AR1("z", 0.5)] * 2),
     r"has 1 transitions": lambda: declared({"b": constant}, [states.Controlled("w", [np.eye(2)])]),
+    r"'b' failed with RuntimeError": lambda: declared({"b": lambda x, a: 1 if a["in"] else 0}),
+    r"'z' holds numbers": lambda: declared({"b": lambda x, a: x.z == "high"}),
     r"need float64": lambda: ddc.solve(linear().float()),
     r"shock distribution": lambda: ddc.models.BusEngine(increments=[0.5, 0.4]),
     r"not unique": lambda: (

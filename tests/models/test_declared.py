@@ -134,3 +134,12 @@ def test_ar1_uses_tauchens_intervals():
     variable = states.AR1("z", rho=0.6, n=3)
     edge = 3 / 0.8 / 2
     assert_close(variable.operator.to_dense()[1, 1], 2 * norm.cdf(edge) - 1, 1e-12)
+
+
+def test_comparisons_with_names_mean_what_they_say():
+    def features(feature):
+        model = ddc.Model([states.LaggedAction()], ["wait", "buy"], {"b": feature}, beta=0.5)
+        return model.flow.slopes(model.theta)[0].flatten().tolist()
+
+    assert features(lambda x, a: (a == "buy") & (x.lag == "buy")) == [0, 0, 0, 1]
+    assert features(lambda x, a: (a != 0) & (x.lag != "buy")) == [0, 0, 1, 0]
