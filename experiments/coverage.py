@@ -65,7 +65,9 @@ def run(design: str, replications: int) -> None:
     for seed in range(replications):
         panel = ddc.simulate(solution, *size, seed=seed)
         try:
-            tables.append(covered(ddc.estimate(model, panel, tol=1e-5, **options), model))
+            tables.append(
+                covered(ddc.estimate(model, panel, tol=1e-5, progress=False, **options), model)
+            )
         except ddc.DDCError as error:
             failures[str(error)] += 1
     table = 100 * pd.concat(tables).groupby(level=0, sort=False).mean()

@@ -148,20 +148,18 @@ class Result:
     def covariance(self, kind: Kind = "sandwich") -> Tensor:
         """Of the free parameters (θ¹, …, θᴹ, π₁, …, π_{M−1}); see `covariance_labels`."""
         self._check_kind(kind)
-        if isinstance(kind, Bootstrap):
-            return kind.covariance()
-        if kind not in self.covariances:
+        if isinstance(kind, str) and kind not in self.covariances:
             require_fixed_point(self)
             self.covariances[kind] = covariance(self._information, self._layout, kind)
         if held := [row for row in self._layout.free if row.note]:
             warn(
                 f"There is no standard error for {listing(held)}: at a bound, or not determined by "
-                "the data. The covariance treats that as known. Fix it with model.constrain, or "
-                "use fewer types.",
+                "the data. Do not read one from the covariance. Fix such parameters with "
+                "model.constrain, or use fewer types.",
                 DegenerateFitWarning,
                 stacklevel=2,
             )
-        return self.covariances[kind].clone()
+        return self.covariances[kind].clone() if isinstance(kind, str) else kind.covariance()
 
     def standard_errors(self, kind: Kind = "sandwich") -> Tensor:
         """In the order of `covariance_labels`. One that a warning names is NaN."""

@@ -95,6 +95,16 @@ def test_plain_npl_is_repelled_in_the_five_firm_game():
     assert 'update="spectral"' in found.advice and 'equation="epl"' in found.advice
 
 
+@pytest.mark.slow
+def test_a_run_that_cycles_is_diagnosed():
+    model = five_firm_game(4.0)
+    panel = ddc.simulate(model, 6400, 1)
+    with pytest.warns(ddc.ConvergenceWarning):
+        plain = ddc.estimate(model, panel, equation="policy_valuation", update="plain", max_iter=30)
+    assert plain.diagnose().spectral_radius > 1
+    assert ddc.estimate(model, panel, equation="epl").diagnose().spectral_radius < 0.5
+
+
 def test_the_bound():
     found = Diagnosis(0.5, 4, "plain", None, None, "")
     assert found.bound(1e-3) == 10
