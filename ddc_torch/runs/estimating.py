@@ -15,6 +15,7 @@ from ddc_torch.models import Model
 from ddc_torch.models.checks import find_name
 from ddc_torch.results.result import Result
 from ddc_torch.results.storage import write_atomically
+from ddc_torch.results.table import method_name
 from ddc_torch.runs import folder as files
 from ddc_torch.runs import report, settings
 from ddc_torch.runs.digest import model_digest, panel_digest
@@ -63,7 +64,9 @@ def estimate(config: DictConfig, folder: Path, model: Model, panel: Panel) -> Re
             found["truth"] = report.truth(result, model)
             outcome["squared_error"] = found["truth"]["squared_error"]
             summary += "\n\n" + report.beside_truth(result, found["truth"])
-        recorder.describe(settings.flat(settings.plain(config)), outcome)
+        # TensorBoard opens with the first few columns by name, and a capital sorts first.
+        method = {"Method": method_name(result)}
+        recorder.describe(method | settings.flat(settings.plain(config)), outcome)
     write_atomically(folder / "summary.txt", summary + "\n")
     try:
         result.save(folder / files.SAVED_RESULT)

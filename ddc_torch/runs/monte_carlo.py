@@ -29,6 +29,9 @@ def run(config: DictConfig, folder: Path) -> None:
         raise OptionError(
             "study=monte_carlo runs trainer=em on the CPU. Drop the trainer settings."
         )
+    config = copy.deepcopy(config)
+    if config.data.get("cache", "") is None:
+        config.data.cache = str(folder / "solutions")
     chosen, seeds, path = settings.plain(config), _seeds(config), folder / REPLICATIONS
     model, panel = settings.load_data(config)
     if panel.true_types is None or config.data.get("seed") != config.seed:
@@ -45,7 +48,6 @@ def run(config: DictConfig, folder: Path) -> None:
     files.write_config(folder, chosen)
     head = {"identity": identity, "settings": settings.flat(chosen), "names": list(model.names)}
     missing = sorted(set(seeds) - {record["seed"] for record in records})
-    config = copy.deepcopy(config)
     for seed in missing:
         config.seed = seed
         records.append({"seed": seed} | _replicate(config))

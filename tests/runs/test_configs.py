@@ -25,8 +25,8 @@ RUNS = [
     ),
     "model=custom model._target_=ddc_torch.models.BusEngine data.n_units=200",
     (
-        "model=arrays model.path=model.json data=table data.path=panel.csv data.unit=id data.time=t "
-        "data.state=x data.action=a"
+        "model=arrays model.path=model.json data=table data.path=panel.csv data.unit=id "
+        "data.time=t data.state=x data.action=a"
     ),
     f"trainer=gradient trainer.optimizer=lbfgs {AGENT}",
     f"study=monte_carlo study.replications=1 {AGENT}",
