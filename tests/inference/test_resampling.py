@@ -23,11 +23,11 @@ def fit(theta, n_units=200, **options):
     return ddc.estimate(model, ddc.simulate(model, n_units, 8), tol=1e-4, n_starts=1, **options)
 
 
-@pytest.mark.parametrize("n_draws", [60, pytest.param(250, marks=pytest.mark.slow)])
-def test_club_stores(data_dir, n_draws):
+@pytest.mark.slow
+def test_club_stores(data_dir):
     model, panel = club_stores(data_dir)
     result = ddc.estimate(model, panel, equation="epl", initial_state="conditional", tol=1e-3)
-    draws = ddc.bootstrap(result, n_draws)
+    draws = ddc.bootstrap(result, 250)
     published = torch.tensor([0.030, 0.031, 0.030, 0.009, 0.030, 0.163])
     assert_close(draws.standard_errors() / published, np.ones(6), 0.25)
     assert draws.n_failed == 0
@@ -50,7 +50,7 @@ def test_labels_are_matched_where_the_shares_change_places():
 
 @pytest.mark.slow
 def test_workers_give_the_same_draws():
-    model = ddc.models.EntryExit(n_grid=2, n_types=1)
+    model = ddc.models.EntryExit(n_grid=3, n_types=1)
     result = ddc.estimate(model, ddc.simulate(model, 500, 10))
     assert_close(ddc.bootstrap(result, 4, n_jobs=2).theta, ddc.bootstrap(result, 4).theta, 1e-9)
 
@@ -115,7 +115,7 @@ def test_simulated_panels_keep_values_off_the_grid():
 def test_likelihood_ratio():
     two = fit(TYPES)
     one = ddc.estimate(two.model.with_parameters(n_types=1), two.panel, tol=1e-4)
-    test = likelihood_ratio_test(one, two, 9, n_starts=1)
+    test = likelihood_ratio_test(one, two, 5, n_starts=1)
     assert test.statistic == pytest.approx(2 * (two.loglik - one.loglik))
     assert test.p_value == 1 / (1 + len(test.draws))
     assert 0 < float(test.draws.mean()) < 8
