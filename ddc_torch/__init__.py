@@ -3,6 +3,7 @@
 from ddc_torch import demand, equations, models, operators, solvers
 from ddc_torch.api import estimate
 from ddc_torch.counterfactuals.activity import counterfactual
+from ddc_torch.data import transitions
 from ddc_torch.data.files import read_matrix, read_table
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.purchases import Purchases
@@ -47,5 +48,6 @@ __all__ = [
     "solvers",
     "starts",
     "states",
+    "transitions",
     "updates",
 ]

@@ -13,7 +13,7 @@ from ddc_torch.equations.solve import ModelSolution, solve
 from ddc_torch.errors import OptionError
 from ddc_torch.limits import require_memory
 from ddc_torch.models import Model
-from ddc_torch.models.checks import as_float64, positive_integer, seeded
+from ddc_torch.models.checks import as_float64, find_name, positive_integer, seeded
 
 
 @torch.no_grad()
@@ -33,8 +33,8 @@ def simulate(
             game's equilibrium.
         n_units, n_periods: The panel's size.
         seed: The same seed gives the same panel.
-        first_states: One state for all units, or one for each. By default they are drawn from
-            each type's ergodic distribution.
+        first_states: One state's number for all units, or one for each, or a mapping from every
+            variable to its value. By default they are drawn from each type's ergodic distribution.
         covariates: Each unit's value of every covariate that the model's types depend on.
     """
     n_units = positive_integer(n_units, "n_units", OptionError)
@@ -98,10 +98,26 @@ def _covariates(model: Model, given: Mapping[str, Any], n_units: int) -> dict[st
 
 
 def _first_states(model: Model, given: Any, n_units: int) -> Tensor:
-    states = as_float64(given, "first_states")
+    states = as_float64(
+        _numbered(model, given) if isinstance(given, Mapping) else given, "first_states"
+    )
     valid = (states == states.round()) & (states >= 0) & (states < model.n_states)
     if states.shape not in ((), (n_units,)) or not bool(valid.all()):
         raise OptionError(
             f"first_states must be one state from 0 to {model.n_states - 1}, or {n_units} of them."
         )
     return states.long().expand(n_units).contiguous().to(model.origin.device)
+
+
+def _numbered(model: Model, values: Mapping[str, Any]) -> int:
+    """The state with these values. A per-player variable's value holds for every player."""
+    space, players = model.space, range(model.n_players)
+    named = {space.name_for(name, j): value for name, value in values.items() for j in players}
+    if set(named) != set(space.names):
+        raise OptionError(f"first_states names {list(values)}. Give each of {list(space.names)}.")
+    state = 0
+    for name, value in named.items():
+        axis = space.axis(name)
+        grid = axis.labels if isinstance(value, str) and axis.labels else axis.values.tolist()
+        state += space.stride(name) * find_name(value, grid, f"{name} value", OptionError)
+    return state

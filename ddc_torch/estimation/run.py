@@ -106,13 +106,17 @@ class Run:
     def conclude(self) -> Fit:
         """Evaluate the likelihood at the last iterate, and order the types."""
         problem, state, sample = self.problem, self.state, self.problem.sample
-        values, masses = [], []
+        values, masses, history = [], [], self.history
         for types in problem.chunks(len(state.theta)):
             part = state.of_types(types)
             beliefs, level = Beliefs(problem.model, part.log_ccp), part.y[:, :1].contiguous()
             values.append(site_values(sample, self.method.equation, beliefs, part.theta, level))
             if problem.stationary:
-                masses.append(stationary(beliefs, part.ergodic, tol=self.method.inner_tol).value)
+                found = stationary(beliefs, part.ergodic, tol=self.method.inner_tol)
+                masses.append(found.value)
+                # The likelihood rests on this solve, so its failure is the run's.
+                if history and not found.last_residual <= max(self.method.tol, 1e-8):
+                    history = [*history[:-1], history[-1] | {"residual": found.last_residual}]
         state = replace(state, ergodic=join_types(masses) if masses else None)
         choice_values = join_types(values)
         order = Mixture(sample, choice_values, state.logits).pi.argsort(
@@ -124,8 +128,8 @@ class Run:
         mixture = Mixture(sample, choice_values[order], state.logits, first)
         undetermined = torch.cat([state.theta, state.logits], 1).isnan()
         flat = undetermined if self.flat is None else self.flat[order]
-        history = _relabelled(self.history, (*problem.model.names, "pi"), order.tolist())
-        converged = self.converged and math.isfinite(mixture.loglik)
+        converged = self.converged and history is self.history and math.isfinite(mixture.loglik)
+        history = _relabelled(history, (*problem.model.names, "pi"), order.tolist())
         return Fit(problem, self.method, state, mixture, history, converged, flat)
 
     def _adapt_q(self) -> None:

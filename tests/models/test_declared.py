@@ -143,3 +143,11 @@ def test_comparisons_with_names_mean_what_they_say():
 
     assert features(lambda x, a: (a == "buy") & (x.lag == "buy")) == [0, 0, 0, 1]
     assert features(lambda x, a: (a != 0) & (x.lag != "buy")) == [0, 0, 1, 0]
+
+
+def test_first_states_by_name():
+    first = {"price": 2.5, "wear": 1, "stock": 2, "lag": "one"}
+    panel = ddc.simulate(every_part(), 3, 1, first_states=first)
+    assert panel.state.tolist() == [np.ravel_multi_index((2, 1, 1, 1), (3, 3, 3, 2))] * 3
+    with pytest.raises(ddc.DDCError, match="no price value 3"):
+        ddc.simulate(every_part(), 3, 1, first_states=first | {"price": 3})
