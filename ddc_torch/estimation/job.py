@@ -77,7 +77,7 @@ class Job:
         """Tensors and plain containers, from which a job that was set up alike resumes."""
         return {
             "runs": [
-                {"state": vars(r.state), "history": r.history, "flat": r.flat, "q": r.method.q}
+                {"state": vars(r.state), "history": [*r.history], "flat": r.flat, "q": r.method.q}
                 for r in self.runs
             ],
             "origins": [dict(vars(origin)) for origin in self.origins],
