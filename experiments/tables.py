@@ -101,6 +101,8 @@ def measured(table: str, folder: Path) -> pd.DataFrame:
     figures = found[[*KEYS, *found.loc[:, "replications":"bias_noise"]]]
     paper = PAPER[PAPER.table == table].drop(columns="table").set_index(KEYS).add_prefix("paper_")
     both = paper.reset_index().merge(figures, on=KEYS)
+    if len(both) < len(figures):
+        raise DDCError(f"{folder} holds rows that this table lacks. Give it its own --output.")
     return both[[*figures, *paper]]
 
 

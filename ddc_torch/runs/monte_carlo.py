@@ -1,6 +1,7 @@
 """`study=monte_carlo`: a job estimates a block of simulated panels, and keeps the numbers."""
 
 import copy
+import math
 import sys
 import time
 import warnings
@@ -46,7 +47,9 @@ def run(config: DictConfig, folder: Path) -> None:
         files.require_same(path, saved, identity)
         records = saved["replications"]
     files.write_config(folder, chosen)
-    head = {"identity": identity, "settings": settings.flat(chosen), "names": list(model.names)}
+    # JSON has no infinity, which q may be.
+    listed = {key: "inf" if v == math.inf else v for key, v in settings.flat(chosen).items()}
+    head = {"identity": identity, "settings": listed, "names": list(model.names)}
     missing = sorted(set(seeds) - {record["seed"] for record in records})
     for seed in missing:
         config.seed = seed

@@ -99,7 +99,7 @@ def linear_model(path: str, **options: Any) -> LinearModel:
             with np.load(path, allow_pickle=False) as file:
                 stored = {key: file[key] if file[key].ndim else file[key].item() for key in file}
         else:
-            stored = dict(json.loads(Path(path).read_text(encoding="utf-8-sig")))
+            stored = dict(json.loads(Path(path).read_bytes()))
     except (OSError, ValueError, TypeError, zipfile.BadZipFile) as error:
         raise FileError(f"Cannot read {path}: {error}. Give a JSON or NPZ file.") from error
     known = ("features", "transitions", "beta", "names", "actions", "available", "theta", "pi")
