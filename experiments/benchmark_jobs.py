@@ -101,11 +101,18 @@ def games() -> list[Design]:
 def cola() -> list[Design]:
     five = case("pv_gmres", 4, 300, tol=1e-4)
     ten = Case("pv_gmres(4), 10 types", five.options, 2000, n_types=10)
+    policy = Case("elasticities and welfare", five.options, 1500, afterwards=demand_findings)
     model = partial(ddc.models.Cola, 5, 5)
     return [
-        Design("cola 5", model, (400, 63), [five, case("auto", "auto", tol=1e-4)], 5, long=True),
+        Design("cola 5", model, (400, 63), [five, case("auto", "auto", tol=1e-4), policy], 5, long=True),
         Design("cola 10", model, (400, 63), [ten], 8, long=True),
     ]
+
+
+def demand_findings(result: ddc.Result) -> None:
+    """With standard errors, so the covariance is part of it."""
+    ddc.demand.elasticities(result)
+    ddc.demand.price_change(result, add={"Coke Regular": 0.25, "Pepsi Regular": 0.25})
 
 
 def scaling() -> list[Design]:
