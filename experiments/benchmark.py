@@ -12,6 +12,7 @@ import multiprocessing
 import re
 import statistics
 import sys
+import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -65,8 +66,9 @@ def _measure_case(
     model = model.with_parameters(n_types=case.n_types)
     times, iterations, converged = [], [], True
     for panel in panels if design.long else [panels[0], *panels]:
+        started = time.perf_counter()
         result = ddc.estimate(model, panel, progress=False, **case.options)
-        elapsed = result.seconds
+        elapsed = time.perf_counter() - started
         if case.afterwards is not None:
             elapsed = timing.seconds(partial(case.afterwards, result), arguments.device)
         times.append(elapsed)

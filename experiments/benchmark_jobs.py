@@ -104,7 +104,9 @@ def cola() -> list[Design]:
     policy = Case("elasticities and welfare", five.options, 1500, afterwards=demand_findings)
     model = partial(ddc.models.Cola, 5, 5)
     return [
-        Design("cola 5", model, (400, 63), [five, case("auto", "auto", tol=1e-4), policy], 5, long=True),
+        Design(
+            "cola 5", model, (400, 63), [five, case("auto", "auto", tol=1e-4), policy], 5, long=True
+        ),
         Design("cola 10", model, (400, 63), [ten], 8, long=True),
     ]
 

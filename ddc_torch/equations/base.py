@@ -27,11 +27,18 @@ class Beliefs(Policy):
     def __init__(self, model: Model, log_ccp: Tensor) -> None:
         super().__init__(model.dynamics, log_ccp)
         self.model = model
+        self._last_flow: tuple[Tensor, Tensor] | None = None
 
     def flow(self, theta: Tensor) -> Tensor:
         """The utility of each own action, (types, players, actions, L, Z)."""
+        # An outer step asks twice at one θ: for the equation, and for the design.
+        reusable = not torch.is_grad_enabled()
+        if reusable and self._last_flow and torch.equal(self._last_flow[0], theta):
+            return self._last_flow[1]
         first, *rest = (self.expected_flow(term) for term in self.model.flow(theta))
-        return sum(rest, first)
+        flow = sum(rest, first)
+        self._last_flow = (theta.clone(), flow) if reusable else None
+        return flow
 
     def flow_slopes(self, theta: Tensor) -> list[Tensor]:
         """Its derivative in θ, one term for each of the utility's slots."""

@@ -68,10 +68,10 @@ class Job:
             else:
                 rows.append({"loglik": loglik, **vars(origin), "status": status})
         rows.sort(key=lambda row: (row["status"] != "converged", -_height(row["loglik"])))
-        frame = pd.DataFrame(rows, columns=["loglik", "starts", "moves", "status", "screened"])
         # The screening leaves out the first state, so only its differences compare with loglik.
-        frame["screened"] += self._outcome(0)[0] - frame["screened"].max()
-        return frame
+        shift = self._outcome(0)[0] - max((row["screened"] for row in rows), key=_height)
+        table = {key: [row[key] for row in rows] for key in ("loglik", "starts", "moves", "status")}
+        return pd.DataFrame(table | {"screened": [row["screened"] + shift for row in rows]})
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain containers, from which a job that was set up alike resumes."""

@@ -82,14 +82,13 @@ def maximise(
 
     psi = torch.cat([theta, logits], 1).flatten()
     mixture, objective = evaluate(psi)
-    before, flat, steps = mixture.loglik, torch.zeros_like(psi, dtype=torch.bool), 0
+    before, drift, steps = mixture.loglik, basis[:, :0], 0
     while steps < max_steps and basis.shape[1]:
         steps += 1
         curvature = derivatives(design, mixture, mixture.posterior if weights is None else weights)
         longest = max(_LONGEST_STEP, float((psi * scale).abs().max()) / 2)
         newton = partial(_newton_step, curvature, hidden, scale / longest)
         step, drift, regular = _bounded_step(newton, curvature, basis, psi <= low, psi >= high)
-        flat = (drift * scale[:, None]).square().sum(1) > 0.01
         size = float((step * scale).abs().max())
         length = min(1.0, longest / max(size, 1e-300))
         for _ in range(30):
@@ -104,6 +103,7 @@ def maximise(
         # After a plain Newton step the error is about the step's square.
         if gain < min_gain or size < 0.1 * tol or (regular and length == 1 and size**2 < 0.1 * tol):
             break
+    flat = (drift * scale[:, None]).square().sum(1) > 0.01
     return Maximum(psi.view(n_types, -1)[:, :d], mixture, before, flat.view(n_types, -1), steps)
 
 
@@ -157,10 +157,13 @@ def _newton_step(
     """
     information, axes = torch.linalg.eigh(basis.T @ curvature.complete @ basis)
     axes = basis @ axes
-    flat = (information < _FLAT) & ((curvature.gradient @ axes).abs() < 10 * _FLAT)
-    drift, regular = axes[:, flat], bool((information[~flat] > 1).all())
+    drift, regular = axes[:, :0], not len(information) or float(information[0]) > 1
+    if not regular:
+        flat = (information < _FLAT) & ((curvature.gradient @ axes).abs() < 10 * _FLAT)
+        drift, axes, information = axes[:, flat], axes[:, ~flat], information[~flat]
+        regular = bool((information > 1).all())
     # In these coordinates the complete information is the identity, and an EM step the gradient.
-    axes = axes[:, ~flat] / information[~flat].clamp_min(_FLAT).sqrt()
+    axes = axes * information.clamp_min(_FLAT).rsqrt()
     if not hidden:
         return axes @ (curvature.gradient @ axes), drift, regular
     lost, rotation = torch.linalg.eigh(axes.T @ curvature.missing @ axes)

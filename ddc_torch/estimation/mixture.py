@@ -8,6 +8,7 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ddc_torch.data.sample import Sample
 from ddc_torch.estimation.design import Design
@@ -50,11 +51,16 @@ class Mixture:
     @cached_property
     def loglik(self) -> float:
         """Summed over units."""
+        if len(self.logits) == 1 and self.first_state is None:
+            # With one type the units need not be told apart.
+            return float(torch.vdot(self.sample.totals.flatten(), self.log_ccp.flatten()))
         return float(self.unit_loglik.sum())
 
     @cached_property
     def posterior(self) -> Tensor:
         """E-step: each unit's type probabilities, (types, units)."""
+        if len(self.logits) == 1:
+            return self.logits.new_ones(1, self.sample.n_units)
         return (self.log_joint - self.unit_loglik).exp()
 
     @property
@@ -86,6 +92,8 @@ class Curvature:
     @cached_property
     def cell_weights(self) -> Tensor:
         """Weighted counts, (types, actions, players × sites)."""
+        if self._one_type:
+            return self.mixture.sample.totals[None]
         return self.mixture.sample.counts.adjoint(self.weights).view(self._ccp.shape)
 
     @cached_property
@@ -103,6 +111,8 @@ class Curvature:
     @cached_property
     def gradient(self) -> Tensor:
         """Of the weighted log-likelihood."""
+        if self._one_type:
+            return pad(self.theta_gradient[0], (0, self.mixture.logits.shape[1]))
         of_logits = (self.weights - self._prior) @ self.mixture.sample.covariates
         return torch.cat([self.theta_gradient, of_logits], 1).flatten()
 
@@ -110,6 +120,8 @@ class Curvature:
     def complete(self) -> Tensor:
         """The information if types were observed."""
         blocks = self.theta_information
+        if self._one_type:
+            return pad(blocks[0], (0, self.mixture.logits.shape[1]) * 2)
         covariates = self.mixture.sample.covariates.T.expand(len(blocks), -1, -1)
         (n_types, d), width = blocks.shape[:2], covariates.shape[1]
         matrix = blocks.new_zeros(n_types, d + width, n_types, d + width)
@@ -128,6 +140,11 @@ class Curvature:
         """The information lost because types are not observed."""
         covariates = self.mixture.sample.covariates.T.expand(len(self.weights), -1, -1)
         return _covariance_over_types(torch.cat([self.type_scores, covariates], 1), self.weights)
+
+    @cached_property
+    def _one_type(self) -> bool:
+        """Whether every unit has weight 1, so that nothing is summed by unit."""
+        return len(self.weights) == 1 and self.weights is self.mixture.posterior
 
     @cached_property
     def _ccp(self) -> Tensor:

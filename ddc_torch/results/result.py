@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 from warnings import warn
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -85,6 +86,12 @@ class Result:
         state, problem = fit.state, fit.problem
         model = problem.model.with_parameters(state.theta, type_effects=state.logits[:, 1:])
         model.pi_logits.data = state.logits[:, 0].log_softmax(0)
+        columns = [key for key in fit.history[0] if key != "iteration"]
+        history = pd.DataFrame(
+            np.array([[row.get(key, np.nan) for key in columns] for row in fit.history]),
+            pd.Index(np.array([int(row["iteration"]) for row in fit.history]), name="iteration"),
+            columns,
+        )
         result = cls(
             model,
             problem.panel,
@@ -95,7 +102,7 @@ class Result:
             fit.mixture.posterior.T.contiguous(),
             fit.mixture.loglik,
             fit.converged,
-            pd.DataFrame(fit.history).astype({"iteration": int}).set_index("iteration"),
+            history,
             seconds,
             fit.flat,
             by_state(state.log_ccp.exp()) if model.n_players > 1 else None,
