@@ -99,7 +99,7 @@ def _holds(row: dict[str, Any]) -> bool:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", default="", help="a regular expression for 'design case'")
-    parser.add_argument("--datasets", type=int, default=3)
+    parser.add_argument("--datasets", type=int, default=5)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--floor", action="store_true", help="also give the ratio to the floor")
     arguments = parser.parse_args()

@@ -35,7 +35,10 @@ class Beliefs(Policy):
         reusable = not torch.is_grad_enabled()
         if reusable and self._last_flow and torch.equal(self._last_flow[0], theta):
             return self._last_flow[1]
-        first, *rest = (self.expected_flow(term) for term in self.model.flow(theta))
+        linear = self.model.linear_utility
+        # Linear features are averaged over rivals once, whatever θ is.
+        terms = self.model.flow(theta) if linear is None else linear(theta, self._features)
+        first, *rest = map(self.expected_flow, terms)
         flow = sum(rest, first)
         self._last_flow = (theta.clone(), flow) if reusable else None
         return flow
@@ -52,7 +55,8 @@ class Beliefs(Policy):
 
     @cached_property
     def _features(self) -> list[Tensor]:
-        return [self.expected_flow(term) for term in self.model.flow.slopes(self.model.theta)]
+        with self._tracking():
+            return [self.expected_flow(term) for term in self.model.flow.slopes(self.model.theta)]
 
 
 @dataclass(frozen=True)

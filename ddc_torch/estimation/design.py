@@ -9,6 +9,7 @@ from torch import Tensor
 from ddc_torch.data.sample import Sample
 from ddc_torch.equations.base import Beliefs, Equation
 from ddc_torch.models.bellman import UNAVAILABLE
+from ddc_torch.solvers.maps import column_groups
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,10 @@ def build_design(
 ) -> Design:
     """From the equation's level and slopes `y` at θ."""
     model = beliefs.model
-    picked = sample.pick(equation.read(beliefs, y))
+    groups = y.tensor_split(
+        column_groups(y, growth=1 if model.n_players == 1 else model.n_actions), 1
+    )
+    picked = torch.cat([sample.pick(equation.read(beliefs, group)) for group in groups], 1)
     slope = _by_parameter(picked[:, 1:], equation.loading(model))
     if not equation.includes_flow or sample.exact_flow is not None:
         flow = _flow_slopes(sample, beliefs, theta)

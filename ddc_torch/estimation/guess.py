@@ -17,6 +17,7 @@ from ddc_torch.solvers import Newton, solve_linear
 
 ROUGH = 3e-3
 """The residual to which first systems are solved. The first outer steps change P by more."""
+_FIRST_PRODUCTS = 10
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,8 @@ def first_state(problem: Problem, method: Method, guess: Guess, tol: float = ROU
         system = equation.system(beliefs, theta, level)
         if equation.carries_slopes:
             both = system.with_slopes(level)
-            effort = both.max_products // (6 if tol >= ROUGH else 1)
+            # Where the map is not a contraction, the first step changes the system altogether.
+            effort = _FIRST_PRODUCTS if tol >= ROUGH and not both.contraction else both.max_products
             y = solve_linear(both.linear, both.offset, y, tol, effort).value
         else:
             y = torch.cat([Newton().solve(system.map, level, math.inf, tol).value, y[:, 1:]], 1)

@@ -93,7 +93,7 @@ class Run:
         self.history.append(row)
         if self.distance < math.inf:
             self.state, self.flat = state, report.maximum.flat
-        self._adapt_q()
+        self._adapt_q(report.shrink)
         return row
 
     def finish(self) -> Fit:
@@ -132,12 +132,12 @@ class Run:
         history = _relabelled(history, (*problem.model.names, "pi"), order.tolist())
         return Fit(problem, self.method, state, mixture, history, converged, flat)
 
-    def _adapt_q(self) -> None:
+    def _adapt_q(self, shrink: float) -> None:
         """Double q while the inner residual is what holds the run back."""
         if not self.method.raises_q or len(self.history) < 3 or self.method.q == math.inf:
             return
         earlier, last = self.history[-2:]
-        limiting = last["residual"] >= 0.3 * last["value_change"]
+        limiting = shrink > 0.3
         if limiting and last["residual"] > 0.5 * earlier["residual"] and earlier["q"] == last["q"]:
             self.method = replace(self.method, q=min(2 * self.method.q, _LARGEST_AUTOMATIC_Q))
 

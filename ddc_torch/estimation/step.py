@@ -63,6 +63,8 @@ class Report:
     residual: float
     products: int
     stalled: bool
+    shrink: float
+    """The share of the residual that the q steps left, as far as the solver knows."""
 
 
 @torch.no_grad()
@@ -122,6 +124,7 @@ def outer_step(problem: Problem, method: Method, state: State) -> tuple[State, R
         residual=worst(*(found.first_residual for found in solves)),
         products=max(group.inner.products for group in groups) + max(m.products for m in moved),
         stalled=any(found.stalled for found in solves),
+        shrink=max(g.inner.last_residual / max(g.inner.first_residual, 1e-300) for g in groups),
     )
     remembered = join_types(gaps) if gaps else None
     return State(

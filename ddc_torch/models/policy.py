@@ -97,7 +97,10 @@ class Policy:
         if payoff.shape[-2] > 1:
             mean = self.over_profiles(payoff[:, :, :, None] * self.plays(payoff)[..., None, None])
         else:
-            masked = _z_first(payoff[..., 0, :]).contiguous()[..., None, :] * self.plays(payoff)
+            by_z, plays = _z_first(payoff[..., 0, :])[..., None, :], self.plays(payoff)
+            # Written in the order that the product needs, which saves a copy.
+            out = None if by_z.requires_grad else by_z.new_empty(*by_z.shape[:3], *plays.shape)
+            masked = torch.mul(by_z, plays, out=out)
             mean = (masked.flatten(2, 4) @ joint).movedim(1, -1).contiguous()
             mean = mean.unflatten(1, (-1, self.n_players, self.n_actions))
         return mean.mul_(self._inverse_own.like(payoff))

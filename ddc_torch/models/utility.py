@@ -132,12 +132,15 @@ class LinearUtility(nn.Module):
         """∂u/∂θ, one term for each slot."""
         return [self.get_buffer(f"feature_{slot}") for slot in range(self.loading.shape[1])]
 
-    def forward(self, theta: Tensor) -> list[Tensor]:
-        """Terms that add up to u: one in own actions, and one in profiles where rivals matter."""
+    def forward(self, theta: Tensor, features: list[Tensor] | None = None) -> list[Tensor]:
+        """Terms that add up to u: one in own actions, and one in profiles where rivals matter.
+
+        `features` stand in for the slots' own, as their means over rivals' actions do.
+        """
         weights = torch.einsum("jsd,md->smj", self.loading, theta)[..., None, None, None]
         # Terms of one shape are added first, so that few sums run over the whole grid.
         by_shape: dict[torch.Size, Tensor] = {}
-        for weight, feature in zip(weights, self.slopes(theta), strict=True):
+        for weight, feature in zip(weights, features or self.slopes(theta), strict=True):
             known = by_shape.get(feature.shape)
             part = weight * feature if known is None else known.addcmul(weight, feature)
             by_shape[feature.shape] = part

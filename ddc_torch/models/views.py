@@ -78,7 +78,7 @@ class State(_ByName):
 
     def equals(self, name: str, label: str) -> Tensor:
         """1 where a variable with text values, such as a lagged action, has this one."""
-        return (self[name] == label).double()
+        return torch.as_tensor(self[name] == label, device=self._device).double()
 
     def _at(self, name: str) -> Tensor:
         if self._states is None:
@@ -101,7 +101,8 @@ class Action(_ByName):
 
     def __eq__(self, other: object) -> Tensor:  # type: ignore[override]
         """True where the own action is the one with this name or number."""
-        return self[other] == 1 if isinstance(other, str) else self.index == other
+        number = find_name(other, self._names, "action") if isinstance(other, str) else other
+        return torch.eq(self.index, number)  # type: ignore[call-overload,no-any-return]
 
     def __ne__(self, other: object) -> Tensor:  # type: ignore[override]
         return ~(self == other)

@@ -67,12 +67,16 @@ class Solution:
     stalled: bool = False
 
 
+def column_groups(y: Tensor, growth: int = 1) -> int:
+    """Into how many groups to split y's columns, if the work makes them `growth` times as long."""
+    return min(y.shape[1], -(-growth * y.numel() // _CACHED_ENTRIES)) if y.is_cpu else 1
+
+
 def by_columns(
     solve: Callable[[AffineMap, Tensor], Solution], problem: AffineMap, start: Tensor
 ) -> Solution:
     """Solve a large system a few columns at a time, so that the work stays in the cache."""
-    n_columns = start.shape[1]
-    groups = min(n_columns, -(-start.numel() // _CACHED_ENTRIES)) if start.is_cpu else 1
+    groups = column_groups(start)
     if groups == 1:
         return solve(problem, start)
     parts = [
