@@ -11,6 +11,7 @@ from ddc_torch.data.report import Finding, Report
 from ddc_torch.data.support import possible
 from ddc_torch.errors import ModelError, PanelError
 from ddc_torch.models import Model
+from ddc_torch.models.sites import range_faults
 from ddc_torch.models.states import Axis, Controlled, Endogenous, LaggedAction, Trait
 
 if TYPE_CHECKING:
@@ -87,17 +88,8 @@ def finding(
 
 def out_of_range(panel: "Panel", model: Model) -> Iterator[Finding]:
     """States and actions that the model does not have."""
-    columns = [("state", panel.state, model.n_states, "states", "Enlarge the grid, or cap")]
-    columns += [
-        (f"action {player}", values, model.n_actions, "actions", "Add the action, or recode")
-        for player, values in enumerate(panel.action.T)
-    ]
-    for role, values, count, kind, remedy in columns:
-        bad = ((values < 0) | (values >= count)).numpy()
-        if bad.any():
-            what = f"column {panel.column(role)!r} is {int(values[bad.argmax()])}"
-            rest = f", but the model has {kind} 0 to {count - 1}. {remedy} the column."
-            yield finding(panel, "out of range", bad, what, rest, fatal=True)
+    for bad, what, rest in range_faults(model, panel):
+        yield finding(panel, "out of range", bad.numpy(), what, rest, fatal=True)
 
 
 def _gaps(panel: "Panel") -> Iterator[Finding]:

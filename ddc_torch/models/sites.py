@@ -4,7 +4,7 @@ A site is a visited state. Where the data lie between grid points, each row is i
 utility is evaluated at the observed values, and the continuation value is interpolated.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Protocol
 
 import torch
@@ -138,6 +138,12 @@ def _check_ranges(model: "Model", panel: Observations) -> None:
         )
     if panel.exact and model.n_players > 1:
         raise PanelError("a game's states must lie on the grid. Declare them without interpolate.")
+    for bad, what, rest in range_faults(model, panel):
+        raise PanelError(f"{what} in {panel.locate(bad)[1]}{rest}")
+
+
+def range_faults(model: "Model", panel: Observations) -> Iterator[tuple[Tensor, str, str]]:
+    """Rows with a state or action that the model lacks, and the message around their place."""
     columns = [("state", panel.state, model.n_states, "states", "Enlarge the grid, or cap")]
     columns += [
         (f"action {player}", values, model.n_actions, "actions", "Add the action, or recode")
@@ -146,11 +152,8 @@ def _check_ranges(model: "Model", panel: Observations) -> None:
     for role, values, count, kind, remedy in columns:
         bad = (values < 0) | (values >= count)
         if bool(bad.any()):
-            row, place = panel.locate(bad)
-            raise PanelError(
-                f"column {panel.column(role)!r} is {int(values[row])} in {place}, but the model "
-                f"has {kind} 0 to {count - 1}. {remedy} the column."
-            )
+            what = f"column {panel.column(role)!r} is {int(values[bad][0])}"
+            yield bad, what, f", but the model has {kind} 0 to {count - 1}. {remedy} the column."
 
 
 def _check_available(model: "Model", panel: Observations, allowed: Tensor) -> None:

@@ -8,6 +8,7 @@ import itertools
 import math
 import time
 import warnings
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -122,8 +123,9 @@ class _Training(lightning.LightningModule):
         self.mixed = problem.stationary and self.model.n_types > 1
         self.optimizer = self.new_optimizer()
 
+    @abstractmethod
     def new_optimizer(self) -> torch.optim.Optimizer:
-        raise NotImplementedError
+        """The optimizer of `u`."""
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.optimizer
