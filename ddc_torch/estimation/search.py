@@ -17,6 +17,7 @@ from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import Run
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
 from ddc_torch.estimation.starts.earlier import is_result
+from ddc_torch.estimation.starts.npl import near_equilibrium
 from ddc_torch.estimation.starts.screening import Candidate, explore, place
 from ddc_torch.estimation.trial import compare_solvers
 from ddc_torch.limits import require_memory
@@ -69,6 +70,8 @@ def plan(
             check_identified(problem, Beliefs(model, guess.log_ccp[:1]), guess.theta[:1])
         if not runs and choose_solver:
             method = compare_solvers(model, method, guess)
+        if isinstance(start, starts.Auto) and method.equation.sets_beliefs and model.n_players > 1:
+            guess = near_equilibrium(problem, guess)
         runs.append(Run(problem, method, first_state(problem, method, guess)))
         if len(runs) == 2 and not origins and n_starts is not None:
             entries = n_starts * (runs[0].state.y.numel() + 2 * guess.log_ccp.numel())

@@ -6,9 +6,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ddc_torch.estimation.choice import choose_method
-from ddc_torch.estimation.guess import Guess
+from ddc_torch.estimation.guess import Guess, first_state
+from ddc_torch.estimation.problem import Problem
+from ddc_torch.estimation.run import Run
 from ddc_torch.estimation.starts.auto import Auto
 from ddc_torch.estimation.starts.base import Setting, Start
+
+_NEAR = 0.02
+_MOST_STEPS = 8
 
 
 @dataclass
@@ -33,3 +38,17 @@ class NPL(Start):
         outcome = "converged in" if fit.converged else "had not converged after"
         setting.notes += [*job.notes, f"NPL {outcome} {len(fit.history)} iterations"]
         yield Guess(fit.state.theta, fit.state.logits, fit.state.log_ccp, fit.state.y)
+
+
+def near_equilibrium(problem: Problem, guess: Guess) -> Guess:
+    """A few NPL steps, until P is close to its best response.
+
+    EPL is Newton's method. From the pooled logit of a very unstable game it wanders for dozens of
+    iterations on one panel in five, and each of them costs as much as all of these steps.
+    """
+    method = choose_method(problem.model, "policy_valuation", "gmres", tol=_NEAR)
+    run = Run(problem, method, first_state(problem, method, guess))
+    for _ in range(_MOST_STEPS):
+        if not run.advance()["ccp_change"] > _NEAR:
+            break
+    return Guess(run.state.theta, run.state.logits, run.state.log_ccp)
