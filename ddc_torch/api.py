@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+from ddc_torch.data.checks import warn_of_moves
 from ddc_torch.data.panel import Panel
 from ddc_torch.equations import Equation
 from ddc_torch.errors import ConvergenceWarning, DegenerateFitWarning
@@ -124,6 +125,9 @@ def prepare(
 ) -> Job:
     """The first half of `estimate`: checks, the choice of method, and the starts."""
     problem = Problem(model, panel, initial_state)
+    if panel.grid is None:
+        # A panel that was built with its model has been checked.
+        warn_of_moves(panel, model)
     method = choose_method(model, **method_options)
     choose_solver = method_options.get("solver", "auto") == "auto"
     return plan(problem, method, init, n_starts, seed, choose_solver=choose_solver)

@@ -1,5 +1,6 @@
 """Long-run activity, entry and exit, before and after a change of parameters or transitions."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -8,8 +9,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ddc_torch.counterfactuals.population import type_shares
 from ddc_torch.equations.solve import ModelSolution, solve
-from ddc_torch.errors import OptionError
+from ddc_torch.errors import ConvergenceWarning, OptionError
 from ddc_torch.models import Model
 from ddc_torch.models.checks import find_name, positive_integer
 from ddc_torch.models.states import Variable
@@ -53,11 +55,17 @@ def counterfactual(
     if isinstance(baseline, Model):
         baseline = solve(baseline)
     before = baseline if isinstance(baseline, ModelSolution) else baseline.solution
-    model = before.model
+    model, shares = before.model, type_shares(baseline, before.model)
+    if not getattr(baseline, "converged", True):
+        message = "The counterfactual starts from an estimate that did not converge."
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    states = [states] if isinstance(states, Variable) else states
     out = 0 if inactive is None else find_name(inactive, model.actions, "action", OptionError)
     if theta is None and not states:
         raise OptionError("Nothing is changed. Pass theta={name: value}, or states=[...].")
-    changed = model.with_states(*states).unconstrained().with_parameters(theta)
+    changed = (
+        model.with_states(*states).unconstrained().with_parameters(theta, n_types=model.n_types)
+    )
     steps = positive_integer(path_steps, "path_steps", OptionError)
     steps = steps if model.n_players > 1 and theta is not None else 1
     after = before
@@ -65,8 +73,6 @@ def counterfactual(
         on_path = changed.with_parameters(torch.lerp(model.theta, changed.theta, step / steps))
         after = solve(on_path, start=after if changed.n_states == model.n_states else None)
 
-    # With covariates, a result's shares are the sample's means and not those that the model holds.
-    shares = getattr(baseline, "pi", model.pi).detach()
     table = pd.DataFrame(
         {"before": _rates(before, shares, out), "after": _rates(after, shares, out)}
     )

@@ -9,8 +9,9 @@ import torch
 from ddc_torch.data.columns import Ints, Mask
 from ddc_torch.data.report import Finding, Report
 from ddc_torch.data.support import possible
-from ddc_torch.errors import ModelError, PanelError
+from ddc_torch.errors import PanelError
 from ddc_torch.models import Model
+from ddc_torch.models.base import require_model
 from ddc_torch.models.sites import range_faults
 from ddc_torch.models.states import Axis, Controlled, Endogenous, LaggedAction, Trait
 
@@ -26,14 +27,6 @@ def check(panel: "Panel", model: Model) -> Report:
         for search in (_choices, _lags, _moves, _extrapolated):
             findings += search(panel, model)
     return Report(f"{panel!r} against {type(model).__name__}", tuple(findings))
-
-
-def require_model(model: Model) -> None:
-    """Refuse what is not a model, such as its class."""
-    if not isinstance(model, Model):
-        raise ModelError(
-            f"Expected a model, not {model!r}. Build one with ddc.Model or ddc.models."
-        )
 
 
 def require_players(count: int, model: Model) -> None:
@@ -70,6 +63,11 @@ def require_lags(panel: "Panel", model: Model) -> None:
         wrong = digits - digits // count * count != _profiles(panel, model)[:-1]
         if (wrong & follows(panel)[1:]).any():
             Report("", tuple(_lags(panel, model))).enforce()
+
+
+def warn_of_moves(panel: "Panel", model: Model) -> None:
+    """Warn of moves that the model rules out, as actions coded the wrong way round produce."""
+    Report("", tuple(_moves(panel, model))).enforce(stacklevel=4)
 
 
 def follows(panel: "Panel") -> Mask:

@@ -177,8 +177,17 @@ class Panel:
         return lengths.cumsum(0) - lengths
 
     def select(self, units: Any) -> "Panel":
-        """The units at these positions. One that is listed twice becomes two units."""
-        chosen = torch.as_tensor(units, dtype=torch.int64, device="cpu")
+        """The units at these positions, or under a mask. One listed twice becomes two units."""
+        given = np.asarray(units.cpu() if isinstance(units, Tensor) else units)
+        if given.dtype == bool and given.shape == (self.n_units,):
+            given = given.nonzero()[0]
+        positions = given.dtype.kind in "iu" and given.ndim == 1 and given.size > 0
+        if not positions or given.min() < 0 or given.max() >= self.n_units:
+            raise PanelError(
+                f"select needs one or more positions from 0 to {self.n_units - 1}, or a mask with "
+                "one entry for each unit. For ids, use panel.unit_ids.isin(ids)."
+            )
+        chosen = torch.from_numpy(given.astype(np.int64))
         lengths = torch.bincount(self.unit)[chosen]
         unit = torch.repeat_interleave(lengths)
         within = torch.arange(len(unit), device="cpu") - (lengths.cumsum(0) - lengths)[unit]

@@ -5,7 +5,6 @@ import scipy.sparse
 
 from ddc_torch.data.checks import require_lags
 from ddc_torch.data.panel import Panel
-from ddc_torch.errors import PanelError
 from ddc_torch.models import Model
 from ddc_torch.models.sites import Sites
 from ddc_torch.operators import as_operator
@@ -15,10 +14,6 @@ class Sample(Sites):
     """The E-step is one product with `counts`, and the M-step's weights one with its adjoint."""
 
     def __init__(self, model: Model, panel: Panel) -> None:
-        if not isinstance(panel, Panel):
-            raise PanelError(
-                f"expected a Panel, not {type(panel).__name__}. Build one with Panel.from_frame."
-            )
         super().__init__(model, panel)
         if panel.grid is None:
             require_lags(panel, model)

@@ -13,6 +13,7 @@ from ddc_torch.equations.solve import ModelSolution, solve
 from ddc_torch.errors import OptionError
 from ddc_torch.limits import require_memory
 from ddc_torch.models import Model
+from ddc_torch.models.base import require_model
 from ddc_torch.models.checks import as_float64, find_name, positive_integer, seeded
 
 
@@ -39,9 +40,10 @@ def simulate(
     """
     n_units = positive_integer(n_units, "n_units", OptionError)
     n_periods = positive_integer(n_periods, "n_periods", OptionError)
-    players = (model.model if isinstance(model, ModelSolution) else model).n_players
+    declared = model.model if isinstance(model, ModelSolution) else model
+    require_model(declared)
     require_memory(
-        (8.0 + 2 * players) * n_units * n_periods,
+        (8.0 + 2 * declared.n_players) * n_units * n_periods,
         f"A panel of {n_units:,} units over {n_periods:,} periods",
         "Simulate fewer.",
     )
@@ -49,7 +51,7 @@ def simulate(
     model, rng = solution.model, seeded(seed)
     device = model.origin.device
 
-    traits = _covariates(model, covariates or {}, n_units)
+    traits = _covariates(model, {} if covariates is None else dict(covariates), n_units)
     shifts = torch.stack([model.origin.new_ones(n_units), *(t.to(device) for t in traits.values())])
     types = _draw(torch.softmax((model.type_logits() @ shifts).T, -1), rng)
     if first_states is None:

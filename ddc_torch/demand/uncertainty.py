@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ddc_torch.counterfactuals.population import type_shares
 from ddc_torch.errors import OptionError
 from ddc_torch.models import BrandChoice
 from ddc_torch.models.checks import positive_integer, require_float64, seeded
@@ -58,7 +59,8 @@ def measure(
     `by_type(θᵐ, slopes)` gives a type's outcomes in row 0 and, if asked, their slopes below.
     """
     check_errors(errors, n_draws, seed)
-    theta, pi = source.theta.detach(), source.pi.detach()
+    theta = source.theta.detach()
+    pi = type_shares(source, source.model if isinstance(source, Result) else source)
 
     def outcomes(theta: Tensor, slopes: bool = False) -> Tensor:
         return torch.stack([by_type(row, slopes) for row in theta])

@@ -14,6 +14,7 @@ from ddc_torch.equations.equilibrium import find_equilibrium
 from ddc_torch.equations.policy_valuation import PolicyValuation
 from ddc_torch.errors import OptionError, SolverError
 from ddc_torch.models import Model
+from ddc_torch.models.base import require_model
 from ddc_torch.models.bellman import centred, surplus
 from ddc_torch.models.checks import as_float64, positive_integer, require_float64, seeded
 from ddc_torch.models.stationary import recurrent_states, stationary
@@ -92,6 +93,7 @@ def solve(model: Model, *, start: Any = None, tol: float = 1e-11) -> ModelSoluti
     game it selects the equilibrium: the nearest one is sought. Without it, damped best response
     from equal probabilities selects one.
     """
+    require_model(model)
     require_float64(model.theta)
     model = model.with_parameters()
     theta = model.theta.detach()
@@ -121,6 +123,7 @@ def equilibria(
     Newton's method, which also finds equilibria that repel best response. Starts that reach none
     are left out, and more equilibria may exist.
     """
+    require_model(model)
     if model.n_types != 1:
         raise OptionError(
             "Each type has its own equilibria. Search one at a time, with "

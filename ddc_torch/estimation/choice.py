@@ -1,6 +1,7 @@
 """From the user's options to a `Method`: checks, refusal of unsound pairs, and "auto"."""
 
 import math
+from numbers import Real
 from typing import Any
 
 from ddc_torch.equations import EPL, EQUATIONS, Equation, PolicyValuation
@@ -56,7 +57,7 @@ def choose_method(
         update = "spectral" if model.n_players > 1 and not equation.sets_beliefs else "plain"
         update = "plain" if steps is not None else update
     find_name(m_step, ("full", "em"), "m_step", OptionError)
-    if isinstance(tol, bool) or not isinstance(tol, int | float) or not 0 < tol < math.inf:
+    if isinstance(tol, bool) or not isinstance(tol, Real | float) or not 0 < tol < math.inf:
         raise OptionError(f"tol is {tol!r}. Give a positive number, such as 1e-6.")
     method = Method(
         equation,
@@ -64,7 +65,7 @@ def choose_method(
         inner_steps(q),
         _named(update, UPDATES, Update, "update"),
         m_step,
-        tol,
+        float(tol),
         positive_integer(max_iter, "max_iter", OptionError),
         None if steps is None else positive_integer(steps, "steps", OptionError),
         raises_q,

@@ -51,13 +51,20 @@ class Pooled:
 
     def guess(self, theta: Tensor, logits: Tensor) -> Guess:
         """A guess whose types best-respond, at their θ, to the pooled behaviour."""
-        model, log_ccps, ys = self.problem.model, [], []
-        theta = defined_towards(model, self.design.centre, theta)
-        for own in theta.split(1):
-            level = _VALUATION.shifted(model, self.y, own - self.design.centre)
-            log_ccps.append(model.log_ccp(_VALUATION.choice_values(self.beliefs, own, level)))
-            ys.append(torch.cat([level, self.y[:, 1:]], 1))
-        log_ccp = join_types(log_ccps)
+        model, centre = self.problem.model, self.design.centre
+        theta = defined_towards(model, centre, theta)
+        levels = (_VALUATION.shifted(model, self.y, own - centre) for own in theta.split(1))
+        return self.responding(theta, logits, [torch.cat([v, self.y[:, 1:]], 1) for v in levels])
+
+    def responding(self, theta: Tensor, logits: Tensor, ys: list[Tensor]) -> Guess:
+        """The same, from each type's valuation of the pooled behaviour."""
+        model = self.problem.model
+        log_ccp = join_types(
+            [
+                model.log_ccp(_VALUATION.choice_values(self.beliefs, own, y[:, :1]))
+                for own, y in zip(theta.split(1), ys, strict=True)
+            ]
+        )
         if model.n_players > 1:
             # A full best response overshoots in an unstable game.
             log_ccp = model.log_ccp((log_ccp + self.beliefs.log_ccp) / 2)

@@ -2,8 +2,9 @@
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.sample import Sample
-from ddc_torch.errors import ModelError, OptionError, PanelError
+from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.models import Model
+from ddc_torch.models.base import require_model
 from ddc_torch.models.checks import find_name
 from ddc_torch.models.stationary import check_first_states
 
@@ -15,10 +16,7 @@ class Problem:
     """What is to be estimated. The θ that the model holds is never read."""
 
     def __init__(self, model: Model, panel: Panel, initial_state: str = "stationary") -> None:
-        if not isinstance(model, Model):
-            raise ModelError(
-                f"Expected a model, not {type(model).__name__}. The model comes first."
-            )
+        require_model(model)
         find_name(initial_state, ("stationary", "conditional"), "initial_state", OptionError)
         self.model, self.panel, self.initial_state = model, panel, initial_state
         self.sample = Sample(model, panel)

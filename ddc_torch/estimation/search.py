@@ -18,6 +18,7 @@ from ddc_torch.estimation.run import Run
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
 from ddc_torch.estimation.starts.earlier import is_result
 from ddc_torch.estimation.starts.npl import near_equilibrium
+from ddc_torch.estimation.starts.refit import refitted
 from ddc_torch.estimation.starts.screening import Candidate, explore, place
 from ddc_torch.estimation.trial import compare_solvers
 from ddc_torch.limits import require_memory
@@ -137,6 +138,8 @@ def _screened(
         f"screened, and {len(finalists)} of their {len(found)} optima followed up",
     )
     origins = [Origin(c.starts, c.moves, c.loglik) for c in found]
+    if not setting.model.is_linear:
+        return (refitted(setting.pooled, c.theta, c.mixture(setting)) for c in finalists), origins
     return (_guess(setting, candidate) for candidate in finalists), origins
 
 

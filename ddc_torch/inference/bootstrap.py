@@ -20,7 +20,14 @@ from ddc_torch.inference.functions import critical_value
 from ddc_torch.inference.information import solved
 from ddc_torch.inference.labels import match_types
 from ddc_torch.inference.parameters import Estimate, Parameters, require_estimate
-from ddc_torch.inference.replicates import describe_failures, finished, refit, replicate, warm_guess
+from ddc_torch.inference.replicates import (
+    describe_failures,
+    finished,
+    refit,
+    replicate,
+    same_utility,
+    warm_guess,
+)
 from ddc_torch.models import Model
 
 
@@ -169,4 +176,10 @@ def _alike(rebuilt: Model, model: Model) -> Model:
                 f"transitions returned a model whose {part} is {getattr(rebuilt, part)}, not "
                 f"{getattr(model, part)}. Change only the transitions, with model.with_states."
             )
+    # A grid that was estimated again moves the utility with it.
+    if rebuilt.space.signature == model.space.signature and not same_utility(model, rebuilt):
+        raise OptionError(
+            "transitions returned a model with another utility. Change only the transitions, "
+            "with model.with_states."
+        )
     return rebuilt.to(model.origin.device)

@@ -97,7 +97,12 @@ def delta(function: Function, theta: Tensor, pi: Tensor, covariance: Tensor) -> 
     """Linearise `function`. `covariance` is that of (θ flattened, π)."""
     with torch.enable_grad():
         point = torch.cat([theta.flatten(), pi]).detach().requires_grad_()
-        value = function(point[: theta.numel()].view_as(theta), point[theta.numel() :])
+        try:
+            value = function(point[: theta.numel()].view_as(theta), point[theta.numel() :])
+        except (TypeError, RuntimeError) as error:
+            raise OptionError(
+                f"The function failed ({error}). Give a function of (theta, pi), written in torch."
+            ) from error
         if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
             value = torch.cat([part.flatten() for part in value])
         if not isinstance(value, Tensor) or not value.requires_grad or not value.numel():

@@ -21,7 +21,14 @@ from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.inference.information import solved
 from ddc_torch.inference.parameters import Estimate, require_estimate
-from ddc_torch.inference.replicates import describe_failures, finished, refit, replicate, warm_guess
+from ddc_torch.inference.replicates import (
+    describe_failures,
+    finished,
+    refit,
+    replicate,
+    same_utility,
+    warm_guess,
+)
 from ddc_torch.inference.resimulate import resimulate
 from ddc_torch.models import Model
 
@@ -102,6 +109,7 @@ def _check_nested(fewer: Estimate, more: Estimate) -> None:
         part: getattr(fewer.model, part) == getattr(more.model, part)
         for part in ("names", "beta", "n_states", "constraints")
     }
+    same["utility"] = not all(same.values()) or same_utility(fewer.model, more.model)
     same["initial_state"] = fewer.initial_state == more.initial_state
     same["panel"] = all(
         torch.equal(getattr(fewer.panel, part), getattr(more.panel, part))

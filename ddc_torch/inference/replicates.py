@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import joblib
 import numpy as np
+import torch
 from torch import Tensor
 
 from ddc_torch.errors import (
@@ -22,6 +23,7 @@ from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import Fit, Run
 from ddc_torch.inference.parameters import Estimate
+from ddc_torch.models import Model
 from ddc_torch.models.checks import positive_integer, seeded
 
 T = TypeVar("T")
@@ -82,3 +84,12 @@ def finished(fit: Fit) -> Fit:
     if not bool(fit.state.theta.isfinite().all()):
         raise IdentificationError("The estimate is not finite.")
     return fit
+
+
+@torch.no_grad()
+def same_utility(first: Model, second: Model) -> bool:
+    """Whether two models on one grid give the same utility at the first one's θ."""
+    terms = [model.flow(first.theta.to(model.origin)) for model in (first, second)]
+    return len(terms[0]) == len(terms[1]) and all(
+        torch.allclose(one, other.to(one)) for one, other in zip(*terms, strict=True)
+    )

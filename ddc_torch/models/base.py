@@ -108,7 +108,7 @@ class Model(nn.Module):
     def utility(self, theta: Parameters, x: State, a: Action) -> Tensor:
         """The flow utility. A subclass with a nonlinear utility writes it here, in torch."""
         if self.declaration.utility is not None:
-            return torch.as_tensor(self.declaration.utility(theta, x, a))
+            return self.declaration.utility(theta, x, a)  # type: ignore[no-any-return]
         terms = [theta[name] * f(x, a) for name, f in (self.declaration.features or {}).items()]
         return sum(terms[1:], terms[0])  # type: ignore[no-any-return]
 
@@ -136,8 +136,8 @@ class Model(nn.Module):
         return self._beta
 
     @beta.setter
-    def beta(self, beta: float) -> None:
-        value = beta.item() if isinstance(beta, Tensor) and beta.numel() == 1 else beta
+    def beta(self, beta: Any) -> None:
+        value = beta.item() if getattr(beta, "shape", None) in ((), (1,)) else beta
         if not isinstance(value, Real | float) or not 0 <= value < 1:
             raise ModelError(
                 f"beta is {beta!r}, but a discount factor must lie in [0, 1). For a very patient "
@@ -318,6 +318,15 @@ class Model(nn.Module):
         features = self.flow_at()
         self.linear_utility = features if isinstance(features, LinearUtility) else None
         self._warm = WarmStart()
+
+
+def require_model(model: object) -> None:
+    """Refuse what is not a model, such as its class or a result."""
+    if not isinstance(model, Model):
+        raise ModelError(
+            f"Expected a model, not {model!r:.80}. Build one with ddc.Model or ddc.models, or take "
+            "result.model."
+        )
 
 
 def _shaped(values: Tensor, shape: tuple[int, ...], what: str) -> Tensor:

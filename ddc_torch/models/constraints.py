@@ -26,6 +26,11 @@ class Constraints:
         self, fixed: Mapping[str, float] | None, shared: Iterable[str] | None, bounds: Bounds | None
     ) -> "Constraints":
         """These restrictions and some more."""
+        named = all(isinstance(given or {}, Mapping) for given in (fixed, bounds))
+        if not named or any(as_float64(v, "A fixed value").ndim for v in (fixed or {}).values()):
+            raise ModelError(
+                "Give fixed as {name: one value for all types}, and bounds as {name: (low, high)}."
+            )
         shared = [shared] if isinstance(shared, str) else list(shared or ())
         for name in (*(fixed or {}), *shared, *(bounds or {})):
             find_name(name, self.names, "parameter")

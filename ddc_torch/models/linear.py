@@ -1,6 +1,6 @@
 """A linear model from plain arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -89,13 +89,22 @@ def _require(what: str, shape: tuple[int, ...], needed: tuple[int, ...], table: 
 
 def _operators(transitions: Any, table: Tensor) -> list[Operator]:
     n_states, n_actions, _ = table.shape
-    if len(getattr(transitions, "shape", ())) == 2 or not hasattr(transitions, "__len__"):
+    if scipy.sparse.issparse(transitions) and transitions.ndim == 3:
+        stacked = transitions.reshape(-1, transitions.shape[2]).tocsr()
+        rows = transitions.shape[1]
+        transitions = [stacked[a * rows : (a + 1) * rows] for a in range(transitions.shape[0])]
+    listed = hasattr(transitions, "__len__") and not isinstance(transitions, Mapping)
+    if len(getattr(transitions, "shape", ())) == 2 or not listed:
         raise ModelError(
             f"transitions must hold one ({n_states}, {n_states}) matrix for each of the "
             f"{n_actions} actions. If the action does not matter, repeat the matrix in a list."
         )
     _require("transitions", (len(transitions),), (n_actions,), table)
-    operators = [as_operator(transitions[a], f"transitions[{a}]") for a in range(n_actions)]
+    matrices = (transitions[a] for a in range(n_actions))
+    operators = [
+        as_operator(matrix.detach() if isinstance(matrix, Tensor) else matrix, f"transitions[{a}]")
+        for a, matrix in enumerate(matrices)
+    ]
     for action, operator in enumerate(operators):
         _require(f"transitions[{action}]", tuple(operator.shape), (n_states, n_states), table)
     return operators

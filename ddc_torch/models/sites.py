@@ -126,6 +126,10 @@ def _simplex(
 
 
 def _check_ranges(model: "Model", panel: Observations) -> None:
+    if not hasattr(panel, "first_rows"):
+        raise PanelError(
+            f"expected a Panel, not {type(panel).__name__}. Build one with Panel.from_frame."
+        )
     if panel.action.shape[1] != model.n_players:
         raise PanelError(
             f"the panel has {panel.action.shape[1]} action column(s), but the model has "

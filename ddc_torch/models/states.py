@@ -64,7 +64,7 @@ class Axis:
 
 
 def _transition(matrix: Any, name: str) -> Operator:
-    operator = as_operator(matrix, name)
+    operator = as_operator(matrix.detach() if isinstance(matrix, Tensor) else matrix, name)
     rows, columns = operator.shape
     if rows != columns:
         raise ModelError(f"{name} has shape ({rows}, {columns}). A transition must be square.")

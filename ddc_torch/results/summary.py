@@ -94,6 +94,7 @@ def _remarks(result: "Result", table: Table) -> dict[str, list[str]]:
     ]
     if result.model.type_covariates and result.model.n_types > 1:
         marks.append(f"logit: the log odds against type {result.model.n_types}")
+        marks.append("shares: means at the sample's covariates, which their errors hold fixed")
     optima = [_optimum(row) for row in result.optima.head(_OPTIMA).to_dict("records")]
     if len(result.optima) > _OPTIMA:
         optima.append(f"{len(result.optima) - _OPTIMA} more in result.optima")
