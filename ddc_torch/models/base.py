@@ -138,7 +138,7 @@ class Model(nn.Module):
     @beta.setter
     def beta(self, beta: Any) -> None:
         value = beta.item() if getattr(beta, "shape", None) in ((), (1,)) else beta
-        if not isinstance(value, Real | float) or not 0 <= value < 1:
+        if not isinstance(value, Real | float) or not 0 <= float(value) < 1:
             raise ModelError(
                 f"beta is {beta!r}, but a discount factor must lie in [0, 1). For a very patient "
                 "agent use 0.9999."
