@@ -90,7 +90,7 @@ def _require(what: str, shape: tuple[int, ...], needed: tuple[int, ...], table: 
 def _operators(transitions: Any, table: Tensor) -> list[Operator]:
     n_states, n_actions, _ = table.shape
     if isinstance(transitions, scipy.sparse.coo_array) and len(transitions.shape) == 3:
-        stacked = transitions.reshape(-1, transitions.shape[2]).tocsr()
+        stacked = transitions.reshape((-1, transitions.shape[2])).tocsr()
         rows = transitions.shape[1]
         transitions = [stacked[a * rows : (a + 1) * rows] for a in range(transitions.shape[0])]
     listed = hasattr(transitions, "__len__") and not isinstance(transitions, Mapping)
