@@ -29,7 +29,7 @@ def test_without_competition_or_entry_costs_firms_follow_a_static_logit():
 
 
 def test_a_result_is_weighted_by_its_shares_and_may_free_a_fixed_parameter():
-    model = ddc.models.EntryExit(n_grid=2, n_types=2, fixed={"EC1": -1.0})
+    model = ddc.models.EntryExit(n_grid=3, n_types=2, fixed={"EC1": -1.0})
     result = ddc.estimate(model, ddc.simulate(model, 300, 10))
     found = ddc.counterfactual(result, theta={"EC1": 0.0})
     assert_close(
