@@ -139,7 +139,7 @@ def many_types(n_types: int) -> ddc.Model:
 
 
 def designs() -> list[Design]:
-    bus_case = case("auto", "auto", 0.5, tol=1e-6, initial_state="conditional")
-    full = case("pv_gmres", float("inf"), 0.5, tol=1e-6, initial_state="conditional")
+    bus_case = case("auto", "auto", 0.5, initial_state="conditional")
+    full = case("pv_gmres", float("inf"), 0.5, initial_state="conditional")
     real = [Design("buses", ddc.models.BusEngine, buses, [bus_case, full])]
     return entry_exit() + real * ("DDC_TORCH_DATA" in os.environ) + games() + cola() + scaling()

@@ -24,6 +24,8 @@ from ddc_torch.models.utility import UndefinedUtility
 from ddc_torch.solvers import solve_linear
 
 _VALUATION = PolicyValuation()
+_ENOUGH = 0.5
+"""A start needs no Newton step after one that gained less log-likelihood than this."""
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,7 @@ def fit_pooled(problem: Problem) -> Pooled:
     y = solve_linear(system.linear, system.offset, tol=ROUGH).value
     design = build_design(sample, _VALUATION, beliefs, theta, y)
     logits = theta.new_zeros(1, sample.covariates.shape[1])
-    found = maximise(design, sample, model.constraints, theta, logits, tol=1e-2)
+    found = maximise(design, sample, model.constraints, theta, logits, tol=1e-2, min_gain=_ENOUGH)
     theta = defined_towards(model, theta, found.theta)
     return Pooled(problem, beliefs, y, design, theta, found.mixture)
 
@@ -96,7 +98,9 @@ def static_logit(problem: Problem) -> tuple[Beliefs, Tensor]:
     # Rivals' actions become informative only once their own logits are fitted.
     for _ in range(1 if model.n_players == 1 else 2):
         design = static_design(sample, beliefs, theta)
-        found = maximise(design, sample, model.constraints, theta, logits, tol=1e-1)
+        found = maximise(
+            design, sample, model.constraints, theta, logits, tol=1e-1, min_gain=_ENOUGH
+        )
         theta = defined_towards(model, theta, found.theta)
         beliefs = Beliefs(model, model.log_ccp(beliefs.flow(theta)))
     return beliefs, theta
