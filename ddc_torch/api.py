@@ -144,8 +144,7 @@ def conclude(job: Job, started: float) -> Result:
             'max_iter or q, or try update="spectral"; for a game, equation="epl".'
         )
         warnings.warn(messages[-1], ConvergenceWarning, stacklevel=3)
-    optima = job.optima()
-    unfinished = optima.loglik[optima.status == "not converged"].max()
+    unfinished = job.highest_unfinished()
     if fit.converged and unfinished > fit.mixture.loglik + 0.1:
         messages.append(
             "A run that did not converge stopped at a log-likelihood of "
@@ -156,4 +155,4 @@ def conclude(job: Job, started: float) -> Result:
         messages.append(message)
         warnings.warn(message, DegenerateFitWarning, stacklevel=3)
     seconds, notes = time.perf_counter() - started, tuple(job.notes)
-    return Result.from_fit(fit, seconds, warnings=tuple(messages), notes=notes, optima=optima)
+    return Result.from_fit(fit, seconds, warnings=tuple(messages), notes=notes, optima=job.optima())

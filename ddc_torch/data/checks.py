@@ -9,10 +9,9 @@ import torch
 from ddc_torch.data.columns import Ints, Mask
 from ddc_torch.data.report import Finding, Report
 from ddc_torch.data.support import possible
-from ddc_torch.errors import PanelError
 from ddc_torch.models import Model
 from ddc_torch.models.base import require_model
-from ddc_torch.models.sites import range_faults
+from ddc_torch.models.sites import range_faults, require_match
 from ddc_torch.models.states import Axis, Controlled, Endogenous, LaggedAction, Trait
 
 if TYPE_CHECKING:
@@ -21,32 +20,13 @@ if TYPE_CHECKING:
 
 def check(panel: "Panel", model: Model) -> Report:
     """Every finding, with those made while the panel was read."""
-    require_match(panel, model)
+    require_model(model)
+    require_match(model, panel)
     findings = [*panel.findings, *_gaps(panel), *out_of_range(panel, model)]
     if not any(found.fatal for found in findings):
         for search in (_choices, _lags, _moves, _extrapolated):
             findings += search(panel, model)
     return Report(f"{panel!r} against {type(model).__name__}", tuple(findings))
-
-
-def require_players(count: int, model: Model) -> None:
-    """Refuse another number of action columns than the model has players."""
-    require_model(model)
-    if count != model.n_players:
-        raise PanelError(
-            f"the panel has {count} action column(s), but the model has {model.n_players} "
-            "player(s). Give one action column for each player."
-        )
-
-
-def require_match(panel: "Panel", model: Model) -> None:
-    """Refuse a panel that was made for other players or another grid."""
-    require_players(panel.action.shape[1], model)
-    if panel.grid not in (None, model.space.signature):
-        raise PanelError(
-            "the panel's states were numbered on another grid than this model's. Build it again "
-            "with Panel.from_frame(..., model=model)."
-        )
 
 
 def require_lags(panel: "Panel", model: Model) -> None:

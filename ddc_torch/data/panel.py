@@ -26,6 +26,8 @@ from ddc_torch.data.report import Finding, Report
 from ddc_torch.data.variables import StateColumns, named_states, place_states, variable_columns
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.models import Model
+from ddc_torch.models.base import require_model
+from ddc_torch.models.sites import require_match, require_players
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,7 +90,8 @@ class Panel:
             )
         variables, covariates = None, _listed(covariates)
         if model is not None:
-            checks.require_players(len(actions), model)
+            require_model(model)
+            require_players(model, len(actions))
             variables = variable_columns(model, state)
             covariates += [name for name in model.type_covariates if name not in covariates]
             if snap and variables is None:
@@ -211,7 +214,8 @@ class Panel:
         unit, actions = self.unit.numpy(), self.action.numpy().T
         states: dict[str, Any] = {"state": self.state.numpy()}
         if model is not None:
-            checks.require_match(self, model)
+            require_model(model)
+            require_match(model, self)
             Report("", tuple(checks.out_of_range(self, model))).enforce()
             states = named_states(self, model)
             actions = np.array(model.actions, dtype=object)[actions]

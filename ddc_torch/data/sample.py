@@ -1,5 +1,7 @@
 """A panel reduced once to what the likelihood needs: counts of units × (action, site)."""
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse
 
@@ -7,23 +9,50 @@ from ddc_torch.data.checks import require_lags
 from ddc_torch.data.panel import Panel
 from ddc_torch.models import Model
 from ddc_torch.models.sites import Sites
-from ddc_torch.operators import as_operator
+from ddc_torch.operators import Operator, as_operator
 
 
 class Sample(Sites):
-    """The E-step is one product with `counts`, and the M-step's weights one with its adjoint."""
+    """The E-step is one product with `counts`, and the M-step's weights one with its adjoint.
+
+    One type needs only `totals`, so the counts by unit are built when first read.
+    """
 
     def __init__(self, model: Model, panel: Panel) -> None:
         super().__init__(model, panel)
         if panel.grid is None:
             require_lags(panel, model)
         self.n_units, self.n_choices = panel.n_units, self.cell.numel()
-        units = np.repeat(panel.unit.numpy(), model.n_players)
-        matrix = scipy.sparse.csr_array(
-            (np.ones(self.n_choices), (units, self.cell.cpu().numpy().ravel())),
-            shape=(self.n_units, model.n_actions * model.n_players * self.size),
+        self._first_choices = panel.first_rows.numpy() * model.n_players
+        totals = self.cell.flatten().bincount(
+            minlength=model.n_actions * model.n_players * self.size
         )
-        self.counts = as_operator(matrix).to(self.cell.device)
-        totals = self.cell.flatten().bincount(minlength=matrix.shape[1])
         self.totals = totals.to(model.origin).view(model.n_actions, -1)
         """All units' counts, (actions, players × sites)."""
+        self.distinct_covariates = self.covariates if model.type_covariates else self.covariates[:1]
+        """`covariates`, or a single row where all units have the same."""
+
+    @cached_property
+    def counts(self) -> Operator:
+        """units × (actions, players × sites)"""
+        return as_operator(self._counts).to(self.cell.device)
+
+    @cached_property
+    def further_counts(self) -> Operator:
+        """`counts` without the first action's columns."""
+        return as_operator(self._counts[:, self.totals.shape[1] :]).to(self.cell.device)
+
+    @cached_property
+    def visits(self) -> Operator:
+        """`counts` summed over the actions."""
+        width, counts = self.totals.shape[1], self._counts
+        entries = (counts.data, counts.indices % width, counts.indptr)
+        matrix = scipy.sparse.csr_array(entries, shape=(self.n_units, width))
+        return as_operator(matrix).to(self.cell.device)
+
+    @cached_property
+    def _counts(self) -> scipy.sparse.csr_array:
+        """With an entry for each choice. A unit's rows are neighbours in the panel."""
+        offsets = np.append(self._first_choices, self.n_choices)
+        entries = (np.ones(self.n_choices), self.cell.cpu().numpy().ravel(), offsets)
+        return scipy.sparse.csr_array(entries, shape=(self.n_units, self.totals.numel()))

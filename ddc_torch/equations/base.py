@@ -125,7 +125,7 @@ class Equation(ABC):
 
     def shifted(self, model: Model, y: Tensor, change: Tensor) -> Tensor:
         """The level after a `change` of θ, to first order."""
-        weights = torch.einsum("jcd,md->mjc", self.loading(model), change)
+        weights = (self.loading(model) @ change.T).permute(2, 0, 1)
         slopes = y[:, 1:].unflatten(-1, (model.n_players, -1))
         moved = [weights[:, None, j] @ slopes[:, :, j] for j in range(model.n_players)]
         return torch.cat(moved, -1).add_(y[:, :1])

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.equations.base import Beliefs, Equation, System
-from ddc_torch.equations.policy_valuation import PolicyValuation
+from ddc_torch.equations.policy_valuation import VALUATION
 from ddc_torch.models import Model
 from ddc_torch.models.bellman import centred, surplus
 from ddc_torch.models.policy import Precisions, weigh
@@ -97,10 +97,9 @@ class EPL(Equation):
         return System(problem, lambda _: response.forcing())
 
     def start(self, beliefs: Beliefs, theta: Tensor) -> Tensor:
-        valuation = PolicyValuation()
-        zeros = valuation.start(beliefs, theta)
-        values = GMRES().solve(valuation.system(beliefs, theta, zeros).map, zeros, tol=1e-4).value
-        choice_values = valuation.choice_values(beliefs, theta, values)
+        zeros = VALUATION.start(beliefs, theta)
+        values = GMRES().solve(VALUATION.system(beliefs, theta, zeros).map, zeros, tol=1e-4).value
+        choice_values = VALUATION.choice_values(beliefs, theta, values)
         return centred(choice_values.expand(beliefs.log_ccp.shape).contiguous()[:, None])
 
     def read(self, beliefs: Beliefs, y: Tensor) -> Tensor:

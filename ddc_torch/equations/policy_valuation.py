@@ -8,7 +8,7 @@ from torch import Tensor
 from ddc_torch.equations.base import Beliefs, Equation, System
 from ddc_torch.models.bellman import centred, on_grid
 from ddc_torch.models.policy import weigh
-from ddc_torch.solvers import AffineMap
+from ddc_torch.solvers import AffineMap, solve_linear
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,17 @@ class PolicyValuation(Equation):
         payoff = weigh(beliefs.ccp, beliefs.flow(theta) - beliefs.log_ccp)
         problem = AffineMap(linear, centred(payoff[:, None]))
         return System(problem, lambda _: mean_slopes(beliefs.ccp, beliefs.flow_slopes(theta)))
+
+    def solved(
+        self, beliefs: Beliefs, theta: Tensor, tol: float, start: Tensor | None = None
+    ) -> Tensor:
+        """The level and the slopes, to a residual of `tol`."""
+        level = self.start(beliefs, theta)
+        system = self.system(beliefs, theta, level).with_slopes(level)
+        return solve_linear(system.linear, system.offset, start, tol).value
+
+
+VALUATION = PolicyValuation()
 
 
 def mean_slopes(ccp: Tensor, slopes: list[Tensor]) -> Tensor:

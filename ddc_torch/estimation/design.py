@@ -25,8 +25,12 @@ class Design:
 
     def values(self, theta: Tensor) -> Tensor:
         """(types, actions, players × sites)"""
-        change = (theta - self.centre)[:, None] @ self.slope.flatten(2)
-        return change.view(-1, *self.level.shape[1:]) + self.level
+        change, slope, level = theta - self.centre, self.slope.flatten(2), self.level.flatten(1)
+        if len(slope) == 1:
+            values = torch.addmm(level, change, slope[0])
+        else:
+            values = torch.baddbmm(level[:, None], change[:, None], slope)
+        return values.view(-1, *self.level.shape[1:])
 
     @staticmethod
     def join(parts: Sequence["Design"]) -> "Design":

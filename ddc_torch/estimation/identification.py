@@ -3,12 +3,11 @@
 import torch
 from torch import Tensor
 
-from ddc_torch.equations import PolicyValuation
 from ddc_torch.equations.base import Beliefs
+from ddc_torch.equations.policy_valuation import VALUATION
 from ddc_torch.errors import IdentificationError
 from ddc_torch.estimation.design import Design, build_design, static_design
 from ddc_torch.estimation.problem import Problem
-from ddc_torch.solvers import solve_linear
 
 
 def check_identified(problem: Problem, beliefs: Beliefs, theta: Tensor) -> None:
@@ -20,11 +19,8 @@ def check_identified(problem: Problem, beliefs: Beliefs, theta: Tensor) -> None:
     if not model.is_linear or not _collinear(problem, static_design(sample, beliefs, theta)):
         return
     # A feature that is the same for all of today's actions may still matter through the future.
-    equation = PolicyValuation()
-    level = equation.start(beliefs, theta)
-    system = equation.system(beliefs, theta, level)
-    slopes = solve_linear(system.map.jacobian(level), system.forcing(level), tol=1e-12).value
-    design = build_design(sample, equation, beliefs, theta, torch.cat([level, slopes], 1))
+    y = VALUATION.solved(beliefs, theta, 1e-12)
+    design = build_design(sample, VALUATION, beliefs, theta, y)
     if names := _collinear(problem, design):
         fault = "are collinear" if len(names) > 1 else "never favours one action over another"
         raise IdentificationError(

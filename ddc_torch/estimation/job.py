@@ -53,6 +53,12 @@ class Job:
             self.advance()
         return self.conclude()
 
+    def highest_unfinished(self) -> float:
+        """The largest log-likelihood at which a run stopped without converging."""
+        outcomes = map(self._outcome, range(len(self.runs)))
+        heights = [_height(loglik) for loglik, status in outcomes if status == "not converged"]
+        return max(heights, default=-math.inf)
+
     def optima(self) -> pd.DataFrame:
         """The distinct optima: those that were followed up by height, and then the others."""
         rows: list[dict[str, Any]] = []

@@ -3,18 +3,15 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Tensor
 
-from ddc_torch.data.sample import Sample
-from ddc_torch.estimation.design import Design
-from ddc_torch.estimation.mixture import Curvature, Mixture
+from ddc_torch.estimation.curvature import Curvature, Moments
+from ddc_torch.estimation.direction import bounded_direction, direction
+from ddc_torch.estimation.mixture import Mixture
 from ddc_torch.models.constraints import Constraints
 
-_FLAT = 1e-6
-"""Information, in typical observations, below which the data say nothing about a direction."""
 _LONGEST_STEP = 4.0
 """In units of the choice values. Longer steps can land where the logit has saturated."""
 _REACH = 15.0
@@ -22,6 +19,10 @@ _REACH = 15.0
 
 Further out, a small type would fit its few units with the error of the design's linearisation.
 """
+_STILL_RISING = 0.58
+"""A step that gains this share of what its slope promised is too short: a parabola gives half."""
+_WORTH_STRETCHING = 1.0
+"""A smaller gain may come from a parameter that runs to infinity, which needs no hurrying."""
 
 
 @dataclass(frozen=True)
@@ -36,9 +37,15 @@ class Maximum:
     steps: int
 
 
+@dataclass(frozen=True)
+class _Point:
+    psi: Tensor
+    mixture: Mixture
+    height: float
+
+
 def maximise(
-    design: Design,
-    sample: Sample,
+    moments: Moments,
     constraints: Constraints,
     theta: Tensor,
     logits: Tensor,
@@ -48,7 +55,6 @@ def maximise(
     tol: float = 1e-8,
     max_steps: int = 50,
     min_gain: float = -math.inf,
-    derivatives: Callable[[Design, Mixture, Tensor], Curvature] = Curvature,
 ) -> Maximum:
     """Maximise the pseudo-likelihood in θ and the type logits.
 
@@ -56,62 +62,50 @@ def maximise(
     single EM step. A parameter that runs to infinity is held where the likelihood has gone flat.
     A step that gains less than `min_gain` is the last.
     """
-    n_types, d = theta.shape
-    scale = torch.cat([slope_scale(design, sample), sample.covariates.square().mean(0).sqrt()])
-    scale = torch.where(scale > 0, scale, 1.0).repeat(n_types)
+    (n_types, d), design, sample = theta.shape, moments.design, moments.sample
+    scale = moments.scale.expand(n_types, -1).flatten()
     basis = free_directions(constraints, theta, logits) / scale[:, None]
-    unbounded = logits.new_full(logits.shape[1:], torch.inf)
-    lower, upper = constraints.limits(theta)
-    lower, upper = lower.expand_as(theta), upper.expand_as(theta)
     hidden = weights is None and n_types > 1
-    if hidden:
-        reach = (design.centre * scale[:d]).abs().max().clamp_min(_REACH) / scale[:d]
-        # One range for all types, which a shared parameter needs.
-        known = torch.cat([design.centre, theta])
-        lower = lower.maximum(known.amin(0).minimum(design.centre.amin(0) - reach))
-        upper = upper.minimum(known.amax(0).maximum(design.centre.amax(0) + reach))
-    low, high = (
-        torch.cat([ends, (sign * unbounded).expand_as(logits)], 1).flatten()
-        for sign, ends in ((-1, lower), (1, upper))
-    )
+    limits = _limits(moments, constraints, theta, logits, hidden)
 
-    def evaluate(psi: Tensor) -> tuple[Mixture, float]:
+    def evaluate(psi: Tensor) -> _Point:
         table = psi.view(n_types, -1)
         at = Mixture(sample, design.values(table[:, :d]), table[:, d:], first_state)
-        return at, at.loglik if weights is None else float((weights * at.log_joint).sum())
+        return _Point(
+            psi, at, at.loglik if weights is None else float((weights * at.log_joint).sum())
+        )
 
-    psi = torch.cat([theta, logits], 1).flatten()
-    mixture, objective = evaluate(psi)
-    before, drift, steps = mixture.loglik, basis[:, :0], 0
+    def moved(step: Tensor, length: float) -> _Point:
+        psi = point.psi.add(step, alpha=length)
+        return evaluate(psi if limits is None else psi.clamp_(*limits))
+
+    point = evaluate(torch.cat([theta, logits], 1).flatten())
+    before, drift, steps = point.mixture.loglik, basis[:, :0], 0
     while steps < max_steps and basis.shape[1]:
         steps += 1
-        curvature = derivatives(design, mixture, mixture.posterior if weights is None else weights)
-        longest = max(_LONGEST_STEP, float((psi * scale).abs().max()) / 2)
-        newton = partial(_newton_step, curvature, hidden, scale / longest)
-        step, drift, regular = _bounded_step(newton, curvature, basis, psi <= low, psi >= high)
-        size = float((step * scale).abs().max())
-        length = min(1.0, longest / max(size, 1e-300))
-        for _ in range(30):
-            trial = (psi + length * step).clamp(low, high)
-            candidate, value = evaluate(trial)
-            if value >= objective - 1e-13 * (1 + abs(objective)):
-                break
-            length /= 2
+        psi, mixture = point.psi, point.mixture
+        curvature = Curvature(moments, mixture, mixture.posterior if weights is None else weights)
+        longest = max(_LONGEST_STEP, _largest(psi * scale) / 2)
+        per_length = scale / longest if hidden else None
+        if limits is None:
+            found = direction(curvature, per_length, basis)
         else:
-            break
-        psi, mixture, objective, gain = trial, candidate, value, value - objective
+            at_low, at_high = psi <= limits[0], psi >= limits[1]
+            found = bounded_direction(curvature, per_length, basis, at_low, at_high)
+        size, drift = _largest(found.step * scale), found.drift
+        room = longest / max(size, 1e-300)
+        # One type's likelihood is concave, so it cannot be led astray by steps that keep rising.
+        most = math.inf if n_types == 1 else room
+        slope = float(curvature.gradient @ found.step)
+        reached, length = _line_search(moved, found.step, point, slope, min(1.0, room), most)
+        point, gain = reached, reached.height - point.height
         # After a plain Newton step the error is about the step's square.
-        if gain < min_gain or size < 0.1 * tol or (regular and length == 1 and size**2 < 0.1 * tol):
+        settled = size < 0.1 * tol or (found.regular and length == 1 and size**2 < 0.1 * tol)
+        if settled or gain < min_gain or not length:
             break
     flat = (drift * scale[:, None]).square().sum(1) > 0.01
-    return Maximum(psi.view(n_types, -1)[:, :d], mixture, before, flat.view(n_types, -1), steps)
-
-
-def slope_scale(design: Design, sample: Sample) -> Tensor:
-    """By how much each parameter moves a typical observation's choice values, (d,)."""
-    differences = design.slope[0, :, 1:] - design.slope[0, :, :1]
-    visits = sample.totals.sum(0) / sample.n_choices
-    return (differences.square_().mean(1) @ visits).sqrt()
+    theta = point.psi.view(n_types, -1)[:, :d]
+    return Maximum(theta, point.mixture, before, flat.view(n_types, -1), steps)
 
 
 def free_directions(constraints: Constraints, theta: Tensor, logits: Tensor) -> Tensor:
@@ -120,59 +114,60 @@ def free_directions(constraints: Constraints, theta: Tensor, logits: Tensor) -> 
     (n_types, d, free), width = of_theta.shape, logits.shape[1]
     basis = theta.new_zeros(n_types, d + width, free + (n_types - 1) * width)
     basis[:, :d, :free] = of_theta
-    identity = torch.eye(n_types * width, (n_types - 1) * width, device=theta.device)
-    basis[:, d:, free:] = identity.view(n_types, width, (n_types - 1) * width)
+    basis[:-1, d:, free:] = torch.eye((n_types - 1) * width, device=theta.device).view(
+        n_types - 1, width, (n_types - 1) * width
+    )
     return basis.flatten(0, 1)
 
 
-def _bounded_step(
-    newton: Callable[[Tensor], tuple[Tensor, Tensor, bool]],
-    curvature: Curvature,
-    basis: Tensor,
-    at_low: Tensor,
-    at_high: Tensor,
-) -> tuple[Tensor, Tensor, bool]:
-    """Newton's step in the directions that no bound blocks."""
-
-    def blocked(move: Tensor) -> Tensor:
-        return ((at_low & (move < 0)) | (at_high & (move > 0))).to(basis) @ basis.abs() > 0
-
-    if not bool((at_low | at_high).any()):
-        return newton(basis)
-    basis = basis[:, ~blocked(basis @ (basis.T @ curvature.gradient))]
-    while True:
-        step, drift, regular = newton(basis)
-        stopped = blocked(step)
-        if not bool(stopped.any()):
-            return step, drift, regular
-        basis = basis[:, ~stopped]
+def _limits(
+    moments: Moments, constraints: Constraints, theta: Tensor, logits: Tensor, hidden: bool
+) -> tuple[Tensor, Tensor] | None:
+    """The lowest and the highest ψ, if anything limits it."""
+    if not (hidden or constraints.bounds or constraints.fixed):
+        return None
+    lower, upper = constraints.limits(theta)
+    if hidden:
+        centre, scale = moments.design.centre, moments.scale[: theta.shape[1]]
+        reach = (centre * scale).abs().max().clamp_min(_REACH) / scale
+        # One range for all types, which a shared parameter needs.
+        lower = lower.maximum(theta.amin(0).minimum(centre.amin(0) - reach))
+        upper = upper.minimum(theta.amax(0).maximum(centre.amax(0) + reach))
+    endless = logits.new_full(logits.shape[1:], torch.inf)
+    low, high = torch.cat([lower, -endless]), torch.cat([upper, endless])
+    return low.repeat(len(theta)), high.repeat(len(theta))
 
 
-def _newton_step(
-    curvature: Curvature, hidden: bool, per_length: Tensor, basis: Tensor
-) -> tuple[Tensor, Tensor, bool]:
-    """The step, the flat directions, and whether the Hessian needed no repair.
+def _line_search(
+    moved: Callable[[Tensor, float], _Point],
+    step: Tensor,
+    start: _Point,
+    slope: float,
+    length: float,
+    most: float,
+) -> tuple[_Point, float]:
+    """Halve `length` until nothing is lost, or double it up to `most` while that gains.
 
-    In a mixture, no direction moves ψ by more than 1 / `per_length`.
+    In a logit's tail Newton's steps are far too short, and a trial costs much less than a step.
     """
-    information, axes = torch.linalg.eigh(basis.T @ curvature.complete @ basis)
-    axes = basis @ axes
-    drift, regular = axes[:, :0], not len(information) or float(information[0]) > 1
-    if not regular:
-        flat = (information < _FLAT) & ((curvature.gradient @ axes).abs() < 10 * _FLAT)
-        drift, axes, information = axes[:, flat], axes[:, ~flat], information[~flat]
-        regular = bool((information > 1).all())
-    # In these coordinates the complete information is the identity, and an EM step the gradient.
-    axes = axes * information.clamp_min(_FLAT).rsqrt()
-    if not hidden:
-        return axes @ (curvature.gradient @ axes), drift, regular
-    lost, rotation = torch.linalg.eigh(axes.T @ curvature.missing @ axes)
-    axes, kept = axes @ rotation, 1 - lost
-    gradient = curvature.gradient @ axes
-    # Where the likelihood is convex or flat, climb with a positive curvature that shrinks with
-    # the gradient, so that convergence to a proper maximum is still quadratic.
-    floor = (0.1 * gradient.abs()).clamp(1e-4, 0.1)
-    # Each direction is shortened by itself, so that a small type does not hold up the others.
-    floor = floor.maximum(gradient.abs() * (axes * per_length[:, None]).abs().amax(0))
-    regular = regular and bool((kept >= floor).all())
-    return axes @ (gradient / torch.maximum(kept.abs(), floor)), drift, regular
+    floor, point = start.height - 1e-13 * (1 + abs(start.height)), moved(step, length)
+    if not point.height >= floor:
+        for _ in range(30):
+            length /= 2
+            if (point := moved(step, length)).height >= floor:
+                return point, length
+        return start, 0.0
+    rising = point.height - start.height > max(_WORTH_STRETCHING, _STILL_RISING * slope * length)
+    while rising and length < most:
+        longer = min(2 * length, most)
+        further = moved(step, longer)
+        gain, earlier = further.height - point.height, point.height - start.height
+        # On an exponential tail a smaller gain means that the bend is behind.
+        rising = gain > max(_WORTH_STRETCHING, 0.15 * earlier)
+        if gain > 0:
+            point, length = further, longer
+    return point, length
+
+
+def _largest(entries: Tensor) -> float:
+    return float(torch.linalg.vector_norm(entries, math.inf))

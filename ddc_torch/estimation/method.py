@@ -9,7 +9,10 @@ from torch import Tensor
 from ddc_torch.equations import Equation, System
 from ddc_torch.estimation.updates import Update
 from ddc_torch.solvers import FixedPointMap, Solution, Solver
-from ddc_torch.solvers.maps import by_columns
+from ddc_torch.solvers.maps import by_columns, worst
+
+SLOW = 0.3
+"""Inner steps that leave more than this share of the residual are making slow progress."""
 
 
 @dataclass(frozen=True)
@@ -45,11 +48,14 @@ class Method:
     def solve(self, problem: FixedPointMap, start: Tensor) -> Solution:
         """Γ^q. After a stall it goes on until the residual has really fallen."""
         found = self.solver.solve(problem, start, self.q, self.inner_tol)
-        if not found.stalled or self.q == math.inf:
+        if self.q == math.inf or not (found.stalled or self._may_mislead(problem, found)):
             return found
         goal = max(self.inner_tol, 0.01 * found.first_residual)
         rescue = self.solver.solve(problem, found.value, math.inf, goal)
-        return replace(found, value=rescue.value, products=found.products + rescue.products)
+        products = found.products + rescue.products
+        return replace(
+            found, value=rescue.value, last_residual=rescue.last_residual, products=products
+        )
 
     def linearise(self, system: System, y: Tensor) -> Solution:
         """The level and the slopes after q steps from `y`."""
@@ -64,6 +70,16 @@ class Method:
         return replace(
             found,
             value=torch.cat([found.value, slopes.value], 1),
-            first_residual=max(found.first_residual, slopes.last_residual),
+            first_residual=worst(found.first_residual, slopes.last_residual),
+            last_residual=worst(found.last_residual, slopes.last_residual),
             products=found.products + slopes.products,
         )
+
+    def _may_mislead(self, problem: FixedPointMap, found: Solution) -> bool:
+        """Whether a run could stop on this solve, although Y is still far from the solution.
+
+        A residual that falls slowly lies in directions where the error is many times its size.
+        """
+        slow = SLOW * found.first_residual < found.last_residual
+        passes = self.inner_tol < found.last_residual <= self.tol
+        return slow and passes and self.solver.uneven and problem.contraction

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ddc_torch.equations.base import Beliefs
 from ddc_torch.estimation.design import join_types, site_values
-from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.method import SLOW, Method
 from ddc_torch.estimation.mixture import Mixture
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.step import State, outer_step
@@ -137,7 +137,7 @@ class Run:
         if not self.method.raises_q or len(self.history) < 3 or self.method.q == math.inf:
             return
         earlier, last = self.history[-2:]
-        limiting = shrink > 0.3
+        limiting = shrink > SLOW
         if limiting and last["residual"] > 0.5 * earlier["residual"] and earlier["q"] == last["q"]:
             self.method = replace(self.method, q=min(2 * self.method.q, _LARGEST_AUTOMATIC_Q))
 

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.equations.base import Beliefs
+from ddc_torch.estimation.curvature import Moments
 from ddc_torch.estimation.design import Design, build_design, join_types, site_values
 from ddc_torch.estimation.m_step import Maximum, maximise
 from ddc_torch.estimation.method import Method
@@ -82,8 +83,7 @@ def outer_step(problem: Problem, method: Method, state: State) -> tuple[State, R
     design = Design.join([group.design for group in groups])
     before = Mixture(sample, design.level, state.logits, first_state)
     maximum = maximise(
-        design,
-        sample,
+        Moments(design, sample),
         model.constraints,
         state.theta,
         state.logits,
@@ -118,10 +118,10 @@ def outer_step(problem: Problem, method: Method, state: State) -> tuple[State, R
     report = Report(
         maximum,
         theta_change=float((maximum.theta - state.theta).abs().max()),
-        pi_change=float((maximum.mixture.log_prior.exp() - before.log_prior.exp()).abs().max()),
+        pi_change=float((maximum.mixture.prior - before.prior).abs().max()),
         ccp_change=ccp_change,
         value_change=value_change,
-        residual=worst(*(found.first_residual for found in solves)),
+        residual=worst(*(found.last_residual for found in solves)),
         products=max(group.inner.products for group in groups) + max(m.products for m in moved),
         stalled=any(found.stalled for found in solves),
         shrink=max(g.inner.last_residual / max(g.inner.first_residual, 1e-300) for g in groups),
@@ -155,7 +155,7 @@ class _Group:
             ergodic = stationary(beliefs, state.ergodic, steps, method.inner_tol)
             if ergodic.stalled:
                 rescue = stationary(beliefs, ergodic.value, tol=method.inner_tol)
-                ergodic = replace(ergodic, value=rescue.value)
+                ergodic = replace(ergodic, value=rescue.value, last_residual=rescue.last_residual)
         return _Group(types, state, beliefs, inner, design, ergodic)
 
     def level_at(self, method: Method, theta: Tensor) -> Solution:

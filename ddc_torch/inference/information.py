@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ddc_torch.equations.solve import ModelSolution, solve
 from ddc_torch.errors import SolverError
+from ddc_torch.estimation.curvature import Curvature, block_diagonal, covariance_over_types
 from ddc_torch.estimation.design import Design, join_types
-from ddc_torch.estimation.m_step import slope_scale
-from ddc_torch.estimation.mixture import Curvature, Mixture
+from ddc_torch.estimation.mixture import Mixture
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.inference.parameters import Estimate, Parameters
 from ddc_torch.inference.sensitivity import Sensitivity
@@ -58,9 +58,9 @@ def information(estimate: Estimate) -> Information:
     if first_state:
         density = log_density(join_types([g.ergodic for g in groups]), sample.first_states)
     mixture = Mixture(sample, design.level, layout.logits, density)
-    own = true = Curvature(design, mixture, mixture.posterior)
+    own = true = Curvature.of(design, mixture)
     if not is_likelihood:
-        true = Curvature(Design.join([g.true_design for g in groups]), mixture, mixture.posterior)
+        true = Curvature.of(Design.join([g.true_design for g in groups]), mixture)
 
     expected = own.cell_weights.sum(1, keepdim=True) * mixture.log_ccp.exp()
     residual = own.cell_weights - expected
@@ -75,14 +75,10 @@ def information(estimate: Estimate) -> Information:
     covariates = sample.covariates.T.expand(n_types, -1, -1)
 
     def of_theta(blocks: Tensor) -> Tensor:
-        matrix: Tensor = torch.block_diag(*torch.nn.functional.pad(blocks, (0, width, 0, width)))
-        return matrix
+        return block_diagonal(torch.nn.functional.pad(blocks, (0, width, 0, width)))
 
-    weights = mixture.posterior[:, None]
-    scores = torch.cat([own.type_scores, covariates], 1) * weights
-    moves = torch.cat([moves, covariates], 1)
-    missing = torch.block_diag(*(scores @ moves.mT))
-    missing -= scores.flatten(0, 1) @ (moves * weights).flatten(0, 1).T
+    scores, moves = (torch.cat([part, covariates], 1) for part in (own.type_scores, moves))
+    missing = covariance_over_types(scores, moves, mixture.posterior)
     response = (slope * expected.flatten(1)[:, None]) @ (true_slope - slope).mT
     bread = own.complete + of_theta(response - bending) - missing
     omega = own.complete - own.missing
@@ -91,7 +87,8 @@ def information(estimate: Estimate) -> Information:
         # the same for every equation that gives this estimate.
         omega -= of_theta(bending + bending.mT) / 2
 
-    scores[:, d:] -= covariates * mixture.log_prior.exp()[:, None]
+    scores = scores * mixture.posterior[:, None]
+    scores[:, d:] -= covariates * mixture.prior[:, None]
     basis = layout.basis
     by_unit = by_row = basis.T @ scores.flatten(0, 1)
     if n_types == 1:
@@ -100,8 +97,6 @@ def information(estimate: Estimate) -> Information:
     spread = of_theta(available @ available.mT).view(n_types, d + width, n_types, d + width)
     for kind in range(n_types):
         spread[kind, d:, kind, d:] = sample.covariates.T @ sample.covariates
-    scale = torch.cat([slope_scale(design, sample), sample.covariates.square().mean(0).sqrt()])
-    scale = torch.where(scale > 0, scale, 1.0).repeat(n_types)
     return Information(
         basis.T @ bread @ basis,
         basis.T @ omega @ basis,
@@ -109,7 +104,7 @@ def information(estimate: Estimate) -> Information:
         by_row @ by_row.T,
         basis.T @ own.complete @ basis,
         basis.T @ spread.view_as(bread) @ basis,
-        scale @ basis / basis.sum(0),
+        own.moments.scale.repeat(n_types) @ basis / basis.sum(0),
     )
 
 

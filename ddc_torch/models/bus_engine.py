@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ddc_torch.models.base import Model, design_values
+from ddc_torch.models.base import Model
+from ddc_torch.models.published import design_values
 from ddc_torch.models.states import Counter
 from ddc_torch.models.utility import Feature
 

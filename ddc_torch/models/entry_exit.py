@@ -8,7 +8,8 @@ from typing import Any
 
 import torch
 
-from ddc_torch.models.base import Model, design_values
+from ddc_torch.models.base import Model
+from ddc_torch.models.published import design_values
 from ddc_torch.models.states import AR1, Controlled, LaggedAction, Variable
 from ddc_torch.models.utility import Feature
 from ddc_torch.operators.discretise import tauchen

@@ -10,8 +10,9 @@ from typing import Any
 
 from torch import Tensor
 
-from ddc_torch.models.base import Model, design_values
+from ddc_torch.models.base import Model
 from ddc_torch.models.checks import positive_integer
+from ddc_torch.models.published import design_values
 from ddc_torch.models.states import AR1, LaggedAction, Markov
 from ddc_torch.models.utility import Feature
 from ddc_torch.models.views import Action, State

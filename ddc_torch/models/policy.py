@@ -19,9 +19,10 @@ _FLOOR = 1e-17
 
 def weigh(weights: Tensor, terms: Tensor) -> Tensor:
     """Σ_a weights · terms over dimension −3, without forming the product."""
-    total = weights.select(-3, 0) * terms.select(-3, 0)
-    for action in range(1, weights.shape[-3]):
-        total.addcmul_(weights.select(-3, action), terms.select(-3, action))
+    (first, *weighting), (term, *rest) = weights.unbind(-3), terms.unbind(-3)
+    total = first * term
+    for weight, term in zip(weighting, rest, strict=True):
+        total.addcmul_(weight, term)
     return total
 
 
@@ -107,7 +108,7 @@ class Policy:
 
     def expected_flow(self, term: Tensor) -> Tensor:
         """`over_rivals` for a tensor without columns."""
-        return self.over_rivals(term[:, None])[:, 0]
+        return term if term.shape[2] == self.n_actions else self.over_rivals(term[:, None])[:, 0]
 
     def plays(self, like: Tensor) -> Tensor:
         """Whether a player takes an action in a profile, (players, actions, profiles)."""

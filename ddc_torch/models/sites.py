@@ -61,6 +61,7 @@ class Sites:
             self._corners = (self.states % space.shape[1])[None]
         self.level = self.states // space.shape[1]
         self.size = len(self.states)
+        self._known_places: dict[tuple[int, int], tuple[Tensor, ...]] = {}
 
         players = torch.arange(model.n_players, device=device)
         self.cell = (panel.action.to(device) * model.n_players + players) * self.size + site[
@@ -79,18 +80,24 @@ class Sites:
 
     def pick(self, term: Tensor) -> Tensor:
         """From (..., L or 1, Z or 1) to (..., sites)."""
-        n_l, n_z = term.shape[-2:]
-        flat, offset = term.flatten(-2), self.level % n_l * n_z
+        flat, (first, *rest) = term.flatten(-2), self._places(*term.shape[-2:])
 
         def gather(index: Tensor) -> Tensor:
             return flat.gather(-1, index.expand(*flat.shape[:-1], -1))
 
-        if self._weights is None or n_z == 1:
-            return gather(offset + self._corners[0] % n_z)
-        total = self._weights[0] * gather(offset + self._corners[0])
-        for corner, weight in zip(self._corners[1:], self._weights[1:], strict=True):
-            total = total.addcmul(weight, gather(offset + corner))
+        if self._weights is None or term.shape[-1] == 1:
+            return gather(first)
+        total = self._weights[0] * gather(first)
+        for corner, weight in zip(rest, self._weights[1:], strict=True):
+            total = total.addcmul(weight, gather(corner))
         return total
+
+    def _places(self, n_l: int, n_z: int) -> tuple[Tensor, ...]:
+        """Each corner's place in a flattened term of this shape."""
+        if (n_l, n_z) not in self._known_places:
+            places = self.level % n_l * n_z + self._corners % n_z
+            self._known_places[n_l, n_z] = places.unbind()
+        return self._known_places[n_l, n_z]
 
 
 def _distinct(state: Tensor, size: int) -> tuple[Tensor, Tensor]:
@@ -130,20 +137,30 @@ def _check_ranges(model: "Model", panel: Observations) -> None:
         raise PanelError(
             f"expected a Panel, not {type(panel).__name__}. Build one with Panel.from_frame."
         )
-    if panel.action.shape[1] != model.n_players:
-        raise PanelError(
-            f"the panel has {panel.action.shape[1]} action column(s), but the model has "
-            f"{model.n_players} player(s). Give one action column for each player."
-        )
-    if panel.grid is not None and panel.grid != model.space.signature:
-        raise PanelError(
-            "the panel's states were numbered on another grid than this model's. Build it again "
-            "with Panel.from_frame(..., model=model)."
-        )
+    require_match(model, panel)
     if panel.exact and model.n_players > 1:
         raise PanelError("a game's states must lie on the grid. Declare them without interpolate.")
     for bad, what, rest in range_faults(model, panel):
         raise PanelError(f"{what} in {panel.locate(bad)[1]}{rest}")
+
+
+def require_players(model: "Model", count: int) -> None:
+    """Refuse another number of action columns than the model has players."""
+    if count != model.n_players:
+        raise PanelError(
+            f"the panel has {count} action column(s), but the model has {model.n_players} "
+            "player(s). Give one action column for each player."
+        )
+
+
+def require_match(model: "Model", panel: Observations) -> None:
+    """Refuse a panel that was made for other players or another grid."""
+    require_players(model, panel.action.shape[1])
+    if panel.grid not in (None, model.space.signature):
+        raise PanelError(
+            "the panel's states were numbered on another grid than this model's. Build it again "
+            "with Panel.from_frame(..., model=model)."
+        )
 
 
 def range_faults(model: "Model", panel: Observations) -> Iterator[tuple[Tensor, str, str]]:
@@ -154,8 +171,9 @@ def range_faults(model: "Model", panel: Observations) -> Iterator[tuple[Tensor, 
         for player, values in enumerate(panel.action.T)
     ]
     for role, values, count, kind, remedy in columns:
-        bad = (values < 0) | (values >= count)
-        if bool(bad.any()):
+        lowest, highest = values.aminmax()
+        if int(lowest) < 0 or int(highest) >= count:
+            bad = (values < 0) | (values >= count)
             what = f"column {panel.column(role)!r} is {int(values[bad][0])}"
             yield bad, what, f", but the model has {kind} 0 to {count - 1}. {remedy} the column."
 

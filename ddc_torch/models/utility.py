@@ -137,7 +137,7 @@ class LinearUtility(nn.Module):
 
         `features` stand in for the slots' own, as their means over rivals' actions do.
         """
-        weights = torch.einsum("jsd,md->smj", self.loading, theta)[..., None, None, None]
+        weights = (self.loading @ theta.T).permute(1, 2, 0)[..., None, None, None]
         # Terms of one shape are added first, so that few sums run over the whole grid.
         by_shape: dict[torch.Size, Tensor] = {}
         for weight, feature in zip(weights, features or self.slopes(theta), strict=True):

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ddc_torch.estimation.curvature import Curvature
 from ddc_torch.estimation.m_step import free_directions
-from ddc_torch.estimation.mixture import Curvature, Mixture
+from ddc_torch.estimation.mixture import Mixture
 from ddc_torch.estimation.pooled import fit_pooled
 from ddc_torch.estimation.problem import Problem
 
@@ -32,7 +33,7 @@ class Coordinates:
         """Scaled by the information of the pooled design at this point."""
         constraints, design = problem.model.constraints, fit_pooled(problem).design
         mixture = Mixture(problem.sample, design.values(theta), logits)
-        complete = Curvature(design, mixture, mixture.posterior).complete / problem.panel.n_units
+        complete = Curvature.of(design, mixture).complete / problem.panel.n_units
         axes = free_directions(constraints, theta, logits)
         own = (axes.T @ complete @ axes).diagonal()
         axes = axes / own.clamp_min(1e-12).sqrt()

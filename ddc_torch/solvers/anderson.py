@@ -18,6 +18,7 @@ class Anderson(Solver):
 
     name = "anderson"
     needs_contraction = True
+    uneven = True
 
     def iterate(self, problem: FixedPointMap, start: Tensor, steps: int, tol: float) -> Solution:
         y, first, best, best_image = start, math.nan, math.inf, start

@@ -21,6 +21,8 @@ class Solver(ABC):
     needs_contraction: ClassVar[bool] = False
     exact_slopes: ClassVar[bool] = False
     """Whether even one step has the derivative of the exact solution, at the fixed point."""
+    uneven: ClassVar[bool] = False
+    """Whether its progress comes in bursts, so that one small step says little of the next."""
     max_steps: ClassVar[int] = 200_000
 
     @abstractmethod

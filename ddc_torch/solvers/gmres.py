@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ddc_torch.errors import OptionError
 from ddc_torch.solvers.base import Solver
-from ddc_torch.solvers.krylov import gmres_cycle
+from ddc_torch.solvers.krylov import SINGLE_PRECISION_REACH, gmres_cycle
 from ddc_torch.solvers.linear import solve_linear
 from ddc_torch.solvers.maps import (
     AffineMap,
@@ -33,6 +33,7 @@ class GMRES(Solver):
 
     name = "gmres"
     needs_affine = True
+    uneven = True
 
     def converge(self, problem: FixedPointMap, start: Tensor, tol: float) -> Solution:
         problem = _affine(problem)
@@ -41,11 +42,13 @@ class GMRES(Solver):
     def iterate(self, problem: FixedPointMap, start: Tensor, steps: int, tol: float) -> Solution:
         problem = _affine(problem)
         gap = problem(start).sub_(start)
-        residuals = sup_norm(gap) / (1 + sup_norm(start))
+        scale = 1 + sup_norm(start)
+        residuals = sup_norm(gap) / scale
         radius = 0.01 * tol
         size = torch.linalg.vector_norm(gap, dim=-1, keepdim=True)
         goal = None if gap.requires_grad else radius / size[..., 0]
-        step, shrink, products = gmres_cycle(problem.linear, gap, steps, goal)
+        cycle = gmres_cycle(problem.linear, gap, steps, goal)
+        step, products = cycle.correction, cycle.steps
         # Without a gradient the fallback matters only where it can move y by more than rounding.
         near = (size < 2 * radius) & (gap.requires_grad | (size > 1e-10))
         if bool(near.any()):
@@ -53,9 +56,10 @@ class GMRES(Solver):
             weight = u**4 * (35 - 84 * u + 70 * u**2 - 20 * u**3)
             step = torch.lerp(_fallback(problem, gap, steps), step, weight)
             products += steps
-        stalled = bool(((shrink > _STALL) & (residuals > tol)).any())
-        first, last = float(residuals.max()), float((residuals * shrink).max())
-        return Solution(start + step, first, last, products + 1, stalled)
+        stalled = bool(((cycle.shrink > _STALL) & (residuals > tol)).any())
+        first = float(residuals.max())
+        last = max(float((cycle.left / scale).max()), SINGLE_PRECISION_REACH * first)
+        return Solution(step.add_(start), first, last, products + 1, stalled)
 
 
 def _affine(problem: FixedPointMap) -> AffineMap:

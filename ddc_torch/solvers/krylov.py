@@ -3,82 +3,99 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ddc_torch.solvers.maps import Linear
+from ddc_torch.solvers.maps import Linear, sup_norm
 
 # Below this many entries the call overhead dominates, and float32 gains nothing.
 _SINGLE_PRECISION_FROM = 40_000
 # A float32 cycle cannot be trusted to shrink the residual by more than this.
-_SINGLE_PRECISION_REACH = 2e-6
+SINGLE_PRECISION_REACH = 2e-6
 # Address space kept between cycles. Only the pages that were used take up memory.
 _KEPT_BYTES = 2**27
 _spare_blocks: list[Tensor] = []
 
 
+@dataclass(frozen=True)
+class Cycle:
+    """What a cycle achieved. `shrink` and `left` have an entry for each (system, column)."""
+
+    correction: Tensor
+    steps: int
+    shrink: Tensor
+    """The share of the residual's 2-norm that is left."""
+    left: Tensor
+    """The largest entry of the residual that is left."""
+
+
 def gmres_cycle(
     linear: Linear, gap: Tensor, length: int, goal: Tensor | None = None, precise: bool = False
-) -> tuple[Tensor, Tensor, int]:
+) -> Cycle:
     """Run up to `length` Arnoldi steps on every column.
 
     The cycle ends early once each column's residual has shrunk by its factor in `goal`. Large
     problems work in float32 unless `precise`: the caller's residual is float64, so the fixed
-    point is unchanged. Returns the correction, the factors achieved, and the steps taken.
+    point is unchanged.
     """
     tracked = gap.requires_grad
     single = not (precise or tracked) and gap.numel() >= _SINGLE_PRECISION_FROM
-    dtype = torch.float32 if single else gap.dtype
-    if single and goal is not None:
-        goal = goal.clamp_min(_SINGLE_PRECISION_REACH)
+    dtype, reach = (torch.float32, SINGLE_PRECISION_REACH) if single else (gap.dtype, 0.0)
     length = min(length, gap.shape[-1])
-    shape = (0 if tracked else length, gap.shape[0] * gap.shape[1], gap.shape[2])
-    with _work_space(shape, dtype, gap.device) as store:
-        return _arnoldi(linear, gap, length, goal, store)
-
-
-def _arnoldi(
-    linear: Linear, gap: Tensor, length: int, goal: Tensor | None, store: Tensor
-) -> tuple[Tensor, Tensor, int]:
-    tracked, dtype, start = gap.requires_grad, store.dtype, gap.flatten(0, 1)
+    start = gap.flatten(0, 1)[:, None]
     size = torch.linalg.vector_norm(start, dim=-1, keepdim=True)
-    latest, factor = start, _inverse(size, 1e-150)
-    basis = store.transpose(0, 1)
-    # The Arnoldi process runs on J: it spans the same space as I − J and saves a pass.
-    hessenberg = gap.new_zeros(len(start), length + 1, length)
-    # The left null vector of the Hessenberg matrix gives the residual without a solve.
-    null = gap.new_zeros(len(start), length + 1)
-    null[:, 0] = 1
-    for step in range(length):
-        if tracked:
-            vector = latest * factor
-            basis = torch.cat([basis, vector[:, None]], 1)
-        else:
-            vector = torch.mul(latest, factor, out=store[step])
-            basis = store[: step + 1].transpose(0, 1)
-        image = linear(vector.view(gap.shape)).reshape(len(start), 1, -1)
-        overlap = torch.bmm(image, basis.mT)
-        if tracked:
-            image = image.baddbmm(overlap, basis, alpha=-1)
-        else:
-            image.baddbmm_(overlap, basis, alpha=-1)
-        norm = torch.linalg.vector_norm(image, dim=-1)
-        hessenberg[:, : step + 1, step] = -overlap[:, 0]
-        hessenberg[:, step, step] += 1
-        hessenberg[:, step + 1, step] = -norm[:, 0]
-        with torch.no_grad():
-            ahead = (null * hessenberg[:, :, step]).sum(-1) / norm[:, 0].clamp_min(1e-30)
-            null[:, step + 1] = ahead.clamp(-1e100, 1e100)
-            shrink = torch.linalg.vector_norm(null, dim=-1).reciprocal().view(gap.shape[:2])
-        if step + 1 == length or (goal is not None and bool((shrink <= goal).all())):
-            break
-        latest, factor = image[:, 0], _inverse(norm, 10 * torch.finfo(dtype).eps)
+    progress = _Progress(len(start), length, None if goal is None else goal.clamp_min(reach))
+    with _work_space((0 if tracked else length, *start.shape), dtype, gap.device) as store:
+        basis, columns = store[:, :, 0].transpose(0, 1), []
+        vectors, latest, factor = basis, start, _inverse(size, 1e-150)
+        # The Arnoldi process runs on J: it spans the same space as I − J and saves a pass.
+        for step in range(length):
+            vector = torch.mul(latest, factor, out=None if tracked else store[step])
+            basis = torch.cat([basis, vector], 1) if tracked else vectors[:, : step + 1]
+            latest = linear(vector.view(gap.shape)).reshape(start.shape)
+            overlap = torch.bmm(latest, basis.mT)
+            latest = (latest.baddbmm if tracked else latest.baddbmm_)(overlap, basis, alpha=-1)
+            norm = torch.linalg.vector_norm(latest, dim=-1, keepdim=True)
+            columns.append(torch.cat([overlap, norm], 2))
+            if progress.reached(columns[-1]):
+                break
+            factor = _inverse(norm, 10 * torch.finfo(dtype).eps)
 
-    steps = basis.shape[1]
-    weights = _least_squares(hessenberg[:, : steps + 1, :steps])
-    correction = torch.bmm(weights.mT.to(dtype), basis)[:, 0] * size
-    return correction.view(gap.shape), shrink, steps
+        weights, unmet = _least_squares(columns, gap.dtype)
+        correction = torch.bmm(weights.to(dtype), basis) * size
+        with torch.no_grad():
+            # By Arnoldi's relation, which saves a product.
+            residual = latest * weights[..., -1:].to(dtype)
+            left = sup_norm(residual.baddbmm_(unmet[..., :-1].to(dtype), basis)) * size[:, 0]
+            shrink = torch.linalg.vector_norm(unmet, dim=-1).view(gap.shape[:2])
+    return Cycle(correction.view(gap.shape), len(columns), shrink, left.view_as(shrink))
+
+
+class _Progress:
+    """Follows the residuals through the left null vector of the Hessenberg matrix, with no solve.
+
+    These are a few numbers for each step, on which NumPy is several times as quick as torch.
+    """
+
+    def __init__(self, batch: int, length: int, goal: Tensor | None) -> None:
+        self._goal = None if goal is None else goal.flatten().cpu().numpy()
+        self._null = np.zeros((batch, length + 1))
+        self._null[:, 0] = 1
+
+    def reached(self, column: Tensor) -> bool:
+        """Whether every goal is met after the step that gave this column of J's matrix."""
+        if self._goal is None:
+            return False
+        entries, null = column.detach().cpu().numpy()[:, 0], self._null
+        steps = entries.shape[1] - 1
+        with np.errstate(all="ignore"):
+            ahead = null[:, steps - 1] - np.vecdot(null[:, :steps], entries[:, :-1])
+            null[:, steps] = (ahead / np.maximum(entries[:, -1], 1e-30)).clip(-1e100, 1e100)
+            return bool((np.sqrt(np.vecdot(null, null)) * self._goal >= 1).all())
 
 
 def _inverse(norm: Tensor, negligible: float) -> Tensor:
@@ -105,10 +122,14 @@ def _work_space(
         _spare_blocks.append(block)
 
 
-def _least_squares(hessenberg: Tensor) -> Tensor:
-    """argmin ‖e₁ − H y‖."""
-    batch, _, steps = hessenberg.shape
+def _least_squares(columns: list[Tensor], dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """y = argmin ‖e₁ − H y‖ and e₁ − H y, as rows. H is the identity less J's `columns`."""
+    steps = len(columns)
+    padded = [pad(column, (0, steps + 1 - column.shape[2])) for column in columns]
+    identity = torch.eye(steps + 1, dtype=dtype, device=columns[0].device)
+    rows = identity[:steps] - torch.cat(padded, 1)
     # The ridge is below rounding error, and only keeps a singular system finite.
-    ridge = 1e-15 * torch.eye(steps, dtype=hessenberg.dtype, device=hessenberg.device)
-    q, r = torch.linalg.qr(torch.cat([hessenberg, ridge.expand(batch, -1, -1)], 1))
-    return torch.linalg.solve_triangular(r, q[:, :1].mT, upper=True)
+    ridge = (1e-15 * identity[:steps, :steps]).expand(len(rows), -1, -1)
+    q, r = torch.linalg.qr(torch.cat([rows, ridge], 2).mT)
+    weights = torch.linalg.solve_triangular(r, q[:, :1].mT, upper=True).mT
+    return weights, identity[0] - torch.bmm(weights, rows)

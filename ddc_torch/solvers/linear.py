@@ -7,14 +7,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.solvers.krylov import gmres_cycle
-from ddc_torch.solvers.maps import (
-    AffineMap,
-    Linear,
-    Solution,
-    by_columns,
-    relative_residual,
-    sup_norm,
-)
+from ddc_torch.solvers.maps import AffineMap, Linear, Solution, by_columns, sup_norm
 
 DIRECT_SIZE = 300
 """Up to this many unknowns an LU factorisation beats iterating."""
@@ -42,8 +35,10 @@ def solve_linear(
 
 def _solve(problem: AffineMap, y: Tensor, tol: float, max_products: int) -> Solution:
     linear, offset = problem.linear, problem.offset
-    gap = problem(y).sub_(y) if bool(sup_norm(y).any()) else offset.contiguous()
-    first = residual = relative_residual(gap, y)
+    size = sup_norm(y)
+    gap = problem(y).sub_(y) if bool(size.any()) else offset.contiguous()
+    residuals = sup_norm(gap) / (1 + size)
+    first = residual = float(residuals.max())
     products, n = 1, offset.shape[-1]
     direct_after = _direct_cost(len(y), n)
     longest = max(8, min(n, 16 * RESTART, BASIS_ENTRIES // offset.numel()))
@@ -55,20 +50,20 @@ def _solve(problem: AffineMap, y: Tensor, tol: float, max_products: int) -> Solu
         if products > direct_after:
             step, steps, direct_after = _direct(linear, gap), 1, math.inf
         else:
-            goal = 0.5 * tol * (1 + sup_norm(y)) / sup_norm(gap)
-            step, shrink, steps = gmres_cycle(
-                linear, gap, min(length, max_products - products), goal, precise
-            )
-            at_rounding_error = precise and bool((shrink <= goal).all())
+            goal = 0.5 * tol / residuals
+            cycle = gmres_cycle(linear, gap, min(length, max_products - products), goal, precise)
+            step, steps = cycle.correction, cycle.steps
+            at_rounding_error = precise and bool((cycle.shrink <= goal).all())
         y = step.add_(y)
-        gap = problem(y).sub_(y)
-        residual, products = relative_residual(gap, y), products + steps + 1
+        gap, size = problem(y).sub_(y), sup_norm(y)
+        residuals = sup_norm(gap) / (1 + size)
+        residual, products = float(residuals.max()), products + steps + 1
         unsolved = residual > tol
         if residual > 0.5 * before:
             # Restarts lose the slow directions, and float32 the fine ones.
             stalls += residual > 0.99 * before and (length == longest or at_rounding_error)
             length, precise = min(2 * length, longest), True
-    if bool((sup_norm(y) > 1e12 * (1 + sup_norm(offset))).any()):
+    if float(size.max()) > 1e12 and bool((size > 1e12 * (1 + sup_norm(offset))).any()):
         # A singular system: y has grown until any gap looks small beside it.
         residual = math.inf
     return Solution(y, first, residual, products, stalled=not residual <= tol)

@@ -13,6 +13,8 @@ import torch
 from torch import Tensor
 
 _CACHED_ENTRIES = 800_000
+_SMALL_ENTRIES = 2_000
+"""Up to this size one call to torch's sup norm, which is not vectorised, beats two that are."""
 
 Linear = Callable[[Tensor], Tensor]
 """A linear map. It takes any number of columns, in float32 or float64, and returns a new tensor."""
@@ -61,7 +63,7 @@ class Solution:
     value: Tensor
     first_residual: float
     last_residual: float
-    """The last that the solver saw: a truncated run does not evaluate G at its result."""
+    """The last that the solver knows: only GMRES knows that of a truncated run's result."""
     products: int
     """Evaluations of G or of its Jacobian."""
     stalled: bool = False
@@ -102,6 +104,8 @@ def worst(*measures: float) -> float:
 def sup_norm(y: Tensor) -> Tensor:
     """Each column's largest absolute entry."""
     y = y.detach()
+    if y.numel() <= _SMALL_ENTRIES:
+        return torch.linalg.vector_norm(y, math.inf, -1)
     return torch.maximum(y.amax(-1), -y.amin(-1))
 
 

@@ -61,6 +61,14 @@ def test_four_bus_groups_although_short_gmres_stalls(data_dir, q):
     assert_close(result.loglik, -300.250171, 1e-5)
 
 
+@pytest.mark.parametrize(("solver", "q"), [("gmres", 2), ("gmres", 4), ("anderson", 8)])
+def test_a_slow_solver_does_not_stop_far_from_the_estimate(data_dir, solver, q):
+    model, panel = buses(data_dir, groups=(1, 2, 3, 4))
+    result = ddc.estimate(model, panel, initial_state="conditional", solver=solver, q=q, tol=1e-3)
+    assert result.converged
+    assert_close(result.theta, [[9.755720, 2.627614]], 1e-3)
+
+
 CLUBS = {
     "epl": ([-0.136416, -0.129881, -0.197107, 0.105594, 0.136754, 8.855497], -1639.130153),
     "policy_valuation": (

@@ -9,7 +9,9 @@ from cases import assert_close, random_arrays
 import ddc_torch as ddc
 from ddc_torch import starts
 from ddc_torch.api import conclude, prepare
-from ddc_torch.estimation.mixture import Curvature, Mixture
+from ddc_torch.estimation.curvature import Curvature
+from ddc_torch.estimation.design import Design
+from ddc_torch.estimation.mixture import Mixture
 from ddc_torch.estimation.pooled import fit_pooled
 from ddc_torch.estimation.problem import Problem
 
@@ -79,19 +81,41 @@ def test_the_seed_and_the_data_alone_decide(panel):
     assert torch.equal(first.theta, second.theta)
 
 
-@pytest.mark.parametrize("game", [False, True])
-def test_shared_moments_give_the_plain_derivatives(game):
-    model = ddc.models.EntryGame(1.0, n_firms=3, shifters=[]) if game else MODEL
-    problem = Problem(model, ddc.simulate(model, 100, 5))
-    pooled, rng = fit_pooled(problem), np.random.default_rng(0)
-    theta = pooled.theta + torch.from_numpy(rng.normal(size=(3, len(model.names))))
-    mixture = Mixture(problem.sample, pooled.design.values(theta), theta[:, :1])
-    fast, plain = (
-        c(pooled.design, mixture, mixture.posterior) for c in (pooled.curvature, Curvature)
-    )
-    assert type(fast) is not Curvature
-    for name in ("gradient", "complete", "missing"):
-        assert_close(getattr(fast, name), getattr(plain, name), 1e-8)
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize("kind", ["two actions", "three actions", "game"])
+def test_the_mixtures_derivatives_match_autograd(kind, shared):
+    rng = np.random.default_rng(0)
+    model = {
+        "two actions": lambda: ddc.models.EntryExit(n_grid=2),
+        "three actions": lambda: ddc.LinearModel(
+            rng.normal(size=(6, 3, 2)), rng.dirichlet(np.ones(6), size=(3, 6)), beta=0.9
+        ),
+        "game": lambda: ddc.models.EntryGame(1.0, n_firms=3, shifters=[]),
+    }[kind]()
+    panel = ddc.simulate(model, 100, 5)
+    pooled = fit_pooled(Problem(model, panel))
+    sample, design = pooled.problem.sample, pooled.design
+    if not shared:
+        design = Design.join([design] * 3)
+        noise = torch.from_numpy(rng.normal(size=design.slope.shape))
+        design = Design(design.centre, design.level, design.slope + 0.1 * noise)
+    psi = torch.from_numpy(0.3 * rng.normal(size=(3, len(model.names) + 1)))
+    psi[:, :-1] += pooled.theta
+
+    def loglik(flat):
+        table = flat.view(3, -1)
+        change = (table[:, :-1] - design.centre)[:, :, None, None]
+        log_ccp = torch.log_softmax(design.level + (change * design.slope).sum(1), 1)
+        rows = log_ccp.flatten(1)[:, sample.cell].sum(-1)
+        prior = torch.log_softmax(table[:, -1:], 0).expand(3, panel.n_units)
+        return prior.index_add(1, panel.unit, rows).logsumexp(0).sum()
+
+    mixture = Mixture(sample, design.values(psi[:, :-1]), psi[:, -1:])
+    found, flat = Curvature.of(design, mixture), psi.flatten()
+    assert mixture.loglik == pytest.approx(float(loglik(flat)), abs=1e-9)
+    assert_close(found.gradient, torch.autograd.functional.jacobian(loglik, flat), 1e-8)
+    hessian = torch.autograd.functional.hessian(loglik, flat)
+    assert_close(found.missing - found.complete, hessian, 1e-11 * float(hessian.abs().max()))
 
 
 @pytest.mark.parametrize(

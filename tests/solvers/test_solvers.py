@@ -176,3 +176,13 @@ def test_a_full_solve_keeps_no_iterations_for_the_backward_pass():
         return len(tensors)
 
     assert saved(math.inf) < saved(5)
+
+
+@pytest.mark.parametrize("copies", [1, 3000], ids=["float64", "float32"])
+@pytest.mark.parametrize("q", [1, 3])
+def test_truncated_gmres_knows_the_residual_that_it_leaves(copies, q):
+    offset = torch.tensor(np.random.default_rng(1).normal(size=(1, copies, N)))
+    problem = AffineMap(lambda y: 0.9 * y @ CHAIN[0].T.to(y), offset)
+    found = GMRES().solve(problem, torch.zeros_like(offset), q)
+    left = float((problem(found.value) - found.value).abs().max())
+    assert found.last_residual == pytest.approx(left, rel=1e-4)

@@ -47,7 +47,7 @@ def behaviour(setting: Setting) -> np.ndarray:
     counts = np.bincount((cells + panel.action.numpy()).ravel(), minlength=size)
     shares = counts.reshape(panel.n_units, -1) / periods
 
-    curvature = pooled.curvature(pooled.design, pooled.mixture, pooled.mixture.posterior)
+    curvature = pooled.curvature(pooled.mixture)
     scale = pooled.unit_change
     values, vectors = torch.linalg.eigh(curvature.theta_information[0] * scale * scale[:, None])
     whiten = scale[:, None] * vectors * (panel.n_rows / values.clamp_min(1e-6)).sqrt()

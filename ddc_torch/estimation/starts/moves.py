@@ -18,7 +18,7 @@ def splits(pooled: Pooled, mixture: Mixture) -> tuple[Tensor, Tensor]:
     across the direction in which it exceeds the information most.
     """
     weights, scale = mixture.posterior, pooled.unit_change
-    curvature = pooled.curvature(pooled.design, mixture, weights)
+    curvature = pooled.curvature(mixture)
     information = curvature.theta_information
     values, vectors = torch.linalg.eigh(information * scale * scale[:, None])
     scores = (vectors / values.clamp_min(1.0).sqrt()[:, None]).mT @ (

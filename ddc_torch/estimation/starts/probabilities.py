@@ -6,18 +6,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ddc_torch.equations import PolicyValuation
 from ddc_torch.equations.base import Beliefs
+from ddc_torch.equations.policy_valuation import VALUATION
 from ddc_torch.errors import OptionError
+from ddc_torch.estimation.curvature import Moments
 from ddc_torch.estimation.design import Design, build_design, join_types
 from ddc_torch.estimation.guess import ROUGH, Guess
 from ddc_torch.estimation.m_step import maximise
 from ddc_torch.estimation.pooled import defined_towards
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
 from ddc_torch.estimation.starts.screening import explore, place, share_logits
-from ddc_torch.solvers import solve_linear
 
-_VALUATION = PolicyValuation()
 _GAUSS_NEWTON_STEPS = 30
 
 
@@ -55,18 +54,14 @@ def guess_from(setting: Setting, log_ccp: Tensor, weights: Tensor) -> Guess:
         ys, designs = [], []
         for types in problem.chunks(model.n_types):
             beliefs = Beliefs(model, log_ccp[types])
-            level = _VALUATION.start(beliefs, theta[types])
-            system = _VALUATION.system(beliefs, theta[types], level).with_slopes(level)
-            ys.append(solve_linear(system.linear, system.offset, tol=tol).value)
-            designs.append(build_design(problem.sample, _VALUATION, beliefs, theta[types], ys[-1]))
-        design = Design.join(designs)
-        found = maximise(
-            design, problem.sample, model.constraints, theta, logits, weights=weights, tol=tol
-        )
+            ys.append(VALUATION.solved(beliefs, theta[types], tol))
+            designs.append(build_design(problem.sample, VALUATION, beliefs, theta[types], ys[-1]))
+        moments = Moments(Design.join(designs), problem.sample)
+        found = maximise(moments, model.constraints, theta, logits, weights=weights, tol=tol)
         change = defined_towards(model, theta, found.theta) - theta
         theta, logits = theta + change, found.mixture.logits
         if float(change.abs().max()) < 10 * tol:
             break
     y = join_types(ys)
-    y[:, :1] = _VALUATION.shifted(model, y, change)
+    y[:, :1] = VALUATION.shifted(model, y, change)
     return Guess(model.constraints.apply(theta), logits, log_ccp, y)

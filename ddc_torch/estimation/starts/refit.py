@@ -9,16 +9,15 @@ import math
 import torch
 from torch import Tensor
 
-from ddc_torch.equations import PolicyValuation
+from ddc_torch.equations.policy_valuation import VALUATION
+from ddc_torch.estimation.curvature import Moments
 from ddc_torch.estimation.design import Design, build_design
 from ddc_torch.estimation.guess import ROUGH, Guess
 from ddc_torch.estimation.m_step import maximise
 from ddc_torch.estimation.mixture import Mixture
 from ddc_torch.estimation.pooled import Pooled, defined_towards
 from ddc_torch.models.utility import UndefinedUtility
-from ddc_torch.solvers import solve_linear
 
-_VALUATION = PolicyValuation()
 _MOST_STEPS = 20
 _MIN_GAIN = 0.5
 
@@ -37,7 +36,7 @@ def refitted(pooled: Pooled, theta: Tensor, screened: Mixture) -> Guess:
         else heights.argmax(0)
     )
     theta = thetas[best, torch.arange(len(theta), device=theta.device)]
-    ys = [_valued(pooled, own, pooled.y) for own in theta.split(1)]
+    ys = [VALUATION.solved(pooled.beliefs, own, ROUGH, pooled.y) for own in theta.split(1)]
     return pooled.responding(theta, screened.logits, ys)
 
 
@@ -49,13 +48,16 @@ def _fit(pooled: Pooled, theta: Tensor, screened: Mixture) -> tuple[Tensor, Tens
     best, heights = theta, theta.new_full((len(theta),), -math.inf)
     for _ in range(_MOST_STEPS):
         try:
-            ys = [_valued(pooled, own, y) for own, y in zip(theta.split(1), ys, strict=True)]
+            ys = [
+                VALUATION.solved(pooled.beliefs, own, ROUGH, y)
+                for own, y in zip(theta.split(1), ys, strict=True)
+            ]
         except UndefinedUtility:
             theta = (theta + best) / 2
             continue
         design = Design.join(
             [
-                build_design(sample, _VALUATION, pooled.beliefs, own, y)
+                build_design(sample, VALUATION, pooled.beliefs, own, y)
                 for own, y in zip(theta.split(1), ys, strict=True)
             ]
         )
@@ -68,12 +70,6 @@ def _fit(pooled: Pooled, theta: Tensor, screened: Mixture) -> tuple[Tensor, Tens
         if gain < _MIN_GAIN:
             break
         theta = maximise(
-            design, sample, model.constraints, theta, logits, weights=weights, tol=1e-2
+            Moments(design, sample), model.constraints, theta, logits, weights=weights, tol=1e-2
         ).theta
     return best, heights
-
-
-def _valued(pooled: Pooled, theta: Tensor, start: Tensor) -> Tensor:
-    """One type's level and slopes under the pooled behaviour."""
-    system = _VALUATION.system(pooled.beliefs, theta, start[:, :1]).with_slopes(start[:, :1])
-    return solve_linear(system.linear, system.offset, start, ROUGH).value

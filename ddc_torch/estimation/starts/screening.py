@@ -95,14 +95,12 @@ def fit_weights(setting: Setting, weights: Tensor) -> Candidate:
     """A rough fit of each type to its units' `weights`, (types, units)."""
     pooled, sizes = setting.pooled, weights.sum(1).clamp_min(1e-3)
     found = maximise(
-        pooled.design,
-        setting.problem.sample,
+        pooled.moments,
         setting.model.constraints,
         pooled.theta.repeat(len(weights), 1),
         share_logits(setting, sizes / sizes.sum(), len(weights)),
         weights=weights,
         max_steps=2,
-        derivatives=pooled.curvature,
     )
     return Candidate(found.theta, found.mixture.logits, found.mixture.loglik)
 
@@ -110,15 +108,13 @@ def fit_weights(setting: Setting, weights: Tensor) -> Candidate:
 def climb(setting: Setting, start: Candidate) -> Candidate:
     """The optimum of the pooled design that a point leads to."""
     found = maximise(
-        setting.pooled.design,
-        setting.problem.sample,
+        setting.pooled.moments,
         setting.model.constraints,
         start.theta,
         start.logits,
         tol=1e-1,
         max_steps=60,
         min_gain=_MIN_GAIN,
-        derivatives=setting.pooled.curvature,
     )
     return Candidate(found.theta, found.mixture.logits, found.mixture.loglik)
 
