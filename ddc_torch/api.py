@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import torch
+
 from ddc_torch.data.checks import warn_of_moves
 from ddc_torch.data.panel import Panel
 from ddc_torch.equations import Equation
@@ -22,6 +24,7 @@ from ddc_torch.results.result import Result
 from ddc_torch.solvers import Solver
 
 
+@torch.inference_mode(False)
 def estimate(
     model: Model,
     panel: Panel,

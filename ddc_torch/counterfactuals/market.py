@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ddc_torch.errors import SolverError
 from ddc_torch.models import BrandChoice
-from ddc_torch.models.policy import Precisions
+from ddc_torch.models.policy import Precisions, weigh
 from ddc_torch.solvers import FixedPointMap, Linear, Newton, Solution, solve_linear
 
 _TOL = 1e-11
@@ -188,10 +188,7 @@ def _fixed_features(model: BrandChoice) -> Tensor:
 
 
 def _over_brands(weights: Tensor, terms: Tensor) -> Tensor:
-    total = weights[0] * terms[..., :1, :]
-    for brand in range(1, len(weights)):
-        total.addcmul_(weights[brand], terms[..., brand : brand + 1, :])
-    return total
+    return weigh(weights[:, None], terms.unsqueeze(-2))
 
 
 def _centred(values: Tensor) -> Tensor:

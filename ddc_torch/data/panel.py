@@ -12,17 +12,11 @@ import torch
 from torch import Tensor
 
 from ddc_torch.data import checks
-from ddc_torch.data.columns import (
-    codes,
-    find_column,
-    integers,
-    numbers,
-    periods,
-    unit_codes,
-    warn_if_only_case_differs,
-)
+from ddc_torch.data.columns import codes, find_column, integers, numbers
 from ddc_torch.data.files import read_table
+from ddc_torch.data.ids import unit_codes, warn_if_only_case_differs
 from ddc_torch.data.report import Finding, Report
+from ddc_torch.data.times import periods
 from ddc_torch.data.variables import StateColumns, named_states, place_states, variable_columns
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.models import Model

@@ -15,6 +15,7 @@ from ddc_torch.limits import require_memory
 from ddc_torch.models import Model
 from ddc_torch.models.base import require_model
 from ddc_torch.models.checks import as_float64, find_name, positive_integer, seeded
+from ddc_torch.models.shares import covariate_matrix, type_probabilities
 
 
 @torch.no_grad()
@@ -52,8 +53,8 @@ def simulate(
     device = model.origin.device
 
     traits = _covariates(model, {} if covariates is None else dict(covariates), n_units)
-    shifts = torch.stack([model.origin.new_ones(n_units), *(t.to(device) for t in traits.values())])
-    types = _draw(torch.softmax((model.type_logits() @ shifts).T, -1), rng)
+    chances = type_probabilities(covariate_matrix(model, traits, n_units), model.type_logits())
+    types = _draw(chances, rng)
     if first_states is None:
         state = torch.zeros_like(types)
         chance = torch.from_numpy(rng.random(n_units)).to(device)

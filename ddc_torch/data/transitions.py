@@ -13,6 +13,8 @@ import pandas as pd
 
 from ddc_torch.data import columns
 from ddc_torch.data.columns import Floats, Ints, Mask, find_column, listing, reject
+from ddc_torch.data.ids import unit_codes
+from ddc_torch.data.times import periods
 from ddc_torch.errors import DataWarning, OptionError, PanelError, SizeError
 
 Unvisited = Literal["stay", "uniform", "pooled", "error"]
@@ -167,9 +169,9 @@ def fit_ar1(frame: pd.DataFrame, *, unit: str, time: str, column: str) -> AR1Fit
 
 def _pairs(frame: pd.DataFrame, unit: str, time: str) -> tuple[Ints, Ints]:
     """The row positions at the start and at the end of each transition."""
-    units, _ = columns.unit_codes(find_column(frame, unit))
+    units, _ = unit_codes(find_column(frame, unit))
     times = find_column(frame, time)
-    period = columns.periods(times)
+    period = periods(times)
     order = np.lexsort((period, units))
     same_unit, step = np.diff(units[order]) == 0, np.diff(period[order])
     repeated = np.zeros(len(frame), dtype=bool)

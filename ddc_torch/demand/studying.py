@@ -13,6 +13,7 @@ import pandas as pd
 from ddc_torch.api import estimate
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.purchases import Purchases
+from ddc_torch.data.purchases.purchases import brand_shares
 from ddc_torch.demand.building import build
 from ddc_torch.demand.elasticity import elasticities
 from ddc_torch.demand.findings import Finding, Group, Study
@@ -162,11 +163,5 @@ def _simulated_shares(model: BrandChoice, panel: Panel) -> pd.DataFrame:
         raise OptionError("The panel was not simulated from this design. Use ddc.simulate(design).")
     choice, points = panel.action[:, 0].numpy(), model.space.shape[1]
     repeats = choice == panel.state.numpy() // points
-    trips = pd.Series(np.bincount(choice, minlength=model.n_actions))
-    table = {
-        "trips": trips,
-        "share": trips / len(choice),
-        "repeat_rate": np.bincount(choice[repeats], minlength=model.n_actions) / trips,
-        "mean_price": model.grid_prices().cpu()[:, panel.state % points].mean(1).numpy(),
-    }
-    return pd.DataFrame(table).set_axis(pd.Index(model.actions, name="brand"))
+    prices = model.grid_prices().cpu()[:, panel.state % points].T.numpy()
+    return brand_shares(model.actions, choice, choice, repeats, prices)

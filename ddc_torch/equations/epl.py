@@ -16,7 +16,7 @@ from ddc_torch.equations.policy_valuation import VALUATION
 from ddc_torch.models import Model
 from ddc_torch.models.bellman import centred, surplus
 from ddc_torch.models.policy import Precisions, weigh
-from ddc_torch.solvers import GMRES, AffineMap
+from ddc_torch.solvers import AffineMap
 
 
 class BestResponse:
@@ -97,8 +97,7 @@ class EPL(Equation):
         return System(problem, lambda _: response.forcing())
 
     def start(self, beliefs: Beliefs, theta: Tensor) -> Tensor:
-        zeros = VALUATION.start(beliefs, theta)
-        values = GMRES().solve(VALUATION.system(beliefs, theta, zeros).map, zeros, tol=1e-4).value
+        values = VALUATION.values(beliefs, theta, 1e-4)
         choice_values = VALUATION.choice_values(beliefs, theta, values)
         return centred(choice_values.expand(beliefs.log_ccp.shape).contiguous()[:, None])
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from ddc_torch.equations.base import Beliefs, Equation, System
 from ddc_torch.models.bellman import centred, on_grid
 from ddc_torch.models.policy import weigh
-from ddc_torch.solvers import AffineMap, solve_linear
+from ddc_torch.solvers import GMRES, AffineMap, solve_linear
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,11 @@ class PolicyValuation(Equation):
         payoff = weigh(beliefs.ccp, beliefs.flow(theta) - beliefs.log_ccp)
         problem = AffineMap(linear, centred(payoff[:, None]))
         return System(problem, lambda _: mean_slopes(beliefs.ccp, beliefs.flow_slopes(theta)))
+
+    def values(self, beliefs: Beliefs, theta: Tensor, tol: float) -> Tensor:
+        """The level, to a residual of `tol`."""
+        zeros = self.start(beliefs, theta)
+        return GMRES().solve(self.system(beliefs, theta, zeros).map, zeros, tol=tol).value
 
     def solved(
         self, beliefs: Beliefs, theta: Tensor, tol: float, start: Tensor | None = None

@@ -11,14 +11,14 @@ from torch import Tensor
 from ddc_torch.equations.base import Beliefs
 from ddc_torch.equations.bellman import Bellman
 from ddc_torch.equations.equilibrium import find_equilibrium
-from ddc_torch.equations.policy_valuation import PolicyValuation
+from ddc_torch.equations.policy_valuation import VALUATION
 from ddc_torch.errors import OptionError, SolverError
 from ddc_torch.models import Model
 from ddc_torch.models.base import require_model
 from ddc_torch.models.bellman import centred, surplus
 from ddc_torch.models.checks import as_float64, positive_integer, require_float64, seeded
 from ddc_torch.models.stationary import recurrent_states, stationary
-from ddc_torch.solvers import GMRES, Newton
+from ddc_torch.solvers import Newton
 
 
 @dataclass(frozen=True)
@@ -162,10 +162,8 @@ def _start_values(model: Model, start: Any) -> Tensor | None:
 
 def _level(model: Model, theta: Tensor, values: Tensor) -> Tensor:
     """Choice values whose logit is that of `values`, at the level of following that policy."""
-    beliefs, valuation = Beliefs(model, model.log_ccp(values)), PolicyValuation()
-    zeros = valuation.start(beliefs, theta)
-    worth = GMRES().solve(valuation.system(beliefs, theta, zeros).map, zeros, tol=1e-8).value
-    worth = worth.view(1, model.n_players, 1, *model.space.shape)
+    beliefs = Beliefs(model, model.log_ccp(values))
+    worth = VALUATION.values(beliefs, theta, 1e-8).view(1, model.n_players, 1, *model.space.shape)
     return centred((worth + beliefs.log_ccp.clamp_min(-700))[:, None])
 
 

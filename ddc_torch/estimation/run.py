@@ -84,12 +84,7 @@ class Run:
         row["loglik"] = report.maximum.mixture.loglik
         row |= {measure: getattr(report, measure) for measure in MEASURES}
         row |= {"products": float(report.products), "stalled": float(report.stalled)}
-        shares = report.maximum.mixture.pi.tolist()
-        for kind, values in enumerate(state.theta.tolist()):
-            row |= {
-                f"{n}[{kind + 1}]": v for n, v in zip(self.problem.model.names, values, strict=True)
-            }
-            row[f"pi[{kind + 1}]"] = shares[kind]
+        row |= parameter_columns(self.problem.model.names, state.theta, report.maximum.mixture.pi)
         self.history.append(row)
         if self.distance < math.inf:
             self.state, self.flat = state, report.maximum.flat
@@ -140,6 +135,15 @@ class Run:
         limiting = shrink > SLOW
         if limiting and last["residual"] > 0.5 * earlier["residual"] and earlier["q"] == last["q"]:
             self.method = replace(self.method, q=min(2 * self.method.q, _LARGEST_AUTOMATIC_Q))
+
+
+def parameter_columns(names: tuple[str, ...], theta: Tensor, pi: Tensor) -> dict[str, float]:
+    """A history's columns for θ and π, as in "RC[1]" and "pi[1]"."""
+    return {
+        f"{name}[{kind}]": value
+        for kind, values in enumerate(torch.cat([theta, pi[:, None]], 1).tolist(), 1)
+        for name, value in zip((*names, "pi"), values, strict=True)
+    }
 
 
 def _distance(row: dict[str, float]) -> float:

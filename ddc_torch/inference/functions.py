@@ -93,6 +93,7 @@ def full_covariance(layout: Parameters, covariance: Tensor) -> Tensor:
     return jacobian @ covariance @ jacobian.T
 
 
+@torch.inference_mode(False)
 def delta(function: Function, theta: Tensor, pi: Tensor, covariance: Tensor) -> Delta:
     """Linearise `function`. `covariance` is that of (θ flattened, π)."""
     with torch.enable_grad():

@@ -39,6 +39,7 @@ class Information:
     """By how much each coordinate moves a typical choice value or logit, (free,)."""
 
 
+@torch.inference_mode(False)
 @torch.no_grad()
 def information(estimate: Estimate) -> Information:
     """Differentiate the score at the estimate."""

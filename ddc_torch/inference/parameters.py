@@ -18,6 +18,7 @@ from ddc_torch.errors import OptionError
 from ddc_torch.estimation.m_step import free_directions
 from ddc_torch.estimation.method import Method
 from ddc_torch.models import Model
+from ddc_torch.models.shares import covariate_matrix, type_probabilities
 
 FIXED, AT_BOUND, UNDETERMINED = "fixed", "at a bound", "not determined"
 _EMPTY = 1e-2
@@ -88,8 +89,8 @@ class Parameters:
         self.undetermined = estimate.undetermined
         logits = self.model.type_logits().detach()
         self.logits = logits - logits[-1]
-        traits = [estimate.panel.covariates[n].to(logits) for n in self.model.type_covariates]
-        self.covariates = torch.stack([logits.new_ones(estimate.panel.n_units), *traits], 1)
+        panel = estimate.panel
+        self.covariates = covariate_matrix(self.model, panel.covariates, panel.n_units)
         self.basis = free_directions(self.model.constraints, self.theta, self.logits)
         """∂ψ/∂φ, where ψ holds each type's θ and logits."""
         self.values = self.stack(self.theta, self.pi, self.logits)
@@ -101,7 +102,7 @@ class Parameters:
 
     def shares(self, logits: Tensor) -> Tensor:
         """π for the sample's covariates, from (types, 1 + covariates)."""
-        return torch.softmax(self.covariates @ logits.T, 1).mean(0)
+        return type_probabilities(self.covariates, logits).mean(0)
 
     @cached_property
     def rows(self) -> tuple[Row, ...]:
@@ -158,7 +159,7 @@ class Parameters:
         """∂(stack)/∂φ."""
         n_types, d = self.theta.shape
         table = self.basis.unflatten(0, (n_types, -1))
-        prior = torch.softmax(self.covariates @ self.logits.T, 1)
+        prior = type_probabilities(self.covariates, self.logits)
         spread = torch.diag_embed(prior) - prior[:, :, None] * prior[:, None]
         moments = torch.einsum("imn,ic->mnc", spread, self.covariates) / len(prior)
         of_shares = torch.einsum("mnc,ncf->mf", moments, table[:, d:])

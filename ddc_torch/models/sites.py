@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ddc_torch.errors import PanelError
 from ddc_torch.models.checks import require_float64
+from ddc_torch.models.shares import covariate_matrix
 from ddc_torch.models.space import StateSpace
 from ddc_torch.models.utility import Utility
 
@@ -75,7 +76,7 @@ class Sites:
             self.allowed = allowed.transpose(0, 1).flatten(1)
             _check_available(model, panel, self.allowed.flatten()[self.cell].cpu())
         self.first_states = state[panel.first_rows.to(device)]
-        self.covariates = _covariates(model, panel)
+        self.covariates = covariate_matrix(model, panel.covariates, len(self.first_states))
         """A constant beside the covariates of type, (units, 1 + covariates)."""
 
     def pick(self, term: Tensor) -> Tensor:
@@ -188,14 +189,3 @@ def _check_available(model: "Model", panel: Observations, allowed: Tensor) -> No
                 f"unavailable in {model.space.describe(int(panel.state[row]))}. Correct the data, "
                 "or make the action available."
             )
-
-
-def _covariates(model: "Model", panel: Observations) -> Tensor:
-    missing = [name for name in model.type_covariates if name not in panel.covariates]
-    if missing:
-        raise PanelError(
-            f"the model's types depend on {missing}, which the panel lacks. Pass "
-            f"covariates={list(model.type_covariates)} to Panel.from_frame."
-        )
-    columns = [panel.covariates[name].to(model.origin) for name in model.type_covariates]
-    return torch.stack([model.origin.new_ones(len(panel.first_rows)), *columns], 1)

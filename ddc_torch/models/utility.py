@@ -164,11 +164,14 @@ class NonlinearUtility:
 
     def slopes(self, theta: Tensor) -> list[Tensor]:
         """∂u/∂θ, one term for each parameter."""
-        terms = []
-        for direction, name in zip(self.loading[0], self.names, strict=True):
-            tangent = direction.repeat(len(theta), 1)
-            slope = torch.func.jvp(self._evaluate, (theta.contiguous(),), (tangent,))[1]
-            terms.append(self._checked(slope, theta, f"The utility's derivative in {name!r}"))
+        terms = [
+            torch.func.jvp(self._evaluate, (theta.contiguous(),), (unit.repeat(len(theta), 1),))[1]
+            for unit in self.loading[0]
+        ]
+        # One infinite derivative makes all the others NaN, as 0 × ∞, so it is named first.
+        named = sorted(zip(terms, self.names, strict=True), key=lambda t: not t[0].isinf().any())
+        for term, name in named:
+            self._checked(term, theta, f"The utility's derivative in {name!r}")
         return terms
 
     def _evaluate(self, theta: Tensor) -> Tensor:

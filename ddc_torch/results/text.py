@@ -6,7 +6,6 @@ import re
 from pathlib import Path
 
 import pandas as pd
-from rich.markup import escape as _escape_rich
 
 from ddc_torch.errors import FileError
 
@@ -52,16 +51,6 @@ def markdown(text: object) -> str:
     escaped = re.sub(r"[\\`*_\[\]<>|&~$#]", r"\\\g<0>", plain(text).strip())
     # What would begin a list or a rule; a negative number does not.
     return re.sub(r"^(?=[-+=](?!\.?\d))|^\d+(?=[.)](\s|$))", r"\g<0>\\", escaped)
-
-
-def terminal(text: object) -> str:
-    """For a string that rich prints with markup on. Give its console ``emoji=False``."""
-    line = plain(text)
-    body = line.rstrip("\\")
-    # rich halves backslashes before a tag but not elsewhere, so the last ones get a tag to face.
-    tail = 2 * line[len(body) :] + "[none][/none]" if body != line else ""
-    # Before a bracket that opens no tag, rich drops one backslash.
-    return re.sub(r"\\(?=\[(?![a-z#/@][^[]*?]))", r"\\\\", _escape_rich(body)) + tail
 
 
 def plot_label(text: object) -> str:

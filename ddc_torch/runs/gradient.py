@@ -26,10 +26,11 @@ from ddc_torch.estimation.choice import choose_method
 from ddc_torch.estimation.guess import Guess, first_state
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
-from ddc_torch.estimation.run import MEASURES, Run
+from ddc_torch.estimation.run import MEASURES, Run, parameter_columns
 from ddc_torch.estimation.step import Report, outer_step
 from ddc_torch.models import Model
 from ddc_torch.models.checks import find_name, positive_integer
+from ddc_torch.models.shares import type_probabilities
 from ddc_torch.results.result import Result
 from ddc_torch.runs.coordinates import Coordinates
 from ddc_torch.runs.recorder import Recorder
@@ -212,11 +213,8 @@ class _Training(lightning.LightningModule):
         row["loglik"] = report.maximum.loglik_before
         row["distance"] = math.sqrt(2 * abs(gain))
         row |= {measure: getattr(report, measure) for measure in MEASURES}
-        shares = torch.softmax(self.problem.sample.covariates @ state.logits.T, 1).mean(0)
-        for kind, values in enumerate(torch.cat([state.theta, shares[:, None]], 1).tolist()):
-            names = (f"{name}[{kind + 1}]" for name in (*self.model.names, "pi"))
-            row |= dict(zip(names, values, strict=True))
-        return row
+        shares = type_probabilities(self.problem.sample.covariates, state.logits).mean(0)
+        return row | parameter_columns(self.model.names, state.theta, shares)
 
     def _checkpoint(self) -> dict[str, Any]:
         return {

@@ -7,6 +7,7 @@ import torch
 
 from ddc_torch.inference.labels import match_types
 from ddc_torch.models import Model
+from ddc_torch.models.shares import covariate_matrix, type_probabilities
 from ddc_torch.results import text
 from ddc_torch.results.result import Result
 
@@ -34,11 +35,8 @@ def numbers(result: Result, kind: str | None) -> dict[str, Any]:
 @torch.no_grad()
 def truth(result: Result, model: Model) -> dict[str, Any]:
     """The θ and π that a panel was simulated from, in the order of the estimated types."""
-    shares = model.pi
-    if model.type_covariates:
-        columns = [result.panel.covariates[name] for name in model.type_covariates]
-        shifts = model.type_effects @ torch.stack(columns).to(shares)
-        shares = torch.softmax(model.pi_logits[:, None] + shifts, 0).mean(1)
+    covariates = covariate_matrix(model, result.panel.covariates, result.panel.n_units)
+    shares = type_probabilities(covariates, model.type_logits()).mean(0)
     true = torch.cat([model.theta, shares[:, None]], 1).cpu()
     estimated = torch.cat([result.theta, result.pi[:, None]], 1).cpu()
     order = match_types(true, estimated)

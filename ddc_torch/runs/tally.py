@@ -16,12 +16,29 @@ from ddc_torch.runs.monte_carlo import REPLICATIONS
 _NOT_A_SETTING = ("seed", "data.seed", "study.block", "study.block_size")
 
 
+Records = list[dict[str, Any]]
+
+
 def tally(folder: str | os.PathLike[str]) -> pd.DataFrame:
     """Columns are the settings by their dotted keys, then the figures.
 
     A figure's `_se` is its Monte Carlo standard error. Means are over the replications that gave
     an estimate, converged or not; `converged` is a share of all, failed ones included.
     """
+    return pd.DataFrame([chosen | _figures(records) for chosen, records in _studies(folder)])
+
+
+def squared_errors(folder: str | os.PathLike[str]) -> pd.DataFrame:
+    """The rows of `tally`, with a column for each seed. NaN marks a panel with no estimate."""
+    rows = [
+        {r["seed"]: np.square(_errors(r)).sum() for r in records if "error" not in r}
+        for _, records in _studies(folder)
+    ]
+    return pd.DataFrame(rows, dtype=float).sort_index(axis=1)
+
+
+def _studies(folder: str | os.PathLike[str]) -> list[tuple[dict[str, Any], Records]]:
+    """Each distinct setting, with its replications."""
     chosen: dict[str, dict[str, Any]] = {}
     records: dict[str, dict[int, dict[str, Any]]] = defaultdict(dict)
     for path in sorted(Path(folder).rglob(REPLICATIONS)):
@@ -33,10 +50,10 @@ def tally(folder: str | os.PathLike[str]) -> pd.DataFrame:
         records[key] |= {record["seed"]: record for record in saved["replications"]}
     if not records:
         raise FileError(f"{folder} holds no {REPLICATIONS}. Run a sweep with study=monte_carlo.")
-    return pd.DataFrame([chosen[key] | _figures([*records[key].values()]) for key in records])
+    return [(chosen[key], [*records[key].values()]) for key in records]
 
 
-def _figures(records: list[dict[str, Any]]) -> dict[str, float]:
+def _figures(records: Records) -> dict[str, float]:
     fitted = [record for record in records if "error" not in record]
     found: dict[str, float] = {"replications": len(records), "failed": len(records) - len(fitted)}
     errors = np.array([_errors(record) for record in fitted]).reshape(

@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 from ddc_torch.data import columns
+from ddc_torch.data.ids import unit_codes
+from ddc_torch.data.times import periods
 from ddc_torch.errors import DataWarning, PanelError
 
 
@@ -78,8 +80,8 @@ def test_labels_that_look_like_numbers():
 )
 @pytest.mark.parametrize("dtype", [None, "category"])
 def test_unit_codes_ignore_row_order(ids, dtype):
-    forward, index = columns.unit_codes(column(ids * 2, dtype=dtype))
-    backward, _ = columns.unit_codes(column(ids[::-1] * 2, dtype=dtype))
+    forward, index = unit_codes(column(ids * 2, dtype=dtype))
+    backward, _ = unit_codes(column(ids[::-1] * 2, dtype=dtype))
     assert list(index[forward]) == ids * 2
     assert forward.tolist() == backward[::-1].tolist()
 
@@ -87,7 +89,7 @@ def test_unit_codes_ignore_row_order(ids, dtype):
 @pytest.mark.parametrize("ids", [[1, None], ["a", ""], [1, "1"], [1e17, 1.0], [(1, None)]])
 def test_bad_ids(ids):
     with pytest.raises(PanelError, match="column 'x'"):
-        columns.unit_codes(column(ids))
+        unit_codes(column(ids))
 
 
 @pytest.mark.parametrize("freq", ["YS", "YE-JUN", "QS", "QE", "MS", "ME", "BME", "BMS", "W", "D"])
@@ -95,7 +97,7 @@ def test_bad_ids(ids):
 def test_dates_count_periods_and_keep_gaps(freq, form):
     kept = [5, 0, 1, 2, 4, 13, 14]
     stamps = pd.date_range("2019-12-25", periods=15, freq=freq)[kept]
-    found = columns.periods(column(stamps.strftime(form) if form else stamps))
+    found = periods(column(stamps.strftime(form) if form else stamps))
     assert (found - found.min()).tolist() == kept
 
 
@@ -115,7 +117,7 @@ def test_dates_count_periods_and_keep_gaps(freq, form):
     ],
 )
 def test_period_spellings(values):
-    assert np.diff(columns.periods(column(values))).tolist() == [1, 2]
+    assert np.diff(periods(column(values))).tolist() == [1, 2]
 
 
 @pytest.mark.parametrize(
@@ -129,9 +131,9 @@ def test_period_spellings(values):
 )
 def test_unclear_periods_are_refused(values, message):
     with pytest.raises(PanelError, match=message):
-        columns.periods(column(values))
+        periods(column(values))
 
 
 def test_dates_packed_into_integers_draw_a_warning():
     with pytest.warns(DataWarning, match="202312"):
-        assert columns.periods(column([202312, 202401])).tolist() == [202312, 202401]
+        assert periods(column([202312, 202401])).tolist() == [202312, 202401]

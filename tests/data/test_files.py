@@ -7,6 +7,7 @@ import pytest
 
 from ddc_torch.data import columns
 from ddc_torch.data.files import read_matrix, read_table
+from ddc_torch.data.times import periods
 from ddc_torch.errors import DataWarning, FileError, OptionError
 
 pytestmark = pytest.mark.filterwarnings("error::ddc_torch.errors.DataWarning")
@@ -162,7 +163,7 @@ def test_stata(tmp_path, version):
     read = read_table(path)
     assert columns.codes(read["a"], ["keep", "replace"]).tolist() == [1, 0, 1]
     assert columns.integers(columns.find_column(read, "size")).tolist() == [5, 7, 9]
-    assert np.diff(columns.periods(read["t"])).tolist() == [1, 2]
+    assert np.diff(periods(read["t"])).tolist() == [1, 2]
     assert (read["p"].tolist(), read["twice"].tolist()) == ([4.6, 0.1, 2], [0, 1, 0])
 
 

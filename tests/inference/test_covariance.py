@@ -196,3 +196,16 @@ def test_labels_are_matched_by_assignment():
     reference = torch.tensor([[0.0], [1.0], [5.0]])
     # Taking the nearest for each type in turn would give 0.6 to the second.
     assert match_types(torch.tensor([[2.0], [5.0], [0.6]]), reference).tolist() == [2, 0, 1]
+
+
+def test_inference_mode_changes_nothing(tmp_path):
+    def errors():
+        model = ddc.models.EntryExit(n_grid=3, n_types=1)
+        result = ddc.estimate(model, ddc.simulate(model, 300, 8))
+        result.save(tmp_path / "result.ddc")
+        loaded = ddc.load(tmp_path / "result.ddc")
+        return result.standard_errors(), loaded.delta(lambda t, _: t[0, 0] * t[0]).standard_errors
+
+    with torch.inference_mode():
+        inside = errors()
+    torch.testing.assert_close(inside, errors())

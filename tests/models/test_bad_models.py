@@ -87,3 +87,15 @@ def test_one_clear_error(message):
 def test_what_cannot_fit_is_refused_with_its_size(build):
     with pytest.raises(SizeError, match=r"needs about .* GB.*Use fewer"):
         build()
+
+
+def test_an_infinite_derivative_is_laid_to_its_own_parameter():
+    model = ddc.Model(
+        [ddc.states.Counter("age", 4, reset="replace")],
+        ["keep", "replace"],
+        utility=lambda t, x, a: -t["cost"] * a["replace"] - t["wear"].sqrt() * (1 + x.age),
+        parameters={"cost": 1.0, "wear": 1.0},
+        beta=0.9,
+    )
+    with pytest.raises(ModelError, match="derivative in 'wear' is -inf"):
+        model.flow.slopes(torch.tensor([[1.0, 0.0]], dtype=torch.float64))

@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 from markdown_it import MarkdownIt
 from matplotlib.figure import Figure
-from rich.markup import render
 
 from ddc_torch.errors import FileError
 from ddc_torch.results import text
@@ -19,12 +18,6 @@ def samples(pieces):
 def test_latex_and_html():
     assert text.latex("[A&B_1] 5% \\x--y") == r"{[}A\&B\_1{]} 5\% \textbackslash{}x-{}-y"
     assert text.html('<b a="1">&\n') == "&lt;b a=&quot;1&quot;&gt;&amp; "
-
-
-def test_rich_shows_the_text_as_it_is():
-    for name in samples(["[", "]", "\\", "[red]", "[/]", "a", "[1]", " "]):
-        assert render(f"[bold]{text.terminal(name)}[/bold]").plain == name
-    assert render(text.terminal("a\x1b[2J\u202e")).plain == r"a\x1b[2J\u202e"
 
 
 def test_markdown_shows_the_text_as_it_is():

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ddc_torch.data import columns
 from ddc_torch.data.columns import Ints, Mask, find_column, fold, listing, reject
+from ddc_torch.data.ids import unit_codes
 from ddc_torch.data.purchases.trips import warn
 from ddc_torch.errors import OptionError, PanelError
 
@@ -23,7 +24,7 @@ def household_table(
 ) -> pd.DataFrame:
     """The columns of ``frame`` that are constant within each household, and those of ``extra``."""
     series = find_column(frame, household)
-    unit, ids = columns.unit_codes(series)
+    unit, ids = unit_codes(series)
     first = np.unique(unit, return_index=True)[1]
     constant = [
         i
@@ -54,7 +55,7 @@ def group_masks(table: pd.DataFrame, column: str, cuts: Sequence[float] | None) 
             f"for {series.index[series.isna()][0]}. Fill it in, or take a subset without them."
         )
     if cuts is None:
-        group, values = columns.unit_codes(series)
+        group, values = unit_codes(series)
         labels = [f"{series.name} = {_key(value)}" for value in values]
     else:
         edges = np.atleast_1d(cuts)
@@ -90,7 +91,7 @@ def _is_constant(series: pd.Series, first_row: Ints) -> bool:
 def _joined(extra: pd.DataFrame, household: str, kept: pd.Index) -> pd.DataFrame:
     try:
         series = find_column(extra, household)
-        unit, ids = columns.unit_codes(series)
+        unit, ids = unit_codes(series)
         repeated = pd.Series(unit).duplicated().to_numpy()
         reject(series, repeated, "a household that is already listed", "Keep one row for each.")
     except PanelError as error:

@@ -7,7 +7,9 @@ import pandas as pd
 
 from ddc_torch.data import columns
 from ddc_torch.data.columns import Ints, Mask, find_column, reject
+from ddc_torch.data.ids import unit_codes
 from ddc_torch.data.purchases.trips import Trips, names, read_brands, read_prices
+from ddc_torch.data.times import sort_keys
 from ddc_torch.errors import PanelError
 
 
@@ -22,9 +24,9 @@ def long_trips(
     brands: Sequence[str] | None,
 ) -> Trips:
     """See ``Purchases.from_long``."""
-    unit, ids = columns.unit_codes(find_column(frame, household))
+    unit, ids = unit_codes(find_column(frame, household))
     trip_series, brand_series = find_column(frame, trip), find_column(frame, brand)
-    order = columns.sort_keys(trip_series)
+    order = sort_keys(trip_series)
     offered, labels = read_brands(brand_series, brands)
     trip_of = pd.DataFrame({"unit": unit, "order": order}).groupby(["unit", "order"]).ngroup()
     number = trip_of.to_numpy()

@@ -184,17 +184,7 @@ class Purchases:
         purchase of the same brand.
         """
         later, repeat = self._repeats()
-        trips, chances, repeats = (
-            pd.Series(np.bincount(chosen, minlength=len(self.brands)))
-            for chosen in (self.choice, later, later[repeat])
-        )
-        table = {
-            "trips": trips,
-            "share": trips / len(self),
-            "repeat_rate": repeats / chances,
-            "mean_price": self.prices.mean(axis=0),
-        }
-        return pd.DataFrame(table).set_axis(pd.Index(self.brands, name="brand"))
+        return brand_shares(self.brands, self.choice, later, repeat, self.prices)
 
     @property
     def repeat_rate(self) -> float:
@@ -262,6 +252,23 @@ class Purchases:
             households=household_table(frame, household, trips.ids[kept], households),
             dropped=dropped,
         )
+
+
+def brand_shares(
+    brands: Sequence[str], choice: Ints, later: Ints, repeat: Mask, prices: Floats
+) -> pd.DataFrame:
+    """The table of ``Purchases.shares``. ``later`` holds the choices whose lag is known."""
+    trips, chances, repeats = (
+        pd.Series(np.bincount(chosen, minlength=len(brands)))
+        for chosen in (choice, later, later[repeat])
+    )
+    table = {
+        "trips": trips,
+        "share": trips / len(choice),
+        "repeat_rate": repeats / chances,
+        "mean_price": prices.mean(axis=0),
+    }
+    return pd.DataFrame(table).set_axis(pd.Index(brands, name="brand"))
 
 
 def _require_rows(frame: pd.DataFrame, household: str) -> None:

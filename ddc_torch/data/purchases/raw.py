@@ -7,7 +7,9 @@ import pandas as pd
 
 from ddc_torch.data import columns
 from ddc_torch.data.columns import Floats, Ints, Mask, find_column, reject
+from ddc_torch.data.ids import unit_codes
 from ddc_torch.data.purchases.trips import Drop, Trips, read_brands, read_prices
+from ddc_torch.data.times import dates
 from ddc_torch.errors import OptionError, PanelError
 
 _PERIODS = {"day": "D", "week": "W", "month": "M"}
@@ -29,13 +31,13 @@ def raw_trips(
     """See ``Purchases.from_raw``."""
     if price_period not in _PERIODS:
         raise OptionError(f"price_period={price_period!r} must be 'day', 'week' or 'month'.")
-    unit, ids = columns.unit_codes(find_column(frame, household))
-    days = columns.dates(find_column(frame, date)).normalize()
+    unit, ids = unit_codes(find_column(frame, household))
+    days = dates(find_column(frame, date)).normalize()
     bought, labels = read_brands(find_column(frame, brand), brands, other="Other")
     spent, amount = _spending(frame, spending, price, quantity)
     place, markets = np.zeros_like(unit), None
     if market is not None:
-        place, markets = columns.unit_codes(find_column(frame, market))
+        place, markets = unit_codes(find_column(frame, market))
     items = pd.DataFrame(
         {
             "unit": unit,

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ddc_torch.data import columns
 from ddc_torch.data.columns import Floats, Ints, Mask, fold, listing, reject
+from ddc_torch.data.ids import unit_codes
 from ddc_torch.errors import DataWarning, OptionError, PanelError
 
 
@@ -70,7 +71,7 @@ def read_brands(
 ) -> tuple[Ints, tuple[str, ...]]:
     """Each row's brand, and the brands: those given, or else all of them in sorted order."""
     if brands is None:
-        spellings = columns.unit_codes(series)[1]
+        spellings = unit_codes(series)[1]
         unique = {fold(brand): str(brand) for brand in reversed(spellings)}
         found = list(reversed(unique.values()))
         brands = found if spellings.dtype.kind in "iuf" else sorted(found, key=fold)

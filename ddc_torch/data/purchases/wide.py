@@ -8,7 +8,9 @@ import pandas as pd
 
 from ddc_torch.data import columns
 from ddc_torch.data.columns import Floats, Ints, find_column, fold, listing, reject
+from ddc_torch.data.ids import unit_codes
 from ddc_torch.data.purchases.trips import Trips, brand_names, names, read_prices
+from ddc_torch.data.times import sort_keys
 from ddc_torch.errors import OptionError, PanelError
 
 PriceColumns = str | Sequence[str] | Mapping[str, str]
@@ -25,13 +27,13 @@ def wide_trips(
     numbered_from: int | None,
 ) -> Trips:
     """See ``Purchases.from_wide``."""
-    unit, ids = columns.unit_codes(find_column(frame, household))
+    unit, ids = unit_codes(find_column(frame, household))
     listed = _price_columns(frame, prices)
     brands = brand_names([brand for brand, _ in listed])
     order: Floats | Ints = np.arange(len(frame))
     if trip is not None:
         series = find_column(frame, trip)
-        order = columns.sort_keys(series)
+        order = sort_keys(series)
         reject(
             series,
             pd.DataFrame({"unit": unit, "order": order}).duplicated().to_numpy(),

@@ -78,7 +78,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Any, Arrays]:
             if version > FORMAT_VERSION:
                 raise FileError(
                     f"it has format {version}, and this release reads formats up to "
-                    f"{FORMAT_VERSION}. Run: pip install --upgrade ddc-torch"
+                    f"{FORMAT_VERSION}. To open it, upgrade ddc-torch."
                 )
             arrays = {name: stored.get_tensor(name) for name in names}
     except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:

@@ -5,6 +5,8 @@ import os
 import warnings
 from typing import Any
 
+import torch
+
 from ddc_torch.data.files.source import reading
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.report import Finding
@@ -40,6 +42,7 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
     container.write(path, {name: encode(value, arrays) for name, value in plain.items()}, arrays)
 
 
+@torch.inference_mode(False)
 def load(path: str | os.PathLike[str], model: Model | None = None) -> Result:
     """Open a saved result, on the CPU. No code is run from the file.
 
