@@ -29,31 +29,22 @@ def measure(name: str, arguments: argparse.Namespace) -> list[dict[str, Any]]:
     """One design's rows."""
     warnings.simplefilter("ignore")
     design = next(design for design in designs() if design.name == name)
-    model, panels = _data(design, 1 if design.long else arguments.datasets)
-    model, u = model.to(arguments.device), timing.unit(arguments.device)
-    rows = []
+    model, panels = design.data(1 if design.long else arguments.datasets)
+    model, rows = model.to(arguments.device), []
     for case in design.cases:
         if re.search(arguments.only, f"{design.name} {case.name}"):
+            # Beside each case, because a shared machine's speed drifts within seconds.
+            u = timing.unit(arguments.device)
             row = _measure_case(design, case, model, panels, arguments)
-            rows.append(row | {"GB": timing.peak_gigabytes()})
-    # The best of both ends, in case the machine was disturbed at one of them.
-    u = min(u, timing.unit(arguments.device))
+            rows.append(row | {"GB": timing.peak_gigabytes(), "U": row["seconds"] / u, "one U": u})
+    # Last, so that the floor's own memory is in no case's peak.
     for row in rows:
-        row |= {"U": row["seconds"] / u, "one U": u}
         if arguments.floor and (work := row["work"]) is not None:
-            with timing.Floor(u, timing.bandwidth(arguments.device)) as floor:
+            with timing.Floor(row["one U"], timing.bandwidth(arguments.device)) as floor:
                 work()
             row["floor"] = row["seconds"] / floor.seconds
         del row["work"]
     return rows
-
-
-def _data(design: Design, count: int) -> tuple[ddc.Model, list[ddc.Panel]]:
-    if callable(design.size):
-        model, panel = design.size()
-        return model, [panel] * max(count, 7)
-    solution = ddc.solve(design.model())
-    return solution.model, [ddc.simulate(solution, *design.size, seed=k) for k in range(count)]
 
 
 def _measure_case(

@@ -48,6 +48,14 @@ class Design:
     long: bool = False
     """Timed on one data set, after a warm-up on nothing but U."""
 
+    def data(self, count: int) -> tuple[ddc.Model, list[ddc.Panel]]:
+        """The model, and panels for it. A real panel is repeated at least seven times."""
+        if callable(self.size):
+            model, panel = self.size()
+            return model, [panel] * max(count, 7)
+        solution = ddc.solve(self.model())
+        return solution.model, [ddc.simulate(solution, *self.size, seed=k) for k in range(count)]
+
 
 def case(preset: str, q: float | str, budget: float | None = None, **options: Any) -> Case:
     equation, solver = PRESETS[preset]
@@ -140,6 +148,6 @@ def many_types(n_types: int) -> ddc.Model:
 
 def designs() -> list[Design]:
     bus_case = case("auto", "auto", 0.5, initial_state="conditional")
-    full = case("pv_gmres", float("inf"), 0.5, initial_state="conditional")
-    real = [Design("buses", ddc.models.BusEngine, buses, [bus_case, full])]
+    tight = Case("auto, tol 1e-6", bus_case.options | {"tol": 1e-6}, 0.5)
+    real = [Design("buses", ddc.models.BusEngine, buses, [bus_case, tight])]
     return entry_exit() + real * ("DDC_TORCH_DATA" in os.environ) + games() + cola() + scaling()

@@ -116,7 +116,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--tol", type=float, default=1e-6)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--output", type=Path, default=Path("logs", "figures"))
-    options = parser.parse_args(arguments)
+    options = parser.parse_intermixed_args(arguments)
     traces, stem = measure(options), options.experiment
     options.output.mkdir(parents=True, exist_ok=True)
     traces.to_csv(options.output / f"{stem}_traces.csv", index=False)

@@ -23,10 +23,10 @@ from peer_worker import TOL
 import ddc_torch as ddc
 
 
-def problems() -> Iterator[tuple[str, ddc.Model, ddc.Panel]]:
+def problems(grids: list[int]) -> Iterator[tuple[str, ddc.Model, ddc.Panel]]:
     if "DDC_TORCH_DATA" in os.environ:
         yield "buses", *buses()
-    for n_grid in (3, 4, 5, 6, 10):
+    for n_grid in grids:
         model = ddc.models.EntryExit(0.95, finite_dependence=False, n_grid=n_grid, n_types=1)
         yield "entry and exit", model, ddc.simulate(model, 5000, 20)
 
@@ -64,6 +64,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--econirl-python", help="the Python of an environment with econirl")
     parser.add_argument("--limit", type=float, default=60, help="seconds before a peer gives out")
+    parser.add_argument(
+        "--grids", nargs="+", type=int, default=[3, 4, 5, 6, 10], help="points for each variable"
+    )
     arguments = parser.parse_args()
     peers = {"numpy": sys.executable}
     if arguments.econirl_python:
@@ -72,7 +75,7 @@ def main() -> None:
     print("| Problem | States | ddc_torch |", " | ".join(peers), "|")
     print("|---|--:|--:|" + "---|" * len(peers))
     running = set(peers)
-    for name, model, panel in problems():
+    for name, model, panel in problems(arguments.grids):
         fits = [ddc.estimate(model, panel, initial_state="conditional", tol=TOL) for _ in range(7)]
         ours, cells = min(fit.seconds for fit in fits), []
         with tempfile.TemporaryDirectory() as folder:

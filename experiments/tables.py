@@ -14,22 +14,16 @@ import sys
 from pathlib import Path
 
 import pandas as pd
+from table_layout import DESIGNS, latex, markdown
 
 from ddc_torch.errors import DDCError
-from ddc_torch.results import text
 from ddc_torch.results.storage import write_atomically
 from ddc_torch.runs import cli
-from ddc_torch.runs.tally import tally
+from ddc_torch.runs.tally import squared_errors, tally
 
 PAPER = pd.read_csv(
     Path(__file__).with_name("paper_figures.csv"), comment="#", dtype={"design": str, "q": str}
 )
-DESIGNS = {
-    "true": "Finite dependence",
-    "false": "No finite dependence",
-    "2.4": "Mildly unstable (RC = 2.4)",
-    "4.0": "Very unstable (RC = 4)",
-}
 KEYS = ["design", "method", "q"]
 PRESETS = {
     ("policy_valuation", "gmres"): "pv_gmres",
@@ -40,14 +34,8 @@ PRESETS = {
     ("euler", "sa"): "ee_sa",
     ("epl", "gmres"): "epl_gmres",
 }
-NOTE = (
-    "Monte Carlo standard errors are in parentheses. R is the number of replications. Time is the "
-    "mean wall-clock seconds of one estimate with its start, and the paper's is from other "
-    "hardware. Iterations leave out those of the start. MSE sums over parameters and types. Bias "
-    "is the absolute sum of the mean errors, and Noise is what an unbiased estimator would show "
-    "for it at this R. Means include runs that did not converge. A run that failed gave no "
-    "estimate, and counts as not converged."
-)
+PAPER_REPLICATIONS, PAPER_ROUNDING = 500, 0.0005
+CLOCKS = {"wall": "wall-clock", "cpu": "CPU"}
 BLOCK_SIZE = 50
 """That of study=monte_carlo."""
 
@@ -99,68 +87,34 @@ def measured(table: str, folder: Path) -> pd.DataFrame:
         )
     found[["converged", "converged_se"]] *= 100
     figures = found[[*KEYS, *found.loc[:, "replications":"bias_noise"]]]
+    figures = figures.join(paired(figures, squared_errors(folder)))
     paper = PAPER[PAPER.table == table].drop(columns="table").set_index(KEYS).add_prefix("paper_")
     both = paper.reset_index().merge(figures, on=KEYS)
     if len(both) < len(figures):
         raise DDCError(f"{folder} holds rows that this table lacks. Give it its own --output.")
-    return both[[*figures, *paper]]
+    gap = ((both.paired_mse - both.paper_mse).abs() - PAPER_ROUNDING).clip(lower=0)
+    # The paper gives no Monte Carlo error, so its replications are taken to vary as ours do.
+    error = both.paired_mse_se * (1 + both.paired_replications / PAPER_REPLICATIONS) ** 0.5
+    return both[[*figures, *paper]].assign(errors_from_paper=gap / error)
 
 
-def cells(rows: pd.DataFrame) -> list[list[str]]:
-    """The header and the body of one design's table."""
+def paired(rows: pd.DataFrame, squares: pd.DataFrame) -> pd.DataFrame:
+    """Each row's MSE, with the longest row of the same estimator as a control variate.
 
-    def shown(value: float, digits: int) -> str:
-        return "" if math.isnan(value) else f"{value:.{digits}f}"
-
-    columns = {"Method": rows.method.str.upper(), "q": rows.q}
-    columns |= {"R": rows.replications.astype(str), "Failed": rows.failed.astype(str)}
-    titles = {"seconds": "Time (s)", "mse": "MSE", "bias": "Bias", "iterations": "Iterations"}
-    titles["converged"] = "Converged (%)"
-    for name, digits in {
-        "seconds": 2,
-        "mse": 4,
-        "bias": 3,
-        "iterations": 1,
-        "converged": 1,
-    }.items():
-        columns[titles[name]] = [
-            shown(value, digits) + f" ({shown(error, digits)})" * (not math.isnan(error))
-            for value, error in zip(rows[name], rows[f"{name}_se"], strict=True)
-        ]
-        if name == "bias":
-            columns["Noise"] = [shown(value, digits) for value in rows.bias_noise]
-        if rows[f"paper_{name}"].notna().any():
-            columns[f"Paper:{name}"] = [shown(v, min(digits, 3)) for v in rows[f"paper_{name}"]]
-    header = [title.partition(":")[0] for title in columns]
-    return [header, *map(list, zip(*columns.values(), strict=True))]
-
-
-def markdown(frame: pd.DataFrame) -> str:
-    lines = []
-    for design, rows in frame.groupby("design", sort=False):
-        header, *body = cells(rows)
-        rule = ["---", *["--:"] * (len(header) - 1)]
-        lines += [f"**{DESIGNS[str(design)]}**", ""]
-        lines += [*(f"| {' | '.join(row)} |" for row in (header, rule, *body)), ""]
-    return "\n".join([*lines, NOTE, ""])
-
-
-def latex(frame: pd.DataFrame) -> str:
-    """Needs booktabs."""
-
-    def line(row: list[str]) -> str:
-        return (
-            " & ".join(r"$\infty$" if cell == "inf" else text.latex(cell) for cell in row) + r" \\"
-        )
-
-    header = cells(frame)[0]
-    lines = [rf"\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}", r"\toprule", line(header)]
-    for design, rows in frame.groupby("design", sort=False):
-        title = rf"\multicolumn{{{len(header)}}}{{l}}{{\emph{{{DESIGNS[str(design)]}}}}} \\"
-        lines += [r"\midrule", title, *map(line, cells(rows)[1:])]
-    return "\n".join(
-        [*lines, r"\bottomrule", r"\end{tabular}", "", rf"{{\footnotesize {NOTE}}}", ""]
-    )
+    Rows of one estimator differ little on the same panels, so a short row gains nearly all the
+    precision of the long one. A game's EPL is another estimator than its NPL.
+    """
+    parts = []
+    for _, own in rows.groupby([rows.design, rows.method.str.contains("epl")]):
+        longest = squares.loc[squares.loc[own.index].count(axis=1).idxmax()]
+        differences = squares.loc[own.index] - longest
+        columns = {
+            "paired_mse": longest.mean() + differences.mean(axis=1),
+            "paired_mse_se": (longest.sem() ** 2 + differences.sem(axis=1) ** 2) ** 0.5,
+            "paired_replications": longest.count(),
+        }
+        parts.append(pd.DataFrame(columns))
+    return pd.concat(parts)
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -168,13 +122,18 @@ def main(arguments: list[str] | None = None) -> int:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("table", choices=PAPER.table.unique().tolist())
-    parser.add_argument("--replications", type=int, default=500, help="0 only writes the table")
+    parser.add_argument(
+        "--replications", type=int, default=PAPER_REPLICATIONS, help="0 only writes the table"
+    )
     parser.add_argument("--methods", nargs="+", choices=PAPER.method.unique().tolist())
     parser.add_argument("--q", nargs="+", choices=PAPER.q.unique().tolist())
     parser.add_argument("--designs", nargs="+", choices=list(DESIGNS))
     parser.add_argument("--workers", type=int, default=-1, help="by default, one for each core")
     parser.add_argument(
         "--launcher", default="joblib", choices=["joblib", "submitit_local", "submitit_slurm"]
+    )
+    parser.add_argument(
+        "--clock", default="wall", choices=CLOCKS, help="cpu suits a shared machine"
     )
     parser.add_argument("--output", type=Path, help="by default, logs/tables/TABLE")
     given = sys.argv[1:] if arguments is None else arguments
@@ -194,9 +153,14 @@ def main(arguments: list[str] | None = None) -> int:
         print(error, file=sys.stderr)
         return 1
     write_atomically(options.output / "table.csv", frame.to_csv(index=False))
-    write_atomically(options.output / "table.tex", latex(frame))
-    write_atomically(options.output / "table.md", markdown(frame))
-    print(f"\n{markdown(frame)}\nWritten to {options.output / 'table'}.md, .csv and .tex")
+    if options.clock == "cpu":
+        frame = frame.assign(seconds=frame.cpu_seconds, seconds_se=frame.cpu_seconds_se)
+    shown = markdown(frame, CLOCKS[options.clock])
+    write_atomically(options.output / "table.tex", latex(frame, CLOCKS[options.clock]))
+    write_atomically(options.output / "table.md", shown)
+    near = (frame.errors_from_paper <= 2).sum()
+    print(f"\n{shown}\n{near} of {len(frame)} paired MSEs are within two errors of the paper's.")
+    print(f"Written to {options.output / 'table'}.md, .csv and .tex")
     return status
 
 

@@ -1,12 +1,22 @@
 """Models and panels that several test files share."""
 
 import json
+import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import torch
 
 import ddc_torch as ddc
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PUBLIC_FILES = r"rust_bus|clubstore_county|ptrans|catsup\.csv|yogurt\.csv|margarine|ketchup_"
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
 def small_mixture(data_dir, **options):

@@ -3,17 +3,9 @@
 import re
 import sys
 import types
-from pathlib import Path
 
 import pytest
-
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PUBLIC_FILES = r"rust_bus|clubstore_county|ptrans|catsup\.csv|yogurt\.csv|margarine|ketchup_"
-
-
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+from cases import PAGES, PUBLIC_FILES, examples
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)

@@ -1,5 +1,7 @@
 import json
+import runpy
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -35,6 +37,24 @@ def command(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "path", [*sys.path])
     monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
     return Command(capsys)
+
+
+@pytest.fixture
+def script(command, monkeypatch):
+    """Runs a file of experiments/ as its command does, and gives the exit status."""
+    folder = Path(__file__).parents[2] / "experiments"
+    monkeypatch.syspath_prepend(folder)
+
+    def run(name, *arguments):
+        words = [word for text in arguments for word in text.split()]
+        monkeypatch.setattr(sys, "argv", [name, *words])
+        try:
+            runpy.run_path(str(folder / name), run_name="__main__")
+        except SystemExit as exit:
+            return exit.code
+        return 0
+
+    return run
 
 
 @pytest.fixture

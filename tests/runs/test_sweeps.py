@@ -1,11 +1,9 @@
-"""Multirun, Monte Carlo studies, and the scripts on top of them."""
+"""Multirun and Monte Carlo studies."""
 
 import json
-import runpy
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import ddc_torch as ddc
@@ -15,7 +13,6 @@ from ddc_torch.runs import sources
 from ddc_torch.runs.settings import job_name
 from ddc_torch.runs.tally import tally
 
-EXPERIMENTS = Path(__file__).parents[2] / "experiments"
 SIZE = "model.n_grid=3 model.n_types=1 data.n_units=300 data.n_periods=8"
 SMALL = f"-m experiment=entry_exit {SIZE} standard_errors=null"
 STUDY = f"{SMALL} study=monte_carlo study.block_size=2"
@@ -101,33 +98,3 @@ def test_job_names():
     names = {job_name([f"data.path={path}"]) for path in ("../a", "..:a", "x" * 400, "x" * 401)}
     assert len(names) == 4
     assert all("/" not in name and len(name) < 255 for name in names)
-
-
-def test_table_shows_each_rows_count_beside_the_paper(command):
-    main = runpy.run_path(str(EXPERIMENTS / "tables.py"))["main"]
-    common = f"beta_0.8 --workers 1 --q 4 --designs true {SIZE}"
-    assert main(f"{common} --replications 1 --methods pv_gmres ee_sa".split()) == 0
-    assert main(f"{common} --replications 2 --methods ee_sa".split()) == 0
-    table = pd.read_csv("logs/tables/beta_0.8/table.csv")
-    shown = table[["method", "replications", "paper_seconds"]].to_numpy().tolist()
-    assert shown == [["pv_gmres", 1, 2.84], ["ee_sa", 2, 3.98]]
-    assert "| EE_SA | 4 | 2 | 0 |" in Path("logs/tables/beta_0.8/table.md").read_text()
-    assert r"EE\_SA & 4 & 2 & 0 &" in Path("logs/tables/beta_0.8/table.tex").read_text()
-    assert main(f"{common} --replications 1 --methods ee_sa model.n_types=2".split()) == 1
-
-
-def test_game_table(command):
-    main = runpy.run_path(str(EXPERIMENTS / "tables.py"))["main"]
-    rows = "--q inf --designs 4.0 --methods epl_gmres pv_epl_gmres"
-    assert main(f"game --workers 1 --replications 1 {rows} model.n_firms=2".split()) == 0
-    table = pd.read_csv("logs/tables/game/table.csv")
-    assert table.method.tolist() == ["epl_gmres", "pv_epl_gmres"]
-    assert table.mse[0] == pytest.approx(table.mse[1], rel=0.02)
-
-
-def test_convergence_figures(command):
-    main = runpy.run_path(str(EXPERIMENTS / "convergence.py"))["main"]
-    main(f"entry_exit {SIZE} --methods pv_gmres --q 2 inf --repeats 1".split())
-    traces = pd.read_csv("logs/figures/entry_exit_traces.csv")
-    assert (traces.groupby("q").distance.last() <= 1e-6).tolist() == [True, True]
-    assert len([*Path("logs/figures").glob("*.png")]) == 2
