@@ -84,7 +84,7 @@ def estimate(
         how many starts reached each.
 
     Warns:
-        ConvergenceWarning: If the tolerance was not met.
+        ConvergenceWarning: If the tolerance was not met, or an unfinished run stood higher.
         DegenerateFitWarning: For an empty type, types that the data cannot tell apart, or a
             parameter with no finite estimate. `result.warnings` keeps the messages.
 

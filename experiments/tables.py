@@ -107,11 +107,15 @@ def paired(rows: pd.DataFrame, squares: pd.DataFrame) -> pd.DataFrame:
     parts = []
     for _, own in rows.groupby([rows.design, rows.method.str.contains("epl")]):
         longest = squares.loc[squares.loc[own.index].count(axis=1).idxmax()]
-        differences = squares.loc[own.index] - longest
+        seen = squares.loc[own.index].loc[:, longest.notna()]
+        differences, count = seen - longest, longest.count()
+        # The row's variance over all the panels is the longest's, scaled as on those they share.
+        spread = longest.var() * seen.var(axis=1) / (seen - differences).var(axis=1)
+        unseen = differences.var(axis=1) * (1 / differences.count(axis=1) - 1 / count)
         columns = {
             "paired_mse": longest.mean() + differences.mean(axis=1),
-            "paired_mse_se": (longest.sem() ** 2 + differences.sem(axis=1) ** 2) ** 0.5,
-            "paired_replications": longest.count(),
+            "paired_mse_se": (spread / count + unseen) ** 0.5,
+            "paired_replications": count,
         }
         parts.append(pd.DataFrame(columns))
     return pd.concat(parts)

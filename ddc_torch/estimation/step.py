@@ -26,6 +26,8 @@ from ddc_torch.solvers import Solution, relative_residual
 from ddc_torch.solvers.maps import worst
 
 _ERGODIC_STEPS = 10
+_SLOW_MIXING = 0.1
+"""Those steps leave less than this share of the residual, unless the state mixes slowly."""
 _TOLERATED_LOSS = 0.5
 """A Gauss–Newton step that loses more log-likelihood than this went beyond its linearisation."""
 
@@ -151,11 +153,7 @@ class _Group:
         design = build_design(problem.sample, method.equation, beliefs, state.theta, inner.value)
         ergodic = None
         if state.ergodic is not None:
-            steps = math.inf if method.q == math.inf else max(method.q, _ERGODIC_STEPS)
-            ergodic = stationary(beliefs, state.ergodic, steps, method.inner_tol)
-            if ergodic.stalled:
-                rescue = stationary(beliefs, ergodic.value, tol=method.inner_tol)
-                ergodic = replace(ergodic, value=rescue.value, last_residual=rescue.last_residual)
+            ergodic = _ergodic(method, beliefs, state.ergodic)
         return _Group(types, state, beliefs, inner, design, ergodic)
 
     def level_at(self, method: Method, theta: Tensor) -> Solution:
@@ -168,6 +166,20 @@ class _Group:
             if equation.carries_slopes and model.is_linear:
                 return Solution(start, 0.0, 0.0, 0)
         return method.solve(equation.system(self.beliefs, theta, last).map, start)
+
+
+def _ergodic(method: Method, beliefs: Beliefs, start: Tensor) -> Solution:
+    """A few GMRES steps towards p*, and a full solve where they achieve little.
+
+    In a slowly mixing chain a small residual says little of a rare first state's density.
+    """
+    steps = math.inf if method.q == math.inf else max(method.q, _ERGODIC_STEPS)
+    found = stationary(beliefs, start, steps, method.inner_tol)
+    slow = found.last_residual > max(method.inner_tol, _SLOW_MIXING * found.first_residual)
+    if not (slow or found.stalled):
+        return found
+    rescue = stationary(beliefs, found.value, tol=method.inner_tol)
+    return replace(found, value=rescue.value, last_residual=rescue.last_residual)
 
 
 def _accept(

@@ -315,3 +315,12 @@ def test_a_transient_first_state_names_the_option():
     panel = ddc.simulate(model, 20, 3, first_states=0)
     with pytest.raises(PanelError, match=r'probability of that state is zero.*"conditional"'):
         ddc.estimate(model, panel)
+
+
+def test_a_slowly_mixing_mixture_stops_within_its_tolerance():
+    model = ddc.models.BusEngine(n_states=320, theta=[[10, 0.5], [6, 1.5]], pi=[0.5, 0.5])
+    panel = ddc.simulate(model, 300, 80)
+    rough = ddc.estimate(model, panel, tol=1e-3, n_starts=1)
+    exact = ddc.estimate(model, panel, q=math.inf, tol=1e-7, init=rough, n_starts=1)
+    assert rough.converged
+    assert_close(rough.theta, exact.theta, 3e-3)

@@ -1,7 +1,9 @@
 """The scripts behind the paper's tables and the convergence figures."""
 
+import importlib
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -44,3 +46,19 @@ def test_convergence_figures(script):
     traces = pd.read_csv("logs/figures/entry_exit_traces.csv")
     assert (traces.groupby("q").distance.last() <= 1e-6).tolist() == [True, True]
     assert len([*Path("logs/figures").glob("*.png")]) == 2
+
+
+def test_the_paired_error_is_the_paired_mses_own(script):
+    paired = importlib.import_module("tables").paired
+    rows = pd.DataFrame({"design": "true", "method": ["pv_gmres", "bm_sa", "bm_ad"]})
+    rng, found = np.random.default_rng(0), []
+    for _ in range(150):
+        long = rng.chisquare(8, 400)
+        other = 1.3 * long + rng.normal(size=400)
+        squares = pd.DataFrame([long, other, np.where(np.arange(400) < 40, other, np.nan)])
+        found.append(paired(rows, squares))
+    assert found[-1].paired_mse[1] == pytest.approx(other.mean())
+    assert found[-1].paired_mse_se[1] == pytest.approx(other.std(ddof=1) / 20)
+    short = pd.concat(found).loc[2]
+    assert short.paired_mse.mean() == pytest.approx(1.3 * 8, abs=0.1)
+    assert short.paired_mse_se.mean() == pytest.approx(short.paired_mse.std(), rel=0.15)
