@@ -33,9 +33,11 @@ def measure(name: str, arguments: argparse.Namespace) -> list[dict[str, Any]]:
     model, rows = model.to(arguments.device), []
     for case in design.cases:
         if re.search(arguments.only, f"{design.name} {case.name}"):
-            # Beside each case, because a shared machine's speed drifts within seconds.
+            # Beside each case, because a shared machine's speed drifts within seconds; and on both
+            # sides, because a disturbed U would flatter the case.
             u = timing.unit(arguments.device)
             row = _measure_case(design, case, model, panels, arguments)
+            u = min(u, timing.unit(arguments.device))
             rows.append(row | {"GB": timing.peak_gigabytes(), "U": row["seconds"] / u, "one U": u})
     # Last, so that the floor's own memory is in no case's peak.
     for row in rows:
