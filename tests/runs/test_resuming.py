@@ -18,6 +18,15 @@ RUN = (
 )
 FIGURES = ("theta", "pi", "loglik", "iterations", "converged")
 
+
+@pytest.fixture(autouse=True)
+def interruptible():
+    """A shell's background job inherits an ignored SIGINT."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
 # Forks die by SIGKILL, so that one interpreter's imports serve every moment.
 KILLER = """
 import os, signal, sys
