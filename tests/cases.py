@@ -13,6 +13,7 @@ import ddc_torch as ddc
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC_FILES = r"rust_bus|clubstore_county|ptrans|catsup\.csv|yogurt\.csv|margarine|ketchup_"
+RELEASES = [file.parent for file in sorted(ROOT.glob("tests/fixtures/*/signatures.json"))]
 
 
 def examples(page):

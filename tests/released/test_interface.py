@@ -1,0 +1,83 @@
+"""Nothing that a release offered may go: import paths, names, arguments, defaults, config keys."""
+
+import importlib
+import json
+import pkgutil
+import re
+import subprocess
+import sys
+import types
+
+import interface
+import pytest
+from cases import PUBLIC_FILES, RELEASES, ROOT
+
+pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+
+
+def recorded(release, name):
+    return json.loads((release / f"{name}.json").read_text())
+
+
+def test_every_module_can_be_imported(release):
+    for name in recorded(release, "modules"):
+        assert importlib.import_module(name).__name__.startswith("ddc_torch.")
+
+
+def test_every_call_still_fits(release):
+    signatures = recorded(release, "signatures")
+    assert [n for n, old in signatures.items() if interface.breaks(old, interface.look_up(n))] == []
+
+
+def test_config_keys_keep_their_defaults(release):
+    def meaning(value):
+        is_target = isinstance(value, str) and value.startswith("ddc_torch.")
+        return pkgutil.resolve_name(value) if is_target else value
+
+    today = interface.config_keys(ROOT)
+    for file, keys in recorded(release, "configs").items():
+        assert {k: meaning(today[file][k]) for k in keys} == {k: meaning(keys[k]) for k in keys}
+
+
+@pytest.mark.parametrize(
+    ("new", "broken"),
+    [
+        (["a", "b=1", "keyword c=2"], False),
+        (["a", "b=1", "c=2", "d=0", "**"], False),
+        (["a", "keyword b=1", "keyword c=2"], True),
+        (["a", "d=0", "b=1", "keyword c=2"], True),
+        (["a", "b=2", "keyword c=2"], True),
+        (["a", "b=1", "keyword c=2", "keyword d"], True),
+        (["a", "b=1"], True),
+        (None, True),
+    ],
+)
+def test_a_break_is_noticed(new, broken, release):
+    assert interface.breaks(["a", "b=1", "keyword c=2"], new) == broken
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::ddc_torch.ConvergenceWarning")
+def test_the_released_examples_run(release, tmp_path, monkeypatch, data_dir):
+    def git(*arguments):
+        done = subprocess.run(["git", *arguments], cwd=ROOT, capture_output=True, check=False)
+        if done.returncode:
+            pytest.skip("needs the project's git history")
+        return done.stdout.decode()
+
+    pages, count = git("ls-tree", "--name-only", release.name, "README.md", "docs/").split(), 0
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    for page in [page for page in pages if page.endswith(".md")]:
+        blocks = re.findall(
+            r"^```python\n(.*?)^```", git("show", f"{release.name}:{page}"), re.S | re.M
+        )
+        (folder := tmp_path / page).mkdir(parents=True)
+        if re.search(PUBLIC_FILES, "".join(blocks)):
+            for file in data_dir.glob("*/*.*"):
+                (folder / file.name).write_bytes(file.read_bytes())
+        monkeypatch.chdir(folder)
+        monkeypatch.setitem(sys.modules, "example", module := types.ModuleType("example"))
+        for block in blocks:
+            exec(compile(block, page, "exec"), vars(module))
+        count += len(blocks)
+    assert count > 30
