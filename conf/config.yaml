@@ -14,7 +14,7 @@ seed: 0
 output: null            # The run's or the sweep's directory. Give it again to resume.
 standard_errors: sandwich  # or hessian, bhhh, null
 threads: null           # By default, a worker's share of the cores.
-task: ddc_torch.runs.estimating.run  # A function of (config, folder).
+task: ddc_torch.runs.tasks.estimating.run  # A function of (config, folder).
 
 # The arguments of ddc.estimate. A preset adds equation, solver, q and tol.
 estimator:

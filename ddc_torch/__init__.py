@@ -1,6 +1,6 @@
 """Dynamic discrete choice models and games with unobserved types, by EM-NPL(q)."""
 
-from ddc_torch import demand, equations, models, operators, solvers
+from ddc_torch import demand, equations, models, moved, operators, solvers
 from ddc_torch.api import estimate
 from ddc_torch.counterfactuals.activity import counterfactual
 from ddc_torch.data import transitions
@@ -10,14 +10,15 @@ from ddc_torch.data.purchases import Purchases
 from ddc_torch.data.simulate import simulate
 from ddc_torch.equations.solve import equilibria, solve
 from ddc_torch.errors import ConvergenceWarning, DataWarning, DDCError, DegenerateFitWarning
-from ddc_torch.estimation import starts, updates
+from ddc_torch.estimation import starts
+from ddc_torch.estimation.method import updates
 from ddc_torch.inference.bootstrap import bootstrap
 from ddc_torch.inference.likelihood_ratio import likelihood_ratio_test
-from ddc_torch.models import LinearModel, Model, states
-from ddc_torch.results.latex import latex_table
-from ddc_torch.results.result import Result
+from ddc_torch.models import LinearModel, Model
+from ddc_torch.parts import states
+from ddc_torch.results.reports.latex import latex_table
+from ddc_torch.results.result import Result, load
 from ddc_torch.results.selection import select_types
-from ddc_torch.results.storage import load
 
 __all__ = [
     "ConvergenceWarning",
@@ -51,3 +52,5 @@ __all__ = [
     "transitions",
     "updates",
 ]
+
+moved.keep_importable()

@@ -1,24 +1,24 @@
 """`estimate`, composed from the layers below."""
 
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import torch
 
-from ddc_torch.data.checks import warn_of_moves
+from ddc_torch.data.checks import impossible_moves
+from ddc_torch.data.findings import Report
 from ddc_torch.data.panel import Panel
 from ddc_torch.equations import Equation
-from ddc_torch.errors import ConvergenceWarning, DegenerateFitWarning
-from ddc_torch.estimation.choice import choose_method
+from ddc_torch.errors import ConvergenceWarning, DegenerateFitWarning, warn
 from ddc_torch.estimation.degenerate import degeneracies
 from ddc_torch.estimation.job import Job
+from ddc_torch.estimation.method.options import choose_method
+from ddc_torch.estimation.method.updates import Update
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.progress import Progress
 from ddc_torch.estimation.run import MEASURES
 from ddc_torch.estimation.search import plan
-from ddc_torch.estimation.updates import Update
 from ddc_torch.models import Model
 from ddc_torch.results.result import Result
 from ddc_torch.solvers import Solver
@@ -92,22 +92,9 @@ def estimate(
         DDCError: If the model, the panel and the options do not fit together.
     """
     started, show = time.perf_counter(), Progress(progress)
-    job = prepare(
-        model,
-        panel,
-        initial_state=initial_state,
-        init=init,
-        n_starts=n_starts,
-        seed=seed,
-        equation=equation,
-        solver=solver,
-        q=q,
-        update=update,
-        m_step=m_step,
-        tol=tol,
-        max_iter=max_iter,
-        steps=steps,
-    )
+    method = {"equation": equation, "solver": solver, "q": q, "update": update, "m_step": m_step}
+    stopping = {"tol": tol, "max_iter": max_iter, "steps": steps}
+    job = prepare(model, panel, initial_state, init, n_starts, seed, **method, **stopping)
     while not job.done:
         row = job.advance()
         show(row)
@@ -119,7 +106,6 @@ def estimate(
 def prepare(
     model: Model,
     panel: Panel,
-    *,
     initial_state: str = "stationary",
     init: Any = "auto",
     n_starts: int | None = None,
@@ -130,7 +116,7 @@ def prepare(
     problem = Problem(model, panel, initial_state)
     if panel.grid is None:
         # A panel that was built with its model has been checked.
-        warn_of_moves(panel, model)
+        Report("", tuple(impossible_moves(panel, model))).enforce()
     method = choose_method(model, **method_options)
     choose_solver = method_options.get("solver", "auto") == "auto"
     return plan(problem, method, init, n_starts, seed, choose_solver=choose_solver)
@@ -138,24 +124,21 @@ def prepare(
 
 def conclude(job: Job, started: float) -> Result:
     """The last part of `estimate`. `started` is the `time.perf_counter()` of its beginning."""
-    fit, messages = job.conclude(), []
+    fit, doubts = job.conclude(), []
     if not fit.converged and fit.method.steps is None:
         measure = max(MEASURES, key=fit.history[-1].__getitem__)
-        messages.append(
+        doubts.append(
             f"The run did not converge: after {len(fit.history)} iterations {measure} is "
             f"{fit.history[-1][measure]:.1e}, against a tolerance of {fit.method.tol:g}. Raise "
             'max_iter or q, or try update="spectral"; for a game, equation="epl".'
         )
-        warnings.warn(messages[-1], ConvergenceWarning, stacklevel=3)
-    unfinished = job.highest_unfinished()
-    if fit.converged and unfinished > fit.mixture.loglik + 0.1:
-        messages.append(
+    if fit.converged and (unfinished := job.highest_unfinished()) > fit.mixture.loglik + 0.1:
+        doubts.append(
             "A run that did not converge stopped at a log-likelihood of "
             f"{unfinished:.2f}, above this estimate's. Raise max_iter or q."
         )
-        warnings.warn(messages[-1], ConvergenceWarning, stacklevel=3)
-    for message in degeneracies(fit):
-        messages.append(message)
-        warnings.warn(message, DegenerateFitWarning, stacklevel=3)
+    messages = (*doubts, *degeneracies(fit))
+    for message in messages:
+        warn(message, ConvergenceWarning if message in doubts else DegenerateFitWarning)
     seconds, notes = time.perf_counter() - started, tuple(job.notes)
-    return Result.from_fit(fit, seconds, warnings=tuple(messages), notes=notes, optima=job.optima())
+    return Result.from_fit(fit, seconds, warnings=messages, notes=notes, optima=job.optima())

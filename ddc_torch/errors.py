@@ -1,5 +1,11 @@
 """The package's errors and warnings. Every message names the cause and a remedy."""
 
+import inspect
+import warnings
+
+_BETWEEN = ("ddc_torch", "torch", "contextlib", "functools", "dataclasses", "joblib")
+"""Packages whose frames stand between a user's call and a warning."""
+
 
 class DDCError(Exception):
     """Base class of every error that the package raises on purpose."""
@@ -47,3 +53,11 @@ class DataWarning(DDCWarning):
 
 class DegenerateFitWarning(DDCWarning):
     """A fit has an empty type, identical types, or a parameter with no finite estimate."""
+
+
+def warn(message: str, category: type[Warning] = DataWarning, above: int = 0) -> None:
+    """Warn at the user's line that led here, or at the one `above` it by so many calls."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _BETWEEN:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level + above)

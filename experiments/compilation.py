@@ -22,8 +22,8 @@ import torch
 from benchmark_jobs import designs
 
 import ddc_torch as ddc
-from ddc_torch.models.bellman import centred, surplus
-from ddc_torch.models.policy import weigh
+from ddc_torch.process.bellman import centred, surplus
+from ddc_torch.process.policy import weigh
 
 
 def with_replacements(work: Callable[[], object], replacements: dict[Callable, Callable]) -> None:

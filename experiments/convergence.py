@@ -20,7 +20,7 @@ from matplotlib.ticker import MaxNLocator
 
 import ddc_torch as ddc
 from ddc_torch.estimation.run import MEASURES
-from ddc_torch.runs import settings
+from ddc_torch.runs.config import settings
 
 METHODS = {
     "entry_exit": ["pv_gmres", "pv_sa", "bm_sa", "bm_ad", "bm_nt", "ee_sa"],

@@ -4,7 +4,7 @@ import math
 
 import pandas as pd
 
-from ddc_torch.results import text
+from ddc_torch.results.reports import escaping
 
 DESIGNS = {
     "true": "Finite dependence",
@@ -69,7 +69,7 @@ def latex(frame: pd.DataFrame, clock: str) -> str:
     """Scaled to the width of the line. Needs booktabs and graphicx."""
 
     def line(row: list[str]) -> str:
-        escaped = (r"$\infty$" if cell == "inf" else text.latex(cell) for cell in row)
+        escaped = (r"$\infty$" if cell == "inf" else escaping.latex(cell) for cell in row)
         return " & ".join(escaped) + r" \\"
 
     header = cells(frame)[0]

@@ -1,4 +1,4 @@
-_target_: ddc_torch.runs.sources.bus_engine
+_target_: ddc_torch.runs.config.sources.bus_engine
 path: ???
 groups: [1, 2, 3, 4]
 encoding: null

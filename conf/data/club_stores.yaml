@@ -1,4 +1,4 @@
-_target_: ddc_torch.runs.sources.club_stores
+_target_: ddc_torch.runs.config.sources.club_stores
 path: ???
 transitions: ???
 encoding: null

@@ -1,5 +1,5 @@
 # One row for each trip, with a price column for each brand. See Purchases.from_wide.
-_target_: ddc_torch.runs.demand.purchases
+_target_: ddc_torch.runs.tasks.demand.purchases
 layout: wide
 path: ???
 households: null  # A second file, with one row for each household.

@@ -1,5 +1,5 @@
 # One row for each trip and brand. See Purchases.from_long.
-_target_: ddc_torch.runs.demand.purchases
+_target_: ddc_torch.runs.tasks.demand.purchases
 layout: long
 path: ???
 households: null

@@ -1,5 +1,5 @@
 # One row for each item bought. Name either spending or price. See Purchases.from_raw.
-_target_: ddc_torch.runs.demand.purchases
+_target_: ddc_torch.runs.tasks.demand.purchases
 layout: raw
 path: ???
 households: null

@@ -1,4 +1,4 @@
-_target_: ddc_torch.runs.sources.simulated
+_target_: ddc_torch.runs.config.sources.simulated
 n_units: 5000
 n_periods: 20
 seed: ${seed}

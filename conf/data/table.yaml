@@ -1,5 +1,5 @@
 # A CSV, Stata, Parquet or Excel file with one row for each unit and period.
-_target_: ddc_torch.runs.sources.table
+_target_: ddc_torch.runs.config.sources.table
 path: ???
 unit: unit
 time: time

@@ -4,7 +4,7 @@ defaults:
   - override /model: brand_choice
   - override /data: purchases
 
-task: ddc_torch.runs.demand.run
+task: ddc_torch.runs.tasks.demand.run
 estimator:
   initial_state: conditional
 

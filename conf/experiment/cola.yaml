@@ -4,7 +4,7 @@ defaults:
   - override /model: cola
   - override /data: simulated
 
-task: ddc_torch.runs.demand.run
+task: ddc_torch.runs.tasks.demand.run
 data:
   n_units: 400
   n_periods: 63

@@ -4,7 +4,7 @@ defaults:
   - override /model: brand_choice
   - override /data: purchases
 
-task: ddc_torch.runs.demand.run_study
+task: ddc_torch.runs.tasks.demand.run_study
 model:
   n_types: 3
 estimator:

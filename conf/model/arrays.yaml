@@ -1,5 +1,5 @@
 # A LinearModel from a JSON or NPZ file that holds features, transitions and, if not given here, beta.
-_target_: ddc_torch.runs.sources.linear_model
+_target_: ddc_torch.runs.config.sources.linear_model
 path: ???
 beta: null
 n_types: null

@@ -1,6 +1,6 @@
 # @package _global_
 # Repeats the estimate on fresh panels. Replication r uses the seed `seed + r`.
-task: ddc_torch.runs.monte_carlo.run
+task: ddc_torch.runs.tasks.monte_carlo.run
 standard_errors: null
 study:
   replications: 500

@@ -1,3 +1,3 @@
 # The outer steps of ddc.estimate.
-_target_: ddc_torch.runs.outer.train
+_target_: ddc_torch.runs.trainers.em.train
 accelerator: cpu

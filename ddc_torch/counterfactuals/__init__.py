@@ -1,1 +1,1 @@
-"""What would happen under other parameters, transitions or prices."""
+"""What would happen under other parameters or transitions."""

@@ -1,9 +1,8 @@
 """Long-run activity, entry and exit, before and after a change of parameters or transitions."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import pandas as pd
 import torch
@@ -11,17 +10,11 @@ from torch import Tensor
 
 from ddc_torch.counterfactuals.population import type_shares
 from ddc_torch.equations.solve import ModelSolution, solve
-from ddc_torch.errors import ConvergenceWarning, OptionError
+from ddc_torch.errors import ConvergenceWarning, OptionError, warn
+from ddc_torch.estimation.estimate import Estimate
 from ddc_torch.models import Model
-from ddc_torch.models.checks import find_name, positive_integer
-from ddc_torch.models.states import Variable
-
-
-class Solved(Protocol):
-    """An estimation result."""
-
-    @property
-    def solution(self) -> ModelSolution: ...
+from ddc_torch.parts.arguments import find_name, positive_integer
+from ddc_torch.parts.states import Variable
 
 
 @dataclass(frozen=True)
@@ -35,7 +28,7 @@ class Counterfactual:
 
 
 def counterfactual(
-    baseline: Solved | ModelSolution | Model,
+    baseline: Estimate | ModelSolution | Model,
     *,
     theta: Any = None,
     states: Sequence[Variable] = (),
@@ -58,7 +51,7 @@ def counterfactual(
     model, shares = before.model, type_shares(baseline, before.model)
     if not getattr(baseline, "converged", True):
         message = "The counterfactual starts from an estimate that did not converge."
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn(message, ConvergenceWarning)
     states = [states] if isinstance(states, Variable) else states
     out = 0 if inactive is None else find_name(inactive, model.actions, "action", OptionError)
     if theta is None and not states:

@@ -1,18 +1,16 @@
 """The types' shares by which outcomes are averaged."""
 
-from typing import Any
-
 from torch import Tensor
 
 from ddc_torch.errors import OptionError
+from ddc_torch.estimation.estimate import Estimate
 from ddc_torch.models import Model
 
 
-def type_shares(source: Any, model: Model) -> Tensor:
+def type_shares(source: object, model: Model) -> Tensor:
     """A result's shares, which are means over its units, or else those that the model holds."""
-    if hasattr(source, "posterior"):
-        shares: Tensor = source.pi
-        return shares
+    if isinstance(source, Estimate):
+        return source.pi
     if model.type_covariates and model.n_types > 1:
         raise OptionError(
             f"The types' shares depend on {list(model.type_covariates)}, whose values a model "

@@ -1,38 +1,35 @@
 """A panel checked against a model."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
 
 from ddc_torch.data.columns import Ints, Mask
-from ddc_torch.data.report import Finding, Report
-from ddc_torch.data.support import possible
-from ddc_torch.models import Model
-from ddc_torch.models.base import require_model
-from ddc_torch.models.sites import range_faults, require_match
-from ddc_torch.models.states import Axis, Controlled, Endogenous, LaggedAction, Trait
-
-if TYPE_CHECKING:
-    from ddc_torch.data.panel import Panel
+from ddc_torch.data.findings import Finding, Report
+from ddc_torch.data.possible_moves import possible
+from ddc_torch.likelihood import Observations
+from ddc_torch.likelihood.mismatches import range_faults, require_match, unavailable_choices
+from ddc_torch.models import Model, require_model
+from ddc_torch.parts.states import Axis, Controlled, Endogenous, LaggedAction, Trait
 
 
-def check(panel: "Panel", model: Model) -> Report:
-    """Every finding, with those made while the panel was read."""
+def check(panel: Observations, model: Model, known: Sequence[Finding]) -> Report:
+    """Every finding, with the `known` ones from when the panel was read."""
     require_model(model)
     require_match(model, panel)
-    findings = [*panel.findings, *_gaps(panel), *out_of_range(panel, model)]
+    findings = [*known, *_gaps(panel), *out_of_range(panel, model)]
     if not any(found.fatal for found in findings):
-        for search in (_choices, _lags, _moves, _extrapolated):
+        for search in (_choices, _lags, impossible_moves, _extrapolated):
             findings += search(panel, model)
     return Report(f"{panel!r} against {type(model).__name__}", tuple(findings))
 
 
-def require_lags(panel: "Panel", model: Model) -> None:
+def require_lags(panel: Observations, model: Model) -> None:
     """Refuse a lagged action that differs from the action in the period before."""
     space = model.space
-    for variable in model.declaration.states:
+    # A panel that was built with its model has been checked.
+    for variable in model.declaration.states if panel.grid is None else ():
         if not isinstance(variable, LaggedAction):
             continue
         # The players' lags are neighbouring digits of the state, so one comparison covers them all.
@@ -45,32 +42,27 @@ def require_lags(panel: "Panel", model: Model) -> None:
             Report("", tuple(_lags(panel, model))).enforce()
 
 
-def warn_of_moves(panel: "Panel", model: Model) -> None:
-    """Warn of moves that the model rules out, as actions coded the wrong way round produce."""
-    Report("", tuple(_moves(panel, model))).enforce(stacklevel=4)
-
-
-def follows(panel: "Panel") -> Mask:
+def follows(panel: Observations) -> Mask:
     """Which rows come one period after the row above, in the same unit."""
     unit, time = panel.unit.numpy(), panel.time.numpy()
     return np.append(False, (unit[1:] == unit[:-1]) & (time[1:] - time[:-1] == 1))
 
 
 def finding(
-    panel: "Panel", kind: str, bad: Mask, what: str, rest: str, fatal: bool = False
+    panel: Observations, kind: str, bad: Mask, what: str, rest: str, fatal: bool = False
 ) -> Finding:
     """A finding that reads "<what> in <the first row and the count><rest>"."""
     row, place = panel.locate(torch.from_numpy(bad))
     return Finding(kind, int(bad.sum()), panel.place(row), f"{what} in {place}{rest}", fatal)
 
 
-def out_of_range(panel: "Panel", model: Model) -> Iterator[Finding]:
+def out_of_range(panel: Observations, model: Model) -> Iterator[Finding]:
     """States and actions that the model does not have."""
     for bad, what, rest in range_faults(model, panel):
         yield finding(panel, "out of range", bad.numpy(), what, rest, fatal=True)
 
 
-def _gaps(panel: "Panel") -> Iterator[Finding]:
+def _gaps(panel: Observations) -> Iterator[Finding]:
     bad = ~follows(panel)
     bad[panel.first_rows.numpy()] = False
     if bad.any():
@@ -83,7 +75,9 @@ def _gaps(panel: "Panel") -> Iterator[Finding]:
         yield finding(panel, "gap", bad, what, rest)
 
 
-def _choices(panel: "Panel", model: Model) -> Iterator[Finding]:
+def _choices(panel: Observations, model: Model) -> Iterator[Finding]:
+    for bad, what, rest in unavailable_choices(model, panel):
+        yield finding(panel, "unavailable action", bad.numpy(), what, rest, fatal=True)
     level, z = np.divmod(panel.state.numpy(), model.space.shape[1])
     for player, chosen in enumerate(panel.action.numpy().T):
         column = f"column {panel.column(f'action {player}')!r}"
@@ -91,16 +85,6 @@ def _choices(panel: "Panel", model: Model) -> Iterator[Finding]:
         if model.allowed is not None:
             table = model.allowed[player].expand(-1, *model.space.shape).cpu().numpy()
             allowed = table[:, level, z]
-            bad = ~table[chosen, level, z]
-            if bad.any():
-                row = int(bad.argmax())
-                rest = (
-                    ", but that action is unavailable in "
-                    f"{model.space.describe(int(panel.state[row]))}. Correct the data, or make the "
-                    "action available."
-                )
-                what = f"{column} has action {model.actions[chosen[row]]!r}"
-                yield finding(panel, "unavailable action", bad, what, rest, fatal=True)
         for action in np.flatnonzero(np.bincount(chosen, minlength=model.n_actions) == 0):
             if allowed[action].any():
                 what = f"{column} never has action {model.actions[action]!r}, which is available"
@@ -111,7 +95,7 @@ def _choices(panel: "Panel", model: Model) -> Iterator[Finding]:
                 yield finding(panel, "never chosen", allowed[action].copy(), what, rest)
 
 
-def _lags(panel: "Panel", model: Model) -> Iterator[Finding]:
+def _lags(panel: Observations, model: Model) -> Iterator[Finding]:
     for variable in model.declaration.states:
         if not isinstance(variable, LaggedAction):
             continue
@@ -131,7 +115,7 @@ def _lags(panel: "Panel", model: Model) -> Iterator[Finding]:
                 yield finding(panel, "contradicting lag", bad, what, rest, fatal=True)
 
 
-def _moves(panel: "Panel", model: Model) -> Iterator[Finding]:
+def impossible_moves(panel: Observations, model: Model) -> Iterator[Finding]:
     """Moves of probability zero. They are fatal where the model leaves nothing to chance."""
     rows, space = np.flatnonzero(follows(panel)), model.space
     for variable in model.declaration.states:
@@ -162,7 +146,7 @@ def _moves(panel: "Panel", model: Model) -> Iterator[Finding]:
 
 
 def _impossible(
-    panel: "Panel", model: Model, axes: list[Axis], rows: Ints, certain: bool, acted: bool
+    panel: Observations, model: Model, axes: list[Axis], rows: Ints, certain: bool, acted: bool
 ) -> Iterator[Finding]:
     if not len(rows):
         return
@@ -184,7 +168,7 @@ def _impossible(
     yield finding(panel, "impossible transition", bad, what, rest, certain)
 
 
-def _extrapolated(panel: "Panel", model: Model) -> Iterator[Finding]:
+def _extrapolated(panel: Observations, model: Model) -> Iterator[Finding]:
     for name, observed in panel.exact.items():
         grid, values = model.space.axis(name).values.numpy(), observed.numpy()
         if len(grid) > 1:
@@ -198,17 +182,17 @@ def _extrapolated(panel: "Panel", model: Model) -> Iterator[Finding]:
                 yield finding(panel, "beyond the grid", bad, what, rest)
 
 
-def _position(panel: "Panel", model: Model, axes: list[Axis]) -> Ints:
+def _position(panel: Observations, model: Model, axes: list[Axis]) -> Ints:
     """The joint position of neighbouring axes."""
     size = int(np.prod([axis.size for axis in axes]))
     return np.asarray(panel.state.numpy() // model.space.stride(axes[-1].name) % size)
 
 
-def _profiles(panel: "Panel", model: Model) -> Ints:
+def _profiles(panel: Observations, model: Model) -> Ints:
     return np.asarray(panel.action.numpy() @ model.n_actions ** np.arange(model.n_players)[::-1])
 
 
-def _source(panel: "Panel", name: str) -> str:
+def _source(panel: Observations, name: str) -> str:
     column = panel.columns.get(f"variable {name}")
     if column is None and name != "state":
         return f"the state's {name!r}"

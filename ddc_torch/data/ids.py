@@ -1,21 +1,14 @@
 """A column of ids, of any type, as the numbers of units."""
 
 import unicodedata
-import warnings
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ddc_torch.data.columns import (
-    FILL,
-    Ints,
-    distinct_values,
-    numbers,
-    reject,
-)
-from ddc_torch.errors import DataWarning
+from ddc_torch.data.columns import FILL, Ints, distinct_values, numbers, reject
+from ddc_torch.errors import warn
 
 
 def unit_codes(series: pd.Series) -> tuple[Ints, pd.Index]:
@@ -47,11 +40,9 @@ def warn_if_only_case_differs(ids: pd.Index) -> None:
     text = [] if ids.dtype.kind in "iuf" else [v for v in ids if isinstance(v, str)]
     last = {v.casefold(): v for v in text}
     if twin := next((v for v in text if last[v.casefold()] != v), None):
-        warnings.warn(
+        warn(
             f"column {ids.name!r} has the ids {twin!r} and {last[twin.casefold()]!r}, which count "
-            "as two units. If they are one, give the column one letter case with str.lower().",
-            DataWarning,
-            stacklevel=3,
+            "as two units. If they are one, give the column one letter case with str.lower()."
         )
 
 

@@ -2,8 +2,7 @@
 
 import os
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,40 +13,20 @@ from torch import Tensor
 from ddc_torch.data import checks
 from ddc_torch.data.columns import codes, find_column, integers, numbers
 from ddc_torch.data.files import read_table
+from ddc_torch.data.findings import Finding, Report
 from ddc_torch.data.ids import unit_codes, warn_if_only_case_differs
-from ddc_torch.data.report import Finding, Report
 from ddc_torch.data.times import periods
 from ddc_torch.data.variables import StateColumns, named_states, place_states, variable_columns
 from ddc_torch.errors import OptionError, PanelError
-from ddc_torch.models import Model
-from ddc_torch.models.base import require_model
-from ddc_torch.models.sites import require_match, require_players
+from ddc_torch.likelihood import Observations
+from ddc_torch.likelihood.mismatches import require_match, require_players
+from ddc_torch.models import Model, require_model
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Panel:
+class Panel(Observations):
     """Rows sorted by unit and period, on the CPU. Build one with `from_frame` or `simulate`."""
 
-    unit: Tensor
-    """Each row's unit, counting from 0."""
-    time: Tensor
-    state: Tensor
-    action: Tensor
-    """(rows, players)"""
-    unit_ids: pd.Index
-    """The user's id of each unit."""
-    row_labels: pd.Index
-    """Each row's label in the user's frame."""
-    columns: Mapping[str, str] = field(default_factory=dict)
-    """The user's names for "unit", "time", "state", "action 0", …"""
-    exact: Mapping[str, Tensor] = field(default_factory=dict)
-    """The observed values of variables that lie between grid points."""
-    covariates: Mapping[str, Tensor] = field(default_factory=dict)
-    """One value for each unit."""
-    grid: str | None = None
-    """The signature of the state space that numbered the states, if a model's did."""
-    true_types: Tensor | None = None
-    """Each unit's type, in a simulated panel."""
     findings: tuple[Finding, ...] = ()
     """What reading did to the data: rows that serve only as a lag, and snapped values."""
 
@@ -123,7 +102,8 @@ class Panel:
         if model is not None:
             if variables is not None:
                 snapped = _listed(model.space.names if snap is True else snap or ())
-                panel = place_states(panel, frame, order, model, variables, snapped)
+                panel, findings = place_states(panel, frame, order, model, variables, snapped)
+                panel = replace(panel, findings=findings)
             panel.check(model).enforce()
         return panel
 
@@ -142,36 +122,13 @@ class Panel:
         **reading: Any,
     ) -> "Panel":
         """`from_frame` on a CSV, Excel, Stata or Parquet file. `reading` goes to `read_table`."""
-        return cls.from_frame(
-            read_table(path, **reading),
-            unit=unit,
-            time=time,
-            state=state,
-            action=action,
-            covariates=covariates,
-            model=model,
-            snap=snap,
-        )
+        roles: Any = {"unit": unit, "time": time, "state": state, "action": action}
+        frame = read_table(path, **reading)
+        return cls.from_frame(frame, **roles, covariates=covariates, model=model, snap=snap)
 
     def check(self, model: Model) -> Report:
         """Gaps, values off the grid, impossible moves and actions that are never chosen."""
-        return checks.check(self, model)
-
-    @property
-    def n_units(self) -> int:
-        """N."""
-        return len(self.unit_ids)
-
-    @property
-    def n_rows(self) -> int:
-        """Unit-periods."""
-        return len(self.unit)
-
-    @cached_property
-    def first_rows(self) -> Tensor:
-        """The row of each unit's first period."""
-        lengths = torch.bincount(self.unit)
-        return lengths.cumsum(0) - lengths
+        return checks.check(self, model, self.findings)
 
     def select(self, units: Any) -> "Panel":
         """The units at these positions, or under a mask. One listed twice becomes two units."""
@@ -223,21 +180,6 @@ class Panel:
             raise PanelError(f"two columns would be named {repeated[0]!r}. Rename the variable.")
         table += [(n, v.numpy()[unit]) for n, v in self.covariates.items() if n not in names]
         return pd.DataFrame(dict(table))
-
-    def column(self, role: str) -> str:
-        """The user's name for a column."""
-        return self.columns.get(role, "action" if role == "action 0" else role)
-
-    def locate(self, bad: Tensor) -> tuple[int, str]:
-        """The first marked row, and its place in the user's terms."""
-        row, count = int(bad.nonzero()[0]), int(bad.sum())
-        return row, self.place(row, f"; {count:,} such rows" if count > 1 else "")
-
-    def place(self, row: int, remark: str = "") -> str:
-        """A row in the user's terms."""
-        kind = "line" if self.row_labels.name == "line" else "row"
-        unit = self.unit_ids[int(self.unit[row])]
-        return f"{kind} {self.row_labels[row]} ({self.column('unit')} {unit}{remark})"
 
     def __repr__(self) -> str:
         return f"Panel({self.n_units:,} units, {self.n_rows:,} rows)"

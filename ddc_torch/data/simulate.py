@@ -11,11 +11,10 @@ from torch import Tensor
 from ddc_torch.data.panel import Panel
 from ddc_torch.equations.solve import ModelSolution, solve
 from ddc_torch.errors import OptionError
+from ddc_torch.likelihood.shares import covariate_matrix, log_shares
 from ddc_torch.limits import require_memory
-from ddc_torch.models import Model
-from ddc_torch.models.base import require_model
-from ddc_torch.models.checks import as_float64, find_name, positive_integer, seeded
-from ddc_torch.models.shares import covariate_matrix, type_probabilities
+from ddc_torch.models import Model, require_model
+from ddc_torch.parts.arguments import as_float64, find_name, positive_integer, seeded
 
 
 @torch.no_grad()
@@ -53,7 +52,7 @@ def simulate(
     device = model.origin.device
 
     traits = _covariates(model, {} if covariates is None else dict(covariates), n_units)
-    chances = type_probabilities(covariate_matrix(model, traits, n_units), model.type_logits())
+    chances = log_shares(covariate_matrix(model, traits, n_units), model.type_logits()).exp().T
     types = _draw(chances, rng)
     if first_states is None:
         state = torch.zeros_like(types)

@@ -2,7 +2,6 @@
 
 import datetime as dt
 import re
-import warnings
 from collections.abc import Hashable
 
 import numpy as np
@@ -18,7 +17,7 @@ from ddc_torch.data.columns import (
     numbers,
     reject,
 )
-from ddc_torch.errors import DataWarning
+from ddc_torch.errors import warn
 
 _YEAR_FIRST = ("%Y/%m/%d", "%Y.%m.%d", "%Y/%m", "%Ym%m", "%m/%Y", "%m-%Y", "%Y %b", "%Y-%b")
 _NAMED_MONTH = ("%d%b%Y", "%d-%b-%Y", "%d %b %Y", "%b %d, %Y", "%b %d %Y", "%b %Y", "%b-%Y")
@@ -139,9 +138,7 @@ def _warn_if_packed_dates(name: Hashable, values: Ints) -> None:
     for scale, part in ((10, r"[1-4]"), (100, r"[0-5]\d"), (10_000, r"[01]\d[0-3]\d")):
         packed = all(re.fullmatch(r"(19|20)\d\d" + part, str(v)) for v in distinct)
         if packed and len(np.unique(distinct // scale)) > 1:
-            warnings.warn(
+            warn(
                 f"column {name!r} looks like dates written as numbers, such as {distinct[0]}, so "
-                "each new year counts as a gap. Convert it to dates, or number the periods.",
-                DataWarning,
-                stacklevel=3,
+                "each new year counts as a gap. Convert it to dates, or number the periods."
             )

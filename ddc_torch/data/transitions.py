@@ -4,7 +4,6 @@ A transition is a pair of rows of one unit in consecutive periods, so the order 
 matters, and a gap in time is never counted.
 """
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -15,7 +14,7 @@ from ddc_torch.data import columns
 from ddc_torch.data.columns import Floats, Ints, Mask, find_column, listing, reject
 from ddc_torch.data.ids import unit_codes
 from ddc_torch.data.times import periods
-from ddc_torch.errors import DataWarning, OptionError, PanelError, SizeError
+from ddc_torch.errors import OptionError, PanelError, SizeError, warn
 
 Unvisited = Literal["stay", "uniform", "pooled", "error"]
 
@@ -84,7 +83,7 @@ def transition_frequencies(
         if unvisited == "error":
             raise PanelError(f"{cause} Use fewer states, or choose another rule with unvisited=.")
         message = f"{cause} {_RULES[unvisited]}; unvisited= chooses the rule."
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(message)
         if unvisited != "stay":
             counts[empty_action, empty] = 1 if unvisited == "uniform" else counts.sum(axis=0)[empty]
         counts[empty_action, empty, empty] += counts[empty_action, empty].sum(axis=1) == 0
@@ -133,11 +132,9 @@ def increment_frequencies(
         return _censored_frequencies(rise, level[following] == n_states - 1, state)
     at_top = start == level.max()
     if at_top.any() and not at_top.all() and np.mean(rise[~at_top] == 0) ** at_top.sum() < 1e-6:
-        warnings.warn(
+        warn(
             f"column {state!r} stays at its greatest value, {level.max()}, in {at_top.sum():,} "
-            f"transitions. If it is capped there, give n_states={level.max() + 1}.",
-            DataWarning,
-            stacklevel=2,
+            f"transitions. If it is capped there, give n_states={level.max() + 1}."
         )
     return np.bincount(rise) / len(rise)
 
@@ -157,11 +154,9 @@ def fit_ar1(frame: pd.DataFrame, *, unit: str, time: str, column: str) -> AR1Fit
     dx, dy = x - x.mean(), y - y.mean()
     rho = float(dx @ dy / (dx @ dx))
     if abs(rho) >= 1:
-        warnings.warn(
+        warn(
             f"column {column!r} has rho = {rho:.4g}, so it has no long-run distribution to lay a "
-            "grid on. Remove its trend, or treat it as a permanent trait if it never changes.",
-            DataWarning,
-            stacklevel=2,
+            "grid on. Remove its trend, or treat it as a permanent trait if it never changes."
         )
     sigma = float(np.sqrt(np.sum((dy - rho * dx) ** 2) / (n - 2)))
     return AR1Fit(rho, sigma, float(y.mean() - rho * x.mean()), n)

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -10,15 +10,14 @@ import torch
 
 from ddc_torch.data.checks import finding, follows
 from ddc_torch.data.columns import Floats, Ints, Mask, codes, find_column, fold, listing, numbers
-from ddc_torch.data.report import Finding
+from ddc_torch.data.findings import Finding
 from ddc_torch.errors import OptionError, PanelError
+from ddc_torch.likelihood import Observations
 from ddc_torch.models import Model
-from ddc_torch.models.checks import find_name
-from ddc_torch.models.states import Axis, LaggedAction
+from ddc_torch.parts.arguments import find_name
+from ddc_torch.parts.states import Axis, LaggedAction
 
-if TYPE_CHECKING:
-    from ddc_torch.data.panel import Panel
-
+Rows = TypeVar("Rows", bound=Observations)
 StateColumns = Hashable | Mapping[str, Hashable | Sequence[Hashable]]
 
 
@@ -61,13 +60,13 @@ def variable_columns(model: Model, state: StateColumns) -> dict[str, Hashable] |
 
 
 def place_states(
-    panel: "Panel",
+    panel: Rows,
     frame: pd.DataFrame,
     order: Ints,
     model: Model,
     given: Mapping[str, Hashable],
     snap: Sequence[str],
-) -> "Panel":
+) -> tuple[Rows, tuple[Finding, ...]]:
     """Fill in the states of a panel whose rows are `frame`'s rows in `order`."""
     space = model.space
     snapped = {name for key in snap for name in _copies(model, key)}
@@ -95,17 +94,17 @@ def place_states(
         elif off.any():
             findings.append(_off_grid(panel, model, axis, column, values, off, name in snapped))
     state = sum((positions[name] * space.stride(name) for name in space.names), panel.state.numpy())
-    return replace(
+    placed = replace(
         panel,
         state=torch.from_numpy(state),
         columns={**panel.columns, **{f"variable {n}": str(c.name) for n, c in series.items()}},
         # Data that lie on the grid give the same likelihood from counts, which is far quicker.
         exact=exact if between else {},
-        findings=tuple(findings),
     )
+    return placed, tuple(findings)
 
 
-def named_states(panel: "Panel", model: Model) -> dict[str, Any]:
+def named_states(panel: Observations, model: Model) -> dict[str, Any]:
     """Each variable's values or labels, by row."""
     table: dict[str, Any] = {}
     for axis in model.space.axes:
@@ -159,7 +158,7 @@ def _column(frame: pd.DataFrame, name: str, given: Mapping[str, Hashable]) -> pd
         ) from None
 
 
-def _lag_only(panel: "Panel", kept: Mask) -> Finding:
+def _lag_only(panel: Observations, kept: Mask) -> Finding:
     if not kept.any():
         raise PanelError(
             "no row comes one period after another, so the lagged action cannot be derived. "
@@ -176,7 +175,7 @@ def _lag_only(panel: "Panel", kept: Mask) -> Finding:
     return finding(panel, "lag only", ~kept, "the last period's action is unknown", rest)
 
 
-def _only(panel: "Panel", kept: Mask) -> "Panel":
+def _only(panel: Rows, kept: Mask) -> Rows:
     units, unit = np.unique(panel.unit.numpy()[kept], return_inverse=True)
     rows = torch.from_numpy(kept)
     return replace(
@@ -203,7 +202,7 @@ def _nearest(axis: Axis, values: Floats) -> tuple[Ints, Mask]:
 
 
 def _off_grid(
-    panel: "Panel",
+    panel: Observations,
     model: Model,
     axis: Axis,
     column: pd.Series,

@@ -2,7 +2,7 @@
 
 from ddc_torch.demand.building import build
 from ddc_torch.demand.elasticity import elasticities
-from ddc_torch.demand.policy import price_change
+from ddc_torch.demand.price_changes import price_change
 from ddc_torch.demand.studying import study
 
 __all__ = ["build", "elasticities", "price_change", "study"]

@@ -12,7 +12,7 @@ from ddc_torch.data.purchases import Purchases
 from ddc_torch.data.purchases.trips import constant_prices
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.models import BrandChoice
-from ddc_torch.models.checks import find_name
+from ddc_torch.parts.arguments import find_name
 
 MAX_STATES = 120_000
 MAX_POINTS = 5
@@ -124,6 +124,7 @@ def _panel(purchases: Purchases, model: BrandChoice, snap: bool) -> Panel:
     for name, values in (prices | others).items():
         grid = space.axis(name).values.numpy()
         positions[name] = np.searchsorted((grid[1:] + grid[:-1]) / 2, values)
+    traits = {name: find_column(purchases.households, name) for name in model.type_covariates}
     exact = others if snap else prices | others
     return Panel(
         unit=_tensor(purchases.unit[later]),
@@ -134,13 +135,9 @@ def _panel(purchases: Purchases, model: BrandChoice, snap: bool) -> Panel:
         row_labels=purchases.rows[later],
         columns={"unit": "household", "time": "trip", "action 0": "choice"},
         exact={name: _tensor(values) for name, values in exact.items()},
-        covariates={name: _covariate(purchases, name) for name in model.type_covariates},
+        covariates={name: _tensor(numbers(column)) for name, column in traits.items()},
         grid=space.signature,
     )
-
-
-def _covariate(purchases: Purchases, name: str) -> torch.Tensor:
-    return _tensor(numbers(find_column(purchases.households, name)))
 
 
 def _tensor(values: np.ndarray) -> torch.Tensor:

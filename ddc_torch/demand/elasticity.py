@@ -8,10 +8,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ddc_torch.counterfactuals.pricing import share_responses
+from ddc_torch.demand.responses import share_responses
 from ddc_torch.demand.uncertainty import Source, brand_model, measure, type_labels, with_overall
 from ddc_torch.errors import OptionError
-from ddc_torch.models.checks import find_name
+from ddc_torch.parts.arguments import find_name
 
 HORIZONS = ("short", "long")
 _NEVER = 1e-9

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 
 from ddc_torch.demand.elasticity import Elasticities
 from ddc_torch.demand.findings import Finding, Group, Study
-from ddc_torch.demand.policy import PriceChange
-from ddc_torch.results.text import plot_label
+from ddc_torch.demand.price_changes import PriceChange
+from ddc_torch.results.reports.escaping import plot_label
 
 _Z = 1.959964
 _COLOURS = {"long": "#0b5fa5", "short": "#d9730d"}

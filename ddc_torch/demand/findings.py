@@ -9,10 +9,10 @@ import pandas as pd
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.demand.elasticity import Elasticities
-from ddc_torch.demand.policy import PriceChange
+from ddc_torch.demand.price_changes import PriceChange
 from ddc_torch.models import BrandChoice
+from ddc_torch.results.reports.table import criteria
 from ddc_torch.results.result import Result
-from ddc_torch.results.table import criteria
 
 
 @dataclass

@@ -17,12 +17,11 @@ from ddc_torch.data.purchases.purchases import brand_shares
 from ddc_torch.demand.building import build
 from ddc_torch.demand.elasticity import elasticities
 from ddc_torch.demand.findings import Finding, Group, Study
-from ddc_torch.demand.policy import price_change, price_terms
-from ddc_torch.demand.report import prepare_directory, write_report
+from ddc_torch.demand.price_changes import price_change, price_terms
 from ddc_torch.demand.uncertainty import brand_model, check_errors
-from ddc_torch.errors import DDCWarning, IdentificationError, OptionError, SolverError
+from ddc_torch.errors import DDCWarning, IdentificationError, OptionError, SolverError, warn
 from ddc_torch.models import BrandChoice
-from ddc_torch.models.checks import positive_integer
+from ddc_torch.parts.arguments import positive_integer
 from ddc_torch.results.result import Result
 
 EVERYONE = "All households"
@@ -62,6 +61,9 @@ def study(
 
     Further arguments, such as `beta`, go to `build`.
     """
+    # On demand, as matplotlib is slow to import.
+    from ddc_torch.demand.study_report import prepare_directory, write_report
+
     counts = type_counts(types)
     if benchmark is not None and benchmark not in counts:
         raise OptionError(f"benchmark is {benchmark!r}. Choose from the types studied, {counts}.")
@@ -99,7 +101,7 @@ def _analyse(
         try:
             result.covariance()
         except (IdentificationError, SolverError) as error:
-            warnings.warn(f"No standard errors: {error}", DDCWarning, stacklevel=2)
+            warn(f"No standard errors: {error}", DDCWarning)
             inference = {"errors": None}
     finding.elasticities = elasticities(result, **inference)
     finding.price_change = price_change(result, **policy, **inference)
@@ -119,7 +121,7 @@ def _noting(notes: list[str], place: str) -> Iterator[None]:
     for message, category in dict.fromkeys(raised):
         if issubclass(category, DDCWarning) and message not in notes:
             notes.append(message)
-        warnings.warn(f"{place}: {message}", category, stacklevel=4)
+        warn(f"{place}: {message}", category)
 
 
 def type_counts(types: int | Sequence[int]) -> list[int]:

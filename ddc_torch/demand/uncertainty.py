@@ -10,8 +10,8 @@ from torch import Tensor
 from ddc_torch.counterfactuals.population import type_shares
 from ddc_torch.errors import OptionError
 from ddc_torch.models import BrandChoice
-from ddc_torch.models.checks import positive_integer, require_float64, seeded
-from ddc_torch.models.states import Controlled
+from ddc_torch.parts.arguments import positive_integer, require_float64, seeded
+from ddc_torch.parts.states import Controlled
 from ddc_torch.results.result import Result
 
 Source = Result | BrandChoice

@@ -16,8 +16,8 @@ from torch import Tensor
 
 from ddc_torch.errors import OptionError
 from ddc_torch.models import Model
-from ddc_torch.models.bellman import continuation
-from ddc_torch.models.policy import Policy
+from ddc_torch.process.bellman import continuation
+from ddc_torch.process.policy import Policy
 from ddc_torch.solvers import AffineMap, FixedPointMap
 
 

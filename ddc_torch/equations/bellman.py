@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ddc_torch.equations.base import Beliefs, Equation, System
 from ddc_torch.equations.policy_valuation import mean_slopes
-from ddc_torch.models.bellman import BellmanMap
+from ddc_torch.process.bellman import BellmanMap
 
 
 @dataclass(frozen=True)

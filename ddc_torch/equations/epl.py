@@ -14,8 +14,8 @@ from torch import Tensor
 from ddc_torch.equations.base import Beliefs, Equation, System
 from ddc_torch.equations.policy_valuation import VALUATION
 from ddc_torch.models import Model
-from ddc_torch.models.bellman import centred, surplus
-from ddc_torch.models.policy import Precisions, weigh
+from ddc_torch.process.bellman import centred, surplus
+from ddc_torch.process.policy import Precisions, weigh
 from ddc_torch.solvers import AffineMap
 
 

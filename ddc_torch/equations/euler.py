@@ -14,8 +14,8 @@ from torch import Tensor
 from ddc_torch.equations.base import Beliefs, Equation, System
 from ddc_torch.errors import OptionError
 from ddc_torch.models import Model
-from ddc_torch.models.bellman import surplus
-from ddc_torch.models.policy import Precisions, weigh
+from ddc_torch.process.bellman import surplus
+from ddc_torch.process.policy import Precisions, weigh
 from ddc_torch.solvers import FixedPointMap, Linear
 
 _NO_FINITE_DEPENDENCE = (

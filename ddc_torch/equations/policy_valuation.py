@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ddc_torch.equations.base import Beliefs, Equation, System
-from ddc_torch.models.bellman import centred, on_grid
-from ddc_torch.models.policy import weigh
+from ddc_torch.process.bellman import centred, on_grid
+from ddc_torch.process.policy import weigh
 from ddc_torch.solvers import GMRES, AffineMap, solve_linear
 
 

@@ -13,11 +13,10 @@ from ddc_torch.equations.bellman import Bellman
 from ddc_torch.equations.equilibrium import find_equilibrium
 from ddc_torch.equations.policy_valuation import VALUATION
 from ddc_torch.errors import OptionError, SolverError
-from ddc_torch.models import Model
-from ddc_torch.models.base import require_model
-from ddc_torch.models.bellman import centred, surplus
-from ddc_torch.models.checks import as_float64, positive_integer, require_float64, seeded
-from ddc_torch.models.stationary import recurrent_states, stationary
+from ddc_torch.models import Model, require_model
+from ddc_torch.parts.arguments import as_float64, positive_integer, require_float64, seeded
+from ddc_torch.process.bellman import centred, surplus
+from ddc_torch.process.long_run import recurrent_states, stationary
 from ddc_torch.solvers import Newton
 
 

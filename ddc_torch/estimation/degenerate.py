@@ -1,13 +1,12 @@
 """Types and parameters of a fit that the data do not support, in words."""
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ddc_torch.estimation.mixture import Mixture
 from ddc_torch.estimation.run import Fit
+from ddc_torch.likelihood import Mixture
 
 _EMPTY = 0.5
 """A type with fewer expected units is empty."""
@@ -116,7 +115,6 @@ def _merged(mixture: Mixture, first: int, second: int) -> Mixture:
     logits = mixture.logits[rest]
     logits[first] = torch.lerp(mixture.logits[first], mixture.logits[second], weight)
     logits[first, 0] = torch.logaddexp(mixture.logits[first, 0], mixture.logits[second, 0])
-    state = None if mixture.first_state is None else average(mixture.first_state.T).T
-    return replace(
-        mixture, choice_values=average(mixture.log_ccp), logits=logits, first_state=state
+    return Mixture(
+        mixture.sample, average(mixture.log_ccp), logits, (*map(average, mixture.terms),)
     )

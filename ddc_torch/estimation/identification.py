@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from ddc_torch.equations.base import Beliefs
-from ddc_torch.equations.policy_valuation import VALUATION
+from ddc_torch.equations import VALUATION, Beliefs
 from ddc_torch.errors import IdentificationError
-from ddc_torch.estimation.design import Design, build_design, static_design
+from ddc_torch.estimation.design import build_design, static_design
 from ddc_torch.estimation.problem import Problem
+from ddc_torch.likelihood import Design
 
 
 def check_identified(problem: Problem, beliefs: Beliefs, theta: Tensor) -> None:

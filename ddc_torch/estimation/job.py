@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from ddc_torch.estimation.iterate import State
 from ddc_torch.estimation.run import Fit, Run
-from ddc_torch.estimation.step import State
 
 _CATCH_UP = 30
 """A run is dropped if this many steps like its last would leave it behind a converged one."""

@@ -1,12 +1,11 @@
 """A model and a panel, checked against each other."""
 
+from ddc_torch.data.checks import require_lags
 from ddc_torch.data.panel import Panel
-from ddc_torch.data.sample import Sample
 from ddc_torch.errors import OptionError, PanelError
-from ddc_torch.models import Model
-from ddc_torch.models.base import require_model
-from ddc_torch.models.checks import find_name
-from ddc_torch.models.stationary import check_first_states
+from ddc_torch.likelihood import Sample, check_first_states
+from ddc_torch.models import Model, require_model
+from ddc_torch.parts.arguments import find_name
 
 _CHUNK_ENTRIES = 4_000_000
 """Types are batched while their Y stays this small. Larger arrays fall out of the cache."""
@@ -20,6 +19,7 @@ class Problem:
         find_name(initial_state, ("stationary", "conditional"), "initial_state", OptionError)
         self.model, self.panel, self.initial_state = model, panel, initial_state
         self.sample = Sample(model, panel)
+        require_lags(panel, model)
         if model.n_types > panel.n_units:
             raise PanelError(
                 f"the model has {model.n_types} types, but the panel has only {panel.n_units} "

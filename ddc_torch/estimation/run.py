@@ -6,13 +6,14 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from ddc_torch.equations.base import Beliefs
-from ddc_torch.estimation.design import join_types, site_values
-from ddc_torch.estimation.method import SLOW, Method
-from ddc_torch.estimation.mixture import Mixture
+from ddc_torch.equations import Beliefs
+from ddc_torch.estimation.design import site_values
+from ddc_torch.estimation.iterate import State
+from ddc_torch.estimation.method.base import SLOW, Method
 from ddc_torch.estimation.problem import Problem
-from ddc_torch.estimation.step import State, outer_step
-from ddc_torch.models.stationary import log_density, stationary
+from ddc_torch.estimation.step import outer_step
+from ddc_torch.likelihood import Mixture, first_state_terms, join_types
+from ddc_torch.process.long_run import stationary
 from ddc_torch.solvers.maps import worst
 
 MEASURES = ("theta_change", "pi_change", "ccp_change", "value_change", "residual")
@@ -114,13 +115,12 @@ class Run:
                     history = [*history[:-1], history[-1] | {"residual": found.last_residual}]
         state = replace(state, ergodic=join_types(masses) if masses else None)
         choice_values = join_types(values)
-        order = Mixture(sample, choice_values, state.logits).pi.argsort(
-            descending=True, stable=True
-        )
+        shares = Mixture(sample, choice_values, state.logits).pi
+        order = shares.argsort(descending=True, stable=True)
         state = state.of_types(order)
         state = replace(state, logits=state.logits - state.logits[-1])
-        first = None if state.ergodic is None else log_density(state.ergodic, sample.first_states)
-        mixture = Mixture(sample, choice_values[order], state.logits, first)
+        terms = first_state_terms(sample, state.ergodic)
+        mixture = Mixture(sample, choice_values[order], state.logits, terms)
         undetermined = torch.cat([state.theta, state.logits], 1).isnan()
         flat = undetermined if self.flat is None else self.flat[order]
         converged = self.converged and history is self.history and math.isfinite(mixture.loglik)

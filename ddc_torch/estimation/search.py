@@ -6,24 +6,24 @@ from typing import Any
 
 import torch
 
-from ddc_torch.equations.base import Beliefs
+from ddc_torch.equations import Beliefs
 from ddc_torch.errors import OptionError
 from ddc_torch.estimation import starts
-from ddc_torch.estimation.guess import Guess, first_state
+from ddc_torch.estimation.estimate import Estimate
 from ddc_torch.estimation.identification import check_identified
+from ddc_torch.estimation.iterate import Guess, first_iterate
 from ddc_torch.estimation.job import Job, Origin
 from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.method.solver_race import compare_solvers
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import Run
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
-from ddc_torch.estimation.starts.earlier import is_result
+from ddc_torch.estimation.starts.nonlinear_refit import refitted
 from ddc_torch.estimation.starts.npl import near_equilibrium
-from ddc_torch.estimation.starts.refit import refitted
 from ddc_torch.estimation.starts.screening import Candidate, explore, place
-from ddc_torch.estimation.trial import compare_solvers
 from ddc_torch.limits import require_memory
 from ddc_torch.models import Model
-from ddc_torch.models.checks import find_name, positive_integer, seeded
+from ddc_torch.parts.arguments import find_name, positive_integer, seeded
 
 STARTS: dict[str, type[Start]] = {
     "auto": starts.Auto,
@@ -55,13 +55,15 @@ def plan(
     if n_starts is not None:
         n_starts = positive_integer(n_starts, "n_starts", OptionError)
     model, rng = problem.model, seeded(seed)
-    start, setting = as_start(init, model, method), Setting(problem, method, n_starts)
+    start, setting = as_start(init, model, method), Setting(problem, method, plan, n_starts)
     source = iter(start.proposals(setting, rng))
     if (first := next(source, None)) is None:
         raise OptionError(f"The start {start.name} proposed nothing. Yield at least one Proposal.")
     proposals = chain([first], source)
+    guesses: Iterator[Guess]
+    origins: list[Origin] = []
     if isinstance(first, Guess) or not start.screen or model.n_types == 1:
-        guesses, origins = _unscreened(setting, start, proposals)
+        guesses = (_as_guess(setting, each) for each in islice(proposals, n_starts or 1))
     else:
         guesses, origins = _screened(setting, start, proposals)
 
@@ -70,10 +72,10 @@ def plan(
         if not runs and "pooled" not in vars(setting):
             check_identified(problem, Beliefs(model, guess.log_ccp[:1]), guess.theta[:1])
         if not runs and choose_solver:
-            method = compare_solvers(model, method, guess)
+            method = compare_solvers(model, method, guess.theta, guess.log_ccp)
         if isinstance(start, starts.Auto) and method.equation.sets_beliefs and model.n_players > 1:
             guess = near_equilibrium(problem, guess)
-        runs.append(Run(problem, method, first_state(problem, method, guess)))
+        runs.append(Run(problem, method, first_iterate(problem, method, guess)))
         if len(runs) == 2 and not origins and n_starts is not None:
             entries = n_starts * (runs[0].state.y.numel() + 2 * guess.log_ccp.numel())
             what = f"Following up {n_starts} starts that are not screened"
@@ -101,7 +103,7 @@ def as_start(init: Any, model: Model, method: Method) -> Start:
         return starts.Frequency() if model.n_types == 1 else starts.Sieve(start=init)
     if isinstance(init, Start):
         return init
-    if is_result(init):
+    if isinstance(init, Estimate):
         return starts.Earlier(init)
     if isinstance(init, Model):
         return starts.Given(init.theta, init.pi)
@@ -115,15 +117,11 @@ def as_start(init: Any, model: Model, method: Method) -> Start:
     )
 
 
-def _unscreened(
-    setting: Setting, start: Start, proposals: Iterator[Proposal | Guess]
-) -> tuple[Iterator[Guess], list[Origin]]:
-    def complete(proposal: Proposal | Guess) -> Guess:
-        return (
-            proposal if isinstance(proposal, Guess) else _guess(setting, place(setting, proposal))
-        )
-
-    return map(complete, islice(proposals, setting.n_starts or 1)), []
+def _as_guess(setting: Setting, proposal: Proposal | Guess) -> Guess:
+    if isinstance(proposal, Guess):
+        return proposal
+    placed = place(setting, proposal)
+    return setting.pooled.guess(placed.theta, placed.logits)
 
 
 def _screened(
@@ -140,7 +138,7 @@ def _screened(
     origins = [Origin(c.starts, c.moves, c.loglik) for c in found]
     if not setting.model.is_linear:
         return (refitted(setting.pooled, c.theta, c.mixture(setting)) for c in finalists), origins
-    return (_guess(setting, candidate) for candidate in finalists), origins
+    return (setting.pooled.guess(c.theta, c.logits) for c in finalists), origins
 
 
 def _finalists(setting: Setting, found: list[Candidate]) -> list[Candidate]:
@@ -152,7 +150,3 @@ def _finalists(setting: Setting, found: list[Candidate]) -> list[Candidate]:
     entries = model.n_types * (setting.pooled.y.numel() + setting.pooled.beliefs.log_ccp.numel())
     room = min(max(_FINALISTS, (setting.n_starts or 0) // 5), max(1, _FINALIST_ENTRIES // entries))
     return [found[0], *(c for c in found[1:room] if c.loglik > best - margin)]
-
-
-def _guess(setting: Setting, candidate: Candidate) -> Guess:
-    return setting.pooled.guess(candidate.theta, candidate.logits)

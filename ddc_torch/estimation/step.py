@@ -7,51 +7,30 @@
 Where Y is not linear in θ, step 2 is a Gauss–Newton step, with the fixed point of a full M-step.
 """
 
-import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from ddc_torch.equations.base import Beliefs
-from ddc_torch.estimation.curvature import Moments
-from ddc_torch.estimation.design import Design, build_design, join_types, site_values
-from ddc_torch.estimation.m_step import Maximum, maximise
+from ddc_torch.equations import Beliefs
+from ddc_torch.estimation.design import build_design, site_values
+from ddc_torch.estimation.iterate import State
+from ddc_torch.estimation.m_step import Maximum, Moments, maximise
 from ddc_torch.estimation.method import Method
-from ddc_torch.estimation.mixture import Mixture
 from ddc_torch.estimation.problem import Problem
-from ddc_torch.models.stationary import log_density, stationary
-from ddc_torch.models.utility import UndefinedUtility
+from ddc_torch.likelihood import Design, Mixture, first_state_terms, join_types
+from ddc_torch.parts.formulas import UndefinedUtility
+from ddc_torch.process.long_run import stationary
 from ddc_torch.solvers import Solution, relative_residual
 from ddc_torch.solvers.maps import worst
+from ddc_torch.solvers.rescue import Rescue
 
 _ERGODIC_STEPS = 10
-_SLOW_MIXING = 0.1
-"""Those steps leave less than this share of the residual, unless the state mixes slowly."""
+_SLOW_MIXING = Rescue(slow=0.1)
+"""In a slowly mixing chain a small residual says little of a rare first state's density."""
 _TOLERATED_LOSS = 0.5
 """A Gauss–Newton step that loses more log-likelihood than this went beyond its linearisation."""
-
-
-@dataclass(frozen=True)
-class State:
-    """An iterate. The first dimension of every tensor is the type."""
-
-    theta: Tensor
-    logits: Tensor
-    y: Tensor
-    """The equation's level and slopes, (types, 1 + slopes, n)."""
-    log_ccp: Tensor
-    """(types, players, actions, L, Z)"""
-    ergodic: Tensor | None = None
-    """(types, L, Z), where it affects the estimate."""
-    gap: Tensor | None = None
-    """The last Λ − P, for an update that remembers it."""
-    weights: Tensor | None = None
-    """The last update's α."""
-
-    def of_types(self, types: slice | Tensor) -> "State":
-        """Some of the types, or all in another order."""
-        return replace(self, **{k: v[types] for k, v in vars(self).items() if v is not None})
 
 
 @dataclass(frozen=True)
@@ -80,16 +59,16 @@ def outer_step(problem: Problem, method: Method, state: State) -> tuple[State, R
     ]
     masses = [group.ergodic.value for group in groups if group.ergodic is not None]
     ergodic = join_types(masses) if masses else None
-    first_state = None if ergodic is None else log_density(ergodic, sample.first_states)
+    terms = first_state_terms(sample, ergodic)
 
     design = Design.join([group.design for group in groups])
-    before = Mixture(sample, design.level, state.logits, first_state)
+    before = Mixture(sample, design.level, state.logits, terms)
     maximum = maximise(
         Moments(design, sample),
         model.constraints,
         state.theta,
         state.logits,
-        first_state,
+        terms,
         weights=before.posterior if method.m_step == "em" else None,
         tol=method.tol,
     )
@@ -153,7 +132,8 @@ class _Group:
         design = build_design(problem.sample, method.equation, beliefs, state.theta, inner.value)
         ergodic = None
         if state.ergodic is not None:
-            ergodic = _ergodic(method, beliefs, state.ergodic)
+            steps, towards = max(method.q, _ERGODIC_STEPS), partial(stationary, beliefs)
+            ergodic = _SLOW_MIXING.solve(towards, state.ergodic, steps, method.inner_tol)
         return _Group(types, state, beliefs, inner, design, ergodic)
 
     def level_at(self, method: Method, theta: Tensor) -> Solution:
@@ -166,20 +146,6 @@ class _Group:
             if equation.carries_slopes and model.is_linear:
                 return Solution(start, 0.0, 0.0, 0)
         return method.solve(equation.system(self.beliefs, theta, last).map, start)
-
-
-def _ergodic(method: Method, beliefs: Beliefs, start: Tensor) -> Solution:
-    """A few GMRES steps towards p*, and a full solve where they achieve little.
-
-    In a slowly mixing chain a small residual says little of a rare first state's density.
-    """
-    steps = math.inf if method.q == math.inf else max(method.q, _ERGODIC_STEPS)
-    found = stationary(beliefs, start, steps, method.inner_tol)
-    slow = found.last_residual > max(method.inner_tol, _SLOW_MIXING * found.first_residual)
-    if not (slow or found.stalled):
-        return found
-    rescue = stationary(beliefs, found.value, tol=method.inner_tol)
-    return replace(found, value=rescue.value, last_residual=rescue.last_residual)
 
 
 def _accept(

@@ -1,6 +1,5 @@
 """The nonparametric bootstrap over units."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,23 +10,17 @@ import torch
 from torch import Tensor
 
 from ddc_torch.data.panel import Panel
-from ddc_torch.errors import ConvergenceWarning, IdentificationError, OptionError
+from ddc_torch.errors import ConvergenceWarning, IdentificationError, OptionError, warn
 from ddc_torch.estimation import search
-from ddc_torch.estimation.guess import Guess
+from ddc_torch.estimation.estimate import Estimate, require_estimate
+from ddc_torch.estimation.iterate import Guess
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
+from ddc_torch.inference import replicates
 from ddc_torch.inference.functions import critical_value
 from ddc_torch.inference.information import solved
 from ddc_torch.inference.labels import match_types
-from ddc_torch.inference.parameters import Estimate, Parameters, require_estimate
-from ddc_torch.inference.replicates import (
-    describe_failures,
-    finished,
-    refit,
-    replicate,
-    same_utility,
-    warm_guess,
-)
+from ddc_torch.inference.parameters import Parameters
 from ddc_torch.models import Model
 
 
@@ -124,13 +117,13 @@ def bootstrap(
     # A K-step estimate depends on its start, so each draw must find its own.
     guess = None
     if result.method.steps is None:
-        guess = warm_guess(result, solved(result, 1e-8).beliefs.log_ccp)
+        guess = replicates.warm_guess(result, solved(result, 1e-8).beliefs.log_ccp)
     reference = (result.model, result.panel, result.method, result.initial_state)
     draw = partial(_draw, *reference, result.posterior, result.undetermined, guess, transitions)
-    found, failures = replicate(draw, n_draws, seed, n_jobs)
+    found, failures = replicates.replicate(draw, n_draws, seed, n_jobs)
     if failures:
         message = "The standard errors leave failed draws out, and so may be too small. "
-        warnings.warn(message + describe_failures(failures, n_draws), ConvergenceWarning, 2)
+        warn(message + replicates.describe_failures(failures, n_draws), ConvergenceWarning)
     theta, pi, logits = (torch.stack(parts) for parts in zip(*found, strict=True))
     return Bootstrap(theta, pi, failures, logits, Parameters(result))
 
@@ -153,9 +146,11 @@ def _draw(
         model = _alike(transitions(drawn), model)
     problem = Problem(model, drawn, initial_state)
     if guess is None:
-        fit = finished(search.plan(problem, method, seed=int(rng.integers(2**31))).finish())
+        fit = replicates.finished(
+            search.plan(problem, method, seed=int(rng.integers(2**31))).finish()
+        )
     else:
-        fit = refit(problem, method, guess)
+        fit = replicates.refit(problem, method, guess)
     # By the units that a type holds, which does not depend on the parameters' scales.
     order = match_types(fit.mixture.posterior, posterior[units.to(posterior.device)].T)
     lost = (fit.flat[order] & ~undetermined).any(0).tolist()
@@ -177,7 +172,9 @@ def _alike(rebuilt: Model, model: Model) -> Model:
                 f"{getattr(model, part)}. Change only the transitions, with model.with_states."
             )
     # A grid that was estimated again moves the utility with it.
-    if rebuilt.space.signature == model.space.signature and not same_utility(model, rebuilt):
+    if rebuilt.space.signature == model.space.signature and not replicates.same_utility(
+        model, rebuilt
+    ):
         raise OptionError(
             "transitions returned a model with another utility. Change only the transitions, "
             "with model.with_states."

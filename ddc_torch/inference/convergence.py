@@ -15,16 +15,17 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import OptionError, SolverError
-from ddc_torch.estimation.choice import choose_method
-from ddc_torch.estimation.guess import first_state
+from ddc_torch.estimation.estimate import Estimate
+from ddc_torch.estimation.iterate import State, first_iterate
 from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.method.options import choose_method
+from ddc_torch.estimation.method.updates import Plain, Spectral, Update
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import MEASURES, Run
-from ddc_torch.estimation.step import State, outer_step
-from ddc_torch.estimation.updates import Plain, Spectral, Update
-from ddc_torch.inference.parameters import Estimate, Parameters
+from ddc_torch.estimation.step import outer_step
+from ddc_torch.inference.parameters import Parameters
 from ddc_torch.inference.replicates import warm_guess
-from ddc_torch.models.checks import seeded
+from ddc_torch.parts.arguments import seeded
 
 _STEP = 1e-5
 """Far outside the ball in which GMRES is smoothed, and far above the fixed point's error."""
@@ -156,7 +157,7 @@ def outer_map(
         ample = max(own.q, 8) if own.solver.needs_affine else math.inf
         steady = replace(steady, q=ample, raises_q=True)
     problem = Problem(model, estimate.panel, estimate.initial_state)
-    run = Run(problem, steady, first_state(problem, steady, warm_guess(estimate, log_ccp), _TOL))
+    run = Run(problem, steady, first_iterate(problem, steady, warm_guess(estimate, log_ccp), _TOL))
     while not run.done:
         run.advance()
     if not run.distance <= 10 * _TOL:

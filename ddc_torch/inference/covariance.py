@@ -12,8 +12,9 @@ from torch import Tensor
 
 from ddc_torch.equations import EPL
 from ddc_torch.errors import IdentificationError, OptionError, SolverError
+from ddc_torch.estimation.estimate import Estimate
 from ddc_torch.inference.information import Information
-from ddc_torch.inference.parameters import AT_BOUND, Estimate, Parameters, Row
+from ddc_torch.inference.parameters import AT_BOUND, Parameters, Row
 
 KINDS = ("sandwich", "hessian", "bhhh")
 

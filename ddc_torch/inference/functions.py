@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ddc_torch.errors import OptionError
 from ddc_torch.inference.parameters import Parameters
-from ddc_torch.models.checks import positive_integer, seeded
+from ddc_torch.parts.arguments import positive_integer, seeded
 
 Function = Callable[[Tensor, Tensor], Any]
 """Of θ (types, d) and π (types,). It returns a tensor, or a list of numbers as tensors."""
@@ -85,12 +85,6 @@ def critical_value(level: float) -> float:
     if not isinstance(level, Real | float) or not 0 < level < 1:
         raise OptionError(f"level is {level!r}. Give a number between 0 and 1, such as 0.95.")
     return float(special.ndtri((1 + level) / 2))
-
-
-def full_covariance(layout: Parameters, covariance: Tensor) -> Tensor:
-    """From that of α to that of (θ flattened, π)."""
-    jacobian = layout.jacobian[: layout.theta.numel() + len(layout.pi)]
-    return jacobian @ covariance @ jacobian.T
 
 
 @torch.inference_mode(False)

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from ddc_torch.equations.solve import ModelSolution, solve
 from ddc_torch.errors import SolverError
-from ddc_torch.estimation.curvature import Curvature, block_diagonal, covariance_over_types
-from ddc_torch.estimation.design import Design, join_types
-from ddc_torch.estimation.mixture import Mixture
+from ddc_torch.estimation.estimate import Estimate
+from ddc_torch.estimation.m_step import Curvature, Moments
+from ddc_torch.estimation.m_step.curvature import block_diagonal, covariance_over_types
 from ddc_torch.estimation.problem import Problem
-from ddc_torch.inference.parameters import Estimate, Parameters
+from ddc_torch.inference.parameters import Parameters
 from ddc_torch.inference.sensitivity import Sensitivity
-from ddc_torch.models.stationary import log_density
+from ddc_torch.likelihood import Design, Mixture, first_state_terms, join_types
 
 
 @dataclass(frozen=True)
@@ -55,13 +55,11 @@ def information(estimate: Estimate) -> Information:
     ]
     is_likelihood, first_state = groups[0].is_likelihood, problem.stationary and n_types > 1
     design = Design.join([group.design for group in groups])
-    density = None
-    if first_state:
-        density = log_density(join_types([g.ergodic for g in groups]), sample.first_states)
-    mixture = Mixture(sample, design.level, layout.logits, density)
-    own = true = Curvature.of(design, mixture)
+    ergodic = join_types([group.ergodic for group in groups]) if first_state else None
+    mixture = Mixture(sample, design.level, layout.logits, first_state_terms(sample, ergodic))
+    own = true = Curvature.of(Moments(design, sample), mixture)
     if not is_likelihood:
-        true = Curvature.of(Design.join([g.true_design for g in groups]), mixture)
+        true = Curvature.of(Moments(Design.join([g.true_design for g in groups]), sample), mixture)
 
     expected = own.cell_weights.sum(1, keepdim=True) * mixture.log_ccp.exp()
     residual = own.cell_weights - expected

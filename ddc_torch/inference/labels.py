@@ -7,7 +7,7 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from ddc_torch.errors import OptionError
-from ddc_torch.models.checks import as_float64
+from ddc_torch.parts.arguments import as_float64
 
 
 def match_types(theta: Any, reference: Any) -> Tensor:

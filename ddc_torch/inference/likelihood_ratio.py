@@ -4,7 +4,6 @@ With fewer types a share is on its boundary and a type's θ is not identified, s
 ratio is not chi-squared. Its distribution is simulated from the smaller fit.
 """
 
-import warnings
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -14,21 +13,14 @@ from torch import Tensor
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.equations.solve import ModelSolution
-from ddc_torch.errors import ConvergenceWarning, OptionError
+from ddc_torch.errors import ConvergenceWarning, OptionError, warn
 from ddc_torch.estimation import search
-from ddc_torch.estimation.guess import Guess
+from ddc_torch.estimation.estimate import Estimate, require_estimate
+from ddc_torch.estimation.iterate import Guess
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
+from ddc_torch.inference import replicates
 from ddc_torch.inference.information import solved
-from ddc_torch.inference.parameters import Estimate, require_estimate
-from ddc_torch.inference.replicates import (
-    describe_failures,
-    finished,
-    refit,
-    replicate,
-    same_utility,
-    warm_guess,
-)
 from ddc_torch.inference.resimulate import resimulate
 from ddc_torch.models import Model
 
@@ -62,15 +54,15 @@ def likelihood_ratio_test(
     """
     _check_nested(fewer, more)
     solution = solved(fewer, 1e-10)
-    null = (solution, fewer.method, warm_guess(fewer, solution.beliefs.log_ccp))
+    null = (solution, fewer.method, replicates.warm_guess(fewer, solution.beliefs.log_ccp))
     draw = partial(_draw, fewer.panel, fewer.initial_state, null, more.model, more.method, n_starts)
-    found, failures = replicate(draw, n_draws, seed, n_jobs)
+    found, failures = replicates.replicate(draw, n_draws, seed, n_jobs)
     statistic = max(0.0, 2 * (more.loglik - fewer.loglik))
     larger = 1 + sum(value >= statistic for value in found)
     if failures:
         low, high = larger / (1 + n_draws), (larger + n_draws - len(found)) / (1 + n_draws)
         message = f"With the failed draws, the p-value could be from {low:.3f} to {high:.3f}. "
-        warnings.warn(message + describe_failures(failures, n_draws), ConvergenceWarning, 2)
+        warn(message + replicates.describe_failures(failures, n_draws), ConvergenceWarning)
     draws = fewer.theta.new_tensor(found)
     return LikelihoodRatioTest(statistic, larger / (1 + len(found)), draws, failures)
 
@@ -86,9 +78,9 @@ def _draw(
 ) -> float:
     solution, null_method, guess = null
     drawn = resimulate(solution, panel, initial_state, rng)
-    small = refit(Problem(solution.model, drawn, initial_state), null_method, guess)
+    small = replicates.refit(Problem(solution.model, drawn, initial_state), null_method, guess)
     problem, seed = Problem(model, drawn, initial_state), int(rng.integers(2**31))
-    large = finished(search.plan(problem, method, n_starts=n_starts, seed=seed).finish())
+    large = replicates.finished(search.plan(problem, method, n_starts=n_starts, seed=seed).finish())
     # The larger model can always copy the smaller.
     return max(0.0, 2 * (large.mixture.loglik - small.mixture.loglik))
 
@@ -109,7 +101,7 @@ def _check_nested(fewer: Estimate, more: Estimate) -> None:
         part: getattr(fewer.model, part) == getattr(more.model, part)
         for part in ("names", "beta", "n_states", "constraints")
     }
-    same["utility"] = not all(same.values()) or same_utility(fewer.model, more.model)
+    same["utility"] = not all(same.values()) or replicates.same_utility(fewer.model, more.model)
     same["initial_state"] = fewer.initial_state == more.initial_state
     same["panel"] = all(
         torch.equal(getattr(fewer.panel, part), getattr(more.panel, part))

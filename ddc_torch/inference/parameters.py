@@ -7,57 +7,17 @@ same with logits throughout.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
-import pandas as pd
 import torch
 from torch import Tensor
 
-from ddc_torch.data.panel import Panel
-from ddc_torch.errors import OptionError
+from ddc_torch.estimation.estimate import Estimate
 from ddc_torch.estimation.m_step import free_directions
-from ddc_torch.estimation.method import Method
-from ddc_torch.models import Model
-from ddc_torch.models.shares import covariate_matrix, type_probabilities
+from ddc_torch.likelihood.shares import covariate_matrix, log_shares
 
 FIXED, AT_BOUND, UNDETERMINED = "fixed", "at a bound", "not determined"
 _EMPTY = 1e-2
 """The expected number of units below which a type's share is at the edge of the simplex."""
-
-
-class Estimate(Protocol):
-    """What inference reads of a `Result`."""
-
-    @property
-    def model(self) -> Model: ...
-    @property
-    def panel(self) -> Panel: ...
-    @property
-    def method(self) -> Method: ...
-    @property
-    def initial_state(self) -> str: ...
-    @property
-    def theta(self) -> Tensor: ...
-    @property
-    def pi(self) -> Tensor: ...
-    @property
-    def posterior(self) -> Tensor: ...
-    @property
-    def loglik(self) -> float: ...
-    @property
-    def converged(self) -> bool: ...
-    @property
-    def history(self) -> pd.DataFrame: ...
-    @property
-    def undetermined(self) -> Tensor: ...
-    @property
-    def equilibrium(self) -> Tensor | None: ...
-
-
-def require_estimate(result: object) -> None:
-    """Refuse anything but a result."""
-    if not hasattr(result, "undetermined"):
-        raise OptionError(f"Expected a result of ddc.estimate, not {type(result).__name__}.")
 
 
 @dataclass(frozen=True)
@@ -102,7 +62,7 @@ class Parameters:
 
     def shares(self, logits: Tensor) -> Tensor:
         """π for the sample's covariates, from (types, 1 + covariates)."""
-        return type_probabilities(self.covariates, logits).mean(0)
+        return log_shares(self.covariates, logits).exp().mean(1)
 
     @cached_property
     def rows(self) -> tuple[Row, ...]:
@@ -159,7 +119,7 @@ class Parameters:
         """∂(stack)/∂φ."""
         n_types, d = self.theta.shape
         table = self.basis.unflatten(0, (n_types, -1))
-        prior = type_probabilities(self.covariates, self.logits)
+        prior = log_shares(self.covariates, self.logits).exp().T
         spread = torch.diag_embed(prior) - prior[:, :, None] * prior[:, None]
         moments = torch.einsum("imn,ic->mnc", spread, self.covariates) / len(prior)
         of_shares = torch.einsum("mnc,ncf->mf", moments, table[:, d:])

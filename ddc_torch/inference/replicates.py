@@ -18,13 +18,13 @@ from ddc_torch.errors import (
     SizeError,
     SolverError,
 )
-from ddc_torch.estimation.guess import Guess, first_state
+from ddc_torch.estimation.estimate import Estimate
+from ddc_torch.estimation.iterate import Guess, first_iterate
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import Fit, Run
-from ddc_torch.inference.parameters import Estimate
 from ddc_torch.models import Model
-from ddc_torch.models.checks import positive_integer, seeded
+from ddc_torch.parts.arguments import positive_integer, seeded
 
 T = TypeVar("T")
 
@@ -74,7 +74,7 @@ def warm_guess(estimate: Estimate, log_ccp: Tensor) -> Guess:
 
 def refit(problem: Problem, method: Method, guess: Guess) -> Fit:
     """One run from `guess`, which must converge."""
-    return finished(Run(problem, method, first_state(problem, method, guess)).finish())
+    return finished(Run(problem, method, first_iterate(problem, method, guess)).finish())
 
 
 def finished(fit: Fit) -> Fit:

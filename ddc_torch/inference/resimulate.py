@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from ddc_torch.data.panel import Panel
-from ddc_torch.data.sample import Sample
 from ddc_torch.data.simulate import simulate
 from ddc_torch.equations import Bellman
 from ddc_torch.equations.solve import ModelSolution
 from ddc_torch.errors import OptionError
 from ddc_torch.estimation.design import site_values
 from ddc_torch.inference.sensitivity import level_at
-from ddc_torch.models.states import Controlled
+from ddc_torch.likelihood import Sample
+from ddc_torch.parts.states import Controlled
 
 
 @torch.no_grad()

@@ -16,15 +16,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ddc_torch.data.sample import Sample
-from ddc_torch.equations import EPL, Bellman, Equation, PolicyValuation
-from ddc_torch.equations.base import Beliefs
+from ddc_torch.equations import EPL, Beliefs, Bellman, Equation, PolicyValuation
 from ddc_torch.errors import SolverError
-from ddc_torch.estimation.design import Design, build_design
+from ddc_torch.estimation.design import build_design
 from ddc_torch.estimation.method import Method
+from ddc_torch.likelihood import Design, Sample
 from ddc_torch.models import Model
-from ddc_torch.models.bellman import centred, surplus
-from ddc_torch.models.stationary import stationary
+from ddc_torch.process.bellman import centred, surplus
+from ddc_torch.process.long_run import stationary
 from ddc_torch.solvers import Linear, Newton, solve_linear
 from ddc_torch.solvers.maps import sup_norm, transposed
 

@@ -9,18 +9,26 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from ddc_torch.errors import ModelError
-from ddc_torch.models.bellman import UNAVAILABLE
-from ddc_torch.models.checks import as_float64, distinct_names, positive_integer
-from ddc_torch.models.constraints import Bounds, Constraints
-from ddc_torch.models.declaration import Declaration, require_grid_memory
-from ddc_torch.models.dynamics import Dynamics
-from ddc_torch.models.likelihood import WarmStart, log_likelihood
-from ddc_torch.models.policy import Policy
-from ddc_torch.models.recipe import Recipe, recording
-from ddc_torch.models.sites import Observations
-from ddc_torch.models.states import Variable
-from ddc_torch.models.utility import (
+from ddc_torch.errors import ModelError, OptionError
+from ddc_torch.likelihood import (
+    Mixture,
+    Observations,
+    Sites,
+    check_first_states,
+    choice_values,
+    first_state_terms,
+)
+from ddc_torch.parts.arguments import (
+    as_float64,
+    distinct_names,
+    find_name,
+    inner_steps,
+    named_solver,
+    positive_integer,
+)
+from ddc_torch.parts.constraints import Bounds, Constraints
+from ddc_torch.parts.declaration import Declaration, require_grid_memory
+from ddc_torch.parts.formulas import (
     Domain,
     Feature,
     LinearUtility,
@@ -28,7 +36,14 @@ from ddc_torch.models.utility import (
     Utility,
     UtilityFunction,
 )
-from ddc_torch.models.views import Action, Parameters, State
+from ddc_torch.parts.held_values import checked_values
+from ddc_torch.parts.recipe import Recipe, recording
+from ddc_torch.parts.states import Variable
+from ddc_torch.parts.views import Action, Parameters, State
+from ddc_torch.process.bellman import UNAVAILABLE, BellmanMap, continuation
+from ddc_torch.process.dynamics import Dynamics
+from ddc_torch.process.policy import Policy
+from ddc_torch.process.warm_start import WarmStart
 from ddc_torch.solvers import Solver
 
 
@@ -127,7 +142,27 @@ class Model(nn.Module):
         values. `initial_state` is "stationary", "conditional", or "pseudo", which is stationary
         but takes no gradient through the ergodic distribution, as EM-NPL does.
         """
-        units = log_likelihood(self, panel, initial_state, solver, q, self._warm)
+        known = ("stationary", "conditional", "pseudo")
+        find_name(initial_state, known, "initial_state", OptionError)
+        solver, q = named_solver(solver), inner_steps(q)
+        if self.n_players > 1:
+            raise OptionError(
+                "model(panel) is for single agents, because a game's likelihood depends on which "
+                "equilibrium is played. Use ddc.estimate."
+            )
+        sites, theta, mass = Sites(self, panel), self.constraints.apply(self.theta), None
+        (flow,) = self.flow(theta)
+        bellman = BellmanMap(self.masked(flow), self.dynamics, self.beta)
+        values = self._warm.solve(bellman, len(theta), solver, q)
+        if initial_state != "conditional":
+            check_first_states(self.uniform_policy(), panel)
+            with torch.set_grad_enabled(torch.is_grad_enabled() and initial_state != "pseudo"):
+                log_ccp = self.log_ccp(bellman.choice_values(values)[:, 0])
+                mass = self._warm.long_run(Policy(self.dynamics, log_ccp))
+        later = sites.pick(continuation(values, self.dynamics, self.beta, None))[:, 0]
+        chosen = choice_values(sites, theta, lambda _: flow, later)
+        terms = first_state_terms(sites, mass)
+        units = Mixture(sites, chosen, self.type_logits(), terms).unit_loglik
         return units if by_unit else units.sum()
 
     @property
@@ -282,27 +317,11 @@ class Model(nn.Module):
         )
 
     def _set_parameters(self, n_types: int | None, theta: Any, pi: Any, effects: Any) -> None:
-        if theta is None:
-            count = positive_integer(1 if n_types is None else n_types, "n_types")
-            values = self.constraints.apply(self.origin.cpu().repeat(count, 1))
-        else:
-            values = torch.atleast_2d(as_float64(theta, "theta"))
-            count = positive_integer(len(values) if n_types is None else n_types, "n_types")
-            given, values = values, _shaped(values, (count, len(self.names)), "theta")
-            if not torch.allclose(self.constraints.apply(given), given, rtol=0, atol=1e-12):
-                raise ModelError(
-                    "theta breaks the model's fixed, shared or bounded parameters. Change the "
-                    "values, or build the model without that restriction."
-                )
-        shares = values.new_full((count,), 1 / count) if pi is None else as_float64(pi, "pi")
-        shares = _shaped(shares, (count,), "pi")
-        if not bool((shares > 0).all()) or abs(float(shares.sum()) - 1) > 1e-6:
-            raise ModelError(f"pi is {shares.tolist()}. Give positive shares that sum to 1.")
-        shape = (count, len(self.type_covariates))
-        slopes = values.new_zeros(shape) if effects is None else as_float64(effects, "type_effects")
-        slopes = _shaped(slopes, shape, "type_effects").to(self.origin.device)
-        self.theta = nn.Parameter(values.to(self.origin.device))
-        self.pi_logits = nn.Parameter(shares.log().to(self.origin.device))
+        layout = (self.constraints, self.origin.cpu(), len(self.type_covariates))
+        checked = checked_values(*layout, n_types, theta, pi, effects)
+        values, shares, slopes = (part.to(self.origin.device) for part in checked)
+        self.theta = nn.Parameter(values)
+        self.pi_logits = nn.Parameter(shares.log())
         self.type_effects: Tensor
         if self.type_covariates:
             self.type_effects = nn.Parameter(slopes)
@@ -327,12 +346,3 @@ def require_model(model: object) -> None:
             f"Expected a model, not {model!r:.80}. Build one with ddc.Model or ddc.models, or take "
             "result.model."
         )
-
-
-def _shaped(values: Tensor, shape: tuple[int, ...], what: str) -> Tensor:
-    if tuple(values.shape) != shape:
-        raise ModelError(
-            f"{what} has shape {tuple(values.shape)}, but the model needs {shape}, with one row "
-            "for each type."
-        )
-    return values

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from ddc_torch.errors import ModelError
 from ddc_torch.models.base import Model
-from ddc_torch.models.checks import as_float64, distinct_names, find_name
-from ddc_torch.models.prices import PriceProcess
-from ddc_torch.models.states import LaggedAction, Markov, Variable
-from ddc_torch.models.utility import Feature
-from ddc_torch.models.views import Action, State
+from ddc_torch.parts.arguments import as_float64, distinct_names, find_name
+from ddc_torch.parts.formulas import Feature
+from ddc_torch.parts.price_process import PriceProcess
+from ddc_torch.parts.states import LaggedAction, Markov, Variable
+from ddc_torch.parts.views import Action, State
 
 
 class BrandChoice(Model):

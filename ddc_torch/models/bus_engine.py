@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from ddc_torch.models.base import Model
-from ddc_torch.models.published import design_values
-from ddc_torch.models.states import Counter
-from ddc_torch.models.utility import Feature
+from ddc_torch.parts.formulas import Feature
+from ddc_torch.parts.held_values import design_values
+from ddc_torch.parts.states import Counter
 
 FEATURES: dict[str, Feature] = {
     "RC": lambda x, a: -a["replace"],

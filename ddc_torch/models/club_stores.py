@@ -9,10 +9,10 @@ from typing import Any
 from torch import Tensor
 
 from ddc_torch.models.base import Model
-from ddc_torch.models.checks import as_float64, positive_integer
-from ddc_torch.models.states import LaggedAction, Markov
-from ddc_torch.models.utility import Feature
-from ddc_torch.models.views import Action, State
+from ddc_torch.parts.arguments import as_float64, positive_integer
+from ddc_torch.parts.formulas import Feature
+from ddc_torch.parts.states import LaggedAction, Markov
+from ddc_torch.parts.views import Action, State
 
 
 class ClubStores(Model):

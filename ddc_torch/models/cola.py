@@ -7,7 +7,7 @@ shares and repeat rate are near those that it reports.
 from typing import Any
 
 from ddc_torch.models.brand_choice import BrandChoice
-from ddc_torch.models.published import design_values
+from ddc_torch.parts.held_values import design_values
 
 BRANDS = (
     "Coke Regular",

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 
 from ddc_torch.models.base import Model
-from ddc_torch.models.published import design_values
-from ddc_torch.models.states import AR1, Controlled, LaggedAction, Variable
-from ddc_torch.models.utility import Feature
 from ddc_torch.operators.discretise import tauchen
+from ddc_torch.parts.formulas import Feature
+from ddc_torch.parts.held_values import design_values
+from ddc_torch.parts.states import AR1, Controlled, LaggedAction, Variable
 
 THETA = (
     (1.5, 1.5, -0.3, -0.3, -0.2, -0.3, -1.0),

@@ -11,11 +11,11 @@ from typing import Any
 from torch import Tensor
 
 from ddc_torch.models.base import Model
-from ddc_torch.models.checks import positive_integer
-from ddc_torch.models.published import design_values
-from ddc_torch.models.states import AR1, LaggedAction, Markov
-from ddc_torch.models.utility import Feature
-from ddc_torch.models.views import Action, State
+from ddc_torch.parts.arguments import positive_integer
+from ddc_torch.parts.formulas import Feature
+from ddc_torch.parts.held_values import design_values
+from ddc_torch.parts.states import AR1, LaggedAction, Markov
+from ddc_torch.parts.views import Action, State
 
 SIZE_TRANSITION = (
     (0.8, 0.2, 0.0, 0.0, 0.0),

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from ddc_torch.errors import ModelError
 from ddc_torch.models.base import Model
-from ddc_torch.models.checks import as_float64, distinct_names
-from ddc_torch.models.states import Controlled
-from ddc_torch.models.views import Action, State
 from ddc_torch.operators import Dense, Operator, as_operator
+from ddc_torch.parts.arguments import as_float64, distinct_names
+from ddc_torch.parts.states import Controlled
+from ddc_torch.parts.views import Action, State
 
 
 class LinearModel(Model):

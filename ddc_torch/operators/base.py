@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from itertools import chain
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -18,6 +19,8 @@ class Operator(nn.Module, ABC):
     """
 
     shape: tuple[int, int]
+    product_class: ClassVar[Callable[..., "Operator"]]
+    """What `@` builds. It is a subclass, and so enters itself here."""
 
     @abstractmethod
     def forward(self, x: Tensor) -> Tensor:
@@ -37,9 +40,7 @@ class Operator(nn.Module, ABC):
         return self.forward(x)
 
     def __matmul__(self, other: "Operator") -> "Operator":
-        from ddc_torch.operators.product import Product
-
-        return Product(self, other)
+        return Operator.product_class(self, other)
 
     @property
     def device(self) -> torch.device:

@@ -6,6 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from ddc_torch.errors import ModelError
+from ddc_torch.operators.base import Operator
 from ddc_torch.operators.composite import Composite
 
 
@@ -36,3 +37,6 @@ class Product(Composite):
         for factor in self.parts:
             rows = factor.sample(rows, rng)
         return rows
+
+
+Operator.product_class = Product

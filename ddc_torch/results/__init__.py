@@ -1,0 +1,1 @@
+"""What an estimation returns, with its reports and its file."""

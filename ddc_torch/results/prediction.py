@@ -1,22 +1,22 @@
 """What an estimated model says of a panel: its choices, its units' types, and its likelihood."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from ddc_torch.data.checks import require_lags
 from ddc_torch.data.panel import Panel
-from ddc_torch.data.sample import Sample
-from ddc_torch.equations.solve import ModelSolution
-from ddc_torch.estimation.mixture import Mixture
-from ddc_torch.models.bellman import UNAVAILABLE
-from ddc_torch.models.stationary import check_first_states, log_density
-
-if TYPE_CHECKING:
-    from ddc_torch.results.result import Result
+from ddc_torch.estimation.estimate import Estimate
+from ddc_torch.likelihood import (
+    Mixture,
+    Sites,
+    check_first_states,
+    choice_values,
+    first_state_terms,
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,21 +53,24 @@ class Prediction:
 
 
 @torch.no_grad()
-def predict(result: "Result", panel: Panel | None = None) -> Prediction:
+def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
     """Apply the model, solved at the estimate, to a panel: by default the estimated one."""
     panel, model = result.panel if panel is None else panel, result.model
-    sample, solution, first_state = Sample(model, panel), result.solution, None
+    sample, solution, mass = Sites(model, panel), result.solution, None
+    require_lags(panel, model)
     if result.initial_state == "stationary":
         check_first_states(model.uniform_policy(), panel)
-        first_state = log_density(solution.ergodic, sample.first_states)
-    mixture = Mixture(sample, _site_values(solution, sample), model.type_logits(), first_state)
+        mass = solution.ergodic
+    picked, flow = sample.pick(solution.grid_values), solution.beliefs.flow
+    values = choice_values(sample, model.theta, flow, picked, includes_flow=True)
+    mixture = Mixture(sample, values, model.type_logits(), first_state_terms(sample, mass))
 
     # (types, rows, players, actions)
     place = sample.cell % (model.n_players * sample.size)
     by_type = mixture.log_ccp.exp().mT[:, place]
     unit = panel.unit.to(by_type.device)
     chosen = mixture.log_ccp.flatten(1)[:, sample.cell].sum(-1)
-    start = mixture.log_prior if first_state is None else mixture.log_prior + first_state.T
+    start = sum(mixture.terms, mixture.log_prior)
     earlier = torch.softmax(start[:, unit] + _sum_of_earlier(chosen, panel), 0)
 
     units = panel.unit_ids.rename(panel.column("unit"))
@@ -96,18 +99,6 @@ def predict(result: "Result", panel: Panel | None = None) -> Prediction:
         pd.Series(mixture.unit_loglik.cpu().numpy(), units, name="loglik"),
         panel.row_labels,
     )
-
-
-def _site_values(solution: ModelSolution, sample: Sample) -> Tensor:
-    """Choice values at the observations, (types, actions, players × sites)."""
-    values = sample.pick(solution.grid_values)
-    if sample.exact_flow is not None:
-        # Only the continuation value is interpolated: the flow is taken at the observed values.
-        theta = solution.model.theta
-        on_grid = sample.pick(solution.beliefs.flow(theta))
-        values = values - on_grid + sample.exact_flow(theta)[0][..., 0, :]
-    values = values.transpose(1, 2).flatten(2)
-    return values if sample.allowed is None else torch.where(sample.allowed, values, UNAVAILABLE)
 
 
 def _sum_of_earlier(terms: Tensor, panel: Panel) -> Tensor:

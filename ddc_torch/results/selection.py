@@ -1,7 +1,6 @@
 """The number of types, by information criteria."""
 
 import time
-import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -14,16 +13,17 @@ from ddc_torch.errors import (
     DegenerateFitWarning,
     OptionError,
     SolverError,
+    warn,
 )
 from ddc_torch.estimation import search
-from ddc_torch.estimation.choice import choose_method
 from ddc_torch.estimation.degenerate import degeneracies
+from ddc_torch.estimation.method.options import choose_method
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.models import Model
-from ddc_torch.models.checks import find_name, positive_integer
-from ddc_torch.results import text
+from ddc_torch.parts.arguments import find_name, positive_integer
+from ddc_torch.results.reports import escaping
+from ddc_torch.results.reports.table import counted, criteria
 from ddc_torch.results.result import Result
-from ddc_torch.results.table import counted, criteria
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,7 +62,7 @@ class TypeSelection:
 
     def plot(self) -> "Figure":
         """The log-likelihood, AIC, BIC and entropy against the number of types."""
-        from ddc_torch.results import plots
+        from ddc_torch.results.reports import plots
 
         return plots.selection(self.table, self._chosen)
 
@@ -73,7 +73,7 @@ class TypeSelection:
         return "\n".join([*map(str.rstrip, table.splitlines()), *self._verdict()])
 
     def _repr_html_(self) -> str:
-        verdict = text.html(" ".join(self._verdict()))
+        verdict = escaping.html(" ".join(self._verdict()))
         return f"{self.table.to_html(float_format='{:.3f}'.format)}<p>{verdict}</p>"
 
     @property
@@ -111,7 +111,7 @@ class TypeSelection:
             return ["No fit converged, so none is chosen."]
         more = ", the most that were tried" * (chosen == max(self.results))
         choice = f"{self.criterion.upper()} chooses {counted(chosen, 'type')}{more}."
-        return [choice, *self._doubts(), *map(text.plain, self.best.warnings)]
+        return [choice, *self._doubts(), *map(escaping.plain, self.best.warnings)]
 
 
 def select_types(
@@ -149,7 +149,7 @@ def select_types(
             if not results:
                 raise
             message = f"The table ends at {counted(count - 1, 'type')}, as more failed: {error}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warn(message, ConvergenceWarning)
             break
         # Surplus types are expected to be degenerate, so that is recorded and not raised.
         faults = ["The run did not converge. Raise max_iter or q."] * (not fit.converged)
@@ -162,8 +162,8 @@ def select_types(
         )
     selection = TypeSelection(results, criterion)
     if doubts := selection._doubts():
-        warnings.warn(" ".join(doubts), ConvergenceWarning, stacklevel=2)
+        warn(" ".join(doubts), ConvergenceWarning)
     if selection._chosen is not None:
         for message in selection.best.warnings:
-            warnings.warn(message, DegenerateFitWarning, stacklevel=2)
+            warn(message, DegenerateFitWarning)
     return selection

@@ -17,8 +17,8 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from ddc_torch.errors import ConvergenceWarning, OptionError
-from ddc_torch.models.checks import positive_integer
-from ddc_torch.runs import failures, settings
+from ddc_torch.parts.arguments import positive_integer
+from ddc_torch.runs.config import failures, settings
 
 INTERRUPTED = 130
 
@@ -71,8 +71,7 @@ def run_job(config: DictConfig) -> None:
             warnings.showwarning = _show_warning
             # The run's last line says so.
             warnings.simplefilter("ignore", ConvergenceWarning)
-            task = settings.locate(config.task)
-            task(config, folder)
+            hydra.utils.instantiate({"_target_": config.task}, _partial_=True)(config, folder)
     except Exception as error:
         if sweep is None:
             if not any(folder.iterdir()):

@@ -10,12 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ddc_torch.errors import FileError
-from ddc_torch.runs import folder as files
-from ddc_torch.runs.monte_carlo import REPLICATIONS
+from ddc_torch.runs.folder import files
+from ddc_torch.runs.folder.identity import comparable
+from ddc_torch.runs.tasks.monte_carlo import REPLICATIONS
 
 _NOT_A_SETTING = ("seed", "data.seed", "study.block", "study.block_size")
-
-
 Records = list[dict[str, Any]]
 
 
@@ -44,7 +43,7 @@ def _studies(folder: str | os.PathLike[str]) -> list[tuple[dict[str, Any], Recor
     for path in sorted(Path(folder).rglob(REPLICATIONS)):
         saved = files.read_json(path)
         own = {key: value for key, value in saved["settings"].items() if key not in _NOT_A_SETTING}
-        key = repr((sorted(own.items()), saved["identity"]["model"]))
+        key = repr((sorted(comparable(own).items()), saved["identity"]["model"]))
         chosen[key] = own
         # Blocks may overlap, and a seed counts once.
         records[key] |= {record["seed"]: record for record in saved["replications"]}

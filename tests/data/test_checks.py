@@ -7,10 +7,10 @@ import scipy.sparse
 from cases import buses
 
 import ddc_torch as ddc
-from ddc_torch.data.support import possible
+from ddc_torch.data.possible_moves import possible
 from ddc_torch.errors import DataWarning, PanelError
-from ddc_torch.models.states import Controlled, Counter, Markov, Stock, Trait
 from ddc_torch.operators import Identity, Kronecker, Product, Stack, as_operator
+from ddc_torch.parts.states import Controlled, Counter, Markov, Stock, Trait
 
 NEIGHBOURS = [[0.5, 0.5, 0], [0.3, 0.4, 0.3], [0, 0.5, 0.5]]
 GAME = ddc.models.ClubStores(NEIGHBOURS, 2)

@@ -47,7 +47,7 @@ def test_the_var_has_exact_conditional_means_and_close_covariances(n_grid, limit
 
 def test_the_simplex_of_large_grids_keeps_the_means(monkeypatch):
     by_cells = moment_errors(SLOPES, SHOCKS, 5)
-    monkeypatch.setattr("ddc_torch.models.prices._CORNERS", 0)
+    monkeypatch.setattr("ddc_torch.parts.price_process._CORNERS", 0)
     of_mean, of_covariance = moment_errors(SLOPES, SHOCKS, 5)
     assert of_mean < 1e-12
     assert by_cells[1] < of_covariance < 0.02

@@ -10,9 +10,10 @@ from cases import five_firm_game, random_arrays
 
 import ddc_torch as ddc
 from ddc_torch.errors import OptionError
+from ddc_torch.estimation.iterate import State
+from ddc_torch.estimation.method.updates import Plain, Relaxed
 from ddc_torch.estimation.run import MEASURES
-from ddc_torch.estimation.step import State, outer_step
-from ddc_torch.estimation.updates import Plain, Relaxed
+from ddc_torch.estimation.step import outer_step
 from ddc_torch.inference.convergence import Diagnosis
 
 

@@ -10,13 +10,13 @@ from cases import assert_close, random_arrays
 
 import ddc_torch as ddc
 from ddc_torch.estimation.design import build_design
-from ddc_torch.estimation.guess import Guess, first_state
-from ddc_torch.estimation.mixture import Mixture
+from ddc_torch.estimation.iterate import Guess, first_iterate
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.inference.information import information
 from ddc_torch.inference.parameters import Parameters
-from ddc_torch.models import states
-from ddc_torch.models.stationary import log_density
+from ddc_torch.likelihood.first_state import first_state_terms
+from ddc_torch.likelihood.mixture import Mixture
+from ddc_torch.parts import states
 
 FEATURES = {
     "profit": lambda x, a: a["in"] * x.z,
@@ -34,16 +34,14 @@ def pseudo_loglik(result, change):
     problem = Problem(result.model, result.panel, result.initial_state)
     solution = ddc.solve(result.model.with_parameters(theta), start=result.equilibrium, tol=1e-13)
     beliefs = solution.beliefs
-    y = first_state(problem, method, Guess(theta, logits, beliefs.log_ccp), 1e-13).y
+    y = first_iterate(problem, method, Guess(theta, logits, beliefs.log_ccp), 1e-13).y
     if method.equation.sets_beliefs:
         values = solution.grid_values
         y[:, 0] = (values - values.mean((2, 3, 4), keepdim=True)).flatten(1)
     exact = replace(method, tol=1e-12, q=method.q if method.q_changes_estimate else math.inf)
     y = exact.linearise(method.equation.system(beliefs, theta, y[:, :1].contiguous()), y).value
     design = build_design(problem.sample, method.equation, beliefs, theta, y)
-    first = None
-    if problem.stationary:
-        first = log_density(solution.ergodic, problem.sample.first_states)
+    first = first_state_terms(problem.sample, solution.ergodic if problem.stationary else None)
 
     def loglik(free):
         moved = psi + (layout.basis @ free).view_as(psi)

@@ -12,6 +12,10 @@ import interface
 import pytest
 from cases import PUBLIC_FILES, RELEASES, ROOT
 
+import ddc_torch
+from ddc_torch.runs.config.settings import OPERATIONAL
+from ddc_torch.runs.folder.identity import LATER_KEYS
+
 pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 
 
@@ -22,11 +26,22 @@ def recorded(release, name):
 def test_every_module_can_be_imported(release):
     for name in recorded(release, "modules"):
         assert importlib.import_module(name).__name__.startswith("ddc_torch.")
+    assert ddc_torch.results.storage.load is ddc_torch.load
 
 
 def test_every_call_still_fits(release):
     signatures = recorded(release, "signatures")
     assert [n for n, old in signatures.items() if interface.breaks(old, interface.look_up(n))] == []
+
+
+def test_a_later_config_key_leaves_old_folders_alone(release):
+    """It must be unset by default, free to change on resuming, or listed with its default."""
+    known = {key for keys in recorded(release, "configs").values() for key in keys}
+    for file, keys in interface.config_keys(ROOT).items():
+        for key in keys.keys() - known if file in recorded(release, "configs") else ():
+            dotted = {key, f"{file.partition('/')[0]}.{key}"}
+            harmless = {*OPERATIONAL, *(k for k, v in LATER_KEYS.items() if v == keys[key])}
+            assert keys[key] is None or dotted & harmless, (file, key)
 
 
 def test_config_keys_keep_their_defaults(release):

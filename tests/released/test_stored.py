@@ -9,6 +9,7 @@ import torch
 from cases import RELEASES, assert_close
 
 import ddc_torch as ddc
+from ddc_torch.runs.folder.identity import LATER_KEYS
 from ddc_torch.runs.tally import tally
 
 
@@ -51,6 +52,14 @@ def test_a_folders_own_config_resumes_it(expected, command):
 def test_other_settings_are_still_refused(expected, command):
     refusal = command.refusal(expected["commands"]["interrupted_adam"], "output=interrupted_em")
     assert "trainer._target_" in refusal
+
+
+def test_a_later_key_counts_only_away_from_its_default(expected, command, monkeypatch):
+    monkeypatch.setitem(LATER_KEYS, "later", 3)
+    arguments = expected["commands"]["interrupted_em"]
+    assert "later was None and is now 4" in command.refusal(arguments, "+later=4 output=finished")
+    command.result(arguments, "+later=3 +unset=null", output="interrupted_em")
+    assert "resumed after step 1\n" in command.out
 
 
 def test_a_monte_carlo_folder_grows(expected, command):

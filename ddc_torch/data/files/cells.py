@@ -1,7 +1,6 @@
 """Give columns of cells their types: numbers in either convention, dates, truth values, text."""
 
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ddc_torch.data.columns import Floats, find_column, fold
-from ddc_torch.errors import DataWarning, FileError, OptionError, PanelError
+from ddc_torch.errors import FileError, OptionError, PanelError, warn
 
 # Missing only among numbers: in a column of text, NA may be Namibia and None an action.
 _MISSING = re.compile(
@@ -204,22 +203,18 @@ class _Column:
         stray = (np.array(text) & ~self.missing)[self.where]
         if 0 < stray.sum() <= max(1, len(stray) // 100):
             first = self.where[stray.argmax()]
-            warnings.warn(
+            warn(
                 f"column {self.series.name!r} holds numbers, but is {self.cells[first]!r} in line "
-                f"{self._line(first)} ({stray.sum():,} such cell(s)). Correct it if it is a slip.",
-                DataWarning,
-                stacklevel=5,
+                f"{self._line(first)} ({stray.sum():,} such cell(s)). Correct it if it is a slip."
             )
 
     def _warn_if_rounded(self) -> None:
         for i, cell in enumerate(self.cells):
             if isinstance(cell, str) and re.fullmatch(r"\d[.,]\d{1,5}E\+[12]\d", cell):
-                warnings.warn(
+                warn(
                     f"column {self.series.name!r} is {cell!r} in line {self._line(i)}, which is "
                     "how a spreadsheet rounds a long number. If it is an id, different ids have "
-                    "merged: export the column again as text.",
-                    DataWarning,
-                    stacklevel=5,
+                    "merged: export the column again as text."
                 )
                 return
 

@@ -1,7 +1,6 @@
 """Find the table in a grid: the header under any titles, and the rows above any notes."""
 
 import re
-import warnings
 from collections import Counter
 from typing import Any
 
@@ -10,7 +9,7 @@ import pandas as pd
 from ddc_torch.data.columns import fold
 from ddc_torch.data.files.cells import is_number, raw_frame
 from ddc_torch.data.files.source import Grid
-from ddc_torch.errors import DataWarning, FileError, OptionError
+from ddc_torch.errors import FileError, OptionError, warn
 
 _SAMPLE_ROWS = 200
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
@@ -106,12 +105,10 @@ def _without_notes(grid: Grid, body: list[int], width: int) -> list[int]:
         end -= 1
     if end < len(body):
         row = grid.rows[body[end]]
-        warnings.warn(
+        warn(
             f"{len(body) - end} line(s) at the end, from line {grid.lines[body[end]]} "
             f"({row[filled(row)[0]]!r}), were left out as notes or totals. Delete them from the "
-            "file to silence this.",
-            DataWarning,
-            stacklevel=4,
+            "file to silence this."
         )
     return body[:end]
 

@@ -6,14 +6,13 @@ import gzip
 import lzma
 import os
 import re
-import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from ddc_torch.errors import DataWarning, DDCError, FileError, OptionError
+from ddc_torch.errors import DDCError, FileError, OptionError, warn
 
 Kind = Literal["text", "Excel", "Stata", "Parquet"]
 
@@ -138,10 +137,8 @@ def _western(data: bytes, line: int) -> str:
     if "\0" not in text and re.search(r"[^\x00-\x7f]{3}|\ufffd", text):
         raise FileError(f"line {line} is not UTF-8, and the file names no code page. {remedy}")
     if "\0" not in text and (word := re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text)):
-        warnings.warn(
+        warn(
             f"line {line} is not UTF-8, so the file was read as Windows-1252, which gives "
-            f"{word[0]!r}. {remedy}",
-            DataWarning,
-            stacklevel=5,
+            f"{word[0]!r}. {remedy}"
         )
     return text

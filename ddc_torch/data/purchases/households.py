@@ -9,8 +9,7 @@ import pandas as pd
 from ddc_torch.data import columns
 from ddc_torch.data.columns import Ints, Mask, find_column, fold, listing, reject
 from ddc_torch.data.ids import unit_codes
-from ddc_torch.data.purchases.trips import warn
-from ddc_torch.errors import OptionError, PanelError
+from ddc_torch.errors import OptionError, PanelError, warn
 
 
 def locate(wanted: Sequence[object] | pd.Index, ids: pd.Index) -> Ints:

@@ -1,6 +1,5 @@
 """A panel of shopping trips, each with one chosen brand and the prices of all brands."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -21,7 +20,7 @@ from ddc_torch.data.purchases.trips import (
     constant_prices,
 )
 from ddc_torch.data.purchases.wide import AttributeColumns, PriceColumns, wide_trips
-from ddc_torch.errors import DataWarning, OptionError, PanelError
+from ddc_torch.errors import OptionError, PanelError, warn
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -210,7 +209,7 @@ class Purchases:
             if bad.any():
                 cause = cause.format(listing([self.brands[j] for j in np.flatnonzero(bad)]))
                 message = f"in {name}, {cause}. Take more households, or merge brands."
-                warnings.warn(message, DataWarning, stacklevel=3)
+                warn(message)
         return replace(
             self,
             household=self.household[keep],

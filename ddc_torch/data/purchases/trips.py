@@ -1,6 +1,5 @@
 """What each layout of purchase data is reduced to, and the checks that they share."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -11,7 +10,7 @@ import pandas as pd
 from ddc_torch.data import columns
 from ddc_torch.data.columns import Floats, Ints, Mask, fold, listing, reject
 from ddc_torch.data.ids import unit_codes
-from ddc_torch.errors import DataWarning, OptionError, PanelError
+from ddc_torch.errors import OptionError, PanelError, warn
 
 
 class Drop(NamedTuple):
@@ -147,8 +146,3 @@ def check_choices(brands: tuple[str, ...], unit: Ints, choice: Ints) -> None:
             "households all but never return to a brand that they left. Repeat purchases, and any "
             "dynamic model, are then meaningless. Restore the order in time, or give it as trip=."
         )
-
-
-def warn(message: str) -> None:
-    """A DataWarning that points at the caller of a ``Purchases`` constructor."""
-    warnings.warn(message, DataWarning, stacklevel=5)

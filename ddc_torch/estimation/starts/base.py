@@ -1,21 +1,19 @@
 """What a start is: a source of proposals, which the search screens and finishes."""
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from ddc_torch.errors import OptionError
-from ddc_torch.estimation.guess import Guess
+from ddc_torch.estimation.iterate import Guess
+from ddc_torch.estimation.job import Job
 from ddc_torch.estimation.method import Method
-from ddc_torch.estimation.pooled import Pooled, fit_pooled
 from ddc_torch.estimation.problem import Problem
+from ddc_torch.estimation.starts.pooled import Pooled, fit_pooled
 
 
 @dataclass(frozen=True)
@@ -36,6 +34,8 @@ class Setting:
 
     problem: Problem
     method: Method
+    plan: Callable[..., Job]
+    """The search itself, for a start that estimates by another method first."""
     n_starts: int | None = None
     notes: list[str] = field(default_factory=list)
     """Lines for the result's summary."""
@@ -71,10 +71,3 @@ class Start(ABC):
         All randomness must come from `rng`. A `Guess` holds choice probabilities too, and is
         never screened.
         """
-
-
-def positive_number(value: Any, what: str) -> float:
-    """`value` as a float."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
-        raise OptionError(f"{what} is {value!r}. Give a positive number.")
-    return float(value)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -10,11 +9,12 @@ from torch import Tensor
 
 from ddc_torch.equations import PolicyValuation
 from ddc_torch.errors import OptionError
-from ddc_torch.estimation.guess import Guess
+from ddc_torch.estimation.estimate import Estimate
+from ddc_torch.estimation.iterate import Guess
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
 from ddc_torch.estimation.starts.given import solved_guess
-from ddc_torch.estimation.starts.moves import merge_losses, split, splits, without
 from ddc_torch.estimation.starts.screening import Candidate, climb, fit_weights, share_logits
+from ddc_torch.estimation.starts.split_merge import merge_losses, split, splits, without
 
 
 @dataclass
@@ -25,10 +25,10 @@ class Earlier(Start):
     another number, each type in turn is the first to be split or merged, and these are screened.
     """
 
-    result: Any
+    result: Estimate
 
     def __post_init__(self) -> None:
-        if not is_result(self.result):
+        if not isinstance(self.result, Estimate):
             raise OptionError(
                 f"Earlier needs a result, not {type(self.result).__name__}. Read a saved one with "
                 "ddc.load."
@@ -65,7 +65,7 @@ class Earlier(Start):
         ):
             return solved_guess(setting, theta, logits)
         # A result that is still in memory holds its last iterate, so nothing needs solving.
-        fit = getattr(self.result, "__dict__", {}).get("fit")
+        fit = vars(self.result).get("fit")
         log_ccp = (self.result.solution.beliefs if fit is None else fit.state).log_ccp.to(theta)
         valuation = None
         if (
@@ -76,11 +76,6 @@ class Earlier(Start):
         ):
             valuation = fit.state.y.to(theta, copy=True)
         return Guess(theta, logits, model.log_ccp(log_ccp), valuation)
-
-
-def is_result(thing: Any) -> bool:
-    """Results are defined in a later layer, so they are known by their fields."""
-    return all(hasattr(thing, name) for name in ("model", "theta", "pi", "posterior"))
 
 
 def _resized(setting: Setting, known: Candidate, rank: int) -> Tensor:

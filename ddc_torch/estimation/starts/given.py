@@ -10,10 +10,10 @@ from torch import Tensor
 
 from ddc_torch.equations.solve import solve
 from ddc_torch.errors import OptionError
-from ddc_torch.estimation.guess import Guess
+from ddc_torch.estimation.iterate import Guess
 from ddc_torch.estimation.starts.base import Setting, Start
 from ddc_torch.estimation.starts.screening import checked, share_logits
-from ddc_torch.models.checks import find_name
+from ddc_torch.parts.arguments import find_name
 
 
 @dataclass

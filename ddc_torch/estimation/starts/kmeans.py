@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from scipy.cluster.vq import kmeans2, vq
 
+from ddc_torch.estimation.m_step import Curvature
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
 
 _FITTED_UNITS = 1000
@@ -47,7 +48,7 @@ def behaviour(setting: Setting) -> np.ndarray:
     counts = np.bincount((cells + panel.action.numpy()).ravel(), minlength=size)
     shares = counts.reshape(panel.n_units, -1) / periods
 
-    curvature = pooled.curvature(pooled.mixture)
+    curvature = Curvature.of(pooled.moments, pooled.mixture)
     scale = pooled.unit_change
     values, vectors = torch.linalg.eigh(curvature.theta_information[0] * scale * scale[:, None])
     whiten = scale[:, None] * vectors * (panel.n_rows / values.clamp_min(1e-6)).sqrt()

@@ -11,14 +11,13 @@ import torch
 from torch import Tensor, nn
 
 from ddc_torch.errors import OptionError
-from ddc_torch.estimation.guess import Guess
-from ddc_torch.estimation.mixture import Mixture
-from ddc_torch.estimation.starts.base import Setting, Start, positive_number
-from ddc_torch.estimation.starts.features import StateFeatures, on_whole_grid
+from ddc_torch.estimation.iterate import Guess
+from ddc_torch.estimation.starts.base import Setting, Start
+from ddc_torch.estimation.starts.from_probabilities import first_weights, guess_from
 from ddc_torch.estimation.starts.kmeans import KMeans
-from ddc_torch.estimation.starts.probabilities import first_weights, guess_from
-from ddc_torch.estimation.starts.sieve import masked
-from ddc_torch.models.checks import positive_integer
+from ddc_torch.estimation.starts.state_features import StateFeatures, on_whole_grid
+from ddc_torch.likelihood import Mixture
+from ddc_torch.parts.arguments import positive_integer, positive_number
 
 Trainer = Callable[[nn.Module, torch.optim.Optimizer, int], None]
 
@@ -126,7 +125,7 @@ class _Objective(nn.Module):
         return out.permute(1, 3, 2, 0).contiguous().to(inputs.dtype)
 
     def mixture(self) -> Mixture:
-        values = masked(self.sample, self.logits(self.inputs))
+        values = self.sample.masked(self.logits(self.inputs))
         return Mixture(self.sample, values.flatten(2), self.type_logits)
 
     def forward(self) -> Tensor:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ddc_torch.estimation.choice import choose_method
-from ddc_torch.estimation.guess import Guess, first_state
+from ddc_torch.estimation.iterate import Guess, first_iterate
+from ddc_torch.estimation.method.options import choose_method
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import Run
 from ddc_torch.estimation.starts.auto import Auto
@@ -23,9 +23,6 @@ class NPL(Start):
     start: Start = field(default_factory=Auto)
 
     def proposals(self, setting: Setting, rng: np.random.Generator) -> Iterator[Guess]:
-        # The search imports every start, so this one cannot import it at the top.
-        from ddc_torch.estimation.search import plan
-
         method = choose_method(
             setting.model,
             "policy_valuation",
@@ -33,7 +30,8 @@ class NPL(Start):
             tol=setting.method.tol,
             max_iter=max(setting.method.max_iter, 50),
         )
-        job = plan(setting.problem, method, self.start, setting.n_starts, int(rng.integers(2**62)))
+        seed = int(rng.integers(2**62))
+        job = setting.plan(setting.problem, method, self.start, setting.n_starts, seed)
         fit = job.finish()
         outcome = "converged in" if fit.converged else "had not converged after"
         setting.notes += [*job.notes, f"NPL {outcome} {len(fit.history)} iterations"]
@@ -47,7 +45,7 @@ def near_equilibrium(problem: Problem, guess: Guess) -> Guess:
     iterations on one panel in five, and each of them costs as much as all of these steps.
     """
     method = choose_method(problem.model, "policy_valuation", "gmres", tol=_NEAR)
-    run = Run(problem, method, first_state(problem, method, guess))
+    run = Run(problem, method, first_iterate(problem, method, guess))
     for _ in range(_MOST_STEPS):
         if not run.advance()["ccp_change"] > _NEAR:
             break

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ddc_torch.estimation.starts.base import Proposal, Setting, Start, positive_number
+from ddc_torch.estimation.starts.base import Proposal, Setting, Start
+from ddc_torch.parts.arguments import positive_number
 
 
 @dataclass

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from ddc_torch.errors import ModelError, OptionError
 from ddc_torch.estimation.m_step import maximise
-from ddc_torch.estimation.mixture import Mixture
 from ddc_torch.estimation.starts.base import Proposal, Setting
-from ddc_torch.estimation.starts.moves import moves
-from ddc_torch.models.checks import as_float64
+from ddc_torch.estimation.starts.split_merge import moves
+from ddc_torch.likelihood import Mixture
+from ddc_torch.parts.arguments import as_float64
 
 SAME_HEIGHT = 0.05
 """Screened starts whose log-likelihoods differ by less have reached the same optimum."""

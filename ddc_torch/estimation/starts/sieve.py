@@ -9,17 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ddc_torch.data.sample import Sample
 from ddc_torch.errors import OptionError
-from ddc_torch.estimation.guess import Guess
-from ddc_torch.estimation.mixture import Mixture
+from ddc_torch.estimation.iterate import Guess
 from ddc_torch.estimation.starts.base import Setting, Start
-from ddc_torch.estimation.starts.features import StateFeatures, independent, on_whole_grid
+from ddc_torch.estimation.starts.from_probabilities import first_weights, guess_from
 from ddc_torch.estimation.starts.kmeans import KMeans
-from ddc_torch.estimation.starts.probabilities import first_weights, guess_from
 from ddc_torch.estimation.starts.screening import share_logits
-from ddc_torch.models.bellman import UNAVAILABLE
-from ddc_torch.models.checks import positive_integer
+from ddc_torch.estimation.starts.state_features import StateFeatures, independent, on_whole_grid
+from ddc_torch.likelihood import Mixture, Sample
+from ddc_torch.parts.arguments import positive_integer
 
 _MOST_COEFFICIENTS = 150
 _CHOICES_PER_COEFFICIENT = 20
@@ -66,7 +64,7 @@ class Sieve(Start):
                 coefficients = _newton_step(sample, terms, counts, coefficients)
             sizes = weights.sum(1).clamp_min(1e-3)
             logits = share_logits(setting, sizes / sizes.sum())
-            mixture = Mixture(sample, masked(sample, coefficients @ terms).flatten(2), logits)
+            mixture = Mixture(sample, sample.masked(coefficients @ terms).flatten(2), logits)
             gain, loglik, iterations = mixture.loglik - loglik, mixture.loglik, iterations + 1
             weights = mixture.posterior
             if abs(gain) < _MIN_GAIN:
@@ -77,13 +75,6 @@ class Sieve(Start):
         )
         log_ccp = on_whole_grid(setting, lambda states: coefficients @ basis(states).T)
         return guess_from(setting, log_ccp, weights)
-
-
-def masked(sample: Sample, values: Tensor) -> Tensor:
-    """Values (types, actions, players, sites), with unavailable actions ruled out."""
-    if sample.allowed is None:
-        return values
-    return torch.where(sample.allowed.view(values.shape[1:]), values, UNAVAILABLE)
 
 
 class _Basis:
@@ -129,7 +120,7 @@ def _newton_step(sample: Sample, terms: Tensor, counts: Tensor, coefficients: Te
     """One safeguarded step of every type's and player's ridge logit. Action 0 is the base."""
 
     def evaluate(at: Tensor) -> tuple[Tensor, Tensor]:
-        log_ccp = torch.log_softmax(masked(sample, at @ terms), 1)
+        log_ccp = torch.log_softmax(sample.masked(at @ terms), 1)
         return log_ccp, (counts * log_ccp).sum((1, 3)) - _RIDGE / 2 * at.square().sum((1, 3))
 
     log_ccp, before = evaluate(coefficients)

@@ -1,6 +1,6 @@
 """Saving and loading results: one versioned file, with no pickle."""
 
 from ddc_torch.results.storage.container import write_atomically
-from ddc_torch.results.storage.fields import load, save
+from ddc_torch.results.storage.fields import read_fields, save
 
-__all__ = ["load", "save", "write_atomically"]
+__all__ = ["read_fields", "save", "write_atomically"]

@@ -2,20 +2,17 @@
 
 import dataclasses
 import os
-import warnings
 from typing import Any
 
-import torch
-
 from ddc_torch.data.files.source import reading
+from ddc_torch.data.findings import Finding
 from ddc_torch.data.panel import Panel
-from ddc_torch.data.report import Finding
 from ddc_torch.equations import EQUATIONS
-from ddc_torch.errors import DDCWarning, FileError, OptionError
+from ddc_torch.errors import DDCWarning, FileError, warn
+from ddc_torch.estimation.estimate import Estimate
 from ddc_torch.estimation.method import Method
-from ddc_torch.estimation.updates import UPDATES
+from ddc_torch.estimation.method.updates import UPDATES
 from ddc_torch.models import Model
-from ddc_torch.results.result import Result
 from ddc_torch.results.storage import container
 from ddc_torch.results.storage.model import build_model, describe_model
 from ddc_torch.results.storage.values import decode, encode
@@ -24,12 +21,8 @@ from ddc_torch.solvers import SOLVERS
 _CHOICES: dict[str, dict[str, Any]] = {"equation": EQUATIONS, "solver": SOLVERS, "update": UPDATES}
 
 
-def save(result: Result, path: str | os.PathLike[str]) -> None:
+def save(result: Estimate, path: str | os.PathLike[str]) -> None:
     """Write a result, with its model and its panel, to one file."""
-    if not isinstance(result, Result):
-        raise OptionError(
-            f"Expected a result, not {type(result).__name__}. The result comes first."
-        )
     panel = result.panel
     plain = _fields(result) | {
         "model": describe_model(result.model, panel),
@@ -42,14 +35,8 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
     container.write(path, {name: encode(value, arrays) for name, value in plain.items()}, arrays)
 
 
-@torch.inference_mode(False)
-def load(path: str | os.PathLike[str], model: Model | None = None) -> Result:
-    """Open a saved result, on the CPU. No code is run from the file.
-
-    Args:
-        model: Needed where the model holds code of your own. It is checked against the saved one
-            and left as it is. θ, π, β, the number of types and the restrictions are the file's.
-    """
+def read_fields(path: str | os.PathLike[str], model: Model | None) -> dict[str, Any]:
+    """The saved fields, with the model rebuilt or checked."""
     with reading(path):
         manifest, arrays = container.read(path)
         try:
@@ -65,9 +52,9 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Result:
     if plain["panel"]["grid"]:
         panel = dataclasses.replace(panel, grid=model.space.signature)
     for note in notes:
-        warnings.warn(note, DDCWarning, stacklevel=2)
+        warn(note, DDCWarning)
     plain.update(model=model, panel=panel, method=method, notes=(*plain["notes"], *notes))
-    return Result(**plain)
+    return plain
 
 
 def _fields(value: Any) -> dict[str, Any]:

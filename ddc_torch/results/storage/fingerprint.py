@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.models import Model
-from ddc_torch.models.utility import Utility
+from ddc_torch.parts.formulas import Utility
 
 _OFF_GRID_ROWS = 200
 _TOLERANCE = 1e-8

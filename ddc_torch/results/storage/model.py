@@ -10,10 +10,9 @@ from torch import Tensor
 from ddc_torch import models
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import FileError, ModelError
-from ddc_torch.models import LinearModel, Model
-from ddc_torch.models.base import require_model
-from ddc_torch.models.recipe import NotPlain, build_argument, build_variable, describe_variable
-from ddc_torch.models.views import Action, State
+from ddc_torch.models import LinearModel, Model, require_model
+from ddc_torch.parts.recipe import NotPlain, build_argument, build_variable, describe_variable
+from ddc_torch.parts.views import Action, State
 from ddc_torch.results.storage.fingerprint import first_difference, outline, probes
 
 _CLASSES = {

@@ -5,7 +5,6 @@ Text, numbers, None and lists are themselves. Anything else is {its tag: its con
 
 import datetime as dt
 import uuid
-import warnings
 from collections.abc import Callable, Mapping
 from decimal import Decimal
 from typing import Any
@@ -15,7 +14,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ddc_torch.errors import DataWarning
+from ddc_torch.errors import warn
 from ddc_torch.results.storage.container import Arrays
 
 
@@ -97,11 +96,9 @@ def encode(value: Any, arrays: Arrays) -> Any:
     for tag, (kind, parts, _) in _TAGS.items():
         if isinstance(value, kind):
             return {tag: encode(parts(value), arrays)}
-    warnings.warn(
+    warn(
         f"Ids of type {type(value).__name__} are saved as text, since a file holds no objects. To "
-        "get the same ids back, use numbers, text, dates or tuples of those.",
-        DataWarning,
-        stacklevel=1,
+        "get the same ids back, use numbers, text, dates or tuples of those."
     )
     return str(value)
 

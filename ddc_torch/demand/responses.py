@@ -1,0 +1,43 @@
+"""What one type does when prices change. Row 0 of a result is the value, and the rest ∂/∂θ."""
+
+import torch
+from torch import Tensor
+
+from ddc_torch.demand.market import Market
+from ddc_torch.models import BrandChoice
+
+
+@torch.no_grad()
+def share_responses(model: BrandChoice, theta: Tensor, slopes: bool, step: float) -> Tensor:
+    """Shares after each price in turn rises by the fraction `step`.
+
+    The result is (1 [+ d], 3, brands, prices): before, in the short run, and in the long run.
+    """
+    base = Market(model, theta, model.grid_prices())
+    before, columns = base.shares(slopes), []
+    for brand in range(model.n_actions):
+        raised = base.prices.clone()
+        raised[brand] *= 1 + step
+        lasting = Market(model, theta, raised, base).shares(slopes)
+        columns.append(torch.stack([before, base.shares(slopes, raised), lasting], 1))
+    return torch.stack(columns, -1)
+
+
+@torch.no_grad()
+def policy_response(
+    model: BrandChoice, theta: Tensor, slopes: bool, multiply: Tensor, add: Tensor
+) -> Tensor:
+    """Shares before and after p becomes multiply·p + add for good, and the utility that is lost.
+
+    The result is (1 [+ d], 2·brands + 1). The loss is the mean fall in V over the ergodic
+    distribution that held before the change.
+    """
+    base = Market(model, theta, model.grid_prices())
+    changed = Market(model, theta, multiply[:, None] * base.prices + add[:, None], base)
+    fall, mass = (base.values - changed.values).flatten(), base.ergodic.flatten()
+    loss = (fall @ mass)[None]
+    if slopes:
+        falls = (base.value_slopes - changed.value_slopes).flatten(1)
+        # The mass sums to one, so centring is exact, and keeps the level out of the rounding error.
+        loss = torch.cat([loss, falls @ mass + base.ergodic_slopes.flatten(1) @ (fall - loss)])
+    return torch.cat([base.shares(slopes), changed.shares(slopes), loss[:, None]], 1)

@@ -1,0 +1,234 @@
+"""A study's report: Markdown, with PNG figures and CSV tables beside it."""
+
+import math
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from ddc_torch.demand import figures
+from ddc_torch.demand.findings import Finding, Group, Study
+from ddc_torch.errors import FileError
+from ddc_torch.inference.parameters import UNDETERMINED
+from ddc_torch.models import BrandChoice
+from ddc_torch.results.reports.escaping import markdown, write_csv
+
+Picture = Callable[[str, str, Figure], str]
+
+_ERRORS = {
+    "delta": "Standard errors, in parentheses, are by the delta method.",
+    "draws": "Standard errors, in parentheses, are deviations over draws of the parameters.",
+}
+_SIMULATED = (
+    "**The data are simulated** from a known design. Nothing here is an estimate for a real "
+    "market, nor a replication of a published one."
+)
+
+
+def prepare_directory(folder: Path) -> Path:
+    """Find out before the estimates are made whether the report can be written."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise _unwritable(folder, error) from error
+    return folder
+
+
+def write_report(study: Study, folder: Path) -> None:
+    """Write report.md, and the files that it links to."""
+
+    def picture(name: str, description: str, figure: Figure) -> str:
+        figure.savefig(folder / f"{name}.png", dpi=130)
+        return f"![{description}]({name}.png)"
+
+    for name, table in study.tables.items():
+        write_csv(table, folder / f"{name}.csv")
+    try:
+        text = "\n\n".join(_sections(study, picture)) + "\n"
+        (folder / "report.md").write_text(text, encoding="utf-8")
+    except OSError as error:
+        raise _unwritable(folder, error) from error
+
+
+def describe_grid(model: BrandChoice) -> str:
+    """The price process and its grid, in a sentence."""
+    process = model.price_process
+    counts = sorted(set(process.n_grid), reverse=True)
+    flat = [brand for brand, n in zip(model.actions, process.n_grid, strict=True) if n == 1]
+    points = " or ".join(str(count) for count in counts if count > 1 or len(counts) == 1)
+    kind = "independent AR(1) processes" if process.independent else "a VAR(1)"
+    text = f"Prices follow {kind} on {points} points each, which gives {model.n_states:,} states."
+    return text + (f" These have one point, at the mean: {', '.join(flat)}." if flat else "")
+
+
+def _sections(study: Study, picture: Picture) -> Iterator[str]:
+    yield "# Demand study"
+    if study.truth:
+        yield _SIMULATED
+    yield f"The policy is permanent: {markdown(study.policy)}."
+    yield (
+        "Elasticities are the effects of a 1% rise in one price: for one trip and by surprise in "
+        "the short run, and for good in the long run. Compensating variation is the one-time "
+        "payment to a household that makes up for the policy, in the unit of the prices, with one "
+        f"unit bought on each trip. The discount factor is {study.groups[0].model.beta:g}."
+    )
+    if study.errors:
+        yield f"{_ERRORS[study.errors]} They take the price process as known. Intervals are 95%."
+    if study.dropped is not None and study.dropped.to_numpy().any():
+        yield "Dropped from the input:"
+        yield _table(study.dropped.map("{:,}".format), "Rule")
+    yield "## Welfare against the number of types"
+    yield picture("welfare", "Compensating variation against M", figures.welfare(study))
+    for number, group in enumerate(study.groups, 1):
+        yield from _group(study, group, f"group{number}", picture)
+    yield "## Time"
+    yield "Wall-clock time of each estimate, with its search over starts."
+    yield picture("time", "Seconds against M", figures.seconds(study))
+    yield "## Tables"
+    yield "\n".join(f"- [{name}.csv]({name}.csv)" for name in study.tables)
+
+
+def _group(study: Study, group: Group, stem: str, picture: Picture) -> Iterator[str]:
+    yield f"## {markdown(group.label)}"
+    sample = f"{group.panel.n_units:,} households make {group.panel.n_rows:,} choices with a lag."
+    yield f"{sample} {markdown(describe_grid(group.model))}"
+    yield "### Shares and repeat rates"
+    shares = {
+        "Share (%)": (100 * group.shares["share"]).map(lambda x: _number(x, digits=1)),
+        "Repeat (%)": (100 * group.shares["repeat_rate"]).map(lambda x: _number(x, digits=1)),
+        "Mean price": group.shares["mean_price"].map("{:.4g}".format),
+    }
+    yield _table(pd.DataFrame(shares), "Brand")
+    yield picture(f"{stem}_shares", "Shares and repeat rates", figures.shares(group))
+    yield "### Against the number of types"
+    if study.results[group.label]:
+        yield _table(_fits(_rows(study.tables["fits"], group.label)), "M")
+    notes = [f"- M = {m}: {markdown(n)}" for m, f in group.findings.items() for n in f.notes]
+    if notes:
+        yield "**Warnings**\n\n" + "\n".join(notes)
+    columns = {f"M = {m}": _headlines(finding) for m, finding in group.findings.items()}
+    if study.truth:
+        columns = {"True": _headlines(study.truth), **columns}
+    if any(columns.values()):
+        yield _table(pd.DataFrame(columns, dtype=object).fillna("not given"), "")
+    if bias := _bias(group, study.truth):
+        yield bias
+    own = figures.own_elasticities(group, study.truth)
+    yield picture(f"{stem}_own_elasticities", "Own-price elasticities against M", own)
+    if (count := study.shown(group)) is not None:
+        yield from _detail(study, group, count, stem, picture)
+
+
+def _detail(study: Study, group: Group, count: int, stem: str, picture: Picture) -> Iterator[str]:
+    finding, title = group.findings[count], f"{group.label}, M = {count}"
+    result, found, change = finding.result, finding.elasticities, finding.price_change
+    assert result and found and change
+    yield f"### In detail: M = {count}"
+    if len(group.findings) > 1 and count != study.benchmark:
+        yield "This fit has the lowest BIC, with converged fits taken first."
+    parameters = _rows(study.tables["parameters"], group.label, count)
+    cells = _cells(parameters, digits=3)
+    cells = cells.where(parameters["note"] != UNDETERMINED, UNDETERMINED)
+    kinds = {k: "All types" if k == "all" else f"Type {k}" for k in cells.index.unique("type")}
+    by_type = pd.DataFrame({label: cells.xs(kind) for kind, label in kinds.items()})
+    yield _table(by_type.reindex(cells.index.unique("parameter")).fillna(""), "Parameter")
+    yield "Long-run elasticities. A row's share responds to a column's price."
+    matrix = _cells(_rows(found.table, "all", "long")).to_numpy().reshape(group.model.n_actions, -1)
+    yield _table(
+        pd.DataFrame(matrix, list(group.model.actions), list(group.model.actions)), "Brand"
+    )
+    yield picture(f"{stem}_cross", "Long-run matrix", figures.cross_elasticities(found, title))
+    yield "Long-run shares (%) before and after the policy."
+    shares = 100 * _rows(change.shares, "all")
+    columns = {
+        name.capitalize(): _cells(shares, name, f"{name}_std_error", 1)
+        for name in ("before", "after", "change")
+    }
+    yield _table(pd.DataFrame(columns), "Brand")
+    changed = [str(brand) for brand in (*study.add, *study.multiply)]
+    brand = str(group.shares["share"][changed].idxmax())
+    figure = figures.profiles(found, change, result.pi.tolist(), brand, title)
+    yield picture(f"{stem}_types", "Profiles by type", figure)
+
+
+def _rows(table: pd.DataFrame, *keys: str | int) -> pd.DataFrame:
+    for key in keys:
+        table = table[table.index.get_level_values(0) == key].droplevel(0)
+    return table
+
+
+def _fits(fits: pd.DataFrame) -> pd.DataFrame:
+    columns = {
+        "Log-likelihood": fits["loglik"].map("{:.2f}".format),
+        "BIC": fits["bic"].map("{:.1f}".format),
+        "Converged": fits["converged"].map({True: "yes", False: "NO"}),
+        "Seconds": fits["seconds"].map("{:.2f}".format),
+    }
+    return pd.DataFrame(columns)
+
+
+def _headlines(finding: Finding) -> dict[str, str]:
+    cells = {}
+    if finding.price_change:
+        money = _cells(finding.price_change.compensating_variation, digits=3)
+        cells["Compensating variation"] = money["all"]
+    if finding.elasticities:
+        for horizon in ("long", "short"):
+            own = _cells(finding.elasticities.own(horizon))
+            cells |= {f"{horizon.capitalize()}-run elasticity, {b}": x for b, x in own.items()}
+    return cells
+
+
+def _bias(group: Group, truth: Finding | None) -> str:
+    """How far each estimate of a simulated panel is from the truth."""
+    if not (truth and truth.elasticities and truth.price_change):
+        return ""
+    lines = []
+    for count, finding in group.findings.items():
+        if not (finding.elasticities and finding.price_change):
+            continue
+        short, long = (
+            (finding.elasticities.own(h)["estimate"] / truth.elasticities.own(h)["estimate"]).mean()
+            for h in ("short", "long")
+        )
+        money, true_money = (
+            change.compensating_variation["estimate"]["all"]
+            for change in (finding.price_change, truth.price_change)
+        )
+        ratios = [short, long, money / true_money if true_money else math.nan]
+        lines.append(pd.Series([_number(100 * (x - 1), digits=1) for x in ratios], name=count))
+    if not lines:
+        return ""
+    names = ["Short-run own elasticities", "Long-run own elasticities", "Compensating variation"]
+    return (
+        "Bias: the error in size, as a percentage of the true value, averaged over the brands.\n\n"
+        + _table(pd.DataFrame(lines).set_axis(names, axis=1), "M")
+    )
+
+
+def _cells(
+    table: pd.DataFrame, value: str = "estimate", error: str = "std_error", digits: int = 2
+) -> pd.Series:
+    pairs = zip(table[value], table[error], strict=True)
+    return pd.Series([_number(x, spread, digits) for x, spread in pairs], table.index)
+
+
+def _number(value: float, error: float = math.nan, digits: int = 2) -> str:
+    if math.isnan(value):
+        return "not given"
+    # Money and price coefficients may be on any scale.
+    digits += max(0, -1 - math.floor(math.log10(abs(value)))) if digits > 2 and value else 0
+    return f"{value:z.{digits}f}" + ("" if math.isnan(error) else f" ({error:.{digits}f})")
+
+
+def _table(cells: pd.DataFrame, corner: str) -> str:
+    rows = [[corner, *cells.columns], *cells.itertuples(name=None)]
+    lines = ["| " + " | ".join(map(markdown, row)) + " |" for row in rows]
+    return "\n".join([lines[0], "|---|" + "---:|" * cells.shape[1], *lines[1:]])
+
+
+def _unwritable(folder: Path, error: OSError) -> FileError:
+    return FileError(f"The report cannot be written to {folder}: {error.strerror}. Check the path.")

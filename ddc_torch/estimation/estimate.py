@@ -1,0 +1,123 @@
+"""What a finished estimation leaves: the numbers of a `Result`."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from ddc_torch.data.panel import Panel
+from ddc_torch.equations.solve import ModelSolution, by_state, solve
+from ddc_torch.errors import OptionError
+from ddc_torch.estimation.iterate import Guess, first_iterate
+from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.problem import Problem
+from ddc_torch.estimation.run import Fit, Run
+from ddc_torch.models import Model
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """Types are by falling share. The fields are all that is saved."""
+
+    model: Model
+    """A copy of the model that holds the estimates."""
+    panel: Panel
+    method: Method
+    initial_state: str
+    theta: Tensor
+    """(types, d)"""
+    pi: Tensor
+    posterior: Tensor
+    """Each unit's type probabilities, (units, types), in the order of `panel.unit_ids`."""
+    loglik: float
+    converged: bool
+    history: pd.DataFrame
+    """One row for each outer iteration."""
+    seconds: float
+    undetermined: Tensor
+    """Which of each type's θ and logits have no finite estimate, (types, d + 1 + covariates)."""
+    equilibrium: Tensor | None
+    """A game's estimated choice probabilities, (types, players, states, actions)."""
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    """How the start was found."""
+    optima: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """The distinct optima, best first, with the number of starts that reached each."""
+    covariances: dict[str, Tensor] = field(default_factory=dict)
+    """Those computed so far, by kind."""
+
+    @classmethod
+    def from_fit(
+        cls,
+        fit: Fit,
+        seconds: float,
+        *,
+        warnings: tuple[str, ...] = (),
+        notes: tuple[str, ...] = (),
+        optima: pd.DataFrame | None = None,
+    ) -> Self:
+        """Package a finished run."""
+        state, problem = fit.state, fit.problem
+        model = problem.model.with_parameters(state.theta, type_effects=state.logits[:, 1:])
+        model.pi_logits.data = state.logits[:, 0].log_softmax(0)
+        columns = [key for key in fit.history[0] if key != "iteration"]
+        history = pd.DataFrame(
+            np.array([[row.get(key, np.nan) for key in columns] for row in fit.history]),
+            pd.Index(np.array([int(row["iteration"]) for row in fit.history]), name="iteration"),
+            columns,
+        )
+        result = cls(
+            model,
+            problem.panel,
+            fit.method,
+            problem.initial_state,
+            state.theta.clone(),
+            fit.mixture.pi,
+            fit.mixture.posterior.T.contiguous(),
+            fit.mixture.loglik,
+            fit.converged,
+            history,
+            seconds,
+            fit.flat,
+            by_state(state.log_ccp.exp()) if model.n_players > 1 else None,
+            warnings,
+            notes,
+            pd.DataFrame() if optima is None else optima,
+        )
+        vars(result)["fit"] = fit
+        return result
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of θ's columns."""
+        return self.model.names
+
+    @property
+    def iterations(self) -> int:
+        """Outer steps taken."""
+        return len(self.history)
+
+    @cached_property
+    def solution(self) -> ModelSolution:
+        """The model solved at the estimate; in a game, at the estimated equilibrium."""
+        known = vars(self).get("fit")
+        start = self.equilibrium if known is None else by_state(known.state.log_ccp.exp())
+        return solve(self.model, start=start)
+
+    @cached_property
+    def fit(self) -> Fit:
+        """The last iterate. A loaded result solves for it again."""
+        problem = Problem(self.model, self.panel, self.initial_state)
+        guess = Guess(self.theta, self.model.type_logits().detach(), self.solution.beliefs.log_ccp)
+        state = first_iterate(problem, self.method, guess, self.method.inner_tol)
+        history = self.history.reset_index().to_dict("records")
+        return Run(problem, self.method, state, history, self.undetermined).conclude()  # type: ignore[arg-type]
+
+
+def require_estimate(result: object) -> None:
+    """Refuse anything but a result."""
+    if not isinstance(result, Estimate):
+        raise OptionError(f"Expected a result of ddc.estimate, not {type(result).__name__}.")

@@ -1,0 +1,87 @@
+"""An iterate of the outer step, and the first one that a guess leads to."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ddc_torch.equations import Beliefs, PolicyValuation
+from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.problem import Problem
+from ddc_torch.likelihood import join_types
+from ddc_torch.process.long_run import stationary
+from ddc_torch.solvers import Newton, solve_linear
+
+ROUGH = 3e-3
+"""The residual to which first systems are solved. The first outer steps change P by more."""
+_FIRST_PRODUCTS = 10
+
+
+@dataclass(frozen=True)
+class State:
+    """An iterate. The first dimension of every tensor is the type."""
+
+    theta: Tensor
+    logits: Tensor
+    y: Tensor
+    """The equation's level and slopes, (types, 1 + slopes, n)."""
+    log_ccp: Tensor
+    """(types, players, actions, L, Z)"""
+    ergodic: Tensor | None = None
+    """(types, L, Z), where it affects the estimate."""
+    gap: Tensor | None = None
+    """The last Λ − P, for an update that remembers it."""
+    weights: Tensor | None = None
+    """The last update's α."""
+
+    def of_types(self, types: slice | Tensor) -> "State":
+        """Some of the types, or all in another order."""
+        return replace(self, **{k: v[types] for k, v in vars(self).items() if v is not None})
+
+
+@dataclass(frozen=True)
+class Guess:
+    """θ (types, d), type logits (types, 1 + covariates), and log P in the inner layout."""
+
+    theta: Tensor
+    logits: Tensor
+    log_ccp: Tensor
+    valuation: Tensor | None = None
+    """Policy valuation's level and slopes near this point, to warm up the first solve."""
+
+
+@torch.no_grad()
+def first_iterate(problem: Problem, method: Method, guess: Guess, tol: float = ROUGH) -> State:
+    """Solve the equation at the guess, as the paper's algorithm does before its first step."""
+    model, equation = problem.model, method.equation
+    ys, log_ccps, masses = [], [], []
+    # A K-step estimator never makes up for a rough first solve.
+    tol = tol if method.steps is None else method.inner_tol
+    for types in problem.chunks(len(guess.theta)):
+        theta, beliefs = guess.theta[types], Beliefs(model, guess.log_ccp[types])
+        if guess.valuation is not None and isinstance(equation, PolicyValuation):
+            y = guess.valuation[types]
+        else:
+            y = pad(equation.start(beliefs, theta), (0, 0, 0, equation.loading(model).shape[1]))
+        level = y[:, :1].contiguous()
+        if equation.sets_beliefs:
+            beliefs = Beliefs(model, model.log_ccp(equation.choice_values(beliefs, theta, level)))
+        system = equation.system(beliefs, theta, level)
+        if equation.carries_slopes:
+            both = system.with_slopes(level)
+            # Where the map is not a contraction, the first step changes the system altogether.
+            effort = _FIRST_PRODUCTS if tol >= ROUGH and not both.contraction else both.max_products
+            y = solve_linear(both.linear, both.offset, y, tol, effort).value
+        else:
+            y = torch.cat([Newton().solve(system.map, level, math.inf, tol).value, y[:, 1:]], 1)
+        if equation.sets_beliefs:
+            y = torch.cat([level, y[:, 1:]], 1)
+        ys.append(y)
+        log_ccps.append(beliefs.log_ccp)
+        # With one type the first state's density only adds a constant.
+        if problem.stationary and len(guess.theta) > 1:
+            masses.append(stationary(beliefs, tol=0.1 * tol).value)
+    state = State(guess.theta, guess.logits, join_types(ys), join_types(log_ccps))
+    return replace(state, ergodic=join_types(masses)) if masses else state

@@ -1,0 +1,185 @@
+"""The derivatives of the mixture pseudo-likelihood that a design defines.
+
+Each type has the coordinates ψ = (θ, logit coefficients of its probability). A logit depends only
+on differences between actions, so the slopes are taken against the first action's.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ddc_torch.likelihood import Design, Mixture, Sample
+
+_MOST_PRODUCTS = 2**24
+
+
+@dataclass(frozen=True)
+class Moments:
+    """What the derivatives need of a design and the data, whatever ψ is."""
+
+    design: Design
+    sample: Sample
+
+    @cached_property
+    def contrast(self) -> Tensor:
+        """Each further action's slope less the first's, (types or 1, d, actions − 1, sites)."""
+        return self.design.slope[:, :, 1:] - self.design.slope[:, :, :1]
+
+    @cached_property
+    def scale(self) -> Tensor:
+        """By how much each of a type's coordinates moves a typical choice value or logit."""
+        sample = self.sample
+        of_theta = self.contrast[0].square().mean(1) @ sample.totals.sum(0) / sample.n_choices
+        scale = torch.cat([of_theta, sample.distinct_covariates.square().mean(0)]).sqrt()
+        return torch.where(scale > 0, scale, 1.0)
+
+    @cached_property
+    def chosen(self) -> Tensor:
+        """The contrasts of each unit's choices, summed, (types or 1, d, units)."""
+        return self.sample.further_counts(self.contrast.flatten(2))
+
+    @cached_property
+    def products(self) -> tuple[Tensor, Tensor] | None:
+        """The contrasts' pairwise products, and each pair's row in them, unless they are large.
+
+        For a design that many types share, they give every type's second moments in one product.
+        """
+        contrast = self.contrast[0].flatten(1)
+        d = len(contrast)
+        if contrast.numel() * (d + 1) // 2 > _MOST_PRODUCTS:
+            return None
+        rows, columns = torch.triu_indices(d, d, device=contrast.device)
+        place = rows.new_zeros(d, d)
+        place[rows, columns] = place[columns, rows] = torch.arange(len(rows), device=rows.device)
+        return torch.cat([contrast[k] * contrast[k:] for k in range(d)]), place
+
+    def first(self, weights: Tensor) -> Tensor:
+        """Σ weights · contrast, from (types, actions − 1, sites) to (types, d)."""
+        contrast, weights = self.contrast.flatten(2), weights.flatten(1)
+        if len(contrast) == 1:
+            return weights @ contrast[0].T
+        return torch.bmm(weights[:, None], contrast.mT)[:, 0]
+
+    def second(self, weights: Tensor) -> Tensor:
+        """Σ weights · contrast · contrastᵀ, (types, d, d)."""
+        contrast, weights = self.contrast.flatten(2), weights.flatten(1)
+        if len(contrast) < len(weights) and self.products is not None:
+            products, place = self.products
+            return (weights @ products.T)[:, place]
+        return (contrast * weights[:, None]) @ contrast.mT
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """Derivatives in the flattened ψ, given the units' type `weights` (types, units).
+
+    With the posterior as weights, minus the Hessian of the log-likelihood is complete − missing.
+    """
+
+    moments: Moments
+    mixture: Mixture
+    weights: Tensor
+
+    @staticmethod
+    def of(moments: Moments, mixture: Mixture) -> "Curvature":
+        """With the posterior as weights."""
+        return Curvature(moments, mixture, mixture.posterior)
+
+    @cached_property
+    def residual_slope(self) -> Tensor:
+        """∂ log P/∂θ, (types, d, actions, players × sites)."""
+        return pad(self.moments.contrast, (0, 0, 1, 0)) - self._mean[:, :, None]
+
+    @cached_property
+    def cell_weights(self) -> Tensor:
+        """Weighted counts, (types, actions, players × sites)."""
+        if self._one_type:
+            return self.moments.sample.totals[None]
+        return self.moments.sample.counts.adjoint(self.weights).view(self._ccp.shape)
+
+    @cached_property
+    def theta_information(self) -> Tensor:
+        """Each type's block of `complete`, (types, d, d)."""
+        if self._ccp.shape[1] == 2:
+            return self.moments.second(self._expected * self._ccp[:, :1])
+        return self.moments.second(self._expected) - (self._mean * self._visits) @ self._mean.mT
+
+    @cached_property
+    def gradient(self) -> Tensor:
+        """Of the weighted log-likelihood."""
+        of_theta = self.moments.first(self.cell_weights[:, 1:] - self._expected)
+        if self._one_type:
+            return pad(of_theta[0], (0, self.mixture.logits.shape[1]))
+        of_logits = (self.weights - self.mixture.prior) @ self.moments.sample.covariates
+        return torch.cat([of_theta, of_logits], 1).flatten()
+
+    @cached_property
+    def complete(self) -> Tensor:
+        """The information if types were observed."""
+        sample, (n_types, width) = self.moments.sample, self.mixture.logits.shape
+        matrix = block_diagonal(pad(self.theta_information, (0, width, 0, width)))
+        if not self._one_type:
+            covariates = sample.distinct_covariates.T.expand(n_types, -1, -1)
+            of_logits = covariance_over_types(covariates, covariates, self.mixture.prior)
+            by_type = matrix.view(n_types, -1, n_types, len(matrix) // n_types)
+            repeats = sample.n_units / covariates.shape[2]
+            by_type[:, -width:, :, -width:] = repeats * of_logits.view(n_types, width, n_types, -1)
+        return matrix
+
+    @cached_property
+    def type_scores(self) -> Tensor:
+        """Each unit's score in θ if its type were known, (types, d, units)."""
+        return self.moments.chosen - self.moments.sample.visits(self._mean)
+
+    @cached_property
+    def missing(self) -> Tensor:
+        """The information lost because types are not observed."""
+        covariates = self.moments.sample.covariates.T.expand(len(self.weights), -1, -1)
+        scores = torch.cat([self.type_scores, covariates], 1)
+        return covariance_over_types(scores, scores, self.weights)
+
+    @cached_property
+    def _one_type(self) -> bool:
+        """Whether every unit has weight 1, so that nothing is summed by unit."""
+        return len(self.weights) == 1 and self.weights is self.mixture.posterior
+
+    @cached_property
+    def _ccp(self) -> Tensor:
+        return self.mixture.log_ccp.exp()
+
+    @cached_property
+    def _visits(self) -> Tensor:
+        return self.cell_weights.sum(1, keepdim=True)
+
+    @cached_property
+    def _expected(self) -> Tensor:
+        """The counts that P predicts for the further actions."""
+        return self._visits * self._ccp[:, 1:]
+
+    @cached_property
+    def _mean(self) -> Tensor:
+        """The expected contrast, (types, d, players × sites)."""
+        contrast, ccp = self.moments.contrast, self._ccp[:, 1:, None]
+        mean = ccp[:, 0] * contrast[:, :, 0]
+        for action in range(1, contrast.shape[2]):
+            mean.addcmul_(ccp[:, action], contrast[:, :, action])
+        return mean
+
+
+def covariance_over_types(left: Tensor, right: Tensor, weights: Tensor) -> Tensor:
+    """Σ_units Cov(g, h). With probability weights[m], g and h hold left[m] and right[m] in block m.
+
+    `left` and `right` are (types, ·, units).
+    """
+    weighted = left * weights[:, None]
+    mean = (weighted if right is left else right * weights[:, None]).flatten(0, 1)
+    return block_diagonal(weighted @ right.mT).addmm_(weighted.flatten(0, 1), mean.T, alpha=-1)
+
+
+def block_diagonal(blocks: Tensor) -> Tensor:
+    """One matrix with each type's block on its diagonal."""
+    matrix: Tensor = blocks[0] if len(blocks) == 1 else torch.block_diag(*blocks)
+    return matrix

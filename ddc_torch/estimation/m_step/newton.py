@@ -1,0 +1,171 @@
+"""Newton's steps with a line search, within the restrictions on θ."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ddc_torch.estimation.m_step.curvature import Curvature, Moments
+from ddc_torch.estimation.m_step.direction import bounded_direction, direction
+from ddc_torch.likelihood import Mixture
+from ddc_torch.parts.constraints import Constraints
+
+_LONGEST_STEP = 4.0
+"""In units of the choice values. Longer steps can land where the logit has saturated."""
+_REACH = 15.0
+"""How far a mixture's θ may move from the design's centre, in the same units.
+
+Further out, a small type would fit its few units with the error of the design's linearisation.
+"""
+_STILL_RISING = 0.58
+"""A step that gains this share of what its slope promised is too short: a parabola gives half."""
+_WORTH_STRETCHING = 1.0
+"""A smaller gain may come from a parameter that runs to infinity, which needs no hurrying."""
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """Where an M-step ended."""
+
+    theta: Tensor
+    mixture: Mixture
+    loglik_before: float
+    flat: Tensor
+    """Which coordinates of ψ move along a direction that the data do not determine, (types, ·)."""
+
+
+@dataclass(frozen=True)
+class _Point:
+    psi: Tensor
+    mixture: Mixture
+    height: float
+
+
+def maximise(
+    moments: Moments,
+    constraints: Constraints,
+    theta: Tensor,
+    logits: Tensor,
+    terms: tuple[Tensor, ...] = (),
+    *,
+    weights: Tensor | None = None,
+    tol: float = 1e-8,
+    max_steps: int = 50,
+    min_gain: float = -math.inf,
+) -> Maximum:
+    """Maximise the pseudo-likelihood in θ and the type logits.
+
+    Given `weights` (types, units), maximise the weighted likelihood instead, which is the paper's
+    single EM step. A parameter that runs to infinity is held where the likelihood has gone flat.
+    A step that gains less than `min_gain` is the last.
+    """
+    (n_types, d), design, sample = theta.shape, moments.design, moments.sample
+    scale = moments.scale.expand(n_types, -1).flatten()
+    basis = free_directions(constraints, theta, logits) / scale[:, None]
+    hidden = weights is None and n_types > 1
+    limits = _limits(moments, constraints, theta, logits, hidden)
+
+    def evaluate(psi: Tensor) -> _Point:
+        table = psi.view(n_types, -1)
+        at = Mixture(sample, design.values(table[:, :d]), table[:, d:], terms)
+        return _Point(
+            psi, at, at.loglik if weights is None else float((weights * at.log_joint).sum())
+        )
+
+    def moved(step: Tensor, length: float) -> _Point:
+        psi = point.psi.add(step, alpha=length)
+        return evaluate(psi if limits is None else psi.clamp_(*limits))
+
+    point = evaluate(torch.cat([theta, logits], 1).flatten())
+    before, drift = point.mixture.loglik, basis[:, :0]
+    for _ in range(max_steps if basis.shape[1] else 0):
+        psi, mixture = point.psi, point.mixture
+        curvature = Curvature(moments, mixture, mixture.posterior if weights is None else weights)
+        longest = max(_LONGEST_STEP, _largest(psi * scale) / 2)
+        per_length = scale / longest if hidden else None
+        if limits is None:
+            found = direction(curvature, per_length, basis)
+        else:
+            at_low, at_high = psi <= limits[0], psi >= limits[1]
+            found = bounded_direction(curvature, per_length, basis, at_low, at_high)
+        size, drift = _largest(found.step * scale), found.drift
+        room = longest / max(size, 1e-300)
+        # One type's likelihood is concave, so it cannot be led astray by steps that keep rising.
+        most = math.inf if n_types == 1 else room
+        slope = float(curvature.gradient @ found.step)
+        reached, length = _line_search(moved, found.step, point, slope, min(1.0, room), most)
+        point, gain = reached, reached.height - point.height
+        # After a plain Newton step the error is about the step's square.
+        settled = size < 0.1 * tol or (found.regular and length == 1 and size**2 < 0.1 * tol)
+        if settled or gain < min_gain or not length:
+            break
+    flat = (drift * scale[:, None]).square().sum(1) > 0.01
+    theta = point.psi.view(n_types, -1)[:, :d]
+    return Maximum(theta, point.mixture, before, flat.view(n_types, -1))
+
+
+def free_directions(constraints: Constraints, theta: Tensor, logits: Tensor) -> Tensor:
+    """∂ψ/∂(free parameters): those of θ, then the logits of every type but the last."""
+    of_theta = constraints.expansion(theta)
+    (n_types, d, free), width = of_theta.shape, logits.shape[1]
+    basis = theta.new_zeros(n_types, d + width, free + (n_types - 1) * width)
+    basis[:, :d, :free] = of_theta
+    basis[:-1, d:, free:] = torch.eye((n_types - 1) * width, device=theta.device).view(
+        n_types - 1, width, (n_types - 1) * width
+    )
+    return basis.flatten(0, 1)
+
+
+def _limits(
+    moments: Moments, constraints: Constraints, theta: Tensor, logits: Tensor, hidden: bool
+) -> tuple[Tensor, Tensor] | None:
+    """The lowest and the highest ψ, if anything limits it."""
+    if not (hidden or constraints.bounds or constraints.fixed):
+        return None
+    lower, upper = constraints.limits(theta)
+    if hidden:
+        centre, scale = moments.design.centre, moments.scale[: theta.shape[1]]
+        reach = (centre * scale).abs().max().clamp_min(_REACH) / scale
+        # One range for all types, which a shared parameter needs.
+        lower = lower.maximum(theta.amin(0).minimum(centre.amin(0) - reach))
+        upper = upper.minimum(theta.amax(0).maximum(centre.amax(0) + reach))
+    endless = logits.new_full(logits.shape[1:], torch.inf)
+    low, high = torch.cat([lower, -endless]), torch.cat([upper, endless])
+    return low.repeat(len(theta)), high.repeat(len(theta))
+
+
+def _line_search(
+    moved: Callable[[Tensor, float], _Point],
+    step: Tensor,
+    start: _Point,
+    slope: float,
+    length: float,
+    most: float,
+) -> tuple[_Point, float]:
+    """Halve `length` until nothing is lost, or double it up to `most` while that gains.
+
+    In a logit's tail Newton's steps are far too short, and a trial costs much less than a step.
+    """
+    floor, point = start.height - 1e-13 * (1 + abs(start.height)), moved(step, length)
+    if not point.height >= floor:
+        for _ in range(30):
+            length /= 2
+            if (point := moved(step, length)).height >= floor:
+                return point, length
+        return start, 0.0
+    rising = point.height - start.height > max(_WORTH_STRETCHING, _STILL_RISING * slope * length)
+    while rising and length < most:
+        longer = min(2 * length, most)
+        further = moved(step, longer)
+        gain, earlier = further.height - point.height, point.height - start.height
+        # On an exponential tail a smaller gain means that the bend is behind.
+        rising = gain > max(_WORTH_STRETCHING, 0.15 * earlier)
+        if gain > 0:
+            point, length = further, longer
+    return point, length
+
+
+def _largest(entries: Tensor) -> float:
+    return float(torch.linalg.vector_norm(entries, math.inf))

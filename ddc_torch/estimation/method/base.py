@@ -1,0 +1,73 @@
+"""The three choices of EM-NPL(q), and how the inner problem is solved under them."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ddc_torch.equations import Equation, System
+from ddc_torch.estimation.method.updates import Update
+from ddc_torch.solvers import FixedPointMap, Solution, Solver
+from ddc_torch.solvers.maps import by_columns, worst
+from ddc_torch.solvers.rescue import Rescue
+
+SLOW = 0.3
+"""Inner steps that leave more than this share of the residual are making slow progress."""
+
+
+@dataclass(frozen=True)
+class Method:
+    """Everything that defines the outer step and when to stop it."""
+
+    equation: Equation
+    solver: Solver
+    q: float
+    update: Update
+    m_step: str = "full"
+    """"full" maximises the mixture pseudo-likelihood; "em" takes the paper's single EM step."""
+    tol: float = 1e-6
+    max_iter: int = 200
+    steps: int | None = None
+    """Stop after this many outer steps by design, as the K-step estimators do."""
+    raises_q: bool = False
+    """Whether q doubles when progress stalls."""
+    reasons: tuple[str, ...] = ()
+    """Why each automatic choice was made."""
+
+    @property
+    def inner_tol(self) -> float:
+        """The paper's 1e-8, or less where the outer tolerance needs it."""
+        return min(1e-8, max(1e-3 * self.tol, 1e-13))
+
+    @property
+    def q_changes_estimate(self) -> bool:
+        """Whether the fixed point depends on q."""
+        exact = self.equation.carries_slopes or self.solver.exact_slopes
+        return not exact and self.q != math.inf
+
+    def solve(self, problem: FixedPointMap, start: Tensor) -> Solution:
+        """Γ^q. After a stall it goes on until the residual has really fallen."""
+        # A run could stop on such a solve, although Y is still far from the solution.
+        may_mislead = self.solver.uneven and problem.contraction
+        rescue = Rescue(SLOW if may_mislead else math.inf, below=self.tol, fall=0.01)
+        return rescue.solve(partial(self.solver.solve, problem), start, self.q, self.inner_tol)
+
+    def linearise(self, system: System, y: Tensor) -> Solution:
+        """The level and the slopes after q steps from `y`."""
+        problem = system.map
+        if self.equation.carries_slopes:
+            return by_columns(self.solve, system.with_slopes(y[:, :1]), y)
+        found = self.solve(problem, y[:, :1].contiguous())
+        jacobian, forcing = problem.jacobian(found.value), system.forcing(found.value)
+        # An exact derivative needs no more accuracy than the level has reached.
+        accuracy = max(self.inner_tol, min(1e-3, 0.01 * found.first_residual))
+        slopes = self.solver.slopes(jacobian, forcing, y[:, 1:].contiguous(), self.q, accuracy)
+        return replace(
+            found,
+            value=torch.cat([found.value, slopes.value], 1),
+            first_residual=worst(found.first_residual, slopes.last_residual),
+            last_residual=worst(found.last_residual, slopes.last_residual),
+            products=found.products + slopes.products,
+        )

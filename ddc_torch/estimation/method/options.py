@@ -1,0 +1,126 @@
+"""From the user's options to a `Method`: checks, refusal of unsound pairs, and "auto"."""
+
+import math
+from typing import Any
+
+from ddc_torch.equations import EPL, EQUATIONS, Equation, PolicyValuation
+from ddc_torch.errors import OptionError
+from ddc_torch.estimation.method.base import Method
+from ddc_torch.estimation.method.updates import UPDATES, Update
+from ddc_torch.models import Model
+from ddc_torch.parts.arguments import (
+    find_name,
+    inner_steps,
+    named_solver,
+    positive_integer,
+    positive_number,
+)
+from ddc_torch.parts.declaration import require_grid_memory
+from ddc_torch.solvers import SOLVERS, Solver
+from ddc_torch.solvers.linear import DIRECT_SIZE
+
+
+def choose_method(
+    model: Model,
+    equation: Equation | str = "auto",
+    solver: Solver | str = "auto",
+    q: float | str = "auto",
+    update: Update | str = "auto",
+    m_step: str = "full",
+    tol: float = 1e-6,
+    max_iter: int = 200,
+    steps: int | None = None,
+) -> Method:
+    """Check the options, and settle those left to "auto"."""
+    reasons = []
+    if equation == "auto":
+        equation = PolicyValuation()
+        reasons.append(f"policy valuation: {_why_valuation(model)}")
+    equation = _named(equation, EQUATIONS, Equation, "equation")
+    if solver == "auto":
+        solver = "gmres" if equation.affine else "newton"
+        reasons.append(f"{solver}: the equation is {'linear' if equation.affine else 'nonlinear'}")
+    solver = named_solver(solver)
+    if reason := objection(model, equation, solver):
+        raise OptionError(
+            f"Equation {equation.name!r} with solver {solver.name!r} is unsound here: {reason}. "
+            f"These pairs would work: {', '.join(sound_pairs(model))}."
+        )
+
+    raises_q = q == "auto"
+    if raises_q:
+        q = 8 if isinstance(equation, EPL) else 4
+        if model.n_states * model.n_players <= DIRECT_SIZE:
+            q = math.inf
+            reasons.append("q = ∞: the system is small enough to solve directly")
+        elif steps is not None or not (equation.carries_slopes or solver.exact_slopes):
+            q = math.inf
+            reasons.append("q = ∞: a finite q would change the estimator")
+        else:
+            reasons.append(f"q = {q}, doubled if progress stalls: q changes only the time")
+    if update == "auto":
+        update = "spectral" if model.n_players > 1 and not equation.sets_beliefs else "plain"
+        update = "plain" if steps is not None else update
+    find_name(m_step, ("full", "em"), "m_step", OptionError)
+    method = Method(
+        equation,
+        solver,
+        inner_steps(q),
+        _named(update, UPDATES, Update, "update"),
+        m_step,
+        positive_number(tol, "tol"),
+        positive_integer(max_iter, "max_iter", OptionError),
+        None if steps is None else positive_integer(steps, "steps", OptionError),
+        raises_q,
+        tuple(reasons),
+    )
+    _require_memory(model, method)
+    return method
+
+
+def _why_valuation(model: Model) -> str:
+    """The paper turns to Bellman or Euler where policy valuation must be solved for every θ.
+
+    Here it carries its slopes in θ for any utility, and unlike those two it gives the same estimate
+    for every q.
+    """
+    if model.n_players > 1:
+        return 'in a game it is cheapest, and gives NPL; equation="epl" is more efficient'
+    if model.is_linear:
+        return "the utility is linear, so one linear system serves all θ"
+    return "the utility is nonlinear, so the linear system carries its slopes in θ along"
+
+
+def objection(model: Model, equation: Equation, solver: Solver) -> str | None:
+    """Why a pair is unsound for this model, if it is."""
+    if solver.needs_affine and not equation.affine:
+        return "the solver is for linear systems, and the equation is nonlinear"
+    if solver.needs_contraction and not equation.contracts(model):
+        return "the solver needs a contraction, and in a game this equation is not one"
+    return equation.objection(model)
+
+
+def sound_pairs(model: Model) -> list[str]:
+    """Every built-in "equation + solver" that applies."""
+    return [
+        f"{first} + {second}"
+        for first, equation in EQUATIONS.items()
+        for second, solver in SOLVERS.items()
+        if objection(model, equation(), solver()) is None
+    ]
+
+
+def _named(given: Any, known: dict[str, Any], base: type, kind: str) -> Any:
+    if isinstance(given, base):
+        return given
+    find_name(given, [*known, "auto"], kind, OptionError)
+    return known[given]()
+
+
+def _require_memory(model: Model, method: Method) -> None:
+    columns = 1 + method.equation.loading(model).shape[1]
+    columns *= model.n_actions if method.equation.includes_flow else 1
+    # Three copies of every type's Y, and one type's float32 Krylov basis with its work space.
+    copies = 3 * model.n_types + min(method.q, 8) // 2 + 4
+    size = int(columns * copies)
+    require_grid_memory(model.space, model.n_actions, model.n_types, size, model.origin.device)

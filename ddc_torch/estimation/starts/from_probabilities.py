@@ -1,0 +1,66 @@
+"""From estimated choice probabilities to a guess, as in the paper's appendix."""
+
+from itertools import chain
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddc_torch.equations import VALUATION, Beliefs
+from ddc_torch.errors import OptionError
+from ddc_torch.estimation.design import build_design
+from ddc_torch.estimation.iterate import ROUGH, Guess
+from ddc_torch.estimation.m_step import Moments, maximise
+from ddc_torch.estimation.starts.base import Proposal, Setting, Start
+from ddc_torch.estimation.starts.pooled import defined_towards
+from ddc_torch.estimation.starts.screening import explore, place, share_logits
+from ddc_torch.likelihood import Design, join_types
+
+_GAUSS_NEWTON_STEPS = 30
+
+
+def first_weights(setting: Setting, start: Start, rng: np.random.Generator) -> Tensor:
+    """The types that `start` gives the units, after screening if it asks for it; (types, units)."""
+    if setting.model.n_types == 1:
+        return setting.model.origin.new_ones(1, setting.panel.n_units)
+    source = start.proposals(setting, rng)
+    first = next(source, None)
+    if not isinstance(first, Proposal):
+        raise OptionError(
+            f"{start.name} cannot assign the units to types for another start. Use KMeans, Auto, "
+            "Random or Perturbed."
+        )
+    if start.screen:
+        rest = (proposal for proposal in source if isinstance(proposal, Proposal))
+        n_starts = None if setting.n_starts is None else 1
+        return explore(setting, chain([first], rest), n_starts)[0].mixture(setting).posterior
+    placed = place(setting, first)
+    if first.posterior is None:
+        return placed.mixture(setting).posterior
+    weights = torch.as_tensor(first.posterior, device=placed.theta.device).to(placed.theta).T
+    return (weights / weights.sum(0).clamp_min(1e-300)).contiguous()
+
+
+@torch.no_grad()
+def guess_from(setting: Setting, log_ccp: Tensor, weights: Tensor) -> Guess:
+    """Value each type's `log_ccp`, and maximise the weighted pseudo-likelihood in θ."""
+    problem, model, method = setting.problem, setting.model, setting.method
+    theta = setting.pooled.theta.repeat(model.n_types, 1)
+    sizes = weights.sum(1).clamp_min(1e-3)
+    logits = share_logits(setting, sizes / sizes.sum())
+    tol = ROUGH if method.steps is None else method.inner_tol
+    for _ in range(1 if model.is_linear else _GAUSS_NEWTON_STEPS):
+        ys, designs = [], []
+        for types in problem.chunks(model.n_types):
+            beliefs = Beliefs(model, log_ccp[types])
+            ys.append(VALUATION.solved(beliefs, theta[types], tol))
+            designs.append(build_design(problem.sample, VALUATION, beliefs, theta[types], ys[-1]))
+        moments = Moments(Design.join(designs), problem.sample)
+        found = maximise(moments, model.constraints, theta, logits, weights=weights, tol=tol)
+        change = defined_towards(model, theta, found.theta) - theta
+        theta, logits = theta + change, found.mixture.logits
+        if float(change.abs().max()) < 10 * tol:
+            break
+    y = join_types(ys)
+    y[:, :1] = VALUATION.shifted(model, y, change)
+    return Guess(model.constraints.apply(theta), logits, log_ccp, y)

@@ -1,0 +1,45 @@
+"""A panel reduced once to what the likelihood needs: counts of units × (action, site)."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+from torch import Tensor
+
+from ddc_torch.likelihood.sites import Sites
+from ddc_torch.operators import Operator, as_operator
+
+
+class Sample(Sites):
+    """The E-step is one product with `counts`, and the M-step's weights one with its adjoint.
+
+    One type needs only `totals`, so the counts by unit are built when first read.
+    """
+
+    def by_unit(self, cells: Tensor) -> Tensor:
+        return self.counts(cells)
+
+    @cached_property
+    def counts(self) -> Operator:
+        """units × (actions, players × sites)"""
+        return as_operator(self._counts).to(self.cell.device)
+
+    @cached_property
+    def further_counts(self) -> Operator:
+        """`counts` without the first action's columns."""
+        return as_operator(self._counts[:, self.totals.shape[1] :]).to(self.cell.device)
+
+    @cached_property
+    def visits(self) -> Operator:
+        """`counts` summed over the actions."""
+        width, counts = self.totals.shape[1], self._counts
+        entries = (counts.data, counts.indices % width, counts.indptr)
+        matrix = scipy.sparse.csr_array(entries, shape=(self.n_units, width))
+        return as_operator(matrix).to(self.cell.device)
+
+    @cached_property
+    def _counts(self) -> scipy.sparse.csr_array:
+        """With an entry for each choice. A unit's rows are neighbours in the panel."""
+        offsets = np.append(self._panel.first_rows.numpy() * self.cell.shape[1], self.n_choices)
+        entries = (np.ones(self.n_choices), self.cell.cpu().numpy().ravel(), offsets)
+        return scipy.sparse.csr_array(entries, shape=(self.n_units, self.totals.numel()))

@@ -1,0 +1,74 @@
+"""Observations to which a model can give no likelihood."""
+
+from collections.abc import Iterator
+from itertools import chain
+
+from torch import Tensor
+
+from ddc_torch.errors import PanelError
+from ddc_torch.likelihood.observations import Observations, Primitives
+
+Faults = Iterator[tuple[Tensor, str, str]]
+"""The rows at fault, and the message before and after their place."""
+
+
+def require_fitting(model: Primitives, panel: Observations) -> None:
+    """Raise at the first mismatch."""
+    if not isinstance(panel, Observations):
+        raise PanelError(
+            f"expected a Panel, not {type(panel).__name__}. Build one with Panel.from_frame."
+        )
+    require_match(model, panel)
+    if panel.exact and model.n_players > 1:
+        raise PanelError("a game's states must lie on the grid. Declare them without interpolate.")
+    for bad, what, rest in chain(range_faults(model, panel), unavailable_choices(model, panel)):
+        raise PanelError(f"{what} in {panel.locate(bad)[1]}{rest}")
+
+
+def require_players(model: Primitives, count: int) -> None:
+    """Refuse another number of action columns than the model has players."""
+    if count != model.n_players:
+        raise PanelError(
+            f"the panel has {count} action column(s), but the model has {model.n_players} "
+            "player(s). Give one action column for each player."
+        )
+
+
+def require_match(model: Primitives, panel: Observations) -> None:
+    """Refuse a panel that was made for other players or another grid."""
+    require_players(model, panel.action.shape[1])
+    if panel.grid not in (None, model.space.signature):
+        raise PanelError(
+            "the panel's states were numbered on another grid than this model's. Build it again "
+            "with Panel.from_frame(..., model=model)."
+        )
+
+
+def range_faults(model: Primitives, panel: Observations) -> Faults:
+    """Rows with a state or action that the model lacks."""
+    columns = [("state", panel.state, model.space.size, "states", "Enlarge the grid, or cap")]
+    columns += [
+        (f"action {player}", values, len(model.actions), "actions", "Add the action, or recode")
+        for player, values in enumerate(panel.action.T)
+    ]
+    for role, values, count, kind, remedy in columns:
+        lowest, highest = values.aminmax()
+        if int(lowest) < 0 or int(highest) >= count:
+            bad = (values < 0) | (values >= count)
+            what = f"column {panel.column(role)!r} is {int(values[bad][0])}"
+            yield bad, what, f", but the model has {kind} 0 to {count - 1}. {remedy} the column."
+
+
+def unavailable_choices(model: Primitives, panel: Observations) -> Faults:
+    """Rows whose action may not be taken in their state."""
+    if model.allowed is None:
+        return
+    level, z = panel.state // model.space.shape[1], panel.state % model.space.shape[1]
+    for player, (table, chosen) in enumerate(zip(model.allowed.cpu(), panel.action.T, strict=True)):
+        if bool((bad := ~table.expand(-1, *model.space.shape)[chosen, level, z]).any()):
+            row, column = int(bad.nonzero()[0]), panel.column(f"action {player}")
+            rest = (
+                f", but that action is unavailable in {model.space.describe(int(panel.state[row]))}"
+                ". Correct the data, or make the action available."
+            )
+            yield bad, f"column {column!r} has action {model.actions[int(chosen[row])]!r}", rest

@@ -1,0 +1,83 @@
+"""What the likelihood reads of a `Panel` and of a `Model`, which stand in later layers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Protocol
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ddc_torch.parts.formulas import Utility
+from ddc_torch.parts.grid import StateSpace
+
+
+class Primitives(Protocol):
+    """A model, without its parameters and its transition."""
+
+    space: StateSpace
+    actions: tuple[str, ...]
+    n_players: int
+    allowed: Tensor | None
+    origin: Tensor
+    type_covariates: tuple[str, ...]
+
+    def flow_at(self, states: Tensor, exact: Mapping[str, Tensor]) -> Utility: ...
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Observations:
+    """Rows sorted by unit and period, on the CPU."""
+
+    unit: Tensor
+    """Each row's unit, counting from 0."""
+    time: Tensor
+    state: Tensor
+    action: Tensor
+    """(rows, players)"""
+    unit_ids: pd.Index
+    """The user's id of each unit."""
+    row_labels: pd.Index
+    """Each row's label in the user's frame."""
+    columns: Mapping[str, str] = field(default_factory=dict)
+    """The user's names for "unit", "time", "state", "action 0", …"""
+    exact: Mapping[str, Tensor] = field(default_factory=dict)
+    """The observed values of variables that lie between grid points."""
+    covariates: Mapping[str, Tensor] = field(default_factory=dict)
+    """One value for each unit."""
+    grid: str | None = None
+    """The signature of the state space that numbered the states, if a model's did."""
+    true_types: Tensor | None = None
+    """Each unit's type, in a simulated panel."""
+
+    @property
+    def n_units(self) -> int:
+        """N."""
+        return len(self.unit_ids)
+
+    @property
+    def n_rows(self) -> int:
+        """Unit-periods."""
+        return len(self.unit)
+
+    @cached_property
+    def first_rows(self) -> Tensor:
+        """The row of each unit's first period."""
+        lengths = torch.bincount(self.unit)
+        return lengths.cumsum(0) - lengths
+
+    def column(self, role: str) -> str:
+        """The user's name for a column."""
+        return self.columns.get(role, "action" if role == "action 0" else role)
+
+    def locate(self, bad: Tensor) -> tuple[int, str]:
+        """The first marked row, and its place in the user's terms."""
+        row, count = int(bad.nonzero()[0]), int(bad.sum())
+        return row, self.place(row, f"; {count:,} such rows" if count > 1 else "")
+
+    def place(self, row: int, remark: str = "") -> str:
+        """A row in the user's terms."""
+        kind = "line" if self.row_labels.name == "line" else "row"
+        unit = self.unit_ids[int(self.unit[row])]
+        return f"{kind} {self.row_labels[row]} ({self.column('unit')} {unit}{remark})"

@@ -1,0 +1,131 @@
+"""The look-up through which the likelihood sees the grid: only at the points observed.
+
+A site is a visited state. Where the data lie between grid points, each row is its own site, the
+utility is evaluated at the observed values, and the continuation value is interpolated.
+"""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ddc_torch.likelihood.mismatches import require_fitting
+from ddc_torch.likelihood.observations import Observations, Primitives
+from ddc_torch.likelihood.shares import covariate_matrix
+from ddc_torch.parts.arguments import require_float64
+from ddc_torch.parts.formulas import Utility
+from ddc_torch.parts.grid import StateSpace
+from ddc_torch.process.bellman import UNAVAILABLE
+
+
+class Sites:
+    """A panel's rows placed on a model's grid. Building it checks the one against the other."""
+
+    def __init__(self, model: Primitives, panel: Observations) -> None:
+        require_float64(model.origin)
+        require_fitting(model, panel)
+        device, space = model.origin.device, model.space
+        state = panel.state.to(device)
+        self.shape = space.shape
+        self.exact_flow: Utility | None = None
+        """The utility at the observed values, if those are off the grid."""
+        self._weights: Tensor | None = None
+        if panel.exact:
+            self.states, site = state, torch.arange(len(state), device=device)
+            self._corners, self._weights = _simplex(space, state, panel.exact)
+            self.exact_flow = model.flow_at(state, panel.exact)
+        else:
+            self.states, site = _distinct(state, space.size)
+            self._corners = (self.states % space.shape[1])[None]
+        self.level = self.states // space.shape[1]
+        self.size = len(self.states)
+        self._known_places: dict[tuple[int, int], tuple[Tensor, ...]] = {}
+
+        players = torch.arange(model.n_players, device=device)
+        choice = panel.action.to(device) * model.n_players + players
+        self.cell = choice * self.size + site[:, None]
+        """Each choice's place in the flattened (actions, players, sites), (rows, players)."""
+        self.allowed: Tensor | None = None
+        """(actions, players × sites)"""
+        if model.allowed is not None:
+            allowed = model.allowed.expand(-1, -1, *space.shape).flatten(2)[..., self.states]
+            self.allowed = allowed.transpose(0, 1).flatten(1)
+        self.first_states = state[panel.first_rows.to(device)]
+        self.covariates = covariate_matrix(model, panel.covariates, len(self.first_states))
+        """A constant beside the covariates of type, (units, 1 + covariates)."""
+        self.distinct_covariates = self.covariates if model.type_covariates else self.covariates[:1]
+        """`covariates`, or a single row where all units have the same."""
+        self.n_units, self.n_choices, self._panel = panel.n_units, self.cell.numel(), panel
+        self._cells = (len(model.actions), model.n_players * self.size)
+
+    @cached_property
+    def totals(self) -> Tensor:
+        """All units' counts, (actions, players × sites)."""
+        totals = self.cell.flatten().bincount(minlength=math.prod(self._cells))
+        return totals.to(self.covariates).view(self._cells)
+
+    def by_unit(self, cells: Tensor) -> Tensor:
+        """Sum over each unit's choices, from (types, cells) to (types, units)."""
+        zeros = cells.new_zeros(len(cells), self.n_units)
+        return zeros.index_add(1, self._panel.unit.to(cells.device), cells[:, self.cell].sum(-1))
+
+    def masked(self, values: Tensor) -> Tensor:
+        """Values (types, actions, …), with unavailable actions ruled out."""
+        if self.allowed is None:
+            return values
+        return torch.where(self.allowed.view(values.shape[1:]), values, UNAVAILABLE)
+
+    def pick(self, term: Tensor) -> Tensor:
+        """From (..., L or 1, Z or 1) to (..., sites)."""
+        flat, (first, *rest) = term.flatten(-2), self._places(*term.shape[-2:])
+
+        def gather(index: Tensor) -> Tensor:
+            return flat.gather(-1, index.expand(*flat.shape[:-1], -1))
+
+        if self._weights is None or term.shape[-1] == 1:
+            return gather(first)
+        total = self._weights[0] * gather(first)
+        for corner, weight in zip(rest, self._weights[1:], strict=True):
+            total = total.addcmul(weight, gather(corner))
+        return total
+
+    def _places(self, n_l: int, n_z: int) -> tuple[Tensor, ...]:
+        """Each corner's place in a flattened term of this shape."""
+        if (n_l, n_z) not in self._known_places:
+            places = self.level % n_l * n_z + self._corners % n_z
+            self._known_places[n_l, n_z] = places.unbind()
+        return self._known_places[n_l, n_z]
+
+
+def _distinct(state: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """`torch.unique` with the inverse, without its sort."""
+    visited = torch.bincount(state, minlength=size) > 0
+    return visited.nonzero()[:, 0], (visited.cumsum(0) - 1)[state]
+
+
+def _simplex(
+    space: StateSpace, state: Tensor, exact: Mapping[str, Tensor]
+) -> tuple[Tensor, Tensor]:
+    """Corners in z and weights, each (variables + 1, rows), of Kuhn's triangulation.
+
+    It is exact for linear functions, also beyond the grid, and needs k + 1 corners for k
+    variables where multilinear interpolation needs 2^k.
+    """
+    base, fractions, strides = state % space.shape[1], [], []
+    for name, observed in exact.items():
+        grid, stride = space.axis(name).values.to(state.device), space.stride(name)
+        if len(grid) == 1:
+            continue
+        value = observed.to(state.device).contiguous()
+        below = (torch.searchsorted(grid, value) - 1).clamp(0, len(grid) - 2)
+        base = base + (below - space.position(name, state)) * stride
+        fractions.append((value - grid[below]) / (grid[below + 1] - grid[below]))
+        strides.append(stride)
+    one = torch.ones(1, len(state), dtype=torch.float64, device=state.device)
+    if not strides:
+        return base[None], one
+    fraction, order = torch.stack(fractions).sort(dim=0, descending=True, stable=True)
+    corners = torch.cat([base[None], base + state.new_tensor(strides)[order].cumsum(0)])
+    return corners, -torch.cat([one, fraction, 0 * one]).diff(dim=0)

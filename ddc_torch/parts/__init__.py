@@ -1,0 +1,1 @@
+"""What a model is declared from: state variables, the grid, formulas and restrictions."""

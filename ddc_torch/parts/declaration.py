@@ -1,0 +1,95 @@
+"""A model's parts as the user declared them, checked but not yet assembled."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ddc_torch.errors import ModelError
+from ddc_torch.limits import require_memory
+from ddc_torch.parts.arguments import find_name
+from ddc_torch.parts.formulas import Domain, Feature, UtilityFunction, stack_players
+from ddc_torch.parts.grid import StateSpace
+from ddc_torch.parts.states import Endogenous, Variable
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """Immutable, so copies of a model share it."""
+
+    states: tuple[Variable, ...]
+    actions: tuple[str, ...]
+    n_players: int
+    features: Mapping[str, Feature] | None
+    utility: UtilityFunction | None
+    available: Feature | None
+
+    def __deepcopy__(self, memo: Any) -> "Declaration":
+        return self
+
+    def replacing(self, variables: Sequence[Variable]) -> "Declaration":
+        """The same, with these variables in place of those of the same name."""
+        states = list(self.states)
+        for variable in variables:
+            place = find_name(_name(variable), [_name(v) for v in states], "state variable")
+            states[place] = variable
+        return replace(self, states=tuple(states))
+
+    def space(self, n_types: int, n_parameters: int) -> StateSpace:
+        """The grid, once it is known to fit in memory."""
+        if len(self.actions) < 2:
+            raise ModelError(f"A model needs at least two actions, but has {list(self.actions)}.")
+        space = StateSpace(self.states, self.actions, self.n_players)
+        require_grid_memory(space, len(self.actions), n_types, n_parameters)
+        return space
+
+    def allowed(self, space: StateSpace, profiles: Tensor) -> Tensor | None:
+        """Which own actions are available, (players, actions, L or 1, Z or 1)."""
+        if self.available is None:
+            return None
+        domain, masks = Domain(space, self.actions, profiles), []
+        for player in range(self.n_players):
+            value = domain.evaluate(self.available, player, "`available`")
+            own = domain.by_own_action(value, player)
+            if own is None or not bool(((own == 0) | (own == 1)).all()):
+                raise ModelError(
+                    "`available` must be true or false, and depend on the state and the player's "
+                    "own action alone."
+                )
+            masks.append(own)
+        allowed = stack_players(masks)[0].bool()
+        stuck = ~allowed.any(1)
+        if bool(stuck.any()):
+            _, level, z = stuck.nonzero()[0].tolist()
+            raise ModelError(
+                f"No action is available in {space.describe(level * space.shape[1] + z)}. "
+                "Allow at least one."
+            )
+        return allowed
+
+
+def require_grid_memory(
+    space: StateSpace,
+    n_actions: int,
+    n_types: int,
+    n_vectors: int,
+    device: torch.device | None = None,
+) -> None:
+    """Refuse a job that holds the policy and `n_vectors` further arrays of players × states."""
+    players = space.n_players
+    if space.size > 1e100:
+        needed = math.inf
+    else:
+        profiles = 2 * n_actions**players if players > 1 else 0
+        needed = float(space.size * (players * (5 * n_actions * n_types + n_vectors) + profiles))
+    fewer = "players, grid points or types" if players > 1 else "grid points, variables or types"
+    who = f"A game of {players} players" if players > 1 else "A model"
+    job = f"{who} with {space.size:,} states and {n_types} type{'s' if n_types > 1 else ''}"
+    require_memory(needed, job, f"Use fewer {fewer}.", device)
+
+
+def _name(variable: Variable) -> str:
+    return variable.name if isinstance(variable, Endogenous) else variable.axes[0].name

@@ -1,0 +1,204 @@
+"""Flow utility and its derivative in θ, as terms that broadcast over the grid.
+
+A term has the dimensions (types, players, actions or profiles, L, Z), with size 1 wherever it
+does not vary. It has profiles only if it depends on rivals' actions.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ddc_torch.errors import ModelError
+from ddc_torch.parts.grid import StateSpace
+from ddc_torch.parts.views import Action, Parameters, State
+
+Feature = Callable[[State, Action], Any]
+UtilityFunction = Callable[[Parameters, State, Action], Any]
+
+
+@dataclass(frozen=True)
+class Domain:
+    """Where formulas are evaluated: on the whole grid, or at listed states in place of z."""
+
+    space: StateSpace
+    actions: tuple[str, ...]
+    profiles: Tensor
+    allowed: Tensor | None = None
+    """Which own actions are available, (players, actions, L, Z)."""
+    states: Tensor | None = None
+    exact: Mapping[str, Tensor] = field(default_factory=dict)
+
+    def evaluate(self, formula: Feature, player: int, what: str, n_types: int = 1) -> Tensor:
+        """One player's values, (types, profiles, L, Z), with 0 for unavailable actions."""
+        device = self.profiles.device
+        x = State(self.space, player, device, self.states, self.exact)
+        try:
+            found = formula(x, Action(self.actions, self.profiles, player))
+        except (TypeError, ValueError, RuntimeError, AttributeError, IndexError) as error:
+            raise ModelError(
+                f"{what} failed with {type(error).__name__}: {error}\nA formula gets tensors for "
+                "the whole grid: use torch.where for `if`, a[name] for an action's indicator, and "
+                ".double() before arithmetic on a comparison."
+            ) from error
+        grid = self.space.shape if self.states is None else (1, len(self.states))
+        full = (n_types, self.profiles.shape[1], *grid)
+        try:
+            value = torch.as_tensor(found, dtype=torch.float64, device=device)
+        except (TypeError, ValueError, RuntimeError):
+            raise ModelError(f"{what} returned {found!r}. Return a tensor or a number.") from None
+        shape = (1,) * (4 - value.ndim) + tuple(value.shape)
+        flat = value.ndim in (1, 2) and value.numel() > 1
+        if flat or len(shape) > 4 or any(n not in (1, m) for n, m in zip(shape, full, strict=True)):
+            raise ModelError(
+                f"{what} has shape {tuple(value.shape)}, which does not broadcast over (actions, "
+                f"endogenous states, other states) = {full[1:]}. Build it from x and a."
+            )
+        value = value.reshape(shape).expand(-1, full[1], -1, -1)
+        if self.allowed is not None and not bool(value.isfinite().all()):
+            value = torch.where(self.allowed[player, self.profiles[player]], value, 0.0)
+        return value
+
+    def fault(self, value: Tensor, player: int) -> tuple[int, str] | None:
+        """The type and the place, in words, of the first entry that is not finite."""
+        bad = ~value.isfinite()
+        if not bool(bad.any()):
+            return None
+        kind, profile, level, z = bad.nonzero()[0].tolist()
+        state = level * self.space.shape[1] + z if self.states is None else int(self.states[z])
+        action = self.actions[int(self.profiles[player, profile])]
+        who = f" of player {player + 1}" if len(self.profiles) > 1 else ""
+        number = float(value.detach()[kind, profile, level, z])
+        return kind, f"{number} in {self.space.describe(state)} for action {action!r}{who}"
+
+    def by_own_action(self, value: Tensor, player: int) -> Tensor | None:
+        """`value` with own actions for profiles, or None if rivals' actions matter."""
+        own = self.profiles[player]
+        stride = len(self.actions) ** (len(self.profiles) - 1 - player)
+        reduced = value[:, : stride * len(self.actions) : stride]
+        return reduced if len(self.profiles) == 1 or torch.equal(reduced[:, own], value) else None
+
+
+def stack_players(values: Sequence[Tensor]) -> Tensor:
+    """One term from each player's values."""
+    return torch.stack(torch.broadcast_tensors(*values), 1)
+
+
+class LinearUtility(nn.Module):
+    """u = Σ θ·feature.
+
+    A player's features that are zero throughout, such as a rival's fixed cost, would only add
+    zero columns to every linear system. So each player's other features are packed into slots.
+    """
+
+    loading: Tensor
+    """Which parameter multiplies each slot, (players, slots, d)."""
+
+    def __init__(self, features: Mapping[str, Feature], domain: Domain) -> None:
+        super().__init__()
+        n_players = len(domain.profiles)
+        own: list[list[tuple[int, Tensor]]] = [[] for _ in range(n_players)]
+        joint: list[list[tuple[int, Tensor]]] = [[] for _ in range(n_players)]
+        for number, (name, feature) in enumerate(features.items()):
+            for player in range(n_players):
+                value = domain.evaluate(feature, player, f"Feature {name!r}")
+                if fault := domain.fault(value, player):
+                    raise ModelError(
+                        f"Feature {name!r} is {fault[1]}. Make it finite, or mark the action as "
+                        "unavailable there."
+                    )
+                if n_players == 1 or bool(value.any()):
+                    reduced = domain.by_own_action(value, player)
+                    entry = (number, value if reduced is None else reduced)
+                    (joint if reduced is None else own)[player].append(entry)
+
+        slots = [(kind, k) for kind in (own, joint) for k in range(max(map(len, kind)))]
+        if not slots:
+            raise ModelError("Every feature is zero throughout. Check their formulas.")
+        shape = (n_players, len(slots), len(features))
+        loading = domain.profiles.new_zeros(shape, dtype=torch.float64)
+        for slot, (kind, k) in enumerate(slots):
+            values = []
+            for player, entries in enumerate(kind):
+                if k < len(entries):
+                    loading[player, slot, entries[k][0]] = 1
+                values.append(entries[k][1] if k < len(entries) else loading.new_zeros(1, 1, 1, 1))
+            self.register_buffer(f"feature_{slot}", stack_players(values))
+        self.register_buffer("loading", loading)
+
+    def slopes(self, theta: Tensor) -> list[Tensor]:
+        """∂u/∂θ, one term for each slot."""
+        return [self.get_buffer(f"feature_{slot}") for slot in range(self.loading.shape[1])]
+
+    def forward(self, theta: Tensor, features: list[Tensor] | None = None) -> list[Tensor]:
+        """Terms that add up to u: one in own actions, and one in profiles where rivals matter.
+
+        `features` stand in for the slots' own, as their means over rivals' actions do.
+        """
+        weights = (self.loading @ theta.T).permute(1, 2, 0)[..., None, None, None]
+        # Terms of one shape are added first, so that few sums run over the whole grid.
+        by_shape: dict[torch.Size, Tensor] = {}
+        for weight, feature in zip(weights, features or self.slopes(theta), strict=True):
+            known = by_shape.get(feature.shape)
+            part = weight * feature if known is None else known.addcmul(weight, feature)
+            by_shape[feature.shape] = part
+        totals: dict[int, Tensor] = {}
+        for part in sorted(by_shape.values(), key=Tensor.numel):
+            width = part.shape[2]
+            totals[width] = totals[width] + part if width in totals else part
+        return list(totals.values())
+
+
+class NonlinearUtility:
+    """u = function(theta, x, a), differentiated in forward mode. Its slots are the parameters."""
+
+    def __init__(self, function: UtilityFunction, names: Sequence[str], domain: Domain) -> None:
+        self.function, self.names, self.domain = function, names, domain
+        identity = torch.eye(len(names), dtype=torch.float64, device=domain.profiles.device)
+        self.loading = identity.expand(len(domain.profiles), -1, -1)
+
+    def __call__(self, theta: Tensor) -> list[Tensor]:
+        return [self._checked(self._evaluate(theta), theta, "The utility")]
+
+    def slopes(self, theta: Tensor) -> list[Tensor]:
+        """∂u/∂θ, one term for each parameter."""
+        terms = [
+            torch.func.jvp(self._evaluate, (theta.contiguous(),), (unit.repeat(len(theta), 1),))[1]
+            for unit in self.loading[0]
+        ]
+        # One infinite derivative makes all the others NaN, as 0 × ∞, so it is named first.
+        named = sorted(zip(terms, self.names, strict=True), key=lambda t: not t[0].isinf().any())
+        for term, name in named:
+            self._checked(term, theta, f"The utility's derivative in {name!r}")
+        return terms
+
+    def _evaluate(self, theta: Tensor) -> Tensor:
+        named = Parameters(self.names, theta)
+
+        def formula(x: State, a: Action) -> Any:
+            return self.function(named, x, a)
+
+        players = range(len(self.domain.profiles))
+        return stack_players(
+            [self.domain.evaluate(formula, player, "The utility", len(theta)) for player in players]
+        ).expand(len(theta), -1, -1, -1, -1)
+
+    def _checked(self, term: Tensor, theta: Tensor, what: str) -> Tensor:
+        for player in range(term.shape[1]):
+            if fault := self.domain.fault(term[:, player], player):
+                values = zip(self.names, theta[fault[0]].tolist(), strict=True)
+                raise UndefinedUtility(
+                    f"{what} is {fault[1]} at θ = ({', '.join(f'{n}={v:g}' for n, v in values)}). "
+                    "Bound the parameters to where it is defined, start elsewhere, or mark the "
+                    "action as unavailable."
+                )
+        return term
+
+
+class UndefinedUtility(ModelError):
+    """The utility is not finite at some θ. A line search may step back from there."""
+
+
+Utility = LinearUtility | NonlinearUtility

@@ -1,0 +1,63 @@
+"""The θ, π and type effects that a model holds."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ddc_torch.errors import ModelError
+from ddc_torch.parts.arguments import as_float64, positive_integer
+from ddc_torch.parts.constraints import Constraints
+
+
+def checked_values(
+    constraints: Constraints, origin: Tensor, n_covariates: int, n_types: int | None, *parts: Any
+) -> tuple[Tensor, Tensor, Tensor]:
+    """θ, π and the effects as tensors, with defaults for those that are None."""
+    theta, pi, effects = parts
+    if theta is None:
+        count = positive_integer(1 if n_types is None else n_types, "n_types")
+        values = constraints.apply(origin.repeat(count, 1))
+    else:
+        values = torch.atleast_2d(as_float64(theta, "theta"))
+        count = positive_integer(len(values) if n_types is None else n_types, "n_types")
+        given, values = values, _shaped(values, (count, len(origin)), "theta")
+        if not torch.allclose(constraints.apply(given), given, rtol=0, atol=1e-12):
+            raise ModelError(
+                "theta breaks the model's fixed, shared or bounded parameters. Change the "
+                "values, or build the model without that restriction."
+            )
+    shares = values.new_full((count,), 1 / count) if pi is None else as_float64(pi, "pi")
+    shares = _shaped(shares, (count,), "pi")
+    if not bool((shares > 0).all()) or abs(float(shares.sum()) - 1) > 1e-6:
+        raise ModelError(f"pi is {shares.tolist()}. Give positive shares that sum to 1.")
+    shape = (count, n_covariates)
+    slopes = values.new_zeros(shape) if effects is None else as_float64(effects, "type_effects")
+    return values, shares, _shaped(slopes, shape, "type_effects")
+
+
+def design_values(
+    theta: Sequence[Sequence[float]], pi: Sequence[float], options: dict[str, Any]
+) -> dict[str, Any]:
+    """`options`, with a design's θ and π filled in. Further types repeat the design's."""
+    if options.get("theta") is not None:
+        return options
+    wanted = options.get("n_types")
+    count = positive_integer(len(theta) if wanted is None else wanted, "n_types")
+    kinds = [kind % len(theta) for kind in range(count)]
+    total = sum(pi[kind] for kind in kinds)
+    names = tuple(options["features"] if "features" in options else options["parameters"])
+    restrictions = (options.get(key) for key in ("fixed", "shared", "bounds"))
+    values = Constraints(names).adding(*restrictions).apply(as_float64(theta, "theta")[kinds])
+    shares = [pi[kind] / total for kind in kinds] if options.get("pi") is None else options["pi"]
+    return options | {"theta": values, "pi": shares}
+
+
+def _shaped(values: Tensor, shape: tuple[int, ...], what: str) -> Tensor:
+    if tuple(values.shape) != shape:
+        raise ModelError(
+            f"{what} has shape {tuple(values.shape)}, but the model needs {shape}, with one row "
+            "for each type."
+        )
+    return values

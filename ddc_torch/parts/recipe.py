@@ -1,0 +1,184 @@
+"""A model's parts as plain data, and back: lists, dicts, text, numbers and NumPy arrays.
+
+The descriptions are part of the saved format, so they use the declaration's terms and never the
+engine's. Nothing in a description is imported or called.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from torch import Tensor
+
+from ddc_torch.operators import Dense, Identity, Kronecker, Operator, Product, Sparse, Stack
+from ddc_torch.parts import states
+
+_COMPOSITES: dict[str, type[Kronecker | Product | Stack]] = {
+    "kronecker": Kronecker,
+    "product": Product,
+    "stack": Stack,
+}
+# These change after a model is built, so their present values are saved in their place.
+_HELD = ("theta", "pi", "n_types", "fixed", "shared", "bounds", "type_covariates", "type_effects")
+
+
+class NotPlain(Exception):
+    """A part holds a user's code, which plain data cannot stand for."""
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How a built-in model was constructed. Immutable, so copies of the model share it."""
+
+    arguments: dict[str, Any]
+    states: tuple[states.Variable, ...]
+
+    def __deepcopy__(self, memo: Any) -> "Recipe":
+        return self
+
+
+def recording(owner: Any, init: Callable[..., None]) -> Callable[..., None]:
+    """`init`, which also leaves its arguments in the model's `_recipe`, if they are plain."""
+    signature = inspect.signature(init)
+
+    @functools.wraps(init)
+    def construct(model: Any, *args: Any, **kwargs: Any) -> None:
+        init(model, *args, **kwargs)
+        # Only the outermost constructor counts, and a user's subclass has no recipe.
+        if type(model) is not owner:
+            return
+        bound = signature.bind(model, *args, **kwargs)
+        # With the defaults, so that a later change of one does not change a saved model.
+        bound.apply_defaults()
+        given = dict(list(bound.arguments.items())[1:]) | bound.kwargs
+        for name, parameter in signature.parameters.items():
+            if parameter.kind is parameter.VAR_KEYWORD:
+                del given[name]
+        try:
+            plain = {
+                name: _describe_argument(value, model.actions)
+                for name, value in given.items()
+                if name not in _HELD
+            }
+        except NotPlain:
+            return
+        model._recipe = Recipe(plain, model.declaration.states)
+
+    return construct
+
+
+def build_argument(plain: Any) -> Any:
+    """A constructor's argument from its description."""
+    if isinstance(plain, list):
+        return [build_argument(item) for item in plain]
+    if not isinstance(plain, dict):
+        return plain
+    if "variable" in plain:
+        return build_variable(plain["variable"])
+    if "operator" in plain:
+        return _build_operator(plain["operator"])
+    return {key: build_argument(value) for key, value in plain["mapping"].items()}
+
+
+def describe_variable(variable: states.Variable, actions: Sequence[str]) -> dict[str, Any]:
+    """A state variable's grid and law of motion."""
+    if type(variable) is states.LaggedAction:
+        return {"kind": "lagged_action", "name": variable.name}
+    if type(variable) in (states.Stock, states.Counter):
+        assert isinstance(variable, states.Stock)
+        return {
+            "kind": "stock",
+            "name": variable.name,
+            "n": variable.n,
+            "moves": dict(zip(actions, variable.after(actions), strict=True)),
+            "shock": None if variable.shock is None else _describe_operator(variable.shock),
+        }
+    if isinstance(variable, states.Endogenous):
+        raise NotPlain
+    chain = "trait" if type(variable) is states.Trait else "chain"
+    operators = (
+        variable.operators if isinstance(variable, states.Controlled) else [variable.operator]
+    )
+    return {
+        "kind": "controlled" if isinstance(variable, states.Controlled) else chain,
+        "grids": {a.name: list(a.labels) if a.labels else _array(a.values) for a in variable.axes},
+        "interpolate": bool(variable.axes[0].interpolate),
+        "transitions": [_describe_operator(operator) for operator in operators],
+    }
+
+
+def build_variable(plain: dict[str, Any]) -> states.Variable:
+    """The inverse of `describe_variable`."""
+    if plain["kind"] == "lagged_action":
+        return states.LaggedAction(plain["name"])
+    if plain["kind"] == "stock":
+        moves = {action: functools.partial(np.take, row) for action, row in plain["moves"].items()}
+        stock = states.Stock(plain["name"], plain["n"], moves)
+        stock.shock = None if plain["shock"] is None else _build_operator(plain["shock"])
+        return stock
+    (name, values), *others = plain["grids"].items()
+    operators = [_build_operator(transition) for transition in plain["transitions"]]
+    if plain["kind"] == "trait":
+        return states.Trait(name, values)
+    if plain["kind"] == "controlled":
+        return states.Controlled(name, operators, values, interpolate=plain["interpolate"])
+    if others:
+        return states.Joint(plain["grids"], operators[0], interpolate=plain["interpolate"])
+    return states.Markov(name, operators[0], values, interpolate=plain["interpolate"])
+
+
+def _describe_argument(value: Any, actions: Sequence[str]) -> Any:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, states.Variable):
+        return {"variable": describe_variable(value, actions)}
+    if isinstance(value, Operator):
+        return {"operator": _describe_operator(value)}
+    if isinstance(value, Mapping):
+        return {"mapping": {k: _describe_argument(v, actions) for k, v in value.items()}}
+    if hasattr(value, "__array__"):
+        array = _array(value)
+        return array if array.dtype.kind in "biuf" else _describe_argument(array.tolist(), actions)
+    if isinstance(value, Sequence):
+        return [_describe_argument(item, actions) for item in value]
+    raise NotPlain
+
+
+def _describe_operator(operator: Operator) -> dict[str, Any]:
+    if type(operator) is Dense:
+        return {"kind": "dense", "matrix": _array(operator.matrix)}
+    if type(operator) is Identity:
+        return {"kind": "identity", "size": operator.shape[0]}
+    if type(operator) is Sparse:
+        matrix = operator.to_scipy()
+        csr = [matrix.data, matrix.indices, matrix.indptr]
+        return {"kind": "sparse", "shape": list(operator.shape), "csr": csr}
+    for kind, composite in _COMPOSITES.items():
+        if type(operator) is composite:
+            return {"kind": kind, "parts": [_describe_operator(part) for part in operator.parts]}
+    raise NotPlain
+
+
+def _build_operator(plain: dict[str, Any]) -> Operator:
+    if plain["kind"] == "dense":
+        return Dense(plain["matrix"])
+    if plain["kind"] == "identity":
+        return Identity(plain["size"])
+    if plain["kind"] == "sparse":
+        matrix = scipy.sparse.csr_array(tuple(plain["csr"]), shape=tuple(plain["shape"]))
+        matrix.check_format(full_check=True)
+        return Sparse(matrix)
+    return _COMPOSITES[plain["kind"]](*map(_build_operator, plain["parts"]))
+
+
+def _array(values: Any) -> np.ndarray:
+    """A copy, since the user may change the original."""
+    if isinstance(values, Tensor):
+        return values.detach().to_dense().cpu().numpy().copy()
+    return np.array(values)

@@ -1,0 +1,250 @@
+"""The state variables from which a model is declared.
+
+Endogenous variables (`LaggedAction`, `Stock`, `Counter`) follow a player's own action, and in a
+game each player has a copy. `Controlled` chains have a transition for each action. The others
+are exogenous.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from ddc_torch.errors import ModelError
+from ddc_torch.limits import require_memory
+from ddc_torch.operators import Identity, Operator, as_operator, check_stochastic
+from ddc_torch.operators.discretise import rouwenhorst, tauchen
+from ddc_torch.parts.arguments import as_float64, find_name, positive_integer
+
+__all__ = [
+    "AR1",
+    "Controlled",
+    "Counter",
+    "Joint",
+    "LaggedAction",
+    "Markov",
+    "Stock",
+    "Trait",
+]
+
+Values = Sequence[float] | Sequence[str] | Tensor | np.ndarray
+
+
+class Axis:
+    """One variable's grid. Text values are labels, and features see them as 0, 1, 2, …"""
+
+    def __init__(
+        self, name: str, size: int, values: Values | None = None, interpolate: bool = False
+    ) -> None:
+        if not isinstance(name, str) or not name:
+            raise ModelError(f"A state variable's name must be text, not {name!r}.")
+        require_memory(4.0 * size, f"State variable {name!r} with {size:,} values", "Use fewer.")
+        self.name, self.size, self.interpolate = name, size, interpolate
+        self.labels: tuple[str, ...] | None = None
+        self.values = torch.arange(size, dtype=torch.float64, device="cpu")
+        if values is None:
+            return
+        if len(values) != size:
+            raise ModelError(
+                f"State variable {name!r} has {len(values)} values, but its transition has "
+                f"{size} states. Give one value for each state."
+            )
+        if size and all(isinstance(value, str) for value in values):
+            self.labels = tuple(str(value) for value in values)
+        else:
+            self.values = as_float64(values, f"The values of {name!r}")
+        if self.values.ndim != 1 or len(set(self.labels or self.values.tolist())) != size:
+            raise ModelError(f"The values of {name!r} must be a flat list with no repeats.")
+        if interpolate and not bool((self.values.diff() > 0).all()):
+            raise ModelError(f"The values of {name!r} must increase to be interpolated. Sort them.")
+
+
+def _transition(matrix: Any, name: str) -> Operator:
+    operator = as_operator(matrix.detach() if isinstance(matrix, Tensor) else matrix, name)
+    rows, columns = operator.shape
+    if rows != columns:
+        raise ModelError(f"{name} has shape ({rows}, {columns}). A transition must be square.")
+    check_stochastic(operator, name)
+    return operator
+
+
+class Exogenous:
+    """Variables that move by one operator, whatever is chosen."""
+
+    axes: list[Axis]
+    operator: Operator
+
+
+class Markov(Exogenous):
+    """A Markov chain. With `interpolate`, the data may lie between its values."""
+
+    def __init__(
+        self, name: str, matrix: Any, values: Values | None = None, *, interpolate: bool = False
+    ) -> None:
+        self.operator = _transition(matrix, f"The transition of {name!r}")
+        self.axes = [Axis(name, self.operator.shape[0], values, interpolate)]
+
+
+class AR1(Markov):
+    """x' = intercept + rho·x + sigma·ε on `n` points, by "tauchen" or "rouwenhorst"."""
+
+    def __init__(
+        self,
+        name: str,
+        rho: float,
+        sigma: float = 1.0,
+        intercept: float = 0.0,
+        *,
+        n: int = 5,
+        width: float = 3.0,
+        method: str = "tauchen",
+        interpolate: bool = False,
+    ) -> None:
+        n = positive_integer(n, f"The number of points of {name!r}")
+        require_memory(4.0 * n * n, f"The {n:,}-point chain {name!r}", "Use fewer points.")
+        if find_name(method, ("tauchen", "rouwenhorst"), "method") == 0:
+            grid, matrix = tauchen(n, rho, sigma, intercept, width)
+        else:
+            grid, matrix = rouwenhorst(n, rho, sigma, intercept)
+        super().__init__(name, matrix, grid, interpolate=interpolate)
+
+
+class Joint(Exogenous):
+    """Variables that move together. The first in `grids` varies slowest in `transition`."""
+
+    def __init__(
+        self, grids: Mapping[str, Values], transition: Any, *, interpolate: bool = False
+    ) -> None:
+        self.axes = [Axis(name, len(grid), grid, interpolate) for name, grid in grids.items()]
+        self.operator = _transition(transition, f"The transition of {list(grids)}")
+        size = int(np.prod([axis.size for axis in self.axes]))
+        if self.operator.shape[0] != size:
+            raise ModelError(
+                f"The grids of {list(grids)} have {size} combinations, but their transition has "
+                f"{self.operator.shape[0]} states. Make them agree."
+            )
+
+
+class Trait(Exogenous):
+    """An observed characteristic that never changes."""
+
+    def __init__(self, name: str, values: Values) -> None:
+        self.axes = [Axis(name, positive_integer(len(values), f"The size of {name!r}"), values)]
+        self.operator = Identity(len(values))
+
+
+class Controlled:
+    """A chain with one transition for each action; in a game, for each action profile."""
+
+    def __init__(
+        self,
+        name: str,
+        matrices: Sequence[Any],
+        values: Values | None = None,
+        *,
+        interpolate: bool = False,
+    ) -> None:
+        self.operators = [
+            _transition(matrix, f"The transition of {name!r} under action {action}")
+            for action, matrix in enumerate(matrices)
+        ]
+        sizes = [operator.shape[0] for operator in self.operators]
+        if len(set(sizes)) != 1:
+            raise ModelError(
+                f"The transitions of {name!r} have sizes {sizes}. Give one matrix for each "
+                "action, all of one size."
+            )
+        self.axes = [Axis(name, sizes[0], values, interpolate)]
+
+
+class Endogenous(ABC):
+    """A variable that the action moves for certain, after which chance may move it again."""
+
+    name: str
+    shock: Operator | None = None
+
+    @abstractmethod
+    def axis(self, name: str, actions: Sequence[str]) -> Axis:
+        """The grid of one player's copy."""
+
+    @abstractmethod
+    def after(self, actions: Sequence[str]) -> np.ndarray:
+        """The post-decision position for each (action, position)."""
+
+
+class LaggedAction(Endogenous):
+    """The last period's action."""
+
+    def __init__(self, name: str = "lag") -> None:
+        self.name = name
+
+    def axis(self, name: str, actions: Sequence[str]) -> Axis:
+        return Axis(name, len(actions), actions)
+
+    def after(self, actions: Sequence[str]) -> np.ndarray:
+        return np.repeat(np.arange(len(actions))[:, None], len(actions), axis=1)
+
+
+class Stock(Endogenous):
+    """A level from 0 to n − 1.
+
+    `moves` maps an action's name to what it adds, or to a function from the array of levels to
+    the new levels; other actions leave the level alone. Then the level changes by each key of
+    `shocks` with its probability. After each of the two moves it is cut to the range.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        n: int,
+        moves: Mapping[str, int | Callable[[np.ndarray], Any]],
+        shocks: Mapping[int, float] | None = None,
+    ) -> None:
+        self.name, self.moves = name, dict(moves)
+        self.n = positive_integer(n, f"The number of levels of {name!r}")
+        require_memory(16.0 * n, f"State variable {name!r} with {n:,} levels", "Use fewer.")
+        if shocks is not None:
+            levels = np.arange(n)[:, None]
+            targets = self._levels(levels + np.array(list(shocks)), "shocks")
+            chances = as_float64(list(shocks.values()), f"The shocks of {name!r}").numpy()
+            rows, chances = np.broadcast_arrays(levels, chances)
+            matrix = scipy.sparse.coo_array(
+                (chances.ravel(), (rows.ravel(), targets.ravel())), shape=(n, n)
+            )
+            small = n <= 256
+            self.shock = _transition(
+                matrix.toarray() if small else matrix, f"The shock distribution of {name!r}"
+            )
+
+    def axis(self, name: str, actions: Sequence[str]) -> Axis:
+        return Axis(name, self.n)
+
+    def after(self, actions: Sequence[str]) -> np.ndarray:
+        levels = np.arange(self.n)
+        table = np.tile(levels, (len(actions), 1))
+        for action, move in self.moves.items():
+            moved = move(levels.copy()) if callable(move) else levels + move
+            table[find_name(action, actions, "action")] = self._levels(moved, "moves")
+        return table
+
+    def _levels(self, moved: Any, what: str) -> np.ndarray:
+        moved = np.asarray(moved)
+        if not np.array_equal(moved, np.round(moved)):
+            raise ModelError(f"The {what} of {self.name!r} must be whole numbers of levels.")
+        return np.clip(moved, 0, self.n - 1).astype(np.int64)
+
+
+class Counter(Stock):
+    """A level that `reset` sets to 0, and that then rises by k with probability increments[k]."""
+
+    def __init__(
+        self, name: str, n: int, reset: str, increments: Sequence[float] = (0.0, 1.0)
+    ) -> None:
+        super().__init__(name, n, {reset: np.zeros_like}, dict(enumerate(increments)))
+
+
+Variable = Exogenous | Controlled | Endogenous

@@ -1,0 +1,139 @@
+"""The arguments `x`, `a` and `theta` that features and utility functions receive.
+
+Each gives float64 tensors that broadcast against each other, so that a formula written for one
+state and one action is evaluated on the whole grid. In a game it is called once for each player.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from ddc_torch.errors import ModelError
+from ddc_torch.parts.arguments import find_name
+from ddc_torch.parts.grid import StateSpace
+from ddc_torch.parts.states import Axis
+
+
+class _ByName:
+    def __getitem__(self, name: str) -> Tensor:
+        raise KeyError(name)
+
+    def __getattr__(self, name: str) -> Tensor:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self[name]
+
+
+class _Values(Tensor):
+    """A variable's values. A plain tensor compared with text gives False, without complaint."""
+
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+    __hash__ = Tensor.__hash__
+    axis: Axis
+
+    def __eq__(self, other: object) -> Tensor:  # type: ignore[override]
+        if isinstance(other, str):
+            if self.axis.labels is None:
+                raise ModelError(f"{self.axis.name!r} holds numbers. Do not compare it with text.")
+            other = find_name(other, self.axis.labels, f"{self.axis.name} value")
+        return torch.eq(self, other)  # type: ignore[call-overload,no-any-return]
+
+    def __ne__(self, other: object) -> Tensor:  # type: ignore[override]
+        return ~(self == other)
+
+
+class State(_ByName):
+    """`x.price` or `x["price"]` is a variable's value; in a game, the player's own copy."""
+
+    def __init__(
+        self,
+        space: StateSpace,
+        player: int,
+        device: torch.device,
+        states: Tensor | None = None,
+        exact: Mapping[str, Tensor] | None = None,
+    ) -> None:
+        self._space, self._player, self._device = space, player, device
+        self._states, self._exact = states, exact or {}
+
+    def __getitem__(self, name: str) -> Tensor:
+        return self.of_player(self._player, name)
+
+    def of_player(self, player: int, name: str) -> Tensor:
+        """A player's copy of a variable. Players count from 0."""
+        name = self._space.name_for(name, player)
+        if name in self._exact:
+            plain = self._exact[name].to(self._device)[None, None]
+        else:
+            plain = self._space.value(name, self._at(name))
+        values = plain.as_subclass(_Values)
+        values.axis = self._space.axis(name)
+        return values
+
+    def position_of(self, name: str) -> Tensor:
+        """The variable's place on its grid, as integers that can index a table."""
+        name = self._space.name_for(name, self._player)
+        return self._space.position(name, self._at(name))
+
+    def equals(self, name: str, label: str) -> Tensor:
+        """1 where a variable with text values, such as a lagged action, has this one."""
+        return torch.as_tensor(self[name] == label, device=self._device).double()
+
+    def _at(self, name: str) -> Tensor:
+        if self._states is None:
+            return self._space.along(name, self._device)[None]
+        return self._states.to(self._device)[None, None]
+
+
+class Action(_ByName):
+    """`a["enter"]` is 1 where the player takes that action, and 0 elsewhere."""
+
+    def __init__(self, names: Sequence[str], profiles: Tensor, player: int) -> None:
+        self._names, self._profiles = names, profiles[..., None, None]
+        self.player = player
+        """The player whose payoff is asked for, counting from 0."""
+        self.index = self._profiles[player]
+        """The own action's number, as integers that can index a table."""
+
+    def __getitem__(self, name: str) -> Tensor:
+        return self.of_player(self.player, name)
+
+    def __eq__(self, other: object) -> Tensor:  # type: ignore[override]
+        """True where the own action is the one with this name or number."""
+        number = find_name(other, self._names, "action") if isinstance(other, str) else other
+        return torch.eq(self.index, number)  # type: ignore[call-overload,no-any-return]
+
+    def __ne__(self, other: object) -> Tensor:  # type: ignore[override]
+        return ~(self == other)
+
+    def of_player(self, player: int, name: str) -> Tensor:
+        """1 where that player takes the action."""
+        return (self._profiles[player] == find_name(name, self._names, "action")).double()
+
+    def rivals(self, name: str) -> Tensor:
+        """The number of other players who take the action."""
+        taken = self._profiles == find_name(name, self._names, "action")
+        return taken.sum(0).double() - self[name]
+
+    def select(self, values: Sequence[Tensor | float]) -> Tensor:
+        """values[k] where the own action is number k."""
+        if len(values) != len(self._names):
+            raise ModelError(
+                f"a.select got {len(values)} values for {len(self._names)} actions. Give one each."
+            )
+        chosen = self.index.new_zeros((), dtype=torch.float64)
+        for number, value in enumerate(values):
+            option = torch.as_tensor(value, dtype=torch.float64, device=chosen.device)
+            chosen = torch.where(self.index == number, option, chosen)
+        return chosen
+
+
+class Parameters(_ByName):
+    """`theta.cost` or `theta["cost"]` is a parameter, for all types at once."""
+
+    def __init__(self, names: Sequence[str], theta: Tensor) -> None:
+        self._names, self._theta = names, theta
+
+    def __getitem__(self, name: str) -> Tensor:
+        return self._theta[:, find_name(name, self._names, "parameter"), None, None, None]

@@ -1,0 +1,1 @@
+"""The decision process on the grid. Tensors in, tensors out: it knows no `Model`."""

@@ -1,0 +1,153 @@
+"""What given choice probabilities P imply: the operator F^P, and averages over rivals' actions.
+
+Tensors here have the dimensions (types, columns, players, actions or profiles, L, Z), less those
+that they do not need. L and Z may be 1 where nothing depends on them.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ddc_torch.process.dynamics import Dynamics
+
+# Averages over rivals divide a joint probability by the player's own. The floor keeps that
+# exact for actions that are unavailable or have underflowed, and is itself below rounding error.
+_FLOOR = 1e-17
+
+
+def weigh(weights: Tensor, terms: Tensor) -> Tensor:
+    """Σ_a weights · terms over dimension −3, without forming the product."""
+    (first, *weighting), (term, *rest) = weights.unbind(-3), terms.unbind(-3)
+    total = first * term
+    for weight, term in zip(weighting, rest, strict=True):
+        total.addcmul_(weight, term)
+    return total
+
+
+class Precisions:
+    """A float64 tensor, and its float32 copy for the Krylov solvers."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self._copies = {tensor.dtype: tensor}
+
+    def like(self, other: Tensor) -> Tensor:
+        """The copy with the dtype of `other`."""
+        if other.dtype not in self._copies:
+            self._copies[other.dtype] = next(iter(self._copies.values())).to(other.dtype)
+        return self._copies[other.dtype]
+
+
+class Policy:
+    """Every player's choice probabilities, from `log_ccp` (types, players, actions, L, Z)."""
+
+    def __init__(self, dynamics: Dynamics, log_ccp: Tensor, floor: float = _FLOOR) -> None:
+        self.dynamics, self.log_ccp, self._floor = dynamics, log_ccp, floor
+        self.n_types, self.n_players, self.n_actions = log_ccp.shape[:3]
+
+    @cached_property
+    def ccp(self) -> Tensor:
+        """The choice probabilities."""
+        with self._tracking():
+            return self.log_ccp.exp()
+
+    def propagator(self, scale: float = 1.0) -> Callable[[Tensor], Tensor]:
+        """values ↦ scale · F^P values, on (types, columns, players, L, Z)."""
+        expect = self.dynamics.expect
+        if self.n_players == 1:
+            weights = Precisions(scale * self.ccp[:, None])
+            return lambda values: weigh(weights.like(values), expect(values))
+        return lambda values: self.over_profiles(expect(values)).mul_(scale)
+
+    def push(self, mass: Tensor) -> Tensor:
+        """The next period's distribution over states, (types, columns, L, Z)."""
+        forgets = self.dynamics.post.shape[1] == 1
+        if self.n_players > 1 and forgets:
+            by_z = _z_first(mass) @ self._joint.like(mass).mT
+            return self.dynamics.push(by_z.movedim(1, -1).unsqueeze(-2))
+        if self.n_players > 1:
+            joint = self._joint.like(mass).permute(0, 2, 3, 1)[:, None]
+        else:
+            joint = self._own.like(mass)
+        if forgets:
+            return self.dynamics.push(weigh(joint.unsqueeze(-2), mass[:, :, None, :, None]))
+        return self.dynamics.push(joint * mass[:, :, None])
+
+    def over_profiles(self, payoff: Tensor) -> Tensor:
+        """The mean over all players' actions: (types, ..., profiles, L, Z) loses its profiles."""
+        joint = self._joint.like(payoff)
+        n_l, n_z = self.dynamics.shape
+        rows = payoff.flatten(1, -4)
+        if payoff.shape[-2] == 1:
+            mean = (_z_first(rows[..., 0, :]) @ joint).movedim(1, -1)
+        else:
+            rows = rows.expand(self.n_types, -1, -1, n_l, n_z)
+            mean = torch.einsum("mcplz,mzpl->mclz", rows, joint)
+        return mean.contiguous().view(self.n_types, *payoff.shape[1:-3], n_l, n_z)
+
+    def over_rivals(self, payoff: Tensor) -> Tensor:
+        """Each player's mean payoff from each own action.
+
+        From (types, columns, players, profiles, L, Z) to the same with actions for profiles. A
+        payoff that already depends on the own action alone is returned as it is.
+        """
+        if payoff.shape[3] == self.n_actions:
+            return payoff
+        joint = self._joint.like(payoff)
+        if payoff.shape[-2] > 1:
+            mean = self.over_profiles(payoff[:, :, :, None] * self.plays(payoff)[..., None, None])
+        else:
+            by_z, plays = _z_first(payoff[..., 0, :])[..., None, :], self.plays(payoff)
+            # Written in the order that the product needs, which saves a copy.
+            out = None if by_z.requires_grad else by_z.new_empty(*by_z.shape[:3], *plays.shape)
+            masked = torch.mul(by_z, plays, out=out)
+            mean = (masked.flatten(2, 4) @ joint).movedim(1, -1).contiguous()
+            mean = mean.unflatten(1, (-1, self.n_players, self.n_actions))
+        return mean.mul_(self._inverse_own.like(payoff))
+
+    def expected_flow(self, term: Tensor) -> Tensor:
+        """`over_rivals` for a tensor without columns."""
+        return term if term.shape[2] == self.n_actions else self.over_rivals(term[:, None])[:, 0]
+
+    def plays(self, like: Tensor) -> Tensor:
+        """Whether a player takes an action in a profile, (players, actions, profiles)."""
+        actions = torch.arange(self.n_actions, device=like.device)
+        return (self.dynamics.profiles[:, None] == actions[:, None]).to(like.dtype)
+
+    @cached_property
+    def _own(self) -> Precisions:
+        return Precisions(self.ccp)
+
+    @cached_property
+    def _inverse_own(self) -> Precisions:
+        with self._tracking():
+            return Precisions(self.ccp.clamp_min(self._floor).reciprocal()[:, None])
+
+    @cached_property
+    def _joint(self) -> Precisions:
+        """The probability of each profile, (types, Z, profiles, L)."""
+        with self._tracking():
+            by_z = self.ccp.clamp_min(self._floor).permute(1, 0, 4, 2, 3).contiguous()
+            return Precisions(joint_probability(by_z))
+
+    def _tracking(self) -> torch.set_grad_enabled:
+        """A cache that a solver fills under `no_grad` must still carry the gradient afterwards."""
+        return torch.set_grad_enabled(self.log_ccp.requires_grad)
+
+
+def _z_first(tensor: Tensor) -> Tensor:
+    """Move z from last to second, for one matrix product at each z.
+
+    Only the last two dimensions are transposed in memory, which stays in the cache.
+    """
+    return tensor.mT.contiguous().movedim(-2, 1)
+
+
+def joint_probability(ccp: Tensor) -> Tensor:
+    """The product over the first dimension's players, as profiles in dimension −2."""
+    if len(ccp) == 1:
+        return ccp[0]
+    # By halves, so that the full array is written once.
+    first, rest = joint_probability(ccp[: len(ccp) // 2]), joint_probability(ccp[len(ccp) // 2 :])
+    return (first.unsqueeze(-2) * rest.unsqueeze(-3)).flatten(-3, -2)

@@ -1,0 +1,105 @@
+"""An estimate with its standard errors: what the reports read."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ddc_torch.errors import DegenerateFitWarning, OptionError, warn
+from ddc_torch.estimation.estimate import Estimate
+from ddc_torch.estimation.method.updates import Update
+from ddc_torch.inference import convergence, functions
+from ddc_torch.inference.bootstrap import Bootstrap
+from ddc_torch.inference.covariance import KINDS, covariance, listing, require_fixed_point
+from ddc_torch.inference.information import Information, information
+from ddc_torch.inference.parameters import Parameters
+from ddc_torch.parts.arguments import as_float64, find_name
+
+Kind = str | Bootstrap
+"""Of standard error: "sandwich", "hessian", "bhhh", or what `ddc.bootstrap` returned."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Record(Estimate):
+    """The covariance, and what follows from it."""
+
+    @property
+    def covariance_labels(self) -> tuple[str, ...]:
+        """The rows of `covariance`: the free θ type by type, then all shares but the last."""
+        return tuple(row.label for row in self._layout.free)
+
+    def covariance(self, kind: Kind = "sandwich") -> Tensor:
+        """Of the free parameters (θ¹, …, θᴹ, π₁, …, π_{M−1}); see `covariance_labels`."""
+        self._check_kind(kind)
+        if isinstance(kind, str) and kind not in self.covariances:
+            require_fixed_point(self)
+            self.covariances[kind] = covariance(self._information, self._layout, kind)
+        if held := [row for row in self._layout.free if row.note]:
+            warn(
+                f"There is no standard error for {listing(held)}: at a bound, or not determined by "
+                "the data. Do not read one from the covariance. Fix such parameters with "
+                "model.constrain, or use fewer types.",
+                DegenerateFitWarning,
+            )
+        return self.covariances[kind].clone() if isinstance(kind, str) else kind.covariance()
+
+    def standard_errors(self, kind: Kind = "sandwich") -> Tensor:
+        """In the order of `covariance_labels`. One that a warning names is NaN."""
+        errors = self.covariance(kind).diagonal().clamp_min(0).sqrt()
+        held = errors.new_tensor([bool(row.note) for row in self._layout.free]).bool()
+        return errors.masked_fill(held, torch.nan)
+
+    def full_covariance(self, kind: Kind = "sandwich") -> Tensor:
+        """Of `torch.cat([theta.flatten(), pi])`, whatever is fixed or shared. It is singular."""
+        jacobian = self._layout.jacobian[: self.theta.numel() + len(self.pi)]
+        return jacobian @ self.covariance(kind) @ jacobian.T
+
+    def delta(self, function: functions.Function, kind: Kind = "sandwich") -> functions.Delta:
+        """The value of `function(theta, pi)`, written in torch, with its standard errors."""
+        return functions.delta(function, self.theta, self.pi, self.full_covariance(kind))
+
+    def wald(
+        self, hypothesis: functions.Function | Mapping[str, float], kind: Kind = "sandwich"
+    ) -> functions.WaldTest:
+        """Test that `hypothesis(theta, pi)` is zero, or that labelled parameters have values."""
+        if not isinstance(hypothesis, Mapping):
+            return self.delta(hypothesis, kind).wald()
+        rows, layout = self._layout.rows, self._layout
+        labels = [row.label for row in rows]
+        chosen = [rows[find_name(label, labels, "parameter", OptionError)] for label in hypothesis]
+        if not chosen or any(row.note for row in chosen):
+            named = listing([row for row in chosen if row.note]) or "an empty hypothesis"
+            raise OptionError(f"There is no standard error to test {named}. Name free parameters.")
+        places = [row.position for row in chosen]
+        gap = layout.values[places] - as_float64([*hypothesis.values()], "Values").to(self.theta)
+        return functions.Delta(gap, layout.jacobian[places], self.covariance(kind)).wald()
+
+    def draws(self, n: int, seed: int = 0, kind: Kind = "sandwich") -> functions.Draws:
+        """`(theta, pi)` from the asymptotic distribution, with π in the simplex."""
+        return functions.draws(self._layout, self.covariance(kind), n, seed)
+
+    def diagnose(
+        self, q: float | None = None, *, update: Update | str | None = None, seed: int = 0
+    ) -> convergence.Diagnosis:
+        """The spectral radius of the outer step at the estimate, by default for the run's own q."""
+        return convergence.diagnose(self, self.fit.state.log_ccp, q, update, seed)
+
+    def _check_kind(self, kind: Kind) -> None:
+        if not isinstance(kind, Bootstrap):
+            if kind not in KINDS:
+                raise OptionError(
+                    f"kind is {kind!r}. Give {', '.join(map(repr, KINDS))}, or what ddc.bootstrap "
+                    "returned."
+                )
+        elif not kind.belongs_to(self):
+            raise OptionError("This bootstrap is of another result. Run ddc.bootstrap on this one.")
+
+    @cached_property
+    def _layout(self) -> Parameters:
+        return Parameters(self)
+
+    @cached_property
+    def _information(self) -> Information:
+        return information(self)

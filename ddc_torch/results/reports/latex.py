@@ -1,0 +1,140 @@
+"""A booktabs table of one result, or of several side by side."""
+
+import textwrap
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
+
+from ddc_torch.errors import OptionError
+from ddc_torch.inference.parameters import AT_BOUND, FIXED, UNDETERMINED
+from ddc_torch.parts.arguments import positive_integer
+from ddc_torch.results.record import Kind, Record
+from ddc_torch.results.reports import escaping
+from ddc_torch.results.reports.table import Table, criteria, number, tabulate
+
+_MARKS = {FIXED: "f", AT_BOUND: "b", UNDETERMINED: "u"}
+_MEANINGS = {"f": "Fixed.", "b": "At a bound.", "u": "Not determined by the data."}
+
+
+def latex_table(
+    results: Record | Sequence[Record] | Mapping[str, Record],
+    kind: Kind | Sequence[Kind | None] | None = "sandwich",
+    *,
+    digits: int = 3,
+    labels: Mapping[str, str] | None = None,
+) -> str:
+    r"""A `tabular` with a column for each type. It needs `\usepackage{booktabs}`.
+
+    Args:
+        results: One, a list, or a mapping from column titles.
+        kind: Of standard error, for all results or as a list with one for each.
+        digits: Decimals.
+        labels: LaTeX for some parameters' names, which is used as it is. All else is escaped.
+    """
+    titled, digits = _titled(results), positive_integer(digits, "digits", OptionError)
+    kinds = list(kind) if isinstance(kind, list | tuple) else [kind] * len(titled)
+    if len(kinds) != len(titled):
+        raise OptionError(f"There are {len(kinds)} kinds for {len(titled)} results. Give one each.")
+    fits = list(titled.values())
+    tables = [tabulate(fit, one) for fit, one in zip(fits, kinds, strict=True)]  # type: ignore[arg-type]
+    widths = [len(fit.pi) for fit in fits]
+    shown = _names(fits, tables, labels or {})
+
+    lines = [rf"\begin{{tabular}}{{l{'c' * sum(widths)}}}", r"\toprule", *_head(titled, widths)]
+    lines.append(r"\midrule")
+    for name, label in shown.items():
+        pairs = [_cells(t.frame, name, w, digits) for t, w in zip(tables, widths, strict=True)]
+        lines.append(_row(label, [cell for pair in pairs for cell in pair[0]]))
+        if any(t.frame.std_error[t.frame.parameter == name].notna().any() for t in tables):
+            lines.append(_row("", [cell for pair in pairs for cell in pair[1]]))
+    lines.append(r"\midrule")
+    footer = {
+        "Log-likelihood": [_math(f"{fit.loglik:,.2f}") for fit in fits],
+        "BIC": [_math(f"{criteria(fit)['bic']:,.2f}") for fit in fits],
+        "Units": [f"{fit.panel.n_units:,}" for fit in fits],
+        "Observations": [f"{fit.panel.n_rows:,}" for fit in fits],
+    }
+    if not all(fit.converged for fit in fits):
+        footer["Converged"] = ["yes" if fit.converged else r"\textbf{no}" for fit in fits]
+    lines += [_row(name, list(map(_span, cells, widths))) for name, cells in footer.items()]
+    lines.append(r"\bottomrule")
+    # A note that is wider than the table would stretch its last column.
+    room = 20 + 14 * sum(widths)
+    lines += [
+        rf"\multicolumn{{{1 + sum(widths)}}}{{l}}{{\footnotesize {part}}} \\"
+        for note in _notes(list(titled), tables)
+        for part in textwrap.wrap(note, room, break_long_words=False, break_on_hyphens=False)
+    ]
+    return "\n".join([*lines, r"\end{tabular}", ""])
+
+
+def _titled(results: object) -> dict[str, Record]:
+    if isinstance(results, Record):
+        return {"": results}
+    if isinstance(results, list | tuple):
+        results = {f"({k + 1})": result for k, result in enumerate(results)}
+    if not isinstance(results, Mapping) or {isinstance(r, Record) for r in results.values()} != {
+        True
+    }:
+        raise OptionError("Give a result of ddc.estimate, a list of them, or a mapping of titles.")
+    return {escaping.latex(title): result for title, result in results.items()}
+
+
+def _names(fits: list[Record], tables: list[Table], labels: Mapping[str, str]) -> dict[str, str]:
+    """Every result's θ first, and then the shares and logits."""
+    names = [name for fit in fits for name in fit.names]
+    shown = {n: escaping.latex(n) for n in names + [n for t in tables for n in t.frame.parameter]}
+    if "pi" in shown:
+        shown["pi"] = r"Share $\pi$" if "pi" not in names else "pi"
+    if unknown := [name for name in labels if name not in shown]:
+        raise OptionError(f"labels names {unknown[0]!r}, but the parameters are {list(shown)}.")
+    return shown | dict(labels)
+
+
+def _head(titled: dict[str, Record], widths: list[int]) -> list[str]:
+    lines = []
+    if any(titled):
+        starts = [2 + sum(widths[:k]) for k in range(len(widths))]
+        lines.append(_row("", list(map(_span, titled, widths))))
+        rules = (rf"\cmidrule(lr){{{s}-{s + w - 1}}}" for s, w in zip(starts, widths, strict=True))
+        lines += [" ".join(rules)] * (max(widths) > 1)
+    if max(widths) > 1:
+        lines.append(_row("", [f"Type {k + 1}" * (w > 1) for w in widths for k in range(w)]))
+    return lines or [_row("", ["Estimate"])]
+
+
+def _cells(frame: pd.DataFrame, name: str, width: int, digits: int) -> tuple[list[str], list[str]]:
+    """The estimates and the errors of one parameter. One that types share spans them all."""
+    values, errors = [""] * width, [""] * width
+    for row in frame[frame.parameter == name].to_dict("records"):
+        value = _math(number(row["estimate"], digits))
+        value += rf"\rlap{{$^{_MARKS[row['note']]}$}}" if row["note"] in _MARKS else ""
+        error = number(row["std_error"], digits)
+        error = error and f"({_math(error)})"
+        if row["type"] is None:
+            return [_span(value, width)], [_span(error, width)]
+        values[row["type"] - 1], errors[row["type"] - 1] = value, error
+    return values, errors
+
+
+def _notes(titles: list[str], tables: list[Table]) -> list[str]:
+    kinds = [escaping.latex(t.errors) if t.has_errors else "none" for t in tables]
+    notes = [f"Standard errors: {kinds[0]}."]
+    if len(set(kinds)) > 1:
+        notes = [f"Standard errors of {t}: {k}." for t, k in zip(titles, kinds, strict=True)]
+    used = {_MARKS.get(note) for table in tables for note in table.frame.note}
+    marks = " ".join(f"$^{mark}$~{words}" for mark, words in _MEANINGS.items() if mark in used)
+    return notes + [marks] * bool(marks)
+
+
+def _math(figure: str) -> str:
+    mantissa, _, power = figure.replace(",", "{,}").partition("e")
+    return rf"${mantissa}\times10^{{{int(power)}}}$" if power else f"${mantissa}$"
+
+
+def _span(cell: str, width: int) -> str:
+    return rf"\multicolumn{{{width}}}{{c}}{{{cell}}}" if width > 1 else cell
+
+
+def _row(label: str, cells: list[str]) -> str:
+    return " & ".join([label, *cells]) + r" \\"

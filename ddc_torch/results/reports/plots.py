@@ -1,0 +1,129 @@
+"""Figures of a result. They are made without pyplot, so they change no global state."""
+
+import io
+import math
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ddc_torch.errors import OptionError
+from ddc_torch.estimation.estimate import Estimate
+from ddc_torch.estimation.run import MEASURES
+from ddc_torch.parts.arguments import find_name
+from ddc_torch.results.prediction import predict
+from ddc_torch.results.reports.escaping import plot_label
+
+_MEASURES = dict(zip(MEASURES, ("θ", "π", "P", "Y (relative)", "inner residual"), strict=True))
+_GROUPS = 12
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """Notebooks show a plain Figure only once pyplot has been used."""
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
+def convergence(result: Estimate) -> Figure:
+    """Each stopping measure against the tolerance, beside the log-likelihood."""
+    figure, (left, right) = _panels(2)
+    history = result.history
+    for measure, label in _MEASURES.items():
+        values = history[measure].where(history[measure].between(1e-300, 1e300))
+        if values.notna().any():
+            left.plot(values, marker=".", label=label)
+    left.axhline(result.method.tol, color="0.3", linestyle="--", linewidth=1, label="tolerance")
+    left.set(yscale="log", ylabel="largest change", title="Stopping measures")
+    left.legend(frameon=False, fontsize="small")
+    right.plot(history["loglik"], marker=".", color="0.2")
+    right.set(title="Pseudo-log-likelihood")
+    right.ticklabel_format(axis="y", useOffset=False, style="plain")
+    for axes in (left, right):
+        axes.set(xlabel="iteration", xlim=(0.5, len(history) + 0.5))
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    if not result.converged:
+        figure.suptitle("Not converged", color="firebrick")
+    return figure
+
+
+def fit(result: Estimate, by: str | None) -> Figure:
+    """For each action, frequencies and mean probabilities in groups of like observations."""
+    model, panel = result.model, result.panel
+    # Forecasts from earlier periods: the final posterior has seen the choice that it predicts.
+    predicted = predict(result).choices.to_numpy().reshape(-1, model.n_actions)
+    along = None if by is None else np.repeat(_variable(result, by), model.n_players)
+    # With two actions, one is the mirror image of the other.
+    actions = range(int(model.n_actions == 2), model.n_actions)
+    figure, panels = _panels(len(actions))
+    for action, axes in zip(actions, panels, strict=True):
+        chance = predicted[:, action]
+        rows = pd.DataFrame(
+            {
+                "x": chance if along is None else along,
+                "predicted": chance,
+                "observed": panel.action.numpy().ravel() == action,
+                "variance": chance * (1 - chance),
+            }
+        )
+        few = rows.x.nunique() <= 2 * _GROUPS
+        keys = rows.x if few else np.ceil(rows.x.rank(pct=True) * _GROUPS)
+        groups = rows.groupby(np.asarray(keys))
+        means = groups.mean()
+        half = 1.96 * np.sqrt(means.variance / groups.size())
+        low, high = (means.predicted - half).clip(lower=0), (means.predicted + half).clip(upper=1)
+        axes.fill_between(means.x, low, high, alpha=0.2, linewidth=0, label="95% band")
+        axes.plot(means.x, means.predicted, linewidth=1.2, label="predicted")
+        axes.plot(means.x, means.observed, "o", color="0.15", markersize=4, label="observed")
+        name = model.actions[action]
+        axes.set(title=plot_label("action " * name.isdigit() + name), ylabel="share of choices")
+        axes.set_xlabel("predicted probability" if by is None else plot_label(by))
+        if by in model.space.names and (labels := model.space.axis(str(by)).labels):
+            axes.set_xticks(range(len(labels)), map(plot_label, labels), rotation=45, ha="right")
+    panels[0].legend(frameon=False, fontsize="small")
+    return figure
+
+
+def selection(table: pd.DataFrame, chosen: int | None) -> Figure:
+    """The criteria against the number of types."""
+    figure, panels = _panels(3)
+    contents = {
+        "Log-likelihood": {"loglik": ""},
+        "Information criteria": {"bic": "BIC", "aic": "AIC"},
+        "Classification entropy": {"entropy": ""},
+    }
+    for axes, (title, columns) in zip(panels, contents.items(), strict=True):
+        for column, label in columns.items():
+            axes.plot(table[column], marker="o", markersize=4, label=label)
+        if not table.converged.all():
+            failed = table.loc[~table.converged, next(iter(columns))]
+            axes.plot(failed, "x", color="firebrick", markersize=11, label="not converged")
+        if chosen is not None:
+            axes.axvline(chosen, color="0.5", linestyle=":", label="chosen")
+        axes.set(title=title, xlabel="types", xticks=table.index)
+        axes.ticklabel_format(axis="y", useOffset=False, style="plain")
+    panels[1].legend(frameon=False, fontsize="small")
+    return figure
+
+
+def _variable(result: Estimate, name: str) -> np.ndarray:
+    space, panel = result.model.space, result.panel
+    find_name(name, [*space.names, "time"], "state variable", OptionError)
+    if name not in space.names:
+        return panel.time.numpy()
+    return (panel.exact[name] if name in panel.exact else space.value(name, panel.state)).numpy()
+
+
+def _panels(count: int) -> tuple[Figure, list[Axes]]:
+    rows = math.ceil(count / 4)
+    columns = math.ceil(count / rows)
+    figure = _Figure(figsize=(max(5.0, 3.8 * columns), 3.4 * rows), layout="constrained")
+    FigureCanvasAgg(figure)
+    panels = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, panels

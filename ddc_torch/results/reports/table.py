@@ -1,0 +1,138 @@
+"""A result's parameters and facts as tables, which every report then lays out in its own way."""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ddc_torch.errors import DDCError, DegenerateFitWarning
+from ddc_torch.inference.functions import critical_value
+from ddc_torch.inference.parameters import Parameters
+from ddc_torch.results.record import Kind, Record
+
+
+@dataclass(frozen=True)
+class Table:
+    """One row for each parameter, and what its standard errors are."""
+
+    frame: pd.DataFrame
+    errors: str
+    """Their kind in words, or why there are none."""
+    has_errors: bool
+
+
+def tabulate(result: Record, kind: Kind | None, level: float = 0.95) -> Table:
+    """Standard errors that cannot be computed give way to the reason."""
+    layout, width = Parameters(result), critical_value(level)
+    rows, places = layout.rows, [row.position for row in layout.rows]
+    value = layout.values[places].cpu().numpy()
+    error, notes = np.full(len(rows), np.nan), [row.note for row in rows]
+    described, has_errors = "not computed", False
+    if kind is not None:
+        result._check_kind(kind)
+        try:
+            with warnings.catch_warnings():
+                # The rows' notes say the same.
+                warnings.simplefilter("ignore", DegenerateFitWarning)
+                covariance = result.covariance(kind)
+        except DDCError as failure:
+            described = f"none. {failure}"
+            notes = [note or f"no standard error: {failure}" for note in notes]
+        else:
+            jacobian = layout.jacobian[places]
+            variance = (jacobian @ covariance * jacobian).sum(1).clamp_min(0).cpu().numpy()
+            error = np.where([bool(note) for note in notes], np.nan, np.sqrt(variance))
+            described, has_errors = _describe(result, kind), True
+
+    share = np.array([row.role == "share" for row in rows])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # A share of zero is on the boundary, where the normal test fails.
+        z = np.where(share, np.nan, value / error)
+        odds, half = special.logit(value), width * error / (value * (1 - value))
+        columns = {
+            "parameter": [row.name for row in rows],
+            "type": pd.array([row.type for row in rows], dtype="Int64"),
+            "estimate": value,
+            "std_error": error,
+            "z": z,
+            "p_value": 2 * special.ndtr(-np.abs(z)),
+            "lower": np.where(share, special.expit(odds - half), value - width * error),
+            "upper": np.where(share, special.expit(odds + half), value + width * error),
+            "note": notes,
+        }
+    index = pd.Index([row.label for row in rows], name="label")
+    return Table(pd.DataFrame(columns, index=index), described, has_errors)
+
+
+def _describe(result: Record, kind: Kind) -> str:
+    if not isinstance(kind, str):
+        return kind.description
+    if kind != "bhhh":
+        return "sandwich, clustered by unit" if kind == "sandwich" else "Hessian"
+    model, method = result.model, result.method
+    pseudo = model.n_players > 1 and not method.equation.sets_beliefs
+    pseudo |= method.q_changes_estimate
+    pseudo |= model.n_types > 1 and result.initial_state == "stationary"
+    caveat = "; not valid for this estimator, as it leaves out the correction S" if pseudo else ""
+    return f"BHHH, by {'unit' if model.n_types > 1 else 'observation'}{caveat}"
+
+
+def criteria(result: Record) -> dict[str, float]:
+    """Measures of fit. BIC counts units, and the entropy runs from 0 (sure types) to 1."""
+    free, (n_units, n_types) = len(Parameters(result).free), result.posterior.shape
+    entropy = float(special.entr(result.posterior.cpu().numpy()).sum())
+    return {
+        "parameters": free,
+        "loglik": result.loglik,
+        "aic": 2 * free - 2 * result.loglik,
+        "bic": math.log(n_units) * free - 2 * result.loglik,
+        "entropy": entropy / (n_units * math.log(n_types)) if n_types > 1 else 0.0,
+    }
+
+
+def method_name(result: Record) -> str:
+    """The three choices, as in "policy_valuation, gmres, q = 4"."""
+    method = result.method
+    q = "inf" if method.q == math.inf else f"{method.q:g}"
+    return f"{method.equation.name}, {method.solver.name}, q = {q}"
+
+
+def facts(result: Record) -> dict[str, str]:
+    """The head of a report."""
+    model, panel, method, fit = result.model, result.panel, result.method, criteria(result)
+    size = [counted(model.n_states, "state"), counted(model.n_actions, "action")]
+    size += [counted(model.n_players, "player")] * (model.n_players > 1)
+    size += [counted(model.n_types, "type"), f"beta = {model.beta}"]
+    steps = counted(result.iterations, "iteration")
+    status = f"converged in {steps}" if result.converged else f"NOT CONVERGED after {steps}"
+    status += f" (tol = {method.tol:g})"
+    if method.steps is not None and not result.converged:
+        status = f"stopped by design after {steps}"
+    measures = f"AIC {fit['aic']:,.2f}, BIC {fit['bic']:,.2f}, "
+    measures += counted(int(fit["parameters"]), "free parameter")
+    measures += f", entropy {fit['entropy']:.3f}" * (model.n_types > 1)
+    return {
+        "Model": f"{type(model).__name__}: {', '.join(size)}",
+        "Sample": f"{counted(panel.n_units, 'unit')}, {counted(panel.n_rows, 'observation')}, "
+        f"{result.initial_state} first state",
+        "Method": f"{method_name(result)}, {method.update.name} update, {method.m_step} M-step",
+        "Status": f"{status}, {result.seconds:.2f} s",
+        "Log-likelihood": f"{result.loglik:,.4f}",
+        "Fit": measures,
+    }
+
+
+def counted(count: int, noun: str) -> str:
+    """As in "1,610 units"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def number(value: float, digits: int = 4) -> str:
+    """Fixed decimals, unless those would hide the value. A missing one is blank."""
+    if math.isnan(value):
+        return ""
+    ordinary = value == 0 or 10.0**-digits <= abs(value) < 1e7
+    return f"{value:.{digits}f}" if ordinary else f"{value:.{max(1, digits - 2)}e}"

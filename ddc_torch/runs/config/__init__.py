@@ -1,0 +1,1 @@
+"""From a Hydra config to the objects that it names."""

@@ -1,0 +1,130 @@
+"""The targets of the `data` group. Each takes the model's factory, and returns model and panel."""
+
+import json
+import zipfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors.torch
+from filelock import FileLock
+
+from ddc_torch.data.columns import find_column, integers, reject
+from ddc_torch.data.files import read_matrix, read_table
+from ddc_torch.data.panel import Panel
+from ddc_torch.data.simulate import simulate
+from ddc_torch.equations.solve import ModelSolution, solve
+from ddc_torch.errors import FileError, ModelError, PanelError
+from ddc_torch.models import LinearModel, Model
+from ddc_torch.results.storage import write_atomically
+from ddc_torch.runs.folder.identity import model_digest
+
+Factory = Callable[..., Model]
+
+
+def simulated(
+    factory: Factory,
+    n_units: int,
+    n_periods: int,
+    seed: int = 0,
+    cache: str | None = None,
+    **options: Any,
+) -> tuple[Model, Panel]:
+    """A panel from the θ that the model holds. Further arguments go to `simulate`."""
+    model = _built(factory)
+    ergodic = options.get("first_states") is None
+    solution = model if cache is None else _cached_solution(model, Path(cache), ergodic)
+    return model, simulate(solution, n_units, n_periods, seed, **options)
+
+
+def table(
+    factory: Factory,
+    path: str,
+    unit: str,
+    time: str,
+    state: Any,
+    action: Any,
+    covariates: Sequence[str] = (),
+    snap: Sequence[str] = (),
+    **reading: Any,
+) -> tuple[Model, Panel]:
+    """A user's file. Further arguments go to `read_table`."""
+    model, columns = _built(factory), {"unit": unit, "time": time, "state": state, "action": action}
+    options: Any = {"covariates": covariates, "model": model, "snap": snap}
+    return model, Panel.from_file(path, **columns, **options, **reading)
+
+
+def bus_engine(
+    factory: Factory, path: str, groups: Sequence[int] | int, **reading: Any
+) -> tuple[Model, Panel]:
+    """The in-sample rows of some bus groups, with the mileage increments of those rows."""
+    frame = read_table(path, **reading)
+    wanted = list(groups) if isinstance(groups, list | tuple) else [groups]
+    group = integers(find_column(frame, "group"))
+    present = np.unique(group).tolist()
+    if not wanted or any(number not in present for number in wanted):
+        raise PanelError(f"data.groups is {wanted}, but {path} has groups {present}. List some.")
+    frame = frame[np.isin(group, wanted) & (integers(find_column(frame, "in_sample")) == 1)]
+    panel = Panel.from_frame(frame, unit="bus_id", time="period", state="state", action="replace")
+    column = find_column(frame, "increment")
+    rises = integers(column)
+    reject(column, rises < 0, "but mileage cannot fall", "Correct it, or set in_sample to 0.")
+    return _built(factory, increments=np.bincount(rises) / len(rises)), panel
+
+
+def club_stores(
+    factory: Factory, path: str, transitions: str, **reading: Any
+) -> tuple[Model, Panel]:
+    """The counties' file, and the counts of moves between market sizes."""
+    model = _built(factory, size_transition=read_matrix(transitions))
+    firms = range(1, model.n_players + 1)
+    state = {"size": "pop", "lag": [f"lactive{firm}" for firm in firms]}
+    actions = [f"active{firm}" for firm in firms]
+    return table(lambda: model, path, "market", "year", state, actions, **reading)
+
+
+def linear_model(path: str, **options: Any) -> LinearModel:
+    """The arguments of `LinearModel` from a JSON or NPZ file. Those given here come first."""
+    try:
+        if zipfile.is_zipfile(path):
+            with np.load(path, allow_pickle=False) as file:
+                stored = {key: file[key] if file[key].ndim else file[key].item() for key in file}
+        else:
+            stored = dict(json.loads(Path(path).read_bytes()))
+    except (OSError, ValueError, TypeError, zipfile.BadZipFile) as error:
+        raise FileError(f"Cannot read {path}: {error}. Give a JSON or NPZ file.") from error
+    known = ("features", "transitions", "beta", "names", "actions", "available", "theta", "pi")
+    arguments = {key: stored[key] for key in known if key in stored}
+    arguments |= {key: value for key, value in options.items() if value is not None}
+    if missing := [key for key in known[:3] if key not in arguments]:
+        raise FileError(f"{path} holds no {missing[0]!r}. It needs features, transitions and beta.")
+    return LinearModel(**arguments)
+
+
+def _built(factory: Factory, **from_data: Any) -> Model:
+    # What the user set under `model` is not replaced by what the data suggest.
+    given = getattr(factory, "keywords", {})
+    model = factory(**{key: value for key, value in from_data.items() if given.get(key) is None})
+    if not isinstance(model, Model):
+        raise ModelError(f"model._target_ returned a {type(model).__name__}. Return a ddc.Model.")
+    return model
+
+
+def _cached_solution(model: Model, folder: Path, ergodic: bool) -> ModelSolution:
+    """The first job to ask solves the model. The others wait, and read that solution."""
+    folder.mkdir(parents=True, exist_ok=True)
+    path = folder / f"{model_digest(model)}{'' if ergodic else '-values'}.safetensors"
+    with FileLock(path.with_suffix(".lock")):
+        try:
+            stored = safetensors.torch.load(path.read_bytes())
+        except (FileNotFoundError, safetensors.SafetensorError):
+            found = solve(model)
+            stored = {"values": found.grid_values.contiguous()}
+            stored["residual"] = found.grid_values.new_tensor(found.residual)
+            stored |= {"ergodic": found.ergodic} if ergodic else {}
+            write_atomically(path, safetensors.torch.save(stored))
+    solution = ModelSolution(model, stored["values"], float(stored["residual"]))
+    if ergodic:
+        vars(solution)["ergodic"] = stored["ergodic"]
+    return solution

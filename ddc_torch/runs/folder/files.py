@@ -1,0 +1,86 @@
+"""A run's config, its checkpoint, and its JSON files."""
+
+import io
+import json
+import math
+import pickle
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+from omegaconf import OmegaConf
+
+from ddc_torch.errors import FileError
+from ddc_torch.results.storage import write_atomically
+
+FORMAT_VERSION = 1
+CHECKPOINT = "last.ckpt"
+SAVED_RESULT = "result.ddc"
+
+
+def write_config(folder: Path, settings: dict[str, Any]) -> None:
+    """The resolved config."""
+    write_atomically(folder / "config.yaml", OmegaConf.to_yaml(settings))
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    """Strict JSON with a format version. A number that is not finite becomes null."""
+    versioned = {"format_version": FORMAT_VERSION} | _finite(content)
+    write_atomically(path, json.dumps(versioned, indent=1, allow_nan=False) + "\n")
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """What `write_json` wrote."""
+    try:
+        return _versioned(json.loads(path.read_bytes()), path)
+    except ValueError as error:
+        raise damaged(path) from error
+
+
+def save_checkpoint(folder: Path, content: dict[str, Any]) -> None:
+    """`content` holds only tensors and plain containers."""
+    buffer = io.BytesIO()
+    torch.save({"format_version": FORMAT_VERSION} | content, buffer)
+    write_atomically(folder / CHECKPOINT, buffer.getvalue())
+
+
+def load_checkpoint(folder: Path, device: torch.device) -> dict[str, Any] | None:
+    """The last checkpoint, if there is one. Loading it runs no code."""
+    path = folder / CHECKPOINT
+    if not path.exists():
+        return None
+    try:
+        # torch does not verify the checksums that it writes.
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip() is not None:
+                raise damaged(path)
+        return _versioned(torch.load(path, map_location=device, weights_only=True), path)
+    except (zipfile.BadZipFile, RuntimeError, pickle.UnpicklingError, EOFError) as error:
+        raise damaged(path) from error
+
+
+def _versioned(content: Any, path: Path) -> dict[str, Any]:
+    if not isinstance(content, dict) or not isinstance(content.get("format_version"), int):
+        raise damaged(path)
+    if content["format_version"] > FORMAT_VERSION:
+        raise FileError(
+            f"{path} has format {content['format_version']}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade ddc-torch, or choose another output=."
+        )
+    return content
+
+
+def damaged(path: Path) -> FileError:
+    """The error for a file that cannot be used."""
+    return FileError(
+        f"{path} is cut short, damaged, or not written by ddc-torch. Delete it to compute it again."
+    )
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,73 @@
+"""Whether two runs have the same settings, the same model and the same data."""
+
+import hashlib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ddc_torch.data.panel import Panel
+from ddc_torch.errors import FileError
+from ddc_torch.models import Model
+from ddc_torch.moved import present_name
+from ddc_torch.runs.folder.files import damaged
+
+LATER_KEYS: dict[str, Any] = {}
+"""Keys that some release lacks, each with the value at which a run is as it was without it."""
+
+
+def comparable(settings: dict[str, Any]) -> dict[str, str]:
+    """Settings in a form that is the same whichever release wrote them down."""
+    return {
+        key: present_name(str(value))
+        for key, value in settings.items()
+        if value is not None and str(value) != str(LATER_KEYS.get(key))
+    }
+
+
+def require_same(path: Path, saved: dict[str, Any], identity: dict[str, Any]) -> None:
+    """Refuse to go on from a file that other settings, another model or other data made."""
+    if not isinstance(saved.get("identity"), dict):
+        raise damaged(path)
+    before, now = comparable(saved["identity"]["settings"]), comparable(identity["settings"])
+    changes = [
+        f"{key} was {before.get(key)} and is now {now.get(key)}"
+        for key in sorted({*before, *now})
+        if before.get(key) != now.get(key)
+    ]
+    if changes:
+        cause = f"other settings: {'; '.join(changes)}"
+    elif saved["identity"].get("panel") != identity.get("panel"):
+        cause = "other data: the observations differ"
+    elif saved["identity"].get("model") != identity.get("model"):
+        cause = "another model: its transitions or its utility differ"
+    else:
+        return
+    raise FileError(f"{path} was made with {cause}. Undo the change, or choose another output=.")
+
+
+@torch.no_grad()
+def model_digest(model: Model) -> str:
+    """Of what a model computes, so that an edit to a user's own code changes it."""
+    tensors = [*model.parameters(), *model.buffers()]
+    if not model.is_linear:
+        tensors += [part for part in model.flow(model.origin[None]) if part is not None]
+    facts = (model.beta, model.names, model.actions, model.space.signature, model.constraints)
+    return _digest(repr(facts), tensors)
+
+
+def panel_digest(panel: Panel) -> str:
+    """Of the observations, whatever file and row order they came in."""
+    columns = [panel.unit, panel.time, panel.state, panel.action]
+    names = repr((list(panel.exact), list(panel.covariates)))
+    return _digest(names, [*columns, *panel.exact.values(), *panel.covariates.values()])
+
+
+def _digest(text: str, tensors: Iterable[Tensor]) -> str:
+    digest = hashlib.sha256(text.encode())
+    for tensor in tensors:
+        digest.update(repr(tuple(tensor.shape)).encode())
+        digest.update(tensor.detach().cpu().numpy().tobytes())
+    return digest.hexdigest()[:32]

@@ -1,0 +1,119 @@
+"""The default task: one estimate, with everything that it leaves in the run's directory."""
+
+import inspect
+import sys
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig
+
+from ddc_torch.data.panel import Panel
+from ddc_torch.errors import DDCError, OptionError
+from ddc_torch.inference.covariance import KINDS
+from ddc_torch.models import Model
+from ddc_torch.parts.arguments import find_name
+from ddc_torch.results.reports.table import method_name
+from ddc_torch.results.result import Result
+from ddc_torch.results.storage import write_atomically
+from ddc_torch.runs.config import settings
+from ddc_torch.runs.folder import files, outcome
+from ddc_torch.runs.folder.identity import model_digest, panel_digest, require_same
+
+
+def run(config: DictConfig, folder: Path) -> None:
+    """Estimate the configured model, unless `folder` already holds that estimate."""
+    model, panel = settings.load_data(config)
+    found = _earlier(folder, _identity(config, model, panel))
+    same_errors = found is not None and found["standard_error_kind"] == error_kind(config)
+    if same_errors and (folder / "summary.txt").exists():
+        _announce(config, folder, "finished earlier: ")
+    else:
+        estimate(config, folder, model, panel)
+
+
+def estimate(config: DictConfig, folder: Path, model: Model, panel: Panel) -> Result:
+    """Train or resume as the config says, write the run's files, and print the summary.
+
+    This is the part that another task reuses.
+    """
+    kind, options = error_kind(config), settings.estimator_options(config)
+    # Lightning takes seconds to import, which a mistake above or a finished job need not wait for.
+    from ddc_torch.runs.trainers.recorder import Recorder
+
+    train, identity = settings.factory(config, "trainer"), _identity(config, model, panel)
+    arguments = dict(train.keywords)
+    folder.mkdir(parents=True, exist_ok=True)
+    _earlier(folder, identity)
+    with closing(Recorder(folder, identity, arguments.pop("accelerator", "cpu"))) as recorder:
+        with settings.building("trainer"):
+            inspect.signature(train.func).bind(model, panel, options, recorder, **arguments)
+        files.write_config(folder, settings.plain(config))
+        if settings.sweep_folder() is None:
+            resumed = f", resumed after step {recorder.steps}" * (recorder.state is not None)
+            print(f"Run directory: {folder}{resumed}\n", flush=True)
+        recorder.adopt(options["init"])
+        result: Result = train.func(
+            model.to(recorder.device), panel, options, recorder, **arguments
+        )
+        found, summary = outcome.numbers(result, kind), result.summary(kind)
+        final = {key: float(found[key]) for key in ("loglik", "converged", "iterations", "seconds")}
+        if panel.true_types is not None:
+            found["truth"] = outcome.truth(result, model)
+            final["squared_error"] = found["truth"]["squared_error"]
+            summary += "\n\n" + outcome.beside_truth(result, found["truth"])
+        # TensorBoard opens with the first few columns by name, and a capital sorts first.
+        method = {"Method": method_name(result)}
+        recorder.describe(method | settings.flat(settings.plain(config)), final)
+    write_atomically(folder / "summary.txt", summary + "\n")
+    try:
+        result.save(folder / files.SAVED_RESULT)
+    except DDCError as error:
+        print(f"{files.SAVED_RESULT} was not written. {error}", file=sys.stderr)
+    # Last, because it marks the run as finished.
+    files.write_json(folder / "result.json", found | {"identity": identity})
+    _announce(config, folder, "")
+    return result
+
+
+def error_kind(config: DictConfig) -> str | None:
+    """The kind of standard errors, checked before any work is done."""
+    kind = config.standard_errors
+    if kind is None or kind is False:
+        return None
+    kind = "sandwich" if kind is True else kind
+    find_name(kind, KINDS, "kind of standard_errors", OptionError)
+    return str(kind)
+
+
+def _identity(config: DictConfig, model: Model, panel: Panel) -> dict[str, Any]:
+    chosen = settings.identifying(config)
+    # Other standard errors are of the same estimate.
+    chosen.pop("standard_errors", None)
+    return {
+        "settings": chosen,
+        "model": model_digest(model),
+        "panel": panel_digest(panel),
+    }
+
+
+def _earlier(folder: Path, identity: dict[str, Any]) -> dict[str, Any] | None:
+    """The result that `folder` holds. Another run's is refused, and so never overwritten."""
+    path = folder / "result.json"
+    if not path.exists():
+        return None
+    found = files.read_json(path)
+    require_same(path, found, identity)
+    return found
+
+
+def _announce(config: DictConfig, folder: Path, prefix: str) -> None:
+    found, by_design = files.read_json(folder / "result.json"), config.estimator.steps is not None
+    if settings.sweep_folder() is not None:
+        print(f"{folder}: {prefix}{outcome.status(found, by_design)}", flush=True)
+        return
+    if prefix:
+        print(f"Run directory: {folder}, finished earlier\n")
+    print((folder / "summary.txt").read_text(encoding="utf-8"), end="", flush=True)
+    if not (found["converged"] or by_design):
+        print("\nThe run DID NOT CONVERGE. Do not use these estimates.", file=sys.stderr)

@@ -1,0 +1,1 @@
+"""Estimation under Lightning, with TensorBoard and checkpoints."""

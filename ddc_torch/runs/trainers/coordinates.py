@@ -1,0 +1,58 @@
+"""Coordinates in which one learning rate suits every model, whatever the units of its features."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ddc_torch.estimation.m_step import Curvature, free_directions
+from ddc_torch.estimation.problem import Problem
+from ddc_torch.estimation.starts.pooled import fit_pooled
+from ddc_torch.likelihood import Mixture
+
+_LEAST_INFORMATION = 1e-3
+"""Relative to a coordinate's own. It keeps steps finite where the start knows nothing."""
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """(θ, type logits) = origin + axes · u, where a unit's information in u is the identity."""
+
+    origin: Tensor
+    """(types, d + 1 + covariates)"""
+    axes: Tensor
+    low: Tensor
+    high: Tensor
+    """The bounds of u."""
+    d: int
+
+    @staticmethod
+    @torch.no_grad()
+    def around(problem: Problem, theta: Tensor, logits: Tensor) -> "Coordinates":
+        """Scaled by the information of the pooled design at this point."""
+        constraints, moments = problem.model.constraints, fit_pooled(problem).moments
+        mixture = Mixture(problem.sample, moments.design.values(theta), logits)
+        complete = Curvature.of(moments, mixture).complete / problem.panel.n_units
+        axes = free_directions(constraints, theta, logits)
+        own = (axes.T @ complete @ axes).diagonal()
+        axes = axes / own.clamp_min(1e-12).sqrt()
+        origin = torch.cat([theta, logits], 1)
+        endless = origin.new_full(axes.shape[1:], torch.inf)
+        if not constraints.bounds:
+            sizes, rotation = torch.linalg.eigh(axes.T @ complete @ axes)
+            axes = axes @ rotation / sizes.clamp_min(_LEAST_INFORMATION).sqrt()
+            return Coordinates(origin, axes, -endless, endless, theta.shape[1])
+        # Without the rotation, a bound on θ is a bound on one coordinate.
+        length, place = axes.max(0)
+        limits = []
+        for limit, sign in zip(constraints.limits(theta), (-1, 1), strict=True):
+            table = torch.cat(
+                [limit.expand_as(theta), torch.full_like(logits, sign * torch.inf)], 1
+            )
+            limits.append((table - origin).flatten()[place] / length)
+        return Coordinates(origin, axes, limits[0], limits[1], theta.shape[1])
+
+    def point(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """θ and the type logits."""
+        table = self.origin + (self.axes @ u).view_as(self.origin)
+        return table[:, : self.d], table[:, self.d :]

@@ -1,0 +1,43 @@
+"""`trainer=em`: Lightning drives the outer steps of `estimate`."""
+
+import itertools
+import time
+from typing import Any
+
+import lightning
+
+from ddc_torch import api
+from ddc_torch.data.panel import Panel
+from ddc_torch.estimation.job import Job
+from ddc_torch.models import Model
+from ddc_torch.results.result import Result
+from ddc_torch.runs.trainers.recorder import Recorder
+
+
+def train(model: Model, panel: Panel, options: dict[str, Any], recorder: Recorder) -> Result:
+    """`options` are those of `estimate`."""
+    with recorder.timed():
+        job = api.prepare(model, panel, **options)
+    if recorder.state is not None:
+        job.load_state_dict(recorder.state)
+    if not job.done:
+        recorder.fit(_OuterSteps(job, recorder), itertools.count())
+    return api.conclude(job, time.perf_counter() - recorder.seconds)
+
+
+class _OuterSteps(lightning.LightningModule):
+    """One training step is one outer step, on the whole panel."""
+
+    def __init__(self, job: Job, recorder: Recorder) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.job, self.recorder = job, recorder
+
+    def configure_optimizers(self) -> None:
+        return None
+
+    def training_step(self, _: int) -> None:
+        with self.recorder.timed():
+            row = self.job.advance()
+        self.recorder.record(row, self.job.state_dict, last=self.job.done)
+        self.trainer.should_stop = self.job.done
