@@ -10,16 +10,14 @@ from ddc_torch.data.checks import impossible_moves
 from ddc_torch.data.findings import Report
 from ddc_torch.data.panel import Panel
 from ddc_torch.equations import Equation
-from ddc_torch.errors import ConvergenceWarning, DegenerateFitWarning, warn
-from ddc_torch.estimation.degenerate import degeneracies
 from ddc_torch.estimation.job import Job
 from ddc_torch.estimation.method.options import choose_method
 from ddc_torch.estimation.method.updates import Update
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.progress import Progress
-from ddc_torch.estimation.run import MEASURES
 from ddc_torch.estimation.search import plan
-from ddc_torch.models import Model
+from ddc_torch.models import Model, require_model
+from ddc_torch.results.conclusion import announced, job_result
 from ddc_torch.results.result import Result
 from ddc_torch.solvers import Solver
 
@@ -60,7 +58,9 @@ def estimate(
         q: The solver's steps in each outer iteration, or `math.inf` for a full solve. "auto"
             begins low and doubles when progress stalls, wherever q changes only the time.
         initial_state: "stationary" takes each unit's first state as a draw from its type's
-            ergodic distribution. "conditional" takes it as given, which suits most real panels.
+            ergodic distribution. As in the paper, θ does not maximise that density; with
+            "stationary_ml" it does. "conditional" takes the first state as given and as saying
+            nothing of the type, and "correlated" lets the types' logits be linear in it.
         tol: The run has converged once θ, π, P and (relatively) Y change by less, and the
             equation's residual is as small.
         max_iter: The most outer iterations from one start.
@@ -87,6 +87,7 @@ def estimate(
         ConvergenceWarning: If the tolerance was not met, or an unfinished run stood higher.
         DegenerateFitWarning: For an empty type, types that the data cannot tell apart, or a
             parameter with no finite estimate. `result.warnings` keeps the messages.
+        DataWarning: If the first states clearly contradict `initial_state`.
 
     Raises:
         DDCError: If the model, the panel and the options do not fit together.
@@ -113,32 +114,16 @@ def prepare(
     **method_options: Any,
 ) -> Job:
     """The first half of `estimate`: checks, the choice of method, and the starts."""
-    problem = Problem(model, panel, initial_state)
+    require_model(model)
+    problem = Problem(model.for_panel(panel, initial_state), panel, initial_state)
     if panel.grid is None:
         # A panel that was built with its model has been checked.
         Report("", tuple(impossible_moves(panel, model))).enforce()
-    method = choose_method(model, **method_options)
+    method = choose_method(model, **method_options, likelihood=problem.fits_first_state)
     choose_solver = method_options.get("solver", "auto") == "auto"
     return plan(problem, method, init, n_starts, seed, choose_solver=choose_solver)
 
 
 def conclude(job: Job, started: float) -> Result:
     """The last part of `estimate`. `started` is the `time.perf_counter()` of its beginning."""
-    fit, doubts = job.conclude(), []
-    if not fit.converged and fit.method.steps is None:
-        measure = max(MEASURES, key=fit.history[-1].__getitem__)
-        doubts.append(
-            f"The run did not converge: after {len(fit.history)} iterations {measure} is "
-            f"{fit.history[-1][measure]:.1e}, against a tolerance of {fit.method.tol:g}. Raise "
-            'max_iter or q, or try update="spectral"; for a game, equation="epl".'
-        )
-    if fit.converged and (unfinished := job.highest_unfinished()) > fit.mixture.loglik + 0.1:
-        doubts.append(
-            "A run that did not converge stopped at a log-likelihood of "
-            f"{unfinished:.2f}, above this estimate's. Raise max_iter or q."
-        )
-    messages = (*doubts, *degeneracies(fit))
-    for message in messages:
-        warn(message, ConvergenceWarning if message in doubts else DegenerateFitWarning)
-    seconds, notes = time.perf_counter() - started, tuple(job.notes)
-    return Result.from_fit(fit, seconds, warnings=messages, notes=notes, optima=job.optima())
+    return announced(job_result(job, started))

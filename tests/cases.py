@@ -66,3 +66,25 @@ def assert_close(actual, expected, atol):
         torch.as_tensor(x, dtype=torch.float64).detach() for x in (actual, expected)
     )
     torch.testing.assert_close(actual, expected, atol=atol, rtol=0)
+
+
+def machines(**options):
+    """Two types that replace early and late, so that a machine's age tells its type."""
+    features = {"wear": lambda x, a: -0.1 * x.age * a["keep"], "RC": lambda x, a: -a["replace"]}
+    age = ddc.states.Counter("age", 15, "replace", [0.4, 0.5, 0.1])
+    options = options or {"theta": [[0.3, 6], [0.8, 4]], "pi": [0.6, 0.4]}
+    return ddc.Model([age], ["keep", "replace"], features, beta=0.95, **options)
+
+
+FIRM = {
+    "profit": lambda x, a: a["active"] * x.z,
+    "fixed": lambda x, a: -a["active"],
+    "entry": lambda x, a: -a["active"] * (1 - x.lag),
+}
+
+
+def firms(features=FIRM, z=None, beta=0.9, **options):
+    """Firms that pay to enter."""
+    states = [ddc.states.LaggedAction("lag"), z or ddc.states.AR1("z", rho=0.6, n=5)]
+    options = options or {"theta": [[1.0, -0.5, 1.0], [0.4, 0.7, 2.0]], "pi": [0.6, 0.4]}
+    return ddc.Model(states, ["out", "active"], features, beta=beta, **options)

@@ -71,3 +71,15 @@ def best_response(ccp, payoff, transitions, beta):
             moves[profile[player]] += chance[:, None] * transitions[number]
         responses.append(solve(utility, moves, beta)[1])
     return np.array(responses)
+
+
+def gth(matrix):
+    """The stationary distribution by Grassmann, Taksar and Heyman. State 0 must be recurrent."""
+    a = np.array(matrix)
+    for k in range(len(a) - 1, 0, -1):
+        a[:k, k] /= a[k, :k].sum()
+        a[:k, :k] += np.outer(a[:k, k], a[k, :k])
+    p = np.ones(len(a), a.dtype)
+    for k in range(1, len(a)):
+        p[k] = p[:k] @ a[:k, k]
+    return p / p.sum()

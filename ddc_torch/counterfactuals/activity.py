@@ -11,7 +11,7 @@ from torch import Tensor
 from ddc_torch.counterfactuals.population import type_shares
 from ddc_torch.equations.solve import ModelSolution, solve
 from ddc_torch.errors import ConvergenceWarning, OptionError, warn
-from ddc_torch.estimation.estimate import Estimate
+from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.models import Model
 from ddc_torch.parts.arguments import find_name, positive_integer
 from ddc_torch.parts.states import Variable

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from ddc_torch.errors import OptionError
-from ddc_torch.estimation.estimate import Estimate
+from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.models import Model
 
 

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from ddc_torch.data import checks
-from ddc_torch.data.columns import codes, find_column, integers, numbers
+from ddc_torch.data.columns import codes, find_column, integers
+from ddc_torch.data.covariates import covariate_columns
 from ddc_torch.data.files import read_table
 from ddc_torch.data.findings import Finding, Report
 from ddc_torch.data.ids import unit_codes, warn_if_only_case_differs
@@ -20,6 +21,7 @@ from ddc_torch.data.variables import StateColumns, named_states, place_states, v
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.mismatches import require_match, require_players
+from ddc_torch.likelihood.shares import dummies, sources
 from ddc_torch.models import Model, require_model
 
 
@@ -66,7 +68,11 @@ class Panel(Observations):
             require_model(model)
             require_players(model, len(actions))
             variables = variable_columns(model, state)
-            covariates += [name for name in model.type_covariates if name not in covariates]
+            present = getattr(frame, "columns", ())
+            needed = [n if n in present else sources((n,)) for n in model.type_covariates]
+            covariates = list(
+                dict.fromkeys(covariates + [n for each in needed for n in _listed(each)])
+            )
             if snap and variables is None:
                 raise OptionError("snap does not apply to a column of state numbers. Leave it out.")
         roles = {"unit": unit, "time": time} | ({"state": state} if variables is None else {})
@@ -97,8 +103,14 @@ class Panel(Observations):
             grid=None if model is None else model.space.signature,
         )
         panel._check_periods(series["time"], order)
-        traits = {str(name): ordered(numbers(find_column(frame, name))) for name in covariates}
-        panel = replace(panel, covariates={n: panel._by_unit(n, v) for n, v in traits.items()})
+        traits: dict[str, Tensor] = {}
+        for name in covariates:
+            category = model is not None and bool(dummies(str(name), model.type_covariates))
+            for key, values in covariate_columns(
+                find_column(frame, name), str(name), category
+            ).items():
+                traits[key] = panel._by_unit(str(name), ordered(values))
+        panel = replace(panel, covariates=traits)
         if model is not None:
             if variables is not None:
                 snapped = _listed(model.space.names if snap is True else snap or ())

@@ -11,7 +11,7 @@ from torch import Tensor
 from ddc_torch.data.panel import Panel
 from ddc_torch.equations.solve import ModelSolution, solve
 from ddc_torch.errors import OptionError
-from ddc_torch.likelihood.shares import covariate_matrix, log_shares
+from ddc_torch.likelihood.shares import FIRST, dummies, first_variables, log_shares, sources
 from ddc_torch.limits import require_memory
 from ddc_torch.models import Model, require_model
 from ddc_torch.parts.arguments import as_float64, find_name, positive_integer, seeded
@@ -51,17 +51,21 @@ def simulate(
     model, rng = solution.model, seeded(seed)
     device = model.origin.device
 
-    traits = _covariates(model, {} if covariates is None else dict(covariates), n_units)
-    chances = log_shares(covariate_matrix(model, traits, n_units), model.type_logits()).exp().T
+    given = None if first_states is None else _first_states(model, first_states, n_units)
+    traits = _covariates(model, {} if covariates is None else dict(covariates), n_units, given)
+    columns = torch.stack(
+        [torch.ones(n_units, dtype=torch.float64, device="cpu"), *traits.values()], 1
+    )
+    chances = log_shares(columns.to(device), model.type_logits()).exp().T
     types = _draw(chances, rng)
-    if first_states is None:
+    if given is None:
         state = torch.zeros_like(types)
         chance = torch.from_numpy(rng.random(n_units)).to(device)
         for kind, cumulative in enumerate(solution.ergodic.cumsum(-1)):
             drawn = torch.searchsorted(cumulative, chance * cumulative[-1], right=True)
             state = torch.where(types == kind, drawn, state)
     else:
-        state = _first_states(model, first_states, n_units)
+        state = given
 
     ccp, states, actions = solution.beliefs.ccp.flatten(3), [], []
     for _ in range(n_periods):
@@ -76,7 +80,7 @@ def simulate(
         action=torch.stack(actions, 1).flatten(0, 1).cpu(),
         unit_ids=pd.RangeIndex(n_units, name="unit"),
         row_labels=pd.RangeIndex(n_units * n_periods),
-        covariates=traits,
+        covariates={name: v for name, v in traits.items() if not name.startswith(FIRST)},
         grid=model.space.signature,
         true_types=types.cpu(),
     )
@@ -89,7 +93,23 @@ def _draw(probabilities: Tensor, rng: np.random.Generator) -> Tensor:
     return (cumulative <= chance * cumulative[..., -1:]).sum(-1)
 
 
-def _covariates(model: Model, given: Mapping[str, Any], n_units: int) -> dict[str, Tensor]:
+def _covariates(
+    model: Model, given: dict[str, Any], n_units: int, first: Tensor | None
+) -> dict[str, Tensor]:
+    for name in sources(model.type_covariates):
+        if name in given and name not in model.type_covariates:
+            labels = np.asarray(given.pop(name)).astype(str)
+            given |= {
+                n: labels == n.partition("=")[2] for n in dummies(name, model.type_covariates)
+            }
+    if derived := [name for name in model.type_covariates if name.startswith(FIRST)]:
+        if first is None:
+            raise OptionError(
+                "The model's types depend on the first state, so it cannot be drawn from their "
+                "long run. Pass first_states, such as panel.state[panel.first_rows]."
+            )
+        variables = first_variables(model.space, first.cpu())
+        given = {name: variables[name] for name in derived} | given
     traits = {name: as_float64(given.get(name, []), name) for name in model.type_covariates}
     if len(given) != len(traits) or any(values.shape != (n_units,) for values in traits.values()):
         raise OptionError(

@@ -13,6 +13,7 @@ import pandas as pd
 from ddc_torch.data import columns
 from ddc_torch.data.columns import Floats, Ints, Mask, find_column, listing, reject
 from ddc_torch.data.ids import unit_codes
+from ddc_torch.data.sentinels import warn_of_missing_code
 from ddc_torch.data.times import periods
 from ddc_torch.errors import OptionError, PanelError, SizeError, warn
 
@@ -143,6 +144,7 @@ def fit_ar1(frame: pd.DataFrame, *, unit: str, time: str, column: str) -> AR1Fit
     """Pooled least squares of a column on its own lag. sigma² has n - 2 degrees of freedom."""
     now, following = _pairs(frame, unit, time)
     values = columns.numbers(find_column(frame, column))
+    warn_of_missing_code(values, f"column {column!r}")
     x, y, n = values[now], values[following], len(now)
     if n < 3:
         raise PanelError(f"an AR(1) needs 3 transitions, but column {column!r} has {n}. Add data.")

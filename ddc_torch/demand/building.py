@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from ddc_torch.data.columns import find_column, numbers
+from ddc_torch.data.columns import find_column
+from ddc_torch.data.covariates import covariate_columns
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.purchases import Purchases
 from ddc_torch.data.purchases.trips import constant_prices
 from ddc_torch.errors import OptionError, PanelError
+from ddc_torch.likelihood.shares import sources
 from ddc_torch.models import BrandChoice
 from ddc_torch.parts.arguments import find_name
 
@@ -30,7 +32,7 @@ def build(
     snap: bool = False,
     **options: Any,
 ) -> tuple[BrandChoice, Panel]:
-    """The model and the panel to estimate, with `initial_state="conditional"`.
+    """The model and the panel to estimate, with `initial_state="correlated"`.
 
     A household's first trip serves only as the lag.
 
@@ -55,6 +57,11 @@ def build(
     for name in wanted:
         find_name(name, list(purchases.attributes), "attribute", OptionError)
     bought = np.bincount(purchases.choice, minlength=len(purchases.brands))
+    if (purchases.prices.mean(0) > 0).all():
+        # Just below every price seen, so that it is below each brand's mean too.
+        options.setdefault(
+            "lowest_price", 0.99 * float(purchases.prices[purchases.prices > 0].min())
+        )
     model = BrandChoice(
         purchases.brands,
         fit_prices(purchases, prices),
@@ -124,7 +131,9 @@ def _panel(purchases: Purchases, model: BrandChoice, snap: bool) -> Panel:
     for name, values in (prices | others).items():
         grid = space.axis(name).values.numpy()
         positions[name] = np.searchsorted((grid[1:] + grid[:-1]) / 2, values)
-    traits = {name: find_column(purchases.households, name) for name in model.type_covariates}
+    traits: dict[str, np.ndarray] = {}
+    for name in sources(model.type_covariates):
+        traits |= covariate_columns(find_column(purchases.households, name), name)
     exact = others if snap else prices | others
     return Panel(
         unit=_tensor(purchases.unit[later]),
@@ -135,7 +144,7 @@ def _panel(purchases: Purchases, model: BrandChoice, snap: bool) -> Panel:
         row_labels=purchases.rows[later],
         columns={"unit": "household", "time": "trip", "action 0": "choice"},
         exact={name: _tensor(values) for name, values in exact.items()},
-        covariates={name: _tensor(numbers(column)) for name, column in traits.items()},
+        covariates={name: _tensor(column) for name, column in traits.items()},
         grid=space.signature,
     )
 

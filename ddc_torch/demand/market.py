@@ -14,6 +14,7 @@ from ddc_torch.errors import SolverError
 from ddc_torch.models import BrandChoice
 from ddc_torch.process.bellman import centred
 from ddc_torch.process.policy import Precisions, weigh
+from ddc_torch.process.ratios import Ratios
 from ddc_torch.solvers import FixedPointMap, Linear, Newton, Solution, solve_linear
 
 _TOL = 1e-11
@@ -90,11 +91,10 @@ class Market(FixedPointMap):
     def ergodic(self) -> Tensor:
         """The long-run distribution of (l, z)."""
         _require_mixing(self.choices)
-        # In units where the mean is 1, as the solver's tolerance is absolute for small entries.
-        ones, size = torch.ones_like(self._values), self._values.numel()
-        start = ones if self._near is None else size * self._near.ergodic.view_as(ones)
-        found = solve_linear(self._migration, ones, start, _TOL)
-        mass = _solved(found, "ergodic distribution").clamp_min(0).view(self._shape)
+        ratios, ones = self._ratios, torch.ones_like(self._values)
+        start = ones if self._near is None else self._near.ergodic.view_as(ones) / ratios.weights
+        found = _solved(solve_linear(ratios.linear, ones, start, _TOL), "ergodic distribution")
+        mass = (found.clamp_min(0) * ratios.weights).view(self._shape)
         return mass / mass.sum()
 
     @cached_property
@@ -114,12 +114,16 @@ class Market(FixedPointMap):
     @cached_property
     def ergodic_slopes(self) -> Tensor:
         """∂p*/∂θ."""
-        size = self._values.numel()
+        ratios, operator = self._ratios, self.model.dynamics.operator
         moved = self.choices.bought_slopes(self.ergodic, self._worth_slopes, self._eta_slopes)
-        forcing = self.model.dynamics.operator.adjoint(moved.flatten(1)[None].mul_(size))
-        start = None if self._near is None else size * self._near.ergodic_slopes.view_as(forcing)
-        found = solve_linear(self._migration, forcing, start, _SLOPE_TOL)
-        return _solved(found, "slopes")[0].unflatten(-1, self._shape).div_(size)
+        forcing = ratios.centred(operator.adjoint(moved.flatten(1)[None]).div_(ratios.weights))
+        start = (
+            None
+            if self._near is None
+            else self._near.ergodic_slopes.view_as(forcing) / ratios.weights
+        )
+        found = _solved(solve_linear(ratios.linear, forcing, start, _SLOPE_TOL), "slopes")
+        return found.mul_(ratios.weights)[0].unflatten(-1, self._shape)
 
     def shares(self, slopes: bool, today: Tensor | None = None) -> Tensor:
         """Brands' long-run shares, then their slopes if wanted: (1 [+ d], brands).
@@ -171,9 +175,13 @@ class Market(FixedPointMap):
     def _valuation(self, choices: Choices) -> Linear:
         return lambda change: centred(choices.mean(self._later(change))[:, :, None])
 
-    def _migration(self, mass: Tensor) -> Tensor:
-        bought = self.choices.bought(mass.unflatten(-1, self._shape)).flatten(-2)
-        return self.model.dynamics.operator.adjoint(bought).sub_(mass.mean(-1, keepdim=True))
+    @property
+    def _ratios(self) -> Ratios:
+        def push(mass: Tensor) -> Tensor:
+            bought = self.choices.bought(mass.unflatten(-1, self._shape))
+            return self.model.dynamics.operator.adjoint(bought.flatten(-2))
+
+        return Ratios(push, self.model.dynamics)
 
 
 def _fixed_features(model: BrandChoice) -> Tensor:

@@ -20,8 +20,9 @@ from ddc_torch.demand.findings import Finding, Group, Study
 from ddc_torch.demand.price_changes import price_change, price_terms
 from ddc_torch.demand.uncertainty import brand_model, check_errors
 from ddc_torch.errors import DDCWarning, IdentificationError, OptionError, SolverError, warn
+from ddc_torch.likelihood.first_state import INITIAL_STATES
 from ddc_torch.models import BrandChoice
-from ddc_torch.parts.arguments import positive_integer
+from ddc_torch.parts.arguments import find_name, positive_integer
 from ddc_torch.results.result import Result
 
 EVERYONE = "All households"
@@ -42,6 +43,7 @@ def study(
     n_draws: int = 100,
     seed: int = 0,
     estimator: Callable[..., Result] = estimate,
+    initial_state: str | None = None,
     **options: Any,
 ) -> Study:
     """Estimate, compute elasticities and a policy's effects, and write `directory`/report.md.
@@ -58,6 +60,7 @@ def study(
         errors, n_draws: As for `elasticities`.
         seed: For the starts and the draws.
         estimator: Called like `ddc.estimate`, as in `functools.partial(ddc.estimate, tol=1e-4)`.
+        initial_state: As for `estimate`. By default "conditional", or "stationary" with `design`.
 
     Further arguments, such as `beta`, go to `build`.
     """
@@ -68,6 +71,7 @@ def study(
     if benchmark is not None and benchmark not in counts:
         raise OptionError(f"benchmark is {benchmark!r}. Choose from the types studied, {counts}.")
     check_errors(errors, n_draws, seed)
+    find_name(initial_state or "conditional", INITIAL_STATES, "initial_state", OptionError)
     groups, shares = _groups(data, design, by, cuts, options)
     if not add and not multiply:
         multiply = {str(shares["trips"].idxmax()): 1.1}
@@ -76,7 +80,7 @@ def study(
     inference: dict[str, Any] = {"errors": errors, "n_draws": n_draws, "seed": seed}
     folder = prepare_directory(Path(directory))
 
-    first = "conditional" if design is None else "stationary"
+    first = initial_state or ("conditional" if design is None else "stationary")
     for group in groups:
         for count in counts:
             model = group.model.with_parameters(n_types=count)

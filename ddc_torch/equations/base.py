@@ -6,7 +6,7 @@ W_P + W·θ, centred at the current θ so that errors in the slopes multiply onl
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -17,7 +17,7 @@ from torch import Tensor
 from ddc_torch.errors import OptionError
 from ddc_torch.models import Model
 from ddc_torch.process.bellman import continuation
-from ddc_torch.process.policy import Policy
+from ddc_torch.process.policy import Policy, weigh
 from ddc_torch.solvers import AffineMap, FixedPointMap
 
 
@@ -125,7 +125,21 @@ class Equation(ABC):
 
     def shifted(self, model: Model, y: Tensor, change: Tensor) -> Tensor:
         """The level after a `change` of θ, to first order."""
+        return self._along(model, y, change).add_(y[:, :1])
+
+    def log_ccp_slopes(self, beliefs: Beliefs, theta: Tensor, y: Tensor) -> Iterator[Tensor]:
+        """∂ log P / ∂θ on the whole grid, one parameter at a time."""
+        model = beliefs.model
+        flows = [] if self.includes_flow else beliefs.flow_slopes(theta)
+        for k, unit in enumerate(torch.eye(theta.shape[1], dtype=theta.dtype, device=theta.device)):
+            values = self.read(beliefs, self._along(model, y, unit.expand_as(theta)))[:, 0]
+            for flow, weights in zip(flows, model.flow.loading[..., k].T, strict=False):
+                if bool(weights.any()):
+                    values = values + flow * weights[:, None, None, None]
+            yield values - weigh(beliefs.ccp, values)[:, :, None]
+
+    def _along(self, model: Model, y: Tensor, change: Tensor) -> Tensor:
         weights = (self.loading(model) @ change.T).permute(2, 0, 1)
         slopes = y[:, 1:].unflatten(-1, (model.n_players, -1))
         moved = [weights[:, None, j] @ slopes[:, :, j] for j in range(model.n_players)]
-        return torch.cat(moved, -1).add_(y[:, :1])
+        return torch.cat(moved, -1)

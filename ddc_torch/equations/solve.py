@@ -16,7 +16,8 @@ from ddc_torch.errors import OptionError, SolverError
 from ddc_torch.models import Model, require_model
 from ddc_torch.parts.arguments import as_float64, positive_integer, require_float64, seeded
 from ddc_torch.process.bellman import centred, surplus
-from ddc_torch.process.long_run import recurrent_states, stationary
+from ddc_torch.process.long_run import long_run
+from ddc_torch.process.recurrence import recurrent_states
 from ddc_torch.solvers import Newton
 
 
@@ -57,13 +58,7 @@ class ModelSolution:
         """The long-run distribution of the state, (types, states)."""
         remedy = "Choose the first states yourself: simulate takes them as first_states."
         recurrent = recurrent_states(self.model.uniform_policy(), remedy)
-        found = stationary(self.beliefs)
-        if not found.last_residual <= 1e-8:
-            raise SolverError(
-                f"The ergodic distribution stopped at a residual of {found.last_residual:.1e}: "
-                f"the state mixes too slowly at this θ. {remedy}"
-            )
-        return found.value.flatten(1) * recurrent
+        return long_run(self.beliefs, recurrent, remedy).mass.flatten(1) * recurrent
 
     @cached_property
     def shares(self) -> Tensor:

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ddc_torch.estimation.run import Fit
-from ddc_torch.likelihood import Mixture
+from ddc_torch.likelihood import Mixture, Term
+from ddc_torch.likelihood.shares import FIRST
 
 _EMPTY = 0.5
 """A type with fewer expected units is empty."""
@@ -33,15 +34,18 @@ def degeneracies(fit: Fit) -> list[str]:
 def _unbounded(fit: Fit, kinds: list[int]) -> list[str]:
     model, messages = fit.problem.model, []
     d = len(model.names)
+    # Only one type's linear logit is concave, so that a flat direction is straight to its end.
+    others_stand = fit.converged and model.is_linear and model.n_types * model.n_players == 1
     for kind in kinds:
         theta, flat = fit.state.theta[kind].tolist(), fit.flat[kind].tolist()
         held = [f"{n!r} (held at {v:.3g})" for n, v, f in zip(model.names, theta, flat) if f]  # noqa: B905
         if held:
             messages.append(
                 f"{f'Type {kind + 1} has' if model.n_types > 1 else 'There is'} no finite "
-                f"estimate of {', '.join(held)}: the likelihood is flat there, as when an action "
-                "is never or always taken. The other estimates stand. Bound, fix or share such "
-                "parameters with model.constrain."
+                f"estimate of {', '.join(held)}, or no single one: the likelihood is flat there, "
+                "as when an action is never or always taken, or the data identify only a "
+                f"combination. {'The other estimates stand. ' * others_stand}Bound, fix or share "
+                "such parameters with model.constrain."
             )
     effects = fit.flat[kinds, d + 1 :].any(0).tolist()
     names = [repr(name) for name, flat in zip(model.type_covariates, effects, strict=True) if flat]
@@ -49,6 +53,8 @@ def _unbounded(fit: Fit, kinds: list[int]) -> list[str]:
         messages.append(
             f"The effect of {', '.join(names)} on type has no finite estimate: it predicts a type "
             "perfectly, or is collinear with the other covariates. Drop or coarsen it."
+            + " To choose among the first state's variables, make them covariates of your own and "
+            'use initial_state="conditional".' * any(FIRST in name for name in names)
         )
     return messages
 
@@ -115,6 +121,5 @@ def _merged(mixture: Mixture, first: int, second: int) -> Mixture:
     logits = mixture.logits[rest]
     logits[first] = torch.lerp(mixture.logits[first], mixture.logits[second], weight)
     logits[first, 0] = torch.logaddexp(mixture.logits[first, 0], mixture.logits[second, 0])
-    return Mixture(
-        mixture.sample, average(mixture.log_ccp), logits, (*map(average, mixture.terms),)
-    )
+    terms = tuple(Term(average(term.log_density)) for term in mixture.terms)
+    return Mixture(mixture.sample, average(mixture.log_ccp), logits, terms)

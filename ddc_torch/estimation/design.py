@@ -43,6 +43,16 @@ def site_values(
     return choice_values(sample, theta, beliefs.flow, picked, equation.includes_flow)
 
 
+def spread(sample: Sample, slope: Tensor) -> Tensor:
+    """The cross products of one type's slopes, less their mean over the available actions."""
+    if sample.allowed is None:
+        centred = slope - slope.mean(1, keepdim=True)
+    else:
+        slope = slope * sample.allowed
+        centred = (slope - slope.sum(1, keepdim=True) / sample.allowed.sum(0)) * sample.allowed
+    return centred.flatten(1) @ centred.flatten(1).T
+
+
 def _flow_slopes(sample: Sample, beliefs: Beliefs, theta: Tensor) -> Tensor:
     """(types, slots, players, actions, sites)"""
     if sample.exact_flow is None:

@@ -1,49 +1,76 @@
-"""Refusal of features whose parameters no amount of data could tell apart."""
+"""Refusal of features whose parameters no amount of data could tell apart.
+
+It is judged on the choice values, future included. A feature that is the same for all of today's
+actions may matter through the future, and one that differs between them may cancel over time.
+"""
 
 import torch
 from torch import Tensor
 
 from ddc_torch.equations import VALUATION, Beliefs
 from ddc_torch.errors import IdentificationError
-from ddc_torch.estimation.design import build_design, static_design
+from ddc_torch.estimation.design import build_design, spread
+from ddc_torch.estimation.iterate import ROUGH
+from ddc_torch.estimation.m_step.metric import EXACTLY
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.likelihood import Design
+from ddc_torch.solvers.linear import DIRECT_SIZE
+
+_CANCELLED = 1e-16
+"""The share of a combination's variation that an accurate solve's error can account for."""
 
 
-def check_identified(problem: Problem, beliefs: Beliefs, theta: Tensor) -> None:
+def check_identified(
+    problem: Problem,
+    beliefs: Beliefs,
+    theta: Tensor,
+    y: Tensor | None = None,
+    design: Design | None = None,
+) -> None:
     """Raise if some change of a linear model's θ leaves every observed choice as likely.
 
-    `beliefs` and `theta` are those of one type.
+    `beliefs` and `theta` are those of one type. Their rough `design`, from `y`, often settles it.
     """
     model, sample = problem.model, problem.sample
-    if not model.is_linear or not _collinear(problem, static_design(sample, beliefs, theta)):
-        return
-    # A feature that is the same for all of today's actions may still matter through the future.
-    y = VALUATION.solved(beliefs, theta, 1e-12)
-    design = build_design(sample, VALUATION, beliefs, theta, y)
-    if names := _collinear(problem, design):
-        fault = "are collinear" if len(names) > 1 else "never favours one action over another"
-        raise IdentificationError(
-            f"In the observed states, feature{'s' if len(names) > 1 else ''} "
-            f"{', '.join(map(repr, names))} {fault}, so the data cannot determine θ. Drop one, "
-            f"or fix it with model.constrain(fixed={{{names[-1]!r}: 0}})."
-        )
-
-
-def _collinear(problem: Problem, design: Design) -> list[str]:
-    """The parameters in a combination whose slope is the same for all available actions."""
-    model, sample = problem.model, problem.sample
     free = [k for k, name in enumerate(model.names) if name not in model.constraints.fixed]
-    if not free:
-        return []
-    slope = design.slope[0, free]
-    allowed = torch.ones_like(slope[0]) if sample.allowed is None else sample.allowed.to(slope)
-    slope = slope * allowed
-    spread = (slope - slope.sum(1, keepdim=True) / allowed.sum(0)).mul_(allowed).flatten(1)
-    size = spread.norm(dim=1)
-    vanishes = size <= 1e-9 * slope.flatten(1).norm(dim=1)
-    if bool(vanishes.any()):
-        return [model.names[free[int(vanishes.nonzero()[0])]]]
-    values, vectors = torch.linalg.eigh(spread @ spread.T / size / size[:, None])
-    involved = vectors[:, values < 1e-13].square().sum(1) > 1e-8
-    return [model.names[k] for k, bad in zip(free, involved.tolist(), strict=True) if bad]
+    if not model.is_linear or not free:
+        return
+    direct = model.n_states * model.n_players <= DIRECT_SIZE
+    for tol in (ROUGH, 1e-5, 1e-12):
+        if design is None or tol < ROUGH:
+            y = VALUATION.solved(beliefs, theta, tol, y)
+            design = build_design(sample, VALUATION, beliefs, theta, y)
+        gram = _variation(problem, design, free)
+        # What the solve's error cannot account for is there.
+        if float(torch.linalg.eigvalsh(gram)[0]) > max(10 * tol**2, 1e-9):
+            return
+        if direct:
+            break
+    lost = gram.diagonal() < _CANCELLED
+    size = gram.diagonal().clamp_min(_CANCELLED).sqrt()
+    values, vectors = torch.linalg.eigh(gram / size / size[:, None])
+    flat = (values < EXACTLY) | (values < _CANCELLED * (vectors / size[:, None]).square().sum(0))
+    involved = lost | (vectors[:, flat].square().sum(1) > 1e-12)
+    if names := [model.names[k] for k, bad in zip(free, involved.tolist(), strict=True) if bad]:
+        raise IdentificationError(_message(names, bool(lost.sum() == len(names))))
+
+
+def _variation(problem: Problem, design: Design, free: list[int]) -> Tensor:
+    """The slopes' spread over actions against the size of their parts."""
+    whole, today = design.slope[0, free], problem.static.slope[0, free]
+    size = (whole.square() + today.square()).sum((1, 2)).sqrt().clamp_min(1e-150)
+    return spread(problem.sample, whole) / size / size[:, None]
+
+
+def _message(names: list[str], each_alone: bool) -> str:
+    listed = f"feature{'s' * (len(names) > 1)} {', '.join(map(repr, names))}"
+    fault = "are collinear"
+    if each_alone or len(names) == 1:
+        fault = f"never favour{'s' * (len(names) == 1)} one action over another"
+    return (
+        f"In the observed states, {listed} {fault} once the future is counted, so the data cannot "
+        "determine θ. "
+        + "If that is only nearly so, as for a year and its square, centre the variable first. "
+        * (len(names) > 1)
+        + f"You can drop one, or fix it with model.constrain(fixed={{{names[-1]!r}: 0}})."
+    )

@@ -11,7 +11,7 @@ from ddc_torch.equations import Beliefs, PolicyValuation
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.likelihood import join_types
-from ddc_torch.process.long_run import stationary
+from ddc_torch.process.long_run import towards_long_run
 from ddc_torch.solvers import Newton, solve_linear
 
 ROUGH = 3e-3
@@ -35,6 +35,8 @@ class State:
     """The last Λ − P, for an update that remembers it."""
     weights: Tensor | None = None
     """The last update's α."""
+    damping: Tensor | None = None
+    """In a run that has begun to cycle, what the damped M-step remembers."""
 
     def of_types(self, types: slice | Tensor) -> "State":
         """Some of the types, or all in another order."""
@@ -80,8 +82,8 @@ def first_iterate(problem: Problem, method: Method, guess: Guess, tol: float = R
             y = torch.cat([level, y[:, 1:]], 1)
         ys.append(y)
         log_ccps.append(beliefs.log_ccp)
-        # With one type the first state's density only adds a constant.
-        if problem.stationary and len(guess.theta) > 1:
-            masses.append(stationary(beliefs, tol=0.1 * tol).value)
+        if problem.needs_long_run:
+            wanted = problem.sample.first_states
+            masses.append(towards_long_run(beliefs, wanted, None, math.inf, 0.1 * tol).value)
     state = State(guess.theta, guess.logits, join_types(ys), join_types(log_ccps))
     return replace(state, ergodic=join_types(masses)) if masses else state

@@ -6,11 +6,22 @@ from typing import Any
 
 import pandas as pd
 
-from ddc_torch.estimation.iterate import State
+from ddc_torch.equations.solve import solve
+from ddc_torch.errors import DDCError
+from ddc_torch.estimation.iterate import Guess, State, first_iterate
+from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.method.options import likelihood_method
+from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import Fit, Run
 
 _CATCH_UP = 30
 """A run is dropped if this many steps like its last would leave it behind a converged one."""
+_LOST = 25.0
+"""A consistent estimate is never this far below a log-likelihood that its run passed through."""
+_BEHIND = 2.0
+"""A run that fell that far, or ran off, has found its way only if it ends nearer than this."""
+_RAN_OFF = 10.0
+"""A change of θ that moves a typical choice value by so much."""
 
 
 @dataclass(frozen=True)
@@ -30,21 +41,57 @@ class Job:
     origins: list[Origin] = field(default_factory=list)
     """One for each run, and then those of the optima that were only screened."""
     notes: list[str] = field(default_factory=list)
-    _fits: dict[int, tuple[int, Fit]] = field(default_factory=dict, init=False, repr=False)
+    may_maximise: bool = False
+    """Whether a run of maximum likelihood follows, if the paper's iteration loses its optimum."""
+    _fits: dict[int, tuple[int, Fit | DDCError]] = field(
+        default_factory=dict, init=False, repr=False
+    )
 
     @property
     def done(self) -> bool:
         """Whether every run has stopped."""
-        return all(run.done or self._dropped(run) for run in self.runs)
+        stopped = all(run.done or self._dropped(run) for run in self.runs)
+        return stopped and not (self.may_maximise and self.lost() and not self._maximised)
+
+    def lost(self) -> float:
+        """How far the best fixed point lies below where the runs passed, if that is too far.
+
+        With the first state's density held fixed, a short panel's equations may have no solution
+        near the likelihood's maximum. The iteration then drifts past it, to a degenerate one.
+        """
+        own = [run for run in self.runs if run.problem is self.runs[0].problem and run.history]
+        problem = self.runs[0].problem
+        if problem.initial_state != "stationary" or not problem.needs_long_run or not own:
+            return 0.0
+        ends = [run for run in own if run.converged] or own
+        best = max(_height(run.history[-1]["loglik"]) for run in ends)
+        gap = max(run.highest for run in own) - best
+        heights = [[_height(row["loglik"]) for row in run.history] for run in own]
+        fall = max(max(after) - min(after[after.index(max(after)) :]) for after in heights)
+        if not gap > _BEHIND or any(run.peak is None for run in own):
+            return 0.0
+        return gap if max(gap, fall) > _LOST or min(map(_travelled, ends)) > _RAN_OFF else 0.0
 
     def advance(self) -> dict[str, float]:
         """One outer step of the first unfinished run. "start" is that run's number, from 1."""
+        if all(run.done or self._dropped(run) for run in self.runs):
+            self.origins.insert(len(self.runs), Origin(starts=0))
+            self.runs.append(self._maximising(max(self.runs, key=lambda run: run.highest)))
         number = next(k for k, run in enumerate(self.runs) if not (run.done or self._dropped(run)))
         return self.runs[number].advance() | {"start": float(number + 1)}
 
-    def conclude(self) -> Fit:
-        """The highest of the converged runs, or of all if none has converged."""
-        fits = [self._fit(k) for k, run in enumerate(self.runs) if not self._dropped(run)]
+    def conclude(self, as_asked: bool = False) -> Fit:
+        """The highest of the converged runs, or of all if none has converged.
+
+        `as_asked` leaves out a run of maximum likelihood that was added.
+        """
+        runs = [(k, run) for k, run in enumerate(self.runs) if not self._dropped(run)]
+        ends = [
+            self._fit(k) for k, run in runs if run.problem is self.runs[0].problem or not as_asked
+        ]
+        fits = [end for end in ends if isinstance(end, Fit)]
+        if not fits:
+            raise next(end for end in ends if isinstance(end, DDCError))
         return max(fits, key=lambda fit: (fit.converged, _height(fit.mixture.loglik)))
 
     def finish(self) -> Fit:
@@ -74,7 +121,7 @@ class Job:
             else:
                 rows.append({"loglik": loglik, **vars(origin), "status": status})
         rows.sort(key=lambda row: (row["status"] != "converged", -_height(row["loglik"])))
-        # The screening leaves out the first state, so only its differences compare with loglik.
+        # The screening's likelihood is approximate, so only its differences compare with loglik.
         shift = self._outcome(0)[0] - max((row["screened"] for row in rows), key=_height)
         table = {key: [row[key] for row in rows] for key in ("loglik", "starts", "moves", "status")}
         return pd.DataFrame(table | {"screened": [row["screened"] + shift for row in rows]})
@@ -84,6 +131,7 @@ class Job:
         return {
             "runs": [
                 {"state": vars(r.state), "history": [*r.history], "flat": r.flat, "q": r.method.q}
+                | {"peak": r.peak, "maximises": r.problem is not self.runs[0].problem}
                 for r in self.runs
             ],
             "origins": [dict(vars(origin)) for origin in self.origins],
@@ -93,23 +141,41 @@ class Job:
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         """Go on from `state_dict`."""
         problem, method = self.runs[0].problem, self.runs[0].method
-        self.runs = [
-            Run(problem, replace(method, q=r["q"]), State(**r["state"]), [*r["history"]], r["flat"])
-            for r in saved["runs"]
-        ]
+        self.runs = []
+        for r in saved["runs"]:
+            own = _as_likelihood(problem, method) if r.get("maximises") else (problem, method)
+            progress = (State(**r["state"]), [*r["history"]], r["flat"], r.get("peak"))
+            self.runs.append(Run(own[0], replace(own[1], q=r["q"]), *progress))
         self.origins = [Origin(**origin) for origin in saved["origins"]]
         self.notes, self._fits = list(saved["notes"]), {}
 
-    def _fit(self, number: int) -> Fit:
+    @property
+    def _maximised(self) -> bool:
+        return self.runs[-1].problem is not self.runs[0].problem
+
+    def _maximising(self, run: Run) -> Run:
+        assert run.peak is not None
+        problem, method = _as_likelihood(run.problem, run.method)
+        theta, logits = run.peak.tensor_split([len(problem.model.names)], 1)
+        solution = solve(problem.model.with_parameters(theta), tol=1e-4)
+        guess = Guess(theta.contiguous(), logits, solution.beliefs.log_ccp)
+        return Run(problem, method, first_iterate(problem, method, guess))
+
+    def _fit(self, number: int) -> Fit | DDCError:
+        """A run that went astray may end where there is no likelihood. The others still count."""
         run = self.runs[number]
         if self._fits.get(number, (None,))[0] != len(run.history):
-            self._fits[number] = len(run.history), run.conclude()
+            try:
+                self._fits[number] = len(run.history), run.conclude()
+            except DDCError as error:
+                self._fits[number] = len(run.history), error
         return self._fits[number][1]
 
     def _outcome(self, number: int) -> tuple[float, str]:
         if number >= len(self.runs):
             return math.nan, "screened"
-        fit = self._fit(number)
+        if isinstance(fit := self._fit(number), DDCError):
+            return math.nan, "not converged"
         if self._dropped(self.runs[number]):
             return fit.mixture.loglik, "dropped"
         stopped = "not converged" if fit.method.steps is None else "stopped"
@@ -124,6 +190,18 @@ class Job:
         first, second, last = (row["loglik"] for row in run.history[-3:])
         pace = max(abs(last - second), 0.1 * abs(second - first))
         return last + _CATCH_UP * pace < best - 0.1
+
+
+def _travelled(run: Run) -> float:
+    """How far θ has moved since the run's highest step."""
+    assert run.peak is not None
+    problem, d = run.problem, run.state.theta.shape[1]
+    metric = problem.moments(problem.static).metric.first(d)
+    return float(metric.lengths(run.state.theta - run.peak[:, :d]).max())
+
+
+def _as_likelihood(problem: Problem, method: Method) -> tuple[Problem, Method]:
+    return problem.as_likelihood(), likelihood_method(problem.model, method)
 
 
 def _height(loglik: float) -> float:

@@ -1,11 +1,24 @@
 """A model and a panel, checked against each other."""
 
+import copy
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
 from ddc_torch.data.checks import require_lags
 from ddc_torch.data.panel import Panel
+from ddc_torch.equations import Beliefs
 from ddc_torch.errors import OptionError, PanelError
-from ddc_torch.likelihood import Sample, check_first_states
+from ddc_torch.estimation.design import spread, static_design
+from ddc_torch.estimation.m_step import Moments
+from ddc_torch.estimation.m_step.metric import centring
+from ddc_torch.likelihood import Design, Sample, check_first_states
+from ddc_torch.likelihood.first_state import INITIAL_STATES, STATIONARY
 from ddc_torch.models import Model, require_model
 from ddc_torch.parts.arguments import find_name
+from ddc_torch.parts.formulas import UndefinedUtility
 
 _CHUNK_ENTRIES = 4_000_000
 """Types are batched while their Y stays this small. Larger arrays fall out of the cache."""
@@ -16,7 +29,7 @@ class Problem:
 
     def __init__(self, model: Model, panel: Panel, initial_state: str = "stationary") -> None:
         require_model(model)
-        find_name(initial_state, ("stationary", "conditional"), "initial_state", OptionError)
+        find_name(initial_state, INITIAL_STATES, "initial_state", OptionError)
         self.model, self.panel, self.initial_state = model, panel, initial_state
         self.sample = Sample(model, panel)
         require_lags(panel, model)
@@ -26,12 +39,75 @@ class Problem:
                 "unit(s). Use fewer types, or more units."
             )
         if self.stationary:
-            check_first_states(model.uniform_policy(), panel)
+            check_first_states(self.uniform, panel)
 
     @property
     def stationary(self) -> bool:
         """Whether the likelihood includes the first state's ergodic density."""
-        return self.initial_state == "stationary"
+        return self.initial_state in STATIONARY
+
+    @property
+    def fits_first_state(self) -> bool:
+        """Whether θ maximises that density too."""
+        return self.initial_state == "stationary_ml"
+
+    @property
+    def needs_long_run(self) -> bool:
+        """Whether that density affects the estimate. Held fixed, it cannot with one type."""
+        return self.fits_first_state or (self.stationary and self.model.n_types > 1)
+
+    @cached_property
+    def uniform(self) -> Beliefs:
+        """One type that gives every available action the same chance."""
+        return Beliefs(self.model, self.model.uniform_policy().log_ccp)
+
+    @cached_property
+    def static(self) -> Design:
+        """The flow utility under those beliefs, where the search for θ begins."""
+        theta = self.model.constraints.apply(self.model.origin[None])
+        return static_design(self.sample, self.uniform, theta)
+
+    def as_in_the_paper(self) -> "Problem":
+        """With the first state's density held fixed, as any equation can."""
+        return self._under("stationary") if self.stationary else self
+
+    def as_likelihood(self) -> "Problem":
+        """With that density maximised."""
+        return self._under("stationary_ml") if self.stationary else self
+
+    def as_conditional(self) -> "Problem":
+        """With the first state taken as given."""
+        return self._under("conditional")
+
+    def _under(self, initial_state: str) -> "Problem":
+        other = copy.copy(self)
+        other.initial_state = initial_state
+        return other
+
+    def moments(self, design: Design) -> Moments:
+        """What the M-step needs of a design."""
+        return Moments(design, self.sample, self.centring)
+
+    @cached_property
+    def centring(self) -> Tensor | None:
+        """From the flow utility, in which no solver's error can pass for variation."""
+        model, covariates = self.model, self.sample.distinct_covariates
+        try:
+            gram = spread(self.sample, self.static.slope[0]).cpu().numpy()
+        except UndefinedUtility:
+            gram = np.eye(len(model.names))
+        # Shared parameters come after those of each type, so that they stay shared when centred.
+        rules, names = model.constraints, model.names
+        order = [k for k, name in enumerate(names) if name not in rules.fixed]
+        order.sort(key=lambda k: (names[k] in rules.bounds, names[k] in rules.shared))
+        of_theta = centring(gram, order, sum(names[k] not in rules.bounds for k in order))
+        width = covariates.shape[1]
+        of_logits = centring((covariates.T @ covariates).cpu().numpy(), [*range(width)], width)
+        for k in (k for k in order if names[k] not in rules.shared):
+            of_theta[[name in rules.shared for name in names], k] = 0
+        if all(np.count_nonzero(mix) == len(mix) for mix in (of_theta, of_logits)):
+            return None
+        return torch.block_diag(*map(model.origin.new_tensor, (of_theta, of_logits)))
 
     def chunks(self, n_types: int) -> list[slice]:
         """Groups of types whose work on the grid is done together."""

@@ -7,13 +7,16 @@ import torch
 from torch import Tensor
 
 from ddc_torch.equations import Beliefs
+from ddc_torch.errors import SolverError
 from ddc_torch.estimation.design import site_values
 from ddc_torch.estimation.iterate import State
+from ddc_torch.estimation.m_step.damping import first_memory
 from ddc_torch.estimation.method.base import SLOW, Method
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.step import outer_step
 from ddc_torch.likelihood import Mixture, first_state_terms, join_types
-from ddc_torch.process.long_run import stationary
+from ddc_torch.likelihood.first_state import REMEDY, require_resolved
+from ddc_torch.process.long_run import long_run
 from ddc_torch.solvers.maps import worst
 
 MEASURES = ("theta_change", "pi_change", "ccp_change", "value_change", "residual")
@@ -46,11 +49,18 @@ class Run:
     state: State
     history: list[dict[str, float]] = field(default_factory=list)
     flat: Tensor | None = None
+    peak: Tensor | None = None
+    """θ beside the type logits, at the highest likelihood on the way."""
 
     @property
     def distance(self) -> float:
         """The largest stopping measure of the last step."""
         return _distance(self.history[-1]) if self.history else math.inf
+
+    @property
+    def highest(self) -> float:
+        """The largest log-likelihood of any step."""
+        return max((r["loglik"] for r in self.history if r["loglik"] < math.inf), default=-math.inf)
 
     @property
     def converged(self) -> bool:
@@ -78,8 +88,8 @@ class Run:
         row = {"iteration": float(len(self.history) + 1), "q": float(self.method.q)}
         try:
             state, report = outer_step(self.problem, self.method, self.state)
-        except torch.linalg.LinAlgError:
-            # The iterates have overflowed. The last finite one is kept, and reported as it is.
+        except (torch.linalg.LinAlgError, SolverError):
+            # The iterates overflowed, or have no long run. The last sound one is kept and reported.
             self.history.append(row | {"loglik": math.nan} | dict.fromkeys(MEASURES, math.inf))
             return self.history[-1]
         row["loglik"] = report.maximum.mixture.loglik
@@ -89,7 +99,10 @@ class Run:
         self.history.append(row)
         if self.distance < math.inf:
             self.state, self.flat = state, report.maximum.flat
+            if row["loglik"] >= self.highest:
+                self.peak = torch.cat([state.theta, state.logits], 1)
         self._adapt_q(report.shrink)
+        self._damp_if_cycling()
         return row
 
     def finish(self) -> Fit:
@@ -108,12 +121,16 @@ class Run:
             beliefs, level = Beliefs(problem.model, part.log_ccp), part.y[:, :1].contiguous()
             values.append(site_values(sample, self.method.equation, beliefs, part.theta, level))
             if problem.stationary:
-                found = stationary(beliefs, part.ergodic, tol=self.method.inner_tol)
-                masses.append(found.value)
-                # The likelihood rests on this solve, so its failure is the run's.
-                if history and not found.last_residual <= max(self.method.tol, 1e-8):
-                    history = [*history[:-1], history[-1] | {"residual": found.last_residual}]
-        state = replace(state, ergodic=join_types(masses) if masses else None)
+                wanted, tol = sample.first_states, self.method.inner_tol
+                masses.append(long_run(beliefs, wanted, REMEDY, part.ergodic, tol).mass)
+        ergodic = join_types(masses) if masses else None
+        if ergodic is not None:
+            require_resolved(ergodic, problem.panel)
+            # The steps used p* unchecked. If the chain hardly mixes, they may have been misled.
+            gap = 0.0 if state.ergodic is None else float((ergodic - state.ergodic).abs().sum()) / 2
+            if self.converged and gap > max(1e-4, 100 * self.method.tol):
+                history = [*history[:-1], history[-1] | {"residual": gap}]
+        state = replace(state, ergodic=ergodic)
         choice_values = join_types(values)
         shares = Mixture(sample, choice_values, state.logits).pi
         order = shares.argsort(descending=True, stable=True)
@@ -126,6 +143,16 @@ class Run:
         converged = self.converged and history is self.history and math.isfinite(mixture.loglik)
         history = _relabelled(history, (*problem.model.names, "pi"), order.tolist())
         return Fit(problem, self.method, state, mixture, history, converged, flat)
+
+    def _damp_if_cycling(self) -> None:
+        """Once three steps bring no real progress, in a run whose M-step can overshoot."""
+        problem, steps = self.problem, [row["theta_change"] for row in self.history]
+        concave = len(self.state.theta) == 1 and problem.model.is_linear
+        exempt = (concave and not problem.fits_first_state) or self.method.m_step == "em"
+        if exempt or self.state.damping is not None or len(steps) < 5:
+            return
+        if min(steps[-3:]) > max(0.3 * min(steps[:-3]), self.method.tol):
+            self.state = replace(self.state, damping=first_memory(self.state.theta))
 
     def _adapt_q(self, shrink: float) -> None:
         """Double q while the inner residual is what holds the run back."""

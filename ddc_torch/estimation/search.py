@@ -4,12 +4,13 @@ from collections.abc import Iterator, Mapping
 from itertools import chain, islice
 from typing import Any
 
+import numpy as np
 import torch
 
 from ddc_torch.equations import Beliefs
 from ddc_torch.errors import OptionError
 from ddc_torch.estimation import starts
-from ddc_torch.estimation.estimate import Estimate
+from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.identification import check_identified
 from ddc_torch.estimation.iterate import Guess, first_iterate
 from ddc_torch.estimation.job import Job, Origin
@@ -18,9 +19,9 @@ from ddc_torch.estimation.method.solver_race import compare_solvers
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import Run
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
-from ddc_torch.estimation.starts.nonlinear_refit import refitted
+from ddc_torch.estimation.starts.nonlinear_refit import refitted, screened_again
 from ddc_torch.estimation.starts.npl import near_equilibrium
-from ddc_torch.estimation.starts.screening import Candidate, explore, place
+from ddc_torch.estimation.starts.screening import Candidate, as_estimated, explore, place
 from ddc_torch.limits import require_memory
 from ddc_torch.models import Model
 from ddc_torch.parts.arguments import find_name, positive_integer, seeded
@@ -65,7 +66,7 @@ def plan(
     if isinstance(first, Guess) or not start.screen or model.n_types == 1:
         guesses = (_as_guess(setting, each) for each in islice(proposals, n_starts or 1))
     else:
-        guesses, origins = _screened(setting, start, proposals)
+        guesses, origins = _screened(setting, start, proposals, rng)
 
     runs: list[Run] = []
     for guess in guesses:
@@ -90,7 +91,8 @@ def plan(
             "this start's choice probabilities are not consistent, so neither is an estimate that "
             'stops after a few steps: use init="frequency" or "sieve"'
         )
-    return Job(runs, origins, setting.notes)
+    held = problem.needs_long_run and not problem.fits_first_state and method.steps is None
+    return Job(runs, origins, setting.notes, may_maximise=held and type(start) is starts.Auto)
 
 
 def as_start(init: Any, model: Model, method: Method) -> Start:
@@ -125,10 +127,10 @@ def _as_guess(setting: Setting, proposal: Proposal | Guess) -> Guess:
 
 
 def _screened(
-    setting: Setting, start: Start, proposals: Iterator[Any]
+    setting: Setting, start: Start, proposals: Iterator[Any], rng: np.random.Generator
 ) -> tuple[Iterator[Guess], list[Origin]]:
     found = explore(setting, proposals, setting.n_starts)
-    finalists = _finalists(setting, found)
+    finalists = [as_estimated(setting, candidate) for candidate in _finalists(setting, found)]
     n_starts, n_moves = sum(c.starts for c in found), sum(c.moves for c in found)
     setting.notes.insert(
         0,
@@ -136,9 +138,16 @@ def _screened(
         f"screened, and {len(finalists)} of their {len(found)} optima followed up",
     )
     origins = [Origin(c.starts, c.moves, c.loglik) for c in found]
-    if not setting.model.is_linear:
-        return (refitted(setting.pooled, c.theta, c.mixture(setting)) for c in finalists), origins
-    return (setting.pooled.guess(c.theta, c.logits) for c in finalists), origins
+    if setting.model.is_linear:
+        return (setting.pooled.guess(c.theta, c.logits) for c in finalists), origins
+    mixtures = [candidate.mixture(setting) for candidate in finalists]
+    pairs = zip(finalists, mixtures, strict=True)
+    guesses = [refitted(setting.pooled, candidate.theta, mixture) for candidate, mixture in pairs]
+    if setting.n_starts != 1:
+        more = list(screened_again(setting, start, guesses[0], mixtures, rng))
+        origins[len(guesses) : len(guesses)] = [Origin(starts) for _, starts in more]
+        guesses += [guess for guess, _ in more]
+    return iter(guesses), origins
 
 
 def _finalists(setting: Setting, found: list[Candidate]) -> list[Candidate]:

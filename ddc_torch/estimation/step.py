@@ -16,21 +16,25 @@ from torch import Tensor
 from ddc_torch.equations import Beliefs
 from ddc_torch.estimation.design import build_design, site_values
 from ddc_torch.estimation.iterate import State
-from ddc_torch.estimation.m_step import Maximum, Moments, maximise
+from ddc_torch.estimation.m_step import Maximum, maximise
+from ddc_torch.estimation.m_step.damping import Damping
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
-from ddc_torch.likelihood import Design, Mixture, first_state_terms, join_types
+from ddc_torch.likelihood import Design, Mixture, Term, first_state_terms, join_types
+from ddc_torch.likelihood.first_state import REMEDY, FirstState
 from ddc_torch.parts.formulas import UndefinedUtility
-from ddc_torch.process.long_run import stationary
+from ddc_torch.process.long_run import long_run, towards_long_run
 from ddc_torch.solvers import Solution, relative_residual
 from ddc_torch.solvers.maps import worst
 from ddc_torch.solvers.rescue import Rescue
 
-_ERGODIC_STEPS = 10
+_ERGODIC_STEPS = 6
 _SLOW_MIXING = Rescue(slow=0.1)
 """In a slowly mixing chain a small residual says little of a rare first state's density."""
 _TOLERATED_LOSS = 0.5
 """A Gauss–Newton step that loses more log-likelihood than this went beyond its linearisation."""
+_LARGE = 100.0
+"""A larger parameter's change is relative, as small units or a far centre may be the cause."""
 
 
 @dataclass(frozen=True)
@@ -59,20 +63,22 @@ def outer_step(problem: Problem, method: Method, state: State) -> tuple[State, R
     ]
     masses = [group.ergodic.value for group in groups if group.ergodic is not None]
     ergodic = join_types(masses) if masses else None
-    terms = first_state_terms(sample, ergodic)
-
     design = Design.join([group.design for group in groups])
-    before = Mixture(sample, design.level, state.logits, terms)
+    before = Mixture(sample, design.level, state.logits, design.terms)
+    moments, damping = problem.moments(design), None
+    if state.damping is not None:
+        damping = Damping.after(state.damping, moments, before, method.tol)
     maximum = maximise(
-        Moments(design, sample),
+        moments,
         model.constraints,
         state.theta,
         state.logits,
-        terms,
         weights=before.posterior if method.m_step == "em" else None,
+        damping=damping,
         tol=method.tol,
     )
     theta, logits, moved = _accept(problem, method, state, groups, maximum)
+    memory = None if damping is None else damping.memory(moments, theta, logits)
 
     levels, log_ccps, gaps, weights = [], [], [], []
     ccp_change = value_change = 0.0
@@ -96,9 +102,10 @@ def outer_step(problem: Problem, method: Method, state: State) -> tuple[State, R
     y[:, :1] = join_types(levels)
 
     solves = [found for group in groups for found in (group.inner, group.ergodic) if found]
+    size = (state.theta.abs() / _LARGE).clamp_min(1)
     report = Report(
         maximum,
-        theta_change=float((maximum.theta - state.theta).abs().max()),
+        theta_change=float(((maximum.theta - state.theta).abs() / size).max()),
         pi_change=float((maximum.mixture.prior - before.prior).abs().max()),
         ccp_change=ccp_change,
         value_change=value_change,
@@ -109,7 +116,7 @@ def outer_step(problem: Problem, method: Method, state: State) -> tuple[State, R
     )
     remembered = join_types(gaps) if gaps else None
     return State(
-        theta, logits, y, join_types(log_ccps), ergodic, remembered, torch.cat(weights)
+        theta, logits, y, join_types(log_ccps), ergodic, remembered, torch.cat(weights), memory
     ), report
 
 
@@ -130,10 +137,10 @@ class _Group:
         system = method.equation.system(beliefs, state.theta, state.y[:, :1].contiguous())
         inner = method.linearise(system, state.y)
         design = build_design(problem.sample, method.equation, beliefs, state.theta, inner.value)
-        ergodic = None
+        ergodic, terms = None, tuple[Term, ...]()
         if state.ergodic is not None:
-            steps, towards = max(method.q, _ERGODIC_STEPS), partial(stationary, beliefs)
-            ergodic = _SLOW_MIXING.solve(towards, state.ergodic, steps, method.inner_tol)
+            ergodic, terms = _first_state(problem, method, state, beliefs, inner.value)
+        design = replace(design, terms=terms)
         return _Group(types, state, beliefs, inner, design, ergodic)
 
     def level_at(self, method: Method, theta: Tensor) -> Solution:
@@ -146,6 +153,23 @@ class _Group:
             if equation.carries_slopes and model.is_linear:
                 return Solution(start, 0.0, 0.0, 0)
         return method.solve(equation.system(self.beliefs, theta, last).map, start)
+
+
+def _first_state(
+    problem: Problem, method: Method, state: State, beliefs: Beliefs, y: Tensor
+) -> tuple[Solution, tuple[Term, ...]]:
+    """p* under the beliefs, and its term: held fixed as in the paper, or moving with θ."""
+    sample, tol = problem.sample, method.inner_tol
+    assert state.ergodic is not None
+    if not problem.fits_first_state:
+        towards = partial(towards_long_run, beliefs, sample.first_states)
+        found = _SLOW_MIXING.solve(towards, state.ergodic, max(method.q, _ERGODIC_STEPS), tol)
+        return found, first_state_terms(sample, found.value)
+    exact = long_run(beliefs, sample.first_states, REMEDY, state.ergodic, tol)
+    changes = method.equation.log_ccp_slopes(beliefs, state.theta, y)
+    slopes = exact.log_slopes(changes, max(0.1 * method.tol, tol))
+    term = FirstState.around(sample, state.theta, exact.mass, slopes.value)
+    return replace(slopes, value=exact.mass), (term,)
 
 
 def _accept(

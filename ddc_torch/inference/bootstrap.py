@@ -1,6 +1,7 @@
 """The nonparametric bootstrap over units."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,17 +11,19 @@ import torch
 from torch import Tensor
 
 from ddc_torch.data.panel import Panel
-from ddc_torch.errors import ConvergenceWarning, IdentificationError, OptionError, warn
+from ddc_torch.errors import ConvergenceWarning, IdentificationError, OptionError, SolverError, warn
 from ddc_torch.estimation import search
-from ddc_torch.estimation.estimate import Estimate, require_estimate
+from ddc_torch.estimation.estimated import Estimate, require_estimate
 from ddc_torch.estimation.iterate import Guess
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.inference import replicates
+from ddc_torch.inference.covariance import few_units, identified_axes
 from ddc_torch.inference.functions import critical_value
-from ddc_torch.inference.information import solved
+from ddc_torch.inference.information import information, solved
 from ddc_torch.inference.labels import match_types
-from ddc_torch.inference.parameters import Parameters
+from ddc_torch.inference.parameters import UNDETERMINED, Parameters
+from ddc_torch.likelihood.shares import sources
 from ddc_torch.models import Model
 
 
@@ -56,13 +59,16 @@ class Bootstrap:
 
     def standard_errors(self) -> Tensor:
         """In the order of `result.covariance_labels`."""
-        return self.covariance().diagonal().sqrt()
+        errors = self.covariance().diagonal().sqrt()
+        flat = errors.new_tensor([row.note == UNDETERMINED for row in self._layout.free]).bool()
+        return errors.masked_fill(flat, torch.nan)
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """Each parameter's standard error, bias and percentile interval."""
         critical_value(level)
         places = [row.position for row in self._layout.rows]
         values, centre = self._values()[:, places].cpu().numpy(), self._layout.values[places].cpu()
+        values[:, [row.note == UNDETERMINED for row in self._layout.rows]] = np.nan
         lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
         columns = {
             "estimate": centre.numpy(),
@@ -114,6 +120,10 @@ def bootstrap(
             f"transitions is {transitions!r}. Give a function from a drawn panel to the model "
             "with transitions estimated from it."
         )
+    if result.converged:
+        # In a flat direction every draw would stay where it starts, and look precise.
+        with suppress(SolverError):
+            identified_axes(information(result), Parameters(result))
     # A K-step estimate depends on its start, so each draw must find its own.
     guess = None
     if result.method.steps is None:
@@ -124,6 +134,8 @@ def bootstrap(
     if failures:
         message = "The standard errors leave failed draws out, and so may be too small. "
         warn(message + replicates.describe_failures(failures, n_draws), ConvergenceWarning)
+    if (few := few_units(result, "bootstrap")) is not None:
+        warn(few)
     theta, pi, logits = (torch.stack(parts) for parts in zip(*found, strict=True))
     return Bootstrap(theta, pi, failures, logits, Parameters(result))
 
@@ -165,6 +177,10 @@ def _alike(rebuilt: Model, model: Model) -> Model:
     """Refuse a model that differs in more than its transitions."""
     if not isinstance(rebuilt, Model):
         raise OptionError(f"transitions returned {type(rebuilt).__name__}. Return the model.")
+    if rebuilt.type_covariates != model.type_covariates and sources(
+        rebuilt.type_covariates
+    ) == sources(model.type_covariates):
+        rebuilt = rebuilt.with_type_covariates(model.type_covariates)
     for part in ("names", "n_types", "n_states", "beta", "constraints", "type_covariates"):
         if getattr(rebuilt, part) != getattr(model, part):
             raise OptionError(

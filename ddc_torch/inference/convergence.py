@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import OptionError, SolverError
-from ddc_torch.estimation.estimate import Estimate
+from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.iterate import State, first_iterate
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.options import choose_method
@@ -168,7 +168,9 @@ def outer_map(
     layout = Parameters(estimate)
     # What the M-step holds still would show as an eigenvalue of 1.
     basis = layout.basis[:, [k for k, row in enumerate(layout.free) if not row.note]]
-    return OuterMap(problem, method, replace(run.state, gap=None, weights=None), basis)
+    return OuterMap(
+        problem, method, replace(run.state, gap=None, weights=None, damping=None), basis
+    )
 
 
 def _dominant(product: OuterMap, rng: np.random.Generator) -> tuple[float, float]:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ddc_torch.equations import EPL
 from ddc_torch.errors import IdentificationError, OptionError, SolverError
-from ddc_torch.estimation.estimate import Estimate
+from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.inference.information import Information
 from ddc_torch.inference.parameters import AT_BOUND, Parameters, Row
 
@@ -23,6 +23,8 @@ _FLAT = 1e-4
 _COLLINEAR = 1e-12
 _SINGULAR = 1e-6
 """As a share of the information that observed types would give."""
+_FEW_UNITS, _FEW_EFFECTIVE = 30, 15
+"""Normal 95% intervals cover about 94% with the first number of units, and 92% with the second."""
 
 
 def require_fixed_point(estimate: Estimate) -> None:
@@ -43,16 +45,35 @@ def require_fixed_point(estimate: Estimate) -> None:
         )
 
 
+def few_units(estimate: Estimate, kind: object) -> str | None:
+    """A caution, if this kind of error rests on the variation between too few units."""
+    n_units, n_types = estimate.posterior.shape
+    if kind == "hessian" or (kind == "bhhh" and n_types == 1):
+        return None
+    # A unit counts by its length, so that one very long unit among short ones is about one.
+    weights = estimate.posterior.cpu() * estimate.panel.unit.bincount()[:, None]
+    effective = weights.sum(0).square() / weights.square().sum(0).clamp_min(1e-300)
+    least, which = effective.min(0)
+    if n_units < _FEW_UNITS:
+        cause = f"The panel has only {n_units} units"
+    elif float(least) < _FEW_EFFECTIVE:
+        owner = f"Type {int(which) + 1}" if n_types > 1 else "The panel"
+        cause = f"{owner} has in effect only {float(least):.0f} units, counted by their lengths"
+    else:
+        return None
+    return (
+        f"{cause}. With so few, standard errors by unit are too small, and intervals miss too "
+        'often. Use kind="hessian" if you trust the model, or add units.'
+    )
+
+
 def covariance(found: Information, layout: Parameters, kind: str) -> Tensor:
     """Parameters at a bound, and directions in which the likelihood has levelled off, are held."""
-    axes = _determined_axes(found, layout)
+    axes = identified_axes(found, layout)
     if not axes.shape[1]:
         return torch.zeros_like(found.bread)
-    bread, omega = axes.T @ found.bread @ axes, axes.T @ found.omega @ axes
-    _, sizes, right = torch.linalg.svd(bread)
-    _refuse(axes @ right[sizes < _SINGULAR].T, found, layout, _NOT_IDENTIFIED)
+    bread, omega = found.along(found.bread, axes), found.along(found.omega, axes)
     sizes, vectors = torch.linalg.eigh(omega)
-    _refuse(axes @ vectors[:, sizes.abs() < _SINGULAR], found, layout, _NOT_IDENTIFIED)
     _refuse(axes @ vectors[:, sizes < 0], found, layout, _NO_MAXIMUM)
 
     meat = omega
@@ -63,12 +84,23 @@ def covariance(found: Information, layout: Parameters, kind: str) -> Tensor:
                 f"The {kind} covariance needs more units than the {len(bread)} free parameters, "
                 f'but the panel has {n_units}. Use kind="hessian".'
             )
-        meat = axes.T @ (found.by_unit if by_unit else found.by_observation) @ axes
+        meat = found.along(found.by_unit if by_unit else found.by_observation, axes)
         sizes, vectors = torch.linalg.eigh(meat)
         _refuse(axes @ vectors[:, sizes < 1e-3 * _SINGULAR], found, layout, _NO_VARIATION)
     outer = layout.reported @ axes @ torch.linalg.inv(meat if kind == "bhhh" else bread)
     matrix: Tensor = outer @ meat @ outer.T
     return (matrix + matrix.T) / 2
+
+
+def identified_axes(found: Information, layout: Parameters) -> Tensor:
+    """The directions that have standard errors. Raises if the data do not identify them all."""
+    axes = _determined_axes(found, layout)
+    if axes.shape[1]:
+        _, sizes, right = torch.linalg.svd(found.along(found.bread, axes))
+        _refuse(axes @ right[sizes < _SINGULAR].T, found, layout, _NOT_IDENTIFIED)
+        sizes, vectors = torch.linalg.eigh(found.along(found.omega, axes))
+        _refuse(axes @ vectors[:, sizes.abs() < _SINGULAR], found, layout, _NOT_IDENTIFIED)
+    return axes
 
 
 _NOT_IDENTIFIED = (
@@ -84,22 +116,25 @@ _NO_VARIATION = 'The scores of {} do not vary enough to give a variance. Use kin
 
 def _determined_axes(found: Information, layout: Parameters) -> Tensor:
     """Directions in φ, as columns, in which the complete information is the identity."""
-    if not all(bool(matrix.isfinite().all()) for matrix in vars(found).values()):
+    if not all(
+        bool(matrix.isfinite().all()) for matrix in (found.bread, found.omega, found.by_unit)
+    ):
         raise SolverError(
             "The score's derivative is not finite at this estimate. Bound the parameters to "
             "where the utility is smooth, or use ddc.bootstrap."
         )
     moving = [k for k, r in enumerate(layout.free) if (r.role, r.note) != ("theta", AT_BOUND)]
-    axes = torch.diag(1 / found.scale)[:, moving]
-    size = (axes.T @ found.spread @ axes).diagonal().sqrt()
+    axes = torch.eye(len(layout.free), dtype=torch.float64, device=layout.basis.device)[:, moving]
+    axes = axes @ found.metric.evening(layout.basis @ axes)
+    size = (found.along(found.spread, axes)).diagonal().sqrt()
     even = axes / torch.where(size > 0, size, 1.0)
-    sizes, vectors = torch.linalg.eigh(even.T @ found.spread @ even)
+    sizes, vectors = torch.linalg.eigh(found.along(found.spread, even))
     _refuse(even @ vectors[:, sizes < _COLLINEAR], found, layout, _NOT_IDENTIFIED)
 
-    sizes, vectors = torch.linalg.eigh(axes.T @ found.complete @ axes)
+    sizes, vectors = torch.linalg.eigh(found.along(found.complete, axes))
     axes, flat = axes @ vectors, sizes < _FLAT
     # An empty type's share drags the others' logits along, which leaves those shares well defined.
-    drifting = _involved(axes[:, flat], found, layout, 0.02)
+    drifting = _involved(axes[:, flat], found, layout, 1e-2)
     if unmarked := [row for row in drifting if not row.note and row.role != "share"]:
         raise IdentificationError(_NOT_IDENTIFIED.format(listing(unmarked)))
     determined: Tensor = axes[:, ~flat] / sizes[~flat].sqrt()
@@ -107,12 +142,14 @@ def _determined_axes(found: Information, layout: Parameters) -> Tensor:
 
 
 def _involved(
-    directions: Tensor, found: Information, layout: Parameters, least: float = 1e-3
+    directions: Tensor, found: Information, layout: Parameters, least: float = 1e-4
 ) -> list[Row]:
     if not directions.shape[1]:
         return []
-    weight = torch.linalg.qr(directions * found.scale[:, None]).Q.square().sum(1)
-    return [row for row, w in zip(layout.free, weight.tolist(), strict=True) if w > least]
+    moves = layout.basis @ directions
+    involved = found.metric.involved(moves @ found.metric.evening(moves), least)
+    marks = (involved.to(moves) @ layout.basis).tolist()
+    return [row for row, mark in zip(layout.free, marks, strict=True) if mark]
 
 
 def _refuse(directions: Tensor, found: Information, layout: Parameters, message: str) -> None:

@@ -3,20 +3,23 @@
 They are computed from a result's fields alone, so a loaded result gives the very same numbers.
 """
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ddc_torch.equations.solve import ModelSolution, solve
 from ddc_torch.errors import SolverError
-from ddc_torch.estimation.estimate import Estimate
-from ddc_torch.estimation.m_step import Curvature, Moments
-from ddc_torch.estimation.m_step.curvature import block_diagonal, covariance_over_types
+from ddc_torch.estimation.estimated import Estimate
+from ddc_torch.estimation.m_step import Curvature
+from ddc_torch.estimation.m_step.curvature import Moments, block_diagonal, covariance_over_types
+from ddc_torch.estimation.m_step.metric import Metric
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.inference.parameters import Parameters
 from ddc_torch.inference.sensitivity import Sensitivity
-from ddc_torch.likelihood import Design, Mixture, first_state_terms, join_types
+from ddc_torch.likelihood import Design, Mixture, Term, join_types
+from ddc_torch.likelihood.first_state import FirstState
 
 
 @dataclass(frozen=True)
@@ -35,8 +38,15 @@ class Information:
     """The information if types were observed."""
     spread: Tensor
     """The design's variation over actions, however unlikely they are."""
-    scale: Tensor
-    """By how much each coordinate moves a typical choice value or logit, (free,)."""
+    metric: Metric
+    """Of ψ, in which each type has its own θ and logits."""
+    centring: Tensor | None = None
+    """From φ to the matrices' coordinates, if features are centred. Else they would lose digits."""
+
+    def along(self, matrix: Tensor, axes: Tensor) -> Tensor:
+        """One of the matrices, in these directions of φ."""
+        axes = axes if self.centring is None else self.centring @ axes
+        return axes.T @ matrix @ axes
 
 
 @torch.inference_mode(False)
@@ -49,29 +59,37 @@ def information(estimate: Estimate) -> Information:
     # An estimate is no more accurate than its own tolerance.
     tol = min(1e-4, max(0.1 * estimate.method.tol, 1e-10))
     values, chunks = solved(estimate, 0.01 * tol).grid_values, problem.chunks(n_types)
-    groups = [
-        Sensitivity(problem.model, sample, estimate.method, theta[types], values[types], tol)
-        for types in chunks
-    ]
-    is_likelihood, first_state = groups[0].is_likelihood, problem.stationary and n_types > 1
+    setting = (problem.model, sample, estimate.method)
+    groups = [Sensitivity(*setting, theta[t], values[t], tol, problem.centring) for t in chunks]
+    is_likelihood, terms, held = groups[0].is_likelihood, tuple[Term, ...](), tuple[Term, ...]()
+    centred = _Centred(problem)
+    if problem.needs_long_run:
+        first_states = [centred.first_state(group.first_state) for group in groups]
+        terms = (Term.join(first_states),)
+        held = terms if problem.fits_first_state else (Term(terms[0].log_density),)
     design = Design.join([group.design for group in groups])
-    ergodic = join_types([group.ergodic for group in groups]) if first_state else None
-    mixture = Mixture(sample, design.level, layout.logits, first_state_terms(sample, ergodic))
-    own = true = Curvature.of(Moments(design, sample), mixture)
+    mixture = Mixture(sample, design.level, layout.logits, held)
+    own = true = Curvature.of(centred.moments(design), mixture)
     if not is_likelihood:
-        true = Curvature.of(Moments(Design.join([g.true_design for g in groups]), sample), mixture)
+        true = Curvature.of(centred.moments(Design.join([g.true_design for g in groups])), mixture)
+    moves = true.type_scores
+    if terms and not problem.fits_first_state:
+        moves = moves + join_types([term.scores() for term in first_states])
 
     expected = own.cell_weights.sum(1, keepdim=True) * mixture.log_ccp.exp()
-    residual = own.cell_weights - expected
-    # Each group is dropped once used, with all that it keeps on the grid.
-    parts = [groups.pop(0).derivatives(residual[types], first_state) for types in chunks]
-    bending = join_types([part[0] for part in parts])
-    shifts = [part[1] for part in parts if part[1] is not None]
-    moves = true.type_scores + join_types(shifts) if shifts else true.type_scores
+    residual, parts = own.cell_weights - expected, []
+    for types in chunks:
+        # Each group is dropped once used, with all that it keeps on the grid.
+        group, weights = groups.pop(0), mixture.posterior[types]
+        parts.append(group.bending(residual[types]))
+        if problem.fits_first_state:
+            # The true curvature takes the place of the expected one, which `complete` holds.
+            parts[-1] += group.first_state_bending(weights) + group.first_state.information(weights)
+    bending = centred.slopes(centred.slopes(join_types(parts)).mT).mT
 
     slope, true_slope = own.residual_slope.flatten(2), true.residual_slope.flatten(2)
-    width = sample.covariates.shape[1]
-    covariates = sample.covariates.T.expand(n_types, -1, -1)
+    covariates = centred.sample.covariates.T.expand(n_types, -1, -1)
+    width = covariates.shape[1]
 
     def of_theta(blocks: Tensor) -> Tensor:
         return block_diagonal(torch.nn.functional.pad(blocks, (0, width, 0, width)))
@@ -86,16 +104,19 @@ def information(estimate: Estimate) -> Information:
         # the same for every equation that gives this estimate.
         omega -= of_theta(bending + bending.mT) / 2
 
-    scores = scores * mixture.posterior[:, None]
-    scores[:, d:] -= covariates * mixture.prior[:, None]
-    basis = layout.basis
-    by_unit = by_row = basis.T @ scores.flatten(0, 1)
+    basis, centring = layout.basis, None
+    metric = problem.moments(design).metric.repeated(n_types)
+    if metric.mix is not None:
+        evening = metric.evening(basis)
+        basis, centring = metric.centred((basis @ evening).T).T, torch.linalg.inv(evening)
+    by_unit = by_row = basis.T @ own.unit_scores
     if n_types == 1:
-        by_row = basis[:d].T @ sum(slope[0][:, cells] for cells in sample.cell.T)
+        rows = slope[0][:, sample.cell].sum(-1)
+        by_row = basis[:d].T @ torch.cat([rows, *(part[0] for part in own.term_scores)], 1)
     available = slope if sample.allowed is None else slope * sample.allowed.flatten()
     spread = of_theta(available @ available.mT).view(n_types, d + width, n_types, d + width)
     for kind in range(n_types):
-        spread[kind, d:, kind, d:] = sample.covariates.T @ sample.covariates
+        spread[kind, d:, kind, d:] = covariates[0] @ covariates[0].T
     return Information(
         basis.T @ bread @ basis,
         basis.T @ omega @ basis,
@@ -103,8 +124,31 @@ def information(estimate: Estimate) -> Information:
         by_row @ by_row.T,
         basis.T @ own.complete @ basis,
         basis.T @ spread.view_as(bread) @ basis,
-        own.moments.scale.repeat(n_types) @ basis / basis.sum(0),
+        metric,
+        centring,
     )
+
+
+class _Centred:
+    """Derivatives in the problem's centred coordinates. Levels are left as they are."""
+
+    def __init__(self, problem: Problem) -> None:
+        d, mix = len(problem.model.names), problem.centring
+        self.sample, self.axes = problem.sample, None if mix is None else mix[:d, :d]
+        if mix is not None:
+            self.sample = copy.copy(problem.sample)
+            self.sample.covariates = problem.sample.covariates @ mix[d:, d:]
+            self.sample.distinct_covariates = problem.sample.distinct_covariates @ mix[d:, d:]
+
+    def slopes(self, slopes: Tensor) -> Tensor:
+        """Of (types, d, ...)."""
+        return slopes if self.axes is None else (self.axes.T @ slopes.flatten(2)).view_as(slopes)
+
+    def moments(self, design: Design) -> Moments:
+        return Moments(replace(design, slope=self.slopes(design.slope)), self.sample)
+
+    def first_state(self, term: FirstState) -> FirstState:
+        return replace(term, slope=self.slopes(term.slope), support=self.slopes(term.support))
 
 
 def solved(estimate: Estimate, tol: float) -> ModelSolution:

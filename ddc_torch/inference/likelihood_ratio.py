@@ -13,15 +13,18 @@ from torch import Tensor
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.equations.solve import ModelSolution
-from ddc_torch.errors import ConvergenceWarning, OptionError, warn
+from ddc_torch.errors import ConvergenceWarning, OptionError, SolverError, warn
 from ddc_torch.estimation import search
-from ddc_torch.estimation.estimate import Estimate, require_estimate
+from ddc_torch.estimation.estimated import Estimate, require_estimate
 from ddc_torch.estimation.iterate import Guess
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
+from ddc_torch.estimation.run import Fit
 from ddc_torch.inference import replicates
 from ddc_torch.inference.information import solved
+from ddc_torch.inference.maximum import is_maximum, maximising, nearest_maximum, searched_maximum
 from ddc_torch.inference.resimulate import resimulate
+from ddc_torch.likelihood.first_state import STATIONARY
 from ddc_torch.models import Model
 
 
@@ -49,15 +52,25 @@ def likelihood_ratio_test(
 ) -> LikelihoodRatioTest:
     """Test the fit with `fewer` types against that with `more`, of the same model and panel.
 
+    The statistic compares maxima of the likelihood, whichever estimator gave the two fits.
     Give the `n_starts` with which `more` was found: a weaker search on the simulated panels
     makes the p-value too small.
     """
     _check_nested(fewer, more)
-    solution = solved(fewer, 1e-10)
-    null = (solution, fewer.method, replicates.warm_guess(fewer, solution.beliefs.log_ccp))
-    draw = partial(_draw, fewer.panel, fewer.initial_state, null, more.model, more.method, n_starts)
+    null = _maximum(fewer, n_starts, seed)
+    statistic = 2 * (_maximum(more, n_starts, seed).mixture.loglik - null.mixture.loglik)
+    if statistic < -0.02 and is_maximum(more):
+        raise OptionError(
+            f"The fit with {len(more.pi)} types has the lower log-likelihood, so it is a local "
+            "optimum. Estimate it with more starts, or with the smaller fit as init."
+        )
+    start = Estimate.from_fit(null, 0.0)
+    solution, (problem, method) = solved(start, 1e-10), maximising(more)
+    small = (solution, null.method, replicates.warm_guess(start, solution.beliefs.log_ccp))
+    draw = partial(_draw, fewer.panel, problem.initial_state, small, more.model, method, n_starts)
     found, failures = replicates.replicate(draw, n_draws, seed, n_jobs)
-    statistic = max(0.0, 2 * (more.loglik - fewer.loglik))
+    # The larger model can always copy the smaller.
+    statistic = max(0.0, statistic)
     larger = 1 + sum(value >= statistic for value in found)
     if failures:
         low, high = larger / (1 + n_draws), (larger + n_draws - len(found)) / (1 + n_draws)
@@ -65,6 +78,23 @@ def likelihood_ratio_test(
         warn(message + replicates.describe_failures(failures, n_draws), ConvergenceWarning)
     draws = fewer.theta.new_tensor(found)
     return LikelihoodRatioTest(statistic, larger / (1 + len(found)), draws, failures)
+
+
+def _maximum(estimate: Estimate, n_starts: int | None, seed: int) -> Fit:
+    """Where the estimate is no maximum, it is searched for as it is on the simulated panels."""
+    if is_maximum(estimate):
+        return estimate.fit
+    found = []
+    for finder in (nearest_maximum, partial(searched_maximum, n_starts=n_starts, seed=seed)):
+        try:
+            found.append(finder(estimate))
+        except SolverError as error:
+            failure = error
+        if found and len(estimate.pi) == 1:
+            break
+    if not found:
+        raise failure
+    return max(found, key=lambda fit: fit.mixture.loglik)
 
 
 def _draw(
@@ -81,7 +111,6 @@ def _draw(
     small = replicates.refit(Problem(solution.model, drawn, initial_state), null_method, guess)
     problem, seed = Problem(model, drawn, initial_state), int(rng.integers(2**31))
     large = replicates.finished(search.plan(problem, method, n_starts=n_starts, seed=seed).finish())
-    # The larger model can always copy the smaller.
     return max(0.0, 2 * (large.mixture.loglik - small.mixture.loglik))
 
 
@@ -102,7 +131,9 @@ def _check_nested(fewer: Estimate, more: Estimate) -> None:
         for part in ("names", "beta", "n_states", "constraints")
     }
     same["utility"] = not all(same.values()) or replicates.same_utility(fewer.model, more.model)
-    same["initial_state"] = fewer.initial_state == more.initial_state
+    same["initial_state"] = {fewer.initial_state, more.initial_state} <= {
+        *STATIONARY
+    } or fewer.initial_state == more.initial_state
     same["panel"] = all(
         torch.equal(getattr(fewer.panel, part), getattr(more.panel, part))
         for part in ("unit", "state", "action")
@@ -110,9 +141,4 @@ def _check_nested(fewer: Estimate, more: Estimate) -> None:
     if different := [part for part, equal in same.items() if not equal]:
         raise OptionError(
             f"The fits differ in {', '.join(different)}. Change only the number of types."
-        )
-    if more.loglik < fewer.loglik - 0.01:
-        raise OptionError(
-            f"The fit with {len(more.pi)} types has the lower log-likelihood, so it is a local "
-            "optimum. Estimate it with more starts, or with the smaller fit as init."
         )

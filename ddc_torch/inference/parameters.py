@@ -11,7 +11,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ddc_torch.estimation.estimate import Estimate
+from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.m_step import free_directions
 from ddc_torch.likelihood.shares import covariate_matrix, log_shares
 
@@ -49,8 +49,7 @@ class Parameters:
         self.undetermined = estimate.undetermined
         logits = self.model.type_logits().detach()
         self.logits = logits - logits[-1]
-        panel = estimate.panel
-        self.covariates = covariate_matrix(self.model, panel.covariates, panel.n_units)
+        self.covariates = covariate_matrix(self.model, estimate.panel)
         self.basis = free_directions(self.model.constraints, self.theta, self.logits)
         """∂ψ/∂φ, where ψ holds each type's θ and logits."""
         self.values = self.stack(self.theta, self.pi, self.logits)
@@ -81,10 +80,14 @@ class Parameters:
                 if not (common and kind):
                     owner, note = None if common else kind + 1, FIXED if fixed else note
                     rows.append(Row(name, owner, "theta", kind * d + k, not fixed, note))
+        # An empty type's logit is flat too, but leaves the others' shares as they are.
+        last, filled = n_types - 1, float(self.pi.min()) * len(self.covariates) >= 0.5
+        loose = filled and not model.type_covariates and any(row[d] for row in flat)
         for kind, share in enumerate(self.pi.tolist() if n_types > 1 else ()):
             free = kind < n_types - 1 and not model.type_covariates
             edge = min(share, 1 - share) * len(self.covariates) < _EMPTY
-            rows.append(Row("pi", kind + 1, "share", n_types * d + kind, free, AT_BOUND * edge))
+            note = AT_BOUND if edge else UNDETERMINED * (loose and (flat[kind][d] or kind == last))
+            rows.append(Row("pi", kind + 1, "share", n_types * d + kind, free, note))
         names = ("constant", *model.type_covariates) if model.type_covariates else ()
         for kind in range(n_types - 1):
             for k, name in enumerate(names):

@@ -18,7 +18,7 @@ from ddc_torch.errors import (
     SizeError,
     SolverError,
 )
-from ddc_torch.estimation.estimate import Estimate
+from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.iterate import Guess, first_iterate
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem

@@ -14,6 +14,8 @@ from ddc_torch.errors import OptionError
 from ddc_torch.estimation.design import site_values
 from ddc_torch.inference.sensitivity import level_at
 from ddc_torch.likelihood import Sample
+from ddc_torch.likelihood.first_state import STATIONARY
+from ddc_torch.likelihood.shares import covariate_matrix
 from ddc_torch.parts.states import Controlled
 
 
@@ -31,8 +33,10 @@ def resimulate(
         panel.n_units,
         1 if panel.exact else int(lengths.max()),
         int(rng.integers(2**62)),
-        first_states=panel.state[panel.first_rows] if initial_state == "conditional" else None,
-        covariates={name: panel.covariates[name] for name in model.type_covariates},
+        first_states=None if initial_state in STATIONARY else panel.state[panel.first_rows],
+        covariates=dict(
+            zip(model.type_covariates, covariate_matrix(model, panel).T[1:], strict=True)
+        ),
     )
     if panel.exact:
         assert drawn.true_types is not None

@@ -9,8 +9,7 @@ solve, so a finite difference of it is accurate. Types share each direction, as 
 independent given θ.
 """
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -21,30 +20,36 @@ from ddc_torch.errors import SolverError
 from ddc_torch.estimation.design import build_design
 from ddc_torch.estimation.method import Method
 from ddc_torch.likelihood import Design, Sample
+from ddc_torch.likelihood.first_state import REMEDY, FirstState
 from ddc_torch.models import Model
 from ddc_torch.process.bellman import centred, surplus
-from ddc_torch.process.long_run import stationary
-from ddc_torch.solvers import Linear, Newton, solve_linear
+from ddc_torch.process.long_run import long_run
+from ddc_torch.solvers import Linear, Newton, Solution, solve_linear
 from ddc_torch.solvers.maps import sup_norm, transposed
 
 _STEP = 1e-6
 """Of a finite difference, in units of the choice values."""
-_RARE = 1e-8
-"""A state this much rarer than the average gets no more relative accuracy."""
+_WIDE_STEP = 1e-4
+"""The same, for a difference between solves."""
 
 
 def solve_columns(linear: Linear, offset: Tensor, tol: float) -> Tensor:
     """(I − linear)⁻¹ offset, to an accuracy that does not depend on a column's units."""
     scale = sup_norm(offset)[..., None]
     scale = torch.where(scale > 0, scale, 1.0)
-    found = solve_linear(linear, offset / scale, tol=tol, max_products=5000)
+    return _settled(solve_linear(linear, offset / scale, tol=tol, max_products=5000), tol).mul_(
+        scale
+    )
+
+
+def _settled(found: Solution, tol: float) -> Tensor:
     if not found.last_residual <= max(tol, 1e-8):
         raise SolverError(
             f"A linear system behind the standard errors stopped at a residual of "
             f"{found.last_residual:.1e}: the solution is not smooth in θ here, or the state mixes "
             "too slowly. Use ddc.bootstrap."
         )
-    return found.value.mul_(scale)
+    return found.value
 
 
 def level_at(equation: Equation, beliefs: Beliefs, theta: Tensor, values: Tensor) -> Tensor:
@@ -76,6 +81,7 @@ class Sensitivity:
     theta: Tensor
     values: Tensor
     tol: float
+    centring: Tensor | None = None
 
     @property
     def is_likelihood(self) -> bool:
@@ -95,34 +101,49 @@ class Sensitivity:
         return build_design(self.sample, self._leader, self._beliefs, self.theta, self._leader_y)
 
     @cached_property
-    def ergodic(self) -> Tensor:
-        """(types, L, Z)"""
-        found = stationary(self._beliefs, tol=max(1e-3 * self.tol, 1e-12))
-        if not found.last_residual <= max(self.tol, 1e-8):
-            raise SolverError(
-                f"The ergodic distribution stopped at a residual of {found.last_residual:.1e}. "
-                'Estimate with initial_state="conditional".'
-            )
-        return found.value
+    def first_state(self) -> FirstState:
+        """Its log density, with the true slopes."""
+        return self._first_state(self._beliefs, self.theta, self._leader_y, self.tol)
 
-    def derivatives(self, residual: Tensor, first_state: bool) -> tuple[Tensor, Tensor | None]:
-        """⟨residual, dZ/dθ⟩ as (types, score, θ), and d log p*/dθ as (types, θ, units)."""
+    def bending(self, residual: Tensor) -> Tensor:
+        """⟨residual, dZ/dθ⟩ as (types, score, θ)."""
         multiplier = None if self.method.q_changes_estimate else self._multiplier(residual)
 
-        def measure(point: _Point) -> list[Tensor]:
-            pushed = [point.beliefs.push(self.ergodic[:, None]).flatten(1)] if first_state else []
-            return [self._lagrangian(point, residual, multiplier), *pushed]
+        def measure(change: Tensor) -> Tensor:
+            return self._lagrangian(self._moved(change), residual, multiplier)
 
-        base = measure(self._moved(None))
-        columns = [
-            [
-                (after - before) / self._steps[:, k, None]
-                for after, before in zip(measure(self._moved(k)), base, strict=True)
-            ]
-            for k in range(self.theta.shape[1])
-        ]
-        curvature, *pushes = (torch.stack(parts, 1) for parts in zip(*columns, strict=True))
-        return curvature.mT, self._log_density_slopes(pushes[0]) if first_state else None
+        # The step of length zero carries the same solver errors.
+        base = measure(torch.zeros_like(self.theta))
+        return self._in_theta([measure(_STEP * step) - base for step in self._steps], _STEP)
+
+    def first_state_bending(self, weights: Tensor) -> Tensor:
+        """The Hessian of the first states' weighted log density, where Z is the true derivative."""
+        tol = max(_WIDE_STEP * self.tol, 1e-12)
+
+        def gradient(change: Tensor) -> Tensor:
+            point = self._moved(change)
+            y = self._solved(self._leader, point, tol)
+            slope = self._first_state(point.beliefs, point.theta, y, tol).slope
+            return (slope @ weights[..., None])[..., 0]
+
+        # To one side, as a bound may be near; in two steps, which cancels the second-order error.
+        base, steps = gradient(torch.zeros_like(self.theta)), _WIDE_STEP * self._steps
+        columns = [2 * gradient(step) - gradient(2 * step) / 2 - 1.5 * base for step in steps]
+        return self._in_theta(columns, _WIDE_STEP)
+
+    def _first_state(self, beliefs: Beliefs, theta: Tensor, y: Tensor, tol: float) -> FirstState:
+        found = long_run(beliefs, self.sample.first_states, REMEDY, tol=max(1e-3 * tol, 1e-12))
+        slopes = found.log_slopes(self._leader.log_ccp_slopes(beliefs, theta, y), tol)
+        return FirstState.around(self.sample, theta, found.mass, _settled(slopes, tol))
+
+    def _in_theta(self, differences: list[Tensor], length: float) -> Tensor:
+        """From differences along the steps to derivatives in θ. A fixed parameter's are zero."""
+        matrix = self.theta.new_zeros(*self.theta.shape, self.theta.shape[1])
+        if differences:
+            steps = self._steps.permute(1, 2, 0)[:, self._free]
+            along = torch.stack(differences, 2) / length
+            matrix[:, :, self._free] = torch.linalg.solve(steps, along, left=False)
+        return matrix
 
     @cached_property
     def _beliefs(self) -> Beliefs:
@@ -144,18 +165,18 @@ class Sensitivity:
 
     @cached_property
     def _y(self) -> Tensor:
-        return self._solved(self.method.equation, self._centre.level)
+        return self._solved(self.method.equation, self._centre, self.tol)
 
     @cached_property
     def _leader_y(self) -> Tensor:
         if self._leader is self.method.equation:
             return self._y
         level = level_at(self._leader, self._beliefs, self.theta, self.values)
-        return self._solved(self._leader, level)
+        return self._solved(self._leader, replace(self._centre, level=level), self.tol)
 
-    def _solved(self, equation: Equation, level: Tensor) -> Tensor:
-        system = equation.system(self._beliefs, self.theta, level)
-        slopes = solve_columns(system.map.jacobian(level), system.forcing(level), self.tol)
+    def _solved(self, equation: Equation, point: _Point, tol: float) -> Tensor:
+        system, level = equation.system(point.beliefs, point.theta, point.level), point.level
+        slopes = solve_columns(system.map.jacobian(level), system.forcing(level), tol)
         return torch.cat([level, slopes], 1)
 
     def _design(self, point: _Point) -> Design:
@@ -170,21 +191,30 @@ class Sensitivity:
         return build_design(self.sample, method.equation, point.beliefs, point.theta, y)
 
     @cached_property
-    def _steps(self) -> Tensor:
-        """(types, d), away from the nearer bound. A fixed parameter's column is never used."""
-        slope = self.true_design.slope
-        size = (slope - slope[:, :, :1]).square_().mean((2, 3)).sqrt()
-        steps = _STEP / torch.where(size > 0, size, 1.0)
-        if not self.model.is_linear:
-            steps = torch.minimum(steps, 100 * _STEP * (1 + self.theta.abs()))
-        low, high = self.model.constraints.limits(self.theta)
-        return torch.where(high - self.theta < self.theta - low, -steps, steps)
+    def _free(self) -> list[int]:
+        return [k for k, n in enumerate(self.model.names) if n not in self.model.constraints.fixed]
 
-    def _moved(self, parameter: int | None) -> _Point:
-        """A step along the path. The step of length zero carries the same solver errors."""
-        model, equation, change = self.model, self.method.equation, torch.zeros_like(self.theta)
-        if parameter is not None and model.names[parameter] not in model.constraints.fixed:
-            change[:, parameter] = self._steps[:, parameter]
+    @cached_property
+    def _steps(self) -> Tensor:
+        """(free, types, d): each moves a typical choice value by 1, away from the nearer bound."""
+        slope, d = self.true_design.slope, self.theta.shape[1]
+        low, high = self.model.constraints.limits(self.theta)
+        axes = (
+            torch.eye(d, device=slope.device).to(slope)
+            if self.centring is None
+            else self.centring[:d, :d]
+        )
+        size = (axes.mT @ (slope - slope[:, :, :1]).flatten(2)).square_().mean(2).sqrt()
+        steps = axes / torch.where(size > 0, size, 1.0)[:, None]
+        if not self.model.is_linear:
+            excess = (steps.abs() / (100 * (1 + self.theta.abs()))[..., None]).amax(1, keepdim=True)
+            steps = steps / excess.clamp_min(1)
+        steps = torch.where((high - self.theta < self.theta - low)[:, None], -steps, steps)
+        return steps.permute(2, 0, 1)[self._free]
+
+    def _moved(self, change: Tensor) -> _Point:
+        """A step along the path."""
+        model, equation = self.model, self.method.equation
         theta, level = self.theta + change, self._leader.shifted(model, self._leader_y, change)
         values = self._leader.choice_values(self._beliefs, theta, level)
         beliefs = Beliefs(model, model.log_ccp(values))
@@ -215,18 +245,3 @@ class Sensitivity:
             by_slot = (columns @ left[:, 0].unflatten(-1, players)[..., None])[..., 0]
             total = total + torch.einsum("mjc,jcd->md", by_slot, equation.loading(self.model))
         return total
-
-    def _log_density_slopes(self, pushes: Tensor) -> Tensor:
-        """Solve dp = Fᵀ dp + dFᵀ p for dp/p, so that rare states are as accurate as any."""
-        shape, states = self.model.space.shape, self.sample.first_states
-        mass = self.ergodic.flatten(1)[:, None]
-        weight = mass.clamp_min(_RARE / math.prod(shape))
-        weights = {torch.float64: weight, torch.float32: weight.float()}
-
-        def backwards(ratio: Tensor) -> Tensor:
-            change = ratio * weights[ratio.dtype]
-            moved = self._beliefs.push(change.unflatten(-1, shape)).flatten(2)
-            return moved.div_(weights[ratio.dtype]).sub_(change.sum(-1, keepdim=True))
-
-        ratio = solve_columns(backwards, pushes / weight, self.tol)
-        return ratio[..., states] * (weight / mass.clamp_min(1e-300))[..., states]

@@ -3,10 +3,11 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
+from ddc_torch.likelihood.mixture import Mixture
 from ddc_torch.likelihood.sites import Sites
+from ddc_torch.likelihood.terms import Term, join_types, linear
 
 
 def choice_values(
@@ -38,23 +39,22 @@ class Design:
     """(types, actions, players × sites), with unavailable actions ruled out."""
     slope: Tensor
     """(types, d, actions, players × sites)"""
+    terms: tuple[Term, ...] = ()
+    """The rest of the likelihood."""
+
+    def mixture(self, sites: Sites, theta: Tensor, logits: Tensor) -> Mixture:
+        """The likelihood at θ."""
+        return Mixture(sites, self.values(theta), logits, tuple(t.at(theta) for t in self.terms))
 
     def values(self, theta: Tensor) -> Tensor:
         """(types, actions, players × sites)"""
-        change, slope, level = theta - self.centre, self.slope.flatten(2), self.level.flatten(1)
-        if len(slope) == 1:
-            values = torch.addmm(level, change, slope[0])
-        else:
-            values = torch.baddbmm(level[:, None], change[:, None], slope)
+        values = linear(self.level.flatten(1), self.slope.flatten(2), theta - self.centre)
         return values.view(-1, *self.level.shape[1:])
 
     @staticmethod
     def join(parts: Sequence["Design"]) -> "Design":
         """Several groups of types as one."""
         columns = zip(*((part.centre, part.level, part.slope) for part in parts), strict=True)
-        return Design(*map(join_types, columns))
-
-
-def join_types(parts: Sequence[Tensor]) -> Tensor:
-    """Concatenate groups of types, without a copy if there is one."""
-    return parts[0] if len(parts) == 1 else torch.cat(list(parts))
+        terms = tuple(map(Term.join, zip(*(part.terms for part in parts), strict=True)))
+        centre, level, slope = map(join_types, columns)
+        return Design(centre, level, slope, terms)

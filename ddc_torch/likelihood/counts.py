@@ -7,7 +7,13 @@ import scipy.sparse
 from torch import Tensor
 
 from ddc_torch.likelihood.sites import Sites
-from ddc_torch.operators import Operator, as_operator
+from ddc_torch.operators import Operator, Sparse
+
+
+class _Counts(Sparse):
+    def product(self, values: Tensor, x: Tensor, transposed: bool) -> Tensor:
+        # The M-step takes thousands of small products, and no derivative through them.
+        return (super().product if x.requires_grad else self.multiply)(values, x, transposed)
 
 
 class Sample(Sites):
@@ -22,12 +28,12 @@ class Sample(Sites):
     @cached_property
     def counts(self) -> Operator:
         """units × (actions, players × sites)"""
-        return as_operator(self._counts).to(self.cell.device)
+        return _Counts(self._counts).to(self.cell.device)
 
     @cached_property
     def further_counts(self) -> Operator:
         """`counts` without the first action's columns."""
-        return as_operator(self._counts[:, self.totals.shape[1] :]).to(self.cell.device)
+        return _Counts(self._counts[:, self.totals.shape[1] :]).to(self.cell.device)
 
     @cached_property
     def visits(self) -> Operator:
@@ -35,7 +41,7 @@ class Sample(Sites):
         width, counts = self.totals.shape[1], self._counts
         entries = (counts.data, counts.indices % width, counts.indptr)
         matrix = scipy.sparse.csr_array(entries, shape=(self.n_units, width))
-        return as_operator(matrix).to(self.cell.device)
+        return _Counts(matrix).to(self.cell.device)
 
     @cached_property
     def _counts(self) -> scipy.sparse.csr_array:

@@ -1,28 +1,107 @@
 """The likelihood's term for each unit's first state."""
 
+from dataclasses import dataclass, replace
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
 from ddc_torch.errors import PanelError
 from ddc_torch.likelihood.observations import Observations
 from ddc_torch.likelihood.sites import Sites
-from ddc_torch.process.long_run import recurrent_states
+from ddc_torch.likelihood.terms import Term, linear
+from ddc_torch.process.elimination import NEGLIGIBLE
 from ddc_torch.process.policy import Policy
+from ddc_torch.process.recurrence import recurrent_states
+
+STATIONARY = ("stationary", "stationary_ml")
+INITIAL_STATES = (*STATIONARY, "conditional", "correlated")
+REMEDY = 'Condition on the first state, with initial_state="conditional" or "correlated".'
+
+_SUPPORT = 512
 
 
 def check_first_states(uniform: Policy, panel: Observations) -> None:
     """Refuse a panel whose first states cannot be draws from a unique ergodic distribution."""
-    remedy = 'Condition on the first state with initial_state="conditional".'
     bad = torch.zeros_like(panel.state, dtype=torch.bool)
-    bad[panel.first_rows] = ~recurrent_states(uniform, remedy).cpu()[panel.state[panel.first_rows]]
+    bad[panel.first_rows] = ~recurrent_states(uniform, REMEDY).cpu()[panel.state[panel.first_rows]]
     if bool(bad.any()):
         row, place = panel.locate(bad)
         raise PanelError(
             f"the first state is {int(panel.state[row])} in {place}, but the ergodic probability "
-            f"of that state is zero. {remedy}"
+            f"of that state is zero. {REMEDY}"
         )
 
 
-def first_state_terms(sites: Sites, mass: Tensor | None) -> tuple[Tensor, ...]:
+def first_state_terms(sites: Sites, mass: Tensor | None) -> tuple[Term, ...]:
     """log p*(x₁) from each type's distribution, or no term if the first state is given."""
-    return () if mass is None else (mass.flatten(1)[:, sites.first_states].clamp_min(1e-300).log(),)
+    if mass is None:
+        return ()
+    return (Term(mass.flatten(1)[:, sites.first_states].clamp_min(1e-300).log()),)
+
+
+def require_resolved(mass: Tensor, panel: Observations) -> None:
+    """Refuse first states that are too rare, under every type, for their density to be known."""
+    bad = torch.zeros_like(panel.state, dtype=torch.bool)
+    bad[panel.first_rows] = (mass.flatten(1).amax(0).cpu() < NEGLIGIBLE)[
+        panel.state[panel.first_rows]
+    ]
+    if bool(bad.any()):
+        row, place = panel.locate(bad)
+        raise PanelError(
+            f"the first state is {int(panel.state[row])} in {place}, but at this θ its ergodic "
+            f"probability is below {NEGLIGIBLE:g}. {REMEDY}"
+        )
+
+
+@dataclass(frozen=True)
+class FirstState(Term):
+    """log p*(x₁) as it moves with θ: p*(x) · exp(slope(x) · (θ − centre)), normalised.
+
+    That is a density at every θ, with the right level and slope at the centre. It is a logit over
+    the states, and so concave. One type's can stand in for all types.
+    """
+
+    centre: Tensor
+    level: Tensor
+    slope: Tensor
+    """At the first states, (types, d, units)."""
+    support: Tensor
+    """The slope at all states, or at a few hundred that stand for them; (types, d, states)."""
+    log_weights: Tensor
+    """Their probabilities at the centre."""
+    chances: Tensor
+    """Those at the present θ."""
+
+    @staticmethod
+    def around(sites: Sites, theta: Tensor, mass: Tensor, slopes: Tensor) -> "FirstState":
+        """From p* at θ, and d log p* / dθ on the whole grid, (types, d, n)."""
+        (held,), weights, support = first_state_terms(sites, mass), mass.flatten(1), slopes
+        if weights.shape[1] > _SUPPORT:
+            # The golden ratio's multiples are spread evenly, and fall in step with no grid.
+            even = torch.arange(1, _SUPPORT + 1, device=mass.device).to(mass) * 0.6180339887498949
+            places = torch.searchsorted(weights.cumsum(1), (even % 1).repeat(len(mass), 1))
+            support = slopes.gather(2, places[:, None].expand(-1, slopes.shape[1], -1))
+            weights = torch.full_like(support[:, 0], 1 / _SUPPORT)
+        support = support - support @ weights[..., None]
+        level, slope = held.log_density, slopes[..., sites.first_states]
+        return FirstState(level, theta, level, slope, support, weights.log(), weights)
+
+    def at(self, theta: Tensor) -> "FirstState":
+        change = theta - self.centre
+        tilted = linear(self.log_weights, self.support, change)
+        log_chances = tilted.log_softmax(1)
+        total = tilted.amax(1, keepdim=True) - log_chances.amax(1, keepdim=True)
+        density = linear(self.level, self.slope, change).sub_(total)
+        return replace(self, log_density=density, chances=log_chances.exp_())
+
+    def scores(self) -> Tensor:
+        return self.slope - self._mean
+
+    def information(self, weights: Tensor) -> Tensor:
+        spread = self.support - self._mean
+        return (spread * (self.chances * weights.sum(1, keepdim=True))[:, None]) @ spread.mT
+
+    @cached_property
+    def _mean(self) -> Tensor:
+        return self.support @ self.chances[..., None]

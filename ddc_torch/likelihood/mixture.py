@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ddc_torch.likelihood.shares import log_shares
 from ddc_torch.likelihood.sites import Sites
+from ddc_torch.likelihood.terms import Term
 
 
 @dataclass(frozen=True)
@@ -19,12 +20,12 @@ class Mixture:
     """(types, actions, players × sites)"""
     logits: Tensor
     """(types, 1 + covariates)"""
-    terms: tuple[Tensor, ...] = ()
-    """The log densities of what is observed beside the choices, each (types, units)."""
+    terms: tuple[Term, ...] = ()
+    """What is observed beside the choices."""
 
     def of_types(self, types: Tensor | list[int]) -> "Mixture":
         """Some of the types, or all in another order."""
-        terms = tuple(term[types] for term in self.terms)
+        terms = tuple(Term(term.log_density[types]) for term in self.terms)
         return Mixture(self.sample, self.choice_values[types], self.logits[types], terms)
 
     @cached_property
@@ -43,11 +44,16 @@ class Mixture:
         """The same as probabilities, in one column if it is the same for all units."""
         return self.log_prior[:, : len(self.sample.distinct_covariates)].exp()
 
+    @property
+    def log_before_choices(self) -> Tensor:
+        """The log probability of a unit's type and of all its data but the choices."""
+        return sum((term.log_density for term in self.terms), self.log_prior)
+
     @cached_property
     def log_joint(self) -> Tensor:
         """The log probability of a unit's type and its data, (types, units)."""
         # In logs, because a product over a long panel underflows.
-        return sum(self.terms, self.sample.by_unit(self.log_ccp.flatten(1)) + self.log_prior)
+        return self.sample.by_unit(self.log_ccp.flatten(1)) + self.log_before_choices
 
     @cached_property
     def unit_loglik(self) -> Tensor:
@@ -64,7 +70,7 @@ class Mixture:
             return float(self.unit_loglik.sum())
         # With one type the units need not be told apart.
         choices = float(torch.vdot(self.sample.totals.flatten(), self.log_ccp.flatten()))
-        return choices + sum(float(term.sum()) for term in self.terms)
+        return choices + sum(float(term.log_density.sum()) for term in self.terms)
 
     @cached_property
     def posterior(self) -> Tensor:

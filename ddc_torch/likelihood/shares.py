@@ -1,26 +1,111 @@
-"""The types' probabilities, a logit in a constant and the units' covariates."""
+"""The types' probabilities, a logit in a constant and the units' covariates.
 
-from collections.abc import Mapping
+A covariate is a number of the panel's, a dummy such as "region=south" for one of a category's
+values, or a variable of the first state, such as "first:age" or "first:lag=active".
+"""
 
+from collections.abc import Iterable
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from ddc_torch.errors import PanelError
-from ddc_torch.likelihood.observations import Primitives
+from ddc_torch.likelihood.observations import Observations, Primitives
+from ddc_torch.parts.grid import StateSpace
 
-
-def covariate_matrix(model: Primitives, covariates: Mapping[str, Tensor], n_units: int) -> Tensor:
-    """A constant beside those covariates that the model's types depend on, (units, ·)."""
-    missing = [name for name in model.type_covariates if name not in covariates]
-    if missing:
-        raise PanelError(
-            f"the model's types depend on {missing}, which the panel lacks. Pass "
-            f"covariates={list(model.type_covariates)} to Panel.from_frame."
-        )
-    columns = [covariates[name].to(model.origin) for name in model.type_covariates]
-    return torch.stack([model.origin.new_ones(n_units), *columns], 1)
+FIRST = "first:"
 
 
 def log_shares(covariates: Tensor, logits: Tensor) -> Tensor:
     """(types, units), from `covariate_matrix` and the logits (types, 1 + covariates)."""
     return torch.log_softmax(logits @ covariates.T, 0)
+
+
+def covariate_matrix(model: Primitives, panel: Observations) -> Tensor:
+    """A constant beside those covariates that the model's types depend on, (units, ·)."""
+    known, columns = as_declared(model, panel), [model.origin.new_ones(panel.n_units)]
+    if any(name.startswith(FIRST) for name in model.type_covariates):
+        known |= _observed_first(model.space, panel)
+    for name in model.type_covariates:
+        if name in known:
+            columns.append(known[name].to(model.origin))
+        elif dummies(name, known):
+            raise PanelError(
+                f"the covariate {name!r} is a category, so it needs a coefficient for each of its "
+                "values. Use model.for_panel(panel), which has them."
+            )
+        elif "=" in name and dummies(name.partition("=")[0], known):
+            # No unit of this panel has that value.
+            columns.append(torch.zeros_like(columns[0]))
+        else:
+            wanted = sources(model.type_covariates)
+            raise PanelError(
+                f"the model's types depend on {[name]}, which the panel lacks. Pass "
+                f"covariates={wanted} to Panel.from_frame."
+            )
+    return torch.stack(columns, 1)
+
+
+def as_declared(model: Primitives, panel: Observations) -> dict[str, Tensor]:
+    """The panel's covariates, with dummies for numbers that the model takes as a category's."""
+    known = dict(panel.covariates)
+    for name in [name for name in known if dummies(name, model.type_covariates)]:
+        codes = known.pop(name)
+        known |= {f"{name}={v:.15g}": (codes == v).double() for v in codes.unique().tolist()}
+    return known
+
+
+def sources(names: tuple[str, ...]) -> list[str]:
+    """The panel's columns behind these covariates."""
+    return list(dict.fromkeys(n.partition("=")[0] for n in names if not n.startswith(FIRST)))
+
+
+def dummies(category: str, covariates: Iterable[str]) -> list[str]:
+    """The names of a category's dummies, if it is one."""
+    return [name for name in covariates if name.startswith(f"{category}=")]
+
+
+def first_variables(space: StateSpace, states: Tensor) -> dict[str, Tensor]:
+    """Each unit's first state: a number by its value, and text by a dummy for each label."""
+    found: dict[str, Tensor] = {}
+    for axis in space.axes:
+        if axis.labels:
+            place = space.position(axis.name, states)
+            found |= {
+                f"{FIRST}{axis.name}={v}": (place == k).double() for k, v in enumerate(axis.labels)
+            }
+        else:
+            found[FIRST + axis.name] = space.value(axis.name, states)
+    return found
+
+
+def _observed_first(space: StateSpace, panel: Observations) -> dict[str, Tensor]:
+    exact = {FIRST + name: values[panel.first_rows] for name, values in panel.exact.items()}
+    return first_variables(space, panel.state[panel.first_rows]) | exact
+
+
+def covariates_for(model: Primitives, panel: Observations, first_state: bool) -> tuple[str, ...]:
+    """The model's covariates with dummies for categories, and with or without the first state.
+
+    The first value that occurs is a category's base. A dummy or a variable of the first state that
+    adds nothing to those before it is left out.
+    """
+    offered = [name for name in model.type_covariates if not name.startswith(FIRST)]
+    known, declared = as_declared(model, panel), set(offered)
+    offered = [each for name in offered for each in dummies(name, known) or [name]]
+    if first_state:
+        known |= (first := _observed_first(model.space, panel))
+        offered += first
+    basis, kept, bases = np.ones((panel.n_units, 1)) / panel.n_units**0.5, [], set()
+    for name in offered:
+        column = known[name].numpy() if name in known else np.zeros(panel.n_units)
+        if name not in declared and "=" in name and name.partition("=")[0] not in bases:
+            bases |= {name.partition("=")[0]} if column.any() else set()
+            continue
+        rest = column - basis @ (basis.T @ column)
+        adds = np.linalg.norm(rest) > 1e-6 * np.linalg.norm(column)
+        if adds:
+            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+        kept += [name] * bool(adds or name in declared)
+    return tuple(kept)

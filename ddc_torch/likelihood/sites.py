@@ -53,7 +53,7 @@ class Sites:
             allowed = model.allowed.expand(-1, -1, *space.shape).flatten(2)[..., self.states]
             self.allowed = allowed.transpose(0, 1).flatten(1)
         self.first_states = state[panel.first_rows.to(device)]
-        self.covariates = covariate_matrix(model, panel.covariates, len(self.first_states))
+        self.covariates = covariate_matrix(model, panel)
         """A constant beside the covariates of type, (units, 1 + covariates)."""
         self.distinct_covariates = self.covariates if model.type_covariates else self.covariates[:1]
         """`covariates`, or a single row where all units have the same."""

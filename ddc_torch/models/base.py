@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, Self
 
 import torch
@@ -18,6 +18,10 @@ from ddc_torch.likelihood import (
     choice_values,
     first_state_terms,
 )
+from ddc_torch.likelihood.first_state import INITIAL_STATES, REMEDY, STATIONARY, require_resolved
+from ddc_torch.likelihood.mismatches import require_fitting
+from ddc_torch.likelihood.shares import FIRST, covariates_for
+from ddc_torch.models.structure import Structure
 from ddc_torch.parts.arguments import (
     as_float64,
     distinct_names,
@@ -29,25 +33,19 @@ from ddc_torch.parts.arguments import (
 from ddc_torch.parts.constraints import Bounds, Constraints
 from ddc_torch.parts.declaration import Declaration, require_grid_memory
 from ddc_torch.parts.formulas import (
-    Domain,
     Feature,
-    LinearUtility,
-    NonlinearUtility,
-    Utility,
     UtilityFunction,
 )
 from ddc_torch.parts.held_values import checked_values
 from ddc_torch.parts.recipe import Recipe, recording
 from ddc_torch.parts.states import Variable
-from ddc_torch.parts.views import Action, Parameters, State
-from ddc_torch.process.bellman import UNAVAILABLE, BellmanMap, continuation
-from ddc_torch.process.dynamics import Dynamics
+from ddc_torch.process.bellman import BellmanMap, continuation
 from ddc_torch.process.policy import Policy
 from ddc_torch.process.warm_start import WarmStart
 from ddc_torch.solvers import Solver
 
 
-class Model(nn.Module):
+class Model(Structure):
     """A dynamic discrete choice model or game, with unobserved types.
 
     Args:
@@ -66,9 +64,6 @@ class Model(nn.Module):
         type_effects: Their coefficients, (types, covariates).
     """
 
-    allowed: Tensor | None
-    origin: Tensor
-    """Where the search for θ begins, (d,). It is zero unless `parameters` gave values."""
     _recipe: Recipe | None = None
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -117,15 +112,9 @@ class Model(nn.Module):
         self._set_parameters(n_types, theta, pi, type_effects)
         states = [states] if isinstance(states, Variable) else states
         self._assemble(
-            Declaration(tuple(states), self.actions, self.n_players, features, utility, available)
+            Declaration(tuple(states), self.actions, self.n_players, features, utility, available),
+            self.n_types,
         )
-
-    def utility(self, theta: Parameters, x: State, a: Action) -> Tensor:
-        """The flow utility. A subclass with a nonlinear utility writes it here, in torch."""
-        if self.declaration.utility is not None:
-            return self.declaration.utility(theta, x, a)  # type: ignore[no-any-return]
-        terms = [theta[name] * f(x, a) for name, f in (self.declaration.features or {}).items()]
-        return sum(terms[1:], terms[0])  # type: ignore[no-any-return]
 
     def forward(
         self,
@@ -139,26 +128,29 @@ class Model(nn.Module):
         """The panel's log-likelihood, differentiable in `theta` and `pi_logits`.
 
         Values come from `q` steps of `solver` on the Bellman equation, from the last call's
-        values. `initial_state` is "stationary", "conditional", or "pseudo", which is stationary
-        but takes no gradient through the ergodic distribution, as EM-NPL does.
+        values. `initial_state` is one of `estimate`'s, where "stationary" is the same as
+        "stationary_ml"; or "pseudo", which takes no gradient through p*, as EM-NPL does.
         """
-        known = ("stationary", "conditional", "pseudo")
-        find_name(initial_state, known, "initial_state", OptionError)
+        find_name(initial_state, (*INITIAL_STATES, "pseudo"), "initial_state", OptionError)
         solver, q = named_solver(solver), inner_steps(q)
         if self.n_players > 1:
             raise OptionError(
                 "model(panel) is for single agents, because a game's likelihood depends on which "
                 "equilibrium is played. Use ddc.estimate."
             )
+        self._require_covariates(panel, initial_state)
         sites, theta, mass = Sites(self, panel), self.constraints.apply(self.theta), None
         (flow,) = self.flow(theta)
         bellman = BellmanMap(self.masked(flow), self.dynamics, self.beta)
         values = self._warm.solve(bellman, len(theta), solver, q)
-        if initial_state != "conditional":
+        if initial_state in (*STATIONARY, "pseudo"):
             check_first_states(self.uniform_policy(), panel)
             with torch.set_grad_enabled(torch.is_grad_enabled() and initial_state != "pseudo"):
                 log_ccp = self.log_ccp(bellman.choice_values(values)[:, 0])
-                mass = self._warm.long_run(Policy(self.dynamics, log_ccp))
+                mass = self._warm.long_run(
+                    Policy(self.dynamics, log_ccp), sites.first_states, REMEDY
+                )
+            require_resolved(mass, panel)
         later = sites.pick(continuation(values, self.dynamics, self.beta, None))[:, 0]
         chosen = choice_values(sites, theta, lambda _: flow, later)
         terms = first_state_terms(sites, mass)
@@ -166,81 +158,14 @@ class Model(nn.Module):
         return units if by_unit else units.sum()
 
     @property
-    def beta(self) -> float:
-        """The discount factor."""
-        return self._beta
-
-    @beta.setter
-    def beta(self, beta: Any) -> None:
-        value = beta.item() if getattr(beta, "shape", None) in ((), (1,)) else beta
-        if not isinstance(value, Real | float) or not 0 <= float(value) < 1:
-            raise ModelError(
-                f"beta is {beta!r}, but a discount factor must lie in [0, 1). For a very patient "
-                "agent use 0.9999."
-            )
-        self._beta = float(value)
-
-    @property
     def n_types(self) -> int:
         """M."""
         return len(self.theta)
 
     @property
-    def n_states(self) -> int:
-        """The size of the grid."""
-        return self.space.size
-
-    @property
-    def n_actions(self) -> int:
-        """Actions for each player."""
-        return len(self.actions)
-
-    @property
     def pi(self) -> Tensor:
         """The types' shares; with covariates, at covariates of zero."""
         return torch.softmax(self.pi_logits, 0)
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether the utility is linear in θ."""
-        return self.linear_utility is not None
-
-    @property
-    def flow(self) -> Utility:
-        """The utility on the whole grid."""
-        return self.flow_at() if self.linear_utility is None else self.linear_utility
-
-    def flow_at(
-        self, states: Tensor | None = None, exact: Mapping[str, Tensor] | None = None
-    ) -> Utility:
-        """The utility at listed states, with some variables at `exact` values off the grid."""
-        allowed, features = self.allowed, self.declaration.features
-        if allowed is not None and states is not None:
-            allowed = allowed.expand(-1, -1, *self.space.shape).flatten(2)[..., None, states]
-        profiles = self.dynamics.profiles
-        if not features:
-            domain = Domain(self.space, self.actions, profiles, allowed, states, exact or {})
-            return NonlinearUtility(self.utility, self.names, domain)
-        # On the CPU, where the tables that a user's features close over are.
-        on_cpu = None if allowed is None else allowed.cpu()
-        domain = Domain(self.space, self.actions, profiles.cpu(), on_cpu, states, exact or {})
-        return LinearUtility(features, domain).to(profiles.device)
-
-    def masked(self, choice_values: Tensor) -> Tensor:
-        """Values (..., players, actions, L, Z), with unavailable actions ruled out."""
-        if self.allowed is None:
-            return choice_values
-        return torch.where(self.allowed, choice_values, UNAVAILABLE)
-
-    def log_ccp(self, choice_values: Tensor) -> Tensor:
-        """The logit's log probabilities, on the whole grid."""
-        values = self.masked(choice_values)
-        return torch.log_softmax(values.expand(*values.shape[:-2], *self.space.shape), dim=-3)
-
-    def uniform_policy(self) -> Policy:
-        """One type that gives every available action the same chance."""
-        flat = self.origin.new_zeros(1, self.n_players, self.n_actions, 1, 1)
-        return Policy(self.dynamics, self.log_ccp(flat))
 
     def type_logits(self) -> Tensor:
         """The types' intercepts beside their covariates' coefficients, (types, 1 + covariates)."""
@@ -280,10 +205,32 @@ class Model(nn.Module):
                     other.type_effects.copy_(self.type_effects)
         return other
 
+    def with_type_covariates(self, names: Sequence[str]) -> Self:
+        """A copy whose types depend on these covariates. A new one's effect is zero."""
+        other, known = copy.deepcopy(self), self.type_effects.detach().T
+        effects = dict(zip(self.type_covariates, known, strict=True))
+        other.type_covariates = distinct_names(names, "covariates")
+        table = known.new_zeros(self.n_types, len(names))
+        for k, name in enumerate(names):
+            table[:, k] = effects.get(name, 0.0)
+        del other.type_effects
+        other._set_parameters(None, other.constraints.apply(self.theta), None, table)
+        other.pi_logits.data = self.pi_logits.detach().clone()
+        return other
+
+    def for_panel(self, panel: Observations, initial_state: str = "conditional") -> Self:
+        """The model as `estimate` fits it, which is itself unless its covariates change.
+
+        A category becomes dummies, and under "correlated" the first state's variables are added.
+        """
+        require_fitting(self, panel)
+        names = covariates_for(self, panel, initial_state == "correlated" and self.n_types > 1)
+        return self if names == self.type_covariates else self.with_type_covariates(names)
+
     def with_states(self, *variables: Variable) -> Self:
         """A copy in which these state variables replace those of the same name."""
         other = copy.deepcopy(self).cpu()
-        other._assemble(self.declaration.replacing(variables))
+        other._assemble(self.declaration.replacing(variables), self.n_types)
         return other.to(self.origin.device)
 
     def constrain(
@@ -316,6 +263,20 @@ class Model(nn.Module):
             f"types={self.n_types}, beta={self.beta}, names={self.names}"
         )
 
+    def _require_covariates(self, panel: Observations, initial_state: str) -> None:
+        has_first = any(name.startswith(FIRST) for name in self.type_covariates)
+        lacks = not has_first and initial_state == "correlated"
+        if lacks and self.for_panel(panel, initial_state) is not self:
+            raise OptionError(
+                'With initial_state="correlated" the model needs coefficients for the first state. '
+                'Train model.for_panel(panel, "correlated"), which has them.'
+            )
+        if has_first and initial_state not in ("correlated", "conditional"):
+            raise OptionError(
+                "This model's types depend on the first state, so that cannot also be a draw from "
+                'the long run. Pass initial_state="correlated".'
+            )
+
     def _set_parameters(self, n_types: int | None, theta: Any, pi: Any, effects: Any) -> None:
         layout = (self.constraints, self.origin.cpu(), len(self.type_covariates))
         checked = checked_values(*layout, n_types, theta, pi, effects)
@@ -327,15 +288,6 @@ class Model(nn.Module):
             self.type_effects = nn.Parameter(slopes)
         else:
             self.register_buffer("type_effects", slopes, persistent=False)
-        self._warm = WarmStart()
-
-    def _assemble(self, declaration: Declaration) -> None:
-        self.declaration = declaration
-        self.space = declaration.space(self.n_types, len(self.names))
-        self.dynamics = Dynamics(declaration.states, self.space, self.actions)
-        self.register_buffer("allowed", declaration.allowed(self.space, self.dynamics.profiles))
-        features = self.flow_at()
-        self.linear_utility = features if isinstance(features, LinearUtility) else None
         self._warm = WarmStart()
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ddc_torch.errors import ModelError
+from ddc_torch.errors import ModelError, warn
 from ddc_torch.models.base import Model
 from ddc_torch.parts.arguments import as_float64, distinct_names, find_name
 from ddc_torch.parts.formulas import Feature
@@ -36,6 +36,7 @@ class BrandChoice(Model):
         attributes: Each further attribute's mean for each brand, which households expect in
             every later period. The panel holds today's values, so the grid does not grow.
         base: The brand whose constant is zero. By default it is the last.
+        lowest_price: Where a grid would reach prices of zero or less, it begins here instead.
 
     Further arguments go to `Model`.
     """
@@ -50,13 +51,14 @@ class BrandChoice(Model):
         discretisation: str = "rouwenhorst",
         attributes: Mapping[str, Any] | None = None,
         base: str | None = None,
+        lowest_price: float | None = None,
         **options: Any,
     ) -> None:
         brands = distinct_names(brands, "brands")
         if len(brands) < 2:
             raise ModelError(f"A choice needs at least two brands, but has {list(brands)}.")
         base = brands[-1 if base is None else find_name(str(base), brands, "brand")]
-        process = PriceProcess(brands, prices, n_grid, discretisation)
+        process = PriceProcess(brands, prices, n_grid, discretisation, lowest_price)
         features: dict[str, Feature] = {
             f"brand_{brand}": partial(_bought, brand) for brand in brands if brand != base
         }
@@ -73,6 +75,11 @@ class BrandChoice(Model):
             features[name] = partial(_attribute, columns)
         super().__init__(states, brands, features, beta=beta, **options)
         self.price_process, self.base, self.attributes = process, base, tuple(attributes or ())
+        if lowest_price is None and (process.mean > 0).all() and self.grid_prices().min() < 0:
+            warn(
+                "The price grid has negative prices, as the prices vary much around their mean. "
+                "Give lowest_price, the least price that households should expect."
+            )
 
     def grid_prices(self) -> Tensor:
         """Each brand's price at each point of the price grid, (brands, points)."""

@@ -9,7 +9,7 @@ import torch
 from scipy.special import ndtr
 from torch import Tensor
 
-from ddc_torch.errors import ModelError
+from ddc_torch.errors import ModelError, warn
 
 
 def tauchen(
@@ -26,7 +26,8 @@ def tauchen(
     On a given grid, rho may be 1 or more.
     """
     n, rho, sigma, intercept = _checked(n, rho, sigma, intercept)
-    if grid is None:
+    own_grid = grid is None
+    if own_grid:
         mean, deviation = _moments(rho, sigma, intercept)
         grid = mean + _number("width", width, positive=True) * deviation * _even(n)
     points = _points(grid, n)
@@ -34,6 +35,8 @@ def tauchen(
     z = (edges - intercept - rho * points[:, None]) / sigma
     # Upper intervals are mirrored, because a difference of two numbers near 1 loses the tail.
     matrix = np.where(z[:, :-1] > 0, -np.diff(ndtr(-z)), np.diff(ndtr(z)))
+    if own_grid and n > 1:
+        _warn_if_coarse(matrix, points - mean, np.diff(ndtr((edges - mean) / deviation)), rho)
     return torch.from_numpy(points), torch.from_numpy(matrix + 0.0)
 
 
@@ -46,13 +49,43 @@ def rouwenhorst(
     """
     n, rho, sigma, intercept = _checked(n, rho, sigma, intercept)
     mean, deviation = _moments(rho, sigma, intercept)
-    # Binomial probabilities by convolution, because their coefficients overflow on large grids.
-    stayers = [np.ones(1)]
-    for _ in range(n - 1):
-        stayers.append(np.convolve(stayers[-1], [(1 - rho) / 2, (1 + rho) / 2]))
-    rows = [np.convolve(stayers[up], stayers[n - 1 - up][::-1]) for up in range(n)]
     points = mean + math.sqrt(n - 1) * deviation * _even(n)
-    return torch.from_numpy(points), torch.from_numpy(np.array(rows))
+    return torch.from_numpy(points), _counting(n, rho, 0.5)
+
+
+def skewed_chain(
+    n: int, rho: float, variance: float, mean: float, lowest: float
+) -> tuple[Tensor, Tensor]:
+    """Rouwenhorst's construction on a grid that begins at `lowest`, with the chains up less often.
+
+    The conditional means and the long-run variance are still exact. A rho below what so skewed a
+    chain can have is raised to that.
+    """
+    step = variance / (mean - lowest) + (mean - lowest) / (n - 1)
+    up = (mean - lowest) / (step * (n - 1))
+    rho = max(rho, -min(up / (1 - up), (1 - up) / up))
+    return torch.from_numpy(lowest + step * np.arange(n)), _counting(n, rho, up).clamp_min(0)
+
+
+def _counting(n: int, rho: float, up: float) -> Tensor:
+    """The chain of how many among n − 1 are up, each with the long-run chance `up`."""
+    # Binomial probabilities by convolution, because their coefficients overflow on large grids.
+    high, low = [np.ones(1)], [np.ones(1)]
+    for _ in range(n - 1):
+        high.append(np.convolve(high[-1], [(1 - rho) * (1 - up), up + rho * (1 - up)]))
+        low.append(np.convolve(low[-1], [1 - up + rho * up, (1 - rho) * up]))
+    return torch.from_numpy(np.array([np.convolve(high[k], low[n - 1 - k]) for k in range(n)]))
+
+
+def _warn_if_coarse(matrix: np.ndarray, points: np.ndarray, mass: np.ndarray, rho: float) -> None:
+    """Where a step of the grid is many shocks wide, the chain all but never leaves its point."""
+    implied = float(mass @ (points * (matrix @ points)) / max(mass @ points**2, 1e-300))
+    if not 0.5 < (1 - abs(implied)) / (1 - abs(rho)) < 2:
+        warn(
+            f"Tauchen's grid of {len(points)} points is too coarse for rho={rho:g}: the chain's "
+            f"persistence is {implied:.6g}, so it is not the process that you asked for. Use "
+            'Rouwenhorst\'s method (method="rouwenhorst"), which is exact in that, or more points.'
+        )
 
 
 def _even(n: int) -> np.ndarray:

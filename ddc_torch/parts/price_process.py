@@ -18,7 +18,8 @@ from torch import Tensor
 from ddc_torch.errors import ModelError
 from ddc_torch.limits import require_memory
 from ddc_torch.operators import Kronecker, Operator, Sparse
-from ddc_torch.parts.arguments import as_float64, find_name, positive_integer
+from ddc_torch.operators.discretise import skewed_chain
+from ddc_torch.parts.arguments import as_float64, find_name, positive_integer, positive_number
 from ddc_torch.parts.states import AR1, Joint, Markov, Variable
 from ddc_torch.parts.views import State
 
@@ -31,15 +32,20 @@ _CORNERS = 2**21
 class PriceProcess:
     """The state variables for the brands' prices, and the maps between them and prices."""
 
+    lowest: float | None = None
+
     def __init__(
         self,
         brands: Sequence[str],
         prices: Mapping[str, Any],
         n_grid: int | Sequence[int],
         method: str,
+        lowest: float | None = None,
     ) -> None:
         self.mean, self.persistence, self.shock_covariance = _checked(prices, len(brands))
         find_name(method, ("rouwenhorst", "tauchen"), "discretisation")
+        if lowest is not None:
+            self.lowest = positive_number(lowest, "lowest_price")
         varies = np.diag(self.shock_covariance) > 0
         self.n_grid = tuple(np.where(varies, _counts(n_grid, len(brands)), 1).tolist())
         links = abs(self.persistence) + abs(self.shock_covariance)
@@ -67,7 +73,10 @@ class PriceProcess:
         if self.independent:
             return values
         prices = torch.stack(values, -1) @ values[0].new_tensor(self._root.T)
-        return list((prices + prices.new_tensor(self.mean)).unbind(-1))
+        prices = prices + prices.new_tensor(self.mean)
+        if self.lowest is not None and not x._exact:
+            prices = prices.clamp_min(prices.new_tensor(self.mean).clamp_max(self.lowest))
+        return list(prices.unbind(-1))
 
     def states(self, prices: np.ndarray) -> dict[str, np.ndarray]:
         """The variables' values at the given prices, (rows, brands)."""
@@ -82,7 +91,15 @@ class PriceProcess:
             return Markov(name, [[1.0]], [mean], interpolate=True)
         sigma = float(self.shock_covariance[j, j]) ** 0.5
         grid: dict[str, Any] = {"n": self.n_grid[j], "width": 2.0, "method": method}
-        return AR1(name, rho, sigma, mean * (1 - rho), interpolate=True, **grid)
+        chain = AR1(name, rho, sigma, mean * (1 - rho), interpolate=True, **grid)
+        if self.lowest is None or float(chain.axes[0].values[0]) > 0:
+            return chain
+        if not self.lowest < mean:
+            raise ModelError(f"lowest_price is {self.lowest:g}. Give one below the mean, {mean:g}.")
+        points, matrix = skewed_chain(
+            self.n_grid[j], rho, sigma**2 / (1 - rho**2), mean, self.lowest
+        )
+        return Markov(name, matrix, points, interpolate=True)
 
 
 def discretise_var(slopes: np.ndarray, counts: Sequence[int]) -> tuple[list[np.ndarray], Operator]:

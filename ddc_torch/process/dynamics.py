@@ -5,6 +5,7 @@ state. Expectations are therefore taken once for each post-decision state.
 """
 
 import copy
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -27,6 +28,8 @@ class Dynamics(nn.Module):
     """Each player's action in each action profile, (players, profiles). Player 1 varies slowest."""
     post: Tensor
     """The post-decision k, (profiles, L), or (profiles, 1) if l does not matter."""
+    n_exogenous: int = 1
+    """The number of values that the exogenous variables take together. They vary fastest."""
 
     def __init__(
         self, variables: Sequence[Variable], space: StateSpace, actions: Sequence[str]
@@ -40,8 +43,9 @@ class Dynamics(nn.Module):
         if controlled:
             post, joint = _with_controlled(post, factors, controlled)
             factors = [joint]
-        factors += [v.operator for v in variables if isinstance(v, Exogenous)]
-        self.operator = _kronecker(factors)
+        exogenous = [v.operator for v in variables if isinstance(v, Exogenous)]
+        self.n_exogenous = math.prod(factor.shape[0] for factor in exogenous)
+        self.operator = _kronecker(factors + exogenous)
         self.post_is_profile = np.array_equal(
             post, np.arange(self.operator.shape[0] // self.shape[1])[:, None]
         )

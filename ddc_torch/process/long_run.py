@@ -1,70 +1,155 @@
-"""The ergodic distribution p = (F^P)ᵀ p, from the adjoint operator."""
+"""The long-run distribution p* = (F^P)ᵀ p*, accurate in relative terms, and its slopes.
+
+A small chain is solved by elimination. A large one is solved by GMRES, whose small residual proves
+nothing of a rare state, or of a chain that hardly mixes, so both are checked.
+"""
 
 import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ddc_torch.errors import ModelError
+from ddc_torch.errors import SolverError
+from ddc_torch.process.elimination import LARGEST, NEGLIGIBLE, eliminate
 from ddc_torch.process.policy import Policy
-from ddc_torch.solvers import GMRES, AffineMap, Solution
+from ddc_torch.process.ratios import Ratios
+from ddc_torch.solvers import GMRES, AffineMap, Solution, solve_linear
+from ddc_torch.solvers.implicit import attach_gradient
 from ddc_torch.solvers.linear import DIRECT_SIZE
+from ddc_torch.solvers.maps import sup_norm
+
+_ROUNDS = 12
+_QUICK = 30.0
+"""A chain whose inverse magnifies a random vector by less than this mixes quickly."""
+_MATRIX_ENTRIES = 2**23
+_IMAGINARY = 1e-9
 
 
-def stationary(
-    policy: Policy, start: Tensor | None = None, q: float = math.inf, tol: float = 1e-12
+@dataclass(frozen=True)
+class LongRun:
+    """Each type's distribution under a policy."""
+
+    policy: Policy
+    mass: Tensor
+    """(types, L, Z)"""
+    eliminated: bool = False
+    """Whether it took elimination, as its slopes then do too."""
+
+    def log_slopes(self, changes: Iterable[Tensor], tol: float) -> Solution:
+        """d log p* as (types, changes, n), from changes of log P in the policy's layout."""
+        policy, mass = self.policy.unfloored(), self.mass.flatten(1)
+        if self.eliminated or mass.shape[1] <= DIRECT_SIZE:
+            matrix = _matrix(policy)[:, None]
+            moves = torch.stack([_matrix(policy.derivative(change)) for change in changes], 1)
+            # A complex step differentiates the elimination exactly, and subtracts nothing.
+            size = sup_norm((moves / matrix.clamp_min(NEGLIGIBLE)).flatten(2))[..., None]
+            step = _IMAGINARY / size.clamp_min(1e-30)
+            both = torch.complex(matrix, moves * step[..., None]).flatten(0, 1)
+            groups = both.split(max(1, _MATRIX_ENTRIES // mass.shape[1] ** 2))
+            moved = torch.cat([eliminate(group).imag for group in groups]).view(moves.shape[:3])
+            return Solution(moved / step / mass.clamp_min(NEGLIGIBLE)[:, None], 0.0, 0.0, 0)
+        ratios = Ratios(policy.push_flat, policy.dynamics, mass)
+        pushes = [policy.derivative(change).push_flat(ratios.weights) for change in changes]
+        forcing = ratios.centred(torch.cat(pushes, 1).div_(ratios.weights))
+        # In the units of a typical state, since a rare one's slope may be far larger.
+        size = (forcing.square() * ratios.weights).sum(-1, keepdim=True).sqrt_().clamp_min_(1e-150)
+        found = solve_linear(ratios.linear, forcing.div_(size), None, tol, 5000)
+        return replace(found, value=found.value.mul_(size))
+
+
+def long_run(
+    policy: Policy, wanted: Tensor, remedy: str, start: Tensor | None = None, tol: float = 1e-12
+) -> LongRun:
+    """p*, checked in the `wanted` states, and differentiable. If it cannot be had, this raises."""
+    policy, size = policy.unfloored(), math.prod(policy.dynamics.shape)
+    if size > DIRECT_SIZE:
+        with torch.no_grad():
+            found = _checked(policy, wanted, start, tol)
+        if found is not None:
+            return LongRun(policy, _with_gradient(policy, found))
+    if size > LARGEST:
+        raise SolverError(
+            "The long-run distribution cannot be computed accurately at this θ: the state mixes "
+            f"too slowly, or some states are too rare. {remedy}"
+        )
+    try:
+        return LongRun(policy, eliminate(_matrix(policy)).view(-1, *policy.dynamics.shape), True)
+    except SolverError as error:
+        raise SolverError(f"{error} {remedy}") from None
+
+
+@torch.no_grad()
+def towards_long_run(
+    policy: Policy, wanted: Tensor, start: Tensor | None, q: float, tol: float
 ) -> Solution:
-    """Each type's distribution, (types, L, Z), after q GMRES steps from `start`."""
-    shape = policy.dynamics.shape
-    size = math.prod(shape)
-
-    def push(mass: Tensor) -> Tensor:
-        return policy.push(mass.unflatten(-1, shape)).flatten(-2)
-
-    def linear(mass: Tensor) -> Tensor:
-        return push(mass) - mass.mean(-1, keepdim=True)
-
-    # In units where the mean is 1: y = Fᵀy − mean(y) + 1 has the distribution as its only solution.
-    ones = policy.log_ccp.new_ones(policy.n_types, 1, size)
-    guess = ones if start is None else size * start.flatten(1)[:, None]
-    steps = math.inf if size <= DIRECT_SIZE else q
-    found = GMRES().solve(AffineMap(linear, ones), guess, steps, tol)
-    # The solve is accurate in absolute terms. Plain steps then make rare states' probabilities
-    # positive, and far more accurate in relative terms.
-    mass = push(push(found.value.clamp_min(0)))
+    """p* (types, L, Z) after q GMRES steps from `start`, with no check that the chain mixes."""
+    policy, shape = policy.unfloored(), policy.dynamics.shape
+    if math.prod(shape) <= DIRECT_SIZE:
+        try:
+            return Solution(eliminate(_matrix(policy)).view(-1, *shape), 0.0, 0.0, 0)
+        except SolverError:
+            # An iterate on its way may be that extreme. It keeps the last distribution.
+            even = policy.ccp.new_full((policy.n_types, *shape), 1 / math.prod(shape))
+            return Solution(even if start is None else start, 0.0, 0.0, 0)
+    found = _solve(policy, Ratios(policy.push_flat, policy.dynamics), start, q, tol)
+    mass, limit = found.value, 100 * max(tol, found.last_residual)
+    for attempt in range(_ROUNDS):
+        # Plain steps subtract nothing, and so carry relative accuracy on to the rare states.
+        for _ in range(min(2 * 4**attempt, 500)):
+            before, mass = mass, policy.push_flat(mass)
+        now = mass[..., wanted]
+        gap = float(((now - before[..., wanted]).abs() / now.clamp_min(NEGLIGIBLE)).max())
+        if not gap > limit:
+            break
+        if attempt:
+            ratios = Ratios(policy.push_flat, policy.dynamics, mass[:, 0])
+            mass = _solve(policy, ratios, mass, math.inf, 0.01 * limit, 300).value
     mass = (mass / mass.sum(-1, keepdim=True)).view(-1, *shape)
-    return Solution(mass, found.first_residual, found.last_residual, found.products, found.stalled)
+    return replace(found, value=mass, last_residual=found.last_residual if gap <= limit else gap)
 
 
-def recurrent_states(uniform: Policy, remedy: str) -> Tensor:
-    """Which states have positive ergodic probability, (states,).
+def _solve(
+    policy: Policy, ratios: Ratios, start: Tensor | None, q: float, tol: float, most: int = 20_000
+) -> Solution:
+    ones = policy.log_ccp.new_ones(policy.n_types, 1, ratios.weights.shape[-1])
+    guess = ones if start is None else ratios.centred(start.view_as(ones) / ratios.weights) + 1
+    if q == math.inf:
+        found = solve_linear(ratios.linear, ones, guess, tol, most)
+    else:
+        found = GMRES().solve(AffineMap(ratios.linear, ones), guess, q, tol)
+    return replace(found, value=found.value.clamp_min(0) * ratios.weights)
 
-    That is the same under every policy that gives each available action some chance, so it is
-    found from the graph of `uniform`. Raises if the graph has several closed classes.
-    """
-    uniform = Policy(uniform.dynamics, uniform.log_ccp, floor=0.0)
-    shape = uniform.dynamics.shape
-    back = uniform.propagator()
 
-    def closure(origin: int, forward: bool) -> Tensor:
-        reached = uniform.log_ccp.new_zeros(math.prod(shape), dtype=torch.bool)
-        reached[origin] = True
-        while True:
-            mass = reached.double().view(1, 1, *shape)
-            moved = uniform.push(mass) if forward else back(mass[None])
-            grown = reached | (moved.flatten() > 0)
-            if torch.equal(grown, reached):
-                return reached
-            reached = grown
+def _checked(policy: Policy, wanted: Tensor, start: Tensor | None, tol: float) -> Tensor | None:
+    """GMRES's solution, if its error is small. That is the residual over the rate of mixing."""
+    ratios, shape = Ratios(policy.push_flat, policy.dynamics), policy.dynamics.shape
+    rng, root = np.random.default_rng(0), math.sqrt(math.prod(shape))
+    probe = torch.from_numpy(rng.random((shape[0], 1)) + rng.random(shape)).to(policy.log_ccp)
+    probe = ratios.centred(probe.view(1, 1, -1)).repeat(policy.n_types, 1, 1)
+    # A random vector has about 1 / root of its length in the slowest direction.
+    answer = solve_linear(ratios.linear, probe, None, 0.01 / root, 5000)
+    growth = float(sup_norm(answer.value).max())
+    goal = tol if growth < _QUICK else min(tol, max(100 * tol, 1e-7) / (growth * root))
+    if answer.stalled or not goal >= min(tol, 1e-14):
+        return None
+    found = towards_long_run(policy, wanted, start, math.inf, goal)
+    return found.value if found.last_residual <= max(goal, 1e-14) else None
 
-    origin = 0
-    while True:
-        ahead, behind = closure(origin, True), closure(origin, False)
-        if bool(behind.all()):
-            return ahead
-        if not bool((ahead & ~behind).any()):
-            raise ModelError(
-                f"The ergodic distribution is not unique: state {int((~behind).nonzero()[0])} and "
-                f"state {origin} never lead to each other. {remedy}"
-            )
-        origin = int((ahead & ~behind).nonzero()[-1])
+
+def _with_gradient(policy: Policy, mass: Tensor) -> Tensor:
+    if not (torch.is_grad_enabled() and policy.log_ccp.requires_grad):
+        return mass
+    ratios = Ratios(policy.push_flat, policy.dynamics, mass.flatten(1))
+    ones = torch.ones_like(ratios.weights)
+    return mass * attach_gradient(AffineMap(ratios.linear, ones), ones).view_as(mass)
+
+
+def _matrix(policy: Policy) -> Tensor:
+    """F^P, (types, n, n)."""
+    size, like = math.prod(policy.dynamics.shape), policy.log_ccp
+    identity = torch.eye(size, dtype=like.dtype, device=like.device).expand(len(like), -1, -1)
+    rows = max(1, _MATRIX_ENTRIES // (size * len(like) * policy.dynamics.profiles.shape[1]))
+    return torch.cat([policy.push_flat(part) for part in identity.split(rows, 1)], 1)

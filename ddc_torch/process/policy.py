@@ -74,6 +74,26 @@ class Policy:
             return self.dynamics.push(weigh(joint.unsqueeze(-2), mass[:, :, None, :, None]))
         return self.dynamics.push(joint * mass[:, :, None])
 
+    def push_flat(self, mass: Tensor) -> Tensor:
+        """`push` on (types, columns, n)."""
+        return self.push(mass.unflatten(-1, self.dynamics.shape)).flatten(-2)
+
+    def unfloored(self) -> "Policy":
+        """The same, where a game's rarest profiles have their own probability, and no floor."""
+        if self.n_players == 1 or not self._floor or float(self.ccp.min()) >= self._floor:
+            return self
+        return Policy(self.dynamics, self.log_ccp, floor=0.0)
+
+    def derivative(self, change: Tensor) -> "Policy":
+        """A stand-in whose `push` is the derivative of this one's, for a `change` of log P."""
+        other = Policy(self.dynamics, self.log_ccp)
+        if self.n_players == 1:
+            other._own = Precisions(self.ccp * change)
+        else:
+            by_profile = torch.einsum("mjalz,jap->mzpl", change, self.plays(change))
+            other._joint = Precisions(self._joint.like(change) * by_profile)
+        return other
+
     def over_profiles(self, payoff: Tensor) -> Tensor:
         """The mean over all players' actions: (types, ..., profiles, L, Z) loses its profiles."""
         joint = self._joint.like(payoff)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ddc_torch.errors import OptionError, SolverError
 from ddc_torch.process.bellman import BellmanMap
-from ddc_torch.process.long_run import stationary
+from ddc_torch.process.long_run import long_run
 from ddc_torch.process.policy import Policy
 from ddc_torch.solvers import Newton, Solver
 
@@ -47,8 +47,9 @@ class WarmStart:
             )
         return found.value
 
-    def long_run(self, policy: Policy) -> Tensor:
+    def long_run(self, policy: Policy, wanted: Tensor, remedy: str) -> Tensor:
         """The ergodic distribution."""
-        mass = stationary(policy, None if self.mass is None else self.mass.to(policy.log_ccp)).value
+        start = None if self.mass is None else self.mass.to(policy.log_ccp)
+        mass = long_run(policy, wanted, remedy, start).mass
         self.mass = mass.detach()
         return mass

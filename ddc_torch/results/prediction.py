@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ddc_torch.data.checks import require_lags
 from ddc_torch.data.panel import Panel
-from ddc_torch.estimation.estimate import Estimate
+from ddc_torch.errors import PanelError
+from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.likelihood import (
     Mixture,
     Sites,
@@ -17,6 +18,9 @@ from ddc_torch.likelihood import (
     choice_values,
     first_state_terms,
 )
+from ddc_torch.likelihood.first_state import REMEDY, STATIONARY, require_resolved
+from ddc_torch.likelihood.shares import as_declared, dummies, sources
+from ddc_torch.process.long_run import long_run
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,9 +62,19 @@ def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
     panel, model = result.panel if panel is None else panel, result.model
     sample, solution, mass = Sites(model, panel), result.solution, None
     require_lags(panel, model)
-    if result.initial_state == "stationary":
+    covariates = as_declared(model, panel)
+    for category in sources(model.type_covariates):
+        seen = dummies(category, as_declared(model, result.panel))
+        for name in dummies(category, covariates) if seen else ():
+            if name not in seen and bool(covariates[name].any()):
+                raise PanelError(
+                    f"some units have {name!r}, but the estimate knows only {seen}. Recode those "
+                    "units, or leave them out."
+                )
+    if result.initial_state in STATIONARY:
         check_first_states(model.uniform_policy(), panel)
-        mass = solution.ergodic
+        mass = long_run(solution.beliefs, sample.first_states, REMEDY).mass
+        require_resolved(mass, panel)
     picked, flow = sample.pick(solution.grid_values), solution.beliefs.flow
     values = choice_values(sample, model.theta, flow, picked, includes_flow=True)
     mixture = Mixture(sample, values, model.type_logits(), first_state_terms(sample, mass))
@@ -70,8 +84,7 @@ def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
     by_type = mixture.log_ccp.exp().mT[:, place]
     unit = panel.unit.to(by_type.device)
     chosen = mixture.log_ccp.flatten(1)[:, sample.cell].sum(-1)
-    start = sum(mixture.terms, mixture.log_prior)
-    earlier = torch.softmax(start[:, unit] + _sum_of_earlier(chosen, panel), 0)
+    earlier = torch.softmax(mixture.log_before_choices[:, unit] + _sum_of_earlier(chosen, panel), 0)
 
     units = panel.unit_ids.rename(panel.column("unit"))
     index = pd.MultiIndex.from_arrays(

@@ -1,5 +1,6 @@
 """An estimate with its standard errors: what the reports read."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,13 +8,21 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ddc_torch.errors import DegenerateFitWarning, OptionError, warn
-from ddc_torch.estimation.estimate import Estimate
+from ddc_torch.errors import DDCError, DegenerateFitWarning, OptionError, warn
+from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.method.updates import Update
 from ddc_torch.inference import convergence, functions
 from ddc_torch.inference.bootstrap import Bootstrap
-from ddc_torch.inference.covariance import KINDS, covariance, listing, require_fixed_point
+from ddc_torch.inference.covariance import (
+    KINDS,
+    covariance,
+    few_units,
+    listing,
+    require_fixed_point,
+)
+from ddc_torch.inference.first_state_test import FirstStateTest, first_state_test
 from ddc_torch.inference.information import Information, information
+from ddc_torch.inference.maximum import is_maximum, nearest_maximum
 from ddc_torch.inference.parameters import Parameters
 from ddc_torch.parts.arguments import as_float64, find_name
 
@@ -24,6 +33,25 @@ Kind = str | Bootstrap
 @dataclass(frozen=True, eq=False, repr=False)
 class Record(Estimate):
     """The covariance, and what follows from it."""
+
+    @cached_property
+    def max_loglik(self) -> float:
+        """The likelihood's maximum near the estimate, which AIC, BIC and tests of types use.
+
+        It is `loglik` where the estimator is maximum likelihood, or the run did not converge.
+        Otherwise it takes a further run, and is NaN if that fails.
+        """
+        if is_maximum(self) or not (self.converged or self.method.steps):
+            return self.loglik
+        try:
+            return nearest_maximum(self).mixture.loglik
+        except DDCError:
+            return math.nan
+
+    @cached_property
+    def first_state_test(self) -> FirstStateTest | None:
+        """The test of what `initial_state` assumes, if that affects the estimate."""
+        return first_state_test(self.fit)
 
     @property
     def covariance_labels(self) -> tuple[str, ...]:
@@ -43,6 +71,8 @@ class Record(Estimate):
                 "model.constrain, or use fewer types.",
                 DegenerateFitWarning,
             )
+        if (few := few_units(self, kind)) is not None:
+            warn(few)
         return self.covariances[kind].clone() if isinstance(kind, str) else kind.covariance()
 
     def standard_errors(self, kind: Kind = "sandwich") -> Tensor:

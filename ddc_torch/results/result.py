@@ -13,12 +13,10 @@ from ddc_torch.results import storage
 from ddc_torch.results.prediction import Prediction, predict
 from ddc_torch.results.record import Kind, Record
 from ddc_torch.results.reports.summary import html_summary, plain_summary
-from ddc_torch.results.reports.table import counted, tabulate
+from ddc_torch.results.reports.table import counted, is_quick, tabulate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_QUICK_STATES = 50_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,8 +64,8 @@ class Result(Record):
 
     def _repr_html_(self) -> str:
         # Showing a result in a notebook must not start a long computation.
-        quick = self.model.n_states * self.model.n_players * len(self.pi) <= _QUICK_STATES
-        return html_summary(self, next(iter(self.covariances), "sandwich" if quick else None))
+        kind = "sandwich" if is_quick(self) else None
+        return html_summary(self, next(iter(self.covariances), kind))
 
 
 @torch.inference_mode(False)

@@ -1,14 +1,18 @@
 """The number of types, by information criteria."""
 
+import math
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import (
     ConvergenceWarning,
+    DataWarning,
     DDCError,
     DegenerateFitWarning,
     OptionError,
@@ -16,17 +20,22 @@ from ddc_torch.errors import (
     warn,
 )
 from ddc_torch.estimation import search
-from ddc_torch.estimation.degenerate import degeneracies
+from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.options import choose_method
 from ddc_torch.estimation.problem import Problem
+from ddc_torch.inference.maximum import is_maximum, searched_maximum
 from ddc_torch.models import Model
 from ddc_torch.parts.arguments import find_name, positive_integer
+from ddc_torch.results.conclusion import announced, category_of, job_result
 from ddc_torch.results.reports import escaping
 from ddc_torch.results.reports.table import counted, criteria
 from ddc_torch.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_SAME = 0.01
+"""Maxima that differ by less are the same, to the accuracy of a run."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,17 +88,21 @@ class TypeSelection:
     @property
     def _chosen(self) -> int | None:
         converged = [count for count, result in self.results.items() if result.converged]
-        return min(converged, key=self._score, default=None)
+        scored = [count for count in converged if not math.isnan(self._score(count))]
+        return min(scored, key=self._score, default=None)
 
     def _score(self, count: int) -> float:
         return criteria(self.results[count])[self.criterion]
 
     def _note(self, count: int) -> str:
         result, before = self.results[count], self.results.get(count - 1)
+        kinds = [category_of(message) for message in result.warnings]
         marks = {
             "not converged": not result.converged,
-            "local optimum": before is not None and result.loglik < before.loglik - 0.01,
-            "degenerate": len(result.warnings) > (not result.converged),
+            "local optimum": before is not None and result.max_loglik < before.max_loglik - _SAME,
+            "no maximum": math.isnan(result.max_loglik),
+            "degenerate": DegenerateFitWarning in kinds,
+            "first state rejected": DataWarning in kinds,
         }
         return ", ".join(mark for mark, applies in marks.items() if applies)
 
@@ -102,6 +115,8 @@ class TypeSelection:
                 ahead = chosen is not None and self._score(count) < self._score(chosen)
                 lower = f", although its {self.criterion.upper()} is lower" * ahead
                 doubts.append(f"{subject} did not converge and is left out{lower}. Raise max_iter.")
+            elif math.isnan(result.max_loglik):
+                doubts.append(f"{subject} is left out: its likelihood's maximum was not found.")
             elif "local optimum" in self._note(count):
                 doubts.append(f"{subject} is worse than the one before it. Raise n_starts.")
         return doubts
@@ -138,32 +153,51 @@ def select_types(
         raise OptionError(f"Expected a model, not {type(model).__name__}. The model comes first.")
     results: dict[int, Result] = {}
     for count in range(1, positive_integer(max_types, "max_types", OptionError) + 1):
-        started = time.perf_counter()
         try:
-            sized = model.with_parameters(n_types=count)
-            problem, method = Problem(sized, panel, initial_state), choose_method(sized, **options)
-            init = results.get(count - 1, "auto")
-            job = search.plan(problem, method, init=init, n_starts=n_starts, seed=seed)
-            fit = job.finish()
+            sized = model.with_parameters(n_types=count).for_panel(panel, initial_state)
+            problem = Problem(sized, panel, initial_state)
+            method = choose_method(sized, **options, likelihood=problem.fits_first_state)
+            fewer = results.get(count - 1)
+            results[count] = _grown(problem, method, fewer, n_starts, seed)
         except DDCError as error:
             if not results:
                 raise
             message = f"The table ends at {counted(count - 1, 'type')}, as more failed: {error}"
             warn(message, ConvergenceWarning)
             break
-        # Surplus types are expected to be degenerate, so that is recorded and not raised.
-        faults = ["The run did not converge. Raise max_iter or q."] * (not fit.converged)
-        results[count] = Result.from_fit(
-            fit,
-            time.perf_counter() - started,
-            warnings=(*faults, *degeneracies(fit)),
-            notes=tuple(job.notes),
-            optima=job.optima(),
-        )
+        if count > 1:
+            _reach_nested(results[count], results[count - 1], n_starts, seed)
     selection = TypeSelection(results, criterion)
     if doubts := selection._doubts():
         warn(" ".join(doubts), ConvergenceWarning)
+    # Surplus types are expected to be degenerate, so only the chosen fit's warnings are raised.
     if selection._chosen is not None:
-        for message in selection.best.warnings:
-            warn(message, DegenerateFitWarning)
+        announced(selection.best)
     return selection
+
+
+def _grown(
+    problem: Problem, method: Method, fewer: Result | None, n_starts: int | None, seed: int
+) -> Result:
+    """From splits of the smaller fit, and from the default search too if those gain nothing."""
+    started, found = time.perf_counter(), list[Result]()
+    for init in ("auto",) if fewer is None else (fewer, "auto"):
+        job = search.plan(problem, method, init=init, n_starts=n_starts, seed=seed)
+        job.may_maximise = problem.initial_state == "stationary"
+        job.finish()
+        found.append(job_result(job, started))
+        if fewer is None or abs(found[0].loglik - fewer.loglik) > _SAME:
+            break
+    return max(found, key=lambda result: (result.converged, result.loglik))
+
+
+def _reach_nested(more: Result, fewer: Result, n_starts: int | None, seed: int) -> None:
+    """More types can copy fewer, so a lower maximum is a local one, or a matter of tolerance."""
+    if not more.converged or is_maximum(more):
+        return
+    best = more.max_loglik
+    if not best >= fewer.max_loglik - _SAME:
+        with suppress(DDCError):
+            best = np.fmax(best, searched_maximum(more, n_starts, seed).mixture.loglik)
+    near = best >= fewer.max_loglik - _SAME
+    vars(more)["max_loglik"] = float(max(best, fewer.max_loglik) if near else best)

@@ -187,3 +187,15 @@ def test_other_models_are_refused():
         elasticities(ddc.models.BusEngine())
     with pytest.raises(ddc.DDCError, match="every brand available"):
         elasticities(BrandChoice(list("abc"), VAR, available=lambda x, a: 1 - a["a"]))
+
+
+def test_long_run_shares_under_prices_that_all_but_stand_still():
+    """With no loyalty, a share is the logit's mean over the prices' own long run."""
+    prices = {"mean": [1.0, 1.0], "persistence": 0.995, "shock_covariance": [4e-4, 0.0]}
+    with pytest.warns(ddc.errors.DataWarning, match="too coarse"):
+        model = BrandChoice(["a", "b"], prices, 0.9, discretisation="tauchen", theta=[0.5, -4, 0])
+    chain, price = model.dynamics.operator.to_dense().numpy()[:5, :5], model.grid_prices()[0]
+    mass = np.append(1, np.cumprod(np.diag(chain, 1) / np.diag(chain, -1)))
+    share = mass @ torch.sigmoid(0.5 - 4 * (price - 1)).numpy() / mass.sum()
+    found = price_change(model, add={"a": 0.1}).shares
+    assert found.before["all", "a"] == pytest.approx(share, abs=1e-8)

@@ -57,6 +57,12 @@ def test_groups_are_estimated_apart_and_names_stay_text(wide_frame, tmp_path):
     assert ",=1+1" not in (tmp_path / "elasticities.csv").read_text()
 
 
+def test_the_first_states_option_is_passed_on(wide_frame, tmp_path):
+    purchases = ddc.Purchases.from_wide(wide_frame())
+    found = study(purchases, tmp_path, types=1, n_grid=2, initial_state="correlated")
+    assert found.results["All households"][1].initial_state == "correlated"
+
+
 def test_a_failed_fit_and_a_refused_figure_are_reported(wide_frame, tmp_path):
     def estimator(model, panel, **options):
         if model.n_types == 2:

@@ -116,7 +116,7 @@ def test_likelihood_ratio():
     two = fit(TYPES)
     one = ddc.estimate(two.model.with_parameters(n_types=1), two.panel, tol=1e-4)
     test = likelihood_ratio_test(one, two, 5, n_starts=1)
-    assert test.statistic == pytest.approx(2 * (two.loglik - one.loglik))
+    assert test.statistic == pytest.approx(2 * (two.max_loglik - one.max_loglik), abs=1e-3)
     assert test.p_value == 1 / (1 + len(test.draws))
     assert 0 < float(test.draws.mean()) < 8
     with pytest.raises(OptionError, match="fewer types first"):

@@ -53,7 +53,7 @@ def pseudo_loglik(result, change):
 def check(model, panel, **options):
     result = ddc.estimate(model, panel, **{"tol": 1e-9, "n_starts": 1} | options)
     found = information(result)
-    zero, step = found.scale * 0, 1e-4
+    zero, step = found.bread[0] * 0, 1e-4
 
     def score(change):
         loglik = pseudo_loglik(result, change)

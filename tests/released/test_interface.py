@@ -12,7 +12,6 @@ import interface
 import pytest
 from cases import PUBLIC_FILES, RELEASES, ROOT
 
-import ddc_torch
 from ddc_torch.runs.config.settings import OPERATIONAL
 from ddc_torch.runs.folder.identity import LATER_KEYS
 
@@ -26,7 +25,11 @@ def recorded(release, name):
 def test_every_module_can_be_imported(release):
     for name in recorded(release, "modules"):
         assert importlib.import_module(name).__name__.startswith("ddc_torch.")
-    assert ddc_torch.results.storage.load is ddc_torch.load
+
+
+def test_old_paths_are_attributes_without_an_import(release):
+    old = "ddc.estimation.updates is ddc.updates and ddc.results.storage.load is ddc.load"
+    subprocess.run([sys.executable, "-c", f"import ddc_torch as ddc; assert {old}"], check=True)
 
 
 def test_every_call_still_fits(release):

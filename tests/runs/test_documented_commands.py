@@ -30,6 +30,7 @@ OPTIONS = {
     "starts.py": "--seeds 1 --only entry",
     "coverage.py": "--replications 2",
     "number_of_types.py": "--replications 1 --max-types 3",
+    "first_states.py": "--panels 1",
     "demand_var.py": "",
 }
 IN_PROCESS = ("tables.py", "convergence.py")

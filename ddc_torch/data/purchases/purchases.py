@@ -20,6 +20,7 @@ from ddc_torch.data.purchases.trips import (
     constant_prices,
 )
 from ddc_torch.data.purchases.wide import AttributeColumns, PriceColumns, wide_trips
+from ddc_torch.data.sentinels import warn_of_missing_code
 from ddc_torch.errors import OptionError, PanelError, warn
 
 
@@ -239,6 +240,8 @@ class Purchases:
         unit, prices = trips.unit[order], trips.prices[order]
         check_prices(trips.brands, prices, fixed_prices)
         check_choices(trips.brands, unit, trips.choice[order])
+        for name, values in trips.attributes.items():
+            warn_of_missing_code(values[order], f"the attribute {name!r}")
         return cls(
             brands=trips.brands,
             household=trips.ids[unit],

@@ -10,6 +10,7 @@ import pandas as pd
 from ddc_torch.data import columns
 from ddc_torch.data.columns import Floats, Ints, Mask, fold, listing, reject
 from ddc_torch.data.ids import unit_codes
+from ddc_torch.data.sentinels import warn_of_prohibitive_price
 from ddc_torch.errors import OptionError, PanelError, warn
 
 
@@ -94,7 +95,7 @@ def read_prices(series: pd.Series) -> Floats:
 
 
 def check_prices(brands: tuple[str, ...], prices: Floats, fixed: Sequence[str]) -> None:
-    """Refuse prices that never vary, unless they are declared fixed, and warn of zeros."""
+    """Refuse prices that never vary, unless they are declared fixed, and warn of codes."""
     declared = set(map(fold, names(fixed)))
     if not declared <= set(map(fold, brands)):
         raise OptionError(f"fixed_prices={fixed!r} must name brands among {listing(brands)}.")
@@ -111,6 +112,7 @@ def check_prices(brands: tuple[str, ...], prices: Floats, fixed: Sequence[str]) 
                 f"{len(prices):,} trips, so no price process can be fitted to it. Correct the "
                 f"column, or give fixed_prices=[{brand!r}] if that is right."
             )
+        warn_of_prohibitive_price(prices[:, j], brand)
         if not constant[j] and (zeros := int((prices[:, j] == 0).sum())):
             warn(
                 f"the price of {brand!r} is 0 on {zeros:,} trip(s), and is used as it is. "

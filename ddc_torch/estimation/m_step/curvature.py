@@ -4,14 +4,16 @@ Each type has the coordinates ψ = (θ, logit coefficients of its probability). 
 on differences between actions, so the slopes are taken against the first action's.
 """
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ddc_torch.likelihood import Design, Mixture, Sample
+from ddc_torch.estimation.m_step.metric import Metric
+from ddc_torch.likelihood import Design, Mixture, Sample, Term
 
 _MOST_PRODUCTS = 2**24
 
@@ -22,6 +24,8 @@ class Moments:
 
     design: Design
     sample: Sample
+    centring: Tensor | None = None
+    """The problem's: columns that combine a type's coordinates, so that none is nearly another."""
 
     @cached_property
     def contrast(self) -> Tensor:
@@ -29,12 +33,16 @@ class Moments:
         return self.design.slope[:, :, 1:] - self.design.slope[:, :, :1]
 
     @cached_property
-    def scale(self) -> Tensor:
-        """By how much each of a type's coordinates moves a typical choice value or logit."""
-        sample = self.sample
-        of_theta = self.contrast[0].square().mean(1) @ sample.totals.sum(0) / sample.n_choices
-        scale = torch.cat([of_theta, sample.distinct_covariates.square().mean(0)]).sqrt()
-        return torch.where(scale > 0, scale, 1.0)
+    def metric(self) -> Metric:
+        """Of one type's coordinates."""
+        sample, (_, d, further, _) = self.sample, self.contrast.shape
+        weights = (sample.totals.sum(0) / (sample.n_choices * further)).repeat(further)
+        covariates = sample.distinct_covariates
+        contrast, mix = self.contrast[0].flatten(1), self.centring
+        if mix is not None:
+            contrast, covariates = mix[:d, :d].T @ contrast, covariates @ mix[d:, d:]
+        scale = torch.cat([contrast.square() @ weights, covariates.square().mean(0)]).sqrt()
+        return Metric(torch.where(scale > 0, scale, 1.0), mix)
 
     @cached_property
     def chosen(self) -> Tensor:
@@ -55,6 +63,12 @@ class Moments:
         place = rows.new_zeros(d, d)
         place[rows, columns] = place[columns, rows] = torch.arange(len(rows), device=rows.device)
         return torch.cat([contrast[k] * contrast[k:] for k in range(d)]), place
+
+    def with_terms(self, terms: tuple[Term, ...]) -> "Moments":
+        """For a design with the same choices, so that what was computed of them is kept."""
+        other = copy.copy(self)
+        vars(other)["design"] = replace(self.design, terms=terms)
+        return other
 
     def first(self, weights: Tensor) -> Tensor:
         """Σ weights · contrast, from (types, actions − 1, sites) to (types, d)."""
@@ -82,6 +96,8 @@ class Curvature:
     moments: Moments
     mixture: Mixture
     weights: Tensor
+    penalty: tuple[Tensor, Tensor] | None = None
+    """The gradient (types, d) and the Hessian (types, d, d) of what is taken off the likelihood."""
 
     @staticmethod
     def of(moments: Moments, mixture: Mixture) -> "Curvature":
@@ -104,13 +120,21 @@ class Curvature:
     def theta_information(self) -> Tensor:
         """Each type's block of `complete`, (types, d, d)."""
         if self._ccp.shape[1] == 2:
-            return self.moments.second(self._expected * self._ccp[:, :1])
-        return self.moments.second(self._expected) - (self._mean * self._visits) @ self._mean.mT
+            total = self.moments.second(self._expected * self._ccp[:, :1])
+        else:
+            total = self.moments.second(self._expected)
+            total = total - (self._mean * self._visits) @ self._mean.mT
+        others = (term.information(self.weights) for term in self.mixture.terms)
+        return sum((part for part in others if part is not None), total)
 
     @cached_property
     def gradient(self) -> Tensor:
         """Of the weighted log-likelihood."""
         of_theta = self.moments.first(self.cell_weights[:, 1:] - self._expected)
+        for scores in self.term_scores:
+            of_theta = of_theta + (scores @ self.weights[..., None])[..., 0]
+        if self.penalty is not None:
+            of_theta = of_theta - self.penalty[0]
         if self._one_type:
             return pad(of_theta[0], (0, self.mixture.logits.shape[1]))
         of_logits = (self.weights - self.mixture.prior) @ self.moments.sample.covariates
@@ -120,7 +144,9 @@ class Curvature:
     def complete(self) -> Tensor:
         """The information if types were observed."""
         sample, (n_types, width) = self.moments.sample, self.mixture.logits.shape
-        matrix = block_diagonal(pad(self.theta_information, (0, width, 0, width)))
+        blocks = self.theta_information
+        blocks = blocks if self.penalty is None else blocks + self.penalty[1]
+        matrix = block_diagonal(pad(blocks, (0, width, 0, width)))
         if not self._one_type:
             covariates = sample.distinct_covariates.T.expand(n_types, -1, -1)
             of_logits = covariance_over_types(covariates, covariates, self.mixture.prior)
@@ -132,7 +158,22 @@ class Curvature:
     @cached_property
     def type_scores(self) -> Tensor:
         """Each unit's score in θ if its type were known, (types, d, units)."""
-        return self.moments.chosen - self.moments.sample.visits(self._mean)
+        expected = self.moments.sample.visits(self._mean)
+        for scores in self.term_scores:
+            expected -= scores
+        return expected.neg_().add_(self.moments.chosen)
+
+    @cached_property
+    def term_scores(self) -> list[Tensor]:
+        """The parts of `type_scores` that do not come from the choices."""
+        return [scores for term in self.mixture.terms if (scores := term.scores()) is not None]
+
+    @cached_property
+    def unit_scores(self) -> Tensor:
+        """Each unit's score in the flattened ψ, (·, units)."""
+        covariates = self.moments.sample.covariates.T
+        of_logits = (self.weights - self.mixture.prior)[:, None] * covariates
+        return torch.cat([self.type_scores * self.weights[:, None], of_logits], 1).flatten(0, 1)
 
     @cached_property
     def missing(self) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.estimation.m_step.curvature import Curvature, Moments
+from ddc_torch.estimation.m_step.damping import Damping
 from ddc_torch.estimation.m_step.direction import bounded_direction, direction
 from ddc_torch.likelihood import Mixture
 from ddc_torch.parts.constraints import Constraints
@@ -39,8 +40,10 @@ class Maximum:
 @dataclass(frozen=True)
 class _Point:
     psi: Tensor
+    """In centred coordinates."""
     mixture: Mixture
     height: float
+    penalty: tuple[Tensor, Tensor] | None
 
 
 def maximise(
@@ -48,9 +51,9 @@ def maximise(
     constraints: Constraints,
     theta: Tensor,
     logits: Tensor,
-    terms: tuple[Tensor, ...] = (),
     *,
     weights: Tensor | None = None,
+    damping: Damping | None = None,
     tol: float = 1e-8,
     max_steps: int = 50,
     min_gain: float = -math.inf,
@@ -62,47 +65,56 @@ def maximise(
     A step that gains less than `min_gain` is the last.
     """
     (n_types, d), design, sample = theta.shape, moments.design, moments.sample
-    scale = moments.scale.expand(n_types, -1).flatten()
-    basis = free_directions(constraints, theta, logits) / scale[:, None]
+    metric = moments.metric.repeated(n_types)
+    basis = free_directions(constraints, theta, logits) / metric.scale[:, None]
     hidden = weights is None and n_types > 1
-    limits = _limits(moments, constraints, theta, logits, hidden)
+    limits = _limits(moments, constraints, theta, logits, hidden, damping)
 
     def evaluate(psi: Tensor) -> _Point:
-        table = psi.view(n_types, -1)
-        at = Mixture(sample, design.values(table[:, :d]), table[:, d:], terms)
-        return _Point(
-            psi, at, at.loglik if weights is None else float((weights * at.log_joint).sum())
-        )
+        table = metric.plain(psi).view(n_types, -1)
+        at = design.mixture(sample, table[:, :d], table[:, d:])
+        height = at.loglik if weights is None else float((weights * at.log_joint).sum())
+        if damping is None:
+            return _Point(psi, at, height, None)
+        change = table[:, :d] - theta
+        pull = (damping.stiffness @ change[..., None])[..., 0]
+        return _Point(psi, at, height - float((pull * change).sum()) / 2, (pull, damping.stiffness))
 
     def moved(step: Tensor, length: float) -> _Point:
         psi = point.psi.add(step, alpha=length)
         return evaluate(psi if limits is None else psi.clamp_(*limits))
 
-    point = evaluate(torch.cat([theta, logits], 1).flatten())
+    point = evaluate(metric.centred(torch.cat([theta, logits], 1).flatten()))
     before, drift = point.mixture.loglik, basis[:, :0]
     for _ in range(max_steps if basis.shape[1] else 0):
         psi, mixture = point.psi, point.mixture
-        curvature = Curvature(moments, mixture, mixture.posterior if weights is None else weights)
-        longest = max(_LONGEST_STEP, _largest(psi * scale) / 2)
-        per_length = scale / longest if hidden else None
+        curvature = Curvature(
+            moments, mixture, mixture.posterior if weights is None else weights, point.penalty
+        )
+        longest = max(_LONGEST_STEP, float((psi * metric.scale).abs().max()) / 2)
+        furthest = longest if hidden else None
         if limits is None:
-            found = direction(curvature, per_length, basis)
+            found = direction(curvature, metric, furthest, basis)
         else:
             at_low, at_high = psi <= limits[0], psi >= limits[1]
-            found = bounded_direction(curvature, per_length, basis, at_low, at_high)
-        size, drift = _largest(found.step * scale), found.drift
+            found = bounded_direction(curvature, metric, furthest, basis, at_low, at_high)
+        size, drift = float(metric.lengths(found.step)), found.drift
         room = longest / max(size, 1e-300)
         # One type's likelihood is concave, so it cannot be led astray by steps that keep rising.
         most = math.inf if n_types == 1 else room
         slope = float(curvature.gradient @ found.step)
-        reached, length = _line_search(moved, found.step, point, slope, min(1.0, room), most)
+        reached, length = _line_search(
+            moved, metric.centred(found.step), point, slope, min(1.0, room), most
+        )
         point, gain = reached, reached.height - point.height
         # After a plain Newton step the error is about the step's square.
         settled = size < 0.1 * tol or (found.regular and length == 1 and size**2 < 0.1 * tol)
         if settled or gain < min_gain or not length:
             break
-    flat = (drift * scale[:, None]).square().sum(1) > 0.01
-    theta = point.psi.view(n_types, -1)[:, :d]
+    flat = metric.involved(drift) if drift.shape[1] else torch.zeros_like(metric.scale).bool()
+    theta = metric.plain(point.psi).view(n_types, -1)[:, :d]
+    # Uncentring must not carry θ off a restriction by rounding.
+    theta = theta if metric.mix is None else constraints.apply(theta)
     return Maximum(theta, point.mixture, before, flat.view(n_types, -1))
 
 
@@ -119,21 +131,30 @@ def free_directions(constraints: Constraints, theta: Tensor, logits: Tensor) -> 
 
 
 def _limits(
-    moments: Moments, constraints: Constraints, theta: Tensor, logits: Tensor, hidden: bool
+    moments: Moments,
+    constraints: Constraints,
+    theta: Tensor,
+    logits: Tensor,
+    hidden: bool,
+    damping: Damping | None,
 ) -> tuple[Tensor, Tensor] | None:
-    """The lowest and the highest ψ, if anything limits it."""
-    if not (hidden or constraints.bounds or constraints.fixed):
+    """The lowest and the highest centred ψ, if anything limits it."""
+    if damping is None and not (hidden or constraints.bounds or constraints.fixed):
         return None
     lower, upper = constraints.limits(theta)
+    metric = moments.metric.first(theta.shape[1])
+    theta = metric.centred(theta)
     if hidden:
-        centre, scale = moments.design.centre, moments.scale[: theta.shape[1]]
-        reach = (centre * scale).abs().max().clamp_min(_REACH) / scale
+        centre = metric.centred(moments.design.centre)
+        reach = (centre * metric.scale).abs().max().clamp_min(_REACH) / metric.scale
         # One range for all types, which a shared parameter needs.
         lower = lower.maximum(theta.amin(0).minimum(centre.amin(0) - reach))
         upper = upper.minimum(theta.amax(0).maximum(centre.amax(0) + reach))
-    endless = logits.new_full(logits.shape[1:], torch.inf)
-    low, high = torch.cat([lower, -endless]), torch.cat([upper, endless])
-    return low.repeat(len(theta)), high.repeat(len(theta))
+    lower, upper = lower.expand_as(theta), upper.expand_as(theta)
+    if damping is not None:
+        lower, upper = lower.maximum(theta - damping.radius), upper.minimum(theta + damping.radius)
+    endless = torch.full_like(logits, torch.inf)
+    return torch.cat([lower, -endless], 1).flatten(), torch.cat([upper, endless], 1).flatten()
 
 
 def _line_search(
@@ -165,7 +186,3 @@ def _line_search(
         if gain > 0:
             point, length = further, longer
     return point, length
-
-
-def _largest(entries: Tensor) -> float:
-    return float(torch.linalg.vector_norm(entries, math.inf))

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ddc_torch.equations import Equation, System
 from ddc_torch.estimation.method.updates import Update
+from ddc_torch.models import Model
 from ddc_torch.solvers import FixedPointMap, Solution, Solver
 from ddc_torch.solvers.maps import by_columns, worst
 from ddc_torch.solvers.rescue import Rescue
@@ -46,6 +47,11 @@ class Method:
         """Whether the fixed point depends on q."""
         exact = self.equation.carries_slopes or self.solver.exact_slopes
         return not exact and self.q != math.inf
+
+    def gives_likelihood(self, model: Model) -> bool:
+        """Whether its slopes at a fixed point are the true derivative of the choice values."""
+        responds = model.n_players == 1 or self.equation.sets_beliefs
+        return responds and not self.q_changes_estimate
 
     def solve(self, problem: FixedPointMap, start: Tensor) -> Solution:
         """Γ^q. After a stall it goes on until the residual has really fallen."""

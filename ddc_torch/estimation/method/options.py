@@ -30,9 +30,13 @@ def choose_method(
     tol: float = 1e-6,
     max_iter: int = 200,
     steps: int | None = None,
+    likelihood: bool = False,
 ) -> Method:
-    """Check the options, and settle those left to "auto"."""
+    """Check the options, and settle those left to "auto". A `likelihood` needs true slopes."""
     reasons = []
+    if equation == "auto" and likelihood and model.n_players > 1:
+        equation = EPL()
+        reasons.append("EPL: in a game only it gives the maximum likelihood estimate")
     if equation == "auto":
         equation = PolicyValuation()
         reasons.append(f"policy valuation: {_why_valuation(model)}")
@@ -74,8 +78,21 @@ def choose_method(
         raises_q,
         tuple(reasons),
     )
+    if likelihood and not method.gives_likelihood(model):
+        remedy = "q=math.inf" if method.q_changes_estimate else 'equation="epl"'
+        raise OptionError(
+            'initial_state="stationary_ml" is maximum likelihood, which this equation, solver and '
+            f'q do not give. Use {remedy}, or leave them to "auto".'
+        )
     _require_memory(model, method)
     return method
+
+
+def likelihood_method(model: Model, like: Method) -> Method:
+    """A method that maximises the likelihood: `like`, or else the automatic one."""
+    if like.gives_likelihood(model) and like.steps is None:
+        return like
+    return choose_method(model, tol=like.tol, max_iter=max(like.max_iter, 200), likelihood=True)
 
 
 def _why_valuation(model: Model) -> str:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ddc_torch.equations import PolicyValuation
 from ddc_torch.errors import OptionError
-from ddc_torch.estimation.estimate import Estimate
+from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.iterate import Guess
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
 from ddc_torch.estimation.starts.given import solved_guess

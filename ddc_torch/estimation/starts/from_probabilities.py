@@ -10,7 +10,7 @@ from ddc_torch.equations import VALUATION, Beliefs
 from ddc_torch.errors import OptionError
 from ddc_torch.estimation.design import build_design
 from ddc_torch.estimation.iterate import ROUGH, Guess
-from ddc_torch.estimation.m_step import Moments, maximise
+from ddc_torch.estimation.m_step import maximise
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
 from ddc_torch.estimation.starts.pooled import defined_towards
 from ddc_torch.estimation.starts.screening import explore, place, share_logits
@@ -55,7 +55,7 @@ def guess_from(setting: Setting, log_ccp: Tensor, weights: Tensor) -> Guess:
             beliefs = Beliefs(model, log_ccp[types])
             ys.append(VALUATION.solved(beliefs, theta[types], tol))
             designs.append(build_design(problem.sample, VALUATION, beliefs, theta[types], ys[-1]))
-        moments = Moments(Design.join(designs), problem.sample)
+        moments = problem.moments(Design.join(designs))
         found = maximise(moments, model.constraints, theta, logits, weights=weights, tol=tol)
         change = defined_towards(model, theta, found.theta) - theta
         theta, logits = theta + change, found.mixture.logits

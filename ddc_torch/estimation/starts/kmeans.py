@@ -49,9 +49,9 @@ def behaviour(setting: Setting) -> np.ndarray:
     shares = counts.reshape(panel.n_units, -1) / periods
 
     curvature = Curvature.of(pooled.moments, pooled.mixture)
-    scale = pooled.unit_change
-    values, vectors = torch.linalg.eigh(curvature.theta_information[0] * scale * scale[:, None])
-    whiten = scale[:, None] * vectors * (panel.n_rows / values.clamp_min(1e-6)).sqrt()
+    axes = pooled.axes
+    values, vectors = torch.linalg.eigh(axes.T @ curvature.theta_information[0] @ axes)
+    whiten = axes @ vectors * (panel.n_rows / values.clamp_min(1e-6)).sqrt()
     scores = (curvature.type_scores[0].T @ whiten).cpu().numpy() / periods
     # A short history says little, so it is drawn towards the centre.
     points = np.hstack([2 * np.sqrt(shares), scores])

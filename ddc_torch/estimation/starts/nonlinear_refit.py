@@ -1,24 +1,34 @@
 """Each type's θ under a nonlinear utility, from the units that the screening gave it.
 
 The pooled design is a linearisation at one θ. It sorts the units well, but the θ that it
-extrapolates for a distant type can be far off, and a run from there loses that type.
+extrapolates for a distant type can be far off, and a run from there loses that type. It can
+also hide a way of sorting them, so the screening is repeated on other linearisations.
 """
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ddc_torch.equations import VALUATION
+from ddc_torch.equations import VALUATION, Beliefs
 from ddc_torch.estimation.design import build_design
 from ddc_torch.estimation.iterate import ROUGH, Guess
-from ddc_torch.estimation.m_step import Moments, maximise
-from ddc_torch.estimation.starts.pooled import Pooled, defined_towards
+from ddc_torch.estimation.m_step import maximise
+from ddc_torch.estimation.starts.base import Setting, Start
+from ddc_torch.estimation.starts.pooled import Pooled, defined_towards, linearised_at
+from ddc_torch.estimation.starts.screening import explore
 from ddc_torch.likelihood import Design, Mixture
 from ddc_torch.parts.formulas import UndefinedUtility
 
 _MOST_STEPS = 20
 _MIN_GAIN = 0.5
+_LINEARISATIONS = 3
+_SAME_TYPE = 0.95
+"""Posteriors that correlate more than this describe the same units."""
 
 
 def refitted(pooled: Pooled, theta: Tensor, screened: Mixture) -> Guess:
@@ -37,6 +47,35 @@ def refitted(pooled: Pooled, theta: Tensor, screened: Mixture) -> Guess:
     theta = thetas[best, torch.arange(len(theta), device=theta.device)]
     ys = [VALUATION.solved(pooled.beliefs, own, ROUGH, pooled.y) for own in theta.split(1)]
     return pooled.responding(theta, screened.logits, ys)
+
+
+def screened_again(
+    setting: Setting, start: Start, best: Guess, known: list[Mixture], rng: np.random.Generator
+) -> Iterator[tuple[Guess, int]]:
+    """The best optimum of the design at each of `best`'s types, if new, and its starts."""
+    problem, posteriors = setting.problem, [mixture.posterior for mixture in known]
+    centres = known[0].pi.argsort(descending=True, stable=True)[:_LINEARISATIONS].tolist()
+    for kind in centres:
+        other, beliefs = replace(setting, notes=[]), Beliefs(problem.model, best.log_ccp[[kind]])
+        try:
+            other.pooled = linearised_at(problem, beliefs, best.theta[[kind]])
+            proposals: Iterator[Any] = iter(start.proposals(other, rng))
+            top = explore(other, proposals, setting.n_starts or _LINEARISATIONS)[0]
+            mixture = top.mixture(other)
+            if not any(_same_units(mixture.posterior, seen) for seen in posteriors):
+                posteriors.append(mixture.posterior)
+                yield refitted(other.pooled, top.theta, mixture), top.starts
+        except (UndefinedUtility, torch.linalg.LinAlgError):
+            continue  # A type that ran off is no place to linearise.
+    setting.notes.append(
+        f"the utility is nonlinear, so starts were also screened at {len(centres)} types' own θ, "
+        f"which gave {len(posteriors) - len(known)} more to follow up"
+    )
+
+
+def _same_units(first: Tensor, second: Tensor) -> bool:
+    likeness = torch.cat([first, second]).corrcoef()[: len(first), len(first) :].nan_to_num(0)
+    return bool((likeness.amax(0) > _SAME_TYPE).all() & (likeness.amax(1) > _SAME_TYPE).all())
 
 
 def _fit(pooled: Pooled, theta: Tensor, screened: Mixture) -> tuple[Tensor, Tensor]:
@@ -69,6 +108,11 @@ def _fit(pooled: Pooled, theta: Tensor, screened: Mixture) -> tuple[Tensor, Tens
         if gain < _MIN_GAIN:
             break
         theta = maximise(
-            Moments(design, sample), model.constraints, theta, logits, weights=weights, tol=1e-2
+            pooled.problem.moments(design),
+            model.constraints,
+            theta,
+            logits,
+            weights=weights,
+            tol=1e-2,
         ).theta
     return best, heights

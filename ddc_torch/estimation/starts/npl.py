@@ -31,7 +31,9 @@ class NPL(Start):
             max_iter=max(setting.method.max_iter, 50),
         )
         seed = int(rng.integers(2**62))
-        job = setting.plan(setting.problem, method, self.start, setting.n_starts, seed)
+        job = setting.plan(
+            setting.problem.as_in_the_paper(), method, self.start, setting.n_starts, seed
+        )
         fit = job.finish()
         outcome = "converged in" if fit.converged else "had not converged after"
         setting.notes += [*job.notes, f"NPL {outcome} {len(fit.history)} iterations"]
@@ -44,6 +46,7 @@ def near_equilibrium(problem: Problem, guess: Guess) -> Guess:
     EPL is Newton's method. From the pooled logit of a very unstable game it wanders for dozens of
     iterations on one panel in five, and each of them costs as much as all of these steps.
     """
+    problem = problem.as_in_the_paper()
     method = choose_method(problem.model, "policy_valuation", "gmres", tol=_NEAR)
     run = Run(problem, method, first_iterate(problem, method, guess))
     for _ in range(_MOST_STEPS):

@@ -23,4 +23,4 @@ class Perturbed(Start):
         pooled, model = setting.pooled, setting.model
         while True:
             noise = setting.draw(rng, model.n_types, len(model.names))
-            yield Proposal(pooled.theta + self.scale * noise * pooled.unit_change)
+            yield Proposal(pooled.theta + self.scale * noise @ pooled.axes.T)

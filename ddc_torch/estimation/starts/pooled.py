@@ -4,7 +4,8 @@ Its design costs one rough solve on the grid. Used for every type, it makes the 
 data-sized logit that already knows about the future, so starts are screened on it cheaply.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -16,11 +17,15 @@ from ddc_torch.estimation.iterate import ROUGH, Guess
 from ddc_torch.estimation.m_step import Moments, maximise
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.likelihood import Design, Mixture, join_types
+from ddc_torch.likelihood.first_state import FirstState
 from ddc_torch.models import Model
 from ddc_torch.parts.formulas import UndefinedUtility
+from ddc_torch.process.long_run import LongRun, towards_long_run
 
 _ENOUGH = 0.5
 """A start needs no Newton step after one that gained less log-likelihood than this."""
+_ROUGH_SLOPES = 0.05
+_LONG = 16
 
 
 @dataclass(frozen=True)
@@ -41,9 +46,9 @@ class Pooled:
         return self.moments.design
 
     @property
-    def unit_change(self) -> Tensor:
-        """The change in each parameter that moves a typical choice value by 1, (d,)."""
-        return 1 / self.moments.scale[: self.theta.shape[1]]
+    def axes(self) -> Tensor:
+        """Changes of θ that each move a typical choice value by 1, as the columns of (d, d)."""
+        return self.moments.metric.first(self.theta.shape[1]).axes
 
     def guess(self, theta: Tensor, logits: Tensor) -> Guess:
         """A guess whose types best-respond, at their θ, to the pooled behaviour."""
@@ -51,6 +56,19 @@ class Pooled:
         theta = defined_towards(model, centre, theta)
         levels = (VALUATION.shifted(model, self.y, own - centre) for own in theta.split(1))
         return self.responding(theta, logits, [torch.cat([v, self.y[:, 1:]], 1) for v in levels])
+
+    def with_first_state(self) -> "Pooled":
+        """With the first state's density around the pooled estimate, which also tells the types."""
+        problem, logits = self.problem, self.mixture.logits
+        guess, sample = self.guess(self.theta, logits), problem.sample
+        policy = Beliefs(problem.model, guess.log_ccp)
+        mass = towards_long_run(policy, sample.first_states, None, math.inf, ROUGH).value
+        changes = VALUATION.log_ccp_slopes(policy, self.theta, self.y)
+        slopes = LongRun(policy, mass).log_slopes(changes, _ROUGH_SLOPES).value
+        moments = self.moments.with_terms((FirstState.around(sample, self.theta, mass, slopes),))
+        return replace(
+            self, moments=moments, mixture=moments.design.mixture(sample, self.theta, logits)
+        )
 
     def responding(self, theta: Tensor, logits: Tensor, ys: list[Tensor]) -> Guess:
         """The same, from each type's valuation of the pooled behaviour."""
@@ -70,18 +88,33 @@ class Pooled:
 @torch.no_grad()
 def fit_pooled(problem: Problem) -> Pooled:
     """From the data alone."""
+    return linearised_at(problem, *static_logit(problem))
+
+
+def linearised_at(problem: Problem, beliefs: Beliefs, theta: Tensor) -> Pooled:
+    """On the design that one type's beliefs and θ give."""
     model, sample = problem.model, problem.sample
-    beliefs, theta = static_logit(problem)
-    check_identified(problem, beliefs, theta)
     y = VALUATION.solved(beliefs, theta, ROUGH)
-    moments = Moments(build_design(sample, VALUATION, beliefs, theta, y), sample)
+    moments = problem.moments(build_design(sample, VALUATION, beliefs, theta, y))
+    check_identified(problem, beliefs, theta, y, moments.design)
     logits = theta.new_zeros(1, sample.covariates.shape[1])
     # The static θ stands in for the future as well. Counted twice, it can fit worse than none.
     starts = [theta, model.constraints.apply(model.origin[None])] if model.is_linear else [theta]
     start = max(starts, key=lambda at: Mixture(sample, moments.design.values(at), logits).loglik)
     found = maximise(moments, model.constraints, start, logits, tol=1e-2, min_gain=_ENOUGH)
     theta = defined_towards(model, theta, found.theta)
-    return Pooled(problem, beliefs, y, moments, theta, found.mixture)
+    pooled = Pooled(problem, beliefs, y, moments, theta, found.mixture)
+    return pooled.with_first_state() if _first_state_tells(problem, found.mixture) else pooled
+
+
+def _first_state_tells(problem: Problem, pooled: Mixture) -> bool:
+    """Whether it can change the screening: not in a long panel whose choices vary much more."""
+    model, sample = problem.model, problem.sample
+    if not problem.stationary or model.n_types == 1:
+        return False
+    shares = (sample.first_states // model.dynamics.n_exogenous).bincount() / sample.n_units
+    entropy = float(torch.special.entr(shares).sum()) * sample.n_units
+    return problem.panel.n_rows < _LONG * sample.n_units or entropy > -0.5 * pooled.loglik
 
 
 def static_logit(problem: Problem) -> tuple[Beliefs, Tensor]:
@@ -89,10 +122,10 @@ def static_logit(problem: Problem) -> tuple[Beliefs, Tensor]:
     model, sample = problem.model, problem.sample
     theta = model.constraints.apply(model.origin[None])
     logits = theta.new_zeros(1, sample.covariates.shape[1])
-    beliefs = Beliefs(model, model.uniform_policy().log_ccp)
+    beliefs, design = problem.uniform, problem.static
     # Rivals' actions become informative only once their own logits are fitted.
-    for _ in range(1 if model.n_players == 1 else 2):
-        moments = Moments(static_design(sample, beliefs, theta), sample)
+    for again in range(1 if model.n_players == 1 else 2):
+        moments = problem.moments(static_design(sample, beliefs, theta) if again else design)
         found = maximise(moments, model.constraints, theta, logits, tol=1e-1, min_gain=_ENOUGH)
         theta = defined_towards(model, theta, found.theta)
         beliefs = Beliefs(model, model.log_ccp(beliefs.flow(theta)))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import torch
@@ -12,7 +12,7 @@ from ddc_torch.errors import ModelError, OptionError
 from ddc_torch.estimation.m_step import maximise
 from ddc_torch.estimation.starts.base import Proposal, Setting
 from ddc_torch.estimation.starts.split_merge import moves
-from ddc_torch.likelihood import Mixture
+from ddc_torch.likelihood import Mixture, Term
 from ddc_torch.parts.arguments import as_float64
 
 SAME_HEIGHT = 0.05
@@ -37,8 +37,7 @@ class Candidate:
 
     def mixture(self, setting: Setting) -> Mixture:
         """The likelihood there."""
-        values = setting.pooled.design.values(self.theta)
-        return Mixture(setting.problem.sample, values, self.logits)
+        return setting.pooled.design.mixture(setting.problem.sample, self.theta, self.logits)
 
 
 def place(setting: Setting, proposal: Proposal) -> Candidate:
@@ -117,6 +116,20 @@ def climb(setting: Setting, start: Candidate) -> Candidate:
         min_gain=_MIN_GAIN,
     )
     return Candidate(found.theta, found.mixture.logits, found.mixture.loglik)
+
+
+def as_estimated(setting: Setting, optimum: Candidate) -> Candidate:
+    """Where the estimator holds the first state's density fixed, two last steps do so too.
+
+    The screening's density sorts the units well, but draws a distant type's θ towards the pooled.
+    """
+    design = setting.pooled.design
+    if not design.terms or setting.problem.fits_first_state:
+        return optimum
+    held = tuple(Term(term.at(optimum.theta).log_density) for term in design.terms)
+    moments, constraints = setting.pooled.moments.with_terms(held), setting.model.constraints
+    found = maximise(moments, constraints, optimum.theta, optimum.logits, tol=0.1, max_steps=2)
+    return replace(optimum, theta=found.theta, logits=found.mixture.logits)
 
 
 @torch.no_grad()

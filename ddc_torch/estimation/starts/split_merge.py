@@ -17,13 +17,11 @@ def splits(pooled: Pooled, mixture: Mixture) -> tuple[Tensor, Tensor]:
     Within a true type, the variance of the units' scores equals the information. The split runs
     across the direction in which it exceeds the information most.
     """
-    weights, scale = mixture.posterior, pooled.unit_change
+    weights, axes = mixture.posterior, pooled.axes
     curvature = Curvature.of(pooled.moments, mixture)
     information = curvature.theta_information
-    values, vectors = torch.linalg.eigh(information * scale * scale[:, None])
-    scores = (vectors / values.clamp_min(1.0).sqrt()[:, None]).mT @ (
-        curvature.type_scores * scale[:, None]
-    )
+    values, vectors = torch.linalg.eigh(axes.T @ information @ axes)
+    scores = (vectors / values.clamp_min(1.0).sqrt()[:, None]).mT @ (axes.T @ curvature.type_scores)
     size = weights.sum(1).clamp_min(1e-12)
     scores = scores - (scores * weights[:, None]).sum(-1, keepdim=True) / size[:, None, None]
     excess, directions = torch.linalg.eigh((scores * weights[:, None]) @ scores.mT)

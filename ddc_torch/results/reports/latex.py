@@ -1,5 +1,6 @@
 """A booktabs table of one result, or of several side by side."""
 
+import math
 import textwrap
 from collections.abc import Mapping, Sequence
 
@@ -48,9 +49,10 @@ def latex_table(
         if any(t.frame.std_error[t.frame.parameter == name].notna().any() for t in tables):
             lines.append(_row("", [cell for pair in pairs for cell in pair[1]]))
     lines.append(r"\midrule")
+    bics = [criteria(fit)["bic"] for fit in fits]
     footer = {
         "Log-likelihood": [_math(f"{fit.loglik:,.2f}") for fit in fits],
-        "BIC": [_math(f"{criteria(fit)['bic']:,.2f}") for fit in fits],
+        "BIC": ["" if math.isnan(bic) else _math(f"{bic:,.2f}") for bic in bics],
         "Units": [f"{fit.panel.n_units:,}" for fit in fits],
         "Observations": [f"{fit.panel.n_rows:,}" for fit in fits],
     }

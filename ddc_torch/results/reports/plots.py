@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ddc_torch.errors import OptionError
-from ddc_torch.estimation.estimate import Estimate
+from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.run import MEASURES
 from ddc_torch.parts.arguments import find_name
 from ddc_torch.results.prediction import predict

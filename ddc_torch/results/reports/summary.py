@@ -20,7 +20,9 @@ def plain_summary(result: Record, kind: Kind | None, level: float) -> str:
     """The facts, the parameters by type, and the remarks."""
     table = tabulate(result, kind, level)
     lines = []
-    for name, value in (facts(result) | {"Standard errors": table.errors}).items():
+    for name, value in (
+        facts(result, kind is not None) | {"Standard errors": table.errors}
+    ).items():
         lines += _wrapped(value, f"{name:<17}")
     header, groups = _cells(table, level)
     rows = [[escaping.plain(cell) for cell in row] for group in groups.values() for row in group]
@@ -53,7 +55,7 @@ def html_summary(result: Record, kind: Kind | None) -> str:
         ]
         return f"<tr>{''.join(parts)}</tr>"
 
-    head = facts(result) | {"Standard errors": table.errors}
+    head = facts(result, thorough=False) | {"Standard errors": table.errors}
     # The classes keep MathJax from reading users' dollar signs.
     parts = ['<div class="tex2jax_ignore mathjax_ignore"><table>']
     parts += [*(row(list(fact), "td") for fact in head.items()), "</table><table>"]

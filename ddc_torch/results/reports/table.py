@@ -9,9 +9,15 @@ import pandas as pd
 from scipy import special
 
 from ddc_torch.errors import DDCError, DegenerateFitWarning
+from ddc_torch.inference.covariance import few_units
 from ddc_torch.inference.functions import critical_value
+from ddc_torch.inference.maximum import is_maximum
 from ddc_torch.inference.parameters import Parameters
 from ddc_torch.results.record import Kind, Record
+
+_QUICK_STATES = 50_000
+_INEFFICIENT = 5.0
+"""An estimate this far below the maximum has left much of the information unused."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,7 @@ def tabulate(result: Record, kind: Kind | None, level: float = 0.95) -> Table:
             variance = (jacobian @ covariance * jacobian).sum(1).clamp_min(0).cpu().numpy()
             error = np.where([bool(note) for note in notes], np.nan, np.sqrt(variance))
             described, has_errors = _describe(result, kind), True
+            described += f". {few}" if (few := few_units(result, kind)) else ""
 
     share = np.array([row.role == "share" for row in rows])
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -73,22 +80,22 @@ def _describe(result: Record, kind: Kind) -> str:
     if kind != "bhhh":
         return "sandwich, clustered by unit" if kind == "sandwich" else "Hessian"
     model, method = result.model, result.method
-    pseudo = model.n_players > 1 and not method.equation.sets_beliefs
-    pseudo |= method.q_changes_estimate
+    pseudo = not method.gives_likelihood(model)
     pseudo |= model.n_types > 1 and result.initial_state == "stationary"
     caveat = "; not valid for this estimator, as it leaves out the correction S" if pseudo else ""
     return f"BHHH, by {'unit' if model.n_types > 1 else 'observation'}{caveat}"
 
 
-def criteria(result: Record) -> dict[str, float]:
-    """Measures of fit. BIC counts units, and the entropy runs from 0 (sure types) to 1."""
+def criteria(result: Record, loglik: float | None = None) -> dict[str, float]:
+    """At the likelihood's maximum. BIC counts units; the entropy is from 0 (sure types) to 1."""
     free, (n_units, n_types) = len(Parameters(result).free), result.posterior.shape
     entropy = float(special.entr(result.posterior.cpu().numpy()).sum())
+    loglik = result.max_loglik if loglik is None else loglik
     return {
         "parameters": free,
-        "loglik": result.loglik,
-        "aic": 2 * free - 2 * result.loglik,
-        "bic": math.log(n_units) * free - 2 * result.loglik,
+        "loglik": loglik,
+        "aic": 2 * free - 2 * loglik,
+        "bic": math.log(n_units) * free - 2 * loglik,
         "entropy": entropy / (n_units * math.log(n_types)) if n_types > 1 else 0.0,
     }
 
@@ -100,9 +107,11 @@ def method_name(result: Record) -> str:
     return f"{method.equation.name}, {method.solver.name}, q = {q}"
 
 
-def facts(result: Record) -> dict[str, str]:
-    """The head of a report."""
-    model, panel, method, fit = result.model, result.panel, result.method, criteria(result)
+def facts(result: Record, thorough: bool) -> dict[str, str]:
+    """The head of a report. Unless `thorough`, no further run is made on a large model."""
+    model, panel, method = result.model, result.panel, result.method
+    affordable = thorough or is_quick(result) or is_maximum(result) or "max_loglik" in vars(result)
+    fit = criteria(result, None if affordable else math.nan)
     size = [counted(model.n_states, "state"), counted(model.n_actions, "action")]
     size += [counted(model.n_players, "player")] * (model.n_players > 1)
     size += [counted(model.n_types, "type"), f"beta = {model.beta}"]
@@ -112,8 +121,15 @@ def facts(result: Record) -> dict[str, str]:
     if method.steps is not None and not result.converged:
         status = f"stopped by design after {steps}"
     measures = f"AIC {fit['aic']:,.2f}, BIC {fit['bic']:,.2f}, "
+    if math.isnan(fit["loglik"]):
+        why = "was not found" if affordable else "is not computed here"
+        measures = f"no AIC or BIC, as the likelihood's maximum {why}; "
+    elif fit["loglik"] != result.loglik:
+        measures = f"{measures[:-2]} (at the likelihood's maximum, {fit['loglik']:,.2f}), "
     measures += counted(int(fit["parameters"]), "free parameter")
     measures += f", entropy {fit['entropy']:.3f}" * (model.n_types > 1)
+    if result.initial_state == "stationary" and fit["loglik"] - result.loglik > _INEFFICIENT:
+        measures += '. That maximum, initial_state="stationary_ml", is a more precise estimate'
     return {
         "Model": f"{type(model).__name__}: {', '.join(size)}",
         "Sample": f"{counted(panel.n_units, 'unit')}, {counted(panel.n_rows, 'observation')}, "
@@ -123,6 +139,11 @@ def facts(result: Record) -> dict[str, str]:
         "Log-likelihood": f"{result.loglik:,.4f}",
         "Fit": measures,
     }
+
+
+def is_quick(result: Record) -> bool:
+    """Whether the model is small enough for a report to compute what was not asked for."""
+    return result.model.n_states * result.model.n_players * len(result.pi) <= _QUICK_STATES
 
 
 def counted(count: int, noun: str) -> str:

@@ -9,7 +9,7 @@ from ddc_torch.data.findings import Finding
 from ddc_torch.data.panel import Panel
 from ddc_torch.equations import EQUATIONS
 from ddc_torch.errors import DDCWarning, FileError, warn
-from ddc_torch.estimation.estimate import Estimate
+from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.updates import UPDATES
 from ddc_torch.models import Model

@@ -10,6 +10,7 @@ from torch import Tensor
 from ddc_torch import models
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import FileError, ModelError
+from ddc_torch.likelihood.shares import sources
 from ddc_torch.models import LinearModel, Model, require_model
 from ddc_torch.parts.recipe import NotPlain, build_argument, build_variable, describe_variable
 from ddc_torch.parts.views import Action, State
@@ -56,6 +57,10 @@ def build_model(plain: dict[str, Any], given: Model | None, panel: Panel) -> Mod
         )
     model = _follow_recipe(plain) if given is None else given
     who = "the model that this release builds" if given is None else "the model given"
+    saved = tuple(plain["outline"]["type covariates"])
+    if saved != model.type_covariates and sources(saved) == sources(model.type_covariates):
+        # The estimate made dummies of a category, or added the first state.
+        model = model.with_type_covariates(saved)
     for part, found in outline(model).items():
         if found != plain["outline"][part]:
             raise FileError(

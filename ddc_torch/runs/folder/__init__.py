@@ -1,1 +1,25 @@
 """A run's directory."""
+
+from ddc_torch.runs.folder.files import (
+    CHECKPOINT,
+    FORMAT_VERSION,
+    SAVED_RESULT,
+    load_checkpoint,
+    read_json,
+    save_checkpoint,
+    write_config,
+    write_json,
+)
+from ddc_torch.runs.folder.identity import require_same
+
+__all__ = [
+    "CHECKPOINT",
+    "FORMAT_VERSION",
+    "SAVED_RESULT",
+    "load_checkpoint",
+    "read_json",
+    "require_same",
+    "save_checkpoint",
+    "write_config",
+    "write_json",
+]

@@ -35,7 +35,7 @@ def numbers(result: Result, kind: str | None) -> dict[str, Any]:
 @torch.no_grad()
 def truth(result: Result, model: Model) -> dict[str, Any]:
     """The θ and π that a panel was simulated from, in the order of the estimated types."""
-    covariates = covariate_matrix(model, result.panel.covariates, result.panel.n_units)
+    covariates = covariate_matrix(model, result.panel)
     shares = log_shares(covariates, model.type_logits()).exp().mean(1)
     true = torch.cat([model.theta, shares[:, None]], 1).cpu()
     estimated = torch.cat([result.theta, result.pi[:, None]], 1).cpu()

@@ -34,6 +34,8 @@ class Coordinates:
         mixture = Mixture(problem.sample, moments.design.values(theta), logits)
         complete = Curvature.of(moments, mixture).complete / problem.panel.n_units
         axes = free_directions(constraints, theta, logits)
+        if moments.centring is not None and not constraints.bounds:
+            axes = axes @ moments.metric.repeated(len(theta)).evening(axes)
         own = (axes.T @ complete @ axes).diagonal()
         axes = axes / own.clamp_min(1e-12).sqrt()
         origin = torch.cat([theta, logits], 1)

@@ -20,7 +20,7 @@ from torch import Tensor, nn
 from ddc_torch import api
 from ddc_torch.data.panel import Panel
 from ddc_torch.equations.solve import solve
-from ddc_torch.errors import ConvergenceWarning, OptionError, warn
+from ddc_torch.errors import OptionError
 from ddc_torch.estimation.iterate import Guess, first_iterate
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.options import choose_method
@@ -30,6 +30,7 @@ from ddc_torch.estimation.step import Report, outer_step
 from ddc_torch.likelihood.shares import log_shares
 from ddc_torch.models import Model
 from ddc_torch.parts.arguments import find_name, positive_integer, positive_number
+from ddc_torch.results.conclusion import announced, fit_result
 from ddc_torch.results.result import Result
 from ddc_torch.runs.trainers.coordinates import Coordinates
 from ddc_torch.runs.trainers.recorder import Recorder
@@ -85,7 +86,11 @@ def _method(model: Model, options: dict[str, Any]) -> Method:
             "estimator=auto, bm_nt, bm_sa, bm_ad or nfxp, and leave estimator.steps unset."
         )
     solver = "newton" if options["solver"] == "auto" else options["solver"]
-    return choose_method(model, "bellman", solver, 2 if options["q"] == "auto" else options["q"])
+    q, exact = (
+        2 if options["q"] == "auto" else options["q"],
+        options["initial_state"] == "stationary_ml",
+    )
+    return choose_method(model, "bellman", solver, q, likelihood=exact)
 
 
 @dataclass(frozen=True)
@@ -117,8 +122,8 @@ class _Training(lightning.LightningModule):
         self.model = problem.model.with_parameters().requires_grad_(False)
         self.u = nn.Parameter(torch.zeros_like(coordinates.low))
         self.history: list[dict[str, float]] = []
-        # With one type the first state's density is held fixed, and so has no effect.
-        self.mixed = problem.stationary and self.model.n_types > 1
+        self.held = problem.needs_long_run and not problem.fits_first_state
+        """Whether the first state's density counts, but is held fixed."""
         self.optimizer = self.new_optimizer()
 
     @abstractmethod
@@ -141,13 +146,14 @@ class _Training(lightning.LightningModule):
         rng = np.random.default_rng([self.plan.seed, len(self.history)])
         return np.array_split(rng.permutation(self.problem.panel.n_units), self.n_batches)
 
-    def loss(self, panel: Panel, first_state: str = "pseudo") -> Tensor:
+    def loss(self, panel: Panel, pseudo: bool = True) -> Tensor:
         """Minus the minibatch's log-likelihood, over the number of units in the whole panel."""
         theta, logits = self.coordinates.point(self.u)
         # Rounding must not carry θ past a bound, where the model would see no gradient.
         theta = theta + (self.model.constraints.apply(theta) - theta).detach()
         values = {"theta": theta, "pi_logits": logits[:, 0], "type_effects": logits[:, 1:]}
-        options = {"initial_state": first_state if self.mixed else "conditional"}
+        first = "stationary" if self.problem.needs_long_run else "conditional"
+        options = {"initial_state": "pseudo" if pseudo and self.held else first}
         inner = {"solver": self.method.solver, "q": self.method.q}
         loglik: Tensor = torch.func.functional_call(self.model, values, (panel,), options | inner)
         return -loglik / self.problem.panel.n_units
@@ -185,9 +191,7 @@ class _Training(lightning.LightningModule):
                 f"The run did not converge: after {len(self.history)} epochs it is {distance}. "
                 "Raise trainer.max_epochs, or try trainer.optimizer=lbfgs or trainer=em."
             )
-            warn(messages[0], ConvergenceWarning)
-        seconds = time.perf_counter() - started
-        return Result.from_fit(fit, seconds, warnings=tuple(messages), notes=(note,))
+        return announced(fit_result(fit, started, messages, (note,)))
 
     @torch.no_grad()
     def _here(self) -> tuple[Run, Report]:
@@ -269,15 +273,15 @@ class _LBFGS(_Training):
             # The "pseudo" gradient is not that of any function. The stationary likelihood, tilted
             # by the present difference of the two, is a function with the same resting point.
             tilt = torch.zeros_like(self.u)
-            for panel in panels * self.mixed:
-                for first, sign in (("pseudo", 1), ("stationary", -1)):
-                    tilt += sign * torch.autograd.grad(self.loss(panel, first), self.u)[0]
+            for panel in panels * self.held:
+                for pseudo, sign in ((True, 1), (False, -1)):
+                    tilt += sign * torch.autograd.grad(self.loss(panel, pseudo), self.u)[0]
 
             def closure() -> Tensor:
                 self.optimizer.zero_grad()
                 total = tilt.new_zeros(())
                 for panel in panels:
-                    loss = self.loss(panel, "stationary") + tilt @ self.u / len(panels)
+                    loss = self.loss(panel, pseudo=False) + tilt @ self.u / len(panels)
                     self.manual_backward(loss)
                     total += loss.detach()
                 return total

@@ -29,8 +29,8 @@ def test_selection(selection):
     table, best = selection.table, selection.best
     assert selection.n_types == 2 and table.parameters.tolist() == [3, 6, 9]
     assert table.loglik.is_monotonic_increasing
-    assert table.bic[2] == pytest.approx(6 * math.log(300) - 2 * best.loglik)
-    assert table.aic[2] == pytest.approx(12 - 2 * best.loglik)
+    assert table.bic[2] == pytest.approx(6 * math.log(300) - 2 * best.max_loglik)
+    assert table.aic[2] == pytest.approx(12 - 2 * best.max_loglik)
     entropy = -(best.posterior * best.posterior.log2()).sum(1).mean()
     assert table.entropy.tolist()[:2] == [0, pytest.approx(float(entropy))]
     assert "BIC chooses 2 types." in str(selection)

@@ -1,0 +1,80 @@
+"""The M-step of a run that has begun to cycle.
+
+A design is linear in θ, so it lacks the curvature of the values and of p*. That is small, but so
+is the information on a surplus type, and each M-step then overshoots. The gradient after a step
+shows how much curvature was missing. It is added as a penalty, within a trust region, and both
+vanish at a fixed point, which is therefore the same.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ddc_torch.estimation.m_step.curvature import Curvature, Moments
+from ddc_torch.likelihood import Mixture
+
+_FADING = 0.5
+_AT_THE_FLOOR = 4.0
+_LEAST, _MOST = -0.9, 1e3
+"""The missing curvature, as a multiple of the type's information."""
+
+
+def first_memory(theta: Tensor) -> Tensor:
+    """What `Damping.after` reads before any step was damped, (types, 5, d)."""
+    return theta.new_zeros(len(theta), 5, theta.shape[1])
+
+
+@dataclass(frozen=True)
+class Damping:
+    """For one M-step."""
+
+    stiffness: Tensor
+    """The penalty's Hessian, (types, d, d)."""
+    radius: Tensor
+    """How far each centred parameter may move, (types, d)."""
+    gradient: Tensor
+    multiple: Tensor
+
+    @staticmethod
+    def after(memory: Tensor, moments: Moments, now: Mixture, tol: float) -> "Damping":
+        """From what the last step did, and what it foresaw."""
+        step, earlier, foreseen, radius, multiple = memory.unbind(1)
+        curvature = Curvature.of(moments, now)
+        gradient, information = _of_theta(curvature), curvature.theta_information
+        along = information @ step[..., None]
+        size = (step[:, None] @ along).clamp_min(1e-300)
+        missing = ((foreseen - gradient)[:, None] @ step[..., None] / size).clamp(_LEAST, _MOST)
+        multiple = torch.maximum(missing, _FADING * multiple[:, :1, None])
+
+        metric = moments.metric.first(step.shape[1])
+        # A step that the region cuts short must never pass for convergence.
+        least = 10 * tol * (metric.centred(moments.design.centre).abs() / 100).clamp_min(1)
+        if not bool(radius.any()):
+            radius = metric.scale.reciprocal().expand_as(step)
+        else:
+            used = float((metric.centred(step).abs() / radius).max())
+            lost = float(((earlier + gradient) * step).sum()) < 0.1 * float((earlier * step).sum())
+            if lost and used > 0.9 and bool((radius <= 1.01 * least).all()):
+                # The region can shrink no more, so the penalty must end the cycle.
+                missing = multiple = multiple.clamp_min(_AT_THE_FLOOR)
+            radius = radius * (
+                0.3 * used if lost else 2 if used > 0.9 else min(1, max(0.5, 4 * used))
+            )
+        # Too little curvature is made up in all directions, and too much only along the step.
+        excess = torch.where(missing < 0, missing - multiple, 0.0)
+        stiffness = multiple * information + excess / size * along * along.mT
+        return Damping(stiffness, radius.maximum(least), gradient, multiple)
+
+    def memory(self, moments: Moments, theta: Tensor, logits: Tensor) -> Tensor:
+        """For the next step, once this one has ended at θ."""
+        design = moments.design
+        foreseen = _of_theta(Curvature.of(moments, design.mixture(moments.sample, theta, logits)))
+        parts = [theta - design.centre, self.gradient, foreseen, self.radius, self.multiple[:, 0]]
+        return torch.stack(torch.broadcast_tensors(*parts), 1)
+
+
+def _of_theta(curvature: Curvature) -> Tensor:
+    return curvature.gradient.view(len(curvature.weights), -1)[
+        :, : -curvature.mixture.logits.shape[1]
+    ]

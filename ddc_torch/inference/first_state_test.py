@@ -1,0 +1,215 @@
+"""Whether the data agree with what `initial_state` assumes of each unit's first state.
+
+Both tests are Neyman's C(α) tests. Some moments of the first state and the type have mean zero
+under the assumption. What the scores explain of them is taken out, which allows for the estimate's
+own error, and the rest is chi-squared.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from ddc_torch.equations import Beliefs
+from ddc_torch.estimation.design import build_design
+from ddc_torch.estimation.iterate import Guess, first_iterate
+from ddc_torch.estimation.m_step import Curvature, free_directions
+from ddc_torch.estimation.method.options import likelihood_method
+from ddc_torch.estimation.run import Fit
+from ddc_torch.inference.conditional_fit import conditional_ratio
+from ddc_torch.likelihood import Design, Term
+from ddc_torch.likelihood.first_state import FirstState
+from ddc_torch.parts.grid import StateSpace
+from ddc_torch.parts.states import Axis
+from ddc_torch.process.long_run import LongRun
+
+LEVEL = 0.005
+REJECTION = "The first states "
+
+_DOUBTFUL, _SHORT = 0.15, 16
+"""Below this p-value, a panel with fewer periods is worth a second, costlier test."""
+_SLOPE_TOL = 0.15
+_EXTRA_UNITS = 2.0
+"""So many units at a moment's extreme join its variance, lest a rare event pass for a sure one."""
+_MOST_DUMMIES = 12
+
+
+@dataclass(frozen=True)
+class FirstStateTest:
+    """A small `p_value` speaks against the estimate's `initial_state`."""
+
+    initial_state: str
+    statistic: float
+    df: int
+    p_value: float
+    better: str
+    """The option to try instead."""
+
+    @property
+    def rejects(self) -> bool:
+        """Whether the rejection is clear enough for a warning."""
+        return self.p_value < LEVEL
+
+    @property
+    def warning(self) -> str:
+        """What a rejection means, and what to do."""
+        if self.initial_state == "conditional":
+            return (
+                f'{REJECTION}predict the type ({self._figures}), but initial_state="conditional" '
+                "assumes that they do not, so the estimate is biased. Use "
+                'initial_state="correlated"'
+                + f', or "{self.better}" if the panel is in its steady state' * bool(self.better)
+                + "."
+            )
+        return (
+            f"{REJECTION}do not look like draws from the fitted long run ({self._figures}), which "
+            f'initial_state="{self.initial_state}" assumes, so the estimate is biased. Use '
+            f'initial_state="{self.better}". If the panel is in its steady state, the model does '
+            "not fit it, and may need more types."
+        )
+
+    def __str__(self) -> str:
+        claim = "say nothing of the type"
+        if self.initial_state != "conditional":
+            claim = "are draws from the fitted long run"
+        verdict = "REJECTED" if self.rejects else "not rejected"
+        return f"test that the first states {claim}: {self._figures}; {verdict} at {LEVEL:g}"
+
+    @property
+    def _figures(self) -> str:
+        p = f"p = {self.p_value:.2g}" if self.p_value > 1e-12 else "p < 1e-12"
+        return f"chi2({self.df}) = {self.statistic:.1f}, {p}"
+
+
+@torch.no_grad()
+def first_state_test(fit: Fit) -> FirstStateTest | None:
+    """None where the assumption does not affect the estimate, or the data cannot test it."""
+    problem, states = fit.problem, fit.problem.sample.first_states
+    conditional = problem.initial_state == "conditional" and problem.model.n_types > 1
+    if not (conditional or problem.needs_long_run) or not math.isfinite(fit.mixture.loglik):
+        return None
+    alike = bool((states == states[0]).all()) and not problem.panel.exact
+    moved, exogenous = _by_kind(problem.model.space, problem.model.dynamics.n_exogenous)
+    # In the long run too, the exogenous variables are independent of the type.
+    groups = _predicting(fit, moved) if conditional else _long_run_moments(fit)
+    groups += _predicting(fit, exogenous)
+    if not groups or (conditional and alike):
+        return None
+    scores = _scores(fit)
+    tests = [test for moments, bound in groups if (test := _c_alpha(moments, bound, scores))[1]]
+    if not tests:
+        return None
+    statistic, df, p_value = min(tests, key=lambda test: (test[2], -test[0]))
+    p_value, panel = min(1, len(tests) * p_value), problem.panel
+    short = panel.n_rows < _SHORT * panel.n_units
+    if not conditional and fit.converged and short and LEVEL <= p_value < _DOUBTFUL:
+        statistic, df, p_value = conditional_ratio(fit, LEVEL) or (statistic, df, p_value)
+    better = "conditional" if alike else "correlated"
+    if conditional:
+        better = "stationary_ml" * (problem.model.n_states > problem.model.dynamics.n_exogenous)
+    return FirstStateTest(problem.initial_state, statistic, df, p_value, better)
+
+
+def _predicting(fit: Fit, axes: list[Axis]) -> list[tuple[Tensor, Tensor]]:
+    """Each type's posterior less its prior, times features of these variables of the first state.
+
+    Endogenous and exogenous variables are tested apart, so that many of one kind hide nothing.
+    """
+    model, panel, states = fit.problem.model, fit.problem.panel, fit.problem.sample.first_states
+    if not axes or model.n_types == 1:
+        return []
+    surprise, features = (fit.mixture.posterior - fit.mixture.prior)[:-1], []
+    for axis in axes:
+        places = model.space.position(axis.name, states)
+        if axis.name in panel.exact:
+            places = panel.exact[axis.name][panel.first_rows].unique(return_inverse=True)[1]
+            places = places.to(states.device)
+        features.append(_features(axis, places.bincount().double() / len(places))[:, places])
+    centred = torch.cat(features) - torch.cat(features).mean(1, keepdim=True)
+    bound = surprise.abs().amax(1, keepdim=True) * centred.abs().amax(1)
+    return [((surprise[:, None] * centred).flatten(0, 1), bound.flatten())] * bool(len(centred))
+
+
+def _long_run_moments(fit: Fit) -> list[tuple[Tensor, Tensor]]:
+    """Features of the first state, less their long-run mean under the unit's type.
+
+    The means are given the exogenous variables, whose distribution biases nothing while it is the
+    same for all types. A type's chance given the state is a feature too, for all units and its own.
+    """
+    model, states = fit.problem.model, fit.problem.sample.first_states
+    n_z, posterior = model.dynamics.n_exogenous, fit.mixture.posterior
+    if n_z == model.n_states or fit.state.ergodic is None:
+        return []
+    mass, grid = fit.state.ergodic.flatten(1), torch.arange(model.n_states, device=states.device)
+    joint = (fit.mixture.pi[:, None] * mass).clamp_min(1e-300)
+    overall, features = joint.sum(0), []
+    for axis in _by_kind(model.space, n_z)[0]:
+        places = model.space.position(axis.name, grid)
+        features.append(_features(axis, places.bincount(overall))[:, places])
+    chances = joint / overall - fit.mixture.pi[:, None]
+    chances = (chances / (3 * (chances.square() @ overall).sqrt()[:, None] + 1e-9)).clamp(-1, 1)
+    table, n_types = torch.cat([*features, chances]), len(mass)
+    given = mass.clamp_min(1e-300).view(n_types, -1, n_z)
+    means = torch.einsum(
+        "mez,kez->kmz", given / given.sum(1, keepdim=True), table.view(len(table), -1, n_z)
+    )
+    gaps = (table[:, None, states] - means[..., states % n_z]) * posterior
+    moments = torch.cat([gaps[:-1].sum(1), gaps[-n_types:].diagonal().T])
+    return [(moments, torch.ones_like(moments[:, 0]))]
+
+
+def _by_kind(space: StateSpace, n_exogenous: int) -> tuple[list[Axis], list[Axis]]:
+    """The variables that actions move, and the others."""
+    moved = [
+        axis for axis in space.axes if space.stride(axis.name) >= n_exogenous and axis.size > 1
+    ]
+    return moved, [axis for axis in space.axes if axis not in moved]
+
+
+def _features(axis: Axis, shares: Tensor) -> Tensor:
+    """Bounded functions of a variable's place: dummies, or the first powers of its rank."""
+    if axis.labels or len(shares) < 4:
+        commonest = shares.argsort(descending=True, stable=True)[1 : _MOST_DUMMIES + 1]
+        return (commonest[:, None] == torch.arange(len(shares), device=shares.device)).double()
+    rank = 2 * shares.cumsum(0) - shares - 1
+    return torch.stack([rank, 1.5 * rank**2 - 0.5, 2.5 * rank**3 - 1.5 * rank])
+
+
+def _scores(fit: Fit) -> Tensor:
+    """Each unit's score of the true likelihood, (free, units)."""
+    problem, state, sample = fit.problem, fit.state, fit.problem.sample
+    method, designs = likelihood_method(problem.model, replace(fit.method, steps=None)), []
+    if method.equation is not fit.method.equation:
+        guess = Guess(state.theta, state.logits, state.log_ccp)
+        state = replace(first_iterate(problem, method, guess), ergodic=state.ergodic)
+    for types in problem.chunks(len(state.theta)):
+        part = state.of_types(types)
+        beliefs, terms = Beliefs(problem.model, part.log_ccp), tuple[Term, ...]()
+        if part.ergodic is not None:
+            changes = method.equation.log_ccp_slopes(beliefs, part.theta, part.y)
+            slopes = LongRun(beliefs, part.ergodic).log_slopes(changes, _SLOPE_TOL).value
+            terms = (FirstState.around(sample, part.theta, part.ergodic, slopes),)
+        design = build_design(sample, method.equation, beliefs, part.theta, part.y)
+        designs.append(replace(design, terms=terms))
+    design = Design.join(designs)
+    moments = problem.moments(design)
+    scores = Curvature.of(moments, replace(fit.mixture, terms=design.terms)).unit_scores
+    basis = free_directions(problem.model.constraints, state.theta, state.logits)
+    return (basis @ moments.metric.repeated(len(state.theta)).evening(basis)).T @ scores
+
+
+def _c_alpha(moments: Tensor, bound: Tensor, scores: Tensor) -> tuple[float, int, float]:
+    """The statistic, its degrees of freedom and its p-value. Redundant moments count once."""
+    moments = moments / bound.clamp_min(1e-6)[:, None]
+    if not bool(scores.isfinite().all() & moments.isfinite().all()):
+        return 0.0, 0, 1.0
+    sizes, vectors = torch.linalg.eigh(scores @ scores.T)
+    whitened = (vectors[:, sizes > 1e-6] / sizes[sizes > 1e-6].sqrt()).T @ scores
+    rest = moments - moments @ whitened.T @ whitened
+    sizes, vectors = torch.linalg.eigh(rest @ rest.T)
+    totals = rest.sum(1) @ vectors
+    statistic = float((totals.square() / (sizes + _EXTRA_UNITS)).sum())
+    df = int((sizes > 0.1 * _EXTRA_UNITS).sum())
+    return statistic, df, float(special.chdtrc(df, statistic)) if df else 1.0

@@ -1,0 +1,45 @@
+"""A source of information beside the choices. A new one is a subclass of `Term`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Term:
+    """Each unit's log density under each type. In this base class, the M-step holds it fixed."""
+
+    log_density: Tensor
+    """(types, units)"""
+
+    def at(self, theta: Tensor) -> "Term":
+        """The term at another θ, to the accuracy of its linearisation."""
+        return self
+
+    def scores(self) -> Tensor | None:
+        """The derivative in θ, (types, d, units), unless the term is held."""
+        return None
+
+    def information(self, weights: Tensor) -> Tensor | None:
+        """Minus its weighted second derivative, or the mean of that; (types, d, d)."""
+        return None
+
+    @staticmethod
+    def join(parts: Sequence["Term"]) -> "Term":
+        """Several groups of types as one."""
+        names = [field.name for field in fields(parts[0])]
+        return type(parts[0])(*(join_types([getattr(p, name) for p in parts]) for name in names))
+
+
+def join_types(parts: Sequence[Tensor]) -> Tensor:
+    """Concatenate groups of types, without a copy if there is one."""
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts))
+
+
+def linear(level: Tensor, slope: Tensor, change: Tensor) -> Tensor:
+    """level + change · slope for each type, where `level` and `slope` may have one for all."""
+    if len(slope) == 1:
+        return torch.addmm(level, change, slope[0])
+    return torch.baddbmm(level[:, None], change[:, None], slope)[:, 0]

@@ -1,0 +1,43 @@
+"""Which states a chain keeps returning to."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ddc_torch.errors import ModelError
+from ddc_torch.process.policy import Policy
+
+
+def recurrent_states(uniform: Policy, remedy: str) -> Tensor:
+    """Which states have positive ergodic probability, (states,).
+
+    That is the same under every policy that gives each available action some chance, so it is
+    found from the graph of `uniform`. Raises if the graph has several closed classes.
+    """
+    uniform = uniform.unfloored()
+    shape = uniform.dynamics.shape
+    back = uniform.propagator()
+
+    def closure(origin: int, forward: bool) -> Tensor:
+        reached = uniform.log_ccp.new_zeros(math.prod(shape), dtype=torch.bool)
+        reached[origin] = True
+        while True:
+            mass = reached.double().view(1, 1, *shape)
+            moved = uniform.push(mass) if forward else back(mass[None])
+            grown = reached | (moved.flatten() > 0)
+            if torch.equal(grown, reached):
+                return reached
+            reached = grown
+
+    origin = 0
+    while True:
+        ahead, behind = closure(origin, True), closure(origin, False)
+        if bool(behind.all()):
+            return ahead
+        if not bool((ahead & ~behind).any()):
+            raise ModelError(
+                f"The ergodic distribution is not unique: state {int((~behind).nonzero()[0])} and "
+                f"state {origin} never lead to each other. {remedy}"
+            )
+        origin = int((ahead & ~behind).nonzero()[-1])

@@ -1,0 +1,78 @@
+"""A finished fit as a result, with all that casts doubt on it."""
+
+import time
+from collections.abc import Sequence
+
+import pandas as pd
+
+from ddc_torch.errors import ConvergenceWarning, DataWarning, DegenerateFitWarning, warn
+from ddc_torch.estimation.degenerate import degeneracies
+from ddc_torch.estimation.job import Job
+from ddc_torch.estimation.run import MEASURES, Fit
+from ddc_torch.inference.first_state_test import REJECTION, first_state_test
+from ddc_torch.results.result import Result
+
+_ON_CONVERGENCE = ("The run did not converge", "A run that did not", "The paper's iteration")
+
+
+def job_result(job: Job, started: float) -> Result:
+    """`started` is the `time.perf_counter()` of the estimation's beginning."""
+    fit, asked, doubts = job.conclude(), job.conclude(as_asked=True), []
+    lost = (
+        f"The paper's iteration passed near the likelihood's maximum, and then drifted "
+        f'{job.lost():,.0f} points below it: with initial_state="stationary" this panel has no '
+        "estimate there. "
+    )
+    if fit is not asked:
+        test = first_state_test(fit)
+        # Where the assumption fails, maximum likelihood is no better.
+        fit = asked if not fit.converged or (test and test.rejects) else fit
+    if fit is not asked:
+        doubts.append(lost + 'This is the "stationary_ml" estimate instead.')
+    elif job.lost() and not job.may_maximise:
+        doubts.append(lost + 'Use initial_state="stationary_ml".')
+    if not fit.converged and fit.method.steps is None:
+        measure = max(MEASURES, key=fit.history[-1].__getitem__)
+        doubts.append(
+            f"The run did not converge: after {len(fit.history)} iterations {measure} is "
+            f"{fit.history[-1][measure]:.1e}, against a tolerance of {fit.method.tol:g}. Raise "
+            'max_iter or q, or try update="spectral"; for a game, equation="epl".'
+        )
+    if fit.converged and (unfinished := job.highest_unfinished()) > fit.mixture.loglik + 0.1:
+        doubts.append(
+            "A run that did not converge stopped at a log-likelihood of "
+            f"{unfinished:.2f}, above this estimate's. Raise max_iter or q."
+        )
+    return fit_result(fit, started, doubts, job.notes, job.optima())
+
+
+def fit_result(
+    fit: Fit,
+    started: float,
+    doubts: Sequence[str],
+    notes: Sequence[str],
+    optima: pd.DataFrame | None = None,
+) -> Result:
+    """With the findings on the fit itself, after the `doubts` about its convergence."""
+    test, messages = first_state_test(fit), (*doubts, *degeneracies(fit))
+    if test is not None:
+        notes = (*notes, str(test))
+        messages += (test.warning,) * test.rejects
+    seconds = time.perf_counter() - started
+    result = Result.from_fit(fit, seconds, warnings=messages, notes=tuple(notes), optima=optima)
+    vars(result)["first_state_test"] = test
+    return result
+
+
+def category_of(message: str) -> type[Warning]:
+    """Of one of a result's warnings, which are kept as text."""
+    if message.startswith(_ON_CONVERGENCE):
+        return ConvergenceWarning
+    return DataWarning if message.startswith(REJECTION) else DegenerateFitWarning
+
+
+def announced(result: Result) -> Result:
+    """The result, once its warnings are raised."""
+    for message in result.warnings:
+        warn(message, category_of(message))
+    return result
