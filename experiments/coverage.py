@@ -8,6 +8,7 @@ import warnings
 from collections import Counter
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 import torch
 
@@ -31,6 +32,12 @@ def mixture() -> ddc.Model:
     return ddc.Model(states, ["out", "active"], features, beta=0.95, theta=theta, pi=[0.6, 0.4])
 
 
+def correlated() -> ddc.Model:
+    """The same, where firms that begin active or in a good state are more often of one type."""
+    model = mixture().with_type_covariates(["first:lag=active", "first:z"])
+    return model.with_parameters(type_effects=[[1.0, 0.3], [0.0, 0.0]])
+
+
 def game() -> ddc.Model:
     """Three firms that compete hard, so that S is large."""
     return ddc.models.EntryGame(competition=4.0, n_firms=3, shifters=[])
@@ -38,23 +45,32 @@ def game() -> ddc.Model:
 
 DESIGNS = {
     "mixture": (mixture, (2000, 8), {"n_starts": 1}),
+    "stationary_ml": (mixture, (2000, 8), {"n_starts": 1, "initial_state": "stationary_ml"}),
+    "correlated": (correlated, (2000, 8), {"n_starts": 1, "initial_state": "correlated"}),
     "npl": (game, (2000, 4), {"equation": "policy_valuation"}),
     "epl": (game, (2000, 4), {"equation": "epl"}),
 }
 
 
+def free(model: ddc.Model, order: torch.Tensor) -> torch.Tensor:
+    """The parameters of the covariance, with the types in this order."""
+    logits = model.type_logits()[order]
+    shares = logits - logits[-1] if model.type_covariates else model.pi[order]
+    return torch.cat([model.theta[order].flatten(), shares[:-1].flatten()]).detach()
+
+
 def covered(result: ddc.Result, model: ddc.Model) -> pd.DataFrame:
     """Whether each parameter's interval of each kind holds the value that `model` has."""
     order = match_types(model.theta, result.theta)
-    truth = torch.cat([model.theta[order].flatten(), model.pi[order][:-1]]).detach()
-    error = (torch.cat([result.theta.flatten(), result.pi[:-1]]) - truth).abs()
+    error = (free(result.model, torch.arange(len(order))) - free(model, order)).abs()
     errors = {kind: result.standard_errors(kind) for kind in KINDS}
     found = information(result)
     uncorrected = covariance(replace(found, bread=found.omega), Parameters(result), "sandwich")
     errors["without S"] = uncorrected.diagonal().sqrt()
     hits = {kind: (error <= critical_value(0.95) * se).tolist() for kind, se in errors.items()}
     labels = [f"{n}[{k + 1}]" if len(order) > 1 else n for k in order.tolist() for n in model.names]
-    return pd.DataFrame(hits, index=labels + ["pi[1]"] * (len(order) - 1))
+    shares = ["constant", *model.type_covariates] if model.type_covariates else ["pi[1]"]
+    return pd.DataFrame(hits, index=labels + shares * (len(order) - 1))
 
 
 def run(design: str, replications: int) -> None:
@@ -63,7 +79,9 @@ def run(design: str, replications: int) -> None:
     model = build()
     solution, tables, failures = ddc.solve(model), [], Counter[str]()
     for seed in range(replications):
-        panel = ddc.simulate(solution, *size, seed=seed)
+        anywhere = np.random.default_rng([seed, 1]).integers(model.n_states, size=size[0])
+        first = anywhere if model.type_covariates else None
+        panel = ddc.simulate(solution, *size, seed=seed, first_states=first)
         try:
             tables.append(
                 covered(ddc.estimate(model, panel, tol=1e-5, progress=False, **options), model)
