@@ -126,6 +126,7 @@ def check_estimate(twin, result):
         assert (frame.note[frame.std_error.isna()] != "").all()
         return "no standard errors"
     scores, steps = basis.T @ scores, 1e-5 * np.maximum(1, abs(np.linalg.pinv(basis) @ psi.ravel()))
+    steps = np.minimum(steps, 1e-2 / np.linalg.norm(scores, axis=1))
     bread = np.array([(at(-e)[2] - at(e)[2]).sum(1) / (2 * e.sum()) for e in np.diag(steps)])
     bread = basis.T @ bread.T
     influence = basis @ np.linalg.solve(bread, scores)
