@@ -9,6 +9,7 @@ solve, so a finite difference of it is accurate. Types share each direction, as 
 independent given θ.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -112,6 +113,8 @@ class Sensitivity:
         def measure(change: Tensor) -> Tensor:
             return self._lagrangian(self._moved(change), residual, multiplier)
 
+        if self._least_step:
+            return self._second_order(measure, self._least_step)
         # The step of length zero carries the same solver errors.
         base = measure(torch.zeros_like(self.theta))
         return self._in_theta([measure(_STEP * step) - base for step in self._steps], _STEP)
@@ -126,10 +129,23 @@ class Sensitivity:
             slope = self._first_state(point.beliefs, point.theta, y, tol).slope
             return (slope @ weights[..., None])[..., 0]
 
-        # To one side, as a bound may be near; in two steps, which cancels the second-order error.
-        base, steps = gradient(torch.zeros_like(self.theta)), _WIDE_STEP * self._steps
-        columns = [2 * gradient(step) - gradient(2 * step) / 2 - 1.5 * base for step in steps]
-        return self._in_theta(columns, _WIDE_STEP)
+        return self._second_order(gradient, max(_WIDE_STEP, self._least_step))
+
+    def _second_order(self, function: Callable[[Tensor], Tensor], length: float) -> Tensor:
+        """To one side, as a bound may be near; in two steps, which cancels the first error."""
+        base, steps = function(torch.zeros_like(self.theta)), length * self._steps
+        columns = [2 * function(step) - function(2 * step) / 2 - 1.5 * base for step in steps]
+        return self._in_theta(columns, length)
+
+    @cached_property
+    def _least_step(self) -> float:
+        """A feature far from its centre cancels digits twice: in the step, and in the slope."""
+        if self.centring is None or not self._free:
+            return 0.0
+        slope = self.true_design.slope
+        size = (slope - slope[:, :, :1]).flatten(2).square_().mean(2).sqrt()
+        lost = float((self._steps.abs() * size).sum(2).max()) ** 2
+        return float(min(1e-16 * lost, 1e-4) ** (1 / 3))
 
     def _first_state(self, beliefs: Beliefs, theta: Tensor, y: Tensor, tol: float) -> FirstState:
         found = long_run(beliefs, self.sample.first_states, REMEDY, tol=max(1e-3 * tol, 1e-12))
