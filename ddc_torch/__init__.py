@@ -16,9 +16,11 @@ from ddc_torch.inference.bootstrap import bootstrap
 from ddc_torch.inference.likelihood_ratio import likelihood_ratio_test
 from ddc_torch.models import LinearModel, Model
 from ddc_torch.parts import states
+from ddc_torch.results.reports.escaping import write_csv
 from ddc_torch.results.reports.latex import latex_table
 from ddc_torch.results.result import Result, load
 from ddc_torch.results.selection import select_types
+from ddc_torch.version import __version__
 
 __all__ = [
     "ConvergenceWarning",
@@ -30,6 +32,7 @@ __all__ = [
     "Panel",
     "Purchases",
     "Result",
+    "__version__",
     "bootstrap",
     "counterfactual",
     "demand",
@@ -51,6 +54,7 @@ __all__ = [
     "states",
     "transitions",
     "updates",
+    "write_csv",
 ]
 
 moved.keep_importable()

@@ -16,12 +16,14 @@ from ddc_torch.estimation.method.updates import Update
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.progress import Progress
 from ddc_torch.estimation.search import plan
+from ddc_torch.limits import within_memory
 from ddc_torch.models import Model, require_model
 from ddc_torch.results.conclusion import announced, job_result
 from ddc_torch.results.result import Result
 from ddc_torch.solvers import Solver
 
 
+@within_memory("The estimation")
 @torch.inference_mode(False)
 def estimate(
     model: Model,

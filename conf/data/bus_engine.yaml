@@ -7,3 +7,4 @@ decimal: null
 header_row: null
 sheet: null
 date_format: null
+text: null

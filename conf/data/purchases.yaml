@@ -16,3 +16,4 @@ decimal: null
 header_row: null
 sheet: null
 date_format: null
+text: null

@@ -17,3 +17,4 @@ decimal: null
 header_row: null
 sheet: null
 date_format: null
+text: null

@@ -22,3 +22,4 @@ decimal: null
 header_row: null
 sheet: null
 date_format: null
+text: null

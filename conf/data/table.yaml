@@ -1,4 +1,4 @@
-# A CSV, Stata, Parquet or Excel file with one row for each unit and period.
+# A file that read_table reads, with one row for each unit and period.
 _target_: ddc_torch.runs.config.sources.table
 path: ???
 unit: unit
@@ -13,3 +13,4 @@ decimal: null
 header_row: null
 sheet: null
 date_format: null
+text: null

@@ -12,14 +12,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ddc_torch.errors import PanelError
+from ddc_torch.data.labels import labels_of, unlabelled
+from ddc_torch.errors import PanelError, warn
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
-
-# Key of ``frame.attrs`` under which a Stata file keeps {column: {label: number}}.
-VALUE_LABELS = "value_labels"
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?")
 _TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
@@ -52,12 +50,7 @@ def reject(series: pd.Series, bad: Mask, cause: str, remedy: str) -> None:
 
 def find_column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     """The column of that name: an exact match, or else one up to letter case and spaces."""
-    if not isinstance(frame, pd.DataFrame):
-        raise PanelError(
-            f"expected a pandas DataFrame, not {type(frame).__name__}. "
-            "Read a file with read_table first."
-        )
-    for form in (lambda text: text, fold, lambda text: fold(text).replace(" ", "_")):
+    for form in (lambda text: text, fold, lambda t: fold(t).removeprefix("# ").replace(" ", "_")):
         if found := [i for i, column in enumerate(frame.columns) if form(column) == form(name)]:
             break
     if len(found) == 1:
@@ -76,17 +69,34 @@ def find_column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
 
 def numbers(series: pd.Series) -> Floats:
     """Finite float64 values. Booleans count as 0 and 1."""
+    series = as_numbered(series)
     if series.dtype.kind in "biuf":
         reject(series, series.isna().to_numpy(), "but needs a value", FILL)
         values = np.array(series, dtype=np.float64)
     else:
         where, distinct = distinct_values(series)
-        stored = series.attrs.get(VALUE_LABELS, {}).get(series.name, {})
-        values = np.array([as_number(stored.get(v, v)) for v in distinct], dtype=np.float64)[where]
+        values = np.array([as_number(v) for v in distinct], dtype=np.float64)[where]
         remedy = "Correct them, or drop those rows. For decimal commas, read with decimal=','."
         reject(series, np.isnan(values), "which is not a number", remedy)
     reject(series, ~np.isfinite(values), "which is not finite", "Correct or drop those rows.")
     return values
+
+
+def as_numbered(series: pd.Series) -> pd.Series:
+    """A labelled column as its codes, unless its labels are all numbers themselves."""
+    labels = labels_of(series)
+    numerals = [label for label in labels if _NUMBER.fullmatch(label.strip())]
+    shown = len(numerals) == len(labels)
+    # Stata's encode numbers the texts in alphabetical order, and those codes mean nothing.
+    encoded = shown and sorted(labels) == sorted(labels, key=lambda label: label.code)
+    encoded = encoded and all(isinstance(label.code, int) and label.code > 0 for label in labels)
+    if not encoded and (other := [label for label in numerals if as_number(label) != label.code]):
+        warn(
+            f"column {series.name!r} has the label {_show(other[0])} on the code {other[0].code}, "
+            f"and its {'labels' if shown else 'codes'} are used as the numbers. If you mean the "
+            "others, or to silence this, convert the column to plain numbers."
+        )
+    return series if shown else unlabelled(series)
 
 
 def integers(series: pd.Series) -> Ints:
@@ -108,6 +118,13 @@ def codes(series: pd.Series, labels: Sequence[str]) -> Ints:
     by_label = np.array([_label_position(v, labels) for v in distinct], dtype=np.int64)
     values = np.array([as_number(v) for v in distinct], dtype=np.float64)
     in_range = np.isin(values, np.arange(len(labels)))
+    if not ((by_label >= 0).all() or in_range.all()) and labels_of(series):
+        # Value labels of the file's own give way to its codes, unless one says otherwise.
+        stored = codes(unlabelled(series), labels)
+        cause = "but its code stands for another value"
+        clash = (by_label[where] >= 0) & (by_label[where] != stored)
+        reject(series, clash, cause, f"Label or number the column as {listing(labels)}.")
+        return stored
     by_position = np.where(in_range, values, -1).astype(np.int64)
     if (by_label >= 0).all():
         if in_range.all() and not all(isinstance(v, str) for v in distinct):
@@ -130,7 +147,9 @@ def codes(series: pd.Series, labels: Sequence[str]) -> Ints:
 def label_positions(series: pd.Series, labels: Sequence[str]) -> Ints:
     """The position of the label that each value spells, or -1. Numbers are never positions."""
     where, distinct = distinct_values(series)
-    return np.array([_label_position(v, labels) for v in distinct], dtype=np.int64)[where]
+    found = np.array([_label_position(v, labels) for v in distinct], dtype=np.int64)[where]
+    by_code = (found < 0).all() and labels_of(series)
+    return label_positions(unlabelled(series), labels) if by_code else found
 
 
 def _show(value: Any) -> str:

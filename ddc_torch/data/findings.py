@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from ddc_torch.console import printable
 from ddc_torch.errors import PanelError, warn
 
 
@@ -38,6 +39,7 @@ class Report:
         for finding in self.findings:
             warn(finding.message, above=stacklevel - 2)
 
+    @printable
     def __repr__(self) -> str:
         ordered = sorted(self.findings, key=lambda finding: not finding.fatal)
         lines = [f"{'error' if f.fatal else 'warning'}: {f.message}" for f in ordered]

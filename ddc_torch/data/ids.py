@@ -10,6 +10,9 @@ import pandas as pd
 from ddc_torch.data.columns import FILL, Ints, distinct_values, numbers, reject
 from ddc_torch.errors import warn
 
+MERGED = "merged_spellings"
+"""In a frame's `attrs`: the numbers that a column of its file spelled in more than one way."""
+
 
 def unit_codes(series: pd.Series) -> tuple[Ints, pd.Index]:
     """Codes from 0 and the sorted ids that they stand for. Text ids lose their outer spaces."""
@@ -21,6 +24,9 @@ def unit_codes(series: pd.Series) -> tuple[Ints, pd.Index]:
         limit = 2.0**24 if "32" in str(series.dtype) else 2.0**53
         cause = "a float too large to tell neighbouring ids apart"
         reject(series, np.abs(numbers(series)) > limit, cause, "Store the ids as text or integers.")
+        cause = "which the file spells in two ways, like 7.1 and 7.10, so two ids may have merged"
+        remedy = f"To keep them apart, read the file with text={series.name!r}."
+        reject(series, series.isin(series.attrs.get(MERGED, ())).to_numpy(), cause, remedy)
     spelling = _spellings([v for v in distinct if isinstance(v, str)])
     distinct = [spelling[v] if isinstance(v, str) else v for v in distinct]
     partial = np.array([isinstance(v, tuple) and any(map(pd.isna, v)) for v in distinct], bool)

@@ -15,6 +15,7 @@ from ddc_torch.data.columns import codes, find_column, integers
 from ddc_torch.data.covariates import covariate_columns
 from ddc_torch.data.files import read_table
 from ddc_torch.data.findings import Finding, Report
+from ddc_torch.data.frames import as_frame
 from ddc_torch.data.ids import unit_codes, warn_if_only_case_differs
 from ddc_torch.data.times import periods
 from ddc_torch.data.variables import StateColumns, named_states, place_states, variable_columns
@@ -57,7 +58,7 @@ class Panel(Observations):
             model: Places the data on this model's grid, and checks them as `check` does.
             snap: Variables whose values off the grid are moved to the nearest point; True for all.
         """
-        actions = _listed(action)
+        frame, actions = as_frame(frame), _listed(action)
         if model is None and (state is None or isinstance(state, Mapping | list) or snap):
             raise OptionError(
                 "Pass model= to read state variables by name or to snap them. Without it, state= "
@@ -68,8 +69,7 @@ class Panel(Observations):
             require_model(model)
             require_players(model, len(actions))
             variables = variable_columns(model, state)
-            present = getattr(frame, "columns", ())
-            needed = [n if n in present else sources((n,)) for n in model.type_covariates]
+            needed = [n if n in frame.columns else sources((n,)) for n in model.type_covariates]
             covariates = list(
                 dict.fromkeys(covariates + [n for each in needed for n in _listed(each)])
             )
@@ -77,7 +77,7 @@ class Panel(Observations):
                 raise OptionError("snap does not apply to a column of state numbers. Leave it out.")
         roles = {"unit": unit, "time": time} | ({"state": state} if variables is None else {})
         roles |= {f"action {player}": name for player, name in enumerate(actions)}
-        if isinstance(frame, pd.DataFrame) and not len(frame):
+        if not len(frame):
             raise PanelError("the panel has no rows. Check the file, and any filter applied to it.")
         series = {role: find_column(frame, name) for role, name in roles.items()}
         units, ids = unit_codes(series["unit"])
@@ -133,7 +133,7 @@ class Panel(Observations):
         snap: Sequence[str] | bool = False,
         **reading: Any,
     ) -> "Panel":
-        """`from_frame` on a CSV, Excel, Stata or Parquet file. `reading` goes to `read_table`."""
+        """`from_frame` on any file that `read_table` reads. `reading` goes to that function."""
         roles: Any = {"unit": unit, "time": time, "state": state, "action": action}
         frame = read_table(path, **reading)
         return cls.from_frame(frame, **roles, covariates=covariates, model=model, snap=snap)

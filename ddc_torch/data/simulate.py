@@ -12,11 +12,12 @@ from ddc_torch.data.panel import Panel
 from ddc_torch.equations.solve import ModelSolution, solve
 from ddc_torch.errors import OptionError
 from ddc_torch.likelihood.shares import FIRST, dummies, first_variables, log_shares, sources
-from ddc_torch.limits import require_memory
+from ddc_torch.limits import require_memory, within_memory
 from ddc_torch.models import Model, require_model
 from ddc_torch.parts.arguments import as_float64, find_name, positive_integer, seeded
 
 
+@within_memory("The simulation")
 @torch.no_grad()
 def simulate(
     model: Model | ModelSolution,
@@ -43,7 +44,7 @@ def simulate(
     declared = model.model if isinstance(model, ModelSolution) else model
     require_model(declared)
     require_memory(
-        (8.0 + 2 * declared.n_players) * n_units * n_periods,
+        n_units * ((8 + 2 * declared.n_players) * n_periods + 3 * declared.n_types),
         f"A panel of {n_units:,} units over {n_periods:,} periods",
         "Simulate fewer.",
     )

@@ -3,21 +3,23 @@
 import datetime as dt
 import re
 from collections.abc import Hashable
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
 from ddc_torch.data.columns import (
-    VALUE_LABELS,
     Floats,
     Ints,
     as_number,
+    as_numbered,
     distinct_values,
     integers,
     numbers,
     reject,
 )
-from ddc_torch.errors import warn
+from ddc_torch.data.labels import labels_of
+from ddc_torch.errors import PanelError, warn
 
 _YEAR_FIRST = ("%Y/%m/%d", "%Y.%m.%d", "%Y/%m", "%Ym%m", "%m/%Y", "%m-%Y", "%Y %b", "%Y-%b")
 _NAMED_MONTH = ("%d%b%Y", "%d-%b-%Y", "%d %b %Y", "%b %d, %Y", "%b %d %Y", "%b %Y", "%b-%Y")
@@ -36,6 +38,7 @@ _DATE_FORMATS = (
 
 def sort_keys(series: pd.Series) -> Floats | Ints:
     """Numbers that put the rows in order, from numbers or from dates of any spacing."""
+    series = _dated_or_numbered(series)
     where, distinct = distinct_values(series)
     if 2 * np.isfinite([as_number(v) for v in distinct])[where].sum() >= len(series):
         return integers(series) if series.dtype.kind in "iu" else numbers(series)
@@ -44,9 +47,9 @@ def sort_keys(series: pd.Series) -> Floats | Ints:
 
 def periods(series: pd.Series) -> Ints:
     """Period numbers in which consecutive periods differ by 1, and a gap by more."""
+    series = _dated_or_numbered(series)
     where, distinct = distinct_values(series)
-    stored = series.attrs.get(VALUE_LABELS, {}).get(series.name, {})
-    numeric = np.isfinite([as_number(stored.get(v, v)) for v in distinct])[where]
+    numeric = np.isfinite([as_number(v) for v in distinct])[where]
     if 2 * numeric.sum() >= len(series):
         values = integers(series)
         _warn_if_packed_dates(series.name, values)
@@ -90,6 +93,18 @@ def dates(series: pd.Series) -> pd.DatetimeIndex:
                 remedy.format(f"date_format={best!r} or {other!r}"),
             )
     return pd.DatetimeIndex(readings[best])[where]
+
+
+def _dated_or_numbered(series: pd.Series) -> pd.Series:
+    """Value labels that are dates count before their codes, which may be in alphabetical order."""
+    labels = pd.Series(labels_of(series), dtype=object)
+    if len(labels) and labels.map(as_number).isna().all():
+        if labels.str.fullmatch(r"\d{4}w\d\d?|\d\d?([/.-])\d\d?\1\d{4}").all():
+            return series
+        with suppress(PanelError):
+            dates(labels)
+            return series
+    return as_numbered(series).astype(object) if len(labels) else series
 
 
 def _date_text(value: object) -> str:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from ddc_torch.data import columns
 from ddc_torch.data.columns import Floats, Ints, Mask, find_column, listing, reject
+from ddc_torch.data.frames import as_frame
 from ddc_torch.data.ids import unit_codes
 from ddc_torch.data.sentinels import warn_of_missing_code
 from ddc_torch.data.times import periods
@@ -61,7 +62,7 @@ def transition_frequencies(
     """
     if unvisited not in _RULES:
         raise OptionError(f"unvisited={unvisited!r} must be one of {listing(list(_RULES))}.")
-    now, following = _pairs(frame, unit, time)
+    now, following = _pairs(frame := as_frame(frame), unit, time)
     position, states = _states(find_column(frame, state), values)
     taken, n_actions = np.zeros(len(now), dtype=np.int64), 1
     if action is not None:
@@ -110,7 +111,7 @@ def increment_frequencies(
         n_states: The number of states, if overflow piles up on the last. A move to that state only
             bounds the rise from below, and enters the maximum-likelihood estimate as such.
     """
-    now, following = _pairs(frame, unit, time)
+    now, following = _pairs(frame := as_frame(frame), unit, time)
     series = find_column(frame, state)
     level = columns.integers(series)
     reject(series, level < 0, "but a counter starts at 0", "Recode the column.")
@@ -142,7 +143,7 @@ def increment_frequencies(
 
 def fit_ar1(frame: pd.DataFrame, *, unit: str, time: str, column: str) -> AR1Fit:
     """Pooled least squares of a column on its own lag. sigma² has n - 2 degrees of freedom."""
-    now, following = _pairs(frame, unit, time)
+    now, following = _pairs(frame := as_frame(frame), unit, time)
     values = columns.numbers(find_column(frame, column))
     warn_of_missing_code(values, f"column {column!r}")
     x, y, n = values[now], values[following], len(now)

@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ddc_torch.console import printable
 from ddc_torch.demand.responses import share_responses
 from ddc_torch.demand.uncertainty import Source, brand_model, measure, type_labels, with_overall
 from ddc_torch.errors import OptionError
@@ -41,6 +42,7 @@ class Elasticities:
         own = rows.index.get_level_values("brand") == rows.index.get_level_values("price")
         return rows[own].droplevel("price")
 
+    @printable
     def __repr__(self) -> str:
         own = pd.concat({f"{horizon} run": self.own(horizon) for horizon in HORIZONS}, axis=1)
         return f"Own-price elasticities\n{own.round(3)}"

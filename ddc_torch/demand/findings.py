@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from ddc_torch.console import printable
 from ddc_torch.data.panel import Panel
 from ddc_torch.demand.elasticity import Elasticities
 from ddc_torch.demand.price_changes import PriceChange
@@ -93,6 +94,7 @@ class Study:
         ranks = {m: (not fit.converged, criteria(fit)["bic"]) for m, fit in complete.items()}
         return min(ranks, key=ranks.__getitem__, default=None)
 
+    @printable
     def __repr__(self) -> str:
         fits = self.tables.get("fits")
         return "No fit came through." if fits is None else fits.round(2).to_string()

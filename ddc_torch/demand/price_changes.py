@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ddc_torch.console import printable
 from ddc_torch.demand.responses import policy_response
 from ddc_torch.demand.uncertainty import Source, brand_model, measure, type_labels, with_overall
 from ddc_torch.errors import DegenerateFitWarning, OptionError, warn
@@ -33,6 +34,7 @@ class PriceChange:
     by_household: pd.Series | None
     """The types' payments, weighted by each household's posterior type probabilities."""
 
+    @printable
     def __repr__(self) -> str:
         shares = self.shares.loc["all", [*_SHARES, "change_std_error"]].round(4)
         money = self.compensating_variation.to_string(float_format="{:.4g}".format)

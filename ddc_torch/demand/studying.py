@@ -22,7 +22,7 @@ from ddc_torch.demand.uncertainty import brand_model, check_errors
 from ddc_torch.errors import DDCWarning, IdentificationError, OptionError, SolverError, warn
 from ddc_torch.likelihood.first_state import INITIAL_STATES
 from ddc_torch.models import BrandChoice
-from ddc_torch.parts.arguments import find_name, positive_integer
+from ddc_torch.parts.arguments import find_name, type_count
 from ddc_torch.results.result import Result
 
 EVERYONE = "All households"
@@ -132,8 +132,8 @@ def type_counts(types: int | Sequence[int]) -> list[int]:
     """The numbers of types that `types` stands for."""
     listed: Any = types
     if not isinstance(types, Sequence | np.ndarray) or not len(types):
-        listed = range(1, positive_integer(types, "types", OptionError) + 1)
-    return sorted({positive_integer(count, "Each entry of types", OptionError) for count in listed})
+        listed = range(1, type_count(types, "types", OptionError) + 1)
+    return sorted({type_count(count, "Each entry of types", OptionError) for count in listed})
 
 
 def _groups(

@@ -10,7 +10,7 @@ from torch import Tensor
 from ddc_torch.counterfactuals.population import type_shares
 from ddc_torch.errors import OptionError
 from ddc_torch.models import BrandChoice
-from ddc_torch.parts.arguments import positive_integer, require_float64, seeded
+from ddc_torch.parts.arguments import repeat_count, require_float64, seeded
 from ddc_torch.parts.states import Controlled
 from ddc_torch.results.result import Result
 
@@ -41,7 +41,7 @@ def check_errors(errors: str | None, n_draws: int, seed: int) -> None:
     """Refuse bad options before any work is done."""
     if errors not in ("delta", "draws", None):
         raise OptionError(f'errors is {errors!r}. Choose "delta", "draws" or None.')
-    if positive_integer(n_draws, "n_draws", OptionError) < 2:
+    if repeat_count(n_draws, "n_draws") < 2:
         raise OptionError("A standard deviation needs at least two draws. Raise n_draws.")
     seeded(seed)
 

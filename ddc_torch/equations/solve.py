@@ -13,8 +13,15 @@ from ddc_torch.equations.bellman import Bellman
 from ddc_torch.equations.equilibrium import find_equilibrium
 from ddc_torch.equations.policy_valuation import VALUATION
 from ddc_torch.errors import OptionError, SolverError
+from ddc_torch.limits import within_memory
 from ddc_torch.models import Model, require_model
-from ddc_torch.parts.arguments import as_float64, positive_integer, require_float64, seeded
+from ddc_torch.parts.arguments import (
+    as_float64,
+    repeat_count,
+    require_float64,
+    seeded,
+)
+from ddc_torch.parts.declaration import require_grid_memory
 from ddc_torch.process.bellman import centred, surplus
 from ddc_torch.process.long_run import long_run
 from ddc_torch.process.recurrence import recurrent_states
@@ -79,6 +86,7 @@ def by_state(tensor: Tensor) -> Tensor:
     return tensor.flatten(3).mT.squeeze(1)
 
 
+@within_memory("Solving the model")
 @torch.no_grad()
 def solve(model: Model, *, start: Any = None, tol: float = 1e-11) -> ModelSolution:
     """Solve the model at its θ.
@@ -89,7 +97,7 @@ def solve(model: Model, *, start: Any = None, tol: float = 1e-11) -> ModelSoluti
     """
     require_model(model)
     require_float64(model.theta)
-    model = model.with_parameters()
+    model = _sized(model)
     theta = model.theta.detach()
     if not bool(theta.isfinite().all()):
         raise OptionError(f"The model's θ is not finite: {theta.tolist()}. Give it finite values.")
@@ -107,6 +115,7 @@ def solve(model: Model, *, start: Any = None, tol: float = 1e-11) -> ModelSoluti
     return ModelSolution(model, torch.cat([part[0] for part in parts]), residual)
 
 
+@within_memory("The search for equilibria")
 @torch.no_grad()
 def equilibria(
     model: Model, *, n_starts: int = 20, seed: int = 0, tol: float = 1e-11
@@ -123,10 +132,10 @@ def equilibria(
             "Each type has its own equilibria. Search one at a time, with "
             "model.with_parameters(model.theta[[k]])."
         )
-    model, rng = model.with_parameters(), seeded(seed)
+    model, rng = _sized(model), seeded(seed)
     theta, found = model.theta.detach(), list[ModelSolution]()
     grid = (1, model.n_players, model.n_actions, *model.space.shape)
-    for attempt in range(positive_integer(n_starts, "n_starts", OptionError)):
+    for attempt in range(repeat_count(n_starts, "n_starts")):
         # A leaning for each player, and noise for each endogenous state.
         draw = rng.standard_normal((*grid[:3], 1, 1)) + 0.5 * rng.standard_normal((*grid[:4], 1))
         values = torch.from_numpy(draw * (attempt > 0) * rng.uniform(0, 2)).to(theta).expand(grid)
@@ -137,6 +146,12 @@ def equilibria(
         if not (reached.stalled or known):
             found.append(solution)
     return found
+
+
+def _sized(model: Model) -> Model:
+    """A copy, once Newton's Krylov basis is known to fit beside it."""
+    require_grid_memory(model.space, model.n_actions, model.n_types, 25, model.origin.device)
+    return model.with_parameters()
 
 
 def _start_values(model: Model, start: Any) -> Tensor | None:

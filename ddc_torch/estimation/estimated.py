@@ -16,6 +16,7 @@ from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import Fit, Run
 from ddc_torch.models import Model
+from ddc_torch.version import versions
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +49,8 @@ class Estimate:
     """The distinct optima, best first, with the number of starts that reached each."""
     covariances: dict[str, Tensor] = field(default_factory=dict)
     """Those computed so far, by kind."""
+    versions: dict[str, str] | None = None
+    """Of ddc_torch and torch, when the estimate was made. Files of format 1 do not say."""
 
     @classmethod
     def from_fit(
@@ -86,6 +89,7 @@ class Estimate:
             warnings,
             notes,
             pd.DataFrame() if optima is None else optima,
+            versions=versions(),
         )
         vars(result)["fit"] = fit
         return result

@@ -16,6 +16,7 @@ from ddc_torch.estimation.m_step import Moments
 from ddc_torch.estimation.m_step.metric import centring
 from ddc_torch.likelihood import Design, Sample, check_first_states
 from ddc_torch.likelihood.first_state import INITIAL_STATES, STATIONARY
+from ddc_torch.limits import require_memory
 from ddc_torch.models import Model, require_model
 from ddc_torch.parts.arguments import find_name
 from ddc_torch.parts.formulas import UndefinedUtility
@@ -38,6 +39,10 @@ class Problem:
                 f"the model has {model.n_types} types, but the panel has only {panel.n_units} "
                 "unit(s). Use fewer types, or more units."
             )
+        # The M-step's curvature in all types' parameters, and each unit's scores.
+        width = model.n_types * (len(model.names) + 1 + len(model.type_covariates))
+        job = f"Fitting {model.n_types:,} type(s) to {panel.n_units:,} units"
+        require_memory(width * (8 * width + 3 * panel.n_units), job, "Use fewer types or units.")
         if self.stationary:
             check_first_states(self.uniform, panel)
 

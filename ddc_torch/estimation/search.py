@@ -24,7 +24,7 @@ from ddc_torch.estimation.starts.npl import near_equilibrium
 from ddc_torch.estimation.starts.screening import Candidate, as_estimated, explore, place
 from ddc_torch.limits import require_memory
 from ddc_torch.models import Model
-from ddc_torch.parts.arguments import find_name, positive_integer, seeded
+from ddc_torch.parts.arguments import find_name, repeat_count, seeded
 
 STARTS: dict[str, type[Start]] = {
     "auto": starts.Auto,
@@ -54,7 +54,7 @@ def plan(
 ) -> Job:
     """Do the search. With `choose_solver`, the first system decides the method's solver."""
     if n_starts is not None:
-        n_starts = positive_integer(n_starts, "n_starts", OptionError)
+        n_starts = repeat_count(n_starts, "n_starts")
     model, rng = problem.model, seeded(seed)
     start, setting = as_start(init, model, method), Setting(problem, method, plan, n_starts)
     source = iter(start.proposals(setting, rng))

@@ -24,6 +24,7 @@ from ddc_torch.inference.information import information, solved
 from ddc_torch.inference.labels import match_types
 from ddc_torch.inference.parameters import UNDETERMINED, Parameters
 from ddc_torch.likelihood.shares import sources
+from ddc_torch.limits import within_memory
 from ddc_torch.models import Model
 
 
@@ -92,6 +93,7 @@ class Bootstrap:
         return torch.stack([Parameters.stack(*draw) for draw in draws])
 
 
+@within_memory("The bootstrap")
 def bootstrap(
     result: Estimate,
     n_draws: int = 200,
@@ -111,6 +113,7 @@ def bootstrap(
             from that panel. Without it they count as known.
     """
     require_estimate(result)
+    replicates.check_counts(n_draws, n_jobs)
     if not result.converged and result.method.steps is None:
         raise OptionError("The run did not converge. Raise max_iter or q, and then bootstrap.")
     if result.panel.n_units < 2:

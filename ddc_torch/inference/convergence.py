@@ -14,6 +14,7 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
+from ddc_torch.console import printable
 from ddc_torch.errors import OptionError, SolverError
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.iterate import State, first_iterate
@@ -63,6 +64,7 @@ class Diagnosis:
             return None
         return max(1, math.ceil(math.log(tol / (constant * distance)) / math.log(rate)))
 
+    @printable
     def __str__(self) -> str:
         observed = "" if self.observed_rate is None else f" (the run: {self.observed_rate:.3f})"
         head = f"Spectral radius {self.spectral_radius:.3f} at q = {self.q:g}, {self.update} update"

@@ -12,6 +12,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from ddc_torch.console import printable
 from ddc_torch.equations import Beliefs
 from ddc_torch.estimation.design import build_design
 from ddc_torch.estimation.iterate import Guess, first_iterate
@@ -70,6 +71,7 @@ class FirstStateTest:
             "not fit it, and may need more types."
         )
 
+    @printable
     def __str__(self) -> str:
         claim = "say nothing of the type"
         if self.initial_state != "conditional":

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ddc_torch.errors import OptionError
 from ddc_torch.inference.parameters import Parameters
+from ddc_torch.limits import require_memory
 from ddc_torch.parts.arguments import positive_integer, seeded
 
 Function = Callable[[Tensor, Tensor], Any]
@@ -122,6 +123,7 @@ def delta(function: Function, theta: Tensor, pi: Tensor, covariance: Tensor) -> 
 def draws(layout: Parameters, covariance: Tensor, n: int, seed: int) -> Draws:
     """Normal in θ and in the types' logits, so that π stays in the simplex. θ keeps its bounds."""
     n, (n_types, d) = positive_integer(n, "n", OptionError), layout.theta.shape
+    require_memory(5 * n * len(layout.jacobian), f"Keeping {n:,} draws", "Draw fewer.")
     errors = covariance.diagonal().clamp_min(0).sqrt()
     scale = torch.where(errors > 0, errors, 1.0)
     sizes, vectors = torch.linalg.eigh(covariance / scale / scale[:, None])

@@ -20,6 +20,7 @@ from ddc_torch.inference.parameters import Parameters
 from ddc_torch.inference.sensitivity import Sensitivity
 from ddc_torch.likelihood import Design, Mixture, Term, join_types
 from ddc_torch.likelihood.first_state import FirstState
+from ddc_torch.limits import within_memory
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ class Information:
         return axes.T @ matrix @ axes
 
 
+@within_memory("The covariance")
 @torch.inference_mode(False)
 @torch.no_grad()
 def information(estimate: Estimate) -> Information:

@@ -25,6 +25,7 @@ from ddc_torch.inference.information import solved
 from ddc_torch.inference.maximum import is_maximum, maximising, nearest_maximum, searched_maximum
 from ddc_torch.inference.resimulate import resimulate
 from ddc_torch.likelihood.first_state import STATIONARY
+from ddc_torch.limits import within_memory
 from ddc_torch.models import Model
 
 
@@ -41,6 +42,7 @@ class LikelihoodRatioTest:
     """The number of failed draws for each reason."""
 
 
+@within_memory("The likelihood-ratio test")
 def likelihood_ratio_test(
     fewer: Estimate,
     more: Estimate,
@@ -57,6 +59,7 @@ def likelihood_ratio_test(
     makes the p-value too small.
     """
     _check_nested(fewer, more)
+    replicates.check_counts(n_draws, n_jobs)
     null = _maximum(fewer, n_starts, seed)
     statistic = 2 * (_maximum(more, n_starts, seed).mixture.loglik - null.mixture.loglik)
     if statistic < -0.02 and is_maximum(more):

@@ -23,8 +23,9 @@ from ddc_torch.estimation.iterate import Guess, first_iterate
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import Fit, Run
+from ddc_torch.limits import require_at_most, require_memory
 from ddc_torch.models import Model
-from ddc_torch.parts.arguments import positive_integer, seeded
+from ddc_torch.parts.arguments import positive_integer, repeat_count, seeded
 
 T = TypeVar("T")
 
@@ -36,11 +37,8 @@ def replicate(
 
     Each draw has its own generator, so neither `n_jobs` nor `n_draws` changes it.
     """
-    if positive_integer(n_draws, "n_draws", OptionError) < 2:
-        raise OptionError("n_draws is 1. Give at least 2; a few hundred are usual.")
-    if n_jobs != -1:
-        positive_integer(n_jobs, "n_jobs, unless it is -1 for all cores,", OptionError)
-    generators = seeded(seed).spawn(n_draws)
+    root = seeded(seed)
+    generators = (root.spawn(1)[0] for _ in range(n_draws))
     # joblib's worker processes each get their share of the threads.
     outcomes = joblib.Parallel(n_jobs)(joblib.delayed(_attempt)(draw, rng) for rng in generators)
     failures = dict(Counter(o for o in outcomes if isinstance(o, str)).most_common())
@@ -48,6 +46,17 @@ def replicate(
     if len(found) < 2:
         raise SolverError(f"Too few draws succeeded. {describe_failures(failures, n_draws)}")
     return found, failures
+
+
+def check_counts(n_draws: int, n_jobs: int) -> None:
+    """Refuse bad arguments of `replicate` before any work is done."""
+    if repeat_count(n_draws, "n_draws") < 2:
+        raise OptionError("n_draws is 1. Give at least 2; a few hundred are usual.")
+    if n_jobs != -1:
+        positive_integer(n_jobs, "n_jobs, unless it is -1 for all cores,", OptionError)
+    # A draw's outcome is a few tensors.
+    require_memory(300 * n_draws, f"Keeping {n_draws:,} draws", "Lower n_draws.")
+    require_at_most(n_jobs, max(1024, joblib.cpu_count()), "n_jobs")
 
 
 def describe_failures(failures: dict[str, int], n_draws: int) -> str:

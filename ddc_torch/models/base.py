@@ -9,6 +9,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from ddc_torch.console import printable
 from ddc_torch.errors import ModelError, OptionError
 from ddc_torch.likelihood import (
     Mixture,
@@ -29,6 +30,7 @@ from ddc_torch.parts.arguments import (
     inner_steps,
     named_solver,
     positive_integer,
+    type_count,
 )
 from ddc_torch.parts.constraints import Bounds, Constraints
 from ddc_torch.parts.declaration import Declaration, require_grid_memory
@@ -192,7 +194,7 @@ class Model(Structure):
                     raise ModelError(f"Give {name!r} one value, or one for each type.")
                 theta[:, self.names.index(name)] = column
         if theta is None:
-            count = positive_integer(self.n_types if n_types is None else n_types, "n_types")
+            count = type_count(self.n_types if n_types is None else n_types)
             theta = self.theta[[kind % self.n_types for kind in range(count)]]
         other = copy.deepcopy(self)
         other._set_parameters(n_types, theta, pi, type_effects)
@@ -257,6 +259,7 @@ class Model(Structure):
         other.constraints = Constraints(self.names)
         return other
 
+    @printable
     def extra_repr(self) -> str:
         return (
             f"{self.n_states:,} states, actions={self.actions}, players={self.n_players}, "

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ddc_torch.errors import ModelError
+from ddc_torch.limits import within_memory
 from ddc_torch.parts.declaration import Declaration
 from ddc_torch.parts.formulas import (
     Domain,
@@ -106,6 +107,7 @@ class Structure(nn.Module):
         flat = self.origin.new_zeros(1, self.n_players, self.n_actions, 1, 1)
         return Policy(self.dynamics, self.log_ccp(flat))
 
+    @within_memory("Building the model")
     def _assemble(self, declaration: Declaration, n_types: int) -> None:
         self.declaration = declaration
         self.space = declaration.space(n_types, len(self.names))

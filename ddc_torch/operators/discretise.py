@@ -10,6 +10,7 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from ddc_torch.errors import ModelError, warn
+from ddc_torch.limits import require_memory
 
 
 def tauchen(
@@ -102,6 +103,7 @@ def _moments(rho: float, sigma: float, intercept: float) -> tuple[float, float]:
 def _checked(n: int, rho: float, sigma: float, intercept: float) -> tuple[int, float, float, float]:
     if not isinstance(n, Integral | int) or n < 1:
         raise ModelError(f"The number of grid points must be a positive integer, not {n!r}.")
+    require_memory(4 * int(n) ** 2, f"A chain of {n:,} points", "Use fewer points.")
     sigma = _number("sigma", sigma, positive=True)
     return int(n), _number("rho", rho), sigma, _number("intercept", intercept)
 

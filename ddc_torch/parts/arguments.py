@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import DDCError, ModelError, OptionError
+from ddc_torch.limits import MOST_REPEATS, MOST_TYPES, require_at_most
 from ddc_torch.solvers import SOLVERS, Solver
 
 
@@ -33,6 +34,16 @@ def positive_integer(value: Any, what: str, error: type[DDCError] = ModelError) 
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
         raise error(f"{what} must be a positive integer, not {value!r}.")
     return int(value)
+
+
+def type_count(value: Any, what: str = "n_types", error: type[DDCError] = ModelError) -> int:
+    """A number of types."""
+    return require_at_most(positive_integer(value, what, error), MOST_TYPES, what)
+
+
+def repeat_count(value: Any, what: str) -> int:
+    """A number of draws, starts or replications, each of which is an estimate or a solution."""
+    return require_at_most(positive_integer(value, what, OptionError), MOST_REPEATS, what)
 
 
 def positive_number(value: Any, what: str) -> float:

@@ -77,14 +77,21 @@ def require_grid_memory(
     n_types: int,
     n_vectors: int,
     device: torch.device | None = None,
+    n_joint: float = 3.5,
 ) -> None:
-    """Refuse a job that holds the policy and `n_vectors` further arrays of players × states."""
+    """Refuse a job that holds the policy and `n_vectors` further arrays of players × states.
+
+    In a game it also holds `n_joint` arrays of action profiles × states.
+    """
     players = space.n_players
     if space.size > 1e100:
         needed = math.inf
     else:
-        profiles = 2 * n_actions**players if players > 1 else 0
-        needed = float(space.size * (players * (5 * n_actions * n_types + n_vectors) + profiles))
+        needed = float(space.size * players * (5 * n_actions * n_types + n_vectors))
+        if players > 1:
+            # A feature is first evaluated for every player, profile and endogenous state.
+            joint = max(n_joint * space.size, 1.2 * players * space.shape[0])
+            needed += joint * min(n_actions**players, 10**100)
     fewer = "players, grid points or types" if players > 1 else "grid points, variables or types"
     who = f"A game of {players} players" if players > 1 else "A model"
     job = f"{who} with {space.size:,} states and {n_types} type{'s' if n_types > 1 else ''}"

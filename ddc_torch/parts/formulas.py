@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -46,6 +47,8 @@ class Domain:
         grid = self.space.shape if self.states is None else (1, len(self.states))
         full = (n_types, self.profiles.shape[1], *grid)
         try:
+            # torch refuses an array in the other byte order.
+            found = found.astype(float) if isinstance(found, np.ndarray) else found
             value = torch.as_tensor(found, dtype=torch.float64, device=device)
         except (TypeError, ValueError, RuntimeError):
             raise ModelError(f"{what} returned {found!r}. Return a tensor or a number.") from None

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import ModelError
-from ddc_torch.parts.arguments import as_float64, positive_integer
+from ddc_torch.parts.arguments import as_float64, type_count
 from ddc_torch.parts.constraints import Constraints
 
 
@@ -17,11 +17,11 @@ def checked_values(
     """θ, π and the effects as tensors, with defaults for those that are None."""
     theta, pi, effects = parts
     if theta is None:
-        count = positive_integer(1 if n_types is None else n_types, "n_types")
+        count = type_count(1 if n_types is None else n_types)
         values = constraints.apply(origin.repeat(count, 1))
     else:
         values = torch.atleast_2d(as_float64(theta, "theta"))
-        count = positive_integer(len(values) if n_types is None else n_types, "n_types")
+        count = type_count(len(values) if n_types is None else n_types)
         given, values = values, _shaped(values, (count, len(origin)), "theta")
         if not torch.allclose(constraints.apply(given), given, rtol=0, atol=1e-12):
             raise ModelError(
@@ -44,7 +44,7 @@ def design_values(
     if options.get("theta") is not None:
         return options
     wanted = options.get("n_types")
-    count = positive_integer(len(theta) if wanted is None else wanted, "n_types")
+    count = type_count(len(theta) if wanted is None else wanted)
     kinds = [kind % len(theta) for kind in range(count)]
     total = sum(pi[kind] for kind in kinds)
     names = tuple(options["features"] if "features" in options else options["parameters"])

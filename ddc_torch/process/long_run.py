@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import SolverError
+from ddc_torch.limits import require_memory
 from ddc_torch.process.elimination import LARGEST, NEGLIGIBLE, eliminate
 from ddc_torch.process.policy import Policy
 from ddc_torch.process.ratios import Ratios
@@ -150,6 +151,8 @@ def _with_gradient(policy: Policy, mass: Tensor) -> Tensor:
 def _matrix(policy: Policy) -> Tensor:
     """F^P, (types, n, n)."""
     size, like = math.prod(policy.dynamics.shape), policy.log_ccp
+    job = f"The long-run distribution of {len(like):,} type(s) on {size:,} states"
+    require_memory(8 * len(like) * size**2, job, "Use fewer types or states.", like.device)
     identity = torch.eye(size, dtype=like.dtype, device=like.device).expand(len(like), -1, -1)
     rows = max(1, _MATRIX_ENTRIES // (size * len(like) * policy.dynamics.profiles.shape[1]))
     return torch.cat([policy.push_flat(part) for part in identity.split(rows, 1)], 1)

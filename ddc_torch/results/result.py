@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 import torch
 
+from ddc_torch.console import printable
 from ddc_torch.data.panel import Panel
 from ddc_torch.models import Model
 from ddc_torch.results import storage
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 class Result(Record):
     """Estimates, with types by falling share, and their reports."""
 
+    @printable
     def summary(self, kind: Kind | None = "sandwich", *, level: float = 0.95) -> str:
         """A report in plain text. `kind=None` skips the standard errors."""
         return plain_summary(self, kind, level)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ddc_torch.console import printable
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import (
     ConvergenceWarning,
@@ -25,7 +26,7 @@ from ddc_torch.estimation.method.options import choose_method
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.inference.maximum import is_maximum, searched_maximum
 from ddc_torch.models import Model
-from ddc_torch.parts.arguments import find_name, positive_integer
+from ddc_torch.parts.arguments import find_name, type_count
 from ddc_torch.results.conclusion import announced, category_of, job_result
 from ddc_torch.results.reports import escaping
 from ddc_torch.results.reports.table import counted, criteria
@@ -75,6 +76,7 @@ class TypeSelection:
 
         return plots.selection(self.table, self._chosen)
 
+    @printable
     def __repr__(self) -> str:
         formats: Any = dict.fromkeys(("loglik", "aic", "bic"), "{:,.2f}".format)
         formats |= dict.fromkeys(("entropy", "smallest_share"), "{:.3f}".format)
@@ -152,7 +154,7 @@ def select_types(
     if not isinstance(model, Model):
         raise OptionError(f"Expected a model, not {type(model).__name__}. The model comes first.")
     results: dict[int, Result] = {}
-    for count in range(1, positive_integer(max_types, "max_types", OptionError) + 1):
+    for count in range(1, type_count(max_types, "max_types", OptionError) + 1):
         try:
             sized = model.with_parameters(n_types=count).for_panel(panel, initial_state)
             problem = Problem(sized, panel, initial_state)

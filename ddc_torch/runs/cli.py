@@ -16,9 +16,12 @@ import torch
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
+from ddc_torch.console import spell_out_streams
 from ddc_torch.errors import ConvergenceWarning, OptionError
 from ddc_torch.parts.arguments import positive_integer
-from ddc_torch.runs.config import failures, settings
+from ddc_torch.runs.config import failures, overrides, settings, unread
+from ddc_torch.runs.folder import ownership
+from ddc_torch.version import __version__
 
 INTERRUPTED = 130
 
@@ -27,10 +30,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, by default with the process's arguments. Returns the exit status."""
     settings.register_resolvers()
     command = hydra.main(str(settings.CONF), "config", version_base="1.3")(run_job)
-    argv = ["ddc-torch", *(sys.argv[1:] if arguments is None else arguments)]
+    typed = sys.argv[1:] if arguments is None else list(arguments)
+    if "--version" in typed:
+        print(f"ddc-torch {__version__} (torch {torch.__version__}, Hydra {hydra.__version__})")
+        return 0
+    spell_out_streams()
+    argv = ["ddc-torch", *overrides.quoted(typed)]
     # File systems round modification times down.
     traceback_wanted, started = os.environ.get("HYDRA_FULL_ERROR") == "1", time.time() - 0.05
     try:
+        _spare_sweep_file(typed)
         # Hydra reads only sys.argv, and prints errors itself unless told to raise them.
         with (
             mock.patch.object(sys, "argv", argv),
@@ -62,22 +71,25 @@ def run_job(config: DictConfig) -> None:
     if runtime.cwd not in sys.path:
         # Last, so that a user's file never hides an installed package.
         sys.path.append(runtime.cwd)
+    spell_out_streams()
     threads = torch.get_num_threads()
     try:
-        (folder / failures.ERROR_FILE).unlink(missing_ok=True)
-        settings.plain(config)
-        torch.set_num_threads(thread_share(config.threads, HydraConfig.get().launcher))
-        with warnings.catch_warnings():
+        with ownership.held(folder), warnings.catch_warnings():
+            failures.clear(folder)
+            settings.plain(config)
+            torch.set_num_threads(thread_share(config.threads, HydraConfig.get().launcher))
             warnings.showwarning = _show_warning
             # The run's last line says so.
             warnings.simplefilter("ignore", ConvergenceWarning)
+            unread.check_keys(config)
             hydra.utils.instantiate({"_target_": config.task}, _partial_=True)(config, folder)
     except Exception as error:
         if sweep is None:
-            if not any(folder.iterdir()):
+            if config.get("output") is None and not any(folder.iterdir()):
                 folder.rmdir()
             raise
-        failures.record(error, folder)
+        if not isinstance(error, ownership.FolderInUse):
+            failures.record(error, folder)
         raise failures.JobFailed(failures.describe(error), str(sweep)) from error
     finally:
         torch.set_num_threads(threads)
@@ -93,6 +105,15 @@ def thread_share(wanted: int | None, launcher: Any) -> int:
     elif settings.sweep_folder() is not None and "cpus_per_task" in launcher:
         share = launcher.cpus_per_task or 1
     return max(1, share)
+
+
+def _spare_sweep_file(arguments: Sequence[str]) -> None:
+    """Hydra writes multirun.yaml before any job can look at the directory."""
+    for key, _, value in (argument.partition("=") for argument in arguments):
+        file = Path(os.path.expanduser(value.strip("'\"")), "multirun.yaml")
+        used = key == "output" and overrides.is_sweep(arguments) and os.path.isfile(file)
+        if used and file.read_bytes()[:6] not in (b"hydra:", b""):
+            raise ownership.foreign(file)
 
 
 class _WithoutPreamble:

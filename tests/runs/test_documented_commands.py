@@ -31,6 +31,7 @@ OPTIONS = {
     "coverage.py": "--replications 2",
     "number_of_types.py": "--replications 1 --max-types 3",
     "first_states.py": "--panels 1",
+    "reading.py": "--rows 2000 --repeats 1",
     "demand_var.py": "",
 }
 IN_PROCESS = ("tables.py", "convergence.py")

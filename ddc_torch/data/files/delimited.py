@@ -1,73 +1,99 @@
-"""Split text into rows and cells."""
+"""Split text into rows and cells. pyarrow takes every tidy stretch between the two ends."""
 
 import csv
 import io
 import re
-import sys
 from collections import Counter
-from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 
-from ddc_torch.data.files.source import Grid
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from ddc_torch.data.files.source import SAMPLE_ROWS, Grid, require_room
 from ddc_torch.errors import FileError, OptionError
 
-# Commas come last and lose ties, because they also occur in numbers and in prose.
-_SEPARATORS = "\t;|,"
-_SAMPLE_ROWS = 200
+_BLOCK_BYTES, _FOOT_BYTES = 2**21, 2**13
 
 
-def split_text(text: str, separator: str | None) -> Grid:
+def split_text(data: bytes, separator: str | None, header_row: int | None) -> Grid:
     """Split by ``separator``, else by a ``sep=`` line, else by what gives the most even rows."""
     if separator is not None:
         separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(separator, separator)
         if not isinstance(separator, str) or len(separator) != 1 or separator in '"\r\n':
             raise OptionError(f"separator={separator!r} must be one character, 'tab' or 'space'.")
-    if declared := re.match(r'"?sep=([^"\r\n])"?[,;\t ]*(?=[\r\n])', text, re.IGNORECASE):
-        separator, text = separator or declared[1], text[declared.end() :]
-    separator = separator or _detect(text[:1_000_000])
-    grid = Grid([], [], separator)
-    for line, row in _rows(text, separator):
-        grid.lines.append(line)
-        grid.rows.append(row)
+    source, top = io.BytesIO(data), data[:1_000_000].decode(errors="ignore")
+    if declared := re.match(r'"?sep=([^"\n])"?[,;\t ]*(?=\n)', top, re.IGNORECASE):
+        separator, top = separator or declared[1], top[source.seek(len(declared[0].encode())) :]
+    mark = separator or _detect(top)
+    # Short cells take more room as numbers than as text.
+    require_room(len(data) * (0.7 + 4 * (top.count(mark) + top.count("\n")) / (len(top) + 1)))
+    # Spaces after a closing quote are harmless, but the strict reader would refuse them.
+    padding = re.compile(rf'(?<=")[ \xa0]+(?={re.escape(mark)}|$)')
+    lines = (padding.sub("", x) if mark != " " else _spaced(x) for x in map(bytes.decode, source))
+    reader = csv.reader(lines, delimiter=mark, skipinitialspace=True, strict=True)
+    grid, skipped, stop, foot = Grid([], [], mark, []), 0, 0, max(0, len(data) - _FOOT_BYTES)
+    head = header_row if isinstance(header_row, int) else 0
+    while (start := source.tell()) < len(data):
+        line = reader.line_num + skipped + 1
+        if stop <= start < foot and len(grid.rows) >= SAMPLE_ROWS and line > head:
+            stop = data.find(b"\n", min(start + _BLOCK_BYTES, foot)) + 1 or len(data)
+            with suppress(ValueError):
+                grid.blocks.append(_block(data[start:stop], mark, len(grid.rows[-1]), line))
+                skipped += len(grid.blocks[-1])
+                source.seek(stop)
+                continue
+        try:
+            cells = [cell.strip() for cell in next(reader)]
+        except csv.Error as error:
+            raise FileError(
+                f"line {line} has a quotation mark that is not closed at the end of its cell "
+                f"({error}). Correct the line, or give separator= if it is not {mark!r}."
+            ) from error
+        if any(cells):
+            grid.lines.append(line)
+            grid.rows.append(cells)
     return grid
 
 
-def _rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
-    # Spaces after a closing quote are harmless, but the strict reader would refuse them.
-    if separator != " ":
-        text = re.sub(rf'"[ \xa0]+(?=[{re.escape(separator)}\r\n]|$)', '"', text)
-    source = io.StringIO(text, newline=None)
-    lines = (x.replace("\t", " ").strip() + "\n" for x in source) if separator == " " else source
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
-    line = 1
-    try:
-        for row in reader:
-            # Interned, because a panel repeats a few values millions of times.
-            cells = [sys.intern(cell.strip()) for cell in row]
-            if any(cells):
-                yield line, cells
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise FileError(
-            f"line {line} has a quotation mark that is not closed at the end of its cell "
-            f"({error}). Correct the line, or give separator= if it is not {separator!r}."
-        ) from error
+def _block(text: bytes, mark: str, width: int, line: int) -> pd.DataFrame:
+    """Raises ValueError unless each line is one row of this width, with orderly quotes."""
+    if b'"' in text:
+        end, edge = rf"\x{{{ord(mark):x}}}\n", "+" if mark == " " else "*"
+        tidy = rf'\A(([^"{end}]{edge}|"([^"\n]|"")*")[{end}])*\z'
+        if not pc.match_substring_regex(pa.scalar(text, pa.string()), tidy).as_py():
+            raise ValueError
+    elif mark == " " and any(x in b"\n" + text for x in (b"  ", b"\t", b" \n", b"\n ")):
+        text = b"".join(b" ".join(row.split()) + b"\n" for row in text.splitlines())
+    names = list(map(str, range(width)))
+    cells = pyarrow.csv.read_csv(
+        pa.BufferReader(text),
+        pyarrow.csv.ReadOptions(use_threads=False, block_size=2 * _BLOCK_BYTES, column_names=names),
+        pyarrow.csv.ParseOptions(delimiter=mark, ignore_empty_lines=False),
+        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+    )
+    if not text.isascii() or any(space in text for space in {b" ", b"\t"} - {mark.encode()}):
+        cells = pa.table([pc.utf8_trim_whitespace(column) for column in cells], names)
+    columns = {i: pd.arrays.ArrowExtensionArray(column) for i, column in enumerate(cells)}
+    return pd.DataFrame(columns, pd.RangeIndex(line, line + len(cells)), copy=False)
+
+
+def _spaced(line: str) -> str:
+    return line.replace("\t", " ").strip() + "\n"
 
 
 def _detect(text: str) -> str:
-    best = max(_SEPARATORS, key=lambda separator: _evenness(text, separator))
-    if _evenness(text, best) < 0.5 < _evenness(text, " "):
-        return " "
-    return best if _evenness(text, best) else ","
-
-
-def _evenness(text: str, separator: str) -> float:
-    """The share of the first rows that have the commonest number of cells above one."""
-    widths: Counter[int] = Counter()
-    # Line by line and lenient, so that one bad quote does not hide the true separator.
-    for line in islice(filter(str.strip, io.StringIO(text, newline=None)), _SAMPLE_ROWS):
-        line = " ".join(line.split()) if separator == " " else line
-        with suppress(csv.Error):
-            widths[len(next(csv.reader([line], delimiter=separator, skipinitialspace=True)))] += 1
-    return max((n for width, n in widths.items() if width > 1), default=0) / max(widths.total(), 1)
+    """The separator that gives most of the first rows one number of cells above one."""
+    lines, even = [*islice(filter(str.strip, io.StringIO(text)), SAMPLE_ROWS)], {}
+    for mark in "\t;|, ":
+        widths: Counter[int] = Counter()
+        # Line by line and lenient, so that one bad quote does not hide the true separator.
+        for line in map(_spaced, lines) if mark == " " else lines:
+            with suppress(csv.Error):
+                widths[len(next(csv.reader([line], delimiter=mark, skipinitialspace=True)))] += 1
+        even[mark] = max([n / len(lines) for width, n in widths.items() if width > 1], default=0)
+    # Commas come last and lose ties, because they also occur in numbers and in prose.
+    best = max("\t;|,", key=even.__getitem__)
+    return " " if even[best] < 0.5 < even[" "] else best if even[best] else ","

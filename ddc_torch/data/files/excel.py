@@ -2,40 +2,51 @@
 
 import io
 import warnings
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from ddc_torch.data.columns import fold, listing
-from ddc_torch.data.files.source import Grid, parsing
+from ddc_torch.data.files.old_excel import xls_sheets
+from ddc_torch.data.files.source import Grid
 from ddc_torch.errors import FileError
 
 
-def read_sheet(data: bytes, sheet: str | int | None) -> Grid:
+def read_sheet(data: bytes, sheet: str | int | None = None) -> Grid:
     """The sheet of that name or number (from 1), or else the only one that holds a table."""
-    with parsing("Excel"), warnings.catch_warnings():
-        import openpyxl  # type: ignore[import-untyped, unused-ignore]
-
+    with warnings.catch_warnings():
         # Its warnings are about styles and extensions, which hold no data.
         warnings.filterwarnings("ignore", module="openpyxl")
-        sheets = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets
-        titles = [s.title for s in sheets]
+        sheets = list(_xlsx_sheets(data) if data.startswith(b"PK") else xls_sheets(data))
         if sheet is not None:
-            found = [s for s in sheets if fold(s.title) == fold(sheet)]
-            found = found or [s for number, s in enumerate(sheets, 1) if number == sheet]
-            if not found:
-                raise FileError(f"it has no sheet {sheet!r}. Give one of {listing(titles)}.")
-            return _cells(found[0])
-        grids = {s.title: _cells(s) for s in sheets if s.sheet_state == "visible"}
+            return _cells(sheets[position_of(sheet, [title for title, _, _ in sheets])][2])
+        grids = {title: _cells(rows) for title, visible, rows in sheets if visible}
     tables = [title for title, grid in grids.items() if sum(len(r) > 1 for r in grid.rows) > 1]
     if len(tables) > 1:
         raise FileError(f"the sheets {listing(tables)} all hold tables. Choose one with sheet=.")
     return grids[tables[0]] if tables else max(grids.values(), key=lambda grid: len(grid.rows))
 
 
-def _cells(sheet: Any) -> Grid:
-    # Some programs record a wrong extent, which would cut the table short.
-    sheet.reset_dimensions()
-    grid = Grid([], [], None)
-    for line, row in enumerate(sheet.iter_rows(values_only=True), 1):
+def position_of(sheet: str | int, titles: list[str]) -> int:
+    """By name, or else by number from 1."""
+    keys: list[object] = [*titles, *map(fold, titles), *range(1, len(titles) + 1)]
+    for key in (str(sheet), fold(sheet), sheet):
+        if key in keys:
+            return keys.index(key) % len(titles)
+    raise FileError(f"it has no sheet {sheet!r}. Give one of {listing(titles)}.")
+
+
+def _xlsx_sheets(data: bytes) -> Iterator[tuple[str, bool, Iterable[Sequence[Any]]]]:
+    import openpyxl  # type: ignore[import-untyped, unused-ignore]
+
+    for sheet in openpyxl.load_workbook(io.BytesIO(data), True, data_only=True).worksheets:
+        # Some programs record a wrong extent, which would cut the table short.
+        sheet.reset_dimensions()
+        yield sheet.title, sheet.sheet_state == "visible", sheet.iter_rows(values_only=True)
+
+
+def _cells(rows: Iterable[Sequence[Any]]) -> Grid:
+    grid = Grid([], [], None, [])
+    for line, row in enumerate(rows, 1):
         cells = ["" if c is None else c.strip() if isinstance(c, str) else c for c in row]
         while cells and cells[-1] == "":
             cells.pop()

@@ -2,17 +2,17 @@
 
 import re
 from collections import Counter
+from itertools import pairwise, zip_longest
 from typing import Any
 
 import pandas as pd
 
 from ddc_torch.data.columns import fold
-from ddc_torch.data.files.cells import is_number, raw_frame
-from ddc_torch.data.files.source import Grid
+from ddc_torch.data.files.cells import TEXT, is_number, raw_frame
+from ddc_torch.data.files.source import SAMPLE_ROWS, Grid
 from ddc_torch.errors import FileError, OptionError, warn
 
-_SAMPLE_ROWS = 200
-_TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
+TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
 def filled(row: list[Any]) -> list[int]:
@@ -38,32 +38,48 @@ def extract_table(grid: Grid, header_row: int | None) -> pd.DataFrame:
     body = _without_notes(grid, body, len(filled(header)))
     if not body:
         raise FileError("it has no rows of data under a header. Check the file and header_row=.")
-    rows, lines = [grid.rows[i] for i in body], [grid.lines[i] for i in body]
+    rows = {grid.lines[i]: grid.rows[i] for i in body}
+    frame = raw_frame(list(rows.values()), list(rows), max(len(header), *map(len, rows.values())))
     if grid.separator is not None:
-        _check_widths(header, rows, lines, grid.separator)
-    frame = raw_frame(rows, lines, max(len(header), *map(len, rows)))
+        frame = _with_blocks(frame.astype(TEXT), grid.blocks, header)
+        for _, cells in frame.iloc[:, len(header) :].items():
+            rows = {line: list(frame.loc[line]) for line in cells.index[cells != ""][:1]} | rows
+        _check_widths(header, rows, grid.separator)
     names = [str(name) for name in header] + [""] * (frame.shape[1] - len(header))
     frame.columns = pd.Index([name or f"column {i + 1}" for i, name in enumerate(names)])
     keep = [i for i, name in enumerate(names) if name or (frame.iloc[:, i] != "").any()]
     return frame.iloc[:, keep]
 
 
+def _with_blocks(frame: pd.DataFrame, blocks: list[Any], header: list[Any]) -> pd.DataFrame:
+    """All rows in the order of their lines, but for empty ones and repeated headers."""
+    cuts = [0, *frame.index.searchsorted([block.index[0] for block in blocks]), len(frame)]
+    pieces = [frame.iloc[a:b] for a, b in pairwise(cuts) if a < b] + blocks
+    frame = pd.concat(sorted(pieces, key=lambda p: p.index[0])).fillna("").rename_axis("line")
+    for row in ([], header):
+        alike = frame
+        for i, cell in zip_longest(frame, row, fillvalue=""):
+            alike = alike[same] if (same := alike[i] == cell).any() else alike[:0]
+        frame = frame.drop(alike.index) if len(alike) else frame
+    return frame
+
+
 def _find_header(grid: Grid) -> int:
-    rows = grid.rows[:_SAMPLE_ROWS]
-    counts = Counter(len(filled(row)) for row in rows[len(rows) // 2 :])
+    rows = grid.rows[:SAMPLE_ROWS]
+    sizes = [len(filled(row)) for row in rows]
+    counts = Counter(sizes[len(rows) // 2 :])
     usual = max(counts, key=lambda n: (counts[n] * n, n))
     # A header may leave a column unnamed, but a title fills far fewer cells than the data do.
-    wide = [i for i, row in enumerate(rows) if len(filled(row)) >= max(usual / 2, min(usual, 2))]
-    wide = [i for i in wide if not str(rows[i][0]).startswith("#") or _full(rows[i], usual)] or wide
-    data = next((i for i in wide if _full(rows[i], usual - 1) and _has_values(rows[i])), None)
+    wide = [i for i, size in enumerate(sizes) if size >= max(usual / 2, min(usual, 2))]
+    wide = [i for i in wide if not str(rows[i][0]).startswith("#") or sizes[i] >= usual] or wide
+    data = next((i for i in wide if sizes[i] >= usual - 1 and _has_values(rows[i])), None)
     above = [i for i in wide if data is None or i < data]
     if not above:
         raise FileError(
             f"line {grid.lines[wide[0]]} has numbers where the column names should be. Give the "
             "header's line number as header_row=, or header_row=0 if there is none."
         )
-    most = max(len(filled(rows[i])) for i in above)
-    best = [i for i in above if len(filled(rows[i])) == most]
+    best = [i for i in above if sizes[i] == max(sizes[j] for j in above)]
     best = [i for i in best if not str(rows[i][0]).startswith("#")] or best[-1:]
     best = [i for i in best if i == best[0] or rows[i] != rows[best[0]]]
     if data is None:
@@ -80,10 +96,6 @@ def _find_header(grid: Grid) -> int:
     return best[0]
 
 
-def _full(row: list[Any], usual: int) -> bool:
-    return len(filled(row)) >= usual
-
-
 def _has_values(row: list[Any]) -> bool:
     return any(is_number(cell) or not isinstance(cell, str) or cell.isdigit() for cell in row)
 
@@ -93,14 +105,13 @@ def _without_notes(grid: Grid, body: list[int], width: int) -> list[int]:
     end = len(body)
     while end > 1:
         row = grid.rows[body[end - 1]]
-        places = filled(row)
-        first = row[places[0]]
-        alone = len(places) == 1 or (len(places) <= width / 2 and not _has_values(row))
-        prose = width > 1 and alone and re.search(r"^#|[^\W\d].*[ :]|\d [^\W\d]", str(first))
-        total = _TOTAL.fullmatch(str(first)) and not any(
-            fold(first) == fold(grid.rows[i][0]) for i in body[: end - 1]
-        )
-        if not (prose or total):
+        first, size = str(row[filled(row)[0]]), len(filled(row))
+        alone = width > 1 and (size == 1 or (size <= width / 2 and not _has_values(row)))
+        # Among spaces, a comment has a cell for each word.
+        alone |= first == "#" != grid.rows[body[0]][0]
+        prose = alone and re.search(r"^#|[^\W\d].*[ :]|\d [^\W\d]", first)
+        above = (fold(grid.rows[i][0]) for i in body[: end - 1])
+        if not (prose or (TOTAL.fullmatch(first) and fold(first) not in above)):
             break
         end -= 1
     if end < len(body):
@@ -113,26 +124,16 @@ def _without_notes(grid: Grid, body: list[int], width: int) -> list[int]:
     return body[:end]
 
 
-def _check_widths(
-    header: list[Any], rows: list[list[Any]], lines: list[int], separator: str
-) -> None:
+def _check_widths(header: list[Any], rows: dict[int, list[Any]], separator: str) -> None:
     """Refuse rows with too few or too many cells, whose values may sit under the wrong names."""
-    named = filled(header)[-1] + 1
-    usual = Counter(map(len, rows)).most_common(1)[0][0]
-    bad = [
-        i
-        for i, row in enumerate(rows)
-        if len(row) < named or any(row[len(header) :]) or (len(row) > usual and any(row[named:]))
-    ]
-    if bad:
-        width = len(rows[bad[0]])
-        remedy = (
-            "The file may be cut short; otherwise add the missing cells."
-            if width < named
-            else "Quote cells that contain the separator, and name every column."
-        )
+    named, usual = filled(header)[-1] + 1, Counter(map(len, rows.values())).most_common(1)[0][0]
+    extra = {line: row[named if len(row) > usual else len(header) :] for line, row in rows.items()}
+    if bad := sorted(line for line, row in rows.items() if len(row) < named or any(extra[line])):
+        width, remedy = len(rows[bad[0]]), "Quote cells with the separator, and name every column."
+        if width < named:
+            remedy = "The file may be cut short; otherwise add the missing cells."
         raise FileError(
-            f"line {lines[bad[0]]} has {width} cell(s), but the header has {named} ({len(bad):,} "
+            f"line {bad[0]} has {width} cell(s), but the header has {named} ({len(bad):,} "
             f"such line(s)). {remedy} If the cells are not separated by {separator!r}, or the "
             f"header does not start with {header[0]!r}, give separator= or header_row=."
         )

@@ -1,17 +1,20 @@
 """Read a square matrix, with or without row and column labels."""
 
 import os
-import re
+from itertools import compress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ddc_torch.data.columns import Floats, fold, listing, numbers
-from ddc_torch.data.files.cells import is_number, parse_number, raw_frame, type_columns
-from ddc_torch.data.files.layout import filled, header_position
-from ddc_torch.data.files.source import Grid, load, reading
-from ddc_torch.data.files.table import read_grid, read_typed
-from ddc_torch.errors import FileError, PanelError
+from ddc_torch.data.files.cells import Column, is_number, parse_number, raw_frame
+from ddc_torch.data.files.column_types import type_columns
+from ddc_torch.data.files.layout import TOTAL, filled, header_position
+from ddc_torch.data.files.saved_variables import UNNAMED
+from ddc_torch.data.files.source import Grid, reading
+from ddc_torch.data.files.table import read_any
+from ddc_torch.errors import FileError, warn
 
 
 def read_matrix(
@@ -29,41 +32,48 @@ def read_matrix(
     put in the rows' order. The options are those of ``read_table``.
     """
     with reading(path):
-        data, kind = load(path)
-        if kind in ("Stata", "Parquet"):
-            frame = read_typed(
-                data, kind, encoding=encoding, separator=separator, decimal=decimal, sheet=sheet
-            )
-            cells = [list(frame.columns), *frame.astype(object).to_numpy().tolist()]
-            grid, header_row = Grid(cells, list(range(1, len(cells) + 1)), None), 1
-        else:
-            grid = read_grid(data, kind, encoding, separator, sheet)
+        options = {"encoding": encoding, "separator": separator, "sheet": sheet}
+        if not isinstance(grid := read_any(path, True, decimal=decimal, **options), Grid):
+            header_row = int(not grid.attrs.get(UNNAMED))
+            cells = [list(grid.columns)] * header_row + grid.astype(object).to_numpy().tolist()
+            grid = Grid(cells, list(range(1, len(cells) + 1)), None, [])
         header, rows, lines = _block(grid, header_row)
         size, width = len(rows), len(rows[0])
-        labels = [row[0] for row in rows] if width == size + 1 else None
-        if labels and not _are_labels(labels, header):
+        labels = [row[0] for row in rows] if width == size + 1 else []
+        matched = set(map(_key, header[-size:])) == set(map(_key, labels)) or _counts_up(labels)
+        if width != size and not (labels and (matched or not any(map(is_number, labels)))):
             raise FileError(
-                f"its {size} rows have {width} cells, but the first cells, {listing(labels, 10)}, "
-                "do not look like labels. Correct them, or add the missing row."
-            )
-        if width != size and not labels:
-            raise FileError(
-                f"it has {size} row(s) of {width} cell(s) from line {lines[0]}, which is not a "
-                "square with or without labels. Check for a missing row or column, or give the "
-                "line of the column labels as header_row=."
+                f"it has {size} row(s) of {width} cell(s) from line {lines[0]}, starting with "
+                f"{listing([row[0] for row in rows], 10)}, which is not a square with or without "
+                "labels. Delete a total, add a missing row or column, or give header_row=."
             )
         frame = raw_frame(rows, lines, width).rename(columns=lambda i: i + 1).iloc[:, -size:]
-        frame = type_columns(frame, decimal, grid.separator)
-        try:
-            matrix = np.column_stack([numbers(column) for _, column in frame.items()])
-        except PanelError as error:
-            raise FileError(str(error)) from None
-        return _in_label_order(matrix, labels, header[-size:] if header else None)
+        # The cells are all of a kind, so any of them may show the decimal mark.
+        marks = Column(pd.Series(frame.to_numpy().ravel())).marks
+        type_columns(frame, decimal or (min(marks) if len(marks) == 1 else None), grid.separator)
+        matrix = np.column_stack([numbers(column) for _, column in frame.items()])
+        return _in_label_order(*_without_totals(matrix, labels, header[-size:]))
 
 
-def _block(
-    grid: Grid, header_row: int | None
-) -> tuple[list[Any] | None, list[list[Any]], list[int]]:
+def _without_totals(matrix: Floats, side: list[Any], header: list[Any]) -> tuple[Floats, Any, Any]:
+    """A state may be named All or Total too, so the sums must agree with the name."""
+    if len(matrix) < 3 or np.allclose(matrix.sum(1), 1, 0.01):
+        return matrix, side, header
+    # In percentages only one direction adds up, and rounded.
+    across, down = (np.isclose(2 * m, m.sum(1)[:, None], 0.01).all(0) for m in (matrix, matrix.T))
+    for at in (len(matrix) - 1, 0):
+        names = [fold(labels[at]) for labels in (side, header) if labels]
+        named, both = any(map(TOTAL.fullmatch, names)), across[at] and down[at] and matrix.any()
+        one_way = (across | down)[at] and (named or "all" in names)
+        if one_way or (both and not all(map(is_number, names))):
+            keep = np.arange(len(matrix)) != at
+            return matrix[keep][:, keep], [*compress(side, keep)], [*compress(header, keep)]
+        if both or named:
+            warn(f"row and column {at + 1} are read as a state. If they are totals, delete them.")
+    return matrix, side, header
+
+
+def _block(grid: Grid, header_row: int | None) -> tuple[list[Any], list[list[Any]], list[int]]:
     """The column labels, if any, and the rows of the table with their line numbers."""
     widest = len(filled(max(grid.rows, key=lambda row: sum(map(is_number, row)))))
     inside = [i for i, row in enumerate(grid.rows) if not _is_prose(row, widest)]
@@ -77,16 +87,14 @@ def _block(
     rows = [(grid.rows[i] + [""] * right)[left:right] for i in inside]
     lines = [grid.lines[i] for i in inside]
     if not (_starts_with_header(rows, lines[0]) if top is None else top >= 0):
-        return None, rows, lines
+        return [], rows, lines
     return [cell for cell in rows[0] if cell != ""], rows[1:], lines[1:]
 
 
 def _is_prose(row: list[Any], width: int) -> bool:
     cells = [cell for cell in row if cell != ""]
     short = len(cells) < width - 1 or len(cells) == 1
-    return bool(re.match(r"#(\s|$)", str(cells[0]))) or (
-        short and not any(map(is_number, cells[:2]))
-    )
+    return str(cells[0])[:2].strip() == "#" or (short and not any(map(is_number, cells[:2])))
 
 
 def _starts_with_header(rows: list[list[Any]], line: int) -> bool:
@@ -117,13 +125,8 @@ def _counts_up(labels: list[Any]) -> bool:
     return any(keys == set(range(start, start + len(labels))) for start in (0, 1))
 
 
-def _are_labels(side: list[Any], header: list[Any] | None) -> bool:
-    matched = header is not None and set(map(_key, header[-len(side) :])) == set(map(_key, side))
-    return matched or _counts_up(side) or not any(map(is_number, side))
-
-
-def _in_label_order(matrix: Floats, side: list[Any] | None, header: list[Any] | None) -> Floats:
-    rows, columns = ([_key(label) for label in labels or []] for labels in (side, header))
+def _in_label_order(matrix: Floats, side: list[Any], header: list[Any]) -> Floats:
+    rows, columns = list(map(_key, side)), list(map(_key, header))
     numeric = [bool(keys) and not any(isinstance(k, str) for k in keys) for keys in (rows, columns)]
     same = set(rows) == set(columns)
     repeated = any(len(set(keys)) != len(matrix) for keys in (rows, columns) if keys)

@@ -1,39 +1,27 @@
-"""A file's bytes, its kind, and its text. The content decides, never the extension."""
+"""A file's bytes and its text, and the errors of reading it."""
 
 import bz2
-import codecs
 import gzip
+import io
 import lzma
 import os
 import re
-import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
-from ddc_torch.errors import DDCError, FileError, OptionError, warn
+import pandas as pd
 
-Kind = Literal["text", "Excel", "Stata", "Parquet"]
+from ddc_torch.data.files.zipped import extract, split_path
+from ddc_torch.errors import DDCError, FileError, OptionError, PanelError, SizeError, warn
+from ddc_torch.limits import require_memory
 
-_UNPACK: dict[bytes, Callable[[bytes], bytes]] = {
-    rb"\x1f\x8b": gzip.decompress,
-    rb"BZh\d1AY": bz2.decompress,
-    rb"\xfd7zXZ": lzma.decompress,
-}
-_KINDS: dict[bytes, Kind] = {
-    rb"PK\x03\x04": "Excel",
-    rb"PAR1[\x00-\x1f]|PAR1PAR1": "Parquet",
-    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01": "Stata",
-}
+SAMPLE_ROWS = 200
+"""The layout is found from so many rows."""
+_SMALLER = "Keep fewer rows or columns in the file, or use a machine with more memory."
+_UNPACK: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ": lzma}
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+_MARKED = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
 
 
 class Grid(NamedTuple):
@@ -42,103 +30,96 @@ class Grid(NamedTuple):
     rows: list[list[Any]]
     lines: list[int]
     separator: str | None
+    blocks: list[pd.DataFrame]
+    """Further stretches of a long text file, each of one width, and indexed by line."""
 
 
 @contextmanager
 def reading(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Put the file's name before every FileError."""
+    """Put the file's name before every error about its content."""
     if not isinstance(path, str | os.PathLike):
         raise OptionError(f"expected the path of a file, not {type(path).__name__}.")
     try:
         yield
-    except FileError as error:
-        raise FileError(f"{os.fspath(path)}: {error}") from error.__cause__
+    except (FileError, PanelError, SizeError) as error:
+        kind = SizeError if isinstance(error, SizeError) else FileError
+        raise kind(f"{os.fspath(path)}: {error}") from error.__cause__
+    except MemoryError:
+        raise SizeError(f"{os.fspath(path)}: it does not fit in memory. {_SMALLER}") from None
 
 
 @contextmanager
-def parsing(kind: Kind) -> Iterator[None]:
+def parsing(verb: str) -> Iterator[None]:
     """Turn whatever a format's library raises on a damaged file into a FileError."""
     try:
         yield
     except (DDCError, MemoryError, Warning):
         raise
     except ImportError as error:
-        package = "openpyxl" if kind == "Excel" else "pyarrow"
-        raise FileError(f"{kind} files need {package}. Run: pip install {package}") from error
+        remedy = 'Install the extra "formats": pip install ".[formats]" in a clone of ddc-torch.'
+        raise FileError(f"it cannot be {verb} without {error.name}. {remedy}") from error
     except Exception as error:
         raise FileError(
-            f"it cannot be read as {kind} ({error}). It may be cut short, damaged or in a related "
-            "format. Save it again, as CSV if need be."
+            f"it cannot be {verb} ({error}). It may be cut short, damaged, locked by a password, "
+            "or in a related format. Save it again, as CSV or .xlsx if need be."
         ) from error
 
 
-def load(path: str | os.PathLike[str]) -> tuple[bytes, Kind]:
-    """The file's content, unpacked if it is compressed, and its kind."""
-    file = Path(path).expanduser()
+def require_room(n_bytes: float) -> None:
+    """The bytes, their cells and the frame take three times the size, at the least."""
+    require_memory(3 * n_bytes / 8, "reading it", _SMALLER)
+
+
+def load(path: str | os.PathLike[str]) -> bytes:
+    """The content, unpacked, if it fits in memory."""
+    file, member = split_path(path)
     try:
+        require_room(file.stat().st_size)
         data = file.read_bytes()
     except OSError as error:
         raise FileError(f"{error.strerror}. Check the path, {file.absolute()}.") from error
-    for signature, unpack in _UNPACK.items():
-        if re.match(signature, data):
-            try:
-                data = unpack(data)
-            except (OSError, EOFError, ValueError, lzma.LZMAError, zlib.error) as error:
-                raise FileError(f"it cannot be unpacked ({error}). Copy it again.") from error
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise FileError(
-            "it is an old (.xls) or password-protected workbook. Save it as .xlsx or CSV."
-        )
-    return data, next((kind for mark, kind in _KINDS.items() if re.match(mark, data)), "text")
+    with parsing("unpacked, or read as Excel"):
+        data = extract(data, member, require_room)
+        for module in [module for mark, module in _UNPACK.items() if re.match(mark, data)]:
+            stream, whole = module.open(source := io.BytesIO(data)), io.BytesIO()
+            while whole.write(stream.read(2**25)):
+                # The part so far foretells the rest, roughly, and that brings a refusal early.
+                require_room(whole.tell() * max(1, len(data) / source.tell() / 3))
+            data = whole.getvalue()
+        return extract(data, None, require_room)
 
 
-def refuse_options(kind: Kind, **options: object) -> None:
-    """Refuse options that would otherwise be ignored in silence."""
-    given = [name for name, value in options.items() if value is not None]
-    if given:
-        raise OptionError(f"{given[0]} does not apply to {kind} files. Leave it out.")
-
-
-def decode(data: bytes, encoding: str | None) -> str:
-    """The text, by its byte-order mark, else ``encoding``, else UTF-16, UTF-8 or Windows-1252."""
-    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    known = marked or encoding or _unmarked_utf16(data[:2000])
+def as_utf8(data: bytes, encoding: str | None) -> bytes:
+    """Decoded by a byte-order mark, else ``encoding``, else as UTF-16, UTF-8 or Windows-1252."""
+    marked = next((name for name in _MARKED if data.startswith("\ufeff".encode(name))), None)
+    even, odd = data[0:2000:2].count(0), data[1:2000:2].count(0)
+    wide = max(even, odd) > len(data[:2000]) / 4 > 4 * min(even, odd)
+    known = marked or encoding or wide * ("utf-16-le" if odd > even else "utf-16-be")
     try:
-        text = data.decode(known or "utf-8")
+        if known or not data.isascii():
+            # Joined files keep their byte-order marks.
+            data = data.decode(known or "utf-8").encode().replace("\ufeff".encode(), b"")
     except LookupError as error:
         raise OptionError(f"encoding={encoding!r} is unknown. Try 'utf-8' or 'cp1252'.") from error
-    except UnicodeDecodeError as error:
-        line = len((data[: error.start] + b".").splitlines())
+    except UnicodeError as error:
+        line = len((data[: getattr(error, "start", 0)] + b".").splitlines())
         if known:
-            raise FileError(
-                f"line {line} is not valid {known}. Save the file as UTF-8, or correct encoding=."
-            ) from error
-        text = _western(data, line)
-    if "\0" in text:
-        raise FileError(
-            "it is not a CSV, Stata, Parquet or Excel file, or is damaged. "
-            "If it is text, give encoding=."
-        )
-    # Old DOS programs end a file with Ctrl-Z, and joined files keep their byte-order marks.
-    return text.replace("\ufeff", "").rstrip("\x1a")
-
-
-def _unmarked_utf16(start: bytes) -> str | None:
-    even, odd = start[0::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 > 4 * min(even, odd):
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
+            remedy = "Save the file as UTF-8, or correct encoding=."
+            raise FileError(f"line {line} is not valid {known}. {remedy}") from error
+        data = data if b"\0" in data else _western(data, line).encode()
+    if b"\0" in data:
+        raise FileError("it is damaged, or in an unknown format. If it is text, give encoding=.")
+    data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+    # Old DOS programs end a file with Ctrl-Z.
+    return data.rstrip(b"\x1a")
 
 
 def _western(data: bytes, line: int) -> str:
     text = data.decode("cp1252", errors="replace")
     remedy = "Give encoding=, such as 'cp1252' (Western), 'cp1251' (Cyrillic) or 'shift_jis'."
     # Western words hardly ever have three accented letters in a row; other scripts always do.
-    if "\0" not in text and re.search(r"[^\x00-\x7f]{3}|\ufffd", text):
+    if re.search(r"[^\x00-\x7f]{3}|\ufffd", text):
         raise FileError(f"line {line} is not UTF-8, and the file names no code page. {remedy}")
-    if "\0" not in text and (word := re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text)):
-        warn(
-            f"line {line} is not UTF-8, so the file was read as Windows-1252, which gives "
-            f"{word[0]!r}. {remedy}"
-        )
+    word = re.findall(r"\w{0,20}[^\x00-\x7f]\w{0,20}", data.splitlines()[line - 1].decode("cp1252"))
+    warn(f"line {line} is not UTF-8. Read as Windows-1252, it gives {word[0]!r}. {remedy}")
     return text

@@ -1,24 +1,19 @@
-"""Read a table from a text, Excel, Stata or Parquet file."""
+"""Read a table from a file of any known format."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import pandas as pd
 
-from ddc_torch.data.files.cells import apply_date_format, type_columns
+from ddc_torch.data.files.column_types import apply_date_format, type_columns
 from ddc_torch.data.files.delimited import split_text
-from ddc_torch.data.files.excel import read_sheet
+from ddc_torch.data.files.dialects import mend_header
+from ddc_torch.data.files.formats import format_of
 from ddc_torch.data.files.layout import extract_table
-from ddc_torch.data.files.source import (
-    Grid,
-    Kind,
-    decode,
-    load,
-    reading,
-    refuse_options,
-)
-from ddc_torch.data.files.typed import read_parquet, read_stata
-from ddc_torch.errors import FileError
+from ddc_torch.data.files.source import Grid, as_utf8, load, parsing, reading
+from ddc_torch.data.files.typed import widened
+from ddc_torch.errors import FileError, OptionError
 
 
 def read_table(
@@ -30,60 +25,46 @@ def read_table(
     header_row: int | None = None,
     sheet: str | int | None = None,
     date_format: str | Mapping[str, str] | None = None,
+    text: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Stata or Parquet file. Options are for what a file leaves unclear.
-
-    The index is the line number in a text file or sheet, and the observation number in Stata.
+    """Read a file as a frame indexed by line or observation. Options settle what it leaves unclear.
 
     Args:
         encoding: The code page of a text file that has no byte-order mark, such as "cp1251".
         separator: One character, "tab", or "space" for runs of blanks.
         decimal: "." or ",".
         header_row: The line, from 1, that holds the column names; 0 if there is none.
-        sheet: The name or the number, from 1, of an Excel sheet.
+        sheet: The name or the number, from 1, of an Excel sheet, or a variable of R or MATLAB.
         date_format: A format such as "%d/%m/%Y", or a mapping from columns to formats.
+        text: Columns to keep as they are written, such as ids.
     """
     with reading(path):
-        data, kind = load(path)
-        if kind in ("Stata", "Parquet"):
-            frame = read_typed(
-                data,
-                kind,
-                encoding=encoding,
-                separator=separator,
-                decimal=decimal,
-                header_row=header_row,
-                sheet=sheet,
-            )
-            return apply_date_format(frame, date_format) if date_format else frame
-        grid = read_grid(data, kind, encoding, separator, sheet)
-        frame = extract_table(grid, header_row)
+        options: Any = {"encoding": encoding, "separator": separator, "sheet": sheet, "text": text}
+        found = read_any(path, decimal=decimal, header_row=header_row, **options)
+        frame = extract_table(found, header_row) if isinstance(found, Grid) else found
         if date_format:
-            frame = apply_date_format(frame, date_format)
-        frame = type_columns(frame, decimal, grid.separator)
+            apply_date_format(frame, date_format)
+        if isinstance(found, Grid):
+            found.blocks.clear()
+            type_columns(frame, decimal, found.separator, text)
     # pandas refuses to sort or group by a name that both a column and the index have.
-    return frame.rename_axis(None) if "line" in frame.columns else frame
+    return frame.rename_axis(None) if frame.index.name in frame.columns else frame
 
 
-def read_typed(data: bytes, kind: Kind, **options: object) -> pd.DataFrame:
-    """A Stata or Parquet file, to which none of ``options`` applies."""
-    refuse_options(kind, **options)
-    frame = read_stata(data) if kind == "Stata" else read_parquet(data)
-    if frame.empty:
-        raise FileError("it has no rows of data. Check that it is the right file.")
-    return frame
-
-
-def read_grid(
-    data: bytes, kind: Kind, encoding: str | None, separator: str | None, sheet: str | int | None
-) -> Grid:
-    """The cells of a text or Excel file."""
-    if kind == "Excel":
-        refuse_options(kind, encoding=encoding, separator=separator)
-        grid = read_sheet(data, sheet)
+def read_any(path: Any, matrix: bool = False, **options: Any) -> Grid | pd.DataFrame:
+    """The cells of a text file or a sheet, or the frame of a format that has types."""
+    kind, reader, own = format_of(data := load(path))
+    allowed = own.split() + ["decimal", "header_row", "text"] * (kind in ("text", "Excel"))
+    if idle := [name for name in options if options[name] is not None and name not in allowed]:
+        raise OptionError(f"{idle[0]} does not apply to {kind} files. Leave it out.")
+    if reader is None:
+        data, head = as_utf8(data, options["encoding"]), options.get("header_row")
+        found: Any = split_text(data, options["separator"], len(data) if matrix else head)
+        mend_header(found, data, 0 if matrix else head)
     else:
-        refuse_options(kind, sheet=sheet)
-        grid = split_text(decode(data, encoding), separator)
-    if not grid.rows:
-        raise FileError("it is empty. Check that it is the right file.")
-    return grid
+        with parsing(f"read as {kind}"):
+            found = reader(data, *[options[name] for name in own.split()])
+            found = found if isinstance(found, Grid) else widened(found)
+    if not found.rows if isinstance(found, Grid) else found.empty:
+        raise FileError("it is empty, with no rows of data. Check that it is the right file.")
+    return found

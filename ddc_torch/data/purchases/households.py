@@ -8,6 +8,7 @@ import pandas as pd
 
 from ddc_torch.data import columns
 from ddc_torch.data.columns import Ints, Mask, find_column, fold, listing, reject
+from ddc_torch.data.frames import as_frame
 from ddc_torch.data.ids import unit_codes
 from ddc_torch.errors import OptionError, PanelError, warn
 
@@ -33,11 +34,9 @@ def household_table(
     table = frame.iloc[first[locate(kept, ids)], constant].set_axis(kept)
     if extra is None:
         return table
-    joined = _joined(extra, household, kept)
+    joined = _joined(as_frame(extra), household, kept)
     replaced = set(map(fold, joined.columns))
-    table = pd.concat([table.loc[:, [fold(c) not in replaced for c in table]], joined], axis=1)
-    table.attrs = {**frame.attrs, **extra.attrs}
-    return table
+    return pd.concat([table.loc[:, [fold(c) not in replaced for c in table]], joined], axis=1)
 
 
 def group_masks(table: pd.DataFrame, column: str, cuts: Sequence[float] | None) -> dict[str, Mask]:

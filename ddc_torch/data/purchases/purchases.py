@@ -7,7 +7,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from ddc_torch.console import printable
 from ddc_torch.data.columns import Floats, Ints, Mask, find_column, listing
+from ddc_torch.data.frames import as_frame
 from ddc_torch.data.purchases.households import group_masks, household_table, locate
 from ddc_torch.data.purchases.long import long_trips
 from ddc_torch.data.purchases.raw import raw_trips
@@ -77,7 +79,7 @@ class Purchases:
             households: Further columns to join, with one row for each household.
             fixed_prices: Brands whose price is rightly constant, such as an outside good.
         """
-        _require_rows(frame, household)
+        frame = _with_rows(frame, household)
         trips = wide_trips(frame, household, choice, prices, attributes, trip, numbered_from)
         return cls._assemble(trips, frame, household, households, fixed_prices)
 
@@ -103,7 +105,7 @@ class Purchases:
             attributes: Further columns that describe the brand on the trip.
             brands: The order of the brands. By default they are sorted.
         """
-        _require_rows(frame, household)
+        frame = _with_rows(frame, household)
         trips = long_trips(frame, household, trip, brand, chosen, price, attributes, brands)
         return cls._assemble(trips, frame, household, households, fixed_prices)
 
@@ -144,7 +146,7 @@ class Purchases:
             price_period: "day", "week" (Monday to Sunday) or "month".
             paid_price: If false, the chosen brand too gets the median, and not the price paid.
         """
-        _require_rows(frame, household)
+        frame = _with_rows(frame, household)
         if max_trips is not None and max_trips < max(min_trips, 2):
             raise OptionError(f"max_trips={max_trips} must be at least 2 and at least min_trips.")
         money = spending, price, quantity
@@ -194,6 +196,7 @@ class Purchases:
     def __len__(self) -> int:
         return len(self.choice)
 
+    @printable
     def __repr__(self) -> str:
         sizes = f"{len(self.households):,} households, {len(self):,} trips"
         return f"Purchases({sizes}, brands {listing(self.brands)})"
@@ -273,9 +276,11 @@ def brand_shares(
     return pd.DataFrame(table).set_axis(pd.Index(brands, name="brand"))
 
 
-def _require_rows(frame: pd.DataFrame, household: str) -> None:
+def _with_rows(table: Any, household: str) -> pd.DataFrame:
+    frame = as_frame(table)
     if find_column(frame, household).empty:
         raise PanelError("the frame has no rows. Check the file and any filter on it.")
+    return frame
 
 
 def _limit_trips(trips: Trips, least: int, most: int | None) -> tuple[Mask, Dropped]:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from ddc_torch.data.columns import Floats, Ints, find_column, fold, listing, rej
 from ddc_torch.data.ids import unit_codes
 from ddc_torch.data.purchases.trips import Trips, brand_names, names, read_prices
 from ddc_torch.data.times import sort_keys
-from ddc_torch.errors import OptionError, PanelError
+from ddc_torch.errors import OptionError, PanelError, warn
 
 PriceColumns = str | Sequence[str] | Mapping[str, str]
 AttributeColumns = Sequence[str] | Mapping[str, Sequence[str]]
@@ -45,10 +46,10 @@ def wide_trips(
         unit,
         ids,
         order,
-        _choices(find_column(frame, choice), brands, numbered_from, not isinstance(prices, str)),
+        _choices(find_column(frame, choice), listed, numbered_from, not isinstance(prices, str)),
         np.column_stack([read_prices(find_column(frame, name)) for _, name in listed]),
         frame.index,
-        attributes=_attributes(frame, attributes, brands),
+        attributes=_attributes(frame, attributes, listed),
     )
 
 
@@ -74,8 +75,9 @@ def _price_columns(frame: pd.DataFrame, prices: PriceColumns) -> list[tuple[str,
 
 
 def _choices(
-    series: pd.Series, brands: tuple[str, ...], numbered_from: int | None, ordered: bool
+    series: pd.Series, listed: list[tuple[str, str]], numbered_from: int | None, ordered: bool
 ) -> Ints:
+    brands, own = [brand.strip() for brand, _ in listed], _numbers_in([name for _, name in listed])
     cause = "a chosen brand with no price column"
     if numbered_from is None:
         named = columns.label_positions(series, brands)
@@ -85,8 +87,18 @@ def _choices(
             return named
     elif numbered_from not in (0, 1):
         raise OptionError(f"numbered_from={numbered_from!r} must be 0 or 1.")
-    number = columns.integers(series)
+    number, place = columns.integers(series), np.arange(len(brands))
+    shuffled = own is not None and own != sorted(own) and max(own) - min(own) == len(own) - 1
+    if numbered_from is not None and shuffled:
+        warn(
+            f"the price columns are in the order {listing([name for _, name in listed])}, and with "
+            "numbered_from= the choices follow that order, not the numbers in the names. To follow "
+            "the names, list the columns in their order in prices=."
+        )
     if numbered_from is None:
+        if own is not None and np.isin(number, own).all():
+            return np.asarray(pd.Index(own).get_indexer(pd.Index(number)), dtype=np.int64)
+        place = np.argsort(own) if own and shuffled else place
         from_zero, from_one = number.min() == 0, number.max() >= len(brands)
         if not ordered or from_zero == from_one:
             raise PanelError(
@@ -99,7 +111,18 @@ def _choices(
     last = numbered_from + len(brands) - 1
     remedy = f"The price columns stand for {numbered_from} to {last}: list one for every brand."
     reject(series, (number < numbered_from) | (number > last), cause, remedy)
-    return number - numbered_from
+    return place[number - numbered_from]
+
+
+def _numbers_in(names: Sequence[object]) -> list[int] | None:
+    """The numbers of names such as p1, p10, p2, which differ in one number and in nothing else."""
+    parts = [re.split(r"(\d+)", fold(name)) for name in names]
+    varying = [set(pieces) for pieces in zip_longest(*parts)]
+    places = [i for i, pieces in enumerate(varying) if len(pieces) > 1]
+    if len(places) != 1 or places[0] % 2 == 0 or None in varying[places[0]]:
+        return None
+    found = [int(pieces[places[0]]) for pieces in parts]
+    return found if len(set(found)) == len(found) else None
 
 
 def _are_integers(series: pd.Series) -> bool:
@@ -111,17 +134,31 @@ def _are_integers(series: pd.Series) -> bool:
 
 
 def _attributes(
-    frame: pd.DataFrame, attributes: AttributeColumns, brands: tuple[str, ...]
+    frame: pd.DataFrame, attributes: AttributeColumns, prices: list[tuple[str, str]]
 ) -> dict[str, Floats]:
+    brands = tuple(brand.strip() for brand, _ in prices)
     if not isinstance(attributes, Mapping):
         attributes = {prefix: _by_brand(frame, prefix, brands) for prefix in names(attributes)}
     for name, listed in attributes.items():
         if isinstance(listed, str) or len(listed) != len(brands):
             raise OptionError(f"attribute {name!r} needs a column for each of {listing(brands)}.")
     return {
-        name: np.column_stack([columns.numbers(find_column(frame, column)) for column in listed])
+        name: np.column_stack(
+            [columns.numbers(find_column(frame, column)) for column in _paired(listed, prices)]
+        )
         for name, listed in attributes.items()
     }
+
+
+def _paired(listed: Sequence[str], prices: list[tuple[str, str]]) -> Sequence[str]:
+    """An attribute's columns in the order of the prices, where their names show which is whose."""
+    own, wanted = _numbers_in(listed), _numbers_in([name for _, name in prices])
+    if own and wanted and set(own) == set(wanted):
+        return [listed[own.index(number)] for number in wanted]
+    endings = [re.compile(rf".*[._ ]{re.escape(fold(brand))}") for brand, _ in prices]
+    fits = [[name for name in listed if ending.fullmatch(fold(name))] for ending in endings]
+    paired = [names[0] for names in fits if len(names) == 1]
+    return paired if set(paired) == set(listed) and len(paired) == len(listed) else listed
 
 
 def _by_brand(frame: pd.DataFrame, prefix: str, brands: tuple[str, ...]) -> list[str]:

@@ -140,4 +140,5 @@ def _require_memory(model: Model, method: Method) -> None:
     # Three copies of every type's Y, and one type's float32 Krylov basis with its work space.
     copies = 3 * model.n_types + min(method.q, 8) // 2 + 4
     size = int(columns * copies)
-    require_grid_memory(model.space, model.n_actions, model.n_types, size, model.origin.device)
+    device, n_types = model.origin.device, model.n_types
+    require_grid_memory(model.space, model.n_actions, n_types, size, device, 4 + 2 * n_types)

@@ -3,11 +3,11 @@
 import html as _html
 import os
 import re
-from pathlib import Path
 
 import pandas as pd
 
-from ddc_torch.errors import FileError
+from ddc_torch.errors import OptionError
+from ddc_torch.results.storage import write_atomically
 
 # Control characters, lone surrogates, and the marks that reverse the direction of a line.
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -59,8 +59,11 @@ def plot_label(text: object) -> str:
     return "\N{ZERO WIDTH SPACE}" + label if label.startswith("_") else label
 
 
-def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+def write_csv(frame: pd.DataFrame | pd.Series, path: str | os.PathLike[str]) -> None:
     """Write UTF-8 CSV with an apostrophe before any text that a spreadsheet would run."""
+    if not isinstance(frame, pd.DataFrame | pd.Series):
+        raise OptionError(f"Expected a frame, not {type(frame).__name__}. Try its to_frame().")
+    frame = pd.DataFrame(frame)
     safe = frame.copy()
     for position, dtype in enumerate(frame.dtypes):
         if dtype.kind not in "biufcmM":
@@ -68,10 +71,7 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     safe.index, safe.columns = _labels(frame.index), _labels(frame.columns)
     # With this line ending, a cell that holds either half of it is quoted.
     content = safe.to_csv(lineterminator="\r\n")
-    try:
-        Path(path).write_bytes(content.encode("utf-8", errors="backslashreplace"))
-    except OSError as error:
-        raise FileError(f"{path} cannot be written: {error.strerror}. Check the path.") from error
+    write_atomically(path, content.encode("utf-8", errors="backslashreplace"))
 
 
 def _cell(value: object) -> object:

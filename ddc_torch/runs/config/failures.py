@@ -53,8 +53,15 @@ def record(error: Exception, folder: Path) -> None:
     """Leave the message and the traceback in a job's directory."""
     text = describe(error) + _SEPARATOR + "".join(traceback.format_exception(error))
     # A directory that cannot be written may be the very failure.
+    with suppress(OSError), (folder / ERROR_FILE).open("x", encoding="utf-8") as file:
+        file.write(text)
+
+
+def clear(folder: Path) -> None:
+    """Remove an earlier failure's file, but not one of that name that the user put there."""
     with suppress(OSError):
-        (folder / ERROR_FILE).write_text(text, encoding="utf-8")
+        if _SEPARATOR in (folder / ERROR_FILE).read_text("utf-8", "replace"):
+            (folder / ERROR_FILE).unlink()
 
 
 def sweep_report(folder: Path, since: float) -> str | None:
@@ -62,7 +69,9 @@ def sweep_report(folder: Path, since: float) -> str | None:
     jobs = defaultdict(list)
     for file in sorted(folder.glob(f"*/{ERROR_FILE}")):
         if file.stat().st_mtime >= since:
-            jobs[file.read_text(encoding="utf-8").partition(_SEPARATOR)[0]].append(file.parent.name)
+            jobs[file.read_text("utf-8", "replace").partition(_SEPARATOR)[0]].append(
+                file.parent.name
+            )
     if not jobs:
         return None
     lines = [f"{sum(map(len, jobs.values()))} job(s) of the sweep in {folder} failed."]

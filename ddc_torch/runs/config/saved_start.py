@@ -21,7 +21,8 @@ class Saved(Start):
     path: str
 
     def proposals(self, setting: Setting, rng: np.random.Generator) -> Iterator[Proposal | Guess]:
-        file = Path(self.path) / SAVED_RESULT if Path(self.path).is_dir() else self.path
+        path = Path(self.path).expanduser()
+        file = path / SAVED_RESULT if path.is_dir() else path
         try:
             result = load(file)
         except DDCError:

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from os.path import expanduser
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +32,7 @@ _LONGEST_NAME = 180
 def register_resolvers() -> None:
     """The `${ddc.…}` interpolations that the configs use."""
     resolvers: dict[str, Callable[..., Any]] = {
-        "ddc.either": lambda given, default: default if given is None else str(given),
+        "ddc.either": lambda given, default: default if given is None else expanduser(str(given)),
         "ddc.job_name": job_name,
         "ddc.in_sweep": _in_sweep,
     }
@@ -82,7 +83,18 @@ def factory(config: DictConfig, group: str) -> partial[Any]:
     """A group's `_target_`, with the group's other keys as its arguments."""
     if not isinstance(config.get(group), DictConfig) or "_target_" not in config[group]:
         raise OptionError(f"{group} has no _target_. Choose one with {group}=NAME; see --help.")
-    return instantiate(config[group], _partial_=True, _convert_="all")  # type: ignore[no-any-return]
+    # Hydra resolves a second time, which would take an escaped ${x} for an interpolation.
+    keys = plain(config[group])
+    literal = {k: v for k, v in keys.items() if "${" in repr(v) and "_target_" not in repr(v)}
+    rest = {key: value for key, value in keys.items() if key not in literal}
+    made: partial[Any] = instantiate(rest, _partial_=True, _convert_="all")
+    made.keywords.update(literal)
+    return made
+
+
+def choices(group: str) -> list[str]:
+    """The names of a group's files."""
+    return [file.name for file in (CONF / group).glob("*.yaml")]
 
 
 def load_data(config: DictConfig) -> tuple[Model, Panel]:
@@ -97,16 +109,16 @@ def load_data(config: DictConfig) -> tuple[Model, Panel]:
 def estimator_options(config: DictConfig) -> dict[str, Any]:
     """The keyword arguments of `ddc.estimate`."""
     options = plain(config.estimator)
-    if unknown := sorted(set(options) - _ESTIMATOR_KEYS):
+    if unknown := sorted(set(options) - ESTIMATOR_KEYS):
         raise OptionError(
             f"There is no setting estimator.{unknown[0]}. Choose from "
-            f"{', '.join(sorted(_ESTIMATOR_KEYS))}."
+            f"{', '.join(sorted(ESTIMATOR_KEYS))}."
         )
     with building("init"):
         return options | {"init": factory(config, "init")(), "seed": config.seed}
 
 
-_ESTIMATOR_KEYS = {
+ESTIMATOR_KEYS = {
     *("equation", "solver", "q", "tol", "max_iter", "steps"),
     *("initial_state", "n_starts", "update", "m_step"),
 }

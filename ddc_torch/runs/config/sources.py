@@ -1,6 +1,7 @@
 """The targets of the `data` group. Each takes the model's factory, and returns model and panel."""
 
 import json
+import os
 import zipfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -34,7 +35,9 @@ def simulated(
     """A panel from the θ that the model holds. Further arguments go to `simulate`."""
     model = _built(factory)
     ergodic = options.get("first_states") is None
-    solution = model if cache is None else _cached_solution(model, Path(cache), ergodic)
+    solution = (
+        model if cache is None else _cached_solution(model, Path(cache).expanduser(), ergodic)
+    )
     return model, simulate(solution, n_units, n_periods, seed, **options)
 
 
@@ -86,6 +89,7 @@ def club_stores(
 
 def linear_model(path: str, **options: Any) -> LinearModel:
     """The arguments of `LinearModel` from a JSON or NPZ file. Those given here come first."""
+    path = os.path.expanduser(path)
     try:
         if zipfile.is_zipfile(path):
             with np.load(path, allow_pickle=False) as file:

@@ -4,7 +4,9 @@ import io
 import json
 import math
 import pickle
+import re
 import zipfile
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +15,18 @@ from omegaconf import OmegaConf
 
 from ddc_torch.errors import FileError
 from ddc_torch.results.storage import write_atomically
+from ddc_torch.runs.folder.ownership import require_own
 
 FORMAT_VERSION = 1
 CHECKPOINT = "last.ckpt"
 SAVED_RESULT = "result.ddc"
+SUMMARY = "summary.txt"
 
 
-def write_config(folder: Path, settings: dict[str, Any]) -> None:
-    """The resolved config."""
-    write_atomically(folder / "config.yaml", OmegaConf.to_yaml(settings))
+def write_config(folder: Path, settings: dict[str, Any], later: Iterable[str] = ()) -> None:
+    """The resolved config, unless it or the files written `later` would replace others' files."""
+    if require_own(folder, str(settings.get("task")), later):
+        write_atomically(folder / "config.yaml", OmegaConf.to_yaml(_escaped(settings)))
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
@@ -76,6 +81,15 @@ def damaged(path: Path) -> FileError:
     return FileError(
         f"{path} is cut short, damaged, or not written by ddc-torch. Delete it to compute it again."
     )
+
+
+def _escaped(value: Any) -> Any:
+    """So that text which looks like an interpolation reads back as text."""
+    if isinstance(value, dict):
+        return {key: _escaped(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_escaped(item) for item in value]
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
 
 
 def _finite(value: Any) -> Any:

@@ -24,6 +24,7 @@ def numbers(result: Result, kind: str | None) -> dict[str, Any]:
         "seconds": result.seconds,
         "warnings": list(result.warnings),
         "standard_error_kind": kind,
+        "versions": result.versions,
     }
     if result.model.type_covariates:
         found["type_effects"] = result.model.type_effects.tolist()

@@ -9,16 +9,18 @@ from typing import Any
 from omegaconf import DictConfig
 
 from ddc_torch.data.panel import Panel
-from ddc_torch.errors import DDCError, OptionError
+from ddc_torch.errors import DDCError, FileError, OptionError
 from ddc_torch.inference.covariance import KINDS
 from ddc_torch.models import Model
 from ddc_torch.parts.arguments import find_name
+from ddc_torch.results.reports.summary import plain_summary
 from ddc_torch.results.reports.table import method_name
 from ddc_torch.results.result import Result
-from ddc_torch.results.storage import write_atomically
+from ddc_torch.results.storage import container, write_atomically
 from ddc_torch.runs.config import settings
 from ddc_torch.runs.folder import files, outcome
 from ddc_torch.runs.folder.identity import model_digest, panel_digest, require_same
+from ddc_torch.runs.folder.ownership import is_summary
 
 
 def run(config: DictConfig, folder: Path) -> None:
@@ -26,7 +28,7 @@ def run(config: DictConfig, folder: Path) -> None:
     model, panel = settings.load_data(config)
     found = _earlier(folder, _identity(config, model, panel))
     same_errors = found is not None and found["standard_error_kind"] == error_kind(config)
-    if same_errors and (folder / "summary.txt").exists():
+    if found is not None and same_errors and _is_whole(folder, found):
         _announce(config, folder, "finished earlier: ")
     else:
         estimate(config, folder, model, panel)
@@ -44,11 +46,11 @@ def estimate(config: DictConfig, folder: Path, model: Model, panel: Panel) -> Re
     train, identity = settings.factory(config, "trainer"), _identity(config, model, panel)
     arguments = dict(train.keywords)
     folder.mkdir(parents=True, exist_ok=True)
-    _earlier(folder, identity)
+    earlier = _earlier(folder, identity)
     with closing(Recorder(folder, identity, arguments.pop("accelerator", "cpu"))) as recorder:
         with settings.building("trainer"):
             inspect.signature(train.func).bind(model, panel, options, recorder, **arguments)
-        files.write_config(folder, settings.plain(config))
+        files.write_config(folder, settings.plain(config), (files.SUMMARY, files.SAVED_RESULT))
         if settings.sweep_folder() is None:
             resumed = f", resumed after step {recorder.steps}" * (recorder.state is not None)
             print(f"Run directory: {folder}{resumed}\n", flush=True)
@@ -56,7 +58,7 @@ def estimate(config: DictConfig, folder: Path, model: Model, panel: Panel) -> Re
         result: Result = train.func(
             model.to(recorder.device), panel, options, recorder, **arguments
         )
-        found, summary = outcome.numbers(result, kind), result.summary(kind)
+        found, summary = outcome.numbers(result, kind), plain_summary(result, kind, 0.95)
         final = {key: float(found[key]) for key in ("loglik", "converged", "iterations", "seconds")}
         if panel.true_types is not None:
             found["truth"] = outcome.truth(result, model)
@@ -65,13 +67,16 @@ def estimate(config: DictConfig, folder: Path, model: Model, panel: Panel) -> Re
         # TensorBoard opens with the first few columns by name, and a capital sorts first.
         method = {"Method": method_name(result)}
         recorder.describe(method | settings.flat(settings.plain(config)), final)
-    write_atomically(folder / "summary.txt", summary + "\n")
     try:
-        result.save(folder / files.SAVED_RESULT)
-    except DDCError as error:
-        print(f"{files.SAVED_RESULT} was not written. {error}", file=sys.stderr)
-    # Last, because it marks the run as finished.
-    files.write_json(folder / "result.json", found | {"identity": identity})
+        found["saved"] = _save(result, folder)
+        if earlier is not None and earlier["standard_error_kind"] != kind:
+            (folder / "result.json").unlink()
+        write_atomically(folder / files.SUMMARY, summary + "\n")
+        # Last, because it marks the run as finished.
+        files.write_json(folder / "result.json", found | {"identity": identity})
+    except FileError as error:
+        print(summary, flush=True)
+        raise FileError(f"{error} Then repeat the command with output={folder}.") from error
     _announce(config, folder, "")
     return result
 
@@ -107,6 +112,28 @@ def _earlier(folder: Path, identity: dict[str, Any]) -> dict[str, Any] | None:
     return found
 
 
+def _save(result: Result, folder: Path) -> bool:
+    """Whether this result can be saved. A failure of the disk is raised, as a repeat mends it."""
+    try:
+        result.save(folder / files.SAVED_RESULT)
+    except DDCError as error:
+        if isinstance(error, FileError):
+            raise
+        print(f"{files.SAVED_RESULT} was not written. {error}", file=sys.stderr)
+        return False
+    return True
+
+
+def _is_whole(folder: Path, found: dict[str, Any]) -> bool:
+    """Whether no file of a finished run is missing or damaged."""
+    try:
+        if found.get("saved", True):
+            container.read(folder / files.SAVED_RESULT)
+    except FileError as error:
+        return "upgrade" in str(error)
+    return is_summary(folder / files.SUMMARY) and (folder / "config.yaml").exists()
+
+
 def _announce(config: DictConfig, folder: Path, prefix: str) -> None:
     found, by_design = files.read_json(folder / "result.json"), config.estimator.steps is not None
     if settings.sweep_folder() is not None:
@@ -114,6 +141,6 @@ def _announce(config: DictConfig, folder: Path, prefix: str) -> None:
         return
     if prefix:
         print(f"Run directory: {folder}, finished earlier\n")
-    print((folder / "summary.txt").read_text(encoding="utf-8"), end="", flush=True)
+    print((folder / files.SUMMARY).read_text("utf-8", "replace"), end="", flush=True)
     if not (found["converged"] or by_design):
         print("\nThe run DID NOT CONVERGE. Do not use these estimates.", file=sys.stderr)

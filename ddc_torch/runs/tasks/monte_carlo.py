@@ -13,10 +13,11 @@ from omegaconf import DictConfig
 from ddc_torch import api
 from ddc_torch.errors import DDCWarning, OptionError, SizeError
 from ddc_torch.moved import present_name
-from ddc_torch.parts.arguments import positive_integer
+from ddc_torch.parts.arguments import positive_integer, repeat_count
 from ddc_torch.runs.config import failures, settings
 from ddc_torch.runs.folder import files, outcome
 from ddc_torch.runs.folder.identity import model_digest, require_same
+from ddc_torch.runs.folder.ownership import require_own
 from ddc_torch.runs.tasks.estimating import error_kind
 
 REPLICATIONS = "replications.json"
@@ -29,6 +30,7 @@ def run(config: DictConfig, folder: Path) -> None:
         raise OptionError(
             "study=monte_carlo runs trainer=em on the CPU. Drop the trainer settings."
         )
+    require_own(folder, config.task, ())
     config = copy.deepcopy(config)
     if config.data.get("cache", "") is None:
         config.data.cache = str(folder / "solutions")
@@ -66,7 +68,7 @@ def run(config: DictConfig, folder: Path) -> None:
 
 
 def _seeds(config: DictConfig) -> range:
-    count = positive_integer(config.study.replications, "study.replications", OptionError)
+    count = repeat_count(config.study.replications, "study.replications")
     size = positive_integer(config.study.block_size, "study.block_size", OptionError)
     block, seeds = config.study.block, range(config.seed, config.seed + count)
     if block is None:

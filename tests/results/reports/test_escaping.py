@@ -6,6 +6,7 @@ import pytest
 from markdown_it import MarkdownIt
 from matplotlib.figure import Figure
 
+import ddc_torch as ddc
 from ddc_torch.errors import FileError
 from ddc_torch.results.reports import escaping
 
@@ -43,7 +44,7 @@ def test_csv_holds_no_formulas(tmp_path):
         index=pd.MultiIndex.from_tuples([(" =i", -1), ("a\r=b", 2), ("j", 3)], names=["-k", "t"]),
     )
     before = frame.copy()
-    escaping.write_csv(frame, tmp_path / "out.csv")
+    ddc.write_csv(frame, tmp_path / "out.csv")
     with open(tmp_path / "out.csv", newline="") as file:
         assert list(csv.reader(file)) == [
             ["'-k", "t", "'=h", "n", "c"],

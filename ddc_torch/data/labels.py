@@ -1,0 +1,45 @@
+"""Value labels of Stata, SPSS and R. Each label carries its code, wherever its column goes."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+
+class Label(str):
+    """The text that the statistics program shows, and the number that it stores."""
+
+    code: Any
+
+    def __new__(cls, text: str, code: Any = None) -> Self:
+        label = super().__new__(cls, text)
+        label.code = code
+        return label
+
+
+def labelled(column: pd.Series, texts: Mapping[Any, str]) -> pd.Series:
+    """A categorical in the order of the codes. A value without a label stays as it is."""
+    where, codes = pd.factorize(column, sort=True)
+    whole = [int(c) if isinstance(c, float) and c.is_integer() else c for c in codes.tolist()]
+    shown = pd.Index([Label(texts[c], c) if c in texts else c for c in whole], dtype=object)
+    # One label on several values cannot stand for them.
+    if shown.has_duplicates or not any(isinstance(value, Label) for value in shown):
+        return column
+    return pd.Series(pd.Categorical.from_codes(where, shown, ordered=True), column.index)
+
+
+def labels_of(series: pd.Series) -> list[Label]:
+    """All labels of a column, whichever of its rows are left."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return [value for value in series.cat.categories if isinstance(value, Label)]
+    return (
+        list({v: v for v in series if isinstance(v, Label)}.values()) if series.dtype == "O" else []
+    )
+
+
+def unlabelled(series: pd.Series) -> pd.Series:
+    """The column with codes in place of labels."""
+    where, distinct = pd.factorize(series)
+    codes = np.array([*(getattr(value, "code", value) for value in distinct), None], dtype=object)
+    return pd.Series(codes[where], series.index, name=series.name).infer_objects()

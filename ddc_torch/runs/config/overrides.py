@@ -1,0 +1,56 @@
+"""Arguments as people type them, in the form that Hydra's grammar takes."""
+
+import re
+from collections.abc import Sequence
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
+
+_PATH = re.compile(r"\+*(output|\w+\.(path|transitions|households|cache)|hydra\.(run|sweep)\.dir)")
+
+
+def is_sweep(arguments: Sequence[str]) -> bool:
+    """Whether commas list values."""
+    return bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
+
+
+def quoted(arguments: Sequence[str]) -> list[str]:
+    """Quote the paths and the names that Hydra would refuse. All else stays as it is."""
+    parser, sweep = OverridesParser.create(), is_sweep(arguments)
+    return [text if text.startswith("-") else _quoted(text, parser, sweep) for text in arguments]
+
+
+def _quoted(argument: str, parser: OverridesParser, sweep: bool) -> str:
+    key, _, value = argument.partition("=")
+    is_path = bool(_PATH.fullmatch(key))
+    listed = sweep and key.lstrip("+") != "output" and not key.startswith("hydra.")
+    try:
+        parsed = parser.parse_override(argument)
+        # A single run has one path, whatever commas it holds, and 2024 is a file's name too.
+        if not is_path or (listed if parsed.is_sweep_override() else _is_text(key, parsed.value())):
+            return argument
+    except HydraException:
+        if not is_path and value.startswith(("[", "{")):
+            return f"{key}=" + re.sub(r"""'[^']*'|"[^"]*"|[^][{},:]+""", _quote_word, value)
+        if not (is_path or key.lstrip("+").startswith("data.") or not value.isascii()):
+            return argument
+    return f"{key}=" + ",".join(map(_quote, value.split(",") if listed else [value]))
+
+
+def _is_text(key: str, value: object) -> bool:
+    # A number as the output has always named the folder by its value.
+    return (
+        value is None
+        or isinstance(value, str)
+        or (key == "output" and not isinstance(value, list | dict))
+    )
+
+
+def _quote(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()
+
+
+def _quote_word(found: re.Match[str]) -> str:
+    word = found[0].strip()
+    return found[0] if word.isascii() or word[0] in "'\"" else _quote(word)

@@ -1,0 +1,67 @@
+"""Keys that nothing reads: an error if they look like a slip, and otherwise a warning."""
+
+import re
+from difflib import SequenceMatcher
+from typing import Any, cast
+
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
+
+from ddc_torch.errors import DDCWarning, OptionError, warn
+from ddc_torch.moved import present_name
+from ddc_torch.runs.config import settings
+
+_GROUPS = ("model", "data", "init", "estimator", "trainer")
+"""Each passes its keys to a function, which refuses those that it does not know."""
+_SINGLE: dict[str, Any] = {"seed": 0, "threads": 1, "output": "", "standard_errors": "", "task": ""}
+_STUDY = {"replications": 1, "block": 0, "block_size": 1}
+_SECTIONS = {"monte_carlo": "study", "demand": "demand"}
+"""The module of a task, and the section that only it reads."""
+
+
+def check_keys(config: DictConfig) -> None:
+    """A task of the user's own may read any key, and an interpolation reads the one it names."""
+    package, _, module = present_name(config.task).rpartition(".")[0].rpartition(".")
+    if package != "ddc_torch.runs.tasks":
+        return
+    chosen, section, hydra = settings.plain(config), _SECTIONS.get(module, ""), HydraConfig.get()
+    unread = {k: v for k, v in chosen.items() if k not in (*_GROUPS, *_SINGLE, section)}
+    known: dict[str, Any] = _SINGLE | {
+        name: {} for name in (*_GROUPS, "experiment", *_SECTIONS.values(), "hydra")
+    }
+    for group in [name for name in (*_GROUPS, section) if isinstance(chosen.get(name), dict)]:
+        own = _STUDY if group == "study" else chosen[group]
+        known |= {f"{group}.{key}": value for key, value in own.items()}
+        unread |= {f"{group}.{key}": v for key, v in chosen[group].items() if key not in own}
+    known |= {f"estimator.{key}": None for key in settings.ESTIMATOR_KEYS}
+    text = repr([OmegaConf.to_container(part) for part in (config, hydra)])
+    for key, value in unread.items():
+        if re.search(rf"\$\{{\.*{re.escape(key)}\b", text):
+            continue
+        if meant := _meant(str(key), value, known):
+            remedy = f"Did you mean {meant}?" if meant != key else "This task does not use it."
+            raise OptionError(
+                f"Nothing reads the setting {key}. {remedy} To label a run, use another name, "
+                "such as +label=…"
+            )
+        if not OmegaConf.select(cast(DictConfig, hydra), "job.num"):
+            warn(f"Nothing reads the setting {key}. It only labels the run.", DDCWarning)
+
+
+def _meant(key: str, value: Any, known: dict[str, Any]) -> str | None:
+    """The nearest key that could take this value."""
+
+    def likeness(name: str) -> float:
+        ratio = SequenceMatcher(None, key.lower().split(".")[-1], name.split(".")[-1]).ratio()
+        # Short of its group, a key must be all but the same, or every label would be near one.
+        return ratio if ratio >= (0.75 if ("." in key) == ("." in name) else 0.85) else 0.0
+
+    fitting = [name for name in known if likeness(name) and _could_be(name, known[name], value)]
+    return max(fitting, key=likeness, default=None)
+
+
+def _could_be(name: str, usual: Any, value: Any) -> bool:
+    if usual == {}:
+        return isinstance(value, dict) or f"{value}.yaml" in settings.choices(name)
+    is_number = [isinstance(each, int | float) for each in (usual, value)]
+    return usual is None or is_number[0] == is_number[1]

@@ -1,0 +1,95 @@
+"""A run's directory has one owner at a time, and the user's own files in it are left alone."""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
+
+from ddc_torch.errors import FileError
+from ddc_torch.moved import present_name
+
+_LOCK = ".ddc-torch.lock"
+_OUTPUTS = ("last.ckpt", "result.json", "replications.json", "fits")
+"""Each holds the identity of the run that wrote it."""
+
+
+class FolderInUse(FileError):
+    """Another run holds the directory, so not even this error may be left in it."""
+
+
+@contextmanager
+def held(folder: Path) -> Iterator[None]:
+    """The system frees the lock when its process ends, so a killed run does not block the next."""
+    with ExitStack() as stack:
+        # Where nothing can be written, nothing can be mixed, and a finished run is still printed.
+        if os.access(folder, os.W_OK):
+            try:
+                stack.enter_context(FileLock(folder / _LOCK, timeout=0))
+            except Timeout:
+                raise FolderInUse(
+                    f"Another run is using {folder}. Wait for it to end, or choose another output=."
+                ) from None
+            stack.callback(_remove, [folder / _LOCK])
+            _remove(folder.glob(f".{'[0-9a-f]' * 32}.partial"))
+        yield
+
+
+def require_own(folder: Path, task: str, names: Iterable[str]) -> bool:
+    """Refuse a folder in which `task` would replace others' files. Whether config.yaml is free.
+
+    A config.yaml that was edited in a run's own directory is no obstacle, and stays as it is.
+    """
+    stored, untouched = _stored_config(folder / "config.yaml")
+    has_run = any((folder / name).exists() for name in _OUTPUTS)
+    has_estimate = any((folder / name).exists() for name in _OUTPUTS[:2])
+    ours = stored is not None and (untouched or has_run)
+    for path in filter(_holds_something, (folder / name for name in ("config.yaml", *names))):
+        # These two belong with a checkpoint or a result.json, which the run has already checked.
+        vouched = has_estimate and path.name in ("summary.txt", "result.ddc")
+        if not (ours or vouched) or (path.name == "summary.txt" and not is_summary(path)):
+            raise foreign(path)
+    if stored and has_run and (before := present_name(str(stored["task"]))) != present_name(task):
+        raise FileError(
+            f"{folder} was made with other settings: task was {before} and is now {task}. "
+            "Choose another output=."
+        )
+    return untouched or not ours
+
+
+def foreign(path: Path) -> FileError:
+    """The error for a file that stands where a run's own would go."""
+    return FileError(
+        f"{path} was not written by ddc-torch, and the run would replace it. Move it, or choose "
+        "another output=."
+    )
+
+
+def is_summary(path: Path) -> bool:
+    """Whether it begins as every summary does."""
+    return path.is_file() and path.read_bytes().startswith(b"Model    ")
+
+
+def _holds_something(path: Path) -> bool:
+    return any(path.iterdir()) if path.is_dir() else path.exists() and path.stat().st_size > 0
+
+
+def _stored_config(path: Path) -> tuple[Any, bool]:
+    """A run's config, if that is what the file holds, and whether it is just as it was written."""
+    with suppress(OSError, ValueError, AssertionError, YAMLError, OmegaConfBaseException):
+        config = OmegaConf.create(text := path.read_text(encoding="utf-8"))
+        stored = OmegaConf.to_container(config)
+        if isinstance(stored, dict) and {"task", "model", "data", "seed"} <= stored.keys():
+            return stored, OmegaConf.to_yaml(config) == text and "defaults" not in stored
+    return None, False
+
+
+def _remove(paths: Iterable[Path]) -> None:
+    for path in paths:
+        with suppress(OSError):
+            path.unlink()
