@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,7 @@ from ddc_torch.data.files.cells import MISSING, TEXT, Column
 from ddc_torch.data.ids import MERGED
 from ddc_torch.errors import FileError, OptionError
 
-_SAMPLE_CELLS = 500
+_SAMPLE_CELLS = 200
 
 
 def type_columns(frame: pd.DataFrame, decimal: Any, separator: Any, text: Any = None) -> None:
@@ -56,25 +58,29 @@ def _at_once(cells: Any, mark: str) -> Any:
 
 
 def _cast(cells: Any, kind: str) -> Any:
-    values, end = np.empty(len(cells), kind), 0
-    with suppress(pa.ArrowInvalid):
-        for chunk in getattr(cells, "chunks", [cells]):
-            # A leading zero marks an id. The raw bytes show it five times as fast as pyarrow does.
-            ends, text = map(np.frombuffer, chunk.buffers()[1:], ("int32", "uint8"))
-            starts = ends[chunk.offset :][: len(chunk)][np.asarray(pc.binary_length(chunk)) > 1]
-            if (text[starts[text[starts] == ord("0")] + 1] >= ord("0")).any():
-                return None
-            values[end : (end := end + len(chunk))] = chunk.cast(kind).to_numpy(False)
+    def fill(chunk: Any, end: int) -> None:
+        # A leading zero marks an id. The raw bytes show it five times as fast as pyarrow does.
+        starts = np.frombuffer(chunk.buffers()[1], "int32")[chunk.offset :][: len(chunk) + 1]
+        text = np.frombuffer(chunk.buffers()[2] or b" ", "uint8")
+        zeros = np.flatnonzero((text.take(starts[:-1], mode="clip") == 48) & (np.diff(starts) > 1))
+        if (text[starts[zeros] + 1] >= ord("0")).any():
+            raise ValueError
+        values[end - len(chunk) : end] = chunk.cast(kind).to_numpy(False)
+
+    values, chunks = np.empty(len(cells), kind), getattr(cells, "chunks", [cells])
+    with suppress(ValueError), ThreadPoolExecutor(pa.cpu_count()) as pool:
+        list(pool.map(fill, chunks, accumulate(map(len, chunks))))
         return values
 
 
 def _put(frame: pd.DataFrame, i: int, values: pd.Series) -> None:
     """Ids 7.1 and 7.10 are one number. They stay text if they look like ids, and else are noted."""
-    cells = frame.iloc[:, i].astype(TEXT if frame.dtypes.iloc[i] == TEXT else str)
-    # Five decimals show a measurement, whose many distinct cells would be slow to compare.
-    if values.dtype.kind == "f" and not cells.iloc[:_SAMPLE_CELLS].str.contains(r"[.,]\d{5}").any():
-        near = values.isin(values[cells.str.endswith("0").to_numpy(bool)].dropna().unique())
-        spelled = cells[near].drop_duplicates()
+    cells, head = frame.iloc[:, i], frame.iloc[:_SAMPLE_CELLS, i].astype(str)
+    # Many distinct cells with four decimals are measurements, and would be slow to compare.
+    if values.dtype.kind == "f" and head[head.str.contains(r"[.,]\d{4}")].nunique() < 100:
+        cells = cells if cells.dtype == TEXT else cells.astype(str)
+        padded = cells[cells.str.endswith("0")].drop_duplicates().loc[lambda c: c.str[-2:] != ".0"]
+        spelled = cells[values.isin(values[padded.index])].drop_duplicates()
         spelled = spelled[values[spelled.index].duplicated(keep=False)]
         spelled = spelled.str.replace(r"[.,]0*$", "", regex=True).drop_duplicates()
         if len(merged := values[spelled.index].loc[lambda v: v.duplicated()]):

@@ -15,7 +15,7 @@ import pyarrow.csv
 from ddc_torch.data.files.source import SAMPLE_ROWS, Grid, require_room
 from ddc_torch.errors import FileError, OptionError
 
-_BLOCK_BYTES, _FOOT_BYTES = 2**21, 2**13
+_BLOCK_BYTES, _FOOT_BYTES = 2**24, 2**11
 
 
 def split_text(data: bytes, separator: str | None, header_row: int | None) -> Grid:
@@ -24,7 +24,7 @@ def split_text(data: bytes, separator: str | None, header_row: int | None) -> Gr
         separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(separator, separator)
         if not isinstance(separator, str) or len(separator) != 1 or separator in '"\r\n':
             raise OptionError(f"separator={separator!r} must be one character, 'tab' or 'space'.")
-    source, top = io.BytesIO(data), data[:1_000_000].decode(errors="ignore")
+    source, top = io.BytesIO(data), data[: 2**18].decode(errors="ignore")
     if declared := re.match(r'"?sep=([^"\n])"?[,;\t ]*(?=\n)', top, re.IGNORECASE):
         separator, top = separator or declared[1], top[source.seek(len(declared[0].encode())) :]
     mark = separator or _detect(top)
@@ -70,9 +70,10 @@ def _block(text: bytes, mark: str, width: int, line: int) -> pd.DataFrame:
     names = list(map(str, range(width)))
     cells = pyarrow.csv.read_csv(
         pa.BufferReader(text),
-        pyarrow.csv.ReadOptions(use_threads=False, block_size=2 * _BLOCK_BYTES, column_names=names),
+        pyarrow.csv.ReadOptions(column_names=names),
         pyarrow.csv.ParseOptions(delimiter=mark, ignore_empty_lines=False),
         pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        memory_pool=pa.system_memory_pool(),
     )
     if not text.isascii() or any(space in text for space in {b" ", b"\t"} - {mark.encode()}):
         cells = pa.table([pc.utf8_trim_whitespace(column) for column in cells], names)

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from itertools import pairwise, zip_longest
+from itertools import pairwise
 from typing import Any
 
 import pandas as pd
@@ -55,12 +55,12 @@ def _with_blocks(frame: pd.DataFrame, blocks: list[Any], header: list[Any]) -> p
     """All rows in the order of their lines, but for empty ones and repeated headers."""
     cuts = [0, *frame.index.searchsorted([block.index[0] for block in blocks]), len(frame)]
     pieces = [frame.iloc[a:b] for a, b in pairwise(cuts) if a < b] + blocks
+    for piece in pieces:
+        lines = pd.RangeIndex(piece.index[0], piece.index[-1] + 1)
+        piece.index = lines if len(lines) == len(piece) else piece.index
     frame = pd.concat(sorted(pieces, key=lambda p: p.index[0])).fillna("").rename_axis("line")
-    for row in ([], header):
-        alike = frame
-        for i, cell in zip_longest(frame, row, fillvalue=""):
-            alike = alike[same] if (same := alike[i] == cell).any() else alike[:0]
-        frame = frame.drop(alike.index) if len(alike) else frame
+    for row in [row for row in ([""], header) if (frame[0] == row[0]).any()]:
+        frame = frame[frame.ne((row + [""] * frame.shape[1])[: frame.shape[1]]).any(axis=1)]
     return frame
 
 
