@@ -5,7 +5,6 @@ import io
 import re
 from collections import Counter
 from contextlib import suppress
-from itertools import islice
 
 import pandas as pd
 import pyarrow as pa
@@ -87,14 +86,13 @@ def _spaced(line: str) -> str:
 
 def _detect(text: str) -> str:
     """The separator that gives most of the first rows one number of cells above one."""
-    lines, even = [*islice(filter(str.strip, io.StringIO(text)), SAMPLE_ROWS)], {}
+    # Only a quote around a whole cell hides separators, so that one bad quote does no harm.
+    bare = re.sub(r'(?<![^\s;|,])"([^"]|"")*+"(?![^\s;|,])', "q", text)
+    lines, even = [*filter(str.strip, bare.split("\n"))][:SAMPLE_ROWS], {}
     for mark in "\t;|, ":
-        widths: Counter[int] = Counter()
-        # Line by line and lenient, so that one bad quote does not hide the true separator.
-        for line in map(_spaced, lines) if mark == " " else lines:
-            with suppress(csv.Error):
-                widths[len(next(csv.reader([line], delimiter=mark, skipinitialspace=True)))] += 1
+        widths = Counter(len(line.split(None if mark == " " else mark)) for line in lines)
         even[mark] = max([n / len(lines) for width, n in widths.items() if width > 1], default=0)
     # Commas come last and lose ties, because they also occur in numbers and in prose.
     best = max("\t;|,", key=even.__getitem__)
-    return " " if even[best] < 0.5 < even[" "] else best if even[best] else ","
+    decimals = best == "," and not re.search(r"\D,|,\D", bare[:-1]) and even[" "] > even[","]
+    return " " if decimals or even[best] < 0.5 < even[" "] else best if even[best] else ","

@@ -114,6 +114,13 @@ def test_an_archive_of_several_tables(tmp_path):
     assert len(ddc.read_table(path / "raw/a.csv")) == 1200
 
 
+def test_decimal_commas_and_quoted_commas_among_spaces(tmp_path):
+    (path := tmp_path / "file").write_text(
+        'x town\n0,5 "Madison, WI"\nNA "Ames, IA"\n1,5 "Bath, ME"\n'
+    )
+    assert ddc.read_table(path).x.fillna(0).tolist() == [0.5, 0, 1.5]
+
+
 def test_row_names_that_say_something_are_kept(tmp_path):
     (path := tmp_path / "file").write_text('"mpg" "cyl"\n"Fiat 128" 32.4 4\n"Valiant" 18.1 6\n')
     expected = {"row name": ["Fiat 128", "Valiant"], "mpg": [32.4, 18.1], "cyl": [4, 6]}

@@ -82,21 +82,19 @@ def frames(draw):
 def test_a_frame_reads_back(path, columns, separator, decimal, end, encoding, quoting, gap, pack):
     def cell(value):
         text = repr(value).replace(".", decimal) if isinstance(value, float) else str(value)
-        quote = quoting == csv.QUOTE_ALL or any(mark in text for mark in '",;| \n')
+        quote = quoting == csv.QUOTE_ALL or separator in text or text.startswith("w")
         return gap if value is None else '"' + text.replace('"', '""') + '"' if quote else text
 
     rows = [list(columns), *zip(*columns.values(), strict=True)]
     text = "".join(separator.join(map(cell, row)) + end for row in rows)
     path.write_bytes(pack(text.encode(encoding)))
-    # A cell of several lines can hide the separator, and among spaces its lines are trimmed.
-    broken = any("\n" in str(value) for row in rows for value in row)
-    options = {"decimal": decimal, "separator": separator if broken else None}
-    blanks = {" ": ""} if broken and separator == " " else {"^$": ""}
+    # Among spaces, the lines of a cell are trimmed.
+    blanks = {" *\n *": "\n"} if separator == " " else {"^$": ""}
     expected = pd.DataFrame(columns).fillna(np.nan).infer_objects().replace(blanks, regex=True)
     for read in (ddc.read_table, as_if_long):
         with warnings.catch_warnings():
             warnings.simplefilter("error")
-            found = read(path, **options).reset_index(drop=True)
+            found = read(path, decimal=decimal).reset_index(drop=True)
         pd.testing.assert_frame_equal(found.replace(blanks, regex=True), expected, check_exact=True)
 
 
