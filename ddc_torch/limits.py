@@ -10,9 +10,10 @@ import torch
 
 from ddc_torch.errors import DDCError, SizeError
 
-MOST_REPEATS = 10**6
+MOST_REPEATS = 500_000
 """Of bootstrap draws, starts and replications. More would never end, and is a slip."""
-MOST_TYPES = 10**5
+MOST_TYPES = MOST_ACTIONS = 50_000
+MOST_PLAYERS = 1000
 _OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _SMALL = 2**23
 """Bytes that are taken to fit, as looking up the limits takes longer than such a job's step."""

@@ -48,7 +48,7 @@ for job in [
     lambda: ddc.solve(ddc.models.EntryExit(n_grid=19, n_types=1)),
     lambda: ddc.simulate(bus, 10**6, 100),
     lambda: ddc.estimate(bus.with_parameters(n_types=3000), ddc.simulate(bus, 3000, 2)),
-    lambda: ddc.bootstrap(result, 10**6),
+    lambda: ddc.bootstrap(result, 500_000),
     lambda: result.draws(10**9),
     lambda: ddc.read_table("big.gz"),
     lambda: ddc.read_table("big.zip"),
@@ -81,6 +81,8 @@ def test_absurd_counts_are_refused():
     for job in (
         lambda: ddc.models.EntryExit(n_types=10**12),
         lambda: bus.with_parameters(n_types=10**12),
+        lambda: ddc.models.EntryGame(n_firms=10**12),
+        lambda: ddc.Model([ddc.states.LaggedAction("lag")], 10**12, {"c": abs}, beta=0.9),
         lambda: ddc.select_types(bus, panel, 10**12),
         lambda: ddc.estimate(bus, panel, n_starts=10**12),
         lambda: ddc.equilibria(bus, n_starts=10**12),

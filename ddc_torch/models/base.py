@@ -22,6 +22,7 @@ from ddc_torch.likelihood import (
 from ddc_torch.likelihood.first_state import INITIAL_STATES, REMEDY, STATIONARY, require_resolved
 from ddc_torch.likelihood.mismatches import require_fitting
 from ddc_torch.likelihood.shares import FIRST, covariates_for
+from ddc_torch.limits import MOST_ACTIONS, require_at_most
 from ddc_torch.models.structure import Structure
 from ddc_torch.parts.arguments import (
     as_float64,
@@ -29,7 +30,7 @@ from ddc_torch.parts.arguments import (
     find_name,
     inner_steps,
     named_solver,
-    positive_integer,
+    player_count,
     type_count,
 )
 from ddc_torch.parts.constraints import Bounds, Constraints
@@ -103,9 +104,11 @@ class Model(Structure):
             )
         self.beta = beta
         self.names = distinct_names(list(features or parameters or ()), "parameters")
-        listed = range(int(actions)) if isinstance(actions, Integral | int) else actions
-        self.actions = distinct_names(list(listed), "actions")
-        self.n_players = positive_integer(n_players, "n_players")
+        if isinstance(actions, Integral | int):
+            count = require_at_most(int(actions), MOST_ACTIONS, "The number of actions")
+            actions = list(map(str, range(count)))
+        self.actions = distinct_names(list(actions), "actions")
+        self.n_players = player_count(n_players, "n_players")
         self.constraints = Constraints(self.names).adding(fixed, shared, bounds)
         covariates = [type_covariates] if isinstance(type_covariates, str) else type_covariates
         self.type_covariates = distinct_names(covariates, "covariates")

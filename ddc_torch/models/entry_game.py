@@ -11,7 +11,7 @@ from typing import Any
 from torch import Tensor
 
 from ddc_torch.models.base import Model
-from ddc_torch.parts.arguments import positive_integer
+from ddc_torch.parts.arguments import player_count
 from ddc_torch.parts.formulas import Feature
 from ddc_torch.parts.held_values import design_values
 from ddc_torch.parts.states import AR1, LaggedAction, Markov
@@ -48,7 +48,7 @@ class EntryGame(Model):
         shifters: Sequence[Markov] | None = None,
         **options: Any,
     ) -> None:
-        firms = range(positive_integer(n_firms, "n_firms"))
+        firms = range(player_count(n_firms, "n_firms"))
         if shifters is None:
             shifters = [AR1("z1", rho=0.6, n=5), AR1("z2", rho=0.6, n=5)]
         features: dict[str, Feature] = {"RS": lambda x, a: a["active"] * x.size}

@@ -1,6 +1,7 @@
 """Checks of the arguments from which models are built."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import DDCError, ModelError, OptionError
-from ddc_torch.limits import MOST_REPEATS, MOST_TYPES, require_at_most
+from ddc_torch.limits import MOST_PLAYERS, MOST_REPEATS, MOST_TYPES, require_at_most
 from ddc_torch.solvers import SOLVERS, Solver
 
 
@@ -41,6 +42,11 @@ def type_count(value: Any, what: str = "n_types", error: type[DDCError] = ModelE
     return require_at_most(positive_integer(value, what, error), MOST_TYPES, what)
 
 
+def player_count(value: Any, what: str) -> int:
+    """A number of players. Far fewer fit in memory, but even their names would take long."""
+    return require_at_most(positive_integer(value, what), MOST_PLAYERS, what)
+
+
 def repeat_count(value: Any, what: str) -> int:
     """A number of draws, starts or replications, each of which is an estimate or a solution."""
     return require_at_most(positive_integer(value, what, OptionError), MOST_REPEATS, what)
@@ -65,7 +71,7 @@ def find_name(
 def distinct_names(names: Sequence[Any], kind: str) -> tuple[str, ...]:
     """The names as text."""
     text = tuple(str(name) for name in names)
-    repeated = [name for name in text if text.count(name) > 1]
+    repeated = [name for name, count in Counter(text).items() if count > 1]
     if repeated:
         raise ModelError(f"Two {kind} are named {repeated[0]!r}. Give each its own name.")
     return text

@@ -184,3 +184,43 @@ def test_every_door_takes_other_frames(name):
 def test_what_is_no_table_is_refused():
     with pytest.raises(PanelError, match="read_table"):
         ddc.Panel.from_frame("plants.csv", **ROLES)
+
+
+def xdr(values, **attributes):
+    """A vector as R serialises it: of doubles, of text, or a list of serialised vectors."""
+
+    def ints(*numbers):
+        return np.array(numbers, ">i4").tobytes()
+
+    def word(text):
+        return ints(0x40009, len(text)) + text.encode()
+
+    kind = {str: 16, bytes: 19}.get(type(values[0]), 14)
+    item = {16: word, 19: bytes, 14: lambda value: np.array(value, ">f8").tobytes()}[kind]
+    pairs = [ints(0x402, 1) + word(name) + value for name, value in attributes.items()]
+    flags = kind | 0x200 * bool(pairs) | 0x100 * ("class" in attributes)
+    return b"".join([ints(flags, len(values)), *map(item, values), *pairs, ints(254) * bool(pairs)])
+
+
+def test_classes_of_r(tmp_path):
+    def classed(values, *names, **attributes):
+        return xdr(values, **attributes, **{"class": xdr(names)})
+
+    columns = {
+        "day": classed([18262.0, 18293.0], "IDate", "Date"),
+        "hour": classed([1577833200.0] * 2, "POSIXct", "POSIXt", tzone=xdr(["Europe/Paris"])),
+        "id": classed(np.array([2**60 + 1, 7]).view(float).tolist(), "integer64"),
+        "size": classed(
+            [9.0, 5.0], "haven_labelled", "double", labels=xdr([5.0, 9.0], names=xdr(["s", "l"]))
+        ),
+    }
+    about = {"names": xdr(list(columns)), "row.names": xdr(["a", "b"])}
+    tibble = classed(list(columns.values()), "tbl_df", "tbl", "data.frame", **about)
+    (tmp_path / "file").write_bytes(
+        b"X\n" + np.array([2, 0x40000, 0x20300], ">i4").tobytes() + tibble
+    )
+    frame = ddc.read_table(tmp_path / "file")
+    assert frame.day.astype(str).tolist() == ["2020-01-01", "2020-02-01"]
+    assert frame.hour[1] == pd.Timestamp("2020-01-01")
+    assert frame.id.tolist() == [2**60 + 1, 7]
+    assert [(label, label.code) for label in frame["size"]] == [("l", 9), ("s", 5)]
