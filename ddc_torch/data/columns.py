@@ -20,6 +20,7 @@ Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?")
+_AMOUNT = re.compile(r"[$€£¥]?[+-]?\d[\d.,' ]*[$€£¥%]?")
 _TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 FILL = "Fill them in, or drop those rows."
 
@@ -84,13 +85,23 @@ def numbers(series: pd.Series) -> Floats:
 
 def as_numbered(series: pd.Series) -> pd.Series:
     """A labelled column as its codes, unless its labels are all numbers themselves."""
-    labels = labels_of(series)
-    numerals = [label for label in labels if _NUMBER.fullmatch(label.strip())]
-    shown = len(numerals) == len(labels)
+    if not (labels := sorted(labels_of(series), key=lambda label: label.code)):
+        return series
+    numerals = [x for x in labels if _NUMBER.fullmatch(x.strip()) or _AMOUNT.fullmatch(x.strip())]
     # Stata's encode numbers the texts in alphabetical order, and those codes mean nothing.
-    encoded = shown and sorted(labels) == sorted(labels, key=lambda label: label.code)
-    encoded = encoded and all(isinstance(label.code, int) and label.code > 0 for label in labels)
-    if not encoded and (other := [label for label in numerals if as_number(label) != label.code]):
+    encoded = labels == sorted(labels) and all(type(x.code) is int and x.code > 0 for x in labels)
+    readable = encoded or not any(math.isnan(as_number(label)) for label in numerals)
+    shown = len(numerals) == len(labels) and readable
+    other = [label for label in numerals if as_number(label) != label.code]
+    parts = [re.split(r"(\d+)", label) for label in labels]
+    if encoded and len({(*part[::2],) for part in parts}) == 1 and len(parts[0]) == 3:
+        # Such as wave1, wave10, wave2.
+        other += [
+            x
+            for x, a, b in zip(labels[1:], parts, parts[1:], strict=False)
+            if int(a[1]) > int(b[1])
+        ]
+    if other and not (encoded and shown):
         warn(
             f"column {series.name!r} has the label {_show(other[0])} on the code {other[0].code}, "
             f"and its {'labels' if shown else 'codes'} are used as the numbers. If you mean the "

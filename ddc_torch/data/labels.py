@@ -1,10 +1,13 @@
 """Value labels of Stata, SPSS and R. Each label carries its code, wherever its column goes."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+
+from ddc_torch.errors import PanelError
 
 
 class Label(str):
@@ -40,6 +43,13 @@ def labels_of(series: pd.Series) -> list[Label]:
 
 def unlabelled(series: pd.Series) -> pd.Series:
     """The column with codes in place of labels."""
+    if series.dtype == "O":
+        pairs = sorted({(str(v), v.code) for v in series if isinstance(v, Label)})
+        for first, second in [pair for pair in pairwise(pairs) if pair[0][0] == pair[1][0]]:
+            raise PanelError(
+                f"column {series.name!r} has the label {first[0]!r} on the codes {first[1]} and "
+                f"{second[1]}, as after joining files. Give them one coding, or map the labels."
+            )
     where, distinct = pd.factorize(series)
     codes = np.array([*(getattr(value, "code", value) for value in distinct), None], dtype=object)
     return pd.Series(codes[where], series.index, name=series.name).infer_objects()

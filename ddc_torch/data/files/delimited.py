@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from ddc_torch.data.files.source import SAMPLE_ROWS, Grid, require_room
-from ddc_torch.errors import FileError, OptionError
+from ddc_torch.errors import FileError, OptionError, warn
 
 _BLOCK_BYTES, _FOOT_BYTES = 2**24, 2**11
 
@@ -51,6 +51,11 @@ def split_text(data: bytes, separator: str | None, header_row: int | None) -> Gr
                 f"line {line} has a quotation mark that is not closed at the end of its cell "
                 f"({error}). Correct the line, or give separator= if it is not {mark!r}."
             ) from error
+        if more := reader.line_num + skipped - line:
+            # Two stray quotes in one column make a legal cell of the rows between them.
+            inner = max(cells, key=lambda cell: cell.count(mark)).replace(", ", "")
+            if inner.count(mark) == more * (len(cells) - 1) > 1 and re.search(r"\d", inner):
+                warn(f"quotes make one row of lines {line} to {line + more}. Remove any stray one.")
         if any(cells):
             grid.lines.append(line)
             grid.rows.append(cells)

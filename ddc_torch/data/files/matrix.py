@@ -1,6 +1,7 @@
 """Read a square matrix, with or without row and column labels."""
 
 import os
+import re
 from itertools import compress
 from typing import Any
 
@@ -41,13 +42,14 @@ def read_matrix(
         size, width = len(rows), len(rows[0])
         labels = [row[0] for row in rows] if width == size + 1 else []
         matched = set(map(_key, header[-size:])) == set(map(_key, labels)) or _counts_up(labels)
-        if width != size and not (labels and (matched or not any(map(is_number, labels)))):
+        square = width == size and not TOTAL.fullmatch(str(rows[-1][0]))
+        if not (square or (labels and (matched or not any(map(is_number, labels))))):
             raise FileError(
                 f"it has {size} row(s) of {width} cell(s) from line {lines[0]}, starting with "
                 f"{listing([row[0] for row in rows], 10)}, which is not a square with or without "
                 "labels. Delete a total, add a missing row or column, or give header_row=."
             )
-        frame = raw_frame(rows, lines, width).rename(columns=lambda i: i + 1).iloc[:, -size:]
+        frame = raw_frame(rows, lines, width).rename(columns=lambda i: f"{i + 1}").iloc[:, -size:]
         # The cells are all of a kind, so any of them may show the decimal mark.
         marks = Column(pd.Series(frame.to_numpy().ravel())).marks
         type_columns(frame, decimal or (min(marks) if len(marks) == 1 else None), grid.separator)
@@ -117,6 +119,7 @@ def _starts_with_header(rows: list[list[Any]], line: int) -> bool:
 
 
 def _key(label: Any) -> Any:
+    label = re.sub(r"(?i)^(from|to)[ _.]", "", label) if isinstance(label, str) else label
     return next((v for m in ".," if (v := parse_number(label, m)) is not None), fold(label))
 
 

@@ -108,6 +108,12 @@ def _choices(
                 "in their order in prices=, with one for every chosen brand."
             )
         numbered_from = int(from_one)
+        loose = [int(found[0]) for _, name in listed if (found := re.search(r"\d+", str(name)))]
+        if own is None and loose != sorted(loose) == list(place + numbered_from):
+            warn(
+                f"the choices follow the order of {listing([name for _, name in listed])}, not the "
+                "numbers in those names. Reorder prices=, or give numbered_from= if that is right."
+            )
     last = numbered_from + len(brands) - 1
     remedy = f"The price columns stand for {numbered_from} to {last}: list one for every brand."
     reject(series, (number < numbered_from) | (number > last), cause, remedy)

@@ -6,7 +6,8 @@ import re
 
 import pandas as pd
 
-from ddc_torch.errors import OptionError
+from ddc_torch.data.frames import as_frame
+from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.results.storage import write_atomically
 
 # Control characters, lone surrogates, and the marks that reverse the direction of a line.
@@ -61,9 +62,12 @@ def plot_label(text: object) -> str:
 
 def write_csv(frame: pd.DataFrame | pd.Series, path: str | os.PathLike[str]) -> None:
     """Write UTF-8 CSV with an apostrophe before any text that a spreadsheet would run."""
-    if not isinstance(frame, pd.DataFrame | pd.Series):
-        raise OptionError(f"Expected a frame, not {type(frame).__name__}. Try its to_frame().")
-    frame = pd.DataFrame(frame)
+    try:
+        frame = frame.to_frame() if isinstance(frame, pd.Series) else as_frame(frame)
+    except PanelError:
+        raise OptionError(
+            f"Expected a frame, not {type(frame).__name__}. Try to_frame()."
+        ) from None
     safe = frame.copy()
     for position, dtype in enumerate(frame.dtypes):
         if dtype.kind not in "biufcmM":

@@ -1,5 +1,6 @@
 """Arguments as people type them, in the form that Hydra's grammar takes."""
 
+import os
 import re
 from collections.abc import Sequence
 
@@ -28,7 +29,9 @@ def _quoted(argument: str, parser: OverridesParser, sweep: bool) -> str:
     try:
         parsed = parser.parse_override(argument)
         # A single run has one path, whatever commas it holds, and 2024 is a file's name too.
-        if not is_path or (listed if parsed.is_sweep_override() else _is_text(key, parsed.value())):
+        if not is_path or (
+            listed if parsed.is_sweep_override() else _stands(key, value, parsed.value())
+        ):
             return argument
     except HydraException:
         if not is_path and value.startswith(("[", "{")):
@@ -38,13 +41,11 @@ def _quoted(argument: str, parser: OverridesParser, sweep: bool) -> str:
     return f"{key}=" + ",".join(map(_quote, value.split(",") if listed else [value]))
 
 
-def _is_text(key: str, value: object) -> bool:
-    # A number as the output has always named the folder by its value.
-    return (
-        value is None
-        or isinstance(value, str)
-        or (key == "output" and not isinstance(value, list | dict))
-    )
+def _stands(key: str, typed: str, value: object) -> bool:
+    """Whether Hydra's reading of a path may stay."""
+    # Version 0.1 named the folder of output=0.90 by its value, and such a run must still resume.
+    earlier = key == "output" and os.path.isdir(str(value)) and not os.path.exists(typed)
+    return value is None or isinstance(value, str) or earlier
 
 
 def _quote(text: str) -> str:

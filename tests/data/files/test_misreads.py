@@ -46,7 +46,7 @@ def test_margins_of_percentages_and_without_names(save):
     with pytest.warns(DataWarning, match="totals"):
         assert len(ddc.read_matrix(save(table.to_csv(header=False, index=False)))) == 4
     for part in (table.iloc[:3], table.iloc[:, :3]):
-        with pytest.raises(FileError, match=r"(?i)total"):
+        with pytest.raises(FileError, match="Delete a total"):
             ddc.read_matrix(save(part.to_csv()))
 
 
@@ -97,6 +97,32 @@ def test_doubtful_labels_draw_a_warning(labelled):
     with pytest.warns(DataWarning, match="codes are used"):
         assert numbers(labelled([1, 2], {1: "0", 2: "1+"}).v).tolist() == [1, 2]
     assert numbers(labelled([1, 2], {1: "1", 2: "2+"}).v).tolist() == [1, 2]
+
+
+def test_codes_that_encode_made_are_not_trusted(labelled):
+    with pytest.raises(PanelError, match=r"'10,5'.*not a number"):
+        numbers(labelled([1, 2], {1: "10,5", 2: "2,5"}).v)
+    with pytest.warns(DataWarning, match="'wave2' on the code 3"):
+        periods(labelled([1, 2, 3], {1: "wave1", 2: "wave10", 3: "wave2"}).v)
+    assert periods(labelled([1, 2], {1: "wave1", 2: "wave2"}).v).tolist() == [1, 2]
+
+
+def test_joined_files_with_two_codings(labelled):
+    joined = pd.concat([labelled([0, 1], {0: "K", 1: "R"}), labelled([0, 1], {0: "R", 1: "K"})])
+    assert codes(joined.v, ["k", "r"]).tolist() == [0, 1, 1, 0]
+    with pytest.raises(PanelError, match="'K' on the codes 0 and 1"):
+        codes(joined.v, ["keep", "renew"])
+
+
+def test_stray_quotes_that_swallow_rows(save):
+    with pytest.warns(DataWarning, match="lines 3 to 5"):
+        ddc.read_table(save('id,t,note\n1,1,ok\n1,2,"\n2,1,ok\n2,2,"\n3,1,ok\n'))
+    assert len(ddc.read_table(save('id,t,note\n1,1,"Flat 2, 4 High St,\nBath"\n1,2,ok\n'))) == 2
+
+
+def test_columns_named_from_and_to(save):
+    text = ",to_hi,to_lo\nfrom_lo,0.1,0.9\nfrom_hi,0.7,0.3\n"
+    assert ddc.read_matrix(save(text)).tolist() == [[0.9, 0.1], [0.3, 0.7]]
 
 
 def test_actions_go_by_label_and_else_by_code(labelled):
@@ -174,6 +200,13 @@ def test_numbered_choices_follow_the_names(name, first):
     assert (found.attributes["show"] == found.prices // 1).all()
     with pytest.warns(DataWarning, match="follow that order"):
         ddc.Purchases.from_wide(frame, prices=prices, numbered_from=first)
+
+
+def test_numbers_among_other_differences_draw_a_warning():
+    frame, prices = trips("p{}", sorted(range(1, 12), key=str))
+    named = {name: f"{name}_{chr(97 + k)}" for k, name in enumerate(prices)}
+    with pytest.warns(DataWarning, match="not the numbers"):
+        ddc.Purchases.from_wide(frame.rename(columns=named), prices=list(named.values()))
 
 
 def test_labelled_choices_fall_back_on_their_codes(tmp_path):

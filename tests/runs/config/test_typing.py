@@ -31,10 +31,16 @@ def test_a_path_arrives_as_it_was_typed(path):
 
 
 def test_lists_and_sweeps_keep_their_meaning():
-    untouched = ["-m", "seed=range(3)", "data.path=a.csv,b.csv", "output=7", "~data.sheet", "a=f("]
+    untouched = ["-m", "seed=range(3)", "data.path=a.csv,b.csv", "output=a", "~data.sheet", "a=f("]
     assert quoted(untouched) == untouched
     assert quoted(["-m", "data.path=é.csv,b (1).csv"])[1] == "data.path='é.csv','b (1).csv'"
     assert quoted(["data.covariates=[région,x]"]) == ["data.covariates=['région',x]"]
+
+
+def test_an_output_that_looks_like_a_number(command):
+    assert quoted(["output=0.90"]) == ["output='0.90'"]
+    Path("0.9").mkdir()
+    assert quoted(["output=0.90"]) == ["output=0.90"]
 
 
 def test_the_home_folder_and_odd_names(command, monkeypatch):
