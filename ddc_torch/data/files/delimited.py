@@ -5,6 +5,7 @@ import io
 import re
 from collections import Counter
 from contextlib import suppress
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -30,9 +31,16 @@ def split_text(data: bytes, separator: str | None, header_row: int | None) -> Gr
     # Short cells take more room as numbers than as text.
     require_room(len(data) * (0.7 + 4 * (top.count(mark) + top.count("\n")) / (len(top) + 1)))
     # Spaces after a closing quote are harmless, but the strict reader would refuse them.
-    padding = re.compile(rf'(?<=")[ \xa0]+(?={re.escape(mark)}|$)')
-    lines = (padding.sub("", x) if mark != " " else _spaced(x) for x in map(bytes.decode, source))
-    reader = csv.reader(lines, delimiter=mark, skipinitialspace=True, strict=True)
+    edge = re.escape(mark)
+    padded = re.compile(rf'(?<![^\s{edge}])("(?:[^"]|"")*+(?:"|\Z))(?:[ \xa0]+(?={edge}|$))?')
+
+    def tidied(text: str) -> str:
+        if mark == " ":
+            return text.replace("\t", " ").strip() + "\n"
+        return padded.sub(r"\1", text) if reader.line_num + skipped < line else text
+
+    lines = map(tidied, map(bytes.decode, source))
+    reader: Any = csv.reader(lines, delimiter=mark, skipinitialspace=True, strict=True)
     grid, skipped, stop, foot = Grid([], [], mark, []), 0, 0, max(0, len(data) - _FOOT_BYTES)
     head = header_row if isinstance(header_row, int) else 0
     while (start := source.tell()) < len(data):
@@ -83,10 +91,6 @@ def _block(text: bytes, mark: str, width: int, line: int) -> pd.DataFrame:
         cells = pa.table([pc.utf8_trim_whitespace(column) for column in cells], names)
     columns = {i: pd.arrays.ArrowExtensionArray(column) for i, column in enumerate(cells)}
     return pd.DataFrame(columns, pd.RangeIndex(line, line + len(cells)), copy=False)
-
-
-def _spaced(line: str) -> str:
-    return line.replace("\t", " ").strip() + "\n"
 
 
 def _detect(text: str) -> str:

@@ -53,6 +53,11 @@ def test_index_is_the_line_and_later_errors_name_it(save):
         columns.numbers(frame["x"])
 
 
+def test_spaces_within_quotes_stay(save):
+    frame = read_table(save('id,note\n1,"12"" , wide" \n2,"a\n"" ,b"\n"3" ,"" \n'))
+    assert frame.note.fillna("").tolist() == ['12" , wide', 'a\n" ,b', ""]
+
+
 def test_code_pages(save):
     with pytest.warns(DataWarning, match="line 2.*café.*encoding="):
         assert read_table(save(CLEAN.encode("cp1252"))).to_dict("list") == EXPECTED
