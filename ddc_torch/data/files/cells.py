@@ -83,10 +83,8 @@ class Column:
         seen = {mark for i in unclear for mark in ".," if mark in self.cells[i]}
         if separator == "," and seen == {"."} and not self.marks:
             return "."
-        doubt = (
-            f"{self._at(unclear[0])}, which is {self.readings['.'][unclear[0]]} with decimal='.' "
-            f"and {self.readings[','][unclear[0]]} with decimal=','."
-        )
+        both = " and ".join(f"{self.readings[m][unclear[0]]} with decimal={m!r}" for m in ".,")
+        doubt = f"{self._at(unclear[0])}, which is {both}."
         if len(shown_in_file) != 1:
             raise FileError(f"{doubt} Give one of the two.")
         (mark,) = shown_in_file
@@ -132,10 +130,8 @@ class Column:
         stray = ~self.missing & [not (is_number(c) or str(c).isdigit()) for c in self.cells]
         # In a column of ids nothing later would notice, and a typing slip would become a unit.
         if 0 < (count := self.counts[stray].sum()) <= max(1, len(self.where) // 100):
-            warn(
-                f"{self._at(int(stray.argmax()))}, but otherwise holds numbers ({count:,} such "
-                "cell(s)). Correct it if it is a slip."
-            )
+            cause = f"but otherwise holds numbers ({count:,} such cell(s))"
+            warn(f"{self._at(int(stray.argmax()))}, {cause}. Correct it if it is a slip.")
         for i, (cell, value) in enumerate(zip(self.cells, values, strict=True)):
             plain = mark == "." and isinstance(cell, str) and re.fullmatch(r"[\d.eE+-]+", cell)
             if self.missing[i] or not (value is None or plain):

@@ -47,8 +47,7 @@ def extract_table(grid: Grid, header_row: int | None) -> pd.DataFrame:
         _check_widths(header, rows, grid.separator)
     names = [str(name) for name in header] + [""] * (frame.shape[1] - len(header))
     frame.columns = pd.Index([name or f"column {i + 1}" for i, name in enumerate(names)])
-    keep = [i for i, name in enumerate(names) if name or (frame.iloc[:, i] != "").any()]
-    return frame.iloc[:, keep]
+    return frame.iloc[:, [i for i, n in enumerate(names) if n or frame.iloc[:, i].ne("").any()]]
 
 
 def _with_blocks(frame: pd.DataFrame, blocks: list[Any], header: list[Any]) -> pd.DataFrame:
@@ -82,10 +81,8 @@ def _find_header(grid: Grid) -> int:
     best = [i for i in above if sizes[i] == max(sizes[j] for j in above)]
     best = [i for i in best if not str(rows[i][0]).startswith("#")] or best[-1:]
     best = [i for i in best if i == best[0] or rows[i] != rows[best[0]]]
-    if data is None:
-        return best[0]
     # A first row whose numbers are all missing has only text too, but repeats later cells.
-    later = {cell for row in rows[data:] for cell in row} | {"NA", "."}
+    later = {cell for row in rows[data or 0 :] for cell in row} | {"NA", "."}
     best = best[:1] + [i for i in best[1:] if not later & set(rows[i]) - {""}]
     if len(best) > 1:
         first, second = (grid.lines[i] for i in best[:2])
@@ -129,8 +126,8 @@ def _check_widths(header: list[Any], rows: dict[int, list[Any]], separator: str)
     named, usual = filled(header)[-1] + 1, Counter(map(len, rows.values())).most_common(1)[0][0]
     extra = {line: row[named if len(row) > usual else len(header) :] for line, row in rows.items()}
     if bad := sorted(line for line, row in rows.items() if len(row) < named or any(extra[line])):
-        width, remedy = len(rows[bad[0]]), "Quote cells with the separator, and name every column."
-        if width < named:
+        remedy = "Quote cells that hold the separator, and name every column."
+        if (width := len(rows[bad[0]])) < named:
             remedy = "The file may be cut short; otherwise add the missing cells."
         raise FileError(
             f"line {bad[0]} has {width} cell(s), but the header has {named} ({len(bad):,} "

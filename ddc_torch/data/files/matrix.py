@@ -79,8 +79,7 @@ def _block(grid: Grid, header_row: int | None) -> tuple[list[Any], list[list[Any
     """The column labels, if any, and the rows of the table with their line numbers."""
     widest = len(filled(max(grid.rows, key=lambda row: sum(map(is_number, row)))))
     inside = [i for i, row in enumerate(grid.rows) if not _is_prose(row, widest)]
-    top = None if header_row is None else header_position(grid, header_row)
-    if top is not None:
+    if (top := None if header_row is None else header_position(grid, header_row)) is not None:
         inside = [top] * (top >= 0) + [i for i in inside if i > top]
     if not any(any(map(is_number, grid.rows[i])) for i in inside if i != top):
         raise FileError("it holds no table of numbers. Check the file and separator=.")
@@ -88,9 +87,8 @@ def _block(grid: Grid, header_row: int | None) -> tuple[list[Any], list[list[Any
     right = max(filled(grid.rows[i])[-1] for i in inside) + 1
     rows = [(grid.rows[i] + [""] * right)[left:right] for i in inside]
     lines = [grid.lines[i] for i in inside]
-    if not (_starts_with_header(rows, lines[0]) if top is None else top >= 0):
-        return [], rows, lines
-    return [cell for cell in rows[0] if cell != ""], rows[1:], lines[1:]
+    headed = _starts_with_header(rows, lines[0]) if top is None else top >= 0
+    return [cell for cell in rows[0] if headed and cell != ""], rows[headed:], lines[headed:]
 
 
 def _is_prose(row: list[Any], width: int) -> bool:
@@ -101,13 +99,9 @@ def _is_prose(row: list[Any], width: int) -> bool:
 
 def _starts_with_header(rows: list[list[Any]], line: int) -> bool:
     first = [cell for cell in rows[0] if cell != ""]
-    if not any(map(is_number, first)):
-        return True
-    if len(rows) == len(rows[0]) + 1:
-        return _counts_up(first)
-    if len(rows) != len(rows[0]) or len(rows) == 1:
-        return False
-    side = [row[0] for row in rows[1:]]
+    side, spare = [row[0] for row in rows[1:]], len(rows) - len(rows[0])
+    if spare or not side or not any(map(is_number, first)):
+        return not any(map(is_number, first)) or (spare == 1 and _counts_up(first))
     if len(first) < len(rows) or not is_number(first[0]):
         return True
     if len(side) > 1 and _counts_up(side) and _counts_up(first[1:]):
@@ -141,10 +135,8 @@ def _in_label_order(matrix: Floats, side: list[Any], header: list[Any]) -> Float
     if rows and same:
         order = sorted(rows) if numeric[0] else rows
         return matrix[np.ix_([rows.index(k) for k in order], [columns.index(k) for k in order])]
-    for keys, is_numeric in zip((rows, columns), numeric, strict=True):
-        if is_numeric and keys != sorted(keys):
-            raise FileError(
-                f"the labels {listing(keys)} are out of order, and the other side does not repeat "
-                "them. Sort them, or give rows and columns the same labels."
-            )
+    for keys in compress((rows, columns), numeric):
+        if keys != sorted(keys):
+            remedy = "Sort them, or give rows and columns the same labels."
+            raise FileError(f"the labels {listing(keys)} of one side are out of order. {remedy}")
     return matrix

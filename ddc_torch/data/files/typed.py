@@ -26,8 +26,8 @@ def read_parquet(data: bytes) -> pd.DataFrame:
     """A named index becomes columns, as it usually holds the unit and the period."""
     import pyarrow.parquet
 
-    file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(data))
-    require_room(5 * file.metadata.num_rows * file.metadata.num_columns)
+    about = pyarrow.parquet.read_metadata(io.BytesIO(data))
+    require_room(5 * about.num_rows * about.num_columns)
     frame = pd.read_parquet(io.BytesIO(data))
     named = [name for name in frame.index.names if name is not None and name not in frame]
     return frame.reset_index(named) if named else frame
