@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ddc_torch.data.columns import listing
+from ddc_torch.data.files.apart import parse_apart
 from ddc_torch.data.files.excel import position_of
 from ddc_torch.data.files.source import require_room
 from ddc_torch.data.frames import as_frame
@@ -48,14 +49,11 @@ def read_r(data: bytes, sheet: str | int | None = None) -> pd.DataFrame:
 
 def read_matlab(data: bytes, sheet: str | int | None = None) -> pd.DataFrame:
     """A matrix, or vectors of one length, which may be the fields of a struct."""
-    import scipy.io
-
     if data.startswith(b"MATLAB 7.3"):
         raise FileError("it is a MAT-file of version 7.3. Save it with save(..., '-v7').")
-    file: Any = io.BytesIO(data)
-    listed = scipy.io.whosmat(file)
+    listed = parse_apart("scipy.io:whosmat", data)
     require_room(8 * sum(np.prod(shape, dtype=float) for _, shape, _ in listed))
-    found = scipy.io.loadmat(file, simplify_cells=True)
+    found = parse_apart("scipy.io:loadmat", data, simplify_cells=True)
     return _table({name: found[name] for name, _, _ in listed if name in found}, sheet)
 
 

@@ -98,6 +98,16 @@ def test_half_a_file_is_refused(name, tmp_path):
         ddc.read_table(path)
 
 
+def test_damage_that_crashes_the_parser_is_refused(tmp_path):
+    scipy.io.savemat(path := tmp_path / "file.mat", {"P": np.eye(2)})
+    content = bytearray(path.read_bytes())
+    # The type of the numbers, which SciPy looks up in a table without checking it.
+    content[-40] = 0
+    path.write_bytes(content)
+    with pytest.raises(FileError, match="damaged"):
+        ddc.read_matrix(path)
+
+
 @pytest.mark.parametrize(("name", "module"), [("SPSS", "pyreadstat"), ("xls", "xlrd")])
 def test_a_missing_extra_is_named(name, module, tmp_path, monkeypatch):
     WRITERS[name](path := tmp_path / "file")

@@ -9,13 +9,17 @@ import gzip
 import io
 import lzma
 import os
+import tempfile
 import warnings
 from contextlib import suppress
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
+import rdata
 import scipy.io
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
@@ -112,6 +116,10 @@ def samples():
     for write in writers:
         write(file := io.BytesIO())
         yield file.getvalue()
+    with tempfile.TemporaryDirectory() as folder:
+        pyreadstat.write_sav(frame[["id", "x"]], Path(folder, "a.sav"))
+        rdata.write_rds(Path(folder, "a.rds"), frame, compression=None)
+        yield from map(Path.read_bytes, sorted(Path(folder).iterdir()))
 
 
 SAMPLES = list(samples())
