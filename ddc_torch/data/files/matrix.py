@@ -37,6 +37,7 @@ def read_matrix(
         if not isinstance(grid := read_any(path, True, decimal=decimal, **options), Grid):
             header_row = int(not grid.attrs.get(UNNAMED))
             cells = [list(grid.columns)] * header_row + grid.astype(object).to_numpy().tolist()
+            cells = [[c if is_number(c) and c == c else str(c) or "NA" for c in r] for r in cells]
             grid = Grid(cells, list(range(1, len(cells) + 1)), None, [])
         header, rows, lines = _block(grid, header_row)
         size, width = len(rows), len(rows[0])

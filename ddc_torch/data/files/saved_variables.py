@@ -66,7 +66,10 @@ def read_feather(data: bytes) -> pd.DataFrame:
     """An Arrow file, as R's arrow and polars write it."""
     import pyarrow.feather
 
-    return as_frame(pyarrow.feather.read_table(pyarrow.BufferReader(data), use_threads=False))
+    table = pyarrow.feather.read_table(pyarrow.BufferReader(data), use_threads=False)
+    # Reading maps the bytes without looking at them.
+    table.validate(full=True)
+    return as_frame(table)
 
 
 def _table(variables: Mapping[str, Any], sheet: str | int | None) -> pd.DataFrame:

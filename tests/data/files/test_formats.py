@@ -156,6 +156,13 @@ def test_each_format_gives_the_matrix(write, tmp_path):
     assert ddc.read_matrix(path).tolist() == MOVES.tolist()
 
 
+@pytest.mark.parametrize("cells", [[0.5, np.nan], [[1], [2]], ["", ""]])
+def test_a_typed_matrix_with_a_hole_is_refused(cells, tmp_path):
+    pd.DataFrame({"a": cells, "b": [0.5, 0.25]}).to_parquet(tmp_path / "file")
+    with pytest.raises(FileError):
+        ddc.read_matrix(tmp_path / "file")
+
+
 def test_a_variable_is_chosen_by_name(tmp_path):
     scipy.io.savemat(path := tmp_path / "file.mat", {"P": MOVES, "p": MOVES.T})
     with pytest.raises(FileError, match=r"'P', 'p'.*sheet="):
