@@ -107,7 +107,9 @@ def towards_long_run(
             break
         if attempt:
             ratios = Ratios(policy.push_flat, policy.dynamics, mass[:, 0])
-            mass = _solve(policy, ratios, mass, math.inf, 0.01 * limit, 300).value
+            refined = _solve(policy, ratios, mass, math.inf, 0.01 * limit, 300).value
+            # Ratios to a mass that is still far too small in some state can overflow.
+            mass = torch.where(refined.isfinite().all(-1, keepdim=True), refined, mass)
     mass = (mass / mass.sum(-1, keepdim=True)).view(-1, *shape)
     return replace(found, value=mass, last_residual=found.last_residual if gap <= limit else gap)
 
