@@ -72,6 +72,8 @@ def run_job(config: DictConfig) -> None:
         # Last, so that a user's file never hides an installed package.
         sys.path.append(runtime.cwd)
     spell_out_streams()
+    # Hydra has just made the directory, unless it is one of the user's.
+    is_new = time.time() - folder.stat().st_mtime < 1
     threads = torch.get_num_threads()
     try:
         with ownership.held(folder), warnings.catch_warnings():
@@ -85,7 +87,7 @@ def run_job(config: DictConfig) -> None:
             hydra.utils.instantiate({"_target_": config.task}, _partial_=True)(config, folder)
     except Exception as error:
         if sweep is None:
-            if config.get("output") is None and not any(folder.iterdir()):
+            if is_new and not any(folder.iterdir()):
                 folder.rmdir()
             raise
         if not isinstance(error, ownership.FolderInUse):
