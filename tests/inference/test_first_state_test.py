@@ -18,11 +18,12 @@ def unrelated(model, n_units, n_periods, seed=0):
     ("option", "draw"), [("stationary", ddc.simulate), ("conditional", unrelated)]
 )
 @pytest.mark.filterwarnings("ignore::ddc_torch.errors.DataWarning")
-def test_a_sound_panels_statistic_is_near_its_degrees_of_freedom(option, draw):
+def test_a_sound_panels_p_value_is_near_uniform(option, draw):
     model, options = firms(), {"initial_state": option, "tol": 1e-4}
     fits = [ddc.estimate(model, draw(model, 600, 8, k), init=model, **options) for k in range(12)]
     tests = [fit.first_state_test for fit in fits]
-    assert 0.3 < sum(t.statistic for t in tests) / sum(t.df for t in tests) < 1.8
+    # The statistic is the largest of several, so only the p-value has a known distribution.
+    assert 0.25 < sum(t.p_value for t in tests) / len(tests) < 0.85
     assert "not rejected" in " ".join(fits[0].summary(None).split())
 
 

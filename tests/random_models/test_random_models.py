@@ -138,7 +138,7 @@ def check_estimate(twin, result):
     return "right"
 
 
-@pytest.mark.parametrize("seed", [161, 162, 163, 172, 178, 180, 194, 203, 206, 210, 379, 864])
+@pytest.mark.parametrize("seed", [160, 162, 163, 172, 178, 180, 194, 203, 206, 210, 379, 864])
 def test_a_quick_slice(seed):
     """Between them these have every feature, and none has an excuse."""
     assert outcome(seed) == "right"
