@@ -6,7 +6,7 @@ import math
 import pickle
 import re
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -26,12 +26,12 @@ SUMMARY = "summary.txt"
 def write_config(folder: Path, settings: dict[str, Any], later: Iterable[str] = ()) -> None:
     """The resolved config, unless it or the files written `later` would replace others' files."""
     if require_own(folder, str(settings.get("task")), later):
-        write_atomically(folder / "config.yaml", OmegaConf.to_yaml(_escaped(settings)))
+        write_atomically(folder / "config.yaml", OmegaConf.to_yaml(_mapped(_escaped, settings)))
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
     """Strict JSON with a format version. A number that is not finite becomes null."""
-    versioned = {"format_version": FORMAT_VERSION} | _finite(content)
+    versioned = {"format_version": FORMAT_VERSION} | _mapped(_finite, content)
     write_atomically(path, json.dumps(versioned, indent=1, allow_nan=False) + "\n")
 
 
@@ -83,18 +83,19 @@ def damaged(path: Path) -> FileError:
     )
 
 
+def _mapped(change: Callable[[Any], Any], value: Any) -> Any:
+    """Nested dicts and lists, with every single value changed."""
+    if isinstance(value, dict):
+        return {key: _mapped(change, item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_mapped(change, item) for item in value]
+    return change(value)
+
+
 def _escaped(value: Any) -> Any:
     """So that text which looks like an interpolation reads back as text."""
-    if isinstance(value, dict):
-        return {key: _escaped(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_escaped(item) for item in value]
     return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
 
 
 def _finite(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
