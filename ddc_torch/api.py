@@ -18,6 +18,7 @@ from ddc_torch.estimation.progress import Progress
 from ddc_torch.estimation.search import plan
 from ddc_torch.limits import within_memory
 from ddc_torch.models import Model, require_model
+from ddc_torch.models.held import as_it_stands
 from ddc_torch.results.conclusion import announced, job_result
 from ddc_torch.results.result import Result
 from ddc_torch.solvers import Solver
@@ -90,6 +91,7 @@ def estimate(
         DegenerateFitWarning: For an empty type, types that the data cannot tell apart, or a
             parameter with no finite estimate. `result.warnings` keeps the messages.
         DataWarning: If the first states clearly contradict `initial_state`.
+        DDCWarning: If a network, β or a transition requires a gradient. It is held as it is.
 
     Raises:
         DDCError: If the model, the panel and the options do not fit together.
@@ -117,7 +119,7 @@ def prepare(
 ) -> Job:
     """The first half of `estimate`: checks, the choice of method, and the starts."""
     require_model(model)
-    problem = Problem(model.for_panel(panel, initial_state), panel, initial_state)
+    problem = Problem(as_it_stands(model).for_panel(panel, initial_state), panel, initial_state)
     if panel.grid is None:
         # A panel that was built with its model has been checked.
         Report("", tuple(impossible_moves(panel, model))).enforce()

@@ -1,10 +1,18 @@
 """The package's errors and warnings. Every message names the cause and a remedy."""
 
 import inspect
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 _BETWEEN = ("ddc_torch", "torch", "contextlib", "functools", "dataclasses", "joblib")
 """Packages whose frames stand between a user's call and a warning."""
+_silent = ContextVar("silent", default=False)
+
+filtering = threading.RLock()
+"""Held around `warnings.catch_warnings`, which is not safe in two threads at once."""
 
 
 class DDCError(Exception):
@@ -57,7 +65,19 @@ class DegenerateFitWarning(DDCWarning):
 
 def warn(message: str, category: type[Warning] = DataWarning, above: int = 0) -> None:
     """Warn at the user's line that led here, or at the one `above` it by so many calls."""
+    if _silent.get():
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _BETWEEN:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level + above)
+
+
+@contextmanager
+def silently() -> Iterator[None]:
+    """Without the package's own warnings, in this thread alone."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)

@@ -20,7 +20,7 @@ _SMALL = 2**23
 
 
 def memory_size(device: torch.device | None = None) -> int:
-    """Bytes of memory on the device, or within the process's limits where those are less."""
+    """Bytes that are free on a device; on the CPU, those within the process's limits."""
     return _tightest(device)[0]
 
 
@@ -51,9 +51,11 @@ def within_memory(job: str) -> Iterator[None]:
         if isinstance(error, SizeError) or not any(map(_ran_out, (error, error.__cause__))):
             raise
         size, owner = _tightest(None)
+        on_device = any(isinstance(e, torch.OutOfMemoryError) for e in (error, error.__cause__))
+        where = " on the device" if on_device else f"; {owner} {size / 1e9:,.1f} GB"
         raise SizeError(
-            f"{job} ran out of memory; {owner} {size / 1e9:,.1f} GB. Use fewer states, players, "
-            "types or rows, or more memory."
+            f"{job} ran out of memory{where}. Use fewer states, players, types or rows, or more "
+            "memory."
         ) from error
 
 
@@ -65,8 +67,11 @@ def _ran_out(error: BaseException | None) -> bool:
 
 
 def _tightest(device: torch.device | None) -> tuple[int, str]:
-    if device is not None and device.type == "cuda":
-        return int(torch.cuda.get_device_properties(device).total_memory), "the device has"
+    module = None if device is None else getattr(torch, device.type, None)
+    if module is not None and hasattr(module, "mem_get_info"):
+        # Torch keeps blocks that it has freed, and uses them again.
+        cached = module.memory_reserved(device) - module.memory_allocated(device)
+        return int(module.mem_get_info(device)[0] + cached), f"the free memory of {device} is"
     limits = [(int(psutil.virtual_memory().total), "this machine has")]
     limits += [(size, "its container or cluster job has") for size in _group_limits()]
     return min([*limits, *_process_limits()])

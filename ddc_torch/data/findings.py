@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 from ddc_torch.console import printable
 from ddc_torch.errors import PanelError, warn
+from ddc_torch.unchanging import Unchanging
 
 
-@dataclass(frozen=True)
-class Finding:
+@dataclass(unsafe_hash=True)
+class Finding(Unchanging):
     """One kind of fault, however many rows have it."""
 
     kind: str

@@ -26,7 +26,7 @@ from ddc_torch.likelihood.shares import dummies, sources
 from ddc_torch.models import Model, require_model
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(eq=False, repr=False)
 class Panel(Observations):
     """Rows sorted by unit and period, on the CPU. Build one with `from_frame` or `simulate`."""
 
@@ -171,6 +171,10 @@ class Panel(Observations):
             true_types=None if self.true_types is None else self.true_types[chosen],
             findings=(),
         )
+
+    def to(self, *_: Any, **__: Any) -> "Panel":
+        """Itself, for code that moves a batch: a model takes to its device what it needs."""
+        return self
 
     def to_frame(self, model: Model | None = None) -> pd.DataFrame:
         """One row for each unit and period. With `model`, variables and actions have its names."""

@@ -11,6 +11,7 @@ from torch import Tensor
 from ddc_torch.data.panel import Panel
 from ddc_torch.equations.solve import ModelSolution, solve
 from ddc_torch.errors import OptionError
+from ddc_torch.host import on_cpu
 from ddc_torch.likelihood.shares import FIRST, dummies, first_variables, log_shares, sources
 from ddc_torch.limits import require_memory, within_memory
 from ddc_torch.models import Model, require_model
@@ -99,7 +100,7 @@ def _covariates(
 ) -> dict[str, Tensor]:
     for name in sources(model.type_covariates):
         if name in given and name not in model.type_covariates:
-            labels = np.asarray(given.pop(name)).astype(str)
+            labels = np.asarray(on_cpu(given.pop(name))).astype(str)
             given |= {
                 n: labels == n.partition("=")[2] for n in dummies(name, model.type_covariates)
             }

@@ -17,6 +17,7 @@ from ddc_torch.data.ids import unit_codes
 from ddc_torch.data.sentinels import warn_of_missing_code
 from ddc_torch.data.times import periods
 from ddc_torch.errors import OptionError, PanelError, SizeError, warn
+from ddc_torch.host import on_cpu
 
 Unvisited = Literal["stay", "uniform", "pooled", "error"]
 
@@ -201,7 +202,7 @@ def _states(series: pd.Series, values: Sequence[Any] | None) -> tuple[Ints, Sequ
         raise OptionError(f"values must list each state once, but is [{listing(states)}].")
     if any(isinstance(value, str) for value in states):
         return columns.codes(series, [str(value) for value in states]), states
-    grid, level = np.array(states, dtype=np.float64), columns.numbers(series)
+    grid, level = np.array(on_cpu(states), dtype=np.float64), columns.numbers(series)
     order = np.argsort(grid)
     position = order[np.searchsorted((grid[order][1:] + grid[order][:-1]) / 2, level)]
     # The slack admits a grid that was stored in single precision.

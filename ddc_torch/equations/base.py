@@ -33,14 +33,13 @@ class Beliefs(Policy):
         """The utility of each own action, (types, players, actions, L, Z)."""
         # An outer step asks twice at one θ: for the equation, and for the design.
         reusable = not torch.is_grad_enabled()
-        if reusable and self._last_flow and torch.equal(self._last_flow[0], theta):
+        if reusable and self._last_flow and _same(self._last_flow[0], theta):
             return self._last_flow[1]
         linear = self.model.linear_utility
         # Linear features are averaged over rivals once, whatever θ is.
         terms = self.model.flow(theta) if linear is None else linear(theta, self._features)
-        first, *rest = map(self.expected_flow, terms)
-        flow = sum(rest, first)
-        self._last_flow = (theta.clone(), flow) if reusable else None
+        flow = self.own_flow(terms)
+        self._last_flow = (theta.clone() if theta.is_cpu else theta, flow) if reusable else None
         return flow
 
     def flow_slopes(self, theta: Tensor) -> list[Tensor]:
@@ -57,6 +56,11 @@ class Beliefs(Policy):
     def _features(self) -> list[Tensor]:
         with self._tracking():
             return [self.expected_flow(term) for term in self.model.flow.slopes(self.model.theta)]
+
+
+def _same(known: Tensor, theta: Tensor) -> bool:
+    """To compare values on a device would take a read."""
+    return torch.equal(known, theta) if theta.is_cpu else known is theta
 
 
 @dataclass(frozen=True)
@@ -129,13 +133,12 @@ class Equation(ABC):
 
     def log_ccp_slopes(self, beliefs: Beliefs, theta: Tensor, y: Tensor) -> Iterator[Tensor]:
         """∂ log P / ∂θ on the whole grid, one parameter at a time."""
-        model = beliefs.model
+        model, utility = beliefs.model, beliefs.model.flow
         flows = [] if self.includes_flow else beliefs.flow_slopes(theta)
         for k, unit in enumerate(torch.eye(theta.shape[1], dtype=theta.dtype, device=theta.device)):
             values = self.read(beliefs, self._along(model, y, unit.expand_as(theta)))[:, 0]
-            for flow, weights in zip(flows, model.flow.loading[..., k].T, strict=False):
-                if bool(weights.any()):
-                    values = values + flow * weights[:, None, None, None]
+            for slot in sorted({s for _, s, named in utility.entries if named == k and flows}):
+                values = values + flows[slot] * utility.loading[:, slot, k, None, None, None]
             yield values - weigh(beliefs.ccp, values)[:, :, None]
 
     def _along(self, model: Model, y: Tensor, change: Tensor) -> Tensor:

@@ -10,13 +10,11 @@ from torch import Tensor
 
 from ddc_torch.equations.base import Beliefs
 from ddc_torch.equations.bellman import Bellman
-from ddc_torch.equations.equilibrium import find_equilibrium
-from ddc_torch.equations.policy_valuation import VALUATION
+from ddc_torch.equations.equilibrium import find_equilibrium, game_at
 from ddc_torch.errors import OptionError, SolverError
 from ddc_torch.limits import within_memory
 from ddc_torch.models import Model, require_model
 from ddc_torch.parts.arguments import (
-    as_float64,
     repeat_count,
     require_float64,
     seeded,
@@ -61,6 +59,7 @@ class ModelSolution:
         return torch.logsumexp(self.choice_values, -1) + np.euler_gamma
 
     @cached_property
+    @torch.no_grad()
     def ergodic(self) -> Tensor:
         """The long-run distribution of the state, (types, states)."""
         remedy = "Choose the first states yourself: simulate takes them as first_states."
@@ -73,6 +72,7 @@ class ModelSolution:
         return torch.einsum("m...xa,mx->m...a", self.ccp, self.ergodic)
 
     @cached_property
+    @torch.no_grad()
     def _constant(self) -> Tensor:
         """The level that the solvers leave out: adding c to v adds βc to Φ(v)."""
         values = surplus(self.model.masked(self.grid_values)) + np.euler_gamma
@@ -101,7 +101,7 @@ def solve(model: Model, *, start: Any = None, tol: float = 1e-11) -> ModelSoluti
     theta = model.theta.detach()
     if not bool(theta.isfinite().all()):
         raise OptionError(f"The model's θ is not finite: {theta.tolist()}. Give it finite values.")
-    guess = _start_values(model, start)
+    guess = None if start is None else model.log_ccp_from(start)
     parts = [
         _solve_type(model, theta[kind, None], None if guess is None else guess[kind, None], tol)
         for kind in range(model.n_types)
@@ -151,29 +151,12 @@ def equilibria(
 def _sized(model: Model) -> Model:
     """A copy, once Newton's Krylov basis is known to fit beside it."""
     require_grid_memory(model.space, model.n_actions, model.n_types, 25, model.origin.device)
-    return model.with_parameters()
-
-
-def _start_values(model: Model, start: Any) -> Tensor | None:
-    """Log probabilities in the inner layout."""
-    if start is None:
-        return None
-    ccp = as_float64(start.ccp if isinstance(start, ModelSolution) else start, "start")
-    players = (model.n_players,) if model.n_players > 1 else ()
-    shape = (model.n_types, *players, model.n_states, model.n_actions)
-    if tuple(ccp.shape) != shape or bool((ccp < 0).any()):
-        raise OptionError(
-            f"start has shape {tuple(ccp.shape)}. Give choice probabilities of shape {shape}."
-        )
-    grid = (model.n_types, model.n_players, model.n_actions, *model.space.shape)
-    return ccp.to(model.origin).clamp_min(1e-300).log().mT.reshape(grid)
+    return model.with_parameters().settled()
 
 
 def _level(model: Model, theta: Tensor, values: Tensor) -> Tensor:
     """Choice values whose logit is that of `values`, at the level of following that policy."""
-    beliefs = Beliefs(model, model.log_ccp(values))
-    worth = VALUATION.values(beliefs, theta, 1e-8).view(1, model.n_players, 1, *model.space.shape)
-    return centred((worth + beliefs.log_ccp.clamp_min(-700))[:, None])
+    return game_at(model, theta).level_of(model.log_ccp(values))
 
 
 def _solve_type(

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from ddc_torch.data.panel import Panel
@@ -15,6 +16,7 @@ from ddc_torch.estimation.iterate import Guess, first_iterate
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import Fit, Run
+from ddc_torch.host import moved
 from ddc_torch.models import Model
 from ddc_torch.version import versions
 
@@ -51,6 +53,23 @@ class Estimate:
     """Those computed so far, by kind."""
     versions: dict[str, str] | None = None
     """Of ddc_torch and torch, when the estimate was made. Files of format 1 do not say."""
+    trained: tuple[str, ...] = ()
+    """The model's own parameters that were fitted beside θ, such as a network's weights."""
+
+    def __post_init__(self) -> None:
+        if self.equilibrium is not None:
+            self.model.equilibrium = self.equilibrium
+
+    def to(self, device: torch.device | str | int) -> Self:
+        """A copy whose model and tensors are on that device. The panel stays on the CPU."""
+        if isinstance(device, torch.dtype):
+            raise OptionError(
+                "A result stays in float64. Give a device, or cast the tensors you take."
+            )
+        known = {k: v for k, v in vars(self).items() if k in ("max_loglik", "first_state_test")}
+        other = moved(self, torch.device(device))
+        vars(other).update(known)
+        return other
 
     @classmethod
     def from_fit(

@@ -42,9 +42,10 @@ class Problem:
         # The M-step's curvature in all types' parameters, and each unit's scores.
         width = model.n_types * (len(model.names) + 1 + len(model.type_covariates))
         job = f"Fitting {model.n_types:,} type(s) to {panel.n_units:,} units"
-        require_memory(width * (8 * width + 3 * panel.n_units), job, "Use fewer types or units.")
+        needed = width * (8 * width + 3 * panel.n_units)
+        require_memory(needed, job, "Use fewer types or units.", model.origin.device)
         if self.stationary:
-            check_first_states(self.uniform, panel)
+            check_first_states(model.recurrent_states(), panel)
 
     @property
     def stationary(self) -> bool:

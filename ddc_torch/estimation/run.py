@@ -95,7 +95,8 @@ class Run:
         row["loglik"] = report.maximum.mixture.loglik
         row |= {measure: getattr(report, measure) for measure in MEASURES}
         row |= {"products": float(report.products), "stalled": float(report.stalled)}
-        row |= parameter_columns(self.problem.model.names, state.theta, report.maximum.mixture.pi)
+        estimates = report.estimates
+        row |= parameter_columns(self.problem.model.names, estimates[:, :-1], estimates[:, -1])
         self.history.append(row)
         if self.distance < math.inf:
             self.state, self.flat = state, report.maximum.flat

@@ -80,7 +80,8 @@ def plan(
         if len(runs) == 2 and not origins and n_starts is not None:
             entries = n_starts * (runs[0].state.y.numel() + 2 * guess.log_ccp.numel())
             what = f"Following up {n_starts} starts that are not screened"
-            require_memory(entries, what, "Lower n_starts, or use a start that is screened.")
+            remedy = "Lower n_starts, or use a start that is screened."
+            require_memory(entries, what, remedy, model.origin.device)
     if not origins:
         origins = [Origin()] * len(runs)
         if type(start) is not starts.Auto or len(runs) > 1:

@@ -19,13 +19,15 @@ from ddc_torch.estimation.iterate import State
 from ddc_torch.estimation.m_step import Maximum, maximise
 from ddc_torch.estimation.m_step.damping import Damping
 from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.method.updates import Plain
 from ddc_torch.estimation.problem import Problem
+from ddc_torch.host import fetched
 from ddc_torch.likelihood import Design, Mixture, Term, first_state_terms, join_types
 from ddc_torch.likelihood.first_state import REMEDY, FirstState
 from ddc_torch.parts.formulas import UndefinedUtility
 from ddc_torch.process.long_run import long_run, towards_long_run
-from ddc_torch.solvers import Solution, relative_residual
-from ddc_torch.solvers.maps import worst
+from ddc_torch.solvers import Solution
+from ddc_torch.solvers.maps import residuals, worst
 from ddc_torch.solvers.rescue import Rescue
 
 _ERGODIC_STEPS = 6
@@ -33,6 +35,7 @@ _SLOW_MIXING = Rescue(slow=0.1)
 """In a slowly mixing chain a small residual says little of a rare first state's density."""
 _TOLERATED_LOSS = 0.5
 """A Gauss–Newton step that loses more log-likelihood than this went beyond its linearisation."""
+_CHANGES = ("theta_change", "pi_change", "ccp_change", "value_change")
 _LARGE = 100.0
 """A larger parameter's change is relative, as small units or a far centre may be the cause."""
 
@@ -42,6 +45,8 @@ class Report:
     """What one outer step measured. Changes are those of the undamped step."""
 
     maximum: Maximum
+    estimates: Tensor
+    """Each type's θ beside its share, on the CPU."""
     theta_change: float
     pi_change: float
     ccp_change: float
@@ -81,15 +86,15 @@ def outer_step(problem: Problem, method: Method, state: State) -> tuple[State, R
     memory = None if damping is None else damping.memory(moments, theta, logits)
 
     levels, log_ccps, gaps, weights = [], [], [], []
-    ccp_change = value_change = 0.0
+    ccp_changes, value_changes = [], []
     for group, found in zip(groups, moved, strict=True):
         old, level = group.state, found.value
-        log_ccp = model.log_ccp(equation.choice_values(group.beliefs, theta[group.types], level))
+        log_ccp = model.log_ccp(equation.choice_values(group.beliefs, group.own(theta), level))
         gap = log_ccp.exp().sub_(group.beliefs.ccp).flatten(1)
-        ccp_change = worst(ccp_change, float(gap.max()), -float(gap.min()))
-        value_change = worst(value_change, relative_residual(level - old.y[:, :1], old.y[:, :1]))
+        ccp_changes += [gap.max(), -gap.min()]
+        value_changes.append(residuals(level - old.y[:, :1], old.y[:, :1]).max())
         weight = method.update.weights(gap, old.gap, old.weights)
-        if bool((weight != 1).any()):
+        if type(method.update) is not Plain:
             log_ccp = model.log_ccp(torch.lerp(old.log_ccp, log_ccp, weight.view(-1, 1, 1, 1, 1)))
             if equation.sets_beliefs:
                 level = torch.lerp(old.y[:, :1], level, weight.view(-1, 1, 1))
@@ -103,12 +108,15 @@ def outer_step(problem: Problem, method: Method, state: State) -> tuple[State, R
 
     solves = [found for group in groups for found in (group.inner, group.ergodic) if found]
     size = (state.theta.abs() / _LARGE).clamp_min(1)
+    changes = [(maximum.theta - state.theta) / size, maximum.mixture.prior - before.prior]
+    changes += [torch.stack(ccp_changes), torch.stack(value_changes)]
+    estimates, *largest = fetched(
+        torch.cat([theta, maximum.mixture.pi[:, None]], 1), *(c.abs().max() for c in changes)
+    )
     report = Report(
         maximum,
-        theta_change=float(((maximum.theta - state.theta).abs() / size).max()),
-        pi_change=float((maximum.mixture.prior - before.prior).abs().max()),
-        ccp_change=ccp_change,
-        value_change=value_change,
+        estimates,
+        **{name: worst(float(change)) for name, change in zip(_CHANGES, largest, strict=True)},
         residual=worst(*(found.last_residual for found in solves)),
         products=max(group.inner.products for group in groups) + max(m.products for m in moved),
         stalled=any(found.stalled for found in solves),
@@ -142,6 +150,10 @@ class _Group:
             ergodic, terms = _first_state(problem, method, state, beliefs, inner.value)
         design = replace(design, terms=terms)
         return _Group(types, state, beliefs, inner, design, ergodic)
+
+    def own(self, theta: Tensor) -> Tensor:
+        """These types' θ. If that is all, it is the same tensor, whose utility is then kept."""
+        return theta if len(theta) == len(self.state.theta) else theta[self.types]
 
     def level_at(self, method: Method, theta: Tensor) -> Solution:
         """Γ^q at a new θ."""
@@ -180,11 +192,11 @@ def _accept(
     exact = method.equation.carries_slopes and problem.model.is_linear
     for attempts_left in range(20, -1, -1):
         try:
-            moved = [group.level_at(method, theta[group.types]) for group in groups]
+            moved = [group.level_at(method, group.own(theta)) for group in groups]
             if exact or not attempts_left:
                 break
             values = [
-                site_values(problem.sample, method.equation, g.beliefs, theta[g.types], m.value)
+                site_values(problem.sample, method.equation, g.beliefs, g.own(theta), m.value)
                 for g, m in zip(groups, moved, strict=True)
             ]
             actual = replace(maximum.mixture, choice_values=join_types(values), logits=logits)

@@ -30,6 +30,7 @@ _FEW_UNITS, _FEW_EFFECTIVE = 30, 15
 def require_fixed_point(estimate: Estimate) -> None:
     """Refuse an estimate to which the large-sample theory does not apply."""
     model, method = estimate.model, estimate.method
+    require_untrained(estimate, "standard errors")
     if estimate.converged:
         return
     if method.steps is None:
@@ -42,6 +43,17 @@ def require_fixed_point(estimate: Estimate) -> None:
         raise OptionError(
             f"The variance of this {method.steps}-step estimate depends on that of its start. "
             "Use ddc.bootstrap, or iterate to convergence."
+        )
+
+
+def require_untrained(estimate: Estimate, what: str) -> None:
+    """Refuse what would take for known the parameters that were trained beside θ."""
+    if estimate.trained:
+        raise OptionError(
+            f"There are no {what} for this result: {len(estimate.trained)} further tensor(s), such "
+            f"as {estimate.trained[0]!r}, were trained on the same data, and their error would be "
+            "left out. Train again on resampled units, or freeze them and use ddc.estimate on "
+            "other units."
         )
 
 

@@ -7,13 +7,14 @@ import scipy.sparse
 from torch import Tensor
 
 from ddc_torch.likelihood.sites import Sites
+from ddc_torch.modes import tracked
 from ddc_torch.operators import Operator, Sparse
 
 
 class _Counts(Sparse):
     def product(self, values: Tensor, x: Tensor, transposed: bool) -> Tensor:
         # The M-step takes thousands of small products, and no derivative through them.
-        return (super().product if x.requires_grad else self.multiply)(values, x, transposed)
+        return (super().product if tracked(x) else self.multiply)(values, x, transposed)
 
 
 class Sample(Sites):
@@ -46,6 +47,6 @@ class Sample(Sites):
     @cached_property
     def _counts(self) -> scipy.sparse.csr_array:
         """With an entry for each choice. A unit's rows are neighbours in the panel."""
-        offsets = np.append(self._panel.first_rows.numpy() * self.cell.shape[1], self.n_choices)
-        entries = (np.ones(self.n_choices), self.cell.cpu().numpy().ravel(), offsets)
+        offsets = np.append(self.panel.first_rows.numpy() * self.cell.shape[1], self.n_choices)
+        entries = (np.ones(self.n_choices), self.cell_on_cpu.numpy().ravel(), offsets)
         return scipy.sparse.csr_array(entries, shape=(self.n_units, self.totals.numel()))

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import PanelError
+from ddc_torch.host import holds
 from ddc_torch.likelihood.observations import Observations
 from ddc_torch.likelihood.sites import Sites
 from ddc_torch.likelihood.terms import Term, linear
+from ddc_torch.modes import underlying
 from ddc_torch.process.elimination import NEGLIGIBLE
-from ddc_torch.process.policy import Policy
-from ddc_torch.process.recurrence import recurrent_states
 
 STATIONARY = ("stationary", "stationary_ml")
 INITIAL_STATES = (*STATIONARY, "conditional", "correlated")
@@ -21,10 +21,10 @@ REMEDY = 'Condition on the first state, with initial_state="conditional" or "cor
 _SUPPORT = 512
 
 
-def check_first_states(uniform: Policy, panel: Observations) -> None:
-    """Refuse a panel whose first states cannot be draws from a unique ergodic distribution."""
+def check_first_states(recurrent: Tensor, panel: Observations) -> None:
+    """Refuse first states that are not among the `recurrent` ones, which are on the CPU."""
     bad = torch.zeros_like(panel.state, dtype=torch.bool)
-    bad[panel.first_rows] = ~recurrent_states(uniform, REMEDY).cpu()[panel.state[panel.first_rows]]
+    bad[panel.first_rows] = ~recurrent[panel.state[panel.first_rows]]
     if bool(bad.any()):
         row, place = panel.locate(bad)
         raise PanelError(
@@ -42,11 +42,11 @@ def first_state_terms(sites: Sites, mass: Tensor | None) -> tuple[Term, ...]:
 
 def require_resolved(mass: Tensor, panel: Observations) -> None:
     """Refuse first states that are too rare, under every type, for their density to be known."""
-    bad = torch.zeros_like(panel.state, dtype=torch.bool)
-    bad[panel.first_rows] = (mass.flatten(1).amax(0).cpu() < NEGLIGIBLE)[
-        panel.state[panel.first_rows]
-    ]
-    if bool(bad.any()):
+    first = panel.state[panel.first_rows].to(mass.device)
+    rare = mass.detach().flatten(1).amax(0)[first] < NEGLIGIBLE
+    if not holds(~rare):
+        bad = torch.zeros_like(panel.state, dtype=torch.bool)
+        bad[panel.first_rows] = underlying(rare).cpu().reshape(-1, len(first)).any(0)
         row, place = panel.locate(bad)
         raise PanelError(
             f"the first state is {int(panel.state[row])} in {place}, but at this θ its ergodic "

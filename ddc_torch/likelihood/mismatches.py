@@ -61,10 +61,10 @@ def range_faults(model: Primitives, panel: Observations) -> Faults:
 
 def unavailable_choices(model: Primitives, panel: Observations) -> Faults:
     """Rows whose action may not be taken in their state."""
-    if model.allowed is None:
+    if (allowed := model.allowed_on_cpu()) is None:
         return
     level, z = panel.state // model.space.shape[1], panel.state % model.space.shape[1]
-    for player, (table, chosen) in enumerate(zip(model.allowed.cpu(), panel.action.T, strict=True)):
+    for player, (table, chosen) in enumerate(zip(allowed, panel.action.T, strict=True)):
         if bool((bad := ~table.expand(-1, *model.space.shape)[chosen, level, z]).any()):
             row, column = int(bad.nonzero()[0]), panel.column(f"action {player}")
             rest = (

@@ -9,6 +9,7 @@ from torch import Tensor
 from ddc_torch.likelihood.shares import log_shares
 from ddc_torch.likelihood.sites import Sites
 from ddc_torch.likelihood.terms import Term
+from ddc_torch.modes import in_any_transform
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class Mixture:
     @cached_property
     def unit_loglik(self) -> Tensor:
         """(units,)"""
-        if torch.is_grad_enabled():
+        if torch.is_grad_enabled() or in_any_transform():
             return torch.logsumexp(self.log_joint, 0)
         # Quicker, as the E-step needs the posterior anyway; but its derivative fails at ties.
         return self.log_joint.amax(0) - self.posterior.amax(0).log()
@@ -66,11 +67,16 @@ class Mixture:
     @cached_property
     def loglik(self) -> float:
         """Summed over units."""
+        return float(self.total)
+
+    @cached_property
+    def total(self) -> Tensor:
+        """The same, not yet read from the device."""
         if len(self.logits) > 1:
-            return float(self.unit_loglik.sum())
+            return self.unit_loglik.sum()
         # With one type the units need not be told apart.
-        choices = float(torch.vdot(self.sample.totals.flatten(), self.log_ccp.flatten()))
-        return choices + sum(float(term.log_density.sum()) for term in self.terms)
+        choices = torch.vdot(self.sample.totals.flatten(), self.log_ccp.flatten())
+        return sum((term.log_density.sum() for term in self.terms), choices)
 
     @cached_property
     def posterior(self) -> Tensor:

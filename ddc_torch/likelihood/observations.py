@@ -3,14 +3,16 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import pandas as pd
 import torch
 from torch import Tensor
 
+from ddc_torch.modes import underlying
 from ddc_torch.parts.formulas import Utility
 from ddc_torch.parts.grid import StateSpace
+from ddc_torch.unchanging import Unchanging
 
 
 class Primitives(Protocol):
@@ -23,12 +25,16 @@ class Primitives(Protocol):
     origin: Tensor
     type_covariates: tuple[str, ...]
 
+    def allowed_on_cpu(self) -> Tensor | None: ...
+
     def flow_at(self, states: Tensor, exact: Mapping[str, Tensor]) -> Utility: ...
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Observations:
+@dataclass(eq=False, repr=False)
+class Observations(Unchanging):
     """Rows sorted by unit and period, on the CPU."""
+
+    stays_on_cpu: ClassVar[bool] = True
 
     unit: Tensor
     """Each row's unit, counting from 0."""
@@ -65,7 +71,7 @@ class Observations:
     def first_rows(self) -> Tensor:
         """The row of each unit's first period."""
         lengths = torch.bincount(self.unit)
-        return lengths.cumsum(0) - lengths
+        return underlying(lengths.cumsum(0) - lengths)
 
     def column(self, role: str) -> str:
         """The user's name for a column."""

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ddc_torch.errors import PanelError
 from ddc_torch.likelihood.observations import Observations, Primitives
+from ddc_torch.modes import outside_transforms
 from ddc_torch.parts.grid import StateSpace
 
 FIRST = "first:"
@@ -85,6 +86,7 @@ def _observed_first(space: StateSpace, panel: Observations) -> dict[str, Tensor]
     return first_variables(space, panel.state[panel.first_rows]) | exact
 
 
+@outside_transforms()
 def covariates_for(model: Primitives, panel: Observations, first_state: bool) -> tuple[str, ...]:
     """The model's covariates with dummies for categories, and with or without the first state.
 

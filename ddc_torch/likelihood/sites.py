@@ -27,49 +27,51 @@ class Sites:
         require_float64(model.origin)
         require_fitting(model, panel)
         device, space = model.origin.device, model.space
-        state = panel.state.to(device)
-        self.shape = space.shape
+        self.shape, self.panel = space.shape, panel
         self.exact_flow: Utility | None = None
         """The utility at the observed values, if those are off the grid."""
         self._weights: Tensor | None = None
+        # Built on the CPU, where the panel is, so that nothing is read back from a device.
         if panel.exact:
-            self.states, site = state, torch.arange(len(state), device=device)
-            self._corners, self._weights = _simplex(space, state, panel.exact)
-            self.exact_flow = model.flow_at(state, panel.exact)
+            states, site = panel.state, torch.arange(panel.n_rows, device="cpu")
+            corners, weights = _simplex(space, states, panel.exact)
+            self._weights = weights.to(device)
+            self.exact_flow = model.flow_at(states, panel.exact)
         else:
-            self.states, site = _distinct(state, space.size)
-            self._corners = (self.states % space.shape[1])[None]
+            states, site = _distinct(panel.state, space.size)
+            corners = (states % space.shape[1])[None]
+        self.states, self._corners = states.to(device), corners.to(device)
         self.level = self.states // space.shape[1]
         self.size = len(self.states)
         self._known_places: dict[tuple[int, int], tuple[Tensor, ...]] = {}
 
-        players = torch.arange(model.n_players, device=device)
-        choice = panel.action.to(device) * model.n_players + players
-        self.cell = choice * self.size + site[:, None]
+        choice = panel.action * model.n_players + torch.arange(model.n_players, device="cpu")
+        self.cell_on_cpu = choice * self.size + site[:, None]
+        self.cell = self.cell_on_cpu.to(device)
         """Each choice's place in the flattened (actions, players, sites), (rows, players)."""
         self.allowed: Tensor | None = None
         """(actions, players × sites)"""
         if model.allowed is not None:
             allowed = model.allowed.expand(-1, -1, *space.shape).flatten(2)[..., self.states]
             self.allowed = allowed.transpose(0, 1).flatten(1)
-        self.first_states = state[panel.first_rows.to(device)]
+        self.first_states = panel.state[panel.first_rows].to(device)
         self.covariates = covariate_matrix(model, panel)
         """A constant beside the covariates of type, (units, 1 + covariates)."""
         self.distinct_covariates = self.covariates if model.type_covariates else self.covariates[:1]
         """`covariates`, or a single row where all units have the same."""
-        self.n_units, self.n_choices, self._panel = panel.n_units, self.cell.numel(), panel
+        self.n_units, self.n_choices = panel.n_units, self.cell.numel()
         self._cells = (len(model.actions), model.n_players * self.size)
 
     @cached_property
     def totals(self) -> Tensor:
         """All units' counts, (actions, players × sites)."""
-        totals = self.cell.flatten().bincount(minlength=math.prod(self._cells))
+        totals = self.cell_on_cpu.flatten().bincount(minlength=math.prod(self._cells))
         return totals.to(self.covariates).view(self._cells)
 
     def by_unit(self, cells: Tensor) -> Tensor:
         """Sum over each unit's choices, from (types, cells) to (types, units)."""
         zeros = cells.new_zeros(len(cells), self.n_units)
-        return zeros.index_add(1, self._panel.unit.to(cells.device), cells[:, self.cell].sum(-1))
+        return zeros.index_add(1, self.panel.unit.to(cells.device), cells[:, self.cell].sum(-1))
 
     def masked(self, values: Tensor) -> Tensor:
         """Values (types, actions, …), with unavailable actions ruled out."""

@@ -12,18 +12,17 @@ from torch import Tensor, nn
 from ddc_torch.console import printable
 from ddc_torch.errors import ModelError, OptionError
 from ddc_torch.likelihood import (
-    Mixture,
     Observations,
     Sites,
     check_first_states,
-    choice_values,
-    first_state_terms,
 )
-from ddc_torch.likelihood.first_state import INITIAL_STATES, REMEDY, STATIONARY, require_resolved
+from ddc_torch.likelihood.first_state import INITIAL_STATES, STATIONARY
 from ddc_torch.likelihood.mismatches import require_fitting
 from ddc_torch.likelihood.shares import FIRST, covariates_for
 from ddc_torch.limits import MOST_ACTIONS, require_at_most
+from ddc_torch.models.forward import Call
 from ddc_torch.models.structure import Structure
+from ddc_torch.modes import in_any_transform, tracked
 from ddc_torch.parts.arguments import (
     as_float64,
     distinct_names,
@@ -42,10 +41,12 @@ from ddc_torch.parts.formulas import (
 from ddc_torch.parts.held_values import checked_values
 from ddc_torch.parts.recipe import Recipe, recording
 from ddc_torch.parts.states import Variable
-from ddc_torch.process.bellman import BellmanMap, continuation
-from ddc_torch.process.policy import Policy
+from ddc_torch.process.branch import Branch
 from ddc_torch.process.warm_start import WarmStart
 from ddc_torch.solvers import Solver
+
+_ESTIMATED = ("theta", "pi_logits", "type_effects")
+_EQUILIBRIUM = "last_equilibrium"
 
 
 class Model(Structure):
@@ -68,6 +69,9 @@ class Model(Structure):
     """
 
     _recipe: Recipe | None = None
+    _constants: tuple[str, ...] = ()
+    redeclared: bool = False
+    """Whether a state dict brought other transitions or features than those declared."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         """A built-in model remembers its arguments, so that a saved result can rebuild it."""
@@ -100,7 +104,8 @@ class Model(Structure):
         nonlinear = utility is not None or type(self).utility is not Model.utility
         if (bool(features), bool(parameters)) != (not nonlinear, nonlinear):
             raise ModelError(
-                "Give either `features`, or a `utility` with the names of its `parameters`."
+                "Give either `features`, or a `utility` with the names of its `parameters`. Beside "
+                "a network, name at least one, such as an action's constant."
             )
         self.beta = beta
         self.names = distinct_names(list(features or parameters or ()), "parameters")
@@ -130,37 +135,67 @@ class Model(Structure):
         q: float = math.inf,
         by_unit: bool = False,
     ) -> Tensor:
-        """The panel's log-likelihood, differentiable in `theta` and `pi_logits`.
+        """The panel's log-likelihood, differentiable in all that requires a gradient.
 
-        Values come from `q` steps of `solver` on the Bellman equation, from the last call's
-        values. `initial_state` is one of `estimate`'s, where "stationary" is the same as
+        An agent's values come from `q` steps of `solver` on the Bellman equation, from the last
+        call's values. A game is solved in full, at the `equilibrium` that continues from the last
+        call's. `initial_state` is one of `estimate`'s, where "stationary" is the same as
         "stationary_ml"; or "pseudo", which takes no gradient through p*, as EM-NPL does.
         """
         find_name(initial_state, (*INITIAL_STATES, "pseudo"), "initial_state", OptionError)
         solver, q = named_solver(solver), inner_steps(q)
-        if self.n_players > 1:
-            raise OptionError(
-                "model(panel) is for single agents, because a game's likelihood depends on which "
-                "equilibrium is played. Use ddc.estimate."
-            )
         self._require_covariates(panel, initial_state)
-        sites, theta, mass = Sites(self, panel), self.constraints.apply(self.theta), None
-        (flow,) = self.flow(theta)
-        bellman = BellmanMap(self.masked(flow), self.dynamics, self.beta)
-        values = self._warm.solve(bellman, len(theta), solver, q)
+        self.require_valid()
+        if self.constants and (torch.is_grad_enabled() or in_any_transform()):
+            raise ModelError(
+                f"No gradient reaches {self.constants[0]}, which requires one. Pass it with "
+                ".detach() if it is known. To train a transition, pass its matrix."
+            )
+        if self.features_change:
+            self.linear_utility = None
+        sites, theta = Sites(self, panel), self.constraints.apply(self.theta)
         if initial_state in (*STATIONARY, "pseudo"):
-            check_first_states(self.uniform_policy(), panel)
-            with torch.set_grad_enabled(torch.is_grad_enabled() and initial_state != "pseudo"):
-                log_ccp = self.log_ccp(bellman.choice_values(values)[:, 0])
-                mass = self._warm.long_run(
-                    Policy(self.dynamics, log_ccp), sites.first_states, REMEDY
-                )
-            require_resolved(mass, panel)
-        later = sites.pick(continuation(values, self.dynamics, self.beta, None))[:, 0]
-        chosen = choice_values(sites, theta, lambda _: flow, later)
-        terms = first_state_terms(sites, mass)
-        units = Mixture(sites, chosen, self.type_logits(), terms).unit_loglik
+            check_first_states(self.recurrent_states(), panel)
+        call = Call(self, sites, theta, self.type_logits(), initial_state, solver, q)
+        units, self._warm = call.unit_logliks(self._warm)
         return units if by_unit else units.sum()
+
+    @property
+    def equilibrium(self) -> Tensor | None:
+        """The one that a game's last call played, (types, players, states, actions).
+
+        Set it to choice probabilities or a solution to choose one, or to None to begin afresh.
+        """
+        log_ccp = self._warm.branch.log_ccp
+        return None if log_ccp is None else log_ccp.to(self.origin.device).exp().flatten(3).mT
+
+    @equilibrium.setter
+    def equilibrium(self, start: Any) -> None:
+        if self.n_players == 1 and start is not None:
+            raise OptionError("A single agent's model has one solution, and no equilibrium to set.")
+        self._warm = WarmStart(branch=Branch(None if start is None else self.log_ccp_from(start)))
+
+    def log_ccp_from(self, start: Any) -> Tensor:
+        """Log probabilities in the inner layout, from a solution or what is shaped like its ccp."""
+        ccp = as_float64(getattr(start, "ccp", start), "start")
+        players = (self.n_players,) if self.n_players > 1 else ()
+        shape = (self.n_types, *players, self.n_states, self.n_actions)
+        if tuple(ccp.shape) != shape or bool((ccp < 0).any()):
+            raise OptionError(
+                f"start has shape {tuple(ccp.shape)}. Give choice probabilities of shape {shape}."
+            )
+        grid = (self.n_types, self.n_players, self.n_actions, *self.space.shape)
+        return self.log_ccp(ccp.to(self.origin).clamp_min(1e-300).log().mT.reshape(grid))
+
+    @property
+    def constants(self) -> list[str]:
+        """What the model was built from that requires a gradient, and can get none."""
+        axes = [f"the {name} of {a.name!r}" for a in self.space.axes for name in a.constants]
+        return [*self._constants, *axes]
+
+    def own_parameters(self) -> dict[str, nn.Parameter]:
+        """The parameters beside θ and the types' logits, such as a network's weights."""
+        return {n: p for n, p in self.named_parameters() if n not in _ESTIMATED}
 
     @property
     def n_types(self) -> int:
@@ -203,6 +238,7 @@ class Model(Structure):
         other._set_parameters(n_types, theta, pi, type_effects)
         require_grid_memory(self.space, self.n_actions, other.n_types, 0, self.origin.device)
         if other.n_types == self.n_types:
+            other._warm = copy.deepcopy(self._warm)
             with torch.no_grad():
                 if pi is None:
                     other.pi_logits.copy_(self.pi_logits)
@@ -234,8 +270,13 @@ class Model(Structure):
 
     def with_states(self, *variables: Variable) -> Self:
         """A copy in which these state variables replace those of the same name."""
+        if self.redeclared:
+            raise ModelError(
+                "The model has loaded transitions or features that differ from those it was built "
+                "with. Build it with the saved ones, and then change its states."
+            )
         other = copy.deepcopy(self).cpu()
-        other._assemble(self.declaration.replacing(variables), self.n_types)
+        other._assemble(other.declaration.replacing(variables), self.n_types)
         return other.to(self.origin.device)
 
     def constrain(
@@ -268,6 +309,31 @@ class Model(Structure):
             f"{self.n_states:,} states, actions={self.actions}, players={self.n_players}, "
             f"types={self.n_types}, beta={self.beta}, names={self.names}"
         )
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.n_players > 1:
+            shape = (self.n_types, self.n_players, self.n_states, self.n_actions)
+            known = self.equilibrium
+            played = self.origin.new_full(shape, math.nan) if known is None else known.contiguous()
+            destination[prefix + _EQUILIBRIUM] = played
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        # Those of version 0.1 have neither β nor an equilibrium.
+        state_dict.setdefault(prefix + "beta_tensor", self.beta_tensor.detach())
+        played = state_dict.pop(prefix + _EQUILIBRIUM, None) if self.n_players > 1 else None
+        for name, own in self.named_buffers():
+            given = state_dict.get(prefix + name)
+            if name.startswith(("dynamics.", "linear_utility.", "allowed")) and given is not None:
+                fits = given.shape == own.shape and not tracked(own)
+                self.redeclared |= fits and not torch.allclose(given.to(own), own, 1e-10, 1e-12)
+        if self.features_change:
+            self.linear_utility = None
+            for key in [key for key in state_dict if key.startswith(prefix + "linear_utility.")]:
+                del state_dict[key]
+        super()._load_from_state_dict(state_dict, prefix, *others)
+        known = played is not None and len(played) == self.n_types and bool(played.isfinite().all())
+        self.equilibrium = played if known else None
 
     def _require_covariates(self, panel: Observations, initial_state: str) -> None:
         has_first = any(name.startswith(FIRST) for name in self.type_covariates)
@@ -304,3 +370,4 @@ def require_model(model: object) -> None:
             f"Expected a model, not {model!r:.80}. Build one with ddc.Model or ddc.models, or take "
             "result.model."
         )
+    model.require_valid()

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ddc_torch.errors import ModelError, warn
 from ddc_torch.models.base import Model
+from ddc_torch.modes import requiring_grad
 from ddc_torch.parts.arguments import as_float64, distinct_names, find_name
 from ddc_torch.parts.formulas import Feature
 from ddc_torch.parts.price_process import PriceProcess
@@ -74,6 +75,7 @@ class BrandChoice(Model):
                 states.append(Markov(column, [[1.0]], [mean], interpolate=True))
             features[name] = partial(_attribute, columns)
         super().__init__(states, brands, features, beta=beta, **options)
+        self._constants = requiring_grad(prices=prices, attributes=attributes)
         self.price_process, self.base, self.attributes = process, base, tuple(attributes or ())
         if lowest_price is None and (process.mean > 0).all() and self.grid_prices().min() < 0:
             warn(

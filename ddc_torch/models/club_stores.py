@@ -9,6 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from ddc_torch.models.base import Model
+from ddc_torch.modes import requiring_grad
 from ddc_torch.parts.arguments import as_float64, positive_integer
 from ddc_torch.parts.formulas import Feature
 from ddc_torch.parts.states import LaggedAction, Markov
@@ -39,6 +40,7 @@ class ClubStores(Model):
             n_players=n_firms,
             **options,
         )
+        self._constants = requiring_grad(size_transition=size_transition)
 
 
 def _own_constant(firm: int, x: State, a: Action) -> Tensor:

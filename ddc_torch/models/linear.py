@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ddc_torch.errors import ModelError
 from ddc_torch.models.base import Model
+from ddc_torch.modes import copied, hold, requiring_grad, tracked
 from ddc_torch.operators import Dense, Operator, as_operator
+from ddc_torch.operators.dense import Layer
 from ddc_torch.parts.arguments import as_float64, distinct_names
 from ddc_torch.parts.states import Controlled
 from ddc_torch.parts.views import Action, State
@@ -54,7 +56,10 @@ class LinearModel(Model):
         if actions is not None:
             _require("actions", (len(actions),), (n_actions,), table)
         operators = _operators(transitions, table)
-        mask = None
+        mask, trained = (
+            None,
+            _Table(features) if isinstance(features, Tensor) and tracked(features) else None,
+        )
         if available is not None:
             mask = as_float64(available, "available")
             _require("available", tuple(mask.shape), (n_states, n_actions), table)
@@ -65,7 +70,7 @@ class LinearModel(Model):
             [Controlled("state", operators)],
             n_actions if actions is None else actions,
             {
-                name: partial(_look_up, table[..., k])
+                name: partial(_look_up, table[..., k]) if trained is None else partial(trained, k)
                 for k, name in enumerate(distinct_names(names, "parameters"))
             },
             beta=beta,
@@ -73,6 +78,23 @@ class LinearModel(Model):
             available=None if mask is None else partial(_look_up, mask),
             **options,
         )
+        self._constants = requiring_grad(features=features) if trained is None else ()
+
+
+class _Table(nn.Module):
+    """Features that require a gradient."""
+
+    table: Tensor
+
+    def __init__(self, table: Tensor) -> None:
+        super().__init__()
+        hold(self, "table", table)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_Table":
+        return copied(self, memo)
+
+    def forward(self, k: int, x: State, a: Action) -> Tensor:
+        return _look_up(self.table[..., k], x, a)
 
 
 def _look_up(table: Tensor, x: State, a: Action) -> Tensor:
@@ -90,9 +112,9 @@ def _require(what: str, shape: tuple[int, ...], needed: tuple[int, ...], table: 
 def _operators(transitions: Any, table: Tensor) -> list[Operator]:
     n_states, n_actions, _ = table.shape
     if isinstance(transitions, scipy.sparse.coo_array) and len(transitions.shape) == 3:
-        stacked = transitions.reshape((-1, transitions.shape[2])).tocsr()
+        csr = transitions.reshape((-1, transitions.shape[2])).tocsr()
         rows = transitions.shape[1]
-        transitions = [stacked[a * rows : (a + 1) * rows] for a in range(transitions.shape[0])]
+        transitions = [csr[a * rows : (a + 1) * rows] for a in range(transitions.shape[0])]
     listed = hasattr(transitions, "__len__") and not isinstance(transitions, Mapping)
     if len(getattr(transitions, "shape", ())) == 2 or not listed:
         raise ModelError(
@@ -100,10 +122,12 @@ def _operators(transitions: Any, table: Tensor) -> list[Operator]:
             f"{n_actions} actions. If the action does not matter, repeat the matrix in a list."
         )
     _require("transitions", (len(transitions),), (n_actions,), table)
-    matrices = (transitions[a] for a in range(n_actions))
+    stacked = isinstance(transitions, Tensor) and transitions.layout == torch.strided
     operators = [
-        as_operator(matrix.detach() if isinstance(matrix, Tensor) else matrix, f"transitions[{a}]")
-        for a, matrix in enumerate(matrices)
+        Layer(transitions, a)
+        if stacked and transitions.ndim == 3 and tracked(transitions)
+        else as_operator(transitions[a], f"transitions[{a}]")
+        for a in range(n_actions)
     ]
     for action, operator in enumerate(operators):
         _require(f"transitions[{action}]", tuple(operator.shape), (n_states, n_states), table)
@@ -112,7 +136,7 @@ def _operators(transitions: Any, table: Tensor) -> list[Operator]:
 
 def _without_faulty_rows(operator: Operator, unused: Tensor) -> Operator:
     """Unused rows may be empty or NaN: let each repeat a valid row."""
-    sums = operator(torch.ones_like(unused, dtype=torch.float64))
+    sums = operator(torch.ones_like(unused, dtype=torch.float64).to(operator.device)).detach().cpu()
     faulty = (unused & ~((sums - 1).abs() < 1e-9)).numpy()
     if not faulty.any():
         return operator
@@ -120,6 +144,8 @@ def _without_faulty_rows(operator: Operator, unused: Tensor) -> Operator:
     if faulty.all():
         return as_operator(identity)
     source = np.where(faulty, faulty.argmin(), np.arange(len(faulty)))
-    if isinstance(operator, Dense):
+    if isinstance(operator, Dense) and not (
+        tracked(operator.matrix) and bool(sums.isfinite().all())
+    ):
         return Dense(operator.to_dense()[source])
-    return as_operator(identity[source]) @ operator
+    return as_operator(identity[source]).to(operator.device) @ operator

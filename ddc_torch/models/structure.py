@@ -1,26 +1,30 @@
 """What a model is on its grid, whatever its types and their parameters are."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from itertools import chain
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from ddc_torch.errors import ModelError
+from ddc_torch.likelihood.first_state import REMEDY
 from ddc_torch.limits import within_memory
+from ddc_torch.modes import copied, hold, rebound, tracked, tracked_tensors, underlying, untracked
+from ddc_torch.operators import check_stochastic
+from ddc_torch.operators.base import Derived
 from ddc_torch.parts.declaration import Declaration
-from ddc_torch.parts.formulas import (
-    Domain,
-    LinearUtility,
-    NonlinearUtility,
-    Utility,
-)
+from ddc_torch.parts.formulas import Domain, LinearUtility, NonlinearUtility, Utility, as_double
 from ddc_torch.parts.views import Action, Parameters, State
-from ddc_torch.process.bellman import UNAVAILABLE
+from ddc_torch.process.bellman import masked
 from ddc_torch.process.dynamics import Dynamics
 from ddc_torch.process.policy import Policy
+from ddc_torch.process.recurrence import recurrent_states
 from ddc_torch.process.warm_start import WarmStart
+
+_TRAINED_ROWS = 1e-5
+"""How far from 1 a trained transition's rows may sum. It leaves room for a finite difference."""
 
 
 class Structure(nn.Module):
@@ -30,30 +34,48 @@ class Structure(nn.Module):
     actions: tuple[str, ...]
     n_players: int
     allowed: Tensor | None
+    beta_tensor: Tensor
+    linear_utility: LinearUtility | None
+    """The features as tables. There are none while the features may change."""
     origin: Tensor
     """Where the search for θ begins, (d,). It is zero unless `parameters` gave values."""
+    features_change: bool = False
+    """Whether a feature holds a network, or anything that requires a gradient."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # A module would take a Parameter for a new one, and never call the property.
+        (object.__setattr__ if name == "beta" else nn.Module.__setattr__)(self, name, value)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return copied(self, memo)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._derived = Derived()
+        if "_beta" in state:
+            # Version 0.1 kept a plain number.
+            self.beta = vars(self).pop("_beta")
 
     def utility(self, theta: Parameters, x: State, a: Action) -> Tensor:
         """The flow utility. A subclass with a nonlinear utility writes it here, in torch."""
         if self.declaration.utility is not None:
             return self.declaration.utility(theta, x, a)  # type: ignore[no-any-return]
-        terms = [theta[name] * f(x, a) for name, f in (self.declaration.features or {}).items()]
-        return sum(terms[1:], terms[0])  # type: ignore[no-any-return]
+        features = (self.declaration.features or {}).items()
+        terms = [theta[name] * as_double(f(x, a), a.index.device) for name, f in features]
+        return sum(terms[1:], terms[0])
 
     @property
     def beta(self) -> float:
         """The discount factor."""
-        return self._beta
+        return _discount(self._on_cpu("beta", self.beta_tensor).item())
 
     @beta.setter
     def beta(self, beta: Any) -> None:
-        value = beta.item() if getattr(beta, "shape", None) in ((), (1,)) else beta
-        if not isinstance(value, Real | float) or not 0 <= float(value) < 1:
-            raise ModelError(
-                f"beta is {beta!r}, but a discount factor must lie in [0, 1). For a very patient "
-                "agent use 0.9999."
-            )
-        self._beta = float(value)
+        value = _discount(beta.item() if getattr(beta, "shape", None) in ((), (1,)) else beta)
+        if not (isinstance(beta, Tensor) and tracked(beta)):
+            device = self.origin.device if "origin" in self._buffers else "cpu"
+            beta = torch.tensor(value, dtype=torch.float64, device=device)
+        hold(self, "beta_tensor", beta)
 
     @property
     def n_states(self) -> int:
@@ -79,23 +101,59 @@ class Structure(nn.Module):
         self, states: Tensor | None = None, exact: Mapping[str, Tensor] | None = None
     ) -> Utility:
         """The utility at listed states, with some variables at `exact` values off the grid."""
-        allowed, features = self.allowed, self.declaration.features
-        if allowed is not None and states is not None:
-            allowed = allowed.expand(-1, -1, *self.space.shape).flatten(2)[..., None, states]
-        profiles = self.dynamics.profiles
-        if not features:
-            domain = Domain(self.space, self.actions, profiles, allowed, states, exact or {})
-            return NonlinearUtility(self.utility, self.names, domain)
-        # On the CPU, where the tables that a user's features close over are.
-        on_cpu = None if allowed is None else allowed.cpu()
-        domain = Domain(self.space, self.actions, profiles.cpu(), on_cpu, states, exact or {})
-        return LinearUtility(features, domain).to(profiles.device)
+        return self._tables(states, exact) if self.is_linear else self.formula(states, exact)
+
+    def formula(
+        self, states: Tensor | None = None, exact: Mapping[str, Tensor] | None = None
+    ) -> NonlinearUtility:
+        """The same, evaluated in every call."""
+        domain = self._domain(self.dynamics.profiles, self.allowed, states, exact)
+        return NonlinearUtility(self.utility, self.names, domain)
+
+    def settled(self) -> Self:
+        """Call it on a copy: networks stop dropping out, and features become tables as they are."""
+        self.eval()
+        if self.features_change:
+            with torch.no_grad():
+                self.linear_utility = self._tables()
+        return self
+
+    def require_valid(self) -> None:
+        """Refuse a β or a transition that training has carried out of its range."""
+        if tracked(self.beta_tensor):
+            for value in underlying(self.beta_tensor).flatten().tolist():
+                _discount(value)
+
+        def check(dynamics: Dynamics) -> Tensor:
+            check_stochastic(dynamics.operator, "The trained transition", _TRAINED_ROWS)
+            return dynamics.post
+
+        if tracked_tensors(self.dynamics):
+            self._of_dynamics(check)
+
+    def allowed_on_cpu(self) -> Tensor | None:
+        """`allowed`, without a read of the device in every call."""
+        if self.allowed is None:
+            return None
+        # Under `vmap` the members' own stand side by side.
+        return self._on_cpu("allowed", self.allowed).reshape(-1, *self.allowed.shape)[0]
+
+    def recurrent_states(self) -> Tensor:
+        """Which states have positive ergodic probability, on the CPU."""
+
+        def find(dynamics: Dynamics, log_ccp: Tensor) -> Tensor:
+            return recurrent_states(Policy(dynamics, log_ccp), REMEDY).cpu()
+
+        def anew() -> Tensor:
+            found = self._of_dynamics(find, self.uniform_policy().log_ccp)
+            return underlying(found).reshape(-1, self.n_states).all(0)
+
+        tensors = chain(self.dynamics.buffers(), self.dynamics.parameters(), [self.allowed])
+        return self._derived.of_all("recurrent", [t for t in tensors if t is not None], anew)
 
     def masked(self, choice_values: Tensor) -> Tensor:
         """Values (..., players, actions, L, Z), with unavailable actions ruled out."""
-        if self.allowed is None:
-            return choice_values
-        return torch.where(self.allowed, choice_values, UNAVAILABLE)
+        return masked(choice_values, self.allowed)
 
     def log_ccp(self, choice_values: Tensor) -> Tensor:
         """The logit's log probabilities, on the whole grid."""
@@ -113,6 +171,58 @@ class Structure(nn.Module):
         self.space = declaration.space(n_types, len(self.names))
         self.dynamics = Dynamics(declaration.states, self.space, self.actions)
         self.register_buffer("allowed", declaration.allowed(self.space, self.dynamics.profiles))
-        features = self.flow_at()
-        self.linear_utility = features if isinstance(features, LinearUtility) else None
-        self._warm = WarmStart()
+        self._derived, self._warm, self.linear_utility = Derived(), WarmStart(), None
+        if networks := [network for network in declaration.networks() if network is not self]:
+            self.add_module("utility_networks", nn.ModuleList(networks))
+        self.features_change = bool(declaration.features and declaration.networks())
+        if declaration.features and not self.features_change:
+            with torch.enable_grad():
+                tables = self._tables()
+            self.features_change = not tables.is_constant
+            self.linear_utility = tables if tables.is_constant else None
+
+    def _tables(
+        self, states: Tensor | None = None, exact: Mapping[str, Tensor] | None = None
+    ) -> LinearUtility:
+        profiles, allowed = self.dynamics.profiles, self.allowed
+        if not self.features_change:
+            # On the CPU, where the tables that a user's features close over are.
+            profiles, allowed = self._on_cpu("profiles", profiles), self.allowed_on_cpu()
+        domain = self._domain(profiles, allowed, states, exact)
+        return LinearUtility(self.declaration.features or {}, domain).to(self.dynamics.post.device)
+
+    def _domain(
+        self,
+        profiles: Tensor,
+        allowed: Tensor | None,
+        states: Tensor | None,
+        exact: Mapping[str, Tensor] | None,
+    ) -> Domain:
+        states = None if states is None else states.to(profiles.device)
+        if allowed is not None and states is not None:
+            allowed = allowed.expand(-1, -1, *self.space.shape).flatten(2)[..., None, states]
+        return Domain(self.space, self.actions, profiles, allowed, states, exact or {})
+
+    def _on_cpu(self, key: str, tensor: Tensor) -> Tensor:
+        if tensor.is_cpu:
+            return underlying(tensor)
+        return self._derived.get(key, tensor, lambda: underlying(tensor.cpu()))
+
+    def _of_dynamics(self, function: Callable[..., Tensor], *others: Tensor) -> Tensor:
+        """`function(dynamics, *others)`, on plain numbers."""
+        moving = tracked_tensors(self.dynamics)
+
+        def plain(*tensors: Tensor) -> Tensor:
+            dynamics = rebound(self.dynamics, dict(zip(moving, tensors, strict=False)))
+            return function(dynamics, *tensors[len(moving) :])
+
+        return untracked(plain, *moving.values(), *others)
+
+
+def _discount(value: Any) -> float:
+    if not isinstance(value, Real | float) or not 0 <= float(value) < 1:
+        raise ModelError(
+            f"beta is {value!r}, but a discount factor must lie in [0, 1). For a very patient "
+            "agent use 0.9999."
+        )
+    return float(value)

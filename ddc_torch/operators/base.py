@@ -1,21 +1,24 @@
 """The interface that every operator shares."""
 
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from itertools import chain
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ddc_torch.errors import ModelError
+from ddc_torch.modes import copied, in_transform, tracked
 
 
 class Operator(nn.Module, ABC):
     """A matrix F of `shape` that is never formed. It acts on the last dimension of a batch.
 
-    Its data are float64 buffers. A result has the dtype of the input.
+    Its data are float64 buffers, or the very tensors that it was given if they require a gradient.
+    A result has the dtype of the input.
     """
 
     shape: tuple[int, int]
@@ -41,6 +44,9 @@ class Operator(nn.Module, ABC):
 
     def __matmul__(self, other: "Operator") -> "Operator":
         return Operator.product_class(self, other)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return copied(self, memo)
 
     @property
     def device(self) -> torch.device:
@@ -82,16 +88,23 @@ class Derived:
     """Keeps tensors made from a buffer, until the buffer is changed, moved or replaced."""
 
     def __init__(self) -> None:
-        self._kept: dict[Hashable, tuple[Tensor, int, Tensor]] = {}
+        self._kept: dict[Hashable, tuple[list[Tensor], list[int], Tensor]] = {}
 
     def get(self, key: Hashable, source: Tensor, make: Callable[[], Tensor]) -> Tensor:
         """`make()`, or what it gave before for this key and source."""
-        if source.requires_grad or torch.is_inference_mode_enabled() or source.is_inference():
+        return self.of_all(key, [source], make)
+
+    def of_all(self, key: Hashable, sources: list[Tensor], make: Callable[[], Tensor]) -> Tensor:
+        """The same for several sources."""
+        if any(tracked(source) or source.is_inference() for source in sources):
             return make()
-        kept = self._kept.get(key)
-        if kept is None or kept[0] is not source or kept[1] != source._version:
-            kept = self._kept[key] = (source, source._version, make())
-        return kept[2]
+        versions, kept = [source._version for source in sources], self._kept.get(key)
+        if kept is not None and kept[1] == versions and all(map(operator.is_, kept[0], sources)):
+            return kept[2]
+        made = make()
+        if not (torch.is_inference_mode_enabled() or in_transform()):
+            self._kept[key] = (sources, versions, made)
+        return made
 
     def cast(self, source: Tensor, dtype: torch.dtype) -> Tensor:
         """The buffer in another dtype."""

@@ -10,6 +10,7 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from ddc_torch.errors import ModelError, warn
+from ddc_torch.host import on_cpu
 from ddc_torch.limits import require_memory
 
 
@@ -110,7 +111,7 @@ def _checked(n: int, rho: float, sigma: float, intercept: float) -> tuple[int, f
 
 def _number(name: str, value: Any, positive: bool = False) -> float:
     try:
-        number = float(value)
+        number = float(on_cpu(value))
     except (TypeError, ValueError):
         number = math.nan
     if not math.isfinite(number) or (positive and number <= 0):
@@ -121,7 +122,7 @@ def _number(name: str, value: Any, positive: bool = False) -> float:
 
 def _points(grid: Any, n: int) -> np.ndarray:
     try:
-        points = np.array(grid.tolist() if isinstance(grid, Tensor) else grid, dtype=np.float64)
+        points = np.array(on_cpu(grid), dtype=np.float64)
     except (TypeError, ValueError):
         points = np.empty(0)
     if points.shape != (n,) or not (np.isfinite(points).all() and (np.diff(points) > 0).all()):

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ddc_torch.modes import in_transform, tracked, without_autocast
 from ddc_torch.operators.base import Operator
 from ddc_torch.operators.composite import Composite
 from ddc_torch.operators.dense import Dense
@@ -16,8 +17,8 @@ _BLOCK = 40
 extra arithmetic."""
 
 _LARGE_BYTES, _PIECE_BYTES = 2**23, 2**20
-"""A large batch goes through all the factors a piece at a time. Its intermediates then stay in the
-cache, and reuse memory instead of faulting in new pages."""
+"""On the CPU a large batch goes through all the factors a piece at a time. Its intermediates then
+stay in the cache, and reuse memory instead of faulting in new pages."""
 
 
 class Kronecker(Composite):
@@ -46,9 +47,10 @@ class Kronecker(Composite):
             rows, stride = rows // part.shape[0], stride * part.shape[1]
         return columns
 
+    @without_autocast
     def _product(self, x: Tensor, transposed: bool) -> Tensor:
         parts = self.parts
-        if x.numel() * x.element_size() <= _LARGE_BYTES or self._is_recorded(x):
+        if not x.is_cpu or x.numel() * x.element_size() <= _LARGE_BYTES or self._is_recorded(x):
             return self.fresh(_mode_products(parts, x, transposed))
         produced, consumed = self.shape[::-1] if transposed else self.shape
         # A leading identity is only more batch.
@@ -66,7 +68,7 @@ class Kronecker(Composite):
     def _is_recorded(self, x: Tensor) -> bool:
         """Whether a backward pass may follow, which would copy the whole batch for each piece."""
         tensors = (x, *self.buffers(), *self.parameters())
-        return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+        return in_transform() or (torch.is_grad_enabled() and any(map(tracked, tensors)))
 
 
 def _mode_products(parts: list[Operator], x: Tensor, transposed: bool) -> Tensor:
@@ -106,5 +108,5 @@ def _merged(factors: list[Operator]) -> list[Operator]:
 
 
 def _is_constant(factor: Operator) -> bool:
-    """A merged block's graph would be freed by the first backward pass."""
-    return isinstance(factor, Dense) and not factor.matrix.requires_grad
+    """A merged block would not follow a matrix that is trained."""
+    return isinstance(factor, Dense) and not tracked(factor.matrix)

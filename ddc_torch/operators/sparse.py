@@ -13,7 +13,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ddc_torch.errors import ModelError
+from ddc_torch.errors import ModelError, filtering
+from ddc_torch.modes import hold, outer_tangents, tracked, without_autocast
 from ddc_torch.operators.base import Derived, Operator, draw_entries, require_matrix
 
 
@@ -44,8 +45,12 @@ class Sparse(Operator):
         positions = (np.arange(matrix.nnz), matrix.indices, matrix.indptr)
         transposed = scipy.sparse.csr_array(positions, shape=self.shape).tocsc()
         index = np.int32 if max(matrix.nnz, *self.shape) < 2**31 else np.int64
-        entries = torch.from_numpy(matrix.data) if values is None else values.double().cpu().clone()
-        self.register_buffer("values", entries)
+        entries = torch.from_numpy(matrix.data) if values is None else values
+        hold(
+            self,
+            "values",
+            entries if values is None or tracked(entries) else entries.double().cpu().clone(),
+        )
         for key, array in (
             ("offsets", matrix.indptr),
             ("columns", matrix.indices),
@@ -53,7 +58,7 @@ class Sparse(Operator):
             ("transposed_columns", transposed.indices),
             ("transposed_order", transposed.data),
         ):
-            self.register_buffer(key, torch.from_numpy(array.astype(index)))
+            self.register_buffer(key, torch.from_numpy(array.astype(index)).to(self.values.device))
         self._derived = Derived()
 
     def forward(self, x: Tensor) -> Tensor:
@@ -70,7 +75,7 @@ class Sparse(Operator):
 
     def rows(self) -> Tensor:
         """The row of each entry."""
-        return torch.repeat_interleave(self.offsets.diff().long())
+        return torch.repeat_interleave(self.offsets.diff().long(), output_size=len(self.columns))
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """The matrix, on the CPU."""
@@ -84,6 +89,7 @@ class Sparse(Operator):
         out: Tensor = _Product.apply(values, x, self, transposed)
         return out
 
+    @without_autocast
     def multiply(self, values: Tensor, x: Tensor, transposed: bool) -> Tensor:
         """The same, with no derivative."""
         matrix = self._derived.get(
@@ -104,7 +110,7 @@ class Sparse(Operator):
                 (self.transposed_offsets, self.transposed_columns, reordered),
                 shape[::-1],
             )
-        with warnings.catch_warnings():
+        with filtering, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse (CSR|invariant)")
             return torch.sparse_csr_tensor(
                 *parts, shape, device=values.device, check_invariants=False
@@ -140,13 +146,13 @@ class _Product(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, of_values: Tensor | None, of_x: Tensor | None, *_: None) -> Tensor:
-        values, x = ctx.saved_tensors
-        terms: list[Tensor] = [
-            ctx.matrix.product(entries, vector, ctx.transposed)
-            for entries, vector in ((values, of_x), (of_values, x))
-            if entries is not None and vector is not None
-        ]
-        return sum(terms[1:], terms[0])
+        with outer_tangents(ctx.saved_tensors) as (values, x):
+            terms: list[Tensor] = [
+                ctx.matrix.product(entries, vector, ctx.transposed)
+                for entries, vector in ((values, of_x), (of_values, x))
+                if entries is not None and vector is not None
+            ]
+            return sum(terms[1:], terms[0])
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[int | None, ...], *inputs: Any) -> tuple[Tensor, int]:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import ModelError
+from ddc_torch.modes import tracked_tensors
 from ddc_torch.operators.composite import Composite
 from ddc_torch.operators.dense import Dense
 from ddc_torch.operators.sparse import Sparse
@@ -21,8 +22,10 @@ class Stack(Composite):
             raise ModelError(
                 f"Operators of shapes {shapes} cannot be stacked. Give all the same columns."
             )
-        dense = [part.matrix for part in parts if isinstance(part, Dense)]
-        sparse = [part for part in parts if isinstance(part, Sparse)]
+        # One product would not follow blocks that are trained.
+        constant = [part for part in parts if not tracked_tensors(part)]
+        dense = [part.matrix.to(parts[0].device) for part in constant if isinstance(part, Dense)]
+        sparse = [part for part in constant if isinstance(part, Sparse)]
         if len(dense) == len(parts) > 1:
             parts = [Dense(torch.cat(dense))]
         elif len(sparse) == len(parts) > 1:

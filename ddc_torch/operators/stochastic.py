@@ -25,7 +25,7 @@ class _Flaw(NamedTuple):
 
 
 @torch.no_grad()
-def check_stochastic(operator: Operator, name: str) -> None:
+def check_stochastic(operator: Operator, name: str, tol: float = _TOLERANCE) -> None:
     """Raise unless every row holds probabilities that sum to 1."""
     flaw = _first_flaw(operator)
     if flaw is not None:
@@ -35,7 +35,7 @@ def check_stochastic(operator: Operator, name: str) -> None:
             "to 1: correct the matrix."
         )
     sums = operator(torch.ones(operator.shape[1], dtype=torch.float64, device=operator.device))
-    bad = ~((sums - 1).abs() <= _TOLERANCE)
+    bad = ~((sums - 1).abs() <= tol)
     if bool(bad.any()):
         row = int(bad.nonzero()[0])
         raise ModelError(

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import DDCError, ModelError, OptionError
+from ddc_torch.host import on_cpu
 from ddc_torch.limits import MOST_PLAYERS, MOST_REPEATS, MOST_TYPES, require_at_most
 from ddc_torch.solvers import SOLVERS, Solver
 
@@ -21,7 +22,7 @@ def as_float64(values: Any, what: str, finite: bool = True) -> Tensor:
         if isinstance(values, Tensor):
             tensor = values.detach().to("cpu", torch.float64, copy=True)
         else:
-            tensor = torch.from_numpy(np.array(values, dtype=np.float64))
+            tensor = torch.from_numpy(np.array(on_cpu(values), dtype=np.float64))
     except (TypeError, ValueError) as error:
         raise ModelError(f"{what} must be an array of numbers ({error}).") from None
     if finite and not bool(tensor.isfinite().all()):

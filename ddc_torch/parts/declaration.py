@@ -1,24 +1,28 @@
 """A model's parts as the user declared them, checked but not yet assembled."""
 
+import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ddc_torch.errors import ModelError
 from ddc_torch.limits import require_memory
+from ddc_torch.modes import tracked_tensors
 from ddc_torch.parts.arguments import find_name
 from ddc_torch.parts.formulas import Domain, Feature, UtilityFunction, stack_players
 from ddc_torch.parts.grid import StateSpace
-from ddc_torch.parts.states import Endogenous, Variable
+from ddc_torch.parts.networks import networks_in
+from ddc_torch.parts.states import Endogenous, Variable, operators_of
+from ddc_torch.shipping import picklable
 
 
 @dataclass(frozen=True)
 class Declaration:
-    """Immutable, so copies of a model share it."""
+    """Immutable, so copies of a model share all but the parts that are trained."""
 
     states: tuple[Variable, ...]
     actions: tuple[str, ...]
@@ -28,7 +32,32 @@ class Declaration:
     available: Feature | None
 
     def __deepcopy__(self, memo: Any) -> "Declaration":
-        return self
+        def own(formula: Any) -> Any:
+            return (
+                copy.deepcopy(formula, memo) if any(True for _ in networks_in(formula)) else formula
+            )
+
+        states = tuple(
+            copy.deepcopy(v, memo) if any(map(tracked_tensors, operators_of(v))) else v
+            for v in self.states
+        )
+        return replace(self, states=states, **self._with_formulas(own))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | self._with_formulas(picklable)
+
+    def _with_formulas(self, change: Callable[[Any], Any]) -> dict[str, Any]:
+        features = self.features and {name: change(f) for name, f in self.features.items()}
+        return {
+            "features": features,
+            "utility": change(self.utility),
+            "available": change(self.available),
+        }
+
+    def networks(self) -> list[nn.Module]:
+        """The modules that the utility is made of."""
+        formulas = [self.utility, *(self.features or {}).values()]
+        return list({id(n): n for formula in formulas for n in networks_in(formula)}.values())
 
     def replacing(self, variables: Sequence[Variable]) -> "Declaration":
         """The same, with these variables in place of those of the same name."""

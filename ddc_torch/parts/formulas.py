@@ -6,6 +6,7 @@ does not vary. It has profiles only if it depends on rivals' actions.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ import torch
 from torch import Tensor, nn
 
 from ddc_torch.errors import ModelError
+from ddc_torch.host import holds
+from ddc_torch.modes import in_transform, tracked, untracked, without_autocast
 from ddc_torch.parts.grid import StateSpace
 from ddc_torch.parts.views import Action, Parameters, State
 
@@ -32,6 +35,7 @@ class Domain:
     states: Tensor | None = None
     exact: Mapping[str, Tensor] = field(default_factory=dict)
 
+    @without_autocast
     def evaluate(self, formula: Feature, player: int, what: str, n_types: int = 1) -> Tensor:
         """One player's values, (types, profiles, L, Z), with 0 for unavailable actions."""
         device = self.profiles.device
@@ -42,14 +46,12 @@ class Domain:
             raise ModelError(
                 f"{what} failed with {type(error).__name__}: {error}\nA formula gets tensors for "
                 "the whole grid: use torch.where for `if`, a[name] for an action's indicator, and "
-                ".double() before arithmetic on a comparison."
+                ".double() on a network, and on a comparison before arithmetic."
             ) from error
         grid = self.space.shape if self.states is None else (1, len(self.states))
         full = (n_types, self.profiles.shape[1], *grid)
         try:
-            # torch refuses an array in the other byte order.
-            found = found.astype(float) if isinstance(found, np.ndarray) else found
-            value = torch.as_tensor(found, dtype=torch.float64, device=device)
+            value = as_double(found, device)
         except (TypeError, ValueError, RuntimeError):
             raise ModelError(f"{what} returned {found!r}. Return a tensor or a number.") from None
         shape = (1,) * (4 - value.ndim) + tuple(value.shape)
@@ -60,9 +62,15 @@ class Domain:
                 f"endogenous states, other states) = {full[1:]}. Build it from x and a."
             )
         value = value.reshape(shape).expand(-1, full[1], -1, -1)
-        if self.allowed is not None and not bool(value.isfinite().all()):
-            value = torch.where(self.allowed[player, self.profiles[player]], value, 0.0)
+        readable = value.is_cpu and not in_transform()
+        if self.allowed is not None and not (readable and bool(value.isfinite().all())):
+            value = torch.where(self.offered(player), value, 0.0)
         return value
+
+    def offered(self, player: int) -> Tensor:
+        """Where the player's action in each profile is available, (profiles, L, Z)."""
+        assert self.allowed is not None
+        return self.allowed[player, self.profiles[player]]
 
     def fault(self, value: Tensor, player: int) -> tuple[int, str] | None:
         """The type and the place, in words, of the first entry that is not finite."""
@@ -84,6 +92,13 @@ class Domain:
         return reduced if len(self.profiles) == 1 or torch.equal(reduced[:, own], value) else None
 
 
+def as_double(value: Any, device: torch.device) -> Tensor:
+    """What a formula returned, as a tensor."""
+    # torch refuses an array in the other byte order.
+    value = value.astype(float) if isinstance(value, np.ndarray) else value
+    return torch.as_tensor(value, dtype=torch.float64, device=device)
+
+
 def stack_players(values: Sequence[Tensor]) -> Tensor:
     """One term from each player's values."""
     return torch.stack(torch.broadcast_tensors(*values), 1)
@@ -98,6 +113,8 @@ class LinearUtility(nn.Module):
 
     loading: Tensor
     """Which parameter multiplies each slot, (players, slots, d)."""
+    is_constant: bool = True
+    """Whether no feature requires a gradient."""
 
     def __init__(self, features: Mapping[str, Feature], domain: Domain) -> None:
         super().__init__()
@@ -107,6 +124,7 @@ class LinearUtility(nn.Module):
         for number, (name, feature) in enumerate(features.items()):
             for player in range(n_players):
                 value = domain.evaluate(feature, player, f"Feature {name!r}")
+                self.is_constant &= not tracked(value)
                 if fault := domain.fault(value, player):
                     raise ModelError(
                         f"Feature {name!r} is {fault[1]}. Make it finite, or mark the action as "
@@ -130,6 +148,11 @@ class LinearUtility(nn.Module):
                 values.append(entries[k][1] if k < len(entries) else loading.new_zeros(1, 1, 1, 1))
             self.register_buffer(f"feature_{slot}", stack_players(values))
         self.register_buffer("loading", loading)
+
+    @cached_property
+    def entries(self) -> list[list[int]]:
+        """The (player, slot, parameter) of each 1 in `loading`."""
+        return self.loading.nonzero().tolist()
 
     def slopes(self, theta: Tensor) -> list[Tensor]:
         """∂u/∂θ, one term for each slot."""
@@ -161,9 +184,13 @@ class NonlinearUtility:
         self.function, self.names, self.domain = function, names, domain
         identity = torch.eye(len(names), dtype=torch.float64, device=domain.profiles.device)
         self.loading = identity.expand(len(domain.profiles), -1, -1)
+        self.entries = [[j, k, k] for j in range(len(domain.profiles)) for k in range(len(names))]
 
     def __call__(self, theta: Tensor) -> list[Tensor]:
-        return [self._checked(self._evaluate(theta), theta, "The utility")]
+        term = self._evaluate(theta, guarded=tracked(theta) and self.domain.allowed is not None)
+        if not holds(term.isfinite()):
+            untracked(partial(self._checked, what="The utility"), term, theta)
+        return [term]
 
     def slopes(self, theta: Tensor) -> list[Tensor]:
         """∂u/∂θ, one term for each parameter."""
@@ -171,22 +198,22 @@ class NonlinearUtility:
             torch.func.jvp(self._evaluate, (theta.contiguous(),), (unit.repeat(len(theta), 1),))[1]
             for unit in self.loading[0]
         ]
+        if holds(torch.stack([term.isfinite().all() for term in terms])):
+            return terms
         # One infinite derivative makes all the others NaN, as 0 × ∞, so it is named first.
         named = sorted(zip(terms, self.names, strict=True), key=lambda t: not t[0].isinf().any())
         for term, name in named:
             self._checked(term, theta, f"The utility's derivative in {name!r}")
         return terms
 
-    def _evaluate(self, theta: Tensor) -> Tensor:
-        named = Parameters(self.names, theta)
-
-        def formula(x: State, a: Action) -> Any:
-            return self.function(named, x, a)
-
-        players = range(len(self.domain.profiles))
-        return stack_players(
-            [self.domain.evaluate(formula, player, "The utility", len(theta)) for player in players]
-        ).expand(len(theta), -1, -1, -1, -1)
+    def _evaluate(self, theta: Tensor, guarded: bool = False) -> Tensor:
+        """`guarded` keeps θ's gradient from the NaN of a formula at an unavailable action."""
+        values = []
+        for player in range(len(self.domain.profiles)):
+            named = Parameters(self.names, theta, self.domain.offered(player) if guarded else None)
+            formula = partial(self.function, named)
+            values.append(self.domain.evaluate(formula, player, "The utility", len(theta)))
+        return stack_players(values).expand(len(theta), -1, -1, -1, -1)
 
     def _checked(self, term: Tensor, theta: Tensor, what: str) -> Tensor:
         for player in range(term.shape[1]):

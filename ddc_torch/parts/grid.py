@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import ModelError
+from ddc_torch.modes import outside_transforms
 from ddc_torch.parts.arguments import distinct_names, find_name
 from ddc_torch.parts.states import Axis, Controlled, Endogenous, Exogenous, Variable
 
@@ -44,6 +45,7 @@ class StateSpace:
         self.size = math.prod(self.shape)
 
     @cached_property
+    @outside_transforms()
     def signature(self) -> str:
         """Equal for two spaces if and only if they number the same states alike."""
         digest = hashlib.sha256()

@@ -15,6 +15,7 @@ import scipy.sparse
 from torch import Tensor
 
 from ddc_torch.operators import Dense, Identity, Kronecker, Operator, Product, Sparse, Stack
+from ddc_torch.operators.dense import Layer
 from ddc_torch.parts import states
 
 _COMPOSITES: dict[str, type[Kronecker | Product | Stack]] = {
@@ -100,9 +101,7 @@ def describe_variable(variable: states.Variable, actions: Sequence[str]) -> dict
     if isinstance(variable, states.Endogenous):
         raise NotPlain
     chain = "trait" if type(variable) is states.Trait else "chain"
-    operators = (
-        variable.operators if isinstance(variable, states.Controlled) else [variable.operator]
-    )
+    operators = states.operators_of(variable)
     return {
         "kind": "controlled" if isinstance(variable, states.Controlled) else chain,
         "grids": {a.name: list(a.labels) if a.labels else _array(a.values) for a in variable.axes},
@@ -151,7 +150,8 @@ def _describe_argument(value: Any, actions: Sequence[str]) -> Any:
 
 
 def _describe_operator(operator: Operator) -> dict[str, Any]:
-    if type(operator) is Dense:
+    if type(operator) in (Dense, Layer):
+        assert isinstance(operator, Dense)
         return {"kind": "dense", "matrix": _array(operator.matrix)}
     if type(operator) is Identity:
         return {"kind": "identity", "size": operator.shape[0]}

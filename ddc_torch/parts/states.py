@@ -16,9 +16,11 @@ from torch import Tensor
 
 from ddc_torch.errors import ModelError
 from ddc_torch.limits import require_memory
+from ddc_torch.modes import requiring_grad
 from ddc_torch.operators import Identity, Operator, as_operator, check_stochastic
 from ddc_torch.operators.discretise import rouwenhorst, tauchen
 from ddc_torch.parts.arguments import as_float64, find_name, positive_integer
+from ddc_torch.shipping import picklable
 
 __all__ = [
     "AR1",
@@ -36,6 +38,9 @@ Values = Sequence[float] | Sequence[str] | Tensor | np.ndarray
 
 class Axis:
     """One variable's grid. Text values are labels, and features see them as 0, 1, 2, …"""
+
+    constants: tuple[str, ...] = ()
+    """What the variable was made from that requires a gradient, and can get none."""
 
     def __init__(
         self, name: str, size: int, values: Values | None = None, interpolate: bool = False
@@ -57,6 +62,7 @@ class Axis:
             self.labels = tuple(str(value) for value in values)
         else:
             self.values = as_float64(values, f"The values of {name!r}")
+            self.constants = requiring_grad(values=values)
         if self.values.ndim != 1 or len(set(self.labels or self.values.tolist())) != size:
             raise ModelError(f"The values of {name!r} must be a flat list with no repeats.")
         if interpolate and not bool((self.values.diff() > 0).all()):
@@ -64,7 +70,7 @@ class Axis:
 
 
 def _transition(matrix: Any, name: str) -> Operator:
-    operator = as_operator(matrix.detach() if isinstance(matrix, Tensor) else matrix, name)
+    operator = as_operator(matrix, name)
     rows, columns = operator.shape
     if rows != columns:
         raise ModelError(f"{name} has shape ({rows}, {columns}). A transition must be square.")
@@ -111,6 +117,9 @@ class AR1(Markov):
         else:
             grid, matrix = rouwenhorst(n, rho, sigma, intercept)
         super().__init__(name, matrix, grid, interpolate=interpolate)
+        self.axes[0].constants = requiring_grad(
+            rho=rho, sigma=sigma, intercept=intercept, width=width
+        )
 
 
 class Joint(Exogenous):
@@ -197,6 +206,8 @@ class Stock(Endogenous):
     `shocks` with its probability. After each of the two moves it is cut to the range.
     """
 
+    constants: tuple[str, ...] = ()
+
     def __init__(
         self,
         name: str,
@@ -208,6 +219,7 @@ class Stock(Endogenous):
         self.n = positive_integer(n, f"The number of levels of {name!r}")
         require_memory(16.0 * n, f"State variable {name!r} with {n:,} levels", "Use fewer.")
         if shocks is not None:
+            self.constants = requiring_grad(probabilities=shocks)
             levels = np.arange(n)[:, None]
             targets = self._levels(levels + np.array(list(shocks)), "shocks")
             chances = as_float64(list(shocks.values()), f"The shocks of {name!r}").numpy()
@@ -220,8 +232,13 @@ class Stock(Endogenous):
                 matrix.toarray() if small else matrix, f"The shock distribution of {name!r}"
             )
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"moves": {key: picklable(move) for key, move in self.moves.items()}}
+
     def axis(self, name: str, actions: Sequence[str]) -> Axis:
-        return Axis(name, self.n)
+        axis = Axis(name, self.n)
+        axis.constants = self.constants
+        return axis
 
     def after(self, actions: Sequence[str]) -> np.ndarray:
         levels = np.arange(self.n)
@@ -248,3 +265,10 @@ class Counter(Stock):
 
 
 Variable = Exogenous | Controlled | Endogenous
+
+
+def operators_of(variable: Variable) -> list[Operator]:
+    """A variable's transitions."""
+    if isinstance(variable, Endogenous):
+        return [] if variable.shock is None else [variable.shock]
+    return variable.operators if isinstance(variable, Controlled) else [variable.operator]

@@ -132,8 +132,9 @@ class Action(_ByName):
 class Parameters(_ByName):
     """`theta.cost` or `theta["cost"]` is a parameter, for all types at once."""
 
-    def __init__(self, names: Sequence[str], theta: Tensor) -> None:
-        self._names, self._theta = names, theta
+    def __init__(self, names: Sequence[str], theta: Tensor, counted: Tensor | None = None) -> None:
+        self._names, self._theta, self._counted = names, theta, counted
 
     def __getitem__(self, name: str) -> Tensor:
-        return self._theta[:, find_name(name, self._names, "parameter"), None, None, None]
+        value = self._theta[:, find_name(name, self._names, "parameter"), None, None, None]
+        return value if self._counted is None else torch.where(self._counted, value, value.detach())

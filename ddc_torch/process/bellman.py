@@ -15,6 +15,11 @@ UNAVAILABLE = -1e30
 """Added to the value of an unavailable action. It is finite, so that P·log P is 0 and not NaN."""
 
 
+def masked(choice_values: Tensor, allowed: Tensor | None) -> Tensor:
+    """Values (..., players, actions, L, Z), with unavailable actions ruled out."""
+    return choice_values if allowed is None else torch.where(allowed, choice_values, UNAVAILABLE)
+
+
 def on_grid(y: Tensor, dynamics: Dynamics) -> Tensor:
     """A solver's (types, columns, n) as (types, columns, players, L, Z)."""
     return y.unflatten(-1, (-1, *dynamics.shape))
@@ -26,7 +31,9 @@ def centred(values: Tensor) -> Tensor:
     return values.sub_(values.mean(-1, keepdim=True)).flatten(2)
 
 
-def continuation(y: Tensor, dynamics: Dynamics, beta: float, rivals: Policy | None) -> Tensor:
+def continuation(
+    y: Tensor, dynamics: Dynamics, beta: float | Tensor, rivals: Policy | None
+) -> Tensor:
     """β E[y(x') | x, own action], (types, columns, players, actions, L or 1, Z)."""
     expected = beta * dynamics.expect(on_grid(y, dynamics))
     return expected if rivals is None else rivals.over_rivals(expected)
@@ -42,7 +49,7 @@ class BellmanMap(FixedPointMap):
     """`flow` is (types, players, actions, L, Z), averaged over rivals and with the mask added."""
 
     def __init__(
-        self, flow: Tensor, dynamics: Dynamics, beta: float, rivals: Policy | None = None
+        self, flow: Tensor, dynamics: Dynamics, beta: float | Tensor, rivals: Policy | None = None
     ) -> None:
         self.flow, self.dynamics, self.beta, self.rivals = flow, dynamics, beta, rivals
 

@@ -14,9 +14,10 @@ import torch
 from torch import Tensor, nn
 
 from ddc_torch.errors import ModelError
+from ddc_torch.modes import tracked_tensors
 from ddc_torch.operators import Dense, Identity, Kronecker, Operator, Stack, as_operator
 from ddc_torch.parts.grid import StateSpace
-from ddc_torch.parts.states import Controlled, Endogenous, Exogenous, Variable
+from ddc_torch.parts.states import Controlled, Endogenous, Exogenous, Variable, operators_of
 
 _DENSE_BLOCK = 128
 
@@ -35,7 +36,7 @@ class Dynamics(nn.Module):
         self, variables: Sequence[Variable], space: StateSpace, actions: Sequence[str]
     ) -> None:
         super().__init__()
-        variables = copy.deepcopy(list(variables))
+        variables = _own_copy(variables)
         self.shape = space.shape
         profiles = np.indices((len(actions),) * space.n_players).reshape(space.n_players, -1)
         post, factors = _endogenous_moves(variables, space, actions, profiles)
@@ -73,6 +74,16 @@ class Dynamics(nn.Module):
         place = n_actions ** torch.arange(len(self.profiles), device=state.device).flip(0)
         level = state // n_z % self.post.shape[1]
         return self.post[(action * place).sum(-1), level] * n_z + state % n_z
+
+
+def _own_copy(variables: Sequence[Variable]) -> list[Variable]:
+    """With all on the CPU, but the tensors that are trained: those stay the user's own."""
+    trained = [t for v in variables for op in operators_of(v) for t in tracked_tensors(op).values()]
+    copies = copy.deepcopy(list(variables), {id(tensor): tensor for tensor in trained})
+    for operator in (op for variable in copies for op in operators_of(variable)):
+        if not tracked_tensors(operator):
+            operator.cpu()
+    return copies
 
 
 def _kronecker(factors: Sequence[Operator]) -> Operator:
@@ -121,5 +132,5 @@ def _with_controlled(
         renumbered.append(count + number)
         count += len(reached)
     joint = Stack(*blocks)
-    small = max(joint.shape) <= _DENSE_BLOCK
+    small = max(joint.shape) <= _DENSE_BLOCK and not tracked_tensors(joint)
     return np.stack(renumbered), Dense(joint.to_dense()) if small else joint

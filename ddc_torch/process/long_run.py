@@ -5,7 +5,7 @@ nothing of a rare state, or of a chain that hardly mixes, so both are checked.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,11 +13,13 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import SolverError
+from ddc_torch.host import holds, planned_steps
 from ddc_torch.limits import require_memory
+from ddc_torch.modes import rebound, tracked, tracked_tensors, untracked
 from ddc_torch.process.elimination import LARGEST, NEGLIGIBLE, eliminate
 from ddc_torch.process.policy import Policy
 from ddc_torch.process.ratios import Ratios
-from ddc_torch.solvers import GMRES, AffineMap, Solution, solve_linear
+from ddc_torch.solvers import GMRES, AffineMap, Parametrised, Solution, solve_linear
 from ddc_torch.solvers.implicit import attach_gradient
 from ddc_torch.solvers.linear import DIRECT_SIZE
 from ddc_torch.solvers.maps import sup_norm
@@ -66,11 +68,8 @@ def long_run(
 ) -> LongRun:
     """p*, checked in the `wanted` states, and differentiable. If it cannot be had, this raises."""
     policy, size = policy.unfloored(), math.prod(policy.dynamics.shape)
-    if size > DIRECT_SIZE:
-        with torch.no_grad():
-            found = _checked(policy, wanted, start, tol)
-        if found is not None:
-            return LongRun(policy, _with_gradient(policy, found))
+    if size > DIRECT_SIZE and (found := _iterated(policy, wanted, start, tol)) is not None:
+        return LongRun(policy, _with_gradient(policy, found))
     if size > LARGEST:
         raise SolverError(
             "The long-run distribution cannot be computed accurately at this θ: the state mixes "
@@ -99,10 +98,11 @@ def towards_long_run(
     mass, limit = found.value, 100 * max(tol, found.last_residual)
     for attempt in range(_ROUNDS):
         # Plain steps subtract nothing, and so carry relative accuracy on to the rare states.
-        for _ in range(min(2 * 4**attempt, 500)):
+        for _ in range(max(min(2 * 4**attempt, 500), planned_steps() // 6)):
             before, mass = mass, policy.push_flat(mass)
         now = mass[..., wanted]
-        gap = float(((now - before[..., wanted]).abs() / now.clamp_min(NEGLIGIBLE)).max())
+        gaps = (now - before[..., wanted]).abs() / now.clamp_min(NEGLIGIBLE)
+        gap = 0.0 if planned_steps() and holds(gaps <= limit) else float(gaps.max())
         if not gap > limit:
             break
         if attempt:
@@ -126,6 +126,31 @@ def _solve(
     return replace(found, value=found.value.clamp_min(0) * ratios.weights)
 
 
+def _iterated(policy: Policy, wanted: Tensor, start: Tensor | None, tol: float) -> Tensor | None:
+    """`_checked`, on the plain numbers of a policy that may carry derivatives."""
+    (rebuilt, inputs), failures = _parts(policy), list[bool]()
+
+    def plain(wanted: Tensor, *tensors: Tensor) -> Tensor:
+        own = rebuilt(*tensors) if any(map(tracked, inputs)) else policy
+        found = _checked(own, wanted, start, tol)
+        failures.append(found is None)
+        return own.log_ccp[:, 0, 0] if found is None else found
+
+    mass = untracked(plain, wanted, *inputs)
+    return None if any(failures) else mass
+
+
+def _parts(policy: Policy) -> tuple[Callable[..., Policy], list[Tensor]]:
+    """How to build the policy again from the tensors that it may be differentiated in."""
+    dynamics, moving = policy.dynamics, tracked_tensors(policy.dynamics)
+
+    def rebuilt(log_ccp: Tensor, *tensors: Tensor) -> Policy:
+        own = rebound(dynamics, dict(zip(moving, tensors, strict=True))) if moving else dynamics
+        return Policy(own, log_ccp, floor=0.0)
+
+    return rebuilt, [policy.log_ccp, *moving.values()]
+
+
 def _checked(policy: Policy, wanted: Tensor, start: Tensor | None, tol: float) -> Tensor | None:
     """GMRES's solution, if its error is small. That is the residual over the rate of mixing."""
     ratios, shape = Ratios(policy.push_flat, policy.dynamics), policy.dynamics.shape
@@ -134,7 +159,8 @@ def _checked(policy: Policy, wanted: Tensor, start: Tensor | None, tol: float) -
     probe = ratios.centred(probe.view(1, 1, -1)).repeat(policy.n_types, 1, 1)
     # A random vector has about 1 / root of its length in the slowest direction.
     answer = solve_linear(ratios.linear, probe, None, 0.01 / root, 5000)
-    growth = float(sup_norm(answer.value).max())
+    sizes = sup_norm(answer.value)
+    growth = 0.0 if planned_steps() and holds(sizes < _QUICK) else float(sizes.max())
     goal = tol if growth < _QUICK else min(tol, max(100 * tol, 1e-7) / (growth * root))
     if answer.stalled or not goal >= min(tol, 1e-14):
         return None
@@ -143,11 +169,18 @@ def _checked(policy: Policy, wanted: Tensor, start: Tensor | None, tol: float) -
 
 
 def _with_gradient(policy: Policy, mass: Tensor) -> Tensor:
-    if not (torch.is_grad_enabled() and policy.log_ccp.requires_grad):
+    rebuilt, inputs = _parts(policy)
+    if not any(map(tracked, inputs)):
         return mass
-    ratios = Ratios(policy.push_flat, policy.dynamics, mass.flatten(1))
-    ones = torch.ones_like(ratios.weights)
-    return mass * attach_gradient(AffineMap(ratios.linear, ones), ones).view_as(mass)
+
+    def equation(mass: Tensor, *tensors: Tensor) -> AffineMap:
+        own = rebuilt(*tensors)
+        # The exogenous variables' distribution is known only while their transition is constant.
+        ratios = Ratios(own.push_flat, own.dynamics, mass.flatten(1), known=len(tensors) == 1)
+        return AffineMap(ratios.linear, torch.ones_like(ratios.weights))
+
+    ones = torch.ones_like(mass).flatten(1)[:, None]
+    return mass * attach_gradient(Parametrised(equation, mass, *inputs), ones).view_as(mass)
 
 
 def _matrix(policy: Policy) -> Tensor:

@@ -4,12 +4,13 @@ Tensors here have the dimensions (types, columns, players, actions or profiles, 
 that they do not need. L and Z may be 1 where nothing depends on them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from ddc_torch.modes import in_transform, tracked, transformed
 from ddc_torch.process.dynamics import Dynamics
 
 # Averages over rivals divide a joint probability by the player's own. The floor keeps that
@@ -22,7 +23,7 @@ def weigh(weights: Tensor, terms: Tensor) -> Tensor:
     (first, *weighting), (term, *rest) = weights.unbind(-3), terms.unbind(-3)
     total = first * term
     for weight, term in zip(weighting, rest, strict=True):
-        total.addcmul_(weight, term)
+        total = total.addcmul(weight, term) if in_transform() else total.addcmul_(weight, term)
     return total
 
 
@@ -52,7 +53,7 @@ class Policy:
         with self._tracking():
             return self.log_ccp.exp()
 
-    def propagator(self, scale: float = 1.0) -> Callable[[Tensor], Tensor]:
+    def propagator(self, scale: float | Tensor = 1.0) -> Callable[[Tensor], Tensor]:
         """values ↦ scale · F^P values, on (types, columns, players, L, Z)."""
         expect = self.dynamics.expect
         if self.n_players == 1:
@@ -80,7 +81,7 @@ class Policy:
 
     def unfloored(self) -> "Policy":
         """The same, where a game's rarest profiles have their own probability, and no floor."""
-        if self.n_players == 1 or not self._floor or float(self.ccp.min()) >= self._floor:
+        if self.n_players == 1 or not self._floor or self._above_floor:
             return self
         return Policy(self.dynamics, self.log_ccp, floor=0.0)
 
@@ -120,7 +121,7 @@ class Policy:
         else:
             by_z, plays = _z_first(payoff[..., 0, :])[..., None, :], self.plays(payoff)
             # Written in the order that the product needs, which saves a copy.
-            out = None if by_z.requires_grad else by_z.new_empty(*by_z.shape[:3], *plays.shape)
+            out = None if tracked(by_z) else by_z.new_empty(*by_z.shape[:3], *plays.shape)
             masked = torch.mul(by_z, plays, out=out)
             mean = (masked.flatten(2, 4) @ joint).movedim(1, -1).contiguous()
             mean = mean.unflatten(1, (-1, self.n_players, self.n_actions))
@@ -130,10 +131,21 @@ class Policy:
         """`over_rivals` for a tensor without columns."""
         return term if term.shape[2] == self.n_actions else self.over_rivals(term[:, None])[:, 0]
 
+    def own_flow(self, terms: Sequence[Tensor]) -> Tensor:
+        """The utility of each own action, from its terms."""
+        first, *rest = map(self.expected_flow, terms)
+        return sum(rest, first)
+
     def plays(self, like: Tensor) -> Tensor:
         """Whether a player takes an action in a profile, (players, actions, profiles)."""
         actions = torch.arange(self.n_actions, device=like.device)
         return (self.dynamics.profiles[:, None] == actions[:, None]).to(like.dtype)
+
+    @property
+    def _above_floor(self) -> bool:
+        """Whether the floor is known to change nothing. A device is not asked."""
+        known = self.log_ccp.is_cpu and not transformed(self.log_ccp)
+        return known and float(self.ccp.detach().min()) >= self._floor
 
     @cached_property
     def _own(self) -> Precisions:
@@ -153,7 +165,7 @@ class Policy:
 
     def _tracking(self) -> torch.set_grad_enabled:
         """A cache that a solver fills under `no_grad` must still carry the gradient afterwards."""
-        return torch.set_grad_enabled(self.log_ccp.requires_grad)
+        return torch.set_grad_enabled(tracked(self.log_ccp))
 
 
 def _z_first(tensor: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from ddc_torch.modes import in_transform
 from ddc_torch.operators import Dense, Identity, Kronecker, Sparse
 from ddc_torch.process.dynamics import Dynamics
 from ddc_torch.process.elimination import LARGEST, eliminate
@@ -54,8 +55,11 @@ class Ratios:
     The weights follow `mass` (types, n), or are even, among states with the same exogenous values.
     """
 
-    def __init__(self, push: Push, dynamics: Dynamics, mass: Tensor | None = None) -> None:
-        marginal = exogenous_long_run(dynamics).clamp_min(_LEAST)
+    def __init__(
+        self, push: Push, dynamics: Dynamics, mass: Tensor | None = None, known: bool = True
+    ) -> None:
+        marginal = dynamics.post.new_ones(1, dtype=torch.float64)
+        marginal = exogenous_long_run(dynamics).clamp_min(_LEAST) if known else marginal
         self._push, self._split = push, (math.prod(dynamics.shape) // len(marginal), len(marginal))
         if mass is None:
             given = marginal.new_full((1, 1, self._split[0], 1), 1 / self._split[0])
@@ -65,7 +69,8 @@ class Ratios:
         self.weights = (given * marginal).flatten(2).clamp_min_(_LEAST)
         self._parts = [Precisions(part) for part in (self.weights, 1 / self.weights, given)]
         self._even = mass is None
-        self._needs_float64 = float(self.weights.min()) < _LEAST_IN_FLOAT32
+        readable = self.weights.is_cpu and not in_transform()
+        self._needs_float64 = not readable or float(self.weights.min()) < _LEAST_IN_FLOAT32
 
     def linear(self, ratio: Tensor) -> Tensor:
         """One period on, less the mean among states with the same exogenous values."""

@@ -1,55 +1,80 @@
 """Solutions that follow a slowly changing θ, as in training."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ddc_torch.errors import OptionError, SolverError
+from ddc_torch.host import Plan
+from ddc_torch.modes import kept
 from ddc_torch.process.bellman import BellmanMap
+from ddc_torch.process.branch import Branch
 from ddc_torch.process.long_run import long_run
 from ddc_torch.process.policy import Policy
-from ddc_torch.solvers import Newton, Solver
+from ddc_torch.solvers import Newton, Parametrised, Solver
+from ddc_torch.solvers.base import on_plain_numbers
 
 _TOL = 1e-11
 
 
 @dataclass
 class WarmStart:
-    """The last call's solutions. A copy of a model starts cold."""
+    """The last call's solutions. A copy of a model keeps only which equilibrium it plays."""
 
     values: Tensor | None = None
     mass: Tensor | None = None
+    branch: Branch = field(default_factory=Branch)
+    plan: Plan = field(default_factory=Plan)
 
     def __deepcopy__(self, memo: Any) -> "WarmStart":
-        return WarmStart()
+        return WarmStart(branch=self.branch)
 
-    def solve(self, bellman: BellmanMap, n_types: int, solver: Solver, q: float) -> Tensor:
-        """The values after q more steps."""
+    def __copy__(self) -> "WarmStart":
+        return WarmStart(**vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(WarmStart()) | state)
+
+    @property
+    def is_warm(self) -> bool:
+        """Whether a call has left its solution."""
+        return self.values is not None or self.branch.level is not None
+
+    def solve(self, problem: Parametrised, solver: Solver, q: float) -> Tensor:
+        """An agent's values after q more steps."""
         if solver.needs_affine:
             raise OptionError(
                 f'{solver.name!r} cannot solve the nonlinear Bellman equation. Use "newton", '
                 '"anderson" or "sa".'
             )
-        if self.values is None:
-            zeros = bellman.flow.new_zeros(n_types, 1, math.prod(bellman.dynamics.shape))
-            with torch.no_grad():
-                self.values = Newton().solve(bellman, zeros, tol=_TOL).value
-        found = solver.solve(bellman, self.values.to(bellman.flow), q, _TOL)
-        failed = not found.last_residual <= (1e-8 if q == math.inf else math.inf)
-        self.values = None if failed else found.value.detach()
-        if failed:
+        assert isinstance(problem.map, BellmanMap)
+        flow, size = problem.map.flow, math.prod(problem.map.dynamics.shape)
+        if self.values is None or len(self.values) != len(flow):
+            cold = partial(Newton().converge, tol=_TOL)
+            start = on_plain_numbers(cold, problem, flow.new_zeros(len(flow), 1, size)).value
+        else:
+            start = self.values.to(flow.device)
+        found = solver.solve(problem, start, q, _TOL)
+        if not found.last_residual < (1e-8 if q == math.inf else math.inf):
             raise SolverError(
                 f"The Bellman equation stopped at a residual of {found.last_residual:.1e}. Check "
                 "that θ is finite, and lower the learning rate if it is not."
             )
+        self.values = kept(found.value)
         return found.value
+
+    def equilibrium(self, problem: Parametrised) -> Tensor:
+        """A game's choice values."""
+        level, self.branch = self.branch.follow(problem)
+        return level
 
     def long_run(self, policy: Policy, wanted: Tensor, remedy: str) -> Tensor:
         """The ergodic distribution."""
-        start = None if self.mass is None else self.mass.to(policy.log_ccp)
+        known = self.mass is not None and len(self.mass) == policy.n_types
+        start = self.mass.to(wanted.device) if known else None  # type: ignore[union-attr]
         mass = long_run(policy, wanted, remedy, start).mass
-        self.mass = mass.detach()
+        self.mass = kept(mass)
         return mass

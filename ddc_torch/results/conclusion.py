@@ -5,14 +5,16 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from ddc_torch.errors import ConvergenceWarning, DataWarning, DegenerateFitWarning, warn
+from ddc_torch.errors import ConvergenceWarning, DataWarning, DDCWarning, DegenerateFitWarning, warn
 from ddc_torch.estimation.degenerate import degeneracies
 from ddc_torch.estimation.job import Job
 from ddc_torch.estimation.run import MEASURES, Fit
 from ddc_torch.inference.first_state_test import REJECTION, first_state_test
+from ddc_torch.models.held import held_parts
 from ddc_torch.results.result import Result
 
 _ON_CONVERGENCE = ("The run did not converge", "A run that did not", "The paper's iteration")
+_HELD = "EM-NPL estimates only θ and π"
 
 
 def job_result(job: Job, started: float) -> Result:
@@ -43,6 +45,12 @@ def job_result(job: Job, started: float) -> Result:
             "A run that did not converge stopped at a log-likelihood of "
             f"{unfinished:.2f}, above this estimate's. Raise max_iter or q."
         )
+    if held := held_parts(fit.problem.model):
+        doubts.append(
+            f"{_HELD}, but more requires a gradient: {'; '.join(held)}. That was frozen as it is, "
+            "and the standard errors take it as known. Train it with model(panel) or "
+            "trainer=gradient; if it is known, call requires_grad_(False) on it."
+        )
     return fit_result(fit, started, doubts, job.notes, job.optima())
 
 
@@ -68,6 +76,8 @@ def category_of(message: str) -> type[Warning]:
     """Of one of a result's warnings, which are kept as text."""
     if message.startswith(_ON_CONVERGENCE):
         return ConvergenceWarning
+    if message.startswith(_HELD):
+        return DDCWarning
     return DataWarning if message.startswith(REJECTION) else DegenerateFitWarning
 
 

@@ -72,7 +72,7 @@ def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
                     "units, or leave them out."
                 )
     if result.initial_state in STATIONARY:
-        check_first_states(model.uniform_policy(), panel)
+        check_first_states(model.recurrent_states(), panel)
         mass = long_run(solution.beliefs, sample.first_states, REMEDY).mass
         require_resolved(mass, panel)
     picked, flow = sample.pick(solution.grid_values), solution.beliefs.flow

@@ -156,7 +156,7 @@ def select_types(
     results: dict[int, Result] = {}
     for count in range(1, type_count(max_types, "max_types", OptionError) + 1):
         try:
-            sized = model.with_parameters(n_types=count).for_panel(panel, initial_state)
+            sized = model.with_parameters(n_types=count).settled().for_panel(panel, initial_state)
             problem = Problem(sized, panel, initial_state)
             method = choose_method(sized, **options, likelihood=problem.fits_first_state)
             fewer = results.get(count - 1)

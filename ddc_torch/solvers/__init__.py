@@ -4,7 +4,14 @@ from ddc_torch.solvers.anderson import Anderson
 from ddc_torch.solvers.base import Solver
 from ddc_torch.solvers.gmres import GMRES
 from ddc_torch.solvers.linear import solve_linear
-from ddc_torch.solvers.maps import AffineMap, FixedPointMap, Linear, Solution, relative_residual
+from ddc_torch.solvers.maps import (
+    AffineMap,
+    FixedPointMap,
+    Linear,
+    Parametrised,
+    Solution,
+    relative_residual,
+)
 from ddc_torch.solvers.newton import Newton
 from ddc_torch.solvers.successive import SuccessiveApproximation
 
@@ -20,6 +27,7 @@ __all__ = [
     "FixedPointMap",
     "Linear",
     "Newton",
+    "Parametrised",
     "Solution",
     "Solver",
     "SuccessiveApproximation",

@@ -19,6 +19,7 @@ class Anderson(Solver):
     name = "anderson"
     needs_contraction = True
     uneven = True
+    sees_tangents = True
 
     def iterate(self, problem: FixedPointMap, start: Tensor, steps: int, tol: float) -> Solution:
         y, first, best, best_image = start, math.nan, math.inf, start
@@ -36,7 +37,7 @@ class Anderson(Solver):
                 continue
             if residual < best:
                 best, best_image = residual, image
-            if finished(residual, tol, image.requires_grad):
+            if finished(residual, tol, image):
                 y = image
                 break
             images, gaps = [*images[-self.memory :], image], [*gaps[-self.memory :], gap]
@@ -50,5 +51,5 @@ def _extrapolate(images: list[Tensor], gaps: list[Tensor], tol: float) -> Tensor
     # The absolute part of the ridge turns the step into a plain one within about tol/100 of the
     # fixed point, where γ would be 0/0. That makes the solver differentiable there.
     ridge = 1e-12 * gram.diagonal(dim1=-2, dim2=-1) + max((0.01 * tol) ** 2, 1e-300)
-    weights = torch.linalg.solve(gram + torch.diag_embed(ridge), changes @ gaps[-1][..., None])
+    weights, _ = torch.linalg.solve_ex(gram + ridge.diag_embed(), changes @ gaps[-1][..., None])
     return images[-1] - (weights.mT @ torch.stack(images, -2).diff(dim=-2))[..., 0, :]

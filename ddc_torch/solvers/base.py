@@ -2,15 +2,17 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar
 
-import torch
 from torch import Tensor
 
+from ddc_torch.modes import in_any_transform, tracked, untracked
 from ddc_torch.solvers.implicit import attach_gradient
 from ddc_torch.solvers.linear import solve_linear
-from ddc_torch.solvers.maps import FixedPointMap, Linear, Solution
+from ddc_torch.solvers.maps import FixedPointMap, Linear, Parametrised, Solution, worst
 
 
 class Solver(ABC):
@@ -23,6 +25,8 @@ class Solver(ABC):
     """Whether even one step has the derivative of the exact solution, at the fixed point."""
     uneven: ClassVar[bool] = False
     """Whether its progress comes in bursts, so that one small step says little of the next."""
+    sees_tangents: ClassVar[bool] = False
+    """Whether `iterate` asks `tracked`. If not, forward mode gives it a `tol` it never meets."""
     max_steps: ClassVar[int] = 200_000
 
     @abstractmethod
@@ -42,9 +46,9 @@ class Solver(ABC):
     ) -> Solution:
         """Γ^q(start), with the unrolled derivative at finite q and the implicit one at q = ∞."""
         if q != math.inf:
-            return self.iterate(problem, start, int(q), tol)
-        with torch.no_grad():
-            found = self.converge(problem, start.detach(), tol)
+            blind = not self.sees_tangents and in_any_transform()
+            return self.iterate(problem, start, int(q), -math.ulp(0.0) if blind else tol)
+        found = on_plain_numbers(partial(self.converge, tol=tol), problem, start)
         value = attach_gradient(problem, found.value)
         return replace(found, value=value, stalled=not found.last_residual <= tol)
 
@@ -64,6 +68,21 @@ class Solver(ABC):
         return Solution(total, 0.0, 0.0, int(q) - 1)
 
 
-def finished(residual: float, tol: float, tracked: bool) -> bool:
-    """Whether a loop may end: it has converged or broken down, and carries no gradient."""
-    return not tracked and not tol < residual < math.inf
+def on_plain_numbers(
+    solve: Callable[..., Solution], problem: FixedPointMap, *starts: Tensor
+) -> Solution:
+    """`solve(problem, *starts)` with no derivative. Under `vmap` the residual is the worst."""
+    (build, inputs), found = Parametrised.parts(problem), list[Solution]()
+
+    def plain(*tensors: Tensor) -> Tensor:
+        found.append(solve(build(*tensors[len(starts) :]), *tensors[: len(starts)]))
+        return found[-1].value
+
+    value = untracked(plain, *starts, *inputs)
+    last = max((each.last_residual for each in found), key=worst)
+    return replace(found[0], value=value, last_residual=last)
+
+
+def finished(residual: float, tol: float, y: Tensor) -> bool:
+    """Whether a loop may end: it has converged or broken down, and y carries no derivative."""
+    return not tol < residual < math.inf and not tracked(y)

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import OptionError
+from ddc_torch.host import numbers
+from ddc_torch.modes import tracked, underlying
 from ddc_torch.solvers.base import Solver
 from ddc_torch.solvers.krylov import SINGLE_PRECISION_REACH, gmres_cycle
 from ddc_torch.solvers.linear import solve_linear
@@ -18,6 +20,7 @@ from ddc_torch.solvers.maps import (
     AffineMap,
     FixedPointMap,
     Linear,
+    Parametrised,
     Solution,
     sup_norm,
     transposed,
@@ -34,6 +37,7 @@ class GMRES(Solver):
     name = "gmres"
     needs_affine = True
     uneven = True
+    sees_tangents = True
 
     def converge(self, problem: FixedPointMap, start: Tensor, tol: float) -> Solution:
         problem = _affine(problem)
@@ -44,25 +48,32 @@ class GMRES(Solver):
         gap = problem(start).sub_(start)
         scale = 1 + sup_norm(start)
         residuals = sup_norm(gap) / scale
-        radius = 0.01 * tol
+        radius, followed = 0.01 * tol, tracked(gap)
         size = torch.linalg.vector_norm(gap, dim=-1, keepdim=True)
-        goal = None if gap.requires_grad else radius / size[..., 0]
+        # So few steps rarely reach the goal, which on a device is not worth a read.
+        goal = radius / size[..., 0] if gap.is_cpu and not followed else None
         cycle = gmres_cycle(problem.linear, gap, steps, goal)
         step, products = cycle.correction, cycle.steps
         # Without a gradient the fallback matters only where it can move y by more than rounding.
-        near = (size < 2 * radius) & (gap.requires_grad | (size > 1e-10))
-        if bool(near.any()):
+        close = (size < 2 * radius) & (followed | (size > 1e-10))
+        measures = (
+            close,
+            (cycle.shrink > _STALL) & (residuals > tol),
+            residuals,
+            cycle.left / scale,
+        )
+        near, stalled, first, left = numbers(*(underlying(each).max() for each in measures))
+        if near:
             u = (size / radius - 1).clamp(0, 1)
             weight = u**4 * (35 - 84 * u + 70 * u**2 - 20 * u**3)
             step = torch.lerp(_fallback(problem, gap, steps), step, weight)
             products += steps
-        stalled = bool(((cycle.shrink > _STALL) & (residuals > tol)).any())
-        first = float(residuals.max())
-        last = max(float((cycle.left / scale).max()), SINGLE_PRECISION_REACH * first)
-        return Solution(step.add_(start), first, last, products + 1, stalled)
+        last = max(left, SINGLE_PRECISION_REACH * first)
+        return Solution(step.add_(start), first, last, products + 1, bool(stalled))
 
 
 def _affine(problem: FixedPointMap) -> AffineMap:
+    problem = problem.map if isinstance(problem, Parametrised) else problem
     if not isinstance(problem, AffineMap):
         raise OptionError("GMRES solves linear systems only. Use Newton for a nonlinear map.")
     return problem

@@ -1,47 +1,178 @@
-"""Implicit differentiation of a fixed point: dy = (I − G_y)⁻¹ dG, at constant memory."""
+"""Implicit differentiation of a fixed point: dy = (I − G_y)⁻¹ dG, at constant memory.
 
+That derivative is itself the fixed point of a map of the same inputs, so one rule gives every
+order, in either mode.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ddc_torch.errors import SolverError
+from ddc_torch.host import Plan
+from ddc_torch.modes import (
+    in_any_transform,
+    one_by_one,
+    outer_tangents,
+    tracked,
+    transformed,
+    untracked,
+)
 from ddc_torch.solvers.linear import solve_linear
-from ddc_torch.solvers.maps import FixedPointMap, Linear, sup_norm, transposed
+from ddc_torch.solvers.maps import (
+    AffineMap,
+    Build,
+    FixedPointMap,
+    Linear,
+    Parametrised,
+    sup_norm,
+    transposed,
+)
+
+
+def attach_gradient(problem: FixedPointMap, value: Tensor) -> Tensor:
+    """The fixed point `value`, differentiable in whatever the map depends on.
+
+    A map that is not `Parametrised` hides what that is, and can be differentiated once.
+    """
+    if isinstance(problem, Parametrised):
+        return _attached(problem.build, value, problem.inputs)
+    if not (torch.is_grad_enabled() or in_any_transform()):
+        return value
+    return _attached(partial(_FirstOrder, problem, value), value, [problem(value)])
+
+
+def _attached(build: Build, value: Tensor, inputs: Sequence[Tensor]) -> Tensor:
+    if not any(map(_followed, inputs)):
+        return value
+    return _Implicit.apply(build, value, *inputs)  # type: ignore[no-any-return]
+
+
+def _followed(tensor: Tensor) -> bool:
+    return transformed(tensor) or (tensor.requires_grad and torch.is_grad_enabled())
 
 
 class _Implicit(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, image: Tensor, value: Tensor, jacobian: Linear) -> Tensor:
-        ctx.jacobian = jacobian
-        return value.clone()
+    def forward(*inputs: Any) -> Tensor:
+        return inputs[1].clone()  # type: ignore[no-any-return]
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        if torch.is_grad_enabled():
-            raise SolverError(
-                "A fully solved fixed point can be differentiated only once. For second "
-                "derivatives use successive approximation with a large finite q, or "
-                "result.covariance()."
-            )
-        scale = sup_norm(grad).clamp_min(1e-300)[..., None]
-        adjoint = solve_linear(transposed(ctx.jacobian), grad / scale, tol=1e-12)
-        if not adjoint.last_residual <= 1e-8:
-            raise SolverError(
-                f"The adjoint equation stopped at a residual of {adjoint.last_residual:.1e}, so "
-                "the gradient would be wrong. Check that the parameters are finite and moderate."
-            )
-        return adjoint.value * scale, None, None
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.build, ctx.plan = inputs[0], Plan.present()
+        ctx.save_for_backward(output, *inputs[2:])
+        ctx.save_for_forward(output, *inputs[2:])
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        (y, *inputs), wanted = ctx.saved_tensors, ctx.needs_input_grad[2:]
+        adjoint = _derivative(ctx, True, grad, y, inputs)
+        image = partial(_image, ctx.build, y, inputs, wanted)
+        found = iter(_pulled(image, _chosen(inputs, wanted), adjoint, y, *inputs))
+        return None, None, *(next(found) if needed else None for needed in wanted)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
+        wanted = [tangent is not None for tangent in tangents[2:]]
+        with outer_tangents(ctx.saved_tensors) as (y, *inputs):
+            image = partial(_image, ctx.build, y, inputs, wanted)
+            change = _pushed(image, _chosen(inputs, wanted), _chosen(tangents[2:], wanted))
+            return _derivative(ctx, False, change, y, inputs)
+
+    @staticmethod
+    def vmap(*arguments: Any) -> Any:
+        return one_by_one(_Implicit.apply, *arguments)
 
 
-def attach_gradient(problem: FixedPointMap, value: Tensor) -> Tensor:
-    """The fixed point `value`, differentiable in whatever the map depends on."""
-    if not torch.is_grad_enabled():
-        return value
-    image = problem(value)
-    if not image.requires_grad:
-        return value
-    with torch.no_grad():
-        jacobian = problem.jacobian(value)
-    result: Tensor = _Implicit.apply(image, value, jacobian)
-    return result
+def _derivative(ctx: Any, adjoint: bool, offset: Tensor, y: Tensor, inputs: list[Tensor]) -> Tensor:
+    """(I − G_y)⁻¹ offset, or the same with the transpose."""
+    build, inputs = partial(_Linearised, ctx.build, adjoint), [offset, y, *inputs]
+
+    def solve(*plain: Tensor) -> Tensor:
+        work = partial(_solved, build(*plain).jacobian(plain[0]), plain[0])
+        return work() if ctx.plan is None else ctx.plan.run(work, plain[0])  # type: ignore[no-any-return]
+
+    return _attached(build, untracked(solve, *inputs), inputs)
+
+
+def _solved(linear: Linear, offset: Tensor) -> Tensor:
+    scale = sup_norm(offset).clamp_min(1e-300)[..., None]
+    found = solve_linear(linear, offset / scale, tol=1e-12)
+    if not found.last_residual <= 1e-8:
+        raise SolverError(
+            f"The equation for the derivative stopped at a residual of {found.last_residual:.1e}, "
+            "so the gradient would be wrong. Check that the parameters are finite and moderate."
+        )
+    return found.value * scale
+
+
+class _Linearised(FixedPointMap):
+    """t ↦ offset + G_y t, or the same with the transpose, where G is `build(*inputs)`."""
+
+    def __init__(self, build: Build, adjoint: bool, offset: Tensor, y: Tensor, *inputs: Tensor):
+        self.inner, self.adjoint, self.offset, self.y = build(*inputs), adjoint, offset, y
+
+    def __call__(self, change: Tensor) -> Tensor:
+        if isinstance(self.inner, _FirstOrder):
+            raise SolverError(
+                "This fixed point can be differentiated only once, because its map does not name "
+                "its inputs. Wrap the map in ddc.solvers.Parametrised."
+            )
+        if self.adjoint:
+            return self.offset + torch.func.vjp(self.inner, self.y)[1](change)[0]  # type: ignore[no-any-return]
+        return self.offset + _pushed(self.inner, [self.y], [change])
+
+    def jacobian(self, y: Tensor) -> Linear:
+        product = self.inner.jacobian(self.y)
+        return transposed(product) if self.adjoint else product
+
+
+class _FirstOrder(AffineMap):
+    """Stands in for a map whose inputs are hidden in its `image` of the fixed point."""
+
+    def __init__(self, problem: FixedPointMap, value: Tensor, image: Tensor) -> None:
+        self.problem, self.value, self.offset = problem, value, image
+
+    def __call__(self, y: Tensor) -> Tensor:
+        return self.offset + 0 * y
+
+    def jacobian(self, y: Tensor) -> Linear:
+        return self.problem.jacobian(self.value)
+
+
+def _chosen(tensors: Sequence[Any], wanted: Sequence[bool]) -> list[Tensor]:
+    return [tensor for tensor, needed in zip(tensors, wanted, strict=True) if needed]
+
+
+def _image(
+    build: Build, y: Tensor, inputs: Sequence[Tensor], wanted: Sequence[bool], *moving: Tensor
+) -> Tensor:
+    """G(y) as a function of the wanted inputs."""
+    given = iter(moving)
+    return build(*(next(given) if w else old for old, w in zip(inputs, wanted, strict=True)))(y)
+
+
+def _pulled(
+    function: Callable[..., Tensor], at: list[Tensor], weights: Tensor, *others: Tensor
+) -> Sequence[Tensor | None]:
+    """The vector–Jacobian product. `others` are what else it depends on."""
+    if any(map(_followed, (weights, *others))):
+        return torch.func.vjp(function, *at)[1](weights)  # type: ignore[no-any-return]
+    # The usual case needs no transform, which is slower and refuses saved-tensor hooks.
+    with torch.enable_grad():
+        leaves = [tensor.detach().requires_grad_() for tensor in at]
+        total = (function(*leaves) * weights).sum()
+    return (
+        torch.autograd.grad(total, leaves, allow_unused=True)
+        if tracked(total)
+        else [None] * len(at)
+    )
+
+
+def _pushed(function: Callable[..., Tensor], at: list[Tensor], tangents: list[Tensor]) -> Tensor:
+    """The Jacobian–vector product, by two reverse passes, as forward mode cannot be nested."""
+    image, pull = torch.func.vjp(function, *at)[:2]
+    return torch.func.vjp(pull, torch.zeros_like(image))[1](tuple(tangents))[0]  # type: ignore[no-any-return]

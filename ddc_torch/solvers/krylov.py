@@ -1,6 +1,7 @@
 """One GMRES cycle: the correction in the Krylov space that minimises ‖gap − (I − J) step‖₂."""
 
 import math
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,6 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ddc_torch import modes
+from ddc_torch.host import fetched
+from ddc_torch.modes import without_autocast
 from ddc_torch.solvers.maps import Linear, sup_norm
 
 # Below this many entries the call overhead dominates, and float32 gains nothing.
@@ -18,6 +22,7 @@ _SINGLE_PRECISION_FROM = 40_000
 SINGLE_PRECISION_REACH = 2e-6
 # Address space kept between cycles. Only the pages that were used take up memory.
 _KEPT_BYTES = 2**27
+_STEPS_FOR_A_READ = 6
 _spare_blocks: list[Tensor] = []
 
 
@@ -33,6 +38,7 @@ class Cycle:
     """The largest entry of the residual that is left."""
 
 
+@without_autocast
 def gmres_cycle(
     linear: Linear, gap: Tensor, length: int, goal: Tensor | None = None, precise: bool = False
 ) -> Cycle:
@@ -42,7 +48,7 @@ def gmres_cycle(
     problems work in float32 unless `precise`: the caller's residual is float64, so the fixed
     point is unchanged.
     """
-    tracked = gap.requires_grad
+    tracked = modes.tracked(gap)
     single = not (precise or tracked) and gap.numel() >= _SINGLE_PRECISION_FROM
     dtype, reach = (torch.float32, SINGLE_PRECISION_REACH) if single else (gap.dtype, 0.0)
     length = min(length, gap.shape[-1])
@@ -52,6 +58,8 @@ def gmres_cycle(
     with _work_space((0 if tracked else length, *start.shape), dtype, gap.device) as store:
         basis, columns = store[:, :, 0].transpose(0, 1), []
         vectors, latest, factor = basis, start, _inverse(size, 1e-150)
+        pause = 1 if gap.is_cpu or goal is None else _STEPS_FOR_A_READ
+        latests = deque[Tensor](maxlen=pause)
         # The Arnoldi process runs on J: it spans the same space as I − J and saves a pass.
         for step in range(length):
             vector = torch.mul(latest, factor, out=None if tracked else store[step])
@@ -61,7 +69,13 @@ def gmres_cycle(
             latest = (latest.baddbmm if tracked else latest.baddbmm_)(overlap, basis, alpha=-1)
             norm = torch.linalg.vector_norm(latest, dim=-1, keepdim=True)
             columns.append(torch.cat([overlap, norm], 2))
-            if progress.reached(columns[-1]):
+            latests.append(latest)
+            if ((step + 1) % pause == 0 or step + 1 == length) and (
+                needed := progress.needed(columns)
+            ):
+                # Steps beyond the goal are dropped, so that a device gives the CPU's numbers.
+                latest, basis = latests[needed - step - 2], basis[:, :needed]
+                del columns[needed:]
                 break
             factor = _inverse(norm, 10 * torch.finfo(dtype).eps)
 
@@ -82,20 +96,28 @@ class _Progress:
     """
 
     def __init__(self, batch: int, length: int, goal: Tensor | None) -> None:
-        self._goal = None if goal is None else goal.flatten().cpu().numpy()
+        self._goal, self._seen = None if goal is None else goal.flatten(), 0
         self._null = np.zeros((batch, length + 1))
         self._null[:, 0] = 1
 
-    def reached(self, column: Tensor) -> bool:
-        """Whether every goal is met after the step that gave this column of J's matrix."""
+    def needed(self, columns: list[Tensor]) -> int:
+        """After how many of these columns of J's matrix every goal is met, or else 0."""
         if self._goal is None:
-            return False
-        entries, null = column.detach().cpu().numpy()[:, 0], self._null
+            return 0
+        goal, *new = fetched(self._goal, *columns[self._seen :])
+        for column in new:
+            self._seen += 1
+            if self._reached(column.numpy()[:, 0], goal.numpy()):
+                return self._seen
+        return 0
+
+    def _reached(self, entries: np.ndarray, goal: np.ndarray) -> bool:
+        null = self._null
         steps = entries.shape[1] - 1
         with np.errstate(all="ignore"):
             ahead = null[:, steps - 1] - np.vecdot(null[:, :steps], entries[:, :-1])
             null[:, steps] = (ahead / np.maximum(entries[:, -1], 1e-30)).clip(-1e100, 1e100)
-            return bool((np.sqrt(np.vecdot(null, null)) * self._goal >= 1).all())
+            return bool((np.sqrt(np.vecdot(null, null)) * goal >= 1).all())
 
 
 def _inverse(norm: Tensor, negligible: float) -> Tensor:

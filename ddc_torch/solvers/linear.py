@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ddc_torch.host import holds, numbers, planned_steps
 from ddc_torch.solvers.krylov import gmres_cycle
 from ddc_torch.solvers.maps import AffineMap, Linear, Solution, by_columns, sup_norm
 
@@ -29,17 +30,17 @@ def solve_linear(
 ) -> Solution:
     """Iterate until the relative residual is at most `tol`. `stalled` says that it is not."""
     guess = torch.zeros_like(offset) if start is None else start
-    restarted = partial(_solve, tol=tol, max_products=max_products)
+    restarted = partial(_ahead if planned_steps() else _solve, tol=tol, max_products=max_products)
     return by_columns(restarted, AffineMap(linear, offset), guess)
 
 
 def _solve(problem: AffineMap, y: Tensor, tol: float, max_products: int) -> Solution:
     linear, offset = problem.linear, problem.offset
     size = sup_norm(y)
-    gap = problem(y).sub_(y) if bool(size.any()) else offset.contiguous()
+    gap = offset.contiguous() if y.is_cpu and not bool(size.any()) else problem(y).sub_(y)
     residuals = sup_norm(gap) / (1 + size)
-    first = residual = float(residuals.max())
-    products, n = 1, offset.shape[-1]
+    first, largest = numbers(residuals.max(), size.max())
+    residual, products, n = first, 1, offset.shape[-1]
     direct_after = _direct_cost(len(y), n)
     longest = max(8, min(n, 16 * RESTART, BASIS_ENTRIES // offset.numel()))
     length, precise, stalls = min(RESTART, longest), False, 0
@@ -57,16 +58,34 @@ def _solve(problem: AffineMap, y: Tensor, tol: float, max_products: int) -> Solu
         y = step.add_(y)
         gap, size = problem(y).sub_(y), sup_norm(y)
         residuals = sup_norm(gap) / (1 + size)
-        residual, products = float(residuals.max()), products + steps + 1
+        residual, largest = numbers(residuals.max(), size.max())
+        products += steps + 1
         unsolved = residual > tol
         if residual > 0.5 * before:
             # Restarts lose the slow directions, and float32 the fine ones.
             stalls += residual > 0.99 * before and (length == longest or at_rounding_error)
             length, precise = min(2 * length, longest), True
-    if float(size.max()) > 1e12 and bool((size > 1e12 * (1 + sup_norm(offset))).any()):
+    if largest > 1e12 and bool((size > 1e12 * (1 + sup_norm(offset))).any()):
         # A singular system: y has grown until any gap looks small beside it.
         residual = math.inf
     return Solution(y, first, residual, products, stalled=not residual <= tol)
+
+
+def _ahead(problem: AffineMap, y: Tensor, tol: float, max_products: int) -> Solution:
+    """The planned steps, with no read. A rough solve takes half as many."""
+    steps, n = planned_steps() // (2 if tol > 1e-4 else 1), y.shape[-1]
+    cycles = (
+        1 if n <= DIRECT_SIZE else -(-steps // max(8, min(RESTART, BASIS_ENTRIES // y.numel())))
+    )
+    for _ in range(cycles):
+        gap = problem(y).sub_(y)
+        if n <= DIRECT_SIZE:
+            y = y + _direct(problem.linear, gap)
+        else:
+            y = y + gmres_cycle(problem.linear, gap, -(-steps // cycles), precise=True).correction
+    size = sup_norm(y)
+    holds((sup_norm(problem(y).sub_(y)) <= tol * (1 + size)) & (size <= 1e12))
+    return Solution(y, 1.0, 0.0, steps)
 
 
 def _direct_cost(systems: int, n: int) -> float:

@@ -8,9 +8,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
+
+from ddc_torch.host import holds, planned_steps
+from ddc_torch.modes import transformed, underlying
 
 _CACHED_ENTRIES = 800_000
 _SMALL_ENTRIES = 2_000
@@ -54,6 +58,41 @@ class AffineMap(FixedPointMap):
 
     def jacobian(self, y: Tensor) -> Linear:
         return self.linear
+
+
+Build = Callable[..., FixedPointMap]
+
+
+class Parametrised(FixedPointMap):
+    """The map `build(*inputs)`, which holds no other tensor that a derivative is taken in.
+
+    Its fixed point can be differentiated to any order, also under `torch.func`.
+    """
+
+    def __init__(self, build: Build, *inputs: Tensor) -> None:
+        self.build, self.inputs = build, inputs
+
+    @cached_property
+    def map(self) -> FixedPointMap:
+        """Built when first called."""
+        return self.build(*self.inputs)
+
+    @property
+    def contraction(self) -> bool:  # type: ignore[override]
+        return self.map.contraction
+
+    @staticmethod
+    def parts(problem: FixedPointMap) -> tuple[Build, tuple[Tensor, ...]]:
+        """`build` and `inputs` of any map."""
+        if isinstance(problem, Parametrised):
+            return problem.build, problem.inputs
+        return lambda: problem, ()
+
+    def __call__(self, y: Tensor) -> Tensor:
+        return self.map(y)
+
+    def jacobian(self, y: Tensor) -> Linear:
+        return self.map.jacobian(y)
 
 
 @dataclass(frozen=True)
@@ -111,13 +150,27 @@ def sup_norm(y: Tensor) -> Tensor:
 
 def relative_residual(gap: Tensor, y: Tensor) -> float:
     """The largest ‖G(y) − y‖∞ / (1 + ‖y‖∞) over the columns, given gap = G(y) − y."""
-    return float((sup_norm(gap) / (1 + sup_norm(y))).max())
+    return float(underlying(residuals(gap, y)).max())
+
+
+def residuals(gap: Tensor, y: Tensor) -> Tensor:
+    """The same for each column."""
+    return sup_norm(gap) / (1 + sup_norm(y))
+
+
+def watched_residual(gap: Tensor, y: Tensor) -> float:
+    """`relative_residual`. Work that runs ahead of the host takes it for finite, and for 1."""
+    if planned_steps():
+        return float(holds(gap.isfinite()))
+    return relative_residual(gap, y)
 
 
 def transposed(linear: Linear) -> Linear:
     """The adjoint of a square linear map, by reverse-mode differentiation."""
 
     def adjoint(y: Tensor) -> Tensor:
+        if transformed(y):
+            return torch.func.vjp(linear, torch.zeros_like(y))[1](y)[0]  # type: ignore[no-any-return]
         differentiable = torch.is_grad_enabled()
         with torch.enable_grad():
             origin = torch.zeros_like(y, requires_grad=True)

@@ -1,14 +1,28 @@
 """Newton–Kantorovich: y ← y + (I − G_y)⁻¹ (G(y) − y), with matrix-free linear solves."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 from torch import Tensor
 
-from ddc_torch.solvers.base import Solver, finished
+from ddc_torch.host import holds, planned_steps
+from ddc_torch.modes import tracked
+from ddc_torch.solvers.base import Solver, finished, on_plain_numbers
 from ddc_torch.solvers.implicit import attach_gradient
 from ddc_torch.solvers.linear import solve_linear
-from ddc_torch.solvers.maps import AffineMap, FixedPointMap, Solution, relative_residual
+from ddc_torch.solvers.maps import (
+    AffineMap,
+    Build,
+    FixedPointMap,
+    Parametrised,
+    Solution,
+    residuals,
+    watched_residual,
+)
+
+_PRODUCTS_FOR_A_STEP = 9
+"""Work that runs ahead of the host takes one Newton step for so many planned products."""
 
 
 @dataclass(frozen=True)
@@ -17,27 +31,44 @@ class Newton(Solver):
 
     name = "newton"
     exact_slopes = True
+    sees_tangents = True
     max_steps = 100
 
     def iterate(self, problem: FixedPointMap, start: Tensor, steps: int, tol: float) -> Solution:
         return _newton(problem, start, steps, tol, inexact=False)
 
     def converge(self, problem: FixedPointMap, start: Tensor, tol: float) -> Solution:
-        return _newton(problem, start, self.max_steps, tol, inexact=True)
+        planned = planned_steps() // _PRODUCTS_FOR_A_STEP
+        found = _newton(problem, start, planned or self.max_steps, tol, inexact=True)
+        if planned and holds(residuals(problem(found.value) - found.value, found.value) <= tol):
+            return replace(found, last_residual=0.0)
+        return found
 
 
 def _newton(problem: FixedPointMap, y: Tensor, steps: int, tol: float, inexact: bool) -> Solution:
     first, products = math.nan, 0
     for step in range(steps):
         gap = problem(y) - y
-        residual = relative_residual(gap, y)
+        residual = watched_residual(gap, y)
         first, products = residual if step == 0 else first, products + 1
-        if finished(residual, tol, gap.requires_grad):
+        if finished(residual, tol, gap):
             break
         # Far from the solution, accuracy beyond the error of the linearisation is wasted.
         accuracy = max(0.1 * tol, min(0.01, residual) * residual if inexact else 0.0)
-        linearised = AffineMap(problem.jacobian(y), gap)
-        found = solve_linear(linearised.linear, gap.detach(), None, accuracy, problem.max_products)
-        y = y + attach_gradient(linearised, found.value)
-        products += found.products
+        build, inputs = Parametrised.parts(problem)
+        linearised = Parametrised(partial(_linearised, build), gap, y, *inputs)
+        found = on_plain_numbers(partial(_step, accuracy, problem.max_products), linearised)
+        if tracked(gap):
+            found = replace(
+                found, value=attach_gradient(linearised if inputs else linearised.map, found.value)
+            )
+        y, products = y + found.value, products + found.products
     return Solution(y, first, residual, products)
+
+
+def _linearised(build: Build, gap: Tensor, y: Tensor, *inputs: Tensor) -> AffineMap:
+    return AffineMap(build(*inputs).jacobian(y), gap)
+
+
+def _step(accuracy: float, most: int, problem: AffineMap) -> Solution:
+    return solve_linear(problem.linear, problem.offset, None, accuracy, most)

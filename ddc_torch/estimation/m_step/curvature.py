@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ddc_torch.estimation.m_step.metric import Metric
+from ddc_torch.host import fetched
 from ddc_torch.likelihood import Design, Mixture, Sample, Term
 
 _MOST_PRODUCTS = 2**24
@@ -103,6 +104,17 @@ class Curvature:
     def of(moments: Moments, mixture: Mixture) -> "Curvature":
         """With the posterior as weights."""
         return Curvature(moments, mixture, mixture.posterior)
+
+    def read_with(self, height: Tensor, hidden: bool) -> float:
+        """`height`. From a device, the same read brings all that Newton's direction may need."""
+        if not height.is_cpu:
+            names = ["gradient", "complete", *["missing"] * hidden]
+            height, total, *parts = fetched(
+                height, self.mixture.total, *(getattr(self, name) for name in names)
+            )
+            vars(self).update(zip(names, parts, strict=True))
+            vars(self.mixture)["loglik"] = float(total)
+        return float(height)
 
     @cached_property
     def residual_slope(self) -> Tensor:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.estimation.m_step.curvature import Curvature, Moments
+from ddc_torch.host import numbers
 from ddc_torch.likelihood import Mixture
 
 _FADING = 0.5
@@ -50,12 +51,15 @@ class Damping:
         metric = moments.metric.first(step.shape[1])
         # A step that the region cuts short must never pass for convergence.
         least = 10 * tol * (metric.centred(moments.design.centre).abs() / 100).clamp_min(1)
-        if not bool(radius.any()):
+        share = (metric.centred(step).abs() / radius).max()
+        loses = ((earlier + gradient) * step).sum() < 0.1 * (earlier * step).sum()
+        known, used, lost, smallest = numbers(
+            radius.any(), share, loses, (radius <= 1.01 * least).all()
+        )
+        if not known:
             radius = metric.scale.reciprocal().expand_as(step)
         else:
-            used = float((metric.centred(step).abs() / radius).max())
-            lost = float(((earlier + gradient) * step).sum()) < 0.1 * float((earlier * step).sum())
-            if lost and used > 0.9 and bool((radius <= 1.01 * least).all()):
+            if lost and used > 0.9 and smallest:
                 # The region can shrink no more, so the penalty must end the cycle.
                 missing = multiple = multiple.clamp_min(_AT_THE_FLOOR)
             radius = radius * (

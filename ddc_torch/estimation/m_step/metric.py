@@ -68,7 +68,7 @@ class Metric:
 
     @cached_property
     def _unmix(self) -> Tensor:
-        inverse: Tensor = torch.linalg.inv(self.mix)
+        inverse: Tensor = torch.linalg.inv_ex(self.mix).inverse
         return inverse
 
 

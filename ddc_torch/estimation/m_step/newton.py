@@ -10,6 +10,8 @@ from torch import Tensor
 from ddc_torch.estimation.m_step.curvature import Curvature, Moments
 from ddc_torch.estimation.m_step.damping import Damping
 from ddc_torch.estimation.m_step.direction import bounded_direction, direction
+from ddc_torch.estimation.m_step.metric import Metric
+from ddc_torch.host import fetched
 from ddc_torch.likelihood import Mixture
 from ddc_torch.parts.constraints import Constraints
 
@@ -41,9 +43,8 @@ class Maximum:
 class _Point:
     psi: Tensor
     """In centred coordinates."""
-    mixture: Mixture
+    curvature: Curvature
     height: float
-    penalty: tuple[Tensor, Tensor] | None
 
 
 def maximise(
@@ -65,32 +66,37 @@ def maximise(
     A step that gains less than `min_gain` is the last.
     """
     (n_types, d), design, sample = theta.shape, moments.design, moments.sample
-    metric = moments.metric.repeated(n_types)
+    hidden, device, centre = weights is None and n_types > 1, theta.device, theta
+    # ψ, its limits and Newton's direction are a few numbers, and are kept on the CPU.
+    own, radius = moments.metric, None if damping is None else damping.radius
+    theta, logits, middle, scale, mix, radius = fetched(
+        theta, logits, design.centre, own.scale, own.mix, radius
+    )
+    metric = Metric(scale, mix).repeated(n_types)
     basis = free_directions(constraints, theta, logits) / metric.scale[:, None]
-    hidden = weights is None and n_types > 1
-    limits = _limits(moments, constraints, theta, logits, hidden, damping)
+    limits = _limits(
+        metric.first(d), constraints, theta, logits, middle if hidden else None, radius
+    )
 
     def evaluate(psi: Tensor) -> _Point:
-        table = metric.plain(psi).view(n_types, -1)
-        at = design.mixture(sample, table[:, :d], table[:, d:])
-        height = at.loglik if weights is None else float((weights * at.log_joint).sum())
-        if damping is None:
-            return _Point(psi, at, height, None)
-        change = table[:, :d] - theta
-        pull = (damping.stiffness @ change[..., None])[..., 0]
-        return _Point(psi, at, height - float((pull * change).sum()) / 2, (pull, damping.stiffness))
+        table = metric.plain(psi).view(n_types, -1).to(device)
+        at, penalty = design.mixture(sample, table[:, :d], table[:, d:]), None
+        height = at.total if weights is None else (weights * at.log_joint).sum()
+        if damping is not None:
+            change = table[:, :d] - centre
+            pull = (damping.stiffness @ change[..., None])[..., 0]
+            height, penalty = height - (pull * change).sum() / 2, (pull, damping.stiffness)
+        curvature = Curvature(moments, at, at.posterior if weights is None else weights, penalty)
+        return _Point(psi, curvature, curvature.read_with(height, hidden))
 
     def moved(step: Tensor, length: float) -> _Point:
         psi = point.psi.add(step, alpha=length)
         return evaluate(psi if limits is None else psi.clamp_(*limits))
 
     point = evaluate(metric.centred(torch.cat([theta, logits], 1).flatten()))
-    before, drift = point.mixture.loglik, basis[:, :0]
+    before, drift = point.curvature.mixture.loglik, basis[:, :0]
     for _ in range(max_steps if basis.shape[1] else 0):
-        psi, mixture = point.psi, point.mixture
-        curvature = Curvature(
-            moments, mixture, mixture.posterior if weights is None else weights, point.penalty
-        )
+        psi, curvature = point.psi, point.curvature
         longest = max(_LONGEST_STEP, float((psi * metric.scale).abs().max()) / 2)
         furthest = longest if hidden else None
         if limits is None:
@@ -115,7 +121,9 @@ def maximise(
     theta = metric.plain(point.psi).view(n_types, -1)[:, :d]
     # Uncentring must not carry θ off a restriction by rounding.
     theta = theta if metric.mix is None else constraints.apply(theta)
-    return Maximum(theta, point.mixture, before, flat.view(n_types, -1))
+    return Maximum(
+        theta.to(device), point.curvature.mixture, before, flat.view(n_types, -1).to(device)
+    )
 
 
 def free_directions(constraints: Constraints, theta: Tensor, logits: Tensor) -> Tensor:
@@ -131,28 +139,27 @@ def free_directions(constraints: Constraints, theta: Tensor, logits: Tensor) -> 
 
 
 def _limits(
-    moments: Moments,
+    metric: Metric,
     constraints: Constraints,
     theta: Tensor,
     logits: Tensor,
-    hidden: bool,
-    damping: Damping | None,
+    centre: Tensor | None,
+    radius: Tensor | None,
 ) -> tuple[Tensor, Tensor] | None:
-    """The lowest and the highest centred ψ, if anything limits it."""
-    if damping is None and not (hidden or constraints.bounds or constraints.fixed):
+    """The lowest and the highest centred ψ, if anything limits it. Hidden types have a `centre`."""
+    if radius is None and centre is None and not (constraints.bounds or constraints.fixed):
         return None
     lower, upper = constraints.limits(theta)
-    metric = moments.metric.first(theta.shape[1])
     theta = metric.centred(theta)
-    if hidden:
-        centre = metric.centred(moments.design.centre)
+    if centre is not None:
+        centre = metric.centred(centre)
         reach = (centre * metric.scale).abs().max().clamp_min(_REACH) / metric.scale
         # One range for all types, which a shared parameter needs.
         lower = lower.maximum(theta.amin(0).minimum(centre.amin(0) - reach))
         upper = upper.minimum(theta.amax(0).maximum(centre.amax(0) + reach))
     lower, upper = lower.expand_as(theta), upper.expand_as(theta)
-    if damping is not None:
-        lower, upper = lower.maximum(theta - damping.radius), upper.minimum(theta + damping.radius)
+    if radius is not None:
+        lower, upper = lower.maximum(theta - radius), upper.minimum(theta + radius)
     endless = torch.full_like(logits, torch.inf)
     return torch.cat([lower, -endless], 1).flatten(), torch.cat([upper, endless], 1).flatten()
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from scipy.cluster.vq import kmeans2, vq
 
+from ddc_torch.errors import filtering
 from ddc_torch.estimation.m_step import Curvature
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
 
@@ -62,7 +63,7 @@ def _cluster(points: np.ndarray, k: int, restarts: int, rng: np.random.Generator
     fitted = points[rng.permutation(len(points))[: max(_FITTED_UNITS, 50 * k)]]
     # Noise far below any real difference lets k centres be drawn from fewer distinct points.
     fitted = fitted + 1e-6 * rng.standard_normal(fitted.shape)
-    with warnings.catch_warnings():
+    with filtering, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "One of the clusters is empty")
         found = [kmeans2(fitted, k, minit="++", rng=rng)[0] for _ in range(restarts)]
     centres = min(found, key=lambda centres: np.square(vq(fitted, centres)[1]).sum())

@@ -17,11 +17,12 @@ import safetensors.numpy
 from ddc_torch.errors import FileError, OptionError
 
 FORMAT = "ddc_torch result"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Arrays = dict[str, np.ndarray]
 MIGRATIONS: dict[int, Callable[[Any, Arrays], tuple[Any, Arrays]]] = {
     1: lambda manifest, arrays: (manifest | {"versions": None}, arrays),
+    2: lambda manifest, arrays: (manifest | {"trained": {"tuple": []}}, arrays),
 }
 """For each earlier version, the step from its manifest and arrays to the next version's."""
 

@@ -12,6 +12,7 @@ from ddc_torch.data.panel import Panel
 from ddc_torch.errors import FileError, ModelError
 from ddc_torch.likelihood.shares import sources
 from ddc_torch.models import LinearModel, Model, require_model
+from ddc_torch.modes import tracked_tensors
 from ddc_torch.parts.recipe import NotPlain, build_argument, build_variable, describe_variable
 from ddc_torch.parts.views import Action, State
 from ddc_torch.results.storage.fingerprint import first_difference, outline, probes
@@ -43,6 +44,7 @@ def describe_model(model: Model, panel: Panel) -> dict[str, Any]:
         "fixed": constraints.fixed,
         "shared": constraints.shared,
         "bounds": constraints.bounds,
+        "own": _own_state(model),
     }
 
 
@@ -68,18 +70,43 @@ def build_model(plain: dict[str, Any], given: Model | None, panel: Panel) -> Mod
                 + _REMEDY
             )
     logits = plain["type_logits"]
-    model = model.unconstrained().cpu().double()
+    model = model.unconstrained().cpu()
+    # A user's network may well be in float32.
+    model = model if model.theta.dtype == torch.float64 else model.double()
+    if given is not None and "own" in plain:
+        _restore(model, plain["own"])
     model = model.with_parameters(plain["theta"], type_effects=logits[:, 1:])
     model = model.constrain(fixed=plain["fixed"], shared=plain["shared"], bounds=plain["bounds"])
     model.beta, model.origin = plain["beta"], plain["origin"]
+    model.settled()
     model.theta.data, model.pi_logits.data = plain["theta"], logits[:, 0].clone()
     if differing := first_difference(plain["probes"], probes(model, panel)):
         raise FileError(f"its model differs from {who} in the {differing}. {_REMEDY}")
     return model
 
 
+def _own_state(model: Model) -> dict[str, Tensor]:
+    """The tensors of the user's networks and trained transitions."""
+    trained = tracked_tensors(model).keys() - {"theta", "pi_logits", "type_effects", "beta_tensor"}
+    built = {"dynamics", "linear_utility"}
+    networks = {name for name, _ in model.named_children()} - built
+    names = trained | model.own_parameters().keys() - {"beta_tensor"}
+    state = ((k, v) for k, v in model.state_dict().items() if isinstance(v, Tensor))
+    return {k: v for k, v in state if k in names or k.partition(".")[0] in networks}
+
+
+@torch.no_grad()
+def _restore(model: Model, saved: dict[str, Tensor]) -> None:
+    """Whatever does not fit is left to the fingerprint."""
+    for name, own in _own_state(model).items():
+        if name in saved and saved[name].shape == own.shape:
+            own.copy_(saved[name])
+
+
 def _describe_recipe(model: Model) -> dict[str, Any]:
     variables = model.declaration.states
+    if model.redeclared:
+        raise NotPlain
     if (recipe := model._recipe) is not None:
         changed = [new for new, old in zip(variables, recipe.states, strict=True) if new is not old]
         replaced = [describe_variable(variable, model.actions) for variable in changed]

@@ -51,7 +51,8 @@ def require_same(path: Path, saved: dict[str, Any], identity: dict[str, Any]) ->
 @torch.no_grad()
 def model_digest(model: Model) -> str:
     """Of what a model computes, so that an edit to a user's own code changes it."""
-    tensors = [*model.parameters(), *model.buffers()]
+    named = [*model.named_parameters(), *model.named_buffers()]
+    tensors = [tensor for name, tensor in named if name != "beta_tensor"]
     if not model.is_linear:
         tensors += [part for part in model.flow(model.origin[None]) if part is not None]
     facts = (model.beta, model.names, model.actions, model.space.signature, model.constraints)

@@ -1,0 +1,119 @@
+"""Reading numbers from a device. Each read makes the host wait until the device is idle.
+
+So numbers are read together, and work that repeats, as a minibatch does, runs *ahead*: solvers take
+a planned number of steps, and every check is only noted. One read at the end tells whether all
+held. If not, the work is done again, reading as it goes. On the CPU a read is free.
+"""
+
+import copy
+from collections.abc import Callable
+from contextvars import ContextVar
+from dataclasses import dataclass, fields, is_dataclass, replace
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from ddc_torch.modes import in_transform, underlying
+
+T = TypeVar("T")
+
+_FEWEST_STEPS, _MOST_STEPS = 36.0, 300.0
+
+
+def fetched(*tensors: Any) -> list[Any]:
+    """The tensors on the CPU, by one read. None stays None."""
+    away = [tensor for tensor in tensors if tensor is not None and not tensor.is_cpu]
+    if not away:
+        return list(tensors)
+    flat = torch.cat([tensor.detach().flatten().double() for tensor in away]).cpu()
+    parts = iter(flat.split([tensor.numel() for tensor in away]))
+    return [t if t is None or t.is_cpu else next(parts).view(t.shape).to(t.dtype) for t in tensors]
+
+
+def on_cpu(value: Any) -> Any:
+    """Numbers for NumPy, from tensors on any device, also within lists."""
+    if isinstance(value, Tensor):
+        return value.detach().cpu().numpy()
+    nested = isinstance(value, list | tuple) and any(
+        isinstance(item, Tensor | list | tuple) for item in value
+    )
+    return [on_cpu(item) for item in value] if nested else value
+
+
+def moved(value: T, device: torch.device) -> T:
+    """A copy with its tensors and modules on the device. A panel stays where it is."""
+
+    def move(part: Any) -> Any:
+        if isinstance(part, Tensor | nn.Module):
+            return part.to(device) if isinstance(part, Tensor) else copy.deepcopy(part).to(device)
+        if isinstance(part, dict):
+            return {key: move(item) for key, item in part.items()}
+        if isinstance(part, list | tuple):
+            return type(part)(map(move, part))
+        if not is_dataclass(part) or isinstance(part, type) or getattr(part, "stays_on_cpu", False):
+            return part
+        return replace(
+            part, **{f.name: move(getattr(part, f.name)) for f in fields(part) if f.init}
+        )
+
+    return move(value)  # type: ignore[no-any-return]
+
+
+def numbers(*scalars: Tensor) -> list[float]:
+    """Their values, by one read."""
+    return [float(scalar) for scalar in fetched(*scalars)]
+
+
+def holds(condition: Tensor) -> bool:
+    """Whether all entries are true. Work that runs ahead takes that for granted."""
+    if in_transform():
+        condition = underlying(condition)
+    if (noted := _active.get()[1]) is None:
+        return bool(condition.all())
+    noted.append(condition.all())
+    return True
+
+
+def planned_steps() -> int:
+    """The Krylov steps of a full solve in work that runs ahead, and 0 in any other."""
+    plan, noted = _active.get()
+    return 0 if plan is None or noted is None else round(plan.steps)
+
+
+@dataclass
+class Plan:
+    """How many steps such work needs, as learnt from its failures."""
+
+    steps: float = _FEWEST_STEPS
+
+    @staticmethod
+    def present() -> "Plan | None":
+        """That of the work in progress, for its backward pass."""
+        return _active.get()[0]
+
+    def run(self, work: Callable[[], T], like: Tensor, ahead: bool = True) -> T:
+        """`work()`, which must change nothing, as it may be called twice."""
+        if like.is_cpu:
+            return work()
+        if ahead and self.steps <= _MOST_STEPS and not in_transform():
+            noted: list[Tensor] = []
+            found = self._with(noted, work)
+            if not noted or bool(torch.stack([each.to(like.device) for each in noted]).all()):
+                self.steps = max(_FEWEST_STEPS, 0.998 * self.steps)
+                return found
+            self.steps *= 1.5
+        self.steps = max(_FEWEST_STEPS, 0.998 * self.steps)
+        return self._with(None, work)
+
+    def _with(self, noted: list[Tensor] | None, work: Callable[[], T]) -> T:
+        token = _active.set((self, noted))
+        try:
+            return work()
+        finally:
+            _active.reset(token)
+
+
+_active: ContextVar[tuple[Plan | None, list[Tensor] | None]] = ContextVar(
+    "ahead", default=(None, None)
+)

@@ -1,0 +1,83 @@
+"""`model(panel)`: the model solved from the last call's solution, and read at the observations."""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from torch import Tensor
+
+from ddc_torch.likelihood import Mixture, Sites, choice_values, first_state_terms
+from ddc_torch.likelihood.first_state import REMEDY, STATIONARY, require_resolved
+from ddc_torch.models.structure import Structure
+from ddc_torch.modes import rebound, tracked_tensors, without_autocast
+from ddc_torch.process.bellman import BellmanMap, continuation, masked
+from ddc_torch.process.best_response import Game
+from ddc_torch.process.dynamics import Dynamics
+from ddc_torch.process.policy import Policy
+from ddc_torch.process.warm_start import WarmStart
+from ddc_torch.solvers import FixedPointMap, Newton, Parametrised, Solver
+
+
+@dataclass(frozen=True)
+class Call:
+    """The arguments of one call."""
+
+    model: Structure
+    sites: Sites
+    theta: Tensor
+    logits: Tensor
+    initial_state: str
+    solver: Solver
+    q: float
+
+    @without_autocast
+    def unit_logliks(self, warm: WarmStart) -> tuple[Tensor, WarmStart]:
+        """They come with the next call's start. A call that fails leaves `warm` as it is."""
+        bounded = self.q != math.inf or isinstance(self.solver, Newton) or self.model.n_players > 1
+        work = partial(self._attempt, warm)
+        return warm.plan.run(work, self.theta, ahead=warm.is_warm and bounded)
+
+    def _attempt(self, warm: WarmStart) -> tuple[Tensor, WarmStart]:
+        model, sites, warm, mass = self.model, self.sites, copy.copy(warm), None
+        terms = model.flow(self.theta)
+        problem = _problem(model, terms)
+        built = problem.map
+        if isinstance(built, BellmanMap):
+            values = warm.solve(problem, self.solver, self.q)
+            later = continuation(values, built.dynamics, built.beta, None)[:, 0]
+            chosen = choice_values(sites, self.theta, lambda _: terms[0], sites.pick(later))
+            on_grid = partial(terms[0].add, later)
+        else:
+            grid = (len(self.theta), model.n_players, model.n_actions, *model.space.shape)
+            on_grid = partial(warm.equilibrium(problem).view, grid)
+            chosen = sites.masked(sites.pick(on_grid()).transpose(1, 2).flatten(2))
+        if self.initial_state in (*STATIONARY, "pseudo"):
+            dynamics, values = rebound(model.dynamics, {}), on_grid()
+            if self.initial_state == "pseudo":
+                held = {name: t.detach() for name, t in tracked_tensors(dynamics).items()}
+                dynamics, values = rebound(dynamics, held), values.detach()
+            policy = Policy(dynamics, model.log_ccp(values))
+            mass = warm.long_run(policy, sites.first_states, REMEDY)
+            require_resolved(mass, sites.panel)
+        return Mixture(sites, chosen, self.logits, first_state_terms(sites, mass)).unit_loglik, warm
+
+
+def _problem(model: Structure, terms: Sequence[Tensor]) -> Parametrised:
+    """The Bellman map or the game. It stays as it is when `functional_call` restores the model."""
+    moving = tracked_tensors(model.dynamics)
+    allowed = [] if model.allowed is None else [model.allowed]
+    build = partial(_built, rebound(model.dynamics, {}), tuple(moving), len(terms))
+    return Parametrised(build, model.beta_tensor.double(), *terms, *moving.values(), *allowed)
+
+
+def _built(
+    dynamics: Dynamics, moving: tuple[str, ...], n_terms: int, beta: Tensor, *tensors: Tensor
+) -> FixedPointMap:
+    terms, rest = tensors[:n_terms], tensors[n_terms:]
+    dynamics = rebound(dynamics, dict(zip(moving, rest, strict=False))) if moving else dynamics
+    allowed = rest[-1] if len(rest) > len(moving) else None
+    if len(dynamics.profiles) > 1:
+        return Game(terms, dynamics, beta, allowed)
+    return BellmanMap(masked(terms[0], allowed), dynamics, beta)

@@ -1,0 +1,180 @@
+"""What torch is doing around a call: derivatives of either mode, `torch.func`, and autocast.
+
+`requires_grad` shows only reverse mode, and not even that under `vmap`. The private calls of torch
+that tell the rest are all in this file.
+"""
+
+import copy
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from itertools import chain
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
+from torch.autograd import forward_ad
+
+P = ParamSpec("P")
+T = TypeVar("T")
+M = TypeVar("M", bound=nn.Module)
+
+_is_wrapped = torch._C._functorch.is_functorch_wrapped_tensor
+in_transform: Callable[[], bool] = torch._C._are_functorch_transforms_active
+
+
+def transformed(tensor: Tensor) -> bool:
+    """Whether it carries a tangent, or belongs to a transform of `torch.func`."""
+    if forward_ad._current_level >= 0 and not _is_wrapped(tensor):
+        return forward_ad.unpack_dual(tensor).tangent is not None
+    return _is_wrapped(tensor)
+
+
+def in_any_transform() -> bool:
+    """Whether a tensor can be `transformed` here."""
+    return forward_ad._current_level >= 0 or in_transform()
+
+
+def tracked(tensor: Tensor) -> bool:
+    """Whether a derivative may be taken through it."""
+    return tensor.requires_grad or transformed(tensor)
+
+
+def underlying(tensor: Tensor) -> Tensor:
+    """Its plain numbers. Under `vmap` they are the whole batch's, in further dimensions."""
+    tensor = tensor.detach()
+    while _is_wrapped(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return tensor
+
+
+def kept(tensor: Tensor) -> Tensor | None:
+    """Its numbers in a form that outlives any mode, unless `vmap` gives it many."""
+    plain = underlying(tensor)
+    if plain.shape != tensor.shape:
+        return None
+    if not plain.is_inference():
+        return plain
+    with torch.inference_mode(False):
+        return plain.clone()
+
+
+def untracked(function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
+    """`function` of the inputs' plain numbers, with no derivative.
+
+    It may branch on them and work in place. Under `vmap` it is called for each member.
+    """
+    inputs = tuple(tensor.detach() for tensor in inputs)
+    if in_any_transform():
+        return _Untracked.apply(function, *inputs)  # type: ignore[no-any-return]
+    with torch.no_grad():
+        return function(*inputs)
+
+
+def one_by_one(apply: Callable[..., Tensor], info: Any, dims: Any, *inputs: Any) -> Any:
+    """The `vmap` rule of a function that cannot be batched."""
+
+    def member(k: int) -> list[Any]:
+        return [x if at is None else x.select(at, k) for x, at in zip(inputs, dims, strict=True)]
+
+    return torch.stack([apply(*member(k)) for k in range(info.batch_size)]), 0
+
+
+class _Untracked(torch.autograd.Function):
+    @staticmethod
+    def forward(*inputs: Any) -> Tensor:
+        # A copy, as the function may return one of its inputs.
+        return inputs[0](*inputs[1:]).detach().clone()  # type: ignore[no-any-return]
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.mark_non_differentiable(output)
+
+    @staticmethod
+    def jvp(ctx: Any, *_: Any) -> None:
+        return None
+
+    @staticmethod
+    def vmap(*arguments: Any) -> Any:
+        return one_by_one(_Untracked.apply, *arguments)
+
+
+@contextmanager
+def outside_transforms() -> Iterator[None]:
+    """For work on constants: inside `torch.func` even they cannot become NumPy arrays."""
+    with temporarily_clear_interpreter_stack() if in_transform() else nullcontext():
+        yield
+
+
+@contextmanager
+def outer_tangents(saved: Sequence[Tensor]) -> Iterator[list[Tensor]]:
+    """For a `Function.jvp`, in which torch would silently drop an enclosing `jvp`'s tangents."""
+    with forward_ad._set_fwd_grad_enabled(True):
+        yield [forward_ad.unpack_dual(tensor).primal for tensor in saved]
+
+
+def without_autocast(function: Callable[P, T]) -> Callable[P, T]:
+    """Autocast would turn the float32 products of the solvers into 16-bit ones."""
+
+    @functools.wraps(function)
+    def exact(*args: P.args, **kwargs: P.kwargs) -> T:
+        if not torch._C._is_any_autocast_enabled():
+            return function(*args, **kwargs)
+        with torch._C._DisableAutocast():
+            return function(*args, **kwargs)
+
+    return exact
+
+
+def tracked_tensors(module: nn.Module) -> dict[str, Tensor]:
+    """Those of a module's parameters and buffers through which a derivative may be taken."""
+    named = chain(
+        module.named_parameters(remove_duplicate=False),
+        module.named_buffers(remove_duplicate=False),
+    )
+    return {name: tensor for name, tensor in named if tracked(tensor)}
+
+
+def rebound(module: M, tensors: Mapping[str, Tensor]) -> M:
+    """A module that shares all else with this one, but has these tensors by their dotted names."""
+    other = object.__new__(type(module))
+    vars(other).update(vars(module))
+    for store in ("_parameters", "_buffers"):
+        vars(other)[store] = {k: tensors.get(k, v) for k, v in vars(module)[store].items()}
+    vars(other)["_modules"] = parts = copy.copy(module._modules)
+    for name, part in parts.items():
+        own = {k[len(name) + 1 :]: v for k, v in tensors.items() if k.startswith(f"{name}.")}
+        parts[name] = None if part is None else rebound(part, own)
+    return other
+
+
+def hold(module: nn.Module, name: str, tensor: Tensor) -> None:
+    """Keep a tensor as a parameter if it is one, and otherwise as a buffer."""
+    if hasattr(module, name):
+        delattr(module, name)
+    if isinstance(tensor, nn.Parameter):
+        module.register_parameter(name, tensor)
+    else:
+        module.register_buffer(name, tensor)
+
+
+def copied(module: M, memo: dict[int, Any]) -> M:
+    """`copy.deepcopy`, which also takes buffers that were computed from a parameter."""
+    for tensor in module._buffers.values():
+        if tensor is not None and not tensor.is_leaf and id(tensor) not in memo:
+            memo[id(tensor)] = tensor.detach().clone()
+    other = memo[id(module)] = object.__new__(type(module))
+    other.__setstate__(copy.deepcopy(module.__getstate__(), memo))
+    return other
+
+
+def requiring_grad(**arguments: Any) -> tuple[str, ...]:
+    """The names of those arguments that hold a tensor which requires a gradient."""
+
+    def any_in(value: Any) -> bool:
+        if isinstance(value, Mapping | list | tuple):
+            return any(map(any_in, value.values() if isinstance(value, Mapping) else value))
+        return isinstance(value, Tensor) and tracked(value)
+
+    return tuple(name for name, value in arguments.items() if any_in(value))
