@@ -22,6 +22,7 @@ from ddc_torch.models.held import as_it_stands
 from ddc_torch.results.conclusion import announced, job_result
 from ddc_torch.results.result import Result
 from ddc_torch.solvers import Solver
+from ddc_torch.workers import Workers
 
 
 @within_memory("The estimation")
@@ -44,6 +45,8 @@ def estimate(
     steps: int | None = None,
     progress: bool | None = None,
     callback: Callable[[dict[str, float]], None] | None = None,
+    n_jobs: int = 1,
+    executor: Any = None,
 ) -> Result:
     """Estimate θ and π by EM-NPL(q).
 
@@ -81,6 +84,9 @@ def estimate(
             Miller's. `init="auto"` then means "frequency", or for a mixture "sieve".
         progress: Print every iteration, or none. By default long runs print one every 5 s.
         callback: Called after every iteration with its row of the history.
+        n_jobs: Worker processes that share the starts, or -1 for all cores. With an executor, the
+            number of blocks. The result does not depend on either.
+        executor: One of `concurrent.futures` or submitit, which then does that work.
 
     Returns:
         The estimate, with types by falling share. `result.optima` lists the distinct optima, and
@@ -99,7 +105,8 @@ def estimate(
     started, show = time.perf_counter(), Progress(progress)
     method = {"equation": equation, "solver": solver, "q": q, "update": update, "m_step": m_step}
     stopping = {"tol": tol, "max_iter": max_iter, "steps": steps}
-    job = prepare(model, panel, initial_state, init, n_starts, seed, **method, **stopping)
+    workers = Workers(n_jobs, executor)
+    job = prepare(model, panel, initial_state, init, n_starts, seed, workers, **method, **stopping)
     while not job.done:
         row = job.advance()
         show(row)
@@ -115,6 +122,7 @@ def prepare(
     init: Any = "auto",
     n_starts: int | None = None,
     seed: int = 0,
+    workers: Workers | None = None,
     **method_options: Any,
 ) -> Job:
     """The first half of `estimate`: checks, the choice of method, and the starts."""
@@ -125,7 +133,7 @@ def prepare(
         Report("", tuple(impossible_moves(panel, model))).enforce()
     method = choose_method(model, **method_options, likelihood=problem.fits_first_state)
     choose_solver = method_options.get("solver", "auto") == "auto"
-    return plan(problem, method, init, n_starts, seed, choose_solver=choose_solver)
+    return plan(problem, method, init, n_starts, seed, choose_solver=choose_solver, workers=workers)
 
 
 def conclude(job: Job, started: float) -> Result:

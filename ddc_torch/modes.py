@@ -6,6 +6,7 @@ that tell the rest are all in this file.
 
 import copy
 import functools
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from itertools import chain
@@ -20,6 +21,8 @@ P = ParamSpec("P")
 T = TypeVar("T")
 M = TypeVar("M", bound=nn.Module)
 
+forward_mode = threading.RLock()
+"""Held around `torch.func.jvp`: torch has one level of tangents for all threads."""
 _is_wrapped = torch._C._functorch.is_functorch_wrapped_tensor
 in_transform: Callable[[], bool] = torch._C._are_functorch_transforms_active
 

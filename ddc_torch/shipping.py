@@ -1,28 +1,51 @@
 """Pickles that hold lambdas too, of which users' models are made."""
 
+import io
 import pickle
 import types
+from collections.abc import Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
 import cloudpickle
+import torch
 
 _packing = ContextVar("packing", default=False)
 
 
 def packed(value: Any) -> bytes:
     """For `pickle.loads` in a process with the same Python."""
-    token = _packing.set(True)
-    try:
+    with _taking_lambdas():
         return cloudpickle.dumps(value)  # type: ignore[no-any-return]
-    finally:
-        _packing.reset(token)
+
+
+def shipped(value: Any) -> bytes:
+    """For `received` in another process of the same program."""
+    buffer = io.BytesIO()
+    with _taking_lambdas():
+        torch.save(value, buffer, cloudpickle, pickle.HIGHEST_PROTOCOL)
+    return buffer.getvalue()
+
+
+def received(parcel: bytes, moves: dict[str, str]) -> Any:
+    """What was `shipped`, with the tensors of some devices on others."""
+    return torch.load(io.BytesIO(parcel), moves, weights_only=False)
 
 
 def picklable(function: Any) -> Any:
     """What any pickler takes, and gives back as this lambda or local function."""
     nameless = isinstance(function, types.FunctionType) and "<" in function.__qualname__
     return _Packed(function) if nameless and not _packing.get() else function
+
+
+@contextmanager
+def _taking_lambdas() -> Iterator[None]:
+    token = _packing.set(True)
+    try:
+        yield
+    finally:
+        _packing.reset(token)
 
 
 class _Packed:

@@ -12,7 +12,9 @@ from ddc_torch.estimation.iterate import Guess, State, first_iterate
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.options import likelihood_method
 from ddc_torch.estimation.problem import Problem
+from ddc_torch.estimation.replay import run_elsewhere
 from ddc_torch.estimation.run import Fit, Run
+from ddc_torch.workers import Workers
 
 _CATCH_UP = 30
 """A run is dropped if this many steps like its last would leave it behind a converged one."""
@@ -43,6 +45,7 @@ class Job:
     notes: list[str] = field(default_factory=list)
     may_maximise: bool = False
     """Whether a run of maximum likelihood follows, if the paper's iteration loses its optimum."""
+    workers: Workers = field(default_factory=Workers)
     _fits: dict[int, tuple[int, Fit | DDCError]] = field(
         default_factory=dict, init=False, repr=False
     )
@@ -74,6 +77,8 @@ class Job:
 
     def advance(self) -> dict[str, float]:
         """One outer step of the first unfinished run. "start" is that run's number, from 1."""
+        if self.workers.spread and len(self.runs) > 1 and not self.runs[0].history:
+            self.runs = run_elsewhere(self.runs, self.workers)
         if all(run.done or self._dropped(run) for run in self.runs):
             self.origins.insert(len(self.runs), Origin(starts=0))
             self.runs.append(self._maximising(max(self.runs, key=lambda run: run.highest)))
@@ -174,10 +179,10 @@ class Job:
     def _outcome(self, number: int) -> tuple[float, str]:
         if number >= len(self.runs):
             return math.nan, "screened"
+        if self._dropped(self.runs[number]):
+            return self.runs[number].history[-1]["loglik"], "dropped"
         if isinstance(fit := self._fit(number), DDCError):
             return math.nan, "not converged"
-        if self._dropped(self.runs[number]):
-            return fit.mixture.loglik, "dropped"
         stopped = "not converged" if fit.method.steps is None else "stopped"
         return fit.mixture.loglik, "converged" if fit.converged else stopped
 

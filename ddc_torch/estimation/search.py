@@ -25,6 +25,7 @@ from ddc_torch.estimation.starts.screening import Candidate, as_estimated, explo
 from ddc_torch.limits import require_memory
 from ddc_torch.models import Model
 from ddc_torch.parts.arguments import find_name, repeat_count, seeded
+from ddc_torch.workers import Workers
 
 STARTS: dict[str, type[Start]] = {
     "auto": starts.Auto,
@@ -51,12 +52,14 @@ def plan(
     seed: int = 0,
     *,
     choose_solver: bool = False,
+    workers: Workers | None = None,
 ) -> Job:
     """Do the search. With `choose_solver`, the first system decides the method's solver."""
     if n_starts is not None:
         n_starts = repeat_count(n_starts, "n_starts")
-    model, rng = problem.model, seeded(seed)
-    start, setting = as_start(init, model, method), Setting(problem, method, plan, n_starts)
+    model, rng, workers = problem.model, seeded(seed), workers or Workers()
+    start = as_start(init, model, method)
+    setting = Setting(problem, method, plan, n_starts, workers=workers)
     source = iter(start.proposals(setting, rng))
     if (first := next(source, None)) is None:
         raise OptionError(f"The start {start.name} proposed nothing. Yield at least one Proposal.")
@@ -93,7 +96,7 @@ def plan(
             'stops after a few steps: use init="frequency" or "sieve"'
         )
     held = problem.needs_long_run and not problem.fits_first_state and method.steps is None
-    return Job(runs, origins, setting.notes, may_maximise=held and type(start) is starts.Auto)
+    return Job(runs, origins, setting.notes, held and type(start) is starts.Auto, workers)
 
 
 def as_start(init: Any, model: Model, method: Method) -> Start:

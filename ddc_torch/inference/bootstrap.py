@@ -1,9 +1,10 @@
 """The nonparametric bootstrap over units."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from ddc_torch.estimation.iterate import Guess
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.inference import replicates
-from ddc_torch.inference.covariance import few_units, identified_axes
+from ddc_torch.inference.covariance import few_units, identified_axes, require_untrained
 from ddc_torch.inference.functions import critical_value
 from ddc_torch.inference.information import information, solved
 from ddc_torch.inference.labels import match_types
@@ -26,6 +27,10 @@ from ddc_torch.inference.parameters import UNDETERMINED, Parameters
 from ddc_torch.likelihood.shares import sources
 from ddc_torch.limits import within_memory
 from ddc_torch.models import Model
+from ddc_torch.models.held import as_it_stands
+
+Outcome = tuple[Tensor, Tensor, Tensor]
+"""A draw's θ, shares and type logits."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,19 +106,30 @@ def bootstrap(
     seed: int = 0,
     n_jobs: int = 1,
     transitions: Callable[[Panel], Model] | None = None,
+    executor: Any = None,
 ) -> Bootstrap:
     """Estimate again on panels of units drawn with replacement, each time from the estimate.
 
     Args:
         result: What `estimate` returned. Its method and tolerance are used.
         n_draws: The number of panels.
-        seed: The same seed gives the same draws, whatever `n_jobs` is.
-        n_jobs: Worker processes, or -1 for all cores.
+        seed: The same seed gives the same draws, however the work is split.
+        n_jobs: Worker processes, or -1 for all cores. With an executor, the number of blocks.
         transitions: Takes a drawn panel, and returns the model with its transitions estimated
             from that panel. Without it they count as known.
+        executor: One of `concurrent.futures` or submitit, which then makes the draws in blocks.
     """
+    workers = replicates.check_counts(n_draws, n_jobs, executor, seed)
+    draws = bootstrap_draws(result, seed, transitions)
+    return bootstrap_from(result, workers.map(draws, range(n_draws), result.theta.device))
+
+
+def bootstrap_draws(
+    result: Estimate, seed: int, transitions: Callable[[Panel], Model] | None = None
+) -> replicates.Draws[Outcome]:
+    """The first half of `bootstrap`."""
     require_estimate(result)
-    replicates.check_counts(n_draws, n_jobs)
+    require_untrained(result, "bootstrap draws")
     if not result.converged and result.method.steps is None:
         raise OptionError("The run did not converge. Raise max_iter or q, and then bootstrap.")
     if result.panel.n_units < 2:
@@ -133,7 +149,12 @@ def bootstrap(
         guess = replicates.warm_guess(result, solved(result, 1e-8).beliefs.log_ccp)
     reference = (result.model, result.panel, result.method, result.initial_state)
     draw = partial(_draw, *reference, result.posterior, result.undetermined, guess, transitions)
-    found, failures = replicates.replicate(draw, n_draws, seed, n_jobs)
+    return replicates.Draws(draw, seed)
+
+
+def bootstrap_from(result: Estimate, outcomes: Sequence[Outcome | str]) -> Bootstrap:
+    """The second half."""
+    (found, failures), n_draws = replicates.sorted_out(outcomes), len(outcomes)
     if failures:
         message = "The standard errors leave failed draws out, and so may be too small. "
         warn(message + replicates.describe_failures(failures, n_draws), ConvergenceWarning)
@@ -153,7 +174,7 @@ def _draw(
     guess: Guess | None,
     transitions: Callable[[Panel], Model] | None,
     rng: np.random.Generator,
-) -> tuple[Tensor, Tensor, Tensor]:
+) -> Outcome:
     units = torch.from_numpy(rng.integers(panel.n_units, size=panel.n_units))
     # A unit that is drawn twice needs two ids, for whatever reads the panel as a frame.
     drawn = replace(panel.select(units), unit_ids=pd.RangeIndex(panel.n_units, name="unit"))
@@ -184,6 +205,7 @@ def _alike(rebuilt: Model, model: Model) -> Model:
         rebuilt.type_covariates
     ) == sources(model.type_covariates):
         rebuilt = rebuilt.with_type_covariates(model.type_covariates)
+    rebuilt = as_it_stands(rebuilt)
     for part in ("names", "n_types", "n_states", "beta", "constraints", "type_covariates"):
         if getattr(rebuilt, part) != getattr(model, part):
             raise OptionError(

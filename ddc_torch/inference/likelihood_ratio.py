@@ -4,8 +4,10 @@ With fewer types a share is on its boundary and a type's θ is not identified, s
 ratio is not chi-squared. Its distribution is simulated from the smaller fit.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,6 +23,7 @@ from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import Fit
 from ddc_torch.inference import replicates
+from ddc_torch.inference.covariance import require_untrained
 from ddc_torch.inference.information import solved
 from ddc_torch.inference.maximum import is_maximum, maximising, nearest_maximum, searched_maximum
 from ddc_torch.inference.resimulate import resimulate
@@ -51,15 +54,24 @@ def likelihood_ratio_test(
     seed: int = 0,
     n_jobs: int = 1,
     n_starts: int | None = None,
+    executor: Any = None,
 ) -> LikelihoodRatioTest:
     """Test the fit with `fewer` types against that with `more`, of the same model and panel.
 
     The statistic compares maxima of the likelihood, whichever estimator gave the two fits.
     Give the `n_starts` with which `more` was found: a weaker search on the simulated panels
-    makes the p-value too small.
+    makes the p-value too small. `seed`, `n_jobs` and `executor` are as in `bootstrap`.
     """
+    workers = replicates.check_counts(n_draws, n_jobs, executor, seed)
+    statistic, draws = null_draws(fewer, more, seed, n_starts)
+    return ratio_test_from(statistic, workers.map(draws, range(n_draws), fewer.theta.device))
+
+
+def null_draws(
+    fewer: Estimate, more: Estimate, seed: int, n_starts: int | None
+) -> tuple[Tensor, replicates.Draws[float]]:
+    """The first half of the test: the statistic, and its draws under the smaller model."""
     _check_nested(fewer, more)
-    replicates.check_counts(n_draws, n_jobs)
     null = _maximum(fewer, n_starts, seed)
     statistic = 2 * (_maximum(more, n_starts, seed).mixture.loglik - null.mixture.loglik)
     if statistic < -0.02 and is_maximum(more):
@@ -71,15 +83,20 @@ def likelihood_ratio_test(
     solution, (problem, method) = solved(start, 1e-10), maximising(more)
     small = (solution, null.method, replicates.warm_guess(start, solution.beliefs.log_ccp))
     draw = partial(_draw, fewer.panel, problem.initial_state, small, more.model, method, n_starts)
-    found, failures = replicates.replicate(draw, n_draws, seed, n_jobs)
     # The larger model can always copy the smaller.
-    statistic = max(0.0, statistic)
+    return fewer.theta.new_tensor(max(0.0, statistic)), replicates.Draws(draw, seed)
+
+
+def ratio_test_from(observed: Tensor, outcomes: Sequence[float | str]) -> LikelihoodRatioTest:
+    """The second half."""
+    found, failures = replicates.sorted_out(outcomes)
+    statistic, n_draws = float(observed), len(outcomes)
     larger = 1 + sum(value >= statistic for value in found)
     if failures:
         low, high = larger / (1 + n_draws), (larger + n_draws - len(found)) / (1 + n_draws)
         message = f"With the failed draws, the p-value could be from {low:.3f} to {high:.3f}. "
         warn(message + replicates.describe_failures(failures, n_draws), ConvergenceWarning)
-    draws = fewer.theta.new_tensor(found)
+    draws = observed.new_tensor(found)
     return LikelihoodRatioTest(statistic, larger / (1 + len(found)), draws, failures)
 
 
@@ -120,6 +137,7 @@ def _draw(
 def _check_nested(fewer: Estimate, more: Estimate) -> None:
     for result in (fewer, more):
         require_estimate(result)
+        require_untrained(result, "tests of the number of types")
         if not result.converged:
             raise OptionError(
                 f"The fit with {len(result.pi)} type(s) did not converge. Raise max_iter or q."

@@ -1,79 +1,77 @@
 """What every resampling method shares: seeded parallel draws, warm refits, counted failures."""
 
-import warnings
 from collections import Counter
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
 
-import joblib
 import numpy as np
 import torch
 from torch import Tensor
 
 from ddc_torch.errors import (
     DDCError,
-    DDCWarning,
     IdentificationError,
     OptionError,
     SizeError,
     SolverError,
+    silently,
 )
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.iterate import Guess, first_iterate
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import Fit, Run
-from ddc_torch.limits import require_at_most, require_memory
+from ddc_torch.limits import require_memory
 from ddc_torch.models import Model
-from ddc_torch.parts.arguments import positive_integer, repeat_count, seeded
+from ddc_torch.parts.arguments import repeat_count, seeded
+from ddc_torch.workers import Workers
 
 T = TypeVar("T")
 
 
-def replicate(
-    draw: Callable[[np.random.Generator], T], n_draws: int, seed: int, n_jobs: int
-) -> tuple[list[T], dict[str, int]]:
-    """The draws that succeeded, in order, and the number of failures for each reason.
+@dataclass(frozen=True)
+class Draws(Generic[T]):
+    """Numbered draws. Each has its own generator, so it is the same wherever and whenever made."""
 
-    Each draw has its own generator, so neither `n_jobs` nor `n_draws` changes it.
-    """
-    root = seeded(seed)
-    generators = (root.spawn(1)[0] for _ in range(n_draws))
-    # joblib's worker processes each get their share of the threads.
-    outcomes = joblib.Parallel(n_jobs)(joblib.delayed(_attempt)(draw, rng) for rng in generators)
+    draw: Callable[[np.random.Generator], T]
+    seed: int
+
+    def __call__(self, number: int) -> T | str:
+        """That draw's outcome, or why it failed."""
+        rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(number,)))
+        try:
+            with silently():
+                return self.draw(rng)
+        except (OptionError, SizeError):
+            raise
+        except DDCError as error:
+            return str(error)
+
+
+def sorted_out(outcomes: Sequence[T | str]) -> tuple[list[T], dict[str, int]]:
+    """The draws that succeeded, in order, and the number of failures for each reason."""
     failures = dict(Counter(o for o in outcomes if isinstance(o, str)).most_common())
     found = [outcome for outcome in outcomes if not isinstance(outcome, str)]
     if len(found) < 2:
-        raise SolverError(f"Too few draws succeeded. {describe_failures(failures, n_draws)}")
+        raise SolverError(f"Too few draws succeeded. {describe_failures(failures, len(outcomes))}")
     return found, failures
 
 
-def check_counts(n_draws: int, n_jobs: int) -> None:
-    """Refuse bad arguments of `replicate` before any work is done."""
+def check_counts(n_draws: int, n_jobs: int = 1, executor: Any = None, seed: int = 0) -> Workers:
+    """Refuse bad arguments before any work is done."""
     if repeat_count(n_draws, "n_draws") < 2:
         raise OptionError("n_draws is 1. Give at least 2; a few hundred are usual.")
-    if n_jobs != -1:
-        positive_integer(n_jobs, "n_jobs, unless it is -1 for all cores,", OptionError)
     # A draw's outcome is a few tensors.
     require_memory(300 * n_draws, f"Keeping {n_draws:,} draws", "Lower n_draws.")
-    require_at_most(n_jobs, max(1024, joblib.cpu_count()), "n_jobs")
+    seeded(seed)
+    return Workers(n_jobs, executor)
 
 
 def describe_failures(failures: dict[str, int], n_draws: int) -> str:
     """The count, and the commonest reasons."""
     reasons = " ".join(f"({n}) {reason}" for reason, n in list(failures.items())[:3])
     return f"{sum(failures.values())} of {n_draws} draws failed: {reasons}"
-
-
-def _attempt(draw: Callable[[np.random.Generator], T], rng: np.random.Generator) -> T | str:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DDCWarning)
-            return draw(rng)
-    except (OptionError, SizeError):
-        raise
-    except DDCError as error:
-        return str(error)
 
 
 def warm_guess(estimate: Estimate, log_ccp: Tensor) -> Guess:

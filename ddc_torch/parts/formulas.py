@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from ddc_torch.errors import ModelError
 from ddc_torch.host import holds
-from ddc_torch.modes import in_transform, tracked, untracked, without_autocast
+from ddc_torch.modes import forward_mode, in_transform, tracked, untracked, without_autocast
 from ddc_torch.parts.grid import StateSpace
 from ddc_torch.parts.views import Action, Parameters, State
 
@@ -194,10 +194,9 @@ class NonlinearUtility:
 
     def slopes(self, theta: Tensor) -> list[Tensor]:
         """∂u/∂θ, one term for each parameter."""
-        terms = [
-            torch.func.jvp(self._evaluate, (theta.contiguous(),), (unit.repeat(len(theta), 1),))[1]
-            for unit in self.loading[0]
-        ]
+        point, units = theta.contiguous(), [u.repeat(len(theta), 1) for u in self.loading[0]]
+        with forward_mode:
+            terms = [torch.func.jvp(self._evaluate, (point,), (unit,))[1] for unit in units]
         if holds(torch.stack([term.isfinite().all() for term in terms])):
             return terms
         # One infinite derivative makes all the others NaN, as 0 × ∞, so it is named first.

@@ -14,7 +14,7 @@ from ddc_torch.models.held import held_parts
 from ddc_torch.results.result import Result
 
 _ON_CONVERGENCE = ("The run did not converge", "A run that did not", "The paper's iteration")
-_HELD = "EM-NPL estimates only θ and π"
+_HELD = "More requires a gradient than was estimated"
 
 
 def job_result(job: Job, started: float) -> Result:
@@ -46,12 +46,17 @@ def job_result(job: Job, started: float) -> Result:
             f"{unfinished:.2f}, above this estimate's. Raise max_iter or q."
         )
     if held := held_parts(fit.problem.model):
-        doubts.append(
-            f"{_HELD}, but more requires a gradient: {'; '.join(held)}. That was frozen as it is, "
-            "and the standard errors take it as known. Train it with model(panel) or "
-            "trainer=gradient; if it is known, call requires_grad_(False) on it."
-        )
+        doubts.append(frozen(held))
     return fit_result(fit, started, doubts, job.notes, job.optima())
+
+
+def frozen(parts: Sequence[str]) -> str:
+    """The warning for what looks as if it should have been fitted."""
+    return (
+        f"{_HELD}: {'; '.join(parts)}. That was frozen as it is, and the standard errors take it "
+        "as known. If it is, call requires_grad_(False) on it. Otherwise train it: model(panel) "
+        "gives its gradient, and trainer=gradient fits all of model.parameters()."
+    )
 
 
 def fit_result(

@@ -39,8 +39,11 @@ class Record(Estimate):
         """The likelihood's maximum near the estimate, which AIC, BIC and tests of types use.
 
         It is `loglik` where the estimator is maximum likelihood, or the run did not converge.
-        Otherwise it takes a further run, and is NaN if that fails.
+        Otherwise it takes a further run, and is NaN if that fails. It is NaN too where a network
+        was trained beside θ, whose weights the criteria could not count.
         """
+        if self.trained:
+            return math.nan
         if is_maximum(self) or not (self.converged or self.method.steps):
             return self.loglik
         try:

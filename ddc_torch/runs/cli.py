@@ -19,6 +19,7 @@ from omegaconf import DictConfig
 from ddc_torch.console import spell_out_streams
 from ddc_torch.errors import ConvergenceWarning, OptionError
 from ddc_torch.parts.arguments import positive_integer
+from ddc_torch.runs import signals
 from ddc_torch.runs.config import failures, overrides, settings, unread
 from ddc_torch.runs.folder import ownership
 from ddc_torch.version import __version__
@@ -76,7 +77,12 @@ def run_job(config: DictConfig) -> None:
     is_new = time.time() - folder.stat().st_mtime < 1
     threads = torch.get_num_threads()
     try:
-        with ownership.held(folder), warnings.catch_warnings():
+        with (
+            signals.handled(),
+            ownership.held(folder),
+            warnings.catch_warnings(),
+            torch.random.fork_rng([]),
+        ):
             failures.clear(folder)
             settings.plain(config)
             torch.set_num_threads(thread_share(config.threads, HydraConfig.get().launcher))

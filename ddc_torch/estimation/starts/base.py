@@ -14,6 +14,7 @@ from ddc_torch.estimation.job import Job
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.starts.pooled import Pooled, fit_pooled
+from ddc_torch.workers import Workers
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Setting:
     n_starts: int | None = None
     notes: list[str] = field(default_factory=list)
     """Lines for the result's summary."""
+    workers: Workers = field(default_factory=Workers)
 
     def __post_init__(self) -> None:
         self.model, self.panel = self.problem.model, self.problem.panel

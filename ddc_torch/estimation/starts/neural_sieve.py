@@ -2,9 +2,10 @@
 
 import copy
 import math
+import threading
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
-from itertools import pairwise
 
 import numpy as np
 import torch
@@ -15,13 +16,15 @@ from ddc_torch.estimation.iterate import Guess
 from ddc_torch.estimation.starts.base import Setting, Start
 from ddc_torch.estimation.starts.from_probabilities import first_weights, guess_from
 from ddc_torch.estimation.starts.kmeans import KMeans
+from ddc_torch.estimation.starts.sieve_network import SieveNetwork
 from ddc_torch.estimation.starts.state_features import StateFeatures, on_whole_grid
 from ddc_torch.likelihood import Mixture
 from ddc_torch.parts.arguments import positive_integer, positive_number
 
 Trainer = Callable[[nn.Module, torch.optim.Optimizer, int], None]
 
-_WIDTH = 32
+_GLOBAL_GENERATOR = threading.RLock()
+"""Held while it is forked. Re-entrant, because a user's trainer may itself estimate."""
 
 
 @dataclass
@@ -31,7 +34,8 @@ class NeuralSieve(Start):
     Args:
         network: Maps (states, n_features) to (states, n_outputs): logits in the order types,
             players, actions. Give a module, which is copied, or a callable that makes one from
-            `(n_features, n_outputs)`. By default it has one hidden layer of 32 tanh units.
+            `(n_features, n_outputs)`. By default it is a linear path beside one layer of tanh
+            units, under a ridge. A network that you give is not penalised.
         trainer: `trainer(objective, optimizer, steps)` takes that many steps on the loss
             `objective()`. By default a plain loop does.
         steps, learning_rate: Adam's. The first third of the steps keeps the first assignment.
@@ -61,42 +65,42 @@ class NeuralSieve(Start):
         weights = first_weights(setting, self.start, rng)
         inputs = features(setting.problem.sample.states)
         n_outputs = model.n_types * model.n_players * model.n_actions
-        # Layers and dropout draw from torch's global generator, which is put back afterwards.
-        devices = [device] if device.type == "cuda" else []
-        with torch.random.fork_rng(devices), torch.enable_grad():
-            seed = int(rng.integers(2**62))
-            torch.default_generator.manual_seed(seed)
-            for each in devices:
-                torch.cuda.default_generators[each.index].manual_seed(seed)
-            with device:
-                network = self._network(inputs.shape[1], n_outputs).to(device)
+        # Drawn in any case, so that the default network is the same under every trainer.
+        seed = int(rng.integers(2**62))
+        foreign = self.network is not None or self.trainer is not None
+        with _seeded_torch(seed, device) if foreign else nullcontext(), torch.no_grad():
+            with torch.enable_grad():
+                network = self._network(inputs, features.visits, n_outputs, rng).to(device)
                 objective = _Objective(setting, network, inputs, weights, self.steps // 3)
-                optimizer = torch.optim.Adam(objective.parameters(), self.learning_rate)
+                optimizer = _adam(list(objective.parameters()), self.learning_rate)
                 (self.trainer or _plain_loop)(objective.train(), optimizer, self.steps)
-        with torch.no_grad():
             mixture = objective.to(device).eval().mixture()
             if not math.isfinite(mixture.loglik):
                 raise OptionError("The neural sieve's loss is not finite. Lower learning_rate.")
-            setting.notes.append(
-                f"neural sieve: log-likelihood {mixture.loglik:.2f} after {self.steps} steps"
-            )
             log_ccp = on_whole_grid(setting, lambda states: objective.logits(features(states)))
-            return guess_from(setting, log_ccp, mixture.posterior)
+        setting.notes.append(
+            f"neural sieve: log-likelihood {mixture.loglik:.2f} after {self.steps} steps"
+        )
+        return guess_from(setting, log_ccp, mixture.posterior)
 
-    def _network(self, n_features: int, n_outputs: int) -> nn.Module:
+    def _network(
+        self, inputs: Tensor, visits: Tensor, n_outputs: int, rng: np.random.Generator
+    ) -> nn.Module:
         if isinstance(self.network, nn.Module):
             return copy.deepcopy(self.network)
         if self.network is None:
-            first, last = (nn.Linear(*pair) for pair in pairwise((n_features, _WIDTH, n_outputs)))
-            return nn.Sequential(first, nn.Tanh(), last)
-        made = self.network(n_features, n_outputs)
+            return SieveNetwork(inputs, visits, n_outputs, rng)
+        made = self.network(inputs.shape[1], n_outputs)
         if not isinstance(made, nn.Module):
             raise OptionError(f"The network's factory returned {made!r}. Return an nn.Module.")
         return made
 
 
 class _Objective(nn.Module):
-    """Minus the log-likelihood for each choice. The first `guided` calls hold the types fixed."""
+    """Minus the log-likelihood for each choice, with the default network's penalty.
+
+    The first `guided` calls hold the types fixed.
+    """
 
     def __init__(
         self, setting: Setting, network: nn.Module, inputs: Tensor, weights: Tensor, guided: int
@@ -104,6 +108,10 @@ class _Objective(nn.Module):
         super().__init__()
         model, self.sample, self.network = setting.model, setting.problem.sample, network
         self.inputs, self.weights, self.guided = inputs, weights, guided
+        if isinstance(network, SieveNetwork):
+            # In its own precision and layout, once and not in every step.
+            self.inputs = inputs.T.float().contiguous().T
+        self.first_counts = self.sample.counts.adjoint(weights)
         self.layout = (model.n_types, model.n_players, model.n_actions)
         logits = weights.new_zeros(model.n_types, self.sample.covariates.shape[1])
         logits[:, 0] = weights.mean(1).clamp_min(1e-6).log()
@@ -122,7 +130,7 @@ class _Objective(nn.Module):
         """(types, actions, players, states)"""
         own = next(self.network.parameters(), inputs)
         out: Tensor = self.network(inputs.to(own.dtype)).reshape(len(inputs), *self.layout)
-        return out.permute(1, 3, 2, 0).contiguous().to(inputs.dtype)
+        return out.permute(1, 3, 2, 0).contiguous().double()
 
     def mixture(self) -> Mixture:
         values = self.sample.masked(self.logits(self.inputs))
@@ -130,8 +138,39 @@ class _Objective(nn.Module):
 
     def forward(self) -> Tensor:
         mixture, self.guided = self.mixture(), self.guided - 1
-        units = (self.weights * mixture.log_joint) if self.guided >= 0 else mixture.unit_loglik
-        return -units.sum() / self.sample.n_choices
+        if self.guided >= 0 or len(self.weights) == 1:
+            # With the types fixed, the units need not be told apart.
+            choices = torch.vdot(self.first_counts.flatten(), mixture.log_ccp.flatten())
+            fit = choices + (self.weights * mixture.log_prior).sum()
+        else:
+            fit = mixture.unit_loglik.sum()
+        if isinstance(self.network, SieveNetwork):
+            fit = fit - self.network.penalty(self.sample.n_choices)
+        return fit / -self.sample.n_choices
+
+
+@contextmanager
+def _seeded_torch(seed: int, device: torch.device) -> Iterator[None]:
+    """For a user's code, whose layers and dropout draw from torch's global generators.
+
+    Those are put back afterwards. All threads share them, so one thread enters at a time.
+    """
+    others = [] if device.type == "cpu" else [device]
+    with _GLOBAL_GENERATOR, torch.random.fork_rng(others, device_type=device.type), device:
+        torch.default_generator.manual_seed(seed)
+        for each in others:
+            state = torch.Generator(each).manual_seed(seed).get_state()
+            torch.get_device_module(each).set_rng_state(state, each)
+        yield
+
+
+def _adam(parameters: list[nn.Parameter], learning_rate: float) -> torch.optim.Adam:
+    """Fused where it can be: that is one kernel a step, which reads no count of the steps."""
+    fused = all(
+        p.device.type in ("cpu", "cuda", "xpu") and p.is_floating_point() and p.is_contiguous()
+        for p in parameters
+    )
+    return torch.optim.Adam(parameters, learning_rate, fused=fused or None)
 
 
 def _plain_loop(objective: nn.Module, optimizer: torch.optim.Optimizer, steps: int) -> None:

@@ -31,9 +31,8 @@ class NPL(Start):
             max_iter=max(setting.method.max_iter, 50),
         )
         seed = int(rng.integers(2**62))
-        job = setting.plan(
-            setting.problem.as_in_the_paper(), method, self.start, setting.n_starts, seed
-        )
+        problem, workers = setting.problem.as_in_the_paper(), setting.workers
+        job = setting.plan(problem, method, self.start, setting.n_starts, seed, workers=workers)
         fit = job.finish()
         outcome = "converged in" if fit.converged else "had not converged after"
         setting.notes += [*job.notes, f"NPL {outcome} {len(fit.history)} iterations"]

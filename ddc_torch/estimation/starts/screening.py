@@ -1,8 +1,10 @@
 """Many starts at the size of the data: each climbs the mixture logit of the pooled design."""
 
+import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
 
 import torch
@@ -144,8 +146,14 @@ def explore(
     found: list[Candidate] = []
     entries = setting.pooled.design.slope.numel() * setting.model.n_types
     affordable = min(max(int(_AFFORDABLE_ENTRIES / entries), _FEWEST_STARTS), _MOST_STARTS)
-    for count, proposal in enumerate(islice(proposals, n_starts or affordable), 1):
-        _record(found, climb(setting, place(setting, proposal))).starts += 1
+    wanted, work = islice(proposals, n_starts or affordable), partial(_climbed, setting)
+    optima: Iterable[Candidate] = map(work, wanted)
+    if setting.workers.spread and n_starts == setting.n_starts and (n_starts or 1) > 1:
+        # A start may use one array for all its proposals.
+        listed = list(map(copy.deepcopy, wanted))
+        optima = setting.workers.map(work, listed, setting.model.origin.device)
+    for count, optimum in enumerate(optima, 1):
+        _record(found, optimum).starts += 1
         # Boender and Rinnooy Kan's (1987) expected share of the basins that no start has met.
         unseen = len(found) * (len(found) + 1) / max(count * (count - 1), 1)
         if n_starts is None and unseen < _UNSEEN_SHARE:
@@ -153,6 +161,11 @@ def explore(
     if n_starts != 1:
         _improve(setting, found, patience=2 if len(found) == 1 else max(2, affordable // 4))
     return found
+
+
+@torch.no_grad()
+def _climbed(setting: Setting, proposal: Proposal) -> Candidate:
+    return climb(setting, place(setting, proposal))
 
 
 def _improve(setting: Setting, found: list[Candidate], patience: int) -> None:

@@ -121,7 +121,10 @@ def facts(result: Record, thorough: bool) -> dict[str, str]:
     if method.steps is not None and not result.converged:
         status = f"stopped by design after {steps}"
     measures = f"AIC {fit['aic']:,.2f}, BIC {fit['bic']:,.2f}, "
-    if math.isnan(fit["loglik"]):
+    if result.trained:
+        weights = sum(model.get_parameter(name).numel() for name in result.trained)
+        measures = f"no AIC or BIC; {counted(weights, 'trained weight')} and "
+    elif math.isnan(fit["loglik"]):
         why = "was not found" if affordable else "is not computed here"
         measures = f"no AIC or BIC, as the likelihood's maximum {why}; "
     elif fit["loglik"] != result.loglik:

@@ -9,6 +9,7 @@ from os.path import expanduser
 from pathlib import Path
 from typing import Any
 
+import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from hydra.utils import instantiate
@@ -17,13 +18,17 @@ from omegaconf import DictConfig, OmegaConf
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import OptionError
 from ddc_torch.models import Model
+from ddc_torch.parts.arguments import seeded
 from ddc_torch.runs.config.failures import place
 
 _PACKAGE = Path(__file__).resolve().parents[2]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 """The wheel's copy of the configs, or the checkout's."""
 
-OPERATIONAL = ("output", "threads", "data.cache", "trainer.accelerator", "study.replications")
+OPERATIONAL = (
+    *("output", "threads", "data.cache", "study.replications"),
+    *("trainer.accelerator", "trainer.devices", "trainer.strategy", "trainer.logger"),
+)
 """Keys that may differ between a run and its resumption."""
 
 _LONGEST_NAME = 180
@@ -42,7 +47,7 @@ def register_resolvers() -> None:
 
 def job_name(overrides: Iterable[str]) -> str:
     """A directory name that depends on a job's settings, and not on its place in the sweep."""
-    kept = [item for item in overrides if item.partition("=")[0].lstrip("+") not in OPERATIONAL]
+    kept = [item for item in overrides if not _is_operational(item.partition("=")[0].lstrip("+"))]
     full = ",".join(sorted(kept)) or "default"
     name = re.sub(r"[^\w=,.+\-]", "_", full, flags=re.ASCII)[:_LONGEST_NAME]
     return name if name == full else f"{name}-{hashlib.sha256(full.encode()).hexdigest()[:8]}"
@@ -69,7 +74,7 @@ def flat(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     for key, value in settings.items():
         name = f"{prefix}{key}"
         found |= flat(value, f"{name}.") if isinstance(value, dict) else {name: value}
-    return {key: value for key, value in found.items() if key not in OPERATIONAL}
+    return {key: value for key, value in found.items() if not _is_operational(key)}
 
 
 def identifying(config: DictConfig) -> dict[str, str]:
@@ -97,9 +102,14 @@ def choices(group: str) -> list[str]:
     return [file.name for file in (CONF / group).glob("*.yaml")]
 
 
-def load_data(config: DictConfig) -> tuple[Model, Panel]:
-    """Call `data._target_` with the model's factory."""
-    with building("model and data"):
+def load_data(config: DictConfig, seed: int | None = None) -> tuple[Model, Panel]:
+    """Call `data._target_` with the model's factory.
+
+    A network's first weights come from `seed`, by default the config's, so that a run can resume.
+    """
+    rng = seeded(config.get("seed", 0) if seed is None else seed)
+    with building("model and data"), torch.random.fork_rng([]):
+        torch.default_generator.manual_seed(int(rng.integers(2**62)))
         found = factory(config, "data")(factory(config, "model"))
     if not (isinstance(found, tuple) and len(found) == 2 and isinstance(found[1], Panel)):
         raise OptionError(f"{config.data._target_} must return a model and a Panel.")
@@ -134,6 +144,10 @@ def building(groups: str) -> Iterator[None]:
             f"The settings of {groups} do not work: {error} ({place(error)}). Check them with "
             "--cfg job."
         ) from error
+
+
+def _is_operational(key: str) -> bool:
+    return ".".join(key.split(".")[:2]) in OPERATIONAL
 
 
 def _in_sweep(name: str) -> str | None:

@@ -14,8 +14,14 @@ from ddc_torch.runs.config import settings
 _GROUPS = ("model", "data", "init", "estimator", "trainer")
 """Each passes its keys to a function, which refuses those that it does not know."""
 _SINGLE: dict[str, Any] = {"seed": 0, "threads": 1, "output": "", "standard_errors": "", "task": ""}
-_STUDY = {"replications": 1, "block": 0, "block_size": 1}
-_SECTIONS = {"monte_carlo": "study", "demand": "demand"}
+_BLOCKS: dict[str, Any] = {"replications": 1, "block": 0, "block_size": 1}
+_STUDIES = {
+    "monte_carlo": _BLOCKS,
+    "starts": _BLOCKS,
+    "bootstrap": _BLOCKS | {"transitions": None},
+    "likelihood_ratio": _BLOCKS | {"fewer_types": 1},
+}
+_SECTIONS = dict.fromkeys(_STUDIES, "study") | {"demand": "demand"}
 """The module of a task, and the section that only it reads."""
 
 
@@ -30,7 +36,7 @@ def check_keys(config: DictConfig) -> None:
         name: {} for name in (*_GROUPS, "experiment", *_SECTIONS.values(), "hydra")
     }
     for group in [name for name in (*_GROUPS, section) if isinstance(chosen.get(name), dict)]:
-        own = _STUDY if group == "study" else chosen[group]
+        own = _STUDIES[module] if group == "study" else chosen[group]
         known |= {f"{group}.{key}": value for key, value in own.items()}
         unread |= {f"{group}.{key}": v for key, v in chosen[group].items() if key not in own}
     known |= {f"estimator.{key}": None for key in settings.ESTIMATOR_KEYS}

@@ -29,6 +29,14 @@ def comparable(settings: dict[str, Any]) -> dict[str, str]:
 
 def require_same(path: Path, saved: dict[str, Any], identity: dict[str, Any]) -> None:
     """Refuse to go on from a file that other settings, another model or other data made."""
+    if (cause := difference(path, saved, identity)) is not None:
+        raise FileError(
+            f"{path} was made with {cause}. Undo the change, or choose another output=."
+        )
+
+
+def difference(path: Path, saved: dict[str, Any], identity: dict[str, Any]) -> str | None:
+    """In words, what else the file was made with."""
     if not isinstance(saved.get("identity"), dict):
         raise damaged(path)
     before, now = comparable(saved["identity"]["settings"]), comparable(identity["settings"])
@@ -38,14 +46,12 @@ def require_same(path: Path, saved: dict[str, Any], identity: dict[str, Any]) ->
         if before.get(key) != now.get(key)
     ]
     if changes:
-        cause = f"other settings: {'; '.join(changes)}"
-    elif saved["identity"].get("panel") != identity.get("panel"):
-        cause = "other data: the observations differ"
-    elif saved["identity"].get("model") != identity.get("model"):
-        cause = "another model: its transitions or its utility differ"
-    else:
-        return
-    raise FileError(f"{path} was made with {cause}. Undo the change, or choose another output=.")
+        return f"other settings: {'; '.join(changes)}"
+    if saved["identity"].get("panel") != identity.get("panel"):
+        return "other data: the observations differ"
+    if saved["identity"].get("model") != identity.get("model"):
+        return "another model: its transitions or its utility differ"
+    return None
 
 
 @torch.no_grad()

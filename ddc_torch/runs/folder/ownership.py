@@ -15,7 +15,7 @@ from ddc_torch.errors import FileError
 from ddc_torch.moved import present_name
 
 _LOCK = ".ddc-torch.lock"
-_OUTPUTS = ("last.ckpt", "result.json", "replications.json", "fits")
+_OUTPUTS = ("last.ckpt", "result.json", "replications.json", "draws.json", "fits")
 """Each holds the identity of the run that wrote it."""
 
 

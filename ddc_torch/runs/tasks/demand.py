@@ -1,8 +1,6 @@
 """The demand experiments: purchase files as data, and tasks that end in a report."""
 
-import io
 from collections.abc import Callable
-from contextlib import redirect_stdout
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -105,8 +103,8 @@ class _Fits:
         _say(f"Estimating {name}")
         # The model holds the truth only at the design's own number of types.
         unlabelled = replace(panel, true_types=None)
-        with redirect_stdout(io.StringIO()):
-            return estimating.estimate(self.config, self.folder / "fits" / name, model, unlabelled)
+        place = self.folder / "fits" / name
+        return estimating.estimate_quietly(self.config, place, model, unlabelled)
 
 
 def _load(config: DictConfig) -> tuple[Purchases | Panel, BrandChoice, Panel, dict[str, Any]]:

@@ -1,23 +1,27 @@
 """The default task: one estimate, with everything that it leaves in the run's directory."""
 
 import inspect
+import io
 import sys
-from contextlib import closing
+from contextlib import closing, redirect_stdout
 from pathlib import Path
 from typing import Any
 
+import torch
 from omegaconf import DictConfig
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import DDCError, FileError, OptionError
 from ddc_torch.inference.covariance import KINDS
 from ddc_torch.models import Model
+from ddc_torch.moved import present_name
 from ddc_torch.parts.arguments import find_name
 from ddc_torch.results.reports.summary import plain_summary
 from ddc_torch.results.reports.table import method_name
 from ddc_torch.results.result import Result
 from ddc_torch.results.storage import container, write_atomically
 from ddc_torch.runs.config import settings
+from ddc_torch.runs.devices import job_device
 from ddc_torch.runs.folder import files, outcome
 from ddc_torch.runs.folder.identity import model_digest, panel_digest, require_same
 from ddc_torch.runs.folder.ownership import is_summary
@@ -26,7 +30,7 @@ from ddc_torch.runs.folder.ownership import is_summary
 def run(config: DictConfig, folder: Path) -> None:
     """Estimate the configured model, unless `folder` already holds that estimate."""
     model, panel = settings.load_data(config)
-    found = _earlier(folder, _identity(config, model, panel))
+    found = _earlier(folder, run_identity(config, model, panel))
     same_errors = found is not None and found["standard_error_kind"] == error_kind(config)
     if found is not None and same_errors and _is_whole(folder, found):
         _announce(config, folder, "finished earlier: ")
@@ -41,13 +45,16 @@ def estimate(config: DictConfig, folder: Path, model: Model, panel: Panel) -> Re
     """
     kind, options = error_kind(config), settings.estimator_options(config)
     # Lightning takes seconds to import, which a mistake above or a finished job need not wait for.
+    from ddc_torch.runs.trainers.launch import lightning_settings
     from ddc_torch.runs.trainers.recorder import Recorder
 
-    train, identity = settings.factory(config, "trainer"), _identity(config, model, panel)
+    train, identity = settings.factory(config, "trainer"), run_identity(config, model, panel)
     arguments = dict(train.keywords)
     folder.mkdir(parents=True, exist_ok=True)
     earlier = _earlier(folder, identity)
-    with closing(Recorder(folder, identity, arguments.pop("accelerator", "cpu"))) as recorder:
+    with closing(
+        Recorder(folder, identity, **lightning_settings(arguments, train.func))
+    ) as recorder:
         with settings.building("trainer"):
             inspect.signature(train.func).bind(model, panel, options, recorder, **arguments)
         files.write_config(folder, settings.plain(config), (files.SUMMARY, files.SAVED_RESULT))
@@ -67,6 +74,7 @@ def estimate(config: DictConfig, folder: Path, model: Model, panel: Panel) -> Re
         # TensorBoard opens with the first few columns by name, and a capital sorts first.
         method = {"Method": method_name(result)}
         recorder.describe(method | settings.flat(settings.plain(config)), final)
+        recorder.show(result, summary)
     try:
         found["saved"] = _save(result, folder)
         if earlier is not None and earlier["standard_error_kind"] != kind:
@@ -81,6 +89,12 @@ def estimate(config: DictConfig, folder: Path, model: Model, panel: Panel) -> Re
     return result
 
 
+def estimate_quietly(config: DictConfig, folder: Path, model: Model, panel: Panel) -> Result:
+    """For a task that prints a report of its own."""
+    with redirect_stdout(io.StringIO()):
+        return estimate(config, folder, model, panel)
+
+
 def error_kind(config: DictConfig) -> str | None:
     """The kind of standard errors, checked before any work is done."""
     kind = config.standard_errors
@@ -91,12 +105,24 @@ def error_kind(config: DictConfig) -> str | None:
     return str(kind)
 
 
-def _identity(config: DictConfig, model: Model, panel: Panel) -> dict[str, Any]:
-    chosen = settings.identifying(config)
-    # Other standard errors are of the same estimate.
-    chosen.pop("standard_errors", None)
+def plain_device(config: DictConfig) -> torch.device:
+    """For a study that estimates without Lightning."""
+    trainer = settings.plain(config.trainer)
+    is_em = present_name(trainer.pop("_target_")) == "ddc_torch.runs.trainers.em.train"
+    place = trainer.pop("accelerator", "cpu"), trainer.pop("devices", None)
+    if not is_em or any(value is not None for value in trainer.values()):
+        raise OptionError(
+            "This study runs trainer=em without Lightning. Drop the trainer settings, but for "
+            "trainer.accelerator."
+        )
+    return job_device(*place)
+
+
+def run_identity(config: DictConfig, model: Model, panel: Panel, *free: str) -> dict[str, Any]:
+    """Of an estimate. The settings `free` may differ, as may the kind of its standard errors."""
+    chosen, free = settings.identifying(config).items(), ("standard_errors", *free)
     return {
-        "settings": chosen,
+        "settings": {key: value for key, value in chosen if key not in free},
         "model": model_digest(model),
         "panel": panel_digest(panel),
     }

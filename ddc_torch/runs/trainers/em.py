@@ -1,6 +1,5 @@
 """`trainer=em`: Lightning drives the outer steps of `estimate`."""
 
-import itertools
 import time
 from typing import Any
 
@@ -8,25 +7,33 @@ import lightning
 
 from ddc_torch import api
 from ddc_torch.data.panel import Panel
+from ddc_torch.errors import OptionError
 from ddc_torch.estimation.job import Job
 from ddc_torch.models import Model
 from ddc_torch.results.result import Result
-from ddc_torch.runs.trainers.recorder import Recorder
+from ddc_torch.runs.devices import ONE_DEVICE
+from ddc_torch.runs.trainers.recorder import Recorder, end_epoch
 
 
 def train(model: Model, panel: Panel, options: dict[str, Any], recorder: Recorder) -> Result:
     """`options` are those of `estimate`."""
+    if recorder.launch.shared_by:
+        raise OptionError(ONE_DEVICE)
     with recorder.timed():
         job = api.prepare(model, panel, **options)
     if recorder.state is not None:
         job.load_state_dict(recorder.state)
     if not job.done:
-        recorder.fit(_OuterSteps(job, recorder), itertools.count())
+        recorder.fit(_OuterSteps(job, recorder), range(1))
+    if not job.runs[0].history:
+        raise OptionError("The settings of trainer stopped the run before its first step.")
+    # A callback may have stopped the job.
+    job.runs = [run for run in job.runs if run.history]
     return api.conclude(job, time.perf_counter() - recorder.seconds)
 
 
 class _OuterSteps(lightning.LightningModule):
-    """One training step is one outer step, on the whole panel."""
+    """An epoch is one outer step, on the whole panel."""
 
     def __init__(self, job: Job, recorder: Recorder) -> None:
         super().__init__()
@@ -40,4 +47,4 @@ class _OuterSteps(lightning.LightningModule):
         with self.recorder.timed():
             row = self.job.advance()
         self.recorder.record(row, self.job.state_dict, last=self.job.done)
-        self.trainer.should_stop = self.job.done
+        end_epoch(self.trainer, row, self.job.done)

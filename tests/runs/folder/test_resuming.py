@@ -10,7 +10,6 @@ import pytest
 import torch
 
 from ddc_torch.estimation.job import Job
-from ddc_torch.runs.trainers import recorder
 
 RUN = (
     "model.n_grid=3 model.n_types=2 data.n_units=300 data.n_periods=10 estimator=pv_gmres "
@@ -33,9 +32,9 @@ import os, signal, sys
 from ddc_torch.estimation.job import Job
 from ddc_torch.runs import cli
 from ddc_torch.runs.tasks import estimating
-from ddc_torch.runs.trainers import recorder
+from ddc_torch.runs.folder import saver
 
-recorder._WORK_PER_WRITE = 0
+saver._WORK_PER_WRITE = 0
 
 def dying(function, count, dies):
     def wrapped(*arguments):
@@ -89,7 +88,6 @@ def interrupt(command, monkeypatch, arguments, number=signal.SIGINT):
 
     with monkeypatch.context() as patch:
         patch.setattr(Job, "advance", signalled)
-        patch.setattr(recorder, "_WORK_PER_WRITE", 0)
         assert command(arguments, "output=run") == 130
     assert "output=" in command.err
 

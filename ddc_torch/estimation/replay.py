@@ -1,0 +1,54 @@
+"""Runs that workers finish, and that a job then goes through step by step.
+
+A job drops a run by comparing it with earlier ones. Replaying lets it decide just as it does when
+it takes the steps itself, so the result does not depend on the workers.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+from torch import Tensor
+
+from ddc_torch.errors import DDCError
+from ddc_torch.estimation.iterate import State
+from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.problem import Problem
+from ddc_torch.estimation.run import Run
+from ddc_torch.workers import Workers
+
+Step = tuple[dict[str, float], Tensor | None, float] | DDCError
+"""A row of the history, with the run's peak and q after it."""
+
+
+def run_elsewhere(runs: list[Run], workers: Workers) -> list[Run]:
+    """Replays of new runs of one problem and method."""
+    problem, method = runs[0].problem, runs[0].method
+    states, device = [run.state for run in runs], problem.model.origin.device
+    ends = workers.map(partial(_finished, problem, method), states, device)
+    return [_Replay(problem, method, **end) for end in ends]
+
+
+@dataclass
+class _Replay(Run):
+    """It holds its last iterate from the beginning."""
+
+    steps: list[Step] = field(default_factory=list)
+
+    def advance(self) -> dict[str, float]:
+        if isinstance(step := self.steps[len(self.history)], DDCError):
+            raise step
+        row, self.peak, q = step
+        self.history.append(row)
+        self.method = replace(self.method, q=q)
+        return row
+
+
+def _finished(problem: Problem, method: Method, state: State) -> dict[str, Any]:
+    run, steps = Run(problem, method, state), list[Step]()
+    try:
+        while not run.done:
+            steps.append((run.advance(), run.peak, run.method.q))
+    except DDCError as error:
+        steps.append(error)
+    return {"state": run.state, "flat": run.flat, "steps": steps}

@@ -1,0 +1,35 @@
+"""Which device a job computes on."""
+
+from typing import Any
+
+import torch
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import OmegaConf
+
+from ddc_torch.errors import OptionError
+from ddc_torch.workers import device_in_turn
+
+NO_FLOAT64 = "Apple's MPS has no float64. Use trainer.accelerator=cpu."
+ONE_DEVICE = (
+    "Only trainer=gradient shares one estimate among devices. Leave out trainer.devices and "
+    "trainer.strategy. To use several GPUs, run a sweep: its workers take them in turn."
+)
+
+
+def job_device(accelerator: Any, devices: Any = None) -> torch.device:
+    """For work on one device. Unless `devices` names it, a sweep's workers take them in turn."""
+    kinds = {"gpu": "cuda", "auto": "cuda" if torch.cuda.is_available() else "cpu"}
+    kind = kinds.get(str(accelerator), str(accelerator))
+    if kind == "mps":
+        raise OptionError(NO_FLOAT64)
+    if kind != "cpu" and not getattr(getattr(torch, kind, None), "is_available", bool)():
+        raise OptionError(
+            f"trainer.accelerator is {accelerator!r}, which this machine does not have. Use cpu, "
+            "cuda or auto."
+        )
+    if kind != "cpu" and isinstance(devices, list) and len(devices) == 1:
+        return torch.device(kind, devices[0])
+    if devices not in (None, 1):
+        raise OptionError(ONE_DEVICE)
+    job = OmegaConf.select(HydraConfig.get(), "job.num") if HydraConfig.initialized() else 0  # type: ignore[arg-type]
+    return device_in_turn(torch.device(kind), job or 0)

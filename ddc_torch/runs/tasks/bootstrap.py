@@ -1,0 +1,55 @@
+"""`study=bootstrap`: the estimate, and the draws of `ddc.bootstrap` in blocks."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from hydra.utils import instantiate
+from omegaconf import DictConfig
+
+from ddc_torch.errors import FileError
+from ddc_torch.inference.bootstrap import Bootstrap, bootstrap_draws, bootstrap_from
+from ddc_torch.inference.replicates import check_counts
+from ddc_torch.results.reports.summary import plain_summary
+from ddc_torch.results.result import Result
+from ddc_torch.runs.folder import files
+from ddc_torch.runs.tasks.blocks import DRAWS, Record, Study, require_around
+from ddc_torch.runs.tasks.estimating import estimate_quietly
+
+_PARTS = ("theta", "pi", "logits")
+
+
+def run(config: DictConfig, folder: Path) -> None:
+    """Add the draws that `folder` lacks. With all of them, report."""
+    check_counts(config.study.replications)
+    study, given = Study(config, folder), config.study.transitions
+    transitions = instantiate(given) if isinstance(given, DictConfig) else given
+    result = estimate_quietly(config, folder, study.model, study.panel)
+    draws = bootstrap_draws(result, config.seed, transitions)
+
+    def work(number: int) -> Record:
+        if isinstance(outcome := draws(number), str):
+            return {"error": outcome}
+        return {name: part.tolist() for name, part in zip(_PARTS, outcome, strict=True)}
+
+    if (records := study.records(work, result.theta.flatten().tolist())) is not None:
+        found = _assembled(result, records)
+        table = found.to_frame()
+        figures = {str(name): table[name].to_dict() for name in table if name != "note"}
+        study.report(plain_summary(result, found, 0.95), figures | {"failures": found.failures})
+
+
+def load_draws(folder: str | os.PathLike[str], result: Result) -> Bootstrap:
+    """What `ddc.bootstrap` returns, from the directory of a report and the result that it holds."""
+    path = Path(folder).expanduser() / DRAWS
+    if not path.exists():
+        raise FileError(f"{folder} holds no {DRAWS}. Run study=bootstrap without study.block.")
+    saved = files.read_json(path)
+    require_around(path, saved, result.theta.flatten().tolist(), 10 * result.method.tol)
+    return _assembled(result, sorted(saved["draws"], key=lambda record: record["number"]))
+
+
+def _assembled(result: Result, records: Sequence[Record]) -> Bootstrap:
+    new = result.theta.new_tensor
+    outcomes = [r.get("error") or tuple(new(r[name]) for name in _PARTS) for r in records]
+    return bootstrap_from(result, outcomes)

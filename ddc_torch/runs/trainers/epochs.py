@@ -1,0 +1,120 @@
+"""How far an epoch of training has come, and when to stop.
+
+After each epoch one outer step of EM-NPL is computed and thrown away. The log-likelihood that it
+would gain is half the squared distance to the estimate in standard errors, which ends the run.
+That says nothing of a network's weights, which are trained until the likelihood stops rising.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+
+from ddc_torch.data.panel import Panel
+from ddc_torch.equations.solve import solve
+from ddc_torch.estimation.iterate import Guess, first_iterate
+from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.problem import Problem
+from ddc_torch.estimation.run import MEASURES, Run, parameter_columns
+from ddc_torch.estimation.step import Report, outer_step
+from ddc_torch.likelihood.first_state import STATIONARY
+from ddc_torch.likelihood.shares import log_shares
+from ddc_torch.models import Model
+from ddc_torch.models.held import as_it_stands
+from ddc_torch.runs.trainers.recorder import Recorder
+
+History = list[dict[str, float]]
+
+_GAIN = 0.01
+"""An epoch that adds less to the best log-likelihood counts as no better."""
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The trainer's settings, and what they make of a history."""
+
+    lr: float
+    network_lr: float
+    max_epochs: int
+    tol: float
+    patience: int
+    trained: tuple[str, ...]
+    """The model's own parameters that require a gradient."""
+
+    def kept(self, history: History) -> int:
+        """The place of the epoch that the result holds."""
+        heights = [row.get("val_loglik", row["loglik"]) for row in history]
+        best = 0 if self.trained else len(history) - 1
+        for epoch in range(best + 1, len(history)):
+            best = epoch if heights[epoch] > heights[best] + _GAIN else best
+        return best
+
+    def waited(self, history: History) -> int:
+        """Epochs since then."""
+        return len(history) - 1 - self.kept(history)
+
+    def converged(self, history: History) -> bool:
+        """Whether the run ends by its own rule."""
+        if self.trained:
+            return self.waited(history) >= self.patience
+        return bool(history) and history[-1]["distance"] <= self.tol
+
+    def done(self, history: History) -> bool:
+        """Whether it ends."""
+        return self.converged(history) or len(history) >= self.max_epochs
+
+    def describe(self, history: History) -> tuple[str, str]:
+        """Where the run ended: for a note, and for the warning if it has not converged."""
+        if self.trained:
+            measure = "held-out " * ("val_loglik" in history[-1]) + "log-likelihood"
+            note = (
+                f"The model's own parameters were trained too. The result is that of epoch "
+                f"{self.kept(history) + 1}, which had the best {measure}."
+            )
+            state, remedy = f"the {measure} may still rise", " or trainer.network_lr"
+        else:
+            distance = f"{history[-1]['distance']:.2g} standard errors from the estimate"
+            note = f"The last epoch ended {distance}, against trainer.tol = {self.tol:g}."
+            state, remedy = f"it is {distance}", ", or try trainer.optimizer=lbfgs or trainer=em"
+        return note, f"after {len(history)} epochs {state}. Raise trainer.max_epochs{remedy}."
+
+
+@dataclass
+class Judge:
+    """Measures a model on the whole panel. Only a run's first process has one."""
+
+    problem: Problem
+    method: Method
+    validation: Panel | None
+    recorder: Recorder
+
+    @torch.no_grad()
+    def solved(self, model: Model, history: History) -> tuple[Run, Report]:
+        """The model solved at its θ, and what an outer step from there would do."""
+        problem, theta = self.problem, model.constraints.apply(model.theta.detach().clone())
+        if model.n_players > 1:
+            model(problem.panel.select([0]), initial_state="conditional")
+        if (settled := as_it_stands(model)) is not model:
+            problem = Problem(settled, problem.panel, problem.initial_state)
+        log_ccp = solve(settled, start=model.equilibrium).beliefs.log_ccp
+        guess = Guess(theta, model.type_logits(), log_ccp)
+        state = first_iterate(problem, self.method, guess, self.method.inner_tol)
+        report = outer_step(problem, self.method, state)[1]
+        return Run(problem, self.method, state, history, report.maximum.flat), report
+
+    @torch.no_grad()
+    def measure(self, model: Model, history: History) -> dict[str, float]:
+        """The next row of the history."""
+        run, report = self.solved(model, history)
+        state, problem = run.state, run.problem
+        gain = report.maximum.mixture.loglik - report.maximum.loglik_before
+        row = {"iteration": len(history) + 1.0, "q": float(self.method.q)}
+        row["loglik"] = report.maximum.loglik_before
+        if self.validation is not None:
+            first = STATIONARY[0] if problem.needs_long_run else "conditional"
+            current = model if problem is self.problem else problem.model
+            row["val_loglik"] = float(current(self.validation, initial_state=first))
+        row["distance"] = math.sqrt(2 * abs(gain))
+        row |= {measure: getattr(report, measure) for measure in MEASURES}
+        shares = log_shares(problem.sample.covariates, state.logits).exp().mean(1)
+        return row | parameter_columns(model.names, state.theta, shares)

@@ -1,0 +1,217 @@
+"""The Lightning modules of `trainer=gradient`. They move θ in scaled coordinates u."""
+
+import copy
+import math
+import time
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ddc_torch.data.panel import Panel
+from ddc_torch.models import Model
+from ddc_torch.runs.trainers.coordinates import Coordinates
+from ddc_torch.runs.trainers.epochs import History, Judge, Schedule
+from ddc_torch.runs.trainers.recorder import end_epoch
+from ddc_torch.runs.training import LikelihoodModule, PanelDataModule
+
+_LBFGS_STEPS = 20
+_HALVINGS = 4
+"""Of the step sizes, while a network's likelihood does not rise and patience lasts."""
+
+
+class Training(LikelihoodModule):
+    """What both optimizers share: the likelihood in u, and the end of an epoch."""
+
+    def __init__(
+        self,
+        model: Model,
+        coordinates: Coordinates,
+        data: PanelDataModule,
+        schedule: Schedule,
+        judge: Judge,
+    ) -> None:
+        problem, method = judge.problem, judge.method
+        self.held = problem.needs_long_run and not problem.fits_first_state
+        """Whether the first state's density counts, but is held fixed."""
+        first = "pseudo" if self.held else "stationary" if problem.needs_long_run else "conditional"
+        super().__init__(model, initial_state=first, solver=method.solver, q=method.q)
+        for name in ("theta", "pi_logits", "type_effects"):
+            getattr(model, name).requires_grad_(False)
+        self.coordinates, self.data, self.schedule = coordinates, data, schedule
+        self.judge: Judge | None = judge
+        self.u = nn.Parameter(torch.zeros_like(coordinates.low))
+        self.history: History = []
+        self.best: dict[str, Tensor] | None = None
+        self.optimizer = self.new_optimizer([model.get_parameter(n) for n in schedule.trained])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"judge": None}
+
+    @abstractmethod
+    def new_optimizer(self, own: list[nn.Parameter]) -> torch.optim.Optimizer:
+        """Of `u` and the model's own parameters."""
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return self.optimizer
+
+    def forward(self, panel: Panel, **options: Any) -> Tensor:
+        values, options = self._values(), self.options | options
+        loglik: Tensor = torch.func.functional_call(self.model, values, (panel,), options)
+        return loglik
+
+    @torch.no_grad()
+    def project(self) -> None:
+        self.u.clamp_(self.coordinates.low, self.coordinates.high)
+        super().project()
+
+    def on_train_epoch_start(self) -> None:
+        self._started = time.perf_counter()
+        if self.schedule.trained:
+            # For dropout, which is then the same in a resumed run.
+            place = [self.data.seed, len(self.history), self.global_rank]
+            torch.manual_seed(int(np.random.default_rng(place).integers(2**62)))
+
+    def on_train_epoch_end(self) -> None:
+        self._publish()
+        row = None if self.judge is None else self.judge.measure(self.model, self.history)
+        self.history.append(self.trainer.strategy.broadcast(row or {}))
+        self.adapt()
+        done = self.schedule.done(self.history)
+        if self.judge is not None:
+            if self.schedule.trained and not self.schedule.waited(self.history):
+                self.best = self._learnt()
+            self.judge.recorder.seconds += time.perf_counter() - self._started
+            self.judge.recorder.record(self.history[-1], self._checkpoint, last=done)
+        end_epoch(self.trainer, self.history[-1], done)
+
+    def adapt(self) -> None:
+        """React to the epoch's row."""
+
+    def kept_model(self) -> Model:
+        """The model of the epoch that the result holds."""
+        self._publish()
+        if self.best is not None:
+            self.model.load_state_dict(self.best, strict=False)
+        return self.model
+
+    def resume(self, saved: dict[str, Any]) -> None:
+        """Go on from a checkpoint. Those of format 1 hold no model."""
+        self.u.data, self.history = saved["u"], saved["history"]
+        self.coordinates, self.best = Coordinates(**saved["coordinates"]), saved.get("best")
+        self.data.batch_size = math.ceil(self.data.train_panel.n_units / saved["n_batches"])
+        self.data.first_epoch = len(self.history)
+        self.model.load_state_dict(saved.get("model", {}), strict=False)
+        self.optimizer.load_state_dict(saved["optimizer"])
+
+    @property
+    def n_batches(self) -> int:
+        """In an epoch."""
+        return math.ceil(self.data.train_panel.n_units / self.data.batch_size)
+
+    def _values(self) -> dict[str, Tensor]:
+        theta, logits = self.coordinates.point(self.u)
+        # Rounding must not carry θ past a bound, where the model would see no gradient.
+        theta = theta + (self.model.constraints.apply(theta) - theta).detach()
+        return {"theta": theta, "pi_logits": logits[:, 0], "type_effects": logits[:, 1:]}
+
+    @torch.no_grad()
+    def _publish(self) -> None:
+        """Give the model the θ of u, for all that reads it."""
+        for name, value in self._values().items():
+            getattr(self.model, name).copy_(value)
+
+    def _learnt(self) -> dict[str, Tensor]:
+        """The model's state, without what it was declared with."""
+        return {
+            name: tensor.clone()
+            for name, tensor in self.model.state_dict().items()
+            if name in self.schedule.trained
+            or not name.startswith(("dynamics.", "linear_utility.", "allowed"))
+        }
+
+    def _checkpoint(self) -> dict[str, Any]:
+        return {
+            "u": self.u.data.clone(),
+            "history": list(self.history),
+            "coordinates": vars(self.coordinates),
+            "n_batches": self.n_batches,
+            "optimizer": copy.deepcopy(self.optimizer.state_dict()),
+            "model": self._learnt(),
+            "best": self.best,
+        }
+
+
+class Adam(Training):
+    """One update for each minibatch."""
+
+    def new_optimizer(self, own: list[nn.Parameter]) -> torch.optim.Optimizer:
+        # In these coordinates the usual momentum only overshoots.
+        groups = [{"params": [self.u], "lr": self.schedule.lr, "betas": (0.5, 0.99)}]
+        groups += [{"params": own, "lr": self.schedule.network_lr}] if own else []
+        return torch.optim.Adam(groups)
+
+    def training_step(self, batch: Panel, batch_idx: int = 0) -> Tensor:
+        return self.loss(batch)
+
+    def adapt(self) -> None:
+        """Minibatches double once their noise is what is left. Then the step size adapts."""
+        distances = [row["distance"] for row in self.history[-2:]]
+        setback, factor = distances[-1] > distances[0], 1.0
+        if self.schedule.trained:
+            waited, pause = self.schedule.waited(self.history), self.schedule.patience // _HALVINGS
+            factor = 0.5 if waited and not waited % max(pause, 1) else 1.0
+        elif self.n_batches == 1:
+            factor = 0.5 if setback else 1.15
+        elif setback or distances[-1] ** 2 < len(self.u):
+            self.data.batch_size = math.ceil(self.data.train_panel.n_units / (self.n_batches // 2))
+        for group in self.optimizer.param_groups:
+            group["lr"] *= factor
+
+
+class LBFGS(Training):
+    """A line search needs one objective, so each evaluation sums over all the minibatches."""
+
+    def new_optimizer(self, own: list[nn.Parameter]) -> torch.optim.Optimizer:
+        self.automatic_optimization, self._panels = False, list[Panel]()
+        self.model.eval()
+        return torch.optim.LBFGS(
+            [self.u, *own],
+            max_iter=_LBFGS_STEPS,
+            tolerance_grad=0.02 * self.schedule.tol / math.sqrt(self.data.train_panel.n_units),
+            tolerance_change=1e-14,
+            line_search_fn="strong_wolfe",
+        )
+
+    def training_step(self, batch: Panel, batch_idx: int = 0) -> None:
+        self._panels.append(batch)
+        if not self.trainer.is_last_batch:
+            return
+        panels, self._panels = self._panels, []
+        size, processes = self.data.train_panel.n_units, self.trainer.world_size
+        true = {"initial_state": "stationary"} if self.held else {}
+        # The "pseudo" gradient is not that of any function. The stationary likelihood, tilted by
+        # the present difference of the two, is a function with the same resting point.
+        tilts = [torch.zeros_like(parameter) for parameter in self.trainable()]
+        for panel in panels * self.held:
+            gap = self.loss(panel, size) - self.loss(panel, size, **true)
+            slopes = torch.autograd.grad(gap, self.trainable(), materialize_grads=True)
+            for tilt, slope in zip(tilts, slopes, strict=True):
+                tilt += slope / len(panels)
+
+        def closure() -> Tensor:
+            self.optimizer.zero_grad()
+            self.project()
+            total = self.u.new_zeros(())
+            for panel in panels:
+                pairs = zip(tilts, self.trainable(), strict=True)
+                loss = self.loss(panel, size, **true) + sum((t * p).sum() for t, p in pairs)
+                self.manual_backward(loss)
+                total += loss.detach()
+            return self.summed(total) / processes
+
+        self.optimizers().step(closure)  # type: ignore[union-attr]
+        self.optimizer.state.clear()
+        self.project()

@@ -1,0 +1,116 @@
+"""A model's likelihood as a loss."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import lightning
+import torch
+from torch import Tensor, nn
+
+from ddc_torch.data.panel import Panel
+from ddc_torch.errors import OptionError
+from ddc_torch.models import Model, require_model
+from ddc_torch.parts.arguments import positive_number
+from ddc_torch.solvers import Solver
+
+_HIGHEST_BETA = 0.9999
+
+
+class LikelihoodModule(lightning.LightningModule):
+    """Trains `model` in place, on batches that are panels.
+
+    The loss is minus the log-likelihood for each unit, logged as `train_loss`, `val_loss` and
+    `test_loss`. After each step θ is put within its restrictions, and β within [0, 0.9999].
+
+    Args:
+        model: Any model or game.
+        lr: Adam's learning rate.
+        optimizer: In place of Adam: takes the parameters that require a gradient, and returns
+            what `configure_optimizers` may.
+        initial_state, solver, q: As in `model(panel)`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        lr: float = 0.01,
+        *,
+        optimizer: Callable[[Iterable[nn.Parameter]], Any] | None = None,
+        initial_state: str = "stationary",
+        solver: Solver | str = "newton",
+        q: float = math.inf,
+    ) -> None:
+        super().__init__()
+        require_model(model)
+        if optimizer is not None and not callable(optimizer):
+            raise OptionError(
+                f"optimizer is a {type(optimizer).__name__}. Give a function of the parameters, "
+                "such as functools.partial(torch.optim.SGD, lr=0.1)."
+            )
+        self.model, self.lr, self.make_optimizer = model, positive_number(lr, "lr"), optimizer
+        self.options: dict[str, Any] = {"initial_state": initial_state, "solver": solver, "q": q}
+        # DDP would send the transitions and the features' tables again before every step.
+        self._ddp_params_and_buffers_to_ignore = [
+            f"model.{name}"
+            for name, _ in model.named_buffers()
+            if name.startswith(("dynamics.", "linear_utility.")) or "." not in name
+        ]
+
+    def forward(self, panel: Panel, **options: Any) -> Tensor:
+        """The log-likelihood."""
+        loglik: Tensor = self.model(panel, **self.options | options)
+        return loglik
+
+    def loss(self, panel: Panel, n_units: int | None = None, **options: Any) -> Tensor:
+        """Its mean over the processes is the loss of their shares together.
+
+        `n_units` is the size of those together, if it is known.
+        """
+        loglik, processes = self(panel, **options), self.trainer.world_size
+        if processes == 1:
+            return -loglik / (n_units or panel.n_units)
+        size = n_units or self.summed(loglik.new_full((), panel.n_units))
+        # DDP waits for every parameter's gradient, also for one that this loss does not use.
+        unused = sum(parameter.flatten()[:0].sum() for parameter in self.trainable())
+        return unused - loglik * processes / size
+
+    def summed(self, tensor: Tensor) -> Tensor:
+        """Over the processes."""
+        total: Tensor = self.trainer.strategy.reduce(tensor, reduce_op="sum")
+        return total
+
+    def trainable(self) -> list[nn.Parameter]:
+        """The parameters that require a gradient."""
+        return [parameter for parameter in self.parameters() if parameter.requires_grad]
+
+    def configure_optimizers(self) -> Any:
+        if self.make_optimizer is None:
+            return torch.optim.Adam(self.trainable(), self.lr)
+        return self.make_optimizer(self.trainable())
+
+    def training_step(self, batch: Panel, batch_idx: int = 0) -> Any:
+        loss = self.loss(batch)
+        self.log("train_loss", loss, prog_bar=True, batch_size=batch.n_units)
+        return loss
+
+    def validation_step(self, batch: Panel, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
+        self._evaluate("val_loss", batch)
+
+    def test_step(self, batch: Panel, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
+        self._evaluate("test_loss", batch)
+
+    def optimizer_step(self, *arguments: Any, **options: Any) -> None:
+        super().optimizer_step(*arguments, **options)
+        self.project()
+
+    @torch.no_grad()
+    def project(self) -> None:
+        """Beyond a bound the likelihood is flat, so nothing would bring a parameter back."""
+        self.model.theta.copy_(self.model.constraints.apply(self.model.theta))
+        if isinstance(beta := self.model.beta_tensor, nn.Parameter) and beta.requires_grad:
+            beta.clamp_(0, _HIGHEST_BETA)
+
+    def _evaluate(self, name: str, batch: Panel) -> None:
+        loss = -self(batch) / batch.n_units
+        self.log(name, loss, prog_bar=True, sync_dist=True, batch_size=batch.n_units)
