@@ -88,3 +88,43 @@ def firms(features=FIRM, z=None, beta=0.9, **options):
     states = [ddc.states.LaggedAction("lag"), z or ddc.states.AR1("z", rho=0.6, n=5)]
     options = options or {"theta": [[1.0, -0.5, 1.0], [0.4, 0.7, 2.0]], "pi": [0.6, 0.4]}
     return ddc.Model(states, ["out", "active"], features, beta=beta, **options)
+
+
+class Upkeep(torch.nn.Module):
+    """A machine's utility, in which a small network gives the cost of keeping it."""
+
+    def __init__(self, dtype=torch.float64, dropout=0.0, width=3):
+        super().__init__()
+        layers = [torch.nn.Linear(1, width), torch.nn.Tanh(), torch.nn.Dropout(dropout)]
+        self.layers = torch.nn.Sequential(*layers, torch.nn.Linear(width, 1, bias=False)).to(dtype)
+        rng = np.random.default_rng(0)
+        for weight in self.parameters():
+            weight.data.copy_(torch.from_numpy(rng.normal(size=weight.shape) / 2))
+
+    def keeping(self, x, a):
+        ages = (x.age[..., None] / 4 - 1).to(self.layers[0].weight.dtype)
+        return self.layers(ages)[..., 0] * a["keep"]
+
+    def forward(self, theta, x, a):
+        return self.keeping(x, a) - theta.cost * a["replace"]
+
+
+def neural_machine(**network):
+    """It holds the network's first weights, which are no fit to anything."""
+    age = ddc.states.Counter("age", 8, "replace", [0.3, 0.7])
+    options = {"utility": Upkeep(**network), "parameters": {"cost": 2.0}, "beta": 0.9}
+    return ddc.Model([age], ["keep", "replace"], **options)
+
+
+def bent_machine():
+    """What `neural_machine` should learn."""
+    features = {
+        "wear": lambda x, a: -torch.tanh(x.age - 3) * a["keep"],
+        "cost": lambda x, a: -a["replace"],
+    }
+    age = ddc.states.Counter("age", 8, "replace", [0.3, 0.7])
+    return ddc.Model([age], ["keep", "replace"], features, beta=0.9, theta=[[0.5, 2.5]])
+
+
+def duopoly(**options):
+    return ddc.models.EntryGame(1.0, n_firms=2, shifters=[], **options)

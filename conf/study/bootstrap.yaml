@@ -6,4 +6,4 @@ study:
   replications: 200
   block: null  # Make only this block of them, from 0. Sweep it, and then leave it out for the report.
   block_size: 50
-  transitions: null  # {_target_: your.function, _partial_: true}: from a drawn panel to its model.
+  transitions: null  # The dotted name of a function from a drawn panel to its model.

@@ -160,12 +160,6 @@ def test_households_that_never_switch_have_no_long_run_shares(small_design):
         elasticities(model)
 
 
-def test_effects_make_no_tensor_on_the_default_device(small_result):
-    expected = computed(small_result, "std_error")
-    with torch.device("meta"):
-        np.testing.assert_equal(computed(small_result, "std_error"), expected)
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [

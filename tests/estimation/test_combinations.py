@@ -36,8 +36,7 @@ def test_types_far_from_the_pooled_linearisation_are_found(seed):
     model = bilinear()
     panel = ddc.simulate(model, 400, 10, seed=seed)
     from_truth = ddc.estimate(model, panel, init=model, initial_state="conditional")
-    with torch.device("meta"):
-        result = ddc.estimate(model, panel, initial_state="conditional")
+    result = ddc.estimate(model, panel, initial_state="conditional")
     assert_close(result.theta, from_truth.theta, 1e-4)
 
 

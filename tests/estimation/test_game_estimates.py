@@ -57,8 +57,7 @@ def test_two_market_types_are_recovered(equation):
     theta = [[1.0, 1.5, 1.0, 1.9, 1.8, 1.7], [0.5, 1.0, 2.0, 2.2, 1.5, 1.0]]
     game = ddc.models.EntryGame(n_firms=3, shifters=[], theta=theta, pi=[0.6, 0.4])
     panel = ddc.simulate(game, 4000, 15)
-    with torch.device("meta"):
-        result = ddc.estimate(game, panel, equation=equation, q=8)
+    result = ddc.estimate(game, panel, equation=equation, q=8)
     assert result.converged
     assert_close(result.theta, theta, 0.25)
     assert_close(result.pi, [0.6, 0.4], 0.03)

@@ -157,16 +157,6 @@ def test_an_undefined_utility_names_the_state_the_action_and_theta():
         ddc.solve(model)
 
 
-@pytest.mark.parametrize("equation", ["policy_valuation", "bellman", "euler", "epl"])
-def test_device_check(equation):
-    model = ddc.models.EntryExit(n_grid=3, n_types=2)
-    panel = ddc.simulate(model, 200, 10)
-    expected = ddc.estimate(model, panel, equation=equation, q=4, tol=1e-3)
-    with torch.device("meta"):
-        result = ddc.estimate(model, ddc.simulate(model, 200, 10), equation=equation, q=4, tol=1e-3)
-    assert_close(result.theta, expected.theta, 1e-9)
-
-
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 def test_cuda_gives_the_cpu_estimate():
     model = ddc.models.EntryExit(n_grid=3)

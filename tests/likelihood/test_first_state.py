@@ -111,8 +111,7 @@ def test_large_models_solvers_and_restrictions(option, equation):
     z = ddc.states.AR1("z", 0.6, n=160, method="rouwenhorst")
     model = firms(z=z, theta=[[1.0, -0.5, 1.5], [0.4, 0.7, 1.5]], shared=["entry"])
     panel = ddc.simulate(model, 500, 8)
-    with torch.device("meta"):
-        result = ddc.estimate(model, panel, equation=equation, initial_state=option, init=model)
+    result = ddc.estimate(model, panel, equation=equation, initial_state=option, init=model)
     free = result.model.with_parameters()
     (slope,) = torch.autograd.grad(free(panel, initial_state=option), free.theta)
     assert result.converged and result.theta[0, 2] == result.theta[1, 2]

@@ -54,9 +54,3 @@ def test_restrictions_hold_in_training():
     assert not model.theta.grad[:, 0].any()
     assert model.theta.grad[0, 1] != 0
     assert_close(model.theta.grad[0, 1], model.theta.grad[1, 1], 1e-12)
-
-
-def test_a_game_is_refused():
-    game = ddc.models.EntryGame(n_firms=2, shifters=[])
-    with pytest.raises(ddc.DDCError, match="single agents"):
-        game(ddc.simulate(game, 5, 2))

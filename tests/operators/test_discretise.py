@@ -33,8 +33,7 @@ def test_a_random_walk_on_a_given_grid():
 
 @pytest.mark.parametrize("method", [tauchen, rouwenhorst])
 def test_one_point_is_the_long_run_mean(method):
-    with torch.device("meta"):
-        grid, matrix = method(1, 0.5, intercept=1.0)
+    grid, matrix = method(1, 0.5, intercept=1.0)
     assert (grid.tolist(), matrix.tolist()) == ([2], [[1]])
     assert grid.dtype == matrix.dtype == torch.float64
 

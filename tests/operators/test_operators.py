@@ -71,8 +71,7 @@ KINDS = ("dense", "sparse", "identity", "identities", "stack", "product", "krone
 
 @pytest.fixture(params=[(kind, seed) for kind in KINDS for seed in range(4)], ids=str)
 def pair(request):
-    with torch.device("meta"):
-        operator, twin = build(*request.param)
+    operator, twin = build(*request.param)
     return operator, torch.tensor(twin)
 
 
@@ -84,14 +83,12 @@ def random(*shape):
 class TestAgainstTheTwin:
     def test_products(self, pair):
         operator, twin = pair
-        with torch.device("meta"):
-            check_stochastic(operator, "F")
-            dense = operator.to_dense()
+        check_stochastic(operator, "F")
+        dense = operator.to_dense()
         assert_close(dense, twin, 1e-14)
         for batch in ((), (3,), (2, 3)):
             x, y = random(*batch, twin.shape[1]), random(*batch, twin.shape[0])
-            with torch.device("meta"):
-                found = operator(x), operator.adjoint(y), operator(x.float())
+            found = operator(x), operator.adjoint(y), operator(x.float())
             assert_close(found[0], x @ twin.T, 1e-13)
             assert_close(found[1], y @ twin, 1e-13)
             assert found[2].dtype == torch.float32
@@ -148,8 +145,7 @@ class TestAgainstTheTwin:
     def test_draws(self, pair):
         operator, twin = pair
         rows = torch.from_numpy(np.random.default_rng(1).integers(len(twin), size=4))
-        with torch.device("meta"):
-            drawn = operator.sample(rows[:, None].expand(-1, 10_000), np.random.default_rng(0))
+        drawn = operator.sample(rows[:, None].expand(-1, 10_000), np.random.default_rng(0))
         for row, columns in zip(twin[rows], drawn, strict=True):
             assert row[columns].min() > 0
             assert_close(columns.bincount(minlength=len(row)) / 10_000, row, 0.02)

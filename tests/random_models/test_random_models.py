@@ -12,6 +12,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import scipy.linalg
+import torch
 
 sys.path.append(str(Path(__file__).parents[1]))
 
@@ -88,6 +89,16 @@ def free_directions(result, covariates):
     return matrix
 
 
+def check_gradient(twin, result, units, scores):
+    """Of a random weighting of the units, as that of their sum is zero at the estimate."""
+    weights = np.random.default_rng(0).normal(size=len(units))
+    (found,) = torch.autograd.grad(units, result.model.theta, torch.from_numpy(weights))
+    expected, size = scores @ weights, np.linalg.norm(scores, axis=-1)
+    if result.model.constraints.shared:
+        expected[:, 1], size[:, 1] = expected[:, 1].mean(), size[:, 1].sum()
+    assert (abs(found.numpy() @ twin.case.units - expected) <= 1e-3 * size + 1e-6).all(), "gradient"
+
+
 def check_estimate(twin, result):
     if not result.converged:
         assert result.warnings
@@ -109,12 +120,13 @@ def check_estimate(twin, result):
     assert result.loglik == pytest.approx(loglik.sum(), abs=close), "loglik"
     assert result.predict().loglik == pytest.approx(loglik.sum(), abs=close), "predict"
     np.testing.assert_allclose(result.posterior.T, posterior, atol=close, err_msg="posterior")
-    if result.model.n_players == 1:
-        trained = result.model(result.panel, initial_state=result.initial_state).item()
-        assert trained == pytest.approx(loglik.sum(), abs=close), "model(panel)"
+    first = {"stationary": "pseudo"}.get(result.initial_state, result.initial_state)
+    units = result.model(result.panel, initial_state=first, by_unit=True)
+    assert units.sum().item() == pytest.approx(loglik.sum(), abs=close), "model(panel)"
     if doubtful:
         return "warned: " + result.warnings[0][:24]
 
+    check_gradient(twin, result, units, scores.reshape(n_types, -1, len(loglik))[:, :d])
     highest = result.max_loglik
     assert not highest < result.loglik - close, "maximum"
     if result.model.n_players == 1:

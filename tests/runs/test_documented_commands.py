@@ -18,6 +18,9 @@ SMALLER = {
     r"entry_exit|tables\.py beta": AGENT,
     r"entry_game|tables\.py game": GAME,
     r"monte_carlo": "study.replications=10 study.block_size=1 hydra.launcher.n_jobs=1",
+    r"study=bootstrap": "study.replications=4 study.block_size=1",
+    r"study=bootstrap.*joblib": "hydra.launcher.n_jobs=1",
+    r"study=device": f"{AGENT} trainer.accelerator=cpu",
     r"brand_choice|demand_study": f"{DEMAND} demand.report=false",
     r"experiment=cola": f"{DEMAND} demand.report=false data.n_units=60",
 }
@@ -73,7 +76,8 @@ def test_the_command_runs(words, command, request):
         prepare_machines()
     assert command(*words[1:], *smaller(words)) == 0, command.err
     assert "NOT CONVERGE" not in command.out + command.err
-    assert [*Path().rglob("result.json"), *Path().rglob("replications.json")]
+    written = [*Path().rglob("result.json"), *Path().rglob("replications.json")]
+    assert written or "gives the CPU's numbers" in command.out
 
 
 def script_cases():

@@ -23,7 +23,7 @@ def run(config: DictConfig, folder: Path) -> None:
     """Add the draws that `folder` lacks. With all of them, report."""
     check_counts(config.study.replications)
     study, given = Study(config, folder), config.study.transitions
-    transitions = instantiate(given) if isinstance(given, DictConfig) else given
+    transitions = None if given is None else instantiate({"_target_": given}, _partial_=True)
     result = estimate_quietly(config, folder, study.model, study.panel)
     draws = bootstrap_draws(result, config.seed, transitions)
 

@@ -45,16 +45,24 @@ class Training(LikelihoodModule):
         self.u = nn.Parameter(torch.zeros_like(coordinates.low))
         self.history: History = []
         self.best: dict[str, Tensor] | None = None
-        self.optimizer = self.new_optimizer([model.get_parameter(n) for n in schedule.trained])
+        self._resumed: dict[str, Any] | None = None
+        self.set_up()
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"judge": None}
+
+    def set_up(self) -> None:
+        """What else this optimizer needs."""
 
     @abstractmethod
     def new_optimizer(self, own: list[nn.Parameter]) -> torch.optim.Optimizer:
         """Of `u` and the model's own parameters."""
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
+        own = [self.model.get_parameter(name) for name in self.schedule.trained]
+        self.optimizer = self.new_optimizer(own)
+        if self._resumed is not None:
+            self.optimizer.load_state_dict(self._resumed)
         return self.optimizer
 
     def forward(self, panel: Panel, **options: Any) -> Tensor:
@@ -104,7 +112,7 @@ class Training(LikelihoodModule):
         self.data.batch_size = math.ceil(self.data.train_panel.n_units / saved["n_batches"])
         self.data.first_epoch = len(self.history)
         self.model.load_state_dict(saved.get("model", {}), strict=False)
-        self.optimizer.load_state_dict(saved["optimizer"])
+        self._resumed = saved["optimizer"]
 
     @property
     def n_batches(self) -> int:
@@ -174,9 +182,12 @@ class Adam(Training):
 class LBFGS(Training):
     """A line search needs one objective, so each evaluation sums over all the minibatches."""
 
-    def new_optimizer(self, own: list[nn.Parameter]) -> torch.optim.Optimizer:
+    def set_up(self) -> None:
         self.automatic_optimization, self._panels = False, list[Panel]()
+        # Under dropout no two evaluations would be of one function.
         self.model.eval()
+
+    def new_optimizer(self, own: list[nn.Parameter]) -> torch.optim.Optimizer:
         return torch.optim.LBFGS(
             [self.u, *own],
             max_iter=_LBFGS_STEPS,

@@ -1,8 +1,11 @@
 """The gradient trainer against the independently computed EM-NPL estimate."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
+from cases import bent_machine, neural_machine
 
 import ddc_torch as ddc
 from ddc_torch.runs.trainers import recorder
@@ -69,3 +72,144 @@ def test_resuming(command, mixture, monkeypatch):
         assert command(arguments, "output=run") == 130
     assert np.allclose(command.result(arguments)["theta"], whole["theta"], atol=1e-7, rtol=0)
     assert "resumed after step 1" in command.out
+
+
+NEURAL = (
+    "model=custom model._target_=cases.neural_machine data=table data.path=machines.csv "
+    "data.unit=unit data.time=time data.state={age:age} data.action=action trainer=gradient"
+)
+
+
+@pytest.fixture
+def bent(command):
+    panel = ddc.simulate(bent_machine(), 500, 10)
+    panel.to_frame(bent_machine()).to_csv("machines.csv")
+    return panel
+
+
+@pytest.mark.parametrize("optimizer", ["adam", "lbfgs"])
+def test_the_club_stores_end_at_the_published_epl_estimate(optimizer, command, files):
+    """Dearing and Blevins (2025), with their bootstrap standard errors."""
+    stores = "experiment=club_stores data.path=clubstore_county.csv data.transitions=ptrans.txt"
+    found = command.result(stores, f"trainer=gradient trainer.optimizer={optimizer}")
+    published = [-0.136416, -0.129881, -0.197107, 0.105594, 0.136754, 8.855497]
+    errors = [0.030, 0.031, 0.030, 0.009, 0.030, 0.163]
+    assert found["converged"]
+    assert np.abs((np.array(found["theta"][0]) - published) / errors).max() < 0.1
+
+
+@pytest.mark.parametrize("options", ["trainer.network_lr=0.05", "trainer.optimizer=lbfgs"])
+def test_a_network_is_trained_and_its_best_epoch_kept(options, command, bent, scalars):
+    found = command.result(NEURAL, options, "trainer.patience=4 trainer.batch_size=140")
+    assert found["converged"] and not found["warnings"]
+    assert set(found["standard_errors"].values()) == {None}
+    assert "no AIC or BIC; 9 trained weights" in command.out
+    result = ddc.load("run/result.ddc", model=neural_machine())
+    held = bent.select(~bent.unit_ids.isin(result.panel.unit_ids))
+    height, truth = (
+        model(held, initial_state="conditional").item() for model in (result.model, bent_machine())
+    )
+    curve = [event.value for event in scalars("run")["validation/loglik"]]
+    assert held.n_units == 100 and len(result.trained) == 3
+    assert height == pytest.approx(max(curve), abs=0.02) and height > truth - 6
+    with pytest.raises(ddc.DDCError, match="were trained on the same data"):
+        ddc.bootstrap(result)
+
+
+@pytest.mark.parametrize("case", ["network", "game"])
+def test_networks_and_games_resume(case, command, bent, monkeypatch):
+    game = "model=custom model._target_=cases.duopoly data.n_units=300 trainer=gradient"
+    arguments = f"{NEURAL} +model.dropout=0.2 estimator=nfxp" if case == "network" else game
+    arguments += " trainer.max_epochs=3 trainer.batch_size=150"
+    whole, record = command.result(arguments, output="whole"), recorder.Recorder.record
+
+    def stop(self, *arguments, **options):
+        record(self, *arguments, **options)
+        if self.steps == 2:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(recorder.Recorder, "record", stop)
+        assert command(arguments, "output=run") == 130
+    assert command.result(arguments)["loglik"] == pytest.approx(whole["loglik"], abs=1e-5)
+    assert "resumed after step 2" in command.out
+
+
+def test_a_network_that_the_model_does_not_own_is_named(command, bent):
+    Path("closed.py").write_text(
+        "import cases, ddc_torch as ddc\n"
+        "def model():\n"
+        "    network, states = cases.Upkeep(), cases.bent_machine().declaration.states\n"
+        "    return ddc.Model(states, ['keep', 'replace'], beta=0.9, parameters=['cost'],\n"
+        "                     utility=lambda *given: network(*given))\n"
+    )
+    found = command.result(NEURAL, "model._target_=closed.model trainer.optimizer=lbfgs")
+    assert "3 tensor(s) that the model uses but does not own" in found["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "data.n_units=301 trainer.max_epochs=3",
+        pytest.param("data.n_units=301 trainer.optimizer=lbfgs", marks=pytest.mark.slow),
+        pytest.param(
+            "data.n_units=99 model._target_=cases.neural_machine trainer.max_epochs=5",
+            marks=pytest.mark.slow,
+        ),
+        pytest.param("data.n_units=301 model._target_=cases.duopoly", marks=pytest.mark.slow),
+    ],
+)
+def test_two_processes_take_the_steps_of_one(options, command):
+    """The shares of a minibatch are uneven, as the number of units is odd."""
+    run = f"model=custom model._target_=cases.firms data.n_periods=8 trainer=gradient {options}"
+    two = command.result(run, "trainer.devices=2 trainer.strategy=ddp", output="two")
+    assert np.allclose(two["theta"], command.result(run)["theta"], rtol=0, atol=1e-5)
+    assert not torch.distributed.is_initialized()
+
+
+def test_a_process_that_fails_is_named(command):
+    Path("fragile.py").write_text(
+        "import os, cases\n"
+        "class Network(cases.Upkeep):\n"
+        "    def forward(self, *given):\n"
+        "        assert 'RANK' not in os.environ, 'out of order'\n"
+        "        return super().forward(*given)\n"
+        "def model():\n"
+        "    made = cases.neural_machine()\n"
+        "    made.utility_networks[0].__class__ = Network\n"
+        "    return made\n"
+    )
+    run = "model=custom model._target_=fragile.model data.n_units=50 trainer=gradient"
+    message = command.refusal(run, "trainer.devices=2")
+    assert "Process 2 of the run failed" in message and "out of order" in message
+
+
+@pytest.mark.parametrize("trainer", ["em", "gradient"])
+def test_callbacks_and_loggers_are_passed_on(trainer, command):
+    stop = "lightning.pytorch.callbacks.EarlyStopping,monitor:loglik,mode:max,min_delta:1e3"
+    found = command.result(
+        f"model=custom model._target_=cases.firms data.n_units=200 trainer={trainer}",
+        f"trainer.callbacks=[{{_target_:{stop},patience:1}}] +trainer.precision=64-true",
+        "trainer.logger={_target_:lightning.pytorch.loggers.CSVLogger,save_dir:own}",
+    )
+    assert found["iterations"] == 2 and not found["converged"]
+    (table,) = Path("own").rglob("metrics.csv")
+    assert "stopping/residual" in table.read_text()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("trainer.devices=2", "Only trainer=gradient"),
+        ("trainer=gradient +trainer.num_nodes=2", "one machine"),
+        ("trainer=gradient trainer.strategy=dpp", "Lightning refuses"),
+        ("trainer.callbacks=[stop]", "no Lightning Callback"),
+        ("+trainer.gradient_clip_val=1", "Lightning refuses"),
+        ("+trainer.devises=1", "devises"),
+        ("trainer=gradient trainer.validation=20", "share of units"),
+        ("trainer=gradient +trainer.max_steps=0", "before its first epoch"),
+    ],
+)
+def test_unsound_settings(options, message, command):
+    small = "model=custom model._target_=cases.bent_machine data.n_units=50"
+    assert message in command.refusal(small, options)

@@ -1,0 +1,306 @@
+"""The real code on a stand-in for a GPU. Run it alone: pytest tests/device/on_device.py"""
+
+import copy
+import math
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+import stand_in
+import torch
+from cases import (
+    FIRM,
+    assert_close,
+    bent_machine,
+    duopoly,
+    firms,
+    machines,
+    neural_machine,
+    random_arrays,
+)
+from counts import entry_exit, minibatches, outer_steps
+from counts import game as large_game
+from lightning.pytorch.accelerators import CPUAccelerator
+from stand_in import DEVICE, counting
+
+import ddc_torch as ddc
+from ddc_torch.api import prepare
+from ddc_torch.errors import SizeError
+from ddc_torch.estimation.search import STARTS
+from ddc_torch.operators import Dense, Kronecker, Product, Sparse, Stack, kronecker
+from ddc_torch.workers import Workers
+
+pytestmark = pytest.mark.filterwarnings("ignore::ddc_torch.errors.DDCWarning")
+SECOND = torch.device(stand_in.NAME, 1)
+
+
+def large(**options):
+    """Beyond the size that is solved directly."""
+    return firms(FIRM, ddc.states.AR1("z", 0.6, n=160, method="rouwenhorst"), **options)
+
+
+def large_firm():
+    return large(theta=[[0.3, -0.5, 1.5]])
+
+
+def arrays():
+    features, moves = random_arrays()
+    moves = [scipy.sparse.csr_array(matrix) for matrix in moves]
+    options = {"available": np.arange(36).reshape(12, 3) % 7 > 0, "bounds": {"theta1": (0, 0.9)}}
+    return ddc.LinearModel(features, moves, 0.9, theta=[[0.9, -0.5]], **options)
+
+
+def brands():
+    prices = {"mean": [1.0, 0.8], "persistence": 0.5, "shock_covariance": [0.03, 0.02]}
+    return ddc.models.BrandChoice(["a", "b"], prices, 0.95, n_grid=3, theta=[[0.5, -3.0, 0.8]])
+
+
+def same(found, expected, tol):
+    if isinstance(expected, pd.DataFrame):
+        pd.testing.assert_frame_equal(found, expected, rtol=0, atol=tol)
+    else:
+        assert found.device == SECOND
+        assert_close(found.cpu(), expected, tol)
+
+
+def both(work, model, tol=1e-7):
+    """`work` on the second device, so that a tensor made on the first or on the CPU fails it."""
+    expected, found = work(copy.deepcopy(model)), work(copy.deepcopy(model).to(SECOND))
+    for pair in zip(found, expected, strict=True):
+        same(*pair, tol)
+
+
+def fitted(model, n_units=150, **options):
+    panel = ddc.simulate(model, n_units, 8)
+    return lambda model: ddc.estimate(model, panel, **{"n_starts": 1, "tol": 1e-5} | options)
+
+
+class TestEstimates:
+    @pytest.mark.parametrize(
+        ("build", "options"),
+        [
+            (large, {}),
+            (large_firm, {"initial_state": "stationary_ml"}),
+            (large_firm, {"solver": "sa", "q": 8, "update": "relaxed"}),
+            (large_firm, {"equation": "bellman", "solver": "newton", "q": 2}),
+            (large_firm, {"equation": "bellman", "solver": "anderson", "q": 4}),
+            (large_firm, {"equation": "bellman", "solver": "sa", "q": 4}),
+            (large_firm, {"equation": "euler", "solver": "sa", "q": 4}),
+            (large_firm, {"steps": 1}),
+            (firms, {"m_step": "em", "steps": 3}),
+            (firms, {"initial_state": "correlated", "n_starts": 3}),
+            (arrays, {}),
+            (neural_machine, {}),
+            (large_game, {}),
+            (large_game, {"equation": "epl"}),
+            (duopoly, {"initial_state": "stationary_ml"}),
+        ],
+    )
+    def test_estimators(self, build, options):
+        estimate = fitted(build(), **options)
+
+        def work(model):
+            result = estimate(model)
+            errors = [result.standard_errors().nan_to_num()] if result.converged else []
+            return result.theta, result.pi, *errors
+
+        both(work, build(), 1e-4)
+
+    @pytest.mark.parametrize("init", [*STARTS, "given", "fewer"])
+    def test_starts(self, init):
+        panel = ddc.simulate(firms(), 150, 8)
+
+        def work(model):
+            own = {"given": model, "neural_sieve": ddc.starts.NeuralSieve(steps=9)}.get(init, init)
+            if init == "fewer":
+                own = ddc.estimate(model.with_parameters(n_types=1), panel)
+            state = prepare(model, panel, "conditional", own, 1, tol=1e-2).runs[0].state
+            return state.theta, state.log_ccp
+
+        both(work, firms(), 1e-4)
+
+
+def test_all_that_follows_from_a_result(tmp_path):
+    estimate = fitted(machines(), initial_state="conditional", init=machines())
+
+    def work(model):
+        result, one = estimate(model), estimate(model)
+        yield from (result.covariance(kind) for kind in ("sandwich", "hessian", "bhhh"))
+        yield ddc.bootstrap(result, 2).to_frame()
+        yield result.delta(lambda theta, pi: pi @ theta).standard_errors
+        yield result.draws(3).theta
+        yield result.predict().choices
+        yield pd.DataFrame([result.diagnose().spectral_radius])
+        yield ddc.counterfactual(result, theta={"RC": 3.0}).table
+        yield ddc.simulate(result.model, 5, 3).to_frame()
+        one.save(tmp_path / "fit")
+        assert ddc.load(tmp_path / "fit").summary() == one.summary()
+        result.plot_fit("age")
+
+    both(work, machines(), 1e-5)
+
+
+def test_the_number_of_types():
+    panel, options = ddc.simulate(machines(), 60, 15), {"n_starts": 1}
+
+    def work(model):
+        found = ddc.select_types(model, panel, 2, initial_state="conditional", tol=1e-3, **options)
+        yield found.table
+        yield ddc.likelihood_ratio_test(*found.results.values(), 2, **options).draws
+
+    both(work, machines(), 1e-3)
+
+
+def test_a_games_counterfactuals():
+    estimate = fitted(duopoly())
+
+    def work(model):
+        size = model.declaration.states[-1]
+        yield ddc.counterfactual(estimate(model), theta={model.names[0]: 0.5}, states=[size]).table
+        yield ddc.equilibria(model, n_starts=2)[0].ergodic
+
+    both(work, duopoly(), 1e-5)
+
+
+def test_demand():
+    estimate = fitted(brands(), initial_state="conditional")
+
+    def work(model):
+        result = estimate(model)
+        change = ddc.demand.price_change(result, add={"a": 0.2})
+        return ddc.demand.elasticities(result).table, change.shares, change.compensating_variation
+
+    both(work, brands(), 1e-5)
+
+
+@pytest.mark.parametrize("build", [large, arrays, neural_machine, duopoly])
+def test_the_likelihood_and_its_derivatives(build):
+    panel = ddc.simulate(build(), 30, 5)
+
+    def work(model):
+        for q in (math.inf, 2):
+            model.theta.data *= 0.98
+            yield (loglik := model(panel, q=q))
+            yield from torch.autograd.grad(loglik, list(model.parameters()))
+
+    both(work, build(), 1e-6)
+
+
+def test_a_result_moves():
+    result = fitted(duopoly())(duopoly())
+    errors, moved = result.standard_errors(), result.to(SECOND)
+    same(moved.standard_errors("hessian"), result.standard_errors("hessian"), 1e-8)
+    same(moved.solution.ccp, result.solution.ccp, 1e-8)
+    assert result.theta.is_cpu and torch.equal(moved.to("cpu").standard_errors(), errors)
+
+
+def test_tensors_on_a_device_serve_as_arrays():
+    def work(array):
+        features, moves = map(array, random_arrays())
+        beta, theta, pi = array(0.9), array([[1.0, -0.5], [0.0, 1.0]]), array([0.6, 0.4])
+        model = ddc.LinearModel(features, moves, beta, theta=theta, pi=pi)
+        panel = ddc.simulate(model, 40, 5, first_states=array(np.arange(40) % 12))
+        z = ddc.states.Markov("z", moves[0], array(np.linspace(0, 1, 12)))
+        declared = firms(FIRM, z, fixed={"entry": array(1.0)}, theta=array([[1.0, 0.5, 1.0]]))
+        init = {"theta": theta, "pi": pi}
+        fit = ddc.estimate(model, panel.select(array(np.arange(30))), init=init, steps=1)
+        return torch.cat([fit.theta.flatten().cpu(), ddc.solve(declared).shares.flatten().cpu()])
+
+    assert_close(work(lambda v: torch.tensor(np.array(v)).to(DEVICE)), work(np.array), 1e-8)
+
+
+def test_the_default_device_is_not_used():
+    def work():
+        design = brands().with_parameters([[0.5, -3.0, 0.8], [-1.0, -2.0, 0.2]])
+        result = ddc.estimate(design, ddc.simulate(design, 100, 10), tol=1e-3)
+        game = ddc.estimate(duopoly(), ddc.simulate(duopoly(), 100, 5), equation="epl")
+        result.model(result.panel).backward()
+        effects = ddc.demand.elasticities(result).table["estimate"]
+        return [*result.standard_errors().tolist(), *game.draws(2).theta.flatten(), *effects]
+
+    expected = work()
+    with DEVICE, counting() as counts:
+        found = work()
+    np.testing.assert_array_equal(found, expected)
+    assert counts.kernels == 0
+
+
+def test_operators(monkeypatch):
+    monkeypatch.setattr(kronecker, "_LARGE_BYTES", 0)
+    monkeypatch.setattr(kronecker, "_PIECE_BYTES", 64)
+    moves = random_arrays()[1]
+    product = Kronecker(*(Dense(matrix) for matrix in moves))
+    mixed = Product(
+        Stack(Sparse(scipy.sparse.csr_array(moves[0])), Dense(moves[1])), Dense(moves[2])
+    )
+    for operator in (mixed, product):
+        x = torch.from_numpy(np.random.default_rng(0).normal(size=(5, operator.shape[1])))
+        expected, operator, x = operator.adjoint(operator(x)), operator.to(SECOND), x.to(SECOND)
+        same(operator.adjoint(operator(x)), expected, 1e-12)
+    with counting() as counts:
+        product(x)
+    assert (counts.kernels, counts.syncs) == (3, 0)
+
+
+@pytest.mark.parametrize(
+    ("build", "options"),
+    [(entry_exit, {}), (large_game, {}), (large_game, {"equation": "epl"})],
+)
+def test_an_outer_step_waits_for_the_device_ten_times_at_most(build, options):
+    assert outer_steps(build(), **options)[0] <= 10
+
+
+@pytest.mark.parametrize("build", [large_firm, neural_machine, duopoly])
+def test_a_minibatch_waits_five_times_at_most(build):
+    assert minibatches(build(), 3, q=2)[0] <= 5
+
+
+def test_the_memory_guard_reads_the_devices_free_memory(monkeypatch):
+    model = ddc.models.EntryExit()
+    panel = ddc.simulate(model, 20, 2, first_states=0)
+    monkeypatch.setattr(stand_in, "FREE_BYTES", 10**6)
+    with pytest.raises(SizeError, match="free memory of standin:1"):
+        ddc.estimate(model.to(SECOND), panel)
+
+
+def test_workers_take_the_devices_in_turn():
+    held = torch.ones(1, device=DEVICE)
+    with ThreadPoolExecutor(1) as pool:
+        found = Workers(executor=pool).map(lambda _: (held, held.device.index), range(3), DEVICE)
+        result = fitted(bent_machine())(bent_machine().to(DEVICE))
+        draws = ddc.bootstrap(result, 2, executor=pool)
+    assert [index for _, index in found] == [0, 1, 0]
+    assert {tensor.device for tensor, _ in found} == {DEVICE}
+    assert_close(draws.theta.cpu(), ddc.bootstrap(result, 2).theta.cpu(), 1e-10)
+
+
+SMALL = "model=custom model._target_=cases.bent_machine data.n_units=100"
+
+
+class Accelerator(CPUAccelerator):
+    def setup_device(self, device):
+        pass
+
+
+@pytest.mark.parametrize("trainer", ["em", "gradient trainer.max_epochs=2"])
+def test_the_command(trainer, command, monkeypatch):
+    monkeypatch.setattr(stand_in, "Accelerator", Accelerator, raising=False)
+    expected = command.result(SMALL, f"trainer={trainer}", output="cpu")
+    with counting() as counts:
+        found = command.result(
+            f"{SMALL} trainer={trainer} trainer.accelerator={{_target_:stand_in.Accelerator}}",
+            "trainer.strategy={_target_:lightning.pytorch.strategies.SingleDeviceStrategy,"
+            "device:standin}",
+        )
+    assert counts.kernels > 1000
+    assert_close(found["theta"], expected["theta"], 1e-7)
+
+
+def test_the_check_of_a_device(command, monkeypatch):
+    check = f"{SMALL} study=device estimator.max_iter=5 trainer.accelerator=standin"
+    assert command(check) == 0, command.err
+    assert "standin:0 gives the CPU's numbers" in command.out
+    monkeypatch.setattr(stand_in.DeviceTensor, "exp", lambda x: torch.exp(1.001 * x), False)
+    assert "differs from the CPU" in command.refusal(check)
