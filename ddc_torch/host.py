@@ -26,8 +26,14 @@ def fetched(*tensors: Any) -> list[Any]:
     away = [tensor for tensor in tensors if tensor is not None and not tensor.is_cpu]
     if not away:
         return list(tensors)
+    plan, noted = _active.get()
+    checks = noted if plan is None and noted else []
+    away = [*(check.to(away[0].device) for check in checks), *away]
     flat = torch.cat([tensor.detach().flatten().double() for tensor in away]).cpu()
-    parts = iter(flat.split([tensor.numel() for tensor in away]))
+    if not flat[: len(checks)].all():
+        raise _Unmet
+    parts = iter(flat.split([tensor.numel() for tensor in away])[len(checks) :])
+    checks.clear()
     return [t if t is None or t.is_cpu else next(parts).view(t.shape).to(t.dtype) for t in tensors]
 
 
@@ -75,6 +81,20 @@ def holds(condition: Tensor) -> bool:
     return True
 
 
+def checking_later(work: Callable[[], T], like: Tensor) -> T:
+    """`work()`, whose checks go with its next read. If one fails it is called again, plainly."""
+    if not like.is_cpu:
+        noted: list[Tensor] = []
+        try:
+            found = _with(None, noted, work)
+            if all(fetched(*noted)):
+                return found
+        except Exception:
+            if not noted:
+                raise
+    return work()
+
+
 def planned_steps() -> int:
     """The Krylov steps of a full solve in work that runs ahead, and 0 in any other."""
     plan, noted = _active.get()
@@ -98,20 +118,25 @@ class Plan:
             return work()
         if ahead and self.steps <= _MOST_STEPS and not in_transform():
             noted: list[Tensor] = []
-            found = self._with(noted, work)
+            found = _with(self, noted, work)
             if not noted or bool(torch.stack([each.to(like.device) for each in noted]).all()):
                 self.steps = max(_FEWEST_STEPS, 0.998 * self.steps)
                 return found
             self.steps *= 1.5
         self.steps = max(_FEWEST_STEPS, 0.998 * self.steps)
-        return self._with(None, work)
+        return _with(self, None, work)
 
-    def _with(self, noted: list[Tensor] | None, work: Callable[[], T]) -> T:
-        token = _active.set((self, noted))
-        try:
-            return work()
-        finally:
-            _active.reset(token)
+
+class _Unmet(Exception):
+    """A check that was taken for granted has failed."""
+
+
+def _with(plan: Plan | None, noted: list[Tensor] | None, work: Callable[[], T]) -> T:
+    token = _active.set((plan, noted))
+    try:
+        return work()
+    finally:
+        _active.reset(token)
 
 
 _active: ContextVar[tuple[Plan | None, list[Tensor] | None]] = ContextVar(

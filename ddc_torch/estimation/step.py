@@ -21,7 +21,7 @@ from ddc_torch.estimation.m_step.damping import Damping
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.updates import Plain
 from ddc_torch.estimation.problem import Problem
-from ddc_torch.host import fetched
+from ddc_torch.host import checking_later, fetched
 from ddc_torch.likelihood import Design, Mixture, Term, first_state_terms, join_types
 from ddc_torch.likelihood.first_state import REMEDY, FirstState
 from ddc_torch.parts.formulas import UndefinedUtility
@@ -61,6 +61,10 @@ class Report:
 @torch.no_grad()
 def outer_step(problem: Problem, method: Method, state: State) -> tuple[State, Report]:
     """One iteration."""
+    return checking_later(partial(_outer_step, problem, method, state), state.theta)
+
+
+def _outer_step(problem: Problem, method: Method, state: State) -> tuple[State, Report]:
     model, sample, equation = problem.model, problem.sample, method.equation
     groups = [
         _Group.linearised(problem, method, state.of_types(types), types)

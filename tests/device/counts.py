@@ -24,6 +24,14 @@ def game():
     return ddc.models.EntryGame(1.0, n_firms=5, shifters=[])
 
 
+def curved():
+    def utility(theta, x, a):
+        return -a.select([(1 + x.age) ** theta.power, theta.cost])
+
+    age, first = ddc.states.Counter("age", 10, "new"), {"cost": 4.0, "power": 0.5}
+    return ddc.Model([age], ["old", "new"], utility=utility, parameters=first, beta=0.9)
+
+
 def outer_steps(model, **options):
     """Means over a run, of syncs and of kernels."""
     panel, found = ddc.simulate(model, 1000, 10), []
@@ -56,7 +64,7 @@ ROWS = {
     "… Bellman, Newton, q = 4": (outer_steps, entry_exit, {"equation": "bellman", "q": 4}),
     "Outer step: five-firm game, NPL": (outer_steps, game, {}),
     "… EPL": (outer_steps, game, {"equation": "epl"}),
-    "Outer step: a nonlinear utility": (outer_steps, neural_machine, {}),
+    "Outer step: a nonlinear utility": (outer_steps, curved, {}),
     "Minibatch: entry and exit, q = 2": (minibatches, entry_exit, {"q": 2}),
     "… conditional first state, q = 2": (minibatches, entry_exit, GIVEN | {"q": 2}),
     "Minibatch: five-firm game": (minibatches, game, GIVEN),

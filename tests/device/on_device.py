@@ -188,6 +188,18 @@ def test_the_likelihood_and_its_derivatives(build):
     both(work, build(), 1e-6)
 
 
+def test_a_utility_that_is_not_finite_is_met_as_on_the_cpu():
+    """The first steps overshoot to a negative `root`, and are shortened."""
+
+    def utility(theta, x, a):
+        return -a.select([theta.root.sqrt() * x.age, theta.cost])
+
+    age, first = ddc.states.Counter("age", 10, "new"), {"cost": 1.0, "root": 4.0}
+    model = ddc.Model([age], ["old", "new"], utility=utility, parameters=first, beta=0.9)
+    panel = ddc.simulate(model.with_parameters([[3.0, 0.05]]), 150, 8)
+    both(lambda model: [ddc.estimate(model, panel, init=model).theta], model)
+
+
 def test_a_result_moves():
     result = fitted(duopoly())(duopoly())
     errors, moved = result.standard_errors(), result.to(SECOND)

@@ -74,7 +74,7 @@ def estimate(config: DictConfig, folder: Path, model: Model, panel: Panel) -> Re
         # TensorBoard opens with the first few columns by name, and a capital sorts first.
         method = {"Method": method_name(result)}
         recorder.describe(method | settings.flat(settings.plain(config)), final)
-        recorder.show(result, summary)
+        recorder.show(result, summary, thorough=kind is not None)
     try:
         found["saved"] = _save(result, folder)
         if earlier is not None and earlier["standard_error_kind"] != kind:

@@ -11,16 +11,14 @@ from torch.utils.tensorboard.summary import hparams
 
 from ddc_torch.errors import DDCError
 from ddc_torch.estimation.run import MEASURES
+from ddc_torch.results.reports.table import is_quick
 from ddc_torch.results.result import Result
 
 _LAYOUT = {
     "Convergence": {
         name: ["Multiline", [f"^stopping/{name}$"]] for name in (*MEASURES, "distance")
     },
-    "Likelihood": {
-        "log-likelihood": ["Multiline", ["^loglik$"]],
-        "held out": ["Multiline", ["^validation/loglik$"]],
-    },
+    "Likelihood": {"log-likelihood": ["Multiline", ["^(validation/)?loglik$"]]},
     "Parameters": {"theta": ["Multiline", ["^theta/"]], "pi": ["Multiline", ["^pi/"]]},
 }
 
@@ -50,9 +48,11 @@ class Events(TensorBoardLogger):
         """The Custom Scalars tab. It is the same for every run, as a sweep shows only one."""
         self.experiment.add_custom_scalars(_LAYOUT)
 
-    def show(self, result: Result, summary: str, step: int) -> None:
-        """The summary as text, and the fit as an image."""
+    def show(self, result: Result, summary: str, step: int, thorough: bool) -> None:
+        """The summary, and the fit as an image. A large model is solved for it if `thorough`."""
         self.experiment.add_text("summary", re.sub("(?m)^", "    ", summary), step)
+        if not (thorough or is_quick(result)):
+            return
         # A run that went astray may have no solution to predict from.
         with suppress(DDCError):
             canvas: Any = result.plot_fit().canvas

@@ -93,14 +93,17 @@ class Recorder:
             for key, value in settings.items()
             if value is not None
         }
+        # The table cuts long text off at its end, where the package's own names differ.
+        for key in [key for key, value in values.items() if str(value).startswith("ddc_torch.")]:
+            values[key] = ".".join(str(values[key]).split(".")[-2:])
         self._log({f"final/{key}": value for key, value in outcome.items()}, self.steps)
         for logger in self._loggers:
             logger.log_hyperparams(values)
 
-    def show(self, result: Result, summary: str) -> None:
+    def show(self, result: Result, summary: str, thorough: bool) -> None:
         """Add the summary and the figure of the fit."""
         if self._has_events:
-            self.logger.show(result, summary, self.steps)
+            self.logger.show(result, summary, self.steps, thorough)
 
     def close(self) -> None:
         """Write out the last step's checkpoint, and the logs."""
