@@ -30,6 +30,7 @@ from ddc_torch.api import prepare
 from ddc_torch.errors import SizeError
 from ddc_torch.estimation.search import STARTS
 from ddc_torch.operators import Dense, Kronecker, Product, Sparse, Stack, kronecker
+from ddc_torch.runs.tasks import device_check
 from ddc_torch.workers import Workers
 
 pytestmark = pytest.mark.filterwarnings("ignore::ddc_torch.errors.DDCWarning")
@@ -82,7 +83,8 @@ class TestEstimates:
         ("build", "options"),
         [
             (large, {}),
-            (large_firm, {"initial_state": "stationary_ml"}),
+            pytest.param(large_firm, {"initial_state": "stationary_ml"}, marks=pytest.mark.slow),
+            (firms, {"initial_state": "stationary_ml"}),
             (large_firm, {"solver": "sa", "q": 8, "update": "relaxed"}),
             (large_firm, {"equation": "bellman", "solver": "newton", "q": 2}),
             (large_firm, {"equation": "bellman", "solver": "anderson", "q": 4}),
@@ -95,7 +97,7 @@ class TestEstimates:
             (neural_machine, {}),
             (large_game, {}),
             (large_game, {"equation": "epl"}),
-            (duopoly, {"initial_state": "stationary_ml"}),
+            pytest.param(duopoly, {"initial_state": "stationary_ml"}, marks=pytest.mark.slow),
         ],
     )
     def test_estimators(self, build, options):
@@ -126,7 +128,7 @@ def test_all_that_follows_from_a_result(tmp_path):
     estimate = fitted(machines(), initial_state="conditional", init=machines())
 
     def work(model):
-        result, one = estimate(model), estimate(model)
+        result = estimate(model)
         yield from (result.covariance(kind) for kind in ("sandwich", "hessian", "bhhh"))
         yield ddc.bootstrap(result, 2).to_frame()
         yield result.delta(lambda theta, pi: pi @ theta).standard_errors
@@ -135,8 +137,8 @@ def test_all_that_follows_from_a_result(tmp_path):
         yield pd.DataFrame([result.diagnose().spectral_radius])
         yield ddc.counterfactual(result, theta={"RC": 3.0}).table
         yield ddc.simulate(result.model, 5, 3).to_frame()
-        one.save(tmp_path / "fit")
-        assert ddc.load(tmp_path / "fit").summary() == one.summary()
+        result.save(tmp_path / "fit")
+        assert ddc.load(tmp_path / "fit").summary() == result.summary()
         result.plot_fit("age")
 
     both(work, machines(), 1e-5)
@@ -314,5 +316,6 @@ def test_the_check_of_a_device(command, monkeypatch):
     check = f"{SMALL} study=device estimator.max_iter=5 trainer.accelerator=standin"
     assert command(check) == 0, command.err
     assert "standin:0 gives the CPU's numbers" in command.out
-    monkeypatch.setattr(stand_in.DeviceTensor, "exp", lambda x: torch.exp(1.001 * x), False)
-    assert "differs from the CPU" in command.refusal(check)
+    wrong = lambda model: ddc.solve(model, tol=1e-11 if model.theta.is_cpu else 0.1)  # noqa: E731
+    monkeypatch.setattr(device_check, "solve", wrong)
+    assert "in: solution" in command.refusal(check)

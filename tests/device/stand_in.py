@@ -13,7 +13,6 @@ from collections import Counter
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 from torch.utils import backend_registration
 
 NAME = "standin"
@@ -195,9 +194,29 @@ def _wrap(inner, device, like=None):
     return shell
 
 
+def _leaves(values):
+    """An operator's arguments are at most lists, and torch's pytrees are slow."""
+    return [x for value in values for x in (value if type(value) in (list, tuple) else [value])]
+
+
+def _mapped(change, kind, value):
+    if isinstance(value, list | tuple):
+        return type(value)([_mapped(change, kind, item) for item in value])
+    return change(value) if isinstance(value, kind) else value
+
+
+@functools.cache
+def _facts(func):
+    """Its name, its arguments' names, those that it writes, and whether it is a kernel."""
+    schema = func._schema.arguments
+    names, written = [each.name for each in schema], [each.name for each in schema if each.is_write]
+    is_kernel = not func.is_view and torch.Tag.inplace_view not in func.tags
+    return func.overloadpacket.__name__, names, written, is_kernel
+
+
 def _common_device(name, args, kwargs, written):
     """The device that runs the operation. Mixing that CUDA refuses raises."""
-    leaves = pytree.tree_leaves((args, kwargs))
+    leaves = _leaves((*args, *kwargs.values()))
     if any(isinstance(each, torch.Generator) for each in leaves):
         raise RuntimeError(f"Expected a '{NAME}' device type for generator but found 'cpu'")
     tensors = [each for each in leaves if isinstance(each, Tensor)]
@@ -226,19 +245,19 @@ def _waits(name, args, kwargs, device):
 
 
 def _run(func, args, kwargs):
-    name, schema = func.overloadpacket.__name__, func._schema.arguments
-    given = dict(zip((each.name for each in schema), args, strict=False)) | kwargs
-    written = [given.get(each.name) for each in schema if each.is_write]
-    written = [each for each in pytree.tree_leaves(written) if isinstance(each, Tensor)]
+    name, names, written, is_kernel = _facts(func)
+    if written:
+        given = dict(zip(names, args, strict=False)) | kwargs
+        written = [each for each in _leaves(map(given.get, written)) if isinstance(each, Tensor)]
     device = _common_device(name, args, kwargs, written)
-    if not func.is_view and torch.Tag.inplace_view not in func.tags:
+    if is_kernel:
         _count_kernel(name)
     if _waits(name, args, kwargs, device):
         _count_sync()
     if kwargs.get("device") is not None and device.type == NAME:
         kwargs = kwargs | {"device": torch.device("cpu")}
-    inner = pytree.tree_map_only(DeviceTensor, lambda shell: shell._inner, (args, kwargs))
-    out = func(*inner[0], **inner[1])
+    inner = functools.partial(_mapped, lambda shell: shell._inner, DeviceTensor)
+    out = func(*inner(args), **{key: inner(value) for key, value in kwargs.items()})
     same = {id(getattr(each, "_inner", each)): each for each in written}
     for shell in written:
         if isinstance(shell, DeviceTensor) and _shape(shell) != _shape(shell._inner):
@@ -251,7 +270,7 @@ def _run(func, args, kwargs):
             return same.get(id(result), result)
         return _wrap(result, device, args[0] if func.is_view else None)
 
-    return pytree.tree_map_only(Tensor, rewrap, out)
+    return _mapped(rewrap, Tensor, out)
 
 
 def _shape(tensor):
