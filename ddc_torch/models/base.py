@@ -38,7 +38,7 @@ from ddc_torch.parts.formulas import (
     Feature,
     UtilityFunction,
 )
-from ddc_torch.parts.held_values import checked_values
+from ddc_torch.parts.held_values import checked_values, require_plain
 from ddc_torch.parts.recipe import Recipe, recording
 from ddc_torch.parts.states import Variable
 from ddc_torch.process.branch import Branch
@@ -224,6 +224,7 @@ class Model(Structure):
         `theta` is (types, d), or a mapping from some names to a value or to one for each type.
         """
         if isinstance(theta, Mapping):
+            require_plain(list(theta.values()))
             changes, theta = theta, self.theta.detach().cpu().clone()
             self.constraints.adding(None, list(changes), None)
             for name, value in changes.items():

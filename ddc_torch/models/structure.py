@@ -11,11 +11,21 @@ from torch import Tensor, nn
 from ddc_torch.errors import ModelError
 from ddc_torch.likelihood.first_state import REMEDY
 from ddc_torch.limits import within_memory
-from ddc_torch.modes import copied, hold, rebound, tracked, tracked_tensors, underlying, untracked
+from ddc_torch.modes import (
+    copied,
+    hold,
+    in_transform,
+    rebound,
+    tracked,
+    tracked_tensors,
+    underlying,
+    untracked,
+)
 from ddc_torch.operators import check_stochastic
 from ddc_torch.operators.base import Derived
 from ddc_torch.parts.declaration import Declaration
 from ddc_torch.parts.formulas import Domain, LinearUtility, NonlinearUtility, Utility, as_double
+from ddc_torch.parts.networks import ParameterWatch
 from ddc_torch.parts.views import Action, Parameters, State
 from ddc_torch.process.bellman import masked
 from ddc_torch.process.dynamics import Dynamics
@@ -167,6 +177,11 @@ class Structure(nn.Module):
 
     @within_memory("Building the model")
     def _assemble(self, declaration: Declaration, n_types: int) -> None:
+        if in_transform():
+            raise ModelError(
+                "A model cannot be built inside a transform of torch.func. Build it outside, with "
+                "nn.Parameters, and pass their values through torch.func.functional_call."
+            )
         self.declaration = declaration
         self.space = declaration.space(n_types, len(self.names))
         self.dynamics = Dynamics(declaration.states, self.space, self.actions)
@@ -176,10 +191,10 @@ class Structure(nn.Module):
             self.add_module("utility_networks", nn.ModuleList(networks))
         self.features_change = bool(declaration.features and declaration.networks())
         if declaration.features and not self.features_change:
-            with torch.enable_grad():
+            with torch.enable_grad(), ParameterWatch() as watch:
                 tables = self._tables()
-            self.features_change = not tables.is_constant
-            self.linear_utility = tables if tables.is_constant else None
+            self.features_change = watch.seen or not tables.is_constant
+            self.linear_utility = None if self.features_change else tables
 
     def _tables(
         self, states: Tensor | None = None, exact: Mapping[str, Tensor] | None = None

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ddc_torch.errors import ModelError
+from ddc_torch.errors import DDCWarning, ModelError, warn
+from ddc_torch.modes import transformed
 from ddc_torch.parts.arguments import as_float64, type_count
 from ddc_torch.parts.constraints import Constraints
+from ddc_torch.parts.networks import leaves
 
 
 def checked_values(
@@ -16,6 +18,7 @@ def checked_values(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """θ, π and the effects as tensors, with defaults for those that are None."""
     theta, pi, effects = parts
+    require_plain(parts)
     if theta is None:
         count = type_count(1 if n_types is None else n_types)
         values = constraints.apply(origin.repeat(count, 1))
@@ -52,6 +55,20 @@ def design_values(
     values = Constraints(names).adding(*restrictions).apply(as_float64(theta, "theta")[kinds])
     shares = [pi[kind] / total for kind in kinds] if options.get("pi") is None else options["pi"]
     return options | {"theta": values, "pi": shares}
+
+
+def require_plain(values: Sequence[Any]) -> None:
+    """Values from another model's parameters are usual. Others were meant to get a gradient."""
+    given = [value for value in values if isinstance(value, Tensor)]
+    message = (
+        "A model copies the theta, pi and type_effects that it is given, so no derivative reaches "
+        "them. Use the model's own parameters, or torch.func.functional_call(model, {'theta': …}, "
+        "(panel,)); if none is wanted, pass them with .detach()."
+    )
+    if any(map(transformed, given)):
+        raise ModelError(message)
+    if torch.is_grad_enabled() and any(not isinstance(t, nn.Parameter) for t in leaves(given)):
+        warn(message, DDCWarning)
 
 
 def _shaped(values: Tensor, shape: tuple[int, ...], what: str) -> Tensor:

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 
 def networks_in(formula: Any) -> Iterator[nn.Module]:
@@ -19,6 +20,17 @@ def networks_in(formula: Any) -> Iterator[nn.Module]:
             yield from networks_in(part)
     elif isinstance(owner := getattr(formula, "__self__", None), nn.Module):
         yield owner
+
+
+class ParameterWatch(TorchFunctionMode):
+    """Notes whether any `nn.Parameter` is used. One that is frozen now may be trained later."""
+
+    seen = False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        given = (*args, *(kwargs or {}).values())
+        self.seen |= any(isinstance(each, nn.Parameter) for each in given)
+        return func(*args, **kwargs or {})
 
 
 def leaves(results: Iterable[Tensor]) -> list[Tensor]:

@@ -41,7 +41,8 @@ class Anderson(Solver):
                 y = image
                 break
             images, gaps = [*images[-self.memory :], image], [*gaps[-self.memory :], gap]
-            y = _extrapolate(images, gaps, tol) if len(gaps) > 1 else image
+            # At the fixed point the weights fit rounding error, which ruins a second derivative.
+            y = _extrapolate(images, gaps, tol) if len(gaps) > 1 and residual > tol else image
         return Solution(y, first, residual, step + 1)
 
 

@@ -1,5 +1,7 @@
 """Every way in which torch differentiates `model(panel)`, in all that can require a gradient."""
 
+import warnings
+
 import dense
 import numpy as np
 import pytest
@@ -166,3 +168,34 @@ def test_training_out_of_range_is_refused():
     beta.data += 0.3
     with pytest.raises(ModelError, match="discount factor"):
         model(panel)
+
+
+def test_anderson_at_the_solution_has_the_second_derivative():
+    model = firms()
+    exact, (theta,) = as_function(model, ["theta"])
+    truncated = as_function(model, ["theta"], solver="anderson", q=150)[0]
+    found = [torch.autograd.functional.vhp(f, theta, theta)[1] for f in (exact, truncated)]
+    assert_close(*found, 1e-4)
+
+
+def test_a_network_that_was_frozen_at_first_is_followed():
+    network, age = Upkeep().requires_grad_(False), ddc.states.Counter("age", 8, "replace")
+    features = {"wear": lambda x, a: network.keeping(x, a)}
+    model = ddc.Model([age], ["keep", "replace"], features, beta=0.9, theta=[[1.0]])
+    panel = ddc.simulate(model, 30, 5)
+    before = model(panel).item()
+    network.requires_grad_().layers[0].weight.data += 1
+    (after := model(panel)).backward()
+    assert abs(after.item() - before) > 1 and network.layers[0].weight.grad.any()
+
+
+def test_values_that_a_model_copies_get_no_silent_zero():
+    model = firms()
+    panel, theta = ddc.simulate(model, 5, 2), model.theta.detach()
+    for work in (model.with_parameters, lambda t: firms(beta=t.sum().sigmoid())):
+        with pytest.raises(ModelError, match="functional_call"):
+            func.grad(lambda t, work=work: work(t)(panel))(theta)
+    with pytest.warns(ddc.errors.DDCWarning, match="no derivative reaches"):
+        model.with_parameters({"entry": 2 * torch.ones(2, requires_grad=True)})
+    with warnings.catch_warnings(action="error"):
+        model.with_parameters(2 * model.theta, model.pi)

@@ -1,13 +1,16 @@
 """The public Lightning module and data module, in a user's own `Trainer`."""
 
 import functools
+import os
+import subprocess
+import sys
 import warnings
 
 import lightning
 import numpy as np
 import pytest
 import torch
-from cases import assert_close, bent_machine, duopoly, firms, machines, neural_machine
+from cases import ROOT, assert_close, bent_machine, duopoly, firms, machines, neural_machine
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from torch.utils.data import DataLoader
 
@@ -53,6 +56,7 @@ def test_a_network_is_stopped_early_and_restored(tmp_path):
     )
     assert fitter.current_epoch < 100
     loaded = LikelihoodModule.load_from_checkpoint(best.best_model_path, model=neural_machine())
+    assert loaded.lr == 0.1
     held_out = loaded(data.val_panel).item()
     assert -held_out / 100 == pytest.approx(best.best_model_score.item(), rel=1e-6)
     assert held_out > bent_machine()(data.val_panel).item() - 8
@@ -95,3 +99,43 @@ def test_every_unit_is_in_one_batch_of_one_process(processes):
 def test_bad_splits(options, message):
     with pytest.raises(OptionError, match=message):
         PanelDataModule(ddc.simulate(machines(), 10, 2), **options)
+
+
+def test_a_line_search_keeps_beta_in_range_and_a_checkpoint_its_options(tmp_path):
+    model = firms(beta=torch.nn.Parameter(torch.tensor(0.9, dtype=torch.float64)))
+    data = PanelDataModule(ddc.simulate(firms(beta=0.999), 100, 10))
+    module = LikelihoodModule(model, optimizer=LBFGS, initial_state="conditional")
+    (fitter := trainer(max_epochs=2)).fit(module, data)
+    fitter.save_checkpoint(tmp_path / "last.ckpt")
+    loaded = LikelihoodModule.load_from_checkpoint(tmp_path / "last.ckpt", model=firms())
+    expected = -model(data.panel, initial_state="conditional").item() / 100
+    assert fitter.test(loaded, data, verbose=False)[0]["test_loss"] == pytest.approx(expected)
+
+
+SCRIPT = """
+import functools, sys, cases, lightning, torch, ddc_torch as ddc
+from ddc_torch.runs.training import LikelihoodModule, PanelDataModule
+
+search = functools.partial(torch.optim.LBFGS, max_iter=4, line_search_fn="strong_wolfe")
+module = LikelihoodModule(cases.firms(), optimizer=search)
+data = PanelDataModule(ddc.simulate(cases.firms(), 84, 6), 32, 0.25)
+quiet = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
+trainer = lightning.Trainer(accelerator="cpu", devices=int(sys.argv[1]), max_epochs=1, **quiet)
+trainer.fit(module, data)
+losses = [trainer.callback_metrics[name].item() for name in ("train_loss", "val_loss")]
+if trainer.is_global_zero:
+    torch.save([*losses, *module.model.theta.flatten().tolist()], sys.argv[1])
+"""
+
+
+@pytest.mark.slow
+def test_two_processes_have_the_losses_and_line_searches_of_one(tmp_path):
+    """Neither the minibatches nor the 21 held-out units split evenly."""
+    (tmp_path / "train.py").write_text(SCRIPT)
+    path = os.pathsep.join([str(ROOT), str(ROOT / "tests")])
+    local = os.environ | {"PYTHONPATH": path, "MASTER_ADDR": "127.0.0.1"}
+    local |= {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    for count in "12":
+        line = [sys.executable, "train.py", count]
+        subprocess.run(line, cwd=tmp_path, env=local, check=True, timeout=120)
+    assert_close(torch.load(tmp_path / "2"), torch.load(tmp_path / "1"), 1e-6)

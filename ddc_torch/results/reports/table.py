@@ -118,6 +118,8 @@ def facts(result: Record, thorough: bool) -> dict[str, str]:
     steps = counted(result.iterations, "iteration")
     status = f"converged in {steps}" if result.converged else f"NOT CONVERGED after {steps}"
     status += f" (tol = {method.tol:g})"
+    if result.trained and result.converged:
+        status = f"stopped after {counted(result.iterations, 'epoch')}, with no further gain"
     if method.steps is not None and not result.converged:
         status = f"stopped by design after {steps}"
     measures = f"AIC {fit['aic']:,.2f}, BIC {fit['bic']:,.2f}, "

@@ -11,6 +11,7 @@ from torch import Tensor
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import FileError
 from ddc_torch.models import Model
+from ddc_torch.models.held import as_it_stands
 from ddc_torch.moved import present_name
 from ddc_torch.runs.folder.files import damaged
 
@@ -60,7 +61,10 @@ def model_digest(model: Model) -> str:
     named = [*model.named_parameters(), *model.named_buffers()]
     tensors = [tensor for name, tensor in named if name != "beta_tensor"]
     if not model.is_linear:
-        tensors += [part for part in model.flow(model.origin[None]) if part is not None]
+        # A network in training drops out at random, and a batch norm changes itself.
+        with torch.random.fork_rng([]):
+            torch.default_generator.manual_seed(0)
+            tensors += as_it_stands(model).flow(model.origin[None])
     facts = (model.beta, model.names, model.actions, model.space.signature, model.constraints)
     return _digest(repr(facts), tensors)
 

@@ -35,6 +35,7 @@ class PanelDataModule(lightning.LightningDataModule):
             raise OptionError(
                 f"Expected a Panel, not {type(panel).__name__}. See Panel.from_frame."
             )
+        self.panel = panel
         self.train_panel, self.val_panel = _split(panel, validation, seeded(seed))
         self.batch_size = panel.n_units if batch_size is None else batch_size
         self.seed, self.first_epoch = seed, 0
@@ -52,6 +53,10 @@ class PanelDataModule(lightning.LightningDataModule):
         if self.val_panel is None:
             raise OptionError("No units are held out. Give validation=0.2, or a panel.")
         return self._minibatches(self.val_panel, np.arange)
+
+    def test_dataloader(self) -> "Minibatches":
+        """All of `panel`."""
+        return self._minibatches(self.panel, np.arange)
 
     def _shuffled(self, n_units: int) -> np.ndarray:
         """By the epoch's number alone, so that a resumed run sees the same minibatches."""

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from ddc_torch.data.panel import Panel
-from ddc_torch.errors import OptionError
+from ddc_torch.errors import DDCWarning, OptionError, warn
 from ddc_torch.models import Model, require_model
+from ddc_torch.models.held import outside_tensors
 from ddc_torch.parts.arguments import positive_number
 from ddc_torch.solvers import Solver
 
@@ -50,6 +51,8 @@ class LikelihoodModule(lightning.LightningModule):
             )
         self.model, self.lr, self.make_optimizer = model, positive_number(lr, "lr"), optimizer
         self.options: dict[str, Any] = {"initial_state": initial_state, "solver": solver, "q": q}
+        plain = {k: v for k, v in self.options.items() if type(v) in (str, int, float)}
+        self.save_hyperparameters(plain | {"lr": self.lr}, logger=False)
         # DDP would send the transitions and the features' tables again before every step.
         self._ddp_params_and_buffers_to_ignore = [
             f"model.{name}"
@@ -63,17 +66,17 @@ class LikelihoodModule(lightning.LightningModule):
         return loglik
 
     def loss(self, panel: Panel, n_units: int | None = None, **options: Any) -> Tensor:
-        """Its mean over the processes is the loss of their shares together.
+        """That of all processes' shares together, whose gradient is the mean of theirs.
 
-        `n_units` is the size of those together, if it is known.
+        So a line search takes the same turns in each. `n_units` replaces the number of units.
         """
         loglik, processes = self(panel, **options), self.trainer.world_size
         if processes == 1:
             return -loglik / (n_units or panel.n_units)
-        size = n_units or self.summed(loglik.new_full((), panel.n_units))
+        total, size = self._together(loglik, panel)
         # DDP waits for every parameter's gradient, also for one that this loss does not use.
         unused = sum(parameter.flatten()[:0].sum() for parameter in self.trainable())
-        return unused - loglik * processes / size
+        return -(total + (loglik - loglik.detach()) * processes + unused) / (n_units or size)
 
     def summed(self, tensor: Tensor) -> Tensor:
         """Over the processes."""
@@ -86,10 +89,19 @@ class LikelihoodModule(lightning.LightningModule):
 
     def configure_optimizers(self) -> Any:
         if self.make_optimizer is None:
+            if count := outside_tensors(self.model):
+                warn(
+                    f"The model uses {count} tensor(s) that require a gradient but are not among "
+                    "its parameters, so they are not trained. Make them part of the model, give an "
+                    "optimizer that has them, or call requires_grad_(False) on them.",
+                    DDCWarning,
+                )
             return torch.optim.Adam(self.trainable(), self.lr)
         return self.make_optimizer(self.trainable())
 
     def training_step(self, batch: Panel, batch_idx: int = 0) -> Any:
+        # A line search also tries points between the steps.
+        self.project()
         loss = self.loss(batch)
         self.log("train_loss", loss, prog_bar=True, batch_size=batch.n_units)
         return loss
@@ -111,6 +123,11 @@ class LikelihoodModule(lightning.LightningModule):
         if isinstance(beta := self.model.beta_tensor, nn.Parameter) and beta.requires_grad:
             beta.clamp_(0, _HIGHEST_BETA)
 
+    def _together(self, loglik: Tensor, panel: Panel) -> Tensor:
+        """The log-likelihood and the number of units of all processes' shares."""
+        return self.summed(torch.stack([loglik.detach(), loglik.new_full((), panel.n_units)]))
+
     def _evaluate(self, name: str, batch: Panel) -> None:
-        loss = -self(batch) / batch.n_units
-        self.log(name, loss, prog_bar=True, sync_dist=True, batch_size=batch.n_units)
+        # Lightning would round the mean of the shares' sizes down.
+        total, size = self._together(self(batch), batch)
+        self.log(name, -total / size, prog_bar=True, sync_dist=True, batch_size=int(size))

@@ -131,6 +131,8 @@ def test_networks_and_games_resume(case, command, bent, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(recorder.Recorder, "record", stop)
         assert command(arguments, "output=run") == 130
+    # As in a new process.
+    torch.rand(1)
     assert command.result(arguments)["loglik"] == pytest.approx(whole["loglik"], abs=1e-5)
     assert "resumed after step 2" in command.out
 
