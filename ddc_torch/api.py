@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 
-from ddc_torch.data.checks import impossible_moves
 from ddc_torch.data.findings import Report
 from ddc_torch.data.panel import Panel
+from ddc_torch.data.wrong_moves import impossible_moves
 from ddc_torch.equations import Equation
 from ddc_torch.estimation.job import Job
 from ddc_torch.estimation.method.options import choose_method
@@ -16,8 +16,10 @@ from ddc_torch.estimation.method.updates import Update
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.progress import Progress
 from ddc_torch.estimation.search import plan
+from ddc_torch.likelihood.first_state import USUAL
 from ddc_torch.limits import within_memory
 from ddc_torch.models import Model, require_model
+from ddc_torch.models.absorbing import warn_of_exit
 from ddc_torch.models.held import as_it_stands
 from ddc_torch.results.conclusion import announced, job_result
 from ddc_torch.results.result import Result
@@ -34,7 +36,7 @@ def estimate(
     equation: Equation | str = "auto",
     solver: Solver | str = "auto",
     q: float | str = "auto",
-    initial_state: str = "stationary",
+    initial_state: str = USUAL,
     tol: float = 1e-6,
     max_iter: int = 200,
     init: Any = "auto",
@@ -60,13 +62,15 @@ def estimate(
             `ddc.equations`. "auto" is policy valuation; in a game that gives the NPL estimate,
             and "epl" the more efficient maximum likelihood one.
         solver: "gmres", "sa", "newton", "anderson", or an object from `ddc.solvers`. "auto"
-            compares them on the first system, by counted products.
+            compares them on the first system, by counted products. With a `Period` it is
+            "backward_induction".
         q: The solver's steps in each outer iteration, or `math.inf` for a full solve. "auto"
             begins low and doubles when progress stalls, wherever q changes only the time.
         initial_state: "stationary" takes each unit's first state as a draw from its type's
             ergodic distribution. As in the paper, θ does not maximise that density; with
             "stationary_ml" it does. "conditional" takes the first state as given and as saying
-            nothing of the type, and "correlated" lets the types' logits be linear in it.
+            nothing of the type, and "correlated" lets the types' logits be linear in it. A model
+            with a last period or a terminal action has no long run, and defaults to "conditional".
         tol: The run has converged once θ, π, P and (relatively) Y change by less, and the
             equation's residual is as small.
         max_iter: The most outer iterations from one start.
@@ -118,7 +122,7 @@ def estimate(
 def prepare(
     model: Model,
     panel: Panel,
-    initial_state: str = "stationary",
+    initial_state: str = USUAL,
     init: Any = "auto",
     n_starts: int | None = None,
     seed: int = 0,
@@ -127,7 +131,9 @@ def prepare(
 ) -> Job:
     """The first half of `estimate`: checks, the choice of method, and the starts."""
     require_model(model)
+    initial_state = model.first_state(initial_state)
     problem = Problem(as_it_stands(model).for_panel(panel, initial_state), panel, initial_state)
+    warn_of_exit(problem.model)
     if panel.grid is None:
         # A panel that was built with its model has been checked.
         Report("", tuple(impossible_moves(panel, model))).enforce()

@@ -7,6 +7,8 @@ state: null     # A column of state numbers, or {variable: column}. By default, 
 action: action  # In a game, a list of columns.
 covariates: []  # Besides the model's type_covariates.
 snap: []        # Variables whose values off the grid move to the nearest point.
+choice_set: null  # {action: a column that is true where it was on offer}
+jumps: null       # Variables that may move as the model says they cannot.
 encoding: null
 separator: null
 decimal: null

@@ -15,6 +15,7 @@ from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.models import Model
 from ddc_torch.parts.arguments import find_name, positive_integer
 from ddc_torch.parts.states import Variable
+from ddc_torch.process.recurrence import require_long_run
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,8 @@ def counterfactual(
         path_steps: A game's θ moves in this many steps, so that the equilibrium is followed
             and not exchanged for another.
     """
+    remedy = "Solve the model with other parameters, from model.with_parameters, and simulate it."
+    require_long_run((baseline if isinstance(baseline, Model) else baseline.model).dynamics, remedy)
     if isinstance(baseline, Model):
         baseline = solve(baseline)
     before = baseline if isinstance(baseline, ModelSolution) else baseline.solution

@@ -6,6 +6,9 @@ from ddc_torch.console import printable
 from ddc_torch.errors import PanelError, warn
 from ddc_torch.unchanging import Unchanging
 
+JUMP = "accepted jump of "
+"""With a variable's name, the kind of a finding that the user has asked for."""
+
 
 @dataclass(unsafe_hash=True)
 class Finding(Unchanging):
@@ -37,7 +40,7 @@ class Report:
         """Raise one error with all fatal findings, or else warn of each of the others."""
         if not self.ok:
             raise PanelError("\n".join(f.message for f in self.findings if f.fatal))
-        for finding in self.findings:
+        for finding in (found for found in self.findings if not found.kind.startswith(JUMP)):
             warn(finding.message, above=stacklevel - 2)
 
     @printable

@@ -11,14 +11,22 @@ import torch
 from torch import Tensor
 
 from ddc_torch.data import checks
+from ddc_torch.data.choice_sets import offered
 from ddc_torch.data.columns import codes, find_column, integers
 from ddc_torch.data.covariates import covariate_columns
 from ddc_torch.data.files import read_table
-from ddc_torch.data.findings import Finding, Report
+from ddc_torch.data.findings import JUMP, Finding, Report
 from ddc_torch.data.frames import as_frame
 from ddc_torch.data.ids import unit_codes, warn_if_only_case_differs
 from ddc_torch.data.times import periods
-from ddc_torch.data.variables import StateColumns, named_states, place_states, variable_columns
+from ddc_torch.data.variables import (
+    StateColumns,
+    copies,
+    named_states,
+    place_states,
+    variable_columns,
+)
+from ddc_torch.data.wrong_moves import accepted_jumps
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.mismatches import require_match, require_players
@@ -45,6 +53,8 @@ class Panel(Observations):
         covariates: Sequence[Hashable] = (),
         model: Model | None = None,
         snap: Sequence[str] | bool = False,
+        choice_set: Mapping[str, Hashable] | None = None,
+        jumps: Sequence[str] | bool = False,
     ) -> "Panel":
         """Read one row for each unit and period, in any order.
 
@@ -57,12 +67,17 @@ class Panel(Observations):
             covariates: Columns that are constant within a unit. The model's are always read.
             model: Places the data on this model's grid, and checks them as `check` does.
             snap: Variables whose values off the grid are moved to the nearest point; True for all.
+            choice_set: For some actions, a column that is true where the action was on offer. It
+                limits that row's choice only: the agent expects `available` in later periods.
+            jumps: Variables that may move as the model says they cannot; True for all. The rows
+                are used as they are, and the summary names them.
         """
         frame, actions = as_frame(frame), _listed(action)
-        if model is None and (state is None or isinstance(state, Mapping | list) or snap):
+        asked = snap or choice_set or jumps
+        if model is None and (state is None or isinstance(state, Mapping | list) or asked):
             raise OptionError(
-                "Pass model= to read state variables by name or to snap them. Without it, state= "
-                "names one column of state numbers."
+                "Pass model= to read state variables by name or to snap them, and for choice_set "
+                "and jumps. Without it, state= names one column of state numbers."
             )
         variables, covariates = None, _listed(covariates)
         if model is not None:
@@ -112,10 +127,20 @@ class Panel(Observations):
                 traits[key] = panel._by_unit(str(name), ordered(values))
         panel = replace(panel, covariates=traits)
         if model is not None:
+            written = {name: f"offered_{name}" for name in model.actions}
+            if choice_set is None and set(written.values()) <= set(frame.columns):
+                choice_set = written
+            if choice_set:
+                panel = replace(panel, offered=ordered(offered(frame, choice_set, model)))
             if variables is not None:
                 snapped = _listed(model.space.names if snap is True else snap or ())
                 panel, findings = place_states(panel, frame, order, model, variables, snapped)
                 panel = replace(panel, findings=findings)
+            if jumps and checks.check(panel, model, panel.findings, moves=False).ok:
+                names = model.space.names if jumps is True else _listed(jumps)
+                names = [each for name in names for each in copies(model, name)]
+                accepted = accepted_jumps(panel, model, names)
+                panel = replace(panel, findings=(*panel.findings, *accepted))
             panel.check(model).enforce()
         return panel
 
@@ -131,11 +156,14 @@ class Panel(Observations):
         covariates: Sequence[Hashable] = (),
         model: Model | None = None,
         snap: Sequence[str] | bool = False,
+        choice_set: Mapping[str, Hashable] | None = None,
+        jumps: Sequence[str] | bool = False,
         **reading: Any,
     ) -> "Panel":
         """`from_frame` on any file that `read_table` reads. `reading` goes to that function."""
         roles: Any = {"unit": unit, "time": time, "state": state, "action": action}
         frame = read_table(path, **reading)
+        roles |= {"choice_set": choice_set, "jumps": jumps}
         return cls.from_frame(frame, **roles, covariates=covariates, model=model, snap=snap)
 
     def check(self, model: Model) -> Report:
@@ -169,7 +197,8 @@ class Panel(Observations):
             exact={name: values[rows] for name, values in self.exact.items()},
             covariates={name: values[chosen] for name, values in self.covariates.items()},
             true_types=None if self.true_types is None else self.true_types[chosen],
-            findings=(),
+            offered=None if self.offered is None else self.offered[rows],
+            findings=tuple(found for found in self.findings if found.kind.startswith(JUMP)),
         )
 
     def to(self, *_: Any, **__: Any) -> "Panel":
@@ -191,6 +220,8 @@ class Panel(Observations):
             table.append((f"action_{player + 1}" if len(actions) > 1 else "action", chosen))
         if model is None:
             table += [(name, values.numpy()) for name, values in self.exact.items()]
+        for k, own in enumerate([] if self.offered is None else self.offered.numpy().T):
+            table.append((f"offered_{k if model is None else model.actions[k]}", own))
         names = [name for name, _ in table]
         if repeated := [name for name in names if names.count(name) > 1]:
             raise PanelError(f"two columns would be named {repeated[0]!r}. Rename the variable.")

@@ -10,12 +10,13 @@ from torch import Tensor
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.equations.solve import ModelSolution, solve
-from ddc_torch.errors import OptionError
+from ddc_torch.errors import ModelError, OptionError
 from ddc_torch.host import on_cpu
 from ddc_torch.likelihood.shares import FIRST, dummies, first_variables, log_shares, sources
 from ddc_torch.limits import require_memory, within_memory
 from ddc_torch.models import Model, require_model
-from ddc_torch.parts.arguments import as_float64, find_name, positive_integer, seeded
+from ddc_torch.parts.arguments import as_float64, positive_integer, seeded
+from ddc_torch.parts.moves import first_positions
 
 
 @within_memory("The simulation")
@@ -34,10 +35,11 @@ def simulate(
     Args:
         model: A model, or its solution from `solve`, which saves solving it again and fixes a
             game's equilibrium.
-        n_units, n_periods: The panel's size.
+        n_units, n_periods: The panel's size. A unit has fewer periods if its process ends.
         seed: The same seed gives the same panel.
         first_states: One state's number for all units, or one for each, or a mapping from every
-            variable to its value. By default they are drawn from each type's ergodic distribution.
+            variable to its value or values. By default they are drawn from each type's ergodic
+            distribution, or where the process ends, evenly from the model's `reachable_from`.
         covariates: Each unit's value of every covariate that the model's types depend on.
     """
     n_units = positive_integer(n_units, "n_units", OptionError)
@@ -54,6 +56,10 @@ def simulate(
     device = model.origin.device
 
     given = None if first_states is None else _first_states(model, first_states, n_units)
+    if given is None and model.dynamics.ends and model.declaration.reachable_from is not None:
+        places = _first_places(model).items()
+        chosen = {name: torch.from_numpy(rng.choice(own, n_units)) for name, own in places}
+        given = model.space.encode(chosen).expand(n_units).to(device)
     traits = _covariates(model, {} if covariates is None else dict(covariates), n_units, given)
     columns = torch.stack(
         [torch.ones(n_units, dtype=torch.float64, device="cpu"), *traits.values()], 1
@@ -71,17 +77,22 @@ def simulate(
 
     ccp, states, actions = solution.beliefs.ccp.flatten(3), [], []
     for _ in range(n_periods):
+        # A unit that has ended has the state −1, and its rows are dropped.
         action = _draw(ccp[types, :, :, state], rng)
         states.append(state)
         actions.append(action)
-        state = model.dynamics.operator.sample(model.dynamics.post_state(state, action), rng)
+        state = model.dynamics.next_state(state.clamp_min(0), action, rng).where(state >= 0, -1)
+        if model.dynamics.ends and not bool((state >= 0).any()):
+            break
+    state = torch.stack(states, 1).flatten().cpu()
+    kept = state >= 0 if model.dynamics.ends else slice(None)
     return Panel(
-        unit=torch.arange(n_units, device="cpu").repeat_interleave(n_periods),
-        time=torch.arange(n_periods, device="cpu").repeat(n_units),
-        state=torch.stack(states, 1).flatten().cpu(),
-        action=torch.stack(actions, 1).flatten(0, 1).cpu(),
+        unit=torch.arange(n_units, device="cpu").repeat_interleave(len(states))[kept],
+        time=torch.arange(len(states), device="cpu").repeat(n_units)[kept],
+        state=state[kept],
+        action=torch.stack(actions, 1).flatten(0, 1).cpu()[kept],
         unit_ids=pd.RangeIndex(n_units, name="unit"),
-        row_labels=pd.RangeIndex(n_units * n_periods),
+        row_labels=pd.RangeIndex(len(state[kept])),
         covariates={name: v for name, v in traits.items() if not name.startswith(FIRST)},
         grid=model.space.signature,
         true_types=types.cpu(),
@@ -123,7 +134,7 @@ def _covariates(
 
 def _first_states(model: Model, given: Any, n_units: int) -> Tensor:
     states = as_float64(
-        _numbered(model, given) if isinstance(given, Mapping) else given, "first_states"
+        _numbered(model, given, n_units) if isinstance(given, Mapping) else given, "first_states"
     )
     valid = (states == states.round()) & (states >= 0) & (states < model.n_states)
     if states.shape not in ((), (n_units,)) or not bool(valid.all()):
@@ -133,15 +144,32 @@ def _first_states(model: Model, given: Any, n_units: int) -> Tensor:
     return states.long().expand(n_units).contiguous().to(model.origin.device)
 
 
-def _numbered(model: Model, values: Mapping[str, Any]) -> int:
-    """The state with these values. A per-player variable's value holds for every player."""
+def _first_places(model: Model) -> dict[str, np.ndarray]:
+    """Those of `reachable_from`. A period that it leaves out is the first."""
+    space, starts = model.space, dict(model.declaration.reachable_from or {})
+    if space.period is not None:
+        starts.setdefault(space.period, space.axes[0].values[0])
+    return first_positions(space, starts)
+
+
+def _numbered(model: Model, values: Mapping[str, Any], n_units: int) -> Tensor:
+    """The states with these values. A per-player variable's value holds for every player."""
     space, players = model.space, range(model.n_players)
-    named = {space.name_for(name, j): value for name, value in values.items() for j in players}
+    starts = _first_places(model).items() if model.dynamics.ends else ()
+    named = {name: space.axis(name).shown(own)[0] for name, own in starts if len(own) == 1}
+    named |= {space.name_for(name, j): value for name, value in values.items() for j in players}
     if set(named) != set(space.names):
         raise OptionError(f"first_states names {list(values)}. Give each of {list(space.names)}.")
-    state = 0
-    for name, value in named.items():
-        axis = space.axis(name)
-        grid = axis.labels if isinstance(value, str) and axis.labels else axis.values.tolist()
-        state += space.stride(name) * find_name(value, grid, f"{name} value", OptionError)
-    return state
+    try:
+        places = {
+            n: torch.from_numpy(space.axis(n).places(v, "first_states")) for n, v in named.items()
+        }
+    except ModelError as error:
+        raise OptionError(str(error)) from None
+    if any(own.shape not in ((), (n_units,)) for own in places.values()):
+        raise OptionError(f"first_states must give each variable one value, or {n_units} of them.")
+    if bool(((states := space.encode(places)) < 0).any()):
+        raise OptionError(
+            "A first state cannot be reached from reachable_from. Add its values there."
+        )
+    return states

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ddc_torch.data.checks import finding, follows
 from ddc_torch.data.columns import Floats, Ints, Mask, codes, find_column, fold, listing, numbers
 from ddc_torch.data.findings import Finding
+from ddc_torch.data.rows import finding, follows
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.likelihood import Observations
 from ddc_torch.models import Model
@@ -47,7 +47,7 @@ def variable_columns(model: Model, state: StateColumns) -> dict[str, Hashable] |
         )
     columns: dict[str, Hashable] = {}
     for key, given in state.items():
-        names = _copies(model, key)
+        names = copies(model, key)
         several = isinstance(given, Sequence) and not isinstance(given, str)
         listed = list(given) if several else [given] * (len(names) if given is None else 1)  # type: ignore[arg-type]
         if len(listed) != len(names):
@@ -69,7 +69,7 @@ def place_states(
 ) -> tuple[Rows, tuple[Finding, ...]]:
     """Fill in the states of a panel whose rows are `frame`'s rows in `order`."""
     space = model.space
-    snapped = {name for key in snap for name in _copies(model, key)}
+    snapped = {name for key in snap for name in copies(model, key)}
     derived = _derived_lags(model, frame, given)
     series = {name: _column(frame, name, given) for name in space.names if name not in derived}
     positions = {name: np.roll(panel.action[:, j].numpy(), 1) for name, j in derived.items()}
@@ -93,10 +93,14 @@ def place_states(
             between |= not np.allclose(values, axis.values.numpy()[positions[name]], 1e-14, 0)
         elif off.any():
             findings.append(_off_grid(panel, model, axis, column, values, off, name in snapped))
-    state = sum((positions[name] * space.stride(name) for name in space.names), panel.state.numpy())
+    state = panel.state + space.encode(
+        {n: torch.as_tensor(v, device="cpu") for n, v in positions.items()}
+    )
+    if (lost := state.numpy() < 0).any() and not any(found.fatal for found in findings):
+        findings.append(_unreachable(panel, model, positions, lost))
     placed = replace(
         panel,
-        state=torch.from_numpy(state),
+        state=state.clamp_min(0),
         columns={**panel.columns, **{f"variable {n}": str(c.name) for n, c in series.items()}},
         # Data that lie on the grid give the same likelihood from counts, which is far quicker.
         exact=exact if between else {},
@@ -109,18 +113,12 @@ def named_states(panel: Observations, model: Model) -> dict[str, Any]:
     table: dict[str, Any] = {}
     for axis in model.space.axes:
         position = model.space.position(axis.name, panel.state).numpy()
-        grid = axis.values.numpy()
-        if axis.labels:
-            table[axis.name] = np.array(axis.labels, dtype=object)[position]
-        elif axis.name in panel.exact:
-            table[axis.name] = panel.exact[axis.name].numpy()
-        else:
-            whole = (grid == grid.round()).all() and np.abs(grid).max() < 2**53
-            table[axis.name] = (grid.astype(np.int64) if whole else grid)[position]
+        exact = axis.name in panel.exact
+        table[axis.name] = panel.exact[axis.name].numpy() if exact else axis.shown(position)
     return table
 
 
-def _copies(model: Model, key: str) -> list[str]:
+def copies(model: Model, key: str) -> list[str]:
     """The variables that a name stands for: in a game, one for each player."""
     space = model.space
     known = list(dict.fromkeys([*space.per_player, *space.names]))
@@ -140,7 +138,7 @@ def _derived_lags(
     derived: dict[str, int] = {}
     for variable in model.declaration.states:
         if isinstance(variable, LaggedAction):
-            names = _copies(model, variable.name)
+            names = copies(model, variable.name)
             if all(map(absent, names)):
                 derived |= {name: player for player, name in enumerate(names)}
     return derived
@@ -156,6 +154,18 @@ def _column(frame: pd.DataFrame, name: str, given: Mapping[str, Hashable]) -> pd
             f"the model has the state variable {name!r}, but {error} "
             f"Pass it as state={{{name!r}: column}}."
         ) from None
+
+
+def _unreachable(
+    panel: Observations, model: Model, positions: Mapping[str, Ints], lost: Mask
+) -> Finding:
+    axes, row = model.space.axes[: model.space.n_endogenous], int(lost.argmax())
+    values = ", ".join(f"{a.name}={a.shown(positions[a.name][row : row + 1])[0]}" for a in axes)
+    rest = (
+        ", which the model cannot reach from its first values. Check that the state is recorded "
+        "before the period's choice, or add first values to reachable_from."
+    )
+    return finding(panel, "unreachable", lost, f"the state is ({values})", rest, fatal=True)
 
 
 def _lag_only(panel: Observations, kept: Mask) -> Finding:
@@ -184,6 +194,7 @@ def _only(panel: Rows, kept: Mask) -> Rows:
         time=panel.time[rows],
         state=panel.state[rows],
         action=panel.action[rows],
+        offered=None if panel.offered is None else panel.offered[rows],
         unit_ids=panel.unit_ids[units],
         row_labels=panel.row_labels[kept],
         covariates={n: v[torch.from_numpy(units)] for n, v in panel.covariates.items()},

@@ -86,10 +86,18 @@ def fit_prices(purchases: Purchases, kind: str) -> dict[str, Any]:
     later, varying = np.flatnonzero(purchases.trip > 0), ~constant_prices(purchases.prices)
     now, before = purchases.prices[later] - mean, purchases.prices[later - 1] - mean
     persistence, covariance = np.zeros((n, n)), np.zeros((n, n))
+    offered = np.ones_like(purchases.filled) if purchases.offered is None else purchases.offered
+    both = offered[later] & offered[later - 1]
     moving = np.flatnonzero(varying)
     for block in moving[None] if joint and len(moving) else moving[:, None]:
-        slopes, _, rank, _ = np.linalg.lstsq(before[:, block], now[:, block], rcond=1e-8)
-        names = ", ".join(repr(purchases.brands[j]) for j in block)
+        names, seen = ", ".join(repr(purchases.brands[j]) for j in block), both[:, block].all(1)
+        if not seen.any():
+            raise PanelError(
+                f"no two consecutive trips have the price of {names}, so its process cannot be "
+                'estimated. Leave out or merge rare brands, or use prices="ar1".'
+            )
+        old, new = before[seen][:, block], now[seen][:, block]
+        slopes, _, rank, _ = np.linalg.lstsq(old, new, rcond=1e-8)
         if joint and rank < len(block):
             raise PanelError(
                 f"the prices of {names} are collinear, so a VAR cannot be estimated. Merge the "
@@ -101,7 +109,7 @@ def fit_prices(purchases: Purchases, kind: str) -> dict[str, Any]:
                 "no long-run distribution. Remove any trend, such as inflation, and check that "
                 "prices vary within households."
             )
-        shocks = now[:, block] - before[:, block] @ slopes
+        shocks = new - old @ slopes
         persistence[np.ix_(block, block)] = slopes.T
         covariance[np.ix_(block, block)] = shocks.T @ shocks / len(shocks)
     fitted = {"mean": mean, "persistence": persistence, "shock_covariance": covariance}
@@ -146,6 +154,7 @@ def _panel(purchases: Purchases, model: BrandChoice, snap: bool) -> Panel:
         exact={name: _tensor(values) for name, values in exact.items()},
         covariates={name: _tensor(column) for name, column in traits.items()},
         grid=space.signature,
+        offered=None if purchases.offered is None else _tensor(purchases.offered[later]),
     )
 
 

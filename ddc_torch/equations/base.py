@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import OptionError
+from ddc_torch.likelihood import Sites
 from ddc_torch.models import Model
 from ddc_torch.process.bellman import continuation
 from ddc_torch.process.policy import Policy, weigh
@@ -117,6 +118,13 @@ class Equation(ABC):
     def read(self, beliefs: Beliefs, y: Tensor) -> Tensor:
         """What Y adds to the choice values, (types, columns, players, actions, L or 1, Z)."""
         return beliefs.continuation(y)
+
+    def read_at(self, sites: Sites, beliefs: Beliefs, y: Tensor) -> Tensor:
+        """`read` at the observations. Later periods than theirs are left out."""
+        if type(self).read is not Equation.read or beliefs.n_players > 1:
+            return sites.pick(self.read(beliefs, y))
+        beta = beliefs.model.beta
+        return sites.pick(continuation(y, beliefs.dynamics, beta, None, sites.n_levels))
 
     def loading(self, model: Model) -> Tensor:
         """Which parameter each player's part of each slope belongs to, (players, slopes, d)."""

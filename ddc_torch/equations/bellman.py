@@ -20,6 +20,6 @@ class Bellman(Equation):
         problem = BellmanMap(model.masked(beliefs.flow(theta)), model.dynamics, model.beta, beliefs)
 
         def forcing(y: Tensor) -> Tensor:
-            return mean_slopes(problem.ccp(y)[:, 0], beliefs.flow_slopes(theta))
+            return mean_slopes(beliefs, problem.ccp(y)[:, 0], theta)
 
         return System(problem, forcing)

@@ -35,7 +35,7 @@ class BestResponse(Response):
         slopes = self.beliefs.flow_slopes(self.theta)
         for player, slot, parameter in self.model.flow.entries:
             out[:, parameter, player] = slopes[slot][:, player]
-        return centred(out)
+        return centred(out, self.model.dynamics)
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,8 @@ class EPL(Equation):
     def start(self, beliefs: Beliefs, theta: Tensor) -> Tensor:
         values = VALUATION.values(beliefs, theta, 1e-4)
         choice_values = VALUATION.choice_values(beliefs, theta, values)
-        return centred(choice_values.expand(beliefs.log_ccp.shape).contiguous()[:, None])
+        level = choice_values.expand(beliefs.log_ccp.shape).contiguous()[:, None]
+        return centred(level, beliefs.dynamics)
 
     def read(self, beliefs: Beliefs, y: Tensor) -> Tensor:
         return y.unflatten(-1, beliefs.log_ccp.shape[1:])

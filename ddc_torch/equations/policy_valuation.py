@@ -6,9 +6,13 @@ import torch
 from torch import Tensor
 
 from ddc_torch.equations.base import Beliefs, Equation, System
-from ddc_torch.process.bellman import centred, on_grid
+from ddc_torch.modes import in_any_transform, tracked
+from ddc_torch.process.bellman import centred, valuation
 from ddc_torch.process.policy import weigh
 from ddc_torch.solvers import GMRES, AffineMap, solve_linear
+
+_LARGE = 2**19
+"""From this size on, a pass over memory costs more than a few calls."""
 
 
 @dataclass(frozen=True)
@@ -25,14 +29,10 @@ class PolicyValuation(Equation):
         return self.theta_free
 
     def system(self, beliefs: Beliefs, theta: Tensor, level: Tensor) -> System:
-        propagate = beliefs.propagator(beliefs.model.beta)
-
-        def linear(y: Tensor) -> Tensor:
-            return centred(propagate(on_grid(y, beliefs.dynamics)))
-
         payoff = weigh(beliefs.ccp, beliefs.flow(theta) - beliefs.log_ccp)
-        problem = AffineMap(linear, centred(payoff[:, None]))
-        return System(problem, lambda _: mean_slopes(beliefs.ccp, beliefs.flow_slopes(theta)))
+        linear = valuation(beliefs, beliefs.model.beta)
+        problem = AffineMap(linear, centred(payoff[:, None], beliefs.dynamics))
+        return System(problem, lambda _: mean_slopes(beliefs, beliefs.ccp, theta))
 
     def values(self, beliefs: Beliefs, theta: Tensor, tol: float) -> Tensor:
         """The level, to a residual of `tol`."""
@@ -51,6 +51,16 @@ class PolicyValuation(Equation):
 VALUATION = PolicyValuation()
 
 
-def mean_slopes(ccp: Tensor, slopes: list[Tensor]) -> Tensor:
+def mean_slopes(beliefs: Beliefs, ccp: Tensor, theta: Tensor) -> Tensor:
     """Σ_a P ∂u/∂θ, (types, slopes, n)."""
-    return centred(torch.stack([weigh(ccp, slope) for slope in slopes], 1))
+    slopes, linear = beliefs.flow_slopes(theta), beliefs.model.linear_utility
+    if tracked(ccp) or any(map(tracked, slopes)) or in_any_transform() or ccp.numel() < _LARGE:
+        return centred(torch.stack([weigh(ccp, slope) for slope in slopes], 1), beliefs.dynamics)
+    means = ccp.new_empty(len(ccp), len(slopes), beliefs.n_players, *ccp.shape[-2:])
+    for slot, slope in enumerate(slopes):
+        only = None if linear is None else linear.acting(slot)
+        first, *rest = range(beliefs.n_actions) if only is None else [only]
+        torch.mul(ccp[:, :, first], slope[:, :, first], out=means[:, slot])
+        for action in rest:
+            means[:, slot].addcmul_(ccp[:, :, action], slope[:, :, action])
+    return centred(means, beliefs.dynamics)

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -23,7 +24,7 @@ from ddc_torch.parts.declaration import require_grid_memory
 from ddc_torch.process.bellman import centred, surplus
 from ddc_torch.process.long_run import long_run
 from ddc_torch.process.recurrence import recurrent_states
-from ddc_torch.solvers import Newton
+from ddc_torch.solvers import BackwardInduction, Newton
 
 
 @dataclass(frozen=True)
@@ -55,8 +56,33 @@ class ModelSolution:
 
     @cached_property
     def values(self) -> Tensor:
-        """V = log Σ exp(choice values) + Euler's constant, (types, [players,] states)."""
-        return torch.logsumexp(self.choice_values, -1) + np.euler_gamma
+        """V = log Σ exp(choice values) + Euler's constant, (types, [players,] states).
+
+        Where the process can end, shocks have mean zero, and there is no such constant.
+        """
+        shocks = 0.0 if self.model.dynamics.ends else np.euler_gamma
+        return torch.logsumexp(self.choice_values, -1) + shocks
+
+    def to_frame(self) -> pd.DataFrame:
+        """Each action's probability and the `value`, indexed by the state variables.
+
+        Types and players, counted from 1, come first in the index if there are several.
+        """
+        model, states = self.model, torch.arange(self.model.n_states, device="cpu")
+        sizes = {"type": model.n_types, "player": model.n_players}
+        places = np.indices((*sizes.values(), 1)).repeat(model.n_states, -1).reshape(3, -1)
+        pairs = zip(sizes.items(), places, strict=False)
+        keys = [(_unused(n, model.space.names), own + 1) for (n, size), own in pairs if size > 1]
+        for axis in model.space.axes:
+            own = axis.shown(model.space.position(axis.name, states).numpy())
+            keys.append((axis.name, np.tile(own, model.n_types * model.n_players)))
+        names, arrays = zip(*keys or [("state", places[2])], strict=True)
+        index = pd.MultiIndex.from_arrays(arrays, names=names)
+        table = torch.cat([self.ccp, self.values[..., None]], -1).flatten(0, -2).cpu().numpy()
+        index = index if len(names) > 1 else index.get_level_values(0)  # type: ignore[assignment]
+        return pd.DataFrame(
+            table, index, [*model.actions, _unused("value", model.actions)]
+        ).sort_index()
 
     @cached_property
     @torch.no_grad()
@@ -75,10 +101,16 @@ class ModelSolution:
     @torch.no_grad()
     def _constant(self) -> Tensor:
         """The level that the solvers leave out: adding c to v adds βc to Φ(v)."""
+        if self.model.dynamics.ends:
+            return self.grid_values.new_zeros(())
         values = surplus(self.model.masked(self.grid_values)) + np.euler_gamma
         later = self.beliefs.continuation(values.flatten(1)[:, None])[:, 0]
         gap = self.beliefs.flow(self.model.theta.detach()) + later - self.grid_values
         return gap.mean((2, 3, 4), keepdim=True) / (1 - self.model.beta)
+
+
+def _unused(name: str, taken: tuple[str, ...]) -> str:
+    return _unused(name + "_", taken) if name in taken else name
 
 
 def by_state(tensor: Tensor) -> Tensor:
@@ -170,9 +202,10 @@ def _solve_type(
         return found.value.view(flat.log_ccp.shape), found.last_residual
     equation = Bellman()
     values = equation.start(flat, theta)
-    if guess is not None:
+    if guess is not None and model.space.period is None:
         level = _level(model, theta, guess).view(1, 1, *guess.shape[1:])
-        values = centred(surplus(model.masked(level)))
-    found = Newton().solve(equation.system(flat, theta, values).map, values, tol=tol)
+        values = centred(surplus(model.masked(level)), model.dynamics)
+    solver = Newton() if model.space.period is None else BackwardInduction()
+    found = solver.solve(equation.system(flat, theta, values).map, values, tol=tol)
     choice_values = equation.choice_values(flat, theta, found.value)
     return choice_values.expand(flat.log_ccp.shape), found.last_residual

@@ -8,6 +8,8 @@ from ddc_torch.equations.base import Equation
 from ddc_torch.likelihood import Design, Sample, choice_values
 from ddc_torch.solvers.maps import column_groups
 
+_MOST_READ = 2**24
+
 
 def static_design(sample: Sample, beliefs: Beliefs, theta: Tensor) -> Design:
     """The flow utility alone, as if β were 0."""
@@ -21,10 +23,13 @@ def build_design(
 ) -> Design:
     """From the equation's level and slopes `y` at θ."""
     model = beliefs.model
-    groups = y.tensor_split(
-        column_groups(y, growth=1 if model.n_players == 1 else model.n_actions), 1
-    )
-    picked = torch.cat([sample.pick(equation.read(beliefs, group)) for group in groups], 1)
+    count = column_groups(y, growth=1 if model.n_players == 1 else model.n_actions)
+    if model.has_horizon:
+        # The work goes a period at a time, and so stays in the cache. Only memory limits it.
+        read = y.numel() * model.n_actions * sample.n_levels // model.space.shape[0]
+        count = min(count, 1 + read // _MOST_READ)
+    groups = y.tensor_split(count, 1)
+    picked = torch.cat([equation.read_at(sample, beliefs, group) for group in groups], 1)
     slope = _by_parameter(picked[:, 1:], equation.loading(model))
     if not equation.includes_flow or sample.exact_flow is not None:
         flow = _flow_slopes(sample, beliefs, theta)
@@ -39,7 +44,7 @@ def site_values(
     sample: Sample, equation: Equation, beliefs: Beliefs, theta: Tensor, level: Tensor
 ) -> Tensor:
     """Choice values from the level alone, (types, actions, players × sites)."""
-    picked = sample.pick(equation.read(beliefs, level))[:, 0]
+    picked = equation.read_at(sample, beliefs, level)[:, 0]
     return choice_values(sample, theta, beliefs.flow, picked, equation.includes_flow)
 
 

@@ -35,7 +35,7 @@ def check_identified(
     free = [k for k, name in enumerate(model.names) if name not in model.constraints.fixed]
     if not model.is_linear or not free:
         return
-    direct = model.n_states * model.n_players <= DIRECT_SIZE
+    direct = model.n_states * model.n_players <= DIRECT_SIZE or model.has_horizon
     for tol in (ROUGH, 1e-5, 1e-12):
         if design is None or tol < ROUGH:
             y = VALUATION.solved(beliefs, theta, tol, y)

@@ -12,7 +12,7 @@ from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.likelihood import join_types
 from ddc_torch.process.long_run import towards_long_run
-from ddc_torch.solvers import Newton, solve_linear
+from ddc_torch.solvers import BackwardInduction, Newton, solve_linear
 
 ROUGH = 3e-3
 """The residual to which first systems are solved. The first outer steps change P by more."""
@@ -37,6 +37,8 @@ class State:
     """The last update's α."""
     damping: Tensor | None = None
     """In a run that has begun to cycle, what the damped M-step remembers."""
+    past: Tensor | None = None
+    """The last steps of θ, where the next one is extrapolated from them."""
 
     def of_types(self, types: slice | Tensor) -> "State":
         """Some of the types, or all in another order."""
@@ -63,20 +65,24 @@ def first_iterate(problem: Problem, method: Method, guess: Guess, tol: float = R
     tol = tol if method.steps is None else method.inner_tol
     for types in problem.chunks(len(guess.theta)):
         theta, beliefs = guess.theta[types], Beliefs(model, guess.log_ccp[types])
-        if guess.valuation is not None and isinstance(equation, PolicyValuation):
+        is_near = guess.valuation is not None and isinstance(equation, PolicyValuation)
+        if is_near and guess.valuation is not None:
             y = guess.valuation[types]
         else:
             y = pad(equation.start(beliefs, theta), (0, 0, 0, equation.loading(model).shape[1]))
         level = y[:, :1].contiguous()
         if equation.sets_beliefs:
             beliefs = Beliefs(model, model.log_ccp(equation.choice_values(beliefs, theta, level)))
-        system = equation.system(beliefs, theta, level)
-        if equation.carries_slopes:
+        # Backward induction needs no start, so a rough one is not improved.
+        solves = not (isinstance(method.solver, BackwardInduction) and is_near and tol >= ROUGH)
+        if solves and equation.carries_slopes:
+            system = equation.system(beliefs, theta, level)
             both = system.with_slopes(level)
             # Where the map is not a contraction, the first step changes the system altogether.
             effort = _FIRST_PRODUCTS if tol >= ROUGH and not both.contraction else both.max_products
             y = solve_linear(both.linear, both.offset, y, tol, effort).value
-        else:
+        elif solves:
+            system = equation.system(beliefs, theta, level)
             y = torch.cat([Newton().solve(system.map, level, math.inf, tol).value, y[:, 1:]], 1)
         if equation.sets_beliefs:
             y = torch.cat([level, y[:, 1:]], 1)

@@ -125,11 +125,13 @@ class Job:
                     break
             else:
                 rows.append({"loglik": loglik, **vars(origin), "status": status})
+                rows[-1]["runs_off"] = status == "converged" and self._runs_off(number)
         rows.sort(key=lambda row: (row["status"] != "converged", -_height(row["loglik"])))
         # The screening's likelihood is approximate, so only its differences compare with loglik.
         shift = self._outcome(0)[0] - max((row["screened"] for row in rows), key=_height)
         table = {key: [row[key] for row in rows] for key in ("loglik", "starts", "moves", "status")}
-        return pd.DataFrame(table | {"screened": [row["screened"] + shift for row in rows]})
+        table["screened"] = [row["screened"] + shift for row in rows]
+        return pd.DataFrame(table | {"runs_off": [row["runs_off"] for row in rows]})
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain containers, from which a job that was set up alike resumes."""
@@ -175,6 +177,11 @@ class Job:
             except DDCError as error:
                 self._fits[number] = len(run.history), error
         return self._fits[number][1]
+
+    def _runs_off(self, number: int) -> bool:
+        """Whether some of a run's θ has no finite estimate."""
+        flat = self.runs[number].flat
+        return flat is not None and bool(flat[:, : len(self.runs[0].problem.model.names)].any())
 
     def _outcome(self, number: int) -> tuple[float, str]:
         if number >= len(self.runs):

@@ -159,7 +159,9 @@ def _finalists(setting: Setting, found: list[Candidate]) -> list[Candidate]:
     model, best = setting.model, found[0].loglik
     exact = model.beta == 0 and model.is_linear and model.n_players == 1
     margin = 1.0 if exact and not setting.problem.stationary else 5.0
-    margin += 0.0 if exact else 0.02 * (best - setting.pooled.mixture.loglik)
+    # Over a life, types reach very different states, which the pooled behaviour values poorly.
+    share = 0.0 if exact else 0.25 if model.has_horizon else 0.02
+    margin += share * (best - setting.pooled.mixture.loglik)
     entries = model.n_types * (setting.pooled.y.numel() + setting.pooled.beliefs.log_ccp.numel())
     room = min(max(_FINALISTS, (setting.n_starts or 0) // 5), max(1, _FINALIST_ENTRIES // entries))
     return [found[0], *(c for c in found[1:room] if c.loglik > best - margin)]

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ddc_torch.equations import Beliefs
 from ddc_torch.estimation.design import build_design, site_values
+from ddc_torch.estimation.extrapolation import extrapolated
 from ddc_torch.estimation.iterate import State
 from ddc_torch.estimation.m_step import Maximum, maximise
 from ddc_torch.estimation.m_step.damping import Damping
@@ -26,7 +27,7 @@ from ddc_torch.likelihood import Design, Mixture, Term, first_state_terms, join_
 from ddc_torch.likelihood.first_state import REMEDY, FirstState
 from ddc_torch.parts.formulas import UndefinedUtility
 from ddc_torch.process.long_run import long_run, towards_long_run
-from ddc_torch.solvers import Solution
+from ddc_torch.solvers import BackwardInduction, Solution
 from ddc_torch.solvers.maps import residuals, worst
 from ddc_torch.solvers.rescue import Rescue
 
@@ -86,7 +87,12 @@ def _outer_step(problem: Problem, method: Method, state: State) -> tuple[State, 
         damping=damping,
         tol=method.tol,
     )
-    theta, logits, moved = _accept(problem, method, state, groups, maximum)
+    goal, past = maximum.theta, None
+    if damping is None and _extrapolates(problem, method):
+        metric = moments.metric.first(goal.shape[1])
+        goal, past = extrapolated(state.theta, goal, state.past, metric)
+        goal = model.constraints.apply(goal)
+    theta, logits, moved = _accept(problem, method, state, groups, replace(maximum, theta=goal))
     memory = None if damping is None else damping.memory(moments, theta, logits)
 
     levels, log_ccps, gaps, weights = [], [], [], []
@@ -127,9 +133,14 @@ def _outer_step(problem: Problem, method: Method, state: State) -> tuple[State, 
         shrink=max(g.inner.last_residual / max(g.inner.first_residual, 1e-300) for g in groups),
     )
     remembered = join_types(gaps) if gaps else None
-    return State(
-        theta, logits, y, join_types(log_ccps), ergodic, remembered, torch.cat(weights), memory
-    ), report
+    kept = (remembered, torch.cat(weights), memory, past)
+    return State(theta, logits, y, join_types(log_ccps), ergodic, *kept), report
+
+
+def _extrapolates(problem: Problem, method: Method) -> bool:
+    """Only where P follows θ at once, and the steps on the way are no estimate themselves."""
+    exact = isinstance(method.solver, BackwardInduction) and problem.model.n_players == 1
+    return exact and method.steps is None and method.m_step == "full"
 
 
 @dataclass(frozen=True)

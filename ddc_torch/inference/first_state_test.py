@@ -110,7 +110,10 @@ def first_state_test(fit: Fit) -> FirstStateTest | None:
         statistic, df, p_value = conditional_ratio(fit, LEVEL) or (statistic, df, p_value)
     better = "conditional" if alike else "correlated"
     if conditional:
-        better = "stationary_ml" * (problem.model.n_states > problem.model.dynamics.n_exogenous)
+        dynamics = problem.model.dynamics
+        better = "stationary_ml" * (
+            problem.model.n_states > dynamics.n_exogenous and not dynamics.ends
+        )
     return FirstStateTest(problem.initial_state, statistic, df, p_value, better)
 
 

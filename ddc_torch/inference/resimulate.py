@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -16,7 +17,7 @@ from ddc_torch.inference.sensitivity import level_at
 from ddc_torch.likelihood import Sample
 from ddc_torch.likelihood.first_state import STATIONARY
 from ddc_torch.likelihood.shares import covariate_matrix
-from ddc_torch.parts.states import Controlled
+from ddc_torch.process.bellman import UNAVAILABLE
 
 
 @torch.no_grad()
@@ -25,23 +26,33 @@ def resimulate(
 ) -> Panel:
     """Keep the units, their lengths and covariates, and first states that are conditioned on.
 
-    Where the data lie off the grid, the exogenous variables keep their observed paths.
+    Where the data lie off the grid or have choice sets, the exogenous variables and the sets keep
+    their observed paths.
     """
     model, lengths = solution.model, panel.unit.bincount()
+    if model.declaration.terminal:
+        # A unit that ended would otherwise have been followed for as long as any other.
+        stops = torch.from_numpy(~model.declaration.moves().goes_on)
+        lengths = lengths.masked_fill(stops[panel.action[lengths.cumsum(0) - 1, 0]], lengths.max())
+    by_row = bool(panel.exact) or panel.offered is not None
     drawn = simulate(
         solution,
         panel.n_units,
-        1 if panel.exact else int(lengths.max()),
+        1 if by_row else int(lengths.max()),
         int(rng.integers(2**62)),
         first_states=None if initial_state in STATIONARY else panel.state[panel.first_rows],
         covariates=dict(
             zip(model.type_covariates, covariate_matrix(model, panel).T[1:], strict=True)
         ),
     )
-    if panel.exact:
+    if by_row:
         assert drawn.true_types is not None
         return _along_paths(solution, panel, drawn.true_types, drawn.state, rng)
     kept = drawn.time < lengths[drawn.unit]
+    if model.dynamics.ends:
+        rows = {name: getattr(drawn, name)[kept] for name in ("unit", "time", "state", "action")}
+        labels = pd.RangeIndex(len(rows["unit"]))
+        return replace(panel, **rows, row_labels=labels, true_types=drawn.true_types)
     return replace(
         panel, state=drawn.state[kept], action=drawn.action[kept], true_types=drawn.true_types
     )
@@ -52,23 +63,25 @@ def _along_paths(
 ) -> Panel:
     """Draw a single agent's choices and endogenous states, period by period."""
     model, (n_levels, n_z) = solution.model, solution.model.space.shape
-    if any(isinstance(variable, Controlled) for variable in model.declaration.states):
+    if model.dynamics.n_exogenous != n_z or model.dynamics.ends:
         raise OptionError(
-            "A panel with values off the grid can be simulated only if choices do not move them. "
-            "Build the panel on the grid, or compare the fits by BIC."
+            "A panel with values off the grid, or with choice sets, can be simulated only if "
+            "choices neither move a chain nor end the process. Build the panel on the grid and "
+            "without choice sets, or compare the fits by BIC."
         )
     device, z = model.origin.device, panel.state % n_z
-    rows = torch.arange(panel.n_rows, device="cpu")
     theta, beliefs, equation = model.theta.detach(), solution.beliefs, Bellman()
     values = level_at(equation, beliefs, theta, solution.grid_values)
-    # Any available action serves for the look-up, which reads the values of all.
-    available = model.uniform_policy().log_ccp[0, 0].flatten(1).argmax(0).cpu()
     tables = []
     for level in range(n_levels):
         state = level * n_z + z
-        sample = Sample(model, replace(panel, state=state, action=available[state, None]))
+        # Any available action serves for the look-up, which reads the values of all.
+        allowed = model.allowed_at(state, panel.exact)
+        some = 0 * state if allowed is None else allowed[0].long().argmax(0)
+        sample = Sample(model, replace(panel, state=state, action=some[:, None], offered=None))
         table = site_values(sample, equation, beliefs, theta, values).cpu()
-        tables.append(table[types[panel.unit], :, rows])
+        table = table[types[panel.unit], :, sample.cell_on_cpu[:, 0] % sample.size]
+        tables.append(table if panel.offered is None else table + UNAVAILABLE * ~panel.offered)
     shocks = torch.from_numpy(rng.gumbel(size=(panel.n_rows, model.n_actions)))
     best = (torch.stack(tables) + shocks).argmax(-1)
 
@@ -78,6 +91,6 @@ def _along_paths(
         units = (lengths > period).nonzero()[:, 0]
         now = panel.first_rows[units] + period
         state[now], action[now, 0] = levels[units] * n_z + z[now], best[levels[units], now]
-        post = model.dynamics.post_state(state[now].to(device), action[now].to(device))
-        levels[units] = model.dynamics.operator.sample(post, rng).cpu() // n_z
+        moved = model.dynamics.next_state(state[now].to(device), action[now].to(device), rng)
+        levels[units] = moved.cpu() // n_z
     return replace(panel, state=state, action=action, true_types=types)

@@ -56,9 +56,11 @@ def _settled(found: Solution, tol: float) -> Tensor:
 def level_at(equation: Equation, beliefs: Beliefs, theta: Tensor, values: Tensor) -> Tensor:
     """An equation's level at the model's solution, whose choice values are `values`."""
     if isinstance(equation, EPL):
-        return centred(values[:, None].clone(memory_format=torch.contiguous_format))
+        return centred(
+            values[:, None].clone(memory_format=torch.contiguous_format), beliefs.dynamics
+        )
     if isinstance(equation, PolicyValuation | Bellman):
-        return centred(surplus(beliefs.model.masked(values))[:, None])
+        return centred(surplus(beliefs.model.masked(values))[:, None], beliefs.dynamics)
     start = equation.start(beliefs, theta)
     return Newton().solve(equation.system(beliefs, theta, start).map, start, tol=1e-11).value
 
@@ -243,7 +245,7 @@ class Sensitivity:
         by_player = residual.unflatten(2, (self.model.n_players, -1)).transpose(1, 2)
         with torch.enable_grad():
             origin = torch.zeros_like(level, requires_grad=True)
-            picked = self.sample.pick(equation.read(beliefs, origin))[:, 0]
+            picked = equation.read_at(self.sample, beliefs, origin)[:, 0]
             (pull,) = torch.autograd.grad((picked * by_player).sum(), origin)
         jacobian = equation.system(beliefs, theta, level).map.jacobian(level)
         return solve_columns(transposed(jacobian), pull, self.tol)

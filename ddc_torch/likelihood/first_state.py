@@ -21,6 +21,13 @@ REMEDY = 'Condition on the first state, with initial_state="conditional" or "cor
 _SUPPORT = 512
 
 
+class _Usual(str):
+    """Shows that the user left `initial_state` out."""
+
+
+USUAL: str = _Usual("stationary")
+
+
 def check_first_states(recurrent: Tensor, panel: Observations) -> None:
     """Refuse first states that are not among the `recurrent` ones, which are on the CPU."""
     bad = torch.zeros_like(panel.state, dtype=torch.bool)

@@ -60,15 +60,21 @@ def range_faults(model: Primitives, panel: Observations) -> Faults:
 
 
 def unavailable_choices(model: Primitives, panel: Observations) -> Faults:
-    """Rows whose action may not be taken in their state."""
-    if (allowed := model.allowed_on_cpu()) is None:
+    """Rows whose action may not be taken in their state, or was not on offer."""
+    if panel.offered is not None and bool(
+        (bad := ~panel.offered.gather(1, panel.action)[:, 0]).any()
+    ):
+        action = model.actions[int(panel.action[bad][0, 0])]
+        rest = ", but that action was not on offer there. Correct the choice, or the choice set."
+        yield bad, f"column {panel.column('action 0')!r} has action {action!r}", rest
+    if (allowed := model.allowed_at(panel.state, panel.exact)) is None:
         return
-    level, z = panel.state // model.space.shape[1], panel.state % model.space.shape[1]
     for player, (table, chosen) in enumerate(zip(allowed, panel.action.T, strict=True)):
-        if bool((bad := ~table.expand(-1, *model.space.shape)[chosen, level, z]).any()):
+        if bool((bad := ~table.gather(0, chosen[None])[0]).any()):
             row, column = int(bad.nonzero()[0]), panel.column(f"action {player}")
             rest = (
                 f", but that action is unavailable in {model.space.describe(int(panel.state[row]))}"
-                ". Correct the data, or make the action available."
+                + " at the observed values" * bool(panel.exact)
+                + ". Correct the data, or make the action available."
             )
             yield bad, f"column {column!r} has action {model.actions[int(chosen[row])]!r}", rest

@@ -25,7 +25,7 @@ class Primitives(Protocol):
     origin: Tensor
     type_covariates: tuple[str, ...]
 
-    def allowed_on_cpu(self) -> Tensor | None: ...
+    def allowed_at(self, states: Tensor, exact: Mapping[str, Tensor]) -> Tensor | None: ...
 
     def flow_at(self, states: Tensor, exact: Mapping[str, Tensor]) -> Utility: ...
 
@@ -56,6 +56,8 @@ class Observations(Unchanging):
     """The signature of the state space that numbered the states, if a model's did."""
     true_types: Tensor | None = None
     """Each unit's type, in a simulated panel."""
+    offered: Tensor | None = field(default=None, kw_only=True)
+    """Which actions were on offer in each row, (rows, actions), unless all were."""
 
     @property
     def n_units(self) -> int:

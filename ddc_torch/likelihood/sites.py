@@ -1,7 +1,8 @@
 """The look-up through which the likelihood sees the grid: only at the points observed.
 
-A site is a visited state. Where the data lie between grid points, each row is its own site, the
-utility is evaluated at the observed values, and the continuation value is interpolated.
+A site is a visited state, with a choice set if those vary. Where the data lie between grid
+points, each row is its own site, the utility is evaluated at the observed values, and the
+continuation value is interpolated.
 """
 
 import math
@@ -39,10 +40,15 @@ class Sites:
             self.exact_flow = model.flow_at(states, panel.exact)
         else:
             states, site = _distinct(panel.state, space.size)
+            if panel.offered is not None:
+                sets = torch.cat([site[:, None], panel.offered], 1).unique(
+                    dim=0, return_inverse=True
+                )
+                states, site = states[sets[0][:, 0]], sets[1]
             corners = (states % space.shape[1])[None]
         self.states, self._corners = states.to(device), corners.to(device)
         self.level = self.states // space.shape[1]
-        self.size = len(self.states)
+        self.size, self.n_levels = len(self.states), int(states.max()) // space.shape[1] + 1
         self._known_places: dict[tuple[int, int], tuple[Tensor, ...]] = {}
 
         choice = panel.action * model.n_players + torch.arange(model.n_players, device="cpu")
@@ -51,9 +57,12 @@ class Sites:
         """Each choice's place in the flattened (actions, players, sites), (rows, players)."""
         self.allowed: Tensor | None = None
         """(actions, players × sites)"""
-        if model.allowed is not None:
-            allowed = model.allowed.expand(-1, -1, *space.shape).flatten(2)[..., self.states]
-            self.allowed = allowed.transpose(0, 1).flatten(1)
+        if (allowed := model.allowed_at(states, panel.exact)) is not None:
+            self.allowed = allowed.transpose(0, 1).flatten(1).to(device)
+        if panel.offered is not None:
+            offered = panel.offered.new_zeros(self.size, len(model.actions))
+            offered = offered.index_put_((site,), panel.offered).T.contiguous().to(device)
+            self.allowed = offered if self.allowed is None else self.allowed & offered
         self.first_states = panel.state[panel.first_rows].to(device)
         self.covariates = covariate_matrix(model, panel)
         """A constant beside the covariates of type, (units, 1 + covariates)."""

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any, Self
 
@@ -16,7 +16,7 @@ from ddc_torch.likelihood import (
     Sites,
     check_first_states,
 )
-from ddc_torch.likelihood.first_state import INITIAL_STATES, STATIONARY
+from ddc_torch.likelihood.first_state import INITIAL_STATES, STATIONARY, USUAL
 from ddc_torch.likelihood.mismatches import require_fitting
 from ddc_torch.likelihood.shares import FIRST, covariates_for
 from ddc_torch.limits import MOST_ACTIONS, require_at_most
@@ -40,7 +40,8 @@ from ddc_torch.parts.formulas import (
 )
 from ddc_torch.parts.held_values import checked_values, require_plain
 from ddc_torch.parts.recipe import Recipe, recording
-from ddc_torch.parts.states import Variable
+from ddc_torch.parts.states import Period, Variable
+from ddc_torch.parts.views import Parameters, State
 from ddc_torch.process.branch import Branch
 from ddc_torch.process.warm_start import WarmStart
 from ddc_torch.solvers import Solver
@@ -56,7 +57,7 @@ class Model(Structure):
         states: The state variables, from `ddc.states`.
         actions: The actions' names, or their number.
         features: For a linear utility, each parameter's name and its feature `f(x, a)`.
-        beta: The discount factor, in [0, 1).
+        beta: The discount factor, in [0, 1). With a `Period` it may be 1 or more.
         utility: For a nonlinear utility, `u(theta, x, a)`. A subclass may define the method.
         parameters: With `utility`, the names, or a mapping to values at which the search begins.
         n_types: The number of unobserved types. By default, the rows of `theta`, or one.
@@ -66,6 +67,10 @@ class Model(Structure):
         fixed, shared, bounds: Restrictions on parameters by name; see `constrain`.
         type_covariates: Names of the panel's covariates that shift the types' logits.
         type_effects: Their coefficients, (types, covariates).
+        terminal: Actions that end the process, with a continuation of 0.
+        final_value: `f(theta, x)`, the worth of the state that follows a `Period`'s last.
+        reachable_from: A first value, or several, for some variables. Only the states that can be
+            reached from them are built.
     """
 
     _recipe: Recipe | None = None
@@ -99,16 +104,22 @@ class Model(Structure):
         bounds: Bounds | None = None,
         type_covariates: Sequence[str] = (),
         type_effects: Any = None,
+        terminal: Sequence[str] = (),
+        final_value: Callable[[Parameters, State], Any] | None = None,
+        reachable_from: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__()
+        states = tuple([states] if isinstance(states, Variable) else states)
+        self.has_horizon = any(isinstance(variable, Period) for variable in states)
         nonlinear = utility is not None or type(self).utility is not Model.utility
-        if (bool(features), bool(parameters)) != (not nonlinear, nonlinear):
+        beside = bool(features) and final_value is not None
+        if (bool(features), bool(parameters) and not beside) != (not nonlinear, nonlinear):
             raise ModelError(
                 "Give either `features`, or a `utility` with the names of its `parameters`. Beside "
                 "a network, name at least one, such as an action's constant."
             )
         self.beta = beta
-        self.names = distinct_names(list(features or parameters or ()), "parameters")
+        self.names = distinct_names([*(features or ()), *(parameters or ())], "parameters")
         if isinstance(actions, Integral | int):
             count = require_at_most(int(actions), MOST_ACTIONS, "The number of actions")
             actions = list(map(str, range(count)))
@@ -117,20 +128,21 @@ class Model(Structure):
         self.constraints = Constraints(self.names).adding(fixed, shared, bounds)
         covariates = [type_covariates] if isinstance(type_covariates, str) else type_covariates
         self.type_covariates = distinct_names(covariates, "covariates")
-        first = parameters.values() if isinstance(parameters, Mapping) else [0.0] * len(self.names)
-        self.register_buffer("origin", as_float64(list(first), "The parameters' first values"))
+        first = [
+            parameters.get(n, 0.0) if isinstance(parameters, Mapping) else 0.0 for n in self.names
+        ]
+        self.register_buffer("origin", as_float64(first, "The parameters' first values"))
         self._set_parameters(n_types, theta, pi, type_effects)
-        states = [states] if isinstance(states, Variable) else states
-        self._assemble(
-            Declaration(tuple(states), self.actions, self.n_players, features, utility, available),
-            self.n_types,
-        )
+        ending = (tuple([terminal] if isinstance(terminal, str) else terminal), final_value)
+        formulas, starts = (features, utility, available), copy.deepcopy(reachable_from)
+        declared = Declaration(states, self.actions, self.n_players, *formulas, *ending, starts)
+        self._assemble(declared, self.n_types)
 
     def forward(
         self,
         panel: Observations,
         *,
-        initial_state: str = "stationary",
+        initial_state: str = USUAL,
         solver: Solver | str = "newton",
         q: float = math.inf,
         by_unit: bool = False,
@@ -143,6 +155,7 @@ class Model(Structure):
         "stationary_ml"; or "pseudo", which takes no gradient through p*, as EM-NPL does.
         """
         find_name(initial_state, (*INITIAL_STATES, "pseudo"), "initial_state", OptionError)
+        initial_state = self.first_state(initial_state)
         solver, q = named_solver(solver), inner_steps(q)
         self._require_covariates(panel, initial_state)
         self.require_valid()
@@ -159,6 +172,12 @@ class Model(Structure):
         call = Call(self, sites, theta, self.type_logits(), initial_state, solver, q)
         units, self._warm = call.unit_logliks(self._warm)
         return units if by_unit else units.sum()
+
+    def first_state(self, initial_state: str) -> str:
+        """The option itself. Left out, it is "conditional" for a process that ends."""
+        if isinstance(initial_state, type(USUAL)):
+            return "conditional" if self.dynamics.ends else "stationary"
+        return initial_state
 
     @property
     def equilibrium(self) -> Tensor | None:
@@ -328,6 +347,9 @@ class Model(Structure):
             if name.startswith(("dynamics.", "linear_utility.", "allowed")) and given is not None:
                 fits = given.shape == own.shape and not tracked(own)
                 self.redeclared |= fits and not torch.allclose(given.to(own), own, 1e-10, 1e-12)
+        own_copies: dict[int, Tensor] = {}
+        for part, name, table in self._large_tables():
+            part._buffers[name] = own_copies.setdefault(id(table), table.clone())
         if self.features_change:
             self.linear_utility = None
             for key in [key for key in state_dict if key.startswith(prefix + "linear_utility.")]:

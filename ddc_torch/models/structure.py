@@ -1,5 +1,6 @@
 """What a model is on its grid, whatever its types and their parameters are."""
 
+import math
 from collections.abc import Callable, Mapping
 from itertools import chain
 from numbers import Real
@@ -9,12 +10,14 @@ import torch
 from torch import Tensor, nn
 
 from ddc_torch.errors import ModelError
+from ddc_torch.host import holds
 from ddc_torch.likelihood.first_state import REMEDY
 from ddc_torch.limits import within_memory
 from ddc_torch.modes import (
     copied,
     hold,
     in_transform,
+    outside_transforms,
     rebound,
     tracked,
     tracked_tensors,
@@ -24,15 +27,24 @@ from ddc_torch.modes import (
 from ddc_torch.operators import check_stochastic
 from ddc_torch.operators.base import Derived
 from ddc_torch.parts.declaration import Declaration
-from ddc_torch.parts.formulas import Domain, LinearUtility, NonlinearUtility, Utility, as_double
+from ddc_torch.parts.formulas import (
+    Domain,
+    LinearUtility,
+    NonlinearUtility,
+    UndefinedUtility,
+    Utility,
+    as_double,
+)
 from ddc_torch.parts.networks import ParameterWatch
 from ddc_torch.parts.views import Action, Parameters, State
 from ddc_torch.process.bellman import masked
-from ddc_torch.process.dynamics import Dynamics
+from ddc_torch.process.dynamics import Dynamics, own_copy
+from ddc_torch.process.life_cycle import LifeCycle
 from ddc_torch.process.policy import Policy
-from ddc_torch.process.recurrence import recurrent_states
+from ddc_torch.process.recurrence import recurrent_states, require_long_run
 from ddc_torch.process.warm_start import WarmStart
 
+_SHARED_FROM = 2**15
 _TRAINED_ROWS = 1e-5
 """How far from 1 a trained transition's rows may sum. It leaves room for a finite difference."""
 
@@ -51,13 +63,23 @@ class Structure(nn.Module):
     """Where the search for θ begins, (d,). It is zero unless `parameters` gave values."""
     features_change: bool = False
     """Whether a feature holds a network, or anything that requires a gradient."""
+    has_horizon: bool = False
+    """Whether a state variable is a `Period`."""
 
     def __setattr__(self, name: str, value: Any) -> None:
         # A module would take a Parameter for a new one, and never call the property.
         (object.__setattr__ if name == "beta" else nn.Module.__setattr__)(self, name, value)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # Large tables are shared. Only loading a state dict writes to them, and it copies first.
+        memo.update({id(table): table for _, _, table in self._large_tables()})
         return copied(self, memo)
+
+    def _large_tables(self) -> list[tuple[nn.Module, str, Tensor]]:
+        owners = [self.dynamics, *[self.linear_utility] * self.is_linear]
+        parts = [part for owner in owners if owner is not None for part in owner.modules()]
+        found = [(part, name, t) for part in parts for name, t in part._buffers.items()]
+        return [(p, n, t) for p, n, t in found if t is not None and _is_shared(t)]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -77,11 +99,12 @@ class Structure(nn.Module):
     @property
     def beta(self) -> float:
         """The discount factor."""
-        return _discount(self._on_cpu("beta", self.beta_tensor).item())
+        return _discount(self._on_cpu("beta", self.beta_tensor).item(), self.has_horizon)
 
     @beta.setter
     def beta(self, beta: Any) -> None:
-        value = _discount(beta.item() if getattr(beta, "shape", None) in ((), (1,)) else beta)
+        value = beta.item() if getattr(beta, "shape", None) in ((), (1,)) else beta
+        value = _discount(value, self.has_horizon)
         if not (isinstance(beta, Tensor) and tracked(beta)):
             device = self.origin.device if "origin" in self._buffers else "cpu"
             beta = torch.tensor(value, dtype=torch.float64, device=device)
@@ -118,7 +141,32 @@ class Structure(nn.Module):
     ) -> NonlinearUtility:
         """The same, evaluated in every call."""
         domain = self._domain(self.dynamics.profiles, self.allowed, states, exact)
-        return NonlinearUtility(self.utility, self.names, domain)
+        closes = isinstance(self.dynamics, LifeCycle) and self.dynamics.after is not None
+        return NonlinearUtility(self.utility, self.names, domain, self._final if closes else None)
+
+    def _final(self, theta: Tensor) -> Tensor:
+        """β E[final value | x, profile] in the last period and 0 before it, as a term of u."""
+        dynamics, worth = self.dynamics, self.declaration.final_value
+        assert isinstance(dynamics, LifeCycle) and dynamics.after and worth is not None
+        domain, named = (
+            Domain(dynamics.after, self.actions, dynamics.profiles),
+            Parameters(self.names, theta),
+        )
+        values = [
+            domain.evaluate(lambda x, _: worth(named, x), player, "final_value", len(theta))[:, 0]
+            for player in range(self.n_players)
+        ]
+        values = [each.expand(-1, *dynamics.after.shape) for each in values]
+        if not holds(torch.stack(values).isfinite()):
+            bad = ~underlying(torch.stack(values)).isfinite().reshape(-1, dynamics.after.size)
+            state = dynamics.after.describe(int(bad.any(0).nonzero()[0]), numbered=False)
+            raise UndefinedUtility(
+                f"final_value is not finite in {state}. Make it finite in every state that can "
+                "follow the last period, or bound the parameters to where it is."
+            )
+        expected = self.beta_tensor * dynamics.closing.expect(torch.stack(values, 1))
+        expected = expected.expand(-1, -1, -1, *dynamics.closing.shape)
+        return nn.functional.pad(expected, (0, 0, self.space.shape[0] - expected.shape[-2], 0))
 
     def settled(self) -> Self:
         """Call it on a copy: networks stop dropping out, and features become tables as they are."""
@@ -132,11 +180,12 @@ class Structure(nn.Module):
         """Refuse a β or a transition that training has carried out of its range."""
         if tracked(self.beta_tensor):
             for value in underlying(self.beta_tensor).flatten().tolist():
-                _discount(value)
+                _discount(value, self.has_horizon)
 
         def check(dynamics: Dynamics) -> Tensor:
-            check_stochastic(dynamics.operator, "The trained transition", _TRAINED_ROWS)
-            return dynamics.post
+            for operator in dynamics.operators():
+                check_stochastic(operator, "The trained transition", _TRAINED_ROWS)
+            return dynamics.profiles
 
         if tracked_tensors(self.dynamics):
             self._of_dynamics(check)
@@ -148,8 +197,22 @@ class Structure(nn.Module):
         # Under `vmap` the members' own stand side by side.
         return self._on_cpu("allowed", self.allowed).reshape(-1, *self.allowed.shape)[0]
 
+    @outside_transforms()
+    def allowed_at(self, states: Tensor, exact: Mapping[str, Tensor]) -> Tensor | None:
+        """At listed states and observed values, (players, actions, states), on the CPU."""
+        if (table := self.allowed_on_cpu()) is None:
+            return None
+        states, n_z = states.cpu(), self.space.shape[1]
+        if not exact:
+            return table.expand(-1, -1, *self.space.shape)[..., states // n_z, states % n_z]
+        profiles = self._on_cpu("profiles", self.dynamics.profiles)
+        found = self.declaration.allowed(self.space, profiles, states, exact)
+        return None if found is None else found[..., 0, :].expand(-1, -1, len(states))
+
     def recurrent_states(self) -> Tensor:
         """Which states have positive ergodic probability, on the CPU."""
+
+        require_long_run(self.dynamics, REMEDY)
 
         def find(dynamics: Dynamics, log_ccp: Tensor) -> Tensor:
             return recurrent_states(Policy(dynamics, log_ccp), REMEDY).cpu()
@@ -184,13 +247,20 @@ class Structure(nn.Module):
             )
         self.declaration = declaration
         self.space = declaration.space(n_types, len(self.names))
-        self.dynamics = Dynamics(declaration.states, self.space, self.actions)
+        moves, self.has_horizon = own_copy(declaration.moves()), self.space.period is not None
+        closing = declaration.final_value is not None
+        self.dynamics = (
+            LifeCycle(moves, self.space, closing)
+            if self.has_horizon
+            else Dynamics(moves, self.space)
+        )
         self.register_buffer("allowed", declaration.allowed(self.space, self.dynamics.profiles))
         self._derived, self._warm, self.linear_utility = Derived(), WarmStart(), None
         if networks := [network for network in declaration.networks() if network is not self]:
             self.add_module("utility_networks", nn.ModuleList(networks))
-        self.features_change = bool(declaration.features and declaration.networks())
-        if declaration.features and not self.features_change:
+        # A final value may be any function of θ, so the utility counts as nonlinear with one.
+        self.features_change = bool(declaration.features and declaration.networks()) and not closing
+        if declaration.features and not (self.features_change or closing):
             with torch.enable_grad(), ParameterWatch() as watch:
                 tables = self._tables()
             self.features_change = watch.seen or not tables.is_constant
@@ -204,7 +274,9 @@ class Structure(nn.Module):
             # On the CPU, where the tables that a user's features close over are.
             profiles, allowed = self._on_cpu("profiles", profiles), self.allowed_on_cpu()
         domain = self._domain(profiles, allowed, states, exact)
-        return LinearUtility(self.declaration.features or {}, domain).to(self.dynamics.post.device)
+        return LinearUtility(self.declaration.features or {}, domain).to(
+            self.dynamics.profiles.device
+        )
 
     def _domain(
         self,
@@ -214,8 +286,8 @@ class Structure(nn.Module):
         exact: Mapping[str, Tensor] | None,
     ) -> Domain:
         states = None if states is None else states.to(profiles.device)
-        if allowed is not None and states is not None:
-            allowed = allowed.expand(-1, -1, *self.space.shape).flatten(2)[..., None, states]
+        if states is not None and (there := self.allowed_at(states, exact or {})) is not None:
+            allowed = there[..., None, :].to(profiles.device)
         return Domain(self.space, self.actions, profiles, allowed, states, exact or {})
 
     def _on_cpu(self, key: str, tensor: Tensor) -> Tensor:
@@ -234,10 +306,18 @@ class Structure(nn.Module):
         return untracked(plain, *moving.values(), *others)
 
 
-def _discount(value: Any) -> float:
+def _is_shared(table: Tensor) -> bool:
+    return table.numel() >= _SHARED_FROM and not tracked(table)
+
+
+def _discount(value: Any, has_horizon: bool) -> float:
+    if has_horizon and isinstance(value, Real | float) and 1 <= float(value) < math.inf:
+        return float(value)
+    if has_horizon and not (isinstance(value, Real | float) and 0 <= float(value) < 1):
+        raise ModelError(f"beta is {value!r}. Give a finite discount factor, 0 or more.")
     if not isinstance(value, Real | float) or not 0 <= float(value) < 1:
         raise ModelError(
             f"beta is {value!r}, but a discount factor must lie in [0, 1). For a very patient "
-            "agent use 0.9999."
+            "agent use 0.9999. Only a model with a Period may have 1 or more."
         )
     return float(value)

@@ -15,6 +15,7 @@ from ddc_torch.modes import tracked_tensors
 from ddc_torch.parts.arguments import find_name
 from ddc_torch.parts.formulas import Domain, Feature, UtilityFunction, stack_players
 from ddc_torch.parts.grid import StateSpace
+from ddc_torch.parts.moves import Moves
 from ddc_torch.parts.networks import networks_in
 from ddc_torch.parts.states import Endogenous, Variable, operators_of
 from ddc_torch.shipping import picklable
@@ -30,6 +31,9 @@ class Declaration:
     features: Mapping[str, Feature] | None
     utility: UtilityFunction | None
     available: Feature | None
+    terminal: tuple[str, ...] = ()
+    final_value: Callable[..., Any] | None = None
+    reachable_from: Mapping[str, Any] | None = None
 
     def __deepcopy__(self, memo: Any) -> "Declaration":
         def own(formula: Any) -> Any:
@@ -52,11 +56,12 @@ class Declaration:
             "features": features,
             "utility": change(self.utility),
             "available": change(self.available),
+            "final_value": change(self.final_value),
         }
 
     def networks(self) -> list[nn.Module]:
         """The modules that the utility is made of."""
-        formulas = [self.utility, *(self.features or {}).values()]
+        formulas = [self.utility, self.final_value, *(self.features or {}).values()]
         return list({id(n): n for formula in formulas for n in networks_in(formula)}.values())
 
     def replacing(self, variables: Sequence[Variable]) -> "Declaration":
@@ -72,14 +77,48 @@ class Declaration:
         if len(self.actions) < 2:
             raise ModelError(f"A model needs at least two actions, but has {list(self.actions)}.")
         space = StateSpace(self.states, self.actions, self.n_players)
+        self._check_ending(space)
+        if self.reachable_from is not None:
+            space = space.listing(self.moves().reachable(space, self.reachable_from))
         require_grid_memory(space, len(self.actions), n_types, n_parameters)
         return space
 
-    def allowed(self, space: StateSpace, profiles: Tensor) -> Tensor | None:
-        """Which own actions are available, (players, actions, L or 1, Z or 1)."""
+    def moves(self) -> Moves:
+        """The laws of motion."""
+        return Moves(self.states, self.actions, self.n_players, self.terminal, self.allowed)
+
+    def _check_ending(self, space: StateSpace) -> None:
+        for action in self.terminal:
+            find_name(action, self.actions, "action")
+        if self.terminal and self.n_players > 1:
+            raise ModelError(
+                "A game has no terminal actions, as the rivals of a player who leaves play on. "
+                "Keep the exit in a state variable, and make one action available after it."
+            )
+        if self.final_value is None:
+            return
+        if space.period is None or not callable(self.final_value):
+            raise ModelError(
+                "final_value is a function f(theta, x), the worth of the state after the last "
+                "period. It needs a ddc.states.Period."
+            )
+        if any(axis.interpolate for axis in space.axes):
+            raise ModelError("final_value needs data on the grid. Drop interpolate=True, and snap.")
+
+    def allowed(
+        self,
+        space: StateSpace,
+        profiles: Tensor,
+        states: Tensor | None = None,
+        exact: Mapping[str, Tensor] | None = None,
+    ) -> Tensor | None:
+        """Which own actions are available, (players, actions, L or 1, Z or 1).
+
+        Listed `states`, with some variables at `exact` values, take the place of z.
+        """
         if self.available is None:
             return None
-        domain, masks = Domain(space, self.actions, profiles), []
+        domain, masks = Domain(space, self.actions, profiles, None, states, exact or {}), []
         for player in range(self.n_players):
             value = domain.evaluate(self.available, player, "`available`")
             own = domain.by_own_action(value, player)
@@ -91,12 +130,10 @@ class Declaration:
             masks.append(own)
         allowed = stack_players(masks)[0].bool()
         stuck = ~allowed.any(1)
-        if bool(stuck.any()):
+        if states is None and bool(stuck.any()):
             _, level, z = stuck.nonzero()[0].tolist()
-            raise ModelError(
-                f"No action is available in {space.describe(level * space.shape[1] + z)}. "
-                "Allow at least one."
-            )
+            state = space.describe(level * space.shape[1] + z, numbered=space.levels is None)
+            raise ModelError(f"No action is available in {state}. Allow at least one.")
         return allowed
 
 

@@ -16,11 +16,14 @@ from torch import Tensor, nn
 from ddc_torch.errors import ModelError
 from ddc_torch.host import holds
 from ddc_torch.modes import forward_mode, in_transform, tracked, untracked, without_autocast
+from ddc_torch.operators.base import Derived
 from ddc_torch.parts.grid import StateSpace
 from ddc_torch.parts.views import Action, Parameters, State
 
 Feature = Callable[[State, Action], Any]
 UtilityFunction = Callable[[Parameters, State, Action], Any]
+
+_LARGE = 2**19
 
 
 @dataclass(frozen=True)
@@ -104,6 +107,17 @@ def stack_players(values: Sequence[Tensor]) -> Tensor:
     return torch.stack(torch.broadcast_tensors(*values), 1)
 
 
+def _thin(value: Tensor) -> Tensor:
+    """A copy. Most features are zero for most actions, and pages never written take no memory."""
+    if value.numel() < _LARGE or tracked(value) or not value.is_cpu:
+        return value.clone(memory_format=torch.contiguous_format)
+    table = torch.from_numpy(np.zeros(value.shape))
+    for own, row in zip(table[0], value[0], strict=True):
+        if bool(row.any()):
+            own.copy_(row)
+    return table
+
+
 class LinearUtility(nn.Module):
     """u = Σ θ·feature.
 
@@ -118,7 +132,7 @@ class LinearUtility(nn.Module):
 
     def __init__(self, features: Mapping[str, Feature], domain: Domain) -> None:
         super().__init__()
-        n_players = len(domain.profiles)
+        n_players, self._derived = len(domain.profiles), Derived()
         own: list[list[tuple[int, Tensor]]] = [[] for _ in range(n_players)]
         joint: list[list[tuple[int, Tensor]]] = [[] for _ in range(n_players)]
         for number, (name, feature) in enumerate(features.items()):
@@ -132,7 +146,7 @@ class LinearUtility(nn.Module):
                     )
                 if n_players == 1 or bool(value.any()):
                     reduced = domain.by_own_action(value, player)
-                    entry = (number, value if reduced is None else reduced)
+                    entry = (number, _thin(value if reduced is None else reduced))
                     (joint if reduced is None else own)[player].append(entry)
 
         slots = [(kind, k) for kind in (own, joint) for k in range(max(map(len, kind)))]
@@ -146,7 +160,9 @@ class LinearUtility(nn.Module):
                 if k < len(entries):
                     loading[player, slot, entries[k][0]] = 1
                 values.append(entries[k][1] if k < len(entries) else loading.new_zeros(1, 1, 1, 1))
-            self.register_buffer(f"feature_{slot}", stack_players(values))
+            self.register_buffer(
+                f"feature_{slot}", stack_players(values) if n_players > 1 else values[0][:, None]
+            )
         self.register_buffer("loading", loading)
 
     @cached_property
@@ -158,6 +174,14 @@ class LinearUtility(nn.Module):
         """∂u/∂θ, one term for each slot."""
         return [self.get_buffer(f"feature_{slot}") for slot in range(self.loading.shape[1])]
 
+    def acting(self, slot: int) -> int | None:
+        """The only action for which a single agent's large feature is not zero, if there is one."""
+        feature = self.get_buffer(f"feature_{slot}")
+        if feature.numel() < _LARGE or feature.shape[1] > 1 or tracked(feature):
+            return None
+        rows = self._derived.get(slot, feature, lambda: feature[0, 0].flatten(1).any(1).cpu())
+        return int(rows.nonzero()) if int(rows.sum()) == 1 else None
+
     def forward(self, theta: Tensor, features: list[Tensor] | None = None) -> list[Tensor]:
         """Terms that add up to u: one in own actions, and one in profiles where rivals matter.
 
@@ -166,8 +190,13 @@ class LinearUtility(nn.Module):
         weights = (self.loading @ theta.T).permute(1, 2, 0)[..., None, None, None]
         # Terms of one shape are added first, so that few sums run over the whole grid.
         by_shape: dict[torch.Size, Tensor] = {}
-        for weight, feature in zip(weights, features or self.slopes(theta), strict=True):
+        for slot, (weight, feature) in enumerate(
+            zip(weights, features or self.slopes(theta), strict=True)
+        ):
             known = by_shape.get(feature.shape)
+            if known is not None and not tracked(theta) and (k := self.acting(slot)) is not None:
+                known[:, :, k].addcmul_(weight[:, :, 0], feature[:, :, k])
+                continue
             part = weight * feature if known is None else known.addcmul(weight, feature)
             by_shape[feature.shape] = part
         totals: dict[int, Tensor] = {}
@@ -180,8 +209,15 @@ class LinearUtility(nn.Module):
 class NonlinearUtility:
     """u = function(theta, x, a), differentiated in forward mode. Its slots are the parameters."""
 
-    def __init__(self, function: UtilityFunction, names: Sequence[str], domain: Domain) -> None:
-        self.function, self.names, self.domain = function, names, domain
+    def __init__(
+        self,
+        function: UtilityFunction,
+        names: Sequence[str],
+        domain: Domain,
+        final: Callable[[Tensor], Tensor] | None = None,
+    ) -> None:
+        """`final(theta)` is a further term: what the last period's choices are worth afterwards."""
+        self.function, self.names, self.domain, self.final = function, names, domain, final
         identity = torch.eye(len(names), dtype=torch.float64, device=domain.profiles.device)
         self.loading = identity.expand(len(domain.profiles), -1, -1)
         self.entries = [[j, k, k] for j in range(len(domain.profiles)) for k in range(len(names))]
@@ -212,7 +248,9 @@ class NonlinearUtility:
             named = Parameters(self.names, theta, self.domain.offered(player) if guarded else None)
             formula = partial(self.function, named)
             values.append(self.domain.evaluate(formula, player, "The utility", len(theta)))
-        return stack_players(values).expand(len(theta), -1, -1, -1, -1)
+        term = stack_players(values)
+        term = term if self.final is None else term + self.final(theta)
+        return term.expand(len(theta), -1, -1, -1, -1)
 
     def _checked(self, term: Tensor, theta: Tensor, what: str) -> Tensor:
         for player in range(term.shape[1]):

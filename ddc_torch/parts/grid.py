@@ -2,24 +2,34 @@
 
 A state is a pair (l, z), numbered l·Z + z. The endogenous variables make up l, and the controlled
 and exogenous ones z. Within each part the first variable varies slowest.
+A period is the first variable of l. Where only some combinations of the endogenous variables can be
+reached, l counts those *levels*.
 """
 
+import copy
 import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ddc_torch.errors import ModelError
 from ddc_torch.modes import outside_transforms
 from ddc_torch.parts.arguments import distinct_names, find_name
-from ddc_torch.parts.states import Axis, Controlled, Endogenous, Exogenous, Variable
+from ddc_torch.parts.states import Axis, Controlled, Endogenous, Exogenous, Period, Variable
 
 
 class StateSpace:
     """Names, grids and numbering of the states. Its tensors stay on the CPU."""
+
+    period: str | None = None
+    """The name of the variable that makes the horizon finite."""
+    levels: Tensor | None = None
+    """Each l's code on the full grid, sorted, unless all are there."""
 
     def __init__(self, variables: Sequence[Variable], actions: Sequence[str], players: int) -> None:
         for variable in variables:
@@ -27,7 +37,11 @@ class StateSpace:
                 raise ModelError(f"{variable!r} is not a state variable. Use those in ddc.states.")
         self.n_players = players
         self.per_player = tuple(v.name for v in variables if isinstance(v, Endogenous))
-        endogenous = [
+        endogenous = [v.axes[0] for v in variables if isinstance(v, Period)]
+        if len(endogenous) > 1:
+            raise ModelError("A model has one Period. Compute a second, such as the year, from it.")
+        self.period = endogenous[0].name if endogenous else None
+        endogenous += [
             variable.axis(self.name_for(variable.name, player), actions)
             for variable in variables
             if isinstance(variable, Endogenous)
@@ -44,6 +58,28 @@ class StateSpace:
         )
         self.size = math.prod(self.shape)
 
+    def __deepcopy__(self, memo: Any) -> "StateSpace":
+        return self
+
+    def listing(self, codes: np.ndarray) -> "StateSpace":
+        """With just the levels that have these sorted codes."""
+        other = copy.copy(self)
+        vars(other).pop("signature", None)
+        other.levels, other.shape = torch.from_numpy(codes), (len(codes), self.shape[1])
+        other.size = math.prod(other.shape)
+        return other
+
+    def extended(self) -> "StateSpace":
+        """A listing that may hold the period after the last."""
+        other, period = copy.copy(self), self.axes[0]
+        first = int(period.values[0])
+        other.axes = [*Period(period.name, first, first + period.size).axes, *self.axes[1:]]
+        return other
+
+    def codes(self) -> np.ndarray:
+        """Each level's."""
+        return np.arange(self.shape[0]) if self.levels is None else self.levels.numpy()
+
     @cached_property
     @outside_transforms()
     def signature(self) -> str:
@@ -53,6 +89,8 @@ class StateSpace:
             digest.update(repr((axis.name, axis.labels, axis.size)).encode())
             # Rounded, so that the last digit of a grid may differ between machines.
             digest.update((axis.values.numpy().round(7) + 0.0).tobytes())
+        if self.levels is not None:
+            digest.update(self.codes().tobytes())
         return digest.hexdigest()[:16]
 
     def name_for(self, name: str, player: int) -> str:
@@ -64,12 +102,19 @@ class StateSpace:
         return self.axes[find_name(name, self.names, "state variable")]
 
     def stride(self, name: str) -> int:
-        """By how much the state's number rises with one step of the variable."""
+        """By how much the state's number on the full grid rises with one step of the variable."""
         position = find_name(name, self.names, "state variable")
         return math.prod(axis.size for axis in self.axes[position + 1 :])
 
+    def level_stride(self, name: str) -> int:
+        """The same for an endogenous variable and the code."""
+        return self.stride(name) // self.shape[1]
+
     def position(self, name: str, state: Tensor) -> Tensor:
         """The variable's place on its grid in each of the given states."""
+        if self.levels is not None and self._in_l(name):
+            codes = self.levels.to(state.device)[state // self.shape[1]]
+            return codes // self.level_stride(name) % self.axis(name).size
         return state // self.stride(name) % self.axis(name).size
 
     def value(self, name: str, state: Tensor) -> Tensor:
@@ -77,23 +122,33 @@ class StateSpace:
         return self.axis(name).values.to(state.device)[self.position(name, state)]
 
     def encode(self, positions: Mapping[str, Tensor]) -> Tensor:
-        """State numbers from every variable's place on its grid."""
-        return torch.stack([positions[name] * self.stride(name) for name in self.names]).sum(0)
+        """State numbers from every variable's place on its grid; −1 for one that is not listed."""
+        zero = torch.zeros((), dtype=torch.int64, device="cpu")
+        in_l, in_z = self.names[: self.n_endogenous], self.names[self.n_endogenous :]
+        code = sum((positions[name] * self.level_stride(name) for name in in_l), zero)
+        z = sum((positions[name] * self.stride(name) for name in in_z), zero)
+        if self.levels is None:
+            return code * self.shape[1] + z
+        level = torch.searchsorted(self.levels, code).clamp_max(self.shape[0] - 1)
+        return torch.where(self.levels[level] == code, level * self.shape[1] + z, -1)
 
     def along(self, name: str, device: torch.device) -> Tensor:
         """States along the part of the grid that holds the variable, (L, 1) or (1, Z)."""
         n_l, n_z = self.shape
-        if find_name(name, self.names, "state variable") < self.n_endogenous:
+        if self._in_l(name):
             return torch.arange(n_l, device=device)[:, None] * n_z
         return torch.arange(n_z, device=device)[None, :]
 
-    def describe(self, state: int) -> str:
+    def describe(self, state: int, numbered: bool = True) -> str:
         """A state in words, for messages."""
         if self.names in ((), ("state",)):
             return f"state {state}"
         parts = []
         for axis in self.axes:
-            place = state // self.stride(axis.name) % axis.size
+            place = int(self.position(axis.name, torch.tensor(state, device="cpu")))
             shown = axis.labels[place] if axis.labels else f"{float(axis.values[place]):g}"
             parts.append(f"{axis.name}={shown}")
-        return f"state {state} ({', '.join(parts)})"
+        return f"state {f'{state} ' * numbered}({', '.join(parts)})"
+
+    def _in_l(self, name: str) -> bool:
+        return find_name(name, self.names, "state variable") < self.n_endogenous

@@ -98,8 +98,11 @@ def describe_variable(variable: states.Variable, actions: Sequence[str]) -> dict
             "moves": dict(zip(actions, variable.after(actions), strict=True)),
             "shock": None if variable.shock is None else _describe_operator(variable.shock),
         }
+    if isinstance(variable, states.Period):
+        return {"kind": "period", "name": variable.name, "ends": [variable.first, variable.last]}
     if isinstance(variable, states.Endogenous):
         raise NotPlain
+    given = {"given": dict(zip(variable.given, variable.given_sizes, strict=True))}
     chain = "trait" if type(variable) is states.Trait else "chain"
     operators = states.operators_of(variable)
     return {
@@ -107,27 +110,32 @@ def describe_variable(variable: states.Variable, actions: Sequence[str]) -> dict
         "grids": {a.name: list(a.labels) if a.labels else _array(a.values) for a in variable.axes},
         "interpolate": bool(variable.axes[0].interpolate),
         "transitions": [_describe_operator(operator) for operator in operators],
-    }
+    } | (given if variable.given else {})
 
 
 def build_variable(plain: dict[str, Any]) -> states.Variable:
     """The inverse of `describe_variable`."""
     if plain["kind"] == "lagged_action":
         return states.LaggedAction(plain["name"])
+    if plain["kind"] == "period":
+        return states.Period(plain["name"], *plain["ends"])
     if plain["kind"] == "stock":
         moves = {action: functools.partial(np.take, row) for action, row in plain["moves"].items()}
         stock = states.Stock(plain["name"], plain["n"], moves)
         stock.shock = None if plain["shock"] is None else _build_operator(plain["shock"])
         return stock
     (name, values), *others = plain["grids"].items()
-    operators = [_build_operator(transition) for transition in plain["transitions"]]
+    operators: list[Any] = [_build_operator(transition) for transition in plain["transitions"]]
+    options = {"interpolate": plain["interpolate"], "given": list(given := plain.get("given", {}))}
+    if given:
+        operators = [each.matrix.view(*given.values(), -1, each.shape[1]) for each in operators]
     if plain["kind"] == "trait":
         return states.Trait(name, values)
     if plain["kind"] == "controlled":
-        return states.Controlled(name, operators, values, interpolate=plain["interpolate"])
+        return states.Controlled(name, operators, values, **options)
     if others:
         return states.Joint(plain["grids"], operators[0], interpolate=plain["interpolate"])
-    return states.Markov(name, operators[0], values, interpolate=plain["interpolate"])
+    return states.Markov(name, operators[0], values, **options)
 
 
 def _describe_argument(value: Any, actions: Sequence[str]) -> Any:

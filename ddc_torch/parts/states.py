@@ -1,12 +1,13 @@
 """The state variables from which a model is declared.
 
-Endogenous variables (`LaggedAction`, `Stock`, `Counter`) follow a player's own action, and in a
-game each player has a copy. `Controlled` chains have a transition for each action. The others
-are exogenous.
+Endogenous variables (`LaggedAction`, `Stock`, `Counter`, `Rule`) follow a player's own action, and
+in a game each player has a copy. `Controlled` chains have a transition for each action. The others
+are exogenous. A `Period` gives the model a finite horizon.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,12 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import ModelError
+from ddc_torch.host import on_cpu
 from ddc_torch.limits import require_memory
 from ddc_torch.modes import requiring_grad
-from ddc_torch.operators import Identity, Operator, as_operator, check_stochastic
+from ddc_torch.operators import Dense, Identity, Operator, as_operator, check_stochastic
 from ddc_torch.operators.discretise import rouwenhorst, tauchen
-from ddc_torch.parts.arguments import as_float64, find_name, positive_integer
+from ddc_torch.parts.arguments import as_float64, distinct_names, find_name, positive_integer
 from ddc_torch.shipping import picklable
 
 __all__ = [
@@ -29,6 +31,8 @@ __all__ = [
     "Joint",
     "LaggedAction",
     "Markov",
+    "Period",
+    "Rule",
     "Stock",
     "Trait",
 ]
@@ -68,6 +72,29 @@ class Axis:
         if interpolate and not bool((self.values.diff() > 0).all()):
             raise ModelError(f"The values of {name!r} must increase to be interpolated. Sort them.")
 
+    def shown(self, places: np.ndarray) -> np.ndarray:
+        """The labels or the values at these positions, as integers if all are whole."""
+        if self.labels:
+            return np.asarray(np.array(self.labels, dtype=object)[places])
+        grid = self.values.numpy()
+        whole = (grid == grid.round()).all() and np.abs(grid).max() < 2**53
+        return np.asarray((grid.astype(np.int64) if whole else grid)[places])
+
+    def places(self, given: Any, what: str) -> np.ndarray:
+        """The positions of a value or of several."""
+        given = np.asarray(sorted(given) if isinstance(given, set | frozenset) else on_cpu(given))
+        grid = np.array(self.labels) if self.labels and given.dtype.kind in "UO" else None
+        if grid is None and given.dtype.kind in "biuf":
+            grid, given = self.values.numpy().round(9), given.astype(float).round(9)
+        index = {} if grid is None else {value: k for k, value in enumerate(grid.tolist())}
+        unknown = [value for value in given.ravel().tolist() if value not in index]
+        if unknown or not given.size:
+            known = self.labels or [f"{value:g}" for value in self.values.tolist()]
+            known = known if len(known) < 9 else [*known[:2], "…", known[-1]]
+            fault = f"the value {unknown[0]!r}" if unknown else "no value"
+            raise ModelError(f"{what} gives {self.name!r} {fault}. Choose from {', '.join(known)}.")
+        return np.array([index[value] for value in given.ravel().tolist()]).reshape(given.shape)
+
 
 def _transition(matrix: Any, name: str) -> Operator:
     operator = as_operator(matrix, name)
@@ -78,7 +105,30 @@ def _transition(matrix: Any, name: str) -> Operator:
     return operator
 
 
-class Exogenous:
+class _Chain:
+    given: tuple[str, ...] = ()
+    """Variables whose present values choose the matrix. The matrices lie on top of each other."""
+    given_sizes: tuple[int, ...] = ()
+
+    def _transition(self, matrix: Any, given: Sequence[str] | str, name: str) -> Operator:
+        if not given:
+            return _transition(matrix, name)
+        self.given = distinct_names([given] if isinstance(given, str) else given, "given variables")
+        table = matrix if isinstance(matrix, Tensor) else as_float64(matrix, name)
+        shape, leading = tuple(table.shape), len(self.given)
+        if len(shape) != leading + 2 or shape[-1] != shape[-2] or not table.numel():
+            raise ModelError(
+                f"{name} has shape {shape}. Give one leading dimension for each of "
+                f"{list(self.given)}, and then a square matrix."
+            )
+        if self.given_sizes not in ((), shape[:-2]):
+            raise ModelError(f"{name} has shape {shape}. Give every action's the same.")
+        self.given_sizes, operator = shape[:-2], Dense(table.reshape(-1, shape[-1]), name)
+        check_stochastic(operator, f"{name}, with its matrices on top of each other")
+        return operator
+
+
+class Exogenous(_Chain):
     """Variables that move by one operator, whatever is chosen."""
 
     axes: list[Axis]
@@ -86,13 +136,22 @@ class Exogenous:
 
 
 class Markov(Exogenous):
-    """A Markov chain. With `interpolate`, the data may lie between its values."""
+    """A Markov chain. With `interpolate`, the data may lie between its values.
+
+    `matrix` has one leading dimension for the present value of each variable that is `given`.
+    """
 
     def __init__(
-        self, name: str, matrix: Any, values: Values | None = None, *, interpolate: bool = False
+        self,
+        name: str,
+        matrix: Any,
+        values: Values | None = None,
+        *,
+        interpolate: bool = False,
+        given: Sequence[str] = (),
     ) -> None:
-        self.operator = _transition(matrix, f"The transition of {name!r}")
-        self.axes = [Axis(name, self.operator.shape[0], values, interpolate)]
+        self.operator = self._transition(matrix, given, f"The transition of {name!r}")
+        self.axes = [Axis(name, self.operator.shape[1], values, interpolate)]
 
 
 class AR1(Markov):
@@ -146,8 +205,11 @@ class Trait(Exogenous):
         self.operator = Identity(len(values))
 
 
-class Controlled:
-    """A chain with one transition for each action; in a game, for each action profile."""
+class Controlled(_Chain):
+    """A chain with one transition for each action; in a game, for each action profile.
+
+    `given` is as in `Markov`.
+    """
 
     def __init__(
         self,
@@ -156,12 +218,13 @@ class Controlled:
         values: Values | None = None,
         *,
         interpolate: bool = False,
+        given: Sequence[str] = (),
     ) -> None:
         self.operators = [
-            _transition(matrix, f"The transition of {name!r} under action {action}")
+            self._transition(matrix, given, f"The transition of {name!r} under action {action}")
             for action, matrix in enumerate(matrices)
         ]
-        sizes = [operator.shape[0] for operator in self.operators]
+        sizes = [operator.shape[1] for operator in self.operators]
         if len(set(sizes)) != 1:
             raise ModelError(
                 f"The transitions of {name!r} have sizes {sizes}. Give one matrix for each "
@@ -264,11 +327,53 @@ class Counter(Stock):
         super().__init__(name, n, {reset: np.zeros_like}, dict(enumerate(increments)))
 
 
-Variable = Exogenous | Controlled | Endogenous
+class Rule(Endogenous):
+    """A variable whose next value is `f(x, a)`, of the whole state and the action.
+
+    For text values, `f` gives the position 0, 1, 2, …, which is also what formulas see.
+    """
+
+    def __init__(self, name: str, values: Values, f: Callable[..., Any]) -> None:
+        if not callable(f):
+            raise ModelError(f"The rule of {name!r} is {f!r}. Give a function f(x, a).")
+        self.name, self.next_value = name, f
+        self.values = list(values) if isinstance(values, range) else values
+        self.axis(name, ())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"next_value": picklable(self.next_value)}
+
+    def axis(self, name: str, actions: Sequence[str]) -> Axis:
+        return Axis(name, positive_integer(len(self.values), f"The size of {name!r}"), self.values)
+
+    def after(self, actions: Sequence[str]) -> np.ndarray:
+        raise ModelError(f"The rule of {self.name!r} depends on the whole state, and has no table.")
+
+
+class Period:
+    """Rises by one from `first` to `last`, both included, and then the process ends."""
+
+    def __init__(self, name: str, first: int, last: int) -> None:
+        whole = all(
+            isinstance(end, Integral) and not isinstance(end, bool) for end in (first, last)
+        )
+        if not whole or last < first:
+            raise ModelError(
+                f"The period {name!r} runs from {first!r} to {last!r}. Give two whole numbers, the "
+                "first no larger than the last."
+            )
+        self.name, self.first, self.last = name, int(first), int(last)
+        self.axes = [Axis(name, self.last - self.first + 1)]
+        self.axes[0].values += self.first
+
+
+Variable = Exogenous | Controlled | Endogenous | Period
 
 
 def operators_of(variable: Variable) -> list[Operator]:
     """A variable's transitions."""
+    if isinstance(variable, Period):
+        return []
     if isinstance(variable, Endogenous):
         return [] if variable.shock is None else [variable.shock]
     return variable.operators if isinstance(variable, Controlled) else [variable.operator]

@@ -1,15 +1,22 @@
 """The Bellman map V ↦ log Σ_a exp(u + β E V), given rivals' choice probabilities.
 
 Values matter only up to a constant, so every map here removes each player's mean. That takes the
-eigenvalue β out of the Jacobian, and β = 0.9999 then costs what β = 0.95 does.
+eigenvalue β out of the Jacobian, and β = 0.9999 then costs what β = 0.95 does. Where the
+process can end, with a value of zero, the level does matter and stays.
 """
+
+from collections.abc import Callable
+from functools import cache, partial
 
 import torch
 from torch import Tensor
 
+from ddc_torch.modes import tracked
 from ddc_torch.process.dynamics import Dynamics
+from ddc_torch.process.life_cycle import LifeCycle
 from ddc_torch.process.policy import Policy, Precisions, weigh
 from ddc_torch.solvers import FixedPointMap, Linear
+from ddc_torch.solvers.maps import Triangular
 
 UNAVAILABLE = -1e30
 """Added to the value of an unavailable action. It is finite, so that P·log P is 0 and not NaN."""
@@ -25,17 +32,23 @@ def on_grid(y: Tensor, dynamics: Dynamics) -> Tensor:
     return y.unflatten(-1, (-1, *dynamics.shape))
 
 
-def centred(values: Tensor) -> Tensor:
+def centred(values: Tensor, dynamics: Dynamics | None = None) -> Tensor:
     """Remove each player's mean in place, and flatten to a solver's (types, columns, n)."""
+    if dynamics is not None and dynamics.ends:
+        return values.expand(*values.shape[:-2], *dynamics.shape).contiguous().flatten(2)
     values = values.flatten(3)
     return values.sub_(values.mean(-1, keepdim=True)).flatten(2)
 
 
 def continuation(
-    y: Tensor, dynamics: Dynamics, beta: float | Tensor, rivals: Policy | None
+    y: Tensor,
+    dynamics: Dynamics,
+    beta: float | Tensor,
+    rivals: Policy | None,
+    levels: int | None = None,
 ) -> Tensor:
     """β E[y(x') | x, own action], (types, columns, players, actions, L or 1, Z)."""
-    expected = beta * dynamics.expect(on_grid(y, dynamics))
+    expected = beta * dynamics.expect(on_grid(y, dynamics), levels)
     return expected if rivals is None else rivals.over_rivals(expected)
 
 
@@ -63,15 +76,68 @@ class BellmanMap(FixedPointMap):
         return torch.softmax(self.choice_values(y), dim=3)
 
     def __call__(self, y: Tensor) -> Tensor:
-        return centred(surplus(self.choice_values(y)))
+        return centred(surplus(self.choice_values(y)), self.dynamics)
 
     def jacobian(self, y: Tensor) -> Linear:
-        weights = Precisions(self.beta * self.ccp(y))
+        weights = Precisions(self.beta * (ccp := self.ccp(y)))
 
         def product(change: Tensor) -> Tensor:
             expected = self.dynamics.expect(on_grid(change, self.dynamics))
             if self.rivals is not None:
                 expected = self.rivals.over_rivals(expected)
-            return centred(weigh(weights.like(change), expected))
+            return centred(weigh(weights.like(change), expected), self.dynamics)
 
+        return invertible(product, self.dynamics, ccp, self.beta, self.rivals)
+
+    def swept(self) -> Tensor:
+        if not isinstance(self.dynamics, LifeCycle):
+            return super().swept()
+        flows = self.dynamics.by_period(self.flow[:, None])
+        averaged = _over_rivals(self.dynamics, self.rivals)
+
+        def step(k: int, expected: Tensor) -> Tensor:
+            return surplus(flows[k] + self.beta * averaged(k, expected))
+
+        return self.dynamics.sweep(step, self.flow[:, None, :, 0]).flatten(2)
+
+
+def valuation(policy: Policy, beta: float | Tensor) -> Linear:
+    """y ↦ β F^P y, on a solver's (types, columns, n)."""
+    dynamics, propagate = policy.dynamics, cache(partial(policy.propagator, beta))
+    if not isinstance(dynamics, LifeCycle):
+        # Now, so that it is made in the caller's mode. A sweep seldom needs it.
+        propagate()
+
+    def product(y: Tensor) -> Tensor:
+        return centred(propagate()(on_grid(y, dynamics)), dynamics)
+
+    return invertible(product, dynamics, policy.ccp[:, None], beta, policy)
+
+
+def invertible(
+    product: Linear, dynamics: Dynamics, ccp: Tensor, beta: float | Tensor, rivals: Policy | None
+) -> Linear:
+    """`product`, which is y ↦ β Σ_a ccp · E y, with its exact inverse if the horizon is finite."""
+    if not isinstance(dynamics, LifeCycle):
         return product
+    weights, averaged = dynamics.by_period(ccp), _over_rivals(dynamics, rivals)
+
+    def inverse(offset: Tensor) -> Tensor:
+        offsets = dynamics.by_period(grid := on_grid(offset, dynamics))
+        if dynamics.is_chain(ccp, offset) and not (isinstance(beta, Tensor) and tracked(beta)):
+            return dynamics.valued(ccp[:, 0, 0, ..., 0], float(beta), offset)
+
+        def step(k: int, expected: Tensor) -> Tensor:
+            return offsets[k] + beta * weigh(weights[k], averaged(k, expected))
+
+        return dynamics.sweep(step, grid).flatten(2)
+
+    return Triangular(product, inverse)
+
+
+def _over_rivals(dynamics: LifeCycle, rivals: Policy | None) -> Callable[[int, Tensor], Tensor]:
+    """`over_rivals` in one period."""
+    if rivals is None or rivals.n_players == 1:
+        return lambda _, expected: expected
+    own = [Policy(dynamics.stage(k), p) for k, p in enumerate(dynamics.by_period(rivals.log_ccp))]
+    return lambda k, expected: own[k].over_rivals(expected)

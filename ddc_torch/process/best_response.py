@@ -11,7 +11,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ddc_torch.process.bellman import centred, continuation, masked, on_grid, surplus
+from ddc_torch.process.bellman import centred, continuation, masked, on_grid, surplus, valuation
 from ddc_torch.process.dynamics import Dynamics
 from ddc_torch.process.policy import Policy, Precisions, weigh
 from ddc_torch.solvers import FixedPointMap, Linear, solve_linear
@@ -44,7 +44,7 @@ class Response:
     def image(self) -> Tensor:
         """Φ(level), less each player's mean."""
         values = self.flow()[:, None] + self._later(self.surplus)
-        return centred(values.expand(-1, -1, *self.grid).contiguous())
+        return centred(values.expand(-1, -1, *self.grid).contiguous(), self.policy.dynamics)
 
     def product(self, change: Tensor) -> Tensor:
         """∇Φ · change."""
@@ -55,7 +55,7 @@ class Response:
             advantage = (change[:, :, :, 1:] - change[:, :, :, :1]).flatten(2, 3)
             for k in range(advantage.shape[2]):
                 out.addcmul_(effects[:, k, None], advantage[:, :, k, None, None])
-        return centred(out)
+        return centred(out, self.policy.dynamics)
 
     def _later(self, values: Tensor) -> Tensor:
         return continuation(values.flatten(2), self.policy.dynamics, self.beta, self.policy)
@@ -106,13 +106,10 @@ class Game(FixedPointMap):
     def level_of(self, log_ccp: Tensor) -> Tensor:
         """Choice values with this logit, at the level of following that policy."""
         policy = Policy(self.dynamics, log_ccp)
-        propagate = policy.propagator(self.beta)
-        payoff = centred(weigh(policy.ccp, policy.own_flow(self.terms) - log_ccp)[:, None])
-        found = solve_linear(
-            lambda y: centred(propagate(on_grid(y, self.dynamics))), payoff, tol=1e-8
-        )
+        payoff = weigh(policy.ccp, policy.own_flow(self.terms) - log_ccp)[:, None]
+        found = solve_linear(valuation(policy, self.beta), centred(payoff, self.dynamics), tol=1e-8)
         worth = on_grid(found.value, self.dynamics).unsqueeze(3)
-        return centred(worth + log_ccp.clamp_min(-700)[:, None])
+        return centred(worth + log_ccp.clamp_min(-700)[:, None], self.dynamics)
 
     def __call__(self, y: Tensor) -> Tensor:
         return self.at(y).image()

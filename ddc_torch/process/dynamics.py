@@ -7,130 +7,145 @@ state. Expectations are therefore taken once for each post-decision state.
 import copy
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor, nn
 
-from ddc_torch.errors import ModelError
 from ddc_torch.modes import tracked_tensors
-from ddc_torch.operators import Dense, Identity, Kronecker, Operator, Stack, as_operator
+from ddc_torch.operators import Identity, Operator, Sparse
 from ddc_torch.parts.grid import StateSpace
-from ddc_torch.parts.states import Controlled, Endogenous, Exogenous, Variable, operators_of
-
-_DENSE_BLOCK = 128
+from ddc_torch.parts.moves import Moves, distinct
+from ddc_torch.parts.states import Variable, operators_of
+from ddc_torch.process.chains import joined, n_exogenous
 
 
 class Dynamics(nn.Module):
-    """Expectations and draws of the next state."""
+    """Expectations and draws of the next state, which lies in `target`: by default in `space`."""
 
     profiles: Tensor
     """Each player's action in each action profile, (players, profiles). Player 1 varies slowest."""
     post: Tensor
-    """The post-decision k, (profiles, L), or (profiles, 1) if l does not matter."""
+    """The post-decision k, (profiles, L or 1), with a further dimension if it depends on z."""
     n_exogenous: int = 1
     """The number of values that the exogenous variables take together. They vary fastest."""
+    ends: bool = False
+    """Whether the process can end. Values then have a level, and there is no long run."""
+    goes_on: Tensor
+    """1 for a profile that is not terminal, (profiles, 1, 1). It exists only if some are."""
 
-    def __init__(
-        self, variables: Sequence[Variable], space: StateSpace, actions: Sequence[str]
-    ) -> None:
+    def __init__(self, moves: Moves, space: StateSpace, target: StateSpace | None = None) -> None:
         super().__init__()
-        variables = _own_copy(variables)
-        self.shape = space.shape
-        profiles = np.indices((len(actions),) * space.n_players).reshape(space.n_players, -1)
-        post, factors = _endogenous_moves(variables, space, actions, profiles)
-        controlled = [variable for variable in variables if isinstance(variable, Controlled)]
-        if controlled:
-            post, joint = _with_controlled(post, factors, controlled)
-            factors = [joint]
-        exogenous = [v.operator for v in variables if isinstance(v, Exogenous)]
-        self.n_exogenous = math.prod(factor.shape[0] for factor in exogenous)
-        self.operator = _kronecker(factors + exogenous)
-        self.post_is_profile = np.array_equal(
+        self.shape, self.ends = space.shape, bool(moves.terminal)
+        post, factors = _endogenous_moves(moves, space, space if target is None else target)
+        post, self.operator = joined(moves.variables, space, post, factors)
+        self.n_exogenous = n_exogenous(moves.variables)
+        post = post[..., 0] if post.shape[2] == 1 else post
+        self.post_is_profile = post.shape[1:] == (1,) and np.array_equal(
             post, np.arange(self.operator.shape[0] // self.shape[1])[:, None]
         )
-        self.register_buffer("profiles", torch.from_numpy(profiles))
-        self.register_buffer("post", torch.from_numpy(post))
+        self.register_buffer("profiles", torch.from_numpy(moves.profiles))
+        self.register_buffer("post", torch.from_numpy(np.ascontiguousarray(post)))
+        if self.ends:
+            self.register_buffer("goes_on", torch.from_numpy(moves.goes_on[:, None, None]))
 
-    def expect(self, values: Tensor) -> Tensor:
-        """E[values(x') | x, profile]: (..., L, Z) to (..., profiles, L or 1, Z)."""
+    @property
+    def forgets(self) -> bool:
+        """Whether the next state is independent of l."""
+        return self.post.shape[1:] == (1,)
+
+    def operators(self) -> list[Operator]:
+        """All that move the state by chance."""
+        return [self.operator]
+
+    def expect(self, values: Tensor, levels: int | None = None) -> Tensor:
+        """E[values(x') | x, profile]: (..., L, Z) to (..., profiles, L or 1, Z).
+
+        If only so many first `levels` are needed, the result may lack later ones.
+        """
         expected = self.operator(values.flatten(-2)).unflatten(-1, (-1, self.shape[1]))
         if self.post_is_profile:
-            return expected.unsqueeze(-2)
-        return expected.index_select(-2, self.post.flatten()).unflatten(-2, self.post.shape)
+            expected = expected.unsqueeze(-2)
+        elif self.post.ndim == 2 and self.shape[1] > 1:
+            expected = expected.index_select(-2, self.post.flatten()).unflatten(-2, self.post.shape)
+        else:
+            expected = expected.gather(-2, self._index(expected)).unflatten(-2, self.post.shape[:2])
+        return expected * self.goes_on if self.ends else expected
+
+    def mean(self, weights: Tensor, values: Tensor) -> Tensor:
+        """Σ weights · E[values] where there is no z: from (profiles, L) and (L', n) to (L, n)."""
+        expected = self.operator(values.T).T.contiguous()
+        weights = weights * self.goes_on[..., 0] if self.ends else weights
+        places = self.post.expand_as(weights).T.contiguous()
+        return nn.functional.embedding_bag(
+            places, expected, mode="sum", per_sample_weights=weights.T.contiguous()
+        )
 
     def push(self, mass: Tensor) -> Tensor:
         """The adjoint of `expect`: mass on (..., profiles, L or 1, Z) to mass on the next state."""
-        mass = mass.flatten(-3, -2)
+        mass = (mass * self.goes_on if self.ends else mass).flatten(-3, -2)
         if not self.post_is_profile:
             size = (*mass.shape[:-2], self.operator.shape[0] // self.shape[1], self.shape[1])
-            mass = mass.new_zeros(size).index_add(-2, self.post.flatten(), mass)
-        return self.operator.adjoint(mass.flatten(-2)).unflatten(-1, self.shape)
+            if self.post.ndim == 2:
+                mass = mass.new_zeros(size).index_add(-2, self.post.flatten(), mass)
+            else:
+                mass = mass.new_zeros(size).scatter_add(-2, self._index(mass), mass)
+        return self.operator.adjoint(mass.flatten(-2)).unflatten(-1, (-1, self.shape[1]))
 
     def post_state(self, state: Tensor, action: Tensor) -> Tensor:
         """The operator's row for each state (rows,) and its players' actions (rows, players)."""
-        n_z, n_actions = self.shape[1], int(self.profiles.max()) + 1
-        place = n_actions ** torch.arange(len(self.profiles), device=state.device).flip(0)
-        level = state // n_z % self.post.shape[1]
-        return self.post[(action * place).sum(-1), level] * n_z + state % n_z
+        level, z = state // self.shape[1] % self.post.shape[1], state % self.shape[1]
+        place = (self._profile(action), level, z)
+        return self.post[place[: self.post.ndim]] * self.shape[1] + z
+
+    def next_state(self, state: Tensor, action: Tensor, rng: np.random.Generator) -> Tensor:
+        """A draw for each, or −1 where the process ends."""
+        drawn = self.operator.sample(self.post_state(state, action), rng)
+        return (
+            drawn.where(self.goes_on.flatten()[self._profile(action)], -1) if self.ends else drawn
+        )
+
+    def _profile(self, action: Tensor) -> Tensor:
+        n_players, count = self.profiles.shape
+        place = round(count ** (1 / n_players)) ** torch.arange(n_players, device=action.device)
+        return (action * place.flip(0)).sum(-1)
+
+    def _index(self, like: Tensor) -> Tensor:
+        rows = self.post.view(math.prod(self.post.shape[:2]), -1)
+        return rows.expand(*like.shape[:-2], -1, self.shape[1])
 
 
-def _own_copy(variables: Sequence[Variable]) -> list[Variable]:
+def own_copy(moves: Moves) -> Moves:
     """With all on the CPU, but the tensors that are trained: those stay the user's own."""
+    variables: Sequence[Variable] = moves.variables
     trained = [t for v in variables for op in operators_of(v) for t in tracked_tensors(op).values()]
     copies = copy.deepcopy(list(variables), {id(tensor): tensor for tensor in trained})
     for operator in (op for variable in copies for op in operators_of(variable)):
         if not tracked_tensors(operator):
             operator.cpu()
-    return copies
-
-
-def _kronecker(factors: Sequence[Operator]) -> Operator:
-    return Kronecker(*factors) if len(factors) > 1 else factors[0] if factors else Identity(1)
+    return replace(moves, variables=copies)
 
 
 def _endogenous_moves(
-    variables: Sequence[Variable], space: StateSpace, actions: Sequence[str], profiles: np.ndarray
+    moves: Moves, space: StateSpace, target: StateSpace
 ) -> tuple[np.ndarray, list[Operator]]:
-    """The post-decision l for each (profile, l), and the operators that follow it."""
-    levels = np.arange(space.shape[0])
-    post = np.zeros((profiles.shape[1], 1), dtype=np.int64)
-    factors: list[Operator] = []
-    for variable in variables:
-        if not isinstance(variable, Endogenous):
-            continue
-        table = variable.after(actions)
-        forgets = bool((table == table[:, :1]).all())
-        for player, own in enumerate(profiles):
-            stride = space.stride(space.name_for(variable.name, player)) // space.shape[1]
-            position = levels[: 1 if forgets else None] // stride % table.shape[1]
-            post = post + stride * table[own[:, None], position]
-            factors.append(Identity(table.shape[1]) if variable.shock is None else variable.shock)
-    return post, factors
-
-
-def _with_controlled(
-    post: np.ndarray, factors: list[Operator], controlled: Sequence[Controlled]
-) -> tuple[np.ndarray, Operator]:
-    """Let the post-decision state remember the profile, which picks the chains' transitions."""
-    for variable in controlled:
-        if len(variable.operators) != len(post):
-            raise ModelError(
-                f"{variable.axes[0].name!r} has {len(variable.operators)} transitions, but there "
-                f"are {len(post)} actions or action profiles. Give one for each."
-            )
-    endogenous = _kronecker(factors)
-    blocks, renumbered, count = [], [], 0
-    for profile, targets in enumerate(post):
-        reached, number = np.unique(targets, return_inverse=True)
-        block = [variable.operators[profile] for variable in controlled]
-        if factors:
-            rows = scipy.sparse.eye_array(endogenous.shape[0], format="csr")[reached]
-            block.insert(0, as_operator(rows) @ endogenous)
-        blocks.append(_kronecker(block))
-        renumbered.append(count + number)
-        count += len(reached)
-    joint = Stack(*blocks)
-    small = max(joint.shape) <= _DENSE_BLOCK and not tracked_tensors(joint)
-    return np.stack(renumbered), Dense(joint.to_dense()) if small else joint
+    """The post-decision l, (profiles, L or 1, Z or 1), and the operators that follow it."""
+    shocks = moves.shocks(space)
+    if target.levels is None:
+        factors = [Identity(space.axis(n).size) if shock is None else shock for n, shock in shocks]
+        return moves.post(space), factors
+    usable, levels = moves.usable(space), target.codes()
+    post = moves.post(space, usable)
+    # What is never played may lead out of the listed levels, so it is sent to some other place.
+    used = usable.any(tuple(k for k in (1, 2) if post.shape[k] == 1), keepdims=True)
+    if all(shock is None for _, shock in shocks):
+        kept, factor = levels, Identity(len(levels))
+    else:
+        kept = distinct(post[np.broadcast_to(used, post.shape)])
+        rows, codes, chances = moves.shocked(space, kept)
+        entries = (chances, (rows, np.searchsorted(levels, codes)))
+        factor = Sparse(scipy.sparse.coo_array(entries, shape=(len(kept), len(levels))))  # type: ignore[assignment]
+    post = np.searchsorted(kept, post).clip(max=len(kept) - 1)
+    return (post[:, :1] if (post == post[:, :1]).all() else post), [factor]

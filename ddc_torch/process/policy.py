@@ -63,7 +63,7 @@ class Policy:
 
     def push(self, mass: Tensor) -> Tensor:
         """The next period's distribution over states, (types, columns, L, Z)."""
-        forgets = self.dynamics.post.shape[1] == 1
+        forgets = self.dynamics.forgets
         if self.n_players > 1 and forgets:
             by_z = _z_first(mass) @ self._joint.like(mass).mT
             return self.dynamics.push(by_z.movedim(1, -1).unsqueeze(-2))

@@ -6,7 +6,19 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import ModelError
+from ddc_torch.process.dynamics import Dynamics
+from ddc_torch.process.life_cycle import LifeCycle
 from ddc_torch.process.policy import Policy
+
+
+def require_long_run(dynamics: Dynamics, remedy: str) -> None:
+    """Refuse a process that ends."""
+    if dynamics.ends:
+        cause = "its last period" if isinstance(dynamics, LifeCycle) else "a terminal action"
+        raise ModelError(
+            f"This model has no long run, and so no stationary distribution: the process ends with "
+            f"{cause}. {remedy}"
+        )
 
 
 def recurrent_states(uniform: Policy, remedy: str) -> Tensor:
@@ -15,6 +27,7 @@ def recurrent_states(uniform: Policy, remedy: str) -> Tensor:
     That is the same under every policy that gives each available action some chance, so it is
     found from the graph of `uniform`. Raises if the graph has several closed classes.
     """
+    require_long_run(uniform.dynamics, remedy)
     uniform = uniform.unfloored()
     shape = uniform.dynamics.shape
     back = uniform.propagator()

@@ -12,9 +12,10 @@ from ddc_torch.host import Plan
 from ddc_torch.modes import kept
 from ddc_torch.process.bellman import BellmanMap
 from ddc_torch.process.branch import Branch
+from ddc_torch.process.life_cycle import LifeCycle
 from ddc_torch.process.long_run import long_run
 from ddc_torch.process.policy import Policy
-from ddc_torch.solvers import Newton, Parametrised, Solver
+from ddc_torch.solvers import BackwardInduction, Newton, Parametrised, Solver
 from ddc_torch.solvers.base import on_plain_numbers
 
 _TOL = 1e-11
@@ -52,7 +53,9 @@ class WarmStart:
             )
         assert isinstance(problem.map, BellmanMap)
         flow, size = problem.map.flow, math.prod(problem.map.dynamics.shape)
-        if self.values is None or len(self.values) != len(flow):
+        if isinstance(problem.map.dynamics, LifeCycle):
+            solver, start = BackwardInduction(), flow
+        elif self.values is None or len(self.values) != len(flow):
             cold = partial(Newton().converge, tol=_TOL)
             start = on_plain_numbers(cold, problem, flow.new_zeros(len(flow), 1, size)).value
         else:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from ddc_torch.data.findings import JUMP
 from ddc_torch.errors import ConvergenceWarning, DataWarning, DDCWarning, DegenerateFitWarning, warn
 from ddc_torch.estimation.degenerate import degeneracies
 from ddc_torch.estimation.job import Job
@@ -68,6 +69,8 @@ def fit_result(
 ) -> Result:
     """With the findings on the fit itself, after the `doubts` about its convergence."""
     test, messages = first_state_test(fit), (*doubts, *degeneracies(fit))
+    jumps = [found for found in fit.problem.panel.findings if found.kind.startswith(JUMP)]
+    notes = (*notes, *(f"as the panel was read, {found.message}" for found in jumps))
     if test is not None:
         notes = (*notes, str(test))
         messages += (test.warning,) * test.rejects

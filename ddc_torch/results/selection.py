@@ -25,6 +25,7 @@ from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.options import choose_method
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.inference.maximum import is_maximum, searched_maximum
+from ddc_torch.likelihood.first_state import USUAL
 from ddc_torch.models import Model
 from ddc_torch.parts.arguments import find_name, type_count
 from ddc_torch.results.conclusion import announced, category_of, job_result
@@ -137,7 +138,7 @@ def select_types(
     max_types: int,
     *,
     criterion: str = "bic",
-    initial_state: str = "stationary",
+    initial_state: str = USUAL,
     n_starts: int | None = None,
     seed: int = 0,
     **options: Any,
@@ -153,6 +154,7 @@ def select_types(
         find_name(name, known, "option of select_types", OptionError)
     if not isinstance(model, Model):
         raise OptionError(f"Expected a model, not {type(model).__name__}. The model comes first.")
+    initial_state = model.first_state(initial_state)
     results: dict[int, Result] = {}
     for count in range(1, type_count(max_types, "max_types", OptionError) + 1):
         try:

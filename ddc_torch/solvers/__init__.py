@@ -1,6 +1,7 @@
 """Truncated fixed-point solvers. They know no economics."""
 
 from ddc_torch.solvers.anderson import Anderson
+from ddc_torch.solvers.backward import BackwardInduction
 from ddc_torch.solvers.base import Solver
 from ddc_torch.solvers.gmres import GMRES
 from ddc_torch.solvers.linear import solve_linear
@@ -16,7 +17,8 @@ from ddc_torch.solvers.newton import Newton
 from ddc_torch.solvers.successive import SuccessiveApproximation
 
 SOLVERS: dict[str, type[Solver]] = {
-    solver.name: solver for solver in (GMRES, SuccessiveApproximation, Newton, Anderson)
+    solver.name: solver
+    for solver in (GMRES, SuccessiveApproximation, Newton, Anderson, BackwardInduction)
 }
 
 __all__ = [
@@ -24,6 +26,7 @@ __all__ = [
     "SOLVERS",
     "AffineMap",
     "Anderson",
+    "BackwardInduction",
     "FixedPointMap",
     "Linear",
     "Newton",

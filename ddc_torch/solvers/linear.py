@@ -8,7 +8,15 @@ from torch import Tensor
 
 from ddc_torch.host import holds, numbers, planned_steps
 from ddc_torch.solvers.krylov import gmres_cycle
-from ddc_torch.solvers.maps import AffineMap, Linear, Solution, by_columns, sup_norm
+from ddc_torch.solvers.maps import (
+    AffineMap,
+    Linear,
+    Solution,
+    Triangular,
+    by_columns,
+    exactly,
+    sup_norm,
+)
 
 DIRECT_SIZE = 300
 """Up to this many unknowns an LU factorisation beats iterating."""
@@ -29,6 +37,8 @@ def solve_linear(
     max_products: int = 20_000,
 ) -> Solution:
     """Iterate until the relative residual is at most `tol`. `stalled` says that it is not."""
+    if isinstance(linear, Triangular):
+        return exactly(linear.inverse(offset))
     guess = torch.zeros_like(offset) if start is None else start
     restarted = partial(_ahead if planned_steps() else _solve, tol=tol, max_products=max_products)
     return by_columns(restarted, AffineMap(linear, offset), guess)

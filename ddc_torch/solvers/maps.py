@@ -13,6 +13,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ddc_torch.errors import OptionError
 from ddc_torch.host import holds, planned_steps
 from ddc_torch.modes import transformed, underlying
 
@@ -22,6 +23,17 @@ _SMALL_ENTRIES = 2_000
 
 Linear = Callable[[Tensor], Tensor]
 """A linear map. It takes any number of columns, in float32 or float64, and returns a new tensor."""
+
+
+@dataclass(frozen=True)
+class Triangular:
+    """A `Linear` J for which `inverse` gives (I − J)⁻¹ y exactly, at the cost of one product."""
+
+    product: Linear
+    inverse: Linear
+
+    def __call__(self, y: Tensor) -> Tensor:
+        return self.product(y)
 
 
 class FixedPointMap(ABC):
@@ -46,6 +58,13 @@ class FixedPointMap(ABC):
     def jacobian(self, y: Tensor) -> Linear:
         """The product with the Jacobian of G at y."""
 
+    def swept(self) -> Tensor:
+        """The fixed point by backward induction."""
+        raise OptionError(
+            "Backward induction needs a finite horizon, and the policy valuation or Bellman "
+            "equation. Choose another solver."
+        )
+
 
 class AffineMap(FixedPointMap):
     """G(y) = linear(y) + offset."""
@@ -58,6 +77,10 @@ class AffineMap(FixedPointMap):
 
     def jacobian(self, y: Tensor) -> Linear:
         return self.linear
+
+    def swept(self) -> Tensor:
+        linear = self.linear
+        return linear.inverse(self.offset) if isinstance(linear, Triangular) else super().swept()
 
 
 Build = Callable[..., FixedPointMap]
@@ -108,6 +131,11 @@ class Solution:
     stalled: bool = False
 
 
+def exactly(value: Tensor) -> Solution:
+    """A sweep's result, which has no residual unless it overflowed."""
+    return Solution(value, 0.0, 0.0 if holds(value.detach().sum().isfinite()) else math.inf, 1)
+
+
 def column_groups(y: Tensor, growth: int = 1) -> int:
     """Into how many groups to split y's columns, if the work makes them `growth` times as long."""
     return min(y.shape[1], -(-growth * y.numel() // _CACHED_ENTRIES)) if y.is_cpu else 1
@@ -118,7 +146,7 @@ def by_columns(
 ) -> Solution:
     """Solve a large system a few columns at a time, so that the work stays in the cache."""
     groups = column_groups(start)
-    if groups == 1:
+    if groups == 1 or isinstance(problem.linear, Triangular):
         return solve(problem, start)
     parts = [
         solve(AffineMap(problem.linear, offset, problem.contraction), guess.contiguous())
@@ -167,6 +195,8 @@ def watched_residual(gap: Tensor, y: Tensor) -> float:
 
 def transposed(linear: Linear) -> Linear:
     """The adjoint of a square linear map, by reverse-mode differentiation."""
+    if isinstance(linear, Triangular):
+        return Triangular(transposed(linear.product), transposed(linear.inverse))
 
     def adjoint(y: Tensor) -> Tensor:
         if transformed(y):

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from ddc_torch.data import columns
-from ddc_torch.data.columns import Ints, Mask, find_column, reject
+from ddc_torch.data.columns import Floats, Ints, Mask, find_column, reject
 from ddc_torch.data.ids import unit_codes
-from ddc_torch.data.purchases.trips import Trips, names, read_brands, read_prices
+from ddc_torch.data.purchases.trips import Trips, names, read_brands, read_prices, where_known
 from ddc_torch.data.times import sort_keys
 from ddc_torch.errors import PanelError
 
@@ -38,26 +38,31 @@ def long_trips(
     )
     place = np.full((number.max() + 1, len(labels)), -1)
     place[number, offered] = np.arange(len(frame))
-    for j, label in enumerate(labels):
-        cause = f"a trip with no row for {label!r}, whose price is therefore missing"
-        reject(trip_series, place[number, j] < 0, cause, "Give every trip a row for every brand.")
     chosen_series = find_column(frame, chosen)
-    bought = _bought(chosen_series, offered, labels, place[number, 0])[place]
+    bought = _bought(chosen_series, offered, labels, place.max(1)[number])[place] & (place >= 0)
     count = bought.sum(axis=1)
     for bad, cause in ((count == 0, "no"), (count > 1, "more than one")):
         remedy = "Mark exactly one brand on each trip, or drop those trips."
         reject(chosen_series, bad[number], f"on a trip with {cause} chosen brand", remedy)
     source = place[bought]
+    prices = read_prices(find_column(frame, price), may_lack=True)
+
+    def by_trip(values: Floats) -> Floats:
+        return np.where(place < 0, np.nan, values[place])
+
+    absent = np.isnan(prices)
     return Trips(
         labels,
         unit[source],
         ids,
         order[source],
         offered[source],
-        read_prices(find_column(frame, price))[place],
+        by_trip(prices),
         frame.index[source],
-        rows_per_trip=len(labels),
-        attributes={a: columns.numbers(find_column(frame, a))[place] for a in names(attributes)},
+        rows_per_trip=(place >= 0).sum(1),
+        attributes={
+            a: by_trip(where_known(find_column(frame, a), absent)) for a in names(attributes)
+        },
     )
 
 

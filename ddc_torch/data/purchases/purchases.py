@@ -17,8 +17,10 @@ from ddc_torch.data.purchases.trips import (
     Drop,
     Dropped,
     Trips,
+    at_means,
     check_choices,
     check_prices,
+    check_shelves,
     constant_prices,
 )
 from ddc_torch.data.purchases.wide import AttributeColumns, PriceColumns, wide_trips
@@ -41,6 +43,8 @@ class Purchases:
         rows: Each trip's label in the index of the input.
         households: Household-level columns, indexed by id in the order of the trips.
         dropped: What each rule dropped from the whole input; a subset keeps that record.
+        offered: (trips, brands), true where the brand was on the shelf; None if all always were.
+            Elsewhere its price and attributes are its means.
     """
 
     brands: tuple[str, ...]
@@ -53,6 +57,7 @@ class Purchases:
     rows: pd.Index
     households: pd.DataFrame
     dropped: Dropped
+    offered: Mask | None = None
 
     @classmethod
     def from_wide(
@@ -69,6 +74,8 @@ class Purchases:
         fixed_prices: Sequence[str] = (),
     ) -> Self:
         """From one row for each trip, with one price column for each brand.
+
+        A missing price means that the brand was not on the shelf.
 
         Args:
             prices: The prefix of columns named like price.<brand>, a list of columns, or a mapping
@@ -199,6 +206,8 @@ class Purchases:
     @printable
     def __repr__(self) -> str:
         sizes = f"{len(self.households):,} households, {len(self):,} trips"
+        if self.offered is not None:
+            sizes += f", {int((~self.offered).any(1).sum()):,} with a brand not on the shelf"
         return f"Purchases({sizes}, brands {listing(self.brands)})"
 
     def _repeats(self) -> tuple[Ints, Mask]:
@@ -223,6 +232,7 @@ class Purchases:
             attributes={key: values[keep] for key, values in self.attributes.items()},
             filled=self.filled[keep],
             rows=self.rows[keep],
+            offered=None if self.offered is None else self.offered[keep],
             households=self.households.loc[households],
         )
 
@@ -240,22 +250,26 @@ class Purchases:
         kept, dropped = _limit_trips(trips, min_trips, max_trips)
         order = np.lexsort((trips.order, trips.unit))
         order = order[kept[trips.unit[order]]]
-        unit, prices = trips.unit[order], trips.prices[order]
+        check_shelves(trips, order)
+        unit, prices = trips.unit[order], at_means(trips.prices[order])
+        absent = np.isnan(trips.prices[order])
+        attributes = {key: at_means(values[order]) for key, values in trips.attributes.items()}
         check_prices(trips.brands, prices, fixed_prices)
         check_choices(trips.brands, unit, trips.choice[order])
-        for name, values in trips.attributes.items():
-            warn_of_missing_code(values[order], f"the attribute {name!r}")
+        for name, values in attributes.items():
+            warn_of_missing_code(values, f"the attribute {name!r}")
         return cls(
             brands=trips.brands,
             household=trips.ids[unit],
             trip=np.arange(len(unit)) - np.searchsorted(unit, unit),
             choice=trips.choice[order],
             prices=prices,
-            attributes={key: values[order] for key, values in trips.attributes.items()},
-            filled=np.zeros(prices.shape, bool) if trips.filled is None else trips.filled[order],
+            attributes=attributes,
+            filled=absent if trips.filled is None else trips.filled[order],
             rows=trips.rows[order],
             households=household_table(frame, household, trips.ids[kept], households),
             dropped=dropped,
+            offered=~absent if absent.any() else None,
         )
 
 
@@ -292,7 +306,7 @@ def _limit_trips(trips: Trips, least: int, most: int | None) -> tuple[Mask, Drop
     if most is not None:
         rules[f"more than {most} trips"] = count > most
     drops = [
-        Drop(rule, int(count[out].sum()) * trips.rows_per_trip, int(out.sum()))
+        Drop(rule, int((out[trips.unit] * trips.rows_per_trip).sum()), int(out.sum()))
         for rule, out in rules.items()
     ]
     dropped, kept = Dropped((*trips.dropped, *drops)), ~np.any(list(rules.values()), axis=0)

@@ -43,8 +43,9 @@ class Trips:
     order: Floats | Ints
     choice: Ints
     prices: Floats
+    """NaN where a brand was not on the shelf."""
     rows: pd.Index
-    rows_per_trip: int = 1
+    rows_per_trip: Ints | int = 1
     attributes: dict[str, Floats] = field(default_factory=dict)
     filled: Mask | None = None
     dropped: tuple[Drop, ...] = ()
@@ -85,13 +86,46 @@ def read_brands(
     return position, checked
 
 
-def read_prices(series: pd.Series) -> Floats:
-    """Prices, which must be present and not negative."""
-    remedy = "Fill them in: the model needs the price of every brand on every trip."
-    reject(series, series.isna().to_numpy(), "but needs a price", remedy)
-    prices = columns.numbers(series)
+def read_prices(series: pd.Series, may_lack: bool = False) -> Floats:
+    """Prices, which must not be negative. If it `may_lack` some, those are NaN."""
+    missing = series.isna().to_numpy()
+    reject(series, missing & (not may_lack), "but needs a price", "Fill it in, or drop the row.")
+    prices = where_known(series, missing)
     reject(series, prices < 0, "a negative price", "Correct or drop those rows.")
     return prices
+
+
+def where_known(series: pd.Series, absent: Mask) -> Floats:
+    """Numbers, and NaN where the brand is `absent` from the shelf, whatever those cells hold."""
+    values = np.full(len(series), np.nan)
+    if not absent.all():
+        values[~absent] = columns.numbers(series[~absent] if absent.any() else series)
+    return values
+
+
+def at_means(values: Floats) -> Floats:
+    """With each brand's mean in place of NaN."""
+    return (
+        np.where(np.isnan(values), np.nanmean(values, 0), values)
+        if np.isnan(values).any()
+        else values
+    )
+
+
+def check_shelves(trips: Trips, order: Ints) -> None:
+    """Refuse a chosen brand with no price, and a brand that never has one."""
+    absent = np.isnan(trips.prices[order])
+    if (bad := absent[np.arange(len(order)), trips.choice[order]]).any():
+        row = order[bad.argmax()]
+        raise PanelError(
+            f"the price of the chosen brand {trips.brands[trips.choice[row]]!r} is missing in "
+            f"{'line' if trips.rows.name == 'line' else 'row'} {trips.rows[row]} "
+            f"({bad.sum():,} such trip(s)). A missing price means that the brand was not on the "
+            "shelf: fill it in, or drop the trip."
+        )
+    if absent.all(0).any():
+        brand = trips.brands[absent.all(0).argmax()]
+        raise PanelError(f"the price of {brand!r} is missing on every trip. Leave the brand out.")
 
 
 def check_prices(brands: tuple[str, ...], prices: Floats, fixed: Sequence[str]) -> None:

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ddc_torch.data import columns
-from ddc_torch.data.columns import Floats, Ints, find_column, fold, listing, reject
+from ddc_torch.data.columns import Floats, Ints, Mask, find_column, fold, listing, reject
 from ddc_torch.data.ids import unit_codes
-from ddc_torch.data.purchases.trips import Trips, brand_names, names, read_prices
+from ddc_torch.data.purchases.trips import Trips, brand_names, names, read_prices, where_known
 from ddc_torch.data.times import sort_keys
 from ddc_torch.errors import OptionError, PanelError, warn
 
@@ -41,15 +41,16 @@ def wide_trips(
             "a trip that the same household already has",
             "Keep one row for each trip, or number the trips of one day.",
         )
+    table = np.column_stack([read_prices(find_column(frame, name), True) for _, name in listed])
     return Trips(
         brands,
         unit,
         ids,
         order,
         _choices(find_column(frame, choice), listed, numbered_from, not isinstance(prices, str)),
-        np.column_stack([read_prices(find_column(frame, name)) for _, name in listed]),
+        table,
         frame.index,
-        attributes=_attributes(frame, attributes, listed),
+        attributes=_attributes(frame, attributes, listed, np.isnan(table)),
     )
 
 
@@ -140,7 +141,7 @@ def _are_integers(series: pd.Series) -> bool:
 
 
 def _attributes(
-    frame: pd.DataFrame, attributes: AttributeColumns, prices: list[tuple[str, str]]
+    frame: pd.DataFrame, attributes: AttributeColumns, prices: list[tuple[str, str]], absent: Mask
 ) -> dict[str, Floats]:
     brands = tuple(brand.strip() for brand, _ in prices)
     if not isinstance(attributes, Mapping):
@@ -150,7 +151,10 @@ def _attributes(
             raise OptionError(f"attribute {name!r} needs a column for each of {listing(brands)}.")
     return {
         name: np.column_stack(
-            [columns.numbers(find_column(frame, column)) for column in _paired(listed, prices)]
+            [
+                where_known(find_column(frame, column), absent[:, j])
+                for j, column in enumerate(_paired(listed, prices))
+            ]
         )
         for name, listed in attributes.items()
     }

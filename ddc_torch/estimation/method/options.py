@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from ddc_torch.equations import EPL, EQUATIONS, Equation, PolicyValuation
+from ddc_torch.equations import EPL, EQUATIONS, Bellman, Equation, PolicyValuation
 from ddc_torch.errors import OptionError
 from ddc_torch.estimation.method.base import Method
 from ddc_torch.estimation.method.updates import UPDATES, Update
@@ -16,7 +16,7 @@ from ddc_torch.parts.arguments import (
     positive_number,
 )
 from ddc_torch.parts.declaration import require_grid_memory
-from ddc_torch.solvers import SOLVERS, Solver
+from ddc_torch.solvers import SOLVERS, BackwardInduction, Solver
 from ddc_torch.solvers.linear import DIRECT_SIZE
 
 
@@ -41,6 +41,9 @@ def choose_method(
         equation = PolicyValuation()
         reasons.append(f"policy valuation: {_why_valuation(model)}")
     equation = _named(equation, EQUATIONS, Equation, "equation")
+    if solver == "auto" and objection(model, equation, BackwardInduction()) is None:
+        solver = BackwardInduction()
+        reasons.append("backward induction: the horizon is finite, so one sweep is an exact solve")
     if solver == "auto":
         solver = "gmres" if equation.affine else "newton"
         reasons.append(f"{solver}: the equation is {'linear' if equation.affine else 'nonlinear'}")
@@ -51,6 +54,9 @@ def choose_method(
             f"These pairs would work: {', '.join(sound_pairs(model))}."
         )
 
+    if isinstance(solver, BackwardInduction):
+        inner_steps(1 if q == "auto" else q)
+        q = math.inf
     raises_q = q == "auto"
     if raises_q:
         q = 8 if isinstance(equation, EPL) else 4
@@ -110,6 +116,9 @@ def _why_valuation(model: Model) -> str:
 
 def objection(model: Model, equation: Equation, solver: Solver) -> str | None:
     """Why a pair is unsound for this model, if it is."""
+    sweeps = model.has_horizon and type(equation) in (PolicyValuation, Bellman)
+    if isinstance(solver, BackwardInduction) and not sweeps:
+        return "the solver is for a model with a Period, and for policy valuation or Bellman"
     if solver.needs_affine and not equation.affine:
         return "the solver is for linear systems, and the equation is nonlinear"
     if solver.needs_contraction and not equation.contracts(model):
@@ -138,7 +147,8 @@ def _require_memory(model: Model, method: Method) -> None:
     columns = 1 + method.equation.loading(model).shape[1]
     columns *= model.n_actions if method.equation.includes_flow else 1
     # Three copies of every type's Y, and one type's float32 Krylov basis with its work space.
-    copies = 3 * model.n_types + min(method.q, 8) // 2 + 4
+    krylov = 0 if isinstance(method.solver, BackwardInduction) else min(method.q, 8) // 2 + 3
+    copies = 3 * model.n_types + krylov + 1
     size = int(columns * copies)
     device, n_types = model.origin.device, model.n_types
     require_grid_memory(model.space, model.n_actions, n_types, size, device, 4 + 2 * n_types)

@@ -27,7 +27,8 @@ def compare_solvers(model: Model, method: Method, theta: Tensor, log_ccp: Tensor
     The system is the first type's level alone, a small part of one outer step.
     """
     equation, incumbent = method.equation, method.solver
-    if model.n_states * model.n_players <= DIRECT_SIZE or equation.sets_beliefs:
+    exact = model.n_states * model.n_players <= DIRECT_SIZE or model.has_horizon
+    if exact or equation.sets_beliefs:
         return method
     if not equation.carries_slopes and method.q != math.inf:
         reason = "no other solver was tried: here it would change the estimator"

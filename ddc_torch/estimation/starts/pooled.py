@@ -123,6 +123,8 @@ def static_logit(problem: Problem) -> tuple[Beliefs, Tensor]:
     theta = model.constraints.apply(model.origin[None])
     logits = theta.new_zeros(1, sample.covariates.shape[1])
     beliefs, design = problem.uniform, problem.static
+    # It is as large as an iterate, and seldom needed again.
+    del problem.uniform
     # Rivals' actions become informative only once their own logits are fitted.
     for again in range(1 if model.n_players == 1 else 2):
         moments = problem.moments(static_design(sample, beliefs, theta) if again else design)

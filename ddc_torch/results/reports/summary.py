@@ -100,7 +100,10 @@ def _remarks(result: Record, table: Table) -> dict[str, list[str]]:
     if result.model.type_covariates and result.model.n_types > 1:
         marks.append(f"logit: the log odds against type {result.model.n_types}")
         marks.append("shares: means at the sample's covariates, which their errors hold fixed")
-    optima = [_optimum(row) for row in result.optima.head(_OPTIMA).to_dict("records")]
+    found = result.optima.head(_OPTIMA).to_dict("records")
+    optima = [
+        _optimum(row, several=sum(r["status"] == "converged" for r in found) > 1) for row in found
+    ]
     if len(result.optima) > _OPTIMA:
         optima.append(f"{len(result.optima) - _OPTIMA} more in result.optima")
     sections = {
@@ -112,10 +115,15 @@ def _remarks(result: Record, table: Table) -> dict[str, list[str]]:
     return {title: remarks for title, remarks in sections.items() if remarks}
 
 
-def _optimum(row: dict[Any, Any]) -> str:
+def _optimum(row: dict[Any, Any], several: bool) -> str:
     height = row["screened"] if math.isnan(row["loglik"]) else row["loglik"]
     moves = f" and {counted(row['moves'], 'move')}" * (row["moves"] > 0)
-    return f"{height:,.4f} ({row['status']}), from {counted(row['starts'], 'start')}{moves}"
+    status = row["status"]
+    if row.get("runs_off"):
+        status += ", but a parameter runs off"
+    elif several and status == "converged" and "runs_off" in row:
+        status += ", finite"
+    return f"{height:,.4f} ({status}), from {counted(row['starts'], 'start')}{moves}"
 
 
 def _wrapped(remark: str, lead: str) -> list[str]:

@@ -42,6 +42,11 @@ def probes(model: Model, panel: Panel) -> dict[str, np.ndarray]:
         for axis in model.space.axes
     }
     found["transition"] = _sums(model.dynamics.expect(values)[None, None], model, shape)
+    if model.space.levels is not None:
+        codes = model.space.levels.to(theta) % 1009
+        found["reachable states"] = torch.stack(
+            [codes @ _weights(len(codes), 0, theta), codes.norm()]
+        )
     found["available actions"] = _sums(allowed[None].to(theta), model, shape)
     found |= _utility(model.flow, model, shape, "")
     if panel.exact:
@@ -54,7 +59,7 @@ def probes(model: Model, panel: Panel) -> dict[str, np.ndarray]:
 def first_difference(saved: dict[str, np.ndarray], found: dict[str, np.ndarray]) -> str | None:
     """The part in which two models' probes differ, if any."""
     for part, (sums, scale) in saved.items():
-        if not (np.abs(found[part][0] - sums) <= _TOLERANCE * scale).all():
+        if part not in found or not (np.abs(found[part][0] - sums) <= _TOLERANCE * scale).all():
             return part
     return None
 

@@ -13,6 +13,7 @@ from ddc_torch.errors import FileError, ModelError
 from ddc_torch.likelihood.shares import sources
 from ddc_torch.models import LinearModel, Model, require_model
 from ddc_torch.modes import tracked_tensors
+from ddc_torch.parts.moves import first_positions
 from ddc_torch.parts.recipe import NotPlain, build_argument, build_variable, describe_variable
 from ddc_torch.parts.views import Action, State
 from ddc_torch.results.storage.fingerprint import first_difference, outline, probes
@@ -123,7 +124,17 @@ def _describe_recipe(model: Model) -> dict[str, Any]:
         "states": [describe_variable(variable, model.actions) for variable in variables],
         "features": features,
         "available": None if model.allowed is None else list(model.allowed.cpu().numpy()),
+        "terminal": list(model.declaration.terminal),
+        "reachable": _describe_reachable(model),
     }
+
+
+def _describe_reachable(model: Model) -> dict[str, Any] | None:
+    if (starts := model.declaration.reachable_from) is None:
+        return None
+    places = first_positions(model.space, starts).items()
+    first = {name: model.space.axis(name).shown(own).tolist() for name, own in places}
+    return {"from": first, "levels": model.space.codes()}
 
 
 def _follow_recipe(plain: dict[str, Any]) -> Model:
@@ -139,7 +150,8 @@ def _follow_recipe(plain: dict[str, Any]) -> Model:
         model = kind(**arguments, type_covariates=covariates)
         replaced = [build_variable(variable) for variable in recipe["replaced"]]
         return model.with_states(*replaced) if replaced else model
-    grid = _Grid()
+    reachable = recipe.get("reachable") or {}
+    grid = _Grid(reachable.get("levels"))
     # A LinearModel is a Model with tables for formulas, whatever its constructor takes.
     model = kind.__new__(kind)
     Model.__init__(
@@ -151,6 +163,8 @@ def _follow_recipe(plain: dict[str, Any]) -> Model:
         n_players=names["players"],
         available=recipe["available"] and partial(grid.look_up, recipe["available"]),
         type_covariates=covariates,
+        terminal=recipe.get("terminal", ()),
+        reachable_from=reachable.get("from"),
     )
     return model
 
@@ -158,20 +172,33 @@ def _follow_recipe(plain: dict[str, Any]) -> Model:
 class _Grid:
     """Formulas read from tables, which hold only on the grid for which they were first read."""
 
-    def __init__(self) -> None:
+    def __init__(self, levels: np.ndarray | None) -> None:
         self.identity: tuple[str, list[bool]] | None = None
+        self.levels = levels
+        """The codes of the tables' levels, unless they have all."""
 
     def look_up(self, tables: list[np.ndarray], x: State, a: Action) -> Tensor:
         """`tables` has (own actions or profiles, L or 1, Z or 1) for each player."""
         space, states = x._space, x._states
-        identity = (space.signature, [axis.interpolate for axis in space.axes])
+        identity = (
+            space.listing(np.zeros(0, int)).signature,
+            [axis.interpolate for axis in space.axes],
+        )
         self.identity = self.identity or identity
-        if identity != self.identity:
+        # A model is built from some of its levels at a time.
+        places = codes = space.codes()
+        if self.levels is not None:
+            places = np.searchsorted(self.levels, codes).clip(max=len(self.levels) - 1)
+        if identity != self.identity or not (
+            self.levels is None or (self.levels[places] == codes).all()
+        ):
             raise ModelError(
                 "A loaded model holds its features as tables on the saved grid. To change the "
                 "grid, load it with its formulas: ddc.load(path, model=model)."
             )
-        table = torch.from_numpy(tables[a.player]).to(a.index.device)
+        own = tables[a.player]
+        own = own if own.shape[1] in (1, len(places)) else own[:, places]
+        table = torch.from_numpy(own).to(a.index.device)
         if states is not None:
             table = table.expand(-1, *space.shape)
             table = table[:, states // space.shape[1], states % space.shape[1]][:, None]

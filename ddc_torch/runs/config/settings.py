@@ -17,6 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import OptionError
+from ddc_torch.likelihood.first_state import USUAL
 from ddc_torch.models import Model
 from ddc_torch.parts.arguments import seeded
 from ddc_torch.runs.config.failures import place
@@ -124,6 +125,9 @@ def estimator_options(config: DictConfig) -> dict[str, Any]:
             f"There is no setting estimator.{unknown[0]}. Choose from "
             f"{', '.join(sorted(ESTIMATOR_KEYS))}."
         )
+    typed = HydraConfig.get().overrides.task if HydraConfig.initialized() else []
+    if options.get("initial_state") == USUAL and not any("initial_state=" in t for t in typed):
+        options["initial_state"] = USUAL
     with building("init"):
         return options | {"init": factory(config, "init")(), "seed": config.seed}
 

@@ -34,7 +34,7 @@ def simulated(
 ) -> tuple[Model, Panel]:
     """A panel from the θ that the model holds. Further arguments go to `simulate`."""
     model = _built(factory)
-    ergodic = options.get("first_states") is None
+    ergodic = options.get("first_states") is None and not model.dynamics.ends
     solution = (
         model if cache is None else _cached_solution(model, Path(cache).expanduser(), ergodic)
     )
@@ -50,11 +50,14 @@ def table(
     action: Any,
     covariates: Sequence[str] = (),
     snap: Sequence[str] = (),
+    choice_set: dict[str, str] | None = None,
+    jumps: Sequence[str] | bool | None = None,
     **reading: Any,
 ) -> tuple[Model, Panel]:
     """A user's file. Further arguments go to `read_table`."""
     model, columns = _built(factory), {"unit": unit, "time": time, "state": state, "action": action}
     options: Any = {"covariates": covariates, "model": model, "snap": snap}
+    options |= {"choice_set": choice_set, "jumps": jumps or False}
     return model, Panel.from_file(path, **columns, **options, **reading)
 
 

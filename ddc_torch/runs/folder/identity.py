@@ -72,6 +72,7 @@ def model_digest(model: Model) -> str:
 def panel_digest(panel: Panel) -> str:
     """Of the observations, whatever file and row order they came in."""
     columns = [panel.unit, panel.time, panel.state, panel.action]
+    columns += [] if panel.offered is None else [panel.offered]
     names = repr((list(panel.exact), list(panel.covariates)))
     return _digest(names, [*columns, *panel.exact.values(), *panel.covariates.values()])
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import DDCWarning, OptionError, warn
+from ddc_torch.likelihood.first_state import USUAL
 from ddc_torch.models import Model, require_model
 from ddc_torch.models.held import outside_tensors
 from ddc_torch.parts.arguments import positive_number
@@ -38,7 +39,7 @@ class LikelihoodModule(lightning.LightningModule):
         lr: float = 0.01,
         *,
         optimizer: Callable[[Iterable[nn.Parameter]], Any] | None = None,
-        initial_state: str = "stationary",
+        initial_state: str = USUAL,
         solver: Solver | str = "newton",
         q: float = math.inf,
     ) -> None:
@@ -50,6 +51,7 @@ class LikelihoodModule(lightning.LightningModule):
                 "such as functools.partial(torch.optim.SGD, lr=0.1)."
             )
         self.model, self.lr, self.make_optimizer = model, positive_number(lr, "lr"), optimizer
+        initial_state = model.first_state(initial_state)
         self.options: dict[str, Any] = {"initial_state": initial_state, "solver": solver, "q": q}
         plain = {k: v for k, v in self.options.items() if type(v) in (str, int, float)}
         self.save_hyperparameters(plain | {"lr": self.lr}, logger=False)
@@ -121,7 +123,7 @@ class LikelihoodModule(lightning.LightningModule):
         """Beyond a bound the likelihood is flat, so nothing would bring a parameter back."""
         self.model.theta.copy_(self.model.constraints.apply(self.model.theta))
         if isinstance(beta := self.model.beta_tensor, nn.Parameter) and beta.requires_grad:
-            beta.clamp_(0, _HIGHEST_BETA)
+            beta.clamp_(0, None if self.model.has_horizon else _HIGHEST_BETA)
 
     def _together(self, loglik: Tensor, panel: Panel) -> Tensor:
         """The log-likelihood and the number of units of all processes' shares."""

@@ -1,0 +1,40 @@
+"""An exit that was written as a state which is never left."""
+
+import torch
+
+from ddc_torch.errors import DDCWarning, warn
+from ddc_torch.models.structure import Structure
+from ddc_torch.process.life_cycle import LifeCycle
+
+
+@torch.no_grad()
+def warn_of_exit(model: Structure) -> None:
+    """Warn of states that pay nothing for ever, but in which the agent still has a choice."""
+    if model.linear_utility is None or model.n_players > 1 or not model.beta:
+        return
+    everywhere = model.origin.new_ones(1, 1, 1, 1).bool()
+    allowed = everywhere if model.allowed is None else model.allowed
+    allowed = allowed[0].expand(model.n_actions, -1, -1)
+    idle = allowed.sum(0) > 1
+    for feature in sorted(model.linear_utility.slopes(model.origin), key=torch.Tensor.numel):
+        if not (idle := idle & ~((feature[0, 0] != 0) & allowed).any(0)).any():
+            return
+    idle, dynamics = idle.expand(model.space.shape), model.dynamics
+
+    def leads_to(states: torch.Tensor) -> torch.Tensor:
+        return ((dynamics.expect(states.double()) > 0) & allowed).any(0)
+
+    while (leaving := idle & leads_to(~idle)).any():
+        idle = idle & ~leaving
+    chances = dynamics.expect(idle.double()).expand(-1, *model.space.shape)
+    # Where no choice changes the chance of getting there, the error cancels.
+    spread = chances.where(allowed, 0.0).amax(0) - chances.where(allowed, 1.0).amin(0)
+    if ((spread > 1e-9) & ~idle).any():
+        state = model.space.describe(int(idle.flatten().nonzero()[0]))
+        ending = "until the last period" if isinstance(dynamics, LifeCycle) else "for ever"
+        warn(
+            f"From {state} on, every action pays nothing {ending}. The agent still gets the best "
+            "of their shocks there in each period, which makes going there too attractive. If it "
+            "is an exit, use terminal=[action], or make just one action available in that state.",
+            DDCWarning,
+        )
