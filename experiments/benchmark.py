@@ -4,7 +4,7 @@
 
 A time is the median over data sets of one warm `estimate` call with one start, from the panel to
 the converged estimate. Each design runs in a process of its own, whose peak is the memory shown.
-The buses are included if DDC_TORCH_DATA is set.
+The buses and the life cycles are included if DDC_TORCH_DATA is set.
 """
 
 import argparse

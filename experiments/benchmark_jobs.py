@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from life_cycle_models import bus_routes, careers
 
 import ddc_torch as ddc
 
@@ -49,10 +50,10 @@ class Design:
     """Timed on one data set, after a warm-up on nothing but U."""
 
     def data(self, count: int) -> tuple[ddc.Model, list[ddc.Panel]]:
-        """The model, and panels for it. A real panel is repeated at least seven times."""
+        """The model, and panels for it. A real panel is repeated, unless the job is long."""
         if callable(self.size):
             model, panel = self.size()
-            return model, [panel] * max(count, 7)
+            return model, [panel] * (1 if self.long else max(count, 7))
         solution = ddc.solve(self.model())
         return solution.model, [ddc.simulate(solution, *self.size, seed=k) for k in range(count)]
 
@@ -146,8 +147,23 @@ def many_types(n_types: int) -> ddc.Model:
     return ddc.models.EntryExit(theta=draws)
 
 
+def life_cycles() -> list[Design]:
+    """With every default."""
+    folder = Path(os.environ["DDC_TORCH_DATA"])
+    jobs = [
+        ("careers 40", partial(careers, folder, 40), 30, None),
+        ("careers 65", partial(careers, folder, 65), 250, 3),
+        ("bus routes, brand hidden", partial(bus_routes, folder, False), 60, None),
+    ]
+    return [
+        Design(name, ddc.Model, read, [Case("default", {}, budget)], memory, long=budget > 30)
+        for name, read, budget, memory in jobs
+    ]
+
+
 def designs() -> list[Design]:
     bus_case = case("auto", "auto", 0.5, initial_state="conditional")
     tight = Case("auto, tol 1e-6", bus_case.options | {"tol": 1e-6}, 0.5)
     real = [Design("buses", ddc.models.BusEngine, buses, [bus_case, tight])]
-    return entry_exit() + real * ("DDC_TORCH_DATA" in os.environ) + games() + cola() + scaling()
+    real = real + life_cycles() if "DDC_TORCH_DATA" in os.environ else []
+    return entry_exit() + real + games() + cola() + scaling()

@@ -12,7 +12,9 @@ import ddc_torch as ddc
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PUBLIC_FILES = r"rust_bus|clubstore_county|ptrans|catsup\.csv|yogurt\.csv|margarine|ketchup_"
+PUBLIC_FILES = (
+    r"rust_bus|clubstore_county|ptrans|catsup\.csv|yogurt\.csv|margarine|ketchup_|careers"
+)
 RELEASES = [file.parent for file in sorted(ROOT.glob("tests/fixtures/*/signatures.json"))]
 
 
@@ -128,3 +130,18 @@ def bent_machine():
 
 def duopoly(**options):
     return ddc.models.EntryGame(1.0, n_firms=2, shifters=[], **options)
+
+
+def patents(last_age=12, **options):
+    """Renewal at a rising fee, of a patent whose return drifts more slowly as it ages."""
+    stay = np.linspace(0.5, 0.9, last_age or 1)[:, None, None]
+    drift = stay * np.eye(3) + (1 - stay) * np.array([0.5, 0.3, 0.2])
+    states = [ddc.states.Markov("worth", drift[0], [0.0, 1.0, 3.0])]
+    features = {"return": lambda x, a: a["renew"] * x.worth, "fee": lambda x, a: -a["renew"]}
+    if last_age:
+        worth = ddc.states.Markov("worth", drift, [0.0, 1.0, 3.0], given=["age"])
+        states = [ddc.states.Period("age", 1, last_age), worth]
+        features["fee"] = lambda x, a: -a["renew"] * x.age / 4
+        options = {"reachable_from": {"age": 1}} | options
+    options = {"theta": [[0.6, 0.9]], "beta": 0.9, "terminal": ["lapse"]} | options
+    return ddc.Model(states, ["lapse", "renew"], features, **options)

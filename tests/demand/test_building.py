@@ -1,5 +1,7 @@
 """Models and panels from purchases, and the published scanner panels."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -109,3 +111,31 @@ def test_cola_holds_the_design():
     repeats = (panel.state // 3**7 == panel.action[:, 0]).double().mean()
     assert float(repeats) == pytest.approx(0.66, abs=0.025)
     torch.testing.assert_close(ddc.models.Cola(10, 2).theta[5:], model.theta)
+
+
+@pytest.mark.parametrize("layout", ["wide", "long", "long without rows"])
+def test_a_brand_that_is_not_on_the_shelf(layout, wide_frame):
+    frame, rng = wide_frame(), np.random.default_rng(1)
+    prices = frame.filter(like="price.").to_numpy().copy()
+    chosen = frame.choice.to_numpy()[:, None] == np.array(["a", "b", "c"])
+    prices[(rng.random(prices.shape) < 0.3) & ~chosen] = np.nan
+    frame[["price.a", "price.b", "price.c"]] = prices
+    frame[["disp.a", "disp.b", "disp.c"]] = shown = rng.random(prices.shape) + 0 * prices
+    long = pd.wide_to_long(
+        frame.assign(trip=frame.index), ["price", "disp"], "trip", "brand", sep=".", suffix=r"\w"
+    ).reset_index()
+    with warnings.catch_warnings(action="error"):
+        if layout == "wide":
+            data = ddc.Purchases.from_wide(frame, attributes=["disp"])
+        else:
+            long = long if layout == "long" else long.dropna()
+            data = ddc.Purchases.from_long(long, chosen="choice", attributes=["disp"])
+        model, panel = ddc.demand.build(data, beta=0.0, base="a", n_grid=3)
+    result, later = ddc.estimate(model, panel, initial_state="conditional"), data.trip > 0
+    theta = dict(zip(result.names, result.theta[0].tolist(), strict=True))
+    values = np.append(0, result.theta[0, :2]) + theta["price"] * prices + theta["disp"] * shown
+    odds = np.nan_to_num(np.exp(values + theta["repeat"] * np.roll(chosen, 1, 0)))[later]
+    assert result.loglik == pytest.approx(np.log(odds[chosen[later]] / odds.sum(1)).sum(), abs=1e-6)
+    assert "with a brand not on the shelf" in repr(data)
+    shocks = np.diag(ddc.demand.building.fit_prices(data, "ar1")["shock_covariance"])
+    np.testing.assert_allclose(shocks, np.nanvar(prices, 0), 0.15)

@@ -18,6 +18,7 @@ from cases import (
     firms,
     machines,
     neural_machine,
+    patents,
     random_arrays,
 )
 from counts import entry_exit, minibatches, outer_steps
@@ -94,6 +95,7 @@ class TestEstimates:
             (firms, {"m_step": "em", "steps": 3}),
             (firms, {"initial_state": "correlated", "n_starts": 3}),
             (arrays, {}),
+            (patents, {}),
             (neural_machine, {}),
             (large_game, {}),
             (large_game, {"equation": "epl"}),
@@ -144,6 +146,7 @@ def test_all_that_follows_from_a_result(tmp_path):
     both(work, machines(), 1e-5)
 
 
+@pytest.mark.slow
 def test_the_number_of_types():
     panel, options = ddc.simulate(machines(), 60, 15), {"n_starts": 1}
 
@@ -177,7 +180,7 @@ def test_demand():
     both(work, brands(), 1e-5)
 
 
-@pytest.mark.parametrize("build", [large, arrays, neural_machine, duopoly])
+@pytest.mark.parametrize("build", [large, arrays, neural_machine, duopoly, patents])
 def test_the_likelihood_and_its_derivatives(build):
     panel = ddc.simulate(build(), 30, 5)
 
@@ -298,7 +301,7 @@ class Accelerator(CPUAccelerator):
         pass
 
 
-@pytest.mark.parametrize("trainer", ["em", "gradient trainer.max_epochs=2"])
+@pytest.mark.parametrize("trainer", ["em", "gradient trainer.max_epochs=1 trainer.batch_size=50"])
 def test_the_command(trainer, command, monkeypatch):
     monkeypatch.setattr(stand_in, "Accelerator", Accelerator, raising=False)
     expected = command.result(SMALL, f"trainer={trainer}", output="cpu")

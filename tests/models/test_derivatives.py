@@ -1,5 +1,6 @@
 """Every way in which torch differentiates `model(panel)`, in all that can require a gradient."""
 
+import itertools
 import warnings
 
 import dense
@@ -7,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
-from cases import FIRM, Upkeep, assert_close, duopoly, firms, neural_machine, random_arrays
+from cases import FIRM, Upkeep, assert_close, duopoly, firms, neural_machine, patents, random_arrays
 from torch import func, nn
 from torch.autograd import gradcheck, gradgradcheck
 
@@ -59,10 +60,15 @@ def as_function(model, names=None, **options):
     return loglik, tuple(held[name].detach().clone().requires_grad_() for name in names)
 
 
-@pytest.mark.parametrize("first", ["conditional", "stationary"])
-@pytest.mark.parametrize("name", MODELS)
+ENDING = {"life cycle": lambda: patents(4, final_value=lambda theta, x: theta.fee.exp() * x.worth)}
+
+
+@pytest.mark.parametrize(
+    ("name", "first"),
+    [*itertools.product(MODELS, ["conditional", "stationary"]), ("life cycle", "conditional")],
+)
 def test_gradcheck(name, first):
-    loglik, values = as_function(MODELS[name](), initial_state=first)
+    loglik, values = as_function((MODELS | ENDING)[name](), initial_state=first)
     checks = {"eps": 1e-5, "atol": 2e-5, "nondet_tol": 1e-8, "fast_mode": True}
     assert gradcheck(loglik, values, check_forward_ad=True, **checks)
     assert gradgradcheck(loglik, values, check_fwd_over_rev=True, **checks)

@@ -149,5 +149,5 @@ def test_first_states_by_name():
     first = {"price": 2.5, "wear": 1, "stock": 2, "lag": "one"}
     panel = ddc.simulate(every_part(), 3, 1, first_states=first)
     assert panel.state.tolist() == [np.ravel_multi_index((2, 1, 1, 1), (3, 3, 3, 2))] * 3
-    with pytest.raises(ddc.DDCError, match="no price value 3"):
+    with pytest.raises(ddc.DDCError, match="'price' the value 3"):
         ddc.simulate(every_part(), 3, 1, first_states=first | {"price": 3})

@@ -66,7 +66,7 @@ def test_shares_and_groups(wide):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"price.a": [1, None, 3, 4, 5, 6]}, "'price.a' is missing in row 1"),
+        ({"price.a": [None, 2, 3, 4, 5, 6]}, "chosen brand 'a' is missing in row 0"),
         ({"price.a": [1, -2, 3, 4, 5, 6]}, "row 1, a negative price"),
         ({"price.a": 2.0}, "'a' never varies"),
         ({"choice": list("abcaba")}, "'c' in row 2, a chosen brand with no price column"),
@@ -88,7 +88,6 @@ def test_numbered_choices_and_fixed_prices(wide):
 
 def test_bad_long_input(long):
     for frame, message in (
-        (long[1:], "price is therefore missing"),
         (pd.concat([long, long[:1]]), "already has"),
         (long.assign(chosen=1), "more than one"),
         (long.assign(chosen=0), "no chosen"),

@@ -30,6 +30,8 @@ RUNS = [
     ),
     f"trainer=gradient trainer.optimizer=lbfgs {AGENT}",
     f"study=monte_carlo study.replications=1 {AGENT}",
+    f"study=bootstrap study.replications=2 {AGENT}",
+    f"study=starts study.replications=1 {AGENT}",
     f"{CATSUP} model=brand_choice data=purchases data.path=catsup.csv",
     f"{CATSUP} data=purchases_long data.path=long.csv",
     f"{CATSUP} data=purchases_raw data.path=raw.csv data.price=price data.min_trips=3",
@@ -45,7 +47,8 @@ STARTS = [name for name in CONFIGS if name.startswith("init=")]
 
 def test_no_config_is_left_out():
     covered = {*ESTIMATORS, *STARTS, *(word for run in RUNS for word in run.split())}
-    assert set(CONFIGS) - covered == set()
+    # Those two are run in tasks/test_blocks.py and in device/on_device.py.
+    assert set(CONFIGS) - covered == {"study=likelihood_ratio", "study=device"}
 
 
 def write_other_layouts():

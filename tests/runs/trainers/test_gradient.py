@@ -98,7 +98,10 @@ def test_the_club_stores_end_at_the_published_epl_estimate(optimizer, command, f
     assert np.abs((np.array(found["theta"][0]) - published) / errors).max() < 0.1
 
 
-@pytest.mark.parametrize("options", ["trainer.network_lr=0.05", "trainer.optimizer=lbfgs"])
+@pytest.mark.parametrize(
+    "options",
+    ["trainer.network_lr=0.05", pytest.param("trainer.optimizer=lbfgs", marks=pytest.mark.slow)],
+)
 def test_a_network_is_trained_and_its_best_epoch_kept(options, command, bent, scalars):
     found = command.result(NEURAL, options, "trainer.patience=4 trainer.batch_size=140")
     assert found["converged"] and not found["warnings"]

@@ -1,0 +1,50 @@
+"""The life cycles of the benchmark and the tests, each with its panel."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import ddc_torch as ddc
+
+S = ddc.states
+JOBS = ["white", "blue", "military"]
+
+
+def careers(data_dir: Path, last_age: int, **options: Any) -> tuple[ddc.Model, ddc.Panel]:
+    """Keane and Wolpin's young men, with logit shocks."""
+    features = {f"c_{k}": lambda x, a, k=k: a[k] for k in ["school", *JOBS]}
+    features["college"] = lambda x, a: a["school"] * (x.school >= 12)
+    features["graduate"] = lambda x, a: a["school"] * (x.school >= 16)
+    features["age_school"] = lambda x, a: a["school"] * (x.age - 16) / 10
+    features |= {f"edu_{k}": lambda x, a, k=k: a[k] * (x.school - 10) / 10 for k in JOBS}
+    features |= {f"exp_{k}": lambda x, a, k=k: a[k] * x[k].log1p() for k in JOBS}
+    states = [S.Period("age", 16, last_age), S.Stock("school", 21, {"school": 1})]
+    model = ddc.Model(
+        states + [S.Stock(k, last_age - 15, {k: 1}) for k in JOBS],
+        ["home", "school", *JOBS],
+        features,
+        beta=0.9,
+        available=lambda x, a: (a["school"] == 0) | (x.school < 20),
+        reachable_from={"age": 16, "school": range(7, 12)} | dict.fromkeys(JOBS, 0),
+        **options,
+    )
+    file = data_dir / "careers" / "careers.csv"
+    return model, ddc.Panel.from_file(file, unit="person", time="age", action="choice", model=model)
+
+
+def bus_routes(data_dir: Path, seen: bool) -> tuple[ddc.Model, ddc.Panel]:
+    """The design of Arcidiacono and Miller, whose brand is `seen` or else a type."""
+    mileage, route = np.linspace(0, 25, 201), np.linspace(0.25, 1.25, 101)
+    beyond = np.exp(-route[:, None, None] * np.maximum(mileage - mileage[:, None], 0))
+    keep = beyond - np.pad(beyond[..., 1:], ((0, 0), (0, 0), (0, 1)))
+    moves = [keep, np.broadcast_to(keep[:, :1], keep.shape)]
+    states = [S.Period("period", 1, 20), S.Controlled("mileage", moves, mileage, given=["route"])]
+    states += [S.Trait("route", route), *[S.Trait("brand", [0, 1])] * seen]
+    features = {"constant": lambda x, a: a["keep"], "mileage": lambda x, a: a["keep"] * x.mileage}
+    options = {"n_types": 2, "shared": ["mileage"]}
+    if seen:
+        features["brand"], options = lambda x, a: a["keep"] * x.brand, {}
+    model = ddc.Model(states, ["keep", "replace"], features, beta=0.9, **options)
+    file = data_dir / "bus_routes" / "bus_routes.csv"
+    return model, ddc.Panel.from_file(file, unit="bus", time="period", action="choice", model=model)
