@@ -26,11 +26,14 @@ def warn_of_exit(model: Structure) -> None:
 
     while (leaving := idle & leads_to(~idle)).any():
         idle = idle & ~leaving
-    chances = dynamics.expect(idle.double()).expand(-1, *model.space.shape)
+    # A last period that happens to pay nothing is no exit, and a terminal action is a true one.
+    allowed = allowed & (dynamics.expect(torch.ones_like(idle, dtype=torch.float64)) > 0)
+    lasting = idle & leads_to(idle)
+    chances = dynamics.expect(lasting.double()).expand(-1, *model.space.shape)
     # Where no choice changes the chance of getting there, the error cancels.
     spread = chances.where(allowed, 0.0).amax(0) - chances.where(allowed, 1.0).amin(0)
     if ((spread > 1e-9) & ~idle).any():
-        state = model.space.describe(int(idle.flatten().nonzero()[0]))
+        state = model.space.describe(int(lasting.flatten().nonzero()[0]))
         ending = "until the last period" if isinstance(dynamics, LifeCycle) else "for ever"
         warn(
             f"From {state} on, every action pays nothing {ending}. The agent still gets the best "

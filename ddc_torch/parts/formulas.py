@@ -132,7 +132,7 @@ class LinearUtility(nn.Module):
 
     def __init__(self, features: Mapping[str, Feature], domain: Domain) -> None:
         super().__init__()
-        n_players, self._derived = len(domain.profiles), Derived()
+        n_players = len(domain.profiles)
         own: list[list[tuple[int, Tensor]]] = [[] for _ in range(n_players)]
         joint: list[list[tuple[int, Tensor]]] = [[] for _ in range(n_players)]
         for number, (name, feature) in enumerate(features.items()):
@@ -173,6 +173,10 @@ class LinearUtility(nn.Module):
     def slopes(self, theta: Tensor) -> list[Tensor]:
         """∂u/∂θ, one term for each slot."""
         return [self.get_buffer(f"feature_{slot}") for slot in range(self.loading.shape[1])]
+
+    @cached_property
+    def _derived(self) -> Derived:
+        return Derived()
 
     def acting(self, slot: int) -> int | None:
         """The only action for which a single agent's large feature is not zero, if there is one."""

@@ -396,3 +396,33 @@ def test_a_stored_life_cycle_still_opens():
     result = ddc.load(ROOT / "tests/fixtures/result_3_life_cycle.ddc")
     expected = ddc.solve(patents(4, theta=result.theta)).to_frame()
     pd.testing.assert_frame_equal(result.solution.to_frame(), expected)
+
+
+def test_a_last_period_that_pays_nothing_is_no_exit():
+    states, gain = saver().declaration.states, {"gain": lambda x, a: a["spend"] * x.wealth}
+    model = ddc.Model(states, ["spend", "save"], gain, beta=0.9, theta=[0.5])
+    with warnings.catch_warnings(action="error"):
+        recovers(model, ddc.simulate(model, 300, 4, first_states={"wealth": 0}))
+
+
+def wasting():
+    """Two types, with shocks and a terminal action, and with no chain."""
+    states = [S.Period("age", 1, 6), S.Stock("k", 5, {"work": 1}, {0: 0.8, -1: 0.2})]
+    features = {"skill": lambda x, a: a["work"] * x.k, "pay": lambda x, a: a["work"]}
+    features["pension"] = lambda x, a: a["quit"] * x.k
+    features["leisure"] = lambda x, a: a["rest"] * x.k
+    options = {"theta": [[0.3, -1, 0.5, 0.2], [0.1, 1, 1, -0.2]], "terminal": "quit", "beta": 0.8}
+    return ddc.Model(
+        states, ["rest", "work", "quit"], features, reachable_from={"age": 1}, **options
+    )
+
+
+@pytest.mark.parametrize("equation", ["policy_valuation", "bellman"])
+@pytest.mark.parametrize("build", [wasting, firms, lambda: finite_game(reachable_from={"t": 1})])
+def test_the_shortcuts_for_large_grids_change_nothing(build, equation, monkeypatch):
+    panel = ddc.simulate(build(), 400, 6)
+    options = {"init": build(), "steps": 2, "equation": equation}
+    expected = ddc.estimate(build(), panel, **options)
+    for module in ("parts.formulas", "equations.policy_valuation", "process.life_cycle"):
+        monkeypatch.setattr(f"ddc_torch.{module}._LARGE", 0)
+    assert_close(ddc.estimate(build(), panel, **options).theta, expected.theta, 1e-8)
