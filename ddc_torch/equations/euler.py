@@ -85,7 +85,7 @@ class Euler(Equation):
     def objection(self, model: Model) -> str | None:
         if model.n_players > 1:
             return "it is for single agents, and rivals' reactions break finite dependence"
-        if model.space.period is not None:
+        if model.has_horizon:
             return "it is for an infinite horizon"
         return _NO_FINITE_DEPENDENCE if reference_action(model) is None else None
 

@@ -202,10 +202,10 @@ def _solve_type(
         return found.value.view(flat.log_ccp.shape), found.last_residual
     equation = Bellman()
     values = equation.start(flat, theta)
-    if guess is not None and model.space.period is None:
+    if guess is not None and not model.has_horizon:
         level = _level(model, theta, guess).view(1, 1, *guess.shape[1:])
         values = centred(surplus(model.masked(level)), model.dynamics)
-    solver = Newton() if model.space.period is None else BackwardInduction()
+    solver = BackwardInduction() if model.has_horizon else Newton()
     found = solver.solve(equation.system(flat, theta, values).map, values, tol=tol)
     choice_values = equation.choice_values(flat, theta, found.value)
     return choice_values.expand(flat.log_ccp.shape), found.last_residual

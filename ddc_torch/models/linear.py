@@ -56,10 +56,8 @@ class LinearModel(Model):
         if actions is not None:
             _require("actions", (len(actions),), (n_actions,), table)
         operators = _operators(transitions, table)
-        mask, trained = (
-            None,
-            _Table(features) if isinstance(features, Tensor) and tracked(features) else None,
-        )
+        trained = _Table(features) if isinstance(features, Tensor) and tracked(features) else None
+        mask = None
         if available is not None:
             mask = as_float64(available, "available")
             _require("available", tuple(mask.shape), (n_states, n_actions), table)

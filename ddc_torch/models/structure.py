@@ -311,13 +311,11 @@ def _is_shared(table: Tensor) -> bool:
 
 
 def _discount(value: Any, has_horizon: bool) -> float:
-    if has_horizon and isinstance(value, Real | float) and 1 <= float(value) < math.inf:
+    if isinstance(value, Real | float) and 0 <= float(value) < (math.inf if has_horizon else 1):
         return float(value)
-    if has_horizon and not (isinstance(value, Real | float) and 0 <= float(value) < 1):
+    if has_horizon:
         raise ModelError(f"beta is {value!r}. Give a finite discount factor, 0 or more.")
-    if not isinstance(value, Real | float) or not 0 <= float(value) < 1:
-        raise ModelError(
-            f"beta is {value!r}, but a discount factor must lie in [0, 1). For a very patient "
-            "agent use 0.9999. Only a model with a Period may have 1 or more."
-        )
-    return float(value)
+    raise ModelError(
+        f"beta is {value!r}, but a discount factor must lie in [0, 1). For a very patient "
+        "agent use 0.9999. Only a model with a Period may have 1 or more."
+    )

@@ -76,6 +76,12 @@ class StateSpace:
         other.axes = [*Period(period.name, first, first + period.size).axes, *self.axes[1:]]
         return other
 
+    def by_period(self, codes: np.ndarray) -> list[np.ndarray]:
+        """Sorted codes, split into those of each period."""
+        name = str(self.period)
+        edges = np.arange(1, self.axis(name).size) * self.level_stride(name)
+        return np.split(codes, np.searchsorted(codes, edges))
+
     def codes(self) -> np.ndarray:
         """Each level's."""
         return np.arange(self.shape[0]) if self.levels is None else self.levels.numpy()

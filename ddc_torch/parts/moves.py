@@ -100,17 +100,15 @@ class Moves:
     def reachable(self, space: StateSpace, starts: Mapping[str, Any]) -> np.ndarray:
         """The sorted codes of all that can follow the first values, and of those themselves."""
         first = _combinations(space, first_positions(space, starts))
-        n_periods = None if space.period is None else space.axis(space.period).size
         found, new, count = list[np.ndarray](), first[:0], 0
-        if n_periods is None:
+        if space.period is None:
             known = new = first
             while len(new):
                 _require_room(space, len(known), len(self.goes_on))
                 new = np.setdiff1d(self.successors(space.listing(new)), known, assume_unique=True)
                 known = np.sort(np.concatenate([known, new]), kind="stable")
             return known
-        edges = np.arange(1, n_periods) * space.level_stride(str(space.period))
-        for entering in np.split(first, np.searchsorted(first, edges)):
+        for entering in space.by_period(first):
             if found and len(found[-1]):
                 new = self.successors(space.listing(found[-1]))
             found.append(distinct(np.concatenate([new, entering])) if len(entering) else new)

@@ -27,9 +27,7 @@ class LifeCycle(Dynamics):
         nn.Module.__init__(self)
         self.shape, self.n_exogenous = space.shape, n_exogenous(moves.variables)
         self.register_buffer("profiles", torch.from_numpy(moves.profiles))
-        codes, name = space.codes(), str(space.period)
-        edges = np.arange(1, space.axis(name).size) * space.level_stride(name)
-        periods = [space.listing(own) for own in np.split(codes, np.searchsorted(codes, edges))]
+        periods = [space.listing(own) for own in space.by_period(space.codes())]
         self.sizes = [period.shape[0] for period in periods if period.size]
         """The number of levels in each period that has any."""
         self.stages = nn.ModuleList(
