@@ -58,6 +58,15 @@ class Observations(Unchanging):
     """Each unit's type, in a simulated panel."""
     offered: Tensor | None = field(default=None, kw_only=True)
     """Which actions were on offer in each row, (rows, actions), unless all were."""
+    outcomes: Mapping[str, Tensor] = field(default_factory=dict, kw_only=True)
+    """What is observed beside the choices: a float64 for each row, and NaN where it is missing."""
+    weight: Tensor | None = field(default=None, kw_only=True)
+    """Each unit's weight in the likelihood, unless all have 1."""
+    cluster: Tensor | None = field(default=None, kw_only=True)
+    """Each unit's cluster, counting from 0 with none empty, unless units are independent."""
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"outcomes": {}} | state)
 
     @property
     def n_units(self) -> int:
@@ -68,6 +77,11 @@ class Observations(Unchanging):
     def n_rows(self) -> int:
         """Unit-periods."""
         return len(self.unit)
+
+    @property
+    def n_clusters(self) -> int:
+        """The number of independent groups of units."""
+        return self.n_units if self.cluster is None else int(self.cluster.max()) + 1
 
     @cached_property
     def first_rows(self) -> Tensor:

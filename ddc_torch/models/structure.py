@@ -65,6 +65,8 @@ class Structure(nn.Module):
     """Whether a feature holds a network, or anything that requires a gradient."""
     has_horizon: bool = False
     """Whether a state variable is a `Period`."""
+    outcome_names: tuple[str, ...] = ()
+    """The panel's columns that join the likelihood."""
 
     def __setattr__(self, name: str, value: Any) -> None:
         # A module would take a Parameter for a new one, and never call the property.
