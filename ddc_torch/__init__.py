@@ -16,6 +16,7 @@ from ddc_torch.inference.bootstrap import bootstrap
 from ddc_torch.inference.likelihood_ratio import likelihood_ratio_test
 from ddc_torch.models import LinearModel, Model
 from ddc_torch.parts import states
+from ddc_torch.parts.free import Free
 from ddc_torch.results.reports.escaping import write_csv
 from ddc_torch.results.reports.latex import latex_table
 from ddc_torch.results.result import Result, load
@@ -27,6 +28,7 @@ __all__ = [
     "DDCError",
     "DataWarning",
     "DegenerateFitWarning",
+    "Free",
     "LinearModel",
     "Model",
     "Panel",

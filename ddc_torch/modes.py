@@ -23,6 +23,9 @@ M = TypeVar("M", bound=nn.Module)
 
 forward_mode = threading.RLock()
 """Held around `torch.func.jvp`: torch has one level of tangents for all threads."""
+_GLOBAL_GENERATOR = threading.RLock()
+"""Held while it is forked. Re-entrant, because a user's trainer may itself estimate."""
+
 _is_wrapped = torch._C._functorch.is_functorch_wrapped_tensor
 in_transform: Callable[[], bool] = torch._C._are_functorch_transforms_active
 
@@ -128,6 +131,21 @@ def without_autocast(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
 
     return exact
+
+
+@contextmanager
+def seeded_torch(seed: int, device: torch.device) -> Iterator[None]:
+    """For a user's code, whose layers and distributions draw from torch's global generators.
+
+    Those are put back afterwards. All threads share them, so one thread enters at a time.
+    """
+    others = [] if device.type == "cpu" else [device]
+    with _GLOBAL_GENERATOR, torch.random.fork_rng(others, device_type=device.type), device:
+        torch.default_generator.manual_seed(seed)
+        for each in others:
+            state = torch.Generator(each).manual_seed(seed).get_state()
+            torch.get_device_module(each).set_rng_state(state, each)
+        yield
 
 
 def tracked_tensors(module: nn.Module) -> dict[str, Tensor]:

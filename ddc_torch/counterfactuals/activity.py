@@ -59,14 +59,13 @@ def counterfactual(
     out = 0 if inactive is None else find_name(inactive, model.actions, "action", OptionError)
     if theta is None and not states:
         raise OptionError("Nothing is changed. Pass theta={name: value}, or states=[...].")
-    changed = (
-        model.with_states(*states).unconstrained().with_parameters(theta, n_types=model.n_types)
-    )
+    moved = model.with_states(*states).unconstrained()
+    changed = moved.with_parameters(theta, n_types=model.n_types)
     steps = positive_integer(path_steps, "path_steps", OptionError)
     steps = steps if model.n_players > 1 and theta is not None else 1
     after = before
     for step in range(1, steps + 1):
-        on_path = changed.with_parameters(torch.lerp(model.theta, changed.theta, step / steps))
+        on_path = changed.with_parameters(torch.lerp(moved.theta, changed.theta, step / steps))
         after = solve(on_path, start=after if changed.n_states == model.n_states else None)
 
     table = pd.DataFrame(

@@ -5,6 +5,7 @@ import torch
 
 from ddc_torch.data.columns import Ints, Mask
 from ddc_torch.operators import Dense, Identity, Kronecker, Operator, Sparse
+from ddc_torch.parts.estimated import Estimated
 
 _CHUNK_ENTRIES = 1_000_000
 
@@ -12,6 +13,7 @@ _CHUNK_ENTRIES = 1_000_000
 @torch.no_grad()
 def possible(operator: Operator, rows: Ints, columns: Ints) -> Mask:
     """Whether each move from a row to a column has a positive probability."""
+    operator = operator.start if isinstance(operator, Estimated) else operator
     if isinstance(operator, Identity) or not len(rows):
         return np.asarray(rows == columns)
     if isinstance(operator, Dense):

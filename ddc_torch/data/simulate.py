@@ -1,22 +1,29 @@
 """Seeded simulation of a mixture panel."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.equations.solve import ModelSolution, solve
 from ddc_torch.errors import ModelError, OptionError
 from ddc_torch.host import on_cpu
+from ddc_torch.likelihood.outcomes import outcome_rows
 from ddc_torch.likelihood.shares import FIRST, dummies, first_variables, log_shares, sources
 from ddc_torch.limits import require_memory, within_memory
 from ddc_torch.models import Model, require_model
+from ddc_torch.modes import seeded_torch
 from ddc_torch.parts.arguments import as_float64, positive_integer, seeded
 from ddc_torch.parts.moves import first_positions
+from ddc_torch.parts.outcomes import unchecked
+from ddc_torch.process.dynamics import Dynamics
+from ddc_torch.process.motion import of_type
 
 
 @within_memory("The simulation")
@@ -30,7 +37,7 @@ def simulate(
     first_states: Any = None,
     covariates: Mapping[str, Any] | None = None,
 ) -> Panel:
-    """Draw units' types, first states and choices.
+    """Draw units' types, first states, choices and outcomes.
 
     Args:
         model: A model, or its solution from `solve`, which saves solving it again and fixes a
@@ -81,12 +88,13 @@ def simulate(
         action = _draw(ccp[types, :, :, state], rng)
         states.append(state)
         actions.append(action)
-        state = model.dynamics.next_state(state.clamp_min(0), action, rng).where(state >= 0, -1)
+        moved = next_states(solution.beliefs.dynamics, types, state.clamp_min(0), action, rng)
+        state = moved.where(state >= 0, -1)
         if model.dynamics.ends and not bool((state >= 0).any()):
             break
     state = torch.stack(states, 1).flatten().cpu()
     kept = state >= 0 if model.dynamics.ends else slice(None)
-    return Panel(
+    panel = Panel(
         unit=torch.arange(n_units, device="cpu").repeat_interleave(len(states))[kept],
         time=torch.arange(len(states), device="cpu").repeat(n_units)[kept],
         state=state[kept],
@@ -97,6 +105,39 @@ def simulate(
         grid=model.space.signature,
         true_types=types.cpu(),
     )
+    return with_outcomes(panel, model, rng)
+
+
+def next_states(
+    dynamics: Dynamics, types: Tensor, state: Tensor, action: Tensor, rng: np.random.Generator
+) -> Tensor:
+    """Each unit's draw from its type's transition."""
+    if not dynamics.by_type:
+        return dynamics.next_state(state, action, rng)
+    moved = torch.empty_like(state)
+    for kind in types.unique().tolist():
+        own = types == kind
+        moved[own] = of_type(dynamics, kind).next_state(state[own], action[own], rng)
+    return moved
+
+
+def with_outcomes(panel: Panel, model: Model, rng: np.random.Generator) -> Panel:
+    """With draws for its `true_types`. One is missing where its distribution is not proper."""
+    if not model.outcome_names:
+        return panel
+    assert panel.true_types is not None
+    theta, types, drawn = model.theta.detach(), panel.true_types[panel.unit], {}
+    with seeded_torch(int(rng.integers(2**62)), theta.device), unchecked():
+        for rows in outcome_rows(model, panel.state, panel.action, panel.exact):
+            drawn[rows.name] = torch.empty_like(types, dtype=torch.float64)
+            for kind in types.unique().tolist():
+                own = rows.taking(types == kind)
+                drawn[rows.name][types == kind] = own.read(theta[kind, None], _sample)[0].cpu()
+    return replace(panel, outcomes=drawn)
+
+
+def _sample(distribution: Distribution) -> Tensor:
+    return distribution.sample()
 
 
 def _draw(probabilities: Tensor, rng: np.random.Generator) -> Tensor:

@@ -5,6 +5,7 @@ columns are its *slopes* in θ. For linear utility, level + slopes·Δθ is the 
 W_P + W·θ, centred at the current θ so that errors in the slopes multiply only the small Δθ.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -17,18 +18,56 @@ from torch import Tensor
 from ddc_torch.errors import OptionError
 from ddc_torch.likelihood import Sites
 from ddc_torch.models import Model
-from ddc_torch.process.bellman import continuation
+from ddc_torch.modes import tracked
+from ddc_torch.process.bellman import continuation, on_grid
+from ddc_torch.process.motion import Motion
 from ddc_torch.process.policy import Policy, weigh
-from ddc_torch.solvers import AffineMap, FixedPointMap
+from ddc_torch.solvers import AffineMap, FixedPointMap, solve_linear
 
 
 class Beliefs(Policy):
-    """A model with the choice probabilities P that one outer step holds fixed."""
+    """A model with the choice probabilities P that one outer step holds fixed.
 
-    def __init__(self, model: Model, log_ccp: Tensor) -> None:
+    An estimated β or transition is that of `theta`, or else at its first values.
+    """
+
+    def __init__(self, model: Model, log_ccp: Tensor, theta: Tensor | None = None) -> None:
         super().__init__(model.dynamics, log_ccp)
-        self.model = model
+        self.model, self.motion = model, Motion(model.beta_tensor, model.dynamics)
         self._last_flow: tuple[Tensor, Tensor] | None = None
+        self._theta: Tensor | None = None
+        self._latest: Beliefs | None = None
+        if theta is not None and model.motion_columns:
+            self._move_to(theta)
+
+    @property
+    def beta(self) -> float | Tensor:
+        """The discount factor, or each type's."""
+        return self.motion.beta if self.model.estimates_beta else self.model.beta
+
+    def at(self, theta: Tensor) -> "Beliefs":
+        """The same P, with the β and the transitions of this θ."""
+        if not self.model.motion_columns:
+            return self
+        for known in () if tracked(theta) else (self, self._latest):
+            if known is not None and known._theta is not None and _same(known._theta, theta):
+                return known
+        # The latest has computed the most of what depends on P alone.
+        other = copy.copy(self._latest or self)
+        other._move_to(theta)
+        self._latest = other
+        return other
+
+    def _move_to(self, theta: Tensor) -> None:
+        self.motion, self._latest = self.model.motion(theta), None
+        self.dynamics, self._theta = self.motion.dynamics, theta.clone() if theta.is_cpu else theta
+
+    def motion_slopes(self, level: Tensor, levels: int | None = None) -> list[Tensor]:
+        """What β and the transitions add to `flow_slopes`, while the values `level` are held."""
+        if not self.model.motion_columns:
+            return []
+        moved = self.motion.slopes(on_grid(level, self.dynamics), levels)
+        return [self.over_rivals(term)[:, 0] for term in moved]
 
     def flow(self, theta: Tensor) -> Tensor:
         """The utility of each own action, (types, players, actions, L, Z)."""
@@ -51,7 +90,7 @@ class Beliefs(Policy):
 
     def continuation(self, values: Tensor) -> Tensor:
         """β E[values(x') | x, own action], (types, columns, players, actions, L or 1, Z)."""
-        return continuation(values, self.dynamics, self.model.beta, self)
+        return continuation(values, self.dynamics, self.beta, self)
 
     @cached_property
     def _features(self) -> list[Tensor]:
@@ -72,6 +111,11 @@ class System:
     forcing: Callable[[Tensor], Tensor]
     """∂G/∂θ at a given level, (types, slopes, n)."""
 
+    def solved_level(self, start: Tensor, tol: float) -> Tensor:
+        """Of an affine map. The slopes in β and in a transition are forced by it."""
+        assert isinstance(self.map, AffineMap)
+        return solve_linear(self.map.linear, self.map.offset, start.contiguous(), tol).value
+
     def with_slopes(self, level: Tensor) -> AffineMap:
         """One linear system for the level and the slopes together."""
         if not isinstance(self.map, AffineMap):
@@ -90,6 +134,8 @@ class Equation(ABC):
     """Whether `read` gives whole choice values, and not just their continuation part."""
     sets_beliefs: ClassVar[bool] = False
     """Whether P must be the logit of the level."""
+    follows_motion: ClassVar[bool] = False
+    """Whether `system` uses `beliefs.at(theta)`, and its forcing has the `motion_slopes`."""
 
     @property
     def carries_slopes(self) -> bool:
@@ -123,16 +169,15 @@ class Equation(ABC):
         """`read` at the observations. Later periods than theirs are left out."""
         if type(self).read is not Equation.read or beliefs.n_players > 1:
             return sites.pick(self.read(beliefs, y))
-        beta = beliefs.model.beta
-        return sites.pick(continuation(y, beliefs.dynamics, beta, None, sites.n_levels))
+        return sites.pick(continuation(y, beliefs.dynamics, beliefs.beta, None, sites.n_levels))
 
     def loading(self, model: Model) -> Tensor:
         """Which parameter each player's part of each slope belongs to, (players, slopes, d)."""
-        return model.flow.loading
+        return model.loading
 
     def choice_values(self, beliefs: Beliefs, theta: Tensor, level: Tensor) -> Tensor:
         """(types, players, actions, L, Z)."""
-        values = self.read(beliefs, level)[:, 0]
+        values = self.read(beliefs.at(theta), level)[:, 0]
         return values if self.includes_flow else values + beliefs.flow(theta)
 
     def shifted(self, model: Model, y: Tensor, change: Tensor) -> Tensor:
@@ -141,12 +186,15 @@ class Equation(ABC):
 
     def log_ccp_slopes(self, beliefs: Beliefs, theta: Tensor, y: Tensor) -> Iterator[Tensor]:
         """∂ log P / ∂θ on the whole grid, one parameter at a time."""
-        model, utility = beliefs.model, beliefs.model.flow
+        model, utility, beliefs = beliefs.model, beliefs.model.flow, beliefs.at(theta)
         flows = [] if self.includes_flow else beliefs.flow_slopes(theta)
+        direct = [] if self.includes_flow else beliefs.motion_slopes(y[:, :1])
+        moving = dict(zip(model.motion_columns, direct, strict=False))
         for k, unit in enumerate(torch.eye(theta.shape[1], dtype=theta.dtype, device=theta.device)):
             values = self.read(beliefs, self._along(model, y, unit.expand_as(theta)))[:, 0]
             for slot in sorted({s for _, s, named in utility.entries if named == k and flows}):
                 values = values + flows[slot] * utility.loading[:, slot, k, None, None, None]
+            values = values + moving[k] if k in moving else values
             yield values - weigh(beliefs.ccp, values)[:, :, None]
 
     def _along(self, model: Model, y: Tensor, change: Tensor) -> Tensor:

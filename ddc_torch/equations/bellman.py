@@ -14,12 +14,13 @@ class Bellman(Equation):
     """At q = ∞ a single agent's estimate is the nested fixed point one."""
 
     name = "bellman"
+    follows_motion = True
 
     def system(self, beliefs: Beliefs, theta: Tensor, level: Tensor) -> System:
-        model = beliefs.model
-        problem = BellmanMap(model.masked(beliefs.flow(theta)), model.dynamics, model.beta, beliefs)
+        flow, beliefs = beliefs.model.masked(beliefs.flow(theta)), beliefs.at(theta)
+        problem = BellmanMap(flow, beliefs.dynamics, beliefs.beta, beliefs)
 
         def forcing(y: Tensor) -> Tensor:
-            return mean_slopes(beliefs, problem.ccp(y)[:, 0], theta)
+            return mean_slopes(beliefs, problem.ccp(y)[:, 0], theta, y)
 
         return System(problem, forcing)

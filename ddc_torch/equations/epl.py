@@ -21,7 +21,7 @@ class BestResponse(Response):
 
     def __init__(self, beliefs: Beliefs, theta: Tensor, level: Tensor) -> None:
         self.beliefs, self.theta, self.model = beliefs, theta, beliefs.model
-        super().__init__(beliefs, level, self.model.beta, self.model.allowed)
+        super().__init__(beliefs, level, beliefs.beta, self.model.allowed)
 
     def terms(self) -> list[Tensor]:
         return self.model.flow(self.theta)
@@ -35,6 +35,9 @@ class BestResponse(Response):
         slopes = self.beliefs.flow_slopes(self.theta)
         for player, slot, parameter in self.model.flow.entries:
             out[:, parameter, player] = slopes[slot][:, player]
+        moving = self.beliefs.motion_slopes(self.surplus.flatten(2))
+        for parameter, slope in zip(self.model.motion_columns, moving, strict=True):
+            out[:, parameter] += slope
         return centred(out, self.model.dynamics)
 
 
@@ -46,6 +49,7 @@ class EPL(Equation):
     affine = True
     includes_flow = True
     sets_beliefs = True
+    follows_motion = True
 
     @property
     def carries_slopes(self) -> bool:
@@ -55,7 +59,7 @@ class EPL(Equation):
         return model.n_players == 1
 
     def system(self, beliefs: Beliefs, theta: Tensor, level: Tensor) -> System:
-        response = BestResponse(beliefs, theta, level)
+        response = BestResponse(beliefs.at(theta), theta, level)
         offset = response.image().sub_(response.product(level))
         problem = AffineMap(response.product, offset, self.contracts(beliefs.model))
         return System(problem, lambda _: response.forcing())

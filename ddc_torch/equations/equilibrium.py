@@ -10,7 +10,9 @@ from ddc_torch.solvers import Solution
 
 def game_at(model: Model, theta: Tensor) -> Game:
     """The map Φ(θ, ·)."""
-    return Game(model.flow(theta), model.dynamics, model.beta, model.allowed)
+    motion = model.motion(theta)
+    beta = motion.beta if model.estimates_beta else model.beta
+    return Game(model.flow(theta), motion.dynamics, beta, model.allowed)
 
 
 def best_response(model: Model, theta: Tensor, level: Tensor) -> Response:

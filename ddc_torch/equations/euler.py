@@ -5,6 +5,7 @@
 It holds if taking r erases the effect of the action before it: (F_a − F_r) F_r = 0.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +15,9 @@ from torch import Tensor
 from ddc_torch.equations.base import Beliefs, Equation, System
 from ddc_torch.errors import OptionError
 from ddc_torch.models import Model
+from ddc_torch.parts.formulas import UndefinedUtility
 from ddc_torch.process.bellman import surplus
+from ddc_torch.process.motion import per_type
 from ddc_torch.process.policy import Precisions, weigh
 from ddc_torch.solvers import FixedPointMap, Linear
 
@@ -26,9 +29,16 @@ _NO_FINITE_DEPENDENCE = (
 
 def reference_action(model: Model) -> int | None:
     """An action that gives one-period finite dependence, read from the transition."""
-    shape, expect = model.space.shape, model.dynamics.expect
+    shape, theta, rng = model.space.shape, model.origin[None], np.random.default_rng(0)
+    dynamics = model.dynamics
+    if model.motion_columns:
+        # Estimated transitions may agree at their first values, and nowhere else.
+        with suppress(UndefinedUtility):
+            jitter = theta.new_tensor(1e-3 * rng.random(theta.shape))
+            dynamics = model.motion(model.constraints.apply(theta + jitter)).dynamics
+    expect = dynamics.expect
     # A linear map that is not zero is almost surely not zero on a random vector.
-    probe = torch.from_numpy(np.random.default_rng(0).standard_normal(shape)).to(model.origin)
+    probe = torch.from_numpy(rng.standard_normal(shape)).to(model.origin)
     for action, ahead in enumerate(expect(probe)):
         if model.allowed is not None and not bool(model.allowed[:, action].all()):
             continue
@@ -42,7 +52,8 @@ def reference_action(model: Model) -> int | None:
 
 
 class _EulerMap(FixedPointMap):
-    def __init__(self, model: Model, flow: Tensor) -> None:
+    def __init__(self, beliefs: Beliefs, flow: Tensor) -> None:
+        model, self.beliefs, self.flow = beliefs.model, beliefs, flow
         reference = reference_action(model)
         if reference is None:
             raise OptionError(f"The Euler equation does not hold: {_NO_FINITE_DEPENDENCE}.")
@@ -52,8 +63,17 @@ class _EulerMap(FixedPointMap):
 
     def ahead(self, values: Tensor) -> Tensor:
         """β (E_a − E_r) values."""
-        expected = self.model.dynamics.expect(values)
-        return (expected - expected.narrow(-3, self.reference, 1)).mul_(self.model.beta)
+        expected = self.beliefs.dynamics.expect(values)
+        return self._less_reference(expected).mul_(per_type(self.beliefs.beta, expected))
+
+    def motion_part(self, y: Tensor) -> list[Tensor]:
+        """The slopes of `ahead` in β and the transitions, each (types, 1, n)."""
+        best = surplus(self.model.masked(y.unflatten(-1, self.grid)))
+        moved = self.beliefs.motion_slopes((best + self.flow[:, :, self.reference]).flatten(2))
+        return [self._less_reference(term).expand(-1, -1, *self.grid).flatten(2) for term in moved]
+
+    def _less_reference(self, terms: Tensor) -> Tensor:
+        return terms - terms.narrow(-3, self.reference, 1)
 
     def payoff_part(self, flow: Tensor) -> Tensor:
         """The terms in u, from (types, columns, actions, L, Z)."""
@@ -81,6 +101,7 @@ class Euler(Equation):
 
     name = "euler"
     includes_flow = True
+    follows_motion = True
 
     def objection(self, model: Model) -> str | None:
         if model.n_players > 1:
@@ -90,11 +111,14 @@ class Euler(Equation):
         return _NO_FINITE_DEPENDENCE if reference_action(model) is None else None
 
     def system(self, beliefs: Beliefs, theta: Tensor, level: Tensor) -> System:
-        problem = _EulerMap(beliefs.model, beliefs.flow(theta))
+        problem = _EulerMap(beliefs.at(theta), beliefs.flow(theta))
 
         def forcing(y: Tensor) -> Tensor:
             slopes = torch.cat(torch.broadcast_tensors(*beliefs.flow_slopes(theta)), 1)
-            return problem.payoff_part(slopes).flatten(2).expand(len(y), -1, -1).contiguous()
+            if not beliefs.model.motion_columns:
+                return problem.payoff_part(slopes).flatten(2).expand(len(y), -1, -1).contiguous()
+            own = problem.payoff_part(slopes.expand(len(y), -1, -1, -1, -1)).flatten(2)
+            return torch.cat([own, *problem.motion_part(y)], 1)
 
         return System(problem, forcing)
 

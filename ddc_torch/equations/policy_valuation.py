@@ -23,6 +23,7 @@ class PolicyValuation(Equation):
 
     name = "policy_valuation"
     affine = True
+    follows_motion = True
 
     @property
     def carries_slopes(self) -> bool:
@@ -30,9 +31,10 @@ class PolicyValuation(Equation):
 
     def system(self, beliefs: Beliefs, theta: Tensor, level: Tensor) -> System:
         payoff = weigh(beliefs.ccp, beliefs.flow(theta) - beliefs.log_ccp)
-        linear = valuation(beliefs, beliefs.model.beta)
+        beliefs = beliefs.at(theta)
+        linear = valuation(beliefs, beliefs.beta)
         problem = AffineMap(linear, centred(payoff[:, None], beliefs.dynamics))
-        return System(problem, lambda _: mean_slopes(beliefs, beliefs.ccp, theta))
+        return System(problem, lambda y: mean_slopes(beliefs, beliefs.ccp, theta, y))
 
     def values(self, beliefs: Beliefs, theta: Tensor, tol: float) -> Tensor:
         """The level, to a residual of `tol`."""
@@ -44,21 +46,28 @@ class PolicyValuation(Equation):
     ) -> Tensor:
         """The level and the slopes, to a residual of `tol`."""
         level = self.start(beliefs, theta)
-        system = self.system(beliefs, theta, level).with_slopes(level)
-        return solve_linear(system.linear, system.offset, start, tol).value
+        system = self.system(beliefs, theta, level)
+        if beliefs.model.motion_columns:
+            level = system.solved_level(level if start is None else start[:, :1], tol)
+        both = system.with_slopes(level)
+        return solve_linear(both.linear, both.offset, start, tol).value
 
 
 VALUATION = PolicyValuation()
 
 
-def mean_slopes(beliefs: Beliefs, ccp: Tensor, theta: Tensor) -> Tensor:
-    """Σ_a P ∂u/∂θ, (types, slopes, n)."""
+def mean_slopes(
+    beliefs: Beliefs, ccp: Tensor, theta: Tensor, level: Tensor | None = None
+) -> Tensor:
+    """Σ_a P ∂(u + β E V)/∂θ with V held at `level`, (types, slopes, n)."""
     slopes, linear = beliefs.flow_slopes(theta), beliefs.model.linear_utility
+    n_slots = len(slopes)
+    slopes = slopes if level is None else [*slopes, *beliefs.motion_slopes(level)]
     if tracked(ccp) or any(map(tracked, slopes)) or in_any_transform() or ccp.numel() < _LARGE:
         return centred(torch.stack([weigh(ccp, slope) for slope in slopes], 1), beliefs.dynamics)
     means = ccp.new_empty(len(ccp), len(slopes), beliefs.n_players, *ccp.shape[-2:])
     for slot, slope in enumerate(slopes):
-        only = None if linear is None else linear.acting(slot)
+        only = None if linear is None or slot >= n_slots else linear.acting(slot)
         first, *rest = range(beliefs.n_actions) if only is None else [only]
         torch.mul(ccp[:, :, first], slope[:, :, first], out=means[:, slot])
         for action in rest:

@@ -23,6 +23,7 @@ from ddc_torch.parts.arguments import (
 from ddc_torch.parts.declaration import require_grid_memory
 from ddc_torch.process.bellman import centred, surplus
 from ddc_torch.process.long_run import long_run
+from ddc_torch.process.motion import per_type
 from ddc_torch.process.recurrence import recurrent_states
 from ddc_torch.solvers import BackwardInduction, Newton
 
@@ -40,7 +41,7 @@ class ModelSolution:
     @cached_property
     def beliefs(self) -> Beliefs:
         """The choice probabilities in the package's inner layout."""
-        return Beliefs(self.model, self.model.log_ccp(self.grid_values))
+        return Beliefs(self.model, self.model.log_ccp(self.grid_values), self.model.theta.detach())
 
     @cached_property
     def ccp(self) -> Tensor:
@@ -106,7 +107,7 @@ class ModelSolution:
         values = surplus(self.model.masked(self.grid_values)) + np.euler_gamma
         later = self.beliefs.continuation(values.flatten(1)[:, None])[:, 0]
         gap = self.beliefs.flow(self.model.theta.detach()) + later - self.grid_values
-        return gap.mean((2, 3, 4), keepdim=True) / (1 - self.model.beta)
+        return gap.mean((2, 3, 4), keepdim=True) / (1 - per_type(self.beliefs.beta, gap))
 
 
 def _unused(name: str, taken: tuple[str, ...]) -> str:
@@ -194,7 +195,7 @@ def _level(model: Model, theta: Tensor, values: Tensor) -> Tensor:
 def _solve_type(
     model: Model, theta: Tensor, guess: Tensor | None, tol: float
 ) -> tuple[Tensor, float]:
-    flat = Beliefs(model, model.uniform_policy().log_ccp)
+    flat = Beliefs(model, model.uniform_policy().log_ccp, theta)
     if model.n_players > 1:
         zeros = theta.new_zeros(1, 1, flat.log_ccp.numel())
         level = zeros if guess is None else _level(model, theta, guess)

@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from ddc_torch.estimation.run import Fit
-from ddc_torch.likelihood import Mixture, Term
+from ddc_torch.likelihood import Mixture, RowTerm, Term
 from ddc_torch.likelihood.shares import FIRST
+
+COLLAPSED = "The fit is degenerate: "
 
 _EMPTY = 0.5
 """A type with fewer expected units is empty."""
@@ -28,6 +30,12 @@ def degeneracies(fit: Fit) -> list[str]:
         for kind in empty
     ]
     filled = [kind for kind in range(len(sizes)) if kind not in empty]
+    messages += [
+        f"{COLLAPSED}{f'in type {kind + 1}, ' * (len(sizes) > 1)}{finding}, where the "
+        "likelihood has no useful maximum. Bound or share that variance with model.constrain, or "
+        "fit fewer types."
+        for kind, finding in fit.mixture.collapsed.items()
+    ]
     return [*messages, *_alike(fit, filled), *_unbounded(fit, filled)]
 
 
@@ -35,7 +43,9 @@ def _unbounded(fit: Fit, kinds: list[int]) -> list[str]:
     model, messages = fit.problem.model, []
     d = len(model.names)
     # Only one type's linear logit is concave, so that a flat direction is straight to its end.
-    others_stand = fit.converged and model.is_linear and model.n_types * model.n_players == 1
+    others_stand = (
+        fit.converged and model.has_linear_values and model.n_types * model.n_players == 1
+    )
     for kind in kinds:
         theta, flat = fit.state.theta[kind].tolist(), fit.flat[kind].tolist()
         held = [f"{n!r} (held at {v:.3g})" for n, v, f in zip(model.names, theta, flat) if f]  # noqa: B905
@@ -84,7 +94,8 @@ def _alike(fit: Fit, kinds: list[int]) -> list[str]:
             continue
         *most, last = (str(member + 1) for member in sorted(group))
         ccp = mixture.log_ccp[group].exp()
-        if float((ccp - ccp[:1]).abs().max()) < _IDENTICAL:
+        others = (term.log_density[group] for term in mixture.terms if not term.comes_first)
+        if all(float((own - own[:1]).abs().max()) < _IDENTICAL for own in (ccp, *others)):
             fault = "are identical, so only the sum of their shares is determined"
         else:
             fault = (
@@ -121,5 +132,15 @@ def _merged(mixture: Mixture, first: int, second: int) -> Mixture:
     logits = mixture.logits[rest]
     logits[first] = torch.lerp(mixture.logits[first], mixture.logits[second], weight)
     logits[first, 0] = torch.logaddexp(mixture.logits[first, 0], mixture.logits[second, 0])
-    terms = tuple(Term(average(term.log_density)) for term in mixture.terms)
-    return Mixture(mixture.sample, average(mixture.log_ccp), logits, terms)
+
+    def merged(term: Term) -> Term:
+        if not isinstance(term, RowTerm):
+            return Term(average(term.log_density))
+        # A unit's moves and outcomes must come from one θ, or the two types would live on in them.
+        theta = term.theta[rest]
+        theta[first] = torch.lerp(term.theta[first], term.theta[second], weight)
+        return term.at(theta)
+
+    return Mixture(
+        mixture.sample, average(mixture.log_ccp), logits, tuple(map(merged, mixture.terms))
+    )

@@ -91,6 +91,8 @@ class Estimate:
             pd.Index(np.array([int(row["iteration"]) for row in fit.history]), name="iteration"),
             columns,
         )
+        if problem.panel.weight is not None:
+            history["loglik"] *= problem.panel.mean_weight
         result = cls(
             model,
             problem.panel,
@@ -99,7 +101,7 @@ class Estimate:
             state.theta.clone(),
             fit.mixture.pi,
             fit.mixture.posterior.T.contiguous(),
-            fit.mixture.loglik,
+            fit.loglik,
             fit.converged,
             history,
             seconds,
@@ -136,7 +138,8 @@ class Estimate:
         problem = Problem(self.model, self.panel, self.initial_state)
         guess = Guess(self.theta, self.model.type_logits().detach(), self.solution.beliefs.log_ccp)
         state = first_iterate(problem, self.method, guess, self.method.inner_tol)
-        history = self.history.reset_index().to_dict("records")
+        steps = self.history.assign(loglik=self.history["loglik"] / self.panel.mean_weight)
+        history = steps.reset_index().to_dict("records")
         return Run(problem, self.method, state, history, self.undetermined).conclude()  # type: ignore[arg-type]
 
 

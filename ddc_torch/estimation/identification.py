@@ -32,7 +32,10 @@ def check_identified(
     `beliefs` and `theta` are those of one type. Their rough `design`, from `y`, often settles it.
     """
     model, sample = problem.model, problem.sample
-    free = [k for k, name in enumerate(model.names) if name not in model.constraints.fixed]
+    # A parameter that a move or an outcome reads may be identified there.
+    others = {*model.motion_columns, *(k for source in sample.sources for k in source.columns)}
+    features = enumerate(model.declaration.features or ())
+    free = [k for k, name in features if name not in model.constraints.fixed and k not in others]
     if not model.is_linear or not free:
         return
     direct = model.n_states * model.n_players <= DIRECT_SIZE or model.has_horizon

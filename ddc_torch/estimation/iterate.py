@@ -64,7 +64,8 @@ def first_iterate(problem: Problem, method: Method, guess: Guess, tol: float = R
     # A K-step estimator never makes up for a rough first solve.
     tol = tol if method.steps is None else method.inner_tol
     for types in problem.chunks(len(guess.theta)):
-        theta, beliefs = guess.theta[types], Beliefs(model, guess.log_ccp[types])
+        theta = guess.theta[types]
+        beliefs = Beliefs(model, guess.log_ccp[types], theta)
         is_near = guess.valuation is not None and isinstance(equation, PolicyValuation)
         if is_near and guess.valuation is not None:
             y = guess.valuation[types]
@@ -72,11 +73,15 @@ def first_iterate(problem: Problem, method: Method, guess: Guess, tol: float = R
             y = pad(equation.start(beliefs, theta), (0, 0, 0, equation.loading(model).shape[1]))
         level = y[:, :1].contiguous()
         if equation.sets_beliefs:
-            beliefs = Beliefs(model, model.log_ccp(equation.choice_values(beliefs, theta, level)))
+            values = equation.choice_values(beliefs, theta, level)
+            beliefs = Beliefs(model, model.log_ccp(values), theta)
         # Backward induction needs no start, so a rough one is not improved.
         solves = not (isinstance(method.solver, BackwardInduction) and is_near and tol >= ROUGH)
         if solves and equation.carries_slopes:
             system = equation.system(beliefs, theta, level)
+            if model.motion_columns and not equation.sets_beliefs:
+                level = system.solved_level(level, tol)
+                y = torch.cat([level, y[:, 1:]], 1)
             both = system.with_slopes(level)
             # Where the map is not a contraction, the first step changes the system altogether.
             effort = _FIRST_PRODUCTS if tol >= ROUGH and not both.contraction else both.max_products

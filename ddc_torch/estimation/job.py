@@ -83,10 +83,11 @@ class Job:
             self.origins.insert(len(self.runs), Origin(starts=0))
             self.runs.append(self._maximising(max(self.runs, key=lambda run: run.highest)))
         number = next(k for k, run in enumerate(self.runs) if not (run.done or self._dropped(run)))
-        return self.runs[number].advance() | {"start": float(number + 1)}
+        row = self.runs[number].advance()
+        return row | {"loglik": row["loglik"] * self._mean_weight, "start": float(number + 1)}
 
     def conclude(self, as_asked: bool = False) -> Fit:
-        """The highest of the converged runs, or of all if none has converged.
+        """The highest of the converged runs, or of all if none has converged. A spike is last.
 
         `as_asked` leaves out a run of maximum likelihood that was added.
         """
@@ -97,7 +98,10 @@ class Job:
         fits = [end for end in ends if isinstance(end, Fit)]
         if not fits:
             raise next(end for end in ends if isinstance(end, DDCError))
-        return max(fits, key=lambda fit: (fit.converged, _height(fit.mixture.loglik)))
+        return max(
+            fits,
+            key=lambda fit: (not fit.mixture.collapsed, fit.converged, _height(fit.mixture.loglik)),
+        )
 
     def finish(self) -> Fit:
         """Advance to the end, and conclude."""
@@ -131,6 +135,8 @@ class Job:
         shift = self._outcome(0)[0] - max((row["screened"] for row in rows), key=_height)
         table = {key: [row[key] for row in rows] for key in ("loglik", "starts", "moves", "status")}
         table["screened"] = [row["screened"] + shift for row in rows]
+        for key in ("loglik", "screened"):
+            table[key] = [height * self._mean_weight for height in table[key]]
         return pd.DataFrame(table | {"runs_off": [row["runs_off"] for row in rows]})
 
     def state_dict(self) -> dict[str, Any]:
@@ -155,6 +161,10 @@ class Job:
             self.runs.append(Run(own[0], replace(own[1], q=r["q"]), *progress))
         self.origins = [Origin(**origin) for origin in saved["origins"]]
         self.notes, self._fits = list(saved["notes"]), {}
+
+    @property
+    def _mean_weight(self) -> float:
+        return self.runs[0].problem.panel.mean_weight
 
     @property
     def _maximised(self) -> bool:
@@ -190,6 +200,8 @@ class Job:
             return self.runs[number].history[-1]["loglik"], "dropped"
         if isinstance(fit := self._fit(number), DDCError):
             return math.nan, "not converged"
+        if fit.mixture.collapsed:
+            return fit.mixture.loglik, "collapsed"
         stopped = "not converged" if fit.method.steps is None else "stopped"
         return fit.mixture.loglik, "converged" if fit.converged else stopped
 
@@ -198,7 +210,10 @@ class Job:
         if run.done or len(run.history) < 3:
             return False
         earlier = self.runs[: next(k for k, other in enumerate(self.runs) if other is run)]
-        best = max((r.history[-1]["loglik"] for r in earlier if r.converged), default=-math.inf)
+        ends = [(k, r.history[-1]["loglik"]) for k, r in enumerate(earlier) if r.converged]
+        if run.problem.model.outcome_names:
+            ends = [end for end in ends if self._outcome(end[0])[1] != "collapsed"]
+        best = max((loglik for _, loglik in ends), default=-math.inf)
         first, second, last = (row["loglik"] for row in run.history[-3:])
         pace = max(abs(last - second), 0.1 * abs(second - first))
         return last + _CATCH_UP * pace < best - 0.1

@@ -1,6 +1,8 @@
 """A model and a panel, checked against each other."""
 
 import copy
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +16,7 @@ from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.estimation.design import spread, static_design
 from ddc_torch.estimation.m_step import Moments
 from ddc_torch.estimation.m_step.metric import centring
+from ddc_torch.estimation.m_step.rows_alone import fitted_to_rows
 from ddc_torch.likelihood import Design, Sample, check_first_states
 from ddc_torch.likelihood.first_state import INITIAL_STATES, STATIONARY
 from ddc_torch.limits import require_memory
@@ -34,6 +37,10 @@ class Problem:
         self.model, self.panel, self.initial_state = model, panel, initial_state
         self.sample = Sample(model, panel)
         require_lags(panel, model)
+        if model.motion_columns or model.outcome_names:
+            with torch.no_grad():
+                self.sample.row_terms(first := model.constraints.apply(model.origin[None]), True)
+                model.motion(first)
         if model.n_types > panel.n_units:
             raise PanelError(
                 f"the model has {model.n_types} types, but the panel has only {panel.n_units} "
@@ -70,8 +77,30 @@ class Problem:
     @cached_property
     def static(self) -> Design:
         """The flow utility under those beliefs, where the search for θ begins."""
-        theta = self.model.constraints.apply(self.model.origin[None])
-        return static_design(self.sample, self.uniform, theta)
+        return static_design(self.sample, self.uniform, self.first_theta)
+
+    @cached_property
+    def first_theta(self) -> Tensor:
+        """The model's first values, but that moves and outcomes are fitted to their own data."""
+        origin = self.model.constraints.apply(self.model.origin[None])
+        if not self.sample.sources:
+            return origin
+        return self.defined_towards(
+            origin, fitted_to_rows(self.sample, self.model.constraints, origin)
+        )
+
+    def defined_towards(self, known: Tensor, goal: Tensor) -> Tensor:
+        """`goal`, or a θ on the way there from `known` at which the likelihood is defined."""
+        model = self.model
+        for _ in range(0 if model.has_linear_values and not model.outcome_names else 40):
+            with suppress(UndefinedUtility):
+                model.motion(goal)
+                if not model.is_linear:
+                    model.flow(goal)
+                if all(bool(t.log_density.isfinite().all()) for t in self.sample.row_terms(goal)):
+                    break
+            goal = (known + goal) / 2
+        return goal
 
     def as_in_the_paper(self) -> "Problem":
         """With the first state's density held fixed, as any equation can."""
@@ -91,7 +120,9 @@ class Problem:
         return other
 
     def moments(self, design: Design) -> Moments:
-        """What the M-step needs of a design."""
+        """What the M-step needs of a design, which moves and outcomes join here."""
+        if rows := self.sample.row_terms(design.centre):
+            design = replace(design, terms=(*design.terms, *rows))
         return Moments(design, self.sample, self.centring)
 
     @cached_property
@@ -105,8 +136,8 @@ class Problem:
         # Shared parameters come after those of each type, so that they stay shared when centred.
         rules, names = model.constraints, model.names
         order = [k for k, name in enumerate(names) if name not in rules.fixed]
-        order.sort(key=lambda k: (names[k] in rules.bounds, names[k] in rules.shared))
-        of_theta = centring(gram, order, sum(names[k] not in rules.bounds for k in order))
+        order.sort(key=lambda k: (names[k] in rules.ranges, names[k] in rules.shared))
+        of_theta = centring(gram, order, sum(names[k] not in rules.ranges for k in order))
         width = covariates.shape[1]
         of_logits = centring((covariates.T @ covariates).cpu().numpy(), [*range(width)], width)
         for k in (k for k in order if names[k] not in rules.shared):

@@ -39,6 +39,11 @@ class Fit:
     flat: Tensor
     """Which of each type's θ and logits the data do not determine, (types, d + 1 + covariates)."""
 
+    @property
+    def loglik(self) -> float:
+        """With the panel's own weights."""
+        return self.mixture.loglik * self.problem.panel.mean_weight
+
 
 @dataclass
 class Run:
@@ -119,7 +124,10 @@ class Run:
         values, masses, history = [], [], self.history
         for types in problem.chunks(len(state.theta)):
             part = state.of_types(types)
-            beliefs, level = Beliefs(problem.model, part.log_ccp), part.y[:, :1].contiguous()
+            beliefs, level = (
+                Beliefs(problem.model, part.log_ccp, part.theta),
+                part.y[:, :1].contiguous(),
+            )
             values.append(site_values(sample, self.method.equation, beliefs, part.theta, level))
             if problem.stationary:
                 wanted, tol = sample.first_states, self.method.inner_tol
@@ -137,7 +145,7 @@ class Run:
         order = shares.argsort(descending=True, stable=True)
         state = state.of_types(order)
         state = replace(state, logits=state.logits - state.logits[-1])
-        terms = first_state_terms(sample, state.ergodic)
+        terms = (*first_state_terms(sample, state.ergodic), *sample.row_terms(state.theta))
         mixture = Mixture(sample, choice_values[order], state.logits, terms)
         undetermined = torch.cat([state.theta, state.logits], 1).isnan()
         flat = undetermined if self.flat is None else self.flat[order]
@@ -148,7 +156,7 @@ class Run:
     def _damp_if_cycling(self) -> None:
         """Once three steps bring no real progress, in a run whose M-step can overshoot."""
         problem, steps = self.problem, [row["theta_change"] for row in self.history]
-        concave = len(self.state.theta) == 1 and problem.model.is_linear
+        concave = len(self.state.theta) == 1 and problem.model.has_linear_values
         exempt = (concave and not problem.fits_first_state) or self.method.m_step == "em"
         if exempt or self.state.damping is not None or len(steps) < 5:
             return

@@ -1,5 +1,6 @@
 """From `init` to a job: propose starts, screen them, and set up runs from the promising ones."""
 
+import math
 from collections.abc import Iterator, Mapping
 from itertools import chain, islice
 from typing import Any
@@ -141,7 +142,7 @@ def _screened(
         f"start: {start.name}; {n_starts} start(s) and {n_moves} split-and-merge move(s) were "
         f"screened, and {len(finalists)} of their {len(found)} optima followed up",
     )
-    origins = [Origin(c.starts, c.moves, c.loglik) for c in found]
+    origins = [Origin(c.starts, c.moves, math.nan if c.collapsed else c.loglik) for c in found]
     if setting.model.is_linear:
         return (setting.pooled.guess(c.theta, c.logits) for c in finalists), origins
     mixtures = [candidate.mixture(setting) for candidate in finalists]
@@ -157,11 +158,11 @@ def _screened(
 def _finalists(setting: Setting, found: list[Candidate]) -> list[Candidate]:
     """The best, and those that the error of the pooled design may have put behind it."""
     model, best = setting.model, found[0].loglik
-    exact = model.beta == 0 and model.is_linear and model.n_players == 1
+    exact = model.known_beta == 0 and model.is_linear and model.n_players == 1
     margin = 1.0 if exact and not setting.problem.stationary else 5.0
     # Over a life, types reach very different states, which the pooled behaviour values poorly.
     share = 0.0 if exact else 0.25 if model.has_horizon else 0.02
     margin += share * (best - setting.pooled.mixture.loglik)
     entries = model.n_types * (setting.pooled.y.numel() + setting.pooled.beliefs.log_ccp.numel())
     room = min(max(_FINALISTS, (setting.n_starts or 0) // 5), max(1, _FINALIST_ENTRIES // entries))
-    return [found[0], *(c for c in found[1:room] if c.loglik > best - margin)]
+    return [found[0], *(c for c in found[1:room] if c.loglik > best - margin and not c.collapsed)]

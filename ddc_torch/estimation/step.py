@@ -23,7 +23,7 @@ from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.updates import Plain
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.host import checking_later, fetched
-from ddc_torch.likelihood import Design, Mixture, Term, first_state_terms, join_types
+from ddc_torch.likelihood import Design, Mixture, RowTerm, Term, first_state_terms, join_types
 from ddc_torch.likelihood.first_state import REMEDY, FirstState
 from ddc_torch.parts.formulas import UndefinedUtility
 from ddc_torch.process.long_run import long_run, towards_long_run
@@ -73,9 +73,8 @@ def _outer_step(problem: Problem, method: Method, state: State) -> tuple[State, 
     ]
     masses = [group.ergodic.value for group in groups if group.ergodic is not None]
     ergodic = join_types(masses) if masses else None
-    design = Design.join([group.design for group in groups])
-    before = Mixture(sample, design.level, state.logits, design.terms)
-    moments, damping = problem.moments(design), None
+    moments, damping = problem.moments(Design.join([group.design for group in groups])), None
+    before = Mixture(sample, moments.design.level, state.logits, moments.design.terms)
     if state.damping is not None:
         damping = Damping.after(state.damping, moments, before, method.tol)
     maximum = maximise(
@@ -156,7 +155,7 @@ class _Group:
 
     @staticmethod
     def linearised(problem: Problem, method: Method, state: State, types: slice) -> "_Group":
-        beliefs = Beliefs(problem.model, state.log_ccp)
+        beliefs = Beliefs(problem.model, state.log_ccp, state.theta)
         system = method.equation.system(beliefs, state.theta, state.y[:, :1].contiguous())
         inner = method.linearise(system, state.y)
         design = build_design(problem.sample, method.equation, beliefs, state.theta, inner.value)
@@ -177,7 +176,7 @@ class _Group:
         start = last
         if not method.q_changes_estimate:
             start = equation.shifted(model, self.inner.value, theta - self.state.theta)
-            if equation.carries_slopes and model.is_linear:
+            if equation.carries_slopes and model.has_linear_values:
                 return Solution(start, 0.0, 0.0, 0)
         return method.solve(equation.system(self.beliefs, theta, last).map, start)
 
@@ -194,7 +193,7 @@ def _first_state(
         return found, first_state_terms(sample, found.value)
     exact = long_run(beliefs, sample.first_states, REMEDY, state.ergodic, tol)
     changes = method.equation.log_ccp_slopes(beliefs, state.theta, y)
-    slopes = exact.log_slopes(changes, max(0.1 * method.tol, tol))
+    slopes = exact.log_slopes(changes, max(0.1 * method.tol, tol), beliefs.motion.tangents)
     term = FirstState.around(sample, state.theta, exact.mass, slopes.value)
     return replace(slopes, value=exact.mass), (term,)
 
@@ -204,7 +203,7 @@ def _accept(
 ) -> tuple[Tensor, Tensor, list[Solution]]:
     """The M-step's θ and logits with the levels there, shortened if the design misled it."""
     theta, logits = maximum.theta, maximum.mixture.logits
-    exact = method.equation.carries_slopes and problem.model.is_linear
+    exact = method.equation.carries_slopes and problem.model.has_linear_values
     for attempts_left in range(20, -1, -1):
         try:
             moved = [group.level_at(method, group.own(theta)) for group in groups]
@@ -214,7 +213,10 @@ def _accept(
                 site_values(problem.sample, method.equation, g.beliefs, g.own(theta), m.value)
                 for g, m in zip(groups, moved, strict=True)
             ]
-            actual = replace(maximum.mixture, choice_values=join_types(values), logits=logits)
+            terms = tuple(
+                t.at(theta) if isinstance(t, RowTerm) else t for t in maximum.mixture.terms
+            )
+            actual = Mixture(problem.sample, join_types(values), logits, terms)
             if actual.loglik >= maximum.loglik_before - _TOLERATED_LOSS:
                 break
         except UndefinedUtility:

@@ -1,4 +1,4 @@
-"""The nonparametric bootstrap over units."""
+"""The nonparametric bootstrap over units, or over their clusters."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -55,7 +55,8 @@ class Bootstrap:
     def description(self) -> str:
         """For a table's note."""
         failed = f" ({self.n_failed:,} more failed)" if self.failures else ""
-        return f"bootstrap over units, {len(self.theta):,} draws{failed}"
+        noun = "units" if self._layout.panel.cluster is None else "clusters"
+        return f"bootstrap over {noun}, {len(self.theta):,} draws{failed}"
 
     def covariance(self) -> Tensor:
         """In the order of `result.covariance_labels`."""
@@ -110,6 +111,8 @@ def bootstrap(
 ) -> Bootstrap:
     """Estimate again on panels of units drawn with replacement, each time from the estimate.
 
+    Clusters are drawn whole, and units keep their weights.
+
     Args:
         result: What `estimate` returned. Its method and tolerance are used.
         n_draws: The number of panels.
@@ -132,8 +135,11 @@ def bootstrap_draws(
     require_untrained(result, "bootstrap draws")
     if not result.converged and result.method.steps is None:
         raise OptionError("The run did not converge. Raise max_iter or q, and then bootstrap.")
-    if result.panel.n_units < 2:
-        raise OptionError("The panel has one unit, so every draw would be the same. Add units.")
+    if result.panel.n_clusters < 2:
+        noun = "unit" if result.panel.cluster is None else "cluster"
+        raise OptionError(
+            f"The panel has one {noun}, so every draw would be the same. Add {noun}s."
+        )
     if transitions is not None and not callable(transitions):
         raise OptionError(
             f"transitions is {transitions!r}. Give a function from a drawn panel to the model "
@@ -175,9 +181,11 @@ def _draw(
     transitions: Callable[[Panel], Model] | None,
     rng: np.random.Generator,
 ) -> Outcome:
-    units = torch.from_numpy(rng.integers(panel.n_units, size=panel.n_units))
+    units, clusters = _drawn_units(panel, rng)
     # A unit that is drawn twice needs two ids, for whatever reads the panel as a frame.
-    drawn = replace(panel.select(units), unit_ids=pd.RangeIndex(panel.n_units, name="unit"))
+    drawn = replace(
+        panel.select(units), unit_ids=pd.RangeIndex(len(units), name="unit"), cluster=clusters
+    )
     if transitions is not None:
         model = _alike(transitions(drawn), model)
     problem = Problem(model, drawn, initial_state)
@@ -197,6 +205,16 @@ def _draw(
     return fit.state.theta[order], fit.mixture.pi[order], fit.state.logits[order]
 
 
+def _drawn_units(panel: Panel, rng: np.random.Generator) -> tuple[Tensor, Tensor | None]:
+    """With their new clusters, if they have any."""
+    picks = torch.from_numpy(rng.integers(panel.n_clusters, size=panel.n_clusters))
+    if panel.cluster is None:
+        return picks, None
+    sizes = panel.cluster.bincount()
+    members = panel.cluster.argsort(stable=True).split(sizes.tolist())
+    return torch.cat([members[k] for k in picks.tolist()]), torch.repeat_interleave(sizes[picks])
+
+
 def _alike(rebuilt: Model, model: Model) -> Model:
     """Refuse a model that differs in more than its transitions."""
     if not isinstance(rebuilt, Model):
@@ -206,11 +224,12 @@ def _alike(rebuilt: Model, model: Model) -> Model:
     ) == sources(model.type_covariates):
         rebuilt = rebuilt.with_type_covariates(model.type_covariates)
     rebuilt = as_it_stands(rebuilt)
-    for part in ("names", "n_types", "n_states", "beta", "constraints", "type_covariates"):
+    for part in ("names", "n_types", "n_states", "known_beta", "constraints", "type_covariates"):
         if getattr(rebuilt, part) != getattr(model, part):
             raise OptionError(
-                f"transitions returned a model whose {part} is {getattr(rebuilt, part)}, not "
-                f"{getattr(model, part)}. Change only the transitions, with model.with_states."
+                f"transitions returned a model whose {part.removeprefix('known_')} is "
+                f"{getattr(rebuilt, part)}, not {getattr(model, part)}. Change only the "
+                "transitions, with model.with_states."
             )
     # A grid that was estimated again moves the utility with it.
     if rebuilt.space.signature == model.space.signature and not replicates.same_utility(

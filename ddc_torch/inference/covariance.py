@@ -1,8 +1,10 @@
 """The covariance of α = (θ¹, …, θᴹ, π₁, …, π_{M−1}).
 
-sandwich   (Ω + S)⁻¹ Σ sᵢsᵢᵀ (Ω + S)⁻ᵀ, over units
+sandwich   (Ω + S)⁻¹ Σ sᵢsᵢᵀ (Ω + S)⁻ᵀ, over clusters or else units
 hessian    (Ω + S)⁻¹ Ω (Ω + S)⁻ᵀ
 bhhh       (Σ ssᵀ)⁻¹, over observations for one type and over units for a mixture
+
+The sandwich takes weights as those of a sample, and the other two as numbers of repeated units.
 """
 
 from collections.abc import Sequence
@@ -59,23 +61,34 @@ def require_untrained(estimate: Estimate, what: str) -> None:
 
 def few_units(estimate: Estimate, kind: object) -> str | None:
     """A caution, if this kind of error rests on the variation between too few units."""
-    n_units, n_types = estimate.posterior.shape
+    panel, n_types = estimate.panel, estimate.posterior.shape[1]
+    n_units, noun = panel.n_clusters, "unit" if panel.cluster is None else "cluster"
     if kind == "hessian" or (kind == "bhhh" and n_types == 1):
         return None
     # A unit counts by its length, so that one very long unit among short ones is about one.
-    weights = estimate.posterior.cpu() * estimate.panel.unit.bincount()[:, None]
+    weights = estimate.posterior.cpu() * panel.unit.bincount()[:, None]
+    weights = (
+        weights if panel.weight is None else weights * panel.weight[:, None] / panel.mean_weight
+    )
+    if panel.cluster is not None:
+        weights = weights.new_zeros(n_units, n_types).index_add_(0, panel.cluster, weights)
     effective = weights.sum(0).square() / weights.square().sum(0).clamp_min(1e-300)
     least, which = effective.min(0)
     if n_units < _FEW_UNITS:
-        cause = f"The panel has only {n_units} units"
+        cause = f"The panel has only {n_units} {noun}s"
     elif float(least) < _FEW_EFFECTIVE:
         owner = f"Type {int(which) + 1}" if n_types > 1 else "The panel"
-        cause = f"{owner} has in effect only {float(least):.0f} units, counted by their lengths"
+        cause = f"{owner} has in effect only {float(least):.0f} {noun}s, counted by their lengths"
+        cause += " and weights" * (panel.weight is not None)
     else:
         return None
     return (
-        f"{cause}. With so few, standard errors by unit are too small, and intervals miss too "
-        'often. Use kind="hessian" if you trust the model, or add units.'
+        f"{cause}. With so few, standard errors by {noun} are too small, and intervals miss too "
+        + (
+            'often. Use kind="hessian" if you trust the model, or add units.'
+            if panel.cluster is None and panel.weight is None
+            else f"often. Add {noun}s, or read the intervals as too narrow."
+        )
     )
 
 
@@ -90,18 +103,20 @@ def covariance(found: Information, layout: Parameters, kind: str) -> Tensor:
 
     meat = omega
     if kind != "hessian":
-        n_units, by_unit = len(layout.covariates), kind == "sandwich" or len(layout.pi) > 1
+        panel, by_unit = layout.panel, kind == "sandwich" or len(layout.pi) > 1
+        grouped = kind == "sandwich" and panel.cluster is not None
+        n_units, noun = (panel.n_clusters, "clusters") if grouped else (panel.n_units, "units")
         if by_unit and n_units <= len(bread):
             raise IdentificationError(
-                f"The {kind} covariance needs more units than the {len(bread)} free parameters, "
+                f"The {kind} covariance needs more {noun} than the {len(bread)} free parameters, "
                 f'but the panel has {n_units}. Use kind="hessian".'
             )
-        meat = found.along(found.by_unit if by_unit else found.by_observation, axes)
+        meat = found.along(found.by_unit if kind == "sandwich" else found.by_observation, axes)
         sizes, vectors = torch.linalg.eigh(meat)
         _refuse(axes @ vectors[:, sizes < 1e-3 * _SINGULAR], found, layout, _NO_VARIATION)
     outer = layout.reported @ axes @ torch.linalg.inv(meat if kind == "bhhh" else bread)
     matrix: Tensor = outer @ meat @ outer.T
-    return (matrix + matrix.T) / 2
+    return (matrix + matrix.T) / (2 if kind == "sandwich" else 2 * layout.panel.mean_weight)
 
 
 def identified_axes(found: Information, layout: Parameters) -> Tensor:
@@ -160,7 +175,7 @@ def _involved(
         return []
     moves = layout.basis @ directions
     involved = found.metric.involved(moves @ found.metric.evening(moves), least)
-    marks = (involved.to(moves) @ layout.basis).tolist()
+    marks = (involved.to(moves) @ layout.basis.clamp_min(0)).tolist()
     return [row for row, mark in zip(layout.free, marks, strict=True) if mark]
 
 

@@ -6,32 +6,26 @@ own error, and the rest is chi-squared.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from scipy import special
 from torch import Tensor
 
 from ddc_torch.console import printable
-from ddc_torch.equations import Beliefs
-from ddc_torch.estimation.design import build_design
-from ddc_torch.estimation.iterate import Guess, first_iterate
-from ddc_torch.estimation.m_step import Curvature, free_directions
-from ddc_torch.estimation.method.options import likelihood_method
 from ddc_torch.estimation.run import Fit
 from ddc_torch.inference.conditional_fit import conditional_ratio
-from ddc_torch.likelihood import Design, Term
-from ddc_torch.likelihood.first_state import FirstState
+from ddc_torch.inference.scores import clustered, true_scores
+from ddc_torch.likelihood import Sites
 from ddc_torch.parts.grid import StateSpace
 from ddc_torch.parts.states import Axis
-from ddc_torch.process.long_run import LongRun
+from ddc_torch.process.chains import n_exogenous
 
 LEVEL = 0.005
 REJECTION = "The first states "
 
 _DOUBTFUL, _SHORT = 0.15, 16
 """Below this p-value, a panel with fewer periods is worth a second, costlier test."""
-_SLOPE_TOL = 0.15
 _EXTRA_UNITS = 2.0
 """So many units at a moment's extreme join its variance, lest a rare event pass for a sure one."""
 _MOST_DUMMIES = 12
@@ -93,19 +87,23 @@ def first_state_test(fit: Fit) -> FirstStateTest | None:
     if not (conditional or problem.needs_long_run) or not math.isfinite(fit.mixture.loglik):
         return None
     alike = bool((states == states[0]).all()) and not problem.panel.exact
-    moved, exogenous = _by_kind(problem.model.space, problem.model.dynamics.n_exogenous)
+    moved, exogenous = _by_kind(problem.model.space, _n_common(fit))
     # In the long run too, the exogenous variables are independent of the type.
     groups = _predicting(fit, moved) if conditional else _long_run_moments(fit)
     groups += _predicting(fit, exogenous)
     if not groups or (conditional and alike):
         return None
-    scores = _scores(fit)
-    tests = [test for moments, bound in groups if (test := _c_alpha(moments, bound, scores))[1]]
+    scores, sample = true_scores(fit), problem.sample
+    tests = [
+        test for moments, bound in groups if (test := _c_alpha(moments, bound, scores, sample))[1]
+    ]
     if not tests:
         return None
     statistic, df, p_value = min(tests, key=lambda test: (test[2], -test[0]))
     p_value, panel = min(1, len(tests) * p_value), problem.panel
     short = panel.n_rows < _SHORT * panel.n_units
+    # A likelihood ratio is chi-squared only for independent units of equal weight.
+    short &= panel.weight is None and panel.cluster is None
     if not conditional and fit.converged and short and LEVEL <= p_value < _DOUBTFUL:
         statistic, df, p_value = conditional_ratio(fit, LEVEL) or (statistic, df, p_value)
     better = "conditional" if alike else "correlated"
@@ -115,6 +113,11 @@ def first_state_test(fit: Fit) -> FirstStateTest | None:
             problem.model.n_states > dynamics.n_exogenous and not dynamics.ends
         )
     return FirstStateTest(problem.initial_state, statistic, df, p_value, better)
+
+
+def _n_common(fit: Fit) -> int:
+    """How many values the variables have whose first distribution is known to be every type's."""
+    return n_exogenous(fit.problem.model.declaration.states, known=fit.problem.stationary)
 
 
 def _predicting(fit: Fit, axes: list[Axis]) -> list[tuple[Tensor, Tensor]]:
@@ -144,7 +147,7 @@ def _long_run_moments(fit: Fit) -> list[tuple[Tensor, Tensor]]:
     same for all types. A type's chance given the state is a feature too, for all units and its own.
     """
     model, states = fit.problem.model, fit.problem.sample.first_states
-    n_z, posterior = model.dynamics.n_exogenous, fit.mixture.posterior
+    n_z, posterior = _n_common(fit), fit.mixture.posterior
     if n_z == model.n_states or fit.state.ergodic is None:
         return []
     mass, grid = fit.state.ergodic.flatten(1), torch.arange(model.n_states, device=states.device)
@@ -165,11 +168,9 @@ def _long_run_moments(fit: Fit) -> list[tuple[Tensor, Tensor]]:
     return [(moments, torch.ones_like(moments[:, 0]))]
 
 
-def _by_kind(space: StateSpace, n_exogenous: int) -> tuple[list[Axis], list[Axis]]:
+def _by_kind(space: StateSpace, n_common: int) -> tuple[list[Axis], list[Axis]]:
     """The variables that actions move, and the others."""
-    moved = [
-        axis for axis in space.axes if space.stride(axis.name) >= n_exogenous and axis.size > 1
-    ]
+    moved = [axis for axis in space.axes if space.stride(axis.name) >= n_common and axis.size > 1]
     return moved, [axis for axis in space.axes if axis not in moved]
 
 
@@ -182,37 +183,16 @@ def _features(axis: Axis, shares: Tensor) -> Tensor:
     return torch.stack([rank, 1.5 * rank**2 - 0.5, 2.5 * rank**3 - 1.5 * rank])
 
 
-def _scores(fit: Fit) -> Tensor:
-    """Each unit's score of the true likelihood, (free, units)."""
-    problem, state, sample = fit.problem, fit.state, fit.problem.sample
-    method, designs = likelihood_method(problem.model, replace(fit.method, steps=None)), []
-    if method.equation is not fit.method.equation:
-        guess = Guess(state.theta, state.logits, state.log_ccp)
-        state = replace(first_iterate(problem, method, guess), ergodic=state.ergodic)
-    for types in problem.chunks(len(state.theta)):
-        part = state.of_types(types)
-        beliefs, terms = Beliefs(problem.model, part.log_ccp), tuple[Term, ...]()
-        if part.ergodic is not None:
-            changes = method.equation.log_ccp_slopes(beliefs, part.theta, part.y)
-            slopes = LongRun(beliefs, part.ergodic).log_slopes(changes, _SLOPE_TOL).value
-            terms = (FirstState.around(sample, part.theta, part.ergodic, slopes),)
-        design = build_design(sample, method.equation, beliefs, part.theta, part.y)
-        designs.append(replace(design, terms=terms))
-    design = Design.join(designs)
-    moments = problem.moments(design)
-    scores = Curvature.of(moments, replace(fit.mixture, terms=design.terms)).unit_scores
-    basis = free_directions(problem.model.constraints, state.theta, state.logits)
-    return (basis @ moments.metric.repeated(len(state.theta)).evening(basis)).T @ scores
-
-
-def _c_alpha(moments: Tensor, bound: Tensor, scores: Tensor) -> tuple[float, int, float]:
+def _c_alpha(
+    moments: Tensor, bound: Tensor, scores: Tensor, sample: Sites
+) -> tuple[float, int, float]:
     """The statistic, its degrees of freedom and its p-value. Redundant moments count once."""
     moments = moments / bound.clamp_min(1e-6)[:, None]
     if not bool(scores.isfinite().all() & moments.isfinite().all()):
         return 0.0, 0, 1.0
-    sizes, vectors = torch.linalg.eigh(scores @ scores.T)
+    sizes, vectors = torch.linalg.eigh(sample.weighted(scores) @ scores.T)
     whitened = (vectors[:, sizes > 1e-6] / sizes[sizes > 1e-6].sqrt()).T @ scores
-    rest = moments - moments @ whitened.T @ whitened
+    rest = clustered(sample, moments - sample.weighted(moments) @ whitened.T @ whitened)
     sizes, vectors = torch.linalg.eigh(rest @ rest.T)
     totals = rest.sum(1) @ vectors
     statistic = float((totals.square() / (sizes + _EXTRA_UNITS)).sum())

@@ -133,6 +133,9 @@ def draws(layout: Parameters, covariance: Tensor, n: int, seed: int) -> Draws:
     of_theta, of_pi, of_logits = (noise @ root @ layout.jacobian.T).split(sizes_of_parts, 1)
     low, high = layout.model.constraints.limits(layout.theta)
     theta = (layout.theta + of_theta.view(n, n_types, d)).clamp(low, high)
+    for group in layout.model.constraints.simplexes:
+        columns = [layout.model.names.index(name) for name in group]
+        theta[..., columns] /= theta[..., columns].sum(-1, keepdim=True)
     if layout.model.type_covariates:
         logits = layout.logits + of_logits.view(n, n_types, -1)
         return Draws(theta, torch.stack([layout.shares(table) for table in logits]))

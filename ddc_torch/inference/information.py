@@ -17,24 +17,25 @@ from ddc_torch.estimation.m_step.curvature import Moments, block_diagonal, covar
 from ddc_torch.estimation.m_step.metric import Metric
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.inference.parameters import Parameters
+from ddc_torch.inference.scores import clustered
 from ddc_torch.inference.sensitivity import Sensitivity
-from ddc_torch.likelihood import Design, Mixture, Term, join_types
+from ddc_torch.likelihood import Design, Mixture, RowTerm, Term, join_types
 from ddc_torch.likelihood.first_state import FirstState
 from ddc_torch.limits import within_memory
 
 
 @dataclass(frozen=True)
 class Information:
-    """Sums over the sample, each (free, free)."""
+    """Sums over the sample with weights of mean 1, each (free, free)."""
 
     bread: Tensor
     """Ω + S: minus the total derivative of the score, with a row for each score."""
     omega: Tensor
     """Minus the Hessian of the pseudo-likelihood."""
     by_unit: Tensor
-    """The outer product of the units' scores."""
+    """The outer product of the units' weighted scores, summed within clusters."""
     by_observation: Tensor
-    """That of the rows' scores for one type, and `by_unit` for a mixture."""
+    """That of the rows' scores for one type, or the units' for a mixture, times their weights."""
     complete: Tensor
     """The information if types were observed."""
     spread: Tensor
@@ -70,7 +71,8 @@ def information(estimate: Estimate) -> Information:
         terms = (Term.join(first_states),)
         held = terms if problem.fits_first_state else (Term(terms[0].log_density),)
     design = Design.join([group.design for group in groups])
-    mixture = Mixture(sample, design.level, layout.logits, held)
+    observed = tuple(term.along(centred.axes) for term in sample.row_terms(theta))
+    mixture = Mixture(sample, design.level, layout.logits, (*held, *observed))
     own = true = Curvature.of(centred.moments(design), mixture)
     if not is_likelihood:
         true = Curvature.of(centred.moments(Design.join([g.true_design for g in groups])), mixture)
@@ -82,7 +84,7 @@ def information(estimate: Estimate) -> Information:
     residual, parts = own.cell_weights - expected, []
     for types in chunks:
         # Each group is dropped once used, with all that it keeps on the grid.
-        group, weights = groups.pop(0), mixture.posterior[types]
+        group, weights = groups.pop(0), own.mass[types]
         parts.append(group.bending(residual[types]))
         if problem.fits_first_state:
             # The true curvature takes the place of the expected one, which `complete` holds.
@@ -97,7 +99,7 @@ def information(estimate: Estimate) -> Information:
         return block_diagonal(torch.nn.functional.pad(blocks, (0, width, 0, width)))
 
     scores, moves = (torch.cat([part, covariates], 1) for part in (own.type_scores, moves))
-    missing = covariance_over_types(scores, moves, mixture.posterior)
+    missing = covariance_over_types(scores, moves, mixture.posterior, sample.weight)
     response = (slope * expected.flatten(1)[:, None]) @ (true_slope - slope).mT
     bread = own.complete + of_theta(response - bending) - missing
     omega = own.complete - own.missing
@@ -111,24 +113,39 @@ def information(estimate: Estimate) -> Information:
     if metric.mix is not None:
         evening = metric.evening(basis)
         basis, centring = metric.centred((basis @ evening).T).T, torch.linalg.inv(evening)
-    by_unit = by_row = basis.T @ own.unit_scores
+    by_unit = basis.T @ own.unit_scores
+    by_cluster, by_row = clustered(sample, by_unit), sample.weighted(by_unit) @ by_unit.T
     if n_types == 1:
-        rows = slope[0][:, sample.cell].sum(-1)
-        by_row = basis[:d].T @ torch.cat([rows, *(part[0] for part in own.term_scores)], 1)
+        by_row = _by_observation(own, basis[:d])
     available = slope if sample.allowed is None else slope * sample.allowed.flatten()
-    spread = of_theta(available @ available.mT).view(n_types, d + width, n_types, d + width)
+    spread = sum((term.outer(own.mass) for term in observed), available @ available.mT)
+    spread = of_theta(spread).view(n_types, d + width, n_types, d + width)
     for kind in range(n_types):
         spread[kind, d:, kind, d:] = covariates[0] @ covariates[0].T
     return Information(
         basis.T @ bread @ basis,
         basis.T @ omega @ basis,
-        by_unit @ by_unit.T,
-        by_row @ by_row.T,
+        by_cluster @ by_cluster.T,
+        by_row,
         basis.T @ own.complete @ basis,
         basis.T @ spread.view_as(bread) @ basis,
         metric,
         centring,
     )
+
+
+def _by_observation(own: Curvature, basis: Tensor) -> Tensor:
+    """One type's outer product. A row's choices, each move and each outcome count apart."""
+    sample, slope = own.moments.sample, own.residual_slope[0].flatten(1)
+    rows = basis.T @ slope[:, sample.cell].sum(-1)
+    weights = 1.0 if sample.weight is None else sample.weight[sample.panel.unit.to(rows.device)]
+    total = (rows * weights) @ rows.T
+    for term in own.mixture.terms:
+        if isinstance(term, RowTerm):
+            total += basis.T @ term.outer(own.mass)[0] @ basis
+        elif (scores := term.scores()) is not None:
+            total += sample.weighted(part := basis.T @ scores[0]) @ part.T
+    return total
 
 
 class _Centred:

@@ -138,6 +138,11 @@ def _check_nested(fewer: Estimate, more: Estimate) -> None:
     for result in (fewer, more):
         require_estimate(result)
         require_untrained(result, "tests of the number of types")
+        if result.panel.cluster is not None:
+            raise OptionError(
+                "The test simulates independent units, so it does not hold for clusters. Compare "
+                "the fits by BIC, which allows for them."
+            )
         if not result.converged:
             raise OptionError(
                 f"The fit with {len(result.pi)} type(s) did not converge. Raise max_iter or q."
@@ -149,8 +154,9 @@ def _check_nested(fewer: Estimate, more: Estimate) -> None:
         )
     same = {
         part: getattr(fewer.model, part) == getattr(more.model, part)
-        for part in ("names", "beta", "n_states", "constraints")
+        for part in ("names", "outcome_names", "n_states", "constraints")
     }
+    same["beta"] = fewer.model.known_beta == more.model.known_beta
     same["utility"] = not all(same.values()) or replicates.same_utility(fewer.model, more.model)
     same["initial_state"] = {fewer.initial_state, more.initial_state} <= {
         *STATIONARY
@@ -159,7 +165,18 @@ def _check_nested(fewer: Estimate, more: Estimate) -> None:
         torch.equal(getattr(fewer.panel, part), getattr(more.panel, part))
         for part in ("unit", "state", "action")
     )
+    same["weights"] = _alike(fewer.panel.weight, more.panel.weight)
+    same["outcomes"] = not same["outcome_names"] or all(
+        _alike(fewer.panel.outcomes[name], more.panel.outcomes[name])
+        for name in more.model.outcome_names
+    )
     if different := [part for part, equal in same.items() if not equal]:
         raise OptionError(
             f"The fits differ in {', '.join(different)}. Change only the number of types."
         )
+
+
+def _alike(first: Tensor | None, second: Tensor | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    return first.shape == second.shape and torch.allclose(first, second, 0, 0, equal_nan=True)

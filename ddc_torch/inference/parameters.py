@@ -2,7 +2,7 @@
 
 α lists the free entries of θ type by type, then π₁ … π_{M−1}. With covariates of type, every type
 but the last has logit coefficients in place of its π. The estimator's own coordinates φ are the
-same with logits throughout.
+same with logits throughout. Of probabilities that sum to 1, the last is not free.
 """
 
 from dataclasses import dataclass
@@ -46,11 +46,11 @@ class Parameters:
 
     def __init__(self, estimate: Estimate) -> None:
         self.model, self.theta, self.pi = estimate.model, estimate.theta, estimate.pi
-        self.undetermined = estimate.undetermined
+        self.undetermined, self.panel = estimate.undetermined, estimate.panel
         logits = self.model.type_logits().detach()
         self.logits = logits - logits[-1]
         self.covariates = covariate_matrix(self.model, estimate.panel)
-        self.basis = free_directions(self.model.constraints, self.theta, self.logits)
+        self.basis = free_directions(self.model.constraints, self.theta, self.logits, last=True)
         """∂ψ/∂φ, where ψ holds each type's θ and logits."""
         self.values = self.stack(self.theta, self.pi, self.logits)
 
@@ -61,7 +61,12 @@ class Parameters:
 
     def shares(self, logits: Tensor) -> Tensor:
         """π for the sample's covariates, from (types, 1 + covariates)."""
-        return log_shares(self.covariates, logits).exp().mean(1)
+        return (log_shares(self.covariates, logits).exp() * self._weights).mean(1)
+
+    @cached_property
+    def _weights(self) -> Tensor:
+        weight, ones = self.panel.weight, self.covariates[:, 0]
+        return ones if weight is None else weight.to(ones) / self.panel.mean_weight
 
     @cached_property
     def rows(self) -> tuple[Row, ...]:
@@ -72,14 +77,16 @@ class Parameters:
         slack = 1e-12 * self.theta.abs()
         bound = ((self.theta - low <= slack) | (high - self.theta <= slack)).tolist()
         flat, rows = self.undetermined.tolist(), []
+        pivots = model.constraints.pivots(self.theta, last=True)
         for kind in range(n_types):
             for k, name in enumerate(model.names):
-                fixed = name in model.constraints.fixed
+                fixed = model.constraints.is_determined(name)
                 common = fixed or n_types == 1 or name in model.constraints.shared
                 note = AT_BOUND if bound[kind][k] else UNDETERMINED if flat[kind][k] else ""
                 if not (common and kind):
                     owner, note = None if common else kind + 1, FIXED if fixed else note
-                    rows.append(Row(name, owner, "theta", kind * d + k, not fixed, note))
+                    free = not fixed and k not in pivots[kind]
+                    rows.append(Row(name, owner, "theta", kind * d + k, free, note))
         # An empty type's logit is flat too, but leaves the others' shares as they are.
         last, filled = n_types - 1, float(self.pi.min()) * len(self.covariates) >= 0.5
         loose = filled and not model.type_covariates and any(row[d] for row in flat)
@@ -124,6 +131,8 @@ class Parameters:
         table = self.basis.unflatten(0, (n_types, -1))
         prior = log_shares(self.covariates, self.logits).exp().T
         spread = torch.diag_embed(prior) - prior[:, :, None] * prior[:, None]
-        moments = torch.einsum("imn,ic->mnc", spread, self.covariates) / len(prior)
+        moments = torch.einsum(
+            "imn,ic->mnc", spread, self.covariates * self._weights[:, None]
+        ) / len(prior)
         of_shares = torch.einsum("mnc,ncf->mf", moments, table[:, d:])
         return torch.cat([table[:, :d].flatten(0, 1), of_shares, table[:, d:].flatten(0, 1)])

@@ -8,16 +8,19 @@ import torch
 from torch import Tensor
 
 from ddc_torch.data.panel import Panel
-from ddc_torch.data.simulate import simulate
+from ddc_torch.data.simulate import next_states, simulate, with_outcomes
 from ddc_torch.equations import Bellman
 from ddc_torch.equations.solve import ModelSolution
 from ddc_torch.errors import OptionError
 from ddc_torch.estimation.design import site_values
 from ddc_torch.inference.sensitivity import level_at
 from ddc_torch.likelihood import Sample
+from ddc_torch.likelihood.consecutive import profiles_of
 from ddc_torch.likelihood.first_state import STATIONARY
 from ddc_torch.likelihood.shares import covariate_matrix
+from ddc_torch.models import Model
 from ddc_torch.process.bellman import UNAVAILABLE
+from ddc_torch.process.chains import n_exogenous
 
 
 @torch.no_grad()
@@ -47,15 +50,32 @@ def resimulate(
     )
     if by_row:
         assert drawn.true_types is not None
-        return _along_paths(solution, panel, drawn.true_types, drawn.state, rng)
+        along = _along_paths(solution, panel, drawn.true_types, drawn.state, rng)
+        return _as_missing(with_outcomes(along, model, rng), panel, model, rng)
     kept = drawn.time < lengths[drawn.unit]
+    outcomes = {name: values[kept] for name, values in drawn.outcomes.items()}
     if model.dynamics.ends:
         rows = {name: getattr(drawn, name)[kept] for name in ("unit", "time", "state", "action")}
         labels = pd.RangeIndex(len(rows["unit"]))
-        return replace(panel, **rows, row_labels=labels, true_types=drawn.true_types)
-    return replace(
-        panel, state=drawn.state[kept], action=drawn.action[kept], true_types=drawn.true_types
+        rows |= {"row_labels": labels}
+    else:
+        rows = {"state": drawn.state[kept], "action": drawn.action[kept]}
+    return _as_missing(
+        replace(panel, **rows, outcomes=outcomes, true_types=drawn.true_types), panel, model, rng
     )
+
+
+def _as_missing(drawn: Panel, panel: Panel, model: Model, rng: np.random.Generator) -> Panel:
+    """With each outcome missing after each action as often as it is in the observed `panel`."""
+    outcomes, before, now = {}, profiles_of(panel, model), profiles_of(drawn, model)
+    size = model.n_actions**model.n_players
+    for name, values in drawn.outcomes.items():
+        seen = np.bincount(before, ~panel.outcomes[name].isnan().numpy(), size)
+        shares = seen / np.bincount(before, minlength=size).clip(min=1)
+        outcomes[name] = values.where(
+            torch.from_numpy(rng.random(len(now)) < shares[now]), torch.nan
+        )
+    return replace(drawn, outcomes=outcomes) if outcomes else drawn
 
 
 def _along_paths(
@@ -63,11 +83,11 @@ def _along_paths(
 ) -> Panel:
     """Draw a single agent's choices and endogenous states, period by period."""
     model, (n_levels, n_z) = solution.model, solution.model.space.shape
-    if model.dynamics.n_exogenous != n_z or model.dynamics.ends:
+    if n_exogenous(model.declaration.states, known=True) != n_z or model.dynamics.ends:
         raise OptionError(
             "A panel with values off the grid, or with choice sets, can be simulated only if "
-            "choices neither move a chain nor end the process. Build the panel on the grid and "
-            "without choice sets, or compare the fits by BIC."
+            "choices neither move a chain nor end the process, and no chain is estimated. Build "
+            "the panel on the grid and without choice sets, or compare the fits by BIC."
         )
     device, z = model.origin.device, panel.state % n_z
     theta, beliefs, equation = model.theta.detach(), solution.beliefs, Bellman()
@@ -91,6 +111,7 @@ def _along_paths(
         units = (lengths > period).nonzero()[:, 0]
         now = panel.first_rows[units] + period
         state[now], action[now, 0] = levels[units] * n_z + z[now], best[levels[units], now]
-        moved = model.dynamics.next_state(state[now].to(device), action[now].to(device), rng)
+        kinds, here, chosen = (part.to(device) for part in (types[units], state[now], action[now]))
+        moved = next_states(beliefs.dynamics, kinds, here, chosen, rng)
         levels[units] = moved.cpu() // n_z
     return replace(panel, state=state, action=action, true_types=types)

@@ -115,8 +115,9 @@ class Sensitivity:
         def measure(change: Tensor) -> Tensor:
             return self._lagrangian(self._moved(change), residual, multiplier)
 
-        if self._least_step:
-            return self._second_order(measure, self._least_step)
+        # The values bend so sharply in β that a plain difference would not do.
+        if length := max(self._least_step, 10 * _STEP * bool(self.model.motion_columns)):
+            return self._second_order(measure, length)
         # The step of length zero carries the same solver errors.
         base = measure(torch.zeros_like(self.theta))
         return self._in_theta([measure(_STEP * step) - base for step in self._steps], _STEP)
@@ -151,7 +152,8 @@ class Sensitivity:
 
     def _first_state(self, beliefs: Beliefs, theta: Tensor, y: Tensor, tol: float) -> FirstState:
         found = long_run(beliefs, self.sample.first_states, REMEDY, tol=max(1e-3 * tol, 1e-12))
-        slopes = found.log_slopes(self._leader.log_ccp_slopes(beliefs, theta, y), tol)
+        changes = self._leader.log_ccp_slopes(beliefs, theta, y)
+        slopes = found.log_slopes(changes, tol, beliefs.motion.tangents)
         return FirstState.around(self.sample, theta, found.mass, _settled(slopes, tol))
 
     def _in_theta(self, differences: list[Tensor], length: float) -> Tensor:
@@ -165,7 +167,7 @@ class Sensitivity:
 
     @cached_property
     def _beliefs(self) -> Beliefs:
-        return Beliefs(self.model, self.model.log_ccp(self.values))
+        return Beliefs(self.model, self.model.log_ccp(self.values), self.theta)
 
     @cached_property
     def _centre(self) -> _Point:
@@ -204,13 +206,16 @@ class Sensitivity:
             jacobian, forcing = system.map.jacobian(point.level), system.forcing(point.level)
             slopes = method.solver.slopes(jacobian, forcing, None, method.q, self.tol).value
             y = torch.cat([point.level, slopes], 1)
+        elif self.model.motion_columns:
+            y = torch.cat([point.level, self._y[:, 1:]], 1)
         else:
             y = self._y
         return build_design(self.sample, method.equation, point.beliefs, point.theta, y)
 
     @cached_property
     def _free(self) -> list[int]:
-        return [k for k, n in enumerate(self.model.names) if n not in self.model.constraints.fixed]
+        names, fixed = self.model.names, self.model.constraints.fixed
+        return [k for k in self.model.choice_columns if names[k] not in fixed]
 
     @cached_property
     def _steps(self) -> Tensor:
@@ -224,8 +229,10 @@ class Sensitivity:
         )
         size = (axes.mT @ (slope - slope[:, :, :1]).flatten(2)).square_().mean(2).sqrt()
         steps = axes / torch.where(size > 0, size, 1.0)[:, None]
-        if not self.model.is_linear:
-            excess = (steps.abs() / (100 * (1 + self.theta.abs()))[..., None]).amax(1, keepdim=True)
+        if not self.model.has_linear_values:
+            most = 100 * (1 + self.theta.abs())
+            most[:, [*self.model.motion_columns]] /= 100
+            excess = (steps.abs() / most[..., None]).amax(1, keepdim=True)
             steps = steps / excess.clamp_min(1)
         steps = torch.where((high - self.theta < self.theta - low)[:, None], -steps, steps)
         return steps.permute(2, 0, 1)[self._free]
@@ -235,7 +242,7 @@ class Sensitivity:
         model, equation = self.model, self.method.equation
         theta, level = self.theta + change, self._leader.shifted(model, self._leader_y, change)
         values = self._leader.choice_values(self._beliefs, theta, level)
-        beliefs = Beliefs(model, model.log_ccp(values))
+        beliefs = Beliefs(model, model.log_ccp(values), theta)
         if self._leader is not equation:
             level = level_at(equation, beliefs, theta, values)
         return _Point(theta, beliefs, level)

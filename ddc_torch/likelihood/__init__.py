@@ -5,6 +5,7 @@ from ddc_torch.likelihood.counts import Sample
 from ddc_torch.likelihood.first_state import check_first_states, first_state_terms
 from ddc_torch.likelihood.mixture import Mixture
 from ddc_torch.likelihood.observations import Observations
+from ddc_torch.likelihood.row_terms import RowTerm
 from ddc_torch.likelihood.sites import Sites
 from ddc_torch.likelihood.terms import Term, join_types
 
@@ -12,6 +13,7 @@ __all__ = [
     "Design",
     "Mixture",
     "Observations",
+    "RowTerm",
     "Sample",
     "Sites",
     "Term",

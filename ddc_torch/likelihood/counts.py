@@ -6,15 +6,9 @@ import numpy as np
 import scipy.sparse
 from torch import Tensor
 
+from ddc_torch.likelihood.row_terms import Counts
 from ddc_torch.likelihood.sites import Sites
-from ddc_torch.modes import tracked
-from ddc_torch.operators import Operator, Sparse
-
-
-class _Counts(Sparse):
-    def product(self, values: Tensor, x: Tensor, transposed: bool) -> Tensor:
-        # The M-step takes thousands of small products, and no derivative through them.
-        return (super().product if tracked(x) else self.multiply)(values, x, transposed)
+from ddc_torch.operators import Operator
 
 
 class Sample(Sites):
@@ -29,12 +23,12 @@ class Sample(Sites):
     @cached_property
     def counts(self) -> Operator:
         """units × (actions, players × sites)"""
-        return _Counts(self._counts).to(self.cell.device)
+        return Counts(self._counts).to(self.cell.device)
 
     @cached_property
     def further_counts(self) -> Operator:
         """`counts` without the first action's columns."""
-        return _Counts(self._counts[:, self.totals.shape[1] :]).to(self.cell.device)
+        return Counts(self._counts[:, self.totals.shape[1] :]).to(self.cell.device)
 
     @cached_property
     def visits(self) -> Operator:
@@ -42,7 +36,7 @@ class Sample(Sites):
         width, counts = self.totals.shape[1], self._counts
         entries = (counts.data, counts.indices % width, counts.indptr)
         matrix = scipy.sparse.csr_array(entries, shape=(self.n_units, width))
-        return _Counts(matrix).to(self.cell.device)
+        return Counts(matrix).to(self.cell.device)
 
     @cached_property
     def _counts(self) -> scipy.sparse.csr_array:

@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ddc_torch.likelihood.row_terms import RowTerm
 from ddc_torch.likelihood.shares import log_shares
 from ddc_torch.likelihood.sites import Sites
 from ddc_torch.likelihood.terms import Term
@@ -47,14 +48,15 @@ class Mixture:
 
     @property
     def log_before_choices(self) -> Tensor:
-        """The log probability of a unit's type and of all its data but the choices."""
-        return sum((term.log_density for term in self.terms), self.log_prior)
+        """The log probability of a unit's type and of what is known before its first choice."""
+        return sum((term.log_density for term in self.terms if term.comes_first), self.log_prior)
 
     @cached_property
     def log_joint(self) -> Tensor:
         """The log probability of a unit's type and its data, (types, units)."""
         # In logs, because a product over a long panel underflows.
-        return self.sample.by_unit(self.log_ccp.flatten(1)) + self.log_before_choices
+        others = sum((term.log_density for term in self.terms), self.log_prior)
+        return self.sample.by_unit(self.log_ccp.flatten(1)) + others
 
     @cached_property
     def unit_loglik(self) -> Tensor:
@@ -66,17 +68,17 @@ class Mixture:
 
     @cached_property
     def loglik(self) -> float:
-        """Summed over units."""
+        """Summed over units, with weights of mean 1."""
         return float(self.total)
 
     @cached_property
     def total(self) -> Tensor:
         """The same, not yet read from the device."""
         if len(self.logits) > 1:
-            return self.unit_loglik.sum()
+            return self.sample.weighted(self.unit_loglik).sum()
         # With one type the units need not be told apart.
         choices = torch.vdot(self.sample.totals.flatten(), self.log_ccp.flatten())
-        return sum((term.log_density.sum() for term in self.terms), choices)
+        return sum((self.sample.weighted(term.log_density).sum() for term in self.terms), choices)
 
     @cached_property
     def posterior(self) -> Tensor:
@@ -88,4 +90,17 @@ class Mixture:
     @property
     def pi(self) -> Tensor:
         """The types' shares in the sample."""
-        return self.prior.mean(1)
+        return (
+            self.prior[:, 0]
+            if self.prior.shape[1] == 1
+            else self.sample.weighted(self.prior).mean(1)
+        )
+
+    @cached_property
+    def collapsed(self) -> dict[int, str]:
+        """The types that have a spike in place of a density, each with the finding."""
+        found: dict[int, str] = {}
+        for term in self.terms:
+            if isinstance(term, RowTerm):
+                found |= term.source.collapsed(term.theta, term.density.log, self.posterior)
+        return found

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.modes import underlying
+from ddc_torch.parts.declaration import Declaration
 from ddc_torch.parts.formulas import Utility
 from ddc_torch.parts.grid import StateSpace
 from ddc_torch.unchanging import Unchanging
@@ -18,6 +19,8 @@ from ddc_torch.unchanging import Unchanging
 class Primitives(Protocol):
     """A model, without its parameters and its transition."""
 
+    declaration: Declaration
+    names: tuple[str, ...]
     space: StateSpace
     actions: tuple[str, ...]
     n_players: int
@@ -82,6 +85,15 @@ class Observations(Unchanging):
     def n_clusters(self) -> int:
         """The number of independent groups of units."""
         return self.n_units if self.cluster is None else int(self.cluster.max()) + 1
+
+    @cached_property
+    def mean_weight(self) -> float:
+        """The estimator works with weights of mean 1. This turns its log-likelihood into theirs."""
+        return 1.0 if self.weight is None else float(underlying(self.weight.mean()))
+
+    def allows_jumps(self, variable: str) -> bool:
+        """Whether the user has accepted moves of it that the model cannot make."""
+        return False
 
     @cached_property
     def first_rows(self) -> Tensor:

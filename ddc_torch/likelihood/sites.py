@@ -13,8 +13,12 @@ import torch
 from torch import Tensor
 
 from ddc_torch.likelihood.mismatches import require_fitting
+from ddc_torch.likelihood.moves import move_sources
 from ddc_torch.likelihood.observations import Observations, Primitives
+from ddc_torch.likelihood.outcomes import outcome_sources
+from ddc_torch.likelihood.row_terms import RowTerm, Source
 from ddc_torch.likelihood.shares import covariate_matrix
+from ddc_torch.modes import outside_transforms
 from ddc_torch.parts.arguments import require_float64
 from ddc_torch.parts.formulas import Utility
 from ddc_torch.parts.grid import StateSpace
@@ -69,12 +73,39 @@ class Sites:
         self.distinct_covariates = self.covariates if model.type_covariates else self.covariates[:1]
         """`covariates`, or a single row where all units have the same."""
         self.n_units, self.n_choices = panel.n_units, self.cell.numel()
-        self._cells = (len(model.actions), model.n_players * self.size)
+        self._cells, self._model = (len(model.actions), model.n_players * self.size), model
+        self.weight = (
+            None if panel.weight is None else (panel.weight / panel.mean_weight).to(device)
+        )
+        """Of mean 1, so that every threshold on the likelihood keeps its meaning."""
+
+    @cached_property
+    def sources(self) -> list[Source]:
+        """The moves and the outcomes that join the likelihood."""
+        with outside_transforms():
+            moves = list(move_sources(self._model, self.panel))
+        return [*moves, *outcome_sources(self._model, self.panel)]
+
+    def row_terms(self, theta: Tensor, checked: bool = False) -> tuple[RowTerm, ...]:
+        """Their terms. If `checked`, one that is no number raises."""
+        terms = tuple(source.term(theta) for source in self.sources)
+        for term in terms if checked else ():
+            term.source.require_defined(theta, term.density.log)
+        return terms
+
+    def weighted(self, units: Tensor) -> Tensor:
+        """(..., units) times their weights."""
+        return units if self.weight is None else units * self.weight
 
     @cached_property
     def totals(self) -> Tensor:
-        """All units' counts, (actions, players × sites)."""
-        totals = self.cell_on_cpu.flatten().bincount(minlength=math.prod(self._cells))
+        """All units' weighted counts, (actions, players × sites)."""
+        panel, weights = self.panel, None
+        if panel.weight is not None:
+            weights = (
+                panel.weight[panel.unit].repeat_interleave(self.cell.shape[1]) / panel.mean_weight
+            )
+        totals = self.cell_on_cpu.flatten().bincount(weights, math.prod(self._cells))
         return totals.to(self.covariates).view(self._cells)
 
     def by_unit(self, cells: Tensor) -> Tensor:

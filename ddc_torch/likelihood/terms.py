@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -14,6 +15,9 @@ class Term:
     log_density: Tensor
     """(types, units)"""
 
+    comes_first: ClassVar[bool] = True
+    """Whether what it describes is known before a unit's first choice."""
+
     def at(self, theta: Tensor) -> "Term":
         """The term at another θ, to the accuracy of its linearisation."""
         return self
@@ -21,6 +25,11 @@ class Term:
     def scores(self) -> Tensor | None:
         """The derivative in θ, (types, d, units), unless the term is held."""
         return None
+
+    def gradient(self, weights: Tensor) -> Tensor | None:
+        """Their weighted sum, (types, d)."""
+        scores = self.scores()
+        return None if scores is None else (scores @ weights[..., None])[..., 0]
 
     def information(self, weights: Tensor) -> Tensor | None:
         """Minus its weighted second derivative, or the mean of that; (types, d, d)."""

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any, Self
 
@@ -20,9 +20,9 @@ from ddc_torch.likelihood.first_state import INITIAL_STATES, STATIONARY, USUAL
 from ddc_torch.likelihood.mismatches import require_fitting
 from ddc_torch.likelihood.shares import FIRST, covariates_for
 from ddc_torch.limits import MOST_ACTIONS, require_at_most
+from ddc_torch.models.checkpoints import Checkpointed
 from ddc_torch.models.forward import Call
-from ddc_torch.models.structure import Structure
-from ddc_torch.modes import in_any_transform, tracked
+from ddc_torch.modes import in_any_transform
 from ddc_torch.parts.arguments import (
     as_float64,
     distinct_names,
@@ -34,32 +34,38 @@ from ddc_torch.parts.arguments import (
 )
 from ddc_torch.parts.constraints import Bounds, Constraints
 from ddc_torch.parts.declaration import Declaration, require_grid_memory
+from ddc_torch.parts.estimated import value_at_start
 from ddc_torch.parts.formulas import (
     Feature,
     UtilityFunction,
 )
-from ddc_torch.parts.held_values import checked_values, require_plain
+from ddc_torch.parts.free import Free, is_function
+from ddc_torch.parts.held_values import among, checked_values, require_plain
+from ddc_torch.parts.laws import Columns
+from ddc_torch.parts.naming import bound_laws, first_values, laid_out
+from ddc_torch.parts.outcomes import Outcome, checked_outcomes
 from ddc_torch.parts.recipe import Recipe, recording
-from ddc_torch.parts.states import Period, Variable
+from ddc_torch.parts.states import Period, Variable, laws_of
 from ddc_torch.parts.views import Parameters, State
-from ddc_torch.process.branch import Branch
+from ddc_torch.parts.waiting import is_waiting
 from ddc_torch.process.warm_start import WarmStart
 from ddc_torch.solvers import Solver
 
 _ESTIMATED = ("theta", "pi_logits", "type_effects")
-_EQUILIBRIUM = "last_equilibrium"
 
 
-class Model(Structure):
+class Model(Checkpointed):
     """A dynamic discrete choice model or game, with unobserved types.
 
     Args:
         states: The state variables, from `ddc.states`.
         actions: The actions' names, or their number.
         features: For a linear utility, each parameter's name and its feature `f(x, a)`.
-        beta: The discount factor, in [0, 1). With a `Period` it may be 1 or more.
+        beta: The discount factor, in [0, 1). With a `Period` it may be 1 or more. `ddc.Free`, or
+            a function of theta, estimates it.
         utility: For a nonlinear utility, `u(theta, x, a)`. A subclass may define the method.
-        parameters: With `utility`, the names, or a mapping to values at which the search begins.
+        parameters: The names that `utility`, `outcomes` and other functions of theta use, or a
+            mapping to values at which the search begins.
         n_types: The number of unobserved types. By default, the rows of `theta`, or one.
         n_players: More than one makes a game.
         available: `f(x, a)`, true where the action may be taken.
@@ -71,12 +77,15 @@ class Model(Structure):
         final_value: `f(theta, x)`, the worth of the state that follows a `Period`'s last.
         reachable_from: A first value, or several, for some variables. Only the states that can be
             reached from them are built.
+        outcomes: For columns that join the likelihood, `f(theta, x, a)`, which returns their
+            distribution from `torch.distributions`.
     """
 
+    constraints: Constraints
     _recipe: Recipe | None = None
     _constants: tuple[str, ...] = ()
-    redeclared: bool = False
-    """Whether a state dict brought other transitions or features than those declared."""
+    _widths: tuple[int, ...] = ()
+    """The numbers of features and of parameters that the user named. Estimated laws' follow."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         """A built-in model remembers its arguments, so that a saved result can rebuild it."""
@@ -91,7 +100,7 @@ class Model(Structure):
         actions: Sequence[str] | int,
         features: Mapping[str, Feature] | None = None,
         *,
-        beta: float,
+        beta: Any,
         utility: UtilityFunction | None = None,
         parameters: Mapping[str, float] | Sequence[str] | None = None,
         n_types: int | None = None,
@@ -107,35 +116,41 @@ class Model(Structure):
         terminal: Sequence[str] = (),
         final_value: Callable[[Parameters, State], Any] | None = None,
         reachable_from: Mapping[str, Any] | None = None,
+        outcomes: Mapping[str, Outcome] | None = None,
     ) -> None:
         super().__init__()
         states = tuple([states] if isinstance(states, Variable) else states)
         self.has_horizon = any(isinstance(variable, Period) for variable in states)
         nonlinear = utility is not None or type(self).utility is not Model.utility
-        beside = bool(features) and final_value is not None
+        outcomes, functions = checked_outcomes(outcomes), any(map(is_waiting, states))
+        functions |= is_function(beta) or final_value is not None or outcomes is not None
+        beside = bool(features) and functions
         if (bool(features), bool(parameters) and not beside) != (not nonlinear, nonlinear):
             raise ModelError(
                 "Give either `features`, or a `utility` with the names of its `parameters`. Beside "
                 "a network, name at least one, such as an action's constant."
             )
+        own = first_values(features, parameters)
+        states, discount = bound_laws(states, beta, own, fixed, self.has_horizon)
+        if discount is not None:
+            beta = float(value_at_start(beta if isinstance(beta, Free) else discount))
         self.beta = beta
-        self.names = distinct_names([*(features or ()), *(parameters or ())], "parameters")
         if isinstance(actions, Integral | int):
             count = require_at_most(int(actions), MOST_ACTIONS, "The number of actions")
             actions = list(map(str, range(count)))
         self.actions = distinct_names(list(actions), "actions")
         self.n_players = player_count(n_players, "n_players")
-        self.constraints = Constraints(self.names).adding(fixed, shared, bounds)
         covariates = [type_covariates] if isinstance(type_covariates, str) else type_covariates
         self.type_covariates = distinct_names(covariates, "covariates")
-        first = [
-            parameters.get(n, 0.0) if isinstance(parameters, Mapping) else 0.0 for n in self.names
-        ]
-        self.register_buffer("origin", as_float64(first, "The parameters' first values"))
-        self._set_parameters(n_types, theta, pi, type_effects)
         ending = (tuple([terminal] if isinstance(terminal, str) else terminal), final_value)
         formulas, starts = (features, utility, available), copy.deepcopy(reachable_from)
-        declared = Declaration(states, self.actions, self.n_players, *formulas, *ending, starts)
+        declared = Declaration(
+            states, self.actions, self.n_players, *formulas, *ending, starts, discount, outcomes
+        )
+        self._widths = (len(features or own), len(own))
+        self._name(own, declared)
+        self.constraints = self.constraints.adding(fixed, shared, bounds)
+        self._set_parameters(n_types, theta, pi, type_effects)
         self._assemble(declared, self.n_types)
 
     def forward(
@@ -171,6 +186,7 @@ class Model(Structure):
             check_first_states(self.recurrent_states(), panel)
         call = Call(self, sites, theta, self.type_logits(), initial_state, solver, q)
         units, self._warm = call.unit_logliks(self._warm)
+        units = units if panel.weight is None else units * panel.weight.to(units.device)
         return units if by_unit else units.sum()
 
     def first_state(self, initial_state: str) -> str:
@@ -178,33 +194,6 @@ class Model(Structure):
         if isinstance(initial_state, type(USUAL)):
             return "conditional" if self.dynamics.ends else "stationary"
         return initial_state
-
-    @property
-    def equilibrium(self) -> Tensor | None:
-        """The one that a game's last call played, (types, players, states, actions).
-
-        Set it to choice probabilities or a solution to choose one, or to None to begin afresh.
-        """
-        log_ccp = self._warm.branch.log_ccp
-        return None if log_ccp is None else log_ccp.to(self.origin.device).exp().flatten(3).mT
-
-    @equilibrium.setter
-    def equilibrium(self, start: Any) -> None:
-        if self.n_players == 1 and start is not None:
-            raise OptionError("A single agent's model has one solution, and no equilibrium to set.")
-        self._warm = WarmStart(branch=Branch(None if start is None else self.log_ccp_from(start)))
-
-    def log_ccp_from(self, start: Any) -> Tensor:
-        """Log probabilities in the inner layout, from a solution or what is shaped like its ccp."""
-        ccp = as_float64(getattr(start, "ccp", start), "start")
-        players = (self.n_players,) if self.n_players > 1 else ()
-        shape = (self.n_types, *players, self.n_states, self.n_actions)
-        if tuple(ccp.shape) != shape or bool((ccp < 0).any()):
-            raise OptionError(
-                f"start has shape {tuple(ccp.shape)}. Give choice probabilities of shape {shape}."
-            )
-        grid = (self.n_types, self.n_players, self.n_actions, *self.space.shape)
-        return self.log_ccp(ccp.to(self.origin).clamp_min(1e-300).log().mT.reshape(grid))
 
     @property
     def constants(self) -> list[str]:
@@ -215,11 +204,6 @@ class Model(Structure):
     def own_parameters(self) -> dict[str, nn.Parameter]:
         """The parameters beside θ and the types' logits, such as a network's weights."""
         return {n: p for n, p in self.named_parameters() if n not in _ESTIMATED}
-
-    @property
-    def n_types(self) -> int:
-        """M."""
-        return len(self.theta)
 
     @property
     def pi(self) -> Tensor:
@@ -289,14 +273,22 @@ class Model(Structure):
         return self if names == self.type_covariates else self.with_type_covariates(names)
 
     def with_states(self, *variables: Variable) -> Self:
-        """A copy in which these state variables replace those of the same name."""
+        """A copy in which these state variables replace those of the same name.
+
+        The parameters of estimated variables come and go with them.
+        """
         if self.redeclared:
             raise ModelError(
                 "The model has loaded transitions or features that differ from those it was built "
                 "with. Build it with the saved ones, and then change its states."
             )
         other = copy.deepcopy(self).cpu()
-        other._assemble(other.declaration.replacing(variables), self.n_types)
+        own = dict(zip(self.names, self.origin.tolist(), strict=True))
+        variables, _ = bound_laws(variables, None, own, self.constraints.fixed, self.has_horizon)
+        declared = other.declaration.replacing(variables)
+        if declared.laws() or self.motion_columns:
+            other._rename(declared, Columns.of(law for v in variables for law in laws_of(v)).starts)
+        other._assemble(declared, self.n_types)
         return other.to(self.origin.device)
 
     def constrain(
@@ -320,43 +312,16 @@ class Model(Structure):
     def unconstrained(self) -> Self:
         """A copy with no restriction on θ."""
         other = copy.deepcopy(self)
-        other.constraints = Constraints(self.names)
+        other.constraints = self.constraints.lifted()
         return other
 
     @printable
     def extra_repr(self) -> str:
+        beta = "estimated" if self.estimates_beta else self.beta
         return (
             f"{self.n_states:,} states, actions={self.actions}, players={self.n_players}, "
-            f"types={self.n_types}, beta={self.beta}, names={self.names}"
+            f"types={self.n_types}, beta={beta}, names={self.names}"
         )
-
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        if self.n_players > 1:
-            shape = (self.n_types, self.n_players, self.n_states, self.n_actions)
-            known = self.equilibrium
-            played = self.origin.new_full(shape, math.nan) if known is None else known.contiguous()
-            destination[prefix + _EQUILIBRIUM] = played
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
-        # Those of version 0.1 have neither β nor an equilibrium.
-        state_dict.setdefault(prefix + "beta_tensor", self.beta_tensor.detach())
-        played = state_dict.pop(prefix + _EQUILIBRIUM, None) if self.n_players > 1 else None
-        for name, own in self.named_buffers():
-            given = state_dict.get(prefix + name)
-            if name.startswith(("dynamics.", "linear_utility.", "allowed")) and given is not None:
-                fits = given.shape == own.shape and not tracked(own)
-                self.redeclared |= fits and not torch.allclose(given.to(own), own, 1e-10, 1e-12)
-        own_copies: dict[int, Tensor] = {}
-        for part, name, table in self._large_tables():
-            part._buffers[name] = own_copies.setdefault(id(table), table.clone())
-        if self.features_change:
-            self.linear_utility = None
-            for key in [key for key in state_dict if key.startswith(prefix + "linear_utility.")]:
-                del state_dict[key]
-        super()._load_from_state_dict(state_dict, prefix, *others)
-        known = played is not None and len(played) == self.n_types and bool(played.isfinite().all())
-        self.equilibrium = played if known else None
 
     def _require_covariates(self, panel: Observations, initial_state: str) -> None:
         has_first = any(name.startswith(FIRST) for name in self.type_covariates)
@@ -372,8 +337,27 @@ class Model(Structure):
                 'the long run. Pass initial_state="correlated".'
             )
 
+    def _name(self, own: Mapping[str, float], declared: Declaration) -> None:
+        first, self.constraints = laid_out(own, declared)
+        self.names = self.constraints.names
+        self.register_buffer("origin", as_float64(first, "The parameters' first values"))
+
+    def _rename(self, declared: Declaration, renewed: Collection[str]) -> None:
+        """Keep the values and the restrictions of the parameters that stay."""
+        rules, held = self.constraints, dict(zip(self.names, self.theta.detach().T, strict=True))
+        count = self._widths[-1] if self._widths else len(self.names)
+        self._name(dict(zip(self.names[:count], self.origin.tolist(), strict=False)), declared)
+        kept = (among(each, self.names) for each in (rules.fixed, rules.shared, rules.bounds))
+        self.constraints, theta = (
+            self.constraints.adding(*kept),
+            self.origin.repeat(self.n_types, 1),
+        )
+        for k, name in enumerate(self.names):
+            theta[:, k] = theta[:, k] if name in renewed else held[name]
+        self.theta = nn.Parameter(self.constraints.apply(theta))
+
     def _set_parameters(self, n_types: int | None, theta: Any, pi: Any, effects: Any) -> None:
-        layout = (self.constraints, self.origin.cpu(), len(self.type_covariates))
+        layout = (self.constraints, self.origin.cpu(), self._widths, len(self.type_covariates))
         checked = checked_values(*layout, n_types, theta, pi, effects)
         values, shares, slopes = (part.to(self.origin.device) for part in checked)
         self.theta = nn.Parameter(values)

@@ -46,7 +46,7 @@ class BrandChoice(Model):
         self,
         brands: Sequence[str],
         prices: Mapping[str, Any],
-        beta: float = 0.99,
+        beta: Any = 0.99,
         *,
         n_grid: int | Sequence[int] = 5,
         discretisation: str = "rouwenhorst",

@@ -1,6 +1,5 @@
 """Rust's (1987) bus engine replacement: keeping pays −0.001·θ₁₁·mileage, and replacing −RC."""
 
-from collections.abc import Sequence
 from typing import Any
 
 from ddc_torch.models.base import Model
@@ -18,14 +17,15 @@ class BusEngine(Model):
     """Holds Rust's estimates for bus group 4.
 
     Mileage rises by k bins with probability `increments[k]`, and piles up in the last bin. A
-    replaced engine moves like one in bin 0. Further arguments go to `Model`.
+    replaced engine moves like one in bin 0. `beta` and `increments` may be `ddc.Free`.
+    Further arguments go to `Model`.
     """
 
     def __init__(
         self,
-        beta: float = 0.9999,
+        beta: Any = 0.9999,
         n_states: int = 90,
-        increments: Sequence[float] = (0.3919, 0.5953, 0.0128),
+        increments: Any = (0.3919, 0.5953, 0.0128),
         **options: Any,
     ) -> None:
         super().__init__(

@@ -12,6 +12,7 @@ from ddc_torch.models.base import Model
 from ddc_torch.modes import requiring_grad
 from ddc_torch.parts.arguments import as_float64, positive_integer
 from ddc_torch.parts.formulas import Feature
+from ddc_torch.parts.free import Free, start_of
 from ddc_torch.parts.states import LaggedAction, Markov
 from ddc_torch.parts.views import Action, State
 
@@ -19,21 +20,22 @@ from ddc_torch.parts.views import Action, State
 class ClubStores(Model):
     """`size_transition` holds counts or probabilities of moves between sizes 1, 2, …
 
-    Further arguments go to `Model`.
+    It may be `ddc.Free`, as may `beta`. Further arguments go to `Model`.
     """
 
     def __init__(
-        self, size_transition: Any, n_firms: int = 3, beta: float = 0.95, **options: Any
+        self, size_transition: Any, n_firms: int = 3, beta: Any = 0.95, **options: Any
     ) -> None:
-        counts = as_float64(size_transition, "size_transition")
+        counts = as_float64(start_of(size_transition), "size_transition")
         firms = range(positive_integer(n_firms, "n_firms"))
         features: dict[str, Feature] = {f"FC{j + 1}": partial(_own_constant, j) for j in firms}
         features["RS"] = lambda x, a: a["active"] * x.size
         features["RN"] = lambda x, a: -a["active"] * a.rivals("active").log1p()
         features["EC"] = lambda x, a: -a["active"] * (1 - x.lag)
         matrix = counts / counts.sum(-1, keepdim=True).clamp_min(1e-300)
+        chain = Free(matrix) if isinstance(size_transition, Free) else matrix
         super().__init__(
-            [LaggedAction("lag"), Markov("size", matrix, range(1, len(counts) + 1))],
+            [LaggedAction("lag"), Markov("size", chain, range(1, len(counts) + 1))],
             ["inactive", "active"],
             features,
             beta=beta,

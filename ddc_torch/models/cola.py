@@ -39,9 +39,7 @@ class Cola(BrandChoice):
     arguments go to `Model`.
     """
 
-    def __init__(
-        self, n_types: int = 5, n_grid: int = 5, beta: float = 0.99, **options: Any
-    ) -> None:
+    def __init__(self, n_types: int = 5, n_grid: int = 5, beta: Any = 0.99, **options: Any) -> None:
         shocks = [(1 - PERSISTENCE**2) * deviation**2 for deviation in LONG_RUN_DEVIATIONS]
         prices = {"mean": MEANS, "persistence": PERSISTENCE, "shock_covariance": shocks}
         names = [*(f"brand_{brand}" for brand in BRANDS[:-1]), "price", "repeat"]

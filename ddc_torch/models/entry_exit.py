@@ -8,9 +8,12 @@ from typing import Any
 
 import torch
 
+from ddc_torch.errors import ModelError
 from ddc_torch.models.base import Model
 from ddc_torch.operators.discretise import tauchen
+from ddc_torch.parts.arguments import positive_integer
 from ddc_torch.parts.formulas import Feature
+from ddc_torch.parts.free import is_estimated
 from ddc_torch.parts.held_values import design_values
 from ddc_torch.parts.states import AR1, Controlled, LaggedAction, Variable
 
@@ -36,18 +39,27 @@ class EntryExit(Model):
     """Holds the paper's θ and π, on 2 × n_grid⁵ states.
 
     Without `finite_dependence`, being active raises the next period's productivity w by 0.3.
+    `rho` is every shifter's persistence. `ddc.Free` gives each its own, on the design's grids.
     Further arguments go to `Model`.
     """
 
     def __init__(
-        self, beta: float = 0.95, finite_dependence: bool = True, n_grid: int = 6, **options: Any
+        self,
+        beta: Any = 0.95,
+        finite_dependence: bool = True,
+        n_grid: int = 6,
+        *,
+        rho: Any = 0.6,
+        **options: Any,
     ) -> None:
-        shifters = [AR1(f"z{k}", rho=0.6, n=n_grid) for k in range(1, 5)]
-        productivity: Variable = AR1("w", rho=0.6, intercept=0.2, n=n_grid)
+        shifters = [_shifter(f"z{k}", rho, 0.0, n_grid) for k in range(1, 5)]
+        productivity: Variable = _shifter("w", rho, 0.2, n_grid)
         if not finite_dependence:
+            if is_estimated(rho):
+                raise ModelError("Only with finite_dependence=True can rho be estimated.")
             low, high = (tauchen(n_grid, 0.6, intercept=c)[0] for c in (0.2, 0.5))
             grid = torch.linspace(low[0], high[-1], n_grid, dtype=low.dtype, device=low.device)
-            matrices = [tauchen(n_grid, 0.6, intercept=c, grid=grid)[1] for c in (0.2, 0.5)]
+            matrices = [tauchen(n_grid, rho, intercept=c, grid=grid)[1] for c in (0.2, 0.5)]
             productivity = Controlled("w", matrices, grid)
         super().__init__(
             [LaggedAction("lag"), productivity, *shifters],
@@ -55,3 +67,8 @@ class EntryExit(Model):
             beta=beta,
             **design_values(THETA, PI, {"features": FEATURES, **options}),
         )
+
+
+def _shifter(name: str, rho: Any, intercept: float, n: int) -> AR1:
+    n = positive_integer(n, f"The number of points of {name!r}")
+    return AR1(name, rho, intercept=intercept, grid=tauchen(n, 0.6, intercept=intercept)[0])

@@ -13,8 +13,9 @@ from torch import Tensor
 from ddc_torch.models.base import Model
 from ddc_torch.parts.arguments import player_count
 from ddc_torch.parts.formulas import Feature
+from ddc_torch.parts.free import start_of
 from ddc_torch.parts.held_values import design_values
-from ddc_torch.parts.states import AR1, LaggedAction, Markov
+from ddc_torch.parts.states import AR1, LaggedAction, Markov, name_of
 from ddc_torch.parts.views import Action, State
 
 SIZE_TRANSITION = (
@@ -42,7 +43,7 @@ class EntryGame(Model):
         self,
         competition: float = 2.4,
         n_firms: int = 7,
-        beta: float = 0.95,
+        beta: Any = 0.95,
         *,
         size_transition: Any = SIZE_TRANSITION,
         shifters: Sequence[Markov] | None = None,
@@ -53,13 +54,13 @@ class EntryGame(Model):
             shifters = [AR1("z1", rho=0.6, n=5), AR1("z2", rho=0.6, n=5)]
         features: dict[str, Feature] = {"RS": lambda x, a: a["active"] * x.size}
         for k, shifter in enumerate(shifters):
-            features[f"Z{k + 1}"] = partial(_shifter, shifter.axes[0].name, (-1) ** k)
+            features[f"Z{k + 1}"] = partial(_shifter, name_of(shifter), (-1) ** k)
         features["RC"] = lambda x, a: -a["active"] * a.rivals("active").log1p()
         features["EC"] = lambda x, a: -a["active"] * (1 - x.lag)
         features |= {f"FC{firm + 1}": partial(_fixed_cost, firm) for firm in firms}
         theta = [1.0, *((0.5, 0.3)[k % 2] for k in range(len(shifters))), competition, 1.0]
         theta += [(19 - firm) / 10 for firm in firms]
-        size = Markov("size", size_transition, range(1, len(size_transition) + 1))
+        size = Markov("size", size_transition, range(1, len(start_of(size_transition)) + 1))
         super().__init__(
             [LaggedAction("lag"), size, *shifters],
             ["inactive", "active"],

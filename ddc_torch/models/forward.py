@@ -15,6 +15,7 @@ from ddc_torch.modes import rebound, tracked_tensors, without_autocast
 from ddc_torch.process.bellman import BellmanMap, continuation, masked
 from ddc_torch.process.best_response import Game
 from ddc_torch.process.dynamics import Dynamics
+from ddc_torch.process.motion import Motion
 from ddc_torch.process.policy import Policy
 from ddc_torch.process.warm_start import WarmStart
 from ddc_torch.solvers import FixedPointMap, Newton, Parametrised, Solver
@@ -41,8 +42,8 @@ class Call:
 
     def _attempt(self, warm: WarmStart) -> tuple[Tensor, WarmStart]:
         model, sites, warm, mass = self.model, self.sites, copy.copy(warm), None
-        terms = model.flow(self.theta)
-        problem = _problem(model, terms)
+        terms, motion = model.flow(self.theta), model.motion(self.theta)
+        problem = _problem(motion, terms, model.allowed)
         built = problem.map
         if isinstance(built, BellmanMap):
             values = warm.solve(problem, self.solver, self.q)
@@ -54,22 +55,23 @@ class Call:
             on_grid = partial(warm.equilibrium(problem).view, grid)
             chosen = sites.masked(sites.pick(on_grid()).transpose(1, 2).flatten(2))
         if self.initial_state in (*STATIONARY, "pseudo"):
-            dynamics, values = rebound(model.dynamics, {}), on_grid()
+            dynamics, values = rebound(motion.dynamics, {}), on_grid()
             if self.initial_state == "pseudo":
                 held = {name: t.detach() for name, t in tracked_tensors(dynamics).items()}
                 dynamics, values = rebound(dynamics, held), values.detach()
             policy = Policy(dynamics, model.log_ccp(values))
             mass = warm.long_run(policy, sites.first_states, REMEDY)
             require_resolved(mass, sites.panel)
-        return Mixture(sites, chosen, self.logits, first_state_terms(sites, mass)).unit_loglik, warm
+        observed = (*first_state_terms(sites, mass), *sites.row_terms(self.theta, checked=True))
+        return Mixture(sites, chosen, self.logits, observed).unit_loglik, warm
 
 
-def _problem(model: Structure, terms: Sequence[Tensor]) -> Parametrised:
+def _problem(motion: Motion, terms: Sequence[Tensor], mask: Tensor | None) -> Parametrised:
     """The Bellman map or the game. It stays as it is when `functional_call` restores the model."""
-    moving = tracked_tensors(model.dynamics)
-    allowed = [] if model.allowed is None else [model.allowed]
-    build = partial(_built, rebound(model.dynamics, {}), tuple(moving), len(terms))
-    return Parametrised(build, model.beta_tensor.double(), *terms, *moving.values(), *allowed)
+    moving = tracked_tensors(motion.dynamics)
+    allowed = [] if mask is None else [mask]
+    build = partial(_built, rebound(motion.dynamics, {}), tuple(moving), len(terms))
+    return Parametrised(build, motion.beta.double(), *terms, *moving.values(), *allowed)
 
 
 def _built(

@@ -3,11 +3,15 @@
 import copy
 
 import torch
+from torch import Tensor
 
+from ddc_torch.likelihood.outcomes import outcome_rows
 from ddc_torch.models.base import Model
 from ddc_torch.modes import tracked_tensors
 from ddc_torch.parts.networks import leaves
+from ddc_torch.parts.outcomes import unchecked
 
+_PROBES = 64
 _ROLES = {"beta_tensor": "the discount factor beta", "dynamics": "a transition"}
 
 
@@ -36,6 +40,21 @@ def outside_tensors(model: Model) -> int:
 @torch.inference_mode(False)
 @torch.enable_grad()
 def _utility_leaves(model: Model) -> list[torch.Tensor]:
-    if model.is_linear and not model.features_change:
+    tables = model.is_linear and not model.features_change
+    if tables and not (model.outcome_names or model.motion_columns):
         return []
-    return leaves(model.formula()(model.constraints.apply(model.theta.detach())))
+    theta = model.constraints.apply(model.theta.detach())
+    return leaves([*([] if tables else model.formula()(theta)), *law_values(model, theta)])
+
+
+def law_values(model: Model, theta: Tensor) -> list[Tensor]:
+    """Numbers that depend on all that β, the transitions and the outcomes are computed from."""
+    found = [law(law.own(theta, model.names)) for law in model.declaration.laws()]
+    rows = torch.arange(_PROBES, device="cpu")
+    action = (rows[:, None] // torch.arange(1, 1 + model.n_players, device="cpu")) % model.n_actions
+    with unchecked():
+        for outcome in outcome_rows(model, rows * model.n_states // _PROBES, action, {}):
+            # Away from the first values, at which a coefficient of 0 would hide its term.
+            distribution = outcome.distribution(theta + 0.01)[0]
+            found.append(distribution.log_prob(theta.new_ones(len(theta) * _PROBES)).nan_to_num())
+    return found

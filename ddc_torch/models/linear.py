@@ -1,7 +1,8 @@
 """A linear model from plain arrays."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ddc_torch.modes import copied, hold, requiring_grad, tracked
 from ddc_torch.operators import Dense, Operator, as_operator
 from ddc_torch.operators.dense import Layer
 from ddc_torch.parts.arguments import as_float64, distinct_names
+from ddc_torch.parts.free import Free, start_of
 from ddc_torch.parts.states import Controlled
 from ddc_torch.parts.views import Action, State
 
@@ -25,6 +27,7 @@ class LinearModel(Model):
     Args:
         features: (states, actions, d).
         transitions: One (states, states) matrix or operator for each action, rows summing to 1.
+            All of them, or some, may be `ddc.Free`.
         beta: The discount factor.
         n_types: The number of unobserved types.
         names, actions: Names of the parameters and of the actions.
@@ -37,7 +40,7 @@ class LinearModel(Model):
         self,
         features: Any,
         transitions: Any,
-        beta: float,
+        beta: Any,
         n_types: int | None = None,
         *,
         names: Sequence[str] | None = None,
@@ -55,7 +58,8 @@ class LinearModel(Model):
         _require("names", (len(names),), (d,), table)
         if actions is not None:
             _require("actions", (len(actions),), (n_actions,), table)
-        operators = _operators(transitions, table)
+        declared = _declared(transitions)
+        operators: list[Any] = _operators(_starts(transitions), table)
         trained = _Table(features) if isinstance(features, Tensor) and tracked(features) else None
         mask = None
         if available is not None:
@@ -64,6 +68,9 @@ class LinearModel(Model):
             operators = [
                 _without_faulty_rows(op, mask[:, a] == 0) for a, op in enumerate(operators)
             ]
+        operators = [
+            Free(op) if free else op for op, free in zip(operators, declared, strict=False)
+        ]
         super().__init__(
             [Controlled("state", operators)],
             n_actions if actions is None else actions,
@@ -105,6 +112,18 @@ def _require(what: str, shape: tuple[int, ...], needed: tuple[int, ...], table: 
             f"{what} has shape {shape}, but features of shape (states, actions, parameters) = "
             f"{tuple(table.shape)} need {needed}. Make the two agree."
         )
+
+
+def _starts(transitions: Any) -> Any:
+    listed = isinstance(transitions, list | tuple)
+    return [*map(start_of, transitions)] if listed else start_of(transitions)
+
+
+def _declared(transitions: Any) -> Iterator[bool]:
+    """Whether each is to be estimated."""
+    if isinstance(transitions, list | tuple):
+        return (isinstance(each, Free) for each in transitions)
+    return repeat(isinstance(transitions, Free))
 
 
 def _operators(transitions: Any, table: Tensor) -> list[Operator]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from itertools import chain
 from numbers import Real
 from typing import Any, Self
@@ -35,11 +36,13 @@ from ddc_torch.parts.formulas import (
     Utility,
     as_double,
 )
+from ddc_torch.parts.free import is_estimated
 from ddc_torch.parts.networks import ParameterWatch
 from ddc_torch.parts.views import Action, Parameters, State
 from ddc_torch.process.bellman import masked
 from ddc_torch.process.dynamics import Dynamics, own_copy
 from ddc_torch.process.life_cycle import LifeCycle
+from ddc_torch.process.motion import EstimatedMotion, Motion, discounted
 from ddc_torch.process.policy import Policy
 from ddc_torch.process.recurrence import recurrent_states, require_long_run
 from ddc_torch.process.warm_start import WarmStart
@@ -67,6 +70,10 @@ class Structure(nn.Module):
     """Whether a state variable is a `Period`."""
     outcome_names: tuple[str, ...] = ()
     """The panel's columns that join the likelihood."""
+    motion_columns: tuple[int, ...] = ()
+    """Those of θ that move β or a transition."""
+    estimates_beta: bool = False
+    _utility_columns: list[int] | None = None
 
     def __setattr__(self, name: str, value: Any) -> None:
         # A module would take a Parameter for a new one, and never call the property.
@@ -100,17 +107,32 @@ class Structure(nn.Module):
 
     @property
     def beta(self) -> float:
-        """The discount factor."""
+        """The discount factor. An estimated one is that of the θ which the model holds."""
+        if self.estimates_beta:
+            first, *rest = self.motion(self.get_parameter("theta").detach()).beta.tolist()
+            if any(other != first for other in rest):
+                raise ModelError("The types have their own β. Read them from θ.")
+            return float(first)
         return _discount(self._on_cpu("beta", self.beta_tensor).item(), self.has_horizon)
 
     @beta.setter
     def beta(self, beta: Any) -> None:
+        if self.estimates_beta or is_estimated(beta):
+            raise ModelError(
+                "Whether β is estimated is settled when a model is built. Build another, or change "
+                "an estimated β with model.with_parameters or model.constrain."
+            )
         value = beta.item() if getattr(beta, "shape", None) in ((), (1,)) else beta
         value = _discount(value, self.has_horizon)
         if not (isinstance(beta, Tensor) and tracked(beta)):
             device = self.origin.device if "origin" in self._buffers else "cpu"
             beta = torch.tensor(value, dtype=torch.float64, device=device)
         hold(self, "beta_tensor", beta)
+
+    @property
+    def known_beta(self) -> float | None:
+        """The discount factor, unless it is estimated."""
+        return None if self.estimates_beta else self.beta
 
     @property
     def n_states(self) -> int:
@@ -126,6 +148,39 @@ class Structure(nn.Module):
     def is_linear(self) -> bool:
         """Whether the utility is linear in θ."""
         return self.linear_utility is not None
+
+    @property
+    def has_linear_values(self) -> bool:
+        """Whether the values of following a policy are too."""
+        return self.is_linear and not self.motion_columns
+
+    @property
+    def loading(self) -> Tensor:
+        """Which parameter each slope of the values is in, (players, slopes, d).
+
+        The utility's slots come first, and then the `motion_columns`.
+        """
+        own = self.flow.loading
+        if not self.motion_columns:
+            return own
+        moving = torch.eye(len(self.names), dtype=own.dtype, device=own.device)
+        return torch.cat([own, moving[[*self.motion_columns]].expand(len(own), -1, -1)], 1)
+
+    @property
+    def choice_columns(self) -> list[int]:
+        """Those of θ that move a choice. The others belong to outcomes alone."""
+        if self.is_linear:
+            return sorted({*range(len(self.declaration.features or ())), *self.motion_columns})
+        return sorted({*self.formula().columns, *self.motion_columns})
+
+    def motion(self, theta: Tensor) -> Motion:
+        """β and the dynamics of these types."""
+        declared = Motion(self.beta_tensor, self.dynamics)
+        if not self.motion_columns:
+            return declared
+        discount = self.declaration.discount if self.estimates_beta else None
+        columns = (self.names, self.motion_columns)
+        return EstimatedMotion(declared, discount, *columns, theta, self.has_horizon)
 
     @property
     def flow(self) -> Utility:
@@ -144,21 +199,38 @@ class Structure(nn.Module):
         """The same, evaluated in every call."""
         domain = self._domain(self.dynamics.profiles, self.allowed, states, exact)
         closes = isinstance(self.dynamics, LifeCycle) and self.dynamics.after is not None
-        return NonlinearUtility(self.utility, self.names, domain, self._final if closes else None)
+        if self._utility_columns is None and (self.motion_columns or self.outcome_names):
+            self._utility_columns = self._columns_read(closes)
+        final = self._final if closes else None
+        return NonlinearUtility(self.utility, self.names, domain, final, self._utility_columns)
+
+    @torch.no_grad()
+    def _columns_read(self, closes: bool) -> list[int]:
+        """By the utility. A slope in any other would be a column of zeros in every system."""
+        named = Parameters(self.names, self.origin[None])
+        domain = self._domain(self.dynamics.profiles, self.allowed, None, None)
+        for player in range(self.n_players):
+            domain.evaluate(partial(self.utility, named), player, "The utility")
+        if closes:
+            self._worth(named, 1)
+        return sorted({*map(self.names.index, named._read), *self.motion_columns * closes})
+
+    def _worth(self, named: Parameters, n_types: int) -> list[Tensor]:
+        """Each player's final value."""
+        dynamics, worth = self.dynamics, self.declaration.final_value
+        assert isinstance(dynamics, LifeCycle) and dynamics.after and worth is not None
+        domain = Domain(dynamics.after, self.actions, dynamics.profiles)
+        values = [
+            domain.evaluate(lambda x, _: worth(named, x), player, "final_value", n_types)[:, 0]
+            for player in range(self.n_players)
+        ]
+        return [each.expand(-1, *dynamics.after.shape) for each in values]
 
     def _final(self, theta: Tensor) -> Tensor:
         """β E[final value | x, profile] in the last period and 0 before it, as a term of u."""
-        dynamics, worth = self.dynamics, self.declaration.final_value
-        assert isinstance(dynamics, LifeCycle) and dynamics.after and worth is not None
-        domain, named = (
-            Domain(dynamics.after, self.actions, dynamics.profiles),
-            Parameters(self.names, theta),
-        )
-        values = [
-            domain.evaluate(lambda x, _: worth(named, x), player, "final_value", len(theta))[:, 0]
-            for player in range(self.n_players)
-        ]
-        values = [each.expand(-1, *dynamics.after.shape) for each in values]
+        motion, values = self.motion(theta), self._worth(Parameters(self.names, theta), len(theta))
+        dynamics = motion.dynamics
+        assert isinstance(dynamics, LifeCycle) and dynamics.after
         if not holds(torch.stack(values).isfinite()):
             bad = ~underlying(torch.stack(values)).isfinite().reshape(-1, dynamics.after.size)
             state = dynamics.after.describe(int(bad.any(0).nonzero()[0]), numbered=False)
@@ -166,7 +238,7 @@ class Structure(nn.Module):
                 f"final_value is not finite in {state}. Make it finite in every state that can "
                 "follow the last period, or bound the parameters to where it is."
             )
-        expected = self.beta_tensor * dynamics.closing.expect(torch.stack(values, 1))
+        expected = discounted(motion.beta, dynamics.closing.expect(torch.stack(values, 1)))
         expected = expected.expand(-1, -1, -1, *dynamics.closing.shape)
         return nn.functional.pad(expected, (0, 0, self.space.shape[0] - expected.shape[-2], 0))
 
@@ -248,6 +320,10 @@ class Structure(nn.Module):
                 "nn.Parameters, and pass their values through torch.func.functional_call."
             )
         self.declaration = declaration
+        read = {name for law in declaration.laws() for name in law.reads}
+        self.motion_columns = tuple(k for k, name in enumerate(self.names) if name in read)
+        self.estimates_beta = bool(declaration.discount and declaration.discount.reads)
+        self.outcome_names, self._utility_columns = tuple(declaration.outcomes or ()), None
         self.space = declaration.space(n_types, len(self.names))
         moves, self.has_horizon = own_copy(declaration.moves()), self.space.period is not None
         closing = declaration.final_value is not None
@@ -276,7 +352,7 @@ class Structure(nn.Module):
             # On the CPU, where the tables that a user's features close over are.
             profiles, allowed = self._on_cpu("profiles", profiles), self.allowed_on_cpu()
         domain = self._domain(profiles, allowed, states, exact)
-        return LinearUtility(self.declaration.features or {}, domain).to(
+        return LinearUtility(self.declaration.features or {}, domain, len(self.names)).to(
             self.dynamics.profiles.device
         )
 

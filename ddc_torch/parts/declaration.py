@@ -15,9 +15,11 @@ from ddc_torch.modes import tracked_tensors
 from ddc_torch.parts.arguments import find_name
 from ddc_torch.parts.formulas import Domain, Feature, UtilityFunction, stack_players
 from ddc_torch.parts.grid import StateSpace
+from ddc_torch.parts.laws import Law
 from ddc_torch.parts.moves import Moves
 from ddc_torch.parts.networks import networks_in
-from ddc_torch.parts.states import Endogenous, Variable, operators_of
+from ddc_torch.parts.outcomes import Outcome
+from ddc_torch.parts.states import Endogenous, Variable, laws_of, name_of, operators_of
 from ddc_torch.shipping import picklable
 
 
@@ -34,6 +36,9 @@ class Declaration:
     terminal: tuple[str, ...] = ()
     final_value: Callable[..., Any] | None = None
     reachable_from: Mapping[str, Any] | None = None
+    discount: Law | None = None
+    """β, where it is estimated."""
+    outcomes: Mapping[str, Outcome] | None = None
 
     def __deepcopy__(self, memo: Any) -> "Declaration":
         def own(formula: Any) -> Any:
@@ -54,21 +59,28 @@ class Declaration:
         features = self.features and {name: change(f) for name, f in self.features.items()}
         return {
             "features": features,
+            "outcomes": self.outcomes and {name: change(f) for name, f in self.outcomes.items()},
             "utility": change(self.utility),
             "available": change(self.available),
             "final_value": change(self.final_value),
         }
 
     def networks(self) -> list[nn.Module]:
-        """The modules that the utility is made of."""
+        """The modules that the utility and the outcomes are made of."""
         formulas = [self.utility, self.final_value, *(self.features or {}).values()]
+        formulas += (self.outcomes or {}).values()
         return list({id(n): n for formula in formulas for n in networks_in(formula)}.values())
+
+    def laws(self) -> list[Law]:
+        """All that θ moves beside the utility and the outcomes."""
+        moving = [law for variable in self.states for law in laws_of(variable)]
+        return moving if self.discount is None else [self.discount, *moving]
 
     def replacing(self, variables: Sequence[Variable]) -> "Declaration":
         """The same, with these variables in place of those of the same name."""
         states = list(self.states)
         for variable in variables:
-            place = find_name(_name(variable), [_name(v) for v in states], "state variable")
+            place = find_name(name_of(variable), [name_of(v) for v in states], "state variable")
             states[place] = variable
         return replace(self, states=tuple(states))
 
@@ -78,6 +90,12 @@ class Declaration:
             raise ModelError(f"A model needs at least two actions, but has {list(self.actions)}.")
         space = StateSpace(self.states, self.actions, self.n_players)
         self._check_ending(space)
+        for variable in filter(laws_of, self.states):
+            if not isinstance(variable, Endogenous) and variable.axes[0].interpolate:
+                raise ModelError(
+                    f"The transition of {name_of(variable)!r} is estimated from its moves on the "
+                    "grid, so it cannot be interpolated. Drop interpolate=True, and snap the data."
+                )
         if self.reachable_from is not None:
             space = space.listing(self.moves().reachable(space, self.reachable_from))
         require_grid_memory(space, len(self.actions), n_types, n_parameters)
@@ -162,7 +180,3 @@ def require_grid_memory(
     who = f"A game of {players} players" if players > 1 else "A model"
     job = f"{who} with {space.size:,} states and {n_types} type{'s' if n_types > 1 else ''}"
     require_memory(needed, job, f"Use fewer {fewer}.", device)
-
-
-def _name(variable: Variable) -> str:
-    return variable.name if isinstance(variable, Endogenous) else variable.axes[0].name

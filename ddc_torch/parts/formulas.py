@@ -130,7 +130,8 @@ class LinearUtility(nn.Module):
     is_constant: bool = True
     """Whether no feature requires a gradient."""
 
-    def __init__(self, features: Mapping[str, Feature], domain: Domain) -> None:
+    def __init__(self, features: Mapping[str, Feature], domain: Domain, d: int = 0) -> None:
+        """θ may have `d` columns, of which the features' are the first."""
         super().__init__()
         n_players = len(domain.profiles)
         own: list[list[tuple[int, Tensor]]] = [[] for _ in range(n_players)]
@@ -152,7 +153,7 @@ class LinearUtility(nn.Module):
         slots = [(kind, k) for kind in (own, joint) for k in range(max(map(len, kind)))]
         if not slots:
             raise ModelError("Every feature is zero throughout. Check their formulas.")
-        shape = (n_players, len(slots), len(features))
+        shape = (n_players, len(slots), max(d, len(features)))
         loading = domain.profiles.new_zeros(shape, dtype=torch.float64)
         for slot, (kind, k) in enumerate(slots):
             values = []
@@ -219,12 +220,17 @@ class NonlinearUtility:
         names: Sequence[str],
         domain: Domain,
         final: Callable[[Tensor], Tensor] | None = None,
+        columns: Sequence[int] | None = None,
     ) -> None:
-        """`final(theta)` is a further term: what the last period's choices are worth afterwards."""
+        """`final(theta)` is a further term: what the last period's choices are worth afterwards.
+
+        Only the `columns` of θ have slots, if they are given.
+        """
         self.function, self.names, self.domain, self.final = function, names, domain, final
         identity = torch.eye(len(names), dtype=torch.float64, device=domain.profiles.device)
-        self.loading = identity.expand(len(domain.profiles), -1, -1)
-        self.entries = [[j, k, k] for j in range(len(domain.profiles)) for k in range(len(names))]
+        self.columns, players = columns or range(len(names)), len(domain.profiles)
+        self.loading = (identity[list(columns)] if columns else identity).expand(players, -1, -1)
+        self.entries = [[j, *entry] for j in range(players) for entry in enumerate(self.columns)]
 
     def __call__(self, theta: Tensor) -> list[Tensor]:
         term = self._evaluate(theta, guarded=tracked(theta) and self.domain.allowed is not None)
@@ -233,16 +239,16 @@ class NonlinearUtility:
         return [term]
 
     def slopes(self, theta: Tensor) -> list[Tensor]:
-        """∂u/∂θ, one term for each parameter."""
+        """∂u/∂θ, one term for each slot."""
         point, units = theta.contiguous(), [u.repeat(len(theta), 1) for u in self.loading[0]]
         with forward_mode:
             terms = [torch.func.jvp(self._evaluate, (point,), (unit,))[1] for unit in units]
         if holds(torch.stack([term.isfinite().all() for term in terms])):
             return terms
         # One infinite derivative makes all the others NaN, as 0 × ∞, so it is named first.
-        named = sorted(zip(terms, self.names, strict=True), key=lambda t: not t[0].isinf().any())
-        for term, name in named:
-            self._checked(term, theta, f"The utility's derivative in {name!r}")
+        named = sorted(zip(terms, self.columns, strict=True), key=lambda t: not t[0].isinf().any())
+        for term, column in named:
+            self._checked(term, theta, f"The utility's derivative in {self.names[column]!r}")
         return terms
 
     def _evaluate(self, theta: Tensor, guarded: bool = False) -> Tensor:
@@ -269,7 +275,7 @@ class NonlinearUtility:
 
 
 class UndefinedUtility(ModelError):
-    """The utility is not finite at some θ. A line search may step back from there."""
+    """The model is not defined at some θ. A line search may step back from there."""
 
 
 Utility = LinearUtility | NonlinearUtility

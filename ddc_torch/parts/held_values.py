@@ -1,6 +1,6 @@
 """The θ, π and type effects that a model holds."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -14,9 +14,17 @@ from ddc_torch.parts.networks import leaves
 
 
 def checked_values(
-    constraints: Constraints, origin: Tensor, n_covariates: int, n_types: int | None, *parts: Any
+    constraints: Constraints,
+    origin: Tensor,
+    widths: Sequence[int],
+    n_covariates: int,
+    n_types: int | None,
+    *parts: Any,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """θ, π and the effects as tensors, with defaults for those that are None."""
+    """θ, π and the effects as tensors, with defaults for those that are None.
+
+    A θ of one of these `widths` is filled up with the later parameters' first values.
+    """
     theta, pi, effects = parts
     require_plain(parts)
     if theta is None:
@@ -25,11 +33,16 @@ def checked_values(
     else:
         values = torch.atleast_2d(as_float64(theta, "theta"))
         count = type_count(len(values) if n_types is None else n_types)
+        if values.ndim == 2 and values.shape[1] in widths:
+            rest = constraints.apply(origin[None])[:, values.shape[1] :]
+            values = torch.cat([values, rest.expand(len(values), -1)], 1)
         given, values = values, _shaped(values, (count, len(origin)), "theta")
         if not torch.allclose(constraints.apply(given), given, rtol=0, atol=1e-12):
             raise ModelError(
                 "theta breaks the model's fixed, shared or bounded parameters. Change the "
                 "values, or build the model without that restriction."
+                + " β must be in its range, and a transition's probabilities must sum to 1."
+                * bool(constraints.domain)
             )
     shares = values.new_full((count,), 1 / count) if pi is None else as_float64(pi, "pi")
     shares = _shaped(shares, (count,), "pi")
@@ -51,7 +64,7 @@ def design_values(
     kinds = [kind % len(theta) for kind in range(count)]
     total = sum(pi[kind] for kind in kinds)
     names = tuple(options["features"] if "features" in options else options["parameters"])
-    restrictions = (options.get(key) for key in ("fixed", "shared", "bounds"))
+    restrictions = (among(options.get(key), names) for key in ("fixed", "shared", "bounds"))
     values = Constraints(names).adding(*restrictions).apply(as_float64(theta, "theta")[kinds])
     shares = [pi[kind] / total for kind in kinds] if options.get("pi") is None else options["pi"]
     return options | {"theta": values, "pi": shares}
@@ -69,6 +82,16 @@ def require_plain(values: Sequence[Any]) -> None:
         raise ModelError(message)
     if torch.is_grad_enabled() and any(not isinstance(t, nn.Parameter) for t in leaves(given)):
         warn(message, DDCWarning)
+
+
+def among(restriction: Any, names: Sequence[str]) -> Any:
+    """Its part that concerns these parameters. The model checks the rest."""
+    if isinstance(restriction, Mapping):
+        return {name: value for name, value in restriction.items() if name in names}
+    if isinstance(restriction, str):
+        return [restriction] * (restriction in names)
+    listed = isinstance(restriction, list | tuple | set)
+    return [name for name in restriction if name in names] if listed else restriction
 
 
 def _shaped(values: Tensor, shape: tuple[int, ...], what: str) -> Tensor:

@@ -19,8 +19,10 @@ from ddc_torch.errors import ModelError
 from ddc_torch.limits import require_memory
 from ddc_torch.operators import Operator, Sparse
 from ddc_torch.parts.arguments import find_name
+from ddc_torch.parts.estimated import Estimated
 from ddc_torch.parts.formulas import Domain
 from ddc_torch.parts.grid import StateSpace
+from ddc_torch.parts.laws import Independent, Known
 from ddc_torch.parts.states import Endogenous, Rule, Variable
 
 
@@ -75,27 +77,32 @@ class Moves:
         """Each endogenous variable's name and shock."""
         return [(name, variable.shock) for variable, _, name in self._copies(space)]
 
-    def shocked(self, space: StateSpace, codes: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Every outcome of the shocks: its place in `codes`, its code and its probability."""
+    def shocked(self, space: StateSpace, codes: np.ndarray) -> "Shocked":
+        """Every outcome of the shocks, after each of these codes."""
         rows, chances = np.arange(len(codes)), np.ones(len(codes))
+        estimated: list[tuple[Estimated, np.ndarray]] = []
         for name, shock in self.shocks(space):
             if shock is not None:
                 stride = space.level_stride(name)
-                matrix = shock.to_scipy() if isinstance(shock, Sparse) else shock.to_dense().numpy()
                 position = codes // stride % shock.shape[0]
-                entries = scipy.sparse.csr_array(matrix)[position].tocoo()
-                at, moved, chance = (
+                entries = scipy.sparse.csr_array(_matrix(shock))[position].tocoo()
+                at, moved, entry = (
                     each[entries.data > 0] for each in (entries.row, entries.col, entries.data)
                 )
                 codes = codes[at] + stride * (moved - position[at])
-                rows, chances = rows[at], chances[at] * chance
-        return rows, codes, chances
+                rows, chances = rows[at], chances[at]
+                estimated = [(earlier, picks[at]) for earlier, picks in estimated]
+                if isinstance(shock, Estimated):
+                    estimated.append((shock, entry - 1))
+                else:
+                    chances = chances * entry
+        return Shocked(rows, codes, chances, estimated)
 
     def successors(self, space: StateSpace) -> np.ndarray:
         """The sorted codes that can follow these levels."""
         usable = self.usable(space)
         post, usable = np.broadcast_arrays(self.post(space, usable), usable)
-        return distinct(self.shocked(space, distinct(post[usable]))[1])
+        return distinct(self.shocked(space, distinct(post[usable])).codes)
 
     def reachable(self, space: StateSpace, starts: Mapping[str, Any]) -> np.ndarray:
         """The sorted codes of all that can follow the first values, and of those themselves."""
@@ -146,6 +153,40 @@ class Moves:
                     "but a rule holds only on the grid. Drop interpolate=True, and snap the data."
                 )
         return np.asarray(place)
+
+
+@dataclass(frozen=True)
+class Shocked:
+    """For each outcome of the shocks: the row that it follows, its code and its probability."""
+
+    rows: np.ndarray
+    codes: np.ndarray
+    chances: np.ndarray
+    """Of the known shocks."""
+    estimated: list[tuple[Estimated, np.ndarray]]
+    """Each other shock, and which of its entries the outcome takes."""
+
+    def operator(self, n_rows: int, levels: np.ndarray) -> Operator:
+        """From the rows to these sorted codes."""
+        columns, shape = np.searchsorted(levels, self.codes), (n_rows, len(levels))
+        matrix = scipy.sparse.coo_array((self.chances, (self.rows, columns)), shape=shape)
+        if not self.estimated:
+            return Sparse(matrix)
+        places = self.rows * len(levels) + columns
+        order, start = places.argsort(), self.chances
+        for shock, picks in self.estimated:
+            where = np.divmod(shock.places.numpy()[picks], shock.shape[1])
+            start = start * _matrix(shock.start)[where]
+        laws = [Known(self.chances), *(shock.law for shock, _ in self.estimated)]
+        law = Independent(laws, [order, *(picks[order] for _, picks in self.estimated)])
+        return Estimated(Sparse(matrix, torch.from_numpy(start[order])), law, places[order])
+
+
+def _matrix(shock: Operator) -> Any:
+    """Its probabilities, or the numbers of those that are estimated."""
+    if isinstance(shock, Estimated):
+        return shock.numbered()
+    return shock.to_scipy() if isinstance(shock, Sparse) else shock.to_dense().numpy()
 
 
 def first_positions(space: StateSpace, starts: Mapping[str, Any]) -> dict[str, np.ndarray]:

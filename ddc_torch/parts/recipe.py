@@ -14,14 +14,28 @@ import numpy as np
 import scipy.sparse
 from torch import Tensor
 
-from ddc_torch.operators import Dense, Identity, Kronecker, Operator, Product, Sparse, Stack
+from ddc_torch.operators import (
+    Dense,
+    Identity,
+    Kronecker,
+    Operator,
+    Product,
+    Sparse,
+    Stack,
+    as_operator,
+)
 from ddc_torch.operators.dense import Layer
 from ddc_torch.parts import states
+from ddc_torch.parts.free import Free
 
 _COMPOSITES: dict[str, type[Kronecker | Product | Stack]] = {
     "kronecker": Kronecker,
     "product": Product,
     "stack": Stack,
+}
+_ESTIMABLE: dict[str, Callable[..., states.Variable]] = {
+    name: getattr(states, name)
+    for name in ("AR1", "Controlled", "Counter", "Joint", "Markov", "Stock")
 }
 # These change after a model is built, so their present values are saved in their place.
 _HELD = ("theta", "pi", "n_types", "fixed", "shared", "bounds", "type_covariates", "type_effects")
@@ -80,6 +94,8 @@ def build_argument(plain: Any) -> Any:
         return plain
     if "variable" in plain:
         return build_variable(plain["variable"])
+    if "free" in plain:
+        return Free(build_argument(plain["free"]))
     if "operator" in plain:
         return _build_operator(plain["operator"])
     return {key: build_argument(value) for key, value in plain["mapping"].items()}
@@ -87,6 +103,13 @@ def build_argument(plain: Any) -> Any:
 
 def describe_variable(variable: states.Variable, actions: Sequence[str]) -> dict[str, Any]:
     """A state variable's grid and law of motion."""
+    if states.laws_of(variable):
+        if type(variable) not in _ESTIMABLE.values() or "_arguments" not in vars(variable):
+            raise NotPlain
+        arguments = {
+            k: _describe_argument(v, actions) for k, v in vars(variable)["_arguments"].items()
+        }
+        return {"kind": "estimated", "class": type(variable).__name__, "arguments": arguments}
     if type(variable) is states.LaggedAction:
         return {"kind": "lagged_action", "name": variable.name}
     if type(variable) in (states.Stock, states.Counter):
@@ -115,6 +138,9 @@ def describe_variable(variable: states.Variable, actions: Sequence[str]) -> dict
 
 def build_variable(plain: dict[str, Any]) -> states.Variable:
     """The inverse of `describe_variable`."""
+    if plain["kind"] == "estimated":
+        arguments = {name: build_argument(value) for name, value in plain["arguments"].items()}
+        return _ESTIMABLE[plain["class"]](**arguments)
     if plain["kind"] == "lagged_action":
         return states.LaggedAction(plain["name"])
     if plain["kind"] == "period":
@@ -145,8 +171,10 @@ def _describe_argument(value: Any, actions: Sequence[str]) -> Any:
         return value
     if isinstance(value, states.Variable):
         return {"variable": describe_variable(value, actions)}
-    if isinstance(value, Operator):
-        return {"operator": _describe_operator(value)}
+    if isinstance(value, Free):
+        return {"free": _describe_argument(value.start, actions)}
+    if isinstance(value, Operator | scipy.sparse.sparray | scipy.sparse.spmatrix):
+        return {"operator": _describe_operator(as_operator(value))}
     if isinstance(value, Mapping):
         return {"mapping": {k: _describe_argument(v, actions) for k, v in value.items()}}
     if hasattr(value, "__array__"):

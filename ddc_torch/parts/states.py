@@ -3,6 +3,8 @@
 Endogenous variables (`LaggedAction`, `Stock`, `Counter`, `Rule`) follow a player's own action, and
 in a game each player has a copy. `Controlled` chains have a transition for each action. The others
 are exogenous. A `Period` gives the model a finite horizon.
+
+A matrix, a list of chances or a coefficient of an AR(1) may be `ddc.Free`, or a function of theta.
 """
 
 from abc import ABC, abstractmethod
@@ -12,16 +14,28 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-import torch
 from torch import Tensor
 
 from ddc_torch.errors import ModelError
-from ddc_torch.host import on_cpu
 from ddc_torch.limits import require_memory
 from ddc_torch.modes import requiring_grad
 from ddc_torch.operators import Dense, Identity, Operator, as_operator, check_stochastic
 from ddc_torch.operators.discretise import rouwenhorst, tauchen
 from ddc_torch.parts.arguments import as_float64, distinct_names, find_name, positive_integer
+from ddc_torch.parts.autoregression import chain_law
+from ddc_torch.parts.axis import Axis as Axis
+from ddc_torch.parts.axis import Values as Values
+from ddc_torch.parts.estimated import (
+    Estimated,
+    by_position,
+    matrix_law,
+    one_by_one,
+    shock_law,
+    value_at_start,
+)
+from ddc_torch.parts.free import is_estimated
+from ddc_torch.parts.laws import Law
+from ddc_torch.parts.waiting import estimable, is_waiting
 from ddc_torch.shipping import picklable
 
 __all__ = [
@@ -36,64 +50,6 @@ __all__ = [
     "Stock",
     "Trait",
 ]
-
-Values = Sequence[float] | Sequence[str] | Tensor | np.ndarray
-
-
-class Axis:
-    """One variable's grid. Text values are labels, and features see them as 0, 1, 2, …"""
-
-    constants: tuple[str, ...] = ()
-    """What the variable was made from that requires a gradient, and can get none."""
-
-    def __init__(
-        self, name: str, size: int, values: Values | None = None, interpolate: bool = False
-    ) -> None:
-        if not isinstance(name, str) or not name:
-            raise ModelError(f"A state variable's name must be text, not {name!r}.")
-        require_memory(4.0 * size, f"State variable {name!r} with {size:,} values", "Use fewer.")
-        self.name, self.size, self.interpolate = name, size, interpolate
-        self.labels: tuple[str, ...] | None = None
-        self.values = torch.arange(size, dtype=torch.float64, device="cpu")
-        if values is None:
-            return
-        if len(values) != size:
-            raise ModelError(
-                f"State variable {name!r} has {len(values)} values, but its transition has "
-                f"{size} states. Give one value for each state."
-            )
-        if size and all(isinstance(value, str) for value in values):
-            self.labels = tuple(str(value) for value in values)
-        else:
-            self.values = as_float64(values, f"The values of {name!r}")
-            self.constants = requiring_grad(values=values)
-        if self.values.ndim != 1 or len(set(self.labels or self.values.tolist())) != size:
-            raise ModelError(f"The values of {name!r} must be a flat list with no repeats.")
-        if interpolate and not bool((self.values.diff() > 0).all()):
-            raise ModelError(f"The values of {name!r} must increase to be interpolated. Sort them.")
-
-    def shown(self, places: np.ndarray) -> np.ndarray:
-        """The labels or the values at these positions, as integers if all are whole."""
-        if self.labels:
-            return np.asarray(np.array(self.labels, dtype=object)[places])
-        grid = self.values.numpy()
-        whole = (grid == grid.round()).all() and np.abs(grid).max() < 2**53
-        return np.asarray((grid.astype(np.int64) if whole else grid)[places])
-
-    def places(self, given: Any, what: str) -> np.ndarray:
-        """The positions of a value or of several."""
-        given = np.asarray(sorted(given) if isinstance(given, set | frozenset) else on_cpu(given))
-        grid = np.array(self.labels) if self.labels and given.dtype.kind in "UO" else None
-        if grid is None and given.dtype.kind in "biuf":
-            grid, given = self.values.numpy().round(9), given.astype(float).round(9)
-        index = {} if grid is None else {value: k for k, value in enumerate(grid.tolist())}
-        unknown = [value for value in given.ravel().tolist() if value not in index]
-        if unknown or not given.size:
-            known = self.labels or [f"{value:g}" for value in self.values.tolist()]
-            known = known if len(known) < 9 else [*known[:2], "…", known[-1]]
-            fault = f"the value {unknown[0]!r}" if unknown else "no value"
-            raise ModelError(f"{what} gives {self.name!r} {fault}. Choose from {', '.join(known)}.")
-        return np.array([index[value] for value in given.ravel().tolist()]).reshape(given.shape)
 
 
 def _transition(matrix: Any, name: str) -> Operator:
@@ -110,7 +66,11 @@ class _Chain:
     """Variables whose present values choose the matrix. The matrices lie on top of each other."""
     given_sizes: tuple[int, ...] = ()
 
-    def _transition(self, matrix: Any, given: Sequence[str] | str, name: str) -> Operator:
+    def _transition(self, matrix: Any, given: Sequence[str], name: str, prefix: str) -> Operator:
+        start = self._known(value_at_start(matrix), given, name)
+        return matrix_law(matrix, start, prefix, (*self.given_sizes, *[start.shape[1]] * 2))
+
+    def _known(self, matrix: Any, given: Sequence[str] | str, name: str) -> Operator:
         if not given:
             return _transition(matrix, name)
         self.given = distinct_names([given] if isinstance(given, str) else given, "given variables")
@@ -141,6 +101,7 @@ class Markov(Exogenous):
     `matrix` has one leading dimension for the present value of each variable that is `given`.
     """
 
+    @estimable("matrix")
     def __init__(
         self,
         name: str,
@@ -150,32 +111,45 @@ class Markov(Exogenous):
         interpolate: bool = False,
         given: Sequence[str] = (),
     ) -> None:
-        self.operator = self._transition(matrix, given, f"The transition of {name!r}")
+        self.operator = self._transition(matrix, given, f"The transition of {name!r}", f"{name}.p")
         self.axes = [Axis(name, self.operator.shape[1], values, interpolate)]
 
 
 class AR1(Markov):
-    """x' = intercept + rho·x + sigma·ε on `n` points, by "tauchen" or "rouwenhorst"."""
+    """x' = intercept + rho·x + sigma·ε on `n` points, by "tauchen" or "rouwenhorst".
 
+    Tauchen's method takes a `grid` in place of `n` and `width`. Where coefficients are estimated,
+    the grid stays that of their first values.
+    """
+
+    @estimable("rho", "sigma", "intercept")
     def __init__(
         self,
         name: str,
-        rho: float,
-        sigma: float = 1.0,
-        intercept: float = 0.0,
+        rho: Any,
+        sigma: Any = 1.0,
+        intercept: Any = 0.0,
         *,
         n: int = 5,
         width: float = 3.0,
         method: str = "tauchen",
         interpolate: bool = False,
+        grid: Any = None,
     ) -> None:
-        n = positive_integer(n, f"The number of points of {name!r}")
+        n = positive_integer(n if grid is None else len(grid), f"The number of points of {name!r}")
+        coefficients = (rho, sigma, intercept)
+        rho, sigma, intercept = map(value_at_start, coefficients)
         require_memory(4.0 * n * n, f"The {n:,}-point chain {name!r}", "Use fewer points.")
         if find_name(method, ("tauchen", "rouwenhorst"), "method") == 0:
-            grid, matrix = tauchen(n, rho, sigma, intercept, width)
-        else:
+            grid, matrix = tauchen(n, rho, sigma, intercept, width, grid)
+        elif grid is None:
             grid, matrix = rouwenhorst(n, rho, sigma, intercept)
+        else:
+            raise ModelError(f"Rouwenhorst's method makes its own grid for {name!r}. Drop grid=.")
         super().__init__(name, matrix, grid, interpolate=interpolate)
+        if any(map(is_estimated, coefficients)):
+            law = chain_law(name, method, grid, *coefficients)
+            self.operator = Estimated(self.operator, law, np.arange(n * n))
         self.axes[0].constants = requiring_grad(
             rho=rho, sigma=sigma, intercept=intercept, width=width
         )
@@ -184,11 +158,13 @@ class AR1(Markov):
 class Joint(Exogenous):
     """Variables that move together. The first in `grids` varies slowest in `transition`."""
 
+    @estimable("transition")
     def __init__(
         self, grids: Mapping[str, Values], transition: Any, *, interpolate: bool = False
     ) -> None:
         self.axes = [Axis(name, len(grid), grid, interpolate) for name, grid in grids.items()]
-        self.operator = _transition(transition, f"The transition of {list(grids)}")
+        what, prefix = f"The transition of {list(grids)}", f"{next(iter(grids), '')}.p"
+        self.operator = self._transition(transition, (), what, prefix)
         size = int(np.prod([axis.size for axis in self.axes]))
         if self.operator.shape[0] != size:
             raise ModelError(
@@ -211,18 +187,21 @@ class Controlled(_Chain):
     `given` is as in `Markov`.
     """
 
+    @estimable("matrices", listed=True)
     def __init__(
         self,
         name: str,
-        matrices: Sequence[Any],
+        matrices: Any,
         values: Values | None = None,
         *,
         interpolate: bool = False,
         given: Sequence[str] = (),
     ) -> None:
         self.operators = [
-            self._transition(matrix, given, f"The transition of {name!r} under action {action}")
-            for action, matrix in enumerate(matrices)
+            self._transition(
+                matrix, given, f"The transition of {name!r} under action {k}", f"{name}.p{k}_"
+            )
+            for k, matrix in enumerate(one_by_one(matrices))
         ]
         sizes = [operator.shape[1] for operator in self.operators]
         if len(set(sizes)) != 1:
@@ -271,17 +250,21 @@ class Stock(Endogenous):
 
     constants: tuple[str, ...] = ()
 
+    @estimable("shocks")
     def __init__(
         self,
         name: str,
         n: int,
         moves: Mapping[str, int | Callable[[np.ndarray], Any]],
-        shocks: Mapping[int, float] | None = None,
+        shocks: Any = None,
     ) -> None:
         self.name, self.moves = name, dict(moves)
         self.n = positive_integer(n, f"The number of levels of {name!r}")
         require_memory(16.0 * n, f"State variable {name!r} with {n:,} levels", "Use fewer.")
         if shocks is not None:
+            declared, shocks = shocks, value_at_start(shocks)
+            if not isinstance(shocks, Mapping):
+                raise ModelError(f"Give the shocks of {name!r} as {{change: probability}}.")
             self.constants = requiring_grad(probabilities=shocks)
             levels = np.arange(n)[:, None]
             targets = self._levels(levels + np.array(list(shocks)), "shocks")
@@ -291,12 +274,14 @@ class Stock(Endogenous):
                 (chances.ravel(), (rows.ravel(), targets.ravel())), shape=(n, n)
             )
             small = n <= 256
-            self.shock = _transition(
+            start = _transition(
                 matrix.toarray() if small else matrix, f"The shock distribution of {name!r}"
             )
+            self.shock = shock_law(declared, start, name, targets)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"moves": {key: picklable(move) for key, move in self.moves.items()}}
+        moves = vars(self).get("moves", {})
+        return vars(self) | {"moves": {key: picklable(move) for key, move in moves.items()}}
 
     def axis(self, name: str, actions: Sequence[str]) -> Axis:
         axis = Axis(name, self.n)
@@ -321,10 +306,9 @@ class Stock(Endogenous):
 class Counter(Stock):
     """A level that `reset` sets to 0, and that then rises by k with probability increments[k]."""
 
-    def __init__(
-        self, name: str, n: int, reset: str, increments: Sequence[float] = (0.0, 1.0)
-    ) -> None:
-        super().__init__(name, n, {reset: np.zeros_like}, dict(enumerate(increments)))
+    @estimable("increments")
+    def __init__(self, name: str, n: int, reset: str, increments: Any = (0.0, 1.0)) -> None:
+        super().__init__(name, n, {reset: np.zeros_like}, by_position(increments))
 
 
 class Rule(Endogenous):
@@ -372,8 +356,21 @@ Variable = Exogenous | Controlled | Endogenous | Period
 
 def operators_of(variable: Variable) -> list[Operator]:
     """A variable's transitions."""
-    if isinstance(variable, Period):
-        return []
     if isinstance(variable, Endogenous):
         return [] if variable.shock is None else [variable.shock]
-    return variable.operators if isinstance(variable, Controlled) else [variable.operator]
+    if isinstance(variable, Controlled):
+        return variable.operators
+    return [variable.operator] if isinstance(variable, Exogenous) else []
+
+
+def name_of(variable: Variable) -> str:
+    """Its name; of variables that move together, the first."""
+    if is_waiting(variable):
+        given = vars(variable)["_waiting"][1]
+        return str(given["name"] if "name" in given else next(iter(given["grids"])))
+    return variable.name if isinstance(variable, Endogenous) else variable.axes[0].name
+
+
+def laws_of(variable: Variable) -> list[Law]:
+    """Those of its transitions that are estimated."""
+    return [each.law for each in operators_of(variable) if isinstance(each, Estimated)]

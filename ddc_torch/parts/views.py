@@ -53,7 +53,10 @@ class State(_ByName):
         device: torch.device,
         states: Tensor | None = None,
         exact: Mapping[str, Tensor] | None = None,
+        flat: bool = False,
     ) -> None:
+        """With `flat`, listed states are the only dimension."""
+        self._lead = () if flat else (None, None)
         self._space, self._player, self._device = space, player, device
         self._states, self._exact = states, exact or {}
 
@@ -64,7 +67,7 @@ class State(_ByName):
         """A player's copy of a variable. Players count from 0."""
         name = self._space.name_for(name, player)
         if name in self._exact:
-            plain = self._exact[name].to(self._device)[None, None]
+            plain = self._exact[name].to(self._device)[self._lead]
         else:
             plain = self._space.value(name, self._at(name))
         values = plain.as_subclass(_Values)
@@ -83,14 +86,16 @@ class State(_ByName):
     def _at(self, name: str) -> Tensor:
         if self._states is None:
             return self._space.along(name, self._device)[None]
-        return self._states.to(self._device)[None, None]
+        return self._states.to(self._device)[self._lead]
 
 
 class Action(_ByName):
     """`a["enter"]` is 1 where the player takes that action, and 0 elsewhere."""
 
-    def __init__(self, names: Sequence[str], profiles: Tensor, player: int) -> None:
-        self._names, self._profiles = names, profiles[..., None, None]
+    def __init__(
+        self, names: Sequence[str], profiles: Tensor, player: int, flat: bool = False
+    ) -> None:
+        self._names, self._profiles = names, profiles if flat else profiles[..., None, None]
         self.player = player
         """The player whose payoff is asked for, counting from 0."""
         self.index = self._profiles[player]
@@ -134,7 +139,23 @@ class Parameters(_ByName):
 
     def __init__(self, names: Sequence[str], theta: Tensor, counted: Tensor | None = None) -> None:
         self._names, self._theta, self._counted = names, theta, counted
+        self._read: set[str] = set()
 
     def __getitem__(self, name: str) -> Tensor:
+        self._read.add(name)
         value = self._theta[:, find_name(name, self._names, "parameter"), None, None, None]
         return value if self._counted is None else torch.where(self._counted, value, value.detach())
+
+
+class RowParameters(_ByName):
+    """The same with a value for each row, where the rows of one type follow those of another."""
+
+    def __init__(self, names: Sequence[str], theta: Tensor, repeats: int) -> None:
+        self._names, self._theta, self._repeats = names, theta, repeats
+        self._read: dict[int, Tensor] = {}
+
+    def __getitem__(self, name: str) -> Tensor:
+        column = find_name(name, self._names, "parameter")
+        if column not in self._read:
+            self._read[column] = self._theta[:, column, None].expand(-1, self._repeats).flatten()
+        return self._read[column]

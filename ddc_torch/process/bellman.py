@@ -14,6 +14,7 @@ from torch import Tensor
 from ddc_torch.modes import tracked
 from ddc_torch.process.dynamics import Dynamics
 from ddc_torch.process.life_cycle import LifeCycle
+from ddc_torch.process.motion import discounted
 from ddc_torch.process.policy import Policy, Precisions, weigh
 from ddc_torch.solvers import FixedPointMap, Linear
 from ddc_torch.solvers.maps import Triangular
@@ -48,7 +49,7 @@ def continuation(
     levels: int | None = None,
 ) -> Tensor:
     """β E[y(x') | x, own action], (types, columns, players, actions, L or 1, Z)."""
-    expected = beta * dynamics.expect(on_grid(y, dynamics), levels)
+    expected = discounted(beta, dynamics.expect(on_grid(y, dynamics), levels))
     return expected if rivals is None else rivals.over_rivals(expected)
 
 
@@ -79,7 +80,7 @@ class BellmanMap(FixedPointMap):
         return centred(surplus(self.choice_values(y)), self.dynamics)
 
     def jacobian(self, y: Tensor) -> Linear:
-        weights = Precisions(self.beta * (ccp := self.ccp(y)))
+        weights = Precisions(discounted(self.beta, ccp := self.ccp(y)))
 
         def product(change: Tensor) -> Tensor:
             expected = self.dynamics.expect(on_grid(change, self.dynamics))
@@ -96,7 +97,7 @@ class BellmanMap(FixedPointMap):
         averaged = _over_rivals(self.dynamics, self.rivals)
 
         def step(k: int, expected: Tensor) -> Tensor:
-            return surplus(flows[k] + self.beta * averaged(k, expected))
+            return surplus(flows[k] + discounted(self.beta, averaged(k, expected)))
 
         return self.dynamics.sweep(step, self.flow[:, None, :, 0]).flatten(2)
 
@@ -125,10 +126,10 @@ def invertible(
     def inverse(offset: Tensor) -> Tensor:
         offsets = dynamics.by_period(grid := on_grid(offset, dynamics))
         if dynamics.is_chain(ccp, offset) and not (isinstance(beta, Tensor) and tracked(beta)):
-            return dynamics.valued(ccp[:, 0, 0, ..., 0], float(beta), offset)
+            return dynamics.valued(ccp[:, 0, 0, ..., 0], beta, offset)
 
         def step(k: int, expected: Tensor) -> Tensor:
-            return offsets[k] + beta * weigh(weights[k], averaged(k, expected))
+            return offsets[k] + discounted(beta, weigh(weights[k], averaged(k, expected)))
 
         return dynamics.sweep(step, grid).flatten(2)
 

@@ -5,7 +5,7 @@ through the transition, and the change in rivals' probabilities, times what each
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ddc_torch.process.bellman import centred, continuation, masked, on_grid, surplus, valuation
 from ddc_torch.process.dynamics import Dynamics
+from ddc_torch.process.motion import discounted, of_type
 from ddc_torch.process.policy import Policy, Precisions, weigh
 from ddc_torch.solvers import FixedPointMap, Linear, solve_linear
 
@@ -67,7 +68,7 @@ class Response:
         It is the covariance, over rivals' actions, of j's payoff with k playing b.
         """
         policy, n_actions = self.policy, self.policy.n_actions
-        later = self.beta * policy.dynamics.expect(self.surplus)
+        later = discounted(self.beta, policy.dynamics.expect(self.surplus))
         payoff = sum((t[:, None] for t in self.terms() if t.shape[2] > n_actions), later)
         plays = policy.plays(payoff)[:, 1:].flatten(0, 1)
         with_action = policy.over_rivals(payoff * plays[:, None, :, None, None])
@@ -92,7 +93,10 @@ class Game(FixedPointMap):
 
     def of_type(self, kind: int) -> "Game":
         """That type's alone."""
-        return replace(self, terms=[term[kind, None] for term in self.terms])
+        own = isinstance(self.beta, Tensor) and self.beta.numel() > 1
+        beta = self.beta[kind] if own else self.beta  # type: ignore[index]
+        terms = [term[kind, None] for term in self.terms]
+        return Game(terms, of_type(self.dynamics, kind), beta, self.allowed)
 
     def policy(self, level: Tensor) -> Policy:
         """The logit of these choice values."""

@@ -7,6 +7,7 @@ Where a chain depends on the action, or on an endogenous variable's present valu
 import graphlib
 import math
 from collections.abc import Mapping, Sequence
+from typing import cast
 
 import numpy as np
 import scipy.sparse
@@ -16,8 +17,9 @@ from ddc_torch.errors import ModelError
 from ddc_torch.modes import tracked_tensors
 from ddc_torch.operators import Dense, Identity, Kronecker, Operator, Product, Stack, as_operator
 from ddc_torch.operators.conditional import Conditional
+from ddc_torch.parts.estimated import Estimated, estimated_in
 from ddc_torch.parts.grid import StateSpace
-from ddc_torch.parts.states import Controlled, Exogenous, Variable
+from ddc_torch.parts.states import Controlled, Exogenous, Variable, laws_of
 
 Chain = Controlled | Exogenous
 _DENSE_BLOCK = 128
@@ -53,11 +55,14 @@ def joined(
     return post, _kronecker([*factors, *_moving(first, space, 0, {}), *rest])
 
 
-def n_exogenous(variables: Sequence[Variable]) -> int:
-    """The number of values of the last variables, as far as no action moves them."""
+def n_exogenous(variables: Sequence[Variable], known: bool = False) -> int:
+    """The number of values of the last variables, as far as no action moves them.
+
+    With `known`, also only as far as their transitions are not estimated.
+    """
     chains = [variable for variable in variables if isinstance(variable, Exogenous)]
     own = {axis.name for chain in chains for axis in chain.axes}
-    while any(set(chain.given) - own for chain in chains):
+    while any(set(chain.given) - own or (known and laws_of(chain)) for chain in chains):
         own -= {axis.name for axis in chains.pop(0).axes}
     return math.prod(axis.size for chain in chains for axis in chain.axes)
 
@@ -105,7 +110,8 @@ def _by_regime(
         small = space.period is not None and math.prod(joint.shape) <= _DENSE_FOR_A_CALL * len(
             blocks
         )
-    return renumbered, Dense(joint.to_dense()) if small and not tracked_tensors(joint) else joint
+    constant = not (tracked_tensors(joint) or estimated_in(joint))
+    return renumbered, Dense(joint.to_dense()) if small and constant else joint
 
 
 def _moving(
@@ -120,13 +126,13 @@ def _moving(
     steps: dict[str, Operator] = {}
     for k, (chain, matrices) in enumerate(zip(chains, own, strict=True)):
         if chain.given:
-            assert isinstance(matrices, Dense)
+            assert isinstance(matrices, Dense | Estimated)
             name, own[k] = chain.axes[0].name, Identity(chain.axes[0].size)
             given = [
                 (space.axis(g).size, None if g in fixed else names.index(g)) for g in chain.given
             ]
             held = [fixed[g] for g in chain.given if g in fixed]
-            steps[name] = Conditional(matrices, grid, names.index(name), given, held)
+            steps[name] = Conditional(cast(Dense, matrices), grid, names.index(name), given, held)
     # A chain must move before those on whose present values it depends.
     graph = {chain.axes[0].name: chain.given for chain in chains if chain.given}
     try:

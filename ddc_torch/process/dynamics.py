@@ -10,12 +10,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse
 import torch
 from torch import Tensor, nn
 
 from ddc_torch.modes import tracked_tensors
-from ddc_torch.operators import Identity, Operator, Sparse
+from ddc_torch.operators import Identity, Operator
 from ddc_torch.parts.grid import StateSpace
 from ddc_torch.parts.moves import Moves, distinct
 from ddc_torch.parts.states import Variable, operators_of
@@ -33,6 +32,8 @@ class Dynamics(nn.Module):
     """The number of values that the exogenous variables take together. They vary fastest."""
     ends: bool = False
     """Whether the process can end. Values then have a level, and there is no long run."""
+    by_type: bool = False
+    """Whether each type has its own transition. The type is then every input's first dimension."""
     goes_on: Tensor
     """1 for a profile that is not terminal, (profiles, 1, 1). It exists only if some are."""
 
@@ -144,8 +145,6 @@ def _endogenous_moves(
         kept, factor = levels, Identity(len(levels))
     else:
         kept = distinct(post[np.broadcast_to(used, post.shape)])
-        rows, codes, chances = moves.shocked(space, kept)
-        entries = (chances, (rows, np.searchsorted(levels, codes)))
-        factor = Sparse(scipy.sparse.coo_array(entries, shape=(len(kept), len(levels))))  # type: ignore[assignment]
+        factor = moves.shocked(space, kept).operator(len(kept), levels)  # type: ignore[assignment]
     post = np.searchsorted(kept, post).clip(max=len(kept) - 1)
     return (post[:, :1] if (post == post[:, :1]).all() else post), [factor]

@@ -94,22 +94,24 @@ class LifeCycle(Dynamics):
     def is_chain(self, *inputs: Tensor) -> bool:
         """Whether `valued` applies to these, and pays."""
         plain = all(x.is_cpu and not tracked(x) for x in inputs) and not in_any_transform()
+        plain = plain and not self.by_type
         return plain and (len(self.profiles), self.shape[1]) == (1, 1) and self.shape[0] >= _LARGE
 
-    def valued(self, ccp: Tensor, beta: float, offset: Tensor) -> Tensor:
+    def valued(self, ccp: Tensor, beta: float | Tensor, offset: Tensor) -> Tensor:
         """The sweep of y = offset + β F^P y for a single agent who has no z.
 
         Each period is one sparse product, with a state's columns side by side in memory. `ccp` is
         (types, actions, L), and `offset` (types, columns, L).
         """
         found, ends = torch.empty_like(offset), list(accumulate(self.sizes))
-        for own, given, out in zip(ccp, offset, found, strict=True):
+        betas = torch.as_tensor(beta, dtype=torch.float64, device="cpu").expand(len(ccp)).tolist()
+        for own, factor, given, out in zip(ccp, betas, offset, found, strict=True):
             later = given
             for k in reversed(range(len(ends))):
                 stage, rows = self.stage(k), slice(ends[k] - self.sizes[k], ends[k])
                 now = given[:, rows].T.clone(memory_format=torch.contiguous_format)
                 if not isinstance(stage, _Last):
-                    now += stage.mean(beta * own[:, rows], later)
+                    now += stage.mean(factor * own[:, rows], later)
                 out[:, rows], later = now.T, now
         return found
 

@@ -5,7 +5,7 @@ nothing of a rare state, or of a chain that hardly mixes, so both are checked.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +16,7 @@ from ddc_torch.errors import SolverError
 from ddc_torch.host import holds, planned_steps
 from ddc_torch.limits import require_memory
 from ddc_torch.modes import rebound, tracked, tracked_tensors, untracked
+from ddc_torch.process.dynamics import Dynamics
 from ddc_torch.process.elimination import LARGEST, NEGLIGIBLE, eliminate
 from ddc_torch.process.policy import Policy
 from ddc_torch.process.ratios import Ratios
@@ -41,12 +42,23 @@ class LongRun:
     eliminated: bool = False
     """Whether it took elimination, as its slopes then do too."""
 
-    def log_slopes(self, changes: Iterable[Tensor], tol: float) -> Solution:
-        """d log p* as (types, changes, n), from changes of log P in the policy's layout."""
-        policy, mass = self.policy.unfloored(), self.mass.flatten(1)
+    def log_slopes(
+        self, changes: Iterable[Tensor], tol: float, tangents: Mapping[int, Dynamics] | None = None
+    ) -> Solution:
+        """d log p* as (types, changes, n), from changes of log P in the policy's layout.
+
+        `tangents` has the transition's derivative, for those changes that move it too.
+        """
+        policy, mass, moving = self.policy.unfloored(), self.mass.flatten(1), tangents or {}
+
+        def derivatives(of: Callable[[Policy], Tensor]) -> Iterator[Tensor]:
+            for k, change in enumerate(changes):
+                found = of(policy.derivative(change))
+                yield found + of(policy.under(moving[k])) if k in moving else found
+
         if self.eliminated or mass.shape[1] <= DIRECT_SIZE:
             matrix = _matrix(policy)[:, None]
-            moves = torch.stack([_matrix(policy.derivative(change)) for change in changes], 1)
+            moves = torch.stack([*derivatives(_matrix)], 1)
             # A complex step differentiates the elimination exactly, and subtracts nothing.
             size = sup_norm((moves / matrix.clamp_min(NEGLIGIBLE)).flatten(2))[..., None]
             step = _IMAGINARY / size.clamp_min(1e-30)
@@ -54,8 +66,8 @@ class LongRun:
             groups = both.split(max(1, _MATRIX_ENTRIES // mass.shape[1] ** 2))
             moved = torch.cat([eliminate(group).imag for group in groups]).view(moves.shape[:3])
             return Solution(moved / step / mass.clamp_min(NEGLIGIBLE)[:, None], 0.0, 0.0, 0)
-        ratios = Ratios(policy.push_flat, policy.dynamics, mass)
-        pushes = [policy.derivative(change).push_flat(ratios.weights) for change in changes]
+        ratios = Ratios(policy.push_flat, policy.dynamics, mass, known=not moving)
+        pushes = [*derivatives(lambda moved: moved.push_flat(ratios.weights))]
         forcing = ratios.centred(torch.cat(pushes, 1).div_(ratios.weights))
         # In the units of a typical state, since a rare one's slope may be far larger.
         size = (forcing.square() * ratios.weights).sum(-1, keepdim=True).sqrt_().clamp_min_(1e-150)

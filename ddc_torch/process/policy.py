@@ -4,14 +4,17 @@ Tensors here have the dimensions (types, columns, players, actions or profiles, 
 that they do not need. L and Z may be 1 where nothing depends on them.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from ddc_torch.modes import in_transform, tracked, transformed
 from ddc_torch.process.dynamics import Dynamics
+from ddc_torch.process.motion import discounted, per_type
 
 # Averages over rivals divide a joint probability by the player's own. The floor keeps that
 # exact for actions that are unavailable or have underflowed, and is itself below rounding error.
@@ -57,9 +60,9 @@ class Policy:
         """values ↦ scale · F^P values, on (types, columns, players, L, Z)."""
         expect = self.dynamics.expect
         if self.n_players == 1:
-            weights = Precisions(scale * self.ccp[:, None])
+            weights = Precisions(discounted(scale, self.ccp[:, None]))
             return lambda values: weigh(weights.like(values), expect(values))
-        return lambda values: self.over_profiles(expect(values)).mul_(scale)
+        return lambda values: self.over_profiles(expect(values)).mul_(per_type(scale, values))
 
     def push(self, mass: Tensor) -> Tensor:
         """The next period's distribution over states, (types, columns, L, Z)."""
@@ -93,6 +96,12 @@ class Policy:
         else:
             by_profile = torch.einsum("mjalz,jap->mzpl", change, self.plays(change))
             other._joint = Precisions(self._joint.like(change) * by_profile)
+        return other
+
+    def under(self, dynamics: Dynamics) -> Self:
+        """The same probabilities with other dynamics, and all that was computed of them."""
+        other = copy.copy(self)
+        other.dynamics = dynamics
         return other
 
     def over_profiles(self, payoff: Tensor) -> Tensor:

@@ -21,10 +21,11 @@ _HELD = "More requires a gradient than was estimated"
 def job_result(job: Job, started: float) -> Result:
     """`started` is the `time.perf_counter()` of the estimation's beginning."""
     fit, asked, doubts = job.conclude(), job.conclude(as_asked=True), []
+    scale = fit.problem.panel.mean_weight
     lost = (
         f"The paper's iteration passed near the likelihood's maximum, and then drifted "
-        f'{job.lost():,.0f} points below it: with initial_state="stationary" this panel has no '
-        "estimate there. "
+        f'{job.lost() * scale:,.0f} points below it: with initial_state="stationary" this panel '
+        "has no estimate there. "
     )
     if fit is not asked:
         test = first_state_test(fit)
@@ -44,7 +45,7 @@ def job_result(job: Job, started: float) -> Result:
     if fit.converged and (unfinished := job.highest_unfinished()) > fit.mixture.loglik + 0.1:
         doubts.append(
             "A run that did not converge stopped at a log-likelihood of "
-            f"{unfinished:.2f}, above this estimate's. Raise max_iter or q."
+            f"{unfinished * scale:.2f}, above this estimate's. Raise max_iter or q."
         )
     if held := held_parts(fit.problem.model):
         doubts.append(frozen(held))

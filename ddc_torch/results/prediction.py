@@ -1,6 +1,8 @@
 """What an estimated model says of a panel: its choices, its units' types, and its likelihood."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
+from operator import attrgetter
 
 import numpy as np
 import pandas as pd
@@ -19,7 +21,10 @@ from ddc_torch.likelihood import (
     first_state_terms,
 )
 from ddc_torch.likelihood.first_state import REMEDY, STATIONARY, require_resolved
+from ddc_torch.likelihood.outcomes import outcome_rows
 from ddc_torch.likelihood.shares import as_declared, dummies, sources
+from ddc_torch.models import Model
+from ddc_torch.parts.outcomes import unchecked
 from ddc_torch.process.long_run import long_run
 
 
@@ -41,8 +46,13 @@ class Prediction:
     types: pd.DataFrame
     """Each unit's posterior type probabilities, given all its rows."""
     unit_loglik: pd.Series
+    """Times the units' weights."""
     rows: pd.Index
     """The label that each row of the choice frames has in the user's frame."""
+    outcomes: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """Each outcome's mean given the row's state and choice, and the unit's earlier periods."""
+    outcomes_by_type: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """Each type's own means, with the type as the columns' first level."""
 
     @property
     def loglik(self) -> float:
@@ -77,21 +87,29 @@ def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
         require_resolved(mass, panel)
     picked, flow = sample.pick(solution.grid_values), solution.beliefs.flow
     values = choice_values(sample, model.theta, flow, picked, includes_flow=True)
-    mixture = Mixture(sample, values, model.type_logits(), first_state_terms(sample, mass))
+    observed = sample.row_terms(model.theta, checked=True)
+    terms = (*first_state_terms(sample, mass), *observed)
+    mixture = Mixture(sample, values, model.type_logits(), terms)
 
     # (types, rows, players, actions)
     place = sample.cell % (model.n_players * sample.size)
     by_type = mixture.log_ccp.exp().mT[:, place]
     unit = panel.unit.to(by_type.device)
     chosen = mixture.log_ccp.flatten(1)[:, sample.cell].sum(-1)
-    earlier = torch.softmax(mixture.log_before_choices[:, unit] + _sum_of_earlier(chosen, panel), 0)
+    shown = sum((term.by_row() for term in observed), chosen)
+    earlier = mixture.log_before_choices[:, unit] + _sum_of_earlier(shown, panel)
+    means = _outcome_means(model, panel)
+    logliks = sample.weighted(mixture.unit_loglik) * panel.mean_weight
 
     units = panel.unit_ids.rename(panel.column("unit"))
     index = pd.MultiIndex.from_arrays(
         [units[panel.unit.numpy()], panel.time.numpy()], names=[units.name, panel.column("time")]
     )
     types = pd.RangeIndex(1, model.n_types + 1, name="type")
-    actions = pd.Index(model.actions, name="action")
+    actions, names = (
+        pd.Index(model.actions, name="action"),
+        pd.Index(model.outcome_names, name="outcome"),
+    )
     players = [pd.RangeIndex(1, model.n_players + 1, name="player")] * (model.n_players > 1)
     columns = pd.MultiIndex.from_product([*players, actions]) if players else actions
 
@@ -100,7 +118,7 @@ def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
         return pd.DataFrame(mean.flatten(1).cpu().numpy(), index, columns)
 
     return Prediction(
-        mixed(earlier),
+        mixed(earlier.softmax(0)),
         mixed(mixture.log_prior.exp()[:, unit]),
         mixed(mixture.posterior[:, unit]),
         pd.DataFrame(
@@ -109,9 +127,26 @@ def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
             pd.MultiIndex.from_product([types, *players, actions]),
         ),
         pd.DataFrame(mixture.posterior.T.cpu().numpy(), units, types),
-        pd.Series(mixture.unit_loglik.cpu().numpy(), units, name="loglik"),
+        pd.Series(logliks.cpu().numpy(), units, name="loglik"),
         panel.row_labels,
+        pd.DataFrame(
+            ((earlier + chosen).softmax(0)[..., None] * means).sum(0).cpu().numpy(), index, names
+        ),
+        pd.DataFrame(
+            means.transpose(0, 1).flatten(1).cpu().numpy(),
+            index,
+            pd.MultiIndex.from_product([types, names]),
+        ),
     )
+
+
+def _outcome_means(model: Model, panel: Panel) -> Tensor:
+    """(types, rows, outcomes). It is NaN for a distribution that has no mean."""
+    means = model.theta.new_full((model.n_types, panel.n_rows, len(model.outcome_names)), torch.nan)
+    for k, rows in enumerate(outcome_rows(model, panel.state, panel.action, panel.exact)):
+        with unchecked(), suppress(NotImplementedError):
+            means[..., k] = rows.read(model.theta, attrgetter("mean"))
+    return means
 
 
 def _sum_of_earlier(terms: Tensor, panel: Panel) -> Tensor:

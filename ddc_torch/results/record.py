@@ -24,6 +24,7 @@ from ddc_torch.inference.first_state_test import FirstStateTest, first_state_tes
 from ddc_torch.inference.information import Information, information
 from ddc_torch.inference.maximum import is_maximum, nearest_maximum
 from ddc_torch.inference.parameters import Parameters
+from ddc_torch.inference.scores import design_effect
 from ddc_torch.parts.arguments import as_float64, find_name
 
 Kind = str | Bootstrap
@@ -47,9 +48,15 @@ class Record(Estimate):
         if is_maximum(self) or not (self.converged or self.method.steps):
             return self.loglik
         try:
-            return nearest_maximum(self).mixture.loglik
+            return nearest_maximum(self).loglik
         except DDCError:
             return math.nan
+
+    @cached_property
+    def design_effect(self) -> float:
+        """By how much weights and clusters raise the variance of a typical score; 1 without."""
+        plain = self.panel.weight is None and self.panel.cluster is None
+        return 1.0 if plain else design_effect(self.fit)
 
     @cached_property
     def first_state_test(self) -> FirstStateTest | None:

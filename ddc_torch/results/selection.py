@@ -21,6 +21,7 @@ from ddc_torch.errors import (
     warn,
 )
 from ddc_torch.estimation import search
+from ddc_torch.estimation.degenerate import COLLAPSED
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.options import choose_method
 from ddc_torch.estimation.problem import Problem
@@ -36,8 +37,10 @@ from ddc_torch.results.result import Result
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SAME = 0.01
-"""Maxima that differ by less are the same, to the accuracy of a run."""
+
+def _same(result: Result) -> float:
+    """Maxima that differ by less are the same, to the accuracy of a run."""
+    return 0.01 * result.panel.mean_weight
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,6 +95,7 @@ class TypeSelection:
     def _chosen(self) -> int | None:
         converged = [count for count, result in self.results.items() if result.converged]
         scored = [count for count in converged if not math.isnan(self._score(count))]
+        scored = [count for count in scored if not _collapsed(self.results[count])] or scored
         return min(scored, key=self._score, default=None)
 
     def _score(self, count: int) -> float:
@@ -102,7 +106,8 @@ class TypeSelection:
         kinds = [category_of(message) for message in result.warnings]
         marks = {
             "not converged": not result.converged,
-            "local optimum": before is not None and result.max_loglik < before.max_loglik - _SAME,
+            "local optimum": before is not None
+            and result.max_loglik < before.max_loglik - _same(result),
             "no maximum": math.isnan(result.max_loglik),
             "degenerate": DegenerateFitWarning in kinds,
             "first state rejected": DataWarning in kinds,
@@ -180,6 +185,10 @@ def select_types(
     return selection
 
 
+def _collapsed(result: Result) -> bool:
+    return any(message.startswith(COLLAPSED) for message in result.warnings)
+
+
 def _grown(
     problem: Problem, method: Method, fewer: Result | None, n_starts: int | None, seed: int
 ) -> Result:
@@ -190,9 +199,11 @@ def _grown(
         job.may_maximise = problem.initial_state == "stationary"
         job.finish()
         found.append(job_result(job, started))
-        if fewer is None or abs(found[0].loglik - fewer.loglik) > _SAME:
+        if fewer is None or (
+            abs(found[0].loglik - fewer.loglik) > _same(fewer) and not _collapsed(found[0])
+        ):
             break
-    return max(found, key=lambda result: (result.converged, result.loglik))
+    return max(found, key=lambda result: (not _collapsed(result), result.converged, result.loglik))
 
 
 def _reach_nested(more: Result, fewer: Result, n_starts: int | None, seed: int) -> None:
@@ -200,8 +211,8 @@ def _reach_nested(more: Result, fewer: Result, n_starts: int | None, seed: int) 
     if not more.converged or is_maximum(more):
         return
     best = more.max_loglik
-    if not best >= fewer.max_loglik - _SAME:
+    if not best >= fewer.max_loglik - _same(more):
         with suppress(DDCError):
-            best = np.fmax(best, searched_maximum(more, n_starts, seed).mixture.loglik)
-    near = best >= fewer.max_loglik - _SAME
+            best = np.fmax(best, searched_maximum(more, n_starts, seed).loglik)
+    near = best >= fewer.max_loglik - _same(more)
     vars(more)["max_loglik"] = float(max(best, fewer.max_loglik) if near else best)

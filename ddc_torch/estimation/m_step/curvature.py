@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from ddc_torch.estimation.m_step.metric import Metric
 from ddc_torch.host import fetched
-from ddc_torch.likelihood import Design, Mixture, Sample, Term
+from ddc_torch.likelihood import Design, Mixture, RowTerm, Sample, Term
 
 _MOST_PRODUCTS = 2**24
 
@@ -42,7 +42,13 @@ class Moments:
         contrast, mix = self.contrast[0].flatten(1), self.centring
         if mix is not None:
             contrast, covariates = mix[:d, :d].T @ contrast, covariates @ mix[d:, d:]
-        scale = torch.cat([contrast.square() @ weights, covariates.square().mean(0)]).sqrt()
+        squares = contrast.square() @ weights
+        for term in self.design.terms:
+            if isinstance(term, RowTerm):
+                squares = (
+                    squares + term.along(None if mix is None else mix[:d, :d]).sizes().square()
+                )
+        scale = torch.cat([squares, covariates.square().mean(0)]).sqrt()
         return Metric(torch.where(scale > 0, scale, 1.0), mix)
 
     @cached_property
@@ -122,11 +128,16 @@ class Curvature:
         return pad(self.moments.contrast, (0, 0, 1, 0)) - self._mean[:, :, None]
 
     @cached_property
+    def mass(self) -> Tensor:
+        """`weights` times the units' own."""
+        return self.moments.sample.weighted(self.weights)
+
+    @cached_property
     def cell_weights(self) -> Tensor:
         """Weighted counts, (types, actions, players × sites)."""
         if self._one_type:
             return self.moments.sample.totals[None]
-        return self.moments.sample.counts.adjoint(self.weights).view(self._ccp.shape)
+        return self.moments.sample.counts.adjoint(self.mass).view(self._ccp.shape)
 
     @cached_property
     def theta_information(self) -> Tensor:
@@ -136,20 +147,21 @@ class Curvature:
         else:
             total = self.moments.second(self._expected)
             total = total - (self._mean * self._visits) @ self._mean.mT
-        others = (term.information(self.weights) for term in self.mixture.terms)
+        others = (term.information(self.mass) for term in self.mixture.terms)
         return sum((part for part in others if part is not None), total)
 
     @cached_property
     def gradient(self) -> Tensor:
         """Of the weighted log-likelihood."""
         of_theta = self.moments.first(self.cell_weights[:, 1:] - self._expected)
-        for scores in self.term_scores:
-            of_theta = of_theta + (scores @ self.weights[..., None])[..., 0]
+        others = (term.gradient(self.mass) for term in self.mixture.terms)
+        of_theta = sum((part for part in others if part is not None), of_theta)
         if self.penalty is not None:
             of_theta = of_theta - self.penalty[0]
         if self._one_type:
             return pad(of_theta[0], (0, self.mixture.logits.shape[1]))
-        of_logits = (self.weights - self.mixture.prior) @ self.moments.sample.covariates
+        sample = self.moments.sample
+        of_logits = sample.weighted(self.weights - self.mixture.prior) @ sample.covariates
         return torch.cat([of_theta, of_logits], 1).flatten()
 
     @cached_property
@@ -161,7 +173,8 @@ class Curvature:
         matrix = block_diagonal(pad(blocks, (0, width, 0, width)))
         if not self._one_type:
             covariates = sample.distinct_covariates.T.expand(n_types, -1, -1)
-            of_logits = covariance_over_types(covariates, covariates, self.mixture.prior)
+            own = sample.weight if covariates.shape[2] > 1 else None
+            of_logits = covariance_over_types(covariates, covariates, self.mixture.prior, own)
             by_type = matrix.view(n_types, -1, n_types, len(matrix) // n_types)
             repeats = sample.n_units / covariates.shape[2]
             by_type[:, -width:, :, -width:] = repeats * of_logits.view(n_types, width, n_types, -1)
@@ -182,7 +195,7 @@ class Curvature:
 
     @cached_property
     def unit_scores(self) -> Tensor:
-        """Each unit's score in the flattened ψ, (·, units)."""
+        """Each unit's score in the flattened ψ, without its weight; (·, units)."""
         covariates = self.moments.sample.covariates.T
         of_logits = (self.weights - self.mixture.prior)[:, None] * covariates
         return torch.cat([self.type_scores * self.weights[:, None], of_logits], 1).flatten(0, 1)
@@ -192,7 +205,7 @@ class Curvature:
         """The information lost because types are not observed."""
         covariates = self.moments.sample.covariates.T.expand(len(self.weights), -1, -1)
         scores = torch.cat([self.type_scores, covariates], 1)
-        return covariance_over_types(scores, scores, self.weights)
+        return covariance_over_types(scores, scores, self.weights, self.moments.sample.weight)
 
     @cached_property
     def _one_type(self) -> bool:
@@ -222,13 +235,16 @@ class Curvature:
         return mean
 
 
-def covariance_over_types(left: Tensor, right: Tensor, weights: Tensor) -> Tensor:
+def covariance_over_types(
+    left: Tensor, right: Tensor, weights: Tensor, counts: Tensor | None = None
+) -> Tensor:
     """Σ_units Cov(g, h). With probability weights[m], g and h hold left[m] and right[m] in block m.
 
-    `left` and `right` are (types, ·, units).
+    `left` and `right` are (types, ·, units). Each unit is taken `counts` times.
     """
     weighted = left * weights[:, None]
     mean = (weighted if right is left else right * weights[:, None]).flatten(0, 1)
+    weighted = weighted if counts is None else weighted * counts
     return block_diagonal(weighted @ right.mT).addmm_(weighted.flatten(0, 1), mean.T, alpha=-1)
 
 

@@ -63,9 +63,12 @@ def direction(
     least, slight = (_FLAT, 10 * _FLAT) if curvature.penalty is None else (100 * _FLAT,) * 2
     drift, regular = axes[:, :0], not len(information) or float(information[0]) >= least
     if not regular:
+        # Far from its peak an outcome's density is convex, and is climbed as if it were not.
+        concave, information = float(information[0]) > -least, information.abs()
         flat = (information < least) & ((curvature.gradient @ axes).abs() < slight)
         drift, axes, information = axes[:, flat], axes[:, ~flat], information[~flat]
-        regular, information = bool((information >= _FLAT).all()), information.clamp_min(_FLAT)
+        regular = concave and bool((information >= _FLAT).all())
+        information = information.clamp_min(_FLAT)
     if reach is None:
         return Direction(axes @ (curvature.gradient @ axes / information), drift, regular)
     # In these coordinates the complete information is the identity, and an EM step the gradient.

@@ -73,7 +73,8 @@ def maximise(
         theta, logits, design.centre, own.scale, own.mix, radius
     )
     metric = Metric(scale, mix).repeated(n_types)
-    basis = free_directions(constraints, theta, logits) / metric.scale[:, None]
+    first = metric.centred(torch.cat([theta, logits], 1).flatten())
+    basis = _even_directions(constraints, metric, first, logits)
     limits = _limits(
         metric.first(d), constraints, theta, logits, middle if hidden else None, radius
     )
@@ -81,7 +82,7 @@ def maximise(
     def evaluate(psi: Tensor) -> _Point:
         table = metric.plain(psi).view(n_types, -1).to(device)
         at, penalty = design.mixture(sample, table[:, :d], table[:, d:]), None
-        height = at.total if weights is None else (weights * at.log_joint).sum()
+        height = at.total if weights is None else (sample.weighted(weights) * at.log_joint).sum()
         if damping is not None:
             change = table[:, :d] - centre
             pull = (damping.stiffness @ change[..., None])[..., 0]
@@ -91,12 +92,21 @@ def maximise(
 
     def moved(step: Tensor, length: float) -> _Point:
         psi = point.psi.add(step, alpha=length)
-        return evaluate(psi if limits is None else psi.clamp_(*limits))
+        psi = psi if limits is None else psi.clamp_(*limits)
+        if constraints.simplexes:
+            # A probability that met its bound has left the others a sum that is off 1.
+            table, summed = psi.view(n_types, -1), constraints.in_simplexes
+            table[:, summed] = constraints.apply(metric.plain(psi).view(n_types, -1)[:, :d])[
+                :, summed
+            ]
+        return evaluate(psi)
 
-    point = evaluate(metric.centred(torch.cat([theta, logits], 1).flatten()))
+    point = evaluate(first)
     before, drift = point.curvature.mixture.loglik, basis[:, :0]
     for _ in range(max_steps if basis.shape[1] else 0):
         psi, curvature = point.psi, point.curvature
+        if constraints.simplexes:
+            basis = _even_directions(constraints, metric, psi, logits)
         longest = max(_LONGEST_STEP, float((psi * metric.scale).abs().max()) / 2)
         furthest = longest if hidden else None
         if limits is None:
@@ -115,6 +125,8 @@ def maximise(
         point, gain = reached, reached.height - point.height
         # After a plain Newton step the error is about the step's square.
         settled = size < 0.1 * tol or (found.regular and length == 1 and size**2 < 0.1 * tol)
+        # A rare move's probability can be far from its estimate after a step that is short.
+        settled &= not sample.sources or slope < max(tol, 1e-9)
         if settled or gain < min_gain or not length:
             break
     flat = metric.involved(drift) if drift.shape[1] else torch.zeros_like(metric.scale).bool()
@@ -126,9 +138,14 @@ def maximise(
     )
 
 
-def free_directions(constraints: Constraints, theta: Tensor, logits: Tensor) -> Tensor:
-    """∂ψ/∂(free parameters): those of θ, then the logits of every type but the last."""
-    of_theta = constraints.expansion(theta)
+def free_directions(
+    constraints: Constraints, theta: Tensor, logits: Tensor, last: bool = False
+) -> Tensor:
+    """∂ψ/∂(free parameters): those of θ, then the logits of every type but the last.
+
+    `last` is that of `Constraints.pivots`.
+    """
+    of_theta = constraints.expansion(theta, last)
     (n_types, d, free), width = of_theta.shape, logits.shape[1]
     basis = theta.new_zeros(n_types, d + width, free + (n_types - 1) * width)
     basis[:, :d, :free] = of_theta
@@ -136,6 +153,15 @@ def free_directions(constraints: Constraints, theta: Tensor, logits: Tensor) -> 
         n_types - 1, width, (n_types - 1) * width
     )
     return basis.flatten(0, 1)
+
+
+def _even_directions(
+    constraints: Constraints, metric: Metric, psi: Tensor, logits: Tensor
+) -> Tensor:
+    """`free_directions` in centred coordinates, each of length 1."""
+    theta = psi.view(len(logits), -1)[:, : -logits.shape[1]]
+    basis = free_directions(constraints, theta, logits)
+    return basis / (basis.abs() * metric.scale[:, None]).amax(0)
 
 
 def _limits(
@@ -147,7 +173,7 @@ def _limits(
     radius: Tensor | None,
 ) -> tuple[Tensor, Tensor] | None:
     """The lowest and the highest centred ψ, if anything limits it. Hidden types have a `centre`."""
-    if radius is None and centre is None and not (constraints.bounds or constraints.fixed):
+    if radius is None and centre is None and not (constraints.ranges or constraints.fixed):
         return None
     lower, upper = constraints.limits(theta)
     theta = metric.centred(theta)

@@ -109,6 +109,8 @@ def _why_valuation(model: Model) -> str:
     """
     if model.n_players > 1:
         return 'in a game it is cheapest, and gives NPL; equation="epl" is more efficient'
+    if model.motion_columns:
+        return "one linear system carries the slopes in all of θ, β and the transitions included"
     if model.is_linear:
         return "the utility is linear, so one linear system serves all θ"
     return "the utility is nonlinear, so the linear system carries its slopes in θ along"
@@ -123,6 +125,8 @@ def objection(model: Model, equation: Equation, solver: Solver) -> str | None:
         return "the solver is for linear systems, and the equation is nonlinear"
     if solver.needs_contraction and not equation.contracts(model):
         return "the solver needs a contraction, and in a game this equation is not one"
+    if model.motion_columns and not equation.follows_motion:
+        return "the equation has no slopes in β or a transition, which this model estimates"
     return equation.objection(model)
 
 

@@ -33,7 +33,7 @@ def compare_solvers(model: Model, method: Method, theta: Tensor, log_ccp: Tensor
     if not equation.carries_slopes and method.q != math.inf:
         reason = "no other solver was tried: here it would change the estimator"
         return replace(method, reasons=(*method.reasons, reason))
-    beliefs, theta = Beliefs(model, log_ccp[:1]), theta[:1]
+    beliefs, theta = Beliefs(model, log_ccp[:1], theta[:1]), theta[:1]
     zeros = equation.start(beliefs, theta)
     problem = equation.system(beliefs, theta, zeros).map
     budget = max(1, incumbent.solve(problem, zeros, math.inf, _TOL).products)
@@ -46,7 +46,7 @@ def compare_solvers(model: Model, method: Method, theta: Tensor, log_ccp: Tensor
         found = solver.solve(problem, zeros, max(1, budget - 1), _TOL)
         if not relative_residual(problem(found.value) - found.value, found.value) <= _TOL:
             outcomes.append(f"{name} more than {budget}")
-        elif name == "sa" and model.beta > _PATIENT:
+        elif name == "sa" and (model.estimates_beta or model.beta > _PATIENT):
             outcomes.append(f"sa at most {found.products + 1}, but it is not reliable at this β")
         else:
             best, budget = solver, found.products + 1

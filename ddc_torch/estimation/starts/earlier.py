@@ -72,7 +72,7 @@ class Earlier(Start):
             fit is not None
             and fit.method.equation == PolicyValuation()
             and old.names == model.names
-            and torch.equal(old.flow.loading.cpu(), model.flow.loading.cpu())
+            and torch.equal(old.loading.cpu(), model.loading.cpu())
         ):
             valuation = fit.state.y.to(theta, copy=True)
         return Guess(theta, logits, model.log_ccp(log_ccp), valuation)

@@ -30,7 +30,7 @@ class Frequency(Start):
         prior = pooled.guess(pooled.theta, pooled.mixture.logits).log_ccp.exp() * self.smoothing
         while True:
             weights = first_weights(setting, Auto(), rng)
-            seen = sample.counts.adjoint(weights).view(
+            seen = sample.counts.adjoint(sample.weighted(weights)).view(
                 model.n_types, model.n_actions, -1, sample.size
             )
             counts = prior.flatten(3).repeat(model.n_types, 1, 1, 1)

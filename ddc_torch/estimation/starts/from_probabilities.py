@@ -12,7 +12,6 @@ from ddc_torch.estimation.design import build_design
 from ddc_torch.estimation.iterate import ROUGH, Guess
 from ddc_torch.estimation.m_step import maximise
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
-from ddc_torch.estimation.starts.pooled import defined_towards
 from ddc_torch.estimation.starts.screening import explore, place, share_logits
 from ddc_torch.likelihood import Design, join_types
 
@@ -46,18 +45,18 @@ def guess_from(setting: Setting, log_ccp: Tensor, weights: Tensor) -> Guess:
     """Value each type's `log_ccp`, and maximise the weighted pseudo-likelihood in θ."""
     problem, model, method = setting.problem, setting.model, setting.method
     theta = setting.pooled.theta.repeat(model.n_types, 1)
-    sizes = weights.sum(1).clamp_min(1e-3)
+    sizes = problem.sample.weighted(weights).sum(1).clamp_min(1e-3)
     logits = share_logits(setting, sizes / sizes.sum())
     tol = ROUGH if method.steps is None else method.inner_tol
-    for _ in range(1 if model.is_linear else _GAUSS_NEWTON_STEPS):
+    for _ in range(1 if model.has_linear_values else _GAUSS_NEWTON_STEPS):
         ys, designs = [], []
         for types in problem.chunks(model.n_types):
-            beliefs = Beliefs(model, log_ccp[types])
+            beliefs = Beliefs(model, log_ccp[types], theta[types])
             ys.append(VALUATION.solved(beliefs, theta[types], tol))
             designs.append(build_design(problem.sample, VALUATION, beliefs, theta[types], ys[-1]))
         moments = problem.moments(Design.join(designs))
         found = maximise(moments, model.constraints, theta, logits, weights=weights, tol=tol)
-        change = defined_towards(model, theta, found.theta) - theta
+        change = problem.defined_towards(theta, found.theta) - theta
         theta, logits = theta + change, found.mixture.logits
         if float(change.abs().max()) < 10 * tol:
             break

@@ -14,6 +14,7 @@ from ddc_torch.estimation.iterate import Guess
 from ddc_torch.estimation.starts.base import Setting, Start
 from ddc_torch.estimation.starts.screening import checked, share_logits
 from ddc_torch.parts.arguments import find_name
+from ddc_torch.parts.laws import Columns
 
 
 @dataclass
@@ -47,7 +48,9 @@ def _by_name(setting: Setting, values: Mapping[str, Any]) -> Tensor:
     model = setting.model
     for name in values:
         find_name(name, model.names, "parameter", OptionError)
-    values = {**model.constraints.fixed, **values}
+    # β and the transitions begin where ddc.Free says, unless they are named.
+    starts = Columns.of(model.declaration.laws()).starts
+    values = {**starts, **model.constraints.fixed, **values}
     if missing := [name for name in model.names if name not in values]:
         raise OptionError(f"The start has no value for {missing}. Give every parameter one.")
     columns = []

@@ -2,9 +2,8 @@
 
 import copy
 import math
-import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -19,12 +18,10 @@ from ddc_torch.estimation.starts.kmeans import KMeans
 from ddc_torch.estimation.starts.sieve_network import SieveNetwork
 from ddc_torch.estimation.starts.state_features import StateFeatures, on_whole_grid
 from ddc_torch.likelihood import Mixture
+from ddc_torch.modes import seeded_torch
 from ddc_torch.parts.arguments import positive_integer, positive_number
 
 Trainer = Callable[[nn.Module, torch.optim.Optimizer, int], None]
-
-_GLOBAL_GENERATOR = threading.RLock()
-"""Held while it is forked. Re-entrant, because a user's trainer may itself estimate."""
 
 
 @dataclass
@@ -68,7 +65,7 @@ class NeuralSieve(Start):
         # Drawn in any case, so that the default network is the same under every trainer.
         seed = int(rng.integers(2**62))
         foreign = self.network is not None or self.trainer is not None
-        with _seeded_torch(seed, device) if foreign else nullcontext(), torch.no_grad():
+        with seeded_torch(seed, device) if foreign else nullcontext(), torch.no_grad():
             with torch.enable_grad():
                 network = self._network(inputs, features.visits, n_outputs, rng).to(device)
                 objective = _Objective(setting, network, inputs, weights, self.steps // 3)
@@ -107,6 +104,7 @@ class _Objective(nn.Module):
     ) -> None:
         super().__init__()
         model, self.sample, self.network = setting.model, setting.problem.sample, network
+        weights = self.sample.weighted(weights)
         self.inputs, self.weights, self.guided = inputs, weights, guided
         if isinstance(network, SieveNetwork):
             # In its own precision and layout, once and not in every step.
@@ -143,25 +141,10 @@ class _Objective(nn.Module):
             choices = torch.vdot(self.first_counts.flatten(), mixture.log_ccp.flatten())
             fit = choices + (self.weights * mixture.log_prior).sum()
         else:
-            fit = mixture.unit_loglik.sum()
+            fit = mixture.total
         if isinstance(self.network, SieveNetwork):
             fit = fit - self.network.penalty(self.sample.n_choices)
         return fit / -self.sample.n_choices
-
-
-@contextmanager
-def _seeded_torch(seed: int, device: torch.device) -> Iterator[None]:
-    """For a user's code, whose layers and dropout draw from torch's global generators.
-
-    Those are put back afterwards. All threads share them, so one thread enters at a time.
-    """
-    others = [] if device.type == "cpu" else [device]
-    with _GLOBAL_GENERATOR, torch.random.fork_rng(others, device_type=device.type), device:
-        torch.default_generator.manual_seed(seed)
-        for each in others:
-            state = torch.Generator(each).manual_seed(seed).get_state()
-            torch.get_device_module(each).set_rng_state(state, each)
-        yield
 
 
 def _adam(parameters: list[nn.Parameter], learning_rate: float) -> torch.optim.Adam:

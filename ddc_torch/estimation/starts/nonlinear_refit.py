@@ -19,7 +19,7 @@ from ddc_torch.estimation.design import build_design
 from ddc_torch.estimation.iterate import ROUGH, Guess
 from ddc_torch.estimation.m_step import maximise
 from ddc_torch.estimation.starts.base import Setting, Start
-from ddc_torch.estimation.starts.pooled import Pooled, defined_towards, linearised_at
+from ddc_torch.estimation.starts.pooled import Pooled, linearised_at
 from ddc_torch.estimation.starts.screening import explore
 from ddc_torch.likelihood import Design, Mixture
 from ddc_torch.parts.formulas import UndefinedUtility
@@ -34,8 +34,8 @@ _SAME_TYPE = 0.95
 def refitted(pooled: Pooled, theta: Tensor, screened: Mixture) -> Guess:
     """The best weighted fit at the pooled behaviour, from the screened θ or the model's origin."""
     model = pooled.problem.model
-    near = defined_towards(model, pooled.design.centre, theta)
-    origin = model.constraints.apply(model.origin.repeat(len(theta), 1))
+    near = pooled.problem.defined_towards(pooled.design.centre, theta)
+    origin = pooled.problem.first_theta.repeat(len(theta), 1)
     fits = [_fit(pooled, start, screened) for start in (near, origin)]
     thetas, heights = (torch.stack(parts) for parts in zip(*fits, strict=True))
     # Types are fitted apart unless they share a parameter.
@@ -99,7 +99,9 @@ def _fit(pooled: Pooled, theta: Tensor, screened: Mixture) -> tuple[Tensor, Tens
                 for own, y in zip(theta.split(1), ys, strict=True)
             ]
         )
-        reached = (weights * Mixture(sample, design.level, logits).log_joint).sum(1)
+        moments = pooled.problem.moments(design)
+        joint = Mixture(sample, design.level, logits, moments.design.terms).log_joint
+        reached = (sample.weighted(weights) * joint).sum(1)
         gain = float(reached.sum() - heights.sum())
         if not gain > -_MIN_GAIN:
             theta = (theta + best) / 2
@@ -108,7 +110,7 @@ def _fit(pooled: Pooled, theta: Tensor, screened: Mixture) -> tuple[Tensor, Tens
         if gain < _MIN_GAIN:
             break
         theta = maximise(
-            pooled.problem.moments(design),
+            moments,
             model.constraints,
             theta,
             logits,

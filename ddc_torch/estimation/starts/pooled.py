@@ -19,7 +19,7 @@ from ddc_torch.estimation.problem import Problem
 from ddc_torch.likelihood import Design, Mixture, join_types
 from ddc_torch.likelihood.first_state import FirstState
 from ddc_torch.models import Model
-from ddc_torch.parts.formulas import UndefinedUtility
+from ddc_torch.parts.constraints import Constraints
 from ddc_torch.process.long_run import LongRun, towards_long_run
 
 _ENOUGH = 0.5
@@ -48,24 +48,32 @@ class Pooled:
     @property
     def axes(self) -> Tensor:
         """Changes of θ that each move a typical choice value by 1, as the columns of (d, d)."""
-        return self.moments.metric.first(self.theta.shape[1]).axes
+        axes = self.moments.metric.first(self.theta.shape[1]).axes
+        return self.problem.model.constraints.along_simplexes(self.theta[0], axes)
 
     def guess(self, theta: Tensor, logits: Tensor) -> Guess:
         """A guess whose types best-respond, at their θ, to the pooled behaviour."""
         model, centre = self.problem.model, self.design.centre
-        theta = defined_towards(model, centre, theta)
+        theta = self.problem.defined_towards(centre, theta)
         levels = (VALUATION.shifted(model, self.y, own - centre) for own in theta.split(1))
+        if model.motion_columns:
+            # The values are far from linear in β.
+            pairs = zip(theta.split(1), list(levels), strict=True)
+            levels = (VALUATION.system(self.beliefs, t, v).solved_level(v, ROUGH) for t, v in pairs)
         return self.responding(theta, logits, [torch.cat([v, self.y[:, 1:]], 1) for v in levels])
 
     def with_first_state(self) -> "Pooled":
         """With the first state's density around the pooled estimate, which also tells the types."""
         problem, logits = self.problem, self.mixture.logits
         guess, sample = self.guess(self.theta, logits), problem.sample
-        policy = Beliefs(problem.model, guess.log_ccp)
+        policy = Beliefs(problem.model, guess.log_ccp, self.theta)
         mass = towards_long_run(policy, sample.first_states, None, math.inf, ROUGH).value
         changes = VALUATION.log_ccp_slopes(policy, self.theta, self.y)
-        slopes = LongRun(policy, mass).log_slopes(changes, _ROUGH_SLOPES).value
-        moments = self.moments.with_terms((FirstState.around(sample, self.theta, mass, slopes),))
+        slopes = (
+            LongRun(policy, mass).log_slopes(changes, _ROUGH_SLOPES, policy.motion.tangents).value
+        )
+        first = FirstState.around(sample, self.theta, mass, slopes)
+        moments = self.moments.with_terms((first, *self.design.terms))
         return replace(
             self, moments=moments, mixture=moments.design.mixture(sample, self.theta, logits)
         )
@@ -88,23 +96,42 @@ class Pooled:
 @torch.no_grad()
 def fit_pooled(problem: Problem) -> Pooled:
     """From the data alone."""
-    return linearised_at(problem, *static_logit(problem))
+    beliefs, theta = static_logit(problem)
+    if problem.model.motion_columns:
+        # The slopes in β and in the transitions are those of the values, so these come first.
+        theta = _fitted(problem, beliefs, theta).theta
+    return linearised_at(problem, beliefs, theta)
 
 
 def linearised_at(problem: Problem, beliefs: Beliefs, theta: Tensor) -> Pooled:
     """On the design that one type's beliefs and θ give."""
+    pooled = _fitted(problem, beliefs, theta)
+    return pooled.with_first_state() if _first_state_tells(problem, pooled.mixture) else pooled
+
+
+def _fitted(problem: Problem, beliefs: Beliefs, theta: Tensor) -> Pooled:
     model, sample = problem.model, problem.sample
     y = VALUATION.solved(beliefs, theta, ROUGH)
     moments = problem.moments(build_design(sample, VALUATION, beliefs, theta, y))
     check_identified(problem, beliefs, theta, y, moments.design)
     logits = theta.new_zeros(1, sample.covariates.shape[1])
     # The static θ stands in for the future as well. Counted twice, it can fit worse than none.
-    starts = [theta, model.constraints.apply(model.origin[None])] if model.is_linear else [theta]
-    start = max(starts, key=lambda at: Mixture(sample, moments.design.values(at), logits).loglik)
-    found = maximise(moments, model.constraints, start, logits, tol=1e-2, min_gain=_ENOUGH)
-    theta = defined_towards(model, theta, found.theta)
-    pooled = Pooled(problem, beliefs, y, moments, theta, found.mixture)
-    return pooled.with_first_state() if _first_state_tells(problem, found.mixture) else pooled
+    starts = [theta, problem.first_theta] if model.is_linear else [theta]
+    start = max(starts, key=lambda at: moments.design.mixture(sample, at, logits).loglik)
+    found = maximise(
+        moments, _holding_beta(model, start), start, logits, tol=1e-2, min_gain=_ENOUGH
+    )
+    theta = problem.defined_towards(theta, found.theta)
+    return Pooled(problem, beliefs, y, moments, theta, found.mixture)
+
+
+def _holding_beta(model: Model, theta: Tensor) -> Constraints:
+    """Values that rest on a static logit say little of β, and would carry it to a bound."""
+    rules, law = model.constraints, model.declaration.discount
+    if law is None:
+        return rules
+    values = dict(zip(model.names, theta[0].tolist(), strict=True))
+    return replace(rules, fixed=rules.fixed | {name: values[name] for name in law.reads})
 
 
 def _first_state_tells(problem: Problem, pooled: Mixture) -> bool:
@@ -120,7 +147,7 @@ def _first_state_tells(problem: Problem, pooled: Mixture) -> bool:
 def static_logit(problem: Problem) -> tuple[Beliefs, Tensor]:
     """The pooled logit on the flow utility, as its choice probabilities and its θ."""
     model, sample = problem.model, problem.sample
-    theta = model.constraints.apply(model.origin[None])
+    theta = problem.first_theta
     logits = theta.new_zeros(1, sample.covariates.shape[1])
     beliefs, design = problem.uniform, problem.static
     # It is as large as an iterate, and seldom needed again.
@@ -129,17 +156,6 @@ def static_logit(problem: Problem) -> tuple[Beliefs, Tensor]:
     for again in range(1 if model.n_players == 1 else 2):
         moments = problem.moments(static_design(sample, beliefs, theta) if again else design)
         found = maximise(moments, model.constraints, theta, logits, tol=1e-1, min_gain=_ENOUGH)
-        theta = defined_towards(model, theta, found.theta)
+        theta = problem.defined_towards(theta, found.theta)
         beliefs = Beliefs(model, model.log_ccp(beliefs.flow(theta)))
     return beliefs, theta
-
-
-def defined_towards(model: Model, known: Tensor, goal: Tensor) -> Tensor:
-    """`goal`, or a θ on the way there from `known` at which a nonlinear utility is finite."""
-    for _ in range(0 if model.is_linear else 40):
-        try:
-            model.flow(goal)
-            break
-        except UndefinedUtility:
-            goal = (known + goal) / 2
-    return goal

@@ -21,7 +21,7 @@ class Random(Start):
         model, n_units = setting.model, setting.panel.n_units
         while model.n_types == 1:
             noise = setting.draw(rng, 1, len(model.names))
-            yield Proposal(model.origin + noise @ setting.pooled.axes.T)
+            yield Proposal(setting.problem.first_theta + noise @ setting.pooled.axes.T)
         choices_each = setting.problem.sample.n_choices / n_units
         size = min(n_units // model.n_types, int(20 * len(model.names) / choices_each) + 2)
         while True:

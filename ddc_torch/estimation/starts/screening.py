@@ -36,6 +36,8 @@ class Candidate:
     loglik: float
     starts: int = 0
     moves: int = 0
+    collapsed: bool = False
+    """Whether it owes its height to a variance that shrinks to nothing."""
 
     def mixture(self, setting: Setting) -> Mixture:
         """The likelihood there."""
@@ -60,7 +62,10 @@ def place(setting: Setting, proposal: Proposal) -> Candidate:
             )
         return fit_weights(setting, weights.T.contiguous())
     theta = checked(setting, proposal.theta, "theta", n_types, len(model.names))
-    return Candidate(model.constraints.apply(theta), share_logits(setting, proposal.pi), math.nan)
+    theta = model.constraints.apply(theta)
+    if setting.problem.sample.sources:
+        theta = setting.problem.defined_towards(setting.pooled.theta, theta)
+    return Candidate(theta, share_logits(setting, proposal.pi), math.nan)
 
 
 def checked(setting: Setting, values: object, what: str, *shape: int) -> Tensor:
@@ -94,7 +99,7 @@ def share_logits(setting: Setting, pi: object, n_types: int | None = None) -> Te
 
 def fit_weights(setting: Setting, weights: Tensor) -> Candidate:
     """A rough fit of each type to its units' `weights`, (types, units)."""
-    pooled, sizes = setting.pooled, weights.sum(1).clamp_min(1e-3)
+    pooled, sizes = setting.pooled, setting.problem.sample.weighted(weights).sum(1).clamp_min(1e-3)
     found = maximise(
         pooled.moments,
         setting.model.constraints,
@@ -117,7 +122,8 @@ def climb(setting: Setting, start: Candidate) -> Candidate:
         max_steps=60,
         min_gain=_MIN_GAIN,
     )
-    return Candidate(found.theta, found.mixture.logits, found.mixture.loglik)
+    end = found.mixture
+    return Candidate(found.theta, end.logits, end.loglik, collapsed=bool(end.collapsed))
 
 
 def as_estimated(setting: Setting, optimum: Candidate) -> Candidate:
@@ -126,9 +132,11 @@ def as_estimated(setting: Setting, optimum: Candidate) -> Candidate:
     The screening's density sorts the units well, but draws a distant type's θ towards the pooled.
     """
     design = setting.pooled.design
-    if not design.terms or setting.problem.fits_first_state:
+    if not any(term.comes_first for term in design.terms) or setting.problem.fits_first_state:
         return optimum
-    held = tuple(Term(term.at(optimum.theta).log_density) for term in design.terms)
+    held = tuple(
+        Term(t.at(optimum.theta).log_density) if t.comes_first else t for t in design.terms
+    )
     moments, constraints = setting.pooled.moments.with_terms(held), setting.model.constraints
     found = maximise(moments, constraints, optimum.theta, optimum.logits, tol=0.1, max_steps=2)
     return replace(optimum, theta=found.theta, logits=found.mixture.logits)
@@ -187,5 +195,5 @@ def _record(found: list[Candidate], new: Candidate) -> Candidate:
                 known.theta, known.logits, known.loglik = new.theta, new.logits, new.loglik
             return known
     found.append(new)
-    found.sort(key=lambda candidate: -candidate.loglik)
+    found.sort(key=lambda candidate: (candidate.collapsed, -candidate.loglik))
     return new

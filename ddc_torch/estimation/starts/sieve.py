@@ -58,11 +58,11 @@ class Sieve(Start):
         shape = (model.n_types, model.n_actions, model.n_players, len(terms))
         coefficients, loglik, iterations = terms.new_zeros(shape), -math.inf, 0
         while iterations < self.max_iter:
-            counts = sample.counts.adjoint(weights).view(*shape[:3], -1)
+            counts = sample.counts.adjoint(sample.weighted(weights)).view(*shape[:3], -1)
             # The first types are kept until their logits are fitted.
             for _ in range(1 if iterations else 4):
                 coefficients = _newton_step(sample, terms, counts, coefficients)
-            sizes = weights.sum(1).clamp_min(1e-3)
+            sizes = sample.weighted(weights).sum(1).clamp_min(1e-3)
             logits = share_logits(setting, sizes / sizes.sum())
             mixture = Mixture(sample, sample.masked(coefficients @ terms).flatten(2), logits)
             gain, loglik, iterations = mixture.loglik - loglik, mixture.loglik, iterations + 1

@@ -119,6 +119,8 @@ def _optimum(row: dict[Any, Any], several: bool) -> str:
     height = row["screened"] if math.isnan(row["loglik"]) else row["loglik"]
     moves = f" and {counted(row['moves'], 'move')}" * (row["moves"] > 0)
     status = row["status"]
+    if math.isnan(height) and status == "screened":
+        return f"a collapsed variance, from {counted(row['starts'], 'start')}{moves}"
     if row.get("runs_off"):
         status += ", but a parameter runs off"
     elif several and status == "converged" and "runs_off" in row:

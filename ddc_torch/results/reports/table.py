@@ -13,6 +13,7 @@ from ddc_torch.inference.covariance import few_units
 from ddc_torch.inference.functions import critical_value
 from ddc_torch.inference.maximum import is_maximum
 from ddc_torch.inference.parameters import Parameters
+from ddc_torch.parts.states import laws_of, name_of
 from ddc_torch.results.record import Kind, Record
 
 _QUICK_STATES = 50_000
@@ -77,26 +78,39 @@ def tabulate(result: Record, kind: Kind | None, level: float = 0.95) -> Table:
 def _describe(result: Record, kind: Kind) -> str:
     if not isinstance(kind, str):
         return kind.description
-    if kind != "bhhh":
-        return "sandwich, clustered by unit" if kind == "sandwich" else "Hessian"
+    panel = result.panel
+    if kind == "sandwich":
+        grouped = f"{panel.column('cluster')!r} ({counted(panel.n_clusters, 'cluster')})"
+        return f"sandwich, clustered by {'unit' if panel.cluster is None else grouped}"
+    ignored = "; weights count as repeated units" * (panel.weight is not None)
+    ignored += "; clusters are ignored" * (panel.cluster is not None)
+    if kind == "hessian":
+        return f"Hessian{ignored}"
     model, method = result.model, result.method
     pseudo = not method.gives_likelihood(model)
     pseudo |= model.n_types > 1 and result.initial_state == "stationary"
     caveat = "; not valid for this estimator, as it leaves out the correction S" if pseudo else ""
-    return f"BHHH, by {'unit' if model.n_types > 1 else 'observation'}{caveat}"
+    return f"BHHH, by {'unit' if model.n_types > 1 else 'observation'}{caveat}{ignored}"
 
 
 def criteria(result: Record, loglik: float | None = None) -> dict[str, float]:
-    """At the likelihood's maximum. BIC counts units; the entropy is from 0 (sure types) to 1."""
+    """At the likelihood's maximum. BIC counts units; the entropy is from 0 (sure types) to 1.
+
+    With weights or clusters, AIC and BIC are those of the independent units of equal weight that
+    would say as much (Lumley and Scott, 2015). They do not change with the scale of the weights.
+    """
     free, (n_units, n_types) = len(Parameters(result).free), result.posterior.shape
-    entropy = float(special.entr(result.posterior.cpu().numpy()).sum())
+    weight = None if result.panel.weight is None else result.panel.weight.numpy()
+    entropy = float(np.average(special.entr(result.posterior.cpu().numpy()).sum(1), weights=weight))
     loglik = result.max_loglik if loglik is None else loglik
+    effect = 1.0 if math.isnan(loglik) else result.design_effect
+    deviance = -2 * loglik / result.panel.mean_weight
     return {
         "parameters": free,
         "loglik": loglik,
-        "aic": 2 * free - 2 * loglik,
-        "bic": math.log(n_units) * free - 2 * loglik,
-        "entropy": entropy / (n_units * math.log(n_types)) if n_types > 1 else 0.0,
+        "aic": 2 * free * effect + deviance,
+        "bic": math.log(n_units / effect) * free * effect + deviance,
+        "entropy": entropy / math.log(n_types) if n_types > 1 else 0.0,
     }
 
 
@@ -114,7 +128,10 @@ def facts(result: Record, thorough: bool) -> dict[str, str]:
     fit = criteria(result, None if affordable else math.nan)
     size = [counted(model.n_states, "state"), counted(model.n_actions, "action")]
     size += [counted(model.n_players, "player")] * (model.n_players > 1)
-    size += [counted(model.n_types, "type"), f"beta = {model.beta}"]
+    size += [
+        counted(model.n_types, "type"),
+        "beta estimated" if model.estimates_beta else f"beta = {model.beta}",
+    ]
     steps = counted(result.iterations, "iteration")
     status = f"converged in {steps}" if result.converged else f"NOT CONVERGED after {steps}"
     status += f" (tol = {method.tol:g})"
@@ -133,17 +150,35 @@ def facts(result: Record, thorough: bool) -> dict[str, str]:
         measures = f"{measures[:-2]} (at the likelihood's maximum, {fit['loglik']:,.2f}), "
     measures += counted(int(fit["parameters"]), "free parameter")
     measures += f", entropy {fit['entropy']:.3f}" * (model.n_types > 1)
-    if result.initial_state == "stationary" and fit["loglik"] - result.loglik > _INEFFICIENT:
+    if (
+        result.initial_state == "stationary"
+        and fit["loglik"] - result.loglik > _INEFFICIENT * panel.mean_weight
+    ):
         measures += '. That maximum, initial_state="stationary_ml", is a more precise estimate'
     return {
         "Model": f"{type(model).__name__}: {', '.join(size)}",
         "Sample": f"{counted(panel.n_units, 'unit')}, {counted(panel.n_rows, 'observation')}, "
-        f"{result.initial_state} first state",
+        f"{result.initial_state} first state{_sampling(result, not math.isnan(fit['loglik']))}",
         "Method": f"{method_name(result)}, {method.update.name} update, {method.m_step} M-step",
         "Status": f"{status}, {result.seconds:.2f} s",
-        "Log-likelihood": f"{result.loglik:,.4f}",
+        "Log-likelihood": f"{result.loglik:,.4f}{_sources(result)}",
         "Fit": measures,
     }
+
+
+def _sampling(result: Record, measured: bool) -> str:
+    panel = result.panel
+    words = f", weighted by {panel.column('weight')!r}" * (panel.weight is not None)
+    words += f", {counted(panel.n_clusters, 'cluster')}" * (panel.cluster is not None)
+    return f"{words}, design effect {result.design_effect:.2f}" if words and measured else words
+
+
+def _sources(result: Record) -> str:
+    """What the likelihood holds beside the choices."""
+    moving = [repr(name_of(v)) for v in result.model.declaration.states if laws_of(v)]
+    parts = [f"the moves of {', '.join(moving)}"] * bool(moving)
+    parts += [f"the outcome {name!r}" for name in result.model.outcome_names]
+    return f", with {' and '.join(parts)}" if parts else ""
 
 
 def is_quick(result: Record) -> bool:

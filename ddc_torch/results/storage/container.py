@@ -17,12 +17,14 @@ import safetensors.numpy
 from ddc_torch.errors import FileError, OptionError
 
 FORMAT = "ddc_torch result"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 Arrays = dict[str, np.ndarray]
 MIGRATIONS: dict[int, Callable[[Any, Arrays], tuple[Any, Arrays]]] = {
     1: lambda manifest, arrays: (manifest | {"versions": None}, arrays),
     2: lambda manifest, arrays: (manifest | {"trained": {"tuple": []}}, arrays),
+    # Format 4 adds a panel's outcomes, weights and clusters, and estimated β and transitions.
+    3: lambda manifest, arrays: (manifest, arrays),
 }
 """For each earlier version, the step from its manifest and arrays to the next version's."""
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.data.panel import Panel
+from ddc_torch.likelihood import Sites
 from ddc_torch.models import Model
 from ddc_torch.parts.formulas import Utility
 
@@ -41,7 +42,18 @@ def probes(model: Model, panel: Panel) -> dict[str, np.ndarray]:
         )
         for axis in model.space.axes
     }
-    found["transition"] = _sums(model.dynamics.expect(values)[None, None], model, shape)
+    motion = model.motion(theta)
+    found["transition"] = _sums(motion.dynamics.expect(values[None])[:, None], model, shape)
+    if model.estimates_beta:
+        found["discount factor"] = torch.stack([motion.beta, torch.ones_like(motion.beta)])
+    for term in (
+        Sites(model, panel).row_terms(theta)
+        if model.declaration.laws() or model.outcome_names
+        else ()
+    ):
+        weighted = term.log_density.clamp_min(-1e6) * _weights(panel.n_units, 0, theta)
+        found.setdefault("outcomes or moves", theta.new_zeros(2, len(theta)))
+        found["outcomes or moves"] += torch.stack([weighted.sum(1), weighted.norm(dim=1)])
     if model.space.levels is not None:
         codes = model.space.levels.to(theta) % 1009
         found["reachable states"] = torch.stack(
@@ -61,7 +73,9 @@ def first_difference(saved: dict[str, np.ndarray], found: dict[str, np.ndarray])
     for part, (sums, scale) in saved.items():
         if part not in found or not (np.abs(found[part][0] - sums) <= _TOLERANCE * scale).all():
             return part
-    return None
+    return next(
+        (part for part in ("outcomes or moves",) if part in found and part not in saved), None
+    )
 
 
 def _utility(flow: Utility, model: Model, shape: tuple[int, int], where: str) -> dict[str, Tensor]:

@@ -13,6 +13,8 @@ from ddc_torch.errors import FileError, ModelError
 from ddc_torch.likelihood.shares import sources
 from ddc_torch.models import LinearModel, Model, require_model
 from ddc_torch.modes import tracked_tensors
+from ddc_torch.parts.free import Free
+from ddc_torch.parts.laws import Formula
 from ddc_torch.parts.moves import first_positions
 from ddc_torch.parts.recipe import NotPlain, build_argument, build_variable, describe_variable
 from ddc_torch.parts.views import Action, State
@@ -38,7 +40,7 @@ def describe_model(model: Model, panel: Panel) -> dict[str, Any]:
         "outline": outline(model),
         "probes": probes(model, panel),
         "recipe": recipe,
-        "beta": model.beta,
+        "beta": model.known_beta,
         "theta": model.theta,
         "type_logits": model.type_logits(),
         "origin": model.origin,
@@ -78,7 +80,11 @@ def build_model(plain: dict[str, Any], given: Model | None, panel: Panel) -> Mod
         _restore(model, plain["own"])
     model = model.with_parameters(plain["theta"], type_effects=logits[:, 1:])
     model = model.constrain(fixed=plain["fixed"], shared=plain["shared"], bounds=plain["bounds"])
-    model.beta, model.origin = plain["beta"], plain["origin"]
+    if (plain["beta"] is None) != model.estimates_beta:
+        raise FileError(f"its model and {who} differ in whether β is estimated. {_REMEDY}")
+    if plain["beta"] is not None:
+        model.beta = plain["beta"]
+    model.origin = plain["origin"]
     model.settled()
     model.theta.data, model.pi_logits.data = plain["theta"], logits[:, 0].clone()
     if differing := first_difference(plain["probes"], probes(model, panel)):
@@ -116,8 +122,11 @@ def _describe_recipe(model: Model) -> dict[str, Any]:
     between = any(axis.interpolate for axis in model.space.axes)
     if type(model) not in (Model, LinearModel) or model.linear_utility is None or between:
         raise NotPlain
+    discount = model.declaration.discount
+    if model.outcome_names or isinstance(discount, Formula):
+        raise NotPlain
     slots, absent = model.linear_utility.slopes(model.theta), np.zeros((model.n_actions, 1, 1))
-    features = {name: [absent] * model.n_players for name in model.names}
+    features = {name: [absent] * model.n_players for name in model.declaration.features or ()}
     for player, slot, parameter in model.linear_utility.loading.nonzero().tolist():
         features[model.names[parameter]][player] = slots[slot][0, player].cpu().numpy()
     return {
@@ -126,7 +135,7 @@ def _describe_recipe(model: Model) -> dict[str, Any]:
         "available": None if model.allowed is None else list(model.allowed.cpu().numpy()),
         "terminal": list(model.declaration.terminal),
         "reachable": _describe_reachable(model),
-    }
+    } | ({} if discount is None else {"first_beta": discount.columns.starts["beta"]})
 
 
 def _describe_reachable(model: Model) -> dict[str, Any] | None:
@@ -159,7 +168,7 @@ def _follow_recipe(plain: dict[str, Any]) -> Model:
         [build_variable(variable) for variable in recipe["states"]],
         names["actions"],
         {name: partial(grid.look_up, tables) for name, tables in recipe["features"].items()},
-        beta=plain["beta"],
+        beta=Free(recipe["first_beta"]) if "first_beta" in recipe else plain["beta"],
         n_players=names["players"],
         available=recipe["available"] and partial(grid.look_up, recipe["available"]),
         type_covariates=covariates,

@@ -11,7 +11,8 @@ from torch import Tensor
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import FileError
 from ddc_torch.models import Model
-from ddc_torch.models.held import as_it_stands
+from ddc_torch.models.held import as_it_stands, law_values
+from ddc_torch.modes import seeded_torch
 from ddc_torch.moved import present_name
 from ddc_torch.runs.folder.files import damaged
 
@@ -62,10 +63,12 @@ def model_digest(model: Model) -> str:
     tensors = [tensor for name, tensor in named if name != "beta_tensor"]
     if not model.is_linear:
         # A network in training drops out at random, and a batch norm changes itself.
-        with torch.random.fork_rng([]):
-            torch.default_generator.manual_seed(0)
+        with seeded_torch(0, model.origin.device):
             tensors += as_it_stands(model).flow(model.origin[None])
-    facts = (model.beta, model.names, model.actions, model.space.signature, model.constraints)
+    if model.motion_columns or model.outcome_names:
+        with seeded_torch(0, model.origin.device):
+            tensors += law_values(as_it_stands(model), model.origin[None])
+    facts = (model.known_beta, model.names, model.actions, model.space.signature, model.constraints)
     return _digest(repr(facts), tensors)
 
 

@@ -31,18 +31,20 @@ class Coordinates:
     def around(problem: Problem, theta: Tensor, logits: Tensor) -> "Coordinates":
         """Scaled by the information of the pooled design at this point."""
         constraints, moments = problem.model.constraints, fit_pooled(problem).moments
-        mixture = Mixture(problem.sample, moments.design.values(theta), logits)
+        mixture = Mixture(
+            problem.sample, moments.design.values(theta), logits, problem.sample.row_terms(theta)
+        )
         complete = Curvature.of(moments, mixture).complete / problem.panel.n_units
         axes = free_directions(constraints, theta, logits)
-        if moments.centring is not None and not constraints.bounds:
+        if moments.centring is not None and not constraints.ranges:
             axes = axes @ moments.metric.repeated(len(theta)).evening(axes)
-        own = (axes.T @ complete @ axes).diagonal()
+        own = (axes.T @ complete @ axes).diagonal().abs()
         axes = axes / own.clamp_min(1e-12).sqrt()
         origin = torch.cat([theta, logits], 1)
         endless = origin.new_full(axes.shape[1:], torch.inf)
-        if not constraints.bounds:
+        if not constraints.ranges:
             sizes, rotation = torch.linalg.eigh(axes.T @ complete @ axes)
-            axes = axes @ rotation / sizes.clamp_min(_LEAST_INFORMATION).sqrt()
+            axes = axes @ rotation / sizes.abs().clamp_min(_LEAST_INFORMATION).sqrt()
             return Coordinates(origin, axes, -endless, endless, theta.shape[1])
         # Without the rotation, a bound on θ is a bound on one coordinate.
         length, place = axes.max(0)

@@ -116,5 +116,7 @@ class Judge:
             row["val_loglik"] = float(current(self.validation, initial_state=first))
         row["distance"] = math.sqrt(2 * abs(gain))
         row |= {measure: getattr(report, measure) for measure in MEASURES}
-        shares = log_shares(problem.sample.covariates, state.logits).exp().mean(1)
+        shares = problem.sample.weighted(
+            log_shares(problem.sample.covariates, state.logits).exp()
+        ).mean(1)
         return row | parameter_columns(model.names, state.theta, shares)

@@ -43,8 +43,11 @@ def train(
 ) -> Result:
     """The result holds the optimizer's own θ. `options` are those of `estimate`."""
     kind = (Adam, LBFGS)[find_name(optimizer, ("adam", "lbfgs"), "optimizer", OptionError)]
-    if kind is LBFGS and model.constraints.bounds:
-        raise OptionError("L-BFGS cannot keep to the model's bounds. Use trainer.optimizer=adam.")
+    if kind is LBFGS and model.constraints.ranges:
+        raise OptionError(
+            "L-BFGS cannot keep to the model's bounds, nor to those of a free β or probability. "
+            "Use trainer.optimizer=adam."
+        )
     schedule = Schedule(
         positive_number(lr, "trainer.lr"),
         positive_number(_given(network_lr, _NETWORK_LR), "trainer.network_lr"),

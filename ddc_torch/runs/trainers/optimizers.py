@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.models import Model
+from ddc_torch.models.checkpoints import DECLARED
 from ddc_torch.runs.trainers.coordinates import Coordinates
 from ddc_torch.runs.trainers.epochs import History, Judge, Schedule
 from ddc_torch.runs.trainers.recorder import end_epoch
@@ -136,8 +137,7 @@ class Training(LikelihoodModule):
         return {
             name: tensor.clone()
             for name, tensor in self.model.state_dict().items()
-            if name in self.schedule.trained
-            or not name.startswith(("dynamics.", "linear_utility.", "allowed"))
+            if name in self.schedule.trained or not name.startswith(DECLARED)
         }
 
     def _checkpoint(self) -> dict[str, Any]:

@@ -12,11 +12,11 @@ from ddc_torch.data.panel import Panel
 from ddc_torch.errors import DDCWarning, OptionError, warn
 from ddc_torch.likelihood.first_state import USUAL
 from ddc_torch.models import Model, require_model
+from ddc_torch.models.checkpoints import DECLARED
 from ddc_torch.models.held import outside_tensors
 from ddc_torch.parts.arguments import positive_number
+from ddc_torch.parts.naming import HIGHEST_BETA
 from ddc_torch.solvers import Solver
-
-_HIGHEST_BETA = 0.9999
 
 
 class LikelihoodModule(lightning.LightningModule):
@@ -59,7 +59,7 @@ class LikelihoodModule(lightning.LightningModule):
         self._ddp_params_and_buffers_to_ignore = [
             f"model.{name}"
             for name, _ in model.named_buffers()
-            if name.startswith(("dynamics.", "linear_utility.")) or "." not in name
+            if name.startswith(DECLARED) or "." not in name
         ]
 
     def forward(self, panel: Panel, **options: Any) -> Tensor:
@@ -123,7 +123,7 @@ class LikelihoodModule(lightning.LightningModule):
         """Beyond a bound the likelihood is flat, so nothing would bring a parameter back."""
         self.model.theta.copy_(self.model.constraints.apply(self.model.theta))
         if isinstance(beta := self.model.beta_tensor, nn.Parameter) and beta.requires_grad:
-            beta.clamp_(0, None if self.model.has_horizon else _HIGHEST_BETA)
+            beta.clamp_(0, None if self.model.has_horizon else HIGHEST_BETA)
 
     def _together(self, loglik: Tensor, panel: Panel) -> Tensor:
         """The log-likelihood and the number of units of all processes' shares."""

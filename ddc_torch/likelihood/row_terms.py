@@ -1,0 +1,136 @@
+"""Terms that depend on θ directly, and not through the model's solution. They are never linearised.
+
+A source has *items*, each with a density: the rows of an outcome, or the distinct moves of a
+variable. A unit's term is the sum over its own.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from ddc_torch.likelihood.observations import Observations
+from ddc_torch.likelihood.terms import Term
+from ddc_torch.modes import tracked
+from ddc_torch.operators import Sparse
+
+
+class Counts(Sparse):
+    """How often each unit has each item."""
+
+    def product(self, values: Tensor, x: Tensor, transposed: bool) -> Tensor:
+        # The M-step takes thousands of small products, and no derivative through them.
+        return (super().product if tracked(x) else self.multiply)(values, x, transposed)
+
+
+class Density(ABC):
+    """A source at some types' θ."""
+
+    log: Tensor
+    """(types, items). It is NaN for a θ at which there is no density."""
+
+    @abstractmethod
+    def slopes(self) -> Tensor:
+        """Of `log`, (types, columns, items)."""
+
+    @abstractmethod
+    def information(self, counts: Tensor) -> Tensor:
+        """Minus the Hessian of Σ counts · log, (types, columns, columns)."""
+
+
+class Source(ABC):
+    """Item `items[k]` was seen in the panel's row `rows[k]`, or on leaving it."""
+
+    columns: list[int]
+    """Those of θ that it reads."""
+
+    def __init__(
+        self, panel: Observations, rows: np.ndarray, items: np.ndarray, device: torch.device
+    ) -> None:
+        self.panel, self.rows, self.items = panel, torch.from_numpy(rows), torch.from_numpy(items)
+        entries = (np.ones(len(rows)), (panel.unit.numpy()[rows], items))
+        matrix = scipy.sparse.coo_array(entries, (panel.n_units, int(items.max()) + 1))
+        self.counts = Counts(matrix).to(device)
+
+    @abstractmethod
+    def density(self, theta: Tensor) -> Density:
+        """Differentiable in θ."""
+
+    @abstractmethod
+    def require_defined(self, theta: Tensor, log: Tensor) -> None:
+        """Raise if a density's `log` is no number, with the cause."""
+
+    def collapsed(self, theta: Tensor, log: Tensor, posterior: Tensor) -> dict[int, str]:
+        """The types whose density has shrunk onto a few observations, each with the finding."""
+        return {}
+
+    def term(self, theta: Tensor) -> "RowTerm":
+        """At these types' θ."""
+        density = self.density(theta)
+        return RowTerm(self.counts(density.log), self, theta, density)
+
+
+@dataclass(frozen=True)
+class RowTerm(Term):
+    """A source's term."""
+
+    source: Source
+    theta: Tensor
+    density: Density
+    axes: Tensor | None = None
+    """The changes of θ along which derivatives are taken, as columns, unless they are its own."""
+
+    comes_first = False
+
+    def at(self, theta: Tensor) -> "RowTerm":
+        same = theta.is_cpu and not tracked(theta) and torch.equal(theta, self.theta)
+        return self if same else self.source.term(theta)
+
+    def along(self, axes: Tensor | None) -> "RowTerm":
+        """With derivatives in other coordinates."""
+        return self if axes is None else replace(self, axes=axes)
+
+    def by_row(self) -> Tensor:
+        """The log density of what each row shows from its choice on, (types, rows)."""
+        log, source = self.density.log, self.source
+        zeros = log.new_zeros(len(log), source.panel.n_rows)
+        return zeros.index_add(1, source.rows.to(log.device), log[:, source.items.to(log.device)])
+
+    def scores(self) -> Tensor:
+        return self._placing @ self.source.counts(self._slopes)
+
+    def gradient(self, weights: Tensor) -> Tensor:
+        counts = self.source.counts.adjoint(weights)
+        return (self._slopes @ counts[..., None])[..., 0] @ self._placing.T
+
+    def information(self, weights: Tensor) -> Tensor:
+        own = self.density.information(self.source.counts.adjoint(weights))
+        return self._placing @ own @ self._placing.T
+
+    def outer(self, weights: Tensor) -> Tensor:
+        """The weighted outer product of the single observations' scores, (types, d, d)."""
+        weighted = self._slopes * self.source.counts.adjoint(weights)[:, None]
+        return self._placing @ (weighted @ self._slopes.mT) @ self._placing.T
+
+    def sizes(self) -> Tensor:
+        """How much a unit change of each coordinate moves a typical observation's density, (d,)."""
+        # Each type is judged on the units that it explains.
+        counts = self.source.counts.adjoint(self.log_density.softmax(0))
+        moves = (self._placing @ self._slopes).abs() @ counts[..., None]
+        return (moves.sum(0)[:, 0] / counts.sum()).nan_to_num(0.0, 0.0)
+
+    @cached_property
+    def _slopes(self) -> Tensor:
+        return self.density.slopes()
+
+    @cached_property
+    def _placing(self) -> Tensor:
+        """From the source's columns to the coordinates, (d, columns)."""
+        theta, axes = self.theta, self.axes
+        if axes is None:
+            axes = torch.eye(theta.shape[1], dtype=theta.dtype, device=theta.device)
+        return axes[self.source.columns].T

@@ -1,0 +1,65 @@
+"""The chain of an AR(1) as a function of its coefficients, on a grid that stays as it is."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.special import comb
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ddc_torch.errors import ModelError
+from ddc_torch.limits import require_memory
+from ddc_torch.parts.estimated import number_law
+from ddc_torch.parts.free import is_estimated
+from ddc_torch.parts.laws import Composed, Law
+
+_MOST_PERSISTENT = 1 - 1e-8
+
+
+def chain_law(name: str, method: str, grid: Tensor, rho: Any, sigma: Any, intercept: Any) -> Law:
+    """Of the variable `name`, some of whose coefficients are estimated."""
+    if method == "tauchen":
+        parts = (number_law(rho, f"{name}.rho"), number_law(sigma, f"{name}.sigma", 1e-12))
+        return _Tauchen(grid, *parts, number_law(intercept, f"{name}.intercept"))
+    if is_estimated(sigma) or is_estimated(intercept):
+        raise ModelError(
+            f"Rouwenhorst's matrix for {name!r} depends on rho alone, so its sigma and intercept "
+            'cannot be estimated. Use method="tauchen".'
+        )
+    ends = (-_MOST_PERSISTENT, _MOST_PERSISTENT)
+    return _Rouwenhorst(len(grid), number_law(rho, f"{name}.rho", *ends))
+
+
+class _Tauchen(Composed):
+    def __init__(self, grid: Tensor, rho: Law, sigma: Law, intercept: Law) -> None:
+        super().__init__(rho, sigma, intercept)
+        self._points, self._edges = grid[:, None], (grid[1:] + grid[:-1]) / 2
+
+    def __call__(self, own: Tensor) -> Tensor:
+        rho, sigma, intercept = (part[..., None] for part in self.of_parts(own))
+        z = (self._edges - intercept - rho * self._points) / (math.sqrt(2) * sigma)
+        # Φ less 1 above the mean, because a difference of two numbers near 1 loses the tail.
+        above = (z.detach() > 0).double()
+        sign = 2 * above - 1
+        tails = pad(torch.erfc(sign * z) * (-sign / 2), (1, 1))
+        return (tails.diff() + pad(pad(above, (1, 0)), (0, 1), value=1.0).diff()).flatten(1)
+
+
+class _Rouwenhorst(Composed):
+    """A polynomial in the chance that each of n − 1 two-state chains flips."""
+
+    def __init__(self, n: int, rho: Law) -> None:
+        super().__init__(rho)
+        require_memory(2.0 * n**3, f"Estimating a chain of {n:,} points", "Use fewer points.")
+        ways = np.zeros((n, n, n))
+        for up in range(n):
+            fall, rise = np.indices((up + 1, n - up))
+            ways[fall + rise, up, up - fall + rise] = comb(up, fall) * comb(n - 1 - up, rise)
+        self._ways = torch.from_numpy(ways).flatten(1)
+        self._flips = torch.from_numpy(np.arange(float(n)))
+
+    def __call__(self, own: Tensor) -> Tensor:
+        flip = (1 - self.of_parts(own)[0]) / 2
+        return (flip**self._flips * (1 - flip) ** self._flips.flip(0)) @ self._ways
