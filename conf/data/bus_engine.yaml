@@ -1,6 +1,8 @@
 _target_: ddc_torch.runs.config.sources.bus_engine
 path: ???
 groups: [1, 2, 3, 4]
+weight: null   # A column of survey weights, constant within a unit.
+cluster: null  # A column that groups the units for the standard errors.
 encoding: null
 separator: null
 decimal: null

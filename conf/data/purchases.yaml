@@ -10,6 +10,8 @@ attributes: []    # Prefixes of further columns that enter the utility, such as 
 trip: null
 numbered_from: null
 fixed_prices: []
+weight: null   # A column of survey weights, constant within a household.
+cluster: null  # A column that groups the households for the standard errors.
 encoding: null
 separator: null
 decimal: null

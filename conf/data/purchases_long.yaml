@@ -11,6 +11,8 @@ price: price
 attributes: []
 brands: null
 fixed_prices: []
+weight: null   # A column of survey weights, constant within a household.
+cluster: null  # A column that groups the households for the standard errors.
 encoding: null
 separator: null
 decimal: null

@@ -16,6 +16,8 @@ market: null
 price_period: week
 paid_price: true
 fixed_prices: []
+weight: null   # A column of survey weights, constant within a household.
+cluster: null  # A column that groups the households for the standard errors.
 encoding: null
 separator: null
 decimal: null

@@ -32,19 +32,22 @@ def fold(name: object) -> str:
 
 def listing(names: Sequence[object] | pd.Index, limit: int = 30) -> str:
     """Names for a message, cut short when there are many."""
-    shown = ", ".join(_show(name) for name in list(names[:limit]))
+    shown = ", ".join(show(name) for name in list(names[:limit]))
     return shown if len(names) <= limit else f"{shown} and {len(names) - limit} more"
 
 
-def reject(series: pd.Series, bad: Mask, cause: str, remedy: str) -> None:
-    """Raise a PanelError about the rows of ``series`` that ``bad`` marks, if there are any."""
+def reject(series: pd.Series, bad: Mask, cause: str, remedy: str, unit: str = "") -> None:
+    """Raise a PanelError about the rows of ``series`` that ``bad`` marks, if there are any.
+
+    ``unit`` names the unit of the first of them.
+    """
     if not bad.any():
         return
     first, count = int(bad.argmax()), int(bad.sum())
     place = "line" if series.index.name == "line" else "row"
     raise PanelError(
-        f"column {_show(series.name)} is {_show(series.iloc[first])} in {place} "
-        f"{_show(series.index[first])}, {cause} "
+        f"column {show(series.name)} is {show(series.iloc[first])} in {place} "
+        f"{show(series.index[first])}{f' ({unit})' if unit else ''}, {cause} "
         f"({count:,} such row{'s' if count > 1 else ''}). {remedy}"
     )
 
@@ -70,17 +73,26 @@ def find_column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
 
 def numbers(series: pd.Series) -> Floats:
     """Finite float64 values. Booleans count as 0 and 1."""
-    series = as_numbered(series)
-    if series.dtype.kind in "biuf":
-        reject(series, series.isna().to_numpy(), "but needs a value", FILL)
-        values = np.array(series, dtype=np.float64)
-    else:
-        where, distinct = distinct_values(series)
-        values = np.array([as_number(v) for v in distinct], dtype=np.float64)[where]
+    values = as_numbers(series := as_numbered(series))
+    if series.dtype.kind not in "biuf":
         remedy = "Correct them, or drop those rows. For decimal commas, read with decimal=','."
         reject(series, np.isnan(values), "which is not a number", remedy)
     reject(series, ~np.isfinite(values), "which is not finite", "Correct or drop those rows.")
     return values
+
+
+def as_numbers(series: pd.Series) -> Floats:
+    """The number that each cell holds or spells, or NaN. Missing values are refused."""
+    if series.dtype.kind in "biuf":
+        reject(series, series.isna().to_numpy(), "but needs a value", FILL)
+        return np.array(series, dtype=np.float64)
+    where, distinct = distinct_values(series)
+    return np.array([as_number(v) for v in distinct], dtype=np.float64)[where]
+
+
+def blank(series: pd.Series) -> Mask:
+    """Which cells are missing, or hold only spaces."""
+    return series.isna().to_numpy() if series.dtype.kind in "biuf" else _factorized(series)[2]
 
 
 def as_numbered(series: pd.Series) -> pd.Series:
@@ -103,7 +115,7 @@ def as_numbered(series: pd.Series) -> pd.Series:
         ]
     if other and not (encoded and shown):
         warn(
-            f"column {series.name!r} has the label {_show(other[0])} on the code {other[0].code}, "
+            f"column {series.name!r} has the label {show(other[0])} on the code {other[0].code}, "
             f"and its {'labels' if shown else 'codes'} are used as the numbers. If you mean the "
             "others, or to silence this, convert the column to plain numbers."
         )
@@ -163,7 +175,8 @@ def label_positions(series: pd.Series, labels: Sequence[str]) -> Ints:
     return label_positions(unlabelled(series), labels) if by_code else found
 
 
-def _show(value: Any) -> str:
+def show(value: Any) -> str:
+    """A cell or a name for a message."""
     if isinstance(value, str):
         return repr(str(value) if len(value) <= 60 else value[:57] + "...")
     return "missing" if pd.api.types.is_scalar(value) and pd.isna(value) else str(value)
@@ -171,6 +184,12 @@ def _show(value: Any) -> str:
 
 def distinct_values(series: pd.Series) -> tuple[NDArray[np.intp], list[Any]]:
     """The distinct values and each row's place among them. Missing values are refused."""
+    where, distinct, empty = _factorized(series)
+    reject(series, empty, "but needs a value", FILL)
+    return where, distinct
+
+
+def _factorized(series: pd.Series) -> tuple[NDArray[np.intp], list[Any], Mask]:
     try:
         where, uniques = pd.factorize(series)
     except TypeError:
@@ -179,9 +198,8 @@ def distinct_values(series: pd.Series) -> tuple[NDArray[np.intp], list[Any]]:
         raise
     distinct = list(uniques)
     # A missing value has place -1, which picks the last entry.
-    blank = np.array([isinstance(v, str) and not v.strip() for v in distinct] + [True])
-    reject(series, blank[where], "but needs a value", FILL)
-    return where, distinct
+    empty = np.array([isinstance(v, str) and not v.strip() for v in distinct] + [True])
+    return where, distinct, empty[where]
 
 
 def as_number(value: object) -> float:

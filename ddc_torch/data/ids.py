@@ -41,14 +41,14 @@ def unit_codes(series: pd.Series) -> tuple[Ints, pd.Index]:
     return recode[where], pd.Index(ordered, name=series.name, tupleize_cols=False)
 
 
-def warn_if_only_case_differs(ids: pd.Index) -> None:
+def warn_if_only_case_differs(ids: pd.Index, what: str = "units") -> None:
     """Such ids may be a slip, or may be meant: some systems' ids are case-sensitive."""
     text = [] if ids.dtype.kind in "iuf" else [v for v in ids if isinstance(v, str)]
     last = {v.casefold(): v for v in text}
     if twin := next((v for v in text if last[v.casefold()] != v), None):
         warn(
             f"column {ids.name!r} has the ids {twin!r} and {last[twin.casefold()]!r}, which count "
-            "as two units. If they are one, give the column one letter case with str.lower()."
+            f"as two {what}. If they are one, give the column one letter case with str.lower()."
         )
 
 

@@ -12,13 +12,18 @@ from torch import Tensor
 
 from ddc_torch.data import checks
 from ddc_torch.data.choice_sets import offered
-from ddc_torch.data.columns import codes, find_column, integers
+from ddc_torch.data.columns import codes, find_column, integers, listing
 from ddc_torch.data.covariates import covariate_columns
 from ddc_torch.data.files import read_table
 from ddc_torch.data.findings import JUMP, Finding, Report
 from ddc_torch.data.frames import as_frame
 from ddc_torch.data.ids import unit_codes, warn_if_only_case_differs
+from ddc_torch.data.optional_fields import checked_fields, sampling_columns
+from ddc_torch.data.outcomes import outcome_columns, outcome_values, require_observed
+from ddc_torch.data.rows import taken
+from ddc_torch.data.sampling import read_sampling, require_several_clusters, sampling_words
 from ddc_torch.data.times import periods
+from ddc_torch.data.units import Units
 from ddc_torch.data.variables import (
     StateColumns,
     copies,
@@ -41,6 +46,9 @@ class Panel(Observations):
     findings: tuple[Finding, ...] = ()
     """What reading did to the data: rows that serve only as a lag, and snapped values."""
 
+    def __post_init__(self) -> None:
+        vars(self).update(checked_fields(self))
+
     @classmethod
     def from_frame(
         cls,
@@ -55,6 +63,9 @@ class Panel(Observations):
         snap: Sequence[str] | bool = False,
         choice_set: Mapping[str, Hashable] | None = None,
         jumps: Sequence[str] | bool = False,
+        weight: Hashable = None,
+        cluster: Hashable = None,
+        outcomes: Sequence[Hashable] = (),
     ) -> "Panel":
         """Read one row for each unit and period, in any order.
 
@@ -71,6 +82,12 @@ class Panel(Observations):
                 limits that row's choice only: the agent expects `available` in later periods.
             jumps: Variables that may move as the model says they cannot; True for all. The rows
                 are used as they are, and the summary names them.
+            weight: A column of positive survey weights, constant within a unit. A weight of 2
+                counts as the unit twice.
+            cluster: A column of labels, constant within a unit. Units that share a label need
+                not be independent.
+            outcomes: Columns of numbers that are observed beside the choices, such as wages, and
+                are empty where they are not. The model's are always read.
         """
         frame, actions = as_frame(frame), _listed(action)
         asked = snap or choice_set or jumps
@@ -99,6 +116,9 @@ class Panel(Observations):
         warn_if_only_case_differs(ids)
         times = periods(series["time"])
         order = np.lexsort((times, units))
+        sampling = read_sampling(frame, owners := Units(units, ids), weight, cluster)
+        seen = outcome_columns(frame, outcomes, () if model is None else model.outcome_names)
+        series |= {f"outcome {name}": column for name, column in seen.items()}
 
         def ordered(values: np.ndarray) -> Tensor:
             return torch.from_numpy(values[order])
@@ -114,8 +134,10 @@ class Panel(Observations):
             ordered(np.stack(chosen, 1)),
             ids,
             frame.index[order],
-            {role: str(column.name) for role, column in series.items()},
+            {role: str(column.name) for role, column in series.items()} | sampling.columns,
             grid=None if model is None else model.space.signature,
+            outcomes={name: ordered(outcome_values(each, owners)) for name, each in seen.items()},
+            **sampling.tensors(),
         )
         panel._check_periods(series["time"], order)
         traits: dict[str, Tensor] = {}
@@ -142,6 +164,9 @@ class Panel(Observations):
                 accepted = accepted_jumps(panel, model, names)
                 panel = replace(panel, findings=(*panel.findings, *accepted))
             panel.check(model).enforce()
+        require_observed(panel)
+        if cluster is not None:
+            require_several_clusters(panel.n_clusters, panel.column("cluster"))
         return panel
 
     @classmethod
@@ -158,12 +183,16 @@ class Panel(Observations):
         snap: Sequence[str] | bool = False,
         choice_set: Mapping[str, Hashable] | None = None,
         jumps: Sequence[str] | bool = False,
+        weight: Hashable = None,
+        cluster: Hashable = None,
+        outcomes: Sequence[Hashable] = (),
         **reading: Any,
     ) -> "Panel":
         """`from_frame` on any file that `read_table` reads. `reading` goes to that function."""
         roles: Any = {"unit": unit, "time": time, "state": state, "action": action}
         frame = read_table(path, **reading)
         roles |= {"choice_set": choice_set, "jumps": jumps}
+        roles |= {"weight": weight, "cluster": cluster, "outcomes": outcomes}
         return cls.from_frame(frame, **roles, covariates=covariates, model=model, snap=snap)
 
     def check(self, model: Model) -> Report:
@@ -171,7 +200,10 @@ class Panel(Observations):
         return checks.check(self, model, self.findings)
 
     def select(self, units: Any) -> "Panel":
-        """The units at these positions, or under a mask. One listed twice becomes two units."""
+        """The units at these positions, or under a mask. One listed twice becomes two units.
+
+        Units keep their weights, and those of one cluster stay in one cluster.
+        """
         given = np.asarray(units.cpu() if isinstance(units, Tensor) else units)
         if given.dtype == bool and given.shape == (self.n_units,):
             given = given.nonzero()[0]
@@ -186,20 +218,8 @@ class Panel(Observations):
         unit = torch.repeat_interleave(lengths)
         within = torch.arange(len(unit), device="cpu") - (lengths.cumsum(0) - lengths)[unit]
         rows = self.first_rows[chosen][unit] + within
-        return replace(
-            self,
-            unit=unit,
-            time=self.time[rows],
-            state=self.state[rows],
-            action=self.action[rows],
-            unit_ids=self.unit_ids[chosen.numpy()],
-            row_labels=self.row_labels[rows.numpy()],
-            exact={name: values[rows] for name, values in self.exact.items()},
-            covariates={name: values[chosen] for name, values in self.covariates.items()},
-            true_types=None if self.true_types is None else self.true_types[chosen],
-            offered=None if self.offered is None else self.offered[rows],
-            findings=tuple(found for found in self.findings if found.kind.startswith(JUMP)),
-        )
+        jumps = tuple(found for found in self.findings if found.kind.startswith(JUMP))
+        return replace(taken(self, rows, chosen, unit), findings=jumps)
 
     def to(self, *_: Any, **__: Any) -> "Panel":
         """Itself, for code that moves a batch: a model takes to its device what it needs."""
@@ -222,14 +242,21 @@ class Panel(Observations):
             table += [(name, values.numpy()) for name, values in self.exact.items()]
         for k, own in enumerate([] if self.offered is None else self.offered.numpy().T):
             table.append((f"offered_{k if model is None else model.actions[k]}", own))
+        for name, values in self.outcomes.items():
+            # An outcome may also be a state variable, and one column then serves both.
+            if not np.array_equal(dict(table).get(name, ()), values.numpy()):
+                table.append((name, values.numpy()))
         names = [name for name, _ in table]
         if repeated := [name for name in names if names.count(name) > 1]:
             raise PanelError(f"two columns would be named {repeated[0]!r}. Rename the variable.")
         table += [(n, v.numpy()[unit]) for n, v in self.covariates.items() if n not in names]
-        return pd.DataFrame(dict(table))
+        return pd.DataFrame(dict(table) | sampling_columns(self, dict(table)))
 
     def __repr__(self) -> str:
-        return f"Panel({self.n_units:,} units, {self.n_rows:,} rows)"
+        parts = [f"{self.n_units:,} units", f"{self.n_rows:,} rows"]
+        parts += sampling_words(self.weight, self.cluster)
+        parts += [f"outcomes {listing(list(self.outcomes))}"] if self.outcomes else []
+        return f"Panel({', '.join(parts)})"
 
     def _check_periods(self, times: pd.Series, order: np.ndarray) -> None:
         repeated = (self.unit.diff() == 0) & (self.time.diff() == 0)

@@ -1,15 +1,43 @@
-"""What the checks read of a panel's rows, and how they name them."""
+"""Some of a panel's rows, what the checks read of them, and how they name them."""
+
+from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ddc_torch.data.columns import Ints, Mask
 from ddc_torch.data.findings import Finding
+from ddc_torch.data.sampling import renumbered
 from ddc_torch.likelihood import Observations
 from ddc_torch.models import Model
 from ddc_torch.parts.states import (
     Axis,
 )
+
+Rows = TypeVar("Rows", bound=Observations)
+
+
+def taken(panel: Rows, rows: Tensor, units: Tensor, unit: Tensor) -> Rows:
+    """The rows and the units at these positions. `unit` is each row's place among `units`."""
+    cluster = panel.cluster
+    return replace(
+        panel,
+        unit=unit,
+        time=panel.time[rows],
+        state=panel.state[rows],
+        action=panel.action[rows],
+        unit_ids=panel.unit_ids[units.numpy()],
+        row_labels=panel.row_labels[rows.numpy()],
+        exact={name: values[rows] for name, values in panel.exact.items()},
+        covariates={name: values[units] for name, values in panel.covariates.items()},
+        true_types=None if panel.true_types is None else panel.true_types[units],
+        offered=None if panel.offered is None else panel.offered[rows],
+        outcomes={name: values[rows] for name, values in panel.outcomes.items()},
+        weight=None if panel.weight is None else panel.weight[units],
+        cluster=None if cluster is None else torch.from_numpy(renumbered(cluster[units].numpy())),
+    )
 
 
 def follows(panel: Observations) -> Mask:

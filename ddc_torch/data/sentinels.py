@@ -13,7 +13,9 @@ _FAR = 8.0
 """A price this many times the next lower one is no price, whatever its digits are."""
 
 
-def warn_of_missing_code(values: Floats, what: str) -> None:
+def warn_of_missing_code(
+    values: Floats, what: str, remedy: str = "fill it in or drop those rows"
+) -> None:
     """Warn of codes of nines that lie further from all other values than twice their range."""
     distinct = np.unique(values)
     low = len(list(takewhile(_is_code, distinct[distinct < 0])))
@@ -28,8 +30,7 @@ def warn_of_missing_code(values: Floats, what: str) -> None:
             warn(
                 f"{what} is {' or '.join(f'{code:g}' for code in codes)} in "
                 f"{int(np.isin(values, codes).sum()):,} row(s), and otherwise from {rest[0]:g} to "
-                f"{rest[-1]:g}. It is used as it is. If that stands for a missing value, fill it "
-                "in or drop those rows."
+                f"{rest[-1]:g}. It is used as it is. If that stands for a missing value, {remedy}."
             )
             return
 

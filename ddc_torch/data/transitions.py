@@ -1,7 +1,8 @@
 """Estimate transitions from a frame.
 
 A transition is a pair of rows of one unit in consecutive periods, so the order of the rows never
-matters, and a gap in time is never counted.
+matters, and a gap in time is never counted. With `weight=`, a column that is constant within a unit,
+each transition counts as often as its unit's weight says.
 """
 
 from collections.abc import Sequence
@@ -14,8 +15,10 @@ from ddc_torch.data import columns
 from ddc_torch.data.columns import Floats, Ints, Mask, find_column, listing, reject
 from ddc_torch.data.frames import as_frame
 from ddc_torch.data.ids import unit_codes
+from ddc_torch.data.sampling import read_sampling
 from ddc_torch.data.sentinels import warn_of_missing_code
 from ddc_torch.data.times import periods
+from ddc_torch.data.units import Units
 from ddc_torch.errors import OptionError, PanelError, SizeError, warn
 from ddc_torch.host import on_cpu
 
@@ -50,6 +53,7 @@ def transition_frequencies(
     action: str | None = None,
     actions: Sequence[str] | None = None,
     unvisited: Unvisited = "stay",
+    weight: str | None = None,
 ) -> Floats:
     """Relative frequencies (state, next state), or (action, state, next state) with ``action``.
 
@@ -63,7 +67,7 @@ def transition_frequencies(
     """
     if unvisited not in _RULES:
         raise OptionError(f"unvisited={unvisited!r} must be one of {listing(list(_RULES))}.")
-    now, following = _pairs(frame := as_frame(frame), unit, time)
+    now, following, weights = _pairs(frame := as_frame(frame), unit, time, weight)
     position, states = _states(find_column(frame, state), values)
     taken, n_actions = np.zeros(len(now), dtype=np.int64), 1
     if action is not None:
@@ -75,7 +79,9 @@ def transition_frequencies(
             f"would take {8e-9 * n_actions * size**2:,.1f} GB. Bin the column, or use fit_ar1."
         )
     counts = np.zeros((n_actions, size, size))
-    np.add.at(counts, (taken, position[now], position[following]), 1)
+    np.add.at(
+        counts, (taken, position[now], position[following]), 1 if weights is None else weights
+    )
     empty_action, empty = np.nonzero(counts.sum(axis=2) == 0)
     if len(empty):
         what = "states" if action is None else "pairs of action and state"
@@ -103,6 +109,7 @@ def increment_frequencies(
     reset: str | None = None,
     reset_on: Any = None,
     n_states: int | None = None,
+    weight: str | None = None,
 ) -> Floats:
     """The probabilities that a counter rises by 0, 1, 2, ... in one period.
 
@@ -112,7 +119,7 @@ def increment_frequencies(
         n_states: The number of states, if overflow piles up on the last. A move to that state only
             bounds the rise from below, and enters the maximum-likelihood estimate as such.
     """
-    now, following = _pairs(frame := as_frame(frame), unit, time)
+    now, following, weights = _pairs(frame := as_frame(frame), unit, time, weight)
     series = find_column(frame, state)
     level = columns.integers(series)
     reject(series, level < 0, "but a counter starts at 0", "Recode the column.")
@@ -132,19 +139,25 @@ def increment_frequencies(
     if rise.max() > _MAX_CELLS // 100:
         raise SizeError(f"column {state!r} rises by up to {rise.max():,}. Bin it into states.")
     if n_states is not None:
-        return _censored_frequencies(rise, level[following] == n_states - 1, state)
+        return _censored_frequencies(rise, level[following] == n_states - 1, weights, state)
     at_top = start == level.max()
     if at_top.any() and not at_top.all() and np.mean(rise[~at_top] == 0) ** at_top.sum() < 1e-6:
         warn(
             f"column {state!r} stays at its greatest value, {level.max()}, in {at_top.sum():,} "
             f"transitions. If it is capped there, give n_states={level.max() + 1}."
         )
-    return np.bincount(rise) / len(rise)
+    return np.bincount(rise, weights) / (len(rise) if weights is None else weights.sum())
 
 
-def fit_ar1(frame: pd.DataFrame, *, unit: str, time: str, column: str) -> AR1Fit:
-    """Pooled least squares of a column on its own lag. sigma² has n - 2 degrees of freedom."""
-    now, following = _pairs(frame := as_frame(frame), unit, time)
+def fit_ar1(
+    frame: pd.DataFrame, *, unit: str, time: str, column: str, weight: str | None = None
+) -> AR1Fit:
+    """Pooled least squares of a column on its own lag. sigma² has n - 2 degrees of freedom.
+
+    Under weights their sum stands for n there. If they average less than 1, they cannot be counts
+    of units, and are scaled to average 1.
+    """
+    now, following, weights = _pairs(frame := as_frame(frame), unit, time, weight)
     values = columns.numbers(find_column(frame, column))
     warn_of_missing_code(values, f"column {column!r}")
     x, y, n = values[now], values[following], len(now)
@@ -155,20 +168,27 @@ def fit_ar1(frame: pd.DataFrame, *, unit: str, time: str, column: str) -> AR1Fit
             f"column {column!r} never varies: every transition starts at {x[0]:g}. "
             "Treat it as a constant."
         )
-    dx, dy = x - x.mean(), y - y.mean()
+    x_mean, y_mean = np.average(x, weights=weights), np.average(y, weights=weights)
+    dx, dy, size = x - x_mean, y - y_mean, float(n)
+    if weights is not None:
+        size = max(size, weights.sum())
+        root = np.sqrt(weights * (size / weights.sum()))
+        dx, dy = root * dx, root * dy
     rho = float(dx @ dy / (dx @ dx))
     if abs(rho) >= 1:
         warn(
             f"column {column!r} has rho = {rho:.4g}, so it has no long-run distribution to lay a "
             "grid on. Remove its trend, or treat it as a permanent trait if it never changes."
         )
-    sigma = float(np.sqrt(np.sum((dy - rho * dx) ** 2) / (n - 2)))
-    return AR1Fit(rho, sigma, float(y.mean() - rho * x.mean()), n)
+    sigma = float(np.sqrt(np.sum((dy - rho * dx) ** 2) / (size - 2)))
+    return AR1Fit(rho, sigma, float(y_mean - rho * x_mean), n)
 
 
-def _pairs(frame: pd.DataFrame, unit: str, time: str) -> tuple[Ints, Ints]:
-    """The row positions at the start and at the end of each transition."""
-    units, _ = unit_codes(find_column(frame, unit))
+def _pairs(
+    frame: pd.DataFrame, unit: str, time: str, weight: str | None
+) -> tuple[Ints, Ints, Floats | None]:
+    """The row positions at the start and at the end of each transition, and its weight."""
+    units, ids = unit_codes(find_column(frame, unit))
     times = find_column(frame, time)
     period = periods(times)
     order = np.lexsort((period, units))
@@ -183,7 +203,8 @@ def _pairs(frame: pd.DataFrame, unit: str, time: str) -> tuple[Ints, Ints]:
             f"no {unit!r} has rows in two consecutive periods of column {time!r}. "
             "Number the periods in steps of 1."
         )
-    return order[:-1][consecutive], order[1:][consecutive]
+    now, sampling = order[:-1][consecutive], read_sampling(frame, Units(units, ids), weight)
+    return now, order[1:][consecutive], sampling.weight_of(units[now])
 
 
 def _states(series: pd.Series, values: Sequence[Any] | None) -> tuple[Ints, Sequence[Any]]:
@@ -241,14 +262,13 @@ def _resets(series: pd.Series, reset_on: Any, now: Ints) -> Mask:
     return flag.astype(bool)
 
 
-def _censored_frequencies(rise: Ints, censored: Mask, name: str) -> Floats:
+def _censored_frequencies(rise: Ints, censored: Mask, weights: Floats | None, name: str) -> Floats:
     """The product-limit estimate, where a censored rise is known to be at least its value."""
     if not rise[censored].any() and censored.all():
         raise PanelError(f"column {name!r} is always at its top state. Raise n_states.")
-    exact = np.bincount(rise[~censored], minlength=rise.max() + 1)
-    bounded = np.bincount(rise[censored], minlength=rise.max() + 1)
-    at_risk = np.cumsum((exact + bounded)[::-1])[::-1] - bounded
-    hazard = exact / np.maximum(at_risk, 1)
+    exact, bounded = np.bincount(2 * rise + censored, weights, 2 * rise.max() + 2).reshape(-1, 2).T
+    at_risk = exact + np.append(np.cumsum((exact + bounded)[:0:-1])[::-1], 0)
+    hazard = exact / np.where(at_risk > 0, at_risk, 1)
     # Whatever is left belongs to the largest rise that the data show.
     hazard[-1] = 1
     return np.asarray(hazard * np.concatenate([[1], np.cumprod(1 - hazard[:-1])]))

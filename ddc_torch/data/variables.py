@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,14 +10,13 @@ import torch
 
 from ddc_torch.data.columns import Floats, Ints, Mask, codes, find_column, fold, listing, numbers
 from ddc_torch.data.findings import Finding
-from ddc_torch.data.rows import finding, follows
+from ddc_torch.data.rows import Rows, finding, follows, taken
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.likelihood import Observations
 from ddc_torch.models import Model
 from ddc_torch.parts.arguments import find_name
 from ddc_torch.parts.states import Axis, LaggedAction
 
-Rows = TypeVar("Rows", bound=Observations)
 StateColumns = Hashable | Mapping[str, Hashable | Sequence[Hashable]]
 
 
@@ -187,18 +186,8 @@ def _lag_only(panel: Observations, kept: Mask) -> Finding:
 
 def _only(panel: Rows, kept: Mask) -> Rows:
     units, unit = np.unique(panel.unit.numpy()[kept], return_inverse=True)
-    rows = torch.from_numpy(kept)
-    return replace(
-        panel,
-        unit=torch.from_numpy(unit.astype(np.int64)),
-        time=panel.time[rows],
-        state=panel.state[rows],
-        action=panel.action[rows],
-        offered=None if panel.offered is None else panel.offered[rows],
-        unit_ids=panel.unit_ids[units],
-        row_labels=panel.row_labels[kept],
-        covariates={n: v[torch.from_numpy(units)] for n, v in panel.covariates.items()},
-    )
+    places = np.flatnonzero(kept), units, unit
+    return taken(panel, *(torch.from_numpy(each.astype(np.int64)) for each in places))
 
 
 def _nearest(axis: Axis, values: Floats) -> tuple[Ints, Mask]:

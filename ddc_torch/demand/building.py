@@ -56,7 +56,8 @@ def build(
     wanted = [wanted] if isinstance(wanted, str) else wanted
     for name in wanted:
         find_name(name, list(purchases.attributes), "attribute", OptionError)
-    bought = np.bincount(purchases.choice, minlength=len(purchases.brands))
+    weight = purchases.trip_weight
+    bought = np.bincount(purchases.choice, weight, len(purchases.brands))
     if (purchases.prices.mean(0) > 0).all():
         # Just below every price seen, so that it is below each brand's mean too.
         options.setdefault(
@@ -67,7 +68,7 @@ def build(
         fit_prices(purchases, prices),
         beta,
         n_grid=_grid_that_fits(purchases, bought) if n_grid is None else n_grid,
-        attributes={name: purchases.attributes[name].mean(0).tolist() for name in wanted},
+        attributes={n: np.average(purchases.attributes[n], 0, weight).tolist() for n in wanted},
         base=purchases.brands[bought.argmax()] if base is None else base,
         n_types=n_types,
         **options,
@@ -79,10 +80,11 @@ def fit_prices(purchases: Purchases, kind: str) -> dict[str, Any]:
     """Least squares of each trip's prices on the previous trip's, about the sample mean.
 
     Taking the mean as given keeps the long-run prices at those of the data, even where
-    persistence is high.
+    persistence is high. A trip counts as often as its household's weight says.
     """
     joint = find_name(kind, ("ar1", "var"), "price process", OptionError) == 1
-    n, mean = len(purchases.brands), purchases.prices.mean(0)
+    n, weight = len(purchases.brands), purchases.trip_weight
+    mean = np.average(purchases.prices, 0, weight)
     later, varying = np.flatnonzero(purchases.trip > 0), ~constant_prices(purchases.prices)
     now, before = purchases.prices[later] - mean, purchases.prices[later - 1] - mean
     persistence, covariance = np.zeros((n, n)), np.zeros((n, n))
@@ -97,6 +99,9 @@ def fit_prices(purchases: Purchases, kind: str) -> dict[str, Any]:
                 'estimated. Leave out or merge rare brands, or use prices="ar1".'
             )
         old, new = before[seen][:, block], now[seen][:, block]
+        if weight is not None:
+            own = weight[later][seen, None]
+            old, new = (np.sqrt(own / own.mean()) * side for side in (old, new))
         slopes, _, rank, _ = np.linalg.lstsq(old, new, rcond=1e-8)
         if joint and rank < len(block):
             raise PanelError(
@@ -122,8 +127,9 @@ def _grid_that_fits(purchases: Purchases, bought: np.ndarray) -> list[int]:
     if fitting:
         return [fitting[-1]] * len(varying)
     # Two points go to the prices that move demand most; the rest are expected at their means.
-    weight = bought * purchases.prices.std(0)
-    rank = np.argsort(np.argsort(-weight, kind="stable"))
+    prices, weight = purchases.prices, purchases.trip_weight
+    spread = np.sqrt(np.average((prices - np.average(prices, 0, weight)) ** 2, 0, weight))
+    rank = np.argsort(np.argsort(-bought * spread, kind="stable"))
     return [2 if place < int(np.log2(room)) else 1 for place in rank]
 
 
@@ -142,7 +148,7 @@ def _panel(purchases: Purchases, model: BrandChoice, snap: bool) -> Panel:
     traits: dict[str, np.ndarray] = {}
     for name in sources(model.type_covariates):
         traits |= covariate_columns(find_column(purchases.households, name), name)
-    exact = others if snap else prices | others
+    exact, sampling = others if snap else prices | others, purchases.sampling
     return Panel(
         unit=_tensor(purchases.unit[later]),
         time=_tensor(purchases.trip[later]),
@@ -150,11 +156,12 @@ def _panel(purchases: Purchases, model: BrandChoice, snap: bool) -> Panel:
         action=_tensor(purchases.choice[later, None]),
         unit_ids=purchases.households.index,
         row_labels=purchases.rows[later],
-        columns={"unit": "household", "time": "trip", "action 0": "choice"},
+        columns={"unit": "household", "time": "trip", "action 0": "choice"} | sampling.columns,
         exact={name: _tensor(values) for name, values in exact.items()},
         covariates={name: _tensor(column) for name, column in traits.items()},
         grid=space.signature,
         offered=None if purchases.offered is None else _tensor(purchases.offered[later]),
+        **sampling.tensors(),
     )
 
 

@@ -94,6 +94,11 @@ def _sections(study: Study, picture: Picture) -> Iterator[str]:
 def _group(study: Study, group: Group, stem: str, picture: Picture) -> Iterator[str]:
     yield f"## {markdown(group.label)}"
     sample = f"{group.panel.n_units:,} households make {group.panel.n_rows:,} choices with a lag."
+    if group.panel.weight is not None:
+        sample += f" All figures are weighted by {markdown(group.panel.column('weight'))}."
+    if group.panel.cluster is not None:
+        column = markdown(group.panel.column("cluster"))
+        sample += f" The households form {group.panel.n_clusters:,} clusters by {column}."
     yield f"{sample} {markdown(describe_grid(group.model))}"
     yield "### Shares and repeat rates"
     shares = {

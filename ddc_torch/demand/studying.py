@@ -13,7 +13,7 @@ import pandas as pd
 from ddc_torch.api import estimate
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.purchases import Purchases
-from ddc_torch.data.purchases.purchases import brand_shares
+from ddc_torch.data.purchases.shares import brand_shares
 from ddc_torch.demand.building import build
 from ddc_torch.demand.elasticity import elasticities
 from ddc_torch.demand.findings import Finding, Group, Study
@@ -170,4 +170,5 @@ def _simulated_shares(model: BrandChoice, panel: Panel) -> pd.DataFrame:
     choice, points = panel.action[:, 0].numpy(), model.space.shape[1]
     repeats = choice == panel.state.numpy() // points
     prices = model.grid_prices().cpu()[:, panel.state % points].T.numpy()
-    return brand_shares(model.actions, choice, choice, repeats, prices)
+    weight = None if panel.weight is None else panel.weight[panel.unit].numpy()
+    return brand_shares(model.actions, choice, np.ones_like(repeats), repeats, prices, weight)

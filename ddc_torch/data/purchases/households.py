@@ -10,6 +10,8 @@ from ddc_torch.data import columns
 from ddc_torch.data.columns import Ints, Mask, find_column, fold, listing, reject
 from ddc_torch.data.frames import as_frame
 from ddc_torch.data.ids import unit_codes
+from ddc_torch.data.sampling import Sampling, column_name, read_sampling
+from ddc_torch.data.units import Units
 from ddc_torch.errors import OptionError, PanelError, warn
 
 
@@ -37,6 +39,34 @@ def household_table(
     joined = _joined(as_frame(extra), household, kept)
     replaced = set(map(fold, joined.columns))
     return pd.concat([table.loc[:, [fold(c) not in replaced for c in table]], joined], axis=1)
+
+
+def household_sampling(
+    frame: pd.DataFrame, household: str, extra: pd.DataFrame | None, **named: str | None
+) -> Sampling:
+    """Every household's `weight` and `cluster`, from ``extra`` if it has the column."""
+    asked = {role: column_name(role, name) for role, name in named.items() if name is not None}
+    if not asked:
+        return Sampling()
+    units = Units(*unit_codes(find_column(frame, household)))
+    table = pd.DataFrame() if extra is None else as_frame(extra)
+    others = {_spelling(name) for name in table.columns} - {_spelling(household)}
+    joined = {role: name for role, name in asked.items() if _spelling(name) in others}
+    sampling = read_sampling(frame, units, **{r: n for r, n in asked.items() if r not in joined})
+    if not joined:
+        return sampling
+    row = _rows_in(table, household, units.ids)
+    if (row < 0).any():
+        raise PanelError(
+            f"the table of households lacks {(row < 0).sum():,} household(s), first "
+            f"{units.ids[row < 0][0]}, which need a value in {listing(list(joined.values()))}. "
+            "Add them to it, or drop their purchases."
+        )
+    try:
+        each = Units(np.arange(len(row)), units.ids)
+        return sampling | read_sampling(table.iloc[row], each, **joined)
+    except PanelError as error:
+        raise PanelError(f"in the table of households, {error}") from None
 
 
 def group_masks(table: pd.DataFrame, column: str, cuts: Sequence[float] | None) -> dict[str, Mask]:
@@ -78,6 +108,10 @@ def _key(value: object) -> str:
     return str(tuple(map(_key, value))) if isinstance(value, tuple) else str(value).strip()
 
 
+def _spelling(name: object) -> str:
+    return fold(name).replace(" ", "_")
+
+
 def _is_constant(series: pd.Series, first_row: Ints) -> bool:
     try:
         values = pd.factorize(series)[0]
@@ -86,7 +120,8 @@ def _is_constant(series: pd.Series, first_row: Ints) -> bool:
     return bool((values == values[first_row]).all())
 
 
-def _joined(extra: pd.DataFrame, household: str, kept: pd.Index) -> pd.DataFrame:
+def _rows_in(extra: pd.DataFrame, household: str, kept: pd.Index) -> Ints:
+    """Each household's row of the table of households, or -1."""
     try:
         series = find_column(extra, household)
         unit, ids = unit_codes(series)
@@ -100,6 +135,11 @@ def _joined(extra: pd.DataFrame, household: str, kept: pd.Index) -> pd.DataFrame
             f"the table of households has ids such as {listing(ids, 3)}, and none of the "
             f"purchases' ids, such as {listing(kept, 3)}. Write them alike in both."
         )
+    return row
+
+
+def _joined(extra: pd.DataFrame, household: str, kept: pd.Index) -> pd.DataFrame:
+    row, series = _rows_in(extra, household, kept), find_column(extra, household)
     if (row < 0).any():
         warn(
             f"the table of households lacks {(row < 0).sum():,} household(s), first "

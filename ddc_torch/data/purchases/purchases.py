@@ -1,7 +1,7 @@
 """A panel of shopping trips, each with one chosen brand and the prices of all brands."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,9 +10,15 @@ import pandas as pd
 from ddc_torch.console import printable
 from ddc_torch.data.columns import Floats, Ints, Mask, find_column, listing
 from ddc_torch.data.frames import as_frame
-from ddc_torch.data.purchases.households import group_masks, household_table, locate
+from ddc_torch.data.purchases.households import (
+    group_masks,
+    household_sampling,
+    household_table,
+    locate,
+)
 from ddc_torch.data.purchases.long import long_trips
 from ddc_torch.data.purchases.raw import raw_trips
+from ddc_torch.data.purchases.shares import brand_shares
 from ddc_torch.data.purchases.trips import (
     Drop,
     Dropped,
@@ -24,6 +30,7 @@ from ddc_torch.data.purchases.trips import (
     constant_prices,
 )
 from ddc_torch.data.purchases.wide import AttributeColumns, PriceColumns, wide_trips
+from ddc_torch.data.sampling import Sampling, require_several_clusters, sampling_words
 from ddc_torch.data.sentinels import warn_of_missing_code
 from ddc_torch.errors import OptionError, PanelError, warn
 
@@ -45,6 +52,7 @@ class Purchases:
         dropped: What each rule dropped from the whole input; a subset keeps that record.
         offered: (trips, brands), true where the brand was on the shelf; None if all always were.
             Elsewhere its price and attributes are its means.
+        sampling: The households' ``weight`` and ``cluster``, each None unless it was named.
     """
 
     brands: tuple[str, ...]
@@ -58,6 +66,7 @@ class Purchases:
     households: pd.DataFrame
     dropped: Dropped
     offered: Mask | None = None
+    sampling: Sampling = field(default=Sampling(), kw_only=True)
 
     @classmethod
     def from_wide(
@@ -72,6 +81,8 @@ class Purchases:
         numbered_from: int | None = None,
         households: pd.DataFrame | None = None,
         fixed_prices: Sequence[str] = (),
+        weight: str | None = None,
+        cluster: str | None = None,
     ) -> Self:
         """From one row for each trip, with one price column for each brand.
 
@@ -85,10 +96,13 @@ class Purchases:
             numbered_from: 0 or 1, if the choices are numbers that follow the price columns.
             households: Further columns to join, with one row for each household.
             fixed_prices: Brands whose price is rightly constant, such as an outside good.
+            weight, cluster: Columns of ``frame`` or of ``households``, constant within a household,
+                as for ``Panel.from_frame``. Means, shares and the price process use the weights.
         """
         frame = _with_rows(frame, household)
         trips = wide_trips(frame, household, choice, prices, attributes, trip, numbered_from)
-        return cls._assemble(trips, frame, household, households, fixed_prices)
+        sampling = household_sampling(frame, household, households, weight=weight, cluster=cluster)
+        return cls._assemble(trips, sampling, frame, household, households, fixed_prices)
 
     @classmethod
     def from_long(
@@ -104,6 +118,8 @@ class Purchases:
         brands: Sequence[str] | None = None,
         households: pd.DataFrame | None = None,
         fixed_prices: Sequence[str] = (),
+        weight: str | None = None,
+        cluster: str | None = None,
     ) -> Self:
         """From one row for each trip and brand. See also ``from_wide``.
 
@@ -114,7 +130,8 @@ class Purchases:
         """
         frame = _with_rows(frame, household)
         trips = long_trips(frame, household, trip, brand, chosen, price, attributes, brands)
-        return cls._assemble(trips, frame, household, households, fixed_prices)
+        sampling = household_sampling(frame, household, households, weight=weight, cluster=cluster)
+        return cls._assemble(trips, sampling, frame, household, households, fixed_prices)
 
     @classmethod
     def from_raw(
@@ -135,6 +152,8 @@ class Purchases:
         paid_price: bool = True,
         households: pd.DataFrame | None = None,
         fixed_prices: Sequence[str] = (),
+        weight: str | None = None,
+        cluster: str | None = None,
     ) -> Self:
         """From one row for each item bought. See also ``from_wide``.
 
@@ -156,18 +175,33 @@ class Purchases:
         frame = _with_rows(frame, household)
         if max_trips is not None and max_trips < max(min_trips, 2):
             raise OptionError(f"max_trips={max_trips} must be at least 2 and at least min_trips.")
+        sampling = household_sampling(frame, household, households, weight=weight, cluster=cluster)
         money = spending, price, quantity
         trips = raw_trips(
-            frame, household, date, brand, *money, brands, market, price_period, paid_price
+            frame,
+            household,
+            date,
+            brand,
+            *money,
+            brands,
+            market,
+            price_period,
+            paid_price,
+            sampling,
         )
         return cls._assemble(
-            trips, frame, household, households, fixed_prices, min_trips, max_trips
+            trips, sampling, frame, household, households, fixed_prices, min_trips, max_trips
         )
 
     @property
     def unit(self) -> Ints:
         """Each trip's household, as a position in ``households``."""
         return np.cumsum(self.trip == 0) - 1
+
+    @property
+    def trip_weight(self) -> Floats | None:
+        """The weight of each trip's household, unless all have 1."""
+        return None if self.sampling.weight is None else self.sampling.weight[self.unit]
 
     def subset(self, households: Iterable[Any]) -> Self:
         """The trips of the households with these ids."""
@@ -190,15 +224,16 @@ class Purchases:
         """By brand: its trips, their share, the repeat rate and the mean price over all trips.
 
         The repeat rate is the share of the brand's purchases, first trips aside, that follow a
-        purchase of the same brand.
+        purchase of the same brand. A trip counts as often as its household's weight says.
         """
         later, repeat = self._repeats()
-        return brand_shares(self.brands, self.choice, later, repeat, self.prices)
+        return brand_shares(self.brands, self.choice, later, repeat, self.prices, self.trip_weight)
 
     @property
     def repeat_rate(self) -> float:
         """The share of trips, first trips aside, that repeat the previous trip's brand."""
-        return float(self._repeats()[1].mean())
+        (later, repeat), weight = self._repeats(), self.trip_weight
+        return float(np.average(repeat[later], weights=None if weight is None else weight[later]))
 
     def __len__(self) -> int:
         return len(self.choice)
@@ -208,11 +243,12 @@ class Purchases:
         sizes = f"{len(self.households):,} households, {len(self):,} trips"
         if self.offered is not None:
             sizes += f", {int((~self.offered).any(1).sum()):,} with a brand not on the shelf"
+        sizes = ", ".join([sizes, *sampling_words(self.sampling.weight, self.sampling.cluster)])
         return f"Purchases({sizes}, brands {listing(self.brands)})"
 
-    def _repeats(self) -> tuple[Ints, Mask]:
-        later = np.flatnonzero(self.trip > 0)
-        return self.choice[later], self.choice[later] == self.choice[later - 1]
+    def _repeats(self) -> tuple[Mask, Mask]:
+        later = self.trip > 0
+        return later, later & (self.choice == np.roll(self.choice, 1))
 
     def _take(self, households: Mask, name: str) -> Self:
         keep = households[self.unit]
@@ -234,12 +270,14 @@ class Purchases:
             rows=self.rows[keep],
             offered=None if self.offered is None else self.offered[keep],
             households=self.households.loc[households],
+            sampling=self.sampling.take(households),
         )
 
     @classmethod
     def _assemble(
         cls,
         trips: Trips,
+        sampling: Sampling,
         frame: pd.DataFrame,
         household: str,
         households: pd.DataFrame | None,
@@ -251,9 +289,12 @@ class Purchases:
         order = np.lexsort((trips.order, trips.unit))
         order = order[kept[trips.unit[order]]]
         check_shelves(trips, order)
-        unit, prices = trips.unit[order], at_means(trips.prices[order])
-        absent = np.isnan(trips.prices[order])
-        attributes = {key: at_means(values[order]) for key, values in trips.attributes.items()}
+        unit, absent = trips.unit[order], np.isnan(trips.prices[order])
+        weight, sampling = sampling.weight_of(unit), sampling.take(kept)
+        if sampling.cluster is not None:
+            require_several_clusters(int(sampling.cluster.max()) + 1, sampling.columns["cluster"])
+        prices = at_means(trips.prices[order], weight)
+        attributes = {key: at_means(each[order], weight) for key, each in trips.attributes.items()}
         check_prices(trips.brands, prices, fixed_prices)
         check_choices(trips.brands, unit, trips.choice[order])
         for name, values in attributes.items():
@@ -270,24 +311,8 @@ class Purchases:
             households=household_table(frame, household, trips.ids[kept], households),
             dropped=dropped,
             offered=~absent if absent.any() else None,
+            sampling=sampling,
         )
-
-
-def brand_shares(
-    brands: Sequence[str], choice: Ints, later: Ints, repeat: Mask, prices: Floats
-) -> pd.DataFrame:
-    """The table of ``Purchases.shares``. ``later`` holds the choices whose lag is known."""
-    trips, chances, repeats = (
-        pd.Series(np.bincount(chosen, minlength=len(brands)))
-        for chosen in (choice, later, later[repeat])
-    )
-    table = {
-        "trips": trips,
-        "share": trips / len(choice),
-        "repeat_rate": repeats / chances,
-        "mean_price": prices.mean(axis=0),
-    }
-    return pd.DataFrame(table).set_axis(pd.Index(brands, name="brand"))
 
 
 def _with_rows(table: Any, household: str) -> pd.DataFrame:

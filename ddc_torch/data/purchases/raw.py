@@ -8,7 +8,9 @@ import pandas as pd
 from ddc_torch.data import columns
 from ddc_torch.data.columns import Floats, Ints, Mask, find_column, reject
 from ddc_torch.data.ids import unit_codes
+from ddc_torch.data.purchases.medians import medians
 from ddc_torch.data.purchases.trips import Drop, Trips, read_brands, read_prices
+from ddc_torch.data.sampling import Sampling
 from ddc_torch.data.times import dates
 from ddc_torch.errors import OptionError, PanelError
 
@@ -27,6 +29,7 @@ def raw_trips(
     market: str | None,
     price_period: str,
     paid_price: bool,
+    sampling: Sampling,
 ) -> Trips:
     """See ``Purchases.from_raw``."""
     if price_period not in _PERIODS:
@@ -63,7 +66,7 @@ def raw_trips(
     )
     trips = totals.loc[trips.index]
     choice = trips["brand"].to_numpy()
-    prices = _typical_prices(items, trips, labels, markets)
+    prices = _typical_prices(items, trips, labels, markets, sampling)
     filled: Mask = np.ones(prices.shape, dtype=bool)
     if paid_price:
         prices[np.arange(len(trips)), choice] = (trips["spent"] / trips["amount"]).to_numpy()
@@ -102,18 +105,21 @@ def _spending(
 
 
 def _typical_prices(
-    items: pd.DataFrame, trips: pd.DataFrame, labels: tuple[str, ...], markets: pd.Index | None
+    items: pd.DataFrame,
+    trips: pd.DataFrame,
+    labels: tuple[str, ...],
+    markets: pd.Index | None,
+    sampling: Sampling,
 ) -> Floats:
     """Each brand's median unit price in the trip's market and period, or else its latest one."""
-    medians = (
-        items.assign(price=items["spent"] / items["amount"])
-        .groupby(["market", "period", "brand"])["price"]
-        .median()
+    weight = sampling.weight_of(items["unit"].to_numpy())
+    typical = (
+        medians(items["spent"] / items["amount"], items[["market", "period", "brand"]], weight)
         .unstack("brand")
         .reindex(columns=range(len(labels)))
     )
-    medians = medians.groupby(level="market").ffill().groupby(level="market").bfill()
-    prices = np.array(medians.reindex(pd.MultiIndex.from_frame(trips[["market", "period"]])))
+    typical = typical.groupby(level="market").ffill().groupby(level="market").bfill()
+    prices = np.array(typical.reindex(pd.MultiIndex.from_frame(trips[["market", "period"]])))
     unknown: Ints = np.argwhere(np.isnan(prices))
     if len(unknown):
         trip, brand = unknown[0]

@@ -103,13 +103,13 @@ def where_known(series: pd.Series, absent: Mask) -> Floats:
     return values
 
 
-def at_means(values: Floats) -> Floats:
-    """With each brand's mean in place of NaN."""
-    return (
-        np.where(np.isnan(values), np.nanmean(values, 0), values)
-        if np.isnan(values).any()
-        else values
-    )
+def at_means(values: Floats, weight: Floats | None) -> Floats:
+    """With each brand's mean in place of NaN. `weight` has a value for each trip."""
+    if not (absent := np.isnan(values)).any():
+        return values
+    if weight is None:
+        return np.where(absent, np.nanmean(values, 0), values)
+    return np.where(absent, weight @ np.nan_to_num(values) / (weight @ ~absent), values)
 
 
 def check_shelves(trips: Trips, order: Ints) -> None:

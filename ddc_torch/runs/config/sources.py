@@ -11,7 +11,7 @@ import numpy as np
 import safetensors.torch
 from filelock import FileLock
 
-from ddc_torch.data.columns import find_column, integers, reject
+from ddc_torch.data.columns import find_column, integers, numbers, reject
 from ddc_torch.data.files import read_matrix, read_table
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.simulate import simulate
@@ -52,17 +52,27 @@ def table(
     snap: Sequence[str] = (),
     choice_set: dict[str, str] | None = None,
     jumps: Sequence[str] | bool | None = None,
+    *,
+    weight: str | None = None,
+    cluster: str | None = None,
     **reading: Any,
 ) -> tuple[Model, Panel]:
     """A user's file. Further arguments go to `read_table`."""
     model, columns = _built(factory), {"unit": unit, "time": time, "state": state, "action": action}
     options: Any = {"covariates": covariates, "model": model, "snap": snap}
     options |= {"choice_set": choice_set, "jumps": jumps or False}
+    options |= {"weight": weight, "cluster": cluster}
     return model, Panel.from_file(path, **columns, **options, **reading)
 
 
 def bus_engine(
-    factory: Factory, path: str, groups: Sequence[int] | int, **reading: Any
+    factory: Factory,
+    path: str,
+    groups: Sequence[int] | int,
+    *,
+    weight: str | None = None,
+    cluster: str | None = None,
+    **reading: Any,
 ) -> tuple[Model, Panel]:
     """The in-sample rows of some bus groups, with the mileage increments of those rows."""
     frame = read_table(path, **reading)
@@ -72,11 +82,13 @@ def bus_engine(
     if not wanted or any(number not in present for number in wanted):
         raise PanelError(f"data.groups is {wanted}, but {path} has groups {present}. List some.")
     frame = frame[np.isin(group, wanted) & (integers(find_column(frame, "in_sample")) == 1)]
-    panel = Panel.from_frame(frame, unit="bus_id", time="period", state="state", action="replace")
+    roles: Any = {"unit": "bus_id", "time": "period", "state": "state", "action": "replace"}
+    panel = Panel.from_frame(frame, **roles, weight=weight, cluster=cluster)
     column = find_column(frame, "increment")
     rises = integers(column)
     reject(column, rises < 0, "but mileage cannot fall", "Correct it, or set in_sample to 0.")
-    return _built(factory, increments=np.bincount(rises) / len(rises)), panel
+    counts = np.bincount(rises, None if weight is None else numbers(find_column(frame, weight)))
+    return _built(factory, increments=counts / counts.sum()), panel
 
 
 def club_stores(

@@ -74,7 +74,14 @@ def panel_digest(panel: Panel) -> str:
     columns = [panel.unit, panel.time, panel.state, panel.action]
     columns += [] if panel.offered is None else [panel.offered]
     names = repr((list(panel.exact), list(panel.covariates)))
-    return _digest(names, [*columns, *panel.exact.values(), *panel.covariates.values()])
+    columns += [*panel.exact.values(), *panel.covariates.values()]
+    # Named only where present, so that a panel without them has the digest that its runs hold.
+    optional = {"weight": panel.weight, "cluster": panel.cluster}
+    for name, values in panel.outcomes.items():
+        # NaN has many bit patterns, and an outcome is never infinite.
+        optional[f"outcome {name}"] = values.nan_to_num(torch.inf)
+    present = {name: own for name in sorted(optional) if (own := optional[name]) is not None}
+    return _digest(names + "".join(map(repr, present)), [*columns, *present.values()])
 
 
 def _digest(text: str, tensors: Iterable[Tensor]) -> str:

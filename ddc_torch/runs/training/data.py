@@ -19,7 +19,8 @@ class PanelDataModule(lightning.LightningDataModule):
     Args:
         panel: The data.
         batch_size: The most units in a minibatch, over all processes together. By default, all.
-        validation: The share of the units to hold out, or a panel of other units.
+        validation: The share of the units to hold out, or a panel of other units. Where the
+            panel has clusters it is a share of those, and each is held out whole.
         seed: Of the split and of each epoch's order. Neither depends on the number of processes.
     """
 
@@ -103,10 +104,12 @@ def _split(
         )
     if not validation:
         return panel, None
-    if not 0 < (count := round(float(validation) * panel.n_units)) < panel.n_units:
+    size, kind = panel.n_clusters, "unit" if panel.cluster is None else "cluster"
+    if not 0 < (count := round(float(validation) * size)) < size:
         raise OptionError(
-            f"validation={validation} of {panel.n_units} unit(s) leaves one side of the split "
+            f"validation={validation} of {size} {kind}(s) leaves one side of the split "
             "empty. Change the share, or give 0."
         )
-    held = rng.spawn(1)[0].permutation(panel.n_units) < count
+    held = rng.spawn(1)[0].permutation(size) < count
+    held = held if panel.cluster is None else held[panel.cluster.numpy()]
     return panel.select(~held), panel.select(held)
