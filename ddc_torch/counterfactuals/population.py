@@ -8,7 +8,7 @@ from ddc_torch.models import Model
 
 
 def type_shares(source: object, model: Model) -> Tensor:
-    """A result's shares, which are means over its units, or else those that the model holds."""
+    """A result's shares, which are weighted means over its units, or else the model's own."""
     if isinstance(source, Estimate):
         return source.pi
     if model.type_covariates and model.n_types > 1:

@@ -14,7 +14,7 @@ from ddc_torch.likelihood import Observations
 def checked_fields(panel: Observations) -> dict[str, Any]:
     """Those that are given, as tensors on the CPU of the types that `Observations` states.
 
-    A single cluster and an outcome that is never observed pass, as a selection may have them.
+    A single cluster passes, as a minibatch may have only one.
     """
     fields: dict[str, Any] = {}
     if panel.weight is not None:

@@ -9,7 +9,6 @@ from ddc_torch.data.columns import Floats, find_column, fold
 from ddc_torch.data.sentinels import warn_of_missing_code
 from ddc_torch.data.units import Units
 from ddc_torch.errors import OptionError, PanelError
-from ddc_torch.likelihood import Observations
 
 
 def outcome_columns(
@@ -41,14 +40,3 @@ def outcome_values(series: pd.Series, units: Units) -> Floats:
     values = units.numbers(series, remedy)
     warn_of_missing_code(values[~np.isnan(values)], f"column {series.name!r}", "leave it empty")
     return values
-
-
-def require_observed(panel: Observations) -> None:
-    """Refuse an outcome that none of the rows which reading has kept has a value for."""
-    for name, values in panel.outcomes.items():
-        if bool(values.isnan().all()):
-            raise PanelError(
-                f"column {panel.column(f'outcome {name}')!r} is missing in all {panel.n_rows:,} "
-                f"rows that are used, from {panel.place(0)} on, so it says nothing about the "
-                "outcome. Check the column and any filter, or leave that outcome out."
-            )

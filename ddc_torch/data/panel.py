@@ -19,7 +19,7 @@ from ddc_torch.data.findings import JUMP, Finding, Report
 from ddc_torch.data.frames import as_frame
 from ddc_torch.data.ids import unit_codes, warn_if_only_case_differs
 from ddc_torch.data.optional_fields import checked_fields, sampling_columns
-from ddc_torch.data.outcomes import outcome_columns, outcome_values, require_observed
+from ddc_torch.data.outcomes import outcome_columns, outcome_values
 from ddc_torch.data.rows import taken
 from ddc_torch.data.sampling import read_sampling, require_several_clusters, sampling_words
 from ddc_torch.data.times import periods
@@ -164,7 +164,6 @@ class Panel(Observations):
                 accepted = accepted_jumps(panel, model, names)
                 panel = replace(panel, findings=(*panel.findings, *accepted))
             panel.check(model).enforce()
-        require_observed(panel)
         if cluster is not None:
             require_several_clusters(panel.n_clusters, panel.column("cluster"))
         return panel

@@ -10,6 +10,7 @@ import torch
 
 from ddc_torch.data.columns import Floats, Ints, Mask, blank, find_column
 from ddc_torch.data.ids import unit_codes, warn_if_only_case_differs
+from ddc_torch.data.sentinels import warn_of_missing_code
 from ddc_torch.data.units import Units
 from ddc_torch.errors import OptionError, PanelError
 
@@ -37,6 +38,11 @@ class Sampling:
     def weight_of(self, units: Ints | Mask) -> Floats | None:
         """The weights of these units, such as each row's."""
         return None if self.weight is None else self.weight[units]
+
+    def require_several_clusters(self) -> None:
+        """Unless no column of clusters was named."""
+        if self.cluster is not None:
+            require_several_clusters(int(self.cluster.max()) + 1, self.columns["cluster"])
 
     def tensors(self) -> dict[str, Any]:
         """The arguments `weight` and `cluster` of a `Panel`."""
@@ -100,7 +106,9 @@ def _weights(series: pd.Series, units: Units) -> Floats:
     drop = "A unit of weight zero adds nothing: drop these units."
     units.reject(series, weight == 0, "but a weight must be positive", drop)
     one = "A weight applies to a unit's whole history. Give each unit one, such as its first."
-    return np.asarray(units.constant(series, weight, one))
+    by_unit = np.asarray(units.constant(series, weight, one))
+    warn_of_missing_code(weight, f"column {series.name!r}", "drop those units")
+    return by_unit
 
 
 def _clusters(series: pd.Series, units: Units) -> Ints:

@@ -1,8 +1,8 @@
 """Estimate transitions from a frame.
 
 A transition is a pair of rows of one unit in consecutive periods, so the order of the rows never
-matters, and a gap in time is never counted. With `weight=`, a column that is constant within a unit,
-each transition counts as often as its unit's weight says.
+matters, and a gap in time is never counted. With `weight=`, a column that is constant within a
+unit, each transition counts as often as its unit's weight says.
 """
 
 from collections.abc import Sequence

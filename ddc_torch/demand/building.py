@@ -56,6 +56,8 @@ def build(
     wanted = [wanted] if isinstance(wanted, str) else wanted
     for name in wanted:
         find_name(name, list(purchases.attributes), "attribute", OptionError)
+    # A subset or a group may be left with one.
+    purchases.sampling.require_several_clusters()
     weight = purchases.trip_weight
     bought = np.bincount(purchases.choice, weight, len(purchases.brands))
     if (purchases.prices.mean(0) > 0).all():

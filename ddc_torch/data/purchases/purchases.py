@@ -30,7 +30,7 @@ from ddc_torch.data.purchases.trips import (
     constant_prices,
 )
 from ddc_torch.data.purchases.wide import AttributeColumns, PriceColumns, wide_trips
-from ddc_torch.data.sampling import Sampling, require_several_clusters, sampling_words
+from ddc_torch.data.sampling import Sampling, sampling_words
 from ddc_torch.data.sentinels import warn_of_missing_code
 from ddc_torch.errors import OptionError, PanelError, warn
 
@@ -291,8 +291,7 @@ class Purchases:
         check_shelves(trips, order)
         unit, absent = trips.unit[order], np.isnan(trips.prices[order])
         weight, sampling = sampling.weight_of(unit), sampling.take(kept)
-        if sampling.cluster is not None:
-            require_several_clusters(int(sampling.cluster.max()) + 1, sampling.columns["cluster"])
+        sampling.require_several_clusters()
         prices = at_means(trips.prices[order], weight)
         attributes = {key: at_means(each[order], weight) for key, each in trips.attributes.items()}
         check_prices(trips.brands, prices, fixed_prices)
