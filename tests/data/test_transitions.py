@@ -98,3 +98,26 @@ def test_ar1_of_a_constant_or_a_trend():
         fit_ar1(panel([0.1] * 9), **KEYS, column="x")
     with pytest.warns(DataWarning, match="rho = 2"):
         fit_ar1(panel([1, 2, 4, 8]), **KEYS, column="x")
+
+
+@pytest.mark.parametrize(
+    ("fit", "options"),
+    [
+        (transition_frequencies, {"state": "x", "action": "a"}),
+        (increment_frequencies, {"state": "level"}),
+        (increment_frequencies, {"state": "capped", "n_states": 9}),
+        (fit_ar1, {"column": "x"}),
+    ],
+)
+def test_whole_weights_are_repeated_units(gappy, fit, options):
+    frame = gappy[0].sort_values("t").assign(w=lambda f: 1 + f.id % 4)
+    frame["level"] = (frame.x - 1).groupby(frame.id).cumsum()
+    frame["capped"] = frame.level.clip(upper=8)
+    copies = pd.concat(frame[frame.w > k].assign(id=lambda f, k=k: 4 * f.id + k) for k in range(4))
+    expected, found = fit(copies, **KEYS, **options), fit(frame, **KEYS, **options, weight="w")
+    small = fit(frame.assign(w=frame.w / 1e4), **KEYS, **options, weight="w")
+    if fit is fit_ar1:
+        expected, found, small = expected[:3], found[:3], small[:3]
+    np.testing.assert_allclose(found, expected, rtol=1e-12)
+    # Only sigma's degrees of freedom depend on the weights' scale.
+    np.testing.assert_allclose(small, expected, rtol=2e-3 if fit is fit_ar1 else 1e-12)
