@@ -234,7 +234,8 @@ class Panel(Observations):
             Report("", tuple(checks.out_of_range(self, model))).enforce()
             states = named_states(self, model)
             actions = np.array(model.actions, dtype=object)[actions]
-        table = [("unit", self.unit_ids[unit]), ("time", self.time.numpy()), *states.items()]
+        table: list[tuple[str, Any]] = [("unit", self.unit_ids[unit]), ("time", self.time.numpy())]
+        table += states.items()
         for player, chosen in enumerate(actions):
             table.append((f"action_{player + 1}" if len(actions) > 1 else "action", chosen))
         if model is None:

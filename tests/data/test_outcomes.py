@@ -20,7 +20,7 @@ def rows(wage=(12, -1.5, 0, None)):
 
 @pytest.fixture
 def model():
-    model = ddc.Model([ddc.states.LaggedAction()], 2, {"c": lambda x, a: a[1]}, beta=0.9)
+    model = ddc.Model([ddc.states.LaggedAction()], 2, {"c": lambda x, a: a["1"]}, beta=0.9)
     vars(model)["outcome_names"] = ("wage",)
     return model
 

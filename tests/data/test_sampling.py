@@ -53,7 +53,7 @@ def test_a_selection_numbers_its_clusters_anew(frame):
 
 
 def test_a_unit_that_serves_only_as_a_lag_takes_its_cluster_with_it(frame):
-    model = ddc.Model([ddc.states.LaggedAction()], 2, {"c": lambda x, a: a[1]}, beta=0.9)
+    model = ddc.Model([ddc.states.LaggedAction()], 2, {"c": lambda x, a: a["1"]}, beta=0.9)
     with pytest.warns(DataWarning, match="serves only"):
         panel = ddc.Panel.from_frame(frame, **ROLES | {"state": None}, **BOTH, model=model)
     assert (panel.weight.tolist(), panel.cluster.tolist()) == ([0.5, 2, 3], [1, 0, 1])

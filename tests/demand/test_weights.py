@@ -77,7 +77,7 @@ def test_they_may_come_from_the_table_of_households(frame):
     purchases = read("wide", frame, households=table, **BOTH)
     assert purchases.sampling.weight.tolist() == [1, 2, 3] * 20
     assert "weighted, 5 clusters" in repr(purchases)
-    with pytest.raises(PanelError, match="lacks 1 household.*first 59"):
+    with pytest.raises(PanelError, match=r"lacks 1 household.*first 59"):
         read("wide", frame, households=table[1:], **BOTH)
     with pytest.raises(PanelError, match="table of households, column 'w' is 0"):
         read("wide", frame, households=table.assign(w=table.w - 1), **BOTH)

@@ -1,7 +1,6 @@
 """Weights, clusters and outcomes in a run: its keys, its identity and its held-out units."""
 
 import dataclasses
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -22,7 +21,7 @@ def panel():
 
 
 def test_the_digest_sees_each_of_them_and_is_otherwise_as_released(panel):
-    assert panel_digest(panel) == "DIGEST"
+    assert panel_digest(panel) == "f272b600b4b253119712249cbe161c89"
     values, gappy = np.arange(20) % 4, np.array([np.nan, 0] * 10)
     changes = [{}, {"weight": values + 1}, {"weight": values + 2}, {"cluster": values}]
     changes += [{"outcomes": {name: y}} for name in "yz" for y in (gappy, np.zeros(20))]
@@ -57,7 +56,7 @@ def test_the_bus_increments_are_weighted(data_dir):
         seen["increments"] = increments
         return ddc.models.BusEngine(increments=increments)
 
-    _, panel = sources.bus_engine(partial(factory), str(path), [1, 4], weight="group")
+    _, panel = sources.bus_engine(factory, str(path), [1, 4], weight="group")
     rows = pd.read_csv(path).query("group in [1, 4] and in_sample == 1")
     repeated = rows.increment.repeat(rows.group)
     assert_allclose(seen["increments"], repeated.value_counts(normalize=True).sort_index())
