@@ -10,6 +10,7 @@ from ddc_torch.data.findings import Report
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.wrong_moves import impossible_moves
 from ddc_torch.equations import Equation
+from ddc_torch.errors import PanelError
 from ddc_torch.estimation.job import Job
 from ddc_torch.estimation.method.options import choose_method
 from ddc_torch.estimation.method.updates import Update
@@ -134,6 +135,11 @@ def prepare(
     initial_state = model.first_state(initial_state)
     problem = Problem(as_it_stands(model).for_panel(panel, initial_state), panel, initial_state)
     warn_of_exit(problem.model)
+    for name in model.outcome_names:
+        if bool(panel.outcomes[name].isnan().all()):
+            raise PanelError(
+                f"the outcome {name!r} is missing in every row. Fill it in, or drop it."
+            )
     if panel.grid is None:
         # A panel that was built with its model has been checked.
         Report("", tuple(impossible_moves(panel, model))).enforce()

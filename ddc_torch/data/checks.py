@@ -5,9 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ddc_torch.data.findings import JUMP, Finding, Report
-from ddc_torch.data.rows import finding, follows, positions_of, profiles_of, source_of
+from ddc_torch.data.rows import finding, source_of
 from ddc_torch.data.wrong_moves import impossible_moves
 from ddc_torch.likelihood import Observations
+from ddc_torch.likelihood.consecutive import follows, positions_of, profiles_of
 from ddc_torch.likelihood.mismatches import range_faults, require_match, unavailable_choices
 from ddc_torch.models import Model, require_model
 from ddc_torch.parts.states import (

@@ -198,6 +198,9 @@ class Panel(Observations):
         """Gaps, values off the grid, impossible moves and actions that are never chosen."""
         return checks.check(self, model, self.findings)
 
+    def allows_jumps(self, variable: str) -> bool:
+        return any(found.kind == JUMP + variable for found in self.findings)
+
     def select(self, units: Any) -> "Panel":
         """The units at these positions, or under a mask. One listed twice becomes two units.
 

@@ -3,18 +3,13 @@
 from dataclasses import replace
 from typing import TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ddc_torch.data.columns import Ints, Mask
+from ddc_torch.data.columns import Mask
 from ddc_torch.data.findings import Finding
 from ddc_torch.data.sampling import renumbered
 from ddc_torch.likelihood import Observations
-from ddc_torch.models import Model
-from ddc_torch.parts.states import (
-    Axis,
-)
 
 Rows = TypeVar("Rows", bound=Observations)
 
@@ -40,31 +35,12 @@ def taken(panel: Rows, rows: Tensor, units: Tensor, unit: Tensor) -> Rows:
     )
 
 
-def follows(panel: Observations) -> Mask:
-    """Which rows come one period after the row above, in the same unit."""
-    unit, time = panel.unit.numpy(), panel.time.numpy()
-    return np.append(False, (unit[1:] == unit[:-1]) & (time[1:] - time[:-1] == 1))
-
-
 def finding(
     panel: Observations, kind: str, bad: Mask, what: str, rest: str, fatal: bool = False
 ) -> Finding:
     """A finding that reads "<what> in <the first row and the count><rest>"."""
     row, place = panel.locate(torch.from_numpy(bad))
     return Finding(kind, int(bad.sum()), panel.place(row), f"{what} in {place}{rest}", fatal)
-
-
-def positions_of(panel: Observations, model: Model, axes: list[Axis]) -> Ints:
-    """The joint position of neighbouring axes."""
-    size, space = int(np.prod([axis.size for axis in axes])), model.space
-    number, stride = panel.state.numpy(), space.stride(axes[-1].name)
-    if space.levels is not None and axes[-1] in space.axes[: space.n_endogenous]:
-        number, stride = space.codes()[number // space.shape[1]], stride // space.shape[1]
-    return np.asarray(number // stride % size)
-
-
-def profiles_of(panel: Observations, model: Model) -> Ints:
-    return np.asarray(panel.action.numpy() @ model.n_actions ** np.arange(model.n_players)[::-1])
 
 
 def source_of(panel: Observations, name: str) -> str:

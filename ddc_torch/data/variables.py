@@ -10,9 +10,10 @@ import torch
 
 from ddc_torch.data.columns import Floats, Ints, Mask, codes, find_column, fold, listing, numbers
 from ddc_torch.data.findings import Finding
-from ddc_torch.data.rows import Rows, finding, follows, taken
+from ddc_torch.data.rows import Rows, finding, taken
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.likelihood import Observations
+from ddc_torch.likelihood.consecutive import follows
 from ddc_torch.models import Model
 from ddc_torch.parts.arguments import find_name
 from ddc_torch.parts.states import Axis, LaggedAction

@@ -1,14 +1,17 @@
 """Moves from one row to the next that a model says cannot happen."""
 
 from collections.abc import Collection, Iterator
+from itertools import groupby
+from operator import attrgetter
 
 import numpy as np
 
 from ddc_torch.data.columns import Ints, Mask
 from ddc_torch.data.findings import JUMP, Finding
 from ddc_torch.data.possible_moves import possible
-from ddc_torch.data.rows import finding, follows, positions_of, profiles_of, source_of
+from ddc_torch.data.rows import finding, source_of
 from ddc_torch.likelihood import Observations
+from ddc_torch.likelihood.consecutive import draws_of, follows, positions_of, profiles_of
 from ddc_torch.models import Model
 from ddc_torch.parts.states import (
     Axis,
@@ -19,7 +22,6 @@ from ddc_torch.parts.states import (
     Rule,
     Trait,
     Variable,
-    operators_of,
 )
 
 _LISTED = 10
@@ -67,37 +69,25 @@ def wrong_moves(panel: Observations, model: Model) -> Iterator[tuple[list[Axis],
 def _possible(
     panel: Observations, model: Model, variable: Variable, rows: Ints
 ) -> Iterator[tuple[list[Axis], Mask, bool]]:
-    space = model.space
-    if isinstance(variable, Endogenous):
+    if isinstance(variable, Period):
+        place = positions_of(panel, model, variable.axes)
+        old, new = place[rows - 1], place[rows]
+        yield variable.axes, np.where(follows(panel)[rows], new == old + 1, new > old), True
+    elif isinstance(variable, Endogenous) and variable.shock is None:
         for player in range(0 if isinstance(variable, LaggedAction) else model.n_players):
-            axes, shock = [space.axis(space.name_for(variable.name, player))], variable.shock
-            place = positions_of(panel, model, axes)
+            axes = [model.space.axis(model.space.name_for(variable.name, player))]
+            place, chosen = positions_of(panel, model, axes), panel.action[:, player].numpy()
             if isinstance(variable, Rule):
                 moved = _by_rule(panel, model, axes[0], rows - 1)
             else:
-                chosen = panel.action[:, player].numpy()[rows - 1]
-                moved = variable.after(model.actions)[chosen, place[rows - 1]]
-            fine = moved == place[rows] if shock is None else possible(shock, moved, place[rows])
-            yield axes, fine, shock is None
-    elif not any(axis.name in panel.exact for axis in variable.axes):
-        place = positions_of(panel, model, variable.axes)
-        old, new = place[rows - 1], place[rows]
-        if isinstance(variable, Period):
-            yield variable.axes, np.where(follows(panel)[rows], new == old + 1, new > old), True
-            return
-        matrix = np.zeros_like(old)
-        for axis in map(space.axis, variable.given):
-            matrix = matrix * axis.size + positions_of(panel, model, [axis])[rows - 1]
-        old, fine = matrix * variable.axes[0].size + old, np.ones(len(rows), bool)
-        profiles = profiles_of(panel, model)[rows - 1] * isinstance(variable, Controlled)
-        for profile, operator in enumerate(operators_of(variable)):
-            taken = profiles == profile
-            fine[taken] = possible(operator, old[taken], new[taken])
-        yield (
-            variable.axes,
-            fine,
-            isinstance(variable, Trait) and not fine[follows(panel)[rows]].all(),
-        )
+                moved = variable.after(model.actions)[chosen[rows - 1], place[rows - 1]]
+            yield axes, moved == place[rows], True
+    elif isinstance(variable, Endogenous) or not any(a.name in panel.exact for a in variable.axes):
+        for axes, parts in groupby(draws_of(panel, model, variable, rows), attrgetter("axes")):
+            fine = np.ones(panel.n_rows, bool)
+            for draws in parts:
+                fine[draws.rows] = possible(draws.operator, draws.old, draws.new)
+            yield axes, fine[rows], isinstance(variable, Trait) and not fine[follows(panel)].all()
 
 
 def _by_rule(panel: Observations, model: Model, axis: Axis, rows: Ints) -> Ints:

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from numpy.testing import assert_array_equal
 
 import ddc_torch as ddc
@@ -20,9 +21,9 @@ def rows(wage=(12, -1.5, 0, None)):
 
 @pytest.fixture
 def model():
-    model = ddc.Model([ddc.states.LaggedAction()], 2, {"c": lambda x, a: a["1"]}, beta=0.9)
-    vars(model)["outcome_names"] = ("wage",)
-    return model
+    outcomes = {"wage": lambda theta, x, a: torch.distributions.Normal(theta.c, 1.0)}
+    features = {"c": lambda x, a: a["1"]}
+    return ddc.Model([ddc.states.LaggedAction()], 2, features, beta=0.9, outcomes=outcomes)
 
 
 @pytest.mark.parametrize(

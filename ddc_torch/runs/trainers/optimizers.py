@@ -69,7 +69,7 @@ class Training(LikelihoodModule):
     def forward(self, panel: Panel, **options: Any) -> Tensor:
         values, options = self._values(), self.options | options
         loglik: Tensor = torch.func.functional_call(self.model, values, (panel,), options)
-        return loglik
+        return loglik / self.data.train_panel.mean_weight
 
     @torch.no_grad()
     def project(self) -> None:

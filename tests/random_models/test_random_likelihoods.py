@@ -1,0 +1,120 @@
+"""Every number of a random model with free β, moves, outcomes and weights is its twin's.
+
+To see what a range of seeds meets: python tests/random_models/test_random_likelihoods.py FIRST LAST
+"""
+
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import pytest
+import torch
+from whole import Whole
+
+import ddc_torch as ddc
+
+
+def outcome(seed):
+    case = Whole(seed)
+    has, model = case.has, case.model
+    with warnings.catch_warnings(action="ignore", category=ddc.errors.DDCWarning):
+        panel = case.panel(seed)
+        check_call(case, panel)
+        equation = ["auto", "bellman", "epl", "auto", "euler"][seed % 5]
+        renews = not has["horizon"] and has["price"] not in ("action", "given")
+        equation = "epl" if has["players"] > 1 else equation
+        equation = "auto" if equation == "euler" and not renews else equation
+        options = {"initial_state": has["first"], "equation": equation, "progress": False}
+        result = ddc.estimate(model, panel, tol=1e-9, **options)
+        assert result.converged, "convergence"
+        assert result.loglik >= float(model(panel, initial_state=has["first"]).detach()), "search"
+        if any(note for note in result.to_frame(None).note):
+            return "at a bound"
+        check_estimate(case, result)
+    return "right"
+
+
+def weights_of(panel):
+    return torch.ones(panel.n_units, dtype=torch.float64) if panel.weight is None else panel.weight
+
+
+def check_call(case, panel):
+    model = case.model
+    twin = case.unit_logliks(panel, model.constraints.apply(model.theta), model.pi)
+    twin, own = (
+        twin * weights_of(panel),
+        model(panel, initial_state=case.has["first"], by_unit=True),
+    )
+    torch.testing.assert_close(own, twin, rtol=1e-8, atol=1e-8)
+    slopes = [torch.autograd.grad(units.sum(), model.theta)[0] for units in (own, twin)]
+    torch.testing.assert_close(*slopes, rtol=1e-6, atol=1e-5)
+
+
+def directions(result):
+    """The change of (θ, π) with each free parameter, from its label alone."""
+    names, (n_types, d), columns = result.names, result.theta.shape, []
+    for label in result.covariance_labels:
+        name, _, kind = label.rstrip("]").partition("[")
+        theta, pi = torch.zeros(n_types, d), torch.zeros(n_types)
+        kinds = int(kind) - 1 if kind else slice(None)
+        if name == "pi":
+            pi[kinds], pi[-1] = 1, -1
+        else:
+            theta[kinds, names.index(name)] = 1
+        if ".p" in name:
+            theta[kinds, max(k for k, n in enumerate(names) if n[:-1] == name[:-1])] = -1
+        columns.append(torch.cat([theta.flatten(), pi]).double())
+    return torch.stack(columns, 1)
+
+
+def check_estimate(case, result):
+    panel, basis, weights = result.panel, directions(result), weights_of(result.panel)
+    change = torch.zeros(basis.shape[1], dtype=torch.float64, requires_grad=True)
+    point = torch.cat([result.theta.flatten(), result.pi]) + basis @ change
+    theta, pi = point.split([result.theta.numel(), len(result.pi)])
+    units = case.unit_logliks(panel, theta.view_as(result.theta), pi)
+    assert result.loglik == pytest.approx(float(units.detach() @ weights), rel=1e-9), "loglik"
+    assert result.predict().loglik == pytest.approx(result.loglik, rel=1e-9), "predict"
+    counts = weights.clone().requires_grad_()
+    (gradient,) = torch.autograd.grad(units @ counts, change, create_graph=True)
+    rows = [torch.autograd.grad(g, (change, counts), retain_graph=True) for g in gradient]
+    hessian, scores = (torch.stack(part) for part in zip(*rows, strict=True))
+    inverse, scores = torch.linalg.inv(-hessian), scores * weights
+    assert float((inverse @ gradient.detach()).abs().max()) < 1e-6, "maximum"
+    if panel.cluster is not None:
+        scores = scores @ torch.nn.functional.one_hot(panel.cluster).double()
+    for kind, matrix in (("hessian", inverse), ("sandwich", inverse @ scores @ scores.T @ inverse)):
+        gap = result.standard_errors(kind) / matrix.diagonal().sqrt() - 1
+        assert float(gap.abs().max()) < 1e-4, f"{kind} {float(gap.abs().max()):.1e}"
+    has = case.has
+    coded = has["nonlinear"] or has["outcome"] or has["final"] or has["price"] == "given"
+    with tempfile.TemporaryDirectory() as folder:
+        result.save(path := Path(folder) / "result.ddc")
+        loaded = ddc.load(path, case.model if coded or "function" in has.values() else None)
+    assert loaded.predict().loglik == pytest.approx(result.loglik, rel=1e-9), "saving"
+    assert loaded.summary() == result.summary(), "summary"
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_quick_slice(seed):
+    assert outcome(seed) == "right"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first", range(2, 42, 10))
+def test_the_long_slice(first):
+    assert [outcome(seed) for seed in range(first, first + 10)].count("right") >= 6
+
+
+if __name__ == "__main__":
+    for seed in range(int(sys.argv[1]), int(sys.argv[2])):
+        print(
+            seed,
+            *(f"{k}={v}" for k, v in Whole(seed).has.items() if v not in (0, 1) or v is True),
+            end=": ",
+        )
+        try:
+            print(outcome(seed), flush=True)
+        except Exception as error:
+            print("WRONG", type(error).__name__, " ".join(str(error).split())[:260], flush=True)
