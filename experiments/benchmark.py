@@ -39,6 +39,9 @@ def measure(name: str, arguments: argparse.Namespace) -> list[dict[str, Any]]:
             row = _measure_case(design, case, model, panels, arguments)
             u = min(u, timing.unit(arguments.device))
             rows.append(row | {"GB": timing.peak_gigabytes(), "U": row["seconds"] / u, "one U": u})
+            for other in rows if case.against else ():
+                if other["case"] == case.against[0]:
+                    rows[-1]["budget"] = round(case.against[1] * other["seconds"] / u, 1)
     # Last, so that the floor's own memory is in no case's peak.
     for row in rows:
         if arguments.floor and (work := row["work"]) is not None:
@@ -56,6 +59,7 @@ def _measure_case(
     panels: list[ddc.Panel],
     arguments: argparse.Namespace,
 ) -> dict[str, Any]:
+    model = model if case.fitted is None else case.fitted().to(arguments.device)
     model = model.with_parameters(n_types=case.n_types)
     times, iterations, converged = [], [], True
     for panel in panels if design.long else [panels[0], *panels]:

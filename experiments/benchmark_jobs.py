@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -34,6 +34,10 @@ class Case:
     n_types: int | None = None
     afterwards: Callable[[ddc.Result], object] | None = None
     """If given, this is timed in place of the estimate."""
+    fitted: Callable[[], ddc.Model] | None = None
+    """The model to estimate, if it is not the one that made the data."""
+    against: tuple[str, float] | None = None
+    """An earlier case, and the multiple of its time that is this one's budget."""
 
 
 @dataclass(frozen=True)
@@ -89,6 +93,19 @@ def entry_exit() -> list[Design]:
             model = partial(ddc.models.EntryExit, beta, finite)
             designs.append(Design(name, model, (5000, 20), cases, memory=1))
     return designs
+
+
+def estimated_laws() -> list[Design]:
+    """Entry and exit with β and its five ρ free, against the same estimate with them known."""
+    free = partial(ddc.models.EntryExit, ddc.Free(0.9), rho=ddc.Free(0.5))
+    common = partial(free, shared=["beta", "w", "z1", "z2", "z3", "z4"])
+    cases = []
+    for known in (case("auto", "auto"), Case("default", {})):
+        cases.append(known)
+        for name, fitted in (("common", common), ("by type", free)):
+            label = f"{known.name}, free {name}"
+            cases.append(replace(known, name=label, fitted=fitted, against=(known.name, 4)))
+    return [Design("entry_exit laws", ddc.models.EntryExit, (5000, 20), cases)]
 
 
 def games() -> list[Design]:
@@ -166,4 +183,4 @@ def designs() -> list[Design]:
     tight = Case("auto, tol 1e-6", bus_case.options | {"tol": 1e-6}, 0.5)
     real = [Design("buses", ddc.models.BusEngine, buses, [bus_case, tight])]
     real = real + life_cycles() if "DDC_TORCH_DATA" in os.environ else []
-    return entry_exit() + real + games() + cola() + scaling()
+    return entry_exit() + estimated_laws() + real + games() + cola() + scaling()

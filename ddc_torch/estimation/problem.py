@@ -1,6 +1,7 @@
 """A model and a panel, checked against each other."""
 
 import copy
+import math
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -22,6 +23,7 @@ from ddc_torch.likelihood.first_state import INITIAL_STATES, STATIONARY
 from ddc_torch.limits import require_memory
 from ddc_torch.models import Model, require_model
 from ddc_torch.parts.arguments import find_name
+from ddc_torch.parts.constraints import Constraints
 from ddc_torch.parts.formulas import UndefinedUtility
 
 _CHUNK_ENTRIES = 4_000_000
@@ -88,6 +90,20 @@ class Problem:
         return self.defined_towards(
             origin, fitted_to_rows(self.sample, self.model.constraints, origin)
         )
+
+    def within_reach(self, centre: Tensor) -> Constraints:
+        """The restrictions for a design that was linearised at this θ.
+
+        Where β is a sigmoid, one step could carry it to where it is flat, never to come back.
+        """
+        rules, law = self.model.constraints, self.model.declaration.discount
+        if law is None or not law.is_checked:
+            return rules
+        bounds = dict(rules.bounds)
+        for name, values in zip(law.reads, law.own(centre, rules.names).T.tolist(), strict=True):
+            (low, high), reach = bounds.get(name, (-math.inf, math.inf)), 1 + max(map(abs, values))
+            bounds[name] = (max(low, min(values) - reach), min(high, max(values) + reach))
+        return replace(rules, bounds=bounds)
 
     def defined_towards(self, known: Tensor, goal: Tensor) -> Tensor:
         """`goal`, or a θ on the way there from `known` at which the likelihood is defined."""

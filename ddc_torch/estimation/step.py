@@ -79,7 +79,7 @@ def _outer_step(problem: Problem, method: Method, state: State) -> tuple[State, 
         damping = Damping.after(state.damping, moments, before, method.tol)
     maximum = maximise(
         moments,
-        model.constraints,
+        problem.within_reach(state.theta),
         state.theta,
         state.logits,
         weights=before.posterior if method.m_step == "em" else None,

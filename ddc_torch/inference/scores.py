@@ -9,7 +9,7 @@ from ddc_torch.equations import Beliefs
 from ddc_torch.estimation.design import build_design
 from ddc_torch.estimation.iterate import Guess, first_iterate
 from ddc_torch.estimation.m_step import Curvature, free_directions
-from ddc_torch.estimation.method.options import likelihood_method
+from ddc_torch.estimation.method.options import choose_method, likelihood_method
 from ddc_torch.estimation.run import Fit
 from ddc_torch.likelihood import Design, Sites, Term
 from ddc_torch.likelihood.first_state import FirstState
@@ -48,6 +48,9 @@ def true_scores(fit: Fit) -> Tensor:
     """Each unit's score of the true likelihood, (free, units)."""
     problem, state, sample = fit.problem, fit.state, fit.problem.sample
     method, designs = likelihood_method(problem.model, replace(fit.method, steps=None)), []
+    if not method.equation.carries_slopes:
+        # A loaded result has no slopes of such an equation.
+        method = choose_method(problem.model, likelihood=True)
     if method.equation is not fit.method.equation:
         guess = Guess(state.theta, state.logits, state.log_ccp)
         state = replace(first_iterate(problem, method, guess), ergodic=state.ergodic)

@@ -1,7 +1,10 @@
 """The likelihood's term for the observed moves of variables whose transitions are estimated."""
 
+import copy
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import groupby
+from operator import attrgetter
 
 import numpy as np
 import torch
@@ -12,9 +15,10 @@ from ddc_torch.host import holds
 from ddc_torch.likelihood.consecutive import Draws, draws_of, follows
 from ddc_torch.likelihood.observations import Observations, Primitives
 from ddc_torch.likelihood.row_terms import Density, Source
+from ddc_torch.parts.chances import chances
 from ddc_torch.parts.estimated import Estimated
 from ddc_torch.parts.formulas import UndefinedUtility
-from ddc_torch.parts.laws import column_slopes
+from ddc_torch.parts.laws import Derivatives
 from ddc_torch.parts.states import laws_of, name_of
 
 _RAREST = 1e-300
@@ -23,24 +27,30 @@ _RAREST = 1e-300
 def move_sources(model: Primitives, panel: Observations) -> Iterator[Source]:
     """One for each estimated transition that the panel shows at work. A gap is not a move."""
     for variable in filter(laws_of, model.declaration.states):
-        found: dict[Estimated, list[tuple[np.ndarray, np.ndarray]]] = {}
-        for draws in draws_of(panel, model, variable, np.flatnonzero(follows(panel))):
-            if isinstance(draws.operator, Estimated) and len(draws.rows):
-                found.setdefault(draws.operator, []).append(_entries(panel, draws, draws.operator))
-        for operator, parts in found.items():
-            rows, entries = map(np.concatenate, zip(*parts, strict=True))
-            if len(rows):
-                yield Moves(model, panel, name_of(variable), operator, rows, entries)
+        draws, name = (
+            draws_of(panel, model, variable, np.flatnonzero(follows(panel))),
+            name_of(variable),
+        )
+        # The players of a game draw from one operator.
+        for operator, group in groupby((d for d in draws if len(d.rows)), attrgetter("operator")):
+            rows, items = map(np.concatenate, zip(*(_taken(panel, d) for d in group), strict=True))
+            if len(rows) and isinstance(operator, Estimated):
+                yield Moves(model, panel, name, operator, rows, items)
+            elif len(rows):
+                yield _KnownMoves(model, panel, rows, items)
 
 
-def _entries(
-    panel: Observations, draws: Draws, operator: Estimated
-) -> tuple[np.ndarray, np.ndarray]:
-    """The rows in which the moves began, and the entries of the law that they took."""
-    entries, name = operator.numbered()[draws.old, draws.new] - 1, draws.axes[0].name
-    if (entries < 0).any() and not panel.allows_jumps(name):
-        raise PanelError(_impossible(panel, name, draws.rows[entries < 0]))
-    return draws.rows[entries >= 0] - 1, entries[entries >= 0]
+def _taken(panel: Observations, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+    """The rows in which the moves began; and the law's entries, or else the known chances."""
+    operator, name = draws.operator, draws.axes[0].name
+    estimated = isinstance(operator, Estimated)
+    if isinstance(operator, Estimated):
+        found = operator.numbered()[draws.old, draws.new]
+    else:
+        found = chances(operator, draws.old, draws.new)
+    if not found.all() and not panel.allows_jumps(name):
+        raise PanelError(_impossible(panel, name, draws.rows[found == 0]))
+    return draws.rows[found > 0] - 1, found[found > 0] - estimated
 
 
 def _impossible(panel: Observations, name: str, rows: np.ndarray) -> str:
@@ -95,26 +105,45 @@ class Moves(Source):
             raise PanelError(_impossible(self.panel, self.variable, rows))
 
 
-class _Chances(Density):
-    """Types and columns are copies in one batch, so that each derivative takes one pass."""
+class _KnownMoves(Source, Density):
+    """Those of an estimated variable after an action whose own transition is known."""
 
+    def __init__(
+        self, model: Primitives, panel: Observations, rows: np.ndarray, known: np.ndarray
+    ) -> None:
+        distinct, items = np.unique(known, return_inverse=True)
+        super().__init__(panel, rows, items, model.origin.device)
+        self.columns, self.log = (
+            [],
+            torch.from_numpy(np.log(distinct))[None].to(model.origin.device),
+        )
+
+    def density(self, theta: Tensor) -> Density:
+        other = copy.copy(self)
+        other.log = self.log.expand(len(theta), -1)
+        return other
+
+    def require_defined(self, theta: Tensor, log: Tensor) -> None:
+        """They always are."""
+
+    def slopes(self) -> Tensor:
+        return self.log[:, None][:, :0]
+
+    def information(self, counts: Tensor) -> Tensor:
+        return counts.new_zeros(len(counts), 0, 0)
+
+
+class _Chances(Density):
     def __init__(self, moves: Moves, theta: Tensor) -> None:
         self._moves, self._own = moves, theta.cpu()[:, moves.columns]
         self.log = moves.logs(self._own).to(theta.device)
 
     def slopes(self) -> Tensor:
-        return self._derivatives[1].detach().to(self.log.device)
+        return self._derivatives.slopes().to(self.log.device)
 
     def information(self, counts: Tensor) -> Tensor:
-        copies, slopes = self._derivatives
-        if not slopes.requires_grad:
-            return counts.new_zeros(*slopes.shape[:2], slopes.shape[1])
-        weights = -counts.cpu()[:, None].expand_as(slopes)
-        (rows,) = torch.autograd.grad(slopes, copies, weights, True, materialize_grads=True)
-        return rows.view(*slopes.shape[:2], -1).to(counts.device)
+        return self._derivatives.hessian(-counts.cpu()).to(counts.device)
 
     @cached_property
-    def _derivatives(self) -> tuple[Tensor, Tensor]:
-        with torch.enable_grad():
-            copies = self._own.detach().repeat_interleave(self._own.shape[1], 0).requires_grad_()
-            return copies, column_slopes(self._moves.logs, copies)
+    def _derivatives(self) -> Derivatives:
+        return Derivatives(self._moves.logs, self._own)

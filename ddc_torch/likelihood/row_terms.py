@@ -4,6 +4,7 @@ A source has *items*, each with a density: the rows of an outcome, or the distin
 variable. A unit's term is the sum over its own.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,7 +17,9 @@ from torch import Tensor
 from ddc_torch.likelihood.observations import Observations
 from ddc_torch.likelihood.terms import Term
 from ddc_torch.modes import tracked
-from ddc_torch.operators import Sparse
+from ddc_torch.operators import Dense, Operator, Sparse
+
+_FEW_ITEMS = 64
 
 
 class Counts(Sparse):
@@ -54,7 +57,8 @@ class Source(ABC):
         self.panel, self.rows, self.items = panel, torch.from_numpy(rows), torch.from_numpy(items)
         entries = (np.ones(len(rows)), (panel.unit.numpy()[rows], items))
         matrix = scipy.sparse.coo_array(entries, (panel.n_units, int(items.max()) + 1))
-        self.counts = Counts(matrix).to(device)
+        small = matrix.shape[1] <= _FEW_ITEMS or math.prod(matrix.shape) <= 4 * len(rows)
+        self.counts: Operator = (Dense(matrix.toarray()) if small else Counts(matrix)).to(device)
 
     @abstractmethod
     def density(self, theta: Tensor) -> Density:
@@ -101,7 +105,19 @@ class RowTerm(Term):
         return zeros.index_add(1, source.rows.to(log.device), log[:, source.items.to(log.device)])
 
     def scores(self) -> Tensor:
-        return self._placing @ self.source.counts(self._slopes)
+        total = self.log_density.new_zeros(*self.theta.shape, self.log_density.shape[1])
+        self.add_scores(total)
+        return total
+
+    def add_scores(self, total: Tensor) -> None:
+        if not self.source.columns:
+            return
+        own = self.source.counts(self._slopes)
+        if self.axes is not None:
+            total += self._placing @ own
+            return
+        for column, scores in zip(self.source.columns, own.unbind(1), strict=True):
+            total[:, column] += scores
 
     def gradient(self, weights: Tensor) -> Tensor:
         counts = self.source.counts.adjoint(weights)

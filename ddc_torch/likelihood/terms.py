@@ -26,6 +26,11 @@ class Term:
         """The derivative in θ, (types, d, units), unless the term is held."""
         return None
 
+    def add_scores(self, total: Tensor) -> None:
+        """Add them in place."""
+        if (scores := self.scores()) is not None:
+            total += scores
+
     def gradient(self, weights: Tensor) -> Tensor | None:
         """Their weighted sum, (types, d)."""
         scores = self.scores()

@@ -13,11 +13,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
 
 from ddc_torch.errors import ModelError
-from ddc_torch.modes import forward_mode, requiring_grad
+from ddc_torch.modes import requiring_grad
 from ddc_torch.operators import Dense, Sparse
 from ddc_torch.parts.arguments import find_name
 from ddc_torch.shipping import picklable
@@ -67,19 +66,47 @@ class Law(ABC):
         return theta.cpu()[:, [names.index(name) for name in self.reads]]
 
     def slopes(self, own: Tensor) -> Tensor:
-        """The entries' derivatives, (batch, reads, entries), differentiable in their turn."""
-        return column_slopes(self, own.repeat_interleave(len(self.reads), 0))
+        """The entries' derivatives, (batch, reads, entries)."""
+        return Derivatives(self, own).slopes()
 
 
-def column_slopes(function: Callable[[Tensor], Tensor], copies: Tensor) -> Tensor:
-    """(batch, columns, outputs), from one copy of each point for each of its columns."""
-    count = copies.shape[1]
-    units = torch.eye(count, dtype=copies.dtype, device=copies.device).repeat(
-        len(copies) // count, 1
-    )
-    with forward_mode, forward_ad.dual_level():
-        value, slopes = forward_ad.unpack_dual(function(forward_ad.make_dual(copies, units)))
-    return (torch.zeros_like(value) if slopes is None else slopes).unflatten(0, (-1, count))
+class Derivatives:
+    """Of a function from (batch, columns) to (batch, outputs), with far fewer columns than outputs.
+
+    Each column has its own copy of the point, so that a pass serves them all. Two backward passes
+    give what a forward one would, and on small tensors are ten times as fast.
+    """
+
+    @torch.enable_grad()
+    def __init__(self, function: Callable[[Tensor], Tensor], points: Tensor) -> None:
+        self._count = count = points.shape[1]
+        self._copies = points.detach().repeat_interleave(count, 0).requires_grad_()
+        self._units = torch.eye(count, dtype=points.dtype, device=points.device).repeat(
+            len(points), 1
+        )
+        self._values = function(self._copies)
+
+    def slopes(self) -> Tensor:
+        """(batch, columns, outputs)"""
+        weights = torch.ones_like(self._values, requires_grad=True)
+        return self._twice(weights, weights)
+
+    def hessian(self, weights: Tensor) -> Tensor:
+        """Of the outputs' weighted sum, (batch, columns, columns)."""
+        return self._twice(weights.repeat_interleave(self._count, 0), self._copies)
+
+    @torch.enable_grad()
+    def _twice(self, weights: Tensor, variable: Tensor) -> Tensor:
+        found = torch.zeros_like(variable)
+        if self._values.requires_grad:
+            (pull,) = torch.autograd.grad(
+                self._values, self._copies, weights, True, True, allow_unused=True
+            )
+            if pull is not None and pull.requires_grad:
+                (found,) = torch.autograd.grad(
+                    pull, variable, self._units, True, materialize_grads=True
+                )
+        return found.detach().unflatten(0, (-1, self._count))
 
 
 class Composed(Law):

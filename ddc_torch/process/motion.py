@@ -25,6 +25,8 @@ M = TypeVar("M", bound=nn.Module)
 Leaf = Callable[[Estimated], Operator | None]
 
 _DENSE_BLOCK = 128
+_NEARLY_ONE = 1 - 1e-12
+"""A sigmoid whose argument runs off is rounded to 1."""
 
 
 def discounted(beta: float | Tensor, values: Tensor) -> Tensor:
@@ -92,8 +94,9 @@ class EstimatedMotion(Motion):
                 self._require(law, fine, "A transition has rows that are not probabilities")
         if discount is not None:
             beta = discount(discount.own(self._theta, names))[:, 0]
-            fine = (beta >= 0) & (beta < (math.inf if has_horizon else 1))
+            fine = (beta >= 0) & (beta < math.inf if has_horizon else beta <= 1)
             self._require(discount, fine, "The discount factor is outside its range")
+            beta = beta if has_horizon else beta.clamp_max(_NEARLY_ONE)
         self._count = max(map(len, self._tables.values()), default=0)
         dynamics = self._by_type(self._at) if leaves else self._declared
         super().__init__(beta.to(theta.device), dynamics)

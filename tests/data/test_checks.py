@@ -7,9 +7,9 @@ import scipy.sparse
 from cases import buses
 
 import ddc_torch as ddc
-from ddc_torch.data.possible_moves import possible
 from ddc_torch.errors import DataWarning, PanelError
 from ddc_torch.operators import Identity, Kronecker, Product, Stack, as_operator
+from ddc_torch.parts.chances import chances
 from ddc_torch.parts.states import Controlled, Counter, Markov, Stock, Trait
 
 NEIGHBOURS = [[0.5, 0.5, 0], [0.3, 0.4, 0.3], [0, 0.5, 0.5]]
@@ -99,9 +99,9 @@ def test_the_bus_file_is_clean(data_dir):
     assert str(panel.check(model)).endswith("Nothing to report.")
 
 
-def test_possible_moves_are_the_positive_entries():
+def test_chances_are_an_operators_entries():
     sparse = as_operator(scipy.sparse.csr_array(NEIGHBOURS))
     operator = Kronecker(sparse, Identity(2), Product(NEIGHBOURS, np.eye(3)[[0, 2, 1]]), NEIGHBOURS)
     for each in (operator, Stack(operator, operator)):
         rows, columns = np.indices(each.shape).reshape(2, -1)
-        assert (possible(each, rows, columns) == (each.to_dense() > 0).flatten().numpy()).all()
+        assert np.allclose(chances(each, rows, columns), each.to_dense().flatten(), 1e-12, 0)

@@ -183,15 +183,10 @@ class Curvature:
     @cached_property
     def type_scores(self) -> Tensor:
         """Each unit's score in θ if its type were known, (types, d, units)."""
-        expected = self.moments.sample.visits(self._mean)
-        for scores in self.term_scores:
-            expected -= scores
-        return expected.neg_().add_(self.moments.chosen)
-
-    @cached_property
-    def term_scores(self) -> list[Tensor]:
-        """The parts of `type_scores` that do not come from the choices."""
-        return [scores for term in self.mixture.terms if (scores := term.scores()) is not None]
+        total = self.moments.sample.visits(self._mean).neg_().add_(self.moments.chosen)
+        for term in self.mixture.terms:
+            term.add_scores(total)
+        return total
 
     @cached_property
     def unit_scores(self) -> Tensor:

@@ -6,6 +6,7 @@ data-sized logit that already knows about the future, so starts are screened on 
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -44,6 +45,11 @@ class Pooled:
     def design(self) -> Design:
         """One type's, which stands in for all."""
         return self.moments.design
+
+    @cached_property
+    def constraints(self) -> Constraints:
+        """For a search on the design."""
+        return self.problem.within_reach(self.design.centre)
 
     @property
     def axes(self) -> Tensor:

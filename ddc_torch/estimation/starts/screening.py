@@ -62,7 +62,7 @@ def place(setting: Setting, proposal: Proposal) -> Candidate:
             )
         return fit_weights(setting, weights.T.contiguous())
     theta = checked(setting, proposal.theta, "theta", n_types, len(model.names))
-    theta = model.constraints.apply(theta)
+    theta = (setting.pooled.constraints if model.estimates_beta else model.constraints).apply(theta)
     if setting.problem.sample.sources:
         theta = setting.problem.defined_towards(setting.pooled.theta, theta)
     return Candidate(theta, share_logits(setting, proposal.pi), math.nan)
@@ -102,7 +102,7 @@ def fit_weights(setting: Setting, weights: Tensor) -> Candidate:
     pooled, sizes = setting.pooled, setting.problem.sample.weighted(weights).sum(1).clamp_min(1e-3)
     found = maximise(
         pooled.moments,
-        setting.model.constraints,
+        setting.pooled.constraints,
         pooled.theta.repeat(len(weights), 1),
         share_logits(setting, sizes / sizes.sum(), len(weights)),
         weights=weights,
@@ -115,7 +115,7 @@ def climb(setting: Setting, start: Candidate) -> Candidate:
     """The optimum of the pooled design that a point leads to."""
     found = maximise(
         setting.pooled.moments,
-        setting.model.constraints,
+        setting.pooled.constraints,
         start.theta,
         start.logits,
         tol=1e-1,
@@ -137,7 +137,7 @@ def as_estimated(setting: Setting, optimum: Candidate) -> Candidate:
     held = tuple(
         Term(t.at(optimum.theta).log_density) if t.comes_first else t for t in design.terms
     )
-    moments, constraints = setting.pooled.moments.with_terms(held), setting.model.constraints
+    moments, constraints = setting.pooled.moments.with_terms(held), setting.pooled.constraints
     found = maximise(moments, constraints, optimum.theta, optimum.logits, tol=0.1, max_steps=2)
     return replace(optimum, theta=found.theta, logits=found.mixture.logits)
 

@@ -43,7 +43,13 @@ def probes(model: Model, panel: Panel) -> dict[str, np.ndarray]:
         for axis in model.space.axes
     }
     motion = model.motion(theta)
-    found["transition"] = _sums(motion.dynamics.expect(values[None])[:, None], model, shape)
+    found["transition"] = _sums(
+        motion.dynamics.expect(values.expand(len(theta) if motion.dynamics.by_type else 1, *shape))[
+            :, None
+        ],
+        model,
+        shape,
+    )
     if model.estimates_beta:
         found["discount factor"] = torch.stack([motion.beta, torch.ones_like(motion.beta)])
     for term in (
