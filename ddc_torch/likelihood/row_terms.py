@@ -120,12 +120,19 @@ class RowTerm(Term):
             total[:, column] += scores
 
     def gradient(self, weights: Tensor) -> Tensor:
-        counts = self.source.counts.adjoint(weights)
+        counts = self._weighed(weights)[0]
         return (self._slopes @ counts[..., None])[..., 0] @ self._placing.T
 
     def information(self, weights: Tensor) -> Tensor:
-        own = self.density.information(self.source.counts.adjoint(weights))
-        return self._placing @ own @ self._placing.T
+        return self._placing @ self._weighed(weights)[1] @ self._placing.T
+
+    def _weighed(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The items' counts and the information. A Newton step asks for them twice."""
+        if vars(self).get("_weights") is not weights:
+            counts = self.source.counts.adjoint(weights)
+            vars(self).update(_weights=weights, _known=(counts, self.density.information(counts)))
+        known: tuple[Tensor, Tensor] = vars(self)["_known"]
+        return known
 
     def outer(self, weights: Tensor) -> Tensor:
         """The weighted outer product of the single observations' scores, (types, d, d)."""

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from scipy.special import comb
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ddc_torch.errors import ModelError
 from ddc_torch.limits import require_memory
@@ -35,16 +34,19 @@ def chain_law(name: str, method: str, grid: Tensor, rho: Any, sigma: Any, interc
 class _Tauchen(Composed):
     def __init__(self, grid: Tensor, rho: Law, sigma: Law, intercept: Law) -> None:
         super().__init__(rho, sigma, intercept)
-        self._points, self._edges = grid[:, None], (grid[1:] + grid[:-1]) / 2
+        n, edges = len(grid), (grid[1:] + grid[:-1]) / 2
+        self._points, self._edges = grid[:, None], edges / math.sqrt(2)
+        steps = torch.from_numpy(np.eye(n - 1, n) - np.eye(n - 1, n, 1))
+        self._steps, self._last = steps, torch.from_numpy(np.eye(n)[-1])
 
     def __call__(self, own: Tensor) -> Tensor:
         rho, sigma, intercept = (part[..., None] for part in self.of_parts(own))
-        z = (self._edges - intercept - rho * self._points) / (math.sqrt(2) * sigma)
+        z = (self._edges - intercept.addcmul(rho, self._points) / math.sqrt(2)) / sigma
         # Φ less 1 above the mean, because a difference of two numbers near 1 loses the tail.
         above = (z.detach() > 0).double()
-        sign = 2 * above - 1
-        tails = pad(torch.erfc(sign * z) * (-sign / 2), (1, 1))
-        return (tails.diff() + pad(pad(above, (1, 0)), (0, 1), value=1.0).diff()).flatten(1)
+        half = 0.5 - above
+        tails = torch.erfc(z * (-2 * half)) * half
+        return (tails @ self._steps + (above @ self._steps + self._last)).flatten(1)
 
 
 class _Rouwenhorst(Composed):

@@ -85,28 +85,29 @@ class Derivatives:
             len(points), 1
         )
         self._values = function(self._copies)
+        self._slopes: Tensor | None = None
 
     def slopes(self) -> Tensor:
         """(batch, columns, outputs)"""
-        weights = torch.ones_like(self._values, requires_grad=True)
-        return self._twice(weights, weights)
-
-    def hessian(self, weights: Tensor) -> Tensor:
-        """Of the outputs' weighted sum, (batch, columns, columns)."""
-        return self._twice(weights.repeat_interleave(self._count, 0), self._copies)
+        if self._slopes is None:
+            self.hessian(torch.zeros_like(self._values[:: self._count]))
+        assert self._slopes is not None
+        return self._slopes
 
     @torch.enable_grad()
-    def _twice(self, weights: Tensor, variable: Tensor) -> Tensor:
-        found = torch.zeros_like(variable)
+    def hessian(self, weights: Tensor) -> Tensor:
+        """Of the outputs' weighted sum, (batch, columns, columns). The slopes come with it."""
+        weights = weights.detach().repeat_interleave(self._count, 0).requires_grad_()
+        inputs, pull = (weights, self._copies), None
         if self._values.requires_grad:
             (pull,) = torch.autograd.grad(
                 self._values, self._copies, weights, True, True, allow_unused=True
             )
-            if pull is not None and pull.requires_grad:
-                (found,) = torch.autograd.grad(
-                    pull, variable, self._units, True, materialize_grads=True
-                )
-        return found.detach().unflatten(0, (-1, self._count))
+        found = tuple(map(torch.zeros_like, inputs))
+        if pull is not None:
+            found = torch.autograd.grad(pull, inputs, self._units, True, materialize_grads=True)
+        self._slopes, hessian = (part.detach().unflatten(0, (-1, self._count)) for part in found)
+        return hessian
 
 
 class Composed(Law):

@@ -97,6 +97,7 @@ class EstimatedMotion(Motion):
             fine = (beta >= 0) & (beta < math.inf if has_horizon else beta <= 1)
             self._require(discount, fine, "The discount factor is outside its range")
             beta = beta if has_horizon else beta.clamp_max(_NEARLY_ONE)
+        self._versions: dict[tuple[int, Operator], Operator] = {}
         self._count = max(map(len, self._tables.values()), default=0)
         dynamics = self._by_type(self._at) if leaves else self._declared
         super().__init__(beta.to(theta.device), dynamics)
@@ -135,11 +136,14 @@ class EstimatedMotion(Motion):
 
     def _at(self, kind: int, operator: Operator) -> Operator:
         """One type's version of a declared operator."""
-        if isinstance(operator, Estimated):
-            return operator.holding(self._tables[operator.law][kind])
-        if not estimated_in(operator):
-            return operator
-        return _rebuilt(operator, [self._at(kind, part) for part in _parts(operator)])
+        if (kind, operator) not in self._versions:
+            if isinstance(operator, Estimated):
+                own = operator.holding(self._tables[operator.law][kind])
+            else:
+                parts = [self._at(kind, part) for part in _parts(operator)]
+                own = operator if parts == _parts(operator) else _rebuilt(operator, parts)
+            self._versions[kind, operator] = own
+        return self._versions[kind, operator]
 
     def _by_type(self, make: Callable[[int, Operator], Operator]) -> Dynamics:
         def each(operator: Operator) -> Operator:
