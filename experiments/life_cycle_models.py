@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from torch.distributions import Normal
 
 import ddc_torch as ddc
 
@@ -19,21 +20,51 @@ def careers(data_dir: Path, last_age: int, **options: Any) -> tuple[ddc.Model, d
     features["age_school"] = lambda x, a: a["school"] * (x.age - 16) / 10
     features |= {f"edu_{k}": lambda x, a, k=k: a[k] * (x.school - 10) / 10 for k in JOBS}
     features |= {f"exp_{k}": lambda x, a, k=k: a[k] * x[k].log1p() for k in JOBS}
+    return _career_model(data_dir, last_age, features=features, **options)
+
+
+def careers_with_wages(data_dir: Path, last_age: int) -> tuple[ddc.Model, ddc.Panel]:
+    """The same, where a job pays a constant and a multiple of its mean log wage."""
+
+    def log_wage(theta: Any, x: Any, job: str) -> Any:
+        returns = theta[f"edu_{job}"] * (x.school - 10) / 10 + theta[f"exp_{job}"] * x[job].log1p()
+        return theta[f"w_{job}"] + returns
+
+    def utility(theta: Any, x: Any, a: Any) -> Any:
+        school = theta.c_school + theta.age_school * (x.age - 16) / 10
+        school = school + theta.college * (x.school >= 12) + theta.graduate * (x.school >= 16)
+        jobs = [theta[f"c_{k}"] + theta.alpha * (log_wage(theta, x, k) - 9) for k in JOBS]
+        return a.select([0.0, school, *jobs])
+
+    def wage(theta: Any, x: Any, a: Any) -> Normal:
+        mean = sum(a[k] * log_wage(theta, x, k) for k in JOBS)
+        return Normal(mean, sum(a[k] * theta[f"sigma_{k}"] for k in JOBS))
+
+    names = [*(f"c_{k}" for k in ["school", *JOBS]), "college", "graduate", "age_school"]
+    names += [f"{part}_{k}" for part in ("w", "edu", "exp", "sigma") for k in JOBS] + ["alpha"]
+    first = {name: float(name.startswith("sigma")) for name in names}
+    options = {"utility": utility, "parameters": first, "outcomes": {"log_wage": wage}}
+    return _career_model(data_dir, last_age, **options)
+
+
+def _career_model(data_dir: Path, last_age: int, **options: Any) -> tuple[ddc.Model, ddc.Panel]:
     states = [S.Period("age", 16, last_age), S.Stock("school", 21, {"school": 1})]
     model = ddc.Model(
         states + [S.Stock(k, last_age - 15, {k: 1}) for k in JOBS],
         ["home", "school", *JOBS],
-        features,
         beta=0.9,
         available=lambda x, a: (a["school"] == 0) | (x.school < 20),
         reachable_from={"age": 16, "school": range(7, 12)} | dict.fromkeys(JOBS, 0),
         **options,
     )
-    file = data_dir / "careers" / "careers.csv"
-    return model, ddc.Panel.from_file(file, unit="person", time="age", action="choice", model=model)
+    frame = ddc.read_table(data_dir / "careers" / "careers.csv")
+    frame["log_wage"] = np.log(frame["wage"])
+    return model, ddc.Panel.from_frame(
+        frame, unit="person", time="age", action="choice", model=model
+    )
 
 
-def bus_routes(data_dir: Path, seen: bool) -> tuple[ddc.Model, ddc.Panel]:
+def bus_routes(data_dir: Path, seen: bool, beta: Any = 0.9) -> tuple[ddc.Model, ddc.Panel]:
     """The design of Arcidiacono and Miller, whose brand is `seen` or else a type."""
     mileage, route = np.linspace(0, 25, 201), np.linspace(0.25, 1.25, 101)
     beyond = np.exp(-route[:, None, None] * np.maximum(mileage - mileage[:, None], 0))
@@ -45,6 +76,6 @@ def bus_routes(data_dir: Path, seen: bool) -> tuple[ddc.Model, ddc.Panel]:
     options = {"n_types": 2, "shared": ["mileage"]}
     if seen:
         features["brand"], options = lambda x, a: a["keep"] * x.brand, {}
-    model = ddc.Model(states, ["keep", "replace"], features, beta=0.9, **options)
+    model = ddc.Model(states, ["keep", "replace"], features, beta=beta, **options)
     file = data_dir / "bus_routes" / "bus_routes.csv"
     return model, ddc.Panel.from_file(file, unit="bus", time="period", action="choice", model=model)

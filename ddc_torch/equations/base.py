@@ -35,6 +35,7 @@ class Beliefs(Policy):
         super().__init__(model.dynamics, log_ccp)
         self.model, self.motion = model, Motion(model.beta_tensor, model.dynamics)
         self._last_flow: tuple[Tensor, Tensor] | None = None
+        self._last_moves: tuple[Tensor, list[Tensor]] | None = None
         self._theta: Tensor | None = None
         self._latest: Beliefs | None = None
         if theta is not None and model.motion_columns:
@@ -59,15 +60,21 @@ class Beliefs(Policy):
         return other
 
     def _move_to(self, theta: Tensor) -> None:
-        self.motion, self._latest = self.model.motion(theta), None
+        self.motion, self._latest, self._last_moves = self.model.motion(theta), None, None
         self.dynamics, self._theta = self.motion.dynamics, theta.clone() if theta.is_cpu else theta
 
     def motion_slopes(self, level: Tensor, levels: int | None = None) -> list[Tensor]:
         """What β and the transitions add to `flow_slopes`, while the values `level` are held."""
         if not self.model.motion_columns:
             return []
+        # An outer step asks twice at one level: for the equation, and for the design.
+        reusable = level.is_cpu and not torch.is_grad_enabled()
+        if reusable and self._last_moves and torch.equal(self._last_moves[0], level):
+            return self._last_moves[1]
         moved = self.motion.slopes(on_grid(level, self.dynamics), levels)
-        return [self.over_rivals(term)[:, 0] for term in moved]
+        found = [self.over_rivals(term)[:, 0] for term in moved]
+        self._last_moves = (level.clone(), found) if reusable and levels is None else None
+        return found
 
     def flow(self, theta: Tensor) -> Tensor:
         """The utility of each own action, (types, players, actions, L, Z)."""

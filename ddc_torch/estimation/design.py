@@ -22,9 +22,17 @@ def static_design(sample: Sample, beliefs: Beliefs, theta: Tensor) -> Design:
 
 
 def build_design(
-    sample: Sample, equation: Equation, beliefs: Beliefs, theta: Tensor, y: Tensor
+    sample: Sample,
+    equation: Equation,
+    beliefs: Beliefs,
+    theta: Tensor,
+    y: Tensor,
+    forced_by: Tensor | None = None,
 ) -> Design:
-    """From the equation's level and slopes `y` at θ."""
+    """From the equation's level and slopes `y` at θ.
+
+    The slopes in β and in transitions may have been `forced_by` an earlier level.
+    """
     model, beliefs = beliefs.model, beliefs.at(theta)
     count = column_groups(y, growth=1 if model.n_players == 1 else model.n_actions)
     if model.has_horizon:
@@ -41,7 +49,9 @@ def build_design(
         slope = slope + _by_parameter(flow, model.flow.loading, model)
     if model.motion_columns and not equation.includes_flow:
         levels = sample.n_levels if model.n_players == 1 else None
-        direct = _on_grid(sample, beliefs.motion_slopes(y[:, :1], levels))
+        direct = _on_grid(
+            sample, beliefs.motion_slopes(y[:, :1] if forced_by is None else forced_by, levels)
+        )
         slope[:, [*model.motion_columns]] += direct.transpose(2, 3).flatten(3)
     level = choice_values(sample, theta, beliefs.flow, picked[:, 0], equation.includes_flow)
     return Design(theta, level, slope)

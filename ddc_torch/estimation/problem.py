@@ -84,12 +84,11 @@ class Problem:
     @cached_property
     def first_theta(self) -> Tensor:
         """The model's first values, but that moves and outcomes are fitted to their own data."""
-        origin = self.model.constraints.apply(self.model.origin[None])
+        rules = replace(self.model.constraints, pin=None)
+        origin = rules.apply(self.model.origin[None])
         if not self.sample.sources:
             return origin
-        return self.defined_towards(
-            origin, fitted_to_rows(self.sample, self.model.constraints, origin)
-        )
+        return self.defined_towards(origin, fitted_to_rows(self.sample, rules, origin))
 
     def within_reach(self, centre: Tensor) -> Constraints:
         """The restrictions for a design that was linearised at this θ.
@@ -152,10 +151,12 @@ class Problem:
         # Shared parameters come after those of each type, so that they stay shared when centred.
         rules, names = model.constraints, model.names
         order = [k for k, name in enumerate(names) if name not in rules.fixed]
-        order.sort(key=lambda k: (names[k] in rules.ranges, names[k] in rules.shared))
-        of_theta = centring(gram, order, sum(names[k] not in rules.ranges for k in order))
+        limited = {*map(names.index, rules.ranges), *([rules.pin.column] if rules.pin else [])}
+        order.sort(key=lambda k: (k in limited, names[k] in rules.shared))
+        of_theta = centring(gram, order, sum(k not in limited for k in order))
         width = covariates.shape[1]
-        of_logits = centring((covariates.T @ covariates).cpu().numpy(), [*range(width)], width)
+        n_free = 0 if rules.pin and rules.pin.column >= len(names) else width
+        of_logits = centring((covariates.T @ covariates).cpu().numpy(), [*range(width)], n_free)
         for k in (k for k in order if names[k] not in rules.shared):
             of_theta[[name in rules.shared for name in names], k] = 0
         if all(np.count_nonzero(mix) == len(mix) for mix in (of_theta, of_logits)):

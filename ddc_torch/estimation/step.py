@@ -158,7 +158,10 @@ class _Group:
         beliefs = Beliefs(problem.model, state.log_ccp, state.theta)
         system = method.equation.system(beliefs, state.theta, state.y[:, :1].contiguous())
         inner = method.linearise(system, state.y)
-        design = build_design(problem.sample, method.equation, beliefs, state.theta, inner.value)
+        level = (state.y if method.equation.carries_slopes else inner.value)[:, :1]
+        design = build_design(
+            problem.sample, method.equation, beliefs, state.theta, inner.value, level
+        )
         ergodic, terms = None, tuple[Term, ...]()
         if state.ergodic is not None:
             ergodic, terms = _first_state(problem, method, state, beliefs, inner.value)

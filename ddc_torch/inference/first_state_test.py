@@ -15,7 +15,7 @@ from torch import Tensor
 from ddc_torch.console import printable
 from ddc_torch.estimation.run import Fit
 from ddc_torch.inference.conditional_fit import conditional_ratio
-from ddc_torch.inference.scores import clustered, true_scores
+from ddc_torch.inference.scores import clustered, local
 from ddc_torch.likelihood import Sites
 from ddc_torch.parts.grid import StateSpace
 from ddc_torch.parts.states import Axis
@@ -93,7 +93,7 @@ def first_state_test(fit: Fit) -> FirstStateTest | None:
     groups += _predicting(fit, exogenous)
     if not groups or (conditional and alike):
         return None
-    scores, sample = true_scores(fit), problem.sample
+    scores, sample = local(fit).scores, problem.sample
     tests = [
         test for moments, bound in groups if (test := _c_alpha(moments, bound, scores, sample))[1]
     ]

@@ -1,6 +1,6 @@
-"""The units' scores, and what weights and clusters do to their variance."""
+"""The likelihood near a fit, as far as the last iterate shows it: enough for tests and warnings."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -36,7 +36,7 @@ def design_effect(fit: Fit) -> float:
     sample = fit.problem.sample
     if sample.weight is None and sample.panel.cluster is None:
         return 1.0
-    scores = true_scores(fit).nan_to_num(0.0, 0.0, 0.0)
+    scores = local(fit).scores.nan_to_num(0.0, 0.0, 0.0)
     sizes, vectors = torch.linalg.eigh(sample.weighted(scores) @ scores.T)
     whitened = (vectors[:, sizes > 1e-6] / sizes[sizes > 1e-6].sqrt()).T @ scores
     return (
@@ -44,8 +44,43 @@ def design_effect(fit: Fit) -> float:
     )
 
 
-def true_scores(fit: Fit) -> Tensor:
-    """Each unit's score of the true likelihood, (free, units)."""
+@dataclass(frozen=True)
+class Local:
+    """In free directions that each have length 1."""
+
+    sample: Sites
+    basis: Tensor
+    """∂ψ/∂(those directions)"""
+    scores: Tensor
+    """Each unit's, of the true likelihood, (free, units)."""
+    information: Tensor
+
+    def variances(self, gradient: Tensor) -> tuple[float, float]:
+        """Of a function with this gradient in ψ; and the design effect on that alone.
+
+        The first is huge where the likelihood is flat.
+        """
+        sizes, vectors = torch.linalg.eigh(self.information.nan_to_num(0.0, 0.0, 0.0))
+        slope = gradient.flatten() @ self.basis
+        pull = vectors @ (slope @ vectors / sizes.abs().clamp_min(1e-12))
+        panel, effect = self.sample.panel, 1.0
+        if panel.weight is not None or panel.cluster is not None:
+            moves = (pull @ self.scores)[None]
+            plain = self.sample.weighted(moves.square()).sum().clamp_min(1e-300)
+            effect = float(clustered(self.sample, moves).square().sum() / plain) or 1.0
+        return float(slope @ pull) * effect, effect
+
+
+def local(fit: Fit) -> Local:
+    """Computed once for a fit."""
+    if "_local" not in vars(fit):
+        vars(fit)["_local"] = _local(fit)
+    found: Local = vars(fit)["_local"]
+    return found
+
+
+@torch.no_grad()
+def _local(fit: Fit) -> Local:
     problem, state, sample = fit.problem, fit.state, fit.problem.sample
     method, designs = likelihood_method(problem.model, replace(fit.method, steps=None)), []
     if not method.equation.carries_slopes:
@@ -65,6 +100,10 @@ def true_scores(fit: Fit) -> Tensor:
         design = build_design(sample, method.equation, beliefs, part.theta, part.y)
         designs.append(replace(design, terms=terms))
     moments = problem.moments(Design.join(designs))
-    scores = Curvature.of(moments, replace(fit.mixture, terms=moments.design.terms)).unit_scores
+    curvature = Curvature.of(moments, replace(fit.mixture, terms=moments.design.terms))
     basis = free_directions(problem.model.constraints, state.theta, state.logits)
-    return (basis @ moments.metric.repeated(len(state.theta)).evening(basis)).T @ scores
+    basis = basis @ moments.metric.repeated(len(state.theta)).evening(basis)
+    information = (
+        curvature.complete - curvature.missing if len(state.theta) > 1 else curvature.complete
+    )
+    return Local(sample, basis, basis.T @ curvature.unit_scores, basis.T @ information @ basis)

@@ -16,12 +16,12 @@ from ddc_torch.likelihood.consecutive import Draws, draws_of, follows
 from ddc_torch.likelihood.observations import Observations, Primitives
 from ddc_torch.likelihood.row_terms import Density, Source
 from ddc_torch.parts.chances import chances
+from ddc_torch.parts.derivatives import Derivatives
 from ddc_torch.parts.estimated import Estimated
 from ddc_torch.parts.formulas import UndefinedUtility
-from ddc_torch.parts.laws import Derivatives
 from ddc_torch.parts.states import laws_of, name_of
 
-_RAREST = 1e-300
+_RAREST = 1e-290
 
 
 def move_sources(model: Primitives, panel: Observations) -> Iterator[Source]:
@@ -84,14 +84,6 @@ class Moves(Source):
     def density(self, theta: Tensor) -> Density:
         return _Chances(self, theta)
 
-    def logs(self, own: Tensor) -> Tensor:
-        """Of the chances taken, from a batch of the law's parameters."""
-        table = self.operator.law(own)
-        logs = table[:, self.taken].clamp_min(_RAREST).log()
-        if self.operator.law.is_checked:
-            return torch.where(self.operator.are_chances(table)[:, None], logs, torch.nan)
-        return logs
-
     def require_defined(self, theta: Tensor, log: Tensor) -> None:
         if not holds(log.isfinite()):
             raise UndefinedUtility(
@@ -135,15 +127,36 @@ class _KnownMoves(Source, Density):
 
 class _Chances(Density):
     def __init__(self, moves: Moves, theta: Tensor) -> None:
-        self._moves, self._own = moves, theta.cpu()[:, moves.columns]
-        self.log = moves.logs(self._own).to(theta.device)
+        self._law, self._taken, self._own = (
+            moves.operator.law,
+            moves.taken,
+            theta.cpu()[:, moves.columns],
+        )
+        self._table = self._law(self._own)
+        self._chances = self._table[:, self._taken].clamp_min(_RAREST)
+        log = self._chances.log()
+        if self._law.is_checked:
+            log = torch.where(moves.operator.are_chances(self._table)[:, None], log, torch.nan)
+        self.log = log.to(theta.device)
 
     def slopes(self) -> Tensor:
-        return self._derivatives.slopes().to(self.log.device)
+        return self._scores.to(self.log.device)
 
     def information(self, counts: Tensor) -> Tensor:
-        return self._derivatives.hessian(-counts.cpu()).to(counts.device)
+        own = counts.cpu()
+        weights = torch.zeros_like(self._table).index_copy_(1, self._taken, own * self._inverse)
+        bending = self._derivatives.hessian(weights)
+        return ((self._scores * own[:, None]) @ self._scores.mT - bending).to(counts.device)
+
+    @cached_property
+    def _inverse(self) -> Tensor:
+        chances = self._chances.detach()
+        return torch.where(chances > _RAREST, chances.reciprocal(), 0.0)
+
+    @cached_property
+    def _scores(self) -> Tensor:
+        return self._derivatives.slopes()[..., self._taken] * self._inverse[:, None]
 
     @cached_property
     def _derivatives(self) -> Derivatives:
-        return Derivatives(self._moves.logs, self._own)
+        return self._law.derivatives(self._own.detach())

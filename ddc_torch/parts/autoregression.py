@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ddc_torch.errors import ModelError
 from ddc_torch.limits import require_memory
+from ddc_torch.parts.derivatives import Derivatives
 from ddc_torch.parts.estimated import number_law
 from ddc_torch.parts.free import is_estimated
 from ddc_torch.parts.laws import Composed, Law
@@ -47,6 +48,40 @@ class _Tauchen(Composed):
         half = 0.5 - above
         tails = torch.erfc(z * (-2 * half)) * half
         return (tails @ self._steps + (above @ self._steps + self._last)).flatten(1)
+
+    def derivatives(self, own: Tensor) -> Derivatives:
+        if self.is_checked:
+            return super().derivatives(own)
+        rho, sigma, intercept = (part.numpy()[..., None] for part in self.of_parts(own.detach()))
+        points = self._points.numpy()
+        z = (math.sqrt(2) * self._edges.numpy() - intercept - rho * points) / sigma
+        free = [k for k, part in enumerate(self.parts) if part.reads]
+        moves = np.stack([np.broadcast_to((points, z, 1.0)[k] / -sigma, z.shape) for k in free], 1)
+        by_sigma = np.equal(free, 1) / -sigma[:, 0]
+        return _OfNormal(z[:, None], moves, by_sigma, self._steps.numpy())
+
+
+class _OfNormal(Derivatives):
+    """Of Φ(z) · steps, in closed form. The search for starts takes thousands of them.
+
+    `moves` is ∂z/∂θ, and its own derivative in σ is that times `by_sigma`.
+    """
+
+    def __init__(
+        self, z: np.ndarray, moves: np.ndarray, by_sigma: np.ndarray, steps: np.ndarray
+    ) -> None:
+        self._z, self._moves, self._by_sigma, self._steps = z, moves, by_sigma, steps
+        self._slopes = np.exp(-z * z / 2) / math.sqrt(2 * math.pi) * moves
+
+    def slopes(self) -> Tensor:
+        return torch.from_numpy(self._slopes @ self._steps).flatten(2)
+
+    def hessian(self, weights: Tensor) -> Tensor:
+        size = self._steps.shape[1]
+        pulled = self._slopes * (weights.numpy().reshape(-1, 1, size, size) @ self._steps.T)
+        bend = pulled.sum((2, 3))[:, :, None] * self._by_sigma[:, None]
+        own = np.einsum("bjxe,bkxe->bjk", pulled * self._z, self._moves)
+        return torch.from_numpy(bend + bend.swapaxes(1, 2) - own)
 
 
 class _Rouwenhorst(Composed):

@@ -26,6 +26,20 @@ class Pin:
     """Of the type's θ, followed by its logits."""
     value: float
     is_share: bool = False
+    """Whether `value` is the type's share, which its constant then gives."""
+
+    def on_logits(self, logits: Tensor, d: int) -> Tensor:
+        """The logits with this one at its value. The type must not be the last."""
+        if self.column < d:
+            return logits
+        logits, column = logits.clone(), self.column - d
+        logits[self.kind, column] = logits[-1, column] + self.value
+        if self.is_share:
+            logits[self.kind, 0] = -math.inf
+            logits[self.kind, 0] = logits[:, 0].logsumexp(0) + math.log(
+                self.value / (1 - self.value)
+            )
+        return logits
 
 
 @dataclass(frozen=True)

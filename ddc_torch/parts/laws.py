@@ -19,6 +19,7 @@ from ddc_torch.errors import ModelError
 from ddc_torch.modes import requiring_grad
 from ddc_torch.operators import Dense, Sparse
 from ddc_torch.parts.arguments import find_name
+from ddc_torch.parts.derivatives import Automatic, Derivatives
 from ddc_torch.shipping import picklable
 
 LEAST_PROBABILITY = 1e-10
@@ -65,49 +66,9 @@ class Law(ABC):
         """The columns that it reads, of a θ with these names."""
         return theta.cpu()[:, [names.index(name) for name in self.reads]]
 
-    def slopes(self, own: Tensor) -> Tensor:
-        """The entries' derivatives, (batch, reads, entries)."""
-        return Derivatives(self, own).slopes()
-
-
-class Derivatives:
-    """Of a function from (batch, columns) to (batch, outputs), with far fewer columns than outputs.
-
-    Each column has its own copy of the point, so that a pass serves them all. Two backward passes
-    give what a forward one would, and on small tensors are ten times as fast.
-    """
-
-    @torch.enable_grad()
-    def __init__(self, function: Callable[[Tensor], Tensor], points: Tensor) -> None:
-        self._count = count = points.shape[1]
-        self._copies = points.detach().repeat_interleave(count, 0).requires_grad_()
-        self._units = torch.eye(count, dtype=points.dtype, device=points.device).repeat(
-            len(points), 1
-        )
-        self._values = function(self._copies)
-        self._slopes: Tensor | None = None
-
-    def slopes(self) -> Tensor:
-        """(batch, columns, outputs)"""
-        if self._slopes is None:
-            self.hessian(torch.zeros_like(self._values[:: self._count]))
-        assert self._slopes is not None
-        return self._slopes
-
-    @torch.enable_grad()
-    def hessian(self, weights: Tensor) -> Tensor:
-        """Of the outputs' weighted sum, (batch, columns, columns). The slopes come with it."""
-        weights = weights.detach().repeat_interleave(self._count, 0).requires_grad_()
-        inputs, pull = (weights, self._copies), None
-        if self._values.requires_grad:
-            (pull,) = torch.autograd.grad(
-                self._values, self._copies, weights, True, True, allow_unused=True
-            )
-        found = tuple(map(torch.zeros_like, inputs))
-        if pull is not None:
-            found = torch.autograd.grad(pull, inputs, self._units, True, materialize_grads=True)
-        self._slopes, hessian = (part.detach().unflatten(0, (-1, self._count)) for part in found)
-        return hessian
+    def derivatives(self, own: Tensor) -> Derivatives:
+        """The entries'."""
+        return Automatic(self, own)
 
 
 class Composed(Law):

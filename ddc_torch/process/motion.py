@@ -104,7 +104,7 @@ class EstimatedMotion(Motion):
 
     @cached_property
     def tangents(self) -> Mapping[int, Dynamics]:
-        slopes = {law: law.slopes(own.detach()) for law, own in self._own.items()}
+        slopes = {law: law.derivatives(own.detach()).slopes() for law, own in self._own.items()}
 
         def tangent(name: str, kind: int, operator: Operator) -> Operator:
             def leaf(part: Estimated) -> Operator | None:
@@ -128,7 +128,11 @@ class EstimatedMotion(Motion):
         }
         if (law := self._discount) is not None and law.reads:
             expected = self.dynamics.expect(values, levels)
-            own = law.slopes(law.own(self._theta.detach(), self._names)).to(values.device)
+            own = (
+                law.derivatives(law.own(self._theta.detach(), self._names))
+                .slopes()
+                .to(values.device)
+            )
             for name, slope in zip(law.reads, own[..., 0].T, strict=True):
                 column, part = self._names.index(name), discounted(slope, expected)
                 found[column] = found[column] + part if column in found else part

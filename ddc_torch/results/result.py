@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import torch
@@ -12,6 +12,7 @@ from ddc_torch.data.panel import Panel
 from ddc_torch.models import Model
 from ddc_torch.results import storage
 from ddc_torch.results.prediction import Prediction, predict
+from ddc_torch.results.profile import Profile
 from ddc_torch.results.record import Kind, Record
 from ddc_torch.results.reports.summary import html_summary, plain_summary
 from ddc_torch.results.reports.table import counted, is_quick, tabulate
@@ -53,6 +54,13 @@ class Result(Record):
     def predict(self, panel: Panel | None = None) -> Prediction:
         """Choice and type probabilities for a panel, by default the estimated one."""
         return predict(self, panel)
+
+    def profile(self, label: str, values: Any = None, *, level: float = 0.95) -> Profile:
+        """The profile likelihood of a parameter, such as "beta" or "RC[2]", with its interval.
+
+        It is computed at `values`, or else outwards from the estimate until the interval ends.
+        """
+        return Profile(self, label, values, level)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, for `ddc.load`."""

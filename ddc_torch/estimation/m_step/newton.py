@@ -72,7 +72,7 @@ def maximise(
     theta, logits, middle, scale, mix, radius = fetched(
         theta, logits, design.centre, own.scale, own.mix, radius
     )
-    metric = Metric(scale, mix).repeated(n_types)
+    metric, pin = Metric(scale, mix).repeated(n_types), constraints.pin
     first = metric.centred(torch.cat([theta, logits], 1).flatten())
     basis = _even_directions(constraints, metric, first, logits)
     limits = _limits(
@@ -99,13 +99,15 @@ def maximise(
             table[:, summed] = constraints.apply(metric.plain(psi).view(n_types, -1)[:, :d])[
                 :, summed
             ]
+        if pin is not None and pin.is_share:
+            psi.view(n_types, -1)[:, d:] = pin.on_logits(psi.view(n_types, -1)[:, d:], d)
         return evaluate(psi)
 
     point = evaluate(first)
     before, drift = point.curvature.mixture.loglik, basis[:, :0]
     for _ in range(max_steps if basis.shape[1] else 0):
         psi, curvature = point.psi, point.curvature
-        if constraints.simplexes:
+        if constraints.simplexes or pin is not None:
             basis = _even_directions(constraints, metric, psi, logits)
         longest = max(_LONGEST_STEP, float((psi * metric.scale).abs().max()) / 2)
         furthest = longest if hidden else None
@@ -152,6 +154,13 @@ def free_directions(
     basis[:-1, d:, free:] = torch.eye((n_types - 1) * width, device=theta.device).view(
         n_types - 1, width, (n_types - 1) * width
     )
+    if (pin := constraints.pin) is not None and pin.column >= d:
+        if pin.is_share:
+            others = logits[:, 0].clone()
+            others[pin.kind] = -math.inf
+            basis[pin.kind, d] = others.softmax(0) @ basis[:, d]
+        held = free + pin.kind * width + pin.column - d
+        basis = basis[..., [k for k in range(basis.shape[2]) if k != held]]
     return basis.flatten(0, 1)
 
 
@@ -159,7 +168,7 @@ def _even_directions(
     constraints: Constraints, metric: Metric, psi: Tensor, logits: Tensor
 ) -> Tensor:
     """`free_directions` in centred coordinates, each of length 1."""
-    theta = psi.view(len(logits), -1)[:, : -logits.shape[1]]
+    theta, logits = psi.view(len(logits), -1).tensor_split([-logits.shape[1]], 1)
     basis = free_directions(constraints, theta, logits)
     return basis / (basis.abs() * metric.scale[:, None]).amax(0)
 

@@ -21,12 +21,15 @@ from ddc_torch.likelihood import Design, Mixture, join_types
 from ddc_torch.likelihood.first_state import FirstState
 from ddc_torch.models import Model
 from ddc_torch.parts.constraints import Constraints
+from ddc_torch.parts.laws import Number
 from ddc_torch.process.long_run import LongRun, towards_long_run
 
 _ENOUGH = 0.5
 """A start needs no Newton step after one that gained less log-likelihood than this."""
 _ROUGH_SLOPES = 0.05
 _LONG = 16
+_BETA_REACH = 0.5
+"""As a share of the way to 1."""
 
 
 @dataclass(frozen=True)
@@ -48,8 +51,14 @@ class Pooled:
 
     @cached_property
     def constraints(self) -> Constraints:
-        """For a search on the design."""
-        return self.problem.within_reach(self.design.centre)
+        """For a search on the design, in which β may tell the types apart but not go far."""
+        rules, model = self.problem.within_reach(self.design.centre), self.problem.model
+        if not isinstance(model.declaration.discount, Number) or "beta" in rules.fixed:
+            return rules
+        beta = float(self.design.centre[0, model.names.index("beta")])
+        (low, high), reach = rules.ranges["beta"], max(_BETA_REACH * abs(1 - beta), 0.01)
+        near = (max(low, beta - reach), min(high, beta + reach))
+        return replace(rules, bounds=rules.bounds | {"beta": near})
 
     @property
     def axes(self) -> Tensor:

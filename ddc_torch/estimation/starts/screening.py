@@ -62,7 +62,7 @@ def place(setting: Setting, proposal: Proposal) -> Candidate:
             )
         return fit_weights(setting, weights.T.contiguous())
     theta = checked(setting, proposal.theta, "theta", n_types, len(model.names))
-    theta = (setting.pooled.constraints if model.estimates_beta else model.constraints).apply(theta)
+    theta = model.constraints.apply(theta)
     if setting.problem.sample.sources:
         theta = setting.problem.defined_towards(setting.pooled.theta, theta)
     return Candidate(theta, share_logits(setting, proposal.pi), math.nan)
@@ -116,7 +116,9 @@ def climb(setting: Setting, start: Candidate) -> Candidate:
     found = maximise(
         setting.pooled.moments,
         setting.pooled.constraints,
-        start.theta,
+        setting.pooled.constraints.apply(start.theta)
+        if setting.model.estimates_beta
+        else start.theta,
         start.logits,
         tol=1e-1,
         max_steps=60,

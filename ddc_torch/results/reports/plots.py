@@ -110,6 +110,32 @@ def selection(table: pd.DataFrame, chosen: int | None) -> Figure:
     return figure
 
 
+def profile(
+    frame: pd.DataFrame, critical: float, level: float, ends: tuple[float, float] | None
+) -> Figure:
+    """A profile's likelihood ratio, with the interval where that is known."""
+    figure, (axes,) = _panels(1)
+    axes.plot(frame["statistic"], marker=".", color="0.2")
+    axes.axhline(
+        critical,
+        color="firebrick",
+        linestyle="--",
+        linewidth=1,
+        label=f"{100 * level:g}% critical value",
+    )
+    if ends is not None and not any(map(math.isnan, ends)):
+        low, high = np.clip(ends, frame.index.min(), frame.index.max())
+        axes.axvspan(low, high, alpha=0.15, linewidth=0, label="interval")
+    axes.set(
+        xlabel=plot_label(str(frame.index.name)),
+        ylabel="likelihood ratio",
+        title="Profile likelihood",
+    )
+    axes.set_ylim(bottom=0)
+    axes.legend(frameon=False, fontsize="small")
+    return figure
+
+
 def _variable(result: Estimate, name: str) -> np.ndarray:
     space, panel = result.model.space, result.panel
     find_name(name, [*space.names, "time"], "state variable", OptionError)

@@ -1,0 +1,205 @@
+"""The profile likelihood: the maximum over all other parameters, with one held at each value."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+
+import pandas as pd
+import torch
+from scipy import special
+from scipy.optimize import brentq
+
+from ddc_torch.errors import ConvergenceWarning, DDCError, OptionError, SolverError, warn
+from ddc_torch.estimation.estimated import Estimate
+from ddc_torch.estimation.iterate import Guess, first_iterate
+from ddc_torch.estimation.problem import Problem
+from ddc_torch.estimation.run import Run
+from ddc_torch.inference.covariance import require_untrained
+from ddc_torch.inference.information import solved
+from ddc_torch.inference.maximum import maximising
+from ddc_torch.inference.parameters import FIXED, Parameters
+from ddc_torch.inference.scores import local
+from ddc_torch.parts.arguments import find_name
+from ddc_torch.parts.constraints import Pin
+
+_TOL = 1e-5
+_EDGE = 1e-6
+"""How near a probability or a share comes to 0 and to 1."""
+
+_MOST_STEPS = 25
+_BEYOND = 1.25
+"""A walk ends at this multiple of the critical root, so that a plot shows the crossing."""
+
+
+class Path:
+    """One parameter's profile. Each value begins at the nearest one known, so types keep labels."""
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def __init__(self, estimate: Estimate, label: str) -> None:
+        require_untrained(estimate, "profiles")
+        if not estimate.converged and estimate.method.steps is None:
+            raise OptionError("The run did not converge. Raise max_iter or q, and then profile.")
+        self.label, self._estimate, self._pin = label, estimate, _pin_of(estimate, label)
+        problem, method = maximising(estimate)
+        self._method, self._rules = replace(method, tol=_TOL), estimate.model.constraints
+        self._step, self.effect = self._scales()
+        order = list(range(len(estimate.pi)))
+        if self._pin.is_share:
+            # The last type's logit is the base of the others.
+            order.insert(0, order.pop(self._pin.kind))
+            self._pin = replace(self._pin, kind=0)
+        logits, log_ccp = estimate.model.type_logits(), solved(estimate, 1e-6).beliefs.log_ccp
+        self.loglik, top = self._maximum(
+            problem, Guess(estimate.theta[order], logits[order], log_ccp[order])
+        )
+        if top is None:
+            raise SolverError(
+                "The likelihood's maximum was not found. Use fewer types, or more starts."
+            )
+        self.centre = self._value(top)
+        self._problem = Problem(
+            estimate.model.with_parameters(), estimate.panel, problem.initial_state
+        )
+        self._heights, self._starts = {self.centre: self.loglik}, {self.centre: top}
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The values that the parameter can take."""
+        pin, rules = self._pin, self._rules
+        if pin.column >= len(rules.names):
+            return (_EDGE, 1 - _EDGE) if pin.is_share else (-math.inf, math.inf)
+        name = rules.names[pin.column]
+        low, high = rules.ranges.get(name, (-math.inf, math.inf))
+        for group in (group for group in rules.simplexes if name in group):
+            least = (rules.fixed.get(n, rules.ranges[n][0]) for n in group if n != name)
+            most = (rules.fixed.get(n, rules.ranges[n][1]) for n in group if n != name)
+            low, high = max(low, 1 - sum(most)), min(high, 1 - sum(least) - _EDGE)
+        return low, high
+
+    def frame(self, values: Iterable[float] | None = None) -> pd.DataFrame:
+        """At these values, or else at all that have been tried."""
+        values = sorted(self._heights if values is None else set(values))
+        for value in sorted(values, key=lambda value: abs(value - self.centre)):
+            self._root(value)
+        if any(height > self.loglik + 0.01 for height in self._heights.values()):
+            warn(
+                f"The profile of {self.label!r} rises above the estimate, which is only a "
+                "local maximum. Estimate again with more starts.",
+                ConvergenceWarning,
+            )
+        statistics = [self._root(value) ** 2 for value in values]
+        columns = {
+            "loglik": [self._heights[v] * self._estimate.panel.mean_weight for v in values],
+            "statistic": statistics,
+            "p_value": special.chdtrc(1, statistics),
+        }
+        return pd.DataFrame(columns, pd.Index(values, name=self.label))
+
+    def end(self, side: int, critical: float) -> float:
+        """Where the root of the likelihood ratio reaches `critical`, below (−1) or above (1).
+
+        It is the parameter's limit if it never does, and NaN if a fit on the way fails.
+        """
+        limit, step, inside, outside = self.limits[side > 0], self._step, self.centre, None
+        value, before = self.centre, 0.0
+        for _ in range(_MOST_STEPS):
+            if value == limit or before > _BEYOND * critical or step < 1e-3 * self._step:
+                break
+            further = (min if side > 0 else max)(value + side * step, limit)
+            if math.isnan(root := self._root(further)):
+                step /= 3
+                continue
+            if outside is None:
+                inside, outside = (further, None) if root < critical else (inside, further)
+            step *= 2 if root - before < 0.25 else 0.5 if root - before > 1 else 1
+            value, before = further, root
+        if outside is None:
+            return limit if value == limit or step > 1e3 * self._step else math.nan
+        try:
+            return float(
+                brentq(
+                    lambda at: self._root(at) - critical,
+                    inside,
+                    outside,
+                    xtol=1e-4 * abs(outside - inside),
+                )
+            )
+        except (ValueError, RuntimeError):
+            return math.nan
+
+    def _root(self, value: float) -> float:
+        if value not in self._heights:
+            self._heights[value] = self._height(value)
+        loss = self.loglik - self._heights[value]
+        return math.nan if math.isnan(loss) else math.sqrt(2 * max(loss, 0.0) / self.effect)
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _height(self, value: float) -> float:
+        pin, rules = replace(self._pin, value=value), self._rules
+        start = self._starts[min(self._starts, key=lambda known: abs(known - value))]
+        d, common = len(rules.names), len(start.theta) == 1
+        if pin.column < d and (common or rules.names[pin.column] in rules.shared):
+            rules = replace(rules, fixed=rules.fixed | {rules.names[pin.column]: value})
+        else:
+            rules = replace(rules, pin=pin)
+        self._problem.model.constraints = rules
+        guess = Guess(rules.apply(start.theta), pin.on_logits(start.logits, d), start.log_ccp)
+        height, end = self._maximum(self._problem, guess)
+        if end is not None:
+            self._starts[value] = end
+        if len(self._starts) > 6:
+            # Each holds arrays of the grid's size.
+            others = (known for known in self._starts if known != self.centre)
+            del self._starts[max(others, key=lambda known: abs(known - value))]
+        return height
+
+    def _maximum(self, problem: Problem, guess: Guess) -> tuple[float, Guess | None]:
+        try:
+            run = Run(problem, self._method, first_iterate(problem, self._method, guess))
+            fit = run.finish()
+        except (DDCError, torch.linalg.LinAlgError):
+            return math.nan, None
+        if not fit.converged:
+            return math.nan, None
+        return fit.mixture.loglik, Guess(run.state.theta, run.state.logits, run.state.log_ccp)
+
+    def _value(self, at: Guess) -> float:
+        pin = self._pin
+        if pin.is_share:
+            return float(at.logits[:, 0].softmax(0)[pin.kind])
+        return float(torch.cat([at.theta, at.logits - at.logits[-1]], 1)[pin.kind, pin.column])
+
+    def _scales(self) -> tuple[float, float]:
+        """A first step, and what weights and clusters multiply the likelihood ratio by."""
+        pin, fit = self._pin, self._estimate.fit
+        gradient = torch.zeros_like(fit.flat, dtype=torch.float64)
+        gradient[pin.kind, pin.column] = 1
+        if pin.is_share:
+            gradient[:, pin.column] = pin.value * (gradient[:, pin.column] - self._estimate.pi)
+        variance, effect = local(fit).variances(gradient)
+        low, high = self.limits
+        widest = min((high - low) / 8, 0.5 + abs(pin.value))
+        return (min(0.6 * math.sqrt(variance), widest) if variance > 0 else widest), effect
+
+
+def _pin_of(estimate: Estimate, label: str) -> Pin:
+    """The parameter with this label, at its estimate."""
+    layout, (n_types, d) = Parameters(estimate), estimate.theta.shape
+    row = layout.rows[
+        find_name(label, [row.label for row in layout.rows], "parameter", OptionError)
+    ]
+    value, kind = float(layout.values[row.position]), (row.type or 1) - 1
+    if row.note == FIXED:
+        raise OptionError(f"{label!r} is fixed. Estimate it, and then profile it.")
+    if row.role == "theta":
+        return Pin(kind, row.position % d, value)
+    if row.role == "logit":
+        return Pin(kind, d + (row.position - n_types * (d + 1)) % layout.logits.shape[1], value)
+    if estimate.model.type_covariates:
+        raise OptionError(
+            f"With covariates of type, {label!r} is a mean over units, and no parameter. Profile "
+            "one of the logit coefficients."
+        )
+    return Pin(kind, d, value, is_share=True)
