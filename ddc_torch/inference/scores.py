@@ -31,7 +31,7 @@ def clustered(sample: Sites, units: Tensor) -> Tensor:
 def design_effect(fit: Fit) -> float:
     """By how much weights and clusters raise the variance of a typical score.
 
-    The panel says as much as n / that independent units of equal weight (Rao and Scott, 1984).
+    The panel says as much as n / that independent units of equal weight.
     """
     sample = fit.problem.sample
     if sample.weight is None and sample.panel.cluster is None:

@@ -1,7 +1,7 @@
 """Whether the data say little of an estimated discount factor.
 
 Without a variable that moves the future but not today's utility, only the form of the utility
-identifies it (Magnac and Thesmar, 2002).
+identifies it.
 """
 
 import math

@@ -97,7 +97,7 @@ def criteria(result: Record, loglik: float | None = None) -> dict[str, float]:
     """At the likelihood's maximum. BIC counts units; the entropy is from 0 (sure types) to 1.
 
     With weights or clusters, AIC and BIC are those of the independent units of equal weight that
-    would say as much (Lumley and Scott, 2015). They do not change with the scale of the weights.
+    would say as much. They do not change with the scale of the weights.
     """
     free, (n_units, n_types) = len(Parameters(result).free), result.posterior.shape
     weight = None if result.panel.weight is None else result.panel.weight.numpy()
