@@ -145,3 +145,35 @@ def patents(last_age=12, **options):
         options = {"reachable_from": {"age": 1}} | options
     options = {"theta": [[0.6, 0.9]], "beta": 0.9, "terminal": ["lapse"]} | options
     return ddc.Model(states, ["lapse", "renew"], features, **options)
+
+
+def repair_bill(theta, x, a):
+    return torch.distributions.Normal(theta.bill + theta.wear_cost * x.wear, theta.sigma)
+
+
+def owners(n_types=1, outcomes=True, **options):
+    """β, a transition and an outcome are estimated. The news identifies β."""
+    states = [
+        ddc.states.Counter("wear", 5, "replace", ddc.Free([0.3, 0.4, 0.3])),
+        ddc.states.Markov(
+            "price", [[[0.9, 0.1]] * 2, [[0.1, 0.9]] * 2], [0.5, 2.5], given=["news"]
+        ),
+        ddc.states.Markov("news", [[0.5, 0.5]] * 2),
+    ]
+    features = {
+        "price": lambda x, a: -a["replace"] * x.price,
+        "wear_cost": lambda x, a: -a["keep"] * x.wear,
+    }
+    if outcomes:
+        options |= {"outcomes": {"bill": repair_bill}, "parameters": {"bill": 0.0, "sigma": 1.0}}
+    model = ddc.Model(
+        states, ["keep", "replace"], features, beta=ddc.Free(0.7), n_types=n_types, **options
+    )
+    truth = {"price": [2, 2], "wear_cost": [0.8, 0.8], "bill": [1, 2.5], "sigma": [1, 0.8]}
+    truth |= {
+        "beta": [0.85, 0.6],
+        "wear.p0": [0.5, 0.3],
+        "wear.p1": [0.4, 0.4],
+        "wear.p2": [0.1, 0.3],
+    }
+    return model.with_parameters({n: truth[n][:n_types] for n in model.names})

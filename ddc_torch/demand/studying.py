@@ -75,7 +75,7 @@ def study(
     groups, shares = _groups(data, design, by, cuts, options)
     if not add and not multiply:
         multiply = {str(shares["trips"].idxmax()): 1.1}
-    price_terms(groups[0].model, add, multiply)
+    price_terms(brand_model(groups[0].model), add, multiply)
     policy: dict[str, Any] = {"add": add, "multiply": multiply}
     inference: dict[str, Any] = {"errors": errors, "n_draws": n_draws, "seed": seed}
     folder = prepare_directory(Path(directory))

@@ -19,6 +19,9 @@ from ddc_torch.parts.formulas import UndefinedUtility
 from ddc_torch.parts.outcomes import Rows, is_proper, unchecked
 from ddc_torch.process.bellman import UNAVAILABLE
 
+_NARROWEST = math.log(1e17)
+"""A higher density, for a value of size 1, is narrower than its rounding. A search stops there."""
+
 _SPIKE = 1e-4
 """A standard deviation that is this share of the data's has collapsed."""
 
@@ -60,6 +63,9 @@ class Outcomes(Source):
         super().__init__(panel, seen, np.arange(len(seen)), model.origin.device)
         self.outcome, self._origin = rows.taking(self.rows), model.origin[None]
         self.values = panel.outcomes[rows.name][self.rows].to(model.origin.device)
+        size = self.values.abs()
+        self._sizes = size.where(size > 0, size.max().clamp_min(1e-30))
+        self._highest = (_NARROWEST - self._sizes.log()).clamp_min(1.0)
 
     @cached_property
     def columns(self) -> list[int]:  # type: ignore[override]
@@ -85,7 +91,8 @@ class Outcomes(Source):
                 ) from error
             logs = logs.clamp_min(UNAVAILABLE).where(inside, UNAVAILABLE)
             logs = logs.where(is_proper(distribution, len(values), values), torch.nan)
-        return logs.view(len(theta), -1), copies
+        logs = logs.view(len(theta), -1)
+        return logs.where(logs <= self._highest, torch.nan), copies
 
     def require_defined(self, theta: Tensor, log: Tensor) -> None:
         name = self.outcome.name
@@ -115,11 +122,11 @@ class Outcomes(Source):
                 if distribution.support is not None and distribution.support.is_discrete:
                     return {}
                 spread = distribution.stddev.expand(log.numel()).view_as(log)
-        own, size = self.counts.adjoint(posterior), self.values.abs()
-        scale = size.where(size > 0, size.max()).minimum(self.values.std(correction=0))
+        own, scale = self.counts.adjoint(posterior), self._sizes
+        scale = scale.minimum(self.values.std(correction=0)).maximum(1e-6 * scale)
         spiked = ((own > 0.5) & (spread < _SPIKE * scale)).any(1)
         heights = (own * log).sum(1) / own.sum(1).clamp_min(1e-300)
-        units = posterior @ (self.counts(torch.ones_like(size)) > 0).double()
+        units = posterior @ (self.counts(torch.ones_like(scale)) > 0).double()
         usual = heights[units.argmax()] + math.log(_NARROWER)
         spiked |= (units > 0.5) & (units < _FEW_UNITS) & (heights > usual)
         finding = f"the variance of {self.outcome.name!r} has collapsed onto a few observations"

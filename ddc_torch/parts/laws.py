@@ -88,7 +88,7 @@ class Known(Law):
     """Entries that θ does not move."""
 
     def __init__(self, values: Any) -> None:
-        self.values = torch.from_numpy(np.array(values, dtype=np.float64)).view(1, -1)
+        self.values = torch.from_numpy(np.asarray(values, dtype=np.float64).copy()).view(1, -1)
 
     def __call__(self, own: Tensor) -> Tensor:
         return self.values

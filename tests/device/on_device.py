@@ -3,6 +3,7 @@
 import copy
 import math
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from cases import (
     firms,
     machines,
     neural_machine,
+    owners,
     patents,
     random_arrays,
 )
@@ -45,6 +47,16 @@ def large(**options):
 
 def large_firm():
     return large(theta=[[0.3, -0.5, 1.5]])
+
+
+def large_and_free():
+    z = ddc.states.AR1("z", ddc.Free(0.6), n=160)
+    return firms(FIRM, z, ddc.Free(0.9), theta=[[0.3, -0.5, 1.5]], fixed={"beta": 0.9})
+
+
+def free_game():
+    sizes = ddc.Free([[0.7, 0.3], [0.4, 0.6]])
+    return ddc.models.EntryGame(n_firms=2, size_transition=sizes, shifters=[])
 
 
 def arrays():
@@ -96,6 +108,9 @@ class TestEstimates:
             (firms, {"initial_state": "correlated", "n_starts": 3}),
             (arrays, {}),
             (patents, {}),
+            (owners, {"initial_state": "stationary_ml"}),
+            (large_and_free, {}),
+            (free_game, {"equation": "epl"}),
             (neural_machine, {}),
             (large_game, {}),
             (large_game, {"equation": "epl"}),
@@ -124,6 +139,26 @@ class TestEstimates:
             return state.theta, state.log_ccp
 
         both(work, firms(), 1e-4)
+
+
+def test_the_whole_likelihood(tmp_path):
+    model = owners(2, shared=["price", "wear_cost"])
+    panel = replace(
+        ddc.simulate(model, 200, 8), weight=np.arange(200) % 3 + 1, cluster=np.arange(200) // 2
+    )
+
+    def work(model):
+        result = ddc.estimate(model, panel, n_starts=2, tol=1e-8)
+        yield from (result.theta, result.covariance(), result.covariance("bhhh"))
+        yield from (ddc.bootstrap(result, 2).theta, result.predict().outcomes)
+        yield from (result.profile(label, [0.4]).frame for label in ("beta[1]", "pi[2]"))
+        yield torch.autograd.grad(model(panel), model.theta)[0]
+        drawn = ddc.simulate(model, 20, 3)
+        yield drawn.to_frame().assign(bill=drawn.outcomes["bill"].isfinite().numpy())
+        result.save(tmp_path / "fit")
+        yield ddc.load(tmp_path / "fit", model).to_frame()
+
+    both(work, model, 1e-5)
 
 
 def test_all_that_follows_from_a_result(tmp_path):

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import torch
 from cases import FIRM, ROOT, assert_close, firms, machines, patents
-from life_cycle_models import bus_routes, careers
+from life_cycle_models import bus_routes, careers, careers_with_wages
 from scipy.special import expit, logsumexp, softmax
 
 import ddc_torch as ddc
@@ -58,6 +58,25 @@ def test_bus_routes_with_the_brand_seen(data_dir):
     assert result.loglik == pytest.approx(-8764.995022, abs=1e-5)
     assert_close(result.theta[0], [1.937817, -0.150969, 1.093343], 1e-5)
     assert_close(result.standard_errors("hessian"), [0.037581, 0.003784, 0.052671], 2e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::ddc_torch.errors.DDCWarning")
+def test_bus_routes_with_a_free_beta(data_dir):
+    result = ddc.estimate(*bus_routes(data_dir, seen=True, beta=ddc.Free(0.5)))
+    assert result.loglik == pytest.approx(-8764.972115, abs=1e-5)
+    assert_close(result.theta[0], [1.937828, -0.149663, 1.097167, 0.908253], 1e-6)
+    assert_close(result.standard_errors("hessian"), [0.037634, 0.007155, 0.055769, 0.03843], 2e-6)
+
+
+@pytest.mark.slow
+def test_careers_with_wages(data_dir):
+    result = ddc.estimate(*careers_with_wages(data_dir, 40))
+    expected = [0.490347, -3.985978, -3.156895, -2.930917, 0.710902, 2.288599, -6.350894]
+    expected += [9.310966, 9.276514, 8.954963, 0.852297, 0.296518, 0.374185]
+    expected += [0.219073, 0.257951, 0.388722, 0.487515, 0.463487, 0.305975, 4.990735]
+    assert result.loglik == pytest.approx(-16147.267310, abs=1e-5)
+    assert_close(result.theta[0], expected, 1e-5)
 
 
 @pytest.mark.slow

@@ -32,6 +32,7 @@ OPTIONS = {
     "compilation.py": "--only firms.3",
     "starts.py": "--seeds 1 --only entry",
     "coverage.py": "--replications 2",
+    "whole_likelihood.py": "--replications 1",
     "number_of_types.py": "--replications 1 --max-types 3",
     "first_states.py": "--panels 1",
     "reading.py": "--rows 2000 --repeats 1",

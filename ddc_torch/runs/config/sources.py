@@ -18,6 +18,7 @@ from ddc_torch.data.simulate import simulate
 from ddc_torch.equations.solve import ModelSolution, solve
 from ddc_torch.errors import FileError, ModelError, PanelError
 from ddc_torch.models import LinearModel, Model
+from ddc_torch.parts.free import is_estimated
 from ddc_torch.results.storage import write_atomically
 from ddc_torch.runs.folder.identity import model_digest
 
@@ -74,7 +75,7 @@ def bus_engine(
     cluster: str | None = None,
     **reading: Any,
 ) -> tuple[Model, Panel]:
-    """The in-sample rows of some bus groups, with the mileage increments of those rows."""
+    """The in-sample rows of some bus groups, with their increments unless those are free."""
     frame = read_table(path, **reading)
     wanted = list(groups) if isinstance(groups, list | tuple) else [groups]
     group = integers(find_column(frame, "group"))
@@ -88,6 +89,8 @@ def bus_engine(
     rises = integers(column)
     reject(column, rises < 0, "but mileage cannot fall", "Correct it, or set in_sample to 0.")
     counts = np.bincount(rises, None if weight is None else numbers(find_column(frame, weight)))
+    if is_estimated(getattr(factory, "keywords", {}).get("increments")):
+        return _built(factory), panel
     return _built(factory, increments=counts / counts.sum()), panel
 
 

@@ -357,4 +357,4 @@ def test_the_stored_fields_are_those_of_the_format(fitted, tmp_path):
         ]
 
     fitted.save(tmp_path / "fit")
-    assert names(tmp_path / "fit") == names(FIXTURES / "result_3_built_in.ddc")
+    assert names(tmp_path / "fit") == names(FIXTURES / "result_4_built_in.ddc")
