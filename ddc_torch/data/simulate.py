@@ -1,5 +1,6 @@
 """Seeded simulation of a mixture panel."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Transform
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.equations.solve import ModelSolution, solve
@@ -127,7 +128,7 @@ def with_outcomes(panel: Panel, model: Model, rng: np.random.Generator) -> Panel
         return panel
     assert panel.true_types is not None
     theta, types, drawn = model.theta.detach(), panel.true_types[panel.unit], {}
-    with seeded_torch(int(rng.integers(2**62)), theta.device), unchecked():
+    with seeded_torch(int(rng.integers(2**62)), torch.device("cpu")), unchecked():
         for rows in outcome_rows(model, panel.state, panel.action, panel.exact):
             drawn[rows.name] = torch.empty_like(types, dtype=torch.float64)
             for kind in types.unique().tolist():
@@ -137,7 +138,18 @@ def with_outcomes(panel: Panel, model: Model, rng: np.random.Generator) -> Panel
 
 
 def _sample(distribution: Distribution) -> Tensor:
-    return distribution.sample()
+    """On the CPU, so that a seed gives one panel on every device."""
+    drawn: Tensor = _on_cpu(distribution).sample()
+    return drawn
+
+
+def _on_cpu(part: Any) -> Any:
+    if isinstance(part, Distribution | Transform):
+        part = copy.copy(part)
+        vars(part).update({name: _on_cpu(value) for name, value in vars(part).items()})
+    if isinstance(part, list):
+        return [*map(_on_cpu, part)]
+    return part.cpu() if isinstance(part, Tensor) else part
 
 
 def _draw(probabilities: Tensor, rng: np.random.Generator) -> Tensor:

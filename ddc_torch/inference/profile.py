@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from scipy import special
 from scipy.optimize import brentq
+from torch import Tensor
 
 from ddc_torch.errors import ConvergenceWarning, DDCError, OptionError, SolverError, warn
 from ddc_torch.estimation.estimated import Estimate
@@ -43,12 +44,13 @@ class Path:
         self.label, self._estimate, self._pin = label, estimate, _pin_of(estimate, label)
         problem, method = maximising(estimate)
         self._method, self._rules = replace(method, tol=_TOL), estimate.model.constraints
-        self._step, self.effect = self._scales()
+        self._step, self.effect, ridge = self._scales()
         order = list(range(len(estimate.pi)))
         if self._pin.is_share:
             # The last type's logit is the base of the others.
             order.insert(0, order.pop(self._pin.kind))
             self._pin = replace(self._pin, kind=0)
+        self._ridge = ridge[order]
         logits, log_ccp = estimate.model.type_logits(), solved(estimate, 1e-6).beliefs.log_ccp
         self.loglik, top = self._maximum(
             problem, Guess(estimate.theta[order], logits[order], log_ccp[order])
@@ -138,15 +140,24 @@ class Path:
     @torch.no_grad()
     def _height(self, value: float) -> float:
         pin, rules = replace(self._pin, value=value), self._rules
-        start = self._starts[min(self._starts, key=lambda known: abs(known - value))]
+        near = min(self._starts, key=lambda known: abs(known - value))
+        start = self._starts[near]
         d, common = len(rules.names), len(start.theta) == 1
         if pin.column < d and (common or rules.names[pin.column] in rules.shared):
             rules = replace(rules, fixed=rules.fixed | {rules.names[pin.column]: value})
         else:
             rules = replace(rules, pin=pin)
         self._problem.model.constraints = rules
-        guess = Guess(rules.apply(start.theta), pin.on_logits(start.logits, d), start.log_ccp)
-        height, end = self._maximum(self._problem, guess)
+        psi, height, end = torch.cat([start.theta, start.logits], 1), math.nan, None
+        # Beside a calendar year the constant must follow at once. Where that misleads, none does.
+        for guess in (psi + (value - near) * self._ridge, psi):
+            theta, logits = rules.apply(guess[:, :d].contiguous()), pin.on_logits(guess[:, d:], d)
+            found, there = self._maximum(self._problem, Guess(theta, logits, start.log_ccp))
+            if there is not None and not found <= height:
+                height, end = found, there
+            root = math.sqrt(2 * abs(self.loglik - height) / self.effect)
+            if abs(root - self._root(near)) < 1 and abs(value - near) < 4 * self._step:
+                break
         if end is not None:
             self._starts[value] = end
         if len(self._starts) > 6:
@@ -171,8 +182,8 @@ class Path:
             return float(at.logits[:, 0].softmax(0)[pin.kind])
         return float(torch.cat([at.theta, at.logits - at.logits[-1]], 1)[pin.kind, pin.column])
 
-    def _scales(self) -> tuple[float, float]:
-        """A first step, and what weights and clusters multiply the likelihood ratio by."""
+    def _scales(self) -> tuple[float, float, Tensor]:
+        """A first step, the ratio's design effect, and how the other parameters follow."""
         pin, fit = self._pin, self._estimate.fit
         gradient = torch.zeros_like(fit.flat, dtype=torch.float64)
         gradient[pin.kind, pin.column] = 1
@@ -181,7 +192,8 @@ class Path:
         variance, effect = local(fit).variances(gradient)
         low, high = self.limits
         widest = min((high - low) / 8, 0.5 + abs(pin.value))
-        return (min(0.6 * math.sqrt(variance), widest) if variance > 0 else widest), effect
+        step = min(0.6 * math.sqrt(variance), widest) if variance > 0 else widest
+        return step, effect, local(fit).ridge(gradient)
 
 
 def _pin_of(estimate: Estimate, label: str) -> Pin:

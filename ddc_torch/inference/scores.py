@@ -60,15 +60,23 @@ class Local:
 
         The first is huge where the likelihood is flat.
         """
-        sizes, vectors = torch.linalg.eigh(self.information.nan_to_num(0.0, 0.0, 0.0))
-        slope = gradient.flatten() @ self.basis
-        pull = vectors @ (slope @ vectors / sizes.abs().clamp_min(1e-12))
+        slope, pull = self._pulled(gradient)
         panel, effect = self.sample.panel, 1.0
         if panel.weight is not None or panel.cluster is not None:
             moves = (pull @ self.scores)[None]
             plain = self.sample.weighted(moves.square()).sum().clamp_min(1e-300)
             effect = float(clustered(self.sample, moves).square().sum() / plain) or 1.0
         return float(slope @ pull) * effect, effect
+
+    def ridge(self, gradient: Tensor) -> Tensor:
+        """The change of ψ that raises such a function by 1, at the least loss."""
+        slope, pull = self._pulled(gradient)
+        return (self.basis @ pull / (slope @ pull).clamp_min(1e-300)).view_as(gradient)
+
+    def _pulled(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        sizes, vectors = torch.linalg.eigh(self.information.nan_to_num(0.0, 0.0, 0.0))
+        slope = gradient.flatten() @ self.basis
+        return slope, vectors @ (slope @ vectors / sizes.abs().clamp_min(1e-12))
 
 
 def local(fit: Fit) -> Local:

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from cases import bent_machine, neural_machine
+from cases import assert_close, bent_machine, neural_machine, owners
 
 import ddc_torch as ddc
 from ddc_torch.runs.trainers import recorder
@@ -218,3 +218,26 @@ def test_callbacks_and_loggers_are_passed_on(trainer, command):
 def test_unsound_settings(options, message, command):
     small = "model=custom model._target_=cases.bent_machine data.n_units=50"
     assert message in command.refusal(small, options)
+
+
+def test_the_whole_likelihood_from_a_file(command):
+    Path("owners.py").write_text("from cases import owners\ndef model(): return owners()\n")
+    frame = ddc.simulate(owners(), 400, 12).to_frame(owners())
+    frame.assign(persons=1000 * (1 + frame.unit % 3), town=frame.unit // 4).to_csv("owners.csv")
+    common = (
+        "model=custom model._target_=owners.model data=table data.path=owners.csv data.unit=unit "
+        "data.time=time data.action=action data.weight=persons data.cluster=town"
+    )
+    em, found = command.result(common, output="em"), command.result(common, "trainer=gradient")
+    assert found["converged"] and np.allclose(found["theta"], em["theta"], atol=3e-3)
+    panel = ddc.load("em/result.ddc", owners()).panel
+    assert panel.n_clusters == 100 and found["loglik"] == pytest.approx(em["loglik"], rel=1e-6)
+    assert_close(ddc.estimate(owners(), panel).theta, em["theta"], 1e-3)
+
+
+def test_free_increments_are_not_replaced_by_the_frequencies(command, data_dir):
+    free = "+model.increments={_target_:ddc_torch.Free,start:[0.3,0.4,0.3]}"
+    found = command.result(
+        f"experiment=bus_engine data.path={data_dir}/bus_engine/rust_bus.csv", free
+    )
+    assert len(found["theta"][0]) == 5
