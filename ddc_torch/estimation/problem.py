@@ -18,8 +18,10 @@ from ddc_torch.estimation.design import spread, static_design
 from ddc_torch.estimation.m_step import Moments
 from ddc_torch.estimation.m_step.metric import centring
 from ddc_torch.estimation.m_step.rows_alone import fitted_to_rows
+from ddc_torch.estimation.transition_checks import require_sums_kept
 from ddc_torch.likelihood import Design, Sample, check_first_states
 from ddc_torch.likelihood.first_state import INITIAL_STATES, STATIONARY
+from ddc_torch.likelihood.outcomes import Underflow
 from ddc_torch.limits import require_memory
 from ddc_torch.models import Model, require_model
 from ddc_torch.parts.arguments import find_name
@@ -41,8 +43,14 @@ class Problem:
         require_lags(panel, model)
         if model.motion_columns or model.outcome_names:
             with torch.no_grad():
-                self.sample.row_terms(first := model.constraints.apply(model.origin[None]), True)
-                model.motion(first)
+                model.motion(first := model.constraints.apply(model.origin[None]))
+                for source in self.sample.sources:
+                    source.require_regular(first)
+                try:
+                    self.sample.row_terms(first, checked=True)
+                except Underflow:
+                    self.sample.row_terms(self.first_theta, checked=True)
+                require_sums_kept(model, first)
         if model.n_types > panel.n_units:
             raise PanelError(
                 f"the model has {model.n_types} types, but the panel has only {panel.n_units} "
@@ -90,17 +98,29 @@ class Problem:
             return origin
         return self.defined_towards(origin, fitted_to_rows(self.sample, rules, origin))
 
+    def holding_beta(self) -> Constraints:
+        """The restrictions for an M-step that leaves each type's β as it is."""
+        law = self.model.declaration.discount
+        return (
+            self.model.constraints
+            if law is None
+            else replace(self.model.constraints, held=law.reads)
+        )
+
     def within_reach(self, centre: Tensor) -> Constraints:
         """The restrictions for a design that was linearised at this θ.
 
-        Where β is a sigmoid, one step could carry it to where it is flat, never to come back.
+        One step could carry β to where it seems flat, never to come back: far out in a sigmoid, or
+        so near 1 that a terminal action's worth, which grows as 1 / (1 − β), swamps all else.
         """
         rules, law = self.model.constraints, self.model.declaration.discount
-        if law is None or not law.is_checked:
+        if law is None or not (law.is_checked or self.model.declaration.terminal):
             return rules
         bounds = dict(rules.bounds)
         for name, values in zip(law.reads, law.own(centre, rules.names).T.tolist(), strict=True):
             (low, high), reach = bounds.get(name, (-math.inf, math.inf)), 1 + max(map(abs, values))
+            if not (law.is_checked or self.model.has_horizon):
+                high = min(high, 1 - (1 - max(values)) / 3)
             bounds[name] = (max(low, min(values) - reach), min(high, max(values) + reach))
         return replace(rules, bounds=bounds)
 

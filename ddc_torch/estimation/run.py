@@ -86,7 +86,13 @@ class Run:
         if self.method.steps is not None:
             return len(self.history) >= self.method.steps or self.distance == math.inf
         limit = len(self.history) >= self.method.max_iter
-        return limit or self.converged or self.distance == math.inf
+        return limit or self.converged or self.distance == math.inf or self._stuck
+
+    @property
+    def _stuck(self) -> bool:
+        """Whether θ stands still at the edge of where an outcome or a move has a density."""
+        last = [(row["loglik"], row["theta_change"]) for row in self.history[-3:]]
+        return bool(self.problem.sample.sources) and last == last[-1:] * 3
 
     def advance(self) -> dict[str, float]:
         """Take one outer step, and return its row of the history."""

@@ -67,10 +67,7 @@ def outer_step(problem: Problem, method: Method, state: State) -> tuple[State, R
 
 def _outer_step(problem: Problem, method: Method, state: State) -> tuple[State, Report]:
     model, sample, equation = problem.model, problem.sample, method.equation
-    groups = [
-        _Group.linearised(problem, method, state.of_types(types), types)
-        for types in problem.chunks(len(state.theta))
-    ]
+    groups = _linearised(problem, method, state)
     masses = [group.ergodic.value for group in groups if group.ergodic is not None]
     ergodic = join_types(masses) if masses else None
     moments, damping = problem.moments(Design.join([group.design for group in groups])), None
@@ -91,7 +88,9 @@ def _outer_step(problem: Problem, method: Method, state: State) -> tuple[State, 
         metric = moments.metric.first(goal.shape[1])
         goal, past = extrapolated(state.theta, goal, state.past, metric)
         goal = model.constraints.apply(goal)
-    theta, logits, moved = _accept(problem, method, state, groups, replace(maximum, theta=goal))
+    theta, logits, groups, moved = _accept(
+        problem, method, state, groups, replace(maximum, theta=goal)
+    )
     memory = None if damping is None else damping.memory(moments, theta, logits)
 
     levels, log_ccps, gaps, weights = [], [], [], []
@@ -118,6 +117,12 @@ def _outer_step(problem: Problem, method: Method, state: State) -> tuple[State, 
     solves = [found for group in groups for found in (group.inner, group.ergodic) if found]
     size = (state.theta.abs() / _LARGE).clamp_min(1)
     changes = [(maximum.theta - state.theta) / size, maximum.mixture.prior - before.prior]
+    if sample.sources:
+        # An outcome's parameters may be in any units, and then a small change may be a large one.
+        lengths = moments.metric.first(theta.shape[1]).lengths(maximum.theta - state.theta)
+        changes[0] = torch.cat(
+            [changes[0].flatten(), lengths.clamp_min(maximum.shortfall) / _LARGE]
+        )
     changes += [torch.stack(ccp_changes), torch.stack(value_changes)]
     estimates, *largest = fetched(
         torch.cat([theta, maximum.mixture.pi[:, None]], 1), *(c.abs().max() for c in changes)
@@ -184,6 +189,11 @@ class _Group:
         return method.solve(equation.system(self.beliefs, theta, last).map, start)
 
 
+def _linearised(problem: Problem, method: Method, state: State) -> list[_Group]:
+    chunks = problem.chunks(len(state.theta))
+    return [_Group.linearised(problem, method, state.of_types(types), types) for types in chunks]
+
+
 def _first_state(
     problem: Problem, method: Method, state: State, beliefs: Beliefs, y: Tensor
 ) -> tuple[Solution, tuple[Term, ...]]:
@@ -203,27 +213,74 @@ def _first_state(
 
 def _accept(
     problem: Problem, method: Method, state: State, groups: list[_Group], maximum: Maximum
-) -> tuple[Tensor, Tensor, list[Solution]]:
+) -> tuple[Tensor, Tensor, list[_Group], list[Solution]]:
     """The M-step's θ and logits with the levels there, shortened if the design misled it."""
     theta, logits = maximum.theta, maximum.mixture.logits
+    floor = maximum.loglik_before - _TOLERATED_LOSS
     exact = method.equation.carries_slopes and problem.model.has_linear_values
     for attempts_left in range(20, -1, -1):
         try:
             moved = [group.level_at(method, group.own(theta)) for group in groups]
             if exact or not attempts_left:
                 break
-            values = [
-                site_values(problem.sample, method.equation, g.beliefs, g.own(theta), m.value)
-                for g, m in zip(groups, moved, strict=True)
-            ]
-            terms = tuple(
-                t.at(theta) if isinstance(t, RowTerm) else t for t in maximum.mixture.terms
-            )
-            actual = Mixture(problem.sample, join_types(values), logits, terms)
-            if actual.loglik >= maximum.loglik_before - _TOLERATED_LOSS:
+            if (
+                _loglik(problem, method, groups, moved, replace(maximum, theta=theta), logits)
+                >= floor
+            ):
                 break
+            if problem.model.estimates_beta and attempts_left > 16:
+                near, again = _at_new_beta(problem, method, state, groups, moved, theta, logits)
+                levels = [group.level_at(method, group.own(again.theta)) for group in near]
+                if _loglik(problem, method, near, levels, again, again.mixture.logits) >= floor:
+                    return again.theta, again.mixture.logits, near, levels
         except UndefinedUtility:
             if not attempts_left:
                 raise
         theta, logits = (theta + state.theta) / 2, (logits + state.logits) / 2
-    return theta, logits, moved
+    return theta, logits, groups, moved
+
+
+def _loglik(
+    problem: Problem,
+    method: Method,
+    groups: list[_Group],
+    levels: list[Solution],
+    at: Maximum,
+    logits: Tensor,
+) -> float:
+    """With these levels in place of the design's."""
+    values = [
+        site_values(
+            problem.sample, method.equation, group.beliefs, group.own(at.theta), level.value
+        )
+        for group, level in zip(groups, levels, strict=True)
+    ]
+    terms = tuple(t.at(at.theta) if isinstance(t, RowTerm) else t for t in at.mixture.terms)
+    return Mixture(problem.sample, join_types(values), logits, terms).loglik
+
+
+def _at_new_beta(
+    problem: Problem,
+    method: Method,
+    state: State,
+    groups: list[_Group],
+    levels: list[Solution],
+    theta: Tensor,
+    logits: Tensor,
+) -> tuple[list[_Group], Maximum]:
+    """The other parameters' maximum, with β held where the step took it.
+
+    They trade off against β along a curved ridge, such as a scrap value against 1 / (1 − β).
+    Shorter steps alone would crawl along it.
+    """
+    pairs = zip(groups, levels, strict=True)
+    y = join_types(
+        [torch.cat([level.value, group.inner.value[:, 1:]], 1) for group, level in pairs]
+    )
+    near = _linearised(
+        problem,
+        method,
+        replace(state, theta=theta, y=state.y if method.equation.sets_beliefs else y),
+    )
+    moments = problem.moments(Design.join([group.design for group in near]))
+    return near, maximise(moments, problem.holding_beta(), theta, logits, tol=method.tol)

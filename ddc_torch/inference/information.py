@@ -119,6 +119,9 @@ def information(estimate: Estimate) -> Information:
         by_row = _by_observation(own, basis[:d])
     available = slope if sample.allowed is None else slope * sample.allowed.flatten()
     spread = sum((term.outer(own.mass) for term in observed), available @ available.mT)
+    if columns := sample.in_chances:
+        # Those that the M-step found flat are held, and not refused as collinear.
+        spread.diagonal(dim1=1, dim2=2)[:, columns] += estimate.undetermined[:, columns]
     spread = of_theta(spread).view(n_types, d + width, n_types, d + width)
     for kind in range(n_types):
         spread[kind, d:, kind, d:] = covariates[0] @ covariates[0].T

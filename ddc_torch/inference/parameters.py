@@ -78,6 +78,11 @@ class Parameters:
         bound = ((self.theta - low <= slack) | (high - self.theta <= slack)).tolist()
         flat, rows = self.undetermined.tolist(), []
         pivots = model.constraints.pivots(self.theta, last=True)
+        for group in model.constraints.simplexes:
+            # A probability that is alone off its bound has the rest of 1, and no error either.
+            columns = [model.names.index(name) for name in group]
+            for own in (own for own in bound if sum(not own[k] for k in columns) == 1):
+                own[:] = [at or k in columns for k, at in enumerate(own)]
         for kind in range(n_types):
             for k, name in enumerate(model.names):
                 fixed = model.constraints.is_determined(name)

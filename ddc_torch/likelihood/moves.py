@@ -58,7 +58,7 @@ def _impossible(panel: Observations, name: str, rows: np.ndarray) -> str:
     bad[rows] = True
     return (
         f"{name!r} makes a move of probability zero in {panel.locate(bad)[1]}. Its transition is "
-        "estimated, and zeros stay zero. Start that move at a positive probability, or leave such "
+        "estimated, and zeros stay zero. Let that move have a positive probability, or leave such "
         f"moves out: give Panel.from_frame model= and jumps=[{name!r}]."
     )
 
@@ -90,7 +90,9 @@ class Moves(Source):
                 f"The transition of {self.variable!r} has rows that are not "
                 "probabilities. Bound the parameters to where it is defined."
             )
-        if self.operator.law.is_checked and not holds(
+        law = self.operator.law
+        # The tails of a normal may underflow at its first values, and still be found.
+        if (law.is_checked or law.columns.simplexes) and not holds(
             possible := log.amax(0) > np.log(_RAREST) + 1
         ):
             rows = self.rows[~possible.cpu()[self.items]].numpy() + 1

@@ -21,6 +21,7 @@ class Primitives(Protocol):
 
     declaration: Declaration
     names: tuple[str, ...]
+    motion_columns: tuple[int, ...]
     space: StateSpace
     actions: tuple[str, ...]
     n_players: int

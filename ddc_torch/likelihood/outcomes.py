@@ -1,5 +1,6 @@
 """The likelihood's term for outcomes. A missing value adds nothing."""
 
+import copy
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -8,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import Distribution, Laplace, constraints
 
 from ddc_torch.errors import ModelError, PanelError
 from ddc_torch.host import holds
@@ -22,11 +23,18 @@ from ddc_torch.process.bellman import UNAVAILABLE
 _NARROWEST = math.log(1e17)
 """A higher density, for a value of size 1, is narrower than its rounding. A search stops there."""
 
+_FAINT = UNAVAILABLE / 10
+"""The least log density of a value that is in the distribution's range."""
+
 _SPIKE = 1e-4
 """A standard deviation that is this share of the data's has collapsed."""
 
 _FEW_UNITS, _NARROWER = 8.0, 5.0
 """So has that of a type which holds fewer units, and is so many times as narrow as the others."""
+
+
+class Underflow(UndefinedUtility):
+    """A possible value is too far in the tail."""
 
 
 def outcome_rows(
@@ -72,6 +80,27 @@ class Outcomes(Source):
         with unchecked(), torch.no_grad():
             return sorted(self.outcome.distribution(self._origin)[1])
 
+    @cached_property
+    def gives_chances(self) -> bool:  # type: ignore[override]
+        with unchecked(), torch.no_grad(), suppress(NotImplementedError):
+            support = self.outcome.distribution(self._origin)[0].support
+            return support is not None and bool(support.is_discrete)
+        return False
+
+    @cached_property
+    def has_kink(self) -> bool:
+        """Whether the curvature lies in one point, so that the scores' variance stands for it."""
+        with unchecked(), torch.no_grad():
+            distribution = self.outcome.distribution(self._origin)[0]
+        return isinstance(getattr(distribution, "base_dist", distribution), Laplace)
+
+    def thinned(self, count: int) -> "Outcomes":
+        """About so many of its rows, evenly spread, for `logs`."""
+        other, kept = copy.copy(self), slice(None, None, max(1, len(self.rows) // count))
+        other.outcome = self.outcome.taking(torch.arange(len(self.rows), device="cpu")[kept])
+        other.values, other._highest = self.values[kept], self._highest[kept]
+        return other
+
     def density(self, theta: Tensor) -> Density:
         return _Observed(self, theta)
 
@@ -89,7 +118,7 @@ class Outcomes(Source):
                     f"Outcome {self.outcome.name!r} has no density at the data ({error}). Give a "
                     "distribution that has log_prob, with float64 arguments."
                 ) from error
-            logs = logs.clamp_min(UNAVAILABLE).where(inside, UNAVAILABLE)
+            logs = logs.clamp_min(_FAINT).where(inside, UNAVAILABLE)
             logs = logs.where(is_proper(distribution, len(values), values), torch.nan)
         logs = logs.view(len(theta), -1)
         return logs.where(logs <= self._highest, torch.nan), copies
@@ -111,17 +140,36 @@ class Outcomes(Source):
                 f"{self._place(~possible)}. Leave a missing value empty, or choose a distribution "
                 "with the column's range."
             )
+        if not holds(possible := log.amax(0) > _FAINT):
+            raise Underflow(
+                f"Outcome {name!r} has a density of zero at this θ, in {self._place(~possible)}. "
+                "Give first values of the data's size in parameters={name: value}."
+            )
         if self.outcome.player is None:
             self._require_common(theta.detach())
 
+    def require_regular(self, theta: Tensor) -> None:
+        with unchecked(), suppress(NotImplementedError):
+            support = self.outcome.distribution(theta)[0].support
+            if support is None or constraints.is_dependent(support) or support.is_discrete:
+                return
+            ends = (getattr(support, end, math.nan) for end in ("lower_bound", "upper_bound"))
+            edge = torch.stack([self.values == end for end in ends]).any(0)
+            # A shape that begins at exactly 1 hides it.
+            near = self.logs(theta + 1e-6 * (1 + theta.abs()))[0][0]
+            if bool((bad := edge & ~(near > _FAINT)).any()):
+                raise PanelError(
+                    f"column {self.outcome.name!r} is on the edge of its distribution's range in "
+                    f"{self._place(bad)}, where the density is zero or infinite. Leave such values "
+                    "empty, move them inside, or give them an outcome of their own."
+                )
+
     def collapsed(self, theta: Tensor, log: Tensor, posterior: Tensor) -> dict[int, str]:
-        with unchecked():
-            distribution = self.outcome.distribution(theta)[0]
-            spread = torch.full_like(log, torch.inf)
-            with suppress(NotImplementedError):
-                if distribution.support is not None and distribution.support.is_discrete:
-                    return {}
-                spread = distribution.stddev.expand(log.numel()).view_as(log)
+        if self.gives_chances:
+            return {}
+        spread = torch.full_like(log, torch.inf)
+        with unchecked(), suppress(NotImplementedError):
+            spread = self.outcome.distribution(theta)[0].stddev.expand(log.numel()).view_as(log)
         own, scale = self.counts.adjoint(posterior), self._sizes
         scale = scale.minimum(self.values.std(correction=0)).maximum(1e-6 * scale)
         spiked = ((own > 0.5) & (spread < _SPIKE * scale)).any(1)
@@ -169,6 +217,8 @@ class _Observed(Density):
         return self._by_type([score.detach() for score in self._derivatives[1]])
 
     def information(self, counts: Tensor) -> Tensor:
+        if self._source.has_kink:
+            return (self.slopes() * counts[:, None]) @ self.slopes().mT
         copies, scores = self._derivatives
         found = counts.new_zeros(len(counts), len(copies), len(copies))
         for k, score in enumerate(scores):
@@ -183,7 +233,7 @@ class _Observed(Density):
         if not columns:
             return self.log[:, None][:, :0]
         table = torch.stack([column.view_as(self.log) for column in columns], 1)
-        return table.where(self.log[:, None] > UNAVAILABLE, 0.0)
+        return table.where(self.log[:, None] > _FAINT, 0.0)
 
     @cached_property
     def _derivatives(self) -> tuple[list[Tensor], tuple[Tensor, ...]]:

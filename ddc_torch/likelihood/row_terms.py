@@ -50,6 +50,8 @@ class Source(ABC):
 
     columns: list[int]
     """Those of θ that it reads."""
+    gives_chances: bool = True
+    """Whether its densities are probabilities, which have no units."""
 
     def __init__(
         self, panel: Observations, rows: np.ndarray, items: np.ndarray, device: torch.device
@@ -67,6 +69,9 @@ class Source(ABC):
     @abstractmethod
     def require_defined(self, theta: Tensor, log: Tensor) -> None:
         """Raise if a density's `log` is no number, with the cause."""
+
+    def require_regular(self, theta: Tensor) -> None:  # noqa: B027
+        """Raise if the data leave the likelihood no smooth maximum."""
 
     def collapsed(self, theta: Tensor, log: Tensor, posterior: Tensor) -> dict[int, str]:
         """The types whose density has shrunk onto a few observations, each with the finding."""

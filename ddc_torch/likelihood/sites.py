@@ -86,6 +86,12 @@ class Sites:
             moves = list(move_sources(self._model, self.panel))
         return [*moves, *outcome_sources(self._model, self.panel)]
 
+    @cached_property
+    def in_chances(self) -> list[int]:
+        """The columns of θ that move β, a transition, or the chances of a discrete outcome."""
+        read = (k for source in self.sources if source.gives_chances for k in source.columns)
+        return sorted({*self._model.motion_columns, *read})
+
     def row_terms(self, theta: Tensor, checked: bool = False) -> tuple[RowTerm, ...]:
         """Their terms. If `checked`, one that is no number raises."""
         terms = tuple(source.term(theta) for source in self.sources)

@@ -57,6 +57,8 @@ class Constraints:
     families: tuple[tuple[str, tuple[str, ...]], ...] = field(default=(), repr=False)
     """Each estimated state variable's name, which stands for these parameters."""
     pin: Pin | None = field(default=None, repr=False)
+    held: tuple[str, ...] = field(default=(), repr=False)
+    """Parameters that one M-step leaves where they are."""
 
     def adding(
         self, fixed: Mapping[str, float] | None, shared: Iterable[str] | None, bounds: Bounds | None
@@ -130,6 +132,7 @@ class Constraints:
             for kind in range(n_types)
             for k, name in enumerate(self.names)
             if name not in self.fixed
+            and name not in self.held
             and (kind == 0 or name not in self.shared)
             and k not in pivots[kind]
             and (kind, k) != pinned

@@ -59,11 +59,15 @@ class Estimated(Operator):
         vars(other)["_derived"] = Derived()
         return other
 
+    def row_sums(self, entries: Tensor) -> Tensor:
+        """From (batch, entries) to (batch, rows)."""
+        zeros = entries.new_zeros(len(entries), self.shape[0])
+        return zeros.index_add(1, self.places // self.shape[1], entries)
+
     def are_chances(self, entries: Tensor) -> Tensor:
-        """Whether each row of (batch, entries) makes a transition."""
-        entries, rows = entries.detach(), self.places // self.shape[1]
-        sums = entries.new_zeros(len(entries), self.shape[0]).index_add(1, rows, entries)
-        return (entries >= 0).all(1) & ((sums - 1).abs() <= _ROW_SUMS).all(1)
+        """Whether each of the batch makes a transition."""
+        entries = entries.detach()
+        return (entries >= 0).all(1) & ((self.row_sums(entries) - 1).abs() <= _ROW_SUMS).all(1)
 
 
 def estimated_in(module: torch.nn.Module) -> list[Estimated]:
@@ -156,7 +160,10 @@ def one_by_one(declared: Any) -> list[Any]:
 
 def by_position(declared: Any) -> Mapping[int, Any] | Free | Piece:
     """A sequence of chances that may be estimated as a whole, as a mapping from 0, 1, 2, …"""
-    chances = dict(enumerate(value_at_start(declared)))
+    try:
+        chances = dict(enumerate(value_at_start(declared)))
+    except TypeError:
+        raise ModelError("Give increments as a list: the chances of a rise by 0, 1, 2, …") from None
     if isinstance(declared, Formula):
         return Piece(declared, chances, 0, len(chances))
     return Free(chances) if isinstance(declared, Free) else chances

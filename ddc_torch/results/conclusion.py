@@ -10,6 +10,7 @@ from ddc_torch.errors import ConvergenceWarning, DataWarning, DDCWarning, Degene
 from ddc_torch.estimation.degenerate import degeneracies
 from ddc_torch.estimation.job import Job
 from ddc_torch.estimation.run import MEASURES, Fit
+from ddc_torch.estimation.transition_checks import UNSEEN, unseen_moves
 from ddc_torch.inference.first_state_test import REJECTION, first_state_test
 from ddc_torch.inference.weak_discount import WEAK, weak_discount
 from ddc_torch.models.held import held_parts
@@ -71,6 +72,7 @@ def fit_result(
 ) -> Result:
     """With the findings on the fit itself, after the `doubts` about its convergence."""
     test, messages = first_state_test(fit), (*doubts, *degeneracies(fit), *weak_discount(fit))
+    messages += tuple(unseen_moves(fit.problem.model, fit.mixture))
     jumps = [found for found in fit.problem.panel.findings if found.kind.startswith(JUMP)]
     notes = (*notes, *(f"as the panel was read, {found.message}" for found in jumps))
     if test is not None:
@@ -86,7 +88,7 @@ def category_of(message: str) -> type[Warning]:
     """Of one of a result's warnings, which are kept as text."""
     if message.startswith(_ON_CONVERGENCE):
         return ConvergenceWarning
-    if message.startswith((_HELD, WEAK)):
+    if message.startswith((_HELD, WEAK, UNSEEN)):
         return DDCWarning
     return DataWarning if message.startswith(REJECTION) else DegenerateFitWarning
 

@@ -55,7 +55,7 @@ class Result(Record):
         """Choice and type probabilities for a panel, by default the estimated one."""
         return predict(self, panel)
 
-    def profile(self, label: str, values: Any = None, *, level: float = 0.95) -> Profile:
+    def profile(self, label: str, values: Any = None, level: float = 0.95) -> Profile:
         """The profile likelihood of a parameter, such as "beta" or "RC[2]", with its interval.
 
         It is computed at `values`, or else outwards from the estimate until the interval ends.

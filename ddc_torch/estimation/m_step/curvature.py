@@ -17,6 +17,7 @@ from ddc_torch.host import fetched
 from ddc_torch.likelihood import Design, Mixture, RowTerm, Sample, Term
 
 _MOST_PRODUCTS = 2**24
+_LEAST_SCALE = 0.01
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,10 @@ class Moments:
                 squares = (
                     squares + term.along(None if mix is None else mix[:d, :d]).sizes().square()
                 )
+        if columns := sample.in_chances:
+            # Where such a parameter runs off or moves nothing, its vanishing slope is no yardstick.
+            least = _LEAST_SCALE / (1 + self.design.centre[:, columns].abs().amax(0))
+            squares[columns] = squares[columns].maximum(least.square())
         scale = torch.cat([squares, covariates.square().mean(0)]).sqrt()
         return Metric(torch.where(scale > 0, scale, 1.0), mix)
 

@@ -24,6 +24,7 @@ Further out, a small type would fit its few units with the error of the design's
 """
 _STILL_RISING = 0.58
 """A step that gains this share of what its slope promised is too short: a parabola gives half."""
+_STUCK = 1e-2
 _WORTH_STRETCHING = 1.0
 """A smaller gain may come from a parameter that runs to infinity, which needs no hurrying."""
 
@@ -37,6 +38,8 @@ class Maximum:
     loglik_before: float
     flat: Tensor
     """Which coordinates of ψ move along a direction that the data do not determine, (types, ·)."""
+    shortfall: float = 0.0
+    """The length of a step that promised a gain, but could not be taken."""
 
 
 @dataclass(frozen=True)
@@ -104,7 +107,7 @@ def maximise(
         return evaluate(psi)
 
     point = evaluate(first)
-    before, drift = point.curvature.mixture.loglik, basis[:, :0]
+    before, drift, shortfall = point.curvature.mixture.loglik, basis[:, :0], 0.0
     for _ in range(max_steps if basis.shape[1] else 0):
         psi, curvature = point.psi, point.curvature
         if constraints.simplexes or pin is not None:
@@ -129,6 +132,7 @@ def maximise(
         settled = size < 0.1 * tol or (found.regular and length == 1 and size**2 < 0.1 * tol)
         # A rare move's probability can be far from its estimate after a step that is short.
         settled &= not sample.sources or slope < max(tol, 1e-9)
+        shortfall = size if sample.sources and not length and slope > _STUCK else 0.0
         if settled or gain < min_gain or not length:
             break
     flat = metric.involved(drift) if drift.shape[1] else torch.zeros_like(metric.scale).bool()
@@ -136,7 +140,11 @@ def maximise(
     # Uncentring must not carry θ off a restriction by rounding.
     theta = theta if metric.mix is None else constraints.apply(theta)
     return Maximum(
-        theta.to(device), point.curvature.mixture, before, flat.view(n_types, -1).to(device)
+        theta.to(device),
+        point.curvature.mixture,
+        before,
+        flat.view(n_types, -1).to(device),
+        shortfall,
     )
 
 

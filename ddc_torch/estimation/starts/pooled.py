@@ -19,7 +19,6 @@ from ddc_torch.estimation.m_step import Moments, maximise
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.likelihood import Design, Mixture, join_types
 from ddc_torch.likelihood.first_state import FirstState
-from ddc_torch.models import Model
 from ddc_torch.parts.constraints import Constraints
 from ddc_torch.parts.laws import Number
 from ddc_torch.process.long_run import LongRun, towards_long_run
@@ -133,20 +132,10 @@ def _fitted(problem: Problem, beliefs: Beliefs, theta: Tensor) -> Pooled:
     # The static θ stands in for the future as well. Counted twice, it can fit worse than none.
     starts = [theta, problem.first_theta] if model.is_linear else [theta]
     start = max(starts, key=lambda at: moments.design.mixture(sample, at, logits).loglik)
-    found = maximise(
-        moments, _holding_beta(model, start), start, logits, tol=1e-2, min_gain=_ENOUGH
-    )
+    # Values that rest on a static logit say little of β, and would carry it to a bound.
+    found = maximise(moments, problem.holding_beta(), start, logits, tol=1e-2, min_gain=_ENOUGH)
     theta = problem.defined_towards(theta, found.theta)
     return Pooled(problem, beliefs, y, moments, theta, found.mixture)
-
-
-def _holding_beta(model: Model, theta: Tensor) -> Constraints:
-    """Values that rest on a static logit say little of β, and would carry it to a bound."""
-    rules, law = model.constraints, model.declaration.discount
-    if law is None:
-        return rules
-    values = dict(zip(model.names, theta[0].tolist(), strict=True))
-    return replace(rules, fixed=rules.fixed | {name: values[name] for name in law.reads})
 
 
 def _first_state_tells(problem: Problem, pooled: Mixture) -> bool:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -174,8 +175,15 @@ def explore(
 
 
 @torch.no_grad()
-def _climbed(setting: Setting, proposal: Proposal) -> Candidate:
-    return climb(setting, place(setting, proposal))
+def _climbed(setting: Setting, proposal: Any, moved: bool = False) -> Candidate:
+    """From a proposal, or from the weights to which a split and a merge have `moved`."""
+    try:
+        placed = fit_weights(setting, proposal) if moved else place(setting, proposal)
+        return climb(setting, placed)
+    except torch.linalg.LinAlgError:
+        # It ran to where an outcome's derivatives overflow. The other starts still count.
+        theta = setting.pooled.theta.repeat(setting.model.n_types, 1)
+        return Candidate(theta, share_logits(setting, None), setting.pooled.mixture.loglik)
 
 
 def _improve(setting: Setting, found: list[Candidate], patience: int) -> None:
@@ -183,7 +191,7 @@ def _improve(setting: Setting, found: list[Candidate], patience: int) -> None:
     for _ in range(2 * setting.model.n_types):
         best = found[0]
         for weights in islice(moves(setting.pooled, best.mixture(setting)), patience):
-            _record(found, climb(setting, fit_weights(setting, weights))).moves += 1
+            _record(found, _climbed(setting, weights, moved=True)).moves += 1
             if found[0] is not best:
                 break
         else:

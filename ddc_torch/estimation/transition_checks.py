@@ -1,0 +1,56 @@
+"""Estimated transitions that a search could not move, or that no observed move informs."""
+
+import torch
+from torch import Tensor
+
+from ddc_torch.errors import ModelError
+from ddc_torch.likelihood import Mixture, RowTerm
+from ddc_torch.models import Model
+from ddc_torch.parts.estimated import estimated_in
+from ddc_torch.parts.states import laws_of, name_of, operators_of
+
+UNSEEN = "No observed move bears on "
+_LISTED = 6
+
+
+def require_sums_kept(model: Model, theta: Tensor) -> None:
+    """Refuse a function whose probabilities sum to 1 at this θ, but not beside it."""
+    for variable in model.declaration.states:
+        for operator in (each for own in operators_of(variable) for each in estimated_in(own)):
+            if not operator.law.is_checked:
+                continue
+            own, reads = operator.law.own(theta, model.names), operator.law.reads
+            steps = (1e-4 * (1 + own[0].abs())).diag()
+            sums = operator.row_sums(operator.law(own + steps)) - operator.row_sums(
+                operator.law(own)
+            )
+            for name, off in zip(reads, (sums.abs() > 1e-9).any(1).tolist(), strict=True):
+                if off and name not in model.constraints.fixed:
+                    raise ModelError(
+                        f"The probabilities of {name_of(variable)!r} no longer sum to 1 once "
+                        f"{name!r} moves. Write one as 1 minus the others, or use torch.softmax."
+                    )
+
+
+def unseen_moves(model: Model, mixture: Mixture) -> list[str]:
+    """A warning for the probabilities of rows that the panel never leaves, and their like."""
+    laws = [law for variable in model.declaration.states for law in laws_of(variable)]
+    if not laws:
+        return []
+    seen, ones = mixture.logits.new_zeros(len(model.names)), torch.ones_like(mixture.posterior)
+    for term in mixture.terms:
+        if isinstance(term, RowTerm):
+            seen += term.outer(ones).sum(0).diagonal()
+    informed = {name for name, size in zip(model.names, seen.tolist(), strict=True) if size > 1e-20}
+    read = dict.fromkeys(name for law in laws for name in law.reads)
+    names = [n for n in read if n not in informed and not model.constraints.is_determined(n)]
+    if not names:
+        return []
+    listed = ", ".join(map(repr, names[:_LISTED])) + f" and {len(names) - _LISTED} more" * (
+        len(names) > _LISTED
+    )
+    message = (
+        f"{UNSEEN}{listed}, so only the choices can determine them. If that is not meant, fix them "
+        "with model.constrain, or tie them to others by a function of theta."
+    )
+    return [message]
