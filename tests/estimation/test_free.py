@@ -130,6 +130,35 @@ def test_moves_that_choices_ignore_get_their_frequencies():
     assert table.std_error["z.p1_1"] == pytest.approx((2 / 27) ** 0.5, abs=1e-6)
 
 
+def test_a_row_that_is_never_left_costs_the_others_nothing():
+    truth = small(S.Markov("z", [[0.6, 0.4, 0], [0.3, 0.7, 0], [1, 0, 0]]), theta=[0.5])
+    panel, model = ddc.simulate(truth, 200, 5), small(S.Markov("z", Free(np.full((3, 3), 1 / 3))))
+    with pytest.warns(DDCWarning) as caught:
+        table = ddc.estimate(model, panel, initial_state="conditional").to_frame()
+    assert any("No observed move bears on 'z.p2_0'" in str(each.message) for each in caught)
+    assert table.std_error.notna().tolist() == [True] + [True, True, False] * 2 + [False] * 3
+
+
+def test_transitions_that_the_search_could_not_use_are_refused(panel):
+    model = owners(outcomes=False)
+    with pytest.raises(PanelError, match="probability zero"):
+        ddc.estimate(model.constrain(fixed={"wear.p2": 0}), panel)
+    rigid = model.with_states(S.Counter("wear", 5, "replace", lambda t: [0.4 + t.price, 0.4, 0.2]))
+    with pytest.raises(ModelError, match="no longer sum to 1 once 'price' moves"):
+        ddc.estimate(rigid, panel)
+
+
+@pytest.mark.filterwarnings("ignore:The discount factor")
+def test_beta_follows_its_ridge_with_a_terminal_action():
+    features = {"z": lambda x, a: a["stay"] * (x.z + 1), "scrap": lambda x, a: a["exit"]}
+    features["effort"] = lambda x, a: a["stay"] * x.z**2
+    options = {"beta": Free(0.5), "terminal": ["exit"], "theta": [1.0, 18.0, 0.1, 0.95]}
+    model = ddc.Model([S.AR1("z", 0.8, 0.5, n=9)], ["stay", "exit"], features, **options)
+    panel = ddc.simulate(model, 3000, 30, first_states=4)
+    found, near = (ddc.estimate(model, panel, init=init) for init in ("auto", model))
+    assert found.iterations < 25 and found.loglik == pytest.approx(near.loglik, abs=1e-6)
+
+
 def test_an_impossible_move_is_refused_or_left_out():
     model = small(S.Markov("z", Free([[0.5, 0.5, 0], [0.3, 0.3, 0.4], [0.5, 0, 0.5]])))
     frame = ddc.simulate(model, 50, 6).to_frame(model).drop(columns="state", errors="ignore")
@@ -241,6 +270,7 @@ def test_the_bootstrap_and_the_tests_of_types_estimate_it_all_again():
         (lambda: small(S.Markov("z", [[Free(0.5), 0.5]] * 2)), "estimated together"),
         (lambda: small(S.Markov("z", Free(np.eye(2)))), "zeros stay zero"),
         (lambda: small(S.Markov("z", Free([[0.5, 0.6]] * 2))), "sum"),
+        (lambda: small(S.Counter("z", 3, "1", Free(0.3))), "as a list"),
         (lambda: small(S.AR1("z", Free(0.5), interpolate=True)), "cannot be interpolated"),
         (lambda: small(S.AR1("z", 0.5, Free(1.0), method="rouwenhorst")), "rho alone"),
         (lambda: small(S.AR1("z", 0.5), beta=Free(1.0)), "must lie in"),

@@ -48,6 +48,35 @@ def test_a_gamma_is_scipys():
     assert_close(ddc.estimate(model, observing(y), tol=1e-9).theta[0, 1:], [shape, scale], 1e-6)
 
 
+@pytest.mark.parametrize(
+    ("formula", "reference", "held"),
+    [
+        (lambda t, x, a: D.Gamma(t.s, t.s / t.m.exp()), stats.gamma(3, 0, 2e4), {"floc": 0}),
+        (lambda t, x, a: D.Gumbel(t.m, t.s), stats.gumbel_r(0, 500), {}),
+        (lambda t, x, a: D.Cauchy(t.m, t.s), stats.cauchy(3e4, 5e3), {}),
+        (lambda t, x, a: D.Laplace(t.m, t.s), stats.laplace(3e4, 5e3), {}),
+    ],
+)
+def test_first_values_may_be_far_off(formula, reference, held):
+    panel = observing(y := reference.rvs(1000, random_state=0))
+    result = ddc.estimate(with_outcome(formula, {"m": 0.0, "s": 1.0}), panel)
+    choices = ddc.estimate(
+        ddc.Model([ddc.states.LaggedAction()], 2, {"c": lambda x, a: a["1"]}, beta=0.9), panel
+    )
+    best = reference.dist.logpdf(y, *reference.dist.fit(y, **held)).sum()
+    assert result.loglik - choices.loglik == pytest.approx(best, abs=1e-3)
+    assert result.standard_errors().isfinite().all()
+
+
+def test_an_event_that_never_follows_one_action_runs_off_alone():
+    panel = observing(np.arange(400) % 2)
+    panel = replace(panel, outcomes={"y": panel.outcomes["y"] * panel.action[:, 0]})
+    model = with_outcome(lambda t, x, a: D.Bernoulli(logits=t.m + t.b * a["1"]), ["m", "b"])
+    with pytest.warns(ddc.DegenerateFitWarning, match="no finite estimate of 'm'.*'b'"):
+        result = ddc.estimate(model, panel)
+    assert result.converged and result.to_frame().std_error["c"] > 0
+
+
 def test_an_outcome_identifies_a_feature_that_choices_do_not():
     features = {"c": lambda x, a: a["1"], "m": lambda x, a: a["1"]}
     outcomes = {"y": lambda t, x, a: D.Bernoulli(logits=t.m)}
@@ -120,7 +149,9 @@ def test_loading_tells_another_outcome(tmp_path):
         (lambda t, x, a: D.Normal(0.0, t.m), 1.0, ModelError, "scale must be positive"),
         (lambda t, x, a: t.m, 1.0, ModelError, "Return a distribution"),
         (lambda t, x, a: D.Poisson(t.m.exp()), 0.5, PanelError, "cannot give, in row 0"),
-        (lambda t, x, a: D.LogNormal(t.m, 1.0), 0.0, PanelError, "cannot give"),
+        (lambda t, x, a: D.LogNormal(t.m, 1.0), -1.0, PanelError, "cannot give"),
+        (lambda t, x, a: D.Beta(t.m.exp(), 1.0), 0.0, PanelError, "on the edge"),
+        (lambda t, x, a: D.Gamma(t.m.exp(), 1.0), 0.0, PanelError, "on the edge"),
         (lambda t, x, a: D.Normal(t.m, 1.0), np.nan, PanelError, "missing in every row"),
         (lambda t, x, a: D.Normal(t.m[:, None], 1.0), 1.0, ModelError, "batch shape"),
     ],

@@ -79,4 +79,6 @@ def test_copies_within_a_cluster_add_nothing():
 def test_few_clusters_are_named():
     panel = replace(ddc.simulate(owners(), N, 15), cluster=torch.arange(N) % 12)
     with pytest.warns(ddc.DataWarning, match="only 12 clusters"):
-        ddc.estimate(owners(), panel).covariance()
+        (result := ddc.estimate(owners(), panel)).covariance()
+    with pytest.warns(ddc.DataWarning, match="only 12 clusters"):
+        result.profile("sigma", [1.0])

@@ -177,7 +177,8 @@ def _sources(result: Record) -> str:
     """What the likelihood holds beside the choices."""
     moving = [repr(name_of(v)) for v in result.model.declaration.states if laws_of(v)]
     parts = [f"the moves of {', '.join(moving)}"] * bool(moving)
-    parts += [f"the outcome {name!r}" for name in result.model.outcome_names]
+    names = [*map(repr, result.model.outcome_names)]
+    parts += [f"the outcome{'s' * (len(names) > 1)} {', '.join(names)}"] * bool(names)
     return f", with {' and '.join(parts)}" if parts else ""
 
 
