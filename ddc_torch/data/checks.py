@@ -9,7 +9,12 @@ from ddc_torch.data.rows import finding, source_of
 from ddc_torch.data.wrong_moves import impossible_moves
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.consecutive import follows, positions_of, profiles_of
-from ddc_torch.likelihood.mismatches import range_faults, require_match, unavailable_choices
+from ddc_torch.likelihood.mismatches import (
+    ever_allowed,
+    range_faults,
+    require_match,
+    unavailable_choices,
+)
 from ddc_torch.models import Model, require_model
 from ddc_torch.parts.states import (
     LaggedAction,
@@ -66,7 +71,7 @@ def _gaps(panel: Observations) -> Iterator[Finding]:
 def _choices(panel: Observations, model: Model) -> Iterator[Finding]:
     for bad, what, rest in unavailable_choices(model, panel):
         yield finding(panel, "unavailable action", bad.numpy(), what, rest, fatal=True)
-    table = model.allowed_at(panel.state, panel.exact)
+    table = ever_allowed(model, panel)
     for player, chosen in enumerate(panel.action.numpy().T):
         column = f"column {panel.column(f'action {player}')!r}"
         allowed = np.broadcast_to(True, (model.n_actions, panel.n_rows))

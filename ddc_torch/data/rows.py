@@ -30,6 +30,7 @@ def taken(panel: Rows, rows: Tensor, units: Tensor, unit: Tensor) -> Rows:
         true_types=None if panel.true_types is None else panel.true_types[units],
         offered=None if panel.offered is None else panel.offered[rows],
         outcomes={name: values[rows] for name, values in panel.outcomes.items()},
+        true_hidden={name: values[rows] for name, values in panel.true_hidden.items()},
         weight=None if panel.weight is None else panel.weight[units],
         cluster=None if cluster is None else torch.from_numpy(renumbered(cluster[units].numpy())),
     )

@@ -15,6 +15,7 @@ from ddc_torch.data.panel import Panel
 from ddc_torch.equations.solve import ModelSolution, solve
 from ddc_torch.errors import ModelError, OptionError
 from ddc_torch.host import on_cpu
+from ddc_torch.likelihood.hidden.chain import hidden_variables, start_law
 from ddc_torch.likelihood.outcomes import outcome_rows
 from ddc_torch.likelihood.shares import FIRST, dummies, first_variables, log_shares, sources
 from ddc_torch.limits import require_memory, within_memory
@@ -23,6 +24,7 @@ from ddc_torch.modes import seeded_torch
 from ddc_torch.parts.arguments import as_float64, positive_integer, seeded
 from ddc_torch.parts.moves import first_positions
 from ddc_torch.parts.outcomes import unchecked
+from ddc_torch.parts.states import Exogenous, name_of
 from ddc_torch.process.dynamics import Dynamics
 from ddc_torch.process.motion import of_type
 
@@ -48,6 +50,7 @@ def simulate(
         first_states: One state's number for all units, or one for each, or a mapping from every
             variable to its value or values. By default they are drawn from each type's ergodic
             distribution, or where the process ends, evenly from the model's `reachable_from`.
+            A hidden variable that is not named is drawn from its `first`, if that applies.
         covariates: Each unit's value of every covariate that the model's types depend on.
     """
     n_units = positive_integer(n_units, "n_units", OptionError)
@@ -83,6 +86,12 @@ def simulate(
     else:
         state = given
 
+    named = first_states if isinstance(first_states, Mapping) else model.declaration.reachable_from
+    for variable in hidden_variables(model):
+        if name_of(variable) not in (named or ()) and (
+            given is not None or variable.first is not None
+        ):
+            state = _with_first(model, variable, types, state, rng)
     ccp, states, actions = solution.beliefs.ccp.flatten(3), [], []
     for _ in range(n_periods):
         # A unit that has ended has the state −1, and its rows are dropped.
@@ -106,7 +115,24 @@ def simulate(
         grid=model.space.signature,
         true_types=types.cpu(),
     )
-    return with_outcomes(panel, model, rng)
+    panel, space = with_outcomes(panel, model, rng), model.space
+    truth = {axis.name: space.position(axis.name, panel.state) for axis in space.hidden}
+    return replace(panel, state=space.seen(panel.state), true_hidden=truth) if truth else panel
+
+
+def _with_first(
+    model: Model, variable: Exogenous, types: Tensor, state: Tensor, rng: np.random.Generator
+) -> Tensor:
+    """The states, with a hidden variable drawn from its first probabilities."""
+    name, law = name_of(variable), start_law(variable)
+    if law is None:
+        raise OptionError(
+            f"The hidden {name!r} has no long run of its own. Give it first=, or name it in "
+            "first_states."
+        )
+    chances = law(law.own(model.theta, model.names)).expand(model.n_types, -1).to(state.device)
+    drawn = _draw(chances.clamp_min(0)[types], rng)
+    return state + (drawn - model.space.position(name, state)) * model.space.stride(name)
 
 
 def next_states(
@@ -210,6 +236,11 @@ def _numbered(model: Model, values: Mapping[str, Any], n_units: int) -> Tensor:
     space, players = model.space, range(model.n_players)
     starts = _first_places(model).items() if model.dynamics.ends else ()
     named = {name: space.axis(name).shown(own)[0] for name, own in starts if len(own) == 1}
+    named |= {
+        axis.name: axis.shown(np.zeros(1, int))[0]
+        for axis in space.hidden
+        if axis.name not in named
+    }
     named |= {space.name_for(name, j): value for name, value in values.items() for j in players}
     if set(named) != set(space.names):
         raise OptionError(f"first_states names {list(values)}. Give each of {list(space.names)}.")

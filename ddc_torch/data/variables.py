@@ -34,9 +34,11 @@ def variable_columns(model: Model, state: StateColumns) -> dict[str, Hashable] |
     if not isinstance(state, Mapping):
         if named := [name for name in space.names if fold(name) == fold(state)]:
             return {named[0]: state}
-        if len(space.axes) != 1:
+        if len(seen := [axis for axis in space.axes if not axis.hidden]) != 1:
             return None
-        (axis,) = space.axes
+        (axis,) = seen
+        if space.hidden and state == "state":
+            return None
         if np.array_equal(axis.values.numpy(), np.arange(axis.size)):
             return {axis.name: state}
         if state == "state":
@@ -71,8 +73,11 @@ def place_states(
     space = model.space
     snapped = {name for key in snap for name in copies(model, key)}
     derived = _derived_lags(model, frame, given)
-    series = {name: _column(frame, name, given) for name in space.names if name not in derived}
-    positions = {name: np.roll(panel.action[:, j].numpy(), 1) for name, j in derived.items()}
+    positions = {axis.name: np.zeros(panel.n_rows, np.int64) for axis in space.hidden}
+    if named := [name for name in positions if given.get(name) is not None]:
+        raise OptionError(f"{named[0]!r} is hidden, so it has no column. Leave it out of state=.")
+    series = {n: _column(frame, n, given) for n in space.names if n not in (*derived, *positions)}
+    positions |= {name: np.roll(panel.action[:, j].numpy(), 1) for name, j in derived.items()}
     findings = []
     if derived:
         kept = follows(panel)
@@ -111,7 +116,7 @@ def place_states(
 def named_states(panel: Observations, model: Model) -> dict[str, Any]:
     """Each variable's values or labels, by row."""
     table: dict[str, Any] = {}
-    for axis in model.space.axes:
+    for axis in (axis for axis in model.space.axes if not axis.hidden):
         position = model.space.position(axis.name, panel.state).numpy()
         exact = axis.name in panel.exact
         table[axis.name] = panel.exact[axis.name].numpy() if exact else axis.shown(position)

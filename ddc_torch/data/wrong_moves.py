@@ -1,7 +1,8 @@
 """Moves from one row to the next that a model says cannot happen."""
 
 from collections.abc import Collection, Iterator
-from itertools import groupby
+from dataclasses import replace
+from itertools import filterfalse, groupby
 from operator import attrgetter
 
 import numpy as np
@@ -22,6 +23,7 @@ from ddc_torch.parts.states import (
     Rule,
     Trait,
     Variable,
+    is_hidden,
 )
 
 _LISTED = 10
@@ -57,7 +59,7 @@ def wrong_moves(panel: Observations, model: Model) -> Iterator[tuple[list[Axis],
     """Variables and their rows; whether the move is certain, and whether it follows the action."""
     consecutive = np.flatnonzero(follows(panel))
     later = np.flatnonzero(np.append(False, np.diff(panel.unit.numpy()) == 0))
-    for variable in model.declaration.states:
+    for variable in filterfalse(is_hidden, model.declaration.states):
         rows = later if isinstance(variable, Period | Trait) else consecutive
         for axes, fine, certain in _possible(panel, model, variable, rows):
             if not fine.all():
@@ -83,10 +85,14 @@ def _possible(
                 moved = variable.after(model.actions)[chosen[rows - 1], place[rows - 1]]
             yield axes, moved == place[rows], True
     elif isinstance(variable, Endogenous) or not any(a.name in panel.exact for a in variable.axes):
-        for axes, parts in groupby(draws_of(panel, model, variable, rows), attrgetter("axes")):
+        steps = model.space.hidden_steps if getattr(variable, "given", ()) else [0]
+        copies = (replace(panel, state=panel.state + step) if step else panel for step in steps)
+        every = (draws for own in copies for draws in draws_of(own, model, variable, rows))
+        for axes, parts in groupby(every, attrgetter("axes")):
             fine = np.ones(panel.n_rows, bool)
+            fine[rows] = False
             for draws in parts:
-                fine[draws.rows] = chances(draws.operator, draws.old, draws.new) > 0
+                fine[draws.rows] |= chances(draws.operator, draws.old, draws.new) > 0
             yield axes, fine[rows], isinstance(variable, Trait) and not fine[follows(panel)].all()
 
 

@@ -2,9 +2,11 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ddc_torch.estimation.hidden_labels import value_counts
 from ddc_torch.estimation.run import Fit
 from ddc_torch.likelihood import Mixture, RowTerm, Term
 from ddc_torch.likelihood.shares import FIRST
@@ -36,7 +38,7 @@ def degeneracies(fit: Fit) -> list[str]:
         "fit fewer types."
         for kind, finding in fit.mixture.collapsed.items()
     ]
-    return [*messages, *_alike(fit, filled), *_unbounded(fit, filled)]
+    return [*messages, *_alike(fit, filled), *_unbounded(fit, filled), *_idle_values(fit)]
 
 
 def _unbounded(fit: Fit, kinds: list[int]) -> list[str]:
@@ -44,7 +46,7 @@ def _unbounded(fit: Fit, kinds: list[int]) -> list[str]:
     d = len(model.names)
     # Only one type's linear logit is concave, so that a flat direction is straight to its end.
     others_stand = (
-        fit.converged and model.has_linear_values and model.n_types * model.n_players == 1
+        fit.converged and model.has_linear_values and model.n_players == 1 and not model.is_mixture
     )
     for kind in kinds:
         theta, flat = fit.state.theta[kind].tolist(), fit.flat[kind].tolist()
@@ -66,6 +68,20 @@ def _unbounded(fit: Fit, kinds: list[int]) -> list[str]:
             + " To choose among the first state's variables, make them covariates of your own and "
             'use initial_state="conditional".' * any(FIRST in name for name in names)
         )
+    return messages
+
+
+def _idle_values(fit: Fit) -> list[str]:
+    """Hidden values that no row has."""
+    model, mixture, messages = fit.problem.model, fit.mixture, []
+    if not model.space.hidden:
+        return []
+    for axis, counts in zip(model.space.hidden, value_counts(mixture, model.space), strict=True):
+        for place in (counts.sum(0) < _EMPTY).nonzero()[:, 0].tolist():
+            messages.append(
+                f"No row has the value {axis.shown(np.array([place]))[0]} of the hidden "
+                f"{axis.name!r}, so its parameters mean nothing. Give it fewer values."
+            )
     return messages
 
 

@@ -21,6 +21,7 @@ from ddc_torch.estimation.m_step.rows_alone import fitted_to_rows
 from ddc_torch.estimation.transition_checks import require_sums_kept
 from ddc_torch.likelihood import Design, Sample, check_first_states
 from ddc_torch.likelihood.first_state import INITIAL_STATES, STATIONARY
+from ddc_torch.likelihood.hidden.chain import require_start
 from ddc_torch.likelihood.outcomes import Underflow
 from ddc_torch.limits import require_memory
 from ddc_torch.models import Model, require_model
@@ -41,7 +42,8 @@ class Problem:
         self.model, self.panel, self.initial_state = model, panel, initial_state
         self.sample = Sample(model, panel)
         require_lags(panel, model)
-        if model.motion_columns or model.outcome_names:
+        require_start(model, self.stationary)
+        if model.declaration.laws() or model.outcome_names or model.space.hidden:
             with torch.no_grad():
                 model.motion(first := model.constraints.apply(model.origin[None]))
                 for source in self.sample.sources:
@@ -60,9 +62,10 @@ class Problem:
         width = model.n_types * (len(model.names) + 1 + len(model.type_covariates))
         job = f"Fitting {model.n_types:,} type(s) to {panel.n_units:,} units"
         needed = width * (8 * width + 3 * panel.n_units)
+        needed += 6 * width * len(self.sample.cell) * bool(model.space.hidden)
         require_memory(needed, job, "Use fewer types or units.", model.origin.device)
         if self.stationary:
-            check_first_states(model.recurrent_states(), panel)
+            check_first_states(model.space.over_hidden(model.recurrent_states()), panel)
 
     @property
     def stationary(self) -> bool:
@@ -77,7 +80,7 @@ class Problem:
     @property
     def needs_long_run(self) -> bool:
         """Whether that density affects the estimate. Held fixed, it cannot with one type."""
-        return self.fits_first_state or (self.stationary and self.model.n_types > 1)
+        return self.fits_first_state or (self.stationary and self.model.is_mixture)
 
     @cached_property
     def uniform(self) -> Beliefs:
@@ -144,6 +147,12 @@ class Problem:
     def as_likelihood(self) -> "Problem":
         """With that density maximised."""
         return self._under("stationary_ml") if self.stationary else self
+
+    def assuming(self, *weights: Tensor) -> "Problem":
+        """With types and hidden paths taken as known; see `Sites.assuming`."""
+        other = self._under(self.initial_state)
+        other.sample = self.sample.assuming(*weights)
+        return other
 
     def as_conditional(self) -> "Problem":
         """With the first state taken as given."""

@@ -140,7 +140,7 @@ class Run:
                 masses.append(long_run(beliefs, wanted, REMEDY, part.ergodic, tol).mass)
         ergodic = join_types(masses) if masses else None
         if ergodic is not None:
-            require_resolved(ergodic, problem.panel)
+            require_resolved(problem.model.space.over_hidden(ergodic.flatten(1)), problem.panel)
             # The steps used p* unchecked. If the chain hardly mixes, they may have been misled.
             gap = 0.0 if state.ergodic is None else float((ergodic - state.ergodic).abs().sum()) / 2
             if self.converged and gap > max(1e-4, 100 * self.method.tol):
@@ -152,7 +152,7 @@ class Run:
         state = state.of_types(order)
         state = replace(state, logits=state.logits - state.logits[-1])
         terms = (*first_state_terms(sample, state.ergodic), *sample.row_terms(state.theta))
-        mixture = Mixture(sample, choice_values[order], state.logits, terms)
+        mixture = Mixture(sample, choice_values[order], state.logits, terms).checked()
         undetermined = torch.cat([state.theta, state.logits], 1).isnan()
         flat = undetermined if self.flat is None else self.flat[order]
         converged = self.converged and history is self.history and math.isfinite(mixture.loglik)
@@ -162,7 +162,7 @@ class Run:
     def _damp_if_cycling(self) -> None:
         """Once three steps bring no real progress, in a run whose M-step can overshoot."""
         problem, steps = self.problem, [row["theta_change"] for row in self.history]
-        concave = len(self.state.theta) == 1 and problem.model.has_linear_values
+        concave = not problem.model.is_mixture and problem.model.has_linear_values
         exempt = (concave and not problem.fits_first_state) or self.method.m_step == "em"
         if exempt or self.state.damping is not None or len(steps) < 5:
             return

@@ -22,7 +22,13 @@ from ddc_torch.estimation.run import Run
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
 from ddc_torch.estimation.starts.nonlinear_refit import refitted, screened_again
 from ddc_torch.estimation.starts.npl import near_equilibrium
-from ddc_torch.estimation.starts.screening import Candidate, as_estimated, explore, place
+from ddc_torch.estimation.starts.screening import (
+    Candidate,
+    as_estimated,
+    explore,
+    place,
+    with_commonest_first,
+)
 from ddc_torch.limits import require_memory
 from ddc_torch.models import Model
 from ddc_torch.parts.arguments import find_name, repeat_count, seeded
@@ -60,6 +66,13 @@ def plan(
         n_starts = repeat_count(n_starts, "n_starts")
     model, rng, workers = problem.model, seeded(seed), workers or Workers()
     start = as_start(init, model, method)
+    if model.space.hidden and isinstance(
+        start, starts.Frequency | starts.Sieve | starts.NeuralSieve
+    ):
+        raise OptionError(
+            f"The start {start.name} estimates choice probabilities state by state, and the data "
+            'do not show a hidden state. Use init="auto", without steps.'
+        )
     setting = Setting(problem, method, plan, n_starts, workers=workers)
     source = iter(start.proposals(setting, rng))
     if (first := next(source, None)) is None:
@@ -67,7 +80,7 @@ def plan(
     proposals = chain([first], source)
     guesses: Iterator[Guess]
     origins: list[Origin] = []
-    if isinstance(first, Guess) or not start.screen or model.n_types == 1:
+    if isinstance(first, Guess) or not start.screen or not model.is_mixture:
         guesses = (_as_guess(setting, each) for each in islice(proposals, n_starts or 1))
     else:
         guesses, origins = _screened(setting, start, proposals, rng)
@@ -135,7 +148,10 @@ def _screened(
     setting: Setting, start: Start, proposals: Iterator[Any], rng: np.random.Generator
 ) -> tuple[Iterator[Guess], list[Origin]]:
     found = explore(setting, proposals, setting.n_starts)
-    finalists = [as_estimated(setting, candidate) for candidate in _finalists(setting, found)]
+    finalists = [
+        as_estimated(setting, with_commonest_first(setting, candidate))
+        for candidate in _finalists(setting, found)
+    ]
     n_starts, n_moves = sum(c.starts for c in found), sum(c.moves for c in found)
     setting.notes.insert(
         0,

@@ -7,7 +7,7 @@ from ddc_torch.errors import ModelError
 from ddc_torch.likelihood import Mixture, RowTerm
 from ddc_torch.models import Model
 from ddc_torch.parts.estimated import estimated_in
-from ddc_torch.parts.states import laws_of, name_of, operators_of
+from ddc_torch.parts.states import is_hidden, laws_of, name_of, operators_of
 
 UNSEEN = "No observed move bears on "
 _LISTED = 6
@@ -34,13 +34,18 @@ def require_sums_kept(model: Model, theta: Tensor) -> None:
 
 def unseen_moves(model: Model, mixture: Mixture) -> list[str]:
     """A warning for the probabilities of rows that the panel never leaves, and their like."""
-    laws = [law for variable in model.declaration.states for law in laws_of(variable)]
+    laws = [
+        law
+        for variable in model.declaration.states
+        if not is_hidden(variable)
+        for law in laws_of(variable)
+    ]
     if not laws:
         return []
-    seen, ones = mixture.logits.new_zeros(len(model.names)), torch.ones_like(mixture.posterior)
+    seen = mixture.logits.new_zeros(len(model.names))
     for term in mixture.terms:
         if isinstance(term, RowTerm):
-            seen += term.outer(ones).sum(0).diagonal()
+            seen += term.outer(torch.ones_like(term.log_density)).sum(0).diagonal()
     informed = {name for name, size in zip(model.names, seen.tolist(), strict=True) if size > 1e-20}
     read = dict.fromkeys(name for law in laws for name in law.reads)
     names = [n for n in read if n not in informed and not model.constraints.is_determined(n)]

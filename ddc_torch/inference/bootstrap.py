@@ -22,7 +22,7 @@ from ddc_torch.inference import replicates
 from ddc_torch.inference.covariance import few_units, identified_axes, require_untrained
 from ddc_torch.inference.functions import critical_value
 from ddc_torch.inference.information import information, solved
-from ddc_torch.inference.labels import match_types
+from ddc_torch.inference.labels import hidden_paths, match_types, match_values
 from ddc_torch.inference.parameters import UNDETERMINED, Parameters
 from ddc_torch.likelihood.shares import sources
 from ddc_torch.limits import within_memory
@@ -154,7 +154,9 @@ def bootstrap_draws(
     if result.method.steps is None:
         guess = replicates.warm_guess(result, solved(result, 1e-8).beliefs.log_ccp)
     reference = (result.model, result.panel, result.method, result.initial_state)
-    draw = partial(_draw, *reference, result.posterior, result.undetermined, guess, transitions)
+    paths = hidden_paths(result.fit.mixture) if result.model.space.hidden else None
+    known = (result.posterior, paths, result.undetermined, guess)
+    draw = partial(_draw, *reference, *known, transitions)
     return replicates.Draws(draw, seed)
 
 
@@ -176,6 +178,7 @@ def _draw(
     method: Method,
     initial_state: str,
     posterior: Tensor,
+    paths: Tensor | None,
     undetermined: Tensor,
     guess: Guess | None,
     transitions: Callable[[Panel], Model] | None,
@@ -197,6 +200,12 @@ def _draw(
         fit = replicates.refit(problem, method, guess)
     # By the units that a type holds, which does not depend on the parameters' scales.
     order = match_types(fit.mixture.posterior, posterior[units.to(posterior.device)].T)
+    if paths is not None:
+        sizes = panel.unit.bincount()[units]
+        rows = torch.arange(drawn.n_rows, device="cpu") + (
+            panel.first_rows[units] - drawn.first_rows
+        ).repeat_interleave(sizes)
+        fit = match_values(fit, paths[order.argsort()][..., rows.to(paths.device)])
     lost = (fit.flat[order] & ~undetermined).any(0).tolist()
     if any(lost):
         names = (*model.names, "pi", *model.type_covariates)

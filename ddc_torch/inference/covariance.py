@@ -63,7 +63,7 @@ def few_units(estimate: Estimate, kind: object) -> str | None:
     """A caution, if this kind of error rests on the variation between too few units."""
     panel, n_types = estimate.panel, estimate.posterior.shape[1]
     n_units, noun = panel.n_clusters, "unit" if panel.cluster is None else "cluster"
-    if kind == "hessian" or (kind == "bhhh" and n_types == 1):
+    if kind == "hessian" or (kind == "bhhh" and not estimate.model.is_mixture):
         return None
     # A unit counts by its length, so that one very long unit among short ones is about one.
     weights = estimate.posterior.cpu() * panel.unit.bincount()[:, None]
@@ -103,7 +103,7 @@ def covariance(found: Information, layout: Parameters, kind: str) -> Tensor:
 
     meat = omega
     if kind != "hessian":
-        panel, by_unit = layout.panel, kind == "sandwich" or len(layout.pi) > 1
+        panel, by_unit = layout.panel, kind == "sandwich" or layout.model.is_mixture
         grouped = kind == "sandwich" and panel.cluster is not None
         n_units, noun = (panel.n_clusters, "clusters") if grouped else (panel.n_units, "units")
         if by_unit and n_units <= len(bread):

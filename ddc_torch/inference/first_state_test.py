@@ -83,6 +83,8 @@ class FirstStateTest:
 def first_state_test(fit: Fit) -> FirstStateTest | None:
     """None where the assumption does not affect the estimate, or the data cannot test it."""
     problem, states = fit.problem, fit.problem.sample.first_states
+    if problem.model.space.hidden:
+        return None
     conditional = problem.initial_state == "conditional" and problem.model.n_types > 1
     if not (conditional or problem.needs_long_run) or not math.isfinite(fit.mixture.loglik):
         return None

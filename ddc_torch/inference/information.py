@@ -76,15 +76,13 @@ def information(estimate: Estimate) -> Information:
     own = true = Curvature.of(centred.moments(design), mixture)
     if not is_likelihood:
         true = Curvature.of(centred.moments(Design.join([g.true_design for g in groups])), mixture)
-    moves = true.type_scores
-    if terms and not problem.fits_first_state:
-        moves = moves + join_types([term.scores() for term in first_states])
+    moves, within = _true_moves(own, true, () if problem.fits_first_state else terms)
 
     expected = own.cell_weights.sum(1, keepdim=True) * mixture.log_ccp.exp()
     residual, parts = own.cell_weights - expected, []
     for types in chunks:
         # Each group is dropped once used, with all that it keeps on the grid.
-        group, weights = groups.pop(0), own.mass[types]
+        group, weights = groups.pop(0), next(own.weighted_terms, (None, own.mass))[1][types]
         parts.append(group.bending(residual[types]))
         if problem.fits_first_state:
             # The true curvature takes the place of the expected one, which `complete` holds.
@@ -101,7 +99,7 @@ def information(estimate: Estimate) -> Information:
     scores, moves = (torch.cat([part, covariates], 1) for part in (own.type_scores, moves))
     missing = covariance_over_types(scores, moves, mixture.posterior, sample.weight)
     response = (slope * expected.flatten(1)[:, None]) @ (true_slope - slope).mT
-    bread = own.complete + of_theta(response - bending) - missing
+    bread = own.complete + of_theta(response - bending - within) - missing
     omega = own.complete - own.missing
     if is_likelihood:
         # The values' own curvature has mean zero. With it, Ω is the likelihood's Hessian, and so
@@ -115,10 +113,13 @@ def information(estimate: Estimate) -> Information:
         basis, centring = metric.centred((basis @ evening).T).T, torch.linalg.inv(evening)
     by_unit = basis.T @ own.unit_scores
     by_cluster, by_row = clustered(sample, by_unit), sample.weighted(by_unit) @ by_unit.T
-    if n_types == 1:
+    if not problem.model.is_mixture:
         by_row = _by_observation(own, basis[:d])
     available = slope if sample.allowed is None else slope * sample.allowed.flatten()
-    spread = sum((term.outer(own.mass) for term in observed), available @ available.mT)
+    spread = sum(
+        (t.outer(weights) for t, weights in own.weighted_terms if isinstance(t, RowTerm)),
+        available @ available.mT,
+    )
     if columns := sample.in_chances:
         # Those that the M-step found flat are held, and not refused as collinear.
         spread.diagonal(dim1=1, dim2=2)[:, columns] += estimate.undetermined[:, columns]
@@ -135,6 +136,26 @@ def information(estimate: Estimate) -> Information:
         metric,
         centring,
     )
+
+
+def _true_moves(
+    own: Curvature, true: Curvature, held: tuple[Term, ...]
+) -> tuple[Tensor, Tensor | float]:
+    """How each unit's log density under each type truly moves with θ, the `held` terms included.
+
+    With it comes the covariance, over hidden paths, of the estimator's score with that move.
+    """
+    if own.moments.sample.nodes is None:
+        total = true.type_scores.clone() if held else true.type_scores
+        for term in held:
+            term.add_scores(total)
+        return total, 0.0
+    nodes, edges = (
+        torch.cat(pair, 1) for pair in zip(own.path_scores(), true.path_scores(held), strict=True)
+    )
+    d = nodes.shape[1] // 2
+    means, spread = own.mixture.paths.spread(nodes, edges, [*range(2 * d)], own.mass)
+    return means[:, d:], spread[:, :d, d:]
 
 
 def _by_observation(own: Curvature, basis: Tensor) -> Tensor:

@@ -7,6 +7,9 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from ddc_torch.errors import OptionError
+from ddc_torch.estimation.hidden_labels import joint_order, renamed
+from ddc_torch.estimation.run import Fit
+from ddc_torch.likelihood import Mixture
 from ddc_torch.parts.arguments import as_float64
 
 
@@ -24,3 +27,23 @@ def match_types(theta: Any, reference: Any) -> Tensor:
     cost = (goal[:, None] - rows).square().sum(-1)
     order = torch.from_numpy(linear_sum_assignment(cost.numpy())[1])
     return order.to(theta.device) if isinstance(theta, Tensor) else order
+
+
+def hidden_paths(mixture: Mixture) -> Tensor:
+    """The probability of each type and hidden value in each of the panel's rows."""
+    nodes = mixture.sample.nodes
+    assert nodes is not None
+    return nodes.unpacked(mixture.smoothed * mixture.posterior[:, None, nodes.unit])
+
+
+def match_values(fit: Fit, reference: Tensor) -> Fit:
+    """The fit with its hidden values named as in another's `hidden_paths`, if they can be."""
+    sizes, orders = [axis.size for axis in fit.problem.model.space.hidden], []
+    both = torch.stack([hidden_paths(fit.mixture), reference]).cpu().unflatten(2, sizes)
+    for k, size in enumerate(sizes):
+        own = both.movedim(2 + k, 2).reshape(*both.shape[:2], size, -1, both.shape[-1]).sum(3)
+        orders.append(torch.stack([match_types(*pair) for pair in zip(*own, strict=True)]))
+    order = joint_order(orders)
+    if bool((order.diff() == 1).all()):
+        return fit
+    return renamed(fit, order) or fit

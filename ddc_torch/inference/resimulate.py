@@ -38,6 +38,13 @@ def resimulate(
         stops = torch.from_numpy(~model.declaration.moves().goes_on)
         lengths = lengths.masked_fill(stops[panel.action[lengths.cumsum(0) - 1, 0]], lengths.max())
     by_row = bool(panel.exact) or panel.offered is not None
+    # A gap is as many steps of a hidden chain, so those periods are drawn too.
+    waves = bool(model.space.hidden) and not model.dynamics.ends
+    offset = panel.time - panel.time[panel.first_rows][panel.unit]
+    lengths, panel = (
+        offset[lengths.cumsum(0) - 1] + 1 if waves else lengths,
+        replace(panel, true_hidden={}),
+    )
     drawn = simulate(
         solution,
         panel.n_units,
@@ -52,7 +59,7 @@ def resimulate(
         assert drawn.true_types is not None
         along = _along_paths(solution, panel, drawn.true_types, drawn.state, rng)
         return _as_missing(with_outcomes(along, model, rng), panel, model, rng)
-    kept = drawn.time < lengths[drawn.unit]
+    kept = panel.unit * int(lengths.max()) + offset if waves else drawn.time < lengths[drawn.unit]
     outcomes = {name: values[kept] for name, values in drawn.outcomes.items()}
     if model.dynamics.ends:
         rows = {name: getattr(drawn, name)[kept] for name in ("unit", "time", "state", "action")}
@@ -83,11 +90,15 @@ def _along_paths(
 ) -> Panel:
     """Draw a single agent's choices and endogenous states, period by period."""
     model, (n_levels, n_z) = solution.model, solution.model.space.shape
-    if n_exogenous(model.declaration.states, known=True) != n_z or model.dynamics.ends:
+    if (
+        n_exogenous(model.declaration.states, known=True) != n_z
+        or model.dynamics.ends
+        or model.space.hidden
+    ):
         raise OptionError(
             "A panel with values off the grid, or with choice sets, can be simulated only if "
-            "choices neither move a chain nor end the process, and no chain is estimated. Build "
-            "the panel on the grid and without choice sets, or compare the fits by BIC."
+            "choices neither move a chain nor end the process, and no chain is estimated or "
+            "hidden. Build the panel on the grid and without choice sets, or compare by BIC."
         )
     device, z = model.origin.device, panel.state % n_z
     theta, beliefs, equation = model.theta.detach(), solution.beliefs, Bellman()

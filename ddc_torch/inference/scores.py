@@ -112,6 +112,6 @@ def _local(fit: Fit) -> Local:
     basis = free_directions(problem.model.constraints, state.theta, state.logits)
     basis = basis @ moments.metric.repeated(len(state.theta)).evening(basis)
     information = (
-        curvature.complete - curvature.missing if len(state.theta) > 1 else curvature.complete
+        curvature.complete - curvature.missing if problem.model.is_mixture else curvature.complete
     )
     return Local(sample, basis, basis.T @ curvature.unit_scores, basis.T @ information @ basis)

@@ -1,8 +1,10 @@
 """Observations to which a model can give no likelihood."""
 
+import functools
 from collections.abc import Iterator
 from itertools import chain
 
+import torch
 from torch import Tensor
 
 from ddc_torch.errors import PanelError
@@ -57,6 +59,22 @@ def range_faults(model: Primitives, panel: Observations) -> Faults:
             bad = (values < 0) | (values >= count)
             what = f"column {panel.column(role)!r} is {int(values[bad][0])}"
             yield bad, what, f", but the model has {kind} 0 to {count - 1}. {remedy} the column."
+    if model.space.hidden and bool((bad := model.space.seen(panel.state) != panel.state).any()):
+        rest = ", but the panel cannot know that. Read each seen variable from its own column."
+        yield (
+            bad,
+            f"column {panel.column('state')!r} holds the hidden {model.space.hidden[0].name!r}",
+            rest,
+        )
+
+
+def ever_allowed(model: Primitives, panel: Observations) -> Tensor | None:
+    """The actions that some hidden value makes available, (players, actions, rows)."""
+    tables = [
+        model.allowed_at(panel.state + step, panel.exact) for step in model.space.hidden_steps
+    ]
+    found = [table for table in tables if table is not None]
+    return functools.reduce(torch.logical_or, found) if found else None
 
 
 def unavailable_choices(model: Primitives, panel: Observations) -> Faults:
@@ -67,7 +85,7 @@ def unavailable_choices(model: Primitives, panel: Observations) -> Faults:
         action = model.actions[int(panel.action[bad][0, 0])]
         rest = ", but that action was not on offer there. Correct the choice, or the choice set."
         yield bad, f"column {panel.column('action 0')!r} has action {action!r}", rest
-    if (allowed := model.allowed_at(panel.state, panel.exact)) is None:
+    if (allowed := ever_allowed(model, panel)) is None:
         return
     for player, (table, chosen) in enumerate(zip(allowed, panel.action.T, strict=True)):
         if bool((bad := ~table.gather(0, chosen[None])[0]).any()):

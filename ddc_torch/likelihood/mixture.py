@@ -5,12 +5,17 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from ddc_torch.errors import PanelError
+from ddc_torch.host import holds
+from ddc_torch.likelihood.hidden.paths import Paths
 from ddc_torch.likelihood.row_terms import RowTerm
 from ddc_torch.likelihood.shares import log_shares
 from ddc_torch.likelihood.sites import Sites
 from ddc_torch.likelihood.terms import Term
-from ddc_torch.modes import in_any_transform
+from ddc_torch.modes import in_any_transform, underlying
+from ddc_torch.process.bellman import UNAVAILABLE
 
 
 @dataclass(frozen=True)
@@ -27,7 +32,12 @@ class Mixture:
 
     def of_types(self, types: Tensor | list[int]) -> "Mixture":
         """Some of the types, or all in another order."""
-        terms = tuple(Term(term.log_density[types]) for term in self.terms)
+        terms = tuple(
+            t.at(t.theta[types])
+            if isinstance(t, RowTerm) and self.sample.nodes
+            else Term(t.log_density[types])
+            for t in self.terms
+        )
         return Mixture(self.sample, self.choice_values[types], self.logits[types], terms)
 
     @cached_property
@@ -54,9 +64,70 @@ class Mixture:
     @cached_property
     def log_joint(self) -> Tensor:
         """The log probability of a unit's type and its data, (types, units)."""
+        if (nodes := self.sample.nodes) is not None:
+            if (assumed := self.sample.assumed) is None:
+                return nodes.by_unit(self.paths.row_loglik) + self.log_prior
+            possible = self.by_node.where(~(self.by_node < UNAVAILABLE / 100), 0.0)
+            return nodes.by_unit((assumed.smoothed * possible).sum(1)) + self.log_prior
         # In logs, because a product over a long panel underflows.
         others = sum((term.log_density for term in self.terms), self.log_prior)
         return self.sample.by_unit(self.log_ccp.flatten(1)) + others
+
+    @cached_property
+    def by_node(self) -> Tensor:
+        """With hidden states, each row's log density given its value, (types, values, rows)."""
+        assert self.sample.nodes is not None
+        shape, cells = (len(self.log_ccp), self.sample.nodes.size, -1), self.log_ccp.flatten(1)
+        total = sum(
+            cells.index_select(1, own) for own in self.sample.cell.T[1:]
+        ) + cells.index_select(1, self.sample.cell[:, 0])
+        for term in (term for term in self.terms if not term.on_edges):
+            own = term.log_density.view(shape)
+            total = total + pad(own, (0, self.sample.panel.n_rows - own.shape[2])).flatten(1)
+        return total.view(shape)
+
+    @cached_property
+    def paths(self) -> Paths:
+        """With hidden states, the sum over their paths."""
+        (table,), sample = (term.log_density for term in self.terms if term.on_edges), self.sample
+        assert sample.nodes is not None
+        return Paths(
+            sample.nodes, sample.chain, self.by_node, table, any(t.comes_first for t in self.terms)
+        )
+
+    @property
+    def smoothed(self) -> Tensor:
+        """With hidden states, each node's probability given the type and all the unit's rows."""
+        return self.paths.smoothed if self.sample.assumed is None else self.sample.assumed.smoothed
+
+    def shared_out(self, mass: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """The units' `mass` in each type, as weights of the nodes, and of each term's entries."""
+        if (nodes := self.sample.nodes) is None:
+            return mass, [mass] * len(self.terms)
+        weights, assumed, found = self.smoothed * mass[:, None, nodes.unit], self.sample.assumed, []
+        for term in self.terms:
+            if not term.on_edges:
+                found.append(weights[..., : term.log_density.shape[1] // nodes.size].flatten(1))
+            elif assumed is None:
+                found.append(self.paths.edges(mass))
+            else:
+                found.append(
+                    torch.zeros_like(term.log_density) if assumed.edges is None else assumed.edges
+                )
+        return weights.flatten(1), found
+
+    def checked(self) -> "Mixture":
+        """Itself, once every unit is known to have a hidden path that can give its data."""
+        if (nodes := self.sample.nodes) is not None and not holds(~self.paths.impossible):
+            bad = (
+                underlying(nodes.unpacked(self.paths.impossible)).cpu().reshape(-1, len(nodes.row))
+            )
+            raise PanelError(
+                f"no path of the hidden states can give the data up to "
+                f"{self.sample.panel.locate(bad.any(0))[1]}. Let the hidden values begin and move "
+                "more freely, or correct the data."
+            )
+        return self
 
     @cached_property
     def unit_loglik(self) -> Tensor:
@@ -74,7 +145,11 @@ class Mixture:
     @cached_property
     def total(self) -> Tensor:
         """The same, not yet read from the device."""
-        if len(self.logits) > 1:
+        if (assumed := self.sample.assumed) is not None:
+            total = (self.sample.weighted(assumed.posterior) * self.log_joint).sum()
+            (table,) = (term.log_density for term in self.terms if term.on_edges)
+            return total if assumed.edges is None else total + (assumed.edges * table).sum()
+        if len(self.logits) > 1 or self.sample.nodes is not None:
             return self.sample.weighted(self.unit_loglik).sum()
         # With one type the units need not be told apart.
         choices = torch.vdot(self.sample.totals.flatten(), self.log_ccp.flatten())
@@ -83,6 +158,8 @@ class Mixture:
     @cached_property
     def posterior(self) -> Tensor:
         """E-step: each unit's type probabilities, (types, units)."""
+        if self.sample.assumed is not None:
+            return self.sample.assumed.posterior
         if len(self.logits) == 1:
             return self.logits.new_ones(1, self.sample.n_units)
         return torch.softmax(self.log_joint, 0)
@@ -100,7 +177,8 @@ class Mixture:
     def collapsed(self) -> dict[int, str]:
         """The types that have a spike in place of a density, each with the finding."""
         found: dict[int, str] = {}
-        for term in self.terms:
-            if isinstance(term, RowTerm):
-                found |= term.source.collapsed(term.theta, term.density.log, self.posterior)
+        if any(isinstance(term, RowTerm) and not term.source.gives_chances for term in self.terms):
+            for term, weights in zip(self.terms, self.shared_out(self.posterior)[1], strict=True):
+                if isinstance(term, RowTerm):
+                    found |= term.source.collapsed(term.theta, term.density.log, weights)
         return found

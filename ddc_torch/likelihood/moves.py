@@ -1,7 +1,7 @@
 """The likelihood's term for the observed moves of variables whose transitions are estimated."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import groupby
 from operator import attrgetter
@@ -19,38 +19,48 @@ from ddc_torch.parts.chances import chances
 from ddc_torch.parts.derivatives import Derivatives
 from ddc_torch.parts.estimated import Estimated
 from ddc_torch.parts.formulas import UndefinedUtility
-from ddc_torch.parts.states import laws_of, name_of
+from ddc_torch.parts.laws import Law
+from ddc_torch.parts.states import Variable, is_hidden, laws_of, name_of
 
 _RAREST = 1e-290
 
 
+def moving_variables(model: Primitives) -> list[Variable]:
+    """The seen variables whose transitions are estimated, or tell of a hidden one."""
+    hidden = {axis.name for axis in model.space.hidden}
+    seen = [variable for variable in model.declaration.states if not is_hidden(variable)]
+    return [v for v in seen if laws_of(v) or hidden & set(getattr(v, "given", ()))]
+
+
 def move_sources(model: Primitives, panel: Observations) -> Iterator[Source]:
-    """One for each estimated transition that the panel shows at work. A gap is not a move."""
-    for variable in filter(laws_of, model.declaration.states):
-        draws, name = (
-            draws_of(panel, model, variable, np.flatnonzero(follows(panel))),
-            name_of(variable),
-        )
+    """A gap in time is not a move."""
+    for variable in moving_variables(model):
+        name, arrivals = name_of(variable), np.flatnonzero(follows(panel))
+        draws = (each for each in draws_of(panel, model, variable, arrivals) if len(each.rows))
         # The players of a game draw from one operator.
-        for operator, group in groupby((d for d in draws if len(d.rows)), attrgetter("operator")):
-            rows, items = map(np.concatenate, zip(*(_taken(panel, d) for d in group), strict=True))
-            if len(rows) and isinstance(operator, Estimated):
-                yield Moves(model, panel, name, operator, rows, items)
-            elif len(rows):
-                yield _KnownMoves(model, panel, rows, items)
+        for operator, group in groupby(draws, attrgetter("operator")):
+            rows, found = map(np.concatenate, zip(*(_taken(panel, d) for d in group), strict=True))
+            own = (found > 0) & isinstance(operator, Estimated)
+            if own.any() and isinstance(operator, Estimated):
+                yield Moves(model, panel, name, operator, rows[own], found[own] - 1)
+            if not own.all():
+                yield _KnownMoves(model, panel, rows[~own], found[~own])
 
 
 def _taken(panel: Observations, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
-    """The rows in which the moves began; and the law's entries, or else the known chances."""
+    """The rows in which the moves began; and the numbers of the law's entries, or known chances.
+
+    They are 0 for a move that only other hidden values can make.
+    """
     operator, name = draws.operator, draws.axes[0].name
-    estimated = isinstance(operator, Estimated)
     if isinstance(operator, Estimated):
         found = operator.numbered()[draws.old, draws.new]
     else:
         found = chances(operator, draws.old, draws.new)
-    if not found.all() and not panel.allows_jumps(name):
-        raise PanelError(_impossible(panel, name, draws.rows[found == 0]))
-    return draws.rows[found > 0] - 1, found[found > 0] - estimated
+    possible = np.tile(found.reshape(panel.n_copies, -1).any(0), panel.n_copies)
+    if not possible.all() and not panel.allows_jumps(name):
+        raise PanelError(_impossible(panel, name, draws.rows[~possible]))
+    return draws.rows[possible] - 1, found[possible]
 
 
 def _impossible(panel: Observations, name: str, rows: np.ndarray) -> str:
@@ -82,7 +92,9 @@ class Moves(Source):
         self.columns = [model.names.index(name) for name in operator.law.reads]
 
     def density(self, theta: Tensor) -> Density:
-        return _Chances(self, theta)
+        return Chances(
+            self.operator.law, self.taken, theta, self.columns, self.operator.are_chances
+        )
 
     def require_defined(self, theta: Tensor, log: Tensor) -> None:
         if not holds(log.isfinite()):
@@ -92,15 +104,17 @@ class Moves(Source):
             )
         law = self.operator.law
         # The tails of a normal may underflow at its first values, and still be found.
-        if (law.is_checked or law.columns.simplexes) and not holds(
-            possible := log.amax(0) > np.log(_RAREST) + 1
+        if (
+            (law.is_checked or law.columns.simplexes)
+            and self.panel.n_copies == 1
+            and not holds(possible := log.amax(0) > np.log(_RAREST) + 1)
         ):
             rows = self.rows[~possible.cpu()[self.items]].numpy() + 1
             raise PanelError(_impossible(self.panel, self.variable, rows))
 
 
 class _KnownMoves(Source, Density):
-    """Those of an estimated variable after an action whose own transition is known."""
+    """Those whose chances θ does not move."""
 
     def __init__(
         self, model: Primitives, panel: Observations, rows: np.ndarray, known: np.ndarray
@@ -109,7 +123,7 @@ class _KnownMoves(Source, Density):
         super().__init__(panel, rows, items, model.origin.device)
         self.columns, self.log = (
             [],
-            torch.from_numpy(np.log(distinct))[None].to(model.origin.device),
+            torch.from_numpy(np.log(distinct.clip(_RAREST)))[None].to(model.origin.device),
         )
 
     def density(self, theta: Tensor) -> Density:
@@ -127,18 +141,22 @@ class _KnownMoves(Source, Density):
         return counts.new_zeros(len(counts), 0, 0)
 
 
-class _Chances(Density):
-    def __init__(self, moves: Moves, theta: Tensor) -> None:
-        self._law, self._taken, self._own = (
-            moves.operator.law,
-            moves.taken,
-            theta.cpu()[:, moves.columns],
-        )
-        self._table = self._law(self._own)
-        self._chances = self._table[:, self._taken].clamp_min(_RAREST)
+class Chances(Density):
+    """Some entries of a law. `sound` says for which types a user's function gave probabilities."""
+
+    def __init__(
+        self,
+        law: Law,
+        taken: Tensor,
+        theta: Tensor,
+        columns: list[int],
+        sound: Callable[[Tensor], Tensor],
+    ) -> None:
+        self._law, self._taken, self._own = law, taken, theta.cpu()[:, columns]
+        self._table = law(self._own).expand(len(theta), -1)
+        self._chances = self._table[:, taken].clamp_min(_RAREST)
         log = self._chances.log()
-        if self._law.is_checked:
-            log = torch.where(moves.operator.are_chances(self._table)[:, None], log, torch.nan)
+        log = torch.where(sound(self._table)[:, None], log, torch.nan) if law.is_checked else log
         self.log = log.to(theta.device)
 
     def slopes(self) -> Tensor:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar, Protocol
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -69,8 +70,19 @@ class Observations(Unchanging):
     cluster: Tensor | None = field(default=None, kw_only=True)
     """Each unit's cluster, counting from 0 with none empty, unless units are independent."""
 
+    true_hidden: Mapping[str, Tensor] = field(default_factory=dict, kw_only=True)
+    """In a simulated panel, each hidden variable's place on its grid in each row."""
+
+    n_copies: ClassVar[int] = 1
+    """How many times over it holds a panel's rows."""
+
     def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update({"outcomes": {}} | state)
+        vars(self).update({"outcomes": {}, "true_hidden": {}} | state)
+
+    @cached_property
+    def owners(self) -> tuple[np.ndarray, int]:
+        """What each row's densities are summed into, and how many such sums there are."""
+        return self.unit.numpy(), self.n_units
 
     @property
     def n_units(self) -> int:

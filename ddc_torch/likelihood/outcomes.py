@@ -134,13 +134,13 @@ class Outcomes(Source):
                 "first values in parameters={name: value}, or use theta.log_sigma.exp(). Where "
                 "the outcome does not exist, leave the column empty."
             )
-        if not holds(possible := log.amax(0) > UNAVAILABLE):
+        if not holds(possible := self._best(log) > UNAVAILABLE):
             raise PanelError(
                 f"column {name!r} has a value that its distribution cannot give, in "
                 f"{self._place(~possible)}. Leave a missing value empty, or choose a distribution "
                 "with the column's range."
             )
-        if not holds(possible := log.amax(0) > _FAINT):
+        if not holds(possible := self._best(log) > _FAINT):
             raise Underflow(
                 f"Outcome {name!r} has a density of zero at this θ, in {self._place(~possible)}. "
                 "Give first values of the data's size in parameters={name: value}."
@@ -191,6 +191,11 @@ class Outcomes(Source):
                 f"Outcome {name!r} depends on the player. Give each player's column its number, "
                 f"as in {name + '_1'!r}, or use a.of_player and x.of_player."
             )
+
+    def _best(self, log: Tensor) -> Tensor:
+        """Each item's highest over the types and the hidden values."""
+        copies = self.panel.n_copies
+        return log.reshape(len(log) * copies, -1).amax(0).repeat(copies)
 
     def _place(self, marks: Tensor) -> str:
         bad = torch.zeros_like(self.panel.state, dtype=torch.bool)

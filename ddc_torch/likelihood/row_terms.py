@@ -1,7 +1,7 @@
 """Terms that depend on θ directly, and not through the model's solution. They are never linearised.
 
 A source has *items*, each with a density: the rows of an outcome, or the distinct moves of a
-variable. A unit's term is the sum over its own.
+variable. A unit's term is the sum over its own. With hidden states, nodes take the units' place.
 """
 
 import math
@@ -19,7 +19,7 @@ from ddc_torch.likelihood.terms import Term
 from ddc_torch.modes import tracked
 from ddc_torch.operators import Dense, Operator, Sparse
 
-_FEW_ITEMS = 64
+_FEW_ZEROS = 8
 
 
 class Counts(Sparse):
@@ -50,6 +50,8 @@ class Source(ABC):
 
     columns: list[int]
     """Those of θ that it reads."""
+    on_edges: bool = False
+    """Whether its items are the moves of the hidden states, which no unit is seen to make."""
     gives_chances: bool = True
     """Whether its densities are probabilities, which have no units."""
 
@@ -57,9 +59,10 @@ class Source(ABC):
         self, panel: Observations, rows: np.ndarray, items: np.ndarray, device: torch.device
     ) -> None:
         self.panel, self.rows, self.items = panel, torch.from_numpy(rows), torch.from_numpy(items)
-        entries = (np.ones(len(rows)), (panel.unit.numpy()[rows], items))
-        matrix = scipy.sparse.coo_array(entries, (panel.n_units, int(items.max()) + 1))
-        small = matrix.shape[1] <= _FEW_ITEMS or math.prod(matrix.shape) <= 4 * len(rows)
+        owners, count = panel.owners
+        entries = (np.ones(len(rows)), (owners[rows], items))
+        matrix = scipy.sparse.coo_array(entries, (count, int(items.max()) + 1))
+        small = math.prod(matrix.shape) <= _FEW_ZEROS * len(rows)
         self.counts: Operator = (Dense(matrix.toarray()) if small else Counts(matrix)).to(device)
 
     @abstractmethod
@@ -94,6 +97,10 @@ class RowTerm(Term):
     """The changes of θ along which derivatives are taken, as columns, unless they are its own."""
 
     comes_first = False
+
+    @property
+    def on_edges(self) -> bool:
+        return self.source.on_edges
 
     def at(self, theta: Tensor) -> "RowTerm":
         same = theta.is_cpu and not tracked(theta) and torch.equal(theta, self.theta)

@@ -70,7 +70,7 @@ def dummies(category: str, covariates: Iterable[str]) -> list[str]:
 def first_variables(space: StateSpace, states: Tensor) -> dict[str, Tensor]:
     """Each unit's first state: a number by its value, and text by a dummy for each label."""
     found: dict[str, Tensor] = {}
-    for axis in space.axes:
+    for axis in (axis for axis in space.axes if not axis.hidden):
         if axis.labels:
             place = space.position(axis.name, states)
             found |= {

@@ -5,13 +5,18 @@ points, each row is its own site, the utility is evaluated at the observed value
 continuation value is interpolated.
 """
 
+import copy
 import math
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
 
+from ddc_torch.likelihood.hidden.chain import Chain
+from ddc_torch.likelihood.hidden.nodes import Nodes
+from ddc_torch.likelihood.hidden.paths import Assumed
 from ddc_torch.likelihood.mismatches import require_fitting
 from ddc_torch.likelihood.moves import move_sources
 from ddc_torch.likelihood.observations import Observations, Primitives
@@ -33,19 +38,23 @@ class Sites:
         require_fitting(model, panel)
         device, space = model.origin.device, model.space
         self.shape, self.panel = space.shape, panel
+        self.nodes = Nodes(space, panel, device) if space.hidden else None
+        self.assumed: Assumed | None = None
+        self.rows = rows = panel if self.nodes is None else self.nodes.copies
+        """The panel, with a copy for each hidden value."""
         self.exact_flow: Utility | None = None
         """The utility at the observed values, if those are off the grid."""
         self._weights: Tensor | None = None
         # Built on the CPU, where the panel is, so that nothing is read back from a device.
-        if panel.exact:
-            states, site = panel.state, torch.arange(panel.n_rows, device="cpu")
-            corners, weights = _simplex(space, states, panel.exact)
+        if rows.exact:
+            states, site = rows.state, torch.arange(rows.n_rows, device="cpu")
+            corners, weights = _simplex(space, states, rows.exact)
             self._weights = weights.to(device)
-            self.exact_flow = model.flow_at(states, panel.exact)
+            self.exact_flow = model.flow_at(states, rows.exact)
         else:
-            states, site = _distinct(panel.state, space.size)
-            if panel.offered is not None:
-                sets = torch.cat([site[:, None], panel.offered], 1).unique(
+            states, site = _distinct(rows.state, space.size)
+            if rows.offered is not None:
+                sets = torch.cat([site[:, None], rows.offered], 1).unique(
                     dim=0, return_inverse=True
                 )
                 states, site = states[sets[0][:, 0]], sets[1]
@@ -55,24 +64,29 @@ class Sites:
         self.size, self.n_levels = len(self.states), int(states.max()) // space.shape[1] + 1
         self._known_places: dict[tuple[int, int], tuple[Tensor, ...]] = {}
 
-        choice = panel.action * model.n_players + torch.arange(model.n_players, device="cpu")
+        choice = rows.action * model.n_players + torch.arange(model.n_players, device="cpu")
         self.cell_on_cpu = choice * self.size + site[:, None]
-        self.cell = self.cell_on_cpu.to(device)
-        """Each choice's place in the flattened (actions, players, sites), (rows, players)."""
+        self.cell = (
+            self.cell_on_cpu if self.nodes is None else self.nodes.in_order(self.cell_on_cpu)
+        ).to(device)
+        """Each choice's place in the flat (actions, players, sites), (rows or nodes, players)."""
         self.allowed: Tensor | None = None
         """(actions, players × sites)"""
-        if (allowed := model.allowed_at(states, panel.exact)) is not None:
+        if (allowed := model.allowed_at(states, rows.exact)) is not None:
             self.allowed = allowed.transpose(0, 1).flatten(1).to(device)
-        if panel.offered is not None:
-            offered = panel.offered.new_zeros(self.size, len(model.actions))
-            offered = offered.index_put_((site,), panel.offered).T.contiguous().to(device)
+        if rows.offered is not None:
+            offered = rows.offered.new_zeros(self.size, len(model.actions))
+            offered = offered.index_put_((site,), rows.offered).T.contiguous().to(device)
             self.allowed = offered if self.allowed is None else self.allowed & offered
-        self.first_states = panel.state[panel.first_rows].to(device)
+        firsts = panel.state[panel.first_rows]
+        if self.nodes is not None:
+            firsts = self.nodes.in_order(rows.state).view(self.nodes.size, -1)[:, : panel.n_units]
+        self.first_states = firsts.flatten().to(device)
         self.covariates = covariate_matrix(model, panel)
         """A constant beside the covariates of type, (units, 1 + covariates)."""
         self.distinct_covariates = self.covariates if model.type_covariates else self.covariates[:1]
         """`covariates`, or a single row where all units have the same."""
-        self.n_units, self.n_choices = panel.n_units, self.cell.numel()
+        self.n_units, self.n_choices = panel.n_units, panel.action.numel()
         self._cells, self._model = (len(model.actions), model.n_players * self.size), model
         self.weight = (
             None if panel.weight is None else (panel.weight / panel.mean_weight).to(device)
@@ -83,8 +97,30 @@ class Sites:
     def sources(self) -> list[Source]:
         """The moves and the outcomes that join the likelihood."""
         with outside_transforms():
-            moves = list(move_sources(self._model, self.panel))
-        return [*moves, *outcome_sources(self._model, self.panel)]
+            moves = list(move_sources(self._model, self.rows))
+        chain = [] if self.nodes is None else [self.chain]
+        return [*moves, *outcome_sources(self._model, self.rows), *chain]
+
+    @cached_property
+    def chain(self) -> Chain:
+        """The hidden variables' law."""
+        assert self.nodes is not None
+        return Chain(self._model, self.panel, self.nodes)
+
+    def assuming(
+        self, posterior: Tensor, smoothed: Tensor | None = None, edges: Tensor | None = None
+    ) -> Self:
+        """With known types and paths; see `Assumed`. By default all hidden values count alike."""
+        if self.nodes is None:
+            return self
+        other, shape = copy.copy(self), (len(posterior), self.nodes.size, self.panel.n_rows)
+        smoothed = posterior.new_ones(shape) if smoothed is None else smoothed.expand(shape)
+        if self.allowed is not None:
+            smoothed = (smoothed + 1e-12) * self.allowed.flatten()[self.cell].all(1).view(shape[1:])
+        other.assumed = Assumed(
+            posterior, smoothed / smoothed.sum(1, keepdim=True).clamp_min(1e-300), edges
+        )
+        return other
 
     @cached_property
     def in_chances(self) -> list[int]:
@@ -111,8 +147,9 @@ class Sites:
             weights = (
                 panel.weight[panel.unit].repeat_interleave(self.cell.shape[1]) / panel.mean_weight
             )
+            weights = weights.repeat(self.rows.n_copies)
         totals = self.cell_on_cpu.flatten().bincount(weights, math.prod(self._cells))
-        return totals.to(self.covariates).view(self._cells)
+        return totals.to(self.covariates).view(self._cells) / self.rows.n_copies
 
     def by_unit(self, cells: Tensor) -> Tensor:
         """Sum over each unit's choices, from (types, cells) to (types, units)."""

@@ -18,6 +18,11 @@ class Term:
     comes_first: ClassVar[bool] = True
     """Whether what it describes is known before a unit's first choice."""
 
+    @property
+    def on_edges(self) -> bool:
+        """Whether it holds the hidden states' log transitions, and no unit's density."""
+        return False
+
     def at(self, theta: Tensor) -> "Term":
         """The term at another θ, to the accuracy of its linearisation."""
         return self

@@ -17,6 +17,7 @@ from ddc_torch.likelihood import (
     check_first_states,
 )
 from ddc_torch.likelihood.first_state import INITIAL_STATES, STATIONARY, USUAL
+from ddc_torch.likelihood.hidden.chain import require_start
 from ddc_torch.likelihood.mismatches import require_fitting
 from ddc_torch.likelihood.shares import FIRST, covariates_for
 from ddc_torch.limits import MOST_ACTIONS, require_at_most
@@ -45,7 +46,7 @@ from ddc_torch.parts.laws import Columns
 from ddc_torch.parts.naming import bound_laws, first_values, laid_out
 from ddc_torch.parts.outcomes import Outcome, checked_outcomes
 from ddc_torch.parts.recipe import Recipe, recording
-from ddc_torch.parts.states import Period, Variable, laws_of
+from ddc_torch.parts.states import Period, Variable, first_laws_of, is_hidden, laws_of
 from ddc_torch.parts.views import Parameters, State
 from ddc_torch.parts.waiting import is_waiting
 from ddc_torch.process.warm_start import WarmStart
@@ -183,16 +184,18 @@ class Model(Checkpointed):
             self.linear_utility = None
         sites, theta = Sites(self, panel), self.constraints.apply(self.theta)
         if initial_state in (*STATIONARY, "pseudo"):
-            check_first_states(self.recurrent_states(), panel)
+            check_first_states(self.space.over_hidden(self.recurrent_states()), panel)
+        require_start(self, initial_state in (*STATIONARY, "pseudo"))
         call = Call(self, sites, theta, self.type_logits(), initial_state, solver, q)
         units, self._warm = call.unit_logliks(self._warm)
         units = units if panel.weight is None else units * panel.weight.to(units.device)
         return units if by_unit else units.sum()
 
     def first_state(self, initial_state: str) -> str:
-        """The option itself. Left out, it is "conditional" for a process that ends."""
+        """The option. Left out, it is "conditional" for a process that ends or has a `first`."""
         if isinstance(initial_state, type(USUAL)):
-            return "conditional" if self.dynamics.ends else "stationary"
+            begun = any(v.first is not None for v in filter(is_hidden, self.declaration.states))
+            return "conditional" if self.dynamics.ends or begun else "stationary"
         return initial_state
 
     @property
@@ -286,8 +289,13 @@ class Model(Checkpointed):
         own = dict(zip(self.names, self.origin.tolist(), strict=True))
         variables, _ = bound_laws(variables, None, own, self.constraints.fixed, self.has_horizon)
         declared = other.declaration.replacing(variables)
-        if declared.laws() or self.motion_columns:
-            other._rename(declared, Columns.of(law for v in variables for law in laws_of(v)).starts)
+        if declared.laws() or self.declaration.laws():
+            other._rename(
+                declared,
+                Columns.of(
+                    law for v in variables for law in (*laws_of(v), *first_laws_of(v))
+                ).starts,
+            )
         other._assemble(declared, self.n_types)
         return other.to(self.origin.device)
 

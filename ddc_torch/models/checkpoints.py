@@ -32,6 +32,11 @@ class Checkpointed(Structure):
         return len(self.theta)
 
     @property
+    def is_mixture(self) -> bool:
+        """Whether the likelihood sums over something unseen: types, or hidden paths."""
+        return self.n_types > 1 or bool(self.space.hidden)
+
+    @property
     def equilibrium(self) -> Tensor | None:
         """The one that a game's last call played, (types, players, states, actions).
 

@@ -61,9 +61,9 @@ class Call:
                 dynamics, values = rebound(dynamics, held), values.detach()
             policy = Policy(dynamics, model.log_ccp(values))
             mass = warm.long_run(policy, sites.first_states, REMEDY)
-            require_resolved(mass, sites.panel)
+            require_resolved(model.space.over_hidden(mass.detach().flatten(1)), sites.panel)
         observed = (*first_state_terms(sites, mass), *sites.row_terms(self.theta, checked=True))
-        return Mixture(sites, chosen, self.logits, observed).unit_loglik, warm
+        return Mixture(sites, chosen, self.logits, observed).checked().unit_loglik, warm
 
 
 def _problem(motion: Motion, terms: Sequence[Tensor], mask: Tensor | None) -> Parametrised:

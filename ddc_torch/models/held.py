@@ -41,7 +41,7 @@ def outside_tensors(model: Model) -> int:
 @torch.enable_grad()
 def _utility_leaves(model: Model) -> list[torch.Tensor]:
     tables = model.is_linear and not model.features_change
-    if tables and not (model.outcome_names or model.motion_columns):
+    if tables and not (model.outcome_names or model.declaration.laws()):
         return []
     theta = model.constraints.apply(model.theta.detach())
     return leaves([*([] if tables else model.formula()(theta)), *law_values(model, theta)])

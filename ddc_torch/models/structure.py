@@ -199,7 +199,7 @@ class Structure(nn.Module):
         """The same, evaluated in every call."""
         domain = self._domain(self.dynamics.profiles, self.allowed, states, exact)
         closes = isinstance(self.dynamics, LifeCycle) and self.dynamics.after is not None
-        if self._utility_columns is None and (self.motion_columns or self.outcome_names):
+        if self._utility_columns is None and (self.declaration.laws() or self.outcome_names):
             self._utility_columns = self._columns_read(closes)
         final = self._final if closes else None
         return NonlinearUtility(self.utility, self.names, domain, final, self._utility_columns)
@@ -320,7 +320,7 @@ class Structure(nn.Module):
                 "nn.Parameters, and pass their values through torch.func.functional_call."
             )
         self.declaration = declaration
-        read = {name for law in declaration.laws() for name in law.reads}
+        read = {name for law in declaration.laws(firsts=False) for name in law.reads}
         self.motion_columns = tuple(k for k, name in enumerate(self.names) if name in read)
         self.estimates_beta = bool(declaration.discount and declaration.discount.reads)
         self.outcome_names, self._utility_columns = tuple(declaration.outcomes or ()), None

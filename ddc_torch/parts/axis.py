@@ -21,6 +21,8 @@ class Axis:
 
     constants: tuple[str, ...] = ()
     """What the variable was made from that requires a gradient, and can get none."""
+    hidden: bool = False
+    """Whether only the agent sees it. A panel numbers its states with its first value."""
 
     def __init__(
         self, name: str, size: int, values: Values | None = None, interpolate: bool = False

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -19,7 +20,16 @@ from ddc_torch.parts.laws import Law
 from ddc_torch.parts.moves import Moves
 from ddc_torch.parts.networks import networks_in
 from ddc_torch.parts.outcomes import Outcome
-from ddc_torch.parts.states import Endogenous, Variable, laws_of, name_of, operators_of
+from ddc_torch.parts.states import (
+    Endogenous,
+    Rule,
+    Variable,
+    first_laws_of,
+    is_hidden,
+    laws_of,
+    name_of,
+    operators_of,
+)
 from ddc_torch.shipping import picklable
 
 
@@ -71,9 +81,9 @@ class Declaration:
         formulas += (self.outcomes or {}).values()
         return list({id(n): n for formula in formulas for n in networks_in(formula)}.values())
 
-    def laws(self) -> list[Law]:
-        """All that θ moves beside the utility and the outcomes."""
-        moving = [law for variable in self.states for law in laws_of(variable)]
+    def laws(self, firsts: bool = True) -> list[Law]:
+        """All that θ moves beside utility and outcomes. The agent's problem has no `firsts`."""
+        moving = [law for v in self.states for law in (*laws_of(v), *first_laws_of(v) * firsts)]
         return moving if self.discount is None else [self.discount, *moving]
 
     def replacing(self, variables: Sequence[Variable]) -> "Declaration":
@@ -99,7 +109,31 @@ class Declaration:
         if self.reachable_from is not None:
             space = space.listing(self.moves().reachable(space, self.reachable_from))
         require_grid_memory(space, len(self.actions), n_types, n_parameters)
+        if space.hidden:
+            self._check_hidden(space)
         return space
+
+    def _check_hidden(self, space: StateSpace) -> None:
+        hidden = {axis.name for axis in space.hidden}
+        for variable in self.states:
+            informs = is_hidden(variable) or hidden & set(getattr(variable, "given", ()))
+            if informs and any(map(tracked_tensors, operators_of(variable))):
+                raise ModelError(
+                    f"The transition of {name_of(variable)!r} is part of the hidden paths' "
+                    "likelihood, which gives it no gradient. Use ddc.Free to estimate it."
+                )
+            if informs and any(axis.interpolate for axis in getattr(variable, "axes", ())):
+                raise ModelError(
+                    f"The moves of {name_of(variable)!r} inform a hidden variable, so they must "
+                    "lie on the grid. Drop interpolate=True, and snap the data."
+                )
+        if any(isinstance(variable, Rule) for variable in self.states):
+            post = torch.from_numpy(np.array(self.moves().post(space, np.zeros((1, 1, 1), bool))))
+            if post.shape[2] > 1 and not torch.equal(space.over_hidden(post), post):
+                raise ModelError(
+                    "A Rule may not read a hidden variable. Declare it as a Markov or Controlled "
+                    "chain, with the hidden variable among those that are given."
+                )
 
     def moves(self) -> Moves:
         """The laws of motion."""

@@ -19,6 +19,19 @@ class Derivatives(ABC):
         """Of the outputs' weighted sum, (batch, columns, columns)."""
 
 
+class Constant(Derivatives):
+    """Of a table that has no columns to depend on."""
+
+    def __init__(self, table: Tensor) -> None:
+        self._table = table
+
+    def slopes(self) -> Tensor:
+        return self._table[:, None][:, :0]
+
+    def hessian(self, weights: Tensor) -> Tensor:
+        return weights.new_zeros(len(weights), 0, 0)
+
+
 class Automatic(Derivatives):
     """Each column has its own copy of the point, so that one pass serves them all.
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import ModelError
-from ddc_torch.modes import rebound
-from ddc_torch.operators import Dense, Operator, Sparse
+from ddc_torch.modes import rebound, requiring_grad
+from ddc_torch.operators import Dense, Operator, Sparse, check_stochastic
 from ddc_torch.operators.base import Derived
 from ddc_torch.parts.arguments import as_float64
 from ddc_torch.parts.free import Free, start_of
@@ -118,6 +118,16 @@ def matrix_law(declared: Any, start: Operator, prefix: str, sizes: Sequence[int]
         prefix + "_".join(map(str, at)) for at in np.transpose(np.unravel_index(places, sizes))
     ]
     return _if_moving(start, Probabilities(names, values, places // start.shape[1]), places)
+
+
+def first_law(declared: Any, name: str, size: int) -> Operator:
+    """The same for a hidden variable's first probabilities."""
+    what, given = f"The first probabilities of {name!r}", value_at_start(declared)
+    chances = as_float64(given, what)
+    if chances.shape != (size,) or requiring_grad(first=given):
+        raise ModelError(f"{what} must be {size} plain numbers. To estimate them, use ddc.Free.")
+    check_stochastic(start := Dense(chances[None]), what)
+    return matrix_law(declared, start, f"{name}.first", (size,))
 
 
 def shock_law(declared: Any, start: Operator, name: str, targets: np.ndarray) -> Operator:

@@ -8,6 +8,7 @@ reached, l counts those *levels*.
 
 import copy
 import hashlib
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -92,12 +93,36 @@ class StateSpace:
         """Equal for two spaces if and only if they number the same states alike."""
         digest = hashlib.sha256()
         for axis in self.axes:
-            digest.update(repr((axis.name, axis.labels, axis.size)).encode())
+            digest.update(repr((axis.name, axis.labels, axis.size)).encode() + b"?" * axis.hidden)
             # Rounded, so that the last digit of a grid may differ between machines.
             digest.update((axis.values.numpy().round(7) + 0.0).tobytes())
         if self.levels is not None:
             digest.update(self.codes().tobytes())
         return digest.hexdigest()[:16]
+
+    @cached_property
+    def hidden(self) -> list[Axis]:
+        """The variables that the data lack."""
+        return [axis for axis in self.axes if axis.hidden]
+
+    @cached_property
+    def hidden_steps(self) -> list[int]:
+        """What each combination of their values adds to a state's number, in rising order."""
+        steps = [range(0, a.size * self.stride(a.name), self.stride(a.name)) for a in self.hidden]
+        return [sum(own) for own in itertools.product(*steps)]
+
+    def seen(self, state: Tensor) -> Tensor:
+        """The states as a panel numbers them."""
+        for axis in self.hidden:
+            state = state - self.position(axis.name, state) * self.stride(axis.name)
+        return state
+
+    def over_hidden(self, table: Tensor) -> Tensor:
+        """Of (..., states), the largest over the hidden values, in the place of each."""
+        for axis in self.hidden:
+            split = table.unflatten(-1, (-1, axis.size, self.stride(axis.name)))
+            table = split.amax(-2, keepdim=True).expand_as(split).flatten(-3)
+        return table
 
     def name_for(self, name: str, player: int) -> str:
         """The name of a player's copy of a variable: `lag_1` for the first player's `lag`."""

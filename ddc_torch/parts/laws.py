@@ -19,7 +19,7 @@ from ddc_torch.errors import ModelError
 from ddc_torch.modes import requiring_grad
 from ddc_torch.operators import Dense, Sparse
 from ddc_torch.parts.arguments import find_name
-from ddc_torch.parts.derivatives import Automatic, Derivatives
+from ddc_torch.parts.derivatives import Automatic, Constant, Derivatives
 from ddc_torch.shipping import picklable
 
 LEAST_PROBABILITY = 1e-10
@@ -68,7 +68,7 @@ class Law(ABC):
 
     def derivatives(self, own: Tensor) -> Derivatives:
         """The entries'."""
-        return Automatic(self, own)
+        return Automatic(self, own) if self.reads else Constant(self(own).expand(len(own), -1))
 
 
 class Composed(Law):

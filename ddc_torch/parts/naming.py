@@ -10,7 +10,7 @@ from ddc_torch.parts.declaration import Declaration
 from ddc_torch.parts.estimated import number_law
 from ddc_torch.parts.free import Free, is_function
 from ddc_torch.parts.laws import Columns, Formula, Law
-from ddc_torch.parts.states import Variable, laws_of, name_of
+from ddc_torch.parts.states import Variable, first_laws_of, laws_of, name_of
 from ddc_torch.parts.waiting import built, is_waiting
 
 HIGHEST_BETA = 0.9999
@@ -34,7 +34,7 @@ def bound_laws(
     discount = None
     if isinstance(beta, Free):
         discount = number_law(beta, "beta", 0.0, math.inf if ends else HIGHEST_BETA)
-    known = [law for variable in states if not is_waiting(variable) for law in laws_of(variable)]
+    known = [law for variable in states if not is_waiting(variable) for law in _all_laws(variable)]
     starts = {**starts, **Columns.of([discount, *known] if discount else known).starts}
     if isinstance(fixed, Mapping):
         held = {n: as_float64(v, "A fixed value") for n, v in fixed.items() if n in starts}
@@ -51,8 +51,12 @@ def laid_out(own: Mapping[str, float], declared: Declaration) -> tuple[list[floa
     families = tuple(
         (name_of(variable), tuple(dict.fromkeys(name for law in laws for name in law.reads)))
         for variable in declared.states
-        if (laws := laws_of(variable))
+        if (laws := _all_laws(variable))
     )
     domain = tuple(columns.domain.items())
     constraints = Constraints(names, domain=domain, simplexes=columns.simplexes, families=families)
     return [*own.values(), *columns.starts.values()], constraints
+
+
+def _all_laws(variable: Variable) -> list[Law]:
+    return [*laws_of(variable), *first_laws_of(variable)]

@@ -103,7 +103,7 @@ def build_argument(plain: Any) -> Any:
 
 def describe_variable(variable: states.Variable, actions: Sequence[str]) -> dict[str, Any]:
     """A state variable's grid and law of motion."""
-    if states.laws_of(variable):
+    if states.laws_of(variable) or states.is_hidden(variable):
         if type(variable) not in _ESTIMABLE.values() or "_arguments" not in vars(variable):
             raise NotPlain
         arguments = {

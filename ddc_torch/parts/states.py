@@ -10,7 +10,7 @@ A matrix, a list of chances or a coefficient of an AR(1) may be `ddc.Free`, or a
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import scipy.sparse
@@ -28,6 +28,7 @@ from ddc_torch.parts.axis import Values as Values
 from ddc_torch.parts.estimated import (
     Estimated,
     by_position,
+    first_law,
     matrix_law,
     one_by_one,
     shock_law,
@@ -93,15 +94,19 @@ class Exogenous(_Chain):
 
     axes: list[Axis]
     operator: Operator
+    first: Operator | None = None
+    """A hidden variable's first probabilities, as one row."""
 
 
 class Markov(Exogenous):
     """A Markov chain. With `interpolate`, the data may lie between its values.
 
     `matrix` has one leading dimension for the present value of each variable that is `given`.
+    The agent sees a `hidden` chain, and the data do not. Where the first state is given, it starts
+    from the probabilities `first`, by default its own long-run distribution.
     """
 
-    @estimable("matrix")
+    @estimable("matrix", "first")
     def __init__(
         self,
         name: str,
@@ -110,9 +115,21 @@ class Markov(Exogenous):
         *,
         interpolate: bool = False,
         given: Sequence[str] = (),
+        hidden: bool = False,
+        first: Any = None,
     ) -> None:
         self.operator = self._transition(matrix, given, f"The transition of {name!r}", f"{name}.p")
-        self.axes = [Axis(name, self.operator.shape[1], values, interpolate)]
+        self.axes = [Axis(name, size := self.operator.shape[1], values, interpolate)]
+        if hidden and (interpolate or size < 2):
+            raise ModelError(
+                f"A hidden {name!r} needs two or more values, and no interpolate=True."
+            )
+        if first is not None and not hidden:
+            raise ModelError(f"Only a hidden variable has first=. The data give that of {name!r}.")
+        if hidden:
+            self.axes[0].hidden = True
+        if first is not None:
+            self.first = first_law(first, name, size)
 
 
 class AR1(Markov):
@@ -122,7 +139,7 @@ class AR1(Markov):
     the grid stays that of their first values.
     """
 
-    @estimable("rho", "sigma", "intercept")
+    @estimable("rho", "sigma", "intercept", "first")
     def __init__(
         self,
         name: str,
@@ -135,6 +152,8 @@ class AR1(Markov):
         method: str = "tauchen",
         interpolate: bool = False,
         grid: Any = None,
+        hidden: bool = False,
+        first: Any = None,
     ) -> None:
         n = positive_integer(n if grid is None else len(grid), f"The number of points of {name!r}")
         coefficients = (rho, sigma, intercept)
@@ -146,7 +165,7 @@ class AR1(Markov):
             grid, matrix = rouwenhorst(n, rho, sigma, intercept)
         else:
             raise ModelError(f"Rouwenhorst's method makes its own grid for {name!r}. Drop grid=.")
-        super().__init__(name, matrix, grid, interpolate=interpolate)
+        super().__init__(name, matrix, grid, interpolate=interpolate, hidden=hidden, first=first)
         if any(map(is_estimated, coefficients)):
             law = chain_law(name, method, grid, *coefficients)
             self.operator = Estimated(self.operator, law, np.arange(n * n))
@@ -369,6 +388,17 @@ def name_of(variable: Variable) -> str:
         given = vars(variable)["_waiting"][1]
         return str(given["name"] if "name" in given else next(iter(given["grids"])))
     return variable.name if isinstance(variable, Endogenous) else variable.axes[0].name
+
+
+def is_hidden(variable: Variable) -> TypeGuard[Exogenous]:
+    """Whether the data lack it."""
+    return isinstance(variable, Exogenous) and variable.axes[0].hidden
+
+
+def first_laws_of(variable: Variable) -> list[Law]:
+    """That of a hidden variable's first probabilities, if they are estimated."""
+    first = variable.first if isinstance(variable, Exogenous) else None
+    return [first.law] if isinstance(first, Estimated) else []
 
 
 def laws_of(variable: Variable) -> list[Law]:

@@ -39,10 +39,10 @@ def estimable(
                 variable._waiting = (construct, _Arguments(given), names, listed)
                 return
             init(*args, **kwargs)
-            if not any(isinstance(item, Free) for item in items):
-                return
-            variable._arguments = copy.deepcopy(_Arguments(given))
-            if not any(isinstance(each, Estimated) for each in _operators(variable)):
+            free = any(isinstance(item, Free) for item in items)
+            if free or given.get("hidden"):
+                variable._arguments = copy.deepcopy(_Arguments(given))
+            if free and not any(isinstance(each, Estimated) for each in _operators(variable)):
                 raise ModelError(
                     "ddc.Free got probabilities that are all 0 or 1, and zeros stay zero. Start "
                     "each move that can happen at a positive probability, or drop ddc.Free."
@@ -103,5 +103,5 @@ def _changed(value: Any, listed: bool, change: Callable[[Any], Any]) -> Any:
 
 
 def _operators(variable: Any) -> list[Operator]:
-    own = [getattr(variable, "operator", None), getattr(variable, "shock", None)]
+    own = [getattr(variable, name, None) for name in ("operator", "shock", "first")]
     return [each for each in (*own, *getattr(variable, "operators", ())) if each is not None]

@@ -8,6 +8,7 @@ import pandas as pd
 from ddc_torch.data.findings import JUMP
 from ddc_torch.errors import ConvergenceWarning, DataWarning, DDCWarning, DegenerateFitWarning, warn
 from ddc_torch.estimation.degenerate import degeneracies
+from ddc_torch.estimation.hidden_labels import in_order
 from ddc_torch.estimation.job import Job
 from ddc_torch.estimation.run import MEASURES, Fit
 from ddc_torch.estimation.transition_checks import UNSEEN, unseen_moves
@@ -51,7 +52,7 @@ def job_result(job: Job, started: float) -> Result:
         )
     if held := held_parts(fit.problem.model):
         doubts.append(frozen(held))
-    return fit_result(fit, started, doubts, job.notes, job.optima())
+    return fit_result(in_order(fit), started, doubts, job.notes, job.optima())
 
 
 def frozen(parts: Sequence[str]) -> str:

@@ -15,6 +15,7 @@ from ddc_torch.errors import PanelError
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.likelihood import (
     Mixture,
+    Observations,
     Sites,
     check_first_states,
     choice_values,
@@ -22,6 +23,7 @@ from ddc_torch.likelihood import (
 )
 from ddc_torch.likelihood.first_state import REMEDY, STATIONARY, require_resolved
 from ddc_torch.likelihood.outcomes import outcome_rows
+from ddc_torch.likelihood.row_weights import row_weights
 from ddc_torch.likelihood.shares import as_declared, dummies, sources
 from ddc_torch.models import Model
 from ddc_torch.parts.outcomes import unchecked
@@ -53,6 +55,8 @@ class Prediction:
     """Each outcome's mean given the row's state and choice, and the unit's earlier periods."""
     outcomes_by_type: pd.DataFrame = field(default_factory=pd.DataFrame)
     """Each type's own means, with the type as the columns' first level."""
+    hidden: dict[str, pd.DataFrame] = field(default_factory=dict)
+    """For each hidden variable, its values' probabilities given all of the unit's periods."""
 
     @property
     def loglik(self) -> float:
@@ -82,23 +86,19 @@ def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
                     "units, or leave them out."
                 )
     if result.initial_state in STATIONARY:
-        check_first_states(model.recurrent_states(), panel)
+        check_first_states(model.space.over_hidden(model.recurrent_states()), panel)
         mass = long_run(solution.beliefs, sample.first_states, REMEDY).mass
-        require_resolved(mass, panel)
+        require_resolved(model.space.over_hidden(mass.flatten(1)), panel)
     picked, flow = sample.pick(solution.grid_values), solution.beliefs.flow
     values = choice_values(sample, model.theta, flow, picked, includes_flow=True)
-    observed = sample.row_terms(model.theta, checked=True)
-    terms = (*first_state_terms(sample, mass), *observed)
-    mixture = Mixture(sample, values, model.type_logits(), terms)
+    terms = (*first_state_terms(sample, mass), *sample.row_terms(model.theta, checked=True))
+    mixture = Mixture(sample, values, model.type_logits(), terms).checked()
 
-    # (types, rows, players, actions)
-    place = sample.cell % (model.n_players * sample.size)
-    by_type = mixture.log_ccp.exp().mT[:, place]
-    unit = panel.unit.to(by_type.device)
-    chosen = mixture.log_ccp.flatten(1)[:, sample.cell].sum(-1)
-    shown = sum((term.by_row() for term in observed), chosen)
-    earlier = mixture.log_before_choices[:, unit] + _sum_of_earlier(shown, panel)
-    means = _outcome_means(model, panel)
+    # (types, hidden values, rows, players, actions)
+    cell = sample.cell_on_cpu.view(-1, panel.n_rows, model.n_players).to(values.device)
+    chances = mixture.log_ccp.exp().mT[:, cell % (model.n_players * sample.size)]
+    chosen, weights = mixture.log_ccp.flatten(1)[:, cell].sum(-1), row_weights(mixture)
+    means = _outcome_means(model, sample.rows).unflatten(1, chosen.shape[1:])
     logliks = sample.weighted(mixture.unit_loglik) * panel.mean_weight
 
     units = panel.unit_ids.rename(panel.column("unit"))
@@ -113,45 +113,44 @@ def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
     players = [pd.RangeIndex(1, model.n_players + 1, name="player")] * (model.n_players > 1)
     columns = pd.MultiIndex.from_product([*players, actions]) if players else actions
 
-    def mixed(weights: Tensor) -> pd.DataFrame:
-        mean = (weights[..., None, None] * by_type).sum(0)
-        return pd.DataFrame(mean.flatten(1).cpu().numpy(), index, columns)
+    def mixed(log_weights: Tensor, table: Tensor, columns: pd.Index) -> pd.DataFrame:
+        shares = log_weights.flatten(0, 1).softmax(0)
+        return pd.DataFrame(_mean(shares, table.flatten(0, 1)).cpu().numpy(), index, columns)
 
+    def by_type(log_weights: Tensor, table: Tensor, *levels: pd.Index) -> pd.DataFrame:
+        own = torch.cat([*map(_mean, log_weights.softmax(1), table)], 1)
+        return pd.DataFrame(own.cpu().numpy(), index, pd.MultiIndex.from_product([types, *levels]))
+
+    hidden, sizes = {}, [axis.size for axis in model.space.hidden]
+    for k, axis in enumerate(model.space.hidden):
+        joint = weights.posterior.exp().sum(0).unflatten(0, sizes).movedim(k, 0)
+        own = joint.reshape(axis.size, -1, panel.n_rows).sum(1).T.cpu().numpy()
+        hidden[axis.name] = pd.DataFrame(
+            own, index, pd.Index(axis.shown(np.arange(axis.size)), name=axis.name)
+        )
     return Prediction(
-        mixed(earlier.softmax(0)),
-        mixed(mixture.log_prior.exp()[:, unit]),
-        mixed(mixture.posterior[:, unit]),
-        pd.DataFrame(
-            by_type.transpose(0, 1).flatten(1).cpu().numpy(),
-            index,
-            pd.MultiIndex.from_product([types, *players, actions]),
-        ),
+        mixed(weights.earlier, chances, columns),
+        mixed(weights.prior, chances, columns),
+        mixed(weights.posterior, chances, columns),
+        by_type(weights.earlier, chances, *players, actions),
         pd.DataFrame(mixture.posterior.T.cpu().numpy(), units, types),
         pd.Series(logliks.cpu().numpy(), units, name="loglik"),
         panel.row_labels,
-        pd.DataFrame(
-            ((earlier + chosen).softmax(0)[..., None] * means).sum(0).cpu().numpy(), index, names
-        ),
-        pd.DataFrame(
-            means.transpose(0, 1).flatten(1).cpu().numpy(),
-            index,
-            pd.MultiIndex.from_product([types, names]),
-        ),
+        mixed(weights.earlier + chosen, means, names),
+        by_type(weights.earlier + chosen, means, names),
+        hidden,
     )
 
 
-def _outcome_means(model: Model, panel: Panel) -> Tensor:
+def _mean(shares: Tensor, table: Tensor) -> Tensor:
+    """From (cases, rows) and (cases, rows, ...) to (rows, columns)."""
+    return (shares[..., None] * table.flatten(2)).sum(0)
+
+
+def _outcome_means(model: Model, panel: Observations) -> Tensor:
     """(types, rows, outcomes). It is NaN for a distribution that has no mean."""
     means = model.theta.new_full((model.n_types, panel.n_rows, len(model.outcome_names)), torch.nan)
     for k, rows in enumerate(outcome_rows(model, panel.state, panel.action, panel.exact)):
         with unchecked(), suppress(NotImplementedError):
             means[..., k] = rows.read(model.theta, attrgetter("mean"))
     return means
-
-
-def _sum_of_earlier(terms: Tensor, panel: Panel) -> Tensor:
-    """For each row of (types, rows), the sum over its unit's earlier rows."""
-    running = pd.DataFrame(terms.T.cpu().numpy()).groupby(panel.unit.numpy()).cumsum()
-    earlier = np.roll(running.to_numpy(), 1, axis=0)
-    earlier[panel.first_rows.numpy()] = 0
-    return torch.from_numpy(earlier).T.to(terms)

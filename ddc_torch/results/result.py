@@ -51,6 +51,12 @@ class Result(Record):
 
         return plots.fit(self, by)
 
+    def plot_hidden(self, unit: Any) -> "Figure":
+        """The probabilities of one unit's hidden values over time, above its choices."""
+        from ddc_torch.results.reports import plots
+
+        return plots.hidden(self, unit)
+
     def predict(self, panel: Panel | None = None) -> Prediction:
         """Choice and type probabilities for a panel, by default the estimated one."""
         return predict(self, panel)

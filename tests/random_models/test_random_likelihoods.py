@@ -14,9 +14,12 @@ from whole import Whole
 
 import ddc_torch as ddc
 
+HIDDEN = 1000
+"""From this seed on, the price is hidden."""
+
 
 def outcome(seed):
-    case = Whole(seed)
+    case = Whole(seed, seed >= HIDDEN)
     has, model = case.has, case.model
     with warnings.catch_warnings(action="ignore", category=ddc.errors.DDCWarning):
         panel = case.panel(seed)
@@ -62,7 +65,7 @@ def directions(result):
             pi[kinds], pi[-1] = 1, -1
         else:
             theta[kinds, names.index(name)] = 1
-        if ".p" in name:
+        if ".p" in name or ".first" in name:
             theta[kinds, max(k for k, n in enumerate(names) if n[:-1] == name[:-1])] = -1
         columns.append(torch.cat([theta.flatten(), pi]).double())
     return torch.stack(columns, 1)
@@ -96,13 +99,13 @@ def check_estimate(case, result):
     assert loaded.summary() == result.summary(), "summary"
 
 
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", [0, 1, HIDDEN])
 def test_a_quick_slice(seed):
     assert outcome(seed) == "right"
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", range(2, 42, 10))
+@pytest.mark.parametrize("first", [2, 12, 22, 32, HIDDEN + 1, HIDDEN + 11])
 def test_the_long_slice(first):
     assert [outcome(seed) for seed in range(first, first + 10)].count("right") >= 6
 
@@ -111,7 +114,11 @@ if __name__ == "__main__":
     for seed in range(int(sys.argv[1]), int(sys.argv[2])):
         print(
             seed,
-            *(f"{k}={v}" for k, v in Whole(seed).has.items() if v not in (0, 1) or v is True),
+            *(
+                f"{k}={v}"
+                for k, v in Whole(seed, seed >= HIDDEN).has.items()
+                if v not in (0, 1) or v is True
+            ),
             end=": ",
         )
         try:

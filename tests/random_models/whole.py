@@ -28,8 +28,13 @@ def sticky(stay):
     return stay * torch.eye(3, dtype=torch.float64) + (1 - stay) / 3
 
 
+def resting(chain):
+    ones = torch.ones(len(chain), dtype=torch.float64)
+    return torch.linalg.solve(torch.eye(len(chain)) - chain.T + 1, ones)
+
+
 class Whole:
-    def __init__(self, seed):
+    def __init__(self, seed, hidden=False):
         rng = np.random.default_rng(seed)
 
         def pick(*options):
@@ -53,6 +58,13 @@ class Whole:
         }
         if has["players"] > 1 and has["price"] in ("action", "given"):
             has["price"] = "dense"
+        has["hidden"], has["begins"] = hidden, hidden and pick(None, "known", "free")
+        if hidden:
+            has["price"] = "dense" if has["price"] == "action" else has["price"]
+            has["gaps"] &= has["price"] != "given"
+            has["outcome"] = has["outcome"] or "normal"
+            has["begins"] = has["begins"] or ("known" if has["price"] == "given" else None)
+            has["first"] = "conditional" if has["begins"] else has["first"]
         has["first"] = "conditional" if has["horizon"] else has["first"]
         has["final"] &= has["horizon"]
         has["reachable"] &= has["horizon"]
@@ -68,18 +80,24 @@ class Whole:
         wear = {"known": [0.3, 0.5, 0.2], "free": ddc.Free([0.4, 0.3, 0.3])}
         wear["function"] = lambda t: [(1 - t.q) ** 2, 2 * t.q * (1 - t.q), t.q**2]
         even = np.where(CHAIN > 0, 1, 0) / (CHAIN > 0).sum(1, keepdims=True)
+        unseen = {"hidden": has["hidden"]}
+        if has["begins"]:
+            unseen["first"] = [0.2, 0.3, 0.5] if has["begins"] == "known" else ddc.Free([1 / 3] * 3)
         price = {
-            "known": lambda: S.Markov("price", CHAIN, PRICES),
-            "dense": lambda: S.Markov("price", ddc.Free(even), PRICES),
-            "sparse": lambda: S.Markov("price", ddc.Free(scipy.sparse.csr_array(even)), PRICES),
-            "tauchen": lambda: S.AR1("price", ddc.Free(0.2), ddc.Free(1.0), grid=PRICES),
-            "function": lambda: S.Markov("price", lambda t: sticky(t.stay), PRICES),
+            "known": lambda: S.Markov("price", CHAIN, PRICES, **unseen),
+            "dense": lambda: S.Markov("price", ddc.Free(even), PRICES, **unseen),
+            "sparse": lambda: S.Markov(
+                "price", ddc.Free(scipy.sparse.csr_array(even)), PRICES, **unseen
+            ),
+            "tauchen": lambda: S.AR1("price", ddc.Free(0.2), ddc.Free(1.0), grid=PRICES, **unseen),
+            "function": lambda: S.Markov("price", lambda t: sticky(t.stay), PRICES, **unseen),
             "action": lambda: S.Controlled("price", [ddc.Free(even), CHAIN[::-1]], PRICES),
             "given": lambda: S.Markov(
                 "price",
                 lambda t: torch.stack([sticky(t.stay / (1 + k)) for k in range(self.n)]),
                 PRICES,
                 given=["wear"],
+                **unseen,
             ),
         }[has["price"]]()
         first |= {"patience": 1.0} if has["beta"] == "function" else {}
@@ -95,7 +113,7 @@ class Whole:
             options["parameters"] = first
         if has["outcome"]:
             name = "y" if self.players == 1 else "y_2"
-            options["outcomes"] = {name: lambda t, x, a: self.outcome(t, x.wear, a["fix"])}
+            options["outcomes"] = {name: lambda t, x, a: self.outcome(t, x.wear, a["fix"], x.price)}
         if has["final"]:
             options["final_value"] = lambda t, x: -t.scrap * x.wear
         if has["reachable"]:
@@ -135,8 +153,10 @@ class Whole:
         total = sum(t[n] * f for n, f in self.features(wear, price, fix, rivals).items())
         return total - 0.1 * fix * t["wear_cost"] ** 2 * wear if self.has["nonlinear"] else total
 
-    def outcome(self, t, wear, fix):
-        mean = t["mean"] - 0.3 * t["wear_cost"] * wear + 0.2 * fix
+    def outcome(self, t, wear, fix, price):
+        mean = (
+            t["mean"] - 0.3 * t["wear_cost"] * wear + 0.2 * fix + 1.5 * price * self.has["hidden"]
+        )
         return Normal(mean, t["sigma"]) if self.has["outcome"] == "normal" else Poisson(mean.exp())
 
     # The twin.
@@ -235,13 +255,15 @@ class Whole:
 
     def by_unit(self, panel, t):
         """One type's log-likelihood."""
+        if self.has["hidden"]:
+            return self.over_prices(panel, t)
         log_ccp, (wear, price) = self.log_ccp(t), self.chains(t)
         state, age, action = self.number[panel.state], self.age[panel.state], panel.action
         rows = sum(log_ccp[age, j, action[:, j], state] for j in range(self.players))
         here, profile = self.grid[state], action @ (2 ** torch.arange(self.players)).flip(0)
         if self.has["outcome"]:
             (y,) = panel.outcomes.values()
-            density = self.outcome(t, here[:, -2].double(), action[:, -1].double())
+            density = self.outcome(t, here[:, -2].double(), action[:, -1].double(), 0)
             rows = rows + density.log_prob(y.nan_to_num()) * ~y.isnan()
         total = torch.zeros(panel.n_units, dtype=torch.float64).index_add(0, panel.unit, rows)
         old = ((panel.unit.diff() == 0) & (panel.time.diff() == 1)).nonzero()[:, 0]
@@ -253,11 +275,39 @@ class Whole:
             total = total.index_add(0, panel.unit[old], chances.log())
         if self.has["first"] == "conditional":
             return total
+        return total + self.long_run(t, log_ccp)[state[panel.first_rows]].log()
+
+    def long_run(self, t, log_ccp):
         joint = sum(log_ccp[0, j, self.profiles[:, j]] for j in range(self.players)).exp()
-        chain = (joint[..., None] * self.primitives(t)[1]).sum(0)
-        ones = torch.ones(len(chain), dtype=torch.float64)
-        mass = torch.linalg.solve(torch.eye(len(chain)) - chain.T + 1, ones)
-        return total + mass[state[panel.first_rows]].log()
+        return resting((joint[..., None] * self.primitives(t)[1]).sum(0))
+
+    def over_prices(self, panel, t):
+        """The same where the price is hidden, on a table of units by periods."""
+        log_ccp, (wear, price) = self.log_ccp(t), self.chains(t)
+        state = self.number[panel.state][:, None] + torch.arange(3)
+        age, action, here = self.age[panel.state][:, None], panel.action, self.grid[state[:, 0]]
+        rows = sum(log_ccp[age, j, action[:, j, None], state] for j in range(self.players))
+        (y,) = (values[:, None] for values in panel.outcomes.values())
+        density = self.outcome(
+            t, here[:, -2, None].double(), action[:, -1:].double(), tensor(PRICES)
+        )
+        rows = rows + density.log_prob(y.nan_to_num()) * ~y.isnan()
+        old = ((panel.unit.diff() == 0) & (panel.time.diff() == 1)).nonzero()[:, 0]
+        for j in range(self.players if self.has["wear"] != "known" else 0):
+            chances = wear[action[old, j], here[old, j], here[old + 1, j]]
+            rows = rows.index_add(0, old, chances.log()[:, None].expand(-1, 3))
+        if self.has["first"] != "conditional":
+            mass = self.long_run(t, log_ccp)[state[panel.first_rows]]
+        elif self.has["begins"] == "free":
+            mass = torch.stack([t[f"price.first{k}"] for k in range(3)])
+        else:
+            mass = tensor([0.2, 0.3, 0.5]) if self.has["begins"] else resting(price[0, :3])
+        where = (panel.time - panel.time[panel.first_rows][panel.unit], panel.unit)
+        table = torch.ones(8, panel.n_units, 3, dtype=torch.float64).index_put(where, rows.exp())
+        states = torch.arange(3).repeat(8, panel.n_units, 1).index_put(where, state)
+        for seen, now in zip(table, states, strict=True):
+            mass = ((mass * seen)[..., None] * price[0, now]).sum(1)
+        return mass.sum(1).log()
 
     def unit_logliks(self, panel, theta, pi):
         types = [self.by_unit(panel, dict(zip(self.model.names, t, strict=True))) for t in theta]
@@ -267,7 +317,7 @@ class Whole:
         rng, has, first = np.random.default_rng(seed), self.has, None
         if has["horizon"]:
             first = {"age": 0, "wear": rng.integers(2, size=n_units)}
-            first["price"] = rng.choice(PRICES, n_units)
+            first |= {} if has["hidden"] else {"price": rng.choice(PRICES, n_units)}
         frame = ddc.simulate(self.model, n_units, 8, seed, first_states=first).to_frame(self.model)
         frame = frame[rng.random(len(frame)) > 0.1 * has["gaps"]].copy()
         for name in self.model.outcome_names:

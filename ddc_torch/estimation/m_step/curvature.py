@@ -5,6 +5,7 @@ on differences between actions, so the slopes are taken against the first action
 """
 
 import copy
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -82,6 +83,12 @@ class Moments:
         vars(other)["design"] = replace(self.design, terms=terms)
         return other
 
+    def assuming(self, posterior: Tensor, smoothed: Tensor | None = None) -> "Moments":
+        """For a fit that takes hidden paths as known; see `Sites.assuming`."""
+        if self.sample.nodes is None:
+            return self
+        return replace(self, sample=self.sample.assuming(posterior, smoothed))
+
     def first(self, weights: Tensor) -> Tensor:
         """Σ weights · contrast, from (types, actions − 1, sites) to (types, d)."""
         contrast, weights = self.contrast.flatten(2), weights.flatten(1)
@@ -137,11 +144,26 @@ class Curvature:
         """`weights` times the units' own."""
         return self.moments.sample.weighted(self.weights)
 
+    @property
+    def weighted_terms(self) -> Iterator[tuple[Term, Tensor]]:
+        """Each with the weights of its entries."""
+        return zip(self.mixture.terms, self._shares[1], strict=True)
+
+    @cached_property
+    def _shares(self) -> tuple[Tensor, list[Tensor]]:
+        return self.mixture.shared_out(self.mass)
+
     @cached_property
     def cell_weights(self) -> Tensor:
         """Weighted counts, (types, actions, players × sites)."""
+        sample = self.moments.sample
+        if sample.nodes is not None:
+            counts = torch.zeros_like(self._ccp)
+            for cells in sample.cell.T:
+                counts.view(len(counts), -1).index_add_(1, cells, self._shares[0])
+            return counts
         if self._one_type:
-            return self.moments.sample.totals[None]
+            return sample.totals[None]
         return self.moments.sample.counts.adjoint(self.mass).view(self._ccp.shape)
 
     @cached_property
@@ -152,14 +174,14 @@ class Curvature:
         else:
             total = self.moments.second(self._expected)
             total = total - (self._mean * self._visits) @ self._mean.mT
-        others = (term.information(self.mass) for term in self.mixture.terms)
+        others = (term.information(weights) for term, weights in self.weighted_terms)
         return sum((part for part in others if part is not None), total)
 
     @cached_property
     def gradient(self) -> Tensor:
         """Of the weighted log-likelihood."""
         of_theta = self.moments.first(self.cell_weights[:, 1:] - self._expected)
-        others = (term.gradient(self.mass) for term in self.mixture.terms)
+        others = (term.gradient(weights) for term, weights in self.weighted_terms)
         of_theta = sum((part for part in others if part is not None), of_theta)
         if self.penalty is not None:
             of_theta = of_theta - self.penalty[0]
@@ -188,10 +210,36 @@ class Curvature:
     @cached_property
     def type_scores(self) -> Tensor:
         """Each unit's score in θ if its type were known, (types, d, units)."""
+        if self.moments.sample.nodes is not None:
+            return self._over_paths[0]
         total = self.moments.sample.visits(self._mean).neg_().add_(self.moments.chosen)
         for term in self.mixture.terms:
             term.add_scores(total)
         return total
+
+    def path_scores(self, further: Sequence[Term] = ()) -> tuple[Tensor, Tensor]:
+        """With hidden states: the nodes' (types, d, values, rows), and the chain's items'."""
+        sample, slope = self.moments.sample, self.residual_slope.flatten(2)
+        assert sample.nodes is not None
+        total, shape = slope.index_select(2, sample.cell[:, 0]), (sample.nodes.size, -1)
+        for cells in sample.cell.T[1:]:
+            total += slope.index_select(2, cells)
+        for term in (*self.mixture.terms, *further):
+            if term.on_edges:
+                edges = term.scores()
+            elif not term.comes_first:
+                term.add_scores(total)
+            elif (first := term.scores()) is not None:
+                total.unflatten(2, shape)[..., : sample.n_units] += first.unflatten(2, shape)
+        assert edges is not None
+        return total.unflatten(2, shape), edges
+
+    @cached_property
+    def _over_paths(self) -> tuple[Tensor, Tensor]:
+        (nodes, edges), columns = self.path_scores(), self.moments.sample.chain.columns
+        if any(isinstance(term, RowTerm) and term.axes is not None for term in self.mixture.terms):
+            columns = [*range(edges.shape[1])]
+        return self.mixture.paths.spread(nodes, edges[:, columns], columns, self.mass)
 
     @cached_property
     def unit_scores(self) -> Tensor:
@@ -202,10 +250,16 @@ class Curvature:
 
     @cached_property
     def missing(self) -> Tensor:
-        """The information lost because types are not observed."""
-        covariates = self.moments.sample.covariates.T.expand(len(self.weights), -1, -1)
-        scores = torch.cat([self.type_scores, covariates], 1)
-        return covariance_over_types(scores, scores, self.weights, self.moments.sample.weight)
+        """The information lost because types and hidden states are not observed."""
+        sample, parts = self.moments.sample, []
+        if sample.nodes is not None:
+            width = sample.covariates.shape[1]
+            parts.append(block_diagonal(pad(self._over_paths[1], (0, width, 0, width))))
+        if not parts or (len(self.weights) > 1 and self.weights is self.mixture.posterior):
+            covariates = sample.covariates.T.expand(len(self.weights), -1, -1)
+            scores = torch.cat([self.type_scores, covariates], 1)
+            parts.append(covariance_over_types(scores, scores, self.weights, sample.weight))
+        return sum(parts[1:], parts[0])
 
     @cached_property
     def _one_type(self) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -70,6 +70,10 @@ def maximise(
     """
     (n_types, d), design, sample = theta.shape, moments.design, moments.sample
     hidden, device, centre = weights is None and n_types > 1, theta.device, theta
+    if sample.nodes is not None:
+        hidden = sample.assumed is None
+    if sample.assumed is not None and sample.assumed.edges is None:
+        constraints = replace(constraints, held=(*constraints.held, *sample.chain.law.reads))
     # ψ, its limits and Newton's direction are a few numbers, and are kept on the CPU.
     own, radius = moments.metric, None if damping is None else damping.radius
     theta, logits, middle, scale, mix, radius = fetched(
@@ -122,7 +126,7 @@ def maximise(
         size, drift = float(metric.lengths(found.step)), found.drift
         room = longest / max(size, 1e-300)
         # One type's likelihood is concave, so it cannot be led astray by steps that keep rising.
-        most = math.inf if n_types == 1 else room
+        most = math.inf if n_types == 1 and not hidden else room
         slope = float(curvature.gradient @ found.step)
         reached, length = _line_search(
             moved, metric.centred(found.step), point, slope, min(1.0, room), most

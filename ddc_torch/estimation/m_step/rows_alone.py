@@ -24,6 +24,7 @@ _RUNGS = 10.0 ** np.arange(-6, 9.1, 0.5)
 def fitted_to_rows(sample: Sample, constraints: Constraints, theta: Tensor) -> Tensor:
     """From θ, (1, d). Parameters that neither reads stay as they are."""
     level, theta = torch.zeros_like(sample.totals)[None], _roughly(sample, constraints, theta)
+    sample = sample.assuming(theta.new_ones(1, sample.n_units))
     slope = level[:, None].expand(-1, theta.shape[1], -1, -1)
     logits = theta.new_zeros(1, sample.covariates.shape[1])
     for _ in range(_ROUNDS):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import cycle
+from itertools import cycle, repeat
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from ddc_torch.estimation.starts.base import Proposal, Setting, Start
 from ddc_torch.estimation.starts.kmeans import KMeans
 from ddc_torch.estimation.starts.perturbed import Perturbed
 from ddc_torch.estimation.starts.random import Random
+from ddc_torch.estimation.starts.screening import place
+from ddc_torch.estimation.starts.stretches import guessed_paths
 
 
 @dataclass
@@ -20,8 +22,25 @@ class Auto(Start):
     """
 
     def proposals(self, setting: Setting, rng: np.random.Generator) -> Iterator[Proposal]:
+        if setting.model.space.hidden:
+            yield from _with_paths(setting, rng)
         if setting.model.n_types == 1:
             yield Proposal(setting.pooled.theta)
             yield from Perturbed().proposals(setting, rng)
         for source in cycle([s.proposals(setting, rng) for s in (KMeans(), Random(), Perturbed())]):
             yield next(source)
+
+
+def _with_paths(setting: Setting, rng: np.random.Generator) -> Iterator[Proposal]:
+    """Fits to guessed hidden paths beside guessed types, and every third time a perturbation."""
+    alone = repeat(Proposal(posterior=np.ones((setting.panel.n_units, 1))))
+    sources = [start.proposals(setting, rng) for start in (KMeans(), Random())]
+    types, noise = (
+        cycle(sources if setting.model.n_types > 1 else [alone]),
+        Perturbed().proposals(setting, rng),
+    )
+    for number, paths in enumerate(guessed_paths(setting.pooled, rng), 1):
+        found = place(setting, next(next(types)), paths)
+        yield Proposal(found.theta, found.logits[:, 0].softmax(0).clamp_min(1e-9))
+        if number % 2 == 0:
+            yield next(noise)

@@ -11,6 +11,7 @@ from ddc_torch.equations import PolicyValuation
 from ddc_torch.errors import OptionError
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.iterate import Guess
+from ddc_torch.estimation.starts.auto import Auto
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
 from ddc_torch.estimation.starts.given import solved_guess
 from ddc_torch.estimation.starts.screening import Candidate, climb, fit_weights, share_logits
@@ -50,7 +51,11 @@ class Earlier(Start):
         if len(theta) == model.n_types:
             yield self._warm(setting, theta, logits)
         elif model.n_types == 1:
-            yield Proposal(setting.pooled.theta)
+            yield from (
+                Auto().proposals(setting, rng)
+                if model.is_mixture
+                else [Proposal(setting.pooled.theta)]
+            )
         else:
             known = climb(setting, Candidate(theta, logits, 0.0))
             for rank in range(len(theta)):

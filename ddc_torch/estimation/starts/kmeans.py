@@ -1,18 +1,15 @@
 """Types from k-means on how units behave."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.cluster.vq import kmeans2, vq
 
-from ddc_torch.errors import filtering
 from ddc_torch.estimation.m_step import Curvature
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
+from ddc_torch.estimation.starts.clusters import cluster
 
-_FITTED_UNITS = 1000
 _FIRST_RESTARTS = 6
 _DOUBT = 0.02
 """The weight that a unit gives to the other clusters, which keeps their estimates finite."""
@@ -31,11 +28,16 @@ class KMeans(Start):
     def proposals(self, setting: Setting, rng: np.random.Generator) -> Iterator[Proposal]:
         n_types, restarts = setting.model.n_types, _FIRST_RESTARTS
         if n_types == 1:
-            yield Proposal(setting.pooled.theta)
+            ones = np.ones((setting.panel.n_units, 1))
+            yield (
+                Proposal(posterior=ones)
+                if setting.model.is_mixture
+                else Proposal(setting.pooled.theta)
+            )
             return
         points = behaviour(setting)
         while True:
-            labels = _cluster(points, n_types, restarts, rng)
+            labels = cluster(points, n_types, restarts, rng)
             yield Proposal(posterior=np.eye(n_types)[labels] * (1 - _DOUBT) + _DOUBT / n_types)
             restarts = 1
 
@@ -57,14 +59,3 @@ def behaviour(setting: Setting) -> np.ndarray:
     # A short history says little, so it is drawn towards the centre.
     points = np.hstack([2 * np.sqrt(shares), scores])
     return np.asarray((points - points.mean(0)) * np.sqrt(periods / (periods + periods.mean())))
-
-
-def _cluster(points: np.ndarray, k: int, restarts: int, rng: np.random.Generator) -> np.ndarray:
-    fitted = points[rng.permutation(len(points))[: max(_FITTED_UNITS, 50 * k)]]
-    # Noise far below any real difference lets k centres be drawn from fewer distinct points.
-    fitted = fitted + 1e-6 * rng.standard_normal(fitted.shape)
-    with filtering, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "One of the clusters is empty")
-        found = [kmeans2(fitted, k, minit="++", rng=rng)[0] for _ in range(restarts)]
-    centres = min(found, key=lambda centres: np.square(vq(fitted, centres)[1]).sum())
-    return np.asarray(vq(points, centres)[0])

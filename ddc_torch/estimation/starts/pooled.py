@@ -62,7 +62,13 @@ class Pooled:
     @property
     def axes(self) -> Tensor:
         """Changes of θ that each move a typical choice value by 1, as the columns of (d, d)."""
-        axes = self.moments.metric.first(self.theta.shape[1]).axes
+        axes, sample = self.moments.metric.first(self.theta.shape[1]).axes, self.problem.sample
+        if sample.nodes is not None:
+            # While the hidden values are alike, the data say nothing of their chain.
+            axes = axes.clone()
+            axes[
+                :, [k for k in sample.chain.columns if k not in _utility_columns(self.problem)]
+            ] = 0
         return self.problem.model.constraints.along_simplexes(self.theta[0], axes)
 
     def guess(self, theta: Tensor, logits: Tensor) -> Guess:
@@ -132,18 +138,32 @@ def _fitted(problem: Problem, beliefs: Beliefs, theta: Tensor) -> Pooled:
     # The static θ stands in for the future as well. Counted twice, it can fit worse than none.
     starts = [theta, problem.first_theta] if model.is_linear else [theta]
     start = max(starts, key=lambda at: moments.design.mixture(sample, at, logits).loglik)
+    blind = moments.assuming(theta.new_ones(1, sample.n_units))
     # Values that rest on a static logit say little of β, and would carry it to a bound.
-    found = maximise(moments, problem.holding_beta(), start, logits, tol=1e-2, min_gain=_ENOUGH)
+    found = maximise(blind, problem.holding_beta(), start, logits, tol=1e-2, min_gain=_ENOUGH)
     theta = problem.defined_towards(theta, found.theta)
-    return Pooled(problem, beliefs, y, moments, theta, found.mixture)
+    return Pooled(
+        problem,
+        beliefs,
+        y,
+        moments,
+        theta,
+        replace(found.mixture, sample=sample) if sample.nodes else found.mixture,
+    )
+
+
+def _utility_columns(problem: Problem) -> set[int]:
+    return {column for _, _, column in problem.model.flow.entries}
 
 
 def _first_state_tells(problem: Problem, pooled: Mixture) -> bool:
     """Whether it can change the screening: not in a long panel whose choices vary much more."""
     model, sample = problem.model, problem.sample
-    if not problem.stationary or model.n_types == 1:
+    if not problem.stationary or not model.is_mixture:
         return False
-    shares = (sample.first_states // model.dynamics.n_exogenous).bincount() / sample.n_units
+    shares = (sample.first_states // model.dynamics.n_exogenous).bincount() / len(
+        sample.first_states
+    )
     entropy = float(torch.special.entr(shares).sum()) * sample.n_units
     return problem.panel.n_rows < _LONG * sample.n_units or entropy > -0.5 * pooled.loglik
 
@@ -159,6 +179,7 @@ def static_logit(problem: Problem) -> tuple[Beliefs, Tensor]:
     # Rivals' actions become informative only once their own logits are fitted.
     for again in range(1 if model.n_players == 1 else 2):
         moments = problem.moments(static_design(sample, beliefs, theta) if again else design)
+        moments = moments.assuming(theta.new_ones(1, sample.n_units))
         found = maximise(moments, model.constraints, theta, logits, tol=1e-1, min_gain=_ENOUGH)
         theta = problem.defined_towards(theta, found.theta)
         beliefs = Beliefs(model, model.log_ccp(beliefs.flow(theta)))

@@ -3,18 +3,22 @@
 import copy
 import math
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ddc_torch.errors import ModelError, OptionError
+from ddc_torch.estimation.hidden_labels import falling_orders, renamed_weights
 from ddc_torch.estimation.m_step import maximise
 from ddc_torch.estimation.starts.base import Proposal, Setting
 from ddc_torch.estimation.starts.split_merge import moves
+from ddc_torch.estimation.starts.stretches import guessed_paths
 from ddc_torch.likelihood import Mixture, Term
 from ddc_torch.parts.arguments import as_float64
 
@@ -45,7 +49,7 @@ class Candidate:
         return setting.pooled.design.mixture(setting.problem.sample, self.theta, self.logits)
 
 
-def place(setting: Setting, proposal: Proposal) -> Candidate:
+def place(setting: Setting, proposal: Proposal, paths: Tensor | None = None) -> Candidate:
     """A proposal as θ and logits, once it is checked."""
     model, n_types = setting.model, setting.model.n_types
     if not isinstance(proposal, Proposal) or (proposal.theta is None) == (
@@ -61,7 +65,7 @@ def place(setting: Setting, proposal: Proposal) -> Candidate:
                 "The start's posterior has a negative entry or an empty type. Give every type "
                 "some units."
             )
-        return fit_weights(setting, weights.T.contiguous())
+        return fit_weights(setting, weights.T.contiguous(), paths)
     theta = checked(setting, proposal.theta, "theta", n_types, len(model.names))
     theta = model.constraints.apply(theta)
     if setting.problem.sample.sources:
@@ -98,11 +102,13 @@ def share_logits(setting: Setting, pi: object, n_types: int | None = None) -> Te
     return logits
 
 
-def fit_weights(setting: Setting, weights: Tensor) -> Candidate:
-    """A rough fit of each type to its units' `weights`, (types, units)."""
+def fit_weights(setting: Setting, weights: Tensor, paths: Tensor | None = None) -> Candidate:
+    """A rough fit of each type to its units' `weights`, (types, units), and to hidden `paths`."""
+    if setting.model.space.hidden and paths is None:
+        paths = next(guessed_paths(setting.pooled, np.random.default_rng(0)))
     pooled, sizes = setting.pooled, setting.problem.sample.weighted(weights).sum(1).clamp_min(1e-3)
     found = maximise(
-        pooled.moments,
+        pooled.moments.assuming(weights, paths),
         setting.pooled.constraints,
         pooled.theta.repeat(len(weights), 1),
         share_logits(setting, sizes / sizes.sum(), len(weights)),
@@ -127,6 +133,23 @@ def climb(setting: Setting, start: Candidate) -> Candidate:
     )
     end = found.mixture
     return Candidate(found.theta, end.logits, end.loglik, collapsed=bool(end.collapsed))
+
+
+def with_commonest_first(setting: Setting, optimum: Candidate) -> Candidate:
+    """Hidden values in their final order, where that is plain already. It costs more later."""
+    if not setting.model.space.hidden:
+        return optimum
+    mixture, pooled = optimum.mixture(setting), setting.pooled
+    for order in falling_orders(mixture, setting.model.space):
+        known = replace(
+            pooled.moments, sample=pooled.problem.sample.assuming(*renamed_weights(mixture, order))
+        )
+        with suppress(torch.linalg.LinAlgError):
+            found = maximise(known, pooled.constraints, optimum.theta, optimum.logits, tol=1e-2)
+            height = replace(found.mixture, sample=pooled.problem.sample).loglik
+            if height > optimum.loglik - SAME_HEIGHT:
+                return replace(optimum, theta=found.theta, logits=found.mixture.logits)
+    return optimum
 
 
 def as_estimated(setting: Setting, optimum: Candidate) -> Candidate:
@@ -156,6 +179,8 @@ def explore(
     """
     found: list[Candidate] = []
     entries = setting.pooled.design.slope.numel() * setting.model.n_types
+    if setting.model.space.hidden:
+        entries = max(entries, setting.problem.sample.cell.numel() * setting.model.theta.numel())
     affordable = min(max(int(_AFFORDABLE_ENTRIES / entries), _FEWEST_STARTS), _MOST_STARTS)
     wanted, work = islice(proposals, n_starts or affordable), partial(_climbed, setting)
     optima: Iterable[Candidate] = map(work, wanted)
@@ -169,17 +194,24 @@ def explore(
         unseen = len(found) * (len(found) + 1) / max(count * (count - 1), 1)
         if n_starts is None and unseen < _UNSEEN_SHARE:
             break
-    if n_starts != 1:
+    if n_starts != 1 and setting.model.n_types > 1:
         _improve(setting, found, patience=2 if len(found) == 1 else max(2, affordable // 4))
     return found
 
 
 @torch.no_grad()
-def _climbed(setting: Setting, proposal: Any, moved: bool = False) -> Candidate:
-    """From a proposal, or from the weights to which a split and a merge have `moved`."""
+def _climbed(setting: Setting, proposal: Any, moved: Mixture | None = None) -> Candidate:
+    """From a proposal, or from the weights that a split and a merge have made of a mixture."""
     try:
-        placed = fit_weights(setting, proposal) if moved else place(setting, proposal)
-        return climb(setting, placed)
+        if moved is None:
+            return climb(setting, place(setting, proposal))
+        nodes = moved.sample.nodes
+        paths = (
+            None
+            if nodes is None
+            else (moved.smoothed * moved.posterior[:, None, nodes.unit]).sum(0)
+        )
+        return climb(setting, fit_weights(setting, proposal, paths))
     except torch.linalg.LinAlgError:
         # It ran to where an outcome's derivatives overflow. The other starts still count.
         theta = setting.pooled.theta.repeat(setting.model.n_types, 1)
@@ -190,8 +222,9 @@ def _improve(setting: Setting, found: list[Candidate], patience: int) -> None:
     """Move on from the best optimum, until `patience` moves in a row fail to beat it."""
     for _ in range(2 * setting.model.n_types):
         best = found[0]
-        for weights in islice(moves(setting.pooled, best.mixture(setting)), patience):
-            _record(found, _climbed(setting, weights, moved=True)).moves += 1
+        mixture = best.mixture(setting)
+        for weights in islice(moves(setting.pooled, mixture), patience):
+            _record(found, _climbed(setting, weights, mixture)).moves += 1
             if found[0] is not best:
                 break
         else:

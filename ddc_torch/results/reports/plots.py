@@ -88,6 +88,51 @@ def fit(result: Estimate, by: str | None) -> Figure:
     return figure
 
 
+def hidden(result: Estimate, unit: object) -> Figure:
+    """For the unit with this id."""
+    model, own = result.model, result.panel.unit_ids.isin([unit])
+    if not model.space.hidden:
+        raise OptionError("The model has no hidden variable. Declare one with hidden=True.")
+    if not own.any():
+        raise OptionError(f"The panel has no unit {unit!r}. Give one of panel.unit_ids.")
+    panel = result.panel.select(own)
+    tables, time = predict(result, panel).hidden, panel.time.numpy()
+    figure = _Figure(figsize=(7.0, 1.8 + 1.8 * len(tables)), layout="constrained")
+    FigureCanvasAgg(figure)
+    *panels, choices = figure.subplots(len(tables) + 1, sharex=True)
+    for axes, (name, table) in zip(panels, tables.items(), strict=True):
+        for value, chances in table.items():
+            label = value if isinstance(value, str) else f"{value:g}"
+            axes.plot(time, chances.to_numpy(), marker=".", label=plot_label(label))
+        axes.set(ylim=(-0.03, 1.03), ylabel="probability")
+        axes.legend(
+            title=plot_label(name),
+            frameon=False,
+            fontsize="small",
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+        )
+    for player, chosen in enumerate(panel.action.numpy().T):
+        shift = 0.3 * ((player + 0.5) / model.n_players - 0.5)
+        choices.plot(
+            time,
+            chosen + shift,
+            "o",
+            markersize=4,
+            label=f"player {player + 1}",
+            color="0.2" if model.n_players == 1 else None,
+        )
+    if model.n_players > 1:
+        choices.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    choices.set_yticks(range(model.n_actions), map(plot_label, model.actions))
+    choices.set(xlabel=plot_label(panel.column("time")), ylim=(-0.5, model.n_actions - 0.5))
+    choices.xaxis.set_major_locator(MaxNLocator(integer=True))
+    for axes in (*panels, choices):
+        axes.spines[["top", "right"]].set_visible(False)
+    panels[0].set_title(plot_label(f"{panel.column('unit')} {unit}"))
+    return figure
+
+
 def selection(table: pd.DataFrame, chosen: int | None) -> Figure:
     """The criteria against the number of types."""
     figure, panels = _panels(3)
@@ -138,7 +183,12 @@ def profile(
 
 def _variable(result: Estimate, name: str) -> np.ndarray:
     space, panel = result.model.space, result.panel
-    find_name(name, [*space.names, "time"], "state variable", OptionError)
+    find_name(
+        name,
+        [*(axis.name for axis in space.axes if not axis.hidden), "time"],
+        "state variable",
+        OptionError,
+    )
     if name not in space.names:
         return panel.time.numpy()
     return (panel.exact[name] if name in panel.exact else space.value(name, panel.state)).numpy()

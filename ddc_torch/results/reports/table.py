@@ -13,7 +13,8 @@ from ddc_torch.inference.covariance import few_units
 from ddc_torch.inference.functions import critical_value
 from ddc_torch.inference.maximum import is_maximum
 from ddc_torch.inference.parameters import Parameters
-from ddc_torch.parts.states import laws_of, name_of
+from ddc_torch.likelihood.moves import moving_variables
+from ddc_torch.parts.states import name_of
 from ddc_torch.results.record import Kind, Record
 
 _QUICK_STATES = 50_000
@@ -88,9 +89,9 @@ def _describe(result: Record, kind: Kind) -> str:
         return f"Hessian{ignored}"
     model, method = result.model, result.method
     pseudo = not method.gives_likelihood(model)
-    pseudo |= model.n_types > 1 and result.initial_state == "stationary"
+    pseudo |= model.is_mixture and result.initial_state == "stationary"
     caveat = "; not valid for this estimator, as it leaves out the correction S" if pseudo else ""
-    return f"BHHH, by {'unit' if model.n_types > 1 else 'observation'}{caveat}{ignored}"
+    return f"BHHH, by {'unit' if model.is_mixture else 'observation'}{caveat}{ignored}"
 
 
 def criteria(result: Record, loglik: float | None = None) -> dict[str, float]:
@@ -132,6 +133,7 @@ def facts(result: Record, thorough: bool) -> dict[str, str]:
         counted(model.n_types, "type"),
         "beta estimated" if model.estimates_beta else f"beta = {model.beta}",
     ]
+    size += [f"hidden {axis.name!r}" for axis in model.space.hidden]
     steps = counted(result.iterations, "iteration")
     status = f"converged in {steps}" if result.converged else f"NOT CONVERGED after {steps}"
     status += f" (tol = {method.tol:g})"
@@ -175,7 +177,7 @@ def _sampling(result: Record, measured: bool) -> str:
 
 def _sources(result: Record) -> str:
     """What the likelihood holds beside the choices."""
-    moving = [repr(name_of(v)) for v in result.model.declaration.states if laws_of(v)]
+    moving = [repr(name_of(v)) for v in moving_variables(result.model)]
     parts = [f"the moves of {', '.join(moving)}"] * bool(moving)
     names = [*map(repr, result.model.outcome_names)]
     parts += [f"the outcome{'s' * (len(names) > 1)} {', '.join(names)}"] * bool(names)

@@ -52,12 +52,9 @@ def probes(model: Model, panel: Panel) -> dict[str, np.ndarray]:
     )
     if model.estimates_beta:
         found["discount factor"] = torch.stack([motion.beta, torch.ones_like(motion.beta)])
-    for term in (
-        Sites(model, panel).row_terms(theta)
-        if model.declaration.laws() or model.outcome_names
-        else ()
-    ):
-        weighted = term.log_density.clamp_min(-1e6) * _weights(panel.n_units, 0, theta)
+    extended = model.declaration.laws() or model.outcome_names or model.space.hidden
+    for term in Sites(model, panel).row_terms(theta) if extended else ():
+        weighted = term.log_density.clamp_min(-1e6) * _weights(term.log_density.shape[1], 0, theta)
         found.setdefault("outcomes or moves", theta.new_zeros(2, len(theta)))
         found["outcomes or moves"] += torch.stack([weighted.sum(1), weighted.norm(dim=1)])
     if model.space.levels is not None:

@@ -14,6 +14,7 @@ from ddc_torch.models import Model
 from ddc_torch.models.held import as_it_stands, law_values
 from ddc_torch.modes import seeded_torch
 from ddc_torch.moved import present_name
+from ddc_torch.parts.states import is_hidden
 from ddc_torch.runs.folder.files import damaged
 
 LATER_KEYS: dict[str, Any] = {}
@@ -65,7 +66,9 @@ def model_digest(model: Model) -> str:
         # A network in training drops out at random, and a batch norm changes itself.
         with seeded_torch(0, model.origin.device):
             tensors += as_it_stands(model).flow(model.origin[None])
-    if model.motion_columns or model.outcome_names:
+    firsts = (v.first for v in filter(is_hidden, model.declaration.states))
+    tensors += [first.to_dense() for first in firsts if first is not None]
+    if model.declaration.laws() or model.outcome_names:
         with seeded_torch(0, model.origin.device):
             tensors += law_values(as_it_stands(model), model.origin[None])
     facts = (model.known_beta, model.names, model.actions, model.space.signature, model.constraints)

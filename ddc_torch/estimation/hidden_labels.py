@@ -1,0 +1,129 @@
+"""The order of hidden values. Where they can be exchanged, the commonest comes first.
+
+Whether they can is a matter of the user's formulas, so it is tried: the model is fitted to the
+paths under their new names, and that fit must be as good.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ddc_torch.errors import DDCError
+from ddc_torch.estimation.iterate import Guess, first_iterate
+from ddc_torch.estimation.run import Fit, Run
+from ddc_torch.likelihood import Mixture
+from ddc_torch.parts.grid import StateSpace
+
+_STEPS, _NEAR, _LOST = 12, 1e-3, 1.0
+_TIED = 1e-6
+
+
+def value_counts(mixture: Mixture, space: StateSpace) -> list[Tensor]:
+    """For each hidden variable, the weighted number of rows with each value, (types, values)."""
+    assert mixture.sample.nodes is not None
+    mass = mixture.sample.weighted(mixture.posterior)[:, mixture.sample.nodes.unit]
+    joint = (mixture.smoothed @ mass[..., None]).view(len(mass), *(a.size for a in space.hidden))
+    return [
+        joint.movedim(k, 1).reshape(len(mass), joint.shape[k], -1).sum(2)
+        for k in range(1, joint.ndim)
+    ]
+
+
+def joint_order(orders: Sequence[Tensor]) -> Tensor:
+    """From each variable's (types, values): the old joint value that each new one is."""
+    joint = torch.zeros_like(orders[0][:, :1])
+    for order in orders:
+        joint = (joint[:, :, None] * order.shape[1] + order[:, None]).flatten(1)
+    return joint
+
+
+def falling_orders(mixture: Mixture, space: StateSpace) -> list[Tensor]:
+    """Those to try in turn: each type's own, all types' together, and one variable at a time."""
+    counts = [own.cpu() for own in value_counts(mixture, space)]
+    plain = [torch.arange(own.shape[1], device="cpu").expand_as(own) for own in counts]
+
+    def falling(sizes: Tensor, places: Tensor) -> Tensor:
+        shares = sizes / sizes.sum(1, keepdim=True).clamp_min(1e-300)
+        return (shares - _TIED * places).argsort(dim=1, descending=True, stable=True)
+
+    own = [*map(falling, counts, plain)]
+    common = [
+        falling(sizes.sum(0, keepdim=True), places)
+        for sizes, places in zip(counts, plain, strict=True)
+    ]
+    trials = [
+        own,
+        common,
+        *(
+            [*plain[:k], each[k], *plain[k + 1 :]]
+            for each in (own, common)
+            for k in range(len(own))
+        ),
+    ]
+    found = [joint_order(plain)]
+    for order in map(joint_order, trials):
+        found += [order] * (not any(torch.equal(order, known) for known in found))
+    return found[1:]
+
+
+def renamed_weights(mixture: Mixture, order: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The E-step's, with each type's hidden values in that order; see `Sites.assuming`."""
+    order, paths = order.to(mixture.logits.device), mixture.paths
+    edges = paths.edges(mixture.sample.weighted(mixture.posterior)).view_as(paths.table)
+    return (
+        mixture.posterior,
+        torch.stack([own[rows] for own, rows in zip(paths.smoothed, order, strict=True)]),
+        torch.stack(
+            [own[:, rows][:, :, rows] for own, rows in zip(edges, order, strict=True)]
+        ).flatten(1),
+    )
+
+
+def in_order(fit: Fit) -> Fit:
+    """With the hidden values by falling share, as far as the model lets them be."""
+    space = fit.problem.model.space
+    for _ in range(len(space.hidden) * fit.converged):
+        tried = (renamed(fit, order) for order in falling_orders(fit.mixture, space))
+        if (found := next((each for each in tried if each is not None), None)) is None:
+            break
+        fit = found
+    return fit
+
+
+@torch.no_grad()
+def renamed(fit: Fit, order: Tensor) -> Fit | None:
+    """The fit with that order of the hidden values, unless it is worse."""
+    problem, method, state, space = fit.problem, fit.method, fit.state, fit.problem.model.space
+    every, steps = torch.arange(space.size, device="cpu"), order.new_tensor(space.hidden_steps)
+    seen = space.seen(every)
+    sources = (seen + steps[order[:, torch.searchsorted(steps, every - seen)]]).to(
+        state.theta.device
+    )
+    log_ccp = torch.stack(
+        [own[..., rows] for own, rows in zip(state.log_ccp.flatten(3), sources, strict=True)]
+    )
+    guess = Guess(state.theta, state.logits, log_ccp.view_as(state.log_ccp))
+    with suppress(DDCError, torch.linalg.LinAlgError):
+        known = problem.assuming(*renamed_weights(fit.mixture, order))
+        rough = replace(method, tol=max(method.tol, _NEAR), max_iter=_STEPS)
+        run = Run(known, rough, first_iterate(known, rough, guess))
+        while not run.done:
+            run.advance()
+        run = Run(problem, method, replace(run.state, damping=None, past=None))
+        while not run.done:
+            if not run.advance()["loglik"] > fit.mixture.loglik - _LOST * 10 ** (
+                len(run.history) < 3
+            ):
+                return None
+        found = run.conclude()
+        if found.converged and found.mixture.loglik > fit.mixture.loglik - max(
+            1e-4, 10 * method.tol
+        ):
+            later = [
+                row | {"iteration": row["iteration"] + len(fit.history)} for row in found.history
+            ]
+            return replace(found, history=[*fit.history, *later])
+    return None

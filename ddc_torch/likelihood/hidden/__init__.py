@@ -1,0 +1,1 @@
+"""Hidden states: the likelihood's sum over their paths."""

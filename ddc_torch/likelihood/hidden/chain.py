@@ -1,0 +1,180 @@
+"""The hidden variables' own law: their first probabilities, and their moves from row to row.
+
+A row's *kind* says which matrix leads to it. Kind 0 begins a unit, and each of its rows is the
+first probabilities. The others differ in the gap, and in the seen variables that are given.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddc_torch.errors import ModelError, OptionError, PanelError
+from ddc_torch.host import holds
+from ddc_torch.likelihood.consecutive import positions_of
+from ddc_torch.likelihood.hidden.nodes import Nodes
+from ddc_torch.likelihood.moves import Chances
+from ddc_torch.likelihood.observations import Observations, Primitives
+from ddc_torch.likelihood.row_terms import Density, Source
+from ddc_torch.modes import outside_transforms
+from ddc_torch.operators import Identity, Operator
+from ddc_torch.parts.estimated import Estimated
+from ddc_torch.parts.formulas import UndefinedUtility
+from ddc_torch.parts.laws import Composed, Gathered, Known, Law
+from ddc_torch.parts.states import Exogenous, Trait, first_laws_of, is_hidden, name_of
+
+
+def hidden_variables(model: Primitives) -> list[Exogenous]:
+    """In the order of their axes."""
+    return [variable for variable in model.declaration.states if is_hidden(variable)]
+
+
+def require_start(model: Primitives, stationary: bool) -> None:
+    """Refuse hidden variables whose first value has no distribution under this option, or two."""
+    for variable in hidden_variables(model):
+        name = name_of(variable)
+        if not stationary and start_law(variable) is None:
+            cause = "depends on other variables" if variable.given else "has several long runs"
+            raise ModelError(
+                f"The hidden {name!r} {cause}, so it has no long-run distribution of its own to "
+                "start from. Give its first probabilities, as first=[...] or first=ddc.Free([...])."
+            )
+        if stationary and first_laws_of(variable):
+            raise OptionError(
+                f"With a stationary first state, {name!r} starts from the long run, and its "
+                'first= cannot be estimated. Drop that, or use initial_state="conditional".'
+            )
+
+
+@outside_transforms()
+def start_law(variable: Exogenous) -> Law | None:
+    """Of `first`, or else of the variable's own long run, if that is unique."""
+    if variable.first is not None:
+        return _entries(variable.first)
+    matrix = variable.operator.to_dense().detach().cpu().numpy()
+    if variable.given or np.linalg.matrix_rank(np.eye(len(matrix)) - matrix.T + 1) < len(matrix):
+        return None
+    return _LongRun(_entries(variable.operator), len(matrix))
+
+
+class Chain(Source):
+    """Its items are the entries of every kind's matrix, (kinds, from, to)."""
+
+    on_edges = True
+
+    @outside_transforms()
+    def __init__(self, model: Primitives, panel: Observations, nodes: Nodes) -> None:
+        variables, space, device = hidden_variables(model), model.space, model.origin.device
+        seen = [
+            n
+            for n in dict.fromkeys(g for v in variables for g in v.given)
+            if not space.axis(n).hidden
+        ]
+        later = nodes.row[panel.n_units :]
+        causes = [panel.time.numpy()[later] - panel.time.numpy()[later - 1]]
+        causes += [positions_of(panel, model, [space.axis(name)])[later - 1] for name in seen]
+        sizes = [int(cause.max(initial=0)) + 1 for cause in causes]
+        codes, kind = np.unique(np.ravel_multi_index(causes, sizes), return_inverse=True)
+        gaps, *regimes = np.unravel_index(codes, sizes)
+        _require_no_gaps(model, panel, seen, later[causes[0] > 1])
+        kind = np.append(np.zeros(panel.n_units, np.int64), kind + 1)
+        self.kind, self.shape = (
+            torch.from_numpy(kind).to(device),
+            (1 + len(codes), *[nodes.size] * 2),
+        )
+        self.step_kinds: list[int | Tensor] = [
+            int(kind[step.start]) if (kind[step] == kind[step.start]).all() else self.kind[step]
+            for step in nodes.steps
+        ]
+        self.law = _Table(variables, dict(zip(seen, regimes, strict=True)), gaps.tolist())
+        self.columns = [model.names.index(name) for name in self.law.reads]
+        self.counts, self._all = (
+            Identity(math.prod(self.shape)).to(device),
+            torch.from_numpy(np.arange(math.prod(self.shape))),
+        )
+
+    def density(self, theta: Tensor) -> Density:
+        return Chances(self.law, self._all, theta, self.columns, self._are_chances)
+
+    def require_defined(self, theta: Tensor, log: Tensor) -> None:
+        if not holds(log.isfinite()):
+            raise UndefinedUtility(
+                "A hidden variable's transition or first values are not probabilities at this θ. "
+                "Bound the parameters to where they are, or use torch.softmax."
+            )
+
+    def _are_chances(self, table: Tensor) -> Tensor:
+        rows = table.detach().unflatten(1, (-1, self.shape[2]))
+        return (rows >= 0).all(2).all(1) & ((rows.sum(2) - 1).abs() < 1e-6).all(1)
+
+
+def _require_no_gaps(
+    model: Primitives, panel: Observations, seen: Sequence[str], rows: np.ndarray
+) -> None:
+    lasting = {name_of(v) for v in model.declaration.states if isinstance(v, Trait)}
+    if len(rows) and (changing := [name for name in seen if name not in lasting]):
+        bad = torch.zeros_like(panel.state, dtype=torch.bool)
+        bad[rows] = True
+        raise PanelError(
+            f"a gap in time ends in {panel.locate(bad)[1]}, but a hidden variable moves by "
+            f"{changing[0]!r}, which is not known within it. Begin a new unit after each gap."
+        )
+
+
+def _entries(operator: Operator) -> Law:
+    """All of a matrix's, row by row."""
+    if not isinstance(operator, Estimated):
+        return Known(operator.to_dense().detach().cpu().numpy())
+    places = operator.places.numpy()
+    return Gathered(operator.law, np.arange(len(places)), places, math.prod(operator.shape))
+
+
+class _LongRun(Composed):
+    def __init__(self, matrix: Law, size: int) -> None:
+        super().__init__(matrix)
+        self._shifted = torch.from_numpy(np.eye(size) + 1)
+
+    def __call__(self, own: Tensor) -> Tensor:
+        system = self._shifted - self.parts[0](own).unflatten(1, self._shifted.shape).mT
+        inverse: Tensor = torch.linalg.inv_ex(system).inverse
+        return inverse.sum(2)
+
+
+class _Table(Composed):
+    """Every kind's matrix over the hidden variables' joint values."""
+
+    def __init__(
+        self, variables: Sequence[Exogenous], regimes: dict[str, np.ndarray], gaps: list[int]
+    ) -> None:
+        sizes = [variable.axes[0].size for variable in variables]
+        # Without a start the first state is stationary, and the screening may take any.
+        starts = [
+            start_law(v) or Known(np.full(n, 1 / n)) for v, n in zip(variables, sizes, strict=True)
+        ]
+        super().__init__(*starts, *(_entries(variable.operator) for variable in variables))
+        places = np.indices(sizes).reshape(len(sizes), -1)
+        present = {name: regime[:, None] for name, regime in regimes.items()}
+        present |= dict(zip(map(name_of, variables), places, strict=True))
+        self._gaps, self._picks = gaps, [torch.from_numpy(own) for own in places]
+        for variable, own, size in zip(variables, places, sizes, strict=True):
+            matrix = np.zeros((len(gaps), places.shape[1]), np.int64)
+            for name, count in zip(variable.given, variable.given_sizes, strict=True):
+                matrix = matrix * count + present[name]
+            self._picks.append(torch.from_numpy((matrix * size + own)[..., None] * size + own))
+
+    def __call__(self, own: Tensor) -> Tensor:
+        factors = [
+            table[:, pick] for table, pick in zip(self.of_parts(own), self._picks, strict=True)
+        ]
+        half = len(factors) // 2
+        start, moves = (
+            functools.reduce(torch.mul, part) for part in (factors[:half], factors[half:])
+        )
+        if max(self._gaps, default=1) > 1:
+            powers = map(torch.linalg.matrix_power, moves.unbind(1), self._gaps)
+            moves = torch.stack([*powers], 1)
+        first = start[:, None, None].expand(len(own), 1, start.shape[1], -1)
+        return torch.cat([first, moves.expand(len(own), -1, -1, -1)], 1).flatten(1)
