@@ -39,9 +39,6 @@ def measure(name: str, arguments: argparse.Namespace) -> list[dict[str, Any]]:
             row = _measure_case(design, case, model, panels, arguments)
             u = min(u, timing.unit(arguments.device))
             rows.append(row | {"GB": timing.peak_gigabytes(), "U": row["seconds"] / u, "one U": u})
-            for other in rows if case.against else ():
-                if other["case"] == case.against[0]:
-                    rows[-1]["budget"] = round(case.against[1] * other["seconds"] / u, 1)
     # Last, so that the floor's own memory is in no case's peak.
     for row in rows:
         if arguments.floor and (work := row["work"]) is not None:
@@ -83,6 +80,7 @@ def _measure_case(
         "iterations": statistics.median(iterations[counted]),
         "converged": converged,
         "budget": case.budget,
+        "against": case.against,
         "memory": design.memory,
         "work": work if case.budget and not case.afterwards else None,
     }
@@ -103,13 +101,16 @@ def main() -> int:
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {arguments.device}\n")
     print("| Design | Case | Seconds | U | Budget | GB | Budget | Iterations | × floor | Holds |")
     print("|---|---|--:|--:|--:|--:|--:|--:|--:|---|")
-    failed = False
+    failed, seconds = False, {}
     for design in designs():
         if not any(re.search(arguments.only, f"{design.name} {c.name}") for c in design.cases):
             continue
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             rows = pool.submit(measure, design.name, arguments).result()
         for row in rows:
+            seconds[f"{row['design']} {row['case']}"] = row["seconds"]
+            if row["against"] and (other := seconds.get(row["against"][0])):
+                row["budget"] = round(row["against"][1] * other / row["one U"], 1)
             failed |= not _holds(row)
             cells = [row["design"], row["case"], f"{row['seconds']:.3f}", f"{row['U']:.2f}"]
             cells += [row["budget"] or "", f"{row['GB']:.2f}", row["memory"] or ""]

@@ -37,7 +37,7 @@ class Case:
     fitted: Callable[[], ddc.Model] | None = None
     """The model to estimate, if it is not the one that made the data."""
     against: tuple[str, float] | None = None
-    """An earlier case, and the multiple of its time that is this one's budget."""
+    """An earlier "design case", and the multiple of its time that is this one's budget."""
 
 
 @dataclass(frozen=True)
@@ -104,8 +104,39 @@ def estimated_laws() -> list[Design]:
         cases.append(known)
         for name, fitted in (("common", common), ("by type", free)):
             label = f"{known.name}, free {name}"
-            cases.append(replace(known, name=label, fitted=fitted, against=(known.name, 4)))
+            cases.append(
+                replace(
+                    known, name=label, fitted=fitted, against=(f"entry_exit laws {known.name}", 4)
+                )
+            )
     return [Design("entry_exit laws", ddc.models.EntryExit, (5000, 20), cases)]
+
+
+def drifting_demand() -> ddc.Model:
+    """Entry and exit of one type, whose fixed cost follows a hidden chain that is estimated."""
+    plain = ddc.models.EntryExit(n_types=1)
+    chain = ddc.states.Markov("high", ddc.Free([[0.7, 0.3], [0.3, 0.7]]), hidden=True)
+    features = {**plain.declaration.features, "high": lambda x, a: a["active"] * x.high}
+    theta = [0.8, 0.8, -1.0, -3.0, -0.8, -1.5, -1.0, 3.0, 0.93, 0.07, 0.14, 0.86]
+    return ddc.Model(
+        [*plain.declaration.states, chain], plain.actions, features, beta=0.95, theta=theta
+    )
+
+
+def hidden_states() -> list[Design]:
+    """Against two permanent types, and against a tenth of the periods."""
+    cases, designs = [case("auto", "auto"), Case("default", {})], []
+    for name, model, periods, against in (
+        ("two types", partial(ddc.models.EntryExit, n_types=2), 20, None),
+        ("state", drifting_demand, 20, ("two types", 4)),
+        ("state, periods x10", drifting_demand, 200, ("state", 15)),
+    ):
+        own = [
+            replace(c, against=against and (f"hidden {against[0]} {c.name}", against[1]))
+            for c in cases
+        ]
+        designs.append(Design(f"hidden {name}", model, (5000, periods), own))
+    return designs
 
 
 def games() -> list[Design]:
@@ -183,4 +214,4 @@ def designs() -> list[Design]:
     tight = Case("auto, tol 1e-6", bus_case.options | {"tol": 1e-6}, 0.5)
     real = [Design("buses", ddc.models.BusEngine, buses, [bus_case, tight])]
     real = real + life_cycles() if "DDC_TORCH_DATA" in os.environ else []
-    return entry_exit() + estimated_laws() + real + games() + cola() + scaling()
+    return entry_exit() + estimated_laws() + hidden_states() + real + games() + cola() + scaling()

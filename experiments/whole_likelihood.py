@@ -116,16 +116,16 @@ DESIGNS: dict[str, Callable[[int], pd.DataFrame]] = {
 }
 
 
-def run(design: str, replications: int) -> None:
+def run(design: Callable[[int], pd.DataFrame], replications: int) -> None:
     """Print one design's shares, in percent."""
     tables, failures = [], Counter[str]()
     for seed in range(replications):
         try:
-            tables.append(DESIGNS[design](seed))
+            tables.append(design(seed))
         except ddc.DDCError as error:
             failures[str(error)] += 1
     table = 100 * pd.concat(tables).astype(float).groupby(level=0, sort=False).mean()
-    print(f"\n{design}: {len(tables)} replications, failed: {dict(failures) or 0}")
+    print(f"\n{design.__name__}: {len(tables)} replications, failed: {dict(failures) or 0}")
     print(table.round(2).to_string(), flush=True)
 
 
@@ -136,4 +136,4 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", ddc.errors.DDCWarning)
     for name in arguments.designs:
-        run(name, arguments.replications)
+        run(DESIGNS[name], arguments.replications)

@@ -177,3 +177,25 @@ def owners(n_types=1, outcomes=True, **options):
         "wear.p2": [0.1, 0.3],
     }
     return model.with_parameters({n: truth[n][:n_types] for n in model.names})
+
+
+def sales(theta, x, a):
+    return torch.distributions.Normal(theta.low + theta.rise * x.high, 1.0)
+
+
+def drifting(chain="free", outcomes=True, **options):
+    """Firms whose demand is high or not, which only they see. With no chain, it is never high."""
+    features = {
+        "profit": lambda x, a: a["active"] * x.z,
+        "fixed": lambda x, a: -a["active"],
+        "entry": lambda x, a: -a["active"] * (1 - x.lag),
+    }
+    states = [ddc.states.LaggedAction(), ddc.states.AR1("z", 0.5, n=3, method="rouwenhorst")]
+    if chain == "free":
+        chain = ddc.states.Markov("high", ddc.Free([[0.7, 0.3], [0.3, 0.7]]), hidden=True)
+        options["theta"] = [1.0, 1.0, 1.0, 1.5, 0.0, 2.0, 0.9, 0.1, 0.2, 0.8]
+    if chain is not None:
+        states, features["high"] = [*states, chain], lambda x, a: a["active"] * x.high
+    if chain is not None and outcomes:
+        options |= {"outcomes": {"sales": sales}, "parameters": ["low", "rise"]}
+    return ddc.Model(states, ["out", "active"], features, beta=0.9, **options)

@@ -164,7 +164,7 @@ def _screened(
     mixtures = [candidate.mixture(setting) for candidate in finalists]
     pairs = zip(finalists, mixtures, strict=True)
     guesses = [refitted(setting.pooled, candidate.theta, mixture) for candidate, mixture in pairs]
-    if setting.n_starts != 1:
+    if setting.n_starts != 1 and setting.model.n_types > 1:
         more = list(screened_again(setting, start, guesses[0], mixtures, rng))
         origins[len(guesses) : len(guesses)] = [Origin(starts) for _, starts in more]
         guesses += [guess for guess, _ in more]

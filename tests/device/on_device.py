@@ -15,6 +15,7 @@ from cases import (
     FIRM,
     assert_close,
     bent_machine,
+    drifting,
     duopoly,
     firms,
     machines,
@@ -108,6 +109,7 @@ class TestEstimates:
             (firms, {"initial_state": "correlated", "n_starts": 3}),
             (arrays, {}),
             (patents, {}),
+            (drifting, {}),
             (owners, {"initial_state": "stationary_ml"}),
             (large_and_free, {}),
             (free_game, {"equation": "epl"}),
@@ -139,6 +141,19 @@ class TestEstimates:
             return state.theta, state.log_ccp
 
         both(work, firms(), 1e-4)
+
+
+def test_hidden_states():
+    panel = ddc.simulate(drifting(), 100, 6)
+    panel = replace(panel, time=panel.time + (panel.time > 2) * (panel.unit % 3))
+
+    def work(model):
+        result = ddc.estimate(model, panel, init=[[1, -0.5, 1, -1.5, 2, -2, 0.8, 0.2, 0.1, 0.9]])
+        yield from (result.theta, ddc.bootstrap(result, 2).theta, result.predict().hidden["high"])
+        yield torch.autograd.grad(model(panel, initial_state="conditional"), model.theta)[0]
+        yield ddc.simulate(model, 9, 3, first_states=0).to_frame()
+
+    both(work, drifting(), 1e-5)
 
 
 def test_the_whole_likelihood(tmp_path):

@@ -16,6 +16,7 @@ import ddc_torch as ddc
 
 HIDDEN = 1000
 """From this seed on, the price is hidden."""
+AGENT, GAME = 0, 0
 
 
 def outcome(seed):
@@ -71,7 +72,7 @@ def directions(result):
     return torch.stack(columns, 1)
 
 
-def check_estimate(case, result):
+def check_estimate(case, result, tol=1e-4):
     panel, basis, weights = result.panel, directions(result), weights_of(result.panel)
     change = torch.zeros(basis.shape[1], dtype=torch.float64, requires_grad=True)
     point = torch.cat([result.theta.flatten(), result.pi]) + basis @ change
@@ -89,7 +90,7 @@ def check_estimate(case, result):
         scores = scores @ torch.nn.functional.one_hot(panel.cluster).double()
     for kind, matrix in (("hessian", inverse), ("sandwich", inverse @ scores @ scores.T @ inverse)):
         gap = result.standard_errors(kind) / matrix.diagonal().sqrt() - 1
-        assert float(gap.abs().max()) < 1e-4, f"{kind} {float(gap.abs().max()):.1e}"
+        assert float(gap.abs().max()) < tol, f"{kind} {float(gap.abs().max()):.1e}"
     has = case.has
     coded = has["nonlinear"] or has["outcome"] or has["final"] or has["price"] == "given"
     with tempfile.TemporaryDirectory() as folder:
@@ -99,9 +100,18 @@ def check_estimate(case, result):
     assert loaded.summary() == result.summary(), "summary"
 
 
-@pytest.mark.parametrize("seed", [0, 1, HIDDEN])
+@pytest.mark.parametrize("seed", [0, 1])
 def test_a_quick_slice(seed):
     assert outcome(seed) == "right"
+
+
+@pytest.mark.filterwarnings("ignore::ddc_torch.errors.DDCWarning")
+@pytest.mark.parametrize("seed", [AGENT, GAME])
+def test_a_hidden_state_to_six_digits(seed):
+    case = Whole(seed, hidden=True)
+    options = {"initial_state": case.has["first"], "equation": "epl", "n_starts": 1, "tol": 1e-10}
+    assert case.players == 1 + (seed == GAME)
+    check_estimate(case, ddc.estimate(case.model, case.panel(seed), **options), 1e-6)
 
 
 @pytest.mark.slow

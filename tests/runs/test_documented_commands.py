@@ -31,6 +31,7 @@ OPTIONS = {
     "peers.py": "--grids 3",
     "compilation.py": "--only firms.3",
     "starts.py": "--seeds 1 --only entry",
+    "hidden_states.py": "--replications 1",
     "coverage.py": "--replications 2",
     "whole_likelihood.py": "--replications 1",
     "number_of_types.py": "--replications 1 --max-types 3",

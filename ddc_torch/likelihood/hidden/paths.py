@@ -139,7 +139,7 @@ class Paths:
 
     @cached_property
     def _before(self) -> Tensor:
-        """`filtered` in the previous row. A unit begins at value 0, unless its start is elsewhere."""
+        """`filtered` in the previous row. A unit comes from value 0, unless it has `begun`."""
         first = torch.zeros_like(self._filtered[0])
         first[:, 0] = float(not self._begun)
         return torch.cat([first, self.filtered[..., self.nodes.previous]], -1)
