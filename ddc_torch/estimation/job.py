@@ -64,6 +64,11 @@ class Job:
         """
         own = [run for run in self.runs if run.problem is self.runs[0].problem and run.history]
         problem = self.runs[0].problem
+        if problem.model.outcome_names:
+            spikes = [
+                r for k, r in enumerate(self.runs) if r.done and self._outcome(k)[1] == "collapsed"
+            ]
+            own = [run for run in own if all(run is not spike for spike in spikes)]
         if problem.initial_state != "stationary" or not problem.needs_long_run or not own:
             return 0.0
         ends = [run for run in own if run.converged] or own

@@ -84,12 +84,12 @@ def test_they_may_come_from_the_table_of_households(frame):
 
 
 def test_the_command_reads_them_and_the_report_says_so(frame, command, tmp_path):
-    frame.to_csv("trips.csv", index=False)
+    frame.assign(town=frame.id % 30).to_csv("trips.csv", index=False)
     command.result(
         "experiment=brand_choice data.path=trips.csv data.weight=w data.cluster=town",
         "model.n_grid=2 model.n_types=1 demand.errors=null",
     )
     report = (tmp_path / "run" / "report" / "report.md").read_text(encoding="utf-8")
-    assert "weighted by w. The households form 5 clusters by town." in report
+    assert "weighted by w. The households form 30 clusters by town." in report
     shares = pd.read_csv(tmp_path / "run" / "report" / "shares.csv")
     assert_allclose(shares["share"], frame.groupby("choice").w.sum() / frame.w.sum())

@@ -148,15 +148,17 @@ def test_transitions_that_the_search_could_not_use_are_refused(panel):
         ddc.estimate(rigid, panel)
 
 
-@pytest.mark.filterwarnings("ignore:The discount factor")
 def test_beta_follows_its_ridge_with_a_terminal_action():
+    """The scrap value rises as 1 / (1 − β), and the news identifies β."""
     features = {"z": lambda x, a: a["stay"] * (x.z + 1), "scrap": lambda x, a: a["exit"]}
-    features["effort"] = lambda x, a: a["stay"] * x.z**2
-    options = {"beta": Free(0.5), "terminal": ["exit"], "theta": [1.0, 18.0, 0.1, 0.95]}
-    model = ddc.Model([S.AR1("z", 0.8, 0.5, n=9)], ["stay", "exit"], features, **options)
-    panel = ddc.simulate(model, 3000, 30, first_states=4)
+    z = S.Markov("z", [[[0.9, 0.1]] * 2, [[0.1, 0.9]] * 2], [0.0, 1.0], given=["news"])
+    options = {"beta": Free(0.3), "terminal": ["exit"], "theta": [1.0, 14.0, 0.9]}
+    model = ddc.Model(
+        [z, S.Markov("news", [[0.5, 0.5]] * 2)], ["stay", "exit"], features, **options
+    )
+    panel = ddc.simulate(model, 20_000, 10, first_states=3)
     found, near = (ddc.estimate(model, panel, init=init) for init in ("auto", model))
-    assert found.iterations < 25 and found.loglik == pytest.approx(near.loglik, abs=1e-6)
+    assert found.iterations < 15 and found.loglik == pytest.approx(near.loglik, abs=1e-6)
 
 
 def test_an_impossible_move_is_refused_or_left_out():
