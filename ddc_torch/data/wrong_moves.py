@@ -9,11 +9,11 @@ import numpy as np
 
 from ddc_torch.data.columns import Ints, Mask
 from ddc_torch.data.findings import JUMP, Finding
+from ddc_torch.data.possible_moves import possible
 from ddc_torch.data.rows import finding, source_of
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.consecutive import draws_of, follows, positions_of, profiles_of
 from ddc_torch.models import Model
-from ddc_torch.parts.chances import chances
 from ddc_torch.parts.states import (
     Axis,
     Controlled,
@@ -92,7 +92,7 @@ def _possible(
             fine = np.ones(panel.n_rows, bool)
             fine[rows] = False
             for draws in parts:
-                fine[draws.rows] |= chances(draws.operator, draws.old, draws.new) > 0
+                fine[draws.rows] |= possible(draws.operator, draws.old, draws.new)
             yield axes, fine[rows], isinstance(variable, Trait) and not fine[follows(panel)].all()
 
 

@@ -1,6 +1,7 @@
 """States that the agent sees, and the data do not."""
 
 import itertools
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -71,7 +72,6 @@ class Patients:
             yield health, chance
 
 
-@pytest.mark.filterwarnings("ignore:.*gap")
 @pytest.mark.parametrize("by_care", [False, True])
 def test_five_periods_are_the_sum_over_all_paths(by_care):
     case = Patients(by_care)
@@ -82,7 +82,8 @@ def test_five_periods_are_the_sum_over_all_paths(by_care):
     frame = frame.drop(
         [5, 8, 9, 10, 11, 17, 19, 20, 21, 22, 23] if by_care else [2, 7, 8, 17, 19, 20, 21, 22, 23]
     )
-    panel = ddc.Panel.from_frame(frame, unit="unit", time="time", action="action", model=model)
+    with nullcontext() if by_care else pytest.warns(ddc.DataWarning, match="gap"):
+        panel = ddc.Panel.from_frame(frame, unit="unit", time="time", action="action", model=model)
     logliks, healthy = [], []
     for _, rows in frame.groupby("unit"):
         paths, chances = map(np.array, zip(*case.path_chances([*rows.itertuples()]), strict=True))
@@ -141,7 +142,6 @@ def test_the_commonest_value_comes_first_from_any_start(result):
     )
 
 
-@pytest.mark.filterwarnings("ignore:The panel has only")
 @pytest.mark.parametrize("options", [{}, {"n_players": 2}], ids=["held first state", "NPL"])
 def test_the_sandwich_is_how_the_estimate_moves_with_the_weights(options):
     """Neither estimator maximises the likelihood, so the errors need the correction S."""
@@ -154,7 +154,9 @@ def test_the_sandwich_is_how_the_estimate_moves_with_the_weights(options):
             (ddc.estimate(model, heavier, init=result, tol=1e-11).theta - result.theta)[0] / 1e-5
         )
     expected = torch.stack(moves).norm(dim=0)
-    assert_close(torch.tensor(result.to_frame().std_error.tolist()) / expected, [1] * 10, 2e-4)
+    with pytest.warns(ddc.DataWarning, match="only 10 clusters"):
+        errors = torch.tensor(result.to_frame().std_error.tolist())
+    assert_close(errors / expected, [1] * 10, 2e-4)
 
 
 def test_thousands_of_periods():

@@ -16,7 +16,7 @@ import ddc_torch as ddc
 
 HIDDEN = 1000
 """From this seed on, the price is hidden."""
-AGENT, GAME = 0, 0
+AGENT, GAME = 1015, 1022
 
 
 def outcome(seed):
