@@ -7,7 +7,7 @@ import argparse
 import warnings
 
 import pandas as pd
-from whole_likelihood import covered, run
+from whole_likelihood import recovered, run
 
 import ddc_torch as ddc
 
@@ -30,14 +30,7 @@ def firms() -> ddc.Model:
 
 def hidden(seed: int) -> pd.DataFrame:
     """With every default. The commoner value is the first, in the truth as in an estimate."""
-    model = firms()
-    panel = ddc.simulate(model, 1000, 20, seed)
-    result = ddc.estimate(model, panel, progress=False)
-    hits = covered(result, model)
-    best = ddc.estimate(model, panel, init=model, progress=False)
-    hits["recovered"] = result.converged and result.loglik > best.loglik - 0.01
-    hits["warned"] = bool(result.warnings)
-    return hits.to_frame("sandwich")
+    return recovered(firms(), seed)
 
 
 if __name__ == "__main__":

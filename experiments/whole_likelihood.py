@@ -74,7 +74,11 @@ def covered(result: ddc.Result, model: ddc.Model) -> pd.Series:
 
 def types(seed: int) -> pd.DataFrame:
     """Two types that differ in β, in a transition and in an outcome, from the default start."""
-    model = machines(2)
+    return recovered(machines(2), seed)
+
+
+def recovered(model: ddc.Model, seed: int) -> pd.DataFrame:
+    """Coverage with every default, and whether a run from the truth finds nothing higher."""
     panel = ddc.simulate(model, 1000, 20, seed)
     result = ddc.estimate(model, panel, progress=False)
     hits = covered(result, model)

@@ -13,9 +13,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ddc_torch.equations import Beliefs
-from ddc_torch.estimation.design import build_design, site_values
+from ddc_torch.estimation.acceptance import accept
 from ddc_torch.estimation.extrapolation import extrapolated
+from ddc_torch.estimation.groups import linearise
 from ddc_torch.estimation.iterate import State
 from ddc_torch.estimation.m_step import Maximum, maximise
 from ddc_torch.estimation.m_step.damping import Damping
@@ -23,19 +23,10 @@ from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.updates import Plain
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.host import checking_later, fetched
-from ddc_torch.likelihood import Design, Mixture, RowTerm, Term, first_state_terms, join_types
-from ddc_torch.likelihood.first_state import REMEDY, FirstState
-from ddc_torch.parts.formulas import UndefinedUtility
-from ddc_torch.process.long_run import long_run, towards_long_run
-from ddc_torch.solvers import BackwardInduction, Solution
+from ddc_torch.likelihood import Design, Mixture, join_types
+from ddc_torch.solvers import BackwardInduction
 from ddc_torch.solvers.maps import residuals, worst
-from ddc_torch.solvers.rescue import Rescue
 
-_ERGODIC_STEPS = 6
-_SLOW_MIXING = Rescue(slow=0.1)
-"""In a slowly mixing chain a small residual says little of a rare first state's density."""
-_TOLERATED_LOSS = 0.5
-"""A Gauss–Newton step that loses more log-likelihood than this went beyond its linearisation."""
 _CHANGES = ("theta_change", "pi_change", "ccp_change", "value_change")
 _LARGE = 100.0
 """A larger parameter's change is relative, as small units or a far centre may be the cause."""
@@ -67,7 +58,7 @@ def outer_step(problem: Problem, method: Method, state: State) -> tuple[State, R
 
 def _outer_step(problem: Problem, method: Method, state: State) -> tuple[State, Report]:
     model, sample, equation = problem.model, problem.sample, method.equation
-    groups = _linearised(problem, method, state)
+    groups = linearise(problem, method, state)
     masses = [group.ergodic.value for group in groups if group.ergodic is not None]
     ergodic = join_types(masses) if masses else None
     moments, damping = problem.moments(Design.join([group.design for group in groups])), None
@@ -88,7 +79,7 @@ def _outer_step(problem: Problem, method: Method, state: State) -> tuple[State, 
         metric = moments.metric.first(goal.shape[1])
         goal, past = extrapolated(state.theta, goal, state.past, metric)
         goal = model.constraints.apply(goal)
-    theta, logits, groups, moved = _accept(
+    theta, logits, groups, moved = accept(
         problem, method, state, groups, replace(maximum, theta=goal)
     )
     memory = None if damping is None else damping.memory(moments, theta, logits)
@@ -145,142 +136,3 @@ def _extrapolates(problem: Problem, method: Method) -> bool:
     """Only where P follows θ at once, and the steps on the way are no estimate themselves."""
     exact = isinstance(method.solver, BackwardInduction) and problem.model.n_players == 1
     return exact and method.steps is None and method.m_step == "full"
-
-
-@dataclass(frozen=True)
-class _Group:
-    """The work on the grid for some of the types."""
-
-    types: slice
-    state: State
-    beliefs: Beliefs
-    inner: Solution
-    design: Design
-    ergodic: Solution | None
-
-    @staticmethod
-    def linearised(problem: Problem, method: Method, state: State, types: slice) -> "_Group":
-        beliefs = Beliefs(problem.model, state.log_ccp, state.theta)
-        system = method.equation.system(beliefs, state.theta, state.y[:, :1].contiguous())
-        inner = method.linearise(system, state.y)
-        level = (state.y if method.equation.carries_slopes else inner.value)[:, :1]
-        design = build_design(
-            problem.sample, method.equation, beliefs, state.theta, inner.value, level
-        )
-        ergodic, terms = None, tuple[Term, ...]()
-        if state.ergodic is not None:
-            ergodic, terms = _first_state(problem, method, state, beliefs, inner.value)
-        design = replace(design, terms=terms)
-        return _Group(types, state, beliefs, inner, design, ergodic)
-
-    def own(self, theta: Tensor) -> Tensor:
-        """These types' θ. If that is all, it is the same tensor, whose utility is then kept."""
-        return theta if len(theta) == len(self.state.theta) else theta[self.types]
-
-    def level_at(self, method: Method, theta: Tensor) -> Solution:
-        """Γ^q at a new θ."""
-        equation, model = method.equation, self.beliefs.model
-        last = self.state.y[:, :1].contiguous()
-        start = last
-        if not method.q_changes_estimate:
-            start = equation.shifted(model, self.inner.value, theta - self.state.theta)
-            if equation.carries_slopes and model.has_linear_values:
-                return Solution(start, 0.0, 0.0, 0)
-        return method.solve(equation.system(self.beliefs, theta, last).map, start)
-
-
-def _linearised(problem: Problem, method: Method, state: State) -> list[_Group]:
-    chunks = problem.chunks(len(state.theta))
-    return [_Group.linearised(problem, method, state.of_types(types), types) for types in chunks]
-
-
-def _first_state(
-    problem: Problem, method: Method, state: State, beliefs: Beliefs, y: Tensor
-) -> tuple[Solution, tuple[Term, ...]]:
-    """p* under the beliefs, and its term: held fixed as in the paper, or moving with θ."""
-    sample, tol = problem.sample, method.inner_tol
-    assert state.ergodic is not None
-    if not problem.fits_first_state:
-        towards = partial(towards_long_run, beliefs, sample.first_states)
-        found = _SLOW_MIXING.solve(towards, state.ergodic, max(method.q, _ERGODIC_STEPS), tol)
-        return found, first_state_terms(sample, found.value)
-    exact = long_run(beliefs, sample.first_states, REMEDY, state.ergodic, tol)
-    changes = method.equation.log_ccp_slopes(beliefs, state.theta, y)
-    slopes = exact.log_slopes(changes, max(0.1 * method.tol, tol), beliefs.motion.tangents)
-    term = FirstState.around(sample, state.theta, exact.mass, slopes.value)
-    return replace(slopes, value=exact.mass), (term,)
-
-
-def _accept(
-    problem: Problem, method: Method, state: State, groups: list[_Group], maximum: Maximum
-) -> tuple[Tensor, Tensor, list[_Group], list[Solution]]:
-    """The M-step's θ and logits with the levels there, shortened if the design misled it."""
-    theta, logits = maximum.theta, maximum.mixture.logits
-    floor = maximum.loglik_before - _TOLERATED_LOSS
-    exact = method.equation.carries_slopes and problem.model.has_linear_values
-    for attempts_left in range(20, -1, -1):
-        try:
-            moved = [group.level_at(method, group.own(theta)) for group in groups]
-            if exact or not attempts_left:
-                break
-            if (
-                _loglik(problem, method, groups, moved, replace(maximum, theta=theta), logits)
-                >= floor
-            ):
-                break
-            if problem.model.estimates_beta and attempts_left > 16:
-                near, again = _at_new_beta(problem, method, state, groups, moved, theta, logits)
-                levels = [group.level_at(method, group.own(again.theta)) for group in near]
-                if _loglik(problem, method, near, levels, again, again.mixture.logits) >= floor:
-                    return again.theta, again.mixture.logits, near, levels
-        except UndefinedUtility:
-            if not attempts_left:
-                raise
-        theta, logits = (theta + state.theta) / 2, (logits + state.logits) / 2
-    return theta, logits, groups, moved
-
-
-def _loglik(
-    problem: Problem,
-    method: Method,
-    groups: list[_Group],
-    levels: list[Solution],
-    at: Maximum,
-    logits: Tensor,
-) -> float:
-    """With these levels in place of the design's."""
-    values = [
-        site_values(
-            problem.sample, method.equation, group.beliefs, group.own(at.theta), level.value
-        )
-        for group, level in zip(groups, levels, strict=True)
-    ]
-    terms = tuple(t.at(at.theta) if isinstance(t, RowTerm) else t for t in at.mixture.terms)
-    return Mixture(problem.sample, join_types(values), logits, terms).loglik
-
-
-def _at_new_beta(
-    problem: Problem,
-    method: Method,
-    state: State,
-    groups: list[_Group],
-    levels: list[Solution],
-    theta: Tensor,
-    logits: Tensor,
-) -> tuple[list[_Group], Maximum]:
-    """The other parameters' maximum, with β held where the step took it.
-
-    They trade off against β along a curved ridge, such as a scrap value against 1 / (1 − β).
-    Shorter steps alone would crawl along it.
-    """
-    pairs = zip(groups, levels, strict=True)
-    y = join_types(
-        [torch.cat([level.value, group.inner.value[:, 1:]], 1) for group, level in pairs]
-    )
-    near = _linearised(
-        problem,
-        method,
-        replace(state, theta=theta, y=state.y if method.equation.sets_beliefs else y),
-    )
-    moments = problem.moments(Design.join([group.design for group in near]))
-    return near, maximise(moments, problem.holding_beta(), theta, logits, tol=method.tol)

@@ -17,6 +17,7 @@ from ddc_torch.estimation.run import Fit
 from ddc_torch.inference.conditional_fit import conditional_ratio
 from ddc_torch.inference.scores import clustered, local
 from ddc_torch.likelihood import Sites
+from ddc_torch.likelihood.first_state import STATIONARY
 from ddc_torch.parts.grid import StateSpace
 from ddc_torch.parts.states import Axis
 from ddc_torch.process.chains import n_exogenous
@@ -41,6 +42,8 @@ class FirstStateTest:
     p_value: float
     better: str
     """The option to try instead."""
+    hidden: bool = False
+    """Whether the test covers the first hidden values too."""
 
     @property
     def rejects(self) -> bool:
@@ -50,6 +53,13 @@ class FirstStateTest:
     @property
     def warning(self) -> str:
         """What a rejection means, and what to do."""
+        if self.hidden and self.initial_state not in STATIONARY:
+            return (
+                f"{REJECTION}predict {self._subject} ({self._figures}), but initial_state="
+                f'"{self.initial_state}" assumes that they do not, so the estimate is biased. '
+                + f'Use "{self.better}" if the panel is in its steady state. ' * bool(self.better)
+                + "Units that are seen from their beginning, all in one state, have no such bias."
+            )
         if self.initial_state == "conditional":
             return (
                 f'{REJECTION}predict the type ({self._figures}), but initial_state="conditional" '
@@ -67,11 +77,15 @@ class FirstStateTest:
 
     @printable
     def __str__(self) -> str:
-        claim = "say nothing of the type"
-        if self.initial_state != "conditional":
+        claim = f"say nothing of {self._subject}"
+        if self.initial_state in STATIONARY:
             claim = "are draws from the fitted long run"
         verdict = "REJECTED" if self.rejects else "not rejected"
         return f"test that the first states {claim}: {self._figures}; {verdict} at {LEVEL:g}"
+
+    @property
+    def _subject(self) -> str:
+        return "the hidden state or type" if self.hidden else "the type"
 
     @property
     def _figures(self) -> str:
@@ -82,10 +96,9 @@ class FirstStateTest:
 @torch.no_grad()
 def first_state_test(fit: Fit) -> FirstStateTest | None:
     """None where the assumption does not affect the estimate, or the data cannot test it."""
-    problem, states = fit.problem, fit.problem.sample.first_states
-    if problem.model.space.hidden:
-        return None
+    problem, states, hidden = fit.problem, _first(fit)[0][0], bool(fit.problem.model.space.hidden)
     conditional = problem.initial_state == "conditional" and problem.model.n_types > 1
+    conditional |= hidden and not problem.stationary
     if not (conditional or problem.needs_long_run) or not math.isfinite(fit.mixture.loglik):
         return None
     alike = bool((states == states[0]).all()) and not problem.panel.exact
@@ -105,7 +118,7 @@ def first_state_test(fit: Fit) -> FirstStateTest | None:
     p_value, panel = min(1, len(tests) * p_value), problem.panel
     short = panel.n_rows < _SHORT * panel.n_units
     # A likelihood ratio is chi-squared only for independent units of equal weight.
-    short &= panel.weight is None and panel.cluster is None
+    short &= panel.weight is None and panel.cluster is None and not hidden
     if not conditional and fit.converged and short and LEVEL <= p_value < _DOUBTFUL:
         statistic, df, p_value = conditional_ratio(fit, LEVEL) or (statistic, df, p_value)
     better = "conditional" if alike else "correlated"
@@ -114,7 +127,17 @@ def first_state_test(fit: Fit) -> FirstStateTest | None:
         better = "stationary_ml" * (
             problem.model.n_states > dynamics.n_exogenous and not dynamics.ends
         )
-    return FirstStateTest(problem.initial_state, statistic, df, p_value, better)
+    return FirstStateTest(problem.initial_state, statistic, df, p_value, better, hidden)
+
+
+def _first(fit: Fit) -> tuple[Tensor, Tensor]:
+    """Each unit's first state with each hidden value, and each type's chances of those values."""
+    sample = fit.problem.sample
+    states = sample.first_states.view(-1, sample.n_units)
+    if sample.nodes is None:
+        return states, torch.ones_like(fit.mixture.posterior)[:, None]
+    order = sample.nodes.unit[: sample.n_units].argsort()
+    return states[:, order], fit.mixture.smoothed[..., order]
 
 
 def _n_common(fit: Fit) -> int:
@@ -127,12 +150,16 @@ def _predicting(fit: Fit, axes: list[Axis]) -> list[tuple[Tensor, Tensor]]:
 
     Endogenous and exogenous variables are tested apart, so that many of one kind hide nothing.
     """
-    model, panel, states = fit.problem.model, fit.problem.panel, fit.problem.sample.first_states
-    if not axes or model.n_types == 1:
+    model, panel, mixture = fit.problem.model, fit.problem.panel, fit.mixture
+    (states, values), axes = _first(fit), [axis for axis in axes if not axis.hidden]
+    surprise, features = (mixture.posterior - mixture.prior)[:-1], []
+    if model.space.hidden and not fit.problem.stationary:
+        gaps = (values - mixture.paths.table[:, 0, 0, :, None]) * mixture.posterior[:, None]
+        surprise = torch.cat([surprise, gaps[:, :-1].flatten(0, 1)])
+    if not axes or not len(surprise):
         return []
-    surprise, features = (fit.mixture.posterior - fit.mixture.prior)[:-1], []
     for axis in axes:
-        places = model.space.position(axis.name, states)
+        places = model.space.position(axis.name, states[0])
         if axis.name in panel.exact:
             places = panel.exact[axis.name][panel.first_rows].unique(return_inverse=True)[1]
             places = places.to(states.device)
@@ -148,7 +175,7 @@ def _long_run_moments(fit: Fit) -> list[tuple[Tensor, Tensor]]:
     The means are given the exogenous variables, whose distribution biases nothing while it is the
     same for all types. A type's chance given the state is a feature too, for all units and its own.
     """
-    model, states = fit.problem.model, fit.problem.sample.first_states
+    model, (states, values) = fit.problem.model, _first(fit)
     n_z, posterior = _n_common(fit), fit.mixture.posterior
     if n_z == model.n_states or fit.state.ergodic is None:
         return []
@@ -165,7 +192,7 @@ def _long_run_moments(fit: Fit) -> list[tuple[Tensor, Tensor]]:
     means = torch.einsum(
         "mez,kez->kmz", given / given.sum(1, keepdim=True), table.view(len(table), -1, n_z)
     )
-    gaps = (table[:, None, states] - means[..., states % n_z]) * posterior
+    gaps = ((table[:, None, states] - means[..., states % n_z]) * values).sum(2) * posterior
     moments = torch.cat([gaps[:-1].sum(1), gaps[-n_types:].diagonal().T])
     return [(moments, torch.ones_like(moments[:, 0]))]
 

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from ddc_torch.errors import ModelError
-from ddc_torch.host import holds
 from ddc_torch.likelihood.first_state import REMEDY
 from ddc_torch.limits import within_memory
+from ddc_torch.models.final_value import final_term, final_worth
 from ddc_torch.modes import (
     copied,
     hold,
@@ -32,7 +32,6 @@ from ddc_torch.parts.formulas import (
     Domain,
     LinearUtility,
     NonlinearUtility,
-    UndefinedUtility,
     Utility,
     as_double,
 )
@@ -42,7 +41,7 @@ from ddc_torch.parts.views import Action, Parameters, State
 from ddc_torch.process.bellman import masked
 from ddc_torch.process.dynamics import Dynamics, own_copy
 from ddc_torch.process.life_cycle import LifeCycle
-from ddc_torch.process.motion import EstimatedMotion, Motion, discounted
+from ddc_torch.process.motion import EstimatedMotion, Motion
 from ddc_torch.process.policy import Policy
 from ddc_torch.process.recurrence import recurrent_states, require_long_run
 from ddc_torch.process.warm_start import WarmStart
@@ -212,35 +211,13 @@ class Structure(nn.Module):
         for player in range(self.n_players):
             domain.evaluate(partial(self.utility, named), player, "The utility")
         if closes:
-            self._worth(named, 1)
+            final_worth(self.declaration, self.dynamics, named, 1)
         return sorted({*map(self.names.index, named._read), *self.motion_columns * closes})
 
-    def _worth(self, named: Parameters, n_types: int) -> list[Tensor]:
-        """Each player's final value."""
-        dynamics, worth = self.dynamics, self.declaration.final_value
-        assert isinstance(dynamics, LifeCycle) and dynamics.after and worth is not None
-        domain = Domain(dynamics.after, self.actions, dynamics.profiles)
-        values = [
-            domain.evaluate(lambda x, _: worth(named, x), player, "final_value", n_types)[:, 0]
-            for player in range(self.n_players)
-        ]
-        return [each.expand(-1, *dynamics.after.shape) for each in values]
-
     def _final(self, theta: Tensor) -> Tensor:
-        """β E[final value | x, profile] in the last period and 0 before it, as a term of u."""
-        motion, values = self.motion(theta), self._worth(Parameters(self.names, theta), len(theta))
-        dynamics = motion.dynamics
-        assert isinstance(dynamics, LifeCycle) and dynamics.after
-        if not holds(torch.stack(values).isfinite()):
-            bad = ~underlying(torch.stack(values)).isfinite().reshape(-1, dynamics.after.size)
-            state = dynamics.after.describe(int(bad.any(0).nonzero()[0]), numbered=False)
-            raise UndefinedUtility(
-                f"final_value is not finite in {state}. Make it finite in every state that can "
-                "follow the last period, or bound the parameters to where it is."
-            )
-        expected = discounted(motion.beta, dynamics.closing.expect(torch.stack(values, 1)))
-        expected = expected.expand(-1, -1, -1, *dynamics.closing.shape)
-        return nn.functional.pad(expected, (0, 0, self.space.shape[0] - expected.shape[-2], 0))
+        return final_term(
+            self.declaration, self.motion(theta), Parameters(self.names, theta), len(theta)
+        )
 
     def settled(self) -> Self:
         """Call it on a copy: networks stop dropping out, and features become tables as they are."""

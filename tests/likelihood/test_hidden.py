@@ -159,6 +159,15 @@ def test_the_sandwich_is_how_the_estimate_moves_with_the_weights(options):
     assert_close(errors / expected, [1] * 10, 2e-4)
 
 
+def test_a_first_state_that_tells_of_the_hidden_value_is_named(result):
+    with pytest.warns(ddc.DataWarning, match="predict the hidden state"):
+        ddc.estimate(drifting(), ddc.simulate(drifting(), 2000, 4), initial_state="conditional")
+    fresh = ddc.simulate(drifting(), 1000, 4, first_states=0)
+    with pytest.warns(ddc.DataWarning, match="do not look like draws"):
+        ddc.estimate(drifting(), fresh, n_starts=1)
+    assert result.first_state_test.p_value > 0.05
+
+
 def test_thousands_of_periods():
     model = drifting()
     panel = ddc.simulate(model, 2, 2000)

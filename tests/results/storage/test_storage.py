@@ -346,6 +346,12 @@ def test_files_of_every_format_still_open(version, name):
     assert f"{result.loglik:.2f}"[:-1] in result.summary().replace(",", "")
 
 
+def test_a_stored_hidden_state_still_opens():
+    result = ddc.load(FIXTURES / "result_4_hidden.ddc")
+    assert result.predict().loglik == pytest.approx(result.loglik, abs=1e-6)
+    assert len(result.panel.true_hidden["high"]) == len(result.predict().hidden["high"])
+
+
 def test_the_stored_fields_are_those_of_the_format(fitted, tmp_path):
     """A new field of a result, its panel or its method needs a new format and a migration."""
 
