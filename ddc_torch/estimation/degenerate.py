@@ -2,11 +2,10 @@
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ddc_torch.estimation.hidden_labels import value_counts
+from ddc_torch.estimation.idle_hidden import idle_values
 from ddc_torch.estimation.run import Fit
 from ddc_torch.likelihood import Mixture, RowTerm, Term
 from ddc_torch.likelihood.shares import FIRST
@@ -38,7 +37,7 @@ def degeneracies(fit: Fit) -> list[str]:
         "fit fewer types."
         for kind, finding in fit.mixture.collapsed.items()
     ]
-    return [*messages, *_alike(fit, filled), *_unbounded(fit, filled), *_idle_values(fit)]
+    return [*messages, *_alike(fit, filled), *_unbounded(fit, filled), *idle_values(fit)]
 
 
 def _unbounded(fit: Fit, kinds: list[int]) -> list[str]:
@@ -68,20 +67,6 @@ def _unbounded(fit: Fit, kinds: list[int]) -> list[str]:
             + " To choose among the first state's variables, make them covariates of your own and "
             'use initial_state="conditional".' * any(FIRST in name for name in names)
         )
-    return messages
-
-
-def _idle_values(fit: Fit) -> list[str]:
-    """Hidden values that no row has."""
-    model, mixture, messages = fit.problem.model, fit.mixture, []
-    if not model.space.hidden:
-        return []
-    for axis, counts in zip(model.space.hidden, value_counts(mixture, model.space), strict=True):
-        for place in (counts.sum(0) < _EMPTY).nonzero()[:, 0].tolist():
-            messages.append(
-                f"No row has the value {axis.shown(np.array([place]))[0]} of the hidden "
-                f"{axis.name!r}, so its parameters mean nothing. Give it fewer values."
-            )
     return messages
 
 

@@ -168,6 +168,13 @@ def test_a_first_state_that_tells_of_the_hidden_value_is_named(result):
     assert result.first_state_test.p_value > 0.05
 
 
+def test_a_hidden_state_that_is_not_there_is_named():
+    panel = ddc.simulate(drifting().with_parameters({"high": 0, "rise": 0}), 200, 6)
+    with pytest.warns(ddc.errors.DDCWarning) as caught:
+        ddc.estimate(drifting(), panel, n_starts=1, tol=1e-3)
+    assert any("explains too little" in str(each.message) for each in caught)
+
+
 def test_thousands_of_periods():
     model = drifting()
     panel = ddc.simulate(model, 2, 2000)

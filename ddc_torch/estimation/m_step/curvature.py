@@ -83,11 +83,11 @@ class Moments:
         vars(other)["design"] = replace(self.design, terms=terms)
         return other
 
-    def assuming(self, posterior: Tensor, smoothed: Tensor | None = None) -> "Moments":
+    def assuming(self, posterior: Tensor, *paths: Tensor | None) -> "Moments":
         """For a fit that takes hidden paths as known; see `Sites.assuming`."""
         if self.sample.nodes is None:
             return self
-        return replace(self, sample=self.sample.assuming(posterior, smoothed))
+        return replace(self, sample=self.sample.assuming(posterior, *paths))
 
     def first(self, weights: Tensor) -> Tensor:
         """Σ weights · contrast, from (types, actions − 1, sites) to (types, d)."""

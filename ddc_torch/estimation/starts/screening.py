@@ -18,7 +18,7 @@ from ddc_torch.estimation.hidden_labels import falling_orders, renamed_weights
 from ddc_torch.estimation.m_step import maximise
 from ddc_torch.estimation.starts.base import Proposal, Setting
 from ddc_torch.estimation.starts.split_merge import moves
-from ddc_torch.estimation.starts.stretches import guessed_paths
+from ddc_torch.estimation.starts.stretches import guessed_paths, moves_along
 from ddc_torch.likelihood import Mixture, Term
 from ddc_torch.parts.arguments import as_float64
 
@@ -106,9 +106,10 @@ def fit_weights(setting: Setting, weights: Tensor, paths: Tensor | None = None) 
     """A rough fit of each type to its units' `weights`, (types, units), and to hidden `paths`."""
     if setting.model.space.hidden and paths is None:
         paths = next(guessed_paths(setting.pooled, np.random.default_rng(0)))
+    edges = None if paths is None else moves_along(setting.problem.sample, weights, paths)
     pooled, sizes = setting.pooled, setting.problem.sample.weighted(weights).sum(1).clamp_min(1e-3)
     found = maximise(
-        pooled.moments.assuming(weights, paths),
+        pooled.moments.assuming(weights, paths, edges),
         setting.pooled.constraints,
         pooled.theta.repeat(len(weights), 1),
         share_logits(setting, sizes / sizes.sum(), len(weights)),

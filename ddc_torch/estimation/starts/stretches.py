@@ -10,6 +10,7 @@ from torch import Tensor
 from ddc_torch.estimation.m_step import Curvature
 from ddc_torch.estimation.starts.clusters import cluster
 from ddc_torch.estimation.starts.pooled import Pooled
+from ddc_torch.likelihood import Sites
 from ddc_torch.likelihood.hidden.nodes import Nodes
 
 _MEMORIES = (0.7, 0.9, 0.3)
@@ -49,6 +50,19 @@ def guessed_paths(pooled: Pooled, rng: np.random.Generator) -> Iterator[Tensor]:
         yield rows.new_tensor(
             np.eye(nodes.size)[:, places[labels]] * (1 - _DOUBT) + _DOUBT / nodes.size
         )
+
+
+def moves_along(sample: Sites, posterior: Tensor, paths: Tensor) -> Tensor:
+    """The number of each of the chain's items on guessed paths, (types, items)."""
+    nodes, chain = sample.nodes, sample.chain
+    assert nodes is not None
+    before = torch.cat([paths[:, : nodes.counts[0]], paths[:, nodes.previous]], 1)
+    before[:, : nodes.counts[0]] = 1 / nodes.size
+    pairs = sample.weighted(posterior)[:, nodes.unit, None, None] * (
+        before.T[:, :, None] * paths.T[:, None]
+    )
+    counts = pairs.new_zeros(len(pairs), *chain.shape).index_add_(1, chain.kind, pairs)
+    return counts.flatten(1)
 
 
 def _smoothed(nodes: Nodes, rows: Tensor, memory: float) -> Tensor:
