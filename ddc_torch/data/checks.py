@@ -16,9 +16,7 @@ from ddc_torch.likelihood.mismatches import (
     unavailable_choices,
 )
 from ddc_torch.models import Model, require_model
-from ddc_torch.parts.states import (
-    LaggedAction,
-)
+from ddc_torch.parts.states import Controlled, Endogenous, LaggedAction, is_hidden, name_of
 
 
 def check(
@@ -27,7 +25,7 @@ def check(
     """Every finding, with the `known` ones from when the panel was read."""
     require_model(model)
     require_match(model, panel)
-    findings = [*known, *_gaps(panel), *out_of_range(panel, model)]
+    findings = [*known, *_gaps(panel, model), *out_of_range(panel, model)]
     if moves and not any(found.fatal for found in findings):
         jumps = [found.kind.removeprefix(JUMP) for found in known if found.kind.startswith(JUMP)]
         findings += [*_choices(panel, model), *_lags(panel, model)]
@@ -55,7 +53,7 @@ def out_of_range(panel: Observations, model: Model) -> Iterator[Finding]:
         yield finding(panel, "out of range", bad.numpy(), what, rest, fatal=True)
 
 
-def _gaps(panel: Observations) -> Iterator[Finding]:
+def _gaps(panel: Observations, model: Model) -> Iterator[Finding]:
     bad = ~follows(panel)
     bad[panel.first_rows.numpy()] = False
     if bad.any():
@@ -65,7 +63,26 @@ def _gaps(panel: Observations) -> Iterator[Finding]:
             ". The choices on both sides of a gap are used, which is sound if the gap has nothing "
             "to do with them. If no period is missing, number the periods 1, 2, 3, …"
         )
+        if model.is_mixture and (telling := _telling(model)):
+            unseen = "the hidden values within it" if model.space.hidden else "the unit's type"
+            rest = (
+                f". After a gap, {telling[0]!r} tells of {unseen}. The likelihood leaves that out, "
+                "so many gaps bias the estimate. Begin a new unit after each gap, with a "
+                "stationary first state, and cluster by the old unit. If no period is missing, "
+                "number the periods 1, 2, 3, …"
+            )
         yield finding(panel, "gap", bad, what, rest)
+
+
+def _telling(model: Model) -> list[str]:
+    """The seen variables that move by a choice or a hidden value."""
+    hidden = {axis.name for axis in model.space.hidden}
+    return [
+        name_of(variable)
+        for variable in model.declaration.states
+        if isinstance(variable, Endogenous | Controlled)
+        or (not is_hidden(variable) and hidden & set(getattr(variable, "given", ())))
+    ]
 
 
 def _choices(panel: Observations, model: Model) -> Iterator[Finding]:

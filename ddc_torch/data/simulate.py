@@ -243,7 +243,8 @@ def _numbered(model: Model, values: Mapping[str, Any], n_units: int) -> Tensor:
     }
     named |= {space.name_for(name, j): value for name, value in values.items() for j in players}
     if set(named) != set(space.names):
-        raise OptionError(f"first_states names {list(values)}. Give each of {list(space.names)}.")
+        seen = [name for name in space.names if not space.axis(name).hidden]
+        raise OptionError(f"first_states names {list(values)}. Give each of {seen}.")
     try:
         places = {
             n: torch.from_numpy(space.axis(n).places(v, "first_states")) for n, v in named.items()

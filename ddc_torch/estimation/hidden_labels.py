@@ -1,5 +1,8 @@
 """The order of hidden values. Where they can be exchanged, the commonest comes first.
 
+A chain that looks the same in a mirror has no commonest side. There the first parameter that
+changes with the side is the larger.
+
 Whether they can is a matter of the user's formulas, so it is tried: the model is fitted to the
 paths under their new names, and that fit must be as good.
 """
@@ -15,10 +18,16 @@ from ddc_torch.errors import DDCError
 from ddc_torch.estimation.iterate import Guess, first_iterate
 from ddc_torch.estimation.run import Fit, Run
 from ddc_torch.likelihood import Mixture
+from ddc_torch.likelihood.hidden.chain import hidden_variables
+from ddc_torch.models import Model
+from ddc_torch.parts.estimated import Estimated
 from ddc_torch.parts.grid import StateSpace
+from ddc_torch.parts.states import AR1, Exogenous
 
 _STEPS, _NEAR, _LOST = 12, 1e-3, 1.0
 _TIED = 1e-6
+_FEW = 4
+"""A variable with more values is a grid, and only its direction is in doubt."""
 
 
 def value_counts(mixture: Mixture, space: StateSpace) -> list[Tensor]:
@@ -40,9 +49,14 @@ def joint_order(orders: Sequence[Tensor]) -> Tensor:
     return joint
 
 
-def falling_orders(mixture: Mixture, space: StateSpace) -> list[Tensor]:
+def falling_orders(mixture: Mixture, model: Model) -> list[Tensor]:
     """Those to try in turn: each type's own, all types' together, and one variable at a time."""
-    counts = [own.cpu() for own in value_counts(mixture, space)]
+    counts = [
+        own.cpu() * (not _is_symmetric(variable))
+        for own, variable in zip(
+            value_counts(mixture, model.space), hidden_variables(model), strict=True
+        )
+    ]
     plain = [torch.arange(own.shape[1], device="cpu").expand_as(own) for own in counts]
 
     def falling(sizes: Tensor, places: Tensor) -> Tensor:
@@ -69,6 +83,33 @@ def falling_orders(mixture: Mixture, space: StateSpace) -> list[Tensor]:
     return found[1:]
 
 
+def exchanges(model: Model) -> list[Tensor]:
+    """The orders in which two neighbouring values of one variable, or all of them, are reversed."""
+    found = []
+    for k, axis in enumerate(model.space.hidden):
+        values = list(range(axis.size))
+        found += [_reordered(model, k, values[::-1])] * (axis.size > 2)
+        for place in range(axis.size - 1) if axis.size <= _FEW else ():
+            swapped = [*values[:place], place + 1, place, *values[place + 2 :]]
+            found.append(_reordered(model, k, swapped))
+    return found
+
+
+def _reordered(model: Model, variable: int, values: Sequence[int]) -> Tensor:
+    orders = [list(range(axis.size)) for axis in model.space.hidden]
+    orders[variable] = list(values)
+    return joint_order([torch.tensor([own] * model.n_types, device="cpu") for own in orders])
+
+
+def _is_symmetric(variable: Exogenous) -> bool:
+    if variable.first is not None or variable.given:
+        return False
+    if isinstance(variable, AR1) or isinstance(variable.operator, Estimated):
+        return isinstance(variable, AR1)
+    matrix = variable.operator.to_dense()
+    return torch.allclose(matrix, matrix.flip(0, 1))
+
+
 def renamed_weights(mixture: Mixture, order: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The E-step's, with each type's hidden values in that order; see `Sites.assuming`."""
     order, paths = order.to(mixture.logits.device), mixture.paths
@@ -84,13 +125,29 @@ def renamed_weights(mixture: Mixture, order: Tensor) -> tuple[Tensor, Tensor, Te
 
 def in_order(fit: Fit) -> Fit:
     """With the hidden values by falling share, as far as the model lets them be."""
-    space = fit.problem.model.space
-    for _ in range(len(space.hidden) * fit.converged):
-        tried = (renamed(fit, order) for order in falling_orders(fit.mixture, space))
+    model = fit.problem.model
+    if not (model.space.hidden and fit.converged):
+        return fit
+    for _ in model.space.hidden:
+        tried = (renamed(fit, order) for order in falling_orders(fit.mixture, model))
         if (found := next((each for each in tried if each is not None), None)) is None:
             break
         fit = found
+    for k, variable in enumerate(hidden_variables(model)):
+        if _is_symmetric(variable):
+            fit = _on_larger_side(fit, _reordered(model, k, range(variable.axes[0].size)[::-1]))
     return fit
+
+
+def _on_larger_side(fit: Fit, mirror: Tensor) -> Fit:
+    if (other := renamed(fit, mirror)) is None:
+        return fit
+    change = (other.state.theta - fit.state.theta).cpu()
+    changed = change.abs() > _NEAR * change.abs().amax(1, keepdim=True).clamp_min(_NEAR)
+    larger = (change * changed).gather(1, changed.int().argmax(1, keepdim=True)) > 0
+    if larger.all() or not larger.any():
+        return other if larger.all() else fit
+    return renamed(fit, mirror.where(larger, mirror.sort().values)) or fit
 
 
 @torch.no_grad()

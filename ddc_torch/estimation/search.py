@@ -148,10 +148,9 @@ def _screened(
     setting: Setting, start: Start, proposals: Iterator[Any], rng: np.random.Generator
 ) -> tuple[Iterator[Guess], list[Origin]]:
     found = explore(setting, proposals, setting.n_starts)
-    finalists = [
-        as_estimated(setting, with_commonest_first(setting, candidate))
-        for candidate in _finalists(setting, found)
-    ]
+    chosen = _finalists(setting, found)
+    found = [*chosen, *(c for c in found if not any(c is each for each in chosen))]
+    finalists = [as_estimated(setting, with_commonest_first(setting, c)) for c in chosen]
     n_starts, n_moves = sum(c.starts for c in found), sum(c.moves for c in found)
     setting.notes.insert(
         0,
@@ -181,4 +180,7 @@ def _finalists(setting: Setting, found: list[Candidate]) -> list[Candidate]:
     margin += share * (best - setting.pooled.mixture.loglik)
     entries = model.n_types * (setting.pooled.y.numel() + setting.pooled.beliefs.log_ccp.numel())
     room = min(max(_FINALISTS, (setting.n_starts or 0) // 5), max(1, _FINALIST_ENTRIES // entries))
-    return [found[0], *(c for c in found[1:room] if c.loglik > best - margin and not c.collapsed)]
+    near = [c for c in found[1:room] if c.loglik > best - margin and not c.collapsed]
+    # The design foresees the start's hidden chain, which favours one naming of the values.
+    mirror = [c for c in found[1:] if c.exchanged and not c.collapsed][:1]
+    return [found[0], *near, *(c for c in mirror if not any(c is each for each in near))]

@@ -175,6 +175,44 @@ def test_a_hidden_state_that_is_not_there_is_named():
     assert any("explains too little" in str(each.message) for each in caught)
 
 
+def test_a_symmetric_chain_has_a_positive_first_loading():
+    chain = S.AR1("k", rho=0.8, n=3, method="rouwenhorst", hidden=True)
+    model = ddc.Model(
+        [S.LaggedAction(), chain],
+        2,
+        {"entry": lambda x, a: -a["1"] * (1 - x.lag), "c": lambda x, a: a["1"] * x.k},
+        beta=0.9,
+        parameters={"m": 1.0},
+        outcomes={"y": lambda t, x, a: Normal(t.m * x.k, 1.0)},
+        theta=[1.0, 0.5, -1.0],
+    )
+    panel = ddc.simulate(model, 200, 10, seed=0)
+    for start in ([1.0, 0.5, -1.0], [1.0, -0.5, 1.0]):
+        assert_close(ddc.estimate(model, panel, init=start).theta, model.theta, 0.2)
+
+
+@pytest.mark.parametrize("n_types", [1, 2])
+def test_a_gap_before_a_telling_state_is_called_a_bias(n_types):
+    chain = S.Markov("h", STICKY, hidden=n_types == 1)
+    for variable, words in [(S.LaggedAction("z"), "bias"), (S.Markov("z", STICKY), "is sound")]:
+        model = ddc.Model(
+            [variable, chain], 2, {"c": lambda x, a: a["1"] * x.h}, beta=0.9, n_types=n_types
+        )
+        frame = ddc.simulate(model, 5, 4).to_frame(model).drop(1)
+        with pytest.warns(ddc.DataWarning, match=words):
+            ddc.Panel.from_frame(frame, unit="unit", time="time", action="action", model=model)
+
+
+def test_a_fixed_probability_may_belong_to_either_value():
+    free = drifting(outcomes=False, chain=S.Markov("high", Free(STICKY), hidden=True))
+    truth = free.with_parameters([[1.0, 1.2, 1.0, 3.0, 0.93, 0.07, 0.12, 0.88]])
+    panel = ddc.simulate(truth, 500, 15)
+    best = ddc.estimate(free, panel, init=truth)
+    fixed = {"high.p0_0": float(best.theta[0, -1])}
+    held = drifting(outcomes=False, chain=S.Markov("high", Free(STICKY), hidden=True), fixed=fixed)
+    assert_close(ddc.estimate(held, panel).loglik, best.loglik, 0.1)
+
+
 def test_thousands_of_periods():
     model = drifting()
     panel = ddc.simulate(model, 2, 2000)

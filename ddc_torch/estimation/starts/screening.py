@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import ModelError, OptionError
-from ddc_torch.estimation.hidden_labels import falling_orders, renamed_weights
+from ddc_torch.estimation.hidden_labels import exchanges, falling_orders, renamed_weights
 from ddc_torch.estimation.m_step import maximise
 from ddc_torch.estimation.starts.base import Proposal, Setting
 from ddc_torch.estimation.starts.split_merge import moves
@@ -43,6 +43,8 @@ class Candidate:
     moves: int = 0
     collapsed: bool = False
     """Whether it owes its height to a variance that shrinks to nothing."""
+    exchanged: bool = False
+    """Whether the best one's hidden paths lead to it, under other names."""
 
     def mixture(self, setting: Setting) -> Mixture:
         """The likelihood there."""
@@ -138,19 +140,27 @@ def climb(setting: Setting, start: Candidate) -> Candidate:
 
 def with_commonest_first(setting: Setting, optimum: Candidate) -> Candidate:
     """Hidden values in their final order, where that is plain already. It costs more later."""
-    if not setting.model.space.hidden:
+    if not setting.model.space.hidden or optimum.exchanged:
         return optimum
+    for other in _renamed(
+        setting, optimum, falling_orders(optimum.mixture(setting), setting.model)
+    ):
+        if other.loglik > optimum.loglik - SAME_HEIGHT:
+            return replace(optimum, theta=other.theta, logits=other.logits)
+    return optimum
+
+
+def _renamed(setting: Setting, optimum: Candidate, orders: list[Tensor]) -> Iterator[Candidate]:
+    """Fits to its hidden paths, with the values in each of these orders."""
     mixture, pooled = optimum.mixture(setting), setting.pooled
-    for order in falling_orders(mixture, setting.model.space):
+    for order in orders:
         known = replace(
             pooled.moments, sample=pooled.problem.sample.assuming(*renamed_weights(mixture, order))
         )
         with suppress(torch.linalg.LinAlgError):
             found = maximise(known, pooled.constraints, optimum.theta, optimum.logits, tol=1e-2)
             height = replace(found.mixture, sample=pooled.problem.sample).loglik
-            if height > optimum.loglik - SAME_HEIGHT:
-                return replace(optimum, theta=found.theta, logits=found.mixture.logits)
-    return optimum
+            yield Candidate(found.theta, found.mixture.logits, height)
 
 
 def as_estimated(setting: Setting, optimum: Candidate) -> Candidate:
@@ -197,6 +207,8 @@ def explore(
             break
     if n_starts != 1 and setting.model.n_types > 1:
         _improve(setting, found, patience=2 if len(found) == 1 else max(2, affordable // 4))
+    if n_starts != 1 and setting.model.space.hidden:
+        _exchange(setting, found)
     return found
 
 
@@ -230,6 +242,16 @@ def _improve(setting: Setting, found: list[Candidate], patience: int) -> None:
                 break
         else:
             return
+
+
+def _exchange(setting: Setting, found: list[Candidate]) -> None:
+    """Where the model tells the hidden values apart, the best paths may have the wrong names."""
+    best = found[0]
+    for other in _renamed(setting, best, exchanges(setting.model)):
+        if abs(other.loglik - best.loglik) > SAME_HEIGHT:
+            with suppress(torch.linalg.LinAlgError):
+                end = _record(found, climb(setting, other))
+                end.moves, end.exchanged = end.moves + 1, True
 
 
 def _record(found: list[Candidate], new: Candidate) -> Candidate:
