@@ -213,6 +213,14 @@ def test_a_fixed_probability_may_belong_to_either_value():
     assert_close(ddc.estimate(held, panel).loglik, best.loglik, 0.1)
 
 
+def test_one_start_from_a_chain_that_does_not_persist():
+    model = drifting(outcomes=False, chain=S.Markov("high", Free([[0.5, 0.5]] * 2), hidden=True))
+    truth = model.with_parameters([[1.0, 1.2, 1.0, 3.0, 0.93, 0.07, 0.12, 0.88]])
+    panel = ddc.simulate(truth, 500, 15)
+    best = ddc.estimate(model, panel, init=truth)
+    assert_close(ddc.estimate(model, panel, n_starts=1).loglik, best.loglik, 1e-3)
+
+
 def test_thousands_of_periods():
     model = drifting()
     panel = ddc.simulate(model, 2, 2000)

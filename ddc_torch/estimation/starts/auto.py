@@ -40,7 +40,8 @@ def _with_paths(setting: Setting, rng: np.random.Generator) -> Iterator[Proposal
         Perturbed().proposals(setting, rng),
     )
     for number, paths in enumerate(guessed_paths(setting.pooled, rng), 1):
-        found = place(setting, next(next(types)), paths)
+        # The declared chain may not persist at all, and a guessed one persists too little.
+        found = place(setting, next(next(types)), paths, chain=number == 1)
         yield Proposal(found.theta, found.logits[:, 0].softmax(0).clamp_min(1e-9))
         if number % 4 == 0:
             yield next(noise)

@@ -51,7 +51,9 @@ class Candidate:
         return setting.pooled.design.mixture(setting.problem.sample, self.theta, self.logits)
 
 
-def place(setting: Setting, proposal: Proposal, paths: Tensor | None = None) -> Candidate:
+def place(
+    setting: Setting, proposal: Proposal, paths: Tensor | None = None, chain: bool = False
+) -> Candidate:
     """A proposal as θ and logits, once it is checked."""
     model, n_types = setting.model, setting.model.n_types
     if not isinstance(proposal, Proposal) or (proposal.theta is None) == (
@@ -67,7 +69,7 @@ def place(setting: Setting, proposal: Proposal, paths: Tensor | None = None) -> 
                 "The start's posterior has a negative entry or an empty type. Give every type "
                 "some units."
             )
-        return fit_weights(setting, weights.T.contiguous(), paths)
+        return fit_weights(setting, weights.T.contiguous(), paths, chain)
     theta = checked(setting, proposal.theta, "theta", n_types, len(model.names))
     theta = model.constraints.apply(theta)
     if setting.problem.sample.sources:
@@ -104,11 +106,18 @@ def share_logits(setting: Setting, pi: object, n_types: int | None = None) -> Te
     return logits
 
 
-def fit_weights(setting: Setting, weights: Tensor, paths: Tensor | None = None) -> Candidate:
-    """A rough fit of each type to its units' `weights`, (types, units), and to hidden `paths`."""
+def fit_weights(
+    setting: Setting, weights: Tensor, paths: Tensor | None = None, chain: bool = False
+) -> Candidate:
+    """A rough fit of each type to its units' `weights`, (types, units), and to hidden `paths`.
+
+    With `chain`, the hidden variables' own moves are fitted to those paths too.
+    """
     if setting.model.space.hidden and paths is None:
-        paths = next(guessed_paths(setting.pooled, np.random.default_rng(0)))
-    edges = None if paths is None else moves_along(setting.problem.sample, weights, paths)
+        paths, chain = next(guessed_paths(setting.pooled, np.random.default_rng(0))), True
+    edges = (
+        None if paths is None or not chain else moves_along(setting.problem.sample, weights, paths)
+    )
     pooled, sizes = setting.pooled, setting.problem.sample.weighted(weights).sum(1).clamp_min(1e-3)
     found = maximise(
         pooled.moments.assuming(weights, paths, edges),
