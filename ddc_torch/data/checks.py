@@ -16,7 +16,14 @@ from ddc_torch.likelihood.mismatches import (
     unavailable_choices,
 )
 from ddc_torch.models import Model, require_model
-from ddc_torch.parts.states import Controlled, Endogenous, LaggedAction, is_hidden, name_of
+from ddc_torch.parts.states import (
+    Controlled,
+    Endogenous,
+    LaggedAction,
+    is_given,
+    is_hidden,
+    name_of,
+)
 
 
 def check(
@@ -76,12 +83,11 @@ def _gaps(panel: Observations, model: Model) -> Iterator[Finding]:
 
 def _telling(model: Model) -> list[str]:
     """The seen variables that move by a choice or a hidden value."""
-    hidden = {axis.name for axis in model.space.hidden}
     return [
         name_of(variable)
         for variable in model.declaration.states
         if isinstance(variable, Endogenous | Controlled)
-        or (not is_hidden(variable) and hidden & set(getattr(variable, "given", ())))
+        or (not is_hidden(variable) and is_given(variable, model.space.hidden))
     ]
 
 

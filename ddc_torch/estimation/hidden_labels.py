@@ -1,10 +1,10 @@
 """The order of hidden values. Where they can be exchanged, the commonest comes first.
 
-A chain that looks the same in a mirror has no commonest side. There the first parameter that
-changes with the side is the larger.
-
 Whether they can is a matter of the user's formulas, so it is tried: the model is fitted to the
 paths under their new names, and that fit must be as good.
+
+A chain that looks the same in a mirror has no commonest side. There the first parameter that
+changes with the side is the larger.
 """
 
 from collections.abc import Sequence
@@ -104,8 +104,10 @@ def _reordered(model: Model, variable: int, values: Sequence[int]) -> Tensor:
 def _is_symmetric(variable: Exogenous) -> bool:
     if variable.first is not None or variable.given:
         return False
-    if isinstance(variable, AR1) or isinstance(variable.operator, Estimated):
-        return isinstance(variable, AR1)
+    if isinstance(variable, AR1):
+        return True
+    if isinstance(variable.operator, Estimated):
+        return False
     matrix = variable.operator.to_dense()
     return torch.allclose(matrix, matrix.flip(0, 1))
 

@@ -149,7 +149,7 @@ def _screened(
 ) -> tuple[Iterator[Guess], list[Origin]]:
     found = explore(setting, proposals, setting.n_starts)
     chosen = _finalists(setting, found)
-    found = [*chosen, *(c for c in found if not any(c is each for each in chosen))]
+    found = [*chosen, *(c for c in found if c not in chosen)]
     finalists = [as_estimated(setting, with_commonest_first(setting, c)) for c in chosen]
     n_starts, n_moves = sum(c.starts for c in found), sum(c.moves for c in found)
     setting.notes.insert(
@@ -183,4 +183,4 @@ def _finalists(setting: Setting, found: list[Candidate]) -> list[Candidate]:
     near = [c for c in found[1:room] if c.loglik > best - margin and not c.collapsed]
     # The design foresees the start's hidden chain, which favours one naming of the values.
     mirror = [c for c in found[1:] if c.exchanged and not c.collapsed][:1]
-    return [found[0], *near, *(c for c in mirror if not any(c is each for each in near))]
+    return [found[0], *near, *(c for c in mirror if c not in near)]

@@ -20,16 +20,15 @@ from ddc_torch.parts.derivatives import Derivatives
 from ddc_torch.parts.estimated import Estimated
 from ddc_torch.parts.formulas import UndefinedUtility
 from ddc_torch.parts.laws import Law
-from ddc_torch.parts.states import Variable, is_hidden, laws_of, name_of
+from ddc_torch.parts.states import Variable, is_given, is_hidden, laws_of, name_of
 
 _RAREST = 1e-290
 
 
 def moving_variables(model: Primitives) -> list[Variable]:
     """The seen variables whose transitions are estimated, or tell of a hidden one."""
-    hidden = {axis.name for axis in model.space.hidden}
     seen = [variable for variable in model.declaration.states if not is_hidden(variable)]
-    return [v for v in seen if laws_of(v) or hidden & set(getattr(v, "given", ()))]
+    return [v for v in seen if laws_of(v) or is_given(v, model.space.hidden)]
 
 
 def move_sources(model: Primitives, panel: Observations) -> Iterator[Source]:

@@ -25,6 +25,7 @@ from ddc_torch.parts.states import (
     Rule,
     Variable,
     first_laws_of,
+    is_given,
     is_hidden,
     laws_of,
     name_of,
@@ -114,9 +115,8 @@ class Declaration:
         return space
 
     def _check_hidden(self, space: StateSpace) -> None:
-        hidden = {axis.name for axis in space.hidden}
         for variable in self.states:
-            informs = is_hidden(variable) or hidden & set(getattr(variable, "given", ()))
+            informs = is_hidden(variable) or is_given(variable, space.hidden)
             if informs and any(map(tracked_tensors, operators_of(variable))):
                 raise ModelError(
                     f"The transition of {name_of(variable)!r} is part of the hidden paths' "

@@ -395,6 +395,11 @@ def is_hidden(variable: Variable) -> TypeGuard[Exogenous]:
     return isinstance(variable, Exogenous) and variable.axes[0].hidden
 
 
+def is_given(variable: Variable, axes: Sequence[Axis]) -> bool:
+    """Whether its transition depends on one of these."""
+    return any(axis.name in getattr(variable, "given", ()) for axis in axes)
+
+
 def first_laws_of(variable: Variable) -> list[Law]:
     """That of a hidden variable's first probabilities, if they are estimated."""
     first = variable.first if isinstance(variable, Exogenous) else None

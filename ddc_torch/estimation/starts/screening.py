@@ -32,7 +32,7 @@ _AFFORDABLE_ENTRIES = 1e7
 _UNSEEN_SHARE = 0.04
 
 
-@dataclass
+@dataclass(eq=False)
 class Candidate:
     """A point on the pooled design, and how often the search arrived there."""
 
@@ -163,9 +163,7 @@ def _renamed(setting: Setting, optimum: Candidate, orders: list[Tensor]) -> Iter
     """Fits to its hidden paths, with the values in each of these orders."""
     mixture, pooled = optimum.mixture(setting), setting.pooled
     for order in orders:
-        known = replace(
-            pooled.moments, sample=pooled.problem.sample.assuming(*renamed_weights(mixture, order))
-        )
+        known = pooled.moments.assuming(*renamed_weights(mixture, order))
         with suppress(torch.linalg.LinAlgError):
             found = maximise(known, pooled.constraints, optimum.theta, optimum.logits, tol=1e-2)
             height = replace(found.mixture, sample=pooled.problem.sample).loglik
