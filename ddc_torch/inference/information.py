@@ -21,6 +21,7 @@ from ddc_torch.inference.scores import clustered
 from ddc_torch.inference.sensitivity import Sensitivity
 from ddc_torch.likelihood import Design, Mixture, RowTerm, Term, join_types
 from ddc_torch.likelihood.first_state import FirstState
+from ddc_torch.likelihood.hidden.sums import PathSums
 from ddc_torch.limits import within_memory
 
 
@@ -154,8 +155,8 @@ def _true_moves(
         torch.cat(pair, 1) for pair in zip(own.path_scores(), true.path_scores(held), strict=True)
     )
     d = nodes.shape[1] // 2
-    means, spread = own.mixture.paths.spread(nodes, edges, [*range(2 * d)], own.mass)
-    return means[:, d:], spread[:, :d, d:]
+    sums = PathSums(own.mixture.paths, nodes, edges, [*range(2 * d)])
+    return sums.means()[:, d:], sums.covariance(own.mass)[:, :d, d:]
 
 
 def _by_observation(own: Curvature, basis: Tensor) -> Tensor:

@@ -67,8 +67,8 @@ class Mixture:
         if (nodes := self.sample.nodes) is not None:
             if (assumed := self.sample.assumed) is None:
                 return nodes.by_unit(self.paths.row_loglik) + self.log_prior
-            possible = self.by_node.where(~(self.by_node < UNAVAILABLE / 100), 0.0)
-            return nodes.by_unit((assumed.smoothed * possible).sum(1)) + self.log_prior
+            rows = (assumed.smoothed * _possible(self.by_node)).sum(1)
+            return nodes.by_unit(rows) + self.log_prior
         # In logs, because a product over a long panel underflows.
         others = sum((term.log_density for term in self.terms), self.log_prior)
         return self.sample.by_unit(self.log_ccp.flatten(1)) + others
@@ -77,14 +77,11 @@ class Mixture:
     def by_node(self) -> Tensor:
         """With hidden states, each row's log density given its value, (types, values, rows)."""
         assert self.sample.nodes is not None
-        shape, cells = (len(self.log_ccp), self.sample.nodes.size, -1), self.log_ccp.flatten(1)
-        total = sum(
-            cells.index_select(1, own) for own in self.sample.cell.T[1:]
-        ) + cells.index_select(1, self.sample.cell[:, 0])
+        total = self.sample.by_node(self.log_ccp.flatten(1))
         for term in (term for term in self.terms if not term.on_edges):
-            own = term.log_density.view(shape)
-            total = total + pad(own, (0, self.sample.panel.n_rows - own.shape[2])).flatten(1)
-        return total.view(shape)
+            own = term.log_density.view(*total.shape[:2], -1)
+            total = total + pad(own, (0, total.shape[2] - own.shape[2]))
+        return total
 
     @cached_property
     def paths(self) -> Paths:
@@ -104,7 +101,8 @@ class Mixture:
         """The units' `mass` in each type, as weights of the nodes, and of each term's entries."""
         if (nodes := self.sample.nodes) is None:
             return mass, [mass] * len(self.terms)
-        weights, assumed, found = self.smoothed * mass[:, None, nodes.unit], self.sample.assumed, []
+        assumed, found = self.sample.assumed, []
+        weights = assumed.nodes if assumed else self.smoothed * nodes.of_rows(mass)[:, None]
         for term in self.terms:
             if not term.on_edges:
                 found.append(weights[..., : term.log_density.shape[1] // nodes.size].flatten(1))
@@ -114,7 +112,7 @@ class Mixture:
                 found.append(
                     torch.zeros_like(term.log_density) if assumed.edges is None else assumed.edges
                 )
-        return weights.flatten(1), found
+        return weights, found
 
     def checked(self) -> "Mixture":
         """Itself, once every unit is known to have a hidden path that can give its data."""
@@ -146,9 +144,11 @@ class Mixture:
     def total(self) -> Tensor:
         """The same, not yet read from the device."""
         if (assumed := self.sample.assumed) is not None:
-            total = (self.sample.weighted(assumed.posterior) * self.log_joint).sum()
-            (table,) = (term.log_density for term in self.terms if term.on_edges)
-            return total if assumed.edges is None else total + (assumed.edges * table).sum()
+            mass = self.sample.weighted(assumed.posterior)
+            weights = [mass, assumed.cells, *self.shared_out(mass)[1]]
+            logs = [self.log_prior, self.log_ccp.flatten(1), *(t.log_density for t in self.terms)]
+            parts = ((own * _possible(log)).sum() for own, log in zip(weights, logs, strict=True))
+            return sum(parts, mass.new_zeros(()))
         if len(self.logits) > 1 or self.sample.nodes is not None:
             return self.sample.weighted(self.unit_loglik).sum()
         # With one type the units need not be told apart.
@@ -182,3 +182,8 @@ class Mixture:
                 if isinstance(term, RowTerm):
                     found |= term.source.collapsed(term.theta, term.density.log, weights)
         return found
+
+
+def _possible(log: Tensor) -> Tensor:
+    """With 0 for what cannot happen. NaN stays."""
+    return log.where(~(log < UNAVAILABLE / 100), 0.0)

@@ -163,6 +163,8 @@ class Chances(Density):
 
     def information(self, counts: Tensor) -> Tensor:
         own = counts.cpu()
+        if not own.any():
+            return counts.new_zeros(len(own), *[self._own.shape[1]] * 2)
         weights = torch.zeros_like(self._table).index_copy_(1, self._taken, own * self._inverse)
         bending = self._derivatives.hessian(weights)
         return ((self._scores * own[:, None]) @ self._scores.mT - bending).to(counts.device)

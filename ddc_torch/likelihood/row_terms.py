@@ -4,6 +4,7 @@ A source has *items*, each with a density: the rows of an outcome, or the distin
 variable. A unit's term is the sum over its own. With hidden states, nodes take the units' place.
 """
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -103,8 +104,13 @@ class RowTerm(Term):
         return self.source.on_edges
 
     def at(self, theta: Tensor) -> "RowTerm":
-        same = theta.is_cpu and not tracked(theta) and torch.equal(theta, self.theta)
-        return self if same else self.source.term(theta)
+        columns = self.source.columns
+        plain = theta.is_cpu and not tracked(theta)
+        if not (plain and torch.equal(theta[:, columns], self.theta[:, columns])):
+            return self.source.term(theta)
+        other = copy.copy(self)
+        vars(other)["theta"] = theta
+        return other
 
     def along(self, axes: Tensor | None) -> "RowTerm":
         """With derivatives in other coordinates."""

@@ -14,9 +14,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ddc_torch.likelihood.hidden.assumed import Assumed
 from ddc_torch.likelihood.hidden.chain import Chain
-from ddc_torch.likelihood.hidden.nodes import Nodes
-from ddc_torch.likelihood.hidden.paths import Assumed
+from ddc_torch.likelihood.hidden.nodes import Nodes, picked
 from ddc_torch.likelihood.mismatches import require_fitting
 from ddc_torch.likelihood.moves import move_sources
 from ddc_torch.likelihood.observations import Observations, Primitives
@@ -117,9 +117,9 @@ class Sites:
         smoothed = posterior.new_ones(shape) if smoothed is None else smoothed.expand(shape)
         if self.allowed is not None:
             smoothed = (smoothed + 1e-12) * self.allowed.flatten()[self.cell].all(1).view(shape[1:])
-        other.assumed = Assumed(
-            posterior, smoothed / smoothed.sum(1, keepdim=True).clamp_min(1e-300), edges
-        )
+        smoothed = smoothed / smoothed.sum(1, keepdim=True).clamp_min(1e-300)
+        nodes = smoothed * self.nodes.of_rows(self.weighted(posterior))[:, None]
+        other.assumed = Assumed(posterior, smoothed, edges, nodes, self.by_cell(nodes))
         return other
 
     @cached_property
@@ -155,6 +155,18 @@ class Sites:
         """Sum over each unit's choices, from (types, cells) to (types, units)."""
         zeros = cells.new_zeros(len(cells), self.n_units)
         return zeros.index_add(1, self.panel.unit.to(cells.device), cells[:, self.cell].sum(-1))
+
+    def by_node(self, cells: Tensor) -> Tensor:
+        """Sum over each node's choices, from (..., cells) to (..., hidden values, packed rows)."""
+        first, *others = (picked(cells, own) for own in self.cell.T)
+        return sum(others, first).unflatten(-1, (-1, self.panel.n_rows))
+
+    def by_cell(self, nodes: Tensor) -> Tensor:
+        """The adjoint of `by_node`, for (types, hidden values, packed rows)."""
+        counts = nodes.new_zeros(len(nodes), math.prod(self._cells))
+        for own in self.cell.T:
+            counts.scatter_add_(1, own.expand(len(nodes), -1), nodes.flatten(1))
+        return counts
 
     def masked(self, values: Tensor) -> Tensor:
         """Values (types, actions, …), with unavailable actions ruled out."""

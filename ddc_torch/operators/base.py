@@ -22,6 +22,8 @@ class Operator(nn.Module, ABC):
     """
 
     shape: tuple[int, int]
+    is_exchanged: bool = False
+    """Whether it only holds the place of the operator that is applied."""
     product_class: ClassVar[Callable[..., "Operator"]]
     """What `@` builds. It is a subclass, and so enters itself here."""
 

@@ -88,22 +88,29 @@ def _mode_products(parts: list[Operator], x: Tensor, transposed: bool) -> Tensor
 
 
 def _merged(factors: list[Operator]) -> list[Operator]:
-    """From the fastest factor up, because a small block costs most at the end."""
+    """From the fastest factor up, because a small block costs most at the end.
+
+    A factor that will be exchanged keeps its place in a block, and joins it then.
+    """
     merged: list[Operator] = []
+    block = 1
     for factor in reversed(factors):
-        last = merged[0] if merged else None
+        last, size = merged[0] if merged else None, max(factor.shape)
+        fits, count = block * size <= _BLOCK, len(merged)
         if isinstance(factor, Identity) and isinstance(last, Identity):
             merged[0] = Identity(factor.shape[0] * last.shape[0]).to(last.device)
         elif (
             last is not None
             and _is_constant(factor)
             and (_is_constant(last) or (isinstance(last, Identity) and len(merged) == 1))
-            and max(factor.shape) * max(last.shape) <= _BLOCK
+            and fits
         ):
             left = factor.to_dense()
             merged[0] = Dense(torch.kron(left, last.to_dense().to(left).contiguous()))
         else:
             merged.insert(0, factor)
+        later = last is not None and fits and (last.is_exchanged or factor.is_exchanged)
+        block = block * size if later or len(merged) == count else size
     return merged
 
 

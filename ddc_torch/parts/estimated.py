@@ -26,6 +26,8 @@ class Estimated(Operator):
     Composites do not merge it with their other parts, so it can be exchanged at another θ.
     """
 
+    is_exchanged = True
+
     def __init__(self, start: Operator, law: Law, places: np.ndarray) -> None:
         super().__init__()
         self.start, self.law, self.shape = start, law, start.shape

@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 from ddc_torch.estimation.m_step.metric import Metric
 from ddc_torch.host import fetched
 from ddc_torch.likelihood import Design, Mixture, RowTerm, Sample, Term
+from ddc_torch.likelihood.hidden.sums import PathSums
 
 _MOST_PRODUCTS = 2**24
 _LEAST_SCALE = 0.01
@@ -158,10 +159,8 @@ class Curvature:
         """Weighted counts, (types, actions, players × sites)."""
         sample = self.moments.sample
         if sample.nodes is not None:
-            counts = torch.zeros_like(self._ccp)
-            for cells in sample.cell.T:
-                counts.view(len(counts), -1).index_add_(1, cells, self._shares[0])
-            return counts
+            counts = sample.assumed.cells if sample.assumed else sample.by_cell(self._shares[0])
+            return counts.view_as(self._ccp)
         if self._one_type:
             return sample.totals[None]
         return self.moments.sample.counts.adjoint(self.mass).view(self._ccp.shape)
@@ -211,7 +210,7 @@ class Curvature:
     def type_scores(self) -> Tensor:
         """Each unit's score in θ if its type were known, (types, d, units)."""
         if self.moments.sample.nodes is not None:
-            return self._over_paths[0]
+            return self._along_paths.means()
         total = self.moments.sample.visits(self._mean).neg_().add_(self.moments.chosen)
         for term in self.mixture.terms:
             term.add_scores(total)
@@ -219,27 +218,24 @@ class Curvature:
 
     def path_scores(self, further: Sequence[Term] = ()) -> tuple[Tensor, Tensor]:
         """With hidden states: the nodes' (types, d, values, rows), and the chain's items'."""
-        sample, slope = self.moments.sample, self.residual_slope.flatten(2)
-        assert sample.nodes is not None
-        total, shape = slope.index_select(2, sample.cell[:, 0]), (sample.nodes.size, -1)
-        for cells in sample.cell.T[1:]:
-            total += slope.index_select(2, cells)
+        total = self.moments.sample.by_node(self.residual_slope.flatten(2))
         for term in (*self.mixture.terms, *further):
             if term.on_edges:
                 edges = term.scores()
             elif not term.comes_first:
-                term.add_scores(total)
+                term.add_scores(total.flatten(2))
             elif (first := term.scores()) is not None:
-                total.unflatten(2, shape)[..., : sample.n_units] += first.unflatten(2, shape)
+                first = first.unflatten(2, (total.shape[2], -1))
+                total[..., : first.shape[3]] += first
         assert edges is not None
-        return total.unflatten(2, shape), edges
+        return total, edges
 
     @cached_property
-    def _over_paths(self) -> tuple[Tensor, Tensor]:
+    def _along_paths(self) -> PathSums:
         (nodes, edges), columns = self.path_scores(), self.moments.sample.chain.columns
         if any(isinstance(term, RowTerm) and term.axes is not None for term in self.mixture.terms):
             columns = [*range(edges.shape[1])]
-        return self.mixture.paths.spread(nodes, edges[:, columns], columns, self.mass)
+        return PathSums(self.mixture.paths, nodes, edges, columns)
 
     @cached_property
     def unit_scores(self) -> Tensor:
@@ -254,7 +250,8 @@ class Curvature:
         sample, parts = self.moments.sample, []
         if sample.nodes is not None:
             width = sample.covariates.shape[1]
-            parts.append(block_diagonal(pad(self._over_paths[1], (0, width, 0, width))))
+            spread = self._along_paths.covariance(self.mass)
+            parts.append(block_diagonal(pad(spread, (0, width, 0, width))))
         if not parts or (len(self.weights) > 1 and self.weights is self.mixture.posterior):
             covariates = sample.covariates.T.expand(len(self.weights), -1, -1)
             scores = torch.cat([self.type_scores, covariates], 1)

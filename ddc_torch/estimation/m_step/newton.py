@@ -89,7 +89,8 @@ def maximise(
     def evaluate(psi: Tensor) -> _Point:
         table = metric.plain(psi).view(n_types, -1).to(device)
         at, penalty = design.mixture(sample, table[:, :d], table[:, d:]), None
-        height = at.total if weights is None else (sample.weighted(weights) * at.log_joint).sum()
+        whole = weights is None or sample.assumed is not None
+        height = at.total if whole else (sample.weighted(weights) * at.log_joint).sum()
         if damping is not None:
             change = table[:, :d] - centre
             pull = (damping.stiffness @ change[..., None])[..., 0]

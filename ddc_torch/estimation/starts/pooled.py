@@ -116,22 +116,25 @@ class Pooled:
 @torch.no_grad()
 def fit_pooled(problem: Problem) -> Pooled:
     """From the data alone."""
-    beliefs, theta = static_logit(problem)
+    (beliefs, theta), y = static_logit(problem), None
     if problem.model.motion_columns:
         # The slopes in β and in the transitions are those of the values, so these come first.
-        theta = _fitted(problem, beliefs, theta).theta
-    return linearised_at(problem, beliefs, theta)
+        first = _fitted(problem, beliefs, theta)
+        theta, y = first.theta, first.y
+    return linearised_at(problem, beliefs, theta, y)
 
 
-def linearised_at(problem: Problem, beliefs: Beliefs, theta: Tensor) -> Pooled:
-    """On the design that one type's beliefs and θ give."""
-    pooled = _fitted(problem, beliefs, theta)
+def linearised_at(
+    problem: Problem, beliefs: Beliefs, theta: Tensor, y: Tensor | None = None
+) -> Pooled:
+    """On the design that one type's beliefs and θ give. Its solve starts from `y`."""
+    pooled = _fitted(problem, beliefs, theta, y)
     return pooled.with_first_state() if _first_state_tells(problem, pooled.mixture) else pooled
 
 
-def _fitted(problem: Problem, beliefs: Beliefs, theta: Tensor) -> Pooled:
+def _fitted(problem: Problem, beliefs: Beliefs, theta: Tensor, y: Tensor | None = None) -> Pooled:
     model, sample = problem.model, problem.sample
-    y = VALUATION.solved(beliefs, theta, ROUGH)
+    y = VALUATION.solved(beliefs, theta, ROUGH, y)
     moments = problem.moments(build_design(sample, VALUATION, beliefs, theta, y))
     check_identified(problem, beliefs, theta, y, moments.design)
     logits = theta.new_zeros(1, sample.covariates.shape[1])

@@ -48,7 +48,22 @@ class Nodes:
 
     def by_unit(self, rows: Tensor) -> Tensor:
         """Sums of (..., packed rows)."""
-        return rows.new_zeros(*rows.shape[:-1], self.counts[0]).index_add(-1, self.unit, rows)
+        zeros = rows.new_zeros(*rows.shape[:-1], self.counts[0])
+        return zeros.scatter_add(-1, self.unit.expand_as(rows), rows)
+
+    def of_rows(self, units: Tensor) -> Tensor:
+        """From (..., units) to (..., packed rows)."""
+        return picked(units, self.unit)
+
+    def one_step_back(self, later: Tensor) -> Tensor:
+        """From (..., rows after the first step) to the rows before them. A last row gets 0."""
+        zeros = later.new_zeros(*later.shape[:-1], len(self.unit))
+        return zeros.scatter_(-1, self.previous.expand_as(later), later)
+
+
+def picked(table: Tensor, places: Tensor) -> Tensor:
+    """`table[..., places]`, several times as fast."""
+    return table.gather(-1, places.expand(*table.shape[:-1], -1))
 
 
 class _Copies(Observations):

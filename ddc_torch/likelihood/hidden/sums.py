@@ -1,0 +1,120 @@
+"""Moments of a sum along the hidden path, given the data. Those of the score give the Hessian."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from torch import Tensor
+
+from ddc_torch.likelihood.hidden.paths import Paths, carried
+
+_PIECE = 2048
+"""A flat product with a small result is twice as fast as a batch of pieces this long."""
+
+
+@dataclass(frozen=True)
+class PathSums:
+    """Several sums, each of one term for every node that the path visits, and for every move."""
+
+    paths: Paths
+    nodes: Tensor
+    """(types, sums, hidden values, packed rows)"""
+    edges: Tensor
+    """(types, sums, the chain's items)"""
+    columns: list[int]
+    """The sums to which the moves add anything."""
+
+    def means(self) -> Tensor:
+        """(types, sums, units)"""
+        rows = (self.nodes * self.paths.smoothed[:, None]).sum(2)
+        if self.columns:
+            rows[:, self.columns] += self._mean_move[:, :, 0]
+        return self.paths.nodes.by_unit(rows)
+
+    def covariance(self, mass: Tensor) -> Tensor:
+        """Added over the units with their `mass`, (types, sums, sums).
+
+        Each term meets the earlier ones through their mean given the present hidden value, which
+        one forward pass carries. Only differences from the first value count.
+        """
+        paths, own, columns = self.paths, _contrast(self.nodes), self.columns
+        weights, smoothed = paths.nodes.of_rows(mass)[:, None, None], paths.smoothed[:, None]
+        sums, half = own.clone(), own.new_zeros(*own.shape[:2], own.shape[1])
+        for column, moves in zip(columns, _contrast(self._arriving).unbind(1), strict=True):
+            sums[:, column] += moves
+        self._accumulate(sums)
+        if columns:
+            half[:, columns] = self._of_moves(sums, mass, weights)
+        sums.sub_(own, alpha=0.5)
+        if paths.nodes.size == 2:
+            own.mul_(weights * smoothed[:, :, :1] * smoothed[:, :, 1:])
+        else:
+            own.sub_((own * smoothed[:, :, 1:]).sum(2, True)).mul_(weights * smoothed[:, :, 1:])
+        half += _gram(own, sums)
+        return half + half.mT
+
+    def _accumulate(self, sums: Tensor) -> None:
+        """Add to each row the mean of all that came before it, given its hidden value."""
+        paths, layout = self.paths, self.paths.nodes
+        before, forecast = paths.before[:, None, 1:], paths.forecast[:, None]
+        back = paths.table[:, None, :, 1:].mT
+        if layout.size == 2:
+            # One number for each row then says how much of the past it keeps.
+            keeps = _contrast(self._by_row(back, before[:, 0]) / forecast).split(layout.counts, -1)
+            parts = sums.split(layout.counts, -1)
+            for last, now, kept in zip(parts, parts[1:], keeps[1:], strict=False):
+                now.addcmul_(last[..., : now.shape[-1]], kept)
+            return
+        for k, rows in enumerate(layout.steps[1:], 1):
+            earlier = sums[..., layout.steps[k - 1]][..., : layout.counts[k]] * before[..., rows]
+            means = carried(back, paths.chain.step_kinds[k], earlier).div_(forecast[..., rows])
+            sums[..., rows] += _contrast(means)
+
+    def _of_moves(self, sums: Tensor, mass: Tensor, weights: Tensor) -> Tensor:
+        """Their covariance with earlier terms, and half of their own; (types, columns, sums)."""
+        paths, layout, mean = self.paths, self.paths.nodes, self._mean_move
+        edges, first = self.edges[:, self.columns], layout.counts[0]
+        leaving = self._by_row(self._flows[..., 1:, :], paths.ratio)
+        leaving.sub_(self._by_row(paths.table[:, None, :, 1:], paths.ratio) * mean)
+        leaving.mul_(paths.before[:, None, 1:] * weights)
+        found = _gram(layout.one_step_back(leaving[..., first:]), sums)
+        own = (edges * paths.edges(mass)[:, None]) @ edges.mT - _gram(mean * weights, mean)
+        found[:, :, self.columns] += own / 2
+        return found
+
+    @cached_property
+    def _flows(self) -> Tensor:
+        edges = self.edges[:, self.columns].unflatten(2, self.paths.chain.shape)
+        return self.paths.table[:, None] * edges
+
+    @cached_property
+    def _arriving(self) -> Tensor:
+        """The mean term of the move into each node."""
+        return self._by_row(self._flows.mT, self.paths.before).div_(self.paths.forecast[:, None])
+
+    @cached_property
+    def _mean_move(self) -> Tensor:
+        return (self._arriving * self.paths.smoothed[:, None]).sum(2, keepdim=True)
+
+    def _by_row(self, matrices: Tensor, values: Tensor) -> Tensor:
+        """From (types, ·, kinds, to, values) and (types, values, rows) to (types, ·, to, rows)."""
+        chain, first = self.paths.chain, self.paths.nodes.counts[0]
+        stacked = matrices.transpose(1, 2).flatten(2, 3)
+        found = carried(stacked, 1 if chain.shape[0] == 2 else chain.kind, values)
+        found[..., :first] = carried(stacked, 0, values[..., :first])
+        return found.unflatten(1, (matrices.shape[1], matrices.shape[3]))
+
+
+def _contrast(table: Tensor) -> Tensor:
+    return table[..., 1:, :] - table[..., :1, :]
+
+
+def _gram(left: Tensor, right: Tensor) -> Tensor:
+    left, right = left.flatten(2), right.flatten(2)
+    whole = left.shape[2] // _PIECE * _PIECE if len(left) == 1 else 0
+    total = left[..., whole:] @ right[..., whole:].mT
+    if not whole:
+        return total
+    left, right = (
+        x[0, :, :whole].unflatten(1, (-1, _PIECE)).transpose(0, 1) for x in (left, right)
+    )
+    return total + (left @ right.mT).sum(0)
