@@ -147,6 +147,11 @@ def _check_nested(fewer: Estimate, more: Estimate) -> None:
             raise OptionError(
                 f"The fit with {len(result.pi)} type(s) did not converge. Raise max_iter or q."
             )
+    if fewer.model.space.hidden_steps != more.model.space.hidden_steps:
+        raise OptionError(
+            "The fits differ in their hidden states, and this test is of permanent types. "
+            "Compare their BICs, or their log-likelihoods on held-out units."
+        )
     if len(fewer.pi) >= len(more.pi):
         raise OptionError(
             f"The fits have {len(fewer.pi)} and {len(more.pi)} types. Give the one with fewer "

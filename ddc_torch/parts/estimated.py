@@ -128,6 +128,8 @@ def first_law(declared: Any, name: str, size: int) -> Operator:
     chances = as_float64(given, what)
     if chances.shape != (size,) or requiring_grad(first=given):
         raise ModelError(f"{what} must be {size} plain numbers. To estimate them, use ddc.Free.")
+    if abs((total := float(chances.sum())) - 1) > _ROW_SUMS:
+        raise ModelError(f"{what} sum to {total:.9g}, not 1. Divide each by their sum.")
     check_stochastic(start := Dense(chances[None]), what)
     return matrix_law(declared, start, f"{name}.first", (size,))
 

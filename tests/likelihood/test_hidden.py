@@ -221,6 +221,15 @@ def test_one_start_from_a_chain_that_does_not_persist():
     assert_close(ddc.estimate(model, panel, n_starts=1).loglik, best.loglik, 1e-3)
 
 
+def test_a_fit_to_guessed_paths_stays_off_the_bounds():
+    # The utility gains much in the first step, and that must not pay for a move of chance zero.
+    model = drifting(outcomes=False)
+    truth = model.with_parameters([[1.0, 1.2, 1.0, 3.0, 0.93, 0.07, 0.14, 0.86]])
+    panel = ddc.simulate(truth, 500, 20)
+    first = ddc.estimate(model, panel, n_starts=1).history.iloc[0]
+    assert first[["high.p0_1[1]", "high.p1_0[1]"]].min() > 0.02
+
+
 def test_thousands_of_periods():
     model = drifting()
     panel = ddc.simulate(model, 2, 2000)
@@ -294,6 +303,8 @@ def test_slips(result):
         ddc.Panel.from_frame(frame, **roles, state={"high": "z"}, model=drifting())
     with pytest.raises(PanelError, match="holds the hidden"):
         drifting()(replace(result.panel, state=result.panel.state + 1))
+    with pytest.raises(ModelError, match=r"sum to 1\.1, not 1"):
+        S.Markov("high", STICKY, hidden=True, first=[0.5, 0.6])
     with pytest.raises(ModelError, match="Only a hidden variable"):
         S.Markov("z", STICKY, first=[0.5, 0.5])
     with pytest.raises(ModelError, match="may not read a hidden"):

@@ -135,6 +135,11 @@ class Curvature:
             vars(self.mixture)["loglik"] = float(total)
         return float(height)
 
+    def borrow(self, near: "Curvature") -> None:
+        """Take the second derivatives of a point nearby, unless its own are known."""
+        for name in ("complete", "missing"):
+            vars(self).setdefault(name, getattr(near, name))
+
     @cached_property
     def residual_slope(self) -> Tensor:
         """∂ log P/∂θ, (types, d, actions, players × sites)."""

@@ -24,6 +24,8 @@ Further out, a small type would fit its few units with the error of the design's
 """
 _STILL_RISING = 0.58
 """A step that gains this share of what its slope promised is too short: a parabola gives half."""
+_SHORT_STEP = 0.1
+"""After one, a Hessian that sums over hidden paths serves again: it is most of a step's cost."""
 _STUCK = 1e-2
 _WORTH_STRETCHING = 1.0
 """A smaller gain may come from a parameter that runs to infinity, which needs no hurrying."""
@@ -113,6 +115,7 @@ def maximise(
 
     point = evaluate(first)
     before, drift, shortfall = point.curvature.mixture.loglik, basis[:, :0], 0.0
+    stale = 0.0  # How far from here the Hessian was taken.
     for _ in range(max_steps if basis.shape[1] else 0):
         psi, curvature = point.psi, point.curvature
         if constraints.simplexes or pin is not None:
@@ -134,12 +137,16 @@ def maximise(
         )
         point, gain = reached, reached.height - point.height
         # After a plain Newton step the error is about the step's square.
-        settled = size < 0.1 * tol or (found.regular and length == 1 and size**2 < 0.1 * tol)
+        plain = found.regular and length == 1
+        settled = size < 0.1 * tol or (plain and size * (size + stale) < 0.1 * tol)
         # A rare move's probability can be far from its estimate after a step that is short.
         settled &= not sample.sources or slope < max(tol, 1e-9)
         shortfall = size if sample.sources and not length and slope > _STUCK else 0.0
         if settled or gain < min_gain or not length:
             break
+        dear = hidden and sample.nodes is not None
+        if stale := size * (dear and plain and size < _SHORT_STEP and not stale):
+            point.curvature.borrow(curvature)
     flat = metric.involved(drift) if drift.shape[1] else torch.zeros_like(metric.scale).bool()
     theta = metric.plain(point.psi).view(n_types, -1)[:, :d]
     # Uncentring must not carry θ off a restriction by rounding.

@@ -32,7 +32,7 @@ class Auto(Start):
 
 
 def _with_paths(setting: Setting, rng: np.random.Generator) -> Iterator[Proposal]:
-    """Fits to guessed hidden paths beside guessed types, and every fifth time a perturbation."""
+    """Fits to guessed hidden paths beside guessed types, and every sixth time a perturbation."""
     alone = repeat(Proposal(posterior=np.ones((setting.panel.n_units, 1))))
     sources = [start.proposals(setting, rng) for start in (KMeans(), Random())]
     types, noise = (
@@ -43,5 +43,5 @@ def _with_paths(setting: Setting, rng: np.random.Generator) -> Iterator[Proposal
         # The declared chain may not persist at all, and a guessed one persists too little.
         found = place(setting, next(next(types)), paths, chain=number == 1)
         yield Proposal(found.theta, found.logits[:, 0].softmax(0).clamp_min(1e-9))
-        if number % 4 == 0:
+        if number % 5 == 0:
             yield next(noise)

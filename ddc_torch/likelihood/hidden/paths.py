@@ -19,7 +19,7 @@ class Paths:
         self, nodes: Nodes, chain: Chain, densities: Tensor, log_table: Tensor, begun: bool
     ) -> None:
         """If `begun`, the first rows' densities hold the first hidden value's too."""
-        self.nodes, self.chain, self._begun = nodes, chain, begun
+        self.nodes, self.chain, self.begun = nodes, chain, begun
         self.table = log_table.exp().unflatten(1, chain.shape)
         top = densities.detach().amax(1, keepdim=True)
         steps = (densities - top).exp().clamp_min(_LEAST).split(nodes.counts, -1)
@@ -89,7 +89,7 @@ class Paths:
     def before(self) -> Tensor:
         """`filtered` in the previous row. A unit comes from value 0, unless it has `begun`."""
         first = torch.zeros_like(self._filtered[0])
-        first[:, 0] = float(not self._begun)
+        first[:, 0] = float(not self.begun)
         pairs = zip(self._filtered, self.nodes.counts[1:], strict=False)
         return torch.cat([first, *(own[..., :count] for own, count in pairs)], -1)
 
@@ -97,5 +97,6 @@ class Paths:
 def carried(matrices: Tensor, kind: int | Tensor, values: Tensor) -> Tensor:
     """Each row's matrix of (..., kinds, to, values) times its column of (..., values, rows)."""
     if isinstance(kind, int):
-        return matrices[..., kind, :, :] @ values
+        own = matrices.select(-3, kind)
+        return torch.bmm(own, values) if own.ndim == 3 else own @ values
     return (matrices.movedim(-3, -1)[..., kind] * values.unsqueeze(-3)).sum(-2)

@@ -37,7 +37,9 @@ class PathSums:
         one forward pass carries. Only differences from the first value count.
         """
         paths, own, columns = self.paths, _contrast(self.nodes), self.columns
-        weights, smoothed = paths.nodes.of_rows(mass)[:, None, None], paths.smoothed[:, None]
+        if paths.chain.shape == (2, 2, 2):
+            return self._of_two_values(own, mass)
+        weights, smoothed = paths.nodes.of_rows(mass)[:, None, None], paths.smoothed[:, None, 1:]
         sums, half = own.clone(), own.new_zeros(*own.shape[:2], own.shape[1])
         for column, moves in zip(columns, _contrast(self._arriving).unbind(1), strict=True):
             sums[:, column] += moves
@@ -45,25 +47,46 @@ class PathSums:
         if columns:
             half[:, columns] = self._of_moves(sums, mass, weights)
         sums.sub_(own, alpha=0.5)
-        if paths.nodes.size == 2:
-            own.mul_(weights * smoothed[:, :, :1] * smoothed[:, :, 1:])
-        else:
-            own.sub_((own * smoothed[:, :, 1:]).sum(2, True)).mul_(weights * smoothed[:, :, 1:])
+        own.sub_((own * smoothed).sum(2, keepdim=True)).mul_(weights * smoothed)
         half += _gram(own, sums)
         return half + half.mT
+
+    def _of_two_values(self, sums: Tensor, mass: Tensor) -> Tensor:
+        """The same at a third of the cost, for two values and one matrix of moves.
+
+        Read backwards, a path is one coin after another, and their variances add up. A coin is
+        worth the difference that it makes to the sum so far, and to the move that follows it.
+        """
+        paths, layout, first = self.paths, self.paths.nodes, self.paths.nodes.counts[0]
+        edges = self.edges.unflatten(2, paths.chain.shape)
+        worth = edges[:, :, 1, 1] - edges[:, :, 1, 0]
+        # The chance that the previous value was 0, or was 1, given each present one.
+        tails, heads = (
+            paths.before[:, k, None] * paths.table[:, 1, k, :, None] / paths.forecast
+            for k in (0, 1)
+        )
+        heads[..., :first], rising = 0, edges[:, :, :, 0, 1] - edges[:, :, :, 0, 0]
+        for k in self.columns:
+            own, gains = sums[:, k, 0], worth[:, k, :, None]
+            own.addcmul_(heads[:, 1], gains[:, 1]).addcmul_(heads[:, 0], gains[:, 0], value=-1)
+            own[:, :first].add_(rising[:, k, :1] * (not paths.begun))
+            own[:, first:].add_(rising[:, k, 1:])
+        parts, keeps = (x.split(layout.counts, -1) for x in (sums, _contrast(heads)[:, None]))
+        for last, now, kept in zip(parts, parts[1:], keeps[1:], strict=False):
+            now.addcmul_(last[..., : now.shape[-1]], kept)
+        coins = heads.mul_(tails).mul_(paths.smoothed).mul_(layout.of_rows(mass)[:, None])
+        coins = layout.one_step_back(coins[..., first:])
+        weights = coins.sum(1)
+        weights[:, layout.last] = paths.smoothed[..., layout.last].prod(1) * mass
+        cross = (_gram(sums, coins) + worth * coins.sum(2)[:, None] / 2) @ worth.mT
+        sums.mul_(weights.sqrt_()[:, None, None])
+        return _gram(sums, sums) + cross + cross.mT
 
     def _accumulate(self, sums: Tensor) -> None:
         """Add to each row the mean of all that came before it, given its hidden value."""
         paths, layout = self.paths, self.paths.nodes
         before, forecast = paths.before[:, None, 1:], paths.forecast[:, None]
         back = paths.table[:, None, :, 1:].mT
-        if layout.size == 2:
-            # One number for each row then says how much of the past it keeps.
-            keeps = _contrast(self._by_row(back, before[:, 0]) / forecast).split(layout.counts, -1)
-            parts = sums.split(layout.counts, -1)
-            for last, now, kept in zip(parts, parts[1:], keeps[1:], strict=False):
-                now.addcmul_(last[..., : now.shape[-1]], kept)
-            return
         for k, rows in enumerate(layout.steps[1:], 1):
             earlier = sums[..., layout.steps[k - 1]][..., : layout.counts[k]] * before[..., rows]
             means = carried(back, paths.chain.step_kinds[k], earlier).div_(forecast[..., rows])
