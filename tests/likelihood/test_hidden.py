@@ -223,11 +223,12 @@ def test_one_start_from_a_chain_that_does_not_persist():
 
 def test_a_fit_to_guessed_paths_stays_off_the_bounds():
     # The utility gains much in the first step, and that must not pay for a move of chance zero.
-    model = drifting(outcomes=False)
-    truth = model.with_parameters([[1.0, 1.2, 1.0, 3.0, 0.93, 0.07, 0.14, 0.86]])
-    panel = ddc.simulate(truth, 500, 20)
-    first = ddc.estimate(model, panel, n_starts=1).history.iloc[0]
-    assert first[["high.p0_1[1]", "high.p1_0[1]"]].min() > 0.02
+    plain = ddc.models.EntryExit(n_types=1, n_grid=3).declaration
+    chain = S.Markov("high", Free([[0.7, 0.3], [0.3, 0.7]]), hidden=True)
+    features = {**plain.features, "high": lambda x, a: a["active"] * x.high}
+    theta = [0.8, 0.8, -1.0, -3.0, -0.8, -1.5, -1.0, 3.0, 0.93, 0.07, 0.14, 0.86]
+    model = ddc.Model([*plain.states, chain], plain.actions, features, beta=0.95, theta=theta)
+    assert len(ddc.estimate(model, ddc.simulate(model, 1000, 20), n_starts=1, tol=1e-3).history) < 6
 
 
 def test_thousands_of_periods():
