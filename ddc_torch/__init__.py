@@ -2,7 +2,6 @@
 
 from ddc_torch import demand, equations, models, moved, operators, solvers
 from ddc_torch.api import estimate
-from ddc_torch.counterfactuals.activity import counterfactual
 from ddc_torch.data import transitions
 from ddc_torch.data.files import read_matrix, read_table
 from ddc_torch.data.panel import Panel
@@ -17,6 +16,7 @@ from ddc_torch.inference.likelihood_ratio import likelihood_ratio_test
 from ddc_torch.models import LinearModel, Model
 from ddc_torch.parts import states
 from ddc_torch.parts.free import Free
+from ddc_torch.results.counterfactual import counterfactual
 from ddc_torch.results.reports.escaping import write_csv
 from ddc_torch.results.reports.latex import latex_table
 from ddc_torch.results.result import Result, load

@@ -22,6 +22,7 @@ _REHOUSED = {
 }
 """(old package, new package): the modules that kept their names."""
 _MOVED = {
+    "counterfactuals.activity": "results.counterfactual",
     "counterfactuals.pricing": "demand.responses",
     "data.report": "data.findings",
     "data.sample": "likelihood.counts",

@@ -1,1 +1,1 @@
-"""What would happen under other parameters or transitions."""
+"""What any model says of a change: paths, welfare, and their derivatives in the estimate."""

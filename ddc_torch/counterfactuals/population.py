@@ -1,10 +1,23 @@
-"""The types' shares by which outcomes are averaged."""
+"""Who is there in period 0, and how the estimate moves that."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
 from torch import Tensor
 
+from ddc_torch.counterfactuals.behaviour import Behaviour, Shift
+from ddc_torch.counterfactuals.derivatives import solved
 from ddc_torch.errors import OptionError
 from ddc_torch.estimation.estimated import Estimate
+from ddc_torch.likelihood.hidden.chain import start_law
 from ddc_torch.models import Model
+from ddc_torch.parts.derivatives import Automatic
+from ddc_torch.parts.states import Exogenous, name_of
+from ddc_torch.process.long_run import long_run
+from ddc_torch.process.ratios import Ratios
+
+START = "Say where units begin, with start={variable: value} or start=panel."
 
 
 def type_shares(source: object, model: Model) -> Tensor:
@@ -17,3 +30,98 @@ def type_shares(source: object, model: Model) -> Tensor:
             "does not hold. Pass the result itself, not its model or solution."
         )
     return model.pi.detach()
+
+
+class Population:
+    """The types' shares, and each one's distribution (L, Z) over the states of period 0."""
+
+    shares: Tensor
+    masses: list[Tensor]
+    is_long_run = False
+    """Whether the baseline keeps it as it is."""
+    ties_types = False
+    """Whether one type's θ moves the shares and the other types' states."""
+
+    def moved(self, kind: int, direction: Tensor, shift: Shift) -> "Moved":
+        """Along a direction in one type's θ, which gives the baseline that `shift`."""
+        return Moved({}, direction.new_zeros(len(direction), len(self.shares)))
+
+    def with_shares(self, of_shares: Tensor, of_logits: Tensor) -> "Moved":
+        """Along changes of the shares (columns, types) and of the logits (columns, types, ·)."""
+        return Moved({}, of_shares)
+
+
+@dataclass(frozen=True)
+class Moved:
+    """The change of a population."""
+
+    masses: dict[int, Tensor]
+    """(columns, L, Z), for the types whose states move."""
+    shares: Tensor
+    """(columns, types)"""
+
+
+class InLongRun(Population):
+    """Each type in the long run of its baseline."""
+
+    is_long_run = True
+
+    def __init__(
+        self, recurrent: Tensor, baseline: Sequence[Behaviour], shares: Tensor, _: Tensor
+    ) -> None:
+        self.shares, self._baseline = shares, baseline
+        found = (long_run(own.policy, recurrent, START).mass[0] for own in baseline)
+        self.masses = [mass * recurrent.view_as(mass) for mass in found]
+
+    def moved(self, kind: int, direction: Tensor, shift: Shift) -> Moved:
+        behaviour, mass = self._baseline[kind], self.masses[kind][None, None]
+        policy, tangents = behaviour.policy, behaviour.regime.tangents(direction)
+        forcing = policy.dynamics.push(
+            policy.derivative(shift.log_ccp).chosen(mass).transpose(0, 1)
+        )
+        for weights, tangent in tangents:
+            forcing = forcing + weights[:, None, None] * tangent.push(policy.chosen(mass))
+        ratios = Ratios(policy.push_flat, policy.dynamics, known=not tangents)
+        found = solved(ratios.linear, ratios.centred(forcing.flatten(2) / ratios.weights))
+        masses = {kind: (found * ratios.weights).view_as(forcing)[0]}
+        return Moved(masses, super().moved(kind, direction, shift).shares)
+
+
+class InStates(Population):
+    """Evenly in some `states`, with the `drawn` hidden variables at their first probabilities."""
+
+    def __init__(
+        self,
+        states: Tensor,
+        drawn: Sequence[Exogenous],
+        baseline: Sequence[Behaviour],
+        shares: Tensor,
+        _: Tensor,
+    ) -> None:
+        self.shares, self._model = shares, baseline[0].regime.model
+        self._theta = torch.cat([own.regime.theta for own in baseline]).cpu()
+        space, self._laws = self._model.space, [law for law in map(start_law, drawn) if law]
+        for name in map(name_of, drawn):
+            steps = torch.arange(space.axis(name).size, device=states.device) * space.stride(name)
+            states = (states - space.position(name, states) * space.stride(name))[..., None] + steps
+        self._states = states.reshape(len(states), -1)
+        self.masses = [*self._placed(self._chances(self._theta))]
+
+    def moved(self, kind: int, direction: Tensor, shift: Shift) -> Moved:
+        unmoved = super().moved(kind, direction, shift)
+        if not any(law.reads for law in self._laws):
+            return unmoved
+        slopes = self._placed(Automatic(self._chances, self._theta[kind, None]).slopes()[0])
+        return Moved({kind: torch.tensordot(direction, slopes, 1)}, unmoved.shares)
+
+    def _chances(self, theta: Tensor) -> Tensor:
+        joint = torch.ones_like(theta[:, :1])
+        for law in self._laws:
+            joint = (joint[:, :, None] * law(law.own(theta, self._model.names))[:, None]).flatten(1)
+        return joint
+
+    def _placed(self, chances: Tensor) -> Tensor:
+        count, chances = len(self._states), chances.to(self.shares.device)
+        zeros = chances.new_zeros(len(chances), self._model.n_states)
+        mass = zeros.index_add_(1, self._states.flatten(), chances.repeat(1, count) / count)
+        return mass.unflatten(1, self._model.space.shape)

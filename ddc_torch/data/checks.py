@@ -7,6 +7,7 @@ import numpy as np
 from ddc_torch.data.findings import JUMP, Finding, Report
 from ddc_torch.data.rows import finding, source_of
 from ddc_torch.data.wrong_moves import impossible_moves
+from ddc_torch.errors import PanelError
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.consecutive import follows, positions_of, profiles_of
 from ddc_torch.likelihood.mismatches import (
@@ -15,6 +16,7 @@ from ddc_torch.likelihood.mismatches import (
     require_match,
     unavailable_choices,
 )
+from ddc_torch.likelihood.shares import as_declared, dummies, sources
 from ddc_torch.models import Model, require_model
 from ddc_torch.parts.states import (
     Controlled,
@@ -142,3 +144,17 @@ def _extrapolated(panel: Observations, model: Model) -> Iterator[Finding]:
                     "continuation value is extrapolated. Check the units, or widen the grid."
                 )
                 yield finding(panel, "beyond the grid", bad, what, rest)
+
+
+def require_like(panel: Observations, model: Model, estimated: Observations) -> None:
+    """Refuse a panel of which a model that was fitted to another can say nothing."""
+    require_lags(panel, model)
+    covariates = as_declared(model, panel)
+    for category in sources(model.type_covariates):
+        seen = dummies(category, as_declared(model, estimated))
+        for name in dummies(category, covariates) if seen else ():
+            if name not in seen and bool(covariates[name].any()):
+                raise PanelError(
+                    f"some units have {name!r}, but the estimate knows only {seen}. Recode those "
+                    "units, or leave them out."
+                )

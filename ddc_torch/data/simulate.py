@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform
 
+from ddc_torch.data.first_states import first_places, given_states
 from ddc_torch.data.panel import Panel
 from ddc_torch.equations.solve import ModelSolution, solve
-from ddc_torch.errors import ModelError, OptionError
+from ddc_torch.errors import OptionError
 from ddc_torch.host import on_cpu
 from ddc_torch.likelihood.hidden.chain import hidden_variables, start_law
 from ddc_torch.likelihood.outcomes import outcome_rows
@@ -22,7 +23,6 @@ from ddc_torch.limits import require_memory, within_memory
 from ddc_torch.models import Model, require_model
 from ddc_torch.modes import seeded_torch
 from ddc_torch.parts.arguments import as_float64, positive_integer, seeded
-from ddc_torch.parts.moves import first_positions
 from ddc_torch.parts.outcomes import unchecked
 from ddc_torch.parts.states import Exogenous, name_of
 from ddc_torch.process.dynamics import Dynamics
@@ -66,9 +66,11 @@ def simulate(
     model, rng = solution.model, seeded(seed)
     device = model.origin.device
 
-    given = None if first_states is None else _first_states(model, first_states, n_units)
+    given = (
+        None if first_states is None else given_states(model, first_states, n_units, "first_states")
+    )
     if given is None and model.dynamics.ends and model.declaration.reachable_from is not None:
-        places = _first_places(model).items()
+        places = first_places(model).items()
         chosen = {name: torch.from_numpy(rng.choice(own, n_units)) for name, own in places}
         given = model.space.encode(chosen).expand(n_units).to(device)
     traits = _covariates(model, {} if covariates is None else dict(covariates), n_units, given)
@@ -209,52 +211,3 @@ def _covariates(
             f"covariates={{name: values}} with {n_units} values each."
         )
     return traits
-
-
-def _first_states(model: Model, given: Any, n_units: int) -> Tensor:
-    states = as_float64(
-        _numbered(model, given, n_units) if isinstance(given, Mapping) else given, "first_states"
-    )
-    valid = (states == states.round()) & (states >= 0) & (states < model.n_states)
-    if states.shape not in ((), (n_units,)) or not bool(valid.all()):
-        raise OptionError(
-            f"first_states must be one state from 0 to {model.n_states - 1}, or {n_units} of them."
-        )
-    return states.long().expand(n_units).contiguous().to(model.origin.device)
-
-
-def _first_places(model: Model) -> dict[str, np.ndarray]:
-    """Those of `reachable_from`. A period that it leaves out is the first."""
-    space, starts = model.space, dict(model.declaration.reachable_from or {})
-    if space.period is not None:
-        starts.setdefault(space.period, space.axes[0].values[0])
-    return first_positions(space, starts)
-
-
-def _numbered(model: Model, values: Mapping[str, Any], n_units: int) -> Tensor:
-    """The states with these values. A per-player variable's value holds for every player."""
-    space, players = model.space, range(model.n_players)
-    starts = _first_places(model).items() if model.dynamics.ends else ()
-    named = {name: space.axis(name).shown(own)[0] for name, own in starts if len(own) == 1}
-    named |= {
-        axis.name: axis.shown(np.zeros(1, int))[0]
-        for axis in space.hidden
-        if axis.name not in named
-    }
-    named |= {space.name_for(name, j): value for name, value in values.items() for j in players}
-    if set(named) != set(space.names):
-        seen = [name for name in space.names if not space.axis(name).hidden]
-        raise OptionError(f"first_states names {list(values)}. Give each of {seen}.")
-    try:
-        places = {
-            n: torch.from_numpy(space.axis(n).places(v, "first_states")) for n, v in named.items()
-        }
-    except ModelError as error:
-        raise OptionError(str(error)) from None
-    if any(own.shape not in ((), (n_units,)) for own in places.values()):
-        raise OptionError(f"first_states must give each variable one value, or {n_units} of them.")
-    if bool(((states := space.encode(places)) < 0).any()):
-        raise OptionError(
-            "A first state cannot be reached from reachable_from. Add its values there."
-        )
-    return states

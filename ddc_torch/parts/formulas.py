@@ -214,6 +214,9 @@ class LinearUtility(nn.Module):
 class NonlinearUtility:
     """u = function(theta, x, a), differentiated in forward mode. Its slots are the parameters."""
 
+    what = "The utility"
+    """Its name in messages."""
+
     def __init__(
         self,
         function: UtilityFunction,
@@ -235,7 +238,7 @@ class NonlinearUtility:
     def __call__(self, theta: Tensor) -> list[Tensor]:
         term = self._evaluate(theta, guarded=tracked(theta) and self.domain.allowed is not None)
         if not holds(term.isfinite()):
-            untracked(partial(self._checked, what="The utility"), term, theta)
+            untracked(partial(self._checked, what=self.what), term, theta)
         return [term]
 
     def slopes(self, theta: Tensor) -> list[Tensor]:
@@ -248,7 +251,7 @@ class NonlinearUtility:
         # One infinite derivative makes all the others NaN, as 0 × ∞, so it is named first.
         named = sorted(zip(terms, self.columns, strict=True), key=lambda t: not t[0].isinf().any())
         for term, column in named:
-            self._checked(term, theta, f"The utility's derivative in {self.names[column]!r}")
+            self._checked(term, theta, f"{self.what}'s derivative in {self.names[column]!r}")
         return terms
 
     def _evaluate(self, theta: Tensor, guarded: bool = False) -> Tensor:
@@ -257,7 +260,7 @@ class NonlinearUtility:
         for player in range(len(self.domain.profiles)):
             named = Parameters(self.names, theta, self.domain.offered(player) if guarded else None)
             formula = partial(self.function, named)
-            values.append(self.domain.evaluate(formula, player, "The utility", len(theta)))
+            values.append(self.domain.evaluate(formula, player, self.what, len(theta)))
         term = stack_players(values)
         term = term if self.final is None else term + self.final(theta)
         return term.expand(len(theta), -1, -1, -1, -1)

@@ -48,7 +48,11 @@ class Response:
         return centred(values.expand(-1, -1, *self.grid).contiguous(), self.policy.dynamics)
 
     def product(self, change: Tensor) -> Tensor:
-        """∇Φ · change."""
+        """∇Φ · change, less each player's mean."""
+        return centred(self.whole_product(change), self.policy.dynamics)
+
+    def whole_product(self, change: Tensor) -> Tensor:
+        """With that mean, as (types, columns, players, actions, L, Z)."""
         change = change.unflatten(-1, self.grid)
         out = self._later(weigh(self._ccp.like(change), change)).expand(change.shape).contiguous()
         if self.policy.n_players > 1:
@@ -56,7 +60,7 @@ class Response:
             advantage = (change[:, :, :, 1:] - change[:, :, :, :1]).flatten(2, 3)
             for k in range(advantage.shape[2]):
                 out.addcmul_(effects[:, k, None], advantage[:, :, k, None, None])
-        return centred(out, self.policy.dynamics)
+        return out
 
     def _later(self, values: Tensor) -> Tensor:
         return continuation(values.flatten(2), self.policy.dynamics, self.beta, self.policy)

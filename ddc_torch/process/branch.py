@@ -1,11 +1,6 @@
-"""One of a game's equilibria, followed while its payoffs change.
-
-Newton's method from the last equilibrium can leap to another. So a move counts only if Newton's
-steps shrink the gap at once and change no probability by much. Otherwise it is made in parts.
-"""
+"""One of a game's equilibria, followed from one call of the model to the next."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -14,15 +9,11 @@ from ddc_torch.errors import ConvergenceWarning, SolverError, warn
 from ddc_torch.host import holds, planned_steps
 from ddc_torch.modes import kept
 from ddc_torch.process.best_response import Game
-from ddc_torch.process.equilibrium import find_equilibrium, newton_steps
+from ddc_torch.process.continuation import LARGEST_CHANGE, TOL, continued
+from ddc_torch.process.equilibrium import find_equilibrium
 from ddc_torch.solvers import Newton, Parametrised, Solution
 from ddc_torch.solvers.base import on_plain_numbers
 from ddc_torch.solvers.implicit import attach_gradient
-
-_TOL = 1e-11
-_LARGEST_CHANGE = 0.15
-"""Of a choice probability in one move."""
-_SHORTEST, _MOST_MOVES = 2.0**-16, 400
 
 
 @dataclass(frozen=True)
@@ -49,9 +40,9 @@ class Branch:
     def _solve(self, game: Game) -> Solution:
         like = game.terms[0]
         if planned_steps() and self.level is not None and self.log_ccp is not None:
-            found = Newton().converge(game, self.level.to(like), _TOL)
+            found = Newton().converge(game, self.level.to(like), TOL)
             change = game.policy(found.value).ccp - self.log_ccp.to(like).exp()
-            holds(change.abs() <= _LARGEST_CHANGE)
+            holds(change.abs() <= LARGEST_CHANGE)
             return found
         levels = [self._of_type(game.of_type(kind), kind) for kind in range(len(like))]
         return Solution(torch.cat(levels), 0.0, 0.0, 0)
@@ -69,8 +60,8 @@ class Branch:
         else:
             beta, *terms = (payoff.to(like) for payoff in self.payoffs)
             before = replace(game, beta=beta, terms=terms).of_type(kind)
-            start, whole = _continued(before, game, self.level[kind, None].to(like))
-            if whole:
+            start, done = continued(before, game, self.level[kind, None].to(like))
+            if done == 1:
                 return start
             warn(
                 "The equilibrium of the last call ends on the way to these parameters, so the "
@@ -79,33 +70,10 @@ class Branch:
                 ConvergenceWarning,
             )
         given = self.log_ccp is not None and self.level is None
-        found = find_equilibrium(game, start, _TOL, damped_first=not given)
+        found = find_equilibrium(game, start, TOL, damped_first=not given)
         if not found.last_residual <= 1e-9:
             raise SolverError(
                 f"The game's equilibrium stopped at a residual of {found.last_residual:.1e}. Check "
                 "that θ is of a sensible size, or set model.equilibrium to one of ddc.equilibria."
             )
         return found.value
-
-
-def _continued(before: Game, after: Game, level: Tensor) -> tuple[Tensor, bool]:
-    """As far along the straight path as the equilibrium goes, and whether that is all of it."""
-    done, stride = 0.0, 1.0
-    for _ in range(_MOST_MOVES):
-        ahead = min(1.0, done + stride)
-        game = after if ahead == 1 else _between(before, after, ahead)
-        found = newton_steps(game, level, _TOL if ahead == 1 else 1e-7, strict=True)
-        change = float((game.policy(found.value).ccp - game.policy(level).ccp).abs().max())
-        if found.last_residual <= (1e-10 if ahead == 1 else 1e-7) and change <= _LARGEST_CHANGE:
-            if ahead == 1:
-                return found.value, True
-            level, done, stride = found.value, ahead, 1.5 * stride
-        elif (stride := (ahead - done) / 2) < _SHORTEST:
-            break
-    return level, False
-
-
-def _between(before: Game, after: Game, share: float) -> Game:
-    scaled = partial(torch.mul, other=1 - share)
-    terms = [*map(scaled, before.terms), *(share * term for term in after.terms)]
-    return replace(after, terms=terms, beta=(1 - share) * before.beta + share * after.beta)

@@ -115,6 +115,10 @@ class LifeCycle(Dynamics):
                 out[:, rows], later = now.T, now
         return found
 
+    def goes_past(self, k: int) -> bool:
+        """Whether anything follows period k."""
+        return not isinstance(self.stage(k), _Last)
+
     def stage(self, k: int) -> Dynamics:
         """Period k's."""
         return cast(Dynamics, self.stages._modules[str(k)])

@@ -66,17 +66,21 @@ class Policy:
 
     def push(self, mass: Tensor) -> Tensor:
         """The next period's distribution over states, (types, columns, L, Z)."""
+        return self.dynamics.push(self.chosen(mass))
+
+    def chosen(self, mass: Tensor) -> Tensor:
+        """Half of `push`: the mass on each profile, (types, columns, profiles, L or 1, Z)."""
         forgets = self.dynamics.forgets
         if self.n_players > 1 and forgets:
             by_z = _z_first(mass) @ self._joint.like(mass).mT
-            return self.dynamics.push(by_z.movedim(1, -1).unsqueeze(-2))
+            return by_z.movedim(1, -1).unsqueeze(-2)
         if self.n_players > 1:
             joint = self._joint.like(mass).permute(0, 2, 3, 1)[:, None]
         else:
             joint = self._own.like(mass)
         if forgets:
-            return self.dynamics.push(weigh(joint.unsqueeze(-2), mass[:, :, None, :, None]))
-        return self.dynamics.push(joint * mass[:, :, None])
+            return weigh(joint.unsqueeze(-2), mass[:, :, None, :, None])
+        return joint * mass[:, :, None]
 
     def push_flat(self, mass: Tensor) -> Tensor:
         """`push` on (types, columns, n)."""
@@ -91,6 +95,7 @@ class Policy:
     def derivative(self, change: Tensor) -> "Policy":
         """A stand-in whose `push` is the derivative of this one's, for a `change` of log P."""
         other = Policy(self.dynamics, self.log_ccp)
+        other.n_types = len(change)
         if self.n_players == 1:
             other._own = Precisions(self.ccp * change)
         else:

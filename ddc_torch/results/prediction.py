@@ -9,9 +9,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ddc_torch.data.checks import require_lags
+from ddc_torch.data.checks import require_like
 from ddc_torch.data.panel import Panel
-from ddc_torch.errors import PanelError
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.likelihood import (
     Mixture,
@@ -24,7 +23,6 @@ from ddc_torch.likelihood import (
 from ddc_torch.likelihood.first_state import REMEDY, STATIONARY, require_resolved
 from ddc_torch.likelihood.outcomes import outcome_rows
 from ddc_torch.likelihood.row_weights import row_weights
-from ddc_torch.likelihood.shares import as_declared, dummies, sources
 from ddc_torch.models import Model
 from ddc_torch.parts.outcomes import unchecked
 from ddc_torch.process.long_run import long_run
@@ -75,16 +73,7 @@ def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
     """Apply the model, solved at the estimate, to a panel: by default the estimated one."""
     panel, model = result.panel if panel is None else panel, result.model
     sample, solution, mass = Sites(model, panel), result.solution, None
-    require_lags(panel, model)
-    covariates = as_declared(model, panel)
-    for category in sources(model.type_covariates):
-        seen = dummies(category, as_declared(model, result.panel))
-        for name in dummies(category, covariates) if seen else ():
-            if name not in seen and bool(covariates[name].any()):
-                raise PanelError(
-                    f"some units have {name!r}, but the estimate knows only {seen}. Recode those "
-                    "units, or leave them out."
-                )
+    require_like(panel, model, result.panel)
     if result.initial_state in STATIONARY:
         check_first_states(model.space.over_hidden(model.recurrent_states()), panel)
         mass = long_run(solution.beliefs, sample.first_states, REMEDY).mass

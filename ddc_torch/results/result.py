@@ -8,6 +8,8 @@ import pandas as pd
 import torch
 
 from ddc_torch.console import printable
+from ddc_torch.counterfactuals.measures import Measures
+from ddc_torch.counterfactuals.observed import observed_paths
 from ddc_torch.data.panel import Panel
 from ddc_torch.models import Model
 from ddc_torch.results import storage
@@ -50,6 +52,22 @@ class Result(Record):
         from ddc_torch.results.reports import plots
 
         return plots.fit(self, by)
+
+    def fit_paths(
+        self, measures: Measures | None = None, panel: Panel | None = None
+    ) -> pd.DataFrame:
+        """`observed` and `predicted` means of each action and measure, by (measure, period)."""
+        return observed_paths(self, self.panel if panel is None else panel, measures)
+
+    def plot_paths(
+        self, measures: Measures | None = None, panel: Panel | None = None, level: float = 0.95
+    ) -> "Figure":
+        """Those of `fit_paths`."""
+        from ddc_torch.results.reports import path_plots
+
+        frame = self.fit_paths(measures, panel)
+        names = list(frame.index.unique("measure"))
+        return path_plots.fit(frame, names[self.model.n_actions == 2 :], level)
 
     def plot_hidden(self, unit: Any) -> "Figure":
         """The probabilities of one unit's hidden values over time, above its choices."""

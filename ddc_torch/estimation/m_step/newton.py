@@ -91,8 +91,10 @@ def maximise(
     def evaluate(psi: Tensor) -> _Point:
         table = metric.plain(psi).view(n_types, -1).to(device)
         at, penalty = design.mixture(sample, table[:, :d], table[:, d:]), None
-        whole = weights is None or sample.assumed is not None
-        height = at.total if whole else (sample.weighted(weights) * at.log_joint).sum()
+        if weights is None or sample.assumed is not None:
+            height = at.total
+        else:
+            height = (sample.weighted(weights) * at.log_joint).sum()
         if damping is not None:
             change = table[:, :d] - centre
             pull = (damping.stiffness @ change[..., None])[..., 0]

@@ -45,28 +45,22 @@ def latex_table(
     lines.append(r"\midrule")
     for name, label in shown.items():
         pairs = [_cells(t.frame, name, w, digits) for t, w in zip(tables, widths, strict=True)]
-        lines.append(_row(label, [cell for pair in pairs for cell in pair[0]]))
+        lines.append(table_row(label, [cell for pair in pairs for cell in pair[0]]))
         if any(t.frame.std_error[t.frame.parameter == name].notna().any() for t in tables):
-            lines.append(_row("", [cell for pair in pairs for cell in pair[1]]))
+            lines.append(table_row("", [cell for pair in pairs for cell in pair[1]]))
     lines.append(r"\midrule")
     bics = [criteria(fit)["bic"] for fit in fits]
     footer = {
-        "Log-likelihood": [_math(f"{fit.loglik:,.2f}") for fit in fits],
-        "BIC": ["" if math.isnan(bic) else _math(f"{bic:,.2f}") for bic in bics],
+        "Log-likelihood": [in_math(f"{fit.loglik:,.2f}") for fit in fits],
+        "BIC": ["" if math.isnan(bic) else in_math(f"{bic:,.2f}") for bic in bics],
         "Units": [f"{fit.panel.n_units:,}" for fit in fits],
         "Observations": [f"{fit.panel.n_rows:,}" for fit in fits],
     }
     if not all(fit.converged for fit in fits):
         footer["Converged"] = ["yes" if fit.converged else r"\textbf{no}" for fit in fits]
-    lines += [_row(name, list(map(_span, cells, widths))) for name, cells in footer.items()]
+    lines += [table_row(name, list(map(_span, cells, widths))) for name, cells in footer.items()]
     lines.append(r"\bottomrule")
-    # A note that is wider than the table would stretch its last column.
-    room = 20 + 14 * sum(widths)
-    lines += [
-        rf"\multicolumn{{{1 + sum(widths)}}}{{l}}{{\footnotesize {part}}} \\"
-        for note in _notes(list(titled), tables)
-        for part in textwrap.wrap(note, room, break_long_words=False, break_on_hyphens=False)
-    ]
+    lines += footnotes(_notes(list(titled), tables), 1 + sum(widths), 20 + 14 * sum(widths))
     return "\n".join([*lines, r"\end{tabular}", ""])
 
 
@@ -97,22 +91,22 @@ def _head(titled: dict[str, Record], widths: list[int]) -> list[str]:
     lines = []
     if any(titled):
         starts = [2 + sum(widths[:k]) for k in range(len(widths))]
-        lines.append(_row("", list(map(_span, titled, widths))))
+        lines.append(table_row("", list(map(_span, titled, widths))))
         rules = (rf"\cmidrule(lr){{{s}-{s + w - 1}}}" for s, w in zip(starts, widths, strict=True))
         lines += [" ".join(rules)] * (max(widths) > 1)
     if max(widths) > 1:
-        lines.append(_row("", [f"Type {k + 1}" * (w > 1) for w in widths for k in range(w)]))
-    return lines or [_row("", ["Estimate"])]
+        lines.append(table_row("", [f"Type {k + 1}" * (w > 1) for w in widths for k in range(w)]))
+    return lines or [table_row("", ["Estimate"])]
 
 
 def _cells(frame: pd.DataFrame, name: str, width: int, digits: int) -> tuple[list[str], list[str]]:
     """The estimates and the errors of one parameter. One that types share spans them all."""
     values, errors = [""] * width, [""] * width
     for row in frame[frame.parameter == name].to_dict("records"):
-        value = _math(number(row["estimate"], digits))
+        value = in_math(number(row["estimate"], digits))
         value += rf"\rlap{{$^{_MARKS[row['note']]}$}}" if row["note"] in _MARKS else ""
         error = number(row["std_error"], digits)
-        error = error and f"({_math(error)})"
+        error = error and f"({in_math(error)})"
         if row["type"] is None:
             return [_span(value, width)], [_span(error, width)]
         values[row["type"] - 1], errors[row["type"] - 1] = value, error
@@ -129,7 +123,17 @@ def _notes(titles: list[str], tables: list[Table]) -> list[str]:
     return notes + [marks] * bool(marks)
 
 
-def _math(figure: str) -> str:
+def footnotes(notes: Sequence[str], columns: int, room: int) -> list[str]:
+    """Rows of at most `room` letters, as a wider note would stretch the table's last column."""
+    return [
+        rf"\multicolumn{{{columns}}}{{l}}{{\footnotesize {part}}} \\"
+        for note in notes
+        for part in textwrap.wrap(note, room, break_long_words=False, break_on_hyphens=False)
+    ]
+
+
+def in_math(figure: str) -> str:
+    """A printed number."""
     mantissa, _, power = figure.replace(",", "{,}").partition("e")
     return rf"${mantissa}\times10^{{{int(power)}}}$" if power else f"${mantissa}$"
 
@@ -138,5 +142,6 @@ def _span(cell: str, width: int) -> str:
     return rf"\multicolumn{{{width}}}{{c}}{{{cell}}}" if width > 1 else cell
 
 
-def _row(label: str, cells: list[str]) -> str:
+def table_row(label: str, cells: list[str]) -> str:
+    """With its line end."""
     return " & ".join([label, *cells]) + r" \\"

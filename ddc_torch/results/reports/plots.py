@@ -1,12 +1,9 @@
-"""Figures of a result. They are made without pyplot, so they change no global state."""
+"""Figures of a result."""
 
-import io
 import math
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -15,23 +12,16 @@ from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.run import MEASURES
 from ddc_torch.parts.arguments import find_name
 from ddc_torch.results.prediction import predict
+from ddc_torch.results.reports.canvas import blank, in_panels
 from ddc_torch.results.reports.escaping import plot_label
 
 _MEASURES = dict(zip(MEASURES, ("θ", "π", "P", "Y (relative)", "inner residual"), strict=True))
 _GROUPS = 12
 
 
-class _Figure(Figure):
-    def _repr_png_(self) -> bytes:
-        """Notebooks show a plain Figure only once pyplot has been used."""
-        buffer = io.BytesIO()
-        self.savefig(buffer, format="png")
-        return buffer.getvalue()
-
-
 def convergence(result: Estimate) -> Figure:
     """Each stopping measure against the tolerance, beside the log-likelihood."""
-    figure, (left, right) = _panels(2)
+    figure, (left, right) = in_panels(2)
     history = result.history
     for measure, label in _MEASURES.items():
         values = history[measure].where(history[measure].between(1e-300, 1e300))
@@ -59,7 +49,7 @@ def fit(result: Estimate, by: str | None) -> Figure:
     along = None if by is None else np.repeat(_variable(result, by), model.n_players)
     # With two actions, one is the mirror image of the other.
     actions = range(int(model.n_actions == 2), model.n_actions)
-    figure, panels = _panels(len(actions))
+    figure, panels = in_panels(len(actions))
     for action, axes in zip(actions, panels, strict=True):
         chance = predicted[:, action]
         rows = pd.DataFrame(
@@ -97,8 +87,7 @@ def hidden(result: Estimate, unit: object) -> Figure:
         raise OptionError(f"The panel has no unit {unit!r}. Give one of panel.unit_ids.")
     panel = result.panel.select(own)
     tables, time = predict(result, panel).hidden, panel.time.numpy()
-    figure = _Figure(figsize=(7.0, 1.8 + 1.8 * len(tables)), layout="constrained")
-    FigureCanvasAgg(figure)
+    figure = blank(7.0, 1.8 + 1.8 * len(tables))
     *panels, choices = figure.subplots(len(tables) + 1, sharex=True)
     for axes, (name, table) in zip(panels, tables.items(), strict=True):
         for value, chances in table.items():
@@ -135,7 +124,7 @@ def hidden(result: Estimate, unit: object) -> Figure:
 
 def selection(table: pd.DataFrame, chosen: int | None) -> Figure:
     """The criteria against the number of types."""
-    figure, panels = _panels(3)
+    figure, panels = in_panels(3)
     contents = {
         "Log-likelihood": {"loglik": ""},
         "Information criteria": {"bic": "BIC", "aic": "AIC"},
@@ -159,7 +148,7 @@ def profile(
     frame: pd.DataFrame, critical: float, level: float, ends: tuple[float, float] | None
 ) -> Figure:
     """A profile's likelihood ratio, with the interval where that is known."""
-    figure, (axes,) = _panels(1)
+    figure, (axes,) = in_panels(1)
     axes.plot(frame["statistic"], marker=".", color="0.2")
     axes.axhline(
         critical,
@@ -192,14 +181,3 @@ def _variable(result: Estimate, name: str) -> np.ndarray:
     if name not in space.names:
         return panel.time.numpy()
     return (panel.exact[name] if name in panel.exact else space.value(name, panel.state)).numpy()
-
-
-def _panels(count: int) -> tuple[Figure, list[Axes]]:
-    rows = math.ceil(count / 4)
-    columns = math.ceil(count / rows)
-    figure = _Figure(figsize=(max(5.0, 3.8 * columns), 3.4 * rows), layout="constrained")
-    FigureCanvasAgg(figure)
-    panels = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
-    for axes in panels:
-        axes.spines[["top", "right"]].set_visible(False)
-    return figure, panels

@@ -1,0 +1,160 @@
+"""The changed model, and how its parameters follow the baseline's."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ddc_torch.counterfactuals.formula import Formula, reads_theta
+from ddc_torch.errors import OptionError
+from ddc_torch.models import Model
+from ddc_torch.parts.formulas import Feature, as_double
+from ddc_torch.parts.free import is_estimated
+from ddc_torch.parts.laws import Columns, Number
+from ddc_torch.parts.states import Variable, first_laws_of, laws_of, name_of
+from ddc_torch.parts.views import Action, State
+from ddc_torch.parts.waiting import is_waiting
+
+
+@dataclass(frozen=True)
+class Change:
+    """The baseline's rules are the change that changes nothing."""
+
+    baseline: Model
+    model: Model
+    follows: Tensor
+    """1 where one of the model's parameters is one of the baseline's, (baseline's, model's)."""
+    added: Formula | None = None
+    """A payoff beside the model's utility."""
+    words: tuple[str, ...] = ()
+
+    @staticmethod
+    def none(model: Model) -> "Change":
+        """The model's own rules."""
+        return Change(model, model, torch.ones_like(model.origin).diag())
+
+    def theta(self, kind: int, baseline: Tensor) -> Tensor:
+        """One type's in the changed model, (1, ·), if the baseline's were this."""
+        own = self.model.theta.detach()[kind, None]
+        return torch.where(self.follows.any(0), baseline @ self.follows, own)
+
+    @cached_property
+    def keeps_grid(self) -> bool:
+        """Whether a state has the same number, and the same place on every axis."""
+        old, new = self.baseline.space, self.model.space
+        sizes = [[axis.size for axis in space.axes] for space in (old, new)]
+        same = old.names == new.names and sizes[0] == sizes[1] and old.shape == new.shape
+        return same and bool((old.codes() == new.codes()).all())
+
+    def carried(self, mass: Tensor) -> Tensor:
+        """From the baseline's grid (..., L, Z) to the model's. What has no place there is lost."""
+        if self.keeps_grid:
+            return mass
+        size, flat = self.model.n_states, mass.flatten(-2)
+        found = flat.new_zeros(*flat.shape[:-1], size + 1).index_add(
+            -1, self.places % (size + 1), flat
+        )
+        return found[..., :size].unflatten(-1, self.model.space.shape)
+
+    @cached_property
+    def places(self) -> Tensor:
+        """Each of the baseline's states in the model, or −1. A resized variable keeps its value."""
+        old, new = self.baseline.space, self.model.space
+        states = torch.arange(old.size, device="cpu")
+        positions, found = {}, torch.ones_like(states).bool()
+        for axis in new.axes:
+            if axis.name not in old.names:
+                return torch.full_like(states, -1).to(self.follows.device)
+            positions[axis.name] = old.position(axis.name, states)
+            if (before := old.axis(axis.name)).size != axis.size:
+                same = torch.isclose(before.values[:, None], axis.values)
+                if before.labels and axis.labels:
+                    same = same.new_tensor([[a == b for b in axis.labels] for a in before.labels])
+                found &= same.any(1)[positions[axis.name]]
+                positions[axis.name] = same.int().argmax(1)[positions[axis.name]]
+        return new.encode(positions).where(found, -1).to(self.follows.device)
+
+
+def change_of(
+    baseline: Model,
+    theta: Any,
+    states: Variable | Sequence[Variable],
+    utility: Callable[..., Any] | None,
+    available: Feature | None,
+    beta: Any,
+) -> Change:
+    """From the arguments of `counterfactual`."""
+    states = [states] if isinstance(states, Variable) else list(states)
+    if not states and all(part is None for part in (theta, utility, available, beta)):
+        raise OptionError(
+            "Nothing is changed. Pass theta={name: value}, states=[...], utility=, available= or "
+            "beta=."
+        )
+    model = (baseline.with_states(*states) if states else baseline).unconstrained()
+    declared = (v for v in states if not is_waiting(v))
+    known = {*Columns.of(law for v in declared for law in (*laws_of(v), *first_laws_of(v))).starts}
+    words = [f"another {name_of(variable)}" for variable in states]
+    if theta is not None:
+        model = model.with_parameters(theta, n_types=baseline.n_types)
+        known |= set(theta if isinstance(theta, Mapping) else model.names)
+        words += [_shown(model, name) for name in theta] if isinstance(theta, Mapping) else ["θ"]
+    if beta is not None:
+        if isinstance(theta, Mapping) and "beta" in theta and model.estimates_beta:
+            raise OptionError("β is changed twice. Give it in theta or as beta=, not in both.")
+        model = _with_beta(model, beta)
+        known |= {"beta"} if model.estimates_beta else set()
+        words.append(_shown(model, "beta") if model.estimates_beta else f"beta = {model.beta:g}")
+    if available is not None:
+        model, words = _with_ban(model, available), [*words, "a ban"]
+    if not states and model.motion_columns == baseline.motion_columns:
+        # So that a game's path to the new rules sees that its transition stays.
+        model.dynamics = baseline.dynamics
+    model.settled()
+    added = None if utility is None else Formula(model, utility, "The added utility")
+    follows = [[old == new and new not in known for new in model.names] for old in baseline.names]
+    words += ["an added payoff"] * (added is not None)
+    return Change(baseline, model, baseline.origin.new_tensor(follows), added, tuple(words))
+
+
+def _shown(model: Model, name: str) -> str:
+    values = model.theta.detach()[:, model.names.index(name)].tolist()
+    values = values[:1] if len(set(values)) == 1 else values
+    return f"{name} = {', '.join(f'{value:g}' for value in values)}"
+
+
+def _with_beta(model: Model, beta: Any) -> Model:
+    if is_estimated(beta):
+        raise OptionError("A new beta is known. Give a number.")
+    if model.estimates_beta and isinstance(model.declaration.discount, Number):
+        return model.with_parameters({"beta": beta})
+    other = copy.deepcopy(model).cpu()
+    if model.estimates_beta:
+        other._assemble(replace(other.declaration, discount=None), model.n_types)
+    other.beta = beta
+    return other.to(model.origin.device)
+
+
+def _with_ban(model: Model, available: Feature) -> Model:
+    if reads_theta(available, "available"):
+        raise OptionError("available takes no theta. Give a function f(x, a).")
+    other, own = copy.deepcopy(model), model.declaration.available
+    both = available if own is None else partial(_both, own, available)
+    other.declaration = replace(other.declaration, available=both)
+    other.allowed = other.declaration.allowed(other.space, other.dynamics.profiles)
+    assert other.allowed is not None
+    if not bool(
+        (~other.allowed if model.allowed is None else model.allowed & ~other.allowed).any()
+    ):
+        raise OptionError(
+            "available bans nothing: it is true wherever the model allows an action. Make it false "
+            "where the action is banned. It cannot lift the model's own limits."
+        )
+    return other
+
+
+def _both(first: Feature, second: Feature, x: State, a: Action) -> Tensor:
+    return as_double(first(x, a), a.index.device) * as_double(second(x, a), a.index.device)

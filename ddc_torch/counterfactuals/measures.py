@@ -1,0 +1,69 @@
+"""The functions of states and actions whose means make the paths."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ddc_torch.counterfactuals.formula import Formula
+from ddc_torch.counterfactuals.regime import Regime, in_use
+from ddc_torch.errors import OptionError
+from ddc_torch.models import Model
+from ddc_torch.process.policy import Policy, weigh
+
+Measures = Mapping[str, Callable[..., Any]]
+
+
+def formulas_of(model: Model, measures: Measures | None) -> dict[str, Formula]:
+    """On this model's grid."""
+    if measures is not None and not isinstance(measures, Mapping):
+        raise OptionError(f"measures is {measures!r:.80}. Give a dict from names to f(x, a).")
+    for name in measures or ():
+        if not isinstance(name, str) or name in model.actions:
+            raise OptionError(
+                f"A measure is named {name!r}. Give text other than an action's name: each action "
+                "is a measure already."
+            )
+    return {name: Formula(model, f, f"Measure {name!r}") for name, f in (measures or {}).items()}
+
+
+class Tables:
+    """The measures under one regime. Each action is one, and those come first."""
+
+    def __init__(self, regime: Regime, formulas: Mapping[str, Formula]) -> None:
+        self._regime, self._formulas = regime, [*formulas.values()]
+        self._tables = [formula(regime.theta) for formula in self._formulas]
+        self._slopes: list[list[Tensor]] | None = None
+
+    def means(self, policy: Policy, rows: slice) -> Tensor:
+        """Over the actions in each state of these levels, (measures × players, states)."""
+        own = [_mean(policy, _cut(table, rows))[0] for table in self._tables]
+        return torch.cat([*policy.ccp[0].unbind(1), *own]).flatten(1)
+
+    def moved(
+        self, policy: Policy, rows: slice, direction: Tensor, log_ccp: Tensor, joint: Policy
+    ) -> Tensor:
+        """Their change, with the columns first. `joint` is the policy's `derivative`."""
+        ccp, weights, found = policy.ccp * log_ccp, self._regime.own(direction).T, []
+        if self._slopes is None:
+            with torch.no_grad():
+                self._slopes = [formula.slopes(self._regime.theta) for formula in self._formulas]
+        for formula, whole, slopes in zip(self._formulas, self._tables, self._slopes, strict=True):
+            table = _cut(whole, rows)
+            own = weigh(ccp, table) if table.shape[2] == policy.n_actions else _mean(joint, table)
+            for k, slope in zip(formula.columns, slopes, strict=True):
+                if in_use(weights[k]):
+                    own = own + weights[k, :, None, None, None] * _mean(policy, _cut(slope, rows))
+            found.append(own)
+        return torch.cat([*ccp.unbind(2), *found], 1).flatten(2)
+
+
+def _cut(table: Tensor, rows: slice) -> Tensor:
+    return table if table.shape[-2] == 1 else table[..., rows, :]
+
+
+def _mean(policy: Policy, table: Tensor) -> Tensor:
+    if table.shape[2] == policy.n_actions:
+        return weigh(policy.ccp, table)
+    return torch.cat([policy.over_profiles(own) for own in table.split(1, 1)], 1)

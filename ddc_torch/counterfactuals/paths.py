@@ -1,0 +1,126 @@
+"""Exact paths: a distribution is pushed through each period's behaviour, and its change with it.
+
+A life cycle's units are in few of its periods at a time, so the grid is cut into *blocks*, one for
+each period, and only those that hold mass are worked on. Any other grid is one block.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from itertools import accumulate, pairwise
+
+import torch
+from torch import Tensor
+
+from ddc_torch.counterfactuals.behaviour import Behaviour, Shift
+from ddc_torch.counterfactuals.measures import Tables
+from ddc_torch.counterfactuals.regime import Regime
+from ddc_torch.process.dynamics import Dynamics
+from ddc_torch.process.life_cycle import LifeCycle
+from ddc_torch.process.policy import Policy
+
+Spread = dict[int, Tensor]
+"""For each block that has any, the mass (1, columns, its levels, Z)."""
+
+
+class Block:
+    """One behaviour in one block."""
+
+    def __init__(self, behaviour: Behaviour, tables: Tables, number: int) -> None:
+        dynamics, self.number = behaviour.game.dynamics, number
+        self.behaviour, self.tables, self.rows = behaviour, tables, rows_of(dynamics)[number]
+        self.policy, self.following = behaviour.policy, 0
+        if isinstance(dynamics, LifeCycle):
+            self.policy = Policy(dynamics.stage(number), self.policy.log_ccp[..., self.rows, :])
+            self.following = number + 1 if dynamics.goes_past(number) else -1
+        self.means = tables.means(self.policy, self.rows)
+
+
+class _Moved:
+    """A block along a direction."""
+
+    def __init__(self, block: Block, direction: Tensor, shift: Shift) -> None:
+        policy, log_ccp = block.policy, shift.log_ccp[..., block.rows, :]
+        self.policy = policy.derivative(log_ccp)
+        self.means = block.tables.moved(policy, block.rows, direction, log_ccp, self.policy)
+        self.tangents = [
+            (weights[:, None, None], own.stage(block.number) if isinstance(own, LifeCycle) else own)
+            for weights, own in block.behaviour.regime.tangents(direction)
+        ]
+
+
+class Path:
+    """One type's, from a `start` (L, Z), with one of the `behaviours` for each period."""
+
+    def __init__(
+        self, behaviours: Sequence[Behaviour], tables: Mapping[Regime, Tables], start: Tensor
+    ) -> None:
+        self._behaviours, self._tables, self._start = behaviours, tables, start
+        self._blocks: dict[tuple[Behaviour, int], Block] = {}
+        self._rows = rows_of(behaviours[0].game.dynamics)
+        self._first = [k for k, rows in enumerate(self._rows) if bool(start[rows].any())]
+
+    @cached_property
+    def means(self) -> Tensor:
+        """(periods, measures × players)"""
+        return torch.stack([self._measured(t, own, 1)[0] for t, own in enumerate(self._spreads)])
+
+    def of_others(self, starts: Tensor) -> Tensor:
+        """The `means` from other starts (columns, L, Z), within the blocks of this one's."""
+        spreads = enumerate(self._from(starts))
+        return torch.stack([self._measured(t, own, len(starts)) for t, own in spreads], 1)
+
+    def moved(self, direction: Tensor, shifts: Mapping[Behaviour, Shift], start: Tensor) -> Tensor:
+        """The change of `means`, with the columns first, if the start changes by `start`."""
+        change, found, known = self._cut(start), [], dict[Block, _Moved]()
+        for period, spread in enumerate(self._spreads):
+            total, following = self._measured(period, change, len(direction)), Spread()
+            for number, mass in spread.items():
+                block = self._block(period, number)
+                if block not in known:
+                    known[block] = _Moved(block, direction, shifts[block.behaviour])
+                moved, policy = known[block], block.policy
+                total = total + moved.means @ mass.flatten()
+                if block.following < 0 or period == len(self._spreads) - 1:
+                    continue
+                chosen = policy.chosen(change[number]).add_(
+                    moved.policy.chosen(mass).transpose(0, 1)
+                )
+                ahead = policy.dynamics.push(chosen)
+                for weights, tangent in moved.tangents:
+                    ahead = ahead + weights * tangent.push(policy.chosen(mass))
+                following[block.following] = ahead
+            change = following
+            found.append(total)
+        return torch.stack(found, 1)
+
+    @cached_property
+    def _spreads(self) -> list[Spread]:
+        return [*self._from(self._start[None])]
+
+    def _from(self, starts: Tensor) -> Iterator[Spread]:
+        yield (spread := self._cut(starts))
+        for period in range(len(self._behaviours) - 1):
+            blocks = ((self._block(period, number), mass) for number, mass in spread.items())
+            spread = {b.following: b.policy.push(mass) for b, mass in blocks if b.following >= 0}
+            yield spread
+
+    def _measured(self, period: int, spread: Spread, columns: int) -> Tensor:
+        zeros = self._start.new_zeros(columns, len(self._block(0, self._first[0]).means))
+        parts = (mass[0].flatten(1) @ self._block(period, k).means.T for k, mass in spread.items())
+        return sum(parts, zeros)
+
+    def _cut(self, mass: Tensor) -> Spread:
+        return {k: mass[None, :, self._rows[k]] for k in self._first}
+
+    def _block(self, period: int, number: int) -> Block:
+        behaviour = self._behaviours[period]
+        if (behaviour, number) not in self._blocks:
+            block = Block(behaviour, self._tables[behaviour.regime], number)
+            self._blocks[behaviour, number] = block
+        return self._blocks[behaviour, number]
+
+
+def rows_of(dynamics: Dynamics) -> list[slice]:
+    """Each block's levels."""
+    sizes = dynamics.sizes if isinstance(dynamics, LifeCycle) else [dynamics.shape[0]]
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]

@@ -1,0 +1,240 @@
+"""What `ddc.counterfactual` returns. Paths and welfare are computed when they are first read."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from ddc_torch.console import printable
+from ddc_torch.counterfactuals.effects import Effects, bootstrap_errors, delta_errors, effects
+from ddc_torch.counterfactuals.experiment import Experiment
+from ddc_torch.counterfactuals.money import Money
+from ddc_torch.counterfactuals.population import type_shares
+from ddc_torch.counterfactuals.rates import rates_table
+from ddc_torch.equations.solve import ModelSolution
+from ddc_torch.errors import DDCError, DDCWarning, DegenerateFitWarning, SizeError, warn
+from ddc_torch.inference.bootstrap import Bootstrap
+from ddc_torch.inference.functions import critical_value
+from ddc_torch.limits import within_memory
+from ddc_torch.process.recurrence import require_long_run
+from ddc_torch.results.record import Kind, Record
+from ddc_torch.results.reports import policy_tables
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PATH, _WELFARE = ["before", "after", "change", "se"], ["change", "se"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Counterfactual:
+    """Types and players count from 1, and "all" is the mean over them. `se` is the change's."""
+
+    before: ModelSolution
+    """The baseline."""
+    _experiment: Experiment
+    _money: Money | None
+    _result: Record | None
+    _kind: Kind | None
+    _out: int
+
+    @property
+    def path(self) -> pd.DataFrame:
+        """`before`, `after`, `change` and `se`, by (measure, period)."""
+        return _overall(self.to_frame(), "type", "player")[_PATH]
+
+    @property
+    def path_by_type(self) -> pd.DataFrame:
+        """The same by (type, measure, period)."""
+        return _overall(self.to_frame(), "player")[_PATH]
+
+    @property
+    def path_by_player(self) -> pd.DataFrame:
+        """The same by (player, measure, period)."""
+        return _overall(self.to_frame(), "type")[_PATH]
+
+    @property
+    def welfare(self) -> pd.DataFrame:
+        """The `change` in ex-ante value at the start and its `se`, by type."""
+        return _overall(self.welfare_by_player, "player")
+
+    @property
+    def welfare_by_player(self) -> pd.DataFrame:
+        """The same by (type, player)."""
+        found = vars(self).get("_with_paths") or self._without_paths
+        table = np.stack([part.welfare.flatten().cpu().numpy() for part in found], 1)
+        return pd.DataFrame(table, _index(self._levels), _WELFARE)
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """All paths by (type, player, measure, period), with the change's interval."""
+        half, plan = critical_value(level), self._experiment.plan
+        values, errors = (
+            part.paths.permute(1, 0, 4, 3, 2).flatten(1).cpu().numpy() for part in self._with_paths
+        )
+        names = [*self.before.model.actions, *plan.formulas[0]]
+        index = _index(self._levels | {"measure": names, "period": range(plan.n_periods)})
+        columns = [*values, errors[2], values[2] - half * errors[2], values[2] + half * errors[2]]
+        labels = [*_PATH, "lower", "upper", "before_se", "after_se"]
+        return pd.DataFrame(np.stack([*columns, *errors[:2]], 1), index, labels)
+
+    @cached_property
+    @torch.no_grad()
+    def after(self) -> ModelSolution:
+        """The behaviour in the end: the baseline's, if the change is temporary.
+
+        Its `model` lacks an added `utility`, which its probabilities and values include.
+        """
+        plan, lasting = self._experiment.plan, [own.after[-1] for own in self._experiment.courses]
+        if not plan.timing.later:
+            return self.before
+        values = torch.cat([own.grid_values for own in lasting])
+        found = ModelSolution(plan.change.model, values, max(own.residual for own in lasting))
+        if not found.model.dynamics.ends:
+            levels = torch.cat([(own.values - own.surplus).mean((-2, -1), True) for own in lasting])
+            vars(found)["_constant"] = levels.transpose(1, 2) - np.euler_gamma
+        return found
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """Long-run activity, entry and exit by (type, player, rate). Its types are text."""
+        require_long_run(self.before.model.dynamics, "Read the counterfactual's path instead.")
+        shares = type_shares(self._result, self.before.model)
+        return rates_table(self.before, self.after, shares, self._out)
+
+    @printable
+    def summary(self, periods: Sequence[int] | None = None) -> str:
+        """A report in plain text, at some `periods`."""
+        return policy_tables.plain_report(self._report(periods))
+
+    def to_latex(
+        self,
+        periods: Sequence[int] | None = None,
+        *,
+        digits: int = 3,
+        labels: Mapping[str, str] | None = None,
+    ) -> str:
+        """The same as a booktabs `tabular`. `labels` gives LaTeX for some measures' names."""
+        return policy_tables.latex_report(self._report(periods), digits, labels or {})
+
+    def plot(
+        self,
+        measures: str | Sequence[str] | None = None,
+        *,
+        by: str | None = None,
+        level: float = 0.95,
+    ) -> "Figure":
+        """Each measure's paths above its change, with pointwise bands; `by` "type" or "player"."""
+        from ddc_torch.results.reports import path_plots
+
+        plan = self._experiment.plan
+        holds = [*map(plan.timing.holds, range(plan.n_periods))]
+        measures = self._shown if measures is None else measures
+        return path_plots.changes(self.to_frame(level), measures, by, holds, level)
+
+    def __repr__(self) -> str:
+        return self.summary() if "_experiment" in vars(self) else repr(self.table)
+
+    @property
+    def _shown(self) -> list[str]:
+        """With two actions, one is the mirror image of the other."""
+        model = self.before.model
+        mirrored = model.n_actions == 2 and not model.dynamics.ends
+        return [*model.actions[mirrored:], *self._experiment.plan.formulas[0]]
+
+    def _report(self, periods: Sequence[int] | None) -> policy_tables.Report:
+        plan, path, money = self._experiment.plan, self.path, self._money
+        unit = "utility" if money is None else "money"
+        unit += f", by {money.given}" if money and isinstance(money.given, str) else ""
+        errors = "none"
+        if path["se"].notna().any():
+            kind = self._kind
+            errors = kind.description if isinstance(kind, Bootstrap) else f"delta method, {kind}"
+        about = {
+            "Change": f"{'; '.join(plan.change.words)}, {plan.timing}",
+            "Start": plan.start.words,
+            "Errors": errors,
+        }
+        if (players := self.before.model.n_players) > 1:
+            about["Players"] = f"the mean of {players}"
+        if any(own.jump for course in self._experiment.courses for own in course.after):
+            about["Warning"] = "the baseline's equilibrium ended on the way, and this is another"
+        periods = policy_tables.chosen_periods(periods, plan.timing, plan.n_periods)
+        rows = path.loc[[(name, period) for name in self._shown for period in periods]]
+        welfare = self.welfare.iloc[int(self.before.model.n_types == 1) :]
+        return policy_tables.Report(about, rows, welfare, unit)
+
+    @property
+    def _levels(self) -> dict[str, Sequence[Any]]:
+        model = self.before.model
+        counts = {"type": model.n_types, "player": model.n_players}
+        return {name: [*range(1, count + 1), "all"] for name, count in counts.items()}
+
+    @cached_property
+    def _with_paths(self) -> tuple[Effects, Effects]:
+        return self._computed(paths=True)
+
+    @cached_property
+    def _without_paths(self) -> tuple[Effects, Effects]:
+        return self._computed(paths=False)
+
+    @within_memory("The counterfactual")
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _computed(self, paths: bool) -> tuple[Effects, Effects]:
+        money = self._money or Money(1.0, ())
+        values = effects(self._experiment, money, paths)
+        errors = self._errors(money, paths) or Effects(
+            *(part * math.nan for part in vars(values).values())
+        )
+        for kind, (worth, error) in enumerate(
+            zip(values.money.tolist(), errors.money.tolist(), strict=True)
+        ):
+            subject = f"The utility of money is {worth:.3g}" + f" for type {kind + 1}" * (
+                len(values.money) > 1
+            )
+            if not worth > 0:
+                values.welfare[[kind, -1]] = errors.welfare[[kind, -1]] = math.nan
+                warn(
+                    f"{subject}, which is not positive, so welfare has no figure in money. For "
+                    'the coefficient of a price write money="-price", or leave money out.',
+                    DegenerateFitWarning,
+                )
+            elif worth < 2 * error:
+                warn(
+                    f"{subject}, with a standard error of {error:.3g}. It may be zero, so welfare "
+                    "in money has no reliable interval. Leave money out, for welfare in utility.",
+                    DegenerateFitWarning,
+                )
+        return values, errors
+
+    def _errors(self, money: Money, paths: bool) -> Effects | None:
+        result, kind = self._result, self._kind
+        if result is None or kind is None:
+            return None
+        try:
+            covariance = result.covariance(kind)
+            if isinstance(kind, Bootstrap):
+                return bootstrap_errors(self._experiment, money, paths, kind)
+            return delta_errors(self._experiment, money, paths, result._layout, covariance)
+        except SizeError:
+            raise
+        except DDCError as error:
+            warn(f"The counterfactual has no standard errors. {error}", DDCWarning)
+            return None
+
+
+def _index(levels: Mapping[str, Sequence[Any]]) -> pd.MultiIndex:
+    """In the given order, which pandas then takes as sorted."""
+    codes = np.indices([len(own) for own in levels.values()]).reshape(len(levels), -1)
+    return pd.MultiIndex([pd.Index(own) for own in levels.values()], [*codes], names=[*levels])
+
+
+def _overall(frame: pd.DataFrame, *levels: str) -> pd.DataFrame:
+    for level in levels:
+        frame = frame[frame.index.get_level_values(level) == "all"].droplevel(level)
+    return frame

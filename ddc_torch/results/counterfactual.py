@@ -1,0 +1,154 @@
+"""`ddc.counterfactual`: the arguments are checked and the changed model is solved."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+
+from ddc_torch.counterfactuals.behaviour import Behaviour
+from ddc_torch.counterfactuals.change import Change, change_of
+from ddc_torch.counterfactuals.experiment import Experiment, Plan
+from ddc_torch.counterfactuals.measures import Measures, formulas_of
+from ddc_torch.counterfactuals.money import Money
+from ddc_torch.counterfactuals.population import type_shares
+from ddc_torch.counterfactuals.start import start_of
+from ddc_torch.counterfactuals.timing import Timing, reach_of
+from ddc_torch.data.panel import Panel
+from ddc_torch.equations.solve import ModelSolution, solve
+from ddc_torch.errors import ConvergenceWarning, OptionError, warn
+from ddc_torch.inference.bootstrap import Bootstrap
+from ddc_torch.limits import require_memory, within_memory
+from ddc_torch.models import Model
+from ddc_torch.parts.arguments import find_name, positive_integer
+from ddc_torch.parts.formulas import Feature
+from ddc_torch.parts.states import Variable
+from ddc_torch.process.life_cycle import LifeCycle
+from ddc_torch.results.comparison import Counterfactual
+from ddc_torch.results.record import Kind, Record
+
+_PERIODS = 20
+
+
+@within_memory("The counterfactual")
+@torch.inference_mode(False)
+@torch.no_grad()
+def counterfactual(
+    baseline: Record | ModelSolution | Model,
+    *,
+    theta: Any = None,
+    states: Sequence[Variable] = (),
+    utility: Callable[..., Any] | None = None,
+    available: Feature | None = None,
+    beta: Any = None,
+    during: Any = None,
+    start: Any = None,
+    n_periods: int | None = None,
+    measures: Measures | None = None,
+    money: Any = None,
+    kind: Kind | None = "sandwich",
+    inactive: str | None = None,
+    path_steps: int = 4,
+) -> Counterfactual:
+    """Change the model, solve it again, and compare paths and welfare with the baseline's.
+
+    Args:
+        baseline: A result; or a solution or a model, which give no standard errors.
+        theta: New parameters: a mapping from some names to values, or all of θ.
+        states: State variables that replace those of the same name.
+        utility: A payoff `f(theta, x, a)` that is added, such as a tax.
+        available: `f(x, a)`, false where an action is banned.
+        beta: A new discount factor.
+        during: The periods in which the change holds, such as `range(2, 6)` or `slice(2, None)`.
+            They are known from period 0. By default it holds for ever.
+        start: One state, as a mapping from variables to values; or a `Panel`, whose units begin
+            in their first states. By default, the baseline's long run.
+        n_periods: The paths' length. By default 20, or all of a finite horizon.
+        measures: Names and functions `f(x, a)` or `f(theta, x, a)`. Each action is one already.
+        money: The utility of one unit of money: a parameter such as "income" or "-price", a
+            number, or a function of theta. Without it, welfare is in utility.
+        kind: Of the covariance in the delta method. What `ddc.bootstrap` returned solves the model
+            again at each draw, and None gives no standard errors.
+        inactive: For `table`, the action that counts as being out. By default, the first.
+        path_steps: A game's equilibrium is followed to the new rules in at least so many steps.
+    """
+    before = (
+        solve(baseline) if isinstance(baseline, Model) else getattr(baseline, "solution", baseline)
+    )
+    if not isinstance(before, ModelSolution):
+        raise OptionError(f"Expected a result, a solution or a model, not {baseline!r:.80}.")
+    model, result = before.model, baseline if isinstance(baseline, Record) else None
+    if not getattr(baseline, "converged", True):
+        warn(
+            "The counterfactual starts from an estimate that did not converge.", ConvergenceWarning
+        )
+    if result is not None and kind is not None:
+        result._check_kind(kind)
+    elif isinstance(kind, Bootstrap):
+        raise OptionError(
+            "A bootstrap belongs to its result. Pass that, not its model or solution."
+        )
+    shares = (
+        model.pi.detach()
+        if isinstance(start, Panel) and result is None
+        else type_shares(baseline, model)
+    )
+    out = 0 if inactive is None else find_name(inactive, model.actions, "action", OptionError)
+    steps = positive_integer(path_steps, "path_steps", OptionError)
+    worth = Money(1.0 if money is None else money, model.names)
+    worth(model.theta.detach())
+
+    change = change_of(model, theta, states, utility, available, beta)
+    ages = len(model.dynamics.sizes) if isinstance(model.dynamics, LifeCycle) else None
+    n_periods = positive_integer(
+        (ages or _PERIODS) if n_periods is None else n_periods, "n_periods", OptionError
+    )
+    timing = _timing(during, change, n_periods, ages)
+    formulas = (formulas_of(model, measures), formulas_of(change.model, measures))
+    plan = Plan(change, timing, start_of(start, model, result), n_periods, formulas, steps)
+    logits = model.type_logits().detach()
+    experiment = Experiment(plan, Behaviour.of_types(before), shares, logits)
+    _report_jumps(experiment)
+    return Counterfactual(before, experiment, None if money is None else worth, result, kind, out)
+
+
+def _timing(during: Any, change: Change, n_periods: int, ages: int | None) -> Timing:
+    model, models = change.baseline, (change.baseline, change.model)
+    beta = max(float(own.motion(own.theta.detach()).beta.max()) for own in models)
+    timing = Timing.of(during, reach_of(n_periods, beta, ages))
+    if not change.keeps_grid and (timing.first or not timing.later):
+        raise OptionError(
+            "The changed model has other states, so the change must hold for ever, from period 0. "
+            "Leave out during, or keep the variables' sizes and the states that can be reached."
+        )
+    kept = (4 * model.n_players * model.n_actions + model.n_actions**model.n_players) * len(
+        timing.first
+    )
+    require_memory(
+        model.n_types * model.n_states * (kept + (1 if ages else 2 * n_periods)),
+        f"Following {model.n_states:,} states over {max(n_periods, len(timing.first)):,} periods",
+        "Lower n_periods, or let the rules settle earlier.",
+        model.origin.device,
+    )
+    return timing
+
+
+def _report_jumps(experiment: Experiment) -> None:
+    change, courses = experiment.plan.change, experiment.courses
+    if change.baseline.n_players > 1 and not change.keeps_grid:
+        warn(
+            "The changed game has other states, so the baseline's equilibrium cannot be followed. "
+            "Damped best response has selected one. Look for others with ddc.equilibria.",
+            ConvergenceWarning,
+        )
+    for kind, course in enumerate(courses, 1):
+        if jumps := [(t, own.jump) for t, own in enumerate(course.after) if own.jump]:
+            period, jump = jumps[-1]
+            whose = f"type {kind}'s" if len(courses) > 1 else "the baseline's"
+            when = f" of period {period}" if course.after[period].later else ""
+            warn(
+                f"The branch of {whose} equilibrium ends {jump.share:.0%} of the way to the new "
+                f"rules{when}. Damped best response jumps from there to another equilibrium, "
+                f"which moves a probability by {jump.size:.2f}. The figures are that one's: try a "
+                "smaller change, or look for others with ddc.equilibria.",
+                ConvergenceWarning,
+            )

@@ -1,0 +1,34 @@
+"""Empty figures. They are made without pyplot, so they change no global state."""
+
+import io
+import math
+
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """Notebooks show a plain Figure only once pyplot has been used."""
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
+def blank(width: float, height: float) -> Figure:
+    """In inches."""
+    figure = _Figure(figsize=(width, height), layout="constrained")
+    FigureCanvasAgg(figure)
+    return figure
+
+
+def in_panels(count: int) -> tuple[Figure, list[Axes]]:
+    """Up to four in a row."""
+    rows = math.ceil(count / 4)
+    columns = math.ceil(count / rows)
+    figure = blank(max(5.0, 3.8 * columns), 3.4 * rows)
+    panels = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, panels

@@ -1,0 +1,121 @@
+"""Figures of paths over the periods."""
+
+import math
+from collections.abc import Sequence
+from itertools import groupby
+
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ddc_torch.errors import OptionError
+from ddc_torch.inference.functions import critical_value
+from ddc_torch.parts.arguments import find_name
+from ddc_torch.results.reports.canvas import blank, in_panels
+from ddc_torch.results.reports.escaping import plot_label
+
+_COLUMNS = 4
+
+
+def changes(
+    frame: pd.DataFrame,
+    measures: str | Sequence[str],
+    by: str | None,
+    holds: Sequence[bool],
+    level: float,
+) -> Figure:
+    """From `Counterfactual.to_frame`. Periods in which a passing change `holds` are shaded."""
+    names, half = _chosen(frame, measures), critical_value(level)
+    if by is not None:
+        find_name(by, ["type", "player"], "group", OptionError)
+    for other in (name for name in ("type", "player") if name != by):
+        frame = frame[frame.index.get_level_values(other) == "all"].droplevel(other)
+    groups = (
+        {"": frame}
+        if by is None
+        else {f"{by} {k}": frame.loc[k] for k in frame.index.unique(by)[:-1]}
+    )
+    rows = math.ceil(len(names) / _COLUMNS)
+    columns = math.ceil(len(names) / rows)
+    figure = blank(max(5.0, 3.8 * columns), 5.2 * rows)
+    for k, name in enumerate(names):
+        place = k // columns * 2 * columns + k % columns + 1
+        top = figure.add_subplot(2 * rows, columns, place)
+        bottom = figure.add_subplot(2 * rows, columns, place + columns, sharex=top)
+        for number, (label, table) in enumerate(groups.items()):
+            own, colour = (
+                table[table.index.get_level_values("measure") == name].droplevel(0),
+                f"C{number % 10}",
+            )
+            earlier = colour if label else "0.35"
+            top.plot(
+                own["before"],
+                "--",
+                color=earlier,
+                linewidth=1.1,
+                label="_" * bool(number) + "before",
+            )
+            _banded(
+                top,
+                own["after"],
+                half * own["after_se"] * (math.nan if label else 1),
+                colour,
+                label or "after",
+            )
+            _banded(bottom, own["change"], half * own["se"], colour, "_")
+        bottom.axhline(0, color="0.35", linewidth=0.8)
+        top.set_title(plot_label(name))
+        banded = f", with {100 * level:g}% band" * bool(frame["se"].notna().any())
+        bottom.set(xlabel="period", ylabel=f"change{banded}" if k % columns == 0 else None)
+        for axes in (top, bottom):
+            _shade(axes, holds)
+            _tidy(axes)
+        if not k:
+            top.legend(frameon=False, fontsize="small")
+    return figure
+
+
+def fit(frame: pd.DataFrame, measures: str | Sequence[str], level: float) -> Figure:
+    """From the frame of `fit_paths`."""
+    names, half = _chosen(frame, measures), critical_value(level)
+    figure, panels = in_panels(len(names))
+    for name, axes in zip(names, panels, strict=True):
+        own = frame.loc[name]
+        label = f"observed, with {100 * level:g}% interval"
+        style = {"fmt": "o", "color": "0.15", "markersize": 3, "elinewidth": 0.6, "label": label}
+        axes.errorbar(own.index, own["observed"], half * own["se"], **style)  # type: ignore[arg-type]
+        axes.plot(own["predicted"], linewidth=1.4, label="predicted", zorder=3)
+        axes.set(title=plot_label(name), xlabel="periods since the first")
+        _tidy(axes)
+    panels[0].legend(frameon=False, fontsize="small")
+    return figure
+
+
+def _chosen(frame: pd.DataFrame, measures: str | Sequence[str]) -> list[str]:
+    names = [measures] if isinstance(measures, str) else list(measures)
+    for name in names or [None]:  # type: ignore[list-item]
+        find_name(name, list(frame.index.unique("measure")), "measure", OptionError)
+    return names
+
+
+def _banded(axes: Axes, values: pd.Series, half: pd.Series, colour: str, label: str) -> None:
+    axes.plot(values, color=colour, marker="." if len(values) <= 25 else None, label=label)
+    axes.fill_between(
+        values.index, values - half, values + half, color=colour, alpha=0.2, linewidth=0
+    )
+
+
+def _shade(axes: Axes, holds: Sequence[bool]) -> None:
+    period, label = 0, "change in force"
+    for on, own in groupby(() if all(holds) else holds):
+        start, period = period, period + len([*own])
+        if on:
+            axes.axvspan(start - 0.5, period - 0.5, color="0.93", zorder=0, label=label)
+            label = "_"
+
+
+def _tidy(axes: Axes) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.ticklabel_format(axis="y", useOffset=False)

@@ -1,0 +1,98 @@
+"""A counterfactual as a table, in plain text and in LaTeX."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+
+import pandas as pd
+
+from ddc_torch.counterfactuals.timing import Timing
+from ddc_torch.errors import OptionError
+from ddc_torch.parts.arguments import find_name, positive_integer
+from ddc_torch.results.reports import escaping
+from ddc_torch.results.reports.latex import footnotes, in_math, table_row
+from ddc_torch.results.reports.table import number
+
+_USUAL = (0, 1, 2, 5, 10, 20, 50)
+_NOISE = 1e-12
+"""A figure this much smaller than the largest in its row is rounding error."""
+
+
+@dataclass(frozen=True)
+class Report:
+    """What both forms show."""
+
+    about: Mapping[str, str]
+    path: pd.DataFrame
+    welfare: pd.DataFrame
+    unit: str
+
+
+def chosen_periods(periods: Sequence[int] | None, timing: Timing, n_periods: int) -> list[int]:
+    """By default a few, with the last, and those on both sides of the first turns of the rules."""
+    if periods is None:
+        turns = [t for t in range(1, n_periods) if timing.holds(t) != timing.holds(t - 1)][:2]
+        wanted = {*_USUAL, n_periods - 1, *turns, *(t - 1 for t in turns)}
+        return sorted(t for t in wanted if t < n_periods)
+    found = [periods] if isinstance(periods, Integral | str) else list(periods)
+    if not found or not all(isinstance(t, Integral) and 0 <= int(t) < n_periods for t in found):
+        raise OptionError(f"periods is {periods!r}. Give some from 0 to {n_periods - 1}.")
+    return [*map(int, found)]
+
+
+def plain_report(report: Report) -> str:
+    """For a terminal."""
+    lines = [f"{name:<9}{escaping.plain(text)}" for name, text in report.about.items()]
+    rows = [["measure", "period", "before", "after", "change", "std. error"]]
+    rows += [[escaping.plain(name), *rest] for name, *rest in _path_rows(report, 4)]
+    welfare = [[f"welfare in {escaping.plain(report.unit)}", "change", "std. error"]]
+    return "\n".join(
+        [*lines, "", *_aligned(rows), "", *_aligned([*welfare, *_welfare_rows(report, 4)])]
+    )
+
+
+def latex_report(report: Report, digits: int, labels: Mapping[str, str]) -> str:
+    r"""It needs `\usepackage{booktabs}`."""
+    digits, names = positive_integer(digits, "digits", OptionError), report.path.index.unique(0)
+    for name in labels:
+        find_name(name, list(names), "measure", OptionError)
+
+    def row(label: str, cells: Sequence[str]) -> str:
+        *values, error = (cell and in_math(cell) for cell in cells)
+        return table_row(label, [*values, error and f"({error})"])
+
+    lines = [r"\begin{tabular}{lrrrrr}", r"\toprule"]
+    lines.append(table_row("Measure", ["Period", "Before", "After", "Change", "Std.~error"]))
+    for name, *cells in _path_rows(report, digits):
+        lines += [r"\midrule"] * bool(name) + [row(labels.get(name, escaping.latex(name)), cells)]
+    title = escaping.latex(f"Welfare in {report.unit}")
+    lines += [r"\midrule", rf"\multicolumn{{6}}{{l}}{{{title}}} \\"]
+    lines += [
+        row(rf"\quad {name}", ["", "", "", *rest]) for name, *rest in _welfare_rows(report, digits)
+    ]
+    notes = [escaping.latex(f"{name}: {text}.") for name, text in report.about.items()]
+    return "\n".join([*lines, r"\bottomrule", *footnotes(notes, 6, 70), r"\end{tabular}", ""])
+
+
+def _path_rows(report: Report, digits: int) -> Iterator[list[str]]:
+    last = None
+    for (name, period), values in zip(report.path.index, report.path.to_numpy(), strict=True):
+        size = _NOISE * max(abs(values[0]), abs(values[1]))
+        figures = [number(0.0 if abs(value) < size else value, digits) for value in values]
+        yield [name * (name != last), str(period), *figures]
+        last = name
+
+
+def _welfare_rows(report: Report, digits: int) -> Iterator[list[str]]:
+    for kind, values in zip(report.welfare.index, report.welfare.to_numpy(), strict=True):
+        yield ["all" if kind == "all" else f"type {kind}", *(number(v, digits) for v in values)]
+
+
+def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    """A last column that is empty is left out."""
+    rows = [row if any(own[-1] for own in rows[1:]) else row[:-1] for row in rows]
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return [
+        "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip()
+        for name, *cells in rows
+    ]
