@@ -63,6 +63,8 @@ def _measure_case(
         started = time.perf_counter()
         result = ddc.estimate(model, panel, progress=False, **case.options)
         elapsed = time.perf_counter() - started
+        if case.untimed is not None:
+            case.untimed(result)
         if case.afterwards is not None:
             elapsed = timing.seconds(partial(case.afterwards, result), arguments.device)
         times.append(elapsed)

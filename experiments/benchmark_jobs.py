@@ -34,6 +34,8 @@ class Case:
     n_types: int | None = None
     afterwards: Callable[[ddc.Result], object] | None = None
     """If given, this is timed in place of the estimate."""
+    untimed: Callable[[ddc.Result], object] | None = None
+    """What is computed from the result before that."""
     fitted: Callable[[], ddc.Model] | None = None
     """The model to estimate, if it is not the one that made the data."""
     against: tuple[str, float] | None = None
@@ -72,6 +74,17 @@ def standard_errors(of: Case) -> Case:
     return Case(f"covariance of {of.name}", of.options, afterwards=lambda r: r.covariance())
 
 
+def policy_path(design: str, of: Case, theta: dict[str, float]) -> Case:
+    """Against the covariance, which it needs and which is not timed again."""
+    return Case(
+        "counterfactual",
+        of.options,
+        afterwards=lambda r: ddc.counterfactual(r, theta=theta, n_periods=50).path,
+        untimed=lambda r: r.covariance(),
+        against=(f"{design} covariance of {of.name}", 2),
+    )
+
+
 def buses() -> tuple[ddc.Model, ddc.Panel]:
     frame = ddc.read_table(Path(os.environ["DDC_TORCH_DATA"]) / "bus_engine" / "rust_bus.csv")
     frame = frame[(frame.group == 4) & (frame.in_sample == 1)]
@@ -87,9 +100,10 @@ def entry_exit() -> list[Design]:
             cases = [case("pv_gmres", 4, 5), case("auto", "auto")]
             cases += [case(name, 4, 10) for name in ("pv_sa", "bm_sa", *["ee_sa"] * finite)]
             cases += [case(name, 4, 20) for name in ("bm_ad", "bm_nt")]
-            if beta == 0.95:
-                cases += [standard_errors(cases[0]), Case("default search", {"tol": 1e-3})]
             name = f"entry_exit {'FD' if finite else 'NFD'} {beta}"
+            if beta == 0.95:
+                cases += [standard_errors(cases[0]), policy_path(name, cases[0], {"EC0": -1.0})]
+                cases += [Case("default search", {"tol": 1e-3})]
             model = partial(ddc.models.EntryExit, beta, finite)
             designs.append(Design(name, model, (5000, 20), cases, memory=1))
     return designs
@@ -145,6 +159,7 @@ def games() -> list[Design]:
         model = partial(ddc.models.EntryGame, competition)
         valuation, epl = case("pv_gmres", 4, budgets[0]), case("epl_gmres", q, budgets[1])
         cases = [valuation, case("auto", "auto"), standard_errors(valuation)]
+        cases.append(policy_path(f"game {name}", valuation, {"EC": 0.5}))
         designs.append(Design(f"game {name}", model, (1600, 1), cases, memory=2))
         designs.append(Design(f"game {name} EPL", model, (1600, 1), [epl], memory=3))
     for firms in (3, 4, 5, 6, 8, 9):

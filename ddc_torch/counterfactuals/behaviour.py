@@ -35,6 +35,8 @@ class Shift:
     """(1, columns, players, L, Z)"""
     log_ccp: Tensor
     """(columns, players, actions, L, Z)"""
+    tol: float
+    """To which it was solved."""
 
 
 @dataclass(frozen=True)
@@ -127,7 +129,7 @@ class Behaviour:
         level = centred(self.grid_values[:, None].clone(), self.game.dynamics)
         return relative_residual(self.game(level).sub_(level), level)
 
-    def shift(self, direction: Tensor, later: Shift | None) -> Shift:
+    def shift(self, direction: Tensor, later: Shift | None, tol: float) -> Shift:
         """Given that of the next period."""
         regime, policy, dynamics = self.regime, self.policy, self.game.dynamics
 
@@ -138,13 +140,13 @@ class Behaviour:
         if later is not None:
             change = change.add_(ahead(later.values))
         if policy.n_players > 1:
-            found = solved(self._response.product, centred(change.clone(), dynamics))
+            found = solved(self._response.product, centred(change.clone(), dynamics), tol)
             change = change + self._response.whole_product(found)
             gap = (change - found.view_as(change)).mean(3)
         elif later is None:
             forcing = weigh(policy.ccp[:, None], change)
             found = on_grid(
-                solved(valuation(policy, regime.beta), centred(forcing, dynamics)), dynamics
+                solved(valuation(policy, regime.beta), centred(forcing, dynamics), tol), dynamics
             )
             change = change.add_(ahead(found))
             gap = weigh(policy.ccp[:, None], change) - found
@@ -152,7 +154,7 @@ class Behaviour:
         log_ccp = (change - values.unsqueeze(3))[0]
         if later is None and not dynamics.ends:
             values = values + regime.beta * self._constant(gap)
-        return Shift(values, log_ccp)
+        return Shift(values, log_ccp, tol)
 
     def _constant(self, gap: Tensor) -> Tensor:
         """The level that the solvers leave out, from the gap that it leaves in each period."""

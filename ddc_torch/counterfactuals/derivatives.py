@@ -14,10 +14,9 @@ from ddc_torch.solvers import AffineMap, Linear, Parametrised, solve_linear
 from ddc_torch.solvers.implicit import attach_gradient
 from ddc_torch.solvers.maps import sup_norm
 
-_TOL = 1e-9
 _ROW = 3
 """What a row costs, in columns."""
-_ENTRIES = 2**25
+_ENTRIES = 2**26
 
 
 def prefers_adjoint(n_inputs: int, n_outputs: int) -> bool:
@@ -43,11 +42,11 @@ def by_rows(change: Callable[[Tensor], Tensor], units: Tensor) -> Tensor:
     return torch.stack(rows, 1).view(len(units), *found.shape)
 
 
-def solved(linear: Linear, offset: Tensor) -> Tensor:
+def solved(linear: Linear, offset: Tensor, tol: float) -> Tensor:
     """y = linear(y) + offset, differentiable in the offset."""
     # Each column is solved in its own units.
     scale = sup_norm(offset).clamp_min(1e-300)[..., None]
-    found = solve_linear(linear, offset.detach() / scale, tol=_TOL)
+    found = solve_linear(linear, offset.detach() / scale, tol=tol)
     if found.stalled:
         raise SolverError(
             f"The derivative of the model's solution stopped at a residual of "

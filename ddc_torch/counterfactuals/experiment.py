@@ -31,6 +31,8 @@ class Plan:
     formulas: tuple[Mapping[str, Formula], Mapping[str, Formula]]
     """The measures on the baseline's grid, and on the changed one."""
     steps: int
+    tol: float
+    """Of the solves for derivatives."""
 
 
 class Course:
@@ -65,9 +67,9 @@ class Course:
 
     def shifts(self, direction: Tensor, kept: int) -> dict[Behaviour, Shift]:
         """Of the baseline, and of so many first periods."""
-        found, later = {self.before: self.before.shift(direction, None)}, None
+        found, later = {self.before: self.before.shift(direction, None, self.plan.tol)}, None
         for period, behaviour in reversed([*enumerate(self.after)]):
-            later = found.get(behaviour) or behaviour.shift(direction, later)
+            later = found.get(behaviour) or behaviour.shift(direction, later, self.plan.tol)
             if period < kept:
                 found[behaviour] = later
         return found

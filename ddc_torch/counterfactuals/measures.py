@@ -42,16 +42,21 @@ class Tables:
         return torch.cat([*policy.ccp[0].unbind(1), *own]).flatten(1)
 
     def moved(
-        self, policy: Policy, rows: slice, direction: Tensor, log_ccp: Tensor, joint: Policy
+        self,
+        policy: Policy,
+        rows: slice,
+        direction: Tensor,
+        log_ccp: Tensor,
+        joint: Callable[[], Policy],
     ) -> Tensor:
-        """Their change, with the columns first. `joint` is the policy's `derivative`."""
+        """Their change, with the columns first. `joint` gives the policy's `derivative`."""
         ccp, weights, found = policy.ccp * log_ccp, self._regime.own(direction).T, []
         if self._slopes is None:
             with torch.no_grad():
                 self._slopes = [formula.slopes(self._regime.theta) for formula in self._formulas]
         for formula, whole, slopes in zip(self._formulas, self._tables, self._slopes, strict=True):
             table = _cut(whole, rows)
-            own = weigh(ccp, table) if table.shape[2] == policy.n_actions else _mean(joint, table)
+            own = weigh(ccp, table) if table.shape[2] == policy.n_actions else _mean(joint(), table)
             for k, slope in zip(formula.columns, slopes, strict=True):
                 if in_use(weights[k]):
                     own = own + weights[k, :, None, None, None] * _mean(policy, _cut(slope, rows))

@@ -4,8 +4,9 @@ A life cycle's units are in few of its periods at a time, so the grid is cut int
 each period, and only those that hold mass are worked on. Any other grid is one block.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cache, cached_property, partial
 from itertools import accumulate, pairwise
 
 import torch
@@ -18,6 +19,8 @@ from ddc_torch.process.dynamics import Dynamics
 from ddc_torch.process.life_cycle import LifeCycle
 from ddc_torch.process.policy import Policy
 
+_TOGETHER = 16
+
 Spread = dict[int, Tensor]
 """For each block that has any, the mass (1, columns, its levels, Z)."""
 
@@ -26,7 +29,7 @@ class Block:
     """One behaviour in one block."""
 
     def __init__(self, behaviour: Behaviour, tables: Tables, number: int) -> None:
-        dynamics, self.number = behaviour.game.dynamics, number
+        dynamics = behaviour.game.dynamics
         self.behaviour, self.tables, self.rows = behaviour, tables, rows_of(dynamics)[number]
         self.policy, self.following = behaviour.policy, 0
         if isinstance(dynamics, LifeCycle):
@@ -35,17 +38,25 @@ class Block:
         self.means = tables.means(self.policy, self.rows)
 
 
-class _Moved:
-    """A block along a direction."""
+class _Forcing:
+    """What a direction does to the `masses` that one block holds in turn."""
 
-    def __init__(self, block: Block, direction: Tensor, shift: Shift) -> None:
-        policy, log_ccp = block.policy, shift.log_ccp[..., block.rows, :]
-        self.policy = policy.derivative(log_ccp)
-        self.means = block.tables.moved(policy, block.rows, direction, log_ccp, self.policy)
-        self.tangents = [
-            (weights[:, None, None], own.stage(block.number) if isinstance(own, LifeCycle) else own)
-            for weights, own in block.behaviour.regime.tangents(direction)
-        ]
+    def __init__(
+        self, block: Block, direction: Tensor, shift: Shift, masses: Sequence[Tensor]
+    ) -> None:
+        log_ccp = shift.log_ccp[..., block.rows, :]
+        policy = cache(partial(block.policy.derivative, log_ccp))
+        means = block.tables.moved(block.policy, block.rows, direction, log_ccp, policy)
+        self.means = iter((means @ torch.cat([*masses], 1)[0].flatten(1).T).unbind(2))
+        self.choices = self._choices(policy, masses)
+
+    @staticmethod
+    def _choices(derivative: Callable[[], Policy], masses: Sequence[Tensor]) -> Iterator[Tensor]:
+        policy = derivative()
+        # A game's joint probabilities are large, and one product then reads them for many periods.
+        together = _TOGETHER if policy.n_players > 1 and policy.dynamics.forgets else 1
+        for first in range(0, len(masses), together):
+            yield from policy.chosen(torch.cat([*masses[first : first + together]], 1)).unbind(1)
 
 
 class Path:
@@ -57,7 +68,7 @@ class Path:
         self._behaviours, self._tables, self._start = behaviours, tables, start
         self._blocks: dict[tuple[Behaviour, int], Block] = {}
         self._rows = rows_of(behaviours[0].game.dynamics)
-        self._first = [k for k, rows in enumerate(self._rows) if bool(start[rows].any())]
+        self._first = [k for k, rows in enumerate(self._rows) if bool(start[rows].any())] or [0]
 
     @cached_property
     def means(self) -> Tensor:
@@ -71,23 +82,24 @@ class Path:
 
     def moved(self, direction: Tensor, shifts: Mapping[Behaviour, Shift], start: Tensor) -> Tensor:
         """The change of `means`, with the columns first, if the start changes by `start`."""
-        change, found, known = self._cut(start), [], dict[Block, _Moved]()
+        masses, change, found = defaultdict(list), self._cut(start), []
+        for period, spread in enumerate(self._spreads):
+            for number, mass in spread.items():
+                masses[self._block(period, number)].append(mass)
+        forcings = {b: _Forcing(b, direction, shifts[b.behaviour], m) for b, m in masses.items()}
+        tangents = {regime: regime.tangents(direction) for regime in self._tables}
         for period, spread in enumerate(self._spreads):
             total, following = self._measured(period, change, len(direction)), Spread()
             for number, mass in spread.items():
                 block = self._block(period, number)
-                if block not in known:
-                    known[block] = _Moved(block, direction, shifts[block.behaviour])
-                moved, policy = known[block], block.policy
-                total = total + moved.means @ mass.flatten()
+                total, policy = total + next(forcings[block].means), block.policy
                 if block.following < 0 or period == len(self._spreads) - 1:
                     continue
-                chosen = policy.chosen(change[number]).add_(
-                    moved.policy.chosen(mass).transpose(0, 1)
-                )
+                chosen = policy.chosen(change[number]).add_(next(forcings[block].choices))
                 ahead = policy.dynamics.push(chosen)
-                for weights, tangent in moved.tangents:
-                    ahead = ahead + weights * tangent.push(policy.chosen(mass))
+                for weights, whole in tangents[block.behaviour.regime]:
+                    own = whole.stage(number) if isinstance(whole, LifeCycle) else whole
+                    ahead = ahead + weights[:, None, None] * own.push(policy.chosen(mass))
                 following[block.following] = ahead
             change = following
             found.append(total)

@@ -82,7 +82,9 @@ class InLongRun(Population):
         for weights, tangent in tangents:
             forcing = forcing + weights[:, None, None] * tangent.push(policy.chosen(mass))
         ratios = Ratios(policy.push_flat, policy.dynamics, known=not tangents)
-        found = solved(ratios.linear, ratios.centred(forcing.flatten(2) / ratios.weights))
+        found = solved(
+            ratios.linear, ratios.centred(forcing.flatten(2) / ratios.weights), shift.tol
+        )
         masses = {kind: (found * ratios.weights).view_as(forcing)[0]}
         return Moved(masses, super().moved(kind, direction, shift).shares)
 

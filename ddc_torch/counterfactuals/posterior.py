@@ -18,7 +18,6 @@ from ddc_torch.likelihood.first_state import REMEDY, require_resolved
 from ddc_torch.likelihood.shares import log_shares
 from ddc_torch.process.long_run import LongRun, long_run
 
-_SLOPE_TOL = 1e-9
 _RULED_OUT = -1e4
 
 
@@ -139,7 +138,7 @@ class InPanel(Population):
             moving = {
                 c: own for c, k in enumerate(columns) if (own := regime.motion.tangents.get(k))
             }
-            found = self._runs[kind].log_slopes(shift.log_ccp.split(1), _SLOPE_TOL, moving).value
+            found = self._runs[kind].log_slopes(shift.log_ccp.split(1), shift.tol, moving).value
             first = direction.T @ found[..., sample.first_states]
         mixture = self._mixture(kind, first)
         slope = torch.tensordot(direction.T, slopes.transpose(1, 2).flatten(2), 1)[None]

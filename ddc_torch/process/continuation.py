@@ -16,7 +16,7 @@ from ddc_torch.process.equilibrium import newton_steps
 TOL = 1e-11
 LARGEST_CHANGE = 0.15
 """Of a choice probability in one move."""
-_ON_THE_WAY = 1e-7
+_ON_THE_WAY = 1e-4
 _SHORTEST, _MOST_MOVES = 2.0**-16, 400
 
 
@@ -27,21 +27,23 @@ def continued(
 
     No move covers more than the share `longest`.
     """
-    done, stride, ccp = 0.0, longest, before.policy(level).ccp
+    done, stride, ccp, slope = 0.0, longest, before.policy(level).ccp, torch.zeros_like(level)
     for _ in range(_MOST_MOVES + math.ceil(1 / longest)):
         last = done + stride > 1 - 1e-9
         ahead = 1.0 if last else done + stride
         game, odds = (after, None) if last else _between(before, after, ahead)
-        start = level if odds is None else (level.view_as(ccp) + odds).view_as(level)
+        start = level.add(slope, alpha=ahead - done)
+        start = start if odds is None else (start.view_as(ccp) + odds).view_as(level)
         found = newton_steps(game, start, TOL if last else _ON_THE_WAY, strict=True)
         reached = game.policy(found.value).ccp
         near = float((reached - ccp).abs().max()) <= LARGEST_CHANGE
         if near and found.last_residual <= (1e-10 if last else _ON_THE_WAY):
             if last:
                 return found.value, 1.0
-            level = (
+            plain = (
                 found.value if odds is None else (found.value.view_as(ccp) - odds).view_as(level)
             )
+            slope, level = (plain - level) / (ahead - done), plain
             done, stride, ccp = ahead, min(1.5 * stride, longest), reached
         elif (stride := (ahead - done) / 2) < _SHORTEST:
             break

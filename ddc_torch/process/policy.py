@@ -99,8 +99,10 @@ class Policy:
         if self.n_players == 1:
             other._own = Precisions(self.ccp * change)
         else:
-            by_profile = torch.einsum("mjalz,jap->mzpl", change, self.plays(change))
-            other._joint = Precisions(self._joint.like(change) * by_profile)
+            by_z = change.flatten(1, 2).movedim(-1, 1).contiguous()
+            plays = self.plays(change).flatten(0, 1).T.expand(by_z.shape[0] * by_z.shape[1], -1, -1)
+            by_profile = torch.bmm(plays, by_z.flatten(0, 1)).unflatten(0, by_z.shape[:2])
+            other._joint = Precisions(by_profile.mul_(self._joint.like(change)))
         return other
 
     def under(self, dynamics: Dynamics) -> Self:

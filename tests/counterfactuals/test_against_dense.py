@@ -189,7 +189,7 @@ def check(name, change, timing, start):
     wanted = twin(result, world, changes, holds, start)
     alone, frame = found.welfare_by_player, found.to_frame()
     for welfare in (alone, found.welfare_by_player):
-        assert_close(welfare.to_numpy().T.copy(), [own.ravel() for own in wanted.welfare], 1e-8)
+        assert_close(welfare.to_numpy().T.copy(), np.reshape(wanted.welfare, (2, -1)), 1e-8)
     values, errors = (own.transpose(1, 0, 4, 3, 2).reshape(3, -1) for own in wanted.paths)
     assert_close(frame[["before", "after", "change"]].to_numpy().T.copy(), values, 1e-9)
     assert_close(frame[["before_se", "after_se", "se"]].to_numpy().T.copy(), errors, 1e-8)
