@@ -37,6 +37,8 @@ class Shift:
     """(columns, players, actions, L, Z)"""
     tol: float
     """To which it was solved."""
+    solved: Tensor | None
+    """The solver's unknown, under rules that last."""
 
 
 @dataclass(frozen=True)
@@ -129,24 +131,28 @@ class Behaviour:
         level = centred(self.grid_values[:, None].clone(), self.game.dynamics)
         return relative_residual(self.game(level).sub_(level), level)
 
-    def shift(self, direction: Tensor, later: Shift | None, tol: float) -> Shift:
-        """Given that of the next period."""
+    def shift(
+        self, direction: Tensor, later: Shift | None, tol: float, near: Shift | None = None
+    ) -> Shift:
+        """Given that of the next period, if the rules do not last. A solve starts from `near`."""
         regime, policy, dynamics = self.regime, self.policy, self.game.dynamics
 
         def ahead(values: Tensor) -> Tensor:
             return regime.beta * policy.over_rivals(dynamics.expect(values))
 
+        start, found = None if near is None else near.solved, None
         change = regime.moved(direction, policy, (self.later or self).values)
         if later is not None:
             change = change.add_(ahead(later.values))
         if policy.n_players > 1:
-            found = solved(self._response.product, centred(change.clone(), dynamics), tol)
+            found = solved(self._response.product, centred(change.clone(), dynamics), tol, start)
             change = change + self._response.whole_product(found)
             gap = (change - found.view_as(change)).mean(3)
         elif later is None:
             forcing = weigh(policy.ccp[:, None], change)
             found = on_grid(
-                solved(valuation(policy, regime.beta), centred(forcing, dynamics), tol), dynamics
+                solved(valuation(policy, regime.beta), centred(forcing, dynamics), tol, start),
+                dynamics,
             )
             change = change.add_(ahead(found))
             gap = weigh(policy.ccp[:, None], change) - found
@@ -154,7 +160,7 @@ class Behaviour:
         log_ccp = (change - values.unsqueeze(3))[0]
         if later is None and not dynamics.ends:
             values = values + regime.beta * self._constant(gap)
-        return Shift(values, log_ccp, tol)
+        return Shift(values, log_ccp, tol, None if later or found is None else found.flatten(2))
 
     def _constant(self, gap: Tensor) -> Tensor:
         """The level that the solvers leave out, from the gap that it leaves in each period."""

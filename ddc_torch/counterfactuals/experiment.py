@@ -69,7 +69,8 @@ class Course:
         """Of the baseline, and of so many first periods."""
         found, later = {self.before: self.before.shift(direction, None, self.plan.tol)}, None
         for period, behaviour in reversed([*enumerate(self.after)]):
-            later = found.get(behaviour) or behaviour.shift(direction, later, self.plan.tol)
+            near = found[self.before] if later is None and self.plan.change.keeps_grid else None
+            later = found.get(behaviour) or behaviour.shift(direction, later, self.plan.tol, near)
             if period < kept:
                 found[behaviour] = later
         return found

@@ -15,11 +15,13 @@ from torch import Tensor
 from ddc_torch.counterfactuals.behaviour import Behaviour, Shift
 from ddc_torch.counterfactuals.measures import Tables
 from ddc_torch.counterfactuals.regime import Regime
+from ddc_torch.modes import tracked
 from ddc_torch.process.dynamics import Dynamics
 from ddc_torch.process.life_cycle import LifeCycle
 from ddc_torch.process.policy import Policy
 
-_TOGETHER = 16
+_TOGETHER, _BETWEEN_LOOKS = 16, 4
+_EXACT = 1e-13
 
 Spread = dict[int, Tensor]
 """For each block that has any, the mass (1, columns, its levels, Z)."""
@@ -87,13 +89,14 @@ class Path:
             for number, mass in spread.items():
                 masses[self._block(period, number)].append(mass)
         forcings = {b: _Forcing(b, direction, shifts[b.behaviour], m) for b, m in masses.items()}
+        last = len(self._spreads) - 1
         tangents = {regime: regime.tangents(direction) for regime in self._tables}
         for period, spread in enumerate(self._spreads):
             total, following = self._measured(period, change, len(direction)), Spread()
             for number, mass in spread.items():
                 block = self._block(period, number)
                 total, policy = total + next(forcings[block].means), block.policy
-                if block.following < 0 or period == len(self._spreads) - 1:
+                if block.following < 0 or period == last:
                     continue
                 chosen = policy.chosen(change[number]).add_(next(forcings[block].choices))
                 ahead = policy.dynamics.push(chosen)
@@ -101,8 +104,13 @@ class Path:
                     own = whole.stage(number) if isinstance(whole, LifeCycle) else whole
                     ahead = ahead + weights[:, None, None] * own.push(policy.chosen(mass))
                 following[block.following] = ahead
-            change = following
             found.append(total)
+            tol, later = shifts[self._behaviours[-1]].tol, self._spreads[min(period + 1, last)]
+            steps = ((start, change, following), (self._start, spread, later))
+            if all(self._rests(period, *step, tol) for step in steps):
+                found += [total] * (len(self._spreads) - len(found))
+                break
+            change = following
         return torch.stack(found, 1)
 
     @cached_property
@@ -113,8 +121,20 @@ class Path:
         yield (spread := self._cut(starts))
         for period in range(len(self._behaviours) - 1):
             blocks = ((self._block(period, number), mass) for number, mass in spread.items())
-            spread = {b.following: b.policy.push(mass) for b, mass in blocks if b.following >= 0}
-            yield spread
+            later = {b.following: b.policy.push(mass) for b, mass in blocks if b.following >= 0}
+            if self._rests(period, starts, spread, later, _EXACT):
+                yield from [later] * (len(self._behaviours) - 1 - period)
+                return
+            yield (spread := later)
+
+    def _rests(self, period: int, first: Tensor, now: Spread, later: Spread, tol: float) -> bool:
+        """Whether all further steps together are negligible. None of them exceeds this one."""
+        left = len(self._behaviours) - 1 - period
+        lasting = self._behaviours[period] is self._behaviours[-1] and len(self._rows) == 1
+        if period % _BETWEEN_LOOKS or not (lasting and left and later) or tracked(later[0]):
+            return False
+        step, *sizes = (own.abs().sum((-2, -1)) for own in (later[0] - now[0], now[0], first))
+        return bool((left * step <= tol * sizes[0].maximum(sizes[1])).all())
 
     def _measured(self, period: int, spread: Spread, columns: int) -> Tensor:
         zeros = self._start.new_zeros(columns, len(self._block(0, self._first[0]).means))

@@ -76,9 +76,7 @@ class InLongRun(Population):
     def moved(self, kind: int, direction: Tensor, shift: Shift) -> Moved:
         behaviour, mass = self._baseline[kind], self.masses[kind][None, None]
         policy, tangents = behaviour.policy, behaviour.regime.tangents(direction)
-        forcing = policy.dynamics.push(
-            policy.derivative(shift.log_ccp).chosen(mass).transpose(0, 1)
-        )
+        forcing = policy.dynamics.push(policy.chosen_slopes(shift.log_ccp, mass))
         for weights, tangent in tangents:
             forcing = forcing + weights[:, None, None] * tangent.push(policy.chosen(mass))
         ratios = Ratios(policy.push_flat, policy.dynamics, known=not tangents)

@@ -105,6 +105,14 @@ class Policy:
             other._joint = Precisions(by_profile.mul_(self._joint.like(change)))
         return other
 
+    def chosen_slopes(self, change: Tensor, mass: Tensor) -> Tensor:
+        """The `derivative`'s `chosen` for one type and one mass, with the changes as columns."""
+        if self.n_players == 1 or not self.dynamics.forgets:
+            return self.derivative(change).chosen(mass).transpose(0, 1)
+        # Without the derivative of the joint probabilities, which is far larger.
+        parts = self.chosen((change * mass).flatten(0, 2)[None]).unflatten(1, (len(change), -1))
+        return (parts * self.plays(change).flatten(0, 1)[..., None, None]).sum(2)
+
     def under(self, dynamics: Dynamics) -> Self:
         """The same probabilities with other dynamics, and all that was computed of them."""
         other = copy.copy(self)

@@ -105,7 +105,7 @@ def counterfactual(
     timing = _timing(during, change, n_periods, ages)
     formulas = (formulas_of(model, measures), formulas_of(change.model, measures))
     # A standard error is no more accurate than the estimate.
-    tol = 1e-9 if result is None else min(max(1e-3 * result.method.tol, 1e-10), 1e-6)
+    tol = 1e-9 if result is None else min(max(result.method.tol**1.5, 1e-10), 1e-5)
     plan = Plan(change, timing, start_of(start, model, result), n_periods, formulas, steps, tol)
     logits = model.type_logits().detach()
     experiment = Experiment(plan, Behaviour.of_types(before), shares, logits)

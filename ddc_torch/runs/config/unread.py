@@ -20,6 +20,12 @@ _STUDIES = {
     "starts": _BLOCKS,
     "bootstrap": _BLOCKS | {"transitions": None},
     "likelihood_ratio": _BLOCKS | {"fewer_types": 1},
+    "counterfactual": dict.fromkeys(
+        (
+            *("run", "theta", "add", "utility", "available", "states", "arguments", "beta"),
+            *("first", "last", "start", "n_periods", "measures", "money"),
+        )
+    ),
 }
 _SECTIONS = dict.fromkeys(_STUDIES, "study") | {"demand": "demand"}
 """The module of a task, and the section that only it reads."""

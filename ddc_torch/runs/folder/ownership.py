@@ -15,7 +15,14 @@ from ddc_torch.errors import FileError
 from ddc_torch.moved import present_name
 
 _LOCK = ".ddc-torch.lock"
-_OUTPUTS = ("last.ckpt", "result.json", "replications.json", "draws.json", "fits")
+_OUTPUTS = (
+    "last.ckpt",
+    "result.json",
+    "replications.json",
+    "draws.json",
+    "fits",
+    "counterfactual.json",
+)
 """Each holds the identity of the run that wrote it."""
 
 
