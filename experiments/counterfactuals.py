@@ -49,8 +49,14 @@ def covered(name: str, seed: int) -> pd.DataFrame:
     """With every default."""
     model, size, question = design(name)
     result = ddc.estimate(model, ddc.simulate(model, seed=seed, **size), progress=False)
-    truth, found = (_figures(ddc.counterfactual(each, **question)) for each in (model, result))
+    truth, found = _truth(name), _figures(ddc.counterfactual(result, **question))
     return ((found["change"] - truth["change"]).abs() <= 1.959964 * found["se"]).to_frame("covered")
+
+
+@cache
+def _truth(name: str) -> pd.DataFrame:
+    model, _, question = design(name)
+    return _figures(ddc.counterfactual(model, **question))
 
 
 def _figures(outcome: Any) -> pd.DataFrame:
