@@ -24,7 +24,7 @@ from ddc_torch.process.motion import discounted
 from ddc_torch.process.policy import Policy, weigh
 from ddc_torch.solvers import BackwardInduction, Newton, relative_residual
 
-_ROUGHEST = 1e-9
+_ROUGHEST, _SLIGHT = 1e-9, 5e-3
 
 
 @dataclass(frozen=True)
@@ -200,7 +200,9 @@ def _followed(
     found = find_equilibrium(game, level, TOL)
     _require_solved(found.last_residual)
     size = float((game.policy(found.value).ccp - game.policy(level).ccp).abs().max())
-    return Behaviour(regime, game, found.value, later, known and Jump(done, size))
+    # A branch may end on the way to a ban, in the very states in which the ban leaves no choice.
+    jumped = known is not None and size > _SLIGHT
+    return Behaviour(regime, game, found.value, later, Jump(done, size) if jumped else None)
 
 
 def _require_solved(residual: float) -> None:

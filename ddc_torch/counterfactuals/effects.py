@@ -29,13 +29,13 @@ class Effects:
     """(types,)"""
 
 
-def effects(experiment: Experiment, money: Money, paths: bool) -> Effects:
+def effects(experiment: Experiment, money: Money) -> Effects:
     """The values."""
-    return Effects(*(part[0] for part in _at(experiment, money, paths)))
+    return Effects(*(part[0] for part in _at(experiment, money)))
 
 
 def delta_errors(
-    experiment: Experiment, money: Money, paths: bool, layout: Parameters, covariance: Tensor
+    experiment: Experiment, money: Money, layout: Parameters, covariance: Tensor
 ) -> Effects:
     """From the `covariance` of the free parameters."""
     (n_types, d), theta = experiment.theta.shape, experiment.theta
@@ -45,12 +45,12 @@ def delta_errors(
     of_theta, of_logits = of_theta.unflatten(1, theta.shape), of_logits.unflatten(1, (n_types, -1))
     if not layout.model.type_covariates:
         of_logits = (of_shares / layout.pi.clamp_min(1e-300))[..., None]
-    slopes = torch.tensordot(of_theta, experiment.slopes(paths, of_theta.any(0)), 2)
+    slopes = torch.tensordot(of_theta, experiment.slopes(of_theta.any(0)), 2)
     if bool((used := of_shares.any(1) | of_logits.flatten(1).any(1)).any()):
-        slopes[used] += experiment.share_slopes(paths, of_shares[used], of_logits[used])
+        slopes[used] += experiment.share_slopes(of_shares[used], of_logits[used])
     duals = _combined(
         experiment,
-        torch.cat([experiment.outputs(paths)[None], slopes[..., :-1]]),
+        torch.cat([experiment.outputs[None], slopes[..., :-1]]),
         torch.cat([experiment.population.shares[None], slopes[..., -1]]),
         torch.cat([money(theta).T, (of_theta * money.slopes(theta)).sum(2)]),
     )
@@ -58,15 +58,13 @@ def delta_errors(
     return Effects(*(own.clamp_min(0).sqrt() for own in variances))
 
 
-def bootstrap_errors(
-    experiment: Experiment, money: Money, paths: bool, draws: Bootstrap
-) -> Effects:
+def bootstrap_errors(experiment: Experiment, money: Money, draws: Bootstrap) -> Effects:
     """The model is solved again at each draw."""
     found, jumps, like = [], 0, experiment.theta
     for draw in zip(draws.theta, draws.pi, draws._logits, strict=True):
         with suppress(DDCError):
             other = experiment.at(*(part.to(like) for part in draw))
-            found.append(_at(other, money, paths))
+            found.append(_at(other, money))
             jumps += any(own.jump for c in other.courses for own in (c.before, *c.after))
     if len(found) < 2:
         raise SolverError("The changed model could not be solved at the bootstrap's draws.")
@@ -87,12 +85,12 @@ def bootstrap_errors(
     # A ratio whose divisor can vanish has no variance.
     crossed = (worth <= 0).any(0)
     crossed = torch.cat([crossed, crossed.any()[None]])[:, None]
-    moves = moves.std(0) if paths else moves[0]
+    moves = moves.std(0) if moves.numel() else moves[0]
     return Effects(welfare.std(0).masked_fill(crossed, math.nan), moves, worth.std(0))
 
 
-def _at(experiment: Experiment, money: Money, paths: bool) -> tuple[Tensor, Tensor, Tensor]:
-    outputs, shares = experiment.outputs(paths), experiment.population.shares
+def _at(experiment: Experiment, money: Money) -> tuple[Tensor, Tensor, Tensor]:
+    outputs, shares = experiment.outputs, experiment.population.shares
     return _combined(experiment, outputs[None], shares[None], money(experiment.theta).T)
 
 

@@ -28,6 +28,8 @@ class Formula:
         """Those of θ that it reads."""
         self._table = NonlinearUtility(function, model.names, self._domain, None, self.columns)
         self._table.what = what
+        # So that an entry that is no number is refused at once.
+        self._table(model.theta.detach()[:1])
 
     def __call__(self, theta: Tensor) -> Tensor:
         """At one type's θ."""

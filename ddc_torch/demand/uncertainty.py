@@ -37,7 +37,7 @@ def brand_model(source: Any) -> BrandChoice:
     if model.motion_columns or len(model.names) > len(model.declaration.features or ()):
         raise OptionError(
             "Elasticities and welfare need a known β and price process, and no further parameters "
-            "of outcomes. Build the model with numbers in their place, such as the estimates."
+            "of outcomes. Use ddc.counterfactual, or build the model with numbers in their place."
         )
     return model
 

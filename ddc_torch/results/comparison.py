@@ -1,6 +1,5 @@
 """What `ddc.counterfactual` returns. Paths and welfare are computed when they are first read."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,17 +10,16 @@ import pandas as pd
 import torch
 
 from ddc_torch.console import printable
-from ddc_torch.counterfactuals.effects import Effects, bootstrap_errors, delta_errors, effects
+from ddc_torch.counterfactuals.effects import Effects
 from ddc_torch.counterfactuals.experiment import Experiment
 from ddc_torch.counterfactuals.money import Money
 from ddc_torch.counterfactuals.population import type_shares
 from ddc_torch.counterfactuals.rates import rates_table
 from ddc_torch.equations.solve import ModelSolution
-from ddc_torch.errors import DDCError, DDCWarning, DegenerateFitWarning, SizeError, warn
 from ddc_torch.inference.bootstrap import Bootstrap
 from ddc_torch.inference.functions import critical_value
-from ddc_torch.limits import within_memory
 from ddc_torch.process.recurrence import require_long_run
+from ddc_torch.results.policy_errors import measured
 from ddc_torch.results.record import Kind, Record
 from ddc_torch.results.reports import policy_tables
 
@@ -70,14 +68,25 @@ class Counterfactual:
         table = np.stack([part.welfare.flatten().cpu().numpy() for part in found], 1)
         return pd.DataFrame(table, _index(self._levels), _WELFARE)
 
+    @property
+    def long_run(self) -> pd.DataFrame:
+        """`before`, `after`, `change` and `se` by measure, each side in its own long run."""
+        return _overall(self.long_run_frame(), "type", "player")[_PATH]
+
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """All paths by (type, player, measure, period), with the change's interval."""
-        half, plan = critical_value(level), self._experiment.plan
+        return self._frame(critical_value(level), self._with_paths)
+
+    def long_run_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """The same for the long run, by (type, player, measure)."""
+        return self._frame(critical_value(level), self._long_runs).droplevel("period")
+
+    def _frame(self, half: float, found: tuple[Effects, Effects]) -> pd.DataFrame:
         values, errors = (
-            part.paths.permute(1, 0, 4, 3, 2).flatten(1).cpu().numpy() for part in self._with_paths
+            own.paths.permute(1, 0, 4, 3, 2).flatten(1).cpu().numpy() for own in found
         )
-        names = [*self.before.model.actions, *plan.formulas[0]]
-        index = _index(self._levels | {"measure": names, "period": range(plan.n_periods)})
+        names = [*self.before.model.actions, *self._experiment.plan.formulas[0]]
+        index = _index(self._levels | {"measure": names, "period": range(found[0].paths.shape[2])})
         columns = [*values, errors[2], values[2] - half * errors[2], values[2] + half * errors[2]]
         labels = [*_PATH, "lower", "upper", "before_se", "after_se"]
         return pd.DataFrame(np.stack([*columns, *errors[:2]], 1), index, labels)
@@ -176,56 +185,17 @@ class Counterfactual:
 
     @cached_property
     def _with_paths(self) -> tuple[Effects, Effects]:
-        return self._computed(paths=True)
+        return measured(self._experiment, self._money, self._result, self._kind)
 
     @cached_property
-    def _without_paths(self) -> tuple[Effects, Effects]:
-        return self._computed(paths=False)
-
-    @within_memory("The counterfactual")
-    @torch.inference_mode(False)
     @torch.no_grad()
-    def _computed(self, paths: bool) -> tuple[Effects, Effects]:
-        money = self._money or Money(1.0, ())
-        values = effects(self._experiment, money, paths)
-        errors = self._errors(money, paths) or Effects(
-            *(part * math.nan for part in vars(values).values())
-        )
-        for kind, (worth, error) in enumerate(
-            zip(values.money.tolist(), errors.money.tolist(), strict=True)
-        ):
-            subject = f"The utility of money is {worth:.3g}" + f" for type {kind + 1}" * (
-                len(values.money) > 1
-            )
-            if not worth > 0:
-                values.welfare[[kind, -1]] = errors.welfare[[kind, -1]] = math.nan
-                warn(
-                    f"{subject}, which is not positive, so welfare has no figure in money. For "
-                    'the coefficient of a price write money="-price", or leave money out.',
-                    DegenerateFitWarning,
-                )
-            elif worth < 2 * error:
-                warn(
-                    f"{subject}, with a standard error of {error:.3g}. It may be zero, so welfare "
-                    "in money has no reliable interval. Leave money out, for welfare in utility.",
-                    DegenerateFitWarning,
-                )
-        return values, errors
+    def _without_paths(self) -> tuple[Effects, Effects]:
+        return measured(self._experiment.without_paths(), self._money, self._result, self._kind)
 
-    def _errors(self, money: Money, paths: bool) -> Effects | None:
-        result, kind = self._result, self._kind
-        if result is None or kind is None:
-            return None
-        try:
-            covariance = result.covariance(kind)
-            if isinstance(kind, Bootstrap):
-                return bootstrap_errors(self._experiment, money, paths, kind)
-            return delta_errors(self._experiment, money, paths, result._layout, covariance)
-        except SizeError:
-            raise
-        except DDCError as error:
-            warn(f"The counterfactual has no standard errors. {error}", DDCWarning)
-            return None
+    @cached_property
+    @torch.no_grad()
+    def _long_runs(self) -> tuple[Effects, Effects]:
+        return measured(self._experiment.in_the_end(), None, self._result, self._kind)
 
 
 def _index(levels: Mapping[str, Sequence[Any]]) -> pd.MultiIndex:

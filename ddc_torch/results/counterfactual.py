@@ -7,7 +7,8 @@ import torch
 
 from ddc_torch.counterfactuals.behaviour import Behaviour
 from ddc_torch.counterfactuals.change import Change, change_of
-from ddc_torch.counterfactuals.experiment import Experiment, Plan
+from ddc_torch.counterfactuals.course import Plan
+from ddc_torch.counterfactuals.experiment import Experiment
 from ddc_torch.counterfactuals.measures import Measures, formulas_of
 from ddc_torch.counterfactuals.money import Money
 from ddc_torch.counterfactuals.population import type_shares
@@ -108,7 +109,7 @@ def counterfactual(
     tol = 1e-9 if result is None else min(max(result.method.tol**1.5, 1e-10), 1e-5)
     plan = Plan(change, timing, start_of(start, model, result), n_periods, formulas, steps, tol)
     logits = model.type_logits().detach()
-    experiment = Experiment(plan, Behaviour.of_types(before), shares, logits)
+    experiment = Experiment.of(plan, Behaviour.of_types(before), shares, logits)
     _report_jumps(experiment)
     return Counterfactual(before, experiment, None if money is None else worth, result, kind, out)
 

@@ -188,6 +188,11 @@ def test_all_that_follows_from_a_result(tmp_path):
         yield result.predict().choices
         yield pd.DataFrame([result.diagnose().spectral_radius])
         yield ddc.counterfactual(result, theta={"RC": 3.0}).table
+        for start in (None, result.panel):
+            ban = {"available": lambda x, a: (a != "replace") | (x.age > 1), "money": "RC"}
+            outcome = ddc.counterfactual(result, **ban, during=[1], start=start, n_periods=3)
+            yield from (outcome.welfare, outcome.path, outcome.long_run)
+        yield result.fit_paths({"age": lambda x, a: x.age})
         yield ddc.simulate(result.model, 5, 3).to_frame()
         result.save(tmp_path / "fit")
         assert ddc.load(tmp_path / "fit").summary() == result.summary()
@@ -213,7 +218,9 @@ def test_a_games_counterfactuals():
 
     def work(model):
         size = model.declaration.states[-1]
-        yield ddc.counterfactual(estimate(model), theta={model.names[0]: 0.5}, states=[size]).table
+        result, asked = estimate(model), {"theta": {model.names[0]: 0.5}, "states": [size]}
+        outcome = ddc.counterfactual(result, **asked, during=slice(1, None), n_periods=3)
+        yield from (outcome.table, outcome.path_by_player)
         yield ddc.equilibria(model, n_starts=2)[0].ergodic
 
     both(work, duopoly(), 1e-5)

@@ -32,6 +32,7 @@ OPTIONS = {
     "compilation.py": "--only firms.3",
     "starts.py": "--seeds 1 --only entry",
     "hidden_states.py": "--replications 1",
+    "counterfactuals.py": "--replications 1",
     "coverage.py": "--replications 2",
     "whole_likelihood.py": "--replications 1",
     "number_of_types.py": "--replications 1 --max-types 3",
@@ -76,6 +77,9 @@ def test_the_command_runs(words, command, request):
         request.getfixturevalue("files")
     if "data.path=machines.dta" in words:
         prepare_machines()
+    if "study=counterfactual" in words:
+        request.getfixturevalue("files")
+        assert command("experiment=bus_engine data.path=rust_bus.csv output=logs/buses") == 0
     assert command(*words[1:], *smaller(words)) == 0, command.err
     assert "NOT CONVERGE" not in command.out + command.err
     written = [*Path().rglob("result.json"), *Path().rglob("replications.json")]

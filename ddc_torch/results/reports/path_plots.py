@@ -71,8 +71,10 @@ def changes(
         for axes in (top, bottom):
             _shade(axes, holds)
             _tidy(axes)
-        if not k:
-            top.legend(frameon=False, fontsize="small")
+    shown = figure.axes[0].get_legend_handles_labels()
+    figure.legend(
+        *shown, loc="outside lower center", ncols=2 + 2 * columns, frameon=False, fontsize="small"
+    )
     return figure
 
 

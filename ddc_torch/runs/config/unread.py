@@ -69,7 +69,8 @@ def _meant(key: str, value: Any, known: dict[str, Any]) -> str | None:
         return ratio if ratio >= (0.75 if ("." in key) == ("." in name) else 0.85) else 0.0
 
     fitting = [name for name in known if likeness(name) and _could_be(name, known[name], value)]
-    return max(fitting, key=likeness, default=None)
+    group = key.partition(".")[0]
+    return max(fitting, key=lambda name: (likeness(name), name.startswith(group)), default=None)
 
 
 def _could_be(name: str, usual: Any, value: Any) -> bool:

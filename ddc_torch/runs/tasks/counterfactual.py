@@ -70,7 +70,7 @@ def run(config: DictConfig, folder: Path) -> None:
         print(f"Run directory: {folder}\n\n{summary}", flush=True)
     else:
         change, error = outcome.welfare.to_numpy()[-1]
-        line = f"{folder}: welfare {change:+.4g}" + f" ({error:.2g})" * (error >= 0)
+        line = f"{folder}: welfare {change:+.4g}" + f" ({error:.2g})" * bool(error >= 0)
         print(line + "".join(f"\n  Warning: {message}" for message in messages), flush=True)
 
 

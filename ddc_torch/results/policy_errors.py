@@ -1,0 +1,58 @@
+"""A counterfactual's figures with a result's standard errors, and the cautions that they need."""
+
+import math
+
+import torch
+
+from ddc_torch.counterfactuals.effects import Effects, bootstrap_errors, delta_errors, effects
+from ddc_torch.counterfactuals.experiment import Experiment
+from ddc_torch.counterfactuals.money import Money
+from ddc_torch.errors import DDCError, DDCWarning, DegenerateFitWarning, SizeError, warn
+from ddc_torch.inference.bootstrap import Bootstrap
+from ddc_torch.limits import within_memory
+from ddc_torch.results.record import Kind, Record
+
+
+@within_memory("The counterfactual")
+@torch.inference_mode(False)
+@torch.no_grad()
+def measured(
+    experiment: Experiment, money: Money | None, result: Record | None, kind: Kind | None
+) -> tuple[Effects, Effects]:
+    """The values and their errors, which are NaN where they cannot be had."""
+    money = money or Money(1.0, ())
+    values = effects(experiment, money)
+    errors = Effects(*(part * math.nan for part in vars(values).values()))
+    if result is not None and kind is not None:
+        try:
+            covariance = result.covariance(kind)
+            if isinstance(kind, Bootstrap):
+                errors = bootstrap_errors(experiment, money, kind)
+            else:
+                errors = delta_errors(experiment, money, result._layout, covariance)
+        except SizeError:
+            raise
+        except DDCError as error:
+            warn(f"The counterfactual has no standard errors. {error}", DDCWarning)
+    _check_money(values, errors)
+    return values, errors
+
+
+def _check_money(values: Effects, errors: Effects) -> None:
+    pairs = zip(values.money.tolist(), errors.money.tolist(), strict=True)
+    for kind, (worth, error) in enumerate(pairs):
+        subject = f"The utility of money is {worth:.3g}"
+        subject += f" for type {kind + 1}" * (len(values.money) > 1)
+        if not worth > 0:
+            values.welfare[[kind, -1]] = errors.welfare[[kind, -1]] = math.nan
+            warn(
+                f"{subject}, which is not positive, so welfare has no figure in money. For the "
+                'coefficient of a price write money="-price", or leave money out.',
+                DegenerateFitWarning,
+            )
+        elif worth < 2 * error:
+            warn(
+                f"{subject}, with a standard error of {error:.3g}. It may be zero, so welfare in "
+                "money has no reliable interval. Leave money out, for welfare in utility.",
+                DegenerateFitWarning,
+            )
