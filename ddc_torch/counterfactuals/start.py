@@ -42,14 +42,9 @@ def start_of(start: Any, model: Model, result: Estimate | None) -> Start:
         if not isinstance(start, Mapping | int | np.integer) or isinstance(start, bool):
             raise OptionError(f"start is a {type(start).__name__}. {START}")
         state = given_states(model, start, 1, "start")
-        named = (
-            {*start, *(model.declaration.reachable_from or ())}
-            if isinstance(start, Mapping)
-            else None
-        )
-        words = model.space.describe(int(state), numbered=False)
+        named, words = None, model.space.describe(int(state), numbered=False)
         if isinstance(start, Mapping):
-            words = ", ".join(f"{name} = {value}" for name, value in start.items())
+            named, words = {*start}, ", ".join(f"{name} = {v}" for name, v in start.items())
         return Start(_in_states(model, state, named), words)
     try:
         recurrent = recurrent_states(model.uniform_policy(), START)

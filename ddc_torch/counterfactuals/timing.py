@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterable
+from bisect import bisect_left
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -10,7 +11,6 @@ from typing import Any
 from ddc_torch.errors import OptionError
 
 _REMEDY = "Give periods from 0, such as range(2, 6), or slice(2, None) for 2 and all later ones."
-_MOST_LISTED = 10**5
 
 
 @dataclass(frozen=True)
@@ -25,23 +25,21 @@ class Timing:
         """What happens from period `reach` on affects no result, and is left out."""
         if during is None:
             return Timing((), True)
-        holds = [False] * reach
-        for period in itertools.islice(_periods(during), reach + _MOST_LISTED):
-            if isinstance(period, bool) or not isinstance(period, Integral) or int(period) < 0:
-                raise OptionError(f"during holds {period!r}. {_REMEDY}")
-            if int(period) < reach:
-                holds[int(period)] = True
-            elif isinstance(during, slice | itertools.count):
-                break
-        later = holds[-1]
-        if not any(holds):
+        periods = _periods(during, reach)
+        if not periods:
             raise OptionError(
-                f"during is {during!r:.80}, so the change holds in no period that matters. "
-                + _REMEDY
+                f"during is {during!r:.80}, so it has no period that matters. {_REMEDY}"
             )
-        while holds and holds[-1] == later:
-            holds.pop()
-        return Timing(tuple(holds), later)
+        later = reach - 1 in periods
+        end = periods[-1] + 1
+        if later:
+            # The last spell is `later` itself.
+            count = bisect_left(
+                range(len(periods)), True, key=lambda k: periods[k] - k == end - len(periods)
+            )
+            end = periods[count]
+        first = set(itertools.takewhile(end.__gt__, periods))
+        return Timing(tuple(period in first for period in range(end)), later)
 
     def holds(self, period: int) -> bool:
         """Whether the change does."""
@@ -65,12 +63,26 @@ def reach_of(n_periods: int, beta: float, ages: int | None) -> int:
     return n_periods + 1 + (math.ceil(-37 / math.log(beta)) if beta > 0 else 0)
 
 
-def _periods(during: Any) -> Iterable[Any]:
-    if isinstance(during, slice):
-        ends = (during.start or 0, during.stop or 0, during.step or 1)
-        if not all(isinstance(end, Integral) for end in ends) or min(ends) < 0:
-            raise OptionError(f"during is {during!r}. {_REMEDY}")
-        return itertools.count(ends[0], ends[2]) if during.stop is None else range(*ends)
-    if isinstance(during, str) or not isinstance(during, Iterable):
+def _periods(during: Any, reach: int) -> Sequence[int]:
+    """Those before `reach`, in order."""
+    given = during
+    if isinstance(given, slice):
+        ends = (given.start or 0, reach if given.stop is None else given.stop, given.step or 1)
+        given = range(*ends) if all(map(_is_period, ends)) else None
+    if isinstance(given, range) and given.step > 0 and given.start >= 0:
+        return range(given.start, min(given.stop, reach), given.step)
+    # An iterator may be endless, and would be used up for the next call.
+    if (
+        isinstance(given, str)
+        or not isinstance(given, Collection)
+        or getattr(given, "ndim", 1) != 1
+    ):
         raise OptionError(f"during is {during!r}. {_REMEDY}")
-    return during.tolist() if hasattr(during, "tolist") else during  # type: ignore[no-any-return]
+    listed = given.tolist() if hasattr(given, "tolist") else given
+    if wrong := [period for period in listed if not _is_period(period)]:
+        raise OptionError(f"during holds {wrong[0]!r}. {_REMEDY}")
+    return sorted({int(period) for period in listed if period < reach})
+
+
+def _is_period(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 0

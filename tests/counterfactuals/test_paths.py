@@ -14,6 +14,7 @@ from scipy.special import expit, logit
 
 import ddc_torch as ddc
 from ddc_torch.counterfactuals import derivatives, experiment
+from ddc_torch.counterfactuals.timing import Timing
 from ddc_torch.errors import DDCWarning, ModelError, OptionError
 
 S = ddc.states
@@ -78,11 +79,17 @@ def test_a_payoff_for_every_action_is_an_annuity():
 
 
 def test_every_way_to_say_from_period_five_on():
-    ways = (slice(5, None), itertools.count(5), range(5, 10**12), np.arange(5, 5000))
+    ways = (slice(5, None), range(5, 10**12), np.arange(5, 5000))
     first, *rest = (ddc.counterfactual(BUS, theta={"RC": 3.0}, during=own) for own in ways)
     assert "from period 5 on" in repr(first) and first.path.loc[("replace", 4), "change"] < 0
     for other in rest:
         close(other.path.iloc[:, :3], first.path.iloc[:, :3], 1e-12)
+
+
+def test_the_last_spell_that_matters_lasts():
+    assert Timing.of([7, 1, 3, 4, 5], 6) == Timing((False, True, False), True)
+    assert Timing.of(range(0, 9, 2), 4) == Timing((True, False, True), False)
+    assert Timing.of(slice(None), 10**9) == Timing((), True)
 
 
 def test_the_long_run_is_where_the_path_ends(mixture):
@@ -300,6 +307,7 @@ def test_a_loaded_result_and_a_pickle_give_the_same(mixture, tmp_path):
     [
         ({"during": 3}, "Give periods"),
         ({"during": [-1]}, "Give periods"),
+        ({"during": itertools.count(2)}, "slice"),
         ({"during": [0.5]}, "Give periods"),
         ({"during": range(3, 3)}, "no period"),
         ({"start": {"miles": 3}}, "start names"),
