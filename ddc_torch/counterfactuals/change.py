@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from ddc_torch.counterfactuals.formula import Formula, reads_theta
-from ddc_torch.errors import OptionError
+from ddc_torch.errors import DDCWarning, OptionError, warn
 from ddc_torch.models import Model
+from ddc_torch.parts.arguments import as_float64
+from ddc_torch.parts.axis import Axis
 from ddc_torch.parts.formulas import Feature, as_double
 from ddc_torch.parts.free import is_estimated
 from ddc_torch.parts.laws import Columns, Number
@@ -46,8 +48,8 @@ class Change:
     def keeps_grid(self) -> bool:
         """Whether a state has the same number, and the same place on every axis."""
         old, new = self.baseline.space, self.model.space
-        sizes = [[axis.size for axis in space.axes] for space in (old, new)]
-        same = old.names == new.names and sizes[0] == sizes[1] and old.shape == new.shape
+        same = old.names == new.names and old.shape == new.shape
+        same = same and not any(map(_by_value, old.axes, new.axes))
         return same and bool((old.codes() == new.codes()).all())
 
     def carried(self, mass: Tensor) -> Tensor:
@@ -62,7 +64,7 @@ class Change:
 
     @cached_property
     def places(self) -> Tensor:
-        """Each of the baseline's states in the model, or −1. A resized variable keeps its value."""
+        """Each of the baseline's states in the model, or −1."""
         old, new = self.baseline.space, self.model.space
         states = torch.arange(old.size, device="cpu")
         positions, found = {}, torch.ones_like(states).bool()
@@ -70,7 +72,7 @@ class Change:
             if axis.name not in old.names:
                 return torch.full_like(states, -1).to(self.follows.device)
             positions[axis.name] = old.position(axis.name, states)
-            if (before := old.axis(axis.name)).size != axis.size:
+            if _by_value(before := old.axis(axis.name), axis):
                 same = torch.isclose(before.values[:, None], axis.values)
                 if before.labels and axis.labels:
                     same = same.new_tensor([[a == b for b in axis.labels] for a in before.labels])
@@ -86,8 +88,9 @@ def change_of(
     utility: Callable[..., Any] | None,
     available: Feature | None,
     beta: Any,
+    slopes: bool,
 ) -> Change:
-    """From the arguments of `counterfactual`."""
+    """From the arguments of `counterfactual`. `slopes` says whether derivatives will be wanted."""
     states = [states] if isinstance(states, Variable) else list(states)
     if not states and all(part is None for part in (theta, utility, available, beta)):
         raise OptionError(
@@ -97,7 +100,12 @@ def change_of(
     model = (baseline.with_states(*states) if states else baseline).unconstrained()
     declared = (v for v in states if not is_waiting(v))
     known = {*Columns.of(law for v in declared for law in (*laws_of(v), *first_laws_of(v))).starts}
-    words = [f"another {name_of(variable)}" for variable in states]
+    words = [_new_variable(name_of(variable), baseline, model) for variable in states]
+    if theta is not None and not isinstance(theta, Mapping):
+        columns = torch.atleast_2d(as_float64(theta, "theta")).unbind(-1)
+        if len(columns) in model._widths and len(columns) < len(model.names):
+            # The utility's alone. An estimated β or transition stays at its estimate.
+            theta = dict(zip(model.names, columns, strict=False))
     if theta is not None:
         model = model.with_parameters(theta, n_types=baseline.n_types)
         known |= set(theta if isinstance(theta, Mapping) else model.names)
@@ -114,10 +122,37 @@ def change_of(
         # So that a game's path to the new rules sees that its transition stays.
         model.dynamics = baseline.dynamics
     model.settled()
-    added = None if utility is None else Formula(model, utility, "The added utility")
+    added = None if utility is None else Formula(model, utility, "The added utility", slopes)
     follows = [[old == new and new not in known for new in model.names] for old in baseline.names]
     words += ["an added payoff"] * (added is not None)
     return Change(baseline, model, baseline.origin.new_tensor(follows), added, tuple(words))
+
+
+def _new_variable(name: str, baseline: Model, model: Model) -> str:
+    if name not in baseline.space.names or name not in model.space.names:
+        return f"another {name}"
+    old, new = (own.space.axis(name) for own in (baseline, model))
+    before, after = _values(old), _values(new)
+    if before == after:
+        return f"another {name}"
+    if after == [*range(old.size)] and {*before} != {*after}:
+        warn(
+            f"The new {name!r} has the values 0 to {old.size - 1}, and the old one had "
+            f"{before[0]} to {before[-1]}. To keep those, give them to the new variable too.",
+            DDCWarning,
+        )
+    ends = (own if isinstance(own, str) else f"{own:.4g}" for own in (after[0], after[-1]))
+    return f"another {name}, from {' to '.join(ends)}"
+
+
+def _values(axis: Axis) -> list[Any]:
+    return [*axis.labels] if axis.labels else axis.values.tolist()
+
+
+def _by_value(old: Axis, new: Axis) -> bool:
+    """Whether a unit keeps its value, and not its position: where values come, go or move."""
+    before, after = _values(old), _values(new)
+    return old.size != new.size or (before != after and {*before} == {*after})
 
 
 def _shown(model: Model, name: str) -> str:
@@ -139,8 +174,8 @@ def _with_beta(model: Model, beta: Any) -> Model:
 
 
 def _with_ban(model: Model, available: Feature) -> Model:
-    if reads_theta(available, "available"):
-        raise OptionError("available takes no theta. Give a function f(x, a).")
+    if not callable(available) or reads_theta(available, "available"):
+        raise OptionError("available must be a function f(x, a), false where an action is banned.")
     other, own = copy.deepcopy(model), model.declaration.available
     both = available if own is None else partial(_both, own, available)
     other.declaration = replace(other.declaration, available=both)

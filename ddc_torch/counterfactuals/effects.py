@@ -52,7 +52,7 @@ def delta_errors(
         experiment,
         torch.cat([experiment.outputs[None], slopes[..., :-1]]),
         torch.cat([experiment.population.shares[None], slopes[..., -1]]),
-        torch.cat([money(theta).T, (of_theta * money.slopes(theta)).sum(2)]),
+        torch.cat([money(theta).T, (of_theta * money.slopes).sum(2)]),
     )
     variances = ((torch.tensordot(covariance, own[1:], 1) * own[1:]).sum(0) for own in duals)
     return Effects(*(own.clamp_min(0).sqrt() for own in variances))
@@ -60,6 +60,9 @@ def delta_errors(
 
 def bootstrap_errors(experiment: Experiment, money: Money, draws: Bootstrap) -> Effects:
     """The model is solved again at each draw."""
+    plan = experiment.plan
+    for formula in filter(None, (money, plan.change.added, *plan.formulas[0].values())):
+        formula.require_unchanged()
     found, jumps, like = [], 0, experiment.theta
     for draw in zip(draws.theta, draws.pi, draws._logits, strict=True):
         with suppress(DDCError):

@@ -12,9 +12,8 @@ from ddc_torch.counterfactuals.behaviour import Behaviour, Shift
 from ddc_torch.counterfactuals.course import Course, Plan
 from ddc_torch.counterfactuals.derivatives import by_columns, by_rows, prefers_adjoint
 from ddc_torch.counterfactuals.paths import Path
-from ddc_torch.counterfactuals.population import InLongRun, Moved, Population
+from ddc_torch.counterfactuals.population import InLongRun, Moved, Population, Settled
 from ddc_torch.counterfactuals.regime import Regime
-from ddc_torch.counterfactuals.start import Start
 from ddc_torch.counterfactuals.timing import Timing
 from ddc_torch.errors import OptionError
 from ddc_torch.process.recurrence import recurrent_states
@@ -52,9 +51,7 @@ class Experiment:
 
     def in_the_end(self) -> "LongRuns":
         """For the two long runs."""
-        recurrent = recurrent_states(self.plan.change.baseline.uniform_policy(), _NO_LONG_RUN)
-        timing, start = Timing((), self.plan.timing.later), Start(partial(InLongRun, recurrent), "")
-        plan = replace(self.plan, timing=timing, start=start, n_periods=1)
+        plan = replace(self.plan, timing=Timing((), self.plan.timing.later), n_periods=1)
         return LongRuns(plan, [own.in_the_end() for own in self.courses], *self._weights)
 
     @cached_property
@@ -158,8 +155,17 @@ class LongRuns(Experiment):
     """One period, which after the change begins in the new long run. Its gains mean nothing."""
 
     @cached_property
+    def population(self) -> Population:
+        """The start's types, in the baseline's long run."""
+        baseline = [own.before for own in self.courses]
+        start = self.plan.start.at(baseline, *self._weights)
+        return start if start.is_long_run else Settled(start, self._long_run(baseline))
+
+    @cached_property
     def _after(self) -> Population:
-        lasting = [own.after[0] for own in self.courses]
+        return self._long_run([own.after[0] for own in self.courses])
+
+    def _long_run(self, lasting: Sequence[Behaviour]) -> InLongRun:
         recurrent = recurrent_states(lasting[0].regime.model.uniform_policy(), _NO_LONG_RUN)
         return InLongRun(recurrent, lasting, *self._weights)
 

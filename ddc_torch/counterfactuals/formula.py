@@ -8,36 +8,65 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ddc_torch.errors import OptionError
+from ddc_torch.errors import ModelError, OptionError
 from ddc_torch.models import Model
 from ddc_torch.parts.formulas import Domain, NonlinearUtility, stack_players
+from ddc_torch.parts.lost_slopes import lost_slope
 from ddc_torch.parts.views import Action, Parameters, State
+
+CHANGED = (
+    "gives other values than it did in the call. In a loop, bind the loop's variable, as in "
+    "lambda theta, x, a, rate=rate: …"
+)
 
 
 class Formula:
-    """Its terms are (1, players, own actions or profiles, L or 1, Z or 1)."""
+    """Its terms are (1, players, own actions or profiles, L or 1, Z or 1).
 
-    def __init__(self, model: Model, function: Callable[..., Any], what: str) -> None:
+    It is evaluated at the model's θ at once: a function that a loop made may mean another later.
+    """
+
+    def __init__(self, model: Model, function: Callable[..., Any], what: str, slopes: bool) -> None:
         """`function` takes (theta, x, a), or just (x, a)."""
         function = function if reads_theta(function, what) else partial(_without_theta, function)
         self._domain = Domain(model.space, model.actions, model.dynamics.profiles, model.allowed)
-        named = Parameters(model.names, model.theta.detach()[:1])
+        self._theta = model.theta.detach()
+        named = Parameters(model.names, self._theta[:1])
         for player in range(model.n_players):
             self._domain.evaluate(partial(function, named), player, what)
         self.columns = sorted(map(model.names.index, named._read))
         """Those of θ that it reads."""
         self._table = NonlinearUtility(function, model.names, self._domain, None, self.columns)
-        self._table.what = what
-        # So that an entry that is no number is refused at once.
-        self._table(model.theta.detach()[:1])
+        self._table.what, self._table.remedy = what, "Make it finite there, as with torch.where."
+        rows = self._theta.split(1) if self.columns else [self._theta[:1]]
+        self._values, self._slopes = [*map(self._evaluate, rows)], [list[Tensor]()] * len(rows)
+        if slopes and self.columns:
+            self._slopes = [[*map(self._smallest, self._table.slopes(row))] for row in rows]
+            if fault := lost_slope(self._table, self._theta[:1]):
+                raise ModelError(fault)
 
     def __call__(self, theta: Tensor) -> Tensor:
         """At one type's θ."""
-        return self._smallest(self._table(theta)[0])
+        kind = self._kind(theta)
+        return self._evaluate(theta) if kind is None else self._values[kind]
 
     def slopes(self, theta: Tensor) -> list[Tensor]:
-        """One term for each of `columns`."""
-        return [*map(self._smallest, self._table.slopes(theta))] if self.columns else []
+        """One term for each of `columns`, at the θ of one of the model's types."""
+        kind = self._kind(theta)
+        assert kind is not None
+        return self._slopes[kind]
+
+    def require_unchanged(self) -> None:
+        """Before it is evaluated at another θ."""
+        if self.columns and not torch.equal(self._evaluate(self._theta[:1]), self._values[0]):
+            raise OptionError(f"{self._table.what} {CHANGED}")
+
+    def _kind(self, theta: Tensor) -> int | None:
+        near = torch.isclose(self._theta[:, self.columns], theta[:, self.columns], 1e-12, 1e-15)
+        return next(iter(near.all(1).nonzero()[:, 0].tolist()), None)
+
+    def _evaluate(self, theta: Tensor) -> Tensor:
+        return self._smallest(self._table(theta)[0]).clone()
 
     def _smallest(self, term: Tensor) -> Tensor:
         own = [self._domain.by_own_action(part, j) for j, part in enumerate(term.unbind(1))]

@@ -15,7 +15,9 @@ from ddc_torch.process.policy import Policy, weigh
 Measures = Mapping[str, Callable[..., Any]]
 
 
-def formulas_of(model: Model, measures: Measures | None) -> dict[str, Formula]:
+def formulas_of(
+    model: Model, measures: Measures | None, slopes: bool = False
+) -> dict[str, Formula]:
     """On this model's grid."""
     if measures is not None and not isinstance(measures, Mapping):
         raise OptionError(f"measures is {measures!r:.80}. Give a dict from names to f(x, a).")
@@ -25,7 +27,9 @@ def formulas_of(model: Model, measures: Measures | None) -> dict[str, Formula]:
                 f"A measure is named {name!r}. Give text other than an action's name: each action "
                 "is a measure already."
             )
-    return {name: Formula(model, f, f"Measure {name!r}") for name, f in (measures or {}).items()}
+    return {
+        name: Formula(model, f, f"Measure {name!r}", slopes) for name, f in (measures or {}).items()
+    }
 
 
 class Tables:
@@ -34,7 +38,6 @@ class Tables:
     def __init__(self, regime: Regime, formulas: Mapping[str, Formula]) -> None:
         self._regime, self._formulas = regime, [*formulas.values()]
         self._tables = [formula(regime.theta) for formula in self._formulas]
-        self._slopes: list[list[Tensor]] | None = None
 
     def means(self, policy: Policy, rows: slice) -> Tensor:
         """Over the actions in each state of these levels, (measures × players, states)."""
@@ -51,13 +54,10 @@ class Tables:
     ) -> Tensor:
         """Their change, with the columns first. `joint` gives the policy's `derivative`."""
         ccp, weights, found = policy.ccp * log_ccp, self._regime.own(direction).T, []
-        if self._slopes is None:
-            with torch.no_grad():
-                self._slopes = [formula.slopes(self._regime.theta) for formula in self._formulas]
-        for formula, whole, slopes in zip(self._formulas, self._tables, self._slopes, strict=True):
+        for formula, whole in zip(self._formulas, self._tables, strict=True):
             table = _cut(whole, rows)
             own = weigh(ccp, table) if table.shape[2] == policy.n_actions else _mean(joint(), table)
-            for k, slope in zip(formula.columns, slopes, strict=True):
+            for k, slope in zip(formula.columns, formula.slopes(self._regime.theta), strict=True):
                 if in_use(weights[k]):
                     own = own + weights[k, :, None, None, None] * _mean(policy, _cut(slope, rows))
             found.append(own)

@@ -87,6 +87,23 @@ class InLongRun(Population):
         return Moved(masses, super().moved(kind, direction, shift).shares)
 
 
+class Settled(Population):
+    """The types of one population, in the states of another."""
+
+    is_long_run = True
+
+    def __init__(self, types: Population, states: InLongRun) -> None:
+        self._types, self._states, self.ties_types = types, states, types.ties_types
+        self.shares, self.masses = types.shares, states.masses
+
+    def moved(self, kind: int, direction: Tensor, shift: Shift) -> Moved:
+        shares = self._types.moved(kind, direction, shift).shares
+        return Moved(self._states.moved(kind, direction, shift).masses, shares)
+
+    def with_shares(self, of_shares: Tensor, of_logits: Tensor) -> Moved:
+        return Moved({}, self._types.with_shares(of_shares, of_logits).shares)
+
+
 class InStates(Population):
     """Evenly in some `states`, with the `drawn` hidden variables at their first probabilities."""
 

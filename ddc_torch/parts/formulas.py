@@ -216,6 +216,10 @@ class NonlinearUtility:
 
     what = "The utility"
     """Its name in messages."""
+    remedy = (
+        "Bound the parameters to where it is defined, start elsewhere, or mark the action as "
+        "unavailable."
+    )
 
     def __init__(
         self,
@@ -243,9 +247,7 @@ class NonlinearUtility:
 
     def slopes(self, theta: Tensor) -> list[Tensor]:
         """∂u/∂θ, one term for each slot."""
-        point, units = theta.contiguous(), [u.repeat(len(theta), 1) for u in self.loading[0]]
-        with forward_mode:
-            terms = [torch.func.jvp(self._evaluate, (point,), (unit,))[1] for unit in units]
+        terms = [self.along(theta, unit.repeat(len(theta), 1)) for unit in self.loading[0]]
         if holds(torch.stack([term.isfinite().all() for term in terms])):
             return terms
         # One infinite derivative makes all the others NaN, as 0 × ∞, so it is named first.
@@ -253,6 +255,12 @@ class NonlinearUtility:
         for term, column in named:
             self._checked(term, theta, f"{self.what}'s derivative in {self.names[column]!r}")
         return terms
+
+    def along(self, theta: Tensor, change: Tensor) -> Tensor:
+        """The derivative in one direction."""
+        with forward_mode:
+            found: Tensor = torch.func.jvp(self._evaluate, (theta.contiguous(),), (change,))[1]
+        return found
 
     def _evaluate(self, theta: Tensor, guarded: bool = False) -> Tensor:
         """`guarded` keeps θ's gradient from the NaN of a formula at an unavailable action."""
@@ -271,8 +279,7 @@ class NonlinearUtility:
                 values = zip(self.names, theta[fault[0]].tolist(), strict=True)
                 raise UndefinedUtility(
                     f"{what} is {fault[1]} at θ = ({', '.join(f'{n}={v:g}' for n, v in values)}). "
-                    "Bound the parameters to where it is defined, start elsewhere, or mark the "
-                    "action as unavailable."
+                    + self.remedy
                 )
         return term
 

@@ -37,12 +37,11 @@ def checked_values(
             rest = constraints.apply(origin[None])[:, values.shape[1] :]
             values = torch.cat([values, rest.expand(len(values), -1)], 1)
         given, values = values, _shaped(values, (count, len(origin)), "theta")
+        _require_possible(constraints, given)
         if not torch.allclose(constraints.apply(given), given, rtol=0, atol=1e-12):
             raise ModelError(
                 "theta breaks the model's fixed, shared or bounded parameters. Change the "
                 "values, or build the model without that restriction."
-                + " β must be in its range, and a transition's probabilities must sum to 1."
-                * bool(constraints.domain)
             )
     shares = values.new_full((count,), 1 / count) if pi is None else as_float64(pi, "pi")
     shares = _shaped(shares, (count,), "pi")
@@ -92,6 +91,25 @@ def among(restriction: Any, names: Sequence[str]) -> Any:
         return [restriction] * (restriction in names)
     listed = isinstance(restriction, list | tuple | set)
     return [name for name in restriction if name in names] if listed else restriction
+
+
+def _require_possible(constraints: Constraints, theta: Tensor) -> None:
+    """Whatever the user's restrictions are."""
+    columns = dict(zip(constraints.names, theta.T.tolist(), strict=True))
+    for name, (low, high) in dict(constraints.domain).items():
+        for value in columns[name]:
+            if not low - 1e-9 <= value <= high + 1e-9:
+                raise ModelError(
+                    f"theta gives {name!r} the value {value:g}. Give one from {round(low, 6):g} "
+                    f"to {high:g}."
+                )
+    for group in constraints.simplexes:
+        for total in map(sum, zip(*(columns[name] for name in group), strict=True)):
+            if abs(total - 1) > 1e-11:
+                raise ModelError(
+                    f"In theta the probabilities {list(group)} sum to {total:.12g}. Give them all, "
+                    "so that they sum to 1."
+                )
 
 
 def _shaped(values: Tensor, shape: tuple[int, ...], what: str) -> Tensor:

@@ -195,8 +195,6 @@ class Counterfactual:
     @cached_property
     @torch.no_grad()
     def _long_runs(self) -> tuple[Effects, Effects]:
-        # It refuses shares that only a panel's covariates gave.
-        type_shares(self._result, self.before.model)
         return measured(self._experiment.in_the_end(), None, self._result, self._kind)
 
 

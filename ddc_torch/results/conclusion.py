@@ -15,6 +15,7 @@ from ddc_torch.estimation.transition_checks import UNSEEN, unseen_moves
 from ddc_torch.inference.first_state_test import REJECTION, first_state_test
 from ddc_torch.inference.weak_discount import WEAK, weak_discount
 from ddc_torch.models.held import held_parts
+from ddc_torch.parts.lost_slopes import LOST, lost_slope
 from ddc_torch.results.result import Result
 
 _ON_CONVERGENCE = ("The run did not converge", "A run that did not", "The paper's iteration")
@@ -74,6 +75,8 @@ def fit_result(
     """With the findings on the fit itself, after the `doubts` about its convergence."""
     test, messages = first_state_test(fit), (*doubts, *degeneracies(fit), *weak_discount(fit))
     messages += tuple(unseen_moves(fit.problem.model, fit.mixture))
+    if not (model := fit.problem.model).is_linear:
+        messages += tuple(filter(None, [lost_slope(model.formula(), fit.state.theta)]))
     jumps = [found for found in fit.problem.panel.findings if found.kind.startswith(JUMP)]
     notes = (*notes, *(f"as the panel was read, {found.message}" for found in jumps))
     if test is not None:
@@ -89,7 +92,7 @@ def category_of(message: str) -> type[Warning]:
     """Of one of a result's warnings, which are kept as text."""
     if message.startswith(_ON_CONVERGENCE):
         return ConvergenceWarning
-    if message.startswith((_HELD, WEAK, UNSEEN)):
+    if message.startswith((_HELD, WEAK, UNSEEN, LOST)):
         return DDCWarning
     return DataWarning if message.startswith(REJECTION) else DegenerateFitWarning
 

@@ -95,23 +95,24 @@ def counterfactual(
     )
     out = 0 if inactive is None else find_name(inactive, model.actions, "action", OptionError)
     steps = positive_integer(path_steps, "path_steps", OptionError)
-    worth = Money(1.0 if money is None else money, model.names)
-    worth(model.theta.detach())
+    worth = None if money is None else Money(money, model.names, model.theta.detach())
 
-    change = change_of(model, theta, states, utility, available, beta)
-    ages = len(model.dynamics.sizes) if isinstance(model.dynamics, LifeCycle) else None
+    slopes = result is not None and isinstance(kind, str)
+    change = change_of(model, theta, states, utility, available, beta, slopes)
+    lives = [own.dynamics for own in (model, change.model) if isinstance(own.dynamics, LifeCycle)]
+    ages = max((len(own.sizes) for own in lives), default=None)
     n_periods = positive_integer(
         (ages or _PERIODS) if n_periods is None else n_periods, "n_periods", OptionError
     )
     timing = _timing(during, change, n_periods, ages)
-    formulas = (formulas_of(model, measures), formulas_of(change.model, measures))
+    formulas = (formulas_of(model, measures, slopes), formulas_of(change.model, measures, slopes))
     # A standard error is no more accurate than the estimate.
     tol = 1e-9 if result is None else min(max(result.method.tol**1.5, 1e-10), 1e-5)
     plan = Plan(change, timing, start_of(start, model, result), n_periods, formulas, steps, tol)
     logits = model.type_logits().detach()
     experiment = Experiment.of(plan, Behaviour.of_types(before), shares, logits)
     _report_jumps(experiment)
-    return Counterfactual(before, experiment, None if money is None else worth, result, kind, out)
+    return Counterfactual(before, experiment, worth, result, kind, out)
 
 
 def _timing(during: Any, change: Change, n_periods: int, ages: int | None) -> Timing:
@@ -121,7 +122,8 @@ def _timing(during: Any, change: Change, n_periods: int, ages: int | None) -> Ti
     if not change.keeps_grid and (timing.first or not timing.later):
         raise OptionError(
             "The changed model has other states, so the change must hold for ever, from period 0. "
-            "Leave out during, or keep the variables' sizes and the states that can be reached."
+            "Leave out during, or keep the number and the order of each variable's values, and the "
+            "states that can be reached."
         )
     kept = (4 * model.n_players * model.n_actions + model.n_actions**model.n_players) * len(
         timing.first

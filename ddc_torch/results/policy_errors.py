@@ -20,7 +20,7 @@ def measured(
     experiment: Experiment, money: Money | None, result: Record | None, kind: Kind | None
 ) -> tuple[Effects, Effects]:
     """The values and their errors, which are NaN where they cannot be had."""
-    money = money or Money(1.0, ())
+    money = money or Money(1.0, (), experiment.theta)
     values = effects(experiment, money)
     errors = Effects(*(part * math.nan for part in vars(values).values()))
     if result is not None and kind is not None:

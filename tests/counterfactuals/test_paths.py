@@ -1,6 +1,7 @@
 """Paths against simulations and closed forms, and all that a user may ask or get wrong."""
 
 import itertools
+import math
 import pickle
 import warnings
 
@@ -93,9 +94,10 @@ def test_the_last_spell_that_matters_lasts():
 
 
 def test_the_long_run_is_where_the_path_ends(mixture):
-    found = ddc.counterfactual(mixture, theta={"RC": 3.0}, during=slice(2, None), n_periods=300)
-    last = found.to_frame().xs(299, level="period")
-    close(found.long_run_frame(), last, 1e-8)
+    asked = {"theta": {"RC": 3.0}, "during": slice(2, None), "n_periods": 300}
+    for start in (mixture.panel.select(mixture.posterior[:, 0] > 0.3), {"age": 2}, None):
+        found = ddc.counterfactual(mixture, **asked, start=start)
+        close(found.long_run_frame(), found.to_frame().xs(299, level="period"), 1e-8)
     close(found.long_run.loc["replace", "after"], found.table["after"]["all", 1, "activity"], 1e-9)
     passing = ddc.counterfactual(mixture, theta={"RC": 3.0}, during=[0])
     assert passing.after is passing.before and not passing.long_run["change"].any()
@@ -113,6 +115,62 @@ def test_a_free_beta_is_changed_as_a_parameter():
     model = ddc.models.BusEngine(ddc.Free(0.95), 30, increments=[0.3, 0.6, 0.1], theta=[4.0, 60.0])
     found, known = (ddc.counterfactual(own, beta=0.5, during=[1]) for own in (model, BUS))
     close(found.path["change"], known.path["change"], 1e-10)
+
+
+def test_a_loop_does_not_change_its_earlier_outcomes(buses):
+    def asked(rate):
+        return {
+            "utility": lambda t, x, a: rate[0] * t.RC * a["replace"],
+            "measures": {
+                "paid": lambda x, a: rate[0] * a["replace"],
+                "cost": lambda t, x, a: rate[0] * t.RC,
+            },
+            "money": lambda t: rate[0] * t.RC,
+        }
+
+    rate, draws = [0.2], ddc.bootstrap(buses, 3)
+    early, drawn = (
+        ddc.counterfactual(buses, **asked(rate), kind=own) for own in ("sandwich", draws)
+    )
+    rate[0], wanted = 1.0, ddc.counterfactual(buses, **asked([0.2]))
+    for name in ("path", "welfare", "long_run"):
+        close(getattr(early, name), getattr(wanted, name), 0)
+    with pytest.warns(DDCWarning, match="bind the loop's variable"):
+        close(drawn.path["change"], wanted.path["change"], 0)
+    assert drawn.path["se"].isna().all()
+
+
+def test_the_utilitys_parameters_alone_leave_the_laws_as_they_are():
+    model = ddc.models.BusEngine(ddc.Free(0.5), 30, increments=ddc.Free([0.5, 0.5]))
+    model = model.with_parameters({"RC": 4.0, "beta": 0.9, "mileage.p0": 0.2, "mileage.p1": 0.8})
+    assert ddc.counterfactual(model, theta=model.theta[:, :2]).path["change"].abs().max() < 1e-12
+    with pytest.raises(ModelError, match=r"'mileage.p1'\] sum to 1.1"):
+        ddc.counterfactual(model, theta={"mileage.p0": 0.3})
+
+
+def test_values_in_another_order_are_the_same_variable():
+    chain = np.array([[0.9, 0.1], [0.4, 0.6]])
+    features = {"c": lambda x, a: a["1"] * (x.cycle == "boom")}
+    model = ddc.Model(
+        [S.Markov("cycle", chain, ["boom", "bust"])], 2, features, beta=0.9, theta=[2]
+    )
+    found = ddc.counterfactual(
+        model, states=[S.Markov("cycle", chain[::-1, ::-1], ["bust", "boom"])]
+    )
+    close([found.welfare.loc["all", "change"], found.path["change"].abs().max()], [0, 0], 1e-10)
+    model = ddc.Model([S.Markov("z", chain, [1, 3])], 2, {"c": lambda x, a: a["1"] * x.z}, beta=0.9)
+    with pytest.warns(DDCWarning, match="values 0 to 1"):
+        assert "another z, from 0 to 1" in repr(
+            ddc.counterfactual(model, states=[S.Markov("z", chain)])
+        )
+
+
+def test_a_longer_life_is_followed_to_its_end():
+    features = {"c": lambda x, a: a["1"]}
+    model = ddc.Model([S.Period("age", 0, 2)], 2, features, beta=0.5, theta=[0.0])
+    found = ddc.counterfactual(model, states=[S.Period("age", 0, 4)], start={"age": 0})
+    close(found.path.loc["1", "change"], [0, 0, 0, 0.5, 0.5], 1e-12)
+    close(found.welfare.loc["all", "change"], math.log(2) * (0.5**3 + 0.5**4), 1e-12)
 
 
 def test_a_longer_grid_keeps_the_values():
@@ -322,6 +380,9 @@ def test_a_loaded_result_and_a_pickle_give_the_same(mixture, tmp_path):
         ({"utility": lambda x: 1}, "Give a function"),
         ({"available": lambda x, a: x.mileage >= 0}, "bans nothing"),
         ({"available": lambda x, a: x.mileage > 0}, "No action is available"),
+        ({"available": ["keep"]}, "false where"),
+        ({"utility": lambda t, x, a: math.exp(t.RC / 4) * a["keep"] + t.RC}, "derivative is wrong"),
+        ({"money": lambda t: t.RC * 0 + float(t.RC)}, "written in torch"),
         ({"beta": 1.0}, "must lie in"),
         ({"beta": ddc.Free(0.5)}, "Give a number"),
         ({"money": "price"}, "no parameter"),

@@ -1,7 +1,9 @@
 """Every way in which torch differentiates `model(panel)`, in all that can require a gradient."""
 
 import itertools
+import math
 import warnings
+from contextlib import nullcontext
 
 import dense
 import numpy as np
@@ -205,3 +207,21 @@ def test_values_that_a_model_copies_get_no_silent_zero():
         model.with_parameters({"entry": 2 * torch.ones(2, requires_grad=True)})
     with warnings.catch_warnings(action="error"):
         model.with_parameters(2 * model.theta, model.pi)
+
+
+@pytest.mark.filterwarnings("error::ddc_torch.errors.DDCWarning")
+@pytest.mark.parametrize(
+    "bend", [torch.exp, torch.relu, lambda b: b.float().exp().double(), math.exp]
+)
+def test_a_utility_that_takes_theta_out_of_torch_is_named(bend):
+    states = [ddc.states.LaggedAction(), ddc.states.AR1("z", 0.5, n=3, method="rouwenhorst")]
+
+    def utility(theta, x, a):
+        return a["1"] * (theta.c + theta.b * x.z + bend(theta.b) * x.lag)
+
+    model = ddc.Model(states, 2, utility=utility, parameters=["c", "b"], beta=0.9, theta=[-1, 0.5])
+    lost = pytest.warns(
+        ddc.errors.DDCWarning, match="moves with 'b' in a way that torch cannot see"
+    )
+    with lost if bend is math.exp else nullcontext():
+        assert ddc.estimate(model, ddc.simulate(model, 200, 10), tol=1e-4).converged

@@ -6,8 +6,10 @@ To see what a range of seeds meets: python tests/random_models/test_random_likel
 import sys
 import tempfile
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from whole import Whole
@@ -72,6 +74,27 @@ def directions(result):
     return torch.stack(columns, 1)
 
 
+def check_counterfactual(result, basis):
+    """With a covariance of rank one, a standard error is the size of one derivative."""
+    move = result.standard_errors() * torch.from_numpy(
+        np.random.default_rng(0).normal(size=basis.shape[1])
+    )
+    asked = {"utility": lambda x, a: 0.3 * a.index, "during": slice(1, None), "n_periods": 4}
+
+    def figures(step):
+        point = torch.cat([result.theta.flatten(), result.pi]) + basis @ move * step
+        theta, pi = point[: -len(result.pi)].view_as(result.theta), point[-len(result.pi) :]
+        parts = {"model": result.model.with_parameters(theta, pi), "theta": theta, "pi": pi}
+        other = replace(result, **parts, covariances={"bhhh": move.outer(move)})
+        found = ddc.counterfactual(
+            other, **asked, start=result.panel, kind=None if step else "bhhh"
+        )
+        return np.vstack([found.to_frame()[["change", "se"]], found.welfare_by_player])
+
+    slopes = (figures(1e-4) - figures(-1e-4))[:, 0] / 2e-4
+    np.testing.assert_allclose(figures(0)[:, 1], abs(slopes), 1e-5, 1e-7, err_msg="counterfactual")
+
+
 def check_estimate(case, result, tol=1e-4):
     panel, basis, weights = result.panel, directions(result), weights_of(result.panel)
     change = torch.zeros(basis.shape[1], dtype=torch.float64, requires_grad=True)
@@ -98,6 +121,7 @@ def check_estimate(case, result, tol=1e-4):
         loaded = ddc.load(path, case.model if coded or "function" in has.values() else None)
     assert loaded.predict().loglik == pytest.approx(result.loglik, rel=1e-9), "saving"
     assert loaded.summary() == result.summary(), "summary"
+    check_counterfactual(result, basis)
 
 
 @pytest.mark.parametrize("seed", [0, 1])

@@ -9,6 +9,7 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
+from hydra.core.hydra_config import HydraConfig
 from hydra.utils import get_object
 from omegaconf import DictConfig, OmegaConf
 
@@ -35,6 +36,7 @@ _REPORTS = ("paths.csv", "welfare.csv", "counterfactual.txt", "counterfactual.te
 def run(config: DictConfig, folder: Path) -> None:
     """The saved run is only read."""
     study = settings.plain(config.study)
+    _refuse_other_settings()
     source = Path(str(study["run"])).expanduser()
     result = _saved(source)
     kind = (
@@ -72,6 +74,16 @@ def run(config: DictConfig, folder: Path) -> None:
         change, error = outcome.welfare.to_numpy()[-1]
         line = f"{folder}: welfare {change:+.4g}" + f" ({error:.2g})" * bool(error >= 0)
         print(line + "".join(f"\n  Warning: {message}" for message in messages), flush=True)
+
+
+def _refuse_other_settings() -> None:
+    for typed in HydraConfig.get().overrides.task if HydraConfig.initialized() else ():
+        key = typed.lstrip("+~").partition("=")[0]
+        if key.partition(".")[0] in ("model", "data", "init", "estimator", "trainer", "experiment"):
+            raise OptionError(
+                f"A counterfactual takes its model and data from study.run, so {key} would do "
+                "nothing. Drop it, and state the change as in study.beta=0.9 or +study.theta.RC=8."
+            )
 
 
 def _saved(source: Path) -> Result:
@@ -122,6 +134,11 @@ def _arguments(study: dict[str, Any], result: Result) -> dict[str, Any]:
                 raise OptionError(f"study.add.{action} is {amount!r}. Give a number.")
         utility = partial(_with_amounts, utility, amounts)
     first, last = study["first"], study["last"]
+    ends = [first, first if last is None else last]
+    if not all(isinstance(end, int) for end in ends) or not 0 <= ends[0] <= ends[1]:
+        raise OptionError(
+            f"study.first is {first} and study.last {last}. Give periods from 0, in order."
+        )
     return {key: study[key] for key in ("beta", "n_periods", "money")} | {
         "theta": _dotted(study["theta"]) or None,
         "states": () if states is None else states(),

@@ -72,6 +72,8 @@ def test_a_users_model_and_functions(command):
     ("words", "message"),
     [
         ("", "Nothing is changed"),
+        ("model.beta=0.5", "study.beta"),
+        ("study.beta=0.5 study.first=5 study.last=2", "in order"),
         ("study.run=nowhere", "finished estimate"),
         ("+study.add.enter=1", "no action 'enter'"),
         ("study.utility=no.such", "cannot be imported"),
