@@ -152,7 +152,7 @@ class Experiment:
 
 
 class LongRuns(Experiment):
-    """One period, which after the change begins in the new long run. Its gains mean nothing."""
+    """One period, which after the change begins in the new long run. Gains count from the old."""
 
     @cached_property
     def population(self) -> Population:

@@ -34,11 +34,6 @@ def brand_model(source: Any) -> BrandChoice:
             "Elasticities and welfare need one household, every brand available, and no state but "
             "the last purchase and exogenous prices. For this model use ddc.counterfactual."
         )
-    if model.motion_columns or len(model.names) > len(model.declaration.features or ()):
-        raise OptionError(
-            "Elasticities and welfare need a known β and price process, and no further parameters "
-            "of outcomes. Use ddc.counterfactual, or build the model with numbers in their place."
-        )
     return model
 
 

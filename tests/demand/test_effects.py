@@ -193,3 +193,23 @@ def test_long_run_shares_under_prices_that_all_but_stand_still():
     share = mass @ torch.sigmoid(0.5 - 4 * (price - 1)).numpy() / mass.sum()
     found = price_change(model, add={"a": 0.1}).shares
     assert found.before["all", "a"] == pytest.approx(share, abs=1e-8)
+
+
+def test_an_estimated_beta_adds_its_error():
+    known = BrandChoice(["a", "b", "c"], VAR, 0.6, n_grid=2, theta=[0.5, 0.2, -3.0, 2.0])
+    free = BrandChoice(["a", "b", "c"], VAR, ddc.Free(0.6), n_grid=2, theta=known.theta.detach())
+    result = ddc.estimate(free, ddc.simulate(known, 3000, 30), init=free)
+
+    def figures(source):
+        money = price_change(source, **POLICY).compensating_variation
+        return np.vstack([elasticities(source).table, money])
+
+    def at(point):
+        other = known.with_parameters(point[:4])
+        other.beta = float(point[4])
+        return figures(other)[:, 0]
+
+    point, steps = result.theta[0], 1e-4 * torch.eye(5).double()
+    slopes = np.array([at(point + step) - at(point - step) for step in steps]) / 2e-4
+    errors = np.sqrt(np.diag(slopes.T @ result.covariance().numpy() @ slopes))
+    np.testing.assert_allclose(figures(result), np.column_stack([at(point), errors]), 1e-5, 1e-8)

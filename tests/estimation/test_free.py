@@ -288,9 +288,3 @@ def test_the_bootstrap_and_the_tests_of_types_estimate_it_all_again():
 def test_slips(build, message):
     with pytest.raises(ModelError, match=message):
         build()
-
-
-def test_demand_needs_a_known_beta():
-    prices = {"mean": [1.0, 0.8], "persistence": 0.5, "shock_covariance": 0.02}
-    with pytest.raises(OptionError, match="need a known β"):
-        ddc.demand.elasticities(ddc.models.BrandChoice(["a", "b"], prices, Free(0.9)))
