@@ -21,7 +21,8 @@ from ddc_torch.process.life_cycle import LifeCycle
 from ddc_torch.process.policy import Policy
 
 _TOGETHER, _BETWEEN_LOOKS = 16, 4
-_EXACT = 1e-13
+_EXACT = 1e-11
+"""As accurate as the solutions are."""
 
 Spread = dict[int, Tensor]
 """For each block that has any, the mass (1, columns, its levels, Z)."""

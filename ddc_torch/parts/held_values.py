@@ -107,8 +107,8 @@ def _require_possible(constraints: Constraints, theta: Tensor) -> None:
         for total in map(sum, zip(*(columns[name] for name in group), strict=True)):
             if abs(total - 1) > 1e-11:
                 raise ModelError(
-                    f"In theta the probabilities {list(group)} sum to {total:.12g}. Give them all, "
-                    "so that they sum to 1."
+                    f"In theta the probabilities {list(group)} sum to {total:.12g}, but they "
+                    "must sum to 1. Give them all."
                 )
 
 

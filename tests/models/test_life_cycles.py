@@ -258,7 +258,7 @@ def test_there_is_no_long_run(last_age):
         lambda: ddc.estimate(model, panel, initial_state="stationary"),
         lambda: model(panel, initial_state="stationary_ml"),
         lambda: ddc.solve(model).ergodic,
-        lambda: ddc.counterfactual(model, theta={"fee": 2.0}),
+        lambda: ddc.counterfactual(model, theta={"fee": 2.0}, start=panel).table,
     ):
         with pytest.raises(ModelError, match=r"no long run.*ends with"):
             work()
