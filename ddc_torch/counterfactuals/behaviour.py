@@ -132,15 +132,15 @@ class Behaviour:
         return relative_residual(self.game(level).sub_(level), level)
 
     def shift(
-        self, direction: Tensor, later: Shift | None, tol: float, near: Shift | None = None
+        self, direction: Tensor, later: Shift | None, tol: float, start: Tensor | None = None
     ) -> Shift:
-        """Given that of the next period, if the rules do not last. A solve starts from `near`."""
+        """Given that of the next period, if the rules do not last. `start` may be near `solved`."""
         regime, policy, dynamics = self.regime, self.policy, self.game.dynamics
 
         def ahead(values: Tensor) -> Tensor:
             return regime.beta * policy.over_rivals(dynamics.expect(values))
 
-        start, found = None if near is None else near.solved, None
+        found = None
         change = regime.moved(direction, policy, (self.later or self).values)
         if later is not None:
             change = change.add_(ahead(later.values))

@@ -63,11 +63,13 @@ class Course:
         other.after = self.after[-1:]
         return other
 
-    def shifts(self, direction: Tensor, kept: int) -> dict[Behaviour, Shift]:
-        """Of the baseline, and of so many first periods."""
-        found, later = {self.before: self.before.shift(direction, None, self.plan.tol)}, None
+    def shifts(self, direction: Tensor, kept: int, known: Tensor | None) -> dict[Behaviour, Shift]:
+        """Of the baseline, whose slopes may be `known` roughly, and of so many first periods."""
+        near = None if known is None else (direction.detach() @ known.to(direction))[None]
+        base = self.before.shift(direction, None, self.plan.tol, near)
+        found, later = {self.before: base}, None
         for period, behaviour in reversed([*enumerate(self.after)]):
-            near = found[self.before] if later is None and self.plan.change.keeps_grid else None
+            near = base.solved if later is None and self.plan.change.keeps_grid else None
             later = found.get(behaviour) or behaviour.shift(direction, later, self.plan.tol, near)
             if period < kept:
                 found[behaviour] = later

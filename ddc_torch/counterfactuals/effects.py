@@ -35,9 +35,13 @@ def effects(experiment: Experiment, money: Money) -> Effects:
 
 
 def delta_errors(
-    experiment: Experiment, money: Money, layout: Parameters, covariance: Tensor
+    experiment: Experiment,
+    money: Money,
+    layout: Parameters,
+    covariance: Tensor,
+    known: Tensor | None,
 ) -> Effects:
-    """From the `covariance` of the free parameters."""
+    """From the `covariance` of the free parameters. `known` is that of `Experiment.slopes`."""
     (n_types, d), theta = experiment.theta.shape, experiment.theta
     of_theta, of_shares, of_logits = layout.jacobian.T.split(
         [n_types * d, n_types, layout.logits.numel()], 1
@@ -45,7 +49,7 @@ def delta_errors(
     of_theta, of_logits = of_theta.unflatten(1, theta.shape), of_logits.unflatten(1, (n_types, -1))
     if not layout.model.type_covariates:
         of_logits = (of_shares / layout.pi.clamp_min(1e-300))[..., None]
-    slopes = torch.tensordot(of_theta, experiment.slopes(of_theta.any(0)), 2)
+    slopes = torch.tensordot(of_theta, experiment.slopes(of_theta.any(0), known), 2)
     if bool((used := of_shares.any(1) | of_logits.flatten(1).any(1)).any()):
         slopes[used] += experiment.share_slopes(of_shares[used], of_logits[used])
     duals = _combined(

@@ -66,10 +66,11 @@ class Experiment:
         pairs = enumerate(self.population.masses)
         return torch.cat([self._of_start(kind, mass[None], own=True) for kind, mass in pairs])
 
-    def slopes(self, free: Tensor) -> Tensor:
+    def slopes(self, free: Tensor, known: Tensor | None = None) -> Tensor:
         """Of each type's outputs and then its share, in θ: (types, d, types, outputs + 1).
 
-        Only the entries of θ that are marked as `free` are done.
+        Only the entries of θ that are marked as `free` are done. A game's solves start from the
+        `known` slopes of its equilibrium.
         """
         model, width = self.plan.change.baseline, self.outputs.shape[1]
         found = self.theta.new_zeros(*self.theta.shape, len(self.theta), width + 1)
@@ -77,12 +78,13 @@ class Experiment:
         size = model.n_states * (model.n_players * size + model.n_actions**model.n_players)
         for kind in free.any(1).nonzero()[:, 0].tolist():
             units = torch.ones_like(self.theta[0]).diag()[free[kind]]
+            near = None if known is None else known[kind]
             if not self.population.ties_types and prefers_adjoint(len(units), width):
-                own = by_rows(partial(self._own_change, kind), units)
+                own = by_rows(partial(self._own_change, kind, near), units)
                 found[kind, :, kind, :-1] = torch.tensordot(units.T, own, 1)
             else:
                 kept = 1 + min(len(self.courses[kind].after), self.plan.n_periods or 1)
-                own = by_columns(partial(self._change, kind), units, kept * size)
+                own = by_columns(partial(self._change, kind, near), units, kept * size)
                 found[kind] = torch.tensordot(units.T, own, 1)
         return found
 
@@ -90,12 +92,12 @@ class Experiment:
         """The same along changes of the shares and of the logits, (columns, types, outputs + 1)."""
         return self._through_start(self.population.with_shares(of_shares, of_logits), {})
 
-    def _own_change(self, kind: int, direction: Tensor) -> Tensor:
-        return self._change(kind, direction)[:, kind, :-1]
+    def _own_change(self, kind: int, near: Tensor | None, direction: Tensor) -> Tensor:
+        return self._change(kind, near, direction)[:, kind, :-1]
 
-    def _change(self, kind: int, direction: Tensor) -> Tensor:
+    def _change(self, kind: int, near: Tensor | None, direction: Tensor) -> Tensor:
         course, mass = self.courses[kind], self.population.masses[kind]
-        shifts = course.shifts(direction, self.plan.n_periods or 1)
+        shifts = course.shifts(direction, self.plan.n_periods or 1, near)
         moved = self.population.moved(kind, direction, shifts[course.before])
         start = moved.masses.get(kind, mass.new_zeros(len(direction), *mass.shape))
         ends = (course.before, course.after[0])

@@ -45,6 +45,8 @@ class Information:
     """Of ψ, in which each type has its own θ and logits."""
     centring: Tensor | None = None
     """From φ to the matrices' coordinates, if features are centred. Else they would lose digits."""
+    equilibrium_slopes: Tensor | None = None
+    """A game's, in float32. They are dear, and a counterfactual's own solve starts from them."""
 
     def along(self, matrix: Tensor, axes: Tensor) -> Tensor:
         """One of the matrices, in these directions of φ."""
@@ -78,6 +80,10 @@ def information(estimate: Estimate) -> Information:
     if not is_likelihood:
         true = Curvature.of(centred.moments(Design.join([g.true_design for g in groups])), mixture)
     moves, within = _true_moves(own, true, () if problem.fits_first_state else terms)
+
+    known = None
+    if problem.model.n_players > 1:
+        known = join_types([group.equilibrium_slopes.float() for group in groups])
 
     expected = own.cell_weights.sum(1, keepdim=True) * mixture.log_ccp.exp()
     residual, parts = own.cell_weights - expected, []
@@ -136,6 +142,7 @@ def information(estimate: Estimate) -> Information:
         basis.T @ spread.view_as(bread) @ basis,
         metric,
         centring,
+        known,
     )
 
 

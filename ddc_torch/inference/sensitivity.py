@@ -103,6 +103,11 @@ class Sensitivity:
             return self.design
         return build_design(self.sample, self._leader, self._beliefs, self.theta, self._leader_y)
 
+    @property
+    def equilibrium_slopes(self) -> Tensor:
+        """In a game, the true derivative of the choice values on the grid, (types, d, n)."""
+        return self._leader_y[:, 1:]
+
     @cached_property
     def first_state(self) -> FirstState:
         """Its log density, with the true slopes."""

@@ -29,7 +29,9 @@ def measured(
             if isinstance(kind, Bootstrap):
                 errors = bootstrap_errors(experiment, money, kind)
             else:
-                errors = delta_errors(experiment, money, result._layout, covariance)
+                # A loaded result has its covariance without them.
+                known = getattr(vars(result).get("_information"), "equilibrium_slopes", None)
+                errors = delta_errors(experiment, money, result._layout, covariance, known)
         except SizeError:
             raise
         except DDCError as error:

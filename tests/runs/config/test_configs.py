@@ -47,8 +47,9 @@ STARTS = [name for name in CONFIGS if name.startswith("init=")]
 
 def test_no_config_is_left_out():
     covered = {*ESTIMATORS, *STARTS, *(word for run in RUNS for word in run.split())}
-    # Those two are run in tasks/test_blocks.py and in device/on_device.py.
-    assert set(CONFIGS) - covered == {"study=likelihood_ratio", "study=device"}
+    # Those are run in tasks/ and in device/on_device.py.
+    elsewhere = {"study=likelihood_ratio", "study=counterfactual", "study=device"}
+    assert set(CONFIGS) - covered == elsewhere
 
 
 def write_other_layouts():
