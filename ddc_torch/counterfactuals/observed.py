@@ -17,7 +17,7 @@ from ddc_torch.counterfactuals.measures import Measures, Tables, formulas_of
 from ddc_torch.counterfactuals.paths import Path
 from ddc_torch.counterfactuals.start import panel_start
 from ddc_torch.data.panel import Panel
-from ddc_torch.errors import OptionError
+from ddc_torch.errors import OptionError, warn
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.limits import require_memory
 from ddc_torch.models import Model
@@ -38,6 +38,11 @@ def observed_paths(result: Estimate, panel: Panel, measures: Measures | None) ->
         f"A path of {count:,} periods",
         "Number the periods 0, 1, 2, …",
     )
+    if panel.offered is not None:
+        warn(
+            "The panel has choice sets, and the predicted paths have every action on offer, so the "
+            "two may differ even if the model is right. result.plot_fit() uses each row's own set."
+        )
     predicted = _predicted(result, panel, formulas, period).cpu().numpy()
     values = _at_rows(model, panel, measures or {})
     weights = np.ones(panel.n_rows) if panel.weight is None else panel.weight[panel.unit].numpy()

@@ -456,3 +456,11 @@ def test_fit_refuses_what_no_data_show():
     ):
         with pytest.raises(OptionError, match=words):
             result.fit_paths({"m": measure})
+
+
+def test_fit_says_that_it_leaves_choice_sets_out(buses):
+    frame = buses.panel.to_frame(BUS).eval("open = action == 'replace' or time > 0")
+    roles = {"unit": "unit", "time": "time", "action": "action", "model": BUS}
+    panel = ddc.Panel.from_frame(frame, **roles, choice_set={"replace": "open"})
+    with pytest.warns(ddc.DataWarning, match="every action on offer"):
+        close(buses.fit_paths(panel=panel), buses.fit_paths(), 1e-12)

@@ -71,10 +71,7 @@ def changes(
         for axes in (top, bottom):
             _shade(axes, holds)
             _tidy(axes)
-    shown = figure.axes[0].get_legend_handles_labels()
-    figure.legend(
-        *shown, loc="outside lower center", ncols=2 + 2 * columns, frameon=False, fontsize="small"
-    )
+    _legend(figure, 2 + 2 * columns)
     return figure
 
 
@@ -90,8 +87,16 @@ def fit(frame: pd.DataFrame, measures: str | Sequence[str], level: float) -> Fig
         axes.plot(own["predicted"], linewidth=1.4, label="predicted", zorder=3)
         axes.set(title=plot_label(name), xlabel="periods since the first")
         _tidy(axes)
-    panels[0].legend(frameon=False, fontsize="small")
+    _legend(figure, 2)
     return figure
+
+
+def _legend(figure: Figure, columns: int) -> None:
+    """Below the panels, where it hides no line."""
+    shown = figure.axes[0].get_legend_handles_labels()
+    figure.legend(
+        *shown, loc="outside lower center", ncols=columns, frameon=False, fontsize="small"
+    )
 
 
 def _chosen(frame: pd.DataFrame, measures: str | Sequence[str]) -> list[str]:
