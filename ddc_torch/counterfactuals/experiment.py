@@ -18,15 +18,22 @@ from ddc_torch.counterfactuals.timing import Timing
 from ddc_torch.errors import OptionError
 from ddc_torch.process.recurrence import recurrent_states
 
-_NO_LONG_RUN = "Read the counterfactual's path instead."
+NO_LONG_RUN = "Read the counterfactual's path instead."
 
 
 class Experiment:
     """A type's *outputs* are its players' gains in utility, and then its two paths."""
 
     def __init__(
-        self, plan: Plan, courses: Sequence[Course], shares: Tensor, logits: Tensor
+        self,
+        plan: Plan,
+        courses: Sequence[Course],
+        shares: Tensor,
+        logits: Tensor,
+        start: Population | None = None,
     ) -> None:
+        """`start` is the plan's at these parameters, if that is known already."""
+        self._known_start = start
         self.plan, self.courses, self._weights = plan, courses, (shares, logits)
         self.theta = torch.cat([own.before.regime.theta for own in courses])
 
@@ -45,19 +52,23 @@ class Experiment:
 
     def without_paths(self) -> "Experiment":
         """For welfare alone."""
-        other = Experiment(replace(self.plan, n_periods=0), self.courses, *self._weights)
-        vars(other)["population"] = self.population
-        return other
+        plan = replace(self.plan, n_periods=0)
+        return Experiment(plan, self.courses, *self._weights, self.population)
 
     def in_the_end(self) -> "LongRuns":
         """For the two long runs."""
         plan = replace(self.plan, timing=Timing((), self.plan.timing.later), n_periods=1)
-        return LongRuns(plan, [own.in_the_end() for own in self.courses], *self._weights)
+        courses = [own.in_the_end() for own in self.courses]
+        return LongRuns(plan, courses, *self._weights, self.population)
 
     @cached_property
     def population(self) -> Population:
         """That of period 0."""
-        return self.plan.start.at([own.before for own in self.courses], *self._weights)
+        return self._start()
+
+    def _start(self) -> Population:
+        baseline = [own.before for own in self.courses]
+        return self._known_start or self.plan.start.at(baseline, *self._weights)
 
     @cached_property
     def outputs(self) -> Tensor:
@@ -159,8 +170,7 @@ class LongRuns(Experiment):
     @cached_property
     def population(self) -> Population:
         """The start's types, in the baseline's long run."""
-        baseline = [own.before for own in self.courses]
-        start = self.plan.start.at(baseline, *self._weights)
+        start, baseline = self._start(), [own.before for own in self.courses]
         return start if start.is_long_run else Settled(start, self._long_run(baseline))
 
     @cached_property
@@ -168,7 +178,7 @@ class LongRuns(Experiment):
         return self._long_run([own.after[0] for own in self.courses])
 
     def _long_run(self, lasting: Sequence[Behaviour]) -> InLongRun:
-        recurrent = recurrent_states(lasting[0].regime.model.uniform_policy(), _NO_LONG_RUN)
+        recurrent = recurrent_states(lasting[0].regime.model.uniform_policy(), NO_LONG_RUN)
         return InLongRun(recurrent, lasting, *self._weights)
 
     def _start_after(self, kind: int) -> Tensor:

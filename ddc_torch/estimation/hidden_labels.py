@@ -33,7 +33,7 @@ _FEW = 4
 def value_counts(mixture: Mixture, space: StateSpace) -> list[Tensor]:
     """For each hidden variable, the weighted number of rows with each value, (types, values)."""
     assert mixture.sample.nodes is not None
-    mass = mixture.sample.weighted(mixture.posterior)[:, mixture.sample.nodes.unit]
+    mass = mixture.sample.nodes.of_rows(mixture.sample.weighted(mixture.posterior))
     joint = (mixture.smoothed @ mass[..., None]).view(len(mass), *(a.size for a in space.hidden))
     return [
         joint.movedim(k, 1).reshape(len(mass), joint.shape[k], -1).sum(2)

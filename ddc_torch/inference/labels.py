@@ -33,7 +33,7 @@ def hidden_paths(mixture: Mixture) -> Tensor:
     """The probability of each type and hidden value in each of the panel's rows."""
     nodes = mixture.sample.nodes
     assert nodes is not None
-    return nodes.unpacked(mixture.smoothed * mixture.posterior[:, None, nodes.unit])
+    return nodes.unpacked(mixture.smoothed * nodes.of_rows(mixture.posterior)[:, None])
 
 
 def match_values(fit: Fit, reference: Tensor) -> Fit:

@@ -178,14 +178,11 @@ class Sites:
         """From (..., L or 1, Z or 1) to (..., sites)."""
         flat, (first, *rest) = term.flatten(-2), self._places(*term.shape[-2:])
 
-        def gather(index: Tensor) -> Tensor:
-            return flat.gather(-1, index.expand(*flat.shape[:-1], -1))
-
         if self._weights is None or term.shape[-1] == 1:
-            return gather(first)
-        total = self._weights[0] * gather(first)
+            return picked(flat, first)
+        total = self._weights[0] * picked(flat, first)
         for corner, weight in zip(rest, self._weights[1:], strict=True):
-            total = total.addcmul(weight, gather(corner))
+            total = total.addcmul(weight, picked(flat, corner))
         return total
 
     def _places(self, n_l: int, n_z: int) -> tuple[Tensor, ...]:

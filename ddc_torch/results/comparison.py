@@ -11,7 +11,7 @@ import torch
 
 from ddc_torch.console import printable
 from ddc_torch.counterfactuals.effects import Effects
-from ddc_torch.counterfactuals.experiment import Experiment
+from ddc_torch.counterfactuals.experiment import NO_LONG_RUN, Experiment
 from ddc_torch.counterfactuals.money import Money
 from ddc_torch.counterfactuals.population import type_shares
 from ddc_torch.counterfactuals.rates import rates_table
@@ -111,7 +111,7 @@ class Counterfactual:
     @cached_property
     def table(self) -> pd.DataFrame:
         """Long-run activity, entry and exit by (type, player, rate). Its types are text."""
-        require_long_run(self.before.model.dynamics, "Read the counterfactual's path instead.")
+        require_long_run(self.before.model.dynamics, NO_LONG_RUN)
         shares = type_shares(self._result, self.before.model)
         return rates_table(self.before, self.after, shares, self._out)
 

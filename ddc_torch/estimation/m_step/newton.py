@@ -147,7 +147,8 @@ def maximise(
         if settled or gain < min_gain or not length:
             break
         dear = hidden and sample.nodes is not None
-        if stale := size * (dear and plain and size < _SHORT_STEP and not stale):
+        stale = size if dear and plain and size < _SHORT_STEP and not stale else 0.0
+        if stale:
             point.curvature.borrow(curvature)
     flat = metric.involved(drift) if drift.shape[1] else torch.zeros_like(metric.scale).bool()
     theta = metric.plain(point.psi).view(n_types, -1)[:, :d]

@@ -229,7 +229,7 @@ def _climbed(setting: Setting, proposal: Any, moved: Mixture | None = None) -> C
         paths = (
             None
             if nodes is None
-            else (moved.smoothed * moved.posterior[:, None, nodes.unit]).sum(0)
+            else (moved.smoothed * nodes.of_rows(moved.posterior)[:, None]).sum(0)
         )
         return climb(setting, fit_weights(setting, proposal, paths))
     except torch.linalg.LinAlgError:

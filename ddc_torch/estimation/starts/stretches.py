@@ -58,7 +58,7 @@ def moves_along(sample: Sites, posterior: Tensor, paths: Tensor) -> Tensor:
     assert nodes is not None
     before = torch.cat([paths[:, : nodes.counts[0]], paths[:, nodes.previous]], 1)
     before[:, : nodes.counts[0]] = 1 / nodes.size
-    pairs = sample.weighted(posterior)[:, nodes.unit, None, None] * (
+    pairs = nodes.of_rows(sample.weighted(posterior))[..., None, None] * (
         before.T[:, :, None] * paths.T[:, None]
     )
     counts = pairs.new_zeros(len(pairs), *chain.shape).index_add_(1, chain.kind, pairs)

@@ -8,7 +8,7 @@ from torch import Tensor
 from ddc_torch.likelihood.hidden.paths import Paths, carried
 
 _PIECE = 2048
-"""A flat product with a small result is twice as fast as a batch of pieces this long."""
+"""A product with a small result takes half the time when it is cut into pieces this long."""
 
 
 @dataclass(frozen=True)
