@@ -1,27 +1,32 @@
 """Dynamic discrete choice models and games with unobserved types, by EM-NPL(q)."""
 
-from ddc_torch import demand, equations, models, moved, operators, solvers
-from ddc_torch.api import estimate
-from ddc_torch.data import transitions
-from ddc_torch.data.files import read_matrix, read_table
-from ddc_torch.data.panel import Panel
-from ddc_torch.data.purchases import Purchases
-from ddc_torch.data.simulate import simulate
-from ddc_torch.equations.solve import equilibria, solve
-from ddc_torch.errors import ConvergenceWarning, DataWarning, DDCError, DegenerateFitWarning
-from ddc_torch.estimation import starts
-from ddc_torch.estimation.method import updates
-from ddc_torch.inference.bootstrap import bootstrap
-from ddc_torch.inference.likelihood_ratio import likelihood_ratio_test
-from ddc_torch.models import LinearModel, Model
-from ddc_torch.parts import states
-from ddc_torch.parts.free import Free
-from ddc_torch.results.counterfactual import counterfactual
-from ddc_torch.results.reports.escaping import write_csv
-from ddc_torch.results.reports.latex import latex_table
-from ddc_torch.results.result import Result, load
-from ddc_torch.results.selection import select_types
+from typing import TYPE_CHECKING
+
+from ddc_torch import lazy, moved
 from ddc_torch.version import __version__
+
+if TYPE_CHECKING:
+    from ddc_torch import demand, equations, models, operators, solvers
+    from ddc_torch.api import estimate
+    from ddc_torch.data import transitions
+    from ddc_torch.data.files import read_matrix, read_table
+    from ddc_torch.data.panel import Panel
+    from ddc_torch.data.purchases import Purchases
+    from ddc_torch.data.simulate import simulate
+    from ddc_torch.equations.solve import equilibria, solve
+    from ddc_torch.errors import ConvergenceWarning, DataWarning, DDCError, DegenerateFitWarning
+    from ddc_torch.estimation import starts
+    from ddc_torch.estimation.method import updates
+    from ddc_torch.inference.bootstrap import bootstrap
+    from ddc_torch.inference.likelihood_ratio import likelihood_ratio_test
+    from ddc_torch.models import LinearModel, Model
+    from ddc_torch.parts import states
+    from ddc_torch.parts.free import Free
+    from ddc_torch.results.counterfactual import counterfactual
+    from ddc_torch.results.reports.escaping import write_csv
+    from ddc_torch.results.reports.latex import latex_table
+    from ddc_torch.results.result import Result, load
+    from ddc_torch.results.selection import select_types
 
 __all__ = [
     "ConvergenceWarning",
@@ -60,3 +65,28 @@ __all__ = [
 ]
 
 moved.keep_importable()
+lazy.offer(
+    __name__,
+    {
+        "api": "estimate",
+        "data": "transitions",
+        "data.files": "read_matrix read_table",
+        "data.panel": "Panel",
+        "data.purchases": "Purchases",
+        "data.simulate": "simulate",
+        "equations.solve": "equilibria solve",
+        "errors": "ConvergenceWarning DataWarning DDCError DegenerateFitWarning",
+        "estimation": "starts",
+        "estimation.method": "updates",
+        "inference.bootstrap": "bootstrap",
+        "inference.likelihood_ratio": "likelihood_ratio_test",
+        "models": "LinearModel Model",
+        "parts": "states",
+        "parts.free": "Free",
+        "results.counterfactual": "counterfactual",
+        "results.reports.escaping": "write_csv",
+        "results.reports.latex": "latex_table",
+        "results.result": "Result load",
+        "results.selection": "select_types",
+    },
+)

@@ -67,10 +67,5 @@ class _Aliases(Loader):
 
 
 def keep_importable() -> None:
-    """Let each old path give the module itself, and only when asked: `runs` is slow to import."""
+    """Let each old path give the module itself."""
     sys.meta_path.append(_Aliases())
-    for old, new in _PATHS.items():
-        package, _, name = old.rpartition(".")
-        if new in sys.modules:
-            vars(sys.modules[package]).setdefault(name, sys.modules[new])
-    vars(sys.modules["ddc_torch.results.storage"])["load"] = sys.modules["ddc_torch"].load

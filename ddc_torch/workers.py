@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, TypeVar
 
-import joblib
 import numpy as np
 import torch
 
@@ -37,7 +36,7 @@ class Workers:
                 f"n_jobs is {self.n_jobs!r}. Give a positive integer, or -1 for all cores."
             )
         if self.executor is None:
-            require_at_most(self.n_jobs, max(1024, joblib.cpu_count()), "n_jobs")
+            require_at_most(self.n_jobs, max(1024, os.cpu_count() or 1), "n_jobs")
         elif isinstance(self.executor, type) or not hasattr(self.executor, "submit"):
             raise OptionError(
                 f"executor is {self.executor!r}. Give an object with a submit method, such as "
@@ -57,6 +56,8 @@ class Workers:
         """`work` of each item, in order. What is on the device `home` goes to a worker's own."""
         if not self.spread or not items:
             return [work(item) for item in items]
+        import joblib
+
         if self.executor is None:
             count = _BLOCKS_PER_WORKER * joblib.effective_n_jobs(self.n_jobs)
         else:
@@ -75,6 +76,8 @@ class Workers:
 
     def _answers(self, calls: list[tuple[bytes, bytes, str, int]]) -> list[tuple[bytes, str]]:
         if self.executor is None:
+            import joblib
+
             # joblib gives each of its processes a share of the threads.
             return list(joblib.Parallel(self.n_jobs)(joblib.delayed(_block)(*c) for c in calls))
         futures: list[Any] = []

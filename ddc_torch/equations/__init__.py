@@ -1,5 +1,6 @@
 """The fixed-point equations Y = G(θ, Y, P), and the solution of a model at given θ."""
 
+from ddc_torch import lazy
 from ddc_torch.equations.base import Beliefs as Beliefs
 from ddc_torch.equations.base import Equation, System
 from ddc_torch.equations.bellman import Bellman
@@ -13,3 +14,5 @@ EQUATIONS: dict[str, type[Equation]] = {
 }
 
 __all__ = ["EPL", "EQUATIONS", "Bellman", "Equation", "Euler", "PolicyValuation", "System"]
+
+lazy.offer(__name__)

@@ -1,1 +1,5 @@
 """Covariances, functions of the estimate, the bootstrap and convergence diagnostics."""
+
+from ddc_torch import lazy
+
+lazy.offer(__name__)

@@ -10,7 +10,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse.linalg
+import scipy.sparse
 import torch
 from torch import Tensor
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
+import scipy
 import torch
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from ddc_torch.errors import OptionError
@@ -25,7 +25,7 @@ def match_types(theta: Any, reference: Any) -> Tensor:
             "two tables of one shape, with a row for each type."
         )
     cost = (goal[:, None] - rows).square().sum(-1)
-    order = torch.from_numpy(linear_sum_assignment(cost.numpy())[1])
+    order = torch.from_numpy(scipy.optimize.linear_sum_assignment(cost.numpy())[1])
     return order.to(theta.device) if isinstance(theta, Tensor) else order
 
 

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 import pandas as pd
+import scipy
 import torch
 from scipy import special
-from scipy.optimize import brentq
 from torch import Tensor
 
 from ddc_torch.errors import ConvergenceWarning, DDCError, OptionError, SolverError, warn
@@ -120,7 +120,7 @@ class Path:
             return limit if value == limit or step > 1e3 * self._step else math.nan
         try:
             return float(
-                brentq(
+                scipy.optimize.brentq(
                     lambda at: self._root(at) - critical,
                     inside,
                     outside,

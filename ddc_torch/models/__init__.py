@@ -1,5 +1,6 @@
 """Models: the `Model` base, `LinearModel`, and the built-in designs."""
 
+from ddc_torch import lazy
 from ddc_torch.models.base import Model
 from ddc_torch.models.base import require_model as require_model
 from ddc_torch.models.brand_choice import BrandChoice
@@ -21,3 +22,5 @@ __all__ = [
     "LinearModel",
     "Model",
 ]
+
+lazy.offer(__name__)

@@ -1,4 +1,7 @@
-"""The entry point: Hydra composes the config, and the task that it names runs."""
+"""The entry point: Hydra composes the config, and the task that it names runs.
+
+torch is imported only once there is work to do, so that help and a misspelt key answer at once.
+"""
 
 import os
 import sys
@@ -6,21 +9,19 @@ import time
 import warnings
 from collections.abc import Sequence
 from contextlib import redirect_stderr
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TextIO
 from unittest import mock
 
 import hydra
-import joblib
-import torch
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from ddc_torch.console import spell_out_streams
 from ddc_torch.errors import ConvergenceWarning, OptionError
-from ddc_torch.parts.arguments import positive_integer
 from ddc_torch.runs import signals
-from ddc_torch.runs.config import failures, overrides, settings, unread
+from ddc_torch.runs.config import failures, keys, overrides, unread
 from ddc_torch.runs.folder import ownership
 from ddc_torch.version import __version__
 
@@ -29,11 +30,11 @@ INTERRUPTED = 130
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, by default with the process's arguments. Returns the exit status."""
-    settings.register_resolvers()
-    command = hydra.main(str(settings.CONF), "config", version_base="1.3")(run_job)
+    keys.register_resolvers()
+    command = hydra.main(str(keys.CONF), "config", version_base="1.3")(run_job)
     typed = sys.argv[1:] if arguments is None else list(arguments)
     if "--version" in typed:
-        print(f"ddc-torch {__version__} (torch {torch.__version__}, Hydra {hydra.__version__})")
+        print(f"ddc-torch {__version__} (torch {version('torch')}, Hydra {hydra.__version__})")
         return 0
     spell_out_streams()
     argv = ["ddc-torch", *overrides.quoted(typed)]
@@ -67,7 +68,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def run_job(config: DictConfig) -> None:
     """One run, or one job of a sweep."""
-    runtime, sweep = HydraConfig.get().runtime, settings.sweep_folder()
+    runtime, sweep = HydraConfig.get().runtime, keys.sweep_folder()
     folder = Path(runtime.output_dir)
     if runtime.cwd not in sys.path:
         # Last, so that a user's file never hides an installed package.
@@ -75,22 +76,15 @@ def run_job(config: DictConfig) -> None:
     spell_out_streams()
     # Hydra has just made the directory, unless it is one of the user's.
     is_new = time.time() - folder.stat().st_mtime < 1
-    threads = torch.get_num_threads()
     try:
-        with (
-            signals.handled(),
-            ownership.held(folder),
-            warnings.catch_warnings(),
-            torch.random.fork_rng([]),
-        ):
+        with signals.handled(), ownership.held(folder), warnings.catch_warnings():
             failures.clear(folder)
-            settings.plain(config)
-            torch.set_num_threads(thread_share(config.threads, HydraConfig.get().launcher))
+            keys.plain(config)
             warnings.showwarning = _show_warning
             # The run's last line says so.
             warnings.simplefilter("ignore", ConvergenceWarning)
             unread.check_keys(config)
-            hydra.utils.instantiate({"_target_": config.task}, _partial_=True)(config, folder)
+            _run_task(config, folder)
     except Exception as error:
         if sweep is None:
             if is_new and not any(folder.iterdir()):
@@ -99,18 +93,33 @@ def run_job(config: DictConfig) -> None:
         if not isinstance(error, ownership.FolderInUse):
             failures.record(error, folder)
         raise failures.JobFailed(failures.describe(error), str(sweep)) from error
+
+
+def _run_task(config: DictConfig, folder: Path) -> None:
+    import torch
+
+    threads = torch.get_num_threads()
+    torch.set_num_threads(thread_share(config.threads, HydraConfig.get().launcher))
+    try:
+        with torch.random.fork_rng([]):
+            hydra.utils.instantiate({"_target_": config.task}, _partial_=True)(config, folder)
     finally:
         torch.set_num_threads(threads)
 
 
 def thread_share(wanted: int | None, launcher: Any) -> int:
     """The threads of one job. More threads than cores are several times slower than one."""
+    import joblib
+    import torch
+
+    from ddc_torch.parts.arguments import positive_integer
+
     if wanted is not None:
         return positive_integer(wanted, "threads", OptionError)
     share = torch.get_num_threads()
-    if settings.sweep_folder() is not None and "n_jobs" in launcher:
+    if keys.sweep_folder() is not None and "n_jobs" in launcher:
         share = min(share, joblib.cpu_count() // joblib.effective_n_jobs(launcher.n_jobs))
-    elif settings.sweep_folder() is not None and "cpus_per_task" in launcher:
+    elif keys.sweep_folder() is not None and "cpus_per_task" in launcher:
         share = launcher.cpus_per_task or 1
     return max(1, share)
 

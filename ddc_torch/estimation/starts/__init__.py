@@ -1,5 +1,6 @@
 """Starting points, for the `init` argument of `estimate`."""
 
+from ddc_torch import lazy
 from ddc_torch.estimation.starts.auto import Auto
 from ddc_torch.estimation.starts.base import Proposal, Start
 from ddc_torch.estimation.starts.earlier import Earlier
@@ -26,3 +27,5 @@ __all__ = [
     "Sieve",
     "Start",
 ]
+
+lazy.offer(__name__)

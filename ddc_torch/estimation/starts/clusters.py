@@ -3,7 +3,6 @@
 import warnings
 
 import numpy as np
-from scipy.cluster.vq import kmeans2, vq
 
 from ddc_torch.errors import filtering
 
@@ -12,6 +11,8 @@ _FITTED = 1000
 
 def cluster(points: np.ndarray, k: int, restarts: int, rng: np.random.Generator) -> np.ndarray:
     """Each point's label, in the tightest of several clusterings."""
+    from scipy.cluster.vq import kmeans2, vq  # One type needs none of it.
+
     fitted = points[rng.permutation(len(points))[: max(_FITTED, 50 * k)]]
     # Noise far below any real difference lets k centres be drawn from fewer distinct points.
     fitted = fitted + 1e-6 * rng.standard_normal(fitted.shape)

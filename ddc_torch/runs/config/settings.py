@@ -1,19 +1,14 @@
 """From a composed config to the objects that it names."""
 
-import hashlib
-import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from os.path import expanduser
-from pathlib import Path
 from typing import Any
 
 import torch
 from hydra.core.hydra_config import HydraConfig
-from hydra.types import RunMode
 from hydra.utils import instantiate
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import OptionError
@@ -21,61 +16,14 @@ from ddc_torch.likelihood.first_state import USUAL
 from ddc_torch.models import Model
 from ddc_torch.parts.arguments import seeded
 from ddc_torch.runs.config.failures import place
-
-_PACKAGE = Path(__file__).resolve().parents[2]
-CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-"""The wheel's copy of the configs, or the checkout's."""
-
-OPERATIONAL = (
-    *("output", "threads", "data.cache", "study.replications"),
-    *("trainer.accelerator", "trainer.devices", "trainer.strategy", "trainer.logger"),
-)
-"""Keys that may differ between a run and its resumption."""
-
-_LONGEST_NAME = 180
-
-
-def register_resolvers() -> None:
-    """The `${ddc.…}` interpolations that the configs use."""
-    resolvers: dict[str, Callable[..., Any]] = {
-        "ddc.either": lambda given, default: default if given is None else expanduser(str(given)),
-        "ddc.job_name": job_name,
-        "ddc.in_sweep": _in_sweep,
-    }
-    for name, resolver in resolvers.items():
-        OmegaConf.register_new_resolver(name, resolver, replace=True)
-
-
-def job_name(overrides: Iterable[str]) -> str:
-    """A directory name that depends on a job's settings, and not on its place in the sweep."""
-    kept = [item for item in overrides if not _is_operational(item.partition("=")[0].lstrip("+"))]
-    full = ",".join(sorted(kept)) or "default"
-    name = re.sub(r"[^\w=,.+\-]", "_", full, flags=re.ASCII)[:_LONGEST_NAME]
-    return name if name == full else f"{name}-{hashlib.sha256(full.encode()).hexdigest()[:8]}"
-
-
-def sweep_folder() -> Path | None:
-    """The directory of the sweep that this job belongs to, if any."""
-    if HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN:
-        return Path(HydraConfig.get().sweep.dir)
-    return None
-
-
-def plain(config: DictConfig) -> dict[str, Any]:
-    """The resolved config, as dicts and lists."""
-    if missing := sorted(OmegaConf.missing_keys(config)):
-        wanted = " ".join(f"{key}=..." for key in missing)
-        raise OptionError(f"This run needs a value for {' and '.join(missing)}. Add {wanted}")
-    return OmegaConf.to_container(config, resolve=True)  # type: ignore[return-value]
-
-
-def flat(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Nested settings under dotted keys, without the operational ones."""
-    found: dict[str, Any] = {}
-    for key, value in settings.items():
-        name = f"{prefix}{key}"
-        found |= flat(value, f"{name}.") if isinstance(value, dict) else {name: value}
-    return {key: value for key, value in found.items() if not _is_operational(key)}
+from ddc_torch.runs.config.keys import CONF as CONF
+from ddc_torch.runs.config.keys import ESTIMATOR_KEYS as ESTIMATOR_KEYS
+from ddc_torch.runs.config.keys import OPERATIONAL as OPERATIONAL
+from ddc_torch.runs.config.keys import flat as flat
+from ddc_torch.runs.config.keys import job_name as job_name
+from ddc_torch.runs.config.keys import plain as plain
+from ddc_torch.runs.config.keys import register_resolvers as register_resolvers
+from ddc_torch.runs.config.keys import sweep_folder as sweep_folder
 
 
 def identifying(config: DictConfig) -> dict[str, str]:
@@ -96,11 +44,6 @@ def factory(config: DictConfig, group: str) -> partial[Any]:
     made: partial[Any] = instantiate(rest, _partial_=True, _convert_="all")
     made.keywords.update(literal)
     return made
-
-
-def choices(group: str) -> list[str]:
-    """The names of a group's files."""
-    return [file.name for file in (CONF / group).glob("*.yaml")]
 
 
 def load_data(config: DictConfig, seed: int | None = None) -> tuple[Model, Panel]:
@@ -132,12 +75,6 @@ def estimator_options(config: DictConfig) -> dict[str, Any]:
         return options | {"init": factory(config, "init")(), "seed": config.seed}
 
 
-ESTIMATOR_KEYS = {
-    *("equation", "solver", "q", "tol", "max_iter", "steps"),
-    *("initial_state", "n_starts", "update", "m_step"),
-}
-
-
 @contextmanager
 def building(groups: str) -> Iterator[None]:
     """A call that refuses its arguments is a mistake in the settings."""
@@ -148,12 +85,3 @@ def building(groups: str) -> Iterator[None]:
             f"The settings of {groups} do not work: {error} ({place(error)}). Check them with "
             "--cfg job."
         ) from error
-
-
-def _is_operational(key: str) -> bool:
-    return ".".join(key.split(".")[:2]) in OPERATIONAL
-
-
-def _in_sweep(name: str) -> str | None:
-    folder = sweep_folder()
-    return None if folder is None else str(folder / name)

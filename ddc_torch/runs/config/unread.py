@@ -9,7 +9,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from ddc_torch.errors import DDCWarning, OptionError, warn
 from ddc_torch.moved import present_name
-from ddc_torch.runs.config import settings
+from ddc_torch.runs.config import keys
 
 _GROUPS = ("model", "data", "init", "estimator", "trainer")
 """Each passes its keys to a function, which refuses those that it does not know."""
@@ -36,7 +36,7 @@ def check_keys(config: DictConfig) -> None:
     package, _, module = present_name(config.task).rpartition(".")[0].rpartition(".")
     if package != "ddc_torch.runs.tasks":
         return
-    chosen, section, hydra = settings.plain(config), _SECTIONS.get(module, ""), HydraConfig.get()
+    chosen, section, hydra = keys.plain(config), _SECTIONS.get(module, ""), HydraConfig.get()
     unread = {k: v for k, v in chosen.items() if k not in (*_GROUPS, *_SINGLE, section)}
     known: dict[str, Any] = _SINGLE | {
         name: {} for name in (*_GROUPS, "experiment", *_SECTIONS.values(), "hydra")
@@ -45,7 +45,7 @@ def check_keys(config: DictConfig) -> None:
         own = _STUDIES[module] if group == "study" else chosen[group]
         known |= {f"{group}.{key}": value for key, value in own.items()}
         unread |= {f"{group}.{key}": v for key, v in chosen[group].items() if key not in own}
-    known |= {f"estimator.{key}": None for key in settings.ESTIMATOR_KEYS}
+    known |= {f"estimator.{key}": None for key in keys.ESTIMATOR_KEYS}
     text = repr([OmegaConf.to_container(part) for part in (config, hydra)])
     for key, value in unread.items():
         if re.search(rf"\$\{{\.*{re.escape(key)}\b", text):
@@ -75,6 +75,6 @@ def _meant(key: str, value: Any, known: dict[str, Any]) -> str | None:
 
 def _could_be(name: str, usual: Any, value: Any) -> bool:
     if usual == {}:
-        return isinstance(value, dict) or f"{value}.yaml" in settings.choices(name)
+        return isinstance(value, dict) or f"{value}.yaml" in keys.choices(name)
     is_number = [isinstance(each, int | float) for each in (usual, value)]
     return usual is None or is_number[0] == is_number[1]

@@ -1,16 +1,21 @@
 """A run's directory."""
 
-from ddc_torch.runs.folder.files import (
-    CHECKPOINT,
-    FORMAT_VERSION,
-    SAVED_RESULT,
-    load_checkpoint,
-    read_json,
-    save_checkpoint,
-    write_config,
-    write_json,
-)
-from ddc_torch.runs.folder.identity import require_same
+from typing import TYPE_CHECKING
+
+from ddc_torch import lazy
+
+if TYPE_CHECKING:
+    from ddc_torch.runs.folder.files import (
+        CHECKPOINT,
+        FORMAT_VERSION,
+        SAVED_RESULT,
+        load_checkpoint,
+        read_json,
+        save_checkpoint,
+        write_config,
+        write_json,
+    )
+    from ddc_torch.runs.folder.identity import require_same
 
 __all__ = [
     "CHECKPOINT",
@@ -23,3 +28,8 @@ __all__ = [
     "write_config",
     "write_json",
 ]
+
+lazy.offer(
+    __name__,
+    {"runs.folder.files": " ".join(__all__), "runs.folder.identity": "require_same"},
+)

@@ -1,0 +1,27 @@
+"""A package's names and submodules, imported when they are first used."""
+
+import importlib
+import importlib.util
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+
+def offer(package: str, members: Mapping[str, str] | None = None) -> None:
+    """Make its submodules attributes, and the names that `members` lists for each module."""
+    own = vars(sys.modules[package])
+    homes = {name: home for home, names in (members or {}).items() for name in names.split()}
+
+    def look_up(name: str) -> Any:
+        if name in homes:
+            own[name] = getattr(importlib.import_module(f"ddc_torch.{homes[name]}"), name)
+        elif (
+            name.isidentifier() and name[0] != "_" and importlib.util.find_spec(f"{package}.{name}")
+        ):
+            own[name] = importlib.import_module(f"{package}.{name}")
+        else:
+            raise AttributeError(f"module {package!r} has no attribute {name!r}")
+        return own[name]
+
+    own["__getattr__"] = look_up
+    own["__dir__"] = lambda: sorted({*own, *homes, *own.get("__all__", ())})

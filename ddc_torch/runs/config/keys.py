@@ -1,0 +1,88 @@
+"""A config's keys, and the names that follow from them. None of it needs torch."""
+
+import hashlib
+import re
+from collections.abc import Callable, Iterable
+from os.path import expanduser
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from ddc_torch.errors import OptionError
+
+_PACKAGE = Path(__file__).resolve().parents[2]
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+"""The wheel's copy of the configs, or the checkout's."""
+
+OPERATIONAL = (
+    *("output", "threads", "data.cache", "study.replications"),
+    *("trainer.accelerator", "trainer.devices", "trainer.strategy", "trainer.logger"),
+)
+"""Keys that may differ between a run and its resumption."""
+
+ESTIMATOR_KEYS = {
+    *("equation", "solver", "q", "tol", "max_iter", "steps"),
+    *("initial_state", "n_starts", "update", "m_step"),
+}
+
+_LONGEST_NAME = 180
+
+
+def register_resolvers() -> None:
+    """The `${ddc.…}` interpolations that the configs use."""
+    resolvers: dict[str, Callable[..., Any]] = {
+        "ddc.either": lambda given, default: default if given is None else expanduser(str(given)),
+        "ddc.job_name": job_name,
+        "ddc.in_sweep": _in_sweep,
+    }
+    for name, resolver in resolvers.items():
+        OmegaConf.register_new_resolver(name, resolver, replace=True)
+
+
+def job_name(overrides: Iterable[str]) -> str:
+    """A directory name that depends on a job's settings, and not on its place in the sweep."""
+    kept = [item for item in overrides if not _is_operational(item.partition("=")[0].lstrip("+"))]
+    full = ",".join(sorted(kept)) or "default"
+    name = re.sub(r"[^\w=,.+\-]", "_", full, flags=re.ASCII)[:_LONGEST_NAME]
+    return name if name == full else f"{name}-{hashlib.sha256(full.encode()).hexdigest()[:8]}"
+
+
+def sweep_folder() -> Path | None:
+    """The directory of the sweep that this job belongs to, if any."""
+    if HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN:
+        return Path(HydraConfig.get().sweep.dir)
+    return None
+
+
+def plain(config: DictConfig) -> dict[str, Any]:
+    """The resolved config, as dicts and lists."""
+    if missing := sorted(OmegaConf.missing_keys(config)):
+        wanted = " ".join(f"{key}=..." for key in missing)
+        raise OptionError(f"This run needs a value for {' and '.join(missing)}. Add {wanted}")
+    return OmegaConf.to_container(config, resolve=True)  # type: ignore[return-value]
+
+
+def flat(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested settings under dotted keys, without the operational ones."""
+    found: dict[str, Any] = {}
+    for key, value in settings.items():
+        name = f"{prefix}{key}"
+        found |= flat(value, f"{name}.") if isinstance(value, dict) else {name: value}
+    return {key: value for key, value in found.items() if not _is_operational(key)}
+
+
+def choices(group: str) -> list[str]:
+    """The names of a group's files."""
+    return [file.name for file in (CONF / group).glob("*.yaml")]
+
+
+def _is_operational(key: str) -> bool:
+    return ".".join(key.split(".")[:2]) in OPERATIONAL
+
+
+def _in_sweep(name: str) -> str | None:
+    folder = sweep_folder()
+    return None if folder is None else str(folder / name)
