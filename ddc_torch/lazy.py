@@ -14,7 +14,7 @@ def offer(package: str, members: Mapping[str, str] | None = None) -> None:
 
     def look_up(name: str) -> Any:
         if name in homes:
-            own[name] = getattr(importlib.import_module(f"ddc_torch.{homes[name]}"), name)
+            own[name] = getattr(__import__(f"ddc_torch.{homes[name]}", fromlist=[name]), name)
         elif (
             name.isidentifier() and name[0] != "_" and importlib.util.find_spec(f"{package}.{name}")
         ):

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,30 +20,37 @@ _TOLERATED_LOSS = 0.5
 """A Gauss–Newton step that loses more log-likelihood than this went beyond its linearisation."""
 
 
+class Apart(Exception):
+    """Some fits of a batch must take this step alone, as it would otherwise affect the others."""
+
+    def __init__(self, fits: np.ndarray) -> None:
+        self.fits = fits
+
+
 def accept(
     problem: Problem, method: Method, state: State, groups: list[Group], maximum: Maximum
 ) -> tuple[Tensor, Tensor, list[Group], list[Solution]]:
     """The M-step's θ and logits with the levels there, shortened if the design misled it."""
     theta, logits = maximum.theta, maximum.mixture.logits
-    floor = maximum.loglik_before - _TOLERATED_LOSS
+    floor = np.subtract(maximum.loglik_before, _TOLERATED_LOSS)
     exact = method.equation.carries_slopes and problem.model.has_linear_values
     for attempts_left in range(20, -1, -1):
         try:
             moved = [group.level_at(method, group.own(theta)) for group in groups]
             if exact or not attempts_left:
                 break
-            if (
-                _loglik(problem, method, groups, moved, replace(maximum, theta=theta), logits)
-                >= floor
-            ):
+            at = replace(maximum, theta=theta)
+            if (holds := _loglik(problem, method, groups, moved, at, logits) >= floor).all():
                 break
+            if problem.sample.fits:
+                raise Apart(~holds)
             if problem.model.estimates_beta and attempts_left > 16:
                 near, again = _at_new_beta(problem, method, state, groups, moved, theta, logits)
                 levels = [group.level_at(method, group.own(again.theta)) for group in near]
                 if _loglik(problem, method, near, levels, again, again.mixture.logits) >= floor:
                     return again.theta, again.mixture.logits, near, levels
         except UndefinedUtility:
-            if not attempts_left:
+            if not attempts_left or problem.sample.fits:
                 raise
         theta, logits = (theta + state.theta) / 2, (logits + state.logits) / 2
     return theta, logits, groups, moved
@@ -55,7 +63,7 @@ def _loglik(
     levels: list[Solution],
     at: Maximum,
     logits: Tensor,
-) -> float:
+) -> np.ndarray:
     """With these levels in place of the design's."""
     values = [
         site_values(
@@ -64,7 +72,7 @@ def _loglik(
         for group, level in zip(groups, levels, strict=True)
     ]
     terms = tuple(t.at(at.theta) if isinstance(t, RowTerm) else t for t in at.mixture.terms)
-    return Mixture(problem.sample, join_types(values), logits, terms).loglik
+    return Mixture(problem.sample, join_types(values), logits, terms).total.numpy(force=True)
 
 
 def _at_new_beta(

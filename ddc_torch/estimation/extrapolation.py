@@ -17,22 +17,30 @@ _FURTHEST = 5.0
 
 
 def extrapolated(
-    before: Tensor, after: Tensor, past: Tensor | None, metric: Metric
+    before: Tensor, after: Tensor, past: Tensor | None, metric: Metric, n_fits: int = 1
 ) -> tuple[Tensor, Tensor]:
     """The next θ, from an M-step between these two, and the `past` for the next call.
 
-    `past` holds each step's end and its scaled length, (types, steps, 2, d).
+    `past` holds each step's end and its scaled length, (types, steps, 2, d). A fit forgets it by
+    filling it with the latest step.
     """
     step = metric.centred(after - before) * metric.scale
-    latest, size = torch.stack([after, step], 1)[:, None], step.norm()
-    if past is None or not size < min(_NEAR, float(past[:, -1, 1].norm())):
+    latest = torch.stack([after, step], 1)[:, None]
+    if past is None:
         return after, latest
-    past = torch.cat([past[:, -_MEMORY:], latest], 1)
-    ends, steps = past.diff(dim=1).permute(2, 1, 0, 3).flatten(2)
-    lengths = steps.norm(dim=1, keepdim=True).clamp_min(1e-300)
+
+    def sizes(types: Tensor) -> Tensor:
+        return types.reshape(n_fits, -1).norm(dim=1).repeat_interleave(len(types) // n_fits)
+
+    size, past = sizes(step), torch.cat([past[:, -_MEMORY:], latest], 1)
+    ends, steps = past.diff(dim=1).unflatten(0, (n_fits, -1)).permute(3, 0, 2, 1, 4).flatten(3)
+    lengths = steps.norm(dim=2, keepdim=True).clamp_min(1e-300)
     ends, steps = ends / lengths, steps / lengths
-    gram = steps @ steps.T + 1e-10 * torch.eye(len(steps), device=steps.device)
-    change = (torch.linalg.solve(gram, steps @ step.flatten()) @ ends).view_as(after)
-    if not (metric.centred(change) * metric.scale).norm() < _FURTHEST * size:
-        return after, latest
-    return after - change, past
+    gram = steps @ steps.mT + 1e-10 * torch.eye(steps.shape[1], device=steps.device)
+    weights = torch.linalg.solve_ex(gram, steps @ step.reshape(n_fits, -1, 1)).result
+    change = (weights.mT @ ends).view_as(after)
+    sound = size < sizes(past[:, -2, 1]).clamp_max(_NEAR)
+    sound &= sizes(metric.centred(change) * metric.scale) < _FURTHEST * size
+    return (after - change).where(sound[:, None], after), past.where(
+        sound.view(-1, 1, 1, 1), latest
+    )

@@ -65,7 +65,7 @@ class Group:
 
 def linearise(problem: Problem, method: Method, state: State) -> list[Group]:
     """All types at this iterate."""
-    chunks = problem.chunks(len(state.theta))
+    chunks = problem.chunks(len(state.theta), method.solves_exactly(problem.model))
     return [Group.linearised(problem, method, state.of_types(types), types) for types in chunks]
 
 

@@ -1,6 +1,7 @@
 """An iterate of the outer step, and the first one that a guess leads to."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -42,7 +43,20 @@ class State:
 
     def of_types(self, types: slice | Tensor) -> "State":
         """Some of the types, or all in another order."""
-        return replace(self, **{k: v[types] for k, v in vars(self).items() if v is not None})
+        if isinstance(types, slice) and types == slice(0, len(self.theta)):
+            return self
+        return State(*(part if part is None else part[types] for part in vars(self).values()))  # type: ignore[arg-type]
+
+    def split(self, n_fits: int) -> list["State"]:
+        """Each fit's, from a batch's."""
+        parts = ([p] * n_fits if p is None else p.tensor_split(n_fits) for p in vars(self).values())
+        return [State(*own) for own in zip(*parts, strict=True)]
+
+    @staticmethod
+    def join(states: Sequence["State"]) -> "State":
+        """A batch's, from those of fits that have come equally far."""
+        parts = zip(*(vars(state).values() for state in states), strict=True)
+        return State(*(None if own[0] is None else torch.cat(own) for own in parts))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from ddc_torch.equations import Beliefs
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.estimation.design import spread, static_design
 from ddc_torch.estimation.m_step import Moments
-from ddc_torch.estimation.m_step.metric import centring
+from ddc_torch.estimation.m_step.metric import Metric, centring
 from ddc_torch.estimation.m_step.rows_alone import fitted_to_rows
 from ddc_torch.estimation.transition_checks import require_sums_kept
 from ddc_torch.likelihood import Design, Sample, check_first_states
@@ -35,6 +35,9 @@ _CHUNK_ENTRIES = 4_000_000
 
 class Problem:
     """What is to be estimated. The θ that the model holds is never read."""
+
+    yardstick: Metric | None = None
+    """For every M-step, in place of its own design's."""
 
     def __init__(self, model: Model, panel: Panel, initial_state: str = "stationary") -> None:
         require_model(model)
@@ -154,6 +157,12 @@ class Problem:
         other.sample = self.sample.assuming(*weights)
         return other
 
+    def on(self, sample: Sample) -> "Problem":
+        """With the same panel under other weights, or as a batch."""
+        other = self._under(self.initial_state)
+        other.sample = sample
+        return other
+
     def as_conditional(self) -> "Problem":
         """With the first state taken as given."""
         return self._under("conditional")
@@ -167,7 +176,7 @@ class Problem:
         """What the M-step needs of a design, which moves and outcomes join here."""
         if rows := self.sample.row_terms(design.centre):
             design = replace(design, terms=(*design.terms, *rows))
-        return Moments(design, self.sample, self.centring)
+        return Moments(design, self.sample, self.centring, self.yardstick)
 
     @cached_property
     def centring(self) -> Tensor | None:
@@ -192,8 +201,19 @@ class Problem:
             return None
         return torch.block_diag(*map(model.origin.new_tensor, (of_theta, of_logits)))
 
-    def chunks(self, n_types: int) -> list[slice]:
-        """Groups of types whose work on the grid is done together."""
+    def chunks(self, n_types: int, exact: bool = False) -> list[slice]:
+        """Groups of types whose work on the grid is done together.
+
+        Iterative solvers decide for a whole group when to stop, so fits share one only where the
+        systems are solved exactly.
+        """
         entries = self.model.n_states * self.model.n_players * (len(self.model.names) + 1)
         size = max(1, _CHUNK_ENTRIES // entries) if self.model.origin.is_cpu else n_types
-        return [slice(first, first + size) for first in range(0, n_types, size)]
+        span = n_types // math.prod(self.sample.fits)
+        if exact and self.sample.fits:
+            span *= max(1, size // span)
+        return [
+            slice(first, min(first + size, fit + span, n_types))
+            for fit in range(0, n_types, span)
+            for first in range(fit, min(fit + span, n_types), size)
+        ]

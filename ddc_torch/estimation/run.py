@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from ddc_torch.estimation.iterate import State
 from ddc_torch.estimation.m_step.damping import first_memory
 from ddc_torch.estimation.method.base import SLOW, Method
 from ddc_torch.estimation.problem import Problem
-from ddc_torch.estimation.step import outer_step
+from ddc_torch.estimation.step import Report, outer_step
 from ddc_torch.likelihood import Mixture, first_state_terms, join_types
 from ddc_torch.likelihood.first_state import REMEDY, require_resolved
 from ddc_torch.process.long_run import long_run
@@ -96,21 +97,24 @@ class Run:
 
     def advance(self) -> dict[str, float]:
         """Take one outer step, and return its row of the history."""
-        row = {"iteration": float(len(self.history) + 1), "q": float(self.method.q)}
         try:
             state, report = outer_step(self.problem, self.method, self.state)
         except (torch.linalg.LinAlgError, SolverError):
             # The iterates overflowed, or have no long run. The last sound one is kept and reported.
-            self.history.append(row | {"loglik": math.nan} | dict.fromkeys(MEASURES, math.inf))
+            self.history.append(self._row(math.nan) | dict.fromkeys(MEASURES, math.inf))
             return self.history[-1]
-        row["loglik"] = report.maximum.mixture.loglik
+        return self.record(state, report)
+
+    def record(self, state: State, report: Report) -> dict[str, float]:
+        """Take note of a step from the present iterate, and return its row."""
+        row = self._row(report.loglik)
         row |= {measure: getattr(report, measure) for measure in MEASURES}
         row |= {"products": float(report.products), "stalled": float(report.stalled)}
         estimates = report.estimates
         row |= parameter_columns(self.problem.model.names, estimates[:, :-1], estimates[:, -1])
         self.history.append(row)
         if self.distance < math.inf:
-            self.state, self.flat = state, report.maximum.flat
+            self.state, self.flat = state, report.flat
             if row["loglik"] >= self.highest:
                 self.peak = torch.cat([state.theta, state.logits], 1)
         self._adapt_q(report.shrink)
@@ -123,41 +127,41 @@ class Run:
             self.advance()
         return self.conclude()
 
-    @torch.no_grad()
     def conclude(self) -> Fit:
         """Evaluate the likelihood at the last iterate, and order the types."""
-        problem, state, sample = self.problem, self.state, self.problem.sample
-        values, masses, history = [], [], self.history
-        for types in problem.chunks(len(state.theta)):
-            part = state.of_types(types)
-            beliefs, level = (
-                Beliefs(problem.model, part.log_ccp, part.theta),
-                part.y[:, :1].contiguous(),
-            )
-            values.append(site_values(sample, self.method.equation, beliefs, part.theta, level))
-            if problem.stationary:
-                wanted, tol = sample.first_states, self.method.inner_tol
-                masses.append(long_run(beliefs, wanted, REMEDY, part.ergodic, tol).mass)
-        ergodic = join_types(masses) if masses else None
+        return self.ending(*evaluated(self.problem, self.method, self.state))
+
+    @torch.no_grad()
+    def ending(self, choice_values: Tensor, ergodic: Tensor | None) -> Fit:
+        """`conclude`, from what was `evaluated` at the last iterate."""
+        problem, state, sample, history = (
+            self.problem,
+            self.state,
+            self.problem.sample,
+            self.history,
+        )
         if ergodic is not None:
             require_resolved(problem.model.space.over_hidden(ergodic.flatten(1)), problem.panel)
             # The steps used p* unchecked. If the chain hardly mixes, they may have been misled.
             gap = 0.0 if state.ergodic is None else float((ergodic - state.ergodic).abs().sum()) / 2
             if self.converged and gap > max(1e-4, 100 * self.method.tol):
                 history = [*history[:-1], history[-1] | {"residual": gap}]
+        converged = self.converged and history is self.history
+        flat = torch.cat([state.theta, state.logits], 1).isnan() if self.flat is None else self.flat
         state = replace(state, ergodic=ergodic)
-        choice_values = join_types(values)
-        shares = Mixture(sample, choice_values, state.logits).pi
-        order = shares.argsort(descending=True, stable=True)
-        state = state.of_types(order)
+        if len(state.theta) > 1:
+            shares = Mixture(sample, choice_values, state.logits).pi
+            order = shares.argsort(descending=True, stable=True)
+            state, choice_values, flat = state.of_types(order), choice_values[order], flat[order]
+            history = _relabelled(history, (*problem.model.names, "pi"), order.tolist())
         state = replace(state, logits=state.logits - state.logits[-1])
         terms = (*first_state_terms(sample, state.ergodic), *sample.row_terms(state.theta))
-        mixture = Mixture(sample, choice_values[order], state.logits, terms).checked()
-        undetermined = torch.cat([state.theta, state.logits], 1).isnan()
-        flat = undetermined if self.flat is None else self.flat[order]
-        converged = self.converged and history is self.history and math.isfinite(mixture.loglik)
-        history = _relabelled(history, (*problem.model.names, "pi"), order.tolist())
-        return Fit(problem, self.method, state, mixture, history, converged, flat)
+        mixture = Mixture(sample, choice_values, state.logits, terms).checked()
+        converged = converged and math.isfinite(mixture.loglik)
+        return Fit(problem, self.method, state, mixture, list(history), converged, flat)
+
+    def _row(self, loglik: float) -> dict[str, float]:
+        return {"iteration": len(self.history) + 1.0, "q": float(self.method.q), "loglik": loglik}
 
     def _damp_if_cycling(self) -> None:
         """Once three steps bring no real progress, in a run whose M-step can overshoot."""
@@ -179,12 +183,29 @@ class Run:
             self.method = replace(self.method, q=min(2 * self.method.q, _LARGEST_AUTOMATIC_Q))
 
 
-def parameter_columns(names: tuple[str, ...], theta: Tensor, pi: Tensor) -> dict[str, float]:
+@torch.no_grad()
+def evaluated(problem: Problem, method: Method, state: State) -> tuple[Tensor, Tensor | None]:
+    """The choice values at the observations, and a checked p* if the likelihood has one."""
+    sample, values, masses = problem.sample, [], []
+    for types in problem.chunks(len(state.theta), method.solves_exactly(problem.model)):
+        part = state.of_types(types)
+        beliefs, level = (
+            Beliefs(problem.model, part.log_ccp, part.theta),
+            part.y[:, :1].contiguous(),
+        )
+        values.append(site_values(sample, method.equation, beliefs, part.theta, level))
+        if problem.stationary:
+            found = long_run(beliefs, sample.first_states, REMEDY, part.ergodic, method.inner_tol)
+            masses.append(found.mass)
+    return join_types(values), join_types(masses) if masses else None
+
+
+def parameter_columns(names: tuple[str, ...], theta: Any, pi: Any) -> dict[str, float]:
     """A history's columns for θ and π, as in "RC[1]" and "pi[1]"."""
     return {
         f"{name}[{kind}]": value
-        for kind, values in enumerate(torch.cat([theta, pi[:, None]], 1).tolist(), 1)
-        for name, value in zip((*names, "pi"), values, strict=True)
+        for kind, (values, share) in enumerate(zip(theta.tolist(), pi.tolist(), strict=True), 1)
+        for name, value in zip((*names, "pi"), (*values, share), strict=True)
     }
 
 

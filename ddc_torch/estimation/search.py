@@ -20,15 +20,10 @@ from ddc_torch.estimation.method.solver_race import compare_solvers
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import Run
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
+from ddc_torch.estimation.starts.candidates import Candidate, place
 from ddc_torch.estimation.starts.nonlinear_refit import refitted, screened_again
 from ddc_torch.estimation.starts.npl import near_equilibrium
-from ddc_torch.estimation.starts.screening import (
-    Candidate,
-    as_estimated,
-    explore,
-    place,
-    with_commonest_first,
-)
+from ddc_torch.estimation.starts.screening import as_estimated, explore, with_commonest_first
 from ddc_torch.limits import require_memory
 from ddc_torch.models import Model
 from ddc_torch.parts.arguments import find_name, repeat_count, seeded

@@ -7,57 +7,44 @@
 Where Y is not linear in θ, step 2 is a Gauss–Newton step, with the fixed point of a full M-step.
 """
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import replace
 from functools import partial
 
 import torch
-from torch import Tensor
 
 from ddc_torch.estimation.acceptance import accept
 from ddc_torch.estimation.extrapolation import extrapolated
 from ddc_torch.estimation.groups import linearise
 from ddc_torch.estimation.iterate import State
-from ddc_torch.estimation.m_step import Maximum, maximise
+from ddc_torch.estimation.m_step import maximise
 from ddc_torch.estimation.m_step.damping import Damping
+from ddc_torch.estimation.measures import Report as Report
+from ddc_torch.estimation.measures import reports
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.updates import Plain
 from ddc_torch.estimation.problem import Problem
-from ddc_torch.host import checking_later, fetched
+from ddc_torch.host import checking_later
 from ddc_torch.likelihood import Design, Mixture, join_types
 from ddc_torch.solvers import BackwardInduction
-from ddc_torch.solvers.maps import residuals, worst
-
-_CHANGES = ("theta_change", "pi_change", "ccp_change", "value_change")
-_LARGE = 100.0
-"""A larger parameter's change is relative, as small units or a far centre may be the cause."""
+from ddc_torch.solvers.maps import residuals, sup_norm
 
 
-@dataclass(frozen=True)
-class Report:
-    """What one outer step measured. Changes are those of the undamped step."""
-
-    maximum: Maximum
-    estimates: Tensor
-    """Each type's θ beside its share, on the CPU."""
-    theta_change: float
-    pi_change: float
-    ccp_change: float
-    value_change: float
-    residual: float
-    products: int
-    stalled: bool
-    shrink: float
-    """The share of the residual that the q steps left, as far as the solver knows."""
+def outer_step(problem: Problem, method: Method, state: State) -> tuple[State, Report]:
+    """One iteration."""
+    state, (report,) = outer_steps(problem, method, state)
+    return state, report
 
 
 @torch.no_grad()
-def outer_step(problem: Problem, method: Method, state: State) -> tuple[State, Report]:
-    """One iteration."""
-    return checking_later(partial(_outer_step, problem, method, state), state.theta)
+def outer_steps(problem: Problem, method: Method, state: State) -> tuple[State, list[Report]]:
+    """One iteration of each fit, if the problem is a batch."""
+    return checking_later(partial(_outer_steps, problem, method, state), state.theta)
 
 
-def _outer_step(problem: Problem, method: Method, state: State) -> tuple[State, Report]:
+def _outer_steps(problem: Problem, method: Method, state: State) -> tuple[State, list[Report]]:
     model, sample, equation = problem.model, problem.sample, method.equation
+    n_fits = math.prod(sample.fits)
     groups = linearise(problem, method, state)
     masses = [group.ergodic.value for group in groups if group.ergodic is not None]
     ergodic = join_types(masses) if masses else None
@@ -77,11 +64,10 @@ def _outer_step(problem: Problem, method: Method, state: State) -> tuple[State, 
     goal, past = maximum.theta, None
     if damping is None and _extrapolates(problem, method):
         metric = moments.metric.first(goal.shape[1])
-        goal, past = extrapolated(state.theta, goal, state.past, metric)
-        goal = model.constraints.apply(goal)
-    theta, logits, groups, moved = accept(
-        problem, method, state, groups, replace(maximum, theta=goal)
-    )
+        goal, past = extrapolated(state.theta, goal, state.past, metric, n_fits)
+        goal = model.constraints.apply_each(goal, n_fits)
+    wanted = maximum if goal is maximum.theta else replace(maximum, theta=goal)
+    theta, logits, groups, moved = accept(problem, method, state, groups, wanted)
     memory = None if damping is None else damping.memory(moments, theta, logits)
 
     levels, log_ccps, gaps, weights = [], [], [], []
@@ -90,8 +76,8 @@ def _outer_step(problem: Problem, method: Method, state: State) -> tuple[State, 
         old, level = group.state, found.value
         log_ccp = model.log_ccp(equation.choice_values(group.beliefs, group.own(theta), level))
         gap = log_ccp.exp().sub_(group.beliefs.ccp).flatten(1)
-        ccp_changes += [gap.max(), -gap.min()]
-        value_changes.append(residuals(level - old.y[:, :1], old.y[:, :1]).max())
+        ccp_changes.append(sup_norm(gap))
+        value_changes.append(residuals(level - old.y[:, :1], old.y[:, :1])[:, 0])
         weight = method.update.weights(gap, old.gap, old.weights)
         if type(method.update) is not Plain:
             log_ccp = model.log_ccp(torch.lerp(old.log_ccp, log_ccp, weight.view(-1, 1, 1, 1, 1)))
@@ -105,31 +91,11 @@ def _outer_step(problem: Problem, method: Method, state: State) -> tuple[State, 
     y = y.clone() if y.data_ptr() == state.y.data_ptr() else y
     y[:, :1] = join_types(levels)
 
-    solves = [found for group in groups for found in (group.inner, group.ergodic) if found]
-    size = (state.theta.abs() / _LARGE).clamp_min(1)
-    changes = [(maximum.theta - state.theta) / size, maximum.mixture.prior - before.prior]
-    if sample.sources:
-        # An outcome's parameters may be in any units, and then a small change may be a large one.
-        lengths = moments.metric.first(theta.shape[1]).lengths(maximum.theta - state.theta)
-        changes[0] = torch.cat(
-            [changes[0].flatten(), lengths.clamp_min(maximum.shortfall) / _LARGE]
-        )
-    changes += [torch.stack(ccp_changes), torch.stack(value_changes)]
-    estimates, *largest = fetched(
-        torch.cat([theta, maximum.mixture.pi[:, None]], 1), *(c.abs().max() for c in changes)
-    )
-    report = Report(
-        maximum,
-        estimates,
-        **{name: worst(float(change)) for name, change in zip(_CHANGES, largest, strict=True)},
-        residual=worst(*(found.last_residual for found in solves)),
-        products=max(group.inner.products for group in groups) + max(m.products for m in moved),
-        stalled=any(found.stalled for found in solves),
-        shrink=max(g.inner.last_residual / max(g.inner.first_residual, 1e-300) for g in groups),
-    )
+    changes = (join_types(ccp_changes), join_types(value_changes))
+    measured = reports(moments, before, maximum, theta, changes, groups, moved)
     remembered = join_types(gaps) if gaps else None
-    kept = (remembered, torch.cat(weights), memory, past)
-    return State(theta, logits, y, join_types(log_ccps), ergodic, *kept), report
+    kept = (remembered, join_types(weights), memory, past)
+    return State(theta, logits, y, join_types(log_ccps), ergodic, *kept), measured
 
 
 def _extrapolates(problem: Problem, method: Method) -> bool:

@@ -2,8 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,25 +11,16 @@ import torch
 from torch import Tensor
 
 from ddc_torch.data.panel import Panel
-from ddc_torch.errors import ConvergenceWarning, IdentificationError, OptionError, SolverError, warn
-from ddc_torch.estimation import search
+from ddc_torch.errors import ConvergenceWarning, OptionError, SolverError, warn
 from ddc_torch.estimation.estimated import Estimate, require_estimate
-from ddc_torch.estimation.iterate import Guess
-from ddc_torch.estimation.method import Method
-from ddc_torch.estimation.problem import Problem
 from ddc_torch.inference import replicates
 from ddc_torch.inference.covariance import few_units, identified_axes, require_untrained
 from ddc_torch.inference.functions import critical_value
-from ddc_torch.inference.information import information, solved
-from ddc_torch.inference.labels import hidden_paths, match_types, match_values
+from ddc_torch.inference.information import information
 from ddc_torch.inference.parameters import UNDETERMINED, Parameters
-from ddc_torch.likelihood.shares import sources
+from ddc_torch.inference.resampling import Outcome, resampled
 from ddc_torch.limits import within_memory
 from ddc_torch.models import Model
-from ddc_torch.models.held import as_it_stands
-
-Outcome = tuple[Tensor, Tensor, Tensor]
-"""A draw's θ, shares and type logits."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -124,7 +114,8 @@ def bootstrap(
     """
     workers = replicates.check_counts(n_draws, n_jobs, executor, seed)
     draws = bootstrap_draws(result, seed, transitions)
-    return bootstrap_from(result, workers.map(draws, range(n_draws), result.theta.device))
+    outcomes = workers.map_blocks(draws.each, range(n_draws), result.theta.device)
+    return bootstrap_from(result, outcomes)
 
 
 def bootstrap_draws(
@@ -149,15 +140,7 @@ def bootstrap_draws(
         # In a flat direction every draw would stay where it starts, and look precise.
         with suppress(SolverError):
             identified_axes(information(result), Parameters(result))
-    # A K-step estimate depends on its start, so each draw must find its own.
-    guess = None
-    if result.method.steps is None:
-        guess = replicates.warm_guess(result, solved(result, 1e-8).beliefs.log_ccp)
-    reference = (result.model, result.panel, result.method, result.initial_state)
-    paths = hidden_paths(result.fit.mixture) if result.model.space.hidden else None
-    known = (result.posterior, paths, result.undetermined, guess)
-    draw = partial(_draw, *reference, *known, transitions)
-    return replicates.Draws(draw, seed)
+    return resampled(result, seed, transitions)
 
 
 def bootstrap_from(result: Estimate, outcomes: Sequence[Outcome | str]) -> Bootstrap:
@@ -170,82 +153,3 @@ def bootstrap_from(result: Estimate, outcomes: Sequence[Outcome | str]) -> Boots
         warn(few)
     theta, pi, logits = (torch.stack(parts) for parts in zip(*found, strict=True))
     return Bootstrap(theta, pi, failures, logits, Parameters(result))
-
-
-def _draw(
-    model: Model,
-    panel: Panel,
-    method: Method,
-    initial_state: str,
-    posterior: Tensor,
-    paths: Tensor | None,
-    undetermined: Tensor,
-    guess: Guess | None,
-    transitions: Callable[[Panel], Model] | None,
-    rng: np.random.Generator,
-) -> Outcome:
-    units, clusters = _drawn_units(panel, rng)
-    # A unit that is drawn twice needs two ids, for whatever reads the panel as a frame.
-    drawn = replace(
-        panel.select(units), unit_ids=pd.RangeIndex(len(units), name="unit"), cluster=clusters
-    )
-    if transitions is not None:
-        model = _alike(transitions(drawn), model)
-    problem = Problem(model, drawn, initial_state)
-    if guess is None:
-        fit = replicates.finished(
-            search.plan(problem, method, seed=int(rng.integers(2**31))).finish()
-        )
-    else:
-        fit = replicates.refit(problem, method, guess)
-    # By the units that a type holds, which does not depend on the parameters' scales.
-    order = match_types(fit.mixture.posterior, posterior[units.to(posterior.device)].T)
-    if paths is not None:
-        sizes = panel.unit.bincount()[units]
-        rows = torch.arange(drawn.n_rows, device="cpu") + (
-            panel.first_rows[units] - drawn.first_rows
-        ).repeat_interleave(sizes)
-        fit = match_values(fit, paths[order.argsort()][..., rows.to(paths.device)])
-    lost = (fit.flat[order] & ~undetermined).any(0).tolist()
-    if any(lost):
-        names = (*model.names, "pi", *model.type_covariates)
-        listed = ", ".join(repr(name) for name, bad in zip(names, lost, strict=True) if bad)
-        raise IdentificationError(f"The drawn units do not determine {listed}.")
-    return fit.state.theta[order], fit.mixture.pi[order], fit.state.logits[order]
-
-
-def _drawn_units(panel: Panel, rng: np.random.Generator) -> tuple[Tensor, Tensor | None]:
-    """With their new clusters, if they have any."""
-    picks = torch.from_numpy(rng.integers(panel.n_clusters, size=panel.n_clusters))
-    if panel.cluster is None:
-        return picks, None
-    sizes = panel.cluster.bincount()
-    members = panel.cluster.argsort(stable=True).split(sizes.tolist())
-    return torch.cat([members[k] for k in picks.tolist()]), torch.repeat_interleave(sizes[picks])
-
-
-def _alike(rebuilt: Model, model: Model) -> Model:
-    """Refuse a model that differs in more than its transitions."""
-    if not isinstance(rebuilt, Model):
-        raise OptionError(f"transitions returned {type(rebuilt).__name__}. Return the model.")
-    if rebuilt.type_covariates != model.type_covariates and sources(
-        rebuilt.type_covariates
-    ) == sources(model.type_covariates):
-        rebuilt = rebuilt.with_type_covariates(model.type_covariates)
-    rebuilt = as_it_stands(rebuilt)
-    for part in ("names", "n_types", "n_states", "known_beta", "constraints", "type_covariates"):
-        if getattr(rebuilt, part) != getattr(model, part):
-            raise OptionError(
-                f"transitions returned a model whose {part.removeprefix('known_')} is "
-                f"{getattr(rebuilt, part)}, not {getattr(model, part)}. Change only the "
-                "transitions, with model.with_states."
-            )
-    # A grid that was estimated again moves the utility with it.
-    if rebuilt.space.signature == model.space.signature and not replicates.same_utility(
-        model, rebuilt
-    ):
-        raise OptionError(
-            "transitions returned a model with another utility. Change only the transitions, "
-            "with model.with_states."
-        )
-    return rebuilt.to(model.origin.device)

@@ -13,8 +13,9 @@ from ddc_torch.equations.solve import ModelSolution, solve
 from ddc_torch.errors import SolverError
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.m_step import Curvature
-from ddc_torch.estimation.m_step.curvature import Moments, block_diagonal, covariance_over_types
+from ddc_torch.estimation.m_step.curvature import block_diagonal, covariance_over_types
 from ddc_torch.estimation.m_step.metric import Metric
+from ddc_torch.estimation.m_step.moments import Moments
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.inference.parameters import Parameters
 from ddc_torch.inference.scores import clustered

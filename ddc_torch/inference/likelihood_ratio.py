@@ -64,7 +64,8 @@ def likelihood_ratio_test(
     """
     workers = replicates.check_counts(n_draws, n_jobs, executor, seed)
     statistic, draws = null_draws(fewer, more, seed, n_starts)
-    return ratio_test_from(statistic, workers.map(draws, range(n_draws), fewer.theta.device))
+    outcomes = workers.map_blocks(draws.each, range(n_draws), fewer.theta.device)
+    return ratio_test_from(statistic, outcomes)
 
 
 def null_draws(
@@ -83,8 +84,9 @@ def null_draws(
     solution, (problem, method) = solved(start, 1e-10), maximising(more)
     small = (solution, null.method, replicates.warm_guess(start, solution.beliefs.log_ccp))
     draw = partial(_draw, fewer.panel, problem.initial_state, small, more.model, method, n_starts)
+    draws = replicates.Draws[float](partial(replicates.attempts, draw), seed)
     # The larger model can always copy the smaller.
-    return fewer.theta.new_tensor(max(0.0, statistic)), replicates.Draws(draw, seed)
+    return fewer.theta.new_tensor(max(0.0, statistic)), draws
 
 
 def ratio_test_from(observed: Tensor, outcomes: Sequence[float | str]) -> LikelihoodRatioTest:

@@ -34,19 +34,38 @@ T = TypeVar("T")
 class Draws(Generic[T]):
     """Numbered draws. Each has its own generator, so it is the same wherever and whenever made."""
 
-    draw: Callable[[np.random.Generator], T]
+    draw: Callable[[list[np.random.Generator]], Sequence[T | DDCError]]
+    """Makes one batch."""
     seed: int
+    size: int = 1
+    """Of a batch."""
 
     def __call__(self, number: int) -> T | str:
         """That draw's outcome, or why it failed."""
-        rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(number,)))
-        try:
+        return self.each([number])[0]
+
+    def each(self, numbers: Sequence[int]) -> list[T | str]:
+        """The same for many."""
+        found: list[T | DDCError] = []
+        for first in range(0, len(numbers), self.size):
+            batch = numbers[first : first + self.size]
+            seeds = (np.random.SeedSequence(self.seed, spawn_key=(number,)) for number in batch)
             with silently():
-                return self.draw(rng)
+                found += self.draw([*map(np.random.default_rng, seeds)])
+        return [str(outcome) if isinstance(outcome, DDCError) else outcome for outcome in found]
+
+
+def attempts(work: Callable[..., T], *items: Sequence[Any]) -> list[T | DDCError]:
+    """`map`, with a failure in place of its outcome. What would fail for any draw is raised."""
+    found: list[T | DDCError] = []
+    for own in zip(*items, strict=True):
+        try:
+            found.append(work(*own))
         except (OptionError, SizeError):
             raise
         except DDCError as error:
-            return str(error)
+            found.append(error)
+    return found
 
 
 def sorted_out(outcomes: Sequence[T | str]) -> tuple[list[T], dict[str, int]]:

@@ -51,6 +51,11 @@ class Design:
         values = linear(self.level.flatten(1), self.slope.flatten(2), theta - self.centre)
         return values.view(-1, *self.level.shape[1:])
 
+    def of_types(self, types: Tensor) -> "Design":
+        """Some of the types'."""
+        terms = tuple(term.of_types(types) for term in self.terms)
+        return Design(self.centre[types], self.level[types], self.slope[types], terms)
+
     @staticmethod
     def join(parts: Sequence["Design"]) -> "Design":
         """Several groups of types as one."""

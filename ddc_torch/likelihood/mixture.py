@@ -1,5 +1,6 @@
 """The one likelihood: a sum of terms for each unit and type, mixed by the types' shares."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -40,6 +41,11 @@ class Mixture:
         )
         return Mixture(self.sample, self.choice_values[types], self.logits[types], terms)
 
+    @property
+    def n_types(self) -> int:
+        """Of one fit."""
+        return self.logits.shape[0] // math.prod(self.sample.fits)
+
     @cached_property
     def log_ccp(self) -> Tensor:
         """(types, actions, players × sites)"""
@@ -48,8 +54,9 @@ class Mixture:
     @cached_property
     def log_prior(self) -> Tensor:
         """Log type probabilities before any choice is seen, (types, units)."""
-        shares = log_shares(self.sample.distinct_covariates, self.logits)
-        return shares.expand(-1, self.sample.n_units)
+        sample = self.sample
+        shares = log_shares(sample.distinct_covariates, sample.grouped(self.logits))
+        return sample.ungrouped(shares).expand(-1, sample.n_units)
 
     @cached_property
     def prior(self) -> Tensor:
@@ -129,11 +136,12 @@ class Mixture:
 
     @cached_property
     def unit_loglik(self) -> Tensor:
-        """(units,)"""
+        """([fits,] units)"""
+        grouped = self.sample.grouped
         if torch.is_grad_enabled() or in_any_transform():
-            return torch.logsumexp(self.log_joint, 0)
+            return torch.logsumexp(grouped(self.log_joint), -2)
         # Quicker, as the E-step needs the posterior anyway; but its derivative fails at ties.
-        return self.log_joint.amax(0) - self.posterior.amax(0).log()
+        return grouped(self.log_joint).amax(-2) - grouped(self.posterior).amax(-2).log()
 
     @cached_property
     def loglik(self) -> float:
@@ -142,27 +150,28 @@ class Mixture:
 
     @cached_property
     def total(self) -> Tensor:
-        """The same, not yet read from the device."""
+        """The same, not yet read from the device; in a batch, each fit's."""
+        sample = self.sample
         if (assumed := self.sample.assumed) is not None:
             mass = self.sample.weighted(assumed.posterior)
             weights = [mass, assumed.cells, *self.shared_out(mass)[1]]
             logs = [self.log_prior, self.log_ccp.flatten(1), *(t.log_density for t in self.terms)]
             parts = ((own * _possible(log)).sum() for own, log in zip(weights, logs, strict=True))
             return sum(parts, mass.new_zeros(()))
-        if len(self.logits) > 1 or self.sample.nodes is not None:
-            return self.sample.weighted(self.unit_loglik).sum()
+        if self.n_types > 1 or sample.nodes is not None:
+            return sample.weighted(self.unit_loglik).sum(-1)
         # With one type the units need not be told apart.
-        choices = torch.vdot(self.sample.totals.flatten(), self.log_ccp.flatten())
-        return sum((self.sample.weighted(term.log_density).sum() for term in self.terms), choices)
+        choices = sample.summed(sample.totals * self.log_ccp)
+        return sum((sample.summed(sample.weighted(t.log_density)) for t in self.terms), choices)
 
     @cached_property
     def posterior(self) -> Tensor:
         """E-step: each unit's type probabilities, (types, units)."""
         if self.sample.assumed is not None:
             return self.sample.assumed.posterior
-        if len(self.logits) == 1:
-            return self.logits.new_ones(1, self.sample.n_units)
-        return torch.softmax(self.log_joint, 0)
+        if self.n_types == 1:
+            return self.logits.new_ones(len(self.logits), self.sample.n_units)
+        return self.sample.ungrouped(torch.softmax(self.sample.grouped(self.log_joint), -2))
 
     @property
     def pi(self) -> Tensor:

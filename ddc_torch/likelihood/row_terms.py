@@ -112,6 +112,9 @@ class RowTerm(Term):
         vars(other)["theta"] = theta
         return other
 
+    def of_types(self, types: Tensor | slice) -> "RowTerm":
+        return self.source.term(self.theta[types]).along(self.axes)
+
     def along(self, axes: Tensor | None) -> "RowTerm":
         """With derivatives in other coordinates."""
         return self if axes is None else replace(self, axes=axes)

@@ -20,7 +20,7 @@ FIRST = "first:"
 
 def log_shares(covariates: Tensor, logits: Tensor) -> Tensor:
     """(types, units), from `covariate_matrix` and the logits (types, 1 + covariates)."""
-    return torch.log_softmax(logits @ covariates.T, 0)
+    return torch.log_softmax(logits @ covariates.T, -2)
 
 
 def covariate_matrix(model: Primitives, panel: Observations) -> Tensor:

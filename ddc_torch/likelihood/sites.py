@@ -33,6 +33,10 @@ from ddc_torch.process.bellman import UNAVAILABLE
 class Sites:
     """A panel's rows placed on a model's grid. Building it checks the one against the other."""
 
+    fits: tuple[int, ...] = ()
+    """The size of a batch of fits, if this is one. Their types then follow each other wherever
+    there is a dimension of types, and whatever sums over types has one of fits in its place."""
+
     def __init__(self, model: Primitives, panel: Observations) -> None:
         require_float64(model.origin)
         require_fitting(model, panel)
@@ -137,11 +141,25 @@ class Sites:
 
     def weighted(self, units: Tensor) -> Tensor:
         """(..., units) times their weights."""
-        return units if self.weight is None else units * self.weight
+        if self.weight is None or self.weight.ndim == 1:
+            return units if self.weight is None else units * self.weight
+        return self.ungrouped(self.grouped(units) * self.weight[:, None])
+
+    def grouped(self, types: Tensor) -> Tensor:
+        """From (fits × types, ...) to (fits, types, ...), if this is a batch."""
+        return types.unflatten(0, (*self.fits, -1)) if self.fits else types
+
+    def ungrouped(self, types: Tensor) -> Tensor:
+        """The inverse of `grouped`."""
+        return types.flatten(0, 1) if self.fits else types
+
+    def summed(self, types: Tensor) -> Tensor:
+        """Over all of each fit's entries."""
+        return types.reshape(*self.fits, -1).sum(-1) if self.fits else types.sum()
 
     @cached_property
     def totals(self) -> Tensor:
-        """All units' weighted counts, (actions, players × sites)."""
+        """All units' weighted counts, ([fits,] actions, players × sites)."""
         panel, weights = self.panel, None
         if panel.weight is not None:
             weights = (

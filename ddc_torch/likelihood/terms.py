@@ -45,6 +45,10 @@ class Term:
         """Minus its weighted second derivative, or the mean of that; (types, d, d)."""
         return None
 
+    def of_types(self, types: Tensor | slice) -> "Term":
+        """Some of the types'."""
+        return type(self)(*(getattr(self, field.name)[types] for field in fields(self)))
+
     @staticmethod
     def join(parts: Sequence["Term"]) -> "Term":
         """Several groups of types as one."""

@@ -121,6 +121,12 @@ class Constraints:
             theta = summing_to_one(theta, self._groups, movable, (low, high), rounds)
         return theta
 
+    def apply_each(self, theta: Tensor, n_fits: int) -> Tensor:
+        """`apply` for a batch, in which so many fits' types follow each other."""
+        if n_fits == 1 or not (self.shared or self.pin or self.simplexes):
+            return self.apply(theta)
+        return torch.cat([self.apply(own) for own in theta.tensor_split(n_fits)])
+
     def free(
         self, n_types: int, pivots: Sequence[Sequence[int]] = ()
     ) -> list[tuple[int | None, str]]:

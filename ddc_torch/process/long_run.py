@@ -6,6 +6,7 @@ nothing of a rare state, or of a chain that hardly mixes, so both are checked.
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -103,9 +104,13 @@ def towards_long_run(
         try:
             return Solution(eliminate(_matrix(policy)).view(-1, *shape), 0.0, 0.0, 0)
         except SolverError:
-            # An iterate on its way may be that extreme. It keeps the last distribution.
+            # An iterate on its way may be that extreme. Such a type keeps its last distribution.
             even = policy.ccp.new_full((policy.n_types, *shape), 1 / math.prod(shape))
-            return Solution(even if start is None else start, 0.0, 0.0, 0)
+            mass = even if start is None else start.clone()
+            for own, matrix in zip(mass, _matrix(policy).split(1), strict=True):
+                with suppress(SolverError):
+                    own.copy_(eliminate(matrix).view(shape))
+            return Solution(mass, 0.0, 0.0, 0)
     found = _solve(policy, Ratios(policy.push_flat, policy.dynamics), start, q, tol)
     mass, limit = found.value, 100 * max(tol, found.last_residual)
     for attempt in range(_ROUNDS):

@@ -1,109 +1,20 @@
 """The derivatives of the mixture pseudo-likelihood that a design defines.
 
-Each type has the coordinates ψ = (θ, logit coefficients of its probability). A logit depends only
-on differences between actions, so the slopes are taken against the first action's.
+Each type has the coordinates ψ = (θ, logit coefficients of its probability). A batch of fits has
+a gradient and a Hessian for each.
 """
 
-import copy
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ddc_torch.estimation.m_step.metric import Metric
-from ddc_torch.host import fetched
-from ddc_torch.likelihood import Design, Mixture, RowTerm, Sample, Term
+from ddc_torch.estimation.m_step.moments import Moments
+from ddc_torch.likelihood import Mixture, RowTerm, Term
 from ddc_torch.likelihood.hidden.sums import PathSums
-
-_MOST_PRODUCTS = 2**24
-_LEAST_SCALE = 0.01
-
-
-@dataclass(frozen=True)
-class Moments:
-    """What the derivatives need of a design and the data, whatever ψ is."""
-
-    design: Design
-    sample: Sample
-    centring: Tensor | None = None
-    """The problem's: columns that combine a type's coordinates, so that none is nearly another."""
-
-    @cached_property
-    def contrast(self) -> Tensor:
-        """Each further action's slope less the first's, (types or 1, d, actions − 1, sites)."""
-        return self.design.slope[:, :, 1:] - self.design.slope[:, :, :1]
-
-    @cached_property
-    def metric(self) -> Metric:
-        """Of one type's coordinates."""
-        sample, (_, d, further, _) = self.sample, self.contrast.shape
-        weights = (sample.totals.sum(0) / (sample.n_choices * further)).repeat(further)
-        covariates = sample.distinct_covariates
-        contrast, mix = self.contrast[0].flatten(1), self.centring
-        if mix is not None:
-            contrast, covariates = mix[:d, :d].T @ contrast, covariates @ mix[d:, d:]
-        squares = contrast.square() @ weights
-        for term in self.design.terms:
-            if isinstance(term, RowTerm):
-                squares = (
-                    squares + term.along(None if mix is None else mix[:d, :d]).sizes().square()
-                )
-        if columns := sample.in_chances:
-            # Where such a parameter runs off or moves nothing, its vanishing slope is no yardstick.
-            least = _LEAST_SCALE / (1 + self.design.centre[:, columns].abs().amax(0))
-            squares[columns] = squares[columns].maximum(least.square())
-        scale = torch.cat([squares, covariates.square().mean(0)]).sqrt()
-        return Metric(torch.where(scale > 0, scale, 1.0), mix)
-
-    @cached_property
-    def chosen(self) -> Tensor:
-        """The contrasts of each unit's choices, summed, (types or 1, d, units)."""
-        return self.sample.further_counts(self.contrast.flatten(2))
-
-    @cached_property
-    def products(self) -> tuple[Tensor, Tensor] | None:
-        """The contrasts' pairwise products, and each pair's row in them, unless they are large.
-
-        For a design that many types share, they give every type's second moments in one product.
-        """
-        contrast = self.contrast[0].flatten(1)
-        d = len(contrast)
-        if contrast.numel() * (d + 1) // 2 > _MOST_PRODUCTS:
-            return None
-        rows, columns = torch.triu_indices(d, d, device=contrast.device)
-        place = rows.new_zeros(d, d)
-        place[rows, columns] = place[columns, rows] = torch.arange(len(rows), device=rows.device)
-        return torch.cat([contrast[k] * contrast[k:] for k in range(d)]), place
-
-    def with_terms(self, terms: tuple[Term, ...]) -> "Moments":
-        """For a design with the same choices, so that what was computed of them is kept."""
-        other = copy.copy(self)
-        vars(other)["design"] = replace(self.design, terms=terms)
-        return other
-
-    def assuming(self, posterior: Tensor, *paths: Tensor | None) -> "Moments":
-        """For a fit that takes hidden paths as known; see `Sites.assuming`."""
-        if self.sample.nodes is None:
-            return self
-        return replace(self, sample=self.sample.assuming(posterior, *paths))
-
-    def first(self, weights: Tensor) -> Tensor:
-        """Σ weights · contrast, from (types, actions − 1, sites) to (types, d)."""
-        contrast, weights = self.contrast.flatten(2), weights.flatten(1)
-        if len(contrast) == 1:
-            return weights @ contrast[0].T
-        return torch.bmm(weights[:, None], contrast.mT)[:, 0]
-
-    def second(self, weights: Tensor) -> Tensor:
-        """Σ weights · contrast · contrastᵀ, (types, d, d)."""
-        contrast, weights = self.contrast.flatten(2), weights.flatten(1)
-        if len(contrast) < len(weights) and self.products is not None:
-            products, place = self.products
-            return (weights @ products.T)[:, place]
-        return (contrast * weights[:, None]) @ contrast.mT
 
 
 @dataclass(frozen=True)
@@ -124,22 +35,6 @@ class Curvature:
         """With the posterior as weights."""
         return Curvature(moments, mixture, mixture.posterior)
 
-    def read_with(self, height: Tensor, hidden: bool) -> float:
-        """`height`. From a device, the same read brings all that Newton's direction may need."""
-        if not height.is_cpu:
-            names = ["gradient", "complete", *["missing"] * hidden]
-            height, total, *parts = fetched(
-                height, self.mixture.total, *(getattr(self, name) for name in names)
-            )
-            vars(self).update(zip(names, parts, strict=True))
-            vars(self.mixture)["loglik"] = float(total)
-        return float(height)
-
-    def borrow(self, near: "Curvature") -> None:
-        """Take the second derivatives of a point nearby, unless its own are known."""
-        for name in ("complete", "missing"):
-            vars(self).setdefault(name, getattr(near, name))
-
     @cached_property
     def residual_slope(self) -> Tensor:
         """∂ log P/∂θ, (types, d, actions, players × sites)."""
@@ -153,7 +48,8 @@ class Curvature:
     @property
     def weighted_terms(self) -> Iterator[tuple[Term, Tensor]]:
         """Each with the weights of its entries."""
-        return zip(self.mixture.terms, self._shares[1], strict=True)
+        terms = self.mixture.terms
+        return zip(terms, self._shares[1] if terms else (), strict=True)
 
     @cached_property
     def _shares(self) -> tuple[Tensor, list[Tensor]]:
@@ -167,7 +63,7 @@ class Curvature:
             counts = sample.assumed.cells if sample.assumed else sample.by_cell(self._shares[0])
             return counts.view_as(self._ccp)
         if self._one_type:
-            return sample.totals[None]
+            return sample.totals.expand_as(self._ccp)
         return self.moments.sample.counts.adjoint(self.mass).view(self._ccp.shape)
 
     @cached_property
@@ -189,26 +85,28 @@ class Curvature:
         of_theta = sum((part for part in others if part is not None), of_theta)
         if self.penalty is not None:
             of_theta = of_theta - self.penalty[0]
-        if self._one_type:
-            return pad(of_theta[0], (0, self.mixture.logits.shape[1]))
         sample = self.moments.sample
+        if self._one_type:
+            return pad(of_theta, (0, self.mixture.logits.shape[1])).view(*sample.fits, -1)
         of_logits = sample.weighted(self.weights - self.mixture.prior) @ sample.covariates
-        return torch.cat([of_theta, of_logits], 1).flatten()
+        return torch.cat([of_theta, of_logits], 1).view(*sample.fits, -1)
 
     @cached_property
     def complete(self) -> Tensor:
         """The information if types were observed."""
-        sample, (n_types, width) = self.moments.sample, self.mixture.logits.shape
-        blocks = self.theta_information
+        sample, n_types = self.moments.sample, self.mixture.n_types
+        blocks, (rows, width) = self.theta_information, self.mixture.logits.shape
         blocks = blocks if self.penalty is None else blocks + self.penalty[1]
-        matrix = block_diagonal(pad(blocks, (0, width, 0, width)))
+        matrix = block_diagonal(sample.grouped(pad(blocks, (0, width, 0, width))))
         if not self._one_type:
-            covariates = sample.distinct_covariates.T.expand(n_types, -1, -1)
-            own = sample.weight if covariates.shape[2] > 1 else None
-            of_logits = covariance_over_types(covariates, covariates, self.mixture.prior, own)
-            by_type = matrix.view(n_types, -1, n_types, len(matrix) // n_types)
-            repeats = sample.n_units / covariates.shape[2]
-            by_type[:, -width:, :, -width:] = repeats * of_logits.view(n_types, width, n_types, -1)
+            covariates = sample.grouped(sample.distinct_covariates.T.expand(rows, -1, -1))
+            own = sample.weight if covariates.shape[-1] > 1 else None
+            prior, split = sample.grouped(self.mixture.prior), (n_types, -1)
+            of_logits = covariance_over_types(covariates, covariates, prior, own)
+            by_type, of_logits = (
+                each.unflatten(-1, split).unflatten(-3, split) for each in (matrix, of_logits)
+            )
+            by_type[..., -width:, :, -width:] = sample.n_units / covariates.shape[-1] * of_logits
         return matrix
 
     @cached_property
@@ -256,17 +154,18 @@ class Curvature:
         if sample.nodes is not None:
             width = sample.covariates.shape[1]
             spread = self._along_paths.covariance(self.mass)
-            parts.append(block_diagonal(pad(spread, (0, width, 0, width))))
-        if not parts or (len(self.weights) > 1 and self.weights is self.mixture.posterior):
+            parts.append(block_diagonal(sample.grouped(pad(spread, (0, width, 0, width)))))
+        if not parts or (self.mixture.n_types > 1 and self.weights is self.mixture.posterior):
             covariates = sample.covariates.T.expand(len(self.weights), -1, -1)
-            scores = torch.cat([self.type_scores, covariates], 1)
-            parts.append(covariance_over_types(scores, scores, self.weights, sample.weight))
+            scores = sample.grouped(torch.cat([self.type_scores, covariates], 1))
+            weights = sample.grouped(self.weights)
+            parts.append(covariance_over_types(scores, scores, weights, sample.weight))
         return sum(parts[1:], parts[0])
 
     @cached_property
     def _one_type(self) -> bool:
         """Whether every unit has weight 1, so that nothing is summed by unit."""
-        return len(self.weights) == 1 and self.weights is self.mixture.posterior
+        return self.mixture.n_types == 1 and self.weights is self.mixture.posterior
 
     @cached_property
     def _ccp(self) -> Tensor:
@@ -296,15 +195,19 @@ def covariance_over_types(
 ) -> Tensor:
     """Σ_units Cov(g, h). With probability weights[m], g and h hold left[m] and right[m] in block m.
 
-    `left` and `right` are (types, ·, units). Each unit is taken `counts` times.
+    `left` and `right` are ([fits,] types, ·, units). Each unit is taken `counts` times.
     """
-    weighted = left * weights[:, None]
-    mean = (weighted if right is left else right * weights[:, None]).flatten(0, 1)
-    weighted = weighted if counts is None else weighted * counts
-    return block_diagonal(weighted @ right.mT).addmm_(weighted.flatten(0, 1), mean.T, alpha=-1)
+    weighted = left * weights.unsqueeze(-2)
+    mean = (weighted if right is left else right * weights.unsqueeze(-2)).flatten(-3, -2)
+    weighted = weighted if counts is None else weighted * counts[..., None, None, :]
+    return block_diagonal(weighted @ right.mT) - weighted.flatten(-3, -2) @ mean.mT
 
 
 def block_diagonal(blocks: Tensor) -> Tensor:
-    """One matrix with each type's block on its diagonal."""
-    matrix: Tensor = blocks[0] if len(blocks) == 1 else torch.block_diag(*blocks)
-    return matrix
+    """From ([fits,] types, ·, ·) to a matrix with each type's block on its diagonal."""
+    *fits, n_types, rows, columns = blocks.shape
+    if n_types == 1:
+        return blocks.squeeze(-3)
+    matrix = blocks.new_zeros(*fits, n_types, rows, n_types, columns)
+    matrix.diagonal(dim1=-4, dim2=-2).copy_(blocks.movedim(-3, -1))
+    return matrix.view(*fits, n_types * rows, -1)

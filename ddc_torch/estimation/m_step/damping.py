@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ddc_torch.estimation.m_step.curvature import Curvature, Moments
+from ddc_torch.estimation.m_step.curvature import Curvature
+from ddc_torch.estimation.m_step.moments import Moments
 from ddc_torch.host import numbers
 from ddc_torch.likelihood import Mixture
 

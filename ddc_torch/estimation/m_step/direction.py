@@ -1,88 +1,131 @@
-"""Newton's direction for a mixture logit, within bounds and where the Hessian is deficient."""
+"""Newton's direction for a mixture logit, within bounds and where the Hessian is deficient.
+
+Every array has a row for each fit. A direction that a fit leaves out is a column of zeros.
+"""
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
-from torch import Tensor
-
-from ddc_torch.estimation.m_step.curvature import Curvature
-from ddc_torch.estimation.m_step.metric import Metric
 
 _FLAT = 1e-6
 """Information, in typical observations, below which the data say nothing about a direction."""
 _UNIDENTIFIED = 1e-6
 """The same, as a share of the information that observed types would give."""
+_SMALL = 40
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The derivatives along the columns of `basis`, which is in centred coordinates."""
+
+    basis: np.ndarray
+    gradient: np.ndarray
+    complete: np.ndarray
+    missing: np.ndarray | None
+    """Where types or paths are hidden."""
+    damped: bool
+
+    def without(self, blocked: np.ndarray) -> "Quadratic":
+        """With these columns held."""
+        free = ~blocked
+        both, held = free[:, None] & free[..., None], blocked[:, None] * np.eye(free.shape[1])
+        missing = None if self.missing is None else self.missing * both
+        second = (self.complete * both + held, missing)
+        return Quadratic(self.basis * free[:, None], self.gradient * free, *second, self.damped)
 
 
 @dataclass(frozen=True)
 class Direction:
-    """In the flattened ψ."""
+    """In centred coordinates."""
 
-    step: Tensor
-    drift: Tensor
+    step: np.ndarray
+    slope: np.ndarray
+    """Of the likelihood along it."""
+    drift: np.ndarray | None
     """The directions in which the likelihood is flat, as columns. The step leaves them out."""
-    regular: bool
+    regular: np.ndarray
     """Whether the Hessian needed no repair."""
 
 
 def bounded_direction(
-    curvature: Curvature,
-    metric: Metric,
-    reach: float | None,
-    basis: Tensor,
-    at_low: Tensor,
-    at_high: Tensor,
+    quadratic: Quadratic,
+    scale: np.ndarray,
+    reach: np.ndarray,
+    at_low: np.ndarray,
+    at_high: np.ndarray,
 ) -> Direction:
-    """`direction`, along those columns of `basis` that no bound blocks."""
+    """`direction`, along those columns of the basis that no bound blocks."""
+    if not (at_low | at_high).any():
+        return direction(quadratic, scale, reach)
 
-    def blocked(move: Tensor) -> Tensor:
-        return ((at_low & (move < 0)) | (at_high & (move > 0))).to(basis) @ basis.abs() > 0
+    def blocked(move: np.ndarray) -> np.ndarray:
+        outward = (at_low & (move < 0)) | (at_high & (move > 0))
+        return np.asarray((outward[..., None] & (quadratic.basis != 0)).any(1))
 
-    if not bool((at_low | at_high).any()):
-        return direction(curvature, metric, reach, basis)
-    basis = basis[:, ~blocked(basis @ (metric.plain(basis.T) @ curvature.gradient))]
+    held = blocked(_times(quadratic.basis, quadratic.gradient))
     while True:
-        found = direction(curvature, metric, reach, basis)
-        stopped = blocked(metric.centred(found.step))
-        if not bool(stopped.any()):
+        found = direction(quadratic.without(held), scale, reach)
+        stopped = blocked(found.step) & ~held
+        if not stopped.any():
             return found
-        basis = basis[:, ~stopped]
+        held = held | stopped
 
 
-def direction(
-    curvature: Curvature, metric: Metric, reach: float | None, basis: Tensor
-) -> Direction:
-    """Newton's step in the span of `basis`, which is in centred coordinates.
-
-    Where types are hidden, give `reach`: no direction moves ψ by more than that length.
-    """
-    basis = metric.plain(basis.T).T
-    information, axes = torch.linalg.eigh(basis.T @ curvature.complete @ basis)
-    axes = basis @ axes
+def direction(quadratic: Quadratic, scale: np.ndarray, reach: np.ndarray) -> Direction:
+    """Newton's step. Where types are hidden, no direction moves ψ by more than `reach`."""
+    information, axes = _eigh(quadratic.complete)
+    gradient = _times(axes.mT, quadratic.gradient)
     # In a run that cycles, a direction that is all but flat would rattle for ever.
-    least, slight = (_FLAT, 10 * _FLAT) if curvature.penalty is None else (100 * _FLAT,) * 2
-    drift, regular = axes[:, :0], not len(information) or float(information[0]) >= least
-    if not regular:
+    least, slight = (100 * _FLAT,) * 2 if quadratic.damped else (_FLAT, 10 * _FLAT)
+    drifts, regular = [], information[:, 0] >= least
+    if not regular.all():
         # Far from its peak an outcome's density is convex, and is climbed as if it were not.
-        concave, information = float(information[0]) > -least, information.abs()
-        flat = (information < least) & ((curvature.gradient @ axes).abs() < slight)
-        drift, axes, information = axes[:, flat], axes[:, ~flat], information[~flat]
-        regular = concave and bool((information >= _FLAT).all())
-        information = information.clamp_min(_FLAT)
-    if reach is None:
-        return Direction(axes @ (curvature.gradient @ axes / information), drift, regular)
-    # In these coordinates the complete information is the identity, and an EM step the gradient.
-    axes = axes * information.rsqrt()
-    lost, rotation = torch.linalg.eigh(axes.T @ curvature.missing @ axes)
-    axes, kept = axes @ rotation, 1 - lost
-    gradient = curvature.gradient @ axes
-    # Where the likelihood is convex or flat, climb with a positive curvature that shrinks with
-    # the gradient, so that convergence to a proper maximum is still quadratic.
-    floor = (0.1 * gradient.abs()).clamp(1e-4, 0.1)
-    # Each direction is shortened by itself, so that a small type does not hold up the others.
-    floor = floor.maximum(gradient.abs() * metric.lengths(axes.T) / reach)
-    if not bool((kept >= floor).all()):
-        regular, level = False, (kept.abs() < _UNIDENTIFIED) & (gradient.abs() < 1e-3)
-        drift = torch.cat([drift, axes[:, level] / metric.lengths(axes.T[level])], 1)
-        gradient = gradient * ~(level & (gradient.abs() < _UNIDENTIFIED))
-    return Direction(axes @ (gradient / torch.maximum(kept.abs(), floor)), drift, regular)
+        concave, information = information[:, 0] > -least, abs(information)
+        flat = (information < least) & (abs(gradient) < slight)
+        drifts.append(product(quadratic.basis, axes * flat[:, None]))
+        axes, gradient = axes * ~flat[:, None], gradient * ~flat
+        regular = concave & ((information >= _FLAT) | flat).all(1)
+        information = np.maximum(information, _FLAT)
+    if quadratic.missing is not None:
+        # On these axes the complete information is the identity, and an EM step the gradient.
+        axes = axes / np.sqrt(information)[:, None]
+        lost, rotation = _eigh(between(axes, quadratic.missing))
+        axes, kept = product(axes, rotation), 1 - lost
+        gradient, moves = _times(axes.mT, quadratic.gradient), product(quadratic.basis, axes)
+        lengths, size = abs(moves * scale[:, None]).max(1), abs(gradient)
+        # Where the likelihood is convex or flat, climb with a positive curvature that shrinks with
+        # the gradient, so that convergence to a proper maximum is still quadratic. Each direction
+        # is shortened by itself, so that a small type does not hold up the others.
+        floor = np.maximum(np.clip(0.1 * size, 1e-4, 0.1), size * lengths / reach[:, None])
+        regular &= (kept >= floor).all(1)
+        if (level := (abs(kept) < _UNIDENTIFIED) & (size < 1e-3)).any():
+            drifts.append(np.where(level[:, None], moves / lengths[:, None], 0.0))
+            gradient = gradient * ~(level & (size < _UNIDENTIFIED))
+        information = np.maximum(abs(kept), floor)
+    along = gradient / information
+    step, drift = _times(quadratic.basis, _times(axes, along)), None
+    if drifts:
+        drift = np.concatenate(drifts, 2)
+    return Direction(step, np.vecdot(gradient, along), drift, regular)
+
+
+def between(axes: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """axesᵀ · matrix · axes"""
+    return product(product(axes.mT, matrix), axes)
+
+
+def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """A large one is left to torch, as NumPy's threads would compete with torch's own."""
+    if left.shape[-1] <= _SMALL:
+        return np.asarray(left @ right)
+    return (torch.from_numpy(left) @ torch.from_numpy(right)).numpy()
+
+
+def _times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    return np.asarray(np.vecdot(matrix, vector[:, None]))
+
+
+def _eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    values, vectors = torch.linalg.eigh(torch.from_numpy(matrix))
+    return values.numpy(), vectors.numpy()

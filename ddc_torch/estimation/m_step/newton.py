@@ -1,27 +1,29 @@
-"""Newton's steps with a line search, within the restrictions on θ."""
+"""Newton's steps with a line search, within the restrictions on θ.
+
+The fits of a batch are evaluated together, but each takes its own steps, and stops on its own.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ddc_torch.estimation.m_step.curvature import Curvature, Moments
 from ddc_torch.estimation.m_step.damping import Damping
-from ddc_torch.estimation.m_step.direction import bounded_direction, direction
+from ddc_torch.estimation.m_step.direction import Quadratic, between, bounded_direction, direction
 from ddc_torch.estimation.m_step.metric import Metric
+from ddc_torch.estimation.m_step.moments import Moments
+from ddc_torch.estimation.m_step.objective import Objective, Point
+from ddc_torch.estimation.m_step.region import Region
 from ddc_torch.host import fetched
 from ddc_torch.likelihood import Mixture
 from ddc_torch.parts.constraints import Constraints
 
 _LONGEST_STEP = 4.0
 """In units of the choice values. Longer steps can land where the logit has saturated."""
-_REACH = 15.0
-"""How far a mixture's θ may move from the design's centre, in the same units.
-
-Further out, a small type would fit its few units with the error of the design's linearisation.
-"""
 _STILL_RISING = 0.58
 """A step that gains this share of what its slope promised is too short: a parabola gives half."""
 _SHORT_STEP = 0.1
@@ -33,25 +35,19 @@ _WORTH_STRETCHING = 1.0
 
 @dataclass(frozen=True)
 class Maximum:
-    """Where an M-step ended."""
+    """Where an M-step ended. In a batch, each number is a list with one for each fit."""
 
     theta: Tensor
     mixture: Mixture
-    loglik_before: float
+    loglik_before: Any
     flat: Tensor
     """Which coordinates of ψ move along a direction that the data do not determine, (types, ·)."""
-    shortfall: float = 0.0
+    shortfall: Any = 0.0
     """The length of a step that promised a gain, but could not be taken."""
 
 
-@dataclass(frozen=True)
-class _Point:
-    psi: Tensor
-    """In centred coordinates."""
-    curvature: Curvature
-    height: float
-
-
+@torch.no_grad()
+@np.errstate(all="ignore")
 def maximise(
     moments: Moments,
     constraints: Constraints,
@@ -70,184 +66,130 @@ def maximise(
     single EM step. A parameter that runs to infinity is held where the likelihood has gone flat.
     A step that gains less than `min_gain` is the last.
     """
-    (n_types, d), design, sample = theta.shape, moments.design, moments.sample
-    hidden, device, centre = weights is None and n_types > 1, theta.device, theta
-    if sample.nodes is not None:
-        hidden = sample.assumed is None
+    sample, objective = moments.sample, Objective(moments, theta, weights, damping)
     if sample.assumed is not None and sample.assumed.edges is None:
         constraints = replace(constraints, held=(*constraints.held, *sample.chain.law.reads))
-    # ψ, its limits and Newton's direction are a few numbers, and are kept on the CPU.
-    own, radius = moments.metric, None if damping is None else damping.radius
-    theta, logits, middle, scale, mix, radius = fetched(
-        theta, logits, design.centre, own.scale, own.mix, radius
-    )
-    metric, pin = Metric(scale, mix).repeated(n_types), constraints.pin
-    first = metric.centred(torch.cat([theta, logits], 1).flatten())
-    basis = _even_directions(constraints, metric, first, logits)
-    limits = _limits(
-        metric.first(d), constraints, theta, logits, middle if hidden else None, radius
-    )
-
-    def evaluate(psi: Tensor) -> _Point:
-        table = metric.plain(psi).view(n_types, -1).to(device)
-        at, penalty = design.mixture(sample, table[:, :d], table[:, d:]), None
-        if weights is None or sample.assumed is not None:
-            height = at.total
-        else:
-            height = (sample.weighted(weights) * at.log_joint).sum()
-        if damping is not None:
-            change = table[:, :d] - centre
-            pull = (damping.stiffness @ change[..., None])[..., 0]
-            height, penalty = height - (pull * change).sum() / 2, (pull, damping.stiffness)
-        curvature = Curvature(moments, at, at.posterior if weights is None else weights, penalty)
-        return _Point(psi, curvature, curvature.read_with(height, hidden))
-
-    def moved(step: Tensor, length: float) -> _Point:
-        psi = point.psi.add(step, alpha=length)
-        psi = psi if limits is None else psi.clamp_(*limits)
-        if constraints.simplexes:
-            # A probability that met its bound has left the others a sum that is off 1.
-            table, summed = psi.view(n_types, -1), constraints.in_simplexes
-            table[:, summed] = constraints.apply(metric.plain(psi).view(n_types, -1)[:, :d])[
-                :, summed
-            ]
-        if pin is not None and pin.is_share:
-            psi.view(n_types, -1)[:, d:] = pin.on_logits(psi.view(n_types, -1)[:, d:], d)
-        return evaluate(psi)
-
-    point = evaluate(first)
-    before, drift, shortfall = point.curvature.mixture.loglik, basis[:, :0], 0.0
-    stale = 0.0  # How far from here the Hessian was taken.
-    for _ in range(max_steps if basis.shape[1] else 0):
-        psi, curvature = point.psi, point.curvature
-        if constraints.simplexes or pin is not None:
-            basis = _even_directions(constraints, metric, psi, logits)
-        longest = max(_LONGEST_STEP, float((psi * metric.scale).abs().max()) / 2)
-        furthest = longest if hidden else None
-        if limits is None:
-            found = direction(curvature, metric, furthest, basis)
-        else:
-            at_low, at_high = psi <= limits[0], psi >= limits[1]
-            found = bounded_direction(curvature, metric, furthest, basis, at_low, at_high)
-        size, drift = float(metric.lengths(found.step)), found.drift
-        room = longest / max(size, 1e-300)
-        # One type's likelihood is concave, so it cannot be led astray by steps that keep rising.
-        most = math.inf if n_types == 1 and not hidden else room
-        slope = float(curvature.gradient @ found.step)
-        reached, length = _line_search(
-            moved, metric.centred(found.step), point, slope, min(1.0, room), most
-        )
-        point, gain = reached, reached.height - point.height
-        # After a plain Newton step the error is about the step's square.
-        plain = found.regular and length == 1
-        settled = size < 0.1 * tol or (plain and size * (size + stale) < 0.1 * tol)
-        # A rare move's probability can be far from its estimate after a step that is short.
-        settled &= not sample.sources or slope < max(tol, 1e-9)
-        shortfall = size if sample.sources and not length and slope > _STUCK else 0.0
-        if settled or gain < min_gain or not length:
+    centre, own = moments.design.centre if objective.hidden else None, moments.metric
+    given = (theta, logits, centre, None if damping is None else damping.radius, own.scale, own.mix)
+    start, logits, centre, radius, scale, mix = fetched(*given)
+    metric = own if scale is own.scale else Metric(scale, mix)
+    region = Region(constraints, metric, start, logits, objective.n_fits, centre, radius)
+    climb = _Climb(objective, region, tol, min_gain)
+    everyone = fits = np.arange(objective.n_fits)
+    before = climb.point(fits).loglik
+    for _ in range(max_steps if region.n_free else 0):
+        if not len(fits := climb.step(fits)):
             break
-        dear = hidden and sample.nodes is not None
-        stale = size if dear and plain and size < _SHORT_STEP and not stale else 0.0
-        if stale:
-            point.curvature.borrow(curvature)
-    flat = metric.involved(drift) if drift.shape[1] else torch.zeros_like(metric.scale).bool()
-    theta = metric.plain(point.psi).view(n_types, -1)[:, :d]
-    # Uncentring must not carry θ off a restriction by rounding.
-    theta = theta if metric.mix is None else constraints.apply(theta)
+    flat = np.zeros(climb.psi.shape, bool)
+    for fit, drift in climb.drifts.items():
+        flat[fit] = region.involved(drift)
     return Maximum(
-        theta.to(device),
-        point.curvature.mixture,
-        before,
-        flat.view(n_types, -1).to(device),
-        shortfall,
+        region.theta(climb.psi).to(theta.device),
+        climb.point(everyone).mixture,
+        before.reshape(sample.fits).tolist(),
+        torch.from_numpy(flat.reshape(len(theta), -1)).to(theta.device),
+        climb.shortfall.reshape(sample.fits).tolist(),
     )
 
 
-def free_directions(
-    constraints: Constraints, theta: Tensor, logits: Tensor, last: bool = False
-) -> Tensor:
-    """∂ψ/∂(free parameters): those of θ, then the logits of every type but the last.
+class _Climb:
+    """Where each fit stands."""
 
-    `last` is that of `Constraints.pivots`.
-    """
-    of_theta = constraints.expansion(theta, last)
-    (n_types, d, free), width = of_theta.shape, logits.shape[1]
-    basis = theta.new_zeros(n_types, d + width, free + (n_types - 1) * width)
-    basis[:, :d, :free] = of_theta
-    basis[:-1, d:, free:] = torch.eye((n_types - 1) * width, device=theta.device).view(
-        n_types - 1, width, (n_types - 1) * width
-    )
-    if (pin := constraints.pin) is not None and pin.column >= d:
-        if pin.is_share:
-            others = logits[:, 0].clone()
-            others[pin.kind] = -math.inf
-            basis[pin.kind, d] = others.softmax(0) @ basis[:, d]
-        held = free + pin.kind * width + pin.column - d
-        basis = basis[..., [k for k in range(basis.shape[2]) if k != held]]
-    return basis.flatten(0, 1)
+    def __init__(self, objective: Objective, region: Region, tol: float, min_gain: float) -> None:
+        self._objective, self._region, self._tol, self._min_gain = objective, region, tol, min_gain
+        self.psi, self.shortfall = region.first.copy(), np.zeros(objective.n_fits)
+        self.drifts: dict[int, np.ndarray] = {}
+        """The flat directions of the fits that have some."""
+        self._second: list[np.ndarray] = []
+        self._stale = 0.0
+        """How far from here those second derivatives were taken, if they are to serve again."""
 
+    def point(self, fits: np.ndarray) -> Point:
+        return self._objective.at(fits, self._region.plain(self.psi[fits]))
 
-def _even_directions(
-    constraints: Constraints, metric: Metric, psi: Tensor, logits: Tensor
-) -> Tensor:
-    """`free_directions` in centred coordinates, each of length 1."""
-    theta, logits = psi.view(len(logits), -1).tensor_split([-logits.shape[1]], 1)
-    basis = free_directions(constraints, theta, logits)
-    return basis / (basis.abs() * metric.scale[:, None]).amax(0)
+    def step(self, fits: np.ndarray) -> np.ndarray:
+        """One for each of these fits. It returns those that need another."""
+        objective, region, tol = self._objective, self._region, self._tol
+        sample, psi, point = objective.moments.sample, self.psi[fits], self.point(fits)
+        longest = np.maximum(abs(psi * region.scale).max(1) / 2, _LONGEST_STEP)
+        quadratic = self._quadratic(point, psi)
+        if region.limits is None:
+            found = direction(quadratic, region.scale, longest)
+        else:
+            low, high = region.limits[:, fits]
+            found = bounded_direction(quadratic, region.scale, longest, psi <= low, psi >= high)
+        self._note(fits, found.drift)
+        size = abs(found.step * region.scale).max(1)
+        room = longest / np.maximum(size, 1e-300)
+        # One type's likelihood is concave, so it cannot be led astray by steps that keep rising.
+        concave = len(objective.centre) == objective.n_fits and not objective.hidden
 
+        def heights(some: Any, length: np.ndarray) -> np.ndarray:
+            moved = region.within(fits[some], psi[some] + length[some, None] * found.step[some])
+            self.psi[fits[some]] = moved
+            return objective.at(fits[some], region.plain(moved)).height
 
-def _limits(
-    metric: Metric,
-    constraints: Constraints,
-    theta: Tensor,
-    logits: Tensor,
-    centre: Tensor | None,
-    radius: Tensor | None,
-) -> tuple[Tensor, Tensor] | None:
-    """The lowest and the highest centred ψ, if anything limits it. Hidden types have a `centre`."""
-    if radius is None and centre is None and not (constraints.ranges or constraints.fixed):
-        return None
-    lower, upper = constraints.limits(theta)
-    theta = metric.centred(theta)
-    if centre is not None:
-        centre = metric.centred(centre)
-        reach = (centre * metric.scale).abs().max().clamp_min(_REACH) / metric.scale
-        # One range for all types, which a shared parameter needs.
-        lower = lower.maximum(theta.amin(0).minimum(centre.amin(0) - reach))
-        upper = upper.minimum(theta.amax(0).maximum(centre.amax(0) + reach))
-    lower, upper = lower.expand_as(theta), upper.expand_as(theta)
-    if radius is not None:
-        lower, upper = lower.maximum(theta - radius), upper.minimum(theta + radius)
-    endless = torch.full_like(logits, torch.inf)
-    return torch.cat([lower, -endless], 1).flatten(), torch.cat([upper, endless], 1).flatten()
+        most = math.inf if concave else room
+        length, gain, last = _line_search(heights, point.height, found.slope, room, most)
+        if (back := length != last).any():
+            moved = region.within(fits, psi + length[:, None] * found.step)
+            self.psi[fits[back]] = np.where(length[:, None] > 0, moved, psi)[back]
+        # After a plain Newton step the error is about the step's square.
+        plain = found.regular & (length == 1)
+        settled = (size < 0.1 * tol) | (plain & (size * (size + self._stale) < 0.1 * tol))
+        if sample.sources:
+            # A rare move's probability can be far from its estimate after a step that is short.
+            settled &= found.slope < max(tol, 1e-9)
+            self.shortfall[fits] = np.where((length == 0) & (found.slope > _STUCK), size, 0.0)
+        dear = objective.hidden and sample.nodes is not None and not sample.fits
+        reused = dear and plain[0] and size[0] < _SHORT_STEP and not self._stale
+        self._stale = size[0] if reused else 0.0
+        return np.asarray(fits[~(settled | (gain < self._min_gain) | (length == 0))])
+
+    def _quadratic(self, point: Point, psi: np.ndarray) -> Quadratic:
+        objective, basis = self._objective, self._region.basis(psi)
+        axes, names = self._region.plain(basis), ["complete", *["missing"] * objective.hidden]
+        if not self._stale:
+            self._second = [point.read(name) for name in names]
+        complete, *missing = (between(axes, matrix) for matrix in self._second)
+        gradient = np.vecdot(axes.mT, point.read("gradient")[:, None])
+        damped = objective.damping is not None
+        return Quadratic(basis, gradient, complete, missing[0] if missing else None, damped)
+
+    def _note(self, fits: np.ndarray, drift: np.ndarray | None) -> None:
+        for fit in self.drifts.keys() & set(fits.tolist()) if self.drifts else ():
+            del self.drifts[fit]
+        if drift is not None:
+            self.drifts |= {int(f): own for f, own in zip(fits, drift, strict=True) if own.any()}
 
 
 def _line_search(
-    moved: Callable[[Tensor, float], _Point],
-    step: Tensor,
-    start: _Point,
-    slope: float,
-    length: float,
-    most: float,
-) -> tuple[_Point, float]:
-    """Halve `length` until nothing is lost, or double it up to `most` while that gains.
+    heights: Callable[[Any, np.ndarray], np.ndarray],
+    start: np.ndarray,
+    slope: np.ndarray,
+    room: np.ndarray,
+    most: np.ndarray | float,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each fit's length, its gain, and the last length that it tried.
 
-    In a logit's tail Newton's steps are far too short, and a trial costs much less than a step.
+    A step is halved until nothing is lost, or doubled up to `most` while that gains. In a logit's
+    tail Newton's steps are far too short, and a trial costs much less than a step.
     """
-    floor, point = start.height - 1e-13 * (1 + abs(start.height)), moved(step, length)
-    if not point.height >= floor:
-        for _ in range(30):
-            length /= 2
-            if (point := moved(step, length)).height >= floor:
-                return point, length
-        return start, 0.0
-    rising = point.height - start.height > max(_WORTH_STRETCHING, _STILL_RISING * slope * length)
-    while rising and length < most:
-        longer = min(2 * length, most)
-        further = moved(step, longer)
-        gain, earlier = further.height - point.height, point.height - start.height
+    tried, floor = np.fmin(room, 1.0), -1e-13 * (1 + abs(start))
+    gain = heights(slice(None), tried) - start
+    lost = ~(gain >= floor)
+    rising = gain > np.maximum(_STILL_RISING * slope * tried, _WORTH_STRETCHING)
+    for _ in range(30):
+        if not lost.any():
+            break
+        tried[lost] /= 2
+        gain[lost] = heights(lost, tried) - start[lost]
+        lost = ~(gain >= floor)
+    length, gain[lost] = tried * ~lost, 0.0
+    while (rising := rising & (length < most)).any():
+        tried, more = np.where(rising, np.minimum(2 * length, most), tried), np.zeros(len(gain))
+        more[rising] = heights(rising, tried) - (start + gain)[rising]
         # On an exponential tail a smaller gain means that the bend is behind.
-        rising = gain > max(_WORTH_STRETCHING, 0.15 * earlier)
-        if gain > 0:
-            point, length = further, longer
-    return point, length
+        rising = more > np.maximum(0.15 * gain, _WORTH_STRETCHING)
+        length, gain = np.where(more > 0, tried, length), gain + np.fmax(more, 0.0)
+    return length, gain, tried

@@ -10,7 +10,8 @@ from torch import Tensor
 from ddc_torch.equations import Equation, System
 from ddc_torch.estimation.method.updates import Update
 from ddc_torch.models import Model
-from ddc_torch.solvers import FixedPointMap, Solution, Solver
+from ddc_torch.solvers import GMRES, BackwardInduction, FixedPointMap, Newton, Solution, Solver
+from ddc_torch.solvers.linear import DIRECT_SIZE
 from ddc_torch.solvers.maps import by_columns, worst
 from ddc_torch.solvers.rescue import Rescue
 
@@ -47,6 +48,13 @@ class Method:
         """Whether the fixed point depends on q."""
         exact = self.equation.carries_slopes or self.solver.exact_slopes
         return not exact and self.q != math.inf
+
+    def solves_exactly(self, model: Model) -> bool:
+        """Whether every system is solved to rounding error, by LU or by a sweep."""
+        size = model.n_states * model.n_players
+        size *= model.n_actions if self.equation.includes_flow else 1
+        direct = size <= DIRECT_SIZE and isinstance(self.solver, GMRES | Newton)
+        return self.q == math.inf and (direct or isinstance(self.solver, BackwardInduction))
 
     def gives_likelihood(self, model: Model) -> bool:
         """Whether its slopes at a fixed point are the true derivative of the choice values."""

@@ -7,10 +7,10 @@ from itertools import cycle, repeat
 import numpy as np
 
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
+from ddc_torch.estimation.starts.candidates import place
 from ddc_torch.estimation.starts.kmeans import KMeans
 from ddc_torch.estimation.starts.perturbed import Perturbed
 from ddc_torch.estimation.starts.random import Random
-from ddc_torch.estimation.starts.screening import place
 from ddc_torch.estimation.starts.stretches import guessed_paths
 
 

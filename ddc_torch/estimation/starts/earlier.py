@@ -13,8 +13,8 @@ from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.iterate import Guess
 from ddc_torch.estimation.starts.auto import Auto
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
+from ddc_torch.estimation.starts.candidates import Candidate, climb, fit_weights, share_logits
 from ddc_torch.estimation.starts.given import solved_guess
-from ddc_torch.estimation.starts.screening import Candidate, climb, fit_weights, share_logits
 from ddc_torch.estimation.starts.split_merge import merge_losses, split, splits, without
 
 

@@ -12,7 +12,8 @@ from ddc_torch.estimation.design import build_design
 from ddc_torch.estimation.iterate import ROUGH, Guess
 from ddc_torch.estimation.m_step import maximise
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
-from ddc_torch.estimation.starts.screening import explore, place, share_logits
+from ddc_torch.estimation.starts.candidates import place, share_logits
+from ddc_torch.estimation.starts.screening import explore
 from ddc_torch.likelihood import Design, join_types
 
 _GAUSS_NEWTON_STEPS = 30

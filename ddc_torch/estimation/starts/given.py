@@ -12,7 +12,7 @@ from ddc_torch.equations.solve import solve
 from ddc_torch.errors import OptionError
 from ddc_torch.estimation.iterate import Guess
 from ddc_torch.estimation.starts.base import Setting, Start
-from ddc_torch.estimation.starts.screening import checked, share_logits
+from ddc_torch.estimation.starts.candidates import checked, share_logits
 from ddc_torch.parts.arguments import find_name
 from ddc_torch.parts.laws import Columns
 

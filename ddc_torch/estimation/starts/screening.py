@@ -1,150 +1,35 @@
 """Many starts at the size of the data: each climbs the mixture logit of the pooled design."""
 
 import copy
-import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import islice
-from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ddc_torch.errors import ModelError, OptionError
 from ddc_torch.estimation.hidden_labels import exchanges, falling_orders, renamed_weights
 from ddc_torch.estimation.m_step import maximise
 from ddc_torch.estimation.starts.base import Proposal, Setting
+from ddc_torch.estimation.starts.candidates import (
+    Candidate,
+    batch_size,
+    climb,
+    climbed,
+    optima_from,
+)
 from ddc_torch.estimation.starts.split_merge import moves
-from ddc_torch.estimation.starts.stretches import guessed_paths, moves_along
 from ddc_torch.likelihood import Mixture, Term
-from ddc_torch.parts.arguments import as_float64
 
 SAME_HEIGHT = 0.05
 """Screened starts whose log-likelihoods differ by less have reached the same optimum."""
 
-_MIN_GAIN = 3e-3
 _FEWEST_STARTS, _MOST_STARTS = 5, 20
 _AFFORDABLE_ENTRIES = 1e7
 """The starts' designs, of types × parameters × actions × sites each, add up to about this."""
 _UNSEEN_SHARE = 0.04
-
-
-@dataclass(eq=False)
-class Candidate:
-    """A point on the pooled design, and how often the search arrived there."""
-
-    theta: Tensor
-    logits: Tensor
-    loglik: float
-    starts: int = 0
-    moves: int = 0
-    collapsed: bool = False
-    """Whether it owes its height to a variance that shrinks to nothing."""
-    exchanged: bool = False
-    """Whether the best one's hidden paths lead to it, under other names."""
-
-    def mixture(self, setting: Setting) -> Mixture:
-        """The likelihood there."""
-        return setting.pooled.design.mixture(setting.problem.sample, self.theta, self.logits)
-
-
-def place(
-    setting: Setting, proposal: Proposal, paths: Tensor | None = None, chain: bool = False
-) -> Candidate:
-    """A proposal as θ and logits, once it is checked."""
-    model, n_types = setting.model, setting.model.n_types
-    if not isinstance(proposal, Proposal) or (proposal.theta is None) == (
-        proposal.posterior is None
-    ):
-        raise OptionError(
-            "A start must yield ddc.starts.Proposal objects, each with either theta or posterior."
-        )
-    if proposal.theta is None:
-        weights = checked(setting, proposal.posterior, "posterior", setting.panel.n_units, n_types)
-        if bool((weights < 0).any()) or not bool((weights.sum(0) > 0).all()):
-            raise OptionError(
-                "The start's posterior has a negative entry or an empty type. Give every type "
-                "some units."
-            )
-        return fit_weights(setting, weights.T.contiguous(), paths, chain)
-    theta = checked(setting, proposal.theta, "theta", n_types, len(model.names))
-    theta = model.constraints.apply(theta)
-    if setting.problem.sample.sources:
-        theta = setting.problem.defined_towards(setting.pooled.theta, theta)
-    return Candidate(theta, share_logits(setting, proposal.pi), math.nan)
-
-
-def checked(setting: Setting, values: object, what: str, *shape: int) -> Tensor:
-    """Finite numbers of this shape, on the model's device."""
-    try:
-        tensor = as_float64(values, f"The start's {what}")
-    except ModelError as error:
-        raise OptionError(str(error)) from None
-    tensor = tensor[None] if shape[0] == 1 and tensor.ndim == len(shape) - 1 else tensor
-    if tuple(tensor.shape) != shape:
-        raise OptionError(
-            f"The start's {what} has shape {tuple(tensor.shape)}, but this model with "
-            f"{setting.model.n_types} type(s) needs {shape}."
-        )
-    return tensor.to(setting.model.origin.device)
-
-
-def share_logits(setting: Setting, pi: object, n_types: int | None = None) -> Tensor:
-    """Type logits with these shares, or equal ones, and no effect of covariates."""
-    n_types = n_types or setting.model.n_types
-    logits = setting.model.origin.new_zeros(n_types, setting.problem.sample.covariates.shape[1])
-    if pi is not None:
-        shares = checked(setting, pi, "pi", n_types)
-        if not bool((shares > 0).all()) or abs(float(shares.sum()) - 1) > 1e-6:
-            raise OptionError(
-                f"The start's pi is {shares.tolist()}. Give positive shares that sum to 1."
-            )
-        logits[:, 0] = shares.log()
-    return logits
-
-
-def fit_weights(
-    setting: Setting, weights: Tensor, paths: Tensor | None = None, chain: bool = False
-) -> Candidate:
-    """A rough fit of each type to its units' `weights`, (types, units), and to hidden `paths`.
-
-    With `chain`, the hidden variables' own moves are fitted to those paths too.
-    """
-    if setting.model.space.hidden and paths is None:
-        paths, chain = next(guessed_paths(setting.pooled, np.random.default_rng(0))), True
-    edges = (
-        None if paths is None or not chain else moves_along(setting.problem.sample, weights, paths)
-    )
-    pooled, sizes = setting.pooled, setting.problem.sample.weighted(weights).sum(1).clamp_min(1e-3)
-    found = maximise(
-        pooled.moments.assuming(weights, paths, edges),
-        setting.pooled.constraints,
-        pooled.theta.repeat(len(weights), 1),
-        share_logits(setting, sizes / sizes.sum(), len(weights)),
-        weights=weights,
-        max_steps=2,
-    )
-    return Candidate(found.theta, found.mixture.logits, found.mixture.loglik)
-
-
-def climb(setting: Setting, start: Candidate) -> Candidate:
-    """The optimum of the pooled design that a point leads to."""
-    found = maximise(
-        setting.pooled.moments,
-        setting.pooled.constraints,
-        setting.pooled.constraints.apply(start.theta)
-        if setting.model.estimates_beta
-        else start.theta,
-        start.logits,
-        tol=1e-1,
-        max_steps=60,
-        min_gain=_MIN_GAIN,
-    )
-    end = found.mixture
-    return Candidate(found.theta, end.logits, end.loglik, collapsed=bool(end.collapsed))
 
 
 def with_commonest_first(setting: Setting, optimum: Candidate) -> Candidate:
@@ -200,18 +85,19 @@ def explore(
     if setting.model.space.hidden:
         entries = max(entries, setting.problem.sample.cell.numel() * setting.model.theta.numel())
     affordable = min(max(int(_AFFORDABLE_ENTRIES / entries), _FEWEST_STARTS), _MOST_STARTS)
-    wanted, work = islice(proposals, n_starts or affordable), partial(_climbed, setting)
-    optima: Iterable[Candidate] = map(work, wanted)
-    if setting.workers.spread and n_starts == setting.n_starts and (n_starts or 1) > 1:
-        # A start may use one array for all its proposals.
-        listed = list(map(copy.deepcopy, wanted))
-        optima = setting.workers.map(work, listed, setting.model.origin.device)
-    for count, optimum in enumerate(optima, 1):
-        _record(found, optimum).starts += 1
-        # Boender and Rinnooy Kan's (1987) expected share of the basins that no start has met.
-        unseen = len(found) * (len(found) + 1) / max(count * (count - 1), 1)
-        if n_starts is None and unseen < _UNSEEN_SHARE:
+    count, wanted = 0, islice(proposals, n_starts or affordable)
+    while more := n_starts or _still_needed(count, len(found)):
+        if setting.workers.spread and n_starts == setting.n_starts and (n_starts or 1) > 1:
+            # A start may use one array for all its proposals.
+            listed, device = list(map(copy.deepcopy, wanted)), setting.model.origin.device
+            optima = setting.workers.map_blocks(partial(climbed, setting), listed, device)
+        else:
+            optima = climbed(setting, islice(wanted, more))
+        for optimum in optima:
+            _record(found, optimum).starts += 1
+        if n_starts or len(optima) < more:
             break
+        count += more
     if n_starts != 1 and setting.model.n_types > 1:
         _improve(setting, found, patience=2 if len(found) == 1 else max(2, affordable // 4))
     if n_starts != 1 and setting.model.space.hidden:
@@ -219,36 +105,36 @@ def explore(
     return found
 
 
-@torch.no_grad()
-def _climbed(setting: Setting, proposal: Any, moved: Mixture | None = None) -> Candidate:
-    """From a proposal, or from the weights that a split and a merge have made of a mixture."""
-    try:
-        if moved is None:
-            return climb(setting, place(setting, proposal))
-        nodes = moved.sample.nodes
-        paths = (
-            None
-            if nodes is None
-            else (moved.smoothed * nodes.of_rows(moved.posterior)[:, None]).sum(0)
-        )
-        return climb(setting, fit_weights(setting, proposal, paths))
-    except torch.linalg.LinAlgError:
-        # It ran to where an outcome's derivatives overflow. The other starts still count.
-        theta = setting.pooled.theta.repeat(setting.model.n_types, 1)
-        return Candidate(theta, share_logits(setting, None), setting.pooled.mixture.loglik)
+def _still_needed(count: int, n_optima: int) -> int:
+    """The further starts, if they find nothing new, after which few basins can be left.
+
+    That is by Boender and Rinnooy Kan's (1987) expected share of those that no start has met.
+    """
+    total, known = count, max(n_optima, 1)
+    while known * (known + 1) >= _UNSEEN_SHARE * total * (total - 1):
+        total += 1
+    return total - count
 
 
 def _improve(setting: Setting, found: list[Candidate], patience: int) -> None:
     """Move on from the best optimum, until `patience` moves in a row fail to beat it."""
     for _ in range(2 * setting.model.n_types):
         best = found[0]
-        mixture = best.mixture(setting)
-        for weights in islice(moves(setting.pooled, mixture), patience):
-            _record(found, _climbed(setting, weights, mixture)).moves += 1
+        for optimum in _moved(setting, best.mixture(setting), patience):
+            _record(found, optimum).moves += 1
             if found[0] is not best:
                 break
         else:
             return
+
+
+def _moved(setting: Setting, mixture: Mixture, count: int) -> Iterator[Candidate]:
+    """Where the most promising splits and merges lead."""
+    source, paths = islice(moves(setting.pooled, mixture), count), None
+    if (nodes := mixture.sample.nodes) is not None:
+        paths = (mixture.smoothed * nodes.of_rows(mixture.posterior)[:, None]).sum(0)
+    while batch := [*islice(source, batch_size(setting))]:
+        yield from optima_from(setting, batch, paths)
 
 
 def _exchange(setting: Setting, found: list[Candidate]) -> None:

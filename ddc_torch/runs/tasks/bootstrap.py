@@ -10,6 +10,7 @@ from omegaconf import DictConfig
 from ddc_torch.errors import FileError
 from ddc_torch.inference.bootstrap import Bootstrap, bootstrap_draws, bootstrap_from
 from ddc_torch.inference.replicates import check_counts
+from ddc_torch.inference.resampling import Outcome
 from ddc_torch.results.reports.summary import plain_summary
 from ddc_torch.results.result import Result
 from ddc_torch.runs.folder import files
@@ -27,8 +28,13 @@ def run(config: DictConfig, folder: Path) -> None:
     result = estimate_quietly(config, folder, study.model, study.panel)
     draws = bootstrap_draws(result, config.seed, transitions)
 
+    batch: dict[int, Outcome | str] = {}
+
     def work(number: int) -> Record:
-        if isinstance(outcome := draws(number), str):
+        if number not in batch:
+            numbers = range(number, min(number + draws.size, study.numbers.stop))
+            batch.update(zip(numbers, draws.each(numbers), strict=True))
+        if isinstance(outcome := batch.pop(number), str):
             return {"error": outcome}
         return {name: part.tolist() for name, part in zip(_PARTS, outcome, strict=True)}
 

@@ -1,0 +1,110 @@
+"""Runs from one start that differ only in the units' weights, taken as one batch.
+
+Each is a `Run` with its own history and its own stopping. They share the outer step's products and
+solves, and a run whose step needs more than that takes it alone. So none depends on the others.
+"""
+
+import copy
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddc_torch.errors import DDCError, OptionError, SizeError
+from ddc_torch.estimation.acceptance import Apart
+from ddc_torch.estimation.groups import linearise
+from ddc_torch.estimation.iterate import Guess, State, first_iterate
+from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.problem import Problem
+from ddc_torch.estimation.run import Fit, Run, evaluated
+from ddc_torch.estimation.step import outer_steps
+from ddc_torch.likelihood import Design
+
+_ENTRIES, _MOST_FITS = 2**21, 128
+_FAILURES = (DDCError, torch.linalg.LinAlgError)
+
+
+class Refits:
+    """The problem estimated again from `guess`, under other weights."""
+
+    @torch.no_grad()
+    def __init__(self, problem: Problem, method: Method, guess: Guess) -> None:
+        self.problem, self.method = copy.copy(problem), method
+        self.start = first_iterate(problem, method, guess)
+        designs = [group.design for group in linearise(problem, method, self.start)]
+        self.problem.yardstick = problem.moments(Design.join(designs)).metric
+        self.problem.centring = problem.centring
+
+    @property
+    def size(self) -> int:
+        """How many make a batch that saves calls, and is still small."""
+        model, sample, y = self.problem.model, self.problem.sample, self.start.y
+        data = model.theta.numel() * max(sample.n_units, sample.totals.numel())
+        # An LU factorisation has a column for each unknown.
+        direct = self.method.solves_exactly(model) and not model.has_horizon
+        grid = len(y) * y.shape[2] ** 2 if direct else 4 * y.numel()
+        return max(1, min(_MOST_FITS, _ENTRIES // max(data, grid)))
+
+    @torch.no_grad()
+    def __call__(self, weights: Tensor) -> list[Fit | DDCError]:
+        """One for each row of `weights`, (fits, units), which has mean 1."""
+        whole = self.problem.sample.reweighted(weights)
+        samples = map(whole.reweighted, weights, whole.totals)
+        runs = [Run(self.problem.on(sample), self.method, self.start) for sample in samples]
+        errors: dict[int, DDCError] = {}
+        active = runs
+        while active := [run for run in active if not (run.done or id(run) in errors)]:
+            alike = defaultdict(list)
+            for run in active:
+                alike[run.method.q if run.state.damping is None else -id(run)].append(run)
+            for group in alike.values():
+                errors |= _advance(group)
+        sound = [run for run in runs if id(run) not in errors]
+        ends = dict(zip(map(id, sound), _conclude(sound) if sound else [], strict=True)) | errors
+        return [ends[id(run)] for run in runs]
+
+
+def _batched(runs: Sequence[Run]) -> Problem:
+    samples = [vars(run.problem.sample) for run in runs]
+    weights, totals = (torch.stack([own[name] for own in samples]) for name in ("weight", "totals"))
+    return runs[0].problem.on(runs[0].problem.sample.reweighted(weights, totals))
+
+
+def _advance(runs: Sequence[Run]) -> dict[int, DDCError]:
+    """One step of each. It returns the errors, by the runs' ids."""
+    if len(runs) == 1:
+        try:
+            runs[0].advance()
+        except (OptionError, SizeError):
+            raise
+        except DDCError as error:
+            return {id(runs[0]): error}
+        return {}
+    problem, method, state = _batched(runs), runs[0].method, State.join([r.state for r in runs])
+    parts = [runs[: len(runs) // 2], runs[len(runs) // 2 :]]
+    try:
+        state, reports = outer_steps(problem, method, state)
+        # One system that is not solved may have cut short the solve that it shared with others.
+        shared = method.solves_exactly(problem.model)
+        if not (shared and any(not report.residual <= method.inner_tol for report in reports)):
+            for run, own, report in zip(runs, state.split(len(runs)), reports, strict=True):
+                run.record(own, report)
+            return {}
+    except Apart as apart:
+        rest = [runs[k] for k in np.flatnonzero(~apart.fits)]
+        parts = [*([runs[k]] for k in np.flatnonzero(apart.fits)), *[rest] * bool(rest)]
+    except _FAILURES:
+        pass
+    return {run: error for part in parts for run, error in _advance(part).items()}
+
+
+def _conclude(runs: Sequence[Run]) -> list[Fit | DDCError]:
+    states = [State(s.theta, s.logits, s.y, s.log_ccp, s.ergodic) for s in (r.state for r in runs)]
+    try:
+        values, masses = evaluated(_batched(runs), runs[0].method, State.join(states))
+        own = [None] * len(runs) if masses is None else masses.tensor_split(len(runs))
+        return [*map(Run.ending, runs, values.tensor_split(len(runs)), own)]
+    except DDCError as error:
+        return [error] if len(runs) == 1 else [end for run in runs for end in _conclude([run])]

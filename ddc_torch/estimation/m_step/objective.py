@@ -1,0 +1,105 @@
+"""What an M-step climbs, as NumPy arrays with a row for each fit.
+
+Heights and derivatives come from the model's device. All that is done with them is a few numbers'
+work, at which NumPy is several times as quick as torch.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddc_torch.estimation.m_step.curvature import Curvature
+from ddc_torch.estimation.m_step.damping import Damping
+from ddc_torch.estimation.m_step.moments import Moments
+from ddc_torch.host import fetched
+from ddc_torch.likelihood import Mixture
+
+_REMEMBERED = 2
+"""A line search ends at its last trial, or at the one before."""
+
+
+class Point:
+    """Some fits, each at its own θ and logits."""
+
+    def __init__(self, curvature: Curvature, height: Tensor, hidden: bool) -> None:
+        self._curvature, self.mixture = curvature, curvature.mixture
+        self._read = {"height": height, "loglik": self.mixture.total}
+        if not height.is_cpu:
+            # The same read brings all that Newton's direction may need.
+            names = ["gradient", "complete", *["missing"] * hidden]
+            self._read |= {name: getattr(curvature, name) for name in names}
+            self._read = dict(zip(self._read, fetched(*self._read.values()), strict=True))
+        self.height, self.loglik = self.read("height").copy(), self.read("loglik")
+        if not self.mixture.sample.fits:
+            vars(self.mixture)["loglik"] = float(self.loglik[0])
+
+    def read(self, name: str) -> np.ndarray:
+        """One of `Curvature`'s derivatives."""
+        found = self._read[name] if name in self._read else getattr(self._curvature, name)
+        numbers: np.ndarray = found.numpy(force=True)
+        return numbers if self.mixture.sample.fits else numbers[None]
+
+
+@dataclass(frozen=True)
+class Objective:
+    """The pseudo-likelihood; or given the types' `weights`, the weighted likelihood."""
+
+    moments: Moments
+    centre: Tensor
+    """The θ from which `damping` measures."""
+    weights: Tensor | None
+    damping: Damping | None
+
+    @cached_property
+    def n_fits(self) -> int:
+        """1 where there is no batch."""
+        return math.prod(self.moments.sample.fits)
+
+    @cached_property
+    def hidden(self) -> bool:
+        """Whether it sums over types or paths, and so need not be concave."""
+        sample = self.moments.sample
+        if sample.nodes is not None:
+            return sample.assumed is None
+        return self.weights is None and len(self.centre) > self.n_fits
+
+    def at(self, fits: np.ndarray, table: np.ndarray) -> Point:
+        """These fits at these θ and logits, a row for each."""
+        key, known = fits.tobytes() + table.tobytes(), self._known
+        if key not in known:
+            if len(known) == _REMEMBERED:
+                del known[next(iter(known))]
+            known[key] = self._evaluated(*self._of(fits), table)
+        return known[key]
+
+    def _of(self, fits: np.ndarray) -> tuple[Moments, Tensor | None]:
+        if len(fits) == self.n_fits:
+            return self.moments, self.weights
+        types = np.arange(len(self.centre)).reshape(self.n_fits, -1)[fits].ravel()
+        own, rows = (torch.from_numpy(each).to(self.centre.device) for each in (fits, types))
+        return self.moments.of_fits(own, rows), None if self.weights is None else self.weights[rows]
+
+    def _evaluated(self, moments: Moments, weights: Tensor | None, table: np.ndarray) -> Point:
+        sample, d = moments.sample, self.centre.shape[1]
+        table = table.reshape(-1, d + sample.covariates.shape[1])
+        theta, logits = (torch.from_numpy(part.copy()) for part in (table[:, :d], table[:, d:]))
+        if not self.centre.is_cpu:
+            theta, logits = theta.to(self.centre.device), logits.to(self.centre.device)
+        at: Mixture = moments.design.mixture(sample, theta, logits)
+        height, penalty = at.total, None
+        if weights is not None and sample.assumed is None:
+            height = sample.summed(sample.weighted(weights) * at.log_joint)
+        if (damping := self.damping) is not None:
+            change = theta - self.centre
+            pull = (damping.stiffness @ change[..., None])[..., 0]
+            height, penalty = height - (pull * change).sum() / 2, (pull, damping.stiffness)
+        curvature = Curvature(moments, at, at.posterior if weights is None else weights, penalty)
+        return Point(curvature, height, self.hidden)
+
+    @cached_property
+    def _known(self) -> dict[bytes, Point]:
+        return {}

@@ -1,0 +1,85 @@
+"""How far an outer step moved, and how well its systems were solved."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from ddc_torch.estimation.groups import Group
+from ddc_torch.estimation.m_step import Maximum, Moments
+from ddc_torch.host import fetched
+from ddc_torch.likelihood import Mixture
+from ddc_torch.solvers import Solution
+from ddc_torch.solvers.maps import sup_norm, worst
+
+_LARGE = 100.0
+"""A larger parameter's change is relative, as small units or a far centre may be the cause."""
+
+
+@dataclass(frozen=True)
+class Report:
+    """What one outer step measured. Changes are those of the undamped step."""
+
+    maximum: Maximum
+    """In a batch, that of all fits."""
+    loglik: float
+    flat: Tensor
+    estimates: np.ndarray
+    """Each type's θ beside its share."""
+    theta_change: float
+    pi_change: float
+    ccp_change: float
+    value_change: float
+    residual: float
+    products: int
+    stalled: bool
+    shrink: float
+    """The share of the residual that the q steps left, as far as the solver knows."""
+
+
+@np.errstate(invalid="ignore")
+def reports(
+    moments: Moments,
+    before: Mixture,
+    maximum: Maximum,
+    theta: Tensor,
+    on_grid: tuple[Tensor, Tensor],
+    groups: list[Group],
+    moved: list[Solution],
+) -> list[Report]:
+    """One for each fit, by one read. `on_grid` has each type's changes of P and of the level."""
+    sample, after, start = moments.sample, maximum.mixture, moments.design.centre
+    n_fits, change = math.prod(sample.fits), maximum.theta - start
+    shares = sup_norm(after.prior - before.prior) if after.n_types > 1 else None
+    # An outcome's parameters may be in any units, and then a small change may be a large one.
+    lengths = moments.metric.first(theta.shape[1]).lengths(change) if sample.sources else None
+    read = fetched(theta, after.pi, after.total, start, change, lengths, shares, *on_grid)
+    ends, pi, logliks, starts, steps, lengths, *others = (
+        np.zeros((n_fits, 1)) if each is None else each.numpy().reshape(n_fits, -1) for each in read
+    )
+    relative = abs(steps) / np.maximum(abs(starts) / _LARGE, 1)
+    of_rows = np.maximum(lengths, np.reshape(maximum.shortfall, (-1, 1))) / _LARGE
+    changes = np.stack([part.max(1) for part in (np.hstack([relative, of_rows]), *others)], 1)
+    changes = np.where(np.isnan(changes), math.inf, changes).tolist()
+    estimates = np.concatenate([ends.reshape(*pi.shape, -1), pi[..., None]], 2)
+    flats = maximum.flat.tensor_split(n_fits) if sample.fits else [maximum.flat]
+    each = zip(logliks[:, 0].tolist(), flats, estimates, strict=True)
+    solved = _solves(groups, moved, after.n_types)
+    return [Report(maximum, *own, *changes[k], *solved[k]) for k, own in enumerate(each)]
+
+
+def _solves(
+    groups: list[Group], moved: list[Solution], n_types: int
+) -> list[tuple[float, int, bool, float]]:
+    """Each fit's residual, products, stall and shrink, over the groups that hold its types."""
+    held: dict[int, list[tuple[float, int, int, bool, float]]] = {}
+    for group, level in zip(groups, moved, strict=True):
+        inner, solves = group.inner, [found for found in (group.inner, group.ergodic) if found]
+        residual = worst(*(found.last_residual for found in solves))
+        shrink = inner.last_residual / max(inner.first_residual, 1e-300)
+        own = (residual, inner.products, level.products, any(f.stalled for f in solves), shrink)
+        for fit in range(group.types.start // n_types, -(-group.types.stop // n_types)):
+            held.setdefault(fit, []).append(own)
+    largest = (map(max, zip(*own, strict=True)) for own in held.values())
+    return [(r, first + last, stalled, s) for r, first, last, stalled, s in largest]

@@ -1,0 +1,185 @@
+"""Points on the pooled design: where a proposal lands, and where it climbs from there."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddc_torch.errors import ModelError, OptionError
+from ddc_torch.estimation.m_step import Maximum, Moments, maximise
+from ddc_torch.estimation.starts.base import Proposal, Setting
+from ddc_torch.estimation.starts.stretches import guessed_paths, moves_along
+from ddc_torch.likelihood import Mixture, join_types
+from ddc_torch.parts.arguments import as_float64
+
+_MIN_GAIN = 3e-3
+_BATCH_ENTRIES = 2**22
+
+
+@dataclass(eq=False)
+class Candidate:
+    """A point on the pooled design, and how often the search arrived there."""
+
+    theta: Tensor
+    logits: Tensor
+    loglik: float
+    starts: int = 0
+    moves: int = 0
+    collapsed: bool = False
+    """Whether it owes its height to a variance that shrinks to nothing."""
+    exchanged: bool = False
+    """Whether the best one's hidden paths lead to it, under other names."""
+
+    def mixture(self, setting: Setting) -> Mixture:
+        """The likelihood there."""
+        return setting.pooled.design.mixture(setting.problem.sample, self.theta, self.logits)
+
+
+def place(
+    setting: Setting, proposal: Proposal, paths: Tensor | None = None, chain: bool = False
+) -> Candidate:
+    """A proposal as θ and logits, once it is checked."""
+    read = _read(setting, proposal)
+    return read if isinstance(read, Candidate) else fit_weights(setting, read, paths, chain)
+
+
+def _read(setting: Setting, proposal: Proposal) -> Candidate | Tensor:
+    """Or its types' weights."""
+    model, n_types = setting.model, setting.model.n_types
+    if not isinstance(proposal, Proposal) or (proposal.theta is None) == (
+        proposal.posterior is None
+    ):
+        raise OptionError(
+            "A start must yield ddc.starts.Proposal objects, each with either theta or posterior."
+        )
+    if proposal.theta is None:
+        weights = checked(setting, proposal.posterior, "posterior", setting.panel.n_units, n_types)
+        if bool((weights < 0).any()) or not bool((weights.sum(0) > 0).all()):
+            raise OptionError(
+                "The start's posterior has a negative entry or an empty type. Give every type "
+                "some units."
+            )
+        return weights.T.clone(memory_format=torch.contiguous_format)
+    theta = checked(setting, proposal.theta, "theta", n_types, len(model.names))
+    theta = model.constraints.apply(theta.clone())
+    if setting.problem.sample.sources:
+        theta = setting.problem.defined_towards(setting.pooled.theta, theta)
+    return Candidate(theta, share_logits(setting, proposal.pi), math.nan)
+
+
+def checked(setting: Setting, values: object, what: str, *shape: int) -> Tensor:
+    """Finite numbers of this shape, on the model's device."""
+    try:
+        tensor = as_float64(values, f"The start's {what}")
+    except ModelError as error:
+        raise OptionError(str(error)) from None
+    tensor = tensor[None] if shape[0] == 1 and tensor.ndim == len(shape) - 1 else tensor
+    if tuple(tensor.shape) != shape:
+        raise OptionError(
+            f"The start's {what} has shape {tuple(tensor.shape)}, but this model with "
+            f"{setting.model.n_types} type(s) needs {shape}."
+        )
+    return tensor.to(setting.model.origin.device)
+
+
+def share_logits(setting: Setting, pi: object, n_types: int | None = None) -> Tensor:
+    """Type logits with these shares, or equal ones, and no effect of covariates."""
+    n_types = n_types or setting.model.n_types
+    logits = setting.model.origin.new_zeros(n_types, setting.problem.sample.covariates.shape[1])
+    if pi is not None:
+        shares = checked(setting, pi, "pi", n_types)
+        if not bool((shares > 0).all()) or abs(float(shares.sum()) - 1) > 1e-6:
+            raise OptionError(
+                f"The start's pi is {shares.tolist()}. Give positive shares that sum to 1."
+            )
+        logits[:, 0] = shares.log()
+    return logits
+
+
+def fit_weights(
+    setting: Setting, weights: Tensor, paths: Tensor | None = None, chain: bool = False
+) -> Candidate:
+    """A rough fit of each type to its units' `weights`, (types, units), and to hidden `paths`.
+
+    With `chain`, the hidden variables' own moves are fitted to those paths too.
+    """
+    if setting.model.space.hidden and paths is None:
+        paths, chain = next(guessed_paths(setting.pooled, np.random.default_rng(0))), True
+    edges = (
+        None if paths is None or not chain else moves_along(setting.problem.sample, weights, paths)
+    )
+    return _fitted(setting, setting.pooled.moments.assuming(weights, paths, edges), [weights])[0]
+
+
+def _fitted(setting: Setting, moments: Moments, each: Sequence[Tensor]) -> list[Candidate]:
+    weights, sample = join_types(each), setting.problem.sample
+    sizes = sample.weighted(weights).sum(1).clamp_min(1e-3).view(len(each), -1)
+    logits = share_logits(setting, None, len(weights))
+    logits[:, 0] = (sizes / sizes.sum(1, keepdim=True)).log().flatten()
+    moments = moments if len(each) == 1 else moments.batch(len(each))
+    theta, rules = setting.pooled.theta.repeat(len(weights), 1), setting.pooled.constraints
+    return _candidates(maximise(moments, rules, theta, logits, weights=weights, max_steps=2))
+
+
+def climb(setting: Setting, start: Candidate) -> Candidate:
+    """The optimum of the pooled design that a point leads to."""
+    return _climbs(setting, [start])[0]
+
+
+def _climbs(setting: Setting, starts: Sequence[Candidate]) -> list[Candidate]:
+    pooled, rules = setting.pooled, setting.pooled.constraints
+    theta, logits = join_types([s.theta for s in starts]), join_types([s.logits for s in starts])
+    theta = rules.apply_each(theta, len(starts)) if setting.model.estimates_beta else theta
+    moments = pooled.moments if len(starts) == 1 else pooled.moments.batch(len(starts))
+    found = maximise(moments, rules, theta, logits, tol=1e-1, max_steps=60, min_gain=_MIN_GAIN)
+    ends = _candidates(found)
+    for end in ends if setting.model.outcome_names else ():
+        end.collapsed = bool((found.mixture if len(ends) == 1 else end.mixture(setting)).collapsed)
+    return ends
+
+
+def _candidates(found: Maximum) -> list[Candidate]:
+    mixture = found.mixture
+    heights = mixture.total.tolist() if mixture.sample.fits else [mixture.loglik]
+    parts = (each.tensor_split(len(heights)) for each in (found.theta, mixture.logits))
+    return [*map(Candidate, *parts, heights)]
+
+
+def batch_size(setting: Setting) -> int:
+    """How many starts climb together. A sum over hidden paths is too large to gain by it."""
+    slope, model = setting.pooled.design.slope, setting.model
+    entries = model.n_types * max(slope.numel(), slope.shape[1] * setting.panel.n_units)
+    entries += model.theta.numel() * setting.panel.n_rows * len(model.outcome_names)
+    return 1 if model.space.hidden else max(1, _BATCH_ENTRIES // entries)
+
+
+@torch.no_grad()
+def climbed(setting: Setting, proposals: Iterable[Proposal]) -> list[Candidate]:
+    """The optimum that each leads to. Each is read at once: a start may reuse its arrays."""
+    found, source = list[Candidate](), iter(proposals)
+    while batch := [_read(setting, each) for each in islice(source, batch_size(setting))]:
+        found += optima_from(setting, batch)
+    return found
+
+
+def optima_from(
+    setting: Setting, starts: Sequence[Candidate | Tensor], paths: Tensor | None = None
+) -> list[Candidate]:
+    """From points, or from types' weights and hidden `paths`."""
+    try:
+        weights = [start for start in starts if isinstance(start, Tensor)]
+        if len(weights) > 1:
+            fits = _fitted(setting, setting.pooled.moments, weights)
+        else:
+            fits = [fit_weights(setting, own, paths) for own in weights]
+        return _climbs(setting, [s if isinstance(s, Candidate) else fits.pop(0) for s in starts])
+    except torch.linalg.LinAlgError:
+        if len(starts) > 1:
+            return [end for start in starts for end in optima_from(setting, [start])]
+        # It ran to where an outcome's derivatives overflow. The other starts still count.
+        theta = setting.pooled.theta.repeat(setting.model.n_types, 1)
+        return [Candidate(theta, share_logits(setting, None), setting.pooled.mixture.loglik)]
