@@ -8,6 +8,7 @@ from pathlib import Path
 import psutil
 import torch
 
+from ddc_torch import workspace
 from ddc_torch.errors import DDCError, SizeError
 
 MOST_REPEATS = 500_000
@@ -44,9 +45,10 @@ def require_at_most(count: int, most: int, what: str) -> int:
 
 @contextmanager
 def within_memory(job: str) -> Iterator[None]:
-    """Estimates of memory are rough. Where one was too low, the failure is a `SizeError` too."""
+    """A job, with its workspace. Where its memory was underestimated, that is a `SizeError` too."""
     try:
-        yield
+        with workspace.job():
+            yield
     except (MemoryError, RuntimeError, DDCError) as error:
         if isinstance(error, SizeError) or not any(map(_ran_out, (error, error.__cause__))):
             raise

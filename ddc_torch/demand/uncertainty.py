@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ddc_torch.counterfactuals.population import type_shares
 from ddc_torch.errors import OptionError
+from ddc_torch.limits import within_memory
 from ddc_torch.models import BrandChoice
 from ddc_torch.parts.arguments import repeat_count, require_float64, seeded
 from ddc_torch.parts.states import Controlled
@@ -46,6 +47,7 @@ def check_errors(errors: str | None, n_draws: int, seed: int) -> None:
     seeded(seed)
 
 
+@within_memory("The demand's response")
 def measure(
     source: Source,
     by_type: Callable[[Tensor, bool], Tensor],

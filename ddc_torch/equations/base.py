@@ -15,14 +15,17 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from ddc_torch import workspace
 from ddc_torch.errors import OptionError
 from ddc_torch.likelihood import Sites
+from ddc_torch.likelihood.hidden.nodes import picked
 from ddc_torch.models import Model
 from ddc_torch.modes import tracked
 from ddc_torch.process.bellman import continuation, on_grid
-from ddc_torch.process.motion import Motion
+from ddc_torch.process.motion import Motion, discounted
 from ddc_torch.process.policy import Policy, weigh
 from ddc_torch.solvers import AffineMap, FixedPointMap, solve_linear
+from ddc_torch.workspace import into
 
 
 class Beliefs(Policy):
@@ -127,7 +130,7 @@ class System:
         """One linear system for the level and the slopes together."""
         if not isinstance(self.map, AffineMap):
             raise OptionError("Only an equation whose map is an AffineMap can carry its slopes.")
-        offset = torch.cat([self.map.offset, self.forcing(level)], 1)
+        offset = workspace.joined([self.map.offset, self.forcing(level)], 1)
         return AffineMap(self.map.linear, offset, self.map.contraction)
 
 
@@ -174,9 +177,15 @@ class Equation(ABC):
 
     def read_at(self, sites: Sites, beliefs: Beliefs, y: Tensor) -> Tensor:
         """`read` at the observations. Later periods than theirs are left out."""
-        if type(self).read is not Equation.read or beliefs.n_players > 1:
+        if type(self).read is not Equation.read:
             return sites.pick(self.read(beliefs, y))
-        return sites.pick(continuation(y, beliefs.dynamics, beliefs.beta, None, sites.n_levels))
+        dynamics, alone = beliefs.dynamics, beliefs.n_players == 1
+        expected = dynamics.expect(on_grid(y, dynamics), sites.n_levels if alone else None)
+        if alone or expected.shape[-2] > 1 or sites.thinned is None:
+            return discounted(beliefs.beta, sites.pick(beliefs.over_rivals(expected)))
+        levels, places = sites.thinned
+        means = beliefs.at_levels(levels).over_rivals(expected)
+        return discounted(beliefs.beta, picked(means.flatten(-2), places))
 
     def loading(self, model: Model) -> Tensor:
         """Which parameter each player's part of each slope belongs to, (players, slopes, d)."""
@@ -185,7 +194,7 @@ class Equation(ABC):
     def choice_values(self, beliefs: Beliefs, theta: Tensor, level: Tensor) -> Tensor:
         """(types, players, actions, L, Z)."""
         values = self.read(beliefs.at(theta), level)[:, 0]
-        return values if self.includes_flow else values + beliefs.flow(theta)
+        return values if self.includes_flow else into(torch.add, values, beliefs.flow(theta))
 
     def shifted(self, model: Model, y: Tensor, change: Tensor) -> Tensor:
         """The level after a `change` of θ, to first order."""
@@ -197,15 +206,19 @@ class Equation(ABC):
         flows = [] if self.includes_flow else beliefs.flow_slopes(theta)
         direct = [] if self.includes_flow else beliefs.motion_slopes(y[:, :1])
         moving = dict(zip(model.motion_columns, direct, strict=False))
+        own = self.loading(model).shape[:2] == (1, theta.shape[1]) and not model.motion_columns
         for k, unit in enumerate(torch.eye(theta.shape[1], dtype=theta.dtype, device=theta.device)):
-            values = self.read(beliefs, self._along(model, y, unit.expand_as(theta)))[:, 0]
+            slope = y[:, 1 + k, None] if own else self._along(model, y, unit.expand_as(theta))
+            values = self.read(beliefs, slope)[:, 0]
             for slot in sorted({s for _, s, named in utility.entries if named == k and flows}):
-                values = values + flows[slot] * utility.loading[:, slot, k, None, None, None]
+                weight = utility.loading[:, slot, k, None, None, None]
+                values = into(torch.addcmul, values, flows[slot], weight)
             values = values + moving[k] if k in moving else values
-            yield values - weigh(beliefs.ccp, values)[:, :, None]
+            yield into(torch.sub, values, weigh(beliefs.ccp, values)[:, :, None])
 
     def _along(self, model: Model, y: Tensor, change: Tensor) -> Tensor:
         weights = (self.loading(model) @ change.T).permute(2, 0, 1)
         slopes = y[:, 1:].unflatten(-1, (model.n_players, -1))
-        moved = [weights[:, None, j] @ slopes[:, :, j] for j in range(model.n_players)]
-        return torch.cat(moved, -1)
+        players = range(model.n_players)
+        moved = [workspace.product(weights[:, None, j], slopes[:, :, j]) for j in players]
+        return workspace.joined(moved, -1)

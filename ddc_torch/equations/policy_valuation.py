@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ddc_torch import workspace
 from ddc_torch.equations.base import Beliefs, Equation, System
 from ddc_torch.modes import in_any_transform, tracked
 from ddc_torch.process.bellman import centred, valuation
 from ddc_torch.process.policy import weigh
 from ddc_torch.solvers import GMRES, AffineMap, solve_linear
+from ddc_torch.workspace import into
 
 _LARGE = 2**19
 """From this size on, a pass over memory costs more than a few calls."""
@@ -30,7 +32,7 @@ class PolicyValuation(Equation):
         return self.theta_free
 
     def system(self, beliefs: Beliefs, theta: Tensor, level: Tensor) -> System:
-        payoff = weigh(beliefs.ccp, beliefs.flow(theta) - beliefs.log_ccp)
+        payoff = weigh(beliefs.ccp, into(torch.sub, beliefs.flow(theta), beliefs.log_ccp))
         beliefs = beliefs.at(theta)
         linear = valuation(beliefs, beliefs.beta)
         problem = AffineMap(linear, centred(payoff[:, None], beliefs.dynamics))
@@ -65,7 +67,7 @@ def mean_slopes(
     slopes = slopes if level is None else [*slopes, *beliefs.motion_slopes(level)]
     if tracked(ccp) or any(map(tracked, slopes)) or in_any_transform() or ccp.numel() < _LARGE:
         return centred(torch.stack([weigh(ccp, slope) for slope in slopes], 1), beliefs.dynamics)
-    means = ccp.new_empty(len(ccp), len(slopes), beliefs.n_players, *ccp.shape[-2:])
+    means = workspace.empty((len(ccp), len(slopes), beliefs.n_players, *ccp.shape[-2:]), ccp)
     for slot, slope in enumerate(slopes):
         only = None if linear is None or slot >= n_slots else linear.acting(slot)
         first, *rest = range(beliefs.n_actions) if only is None else [only]

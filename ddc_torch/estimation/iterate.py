@@ -13,7 +13,7 @@ from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.likelihood import join_types
 from ddc_torch.process.long_run import towards_long_run
-from ddc_torch.solvers import BackwardInduction, Newton, solve_linear
+from ddc_torch.solvers import GMRES, BackwardInduction, Newton, solve_linear
 
 ROUGH = 3e-3
 """The residual to which first systems are solved. The first outer steps change P by more."""
@@ -89,8 +89,7 @@ def first_iterate(problem: Problem, method: Method, guess: Guess, tol: float = R
         if equation.sets_beliefs:
             values = equation.choice_values(beliefs, theta, level)
             beliefs = Beliefs(model, model.log_ccp(values), theta)
-        # Backward induction needs no start, so a rough one is not improved.
-        solves = not (isinstance(method.solver, BackwardInduction) and is_near and tol >= ROUGH)
+        solves = not (is_near and tol >= ROUGH and _soon_solved(problem, method))
         if solves and equation.carries_slopes:
             system = equation.system(beliefs, theta, level)
             if model.motion_columns and not equation.sets_beliefs:
@@ -110,5 +109,17 @@ def first_iterate(problem: Problem, method: Method, guess: Guess, tol: float = R
         if problem.needs_long_run:
             wanted = problem.sample.first_states
             masses.append(towards_long_run(beliefs, wanted, None, math.inf, 0.1 * tol).value)
-    state = State(guess.theta, guess.logits, join_types(ys), join_types(log_ccps))
+    # What was not changed need not be copied.
+    y = guess.valuation if is_near and not solves else join_types(ys)
+    assert y is not None
+    log_ccp = join_types(log_ccps) if equation.sets_beliefs else guess.log_ccp
+    state = State(guess.theta, guess.logits, y, log_ccp)
     return replace(state, ergodic=join_types(masses)) if masses else state
+
+
+def _soon_solved(problem: Problem, method: Method) -> bool:
+    """Whether the first outer step does as much for a warm start as a rough solve would."""
+    krylov = isinstance(method.solver, GMRES) and method.q >= 4 and method.equation.carries_slopes
+    return isinstance(method.solver, BackwardInduction) or (
+        krylov and not problem.model.motion_columns
+    )

@@ -13,6 +13,7 @@ from functools import partial
 
 import torch
 
+from ddc_torch import workspace
 from ddc_torch.estimation.acceptance import accept
 from ddc_torch.estimation.extrapolation import extrapolated
 from ddc_torch.estimation.groups import linearise
@@ -28,6 +29,7 @@ from ddc_torch.host import checking_later
 from ddc_torch.likelihood import Design, Mixture, join_types
 from ddc_torch.solvers import BackwardInduction
 from ddc_torch.solvers.maps import residuals, sup_norm
+from ddc_torch.workspace import into
 
 
 def outer_step(problem: Problem, method: Method, state: State) -> tuple[State, Report]:
@@ -75,7 +77,7 @@ def _outer_steps(problem: Problem, method: Method, state: State) -> tuple[State,
     for group, found in zip(groups, moved, strict=True):
         old, level = group.state, found.value
         log_ccp = model.log_ccp(equation.choice_values(group.beliefs, group.own(theta), level))
-        gap = log_ccp.exp().sub_(group.beliefs.ccp).flatten(1)
+        gap = into(torch.exp, log_ccp).sub_(group.beliefs.ccp).flatten(1)
         ccp_changes.append(sup_norm(gap))
         value_changes.append(residuals(level - old.y[:, :1], old.y[:, :1])[:, 0])
         weight = method.update.weights(gap, old.gap, old.weights)
@@ -88,7 +90,7 @@ def _outer_steps(problem: Problem, method: Method, state: State) -> tuple[State,
         weights.append(weight)
         gaps += [gap] if method.update.remembers else []
     y = join_types([group.inner.value for group in groups])
-    y = y.clone() if y.data_ptr() == state.y.data_ptr() else y
+    y = workspace.copy(y) if y.data_ptr() == state.y.data_ptr() else y
     y[:, :1] = join_types(levels)
 
     changes = (join_types(ccp_changes), join_types(value_changes))

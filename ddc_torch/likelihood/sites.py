@@ -11,6 +11,7 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -202,6 +203,24 @@ class Sites:
         for corner, weight in zip(rest, self._weights[1:], strict=True):
             total = total.addcmul(weight, picked(flat, corner))
         return total
+
+    @cached_property
+    def thinned(self) -> tuple[Tensor, Tensor] | None:
+        """The levels that are seen at each z, (most, Z), and each site's place among them.
+
+        It is None unless they are far fewer than all.
+        """
+        if self._weights is not None:
+            return None
+        (level, z), n_z = np.divmod(self.states.numpy(force=True), self.shape[1]), self.shape[1]
+        order, counts = z.argsort(kind="stable"), np.bincount(z, minlength=n_z)
+        if 3 * counts.max() > 2 * self.shape[0]:
+            return None
+        rank, levels = np.empty_like(z), np.zeros((counts.max(), n_z), np.int64)
+        rank[order] = np.arange(len(z)) - (counts.cumsum() - counts)[z[order]]
+        levels[rank, z] = level
+        device = self.states.device
+        return torch.from_numpy(levels).to(device), torch.from_numpy(rank * n_z + z).to(device)
 
     def _places(self, n_l: int, n_z: int) -> tuple[Tensor, ...]:
         """Each corner's place in a flattened term of this shape."""

@@ -7,6 +7,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from ddc_torch import workspace
+
 
 @dataclass(frozen=True)
 class Term:
@@ -58,7 +60,7 @@ class Term:
 
 def join_types(parts: Sequence[Tensor]) -> Tensor:
     """Concatenate groups of types, without a copy if there is one."""
-    return parts[0] if len(parts) == 1 else torch.cat(list(parts))
+    return workspace.joined(parts)
 
 
 def linear(level: Tensor, slope: Tensor, change: Tensor) -> Tensor:

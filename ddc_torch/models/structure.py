@@ -10,6 +10,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from ddc_torch import workspace
 from ddc_torch.errors import ModelError
 from ddc_torch.likelihood.first_state import REMEDY
 from ddc_torch.limits import within_memory
@@ -282,7 +283,8 @@ class Structure(nn.Module):
     def log_ccp(self, choice_values: Tensor) -> Tensor:
         """The logit's log probabilities, on the whole grid."""
         values = self.masked(choice_values)
-        return torch.log_softmax(values.expand(*values.shape[:-2], *self.space.shape), dim=-3)
+        values = values.expand(*values.shape[:-2], *self.space.shape)
+        return torch.log_softmax(values, -3, out=workspace.room(values.shape, values))
 
     def uniform_policy(self) -> Policy:
         """One type that gives every available action the same chance."""

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ddc_torch.modes import in_transform, tracked, without_autocast
+from ddc_torch import workspace
+from ddc_torch.modes import in_any_transform, tracked, without_autocast
 from ddc_torch.operators.base import Operator
 from ddc_torch.operators.composite import Composite
 from ddc_torch.operators.dense import Dense
@@ -16,7 +17,9 @@ _BLOCK = 40
 """Small factors are merged up to this size: below it a pass over memory costs more than the
 extra arithmetic."""
 
-_LARGE_BYTES, _PIECE_BYTES = 2**23, 2**20
+_LONG_ROW = 1000
+"""Rows of this size make one matrix product each, whichever factor is applied."""
+_PIECE_BYTES = 2**22
 """On the CPU a large batch goes through all the factors a piece at a time. Its intermediates then
 stay in the cache, and reuse memory instead of faulting in new pages."""
 
@@ -49,42 +52,48 @@ class Kronecker(Composite):
 
     @without_autocast
     def _product(self, x: Tensor, transposed: bool) -> Tensor:
-        parts = self.parts
-        if not x.is_cpu or x.numel() * x.element_size() <= _LARGE_BYTES or self._is_recorded(x):
-            return self.fresh(_mode_products(parts, x, transposed))
-        produced, consumed = self.shape[::-1] if transposed else self.shape
+        parts, (produced, consumed) = self.parts, self.shape[::-1] if transposed else self.shape
         # A leading identity is only more batch.
-        lead = parts.pop(0).shape[0] if isinstance(parts[0], Identity) else 1
-        rows = x.reshape(-1, consumed // lead)
-        step = max(1, _PIECE_BYTES // (rows.shape[1] * x.element_size()))
-        first = _mode_products(parts, rows[:step], transposed)
-        out = first.new_empty(len(rows), produced // lead)
-        out[:step] = first
-        for start in range(step, len(rows), step):
-            piece = slice(start, start + step)
-            out[piece] = _mode_products(parts, rows[piece], transposed)
-        return out.view(*x.shape[:-1], produced)
+        lead = parts.pop(0).shape[0] if isinstance(parts[0], Identity) and parts[1:] else 1
+        rows, shape = x.reshape(-1, consumed // lead), (*x.shape[:-1], produced)
+        large = x.is_cpu and x.numel() >= workspace.SMALLEST
+        if not large or self._is_recorded(x):
+            return self.fresh(_mode_products(parts, rows, transposed)).view(shape)
+        out = workspace.empty((len(rows), produced // lead), x)
+        count = -(-x.nbytes // _PIECE_BYTES)
+        step = 2 * -(-len(rows) // (2 * count))
+        for piece, own in zip(rows.split(step), out.split(step), strict=True):
+            _mode_products(parts, piece, transposed, own)
+        return out.view(shape)
 
     def _is_recorded(self, x: Tensor) -> bool:
         """Whether a backward pass may follow, which would copy the whole batch for each piece."""
-        tensors = (x, *self.buffers(), *self.parameters())
-        return in_transform() or (torch.is_grad_enabled() and any(map(tracked, tensors)))
+        if in_any_transform() or not torch.is_grad_enabled():
+            return in_any_transform()
+        return any(map(tracked, (x, *self.buffers(), *self.parameters())))
 
 
-def _mode_products(parts: list[Operator], x: Tensor, transposed: bool) -> Tensor:
-    batch, faster = x.shape[:-1], 1
-    for part in reversed(parts):
+def _mode_products(
+    parts: list[Operator], x: Tensor, transposed: bool, out: Tensor | None = None
+) -> Tensor:
+    """Of (rows, n). Each factor in turn is applied to the fastest dimension."""
+    rows, faster = len(x), 1
+    rotates = x.shape[1] >= _LONG_ROW and all(isinstance(part, Dense) for part in parts)
+    for left, part in reversed([*enumerate(parts)]):
         produced, consumed = part.shape[::-1] if transposed else part.shape
-        x = x.reshape(-1, consumed, faster)
-        if isinstance(part, Dense) and faster > 1:
-            matrix = part.like(x).T if transposed else part.like(x)
-            x = torch.bmm(matrix.expand(len(x), -1, -1), x)
+        if isinstance(part, Dense) and (rotates or faster > 1):
+            # A product with the transpose leaves the dimension slowest, and the next one fastest.
+            x = x.reshape(rows, -1, consumed).mT if rotates else x.reshape(-1, consumed, faster)
+            matrix, shape = part.like(x), (len(x), produced, x.shape[2])
+            own = None if out is None else workspace.empty(shape, x) if left else out.view(shape)
+            x = torch.bmm((matrix.T if transposed else matrix).expand(len(x), -1, -1), x, out=own)
         elif not isinstance(part, Identity):
-            rows = x.mT.reshape(-1, consumed)
-            moved = part.adjoint(rows) if transposed else part(rows)
+            across = x.reshape(-1, consumed, faster).mT.reshape(-1, consumed)
+            moved = part.adjoint(across) if transposed else part(across)
             x = moved.reshape(-1, faster, produced).mT
         faster *= produced
-    return x.reshape(*batch, faster)
+    x = x.reshape(rows, faster)
+    return x if out is None or x.data_ptr() == out.data_ptr() else out.copy_(x)
 
 
 def _merged(factors: list[Operator]) -> list[Operator]:

@@ -13,9 +13,13 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from ddc_torch import workspace
 from ddc_torch.errors import ModelError, filtering
 from ddc_torch.modes import hold, outer_tangents, tracked, without_autocast
 from ddc_torch.operators.base import Derived, Operator, draw_entries, require_matrix
+
+_CACHED_BYTES = 2**20
+"""Rows are read in no order, so on the CPU a product takes only as many columns as stay cached."""
 
 
 class Sparse(Operator):
@@ -96,10 +100,18 @@ class Sparse(Operator):
             (x.dtype, transposed), values, lambda: self._csr(values, transposed)
         )
         rows, columns = matrix.shape
-        out = x.new_empty(*x.shape[:-1], rows)
+        out = workspace.empty((*x.shape[:-1], rows), x)
         # With a third dimension, transposed copies take a kernel that is three times as fast.
-        product = matrix @ x.reshape(1, -1, columns).mT.contiguous()[0]
-        out.view(1, -1, rows).copy_(product[None].mT)
+        inputs, outputs = x.reshape(1, -1, columns), out.view(1, -1, rows)
+        width = max(8, _CACHED_BYTES // (max(rows, columns) * x.element_size()))
+        if not x.is_cpu or inputs.shape[1] <= width:
+            outputs.copy_((matrix @ inputs.mT.contiguous()[0])[None].mT)
+            return out
+        count = -(-inputs.shape[1] // width)
+        for own, place in zip(
+            inputs.tensor_split(count, 1), outputs.tensor_split(count, 1), strict=True
+        ):
+            place.copy_((matrix @ workspace.contiguous(own.mT)[0])[None].mT)
         return out
 
     def _csr(self, values: Tensor, transposed: bool) -> Tensor:

@@ -19,6 +19,7 @@ from ddc_torch.modes import forward_mode, in_transform, tracked, untracked, with
 from ddc_torch.operators.base import Derived
 from ddc_torch.parts.grid import StateSpace
 from ddc_torch.parts.views import Action, Parameters, State
+from ddc_torch.workspace import into
 
 Feature = Callable[[State, Action], Any]
 UtilityFunction = Callable[[Parameters, State, Action], Any]
@@ -202,12 +203,12 @@ class LinearUtility(nn.Module):
             if known is not None and not tracked(theta) and (k := self.acting(slot)) is not None:
                 known[:, :, k].addcmul_(weight[:, :, 0], feature[:, :, k])
                 continue
-            part = weight * feature if known is None else known.addcmul(weight, feature)
-            by_shape[feature.shape] = part
+            terms = (torch.mul,) if known is None else (torch.addcmul, known)
+            by_shape[feature.shape] = into(*terms, weight, feature)  # type: ignore[arg-type]
         totals: dict[int, Tensor] = {}
         for part in sorted(by_shape.values(), key=Tensor.numel):
             width = part.shape[2]
-            totals[width] = totals[width] + part if width in totals else part
+            totals[width] = into(torch.add, totals[width], part) if width in totals else part
         return list(totals.values())
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ddc_torch import workspace
 from ddc_torch.errors import SolverError
 from ddc_torch.host import holds, planned_steps
 from ddc_torch.limits import require_memory
@@ -25,6 +26,7 @@ from ddc_torch.solvers import GMRES, AffineMap, Parametrised, Solution, solve_li
 from ddc_torch.solvers.implicit import attach_gradient
 from ddc_torch.solvers.linear import DIRECT_SIZE
 from ddc_torch.solvers.maps import sup_norm
+from ddc_torch.workspace import into
 
 _ROUNDS = 12
 _QUICK = 30.0
@@ -69,9 +71,9 @@ class LongRun:
             return Solution(moved / step / mass.clamp_min(NEGLIGIBLE)[:, None], 0.0, 0.0, 0)
         ratios = Ratios(policy.push_flat, policy.dynamics, mass, known=not moving)
         pushes = [*derivatives(lambda moved: moved.push_flat(ratios.weights))]
-        forcing = ratios.centred(torch.cat(pushes, 1).div_(ratios.weights))
+        forcing = ratios.centred(workspace.joined(pushes, 1).div_(ratios.weights))
         # In the units of a typical state, since a rare one's slope may be far larger.
-        size = (forcing.square() * ratios.weights).sum(-1, keepdim=True).sqrt_().clamp_min_(1e-150)
+        size = (into(torch.square, forcing) @ ratios.weights.mT).sqrt_().clamp_min_(1e-150)
         found = solve_linear(ratios.linear, forcing.div_(size), None, tol, 5000)
         return replace(found, value=found.value.mul_(size))
 

@@ -20,6 +20,7 @@ from ddc_torch.parts.estimated import Estimated, estimated_in
 from ddc_torch.parts.formulas import UndefinedUtility
 from ddc_torch.parts.laws import Law
 from ddc_torch.process.dynamics import Dynamics
+from ddc_torch.workspace import into
 
 M = TypeVar("M", bound=nn.Module)
 Leaf = Callable[[Estimated], Operator | None]
@@ -31,7 +32,7 @@ _NEARLY_ONE = 1 - 1e-12
 
 def discounted(beta: float | Tensor, values: Tensor) -> Tensor:
     """β · values, where β may have an entry for each type, which is their first dimension."""
-    return per_type(beta, values) * values
+    return into(torch.mul, values, per_type(beta, values))
 
 
 def per_type(beta: float | Tensor, like: Tensor) -> float | Tensor:

@@ -6,15 +6,17 @@ that they do not need. L and Z may be 1 where nothing depends on them.
 
 import copy
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from typing import Self
 
 import torch
 from torch import Tensor
 
+from ddc_torch import workspace
 from ddc_torch.modes import in_transform, tracked, transformed
 from ddc_torch.process.dynamics import Dynamics
 from ddc_torch.process.motion import discounted, per_type
+from ddc_torch.workspace import into
 
 # Averages over rivals divide a joint probability by the player's own. The floor keeps that
 # exact for actions that are unavailable or have underflowed, and is itself below rounding error.
@@ -24,7 +26,7 @@ _FLOOR = 1e-17
 def weigh(weights: Tensor, terms: Tensor) -> Tensor:
     """Σ_a weights · terms over dimension −3, without forming the product."""
     (first, *weighting), (term, *rest) = weights.unbind(-3), terms.unbind(-3)
-    total = first * term
+    total = into(torch.mul, first, term)
     for weight, term in zip(weighting, rest, strict=True):
         total = total.addcmul(weight, term) if in_transform() else total.addcmul_(weight, term)
     return total
@@ -39,7 +41,9 @@ class Precisions:
     def like(self, other: Tensor) -> Tensor:
         """The copy with the dtype of `other`."""
         if other.dtype not in self._copies:
-            self._copies[other.dtype] = next(iter(self._copies.values())).to(other.dtype)
+            self._copies[other.dtype] = workspace.copy(
+                next(iter(self._copies.values())), other.dtype
+            )
         return self._copies[other.dtype]
 
 
@@ -49,12 +53,13 @@ class Policy:
     def __init__(self, dynamics: Dynamics, log_ccp: Tensor, floor: float = _FLOOR) -> None:
         self.dynamics, self.log_ccp, self._floor = dynamics, log_ccp, floor
         self.n_types, self.n_players, self.n_actions = log_ccp.shape[:3]
+        self._thinned: tuple[Tensor, Policy] | None = None
 
     @cached_property
     def ccp(self) -> Tensor:
         """The choice probabilities."""
         with self._tracking():
-            return self.log_ccp.exp()
+            return into(torch.exp, self.log_ccp)
 
     def propagator(self, scale: float | Tensor = 1.0) -> Callable[[Tensor], Tensor]:
         """values ↦ scale · F^P values, on (types, columns, players, L, Z)."""
@@ -72,15 +77,32 @@ class Policy:
         """Half of `push`: the mass on each profile, (types, columns, profiles, L or 1, Z)."""
         forgets = self.dynamics.forgets
         if self.n_players > 1 and forgets:
-            by_z = _z_first(mass) @ self._joint.like(mass).mT
-            return by_z.movedim(1, -1).unsqueeze(-2)
+            # By halves of the players, which are far smaller than the joint probabilities.
+            by_z = _z_first(mass).unsqueeze(-2)
+            parts = (
+                into(torch.mul, by_z, first.like(mass).unsqueeze(2)).flatten(2, 3)
+                @ rest.like(mass).mT
+                for first, rest in self._halves
+            )
+            total = reduce(torch.add, parts).view(
+                -1, mass.shape[-1], mass.shape[1], len(self.dynamics.profiles.T)
+            )
+            return total.movedim(1, -1).unsqueeze(-2)
         if self.n_players > 1:
             joint = self._joint.like(mass).permute(0, 2, 3, 1)[:, None]
         else:
             joint = self._own.like(mass)
         if forgets:
             return weigh(joint.unsqueeze(-2), mass[:, :, None, :, None])
-        return joint * mass[:, :, None]
+        return into(torch.mul, joint, mass[:, :, None])
+
+    def at_levels(self, levels: Tensor) -> "Policy":
+        """For `over_rivals` at just these levels of each z, (most, Z)."""
+        if self._thinned is None or self._thinned[0] is not levels:
+            with self._tracking():
+                own = self.log_ccp.gather(3, levels.expand(*self.log_ccp.shape[:3], -1, -1))
+            self._thinned = levels, Policy(self.dynamics, own, self._floor)
+        return self._thinned[1]
 
     def push_flat(self, mass: Tensor) -> Tensor:
         """`push` on (types, columns, n)."""
@@ -97,12 +119,15 @@ class Policy:
         other = Policy(self.dynamics, self.log_ccp)
         other.n_types = len(change)
         if self.n_players == 1:
-            other._own = Precisions(self.ccp * change)
+            other._own = Precisions(into(torch.mul, self.ccp, change))
         else:
-            by_z = change.flatten(1, 2).movedim(-1, 1).contiguous()
-            plays = self.plays(change).flatten(0, 1).T.expand(by_z.shape[0] * by_z.shape[1], -1, -1)
-            by_profile = torch.bmm(plays, by_z.flatten(0, 1)).unflatten(0, by_z.shape[:2])
-            other._joint = Precisions(by_profile.mul_(self._joint.like(change)))
+            ((first, rest),), half = self._halves, self.n_players // 2
+            by_z = change.permute(1, 0, 4, 2, 3)
+            moved = [
+                Precisions(part.like(change) * _over_players(torch.add, own))
+                for part, own in ((first, by_z[:half]), (rest, by_z[half:]))
+            ]
+            other._halves = [(moved[0], rest), (first, moved[1])]
         return other
 
     def chosen_slopes(self, change: Tensor, mass: Tensor) -> Tensor:
@@ -125,11 +150,11 @@ class Policy:
         n_l, n_z = self.dynamics.shape
         rows = payoff.flatten(1, -4)
         if payoff.shape[-2] == 1:
-            mean = (_z_first(rows[..., 0, :]) @ joint).movedim(1, -1)
+            mean = workspace.product(_z_first(rows[..., 0, :]), joint).movedim(1, -1)
         else:
             rows = rows.expand(self.n_types, -1, -1, n_l, n_z)
             mean = torch.einsum("mcplz,mzpl->mclz", rows, joint)
-        return mean.contiguous().view(self.n_types, *payoff.shape[1:-3], n_l, n_z)
+        return workspace.contiguous(mean).view(self.n_types, *payoff.shape[1:-3], n_l, n_z)
 
     def over_rivals(self, payoff: Tensor) -> Tensor:
         """Each player's mean payoff from each own action.
@@ -145,9 +170,11 @@ class Policy:
         else:
             by_z, plays = _z_first(payoff[..., 0, :])[..., None, :], self.plays(payoff)
             # Written in the order that the product needs, which saves a copy.
-            out = None if tracked(by_z) else by_z.new_empty(*by_z.shape[:3], *plays.shape)
+            out = None if tracked(by_z) else workspace.empty((*by_z.shape[:3], *plays.shape), by_z)
             masked = torch.mul(by_z, plays, out=out)
-            mean = (masked.flatten(2, 4) @ joint).movedim(1, -1).contiguous()
+            mean = workspace.contiguous(
+                workspace.product(masked.flatten(2, 4), joint).movedim(1, -1)
+            )
             mean = mean.unflatten(1, (-1, self.n_players, self.n_actions))
         return mean.mul_(self._inverse_own.like(payoff))
 
@@ -181,11 +208,20 @@ class Policy:
             return Precisions(self.ccp.clamp_min(self._floor).reciprocal()[:, None])
 
     @cached_property
+    def _halves(self) -> list[tuple[Precisions, Precisions]]:
+        """Terms of `_joint`, each the product of the first players' profiles and the others'."""
+        with self._tracking():
+            by_z = self.ccp.clamp_min(self._floor).permute(1, 0, 4, 2, 3).contiguous()
+            first, rest = map(joint_probability, by_z.tensor_split([self.n_players // 2]))
+            return [(Precisions(first), Precisions(rest))]
+
+    @cached_property
     def _joint(self) -> Precisions:
         """The probability of each profile, (types, Z, profiles, L)."""
         with self._tracking():
-            by_z = self.ccp.clamp_min(self._floor).permute(1, 0, 4, 2, 3).contiguous()
-            return Precisions(joint_probability(by_z))
+            like = self.log_ccp
+            parts = (_paired(torch.mul, a.like(like), b.like(like)) for a, b in self._halves)
+            return Precisions(reduce(torch.add, parts))
 
     def _tracking(self) -> torch.set_grad_enabled:
         """A cache that a solver fills under `no_grad` must still carry the gradient afterwards."""
@@ -197,13 +233,18 @@ def _z_first(tensor: Tensor) -> Tensor:
 
     Only the last two dimensions are transposed in memory, which stays in the cache.
     """
-    return tensor.mT.contiguous().movedim(-2, 1)
+    return workspace.contiguous(tensor.mT).movedim(-2, 1)
 
 
 def joint_probability(ccp: Tensor) -> Tensor:
     """The product over the first dimension's players, as profiles in dimension −2."""
-    if len(ccp) == 1:
-        return ccp[0]
-    # By halves, so that the full array is written once.
-    first, rest = joint_probability(ccp[: len(ccp) // 2]), joint_probability(ccp[len(ccp) // 2 :])
-    return (first.unsqueeze(-2) * rest.unsqueeze(-3)).flatten(-3, -2)
+    return _over_players(torch.mul, ccp)
+
+
+def _over_players(operation: Callable[..., Tensor], terms: Tensor) -> Tensor:
+    return reduce(partial(_paired, operation), terms.unbind())
+
+
+def _paired(operation: Callable[..., Tensor], first: Tensor, rest: Tensor) -> Tensor:
+    """Of each row of `first` with each row of `rest`."""
+    return into(operation, first.unsqueeze(-2), rest.unsqueeze(-3)).flatten(-3, -2)

@@ -17,6 +17,7 @@ from ddc_torch.operators import Dense, Identity, Kronecker, Sparse
 from ddc_torch.process.dynamics import Dynamics
 from ddc_torch.process.elimination import LARGEST, eliminate
 from ddc_torch.process.policy import Precisions
+from ddc_torch.workspace import into
 
 Push = Callable[[Tensor], Tensor]
 """From one period's distribution to the next one's, on (types, columns, n)."""
@@ -76,11 +77,13 @@ class Ratios:
         """One period on, less the mean among states with the same exogenous values."""
         wide = ratio.double() if self._needs_float64 else ratio
         weights, inverse, _ = (part.like(wide) for part in self._parts)
-        return self.centred(self._push(wide * weights).mul_(inverse)).to(ratio.dtype)
+        return self.centred(self._push(into(torch.mul, wide, weights)).mul_(inverse)).to(
+            ratio.dtype
+        )
 
     def centred(self, ratio: Tensor) -> Tensor:
         """Without that mean, in place."""
         split = ratio.unflatten(-1, self._split)
-        weighted = split if self._even else split * self._parts[2].like(ratio)
+        weighted = split if self._even else into(torch.mul, split, self._parts[2].like(ratio))
         mean = weighted.sum(-2, keepdim=True)
         return split.sub_(mean, alpha=1 / self._split[0] if self._even else 1).flatten(2)

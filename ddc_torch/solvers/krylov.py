@@ -1,9 +1,6 @@
 """One GMRES cycle: the correction in the Krylov space that minimises ‖gap − (I − J) step‖₂."""
 
-import math
 from collections import deque
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,19 +8,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ddc_torch import modes
+from ddc_torch import modes, workspace
 from ddc_torch.host import fetched
 from ddc_torch.modes import without_autocast
 from ddc_torch.solvers.maps import Linear, sup_norm
+from ddc_torch.workspace import into
 
 # Below this many entries the call overhead dominates, and float32 gains nothing.
 _SINGLE_PRECISION_FROM = 40_000
 # A float32 cycle cannot be trusted to shrink the residual by more than this.
 SINGLE_PRECISION_REACH = 2e-6
-# Address space kept between cycles. Only the pages that were used take up memory.
-_KEPT_BYTES = 2**27
 _STEPS_FOR_A_READ = 6
-_spare_blocks: list[Tensor] = []
 
 
 @dataclass(frozen=True)
@@ -55,37 +50,36 @@ def gmres_cycle(
     start = gap.flatten(0, 1)[:, None]
     size = torch.linalg.vector_norm(start, dim=-1, keepdim=True)
     progress = _Progress(len(start), length, None if goal is None else goal.clamp_min(reach))
-    with _work_space((0 if tracked else length, *start.shape), dtype, gap.device) as store:
-        basis, columns = store[:, :, 0].transpose(0, 1), []
-        vectors, latest, factor = basis, start, _inverse(size, 1e-150)
-        pause = 1 if gap.is_cpu or goal is None else _STEPS_FOR_A_READ
-        latests = deque[Tensor](maxlen=pause)
-        # The Arnoldi process runs on J: it spans the same space as I − J and saves a pass.
-        for step in range(length):
-            vector = torch.mul(latest, factor, out=None if tracked else store[step])
-            basis = torch.cat([basis, vector], 1) if tracked else vectors[:, : step + 1]
-            latest = linear(vector.view(gap.shape)).reshape(start.shape)
-            overlap = torch.bmm(latest, basis.mT)
-            latest = (latest.baddbmm if tracked else latest.baddbmm_)(overlap, basis, alpha=-1)
-            norm = torch.linalg.vector_norm(latest, dim=-1, keepdim=True)
-            columns.append(torch.cat([overlap, norm], 2))
-            latests.append(latest)
-            if ((step + 1) % pause == 0 or step + 1 == length) and (
-                needed := progress.needed(columns)
-            ):
-                # Steps beyond the goal are dropped, so that a device gives the CPU's numbers.
-                latest, basis = latests[needed - step - 2], basis[:, :needed]
-                del columns[needed:]
-                break
-            factor = _inverse(norm, 10 * torch.finfo(dtype).eps)
+    store = workspace.empty((0 if tracked else length, *start.shape), gap, dtype)
+    basis, columns = store[:, :, 0].transpose(0, 1), []
+    vectors, latest, factor = basis, start, _inverse(size, 1e-150)
+    pause = 1 if gap.is_cpu or goal is None else _STEPS_FOR_A_READ
+    latests = deque[Tensor](maxlen=pause)
+    # The Arnoldi process runs on J: it spans the same space as I − J and saves a pass.
+    for step in range(length):
+        vector = torch.mul(latest, factor, out=None if tracked else store[step])
+        basis = torch.cat([basis, vector], 1) if tracked else vectors[:, : step + 1]
+        latest = linear(vector.view(gap.shape)).reshape(start.shape)
+        overlap = torch.bmm(latest, basis.mT)
+        latest = (latest.baddbmm if tracked else latest.baddbmm_)(overlap, basis, alpha=-1)
+        norm = torch.linalg.vector_norm(latest, dim=-1, keepdim=True)
+        columns.append(torch.cat([overlap, norm], 2))
+        latests.append(latest)
+        if ((step + 1) % pause == 0 or step + 1 == length) and (needed := progress.needed(columns)):
+            # Steps beyond the goal are dropped, so that a device gives the CPU's numbers.
+            latest, basis = latests[needed - step - 2], basis[:, :needed]
+            del columns[needed:]
+            break
+        factor = _inverse(norm, 10 * torch.finfo(dtype).eps)
 
-        weights, unmet = _least_squares(columns, gap.dtype)
-        correction = torch.bmm(weights.to(dtype), basis) * size
-        with torch.no_grad():
-            # By Arnoldi's relation, which saves a product.
-            residual = latest * weights[..., -1:].to(dtype)
-            left = sup_norm(residual.baddbmm_(unmet[..., :-1].to(dtype), basis)) * size[:, 0]
-            shrink = torch.linalg.vector_norm(unmet, dim=-1).view(gap.shape[:2])
+    weights, unmet = _least_squares(columns, gap.dtype)
+    correction = workspace.product(weights.to(dtype), basis)
+    correction = workspace.copy(correction, gap.dtype).mul_(size) if single else correction * size
+    with torch.no_grad():
+        # By Arnoldi's relation, which saves a product.
+        residual = into(torch.mul, latest, weights[..., -1:].to(dtype))
+        left = sup_norm(residual.baddbmm_(unmet[..., :-1].to(dtype), basis)) * size[:, 0]
+        shrink = torch.linalg.vector_norm(unmet, dim=-1).view(gap.shape[:2])
     return Cycle(correction.view(gap.shape), len(columns), shrink, left.view_as(shrink))
 
 
@@ -123,25 +117,6 @@ class _Progress:
 def _inverse(norm: Tensor, negligible: float) -> Tensor:
     """The factor that gives unit vectors, and zero where the Krylov space is exhausted."""
     return torch.where(norm > negligible, norm, torch.inf).reciprocal()
-
-
-@contextmanager
-def _work_space(
-    shape: tuple[int, ...], dtype: torch.dtype, device: torch.device
-) -> Iterator[Tensor]:
-    """Uninitialised memory. First touching fresh pages costs more than a cycle's arithmetic."""
-    size = math.prod(shape) * dtype.itemsize
-    if device.type != "cpu" or not 0 < size <= _KEPT_BYTES or torch.is_inference_mode_enabled():
-        yield torch.empty(shape, dtype=dtype, device=device)
-        return
-    try:
-        block = _spare_blocks.pop()
-    except IndexError:
-        block = torch.empty(_KEPT_BYTES, dtype=torch.uint8, device=device)
-    try:
-        yield block[:size].view(dtype).view(shape)
-    finally:
-        _spare_blocks.append(block)
 
 
 def _least_squares(columns: list[Tensor], dtype: torch.dtype) -> tuple[Tensor, Tensor]:

@@ -23,6 +23,9 @@ DIRECT_SIZE = 300
 
 _DIRECT_ENTRIES = 2**24
 
+_ROUGH = 1e-4
+"""A cycle that need shrink the residual no further knows what is left, without another product."""
+
 RESTART = 24
 BASIS_ENTRIES = 2**27
 """The Krylov basis is kept below this many numbers, at the price of more restarts."""
@@ -57,19 +60,23 @@ def _solve(problem: AffineMap, y: Tensor, tol: float, max_products: int) -> Solu
     # A direct solve is taken even within tolerance, as it removes the error altogether.
     unsolved = residual > (0 if n <= DIRECT_SIZE else tol)
     while unsolved and math.isfinite(residual) and products < max_products and stalls < 3:
-        before, at_rounding_error = residual, False
+        before, at_rounding_error, left = residual, False, None
         if products > direct_after:
             step, steps, direct_after = _direct(linear, gap), 1, math.inf
         else:
             goal = 0.5 * tol / residuals
             cycle = gmres_cycle(linear, gap, min(length, max_products - products), goal, precise)
-            step, steps = cycle.correction, cycle.steps
+            step, steps, left = cycle.correction, cycle.steps, cycle.left
             at_rounding_error = precise and bool((cycle.shrink <= goal).all())
-        y = step.add_(y)
-        gap, size = problem(y).sub_(y), sup_norm(y)
+        y, products = step.add_(y), products + steps
+        size = sup_norm(y)
+        if left is not None and tol >= _ROUGH * residual:
+            residual, largest = numbers((left / (1 + size)).max(), size.max())
+            if residual <= tol:
+                break
+        gap, products = problem(y).sub_(y), products + 1
         residuals = sup_norm(gap) / (1 + size)
         residual, largest = numbers(residuals.max(), size.max())
-        products += steps + 1
         unsolved = residual > tol
         if residual > 0.5 * before:
             # Restarts lose the slow directions, and float32 the fine ones.

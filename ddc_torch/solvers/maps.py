@@ -13,6 +13,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ddc_torch import workspace
 from ddc_torch.errors import OptionError
 from ddc_torch.host import holds, planned_steps
 from ddc_torch.modes import transformed, underlying
@@ -149,13 +150,13 @@ def by_columns(
     if groups == 1 or isinstance(problem.linear, Triangular):
         return solve(problem, start)
     parts = [
-        solve(AffineMap(problem.linear, offset, problem.contraction), guess.contiguous())
+        solve(AffineMap(problem.linear, offset, problem.contraction), workspace.contiguous(guess))
         for offset, guess in zip(
             problem.offset.tensor_split(groups, 1), start.tensor_split(groups, 1), strict=True
         )
     ]
     return Solution(
-        torch.cat([part.value for part in parts], 1),
+        workspace.joined([part.value for part in parts], 1),
         worst(*(part.first_residual for part in parts)),
         worst(*(part.last_residual for part in parts)),
         max(part.products for part in parts),

@@ -11,6 +11,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ddc_torch import workspace
 from ddc_torch.equations import VALUATION, Beliefs
 from ddc_torch.estimation.design import build_design, static_design
 from ddc_torch.estimation.identification import check_identified
@@ -80,7 +81,9 @@ class Pooled:
             # The values are far from linear in β.
             pairs = zip(theta.split(1), list(levels), strict=True)
             levels = (VALUATION.system(self.beliefs, t, v).solved_level(v, ROUGH) for t, v in pairs)
-        return self.responding(theta, logits, [torch.cat([v, self.y[:, 1:]], 1) for v in levels])
+        return self.responding(
+            theta, logits, [workspace.joined([v, self.y[:, 1:]], 1) for v in levels]
+        )
 
     def with_first_state(self) -> "Pooled":
         """With the first state's density around the pooled estimate, which also tells the types."""
