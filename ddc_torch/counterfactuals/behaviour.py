@@ -145,7 +145,8 @@ class Behaviour:
         if later is not None:
             change = change.add_(ahead(later.values))
         if policy.n_players > 1:
-            found = solved(self._response.product, centred(change.clone(), dynamics), tol, start)
+            forcing = centred(change.clone(), dynamics, relative=True)
+            found = solved(self._response.product, forcing, tol, start)
             change = change + self._response.whole_product(found)
             gap = (change - found.view_as(change)).mean(3)
         elif later is None:
@@ -159,8 +160,24 @@ class Behaviour:
         values = weigh(policy.ccp[:, None], change)
         log_ccp = (change - values.unsqueeze(3))[0]
         if later is None and not dynamics.ends:
+            if policy.n_players > 1 and dynamics.n_exogenous > 1:
+                common, gap = self._exogenous(gap, tol)
+                values = (values.flatten(3).unflatten(3, (-1, common.shape[-1])) + common).view_as(
+                    values
+                )
             values = values + regime.beta * self._constant(gap)
         return Shift(values, log_ccp, tol, None if later or found is None else found.flatten(2))
+
+    def _exogenous(self, gap: Tensor, tol: float) -> tuple[Tensor, Tensor]:
+        """β E of what relative values leave out, and the constant gap that then remains."""
+        dynamics, beta = self.game.dynamics, self.regime.beta
+        gap = gap.flatten(3).unflatten(3, (-1, dynamics.n_exogenous)).mean(3, keepdim=True)
+
+        def ahead(y: Tensor) -> Tensor:
+            return beta * dynamics.expect_exogenous(y.unflatten(2, gap.shape[2:]))
+
+        found = solved(lambda y: centred(ahead(y)), centred(gap.clone()), tol, None)
+        return (common := ahead(found)), gap + common - found.view_as(gap)
 
     def _constant(self, gap: Tensor) -> Tensor:
         """The level that the solvers leave out, from the gap that it leaves in each period."""
@@ -170,7 +187,12 @@ class Behaviour:
     def _response(self) -> Response:
         with torch.no_grad():
             return Response(
-                self.policy, self.level, self.game.beta, self.game.allowed, self.game.terms
+                self.policy,
+                self.level,
+                self.game.beta,
+                self.game.allowed,
+                self.game.terms,
+                relative=True,
             )
 
 

@@ -2,9 +2,10 @@
 
 The last purchase l enters the choice values only as v(a, l, z) = w(a, z) + η·1{a = l}. So every
 array here is (brands, price points), where the choice probabilities would have brands² rows.
-Slopes have a leading dimension for the parameters, and come from implicit differentiation.
+Slopes come from implicit differentiation, one parameter at a time to stay in the cache.
 """
 
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 
 import torch
@@ -16,6 +17,7 @@ from ddc_torch.process.bellman import centred
 from ddc_torch.process.policy import Precisions, weigh
 from ddc_torch.process.ratios import Ratios
 from ddc_torch.solvers import FixedPointMap, Linear, Newton, Solution, solve_linear
+from ddc_torch.workspace import into
 
 _TOL = 1e-11
 _SLOPE_TOL = 1e-7
@@ -43,18 +45,23 @@ class Choices:
     def mean(self, payoff: Tensor) -> Tensor:
         """Σ_a P(a | l, z) payoff(a, z)."""
         weight, inverse, extra = (part.like(payoff) for part in self._parts)
-        return (extra * payoff).addcmul_(inverse, _over_brands(weight, payoff))
+        return into(torch.mul, extra, payoff).addcmul_(inverse, _over_brands(weight, payoff))
 
     def bought(self, mass: Tensor) -> Tensor:
         """Σ_l mass(l, z) P(a | l, z)."""
         weight, inverse, extra = (part.like(mass) for part in self._parts)
-        return (extra * mass).addcmul_(weight, _over_brands(inverse, mass))
+        return into(torch.mul, extra, mass).addcmul_(weight, _over_brands(inverse, mass))
 
-    def bought_slopes(self, mass: Tensor, worth_slopes: Tensor, eta_slopes: Tensor) -> Tensor:
-        """The slopes of `bought` at a fixed `mass`."""
-        surplus = self.mean(worth_slopes).addcmul_(eta_slopes, self.repeat)
-        slopes = self.bought(surplus.mul_(-mass)).addcmul_(worth_slopes, self.bought(mass))
-        return slopes.addcmul_(eta_slopes, mass * self.repeat)
+    def bought_slopes(
+        self, mass: Tensor, mass_slopes: Iterable[Tensor], worth_slopes: Iterable[Tensor], eta: int
+    ) -> Iterator[Tensor]:
+        """The slopes of `bought`, of which η's is the one with that number."""
+        bought = self.bought(mass)
+        for k, (moved, worth) in enumerate(zip(mass_slopes, worth_slopes, strict=True)):
+            surplus = self.mean(worth).add_(self.repeat) if k == eta else self.mean(worth)
+            slope = self.bought(torch.addcmul(moved, surplus, mass, value=-1, out=surplus))
+            slope.addcmul_(worth, bought)
+            yield slope.addcmul_(mass, self.repeat) if k == eta else slope
 
     def switching(self) -> Tensor:
         """P(a | l), as the plain mean over the price grid, (l, a)."""
@@ -65,24 +72,26 @@ class Choices:
 class Market(FixedPointMap):
     """The Bellman map at `prices` (brands, points), its solution and the ergodic distribution.
 
-    `near` is a solved market from which every solve starts.
+    `near` is a solved market, and only the difference from it is solved for. Values are relative:
+    they leave out a function of the prices, which no choice depends on.
     """
 
     def __init__(
         self, model: BrandChoice, theta: Tensor, prices: Tensor, near: "Market | None" = None
     ) -> None:
         self.model, self.theta, self.prices, self._near = model, theta, prices, near
-        self._shape = model.space.shape
+        self._shape, self._operator = model.space.shape, model.dynamics.operator
         self._price, self._repeat = model.names.index("price"), model.names.index("repeat")
         self.alpha, self.eta = theta[self._price], theta[self._repeat]
         self._fixed = _fixed_features(model)
         self._flow = (theta @ self._fixed)[:, None] + self.alpha * prices
+        self._last: tuple[Tensor, Choices] | None = None
         start = prices.new_zeros(1, 1, prices.numel()) if near is None else near._values
         self._values: Tensor = _solved(Newton().solve(self, start, tol=_TOL), "values")
         self.choices = self._respond(self._values)
 
     def __call__(self, y: Tensor) -> Tensor:
-        return centred(self._respond(y).surplus()[None, None, None])
+        return self._relative(self._respond(y).surplus())
 
     def jacobian(self, y: Tensor) -> Linear:
         return self._valuation(self._respond(y))
@@ -97,33 +106,37 @@ class Market(FixedPointMap):
         mass = (found.clamp_min(0) * ratios.weights).view(self._shape)
         return mass / mass.sum()
 
-    @cached_property
-    def values(self) -> Tensor:
-        """V(l, z) less Euler's constant / (1 − β), with the level that the solver leaves out."""
-        level = self.choices.surplus().mean() / (1 - self.model.beta)
-        return self._values.view(self._shape) + level
+    def mean_value(self, start: "Market", slopes: bool) -> Tensor:
+        """The mean of V over the long run of `start`, and then its slopes if wanted: (1 [+ d],).
+
+        Prices have the same long run in any market, so the part of V that relative values leave out
+        has the mean of one period's over 1 − β. Euler's constant is left out.
+        """
+        mass, choices = start.ergodic.flatten(), self.choices
+        by_price = start.ergodic.sum(0) / (self._shape[0] * (1 - self.model.beta))
+        rows = [self._values.flatten() @ mass + choices.surplus().sum(0) @ by_price]
+        for k in range(len(self.theta) if slopes else 0):
+            values, worth = self._slopes[k]
+            moved = values.flatten() @ mass + self._surplus_slope(k, worth).sum(0) @ by_price
+            rows.append(moved + self._values.flatten() @ start.ergodic_slopes[k].flatten())
+        return torch.stack(rows)
 
     @cached_property
-    def value_slopes(self) -> Tensor:
-        """∂V/∂θ."""
-        surplus = self.choices.mean(self._worth_slopes)
-        surplus[self._repeat] += self.choices.repeat
-        level = surplus.mean((1, 2), keepdim=True) / (1 - self.model.beta)
-        return self._centred_slopes[0].unflatten(-1, self._shape) + level
-
-    @cached_property
-    def ergodic_slopes(self) -> Tensor:
+    def ergodic_slopes(self) -> list[Tensor]:
         """∂p*/∂θ."""
-        ratios, operator = self._ratios, self.model.dynamics.operator
-        moved = self.choices.bought_slopes(self.ergodic, self._worth_slopes, self._eta_slopes)
-        forcing = ratios.centred(operator.adjoint(moved.flatten(1)[None]).div_(ratios.weights))
-        start = (
-            None
-            if self._near is None
-            else self._near.ergodic_slopes.view_as(forcing) / ratios.weights
-        )
-        found = _solved(solve_linear(ratios.linear, forcing, start, _SLOPE_TOL), "slopes")
-        return found.mul_(ratios.weights)[0].unflatten(-1, self._shape)
+        ratios, found = self._ratios, []
+        known = self._known(lambda near: near.ergodic_slopes)
+        worths = (worth for _, worth in self._slopes)
+        moves = self.choices.bought_slopes(self.ergodic, known, worths, self._repeat)
+        for before, bought in zip(known, moves, strict=True):
+            gap = self._operator.adjoint(bought.view(1, 1, -1)).sub_(before.flatten())
+            change = solve_linear(
+                ratios.linear, ratios.centred(gap.div_(ratios.weights)), None, _SLOPE_TOL
+            )
+            found.append(
+                _solved(change, "slopes").mul_(ratios.weights).view_as(before).add_(before)
+            )
+        return found
 
     def shares(self, slopes: bool, today: Tensor | None = None) -> Tensor:
         """Brands' long-run shares, then their slopes if wanted: (1 [+ d], brands).
@@ -134,52 +147,62 @@ class Market(FixedPointMap):
         if change is not None:
             choices = Choices(choices.worth.addcmul(self.alpha, change), self.eta)
         rows = [choices.bought(self.ergodic).sum(-1)]
-        for k in range(len(self.theta) if slopes else 0):
-            worth = self._worth_slopes[k]
-            worth = worth + change if k == self._price and change is not None else worth
-            moved = choices.bought_slopes(self.ergodic, worth, self._eta_slopes[k])
-            rows.append(moved.add_(choices.bought(self.ergodic_slopes[k])).sum(-1))
+        if slopes:
+            worths = [worth for _, worth in self._slopes]
+            if change is not None:
+                worths[self._price] = worths[self._price] + change
+            moves = choices.bought_slopes(self.ergodic, self.ergodic_slopes, worths, self._repeat)
+            rows += [moved.sum(-1) for moved in moves]
         return torch.stack(rows)
 
     @cached_property
-    def _eta_slopes(self) -> Tensor:
-        slopes = torch.zeros_like(self.theta)
-        slopes[self._repeat] = 1
-        return slopes[:, None, None]
+    def _slopes(self) -> list[tuple[Tensor, Tensor]]:
+        """Of the values and of w, for each parameter."""
+        near, linear, found = self._near, self._valuation(self.choices), []
+        values = self._known(lambda near: [values for values, _ in near._slopes])
+        for k, before in enumerate(values):
+            worth = (
+                self._fixed[k, :, None].expand(self._shape) if near is None else near._slopes[k][1]
+            )
+            if k == self._price:
+                worth = worth + (self.prices if near is None else self.prices - near.prices)
+            gap = self._relative(self._surplus_slope(k, worth)).sub_(before.flatten())
+            change = _solved(solve_linear(linear, gap, None, _SLOPE_TOL), "slopes")
+            worth = self._later(change)[0, 0].add_(worth)
+            found.append((change.view_as(before).add_(before), worth))
+        return found
 
-    @cached_property
-    def _centred_slopes(self) -> Tensor:
-        zeros = self.prices.new_zeros(len(self.theta), *self._shape)
-        forcing = self.choices.mean(self._add_flow_slopes(zeros))
-        forcing[self._repeat] += self.choices.repeat
-        start = None if self._near is None else self._near._centred_slopes
-        found = solve_linear(
-            self._valuation(self.choices), centred(forcing[None, :, None]), start, _SLOPE_TOL
-        )
-        return _solved(found, "slopes")
+    def _known(self, read: Callable[["Market"], list[Tensor]]) -> list[Tensor]:
+        """The near market's slopes, or zeros."""
+        zeros = self.prices.new_zeros(()).expand(self._shape)
+        return [zeros] * len(self.theta) if self._near is None else read(self._near)
 
-    @cached_property
-    def _worth_slopes(self) -> Tensor:
-        return self._add_flow_slopes(self._later(self._centred_slopes)[0])
-
-    def _add_flow_slopes(self, slopes: Tensor) -> Tensor:
-        slopes[self._price] += self.prices
-        return slopes.add_(self._fixed[..., None])
+    def _surplus_slope(self, k: int, worth: Tensor) -> Tensor:
+        mean = self.choices.mean(worth)
+        return mean.add_(self.choices.repeat) if k == self._repeat else mean
 
     def _later(self, y: Tensor) -> Tensor:
-        return (self.model.beta * self.model.dynamics.operator(y)).unflatten(-1, self._shape)
+        return self._operator(y).mul_(self.model.beta).unflatten(-1, self._shape)
 
     def _respond(self, y: Tensor) -> Choices:
-        return Choices(self._later(y)[0, 0].add_(self._flow), self.eta)
+        """A Newton step asks twice."""
+        if self._last is None or not torch.equal(self._last[0], y):
+            self._last = y, Choices(self._later(y)[0, 0].add_(self._flow), self.eta)
+        return self._last[1]
+
+    def _relative(self, values: Tensor) -> Tensor:
+        grid = values.view(1, -1, 1, *self._shape)
+        return centred(grid, self.model.dynamics, relative=True)
 
     def _valuation(self, choices: Choices) -> Linear:
-        return lambda change: centred(choices.mean(self._later(change))[:, :, None])
+        return lambda change: self._relative(choices.mean(self._later(change)))
 
-    @property
+    @cached_property
     def _ratios(self) -> Ratios:
+        choices, operator, shape = self.choices, self._operator, self._shape
+
         def push(mass: Tensor) -> Tensor:
-            bought = self.choices.bought(mass.unflatten(-1, self._shape))
-            return self.model.dynamics.operator.adjoint(bought.flatten(-2))
+            return operator.adjoint(choices.bought(mass.unflatten(-1, shape)).flatten(-2))
 
         return Ratios(push, self.model.dynamics)
 

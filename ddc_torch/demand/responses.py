@@ -47,12 +47,7 @@ def policy_response(
         return GeneralMarket(model, theta, slopes).response(multiply, add, lasting=True)
     base = Market(model, theta, model.grid_prices())
     changed = Market(model, theta, multiply[:, None] * base.prices + add[:, None], base)
-    fall, mass = (base.values - changed.values).flatten(), base.ergodic.flatten()
-    loss = (fall @ mass)[None]
-    if slopes:
-        falls = (base.value_slopes - changed.value_slopes).flatten(1)
-        # The mass sums to one, so centring is exact, and keeps the level out of the rounding error.
-        loss = torch.cat([loss, falls @ mass + base.ergodic_slopes.flatten(1) @ (fall - loss)])
+    loss = base.mean_value(base, slopes) - changed.mean_value(base, slopes)
     return torch.cat([base.shares(slopes), changed.shares(slopes), loss[:, None]], 1)
 
 

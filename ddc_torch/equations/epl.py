@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ddc_torch import workspace
 from ddc_torch.equations.base import Beliefs, Equation, System
 from ddc_torch.equations.policy_valuation import VALUATION
 from ddc_torch.models import Model
@@ -21,7 +22,7 @@ class BestResponse(Response):
 
     def __init__(self, beliefs: Beliefs, theta: Tensor, level: Tensor) -> None:
         self.beliefs, self.theta, self.model = beliefs, theta, beliefs.model
-        super().__init__(beliefs, level, beliefs.beta, self.model.allowed)
+        super().__init__(beliefs, level, beliefs.beta, self.model.allowed, relative=True)
 
     def terms(self) -> list[Tensor]:
         return self.model.flow(self.theta)
@@ -31,14 +32,14 @@ class BestResponse(Response):
 
     def forcing(self) -> Tensor:
         """∂Φ/∂θ, (types, d, n)."""
-        out = self.theta.new_zeros(*self.theta.shape, *self.grid)
+        out = workspace.empty((*self.theta.shape, *self.grid), self.theta).zero_()
         slopes = self.beliefs.flow_slopes(self.theta)
         for player, slot, parameter in self.model.flow.entries:
             out[:, parameter, player] = slopes[slot][:, player]
         moving = self.beliefs.motion_slopes(self.surplus.flatten(2))
         for parameter, slope in zip(self.model.motion_columns, moving, strict=True):
             out[:, parameter] += slope
-        return centred(out, self.model.dynamics)
+        return centred(out, self.model.dynamics, relative=True)
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ class EPL(Equation):
         values = VALUATION.values(beliefs, theta, 1e-4)
         choice_values = VALUATION.choice_values(beliefs, theta, values)
         level = choice_values.expand(beliefs.log_ccp.shape).contiguous()[:, None]
-        return centred(level, beliefs.dynamics)
+        return centred(level, beliefs.dynamics, relative=True)
 
     def read(self, beliefs: Beliefs, y: Tensor) -> Tensor:
         return y.unflatten(-1, beliefs.log_ccp.shape[1:])

@@ -1,4 +1,4 @@
-"""Policy valuation: V = Σ_a P (u − log P) + β F^P V."""
+"""Policy valuation: V = Σ_a P (u − log P) + β F^P V, in relative values."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,7 @@ from ddc_torch.process.policy import weigh
 from ddc_torch.solvers import GMRES, AffineMap, solve_linear
 from ddc_torch.workspace import into
 
-_LARGE = 2**19
+_LARGE = 2**16
 """From this size on, a pass over memory costs more than a few calls."""
 
 
@@ -34,9 +34,9 @@ class PolicyValuation(Equation):
     def system(self, beliefs: Beliefs, theta: Tensor, level: Tensor) -> System:
         payoff = weigh(beliefs.ccp, into(torch.sub, beliefs.flow(theta), beliefs.log_ccp))
         beliefs = beliefs.at(theta)
-        linear = valuation(beliefs, beliefs.beta)
-        problem = AffineMap(linear, centred(payoff[:, None], beliefs.dynamics))
-        return System(problem, lambda y: mean_slopes(beliefs, beliefs.ccp, theta, y))
+        linear = valuation(beliefs, beliefs.beta, relative=True)
+        problem = AffineMap(linear, centred(payoff[:, None], beliefs.dynamics, relative=True))
+        return System(problem, lambda y: mean_slopes(beliefs, beliefs.ccp, theta, y, relative=True))
 
     def values(self, beliefs: Beliefs, theta: Tensor, tol: float) -> Tensor:
         """The level, to a residual of `tol`."""
@@ -59,14 +59,20 @@ VALUATION = PolicyValuation()
 
 
 def mean_slopes(
-    beliefs: Beliefs, ccp: Tensor, theta: Tensor, level: Tensor | None = None
+    beliefs: Beliefs,
+    ccp: Tensor,
+    theta: Tensor,
+    level: Tensor | None = None,
+    relative: bool = False,
 ) -> Tensor:
     """Σ_a P ∂(u + β E V)/∂θ with V held at `level`, (types, slopes, n)."""
     slopes, linear = beliefs.flow_slopes(theta), beliefs.model.linear_utility
     n_slots = len(slopes)
     slopes = slopes if level is None else [*slopes, *beliefs.motion_slopes(level)]
     if tracked(ccp) or any(map(tracked, slopes)) or in_any_transform() or ccp.numel() < _LARGE:
-        return centred(torch.stack([weigh(ccp, slope) for slope in slopes], 1), beliefs.dynamics)
+        return centred(
+            torch.stack([weigh(ccp, slope) for slope in slopes], 1), beliefs.dynamics, relative
+        )
     means = workspace.empty((len(ccp), len(slopes), beliefs.n_players, *ccp.shape[-2:]), ccp)
     for slot, slope in enumerate(slopes):
         only = None if linear is None or slot >= n_slots else linear.acting(slot)
@@ -74,4 +80,4 @@ def mean_slopes(
         torch.mul(ccp[:, :, first], slope[:, :, first], out=means[:, slot])
         for action in rest:
             means[:, slot].addcmul_(ccp[:, :, action], slope[:, :, action])
-    return centred(means, beliefs.dynamics)
+    return centred(means, beliefs.dynamics, relative)

@@ -42,6 +42,22 @@ def build_design(
     groups = y.tensor_split(count, 1)
     picked = torch.cat([equation.read_at(sample, beliefs, group) for group in groups], 1)
     slope = _by_parameter(picked[:, 1:], equation.loading(model), model)
+    forcing = y[:, :1] if forced_by is None else forced_by
+    slope = with_direct_slopes(slope, sample, equation, beliefs, theta, forcing)
+    level = choice_values(sample, theta, beliefs.flow, picked[:, 0], equation.includes_flow)
+    return Design(theta, level, slope)
+
+
+def with_direct_slopes(
+    slope: Tensor,
+    sample: Sample,
+    equation: Equation,
+    beliefs: Beliefs,
+    theta: Tensor,
+    level: Tensor,
+) -> Tensor:
+    """A design's `slope`, plus what θ does to the choice values while Y is held at `level`."""
+    model = beliefs.model
     if not equation.includes_flow or sample.exact_flow is not None:
         flow = _flow_slopes(sample, beliefs, theta)
         if equation.includes_flow:
@@ -49,12 +65,9 @@ def build_design(
         slope = slope + _by_parameter(flow, model.flow.loading, model)
     if model.motion_columns and not equation.includes_flow:
         levels = sample.n_levels if model.n_players == 1 else None
-        direct = _on_grid(
-            sample, beliefs.motion_slopes(y[:, :1] if forced_by is None else forced_by, levels)
-        )
+        direct = _on_grid(sample, beliefs.motion_slopes(level, levels))
         slope[:, [*model.motion_columns]] += direct.transpose(2, 3).flatten(3)
-    level = choice_values(sample, theta, beliefs.flow, picked[:, 0], equation.includes_flow)
-    return Design(theta, level, slope)
+    return slope
 
 
 def site_values(

@@ -11,25 +11,29 @@ independent given θ.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
+from ddc_torch import workspace
 from ddc_torch.equations import EPL, Beliefs, Bellman, Equation, PolicyValuation
 from ddc_torch.errors import SolverError
-from ddc_torch.estimation.design import build_design
+from ddc_torch.estimation.design import build_design, with_direct_slopes
 from ddc_torch.estimation.method import Method
 from ddc_torch.likelihood import Design, Sample
 from ddc_torch.likelihood.first_state import REMEDY, FirstState
 from ddc_torch.models import Model
-from ddc_torch.process.bellman import centred, surplus
+from ddc_torch.process.bellman import centred, on_grid, surplus
 from ddc_torch.process.long_run import long_run
+from ddc_torch.process.policy import weigh
 from ddc_torch.solvers import Linear, Newton, Solution, solve_linear
 from ddc_torch.solvers.maps import sup_norm, transposed
+from ddc_torch.workspace import into
 
 _STEP = 1e-6
 """Of a finite difference, in units of the choice values."""
+_ENTRIES = 2**20
 _WIDE_STEP = 1e-4
 """The same, for a difference between solves."""
 
@@ -51,6 +55,10 @@ def _settled(found: Solution, tol: float) -> Tensor:
             "too slowly. Use ddc.bootstrap."
         )
     return found.value
+
+
+def _levels(some: slice, term: Tensor) -> Tensor:
+    return term if term.shape[-2] == 1 else term[..., some, :]
 
 
 def level_at(equation: Equation, beliefs: Beliefs, theta: Tensor, values: Tensor) -> Tensor:
@@ -116,6 +124,8 @@ class Sensitivity:
     def bending(self, residual: Tensor) -> Tensor:
         """⟨residual, dZ/dθ⟩ as (types, score, θ)."""
         multiplier = None if self.method.q_changes_estimate else self._multiplier(residual)
+        if multiplier is not None and self._is_linear_agent:
+            return self._covariance(multiplier)
 
         def measure(change: Tensor) -> Tensor:
             return self._lagrangian(self._moved(change), residual, multiplier)
@@ -126,6 +136,32 @@ class Sensitivity:
         # The step of length zero carries the same solver errors.
         base = measure(torch.zeros_like(self.theta))
         return self._in_theta([measure(_STEP * step) - base for step in self._steps], _STEP)
+
+    @property
+    def _is_linear_agent(self) -> bool:
+        plain = type(self.method.equation) in (PolicyValuation, Bellman)
+        return plain and self.model.n_players == 1 and self.model.has_linear_values
+
+    def _covariance(self, multiplier: Tensor) -> Tensor:
+        """The bending in closed form: only P moves, so it is Σ_x λ · Cov_a(∂v/∂θ, ∂v/∂θ)."""
+        beliefs, dynamics = self._beliefs, self.model.dynamics
+        weights = on_grid(centred(on_grid(multiplier.clone(), dynamics), dynamics), dynamics)[:, 0]
+        terms = zip(beliefs.flow_slopes(self.theta), self._y[:, 1:].split(1, 1), strict=True)
+        slopes = [(flow, beliefs.continuation(own)[:, 0]) for flow, own in terms]
+        total = self.theta.new_zeros(len(self.theta), len(slopes), len(slopes))
+        # A few levels at a time, as all slopes of all actions together are large.
+        step = max(1, _ENTRIES // (total[..., 0].numel() * beliefs.ccp[0, 0, :, 0].numel()))
+        for first in range(0, dynamics.shape[0], step):
+            own = partial(_levels, slice(first, first + step))
+            ccp = own(beliefs.ccp)
+            moves = workspace.empty((*total.shape[:2], *ccp.shape[2:]), ccp)
+            for move, (flow, later) in zip(moves.split(1, 1), slopes, strict=True):
+                torch.add(own(flow).expand_as(move), own(later), out=move)
+            moves -= weigh(ccp, moves).unsqueeze(2)
+            weighted = into(torch.mul, moves, ccp * own(weights).unsqueeze(2))
+            total.baddbmm_(weighted.flatten(2), moves.flatten(2).mT)
+        loading = self.model.loading[0]
+        return loading.T @ total @ loading
 
     def first_state_bending(self, weights: Tensor) -> Tensor:
         """The Hessian of the first states' weighted log density, where Z is the true derivative."""
@@ -253,25 +289,40 @@ class Sensitivity:
         return _Point(theta, beliefs, level)
 
     def _multiplier(self, residual: Tensor) -> Tensor:
-        equation, (theta, beliefs, level) = self.method.equation, vars(self._centre).values()
+        theta, beliefs, level = vars(self._centre).values()
+        jacobian = self.method.equation.system(beliefs, theta, level).map.jacobian(level)
+        return solve_columns(transposed(jacobian), self._pull(self._centre, residual), self.tol)
+
+    def _pull(self, point: _Point, residual: Tensor) -> Tensor:
+        """∂⟨r, Z⟩/∂W, which is the same for every column of W."""
         by_player = residual.unflatten(2, (self.model.n_players, -1)).transpose(1, 2)
         with torch.enable_grad():
-            origin = torch.zeros_like(level, requires_grad=True)
-            picked = equation.read_at(self.sample, beliefs, origin)[:, 0]
-            (pull,) = torch.autograd.grad((picked * by_player).sum(), origin)
-        jacobian = equation.system(beliefs, theta, level).map.jacobian(level)
-        return solve_columns(transposed(jacobian), pull, self.tol)
+            origin = torch.zeros_like(point.level, requires_grad=True)
+            picked = self.method.equation.read_at(self.sample, point.beliefs, origin)[:, 0]
+            return torch.autograd.grad((picked * by_player).sum(), origin)[0]
 
     def _lagrangian(self, point: _Point, residual: Tensor, multiplier: Tensor | None) -> Tensor:
         """(types, d)"""
-        total = (self._design(point).slope.flatten(2) @ residual.flatten(1)[..., None])[..., 0]
+        equation, (theta, beliefs, level) = self.method.equation, vars(point).values()
+        if multiplier is None:
+            slope = self._design(point).slope
+        else:
+            zeros = torch.zeros_like(self.design.slope)
+            slope = with_direct_slopes(zeros, self.sample, equation, beliefs, theta, level)
+        total = (slope.flatten(2) @ residual.flatten(1)[..., None])[..., 0]
         if multiplier is None:
             return total
-        equation, players = self.method.equation, (self.model.n_players, -1)
-        system = equation.system(point.beliefs, point.theta, point.level)
-        pulled = transposed(system.map.jacobian(point.level))(multiplier)
-        for left, right in ((pulled, self._y[:, 1:]), (multiplier, system.forcing(point.level))):
-            columns = right.unflatten(-1, players).transpose(1, 2)
-            by_slot = (columns @ left[:, 0].unflatten(-1, players)[..., None])[..., 0]
+        system, players = equation.system(beliefs, theta, level), (self.model.n_players, -1)
+        pulled = transposed(system.map.jacobian(level))(multiplier) + self._pull(point, residual)
+        for left, right in ((pulled, self._y[:, 1:]), (multiplier, system.forcing(level))):
+            by_slot = torch.stack(
+                [
+                    (own @ weights.mT)[..., 0]
+                    for own, weights in zip(
+                        *(t.unflatten(-1, players).unbind(2) for t in (right, left)), strict=True
+                    )
+                ],
+                1,
+            )
             total = total + torch.einsum("mjc,jcd->md", by_slot, equation.loading(self.model))
         return total

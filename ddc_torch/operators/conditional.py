@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ddc_torch.modes import without_autocast
+from ddc_torch.modes import in_any_transform, tracked, without_autocast
 from ddc_torch.operators.base import Operator
 from ddc_torch.operators.dense import Dense
 
@@ -55,6 +55,16 @@ class Conditional(Operator):
         moved = self.matrices.sample(row * self.grid[self.axis] + own, rng)
         return rows + (moved - own) * math.prod(self.grid[self.axis + 1 :])
 
+    def _forgets(self) -> bool:
+        """Whether each matrix is known to repeat one row, as after a replacement."""
+        matrices, n = self.matrices, self.grid[self.axis]
+        if type(matrices) is not Dense or tracked(table := matrices.matrix) or not table.is_cpu:
+            return False
+        if in_any_transform() or table.is_inference():
+            return False
+        rows = table.view(-1, n, n)
+        return bool(matrices._derived.get("forgets", table, lambda: (rows == rows[:, :1]).all()))
+
     def _position(self, rows: Tensor, axis: int) -> Tensor:
         return rows // math.prod(self.grid[axis + 1 :]) % self.grid[axis]
 
@@ -66,5 +76,10 @@ class Conditional(Operator):
         ends = [*range(len(self._axes)), len(self.grid)]
         arranged = x.reshape(-1, *self.grid).movedim(places, ends)
         columns = arranged.reshape(len(table), -1, n).mT
-        moved = torch.bmm(table.mT if transposed else table, columns).mT
+        if not self._forgets():
+            moved = torch.bmm(table.mT if transposed else table, columns).mT
+        elif transposed:
+            moved = columns.sum(1)[..., None] * table[:, :1]
+        else:
+            moved = torch.bmm(table[:, :1], columns).mT.expand(-1, -1, n)
         return moved.reshape(arranged.shape).movedim(ends, places).reshape(x.shape).contiguous()

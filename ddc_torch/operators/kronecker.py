@@ -1,6 +1,7 @@
 """F₁ ⊗ F₂ ⊗ ⋯, the transition of independent variables. The first varies slowest."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -42,6 +43,26 @@ class Kronecker(Composite):
         self.require_input(y, self.shape[0])
         return self._product(y, transposed=True)
 
+    @without_autocast
+    def by_lead(self, x: Tensor, lead: int) -> Tensor:
+        """`self(x)` as (..., lead, ·). If that is a leading identity, it is fastest in memory."""
+        first, *parts = self.parts
+        is_lead = isinstance(first, Identity) and first.shape[0] == lead
+        if not (is_lead and parts and all(isinstance(part, Dense) for part in parts)):
+            return self(x).unflatten(-1, (lead, -1))
+        rows = x.reshape(-1, self.shape[1])
+        out = None if self._is_recorded(x) else workspace.empty((len(rows), self.shape[0]), x)
+        return _mode_products(parts, rows, False, out, True).view(*x.shape[:-1], -1, lead).mT
+
+    def last(self, size: int) -> Callable[[Tensor], Tensor] | None:
+        """The product with the last factors alone, if they span just so many columns."""
+        parts = self.parts
+        while parts and math.prod(part.shape[1] for part in parts) > size:
+            parts.pop(0)
+        if not parts or any(math.prod(part.shape[k] for part in parts) != size for k in (0, 1)):
+            return None
+        return lambda x: _mode_products(parts, x.reshape(-1, size), False).view_as(x).clone()
+
     def sample(self, rows: Tensor, rng: np.random.Generator) -> Tensor:
         self.require_rows(rows)
         columns, stride = torch.zeros_like(rows), 1
@@ -74,11 +95,15 @@ class Kronecker(Composite):
 
 
 def _mode_products(
-    parts: list[Operator], x: Tensor, transposed: bool, out: Tensor | None = None
+    parts: list[Operator],
+    x: Tensor,
+    transposed: bool,
+    out: Tensor | None = None,
+    rotates: bool = False,
 ) -> Tensor:
     """Of (rows, n). Each factor in turn is applied to the fastest dimension."""
     rows, faster = len(x), 1
-    rotates = x.shape[1] >= _LONG_ROW and all(isinstance(part, Dense) for part in parts)
+    rotates |= x.shape[1] >= _LONG_ROW and all(isinstance(part, Dense) for part in parts)
     for left, part in reversed([*enumerate(parts)]):
         produced, consumed = part.shape[::-1] if transposed else part.shape
         if isinstance(part, Dense) and (rotates or faster > 1):
@@ -92,7 +117,7 @@ def _mode_products(
             moved = part.adjoint(across) if transposed else part(across)
             x = moved.reshape(-1, faster, produced).mT
         faster *= produced
-    x = x.reshape(rows, faster)
+    x = x.reshape(rows, -1)
     return x if out is None or x.data_ptr() == out.data_ptr() else out.copy_(x)
 
 

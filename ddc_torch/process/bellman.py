@@ -3,8 +3,12 @@
 Values matter only up to a constant, so every map here removes each player's mean. That takes the
 eigenvalue β out of the Jacobian, and β = 0.9999 then costs what β = 0.95 does. Where the
 process can end, with a value of zero, the level does matter and stays.
+
+For choices, values matter even only up to a function of the exogenous variables, which no action
+moves. *Relative* values leave that out too, so that their persistence slows nothing down.
 """
 
+import math
 from collections.abc import Callable
 from functools import cache, partial
 
@@ -17,7 +21,7 @@ from ddc_torch.process.life_cycle import LifeCycle
 from ddc_torch.process.motion import discounted
 from ddc_torch.process.policy import Policy, Precisions, weigh
 from ddc_torch.solvers import FixedPointMap, Linear
-from ddc_torch.solvers.maps import Triangular
+from ddc_torch.solvers.maps import Transposable, Triangular
 
 UNAVAILABLE = -1e30
 """Added to the value of an unavailable action. It is finite, so that P·log P is 0 and not NaN."""
@@ -33,11 +37,17 @@ def on_grid(y: Tensor, dynamics: Dynamics) -> Tensor:
     return y.unflatten(-1, (-1, *dynamics.shape))
 
 
-def centred(values: Tensor, dynamics: Dynamics | None = None) -> Tensor:
-    """Remove each player's mean in place, and flatten to a solver's (types, columns, n)."""
+def centred(values: Tensor, dynamics: Dynamics | None = None, relative: bool = False) -> Tensor:
+    """Remove each player's mean in place, and flatten to a solver's (types, columns, n).
+
+    If `relative`, that is the mean among states with the same exogenous values.
+    """
     if dynamics is not None and dynamics.ends:
         return values.expand(*values.shape[:-2], *dynamics.shape).contiguous().flatten(2)
     values = values.flatten(3)
+    if relative and dynamics is not None and dynamics.n_exogenous > 1:
+        split = values.unflatten(3, (-1, dynamics.n_exogenous))
+        return split.sub_(split.sum(3, keepdim=True), alpha=1 / split.shape[3]).flatten(2)
     return values.sub_(values.mean(-1, keepdim=True)).flatten(2)
 
 
@@ -49,8 +59,8 @@ def continuation(
     levels: int | None = None,
 ) -> Tensor:
     """β E[y(x') | x, own action], (types, columns, players, actions, L or 1, Z)."""
-    expected = discounted(beta, dynamics.expect(on_grid(y, dynamics), levels))
-    return expected if rivals is None else rivals.over_rivals(expected)
+    expected = dynamics.expect(on_grid(y, dynamics), levels)
+    return discounted(beta, expected) if rivals is None else rivals.over_rivals(expected, beta)
 
 
 def surplus(choice_values: Tensor) -> Tensor:
@@ -102,7 +112,7 @@ class BellmanMap(FixedPointMap):
         return self.dynamics.sweep(step, self.flow[:, None, :, 0]).flatten(2)
 
 
-def valuation(policy: Policy, beta: float | Tensor) -> Linear:
+def valuation(policy: Policy, beta: float | Tensor, relative: bool = False) -> Linear:
     """y ↦ β F^P y, on a solver's (types, columns, n)."""
     dynamics, propagate = policy.dynamics, cache(partial(policy.propagator, beta))
     if not isinstance(dynamics, LifeCycle):
@@ -110,8 +120,14 @@ def valuation(policy: Policy, beta: float | Tensor) -> Linear:
         propagate()
 
     def product(y: Tensor) -> Tensor:
-        return centred(propagate()(on_grid(y, dynamics)), dynamics)
+        return centred(propagate()(on_grid(y, dynamics)), dynamics, relative)
 
+    def adjoint(y: Tensor) -> Tensor:
+        mass = centred(on_grid(discounted(beta, y), dynamics), dynamics, relative)
+        return policy.push_flat(mass.view(len(y), -1, math.prod(dynamics.shape))).view_as(y)
+
+    if not isinstance(dynamics, LifeCycle):
+        return Transposable(product, adjoint)
     return invertible(product, dynamics, policy.ccp[:, None], beta, policy)
 
 

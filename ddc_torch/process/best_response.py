@@ -16,10 +16,14 @@ from ddc_torch.process.dynamics import Dynamics
 from ddc_torch.process.motion import discounted, of_type
 from ddc_torch.process.policy import Policy, Precisions, weigh
 from ddc_torch.solvers import FixedPointMap, Linear, solve_linear
+from ddc_torch.workspace import into
 
 
 class Response:
-    """Φ and its Jacobian at `level`, (types, 1, n), whose logit `policy` must hold."""
+    """Φ and its Jacobian at `level`, (types, 1, n), whose logit `policy` must hold.
+
+    `relative` is that of `centred`.
+    """
 
     def __init__(
         self,
@@ -28,7 +32,9 @@ class Response:
         beta: float | Tensor,
         allowed: Tensor | None,
         terms: Sequence[Tensor] = (),
+        relative: bool = False,
     ) -> None:
+        self.relative = relative
         self.policy, self.beta, self._terms = policy, beta, terms
         self.grid = policy.log_ccp.shape[1:]
         self.surplus = surplus(masked(level.unflatten(-1, self.grid), allowed))
@@ -45,11 +51,13 @@ class Response:
     def image(self) -> Tensor:
         """Φ(level), less each player's mean."""
         values = self.flow()[:, None] + self._later(self.surplus)
-        return centred(values.expand(-1, -1, *self.grid).contiguous(), self.policy.dynamics)
+        return centred(
+            values.expand(-1, -1, *self.grid).contiguous(), self.policy.dynamics, self.relative
+        )
 
     def product(self, change: Tensor) -> Tensor:
         """∇Φ · change, less each player's mean."""
-        return centred(self.whole_product(change), self.policy.dynamics)
+        return centred(self.whole_product(change), self.policy.dynamics, self.relative)
 
     def whole_product(self, change: Tensor) -> Tensor:
         """With that mean, as (types, columns, players, actions, L, Z)."""
@@ -57,7 +65,7 @@ class Response:
         out = self._later(weigh(self._ccp.like(change), change)).expand(change.shape).contiguous()
         if self.policy.n_players > 1:
             effects = self._effects.like(change)
-            advantage = (change[:, :, :, 1:] - change[:, :, :, :1]).flatten(2, 3)
+            advantage = into(torch.sub, change[:, :, :, 1:], change[:, :, :, :1]).flatten(2, 3)
             for k in range(advantage.shape[2]):
                 out.addcmul_(effects[:, k, None], advantage[:, :, k, None, None])
         return out

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from ddc_torch.modes import tracked_tensors
-from ddc_torch.operators import Identity, Operator
+from ddc_torch.operators import Identity, Kronecker, Operator
 from ddc_torch.parts.grid import StateSpace
 from ddc_torch.parts.moves import Moves, distinct
 from ddc_torch.parts.states import Variable, operators_of
@@ -66,7 +66,12 @@ class Dynamics(nn.Module):
 
         If only so many first `levels` are needed, the result may lack later ones.
         """
-        expected = self.operator(values.flatten(-2)).unflatten(-1, (-1, self.shape[1]))
+        operator, flat = self.operator, values.flatten(-2)
+        if len(self.profiles) > 1 and isinstance(operator, Kronecker):
+            # A game's means are one product for each z, which needs the profiles together.
+            expected = operator.by_lead(flat, operator.shape[0] // self.shape[1])
+        else:
+            expected = operator(flat).unflatten(-1, (-1, self.shape[1]))
         if self.post_is_profile:
             expected = expected.unsqueeze(-2)
         elif self.post.ndim == 2 and self.shape[1] > 1:
@@ -74,6 +79,14 @@ class Dynamics(nn.Module):
         else:
             expected = expected.gather(-2, self._index(expected)).unflatten(-2, self.post.shape[:2])
         return expected * self.goes_on if self.ends else expected
+
+    def expect_exogenous(self, values: Tensor) -> Tensor:
+        """`expect` of a function of the exogenous variables alone, (..., n_exogenous)."""
+        size, operator = self.n_exogenous, self.operator
+        if isinstance(operator, Kronecker) and (tail := operator.last(size)) is not None:
+            return tail(values)
+        repeats = [1] * (values.ndim - 1) + [operator.shape[1] // size]
+        return operator(values.repeat(repeats))[..., :size]
 
     def mean(self, weights: Tensor, values: Tensor) -> Tensor:
         """Σ weights · E[values] where there is no z: from (profiles, L) and (L', n) to (L, n)."""

@@ -67,7 +67,7 @@ class Policy:
         if self.n_players == 1:
             weights = Precisions(discounted(scale, self.ccp[:, None]))
             return lambda values: weigh(weights.like(values), expect(values))
-        return lambda values: self.over_profiles(expect(values)).mul_(per_type(scale, values))
+        return lambda values: self.over_profiles(expect(values), scale)
 
     def push(self, mass: Tensor) -> Tensor:
         """The next period's distribution over states, (types, columns, L, Z)."""
@@ -144,7 +144,7 @@ class Policy:
         other.dynamics = dynamics
         return other
 
-    def over_profiles(self, payoff: Tensor) -> Tensor:
+    def over_profiles(self, payoff: Tensor, scale: float | Tensor = 1.0) -> Tensor:
         """The mean over all players' actions: (types, ..., profiles, L, Z) loses its profiles."""
         joint = self._joint.like(payoff)
         n_l, n_z = self.dynamics.shape
@@ -154,29 +154,32 @@ class Policy:
         else:
             rows = rows.expand(self.n_types, -1, -1, n_l, n_z)
             mean = torch.einsum("mcplz,mzpl->mclz", rows, joint)
-        return workspace.contiguous(mean).view(self.n_types, *payoff.shape[1:-3], n_l, n_z)
+        return _scaled(mean, per_type(scale, mean)).view(
+            self.n_types, *payoff.shape[1:-3], n_l, n_z
+        )
 
-    def over_rivals(self, payoff: Tensor) -> Tensor:
-        """Each player's mean payoff from each own action.
+    def over_rivals(self, payoff: Tensor, scale: float | Tensor | None = None) -> Tensor:
+        """Each player's mean payoff from each own action, times `scale`.
 
         From (types, columns, players, profiles, L, Z) to the same with actions for profiles. A
         payoff that already depends on the own action alone is returned as it is.
         """
         if payoff.shape[3] == self.n_actions:
-            return payoff
+            return payoff if scale is None else discounted(scale, payoff)
         joint = self._joint.like(payoff)
         if payoff.shape[-2] > 1:
             mean = self.over_profiles(payoff[:, :, :, None] * self.plays(payoff)[..., None, None])
         else:
             by_z, plays = _z_first(payoff[..., 0, :])[..., None, :], self.plays(payoff)
+            if isinstance(scale, float):
+                plays, scale = scale * plays, None
             # Written in the order that the product needs, which saves a copy.
             out = None if tracked(by_z) else workspace.empty((*by_z.shape[:3], *plays.shape), by_z)
             masked = torch.mul(by_z, plays, out=out)
-            mean = workspace.contiguous(
-                workspace.product(masked.flatten(2, 4), joint).movedim(1, -1)
-            )
+            mean = workspace.product(masked.flatten(2, 4), joint).movedim(1, -1)
             mean = mean.unflatten(1, (-1, self.n_players, self.n_actions))
-        return mean.mul_(self._inverse_own.like(payoff))
+        mean = _scaled(mean, self._inverse_own.like(payoff))
+        return mean if scale is None else discounted(scale, mean)
 
     def expected_flow(self, term: Tensor) -> Tensor:
         """`over_rivals` for a tensor without columns."""
@@ -226,6 +229,12 @@ class Policy:
     def _tracking(self) -> torch.set_grad_enabled:
         """A cache that a solver fills under `no_grad` must still carry the gradient afterwards."""
         return torch.set_grad_enabled(tracked(self.log_ccp))
+
+
+def _scaled(tensor: Tensor, factor: float | Tensor) -> Tensor:
+    """Their product, contiguous whatever the order of `tensor` is in memory."""
+    operands = [each for each in (tensor, factor) if isinstance(each, Tensor)]
+    return torch.mul(tensor, factor, out=workspace.room(tensor.shape, *operands)).contiguous()
 
 
 def _z_first(tensor: Tensor) -> Tensor:

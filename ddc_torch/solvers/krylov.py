@@ -57,7 +57,11 @@ def gmres_cycle(
     latests = deque[Tensor](maxlen=pause)
     # The Arnoldi process runs on J: it spans the same space as I − J and saves a pass.
     for step in range(length):
-        vector = torch.mul(latest, factor, out=None if tracked else store[step])
+        if single and not step:
+            # One call with two dtypes would make a copy of its own.
+            vector = store[0].copy_(into(torch.mul, start, factor))
+        else:
+            vector = torch.mul(latest, factor, out=None if tracked else store[step])
         basis = torch.cat([basis, vector], 1) if tracked else vectors[:, : step + 1]
         latest = linear(vector.view(gap.shape)).reshape(start.shape)
         overlap = torch.bmm(latest, basis.mT)

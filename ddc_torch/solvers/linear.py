@@ -6,8 +6,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ddc_torch import workspace
 from ddc_torch.host import holds, numbers, planned_steps
-from ddc_torch.solvers.krylov import gmres_cycle
+from ddc_torch.solvers.krylov import SINGLE_PRECISION_REACH, gmres_cycle
 from ddc_torch.solvers.maps import (
     AffineMap,
     Linear,
@@ -22,9 +23,6 @@ DIRECT_SIZE = 300
 """Up to this many unknowns an LU factorisation beats iterating."""
 
 _DIRECT_ENTRIES = 2**24
-
-_ROUGH = 1e-4
-"""A cycle that need shrink the residual no further knows what is left, without another product."""
 
 RESTART = 24
 BASIS_ENTRIES = 2**27
@@ -42,7 +40,7 @@ def solve_linear(
     """Iterate until the relative residual is at most `tol`. `stalled` says that it is not."""
     if isinstance(linear, Triangular):
         return exactly(linear.inverse(offset))
-    guess = torch.zeros_like(offset) if start is None else start
+    guess = workspace.empty(offset.shape, offset).zero_() if start is None else start
     restarted = partial(_ahead if planned_steps() else _solve, tol=tol, max_products=max_products)
     return by_columns(restarted, AffineMap(linear, offset), guess)
 
@@ -68,10 +66,13 @@ def _solve(problem: AffineMap, y: Tensor, tol: float, max_products: int) -> Solu
             cycle = gmres_cycle(linear, gap, min(length, max_products - products), goal, precise)
             step, steps, left = cycle.correction, cycle.steps, cycle.left
             at_rounding_error = precise and bool((cycle.shrink <= goal).all())
+        # A cycle knows what is left, but for its rounding. Where that is slight, no product checks.
+        trusted = left is not None and tol > 2 * SINGLE_PRECISION_REACH * residual
+        rounding = SINGLE_PRECISION_REACH * sup_norm(step) if trusted else None
         y, products = step.add_(y), products + steps
         size = sup_norm(y)
-        if left is not None and tol >= _ROUGH * residual:
-            residual, largest = numbers((left / (1 + size)).max(), size.max())
+        if rounding is not None:
+            residual, largest = numbers(((left + rounding) / (1 + size)).max(), size.max())
             if residual <= tol:
                 break
         gap, products = problem(y).sub_(y), products + 1

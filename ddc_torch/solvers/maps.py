@@ -37,6 +37,17 @@ class Triangular:
         return self.product(y)
 
 
+@dataclass(frozen=True)
+class Transposable:
+    """A `Linear` that knows its own adjoint."""
+
+    product: Linear
+    adjoint: Linear
+
+    def __call__(self, y: Tensor) -> Tensor:
+        return self.product(y)
+
+
 class FixedPointMap(ABC):
     """The map G."""
 
@@ -198,6 +209,8 @@ def transposed(linear: Linear) -> Linear:
     """The adjoint of a square linear map, by reverse-mode differentiation."""
     if isinstance(linear, Triangular):
         return Triangular(transposed(linear.product), transposed(linear.inverse))
+    if isinstance(linear, Transposable):
+        return Transposable(linear.adjoint, linear.product)
 
     def adjoint(y: Tensor) -> Tensor:
         if transformed(y):
