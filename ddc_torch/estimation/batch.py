@@ -32,7 +32,7 @@ class Refits:
     @torch.no_grad()
     def __init__(self, problem: Problem, method: Method, guess: Guess) -> None:
         self.problem, self.method = copy.copy(problem), method
-        self.start = first_iterate(problem, method, guess)
+        self.start = first_iterate(problem, method, guess, method.inner_tol)
         designs = [group.design for group in linearise(problem, method, self.start)]
         self.problem.yardstick = problem.moments(Design.join(designs)).metric
         self.problem.centring = problem.centring

@@ -89,7 +89,7 @@ def first_iterate(problem: Problem, method: Method, guess: Guess, tol: float = R
         if equation.sets_beliefs:
             values = equation.choice_values(beliefs, theta, level)
             beliefs = Beliefs(model, model.log_ccp(values), theta)
-        solves = not (is_near and tol >= ROUGH and _soon_solved(problem, method))
+        solves = not (tol >= ROUGH and _soon_solved(problem, method, is_near))
         if solves and equation.carries_slopes:
             system = equation.system(beliefs, theta, level)
             if model.motion_columns and not equation.sets_beliefs:
@@ -103,7 +103,7 @@ def first_iterate(problem: Problem, method: Method, guess: Guess, tol: float = R
             system = equation.system(beliefs, theta, level)
             y = torch.cat([Newton().solve(system.map, level, math.inf, tol).value, y[:, 1:]], 1)
         if equation.sets_beliefs:
-            y = torch.cat([level, y[:, 1:]], 1)
+            y[:, :1] = level
         ys.append(y)
         log_ccps.append(beliefs.log_ccp)
         if problem.needs_long_run:
@@ -117,9 +117,11 @@ def first_iterate(problem: Problem, method: Method, guess: Guess, tol: float = R
     return replace(state, ergodic=join_types(masses)) if masses else state
 
 
-def _soon_solved(problem: Problem, method: Method) -> bool:
-    """Whether the first outer step does as much for a warm start as a rough solve would."""
-    krylov = isinstance(method.solver, GMRES) and method.q >= 4 and method.equation.carries_slopes
-    return isinstance(method.solver, BackwardInduction) or (
-        krylov and not problem.model.motion_columns
-    )
+def _soon_solved(problem: Problem, method: Method, is_near: bool) -> bool:
+    """Whether the first outer step does as much as a rough solve would."""
+    model, equation = problem.model, method.equation
+    krylov = isinstance(method.solver, GMRES) and equation.carries_slopes
+    if equation.sets_beliefs:
+        return krylov and method.q >= 8
+    quick = krylov and method.q >= 4 and not model.motion_columns
+    return is_near and (quick or isinstance(method.solver, BackwardInduction))

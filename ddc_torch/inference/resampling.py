@@ -40,7 +40,7 @@ def resampled(
     model, guess = result.model, None
     # A K-step estimate depends on its start, so each draw must find its own.
     if result.method.steps is None:
-        guess = replicates.warm_guess(result, solved(result, 1e-8).beliefs.log_ccp)
+        guess = replicates.warm_guess(result, solved(result, 1e-12).beliefs.log_ccp)
     paths = hidden_paths(result.fit.mixture) if model.space.hidden else None
     labels = (result.posterior, paths, result.undetermined)
     around = _Around(model, result.panel, result.method, result.initial_state, *labels)

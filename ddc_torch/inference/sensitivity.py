@@ -28,6 +28,7 @@ from ddc_torch.process.bellman import centred, on_grid, surplus
 from ddc_torch.process.long_run import long_run
 from ddc_torch.process.policy import weigh
 from ddc_torch.solvers import Linear, Newton, Solution, solve_linear
+from ddc_torch.solvers.direct import factors
 from ddc_torch.solvers.maps import sup_norm, transposed
 from ddc_torch.workspace import into
 
@@ -203,7 +204,7 @@ class Sensitivity:
         if differences:
             steps = self._steps.permute(1, 2, 0)[:, self._free]
             along = torch.stack(differences, 2) / length
-            matrix[:, :, self._free] = torch.linalg.solve(steps, along, left=False)
+            matrix[:, :, self._free] = torch.linalg.lu_solve(*factors(steps)[:2], along, left=False)
         return matrix
 
     @cached_property

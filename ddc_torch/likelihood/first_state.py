@@ -105,6 +105,9 @@ class FirstState(Term):
     def scores(self) -> Tensor:
         return self.slope - self._mean
 
+    def add_scores(self, total: Tensor) -> None:
+        total.add_(self.slope.to(total)).sub_(self._mean.to(total))
+
     def information(self, weights: Tensor) -> Tensor:
         spread = self.support - self._mean
         return (spread * (self.chances * weights.sum(1, keepdim=True))[:, None]) @ spread.mT

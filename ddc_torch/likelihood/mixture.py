@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ddc_torch import workspace
 from ddc_torch.errors import PanelError
 from ddc_torch.host import holds
 from ddc_torch.likelihood.hidden.paths import Paths
@@ -49,7 +50,8 @@ class Mixture:
     @cached_property
     def log_ccp(self) -> Tensor:
         """(types, actions, players × sites)"""
-        return torch.log_softmax(self.choice_values, 1)
+        values = self.choice_values
+        return torch.log_softmax(values, 1, out=workspace.room(values.shape, values))
 
     @cached_property
     def log_prior(self) -> Tensor:

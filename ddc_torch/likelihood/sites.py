@@ -173,7 +173,9 @@ class Sites:
     def by_unit(self, cells: Tensor) -> Tensor:
         """Sum over each unit's choices, from (types, cells) to (types, units)."""
         zeros = cells.new_zeros(len(cells), self.n_units)
-        return zeros.index_add(1, self.panel.unit.to(cells.device), cells[:, self.cell].sum(-1))
+        first, *others = (picked(cells, own) for own in self.cell.T)
+        units = self.panel.unit.to(cells.device).expand(len(cells), -1)
+        return zeros.scatter_add(1, units, sum(others, first))
 
     def by_node(self, cells: Tensor) -> Tensor:
         """Sum over each node's choices, from (..., cells) to (..., hidden values, packed rows)."""
@@ -231,7 +233,9 @@ class Sites:
 
 
 def _distinct(state: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """`torch.unique` with the inverse, without its sort."""
+    """`torch.unique` with the inverse. Its sort pays only where the rows are far fewer than states."""
+    if 16 * len(state) < size:
+        return state.unique(return_inverse=True)  # type: ignore[no-any-return]
     visited = torch.bincount(state, minlength=size) > 0
     return visited.nonzero()[:, 0], (visited.cumsum(0) - 1)[state]
 

@@ -12,10 +12,10 @@ from ddc_torch.likelihood import Mixture, Sites, choice_values, first_state_term
 from ddc_torch.likelihood.first_state import REMEDY, STATIONARY, require_resolved
 from ddc_torch.models.structure import Structure
 from ddc_torch.modes import rebound, tracked_tensors, without_autocast
-from ddc_torch.process.bellman import BellmanMap, continuation, masked
+from ddc_torch.process.bellman import BellmanMap, masked, on_grid
 from ddc_torch.process.best_response import Game
 from ddc_torch.process.dynamics import Dynamics
-from ddc_torch.process.motion import Motion
+from ddc_torch.process.motion import Motion, discounted
 from ddc_torch.process.policy import Policy
 from ddc_torch.process.warm_start import WarmStart
 from ddc_torch.solvers import FixedPointMap, Newton, Parametrised, Solver
@@ -47,15 +47,19 @@ class Call:
         built = problem.map
         if isinstance(built, BellmanMap):
             values = warm.solve(problem, self.solver, self.q)
-            later = continuation(values, built.dynamics, built.beta, None)[:, 0]
-            chosen = choice_values(sites, self.theta, lambda _: terms[0], sites.pick(later))
-            on_grid = partial(terms[0].add, later)
+            expected = built.dynamics.expect(on_grid(values, built.dynamics))[:, 0]
+            later = discounted(built.beta, sites.pick(expected))
+            chosen = choice_values(sites, self.theta, lambda _: terms[0], later)
+
+            def everywhere() -> Tensor:
+                return terms[0] + discounted(built.beta, expected)
+
         else:
             grid = (len(self.theta), model.n_players, model.n_actions, *model.space.shape)
-            on_grid = partial(warm.equilibrium(problem).view, grid)
-            chosen = sites.masked(sites.pick(on_grid()).transpose(1, 2).flatten(2))
+            everywhere = partial(warm.equilibrium(problem).view, grid)
+            chosen = sites.masked(sites.pick(everywhere()).transpose(1, 2).flatten(2))
         if self.initial_state in (*STATIONARY, "pseudo"):
-            dynamics, values = rebound(motion.dynamics, {}), on_grid()
+            dynamics, values = rebound(motion.dynamics, {}), everywhere()
             if self.initial_state == "pseudo":
                 held = {name: t.detach() for name, t in tracked_tensors(dynamics).items()}
                 dynamics, values = rebound(dynamics, held), values.detach()

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from ddc_torch import workspace
 from ddc_torch.errors import ModelError, filtering
@@ -102,16 +103,12 @@ class Sparse(Operator):
         rows, columns = matrix.shape
         out = workspace.empty((*x.shape[:-1], rows), x)
         # With a third dimension, transposed copies take a kernel that is three times as fast.
-        inputs, outputs = x.reshape(1, -1, columns), out.view(1, -1, rows)
+        pieces = [(x.reshape(1, -1, columns), out.view(1, -1, rows))]
         width = max(8, _CACHED_BYTES // (max(rows, columns) * x.element_size()))
-        if not x.is_cpu or inputs.shape[1] <= width:
-            outputs.copy_((matrix @ inputs.mT.contiguous()[0])[None].mT)
-            return out
-        count = -(-inputs.shape[1] // width)
-        for own, place in zip(
-            inputs.tensor_split(count, 1), outputs.tensor_split(count, 1), strict=True
-        ):
-            place.copy_((matrix @ workspace.contiguous(own.mT)[0])[None].mT)
+        if x.is_cpu and (count := -(-x.numel() // (columns * width))) > 1:
+            pieces = [*zip(*(whole.tensor_split(count, 1) for whole in pieces[0]), strict=True)]
+        for own, place in pieces:
+            place.copy_(_times(matrix, workspace.contiguous(own.mT)[0])[None].mT)
         return out
 
     def _csr(self, values: Tensor, transposed: bool) -> Tensor:
@@ -127,6 +124,20 @@ class Sparse(Operator):
             return torch.sparse_csr_tensor(
                 *parts, shape, device=values.device, check_invariants=False
             )
+
+
+def _times(matrix: Tensor, columns: Tensor) -> Tensor:
+    if not (columns.is_cpu and columns.dtype == torch.float32 and columns.shape[1] >= 8):
+        return matrix @ columns
+    # A weighted sum of rows, for which torch has a kernel that is several times as fast.
+    return embedding_bag(
+        matrix.col_indices(),
+        columns.detach(),
+        matrix.crow_indices(),
+        mode="sum",
+        per_sample_weights=matrix.values().detach(),
+        include_last_offset=True,
+    )
 
 
 class _Product(torch.autograd.Function):

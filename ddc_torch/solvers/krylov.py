@@ -1,12 +1,13 @@
 """One GMRES cycle: the correction in the Krylov space that minimises ‖gap − (I − J) step‖₂."""
 
+import math
 from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import pad, threshold
 
 from ddc_torch import modes, workspace
 from ddc_torch.host import fetched
@@ -120,7 +121,7 @@ class _Progress:
 
 def _inverse(norm: Tensor, negligible: float) -> Tensor:
     """The factor that gives unit vectors, and zero where the Krylov space is exhausted."""
-    return torch.where(norm > negligible, norm, torch.inf).reciprocal()
+    return threshold(norm, negligible, math.inf).reciprocal()
 
 
 def _least_squares(columns: list[Tensor], dtype: torch.dtype) -> tuple[Tensor, Tensor]:

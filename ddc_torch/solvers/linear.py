@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ddc_torch import workspace
 from ddc_torch.host import holds, numbers, planned_steps
+from ddc_torch.solvers.direct import ROUNDING, direct_step
 from ddc_torch.solvers.krylov import SINGLE_PRECISION_REACH, gmres_cycle
 from ddc_torch.solvers.maps import (
     AffineMap,
@@ -56,11 +57,11 @@ def _solve(problem: AffineMap, y: Tensor, tol: float, max_products: int) -> Solu
     longest = max(8, min(n, 16 * RESTART, BASIS_ENTRIES // offset.numel()))
     length, precise, stalls = min(RESTART, longest), False, 0
     # A direct solve is taken even within tolerance, as it removes the error altogether.
-    unsolved = residual > (0 if n <= DIRECT_SIZE else tol)
+    unsolved = residual > (min(tol, ROUNDING) if n <= DIRECT_SIZE else tol)
     while unsolved and math.isfinite(residual) and products < max_products and stalls < 3:
         before, at_rounding_error, left = residual, False, None
         if products > direct_after:
-            step, steps, direct_after = _direct(linear, gap), 1, math.inf
+            step, steps, direct_after = direct_step(linear, gap), 1, math.inf
         else:
             goal = 0.5 * tol / residuals
             cycle = gmres_cycle(linear, gap, min(length, max_products - products), goal, precise)
@@ -98,7 +99,7 @@ def _ahead(problem: AffineMap, y: Tensor, tol: float, max_products: int) -> Solu
     for _ in range(cycles):
         gap = problem(y).sub_(y)
         if n <= DIRECT_SIZE:
-            y = y + _direct(problem.linear, gap)
+            y = y + direct_step(problem.linear, gap)
         else:
             y = y + gmres_cycle(problem.linear, gap, -(-steps // cycles), precise=True).correction
     size = sup_norm(y)
@@ -114,10 +115,3 @@ def _direct_cost(systems: int, n: int) -> float:
     if n <= DIRECT_SIZE:
         return 0
     return systems * (n**3 / 1e7 + n**2 / 2e4) if systems * n**2 <= _DIRECT_ENTRIES else math.inf
-
-
-def _direct(linear: Linear, gap: Tensor) -> Tensor:
-    """(I − J)⁻¹ gap, and zero for a singular system."""
-    identity = torch.eye(gap.shape[-1], dtype=gap.dtype, device=gap.device).repeat(len(gap), 1, 1)
-    step, singular = torch.linalg.solve_ex(identity - linear(identity), gap, left=False)
-    return torch.where(singular[:, None, None] == 0, step, 0.0).contiguous()

@@ -12,9 +12,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ddc_torch import workspace
 from ddc_torch.estimation.m_step.moments import Moments
 from ddc_torch.likelihood import Mixture, RowTerm, Term
 from ddc_torch.likelihood.hidden.sums import PathSums
+from ddc_torch.process.policy import weigh
+from ddc_torch.workspace import into
 
 
 @dataclass(frozen=True)
@@ -114,7 +117,10 @@ class Curvature:
         """Each unit's score in θ if its type were known, (types, d, units)."""
         if self.moments.sample.nodes is not None:
             return self._along_paths.means()
-        total = self.moments.sample.visits(self._mean).neg_().add_(self.moments.chosen)
+        return self._scores(self._mean, self.moments.chosen)
+
+    def _scores(self, mean: Tensor, chosen: Tensor) -> Tensor:
+        total = self.moments.sample.visits(mean).neg_().add_(chosen)
         for term in self.mixture.terms:
             term.add_scores(total)
         return total
@@ -156,11 +162,27 @@ class Curvature:
             spread = self._along_paths.covariance(self.mass)
             parts.append(block_diagonal(sample.grouped(pad(spread, (0, width, 0, width)))))
         if not parts or (self.mixture.n_types > 1 and self.weights is self.mixture.posterior):
-            covariates = sample.covariates.T.expand(len(self.weights), -1, -1)
-            scores = sample.grouped(torch.cat([self.type_scores, covariates], 1))
-            weights = sample.grouped(self.weights)
-            parts.append(covariance_over_types(scores, scores, weights, sample.weight))
+            parts.append(self._between_types(self.type_scores))
         return sum(parts[1:], parts[0])
+
+    @cached_property
+    def rough_missing(self) -> Tensor:
+        """The same in float32, and twice as quick. It serves a step, but proves nothing flat."""
+        moments = self.moments
+        if moments.sample.sources or moments.centring is not None:
+            return self.missing
+        contrast, chosen = moments.in_float32
+        return self._between_types(
+            self._scores(_mean(contrast, self._ccp.float()), chosen)
+        ).double()
+
+    def _between_types(self, scores: Tensor) -> Tensor:
+        sample = self.moments.sample
+        covariates = sample.covariates.T.to(scores).expand(len(scores), -1, -1)
+        scores = sample.grouped(workspace.joined([scores, covariates], 1))
+        weights = sample.grouped(self.weights.to(scores))
+        counts = None if sample.weight is None else sample.weight.to(scores)
+        return covariance_over_types(scores, scores, weights, counts)
 
     @cached_property
     def _one_type(self) -> bool:
@@ -183,11 +205,11 @@ class Curvature:
     @cached_property
     def _mean(self) -> Tensor:
         """The expected contrast, (types, d, players × sites)."""
-        contrast, ccp = self.moments.contrast, self._ccp[:, 1:, None]
-        mean = ccp[:, 0] * contrast[:, :, 0]
-        for action in range(1, contrast.shape[2]):
-            mean.addcmul_(ccp[:, action], contrast[:, :, action])
-        return mean
+        return _mean(self.moments.contrast, self._ccp)
+
+
+def _mean(contrast: Tensor, ccp: Tensor) -> Tensor:
+    return weigh(ccp[:, None, 1:, None], contrast.unsqueeze(-2)).squeeze(-2)
 
 
 def covariance_over_types(
@@ -197,7 +219,7 @@ def covariance_over_types(
 
     `left` and `right` are ([fits,] types, ·, units). Each unit is taken `counts` times.
     """
-    weighted = left * weights.unsqueeze(-2)
+    weighted = into(torch.mul, left, weights.unsqueeze(-2))
     mean = (weighted if right is left else right * weights.unsqueeze(-2)).flatten(-3, -2)
     weighted = weighted if counts is None else weighted * counts[..., None, None, :]
     return block_diagonal(weighted @ right.mT) - weighted.flatten(-3, -2) @ mean.mT

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ddc_torch.estimation.m_step.metric import Metric
 from ddc_torch.likelihood import Design, RowTerm, Sample, Term
+from ddc_torch.workspace import into
 
 _MOST_PRODUCTS = 2**24
 _LEAST_SCALE = 0.01
@@ -31,7 +32,7 @@ class Moments:
     @cached_property
     def contrast(self) -> Tensor:
         """Each further action's slope less the first's, (types or 1, d, actions − 1, sites)."""
-        return self.design.slope[:, :, 1:] - self.design.slope[:, :, :1]
+        return into(torch.sub, self.design.slope[:, :, 1:], self.design.slope[:, :, :1])
 
     @cached_property
     def metric(self) -> Metric:
@@ -63,6 +64,11 @@ class Moments:
         return self.sample.further_counts(self.contrast.flatten(2))
 
     @cached_property
+    def in_float32(self) -> tuple[Tensor, Tensor]:
+        """`contrast` and `chosen`"""
+        return self.contrast.float(), self.chosen.float()
+
+    @cached_property
     def products(self) -> tuple[Tensor, Tensor] | None:
         """The contrasts' pairwise products, and each pair's row in them, unless they are large.
 
@@ -85,7 +91,7 @@ class Moments:
 
     def batch(self, n_fits: int) -> "Moments":
         """For so many fits to one type's design, which stands in for all."""
-        for name in ("contrast", "metric", "chosen", "products"):
+        for name in ("contrast", "metric", "in_float32", "products"):
             getattr(self, name)
         other = copy.copy(self)
         vars(other)["sample"] = self.sample.batch(n_fits)
@@ -117,4 +123,4 @@ class Moments:
         if len(contrast) < len(weights) and self.products is not None:
             products, place = self.products
             return (weights @ products.T)[:, place]
-        return (contrast * weights[:, None]) @ contrast.mT
+        return into(torch.mul, contrast, weights[:, None]) @ contrast.mT

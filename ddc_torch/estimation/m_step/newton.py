@@ -59,14 +59,16 @@ def maximise(
     tol: float = 1e-8,
     max_steps: int = 50,
     min_gain: float = -math.inf,
+    rough: bool = False,
 ) -> Maximum:
     """Maximise the pseudo-likelihood in θ and the type logits.
 
     Given `weights` (types, units), maximise the weighted likelihood instead, which is the paper's
     single EM step. A parameter that runs to infinity is held where the likelihood has gone flat.
-    A step that gains less than `min_gain` is the last.
+    A step that gains less than `min_gain` is the last. A `rough` M-step is quicker, but its `flat`
+    means little.
     """
-    sample, objective = moments.sample, Objective(moments, theta, weights, damping)
+    sample, objective = moments.sample, Objective(moments, theta, weights, damping, rough)
     if sample.assumed is not None and sample.assumed.edges is None:
         constraints = replace(constraints, held=(*constraints.held, *sample.chain.law.reads))
     centre, own = moments.design.centre if objective.hidden else None, moments.metric
@@ -148,9 +150,9 @@ class _Climb:
 
     def _quadratic(self, point: Point, psi: np.ndarray) -> Quadratic:
         objective, basis = self._objective, self._region.basis(psi)
-        axes, names = self._region.plain(basis), ["complete", *["missing"] * objective.hidden]
+        axes = self._region.plain(basis)
         if not self._stale:
-            self._second = [point.read(name) for name in names]
+            self._second = [point.read(name) for name in objective.second]
         complete, *missing = (between(axes, matrix) for matrix in self._second)
         gradient = np.vecdot(axes.mT, point.read("gradient")[:, None])
         damped = objective.damping is not None

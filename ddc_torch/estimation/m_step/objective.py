@@ -25,12 +25,12 @@ _REMEMBERED = 2
 class Point:
     """Some fits, each at its own θ and logits."""
 
-    def __init__(self, curvature: Curvature, height: Tensor, hidden: bool) -> None:
+    def __init__(self, curvature: Curvature, height: Tensor, second: list[str]) -> None:
         self._curvature, self.mixture = curvature, curvature.mixture
         self._read = {"height": height, "loglik": self.mixture.total}
         if not height.is_cpu:
             # The same read brings all that Newton's direction may need.
-            names = ["gradient", "complete", *["missing"] * hidden]
+            names = ["gradient", *second]
             self._read |= {name: getattr(curvature, name) for name in names}
             self._read = dict(zip(self._read, fetched(*self._read.values()), strict=True))
         self.height, self.loglik = self.read("height").copy(), self.read("loglik")
@@ -53,6 +53,7 @@ class Objective:
     """The θ from which `damping` measures."""
     weights: Tensor | None
     damping: Damping | None
+    rough: bool
 
     @cached_property
     def n_fits(self) -> int:
@@ -66,6 +67,11 @@ class Objective:
         if sample.nodes is not None:
             return sample.assumed is None
         return self.weights is None and len(self.centre) > self.n_fits
+
+    @cached_property
+    def second(self) -> list[str]:
+        """The parts of `Curvature` that make up the Hessian."""
+        return ["complete", *["rough_missing" if self.rough else "missing"] * self.hidden]
 
     def at(self, fits: np.ndarray, table: np.ndarray) -> Point:
         """These fits at these θ and logits, a row for each."""
@@ -98,7 +104,7 @@ class Objective:
             pull = (damping.stiffness @ change[..., None])[..., 0]
             height, penalty = height - (pull * change).sum() / 2, (pull, damping.stiffness)
         curvature = Curvature(moments, at, at.posterior if weights is None else weights, penalty)
-        return Point(curvature, height, self.hidden)
+        return Point(curvature, height, self.second)
 
     @cached_property
     def _known(self) -> dict[bytes, Point]:

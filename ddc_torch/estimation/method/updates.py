@@ -62,7 +62,8 @@ class Spectral(Update):
         if last_gap is None or last_weights is None:
             return gap.new_full((len(gap),), self.first)
         change = last_gap - gap
-        ratio = torch.linalg.vecdot(last_gap, change) / change.square().sum(-1).clamp_min(1e-300)
+        along = torch.bmm(last_gap[:, None], change[:, None].mT).flatten()
+        ratio = along / torch.linalg.vector_norm(change, dim=-1).square().clamp_min(1e-300)
         # A gap that grew along the last step gives no estimate of the curvature.
         weights = torch.where(ratio > 0, last_weights * ratio, self.first)
         return weights.clamp(self.lowest, self.highest)
