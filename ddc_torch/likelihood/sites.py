@@ -233,7 +233,7 @@ class Sites:
 
 
 def _distinct(state: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """`torch.unique` with the inverse. Its sort pays only where the rows are far fewer than states."""
+    """`torch.unique` with the inverse. Its sort pays only for far fewer rows than states."""
     if 16 * len(state) < size:
         return state.unique(return_inverse=True)  # type: ignore[no-any-return]
     visited = torch.bincount(state, minlength=size) > 0

@@ -4,25 +4,15 @@ import torch
 from torch import Tensor
 
 from ddc_torch import workspace
-from ddc_torch.solvers.maps import Linear, column_groups, sup_norm
+from ddc_torch.solvers.maps import Linear, column_groups
 
 ROUNDING = 1e-13
 """A relative residual that no solve would lower."""
-_MANY_ENTRIES = 2**19
 _LARGEST_TOGETHER = 128
 
 
 def direct_step(linear: Linear, gap: Tensor) -> Tensor:
     """(I − J)⁻¹ gap, and zero for a singular system."""
-    if gap.is_cpu and len(gap) * gap.shape[2] ** 2 >= _MANY_ENTRIES:
-        # The matrix is twice as quick to build in float32, and corrections give every digit.
-        lu, pivots, _ = factors(_matrix(linear, gap.float()))
-        step, rest, enough = torch.zeros_like(gap), gap, ROUNDING * sup_norm(gap)
-        for _ in range(4):
-            step += torch.linalg.lu_solve(lu, pivots, rest.float().mT).mT
-            rest = linear(step).sub_(step).add_(gap)
-            if bool((sup_norm(rest) <= enough).all()):
-                return step
     lu, pivots, singular = factors(_matrix(linear, gap))
     step = torch.linalg.lu_solve(lu, pivots, gap.mT).mT
     return torch.where(singular[:, None, None] == 0, step, 0.0).contiguous()
@@ -43,6 +33,6 @@ def _matrix(linear: Linear, like: Tensor) -> Tensor:
     """I − J"""
     identity = torch.eye(like.shape[2], dtype=like.dtype, device=like.device)
     whole = identity.expand(len(like), -1, -1)
-    pieces = whole.tensor_split(column_groups(whole, growth=2), 1)
+    pieces = whole.tensor_split(column_groups(whole, growth=4), 1)
     columns = [linear(workspace.contiguous(piece)).neg_().add_(piece) for piece in pieces]
     return workspace.joined(columns, 1).mT
