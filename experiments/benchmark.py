@@ -1,10 +1,11 @@
 """Time in U and peak memory of each job, against its budget. Run it on an idle machine.
 
-    python experiments/benchmark.py [--only REGEX] [--datasets 3] [--device cpu] [--floor]
+    python experiments/benchmark.py [--only REGEX] [--datasets 3] [--device cpu] [--no-floor]
 
 A time is the median over data sets of one warm `estimate` call with one start, from the panel to
 the converged estimate. Each design runs in a process of its own, whose peak is the memory shown.
-The buses and the life cycles are included if DDC_TORCH_DATA is set.
+A further call counts torch calls, fresh memory and the floor. The budgets that are ratios follow,
+and then the peers. Real data are included if DDC_TORCH_DATA is set.
 """
 
 import argparse
@@ -14,13 +15,16 @@ import statistics
 import sys
 import time
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
 
+import benchmark_ratios
+import peers
 import timing
 import torch
-from benchmark_jobs import Case, Design, designs
+from benchmark_jobs import SEARCH, Case, Design, designs
 
 import ddc_torch as ddc
 
@@ -41,10 +45,11 @@ def measure(name: str, arguments: argparse.Namespace) -> list[dict[str, Any]]:
             rows.append(row | {"GB": timing.peak_gigabytes(), "U": row["seconds"] / u, "one U": u})
     # Last, so that the floor's own memory is in no case's peak.
     for row in rows:
-        if arguments.floor and (work := row["work"]) is not None:
-            with timing.Floor(row["one U"], timing.bandwidth(arguments.device)) as floor:
-                work()
-            row["floor"] = row["seconds"] / floor.seconds
+        if arguments.floor:
+            counts = timing.Counts(row["one U"], timing.bandwidth(arguments.device))
+            counts.of(row["work"]())
+            row["counts"] = [f"{counts.calls:,}", f"{counts.fresh / 1e9:.2f}"]
+            row["counts"] += [f"{row['seconds'] / counts.floor:.1f}"]
         del row["work"]
     return rows
 
@@ -74,7 +79,7 @@ def _measure_case(
     counted = slice(0 if design.long else 1, None)
     median = statistics.median_low(times[counted])
     typical = panels[times[counted].index(median)]
-    work = partial(ddc.estimate, model, typical, progress=False, **case.options)
+    work = partial(_prepared, case, model, typical)
     return {
         "design": design.name,
         "case": case.name,
@@ -84,8 +89,19 @@ def _measure_case(
         "budget": case.budget,
         "against": case.against,
         "memory": design.memory,
-        "work": work if case.budget and not case.afterwards else None,
+        "work": work,
     }
+
+
+def _prepared(case: Case, model: ddc.Model, panel: ddc.Panel) -> Callable[[], object]:
+    """What is timed, once all before it is done."""
+    estimate = partial(ddc.estimate, model, panel, progress=False, **case.options)
+    if case.afterwards is None:
+        return estimate
+    result = estimate()
+    if case.untimed is not None:
+        case.untimed(result)
+    return partial(case.afterwards, result)
 
 
 def _holds(row: dict[str, Any]) -> bool:
@@ -98,13 +114,16 @@ def main() -> int:
     parser.add_argument("--only", default="", help="a regular expression for 'design case'")
     parser.add_argument("--datasets", type=int, default=5)
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--floor", action="store_true", help="also give the ratio to the floor")
+    parser.add_argument(
+        "--floor", action=argparse.BooleanOptionalAction, default=True, help="with the counts"
+    )
+    peers.add_arguments(parser)
     arguments = parser.parse_args()
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {arguments.device}\n")
-    print("| Design | Case | Seconds | U | Budget | GB | Budget | Iterations | × floor | Holds |")
-    print("|---|---|--:|--:|--:|--:|--:|--:|--:|---|")
+    columns = "Seconds | U | Budget | GB | Budget | Iterations | Calls | Fresh GB | × floor"
+    print(f"| Design | Case | {columns} | Holds |\n|---|---|{'--:|' * 9}---|")
     failed, seconds = False, {}
-    for design in designs():
+    for design in (d for d in designs() if d.name != SEARCH or SEARCH in arguments.only):
         if not any(re.search(arguments.only, f"{design.name} {c.name}") for c in design.cases):
             continue
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -116,9 +135,12 @@ def main() -> int:
             failed |= not _holds(row)
             cells = [row["design"], row["case"], f"{row['seconds']:.3f}", f"{row['U']:.2f}"]
             cells += [row["budget"] or "", f"{row['GB']:.2f}", row["memory"] or ""]
-            cells += [f"{row['iterations']:g}", f"{row['floor']:.1f}" if "floor" in row else ""]
+            cells += [f"{row['iterations']:g}", *row.get("counts", [""] * 3)]
             cells += ["yes" if _holds(row) else "NO" if row["converged"] else "NOT CONVERGED"]
             print("|", " | ".join(map(str, cells)), "|", flush=True)
+    failed |= not benchmark_ratios.report(arguments.only)
+    if re.search(arguments.only, "peers"):
+        failed |= not peers.report(arguments)
     return int(failed)
 
 

@@ -22,6 +22,7 @@ PRESETS = {
     "epl_gmres": ("epl", "gmres"),
     "auto": ("auto", "auto"),
 }
+SEARCH = "whole search"
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Design:
         """The model, and panels for it. A real panel is repeated, unless the job is long."""
         if callable(self.size):
             model, panel = self.size()
-            return model, [panel] * (1 if self.long else max(count, 7))
+            return model, [panel] * (1 if self.long else count)
         solution = ddc.solve(self.model())
         return solution.model, [ddc.simulate(solution, *self.size, seed=k) for k in range(count)]
 
@@ -70,8 +71,18 @@ def case(preset: str, q: float | str, budget: float | None = None, **options: An
     return Case(preset if q == "auto" else f"{preset}({q})", settings | options, budget)
 
 
-def standard_errors(of: Case) -> Case:
-    return Case(f"covariance of {of.name}", of.options, afterwards=lambda r: r.covariance())
+def standard_errors(of: Case, budget: float | None = None) -> Case:
+    return Case(f"covariance of {of.name}", of.options, budget, afterwards=lambda r: r.covariance())
+
+
+def draws(count: int, budget: float, **options: Any) -> Case:
+    """At the default tolerance."""
+    return Case(
+        f"{count} bootstrap draws",
+        options,
+        budget,
+        afterwards=partial(ddc.bootstrap, n_draws=count),
+    )
 
 
 def policy_path(design: str, of: Case, theta: dict[str, float]) -> Case:
@@ -93,17 +104,26 @@ def buses() -> tuple[ddc.Model, ddc.Panel]:
     return model, ddc.Panel.from_frame(frame, **columns)
 
 
+def club_stores() -> tuple[ddc.Model, ddc.Panel]:
+    folder = Path(os.environ["DDC_TORCH_DATA"]) / "club_stores"
+    model = ddc.models.ClubStores(ddc.read_matrix(folder / "ptrans.txt"))
+    state = {"size": "pop", "lag": [f"lactive{k}" for k in (1, 2, 3)]}
+    columns = {"unit": "market", "time": "year", "action": [f"active{k}" for k in (1, 2, 3)]}
+    file = folder / "clubstore_county.csv"
+    return model, ddc.Panel.from_file(file, state=state, model=model, **columns)
+
+
 def entry_exit() -> list[Design]:
     designs = []
     for finite in (True, False):
         for beta in (0.8, 0.95, 0.9999):
-            cases = [case("pv_gmres", 4, 5), case("auto", "auto")]
+            cases = [case("pv_gmres", 4, 2.5), case("auto", "auto")]
             cases += [case(name, 4, 10) for name in ("pv_sa", "bm_sa", *["ee_sa"] * finite)]
             cases += [case(name, 4, 20) for name in ("bm_ad", "bm_nt")]
             name = f"entry_exit {'FD' if finite else 'NFD'} {beta}"
             if beta == 0.95:
                 cases += [standard_errors(cases[0]), policy_path(name, cases[0], {"EC0": -1.0})]
-                cases += [Case("default search", {"tol": 1e-3})]
+                cases += [Case("default search", {"tol": 1e-3}, 6)]
             model = partial(ddc.models.EntryExit, beta, finite)
             designs.append(Design(name, model, (5000, 20), cases, memory=1))
     return designs
@@ -155,30 +175,27 @@ def hidden_states() -> list[Design]:
 
 def games() -> list[Design]:
     designs = []
-    for name, competition, q, budgets in [("mild", 2.4, 8, (15, 40)), ("very", 4.0, 12, (25, 60))]:
+    for name, competition, q, budgets in [("mild", 2.4, 8, (6, 16)), ("very", 4.0, 12, (11, 28))]:
         model = partial(ddc.models.EntryGame, competition)
         valuation, epl = case("pv_gmres", 4, budgets[0]), case("epl_gmres", q, budgets[1])
-        cases = [valuation, case("auto", "auto"), standard_errors(valuation)]
+        cases = [valuation, case("auto", "auto"), standard_errors(valuation, 12)]
         cases.append(policy_path(f"game {name}", valuation, {"EC": 0.5}))
         designs.append(Design(f"game {name}", model, (1600, 1), cases, memory=2))
         designs.append(Design(f"game {name} EPL", model, (1600, 1), [epl], memory=3))
     for firms in (3, 4, 5, 6, 8, 9):
         model = partial(ddc.models.EntryGame, n_firms=firms)
-        designs.append(
-            Design(f"firms {firms}", model, (1600, 1), [case("pv_gmres", 4)], long=firms > 7)
-        )
+        cases = [case("pv_gmres", 4, 100 if firms == 9 else None)]
+        designs.append(Design(f"firms {firms}", model, (1600, 1), cases, long=firms > 7))
     return designs
 
 
 def cola() -> list[Design]:
-    five = case("pv_gmres", 4, 300, tol=1e-4)
-    ten = Case("pv_gmres(4), 10 types", five.options, 2000, n_types=10)
-    policy = Case("elasticities and welfare", five.options, 1500, afterwards=demand_findings)
+    five = case("pv_gmres", 4, 75, tol=1e-4)
+    ten = Case("pv_gmres(4), 10 types", five.options, 250, n_types=10)
+    policy = Case("elasticities and welfare", five.options, 300, afterwards=demand_findings)
     model = partial(ddc.models.Cola, 5, 5)
     return [
-        Design(
-            "cola 5", model, (400, 63), [five, case("auto", "auto", tol=1e-4), policy], 5, long=True
-        ),
+        Design("cola 5", model, (400, 63), [five, standard_errors(five, 90), policy], 5, long=True),
         Design("cola 10", model, (400, 63), [ten], 8, long=True),
     ]
 
@@ -189,10 +206,20 @@ def demand_findings(result: ddc.Result) -> None:
     ddc.demand.price_change(result, add={"Coke Regular": 0.25, "Pepsi Regular": 0.25})
 
 
+def papers_search() -> list[Design]:
+    """Timed only when it is asked for by name."""
+    search = Case(
+        "150 starts, 10 types",
+        case("pv_gmres", 4).options | {"tol": 1e-4, "n_starts": 150},
+        n_types=10,
+    )
+    return [Design(SEARCH, partial(ddc.models.Cola, 5, 5), (400, 63), [search], 8, long=True)]
+
+
 def scaling() -> list[Design]:
     """A base job, and ten times one of its dimensions: 2 × 6⁵ to 2 × 10⁵ states is 12.9 times."""
     cases, base = [case("pv_gmres", 4)], ddc.models.EntryExit
-    types = [Case("pv_gmres(4)", cases[0].options, n_types=n) for n in (2, 20)]
+    types = [cases[0], replace(cases[0], against=("scale 2 types pv_gmres(4)", 15))]
     return [
         Design("scale base", base, (5000, 20), cases),
         Design("scale states x12.9", partial(base, n_grid=10), (5000, 20), cases),
@@ -226,7 +253,20 @@ def life_cycles() -> list[Design]:
 
 def designs() -> list[Design]:
     bus_case = case("auto", "auto", 0.5, initial_state="conditional")
-    tight = Case("auto, tol 1e-6", bus_case.options | {"tol": 1e-6}, 0.5)
-    real = [Design("buses", ddc.models.BusEngine, buses, [bus_case, tight])]
+    tight = Case("auto, tol 1e-6", bus_case.options | {"tol": 1e-6})
+    given = {"initial_state": "conditional"}
+    real = [
+        Design("buses", ddc.Model, buses, [bus_case, tight, draws(500, 15, **given)]),
+        Design("club stores", ddc.Model, club_stores, [draws(250, 30, equation="epl", **given)]),
+    ]
     real = real + life_cycles() if "DDC_TORCH_DATA" in os.environ else []
-    return entry_exit() + estimated_laws() + hidden_states() + real + games() + cola() + scaling()
+    return (
+        entry_exit()
+        + estimated_laws()
+        + hidden_states()
+        + real
+        + games()
+        + cola()
+        + scaling()
+        + papers_search()
+    )

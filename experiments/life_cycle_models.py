@@ -64,11 +64,17 @@ def _career_model(data_dir: Path, last_age: int, **options: Any) -> tuple[ddc.Mo
     )
 
 
-def bus_routes(data_dir: Path, seen: bool, beta: Any = 0.9) -> tuple[ddc.Model, ddc.Panel]:
-    """The design of Arcidiacono and Miller, whose brand is `seen` or else a type."""
+def route_transitions() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The grids of mileage and of routes, and each route's matrix for an engine that is kept."""
     mileage, route = np.linspace(0, 25, 201), np.linspace(0.25, 1.25, 101)
     beyond = np.exp(-route[:, None, None] * np.maximum(mileage - mileage[:, None], 0))
     keep = beyond - np.pad(beyond[..., 1:], ((0, 0), (0, 0), (0, 1)))
+    return mileage, route, keep
+
+
+def bus_routes(data_dir: Path, seen: bool, beta: Any = 0.9) -> tuple[ddc.Model, ddc.Panel]:
+    """The design of Arcidiacono and Miller, whose brand is `seen` or else a type."""
+    mileage, route, keep = route_transitions()
     moves = [keep, np.broadcast_to(keep[:, :1], keep.shape)]
     states = [S.Period("period", 1, 20), S.Controlled("mileage", moves, mileage, given=["route"])]
     states += [S.Trait("route", route), *[S.Trait("brand", [0, 1])] * seen]

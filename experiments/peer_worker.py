@@ -9,69 +9,12 @@ import json
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import baselines
 import numpy as np
-import scipy.linalg
-from scipy.special import log_softmax
-
-TOL = 1e-6
-
-
-def numpy_npl(problem: Any) -> Callable[[], np.ndarray]:
-    """Counts in place of rows, one LU for all columns, and Newton's method for the logit."""
-    features, transitions, beta = (
-        problem["features"],
-        problem["transitions"],
-        float(problem["beta"]),
-    )
-    state, action = problem["state"], problem["action"]
-    n_states, n_actions, d = features.shape
-
-    def logit(slope: np.ndarray, offset: np.ndarray, counts: np.ndarray, theta: np.ndarray) -> Any:
-        def log_ccp(theta: np.ndarray) -> np.ndarray:
-            return log_softmax(slope @ theta + offset, axis=1)
-
-        for _ in range(100):
-            current = log_ccp(theta)
-            ccp = np.exp(current)
-            centred = (slope - np.einsum("xa,xad->xd", ccp, slope)[:, None]).reshape(-1, d)
-            information = centred.T @ (
-                centred * (counts.sum(1, keepdims=True) * ccp).reshape(-1, 1)
-            )
-            step = np.linalg.solve(information, counts.ravel() @ centred)
-            step /= max(1, np.abs(centred @ step).max() / 10)
-            while (counts * (log_ccp(theta + step) - current)).sum() < -1e-8:
-                step /= 2
-            theta = theta + step
-            if np.abs(step).max() < TOL:
-                break
-        return theta
-
-    def run() -> np.ndarray:
-        counts = np.bincount(state * n_actions + action, minlength=n_states * n_actions)
-        counts = counts.reshape(n_states, n_actions)
-        seen = counts.any(1)
-        theta = logit(features[seen], np.zeros(n_actions), counts[seen], np.zeros(d))
-        log_ccp = log_softmax(features @ theta, axis=1)
-        for _ in range(100):
-            ccp = np.exp(log_ccp)
-            system = np.einsum("xa,axy->xy", -beta * ccp, transitions)
-            system[np.diag_indices(n_states)] += 1
-            flows = np.column_stack(
-                [np.einsum("xa,xad->xd", ccp, features), -(ccp * log_ccp).sum(1)]
-            )
-            factors = scipy.linalg.lu_factor(system.T, overwrite_a=True, check_finite=False)
-            values = scipy.linalg.lu_solve(factors, flows, trans=1, check_finite=False)
-            later = beta * (transitions @ (values - values[0])).transpose(1, 0, 2)
-            slope, offset, last = features + later[..., :d], later[..., d], theta
-            theta = logit(slope[seen], offset[seen], counts[seen], theta)
-            log_ccp = log_softmax(slope @ theta + offset, axis=1)
-            if max(np.abs(theta - last).max(), np.abs(np.exp(log_ccp) - ccp).max()) < TOL:
-                break
-        return theta
-
-    return run
+from baselines import TOL
 
 
 def econirl(problem: Any, kind: str) -> Callable[[], np.ndarray]:
@@ -101,7 +44,11 @@ def econirl(problem: Any, kind: str) -> Callable[[], np.ndarray]:
 
 def main() -> None:
     peer, problem = sys.argv[1], dict(np.load(sys.argv[2]))
-    run = numpy_npl(problem) if peer == "numpy" else econirl(problem, peer.split("_")[1])
+    run = (
+        econirl(problem, peer.split("_")[1])
+        if peer.startswith("econirl")
+        else partial(getattr(baselines, peer), problem)
+    )
     times: list[float] = []
     # Later runs are warm, and so leave out compilation. Each is printed, in case of a time-out.
     while len(times) < 2 or (len(times) < 7 and sum(times) < 3):

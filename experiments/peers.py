@@ -1,9 +1,9 @@
-"""ddc_torch beside a NumPy NPL and econirl, on the same data and tolerance, until each gives out.
+"""ddc_torch beside econirl and NumPy baselines, on the same data and tolerance.
 
     python -m venv peer && peer/bin/pip install econirl==0.1.1
     python experiments/peers.py --econirl-python peer/bin/python
 
-The problems have one type and condition on the first state, as the peers do.
+The problems condition on the first state, as the peers do. The benchmark ends with this table.
 """
 
 import argparse
@@ -12,39 +12,95 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import timing
 import torch
+from baselines import TOL
 from benchmark_jobs import buses
-from peer_worker import TOL
+from life_cycle_models import bus_routes, route_transitions
 
 import ddc_torch as ddc
 
-
-def problems(grids: list[int]) -> Iterator[tuple[str, ddc.Model, ddc.Panel]]:
-    if "DDC_TORCH_DATA" in os.environ:
-        yield "buses", *buses()
-    for n_grid in grids:
-        model = ddc.models.EntryExit(0.95, finite_dependence=False, n_grid=n_grid, n_types=1)
-        yield "entry and exit", model, ddc.simulate(model, 5000, 20)
+_DRAWS, _MOST_BYTES = 500, 5e9
 
 
-def export(model: ddc.Model, panel: ddc.Panel, path: Path) -> None:
-    """The dense arrays that the peers need."""
+@dataclass(frozen=True)
+class Problem:
+    """`ours` gives the numbers that the function `baseline` gives from the `arrays`."""
+
+    name: str
+    model: ddc.Model
+    ours: Callable[[], torch.Tensor]
+    baseline: str
+    arrays: Callable[[], dict[str, Any]]
+    budget: float | None = None
+    """The most that ours may take, as a multiple of the baseline's time."""
+
+
+def problems(grids: list[int]) -> Iterator[Problem]:
+    if real := os.environ.get("DDC_TORCH_DATA"):
+        model, panel = buses()
+        arrays = partial(dense, model, panel)
+        yield Problem("buses", model, partial(estimated, model, panel), "npl", arrays, budget=1)
+        errors = partial(bootstrapped, model, panel)
+        yield Problem(f"buses, {_DRAWS} draws", model, errors, "bootstrap", arrays)
+        model, panel = bus_routes(Path(real), seen=True)
+        ours, arrays = partial(estimated, model, panel), partial(by_route, model, panel)
+        yield Problem("bus routes, a life cycle", model, ours, "bus_routes", arrays)
+    for n_types, name, baseline in ((1, "", "npl"), (3, ", three types", "mixture")):
+        for n_grid in grids if n_types == 1 else grids[:2]:
+            model = ddc.models.EntryExit(0.95, False, n_grid, n_types=n_types)
+            panel = ddc.simulate(model, 5000, 20)
+            ours = partial(estimated, model, panel, init=model if n_types > 1 else "auto")
+            arrays = partial(dense, model, panel)
+            yield Problem(f"entry and exit{name}", model, ours, baseline, arrays)
+
+
+def fitted(model: ddc.Model, panel: ddc.Panel, **options: Any) -> ddc.Result:
+    return ddc.estimate(
+        model, panel, initial_state="conditional", tol=TOL, progress=False, **options
+    )
+
+
+def estimated(model: ddc.Model, panel: ddc.Panel, **options: Any) -> torch.Tensor:
+    return fitted(model, panel, n_starts=1, **options).theta.flatten()
+
+
+def bootstrapped(model: ddc.Model, panel: ddc.Panel) -> torch.Tensor:
+    return ddc.bootstrap(fitted(model, panel), _DRAWS).standard_errors()
+
+
+def dense(model: ddc.Model, panel: ddc.Panel) -> dict[str, Any]:
+    """The arrays of a stationary model."""
     grid = (model.n_actions, *model.space.shape)
     features = [term[0, 0].expand(grid).flatten(1).T for term in model.flow.slopes(model.theta)]
     states = torch.arange(model.n_states)
     rows = [model.dynamics.post_state(states, 0 * states[:, None] + a) for a in range(grid[0])]
-    np.savez(
-        path,
-        features=torch.stack(features, -1).numpy(),
-        transitions=model.dynamics.operator.to_dense()[torch.stack(rows)].numpy(),
-        beta=model.beta,
-        state=panel.state.numpy(),
-        action=panel.action[:, 0].numpy(),
-    )
+    tensors = {
+        "features": torch.stack(features, -1),
+        "transitions": model.dynamics.operator.to_dense()[torch.stack(rows)],
+        "theta": model.theta,
+        "pi": model.pi,
+        "unit": panel.unit,
+        "state": panel.state,
+        "action": panel.action[:, 0],
+    }
+    arrays = {name: tensor.detach().numpy() for name, tensor in tensors.items()}
+    return arrays | {"beta": model.beta, "n_draws": _DRAWS}
+
+
+def by_route(model: ddc.Model, panel: ddc.Panel) -> dict[str, Any]:
+    """Those of the bus routes."""
+    names, (mileage, _, keep) = ("period", "route", "mileage", "brand"), route_transitions()
+    rows = [*(model.space.position(name, panel.state) for name in names), 1 - panel.action[:, 0]]
+    return {"keep": keep, "mileage": mileage, "beta": model.beta, "rows": torch.stack(rows).numpy()}
 
 
 def run_peer(python: str, peer: str, path: Path, limit: float) -> dict | str:
@@ -60,43 +116,67 @@ def run_peer(python: str, peer: str, path: Path, limit: float) -> dict | str:
     return json.loads(lines[-1]) if lines else failure
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+def best_time(work: Callable[[], object]) -> float:
+    """By the rule of `peer_worker.py`."""
+    times: list[float] = []
+    while len(times) < 2 or (len(times) < 7 and sum(times) < 3):
+        times.append(timing.seconds(work))
+    return min(times)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--econirl-python", help="the Python of an environment with econirl")
     parser.add_argument("--limit", type=float, default=60, help="seconds before a peer gives out")
     parser.add_argument(
         "--grids", nargs="+", type=int, default=[3, 4, 5, 6, 10], help="points for each variable"
     )
-    arguments = parser.parse_args()
-    peers = {"numpy": sys.executable}
-    if arguments.econirl_python:
-        peers |= dict.fromkeys(("econirl_npl", "econirl_nfxp"), arguments.econirl_python)
-    print("Each peer's cell: seconds (times ours; largest difference in θ)\n")
-    print("| Problem | States | ddc_torch |", " | ".join(peers), "|")
-    print("|---|--:|--:|" + "---|" * len(peers))
-    running = set(peers)
-    for name, model, panel in problems(arguments.grids):
-        fits = [ddc.estimate(model, panel, initial_state="conditional", tol=TOL) for _ in range(7)]
-        ours, cells = min(fit.seconds for fit in fits), []
+
+
+def report(arguments: argparse.Namespace) -> bool:
+    """Print the table, and say whether its budgets hold. A peer that gives out is left out."""
+    warnings.simplefilter("ignore")
+    peers = ["econirl_npl", "econirl_nfxp"] * bool(arguments.econirl_python)
+    print("\nEach peer's cell: seconds (times ours; largest difference in the estimates)\n")
+    print("| Problem | States | ddc_torch |", " | ".join(["NumPy baseline", *peers]), "|")
+    print("|---|--:|--:|" + "---|" * (1 + len(peers)))
+    given_out, holds = set(), True
+    for problem in problems(arguments.grids):
+        numbers, ours, cells = problem.ours().numpy(), best_time(problem.ours), []
+        size = 8 * problem.model.n_actions * problem.model.n_states**2
+        size *= not problem.model.has_horizon
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "problem.npz"
-            dense_bytes = 8 * model.n_actions * model.n_states**2
-            if running and dense_bytes < 5e9:
-                export(model, panel, path)
-            for peer, python in peers.items():
-                found: dict | str = (
-                    f"needs {dense_bytes / 1e9:.0f} GB" if dense_bytes >= 5e9 else ""
-                )
-                if peer in running and not found:
+            for peer in (problem.baseline, *peers):
+                is_baseline = peer == problem.baseline
+                if not (is_baseline or problem.baseline == "npl"):
+                    cells.append("")
+                elif size > _MOST_BYTES or peer in given_out:
+                    cells.append(f"needs {size / 1e9:.0f} GB" * (size > _MOST_BYTES))
+                else:
+                    if not path.exists():
+                        np.savez(path, **problem.arrays())
+                    python = sys.executable if is_baseline else arguments.econirl_python
                     found = run_peer(python, peer, path, arguments.limit)
-                if isinstance(found, str):
-                    running.discard(peer)
-                    cells.append(found)
-                    continue
-                gap = np.abs(fits[0].theta[0].numpy() - found["theta"]).max()
-                cells.append(f"{found['seconds']:.3g} ({found['seconds'] / ours:.3g}×; {gap:.0e})")
-        print(f"| {name} | {model.n_states:,} | {ours:.3f} |", " | ".join(cells), "|", flush=True)
+                    cells.append(_cell(found, ours, numbers))
+                    if isinstance(found, str):
+                        given_out.add(peer)
+                    elif (
+                        is_baseline and problem.budget and ours > problem.budget * found["seconds"]
+                    ):
+                        cells[-1], holds = cells[-1] + " BUDGET MISSED", False
+        head = f"| {problem.name} | {problem.model.n_states:,} | {ours:.3f} |"
+        print(head, " | ".join(cells), "|", flush=True)
+    return holds
+
+
+def _cell(found: dict | str, ours: float, numbers: np.ndarray) -> str:
+    if isinstance(found, str):
+        return found
+    gap = np.abs(numbers - found["theta"]).max()
+    return f"{found['seconds']:.3g} ({found['seconds'] / ours:.3g}×; {gap:.0e})"
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    add_arguments(parser)
+    report(parser.parse_args())

@@ -13,6 +13,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -48,6 +49,15 @@ def apart(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
+@cache
+def compared(kind: str, rows: int, repeats: int) -> np.ndarray:
+    """Seconds and GB: ours, and then those of pandas."""
+    with tempfile.TemporaryDirectory() as folder:
+        apart(write, kind, rows, path := Path(folder, "firms.csv"))
+        readers = [ddc.read_table, pd.read_csv] * repeats
+        return np.reshape([apart(measure, read, path) for read in readers], (-1, 2, 2)).min(0)
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--rows", type=int, default=10**7)
@@ -55,10 +65,7 @@ def main() -> int:
     arguments, worst = parser.parse_args(), {}
     print("| File | Seconds | × pandas | GB | × pandas |\n|---|--:|--:|--:|--:|")
     for kind in ("clean numbers", "text ids and actions", "17 digits, with gaps"):
-        with tempfile.TemporaryDirectory() as folder:
-            apart(write, kind, arguments.rows, path := Path(folder, "firms.csv"))
-            readers = [ddc.read_table, pd.read_csv] * arguments.repeats
-            ours, theirs = np.reshape([apart(measure, r, path) for r in readers], (-1, 2, 2)).min(0)
+        ours, theirs = compared(kind, arguments.rows, arguments.repeats)
         ratios = ours / theirs
         worst[kind] = ratios.max()
         print(f"| {kind} | {ours[0]:.1f} | {ratios[0]:.2f} | {ours[1]:.2f} | {ratios[1]:.2f} |")

@@ -7,8 +7,8 @@ solves, and a run whose step needs more than that takes it alone. So none depend
 import copy
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import compress
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -93,8 +93,8 @@ def _advance(runs: Sequence[Run]) -> dict[int, DDCError]:
                 run.record(own, report)
             return {}
     except Apart as apart:
-        rest = [runs[k] for k in np.flatnonzero(~apart.fits)]
-        parts = [*([runs[k]] for k in np.flatnonzero(apart.fits)), *[rest] * bool(rest)]
+        rest = [*compress(runs, ~apart.fits)]
+        parts = [*([run] for run in compress(runs, apart.fits)), *[rest] * bool(rest)]
     except _FAILURES:
         pass
     return {run: error for part in parts for run, error in _advance(part).items()}

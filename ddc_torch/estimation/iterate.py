@@ -110,8 +110,8 @@ def first_iterate(problem: Problem, method: Method, guess: Guess, tol: float = R
             wanted = problem.sample.first_states
             masses.append(towards_long_run(beliefs, wanted, None, math.inf, 0.1 * tol).value)
     # What was not changed need not be copied.
-    y = guess.valuation if is_near and not solves else join_types(ys)
-    assert y is not None
+    kept = guess.valuation if is_near and not solves else None
+    y = join_types(ys) if kept is None else kept
     log_ccp = join_types(log_ccps) if equation.sets_beliefs else guess.log_ccp
     state = State(guess.theta, guess.logits, y, log_ccp)
     return replace(state, ergodic=join_types(masses)) if masses else state

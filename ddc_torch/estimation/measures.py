@@ -1,7 +1,9 @@
 """How far an outer step moved, and how well its systems were solved."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -53,8 +55,8 @@ def reports(
     n_fits, change = math.prod(sample.fits), maximum.theta - start
     shares = sup_norm(after.prior - before.prior) if after.n_types > 1 else None
     # An outcome's parameters may be in any units, and then a small change may be a large one.
-    lengths = moments.metric.first(theta.shape[1]).lengths(change) if sample.sources else None
-    read = fetched(theta, after.pi, after.total, start, change, lengths, shares, *on_grid)
+    moves = moments.metric.first(theta.shape[1]).lengths(change) if sample.sources else None
+    read = fetched(theta, after.pi, after.total, start, change, moves, shares, *on_grid)
     ends, pi, logliks, starts, steps, lengths, *others = (
         np.zeros((n_fits, 1)) if each is None else each.numpy().reshape(n_fits, -1) for each in read
     )
@@ -66,7 +68,10 @@ def reports(
     flats = maximum.flat.tensor_split(n_fits) if sample.fits else [maximum.flat]
     each = zip(logliks[:, 0].tolist(), flats, estimates, strict=True)
     solved = _solves(groups, moved, after.n_types)
-    return [Report(maximum, *own, *changes[k], *solved[k]) for k, own in enumerate(each)]
+    rows: Iterator[tuple[Any, ...]] = (
+        (*own, *changes[k], *solved[k]) for k, own in enumerate(each)
+    )
+    return [Report(maximum, *row) for row in rows]
 
 
 def _solves(

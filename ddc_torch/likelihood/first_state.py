@@ -106,7 +106,7 @@ class FirstState(Term):
         return self.slope - self._mean
 
     def add_scores(self, total: Tensor) -> None:
-        total.add_(self.slope.to(total)).sub_(self._mean.to(total))
+        total.add_(self.slope).sub_(self._mean)
 
     def information(self, weights: Tensor) -> Tensor:
         spread = self.support - self._mean

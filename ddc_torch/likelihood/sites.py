@@ -38,7 +38,8 @@ class Sites:
     """The size of a batch of fits, if this is one. Their types then follow each other wherever
     there is a dimension of types, and whatever sums over types has one of fits in its place."""
 
-    def __init__(self, model: Primitives, panel: Observations) -> None:
+    def __init__(self, model: Primitives, panel: Observations, once: bool = False) -> None:
+        """If they are read just `once`, it does not pay to merge the rows of a small panel."""
         require_float64(model.origin)
         require_fitting(model, panel)
         device, space = model.origin.device, model.space
@@ -57,7 +58,10 @@ class Sites:
             self._weights = weights.to(device)
             self.exact_flow = model.flow_at(states, rows.exact)
         else:
-            states, site = _distinct(rows.state, space.size)
+            if once and rows.n_rows < space.size:
+                states, site = rows.state, torch.arange(rows.n_rows, device="cpu")
+            else:
+                states, site = _distinct(rows.state, space.size)
             if rows.offered is not None:
                 sets = torch.cat([site[:, None], rows.offered], 1).unique(
                     dim=0, return_inverse=True
@@ -233,9 +237,7 @@ class Sites:
 
 
 def _distinct(state: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """`torch.unique` with the inverse. Its sort pays only for far fewer rows than states."""
-    if 16 * len(state) < size:
-        return state.unique(return_inverse=True)  # type: ignore[no-any-return]
+    """`torch.unique` with the inverse, without its sort."""
     visited = torch.bincount(state, minlength=size) > 0
     return visited.nonzero()[:, 0], (visited.cumsum(0) - 1)[state]
 

@@ -182,7 +182,7 @@ class Model(Checkpointed):
             )
         if self.features_change:
             self.linear_utility = None
-        sites, theta = Sites(self, panel), self.constraints.apply(self.theta)
+        sites, theta = Sites(self, panel, once=True), self.constraints.apply(self.theta)
         if initial_state in (*STATIONARY, "pseudo"):
             check_first_states(self.space.over_hidden(self.recurrent_states()), panel)
         require_start(self, initial_state in (*STATIONARY, "pseudo"))

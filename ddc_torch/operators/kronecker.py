@@ -101,13 +101,18 @@ def _mode_products(
     out: Tensor | None = None,
     rotates: bool = False,
 ) -> Tensor:
-    """Of (rows, n). Each factor in turn is applied to the fastest dimension."""
+    """Of (rows, n), from the fastest factor on.
+
+    If it `rotates`, each product is with a transpose, which leaves that dimension slowest and the
+    next one fastest. Any dimension before the factors' then ends as the fastest.
+    """
     rows, faster = len(x), 1
+    others = x.shape[1] // math.prod(part.shape[not transposed] for part in parts)
     rotates |= x.shape[1] >= _LONG_ROW and all(isinstance(part, Dense) for part in parts)
+    rotates &= rows > 0
     for left, part in reversed([*enumerate(parts)]):
         produced, consumed = part.shape[::-1] if transposed else part.shape
         if isinstance(part, Dense) and (rotates or faster > 1):
-            # A product with the transpose leaves the dimension slowest, and the next one fastest.
             x = x.reshape(rows, -1, consumed).mT if rotates else x.reshape(-1, consumed, faster)
             matrix, shape = part.like(x), (len(x), produced, x.shape[2])
             own = None if out is None else workspace.empty(shape, x) if left else out.view(shape)
@@ -117,7 +122,7 @@ def _mode_products(
             moved = part.adjoint(across) if transposed else part(across)
             x = moved.reshape(-1, faster, produced).mT
         faster *= produced
-    x = x.reshape(rows, -1)
+    x = x.reshape(rows, faster * others)
     return x if out is None or x.data_ptr() == out.data_ptr() else out.copy_(x)
 
 

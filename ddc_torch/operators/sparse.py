@@ -127,7 +127,7 @@ class Sparse(Operator):
 
 
 def _times(matrix: Tensor, columns: Tensor) -> Tensor:
-    if not (columns.is_cpu and columns.dtype == torch.float32 and columns.shape[1] >= 8):
+    if not (columns.is_cpu and columns.dtype == torch.float32 and columns.shape[1] > 1):
         return matrix @ columns
     # A weighted sum of rows, for which torch has a kernel that is several times as fast.
     return embedding_bag(

@@ -142,7 +142,8 @@ def _solve(
         found = solve_linear(ratios.linear, ones, guess, tol, most)
     else:
         found = GMRES().solve(AffineMap(ratios.linear, ones), guess, q, tol)
-    return replace(found, value=found.value.clamp_min(0) * ratios.weights)
+    # Rounding error that was cut off at zero would stay zero, and so pass for a settled mass.
+    return replace(found, value=found.value.abs() * ratios.weights)
 
 
 def _iterated(policy: Policy, wanted: Tensor, start: Tensor | None, tol: float) -> Tensor | None:

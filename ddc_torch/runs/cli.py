@@ -8,14 +8,16 @@ import sys
 import time
 import warnings
 from collections.abc import Sequence
-from contextlib import redirect_stderr
+from contextlib import AbstractContextManager, nullcontext, redirect_stderr
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TextIO
 from unittest import mock
 
 import hydra
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.object_type import ObjectType
 from omegaconf import DictConfig
 
 from ddc_torch.console import spell_out_streams
@@ -46,6 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with (
             mock.patch.object(sys, "argv", argv),
             mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
+            _quick_listing() if {"--help", "-h"} & set(typed) else nullcontext(),
             redirect_stderr(_WithoutPreamble(sys.stderr)),  # type: ignore[type-var]
         ):
             command()
@@ -122,6 +125,17 @@ def thread_share(wanted: int | None, launcher: Any) -> int:
     elif keys.sweep_folder() is not None and "cpus_per_task" in launcher:
         share = launcher.cpus_per_task or 1
     return max(1, share)
+
+
+def _quick_listing() -> AbstractContextManager[Any]:
+    """To list the choices, Hydra would copy all its configs for each group."""
+
+    def options(
+        loader: ConfigLoaderImpl, group_name: str, results_filter: Any = ObjectType.CONFIG
+    ) -> list[str]:
+        return loader.repository.get_group_options(group_name, results_filter)
+
+    return mock.patch.object(ConfigLoaderImpl, "get_group_options", options)
 
 
 def _spare_sweep_file(arguments: Sequence[str]) -> None:

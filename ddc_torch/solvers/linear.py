@@ -72,7 +72,7 @@ def _solve(problem: AffineMap, y: Tensor, tol: float, max_products: int) -> Solu
         rounding = SINGLE_PRECISION_REACH * sup_norm(step) if trusted else None
         y, products = step.add_(y), products + steps
         size = sup_norm(y)
-        if rounding is not None:
+        if left is not None and rounding is not None:
             residual, largest = numbers(((left + rounding) / (1 + size)).max(), size.max())
             if residual <= tol:
                 break

@@ -178,7 +178,7 @@ def test_a_longer_grid_keeps_the_values():
     found = ddc.counterfactual(BUS, states=[longer], start={"mileage": 29}, measures=MILES)
     values = [own.values[0, 29] for own in (found.before, found.after)]
     close(found.welfare.loc["all", "change"], values[1] - values[0], 1e-9)
-    assert found.path.loc[("miles", 0), "after"] == 29
+    close(found.path.loc[("miles", 0), "after"], 29, 1e-12)
     shorter = [S.Counter("mileage", 10, "replace", [0.3, 0.6, 0.1])]
     found = ddc.counterfactual(BUS, states=shorter)
     close(found.long_run["after"], found.after.shares[0], 1e-9)

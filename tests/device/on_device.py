@@ -30,6 +30,7 @@ from lightning.pytorch.accelerators import CPUAccelerator
 from stand_in import DEVICE, counting
 
 import ddc_torch as ddc
+from ddc_torch import workspace
 from ddc_torch.api import prepare
 from ddc_torch.errors import SizeError
 from ddc_torch.estimation.search import STARTS
@@ -302,7 +303,7 @@ def test_the_default_device_is_not_used():
 
 
 def test_operators(monkeypatch):
-    monkeypatch.setattr(kronecker, "_LARGE_BYTES", 0)
+    monkeypatch.setattr(workspace, "SMALLEST", 1)
     monkeypatch.setattr(kronecker, "_PIECE_BYTES", 64)
     moves = random_arrays()[1]
     product = Kronecker(*(Dense(matrix) for matrix in moves))

@@ -11,6 +11,7 @@ import torch
 from cases import assert_close
 
 import ddc_torch as ddc
+from ddc_torch import workspace
 from ddc_torch.errors import ModelError
 from ddc_torch.operators import (
     Dense,
@@ -102,7 +103,7 @@ class TestAgainstTheTwin:
     def test_results_are_fresh_and_contiguous(self, pair, in_pieces, monkeypatch):
         operator, twin = pair
         if in_pieces:
-            monkeypatch.setattr(kronecker, "_LARGE_BYTES", 0)
+            monkeypatch.setattr(workspace, "SMALLEST", 1)
             monkeypatch.setattr(kronecker, "_PIECE_BYTES", 4 * max(twin.shape) * 8)
         for apply, matrix in ((operator, twin), (operator.adjoint, twin.T)):
             n = matrix.shape[1]

@@ -117,10 +117,7 @@ class Curvature:
         """Each unit's score in θ if its type were known, (types, d, units)."""
         if self.moments.sample.nodes is not None:
             return self._along_paths.means()
-        return self._scores(self._mean, self.moments.chosen)
-
-    def _scores(self, mean: Tensor, chosen: Tensor) -> Tensor:
-        total = self.moments.sample.visits(mean).neg_().add_(chosen)
+        total = self.moments.sample.visits(self._mean).neg_().add_(self.moments.chosen)
         for term in self.mixture.terms:
             term.add_scores(total)
         return total
@@ -162,27 +159,11 @@ class Curvature:
             spread = self._along_paths.covariance(self.mass)
             parts.append(block_diagonal(sample.grouped(pad(spread, (0, width, 0, width)))))
         if not parts or (self.mixture.n_types > 1 and self.weights is self.mixture.posterior):
-            parts.append(self._between_types(self.type_scores))
+            covariates = sample.covariates.T.expand(len(self.weights), -1, -1)
+            scores = sample.grouped(workspace.joined([self.type_scores, covariates], 1))
+            weights = sample.grouped(self.weights)
+            parts.append(covariance_over_types(scores, scores, weights, sample.weight))
         return sum(parts[1:], parts[0])
-
-    @cached_property
-    def rough_missing(self) -> Tensor:
-        """The same in float32, and twice as quick. It serves a step, but proves nothing flat."""
-        moments = self.moments
-        if moments.sample.sources or moments.centring is not None:
-            return self.missing
-        contrast, chosen = moments.in_float32
-        return self._between_types(
-            self._scores(_mean(contrast, self._ccp.float()), chosen)
-        ).double()
-
-    def _between_types(self, scores: Tensor) -> Tensor:
-        sample = self.moments.sample
-        covariates = sample.covariates.T.to(scores).expand(len(scores), -1, -1)
-        scores = sample.grouped(workspace.joined([scores, covariates], 1))
-        weights = sample.grouped(self.weights.to(scores))
-        counts = None if sample.weight is None else sample.weight.to(scores)
-        return covariance_over_types(scores, scores, weights, counts)
 
     @cached_property
     def _one_type(self) -> bool:
@@ -205,11 +186,8 @@ class Curvature:
     @cached_property
     def _mean(self) -> Tensor:
         """The expected contrast, (types, d, players × sites)."""
-        return _mean(self.moments.contrast, self._ccp)
-
-
-def _mean(contrast: Tensor, ccp: Tensor) -> Tensor:
-    return weigh(ccp[:, None, 1:, None], contrast.unsqueeze(-2)).squeeze(-2)
+        contrast = self.moments.contrast.unsqueeze(-2)
+        return weigh(self._ccp[:, None, 1:, None], contrast).squeeze(-2)
 
 
 def covariance_over_types(

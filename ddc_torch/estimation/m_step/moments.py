@@ -64,11 +64,6 @@ class Moments:
         return self.sample.further_counts(self.contrast.flatten(2))
 
     @cached_property
-    def in_float32(self) -> tuple[Tensor, Tensor]:
-        """`contrast` and `chosen`"""
-        return self.contrast.float(), self.chosen.float()
-
-    @cached_property
     def products(self) -> tuple[Tensor, Tensor] | None:
         """The contrasts' pairwise products, and each pair's row in them, unless they are large.
 
@@ -91,7 +86,7 @@ class Moments:
 
     def batch(self, n_fits: int) -> "Moments":
         """For so many fits to one type's design, which stands in for all."""
-        for name in ("contrast", "metric", "in_float32", "products"):
+        for name in ("contrast", "metric", "chosen", "products"):
             getattr(self, name)
         other = copy.copy(self)
         vars(other)["sample"] = self.sample.batch(n_fits)

@@ -59,16 +59,14 @@ def maximise(
     tol: float = 1e-8,
     max_steps: int = 50,
     min_gain: float = -math.inf,
-    rough: bool = False,
 ) -> Maximum:
     """Maximise the pseudo-likelihood in θ and the type logits.
 
     Given `weights` (types, units), maximise the weighted likelihood instead, which is the paper's
     single EM step. A parameter that runs to infinity is held where the likelihood has gone flat.
-    A step that gains less than `min_gain` is the last. A `rough` M-step is quicker, but its `flat`
-    means little.
+    A step that gains less than `min_gain` is the last.
     """
-    sample, objective = moments.sample, Objective(moments, theta, weights, damping, rough)
+    sample, objective = moments.sample, Objective(moments, theta, weights, damping)
     if sample.assumed is not None and sample.assumed.edges is None:
         constraints = replace(constraints, held=(*constraints.held, *sample.chain.law.reads))
     centre, own = moments.design.centre if objective.hidden else None, moments.metric

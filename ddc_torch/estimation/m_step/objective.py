@@ -53,7 +53,6 @@ class Objective:
     """The θ from which `damping` measures."""
     weights: Tensor | None
     damping: Damping | None
-    rough: bool
 
     @cached_property
     def n_fits(self) -> int:
@@ -71,7 +70,7 @@ class Objective:
     @cached_property
     def second(self) -> list[str]:
         """The parts of `Curvature` that make up the Hessian."""
-        return ["complete", *["rough_missing" if self.rough else "missing"] * self.hidden]
+        return ["complete", *["missing"] * self.hidden]
 
     def at(self, fits: np.ndarray, table: np.ndarray) -> Point:
         """These fits at these θ and logits, a row for each."""

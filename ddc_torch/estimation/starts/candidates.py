@@ -135,9 +135,7 @@ def _climbs(setting: Setting, starts: Sequence[Candidate]) -> list[Candidate]:
     theta, logits = join_types([s.theta for s in starts]), join_types([s.logits for s in starts])
     theta = rules.apply_each(theta, len(starts)) if setting.model.estimates_beta else theta
     moments = pooled.moments if len(starts) == 1 else pooled.moments.batch(len(starts))
-    found = maximise(
-        moments, rules, theta, logits, tol=1e-1, max_steps=60, min_gain=_MIN_GAIN, rough=True
-    )
+    found = maximise(moments, rules, theta, logits, tol=1e-1, max_steps=60, min_gain=_MIN_GAIN)
     ends = _candidates(found)
     for end in ends if setting.model.outcome_names else ():
         end.collapsed = bool((found.mixture if len(ends) == 1 else end.mixture(setting)).collapsed)
