@@ -17,6 +17,7 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -63,6 +64,7 @@ def _measure_case(
 ) -> dict[str, Any]:
     model = model if case.fitted is None else case.fitted().to(arguments.device)
     model = model.with_parameters(n_types=case.n_types)
+    case = replace(case, options=case.options | {"init": model}) if case.from_truth else case
     times, iterations, converged = [], [], True
     for panel in panels if design.long else [panels[0], *panels]:
         started = time.perf_counter()

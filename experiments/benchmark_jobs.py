@@ -39,6 +39,8 @@ class Case:
     """What is computed from the result before that."""
     fitted: Callable[[], ddc.Model] | None = None
     """The model to estimate, if it is not the one that made the data."""
+    from_truth: bool = False
+    """Whether it starts from the values that made the data."""
     against: tuple[str, float] | None = None
     """An earlier "design case", and the multiple of its time that is this one's budget."""
 
@@ -219,14 +221,15 @@ def papers_search() -> list[Design]:
 def scaling() -> list[Design]:
     """A base job, and ten times one of its dimensions: 2 × 6⁵ to 2 × 10⁵ states is 12.9 times."""
     cases, base = [case("pv_gmres", 4)], ddc.models.EntryExit
-    types = [cases[0], replace(cases[0], against=("scale 2 types pv_gmres(4)", 15))]
+    two = [*cases, Case("from the truth", cases[0].options, from_truth=True)]
+    twenty = [replace(own, against=(f"scale 2 types {own.name}", 15)) for own in two]
     return [
         Design("scale base", base, (5000, 20), cases),
         Design("scale states x12.9", partial(base, n_grid=10), (5000, 20), cases),
         Design("scale units x10", base, (50_000, 20), cases),
         Design("scale periods x10", base, (5000, 200), cases),
-        Design("scale 2 types", partial(many_types, 2), (5000, 20), types[:1]),
-        Design("scale 20 types", partial(many_types, 20), (5000, 20), types[1:]),
+        Design("scale 2 types", partial(many_types, 2), (5000, 20), two),
+        Design("scale 20 types", partial(many_types, 20), (5000, 20), twenty),
     ]
 
 
