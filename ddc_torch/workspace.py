@@ -95,6 +95,9 @@ def job() -> Iterator[None]:
         with _lock:
             _jobs.pop()
             _release(0)
+            if not _jobs:
+                # What a result still holds is freed with it.
+                _blocks[:] = [(block, view) for block, view in _blocks if view() is None]
 
 
 def _taken(size: int) -> np.ndarray:

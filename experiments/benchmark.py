@@ -9,6 +9,7 @@ and then the peers. Real data are included if DDC_TORCH_DATA is set.
 """
 
 import argparse
+import csv
 import multiprocessing
 import re
 import statistics
@@ -19,6 +20,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import benchmark_ratios
@@ -28,6 +30,9 @@ import torch
 from benchmark_jobs import SEARCH, Case, Design, designs
 
 import ddc_torch as ddc
+
+COLUMNS = ["Design", "Case", "Seconds", "U", "Budget in U", "GB", "Budget in GB", "Iterations"]
+COLUMNS += ["Calls", "Fresh GB", "Times the floor", "Holds"]
 
 
 def measure(name: str, arguments: argparse.Namespace) -> list[dict[str, Any]]:
@@ -49,7 +54,7 @@ def measure(name: str, arguments: argparse.Namespace) -> list[dict[str, Any]]:
         if arguments.floor:
             counts = timing.Counts(row["one U"], timing.bandwidth(arguments.device))
             counts.of(row["work"]())
-            row["counts"] = [f"{counts.calls:,}", f"{counts.fresh / 1e9:.2f}"]
+            row["counts"] = [counts.calls, f"{counts.fresh / 1e9:.2f}"]
             row["counts"] += [f"{row['seconds'] / counts.floor:.1f}"]
         del row["work"]
     return rows
@@ -119,11 +124,12 @@ def main() -> int:
     parser.add_argument(
         "--floor", action=argparse.BooleanOptionalAction, default=True, help="with the counts"
     )
+    parser.add_argument("--csv", type=Path, help="also write the first table to this file")
     peers.add_arguments(parser)
     arguments = parser.parse_args()
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {arguments.device}\n")
-    columns = "Seconds | U | Budget | GB | Budget | Iterations | Calls | Fresh GB | × floor"
-    print(f"| Design | Case | {columns} | Holds |\n|---|---|{'--:|' * 9}---|")
+    table = [COLUMNS]
+    print("|", " | ".join(COLUMNS), f"|\n|---|---|{'--:|' * 9}---|")
     failed, seconds = False, {}
     for design in (d for d in designs() if d.name != SEARCH or SEARCH in arguments.only):
         if not any(re.search(arguments.only, f"{design.name} {c.name}") for c in design.cases):
@@ -140,6 +146,10 @@ def main() -> int:
             cells += [f"{row['iterations']:g}", *row.get("counts", [""] * 3)]
             cells += ["yes" if _holds(row) else "NO" if row["converged"] else "NOT CONVERGED"]
             print("|", " | ".join(map(str, cells)), "|", flush=True)
+            table.append(cells)
+    if arguments.csv:
+        with arguments.csv.open("w", encoding="utf-8", newline="") as file:
+            csv.writer(file, lineterminator="\n").writerows(table)
     failed |= not benchmark_ratios.report(arguments.only)
     if re.search(arguments.only, "peers"):
         failed |= not peers.report(arguments)

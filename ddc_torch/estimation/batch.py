@@ -41,6 +41,9 @@ class Refits:
     def size(self) -> int:
         """How many make a batch that saves calls, and is still small."""
         model, sample, y = self.problem.model, self.problem.sample, self.start.y
+        if self.problem.within_reach(self.start.theta) is not model.constraints:
+            # Its limits on β would follow from all the fits together.
+            return 1
         data = model.theta.numel() * max(sample.n_units, sample.totals.numel())
         # An LU factorisation has a column for each unknown.
         direct = self.method.solves_exactly(model) and not model.has_horizon

@@ -11,30 +11,27 @@ independent given θ.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from ddc_torch import workspace
 from ddc_torch.equations import EPL, Beliefs, Bellman, Equation, PolicyValuation
 from ddc_torch.errors import SolverError
 from ddc_torch.estimation.design import build_design, with_direct_slopes
 from ddc_torch.estimation.method import Method
+from ddc_torch.inference.bending import agents_bending
 from ddc_torch.likelihood import Design, Sample
 from ddc_torch.likelihood.first_state import REMEDY, FirstState
 from ddc_torch.models import Model
-from ddc_torch.process.bellman import centred, on_grid, surplus
+from ddc_torch.process.bellman import centred, surplus
 from ddc_torch.process.long_run import long_run
-from ddc_torch.process.policy import weigh
 from ddc_torch.solvers import Linear, Newton, Solution, solve_linear
 from ddc_torch.solvers.direct import factors
 from ddc_torch.solvers.maps import sup_norm, transposed
-from ddc_torch.workspace import into
 
 _STEP = 1e-6
 """Of a finite difference, in units of the choice values."""
-_ENTRIES = 2**20
 _WIDE_STEP = 1e-4
 """The same, for a difference between solves."""
 
@@ -56,10 +53,6 @@ def _settled(found: Solution, tol: float) -> Tensor:
             "too slowly. Use ddc.bootstrap."
         )
     return found.value
-
-
-def _levels(some: slice, term: Tensor) -> Tensor:
-    return term if term.shape[-2] == 1 else term[..., some, :]
 
 
 def level_at(equation: Equation, beliefs: Beliefs, theta: Tensor, values: Tensor) -> Tensor:
@@ -126,7 +119,7 @@ class Sensitivity:
         """⟨residual, dZ/dθ⟩ as (types, score, θ)."""
         multiplier = None if self.method.q_changes_estimate else self._multiplier(residual)
         if multiplier is not None and self._is_linear_agent:
-            return self._covariance(multiplier)
+            return agents_bending(self._beliefs, self.theta, self._y[:, 1:], multiplier)
 
         def measure(change: Tensor) -> Tensor:
             return self._lagrangian(self._moved(change), residual, multiplier)
@@ -142,27 +135,6 @@ class Sensitivity:
     def _is_linear_agent(self) -> bool:
         plain = type(self.method.equation) in (PolicyValuation, Bellman)
         return plain and self.model.n_players == 1 and self.model.has_linear_values
-
-    def _covariance(self, multiplier: Tensor) -> Tensor:
-        """The bending in closed form: only P moves, so it is Σ_x λ · Cov_a(∂v/∂θ, ∂v/∂θ)."""
-        beliefs, dynamics = self._beliefs, self.model.dynamics
-        weights = on_grid(centred(on_grid(multiplier.clone(), dynamics), dynamics), dynamics)[:, 0]
-        terms = zip(beliefs.flow_slopes(self.theta), self._y[:, 1:].split(1, 1), strict=True)
-        slopes = [(flow, beliefs.continuation(own)[:, 0]) for flow, own in terms]
-        total = self.theta.new_zeros(len(self.theta), len(slopes), len(slopes))
-        # A few levels at a time, as all slopes of all actions together are large.
-        step = max(1, _ENTRIES // (total[..., 0].numel() * beliefs.ccp[0, 0, :, 0].numel()))
-        for first in range(0, dynamics.shape[0], step):
-            own = partial(_levels, slice(first, first + step))
-            ccp = own(beliefs.ccp)
-            moves = workspace.empty((*total.shape[:2], *ccp.shape[2:]), ccp)
-            for move, (flow, later) in zip(moves.split(1, 1), slopes, strict=True):
-                torch.add(own(flow).expand_as(move), own(later), out=move)
-            moves -= weigh(ccp, moves).unsqueeze(2)
-            weighted = into(torch.mul, moves, ccp * own(weights).unsqueeze(2))
-            total.baddbmm_(weighted.flatten(2), moves.flatten(2).mT)
-        loading = self.model.loading[0]
-        return loading.T @ total @ loading
 
     def first_state_bending(self, weights: Tensor) -> Tensor:
         """The Hessian of the first states' weighted log density, where Z is the true derivative."""
@@ -316,14 +288,9 @@ class Sensitivity:
         system, players = equation.system(beliefs, theta, level), (self.model.n_players, -1)
         pulled = transposed(system.map.jacobian(level))(multiplier) + self._pull(point, residual)
         for left, right in ((pulled, self._y[:, 1:]), (multiplier, system.forcing(level))):
-            by_slot = torch.stack(
-                [
-                    (own @ weights.mT)[..., 0]
-                    for own, weights in zip(
-                        *(t.unflatten(-1, players).unbind(2) for t in (right, left)), strict=True
-                    )
-                ],
-                1,
-            )
+            columns, weights = (each.unflatten(-1, players).unbind(2) for each in (right, left))
+            by_slot = torch.stack([*map(torch.bmm, columns, (own.mT for own in weights))], 1)[
+                ..., 0
+            ]
             total = total + torch.einsum("mjc,jcd->md", by_slot, equation.loading(self.model))
         return total

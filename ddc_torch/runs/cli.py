@@ -101,10 +101,12 @@ def run_job(config: DictConfig) -> None:
 def _run_task(config: DictConfig, folder: Path) -> None:
     import torch
 
+    from ddc_torch import workspace
+
     threads = torch.get_num_threads()
     torch.set_num_threads(thread_share(config.threads, HydraConfig.get().launcher))
     try:
-        with torch.random.fork_rng([]):
+        with torch.random.fork_rng([]), workspace.job():
             hydra.utils.instantiate({"_target_": config.task}, _partial_=True)(config, folder)
     finally:
         torch.set_num_threads(threads)

@@ -76,6 +76,12 @@ def test_a_draw_is_the_estimate_on_its_units_whatever_its_batch(name):
     assert_close(together[1][1][order], expected.pi, 300 * options["tol"])
 
 
+def test_limits_on_beta_come_from_no_other_draw():
+    model = patents(0, beta=ddc.Free(0.8), theta=[[0.6, 0.9, 0.8]])
+    result = ddc.estimate(model, ddc.simulate(model, 3000, 10, first_states=1), init=model)
+    assert bootstrap_draws(result, seed=0).size == 1
+
+
 @pytest.mark.parametrize("failure", [batch.Apart, torch.linalg.LinAlgError])
 def test_a_step_that_a_batch_cannot_take_is_taken_alone(failure, monkeypatch):
     result = ddc.estimate(firms(), ddc.simulate(firms(), 300, 12), n_starts=1)

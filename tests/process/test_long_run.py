@@ -1,5 +1,7 @@
 """Long-run probabilities are right in relative terms, or refused."""
 
+import dataclasses
+
 import dense
 import numpy as np
 import pytest
@@ -59,6 +61,20 @@ def test_a_rare_first_states_density_and_slope(n, push):
     (slope,) = torch.autograd.grad(density, model.theta)
     assert density.item() == pytest.approx(np.log1p(-np.exp(-push)) - push * (n - 1), abs=1e-7)
     assert slope.item() == pytest.approx(1 / np.expm1(push) - (n - 1), abs=1e-6)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_rare_states_density_does_not_depend_on_the_sign_of_rounding(sign, monkeypatch):
+    def noisy(*arguments, solve=long_run.solve_linear):
+        found = solve(*arguments)
+        value = found.value.where(found.value.abs() > 1e-13, sign * found.value.abs())
+        return dataclasses.replace(found, value=value)
+
+    monkeypatch.setattr(long_run, "solve_linear", noisy)
+    model = walker(320, 1.0)
+    panel = ddc.simulate(model, 1, 1, first_states=319)
+    density = model(panel) - model(panel, initial_state="conditional")
+    assert density.item() == pytest.approx(np.log1p(-np.exp(-1)) - 319, abs=1e-7)
 
 
 def test_a_large_chains_slopes_match_elimination(monkeypatch):

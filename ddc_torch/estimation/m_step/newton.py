@@ -18,6 +18,7 @@ from ddc_torch.estimation.m_step.metric import Metric
 from ddc_torch.estimation.m_step.moments import Moments
 from ddc_torch.estimation.m_step.objective import Objective, Point
 from ddc_torch.estimation.m_step.region import Region
+from ddc_torch.estimation.m_step.region import free_directions as free_directions
 from ddc_torch.host import fetched
 from ddc_torch.likelihood import Mixture
 from ddc_torch.parts.constraints import Constraints

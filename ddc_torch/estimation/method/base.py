@@ -10,7 +10,7 @@ from torch import Tensor
 from ddc_torch.equations import Equation, System
 from ddc_torch.estimation.method.updates import Update
 from ddc_torch.models import Model
-from ddc_torch.solvers import GMRES, BackwardInduction, FixedPointMap, Newton, Solution, Solver
+from ddc_torch.solvers import GMRES, BackwardInduction, FixedPointMap, Solution, Solver
 from ddc_torch.solvers.linear import DIRECT_SIZE
 from ddc_torch.solvers.maps import by_columns, worst
 from ddc_torch.solvers.rescue import Rescue
@@ -53,7 +53,7 @@ class Method:
         """Whether every system is solved to rounding error, by LU or by a sweep."""
         size = model.n_states * model.n_players
         size *= model.n_actions if self.equation.includes_flow else 1
-        direct = size <= DIRECT_SIZE and isinstance(self.solver, GMRES | Newton)
+        direct = size <= DIRECT_SIZE and isinstance(self.solver, GMRES)
         return self.q == math.inf and (direct or isinstance(self.solver, BackwardInduction))
 
     def gives_likelihood(self, model: Model) -> bool:

@@ -25,6 +25,7 @@ from ddc_torch.parts.estimated import Estimated
 from ddc_torch.parts.formulas import UndefinedUtility
 from ddc_torch.parts.laws import Composed, Gathered, Known, Law
 from ddc_torch.parts.states import Exogenous, Trait, first_laws_of, is_hidden, name_of
+from ddc_torch.solvers.direct import LARGEST_TOGETHER
 
 
 def hidden_variables(model: Primitives) -> list[Exogenous]:
@@ -139,8 +140,10 @@ class _LongRun(Composed):
 
     def __call__(self, own: Tensor) -> Tensor:
         system = self._shifted - self.parts[0](own).unflatten(1, self._shifted.shape).mT
-        inverse: Tensor = torch.linalg.inv_ex(system).inverse
-        return inverse.sum(2)
+        together = len(system) if len(self._shifted) <= LARGEST_TOGETHER else 1
+        return torch.cat(
+            [torch.linalg.inv_ex(own).inverse.sum(2) for own in system.split(together)]
+        )
 
 
 class _Table(Composed):
