@@ -24,6 +24,14 @@ def curved():
     return firms(None, theta=[[0.5, 0.6, 1.5]], **options)
 
 
+def free_steps():
+    """Plain noise would put some of its probabilities on their bound."""
+    features = {"wear": lambda x, a: -0.3 * x.age * a["keep"], "RC": lambda x, a: -a["new"]}
+    age = ddc.states.Counter("age", 6, "new", ddc.Free([0.3, 0.4, 0.3]))
+    theta = [[1, 2, 0.3, 0.5, 0.2], [0.4, 1, 0.3, 0.5, 0.2]]
+    return ddc.Model([age], ["keep", "new"], features, beta=0.9, theta=theta)
+
+
 def sampled(panel):
     rng = np.random.default_rng(0)
     weight = torch.from_numpy(rng.uniform(0.5, 3, panel.n_units))
@@ -98,7 +106,9 @@ def test_a_step_that_a_batch_cannot_take_is_taken_alone(failure, monkeypatch):
     assert {6, 3} <= set(sizes)
 
 
-@pytest.mark.parametrize("model", [firms(), machines().constrain(shared=["wear"]), owners(2)])
+@pytest.mark.parametrize(
+    "model", [firms(), machines().constrain(shared=["wear"]), owners(2), free_steps()]
+)
 def test_starts_climb_as_they_do_alone(model, monkeypatch):
     panel, options = ddc.simulate(model, 300, 10), {"n_starts": 7, "tol": 1e-4}
     together = ddc.estimate(model, panel, **options).optima

@@ -3,7 +3,7 @@
 Every array has a row for each fit. A direction that a fit leaves out is a column of zeros.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -12,6 +12,8 @@ _FLAT = 1e-6
 """Information, in typical observations, below which the data say nothing about a direction."""
 _UNIDENTIFIED = 1e-6
 """The same, as a share of the information that observed types would give."""
+_STEEPEST = 1e4
+"""Times the median curvature."""
 _SMALL = 40
 
 
@@ -26,13 +28,26 @@ class Quadratic:
     """Where types or paths are hidden."""
     damped: bool
 
+    def evened(self) -> "Quadratic":
+        """With shorter columns where the curvature is vast, as for a probability at its bound.
+
+        The other eigenvalues would be lost in the rounding of that one.
+        """
+        sizes = abs(self.complete.diagonal(axis1=1, axis2=2))
+        most = _STEEPEST * np.maximum(np.quantile(sizes, 0.5, axis=1, method="lower"), 1)[:, None]
+        return self._times(np.sqrt(most / np.maximum(sizes, most)))
+
     def without(self, blocked: np.ndarray) -> "Quadratic":
         """With these columns held."""
-        free = ~blocked
-        both, held = free[:, None] & free[..., None], blocked[:, None] * np.eye(free.shape[1])
-        missing = None if self.missing is None else self.missing * both
-        second = (self.complete * both + held, missing)
-        return Quadratic(self.basis * free[:, None], self.gradient * free, *second, self.damped)
+        free = self._times(~blocked)
+        return replace(free, complete=free.complete + blocked[:, None] * np.eye(blocked.shape[1]))
+
+    def _times(self, factors: np.ndarray) -> "Quadratic":
+        both = factors[:, None] * factors[..., None]
+        second = (self.complete * both, None if self.missing is None else self.missing * both)
+        return Quadratic(
+            self.basis * factors[:, None], self.gradient * factors, *second, self.damped
+        )
 
 
 @dataclass(frozen=True)

@@ -155,7 +155,8 @@ class _Climb:
         complete, *missing = (between(axes, matrix) for matrix in self._second)
         gradient = np.vecdot(axes.mT, point.read("gradient")[:, None])
         damped = objective.damping is not None
-        return Quadratic(basis, gradient, complete, missing[0] if missing else None, damped)
+        found = Quadratic(basis, gradient, complete, missing[0] if missing else None, damped)
+        return found.evened() if objective.moments.sample.sources else found
 
     def _note(self, fits: np.ndarray, drift: np.ndarray | None) -> None:
         for fit in self.drifts.keys() & set(fits.tolist()) if self.drifts else ():

@@ -17,7 +17,7 @@ from ddc_torch.likelihood import Mixture, join_types
 from ddc_torch.parts.arguments import as_float64
 
 _MIN_GAIN = 3e-3
-_BATCH_ENTRIES = 2**22
+_BATCH_ENTRIES, _MOST_TOGETHER = 2**22, 16
 
 
 @dataclass(eq=False)
@@ -154,7 +154,7 @@ def batch_size(setting: Setting) -> int:
     slope, model = setting.pooled.design.slope, setting.model
     entries = model.n_types * max(slope.numel(), slope.shape[1] * setting.panel.n_units)
     entries += model.theta.numel() * setting.panel.n_rows * len(model.outcome_names)
-    return 1 if model.space.hidden else max(1, _BATCH_ENTRIES // entries)
+    return 1 if model.space.hidden else max(1, min(_MOST_TOGETHER, _BATCH_ENTRIES // entries))
 
 
 @torch.no_grad()

@@ -8,6 +8,9 @@ import numpy as np
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
 from ddc_torch.parts.arguments import positive_number
 
+_MOST_FALL = 0.75
+"""The share of its value that a probability may lose."""
+
 
 @dataclass
 class Perturbed(Start):
@@ -23,4 +26,9 @@ class Perturbed(Start):
         pooled, model = setting.pooled, setting.model
         while True:
             noise = setting.draw(rng, model.n_types, len(model.names))
-            yield Proposal(pooled.theta + self.scale * noise @ pooled.axes.T)
+            change = self.scale * noise @ pooled.axes.T
+            if chances := model.constraints.in_simplexes:
+                # From its bound, Newton's method only doubles a probability in each step.
+                fall = (-change[:, chances] / pooled.theta[:, chances].clamp_min(1e-3)).amax(1)
+                change[:, chances] *= _MOST_FALL / fall.clamp_min(_MOST_FALL)[:, None]
+            yield Proposal(pooled.theta + change)

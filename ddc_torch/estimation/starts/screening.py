@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 
 import torch
 from torch import Tensor
@@ -93,8 +93,13 @@ def explore(
     while more := n_starts or _still_needed(count, len(found)):
         if setting.workers.spread and n_starts == setting.n_starts and (n_starts or 1) > 1:
             # A start may use one array for all its proposals.
-            listed, device = list(map(copy.deepcopy, wanted)), setting.model.origin.device
-            optima = setting.workers.map_blocks(partial(climbed, setting), listed, device)
+            listed, size = list(map(copy.deepcopy, wanted)), batch_size(setting)
+            # The batches are those of one process, since a long climb can magnify rounding.
+            batches = [listed[first : first + size] for first in range(0, len(listed), size)]
+            ends = setting.workers.map(
+                partial(climbed, setting), batches, setting.model.origin.device
+            )
+            optima = [*chain.from_iterable(ends)]
         else:
             optima = climbed(setting, islice(wanted, more))
         for optimum in optima:
