@@ -4,7 +4,6 @@ import multiprocessing
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -55,14 +54,8 @@ class Workers:
 
     def map(self, work: Callable[[Any], T], items: Sequence[Any], home: torch.device) -> list[T]:
         """`work` of each item, in order. What is on the device `home` goes to a worker's own."""
-        return self.map_blocks(partial(_each, work), items, home)
-
-    def map_blocks(
-        self, work: Callable[[Sequence[Any]], list[T]], items: Sequence[Any], home: torch.device
-    ) -> list[T]:
-        """The same, for `work` that takes many items at once."""
         if not self.spread or not items:
-            return work(items)
+            return [work(item) for item in items]
         import joblib
 
         if self.executor is None:
@@ -107,16 +100,12 @@ def device_in_turn(device: torch.device, job: int = 0) -> torch.device:
     return torch.device(device.type, ((device.index or 0) + job) % count)
 
 
-def _each(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-    return [work(item) for item in items]
-
-
 def _block(parcel: bytes, items: bytes, home: str, number: int) -> tuple[bytes, str]:
     device = str(device_in_turn(torch.device(home), number))
     work, own = (received(each, {home: device}) for each in (parcel, items))
     try:
         with silently():
-            return shipped(work(own)), device
+            return shipped([work(item) for item in own]), device
     except DDCError as error:
         # As a value, because some executors would raise an error of their own in its place.
         return shipped(error), device

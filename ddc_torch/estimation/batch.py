@@ -48,7 +48,7 @@ class Refits:
         # An LU factorisation has a column for each unknown.
         direct = self.method.solves_exactly(model) and not model.has_horizon
         grid = len(y) * y.shape[2] ** 2 if direct else 4 * y.numel()
-        return max(1, min(_MOST_FITS, _ENTRIES // max(data, grid)))
+        return int(min(_MOST_FITS, 2 ** (max(1, _ENTRIES // max(data, grid)).bit_length() - 1)))
 
     @torch.no_grad()
     def __call__(self, weights: Tensor) -> list[Fit | DDCError]:

@@ -114,7 +114,7 @@ def bootstrap(
     """
     workers = replicates.check_counts(n_draws, n_jobs, executor, seed)
     draws = bootstrap_draws(result, seed, transitions)
-    outcomes = workers.map_blocks(draws.each, range(n_draws), result.theta.device)
+    outcomes = draws.first(n_draws, workers, result.theta.device)
     return bootstrap_from(result, outcomes)
 
 

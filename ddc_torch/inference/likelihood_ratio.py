@@ -64,7 +64,7 @@ def likelihood_ratio_test(
     """
     workers = replicates.check_counts(n_draws, n_jobs, executor, seed)
     statistic, draws = null_draws(fewer, more, seed, n_starts)
-    outcomes = workers.map_blocks(draws.each, range(n_draws), fewer.theta.device)
+    outcomes = draws.first(n_draws, workers, fewer.theta.device)
     return ratio_test_from(statistic, outcomes)
 
 

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -29,6 +30,8 @@ from ddc_torch.workers import Workers
 
 T = TypeVar("T")
 
+_FIRST_BATCH = 8
+
 
 @dataclass(frozen=True)
 class Draws(Generic[T]):
@@ -38,21 +41,36 @@ class Draws(Generic[T]):
     """Makes one batch."""
     seed: int
     size: int = 1
-    """Of a batch."""
+    """Of the largest batch."""
 
     def __call__(self, number: int) -> T | str:
         """That draw's outcome, or why it failed."""
-        return self.each([number])[0]
+        return self.of_batch(batch := self.batch_with(number))[number - batch.start]
 
-    def each(self, numbers: Sequence[int]) -> list[T | str]:
-        """The same for many."""
-        found: list[T | DDCError] = []
-        for first in range(0, len(numbers), self.size):
-            batch = numbers[first : first + self.size]
-            seeds = (np.random.SeedSequence(self.seed, spawn_key=(number,)) for number in batch)
-            with silently():
-                found += self.draw([*map(np.random.default_rng, seeds)])
+    def batch_with(self, number: int) -> range:
+        """The draws that are always made with this one, so that even its rounding is the same.
+
+        The first batches are small, as the last one is made whole however few are wanted.
+        """
+        first, end = 0, min(_FIRST_BATCH, self.size)
+        while end <= number and end < self.size:
+            first, end = end, min(4 * end, self.size)
+        if end <= number:
+            first = number - number % self.size
+            end = first + self.size
+        return range(first, end)
+
+    def of_batch(self, numbers: Sequence[int]) -> list[T | str]:
+        """Each one's outcome."""
+        seeds = (np.random.SeedSequence(self.seed, spawn_key=(number,)) for number in numbers)
+        with silently():
+            found = self.draw([*map(np.random.default_rng, seeds)])
         return [str(outcome) if isinstance(outcome, DDCError) else outcome for outcome in found]
+
+    def first(self, count: int, workers: Workers, home: torch.device) -> list[T | str]:
+        """So many outcomes, in order."""
+        batches = [*dict.fromkeys(map(self.batch_with, range(count)))]
+        return [*chain.from_iterable(workers.map(self.of_batch, batches, home))][:count]
 
 
 def attempts(work: Callable[..., T], *items: Sequence[Any]) -> list[T | DDCError]:

@@ -11,6 +11,7 @@ import ddc_torch as ddc
 from ddc_torch.estimation import batch
 from ddc_torch.estimation.starts import candidates
 from ddc_torch.inference.bootstrap import bootstrap_draws
+from ddc_torch.inference.replicates import Draws
 
 pytestmark = pytest.mark.filterwarnings("ignore::ddc_torch.errors.DDCWarning")
 ONE = {"theta": [[1.0, -0.5, 1.0]]}
@@ -71,8 +72,8 @@ def test_a_draw_is_the_estimate_on_its_units_whatever_its_batch(name):
     result = ddc.estimate(model, panel, init=model, **options)
     draws = bootstrap_draws(result, seed=0)
     assert draws.size > 4
-    together = draws.each(range(5))
-    for number, theta in ((0, draws(0)[0]), (3, draws.each([7, 3])[1][0])):
+    together = draws.of_batch(range(5))
+    for number, theta in ((0, draws.of_batch([0])[0][0]), (3, draws.of_batch([7, 3])[1][0])):
         assert_close(theta, together[number][0], 1e-10)
 
     picks = np.random.default_rng(0).spawn(2)[1].integers(panel.n_clusters, size=panel.n_clusters)
@@ -82,6 +83,14 @@ def test_a_draw_is_the_estimate_on_its_units_whatever_its_batch(name):
     order = together[1][1].argsort(descending=True)
     assert_close(together[1][0][order], expected.theta, 300 * options["tol"])
     assert_close(together[1][1][order], expected.pi, 300 * options["tol"])
+
+
+@pytest.mark.parametrize("size", [1, 2, 8, 16, 128])
+def test_every_draw_is_in_one_batch(size):
+    draws = Draws(list, 0, size)
+    batches = [*dict.fromkeys(map(draws.batch_with, range(256)))]
+    assert [number for own in batches for number in own] == [*range(256)]
+    assert len(batches[0]) <= 8 and len(batches[-1]) == size
 
 
 def test_limits_on_beta_come_from_no_other_draw():

@@ -32,8 +32,8 @@ def run(config: DictConfig, folder: Path) -> None:
 
     def work(number: int) -> Record:
         if number not in batch:
-            numbers = range(number, min(number + draws.size, study.numbers.stop))
-            batch.update(zip(numbers, draws.each(numbers), strict=True))
+            numbers = draws.batch_with(number)
+            batch.update(zip(numbers, draws.of_batch(numbers), strict=True))
         if isinstance(outcome := batch.pop(number), str):
             return {"error": outcome}
         return {name: part.tolist() for name, part in zip(_PARTS, outcome, strict=True)}
