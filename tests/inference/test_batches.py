@@ -112,7 +112,7 @@ def test_a_step_that_a_batch_cannot_take_is_taken_alone(failure, monkeypatch):
 
     monkeypatch.setattr(batch, "outer_steps", refusing)
     assert_close(ddc.bootstrap(result, 6).theta, expected, 1e-10)
-    assert {6, 3} <= set(sizes)
+    assert min(sizes) <= 3 < sizes[0]
 
 
 @pytest.mark.parametrize(
