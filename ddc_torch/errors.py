@@ -3,9 +3,12 @@
 import inspect
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 _BETWEEN = ("ddc_torch", "torch", "contextlib", "functools", "dataclasses", "joblib")
 """Packages whose frames stand between a user's call and a warning."""
@@ -81,3 +84,16 @@ def silently() -> Iterator[None]:
         yield
     finally:
         _silent.reset(token)
+
+
+def attempts(work: Callable[..., T], *items: Sequence[Any]) -> list[T | DDCError]:
+    """`map`, with a failure in place of its outcome. What would fail for any draw is raised."""
+    found: list[T | DDCError] = []
+    for own in zip(*items, strict=True):
+        try:
+            found.append(work(*own))
+        except (OptionError, SizeError):
+            raise
+        except DDCError as error:
+            found.append(error)
+    return found

@@ -12,9 +12,10 @@ from ddc_torch.estimation.iterate import State
 from ddc_torch.estimation.m_step import Maximum, maximise
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
-from ddc_torch.likelihood import Design, Mixture, RowTerm, join_types
+from ddc_torch.likelihood import Design, Mixture, RowTerm
 from ddc_torch.parts.formulas import UndefinedUtility
 from ddc_torch.solvers import Solution
+from ddc_torch.workspace import joined
 
 _TOLERATED_LOSS = 0.5
 """A Gauss–Newton step that loses more log-likelihood than this went beyond its linearisation."""
@@ -72,7 +73,7 @@ def _loglik(
         for group, level in zip(groups, levels, strict=True)
     ]
     terms = tuple(t.at(at.theta) if isinstance(t, RowTerm) else t for t in at.mixture.terms)
-    return Mixture(problem.sample, join_types(values), logits, terms).total.numpy(force=True)
+    return Mixture(problem.sample, joined(values), logits, terms).total.numpy(force=True)
 
 
 def _at_new_beta(
@@ -90,9 +91,7 @@ def _at_new_beta(
     Shorter steps alone would crawl along it.
     """
     pairs = zip(groups, levels, strict=True)
-    y = join_types(
-        [torch.cat([level.value, group.inner.value[:, 1:]], 1) for group, level in pairs]
-    )
+    y = joined([torch.cat([level.value, group.inner.value[:, 1:]], 1) for group, level in pairs])
     near = linearise(
         problem,
         method,

@@ -12,7 +12,7 @@ from itertools import compress
 import torch
 from torch import Tensor
 
-from ddc_torch.errors import DDCError, OptionError, SizeError
+from ddc_torch.errors import DDCError, attempts
 from ddc_torch.estimation.acceptance import Apart
 from ddc_torch.estimation.groups import linearise
 from ddc_torch.estimation.iterate import Guess, State, first_iterate
@@ -78,13 +78,8 @@ def _batched(runs: Sequence[Run]) -> Problem:
 def _advance(runs: Sequence[Run]) -> dict[int, DDCError]:
     """One step of each. It returns the errors, by the runs' ids."""
     if len(runs) == 1:
-        try:
-            runs[0].advance()
-        except (OptionError, SizeError):
-            raise
-        except DDCError as error:
-            return {id(runs[0]): error}
-        return {}
+        (outcome,) = attempts(Run.advance, runs)
+        return {id(runs[0]): outcome} if isinstance(outcome, DDCError) else {}
     problem, method, state = _batched(runs), runs[0].method, State.join([r.state for r in runs])
     parts = [runs[: len(runs) // 2], runs[len(runs) // 2 :]]
     try:

@@ -11,9 +11,9 @@ from torch.nn.functional import pad
 from ddc_torch.equations import Beliefs, PolicyValuation
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
-from ddc_torch.likelihood import join_types
 from ddc_torch.process.long_run import towards_long_run
 from ddc_torch.solvers import GMRES, BackwardInduction, Newton, solve_linear
+from ddc_torch.workspace import joined
 
 ROUGH = 3e-3
 """The residual to which first systems are solved. The first outer steps change P by more."""
@@ -111,10 +111,10 @@ def first_iterate(problem: Problem, method: Method, guess: Guess, tol: float = R
             masses.append(towards_long_run(beliefs, wanted, None, math.inf, 0.1 * tol).value)
     # What was not changed need not be copied.
     kept = guess.valuation if is_near and not solves else None
-    y = join_types(ys) if kept is None else kept
-    log_ccp = join_types(log_ccps) if equation.sets_beliefs else guess.log_ccp
+    y = joined(ys) if kept is None else kept
+    log_ccp = joined(log_ccps) if equation.sets_beliefs else guess.log_ccp
     state = State(guess.theta, guess.logits, y, log_ccp)
-    return replace(state, ergodic=join_types(masses)) if masses else state
+    return replace(state, ergodic=joined(masses)) if masses else state
 
 
 def _soon_solved(problem: Problem, method: Method, is_near: bool) -> bool:

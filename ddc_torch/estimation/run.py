@@ -15,10 +15,11 @@ from ddc_torch.estimation.m_step.damping import first_memory
 from ddc_torch.estimation.method.base import SLOW, Method
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.step import Report, outer_step
-from ddc_torch.likelihood import Mixture, first_state_terms, join_types
+from ddc_torch.likelihood import Mixture, first_state_terms
 from ddc_torch.likelihood.first_state import REMEDY, require_resolved
 from ddc_torch.process.long_run import long_run
 from ddc_torch.solvers.maps import worst
+from ddc_torch.workspace import joined
 
 MEASURES = ("theta_change", "pi_change", "ccp_change", "value_change", "residual")
 """All must be at most `tol` for a run to have converged."""
@@ -197,7 +198,7 @@ def evaluated(problem: Problem, method: Method, state: State) -> tuple[Tensor, T
         if problem.stationary:
             found = long_run(beliefs, sample.first_states, REMEDY, part.ergodic, method.inner_tol)
             masses.append(found.mass)
-    return join_types(values), join_types(masses) if masses else None
+    return joined(values), joined(masses) if masses else None
 
 
 def parameter_columns(names: tuple[str, ...], theta: Any, pi: Any) -> dict[str, float]:

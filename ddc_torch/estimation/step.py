@@ -26,10 +26,10 @@ from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.updates import Plain
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.host import checking_later
-from ddc_torch.likelihood import Design, Mixture, join_types
+from ddc_torch.likelihood import Design, Mixture
 from ddc_torch.solvers import BackwardInduction
 from ddc_torch.solvers.maps import residuals, sup_norm
-from ddc_torch.workspace import into
+from ddc_torch.workspace import into, joined
 
 
 def outer_step(problem: Problem, method: Method, state: State) -> tuple[State, Report]:
@@ -49,7 +49,7 @@ def _outer_steps(problem: Problem, method: Method, state: State) -> tuple[State,
     n_fits = math.prod(sample.fits)
     groups = linearise(problem, method, state)
     masses = [group.ergodic.value for group in groups if group.ergodic is not None]
-    ergodic = join_types(masses) if masses else None
+    ergodic = joined(masses) if masses else None
     moments, damping = problem.moments(Design.join([group.design for group in groups])), None
     before = Mixture(sample, moments.design.level, state.logits, moments.design.terms)
     if state.damping is not None:
@@ -89,15 +89,15 @@ def _outer_steps(problem: Problem, method: Method, state: State) -> tuple[State,
         log_ccps.append(log_ccp)
         weights.append(weight)
         gaps += [gap] if method.update.remembers else []
-    y = join_types([group.inner.value for group in groups])
+    y = joined([group.inner.value for group in groups])
     y = workspace.copy(y) if y.data_ptr() == state.y.data_ptr() else y
-    y[:, :1] = join_types(levels)
+    y[:, :1] = joined(levels)
 
-    changes = (join_types(ccp_changes), join_types(value_changes))
+    changes = (joined(ccp_changes), joined(value_changes))
     measured = reports(moments, before, maximum, theta, changes, groups, moved)
-    remembered = join_types(gaps) if gaps else None
-    kept = (remembered, join_types(weights), memory, past)
-    return State(theta, logits, y, join_types(log_ccps), ergodic, *kept), measured
+    remembered = joined(gaps) if gaps else None
+    kept = (remembered, joined(weights), memory, past)
+    return State(theta, logits, y, joined(log_ccps), ergodic, *kept), measured
 
 
 def _extrapolates(problem: Problem, method: Method) -> bool:

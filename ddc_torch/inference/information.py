@@ -20,10 +20,11 @@ from ddc_torch.estimation.problem import Problem
 from ddc_torch.inference.parameters import Parameters
 from ddc_torch.inference.scores import clustered
 from ddc_torch.inference.sensitivity import Sensitivity
-from ddc_torch.likelihood import Design, Mixture, RowTerm, Term, join_types
+from ddc_torch.likelihood import Design, Mixture, RowTerm, Term
 from ddc_torch.likelihood.first_state import FirstState
 from ddc_torch.likelihood.hidden.sums import PathSums
 from ddc_torch.limits import within_memory
+from ddc_torch.workspace import joined
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ def information(estimate: Estimate) -> Information:
 
     known = None
     if problem.model.n_players > 1:
-        known = join_types([group.equilibrium_slopes.float() for group in groups])
+        known = joined([group.equilibrium_slopes.float() for group in groups])
 
     expected = own.cell_weights.sum(1, keepdim=True) * mixture.log_ccp.exp()
     residual, parts = own.cell_weights - expected, []
@@ -95,7 +96,7 @@ def information(estimate: Estimate) -> Information:
         if problem.fits_first_state:
             # The true curvature takes the place of the expected one, which `complete` holds.
             parts[-1] += group.first_state_bending(weights) + group.first_state.information(weights)
-    bending = centred.slopes(centred.slopes(join_types(parts)).mT).mT
+    bending = centred.slopes(centred.slopes(joined(parts)).mT).mT
 
     slope, true_slope = own.residual_slope.flatten(2), true.residual_slope.flatten(2)
     covariates = centred.sample.covariates.T.expand(n_types, -1, -1)

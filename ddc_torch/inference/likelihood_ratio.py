@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.equations.solve import ModelSolution
-from ddc_torch.errors import ConvergenceWarning, OptionError, SolverError, warn
+from ddc_torch.errors import ConvergenceWarning, OptionError, SolverError, attempts, warn
 from ddc_torch.estimation import search
 from ddc_torch.estimation.estimated import Estimate, require_estimate
 from ddc_torch.estimation.iterate import Guess
@@ -84,7 +84,7 @@ def null_draws(
     solution, (problem, method) = solved(start, 1e-10), maximising(more)
     small = (solution, null.method, replicates.warm_guess(start, solution.beliefs.log_ccp))
     draw = partial(_draw, fewer.panel, problem.initial_state, small, more.model, method, n_starts)
-    draws = replicates.Draws[float](partial(replicates.attempts, draw), seed)
+    draws = replicates.Draws[float](partial(attempts, draw), seed)
     # The larger model can always copy the smaller.
     return fewer.theta.new_tensor(max(0.0, statistic)), draws
 

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import chain
 from typing import Any, Generic, TypeVar
 
@@ -14,7 +15,6 @@ from ddc_torch.errors import (
     DDCError,
     IdentificationError,
     OptionError,
-    SizeError,
     SolverError,
     silently,
 )
@@ -43,9 +43,10 @@ class Draws(Generic[T]):
     size: int = 1
     """Of the largest batch."""
 
-    def __call__(self, number: int) -> T | str:
-        """That draw's outcome, or why it failed."""
-        return self.of_batch(batch := self.batch_with(number))[number - batch.start]
+    def one_by_one(self) -> Callable[[int], T | str]:
+        """A function from a number to its outcome or failure. It keeps the rest of the batch."""
+        of_batch = lru_cache(maxsize=1)(self.of_batch)
+        return lambda number: of_batch(batch := self.batch_with(number))[number - batch.start]
 
     def batch_with(self, number: int) -> range:
         """The draws that are always made with this one, so that even its rounding is the same.
@@ -71,19 +72,6 @@ class Draws(Generic[T]):
         """So many outcomes, in order."""
         batches = [*dict.fromkeys(map(self.batch_with, range(count)))]
         return [*chain.from_iterable(workers.map(self.of_batch, batches, home))][:count]
-
-
-def attempts(work: Callable[..., T], *items: Sequence[Any]) -> list[T | DDCError]:
-    """`map`, with a failure in place of its outcome. What would fail for any draw is raised."""
-    found: list[T | DDCError] = []
-    for own in zip(*items, strict=True):
-        try:
-            found.append(work(*own))
-        except (OptionError, SizeError):
-            raise
-        except DDCError as error:
-            found.append(error)
-    return found
 
 
 def sorted_out(outcomes: Sequence[T | str]) -> tuple[list[T], dict[str, int]]:

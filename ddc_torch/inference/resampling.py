@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.data.panel import Panel
-from ddc_torch.errors import DDCError, IdentificationError, OptionError
+from ddc_torch.errors import DDCError, IdentificationError, OptionError, attempts
 from ddc_torch.estimation import search
 from ddc_torch.estimation.batch import Refits
 from ddc_torch.estimation.estimated import Estimate
@@ -46,7 +46,7 @@ def resampled(
     around = _Around(model, result.panel, result.method, result.initial_state, *labels)
     if guess is None or transitions is not None or paths is not None:
         alone = partial(around.on_own_panel, guess, transitions)
-        return replicates.Draws(partial(replicates.attempts, alone), seed)
+        return replicates.Draws(partial(attempts, alone), seed)
     problem = Problem(model, result.panel, result.initial_state)
     problem = problem if problem.needs_long_run else problem.as_conditional()
     refits = Refits(problem, result.method, guess)
@@ -74,7 +74,7 @@ class _Around:
         weights = times if panel.weight is None else times * panel.weight.numpy()
         weights = torch.from_numpy(weights / weights.mean(1, keepdims=True))
         fits = refits(weights.to(self.posterior.device))
-        return replicates.attempts(self._of_weights, fits, list(times))
+        return attempts(self._of_weights, fits, list(times))
 
     def _of_weights(self, fit: Fit | DDCError, times: np.ndarray) -> Outcome:
         if isinstance(fit, DDCError):

@@ -7,7 +7,7 @@ from ddc_torch.likelihood.mixture import Mixture
 from ddc_torch.likelihood.observations import Observations
 from ddc_torch.likelihood.row_terms import RowTerm
 from ddc_torch.likelihood.sites import Sites
-from ddc_torch.likelihood.terms import Term, join_types
+from ddc_torch.likelihood.terms import Term
 
 __all__ = [
     "Design",
@@ -20,5 +20,4 @@ __all__ = [
     "check_first_states",
     "choice_values",
     "first_state_terms",
-    "join_types",
 ]

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ddc_torch.likelihood.mixture import Mixture
 from ddc_torch.likelihood.sites import Sites
-from ddc_torch.likelihood.terms import Term, join_types, linear
+from ddc_torch.likelihood.terms import Term, linear
+from ddc_torch.workspace import joined
 
 
 def choice_values(
@@ -61,5 +62,5 @@ class Design:
         """Several groups of types as one."""
         columns = zip(*((part.centre, part.level, part.slope) for part in parts), strict=True)
         terms = tuple(map(Term.join, zip(*(part.terms for part in parts), strict=True)))
-        centre, level, slope = map(join_types, columns)
+        centre, level, slope = map(joined, columns)
         return Design(centre, level, slope, terms)

@@ -7,7 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ddc_torch import workspace
+from ddc_torch.workspace import joined
 
 
 @dataclass(frozen=True)
@@ -55,12 +55,7 @@ class Term:
     def join(parts: Sequence["Term"]) -> "Term":
         """Several groups of types as one."""
         names = [field.name for field in fields(parts[0])]
-        return type(parts[0])(*(join_types([getattr(p, name) for p in parts]) for name in names))
-
-
-def join_types(parts: Sequence[Tensor]) -> Tensor:
-    """Concatenate groups of types, without a copy if there is one."""
-    return workspace.joined(parts)
+        return type(parts[0])(*(joined([getattr(p, name) for p in parts]) for name in names))
 
 
 def linear(level: Tensor, slope: Tensor, change: Tensor) -> Tensor:

@@ -13,8 +13,9 @@ from ddc_torch.errors import ModelError, OptionError
 from ddc_torch.estimation.m_step import Maximum, Moments, maximise
 from ddc_torch.estimation.starts.base import Proposal, Setting
 from ddc_torch.estimation.starts.stretches import guessed_paths, moves_along
-from ddc_torch.likelihood import Mixture, join_types
+from ddc_torch.likelihood import Mixture
 from ddc_torch.parts.arguments import as_float64
+from ddc_torch.workspace import joined
 
 _MIN_GAIN = 3e-3
 _BATCH_ENTRIES, _MOST_TOGETHER = 2**22, 16
@@ -116,7 +117,7 @@ def fit_weights(
 
 
 def _fitted(setting: Setting, moments: Moments, each: Sequence[Tensor]) -> list[Candidate]:
-    weights, sample = join_types(each), setting.problem.sample
+    weights, sample = joined(each), setting.problem.sample
     sizes = sample.weighted(weights).sum(1).clamp_min(1e-3).view(len(each), -1)
     logits = share_logits(setting, None, len(weights))
     logits[:, 0] = (sizes / sizes.sum(1, keepdim=True)).log().flatten()
@@ -132,7 +133,7 @@ def climb(setting: Setting, start: Candidate) -> Candidate:
 
 def _climbs(setting: Setting, starts: Sequence[Candidate]) -> list[Candidate]:
     pooled, rules = setting.pooled, setting.pooled.constraints
-    theta, logits = join_types([s.theta for s in starts]), join_types([s.logits for s in starts])
+    theta, logits = joined([s.theta for s in starts]), joined([s.logits for s in starts])
     theta = rules.apply_each(theta, len(starts)) if setting.model.estimates_beta else theta
     moments = pooled.moments if len(starts) == 1 else pooled.moments.batch(len(starts))
     found = maximise(moments, rules, theta, logits, tol=1e-1, max_steps=60, min_gain=_MIN_GAIN)

@@ -14,7 +14,8 @@ from ddc_torch.estimation.m_step import maximise
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
 from ddc_torch.estimation.starts.candidates import place, share_logits
 from ddc_torch.estimation.starts.screening import explore
-from ddc_torch.likelihood import Design, join_types
+from ddc_torch.likelihood import Design
+from ddc_torch.workspace import joined
 
 _GAUSS_NEWTON_STEPS = 30
 
@@ -61,6 +62,6 @@ def guess_from(setting: Setting, log_ccp: Tensor, weights: Tensor) -> Guess:
         theta, logits = theta + change, found.mixture.logits
         if float(change.abs().max()) < 10 * tol:
             break
-    y = join_types(ys)
+    y = joined(ys)
     y[:, :1] = VALUATION.shifted(model, y, change)
     return Guess(model.constraints.apply(theta), logits, log_ccp, y)

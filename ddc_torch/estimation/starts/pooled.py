@@ -11,18 +11,18 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ddc_torch import workspace
 from ddc_torch.equations import VALUATION, Beliefs
 from ddc_torch.estimation.design import build_design, static_design
 from ddc_torch.estimation.identification import check_identified
 from ddc_torch.estimation.iterate import ROUGH, Guess
 from ddc_torch.estimation.m_step import Moments, maximise
 from ddc_torch.estimation.problem import Problem
-from ddc_torch.likelihood import Design, Mixture, join_types
+from ddc_torch.likelihood import Design, Mixture
 from ddc_torch.likelihood.first_state import FirstState
 from ddc_torch.parts.constraints import Constraints
 from ddc_torch.parts.laws import Number
 from ddc_torch.process.long_run import LongRun, towards_long_run
+from ddc_torch.workspace import joined
 
 _ENOUGH = 0.5
 """A start needs no Newton step after one that gained less log-likelihood than this."""
@@ -81,9 +81,7 @@ class Pooled:
             # The values are far from linear in β.
             pairs = zip(theta.split(1), list(levels), strict=True)
             levels = (VALUATION.system(self.beliefs, t, v).solved_level(v, ROUGH) for t, v in pairs)
-        return self.responding(
-            theta, logits, [workspace.joined([v, self.y[:, 1:]], 1) for v in levels]
-        )
+        return self.responding(theta, logits, [joined([v, self.y[:, 1:]], 1) for v in levels])
 
     def with_first_state(self) -> "Pooled":
         """With the first state's density around the pooled estimate, which also tells the types."""
@@ -104,7 +102,7 @@ class Pooled:
     def responding(self, theta: Tensor, logits: Tensor, ys: list[Tensor]) -> Guess:
         """The same, from each type's valuation of the pooled behaviour."""
         model = self.problem.model
-        log_ccp = join_types(
+        log_ccp = joined(
             [
                 model.log_ccp(VALUATION.choice_values(self.beliefs, own, y[:, :1]))
                 for own, y in zip(theta.split(1), ys, strict=True)
@@ -113,7 +111,7 @@ class Pooled:
         if model.n_players > 1:
             # A full best response overshoots in an unstable game.
             log_ccp = model.log_ccp((log_ccp + self.beliefs.log_ccp) / 2)
-        return Guess(theta, logits, log_ccp, join_types(ys))
+        return Guess(theta, logits, log_ccp, joined(ys))
 
 
 @torch.no_grad()

@@ -10,7 +10,6 @@ from omegaconf import DictConfig
 from ddc_torch.errors import FileError
 from ddc_torch.inference.bootstrap import Bootstrap, bootstrap_draws, bootstrap_from
 from ddc_torch.inference.replicates import check_counts
-from ddc_torch.inference.resampling import Outcome
 from ddc_torch.results.reports.summary import plain_summary
 from ddc_torch.results.result import Result
 from ddc_torch.runs.folder import files
@@ -26,15 +25,10 @@ def run(config: DictConfig, folder: Path) -> None:
     study, given = Study(config, folder), config.study.transitions
     transitions = None if given is None else instantiate({"_target_": given}, _partial_=True)
     result = estimate_quietly(config, folder, study.model, study.panel)
-    draws = bootstrap_draws(result, config.seed, transitions)
-
-    batch: dict[int, Outcome | str] = {}
+    draw = bootstrap_draws(result, config.seed, transitions).one_by_one()
 
     def work(number: int) -> Record:
-        if number not in batch:
-            numbers = draws.batch_with(number)
-            batch.update(zip(numbers, draws.of_batch(numbers), strict=True))
-        if isinstance(outcome := batch.pop(number), str):
+        if isinstance(outcome := draw(number), str):
             return {"error": outcome}
         return {name: part.tolist() for name, part in zip(_PARTS, outcome, strict=True)}
 

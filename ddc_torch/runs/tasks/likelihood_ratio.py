@@ -29,9 +29,10 @@ def run(config: DictConfig, folder: Path) -> None:
     smaller, unlabelled = model.with_parameters(n_types=count), replace(panel, true_types=None)
     fewer = estimate_quietly(config, folder / "fits" / f"types{count}", smaller, unlabelled)
     statistic, draws = null_draws(fewer, more, config.seed, config.estimator.n_starts)
+    draw = draws.one_by_one()
 
     def work(number: int) -> Record:
-        outcome = draws(number)
+        outcome = draw(number)
         return {"error" if isinstance(outcome, str) else "statistic": outcome}
 
     if (records := study.records(work, fewer.theta.flatten().tolist())) is not None:
