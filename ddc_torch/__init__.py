@@ -8,7 +8,7 @@ from ddc_torch.version import __version__
 if TYPE_CHECKING:
     from ddc_torch import demand, equations, models, operators, solvers
     from ddc_torch.api import estimate
-    from ddc_torch.data import transitions
+    from ddc_torch.data import datasets, transitions
     from ddc_torch.data.files import read_matrix, read_table
     from ddc_torch.data.panel import Panel
     from ddc_torch.data.purchases import Purchases
@@ -42,6 +42,7 @@ __all__ = [
     "__version__",
     "bootstrap",
     "counterfactual",
+    "datasets",
     "demand",
     "equations",
     "equilibria",
@@ -69,7 +70,7 @@ lazy.offer(
     __name__,
     {
         "api": "estimate",
-        "data": "transitions",
+        "data": "datasets transitions",
         "data.files": "read_matrix read_table",
         "data.panel": "Panel",
         "data.purchases": "Purchases",

@@ -1,7 +1,7 @@
 # One row for each trip, with a price column for each brand. See Purchases.from_wide.
 _target_: ddc_torch.runs.tasks.demand.purchases
 layout: wide
-path: ???
+path: null        # By default, ddc.datasets.catsup().
 households: null  # A second file, with one row for each household.
 household: id
 choice: choice

@@ -54,7 +54,10 @@ def test_config_keys_keep_their_defaults(release):
 
     today = interface.config_keys(ROOT)
     for file, keys in recorded(release, "configs").items():
-        assert {k: meaning(today[file][k]) for k in keys} == {k: meaning(keys[k]) for k in keys}
+        assert keys.keys() <= today[file].keys()
+        # A key that had to be given may gain a default: every command that ran gave it.
+        had = {key: meaning(value) for key, value in keys.items() if value != "???"}
+        assert {key: meaning(today[file][key]) for key in had} == had
 
 
 @pytest.mark.parametrize(

@@ -8,15 +8,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import safetensors.torch
 from filelock import FileLock
 
+from ddc_torch.data import datasets
 from ddc_torch.data.columns import find_column, integers, numbers, reject
 from ddc_torch.data.files import read_matrix, read_table
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.simulate import simulate
 from ddc_torch.equations.solve import ModelSolution, solve
-from ddc_torch.errors import FileError, ModelError, PanelError
+from ddc_torch.errors import FileError, ModelError, OptionError, PanelError
 from ddc_torch.models import LinearModel, Model
 from ddc_torch.parts.free import is_estimated
 from ddc_torch.results.storage import write_atomically
@@ -68,7 +70,7 @@ def table(
 
 def bus_engine(
     factory: Factory,
-    path: str,
+    path: str | None,
     groups: Sequence[int] | int,
     *,
     weight: str | None = None,
@@ -76,12 +78,15 @@ def bus_engine(
     **reading: Any,
 ) -> tuple[Model, Panel]:
     """The in-sample rows of some bus groups, with their increments unless those are free."""
-    frame = read_table(path, **reading)
+    frame = file_or_public(path, datasets.bus_engine, **reading)
     wanted = list(groups) if isinstance(groups, list | tuple) else [groups]
     group = integers(find_column(frame, "group"))
     present = np.unique(group).tolist()
     if not wanted or any(number not in present for number in wanted):
-        raise PanelError(f"data.groups is {wanted}, but {path} has groups {present}. List some.")
+        raise PanelError(
+            f"data.groups is {wanted}, but {path or 'the public data set'} has groups {present}. "
+            "List some."
+        )
     frame = frame[np.isin(group, wanted) & (integers(find_column(frame, "in_sample")) == 1)]
     roles: Any = {"unit": "bus_id", "time": "period", "state": "state", "action": "replace"}
     panel = Panel.from_frame(frame, **roles, weight=weight, cluster=cluster)
@@ -95,14 +100,38 @@ def bus_engine(
 
 
 def club_stores(
-    factory: Factory, path: str, transitions: str, **reading: Any
+    factory: Factory, path: str | None, transitions: str | None, **options: Any
 ) -> tuple[Model, Panel]:
     """The counties' file, and the counts of moves between market sizes."""
-    model = _built(factory, size_transition=read_matrix(transitions))
+    if path is not None and transitions is None:
+        raise OptionError(
+            "This run needs a value for data.transitions, as it has one for data.path. Add "
+            "data.transitions=..., or leave both out for the public data."
+        )
+    counts = datasets.club_store_transitions() if transitions is None else read_matrix(transitions)
+    model = _built(factory, size_transition=counts)
     firms = range(1, model.n_players + 1)
     state = {"size": "pop", "lag": [f"lactive{firm}" for firm in firms]}
     actions = [f"active{firm}" for firm in firms]
-    return table(lambda: model, path, "market", "year", state, actions, **reading)
+    if path is not None:
+        return table(lambda: model, path, "market", "year", state, actions, **options)
+    roles: Any = {"unit": "market", "time": "year", "state": state, "action": actions}
+    roles |= {key: options.pop(key, None) for key in ("weight", "cluster")}
+    frame = file_or_public(None, datasets.club_stores, **options)
+    return model, Panel.from_frame(frame, **roles, model=model)
+
+
+def file_or_public(
+    path: str | None, public: Callable[[], pd.DataFrame], **reading: Any
+) -> pd.DataFrame:
+    """The user's file. Without one it is the public data set, and the run says so."""
+    if path is not None:
+        return read_table(path, **reading)
+    if idle := [key for key, value in reading.items() if value is not None]:
+        raise OptionError(f"data.{idle[0]} is for a file. Add data.path=..., or leave it out.")
+    name = f"ddc.datasets.{public.__name__}()"
+    print(f"No data.path is given, so the data are the public ones of {name}.", flush=True)
+    return public()
 
 
 def linear_model(path: str, **options: Any) -> LinearModel:

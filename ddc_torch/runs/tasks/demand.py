@@ -7,6 +7,7 @@ from typing import Any
 
 from omegaconf import DictConfig
 
+from ddc_torch.data import datasets
 from ddc_torch.data.files import read_table
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.purchases import Purchases
@@ -22,6 +23,7 @@ from ddc_torch.parts.arguments import find_name
 from ddc_torch.results.reports.escaping import plain
 from ddc_torch.results.result import Result
 from ddc_torch.runs.config import settings
+from ddc_torch.runs.config.sources import file_or_public
 from ddc_torch.runs.folder.files import write_config
 from ddc_torch.runs.folder.ownership import require_own
 from ddc_torch.runs.tasks import estimating
@@ -32,7 +34,7 @@ _READING = ("encoding", "separator", "decimal", "header_row", "sheet", "date_for
 
 def purchases(
     factory: Callable[[Purchases], Any],
-    path: str,
+    path: str | None,
     layout: str = "wide",
     households: str | None = None,
     **columns: Any,
@@ -40,7 +42,7 @@ def purchases(
     """The `data` target for purchase files. Further arguments go to the layout's reader."""
     find_name(layout, _LAYOUTS, "layout", OptionError)
     reading = {key: columns.pop(key) for key in _READING if key in columns}
-    frame = read_table(path, **reading)
+    frame = file_or_public(path, datasets.catsup, **reading)
     extra = None if households is None else read_table(households)
     return factory(getattr(Purchases, f"from_{layout}")(frame, households=extra, **columns))
 

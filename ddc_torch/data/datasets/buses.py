@@ -1,0 +1,64 @@
+"""Rust's buses, and simulated buses on routes of their own."""
+
+import numpy as np
+import pandas as pd
+
+from ddc_torch.data.datasets.originals import original, tidy_copy
+
+_GROUPS = {"g870.asc": 36, "rt50.asc": 60, "t8h203.asc": 81, "a530875.asc": 128}
+"""The files of groups 1 to 4, with how many numbers each has for a bus."""
+_HEADER, _ID, _REPLACEMENTS = 11, 0, (5, 8)
+_BIN = 5000
+
+
+def bus_engine() -> pd.DataFrame:
+    """Madison Metro's bus groups 1 to 4, from John Rust (Econometrica, 1987).
+
+    Returns:
+        A row for each `bus_id` and `period`, a month, with Rust's `group`. `mileage` is the
+        `odometer` less its reading at the last replacement, and `state` its bin of 5,000 miles.
+        `replace` is 1 in the month before a new engine. `increment` is the rise of `state` since
+        the last month, or after a replacement the new mileage in bins, rounded up. `in_sample` is
+        1 for the rows that Rust used, which are all but a bus's first.
+    """
+    if (frame := tidy_copy("rust_bus.csv", *_GROUPS)) is not None:
+        return frame[frame.group <= len(_GROUPS)]
+    buses = [
+        _one_bus(numbers, group)
+        for group, (name, length) in enumerate(_GROUPS.items(), 1)
+        for numbers in np.loadtxt(original(name), dtype=np.int64).reshape(-1, length)
+    ]
+    return pd.concat(buses, ignore_index=True)
+
+
+def _one_bus(numbers: np.ndarray, group: int) -> pd.DataFrame:
+    odometer = numbers[_HEADER:]
+    marks = np.array([0, *filter(None, numbers[[*_REPLACEMENTS]])])
+    engine = np.searchsorted(marks, odometer, side="right") - 1
+    mileage = odometer - marks[engine]
+    bins = -(-mileage // _BIN)
+    state, replaced = np.maximum(bins - 1, 0), np.diff(engine) > 0
+    period = np.arange(len(odometer))
+    columns = {"bus_id": numbers[_ID], "group": group, "period": period, "odometer": odometer}
+    columns |= {"mileage": mileage, "state": state, "replace": np.append(replaced, 0)}
+    columns["increment"] = np.append(np.nan, np.where(replaced, bins[1:], np.diff(state)))
+    return pd.DataFrame(columns | {"in_sample": np.minimum(period, 1)})
+
+
+def bus_routes() -> pd.DataFrame:
+    """1,000 simulated buses in the design of Arcidiacono and Miller (Econometrica, 2011).
+
+    They are from Tyler Ransom's course in econometrics.
+
+    Returns:
+        A row for each `bus` and `period`, from 1 to 20, with its `mileage`, its permanent `route`
+        and `brand`, and the `choice`: "keep" or "replace".
+    """
+    if (frame := tidy_copy("bus_routes.csv", "busdata.csv")) is not None:
+        return frame
+    wide = pd.read_csv(original("busdata.csv"))
+    kept, mileage = (wide.filter(regex=rf"^{name}\d+$").to_numpy() for name in ("Y", "Odo"))
+    bus, period = np.indices(kept.shape).reshape(2, -1)
+    columns = {"bus": bus + 1, "period": period + 1, "mileage": mileage.ravel()}
+    columns |= {"route": wide.RouteUsage.to_numpy()[bus], "brand": wide.Branded.to_numpy()[bus]}
+    return pd.DataFrame(columns | {"choice": np.where(kept.ravel(), "keep", "replace")})
