@@ -20,8 +20,10 @@ from ddc_torch.modes import in_any_transform
 
 SMALLEST = 2**17
 """With fewer entries, the allocator reuses the memory by itself."""
+_LARGEST_BYTES = 2**27
+"""A larger block is not kept: while idle, it would add too much to the peak."""
 _KEPT_BYTES = 2**27
-"""What may stay idle between jobs. A larger block is never kept: it would add to the peak."""
+"""What may stay idle between jobs."""
 _SLACK, _ALIGNMENT = 1.5, 64
 
 _blocks: list[tuple[np.ndarray, weakref.ref[np.ndarray]]] = []
@@ -112,7 +114,7 @@ def _taken(size: int) -> np.ndarray:
             # As torch aligns its own: the last digits of a matrix product depend on it.
             block = block[-block.ctypes.data % _ALIGNMENT :][:size]
         view = block[:size]
-        if size <= _KEPT_BYTES:
+        if size <= _LARGEST_BYTES:
             _blocks.append((block, weakref.ref(view)))
         return view
 

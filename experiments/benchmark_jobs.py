@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from life_cycle_models import bus_routes, careers
+from life_cycle_models import bus_routes, careers, careers_with_wages
 
 import ddc_torch as ddc
 
@@ -246,10 +246,11 @@ def life_cycles() -> list[Design]:
     jobs = [
         ("careers 40", partial(careers, folder, 40), 30, None),
         ("careers 65", partial(careers, folder, 65), 250, 3),
+        ("careers 40, wages", partial(careers_with_wages, folder, 40), None, None),
         ("bus routes, brand hidden", partial(bus_routes, folder, False), 60, None),
     ]
     return [
-        Design(name, ddc.Model, read, [Case("default", {}, budget)], memory, long=budget > 30)
+        Design(name, ddc.Model, read, [Case("default", {}, budget)], memory, long=budget != 30)
         for name, read, budget, memory in jobs
     ]
 

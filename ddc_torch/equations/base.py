@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor
@@ -27,6 +27,8 @@ from ddc_torch.process.policy import Policy, weigh
 from ddc_torch.solvers import AffineMap, FixedPointMap, solve_linear
 from ddc_torch.workspace import into
 
+T = TypeVar("T")
+
 
 class Beliefs(Policy):
     """A model with the choice probabilities P that one outer step holds fixed.
@@ -37,7 +39,7 @@ class Beliefs(Policy):
     def __init__(self, model: Model, log_ccp: Tensor, theta: Tensor | None = None) -> None:
         super().__init__(model.dynamics, log_ccp)
         self.model, self.motion = model, Motion(model.beta_tensor, model.dynamics)
-        self._last_flow: tuple[Tensor, Tensor] | None = None
+        self._last: dict[str, tuple[Tensor, Any]] = {}
         self._last_moves: tuple[Tensor, list[Tensor]] | None = None
         self._theta: Tensor | None = None
         self._latest: Beliefs | None = None
@@ -64,6 +66,7 @@ class Beliefs(Policy):
 
     def _move_to(self, theta: Tensor) -> None:
         self.motion, self._latest, self._last_moves = self.model.motion(theta), None, None
+        self._last = dict(self._last)
         self.dynamics, self._theta = self.motion.dynamics, theta.clone() if theta.is_cpu else theta
 
     def motion_slopes(self, level: Tensor, levels: int | None = None) -> list[Tensor]:
@@ -81,22 +84,29 @@ class Beliefs(Policy):
 
     def flow(self, theta: Tensor) -> Tensor:
         """The utility of each own action, (types, players, actions, L, Z)."""
-        # An outer step asks twice at one θ: for the equation, and for the design.
-        reusable = not torch.is_grad_enabled()
-        if reusable and self._last_flow and _same(self._last_flow[0], theta):
-            return self._last_flow[1]
         linear = self.model.linear_utility
-        # Linear features are averaged over rivals once, whatever θ is.
-        terms = self.model.flow(theta) if linear is None else linear(theta, self._features)
-        flow = self.own_flow(terms)
-        self._last_flow = (theta.clone() if theta.is_cpu else theta, flow) if reusable else None
-        return flow
+
+        def terms() -> list[Tensor]:
+            # Linear features are averaged over rivals once, whatever θ is.
+            return self.model.flow(theta) if linear is None else linear(theta, self._features)
+
+        return self._once("flow", theta, lambda: self.own_flow(terms()))
 
     def flow_slopes(self, theta: Tensor) -> list[Tensor]:
         """Its derivative in θ, one term for each of the utility's slots."""
         if self.model.is_linear:
             return self._features
-        return [self.expected_flow(term) for term in self.model.flow.slopes(theta)]
+        slopes = self.model.flow.slopes
+        return self._once("slopes", theta, lambda: [*map(self.expected_flow, slopes(theta))])
+
+    def _once(self, name: str, theta: Tensor, compute: Callable[[], T]) -> T:
+        """An outer step asks twice at one θ: for the equation, and for the design."""
+        if torch.is_grad_enabled():
+            return compute()
+        if name not in self._last or not _same(self._last[name][0], theta):
+            self._last.pop(name, None)
+            self._last[name] = theta.clone() if theta.is_cpu else theta, compute()
+        return self._last[name][1]
 
     def continuation(self, values: Tensor) -> Tensor:
         """β E[values(x') | x, own action], (types, columns, players, actions, L or 1, Z)."""

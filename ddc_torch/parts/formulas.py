@@ -38,12 +38,13 @@ class Domain:
     """Which own actions are available, (players, actions, L, Z)."""
     states: Tensor | None = None
     exact: Mapping[str, Tensor] = field(default_factory=dict)
+    _values: dict[str, Tensor] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @without_autocast
     def evaluate(self, formula: Feature, player: int, what: str, n_types: int = 1) -> Tensor:
         """One player's values, (types, profiles, L, Z), with 0 for unavailable actions."""
         device = self.profiles.device
-        x = State(self.space, player, device, self.states, self.exact)
+        x = State(self.space, player, device, self.states, self.exact, known=self._values)
         try:
             found = formula(x, Action(self.actions, self.profiles, player))
         except (TypeError, ValueError, RuntimeError, AttributeError, IndexError) as error:
@@ -248,10 +249,10 @@ class NonlinearUtility:
 
     def slopes(self, theta: Tensor) -> list[Tensor]:
         """∂u/∂θ, one term for each slot."""
-        terms = [self.along(theta, unit.repeat(len(theta), 1)) for unit in self.loading[0]]
+        terms = [self._slope(theta, column) for column in self.columns]
         if holds(torch.stack([term.isfinite().all() for term in terms])):
             return terms
-        # One infinite derivative makes all the others NaN, as 0 × ∞, so it is named first.
+        # An infinite derivative in the final value makes the others NaN, so it is named first.
         named = sorted(zip(terms, self.columns, strict=True), key=lambda t: not t[0].isinf().any())
         for term, column in named:
             self._checked(term, theta, f"{self.what}'s derivative in {self.names[column]!r}")
@@ -263,15 +264,30 @@ class NonlinearUtility:
             found: Tensor = torch.func.jvp(self._evaluate, (theta.contiguous(),), (change,))[1]
         return found
 
-    def _evaluate(self, theta: Tensor, guarded: bool = False) -> Tensor:
+    def _slope(self, theta: Tensor, column: int) -> Tensor:
+        """Only this column has a tangent, so no other part of the formula is differentiated."""
+        own = theta[:, column].contiguous()
+        with forward_mode:
+            found: Tensor = torch.func.jvp(
+                lambda own: self._evaluate(theta, apart={column: own}),
+                (own,),
+                (torch.ones_like(own),),
+            )[1]
+        return found
+
+    def _evaluate(
+        self, theta: Tensor, guarded: bool = False, apart: Mapping[int, Tensor] | None = None
+    ) -> Tensor:
         """`guarded` keeps θ's gradient from the NaN of a formula at an unavailable action."""
         values = []
         for player in range(len(self.domain.profiles)):
-            named = Parameters(self.names, theta, self.domain.offered(player) if guarded else None)
-            formula = partial(self.function, named)
+            counted = self.domain.offered(player) if guarded else None
+            formula = partial(self.function, Parameters(self.names, theta, counted, apart))
             values.append(self.domain.evaluate(formula, player, self.what, len(theta)))
         term = stack_players(values)
-        term = term if self.final is None else term + self.final(theta)
+        if self.final is not None:
+            whole = [(apart or {}).get(k, own) for k, own in enumerate(theta.unbind(1))]
+            term = term + self.final(torch.stack(whole, 1))
         return term.expand(len(theta), -1, -1, -1, -1)
 
     def _checked(self, term: Tensor, theta: Tensor, what: str) -> Tensor:

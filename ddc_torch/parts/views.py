@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import ModelError
+from ddc_torch.modes import outside_transforms
 from ddc_torch.parts.arguments import find_name
 from ddc_torch.parts.grid import StateSpace
 from ddc_torch.parts.states import Axis
@@ -54,8 +55,10 @@ class State(_ByName):
         states: Tensor | None = None,
         exact: Mapping[str, Tensor] | None = None,
         flat: bool = False,
+        known: dict[str, Tensor] | None = None,
     ) -> None:
-        """With `flat`, listed states are the only dimension."""
+        """With `flat`, listed states are the only dimension. `known` keeps the values looked up."""
+        self._known = {} if known is None else known
         self._lead = () if flat else (None, None)
         self._space, self._player, self._device = space, player, device
         self._states, self._exact = states, exact or {}
@@ -69,7 +72,11 @@ class State(_ByName):
         if name in self._exact:
             plain = self._exact[name].to(self._device)[self._lead]
         else:
-            plain = self._space.value(name, self._at(name))
+            if name not in self._known:
+                with outside_transforms():
+                    self._known[name] = self._space.value(name, self._at(name))
+            # A formula may change its copy in place.
+            plain = self._known[name].clone()
         values = plain.as_subclass(_Values)
         values.axis = self._space.axis(name)
         return values
@@ -137,13 +144,22 @@ class Action(_ByName):
 class Parameters(_ByName):
     """`theta.cost` or `theta["cost"]` is a parameter, for all types at once."""
 
-    def __init__(self, names: Sequence[str], theta: Tensor, counted: Tensor | None = None) -> None:
+    def __init__(
+        self,
+        names: Sequence[str],
+        theta: Tensor,
+        counted: Tensor | None = None,
+        apart: Mapping[int, Tensor] | None = None,
+    ) -> None:
+        """`apart` holds columns that stand in for those of θ."""
+        self._apart = apart or {}
         self._names, self._theta, self._counted = names, theta, counted
         self._read: set[str] = set()
 
     def __getitem__(self, name: str) -> Tensor:
         self._read.add(name)
-        value = self._theta[:, find_name(name, self._names, "parameter"), None, None, None]
+        column = find_name(name, self._names, "parameter")
+        value = self._apart.get(column, self._theta[:, column])[:, None, None, None]
         return value if self._counted is None else torch.where(self._counted, value, value.detach())
 
 

@@ -3,6 +3,7 @@
 import dense
 import numpy as np
 import pytest
+import torch
 from cases import assert_close
 
 import ddc_torch as ddc
@@ -110,3 +111,18 @@ def test_an_entry_game_in_which_exit_is_impossible(equation, tmp_path):
         ddc.estimate(model, panel)
     result = ddc.estimate(model, panel, equation=equation, initial_state="conditional")
     assert_recovered(result, model, 0.2)
+
+
+def test_a_formula_may_change_its_variables_in_place():
+    def utility(theta, x, a):
+        shifted = x.age
+        shifted -= 2
+        return a["keep"] * (theta.b * shifted + theta.c**2 * x.age)
+
+    age = ddc.states.Counter("age", 4, "replace")
+    model = ddc.Model([age], ["keep", "replace"], utility=utility, parameters=["b", "c"], beta=0.9)
+    slopes = model.flow.slopes(torch.tensor([[1.0, 3.0]], dtype=torch.float64))
+    assert [slope[0, 0, 0].flatten().tolist() for slope in slopes] == [
+        [-2, -1, 0, 1],
+        [0, 6, 12, 18],
+    ]
