@@ -127,7 +127,8 @@ def valuation(policy: Policy, beta: float | Tensor, relative: bool = False) -> L
         return policy.push_flat(mass.view(len(y), -1, math.prod(dynamics.shape))).view_as(y)
 
     if not isinstance(dynamics, LifeCycle):
-        return Transposable(product, adjoint)
+        reads = policy.n_types * dynamics.profiles.shape[1] * math.prod(dynamics.shape)
+        return Transposable(product, adjoint, reads)
     return invertible(product, dynamics, policy.ccp[:, None], beta, policy)
 
 

@@ -7,7 +7,7 @@ column alike.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -43,6 +43,8 @@ class Transposable:
 
     product: Linear
     adjoint: Linear
+    reads: int = 0
+    """How many entries of its own a product passes over, however few the columns are."""
 
     def __call__(self, y: Tensor) -> Tensor:
         return self.product(y)
@@ -148,16 +150,20 @@ def exactly(value: Tensor) -> Solution:
     return Solution(value, 0.0, 0.0 if holds(value.detach().sum().isfinite()) else math.inf, 1)
 
 
-def column_groups(y: Tensor, growth: int = 1) -> int:
-    """Into how many groups to split y's columns, if the work makes them `growth` times as long."""
-    return min(y.shape[1], -(-growth * y.numel() // _CACHED_ENTRIES)) if y.is_cpu else 1
+def column_groups(y: Tensor, growth: int = 1, reads: int = 0) -> int:
+    """Into how many groups to split y's columns, if the work makes them `growth` times as long.
+
+    Each group `reads` so many entries again, so a group should not be far smaller than that.
+    """
+    most = max(_CACHED_ENTRIES, reads // 4)
+    return min(y.shape[1], -(-growth * y.numel() // most)) if y.is_cpu else 1
 
 
 def by_columns(
     solve: Callable[[AffineMap, Tensor], Solution], problem: AffineMap, start: Tensor
 ) -> Solution:
     """Solve a large system a few columns at a time, so that the work stays in the cache."""
-    groups = column_groups(start)
+    groups = column_groups(start, reads=getattr(problem.linear, "reads", 0))
     if groups == 1 or isinstance(problem.linear, Triangular):
         return solve(problem, start)
     parts = [
@@ -210,7 +216,7 @@ def transposed(linear: Linear) -> Linear:
     if isinstance(linear, Triangular):
         return Triangular(transposed(linear.product), transposed(linear.inverse))
     if isinstance(linear, Transposable):
-        return Transposable(linear.adjoint, linear.product)
+        return replace(linear, product=linear.adjoint, adjoint=linear.product)
 
     def adjoint(y: Tensor) -> Tensor:
         if transformed(y):
