@@ -1,4 +1,4 @@
-"""The error in the conditional moments of the discretised VAR(1), as docs/demand.md states it.
+"""The error in the conditional moments of the discretised VAR(1), as the manual states it.
 
 python experiments/demand_var.py
 """

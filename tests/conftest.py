@@ -12,7 +12,9 @@ from ddc_torch.runs import cli
 def data_dir():
     folder = os.environ.get("DDC_TORCH_DATA")
     if not folder:
-        pytest.skip("set DDC_TORCH_DATA to the folder of public data sets (see docs/data.md)")
+        pytest.skip(
+            "set DDC_TORCH_DATA to the folder of public data sets (see docs/contributing.md)"
+        )
     return Path(folder).resolve()
 
 

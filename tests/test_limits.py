@@ -62,6 +62,7 @@ print(len(ddc.bootstrap(result, 3).theta))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs ulimit -v")
+@pytest.mark.thorough
 def test_the_limit_of_the_process_holds_before_anything_is_built(tmp_path):
     block = b"1,2,3\n" * 10**6
     (tmp_path / "big.gz").write_bytes(gzip.compress(block) * 400)

@@ -30,6 +30,7 @@ def panel():
 
 
 @pytest.mark.parametrize("build", [machines, neural_machine])
+@pytest.mark.thorough
 def test_the_bootstrap(build, executor):
     result = ddc.estimate(build(), ddc.simulate(build(), 150, 20), **FIRST)
     expected = ddc.bootstrap(result, 7, seed=3)

@@ -28,23 +28,31 @@ class Estimate:
     model: Model
     """A copy of the model that holds the estimates."""
     panel: Panel
+    """The data."""
     method: Method
+    """The equation, the solver, q and the other settings that were used."""
     initial_state: str
+    """How the first state was treated."""
     theta: Tensor
-    """(types, d)"""
+    """The parameters, (types, d), in the order of `names`."""
     pi: Tensor
+    """The types' shares."""
     posterior: Tensor
     """Each unit's type probabilities, (units, types), in the order of `panel.unit_ids`."""
     loglik: float
+    """The log-likelihood at the estimate."""
     converged: bool
+    """Whether the run met its tolerance. If it did not, do not use the estimate."""
     history: pd.DataFrame
     """One row for each outer iteration."""
     seconds: float
+    """The time of the starts and the outer steps."""
     undetermined: Tensor
     """Which of each type's θ and logits have no finite estimate, (types, d + 1 + covariates)."""
     equilibrium: Tensor | None
     """A game's estimated choice probabilities, (types, players, states, actions)."""
     warnings: tuple[str, ...] = ()
+    """The messages that the estimation raised."""
     notes: tuple[str, ...] = ()
     """How the start was found."""
     optima: pd.DataFrame = field(default_factory=pd.DataFrame)

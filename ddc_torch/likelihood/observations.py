@@ -44,9 +44,11 @@ class Observations(Unchanging):
     unit: Tensor
     """Each row's unit, counting from 0."""
     time: Tensor
+    """Each row's period."""
     state: Tensor
+    """Each row's state number."""
     action: Tensor
-    """(rows, players)"""
+    """Each row's action numbers, (rows, players)."""
     unit_ids: pd.Index
     """The user's id of each unit."""
     row_labels: pd.Index

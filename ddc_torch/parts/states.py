@@ -99,11 +99,18 @@ class Exogenous(_Chain):
 
 
 class Markov(Exogenous):
-    """A Markov chain. With `interpolate`, the data may lie between its values.
+    """A Markov chain.
 
-    `matrix` has one leading dimension for the present value of each variable that is `given`.
-    The agent sees a `hidden` chain, and the data do not. Where the first state is given, it starts
-    from the probabilities `first`, by default its own long-run distribution.
+    Args:
+        name: By which formulas read it, as `x.name`, and by default its column.
+        matrix: Rows are today's values, and sum to 1. It has one leading dimension for the
+            present value of each variable that is `given`.
+        values: Numbers or text; by default 0, 1, 2, …
+        interpolate: Whether the data may lie between the values.
+        given: The names of the variables that the matrix depends on.
+        hidden: Whether only the agent sees it.
+        first: A hidden chain's probabilities where the first state is given; by default its own
+            long-run distribution.
     """
 
     @estimable("matrix", "first")
@@ -135,8 +142,9 @@ class Markov(Exogenous):
 class AR1(Markov):
     """x' = intercept + rho·x + sigma·ε on `n` points, by "tauchen" or "rouwenhorst".
 
-    Tauchen's method takes a `grid` in place of `n` and `width`. Where coefficients are estimated,
-    the grid stays that of their first values.
+    Tauchen's grid spans `width` long-run standard deviations on each side, unless a `grid` is
+    given. Where coefficients are estimated, the grid stays that of their first values.
+    `interpolate`, `hidden` and `first` are as in `Markov`.
     """
 
     @estimable("rho", "sigma", "intercept", "first")
@@ -203,7 +211,8 @@ class Trait(Exogenous):
 class Controlled(_Chain):
     """A chain with one transition for each action; in a game, for each action profile.
 
-    `given` is as in `Markov`.
+    `matrices` are in the order of the actions; of profiles, the first player's action varies
+    slowest. `values`, `interpolate` and `given` are as in `Markov`.
     """
 
     @estimable("matrices", listed=True)

@@ -25,7 +25,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Record):
-    """Estimates, with types by falling share, and their reports."""
+    """Estimates, with types by falling share, and their reports.
+
+    Wherever a method takes a `kind` of standard error, that is "sandwich", "hessian", "bhhh", or
+    what `ddc.bootstrap` returned.
+    """
 
     @printable
     def summary(self, kind: Kind | None = "sandwich", *, level: float = 0.95) -> str:

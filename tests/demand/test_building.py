@@ -81,6 +81,7 @@ def test_a_household_column_may_shift_the_types(wide_frame):
     np.testing.assert_array_equal(panel.covariates["size"], np.arange(60) % 3)
 
 
+@pytest.mark.thorough
 def test_a_saved_result_gives_the_same_elasticities(scanner, tmp_path):
     model, panel = ddc.demand.build(scanner("yogurt", attributes=["feat"]), prices="var", n_grid=2)
     result = ddc.estimate(model, panel, initial_state="conditional")

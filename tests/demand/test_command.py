@@ -20,6 +20,7 @@ def command(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.mark.thorough
 def test_brand_choice_reads_catsup_by_default(command, data_dir, tmp_path):
     (tmp_path / "catsup.csv").write_bytes((data_dir / "scanner" / "catsup.csv").read_bytes())
     status, printed = command(

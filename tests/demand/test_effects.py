@@ -195,6 +195,7 @@ def test_long_run_shares_under_prices_that_all_but_stand_still():
     assert found.before["all", "a"] == pytest.approx(share, abs=1e-8)
 
 
+@pytest.mark.thorough
 def test_an_estimated_beta_adds_its_error():
     known = BrandChoice(["a", "b", "c"], VAR, 0.6, n_grid=2, theta=[0.5, 0.2, -3.0, 2.0])
     free = BrandChoice(["a", "b", "c"], VAR, ddc.Free(0.6), n_grid=2, theta=known.theta.detach())

@@ -31,6 +31,7 @@ def z_scores(found, n_types):
     return np.abs(np.concatenate(scores))
 
 
+@pytest.mark.thorough
 def test_a_simulated_design_is_recovered_and_one_type_is_biased(small_design, tmp_path):
     panel = ddc.simulate(small_design, 300, 40, seed=0)
     found = study(panel, tmp_path, design=small_design, types=2, add={"a": 0.25})
@@ -43,6 +44,7 @@ def test_a_simulated_design_is_recovered_and_one_type_is_biased(small_design, tm
     np.testing.assert_allclose(written["estimate"], found.tables["compensating_variation"].estimate)
 
 
+@pytest.mark.thorough
 def test_groups_are_estimated_apart_and_names_stay_text(wide_frame, tmp_path):
     frame = wide_frame(["=1+1", "<b>$x^$|", "[c](d)"])
     frame["region"] = np.where(frame["id"] < 30, "../north", "*south*")

@@ -83,6 +83,7 @@ def test_they_may_come_from_the_table_of_households(frame):
         read("wide", frame, households=table.assign(w=table.w - 1), **BOTH)
 
 
+@pytest.mark.thorough
 def test_the_command_reads_them_and_the_report_says_so(frame, command, tmp_path):
     frame.assign(town=frame.id % 30).to_csv("trips.csv", index=False)
     command.result(

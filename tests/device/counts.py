@@ -1,4 +1,4 @@
-"""The table of docs/devices.md: host syncs and kernels on the stand-in device."""
+"""The table of docs/how-to/devices.md: host syncs and kernels on the stand-in device."""
 
 import sys
 import warnings

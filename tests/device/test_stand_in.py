@@ -12,6 +12,7 @@ from cases import ROOT
     "part",
     ["-kTestEstimates", "-knot TestEstimates", pytest.param("-mslow", marks=pytest.mark.slow)],
 )
+@pytest.mark.thorough
 def test_on_the_stand_in(part):
     checks = Path(__file__).with_name("on_device.py")
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", checks, part]

@@ -79,6 +79,7 @@ def test_the_unstable_five_firm_equilibrium():
 @pytest.mark.parametrize(
     ("competition", "active"), [(2.4, [0.198719, 0.421155]), (4.0, [0.091921, 0.424885])]
 )
+@pytest.mark.thorough
 def test_seven_firm_reference_shares(competition, active):
     assert_close(ddc.solve(ddc.models.EntryGame(competition)).shares[0, [0, 6], 1], active, 1e-6)
 

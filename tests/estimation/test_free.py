@@ -83,6 +83,7 @@ def test_a_weak_beta_is_named(data_dir):
     ],
     ids=str,
 )
+@pytest.mark.thorough
 def test_every_method_gives_one_estimate(panel, options):
     model = owners(outcomes=False)
     found, usual = (ddc.estimate(model, panel, tol=1e-9, **each) for each in (options, {}))
@@ -238,6 +239,7 @@ def test_arrays_with_a_free_sparse_transition_load_by_themselves(tmp_path):
     assert len(result.covariance_labels) == 5
 
 
+@pytest.mark.thorough
 def test_copies_pickles_and_transforms():
     stay = lambda t: [[t.c.sigmoid(), 1 - t.c.sigmoid()], [0.5, 0.5]]  # noqa: E731
     model = small(S.Markov("z", stay), beta=lambda t: 0.9 * t.b.sigmoid(), parameters=["b"])
@@ -256,6 +258,7 @@ def test_copies_pickles_and_transforms():
     assert_close(torch.func.vmap(loglik)(both), torch.stack([*map(loglik, both)]).detach(), 1e-8)
 
 
+@pytest.mark.thorough
 def test_the_bootstrap_and_the_tests_of_types_estimate_it_all_again():
     model = owners(2).constrain(shared=["price", "wear_cost", "beta", "sigma"])
     panel = replace(ddc.simulate(model, 300, 12), weight=np.arange(300) % 2 + 1)

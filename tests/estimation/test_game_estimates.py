@@ -84,6 +84,7 @@ FEATURES = {
 
 
 @pytest.mark.parametrize("equation", ["policy_valuation", "epl"])
+@pytest.mark.thorough
 def test_three_actions_are_recovered_with_the_utility_in_either_form(equation):
     game = three_action_game(features=FEATURES)
     panel = ddc.simulate(game, 3000, 10)

@@ -92,6 +92,7 @@ def test_types_that_differ_only_in_an_outcome_are_found():
     assert_close(result.pi, [0.7, 0.3], 0.05)
 
 
+@pytest.mark.thorough
 def test_a_spike_is_not_the_best_optimum():
     y = np.random.default_rng(0).normal(size=(150, 2)) + 2 * (np.arange(150) % 2)[:, None]
     y[0] = 6.0

@@ -307,6 +307,7 @@ def test_a_transient_first_state_names_the_option():
         ddc.estimate(model, panel)
 
 
+@pytest.mark.thorough
 def test_a_slowly_mixing_mixture_stops_within_its_tolerance():
     model = ddc.models.BusEngine(n_states=320, theta=[[10, 0.5], [6, 1.5]], pi=[0.5, 0.5])
     panel = ddc.simulate(model, 300, 80)

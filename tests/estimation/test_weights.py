@@ -31,6 +31,7 @@ def repeated(panel):
         (duopoly, {}),
     ],
 )
+@pytest.mark.thorough
 def test_whole_weights_are_repeated_units(build, options):
     model = build()
     panel = ddc.simulate(model, N, 15)
@@ -61,6 +62,7 @@ def test_the_scale_of_the_weights_changes_no_default():
         assert other.first_state_test.p_value == pytest.approx(first.first_state_test.p_value)
 
 
+@pytest.mark.thorough
 def test_copies_within_a_cluster_add_nothing():
     model, units = owners(), np.repeat(np.arange(N), 3)
     panel = ddc.simulate(model, N, 15)

@@ -65,6 +65,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.thorough
 def test_a_draw_is_the_estimate_on_its_units_whatever_its_batch(name):
     build, options = CASES[name]
     model, options = build(), {"tol": 1e-7, "n_starts": 1} | options
@@ -118,6 +119,7 @@ def test_a_step_that_a_batch_cannot_take_is_taken_alone(failure, monkeypatch):
 @pytest.mark.parametrize(
     "model", [firms(), machines().constrain(shared=["wear"]), owners(2), free_steps()]
 )
+@pytest.mark.thorough
 def test_starts_climb_as_they_do_alone(model, monkeypatch):
     panel, options = ddc.simulate(model, 300, 10), {"n_starts": 7, "tol": 1e-4}
     together = ddc.estimate(model, panel, **options).optima

@@ -18,6 +18,7 @@ def unrelated(model, n_units, n_periods, seed=0):
     ("option", "draw"), [("stationary", ddc.simulate), ("conditional", unrelated)]
 )
 @pytest.mark.filterwarnings("ignore::ddc_torch.errors.DataWarning")
+@pytest.mark.thorough
 def test_a_sound_panels_p_value_is_near_uniform(option, draw):
     model, options = firms(), {"initial_state": option, "tol": 1e-4}
     fits = [ddc.estimate(model, draw(model, 600, 8, k), init=model, **options) for k in range(12)]

@@ -20,6 +20,7 @@ def result():
 
 
 @pytest.mark.parametrize("label", ["beta", "sigma", "wear.p2"])
+@pytest.mark.thorough
 def test_an_interval_ends_where_a_restricted_fit_is_rejected(result, label):
     profile = result.profile(label, level=0.9)
     for end in profile.interval:
@@ -50,6 +51,7 @@ def constrained_maximum(result, gap):
     return -1000 * optimize.minimize(loss, start, constraints=rule, **options).fun
 
 
+@pytest.mark.thorough
 def test_one_types_parameter_a_share_and_a_logit():
     model = firms(theta=[[1.5, -1.5, 1.0], [0.3, 1.5, 1.0], [-1.5, 0.0, 1.0]], pi=[0.5, 0.3, 0.2])
     panel = ddc.simulate(model, 500, 20, first_states=0)

@@ -112,6 +112,7 @@ def test_simulated_panels_keep_values_off_the_grid():
 
 
 @pytest.mark.filterwarnings("ignore::ddc_torch.errors.DDCWarning")
+@pytest.mark.thorough
 def test_likelihood_ratio():
     two = fit(TYPES)
     one = ddc.estimate(two.model.with_parameters(n_types=1), two.panel, tol=1e-4)

@@ -124,6 +124,7 @@ def result():
     return ddc.estimate(drifting(), ddc.simulate(drifting(), 300, 10), tol=1e-9)
 
 
+@pytest.mark.thorough
 def test_the_commonest_value_comes_first_from_any_start(result):
     profit, fixed, entry, high, low, rise, stay, leave, back, remain = result.theta[0].tolist()
     mirrored = [[profit, fixed - high, entry, -high, low + rise, -rise, remain, back, leave, stay]]
@@ -143,6 +144,7 @@ def test_the_commonest_value_comes_first_from_any_start(result):
 
 
 @pytest.mark.parametrize("options", [{}, {"n_players": 2}], ids=["held first state", "NPL"])
+@pytest.mark.thorough
 def test_the_sandwich_is_how_the_estimate_moves_with_the_weights(options):
     """Neither estimator maximises the likelihood, so the errors need the correction S."""
     model, groups = drifting(**options), torch.arange(240) % 10
@@ -159,6 +161,7 @@ def test_the_sandwich_is_how_the_estimate_moves_with_the_weights(options):
     assert_close(errors / expected, [1] * 10, 2e-4)
 
 
+@pytest.mark.thorough
 def test_a_first_state_that_tells_of_the_hidden_value_is_named(result):
     with pytest.warns(ddc.DataWarning, match="predict the hidden state"):
         ddc.estimate(drifting(), ddc.simulate(drifting(), 2000, 4), initial_state="conditional")
@@ -168,6 +171,7 @@ def test_a_first_state_that_tells_of_the_hidden_value_is_named(result):
     assert result.first_state_test.p_value > 0.05
 
 
+@pytest.mark.thorough
 def test_a_hidden_state_that_is_not_there_is_named():
     panel = ddc.simulate(drifting().with_parameters({"high": 0, "rise": 0}), 200, 6)
     with pytest.warns(ddc.errors.DDCWarning) as caught:
@@ -203,6 +207,7 @@ def test_a_gap_before_a_telling_state_is_called_a_bias(n_types):
             ddc.Panel.from_frame(frame, unit="unit", time="time", action="action", model=model)
 
 
+@pytest.mark.thorough
 def test_a_fixed_probability_may_belong_to_either_value():
     free = drifting(outcomes=False, chain=S.Markov("high", Free(STICKY), hidden=True))
     truth = free.with_parameters([[1.0, 1.2, 1.0, 3.0, 0.93, 0.07, 0.12, 0.88]])
@@ -231,6 +236,7 @@ def test_a_fit_to_guessed_paths_stays_off_the_bounds():
     assert len(ddc.estimate(model, ddc.simulate(model, 1000, 20), n_starts=1, tol=1e-3).history) < 6
 
 
+@pytest.mark.thorough
 def test_thousands_of_periods():
     model = drifting()
     panel = ddc.simulate(model, 2, 2000)
@@ -241,6 +247,7 @@ def test_thousands_of_periods():
     assert (guessed == panel.true_hidden["high"].numpy()).mean() > 0.85
 
 
+@pytest.mark.thorough
 def test_all_that_follows_from_a_result(result, tmp_path):
     result.save(tmp_path / "fit")
     loaded = ddc.load(tmp_path / "fit", drifting())

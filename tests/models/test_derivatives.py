@@ -69,6 +69,7 @@ ENDING = {"life cycle": lambda: patents(4, final_value=lambda theta, x: theta.fe
     ("name", "first"),
     [*itertools.product(MODELS, ["conditional", "stationary"]), ("life cycle", "conditional")],
 )
+@pytest.mark.thorough
 def test_gradcheck(name, first):
     loglik, values = as_function((MODELS | ENDING)[name](), initial_state=first)
     checks = {"eps": 1e-5, "atol": 2e-5, "nondet_tol": 1e-8, "fast_mode": True}

@@ -228,6 +228,7 @@ def test_every_method_gives_one_estimate(options):
     assert_close(ddc.estimate(model, panel, tol=1e-8, **options).theta, expected.theta, 1e-5)
 
 
+@pytest.mark.thorough
 def test_resampling_and_training(command):
     model = patents()
     fit = ddc.estimate(model, ddc.simulate(model, 500, 12))
@@ -241,6 +242,7 @@ def test_resampling_and_training(command):
     assert "no long run" in command.refusal(run, "estimator.initial_state=stationary")
 
 
+@pytest.mark.thorough
 def test_the_test_of_types_lets_simulated_units_end_when_they_do():
     model = patents(theta=[[0.3, 1.5], [1.5, 0.3]], pi=[0.6, 0.4])
     panel = ddc.simulate(model, 1500, 12)

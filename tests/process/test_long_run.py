@@ -77,6 +77,7 @@ def test_a_rare_states_density_does_not_depend_on_the_sign_of_rounding(sign, mon
     assert density.item() == pytest.approx(np.log1p(-np.exp(-1)) - 319, abs=1e-7)
 
 
+@pytest.mark.thorough
 def test_a_large_chains_slopes_match_elimination(monkeypatch):
     model = firms(z=ddc.states.AR1("z", 0.9, n=160, method="rouwenhorst"), theta=[0.5, 0, 2])
     panel = ddc.simulate(model, 300, 2)

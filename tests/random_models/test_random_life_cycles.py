@@ -91,6 +91,7 @@ def check_estimate(case, result):
 
 
 @pytest.mark.parametrize("seed", [0, 5])
+@pytest.mark.thorough
 def test_a_quick_slice(seed):
     assert outcome(seed) == "right"
 

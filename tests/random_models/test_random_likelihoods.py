@@ -125,12 +125,14 @@ def check_estimate(case, result, tol=1e-4):
 
 
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.thorough
 def test_a_quick_slice(seed):
     assert outcome(seed) == "right"
 
 
 @pytest.mark.filterwarnings("ignore::ddc_torch.errors.DDCWarning")
 @pytest.mark.parametrize("seed", [AGENT, GAME])
+@pytest.mark.thorough
 def test_a_hidden_state_to_six_digits(seed):
     case = Whole(seed, hidden=True)
     options = {"initial_state": case.has["first"], "equation": "epl", "n_starts": 1, "tol": 1e-10}

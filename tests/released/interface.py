@@ -15,7 +15,7 @@ import ddc_torch as ddc
 def documented_paths(root):
     """Dotted names that the docs import or mention, and that the configs name as targets."""
     found = set()
-    for file in [root / "README.md", *root.glob("docs/*.md"), *root.glob("conf/**/*.yaml")]:
+    for file in [root / "README.md", *root.glob("docs/**/*.md"), *root.glob("conf/**/*.yaml")]:
         text = file.read_text(encoding="utf-8")
         for module, names in re.findall(r"^from (ddc_torch[\w.]*) import (.+)$", text, re.M):
             found |= {f"{module}.{name.strip()}" for name in names.split(",")}

@@ -27,6 +27,7 @@ def test_every_module_can_be_imported(release):
         assert importlib.import_module(name).__name__.startswith("ddc_torch.")
 
 
+@pytest.mark.thorough
 def test_old_paths_are_attributes_without_an_import(release):
     old = "ddc.estimation.updates is ddc.updates and ddc.results.storage.load is ddc.load"
     subprocess.run([sys.executable, "-c", f"import ddc_torch as ddc; assert {old}"], check=True)

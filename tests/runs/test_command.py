@@ -32,6 +32,7 @@ def broken():
 """
 
 
+@pytest.mark.thorough
 def test_run_directory(command, mixture, expected, data_dir, scalars):
     assert command(mixture, "estimator=pv_gmres") == 0
     assert command.err == ""
@@ -78,6 +79,7 @@ def test_a_run_that_does_not_converge_says_so(command):
     assert "DID NOT CONVERGE" in command.err
 
 
+@pytest.mark.thorough
 def test_own_model_file_and_task(command):
     Path("own_parts.py").write_text(OWN_CODE)
     own = "model=custom model._target_=own_parts.machine +model.cost=3"

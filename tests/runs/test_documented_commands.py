@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from cases import PAGES, PUBLIC_FILES, ROOT, examples
+from cases import PAGES, PUBLIC_DATA, ROOT, examples
 
 import ddc_torch as ddc
 
@@ -62,7 +62,7 @@ def smaller(words):
 
 def prepare_machines():
     """The module that the page's own example writes, and a file for it."""
-    exec(examples(ROOT / "docs" / "configuration.md")[0], {})
+    exec(examples(ROOT / "docs" / "how-to" / "configuration.md")[0], {})
     scope = {}
     exec(Path("machines.py").read_text(), scope)
     model = scope["model"](0.9)
@@ -72,8 +72,9 @@ def prepare_machines():
 
 
 @pytest.mark.parametrize("words", documented("ddc-torch (?:-m )?[a-z]+="), ids=" ".join)
+@pytest.mark.thorough
 def test_the_command_runs(words, command, request):
-    if re.search(PUBLIC_FILES, " ".join(words)):
+    if re.search(PUBLIC_DATA, " ".join(words)):
         request.getfixturevalue("files")
     if "data.path=machines.dta" in words:
         prepare_machines()
@@ -93,6 +94,7 @@ def script_cases():
 
 
 @pytest.mark.parametrize("words", list(script_cases()))
+@pytest.mark.thorough
 def test_the_script_runs(words, script):
     name, arguments = Path(words[1]).name, words[2:]
     if name == "tables.py":

@@ -1,10 +1,12 @@
 """A hidden state through the command."""
 
+import pytest
 from cases import assert_close, drifting
 
 import ddc_torch as ddc
 
 
+@pytest.mark.thorough
 def test_a_table_without_the_hidden_column_gives_the_library_s_estimate(command):
     model = drifting()
     panel = ddc.simulate(model, 200, 10)

@@ -12,6 +12,7 @@ from ddc_torch.runs.tally import squared_errors, tally
 SIZE = "model.n_grid=3 model.n_types=1 data.n_units=300 data.n_periods=8"
 
 
+@pytest.mark.thorough
 def test_table_shows_each_rows_count_beside_the_paper(script):
     common = f"beta_0.8 --workers 1 --q 4 --designs true {SIZE}"
     assert script("tables.py", common, "--replications 2 --methods pv_gmres ee_sa") == 0
@@ -33,6 +34,7 @@ def test_table_shows_each_rows_count_beside_the_paper(script):
     assert script("tables.py", common, "--replications 1 --methods ee_sa model.n_types=2") == 1
 
 
+@pytest.mark.thorough
 def test_game_table(script):
     rows = "--q inf --designs 4.0 --methods epl_gmres pv_epl_gmres"
     assert script("tables.py", f"game --workers 1 --replications 1 {rows} model.n_firms=2") == 0
@@ -41,6 +43,7 @@ def test_game_table(script):
     assert table.mse[0] == pytest.approx(table.mse[1], rel=0.02)
 
 
+@pytest.mark.thorough
 def test_convergence_figures(script):
     assert script("convergence.py", f"entry_exit {SIZE} --methods pv_gmres --q 2 inf") == 0
     traces = pd.read_csv("logs/figures/entry_exit_traces.csv")
@@ -48,6 +51,7 @@ def test_convergence_figures(script):
     assert len([*Path("logs/figures").glob("*.png")]) == 2
 
 
+@pytest.mark.thorough
 def test_the_paired_error_is_the_paired_mses_own(script):
     paired = importlib.import_module("tables").paired
     rows = pd.DataFrame({"design": "true", "method": ["pv_gmres", "bm_sa", "bm_ad"]})

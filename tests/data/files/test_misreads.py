@@ -84,6 +84,7 @@ def labelled(request, tmp_path):
         lambda f: pickle.loads(pickle.dumps(f)).v,
     ],
 )
+@pytest.mark.thorough
 def test_labels_and_codes_travel_with_the_column(labelled, change):
     sizes = labelled([5, 9, 7], {5: "small", 9: "large"})
     assert numbers(change(sizes)).tolist() == [5, 9, 7]
@@ -107,6 +108,7 @@ def test_codes_that_encode_made_are_not_trusted(labelled):
     assert periods(labelled([1, 2], {1: "wave1", 2: "wave2"}).v).tolist() == [1, 2]
 
 
+@pytest.mark.thorough
 def test_joined_files_with_two_codings(labelled):
     joined = pd.concat([labelled([0, 1], {0: "K", 1: "R"}), labelled([0, 1], {0: "R", 1: "K"})])
     assert codes(joined.v, ["k", "r"]).tolist() == [0, 1, 1, 0]
@@ -125,6 +127,7 @@ def test_columns_named_from_and_to(save):
     assert ddc.read_matrix(save(text)).tolist() == [[0.9, 0.1], [0.3, 0.7]]
 
 
+@pytest.mark.thorough
 def test_actions_go_by_label_and_else_by_code(labelled):
     actions = ["out", "in"]
     assert codes(labelled([0, 1], {0: "In", 1: "Out"}).v, actions).tolist() == [1, 0]

@@ -83,6 +83,7 @@ def frames(draw):
     st.sampled_from(["NA", ".", "null"]),
     st.sampled_from([bytes, gzip.compress, bz2.compress, lzma.compress]),
 )
+@pytest.mark.thorough
 def test_a_frame_reads_back(path, columns, separator, decimal, end, encoding, quoting, gap, pack):
     def cell(value):
         text = repr(value).replace(".", decimal) if isinstance(value, float) else str(value)
@@ -144,6 +145,7 @@ def damaged(draw):
 @searched
 @pytest.mark.filterwarnings("ignore")
 @given(st.binary(max_size=60) | TEXTS | TABLES | damaged())
+@pytest.mark.thorough
 def test_any_bytes_give_a_frame_or_an_error_of_ours(path, content):
     path.write_bytes(content)
     with suppress(ddc.DDCError):
@@ -156,6 +158,7 @@ def test_any_bytes_give_a_frame_or_an_error_of_ours(path, content):
 @searched
 @pytest.mark.filterwarnings("ignore")
 @given(TABLES)
+@pytest.mark.thorough
 def test_a_long_file_reads_as_a_short_one(path, content):
     path.write_bytes(content + b"\n5,6\n7,8\n9,10\n")
 

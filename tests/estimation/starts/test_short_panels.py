@@ -24,6 +24,7 @@ def adrift():
     return ddc.estimate(MODEL, panel, initial_state="stationary_ml", init=MODEL, tol=1e-4)
 
 
+@pytest.mark.thorough
 def test_maximum_likelihood_stands_in_where_the_iteration_drifts_off(adrift):
     with pytest.warns(ConvergenceWarning, match='This is the "stationary_ml" estimate'):
         found = ddc.estimate(MODEL, adrift.panel, tol=1e-4)
@@ -31,12 +32,14 @@ def test_maximum_likelihood_stands_in_where_the_iteration_drifts_off(adrift):
     assert found.loglik == pytest.approx(adrift.loglik, abs=0.01)
 
 
+@pytest.mark.thorough
 def test_so_it_does_where_a_type_runs_off_at_little_loss():
     with pytest.warns(ConvergenceWarning, match='This is the "stationary_ml" estimate'):
         found = ddc.estimate(MODEL, ddc.simulate(MODEL, 10_000, 4, seed=47), tol=1e-4)
     assert found.theta[0].tolist() == pytest.approx([0.3, 6], rel=0.1)
 
 
+@pytest.mark.thorough
 def test_a_cycle_within_the_smallest_trust_region_ends():
     assert ddc.estimate(MODEL, ddc.simulate(MODEL, 10_000, 4, seed=21)).converged
 
@@ -48,6 +51,7 @@ def test_a_start_of_the_users_own_only_draws_a_warning(adrift):
     assert 'Use initial_state="stationary_ml"' in found.warnings[0]
 
 
+@pytest.mark.thorough
 def test_a_job_resumes_within_its_run_of_maximum_likelihood(adrift):
     def job():
         return ddc.api.prepare(MODEL, adrift.panel, tol=1e-4)

@@ -89,6 +89,7 @@ def test_latex_compiles(selection, tmp_path):
     assert done.returncode == 0, done.stdout[-1000:]
 
 
+@pytest.mark.thorough
 def test_plots_draw_without_pyplot(selection):
     result, before = selection.best, Gcf.get_num_fig_managers()
     figures = [result.plot_convergence(), result.plot_fit("time"), selection.plot()]

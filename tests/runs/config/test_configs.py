@@ -64,6 +64,7 @@ def write_other_layouts():
 
 
 @pytest.mark.parametrize("arguments", RUNS, ids=lambda text: ",".join(text.split()[:1]))
+@pytest.mark.thorough
 def test_config_runs(arguments, command, request):
     if ".csv" in arguments:
         request.getfixturevalue("files")
@@ -84,6 +85,7 @@ def agent_estimate():
 
 
 @pytest.mark.parametrize("preset", ESTIMATORS)
+@pytest.mark.thorough
 def test_presets_at_a_full_solve_agree(preset, command, agent_estimate):
     found = command.result(preset, AGENT, "estimator.q=inf estimator.tol=1e-7")
     steps = {"estimator=hotz_miller": 1, "estimator=npl_k": 3}.get(preset)
@@ -98,6 +100,7 @@ def test_presets_at_a_full_solve_agree(preset, command, agent_estimate):
 
 
 @pytest.mark.parametrize("start", STARTS)
+@pytest.mark.thorough
 def test_starts_reach_the_expected_mixture(start, command, mixture, expected):
     extra = {
         "init=given": "init.theta=[[1,0,0],[0,1,1]]",

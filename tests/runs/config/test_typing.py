@@ -43,6 +43,7 @@ def test_an_output_that_looks_like_a_number(command):
     assert quoted(["output=0.90"]) == ["output=0.90"]
 
 
+@pytest.mark.thorough
 def test_the_home_folder_and_odd_names(command, monkeypatch):
     monkeypatch.setenv("HOME", str(Path.cwd()))
     buses().rename(columns={"unit": "${x}", "time": "année"}).to_csv("é (1).csv", index=False)
@@ -69,6 +70,7 @@ def test_a_slip_is_refused(added, meant, command):
     assert meant in command.refusal(RUN, added).partition("Nothing reads")[2]
 
 
+@pytest.mark.thorough
 def test_a_label_draws_one_warning_and_a_used_key_none(command):
     labels = "+date=2026-01-31 +tag=a +mode=quick +speed=fast"
     assert command(RUN, labels, "+n_units=50 data.n_units=${n_units}") == 0

@@ -19,6 +19,7 @@ def contents(folder):
     return {str(file): file.read_bytes() for file in Path(folder).rglob("*") if file.is_file()}
 
 
+@pytest.mark.thorough
 def test_a_directory_in_use_is_refused(command):
     Path("run").mkdir()
     with ownership.held(Path("run")):
@@ -44,6 +45,7 @@ def test_the_users_file_is_never_replaced(arguments, name, command):
     assert contents("run") == {str(file): b"title: Chapter 2\n"}
 
 
+@pytest.mark.thorough
 def test_other_files_and_notes_in_the_config_stay(command):
     Path("run").mkdir()
     Path("run/error.txt").write_text("Mine")
@@ -56,6 +58,7 @@ def test_other_files_and_notes_in_the_config_stay(command):
 
 
 @pytest.mark.parametrize(("first", "second"), [(RUN, STUDY), (STUDY, RUN)])
+@pytest.mark.thorough
 def test_two_tasks_do_not_share_a_directory(first, second, command):
     assert command(first, "output=run") == 0
     before = contents("run")
@@ -66,6 +69,7 @@ def test_two_tasks_do_not_share_a_directory(first, second, command):
 @pytest.mark.parametrize(
     "name", ["config.yaml", "last.ckpt", "result.ddc", "summary.txt", "result.json"]
 )
+@pytest.mark.thorough
 def test_a_failed_write_is_mended_by_repeating(name, command, monkeypatch):
     replace = os.replace
 
@@ -82,6 +86,7 @@ def test_a_failed_write_is_mended_by_repeating(name, command, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["config.yaml", "result.ddc", "summary.txt"])
+@pytest.mark.thorough
 def test_a_lost_file_is_written_again(name, command):
     theta, file = command.result(RUN)["theta"], Path("run", name)
     file.unlink()
@@ -89,6 +94,7 @@ def test_a_lost_file_is_written_again(name, command):
     assert file.stat().st_size > 100
 
 
+@pytest.mark.thorough
 def test_a_damaged_result_is_written_again(command):
     theta, file = command.result(RUN)["theta"], Path("run/result.ddc")
     file.write_bytes(file.read_bytes()[:-50])
@@ -96,6 +102,7 @@ def test_a_damaged_result_is_written_again(command):
     assert ddc.load(file).theta.tolist() == theta
 
 
+@pytest.mark.thorough
 def test_a_result_says_what_made_it(command):
     expected = {"ddc_torch": ddc.__version__, "torch": torch.__version__}
     assert command.result(RUN)["versions"] == ddc.load("run/result.ddc").versions == expected

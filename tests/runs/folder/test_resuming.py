@@ -65,6 +65,7 @@ for name, (owner, attribute, count, dies) in moments.items():
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.thorough
 def test_killed_runs_resume(command, scalars):
     whole = command.result(RUN)
     subprocess.run([sys.executable, "-c", KILLER, *RUN.split()], check=True, capture_output=True)
@@ -100,6 +101,7 @@ def test_a_signal_is_no_success(number, command, monkeypatch):
     assert not Path("run/result.json").exists()
 
 
+@pytest.mark.thorough
 def test_other_settings_and_data_are_refused(command, monkeypatch, mixture):
     interrupt(command, monkeypatch, mixture)
     config = Path("run/config.yaml").read_text()
@@ -121,6 +123,7 @@ def test_other_settings_and_data_are_refused(command, monkeypatch, mixture):
     assert "result.json was made with other" in command.refusal(mixture, "seed=1 output=run")
 
 
+@pytest.mark.thorough
 def test_damaged_and_newer_checkpoints(command, monkeypatch):
     interrupt(command, monkeypatch, RUN)
     path = Path("run/last.ckpt")

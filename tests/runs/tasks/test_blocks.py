@@ -31,6 +31,7 @@ def split(command, study, blocks="0,1,2"):
     return read("sweep/report.json")
 
 
+@pytest.mark.thorough
 def test_a_split_bootstrap_is_the_functions(command):
     report = split(command, f"{ONE} study=bootstrap", "2,0")
     assert "5 done, 3 from earlier" in command.out and "bootstrap over units, 5" in command.out
@@ -42,12 +43,14 @@ def test_a_split_bootstrap_is_the_functions(command):
         load_draws("sweep", ddc.estimate(bent_machine(), result.panel.select(range(50))))
 
 
+@pytest.mark.thorough
 def test_blocks_of_other_settings_are_not_gathered(command):
     assert command("-m", ONE, "study=bootstrap", BLOCKS, "study.block=0 seed=1 output=sweep") == 0
     assert command(ONE, "study=bootstrap", BLOCKS, "output=sweep") == 0
     assert "0 from earlier" in command.out
 
 
+@pytest.mark.thorough
 def test_a_split_test_of_types_is_the_functions(command):
     report = split(command, f"{TWO} study=likelihood_ratio estimator.n_starts=1")
     panel, options = ddc.simulate(firms(), 200, 10), {"initial_state": "conditional", "tol": 1e-4}
@@ -57,6 +60,7 @@ def test_a_split_test_of_types_is_the_functions(command):
     assert report["p_value"] == expected.p_value
 
 
+@pytest.mark.thorough
 def test_split_starts_keep_the_best(command):
     report, panel = split(command, f"{TWO} study=starts"), ddc.simulate(firms(), 200, 10)
     options = {"initial_state": "conditional", "tol": 1e-4, "init": "random", "n_starts": 1}

@@ -37,6 +37,7 @@ def same(folder, outcome):
     assert_close([*welfare.values()], outcome.welfare.loc["all"].tolist(), 1e-9)
 
 
+@pytest.mark.thorough
 def test_a_sweep_over_taxes_from_a_bootstrap(command):
     assert command(SMALL, "study=bootstrap study.replications=3 output=fit") == 0, command.err
     held = {path: path.read_bytes() for path in Path("fit").rglob("*") if path.is_file()}

@@ -26,6 +26,7 @@ def estimates(folder):
     }
 
 
+@pytest.mark.thorough
 def test_a_failed_job_is_counted_and_finished_ones_are_skipped(command):
     sweep = f"{SMALL} estimator.q=0,4 seed=0,1 output=sweep"
     message = command.refusal(sweep)
@@ -36,6 +37,7 @@ def test_a_failed_job_is_counted_and_finished_ones_are_skipped(command):
     assert (command.out.count("finished earlier"), command.out.count("converged")) == (2, 3)
 
 
+@pytest.mark.thorough
 def test_a_design_is_solved_once_and_figures_match_a_plain_loop(command, monkeypatch):
     solved = []
     monkeypatch.setattr(sources, "solve", lambda model: solved.append(1) or ddc.solve(model))
@@ -83,6 +85,7 @@ def test_a_failed_replication_is_counted(command, monkeypatch):
         pytest.param("hydra/launcher=submitit_local", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.thorough
 def test_workers_give_the_same_estimates(launcher, command):
     sweep = f"{STUDY} study.replications=3 study.block=0,1"
     assert command(sweep, "output=one") == 0

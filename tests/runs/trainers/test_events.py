@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import pytest
 from lightning.pytorch.utilities import rank_zero_only
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.custom_scalar import layout_pb2
@@ -10,6 +11,7 @@ from tensorboard.plugins.hparams import metadata
 SMALL = "model=custom model._target_=cases.bent_machine data.n_units=100"
 
 
+@pytest.mark.thorough
 def test_a_run_has_its_settings_layout_figure_and_summary(command, monkeypatch):
     # What Lightning makes of SLURM_PROCID=1 when it is imported.
     monkeypatch.setattr(rank_zero_only, "rank", 1)

@@ -26,6 +26,7 @@ def standard_errors_away(found, expected):
         (f"{FAR} trainer.optimizer=lbfgs trainer.batch_size=300", "stationary"),
     ],
 )
+@pytest.mark.thorough
 def test_it_ends_at_the_em_estimate(options, first_state, command, mixture, expected):
     found = command.result(
         mixture, f"trainer=gradient estimator.initial_state={first_state}", options
@@ -47,6 +48,7 @@ def test_the_result_is_the_optimizers_own(command, mixture, expected):
     assert loglik == pytest.approx(found["loglik"], abs=1e-6)
 
 
+@pytest.mark.thorough
 def test_restrictions_hold(command, mixture):
     names = "+model.names=[a,b,c] model.bounds={a:[null,0.8]} model.shared=[c]"
     common = f"{mixture} {names} estimator.initial_state=conditional standard_errors=null"
@@ -57,6 +59,7 @@ def test_restrictions_hold(command, mixture):
     assert np.allclose(found["theta"], em["theta"], atol=3e-3)
 
 
+@pytest.mark.thorough
 def test_resuming(command, mixture, monkeypatch):
     arguments = (
         f"{mixture} trainer=gradient trainer.max_epochs=3 estimator.initial_state=conditional"
@@ -88,6 +91,7 @@ def bent(command):
 
 
 @pytest.mark.parametrize("optimizer", ["adam", "lbfgs"])
+@pytest.mark.thorough
 def test_the_club_stores_end_at_the_published_epl_estimate(optimizer, command, files):
     """Dearing and Blevins (2025), with their bootstrap standard errors."""
     stores = "experiment=club_stores data.path=clubstore_county.csv data.transitions=ptrans.txt"
@@ -102,6 +106,7 @@ def test_the_club_stores_end_at_the_published_epl_estimate(optimizer, command, f
     "options",
     ["trainer.network_lr=0.05", pytest.param("trainer.optimizer=lbfgs", marks=pytest.mark.slow)],
 )
+@pytest.mark.thorough
 def test_a_network_is_trained_and_its_best_epoch_kept(options, command, bent, scalars):
     found = command.result(NEURAL, options, "trainer.patience=4 trainer.batch_size=140")
     assert found["converged"] and not found["warnings"]
@@ -120,6 +125,7 @@ def test_a_network_is_trained_and_its_best_epoch_kept(options, command, bent, sc
 
 
 @pytest.mark.parametrize("case", ["network", "game"])
+@pytest.mark.thorough
 def test_networks_and_games_resume(case, command, bent, monkeypatch):
     game = "model=custom model._target_=cases.duopoly data.n_units=300 trainer=gradient"
     arguments = f"{NEURAL} +model.dropout=0.2 estimator=nfxp" if case == "network" else game
@@ -164,6 +170,7 @@ def test_a_network_that_the_model_does_not_own_is_named(command, bent):
         pytest.param("data.n_units=301 model._target_=cases.duopoly", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.thorough
 def test_two_processes_take_the_steps_of_one(options, command):
     """The shares of a minibatch are uneven, as the number of units is odd."""
     run = f"model=custom model._target_=cases.firms data.n_periods=8 trainer=gradient {options}"
@@ -172,6 +179,7 @@ def test_two_processes_take_the_steps_of_one(options, command):
     assert not torch.distributed.is_initialized()
 
 
+@pytest.mark.thorough
 def test_a_process_that_fails_is_named(command):
     Path("fragile.py").write_text(
         "import os, cases\n"
@@ -220,6 +228,7 @@ def test_unsound_settings(options, message, command):
     assert message in command.refusal(small, options)
 
 
+@pytest.mark.thorough
 def test_the_whole_likelihood_from_a_file(command):
     Path("owners.py").write_text("from cases import owners\ndef model(): return owners()\n")
     frame = ddc.simulate(owners(), 400, 12).to_frame(owners())
