@@ -67,8 +67,8 @@ def estimate(
             "backward_induction".
         q: The solver's steps in each outer iteration, or `math.inf` for a full solve. "auto"
             begins low and doubles when progress stalls, wherever q changes only the time.
-        initial_state: "stationary" takes each unit's first state as a draw from its type's
-            ergodic distribution. As in the paper, θ does not maximise that density; with
+        initial_state: "stationary", the default, takes each unit's first state as a draw from its
+            type's long run. As in the paper, θ does not maximise that density; with
             "stationary_ml" it does. "conditional" takes the first state as given and as saying
             nothing of the type, and "correlated" lets the types' logits be linear in it. A model
             with a last period or a terminal action has no long run, and defaults to "conditional".

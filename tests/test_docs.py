@@ -79,4 +79,7 @@ def test_the_reference_has_every_public_name():
     listed = set(re.findall(r"^::: ddc_torch\.(\S+)", text, re.M))
     listed |= {"__version__", "models", *vars(ddc.errors)}
     assert set(ddc.__all__) - listed == set()
+    assert [
+        name for name in ddc.states.__all__ if not re.search(rf"members: .*\b{name}\b", text)
+    ] == []
     assert [name for name in ddc.models.__all__ if not {name, f"models.{name}"} & listed] == []

@@ -121,7 +121,7 @@ def test_neural_sieve_trains_under_lightning(command, mixture, expected, scalars
         ("model.betta=0.9", "Could not override 'model.betta'"),
         ("data.groups=[4", "OptionError"),
         ("estimator.q=4,8", "--multirun"),
-        ("experiment=club_stores", "Add data.path=... data.transitions=..."),
+        ("data=table", "Add data.path=..."),
         ("experiment=bus_engine data.path=none.csv", "none.csv"),
         ("model.beta=1.5", "ModelError: beta is 1.5"),
         ("+model.colour=red", "unexpected keyword argument 'colour'"),

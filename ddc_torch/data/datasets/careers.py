@@ -24,6 +24,7 @@ def careers() -> pd.DataFrame:
     person, choice = raw.groupby("Identifier").ngroup() + 1, raw.Choice.map(_CHOICES)
     frame = pd.DataFrame({"person": person, "age": raw.Age, "school": raw.Experience_School})
     for job in ("white", "blue", "military"):
-        frame[job] = (choice == job).groupby(person).cumsum() - (choice == job)
+        taken = (choice == job).astype("int64")
+        frame[job] = taken.groupby(person).cumsum() - taken
     frame["ten_years"] = (frame.school.groupby(person).transform("first") >= 10).astype("int64")
     return frame.assign(choice=choice, wage=raw.Wage)
