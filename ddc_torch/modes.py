@@ -7,6 +7,7 @@ that tell the rest are all in this file.
 import copy
 import functools
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from itertools import chain
@@ -17,11 +18,13 @@ from torch import Tensor, nn
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.autograd import forward_ad
 
+from ddc_torch.errors import filtering
+
 P = ParamSpec("P")
 T = TypeVar("T")
 M = TypeVar("M", bound=nn.Module)
 
-forward_mode = threading.RLock()
+_FORWARD_MODE = threading.RLock()
 """Held around `torch.func.jvp`: torch has one level of tangents for all threads."""
 _GLOBAL_GENERATOR = threading.RLock()
 """Held while it is forked. Re-entrant, because a user's trainer may itself estimate."""
@@ -118,6 +121,23 @@ def outer_tangents(saved: Sequence[Tensor]) -> Iterator[list[Tensor]]:
     """For a `Function.jvp`, in which torch would silently drop an enclosing `jvp`'s tangents."""
     with forward_ad._set_fwd_grad_enabled(True):
         yield [forward_ad.unpack_dual(tensor).primal for tensor in saved]
+
+
+def forward_slope(function: Callable[[Tensor], Tensor], point: Tensor, change: Tensor) -> Tensor:
+    """The derivative at `point` in the direction of `change`."""
+    with _FORWARD_MODE:
+        _load_forward_mode()
+        found: Tensor = torch.func.jvp(function, (point,), (change,))[1]
+    return found
+
+
+@functools.cache
+def _load_forward_mode() -> None:
+    """On its first use torch warns of its own calls of `torch.jit.script`."""
+    with filtering, warnings.catch_warnings(), outside_transforms():
+        warnings.filterwarnings("ignore", ".*torch.jit.script")
+        one = torch.ones((), device="cpu")
+        torch.func.jvp(torch.neg, (one,), (one,))
 
 
 def without_autocast(function: Callable[P, T]) -> Callable[P, T]:

@@ -82,4 +82,7 @@ def test_the_reference_has_every_public_name():
     assert [
         name for name in ddc.states.__all__ if not re.search(rf"members: .*\b{name}\b", text)
     ] == []
+    # A submodule of the same name would take a function's place on the page.
+    for package in (ddc.datasets, ddc.demand):
+        assert not {file.stem for file in Path(*package.__path__).iterdir()} & {*package.__all__}
     assert [name for name in ddc.models.__all__ if not {name, f"models.{name}"} & listed] == []

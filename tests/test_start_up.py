@@ -67,3 +67,16 @@ answer = torch.rand(8, 2, 200, dtype=torch.float64)
 found = solve_linear(lambda y: 0.9 * y @ moves, answer - 0.9 * answer @ moves)
 assert found.products == 3 and (found.value - answer).abs().max() < 1e-12
 """)
+
+
+@pytest.mark.thorough
+def test_a_nonlinear_utility_draws_no_warning_from_torch():
+    program = (
+        "import ddc_torch as ddc\n"
+        "age = ddc.states.Counter('age', 3, '1')\n"
+        "model = ddc.Model([age], 2, utility=lambda t, x, a: t.b.exp() * x.age * a['1'], "
+        "parameters=['b'], beta=0.5)\n"
+        "ddc.estimate(model, ddc.simulate(model, 100, 5))"
+    )
+    done = subprocess.run([sys.executable, "-Walways", "-c", program], capture_output=True)
+    assert (done.returncode, done.stderr) == (0, b"")

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from ddc_torch.errors import ModelError
 from ddc_torch.host import holds
-from ddc_torch.modes import forward_mode, in_transform, tracked, untracked, without_autocast
+from ddc_torch.modes import forward_slope, in_transform, tracked, untracked, without_autocast
 from ddc_torch.operators.base import Derived
 from ddc_torch.parts.grid import StateSpace
 from ddc_torch.parts.views import Action, Parameters, State
@@ -260,20 +260,14 @@ class NonlinearUtility:
 
     def along(self, theta: Tensor, change: Tensor) -> Tensor:
         """The derivative in one direction."""
-        with forward_mode:
-            found: Tensor = torch.func.jvp(self._evaluate, (theta.contiguous(),), (change,))[1]
-        return found
+        return forward_slope(self._evaluate, theta.contiguous(), change)
 
     def _slope(self, theta: Tensor, column: int) -> Tensor:
         """Only this column has a tangent, so no other part of the formula is differentiated."""
         own = theta[:, column].contiguous()
-        with forward_mode:
-            found: Tensor = torch.func.jvp(
-                lambda own: self._evaluate(theta, apart={column: own}),
-                (own,),
-                (torch.ones_like(own),),
-            )[1]
-        return found
+        return forward_slope(
+            lambda own: self._evaluate(theta, apart={column: own}), own, torch.ones_like(own)
+        )
 
     def _evaluate(
         self, theta: Tensor, guarded: bool = False, apart: Mapping[int, Tensor] | None = None

@@ -106,3 +106,32 @@ def test_resampling_refuses_another_utility():
         more = ddc.estimate(rescaled.with_parameters(n_types=2), panel, n_starts=1, tol=1e-3)
     with pytest.raises(ddc.DDCError, match="differ in utility"):
         ddc.likelihood_ratio_test(result, more, 2)
+
+
+def test_the_first_step_does_not_carry_an_exponent_away():
+    """Households stockpile, so that a static logit finds storage all but free."""
+
+    def left(x, a):
+        return (x.stock + a.select([0, 2, 5]) - 1).clamp(min=0)
+
+    def utility(theta, x, a):
+        storage = theta.storage * (left(x, a) / 5) ** theta.power
+        empty = a["none"] * (x.stock == 0)
+        return -theta.price * x.price * a.select([0, 2, 4.5]) - storage - theta.empty * empty
+
+    sales = ddc.states.Markov("price", [[0.8, 0.2], [0.8, 0.2]], [1.0, 0.55])
+    model = ddc.Model(
+        [ddc.states.Rule("stock", range(12), left), sales],
+        ["none", "small", "large"],
+        utility=utility,
+        parameters={"price": 0.5, "empty": 1.0, "storage": 0.05, "power": 1.0},
+        available=lambda x, a: left(x, a) < 12,
+        theta=[[1.0, 3.0, 0.15, 1.6], [2.0, 3.0, 0.5, 1.6]],
+        shared=["empty", "power"],
+        beta=0.95,
+    )
+    panel = ddc.simulate(model, 300, 20)
+    result = ddc.estimate(model, panel, initial_state="conditional", tol=1e-4)
+    from_truth = ddc.estimate(model, panel, init=model, initial_state="conditional", tol=1e-4)
+    assert result.loglik == pytest.approx(from_truth.loglik, abs=1e-3)
+    assert result.optima.screened.min() > panel.n_rows * np.log(1 / 3)

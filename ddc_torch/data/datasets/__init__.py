@@ -6,9 +6,9 @@ first, and need no network.
 """
 
 from ddc_torch.data.datasets.buses import bus_engine, bus_routes
-from ddc_torch.data.datasets.careers import careers
 from ddc_torch.data.datasets.clubs import club_store_transitions, club_stores
 from ddc_torch.data.datasets.scanner import catsup, yogurt
+from ddc_torch.data.datasets.young_men import careers
 
 __all__ = [
     "bus_engine",

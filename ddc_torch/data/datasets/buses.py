@@ -15,8 +15,9 @@ def bus_engine() -> pd.DataFrame:
     """Madison Metro's bus groups 1 to 4, from John Rust (Econometrica, 1987).
 
     Returns:
-        A row for each `bus_id` and `period`, a month, with Rust's `group`. `mileage` is the
-        `odometer` less its reading at the last replacement, and `state` its bin of 5,000 miles.
+        A row for each `bus_id` and `period`, a month, with Rust's `group` and the `odometer`.
+        `mileage` counts from the last replacement, and `state` is its bin of 5,000 miles, from 0.
+        A bin includes its upper edge.
         `replace` is 1 in the month before a new engine. `increment` is the rise of `state` since
         the last month, or after a replacement the new mileage in bins, rounded up. `in_sample` is
         1 for the rows that Rust used, which are all but a bus's first.

@@ -63,7 +63,8 @@ def original(name: str) -> Path:
         if pooch.file_hash(str(path)) != checksum:
             raise FileError(
                 f"{path} is not the publisher's file: its checksum differs, as it does after an "
-                f"editor has saved it. Remove it, or download it again from {address}."
+                f"editor has saved it. Remove it, or download it again from {address}. To use a "
+                "version of your own, read it with ddc.read_table, or give it as data.path."
             )
         return path
     cache = Path(os.environ.get("DDC_TORCH_CACHE") or pooch.os_cache("ddc_torch")).expanduser()

@@ -18,6 +18,7 @@ from ddc_torch.estimation.iterate import ROUGH, Guess
 from ddc_torch.estimation.m_step import Moments, maximise
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.likelihood import Design, Mixture
+from ddc_torch.likelihood.choices import choice_values
 from ddc_torch.likelihood.first_state import FirstState
 from ddc_torch.parts.constraints import Constraints
 from ddc_torch.parts.laws import Number
@@ -28,6 +29,7 @@ _ENOUGH = 0.5
 """A start needs no Newton step after one that gained less log-likelihood than this."""
 _ROUGH_SLOPES = 0.05
 _LONG = 16
+_HALVINGS = 20
 _BETA_REACH = 0.5
 """As a share of the way to 1."""
 
@@ -185,6 +187,27 @@ def static_logit(problem: Problem) -> tuple[Beliefs, Tensor]:
         moments = problem.moments(static_design(sample, beliefs, theta) if again else design)
         moments = moments.assuming(theta.new_ones(1, sample.n_units))
         found = maximise(moments, model.constraints, theta, logits, tol=1e-1, min_gain=_ENOUGH)
-        theta = problem.defined_towards(theta, found.theta)
+        goal = problem.defined_towards(theta, found.theta)
+        theta = goal if model.is_linear else _no_worse(problem, beliefs, theta, goal, logits)
         beliefs = Beliefs(model, model.log_ccp(beliefs.flow(theta)))
     return beliefs, theta
+
+
+def _no_worse(
+    problem: Problem, beliefs: Beliefs, known: Tensor, goal: Tensor, logits: Tensor
+) -> Tensor:
+    """`goal`, or a θ on the way there whose static logit fits as well as that of `known`.
+
+    The goal is the best of a linearisation, which can carry an exponent very far.
+    """
+
+    def height(theta: Tensor) -> float:
+        values = choice_values(problem.sample, theta, beliefs.flow, theta.new_zeros(()))
+        return Mixture(problem.sample, values, logits, problem.sample.row_terms(theta)).loglik
+
+    least = height(known)
+    for _ in range(_HALVINGS):
+        if height(goal) >= least:
+            return goal
+        goal = problem.defined_towards(known, (known + goal) / 2)
+    return known
