@@ -62,7 +62,7 @@ def choose_method(
         q = 8 if isinstance(equation, EPL) else 4
         if model.n_states * model.n_players <= DIRECT_SIZE:
             q = math.inf
-            reasons.append("q = ∞: the system is small enough to solve in full, by LU factors")
+            reasons.append("q = ∞: the system is small enough to solve directly, by LU factors")
         elif steps is not None or not (equation.carries_slopes or solver.exact_slopes):
             q = math.inf
             reasons.append("q = ∞: a finite q would change the estimator")
