@@ -4,7 +4,6 @@ import os
 from pathlib import Path
 
 import pandas as pd
-import pooch
 
 from ddc_torch.data.files import read_table
 from ddc_torch.errors import FileError
@@ -57,6 +56,8 @@ FILES = {
 
 def original(name: str) -> Path:
     """The file under DDC_TORCH_DATA, or else in the cache, into which it is downloaded."""
+    import pooch  # Every run of the command imports this module, and few need it.
+
     folder, checksum = FILES[name]
     address = HOST + folder + name
     if (path := local(name)) is not None:
