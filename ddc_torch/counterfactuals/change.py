@@ -17,7 +17,8 @@ from ddc_torch.parts.axis import Axis
 from ddc_torch.parts.formulas import Feature, as_double
 from ddc_torch.parts.free import is_estimated
 from ddc_torch.parts.laws import Columns, Number
-from ddc_torch.parts.states import Variable, first_laws_of, laws_of, name_of
+from ddc_torch.parts.states import Variable
+from ddc_torch.parts.variables import first_laws_of, laws_of, name_of
 from ddc_torch.parts.views import Action, State
 from ddc_torch.parts.waiting import is_waiting
 

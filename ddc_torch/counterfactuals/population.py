@@ -13,7 +13,8 @@ from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.likelihood.hidden.chain import start_law
 from ddc_torch.models import Model
 from ddc_torch.parts.derivatives import Automatic
-from ddc_torch.parts.states import Exogenous, name_of
+from ddc_torch.parts.states import Exogenous
+from ddc_torch.parts.variables import name_of
 from ddc_torch.process.long_run import long_run
 from ddc_torch.process.ratios import Ratios
 

@@ -21,7 +21,7 @@ from ddc_torch.likelihood import Sample, check_first_states
 from ddc_torch.likelihood.first_state import STATIONARY, USUAL
 from ddc_torch.likelihood.hidden.chain import hidden_variables, require_start, start_law
 from ddc_torch.models import Model
-from ddc_torch.parts.states import name_of
+from ddc_torch.parts.variables import name_of
 from ddc_torch.process.recurrence import recurrent_states
 
 

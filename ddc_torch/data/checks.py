@@ -18,14 +18,8 @@ from ddc_torch.likelihood.mismatches import (
 )
 from ddc_torch.likelihood.shares import as_declared, dummies, sources
 from ddc_torch.models import Model, require_model
-from ddc_torch.parts.states import (
-    Controlled,
-    Endogenous,
-    LaggedAction,
-    is_given,
-    is_hidden,
-    name_of,
-)
+from ddc_torch.parts.states import Controlled, Endogenous, LaggedAction
+from ddc_torch.parts.variables import is_given, is_hidden, name_of
 
 
 def check(

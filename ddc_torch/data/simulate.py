@@ -24,7 +24,8 @@ from ddc_torch.models import Model, require_model
 from ddc_torch.modes import seeded_torch
 from ddc_torch.parts.arguments import as_float64, positive_integer, seeded
 from ddc_torch.parts.outcomes import unchecked
-from ddc_torch.parts.states import Exogenous, name_of
+from ddc_torch.parts.states import Exogenous
+from ddc_torch.parts.variables import name_of
 from ddc_torch.process.dynamics import Dynamics
 from ddc_torch.process.motion import of_type
 

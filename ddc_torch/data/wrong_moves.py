@@ -23,8 +23,8 @@ from ddc_torch.parts.states import (
     Rule,
     Trait,
     Variable,
-    is_hidden,
 )
+from ddc_torch.parts.variables import is_hidden
 
 _LISTED = 10
 

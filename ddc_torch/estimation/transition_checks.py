@@ -7,7 +7,7 @@ from ddc_torch.errors import ModelError
 from ddc_torch.likelihood import Mixture, RowTerm
 from ddc_torch.models import Model
 from ddc_torch.parts.estimated import estimated_in
-from ddc_torch.parts.states import is_hidden, laws_of, name_of, operators_of
+from ddc_torch.parts.variables import is_hidden, laws_of, name_of, operators_of
 
 UNSEEN = "No observed move bears on "
 _LISTED = 6

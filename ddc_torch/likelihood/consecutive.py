@@ -7,7 +7,8 @@ import numpy as np
 
 from ddc_torch.likelihood.observations import Observations, Primitives
 from ddc_torch.operators import Operator
-from ddc_torch.parts.states import Axis, Controlled, Endogenous, Exogenous, Variable, operators_of
+from ddc_torch.parts.states import Axis, Controlled, Endogenous, Exogenous, Variable
+from ddc_torch.parts.variables import operators_of
 
 
 class Draws(NamedTuple):

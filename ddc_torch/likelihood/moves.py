@@ -20,7 +20,8 @@ from ddc_torch.parts.derivatives import Derivatives
 from ddc_torch.parts.estimated import Estimated
 from ddc_torch.parts.formulas import UndefinedUtility
 from ddc_torch.parts.laws import Law
-from ddc_torch.parts.states import Variable, is_given, is_hidden, laws_of, name_of
+from ddc_torch.parts.states import Variable
+from ddc_torch.parts.variables import is_given, is_hidden, laws_of, name_of
 
 _RAREST = 1e-290
 

@@ -46,7 +46,8 @@ from ddc_torch.parts.laws import Columns
 from ddc_torch.parts.naming import bound_laws, first_values, laid_out
 from ddc_torch.parts.outcomes import Outcome, checked_outcomes
 from ddc_torch.parts.recipe import Recipe, recording
-from ddc_torch.parts.states import Period, Variable, first_laws_of, is_hidden, laws_of
+from ddc_torch.parts.states import Period, Variable
+from ddc_torch.parts.variables import first_laws_of, is_hidden, laws_of
 from ddc_torch.parts.views import Parameters, State
 from ddc_torch.parts.waiting import is_waiting
 from ddc_torch.process.warm_start import WarmStart

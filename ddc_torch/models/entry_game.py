@@ -15,7 +15,8 @@ from ddc_torch.parts.arguments import player_count
 from ddc_torch.parts.formulas import Feature
 from ddc_torch.parts.free import start_of
 from ddc_torch.parts.held_values import design_values
-from ddc_torch.parts.states import AR1, LaggedAction, Markov, name_of
+from ddc_torch.parts.states import AR1, LaggedAction, Markov
+from ddc_torch.parts.variables import name_of
 from ddc_torch.parts.views import Action, State
 
 SIZE_TRANSITION = (

@@ -20,10 +20,8 @@ from ddc_torch.parts.laws import Law
 from ddc_torch.parts.moves import Moves
 from ddc_torch.parts.networks import networks_in
 from ddc_torch.parts.outcomes import Outcome
-from ddc_torch.parts.states import (
-    Endogenous,
-    Rule,
-    Variable,
+from ddc_torch.parts.states import Endogenous, Rule, Variable
+from ddc_torch.parts.variables import (
     first_laws_of,
     is_given,
     is_hidden,

@@ -10,7 +10,8 @@ from ddc_torch.parts.declaration import Declaration
 from ddc_torch.parts.estimated import number_law
 from ddc_torch.parts.free import Free, is_function
 from ddc_torch.parts.laws import Columns, Formula, Law
-from ddc_torch.parts.states import Variable, first_laws_of, laws_of, name_of
+from ddc_torch.parts.states import Variable
+from ddc_torch.parts.variables import first_laws_of, laws_of, name_of
 from ddc_torch.parts.waiting import built, is_waiting
 
 HIGHEST_BETA = 0.9999

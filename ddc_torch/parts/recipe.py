@@ -27,6 +27,7 @@ from ddc_torch.operators import (
 from ddc_torch.operators.dense import Layer
 from ddc_torch.parts import states
 from ddc_torch.parts.free import Free
+from ddc_torch.parts.variables import is_hidden, laws_of, operators_of
 
 _COMPOSITES: dict[str, type[Kronecker | Product | Stack]] = {
     "kronecker": Kronecker,
@@ -103,7 +104,7 @@ def build_argument(plain: Any) -> Any:
 
 def describe_variable(variable: states.Variable, actions: Sequence[str]) -> dict[str, Any]:
     """A state variable's grid and law of motion."""
-    if states.laws_of(variable) or states.is_hidden(variable):
+    if laws_of(variable) or is_hidden(variable):
         if type(variable) not in _ESTIMABLE.values() or "_arguments" not in vars(variable):
             raise NotPlain
         arguments = {
@@ -127,7 +128,7 @@ def describe_variable(variable: states.Variable, actions: Sequence[str]) -> dict
         raise NotPlain
     given = {"given": dict(zip(variable.given, variable.given_sizes, strict=True))}
     chain = "trait" if type(variable) is states.Trait else "chain"
-    operators = states.operators_of(variable)
+    operators = operators_of(variable)
     return {
         "kind": "controlled" if isinstance(variable, states.Controlled) else chain,
         "grids": {a.name: list(a.labels) if a.labels else _array(a.values) for a in variable.axes},

@@ -10,7 +10,7 @@ A matrix, a list of chances or a coefficient of an AR(1) may be `ddc.Free`, or a
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
-from typing import Any, TypeGuard
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -35,8 +35,7 @@ from ddc_torch.parts.estimated import (
     value_at_start,
 )
 from ddc_torch.parts.free import is_estimated
-from ddc_torch.parts.laws import Law
-from ddc_torch.parts.waiting import estimable, is_waiting
+from ddc_torch.parts.waiting import estimable
 from ddc_torch.shipping import picklable
 
 __all__ = [
@@ -380,41 +379,3 @@ class Period:
 
 
 Variable = Exogenous | Controlled | Endogenous | Period
-
-
-def operators_of(variable: Variable) -> list[Operator]:
-    """A variable's transitions."""
-    if isinstance(variable, Endogenous):
-        return [] if variable.shock is None else [variable.shock]
-    if isinstance(variable, Controlled):
-        return variable.operators
-    return [variable.operator] if isinstance(variable, Exogenous) else []
-
-
-def name_of(variable: Variable) -> str:
-    """Its name; of variables that move together, the first."""
-    if is_waiting(variable):
-        given = vars(variable)["_waiting"][1]
-        return str(given["name"] if "name" in given else next(iter(given["grids"])))
-    return variable.name if isinstance(variable, Endogenous) else variable.axes[0].name
-
-
-def is_hidden(variable: Variable) -> TypeGuard[Exogenous]:
-    """Whether the data lack it."""
-    return isinstance(variable, Exogenous) and variable.axes[0].hidden
-
-
-def is_given(variable: Variable, axes: Sequence[Axis]) -> bool:
-    """Whether its transition depends on one of these."""
-    return any(axis.name in getattr(variable, "given", ()) for axis in axes)
-
-
-def first_laws_of(variable: Variable) -> list[Law]:
-    """That of a hidden variable's first probabilities, if they are estimated."""
-    first = variable.first if isinstance(variable, Exogenous) else None
-    return [first.law] if isinstance(first, Estimated) else []
-
-
-def laws_of(variable: Variable) -> list[Law]:
-    """Those of its transitions that are estimated."""
-    return [each.law for each in operators_of(variable) if isinstance(each, Estimated)]

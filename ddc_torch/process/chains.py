@@ -19,7 +19,8 @@ from ddc_torch.operators import Dense, Identity, Kronecker, Operator, Product, S
 from ddc_torch.operators.conditional import Conditional
 from ddc_torch.parts.estimated import Estimated, estimated_in
 from ddc_torch.parts.grid import StateSpace
-from ddc_torch.parts.states import Controlled, Exogenous, Variable, laws_of
+from ddc_torch.parts.states import Controlled, Exogenous, Variable
+from ddc_torch.parts.variables import laws_of
 
 Chain = Controlled | Exogenous
 _DENSE_BLOCK = 128

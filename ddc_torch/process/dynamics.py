@@ -17,7 +17,8 @@ from ddc_torch.modes import tracked_tensors
 from ddc_torch.operators import Identity, Kronecker, Operator
 from ddc_torch.parts.grid import StateSpace
 from ddc_torch.parts.moves import Moves, distinct
-from ddc_torch.parts.states import Variable, operators_of
+from ddc_torch.parts.states import Variable
+from ddc_torch.parts.variables import operators_of
 from ddc_torch.process.chains import joined, n_exogenous
 
 

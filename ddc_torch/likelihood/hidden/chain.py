@@ -24,7 +24,8 @@ from ddc_torch.operators import Identity, Operator
 from ddc_torch.parts.estimated import Estimated
 from ddc_torch.parts.formulas import UndefinedUtility
 from ddc_torch.parts.laws import Composed, Gathered, Known, Law
-from ddc_torch.parts.states import Exogenous, Trait, first_laws_of, is_hidden, name_of
+from ddc_torch.parts.states import Exogenous, Trait
+from ddc_torch.parts.variables import first_laws_of, is_hidden, name_of
 from ddc_torch.solvers.direct import LARGEST_TOGETHER
 
 

@@ -14,7 +14,7 @@ from ddc_torch.inference.functions import critical_value
 from ddc_torch.inference.maximum import is_maximum
 from ddc_torch.inference.parameters import Parameters
 from ddc_torch.likelihood.moves import moving_variables
-from ddc_torch.parts.states import name_of
+from ddc_torch.parts.variables import name_of
 from ddc_torch.results.record import Kind, Record
 
 _QUICK_STATES = 50_000

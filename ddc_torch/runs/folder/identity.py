@@ -14,7 +14,7 @@ from ddc_torch.models import Model
 from ddc_torch.models.held import as_it_stands, law_values
 from ddc_torch.modes import seeded_torch
 from ddc_torch.moved import present_name
-from ddc_torch.parts.states import is_hidden
+from ddc_torch.parts.variables import is_hidden
 from ddc_torch.runs.folder.files import damaged
 
 LATER_KEYS: dict[str, Any] = {}
