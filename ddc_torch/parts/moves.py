@@ -23,7 +23,7 @@ from ddc_torch.parts.estimated import Estimated
 from ddc_torch.parts.formulas import Domain
 from ddc_torch.parts.grid import StateSpace
 from ddc_torch.parts.laws import Independent, Known
-from ddc_torch.parts.states import Endogenous, Rule, Variable
+from ddc_torch.parts.states import Endogenous, Rule, Stock, Variable
 
 
 @dataclass(frozen=True)
@@ -103,6 +103,20 @@ class Moves:
         usable = self.usable(space)
         post, usable = np.broadcast_arrays(self.post(space, usable), usable)
         return distinct(self.shocked(space, distinct(post[usable])).codes)
+
+    def overflowing(self, space: StateSpace) -> set[str]:
+        """The stocks that an action or a shock can take past their top from these levels."""
+        found, usable = set[str](), self.usable(space).any(2)
+        for stock, player, name in self._copies(space):
+            if isinstance(stock, Stock):
+                highest = stock.uncut(self.actions).clip(0)
+                if stock.shock is not None:
+                    before, after = _matrix(stock.shock).nonzero()
+                    highest = highest + max((after - before).max(), 0)
+                position = space.codes() // space.level_stride(name) % stock.n
+                if ((highest >= stock.n)[self.profiles[player]][:, position] & usable).any():
+                    found.add(name)
+        return found
 
     def reachable(self, space: StateSpace, starts: Mapping[str, Any]) -> np.ndarray:
         """The sorted codes of all that can follow the first values, and of those themselves."""

@@ -316,11 +316,15 @@ class Stock(Endogenous):
         return axis
 
     def after(self, actions: Sequence[str]) -> np.ndarray:
+        return self._levels(self.uncut(actions), "moves")
+
+    def uncut(self, actions: Sequence[str]) -> np.ndarray:
+        """The level that each (action, level) leads to, before it is cut to the range."""
         levels = np.arange(self.n)
-        table = np.tile(levels, (len(actions), 1))
+        table = np.tile(levels.astype(np.float64), (len(actions), 1))
         for action, move in self.moves.items():
             moved = move(levels.copy()) if callable(move) else levels + move
-            table[find_name(action, actions, "action")] = self._levels(moved, "moves")
+            table[find_name(action, actions, "action")] = np.asarray(moved)
         return table
 
     def _levels(self, moved: Any, what: str) -> np.ndarray:

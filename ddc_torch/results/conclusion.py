@@ -15,6 +15,7 @@ from ddc_torch.estimation.transition_checks import UNSEEN, unseen_moves
 from ddc_torch.inference.first_state_test import REJECTION, first_state_test
 from ddc_torch.inference.weak_discount import WEAK, weak_discount
 from ddc_torch.models.held import held_parts
+from ddc_torch.models.short_stocks import SHORT, short_stocks
 from ddc_torch.parts.lost_slopes import LOST, lost_slope
 from ddc_torch.results.result import Result
 
@@ -77,6 +78,7 @@ def fit_result(
     messages += tuple(unseen_moves(fit.problem.model, fit.mixture))
     if not (model := fit.problem.model).is_linear:
         messages += tuple(filter(None, [lost_slope(model.formula(), fit.state.theta)]))
+        messages += tuple(short_stocks(model, fit.state.theta, fit.problem.panel.state))
     jumps = [found for found in fit.problem.panel.findings if found.kind.startswith(JUMP)]
     notes = (*notes, *(f"as the panel was read, {found.message}" for found in jumps))
     if test is not None:
@@ -92,7 +94,7 @@ def category_of(message: str) -> type[Warning]:
     """Of one of a result's warnings, which are kept as text."""
     if message.startswith(_ON_CONVERGENCE):
         return ConvergenceWarning
-    if message.startswith((_HELD, WEAK, UNSEEN, LOST)):
+    if message.startswith((_HELD, WEAK, UNSEEN, LOST, SHORT)):
         return DDCWarning
     return DataWarning if message.startswith(REJECTION) else DegenerateFitWarning
 
