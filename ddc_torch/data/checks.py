@@ -68,11 +68,16 @@ def _gaps(panel: Observations, model: Model) -> Iterator[Finding]:
         )
         if model.is_mixture and (telling := _telling(model)):
             unseen = "the hidden values within it" if model.space.hidden else "the unit's type"
+            remedy = (
+                "Keep each unit's rows up to its first gap"
+                if model.dynamics.ends
+                else "Begin a new unit after each gap, with a stationary first state, and cluster "
+                "by the old unit"
+            )
             rest = (
                 f". After a gap, {telling[0]!r} tells of {unseen}. The likelihood leaves that out, "
-                "so many gaps bias the estimate. Begin a new unit after each gap, with a "
-                "stationary first state, and cluster by the old unit. If no period is missing, "
-                "number the periods 1, 2, 3, …"
+                f"so many gaps bias the estimate. {remedy}. If no period is missing, number the "
+                "periods 1, 2, 3, …"
             )
         yield finding(panel, "gap", bad, what, rest)
 

@@ -16,7 +16,8 @@ from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.consecutive import follows
 from ddc_torch.models import Model
 from ddc_torch.parts.arguments import find_name
-from ddc_torch.parts.states import Axis, LaggedAction
+from ddc_torch.parts.states import Axis, Endogenous, LaggedAction, Markov, Trait
+from ddc_torch.parts.variables import laws_of, name_of
 
 StateColumns = Hashable | Mapping[str, Hashable | Sequence[Hashable]]
 
@@ -76,7 +77,8 @@ def place_states(
     positions = {axis.name: np.zeros(panel.n_rows, np.int64) for axis in space.hidden}
     if named := [name for name in positions if given.get(name) is not None]:
         raise OptionError(f"{named[0]!r} is hidden, so it has no column. Leave it out of state=.")
-    series = {n: _column(frame, n, given) for n in space.names if n not in (*derived, *positions)}
+    read = [name for name in space.names if name not in (*derived, *positions)]
+    series = {name: _column(frame, model, name, given) for name in read}
     positions |= {name: np.roll(panel.action[:, j].numpy(), 1) for name, j in derived.items()}
     findings = []
     if derived:
@@ -149,15 +151,22 @@ def _derived_lags(
     return derived
 
 
-def _column(frame: pd.DataFrame, name: str, given: Mapping[str, Hashable]) -> pd.Series:
+def _column(
+    frame: pd.DataFrame, model: Model, name: str, given: Mapping[str, Hashable]
+) -> pd.Series:
     if given.get(name) is not None:
         return find_column(frame, given[name])
     try:
         return find_column(frame, name)
     except PanelError as error:
+        can_hide = any(
+            isinstance(v, Markov) and name_of(v) == name for v in model.declaration.states
+        )
         raise PanelError(
             f"the model has the state variable {name!r}, but {error} "
             f"Pass it as state={{{name!r}: column}}."
+            + " If only the agent sees it, declare it with hidden=True."
+            * can_hide
         ) from None
 
 
@@ -224,11 +233,26 @@ def _off_grid(
     if snapped:
         rest = f", and was moved to the nearest of the values {points}."
         return finding(panel, "snapped", off, what, rest)
-    remedies = "Recode the column, change the grid, "
-    if model.n_players == 1 and name not in model.space.per_player:
-        remedies += "declare the variable with interpolate=True, "
-    rest = (
-        f", but {name!r} has the values {points}. {remedies}or move such values to the nearest "
+    rest = f", but {name!r} has the values {points}. {_to_the_grid(model, name, values[off])}"
+    return finding(panel, "off the grid", off, what, rest, fatal=True)
+
+
+def _to_the_grid(model: Model, name: str, values: Floats) -> str:
+    """The remedies that this kind of variable has."""
+    if name == model.space.period:
+        return (
+            f"Recode the column in whole periods, let the Period's first and last cover "
+            f"{values.min():g} to {values.max():g}, or drop such rows."
+        )
+    chains = [
+        axis.name
+        for variable in model.declaration.states
+        if not isinstance(variable, Endogenous | Trait) and not laws_of(variable)
+        for axis in variable.axes
+    ]
+    can = model.n_players == 1 and name in chains and model.declaration.final_value is None
+    interpolate = "declare the variable with interpolate=True, " * can
+    return (
+        f"Recode the column, change the grid, {interpolate}or move such values to the nearest "
         f"point with snap=[{name!r}]."
     )
-    return finding(panel, "off the grid", off, what, rest, fatal=True)

@@ -1,4 +1,4 @@
-"""Estimated transitions that a search could not move, or that no observed move informs."""
+"""Estimated transitions that a search could not move, or whose estimate is in doubt."""
 
 import torch
 from torch import Tensor
@@ -6,11 +6,15 @@ from torch import Tensor
 from ddc_torch.errors import ModelError
 from ddc_torch.likelihood import Mixture, RowTerm
 from ddc_torch.models import Model
+from ddc_torch.parts.autoregression import Tauchen
 from ddc_torch.parts.estimated import estimated_in
+from ddc_torch.parts.states import AR1
 from ddc_torch.parts.variables import is_hidden, laws_of, name_of, operators_of
 
 UNSEEN = "No observed move bears on "
+OUTGROWN = "An estimated AR(1) has outgrown its grid"
 _LISTED = 6
+_MOST_BEYOND = 0.2
 
 
 def require_sums_kept(model: Model, theta: Tensor) -> None:
@@ -59,3 +63,25 @@ def unseen_moves(model: Model, mixture: Mixture) -> list[str]:
         "with model.constrain, or tie them to others by a function of theta."
     )
     return [message]
+
+
+@torch.no_grad()
+def outgrown_grids(model: Model, theta: Tensor) -> list[str]:
+    """A warning for each, unless the user has chosen the grid for data that can be seen."""
+    messages = []
+    for variable in model.declaration.states:
+        if not isinstance(variable, AR1) or not (variable.has_own_grid or is_hidden(variable)):
+            continue
+        grid = variable.axes[0].values
+        for law in laws_of(variable):
+            if not isinstance(law, Tauchen) or all(map(model.constraints.is_determined, law.reads)):
+                continue
+            share = float(law.beyond(law.own(theta, model.names)).max()) if len(grid) > 1 else 0.0
+            if share > _MOST_BEYOND:
+                messages.append(
+                    f"{OUTGROWN}. At the estimate, {share:.0%} of the long run of "
+                    f"{name_of(variable)!r} lies outside the grid from {grid[0]:.3g} to "
+                    f"{grid[-1]:.3g}. The chain stops it at the ends, so its coefficients are not "
+                    "those of an AR(1). Give a wider grid=, with more points."
+                )
+    return messages

@@ -44,6 +44,8 @@ class FirstStateTest:
     """The option to try instead."""
     hidden: bool = False
     """Whether the test covers the first hidden values too."""
+    n_tests: int = 1
+    """`statistic` is the most significant of so many, and `p_value` so many times its own."""
 
     @property
     def rejects(self) -> bool:
@@ -90,7 +92,8 @@ class FirstStateTest:
     @property
     def _figures(self) -> str:
         p = f"p = {self.p_value:.2g}" if self.p_value > 1e-12 else "p < 1e-12"
-        return f"chi2({self.df}) = {self.statistic:.1f}, {p}"
+        adjusted = f", adjusted for {self.n_tests} tests" * (self.n_tests > 1)
+        return f"chi2({self.df}) = {self.statistic:.1f}, {p}{adjusted}"
 
 
 @torch.no_grad()
@@ -115,19 +118,20 @@ def first_state_test(fit: Fit) -> FirstStateTest | None:
     if not tests:
         return None
     statistic, df, p_value = min(tests, key=lambda test: (test[2], -test[0]))
-    p_value, panel = min(1, len(tests) * p_value), problem.panel
+    p_value, n_tests, panel = min(1, len(tests) * p_value), len(tests), problem.panel
     short = panel.n_rows < _SHORT * panel.n_units
     # A likelihood ratio is chi-squared only for independent units of equal weight.
     short &= panel.weight is None and panel.cluster is None and not hidden
-    if not conditional and fit.converged and short and LEVEL <= p_value < _DOUBTFUL:
-        statistic, df, p_value = conditional_ratio(fit, LEVEL) or (statistic, df, p_value)
+    doubtful = not conditional and fit.converged and short and LEVEL <= p_value < _DOUBTFUL
+    if doubtful and (ratio := conditional_ratio(fit, LEVEL)):
+        (statistic, df, p_value), n_tests = ratio, 1
     better = "conditional" if alike else "correlated"
     if conditional:
         dynamics = problem.model.dynamics
         better = "stationary_ml" * (
             problem.model.n_states > dynamics.n_exogenous and not dynamics.ends
         )
-    return FirstStateTest(problem.initial_state, statistic, df, p_value, better, hidden)
+    return FirstStateTest(problem.initial_state, statistic, df, p_value, better, hidden, n_tests)
 
 
 def _first(fit: Fit) -> tuple[Tensor, Tensor]:

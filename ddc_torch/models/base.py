@@ -127,6 +127,12 @@ class Model(Checkpointed):
         outcomes, functions = checked_outcomes(outcomes), any(map(is_waiting, states))
         functions |= is_function(beta) or final_value is not None or outcomes is not None
         beside = bool(features) and functions
+        if features and parameters and not (functions or nonlinear):
+            raise ModelError(
+                f"Nothing can read the parameters {list(parameters)}: a feature gets no theta. "
+                "Drop them, or add the final_value, outcome or function of theta that uses them. "
+                "For a nonlinear utility, give `utility` in place of `features`."
+            )
         if (bool(features), bool(parameters) and not beside) != (not nonlinear, nonlinear):
             raise ModelError(
                 "Give either `features`, or a `utility` with the names of its `parameters`. Beside "

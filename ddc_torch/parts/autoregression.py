@@ -22,7 +22,7 @@ def chain_law(name: str, method: str, grid: Tensor, rho: Any, sigma: Any, interc
     """Of the variable `name`, some of whose coefficients are estimated."""
     if method == "tauchen":
         parts = (number_law(rho, f"{name}.rho"), number_law(sigma, f"{name}.sigma", 1e-12))
-        return _Tauchen(grid, *parts, number_law(intercept, f"{name}.intercept"))
+        return Tauchen(grid, *parts, number_law(intercept, f"{name}.intercept"))
     if is_estimated(sigma) or is_estimated(intercept):
         raise ModelError(
             f"Rouwenhorst's matrix for {name!r} depends on rho alone, so its sigma and intercept "
@@ -32,7 +32,9 @@ def chain_law(name: str, method: str, grid: Tensor, rho: Any, sigma: Any, interc
     return _Rouwenhorst(len(grid), number_law(rho, f"{name}.rho", *ends))
 
 
-class _Tauchen(Composed):
+class Tauchen(Composed):
+    """Each point takes the normal mass nearest to it, and the two ends take the tails."""
+
     def __init__(self, grid: Tensor, rho: Law, sigma: Law, intercept: Law) -> None:
         super().__init__(rho, sigma, intercept)
         n, edges = len(grid), (grid[1:] + grid[:-1]) / 2
@@ -48,6 +50,14 @@ class _Tauchen(Composed):
         half = 0.5 - above
         tails = torch.erfc(z * (-2 * half)) * half
         return (tails @ self._steps + (above @ self._steps + self._last)).flatten(1)
+
+    def beyond(self, own: Tensor) -> Tensor:
+        """The process's long-run share more than half a step off the grid; 1 if it has none."""
+        rho, sigma, intercept = (part[:, 0].expand(len(own)) for part in self.of_parts(own))
+        grid, mean = self._points[:, 0], intercept / (1 - rho)
+        low, high = 1.5 * grid[0] - 0.5 * grid[1], 1.5 * grid[-1] - 0.5 * grid[-2]
+        tails = torch.stack([low - mean, mean - high]) * (1 - rho**2).sqrt() / sigma
+        return torch.where(rho.abs() < 1, torch.special.ndtr(tails).sum(0), 1.0)
 
     def derivatives(self, own: Tensor) -> Derivatives:
         if self.is_checked:

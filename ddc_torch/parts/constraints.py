@@ -15,6 +15,10 @@ from ddc_torch.parts.simplex import pivot, summing_to_one
 
 Bounds = Mapping[str, Sequence[float | None]]
 _OPEN = (-math.inf, math.inf)
+_ALL_TYPES = (
+    "A restriction holds for all types, which have no order before the fit. To hold one type at an "
+    "extreme value, make that value a bound."
+)
 
 
 @dataclass(frozen=True)
@@ -65,15 +69,18 @@ class Constraints:
     ) -> "Constraints":
         """These restrictions and some more."""
         named = all(isinstance(given or {}, Mapping) for given in (fixed, bounds))
-        if not named or any(as_float64(v, "A fixed value").ndim for v in (fixed or {}).values()):
+        if not named or any(map(is_several, (fixed or {}).values())):
             raise ModelError(
                 "Give fixed as {name: one value for all types}, and bounds as {name: (low, high)}."
+                + f" {_ALL_TYPES}" * named
             )
         families = {name: own for name, own in self.families if name not in self.names}
         shared = [shared] if isinstance(shared, str) else list(shared or ())
         shared = [each for name in shared for each in families.get(name, [name])]
         fixed, bounds = _by_parameter(fixed, families), _by_parameter(bounds, families)
         for name in (*fixed, *shared, *bounds):
+            if name not in self.names and (plain := str(name).rpartition("[")[0]) in self.names:
+                raise ModelError(f"Name {plain!r}, not {name!r}. {_ALL_TYPES}")
             find_name(name, self.names, "parameter")
         values = {n: float(as_float64(v, f"The value of {n!r}")) for n, v in fixed.items()}
         ranges = {name: _interval(name, pair) for name, pair in bounds.items()}
@@ -227,6 +234,11 @@ def _by_parameter(
     """A variable that has one parameter may name it."""
     single = {name: own[0] for name, own in families.items() if len(own) == 1}
     return {single.get(name, name): value for name, value in (given or {}).items()}
+
+
+def is_several(value: Any) -> bool:
+    """Whether what was given as a fixed value holds more than one."""
+    return isinstance(value, list | tuple | Mapping) or as_float64(value, "A fixed value").ndim > 0
 
 
 def _interval(name: str, pair: Sequence[float | None]) -> tuple[float, float]:

@@ -20,6 +20,7 @@ from ddc_torch.parts.laws import Law
 from ddc_torch.parts.moves import Moves
 from ddc_torch.parts.networks import networks_in
 from ddc_torch.parts.outcomes import Outcome
+from ddc_torch.parts.slips import require_arguments
 from ddc_torch.parts.states import Endogenous, Rule, Variable
 from ddc_torch.parts.variables import (
     first_laws_of,
@@ -99,6 +100,7 @@ class Declaration:
             raise ModelError(f"A model needs at least two actions, but has {list(self.actions)}.")
         space = StateSpace(self.states, self.actions, self.n_players)
         self._check_ending(space)
+        self._check_arguments()
         for variable in filter(laws_of, self.states):
             if not isinstance(variable, Endogenous) and variable.axes[0].interpolate:
                 raise ModelError(
@@ -111,6 +113,17 @@ class Declaration:
         if space.hidden:
             self._check_hidden(space)
         return space
+
+    def _check_arguments(self) -> None:
+        require_arguments(self.utility, "The utility", "theta", "x", "a")
+        require_arguments(self.final_value, "final_value", "theta", "x")
+        require_arguments(self.available, "`available`", "x", "a")
+        for name, feature in (self.features or {}).items():
+            require_arguments(feature, f"Feature {name!r}", "x", "a")
+        for name, outcome in (self.outcomes or {}).items():
+            require_arguments(outcome, f"Outcome {name!r}", "theta", "x", "a")
+        for rule in (variable for variable in self.states if isinstance(variable, Rule)):
+            require_arguments(rule.next_value, f"The rule of {rule.name!r}", "x", "a")
 
     def _check_hidden(self, space: StateSpace) -> None:
         for variable in self.states:

@@ -18,6 +18,7 @@ from ddc_torch.host import holds
 from ddc_torch.modes import forward_slope, in_transform, tracked, untracked, without_autocast
 from ddc_torch.operators.base import Derived
 from ddc_torch.parts.grid import StateSpace
+from ddc_torch.parts.slips import FAILURES, failure
 from ddc_torch.parts.views import Action, Parameters, State
 from ddc_torch.workspace import into
 
@@ -47,12 +48,13 @@ class Domain:
         x = State(self.space, player, device, self.states, self.exact, known=self._values)
         try:
             found = formula(x, Action(self.actions, self.profiles, player))
-        except (TypeError, ValueError, RuntimeError, AttributeError, IndexError) as error:
-            raise ModelError(
-                f"{what} failed with {type(error).__name__}: {error}\nA formula gets tensors for "
-                "the whole grid: use torch.where for `if`, a[name] for an action's indicator, and "
-                ".double() on a network, and on a comparison before arithmetic."
-            ) from error
+        except FAILURES as error:
+            usual = (
+                "A formula gets tensors for the whole grid: use torch.where for `if`, a[name] for "
+                "an action's indicator, and .double() on a network, and on a comparison before "
+                "arithmetic."
+            )
+            raise failure(what, error, usual) from error
         grid = self.space.shape if self.states is None else (1, len(self.states))
         full = (n_types, self.profiles.shape[1], *grid)
         try:

@@ -24,6 +24,7 @@ from ddc_torch.parts.formulas import Domain
 from ddc_torch.parts.grid import StateSpace
 from ddc_torch.parts.laws import Independent, Known
 from ddc_torch.parts.states import Endogenous, Rule, Stock, Variable
+from ddc_torch.parts.views import as_value_of
 
 
 @dataclass(frozen=True)
@@ -145,8 +146,9 @@ class Moves:
     def _ruled(self, rule: Rule, space: StateSpace, player: int, usable: np.ndarray) -> np.ndarray:
         domain = Domain(space, self.actions, torch.from_numpy(self.profiles))
         named = f"The rule of {rule.name!r}, which must give numbers (for text values 0, 1, …),"
-        values = domain.evaluate(rule.next_value, player, named)[0].numpy()
-        grid = space.axis(space.name_for(rule.name, player)).values.numpy()
+        own = space.axis(space.name_for(rule.name, player))
+        found = domain.evaluate(lambda x, a: as_value_of(own, rule.next_value(x, a)), player, named)
+        values, grid = found[0].numpy(), own.values.numpy()
         order = grid.argsort()
         place = order[np.searchsorted((grid[order][1:] + grid[order][:-1]) / 2, values)]
         # Formulas such as torch.where(…, 0.1, 0.2) give single precision.

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ddc_torch.parts.arguments import as_float64, distinct_names
-from ddc_torch.parts.constraints import Constraints
+from ddc_torch.parts.constraints import Constraints, is_several
 from ddc_torch.parts.declaration import Declaration
 from ddc_torch.parts.estimated import number_law
 from ddc_torch.parts.free import Free, is_function
@@ -38,8 +38,8 @@ def bound_laws(
     known = [law for variable in states if not is_waiting(variable) for law in _all_laws(variable)]
     starts = {**starts, **Columns.of([discount, *known] if discount else known).starts}
     if isinstance(fixed, Mapping):
-        held = {n: as_float64(v, "A fixed value") for n, v in fixed.items() if n in starts}
-        starts |= {name: float(value) for name, value in held.items() if not value.ndim}
+        held = {n: v for n, v in fixed.items() if n in starts and not is_several(v)}
+        starts |= {name: float(as_float64(v, "A fixed value")) for name, v in held.items()}
     if is_function(beta):
         discount = number_law(Formula(beta, starts, "The function for beta"), "beta")
     return tuple(built(variable, starts) for variable in states), discount

@@ -12,6 +12,7 @@ from torch.distributions import Distribution, constraints
 
 from ddc_torch.errors import ModelError
 from ddc_torch.parts.grid import StateSpace
+from ddc_torch.parts.slips import FAILURES, failure
 from ddc_torch.parts.views import Action, RowParameters, State
 
 Outcome = Callable[[Any, State, Action], Distribution]
@@ -73,12 +74,12 @@ class Rows:
         named, size = RowParameters(self.names, theta, len(self.state)), count * len(self.state)
         try:
             found = self.formula(named, x, a)
-        except (TypeError, ValueError, RuntimeError, AttributeError, IndexError) as error:
-            raise ModelError(
-                f"Outcome {self.name!r} failed with {type(error).__name__}: {error}\nIts function "
-                "gets tensors with one entry for each row: use torch.where for `if`, and a[name] "
-                "for an action's indicator."
-            ) from error
+        except FAILURES as error:
+            usual = (
+                "Its function gets tensors with one entry for each row: use torch.where for `if`, "
+                "and a[name] for an action's indicator."
+            )
+            raise failure(f"Outcome {self.name!r}", error, usual) from error
         if not isinstance(found, Distribution):
             raise ModelError(
                 f"Outcome {self.name!r} returned a {type(found).__name__}. Return a distribution, "

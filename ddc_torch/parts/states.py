@@ -146,6 +146,8 @@ class AR1(Markov):
     `interpolate`, `hidden` and `first` are as in `Markov`.
     """
 
+    has_own_grid: bool = False
+
     @estimable("rho", "sigma", "intercept", "first")
     def __init__(
         self,
@@ -163,7 +165,7 @@ class AR1(Markov):
         first: Any = None,
     ) -> None:
         n = positive_integer(n if grid is None else len(grid), f"The number of points of {name!r}")
-        coefficients = (rho, sigma, intercept)
+        coefficients, self.has_own_grid = (rho, sigma, intercept), grid is None
         rho, sigma, intercept = map(value_at_start, coefficients)
         require_memory(4.0 * n * n, f"The {n:,}-point chain {name!r}", "Use fewer points.")
         if find_name(method, ("tauchen", "rouwenhorst"), "method") == 0:

@@ -5,6 +5,8 @@ state and one action is evaluated on the whole grid. In a game it is called once
 """
 
 from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +15,7 @@ from ddc_torch.errors import ModelError
 from ddc_torch.modes import outside_transforms
 from ddc_torch.parts.arguments import find_name
 from ddc_torch.parts.grid import StateSpace
+from ddc_torch.parts.labels import translation
 from ddc_torch.parts.states import Axis
 
 
@@ -34,6 +37,11 @@ class _Values(Tensor):
     axis: Axis
 
     def __eq__(self, other: object) -> Tensor:  # type: ignore[override]
+        if isinstance(other, Action):
+            return other == self
+        if isinstance(other, _Values):
+            text, rest = (self, other) if self.axis.labels else (other, self)
+            return torch.eq(as_value_of(rest.axis, text), rest)
         if isinstance(other, str):
             if self.axis.labels is None:
                 raise ModelError(f"{self.axis.name!r} holds numbers. Do not compare it with text.")
@@ -68,6 +76,8 @@ class State(_ByName):
 
     def of_player(self, player: int, name: str) -> Tensor:
         """A player's copy of a variable. Players count from 0."""
+        if name in self._space.per_player:
+            _require_player(player, 0, self._space.n_players)
         name = self._space.name_for(name, player)
         if name in self._exact:
             plain = self._exact[name].to(self._device)[self._lead]
@@ -112,7 +122,9 @@ class Action(_ByName):
         return self.of_player(self.player, name)
 
     def __eq__(self, other: object) -> Tensor:  # type: ignore[override]
-        """True where the own action is the one with this name or number."""
+        """True where the own action has this name or number, or this variable's label."""
+        if isinstance(other, _Values):
+            return torch.eq(as_value_of(other.axis, self), other)
         number = find_name(other, self._names, "action") if isinstance(other, str) else other
         return torch.eq(self.index, number)  # type: ignore[call-overload,no-any-return]
 
@@ -121,6 +133,7 @@ class Action(_ByName):
 
     def of_player(self, player: int, name: str) -> Tensor:
         """1 where that player takes the action."""
+        _require_player(player, -len(self._profiles), len(self._profiles))
         return (self._profiles[player] == find_name(name, self._names, "action")).double()
 
     def rivals(self, name: str) -> Tensor:
@@ -139,6 +152,26 @@ class Action(_ByName):
             option = torch.as_tensor(value, dtype=torch.float64, device=chosen.device)
             chosen = torch.where(self.index == number, option, chosen)
         return chosen
+
+
+def as_value_of(axis: Axis, given: Any) -> Any:
+    """The action or a text variable, as the value of `axis` with the same label."""
+    if isinstance(given, Action):
+        places, table = given.index, translation("the action", given._names, axis)
+    elif isinstance(given, _Values) and given.axis.labels:
+        places, table = given, translation(repr(given.axis.name), given.axis.labels, axis)
+    else:
+        return given
+    if table is None:
+        return places
+    return torch.tensor(table, dtype=torch.float64, device=places.device)[places.long()]
+
+
+def _require_player(player: int, lowest: int, n_players: int) -> None:
+    if isinstance(player, Integral) and not lowest <= player < n_players:
+        raise ModelError(
+            f"of_player got player {player}. Players count from 0, so give 0 to {n_players - 1}."
+        )
 
 
 class Parameters(_ByName):

@@ -11,7 +11,7 @@ from ddc_torch.estimation.degenerate import degeneracies
 from ddc_torch.estimation.hidden_labels import in_order
 from ddc_torch.estimation.job import Job
 from ddc_torch.estimation.run import MEASURES, Fit
-from ddc_torch.estimation.transition_checks import UNSEEN, unseen_moves
+from ddc_torch.estimation.transition_checks import OUTGROWN, UNSEEN, outgrown_grids, unseen_moves
 from ddc_torch.inference.first_state_test import REJECTION, first_state_test
 from ddc_torch.inference.weak_discount import WEAK, weak_discount
 from ddc_torch.models.held import held_parts
@@ -76,6 +76,7 @@ def fit_result(
     """With the findings on the fit itself, after the `doubts` about its convergence."""
     test, messages = first_state_test(fit), (*doubts, *degeneracies(fit), *weak_discount(fit))
     messages += tuple(unseen_moves(fit.problem.model, fit.mixture))
+    messages += tuple(outgrown_grids(fit.problem.model, fit.state.theta))
     if not (model := fit.problem.model).is_linear:
         messages += tuple(filter(None, [lost_slope(model.formula(), fit.state.theta)]))
         messages += tuple(short_stocks(model, fit.state.theta, fit.problem.panel.state))
@@ -94,7 +95,7 @@ def category_of(message: str) -> type[Warning]:
     """Of one of a result's warnings, which are kept as text."""
     if message.startswith(_ON_CONVERGENCE):
         return ConvergenceWarning
-    if message.startswith((_HELD, WEAK, UNSEEN, LOST, SHORT)):
+    if message.startswith((_HELD, WEAK, UNSEEN, LOST, SHORT, OUTGROWN)):
         return DDCWarning
     return DataWarning if message.startswith(REJECTION) else DegenerateFitWarning
 

@@ -105,3 +105,41 @@ def test_chances_are_an_operators_entries():
     for each in (operator, Stack(operator, operator)):
         rows, columns = np.indices(each.shape).reshape(2, -1)
         assert np.allclose(chances(each, rows, columns), each.to_dense().flatten(), 1e-12, 0)
+
+
+def from_columns(model, **columns):
+    frame = pd.DataFrame({"i": 0, "t": [0, 1, 2], "a": ["rest", "act", "rest"], **columns})
+    return ddc.Panel.from_frame(frame, unit="i", time="t", action="a", model=model)
+
+
+@pytest.mark.parametrize(
+    ("terminal", "remedy"), [((), "Begin a new unit"), (["quit"], "rows up to its first gap")]
+)
+def test_the_remedy_for_gaps_is_one_that_the_model_allows(terminal, remedy):
+    variables, features = [ddc.states.LaggedAction()], {"c": lambda x, a: a["act"]}
+    model = ddc.Model(
+        variables, ["rest", "act", *terminal], features, beta=0.9, n_types=2, terminal=terminal
+    )
+    with pytest.warns(DataWarning, match=remedy):
+        from_columns(model, t=[0, 1, 5], lag="rest", a=["rest", "act", model.actions[-1]])
+
+
+@pytest.mark.parametrize(
+    ("variable", "remedy"),
+    [
+        (Markov("x", NEIGHBOURS), "grid, declare the variable with interpolate=True, or move"),
+        (Markov("x", ddc.Free(NEIGHBOURS)), "change the grid, or move"),
+        (Stock("x", 3, {"act": 1}), "change the grid, or move"),
+        (ddc.states.Period("x", 0, 2), "first and last cover 3 to 3"),
+    ],
+)
+def test_the_remedy_for_a_value_off_the_grid_is_one_that_the_variable_has(variable, remedy):
+    with pytest.raises(PanelError, match=remedy):
+        from_columns(model_of(variable), x=[1, 2, 3])
+
+
+def test_only_a_chain_without_a_column_is_offered_as_hidden():
+    with pytest.raises(PanelError, match="hidden=True"):
+        from_columns(model_of(Markov("x", NEIGHBOURS)))
+    with pytest.raises(PanelError, match=r"column}\.$"):
+        from_columns(model_of(Stock("x", 3, {"act": 1})))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import scipy.stats
 import torch
 from cases import assert_close, buses, owners, random_arrays
 from torch.autograd.functional import hessian, jacobian
@@ -129,6 +130,27 @@ def test_moves_that_choices_ignore_get_their_frequencies():
     assert table.note["z.p1_2"] == "at a bound"
     assert table.std_error["z.p0_2"] == pytest.approx((2 * 6 / 8**3) ** 0.5, abs=1e-7)
     assert table.std_error["z.p1_1"] == pytest.approx((2 / 27) ** 0.5, abs=1e-6)
+
+
+def test_an_autoregression_that_outgrows_its_grid_draws_a_warning():
+    grid = np.linspace(-1.5, 1.5, 5)
+    panel = ddc.simulate(small(S.AR1("z", 0.9, 1.0, grid=grid), theta=[0.5]), 300, 6)
+
+    def fit(sigma, **options):
+        model = small(S.AR1("z", Free(0.0), Free(sigma), **options))
+        return ddc.estimate(model, panel, initial_state="conditional")
+
+    with pytest.warns(DDCWarning, match="outgrown its grid") as caught:
+        rho, sigma = fit(0.5).theta[0, 1:].tolist()
+    beyond = 2 * scipy.stats.norm.sf(1.875, scale=sigma / (1 - rho**2) ** 0.5)
+    assert f"{beyond:.0%} of the long run of 'z'" in str(caught[0].message)
+    assert not fit(0.5, grid=grid).warnings
+
+
+def test_an_autoregression_within_its_grid_draws_none():
+    model = small(S.AR1("z", Free(0.5), Free(1.0)))
+    panel = ddc.simulate(model.with_parameters([[0.5, 0.8, 1.0]]), 300, 6)
+    assert not ddc.estimate(model, panel, initial_state="conditional").warnings
 
 
 def test_a_row_that_is_never_left_costs_the_others_nothing():

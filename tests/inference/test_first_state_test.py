@@ -4,6 +4,7 @@ import dense
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats
 from cases import firms, machines
 
 import ddc_torch as ddc
@@ -104,3 +105,11 @@ def test_an_estimate_that_bent_to_the_first_states_is_caught_by_its_choices(seed
     with pytest.warns(ddc.errors.DataWarning, match="do not look like"):
         result = ddc.estimate(model, unrelated(model, 500, 10, seed), tol=1e-3)
     assert result.pi[0] > 0.9
+
+
+def test_the_printed_figures_give_the_p_value():
+    model = firms()
+    test = ddc.estimate(model, ddc.simulate(model, 300, 16), init=model, tol=1e-4).first_state_test
+    own = scipy.stats.chi2.sf(test.statistic, test.df)
+    assert test.p_value == pytest.approx(min(1, 2 * own))
+    assert "adjusted for 2 tests" in str(test)

@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -33,6 +35,14 @@ def constant(x, a):
     return a["in"]
 
 
+def nonlinear(utility):
+    model = declared(None, utility=utility, parameters=["b"])
+    return model.flow.slopes(model.theta)
+
+
+TABLE = torch.eye(2, dtype=torch.float64)
+LAG = [states.LaggedAction()]
+
 CASES = {
     r"row 7.*action 1|action 1.*row 7": lambda: linear(short_row),
     r"beta is 1\b": lambda: linear(beta=1),
@@ -59,6 +69,30 @@ CASES = {
     r"Two state variables": lambda: declared({"b": constant}, [states.AR1("z", 0.5)] * 2),
     r"has 1 transitions": lambda: declared({"b": constant}, [states.Controlled("w", [np.eye(2)])]),
     r"'b' failed with RuntimeError": lambda: declared({"b": lambda x, a: 1 if a["in"] else 0}),
+    r"(?s)'b' failed.*Index a table with x.position_of": lambda: declared(
+        {"b": lambda x, a: TABLE[x.lag, a.index]}, LAG
+    ),
+    r"(?s)'b' failed.*Index a tensor, not a list": lambda: declared(
+        {"b": lambda x, a: [1.0, 2.0][a.index]}
+    ),
+    r"(?s)'b' failed.*torch.exp for": lambda: declared({"b": lambda x, a: math.exp(x.z)}),
+    r"(?s)utility failed.*torch.exp for": lambda: nonlinear(lambda t, x, a: np.exp(t.b) * a["in"]),
+    r"'b' takes \(x\), but is called with \(x, a\)": lambda: declared({"b": lambda x: x.z}),
+    r"takes \(x, a\), but is called with \(theta, x, a\)": lambda: nonlinear(constant),
+    r"rule of 'r' takes \(x\)": lambda: declared(
+        {"b": constant}, [states.Rule("r", [0, 1], lambda x: x.r)]
+    ),
+    r"Nothing can read the parameters \['c'\]": lambda: declared({"b": constant}, parameters=["c"]),
+    r"player 2\. Players count from 0": lambda: declared(
+        {"b": lambda x, a: a.of_player(2, "in")}, LAG, n_players=2
+    ),
+    r"player 3\. Players count from 0": lambda: declared(
+        {"b": lambda x, a: x.of_player(3, "lag")}, LAG, n_players=3
+    ),
+    r"Name 'theta1', not 'theta1\[2\]'": lambda: linear(n_types=2, fixed={"theta1[2]": 0}),
+    r"one value for all types.*holds for all types": lambda: linear(
+        n_types=2, fixed={"theta1": [None, 0]}
+    ),
     r"'z' holds numbers": lambda: declared({"b": lambda x, a: x.z == "high"}),
     r"need float64": lambda: ddc.solve(linear().float()),
     r"shock distribution": lambda: ddc.models.BusEngine(increments=[0.5, 0.4]),
