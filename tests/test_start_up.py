@@ -76,7 +76,7 @@ def test_a_nonlinear_utility_draws_no_warning_from_torch():
         "age = ddc.states.Counter('age', 3, '1')\n"
         "model = ddc.Model([age], 2, utility=lambda t, x, a: t.b.exp() * x.age * a['1'], "
         "parameters=['b'], beta=0.5)\n"
-        "ddc.estimate(model, ddc.simulate(model, 100, 5))"
+        "ddc.estimate(model, ddc.simulate(model, 100, 5), progress=False)"
     )
     done = subprocess.run([sys.executable, "-Walways", "-c", program], capture_output=True)
     assert (done.returncode, done.stderr) == (0, b"")
