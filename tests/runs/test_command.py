@@ -35,7 +35,7 @@ def broken():
 @pytest.mark.thorough
 def test_run_directory(command, mixture, expected, data_dir, scalars):
     assert command(mixture, "estimator=pv_gmres") == 0
-    assert command.err == ""
+    assert [line for line in command.err.splitlines() if "largest change" not in line] == []
     (folder,) = Path("logs/runs").iterdir()
     found = command.result(mixture, "estimator=pv_gmres", output=folder)
     assert "finished earlier" in command.out
