@@ -36,7 +36,7 @@ def room(
     shape: Sequence[int], *operands: Tensor, dtype: torch.dtype | None = None
 ) -> Tensor | None:
     """An `out=` for a result from these operands, or None where torch should make its own."""
-    if math.prod(shape) < SMALLEST or not operands[0].is_cpu or in_any_transform():
+    if math.prod(shape) < SMALLEST or not operands[0].is_cpu or _is_traced():
         return None
     if torch.is_grad_enabled() and any(each.requires_grad for each in operands):
         return None
@@ -46,7 +46,7 @@ def room(
 def empty(shape: Sequence[int], like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """`like.new_empty`"""
     dtype, entries = dtype or like.dtype, math.prod(shape)
-    if entries < SMALLEST or not like.is_cpu or in_any_transform():
+    if entries < SMALLEST or not like.is_cpu or _is_traced():
         return like.new_empty(shape, dtype=dtype)
     return torch.frombuffer(_taken(entries * dtype.itemsize), dtype=dtype).view(shape)
 
@@ -100,6 +100,11 @@ def job() -> Iterator[None]:
             if not _jobs:
                 # What a result still holds is freed with it.
                 _blocks[:] = [(block, view) for block, view in _blocks if view() is None]
+
+
+def _is_traced() -> bool:
+    """torch.compile and torch.func cannot follow a tensor made from a buffer."""
+    return torch.compiler.is_compiling() or in_any_transform()
 
 
 def _taken(size: int) -> np.ndarray:

@@ -90,3 +90,13 @@ def test_no_number_depends_on_it(model, options, monkeypatch):
     monkeypatch.setattr(workspace, "SMALLEST", 8)
     monkeypatch.setattr(workspace, "_taken", spoiled)
     assert_close(numbers(), expected, 1e-6)
+
+
+@pytest.mark.thorough
+def test_compiled_code_makes_its_own_tensors():
+    def doubled(tensor):
+        return workspace.into(torch.mul, tensor, 2) + workspace.empty(SHAPE, tensor).zero_()
+
+    values = torch.arange(4 * workspace.SMALLEST, dtype=torch.float64).view(SHAPE)
+    assert torch.equal(torch.compile(doubled, backend="eager")(values), 2 * values)
+    assert not workspace._blocks
