@@ -159,15 +159,11 @@ def _column(
     try:
         return find_column(frame, name)
     except PanelError as error:
-        can_hide = any(
-            isinstance(v, Markov) and name_of(v) == name for v in model.declaration.states
-        )
-        raise PanelError(
-            f"the model has the state variable {name!r}, but {error} "
-            f"Pass it as state={{{name!r}: column}}."
-            + " If only the agent sees it, declare it with hidden=True."
-            * can_hide
-        ) from None
+        remedy = f"Pass it as state={{{name!r}: column}}."
+        if any(isinstance(v, Markov) and name_of(v) == name for v in model.declaration.states):
+            remedy += " If only the agent sees it, declare it with hidden=True."
+        message = f"the model has the state variable {name!r}, but {error} {remedy}"
+        raise PanelError(message) from None
 
 
 def _unreachable(

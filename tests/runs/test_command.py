@@ -33,9 +33,11 @@ def broken():
 
 
 @pytest.mark.thorough
-def test_run_directory(command, mixture, expected, data_dir, scalars):
+def test_run_directory(command, mixture, expected, data_dir, scalars, monkeypatch):
+    # A slow machine would print progress.
+    monkeypatch.setattr("ddc_torch.estimation.progress._QUIET_SECONDS", float("inf"))
     assert command(mixture, "estimator=pv_gmres") == 0
-    assert [line for line in command.err.splitlines() if "largest change" not in line] == []
+    assert command.err == ""
     (folder,) = Path("logs/runs").iterdir()
     found = command.result(mixture, "estimator=pv_gmres", output=folder)
     assert "finished earlier" in command.out
