@@ -4,9 +4,11 @@ import dataclasses
 import inspect
 import pkgutil
 import re
+import sys
 import typing
 from functools import cached_property
 
+import torch
 import yaml
 
 import ddc_torch as ddc
@@ -19,14 +21,29 @@ def documented_paths(root):
         text = file.read_text(encoding="utf-8")
         for module, names in re.findall(r"^from (ddc_torch[\w.]*) import (.+)$", text, re.M):
             found |= {f"{module}.{name.strip()}" for name in names.split(",")}
-        found |= set(re.findall(r"\bddc_torch(?:\.\w+)+", text))
-    return sorted(found)
+        dotted = re.findall(r"(?<!\$\{)\bddc(?:_torch)?((?:\.\w+)+)", text)
+        found |= {f"ddc_torch{rest}" for rest in dotted}
+    # The page of errors names its module's classes by a pattern.
+    return sorted(found | {"ddc_torch.errors"})
 
 
-def modules():
-    """Every module of the package."""
-    found = pkgutil.walk_packages(ddc.__path__, "ddc_torch.")
-    return sorted(module.name for module in found if not module.name.endswith("__main__"))
+def modules(names):
+    """The modules through which these dotted names are reached."""
+    every = pkgutil.walk_packages(ddc.__path__, "ddc_torch.")
+    return sorted(m.name for m in every if any(f"{n}.".startswith(f"{m.name}.") for n in names))
+
+
+def names_in_pickles(file):
+    """The package's classes and functions that loading this file looks up."""
+    names = set()
+
+    def note(event, arguments):
+        if event == "pickle.find_class" and arguments[0].startswith("ddc_torch"):
+            names.add(".".join(arguments))
+
+    sys.addaudithook(note)
+    torch.load(file, weights_only=False)
+    return set(names)
 
 
 def config_keys(root):
@@ -70,10 +87,11 @@ def signatures(paths):
     def visit_members(name, kind):
         seen.add(kind)
         for member, thing in _members(kind).items():
-            visit(f"{name}.{member}", thing)
+            if not inspect.isclass(thing):
+                visit(f"{name}.{member}", thing)
 
     for path in ["ddc_torch", *paths]:
-        visit(path, pkgutil.resolve_name(path))
+        visit(path, _locate(path))
     for name, kind in returned:
         if kind is not None and kind not in seen:
             visit_members(name, kind)
@@ -145,7 +163,7 @@ def _returned_class(thing):
     return kind if plain and _is_ours(kind) and kind.__name__ not in _ENGINE else None
 
 
-_ENGINE = ("Beliefs", "Fit", "Policy")
+_ENGINE = ("Axis", "Beliefs", "Fit", "Motion", "NonlinearUtility", "Policy")
 """Reachable from results and models, but documented nowhere."""
 
 

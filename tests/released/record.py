@@ -3,7 +3,9 @@
     git worktree add ../release COMMIT
     PYTHONPATH=../release python tests/released/record.py tests/fixtures/COMMIT
 
-The models are tables of round numbers, so their digests are the same on every machine.
+Of names it records those that are exported or documented, with the public members of such classes,
+and those that a pickle or a config can hold. The commands' models are tables of round numbers, so
+their digests are the same on every machine.
 """
 
 import json
@@ -15,11 +17,15 @@ from pathlib import Path
 from unittest import mock
 
 import interface
+import lightning
 import numpy as np
+import stored_models
 import torch
 
 import ddc_torch as ddc
-from ddc_torch.runs import cli, recorder
+from ddc_torch.runs import cli
+from ddc_torch.runs.trainers import recorder
+from ddc_torch.runs.training import LikelihoodModule, PanelDataModule
 
 MODEL = "model=arrays model.path=model.json"
 MIXTURE = (
@@ -33,6 +39,12 @@ COMMANDS = {
     "interrupted_lbfgs": f"{MIXTURE} trainer=gradient trainer.optimizer=lbfgs trainer.tol=1e-4",
     "monte_carlo": f"{MODEL} study=monte_carlo study.replications=2 data.n_units=150 "
     "data.n_periods=8 data.cache=solutions estimator.n_starts=1",
+    "bootstrap": f"{MIXTURE} study=bootstrap study.replications=2",
+    "likelihood_ratio": f"{MIXTURE} study=likelihood_ratio study.replications=2",
+    "starts": f"{MIXTURE} study=starts study.replications=2",
+    "counterfactual": "study=counterfactual study.run=finished +study.theta.theta1=1 "
+    "study.n_periods=2",
+    "sweep": f"-m {MIXTURE} standard_errors=null",
 }
 
 
@@ -53,6 +65,29 @@ def write_inputs():
     return loglik
 
 
+def write_pickles():
+    """Each model is stored after a call, so that it holds all that it keeps between calls."""
+    logliks = {}
+    for group in (stored_models.of_ones_own, stored_models.built_in):
+        models = group()
+        stored = {name: (model, stored_models.panel_of(model)) for name, model in models.items()}
+        for name, (model, panel) in stored.items():
+            logliks[name] = model(panel, initial_state="conditional").item()
+        states = {name: model.state_dict() for name, model in models.items()}
+        torch.save({"pairs": stored, "state_dicts": states}, f"{group.__name__}.pt")
+    return {"python": [*sys.version_info[:2]], "logliks": logliks}
+
+
+def write_checkpoint():
+    """That of a user's own `Trainer`."""
+    model = stored_models.of_ones_own()["game"]
+    module = LikelihoodModule(model, lr=0.125, initial_state="conditional")
+    trainer = lightning.Trainer(max_epochs=2, accelerator="cpu", barebones=True)
+    trainer.fit(module, PanelDataModule(stored_models.panel_of(model)))
+    trainer.save_checkpoint("lightning.ckpt")
+    return model.theta.tolist()
+
+
 def run(command, folder, interrupted=False):
     record = recorder.Recorder.record
 
@@ -69,10 +104,14 @@ def main(target):
     root = Path(ddc.__file__).parents[1]
     target.mkdir(parents=True)
     os.chdir(target)
-    paths = interface.documented_paths(root)
+    expected = {"module_loglik": write_inputs(), "commands": COMMANDS, "uninterrupted": {}}
+    expected |= {"pickles": write_pickles(), "trained_theta": write_checkpoint()}
+    signatures = interface.signatures(interface.documented_paths(root))
+    pickled = sorted(set().union(*map(interface.names_in_pickles, Path().glob("*.pt"))))
     snapshot = {
-        "modules": interface.modules(),
-        "signatures": interface.signatures(paths),
+        "modules": interface.modules([*signatures, *pickled]),
+        "signatures": signatures,
+        "pickled": pickled,
         "configs": interface.config_keys(root),
     }
     for name, content in snapshot.items():
@@ -80,7 +119,6 @@ def main(target):
         lines = ",\n".join(f" {json.dumps(key)}: {json.dumps(value)}" for key, value in rows)
         Path(f"{name}.json").write_text(f"{{\n{lines}\n}}\n")
 
-    expected = {"module_loglik": write_inputs(), "commands": COMMANDS, "uninterrupted": {}}
     for name, command in COMMANDS.items():
         run(command, name, interrupted := name.startswith("interrupted"))
         if interrupted:
@@ -90,9 +128,11 @@ def main(target):
             figures = ("theta", "pi", "loglik", "iterations")
             expected["uninterrupted"][name] = {key: found[key] for key in figures}
     Path("expected.json").write_text(json.dumps(expected, indent=1) + "\n")
-    # Event files carry the machine's name, and the cache is rebuilt on demand.
-    for events in Path().rglob("events.*"):
-        events.unlink()
+    # These carry the machine's name or its paths, and the cache is rebuilt on demand.
+    for file in [*Path().rglob("events.*"), *Path().rglob("multirun.yaml")]:
+        file.unlink()
+    for report in Path().rglob("report.txt"):
+        report.write_text(report.read_text("utf-8").replace(f"{target}{os.sep}", ""), "utf-8")
     shutil.rmtree("solutions")
 
 

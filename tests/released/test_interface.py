@@ -27,6 +27,11 @@ def test_every_module_can_be_imported(release):
         assert importlib.import_module(name).__name__.startswith("ddc_torch.")
 
 
+def test_every_name_in_a_pickle_is_there(release):
+    names = recorded(release, "pickled") if (release / "pickled.json").exists() else ()
+    assert all(callable(pkgutil.resolve_name(name)) for name in names)
+
+
 @pytest.mark.thorough
 def test_old_paths_are_attributes_without_an_import(release):
     old = "ddc.estimation.updates is ddc.updates and ddc.results.storage.load is ddc.load"
@@ -87,12 +92,12 @@ def test_the_released_examples_run(release, tmp_path, monkeypatch, data_dir):
             pytest.skip("needs the project's git history")
         return done.stdout.decode()
 
-    pages, count = git("ls-tree", "--name-only", release.name, "README.md", "docs/").split(), 0
+    pages, count = git("ls-tree", "-r", "--name-only", release.name, "README.md", "docs").split(), 0
     monkeypatch.setattr(sys, "path", [*sys.path])
-    for page in [page for page in pages if page.endswith(".md")]:
-        blocks = re.findall(
-            r"^```python\n(.*?)^```", git("show", f"{release.name}:{page}"), re.S | re.M
-        )
+    for page in filter(re.compile(r".*\.md|docs/gallery/.*\.py").fullmatch, pages):
+        text = git("show", f"{release.name}:{page}")
+        is_script = page.endswith(".py")
+        blocks = [text] if is_script else re.findall(r"^```python\n(.*?)^```", text, re.S | re.M)
         (folder := tmp_path / page).mkdir(parents=True)
         if re.search(PUBLIC_FILES, "".join(blocks)):
             for file in data_dir.glob("*/*.*"):

@@ -2,15 +2,18 @@
 
 import json
 import shutil
+import sys
 from pathlib import Path
 
 import pytest
+import stored_models
 import torch
 from cases import RELEASES, assert_close
 
 import ddc_torch as ddc
 from ddc_torch.runs.folder.identity import LATER_KEYS
 from ddc_torch.runs.tally import tally
+from ddc_torch.runs.training import LikelihoodModule
 
 
 @pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
@@ -84,3 +87,60 @@ def test_a_pickled_module_and_its_state_dict_load(expected):
     panel = ddc.Panel.from_file("panel.csv", **columns)
     for model in (stored["model"], rebuilt):
         assert model(panel).item() == pytest.approx(expected["module_loglik"], abs=1e-8)
+
+
+def stored(expected, part):
+    """A part of the record that the first release did not have."""
+    if part not in expected | expected["commands"]:
+        pytest.skip(f"this release left no {part}")
+    return expected.get(part) or expected["commands"][part]
+
+
+@pytest.mark.parametrize("study", ["bootstrap", "likelihood_ratio", "starts"])
+def test_a_study_in_blocks_grows(study, expected, command):
+    arguments, file = stored(expected, study), Path(study, "draws.json")
+    before = json.loads(file.read_text())["draws"]
+    assert command(arguments, f"study.replications=3 output={study}") == 0, command.err
+    assert "3 done, 2 from earlier, 0 failed" in command.out
+    assert json.loads(file.read_text())["draws"][:2] == before
+
+
+def test_a_counterfactuals_folder_gives_the_same_again(expected, command):
+    arguments, file = stored(expected, "counterfactual"), Path("counterfactual/counterfactual.json")
+    before = json.loads(file.read_text())["welfare"]
+    assert command(arguments, "output=counterfactual") == 0, command.err
+    for row, figures in json.loads(file.read_text())["welfare"].items():
+        assert figures == pytest.approx(before[row], rel=1e-5)
+
+
+def test_a_sweep_finds_its_jobs(expected, command):
+    arguments, before = stored(expected, "sweep"), set(Path("sweep").glob("*/result.json"))
+    assert command(arguments, "output=sweep") == 0, command.err
+    assert "finished earlier" in command.out
+    assert set(Path("sweep").glob("*/result.json")) == before
+
+
+@pytest.mark.parametrize("group", [stored_models.of_ones_own, stored_models.built_in])
+@pytest.mark.filterwarnings("ignore:Tauchen's grid")
+def test_pickles_state_dicts_and_seeds_of_every_kind_of_model(group, expected):
+    record = stored(expected, "pickles")
+    if group is stored_models.built_in and record["python"] != [*sys.version_info[:2]]:
+        pytest.skip("a pickle with lambdas is for the Python that wrote it")
+    content, today = torch.load(f"{group.__name__}.pt", weights_only=False), group()
+    for name, (model, panel) in content["pairs"].items():
+        drawn = stored_models.panel_of(today[name])
+        assert torch.equal(drawn.state, panel.state), name
+        assert torch.equal(drawn.action, panel.action), name
+        rebuilt = today[name]
+        rebuilt.theta.data.zero_()
+        rebuilt.load_state_dict(content["state_dicts"][name])
+        for each in (model, rebuilt):
+            loglik = each(panel, initial_state="conditional").item()
+            assert loglik == pytest.approx(record["logliks"][name], abs=1e-7), name
+
+
+def test_a_trainers_checkpoint_loads(expected):
+    theta, model = stored(expected, "trained_theta"), stored_models.of_ones_own()["game"]
+    module = LikelihoodModule.load_from_checkpoint("lightning.ckpt", model=model)
+    assert module.model.theta.tolist() == theta
+    assert (module.lr, module.options["initial_state"]) == (0.125, "conditional")
