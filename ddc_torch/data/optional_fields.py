@@ -1,13 +1,16 @@
-"""A panel's weights, clusters and outcomes: checked however it was built, and written out."""
+"""A panel's fields: checked and brought to the CPU however it was built, and written out."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
+from ddc_torch.data.sampling import MOST_COPIES
 from ddc_torch.errors import PanelError
+from ddc_torch.host import on_cpu
 from ddc_torch.likelihood import Observations
 
 
@@ -16,17 +19,49 @@ def checked_fields(panel: Observations) -> dict[str, Any]:
 
     A single cluster passes, as a minibatch may have only one.
     """
-    fields: dict[str, Any] = {}
-    if panel.weight is not None:
-        fields["weight"] = weight = _vector(panel.weight, "weight", panel.n_units, "unit").double()
-        if bool((bad := ~(weight.isfinite() & (weight > 0))).any()):
+    unit_ids, row_labels = _labels(panel, "unit_ids"), _labels(panel, "row_labels")
+    sizes = {"unit": len(unit_ids), "row": len(row_labels)}
+    fields: dict[str, Any] = {"unit_ids": unit_ids, "row_labels": row_labels}
+    for name in ("unit", "time", "state", "action"):
+        values = _tensor(getattr(panel, name), name, "row", sizes, table=name == "action")
+        fields[name] = _whole(values, name)
+    if panel.true_types is not None:
+        fields["true_types"] = _tensor(panel.true_types, "true_types", "unit", sizes)
+    if panel.offered is not None:
+        fields["offered"] = _tensor(panel.offered, "offered", "row", sizes, table=True).bool()
+    for name, noun, each in (
+        ("exact", "variable", "row"),
+        ("covariates", "covariate", "unit"),
+        ("outcomes", "outcome", "row"),
+        ("true_hidden", "hidden variable", "row"),
+    ):
+        if not isinstance(columns := getattr(panel, name), Mapping):
             raise PanelError(
-                f"weight is {float(weight[bad][0]):g} for {panel.column('unit')} "
-                f"{panel.unit_ids[int(bad.nonzero()[0])]}, but must be positive and finite "
-                f"({int(bad.sum()):,} such unit(s)). Correct the weights, or drop these units."
+                f"{name} is a {type(columns).__name__}. Give {{name: a value for each {each}}}, "
+                "or name the columns to Panel.from_frame."
             )
-    if panel.cluster is not None:
-        cluster = _vector(panel.cluster, "cluster", panel.n_units, "unit")
+        read = {key: _tensor(columns[key], f"{noun} {key!r}", each, sizes) for key in columns}
+        fields[name] = read if name == "true_hidden" else {k: v.double() for k, v in read.items()}
+    for name in ("weight", "frequency", "cluster"):
+        if (given := getattr(panel, name)) is not None:
+            fields[name] = _tensor(given, name, "unit", sizes)
+    if not isinstance(panel.columns, Mapping):
+        raise PanelError(f"columns is a {type(panel.columns).__name__}. Give {{role: name}}.")
+    return fields
+
+
+def checked_values(panel: Observations) -> dict[str, Tensor]:
+    """The weights, frequencies and clusters, once they and the outcomes are within their ranges."""
+    fields = {}
+    if panel.weight is not None:
+        fields["weight"] = weight = panel.weight.double()
+        _require(panel, "weight", weight.isfinite() & (weight > 0), "positive and finite")
+    if panel.frequency is not None:
+        count = panel.frequency.double()
+        sound = (count == count.round()) & (count > 0) & (count <= MOST_COPIES)
+        _require(panel, "frequency", sound, f"a whole number from 1 to {MOST_COPIES:,}")
+        fields["frequency"] = count.long()
+    if (cluster := panel.cluster) is not None:
         used = cluster.unique()
         if bool((used != torch.arange(len(used), device="cpu")).any()):
             raise PanelError(
@@ -35,20 +70,20 @@ def checked_fields(panel: Observations) -> dict[str, Any]:
                 "numpy.unique(labels, return_inverse=True)[1], or use Panel.from_frame."
             )
         fields["cluster"] = cluster.long()
-    if not isinstance(panel.outcomes, Mapping):
-        raise PanelError(
-            f"outcomes is a {type(panel.outcomes).__name__}. Give {{name: a value for each row}}, "
-            "or name the columns to Panel.from_frame."
-        )
-    if panel.outcomes:
-        fields["outcomes"] = {name: _outcome(panel, name) for name in panel.outcomes}
+    for name, values in panel.outcomes.items():
+        if bool((infinite := values.isinf()).any()):
+            raise PanelError(
+                f"outcome {name!r} is infinite in {panel.locate(infinite)[1]}. Correct it, or give "
+                "NaN where it was not observed."
+            )
     return fields
 
 
 def sampling_columns(panel: Observations, taken: Collection[str]) -> dict[str, np.ndarray]:
-    """Each row's "weight" and "cluster", with "unit_" before a name that is `taken`."""
+    """Each row's "weight", "frequency" and "cluster", with "unit_" before a name that is taken."""
     table = {}
-    for name, values in (("weight", panel.weight), ("cluster", panel.cluster)):
+    for name in ("weight", "frequency", "cluster"):
+        values = getattr(panel, name)
         while name in taken:
             name = f"unit_{name}"
         if values is not None:
@@ -56,25 +91,53 @@ def sampling_columns(panel: Observations, taken: Collection[str]) -> dict[str, n
     return table
 
 
-def _outcome(panel: Observations, name: str) -> Tensor:
-    values = _vector(panel.outcomes[name], f"outcome {name!r}", panel.n_rows, "row").double()
-    if bool((bad := values.isinf()).any()):
+def _require(panel: Observations, name: str, sound: Tensor, wanted: str) -> None:
+    if not bool(sound.all()):
+        first = int((~sound).nonzero()[0])
         raise PanelError(
-            f"outcome {name!r} is infinite in {panel.locate(bad)[1]}. Correct it, or give NaN "
-            "where it was not observed."
+            f"{name} is {float(getattr(panel, name)[first]):g} for {panel.column('unit')} "
+            f"{panel.unit_ids[first]}, but must be {wanted} ({int((~sound).sum()):,} such "
+            "unit(s)). Correct those values, or drop these units."
         )
-    return values
 
 
-def _vector(given: Any, what: str, length: int, each: str) -> Tensor:
-    remedy = f"Give one number for each {each}, or name a column to Panel.from_frame."
+def _labels(panel: Observations, name: str) -> pd.Index:
+    if isinstance(given := getattr(panel, name), pd.Index):
+        return given
     try:
-        values = given.cpu() if isinstance(given, Tensor) else torch.from_numpy(np.array(given))
+        return pd.Index(on_cpu(given))
     except (TypeError, ValueError):
-        raise PanelError(f"{what} does not hold numbers. {remedy}") from None
-    if values.shape != (length,):
         raise PanelError(
-            f"{what} has shape {tuple(values.shape)}, but the panel has {length:,} {each}(s). "
-            f"{remedy}"
+            f"{name} is {given!r:.40}. Give a list of labels, or use Panel.from_frame."
+        ) from None
+
+
+def _whole(values: Tensor, what: str) -> Tensor:
+    if values.is_floating_point() and not bool((values.frac() == 0).all()):
+        raise PanelError(f"{what} must hold whole numbers. Recode it, or use Panel.from_frame.")
+    return values.long()
+
+
+def _tensor(
+    given: Any, what: str, each: str, sizes: Mapping[str, int], table: bool = False
+) -> Tensor:
+    """One number for each unit or row on the CPU. A `table` may have several."""
+    if isinstance(given, Tensor):
+        values = given.cpu()
+    else:
+        try:
+            values = torch.from_numpy(np.array(on_cpu(given)))
+        except (TypeError, ValueError):
+            raise PanelError(f"{what} does not hold numbers. {_remedy(each)}") from None
+    if table and values.ndim == 1:
+        values = values[:, None]
+    if values.ndim != 1 + table or len(values) != sizes[each]:
+        raise PanelError(
+            f"{what} has shape {tuple(values.shape)}, but the panel has {sizes[each]:,} "
+            f"{each}(s). {_remedy(each)}"
         )
     return values
+
+
+def _remedy(each: str) -> str:
+    return f"Give one number for each {each}, or name a column to Panel.from_frame."

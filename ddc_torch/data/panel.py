@@ -18,7 +18,7 @@ from ddc_torch.data.files import read_table
 from ddc_torch.data.findings import JUMP, Finding, Report
 from ddc_torch.data.frames import as_frame
 from ddc_torch.data.ids import unit_codes, warn_if_only_case_differs
-from ddc_torch.data.optional_fields import checked_fields, sampling_columns
+from ddc_torch.data.optional_fields import checked_fields, checked_values, sampling_columns
 from ddc_torch.data.outcomes import outcome_columns, outcome_values
 from ddc_torch.data.rows import taken
 from ddc_torch.data.sampling import read_sampling, require_several_clusters, sampling_words
@@ -48,6 +48,7 @@ class Panel(Observations):
 
     def __post_init__(self) -> None:
         vars(self).update(checked_fields(self))
+        vars(self).update(checked_values(self))
 
     @classmethod
     def from_frame(
@@ -64,6 +65,7 @@ class Panel(Observations):
         choice_set: Mapping[str, Hashable] | None = None,
         jumps: Sequence[str] | bool = False,
         weight: Hashable = None,
+        frequency: Hashable = None,
         cluster: Hashable = None,
         outcomes: Sequence[Hashable] = (),
     ) -> "Panel":
@@ -83,7 +85,10 @@ class Panel(Observations):
             jumps: Variables that may move as the model says they cannot; True for all. The rows
                 are used as they are, and the summary names them.
             weight: A column of positive survey weights, constant within a unit. A weight of 2
-                counts as the unit twice.
+                counts the unit twice in the estimate, but the standard errors know that it was
+                observed once.
+            frequency: A column of counts, constant within a unit: so many independent units were
+                observed with just this history. All results are those of the repeated units.
             cluster: A column of labels, constant within a unit. Units that share a label need
                 not be independent.
             outcomes: Columns of numbers that are observed beside the choices, such as wages, and
@@ -116,7 +121,7 @@ class Panel(Observations):
         warn_if_only_case_differs(ids)
         times = periods(series["time"])
         order = np.lexsort((times, units))
-        sampling = read_sampling(frame, owners := Units(units, ids), weight, cluster)
+        sampling = read_sampling(frame, owners := Units(units, ids), weight, cluster, frequency)
         seen = outcome_columns(frame, outcomes, () if model is None else model.outcome_names)
         series |= {f"outcome {name}": column for name, column in seen.items()}
 
@@ -183,6 +188,7 @@ class Panel(Observations):
         choice_set: Mapping[str, Hashable] | None = None,
         jumps: Sequence[str] | bool = False,
         weight: Hashable = None,
+        frequency: Hashable = None,
         cluster: Hashable = None,
         outcomes: Sequence[Hashable] = (),
         **reading: Any,
@@ -191,7 +197,12 @@ class Panel(Observations):
         roles: Any = {"unit": unit, "time": time, "state": state, "action": action}
         frame = read_table(path, **reading)
         roles |= {"choice_set": choice_set, "jumps": jumps}
-        roles |= {"weight": weight, "cluster": cluster, "outcomes": outcomes}
+        roles |= {
+            "weight": weight,
+            "frequency": frequency,
+            "cluster": cluster,
+            "outcomes": outcomes,
+        }
         return cls.from_frame(frame, **roles, covariates=covariates, model=model, snap=snap)
 
     def check(self, model: Model) -> Report:
@@ -204,7 +215,7 @@ class Panel(Observations):
     def select(self, units: Any) -> "Panel":
         """The units at these positions, or under a mask. One listed twice becomes two units.
 
-        Units keep their weights, and those of one cluster stay in one cluster.
+        Units keep their weights and frequencies, and those of one cluster stay in one cluster.
         """
         given = np.asarray(units.cpu() if isinstance(units, Tensor) else units)
         if given.dtype == bool and given.shape == (self.n_units,):
@@ -257,7 +268,7 @@ class Panel(Observations):
 
     def __repr__(self) -> str:
         parts = [f"{self.n_units:,} units", f"{self.n_rows:,} rows"]
-        parts += sampling_words(self.weight, self.cluster)
+        parts += sampling_words(self.weight, self.cluster, self.frequency)
         parts += [f"outcomes {listing(list(self.outcomes))}"] if self.outcomes else []
         return f"Panel({', '.join(parts)})"
 

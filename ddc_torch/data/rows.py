@@ -32,6 +32,7 @@ def taken(panel: Rows, rows: Tensor, units: Tensor, unit: Tensor) -> Rows:
         outcomes={name: values[rows] for name, values in panel.outcomes.items()},
         true_hidden={name: values[rows] for name, values in panel.true_hidden.items()},
         weight=None if panel.weight is None else panel.weight[units],
+        frequency=None if panel.frequency is None else panel.frequency[units],
         cluster=None if cluster is None else torch.from_numpy(renumbered(cluster[units].numpy())),
     )
 

@@ -1,4 +1,4 @@
-"""How the units were sampled: each one's survey weight, and its cluster."""
+"""How the units were sampled: each one's survey weight, its frequency and its cluster."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
@@ -14,6 +14,9 @@ from ddc_torch.data.sentinels import warn_of_missing_code
 from ddc_torch.data.units import Units
 from ddc_torch.errors import OptionError, PanelError
 
+MOST_COPIES = 10**10
+"""The largest frequency. Sums of many such are still exact in 64 bits."""
+
 
 @dataclass(frozen=True, eq=False)
 class Sampling:
@@ -23,7 +26,8 @@ class Sampling:
     cluster: Ints | None = None
     """Counting from 0, with none empty."""
     columns: dict[str, str] = field(default_factory=dict)
-    """The user's names for "weight" and "cluster"."""
+    """The user's names for "weight", "frequency" and "cluster"."""
+    frequency: Ints | None = None
 
     def __or__(self, other: Self) -> Self:
         """With the columns of `other` too."""
@@ -32,12 +36,17 @@ class Sampling:
 
     def take(self, units: Mask) -> Self:
         """Of the marked units."""
-        cluster = None if self.cluster is None else renumbered(self.cluster[units])
-        return replace(self, weight=self.weight_of(units), cluster=cluster)
+        return replace(
+            self,
+            weight=None if self.weight is None else self.weight[units],
+            frequency=None if self.frequency is None else self.frequency[units],
+            cluster=None if self.cluster is None else renumbered(self.cluster[units]),
+        )
 
     def weight_of(self, units: Ints | Mask) -> Floats | None:
-        """The weights of these units, such as each row's."""
-        return None if self.weight is None else self.weight[units]
+        """How often these units count, such as each row's: their weights times frequencies."""
+        factors = [each[units] for each in (self.weight, self.frequency) if each is not None]
+        return np.prod(factors, 0, np.float64) if factors else None
 
     def require_several_clusters(self) -> None:
         """Unless no column of clusters was named."""
@@ -45,24 +54,38 @@ class Sampling:
             require_several_clusters(int(self.cluster.max()) + 1, self.columns["cluster"])
 
     def tensors(self) -> dict[str, Any]:
-        """The arguments `weight` and `cluster` of a `Panel`."""
+        """The arguments `weight`, `frequency` and `cluster` of a `Panel`."""
         return {role: torch.from_numpy(getattr(self, role).copy()) for role in self.columns}
 
 
 def read_sampling(
-    frame: pd.DataFrame, units: Units, weight: Hashable = None, cluster: Hashable = None
+    frame: pd.DataFrame,
+    units: Units,
+    weight: Hashable = None,
+    cluster: Hashable = None,
+    frequency: Hashable = None,
 ) -> Sampling:
     """From the columns that are named."""
-    named = {"weight": weight, "cluster": cluster}
+    named = {"weight": weight, "frequency": frequency, "cluster": cluster}
     series = {
         role: find_column(frame, column_name(role, name))
         for role, name in named.items()
         if name is not None
     }
+    if (
+        weight is not None
+        and frequency is not None
+        and series["weight"].name == series["frequency"].name
+    ):
+        raise OptionError(
+            f"weight and frequency both name the column {weight!r}, which would count it twice. "
+            "If it counts identical units, give only frequency=; otherwise only weight=."
+        )
     return Sampling(
         None if weight is None else _weights(series["weight"], units),
         None if cluster is None else _clusters(series["cluster"], units),
         {role: str(column.name) for role, column in series.items()},
+        None if frequency is None else _frequencies(series["frequency"], units),
     )
 
 
@@ -91,9 +114,10 @@ def require_several_clusters(count: int, column: str) -> None:
         )
 
 
-def sampling_words(weight: Any, cluster: Any) -> list[str]:
+def sampling_words(weight: Any, cluster: Any, frequency: Any = None) -> list[str]:
     """What a repr says of them."""
-    words = [] if weight is None else ["weighted"]
+    words = [] if frequency is None else [f"counted as {int(frequency.sum()):,}"]
+    words += [] if weight is None else ["weighted"]
     return words if cluster is None else [*words, f"{int(cluster.max()) + 1:,} clusters"]
 
 
@@ -108,6 +132,28 @@ def _weights(series: pd.Series, units: Units) -> Floats:
     one = "A weight applies to a unit's whole history. Give each unit one, such as its first."
     by_unit = np.asarray(units.constant(series, weight, one))
     warn_of_missing_code(weight, f"column {series.name!r}", "drop those units")
+    return by_unit
+
+
+def _frequencies(series: pd.Series, units: Units) -> Ints:
+    remedy = "Correct those counts, or drop these units."
+    count = units.numbers(series, remedy)
+    fill = "Give each row its unit's count, or drop these units."
+    units.reject(series, np.isnan(count), "but needs a frequency", fill)
+    units.reject(series, count < 0, "but a frequency cannot be negative", remedy)
+    drop = "A unit that was never observed adds nothing: keep the rows whose count is positive."
+    units.reject(series, count == 0, "but a frequency must be at least 1", drop)
+    units.reject(series, count > MOST_COPIES, f"but the most is {MOST_COPIES:,}", remedy)
+    whole = np.rint(count)
+    units.reject(
+        series,
+        np.abs(count - whole) > 1e-9 * count,
+        "but a frequency counts identical units, and so is a whole number",
+        "For a survey weight use weight=. Multiply a share by the number of units, and round it.",
+    )
+    one = "A frequency counts whole histories. Make each counted cell a unit of its own."
+    by_unit = np.asarray(units.constant(series, whole, one), np.int64)
+    warn_of_missing_code(whole, f"column {series.name!r}", "drop those units")
     return by_unit
 
 

@@ -68,7 +68,9 @@ class Observations(Unchanging):
     outcomes: Mapping[str, Tensor] = field(default_factory=dict, kw_only=True)
     """What is observed beside the choices: a float64 for each row, and NaN where it is missing."""
     weight: Tensor | None = field(default=None, kw_only=True)
-    """Each unit's weight in the likelihood, unless all have 1."""
+    """Each unit's survey weight, unless all have 1. Means and sums take `full_weight`."""
+    frequency: Tensor | None = field(default=None, kw_only=True)
+    """How many identical units were observed for each one that is listed, unless just one."""
     cluster: Tensor | None = field(default=None, kw_only=True)
     """Each unit's cluster, counting from 0 with none empty, unless units are independent."""
 
@@ -88,7 +90,7 @@ class Observations(Unchanging):
 
     @property
     def n_units(self) -> int:
-        """N."""
+        """The units that are listed, each once whatever its frequency."""
         return len(self.unit_ids)
 
     @property
@@ -96,15 +98,39 @@ class Observations(Unchanging):
         """Unit-periods."""
         return len(self.unit)
 
+    @cached_property
+    def sample_size(self) -> int:
+        """N, the number of units that were observed: each counts as often as its frequency says."""
+        return self.n_units if self.frequency is None else int(self.frequency.sum())
+
+    @cached_property
+    def n_observations(self) -> int:
+        """The unit-periods of those N units."""
+        return self.n_rows if self.frequency is None else int(self.frequency[self.unit].sum())
+
     @property
     def n_clusters(self) -> int:
         """The number of independent groups of units."""
-        return self.n_units if self.cluster is None else int(self.cluster.max()) + 1
+        return self.sample_size if self.cluster is None else int(self.cluster.max()) + 1
+
+    @property
+    def full_weight(self) -> Tensor | None:
+        """How often each unit counts in the likelihood: its weight times its frequency."""
+        if self.frequency is None:
+            return self.weight
+        return self.frequency.double() if self.weight is None else self.weight * self.frequency
 
     @cached_property
     def mean_weight(self) -> float:
-        """The estimator works with weights of mean 1. This turns its log-likelihood into theirs."""
-        return 1.0 if self.weight is None else float(underlying(self.weight.mean()))
+        """The mean survey weight of the N units.
+
+        The estimator divides the weights by it, so this turns its log-likelihood into theirs.
+        """
+        if self.weight is None:
+            return 1.0
+        if self.frequency is None:
+            return float(underlying(self.weight.mean()))
+        return float(underlying((self.weight * self.frequency).sum())) / self.sample_size
 
     def allows_jumps(self, variable: str) -> bool:
         """Whether the user has accepted moves of it that the model cannot make."""
