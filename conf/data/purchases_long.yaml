@@ -12,6 +12,7 @@ attributes: []
 brands: null
 fixed_prices: []
 weight: null   # A column of survey weights, constant within a household.
+frequency: null  # A column that counts identical households.
 cluster: null  # A column that groups the households for the standard errors.
 encoding: null
 separator: null

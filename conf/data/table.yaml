@@ -10,6 +10,7 @@ snap: []        # Variables whose values off the grid move to the nearest point.
 choice_set: null  # {action: a column that is true where it was on offer}
 jumps: null       # Variables that may move as the model says they cannot.
 weight: null   # A column of survey weights, constant within a unit.
+frequency: null  # A column that counts identical units.
 cluster: null  # A column that groups the units for the standard errors.
 encoding: null
 separator: null

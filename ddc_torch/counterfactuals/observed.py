@@ -30,7 +30,7 @@ _ENTRIES = 2**24
 @torch.no_grad()
 def observed_paths(result: Estimate, panel: Panel, measures: Measures | None) -> pd.DataFrame:
     """By (measure, period). In a game, means over the players."""
-    model, formulas = result.model, formulas_of(result.model, measures)
+    model, formulas = result._model, formulas_of(result._model, measures)
     period = (panel.time - panel.time[panel.first_rows][panel.unit]).numpy()
     count = int(period.max()) + 1
     require_memory(
@@ -45,20 +45,28 @@ def observed_paths(result: Estimate, panel: Panel, measures: Measures | None) ->
         )
     predicted = _predicted(result, panel, formulas, period).cpu().numpy()
     values = _at_rows(model, panel, measures or {})
-    weights = np.ones(panel.n_rows) if panel.weight is None else panel.weight[panel.unit].numpy()
+    weights, copies = (
+        np.ones(panel.n_rows) if by_unit is None else by_unit[panel.unit].numpy()
+        for by_unit in (panel.full_weight, panel.frequency)
+    )
     groups = (panel.unit if panel.cluster is None else panel.cluster[panel.unit]).numpy()
     seen, place = np.unique(period, return_inverse=True)
     totals = np.bincount(place, weights)
     cells, cell = np.unique(groups * len(seen) + place, return_inverse=True)
-    sizes, frames = np.bincount(cells % len(seen)), {}
+    # The units that a frequency counts are independent, unless a cluster holds them.
+    independent = np.bincount(cell, copies) if panel.cluster is None else np.ones(len(cells))
+    sizes, frames = np.bincount(cells % len(seen), independent), {}
+    units = np.bincount(place, copies).astype(np.int64)
     for name, own, mean in zip([*model.actions, *formulas], values, predicted.T, strict=True):
         observed = np.bincount(place, weights * own) / totals
         gaps = np.bincount(cell, weights * (own - observed[place]))
         squares = (
-            np.bincount(cells % len(seen), gaps**2) * sizes / np.where(sizes > 1, sizes - 1, np.nan)
+            np.bincount(cells % len(seen), gaps**2 / independent)
+            * sizes
+            / np.where(sizes > 1, sizes - 1, np.nan)
         )
         columns = {"observed": observed, "predicted": mean[seen], "se": np.sqrt(squares) / totals}
-        frames[name] = pd.DataFrame(columns | {"units": np.bincount(place)}, seen)
+        frames[name] = pd.DataFrame(columns | {"units": units}, seen)
     return pd.concat(frames, names=["measure", "period"])
 
 
@@ -66,7 +74,7 @@ def _predicted(
     result: Estimate, panel: Panel, formulas: Mapping[str, Formula], period: np.ndarray
 ) -> Tensor:
     """(periods, measures). Periods that have the same units share one distribution."""
-    model, baseline = result.model, Behaviour.of_types(result.solution)
+    model, baseline = result._model, Behaviour.of_types(result._solution)
     population = panel_start(panel, model, result)(
         baseline, result.pi, model.type_logits().detach()
     )

@@ -75,7 +75,7 @@ class InPanel(Population):
 
     def placed(self, chances: Tensor) -> Tensor:
         """From (..., first hidden values, units) to the mean over the units, (..., L, Z)."""
-        weights = self._sample.weighted(chances).flatten(-2) / self._sample.n_units
+        weights = self._sample.weighted(chances).flatten(-2) / self._sample.panel.sample_size
         zeros = weights.new_zeros(*weights.shape[:-1], self._model.n_states)
         return zeros.index_add_(-1, self.states.flatten(), weights).unflatten(
             -1, self._model.space.shape

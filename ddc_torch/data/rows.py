@@ -1,8 +1,10 @@
 """Some of a panel's rows, what the checks read of them, and how they name them."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -35,6 +37,31 @@ def taken(panel: Rows, rows: Tensor, units: Tensor, unit: Tensor) -> Rows:
         frequency=None if panel.frequency is None else panel.frequency[units],
         cluster=None if cluster is None else torch.from_numpy(renumbered(cluster[units].numpy())),
     )
+
+
+def panel_differences(first: Observations, second: Observations) -> list[str]:
+    """In words, the parts in which two panels differ. Ids and names of columns do not count."""
+    parts = {
+        "observations": ("unit", "time", "state", "action", "exact", "offered"),
+        "covariates": ("covariates",),
+        "outcomes": ("outcomes",),
+        "weights": ("weight",),
+        "frequencies": ("frequency",),
+        "clusters": ("cluster",),
+    }
+    return [
+        part
+        for part, names in parts.items()
+        if not all(_equal(getattr(first, name), getattr(second, name)) for name in names)
+    ]
+
+
+def _equal(first: Any, second: Any) -> bool:
+    if first is second or first is None or second is None:
+        return first is second
+    if isinstance(first, Mapping):
+        return first.keys() == second.keys() and all(_equal(first[k], second[k]) for k in first)
+    return bool(np.array_equal(first.detach().numpy(), second.detach().numpy(), equal_nan=True))
 
 
 def finding(

@@ -152,9 +152,7 @@ def _frequencies(series: pd.Series, units: Units) -> Ints:
         "For a survey weight use weight=. Multiply a share by the number of units, and round it.",
     )
     one = "A frequency counts whole histories. Make each counted cell a unit of its own."
-    by_unit = np.asarray(units.constant(series, whole, one), np.int64)
-    warn_of_missing_code(whole, f"column {series.name!r}", "drop those units")
-    return by_unit
+    return np.asarray(units.constant(series, whole, one), np.int64)
 
 
 def _clusters(series: pd.Series, units: Units) -> Ints:

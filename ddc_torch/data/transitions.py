@@ -2,7 +2,7 @@
 
 A transition is a pair of rows of one unit in consecutive periods, so the order of the rows never
 matters, and a gap in time is never counted. With `weight=`, a column that is constant within a
-unit, each transition counts as often as its unit's weight says.
+unit, each transition counts as often as its unit's weight says. So it does with `frequency=`.
 """
 
 from collections.abc import Sequence
@@ -54,6 +54,7 @@ def transition_frequencies(
     actions: Sequence[str] | None = None,
     unvisited: Unvisited = "stay",
     weight: str | None = None,
+    frequency: str | None = None,
 ) -> Floats:
     """Relative frequencies (state, next state), or (action, state, next state) with ``action``.
 
@@ -67,7 +68,7 @@ def transition_frequencies(
     """
     if unvisited not in _RULES:
         raise OptionError(f"unvisited={unvisited!r} must be one of {listing(list(_RULES))}.")
-    now, following, weights = _pairs(frame := as_frame(frame), unit, time, weight)
+    now, following, weights = _pairs(frame := as_frame(frame), unit, time, weight, frequency)
     position, states = _states(find_column(frame, state), values)
     taken, n_actions = np.zeros(len(now), dtype=np.int64), 1
     if action is not None:
@@ -110,6 +111,7 @@ def increment_frequencies(
     reset_on: Any = None,
     n_states: int | None = None,
     weight: str | None = None,
+    frequency: str | None = None,
 ) -> Floats:
     """The probabilities that a counter rises by 0, 1, 2, ... in one period.
 
@@ -119,7 +121,7 @@ def increment_frequencies(
         n_states: The number of states, if overflow piles up on the last. A move to that state only
             bounds the rise from below, and enters the maximum-likelihood estimate as such.
     """
-    now, following, weights = _pairs(frame := as_frame(frame), unit, time, weight)
+    now, following, weights = _pairs(frame := as_frame(frame), unit, time, weight, frequency)
     series = find_column(frame, state)
     level = columns.integers(series)
     reject(series, level < 0, "but a counter starts at 0", "Recode the column.")
@@ -150,17 +152,25 @@ def increment_frequencies(
 
 
 def fit_ar1(
-    frame: pd.DataFrame, *, unit: str, time: str, column: str, weight: str | None = None
+    frame: pd.DataFrame,
+    *,
+    unit: str,
+    time: str,
+    column: str,
+    weight: str | None = None,
+    frequency: str | None = None,
 ) -> AR1Fit:
     """Pooled least squares of a column on its own lag. sigma² has n - 2 degrees of freedom.
 
     Under weights their sum stands for n there. If they average less than 1, they cannot be counts
     of units, and are scaled to average 1.
     """
-    now, following, weights = _pairs(frame := as_frame(frame), unit, time, weight)
+    now, following, weights = _pairs(frame := as_frame(frame), unit, time, weight, frequency)
     values = columns.numbers(find_column(frame, column))
     warn_of_missing_code(values, f"column {column!r}")
     x, y, n = values[now], values[following], len(now)
+    if frequency is not None:
+        n = int(columns.numbers(find_column(frame, frequency))[now].round().sum())
     if n < 3:
         raise PanelError(f"an AR(1) needs 3 transitions, but column {column!r} has {n}. Add data.")
     if np.ptp(x) <= 1e-12 * np.abs(x).max():
@@ -185,7 +195,7 @@ def fit_ar1(
 
 
 def _pairs(
-    frame: pd.DataFrame, unit: str, time: str, weight: str | None
+    frame: pd.DataFrame, unit: str, time: str, weight: str | None, frequency: str | None
 ) -> tuple[Ints, Ints, Floats | None]:
     """The row positions at the start and at the end of each transition, and its weight."""
     units, ids = unit_codes(find_column(frame, unit))
@@ -203,7 +213,10 @@ def _pairs(
             f"no {unit!r} has rows in two consecutive periods of column {time!r}. "
             "Number the periods in steps of 1."
         )
-    now, sampling = order[:-1][consecutive], read_sampling(frame, Units(units, ids), weight)
+    now, sampling = (
+        order[:-1][consecutive],
+        read_sampling(frame, Units(units, ids), weight, frequency=frequency),
+    )
     return now, order[1:][consecutive], sampling.weight_of(units[now])
 
 

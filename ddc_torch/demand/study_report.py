@@ -93,9 +93,11 @@ def _sections(study: Study, picture: Picture) -> Iterator[str]:
 
 def _group(study: Study, group: Group, stem: str, picture: Picture) -> Iterator[str]:
     yield f"## {markdown(group.label)}"
-    sample = f"{group.panel.n_units:,} households make {group.panel.n_rows:,} choices with a lag."
+    households, choices = group.panel.sample_size, group.panel.n_observations
+    sample = f"{households:,} households make {choices:,} choices with a lag."
     if group.panel.weight is not None:
         sample += f" All figures are weighted by {markdown(group.panel.column('weight'))}."
+        sample += " The BIC has the weights at a mean of 1, and the log-likelihood as given."
     if group.panel.cluster is not None:
         column = markdown(group.panel.column("cluster"))
         sample += f" The households form {group.panel.n_clusters:,} clusters by {column}."

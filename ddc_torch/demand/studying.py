@@ -170,5 +170,5 @@ def _simulated_shares(model: BrandChoice, panel: Panel) -> pd.DataFrame:
     choice, points = panel.action[:, 0].numpy(), model.space.shape[1]
     repeats = choice == panel.state.numpy() // points
     prices = model.grid_prices().cpu()[:, panel.state % points].T.numpy()
-    weight = None if panel.weight is None else panel.weight[panel.unit].numpy()
+    weight = None if panel.full_weight is None else panel.full_weight[panel.unit].numpy()
     return brand_shares(model.actions, choice, np.ones_like(repeats), repeats, prices, weight)

@@ -20,7 +20,7 @@ Source = Result | BrandChoice
 
 def brand_model(source: Any) -> BrandChoice:
     """The model of a result, or the model itself."""
-    model = source.model if isinstance(source, Result) else source
+    model = source._model if isinstance(source, Result) else source
     if not isinstance(model, BrandChoice):
         raise OptionError(
             f"This needs a BrandChoice model or its estimate, but got a {type(model).__name__}. "
@@ -62,7 +62,7 @@ def measure(
     """
     check_errors(errors, n_draws, seed)
     theta = source.theta.detach()
-    pi = type_shares(source, source.model if isinstance(source, Result) else source)
+    pi = type_shares(source, source._model if isinstance(source, Result) else source)
 
     def outcomes(theta: Tensor, slopes: bool = False) -> Tensor:
         return torch.stack([by_type(row, slopes) for row in theta])

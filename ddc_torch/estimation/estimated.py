@@ -1,8 +1,8 @@
 """What a finished estimation leaves: the numbers of a `Result`."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,7 @@ class Estimate:
     """Types are by falling share. The fields are all that is saved."""
 
     model: Model
-    """A copy of the model that holds the estimates."""
+    """A copy of the model that holds the estimates. To train or change it leaves the result."""
     panel: Panel
     """The data."""
     method: Method
@@ -66,7 +66,17 @@ class Estimate:
 
     def __post_init__(self) -> None:
         if self.equilibrium is not None:
-            self.model.equilibrium = self.equilibrium
+            self._model.equilibrium = self.equilibrium
+
+    @property
+    def _model(self) -> Model:
+        """The model as it was estimated. The package reads this one, which no user is given."""
+        model: Model = vars(self)["model"]
+        return model
+
+    def _fields(self) -> dict[str, Any]:
+        """The arguments that build this result again."""
+        return {each.name: vars(self)[each.name] for each in fields(self)}
 
     def to(self, device: torch.device | str | int) -> Self:
         """A copy whose model and tensors are on that device. The panel stays on the CPU."""
@@ -75,7 +85,7 @@ class Estimate:
                 "A result stays in float64. Give a device, or cast the tensors you take."
             )
         known = {k: v for k, v in vars(self).items() if k in ("max_loglik", "first_state_test")}
-        other = moved(self, torch.device(device))
+        other = type(self)(**moved(self._fields(), torch.device(device)))
         vars(other).update(known)
         return other
 
@@ -126,7 +136,7 @@ class Estimate:
     @property
     def names(self) -> tuple[str, ...]:
         """The names of θ's columns."""
-        return self.model.names
+        return self._model.names
 
     @property
     def iterations(self) -> int:
@@ -136,15 +146,24 @@ class Estimate:
     @cached_property
     def solution(self) -> ModelSolution:
         """The model solved at the estimate; in a game, at the estimated equilibrium."""
+        return self._solution_copy()
+
+    def _solution_copy(self) -> ModelSolution:
+        """The solution with a model of its own, for whatever a user is given."""
+        return replace(self._solution, model=self._solution.model.with_parameters())
+
+    @cached_property
+    def _solution(self) -> ModelSolution:
         known = vars(self).get("fit")
         start = self.equilibrium if known is None else by_state(known.state.log_ccp.exp())
-        return solve(self.model, start=start)
+        return solve(self._model, start=start)
 
     @cached_property
     def fit(self) -> Fit:
         """The last iterate. A loaded result solves for it again."""
-        problem = Problem(self.model, self.panel, self.initial_state)
-        guess = Guess(self.theta, self.model.type_logits().detach(), self.solution.beliefs.log_ccp)
+        problem = Problem(self._model, self.panel, self.initial_state)
+        logits = self._model.type_logits().detach()
+        guess = Guess(self.theta, logits, self._solution.beliefs.log_ccp)
         state = first_iterate(problem, self.method, guess, self.method.inner_tol)
         steps = self.history.assign(loglik=self.history["loglik"] / self.panel.mean_weight)
         history = steps.reset_index().to_dict("records")

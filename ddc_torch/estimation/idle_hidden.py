@@ -28,7 +28,9 @@ def idle_values(fit: Fit) -> list[str]:
                 f"{axis.name!r}, so its parameters mean nothing. Give it fewer values."
             )
     price = (
-        (1 + len(fit.problem.sample.chain.columns) / 2) / 2 * math.log(fit.problem.sample.n_units)
+        (1 + len(fit.problem.sample.chain.columns) / 2)
+        / 2
+        * math.log(fit.problem.panel.sample_size)
     )
     if not messages and (gain := mixture.loglik - _without_hidden(fit)) < price:
         messages.append(

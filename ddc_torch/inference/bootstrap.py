@@ -11,10 +11,12 @@ import torch
 from torch import Tensor
 
 from ddc_torch.data.panel import Panel
+from ddc_torch.data.rows import panel_differences
 from ddc_torch.errors import ConvergenceWarning, OptionError, SolverError, warn
 from ddc_torch.estimation.estimated import Estimate, require_estimate
 from ddc_torch.inference import replicates
-from ddc_torch.inference.covariance import few_units, identified_axes, require_untrained
+from ddc_torch.inference.cautions import sample_caution
+from ddc_torch.inference.covariance import identified_axes, require_untrained
 from ddc_torch.inference.functions import critical_value
 from ddc_torch.inference.information import information
 from ddc_torch.inference.parameters import UNDETERMINED, Parameters
@@ -78,8 +80,20 @@ class Bootstrap:
         return pd.DataFrame(columns, pd.Index([r.label for r in self._layout.rows], name="label"))
 
     def belongs_to(self, estimate: Estimate) -> bool:
-        """Whether these are draws around that estimate."""
-        return torch.equal(self._layout.theta.cpu(), estimate.theta.cpu())
+        """Whether these are draws around that estimate, from its panel as it was sampled."""
+        return self.mismatch(estimate) is None
+
+    def mismatch(self, estimate: Estimate) -> str | None:
+        """In what the result that was bootstrapped differs from this one, if in anything."""
+        require_estimate(estimate)
+        drawn, model = self._layout, estimate._model
+        if different := panel_differences(drawn.panel, estimate.panel):
+            return different[0]
+        parts = ("names", "constraints", "type_covariates", "known_beta")
+        if any(getattr(drawn.model, part) != getattr(model, part) for part in parts):
+            return "model"
+        pairs = ((drawn.theta, estimate.theta), (drawn.pi, estimate.pi))
+        return None if all(torch.equal(a.cpu(), b.cpu()) for a, b in pairs) else "estimates"
 
     def __repr__(self) -> str:
         return f"Bootstrap({len(self.theta):,} draws, {self.n_failed:,} failed)"
@@ -101,7 +115,8 @@ def bootstrap(
 ) -> Bootstrap:
     """Estimate again on panels of units drawn with replacement, each time from the estimate.
 
-    Clusters are drawn whole, and units keep their weights.
+    Clusters are drawn whole, and units keep their weights. Each of the units that a frequency
+    counts is drawn on its own, and a drawn panel has the new counts as its frequencies.
 
     Args:
         result: What `estimate` returned. Its method and tolerance are used.
@@ -149,7 +164,7 @@ def bootstrap_from(result: Estimate, outcomes: Sequence[Outcome | str]) -> Boots
     if failures:
         message = "The standard errors leave failed draws out, and so may be too small. "
         warn(message + replicates.describe_failures(failures, n_draws), ConvergenceWarning)
-    if (few := few_units(result, "bootstrap")) is not None:
-        warn(few)
+    if (caution := sample_caution(result, "bootstrap")) is not None:
+        warn(caution)
     theta, pi, logits = (torch.stack(parts) for parts in zip(*found, strict=True))
     return Bootstrap(theta, pi, failures, logits, Parameters(result))

@@ -141,7 +141,7 @@ def outer_map(
     estimate: Estimate, log_ccp: Tensor, q: float | None, update: Update | str | None
 ) -> OuterMap:
     """The step at this q and update, around its own fixed point."""
-    model, own = estimate.model, estimate.method
+    model, own = estimate._model, estimate.method
     if update is None:
         update = Plain() if own.update.remembers else own.update
     q = own.q if q is None else q

@@ -5,6 +5,7 @@ hessian    (Ω + S)⁻¹ Ω (Ω + S)⁻ᵀ
 bhhh       (Σ ssᵀ)⁻¹, over observations for one type and over units for a mixture
 
 The sandwich takes weights as those of a sample, and the other two as numbers of repeated units.
+All three take a frequency as so many independent units.
 """
 
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ from torch import Tensor
 from ddc_torch.equations import EPL
 from ddc_torch.errors import IdentificationError, OptionError, SolverError
 from ddc_torch.estimation.estimated import Estimate
+from ddc_torch.inference.cautions import without_scores
 from ddc_torch.inference.information import Information
 from ddc_torch.inference.parameters import AT_BOUND, Parameters, Row
 
@@ -25,13 +27,11 @@ _FLAT = 1e-4
 _COLLINEAR = 1e-12
 _SINGULAR = 1e-6
 """As a share of the information that observed types would give."""
-_FEW_UNITS, _FEW_EFFECTIVE = 30, 15
-"""Normal 95% intervals cover about 94% with the first number of units, and 92% with the second."""
 
 
 def require_fixed_point(estimate: Estimate) -> None:
     """Refuse an estimate to which the large-sample theory does not apply."""
-    model, method = estimate.model, estimate.method
+    model, method = estimate._model, estimate.method
     require_untrained(estimate, "standard errors")
     if estimate.converged:
         return
@@ -59,39 +59,6 @@ def require_untrained(estimate: Estimate, what: str) -> None:
         )
 
 
-def few_units(estimate: Estimate, kind: object) -> str | None:
-    """A caution, if this kind of error rests on the variation between too few units."""
-    panel, n_types = estimate.panel, estimate.posterior.shape[1]
-    n_units, noun = panel.n_clusters, "unit" if panel.cluster is None else "cluster"
-    if kind == "hessian" or (kind == "bhhh" and not estimate.model.is_mixture):
-        return None
-    # A unit counts by its length, so that one very long unit among short ones is about one.
-    weights = estimate.posterior.cpu() * panel.unit.bincount()[:, None]
-    weights = (
-        weights if panel.weight is None else weights * panel.weight[:, None] / panel.mean_weight
-    )
-    if panel.cluster is not None:
-        weights = weights.new_zeros(n_units, n_types).index_add_(0, panel.cluster, weights)
-    effective = weights.sum(0).square() / weights.square().sum(0).clamp_min(1e-300)
-    least, which = effective.min(0)
-    if n_units < _FEW_UNITS:
-        cause = f"The panel has only {n_units} {noun}s"
-    elif float(least) < _FEW_EFFECTIVE:
-        owner = f"Type {int(which) + 1}" if n_types > 1 else "The panel"
-        cause = f"{owner} has in effect only {float(least):.0f} {noun}s, counted by their lengths"
-        cause += " and weights" * (panel.weight is not None)
-    else:
-        return None
-    return (
-        f"{cause}. With so few, standard errors by {noun} are too small, and intervals miss too "
-        + (
-            'often. Use kind="hessian" if you trust the model, or add units.'
-            if panel.cluster is None and panel.weight is None
-            else f"often. Add {noun}s, or read the intervals as too narrow."
-        )
-    )
-
-
 def covariance(found: Information, layout: Parameters, kind: str) -> Tensor:
     """Parameters at a bound, and directions in which the likelihood has levelled off, are held."""
     axes = identified_axes(found, layout)
@@ -105,15 +72,19 @@ def covariance(found: Information, layout: Parameters, kind: str) -> Tensor:
     if kind != "hessian":
         panel, by_unit = layout.panel, kind == "sandwich" or layout.model.is_mixture
         grouped = kind == "sandwich" and panel.cluster is not None
-        n_units, noun = (panel.n_clusters, "clusters") if grouped else (panel.n_units, "units")
+        n_units, noun = (panel.n_clusters, "clusters") if grouped else (panel.sample_size, "units")
         if by_unit and n_units <= len(bread):
             raise IdentificationError(
                 f"The {kind} covariance needs more {noun} than the {len(bread)} free parameters, "
-                f'but the panel has {n_units}. Use kind="hessian".'
+                f"but the panel has {n_units}. {without_scores(panel)}"
             )
         meat = found.along(found.by_unit if kind == "sandwich" else found.by_observation, axes)
         sizes, vectors = torch.linalg.eigh(meat)
-        _refuse(axes @ vectors[:, sizes < 1e-3 * _SINGULAR], found, layout, _NO_VARIATION)
+        if (still := axes @ vectors[:, sizes < 1e-3 * _SINGULAR]).shape[1]:
+            raise IdentificationError(
+                f"The scores of {listing(_involved(still, found, layout))} do not vary enough to "
+                f"give a variance. {without_scores(panel)}"
+            )
     outer = layout.reported @ axes @ torch.linalg.inv(meat if kind == "bhhh" else bread)
     matrix: Tensor = outer @ meat @ outer.T
     return (matrix + matrix.T) / (2 if kind == "sandwich" else 2 * layout.panel.mean_weight)
@@ -138,7 +109,6 @@ _NO_MAXIMUM = (
     "The information matrix is not positive definite: the estimate is no maximum in {}, which "
     "may not be identified. Use more starts, a smaller tol or fewer types."
 )
-_NO_VARIATION = 'The scores of {} do not vary enough to give a variance. Use kind="hessian".'
 
 
 def _determined_axes(found: Information, layout: Parameters) -> Tensor:

@@ -119,7 +119,7 @@ def first_state_test(fit: Fit) -> FirstStateTest | None:
         return None
     statistic, df, p_value = min(tests, key=lambda test: (test[2], -test[0]))
     p_value, n_tests, panel = min(1, len(tests) * p_value), len(tests), problem.panel
-    short = panel.n_rows < _SHORT * panel.n_units
+    short = panel.n_observations < _SHORT * panel.sample_size
     # A likelihood ratio is chi-squared only for independent units of equal weight.
     short &= panel.weight is None and panel.cluster is None and not hidden
     doubtful = not conditional and fit.converged and short and LEVEL <= p_value < _DOUBTFUL
@@ -162,13 +162,16 @@ def _predicting(fit: Fit, axes: list[Axis]) -> list[tuple[Tensor, Tensor]]:
         surprise = torch.cat([surprise, gaps[:, :-1].flatten(0, 1)])
     if not axes or not len(surprise):
         return []
+    copies = surprise.new_ones(panel.n_units) if panel.frequency is None else panel.frequency
+    copies = copies.to(surprise)
     for axis in axes:
         places = model.space.position(axis.name, states[0])
         if axis.name in panel.exact:
             places = panel.exact[axis.name][panel.first_rows].unique(return_inverse=True)[1]
             places = places.to(states.device)
-        features.append(_features(axis, places.bincount().double() / len(places))[:, places])
-    centred = torch.cat(features) - torch.cat(features).mean(1, keepdim=True)
+        counts = copies.new_zeros(int(places.max()) + 1).index_add_(0, places, copies)
+        features.append(_features(axis, counts / panel.sample_size)[:, places])
+    centred = torch.cat(features) - torch.cat(features) @ copies[:, None] / panel.sample_size
     bound = surprise.abs().amax(1, keepdim=True) * centred.abs().amax(1)
     return [((surprise[:, None] * centred).flatten(0, 1), bound.flatten())] * bool(len(centred))
 
@@ -225,9 +228,10 @@ def _c_alpha(
         return 0.0, 0, 1.0
     sizes, vectors = torch.linalg.eigh(sample.weighted(scores) @ scores.T)
     whitened = (vectors[:, sizes > 1e-6] / sizes[sizes > 1e-6].sqrt()).T @ scores
-    rest = clustered(sample, moments - sample.weighted(moments) @ whitened.T @ whitened)
-    sizes, vectors = torch.linalg.eigh(rest @ rest.T)
-    totals = rest.sum(1) @ vectors
+    rest = moments - sample.weighted(moments) @ whitened.T @ whitened
+    spread = clustered(sample, rest)
+    sizes, vectors = torch.linalg.eigh(spread @ spread.T)
+    totals = sample.weighted(rest).sum(1) @ vectors
     statistic = float((totals.square() / (sizes + _EXTRA_UNITS)).sum())
     df = int((sizes > 0.1 * _EXTRA_UNITS).sum())
     return statistic, df, float(special.chdtrc(df, statistic)) if df else 1.0

@@ -61,7 +61,7 @@ class Information:
 @torch.no_grad()
 def information(estimate: Estimate) -> Information:
     """Differentiate the score at the estimate."""
-    problem = Problem(estimate.model, estimate.panel, estimate.initial_state)
+    problem = Problem(estimate._model, estimate.panel, estimate.initial_state)
     layout, sample, theta = Parameters(estimate), problem.sample, estimate.theta
     n_types, d = theta.shape
     # An estimate is no more accurate than its own tolerance.
@@ -206,7 +206,7 @@ class _Centred:
 
 def solved(estimate: Estimate, tol: float) -> ModelSolution:
     """The model's solution at the estimate; in a game, the equilibrium that was estimated."""
-    solution = solve(estimate.model, start=estimate.equilibrium, tol=max(tol, 1e-12))
+    solution = solve(estimate._model, start=estimate.equilibrium, tol=max(tol, 1e-12))
     if estimate.converged and estimate.equilibrium is not None:
         gap = float((solution.ccp - estimate.equilibrium).abs().max())
         if gap > max(0.01, 100 * estimate.method.tol):

@@ -5,15 +5,16 @@ ratio is not chi-squared. Its distribution is simulated from the smaller fit.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from ddc_torch.data.frequencies import written_out
 from ddc_torch.data.panel import Panel
+from ddc_torch.data.rows import panel_differences
 from ddc_torch.equations.solve import ModelSolution
 from ddc_torch.errors import ConvergenceWarning, OptionError, SolverError, attempts, warn
 from ddc_torch.estimation import search
@@ -73,6 +74,8 @@ def null_draws(
 ) -> tuple[Tensor, replicates.Draws[float]]:
     """The first half of the test: the statistic, and its draws under the smaller model."""
     _check_nested(fewer, more)
+    # The units that a frequency counts are alike only by chance, so each is simulated.
+    panel = written_out(fewer.panel, "Simulating each", "Compare the fits by BIC.")
     null = _maximum(fewer, n_starts, seed)
     statistic = 2 * (_maximum(more, n_starts, seed).mixture.loglik - null.mixture.loglik)
     if statistic < -0.02 and is_maximum(more):
@@ -83,7 +86,7 @@ def null_draws(
     start = Estimate.from_fit(null, 0.0)
     solution, (problem, method) = solved(start, 1e-10), maximising(more)
     small = (solution, null.method, replicates.warm_guess(start, solution.beliefs.log_ccp))
-    draw = partial(_draw, fewer.panel, problem.initial_state, small, more.model, method, n_starts)
+    draw = partial(_draw, panel, problem.initial_state, small, more._model, method, n_starts)
     draws = replicates.Draws[float](partial(attempts, draw), seed)
     # The larger model can always copy the smaller.
     return fewer.theta.new_tensor(max(0.0, statistic)), draws
@@ -149,7 +152,7 @@ def _check_nested(fewer: Estimate, more: Estimate) -> None:
             raise OptionError(
                 f"The fit with {len(result.pi)} type(s) did not converge. Raise max_iter or q."
             )
-    if fewer.model.space.hidden_steps != more.model.space.hidden_steps:
+    if fewer._model.space.hidden_steps != more._model.space.hidden_steps:
         raise OptionError(
             "The fits differ in their hidden states, and this test is of permanent types. "
             "Compare their BICs, or their log-likelihoods on held-out units."
@@ -160,30 +163,22 @@ def _check_nested(fewer: Estimate, more: Estimate) -> None:
             "types first. For restrictions on θ use result.wald."
         )
     same = {
-        part: getattr(fewer.model, part) == getattr(more.model, part)
+        part: getattr(fewer._model, part) == getattr(more._model, part)
         for part in ("names", "outcome_names", "n_states", "constraints")
     }
-    same["beta"] = fewer.model.known_beta == more.model.known_beta
-    same["utility"] = not all(same.values()) or replicates.same_utility(fewer.model, more.model)
+    same["beta"] = fewer._model.known_beta == more._model.known_beta
+    same["utility"] = not all(same.values()) or replicates.same_utility(fewer._model, more._model)
     same["initial_state"] = {fewer.initial_state, more.initial_state} <= {
         *STATIONARY
     } or fewer.initial_state == more.initial_state
-    same["panel"] = all(
-        torch.equal(getattr(fewer.panel, part), getattr(more.panel, part))
-        for part in ("unit", "state", "action")
+    # Outcomes that the model does not read, and covariates of the added types, may differ.
+    panels = (
+        replace(fit.panel, outcomes={n: fit.panel.outcomes[n] for n in fit._model.outcome_names})
+        for fit in (fewer, more)
     )
-    same["weights"] = _alike(fewer.panel.weight, more.panel.weight)
-    same["outcomes"] = not same["outcome_names"] or all(
-        _alike(fewer.panel.outcomes[name], more.panel.outcomes[name])
-        for name in more.model.outcome_names
-    )
+    for part in panel_differences(*panels):
+        same["panel" if part == "observations" else part] = part == "covariates"
     if different := [part for part, equal in same.items() if not equal]:
         raise OptionError(
             f"The fits differ in {', '.join(different)}. Change only the number of types."
         )
-
-
-def _alike(first: Tensor | None, second: Tensor | None) -> bool:
-    if first is None or second is None:
-        return first is second
-    return first.shape == second.shape and torch.allclose(first, second, 0, 0, equal_nan=True)

@@ -26,14 +26,14 @@ _TOL = 1e-4
 def is_maximum(estimate: Estimate) -> bool:
     """Whether the estimator is maximum likelihood."""
     method = estimate.method
-    exact = method.gives_likelihood(estimate.model) and method.steps is None
+    exact = method.gives_likelihood(estimate._model) and method.steps is None
     return exact and estimate.initial_state != "stationary"
 
 
 def maximising(estimate: Estimate) -> tuple[Problem, Method]:
     """How to maximise the likelihood of an estimate's model and panel."""
-    problem = Problem(estimate.model, estimate.panel, estimate.initial_state).as_likelihood()
-    method = likelihood_method(estimate.model, estimate.method)
+    problem = Problem(estimate._model, estimate.panel, estimate.initial_state).as_likelihood()
+    method = likelihood_method(estimate._model, estimate.method)
     tol = method.tol if is_maximum(estimate) else max(method.tol, _TOL)
     return problem, replace(method, m_step="full", tol=tol, max_iter=max(method.max_iter, 200))
 
@@ -42,7 +42,7 @@ def maximising(estimate: Estimate) -> tuple[Problem, Method]:
 def nearest_maximum(estimate: Estimate) -> Fit:
     """The maximum that a run from the estimate reaches. It reads only a result's fields."""
     problem, method = maximising(estimate)
-    logits, log_ccp = estimate.model.type_logits().detach(), solved(estimate, 1e-6).beliefs.log_ccp
+    logits, log_ccp = estimate._model.type_logits().detach(), solved(estimate, 1e-6).beliefs.log_ccp
     start = first_iterate(problem, method, Guess(estimate.theta, logits, log_ccp))
     return _converged(Run(problem, method, start).finish())
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.m_step import free_directions
-from ddc_torch.likelihood.shares import covariate_matrix, log_shares
+from ddc_torch.likelihood.shares import covariate_matrix, log_shares, share_name, unused_name
 
 FIXED, AT_BOUND, UNDETERMINED = "fixed", "at a bound", "not determined"
 _EMPTY = 1e-2
@@ -45,7 +45,7 @@ class Parameters:
     """The layout of one estimate's parameters."""
 
     def __init__(self, estimate: Estimate) -> None:
-        self.model, self.theta, self.pi = estimate.model, estimate.theta, estimate.pi
+        self.model, self.theta, self.pi = estimate._model, estimate.theta, estimate.pi
         self.undetermined, self.panel = estimate.undetermined, estimate.panel
         logits = self.model.type_logits().detach()
         self.logits = logits - logits[-1]
@@ -65,8 +65,9 @@ class Parameters:
 
     @cached_property
     def _weights(self) -> Tensor:
-        weight, ones = self.panel.weight, self.covariates[:, 0]
-        return ones if weight is None else weight.to(ones) / self.panel.mean_weight
+        """Each listed unit's, with a mean of 1."""
+        weight, ones = self.panel.full_weight, self.covariates[:, 0]
+        return ones if weight is None else (weight / weight.mean()).to(ones)
 
     @cached_property
     def rows(self) -> tuple[Row, ...]:
@@ -93,14 +94,17 @@ class Parameters:
                     free = not fixed and k not in pivots[kind]
                     rows.append(Row(name, owner, "theta", kind * d + k, free, note))
         # An empty type's logit is flat too, but leaves the others' shares as they are.
-        last, filled = n_types - 1, float(self.pi.min()) * len(self.covariates) >= 0.5
+        last, filled = n_types - 1, float(self.pi.min()) * self.panel.sample_size >= 0.5
         loose = filled and not model.type_covariates and any(row[d] for row in flat)
         for kind, share in enumerate(self.pi.tolist() if n_types > 1 else ()):
             free = kind < n_types - 1 and not model.type_covariates
-            edge = min(share, 1 - share) * len(self.covariates) < _EMPTY
+            edge = min(share, 1 - share) * self.panel.sample_size < _EMPTY
             note = AT_BOUND if edge else UNDETERMINED * (loose and (flat[kind][d] or kind == last))
-            rows.append(Row("pi", kind + 1, "share", n_types * d + kind, free, note))
-        names = ("constant", *model.type_covariates) if model.type_covariates else ()
+            rows.append(
+                Row(share_name(model.names), kind + 1, "share", n_types * d + kind, free, note)
+            )
+        constant = unused_name("constant", model.type_covariates)
+        names = (constant, *model.type_covariates) if model.type_covariates else ()
         for kind in range(n_types - 1):
             for k, name in enumerate(names):
                 position = n_types * (d + 1) + kind * len(names) + k

@@ -43,7 +43,7 @@ class Path:
             raise OptionError("The run did not converge. Raise max_iter or q, and then profile.")
         self.label, self._estimate, self._pin = label, estimate, _pin_of(estimate, label)
         problem, method = maximising(estimate)
-        self._method, self._rules = replace(method, tol=_TOL), estimate.model.constraints
+        self._method, self._rules = replace(method, tol=_TOL), estimate._model.constraints
         self._step, self.effect, ridge = self._scales()
         order = list(range(len(estimate.pi)))
         if self._pin.is_share:
@@ -51,7 +51,7 @@ class Path:
             order.insert(0, order.pop(self._pin.kind))
             self._pin = replace(self._pin, kind=0)
         self._ridge = ridge[order]
-        logits, log_ccp = estimate.model.type_logits(), solved(estimate, 1e-6).beliefs.log_ccp
+        logits, log_ccp = estimate._model.type_logits(), solved(estimate, 1e-6).beliefs.log_ccp
         self.loglik, top = self._maximum(
             problem, Guess(estimate.theta[order], logits[order], log_ccp[order])
         )
@@ -61,7 +61,7 @@ class Path:
             )
         self.centre = self._value(top)
         self._problem = Problem(
-            estimate.model.with_parameters(), estimate.panel, problem.initial_state
+            estimate._model.with_parameters(), estimate.panel, problem.initial_state
         )
         self._heights, self._starts = {self.centre: self.loglik}, {self.centre: top}
 
@@ -209,7 +209,7 @@ def _pin_of(estimate: Estimate, label: str) -> Pin:
         return Pin(kind, row.position % d, value)
     if row.role == "logit":
         return Pin(kind, d + (row.position - n_types * (d + 1)) % layout.logits.shape[1], value)
-    if estimate.model.type_covariates:
+    if estimate._model.type_covariates:
         raise OptionError(
             f"With covariates of type, {label!r} is a mean over units, and no parameter. Profile "
             "one of the logit coefficients."

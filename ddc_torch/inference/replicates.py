@@ -101,7 +101,7 @@ def describe_failures(failures: dict[str, int], n_draws: int) -> str:
 
 def warm_guess(estimate: Estimate, log_ccp: Tensor) -> Guess:
     """A start at the estimate."""
-    return Guess(estimate.theta, estimate.model.type_logits().detach(), log_ccp)
+    return Guess(estimate.theta, estimate._model.type_logits().detach(), log_ccp)
 
 
 def refit(problem: Problem, method: Method, guess: Guess) -> Fit:

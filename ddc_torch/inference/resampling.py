@@ -13,6 +13,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ddc_torch.data.frequencies import recounted
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import DDCError, IdentificationError, OptionError, attempts
 from ddc_torch.estimation import search
@@ -25,7 +26,7 @@ from ddc_torch.estimation.run import Fit
 from ddc_torch.inference import replicates
 from ddc_torch.inference.information import solved
 from ddc_torch.inference.labels import hidden_paths, match_types, match_values
-from ddc_torch.likelihood.shares import sources
+from ddc_torch.likelihood.shares import share_name, sources
 from ddc_torch.models import Model
 from ddc_torch.models.held import as_it_stands
 
@@ -37,7 +38,7 @@ def resampled(
     result: Estimate, seed: int, transitions: Callable[[Panel], Model] | None
 ) -> replicates.Draws[Outcome]:
     """The numbered draws around this estimate."""
-    model, guess = result.model, None
+    model, guess = result._model, None
     # A K-step estimate depends on its start, so each draw must find its own.
     if result.method.steps is None:
         guess = replicates.warm_guess(result, solved(result, 1e-12).beliefs.log_ccp)
@@ -68,11 +69,11 @@ class _Around:
     def by_weights(
         self, refits: Refits, rngs: list[np.random.Generator]
     ) -> list[Outcome | DDCError]:
-        panel, count = self.panel, self.panel.n_clusters
-        times = np.stack([np.bincount(_picks(panel, rng), minlength=count) for rng in rngs])
-        times = times if panel.cluster is None else times[:, panel.cluster.numpy()]
+        panel = self.panel
+        times = np.stack([_times_drawn(panel, rng) for rng in rngs])
         weights = times if panel.weight is None else times * panel.weight.numpy()
-        weights = torch.from_numpy(weights / weights.mean(1, keepdims=True))
+        weights = weights / weights.mean(1, keepdims=True) * (panel.sample_size / panel.n_units)
+        weights = torch.from_numpy(weights)
         fits = refits(weights.to(self.posterior.device))
         return attempts(self._of_weights, fits, list(times))
 
@@ -92,10 +93,7 @@ class _Around:
         transitions: Callable[[Panel], Model] | None,
         rng: np.random.Generator,
     ) -> Outcome:
-        panel, (units, clusters) = self.panel, _drawn_units(self.panel, rng)
-        # A unit that is drawn twice needs two ids, for whatever reads the panel as a frame.
-        ids = pd.RangeIndex(len(units), name="unit")
-        drawn = replace(panel.select(units), unit_ids=ids, cluster=clusters)
+        panel, (drawn, units) = self.panel, _drawn_panel(self.panel, rng)
         model = self.model if transitions is None else _alike(transitions(drawn), self.model)
         problem = Problem(model, drawn, self.initial_state)
         if guess is None:
@@ -104,9 +102,9 @@ class _Around:
         else:
             fit = replicates.refit(problem, self.method, guess)
         # By the units that a type holds, which does not depend on the parameters' scales.
-        order = match_types(
-            fit.mixture.posterior, self.posterior[units.to(self.posterior.device)].T
-        )
+        before = self.posterior[units.to(self.posterior.device)].T
+        roots = 1.0 if drawn.frequency is None else drawn.frequency.to(before).sqrt()
+        order = match_types(fit.mixture.posterior * roots, before * roots)
         if (paths := self.paths) is not None:
             sizes = panel.unit.bincount()[units]
             shifts = (panel.first_rows[units] - drawn.first_rows).repeat_interleave(sizes)
@@ -118,7 +116,7 @@ class _Around:
         if bool(fit.flat.any()) and any(
             lost := (fit.flat[order] & ~self.undetermined).any(0).tolist()
         ):
-            names = (*self.model.names, "pi", *self.model.type_covariates)
+            names = (*self.model.names, share_name(self.model.names), *self.model.type_covariates)
             listed = ", ".join(repr(name) for name, bad in zip(names, lost, strict=True) if bad)
             raise IdentificationError(f"The drawn units do not determine {listed}.")
         return fit.state.theta[order], fit.mixture.pi[order], fit.state.logits[order]
@@ -126,6 +124,26 @@ class _Around:
 
 def _picks(panel: Panel, rng: np.random.Generator) -> np.ndarray:
     return rng.integers(panel.n_clusters, size=panel.n_clusters)
+
+
+def _times_drawn(panel: Panel, rng: np.random.Generator) -> np.ndarray:
+    """How many copies of each listed unit a draw has."""
+    if panel.cluster is None and panel.frequency is not None:
+        return rng.multinomial(panel.sample_size, panel.frequency.numpy() / panel.sample_size)
+    times = np.bincount(_picks(panel, rng), minlength=panel.n_clusters)
+    times = times if panel.cluster is None else times[panel.cluster.numpy()]
+    return times if panel.frequency is None else times * panel.frequency.numpy()
+
+
+def _drawn_panel(panel: Panel, rng: np.random.Generator) -> tuple[Panel, Tensor]:
+    """A draw as a panel of its own, and the positions of its units in `panel`."""
+    if panel.cluster is None and panel.frequency is not None:
+        times = _times_drawn(panel, rng)
+        return recounted(panel, times), torch.from_numpy(np.flatnonzero(times))
+    units, clusters = _drawn_units(panel, rng)
+    # A unit that is drawn twice needs two ids, for whatever reads the panel as a frame.
+    ids = pd.RangeIndex(len(units), name="unit")
+    return replace(panel.select(units), unit_ids=ids, cluster=clusters), units
 
 
 def _drawn_units(panel: Panel, rng: np.random.Generator) -> tuple[Tensor, Tensor | None]:

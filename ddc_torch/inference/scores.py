@@ -19,10 +19,14 @@ _SLOPE_TOL = 0.15
 
 
 def clustered(sample: Sites, units: Tensor) -> Tensor:
-    """From (·, units) to weighted sums over independent groups, (·, clusters)."""
+    """From (·, units) to a matrix whose outer product is the variance of their weighted sum.
+
+    It has a column for each cluster or listed unit. The units that a frequency counts are
+    independent, so their column is the root of that count times one unit's.
+    """
     units, panel = sample.weighted(units), sample.panel
     if panel.cluster is None:
-        return units
+        return units if panel.frequency is None else units / panel.frequency.to(units).sqrt()
     sums = units.new_zeros(len(units), panel.n_clusters)
     return sums.index_add_(1, panel.cluster.to(units.device), units)
 
@@ -34,7 +38,7 @@ def design_effect(fit: Fit) -> float:
     The panel says as much as n / that independent units of equal weight.
     """
     sample = fit.problem.sample
-    if sample.weight is None and sample.panel.cluster is None:
+    if sample.panel.weight is None and sample.panel.cluster is None:
         return 1.0
     scores = local(fit).scores.nan_to_num(0.0, 0.0, 0.0)
     sizes, vectors = torch.linalg.eigh(sample.weighted(scores) @ scores.T)

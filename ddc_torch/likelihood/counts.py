@@ -29,7 +29,7 @@ class Sample(Sites):
         return other
 
     def reweighted(self, weight: Tensor, totals: Tensor | None = None) -> "Sample":
-        """With other weights of mean 1: (units,), or (fits, units) for a batch."""
+        """With other weights that sum to the sample size: (units,), or (fits, units)."""
         other = self._sharing()
         other.fits, other.weight = tuple(weight.shape[:-1]), weight
         if totals is None:

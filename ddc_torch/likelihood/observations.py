@@ -109,6 +109,11 @@ class Observations(Unchanging):
         return self.n_rows if self.frequency is None else int(self.frequency[self.unit].sum())
 
     @property
+    def n_choices(self) -> int:
+        """The choices of all players in those unit-periods."""
+        return self.n_observations * self.action.shape[1]
+
+    @property
     def n_clusters(self) -> int:
         """The number of independent groups of units."""
         return self.sample_size if self.cluster is None else int(self.cluster.max()) + 1

@@ -4,7 +4,7 @@ A covariate is a number of the panel's, a dummy such as "region=south" for one o
 values, or a variable of the first state, such as "first:age" or "first:lag=active".
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import numpy as np
 import torch
@@ -16,6 +16,16 @@ from ddc_torch.modes import outside_transforms
 from ddc_torch.parts.grid import StateSpace
 
 FIRST = "first:"
+
+
+def share_name(names: Collection[str]) -> str:
+    """What reports call the types' shares: "pi", unless θ has a parameter of that name."""
+    return unused_name("share", names) if "pi" in names else "pi"
+
+
+def unused_name(name: str, taken: Collection[str]) -> str:
+    """The name, with as many underscores after it as keep it apart from the user's own."""
+    return unused_name(f"{name}_", taken) if name in taken else name
 
 
 def log_shares(covariates: Tensor, logits: Tensor) -> Tensor:

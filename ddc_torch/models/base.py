@@ -195,7 +195,7 @@ class Model(Checkpointed):
         require_start(self, initial_state in (*STATIONARY, "pseudo"))
         call = Call(self, sites, theta, self.type_logits(), initial_state, solver, q)
         units, self._warm = call.unit_logliks(self._warm)
-        units = units if panel.weight is None else units * panel.weight.to(units.device)
+        units = units if (weight := panel.full_weight) is None else units * weight.to(units.device)
         return units if by_unit else units.sum()
 
     def first_state(self, initial_state: str) -> str:

@@ -16,9 +16,27 @@ _ROLES = {"beta_tensor": "the discount factor beta", "dynamics": "a transition"}
 
 
 def as_it_stands(model: Model) -> Model:
-    """The model for an estimate, in which its networks neither drop out nor change."""
-    changes = model.features_change or model.own_parameters()
-    return copy.deepcopy(model).settled() if changes else model
+    """A copy for an estimate, which no later change reaches, and in which no network drops out."""
+    other = copy.deepcopy(model)
+    # The copy of a computed tensor is detached, but `held_parts` must still find it.
+    for name in tracked_tensors(model).keys() - tracked_tensors(other).keys():
+        other.get_buffer(name).requires_grad_()
+    return other.settled() if has_networks(model) else other
+
+
+def has_networks(model: Model) -> bool:
+    """Whether training can change more of the model than its θ and its types' logits."""
+    return model.features_change or bool(model.own_parameters())
+
+
+@torch.inference_mode(False)
+def separate_copy(model: Model) -> Model:
+    """A copy that shares not even the large tables, so that anything may be done to it."""
+    other = copy.deepcopy(model)
+    clones = {id(table): table.clone() for _, _, table in other._large_tables()}
+    for part, name, table in other._large_tables():
+        part._buffers[name] = clones[id(table)]
+    return other
 
 
 def held_parts(model: Model) -> list[str]:

@@ -71,8 +71,8 @@ class Prediction:
 @torch.no_grad()
 def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
     """Apply the model, solved at the estimate, to a panel: by default the estimated one."""
-    panel, model = result.panel if panel is None else panel, result.model
-    sample, solution, mass = Sites(model, panel), result.solution, None
+    panel, model = result.panel if panel is None else panel, result._model
+    sample, solution, mass = Sites(model, panel), result._solution, None
     require_like(panel, model, result.panel)
     if result.initial_state in STATIONARY:
         check_first_states(model.space.over_hidden(model.recurrent_states()), panel)

@@ -8,7 +8,7 @@ import pandas as pd
 from ddc_torch.console import printable
 from ddc_torch.errors import ConvergenceWarning, ModelError, OptionError, warn
 from ddc_torch.estimation.estimated import Estimate
-from ddc_torch.inference.covariance import few_units
+from ddc_torch.inference.cautions import sample_caution
 from ddc_torch.inference.functions import critical_value
 from ddc_torch.inference.profile import Path
 from ddc_torch.parts.arguments import as_float64
@@ -30,8 +30,8 @@ class Profile:
         except ModelError as error:
             raise OptionError(str(error)) from None
         self._path = path = Path(estimate, label)
-        if path.effect != 1 and (few := few_units(estimate, "sandwich")) is not None:
-            warn(few)
+        if path.effect != 1 and (caution := sample_caution(estimate, "sandwich")) is not None:
+            warn(caution)
         self.estimate = path.centre
         """The value at which the likelihood is highest."""
         low, high = path.limits

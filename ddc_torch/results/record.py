@@ -13,10 +13,10 @@ from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.method.updates import Update
 from ddc_torch.inference import convergence, functions
 from ddc_torch.inference.bootstrap import Bootstrap
+from ddc_torch.inference.cautions import sample_caution
 from ddc_torch.inference.covariance import (
     KINDS,
     covariance,
-    few_units,
     listing,
     require_fixed_point,
 )
@@ -81,8 +81,8 @@ class Record(Estimate):
                 "model.constrain, or use fewer types.",
                 DegenerateFitWarning,
             )
-        if (few := few_units(self, kind)) is not None:
-            warn(few)
+        if (caution := sample_caution(self, kind)) is not None:
+            warn(caution)
         return self.covariances[kind].clone() if isinstance(kind, str) else kind.covariance()
 
     def standard_errors(self, kind: Kind = "sandwich") -> Tensor:
@@ -128,13 +128,16 @@ class Record(Estimate):
 
     def _check_kind(self, kind: Kind) -> None:
         if not isinstance(kind, Bootstrap):
-            if kind not in KINDS:
+            if not isinstance(kind, str) or kind not in KINDS:
                 raise OptionError(
-                    f"kind is {kind!r}. Give {', '.join(map(repr, KINDS))}, or what ddc.bootstrap "
-                    "returned."
+                    f"kind is {kind!r:.80}. Give {', '.join(map(repr, KINDS))}, or what "
+                    "ddc.bootstrap returned."
                 )
-        elif not kind.belongs_to(self):
-            raise OptionError("This bootstrap is of another result. Run ddc.bootstrap on this one.")
+        elif (part := kind.mismatch(self)) is not None:
+            raise OptionError(
+                f"This bootstrap is of another result, which differs in its {part}. Run "
+                "ddc.bootstrap on this one."
+            )
 
     @cached_property
     def _layout(self) -> Parameters:

@@ -12,6 +12,7 @@ from ddc_torch.counterfactuals.measures import Measures
 from ddc_torch.counterfactuals.observed import observed_paths
 from ddc_torch.data.panel import Panel
 from ddc_torch.models import Model
+from ddc_torch.models.held import separate_copy
 from ddc_torch.results import storage
 from ddc_torch.results.prediction import Prediction, predict
 from ddc_torch.results.profile import Profile
@@ -23,6 +24,20 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+class _UsersModel:
+    """`result.model`: a copy that is made when it is first read, and is the user's to change."""
+
+    def __get__(self, result: Record | None, owner: type) -> Any:
+        if result is None:
+            return self
+        if "_users_model" not in vars(result):
+            vars(result)["_users_model"] = separate_copy(result._model)
+        return vars(result)["_users_model"]
+
+    def __set__(self, result: Record, model: Model) -> None:
+        vars(result)["model"] = model
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Record):
     """Estimates, with types by falling share, and their reports.
@@ -30,6 +45,8 @@ class Result(Record):
     Wherever a method takes a `kind` of standard error, that is "sandwich", "hessian", "bhhh", or
     what `ddc.bootstrap` returned.
     """
+
+    model = _UsersModel()  # type: ignore[assignment]
 
     @printable
     def summary(self, kind: Kind | None = "sandwich", *, level: float = 0.95) -> str:
@@ -71,7 +88,7 @@ class Result(Record):
 
         frame = self.fit_paths(measures, panel)
         names = list(frame.index.unique("measure"))
-        return path_plots.fit(frame, names[self.model.n_actions == 2 :], level)
+        return path_plots.fit(frame, names[self._model.n_actions == 2 :], level)
 
     def plot_hidden(self, unit: Any) -> "Figure":
         """The probabilities of one unit's hidden values over time, above its choices."""
@@ -96,7 +113,7 @@ class Result(Record):
 
     def __repr__(self) -> str:
         return (
-            f"Result({type(self.model).__name__}, {counted(len(self.pi), 'type')}, "
+            f"Result({type(self._model).__name__}, {counted(len(self.pi), 'type')}, "
             f"loglik={self.loglik:.4f}, converged={self.converged})"
         )
 

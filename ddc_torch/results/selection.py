@@ -25,13 +25,14 @@ from ddc_torch.estimation.degenerate import COLLAPSED
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.options import choose_method
 from ddc_torch.estimation.problem import Problem
+from ddc_torch.inference.cautions import counted_cells
 from ddc_torch.inference.maximum import is_maximum, searched_maximum
 from ddc_torch.likelihood.first_state import USUAL
 from ddc_torch.models import Model
 from ddc_torch.parts.arguments import find_name, type_count
 from ddc_torch.results.conclusion import announced, category_of, job_result
 from ddc_torch.results.reports import escaping
-from ddc_torch.results.reports.table import counted, criteria
+from ddc_torch.results.reports.table import counted, criteria, weights_note
 from ddc_torch.results.result import Result
 
 if TYPE_CHECKING:
@@ -134,7 +135,8 @@ class TypeSelection:
             return ["No fit converged, so none is chosen."]
         more = ", the most that were tried" * (chosen == max(self.results))
         choice = f"{self.criterion.upper()} chooses {counted(chosen, 'type')}{more}."
-        return [choice, *self._doubts(), *map(escaping.plain, self.best.warnings)]
+        notes = filter(None, [weights_note(self.best), counted_cells(self.best.panel)])
+        return [choice, *self._doubts(), *map(escaping.plain, [*notes, *self.best.warnings])]
 
 
 def select_types(
@@ -179,6 +181,8 @@ def select_types(
     selection = TypeSelection(results, criterion)
     if doubts := selection._doubts():
         warn(" ".join(doubts), ConvergenceWarning)
+    if (caution := counted_cells(panel)) is not None:
+        warn(caution)
     # Surplus types are expected to be degenerate, so only the chosen fit's warnings are raised.
     if selection._chosen is not None:
         announced(selection.best)

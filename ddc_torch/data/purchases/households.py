@@ -44,7 +44,7 @@ def household_table(
 def household_sampling(
     frame: pd.DataFrame, household: str, extra: pd.DataFrame | None, **named: str | None
 ) -> Sampling:
-    """Every household's `weight` and `cluster`, from ``extra`` if it has the column."""
+    """Every household's `weight`, `frequency` and `cluster`, from ``extra`` if it has them."""
     asked = {role: column_name(role, name) for role, name in named.items() if name is not None}
     if not asked:
         return Sampling()

@@ -52,7 +52,7 @@ class Purchases:
         dropped: What each rule dropped from the whole input; a subset keeps that record.
         offered: (trips, brands), true where the brand was on the shelf; None if all always were.
             Elsewhere its price and attributes are its means.
-        sampling: The households' ``weight`` and ``cluster``, each None unless it was named.
+        sampling: The households' ``weight``, ``frequency`` and ``cluster``, each None unless named.
     """
 
     brands: tuple[str, ...]
@@ -83,6 +83,7 @@ class Purchases:
         fixed_prices: Sequence[str] = (),
         weight: str | None = None,
         cluster: str | None = None,
+        frequency: str | None = None,
     ) -> Self:
         """From one row for each trip, with one price column for each brand.
 
@@ -96,12 +97,15 @@ class Purchases:
             numbered_from: 0 or 1, if the choices are numbers that follow the price columns.
             households: Further columns to join, with one row for each household.
             fixed_prices: Brands whose price is rightly constant, such as an outside good.
-            weight, cluster: Columns of ``frame`` or of ``households``, constant within a household,
-                as for ``Panel.from_frame``. Means, shares and the price process use the weights.
+            weight, cluster, frequency: Columns of ``frame`` or of ``households``, constant within a
+                household, as for ``Panel.from_frame``. Means, shares and the price process use the
+                weights and the frequencies.
         """
         frame = _with_rows(frame, household)
         trips = wide_trips(frame, household, choice, prices, attributes, trip, numbered_from)
-        sampling = household_sampling(frame, household, households, weight=weight, cluster=cluster)
+        sampling = household_sampling(
+            frame, household, households, weight=weight, frequency=frequency, cluster=cluster
+        )
         return cls._assemble(trips, sampling, frame, household, households, fixed_prices)
 
     @classmethod
@@ -120,6 +124,7 @@ class Purchases:
         fixed_prices: Sequence[str] = (),
         weight: str | None = None,
         cluster: str | None = None,
+        frequency: str | None = None,
     ) -> Self:
         """From one row for each trip and brand. See also ``from_wide``.
 
@@ -130,7 +135,9 @@ class Purchases:
         """
         frame = _with_rows(frame, household)
         trips = long_trips(frame, household, trip, brand, chosen, price, attributes, brands)
-        sampling = household_sampling(frame, household, households, weight=weight, cluster=cluster)
+        sampling = household_sampling(
+            frame, household, households, weight=weight, frequency=frequency, cluster=cluster
+        )
         return cls._assemble(trips, sampling, frame, household, households, fixed_prices)
 
     @classmethod
@@ -154,6 +161,7 @@ class Purchases:
         fixed_prices: Sequence[str] = (),
         weight: str | None = None,
         cluster: str | None = None,
+        frequency: str | None = None,
     ) -> Self:
         """From one row for each item bought. See also ``from_wide``.
 
@@ -175,7 +183,9 @@ class Purchases:
         frame = _with_rows(frame, household)
         if max_trips is not None and max_trips < max(min_trips, 2):
             raise OptionError(f"max_trips={max_trips} must be at least 2 and at least min_trips.")
-        sampling = household_sampling(frame, household, households, weight=weight, cluster=cluster)
+        sampling = household_sampling(
+            frame, household, households, weight=weight, frequency=frequency, cluster=cluster
+        )
         money = spending, price, quantity
         trips = raw_trips(
             frame,
@@ -200,8 +210,8 @@ class Purchases:
 
     @property
     def trip_weight(self) -> Floats | None:
-        """The weight of each trip's household, unless all have 1."""
-        return None if self.sampling.weight is None else self.sampling.weight[self.unit]
+        """The weight times the frequency of each trip's household, unless all have 1."""
+        return self.sampling.weight_of(self.unit)
 
     def subset(self, households: Iterable[Any]) -> Self:
         """The trips of the households with these ids."""
@@ -243,7 +253,9 @@ class Purchases:
         sizes = f"{len(self.households):,} households, {len(self):,} trips"
         if self.offered is not None:
             sizes += f", {int((~self.offered).any(1).sum()):,} with a brand not on the shelf"
-        sizes = ", ".join([sizes, *sampling_words(self.sampling.weight, self.sampling.cluster)])
+        sampling = self.sampling
+        words = sampling_words(sampling.weight, sampling.cluster, sampling.frequency)
+        sizes = ", ".join([sizes, *words])
         return f"Purchases({sizes}, brands {listing(self.brands)})"
 
     def _repeats(self) -> tuple[Mask, Mask]:

@@ -109,7 +109,9 @@ class Curvature:
             by_type, of_logits = (
                 each.unflatten(-1, split).unflatten(-3, split) for each in (matrix, of_logits)
             )
-            by_type[..., -width:, :, -width:] = sample.n_units / covariates.shape[-1] * of_logits
+            # Without covariates, one row stands for all units.
+            repeats = sample.panel.sample_size if covariates.shape[-1] == 1 else 1
+            by_type[..., -width:, :, -width:] = repeats * of_logits
         return matrix
 
     @cached_property

@@ -40,7 +40,7 @@ class Moments:
         if self.yardstick is not None:
             return self.yardstick
         sample, (_, d, further, _) = self.sample, self.contrast.shape
-        weights = (sample.totals.sum(0) / (sample.n_choices * further)).repeat(further)
+        weights = (sample.totals.sum(0) / (sample.panel.n_choices * further)).repeat(further)
         covariates = sample.distinct_covariates
         contrast, mix = self.contrast[0].flatten(1), self.centring
         if mix is not None:

@@ -54,7 +54,7 @@ def behaviour(setting: Setting) -> np.ndarray:
     curvature = Curvature.of(pooled.moments, pooled.mixture)
     axes = pooled.axes
     values, vectors = torch.linalg.eigh(axes.T @ curvature.theta_information[0] @ axes)
-    whiten = axes @ vectors * (panel.n_rows / values.abs().clamp_min(1e-6)).sqrt()
+    whiten = axes @ vectors * (panel.n_observations / values.abs().clamp_min(1e-6)).sqrt()
     scores = (curvature.type_scores[0].T @ whiten).cpu().numpy() / periods
     # A short history says little, so it is drawn towards the centre.
     points = np.hstack([2 * np.sqrt(shares), scores])

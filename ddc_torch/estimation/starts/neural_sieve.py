@@ -112,7 +112,7 @@ class _Objective(nn.Module):
         self.first_counts = self.sample.counts.adjoint(weights)
         self.layout = (model.n_types, model.n_players, model.n_actions)
         logits = weights.new_zeros(model.n_types, self.sample.covariates.shape[1])
-        logits[:, 0] = weights.mean(1).clamp_min(1e-6).log()
+        logits[:, 0] = (weights.sum(1) / self.sample.panel.sample_size).clamp_min(1e-6).log()
         self.type_logits = nn.Parameter(logits)
         wanted = (
             f"The network must map (states, {inputs.shape[1]}) to (states, "
@@ -143,8 +143,8 @@ class _Objective(nn.Module):
         else:
             fit = mixture.total
         if isinstance(self.network, SieveNetwork):
-            fit = fit - self.network.penalty(self.sample.n_choices)
-        return fit / -self.sample.n_choices
+            fit = fit - self.network.penalty(self.sample.panel.n_choices)
+        return fit / -self.sample.panel.n_choices
 
 
 def _adam(parameters: list[nn.Parameter], learning_rate: float) -> torch.optim.Adam:

@@ -170,7 +170,7 @@ def _first_state_tells(problem: Problem, pooled: Mixture) -> bool:
     shares = (sample.first_states // model.dynamics.n_exogenous).bincount() / len(
         sample.first_states
     )
-    entropy = float(torch.special.entr(shares).sum()) * sample.n_units
+    entropy = float(torch.special.entr(shares).sum()) * problem.panel.sample_size
     return problem.panel.n_rows < _LONG * sample.n_units or entropy > -0.5 * pooled.loglik
 
 

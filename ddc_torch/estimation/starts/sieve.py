@@ -82,7 +82,9 @@ class _Basis:
 
     def __init__(self, setting: Setting, degree: int | None) -> None:
         model, sample = setting.model, setting.problem.sample
-        supported = sample.n_choices / model.n_players / model.n_types / _CHOICES_PER_COEFFICIENT
+        supported = (
+            sample.panel.n_choices / model.n_players / model.n_types / _CHOICES_PER_COEFFICIENT
+        )
         room = min(supported, _MOST_COEFFICIENTS) / (model.n_actions - 1)
         self.indicators = model.n_states if degree is None and model.n_states <= room else 0
         if self.indicators:

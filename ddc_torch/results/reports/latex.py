@@ -8,10 +8,11 @@ import pandas as pd
 
 from ddc_torch.errors import OptionError
 from ddc_torch.inference.parameters import AT_BOUND, FIXED, UNDETERMINED
+from ddc_torch.likelihood.shares import share_name
 from ddc_torch.parts.arguments import positive_integer
 from ddc_torch.results.record import Kind, Record
 from ddc_torch.results.reports import escaping
-from ddc_torch.results.reports.table import Table, criteria, number, tabulate
+from ddc_torch.results.reports.table import Table, criteria, number, tabulate, weights_note
 
 _MARKS = {FIXED: "f", AT_BOUND: "b", UNDETERMINED: "u"}
 _MEANINGS = {"f": "Fixed.", "b": "At a bound.", "u": "Not determined by the data."}
@@ -38,8 +39,11 @@ def latex_table(
         raise OptionError(f"There are {len(kinds)} kinds for {len(titled)} results. Give one each.")
     fits = list(titled.values())
     tables = [tabulate(fit, one) for fit, one in zip(fits, kinds, strict=True)]  # type: ignore[arg-type]
-    widths = [len(fit.pi) for fit in fits]
-    shown = _names(fits, tables, labels or {})
+    widths, share = [len(fit.pi) for fit in fits], share_name([n for f in fits for n in f.names])
+    for fit, table in zip(fits, tables, strict=True):
+        # The shares of all results have one row, also where one result has a parameter "pi".
+        table.frame.loc[table.frame.parameter == share_name(fit.names), "parameter"] = share
+    shown = _names(fits, tables, checked_labels(labels))
 
     lines = [rf"\begin{{tabular}}{{l{'c' * sum(widths)}}}", r"\toprule", *_head(titled, widths)]
     lines.append(r"\midrule")
@@ -53,15 +57,25 @@ def latex_table(
     footer = {
         "Log-likelihood": [in_math(f"{fit.loglik:,.2f}") for fit in fits],
         "BIC": ["" if math.isnan(bic) else in_math(f"{bic:,.2f}") for bic in bics],
-        "Units": [f"{fit.panel.n_units:,}" for fit in fits],
-        "Observations": [f"{fit.panel.n_rows:,}" for fit in fits],
+        "Units": [f"{fit.panel.sample_size:,}" for fit in fits],
+        "Observations": [f"{fit.panel.n_observations:,}" for fit in fits],
     }
     if not all(fit.converged for fit in fits):
         footer["Converged"] = ["yes" if fit.converged else r"\textbf{no}" for fit in fits]
     lines += [table_row(name, list(map(_span, cells, widths))) for name, cells in footer.items()]
     lines.append(r"\bottomrule")
-    lines += footnotes(_notes(list(titled), tables), 1 + sum(widths), 20 + 14 * sum(widths))
+    notes = [*_notes(list(titled), tables), *_weights_notes(titled)]
+    lines += footnotes(notes, 1 + sum(widths), 20 + 14 * sum(widths))
     return "\n".join([*lines, r"\end{tabular}", ""])
+
+
+def checked_labels(labels: object) -> dict[str, str]:
+    """The argument `labels` of a table."""
+    if labels is None or (isinstance(labels, list | tuple) and not labels):
+        return {}
+    if not isinstance(labels, Mapping) or not all(isinstance(v, str) for v in labels.values()):
+        raise OptionError(f'labels is {labels!r:.80}. Give a dict such as {{"RC": "$c$"}}.')
+    return dict(labels)
 
 
 def _titled(results: object) -> dict[str, Record]:
@@ -80,8 +94,8 @@ def _names(fits: list[Record], tables: list[Table], labels: Mapping[str, str]) -
     """Every result's θ first, and then the shares and logits."""
     names = [name for fit in fits for name in fit.names]
     shown = {n: escaping.latex(n) for n in names + [n for t in tables for n in t.frame.parameter]}
-    if "pi" in shown:
-        shown["pi"] = r"Share $\pi$" if "pi" not in names else "pi"
+    if (share := share_name(names)) in shown:
+        shown[share] = r"Share $\pi$"
     if unknown := [name for name in labels if name not in shown]:
         raise OptionError(f"labels names {unknown[0]!r}, but the parameters are {list(shown)}.")
     return shown | dict(labels)
@@ -121,6 +135,13 @@ def _notes(titles: list[str], tables: list[Table]) -> list[str]:
     used = {_MARKS.get(note) for table in tables for note in table.frame.note}
     marks = " ".join(f"$^{mark}$~{words}" for mark, words in _MEANINGS.items() if mark in used)
     return notes + [marks] * bool(marks)
+
+
+def _weights_notes(titled: dict[str, Record]) -> list[str]:
+    notes = {title: escaping.latex(weights_note(fit) or "") for title, fit in titled.items()}
+    if len(set(notes.values())) > 1:
+        return [f"{title}: {note}" for title, note in notes.items() if note]
+    return [note for note in set(notes.values()) if note]
 
 
 def footnotes(notes: Sequence[str], columns: int, room: int) -> list[str]:

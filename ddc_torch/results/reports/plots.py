@@ -42,14 +42,19 @@ def convergence(result: Estimate) -> Figure:
 
 
 def fit(result: Estimate, by: str | None) -> Figure:
-    """For each action, frequencies and mean probabilities in groups of like observations."""
-    model, panel = result.model, result.panel
+    """For each action, weighted frequencies and mean probabilities in groups of like rows."""
+    model, panel = result._model, result.panel
     # Forecasts from earlier periods: the final posterior has seen the choice that it predicts.
     predicted = predict(result).choices.to_numpy().reshape(-1, model.n_actions)
     along = None if by is None else np.repeat(_variable(result, by), model.n_players)
     # With two actions, one is the mirror image of the other.
     actions = range(int(model.n_actions == 2), model.n_actions)
     figure, panels = in_panels(len(actions))
+    weight, copies = (
+        np.ones(panel.n_rows) if by_unit is None else by_unit[panel.unit].numpy()
+        for by_unit in (panel.full_weight, panel.frequency)
+    )
+    weight, copies = weight.repeat(model.n_players), copies.repeat(model.n_players)
     for action, axes in zip(actions, panels, strict=True):
         chance = predicted[:, action]
         rows = pd.DataFrame(
@@ -57,14 +62,13 @@ def fit(result: Estimate, by: str | None) -> Figure:
                 "x": chance if along is None else along,
                 "predicted": chance,
                 "observed": panel.action.numpy().ravel() == action,
-                "variance": chance * (1 - chance),
+                "variance": chance * (1 - chance) * weight / copies,
+                "total": 1.0,
             }
         )
-        few = rows.x.nunique() <= 2 * _GROUPS
-        keys = rows.x if few else np.ceil(rows.x.rank(pct=True) * _GROUPS)
-        groups = rows.groupby(np.asarray(keys))
-        means = groups.mean()
-        half = 1.96 * np.sqrt(means.variance / groups.size())
+        sums = rows.mul(weight, axis=0).groupby(_groups(rows.x.to_numpy(), weight)).sum()
+        means = sums.div(sums.total, axis=0)
+        half = 1.96 * np.sqrt(sums.variance) / sums.total
         low, high = (means.predicted - half).clip(lower=0), (means.predicted + half).clip(upper=1)
         axes.fill_between(means.x, low, high, alpha=0.2, linewidth=0, label="95% band")
         axes.plot(means.x, means.predicted, linewidth=1.2, label="predicted")
@@ -78,9 +82,21 @@ def fit(result: Estimate, by: str | None) -> Figure:
     return figure
 
 
+def _groups(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Each value's group: its own if there are few, and otherwise its weighted quantile's."""
+    # Equal values stay together, also where rounding has parted them.
+    scale = np.abs(values).max() or 1.0
+    distinct, place = np.unique(np.round(values / scale, 12), return_inverse=True)
+    if len(distinct) <= 2 * _GROUPS:
+        return place
+    mass = np.bincount(place, weight)
+    middle = (mass.cumsum() - mass / 2) / mass.sum()
+    return np.asarray(np.floor(middle * _GROUPS + 1e-9)[place])
+
+
 def hidden(result: Estimate, unit: object) -> Figure:
     """For the unit with this id."""
-    model, own = result.model, result.panel.unit_ids.isin([unit])
+    model, own = result._model, result.panel.unit_ids.isin([unit])
     if not model.space.hidden:
         raise OptionError("The model has no hidden variable. Declare one with hidden=True.")
     if not own.any():
@@ -171,7 +187,7 @@ def profile(
 
 
 def _variable(result: Estimate, name: str) -> np.ndarray:
-    space, panel = result.model.space, result.panel
+    space, panel = result._model.space, result.panel
     find_name(
         name,
         [*(axis.name for axis in space.axes if not axis.hidden), "time"],

@@ -97,8 +97,8 @@ def _remarks(result: Record, table: Table) -> dict[str, list[str]]:
     marks = [
         f"{mark}: {meaning}" for mark, meaning in _MARKS.items() if mark in {*table.frame.note}
     ]
-    if result.model.type_covariates and result.model.n_types > 1:
-        marks.append(f"logit: the log odds against type {result.model.n_types}")
+    if result._model.type_covariates and result._model.n_types > 1:
+        marks.append(f"logit: the log odds against type {result._model.n_types}")
         marks.append("shares: means at the sample's covariates, which their errors hold fixed")
     found = result.optima.head(_OPTIMA).to_dict("records")
     optima = [

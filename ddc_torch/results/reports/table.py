@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from ddc_torch.errors import DDCError, DegenerateFitWarning
-from ddc_torch.inference.covariance import few_units
+from ddc_torch.inference.cautions import sample_caution
 from ddc_torch.inference.functions import critical_value
 from ddc_torch.inference.maximum import is_maximum
 from ddc_torch.inference.parameters import Parameters
@@ -54,7 +54,7 @@ def tabulate(result: Record, kind: Kind | None, level: float = 0.95) -> Table:
             variance = (jacobian @ covariance * jacobian).sum(1).clamp_min(0).cpu().numpy()
             error = np.where([bool(note) for note in notes], np.nan, np.sqrt(variance))
             described, has_errors = _describe(result, kind), True
-            described += f". {few}" if (few := few_units(result, kind)) else ""
+            described += f". {caution}" if (caution := sample_caution(result, kind)) else ""
 
     share = np.array([row.role == "share" for row in rows])
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -87,7 +87,7 @@ def _describe(result: Record, kind: Kind) -> str:
     ignored += "; clusters are ignored" * (panel.cluster is not None)
     if kind == "hessian":
         return f"Hessian{ignored}"
-    model, method = result.model, result.method
+    model, method = result._model, result.method
     pseudo = not method.gives_likelihood(model)
     pseudo |= model.is_mixture and result.initial_state == "stationary"
     caveat = "; not valid for this estimator, as it leaves out the correction S" if pseudo else ""
@@ -100,8 +100,8 @@ def criteria(result: Record, loglik: float | None = None) -> dict[str, float]:
     With weights or clusters, AIC and BIC are those of the independent units of equal weight that
     would say as much. They do not change with the scale of the weights.
     """
-    free, (n_units, n_types) = len(Parameters(result).free), result.posterior.shape
-    weight = None if result.panel.weight is None else result.panel.weight.numpy()
+    free, n_units, n_types = len(Parameters(result).free), result.panel.sample_size, len(result.pi)
+    weight = None if result.panel.full_weight is None else result.panel.full_weight.numpy()
     entropy = float(np.average(special.entr(result.posterior.cpu().numpy()).sum(1), weights=weight))
     loglik = result.max_loglik if loglik is None else loglik
     effect = 1.0 if math.isnan(loglik) else result.design_effect
@@ -124,7 +124,7 @@ def method_name(result: Record) -> str:
 
 def facts(result: Record, thorough: bool) -> dict[str, str]:
     """The head of a report. Unless `thorough`, no further run is made on a large model."""
-    model, panel, method = result.model, result.panel, result.method
+    model, panel, method = result._model, result.panel, result.method
     affordable = thorough or is_quick(result) or is_maximum(result) or "max_loglik" in vars(result)
     fit = criteria(result, None if affordable else math.nan)
     size = [counted(model.n_states, "state"), counted(model.n_actions, "action")]
@@ -141,7 +141,8 @@ def facts(result: Record, thorough: bool) -> dict[str, str]:
         status = f"stopped after {counted(result.iterations, 'epoch')}, with no further gain"
     if method.steps is not None and not result.converged:
         status = f"stopped by design after {steps}"
-    measures = f"AIC {fit['aic']:,.2f}, BIC {fit['bic']:,.2f}, "
+    scale = " at weights of mean 1" * (panel.weight is not None)
+    measures = f"AIC {fit['aic']:,.2f}, BIC {fit['bic']:,.2f}{scale}, "
     if result.trained:
         weights = sum(model.get_parameter(name).numel() for name in result.trained)
         measures = f"no AIC or BIC; {counted(weights, 'trained weight')} and "
@@ -159,7 +160,8 @@ def facts(result: Record, thorough: bool) -> dict[str, str]:
         measures += '. That maximum, initial_state="stationary_ml", is a more precise estimate'
     return {
         "Model": f"{type(model).__name__}: {', '.join(size)}",
-        "Sample": f"{counted(panel.n_units, 'unit')}, {counted(panel.n_rows, 'observation')}, "
+        "Sample": f"{counted(panel.sample_size, 'unit')}, "
+        f"{counted(panel.n_observations, 'observation')}, "
         f"{result.initial_state} first state{_sampling(result, not math.isnan(fit['loglik']))}",
         "Method": f"{method_name(result)}, {method.update.name} update, {method.m_step} M-step",
         "Status": f"{status}, {result.seconds:.2f} s",
@@ -172,21 +174,36 @@ def _sampling(result: Record, measured: bool) -> str:
     panel = result.panel
     words = f", weighted by {panel.column('weight')!r}" * (panel.weight is not None)
     words += f", {counted(panel.n_clusters, 'cluster')}" * (panel.cluster is not None)
-    return f"{words}, design effect {result.design_effect:.2f}" if words and measured else words
+    words += f", design effect {result.design_effect:.2f}" if words and measured else ""
+    if panel.frequency is None:
+        return words
+    return f", from {panel.n_units:,} listed with frequency {panel.column('frequency')!r}{words}"
+
+
+def weights_note(result: Record) -> str | None:
+    """For a table that shows the log-likelihood beside a criterion, if their scales differ."""
+    panel = result.panel
+    if panel.weight is None:
+        return None
+    return (
+        f"Weighted by {panel.column('weight')!r}. The log-likelihood has the weights as given, "
+        f"with a mean of {panel.mean_weight:,.4g}. Information criteria have them at a mean of 1, "
+        "and allow for the design effect."
+    )
 
 
 def _sources(result: Record) -> str:
     """What the likelihood holds beside the choices."""
-    moving = [repr(name_of(v)) for v in moving_variables(result.model)]
+    moving = [repr(name_of(v)) for v in moving_variables(result._model)]
     parts = [f"the moves of {', '.join(moving)}"] * bool(moving)
-    names = [*map(repr, result.model.outcome_names)]
+    names = [*map(repr, result._model.outcome_names)]
     parts += [f"the outcome{'s' * (len(names) > 1)} {', '.join(names)}"] * bool(names)
     return f", with {' and '.join(parts)}" if parts else ""
 
 
 def is_quick(result: Record) -> bool:
     """Whether the model is small enough for a report to compute what was not asked for."""
-    return result.model.n_states * result.model.n_players * len(result.pi) <= _QUICK_STATES
+    return result._model.n_states * result._model.n_players * len(result.pi) <= _QUICK_STATES
 
 
 def counted(count: int, noun: str) -> str:

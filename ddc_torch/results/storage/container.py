@@ -17,7 +17,7 @@ import safetensors.numpy
 from ddc_torch.errors import FileError, OptionError
 
 FORMAT = "ddc_torch result"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 Arrays = dict[str, np.ndarray]
 MIGRATIONS: dict[int, Callable[[Any, Arrays], tuple[Any, Arrays]]] = {
@@ -25,6 +25,8 @@ MIGRATIONS: dict[int, Callable[[Any, Arrays], tuple[Any, Arrays]]] = {
     2: lambda manifest, arrays: (manifest | {"trained": {"tuple": []}}, arrays),
     # Format 4 adds a panel's outcomes, weights and clusters, and estimated β and transitions.
     3: lambda manifest, arrays: (manifest, arrays),
+    # Format 5 adds a panel's frequencies. A panel that lacks a field has its default.
+    4: lambda manifest, arrays: (manifest, arrays),
 }
 """For each earlier version, the step from its manifest and arrays to the next version's."""
 

@@ -24,8 +24,8 @@ _CHOICES: dict[str, dict[str, Any]] = {"equation": EQUATIONS, "solver": SOLVERS,
 def save(result: Estimate, path: str | os.PathLike[str]) -> None:
     """Write a result, with its model and its panel, to one file."""
     panel = result.panel
-    plain = _fields(result) | {
-        "model": describe_model(result.model, panel),
+    plain = result._fields() | {
+        "model": describe_model(result._model, panel),
         "method": _describe_method(result.method),
         # The signature itself is the engine's, and is taken from the model again on loading.
         "panel": _fields(panel)

@@ -57,6 +57,7 @@ def table(
     jumps: Sequence[str] | bool | None = None,
     *,
     weight: str | None = None,
+    frequency: str | None = None,
     cluster: str | None = None,
     **reading: Any,
 ) -> tuple[Model, Panel]:
@@ -64,7 +65,7 @@ def table(
     model, columns = _built(factory), {"unit": unit, "time": time, "state": state, "action": action}
     options: Any = {"covariates": covariates, "model": model, "snap": snap}
     options |= {"choice_set": choice_set, "jumps": jumps or False}
-    options |= {"weight": weight, "cluster": cluster}
+    options |= {"weight": weight, "frequency": frequency, "cluster": cluster}
     return model, Panel.from_file(path, **columns, **options, **reading)
 
 
@@ -74,6 +75,7 @@ def bus_engine(
     groups: Sequence[int] | int,
     *,
     weight: str | None = None,
+    frequency: str | None = None,
     cluster: str | None = None,
     **reading: Any,
 ) -> tuple[Model, Panel]:
@@ -89,11 +91,12 @@ def bus_engine(
         )
     frame = frame[np.isin(group, wanted) & (integers(find_column(frame, "in_sample")) == 1)]
     roles: Any = {"unit": "bus_id", "time": "period", "state": "state", "action": "replace"}
-    panel = Panel.from_frame(frame, **roles, weight=weight, cluster=cluster)
+    panel = Panel.from_frame(frame, **roles, weight=weight, frequency=frequency, cluster=cluster)
     column = find_column(frame, "increment")
     rises = integers(column)
     reject(column, rises < 0, "but mileage cannot fall", "Correct it, or set in_sample to 0.")
-    counts = np.bincount(rises, None if weight is None else numbers(find_column(frame, weight)))
+    factors = [numbers(find_column(frame, n)) for n in (weight, frequency) if n is not None]
+    counts = np.bincount(rises, np.prod(factors, 0) if factors else None)
     if is_estimated(getattr(factory, "keywords", {}).get("increments")):
         return _built(factory), panel
     return _built(factory, increments=counts / counts.sum()), panel
@@ -116,7 +119,7 @@ def club_stores(
     if path is not None:
         return table(lambda: model, path, "market", "year", state, actions, **options)
     roles: Any = {"unit": "market", "time": "year", "state": state, "action": actions}
-    roles |= {key: options.pop(key, None) for key in ("weight", "cluster")}
+    roles |= {key: options.pop(key, None) for key in ("weight", "frequency", "cluster")}
     frame = file_or_public(None, datasets.club_stores, **options)
     return model, Panel.from_frame(frame, **roles, model=model)
 

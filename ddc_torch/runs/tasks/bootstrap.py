@@ -4,15 +4,19 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+import yaml
 from hydra.utils import instantiate
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
-from ddc_torch.errors import FileError
+from ddc_torch.errors import FileError, OptionError
+from ddc_torch.estimation.estimated import require_estimate
 from ddc_torch.inference.bootstrap import Bootstrap, bootstrap_draws, bootstrap_from
 from ddc_torch.inference.replicates import check_counts
 from ddc_torch.results.reports.summary import plain_summary
 from ddc_torch.results.result import Result
 from ddc_torch.runs.folder import files
+from ddc_torch.runs.folder.identity import panel_digest
 from ddc_torch.runs.tasks.blocks import DRAWS, Record, Study, require_around
 from ddc_torch.runs.tasks.estimating import estimate_quietly
 
@@ -40,13 +44,43 @@ def run(config: DictConfig, folder: Path) -> None:
 
 
 def load_draws(folder: str | os.PathLike[str], result: Result) -> Bootstrap:
-    """What `ddc.bootstrap` returns, from the directory of a report and the result that it holds."""
+    """What `ddc.bootstrap` returns, from the directory of a report and the result that it holds.
+
+    A bootstrap that lacks some of its `study.replications`, or is of other data, is refused.
+    """
+    require_estimate(result)
+    if not isinstance(folder, str | os.PathLike):
+        raise OptionError(f"folder is {folder!r:.80}. Give the directory of the bootstrap.")
     path = Path(folder).expanduser() / DRAWS
     if not path.exists():
         raise FileError(f"{folder} holds no {DRAWS}. Run study=bootstrap without study.block.")
     saved = files.read_json(path)
     require_around(path, saved, result.theta.flatten().tolist(), 10 * result.method.tol)
-    return _assembled(result, sorted(saved["draws"], key=lambda record: record["number"]))
+    if saved["identity"]["panel"] != panel_digest(result.panel):
+        raise FileError(
+            f"{path} holds draws from other data, weights, frequencies or clusters than this "
+            "result's. Load the result of that directory, or run study=bootstrap for this one."
+        )
+    by_number = {record["number"]: record for record in saved["draws"]}
+    wanted = range(_replications(path.with_name("config.yaml")))
+    if missing := sum(number not in by_number for number in wanted):
+        raise FileError(
+            f"{path} holds only {len(wanted) - missing:,} of the bootstrap's {len(wanted):,} "
+            "draws: it was cut short, is still running, or is one block. Repeat its command "
+            "without study.block, which keeps those draws and adds the rest."
+        )
+    return _assembled(result, [by_number[number] for number in wanted])
+
+
+def _replications(config: Path) -> int:
+    """How many draws the folder's last command asked for."""
+    try:
+        return int(OmegaConf.load(config).study.replications)
+    except (OSError, OmegaConfBaseException, TypeError, ValueError, yaml.YAMLError) as error:
+        raise FileError(
+            f"{config} is missing or damaged, so the bootstrap's number of draws is unknown. "
+            "Repeat the bootstrap's command, which keeps its draws and writes that file again."
+        ) from error
 
 
 def _assembled(result: Result, records: Sequence[Record]) -> Bootstrap:

@@ -34,7 +34,7 @@ class Coordinates:
         mixture = Mixture(
             problem.sample, moments.design.values(theta), logits, problem.sample.row_terms(theta)
         )
-        complete = Curvature.of(moments, mixture).complete / problem.panel.n_units
+        complete = Curvature.of(moments, mixture).complete / problem.panel.sample_size
         axes = free_directions(constraints, theta, logits)
         if moments.centring is not None and not constraints.ranges:
             axes = axes @ moments.metric.repeated(len(theta)).evening(axes)

@@ -20,7 +20,7 @@ from ddc_torch.estimation.step import Report, outer_step
 from ddc_torch.likelihood.first_state import STATIONARY
 from ddc_torch.likelihood.shares import log_shares
 from ddc_torch.models import Model
-from ddc_torch.models.held import as_it_stands
+from ddc_torch.models.held import as_it_stands, has_networks
 from ddc_torch.runs.trainers.recorder import Recorder
 
 History = list[dict[str, float]]
@@ -94,7 +94,8 @@ class Judge:
         problem, theta = self.problem, model.constraints.apply(model.theta.detach().clone())
         if model.n_players > 1:
             model(problem.panel.select([0]), initial_state="conditional")
-        if (settled := as_it_stands(model)) is not model:
+        settled = as_it_stands(model)
+        if has_networks(model):
             problem = Problem(settled, problem.panel, problem.initial_state)
         log_ccp = solve(settled, start=model.equilibrium).beliefs.log_ccp
         guess = Guess(theta, model.type_logits(), log_ccp)
@@ -116,7 +117,6 @@ class Judge:
             row["val_loglik"] = float(current(self.validation, initial_state=first))
         row["distance"] = math.sqrt(2 * abs(gain))
         row |= {measure: getattr(report, measure) for measure in MEASURES}
-        shares = problem.sample.weighted(
-            log_shares(problem.sample.covariates, state.logits).exp()
-        ).mean(1)
+        prior = log_shares(problem.sample.covariates, state.logits).exp()
+        shares = problem.sample.weighted(prior).sum(1) / problem.panel.sample_size
         return row | parameter_columns(model.names, state.theta, shares)

@@ -69,7 +69,9 @@ class Training(LikelihoodModule):
     def forward(self, panel: Panel, **options: Any) -> Tensor:
         values, options = self._values(), self.options | options
         loglik: Tensor = torch.func.functional_call(self.model, values, (panel,), options)
-        return loglik / self.data.train_panel.mean_weight
+        # The loss is a mean over the listed units, so their full weights must have a mean of 1.
+        whole = self.data.train_panel
+        return loglik / (whole.mean_weight * (whole.sample_size / whole.n_units))
 
     @torch.no_grad()
     def project(self) -> None:
@@ -191,7 +193,7 @@ class LBFGS(Training):
         return torch.optim.LBFGS(
             [self.u, *own],
             max_iter=_LBFGS_STEPS,
-            tolerance_grad=0.02 * self.schedule.tol / math.sqrt(self.data.train_panel.n_units),
+            tolerance_grad=0.02 * self.schedule.tol / math.sqrt(self.data.train_panel.sample_size),
             tolerance_change=1e-14,
             line_search_fn="strong_wolfe",
         )

@@ -8,6 +8,7 @@ from numbers import Real
 import lightning
 import numpy as np
 
+from ddc_torch.data.frequencies import recounted
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import OptionError
 from ddc_torch.parts.arguments import positive_integer, seeded
@@ -110,6 +111,10 @@ def _split(
             f"validation={validation} of {size} {kind}(s) leaves one side of the split "
             "empty. Change the share, or give 0."
         )
+    if panel.cluster is None and panel.frequency is not None:
+        counts = panel.frequency.numpy()
+        held_counts = rng.spawn(1)[0].multivariate_hypergeometric(counts, count)
+        return recounted(panel, counts - held_counts), recounted(panel, held_counts)
     held = rng.spawn(1)[0].permutation(size) < count
     held = held if panel.cluster is None else held[panel.cluster.numpy()]
     return panel.select(~held), panel.select(held)
