@@ -1,6 +1,6 @@
 """The package's version, and what a result records of the software that made it."""
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 
 def versions() -> dict[str, str]:
