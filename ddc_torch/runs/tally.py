@@ -11,7 +11,7 @@ import pandas as pd
 
 from ddc_torch.errors import FileError
 from ddc_torch.runs.folder import files
-from ddc_torch.runs.folder.identity import comparable
+from ddc_torch.runs.folder.identity import comparable, same_part
 from ddc_torch.runs.tasks.monte_carlo import REPLICATIONS
 
 _NOT_A_SETTING = ("seed", "data.seed", "study.block", "study.block_size")
@@ -40,10 +40,14 @@ def _studies(folder: str | os.PathLike[str]) -> list[tuple[dict[str, Any], Recor
     """Each distinct setting, with its replications."""
     chosen: dict[str, dict[str, Any]] = {}
     records: dict[str, dict[int, dict[str, Any]]] = defaultdict(dict)
+    models: list[dict[str, Any]] = []
     for path in sorted(Path(folder).rglob(REPLICATIONS)):
         saved = files.read_json(path)
         own = {key: value for key, value in saved["settings"].items() if key not in _NOT_A_SETTING}
-        key = repr((sorted(comparable(own).items()), saved["identity"]["model"]))
+        # Blocks that ran on different processors have one model, although its digests differ.
+        models.append(saved["identity"])
+        first = next(model for model in models if same_part("model", model, saved["identity"]))
+        key = repr((sorted(comparable(own).items()), first["model"]))
         chosen[key] = own
         # Blocks may overlap, and a seed counts once.
         records[key] |= {record["seed"]: record for record in saved["replications"]}

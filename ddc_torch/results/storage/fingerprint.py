@@ -17,6 +17,8 @@ from ddc_torch.parts.formulas import Utility
 
 _OFF_GRID_ROWS = 200
 _TOLERANCE = 1e-8
+_TOLERANCE_IN_FLOAT32 = 1e-5
+"""Another processor rounds a network's outputs otherwise."""
 
 
 def outline(model: Model) -> dict[str, Any]:
@@ -34,11 +36,14 @@ def outline(model: Model) -> dict[str, Any]:
 def probes(model: Model, panel: Panel) -> dict[str, np.ndarray]:
     """For each part of the model, weighted sums beside their scales, (2, ·)."""
     shape, theta = model.space.shape, model.theta.detach()
-    values = _weights(model.n_states, 0, theta).view(shape)
+    values = irregular_weights(model.n_states, 0, theta).view(shape)
     allowed = theta.new_ones(1, model.n_actions, 1, 1) if model.allowed is None else model.allowed
     found = {
         f"grid of {axis.name!r}": torch.stack(
-            [axis.values.to(theta) @ _weights(axis.size, 0, theta), axis.values.to(theta).norm()]
+            [
+                axis.values.to(theta) @ irregular_weights(axis.size, 0, theta),
+                axis.values.to(theta).norm(),
+            ]
         )
         for axis in model.space.axes
     }
@@ -54,13 +59,15 @@ def probes(model: Model, panel: Panel) -> dict[str, np.ndarray]:
         found["discount factor"] = torch.stack([motion.beta, torch.ones_like(motion.beta)])
     extended = model.declaration.laws() or model.outcome_names or model.space.hidden
     for term in Sites(model, panel).row_terms(theta) if extended else ():
-        weighted = term.log_density.clamp_min(-1e6) * _weights(term.log_density.shape[1], 0, theta)
+        weighted = term.log_density.clamp_min(-1e6) * irregular_weights(
+            term.log_density.shape[1], 0, theta
+        )
         found.setdefault("outcomes or moves", theta.new_zeros(2, len(theta)))
         found["outcomes or moves"] += torch.stack([weighted.sum(1), weighted.norm(dim=1)])
     if model.space.levels is not None:
         codes = model.space.levels.to(theta) % 1009
         found["reachable states"] = torch.stack(
-            [codes @ _weights(len(codes), 0, theta), codes.norm()]
+            [codes @ irregular_weights(len(codes), 0, theta), codes.norm()]
         )
     found["available actions"] = _sums(allowed[None].to(theta), model, shape)
     found |= _utility(model.flow, model, shape, "")
@@ -71,10 +78,12 @@ def probes(model: Model, panel: Panel) -> dict[str, np.ndarray]:
     return {part: sums.reshape(2, -1).cpu().numpy() for part, sums in found.items()}
 
 
-def first_difference(saved: dict[str, np.ndarray], found: dict[str, np.ndarray]) -> str | None:
-    """The part in which two models' probes differ, if any."""
+def first_difference(saved: dict[str, np.ndarray], model: Model, panel: Panel) -> str | None:
+    """Return the part in which the model differs from the saved probes, if there is one."""
+    found, coarse = probes(model, panel), any(p.dtype != torch.float64 for p in model.parameters())
+    tolerance = _TOLERANCE_IN_FLOAT32 if coarse else _TOLERANCE
     for part, (sums, scale) in saved.items():
-        if part not in found or not (np.abs(found[part][0] - sums) <= _TOLERANCE * scale).all():
+        if part not in found or not (np.abs(found[part][0] - sums) <= tolerance * scale).all():
             return part
     return next(
         (part for part in ("outcomes or moves",) if part in found and part not in saved), None
@@ -98,15 +107,15 @@ def _sums(term: Tensor, model: Model, shape: tuple[int, int]) -> Tensor:
     for power in (1, 2):
         total = term if power == 1 else term.square()
         for salt, size in ((1, shape[1]), (2, shape[0])):
-            weights = _weights(size, salt, term) ** power
+            weights = irregular_weights(size, salt, term) ** power
             total = total @ (weights if total.shape[-1] == size else weights.sum()[None])
         if total.shape[-1] != profiles.shape[1]:
             total = total.gather(-1, profiles.expand(len(total), -1, -1))
-        results.append(total @ _weights(profiles.shape[1], 3, term) ** power)
+        results.append(total @ irregular_weights(profiles.shape[1], 3, term) ** power)
     return torch.stack([results[0], results[1].sqrt()])
 
 
-def _weights(size: int, salt: int, like: Tensor) -> Tensor:
+def irregular_weights(size: int, salt: int, like: Tensor) -> Tensor:
     """Numbers of size 0.5 to 1.5 and either sign, from integer arithmetic that never changes."""
     mixed = (np.arange(size, dtype=np.uint64) * 4 + salt + 1) * np.uint64(0x9E3779B97F4A7C15)
     mixed = (mixed ^ (mixed >> 29)) * np.uint64(0xBF58476D1CE4E5B9)

@@ -87,7 +87,7 @@ def build_model(plain: dict[str, Any], given: Model | None, panel: Panel) -> Mod
     model.origin = plain["origin"]
     model.settled()
     model.theta.data, model.pi_logits.data = plain["theta"], logits[:, 0].clone()
-    if differing := first_difference(plain["probes"], probes(model, panel)):
+    if differing := first_difference(plain["probes"], model, panel):
         raise FileError(f"its model differs from {who} in the {differing}. {_REMEDY}")
     return model
 

@@ -1,7 +1,5 @@
 """Whether two runs have the same settings, the same model and the same data."""
 
-import hashlib
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +14,32 @@ from ddc_torch.modes import seeded_torch
 from ddc_torch.moved import present_name
 from ddc_torch.parts.variables import is_hidden
 from ddc_torch.runs.folder.files import damaged
+from ddc_torch.runs.folder.sketch import alike, digest, sketch
 
 LATER_KEYS: dict[str, Any] = {}
 """Keys that some release lacks, each with the value at which a run is as it was without it."""
+_OLDER_FOLDER = (
+    ", if only in a last digit. An earlier release made the folder, so it resumes only on the kind "
+    "of processor that it began on"
+)
+
+
+def identity_of(
+    settings: dict[str, str], model: Model, panel: Panel | None = None
+) -> dict[str, Any]:
+    """Return what a run's files record of its settings, its model and its data."""
+    contents = {"model": _model_content(model)}
+    contents |= {} if panel is None else {"panel": _panel_content(panel)}
+    digests = {part: digest(*content) for part, content in contents.items()}
+    sketches = {part: sketch(*content) for part, content in contents.items()}
+    return {"settings": settings, **digests, "sketches": sketches}
+
+
+def same_part(part: str, one: dict[str, Any], other: dict[str, Any]) -> bool:
+    """Return whether two identities have the same "model" or "panel", but for rounding."""
+    # Folders of version 0.2 and earlier hold digests alone.
+    first, second = (identity.get("sketches", {}).get(part) for identity in (one, other))
+    return one.get(part) == other.get(part) or bool(first and second and alike(first, second))
 
 
 def comparable(settings: dict[str, Any]) -> dict[str, str]:
@@ -50,16 +71,26 @@ def difference(path: Path, saved: dict[str, Any], identity: dict[str, Any]) -> s
     ]
     if changes:
         return f"other settings: {'; '.join(changes)}"
-    if saved["identity"].get("panel") != identity.get("panel"):
-        return "other data: the observations differ"
-    if saved["identity"].get("model") != identity.get("model"):
-        return "another model: its transitions or its utility differ"
+    older = "" if "sketches" in saved["identity"] else _OLDER_FOLDER
+    if not same_part("panel", saved["identity"], identity):
+        return f"other data: the observations differ{older}"
+    if not same_part("model", saved["identity"], identity):
+        return f"another model: its transitions or its utility differ{older}"
     return None
 
 
-@torch.no_grad()
 def model_digest(model: Model) -> str:
-    """Of what a model computes, so that an edit to a user's own code changes it."""
+    """Return a hash of what a model computes, so that an edit to a user's own code changes it."""
+    return digest(*_model_content(model))
+
+
+def panel_digest(panel: Panel) -> str:
+    """Return a hash of the observations, whatever file and row order they came in."""
+    return digest(*_panel_content(panel))
+
+
+@torch.no_grad()
+def _model_content(model: Model) -> tuple[str, list[Tensor]]:
     named = [*model.named_parameters(), *model.named_buffers()]
     tensors = [tensor for name, tensor in named if name != "beta_tensor"]
     if not model.is_linear:
@@ -72,27 +103,18 @@ def model_digest(model: Model) -> str:
         with seeded_torch(0, model.origin.device):
             tensors += law_values(as_it_stands(model), model.origin[None])
     facts = (model.known_beta, model.names, model.actions, model.space.signature, model.constraints)
-    return _digest(repr(facts), tensors)
+    return repr(facts), tensors
 
 
-def panel_digest(panel: Panel) -> str:
-    """Of the observations, whatever file and row order they came in."""
+def _panel_content(panel: Panel) -> tuple[str, list[Tensor]]:
     columns = [panel.unit, panel.time, panel.state, panel.action]
     columns += [] if panel.offered is None else [panel.offered]
     names = repr((list(panel.exact), list(panel.covariates)))
     columns += [*panel.exact.values(), *panel.covariates.values()]
     # Named only where present, so that a panel without them has the digest that its runs hold.
-    optional = {"weight": panel.weight, "cluster": panel.cluster}
+    optional = {"weight": panel.weight, "frequency": panel.frequency, "cluster": panel.cluster}
     for name, values in panel.outcomes.items():
         # NaN has many bit patterns, and an outcome is never infinite.
         optional[f"outcome {name}"] = values.nan_to_num(torch.inf)
     present = {name: own for name in sorted(optional) if (own := optional[name]) is not None}
-    return _digest(names + "".join(map(repr, present)), [*columns, *present.values()])
-
-
-def _digest(text: str, tensors: Iterable[Tensor]) -> str:
-    digest = hashlib.sha256(text.encode())
-    for tensor in tensors:
-        digest.update(repr(tuple(tensor.shape)).encode())
-        digest.update(tensor.detach().cpu().numpy().tobytes())
-    return digest.hexdigest()[:32]
+    return names + "".join(map(repr, present)), [*columns, *present.values()]

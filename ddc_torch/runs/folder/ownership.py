@@ -6,13 +6,14 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
+from filelock import Timeout
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from ddc_torch.errors import FileError
 from ddc_torch.moved import present_name
+from ddc_torch.runs.folder.locks import locked
 
 _LOCK = ".ddc-torch.lock"
 _OUTPUTS = (
@@ -24,6 +25,9 @@ _OUTPUTS = (
     "counterfactual.json",
 )
 """Each holds the identity of the run that wrote it."""
+_LONGEST_PATH_ON_WINDOWS = 259
+_LONGEST_PATH_INSIDE = 80
+"""That of TensorBoard's file of events, with the host's name, in a study's folder of fits."""
 
 
 class FolderInUse(FileError):
@@ -32,12 +36,13 @@ class FolderInUse(FileError):
 
 @contextmanager
 def held(folder: Path) -> Iterator[None]:
-    """The system frees the lock when its process ends, so a killed run does not block the next."""
+    """Own the directory for the length of a run. A killed run does not block the next."""
     with ExitStack() as stack:
         # Where nothing can be written, nothing can be mixed, and a finished run is still printed.
         if os.access(folder, os.W_OK):
+            _require_room_for_names(folder)
             try:
-                stack.enter_context(FileLock(folder / _LOCK, timeout=0))
+                stack.enter_context(locked(folder / _LOCK, wait=False))
             except Timeout:
                 raise FolderInUse(
                     f"Another run is using {folder}. Wait for it to end, or choose another output=."
@@ -80,6 +85,21 @@ def foreign(path: Path) -> FileError:
 def is_summary(path: Path) -> bool:
     """Whether it begins as every summary does."""
     return path.is_file() and path.read_bytes().startswith(b"Model    ")
+
+
+def _require_room_for_names(folder: Path) -> None:
+    """Refuse now a directory whose files would fail later, with "No such file or directory"."""
+    probe = folder.absolute() / ".ddc-torch.probe".ljust(_LONGEST_PATH_INSIDE, "_")
+    if (excess := len(str(probe)) - _LONGEST_PATH_ON_WINDOWS) > 0:
+        try:
+            probe.touch()
+        except FileNotFoundError:
+            raise FileError(
+                f"The path of {folder} leaves no room for the names of a run's files: Windows "
+                f"takes {_LONGEST_PATH_ON_WINDOWS} characters. Choose an output= that is at least "
+                f"{excess} shorter, or turn on Windows' setting LongPathsEnabled."
+            ) from None
+        _remove([probe])
 
 
 def _holds_something(path: Path) -> bool:

@@ -24,7 +24,7 @@ from ddc_torch.results.result import Result, load
 from ddc_torch.results.storage import write_atomically
 from ddc_torch.runs.config import settings
 from ddc_torch.runs.folder import files
-from ddc_torch.runs.folder.identity import model_digest, panel_digest, require_same
+from ddc_torch.runs.folder.identity import identity_of, require_same
 from ddc_torch.runs.folder.ownership import require_own
 from ddc_torch.runs.tasks.bootstrap import load_draws
 from ddc_torch.runs.tasks.estimating import error_kind
@@ -43,11 +43,8 @@ def run(config: DictConfig, folder: Path) -> None:
         load_draws(source, result) if config.standard_errors == "bootstrap" else error_kind(config)
     )
     chosen = settings.flat({"study": study, "standard_errors": config.standard_errors})
-    identity = {
-        "settings": {k: str(v) for k, v in chosen.items() if v is not None and k != "study.run"},
-        "model": model_digest(result.model),
-        "panel": panel_digest(result.panel),
-    }
+    given = {k: str(v) for k, v in chosen.items() if v is not None and k != "study.run"}
+    identity = identity_of(given, result.model, result.panel)
     require_own(folder, config.task, _REPORTS)
     if (folder / OUTCOME).exists():
         require_same(folder / OUTCOME, files.read_json(folder / OUTCOME), identity)
