@@ -3,7 +3,7 @@
 import hashlib
 import re
 from collections.abc import Callable, Iterable
-from os.path import expanduser
+from os.path import expanduser, isdir
 from pathlib import Path
 from typing import Any
 
@@ -28,14 +28,16 @@ ESTIMATOR_KEYS = {
     *("initial_state", "n_starts", "update", "m_step"),
 }
 
-_LONGEST_NAME = 180
+_LONGEST_NAME = 80
+_LONGEST_RELEASED_NAME = 180
+_OFTEN_SWEPT = ("estimator", "seed=", "study.block=")
 
 
 def register_resolvers() -> None:
     """The `${ddc.…}` interpolations that the configs use."""
     resolvers: dict[str, Callable[..., Any]] = {
         "ddc.either": lambda given, default: default if given is None else expanduser(str(given)),
-        "ddc.job_name": job_name,
+        "ddc.job_name": _job_folder,
         "ddc.in_sweep": _in_sweep,
     }
     for name, resolver in resolvers.items():
@@ -43,11 +45,15 @@ def register_resolvers() -> None:
 
 
 def job_name(overrides: Iterable[str]) -> str:
-    """A directory name that depends on a job's settings, and not on its place in the sweep."""
-    kept = [item for item in overrides if not _is_operational(item.partition("=")[0].lstrip("+"))]
-    full = ",".join(sorted(kept)) or "default"
-    name = re.sub(r"[^\w=,.+\-]", "_", full, flags=re.ASCII)[:_LONGEST_NAME]
-    return name if name == full else f"{name}-{hashlib.sha256(full.encode()).hexdigest()[:8]}"
+    """Return a directory's name that depends on a job's settings, not on its place in the sweep.
+
+    Where they are too many for a path on Windows, the longest give way to a hash of them all.
+    """
+    settings = _identifying(overrides)
+    shown = settings.copy()
+    while len(shown) > 1 and len(",".join(shown)) > _LONGEST_NAME:
+        shown.remove(max(shown, key=lambda item: (not item.startswith(_OFTEN_SWEPT), len(item))))
+    return _safe_name(",".join(shown)[:_LONGEST_NAME], settings)
 
 
 def sweep_folder() -> Path | None:
@@ -77,6 +83,24 @@ def flat(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 def choices(group: str) -> list[str]:
     """The names of a group's files."""
     return [file.name for file in (CONF / group).glob("*.yaml")]
+
+
+def _identifying(overrides: Iterable[str]) -> list[str]:
+    kept = [item for item in overrides if not _is_operational(item.partition("=")[0].lstrip("+"))]
+    return sorted(kept) or ["default"]
+
+
+def _safe_name(shown: str, settings: list[str]) -> str:
+    name, full = re.sub(r"[^\w=,.+\-]", "_", shown, flags=re.ASCII), ",".join(settings)
+    return name if name == full else f"{name}-{hashlib.sha256(full.encode()).hexdigest()[:8]}"
+
+
+def _job_folder(overrides: Iterable[str], *, _parent_: DictConfig) -> str:
+    """A job that an earlier release began keeps its longer name. `_parent_` is hydra.sweep."""
+    settings = _identifying(overrides)
+    released = _safe_name(",".join(settings)[:_LONGEST_RELEASED_NAME], settings)
+    began = "dir" in _parent_ and isdir(Path(str(_parent_.dir), released))
+    return released if began else job_name(settings)
 
 
 def _is_operational(key: str) -> bool:

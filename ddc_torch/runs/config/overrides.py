@@ -8,7 +8,11 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
-_PATH = re.compile(r"\+*(output|\w+\.(path|transitions|households|cache)|hydra\.(run|sweep)\.dir)")
+_PATH = re.compile(
+    r"\+*(output|study\.run|\w+\.(path|transitions|households|cache)|hydra\.(run|sweep)\.dir)"
+)
+_WINDOWS_PATH = re.compile(r"(^|,)(\\\\[^\\]|[A-Za-z]:\\[^\\]|\.\.?\\[^\\])")
+"""It begins with a server, a drive or a dot, and its backslashes are not doubled for Hydra."""
 
 
 def is_sweep(arguments: Sequence[str]) -> bool:
@@ -29,9 +33,12 @@ def _quoted(argument: str, parser: OverridesParser, sweep: bool) -> str:
     try:
         parsed = parser.parse_override(argument)
         # A single run has one path, whatever commas it holds, and 2024 is a file's name too.
-        if not is_path or (
-            listed if parsed.is_sweep_override() else _stands(key, value, parsed.value())
-        ):
+        if not is_path:
+            return argument
+        if parsed.is_sweep_override():
+            if listed and not _has_separators(value):
+                return argument
+        elif _stands(key, value, parsed.value()):
             return argument
     except HydraException:
         if not is_path and value.startswith(("[", "{")):
@@ -43,9 +50,17 @@ def _quoted(argument: str, parser: OverridesParser, sweep: bool) -> str:
 
 def _stands(key: str, typed: str, value: object) -> bool:
     """Whether Hydra's reading of a path may stay."""
-    # Version 0.1 named the folder of output=0.90 by its value, and such a run must still resume.
-    earlier = key == "output" and os.path.isdir(str(value)) and not os.path.exists(typed)
-    return value is None or isinstance(value, str) or earlier
+    # A run that began in the folder of Hydra's reading, as 0.9 for 0.90, must still resume.
+    earlier = os.path.exists(str(value)) and not os.path.exists(typed)
+    if isinstance(value, str):
+        return value == typed or earlier or not _has_separators(typed)
+    return value is None or (earlier and key == "output")
+
+
+def _has_separators(typed: str) -> bool:
+    """Whether its backslashes part folders. Hydra would take some of them for escapes."""
+    on_windows = os.sep == "\\" and "\\" in typed and "\\\\" not in typed
+    return not typed.startswith(("'", '"')) and (on_windows or bool(_WINDOWS_PATH.search(typed)))
 
 
 def _quote(text: str) -> str:
