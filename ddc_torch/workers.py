@@ -19,6 +19,12 @@ T = TypeVar("T")
 _BLOCKS = 32
 """For an executor whose size is not known."""
 _BLOCKS_PER_WORKER = 4
+_FORKED = (
+    "The executor's processes are forks of this one, and on a machine with a GPU torch can neither "
+    "take derivatives nor use the GPU in a fork. Give n_jobs= in place of the executor, or make "
+    'the pool with mp_context=multiprocessing.get_context("spawn"), under '
+    'if __name__ == "__main__".'
+)
 
 
 @dataclass(frozen=True)
@@ -111,8 +117,26 @@ def _block(parcel: bytes, items: bytes, home: str, number: int) -> tuple[bytes, 
         return shipped(error), device
 
 
-def _pooled_block(caller: int, *call: Any) -> tuple[bytes, str]:
+def _pooled_block(
+    caller: int, parcel: bytes, items: bytes, home: str, number: int
+) -> tuple[bytes, str]:
     """A pool's processes would each take all the cores, and a forked one would hang in OpenMP."""
-    if multiprocessing.parent_process() is not None and os.getpid() != caller:
-        torch.set_num_threads(1)
-    return _block(*call)
+    if multiprocessing.parent_process() is None or os.getpid() == caller:
+        return _block(parcel, items, home, number)
+    torch.set_num_threads(1)
+    try:
+        return _block(parcel, items, home, number)
+    except RuntimeError:
+        if _can_differentiate(home):
+            raise
+        return shipped(OptionError(_FORKED)), home
+
+
+@torch.enable_grad()
+def _can_differentiate(device: str) -> bool:
+    """A fork cannot use the GPU of its parent, nor the threads that autograd keeps for any GPU."""
+    try:
+        torch.ones((), device=device, requires_grad=True).neg().backward()
+    except RuntimeError:
+        return False
+    return True
