@@ -1,8 +1,9 @@
-"""Reading numbers from a device. Each read makes the host wait until the device is idle.
+"""Numbers to and from a device. A read, or a plain copy to it, waits until the device is idle.
 
-So numbers are read together, and work that repeats, as a minibatch does, runs *ahead*: solvers take
-a planned number of steps, and every check is only noted. One read at the end tells whether all
-held. If not, the work is done again, reading as it goes. On the CPU a read is free.
+So constants are sent once, other numbers are sent without waiting, and numbers are read together.
+Work that repeats, as a minibatch does, runs *ahead*: solvers take a planned number of steps, and
+every check is only noted. One read at the end tells whether all held. If not, the work is done
+again, reading as it goes. On the CPU a read is free.
 """
 
 import copy
@@ -13,12 +14,48 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.utils.weak import WeakIdKeyDictionary
 
-from ddc_torch.modes import in_transform, underlying
+from ddc_torch.errors import OptionError
+from ddc_torch.modes import in_transform, outside_transforms, underlying
 
 T = TypeVar("T")
 
 _FEWEST_STEPS, _MOST_STEPS = 36.0, 300.0
+_constants = WeakIdKeyDictionary()
+"""For each constant on the CPU that is still in use, its copy on each device."""
+
+
+def require_float64_on(device: torch.device) -> None:
+    """Refuse Apple's GPU, before torch does so with the advice to cast the model to float32."""
+    if device.type == "mps":
+        raise OptionError(
+            "Apple's MPS has no float64, which likelihoods need. Stay on the CPU: give a Lightning "
+            'Trainer accelerator="cpu", and the command trainer.accelerator=cpu.'
+        )
+
+
+def sent(tensor: Tensor, device: torch.device) -> Tensor:
+    """Return the tensor on the device. A copy from the CPU joins the queue, and nothing waits."""
+    # CUDA at once takes the numbers into a buffer of its own. The other way, one must wait.
+    return tensor.to(device, non_blocking=tensor.is_cpu)
+
+
+def constant_on(tensor: Tensor, device: torch.device) -> Tensor:
+    """Return a tensor that never changes on the device, where it is sent only once."""
+    if tensor.device == device:
+        return tensor
+    copies = _constants.setdefault(tensor, {})
+    if device not in copies:
+        with outside_transforms(), torch.inference_mode(False):
+            copies[device] = sent(tensor, device)
+    return copies[device]  # type: ignore[no-any-return]
+
+
+def running_sum(values: Tensor) -> Tensor:
+    """Return the cumulative sum along the last dimension. CUDA's own is not deterministic."""
+    on_host = torch.are_deterministic_algorithms_enabled()
+    return values.cpu().cumsum(-1).to(values.device) if on_host else values.cumsum(-1)
 
 
 def fetched(*tensors: Any) -> list[Any]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import PanelError
-from ddc_torch.host import holds
+from ddc_torch.host import holds, running_sum, sent
 from ddc_torch.likelihood.observations import Observations
 from ddc_torch.likelihood.sites import Sites
 from ddc_torch.likelihood.terms import Term, linear
@@ -49,7 +49,7 @@ def first_state_terms(sites: Sites, mass: Tensor | None) -> tuple[Term, ...]:
 
 def require_resolved(mass: Tensor, panel: Observations) -> None:
     """Refuse first states that are too rare, under every type, for their density to be known."""
-    first = panel.state[panel.first_rows].to(mass.device)
+    first = sent(panel.state[panel.first_rows], mass.device)
     rare = mass.detach().flatten(1).amax(0)[first] < NEGLIGIBLE
     if not holds(~rare):
         bad = torch.zeros_like(panel.state, dtype=torch.bool)
@@ -87,7 +87,7 @@ class FirstState(Term):
         if weights.shape[1] > _SUPPORT:
             # The golden ratio's multiples are spread evenly, and fall in step with no grid.
             even = torch.arange(1, _SUPPORT + 1, device=mass.device).to(mass) * 0.6180339887498949
-            places = torch.searchsorted(weights.cumsum(1), (even % 1).repeat(len(mass), 1))
+            places = torch.searchsorted(running_sum(weights), (even % 1).repeat(len(mass), 1))
             support = slopes.gather(2, places[:, None].expand(-1, slopes.shape[1], -1))
             weights = torch.full_like(support[:, 0], 1 / _SUPPORT)
         support = support - support @ weights[..., None]

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from ddc_torch import workspace
 from ddc_torch.errors import ModelError
+from ddc_torch.host import require_float64_on
 from ddc_torch.likelihood.first_state import REMEDY
 from ddc_torch.limits import within_memory
 from ddc_torch.models.final_value import final_term, final_worth
@@ -83,6 +84,11 @@ class Structure(nn.Module):
         # Large tables are shared. Only loading a state dict writes to them, and it copies first.
         memo.update({id(table): table for _, _, table in self._large_tables()})
         return copied(self, memo)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # Every move of a module passes through here, also that of a Lightning Trainer.
+        require_float64_on(fn(torch.zeros(0, dtype=torch.float32, device="cpu")).device)
+        return super()._apply(fn, recurse)  # type: ignore[no-any-return]
 
     def _large_tables(self) -> list[tuple[nn.Module, str, Tensor]]:
         owners = [self.dynamics, *[self.linear_utility] * self.is_linear]

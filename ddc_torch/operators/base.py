@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ddc_torch.errors import ModelError
+from ddc_torch.host import running_sum
 from ddc_torch.modes import copied, in_transform, tracked
 
 
@@ -147,4 +148,4 @@ def _edges(values: Tensor) -> Tensor:
             "Cannot draw from a matrix with negative or non-finite entries. Find them with "
             "check_stochastic."
         )
-    return torch.cat([flat.new_zeros(1), flat.cumsum(0)])
+    return torch.cat([flat.new_zeros(1), running_sum(flat)])

@@ -14,10 +14,11 @@ import torch
 from torch import Tensor, nn
 
 from ddc_torch.errors import ModelError
-from ddc_torch.host import holds
+from ddc_torch.host import holds, sent
 from ddc_torch.modes import forward_slope, in_transform, tracked, untracked, without_autocast
 from ddc_torch.operators.base import Derived
 from ddc_torch.parts.grid import StateSpace
+from ddc_torch.parts.placement import call_on
 from ddc_torch.parts.slips import FAILURES, failure
 from ddc_torch.parts.views import Action, Parameters, State
 from ddc_torch.workspace import into
@@ -47,7 +48,7 @@ class Domain:
         device = self.profiles.device
         x = State(self.space, player, device, self.states, self.exact, known=self._values)
         try:
-            found = formula(x, Action(self.actions, self.profiles, player))
+            found = call_on(device, formula, x, Action(self.actions, self.profiles, player))
         except FAILURES as error:
             usual = (
                 "A formula gets tensors for the whole grid: use torch.where for `if`, a[name] for "
@@ -103,7 +104,8 @@ def as_double(value: Any, device: torch.device) -> Tensor:
     """What a formula returned, as a tensor."""
     # torch refuses an array in the other byte order.
     value = value.astype(float) if isinstance(value, np.ndarray) else value
-    return torch.as_tensor(value, dtype=torch.float64, device=device)
+    where = value.device if isinstance(value, Tensor) else "cpu"
+    return sent(torch.as_tensor(value, dtype=torch.float64, device=where), device)
 
 
 def stack_players(values: Sequence[Tensor]) -> Tensor:

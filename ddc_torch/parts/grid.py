@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import ModelError
+from ddc_torch.host import constant_on
 from ddc_torch.modes import outside_transforms
 from ddc_torch.parts.arguments import distinct_names, find_name
 from ddc_torch.parts.states import Axis, Controlled, Endogenous, Exogenous, Period, Variable
@@ -144,13 +145,13 @@ class StateSpace:
     def position(self, name: str, state: Tensor) -> Tensor:
         """The variable's place on its grid in each of the given states."""
         if self.levels is not None and self._in_l(name):
-            codes = self.levels.to(state.device)[state // self.shape[1]]
+            codes = constant_on(self.levels, state.device)[state // self.shape[1]]
             return codes // self.level_stride(name) % self.axis(name).size
         return state // self.stride(name) % self.axis(name).size
 
     def value(self, name: str, state: Tensor) -> Tensor:
         """The variable's value in each of the given states."""
-        return self.axis(name).values.to(state.device)[self.position(name, state)]
+        return constant_on(self.axis(name).values, state.device)[self.position(name, state)]
 
     def encode(self, positions: Mapping[str, Tensor]) -> Tensor:
         """State numbers from every variable's place on its grid; −1 for one that is not listed."""

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ddc_torch import workspace
 from ddc_torch.errors import SolverError
-from ddc_torch.host import holds, planned_steps
+from ddc_torch.host import holds, planned_steps, sent
 from ddc_torch.limits import require_memory
 from ddc_torch.modes import rebound, tracked, tracked_tensors, untracked
 from ddc_torch.process.dynamics import Dynamics
@@ -175,7 +175,8 @@ def _checked(policy: Policy, wanted: Tensor, start: Tensor | None, tol: float) -
     """GMRES's solution, if its error is small. That is the residual over the rate of mixing."""
     ratios, shape = Ratios(policy.push_flat, policy.dynamics), policy.dynamics.shape
     rng, root = np.random.default_rng(0), math.sqrt(math.prod(shape))
-    probe = torch.from_numpy(rng.random((shape[0], 1)) + rng.random(shape)).to(policy.log_ccp)
+    drawn = torch.from_numpy(rng.random((shape[0], 1)) + rng.random(shape))
+    probe = sent(drawn, policy.log_ccp.device).to(policy.log_ccp)
     probe = ratios.centred(probe.view(1, 1, -1)).repeat(policy.n_types, 1, 1)
     # A random vector has about 1 / root of its length in the slowest direction.
     answer = solve_linear(ratios.linear, probe, None, 0.01 / root, 5000)

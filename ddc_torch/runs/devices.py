@@ -7,9 +7,9 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import OmegaConf
 
 from ddc_torch.errors import OptionError
+from ddc_torch.host import require_float64_on
 from ddc_torch.workers import device_in_turn
 
-NO_FLOAT64 = "Apple's MPS has no float64. Use trainer.accelerator=cpu."
 ONE_DEVICE = (
     "Only trainer=gradient shares one estimate among devices. Leave out trainer.devices and "
     "trainer.strategy. To use several GPUs, run a sweep: its workers take them in turn."
@@ -21,7 +21,7 @@ def job_device(accelerator: Any, devices: Any = None) -> torch.device:
     kinds = {"gpu": "cuda", "auto": "cuda" if torch.cuda.is_available() else "cpu"}
     kind = kinds.get(str(accelerator), str(accelerator))
     if kind == "mps":
-        raise OptionError(NO_FLOAT64)
+        require_float64_on(torch.device(kind))
     if kind != "cpu" and not getattr(getattr(torch, kind, None), "is_available", bool)():
         raise OptionError(
             f"trainer.accelerator is {accelerator!r}, which this machine does not have. Use cpu, "

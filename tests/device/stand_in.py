@@ -25,6 +25,7 @@ _SYNCS = {
     *("_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "linalg_pinv"),
 }
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
+_NEVER_DETERMINISTIC = {"histc", "kthvalue", "put", "put_", "index_reduce", "index_reduce_"}
 _NO_KERNEL = {
     *("empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided", "resize_"),
     *("_unsafe_view", "_efficientzerotensor", "_has_same_storage_numel", "is_same_size"),
@@ -236,12 +237,31 @@ def _common_device(name, args, kwargs, written):
 
 
 def _waits(name, args, kwargs, device):
+    """How often the host would wait. CUDA ends a blocking copy in either direction with a wait."""
     if name in ("copy_", "_to_copy"):
-        return device.type == "cpu"
+        source = args[name == "copy_"]
+        blocking = not (kwargs.get("non_blocking") or any(args[2:]))
+        return device.type == "cpu" or (blocking and isinstance(source, Tensor) and source.is_cpu)
     if name in _INDEXING:
-        on_device = (index for index in args[1] if isinstance(index, DeviceTensor))
-        return any(index.dtype in (torch.bool, torch.uint8) for index in on_device)
+        indices = [index for index in args[1] if index is not None]
+        masks = [i for i in indices if not i.is_cpu and i.dtype in (torch.bool, torch.uint8)]
+        values = [each for each in args[2:3] if isinstance(each, Tensor) and not masks]
+        return bool(masks) + sum(each.is_cpu for each in indices + values)
     return name in _SYNCS or (name == "repeat_interleave" and kwargs.get("output_size") is None)
+
+
+def _require_deterministic(name, args, kwargs):
+    """Refuse what CUDA refuses under `torch.use_deterministic_algorithms(True)`."""
+    if name == "bincount":
+        refused = len(args) > 1 and args[1] is not None
+    elif name in ("cumsum", "cumsum_"):
+        refused = (kwargs.get("dtype") or args[0].dtype).is_floating_point
+    elif name in ("scatter_reduce", "scatter_reduce_"):
+        refused = args[4] == "prod"
+    else:
+        refused = name in _NEVER_DETERMINISTIC or (name == "median" and len(args) > 1)
+    if refused:
+        raise RuntimeError(f"{name} does not have a deterministic implementation on {NAME}")
 
 
 def _run(func, args, kwargs):
@@ -252,8 +272,10 @@ def _run(func, args, kwargs):
     device = _common_device(name, args, kwargs, written)
     if is_kernel:
         _count_kernel(name)
-    if _waits(name, args, kwargs, device):
+    for _ in range(_waits(name, args, kwargs, device)):
         _count_sync()
+    if torch.are_deterministic_algorithms_enabled():
+        _require_deterministic(name, args, kwargs)
     if kwargs.get("device") is not None and device.type == NAME:
         kwargs = kwargs | {"device": torch.device("cpu")}
     inner = functools.partial(_mapped, lambda shell: shell._inner, DeviceTensor)
@@ -289,7 +311,7 @@ def _create(func, *args, device, **kwargs):
 
 
 def _copy_from(source, target, non_blocking=False):
-    return _run(torch.ops.aten.copy_.default, (target, source), {})
+    return _run(torch.ops.aten.copy_.default, (target, source, non_blocking), {})
 
 
 def _item(tensor):

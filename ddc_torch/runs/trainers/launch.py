@@ -21,8 +21,9 @@ from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from ddc_torch.errors import OptionError
+from ddc_torch.host import require_float64_on
 from ddc_torch.runs import signals
-from ddc_torch.runs.devices import NO_FLOAT64, job_device
+from ddc_torch.runs.devices import job_device
 from ddc_torch.runs.trainers import processes
 
 _ALWAYS = ("accelerator", "devices", "strategy", "callbacks", "logger")
@@ -130,8 +131,7 @@ def _built(arguments: dict[str, Any], cluster: Any = None) -> lightning.Trainer:
 
 
 def _require_supported(trainer: lightning.Trainer) -> None:
-    if trainer.strategy.root_device.type == "mps":
-        raise OptionError(NO_FLOAT64)
+    require_float64_on(trainer.strategy.root_device)
     if trainer.num_nodes > 1 or not isinstance(
         trainer.strategy, DDPStrategy | SingleDeviceStrategy
     ):
