@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ddc_torch.data.findings import JUMP, Finding, Report
+from ddc_torch.data.gaps import gap_findings
 from ddc_torch.data.rows import finding, source_of
 from ddc_torch.data.wrong_moves import impossible_moves
 from ddc_torch.errors import PanelError
@@ -18,8 +19,7 @@ from ddc_torch.likelihood.mismatches import (
 )
 from ddc_torch.likelihood.shares import as_declared, dummies, sources
 from ddc_torch.models import Model, require_model
-from ddc_torch.parts.states import Controlled, Endogenous, LaggedAction
-from ddc_torch.parts.variables import is_given, is_hidden, name_of
+from ddc_torch.parts.states import LaggedAction
 
 
 def check(
@@ -28,7 +28,8 @@ def check(
     """Every finding, with the `known` ones from when the panel was read."""
     require_model(model)
     require_match(model, panel)
-    findings = [*known, *_gaps(panel, model), *out_of_range(panel, model)]
+    findings = [*known, *out_of_range(panel, model)]
+    findings += gap_findings(panel, model) if len(findings) == len(known) else ()
     if moves and not any(found.fatal for found in findings):
         jumps = [found.kind.removeprefix(JUMP) for found in known if found.kind.startswith(JUMP)]
         findings += [*_choices(panel, model), *_lags(panel, model)]
@@ -54,42 +55,6 @@ def out_of_range(panel: Observations, model: Model) -> Iterator[Finding]:
     """States and actions that the model does not have."""
     for bad, what, rest in range_faults(model, panel):
         yield finding(panel, "out of range", bad.numpy(), what, rest, fatal=True)
-
-
-def _gaps(panel: Observations, model: Model) -> Iterator[Finding]:
-    bad = ~follows(panel)
-    bad[panel.first_rows.numpy()] = False
-    if bad.any():
-        row = int(bad.argmax())
-        what = f"{panel.column('time')!r} jumps by {int(panel.time[row] - panel.time[row - 1])}"
-        rest = (
-            ". The choices on both sides of a gap are used, which is sound if the gap has nothing "
-            "to do with them. If no period is missing, number the periods 1, 2, 3, …"
-        )
-        if model.is_mixture and (telling := _telling(model)):
-            unseen = "the hidden values within it" if model.space.hidden else "the unit's type"
-            remedy = (
-                "Keep each unit's rows up to its first gap"
-                if model.dynamics.ends
-                else "Begin a new unit after each gap, with a stationary first state, and cluster "
-                "by the old unit"
-            )
-            rest = (
-                f". After a gap, {telling[0]!r} tells of {unseen}. The likelihood leaves that out, "
-                f"so many gaps bias the estimate. {remedy}. If no period is missing, number the "
-                "periods 1, 2, 3, …"
-            )
-        yield finding(panel, "gap", bad, what, rest)
-
-
-def _telling(model: Model) -> list[str]:
-    """The seen variables that move by a choice or a hidden value."""
-    return [
-        name_of(variable)
-        for variable in model.declaration.states
-        if isinstance(variable, Endogenous | Controlled)
-        or (not is_hidden(variable) and is_given(variable, model.space.hidden))
-    ]
 
 
 def _choices(panel: Observations, model: Model) -> Iterator[Finding]:

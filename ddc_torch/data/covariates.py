@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ddc_torch.data.columns import Floats, as_number, distinct_values, fold, listing, numbers
+from ddc_torch.data.labels import labels_of
 from ddc_torch.data.sentinels import warn_of_missing_code
 from ddc_torch.errors import PanelError
 
@@ -25,7 +26,9 @@ def covariate_columns(series: pd.Series, name: str, category: bool = False) -> d
     declared = isinstance(series.dtype, pd.CategoricalDtype)
     # Numbers with a few words among them are a column of numbers, with faults or labelled codes.
     mixed = any(spelled) and not all(spelled)
-    if not category and (mixed or not declared or len(series.cat.categories) < 3):
+    # A file's value labels that are all numbers are those numbers, as after Stata's encode.
+    encoded = all(spelled) and bool(labels_of(series))
+    if not category and (mixed or encoded or not declared or len(series.cat.categories) < 3):
         try:
             warn_of_missing_code(values := numbers(series), f"column {series.name!r}")
             return {name: values}

@@ -102,14 +102,18 @@ def _reordered(model: Model, variable: int, values: Sequence[int]) -> Tensor:
 
 
 def _is_symmetric(variable: Exogenous) -> bool:
-    if variable.first is not None or variable.given:
-        return False
+    """Whether its law is the same with its values in reverse order."""
+    if (first := variable.first) is not None:
+        chances = first.to_dense()
+        if isinstance(first, Estimated) or not torch.allclose(chances, chances.flip(1)):
+            return False
     if isinstance(variable, AR1):
         return True
     if isinstance(variable.operator, Estimated):
         return False
-    matrix = variable.operator.to_dense()
-    return torch.allclose(matrix, matrix.flip(0, 1))
+    size = variable.axes[0].size
+    matrices = variable.operator.to_dense().reshape(-1, size, size)
+    return torch.allclose(matrices, matrices.flip(1, 2))
 
 
 def renamed_weights(mixture: Mixture, order: Tensor) -> tuple[Tensor, Tensor, Tensor]:

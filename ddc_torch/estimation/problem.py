@@ -18,7 +18,9 @@ from ddc_torch.estimation.design import spread, static_design
 from ddc_torch.estimation.m_step import Moments
 from ddc_torch.estimation.m_step.metric import Metric, centring
 from ddc_torch.estimation.m_step.rows_alone import fitted_to_rows
-from ddc_torch.estimation.transition_checks import require_sums_kept
+from ddc_torch.estimation.natural_bounds import natural_bounds
+from ddc_torch.estimation.stalls import law_without_derivative
+from ddc_torch.estimation.transition_checks import require_all_values_reached, require_sums_kept
 from ddc_torch.likelihood import Design, Sample, check_first_states
 from ddc_torch.likelihood.first_state import INITIAL_STATES, STATIONARY
 from ddc_torch.likelihood.hidden.chain import require_start
@@ -46,8 +48,11 @@ class Problem:
         self.sample = Sample(model, panel)
         require_lags(panel, model)
         require_start(model, self.stationary)
+        require_all_values_reached(model, self.stationary)
         if model.declaration.laws() or model.outcome_names or model.space.hidden:
             with torch.no_grad():
+                if bounds := natural_bounds(model, self.sample):
+                    self.model = model = model.constrain(bounds=bounds)
                 model.motion(first := model.constraints.apply(model.origin[None]))
                 for source in self.sample.sources:
                     source.require_regular(first)
@@ -56,6 +61,8 @@ class Problem:
                 except Underflow:
                     self.sample.row_terms(self.first_theta, checked=True)
                 require_sums_kept(model, first)
+                if fault := law_without_derivative(model, first):
+                    raise UndefinedUtility(fault)
         if model.n_types > panel.n_units:
             raise PanelError(
                 f"the model has {model.n_types} types, but the panel has only {panel.n_units} "

@@ -14,9 +14,11 @@ from ddc_torch.estimation.iterate import State
 from ddc_torch.estimation.m_step.damping import first_memory
 from ddc_torch.estimation.method.base import SLOW, Method
 from ddc_torch.estimation.problem import Problem
+from ddc_torch.estimation.stalls import without_derivative
 from ddc_torch.estimation.step import Report, outer_step
 from ddc_torch.likelihood import Mixture, first_state_terms
 from ddc_torch.likelihood.first_state import REMEDY, require_resolved
+from ddc_torch.parts.formulas import UndefinedUtility
 from ddc_torch.process.long_run import long_run
 from ddc_torch.solvers.maps import worst
 from ddc_torch.workspace import joined
@@ -141,6 +143,10 @@ class Run:
             self.problem.sample,
             self.history,
         )
+        # A run that could not take its first step has only its starting values to show.
+        unmoved = len(history) == 1 and self.distance == math.inf
+        if unmoved and (fault := without_derivative(problem.model, sample, state.theta)):
+            raise UndefinedUtility(fault)
         if ergodic is not None:
             require_resolved(problem.model.space.over_hidden(ergodic.flatten(1)), problem.panel)
             # The steps used p* unchecked. If the chain hardly mixes, they may have been misled.

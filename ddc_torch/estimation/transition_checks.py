@@ -1,14 +1,17 @@
 """Estimated transitions that a search could not move, or whose estimate is in doubt."""
 
+import numpy as np
 import torch
+from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from ddc_torch.errors import ModelError
 from ddc_torch.likelihood import Mixture, RowTerm
+from ddc_torch.likelihood.hidden.chain import hidden_variables
 from ddc_torch.models import Model
 from ddc_torch.parts.autoregression import Tauchen
 from ddc_torch.parts.estimated import estimated_in
-from ddc_torch.parts.states import AR1
+from ddc_torch.parts.states import AR1, Exogenous
 from ddc_torch.parts.variables import is_hidden, laws_of, name_of, operators_of
 
 UNSEEN = "No observed move bears on "
@@ -34,6 +37,48 @@ def require_sums_kept(model: Model, theta: Tensor) -> None:
                         f"The probabilities of {name_of(variable)!r} no longer sum to 1 once "
                         f"{name!r} moves. Write one as 1 minus the others, or use torch.softmax."
                     )
+
+
+def require_all_values_reached(model: Model, stationary: bool) -> None:
+    """Refuse a hidden variable that starts from a long run in which one of its values is gone."""
+    for variable in hidden_variables(model):
+        axis = variable.axes[0]
+        if stationary:
+            every = torch.arange(model.space.size, device="cpu")
+            places = model.space.position(
+                axis.name, every[model.recurrent_states().cpu().flatten()]
+            )
+            lasting = places.bincount(minlength=axis.size).numpy() > 0
+        elif variable.first is None:
+            lasting = _lasting_values(variable.operator.to_dense().detach().cpu().numpy())
+        else:
+            continue
+        # A user's function may be zero at its first values only.
+        if not lasting.all() and not _zeros_can_move(model, variable):
+            gone = axis.shown(np.flatnonzero(~lasting)).tolist()[0]
+            raise ModelError(
+                f"The hidden {axis.name!r} leaves the value {gone!r} for good. It would start from "
+                "its long run, so no unit would ever have that value. Give its first "
+                "probabilities, as first=[...] or first=ddc.Free([...])"
+                + ', and use initial_state="conditional"' * stationary
+                + "."
+            )
+
+
+def _lasting_values(matrix: np.ndarray) -> np.ndarray:
+    """Which values of a chain belong to a class that is never left."""
+    _, classes = connected_components(matrix > 0, connection="strong")
+    old, new = (classes[places] for places in matrix.nonzero())
+    return ~np.isin(classes, old[old != new])
+
+
+def _zeros_can_move(model: Model, variable: Exogenous) -> bool:
+    origin = model.constraints.apply(model.origin[None])
+    return any(
+        bool(((law(own := law.own(origin, model.names)) == 0) & ~law.lasting_zeros(own)).any())
+        for law in laws_of(variable)
+        if law.is_checked
+    )
 
 
 def unseen_moves(model: Model, mixture: Mixture) -> list[str]:

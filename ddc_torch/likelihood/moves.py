@@ -39,7 +39,9 @@ def move_sources(model: Primitives, panel: Observations) -> Iterator[Source]:
         draws = (each for each in draws_of(panel, model, variable, arrivals) if len(each.rows))
         # The players of a game draw from one operator.
         for operator, group in groupby(draws, attrgetter("operator")):
-            rows, found = map(np.concatenate, zip(*(_taken(panel, d) for d in group), strict=True))
+            rows, found = map(
+                np.concatenate, zip(*(_taken(model, panel, d) for d in group), strict=True)
+            )
             own = (found > 0) & isinstance(operator, Estimated)
             if own.any() and isinstance(operator, Estimated):
                 yield Moves(model, panel, name, operator, rows[own], found[own] - 1)
@@ -47,7 +49,7 @@ def move_sources(model: Primitives, panel: Observations) -> Iterator[Source]:
                 yield _KnownMoves(model, panel, rows[~own], found[~own])
 
 
-def _taken(panel: Observations, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+def _taken(model: Primitives, panel: Observations, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
     """The rows in which the moves began; and the numbers of the law's entries, or known chances.
 
     They are 0 for a move that only other hidden values can make.
@@ -55,6 +57,10 @@ def _taken(panel: Observations, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
     operator, name = draws.operator, draws.axes[0].name
     if isinstance(operator, Estimated):
         found = operator.numbered()[draws.old, draws.new]
+        if operator.law.is_checked and panel.allows_jumps(name):
+            # A function gives every entry of its matrix, also those that are always zero.
+            first = operator.law.own(model.constraints.apply(model.origin[None]), model.names)
+            found = found * np.append(False, ~operator.law.lasting_zeros(first).numpy())[found]
     else:
         found = chances(operator, draws.old, draws.new)
     possible = np.tile(found.reshape(panel.n_copies, -1).any(0), panel.n_copies)

@@ -13,18 +13,19 @@ from torch.distributions import Distribution, Laplace, constraints
 
 from ddc_torch.errors import ModelError, PanelError
 from ddc_torch.host import holds
+from ddc_torch.likelihood.absent_outcomes import EmptyCells, decided_by_hidden, without_outcome
+from ddc_torch.likelihood.log_probs import log_prob
 from ddc_torch.likelihood.observations import Observations, Primitives
+from ddc_torch.likelihood.row_derivatives import FAINT, RowDensity
 from ddc_torch.likelihood.row_terms import Density, Source
 from ddc_torch.modes import outside_transforms, underlying
 from ddc_torch.parts.formulas import UndefinedUtility
 from ddc_torch.parts.outcomes import Rows, is_proper, unchecked
+from ddc_torch.parts.slips import FAILURES
 from ddc_torch.process.bellman import UNAVAILABLE
 
 _NARROWEST = math.log(1e17)
 """A higher density, for a value of size 1, is narrower than its rounding. A search stops there."""
-
-_FAINT = UNAVAILABLE / 10
-"""The least log density of a value that is in the distribution's range."""
 
 _SPIKE = 1e-4
 """A standard deviation that is this share of the data's has collapsed."""
@@ -56,24 +57,39 @@ def outcome_sources(model: Primitives, panel: Observations) -> Iterator[Source]:
                 f"with Panel.from_frame(..., model=model), or with outcomes=[{rows.name!r}]."
             )
         with outside_transforms():
-            seen = np.flatnonzero(~np.isnan(panel.outcomes[rows.name].numpy()))
-            source = Outcomes(model, panel, rows, seen) if len(seen) else None
-        if source is not None:
-            yield source
+            empty, sources = np.isnan(panel.outcomes[rows.name].numpy()), list[Source]()
+            absent = np.zeros_like(empty)
+            if panel.n_copies > 1 and (absent := without_outcome(model, rows)).any():
+                telling = empty & ~absent & decided_by_hidden(model, panel, absent)
+                if telling.any():
+                    sources.append(EmptyCells(model, panel, rows.name, np.flatnonzero(telling)))
+                # A value where no hidden value has the outcome is an error, as in any model.
+                absent &= ~np.tile(absent.reshape(panel.n_copies, -1).all(0), panel.n_copies)
+            if len(seen := np.flatnonzero(~empty)):
+                sources.append(Outcomes(model, panel, rows, seen, absent[seen]))
+        yield from sources
 
 
 class Outcomes(Source):
     """Its items are the rows in which one outcome is observed."""
 
     def __init__(
-        self, model: Primitives, panel: Observations, rows: Rows, seen: np.ndarray
+        self,
+        model: Primitives,
+        panel: Observations,
+        rows: Rows,
+        seen: np.ndarray,
+        absent: np.ndarray,
     ) -> None:
+        """`absent` marks the items whose hidden value has no such outcome."""
         super().__init__(panel, seen, np.arange(len(seen)), model.origin.device)
         self.outcome, self._origin = rows.taking(self.rows), model.origin[None]
         self.values = panel.outcomes[rows.name][self.rows].to(model.origin.device)
         size = self.values.abs()
         self._sizes = size.where(size > 0, size.max().clamp_min(1e-30))
         self._highest = (_NARROWEST - self._sizes.log()).clamp_min(1.0)
+        self._absent = torch.from_numpy(absent).to(self.values.device) if absent.any() else None
+        self.fixed_columns = [model.names.index(name) for name in model.constraints.fixed]
 
     @cached_property
     def columns(self) -> list[int]:  # type: ignore[override]
@@ -94,34 +110,59 @@ class Outcomes(Source):
             distribution = self.outcome.distribution(self._origin)[0]
         return isinstance(getattr(distribution, "base_dist", distribution), Laplace)
 
-    def thinned(self, count: int) -> "Outcomes":
-        """About so many of its rows, evenly spread, for `logs`."""
-        other, kept = copy.copy(self), slice(None, None, max(1, len(self.rows) // count))
-        other.outcome = self.outcome.taking(torch.arange(len(self.rows), device="cpu")[kept])
+    def thinned(self, count: int, theta: Tensor) -> "Outcomes":
+        """About so many of its rows, evenly spread, for `logs`.
+
+        It leaves out a hidden value that cannot give the row's outcome at θ, if another can.
+        """
+        other, kept = copy.copy(self), torch.arange(len(self.rows), device="cpu")
+        if self.panel.n_copies > 1:
+            log = self.logs(theta)[0]
+            kept = kept[~((log[0] <= FAINT) & (self._best(log) > FAINT)).cpu()]
+        kept = kept[:: max(1, len(kept) // count)]
+        other.outcome, kept = self.outcome.taking(kept), kept.to(self.values.device)
         other.values, other._highest = self.values[kept], self._highest[kept]
+        other._absent = None if self._absent is None else self._absent[kept]
         return other
 
     def density(self, theta: Tensor) -> Density:
-        return _Observed(self, theta)
+        return RowDensity(self, theta)
 
-    def logs(self, theta: Tensor, player: int | None = None) -> tuple[Tensor, dict[int, Tensor]]:
-        """(types, items), and each row's own copy of the columns of θ that were read."""
+    def logs(
+        self,
+        theta: Tensor,
+        player: int | None = None,
+        *,
+        unmoved: Mapping[int, Tensor] | None = None,
+    ) -> tuple[Tensor, dict[int, Tensor]]:
+        """(types, items), and each row's own copy of the columns of θ that were read.
+
+        No derivative reaches a column from the (types, items) that `unmoved` marks for it.
+        """
         values = self.values.repeat(len(theta))
+        if self._absent is not None and unmoved is None:
+            unmoved = dict.fromkeys(range(theta.shape[1]), self._absent.expand(len(theta), -1))
         with unchecked():
-            distribution, copies = self.outcome.distribution(theta, player)
+            distribution, copies = self.outcome.distribution(theta, player, unmoved)
             inside = _in_support(distribution, values)
             try:
                 # A stand-in, as a discrete distribution would look a wrong value up in a table.
-                logs = distribution.log_prob(values.where(inside, 1.0)).double()
-            except (RuntimeError, NotImplementedError, IndexError) as error:
+                logs = log_prob(distribution, values.where(inside, 1.0)).double()
+            except FAILURES as error:
                 raise ModelError(
                     f"Outcome {self.outcome.name!r} has no density at the data ({error}). Give a "
                     "distribution that has log_prob, with float64 arguments."
                 ) from error
-            logs = logs.clamp_min(_FAINT).where(inside, UNAVAILABLE)
+            if logs.shape != values.shape:
+                raise ModelError(
+                    f"The log_prob of outcome {self.outcome.name!r} has the shape "
+                    f"{tuple(logs.shape)}, for {len(values)} rows. Return one number for each row."
+                )
+            logs = logs.clamp_min(FAINT).where(inside, UNAVAILABLE)
             logs = logs.where(is_proper(distribution, len(values), values), torch.nan)
         logs = logs.view(len(theta), -1)
-        return logs.where(logs <= self._highest, torch.nan), copies
+        logs = logs.where(logs <= self._highest, torch.nan)
+        return logs if self._absent is None else logs.where(~self._absent, UNAVAILABLE), copies
 
     def require_defined(self, theta: Tensor, log: Tensor) -> None:
         name = self.outcome.name
@@ -129,21 +170,25 @@ class Outcomes(Source):
             point = underlying(theta).reshape(-1, theta.shape[1])[0].tolist()
             shown = ", ".join(f"{self.outcome.names[k]}={point[k]:g}" for k in self.columns)
             raise UndefinedUtility(
-                f"Outcome {name!r} has no proper distribution in {self._place(~(log < math.inf))} "
+                f"Outcome {name!r} has no proper distribution in {self.place(~(log < math.inf))} "
                 f"at θ = ({shown}). A scale must be positive, and a probability in [0, 1]. Give "
                 "first values in parameters={name: value}, or use theta.log_sigma.exp(). Where "
                 "the outcome does not exist, leave the column empty."
+                + " Under a hidden value that has no such outcome, let its scale be exactly 0."
+                * (self.panel.n_copies > 1)
             )
         if not holds(possible := self._best(log) > UNAVAILABLE):
             raise PanelError(
                 f"column {name!r} has a value that its distribution cannot give, in "
-                f"{self._place(~possible)}. Leave a missing value empty, or choose a distribution "
+                f"{self.place(~possible)}. Leave a missing value empty, or choose a distribution "
                 "with the column's range."
             )
-        if not holds(possible := self._best(log) > _FAINT):
+        if not holds(possible := self._best(log) > FAINT):
             raise Underflow(
-                f"Outcome {name!r} has a density of zero at this θ, in {self._place(~possible)}. "
-                "Give first values of the data's size in parameters={name: value}."
+                f"Outcome {name!r} has a {'probability' if self.gives_chances else 'density'} of "
+                f"zero at this θ, in {self.place(~possible)}. If its formula rules that value out "
+                "there, correct the value, leave it empty, or let the formula allow it. Otherwise "
+                "give first values of the data's size in parameters={name: value}."
             )
         if self.outcome.player is None:
             self._require_common(theta.detach())
@@ -157,10 +202,10 @@ class Outcomes(Source):
             edge = torch.stack([self.values == end for end in ends]).any(0)
             # A shape that begins at exactly 1 hides it.
             near = self.logs(theta + 1e-6 * (1 + theta.abs()))[0][0]
-            if bool((bad := edge & ~(near > _FAINT)).any()):
+            if bool((bad := edge & ~(self._best(near[None]) > FAINT)).any()):
                 raise PanelError(
                     f"column {self.outcome.name!r} is on the edge of its distribution's range in "
-                    f"{self._place(bad)}, where the density is zero or infinite. Leave such values "
+                    f"{self.place(bad)}, where the density is zero or infinite. Leave such values "
                     "empty, move them inside, or give them an outcome of their own."
                 )
 
@@ -171,6 +216,7 @@ class Outcomes(Source):
         with unchecked(), suppress(NotImplementedError):
             spread = self.outcome.distribution(theta)[0].stddev.expand(log.numel()).view_as(log)
         own, scale = self.counts.adjoint(posterior), self._sizes
+        own = own.where(log > FAINT, 0.0)
         scale = scale.minimum(self.values.std(correction=0)).maximum(1e-6 * scale)
         spiked = ((own > 0.5) & (spread < _SPIKE * scale)).any(1)
         heights = (own * log).sum(1) / own.sum(1).clamp_min(1e-300)
@@ -197,7 +243,8 @@ class Outcomes(Source):
         copies = self.panel.n_copies
         return log.reshape(len(log) * copies, -1).amax(0).repeat(copies)
 
-    def _place(self, marks: Tensor) -> str:
+    def place(self, marks: Tensor) -> str:
+        """The first row with a marked item, in the user's terms."""
         bad = torch.zeros_like(self.panel.state, dtype=torch.bool)
         bad[self.rows] = underlying(marks).cpu().reshape(-1, len(self.rows)).any(0)
         return self.panel.locate(bad)[1]
@@ -210,44 +257,3 @@ def _in_support(distribution: Distribution, values: Tensor) -> Tensor:
             inside: Tensor = support.check(values)
             return inside
     return torch.ones_like(values, dtype=torch.bool)
-
-
-class _Observed(Density):
-    """Each row has its own copy of θ, so that one backward pass gives every row's score."""
-
-    def __init__(self, source: Outcomes, theta: Tensor) -> None:
-        self._source, self._theta, self.log = source, theta, source.logs(theta)[0]
-
-    def slopes(self) -> Tensor:
-        return self._by_type([score.detach() for score in self._derivatives[1]])
-
-    def information(self, counts: Tensor) -> Tensor:
-        if self._source.has_kink:
-            return (self.slopes() * counts[:, None]) @ self.slopes().mT
-        copies, scores = self._derivatives
-        found = counts.new_zeros(len(counts), len(copies), len(copies))
-        for k, score in enumerate(scores):
-            if score.requires_grad:
-                rows = torch.autograd.grad(
-                    score, copies[k:], -counts.flatten(), True, materialize_grads=True
-                )
-                found[:, k, k:] = found[:, k:, k] = self._by_type([*rows]).sum(2)
-        return found
-
-    def _by_type(self, columns: list[Tensor]) -> Tensor:
-        if not columns:
-            return self.log[:, None][:, :0]
-        table = torch.stack([column.view_as(self.log) for column in columns], 1)
-        return table.where(self.log[:, None] > _FAINT, 0.0)
-
-    @cached_property
-    def _derivatives(self) -> tuple[list[Tensor], tuple[Tensor, ...]]:
-        with torch.enable_grad():
-            logs, read = self._source.logs(self._theta.detach().requires_grad_())
-            copies = [read[k] for k in self._source.columns]
-            if not logs.requires_grad or not copies:
-                return copies, tuple(map(torch.zeros_like, copies))
-            total = logs.sum()
-            return copies, torch.autograd.grad(
-                total, copies, create_graph=True, materialize_grads=True
-            )

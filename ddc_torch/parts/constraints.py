@@ -208,8 +208,9 @@ class Constraints:
     def _require_feasible(self) -> None:
         for name, (low, high) in self.ranges.items():
             # A probability may be fixed at zero, though none is estimated there.
-            least = 0.0 if name not in self.bounds and 0 < low < 1e-9 else low
-            if name in self.fixed and not least <= self.fixed[name] <= high:
+            least = 0.0 if 0 < low < 1e-9 else low
+            most = 1.0 if 1 - 1e-9 < high < 1 else high
+            if name in self.fixed and not least <= self.fixed[name] <= most:
                 raise ModelError(
                     f"{name!r} is fixed at {self.fixed[name]}, outside its bounds ({low}, {high}). "
                     + ("Drop one of the two." if name in self.bounds else "Fix it within them.")

@@ -66,6 +66,12 @@ class Law(ABC):
         """The columns that it reads, of a θ with these names."""
         return theta.cpu()[:, [names.index(name) for name in self.reads]]
 
+    @torch.no_grad()
+    def lasting_zeros(self, own: Tensor) -> Tensor:
+        """The entries that are zero at this one point, and stay so when the parameters move."""
+        steps = 1e-3 * (1 + own.abs()) * own.new_tensor(range(2, 2 + own.shape[1])).sqrt()
+        return (self(torch.cat([own, own + steps, own - steps])) == 0).all(0)
+
     def derivatives(self, own: Tensor) -> Derivatives:
         """The entries'."""
         return Automatic(self, own) if self.reads else Constant(self(own).expand(len(own), -1))

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from ddc_torch.errors import ModelError
+from ddc_torch.errors import DDCWarning, ModelError, warn
 from ddc_torch.parts.grid import StateSpace
 from ddc_torch.parts.slips import FAILURES, failure
 from ddc_torch.parts.views import Action, RowParameters, State
@@ -60,18 +60,19 @@ class Rows:
         return 0 if self.space.n_players == 1 else found
 
     def distribution(
-        self, theta: Tensor, player: int | None = None
+        self, theta: Tensor, player: int | None = None, unmoved: Mapping[int, Tensor] | None = None
     ) -> tuple[Distribution, dict[int, Tensor]]:
         """With the batch (types × rows,); and the columns of θ that it read, by row.
 
-        Call it, and use the distribution, under `unchecked`.
+        Call it, and use the distribution, under `unchecked`. `unmoved` is that of `RowParameters`.
         """
         count, device = len(theta), theta.device
         player = (self.player or 0) if player is None else player
         exact = {name: values.repeat(count) for name, values in self.exact.items()}
         x = State(self.space, player, device, self.state.repeat(count), exact, flat=True)
         a = Action(self.actions, self.action.T.repeat(1, count).to(device), player, flat=True)
-        named, size = RowParameters(self.names, theta, len(self.state)), count * len(self.state)
+        named = RowParameters(self.names, theta, len(self.state), unmoved)
+        size = count * len(self.state)
         try:
             found = self.formula(named, x, a)
         except FAILURES as error:
@@ -84,6 +85,11 @@ class Rows:
             raise ModelError(
                 f"Outcome {self.name!r} returned a {type(found).__name__}. Return a distribution, "
                 "such as torch.distributions.Normal(mean, sigma)."
+            )
+        if not hasattr(found, "batch_shape"):
+            raise ModelError(
+                f"The distribution of outcome {self.name!r} has no batch shape. End its __init__ "
+                "with super().__init__(batch_shape), where that is the shape of its arguments."
             )
         if found.event_shape or found.batch_shape not in ((), (1,), (size,)):
             raise ModelError(
@@ -101,22 +107,64 @@ class Rows:
             if count := int(proper.sum()):
                 distribution = self.taking(proper.cpu()).distribution(own)[0]
                 if distribution.batch_shape != (count,):
-                    distribution = distribution.expand(torch.Size([count]))
+                    distribution = _repeated(distribution, count)
                 values[proper] = measure(distribution).to(values)
         return found
 
+    def draws(self, theta: Tensor, sample: Callable[[Distribution], Tensor]) -> Tensor:
+        """`read` for one type. They are all missing if the distribution cannot be sampled."""
+        try:
+            return self.read(theta, sample)[0]
+        except NotImplementedError:
+            warn(
+                f"The distribution of outcome {self.name!r} has no sample method, so the simulated "
+                "column is empty. Give the class sample(self, sample_shape=()) to draw it too.",
+                DDCWarning,
+            )
+            return theta.new_full((len(self.state),), torch.nan)
 
-def is_proper(distribution: Distribution, size: int, like: Tensor) -> Tensor:
-    """In which rows its arguments are in their ranges, as a scale must be positive."""
-    fine = like.new_ones(size, dtype=torch.bool)
-    for name, allowed in distribution.arg_constraints.items():
+
+class _Repeated(Distribution):
+    """One distribution for many rows, for a class of the user's that has no `expand`."""
+
+    def __init__(self, single: Distribution, count: int) -> None:
+        self.single = single
+        super().__init__(torch.Size([count]), validate_args=False)
+
+    @property
+    def mean(self) -> Tensor:
+        return self.single.mean.expand(self.batch_shape)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        return self.single.sample(self.batch_shape).flatten()
+
+
+def _repeated(distribution: Distribution, count: int) -> Distribution:
+    with suppress(NotImplementedError):
+        return distribution.expand(torch.Size([count]))  # type: ignore[no-any-return]
+    return _Repeated(distribution, count)
+
+
+def is_proper(distribution: Distribution, size: int, like: Tensor, or_zero: bool = False) -> Tensor:
+    """In which rows its arguments are in their ranges, as a scale must be positive.
+
+    With `or_zero`, an argument of exactly 0 passes too.
+    """
+    fine, ranges = like.new_ones(size, dtype=torch.bool), {}
+    # A user's own class need not state them.
+    with suppress(NotImplementedError):
+        ranges = distribution.arg_constraints
+    for name, allowed in ranges.items():
         # Of probabilities and logits, only the one that was given.
         value = vars(distribution).get(name)
         if isinstance(value, Tensor) and not constraints.is_dependent(allowed):
-            fine = fine & _by_row(allowed.check(value.detach()), size).to(like.device)
+            passes = allowed.check(value.detach())
+            if or_zero and passes.shape == value.shape:
+                passes = passes | (value == 0)
+            fine = fine & _by_row(passes, size).to(like.device)
     for part in vars(distribution).values():
         if isinstance(part, Distribution):
-            fine = fine & is_proper(part, size, like)
+            fine = fine & is_proper(part, size, like, or_zero)
     return fine
 
 

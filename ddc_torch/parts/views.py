@@ -199,7 +199,15 @@ class Parameters(_ByName):
 class RowParameters(_ByName):
     """The same with a value for each row, where the rows of one type follow those of another."""
 
-    def __init__(self, names: Sequence[str], theta: Tensor, repeats: int) -> None:
+    def __init__(
+        self,
+        names: Sequence[str],
+        theta: Tensor,
+        repeats: int,
+        unmoved: Mapping[int, Tensor] | None = None,
+    ) -> None:
+        """No derivative reaches a column from the (types, rows) that `unmoved` marks for it."""
+        self._unmoved = unmoved or {}
         self._names, self._theta, self._repeats = names, theta, repeats
         self._read: dict[int, Tensor] = {}
 
@@ -207,4 +215,7 @@ class RowParameters(_ByName):
         column = find_name(name, self._names, "parameter")
         if column not in self._read:
             self._read[column] = self._theta[:, column, None].expand(-1, self._repeats).flatten()
-        return self._read[column]
+        value = self._read[column]
+        if column in self._unmoved:
+            return torch.where(self._unmoved[column].flatten(), value.detach(), value)
+        return value

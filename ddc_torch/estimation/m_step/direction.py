@@ -37,6 +37,21 @@ class Quadratic:
         most = _STEEPEST * np.maximum(np.quantile(sizes, 0.5, axis=1, method="lower"), 1)[:, None]
         return self._times(np.sqrt(most / np.maximum(sizes, most)))
 
+    def is_finite(self) -> np.ndarray:
+        """For each fit, whether all its derivatives are numbers."""
+        total = self.gradient.sum(1) + self.complete.sum((1, 2))
+        return np.isfinite(total if self.missing is None else total + self.missing.sum((1, 2)))
+
+    def only(self, fits: np.ndarray) -> "Quadratic":
+        """With the fits that are not marked at a maximum, so that they take no step."""
+        kept, identity = fits[:, None, None], np.eye(self.gradient.shape[1])
+        return replace(
+            self,
+            gradient=np.where(fits[:, None], self.gradient, 0.0),
+            complete=np.where(kept, self.complete, identity),
+            missing=None if self.missing is None else np.where(kept, self.missing, 0.0),
+        )
+
     def without(self, blocked: np.ndarray) -> "Quadratic":
         """With these columns held."""
         free = self._times(~blocked)

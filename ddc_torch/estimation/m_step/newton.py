@@ -21,6 +21,7 @@ from ddc_torch.estimation.m_step.region import Region
 from ddc_torch.estimation.m_step.region import free_directions as free_directions
 from ddc_torch.host import fetched
 from ddc_torch.likelihood import Mixture
+from ddc_torch.likelihood.row_derivatives import FAINT
 from ddc_torch.parts.constraints import Constraints
 
 _LONGEST_STEP = 4.0
@@ -29,7 +30,8 @@ _STILL_RISING = 0.58
 """A step that gains this share of what its slope promised is too short: a parabola gives half."""
 _SHORT_STEP = 0.1
 """After one, a Hessian that sums over hidden paths serves again: it is most of a step's cost."""
-_STUCK = 1e-2
+_STUCK, _BLOCKED = 1e-2, 1e-9
+"""Gains that a step promises: more than a kink explains, and more than rounding does."""
 _WORTH_STRETCHING = 1.0
 """A smaller gain may come from a parameter that runs to infinity, which needs no hurrying."""
 
@@ -44,7 +46,10 @@ class Maximum:
     flat: Tensor
     """Which coordinates of ψ move along a direction that the data do not determine, (types, ·)."""
     shortfall: Any = 0.0
-    """The length of a step that promised a gain, but could not be taken."""
+    """The length of a step that promised a gain, but could not be taken.
+
+    It is infinite where a derivative is not finite. Either way the score is not zero.
+    """
 
 
 @torch.no_grad()
@@ -114,6 +119,9 @@ class _Climb:
         sample, psi, point = objective.moments.sample, self.psi[fits], self.point(fits)
         longest = np.maximum(abs(psi * region.scale).max(1) / 2, _LONGEST_STEP)
         quadratic = self._quadratic(point, psi)
+        if not (finite := quadratic.is_finite()).all():
+            quadratic = quadratic.only(finite)
+        quadratic = quadratic.evened() if sample.sources else quadratic
         if region.limits is None:
             found = direction(quadratic, region.scale, longest)
         else:
@@ -131,7 +139,7 @@ class _Climb:
             return objective.at(fits[some], region.plain(moved)).height
 
         most = math.inf if concave else room
-        length, gain, last = _line_search(heights, point.height, found.slope, room, most)
+        length, gain, last, blocked = _line_search(heights, point.height, found.slope, room, most)
         if (back := length != last).any():
             moved = region.within(fits, psi + length[:, None] * found.step)
             self.psi[fits[back]] = np.where(length[:, None] > 0, moved, psi)[back]
@@ -141,7 +149,9 @@ class _Climb:
         if sample.sources:
             # A rare move's probability can be far from its estimate after a step that is short.
             settled &= found.slope < max(tol, 1e-9)
-            self.shortfall[fits] = np.where((length == 0) & (found.slope > _STUCK), size, 0.0)
+            stuck = ((length == 0) & (found.slope > _STUCK)) | (blocked & (found.slope > _BLOCKED))
+            self.shortfall[fits] = np.where(stuck, size, 0.0)
+        self.shortfall[fits[~finite]] = math.inf
         dear = objective.hidden and sample.nodes is not None and not sample.fits
         reused = dear and plain[0] and size[0] < _SHORT_STEP and not self._stale
         self._stale = size[0] if reused else 0.0
@@ -155,8 +165,7 @@ class _Climb:
         complete, *missing = (between(axes, matrix) for matrix in self._second)
         gradient = np.vecdot(axes.mT, point.read("gradient")[:, None])
         damped = objective.damping is not None
-        found = Quadratic(basis, gradient, complete, missing[0] if missing else None, damped)
-        return found.evened() if objective.moments.sample.sources else found
+        return Quadratic(basis, gradient, complete, missing[0] if missing else None, damped)
 
     def _note(self, fits: np.ndarray, drift: np.ndarray | None) -> None:
         for fit in self.drifts.keys() & set(fits.tolist()) if self.drifts else ():
@@ -171,8 +180,10 @@ def _line_search(
     slope: np.ndarray,
     room: np.ndarray,
     most: np.ndarray | float,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each fit's length, its gain, and the last length that it tried.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Each fit's length, its gain, the last length that it tried, and whether it met an edge.
+
+    An edge is where the likelihood ends, as where a probability would fall below zero.
 
     A step is halved until nothing is lost, or doubled up to `most` while that gains. In a logit's
     tail Newton's steps are far too short, and a trial costs much less than a step.
@@ -181,9 +192,11 @@ def _line_search(
     gain = heights(slice(None), tried) - start
     lost = ~(gain >= floor)
     rising = gain > np.maximum(_STILL_RISING * slope * tried, _WORTH_STRETCHING)
+    blocked = np.zeros_like(lost)
     for _ in range(30):
         if not lost.any():
             break
+        blocked[lost] = ~(gain[lost] > FAINT / 1e6)
         tried[lost] /= 2
         gain[lost] = heights(lost, tried) - start[lost]
         lost = ~(gain >= floor)
@@ -194,4 +207,4 @@ def _line_search(
         # On an exponential tail a smaller gain means that the bend is behind.
         rising = more > np.maximum(0.15 * gain, _WORTH_STRETCHING)
         length, gain = np.where(more > 0, tried, length), gain + np.fmax(more, 0.0)
-    return length, gain, tried
+    return length, gain, tried, blocked

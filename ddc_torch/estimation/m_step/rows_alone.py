@@ -50,7 +50,7 @@ def _roughly(sample: Sample, constraints: Constraints, theta: Tensor) -> Tensor:
     if not columns:
         return theta
     few, (low, high), rungs = (
-        [s.thinned(_ROWS) for s in outcomes],
+        [s.thinned(_ROWS, theta) for s in outcomes],
         constraints.limits(theta),
         theta.new_tensor(_RUNGS),
     )

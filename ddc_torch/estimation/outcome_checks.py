@@ -1,0 +1,135 @@
+"""Outcomes whose data or whose formula cast doubt on a fit."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddc_torch.estimation.run import Fit
+from ddc_torch.likelihood import RowTerm
+from ddc_torch.likelihood.absent_outcomes import EmptyCells
+from ddc_torch.likelihood.outcomes import Outcomes
+from ddc_torch.likelihood.row_derivatives import FAINT
+from ddc_torch.models import Model
+from ddc_torch.parts.lost_slopes import LOST
+from ddc_torch.parts.outcomes import unchecked
+
+CODED = "An outcome's column looks coded"
+
+_SEVERAL, _UNLIKELY = 5, math.log(1e-5)
+"""So many equal values are a code, if chance would give them less often than this."""
+_HEAP = 5
+"""So are those of a continuous outcome that are this many times as common as any other value."""
+_STEP, _SLACK = 1e-5, 1e-2
+_EMPTY_IT = (
+    "It is used as it is. If it stands for a missing value, or the outcome does not exist there, "
+    "leave those cells empty."
+)
+
+
+@torch.no_grad()
+def outcome_warnings(fit: Fit) -> list[str]:
+    """One message for each finding."""
+    mixture, model, messages = fit.mixture, fit.problem.model, []
+    if not model.outcome_names or not math.isfinite(mixture.loglik):
+        return []
+    for term, weights in zip(mixture.terms, mixture.shared_out(mixture.posterior)[1], strict=True):
+        if isinstance(term, RowTerm) and isinstance(source := term.source, Outcomes):
+            shares = source.counts.adjoint(weights)
+            fitted = (shares * term.density.log.where(term.density.log > FAINT, 0.0)).sum(0)
+            fitted = fitted.view(source.panel.n_copies, -1).sum(0).cpu().numpy()
+            messages += [_code(model, source, term.theta, fitted), _lost_slope(model, term, shares)]
+        elif isinstance(term, RowTerm) and isinstance(term.source, EmptyCells):
+            messages.append(_never_recorded(model, term.source))
+    return [message for message in messages if message]
+
+
+def outcome_notes(fit: Fit) -> list[str]:
+    """What a reader of the summary must know of how the empty cells were read."""
+    return [
+        f"{source.name!r} exists under some hidden values only, so an empty cell rules those out"
+        for source in fit.problem.sample.sources
+        if isinstance(source, EmptyCells)
+    ]
+
+
+def _by_action(
+    model: Model, source: Outcomes | EmptyCells, rows: Tensor
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Each action of each player in words, and which of these rows have it."""
+    for player, chosen in enumerate(source.panel.action[rows].numpy().T):
+        who = f" of player {player + 1}" * (model.n_players > 1)
+        for number, name in enumerate(model.actions):
+            yield f"action {name!r}{who}", chosen == number
+
+
+def _code(model: Model, source: Outcomes, theta: Tensor, fitted: np.ndarray) -> str | None:
+    """One value in all rows of an action, or a heap at 0. `fitted` has the rows' log densities."""
+    name, values = source.outcome.name, source.values[: len(fitted)].cpu().numpy()
+    with unchecked():
+        family = type(source.outcome.distribution(theta)[0])
+    # A class of the user's may give one value a probability, as a Tobit does.
+    continuous = not source.gives_chances and family.__module__.startswith("torch.")
+    for action, rows in _by_action(model, source, source.rows[: len(fitted)]):
+        if (count := int(rows.sum())) < _SEVERAL or np.ptp(values[rows]) > 0 or rows.all():
+            continue
+        elsewhere = (1 + (values[~rows] == values[rows][0]).sum()) / (1 + (~rows).sum())
+        # The fit bends towards a code, so a discrete outcome's own chances are the milder test.
+        by_model = -math.inf if continuous else fitted[rows].sum()
+        if max(count * math.log(elsewhere), by_model) < _UNLIKELY:
+            return (
+                f"{CODED}: {name!r} is {values[rows][0]:g} in all {count:,} rows with {action}, "
+                f"which its distribution does not explain. {_EMPTY_IT}"
+            )
+    distinct, counts = np.unique(values, return_counts=True)
+    if continuous and len(distinct) > 2 * _SEVERAL:
+        heap, (second, most) = distinct[counts.argmax()], np.sort(counts)[-2:]
+        if heap <= 0 and heap == round(heap) and most > _HEAP * max(second, 2):
+            return (
+                f"{CODED}: {name!r} is exactly {heap:g} in {most:,} of its {len(values):,} rows, "
+                f"which a continuous distribution does not explain. {_EMPTY_IT}"
+            )
+    return None
+
+
+def _never_recorded(model: Model, source: EmptyCells) -> str | None:
+    """Empty cells that the action explains, but that the likelihood reads as a hidden value."""
+    every = torch.arange(source.panel.n_rows, device="cpu")
+    recorded = ~source.panel.outcomes[source.name].isnan().numpy()
+    for action, rows in _by_action(model, source, every):
+        if not recorded[rows].any() and rows[source.rows.numpy()].sum() >= 4 * _SEVERAL:
+            return (
+                f"{CODED}: {source.name!r} is empty in all rows with {action}, and that is read as "
+                "a hidden value without this outcome. If it is never recorded after that action, "
+                "let its scale be 0 there too, as in theta.sigma * x.offer * a['work']."
+            )
+    return None
+
+
+def _lost_slope(model: Model, term: RowTerm, shares: Tensor) -> str | None:
+    """A parameter whose finite differences contradict the scores of the rows that are explained."""
+    source, log = term.source, term.density.log
+    assert isinstance(source, Outcomes)
+    for column, slopes in zip(source.columns, term.density.slopes().unbind(1), strict=True):
+        if column in source.fixed_columns:
+            continue
+        step = torch.zeros_like(term.theta)
+        step[:, column] = _STEP * term.theta[:, column].abs().clamp_min(1e-3)
+        below, above = (sign * (source.logs(term.theta + sign * step)[0] - log) for sign in (-1, 1))
+        promised = slopes * step[:, column, None]
+        # At a kink the slope lies between those of its two sides.
+        gap = (below.minimum(above) - promised).maximum(promised - below.maximum(above))
+        smooth = (log > FAINT) & (below.abs() < 1) & (above.abs() < 1)
+        gap, size, rounding = (
+            float((shares * each).where(smooth, 0.0).sum())
+            for each in (gap.clamp_min(0), above.abs(), 1e-13 * (1 + log.abs()))
+        )
+        if gap > _SLACK * size + rounding:
+            return (
+                f"{LOST}. Outcome {source.outcome.name!r} moves with {model.names[column]!r} in a "
+                "way that torch cannot see, so estimates and standard errors that rest on it are "
+                "wrong. Write it in torch, without NumPy, SciPy, .item() or .detach()."
+            )
+    return None

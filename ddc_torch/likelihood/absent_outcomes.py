@@ -1,0 +1,64 @@
+"""Outcomes that exist under some hidden values only, such as a bonus that needs an offer.
+
+An outcome does not exist where its scale is exactly zero, and `simulate` leaves it missing there.
+The likelihood is that of the same process: a value rules out the hidden values that have no
+outcome, and an empty cell rules out those that have one.
+"""
+
+import copy
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddc_torch.likelihood.observations import Observations, Primitives
+from ddc_torch.likelihood.row_terms import Density, Source
+from ddc_torch.parts.outcomes import Rows, is_proper, unchecked
+from ddc_torch.process.bellman import UNAVAILABLE
+
+
+@torch.no_grad()
+def without_outcome(model: Primitives, rows: Rows) -> np.ndarray:
+    """The rows in which the outcome does not exist, whatever θ is."""
+    # Beside the first values, no parameter is zero by chance.
+    steps = 1e-3 * model.origin.new_tensor(range(2, 2 + len(model.names))).sqrt()
+    theta, size = model.constraints.apply((model.origin + steps)[None]), len(rows.state)
+    with unchecked():
+        distribution = rows.distribution(theta)[0]
+    only_zeros = is_proper(distribution, size, theta, or_zero=True)
+    return (only_zeros & ~is_proper(distribution, size, theta)).cpu().numpy()
+
+
+def decided_by_hidden(model: Primitives, copies: Observations, absent: np.ndarray) -> np.ndarray:
+    """The rows of `copies` in which it depends on the hidden value whether the outcome exists.
+
+    Only the hidden values that allow the row's choice count.
+    """
+    possible = np.ones_like(absent)
+    if absent.any() and (allowed := model.allowed_at(copies.state, copies.exact)) is not None:
+        possible = allowed.cpu().gather(1, copies.action.T[:, None]).all(0)[0].numpy()
+    lacks, has = ((possible & side).reshape(copies.n_copies, -1) for side in (absent, ~absent))
+    return np.tile(lacks.any(0) & has.any(0), copies.n_copies)
+
+
+class EmptyCells(Source, Density):
+    """Its one item rules out the hidden values under which an empty cell would hold a number."""
+
+    def __init__(self, model: Primitives, copies: Observations, name: str, rows: np.ndarray):
+        super().__init__(copies, rows, np.zeros_like(rows), model.origin.device)
+        self.name, self.columns = name, []
+        self.log = model.origin.new_full((1, 1), UNAVAILABLE)
+
+    def density(self, theta: Tensor) -> Density:
+        other = copy.copy(self)
+        other.log = self.log.expand(len(theta), -1)
+        return other
+
+    def require_defined(self, theta: Tensor, log: Tensor) -> None:
+        """It always is."""
+
+    def slopes(self) -> Tensor:
+        return self.log[:, None][:, :0]
+
+    def information(self, counts: Tensor) -> Tensor:
+        return counts.new_zeros(len(counts), 0, 0)
