@@ -16,6 +16,7 @@ from ddc_torch.counterfactuals.formula import Formula, reads_theta
 from ddc_torch.counterfactuals.measures import Measures, Tables, formulas_of
 from ddc_torch.counterfactuals.paths import Path
 from ddc_torch.counterfactuals.start import panel_start
+from ddc_torch.data.departures import survivors_only
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import OptionError, warn
 from ddc_torch.estimation.estimated import Estimate
@@ -43,6 +44,8 @@ def observed_paths(result: Estimate, panel: Panel, measures: Measures | None) ->
             "The panel has choice sets, and the predicted paths have every action on offer, so the "
             "two may differ even if the model is right. result.plot_fit() uses each row's own set."
         )
+    if message := survivors_only(panel, model):
+        warn(message)
     predicted = _predicted(result, panel, formulas, period).cpu().numpy()
     values = _at_rows(model, panel, measures or {})
     weights, copies = (
