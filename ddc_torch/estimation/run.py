@@ -18,6 +18,7 @@ from ddc_torch.estimation.stalls import without_derivative
 from ddc_torch.estimation.step import Report, outer_step
 from ddc_torch.likelihood import Mixture, first_state_terms
 from ddc_torch.likelihood.first_state import REMEDY, require_resolved
+from ddc_torch.likelihood.shares import share_name
 from ddc_torch.parts.formulas import UndefinedUtility
 from ddc_torch.process.long_run import long_run
 from ddc_torch.solvers.maps import worst
@@ -160,7 +161,7 @@ class Run:
             shares = Mixture(sample, choice_values, state.logits).pi
             order = shares.argsort(descending=True, stable=True)
             state, choice_values, flat = state.of_types(order), choice_values[order], flat[order]
-            history = _relabelled(history, (*problem.model.names, "pi"), order.tolist())
+            history = _relabelled(history, problem.model.names, order.tolist())
         state = replace(state, logits=state.logits - state.logits[-1])
         terms = (*first_state_terms(sample, state.ergodic), *sample.row_terms(state.theta))
         mixture = Mixture(sample, choice_values, state.logits, terms).checked()
@@ -212,7 +213,7 @@ def parameter_columns(names: tuple[str, ...], theta: Any, pi: Any) -> dict[str, 
     return {
         f"{name}[{kind}]": value
         for kind, (values, share) in enumerate(zip(theta.tolist(), pi.tolist(), strict=True), 1)
-        for name, value in zip((*names, "pi"), (*values, share), strict=True)
+        for name, value in zip((*names, share_name(names)), (*values, share), strict=True)
     }
 
 
@@ -223,5 +224,6 @@ def _distance(row: dict[str, float]) -> float:
 def _relabelled(
     history: list[dict[str, float]], names: tuple[str, ...], order: list[int]
 ) -> list[dict[str, float]]:
+    names = (*names, share_name(names))
     source = {f"{n}[{new + 1}]": f"{n}[{old + 1}]" for new, old in enumerate(order) for n in names}
     return [{key: row[source.get(key, key)] for key in row} for row in history]

@@ -181,7 +181,7 @@ class Mixture:
         return (
             self.prior[:, 0]
             if self.prior.shape[1] == 1
-            else self.sample.weighted(self.prior).mean(1)
+            else self.sample.weighted(self.prior).sum(1) / self.sample.panel.sample_size
         )
 
     @cached_property

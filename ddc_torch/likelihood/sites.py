@@ -97,10 +97,9 @@ class Sites:
         """`covariates`, or a single row where all units have the same."""
         self.n_units, self.n_choices = panel.n_units, panel.action.numel()
         self._cells, self._model = (len(model.actions), model.n_players * self.size), model
-        self.weight = (
-            None if panel.weight is None else (panel.weight / panel.mean_weight).to(device)
-        )
-        """Of mean 1, so that every threshold on the likelihood keeps its meaning."""
+        weight = panel.full_weight
+        self.weight = None if weight is None else (weight / panel.mean_weight).to(device)
+        """They sum to the sample size, so that each threshold on the likelihood keeps its sense."""
 
     @cached_property
     def sources(self) -> list[Source]:
@@ -166,10 +165,8 @@ class Sites:
     def totals(self) -> Tensor:
         """All units' weighted counts, ([fits,] actions, players × sites)."""
         panel, weights = self.panel, None
-        if panel.weight is not None:
-            weights = (
-                panel.weight[panel.unit].repeat_interleave(self.cell.shape[1]) / panel.mean_weight
-            )
+        if (by_unit := panel.full_weight) is not None:
+            weights = by_unit[panel.unit].repeat_interleave(self.cell.shape[1]) / panel.mean_weight
             weights = weights.repeat(self.rows.n_copies)
         totals = self.cell_on_cpu.flatten().bincount(weights, math.prod(self._cells))
         return totals.to(self.covariates).view(self._cells) / self.rows.n_copies
