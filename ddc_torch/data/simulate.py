@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,16 +14,16 @@ from torch.distributions import Distribution, Transform
 
 from ddc_torch.data.first_states import first_places, given_states
 from ddc_torch.data.panel import Panel
+from ddc_torch.data.random_streams import MOST_UNITS, PrivateGenerator, Stream, warn_if_shared
+from ddc_torch.data.simulated_covariates import unit_covariates
 from ddc_torch.equations.solve import ModelSolution, solve
 from ddc_torch.errors import OptionError
-from ddc_torch.host import on_cpu
 from ddc_torch.likelihood.hidden.chain import hidden_variables, start_law
 from ddc_torch.likelihood.outcomes import outcome_rows
-from ddc_torch.likelihood.shares import FIRST, dummies, first_variables, log_shares, sources
+from ddc_torch.likelihood.shares import FIRST, log_shares
 from ddc_torch.limits import require_memory, within_memory
 from ddc_torch.models import Model, require_model
-from ddc_torch.modes import seeded_torch
-from ddc_torch.parts.arguments import as_float64, positive_integer, seeded
+from ddc_torch.parts.arguments import positive_integer, seeded
 from ddc_torch.parts.outcomes import unchecked
 from ddc_torch.parts.states import Exogenous
 from ddc_torch.parts.variables import name_of
@@ -47,12 +48,14 @@ def simulate(
         model: A model, or its solution from `solve`, which saves solving it again and fixes a
             game's equilibrium.
         n_units, n_periods: The panel's size. A unit has fewer periods if its process ends.
-        seed: The same seed gives the same panel.
+        seed: The same seed gives the same panel. Draw covariates and first states with another,
+            as `numpy.random.default_rng(seed)` gives the very numbers that are used here.
         first_states: One state's number for all units, or one for each, or a mapping from every
             variable to its value or values. By default they are drawn from each type's ergodic
             distribution, or where the process ends, evenly from the model's `reachable_from`.
             A hidden variable that is not named is drawn from its `first`, if that applies.
-        covariates: Each unit's value of every covariate that the model's types depend on.
+        covariates: Each unit's value of every covariate that the model's types depend on. A
+            category's values are labels, and one that the model does not know is refused.
     """
     n_units = positive_integer(n_units, "n_units", OptionError)
     n_periods = positive_integer(n_periods, "n_periods", OptionError)
@@ -64,7 +67,7 @@ def simulate(
         "Simulate fewer.",
     )
     solution = model if isinstance(model, ModelSolution) else solve(model)
-    model, rng = solution.model, seeded(seed)
+    model, rng = solution.model, Stream(seeded(seed), n_units)
     device = model.origin.device
 
     given = (
@@ -74,12 +77,14 @@ def simulate(
         places = first_places(model).items()
         chosen = {name: torch.from_numpy(rng.choice(own, n_units)) for name, own in places}
         given = model.space.encode(chosen).expand(n_units).to(device)
-    traits = _covariates(model, {} if covariates is None else dict(covariates), n_units, given)
-    columns = torch.stack(
-        [torch.ones(n_units, dtype=torch.float64, device="cpu"), *traits.values()], 1
-    )
+    traits = unit_covariates(model, covariates, n_units, given)
+    constant = torch.ones(n_units, dtype=torch.float64, device="cpu")
+    columns = torch.stack([constant, *(traits[name] for name in model.type_covariates)], 1)
     chances = log_shares(columns.to(device), model.type_logits()).exp().T
     types = _draw(chances, rng)
+    if model.n_types == 1:
+        # That draw decided nothing, so the user may have used its numbers.
+        rng.by_unit.clear()
     if given is None:
         state = torch.zeros_like(types)
         chance = torch.from_numpy(rng.random(n_units)).to(device)
@@ -118,9 +123,19 @@ def simulate(
         grid=model.space.signature,
         true_types=types.cpu(),
     )
+    warn_if_shared(rng, _inputs(panel, model, None if first_states is None else given), seed)
     panel, space = with_outcomes(panel, model, rng), model.space
     truth = {axis.name: space.position(axis.name, panel.state) for axis in space.hidden}
     return replace(panel, state=space.seen(panel.state), true_hidden=truth) if truth else panel
+
+
+def _inputs(panel: Panel, model: Model, first: Tensor | None) -> dict[str, Tensor]:
+    """What the user gave for each unit, by its name in words."""
+    inputs = {f"covariate {name!r}": values for name, values in panel.covariates.items()}
+    if first is not None:
+        first = first[:MOST_UNITS].cpu()
+        inputs |= {f"first {n!r}": model.space.position(n, first) for n in model.space.names}
+    return inputs
 
 
 def _with_first(
@@ -157,25 +172,29 @@ def with_outcomes(panel: Panel, model: Model, rng: np.random.Generator) -> Panel
         return panel
     assert panel.true_types is not None
     theta, types, drawn = model.theta.detach(), panel.true_types[panel.unit], {}
-    with seeded_torch(int(rng.integers(2**62)), torch.device("cpu")), unchecked():
+    sample = partial(_sample, PrivateGenerator(int(rng.integers(2**62))))
+    with torch.device("cpu"), unchecked():
         for rows in outcome_rows(model, panel.state, panel.action, panel.exact):
             drawn[rows.name] = torch.empty_like(types, dtype=torch.float64)
             for kind in types.unique().tolist():
                 own = rows.taking(types == kind)
-                drawn[rows.name][types == kind] = own.read(theta[kind, None], _sample)[0].cpu()
+                drawn[rows.name][types == kind] = own.read(theta[kind, None], sample)[0].cpu()
     return replace(panel, outcomes=drawn)
 
 
-def _sample(distribution: Distribution) -> Tensor:
+def _sample(generator: PrivateGenerator, distribution: Distribution) -> Tensor:
     """On the CPU, so that a seed gives one panel on every device."""
-    drawn: Tensor = _on_cpu(distribution).sample()
+    distribution = _on_cpu(distribution)
+    with generator:
+        drawn: Tensor = distribution.sample()
     return drawn
 
 
 def _on_cpu(part: Any) -> Any:
     if isinstance(part, Distribution | Transform):
-        part = copy.copy(part)
-        vars(part).update({name: _on_cpu(value) for name, value in vars(part).items()})
+        # The copy of an inverse transform has lost what it inverts, so the original is read.
+        moved, part = {name: _on_cpu(value) for name, value in vars(part).items()}, copy.copy(part)
+        vars(part).update(moved)
     if isinstance(part, list):
         return [*map(_on_cpu, part)]
     return part.cpu() if isinstance(part, Tensor) else part
@@ -186,29 +205,3 @@ def _draw(probabilities: Tensor, rng: np.random.Generator) -> Tensor:
     cumulative = probabilities.cumsum(-1)
     chance = torch.from_numpy(rng.random((*cumulative.shape[:-1], 1))).to(cumulative)
     return (cumulative <= chance * cumulative[..., -1:]).sum(-1)
-
-
-def _covariates(
-    model: Model, given: dict[str, Any], n_units: int, first: Tensor | None
-) -> dict[str, Tensor]:
-    for name in sources(model.type_covariates):
-        if name in given and name not in model.type_covariates:
-            labels = np.asarray(on_cpu(given.pop(name))).astype(str)
-            given |= {
-                n: labels == n.partition("=")[2] for n in dummies(name, model.type_covariates)
-            }
-    if derived := [name for name in model.type_covariates if name.startswith(FIRST)]:
-        if first is None:
-            raise OptionError(
-                "The model's types depend on the first state, so it cannot be drawn from their "
-                "long run. Pass first_states, such as panel.state[panel.first_rows]."
-            )
-        variables = first_variables(model.space, first.cpu())
-        given = {name: variables[name] for name in derived} | given
-    traits = {name: as_float64(given.get(name, []), name) for name in model.type_covariates}
-    if len(given) != len(traits) or any(values.shape != (n_units,) for values in traits.values()):
-        raise OptionError(
-            f"The model's types depend on the covariates {list(traits)}. Pass just those, as "
-            f"covariates={{name: values}} with {n_units} values each."
-        )
-    return traits

@@ -11,14 +11,18 @@ from torch import Tensor
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.equations.solve import ModelSolution, by_state, solve
-from ddc_torch.errors import OptionError
+from ddc_torch.errors import ModelError, OptionError
 from ddc_torch.estimation.iterate import Guess, first_iterate
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import Fit, Run
 from ddc_torch.host import moved
+from ddc_torch.likelihood.shares import category_values
 from ddc_torch.models import Model
+from ddc_torch.models.held import formula_values
 from ddc_torch.version import versions
+
+_KEPT_ON_MOVING = ("max_loglik", "first_state_test", "_formula_values")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,12 +71,31 @@ class Estimate:
     def __post_init__(self) -> None:
         if self.equilibrium is not None:
             self._model.equilibrium = self.equilibrium
+        self._model.category_values = category_values(self._model, self.panel)
 
     @property
     def _model(self) -> Model:
         """The model as it was estimated. The package reads this one, which no user is given."""
         model: Model = vars(self)["model"]
         return model
+
+    def _note_formulas(self) -> Self:
+        """Itself, once it knows what the model's functions give now."""
+        vars(self)["_formula_values"] = formula_values(self._model, bool(self.panel.exact))
+        return self
+
+    def _require_same_formulas(self) -> None:
+        """Refuse to compute with functions that have changed since the estimate was made."""
+        if (before := vars(self).get("_formula_values")) is None:
+            return
+        now = formula_values(self._model, bool(self.panel.exact))
+        if now is None or not torch.allclose(now, before.to(now), 1e-4, 1e-5, equal_nan=True):
+            raise ModelError(
+                "A function of the model gives other values than when this estimate was made: a "
+                "variable or a network that it reads from outside has changed. Restore that, or "
+                "estimate again. A result keeps its own copy of a network that is part of the "
+                "model, or an argument of functools.partial."
+            )
 
     def _fields(self) -> dict[str, Any]:
         """The arguments that build this result again."""
@@ -84,7 +107,7 @@ class Estimate:
             raise OptionError(
                 "A result stays in float64. Give a device, or cast the tensors you take."
             )
-        known = {k: v for k, v in vars(self).items() if k in ("max_loglik", "first_state_test")}
+        known = {name: value for name, value in vars(self).items() if name in _KEPT_ON_MOVING}
         other = type(self)(**moved(self._fields(), torch.device(device)))
         vars(other).update(known)
         return other
@@ -131,7 +154,7 @@ class Estimate:
             versions=versions(),
         )
         vars(result)["fit"] = fit
-        return result
+        return result._note_formulas()
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -150,10 +173,12 @@ class Estimate:
 
     def _solution_copy(self) -> ModelSolution:
         """The solution with a model of its own, for whatever a user is given."""
+        self._require_same_formulas()
         return replace(self._solution, model=self._solution.model.with_parameters())
 
     @cached_property
     def _solution(self) -> ModelSolution:
+        self._require_same_formulas()
         known = vars(self).get("fit")
         start = self.equilibrium if known is None else by_state(known.state.log_ccp.exp())
         return solve(self._model, start=start)

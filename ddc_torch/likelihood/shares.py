@@ -77,6 +77,13 @@ def dummies(category: str, covariates: Iterable[str]) -> list[str]:
     return [name for name in covariates if name.startswith(f"{category}=")]
 
 
+def category_values(model: Primitives, panel: Observations) -> dict[str, tuple[str, ...]]:
+    """The labels that the panel has for each of the model's categories."""
+    known = as_declared(model, panel)
+    names = {category: dummies(category, known) for category in sources(model.type_covariates)}
+    return {c: tuple(n.partition("=")[2] for n in each) for c, each in names.items() if each}
+
+
 def first_variables(space: StateSpace, states: Tensor) -> dict[str, Tensor]:
     """Each unit's first state: a number by its value, and text by a dummy for each label."""
     found: dict[str, Tensor] = {}
@@ -96,12 +103,18 @@ def _observed_first(space: StateSpace, panel: Observations) -> dict[str, Tensor]
     return first_variables(space, panel.state[panel.first_rows]) | exact
 
 
+def _lacks_base(category: str, known: dict[str, Tensor]) -> bool:
+    """Whether a category has dummies, but some units have none of them."""
+    columns = [known[name] for name in dummies(category, known)]
+    return bool(columns) and not bool(torch.stack(columns).any(0).all())
+
+
 @outside_transforms()
 def covariates_for(model: Primitives, panel: Observations, first_state: bool) -> tuple[str, ...]:
     """The model's covariates with dummies for categories, and with or without the first state.
 
-    The first value that occurs is a category's base. A dummy or a variable of the first state that
-    adds nothing to those before it is left out.
+    The first value that occurs is a category's base, unless some units have none of its dummies. A
+    dummy or a variable of the first state that adds nothing to those before it is left out.
     """
     offered = [name for name in model.type_covariates if not name.startswith(FIRST)]
     known, declared = as_declared(model, panel), set(offered)
@@ -109,7 +122,8 @@ def covariates_for(model: Primitives, panel: Observations, first_state: bool) ->
     if first_state:
         known |= (first := _observed_first(model.space, panel))
         offered += first
-    basis, kept, bases = np.ones((panel.n_units, 1)) / panel.n_units**0.5, [], set()
+    basis, kept = np.ones((panel.n_units, 1)) / panel.n_units**0.5, []
+    bases = {name for name in declared if _lacks_base(name, known)}
     for name in offered:
         column = known[name].numpy() if name in known else np.zeros(panel.n_units)
         if name not in declared and "=" in name and name.partition("=")[0] not in bases:

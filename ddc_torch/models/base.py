@@ -19,7 +19,7 @@ from ddc_torch.likelihood import (
 from ddc_torch.likelihood.first_state import INITIAL_STATES, STATIONARY, USUAL
 from ddc_torch.likelihood.hidden.chain import require_start
 from ddc_torch.likelihood.mismatches import require_fitting
-from ddc_torch.likelihood.shares import FIRST, covariates_for
+from ddc_torch.likelihood.shares import FIRST, category_values, covariates_for
 from ddc_torch.limits import MOST_ACTIONS, require_at_most
 from ddc_torch.models.checkpoints import Checkpointed
 from ddc_torch.models.forward import Call
@@ -84,6 +84,8 @@ class Model(Checkpointed):
     """
 
     constraints: Constraints
+    category_values: Mapping[str, tuple[str, ...]] = {}
+    """Each category's labels, with its base, once a panel has shown them."""
     _recipe: Recipe | None = None
     _constants: tuple[str, ...] = ()
     _widths: tuple[int, ...] = ()
@@ -280,7 +282,11 @@ class Model(Checkpointed):
         """
         require_fitting(self, panel)
         names = covariates_for(self, panel, initial_state == "correlated" and self.n_types > 1)
-        return self if names == self.type_covariates else self.with_type_covariates(names)
+        if names == self.type_covariates:
+            return self
+        other = self.with_type_covariates(names)
+        other.category_values = category_values(other, panel)
+        return other
 
     def with_states(self, *variables: Variable) -> Self:
         """A copy in which these state variables replace those of the same name.

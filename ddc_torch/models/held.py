@@ -65,6 +65,21 @@ def _utility_leaves(model: Model) -> list[torch.Tensor]:
     return leaves([*([] if tables else model.formula()(theta)), *law_values(model, theta)])
 
 
+@torch.no_grad()
+def formula_values(model: Model, off_grid: bool) -> Tensor | None:
+    """Some values of the user's functions that are called again in every use, if there are any.
+
+    No copy of a model holds what such a function closes over, so only these show a change there.
+    """
+    theta, values = model.theta.detach(), []
+    if off_grid or not model.is_linear:
+        states = torch.arange(_PROBES, device="cpu") * model.n_states // _PROBES
+        values += model.flow_at(states)(theta)
+    if model.outcome_names or model.declaration.laws():
+        values += law_values(model, theta)
+    return torch.cat([each.flatten().to(theta) for each in values]) if values else None
+
+
 def law_values(model: Model, theta: Tensor) -> list[Tensor]:
     """Numbers that depend on all that β, the transitions and the outcomes are computed from."""
     found = [law(law.own(theta, model.names)) for law in model.declaration.laws()]

@@ -12,7 +12,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
-from ddc_torch.modes import in_any_transform, tracked, underlying
+from ddc_torch.modes import in_transform, tracked, underlying
 from ddc_torch.operators import Dense, Kronecker, Operator, Stack
 from ddc_torch.operators.by_type import ByType
 from ddc_torch.operators.sum import Sum
@@ -85,7 +85,7 @@ class EstimatedMotion(Motion):
         leaves = {leaf.law: leaf for leaf in estimated_in(self._declared)}
         self._own = {law: law.own(self._theta, names) for law in leaves}
         # Types that agree on the transitions share one operator.
-        agree = not tracked(theta) and not in_any_transform()
+        agree = not tracked(theta) and not in_transform()
         if agree and all(torch.equal(o, o[:1].expand_as(o)) for o in self._own.values()):
             self._own = {law: own[:1] for law, own in self._own.items()}
         self._tables = {law: law(own) for law, own in self._own.items()}
@@ -197,7 +197,7 @@ def _parts(operator: Operator) -> list[Operator]:
 def _rebuilt(operator: Operator, parts: Sequence[Operator]) -> Operator:
     """With other parts. Small ones are merged, unless a derivative may be taken through them."""
     other = _with_children(operator, parts)
-    if in_any_transform() or any(map(tracked, other.buffers())):
+    if in_transform() or any(map(tracked, other.buffers())):
         return other
     if isinstance(operator, Stack) and max(operator.shape) <= _DENSE_BLOCK:
         return Dense(other.to_dense())

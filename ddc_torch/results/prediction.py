@@ -23,6 +23,7 @@ from ddc_torch.likelihood import (
 from ddc_torch.likelihood.first_state import REMEDY, STATIONARY, require_resolved
 from ddc_torch.likelihood.outcomes import outcome_rows
 from ddc_torch.likelihood.row_weights import row_weights
+from ddc_torch.limits import require_memory, within_memory
 from ddc_torch.models import Model
 from ddc_torch.parts.outcomes import unchecked
 from ddc_torch.process.long_run import long_run
@@ -46,7 +47,7 @@ class Prediction:
     types: pd.DataFrame
     """Each unit's posterior type probabilities, given all its rows."""
     unit_loglik: pd.Series
-    """Times the units' weights."""
+    """Times the units' weights and frequencies."""
     rows: pd.Index
     """The label that each row of the choice frames has in the user's frame."""
     outcomes: pd.DataFrame = field(default_factory=pd.DataFrame)
@@ -68,11 +69,20 @@ class Prediction:
         )
 
 
+@within_memory("The prediction")
 @torch.no_grad()
 def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
     """Apply the model, solved at the estimate, to a panel: by default the estimated one."""
     panel, model = result.panel if panel is None else panel, result._model
+    result._require_same_formulas()
     sample, solution, mass = Sites(model, panel), result._solution, None
+    cases = model.n_types * len(model.space.hidden_steps)
+    require_memory(
+        panel.n_rows * model.n_players * model.n_actions * (2 * cases + model.n_types + 3),
+        f"Predicting {model.n_actions:,} actions in {panel.n_rows:,} rows",
+        "Predict some units at a time, with panel.select.",
+        model.origin.device,
+    )
     require_like(panel, model, result.panel)
     if result.initial_state in STATIONARY:
         check_first_states(model.space.over_hidden(model.recurrent_states()), panel)

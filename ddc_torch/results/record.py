@@ -124,6 +124,7 @@ class Record(Estimate):
         self, q: float | None = None, *, update: Update | str | None = None, seed: int = 0
     ) -> convergence.Diagnosis:
         """The spectral radius of the outer step at the estimate, by default for the run's own q."""
+        self._require_same_formulas()
         return convergence.diagnose(self, self.fit.state.log_ccp, q, update, seed)
 
     def _check_kind(self, kind: Kind) -> None:

@@ -78,6 +78,7 @@ class Result(Record):
         self, measures: Measures | None = None, panel: Panel | None = None
     ) -> pd.DataFrame:
         """`observed` and `predicted` means of each action and measure, by (measure, period)."""
+        self._require_same_formulas()
         return observed_paths(self, self.panel if panel is None else panel, measures)
 
     def plot_paths(
@@ -109,6 +110,7 @@ class Result(Record):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, for `ddc.load`."""
+        self._require_same_formulas()
         storage.save(self, path)
 
     def __repr__(self) -> str:
@@ -131,4 +133,4 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Result:
         model: Needed where the model holds code of your own. It is checked against the saved one
             and left as it is. θ, π, β, the number of types and the restrictions are the file's.
     """
-    return Result(**storage.read_fields(path, model))
+    return Result(**storage.read_fields(path, model))._note_formulas()
