@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ddc_torch.data import checks
 from ddc_torch.data.choice_sets import offered
-from ddc_torch.data.columns import codes, find_column, integers, listing
+from ddc_torch.data.columns import find_column, integers, listing
 from ddc_torch.data.covariates import covariate_columns
 from ddc_torch.data.files import read_table
 from ddc_torch.data.findings import JUMP, Finding, Report
@@ -22,6 +22,7 @@ from ddc_torch.data.optional_fields import checked_fields, checked_values, sampl
 from ddc_torch.data.outcomes import outcome_columns, outcome_values
 from ddc_torch.data.rows import taken
 from ddc_torch.data.sampling import read_sampling, require_several_clusters, sampling_words
+from ddc_torch.data.sole_actions import action_codes, require_no_choice
 from ddc_torch.data.times import periods
 from ddc_torch.data.units import Units
 from ddc_torch.data.variables import (
@@ -128,9 +129,10 @@ class Panel(Observations):
         def ordered(values: np.ndarray) -> Tensor:
             return torch.from_numpy(values[order])
 
+        choices = [series[f"action {player}"] for player in range(len(actions))]
         chosen = [
-            integers(column) if model is None else codes(column, model.actions)
-            for column in (series[f"action {player}"] for player in range(len(actions)))
+            integers(column) if model is None else action_codes(column, model, player)
+            for player, column in enumerate(choices)
         ]
         panel = cls(
             ordered(units),
@@ -163,6 +165,7 @@ class Panel(Observations):
                 snapped = _listed(model.space.names if snap is True else snap or ())
                 panel, findings = place_states(panel, frame, order, model, variables, snapped)
                 panel = replace(panel, findings=findings)
+            require_no_choice(panel, model, choices, (ids[units], times), panel.findings)
             if jumps and checks.check(panel, model, panel.findings, moves=False).ok:
                 names = model.space.names if jumps is True else _listed(jumps)
                 names = [each for name in names for each in copies(model, name)]

@@ -11,6 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform
+from torch.distributions.transforms import _InverseTransform
 
 from ddc_torch.data.first_states import first_places, given_states
 from ddc_torch.data.panel import Panel
@@ -178,7 +179,7 @@ def with_outcomes(panel: Panel, model: Model, rng: np.random.Generator) -> Panel
             drawn[rows.name] = torch.empty_like(types, dtype=torch.float64)
             for kind in types.unique().tolist():
                 own = rows.taking(types == kind)
-                drawn[rows.name][types == kind] = own.read(theta[kind, None], sample)[0].cpu()
+                drawn[rows.name][types == kind] = own.draws(theta[kind, None], sample).cpu()
     return replace(panel, outcomes=drawn)
 
 
@@ -191,10 +192,12 @@ def _sample(generator: PrivateGenerator, distribution: Distribution) -> Tensor:
 
 
 def _on_cpu(part: Any) -> Any:
+    if isinstance(part, _InverseTransform):
+        # Its copy would have lost the transform that it inverts.
+        return _on_cpu(part.inv).inv
     if isinstance(part, Distribution | Transform):
-        # The copy of an inverse transform has lost what it inverts, so the original is read.
-        moved, part = {name: _on_cpu(value) for name, value in vars(part).items()}, copy.copy(part)
-        vars(part).update(moved)
+        part = copy.copy(part)
+        vars(part).update({name: _on_cpu(value) for name, value in vars(part).items()})
     if isinstance(part, list):
         return [*map(_on_cpu, part)]
     return part.cpu() if isinstance(part, Tensor) else part

@@ -79,6 +79,9 @@ def _as_missing(drawn: Panel, panel: Panel, model: Model, rng: np.random.Generat
     for name, values in drawn.outcomes.items():
         seen = np.bincount(before, ~panel.outcomes[name].isnan().numpy(), size)
         shares = seen / np.bincount(before, minlength=size).clip(min=1)
+        # A draw that is missing already, as the outcome does not exist there, counts towards that.
+        exist = np.bincount(now, ~values.isnan().numpy(), size)
+        shares = shares * np.bincount(now, minlength=size) / exist.clip(min=1)
         outcomes[name] = values.where(
             torch.from_numpy(rng.random(len(now)) < shares[now]), torch.nan
         )

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.modes import underlying
+from ddc_torch.parts.constraints import Constraints
 from ddc_torch.parts.declaration import Declaration
 from ddc_torch.parts.formulas import Utility
 from ddc_torch.parts.grid import StateSpace
@@ -22,6 +23,7 @@ class Primitives(Protocol):
 
     declaration: Declaration
     names: tuple[str, ...]
+    constraints: Constraints
     motion_columns: tuple[int, ...]
     space: StateSpace
     actions: tuple[str, ...]

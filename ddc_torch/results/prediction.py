@@ -142,8 +142,14 @@ def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
 
 
 def _mean(shares: Tensor, table: Tensor) -> Tensor:
-    """From (cases, rows) and (cases, rows, ...) to (rows, columns)."""
-    return (shares[..., None] * table.flatten(2)).sum(0)
+    """From (cases, rows) and (cases, rows, ...) to (rows, columns).
+
+    An outcome that exists in some cases only has its mean over those.
+    """
+    terms = shares[..., None] * table.flatten(2)
+    if not bool((absent := terms.isnan()).any()):
+        return terms.sum(0)
+    return terms.nansum(0) / (shares[..., None] * ~absent).sum(0)
 
 
 def _outcome_means(model: Model, panel: Observations) -> Tensor:
