@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     from ddc_torch.data.panel import Panel
     from ddc_torch.data.purchases import Purchases
     from ddc_torch.data.simulate import simulate
-    from ddc_torch.equations.solve import equilibria, solve
+    from ddc_torch.equations.multiplicity import equilibria
+    from ddc_torch.equations.solve import solve
     from ddc_torch.errors import ConvergenceWarning, DataWarning, DDCError, DegenerateFitWarning
     from ddc_torch.estimation import starts
     from ddc_torch.estimation.method import updates
@@ -75,7 +76,8 @@ lazy.offer(
         "data.panel": "Panel",
         "data.purchases": "Purchases",
         "data.simulate": "simulate",
-        "equations.solve": "equilibria solve",
+        "equations.multiplicity": "equilibria",
+        "equations.solve": "solve",
         "errors": "ConvergenceWarning DataWarning DDCError DegenerateFitWarning",
         "estimation": "starts",
         "estimation.method": "updates",

@@ -1,6 +1,6 @@
 """A model's values, choice probabilities and ergodic distribution at the θ that it holds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -9,26 +9,25 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ddc_torch.console import printable
 from ddc_torch.equations.base import Beliefs
 from ddc_torch.equations.bellman import Bellman
-from ddc_torch.equations.equilibrium import find_equilibrium, game_at
-from ddc_torch.errors import OptionError, SolverError
+from ddc_torch.equations.equilibrium import find_equilibrium, follow_held, game_at
+from ddc_torch.errors import ConvergenceWarning, DDCWarning, OptionError, SolverError, warn
 from ddc_torch.limits import within_memory
 from ddc_torch.models import Model, require_model
-from ddc_torch.parts.arguments import (
-    repeat_count,
-    require_float64,
-    seeded,
-)
+from ddc_torch.parts.arguments import positive_number, require_float64
 from ddc_torch.parts.declaration import require_grid_memory
 from ddc_torch.process.bellman import centred, surplus
+from ddc_torch.process.branch import Branch
 from ddc_torch.process.long_run import long_run
 from ddc_torch.process.motion import per_type
 from ddc_torch.process.recurrence import recurrent_states
+from ddc_torch.process.warm_start import WarmStart
 from ddc_torch.solvers import BackwardInduction, Newton
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class ModelSolution:
     """Each type's optimal behaviour, or equilibrium. Single agents' tensors have no players."""
 
@@ -37,6 +36,31 @@ class ModelSolution:
     """Choice values less a constant for each player, (types, players, actions, L, Z)."""
     residual: float
     """The relative residual of the Bellman equation, or of the equilibrium condition."""
+    added_payoff: Tensor | None = field(default=None, kw_only=True)
+    """What a counterfactual added to the model's utility, with a first dimension of types."""
+    hits: int | None = field(default=None, kw_only=True)
+    """How many starts of `equilibria` reached it. It is 0 if it was found by exchanging players."""
+
+    @printable
+    def __repr__(self) -> str:
+        model = self.model
+        parts = [type(model).__name__, f"{model.n_states:,} states"]
+        parts += [f"{model.n_types} types"] * (model.n_types > 1)
+        if model.n_players > 1:
+            parts.append(f"{model.n_players} players")
+        if model.n_players > 1 and model.n_types == 1:
+            # These tell a game's equilibria apart, and need no long run.
+            means = ", ".join(f"{mean:.2f}" for mean in self.ccp[0, :, :, -1].mean(1).tolist())
+            parts.append(f"mean P({model.actions[-1]})=[{means}]")
+        parts += ["an added payoff"] * (self.added_payoff is not None)
+        parts += [f"hits={self.hits}"] * (self.hits is not None)
+        return f"ModelSolution({', '.join(parts)}, residual={self.residual:.0e})"
+
+    def holding(self) -> "ModelSolution":
+        """Itself, once its model, which must be its own copy, holds this equilibrium."""
+        branch = Branch(self.beliefs.log_ccp if self.model.n_players > 1 else None)
+        self.model._warm = WarmStart(branch=branch, lacks_payoff=self.added_payoff is not None)
+        return self
 
     @cached_property
     def beliefs(self) -> Beliefs:
@@ -107,6 +131,8 @@ class ModelSolution:
         values = surplus(self.model.masked(self.grid_values)) + np.euler_gamma
         later = self.beliefs.continuation(values.flatten(1)[:, None])[:, 0]
         gap = self.beliefs.flow(self.model.theta.detach()) + later - self.grid_values
+        if self.added_payoff is not None:
+            gap = gap + self.beliefs.expected_flow(self.added_payoff)
         return gap.mean((2, 3, 4), keepdim=True) / (1 - per_type(self.beliefs.beta, gap))
 
 
@@ -125,66 +151,63 @@ def solve(model: Model, *, start: Any = None, tol: float = 1e-11) -> ModelSoluti
     """Solve the model at its θ.
 
     `start` is an earlier solution, or choice probabilities shaped like `ModelSolution.ccp`. In a
-    game it selects the equilibrium: the nearest one is sought. Without it, damped best response
-    from equal probabilities selects one.
+    game it selects the equilibrium: the nearest one is sought. Without it, a game keeps to
+    `model.equilibrium`, which a fitted model holds. If it holds none, damped best response from
+    equal probabilities selects one. The solution's own `model` holds the one that was found.
     """
-    require_model(model)
-    require_float64(model.theta)
-    model = _sized(model)
-    theta = model.theta.detach()
-    if not bool(theta.isfinite().all()):
-        raise OptionError(f"The model's θ is not finite: {theta.tolist()}. Give it finite values.")
-    guess = None if start is None else model.log_ccp_from(start)
-    parts = [
-        _solve_type(model, theta[kind, None], None if guess is None else guess[kind, None], tol)
-        for kind in range(model.n_types)
-    ]
+    warn_of_lacking_payoff(model)
+    model, tol = copy_to_solve(model), positive_number(tol, "tol")
+    if start is None and model.equilibrium is not None:
+        parts = _held_equilibria(model, tol)
+    else:
+        guesses = [None] * model.n_types if start is None else model.log_ccp_from(start).split(1)
+        pairs = zip(model.theta.detach().split(1), guesses, strict=True)
+        parts = [_solve_type(model, theta, guess, tol) for theta, guess in pairs]
     residual = max(part[1] for part in parts)
     if not all(part[1] <= max(tol, 1e-9) for part in parts):
         raise SolverError(
             f"The model's solution stopped at a residual of {residual:.1e}. Check that θ is of a "
             "sensible size; for a game, try other starts with ddc.equilibria."
         )
-    return ModelSolution(model, torch.cat([part[0] for part in parts]), residual)
+    return ModelSolution(model, torch.cat([part[0] for part in parts]), residual).holding()
 
 
-@within_memory("The search for equilibria")
-@torch.no_grad()
-def equilibria(
-    model: Model, *, n_starts: int = 20, seed: int = 0, tol: float = 1e-11
-) -> list[ModelSolution]:
-    """The distinct equilibria of a one-type game that `n_starts` starts reach.
-
-    The first start is that of `solve`. The others are random, and every second one begins with
-    Newton's method, which also finds equilibria that repel best response. Starts that reach none
-    are left out, and more equilibria may exist.
-    """
-    require_model(model)
-    if model.n_types != 1:
-        raise OptionError(
-            "Each type has its own equilibria. Search one at a time, with "
-            "model.with_parameters(model.theta[[k]])."
+def warn_of_lacking_payoff(model: Model) -> None:
+    """Where the model of a counterfactual's solution is solved without the payoff it added."""
+    if isinstance(model, Model) and model._warm.lacks_payoff:
+        warn(
+            "This model lacks the payoff that the counterfactual added, so it is solved without "
+            "it. Pass the solution itself, such as outcome.after, and not its model.",
+            DDCWarning,
         )
-    model, rng = _sized(model), seeded(seed)
-    theta, found = model.theta.detach(), list[ModelSolution]()
-    grid = (1, model.n_players, model.n_actions, *model.space.shape)
-    for attempt in range(repeat_count(n_starts, "n_starts")):
-        # A leaning for each player, and noise for each endogenous state.
-        draw = rng.standard_normal((*grid[:3], 1, 1)) + 0.5 * rng.standard_normal((*grid[:4], 1))
-        values = torch.from_numpy(draw * (attempt > 0) * rng.uniform(0, 2)).to(theta).expand(grid)
-        level = _level(model, theta, values) if attempt else values.reshape(1, 1, -1)
-        reached = find_equilibrium(model, theta, level, tol, damped_first=attempt % 2 == 0)
-        solution = ModelSolution(model, reached.value.view(grid), reached.last_residual)
-        known = any(float((solution.ccp - other.ccp).abs().max()) < 1e-5 for other in found)
-        if not (reached.stalled or known):
-            found.append(solution)
-    return found
 
 
-def _sized(model: Model) -> Model:
-    """A copy, once Newton's Krylov basis is known to fit beside it."""
+def copy_to_solve(model: Model) -> Model:
+    """A copy, once its θ is finite and Newton's Krylov basis is known to fit beside it."""
+    require_model(model)
+    require_float64(model.theta)
+    if not bool(model.theta.isfinite().all()):
+        shown = model.theta.tolist()
+        raise OptionError(f"The model's θ is not finite: {shown}. Give it finite values.")
     require_grid_memory(model.space, model.n_actions, model.n_types, 25, model.origin.device)
     return model.with_parameters().settled()
+
+
+def _held_equilibria(model: Model, tol: float) -> list[tuple[Tensor, float]]:
+    """Each type's choice values and residual, on the branch of the equilibrium that it holds."""
+    parts, theta = [], model.theta.detach()
+    for number, log_ccp in enumerate(model.log_ccp_from(model.equilibrium).split(1)):
+        solution, jump = follow_held(game_at(model, theta[number, None]), log_ccp, tol)
+        parts.append((solution.value.view_as(log_ccp), solution.last_residual))
+        if jump:
+            whose = f"type {number + 1} of the model" if model.n_types > 1 else "the model"
+            warn(
+                f"The equilibrium that {whose} holds does not continue to these parameters. Damped "
+                f"best response has selected another, which moves a probability by {jump:.2f}. "
+                "Look for others with ddc.equilibria, or set model.equilibrium.",
+                ConvergenceWarning,
+            )
+    return parts
 
 
 def _level(model: Model, theta: Tensor, values: Tensor) -> Tensor:

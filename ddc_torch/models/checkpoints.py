@@ -38,9 +38,10 @@ class Checkpointed(Structure):
 
     @property
     def equilibrium(self) -> Tensor | None:
-        """The one that a game's last call played, (types, players, states, actions).
+        """The one that a game was estimated at or last played, (types, players, states, actions).
 
-        Set it to choice probabilities or a solution to choose one, or to None to begin afresh.
+        `model(panel)`, `solve`, `simulate` and `counterfactual` keep to it. Set it to choice
+        probabilities or a solution to choose one, or to None to begin afresh.
         """
         log_ccp = self._warm.branch.log_ccp
         return None if log_ccp is None else log_ccp.to(self.origin.device).exp().flatten(3).mT
@@ -50,6 +51,12 @@ class Checkpointed(Structure):
         if self.n_players == 1 and start is not None:
             raise OptionError("A single agent's model has one solution, and no equilibrium to set.")
         self._warm = WarmStart(branch=Branch(None if start is None else self.log_ccp_from(start)))
+
+    def _keep_equilibrium(self, original: "Checkpointed") -> None:
+        """Hold the equilibrium of the model that this is a copy of, if its states are the same."""
+        old, new = original.space, self.space
+        if (old.names, old.shape) == (new.names, new.shape) and (old.codes() == new.codes()).all():
+            self._warm = WarmStart(branch=Branch(original._warm.branch.log_ccp))
 
     def log_ccp_from(self, start: Any) -> Tensor:
         """Log probabilities in the inner layout, from a solution or what is shaped like its ccp."""

@@ -29,6 +29,8 @@ class WarmStart:
     mass: Tensor | None = None
     branch: Branch = field(default_factory=Branch)
     plan: Plan = field(default_factory=Plan)
+    lacks_payoff: bool = False
+    """Whether the model is that of a solution with an added payoff. A copy of it is not."""
 
     def __deepcopy__(self, memo: Any) -> "WarmStart":
         return WarmStart(branch=self.branch)

@@ -36,7 +36,7 @@ class Earlier(Start):
             )
 
     def proposals(self, setting: Setting, rng: np.random.Generator) -> Iterator[Proposal | Guess]:
-        model, old = setting.model, self.result.model
+        model, old = setting.model, self.result._model
         if set(old.names) != set(model.names):
             raise OptionError(
                 f"The earlier result has the parameters {list(old.names)}, but the model has "
@@ -62,7 +62,7 @@ class Earlier(Start):
                 yield Proposal(posterior=_resized(setting, known, rank).T)
 
     def _warm(self, setting: Setting, theta: Tensor, logits: Tensor) -> Guess:
-        model, old = setting.model, self.result.model
+        model, old = setting.model, self.result._model
         if (old.space.signature, old.actions, old.n_players) != (
             model.space.signature,
             model.actions,
@@ -71,7 +71,7 @@ class Earlier(Start):
             return solved_guess(setting, theta, logits)
         # A result that is still in memory holds its last iterate, so nothing needs solving.
         fit = vars(self.result).get("fit")
-        log_ccp = (self.result.solution.beliefs if fit is None else fit.state).log_ccp.to(theta)
+        log_ccp = (self.result._solution.beliefs if fit is None else fit.state).log_ccp.to(theta)
         valuation = None
         if (
             fit is not None

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.equations.solve import solve
-from ddc_torch.errors import OptionError
+from ddc_torch.errors import OptionError, silently
 from ddc_torch.estimation.iterate import Guess
 from ddc_torch.estimation.starts.base import Setting, Start
 from ddc_torch.estimation.starts.candidates import checked, share_logits
@@ -25,22 +25,30 @@ class Given(Start):
         theta: (types, d), or a mapping from every free parameter's name to a value, or to one
             for each type. Values outside the model's restrictions are moved to meet them.
         pi: The types' shares. By default they are equal.
+        equilibrium: In a game, a solution or choice probabilities, whose equilibrium is followed
+            to these values. By default damped best response selects one.
     """
 
     theta: Any
     pi: Any = None
+    equilibrium: Any = None
 
     def proposals(self, setting: Setting, rng: np.random.Generator) -> Iterator[Guess]:
         model = setting.model
         theta = _by_name(setting, self.theta) if isinstance(self.theta, Mapping) else self.theta
         theta = checked(setting, theta, "theta", model.n_types, len(model.names))
-        yield solved_guess(setting, model.constraints.apply(theta), share_logits(setting, self.pi))
+        theta, logits = model.constraints.apply(theta), share_logits(setting, self.pi)
+        yield solved_guess(setting, theta, logits, self.equilibrium)
 
 
-def solved_guess(setting: Setting, theta: Tensor, logits: Tensor) -> Guess:
+def solved_guess(setting: Setting, theta: Tensor, logits: Tensor, equilibrium: Any = None) -> Guess:
     """With the optimal choice probabilities at θ; in a game, those of an equilibrium."""
     tol = 1e-4 if setting.method.steps is None else 1e-11
-    solution = solve(setting.model.with_parameters(theta), tol=tol)
+    model = setting.model.with_parameters(theta)
+    # What the estimated model itself holds is never read.
+    model.equilibrium = equilibrium
+    with silently():
+        solution = solve(model, tol=tol)
     return Guess(theta, logits, solution.beliefs.log_ccp)
 
 
