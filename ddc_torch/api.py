@@ -61,7 +61,8 @@ def estimate(
         panel: The data.
         equation: "policy_valuation", "bellman", "euler", "epl", or an object from
             `ddc.equations`. "auto" is policy valuation; in a game that gives the NPL estimate,
-            and "epl" the more efficient maximum likelihood one.
+            and "epl" the more efficient maximum likelihood one. Where NPL moves away from the
+            equilibrium that the data play, "auto" turns to EPL.
         solver: "gmres", "sa", "newton", "anderson", or an object from `ddc.solvers`. "auto"
             compares them on the first system, by counted products. With a `Period` it is
             "backward_induction".
@@ -79,7 +80,8 @@ def estimate(
             "npl"; an object from `ddc.starts`; values, as θ, as `{"theta": θ, "pi": π}` or as a
             model that holds them; or an earlier result, also one with another number of types.
         n_starts: How many starts to try. By default a mixture screens between 5 and 20, as the
-            optima found and the size of the data suggest. 1 turns the search off.
+            optima found and the size of the data suggest, and a game also starts from the
+            observed frequencies. 1 turns the search off.
         seed: Of the starts.
         update: How P moves towards its best response: "plain", "relaxed", "spectral", or an
             object from `ddc.updates`. "auto" is spectral for NPL in games, and otherwise plain.
@@ -87,7 +89,8 @@ def estimate(
             the paper's single EM step. Both have the same fixed points.
         steps: Stop after this many outer iterations, for the K-step estimator; 1 is Hotz and
             Miller's. `init="auto"` then means "frequency", or for a mixture "sieve".
-        progress: Print every iteration, or none. By default long runs print one every 5 s.
+        progress: Print every step of the search and every iteration, or nothing. By default a
+            long estimation prints a line every 5 s.
         callback: Called after every iteration with its row of the history.
         n_jobs: Worker processes that share the starts, or -1 for all cores. With an executor, the
             number of blocks. The result does not depend on either.
@@ -98,7 +101,8 @@ def estimate(
         how many starts reached each.
 
     Warns:
-        ConvergenceWarning: If the tolerance was not met, or an unfinished run stood higher.
+        ConvergenceWarning: If the tolerance was not met, an unfinished run stood higher, or a
+            game's data fit another equilibrium far better.
         DegenerateFitWarning: For an empty type, types that the data cannot tell apart, or a
             parameter with no finite estimate. `result.warnings` keeps the messages.
         DataWarning: If the first states clearly contradict `initial_state`.
@@ -111,13 +115,15 @@ def estimate(
     method = {"equation": equation, "solver": solver, "q": q, "update": update, "m_step": m_step}
     stopping = {"tol": tol, "max_iter": max_iter, "steps": steps}
     workers = Workers(n_jobs, executor)
-    job = prepare(model, panel, initial_state, init, n_starts, seed, workers, **method, **stopping)
-    while not job.done:
-        row = job.advance()
-        show(row)
-        if callback is not None:
-            callback(row)
-    return conclude(job, started)
+    with show.throughout():
+        search = (initial_state, init, n_starts, seed, workers)
+        job = prepare(model, panel, *search, **method, **stopping)
+        while not job.done:
+            row = job.advance()
+            show(row)
+            if callback is not None:
+                callback(row)
+        return conclude(job, started)
 
 
 def prepare(
@@ -144,8 +150,11 @@ def prepare(
         # A panel that was built with its model has been checked.
         Report("", tuple(impossible_moves(panel, model))).enforce()
     method = choose_method(model, **method_options, likelihood=problem.fits_first_state)
-    choose_solver = method_options.get("solver", "auto") == "auto"
-    return plan(problem, method, init, n_starts, seed, choose_solver=choose_solver, workers=workers)
+    left_open = {
+        "choose_solver": method_options.get("solver", "auto") == "auto",
+        "choose_equation": method_options.get("equation", "auto") == "auto",
+    }
+    return plan(problem, method, init, n_starts, seed, **left_open, workers=workers)
 
 
 def conclude(job: Job, started: float) -> Result:

@@ -74,7 +74,7 @@ def _alike(fit: Fit, kinds: list[int]) -> list[str]:
     """Groups of types that merge at a loss below the BIC's price of a type."""
     model, mixture = fit.problem.model, fit.mixture
     own = len(model.constraints.free(2)) - len(model.constraints.free(1))
-    price = (own + mixture.logits.shape[1]) / 2 * math.log(fit.problem.sample.n_units)
+    price = (own + mixture.logits.shape[1]) / 2 * math.log(fit.problem.panel.sample_size)
     groups, losses = {kind: [kind] for kind in kinds}, dict.fromkeys(kinds, 0.0)
     current, places = mixture, list(range(model.n_types))
     while len(groups) > 1:

@@ -1,16 +1,17 @@
 """A whole estimation, one outer step at a time: the runs from every start that is followed up."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
 
-from ddc_torch.equations.solve import solve
+from ddc_torch.equations.solve import by_state, solve
 from ddc_torch.errors import DDCError
 from ddc_torch.estimation.iterate import Guess, State, first_iterate
 from ddc_torch.estimation.method import Method
-from ddc_torch.estimation.method.options import likelihood_method
+from ddc_torch.estimation.method.options import efficient_method, likelihood_method
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.replay import run_elsewhere
 from ddc_torch.estimation.run import Fit, Run
@@ -33,6 +34,17 @@ class Origin:
     starts: int = 1
     moves: int = 0
     screened: float = math.nan
+    from_frequencies: bool = False
+    """Whether the search for a game's equilibrium added the run."""
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What the search for a game's equilibrium adds to a job."""
+
+    runs: tuple[Run, ...] = ()
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass
@@ -46,6 +58,10 @@ class Job:
     may_maximise: bool = False
     """Whether a run of maximum likelihood follows, if the paper's iteration loses its optimum."""
     workers: Workers = field(default_factory=Workers)
+    equilibrium_search: Callable[[Fit], Findings] | None = None
+    """It is given the best fit, once the first runs have stopped."""
+    equilibrium_warnings: list[str] | None = None
+    """Those of that search, once it has been made."""
     _fits: dict[int, tuple[int, Fit | DDCError]] = field(
         default_factory=dict, init=False, repr=False
     )
@@ -53,8 +69,7 @@ class Job:
     @property
     def done(self) -> bool:
         """Whether every run has stopped."""
-        stopped = all(run.done or self._dropped(run) for run in self.runs)
-        return stopped and not (self.may_maximise and self.lost() and not self._maximised)
+        return self._stopped and not (self.may_maximise and self.lost() and not self._maximised)
 
     def lost(self) -> float:
         """How far the best fixed point lies below where the runs passed, if that is too far.
@@ -84,11 +99,13 @@ class Job:
         """One outer step of the first unfinished run. "start" is that run's number, from 1."""
         if self.workers.spread and len(self.runs) > 1 and not self.runs[0].history:
             self.runs = run_elsewhere(self.runs, self.workers)
-        if all(run.done or self._dropped(run) for run in self.runs):
+        if self._stopped:
             self.origins.insert(len(self.runs), Origin(starts=0))
             self.runs.append(self._maximising(max(self.runs, key=lambda run: run.highest)))
         number = next(k for k, run in enumerate(self.runs) if not (run.done or self._dropped(run)))
         row = self.runs[number].advance()
+        if self.equilibrium_search and self.equilibrium_warnings is None and self._stopped:
+            self._search_equilibria(self.equilibrium_search)
         return row | {"loglik": row["loglik"] * self._mean_weight, "start": float(number + 1)}
 
     def conclude(self, as_asked: bool = False) -> Fit:
@@ -150,10 +167,12 @@ class Job:
             "runs": [
                 {"state": vars(r.state), "history": [*r.history], "flat": r.flat, "q": r.method.q}
                 | {"peak": r.peak, "maximises": r.problem is not self.runs[0].problem}
+                | {"epl": r.method.equation.sets_beliefs}
                 for r in self.runs
             ],
             "origins": [dict(vars(origin)) for origin in self.origins],
             "notes": list(self.notes),
+            "equilibrium_warnings": self.equilibrium_warnings,
         }
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
@@ -162,10 +181,29 @@ class Job:
         self.runs = []
         for r in saved["runs"]:
             own = _as_likelihood(problem, method) if r.get("maximises") else (problem, method)
+            own = (own[0], efficient_method(problem.model, own[1])) if r.get("epl") else own
             progress = (State(**r["state"]), [*r["history"]], r["flat"], r.get("peak"))
             self.runs.append(Run(own[0], replace(own[1], q=r["q"]), *progress))
         self.origins = [Origin(**origin) for origin in saved["origins"]]
         self.notes, self._fits = list(saved["notes"]), {}
+        self.equilibrium_warnings = saved.get("equilibrium_warnings")
+
+    @property
+    def _stopped(self) -> bool:
+        return all(run.done or self._dropped(run) for run in self.runs)
+
+    def _search_equilibria(self, search: Callable[[Fit], Findings]) -> None:
+        self.equilibrium_warnings = []
+        try:
+            best = self.conclude()
+        except DDCError:
+            # No run has a likelihood, which the conclusion will report.
+            return
+        findings, place = search(best), len(self.runs)
+        self.origins[place:place] = [Origin(from_frequencies=True)] * len(findings.runs)
+        self.runs += findings.runs
+        self.notes += findings.notes
+        self.equilibrium_warnings += findings.warnings
 
     @property
     def _mean_weight(self) -> float:
@@ -179,7 +217,8 @@ class Job:
         assert run.peak is not None
         problem, method = _as_likelihood(run.problem, run.method)
         theta, logits = run.peak.tensor_split([len(problem.model.names)], 1)
-        solution = solve(problem.model.with_parameters(theta), tol=1e-4)
+        played = by_state(run.state.log_ccp.exp()) if problem.model.n_players > 1 else None
+        solution = solve(problem.model.with_parameters(theta), start=played, tol=1e-4)
         guess = Guess(theta.contiguous(), logits, solution.beliefs.log_ccp)
         return Run(problem, method, first_iterate(problem, method, guess))
 
@@ -214,7 +253,11 @@ class Job:
         """Whether an unfinished run has settled below an earlier, converged one."""
         if run.done or len(run.history) < 3:
             return False
-        earlier = self.runs[: next(k for k, other in enumerate(self.runs) if other is run)]
+        number = next(k for k, other in enumerate(self.runs) if other is run)
+        if any(origin.from_frequencies for origin in self.origins[number : number + 1]):
+            # Its trial has already ended above the others, in the whole likelihood.
+            return False
+        earlier = self.runs[:number]
         ends = [(k, r.history[-1]["loglik"]) for k, r in enumerate(earlier) if r.converged]
         if run.problem.model.outcome_names:
             ends = [end for end in ends if self._outcome(end[0])[1] != "collapsed"]

@@ -10,13 +10,14 @@ import torch
 
 from ddc_torch.equations import Beliefs
 from ddc_torch.errors import OptionError
-from ddc_torch.estimation import starts
+from ddc_torch.estimation import progress, starts
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.identification import check_identified
 from ddc_torch.estimation.iterate import Guess, first_iterate
 from ddc_torch.estimation.job import Job, Origin
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.solver_race import compare_solvers
+from ddc_torch.estimation.other_equilibria import EquilibriumSearch
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import Run
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
@@ -54,9 +55,13 @@ def plan(
     seed: int = 0,
     *,
     choose_solver: bool = False,
+    choose_equation: bool = False,
     workers: Workers | None = None,
 ) -> Job:
-    """Do the search. With `choose_solver`, the first system decides the method's solver."""
+    """Do the search. With `choose_solver`, the first system decides the method's solver.
+
+    With `choose_equation`, EPL takes over in a game whose equilibrium NPL cannot reach.
+    """
     if n_starts is not None:
         n_starts = repeat_count(n_starts, "n_starts")
     model, rng, workers = problem.model, seeded(seed), workers or Workers()
@@ -69,6 +74,7 @@ def plan(
             'do not show a hidden state. Use init="auto", without steps.'
         )
     setting = Setting(problem, method, plan, n_starts, workers=workers)
+    progress.report("searching for starts")
     source = iter(start.proposals(setting, rng))
     if (first := next(source, None)) is None:
         raise OptionError(f"The start {start.name} proposed nothing. Yield at least one Proposal.")
@@ -105,7 +111,11 @@ def plan(
             'stops after a few steps: use init="frequency" or "sieve"'
         )
     held = problem.needs_long_run and not problem.fits_first_state and method.steps is None
-    return Job(runs, origins, setting.notes, held and type(start) is starts.Auto, workers)
+    job = Job(runs, origins, setting.notes, held and type(start) is starts.Auto, workers)
+    if model.n_players > 1 and type(start) is starts.Auto and n_starts != 1:
+        setting.method = method
+        job.equilibrium_search = EquilibriumSearch(setting, seed, choose_equation)
+    return job
 
 
 def as_start(init: Any, model: Model, method: Method) -> Start:
@@ -121,7 +131,8 @@ def as_start(init: Any, model: Model, method: Method) -> Start:
     if isinstance(init, Estimate):
         return starts.Earlier(init)
     if isinstance(init, Model):
-        return starts.Given(init.theta, init.pi)
+        grids = [(m.space.shape, m.n_players, m.n_actions) for m in (init, model)]
+        return starts.Given(init.theta, init.pi, init.equilibrium if grids[0] == grids[1] else None)
     if isinstance(init, Mapping) and "theta" in init and set(init) <= {"theta", "pi"}:
         return starts.Given(**init)
     if isinstance(init, Mapping | list | tuple) or hasattr(init, "shape"):

@@ -7,11 +7,16 @@ import pandas as pd
 
 from ddc_torch.data.findings import JUMP
 from ddc_torch.errors import ConvergenceWarning, DataWarning, DDCWarning, DegenerateFitWarning, warn
+from ddc_torch.estimation import progress, search
+from ddc_torch.estimation.data_checks import ON_DATA, data_checks
 from ddc_torch.estimation.degenerate import degeneracies
 from ddc_torch.estimation.hidden_labels import in_order
 from ddc_torch.estimation.job import Job
+from ddc_torch.estimation.other_equilibria import OTHER_EQUILIBRIUM, other_equilibrium
 from ddc_torch.estimation.run import MEASURES, Fit
+from ddc_torch.estimation.starts.base import Setting
 from ddc_torch.estimation.transition_checks import OUTGROWN, UNSEEN, outgrown_grids, unseen_moves
+from ddc_torch.estimation.unconverged import remedy
 from ddc_torch.inference.first_state_test import REJECTION, first_state_test
 from ddc_torch.inference.weak_discount import WEAK, weak_discount
 from ddc_torch.models.held import held_parts
@@ -19,12 +24,18 @@ from ddc_torch.models.short_stocks import SHORT, short_stocks
 from ddc_torch.parts.lost_slopes import LOST, lost_slope
 from ddc_torch.results.result import Result
 
-_ON_CONVERGENCE = ("The run did not converge", "A run that did not", "The paper's iteration")
+_ON_CONVERGENCE = (
+    "The run did not converge",
+    "A run that did not",
+    "The paper's iteration",
+    OTHER_EQUILIBRIUM,
+)
 _HELD = "More requires a gradient than was estimated"
 
 
 def job_result(job: Job, started: float) -> Result:
     """`started` is the `time.perf_counter()` of the estimation's beginning."""
+    progress.report("checking the estimate")
     fit, asked, doubts = job.conclude(), job.conclude(as_asked=True), []
     scale = fit.problem.panel.mean_weight
     lost = (
@@ -44,17 +55,24 @@ def job_result(job: Job, started: float) -> Result:
         measure = max(MEASURES, key=fit.history[-1].__getitem__)
         doubts.append(
             f"The run did not converge: after {len(fit.history)} iterations {measure} is "
-            f"{fit.history[-1][measure]:.1e}, against a tolerance of {fit.method.tol:g}. Raise "
-            'max_iter or q, or try update="spectral"; for a game, equation="epl".'
+            f"{fit.history[-1][measure]:.1e}, against a tolerance of {fit.method.tol:g}. "
+            + remedy(fit)
         )
     if fit.converged and (unfinished := job.highest_unfinished()) > fit.mixture.loglik + 0.1:
         doubts.append(
             "A run that did not converge stopped at a log-likelihood of "
             f"{unfinished * scale:.2f}, above this estimate's. Raise max_iter or q."
         )
+    searched = job.equilibrium_warnings
+    doubts += unsearched_equilibria(fit) if searched is None else searched
     if held := held_parts(fit.problem.model):
         doubts.append(frozen(held))
     return fit_result(in_order(fit), started, doubts, job.notes, job.optima())
+
+
+def unsearched_equilibria(fit: Fit) -> list[str]:
+    """The warning, if any, for a game's fit whose start decided its equilibrium."""
+    return other_equilibrium(Setting(fit.problem, fit.method, search.plan), fit)
 
 
 def frozen(parts: Sequence[str]) -> str:
@@ -82,6 +100,8 @@ def fit_result(
         messages += tuple(short_stocks(model, fit.state.theta, fit.problem.panel.state))
     jumps = [found for found in fit.problem.panel.findings if found.kind.startswith(JUMP)]
     notes = (*notes, *(f"as the panel was read, {found.message}" for found in jumps))
+    on_data, data_notes = data_checks(fit)
+    messages, notes = (*messages, *on_data), (*notes, *data_notes)
     if test is not None:
         notes = (*notes, str(test))
         messages += (test.warning,) * test.rejects
@@ -97,7 +117,7 @@ def category_of(message: str) -> type[Warning]:
         return ConvergenceWarning
     if message.startswith((_HELD, WEAK, UNSEEN, LOST, SHORT, OUTGROWN)):
         return DDCWarning
-    return DataWarning if message.startswith(REJECTION) else DegenerateFitWarning
+    return DataWarning if message.startswith((REJECTION, *ON_DATA)) else DegenerateFitWarning
 
 
 def announced(result: Result) -> Result:

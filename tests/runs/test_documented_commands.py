@@ -36,6 +36,7 @@ OPTIONS = {
     "coverage.py": "--replications 2",
     "whole_likelihood.py": "--replications 1",
     "number_of_types.py": "--replications 1 --max-types 3",
+    "equilibria.py": "--panels 1 --repeats 1",
     "first_states.py": "--panels 1",
     "reading.py": "--rows 2000 --repeats 1",
     "demand_var.py": "",

@@ -1,6 +1,7 @@
 """From the user's options to a `Method`: checks, refusal of unsound pairs, and "auto"."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from ddc_torch.equations import EPL, EQUATIONS, Bellman, Equation, PolicyValuation
@@ -99,6 +100,15 @@ def likelihood_method(model: Model, like: Method) -> Method:
     if like.gives_likelihood(model) and like.steps is None:
         return like
     return choose_method(model, tol=like.tol, max_iter=max(like.max_iter, 200), likelihood=True)
+
+
+def efficient_method(model: Model, like: Method) -> Method:
+    """EPL, which can rest at any regular equilibrium, with the stopping rules of `like`."""
+    if like.equation.sets_beliefs:
+        return like
+    method = choose_method(model, EPL(), m_step=like.m_step, tol=like.tol, max_iter=like.max_iter)
+    reason = "EPL: NPL moves away from the equilibrium that the data play, and EPL does not"
+    return replace(method, reasons=(reason, *method.reasons))
 
 
 def _why_valuation(model: Model) -> str:

@@ -13,6 +13,7 @@ from ddc_torch.estimation.iterate import ROUGH, Guess
 from ddc_torch.estimation.m_step import maximise
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
 from ddc_torch.estimation.starts.candidates import place, share_logits
+from ddc_torch.estimation.starts.observed_play import partitions
 from ddc_torch.estimation.starts.screening import explore
 from ddc_torch.likelihood import Design
 from ddc_torch.workspace import joined
@@ -31,6 +32,10 @@ def first_weights(setting: Setting, start: Start, rng: np.random.Generator) -> T
             f"{start.name} cannot assign the units to types for another start. Use KMeans, Auto, "
             "Random or Perturbed."
         )
+    rules = setting.model.constraints
+    if start.screen and setting.model.n_players > 1 and len(rules.free(2)) == len(rules.free(1)):
+        # Types with one θ differ only in their equilibria, which the screening cannot see.
+        return next(partitions(setting, rng))
     if start.screen:
         rest = (proposal for proposal in source if isinstance(proposal, Proposal))
         n_starts = None if setting.n_starts is None else 1

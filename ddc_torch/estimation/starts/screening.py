@@ -10,6 +10,7 @@ from itertools import chain, islice
 import torch
 from torch import Tensor
 
+from ddc_torch.estimation import progress
 from ddc_torch.estimation.hidden_labels import exchanges, falling_orders, renamed_weights
 from ddc_torch.estimation.m_step import maximise
 from ddc_torch.estimation.starts.base import Proposal, Setting
@@ -104,6 +105,7 @@ def explore(
             optima = climbed(setting, islice(wanted, more))
         for optimum in optima:
             _record(found, optimum).starts += 1
+        progress.report(f"screened {count + len(optima)} start(s), with {len(found)} optima")
         if n_starts or len(optima) < more:
             break
         count += more

@@ -9,6 +9,7 @@ from ddc_torch import api
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import OptionError
 from ddc_torch.estimation.job import Job
+from ddc_torch.estimation.progress import Progress
 from ddc_torch.models import Model
 from ddc_torch.results.result import Result
 from ddc_torch.runs.devices import ONE_DEVICE
@@ -19,7 +20,7 @@ def train(model: Model, panel: Panel, options: dict[str, Any], recorder: Recorde
     """`options` are those of `estimate`."""
     if recorder.launch.shared_by:
         raise OptionError(ONE_DEVICE)
-    with recorder.timed():
+    with recorder.timed(), Progress().throughout():
         job = api.prepare(model, panel, **options)
     if recorder.state is not None:
         job.load_state_dict(recorder.state)

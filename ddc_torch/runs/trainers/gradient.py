@@ -10,11 +10,12 @@ from ddc_torch.data.panel import Panel
 from ddc_torch.errors import OptionError
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.options import choose_method
+from ddc_torch.estimation.progress import Progress
 from ddc_torch.estimation.run import Run
 from ddc_torch.models import Model
 from ddc_torch.models.held import outside_tensors
 from ddc_torch.parts.arguments import find_name, positive_integer, positive_number
-from ddc_torch.results.conclusion import announced, fit_result, frozen
+from ddc_torch.results.conclusion import announced, fit_result, frozen, unsearched_equilibria
 from ddc_torch.results.result import Result
 from ddc_torch.runs.trainers.coordinates import Coordinates
 from ddc_torch.runs.trainers.epochs import Judge, Schedule
@@ -61,7 +62,7 @@ def train(
     if batch_size is None and kind is Adam:
         data.batch_size = math.ceil(data.train_panel.n_units / _BATCHES)
     method = _method(model, options)
-    with recorder.timed():
+    with recorder.timed(), Progress().throughout():
         # A game's likelihood is at an equilibrium, near which EPL's start lies.
         start_by = options | {"equation": "epl"} if model.n_players > 1 else options
         start = api.prepare(model, data.train_panel, **start_by).runs[0]
@@ -121,12 +122,13 @@ def _result(module: Training, judge: Judge, name: str) -> Result:
     if judge.validation is not None:
         held_out = history[schedule.kept(history)]["val_loglik"]
         notes.append(
-            f"{judge.validation.n_units:,} further units were held out, and have a log-likelihood "
-            f"of {held_out:,.2f}."
+            f"{judge.validation.sample_size:,} further units were held out, and have a "
+            f"log-likelihood of {held_out:,.2f}."
         )
     doubts = [] if converged else [f"The run did not converge: {unfinished}"]
     if count := outside_tensors(module.model):
         doubts.append(frozen([f"{count} tensor(s) that the model uses but does not own"]))
+    doubts += unsearched_equilibria(fit)
     result = fit_result(fit, started, doubts, notes)
     vars(result)["trained"] = schedule.trained
     return result

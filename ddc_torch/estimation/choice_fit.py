@@ -1,0 +1,114 @@
+"""The observed frequency of each player's choices, against the fitted probabilities.
+
+Rows are grouped by one state variable, or by the whole state. In a group g with the weight n_g,
+an action is taken O_g times and the fit expects E_g. The *gap* is the root mean square difference
+between the two frequencies, √(Σ_g (O_g − E_g)² / n_g / Σ_g n_g). Each row's probability is the
+forecast from its unit's earlier rows, so under the model the rows' errors are uncorrelated, and
+their variances give the gap that chance alone would leave.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import torch
+from scipy.special import chdtrc
+
+from ddc_torch.likelihood import Mixture, Observations
+from ddc_torch.likelihood.row_weights import row_weights
+from ddc_torch.models import Model
+
+WHOLE_STATE = "the whole state"
+
+_LEVEL = 0.01
+_SMALLEST_VARIANCE = 1e-300
+
+
+@torch.no_grad()
+def forecasts(mixture: Mixture, n_players: int) -> np.ndarray:
+    """The choice probabilities given each unit's earlier rows, (rows, players, actions)."""
+    sample = mixture.sample
+    cells = sample.cell_on_cpu.view(-1, sample.panel.n_rows, n_players).to(mixture.logits.device)
+    by_case = mixture.log_ccp.exp().mT[:, cells % (n_players * sample.size)].flatten(0, 1)
+    if len(by_case) == 1:
+        return by_case[0].cpu().numpy()
+    case_weights = row_weights(mixture).earlier.flatten(0, 1).softmax(0)
+    return (case_weights[..., None, None] * by_case).sum(0).cpu().numpy()
+
+
+def compare_choices(model: Model, panel: Observations, fitted: np.ndarray) -> pd.DataFrame:
+    """One row for each (player, action), from `fitted` probabilities (rows, players, actions).
+
+    `observed` and `fitted` are the action's overall frequencies. `by` is the grouping whose `gap`
+    chance explains least, and `chance` is the gap to expect there. `tail` is the approximate
+    probability of so large a gap in some grouping, with independent units and known parameters.
+    """
+    taken = panel.action.numpy()[..., None] == np.arange(model.n_actions)
+    taken, fitted = taken.reshape(panel.n_rows, -1), fitted.reshape(panel.n_rows, -1)
+    weight, repeats = _row_weights(panel)
+    variance = fitted * (1 - fitted)
+    row_terms = [
+        repeats * weight,
+        repeats * weight * (taken - fitted),
+        repeats * weight**2 * variance,
+        repeats * weight**4 * variance * (1 - 6 * variance),
+    ]
+    names, groups = zip(*_groupings(model, panel), strict=True)
+    gaps, chances, tails = np.stack([_gap(group, row_terms) for group in groups], 1)
+    # Far beyond chance every tail is 0, and the largest excess decides.
+    worst = np.lexsort((chances**2 - gaps**2, tails), axis=0)[0], np.arange(taken.shape[1])
+    shares = (repeats * weight)[:, 0] / (repeats * weight).sum()
+    players = range(1, model.n_players + 1)
+    return pd.DataFrame(
+        {
+            "observed": shares @ taken,
+            "fitted": shares @ fitted,
+            "by": np.array(names)[worst[0]],
+            "gap": gaps[worst],
+            "chance": chances[worst],
+            "tail": np.minimum(1.0, len(names) * tails[worst]),
+        },
+        pd.MultiIndex.from_product([players, model.actions], names=["player", "action"]),
+    )
+
+
+def misfits(model: Model, mixture: Mixture) -> bool:
+    """Whether some gap is beyond chance, at a level of about 1% for all of them together."""
+    table = compare_choices(model, mixture.sample.panel, forecasts(mixture, model.n_players))
+    # A player's last action repeats what the others say.
+    return bool(table["tail"].min() * model.n_players * (model.n_actions - 1) < _LEVEL)
+
+
+def _row_weights(panel: Observations) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's survey weight, and how many identical units it stands for; both (rows, 1)."""
+    ones = np.ones((panel.n_rows, 1))
+    weight = ones if panel.weight is None else panel.weight[panel.unit, None].numpy()
+    repeats = ones if panel.frequency is None else panel.frequency[panel.unit, None].numpy()
+    return weight / panel.mean_weight, repeats
+
+
+def _groupings(model: Model, panel: Observations) -> Iterator[tuple[str, np.ndarray]]:
+    """Each grouping's name, and every row's group."""
+    seen = [axis.name for axis in model.space.axes if not axis.hidden and axis.size > 1]
+    for name in seen:
+        yield name, model.space.position(name, panel.state).numpy()
+    if len(seen) != 1:
+        yield WHOLE_STATE, np.unique(panel.state.numpy(), return_inverse=True)[1]
+
+
+def _gap(group: np.ndarray, row_terms: list[np.ndarray]) -> np.ndarray:
+    """The gap, the one that chance leaves, and its upper tail: (3, players × actions).
+
+    The tail is that of a scaled χ² with the squared gap's mean and variance (Satterthwaite). That
+    variance includes the fourth cumulant, which matters where a group has few rows.
+    """
+    members = scipy.sparse.csc_array((np.ones(len(group)), group, np.arange(len(group) + 1)))
+    size, error, variance, cumulant = (members @ term for term in row_terms)
+    inverse = np.divide(1, size, out=np.zeros_like(size), where=size > 0) / size.sum()
+    squared, mean = (error**2 * inverse).sum(0), (variance * inverse).sum(0)
+    spread = ((2 * variance**2 + cumulant) * inverse**2).sum(0)
+    # A single row with even odds has a squared error that cannot vary.
+    spread = np.maximum(spread, np.maximum(1e-6 * mean**2, _SMALLEST_VARIANCE))
+    tail = chdtrc(np.maximum(2 * mean**2 / spread, 1e-12), 2 * mean * squared / spread)
+    return np.stack([np.sqrt(squared), np.sqrt(mean), tail])

@@ -1,0 +1,97 @@
+"""Choice probabilities that follow what a game's players were seen to do.
+
+The pooled logit treats alike players whose payoffs are alike, and types whose parameters are
+alike. Where they play different roles, it lies between the equilibria. These probabilities give
+each type and player an effect of every state variable, and then lean towards each state's own
+frequencies, so they need no θ to tell the roles apart, and hold up where most states are unseen.
+"""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddc_torch.estimation.starts.base import Setting
+from ddc_torch.estimation.starts.kmeans import KMeans
+from ddc_torch.likelihood import Mixture
+
+_SWEEPS = 4
+_EM_STEPS = 12
+_CLUSTERINGS = 3
+_PRIOR_FOR_EFFECTS = 1.0
+"""Further choices of each action, observed and expected alike, for each value of a variable."""
+_PRIOR_FOR_STATES = 4.0
+"""Further observations in each state, which follow the variables' effects."""
+_SAME_GROUPS = 0.1
+"""Two partitions are alike if so small a share of the units differs."""
+
+
+def choice_counts(setting: Setting, cells: Tensor) -> Tensor:
+    """From counts at the sites, (types, cells), to (types, players, actions, states)."""
+    model, sample = setting.model, setting.problem.sample
+    seen = cells.view(len(cells), model.n_actions, model.n_players, sample.size).transpose(1, 2)
+    counts = cells.new_zeros(len(cells), model.n_players, model.n_actions, model.n_states)
+    return counts.index_add_(3, sample.states, seen)
+
+
+def observed_play(setting: Setting, counts: Tensor, prior: Tensor) -> Tensor:
+    """Log probabilities in the inner layout, from `choice_counts` and the `prior`'s."""
+    log_ccp = prior.flatten(3)
+    for _ in range(_SWEEPS):
+        log_ccp = _with_effects(setting, counts, log_ccp)
+    smoothed = (counts + _PRIOR_FOR_STATES * log_ccp.exp()).clamp_min_(1e-300).log_()
+    return setting.model.log_ccp(smoothed.unflatten(3, setting.model.space.shape))
+
+
+def partitions(setting: Setting, rng: np.random.Generator) -> Iterator[Tensor]:
+    """Distinct ways to sort the units by how they play, the likeliest first; (types, units)."""
+    proposals = islice(KMeans().proposals(setting, rng), _CLUSTERINGS)
+    clusters = [setting.model.origin.new_tensor(each.posterior).T for each in proposals]
+    if setting.model.space.hidden:
+        # The rows of a unit are not independent given its type, as the refinement takes them.
+        refined = [weights.contiguous() for weights in clusters]
+    else:
+        mixtures = [_refined(setting, weights.contiguous()) for weights in clusters]
+        refined = [mixture.posterior for mixture in sorted(mixtures, key=lambda m: -m.loglik)]
+    for number, weights in enumerate(refined):
+        if not any(same_partition(weights, earlier) for earlier in refined[:number]):
+            yield weights
+
+
+def same_partition(first: Tensor, second: Tensor) -> bool:
+    """Whether two sets of type probabilities, (types, units), agree but for the types' order."""
+    differences = torch.cdist(first, second, p=1) / first.shape[1]
+    return float(differences.amin(1).sum()) / 2 < _SAME_GROUPS
+
+
+def _refined(setting: Setting, weights: Tensor) -> Mixture:
+    """EM steps for a mixture in which each type has its own effects of the state variables."""
+    sample, pooled = setting.problem.sample, setting.pooled
+    log_ccp = pooled.beliefs.log_ccp.flatten(3)
+    logits = weights.new_zeros(len(weights), sample.covariates.shape[1])
+    for _ in range(_EM_STEPS):
+        mass = sample.weighted(weights)
+        counts = choice_counts(setting, sample.counts.adjoint(mass))
+        log_ccp = _with_effects(setting, counts, log_ccp)
+        logits[:, 0] = mass.sum(1).clamp_min(1e-3).log()
+        values = sample.masked(log_ccp[..., sample.states].transpose(1, 2).flatten(2))
+        mixture = Mixture(sample, values, logits.clone())
+        weights = mixture.posterior
+    return mixture
+
+
+def _with_effects(setting: Setting, counts: Tensor, log_ccp: Tensor) -> Tensor:
+    """One sweep of proportional fitting, to the counts overall and by each observed variable."""
+    space, visits = setting.model.space, counts.sum(2, keepdim=True)
+    states = torch.arange(space.size, device=counts.device)
+    seen = [axis for axis in space.axes if not axis.hidden]
+    groupings = [(1, torch.zeros_like(states))]
+    groupings += [(axis.size, space.position(axis.name, states)) for axis in seen]
+    for size, group in groupings:
+        prior = counts.new_full((*counts.shape[:3], size), _PRIOR_FOR_EFFECTS)
+        observed = prior.index_add(3, group, counts)
+        expected = prior.index_add(3, group, visits * log_ccp.exp())
+        log_ccp = (log_ccp + (observed / expected).log()[..., group]).log_softmax(2)
+    return log_ccp
