@@ -24,6 +24,7 @@ from ddc_torch.runs.config.keys import job_name as job_name
 from ddc_torch.runs.config.keys import plain as plain
 from ddc_torch.runs.config.keys import register_resolvers as register_resolvers
 from ddc_torch.runs.config.keys import sweep_folder as sweep_folder
+from ddc_torch.runs.config.presets import warn_unless_likelihood
 
 
 def identifying(config: DictConfig) -> dict[str, str]:
@@ -57,6 +58,8 @@ def load_data(config: DictConfig, seed: int | None = None) -> tuple[Model, Panel
         found = factory(config, "data")(factory(config, "model"))
     if not (isinstance(found, tuple) and len(found) == 2 and isinstance(found[1], Panel)):
         raise OptionError(f"{config.data._target_} must return a model and a Panel.")
+    if isinstance(found[0], Model) and "estimator" in config:
+        warn_unless_likelihood(plain(config.estimator), found[0])
     return found
 
 
