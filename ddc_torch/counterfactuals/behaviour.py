@@ -65,7 +65,8 @@ class Behaviour:
     @staticmethod
     def of_types(solution: ModelSolution) -> list["Behaviour"]:
         """Each type of a solved model."""
-        rules, theta = Change.none(solution.model), solution.model.theta.detach()
+        rules = Change.none(solution.model, solution.added_payoff)
+        theta = solution.model.theta.detach()
         regimes = [Regime(rules, kind, own) for kind, own in enumerate(theta.split(1))]
         levels = solution.grid_values.flatten(1)[:, None].split(1)
         return [Behaviour(own, own.game, v) for own, v in zip(regimes, levels, strict=True)]

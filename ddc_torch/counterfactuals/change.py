@@ -34,11 +34,22 @@ class Change:
     added: Formula | None = None
     """A payoff beside the model's utility."""
     words: tuple[str, ...] = ()
+    standing: Tensor | None = None
+    """The payoff that an earlier counterfactual added to the baseline, for each type."""
 
     @staticmethod
-    def none(model: Model) -> "Change":
+    def none(model: Model, standing: Tensor | None = None) -> "Change":
         """The model's own rules."""
-        return Change(model, model, torch.ones_like(model.origin).diag())
+        return Change(model, model, torch.ones_like(model.origin).diag(), standing=standing)
+
+    def on_top_of(self, standing: Tensor | None) -> "Change":
+        """With a payoff that the baseline already has."""
+        if standing is not None and not self.keeps_grid:
+            raise OptionError(
+                "The baseline has an added payoff, which is a table on its own states, and the "
+                "changed model has others. Make both changes in one counterfactual of the original."
+            )
+        return replace(self, standing=standing)
 
     def theta(self, kind: int, baseline: Tensor) -> Tensor:
         """One type's in the changed model, (1, ·), if the baseline's were this."""

@@ -1,7 +1,8 @@
 """A user's function of θ, the state and the action, as a table on the grid."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -30,7 +31,7 @@ class Formula:
         """`function` takes (theta, x, a), or just (x, a)."""
         function = function if reads_theta(function, what) else partial(_without_theta, function)
         self._domain = Domain(model.space, model.actions, model.dynamics.profiles, model.allowed)
-        self._theta = model.theta.detach()
+        self._theta, self._function, self._names = model.theta.detach(), function, model.names
         named = Parameters(model.names, self._theta[:1])
         for player in range(model.n_players):
             self._domain.evaluate(partial(function, named), player, what)
@@ -49,6 +50,13 @@ class Formula:
         """At one type's θ."""
         kind = self._kind(theta)
         return self._evaluate(theta) if kind is None else self._values[kind]
+
+    def at(self, theta: Tensor, states: Tensor, exact: Mapping[str, Tensor]) -> Tensor:
+        """A single agent's at listed states, with some variables at `exact` values."""
+        domain = replace(self._domain, allowed=None, states=states, exact=exact)
+        function = partial(self._function, Parameters(self._names, theta))
+        # It need not be finite for an action that is not available.
+        return domain.evaluate(function, 0, self._table.what)[:, None].nan_to_num(0.0, 0.0, 0.0)
 
     def slopes(self, theta: Tensor) -> list[Tensor]:
         """One term for each of `columns`, at the θ of one of the model's types."""

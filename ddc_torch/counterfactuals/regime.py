@@ -23,8 +23,21 @@ class Regime:
         self.change, self.model, self.theta = change, change.model, change.theta(kind, baseline)
         model, self.motion = self.model, self.model.motion(self.theta)
         self.beta = float(self.motion.beta) if model.estimates_beta else model.beta
-        terms = [*model.flow(self.theta), *([change.added(self.theta)] if change.added else [])]
+        self.added = [change.added(self.theta)] if change.added else []
+        """The payoffs beside the model's own utility."""
+        self.added += [] if change.standing is None else [change.standing[kind, None]]
+        terms = [*model.flow(self.theta), *self.added]
         self.game = Game(terms, self.motion.dynamics, self.beta, model.allowed)
+
+    def added_payoff(self, by_profile: bool) -> Tensor:
+        """The sum of the `added` payoffs, (1, players, own actions or profiles, L, Z)."""
+        profiles, shape = self.model.dynamics.profiles, self.model.space.shape
+        players = torch.arange(len(profiles), device=profiles.device)[:, None]
+        terms = [term.expand(-1, len(profiles), -1, *shape) for term in self.added]
+        if by_profile:
+            own_width = self.model.n_actions
+            terms = [t[:, players, profiles] if t.shape[2] == own_width else t for t in terms]
+        return sum(terms[1:], terms[0])
 
     def own(self, direction: Tensor) -> Tensor:
         """In this model's parameters. One that was given a new value stays at it."""

@@ -40,6 +40,8 @@ class Counterfactual:
     _result: Record | None
     _kind: Kind | None
     _out: int
+    warnings: tuple[str, ...] = ()
+    """What casts doubt on the figures. The reports repeat it."""
 
     @property
     def path(self) -> pd.DataFrame:
@@ -96,17 +98,20 @@ class Counterfactual:
     def after(self) -> ModelSolution:
         """The behaviour in the end: the baseline's, if the change is temporary.
 
-        Its `model` lacks an added `utility`, which its probabilities and values include.
+        It includes an added `utility`, which a model cannot hold. So pass the solution itself, and
+        not its `model`, to `ddc.equilibria`, `ddc.simulate` or a further counterfactual.
         """
         plan, lasting = self._experiment.plan, [own.after[-1] for own in self._experiment.courses]
         if not plan.timing.later:
             return self.before
         values = torch.cat([own.grid_values for own in lasting])
-        found = ModelSolution(plan.change.model, values, max(own.residual for own in lasting))
-        if not found.model.dynamics.ends:
-            levels = torch.cat([(own.values - own.surplus).mean((-2, -1), True) for own in lasting])
-            vars(found)["_constant"] = levels.transpose(1, 2) - np.euler_gamma
-        return found
+        regimes, model = [own.regime for own in lasting], plan.change.model.with_parameters()
+        added = None
+        if widths := {term.shape[2] for regime in regimes for term in regime.added}:
+            by_profile = max(widths) > model.n_actions
+            added = torch.cat([regime.added_payoff(by_profile) for regime in regimes])
+        residual = max(own.residual for own in lasting)
+        return ModelSolution(model, values, residual, added_payoff=added).holding()
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -171,7 +176,9 @@ class Counterfactual:
         if (players := self.before.model.n_players) > 1:
             about["Players"] = f"the mean of {players}"
         if any(own.jump for course in self._experiment.courses for own in course.after):
-            about["Warning"] = "the baseline's equilibrium ended on the way, and this is another"
+            about["Note"] = "the baseline's equilibrium ended on the way, and this is another"
+        if self.warnings:
+            about["Warning"] = " ".join(self.warnings).removesuffix(".")
         periods = policy_tables.chosen_periods(periods, plan.timing, plan.n_periods)
         rows = path.loc[[(name, period) for name in self._shown for period in periods]]
         welfare = self.welfare.iloc[int(self.before.model.n_types == 1) :]

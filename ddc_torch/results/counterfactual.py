@@ -1,14 +1,17 @@
 """`ddc.counterfactual`: the arguments are checked and the changed model is solved."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ddc_torch.counterfactuals.behaviour import Behaviour
+from ddc_torch.counterfactuals.between_points import BetweenPoints, interpolation_caveat
 from ddc_torch.counterfactuals.change import Change, change_of
 from ddc_torch.counterfactuals.course import Plan
 from ddc_torch.counterfactuals.experiment import Experiment
+from ddc_torch.counterfactuals.formula import Formula
 from ddc_torch.counterfactuals.measures import Measures, formulas_of
 from ddc_torch.counterfactuals.money import Money
 from ddc_torch.counterfactuals.population import type_shares
@@ -16,7 +19,8 @@ from ddc_torch.counterfactuals.start import start_of
 from ddc_torch.counterfactuals.timing import Timing, reach_of
 from ddc_torch.data.panel import Panel
 from ddc_torch.equations.solve import ModelSolution, solve
-from ddc_torch.errors import ConvergenceWarning, OptionError, warn
+from ddc_torch.errors import ConvergenceWarning, DDCWarning, OptionError, warn
+from ddc_torch.estimation.other_equilibria import OTHER_EQUILIBRIUM
 from ddc_torch.inference.bootstrap import Bootstrap
 from ddc_torch.limits import require_memory, within_memory
 from ddc_torch.models import Model
@@ -53,7 +57,8 @@ def counterfactual(
     """Change the model, solve it again, and compare paths and welfare with the baseline's.
 
     Args:
-        baseline: A result; or a solution or a model, which give no standard errors.
+        baseline: A result; or a solution or a model, which give no standard errors. A game keeps
+            the equilibrium that they hold.
         theta: New parameters: a mapping from some names to values, or all of θ.
         states: State variables that replace those of the same name.
         utility: A payoff `f(theta, x, a)` that is added, such as a tax.
@@ -62,7 +67,8 @@ def counterfactual(
         during: The periods in which the change holds, such as `range(2, 6)` or `slice(2, None)`.
             They are known from period 0. By default it holds for ever.
         start: One state, as a mapping from variables to values; or a `Panel`, whose units begin
-            in their first states. By default, the baseline's long run.
+            in their first states. By default, the baseline's long run; if there is none, or it
+            is absorbing, a result's own panel.
         n_periods: The paths' length. By default 20, or all of a finite horizon.
         measures: Names and functions `f(x, a)` or `f(theta, x, a)`. Each action is one already.
         money: The utility of one unit of money: a parameter such as "income" or "-price", a
@@ -72,16 +78,12 @@ def counterfactual(
         inactive: For `table`, the action that counts as being out. By default, the first.
         path_steps: A game's equilibrium is followed to the new rules in at least so many steps.
     """
-    before = (
-        solve(baseline) if isinstance(baseline, Model) else getattr(baseline, "solution", baseline)
-    )
+    before = solve(baseline) if isinstance(baseline, Model) else baseline
+    if isinstance(before, Record):
+        before = before._solution_copy()
     if not isinstance(before, ModelSolution):
         raise OptionError(f"Expected a result, a solution or a model, not {baseline!r:.80}.")
     model, result = before.model, baseline if isinstance(baseline, Record) else None
-    if not getattr(baseline, "converged", True):
-        warn(
-            "The counterfactual starts from an estimate that did not converge.", ConvergenceWarning
-        )
     if result is not None and kind is not None:
         result._check_kind(kind)
     elif isinstance(kind, Bootstrap):
@@ -99,6 +101,7 @@ def counterfactual(
 
     slopes = result is not None and isinstance(kind, str)
     change = change_of(model, theta, states, utility, available, beta, slopes)
+    change = change.on_top_of(before.added_payoff)
     lives = [own.dynamics for own in (model, change.model) if isinstance(own.dynamics, LifeCycle)]
     ages = max((len(own.sizes) for own in lives), default=None)
     n_periods = positive_integer(
@@ -111,8 +114,21 @@ def counterfactual(
     plan = Plan(change, timing, start_of(start, model, result), n_periods, formulas, steps, tol)
     logits = model.type_logits().detach()
     experiment = Experiment.of(plan, Behaviour.of_types(before), shares, logits)
-    _report_jumps(experiment)
-    return Counterfactual(before, experiment, worth, result, kind, out)
+    doubts = [
+        *(
+            (message, ConvergenceWarning)
+            for message in (*_of_estimate(result), *_jumps(experiment))
+        ),
+        *(
+            (message, DDCWarning)
+            for message in (plan.start.caveat, _off_grid(experiment))
+            if message
+        ),
+    ]
+    for message, category in doubts:
+        warn(message, category)
+    messages = tuple(message for message, _ in doubts)
+    return Counterfactual(before, experiment, worth, result, kind, out, messages)
 
 
 def _timing(during: Any, change: Change, n_periods: int, ages: int | None) -> Timing:
@@ -137,23 +153,48 @@ def _timing(during: Any, change: Change, n_periods: int, ages: int | None) -> Ti
     return timing
 
 
-def _report_jumps(experiment: Experiment) -> None:
+def _of_estimate(result: Record | None) -> Iterator[str]:
+    if result is not None and not result.converged:
+        yield "The counterfactual starts from an estimate that did not converge."
+    if result is not None and any(text.startswith(OTHER_EQUILIBRIUM) for text in result.warnings):
+        yield (
+            "The counterfactual starts from an estimate that is not in the data's equilibrium. "
+            "Estimate again as result.warnings says."
+        )
+
+
+def _jumps(experiment: Experiment) -> Iterator[str]:
     change, courses = experiment.plan.change, experiment.courses
     if change.baseline.n_players > 1 and not change.keeps_grid:
-        warn(
+        yield (
             "The changed game has other states, so the baseline's equilibrium cannot be followed. "
-            "Damped best response has selected one. Look for others with ddc.equilibria.",
-            ConvergenceWarning,
+            "Damped best response has selected one. Look for others with "
+            "ddc.equilibria(outcome.after)."
         )
     for kind, course in enumerate(courses, 1):
         if jumps := [(t, own.jump) for t, own in enumerate(course.after) if own.jump]:
             period, jump = jumps[-1]
             whose = f"type {kind}'s" if len(courses) > 1 else "the baseline's"
             when = f" of period {period}" if course.after[period].later else ""
-            warn(
+            yield (
                 f"The branch of {whose} equilibrium ends {jump.share:.0%} of the way to the new "
                 f"rules{when}. Damped best response jumps from there to another equilibrium, "
                 f"which moves a probability by {jump.size:.2f}. The figures are that one's: try a "
-                "smaller change, or look for others with ddc.equilibria.",
-                ConvergenceWarning,
+                "smaller change, or look for others with ddc.equilibria(outcome.after)."
             )
+
+
+def _off_grid(experiment: Experiment) -> str | None:
+    """The warning for units between grid points, if interpolation is seen to distort period 0."""
+    plan, courses = experiment.plan, experiment.courses
+    if not plan.start.off_grid or not isinstance(start := experiment.population, BetweenPoints):
+        return None
+
+    def means(behaviours: list[Behaviour], measures: Mapping[str, Formula]) -> Tensor:
+        types = enumerate(behaviours)
+        return torch.stack([start.first_means(*each, measures) for each in types]).sum(0)
+
+    before, after = means([course.before for course in courses], plan.formulas[0]), None
+    if plan.change.keeps_grid:
+        after = means([course.after[0] for course in courses], plan.formulas[plan.timing.holds(0)])
+    return interpolation_caveat(before, after, [*plan.change.baseline.actions, *plan.formulas[0]])

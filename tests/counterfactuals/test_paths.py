@@ -215,6 +215,7 @@ def test_whole_weights_are_repeated_units(mixture):
     close(first.to_frame(), second.to_frame(), 1e-10)
 
 
+@pytest.mark.filterwarnings("ignore:Units begin between grid points")
 def test_the_posterior_off_the_grid_moves_as_the_likelihood_says():
     states = [S.LaggedAction(), S.AR1("z", 0.5, n=3, method="rouwenhorst", interpolate=True)]
     features = {

@@ -16,6 +16,10 @@ from ddc_torch.results.reports.canvas import blank, in_panels
 from ddc_torch.results.reports.escaping import plot_label
 
 _COLUMNS = 4
+_SMALLEST = 1e-13
+"""A path that never exceeds this is zero but for rounding."""
+_ROUNDING = 1e-8
+"""Relative to a measure's size. The solutions are no more accurate."""
 
 
 def changes(
@@ -64,6 +68,7 @@ def changes(
                 label or "after",
             )
             _banded(bottom, own["change"], half * own["se"], colour, "_")
+        _hide_rounding(top, bottom)
         bottom.axhline(0, color="0.35", linewidth=0.8)
         top.set_title(plot_label(name))
         banded = f", with {100 * level:g}% band" * bool(frame["se"].notna().any())
@@ -86,6 +91,7 @@ def fit(frame: pd.DataFrame, measures: str | Sequence[str], level: float) -> Fig
         axes.errorbar(own.index, own["observed"], half * own["se"], **style)  # type: ignore[arg-type]
         axes.plot(own["predicted"], linewidth=1.4, label="predicted", zorder=3)
         axes.set(title=plot_label(name), xlabel="periods since the first")
+        _hide_rounding(axes)
         _tidy(axes)
     _legend(figure, 2)
     return figure
@@ -111,6 +117,17 @@ def _banded(axes: Axes, values: pd.Series, half: pd.Series, colour: str, label: 
     axes.fill_between(
         values.index, values - half, values + half, color=colour, alpha=0.2, linewidth=0
     )
+
+
+def _hide_rounding(levels: Axes, *changes: Axes) -> None:
+    """Draw as flat what differs only by rounding, which the axis would magnify to fill a panel."""
+    size = max(abs(levels.dataLim.intervaly))
+    size = size if _SMALLEST < size < math.inf else 1.0
+    for axes in (levels, *changes):
+        low, high = axes.dataLim.intervaly
+        if 0 <= high - low < _ROUNDING * size:
+            middle = (low + high) / 2
+            axes.set_ylim(middle - 0.05 * size, middle + 0.05 * size)
 
 
 def _shade(axes: Axes, holds: Sequence[bool]) -> None:

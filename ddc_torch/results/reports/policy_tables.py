@@ -1,5 +1,6 @@
 """A counterfactual as a table, in plain text and in LaTeX."""
 
+import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
@@ -42,7 +43,12 @@ def chosen_periods(periods: Sequence[int] | None, timing: Timing, n_periods: int
 
 def plain_report(report: Report) -> str:
     """For a terminal."""
-    lines = [f"{name:<9}{escaping.plain(text)}" for name, text in report.about.items()]
+    lines = [
+        textwrap.fill(
+            escaping.plain(text), 96, initial_indent=f"{name:<9}", subsequent_indent=" " * 9
+        )
+        for name, text in report.about.items()
+    ]
     rows = [["measure", "period", "before", "after", "change", "std. error"]]
     rows += [[escaping.plain(name), *rest] for name, *rest in _path_rows(report, 4)]
     welfare = [[f"welfare in {escaping.plain(report.unit)}", "change", "std. error"]]
