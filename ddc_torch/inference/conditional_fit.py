@@ -42,4 +42,5 @@ def conditional_ratio(fit: Fit, level: float) -> tuple[float, int, float] | None
 
 def _of_choices(fit: Fit) -> float:
     """The log-likelihood given the first states."""
-    return fit.mixture.loglik - float(fit.mixture.log_before_choices.logsumexp(0).sum())
+    first_states = fit.problem.sample.weighted(fit.mixture.log_before_choices.logsumexp(0))
+    return fit.mixture.loglik - float(first_states.sum())

@@ -72,7 +72,10 @@ def formula_values(model: Model, off_grid: bool) -> Tensor | None:
     No copy of a model holds what such a function closes over, so only these show a change there.
     """
     theta, values = model.theta.detach(), []
-    if off_grid or not model.is_linear:
+    if model.declaration.final_value is not None:
+        # The final value is known on the whole grid only.
+        values += [term.flatten()[:: 1 + term.numel() // 1009] for term in model.flow(theta)]
+    elif off_grid or not model.is_linear:
         states = torch.arange(_PROBES, device="cpu") * model.n_states // _PROBES
         values += model.flow_at(states)(theta)
     if model.outcome_names or model.declaration.laws():
