@@ -19,6 +19,7 @@ from ddc_torch.data.random_streams import MOST_UNITS, PrivateGenerator, Stream, 
 from ddc_torch.data.simulated_covariates import unit_covariates
 from ddc_torch.equations.solve import ModelSolution, solve
 from ddc_torch.errors import OptionError
+from ddc_torch.host import running_sum
 from ddc_torch.likelihood.hidden.chain import hidden_variables, start_law
 from ddc_torch.likelihood.outcomes import outcome_rows
 from ddc_torch.likelihood.shares import FIRST, log_shares
@@ -89,7 +90,7 @@ def simulate(
     if given is None:
         state = torch.zeros_like(types)
         chance = torch.from_numpy(rng.random(n_units)).to(device)
-        for kind, cumulative in enumerate(solution.ergodic.cumsum(-1)):
+        for kind, cumulative in enumerate(running_sum(solution.ergodic)):
             drawn = torch.searchsorted(cumulative, chance * cumulative[-1], right=True)
             state = torch.where(types == kind, drawn, state)
     else:
@@ -205,6 +206,6 @@ def _on_cpu(part: Any) -> Any:
 
 def _draw(probabilities: Tensor, rng: np.random.Generator) -> Tensor:
     """One outcome from each distribution along the last dimension."""
-    cumulative = probabilities.cumsum(-1)
+    cumulative = running_sum(probabilities)
     chance = torch.from_numpy(rng.random((*cumulative.shape[:-1], 1))).to(cumulative)
     return (cumulative <= chance * cumulative[..., -1:]).sum(-1)

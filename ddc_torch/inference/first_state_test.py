@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ddc_torch.console import printable
 from ddc_torch.estimation.run import Fit
+from ddc_torch.host import running_sum
 from ddc_torch.inference.conditional_fit import conditional_ratio
 from ddc_torch.inference.scores import clustered, local
 from ddc_torch.likelihood import Sites
@@ -191,7 +192,9 @@ def _long_run_moments(fit: Fit) -> list[tuple[Tensor, Tensor]]:
     overall, features = joint.sum(0), []
     for axis in _by_kind(model.space, n_z)[0]:
         places = model.space.position(axis.name, grid)
-        features.append(_features(axis, places.bincount(overall))[:, places])
+        # On CUDA a weighted bincount is not deterministic.
+        shares = places.cpu().bincount(overall.cpu()).to(overall)
+        features.append(_features(axis, shares)[:, places])
     chances = joint / overall - fit.mixture.pi[:, None]
     chances = (chances / (3 * (chances.square() @ overall).sqrt()[:, None] + 1e-9)).clamp(-1, 1)
     table, n_types = torch.cat([*features, chances]), len(mass)
@@ -215,7 +218,7 @@ def _features(axis: Axis, shares: Tensor) -> Tensor:
     if axis.labels or len(shares) < 4:
         commonest = shares.argsort(descending=True, stable=True)[1 : _MOST_DUMMIES + 1]
         return (commonest[:, None] == torch.arange(len(shares), device=shares.device)).double()
-    rank = 2 * shares.cumsum(0) - shares - 1
+    rank = 2 * running_sum(shares) - shares - 1
     return torch.stack([rank, 1.5 * rank**2 - 0.5, 2.5 * rank**3 - 1.5 * rank])
 
 

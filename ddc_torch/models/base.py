@@ -273,6 +273,7 @@ class Model(Checkpointed):
         del other.type_effects
         other._set_parameters(None, other.constraints.apply(self.theta), None, table)
         other.pi_logits.data = self.pi_logits.detach().clone()
+        other._keep_equilibrium(self)
         return other
 
     def for_panel(self, panel: Observations, initial_state: str = "conditional") -> Self:
@@ -310,6 +311,7 @@ class Model(Checkpointed):
                 ).starts,
             )
         other._assemble(declared, self.n_types)
+        other._keep_equilibrium(self)
         return other.to(self.origin.device)
 
     def constrain(

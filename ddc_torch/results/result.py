@@ -17,6 +17,7 @@ from ddc_torch.results import storage
 from ddc_torch.results.prediction import Prediction, predict
 from ddc_torch.results.profile import Profile
 from ddc_torch.results.record import Kind, Record
+from ddc_torch.results.reports.fit_lines import choice_fit
 from ddc_torch.results.reports.summary import html_summary, plain_summary
 from ddc_torch.results.reports.table import counted, is_quick, tabulate
 
@@ -73,6 +74,14 @@ class Result(Record):
         from ddc_torch.results.reports import plots
 
         return plots.fit(self, by)
+
+    def choice_fit(self) -> pd.DataFrame:
+        """Each action's `observed` and `fitted` frequency, by (player, action).
+
+        `gap` is their typical difference within the values of the state variable `by`, which is
+        the one that fits worst. `chance` is the gap to expect there if the model is right.
+        """
+        return choice_fit(self)
 
     def fit_paths(
         self, measures: Measures | None = None, panel: Panel | None = None

@@ -5,8 +5,8 @@ import textwrap
 from typing import Any
 
 from ddc_torch.results.record import Kind, Record
-from ddc_torch.results.reports import escaping
-from ddc_torch.results.reports.table import Table, counted, facts, number, tabulate
+from ddc_torch.results.reports import escaping, fit_lines
+from ddc_torch.results.reports.table import Table, counted, facts, is_quick, number, tabulate
 
 _WIDTH = 96
 _OPTIMA = 5
@@ -36,7 +36,7 @@ def plain_summary(result: Record, kind: Kind | None, level: float) -> str:
     lines += ["", line(header), "-" * (sum(widths[:-1]) + 2 * len(widths) - 2)]
     for title, group in groups.items():
         lines += [title] * bool(title) + [line(row) for row in group]
-    for title, remarks in _remarks(result, table).items():
+    for title, remarks in _remarks(result, table, thorough=kind is not None).items():
         lines += ["", title, *(part for remark in remarks for part in _wrapped(remark, "  - "))]
     return "\n".join(lines)
 
@@ -64,7 +64,7 @@ def html_summary(result: Record, kind: Kind | None) -> str:
         parts += [f'<tr><th colspan="{len(header)}"{left}>{title}</th></tr>'] * bool(title)
         parts += [row(cells, "td") for cells in group]
     parts.append("</table>")
-    for title, remarks in _remarks(result, table).items():
+    for title, remarks in _remarks(result, table, thorough=False).items():
         parts += [
             f"<b>{title}</b><ul>",
             *(f"<li>{escaping.html(r)}</li>" for r in remarks),
@@ -93,7 +93,7 @@ def _cells(table: Table, level: float) -> tuple[list[str], dict[str, list[list[s
     return [*header, ""], groups
 
 
-def _remarks(result: Record, table: Table) -> dict[str, list[str]]:
+def _remarks(result: Record, table: Table, thorough: bool) -> dict[str, list[str]]:
     marks = [
         f"{mark}: {meaning}" for mark, meaning in _MARKS.items() if mark in {*table.frame.note}
     ]
@@ -106,7 +106,10 @@ def _remarks(result: Record, table: Table) -> dict[str, list[str]]:
     ]
     if len(result.optima) > _OPTIMA:
         optima.append(f"{len(result.optima) - _OPTIMA} more in result.optima")
+    # A large model that was loaded would have to be solved for them.
+    compares = thorough or is_quick(result) or "fit" in vars(result)
     sections = {
+        fit_lines.TITLE: fit_lines.fit_lines(result) if compares else [],
         "Automatic choices": list(result.method.reasons),
         "Notes": [*result.notes, *marks],
         "Optima, best first": optima,

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import safetensors.torch
-from filelock import FileLock
 
 from ddc_torch.data import datasets
 from ddc_torch.data.columns import find_column, integers, numbers, reject
@@ -23,6 +22,7 @@ from ddc_torch.models import LinearModel, Model
 from ddc_torch.parts.free import is_estimated
 from ddc_torch.results.storage import write_atomically
 from ddc_torch.runs.folder.identity import model_digest
+from ddc_torch.runs.folder.locks import locked
 
 Factory = Callable[..., Model]
 
@@ -169,7 +169,7 @@ def _cached_solution(model: Model, folder: Path, ergodic: bool) -> ModelSolution
     """The first job to ask solves the model. The others wait, and read that solution."""
     folder.mkdir(parents=True, exist_ok=True)
     path = folder / f"{model_digest(model)}{'' if ergodic else '-values'}.safetensors"
-    with FileLock(path.with_suffix(".lock")):
+    with locked(path.with_suffix(".lock"), wait=True):
         try:
             stored = safetensors.torch.load(path.read_bytes())
         except (FileNotFoundError, safetensors.SafetensorError):
