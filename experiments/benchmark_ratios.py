@@ -1,4 +1,4 @@
-"""The benchmark's budgets that are multiples of another time: start-up, a minibatch, a file."""
+"""The benchmark's budgets that are multiples of another time: start-up, a minibatch, and more."""
 
 import os
 import re
@@ -10,6 +10,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import hidden_jobs
 import reading
 import timing
 
@@ -59,6 +60,14 @@ def clean_file(column: int) -> tuple[float, float]:
     return tuple(own[column] for own in reading.compared("clean numbers", 10**7, 3))
 
 
+def hidden_inventory() -> tuple[float, float]:
+    return best_of_both(*hidden_jobs.inventory_fits())
+
+
+def labelled_shocks() -> tuple[float, float]:
+    return best_of_both(*hidden_jobs.shock_fits())
+
+
 RATIOS = [
     ("import ddc_torch", "import torch", 1.25, partial(start_up, [*_PYTHON, "import ddc_torch"])),
     (
@@ -73,6 +82,8 @@ RATIOS = [
     ("minibatch, stationary", "its 4 solver steps", 1.5, partial(minibatch, "stationary")),
     ("read_table, seconds", "pandas", reading.BUDGET, partial(clean_file, 0)),
     ("read_table, GB", "pandas", reading.BUDGET, partial(clean_file, 1)),
+    ("hidden inventory, 32 levels", "NumPy's BFGS", 0.5, hidden_inventory),
+    ("wage shocks, with their labelling", "the search alone", 1.5, labelled_shocks),
 ]
 
 

@@ -15,6 +15,7 @@ from ddc_torch.models.base import Model
 from ddc_torch.modes import requiring_grad
 from ddc_torch.parts.arguments import as_float64, distinct_names, find_name
 from ddc_torch.parts.formulas import Feature
+from ddc_torch.parts.model_arguments import explained
 from ddc_torch.parts.price_process import PriceProcess
 from ddc_torch.parts.states import LaggedAction, Markov, Variable
 from ddc_torch.parts.views import Action, State
@@ -42,6 +43,7 @@ class BrandChoice(Model):
     Further arguments go to `Model`.
     """
 
+    @explained
     def __init__(
         self,
         brands: Sequence[str],

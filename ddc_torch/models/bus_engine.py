@@ -5,6 +5,7 @@ from typing import Any
 from ddc_torch.models.base import Model
 from ddc_torch.parts.formulas import Feature
 from ddc_torch.parts.held_values import design_values
+from ddc_torch.parts.model_arguments import explained
 from ddc_torch.parts.states import Counter
 
 FEATURES: dict[str, Feature] = {
@@ -21,6 +22,7 @@ class BusEngine(Model):
     Further arguments go to `Model`.
     """
 
+    @explained
     def __init__(
         self,
         beta: Any = 0.9999,

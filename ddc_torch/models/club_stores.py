@@ -13,6 +13,7 @@ from ddc_torch.modes import requiring_grad
 from ddc_torch.parts.arguments import as_float64, positive_integer
 from ddc_torch.parts.formulas import Feature
 from ddc_torch.parts.free import Free, start_of
+from ddc_torch.parts.model_arguments import explained
 from ddc_torch.parts.states import LaggedAction, Markov
 from ddc_torch.parts.views import Action, State
 
@@ -23,6 +24,7 @@ class ClubStores(Model):
     It may be `ddc.Free`, as may `beta`. Further arguments go to `Model`.
     """
 
+    @explained
     def __init__(
         self, size_transition: Any, n_firms: int = 3, beta: Any = 0.95, **options: Any
     ) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 
 from ddc_torch.models.brand_choice import BrandChoice
 from ddc_torch.parts.held_values import design_values
+from ddc_torch.parts.model_arguments import explained
 
 BRANDS = (
     "Coke Regular",
@@ -39,6 +40,7 @@ class Cola(BrandChoice):
     arguments go to `Model`.
     """
 
+    @explained
     def __init__(self, n_types: int = 5, n_grid: int = 5, beta: Any = 0.99, **options: Any) -> None:
         shocks = [(1 - PERSISTENCE**2) * deviation**2 for deviation in LONG_RUN_DEVIATIONS]
         prices = {"mean": MEANS, "persistence": PERSISTENCE, "shock_covariance": shocks}

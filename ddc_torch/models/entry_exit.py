@@ -15,6 +15,7 @@ from ddc_torch.parts.arguments import positive_integer
 from ddc_torch.parts.formulas import Feature
 from ddc_torch.parts.free import is_estimated
 from ddc_torch.parts.held_values import design_values
+from ddc_torch.parts.model_arguments import explained
 from ddc_torch.parts.states import AR1, Controlled, LaggedAction, Variable
 
 THETA = (
@@ -43,6 +44,7 @@ class EntryExit(Model):
     Further arguments go to `Model`.
     """
 
+    @explained
     def __init__(
         self,
         beta: Any = 0.95,

@@ -15,6 +15,7 @@ from ddc_torch.parts.arguments import player_count
 from ddc_torch.parts.formulas import Feature
 from ddc_torch.parts.free import start_of
 from ddc_torch.parts.held_values import design_values
+from ddc_torch.parts.model_arguments import explained
 from ddc_torch.parts.states import AR1, LaggedAction, Markov
 from ddc_torch.parts.variables import name_of
 from ddc_torch.parts.views import Action, State
@@ -40,6 +41,7 @@ class EntryGame(Model):
         options: Further arguments of `Model`.
     """
 
+    @explained
     def __init__(
         self,
         competition: float = 2.4,

@@ -17,6 +17,7 @@ from ddc_torch.operators import Dense, Operator, as_operator
 from ddc_torch.operators.dense import Layer
 from ddc_torch.parts.arguments import as_float64, distinct_names
 from ddc_torch.parts.free import Free, start_of
+from ddc_torch.parts.model_arguments import explained_for_arrays
 from ddc_torch.parts.states import Controlled
 from ddc_torch.parts.views import Action, State
 
@@ -36,6 +37,7 @@ class LinearModel(Model):
         options: Further arguments of `Model`.
     """
 
+    @explained_for_arrays
     def __init__(
         self,
         features: Any,

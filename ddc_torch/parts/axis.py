@@ -16,6 +16,13 @@ from ddc_torch.parts.arguments import as_float64
 Values = Sequence[float] | Sequence[str] | Tensor | np.ndarray
 
 
+def variable_name(name: Any) -> str:
+    """The name, once it is known to be text."""
+    if not isinstance(name, str) or not name:
+        raise ModelError(f"A state variable's name must be text, not {name!r:.60}.")
+    return name
+
+
 class Axis:
     """One variable's grid. Text values are labels, and features see them as 0, 1, 2, …"""
 
@@ -27,10 +34,9 @@ class Axis:
     def __init__(
         self, name: str, size: int, values: Values | None = None, interpolate: bool = False
     ) -> None:
-        if not isinstance(name, str) or not name:
-            raise ModelError(f"A state variable's name must be text, not {name!r}.")
+        variable_name(name)
         require_memory(4.0 * size, f"State variable {name!r} with {size:,} values", "Use fewer.")
-        self.name, self.size, self.interpolate = name, size, interpolate
+        self.name, self.size, self.interpolate = name, size, bool(interpolate)
         self.labels: tuple[str, ...] | None = None
         self.values = torch.arange(size, dtype=torch.float64, device="cpu")
         if values is None:

@@ -167,6 +167,8 @@ def one_by_one(declared: Any) -> list[Any]:
         return [Free(item) for item in declared.start]
     if not isinstance(declared, Formula):
         return list(declared)
+    if isinstance(declared.start, Mapping | Sparse) or getattr(declared.start, "ndim", 1) == 0:
+        raise ModelError(f"{declared.what} must return one matrix for each action.")
     sizes = [len(i.values) if isinstance(i, Sparse) else i.numel() for i in declared.start]
     firsts = np.cumsum([0, *sizes]).tolist()
     return [Piece(declared, *piece) for piece in zip(declared.start, firsts, sizes, strict=False)]

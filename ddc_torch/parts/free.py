@@ -1,6 +1,8 @@
 """What a user writes where β or a transition is to be estimated."""
 
 import copy
+import math
+import reprlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +10,11 @@ from torch import Tensor
 
 from ddc_torch.errors import ModelError
 from ddc_torch.operators import Operator
+from ddc_torch.parts.misuse import Expected, explaining_misuse
+
+_SHOWN = 4
+_BRIEF = reprlib.Repr()
+_BRIEF.maxother = 80
 
 
 class Free:
@@ -16,6 +23,7 @@ class Free:
     They become named columns of θ. Probabilities stay in the simplex, and zeros stay zero.
     """
 
+    @explaining_misuse({"start": Expected("a number, or probabilities", lambda start: False)})
     def __init__(self, start: Any) -> None:
         if is_estimated(start) or holds_estimated(start):
             raise ModelError(
@@ -25,7 +33,9 @@ class Free:
         self.start = start.detach().clone() if isinstance(start, Tensor) else copy.deepcopy(start)
 
     def __repr__(self) -> str:
-        return f"Free({self.start!r})"
+        shape = getattr(self.start, "shape", ())
+        large = math.prod(shape) > _SHOWN
+        return f"Free({f'array of shape {tuple(shape)}' if large else _BRIEF.repr(self.start)})"
 
 
 def is_function(value: Any) -> bool:

@@ -62,7 +62,7 @@ def design_values(
     count = type_count(len(theta) if wanted is None else wanted)
     kinds = [kind % len(theta) for kind in range(count)]
     total = sum(pi[kind] for kind in kinds)
-    names = tuple(options["features"] if "features" in options else options["parameters"])
+    names = tuple((options["features"] if "features" in options else options["parameters"]) or ())
     restrictions = (among(options.get(key), names) for key in ("fixed", "shared", "bounds"))
     values = Constraints(names).adding(*restrictions).apply(as_float64(theta, "theta")[kinds])
     shares = [pi[kind] / total for kind in kinds] if options.get("pi") is None else options["pi"]

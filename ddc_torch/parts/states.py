@@ -25,6 +25,7 @@ from ddc_torch.parts.arguments import as_float64, distinct_names, find_name, pos
 from ddc_torch.parts.autoregression import chain_law
 from ddc_torch.parts.axis import Axis as Axis
 from ddc_torch.parts.axis import Values as Values
+from ddc_torch.parts.axis import variable_name
 from ddc_torch.parts.estimated import (
     Estimated,
     by_position,
@@ -35,6 +36,10 @@ from ddc_torch.parts.estimated import (
     value_at_start,
 )
 from ddc_torch.parts.free import is_estimated
+from ddc_torch.parts.misuse import TEXT, explaining_misuse
+from ddc_torch.parts.slips import FAILURES, failure
+from ddc_torch.parts.state_arguments import explained, explained_with_values
+from ddc_torch.parts.state_text import Described
 from ddc_torch.parts.waiting import estimable
 from ddc_torch.shipping import picklable
 
@@ -61,7 +66,7 @@ def _transition(matrix: Any, name: str) -> Operator:
     return operator
 
 
-class _Chain:
+class _Chain(Described):
     given: tuple[str, ...] = ()
     """Variables whose present values choose the matrix. The matrices lie on top of each other."""
     given_sizes: tuple[int, ...] = ()
@@ -112,6 +117,7 @@ class Markov(Exogenous):
             long-run distribution.
     """
 
+    @explained
     @estimable("matrix", "first")
     def __init__(
         self,
@@ -148,6 +154,7 @@ class AR1(Markov):
 
     has_own_grid: bool = False
 
+    @explained
     @estimable("rho", "sigma", "intercept", "first")
     def __init__(
         self,
@@ -186,6 +193,7 @@ class AR1(Markov):
 class Joint(Exogenous):
     """Variables that move together. The first in `grids` varies slowest in `transition`."""
 
+    @explained
     @estimable("transition")
     def __init__(
         self, grids: Mapping[str, Values], transition: Any, *, interpolate: bool = False
@@ -204,6 +212,7 @@ class Joint(Exogenous):
 class Trait(Exogenous):
     """An observed characteristic that never changes."""
 
+    @explained_with_values
     def __init__(self, name: str, values: Values) -> None:
         self.axes = [Axis(name, positive_integer(len(values), f"The size of {name!r}"), values)]
         self.operator = Identity(len(values))
@@ -216,6 +225,7 @@ class Controlled(_Chain):
     slowest. `values`, `interpolate` and `given` are as in `Markov`.
     """
 
+    @explained
     @estimable("matrices", listed=True)
     def __init__(
         self,
@@ -241,7 +251,7 @@ class Controlled(_Chain):
         self.axes = [Axis(name, sizes[0], values, interpolate)]
 
 
-class Endogenous(ABC):
+class Endogenous(Described, ABC):
     """A variable that the action moves for certain, after which chance may move it again."""
 
     name: str
@@ -259,8 +269,9 @@ class Endogenous(ABC):
 class LaggedAction(Endogenous):
     """The last period's action."""
 
+    @explained
     def __init__(self, name: str = "lag") -> None:
-        self.name = name
+        self.name = variable_name(name)
 
     def axis(self, name: str, actions: Sequence[str]) -> Axis:
         return Axis(name, len(actions), actions)
@@ -279,6 +290,7 @@ class Stock(Endogenous):
 
     constants: tuple[str, ...] = ()
 
+    @explained
     @estimable("shocks")
     def __init__(
         self,
@@ -287,7 +299,7 @@ class Stock(Endogenous):
         moves: Mapping[str, int | Callable[[np.ndarray], Any]],
         shocks: Any = None,
     ) -> None:
-        self.name, self.moves = name, dict(moves)
+        self.name, self.moves = variable_name(name), dict(moves)
         self.n = positive_integer(n, f"The number of levels of {name!r}")
         require_memory(16.0 * n, f"State variable {name!r} with {n:,} levels", "Use fewer.")
         if shocks is not None:
@@ -325,8 +337,16 @@ class Stock(Endogenous):
         levels = np.arange(self.n)
         table = np.tile(levels.astype(np.float64), (len(actions), 1))
         for action, move in self.moves.items():
-            moved = move(levels.copy()) if callable(move) else levels + move
-            table[find_name(action, actions, "action")] = np.asarray(moved)
+            row = find_name(action, actions, "action")
+            try:
+                table[row] = np.asarray(move(levels.copy()) if callable(move) else levels + move)
+            except FAILURES as error:
+                usual = (
+                    "Give a whole number, or a function from the array of levels to the new ones."
+                )
+                raise failure(
+                    f"The move of {self.name!r} after {action!r}", error, usual
+                ) from error
         return table
 
     def _levels(self, moved: Any, what: str) -> np.ndarray:
@@ -339,6 +359,7 @@ class Stock(Endogenous):
 class Counter(Stock):
     """A level that `reset` sets to 0, and that then rises by k with probability increments[k]."""
 
+    @explained
     @estimable("increments")
     def __init__(self, name: str, n: int, reset: str, increments: Any = (0.0, 1.0)) -> None:
         super().__init__(name, n, {reset: np.zeros_like}, by_position(increments))
@@ -350,12 +371,15 @@ class Rule(Endogenous):
     For text values, `f` gives the position 0, 1, 2, …, which is also what formulas see.
     """
 
+    @explained_with_values
     def __init__(self, name: str, values: Values, f: Callable[..., Any]) -> None:
         if not callable(f):
             raise ModelError(f"The rule of {name!r} is {f!r}. Give a function f(x, a).")
         self.name, self.next_value = name, f
-        self.values = list(values) if isinstance(values, range) else values
+        self.values = values
+        # The grid comes first, as it refuses more values than fit in memory.
         self.axis(name, ())
+        self.values = list(values) if isinstance(values, range) else values
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"next_value": picklable(self.next_value)}
@@ -367,9 +391,10 @@ class Rule(Endogenous):
         raise ModelError(f"The rule of {self.name!r} depends on the whole state, and has no table.")
 
 
-class Period:
+class Period(Described):
     """Rises by one from `first` to `last`, both included, and then the process ends."""
 
+    @explaining_misuse({"name": TEXT})
     def __init__(self, name: str, first: int, last: int) -> None:
         whole = all(
             isinstance(end, Integral) and not isinstance(end, bool) for end in (first, last)

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ddc_torch.errors import ModelError
+from ddc_torch.errors import DDCWarning, ModelError, warn
 from ddc_torch.modes import outside_transforms
 from ddc_torch.parts.arguments import find_name
 from ddc_torch.parts.grid import StateSpace
@@ -72,13 +72,22 @@ class State(_ByName):
         self._states, self._exact = states, exact or {}
 
     def __getitem__(self, name: str) -> Tensor:
-        return self.of_player(self._player, name)
+        return self._read(self._space.name_for(name, self._player))
 
     def of_player(self, player: int, name: str) -> Tensor:
         """A player's copy of a variable. Players count from 0."""
         if name in self._space.per_player:
             _require_player(player, 0, self._space.n_players)
-        name = self._space.name_for(name, player)
+        elif self._space.n_players > 1 and name in self._space.names:
+            warn(
+                f"x.of_player asks for a player's own {name!r}, but all players share that one "
+                f"variable. If that is meant, write x[{name!r}]. Otherwise declare '{name}_1', "
+                f"'{name}_2', … and read x[f'{name}_{{a.player + 1}}'].",
+                DDCWarning,
+            )
+        return self._read(self._space.name_for(name, player))
+
+    def _read(self, name: str) -> Tensor:
         if name in self._exact:
             plain = self._exact[name].to(self._device)[self._lead]
         else:

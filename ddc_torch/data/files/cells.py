@@ -20,6 +20,8 @@ _WRAPPED = re.compile(r'="([^"]*)"|\'(\d+)|#(?:DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!
 _ASCII = str.maketrans({"\u2212": "-"} | {chr(ord(c) + 0xFEE0): c for c in "0123456789.,+-"})
 _CURRENCY = re.compile(r"^([+-]?)[$€£¥] ?|\s?[$€£¥]$")
 _ROUNDED = re.compile(r"\d[.,]\d{1,5}E\+[12]\d")
+WITH_AN_E = r"\d+[eE]\d+"
+"""An id such as 50E1, or a number that was typed as 5e2. Programs write 5e+02 or 5.0E2."""
 _PATTERNS = {
     mark: re.compile(
         rf"[+-]?(?=[{mark}]?\d)(0|[1-9]\d*|[1-9]\d{{0,2}}([{group}\s'\u2019])\d{{3}}(\2\d{{3}})*)?"
@@ -111,6 +113,8 @@ class Column:
                 f"{self._at(first)}, which is how a spreadsheet rounds a long number. If it is an "
                 "id, different ids have merged: export the column again as text."
             )
+        if self._has_ids_with_an_e(values):
+            return self.as_text()
         whole, typed = [abs(v) for v in values if isinstance(v, int)], None
         if all(v is not None or gap for v, gap in zip(values, self.missing, strict=True)):
             if len(whole) == len(values) and max(whole) < 2**63:
@@ -124,6 +128,20 @@ class Column:
         if self.numeric:
             self._respell(values, mark)
         return self.as_text()
+
+    def _has_ids_with_an_e(self, values: list[Any]) -> bool:
+        """Whether the cells are digits, some with an E, that numbers would not stand for.
+
+        Two of them would merge, as 5E2 and 500 do, or one is written as no number is, like 50E1.
+        With a small e they are more likely numbers, and `_put` notes those that merge.
+        """
+        cells = [str(cell) for cell, gap in zip(self.cells, self.missing, strict=True) if not gap]
+        with_an_e = [cell for cell in cells if not cell.isdigit()]
+        if not with_an_e or not all(re.fullmatch(WITH_AN_E, cell) for cell in with_an_e):
+            return False
+        merge = len({value for value in values if value is not None}) < len(set(cells))
+        odd = r"\d+[eE]\d{3,}|" + (r"\d+E\d+" if merge else r"\d{2,}E\d+")
+        return any(re.fullmatch(odd, cell) for cell in with_an_e)
 
     def _respell(self, values: list[Any], mark: str) -> None:
         """Write the numbers plainly, so that a later error points at the cell that is wrong."""

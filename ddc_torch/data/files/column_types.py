@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ddc_torch.data.columns import find_column, fold
-from ddc_torch.data.files.cells import MISSING, TEXT, Column
+from ddc_torch.data.files.cells import MISSING, TEXT, WITH_AN_E, Column
 from ddc_torch.data.ids import MERGED
 from ddc_torch.errors import FileError, OptionError
 
@@ -24,7 +24,8 @@ def type_columns(frame: pd.DataFrame, decimal: Any, separator: Any, text: Any = 
     """Convert the columns that hold raw cells, in place. Those named in `text` stay as they are."""
     if decimal not in (None, ".", ","):
         raise OptionError(f"decimal={decimal!r} must be '.' or ','.")
-    kept = [find_column(frame, n).name for n in ([text] if isinstance(text, str) else text or ())]
+    text = [text] if isinstance(text, str) else () if text is None or text is False else text
+    kept = [find_column(frame, name).name for name in text]
     slow, shown = {}, set()
     for i in [i for i, dtype in enumerate(frame.dtypes) if dtype.kind in "OU"]:
         sample = Column((cells := frame.iloc[:, i]).iloc[:_SAMPLE_CELLS])
@@ -52,6 +53,9 @@ def _at_once(cells: Any, mark: str) -> Any:
     if (values := _cast(cells, "float64")) is None:
         missing = pc.is_in(pc.ascii_lower(cells), pa.array(MISSING))
         values = _cast(pc.if_else(missing, None, cells), "float64")
+    whole = values is not None and not (np.floor(head := values[:_SAMPLE_CELLS]) < head).any()
+    if whole and pc.any(pc.match_substring_regex(cells, f"^{WITH_AN_E}$")).as_py():
+        return None
     # Infinity is not data, and a long id may have been rounded, or be so now.
     large = cells[:0] if values is None else cells.filter((values >= 1e10) | (values <= -1e10))
     return None if pc.any(pc.match_substring_regex(large, r"[EiI]|\d{16}$")).as_py() else values
@@ -79,7 +83,8 @@ def _put(frame: pd.DataFrame, i: int, values: pd.Series) -> None:
     # Many distinct cells with four decimals are measurements, and would be slow to compare.
     if values.dtype.kind == "f" and head[head.str.contains(r"[.,]\d{4}")].nunique() < 100:
         cells = cells if cells.dtype == TEXT else cells.astype(str)
-        padded = cells[cells.str.endswith("0")].drop_duplicates().loc[lambda c: c.str[-2:] != ".0"]
+        respelled = cells.str.endswith("0") | cells.str.contains("e", regex=False)
+        padded = cells[respelled].drop_duplicates().loc[lambda c: c.str[-2:] != ".0"]
         spelled = cells[values.isin(values[padded.index])].drop_duplicates()
         spelled = spelled[values[spelled.index].duplicated(keep=False)]
         spelled = spelled.str.replace(r"[.,]0*$", "", regex=True).drop_duplicates()

@@ -14,8 +14,40 @@ from ddc_torch.data.files.layout import extract_table
 from ddc_torch.data.files.source import Grid, as_utf8, load, parsing, reading
 from ddc_torch.data.files.typed import widened
 from ddc_torch.errors import FileError, OptionError
+from ddc_torch.parts.misuse import (
+    WHOLE,
+    Expected,
+    OptionMisuse,
+    by_name,
+    explaining_misuse,
+    is_list,
+    is_text,
+)
+
+_COLUMNS = Expected(
+    "a column's name, or a list of names", lambda v: is_text(v) or is_list(v, is_text)
+)
+_OPTIONS = {
+    "encoding": Expected('the name of a code page, such as "cp1252"', is_text),
+    "separator": Expected('one character, "tab" or "space"', is_text),
+    "decimal": Expected('"." or ","', is_text),
+    "header_row": Expected("the number of the line that holds the column names", WHOLE.accepts),
+    "sheet": Expected("a name or a number", lambda value: is_text(value) or WHOLE.accepts(value)),
+    "date_format": Expected(
+        'a format such as "%d/%m/%Y", or {column: format}',
+        lambda v: is_text(v) or by_name(v, is_text),
+    ),
+    "text": _COLUMNS,
+}
+_OF_PANDAS = {"sep": "separator", "delimiter": "separator", "header": "header_row"}
+_OF_PANDAS |= {"skiprows": "header_row", "sheet_name": "sheet", "dtype": "text"}
 
 
+@explaining_misuse(
+    {name: expected.or_none() for name, expected in _OPTIONS.items()},
+    OptionMisuse,
+    {theirs: f"Use {ours}=, with {_OPTIONS[ours].words}." for theirs, ours in _OF_PANDAS.items()},
+)
 def read_table(
     path: str | os.PathLike[str],
     *,
