@@ -6,7 +6,7 @@ at every equilibrium. Where the choices still misfit, EPL, which can, has a tria
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import combinations
@@ -38,6 +38,8 @@ OTHER_EQUILIBRIUM = "The data are in another equilibrium than this estimate"
 
 _SMALL_GAME = 2048
 """With no more states × players, a trial is so cheap that it is always made."""
+_LITTLE_SMOOTHING, _SMOOTHING, _MUCH_SMOOTHING = 0.5, 4.0, 32.0
+_POLISHES = 3
 _SETTLED = 1e-3
 _NPL_PATIENCE, _EPL_PATIENCE = 100, 30
 """The steps within which a trial must have settled."""
@@ -101,11 +103,9 @@ class Trials:
     def search(self) -> tuple[Trial | None, Trial | None]:
         """The setting's own method's, if one ends higher; and EPL's, if it ends far higher yet."""
         progress.report("starting again from the observed frequencies")
-        problem, method, guesses = self.setting.problem, self.setting.method, []
-        for weights in self._type_weights():
-            with suppress(DDCError, torch.linalg.LinAlgError):
-                guesses.append(self._guess(weights))
-        higher = self._best_from(guesses, method, self.estimate)
+        problem, method = self.setting.problem, self.setting.method
+        guesses = list(self._guesses(self._type_weights(), _SMOOTHING))
+        higher = self._polished(self._best_from(guesses, method, self.estimate))
         leader = higher.fit if higher else self.estimate
         if not in_doubt(leader):
             return higher, None
@@ -119,6 +119,7 @@ class Trials:
                 nearer = [near_equilibrium(problem, guess) for guess in guesses]
                 rival = efficient.fit if efficient else leader
                 efficient = self._best_from(nearer, epl, rival) or efficient
+        efficient = self._polished(efficient)
         if method.equation.sets_beliefs:
             return efficient or higher, None
         if efficient is None or not _play_differs(efficient.fit, leader):
@@ -146,19 +147,46 @@ class Trials:
         if not known and not _has_twins(self.estimate):
             yield estimated
 
-    def _guess(self, weights: Tensor) -> Guess:
-        setting, sample, state = self.setting, self.setting.problem.sample, self.estimate.state
+    def _polished(self, trial: Trial | None) -> Trial | None:
+        """The trial, or the best that further starts around it reach.
+
+        A game with several equilibria often has many, which differ only in who leads in a few
+        states. The noise in those states' frequencies decides between them.
+        """
+        for _ in range(_POLISHES if trial else 0):
+            assert trial is not None
+            weights = trial.fit.mixture.posterior
+            guesses = [*self._guesses([weights], _LITTLE_SMOOTHING, around=trial.fit)]
+            for smoothing in (_LITTLE_SMOOTHING, _MUCH_SMOOTHING):
+                guesses += self._guesses([weights], smoothing)
+            if (higher := self._best_from(guesses, trial.method, trial.fit)) is None:
+                break
+            trial = higher
+        return trial
+
+    def _guesses(
+        self, partitions: Iterable[Tensor], smoothing: float, around: Fit | None = None
+    ) -> Iterator[Guess]:
+        """The frequencies lean towards a fit that they are `around`, or else the pooled logit."""
+        setting, sample = self.setting, self.setting.problem.sample
+        for weights in partitions:
+            with suppress(DDCError, torch.linalg.LinAlgError):
+                if sample.nodes is not None:
+                    yield self._with_hidden_paths(weights, smoothing, around or self.estimate)
+                    continue
+                counts = choice_counts(setting, sample.counts.adjoint(sample.weighted(weights)))
+                prior = (setting.pooled.beliefs if around is None else around.state).log_ccp
+                yield guess_from(setting, observed_play(setting, counts, prior, smoothing), weights)
+
+    def _with_hidden_paths(self, weights: Tensor, smoothing: float, fit: Fit) -> Guess:
+        """Only a fit says which hidden value a row had, and what that value does."""
+        setting, sample = self.setting, self.setting.problem.sample
         mass = sample.weighted(weights)
-        if sample.nodes is None:
-            counts = choice_counts(setting, sample.counts.adjoint(mass))
-            log_ccp = observed_play(setting, counts, setting.pooled.beliefs.log_ccp)
-            return guess_from(setting, log_ccp, weights)
-        # Only the estimate says which hidden value a row had, and what that value does.
-        counts = choice_counts(setting, sample.by_cell(self.estimate.mixture.shared_out(mass)[0]))
+        counts = choice_counts(setting, sample.by_cell(fit.mixture.shared_out(mass)[0]))
+        log_ccp = observed_play(setting, counts, fit.state.log_ccp, smoothing)
         sizes = mass.sum(1).clamp_min(1e-3)
         logits = share_logits(setting, sizes / sizes.sum())
-        guess = Guess(state.theta, logits, observed_play(setting, counts, state.log_ccp))
-        return near_equilibrium(setting.problem, guess)
+        return near_equilibrium(setting.problem, Guess(fit.state.theta, logits, log_ccp))
 
     def _above(self, guess: Guess, method: Method, rival: Fit) -> Trial | None:
         """A run is given up at the rival's own equilibrium, or once it has settled below it."""

@@ -22,8 +22,6 @@ _EM_STEPS = 12
 _CLUSTERINGS = 3
 _PRIOR_FOR_EFFECTS = 1.0
 """Further choices of each action, observed and expected alike, for each value of a variable."""
-_PRIOR_FOR_STATES = 4.0
-"""Further observations in each state, which follow the variables' effects."""
 _SAME_GROUPS = 0.1
 """Two partitions are alike if so small a share of the units differs."""
 
@@ -36,12 +34,15 @@ def choice_counts(setting: Setting, cells: Tensor) -> Tensor:
     return counts.index_add_(3, sample.states, seen)
 
 
-def observed_play(setting: Setting, counts: Tensor, prior: Tensor) -> Tensor:
-    """Log probabilities in the inner layout, from `choice_counts` and the `prior`'s."""
+def observed_play(setting: Setting, counts: Tensor, prior: Tensor, smoothing: float) -> Tensor:
+    """Log probabilities in the inner layout, from `choice_counts` and the `prior`'s.
+
+    Each state gets `smoothing` further observations, which follow the variables' effects.
+    """
     log_ccp = prior.flatten(3)
     for _ in range(_SWEEPS):
         log_ccp = _with_effects(setting, counts, log_ccp)
-    smoothed = (counts + _PRIOR_FOR_STATES * log_ccp.exp()).clamp_min_(1e-300).log_()
+    smoothed = (counts + smoothing * log_ccp.exp()).clamp_min_(1e-300).log_()
     return setting.model.log_ccp(smoothed.unflatten(3, setting.model.space.shape))
 
 
