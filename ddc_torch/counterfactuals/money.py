@@ -12,6 +12,7 @@ from ddc_torch.counterfactuals.formula import CHANGED
 from ddc_torch.errors import OptionError
 from ddc_torch.parts.arguments import find_name
 from ddc_torch.parts.derivatives import Automatic
+from ddc_torch.parts.placement import call_on
 from ddc_torch.parts.views import Parameters
 
 
@@ -43,7 +44,9 @@ class Money:
         if isinstance(given, Real) and not isinstance(given, bool) and 0 < float(given) < math.inf:
             return ones * float(given)
         try:
-            found: Tensor = given(Parameters(self._names, theta)).reshape(-1, 1)
+            found: Tensor = call_on(theta.device, given, Parameters(self._names, theta)).reshape(
+                -1, 1
+            )
             return ones * found
         except (TypeError, ValueError, RuntimeError, AttributeError) as error:
             raise OptionError(

@@ -40,6 +40,7 @@ OPTIONS = {
     "first_states.py": "--panels 1",
     "reading.py": "--rows 2000 --repeats 1",
     "demand_var.py": "",
+    "gpu.py": "--device cpu --quick --only minibatch",
 }
 IN_PROCESS = ("tables.py", "convergence.py")
 QUICK = (*IN_PROCESS, "benchmark.py")

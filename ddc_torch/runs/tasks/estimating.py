@@ -23,7 +23,7 @@ from ddc_torch.results.storage import container, write_atomically
 from ddc_torch.runs.config import settings
 from ddc_torch.runs.devices import job_device
 from ddc_torch.runs.folder import files, outcome
-from ddc_torch.runs.folder.identity import model_digest, panel_digest, require_same
+from ddc_torch.runs.folder.identity import identity_of, require_same
 from ddc_torch.runs.folder.ownership import is_summary
 
 
@@ -121,11 +121,7 @@ def plain_device(config: DictConfig) -> torch.device:
 def run_identity(config: DictConfig, model: Model, panel: Panel, *free: str) -> dict[str, Any]:
     """Of an estimate. The settings `free` may differ, as may the kind of its standard errors."""
     chosen, free = settings.identifying(config).items(), ("standard_errors", *free)
-    return {
-        "settings": {key: value for key, value in chosen if key not in free},
-        "model": model_digest(model),
-        "panel": panel_digest(panel),
-    }
+    return identity_of({key: value for key, value in chosen if key not in free}, model, panel)
 
 
 def _earlier(folder: Path, identity: dict[str, Any]) -> dict[str, Any] | None:

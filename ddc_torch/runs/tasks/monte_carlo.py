@@ -15,7 +15,7 @@ from ddc_torch import api
 from ddc_torch.errors import DDCWarning, OptionError, SizeError
 from ddc_torch.runs.config import failures, settings
 from ddc_torch.runs.folder import files, outcome
-from ddc_torch.runs.folder.identity import model_digest, require_same
+from ddc_torch.runs.folder.identity import identity_of, require_same
 from ddc_torch.runs.folder.ownership import require_own
 from ddc_torch.runs.tasks.blocks import Record, add_records, own_numbers
 from ddc_torch.runs.tasks.estimating import error_kind, plain_device
@@ -38,7 +38,7 @@ def run(config: DictConfig, folder: Path) -> None:
             "rather than data.seed."
         )
     seeds = [config.seed + number for number in numbers]
-    identity = {"settings": settings.identifying(config), "model": model_digest(model)}
+    identity = identity_of(settings.identifying(config), model)
     records: list[Record] = []
     if path.exists():
         saved = files.read_json(path)
