@@ -52,6 +52,8 @@ def _numbered(model: Model, values: Mapping[str, Any], n_units: int, what: str) 
         places = {n: torch.from_numpy(space.axis(n).places(v, what)) for n, v in named.items()}
     except ModelError as error:
         raise OptionError(str(error)) from None
+    except (TypeError, ValueError):
+        raise OptionError(f"{what} must give each variable one value{_or_each(n_units)}.") from None
     if any(own.shape not in ((), (n_units,)) for own in places.values()):
         raise OptionError(f"{what} must give each variable one value{_or_each(n_units)}.")
     if bool(((states := space.encode(places)) < 0).any()):

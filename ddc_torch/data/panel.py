@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from pandas.api.types import is_list_like
 from torch import Tensor
 
 from ddc_torch.data import checks
@@ -21,7 +22,12 @@ from ddc_torch.data.ids import unit_codes, warn_if_only_case_differs
 from ddc_torch.data.optional_fields import checked_fields, checked_values, sampling_columns
 from ddc_torch.data.outcomes import outcome_columns, outcome_values
 from ddc_torch.data.rows import taken
-from ddc_torch.data.sampling import read_sampling, require_several_clusters, sampling_words
+from ddc_torch.data.sampling import (
+    column_name,
+    read_sampling,
+    require_several_clusters,
+    sampling_words,
+)
 from ddc_torch.data.sole_actions import action_codes, require_no_choice
 from ddc_torch.data.times import periods
 from ddc_torch.data.units import Units
@@ -38,6 +44,7 @@ from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.mismatches import require_match, require_players
 from ddc_torch.likelihood.shares import dummies, sources
 from ddc_torch.models import Model, require_model
+from ddc_torch.parts.misuse import refuse_arrays, require_keywords
 
 
 @dataclass(eq=False, repr=False)
@@ -96,13 +103,17 @@ class Panel(Observations):
                 are empty where they are not. The model's are always read.
         """
         frame, actions = as_frame(frame), _listed(action)
+        snap, jumps = (_listed(each) if is_list_like(each) else each for each in (snap, jumps))
+        refuse_arrays(choice_set=choice_set)
+        if not actions:
+            raise OptionError("action is empty. Name its column, or one for each player.")
         asked = snap or choice_set or jumps
         if model is None and (state is None or isinstance(state, Mapping | list) or asked):
             raise OptionError(
                 "Pass model= to read state variables by name or to snap them, and for choice_set "
                 "and jumps. Without it, state= names one column of state numbers."
             )
-        variables, covariates = None, _listed(covariates)
+        variables, covariates = None, [column_name("covariate", n) for n in _listed(covariates)]
         if model is not None:
             require_model(model)
             require_players(model, len(actions))
@@ -198,6 +209,7 @@ class Panel(Observations):
     ) -> "Panel":
         """`from_frame` on any file that `read_table` reads. `reading` goes to that function."""
         roles: Any = {"unit": unit, "time": time, "state": state, "action": action}
+        require_keywords(reading, "Panel.from_file", read_table)
         frame = read_table(path, **reading)
         roles |= {"choice_set": choice_set, "jumps": jumps}
         roles |= {
@@ -220,7 +232,10 @@ class Panel(Observations):
 
         Units keep their weights and frequencies, and those of one cluster stay in one cluster.
         """
-        given = np.asarray(units.cpu() if isinstance(units, Tensor) else units)
+        try:
+            given = np.asarray(units.cpu() if isinstance(units, Tensor) else units)
+        except ValueError:
+            given = np.array([])
         if given.dtype == bool and given.shape == (self.n_units,):
             given = given.nonzero()[0]
         positions = given.dtype.kind in "iu" and given.ndim == 1 and given.size > 0
@@ -297,4 +312,4 @@ class Panel(Observations):
 
 def _listed(names: Any) -> list[Any]:
     """One name, or several, as a list."""
-    return list(names) if pd.api.types.is_list_like(names) else [names]
+    return list(names) if is_list_like(names) else [names]

@@ -18,7 +18,7 @@ MOST_COPIES = 10**10
 """The largest frequency. Sums of many such are still exact in 64 bits."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Sampling:
     """One value for each unit, or None where no column was named."""
 
@@ -33,6 +33,9 @@ class Sampling:
         """With the columns of `other` too."""
         read = {role: getattr(other, role) for role in other.columns}
         return replace(self, **read, columns=self.columns | other.columns)
+
+    def __repr__(self) -> str:
+        return f"Sampling({', '.join(f'{role}={name!r}' for role, name in self.columns.items())})"
 
     def take(self, units: Mask) -> Self:
         """Of the marked units."""

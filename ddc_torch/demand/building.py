@@ -13,8 +13,9 @@ from ddc_torch.data.purchases import Purchases
 from ddc_torch.data.purchases.trips import constant_prices
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.likelihood.shares import sources
-from ddc_torch.models import BrandChoice
+from ddc_torch.models import BrandChoice, Model
 from ddc_torch.parts.arguments import find_name
+from ddc_torch.parts.misuse import listed, refuse_arrays, require_keywords
 
 MAX_STATES = 120_000
 MAX_POINTS = 5
@@ -52,8 +53,14 @@ def build(
             f"purchases is a {type(purchases).__name__}. Read it first, with "
             "ddc.Purchases.from_wide, from_long or from_raw."
         )
-    wanted = list(purchases.attributes) if attributes is None else attributes
-    wanted = [wanted] if isinstance(wanted, str) else wanted
+    require_keywords(options, "ddc.demand.build", BrandChoice, Model)
+    refuse_arrays(snap=snap)
+    if set_here := sorted(options.keys() & {"features", "utility", "parameters"}):
+        raise OptionError(
+            f"ddc.demand.build makes the utility itself, so it takes no {set_here[0]}. Add terms "
+            "with attributes=, or declare a ddc.Model."
+        )
+    wanted = list(purchases.attributes) if attributes is None else listed(attributes, "attributes")
     for name in wanted:
         find_name(name, list(purchases.attributes), "attribute", OptionError)
     # A subset or a group may be left with one.

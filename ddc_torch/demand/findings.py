@@ -16,7 +16,7 @@ from ddc_torch.results.reports.table import criteria
 from ddc_torch.results.result import Result
 
 
-@dataclass
+@dataclass(repr=False)
 class Finding:
     """One fit and what follows from it. A part that failed is None, and `notes` says why."""
 
@@ -25,8 +25,11 @@ class Finding:
     price_change: PriceChange | None = None
     notes: list[str] = field(default_factory=list)
 
+    def __repr__(self) -> str:
+        return f"Finding({self.result!r}, {len(self.notes)} note(s))"
 
-@dataclass
+
+@dataclass(repr=False)
 class Group:
     """A household group, with a finding for each number of types."""
 
@@ -35,6 +38,10 @@ class Group:
     panel: Panel
     shares: pd.DataFrame
     findings: dict[int, Finding] = field(default_factory=dict)
+
+    @printable
+    def __repr__(self) -> str:
+        return f"Group({self.label!r}, {self.panel!r}, types {list(self.findings)})"
 
 
 @dataclass(eq=False, repr=False)

@@ -16,6 +16,7 @@ from ddc_torch.demand.uncertainty import Source, brand_model, measure, type_labe
 from ddc_torch.errors import DegenerateFitWarning, OptionError, warn
 from ddc_torch.models import BrandChoice
 from ddc_torch.parts.arguments import find_name
+from ddc_torch.parts.misuse import refuse_arrays
 from ddc_torch.results.result import Result
 
 _SHARES = ("before", "after", "change")
@@ -97,6 +98,7 @@ def price_terms(
     model: BrandChoice, add: Mapping[str, float] | None, multiply: Mapping[str, float] | None
 ) -> tuple[Tensor, Tensor]:
     """Each brand's factor and added amount."""
+    refuse_arrays(add=add, multiply=multiply)
     if not add and not multiply:
         raise OptionError("No price is changed. Pass add={brand: tax}, or multiply={brand: 1.1}.")
     factors, amounts = (model.origin.new_full((model.n_actions,), fill) for fill in (1.0, 0.0))

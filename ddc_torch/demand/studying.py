@@ -20,9 +20,11 @@ from ddc_torch.demand.findings import Finding, Group, Study
 from ddc_torch.demand.price_changes import price_change, price_terms
 from ddc_torch.demand.uncertainty import brand_model, check_errors
 from ddc_torch.errors import DDCWarning, IdentificationError, OptionError, SolverError, warn
+from ddc_torch.estimation.estimated import require_estimate
 from ddc_torch.likelihood.first_state import INITIAL_STATES
 from ddc_torch.models import BrandChoice
 from ddc_torch.parts.arguments import find_name, type_count
+from ddc_torch.parts.misuse import accepts, refuse_arrays
 from ddc_torch.results.result import Result
 
 EVERYONE = "All households"
@@ -67,6 +69,14 @@ def study(
     # On demand, as matplotlib is slow to import.
     from ddc_torch.demand.study_report import prepare_directory, write_report
 
+    refuse_arrays(add=add, multiply=multiply, benchmark=benchmark, initial_state=initial_state)
+    if not isinstance(directory, str | os.PathLike):
+        raise OptionError(f"directory is {directory!r:.60}. Give the path of the report's folder.")
+    if not accepts(estimator, None, None, initial_state="conditional", seed=0):
+        raise OptionError(
+            f"estimator is {estimator!r:.60}. Give a function that is called like ddc.estimate, "
+            "such as functools.partial(ddc.estimate, tol=1e-4)."
+        )
     counts = type_counts(types)
     if benchmark is not None and benchmark not in counts:
         raise OptionError(f"benchmark is {benchmark!r}. Choose from the types studied, {counts}.")
@@ -87,6 +97,7 @@ def study(
             finding = group.findings[count] = Finding()
             with _noting(finding.notes, f"{group.label}, M = {count}"):
                 finding.result = estimator(model, group.panel, initial_state=first, seed=seed)
+                require_estimate(finding.result)
                 finding.notes += finding.result.warnings
                 _analyse(finding, finding.result, policy, inference)
     truth = None

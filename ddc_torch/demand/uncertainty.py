@@ -12,6 +12,7 @@ from ddc_torch.errors import OptionError
 from ddc_torch.limits import within_memory
 from ddc_torch.models import BrandChoice
 from ddc_torch.parts.arguments import repeat_count, require_float64, seeded
+from ddc_torch.parts.misuse import refuse_arrays
 from ddc_torch.parts.states import Controlled
 from ddc_torch.results.result import Result
 
@@ -40,6 +41,7 @@ def brand_model(source: Any) -> BrandChoice:
 
 def check_errors(errors: str | None, n_draws: int, seed: int) -> None:
     """Refuse bad options before any work is done."""
+    refuse_arrays(errors=errors)
     if errors not in ("delta", "draws", None):
         raise OptionError(f'errors is {errors!r}. Choose "delta", "draws" or None.')
     if repeat_count(n_draws, "n_draws") < 2:

@@ -107,8 +107,14 @@ class Estimate:
             raise OptionError(
                 "A result stays in float64. Give a device, or cast the tensors you take."
             )
+        try:
+            device = torch.device(device)
+        except (RuntimeError, TypeError) as error:
+            raise OptionError(
+                f'{device!r:.60} names no device here. Give one such as "cpu" or "cuda:0".'
+            ) from error
         known = {name: value for name, value in vars(self).items() if name in _KEPT_ON_MOVING}
-        other = type(self)(**moved(self._fields(), torch.device(device)))
+        other = type(self)(**moved(self._fields(), device))
         vars(other).update(known)
         return other
 

@@ -23,6 +23,7 @@ from ddc_torch.inference.parameters import UNDETERMINED, Parameters
 from ddc_torch.inference.resampling import Outcome, resampled
 from ddc_torch.limits import within_memory
 from ddc_torch.models import Model
+from ddc_torch.parts.misuse import accepts
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -146,10 +147,10 @@ def bootstrap_draws(
         raise OptionError(
             f"The panel has one {noun}, so every draw would be the same. Add {noun}s."
         )
-    if transitions is not None and not callable(transitions):
+    if transitions is not None and not accepts(transitions, None):
         raise OptionError(
-            f"transitions is {transitions!r}. Give a function from a drawn panel to the model "
-            "with transitions estimated from it."
+            f"transitions is {transitions!r:.80}. Give a function from a drawn panel to the "
+            "model with transitions estimated from it."
         )
     if result.converged:
         # In a flat direction every draw would stay where it starts, and look precise.

@@ -18,6 +18,8 @@ from ddc_torch.parts.arguments import positive_integer, seeded
 Function = Callable[[Tensor, Tensor], Any]
 """Of θ (types, d) and π (types,). It returns a tensor, or a list of numbers as tensors."""
 
+_SHOWN = 6
+
 
 @dataclass(frozen=True)
 class WaldTest:
@@ -28,7 +30,7 @@ class WaldTest:
     p_value: float
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Delta:
     """A function's value at the estimate, and its asymptotic distribution."""
 
@@ -53,6 +55,14 @@ class Delta:
         """The lower and the upper ends of pointwise confidence intervals."""
         half = critical_value(level) * self.standard_errors
         return self.value - half, self.value + half
+
+    def __repr__(self) -> str:
+        if self.value.numel() > _SHOWN:
+            return f"Delta(value of shape {tuple(self.value.shape)})"
+        pairs = zip(
+            self.value.flatten().tolist(), self.standard_errors.flatten().tolist(), strict=True
+        )
+        return f"Delta({', '.join(f'{value:.6g} (se {error:.3g})' for value, error in pairs)})"
 
     def wald(self) -> WaldTest:
         """Test that the whole value is zero. Redundant restrictions count once."""
@@ -79,6 +89,10 @@ class Draws(NamedTuple):
     """(draws, types, d)"""
     pi: Tensor
     """(draws, types)"""
+
+    def __repr__(self) -> str:
+        count, n_types, d = self.theta.shape
+        return f"Draws({count:,} of theta and pi, {n_types} type(s), {d} parameter(s))"
 
 
 def critical_value(level: float) -> float:

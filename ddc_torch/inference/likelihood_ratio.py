@@ -33,7 +33,7 @@ from ddc_torch.limits import within_memory
 from ddc_torch.models import Model
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class LikelihoodRatioTest:
     """A small `p_value` speaks for the larger number of types."""
 
@@ -44,6 +44,12 @@ class LikelihoodRatioTest:
     """The statistic on each simulated panel."""
     failures: dict[str, int]
     """The number of failed draws for each reason."""
+
+    def __repr__(self) -> str:
+        return (
+            f"LikelihoodRatioTest(statistic={self.statistic:.4g}, p_value={self.p_value:.3g}, "
+            f"{len(self.draws):,} draws, {sum(self.failures.values()):,} failed)"
+        )
 
 
 @within_memory("The likelihood-ratio test")

@@ -191,7 +191,9 @@ def _checked(prices: Mapping[str, Any], n: int) -> tuple[np.ndarray, np.ndarray,
 
 
 def _counts(n_grid: Any, n: int) -> list[int]:
-    counts = list(n_grid) if np.ndim(n_grid) == 1 else [n_grid] * n
+    counts = (
+        list(n_grid) if isinstance(n_grid, list | tuple) or np.ndim(n_grid) == 1 else [n_grid] * n
+    )
     if len(counts) != n:
         raise ModelError(
             f"n_grid has {len(counts)} entries. Give one, or one for each of {n} brands."

@@ -26,6 +26,7 @@ from ddc_torch.inference.maximum import is_maximum, nearest_maximum
 from ddc_torch.inference.parameters import Parameters
 from ddc_torch.inference.scores import design_effect
 from ddc_torch.parts.arguments import as_float64, find_name
+from ddc_torch.parts.misuse import refuse_arrays
 
 Kind = str | Bootstrap
 """Of standard error: "sandwich", "hessian", "bhhh", or what `ddc.bootstrap` returned."""
@@ -113,7 +114,10 @@ class Record(Estimate):
             named = listing([row for row in chosen if row.note]) or "an empty hypothesis"
             raise OptionError(f"There is no standard error to test {named}. Name free parameters.")
         places = [row.position for row in chosen]
-        gap = layout.values[places] - as_float64([*hypothesis.values()], "Values").to(self.theta)
+        values = as_float64([*hypothesis.values()], "The hypothesis's values")
+        if values.shape != (len(places),):
+            raise OptionError('Give each parameter one number, as in {"RC": 10.0}.')
+        gap = layout.values[places] - values.to(self.theta)
         return functions.Delta(gap, layout.jacobian[places], self.covariance(kind)).wald()
 
     def draws(self, n: int, seed: int = 0, kind: Kind = "sandwich") -> functions.Draws:
@@ -124,6 +128,7 @@ class Record(Estimate):
         self, q: float | None = None, *, update: Update | str | None = None, seed: int = 0
     ) -> convergence.Diagnosis:
         """The spectral radius of the outer step at the estimate, by default for the run's own q."""
+        refuse_arrays(q=q, update=update)
         self._require_same_formulas()
         return convergence.diagnose(self, self.fit.state.log_ccp, q, update, seed)
 

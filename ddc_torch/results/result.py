@@ -11,6 +11,7 @@ from ddc_torch.console import printable
 from ddc_torch.counterfactuals.measures import Measures
 from ddc_torch.counterfactuals.observed import observed_paths
 from ddc_torch.data.panel import Panel
+from ddc_torch.likelihood.mismatches import require_fitting
 from ddc_torch.models import Model
 from ddc_torch.models.held import separate_copy
 from ddc_torch.results import storage
@@ -87,8 +88,10 @@ class Result(Record):
         self, measures: Measures | None = None, panel: Panel | None = None
     ) -> pd.DataFrame:
         """`observed` and `predicted` means of each action and measure, by (measure, period)."""
+        panel = self.panel if panel is None else panel
+        require_fitting(self._model, panel)
         self._require_same_formulas()
-        return observed_paths(self, self.panel if panel is None else panel, measures)
+        return observed_paths(self, panel, measures)
 
     def plot_paths(
         self, measures: Measures | None = None, panel: Panel | None = None, level: float = 0.95

@@ -30,6 +30,7 @@ from ddc_torch.inference.maximum import is_maximum, searched_maximum
 from ddc_torch.likelihood.first_state import USUAL
 from ddc_torch.models import Model
 from ddc_torch.parts.arguments import find_name, type_count
+from ddc_torch.parts.misuse import refuse_arrays
 from ddc_torch.results.conclusion import announced, category_of, job_result
 from ddc_torch.results.reports import escaping
 from ddc_torch.results.reports.table import counted, criteria, weights_note
@@ -156,6 +157,7 @@ def select_types(
     tol and max_iter. The number of types that `model` holds does not matter.
     """
     find_name(criterion, ("bic", "aic"), "criterion", OptionError)
+    refuse_arrays(initial_state=initial_state, **options)
     for name in options:
         known = ("equation", "solver", "q", "update", "m_step", "tol", "max_iter")
         find_name(name, known, "option of select_types", OptionError)

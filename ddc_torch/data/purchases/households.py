@@ -86,7 +86,8 @@ def group_masks(table: pd.DataFrame, column: str, cuts: Sequence[float] | None) 
         group, values = unit_codes(series)
         labels = [f"{series.name} = {_key(value)}" for value in values]
     else:
-        edges = np.atleast_1d(cuts)
+        edges = np.atleast_1d(np.array(cuts, dtype=object))
+        edges = np.array(edges.tolist()) if all(map(np.isscalar, edges.flat)) else edges
         if edges.dtype.kind not in "iuf" or not len(edges) or not (np.diff(edges) > 0).all():
             raise OptionError(f"cuts={cuts!r} must be one or more rising numbers.")
         group = np.searchsorted(edges, columns.numbers(series), side="right")

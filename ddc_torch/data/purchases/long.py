@@ -61,7 +61,8 @@ def long_trips(
         frame.index[source],
         rows_per_trip=(place >= 0).sum(1),
         attributes={
-            a: by_trip(where_known(find_column(frame, a), absent)) for a in names(attributes)
+            a: by_trip(where_known(find_column(frame, a), absent))
+            for a in names(attributes, "attributes")
         },
     )
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -33,6 +34,7 @@ from ddc_torch.data.purchases.wide import AttributeColumns, PriceColumns, wide_t
 from ddc_torch.data.sampling import Sampling, sampling_words
 from ddc_torch.data.sentinels import warn_of_missing_code
 from ddc_torch.errors import OptionError, PanelError, warn
+from ddc_torch.parts.misuse import listed, refuse_arrays
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -102,6 +104,7 @@ class Purchases:
                 weights and the frequencies.
         """
         frame = _with_rows(frame, household)
+        refuse_arrays(numbered_from=numbered_from)
         trips = wide_trips(frame, household, choice, prices, attributes, trip, numbered_from)
         sampling = household_sampling(
             frame, household, households, weight=weight, frequency=frequency, cluster=cluster
@@ -181,6 +184,10 @@ class Purchases:
             paid_price: If false, the chosen brand too gets the median, and not the price paid.
         """
         frame = _with_rows(frame, household)
+        refuse_arrays(paid_price=paid_price)
+        for name, limit in (("min_trips", min_trips), ("max_trips", max_trips)):
+            if not isinstance(limit, Real) and not (limit is None and name == "max_trips"):
+                raise OptionError(f"{name} is {limit!r:.60}. Give a number of trips.")
         if max_trips is not None and max_trips < max(min_trips, 2):
             raise OptionError(f"max_trips={max_trips} must be at least 2 and at least min_trips.")
         sampling = household_sampling(
@@ -215,7 +222,7 @@ class Purchases:
 
     def subset(self, households: Iterable[Any]) -> Self:
         """The trips of the households with these ids."""
-        wanted = [households] if isinstance(households, str) else list(households)
+        wanted = listed(households, "households", "a list of their ids")
         position = locate(wanted, self.households.index)
         if not wanted or (position < 0).any():
             unknown = [value for value, at in zip(wanted, position, strict=True) if at < 0]

@@ -32,7 +32,7 @@ def raw_trips(
     sampling: Sampling,
 ) -> Trips:
     """See ``Purchases.from_raw``."""
-    if price_period not in _PERIODS:
+    if not isinstance(price_period, str) or price_period not in _PERIODS:
         raise OptionError(f"price_period={price_period!r} must be 'day', 'week' or 'month'.")
     unit, ids = unit_codes(find_column(frame, household))
     days = dates(find_column(frame, date)).normalize()

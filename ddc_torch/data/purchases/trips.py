@@ -12,6 +12,7 @@ from ddc_torch.data.columns import Floats, Ints, Mask, fold, listing, reject
 from ddc_torch.data.ids import unit_codes
 from ddc_torch.data.sentinels import warn_of_prohibitive_price
 from ddc_torch.errors import OptionError, PanelError, warn
+from ddc_torch.parts.misuse import listed
 
 
 class Drop(NamedTuple):
@@ -51,14 +52,14 @@ class Trips:
     dropped: tuple[Drop, ...] = ()
 
 
-def names(given: str | Sequence[str]) -> list[str]:
-    """One name or several, as a list."""
-    return [given] if isinstance(given, str) else [str(name) for name in given]
+def names(given: str | Sequence[str], what: str) -> list[str]:
+    """One name or several, as a list. `what` is the argument that gave them."""
+    return [str(name) for name in listed(given, what)]
 
 
 def brand_names(given: Sequence[str]) -> tuple[str, ...]:
     """At least two names that differ by more than letter case."""
-    brands = tuple(name.strip() for name in names(given))
+    brands = tuple(name.strip() for name in names(given, "brands"))
     if len(brands) < 2 or len(set(map(fold, brands))) < len(brands):
         raise PanelError(
             f"a choice needs two or more different brands, but they are [{listing(brands)}]. "
@@ -76,7 +77,7 @@ def read_brands(
         unique = {fold(brand): str(brand) for brand in reversed(spellings)}
         found = list(reversed(unique.values()))
         brands = found if spellings.dtype.kind in "iuf" else sorted(found, key=fold)
-    listed = names(brands)
+    listed = names(brands, "brands")
     position = columns.label_positions(series, listed)
     if other is not None and (position < 0).any():
         listed += [] if fold(other) in map(fold, listed) else [other]
@@ -130,7 +131,7 @@ def check_shelves(trips: Trips, order: Ints) -> None:
 
 def check_prices(brands: tuple[str, ...], prices: Floats, fixed: Sequence[str]) -> None:
     """Refuse prices that never vary, unless they are declared fixed, and warn of codes."""
-    declared = set(map(fold, names(fixed)))
+    declared = set(map(fold, names(fixed, "fixed_prices")))
     if not declared <= set(map(fold, brands)):
         raise OptionError(f"fixed_prices={fixed!r} must name brands among {listing(brands)}.")
     constant = constant_prices(prices)

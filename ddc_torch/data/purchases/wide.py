@@ -13,6 +13,7 @@ from ddc_torch.data.ids import unit_codes
 from ddc_torch.data.purchases.trips import Trips, brand_names, names, read_prices, where_known
 from ddc_torch.data.times import sort_keys
 from ddc_torch.errors import OptionError, PanelError, warn
+from ddc_torch.parts import misuse
 
 PriceColumns = str | Sequence[str] | Mapping[str, str]
 AttributeColumns = Sequence[str] | Mapping[str, Sequence[str]]
@@ -65,7 +66,8 @@ def _price_columns(frame: pd.DataFrame, prices: PriceColumns) -> list[tuple[str,
     if isinstance(prices, Mapping):
         return [(str(brand), name) for brand, name in prices.items()]
     if not isinstance(prices, str):
-        return [(re.sub(r"(?i)^\s*price[._\s]+", "", str(name)), name) for name in prices]
+        columns = misuse.listed(prices, "prices", "a prefix, a list of columns or a mapping")
+        return [(re.sub(r"(?i)^\s*price[._\s]+", "", str(name)), name) for name in columns]
     found = _prefixed(frame, prices)
     if not found:
         raise PanelError(
@@ -145,9 +147,11 @@ def _attributes(
 ) -> dict[str, Floats]:
     brands = tuple(brand.strip() for brand, _ in prices)
     if not isinstance(attributes, Mapping):
-        attributes = {prefix: _by_brand(frame, prefix, brands) for prefix in names(attributes)}
+        attributes = {
+            prefix: _by_brand(frame, prefix, brands) for prefix in names(attributes, "attributes")
+        }
     for name, listed in attributes.items():
-        if isinstance(listed, str) or len(listed) != len(brands):
+        if not pd.api.types.is_list_like(listed) or len(listed) != len(brands):
             raise OptionError(f"attribute {name!r} needs a column for each of {listing(brands)}.")
     return {
         name: np.column_stack(
