@@ -43,9 +43,11 @@ from ddc_torch.parts.formulas import (
 from ddc_torch.parts.free import Free, is_function
 from ddc_torch.parts.held_values import among, checked_values, require_plain
 from ddc_torch.parts.laws import Columns
+from ddc_torch.parts.model_arguments import explained
 from ddc_torch.parts.naming import bound_laws, first_values, laid_out
 from ddc_torch.parts.outcomes import Outcome, checked_outcomes
 from ddc_torch.parts.recipe import Recipe, recording
+from ddc_torch.parts.state_text import first_few
 from ddc_torch.parts.states import Period, Variable
 from ddc_torch.parts.variables import first_laws_of, is_hidden, laws_of
 from ddc_torch.parts.views import Parameters, State
@@ -98,6 +100,7 @@ class Model(Checkpointed):
         if cls.__module__.startswith("ddc_torch.models.") and cls.__name__ != "LinearModel":
             cls.__init__ = recording(cls, cls.__init__)  # type: ignore[method-assign]
 
+    @explained
     def __init__(
         self,
         states: Sequence[Variable],
@@ -226,6 +229,7 @@ class Model(Checkpointed):
         """The types' intercepts beside their covariates' coefficients, (types, 1 + covariates)."""
         return torch.cat([self.pi_logits[:, None], self.type_effects], 1)
 
+    @explained
     def with_parameters(
         self,
         theta: Any = None,
@@ -262,6 +266,7 @@ class Model(Checkpointed):
                     other.type_effects.copy_(self.type_effects)
         return other
 
+    @explained
     def with_type_covariates(self, names: Sequence[str]) -> Self:
         """A copy whose types depend on these covariates. A new one's effect is zero."""
         other, known = copy.deepcopy(self), self.type_effects.detach().T
@@ -289,6 +294,7 @@ class Model(Checkpointed):
         other.category_values = category_values(other, panel)
         return other
 
+    @explained
     def with_states(self, *variables: Variable) -> Self:
         """A copy in which these state variables replace those of the same name.
 
@@ -314,6 +320,7 @@ class Model(Checkpointed):
         other._keep_equilibrium(self)
         return other.to(self.origin.device)
 
+    @explained
     def constrain(
         self,
         *,
@@ -338,12 +345,17 @@ class Model(Checkpointed):
         other.constraints = self.constraints.lifted()
         return other
 
+    def __repr__(self) -> str:
+        # A module would list every operator that it is assembled from.
+        return f"{type(self).__name__}({self.extra_repr()})"
+
     @printable
     def extra_repr(self) -> str:
         beta = "estimated" if self.estimates_beta else self.beta
         return (
-            f"{self.n_states:,} states, actions={self.actions}, players={self.n_players}, "
-            f"types={self.n_types}, beta={beta}, names={self.names}"
+            f"{self.n_states:,} states, actions={first_few(self.actions)}, "
+            f"players={self.n_players}, types={self.n_types}, beta={beta}, "
+            f"names={first_few(self.names)}"
         )
 
     def _require_covariates(self, panel: Observations, initial_state: str) -> None:
