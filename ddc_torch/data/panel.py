@@ -44,7 +44,7 @@ from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.mismatches import require_match, require_players
 from ddc_torch.likelihood.shares import dummies, sources
 from ddc_torch.models import Model, require_model
-from ddc_torch.parts.misuse import refuse_arrays, require_keywords
+from ddc_torch.parts.wrong_kinds import refuse_arrays, require_keywords
 
 
 @dataclass(eq=False, repr=False)

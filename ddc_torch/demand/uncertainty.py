@@ -12,8 +12,8 @@ from ddc_torch.errors import OptionError
 from ddc_torch.limits import within_memory
 from ddc_torch.models import BrandChoice
 from ddc_torch.parts.arguments import repeat_count, require_float64, seeded
-from ddc_torch.parts.misuse import refuse_arrays
 from ddc_torch.parts.states import Controlled
+from ddc_torch.parts.wrong_kinds import refuse_arrays
 from ddc_torch.results.result import Result
 
 Source = Result | BrandChoice

@@ -23,7 +23,7 @@ from ddc_torch.inference.parameters import UNDETERMINED, Parameters
 from ddc_torch.inference.resampling import Outcome, resampled
 from ddc_torch.limits import within_memory
 from ddc_torch.models import Model
-from ddc_torch.parts.misuse import accepts
+from ddc_torch.parts.wrong_kinds import accepts
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -26,7 +26,7 @@ from ddc_torch.inference.maximum import is_maximum, nearest_maximum
 from ddc_torch.inference.parameters import Parameters
 from ddc_torch.inference.scores import design_effect
 from ddc_torch.parts.arguments import as_float64, find_name
-from ddc_torch.parts.misuse import refuse_arrays
+from ddc_torch.parts.wrong_kinds import refuse_arrays
 
 Kind = str | Bootstrap
 """Of standard error: "sandwich", "hessian", "bhhh", or what `ddc.bootstrap` returned."""

@@ -34,7 +34,7 @@ from ddc_torch.data.purchases.wide import AttributeColumns, PriceColumns, wide_t
 from ddc_torch.data.sampling import Sampling, sampling_words
 from ddc_torch.data.sentinels import warn_of_missing_code
 from ddc_torch.errors import OptionError, PanelError, warn
-from ddc_torch.parts.misuse import listed, refuse_arrays
+from ddc_torch.parts.wrong_kinds import listed, refuse_arrays
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -12,7 +12,7 @@ from ddc_torch.data.columns import Floats, Ints, Mask, fold, listing, reject
 from ddc_torch.data.ids import unit_codes
 from ddc_torch.data.sentinels import warn_of_prohibitive_price
 from ddc_torch.errors import OptionError, PanelError, warn
-from ddc_torch.parts.misuse import listed
+from ddc_torch.parts.wrong_kinds import listed
 
 
 class Drop(NamedTuple):
