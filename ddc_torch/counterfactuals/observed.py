@@ -23,6 +23,7 @@ from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.limits import require_memory
 from ddc_torch.models import Model
 from ddc_torch.parts.formulas import as_double
+from ddc_torch.parts.placement import call_on
 from ddc_torch.parts.views import Action, State
 
 _ENTRIES = 2**24
@@ -133,5 +134,5 @@ def _of_rows(model: Model, panel: Panel, function: Any, step: int) -> Tensor:
     for player in range(model.n_players):
         x = State(model.space, player, device, panel.state + step, panel.exact, flat=True)
         a = Action(model.actions, panel.action.T.to(device), player, flat=True)
-        total = total + as_double(function(x, a), device).cpu().flatten()
+        total = total + as_double(call_on(device, function, x, a), device).cpu().flatten()
     return total / model.n_players

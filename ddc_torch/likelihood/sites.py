@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ddc_torch.host import constant_on, sent
 from ddc_torch.likelihood.hidden.assumed import Assumed
 from ddc_torch.likelihood.hidden.chain import Chain
 from ddc_torch.likelihood.hidden.nodes import Nodes, picked
@@ -55,7 +56,7 @@ class Sites:
         if rows.exact:
             states, site = rows.state, torch.arange(rows.n_rows, device="cpu")
             corners, weights = _simplex(space, states, rows.exact)
-            self._weights = weights.to(device)
+            self._weights = sent(weights, device)
             self.exact_flow = model.flow_at(states, rows.exact)
         else:
             if once and rows.n_rows < space.size:
@@ -68,29 +69,28 @@ class Sites:
                 )
                 states, site = states[sets[0][:, 0]], sets[1]
             corners = (states % space.shape[1])[None]
-        self.states, self._corners = states.to(device), corners.to(device)
+        self.states, self._corners = sent(states, device), sent(corners, device)
         self.level = self.states // space.shape[1]
         self.size, self.n_levels = len(self.states), int(states.max()) // space.shape[1] + 1
         self._known_places: dict[tuple[int, int], tuple[Tensor, ...]] = {}
 
         choice = rows.action * model.n_players + torch.arange(model.n_players, device="cpu")
         self.cell_on_cpu = choice * self.size + site[:, None]
-        self.cell = (
-            self.cell_on_cpu if self.nodes is None else self.nodes.in_order(self.cell_on_cpu)
-        ).to(device)
+        cell = self.cell_on_cpu if self.nodes is None else self.nodes.in_order(self.cell_on_cpu)
+        self.cell = sent(cell, device)
         """Each choice's place in the flat (actions, players, sites), (rows or nodes, players)."""
         self.allowed: Tensor | None = None
         """(actions, players × sites)"""
         if (allowed := model.allowed_at(states, rows.exact)) is not None:
-            self.allowed = allowed.transpose(0, 1).flatten(1).to(device)
+            self.allowed = sent(allowed.transpose(0, 1).flatten(1), device)
         if rows.offered is not None:
             offered = rows.offered.new_zeros(self.size, len(model.actions))
-            offered = offered.index_put_((site,), rows.offered).T.contiguous().to(device)
+            offered = sent(offered.index_put_((site,), rows.offered).T.contiguous(), device)
             self.allowed = offered if self.allowed is None else self.allowed & offered
         firsts = panel.state[panel.first_rows]
         if self.nodes is not None:
             firsts = self.nodes.in_order(rows.state).view(self.nodes.size, -1)[:, : panel.n_units]
-        self.first_states = firsts.flatten().to(device)
+        self.first_states = sent(firsts.flatten(), device)
         self.covariates = covariate_matrix(model, panel)
         """A constant beside the covariates of type, (units, 1 + covariates)."""
         self.distinct_covariates = self.covariates if model.type_covariates else self.covariates[:1]
@@ -98,7 +98,7 @@ class Sites:
         self.n_units, self.n_choices = panel.n_units, panel.action.numel()
         self._cells, self._model = (len(model.actions), model.n_players * self.size), model
         weight = panel.full_weight
-        self.weight = None if weight is None else (weight / panel.mean_weight).to(device)
+        self.weight = None if weight is None else sent(weight / panel.mean_weight, device)
         """They sum to the sample size, so that each threshold on the likelihood keeps its sense."""
 
     @cached_property
@@ -175,7 +175,7 @@ class Sites:
         """Sum over each unit's choices, from (types, cells) to (types, units)."""
         zeros = cells.new_zeros(len(cells), self.n_units)
         first, *others = (picked(cells, own) for own in self.cell.T)
-        units = self.panel.unit.to(cells.device).expand(len(cells), -1)
+        units = constant_on(self.panel.unit, cells.device).expand(len(cells), -1)
         return zeros.scatter_add(1, units, sum(others, first))
 
     def by_node(self, cells: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ddc_torch.models.base import Model
 from ddc_torch.modes import requiring_grad
+from ddc_torch.operators import as_operator
 from ddc_torch.parts.arguments import as_float64, positive_integer
 from ddc_torch.parts.formulas import Feature
 from ddc_torch.parts.free import Free, start_of
@@ -28,7 +29,8 @@ class ClubStores(Model):
     def __init__(
         self, size_transition: Any, n_firms: int = 3, beta: Any = 0.95, **options: Any
     ) -> None:
-        counts = as_float64(start_of(size_transition), "size_transition")
+        table = as_operator(start_of(size_transition), "size_transition").to_dense()
+        counts = as_float64(table, "size_transition")
         firms = range(positive_integer(n_firms, "n_firms"))
         features: dict[str, Feature] = {f"FC{j + 1}": partial(_own_constant, j) for j in firms}
         features["RS"] = lambda x, a: a["active"] * x.size

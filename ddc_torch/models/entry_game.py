@@ -11,6 +11,7 @@ from typing import Any
 from torch import Tensor
 
 from ddc_torch.models.base import Model
+from ddc_torch.operators import as_operator
 from ddc_torch.parts.arguments import player_count
 from ddc_torch.parts.formulas import Feature
 from ddc_torch.parts.free import start_of
@@ -63,7 +64,8 @@ class EntryGame(Model):
         features |= {f"FC{firm + 1}": partial(_fixed_cost, firm) for firm in firms}
         theta = [1.0, *((0.5, 0.3)[k % 2] for k in range(len(shifters))), competition, 1.0]
         theta += [(19 - firm) / 10 for firm in firms]
-        size = Markov("size", size_transition, range(1, len(start_of(size_transition)) + 1))
+        n_sizes = as_operator(start_of(size_transition), "size_transition").shape[0]
+        size = Markov("size", size_transition, range(1, n_sizes + 1))
         super().__init__(
             [LaggedAction("lag"), size, *shifters],
             ["inactive", "active"],

@@ -163,6 +163,11 @@ class Piece(Gathered):
 
 def one_by_one(declared: Any) -> list[Any]:
     """The items of a sequence that may be estimated as a whole."""
+    if isinstance(start_of(declared), Mapping):
+        raise ModelError(
+            "Give the matrices as a list in the order of the model's actions, not as a mapping: "
+            "[matrices[action] for action in actions]."
+        )
     if isinstance(declared, Free):
         return [Free(item) for item in declared.start]
     if not isinstance(declared, Formula):

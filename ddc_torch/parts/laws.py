@@ -20,6 +20,7 @@ from ddc_torch.modes import requiring_grad
 from ddc_torch.operators import Dense, Sparse
 from ddc_torch.parts.arguments import find_name
 from ddc_torch.parts.derivatives import Automatic, Constant, Derivatives
+from ddc_torch.parts.placement import call_on
 from ddc_torch.shipping import picklable
 
 LEAST_PROBABILITY = 1e-10
@@ -192,7 +193,7 @@ class Formula(Law):
 
     def _called(self, theta: "_Scalars") -> Any:
         try:
-            value = self.function(theta)
+            value = call_on(theta._values.device, self.function, theta)
             if isinstance(value, Mapping):
                 return {key: _stacked(item) for key, item in value.items()}
             listed = isinstance(value, list | tuple) and any(isinstance(v, Sparse) for v in value)

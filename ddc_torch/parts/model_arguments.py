@@ -3,6 +3,7 @@
 from numbers import Integral
 from typing import Any
 
+from ddc_torch.parts.free import is_function
 from ddc_torch.parts.misuse import (
     FLAG,
     NAMES,
@@ -84,7 +85,7 @@ _EXPECTED = {name: expected.or_none() for name, expected in _OPTIONAL.items()} |
     "n_firms": WHOLE,
     "size_transition": Expected(
         "a square matrix, which may be ddc.Free",
-        lambda value: not callable(value) and MATRIX.accepts(value),
+        lambda value: not is_function(value) and MATRIX.accepts(value),
     ),
     "finite_dependence": FLAG,
     "n_grid": Expected("a whole number", lambda v: WHOLE.accepts(v) or is_list(v, WHOLE.accepts)),

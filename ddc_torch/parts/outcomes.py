@@ -11,7 +11,9 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from ddc_torch.errors import DDCWarning, ModelError, warn
+from ddc_torch.host import sent
 from ddc_torch.parts.grid import StateSpace
+from ddc_torch.parts.placement import call_on
 from ddc_torch.parts.slips import FAILURES, failure
 from ddc_torch.parts.views import Action, RowParameters, State
 
@@ -70,11 +72,11 @@ class Rows:
         player = (self.player or 0) if player is None else player
         exact = {name: values.repeat(count) for name, values in self.exact.items()}
         x = State(self.space, player, device, self.state.repeat(count), exact, flat=True)
-        a = Action(self.actions, self.action.T.repeat(1, count).to(device), player, flat=True)
+        a = Action(self.actions, sent(self.action.T.repeat(1, count), device), player, flat=True)
         named = RowParameters(self.names, theta, len(self.state), unmoved)
         size = count * len(self.state)
         try:
-            found = self.formula(named, x, a)
+            found = call_on(device, self.formula, named, x, a)
         except FAILURES as error:
             usual = (
                 "Its function gets tensors with one entry for each row: use torch.where for `if`, "

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import DDCWarning, ModelError, warn
+from ddc_torch.host import sent
 from ddc_torch.modes import outside_transforms
 from ddc_torch.parts.arguments import find_name
 from ddc_torch.parts.grid import StateSpace
@@ -89,7 +90,7 @@ class State(_ByName):
 
     def _read(self, name: str) -> Tensor:
         if name in self._exact:
-            plain = self._exact[name].to(self._device)[self._lead]
+            plain = sent(self._exact[name], self._device)[self._lead]
         else:
             if name not in self._known:
                 with outside_transforms():
@@ -112,7 +113,7 @@ class State(_ByName):
     def _at(self, name: str) -> Tensor:
         if self._states is None:
             return self._space.along(name, self._device)[None]
-        return self._states.to(self._device)[self._lead]
+        return sent(self._states, self._device)[self._lead]
 
 
 class Action(_ByName):
@@ -158,7 +159,8 @@ class Action(_ByName):
             )
         chosen = self.index.new_zeros((), dtype=torch.float64)
         for number, value in enumerate(values):
-            option = torch.as_tensor(value, dtype=torch.float64, device=chosen.device)
+            home = value.device if isinstance(value, Tensor) else "cpu"
+            option = sent(torch.as_tensor(value, dtype=torch.float64, device=home), chosen.device)
             chosen = torch.where(self.index == number, option, chosen)
         return chosen
 
@@ -173,7 +175,9 @@ def as_value_of(axis: Axis, given: Any) -> Any:
         return given
     if table is None:
         return places
-    return torch.tensor(table, dtype=torch.float64, device=places.device)[places.long()]
+    return sent(torch.tensor(table, dtype=torch.float64, device="cpu"), places.device)[
+        places.long()
+    ]
 
 
 def _require_player(player: int, lowest: int, n_players: int) -> None:

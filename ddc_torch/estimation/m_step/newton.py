@@ -19,7 +19,7 @@ from ddc_torch.estimation.m_step.moments import Moments
 from ddc_torch.estimation.m_step.objective import Objective, Point
 from ddc_torch.estimation.m_step.region import Region
 from ddc_torch.estimation.m_step.region import free_directions as free_directions
-from ddc_torch.host import fetched
+from ddc_torch.host import fetched, sent
 from ddc_torch.likelihood import Mixture
 from ddc_torch.likelihood.row_derivatives import FAINT
 from ddc_torch.parts.constraints import Constraints
@@ -90,10 +90,10 @@ def maximise(
     for fit, drift in climb.drifts.items():
         flat[fit] = region.involved(drift)
     return Maximum(
-        region.theta(climb.psi).to(theta.device),
+        sent(region.theta(climb.psi), theta.device),
         climb.point(everyone).mixture,
         before.reshape(sample.fits).tolist(),
-        torch.from_numpy(flat.reshape(len(theta), -1)).to(theta.device),
+        sent(torch.from_numpy(flat.reshape(len(theta), -1)), theta.device),
         climb.shortfall.reshape(sample.fits).tolist(),
     )
 

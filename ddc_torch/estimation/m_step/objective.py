@@ -15,7 +15,7 @@ from torch import Tensor
 from ddc_torch.estimation.m_step.curvature import Curvature
 from ddc_torch.estimation.m_step.damping import Damping
 from ddc_torch.estimation.m_step.moments import Moments
-from ddc_torch.host import fetched
+from ddc_torch.host import fetched, sent
 from ddc_torch.likelihood import Mixture
 
 _REMEMBERED = 2
@@ -85,7 +85,7 @@ class Objective:
         if len(fits) == self.n_fits:
             return self.moments, self.weights
         types = np.arange(len(self.centre)).reshape(self.n_fits, -1)[fits].ravel()
-        own, rows = (torch.from_numpy(each).to(self.centre.device) for each in (fits, types))
+        own, rows = (sent(torch.from_numpy(each), self.centre.device) for each in (fits, types))
         return self.moments.of_fits(own, rows), None if self.weights is None else self.weights[rows]
 
     def _evaluated(self, moments: Moments, weights: Tensor | None, table: np.ndarray) -> Point:
@@ -93,7 +93,7 @@ class Objective:
         table = table.reshape(-1, d + sample.covariates.shape[1])
         theta, logits = (torch.from_numpy(part.copy()) for part in (table[:, :d], table[:, d:]))
         if not self.centre.is_cpu:
-            theta, logits = theta.to(self.centre.device), logits.to(self.centre.device)
+            theta, logits = sent(theta, self.centre.device), sent(logits, self.centre.device)
         at: Mixture = moments.design.mixture(sample, theta, logits)
         height, penalty = at.total, None
         if weights is not None and sample.assumed is None:
