@@ -14,13 +14,18 @@ JOBS = ["white", "blue", "military"]
 
 def careers(data_dir: Path, last_age: int, **options: Any) -> tuple[ddc.Model, ddc.Panel]:
     """Keane and Wolpin's young men, with logit shocks."""
+    return _with_young_men(data_dir, career_model(last_age, features=career_features(), **options))
+
+
+def career_features() -> dict[str, Any]:
+    """The linear utility of school and of each job."""
     features = {f"c_{k}": lambda x, a, k=k: a[k] for k in ["school", *JOBS]}
     features["college"] = lambda x, a: a["school"] * (x.school >= 12)
     features["graduate"] = lambda x, a: a["school"] * (x.school >= 16)
     features["age_school"] = lambda x, a: a["school"] * (x.age - 16) / 10
     features |= {f"edu_{k}": lambda x, a, k=k: a[k] * (x.school - 10) / 10 for k in JOBS}
     features |= {f"exp_{k}": lambda x, a, k=k: a[k] * x[k].log1p() for k in JOBS}
-    return _career_model(data_dir, last_age, features=features, **options)
+    return features
 
 
 def careers_with_wages(data_dir: Path, last_age: int) -> tuple[ddc.Model, ddc.Panel]:
@@ -44,12 +49,13 @@ def careers_with_wages(data_dir: Path, last_age: int) -> tuple[ddc.Model, ddc.Pa
     names += [f"{part}_{k}" for part in ("w", "edu", "exp", "sigma") for k in JOBS] + ["alpha"]
     first = {name: float(name.startswith("sigma")) for name in names}
     options = {"utility": utility, "parameters": first, "outcomes": {"log_wage": wage}}
-    return _career_model(data_dir, last_age, **options)
+    return _with_young_men(data_dir, career_model(last_age, **options))
 
 
-def _career_model(data_dir: Path, last_age: int, **options: Any) -> tuple[ddc.Model, ddc.Panel]:
+def career_model(last_age: int, **options: Any) -> ddc.Model:
+    """The states and the choices of a career. `options` give its utility."""
     states = [S.Period("age", 16, last_age), S.Stock("school", 21, {"school": 1})]
-    model = ddc.Model(
+    return ddc.Model(
         states + [S.Stock(k, last_age - 15, {k: 1}) for k in JOBS],
         ["home", "school", *JOBS],
         beta=0.9,
@@ -57,6 +63,9 @@ def _career_model(data_dir: Path, last_age: int, **options: Any) -> tuple[ddc.Mo
         reachable_from={"age": 16, "school": range(7, 12)} | dict.fromkeys(JOBS, 0),
         **options,
     )
+
+
+def _with_young_men(data_dir: Path, model: ddc.Model) -> tuple[ddc.Model, ddc.Panel]:
     frame = ddc.read_table(data_dir / "careers" / "careers.csv")
     frame["log_wage"] = np.log(frame["wage"])
     return model, ddc.Panel.from_frame(

@@ -1,0 +1,113 @@
+"""The rows of gpu.py. A new feature adds one to `JOBS`. All data are simulated."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from benchmark_jobs import drifting_demand
+from life_cycle_models import career_features, career_model
+from torch import Tensor
+
+import ddc_torch as ddc
+
+Design = Callable[[bool], tuple[ddc.Model, ddc.Panel]]
+"""It gives a model and its panel on the CPU, in a small version if its argument is true."""
+
+CAREER_THETA = [0.8, -2.4, -1.6, -3.3, 0.7, 2.2, -6.4, 3.9, 1.1, 1.5, 1.1, 1.2, 2.1]
+"""The estimates of the gallery's careers, rounded."""
+PAPERS_METHOD = {"equation": "policy_valuation", "solver": "gmres", "q": 4}
+
+
+@dataclass(frozen=True)
+class Job:
+    """Work that must give the same numbers on any device."""
+
+    name: str
+    prepare: Callable[[bool], tuple[Any, ...]]
+    """It gives the arguments of `work`, and is not timed. The first is a model or a result."""
+    work: Callable[..., list[Any]]
+    """It gives the numbers to compare, as tensors or arrays."""
+    tolerance: float = 1e-5
+    """For an estimate, ten times the tolerance at which it stops."""
+
+
+def entry_exit(quick: bool) -> tuple[ddc.Model, ddc.Panel]:
+    model = ddc.models.EntryExit(n_grid=3, n_types=2) if quick else ddc.models.EntryExit()
+    return model, ddc.simulate(model, 400 if quick else 5000, 20)
+
+
+def entry_game(quick: bool) -> tuple[ddc.Model, ddc.Panel]:
+    model = ddc.models.EntryGame(n_firms=3, shifters=[]) if quick else ddc.models.EntryGame()
+    return model, ddc.simulate(model, 1600, 1)
+
+
+def cola(n_types: int, quick: bool) -> tuple[ddc.Model, ddc.Panel]:
+    model = ddc.models.Cola(n_types=2, n_grid=2) if quick else ddc.models.Cola(n_types=5, n_grid=5)
+    panel = ddc.simulate(model, 150 if quick else 400, 63)
+    return model if quick else model.with_parameters(n_types=n_types), panel
+
+
+def careers(quick: bool) -> tuple[ddc.Model, ddc.Panel]:
+    model = career_model(26 if quick else 65, features=career_features(), theta=CAREER_THETA)
+    first = {"age": 16, "school": 7 + np.arange(1400) % 5, "white": 0, "blue": 0, "military": 0}
+    return model, ddc.simulate(model, 1400, 11, first_states=first)
+
+
+def hidden_state(quick: bool) -> tuple[ddc.Model, ddc.Panel]:
+    model = drifting_demand()
+    if quick:
+        shifters = [variable.axes[0].name for variable in model.declaration.states[1:-1]]
+        model = model.with_states(*(ddc.states.AR1(name, 0.6, n=2) for name in shifters))
+    return model, ddc.simulate(model, 500 if quick else 5000, 20)
+
+
+def estimating(name: str, design: Design, tol: float = 1e-6, **options: Any) -> Job:
+    """Return the job of one estimate from one start."""
+
+    def work(model: ddc.Model, panel: ddc.Panel) -> list[Any]:
+        result = ddc.estimate(model, panel, tol=tol, n_starts=1, progress=False, **options)
+        if not result.converged:
+            raise RuntimeError(f"The estimate did not converge on {result.theta.device}.")
+        return [result.theta, result.pi, result.loglik]
+
+    return Job(name, design, work, 10 * tol)
+
+
+def fitted(design: Design, quick: bool) -> tuple[ddc.Result]:
+    model, panel = design(quick)
+    return (ddc.estimate(model, panel, init=model, progress=False),)
+
+
+def policy_effects(result: ddc.Result) -> list[Any]:
+    outcome = ddc.counterfactual(result, theta={"EC0": -1.0}, n_periods=50)
+    return [outcome.path.to_numpy(), outcome.welfare.to_numpy()]
+
+
+def minibatches(model: ddc.Model, panel: ddc.Panel) -> list[Tensor]:
+    optimizer = torch.optim.SGD(model.parameters(), 1e-2)
+    for units in np.arange(panel.n_units).reshape(5, -1):
+        optimizer.zero_grad()
+        loss = -model(panel.select(units), q=2) / len(units)
+        loss.backward()
+        optimizer.step()
+    return [model.theta, model.pi, loss]
+
+
+# The longest come last, so that they alone are left out if time is short.
+JOBS = [
+    estimating("entry and exit", entry_exit, **PAPERS_METHOD),
+    estimating("entry game by NPL", entry_game, **PAPERS_METHOD),
+    estimating("entry game by EPL", entry_game, equation="epl", solver="gmres", q=8),
+    estimating("hidden state", hidden_state),
+    Job("standard errors", partial(fitted, entry_exit), lambda fit: [fit.standard_errors()]),
+    Job(
+        "8 bootstrap draws", partial(fitted, entry_exit), lambda fit: [ddc.bootstrap(fit, 8).theta]
+    ),
+    Job("counterfactual", partial(fitted, entry_exit), policy_effects),
+    Job("5 minibatches", entry_exit, minibatches),
+    estimating("careers", careers),
+    estimating("cola, ten types", partial(cola, 10), 1e-4, **PAPERS_METHOD),
+]
