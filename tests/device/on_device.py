@@ -1,5 +1,6 @@
 """The real code on a stand-in for a GPU. Run it alone: pytest tests/device/on_device.py"""
 
+import contextlib
 import copy
 import math
 from concurrent.futures import ThreadPoolExecutor
@@ -30,7 +31,7 @@ from lightning.pytorch.accelerators import CPUAccelerator
 from stand_in import DEVICE, counting
 
 import ddc_torch as ddc
-from ddc_torch import workspace
+from ddc_torch import host, workspace
 from ddc_torch.api import prepare
 from ddc_torch.errors import SizeError
 from ddc_torch.estimation.search import STARTS
@@ -81,9 +82,21 @@ def same(found, expected, tol):
         assert_close(found.cpu(), expected, tol)
 
 
+@contextlib.contextmanager
+def deterministic():
+    """Unwritten memory is then NaN, and CUDA refuses some operations."""
+    torch.use_deterministic_algorithms(True)
+    try:
+        yield
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
 def both(work, model, tol=1e-7):
     """`work` on the second device, so that a tensor made on the first or on the CPU fails it."""
-    expected, found = work(copy.deepcopy(model)), work(copy.deepcopy(model).to(SECOND))
+    expected = [*work(copy.deepcopy(model))]
+    with deterministic():
+        found = [*work(copy.deepcopy(model).to(SECOND))]
     for pair in zip(found, expected, strict=True):
         same(*pair, tol)
 
@@ -284,6 +297,103 @@ def test_tensors_on_a_device_serve_as_arrays():
         return torch.cat([fit.theta.flatten().cpu(), ddc.solve(declared).shares.flatten().cpu()])
 
     assert_close(work(lambda v: torch.tensor(np.array(v)).to(DEVICE)), work(np.array), 1e-8)
+
+
+def with_tables(place):
+    """Every kind of formula reads a table that `place` has put somewhere."""
+    steps, costs = place(torch.tensor([0.0, 0.4, 1.5, 2.0]).double()), np.array([0.0, 1.0])
+    moves, open_at = place(torch.eye(2).double().flip(0)), place(torch.tensor([1, 1, 1, 0]) > 0)
+
+    def wear(x, a):
+        return -steps[x.position_of("age")] * a["old"]
+
+    def utility(theta, x, a):
+        bonus = torch.zeros(2, dtype=torch.float64)
+        bonus[1] = steps[1]
+        paid = a["new"] * theta.cost
+        return theta.wear.exp() * wear(x, a) - paid + bonus[a.index] * x.news
+
+    def news(theta):
+        return moves * theta.flip.sigmoid() + (1 - moves) * (-theta.flip).sigmoid()
+
+    def bill(theta, x, a):
+        mean = theta.cost * steps[x.position_of("age")] + torch.as_tensor(costs[a.index])
+        return torch.distributions.Normal(mean, 1 + steps[1])
+
+    age, actions = ddc.states.Counter("age", 4, "new"), ["old", "new"]
+    options = {"beta": 0.9, "available": lambda x, a: open_at[x.position_of("age")] | (a == "new")}
+    features = {"wear": wear, "cost": lambda x, a: -a["new"]}
+    linear = ddc.Model([age], actions, features, theta=[1.0, 2.0], **options)
+    options |= {"parameters": {"wear": 0.1, "cost": 2.0, "flip": 0.5}, "outcomes": {"bill": bill}}
+    states = [age, ddc.states.Markov("news", news)]
+    return linear, ddc.Model(states, actions, utility=utility, **options), wear
+
+
+@pytest.mark.parametrize("tables", ["cpu", DEVICE, SECOND], ids=str)
+@pytest.mark.parametrize("device", ["cpu", SECOND], ids=str)
+def test_a_formulas_tables_may_lie_anywhere(tables, device):
+    panels = [ddc.simulate(model, 60, 6) for model in with_tables(torch.clone)[:2]]
+
+    def work(place, device):
+        *models, wear = with_tables(place)
+        for model, panel in zip(models, panels, strict=True):
+            result = ddc.estimate(model.to(device), panel, init=model)
+            yield from (result.theta, result.standard_errors())
+            yield torch.autograd.grad(model(panel), model.theta)[0]
+            outcome = ddc.counterfactual(result, utility=wear, measures={"wear": wear}, n_periods=2)
+            yield torch.tensor(outcome.path.to_numpy())
+            yield torch.tensor(result.fit_paths({"wear": wear}).to_numpy(float))
+
+    expected = work(torch.clone, "cpu")
+    for pair in zip(work(lambda table: table.to(tables), device), expected, strict=True):
+        assert_close(pair[0].cpu(), pair[1], 1e-6)
+
+
+def test_a_table_on_the_cpu_is_trained_from_a_device():
+    def gradient(device):
+        table = torch.linspace(0, 1, 5, dtype=torch.float64, requires_grad=True)
+        model = firms(FIRM | {"fixed": lambda x, a: -a["active"] * table[x.position_of("z")]})
+        return torch.autograd.grad(model.to(device)(ddc.simulate(firms(), 30, 4)), table)[0]
+
+    assert_close(gradient(SECOND), gradient("cpu"), 1e-8)
+
+
+def test_a_panel_may_be_made_of_tensors_on_a_device():
+    model = owners()
+    panel = replace(ddc.simulate(model, 80, 6), weight=np.arange(80) % 3 + 1.0)
+    fields = {k: v.to(DEVICE) for k, v in vars(panel).items() if isinstance(v, torch.Tensor)}
+    fields = {k: v for k, v in fields.items() if k in panel.__dataclass_fields__}
+    placed = replace(panel, **fields, outcomes={"bill": panel.outcomes["bill"].to(DEVICE)})
+    assert placed.state.is_cpu and placed.weight.is_cpu and placed.outcomes["bill"].is_cpu
+    same(copy.deepcopy(model).to(SECOND)(placed), model(panel), 1e-8)
+
+
+@pytest.mark.parametrize("first", ["stationary", "stationary_ml", "conditional"])
+def test_the_sums_that_cuda_cannot_repeat_are_avoided(first):
+    with deterministic(), pytest.raises(RuntimeError, match="deterministic"):
+        torch.ones(2, device=DEVICE).cumsum(0)
+    age = ddc.states.Counter("age", 15, "replace", [0.4, 0.5, 0.1])
+    states, like = [age, ddc.states.AR1("z", 0.5, n=40)], machines()
+    options = {"beta": 0.9, "theta": like.theta.detach(), "pi": [0.6, 0.4]}
+
+    def work(model):
+        panel = ddc.simulate(model, 150, 12)
+        result = ddc.estimate(model, panel, initial_state=first, init=model, tol=1e-4)
+        yield from (panel.to_frame(), result.theta, result.standard_errors())
+        yield ddc.counterfactual(result, theta={"RC": 3.0}, n_periods=2).path
+
+    both(work, ddc.Model(states, like.actions, like.declaration.features, **options), 1e-4)
+
+
+def test_a_copy_to_the_device_waits_unless_it_is_queued():
+    numbers = torch.ones(3)
+    with counting() as counts:
+        numbers.to(DEVICE)[[0, 2]]
+    assert counts.syncs == 2
+    with counting() as counts:
+        host.sent(numbers, DEVICE)
+        assert host.constant_on(numbers, DEVICE) is host.constant_on(numbers, DEVICE)
+    assert (counts.syncs, counts.kernels) == (0, 2)
 
 
 def test_the_default_device_is_not_used():
