@@ -27,6 +27,26 @@ _LATEX = str.maketrans(
         '"': r"\texttt{\char34}",
     }
 )
+_GREEK = (
+    "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
+    "upsilon varphi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega epsilon phi"
+)
+_SYMBOLS = str.maketrans(
+    {
+        char: rf"\ensuremath{{{symbol}}}"
+        for char, symbol in [
+            *zip(
+                "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩϵϕ",
+                (f"\\{n}" for n in _GREEK.split()),
+                strict=True,
+            ),
+            *((char, f"_{digit}") for digit, char in enumerate("₀₁₂₃₄₅₆₇₈₉")),
+            *{"−": "-", "≤": r"\leq", "≥": r"\geq", "∞": r"\infty"}.items(),
+        ]
+    }
+)
+"""pdflatex stops at these characters, and other engines drop them in the usual fonts."""
+_GREEK_WORD = re.compile(r"([\u0370-\u03ff]{3,})")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
 
@@ -38,8 +58,11 @@ def plain(text: object) -> str:
 
 
 def latex(text: object) -> str:
-    """For LaTeX text mode, including table cells."""
-    return re.sub(r"([-',])(?=\1)", r"\1{}", plain(text).translate(_LATEX))
+    """Return it for LaTeX's text mode. A Greek letter is a symbol, unless it is part of a word."""
+    escaped = re.sub(r"([-',])(?=\1)", r"\1{}", plain(text).translate(_LATEX))
+    parts = _GREEK_WORD.split(escaped)
+    parts[::2] = [part.translate(_SYMBOLS) for part in parts[::2]]
+    return "".join(parts)
 
 
 def html(text: object) -> str:

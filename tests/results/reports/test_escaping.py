@@ -18,6 +18,7 @@ def samples(pieces):
 
 def test_latex_and_html():
     assert escaping.latex("[A&B_1] 5% \\x--y") == r"{[}A\&B\_1{]} 5\% \textbackslash{}x-{}-y"
+    assert escaping.latex("θ₁ τιμή") == r"\ensuremath{\theta}\ensuremath{_1} τιμή"
     assert escaping.html('<b a="1">&\n') == "&lt;b a=&quot;1&quot;&gt;&amp; "
 
 
