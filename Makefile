@@ -1,5 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+SUPPORTED := import sys; sys.exit(not (3, 11) <= sys.version_info[:2] <= (3, 13))
+REFUSAL = ddc-torch needs Python 3.11 to 3.13, but $(PYTHON) --version says: $$($(PYTHON) --version 2>&1). \
+Install one of those, and name it: make $(or $(MAKECMDGOALS),demo) PYTHON=python3.12
 # Two threads on busy cores are several times slower than one, so each test worker gets one.
 PYTEST := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 
@@ -32,8 +35,13 @@ benchmark: install
 
 install: .venv/installed
 
-.venv/installed: pyproject.toml constraints.txt
-	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+# An environment whose Python is unsupported, or is gone, is made anew.
+$(BIN)/python:
+.venv/installed: pyproject.toml constraints.txt $(BIN)/python
+	@$(BIN)/python -c '$(SUPPORTED)' 2>/dev/null || { \
+	  $(PYTHON) -c '$(SUPPORTED)' 2>/dev/null || { echo "$(REFUSAL)" >&2; exit 1; }; \
+	  $(PYTHON) -m venv --clear .venv; }
+	@$(BIN)/python -c 'import pip' 2>/dev/null || $(BIN)/python -m ensurepip
 	$(BIN)/python -m pip install --quiet -r constraints.txt
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dev]"
 	touch $@

@@ -42,5 +42,5 @@ hydra:
       ddc-torch estimates dynamic discrete choice models and games by EM-NPL(q).
 
         ddc-torch experiment=entry_exit model.beta=0.9999 estimator=pv_gmres estimator.q=8
-        ddc-torch experiment=bus_engine data.path=rust_bus.csv data.groups=[4]
+        ddc-torch experiment=bus_engine data.path=rust_bus.csv "data.groups=[4]"
         ddc-torch -m experiment=entry_game estimator=pv_gmres,epl_gmres estimator.q=4,8
