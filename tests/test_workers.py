@@ -1,13 +1,15 @@
 """A result does not depend on how the work was split."""
 
 import multiprocessing
+import subprocess
+import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from cases import machines, neural_machine
+from cases import ROOT, machines, neural_machine
 
 import ddc_torch as ddc
 from ddc_torch.errors import OptionError
@@ -68,3 +70,36 @@ def test_a_workers_error_keeps_its_kind(executor, panel):
 def test_what_is_no_executor_is_refused(given, panel):
     with pytest.raises(OptionError, match="submit method"):
         ddc.estimate(machines(), panel, executor=given)
+
+
+ON_A_GPU_HOST = """
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+
+import torch
+from cases import machines, owners
+from torch.utils import backend_registration
+
+import ddc_torch as ddc
+
+# Autograd keeps a thread for every device that torch knows of, even an idle one.
+backend_registration._setup_privateuseone_for_python_backend()
+torch.ones((), requires_grad=True).neg().backward()
+for model in (machines(theta=[0.5, 5.0]), owners()):
+    result = ddc.estimate(model, ddc.simulate(model, 80, 8), init=model, tol=1e-4)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        try:
+            print(len(ddc.bootstrap(result, 2, executor=pool).theta), "draws")
+        except ddc.errors.OptionError as error:
+            print(error)
+"""
+
+
+@pytest.mark.thorough
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks safely")
+def test_a_forked_pool_on_a_gpu_host_works_where_it_can_and_else_names_the_remedy():
+    command = [sys.executable, "-c", ON_A_GPU_HOST]
+    done = subprocess.run(command, cwd=ROOT / "tests", capture_output=True, text=True, check=True)
+    without_derivatives, with_derivatives = done.stdout.splitlines()
+    assert without_derivatives == "2 draws"
+    assert "n_jobs=" in with_derivatives and "spawn" in with_derivatives

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import DDCWarning, OptionError, warn
+from ddc_torch.host import require_float64_on
 from ddc_torch.likelihood.first_state import USUAL
 from ddc_torch.models import Model, require_model
 from ddc_torch.models.checkpoints import DECLARED
@@ -61,6 +62,9 @@ class LikelihoodModule(lightning.LightningModule):
             for name, _ in model.named_buffers()
             if name.startswith(DECLARED) or "." not in name
         ]
+
+    def setup(self, stage: str) -> None:
+        require_float64_on(self.trainer.strategy.root_device)
 
     def forward(self, panel: Panel, **options: Any) -> Tensor:
         """The log-likelihood."""

@@ -30,6 +30,25 @@ def test_a_path_arrives_as_it_was_typed(path):
     assert OverridesParser.create().parse_override(argument).value() == path
 
 
+@pytest.mark.parametrize(
+    "key", ["data.path", "output", "init.path", "study.run", "data.households"]
+)
+@pytest.mark.parametrize(
+    "path", [r"\\server\share\a.csv", r"\\?\C:\a", r"C:\data\(old)\a", r"..\[x]\a", "\\\\nas\\c$\\"]
+)
+def test_a_windows_path_keeps_its_backslashes(key, path):
+    parse = OverridesParser.create().parse_override
+    assert parse(*quoted([f"{key}={path}"])).value() == path
+    if key != "output":
+        swept = parse(quoted(["-m", f"{key}={path},{path}2"])[1])
+        assert [item.text for item in swept.value().list] == [path, f"{path}2"]
+
+
+def test_backslashes_that_are_meant_for_hydra_stay():
+    escaped = [r"output=my\ run", r"data.path=\\\\server\\share", r"output='\\server\share'"]
+    assert quoted(escaped) == escaped
+
+
 def test_lists_and_sweeps_keep_their_meaning():
     untouched = ["-m", "seed=range(3)", "data.path=a.csv,b.csv", "output=a", "~data.sheet", "a=f("]
     assert quoted(untouched) == untouched
