@@ -54,6 +54,11 @@ def reject(series: pd.Series, bad: Mask, cause: str, remedy: str, unit: str = ""
 
 def find_column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     """The column of that name: an exact match, or else one up to letter case and spaces."""
+    if getattr(name, "ndim", 0):
+        raise PanelError(
+            f"a {type(name).__name__} is given where a column's name is wanted. Put its values in "
+            "a column of the data, and give that column's name."
+        )
     for form in (lambda text: text, fold, lambda t: fold(t).removeprefix("# ").replace(" ", "_")):
         if found := [i for i, column in enumerate(frame.columns) if form(column) == form(name)]:
             break

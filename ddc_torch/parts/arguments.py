@@ -64,8 +64,9 @@ def find_name(
     name: Any, names: Sequence[str], kind: str, error: type[DDCError] = ModelError
 ) -> int:
     """The position of `name`."""
-    if name not in names:
-        raise error(f"There is no {kind} {name!r}. Choose from {', '.join(map(repr, names))}.")
+    # An array would be compared entry by entry.
+    if getattr(name, "ndim", 0) or name not in names:
+        raise error(f"There is no {kind} {name!r:.80}. Choose from {', '.join(map(repr, names))}.")
     return list(names).index(name)
 
 

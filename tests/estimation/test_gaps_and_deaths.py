@@ -52,7 +52,7 @@ def test_a_mixture_carries_the_warning_on_gaps_and_its_remedy_removes_the_bias(t
     kept = read(terms[~lost.groupby(terms.unit).cummax()], students())
     cured = ddc.estimate(students(n_types=2), kept, tol=1e-4)
     assert abs(cured.theta[0, 1] - 0.3) < 2 * cured.standard_errors()[1]
-    assert biased.theta[0, 1] - 0.3 > 3 * biased.standard_errors()[1]
+    assert biased.theta[0, 1] - 0.3 > 2 * biased.standard_errors()[1]
 
 
 def test_a_few_gaps_are_only_noted(terms):

@@ -63,7 +63,7 @@ def test_a_rate_of_zero_has_the_closed_form_and_its_error_and_works_under_torch_
         return torch.func.functional_call(model, {"theta": theta}, (result.panel,), options)
 
     hessian = torch.func.jacrev(torch.func.grad(loglik))(result.theta)[0, 1, 0, 1]
-    assert float(hessian) == pytest.approx(-COUNTS[OPEN].sum())
+    assert hessian.item() == pytest.approx(-COUNTS[OPEN].sum())
 
 
 @pytest.mark.parametrize("bounds", [None, {"shut": (0, 1), "open": (0, None)}])
