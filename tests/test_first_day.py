@@ -55,7 +55,8 @@ def test_make_and_the_package_support_the_same_pythons():
 
 def test_no_documented_command_leaves_a_pattern_or_a_comment_to_the_shell():
     """zsh refuses a pattern that matches no file, and takes a typed comment for arguments."""
-    command = r"^\s*((?:ddc-torch(?! estimates)|python|make|pip|tensorboard|\.venv\S*) .*)$|`(ddc-torch [^`]*)`"
+    programs = r"ddc-torch(?! estimates)|python|make|pip|tensorboard|\.venv\S*"
+    command = rf"^\s*((?:{programs}) .*)$|`(ddc-torch [^`]*)`"
     lines = []
     for page in [*PAGES, ROOT / "conf" / "config.yaml"]:
         text = page.read_text(encoding="utf-8").replace("\\\n", " ")

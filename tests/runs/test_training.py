@@ -32,6 +32,7 @@ def test_it_reaches_the_estimate(precision):
     panel = ddc.simulate(model, 200, 8)
     expected = ddc.estimate(model, panel, initial_state="stationary_ml")
     with warnings.catch_warnings(action="error", category=UserWarning):
+        warnings.filterwarnings("ignore", "The `srun` command is available")
         fit = trainer(max_epochs=2, precision=precision).fit
         fit(LikelihoodModule(model, optimizer=LBFGS), PanelDataModule(panel))
     assert_close(model.theta, expected.theta, 1e-4)

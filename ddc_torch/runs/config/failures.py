@@ -35,6 +35,13 @@ def describe(error: BaseException) -> str:
     if isinstance(error, HydraException | OmegaConfBaseException | YAMLError):
         text = str(error).partition("Config search path:")[0].partition("    full_key:")[0].strip()
         return f"OptionError: {text or error.__cause__}\nddc-torch --help lists the settings."
+    # By its name, since submitit is optional. Its own text is the job's whole log.
+    if type(error).__name__ == "UncompletedJobError":
+        return (
+            f"JobStopped: {' '.join(str(error).splitlines()[:2])}. The cluster cancelled or killed "
+            "the job, and its log is beside that file. Repeat the command with the same output= to "
+            "go on from what the jobs saved."
+        )
     if isinstance(error, OSError):
         return f"FileError: {error}"
     return (
