@@ -16,9 +16,9 @@ import torch
 import ddc_torch as ddc
 from ddc_torch.equations.equilibrium import game_at
 from ddc_torch.equations.solve import ModelSolution
+from ddc_torch.estimation.equilibrium_checks import ON_EQUILIBRIA
 
 S = ddc.states
-OTHER_EQUILIBRIUM = "The data are in another equilibrium"
 
 
 def duopoly() -> ddc.Model:
@@ -41,14 +41,21 @@ def spectral_radius(solution: ModelSolution) -> float:
 
 
 def search(n_panels: int) -> pd.DataFrame:
-    """For each equilibrium, how many estimates of 400 markets × 10 periods reach the best."""
+    """For each equilibrium, how many estimates of 400 markets × 10 periods reach the best.
+
+    An unstable one gets a quarter of the panels.
+    """
     game, rows = duopoly(), []
     for solution in ddc.equilibria(game, n_starts=60):
-        for seed in range(n_panels):
+        radius = spectral_radius(solution)
+        count = n_panels if radius < 1 else -(-n_panels // 4)
+        for seed in range(count):
             panel = ddc.simulate(solution, n_units=400, n_periods=10, seed=seed)
 
             def fit(panel: ddc.Panel = panel, **options: object) -> ddc.Result:
-                return ddc.estimate(game, panel, initial_state="conditional", **options)
+                return ddc.estimate(
+                    game, panel, initial_state="conditional", progress=False, **options
+                )
 
             default, pooled = fit(), fit(n_starts=1)
             # The best that the default's own equation reaches, also from the truth itself.
@@ -59,13 +66,14 @@ def search(n_panels: int) -> pd.DataFrame:
             rows.append(
                 {
                     "active": ", ".join(f"{share:.2f}" for share in solution.shares[0, :, 1]),
-                    "radius": round(spectral_radius(solution), 2),
+                    "radius": round(radius, 2),
+                    "panels": 1,
                     "default best": default.converged and default.loglik > best - 0.01,
                     "by EPL": equation.name == "epl",
                     "default warns": bool(default.warnings),
                     "one start misses": missed,
                     "and warns": missed and alarmed(pooled),
-                    "monopoly": float(default.theta[0, 0]) / n_panels,
+                    "monopoly": float(default.theta[0, 0]) / count,
                 }
             )
     return pd.DataFrame(rows).groupby(["active", "radius"]).sum()
@@ -73,7 +81,7 @@ def search(n_panels: int) -> pd.DataFrame:
 
 def alarmed(result: ddc.Result) -> bool:
     """Whether the check of the fit warned."""
-    return any(message.startswith(OTHER_EQUILIBRIUM) for message in result.warnings)
+    return any(message.startswith(ON_EQUILIBRIA) for message in result.warnings)
 
 
 def sound_designs() -> dict[str, Callable[[], ModelSolution]]:
@@ -117,9 +125,9 @@ def alarms(n_panels: int) -> pd.DataFrame:
     for seed in range(n_panels):
         name, solution = solutions[seed % len(solutions)]
         panel = ddc.simulate(solution, n_units=300, n_periods=10, seed=seed)
-        default = ddc.estimate(solution.model, panel)
+        default = ddc.estimate(solution.model, panel, progress=False)
         options = {"equation": "epl"} if solution.model.n_players > 1 else {}
-        given = ddc.estimate(solution.model, panel, init=solution.model, **options)
+        given = ddc.estimate(solution.model, panel, init=solution.model, progress=False, **options)
         rows.append(
             {
                 "design": name,

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 import torch
-from scipy.special import chdtrc
+from scipy.special import chdtrc, ndtr
 
 from ddc_torch.likelihood import Mixture, Observations
 from ddc_torch.likelihood.row_weights import row_weights
@@ -44,16 +44,9 @@ def compare_choices(model: Model, panel: Observations, fitted: np.ndarray) -> pd
     chance explains least, and `chance` is the gap to expect there. `tail` is the approximate
     probability of so large a gap in some grouping, with independent units and known parameters.
     """
-    taken = panel.action.numpy()[..., None] == np.arange(model.n_actions)
-    taken, fitted = taken.reshape(panel.n_rows, -1), fitted.reshape(panel.n_rows, -1)
-    weight, repeats = _row_weights(panel)
-    variance = fitted * (1 - fitted)
-    row_terms = [
-        repeats * weight,
-        repeats * weight * (taken - fitted),
-        repeats * weight**2 * variance,
-        repeats * weight**4 * variance * (1 - 6 * variance),
-    ]
+    taken, fitted = _taken(model, panel), fitted.reshape(panel.n_rows, -1)
+    weight, repeats = (by_unit[panel.unit.numpy()] for by_unit in _unit_weights(panel))
+    row_terms = [repeats * term for term in _row_terms(taken, fitted, weight)]
     names, groups = zip(*_groupings(model, panel), strict=True)
     gaps, chances, tails = np.stack([_gap(group, row_terms) for group in groups], 1)
     # Far beyond chance every tail is 0, and the largest excess decides.
@@ -80,12 +73,42 @@ def misfits(model: Model, mixture: Mixture) -> bool:
     return bool(table["tail"].min() * model.n_players * (model.n_actions - 1) < _LEVEL)
 
 
-def _row_weights(panel: Observations) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's survey weight, and how many identical units it stands for; both (rows, 1)."""
-    ones = np.ones((panel.n_rows, 1))
-    weight = ones if panel.weight is None else panel.weight[panel.unit, None].numpy()
-    repeats = ones if panel.frequency is None else panel.frequency[panel.unit, None].numpy()
+def units_differ(model: Model, mixture: Mixture) -> bool:
+    """Whether a unit's earlier choices predict its errors, as they do if it differs for good."""
+    panel = mixture.sample.panel
+    taken, fitted = _taken(model, panel), forecasts(mixture, model.n_players)
+    unit, first = panel.unit.numpy(), panel.first_rows.numpy()[panel.unit.numpy()]
+    fitted, before = fitted.reshape(taken.shape), taken.cumsum(0) - taken
+    earlier_rows = (np.arange(panel.n_rows) - first)[:, None]
+    # The unit's share of the action so far, less the forecast. It is 0 in the first row.
+    habit = (before - before[first] - earlier_rows * fitted) / (earlier_rows + 1)
+    weight, repeats = (by_unit[unit] for by_unit in _unit_weights(panel))
+    _, error, variance, _ = _row_terms(taken, fitted, weight)
+    spread = np.sqrt((repeats * variance * habit**2).sum(0) + _SMALLEST_VARIANCE)
+    tails = ndtr(-(repeats * error * habit).sum(0) / spread)
+    return bool(tails.min() * model.n_players * (model.n_actions - 1) < _LEVEL)
+
+
+def _taken(model: Model, panel: Observations) -> np.ndarray:
+    """(rows, players × actions)"""
+    taken: np.ndarray = panel.action.numpy()[..., None] == np.arange(model.n_actions)
+    return taken.reshape(panel.n_rows, -1)
+
+
+def _unit_weights(panel: Observations) -> tuple[np.ndarray, np.ndarray]:
+    """Each unit's survey weight, and how many identical units it stands for; both (units, 1)."""
+    weight, repeats = (
+        np.ones((panel.n_units, 1)) if given is None else given[:, None].numpy()
+        for given in (panel.weight, panel.frequency)
+    )
     return weight / panel.mean_weight, repeats
+
+
+def _row_terms(taken: np.ndarray, fitted: np.ndarray, weight: np.ndarray) -> list[np.ndarray]:
+    """Each row's weight, and its weighted error with that error's second and fourth cumulants."""
+    variance = fitted * (1 - fitted)
+    cumulant = variance * (1 - 6 * variance)
+    return [weight, weight * (taken - fitted), weight**2 * variance, weight**4 * cumulant]
 
 
 def _groupings(model: Model, panel: Observations) -> Iterator[tuple[str, np.ndarray]]:

@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, islice
 
 import numpy as np
 import torch
@@ -35,11 +35,16 @@ from ddc_torch.estimation.starts.observed_play import (
 )
 
 OTHER_EQUILIBRIUM = "The data are in another equilibrium than this estimate"
+_FRAGILE = (
+    'That run does not converge. Try equation="epl" and init="frequency" with a higher max_iter, '
+    "or a model with fewer states: the equilibrium may be fragile in those that the data lack."
+)
 
 _SMALL_GAME = 2048
 """With no more states × players, a trial is so cheap that it is always made."""
 _LITTLE_SMOOTHING, _SMOOTHING, _MUCH_SMOOTHING = 0.5, 4.0, 32.0
 _POLISHES = 3
+_PLATEAU = 10
 _SETTLED = 1e-3
 _NPL_PATIENCE, _EPL_PATIENCE = 100, 30
 """The steps within which a trial must have settled."""
@@ -66,6 +71,36 @@ class Trial:
         return Run(problem, self.method, first_iterate(problem, self.method, self.guess))
 
 
+@dataclass(frozen=True)
+class Ends:
+    """What the trials reached."""
+
+    higher: Trial | None
+    """The best by the estimate's own method, if that is above the estimate."""
+    beyond_npl: Trial | None
+    """EPL's, if that is far higher yet."""
+    unfinished: Fit | None
+    """The end of a run that stayed far above the estimate without converging."""
+
+    def warnings(self, fit: Fit, searched: bool) -> list[str]:
+        """For the fit that the user gets, if it is beaten clearly."""
+        default = "" if searched else ' with init="auto", and without n_starts=1'
+        remedies = [
+            (
+                self.beyond_npl and self.beyond_npl.fit,
+                f'NPL moves away from that one, so estimate by equation="epl"{default}.',
+            ),
+            (self.higher and self.higher.fit, f"Estimate{default}."),
+            (self.unfinished, _FRAGILE),
+        ]
+        return [
+            f"{OTHER_EQUILIBRIUM}: a run from the observed frequencies reaches a log-likelihood of "
+            f"{better.loglik:,.1f}, against {fit.loglik:,.1f} here. {remedy}"
+            for better, remedy in remedies
+            if better and clearly_better(better, fit)
+        ][:1]
+
+
 @dataclass
 class EquilibriumSearch:
     """Called with the best fit of the first runs, it returns the runs that end higher."""
@@ -81,15 +116,12 @@ class EquilibriumSearch:
         if model.n_states * model.n_players > _SMALL_GAME and not in_doubt(best):
             note = "the choices fit within chance, so no other equilibrium was tried"
             return Findings(notes=(note,))
-        higher, beyond_npl = Trials(self.setting, self.seed, best).search()
-        warnings: tuple[str, ...] = ()
-        if beyond_npl and not self.may_switch:
-            remedy = 'NPL moves away from that equilibrium. Use equation="epl".'
-            warnings = (_warning(higher.fit if higher else best, beyond_npl.fit, remedy),)
-        kept = beyond_npl if beyond_npl and self.may_switch else higher
+        ends = Trials(self.setting, self.seed, best).search()
+        kept = ends.beyond_npl if ends.beyond_npl and self.may_switch else ends.higher
+        warnings = ends.warnings(kept.fit if kept else best, searched=True)
         outcome = "a higher likelihood" if kept or warnings else "no higher likelihood"
         note = f"a further start at the observed frequencies found {outcome}"
-        return Findings((kept.repeated(),) if kept else (), (note,), warnings)
+        return Findings((kept.repeated(),) if kept else (), (note,), tuple(warnings))
 
 
 @dataclass
@@ -99,16 +131,17 @@ class Trials:
     setting: Setting
     seed: int
     estimate: Fit
+    _unfinished: Fit | None = None
 
-    def search(self) -> tuple[Trial | None, Trial | None]:
-        """The setting's own method's, if one ends higher; and EPL's, if it ends far higher yet."""
+    def search(self) -> Ends:
+        """By the setting's own method, and then, while the choices misfit, by EPL."""
         progress.report("starting again from the observed frequencies")
         problem, method = self.setting.problem, self.setting.method
         guesses = list(self._guesses(self._type_weights(), _SMOOTHING))
         higher = self._polished(self._best_from(guesses, method, self.estimate))
         leader = higher.fit if higher else self.estimate
         if not in_doubt(leader):
-            return higher, None
+            return Ends(higher, None, self._unfinished)
         efficient = None
         with suppress(DDCError, torch.linalg.LinAlgError):
             epl = efficient_method(problem.model, method)
@@ -121,12 +154,19 @@ class Trials:
                 efficient = self._best_from(nearer, epl, rival) or efficient
         efficient = self._polished(efficient)
         if method.equation.sets_beliefs:
-            return efficient or higher, None
+            return Ends(efficient or higher, None, self._unfinished)
         if efficient is None or not _play_differs(efficient.fit, leader):
-            return higher, None
+            return Ends(higher, None, self._unfinished)
         higher = self._best_from([_as_guess(efficient.fit)], method, leader) or higher
         leader = higher.fit if higher else leader
-        return higher, efficient if _clearly_better(efficient.fit, leader) else None
+        beyond_npl = efficient if clearly_better(efficient.fit, leader) else None
+        return Ends(higher, beyond_npl, self._unfinished)
+
+    def sorted_anew(self) -> Trial | None:
+        """The setting's own method's, from types that are told apart by their play alone."""
+        sortings = partitions(self.setting, np.random.default_rng(self.seed))
+        guesses = list(self._guesses(islice(sortings, 1), _SMOOTHING))
+        return self._best_from(guesses, self.setting.method, self.estimate)
 
     def _best_from(self, guesses: list[Guess], method: Method, rival: Fit) -> Trial | None:
         """The highest of the runs from these guesses, if that is above the `rival`."""
@@ -141,10 +181,10 @@ class Trials:
         if len(estimated) == 1:
             yield estimated
             return
-        sorted_anew = list(partitions(self.setting, np.random.default_rng(self.seed)))
-        yield from sorted_anew
-        known = any(same_partition(estimated, weights) for weights in sorted_anew)
-        if not known and not _has_twins(self.estimate):
+        sortings = list(partitions(self.setting, np.random.default_rng(self.seed)))
+        yield from sortings
+        known = any(same_partition(estimated, weights) for weights in sortings)
+        if not known and not has_twins(self.estimate):
             yield estimated
 
     def _polished(self, trial: Trial | None) -> Trial | None:
@@ -193,41 +233,38 @@ class Trials:
         problem, settled = self.setting.problem, False
         run = Run(problem, method, first_iterate(problem, method, guess))
         patience = _EPL_PATIENCE if method.equation.sets_beliefs else _NPL_PATIENCE
-        while not run.done:
+        while not run.done and (settled or len(run.history) < patience):
             run.advance()
-            if _arrived(run, rival) or (not settled and len(run.history) > patience):
+            if _arrived(run, rival):
                 return None
             if not settled and run.distance < _SETTLED:
                 settled = True
                 if _height(run.conclude()) < _height(rival) - 1:
                     return None
         end = run.conclude()
-        higher = end.converged and _height(end) > _height(rival) + _HIGHER
-        return Trial(guess, method, end) if higher else None
+        if not _height(end) > _height(rival) + _HIGHER:
+            return None
+        if not end.converged and clearly_better(end, rival):
+            self._note_unfinished(end, rival)
+        return Trial(guess, method, end) if end.converged else None
 
-
-@torch.no_grad()
-def other_equilibrium(setting: Setting, fit: Fit) -> list[str]:
-    """The warning for a fit that was not searched, if the search is seen to cure its misfit."""
-    if fit.problem.model.n_players == 1 or not fit.converged or fit.method.steps is not None:
-        return []
-    if not in_doubt(fit):
-        return []
-    higher, beyond_npl = Trials(setting, 0, fit).search()
-    if (better := beyond_npl or higher) is None or not _clearly_better(better.fit, fit):
-        return []
-    equation = ' and equation="epl"' if beyond_npl else ""
-    return [_warning(fit, better.fit, f'Use init="auto"{equation}, without n_starts=1.')]
+    def _note_unfinished(self, fit: Fit, rival: Fit) -> None:
+        """Its last iterate is no equilibrium, so its height counts only if the run has kept it."""
+        heights = [row["loglik"] for row in fit.history[-_PLATEAU:]]
+        if len(heights) < _PLATEAU or not np.ptp(heights) < 0.1 * (_height(fit) - _height(rival)):
+            return
+        if self._unfinished is None or _height(fit) > _height(self._unfinished):
+            self._unfinished = fit
 
 
 def in_doubt(fit: Fit) -> bool:
     """Whether anything about a game's fit suggests that another equilibrium fits better."""
     if not fit.converged:
         return True
-    return _has_twins(fit) or misfits(fit.problem.model, fit.mixture)
+    return has_twins(fit) or misfits(fit.problem.model, fit.mixture)
 
 
-def _has_twins(fit: Fit) -> bool:
+def has_twins(fit: Fit) -> bool:
     """Whether two types play alike, as they do if one θ has put both in one equilibrium."""
     pairs = combinations(fit.mixture.log_ccp.exp(), 2)
     return any(float((first - second).abs().max()) < _OTHER_PLAY for first, second in pairs)
@@ -249,7 +286,8 @@ def _play_differs(first: Fit, second: Fit) -> bool:
     return math.sqrt(np.square(gaps).mean()) > _OTHER_PLAY
 
 
-def _clearly_better(first: Fit, second: Fit) -> bool:
+def clearly_better(first: Fit, second: Fit) -> bool:
+    """Whether the first fit has other play, and a likelihood that chance cannot explain."""
     higher = first.mixture.loglik > _height(second) + _CLEARLY_HIGHER
     return higher and _play_differs(first, second)
 
@@ -261,10 +299,3 @@ def _height(fit: Fit) -> float:
 
 def _as_guess(fit: Fit) -> Guess:
     return Guess(fit.state.theta, fit.state.logits, fit.state.log_ccp)
-
-
-def _warning(fit: Fit, better: Fit, remedy: str) -> str:
-    return (
-        f"{OTHER_EQUILIBRIUM}: a run from the observed frequencies reaches a log-likelihood of "
-        f"{better.loglik:,.1f}, against {fit.loglik:,.1f} here. {remedy}"
-    )

@@ -7,14 +7,13 @@ import pandas as pd
 
 from ddc_torch.data.findings import JUMP
 from ddc_torch.errors import ConvergenceWarning, DataWarning, DDCWarning, DegenerateFitWarning, warn
-from ddc_torch.estimation import progress, search
+from ddc_torch.estimation import progress
 from ddc_torch.estimation.data_checks import ON_DATA, data_checks
 from ddc_torch.estimation.degenerate import degeneracies
+from ddc_torch.estimation.equilibrium_checks import ON_EQUILIBRIA, equilibrium_doubts
 from ddc_torch.estimation.hidden_labels import in_order
 from ddc_torch.estimation.job import Job
-from ddc_torch.estimation.other_equilibria import OTHER_EQUILIBRIUM, other_equilibrium
 from ddc_torch.estimation.run import MEASURES, Fit
-from ddc_torch.estimation.starts.base import Setting
 from ddc_torch.estimation.transition_checks import OUTGROWN, UNSEEN, outgrown_grids, unseen_moves
 from ddc_torch.estimation.unconverged import remedy
 from ddc_torch.inference.first_state_test import REJECTION, first_state_test
@@ -28,7 +27,7 @@ _ON_CONVERGENCE = (
     "The run did not converge",
     "A run that did not",
     "The paper's iteration",
-    OTHER_EQUILIBRIUM,
+    *ON_EQUILIBRIA,
 )
 _HELD = "More requires a gradient than was estimated"
 
@@ -63,16 +62,10 @@ def job_result(job: Job, started: float) -> Result:
             "A run that did not converge stopped at a log-likelihood of "
             f"{unfinished * scale:.2f}, above this estimate's. Raise max_iter or q."
         )
-    searched = job.equilibrium_warnings
-    doubts += unsearched_equilibria(fit) if searched is None else searched
+    doubts += equilibrium_doubts(fit, job.equilibrium_warnings)
     if held := held_parts(fit.problem.model):
         doubts.append(frozen(held))
     return fit_result(in_order(fit), started, doubts, job.notes, job.optima())
-
-
-def unsearched_equilibria(fit: Fit) -> list[str]:
-    """The warning, if any, for a game's fit whose start decided its equilibrium."""
-    return other_equilibrium(Setting(fit.problem, fit.method, search.plan), fit)
 
 
 def frozen(parts: Sequence[str]) -> str:

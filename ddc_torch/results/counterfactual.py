@@ -20,7 +20,7 @@ from ddc_torch.counterfactuals.timing import Timing, reach_of
 from ddc_torch.data.panel import Panel
 from ddc_torch.equations.solve import ModelSolution, solve
 from ddc_torch.errors import ConvergenceWarning, DDCWarning, OptionError, warn
-from ddc_torch.estimation.other_equilibria import OTHER_EQUILIBRIUM
+from ddc_torch.estimation.equilibrium_checks import ON_EQUILIBRIA
 from ddc_torch.inference.bootstrap import Bootstrap
 from ddc_torch.limits import require_memory, within_memory
 from ddc_torch.models import Model
@@ -156,7 +156,7 @@ def _timing(during: Any, change: Change, n_periods: int, ages: int | None) -> Ti
 def _of_estimate(result: Record | None) -> Iterator[str]:
     if result is not None and not result.converged:
         yield "The counterfactual starts from an estimate that did not converge."
-    if result is not None and any(text.startswith(OTHER_EQUILIBRIUM) for text in result.warnings):
+    if result is not None and any(text.startswith(ON_EQUILIBRIA) for text in result.warnings):
         yield (
             "The counterfactual starts from an estimate that is not in the data's equilibrium. "
             "Estimate again as result.warnings says."

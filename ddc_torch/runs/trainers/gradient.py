@@ -8,6 +8,7 @@ from typing import Any
 from ddc_torch import api
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import OptionError
+from ddc_torch.estimation.equilibrium_checks import equilibrium_doubts
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.options import choose_method
 from ddc_torch.estimation.progress import Progress
@@ -15,7 +16,7 @@ from ddc_torch.estimation.run import Run
 from ddc_torch.models import Model
 from ddc_torch.models.held import outside_tensors
 from ddc_torch.parts.arguments import find_name, positive_integer, positive_number
-from ddc_torch.results.conclusion import announced, fit_result, frozen, unsearched_equilibria
+from ddc_torch.results.conclusion import announced, fit_result, frozen
 from ddc_torch.results.result import Result
 from ddc_torch.runs.trainers.coordinates import Coordinates
 from ddc_torch.runs.trainers.epochs import Judge, Schedule
@@ -128,7 +129,7 @@ def _result(module: Training, judge: Judge, name: str) -> Result:
     doubts = [] if converged else [f"The run did not converge: {unfinished}"]
     if count := outside_tensors(module.model):
         doubts.append(frozen([f"{count} tensor(s) that the model uses but does not own"]))
-    doubts += unsearched_equilibria(fit)
+    doubts += equilibrium_doubts(fit)
     result = fit_result(fit, started, doubts, notes)
     vars(result)["trained"] = schedule.trained
     return result
