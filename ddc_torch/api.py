@@ -10,7 +10,7 @@ from ddc_torch.data.findings import Report
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.wrong_moves import impossible_moves
 from ddc_torch.equations import Equation
-from ddc_torch.errors import PanelError
+from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.estimation.job import Job
 from ddc_torch.estimation.method.options import choose_method
 from ddc_torch.estimation.method.updates import Update
@@ -22,6 +22,7 @@ from ddc_torch.limits import within_memory
 from ddc_torch.models import Model, require_model
 from ddc_torch.models.absorbing import warn_of_exit
 from ddc_torch.models.held import as_it_stands
+from ddc_torch.parts.wrong_kinds import accepts, refuse_arrays
 from ddc_torch.results.conclusion import announced, job_result
 from ddc_torch.results.result import Result
 from ddc_torch.solvers import Solver
@@ -111,6 +112,10 @@ def estimate(
     Raises:
         DDCError: If the model, the panel and the options do not fit together.
     """
+    refuse_arrays(equation=equation, solver=solver, q=q, update=update)
+    refuse_arrays(initial_state=initial_state, progress=progress)
+    if callback is not None and not accepts(callback, {}):
+        raise OptionError(f"callback is {callback!r:.60}. Give a function of one row, or None.")
     started, show = time.perf_counter(), Progress(progress)
     method = {"equation": equation, "solver": solver, "q": q, "update": update, "m_step": m_step}
     stopping = {"tol": tol, "max_iter": max_iter, "steps": steps}
