@@ -106,6 +106,7 @@ nav:
           - how-to/choosing.md
           - how-to/starts.md
           - how-to/weights.md
+          - how-to/simulating.md
       - Use the results:
           - how-to/inference.md
           - how-to/reports.md

@@ -20,13 +20,13 @@ def checked_fields(panel: Observations) -> dict[str, Any]:
     A single cluster passes, as a minibatch may have only one.
     """
     unit_ids, row_labels = _labels(panel, "unit_ids"), _labels(panel, "row_labels")
-    sizes = {"unit": len(unit_ids), "row": len(row_labels)}
+    sizes = {"unit": len(unit_ids), "row": len(_tensor(panel.unit, "unit", "row", {}))}
     fields: dict[str, Any] = {"unit_ids": unit_ids, "row_labels": row_labels}
     for name in ("unit", "time", "state", "action"):
         values = _tensor(getattr(panel, name), name, "row", sizes, table=name == "action")
         fields[name] = _whole(values, name)
     if panel.true_types is not None:
-        fields["true_types"] = _tensor(panel.true_types, "true_types", "unit", sizes)
+        fields["true_types"] = _tensor(panel.true_types, "true_types", "unit", {})
     if panel.offered is not None:
         fields["offered"] = _tensor(panel.offered, "offered", "row", sizes, table=True).bool()
     for name, noun, each in (
@@ -121,7 +121,10 @@ def _whole(values: Tensor, what: str) -> Tensor:
 def _tensor(
     given: Any, what: str, each: str, sizes: Mapping[str, int], table: bool = False
 ) -> Tensor:
-    """One number for each unit or row on the CPU. A `table` may have several."""
+    """One number for each unit or row on the CPU. A `table` may have several.
+
+    `sizes` has the number of units or rows, where that is to be checked.
+    """
     if isinstance(given, Tensor):
         values = given.cpu()
     else:
@@ -131,11 +134,9 @@ def _tensor(
             raise PanelError(f"{what} does not hold numbers. {_remedy(each)}") from None
     if table and values.ndim == 1:
         values = values[:, None]
-    if values.ndim != 1 + table or len(values) != sizes[each]:
-        raise PanelError(
-            f"{what} has shape {tuple(values.shape)}, but the panel has {sizes[each]:,} "
-            f"{each}(s). {_remedy(each)}"
-        )
+    if values.ndim != 1 + table or len(values) != sizes.get(each, len(values)):
+        size = f", but the panel has {sizes[each]:,} {each}(s)" if each in sizes else ""
+        raise PanelError(f"{what} has shape {tuple(values.shape)}{size}. {_remedy(each)}")
     return values
 
 

@@ -44,7 +44,7 @@ from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.mismatches import require_match, require_players
 from ddc_torch.likelihood.shares import dummies, sources
 from ddc_torch.models import Model, require_model
-from ddc_torch.parts.wrong_kinds import refuse_arrays, require_keywords
+from ddc_torch.parts.wrong_kinds import checked_call, refuse_arrays, require_keywords
 
 
 @dataclass(eq=False, repr=False)
@@ -59,6 +59,7 @@ class Panel(Observations):
         vars(self).update(checked_values(self))
 
     @classmethod
+    @checked_call
     def from_frame(
         cls,
         frame: pd.DataFrame,
@@ -188,6 +189,7 @@ class Panel(Observations):
         return panel
 
     @classmethod
+    @checked_call
     def from_file(
         cls,
         path: str | os.PathLike[str],

@@ -35,7 +35,10 @@ class Sampling:
         return replace(self, **read, columns=self.columns | other.columns)
 
     def __repr__(self) -> str:
-        return f"Sampling({', '.join(f'{role}={name!r}' for role, name in self.columns.items())})"
+        roles = ("weight", "cluster", *["frequency"] * (self.frequency is not None))
+        arrays = {role: getattr(self, role) for role in roles}
+        shown = (f"{k}={None if v is None else f'<{len(v):,} values>'}" for k, v in arrays.items())
+        return f"Sampling({', '.join(shown)}, columns={self.columns})"
 
     def take(self, units: Mask) -> Self:
         """Of the marked units."""

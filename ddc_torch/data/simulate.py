@@ -29,10 +29,12 @@ from ddc_torch.parts.arguments import positive_integer, seeded
 from ddc_torch.parts.outcomes import unchecked
 from ddc_torch.parts.states import Exogenous
 from ddc_torch.parts.variables import name_of
+from ddc_torch.parts.wrong_kinds import checked_call
 from ddc_torch.process.dynamics import Dynamics
 from ddc_torch.process.motion import of_type
 
 
+@checked_call
 @within_memory("The simulation")
 @torch.no_grad()
 def simulate(

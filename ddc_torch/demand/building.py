@@ -15,12 +15,13 @@ from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.likelihood.shares import sources
 from ddc_torch.models import BrandChoice, Model
 from ddc_torch.parts.arguments import find_name
-from ddc_torch.parts.wrong_kinds import listed, refuse_arrays, require_keywords
+from ddc_torch.parts.wrong_kinds import checked_call, listed, refuse_arrays, require_keywords
 
 MAX_STATES = 120_000
 MAX_POINTS = 5
 
 
+@checked_call
 def build(
     purchases: Purchases,
     n_types: int = 1,

@@ -13,6 +13,7 @@ from ddc_torch.demand.responses import share_responses
 from ddc_torch.demand.uncertainty import Source, brand_model, measure, type_labels, with_overall
 from ddc_torch.errors import OptionError
 from ddc_torch.parts.arguments import find_name
+from ddc_torch.parts.wrong_kinds import checked_call
 
 HORIZONS = ("short", "long")
 _NEVER = 1e-9
@@ -55,6 +56,7 @@ class Elasticities:
         return rows.droplevel(["type", "horizon"])
 
 
+@checked_call
 def elasticities(
     result: Source,
     *,

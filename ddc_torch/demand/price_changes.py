@@ -16,7 +16,7 @@ from ddc_torch.demand.uncertainty import Source, brand_model, measure, type_labe
 from ddc_torch.errors import DegenerateFitWarning, OptionError, warn
 from ddc_torch.models import BrandChoice
 from ddc_torch.parts.arguments import find_name
-from ddc_torch.parts.wrong_kinds import refuse_arrays
+from ddc_torch.parts.wrong_kinds import checked_call, refuse_arrays
 from ddc_torch.results.result import Result
 
 _SHARES = ("before", "after", "change")
@@ -42,6 +42,7 @@ class PriceChange:
         return f"Long-run shares\n{shares}\n\nCompensating variation\n{money}"
 
 
+@checked_call
 def price_change(
     result: Source,
     *,

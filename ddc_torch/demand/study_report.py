@@ -97,7 +97,6 @@ def _group(study: Study, group: Group, stem: str, picture: Picture) -> Iterator[
     sample = f"{households:,} households make {choices:,} choices with a lag."
     if group.panel.weight is not None:
         sample += f" All figures are weighted by {markdown(group.panel.column('weight'))}."
-        sample += " The BIC has the weights at a mean of 1, and the log-likelihood as given."
     if group.panel.cluster is not None:
         column = markdown(group.panel.column("cluster"))
         sample += f" The households form {group.panel.n_clusters:,} clusters by {column}."
@@ -113,6 +112,8 @@ def _group(study: Study, group: Group, stem: str, picture: Picture) -> Iterator[
     yield "### Against the number of types"
     if study.results[group.label]:
         yield _table(_fits(_rows(study.tables["fits"], group.label)), "M")
+        if group.panel.weight is not None:
+            yield "The log-likelihood has the weights as given, and the BIC at a mean of 1."
     notes = [f"- M = {m}: {markdown(n)}" for m, f in group.findings.items() for n in f.notes]
     if notes:
         yield "**Warnings**\n\n" + "\n".join(notes)

@@ -24,12 +24,13 @@ from ddc_torch.estimation.estimated import require_estimate
 from ddc_torch.likelihood.first_state import INITIAL_STATES
 from ddc_torch.models import BrandChoice
 from ddc_torch.parts.arguments import find_name, type_count
-from ddc_torch.parts.wrong_kinds import accepts, refuse_arrays
+from ddc_torch.parts.wrong_kinds import accepts, checked_call, refuse_arrays
 from ddc_torch.results.result import Result
 
 EVERYONE = "All households"
 
 
+@checked_call
 def study(
     data: Purchases | Panel,
     directory: str | os.PathLike[str],

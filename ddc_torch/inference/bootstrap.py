@@ -23,7 +23,7 @@ from ddc_torch.inference.parameters import UNDETERMINED, Parameters
 from ddc_torch.inference.resampling import Outcome, resampled
 from ddc_torch.limits import within_memory
 from ddc_torch.models import Model
-from ddc_torch.parts.wrong_kinds import accepts
+from ddc_torch.parts.wrong_kinds import accepts, checked_call
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,6 +104,7 @@ class Bootstrap:
         return torch.stack([Parameters.stack(*draw) for draw in draws])
 
 
+@checked_call
 @within_memory("The bootstrap")
 def bootstrap(
     result: Estimate,

@@ -31,6 +31,7 @@ from ddc_torch.inference.resimulate import resimulate
 from ddc_torch.likelihood.first_state import STATIONARY
 from ddc_torch.limits import within_memory
 from ddc_torch.models import Model
+from ddc_torch.parts.wrong_kinds import checked_call
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,6 +53,7 @@ class LikelihoodRatioTest:
         )
 
 
+@checked_call
 @within_memory("The likelihood-ratio test")
 def likelihood_ratio_test(
     fewer: Estimate,

@@ -10,6 +10,10 @@ from torch import Tensor
 
 from ddc_torch.errors import OptionError
 from ddc_torch.parts.arguments import find_name
+from ddc_torch.parts.misuse import OptionMisuse, explaining_misuse
+
+checked_call = explaining_misuse({}, OptionMisuse)
+"""For a public function: an argument that is unknown or missing is named, with those it takes."""
 
 
 def refuse_arrays(**options: Any) -> None:

@@ -26,7 +26,7 @@ from ddc_torch.inference.maximum import is_maximum, nearest_maximum
 from ddc_torch.inference.parameters import Parameters
 from ddc_torch.inference.scores import design_effect
 from ddc_torch.parts.arguments import as_float64, find_name
-from ddc_torch.parts.wrong_kinds import refuse_arrays
+from ddc_torch.parts.wrong_kinds import checked_call, refuse_arrays
 
 Kind = str | Bootstrap
 """Of standard error: "sandwich", "hessian", "bhhh", or what `ddc.bootstrap` returned."""
@@ -69,6 +69,7 @@ class Record(Estimate):
         """The rows of `covariance`: the free θ type by type, then all shares but the last."""
         return tuple(row.label for row in self._layout.free)
 
+    @checked_call
     def covariance(self, kind: Kind = "sandwich") -> Tensor:
         """Of the free parameters (θ¹, …, θᴹ, π₁, …, π_{M−1}); see `covariance_labels`."""
         self._check_kind(kind)
@@ -86,21 +87,25 @@ class Record(Estimate):
             warn(caution)
         return self.covariances[kind].clone() if isinstance(kind, str) else kind.covariance()
 
+    @checked_call
     def standard_errors(self, kind: Kind = "sandwich") -> Tensor:
         """In the order of `covariance_labels`. One that a warning names is NaN."""
         errors = self.covariance(kind).diagonal().clamp_min(0).sqrt()
         held = errors.new_tensor([bool(row.note) for row in self._layout.free]).bool()
         return errors.masked_fill(held, torch.nan)
 
+    @checked_call
     def full_covariance(self, kind: Kind = "sandwich") -> Tensor:
         """Of `torch.cat([theta.flatten(), pi])`, whatever is fixed or shared. It is singular."""
         jacobian = self._layout.jacobian[: self.theta.numel() + len(self.pi)]
         return jacobian @ self.covariance(kind) @ jacobian.T
 
+    @checked_call
     def delta(self, function: functions.Function, kind: Kind = "sandwich") -> functions.Delta:
         """The value of `function(theta, pi)`, written in torch, with its standard errors."""
         return functions.delta(function, self.theta, self.pi, self.full_covariance(kind))
 
+    @checked_call
     def wald(
         self, hypothesis: functions.Function | Mapping[str, float], kind: Kind = "sandwich"
     ) -> functions.WaldTest:
@@ -120,10 +125,12 @@ class Record(Estimate):
         gap = layout.values[places] - values.to(self.theta)
         return functions.Delta(gap, layout.jacobian[places], self.covariance(kind)).wald()
 
+    @checked_call
     def draws(self, n: int, seed: int = 0, kind: Kind = "sandwich") -> functions.Draws:
         """`(theta, pi)` from the asymptotic distribution, with π in the simplex."""
         return functions.draws(self._layout, self.covariance(kind), n, seed)
 
+    @checked_call
     def diagnose(
         self, q: float | None = None, *, update: Update | str | None = None, seed: int = 0
     ) -> convergence.Diagnosis:

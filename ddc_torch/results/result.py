@@ -14,6 +14,7 @@ from ddc_torch.data.panel import Panel
 from ddc_torch.likelihood.mismatches import require_fitting
 from ddc_torch.models import Model
 from ddc_torch.models.held import separate_copy
+from ddc_torch.parts.wrong_kinds import checked_call
 from ddc_torch.results import storage
 from ddc_torch.results.prediction import Prediction, predict
 from ddc_torch.results.profile import Profile
@@ -50,15 +51,18 @@ class Result(Record):
 
     model = _UsersModel()  # type: ignore[assignment]
 
+    @checked_call
     @printable
     def summary(self, kind: Kind | None = "sandwich", *, level: float = 0.95) -> str:
         """A report in plain text. `kind=None` skips the standard errors."""
         return plain_summary(self, kind, level)
 
+    @checked_call
     def to_frame(self, kind: Kind | None = "sandwich", *, level: float = 0.95) -> pd.DataFrame:
         """One row for each parameter. Where a standard error is missing, `note` says why."""
         return tabulate(self, kind, level).frame
 
+    @checked_call
     def intervals(self, level: float = 0.95, kind: Kind = "sandwich") -> pd.DataFrame:
         """Confidence intervals. Those of shares are symmetric in the log odds."""
         self.covariance(kind)
@@ -70,6 +74,7 @@ class Result(Record):
 
         return plots.convergence(self)
 
+    @checked_call
     def plot_fit(self, by: str | None = None) -> "Figure":
         """Observed against predicted choices, or both along a state variable or "time"."""
         from ddc_torch.results.reports import plots
@@ -84,6 +89,7 @@ class Result(Record):
         """
         return choice_fit(self)
 
+    @checked_call
     def fit_paths(
         self, measures: Measures | None = None, panel: Panel | None = None
     ) -> pd.DataFrame:
@@ -93,6 +99,7 @@ class Result(Record):
         self._require_same_formulas()
         return observed_paths(self, panel, measures)
 
+    @checked_call
     def plot_paths(
         self, measures: Measures | None = None, panel: Panel | None = None, level: float = 0.95
     ) -> "Figure":
@@ -103,16 +110,19 @@ class Result(Record):
         names = list(frame.index.unique("measure"))
         return path_plots.fit(frame, names[self._model.n_actions == 2 :], level)
 
+    @checked_call
     def plot_hidden(self, unit: Any) -> "Figure":
         """The probabilities of one unit's hidden values over time, above its choices."""
         from ddc_torch.results.reports import plots
 
         return plots.hidden(self, unit)
 
+    @checked_call
     def predict(self, panel: Panel | None = None) -> Prediction:
         """Choice and type probabilities for a panel, by default the estimated one."""
         return predict(self, panel)
 
+    @checked_call
     def profile(self, label: str, values: Any = None, level: float = 0.95) -> Profile:
         """The profile likelihood of a parameter, such as "beta" or "RC[2]", with its interval.
 
@@ -120,6 +130,7 @@ class Result(Record):
         """
         return Profile(self, label, values, level)
 
+    @checked_call
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, for `ddc.load`."""
         self._require_same_formulas()
@@ -137,6 +148,7 @@ class Result(Record):
         return html_summary(self, next(iter(self.covariances), kind))
 
 
+@checked_call
 @torch.inference_mode(False)
 def load(path: str | os.PathLike[str], model: Model | None = None) -> Result:
     """Open a saved result, on the CPU. No code is run from the file.

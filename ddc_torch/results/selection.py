@@ -30,7 +30,7 @@ from ddc_torch.inference.maximum import is_maximum, searched_maximum
 from ddc_torch.likelihood.first_state import USUAL
 from ddc_torch.models import Model
 from ddc_torch.parts.arguments import find_name, type_count
-from ddc_torch.parts.wrong_kinds import refuse_arrays
+from ddc_torch.parts.wrong_kinds import checked_call, refuse_arrays
 from ddc_torch.results.conclusion import announced, category_of, job_result
 from ddc_torch.results.reports import escaping
 from ddc_torch.results.reports.table import counted, criteria, weights_note
@@ -140,6 +140,7 @@ class TypeSelection:
         return [choice, *self._doubts(), *map(escaping.plain, [*notes, *self.best.warnings])]
 
 
+@checked_call
 def select_types(
     model: Model,
     panel: Panel,

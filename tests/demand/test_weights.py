@@ -54,6 +54,16 @@ def test_whole_weights_are_repeated_households(frame, layout):
     assert (panel.column("weight"), panel.column("cluster")) == ("w", "town")
 
 
+@pytest.mark.parametrize("layout", ["wide", "long", "raw"])
+def test_frequencies_weigh_alike_and_reach_the_panel(frame, layout):
+    counted, weighted = read(layout, frame, frequency="w"), read(layout, frame, weight="w")
+    assert_allclose(counted.shares(), weighted.shares())
+    assert_allclose(counted.prices, weighted.prices)
+    assert fit_prices(counted, "ar1") == fit_prices(weighted, "ar1")
+    panel = ddc.demand.build(counted.subset(range(30)), n_grid=2)[1]
+    assert (panel.weight, panel.frequency.tolist()) == (None, [1, 2, 3] * 10)
+
+
 def test_the_median_does_not_depend_on_the_weights_scale():
     values, groups = pd.Series([1.0, 2.0, 6.0]), pd.DataFrame({"group": [0, 0, 0]})
     for weight in ([1.0, 2.0, 3.0], [0.1, 0.2, 0.3]):

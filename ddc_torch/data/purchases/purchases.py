@@ -34,7 +34,7 @@ from ddc_torch.data.purchases.wide import AttributeColumns, PriceColumns, wide_t
 from ddc_torch.data.sampling import Sampling, sampling_words
 from ddc_torch.data.sentinels import warn_of_missing_code
 from ddc_torch.errors import OptionError, PanelError, warn
-from ddc_torch.parts.wrong_kinds import listed, refuse_arrays
+from ddc_torch.parts.wrong_kinds import checked_call, listed, refuse_arrays
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,6 +71,7 @@ class Purchases:
     sampling: Sampling = field(default=Sampling(), kw_only=True)
 
     @classmethod
+    @checked_call
     def from_wide(
         cls,
         frame: pd.DataFrame,
@@ -112,6 +113,7 @@ class Purchases:
         return cls._assemble(trips, sampling, frame, household, households, fixed_prices)
 
     @classmethod
+    @checked_call
     def from_long(
         cls,
         frame: pd.DataFrame,
@@ -144,6 +146,7 @@ class Purchases:
         return cls._assemble(trips, sampling, frame, household, households, fixed_prices)
 
     @classmethod
+    @checked_call
     def from_raw(
         cls,
         frame: pd.DataFrame,

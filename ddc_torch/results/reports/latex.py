@@ -10,6 +10,7 @@ from ddc_torch.errors import OptionError
 from ddc_torch.inference.parameters import AT_BOUND, FIXED, UNDETERMINED
 from ddc_torch.likelihood.shares import share_name
 from ddc_torch.parts.arguments import positive_integer
+from ddc_torch.parts.wrong_kinds import checked_call
 from ddc_torch.results.record import Kind, Record
 from ddc_torch.results.reports import escaping
 from ddc_torch.results.reports.table import Table, criteria, number, tabulate, weights_note
@@ -18,6 +19,7 @@ _MARKS = {FIXED: "f", AT_BOUND: "b", UNDETERMINED: "u"}
 _MEANINGS = {"f": "Fixed.", "b": "At a bound.", "u": "Not determined by the data."}
 
 
+@checked_call
 def latex_table(
     results: Record | Sequence[Record] | Mapping[str, Record],
     kind: Kind | Sequence[Kind | None] | None = "sandwich",

@@ -352,6 +352,13 @@ def test_a_stored_hidden_state_still_opens():
     assert len(result.panel.true_hidden["high"]) == len(result.predict().hidden["high"])
 
 
+def test_stored_frequencies_still_open():
+    result = ddc.load(FIXTURES / "result_5_counted.ddc")
+    assert (result.panel.n_units, result.panel.sample_size) == (40, 100)
+    assert result.predict().loglik == pytest.approx(result.loglik, abs=1e-6)
+    assert ddc.load(FIXTURES / "result_4_built_in.ddc").panel.frequency is None
+
+
 def test_the_stored_fields_are_those_of_the_format(fitted, tmp_path):
     """A new field of a result, its panel or its method needs a new format and a migration."""
 
@@ -363,4 +370,4 @@ def test_the_stored_fields_are_those_of_the_format(fitted, tmp_path):
         ]
 
     fitted.save(tmp_path / "fit")
-    assert names(tmp_path / "fit") == names(FIXTURES / "result_4_built_in.ddc")
+    assert names(tmp_path / "fit") == names(FIXTURES / "result_5_built_in.ddc")
