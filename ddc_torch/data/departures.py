@@ -6,9 +6,11 @@ do not.
 """
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import filterfalse
 
 import numpy as np
+from torch import Tensor
 
 from ddc_torch.data.columns import Mask
 from ddc_torch.likelihood import Observations
@@ -16,6 +18,7 @@ from ddc_torch.likelihood.consecutive import draws_of, follows, positions_of, pr
 from ddc_torch.models import Model
 from ddc_torch.parts.axis import Axis
 from ddc_torch.parts.chances import chances
+from ddc_torch.parts.estimated import Estimated
 from ddc_torch.parts.states import Controlled, Endogenous, Exogenous, Variable
 from ddc_torch.parts.variables import is_hidden, laws_of, operators_of
 
@@ -25,12 +28,13 @@ _SEVERAL = 5
 """So many departures, or expected arrivals, are not left to chance."""
 
 
-def unrecorded_ends(panel: Observations, model: Model) -> list[str]:
+def unrecorded_ends(panel: Observations, model: Model, theta: Tensor) -> list[str]:
     """A result's warnings for estimated chances of a final value that the panel leaves out."""
     messages = []
     for variable, axis, place in _final_values(model, estimated_only=True):
         count = int(_departures(panel, model)[0].sum())
-        if count >= _SEVERAL and _missed_arrivals(panel, model, variable, axis, place) > 0:
+        missed = partial(_missed_arrivals, panel, model, variable, axis, place)
+        if count >= _SEVERAL and missed(theta) < min(0.5, missed(model.origin[None])):
             messages.append(
                 f"{UNRECORDED}{_named(axis, place)}, so its chance is estimated at zero, but "
                 f"{count:,} units leave the panel early. If they leave because they reach it, keep "
@@ -53,8 +57,7 @@ def survivors_only(panel: Observations, model: Model) -> str | None:
         elif isinstance(variable, Endogenous):
             lost = leaves.sum() >= _SEVERAL
         else:
-            missed = _missed_arrivals(panel, model, variable, axis, place)
-            lost = not laws_of(variable) and missed >= _SEVERAL
+            lost = _missed_arrivals(panel, model, variable, axis, place, model.theta) >= _SEVERAL
         if lost:
             return (
                 f"Units leave the panel at {_named(axis, place)}. The predicted paths go on "
@@ -103,13 +106,19 @@ def _final_values(
 
 
 def _missed_arrivals(
-    panel: Observations, model: Model, variable: Variable, axis: Axis, place: int
+    panel: Observations, model: Model, variable: Variable, axis: Axis, place: int, theta: Tensor
 ) -> float:
     """How many of the observed moves the chain would take to a value that the panel never has."""
     if (positions_of(panel, model, [axis]) == place).any():
         return 0.0
     moves = draws_of(panel, model, variable, np.flatnonzero(follows(panel)))
-    return sum(float(chances(m.operator, m.old, np.full_like(m.old, place)).sum()) for m in moves)
+    arrivals = 0.0
+    for move in moves:
+        if isinstance(operator := move.operator, Estimated):
+            entries = operator.law(operator.law.own(theta.detach(), model.names))
+            operator = operator.holding(entries.mean(0))
+        arrivals += float(chances(operator, move.old, np.full_like(move.old, place)).sum())
+    return arrivals
 
 
 def _named(axis: Axis, place: int) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 from ddc_torch.data.columns import Mask
 from ddc_torch.data.findings import Finding
 from ddc_torch.data.rows import finding, source_of
+from ddc_torch.errors import DDCError
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.consecutive import follows, positions_of
 from ddc_torch.models import Model
@@ -84,7 +85,7 @@ def _remedy(panel: Observations, model: Model) -> str:
     gaps_so_far = after_gap.cumsum()
     before_first_gap = int((gaps_so_far == gaps_so_far[firsts][panel.unit.numpy()]).sum())
     spells = panel.n_units + int(after_gap.sum())
-    if not model.dynamics.ends and panel.n_rows >= 1.5 * spells:
+    if panel.n_rows >= 1.5 * spells and _has_long_run(model):
         return (
             "Begin a new unit after each gap, with a stationary first state, and cluster by the "
             "old unit."
@@ -95,6 +96,14 @@ def _remedy(panel: Observations, model: Model) -> str:
         "Too few rows follow each other to do without the gaps. Make the model's period the "
         "data's, with β and the transitions for that longer step, and number the waves 1, 2, 3, …"
     )
+
+
+def _has_long_run(model: Model) -> bool:
+    """It has none if it ends, and several if a variable never changes."""
+    try:
+        return not model.dynamics.ends and bool(model.recurrent_states().any())
+    except DDCError:
+        return False
 
 
 def _steps(panel: Observations, model: Model) -> tuple[np.ndarray, np.ndarray]:

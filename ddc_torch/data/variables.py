@@ -182,7 +182,8 @@ def _lag_only(panel: Observations, kept: Mask) -> Finding:
     if not kept.any():
         raise PanelError(
             "no row comes one period after another, so the lagged action cannot be derived. "
-            f"Number the periods in {panel.column('time')!r} 1, 2, 3, …, or give the lag's column."
+            "Give the lag's column or, if no period is missing, number the periods in "
+            f"{panel.column('time')!r} 1, 2, 3, …"
         )
     after_gaps = int((~kept).sum()) - panel.n_units
     lost = panel.n_units - len(np.unique(panel.unit.numpy()[kept]))

@@ -12,7 +12,8 @@ ON_DATA = (BIASED, CODED, UNRECORDED)
 def data_checks(fit: Fit) -> tuple[list[str], list[str]]:
     """The warnings, and the notes for the summary."""
     panel, model = fit.problem.panel, fit.problem.model
-    warnings, notes = [*unrecorded_ends(panel, model), *outcome_warnings(fit)], outcome_notes(fit)
+    warnings = [*unrecorded_ends(panel, model, fit.state.theta), *outcome_warnings(fit)]
+    notes = outcome_notes(fit)
     if gaps := gap_bias(panel, model):
         message, many = gaps
         (warnings if many else notes).append(message)

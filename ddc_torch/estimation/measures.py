@@ -49,13 +49,19 @@ def reports(
     on_grid: tuple[Tensor, Tensor],
     groups: list[Group],
     moved: list[Solution],
+    shortened: bool = False,
 ) -> list[Report]:
-    """One for each fit, by one read. `on_grid` has each type's changes of P and of the level."""
+    """One for each fit, by one read. `on_grid` has each type's changes of P and of the level.
+
+    `shortened` says that θ could not go all the way to the `maximum`.
+    """
     sample, after, start = moments.sample, maximum.mixture, moments.design.centre
     n_fits, change = math.prod(sample.fits), maximum.theta - start
     shares = sup_norm(after.prior - before.prior) if after.n_types > 1 else None
     # An outcome's parameters may be in any units, and then a small change may be a large one.
-    moves = moments.metric.first(theta.shape[1]).lengths(change) if sample.sources else None
+    # So may that of a step towards an edge at which the utility's slope is infinite.
+    by_effect = sample.sources or shortened
+    moves = moments.metric.first(theta.shape[1]).lengths(change) if by_effect else None
     read = fetched(theta, after.pi, after.total, start, change, moves, shares, *on_grid)
     ends, pi, logliks, starts, steps, lengths, *others = (
         np.zeros((n_fits, 1)) if each is None else each.numpy().reshape(n_fits, -1) for each in read

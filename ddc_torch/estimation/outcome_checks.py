@@ -38,8 +38,8 @@ def outcome_warnings(fit: Fit) -> list[str]:
     for term, weights in zip(mixture.terms, mixture.shared_out(mixture.posterior)[1], strict=True):
         if isinstance(term, RowTerm) and isinstance(source := term.source, Outcomes):
             shares = source.counts.adjoint(weights)
-            fitted = (shares * term.density.log.where(term.density.log > FAINT, 0.0)).sum(0)
-            fitted = fitted.view(source.panel.n_copies, -1).sum(0).cpu().numpy()
+            by_item = (shares * term.density.log.where(term.density.log > FAINT, 0.0)).sum(0)
+            fitted = by_item.view(source.panel.n_copies, -1).sum(0).cpu().numpy()
             messages += [_code(model, source, term.theta, fitted), _lost_slope(model, term, shares)]
         elif isinstance(term, RowTerm) and isinstance(term.source, EmptyCells):
             messages.append(_never_recorded(model, term.source))
@@ -122,11 +122,11 @@ def _lost_slope(model: Model, term: RowTerm, shares: Tensor) -> str | None:
         # At a kink the slope lies between those of its two sides.
         gap = (below.minimum(above) - promised).maximum(promised - below.maximum(above))
         smooth = (log > FAINT) & (below.abs() < 1) & (above.abs() < 1)
-        gap, size, rounding = (
+        missed, size, rounding = (
             float((shares * each).where(smooth, 0.0).sum())
             for each in (gap.clamp_min(0), above.abs(), 1e-13 * (1 + log.abs()))
         )
-        if gap > _SLACK * size + rounding:
+        if missed > _SLACK * size + rounding:
             return (
                 f"{LOST}. Outcome {source.outcome.name!r} moves with {model.names[column]!r} in a "
                 "way that torch cannot see, so estimates and standard errors that rest on it are "

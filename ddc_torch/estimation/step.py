@@ -94,7 +94,7 @@ def _outer_steps(problem: Problem, method: Method, state: State) -> tuple[State,
     y[:, :1] = joined(levels)
 
     changes = (joined(ccp_changes), joined(value_changes))
-    measured = reports(moments, before, maximum, theta, changes, groups, moved)
+    measured = reports(moments, before, maximum, theta, changes, groups, moved, theta is not goal)
     remembered = joined(gaps) if gaps else None
     kept = (remembered, joined(weights), memory, past)
     return State(theta, logits, y, joined(log_ccps), ergodic, *kept), measured

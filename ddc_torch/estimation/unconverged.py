@@ -19,7 +19,7 @@ def remedy(fit: Fit) -> str:
     if edge := on_an_edge(model, sample, fit.state.theta):
         return edge
     distances = [max(row[measure] for measure in MEASURES) for row in fit.history]
-    if min(distances) < _ROUNDING:
+    if max(method.tol, min(distances)) < _ROUNDING:
         return "Rounding leaves more than that, so give a larger tol."
     recent = distances[-_WINDOW:]
     at_limit = len(distances) >= method.max_iter and math.isfinite(recent[-1])

@@ -31,15 +31,14 @@ def log_prob(distribution: Distribution, values: Tensor) -> Tensor:
         if from_probs:
             return _log(torch.where(values > 0, distribution.probs, 1 - distribution.probs))
         return logsigmoid(torch.where(values > 0, distribution.logits, -distribution.logits))
-    if type(distribution) is Binomial and from_probs:
-        failures, chance = distribution.total_count - values, distribution.probs
-        ways = _log_ways(values, failures.clamp_min(0))
-        return ways + _times_log(values, chance) + _times_log(failures, 1 - chance)
-    if type(distribution) is NegativeBinomial and from_probs:
-        failures, chance = distribution.total_count, distribution.probs
+    if type(distribution) is Binomial:
+        failures = (distribution.total_count - values).clamp_min(0)
+        return _log_ways(values, failures) + _log_trials(distribution, values, failures)
+    if type(distribution) is NegativeBinomial:
+        failures = distribution.total_count
         positive = failures.where(failures > 0, 1.0)
         ways = _log_ways(values, positive - 1).where((failures > 0) | (values == 0), UNAVAILABLE)
-        return ways + _times_log(values, chance) + failures * (-chance).log1p()
+        return ways + _log_trials(distribution, values, failures)
     if type(distribution) is Categorical and from_probs:
         table = distribution.probs.expand(*values.shape, -1)
         return _log(table.gather(-1, values.long()[..., None])[..., 0])
@@ -59,6 +58,14 @@ def _log(chance: Tensor) -> Tensor:
 def _times_log(count: Tensor, chance: Tensor) -> Tensor:
     """count · log(chance), which for a count of 0 is 0 whatever the chance is."""
     return count * _log(torch.where(count > 0, chance, 1.0))
+
+
+def _log_trials(trial: Binomial | NegativeBinomial, successes: Tensor, failures: Tensor) -> Tensor:
+    """The log probability of one sequence with so many successes and failures."""
+    if "logits" not in vars(trial):
+        return _times_log(successes, trial.probs) + _times_log(failures, 1 - trial.probs)
+    of_success, of_failure = (logsigmoid(s * trial.logits).clamp_min(UNAVAILABLE) for s in (1, -1))
+    return successes * of_success + failures * of_failure
 
 
 def _log_ways(first: Tensor, second: Tensor) -> Tensor:

@@ -28,8 +28,10 @@ _PROBE = 1e-4
 class RowLogs(Protocol):
     """What is needed of an outcome."""
 
-    columns: list[int]
     fixed_columns: list[int]
+
+    @property
+    def columns(self) -> list[int]: ...
 
     @property
     def has_kink(self) -> bool: ...

@@ -102,7 +102,7 @@ def _explanation(
     """The message, or None if the arguments are not at fault."""
     signature = inspect.signature(function)
     title = type(args[0]).__name__ if function.__name__ == "__init__" else function.__name__
-    known = [name for name in signature.parameters if name != "self"]
+    known = [name for name in signature.parameters if name not in ("self", "cls")]
     takes_any = any(each.kind is each.VAR_KEYWORD for each in signature.parameters.values())
     for name in () if takes_any else (name for name in kwargs if name not in known):
         near = "".join(f"Did you mean {n}? " for n in difflib.get_close_matches(name, known, 1))
@@ -115,7 +115,7 @@ def _explanation(
         given = signature.bind(*args, **kwargs).arguments | kwargs
     except TypeError as mismatch:
         shown = [each.replace(annotation=each.empty) for each in signature.parameters.values()]
-        usage = inspect.Signature([each for each in shown if each.name != "self"])
+        usage = inspect.Signature([each for each in shown if each.name not in ("self", "cls")])
         return f"The call of {title} is wrong: {mismatch}. Call it as {title}{usage}."
     for name, value in given.items():
         if name in expected and not _passes(expected[name], value):

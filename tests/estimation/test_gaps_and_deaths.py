@@ -88,6 +88,14 @@ def test_a_transition_that_differs_by_type_is_a_cause_of_bias_too():
         read(frame, model.constrain(shared=["mood"]))
 
 
+def test_a_new_unit_is_not_advised_where_there_is_no_single_long_run():
+    states = [S.LaggedAction(), S.Trait("town", [0, 1])]
+    model = ddc.Model(states, 2, {"pay": lambda x, a: a["1"]}, n_types=2, beta=0.9)
+    rows = {"time": [0, 1, 3, 4], "lag": [0, 0, 0, 1], "action": [0, 1, 1, 0]}
+    with pytest.warns(DataWarning, match="rows up to its first gap"):
+        read(pd.DataFrame(rows | {"unit": 0, "town": 1}), model)
+
+
 FATES = [[0.75, 0.15, 0.1], [0.3, 0.4, 0.3], [0.0, 0.0, 1.0]]
 GUESS = ddc.Free([[0.4, 0.3, 0.3], [0.3, 0.4, 0.3], [0.0, 0.0, 1.0]])
 
@@ -131,6 +139,11 @@ def test_an_estimate_without_the_rows_of_death_says_so(lives):
     panel = read(lives[lives.state_of != "dead"], patients(GUESS))
     with pytest.warns(DataWarning, match="No unit is seen to reach state_of='dead'"):
         assert ddc.estimate(patients(GUESS), panel).warnings
+    known = patients(GUESS).constrain(fixed={"state_of.p0_2": 0.1, "state_of.p1_2": 0.3})
+    result = ddc.estimate(known, panel)
+    assert result.theta[0, 1:].tolist() == pytest.approx(np.ravel(FATES[:2]), abs=0.06)
+    with pytest.warns(DataWarning, match="leave the panel at state_of='dead'"):
+        result.fit_paths()
 
 
 def test_fitted_paths_warn_unless_the_dead_keep_their_rows(lives):

@@ -108,7 +108,9 @@ def test_a_range_that_moves_with_theta_does_not_pass_for_converged():
         D.Bernoulli,
         lambda chance: D.Bernoulli(logits=chance.logit()),
         lambda chance: D.Binomial(3, chance),
+        lambda chance: D.Binomial(3, logits=chance.logit()),
         lambda chance: D.NegativeBinomial(2.0, chance),
+        lambda chance: D.NegativeBinomial(2.0, logits=chance.log()),
         lambda chance: D.Categorical(torch.stack([1 - chance, chance], -1)),
     ],
 )
@@ -224,6 +226,20 @@ def test_a_transition_without_a_derivative_is_an_error():
         ddc.estimate(model, read(model, SHOPS.assign(size=COINS)), initial_state="conditional")
 
 
+def test_a_utility_whose_slope_is_infinite_at_its_edge_does_not_pass_for_converged():
+    def utility(theta, x, a):
+        return -a["open"] * theta.cost.sqrt()
+
+    options = {"utility": utility, "parameters": {"cost": 1.0}, "beta": 0.9}
+    model = ddc.Model([S.Trait("size", [0, 1, 2])], ["shut", "open"], **options)
+    with pytest.raises(ModelError, match="Bound the parameters"):
+        fit(model, 0)
+    assert (
+        fit(model.constrain(bounds={"cost": (1e-8, None)}), 0).to_frame(None).note.item()
+        == "at a bound"
+    )
+
+
 def searchers(scale):
     return ddc.Model(
         [S.Markov("lead", [[0.75, 0.25], [0.35, 0.65]], hidden=True)],
@@ -257,3 +273,23 @@ def test_empty_cells_that_the_action_explains_are_noticed():
         ddc.estimate(searchers(lambda x, a: x.lead), panel, n_starts=1)
     assert any("empty in all rows with action 'shut'" in str(each.message) for each in caught)
     assert values(ddc.estimate(model, panel, n_starts=1))["lure"] == pytest.approx(1.5, abs=0.7)
+
+
+def test_cells_that_are_also_empty_at_random_get_an_outcome_of_their_own():
+    truth = searchers(lambda x, a: x.lead)
+    frame = ddc.simulate(truth, 500, 6, seed=3).to_frame(truth)
+    frame["y"] = frame.y.mask(np.random.default_rng(0).random(len(frame)) < 0.3)
+    outcomes = {"y": normal, "recorded": lambda theta, x, a: D.Bernoulli(theta.response * x.lead)}
+    model = ddc.Model(
+        truth.declaration.states,
+        truth.actions,
+        truth.declaration.features,
+        outcomes=outcomes,
+        parameters={"m": 0.0, "s": 1.0, "response": 0.5},
+        beta=0.9,
+    )
+    roles = {"unit": "unit", "time": "time", "action": "action"}
+    panel = ddc.Panel.from_frame(frame.assign(recorded=frame.y.notna()), **roles, model=model)
+    result = ddc.estimate(model, panel, n_starts=1)
+    gaps = result.theta[0] - torch.tensor([-0.7, 1.5, 40.0, 3.0, 0.7])
+    assert (gaps.abs() < 3 * result.standard_errors()).all()
