@@ -14,7 +14,7 @@ from ddc_torch.equations.symmetry import exchanges
 from ddc_torch.errors import DDCWarning, OptionError, warn
 from ddc_torch.limits import within_memory
 from ddc_torch.models import Model
-from ddc_torch.parts.arguments import positive_number, repeat_count, seeded
+from ddc_torch.parts.arguments import positive_integer, positive_number, repeat_count, seeded
 from ddc_torch.process.best_response import Game
 from ddc_torch.process.equilibrium import find_equilibrium, newton_steps
 from ddc_torch.solvers import Solution
@@ -27,9 +27,9 @@ _MOST_MIRRORED = 200
 @within_memory("The search for equilibria")
 @torch.no_grad()
 def equilibria(
-    model: Any, *, n_starts: int = 20, seed: int = 0, tol: float = 1e-11
+    model: Any, *, n_starts: int = 20, seed: int = 0, tol: float = 1e-11, of_type: int | None = None
 ) -> list[ModelSolution]:
-    """The distinct equilibria of a one-type game that `n_starts` starts and its symmetry give.
+    """The distinct equilibria of a game that `n_starts` starts and its symmetry give.
 
     The first start has equal probabilities. The others are random, and every second one begins
     with Newton's method, which also finds equilibria that repel best response. Then each two
@@ -42,6 +42,7 @@ def equilibria(
         n_starts: Those that reach no equilibrium are left out.
         seed: Of the starts.
         tol: Of the equilibrium condition's relative residual.
+        of_type: Which type's game it is, counted from 1, if there are several.
     """
     rng, tol = seeded(seed), positive_number(tol, "tol")
     n_starts = repeat_count(n_starts, "n_starts")
@@ -49,17 +50,15 @@ def equilibria(
     given = getattr(model, "solution", model)
     added = given.added_payoff if isinstance(given, ModelSolution) else None
     model = copy_to_solve(given.model if isinstance(given, ModelSolution) else given)
-    if model.n_types != 1:
-        raise OptionError(
-            "Each type has its own equilibria. Search one at a time, with "
-            "model.with_parameters(model.theta[[k]])."
-        )
+    held = given.ccp if isinstance(given, ModelSolution) else model.equilibrium
+    chosen = _chosen_type(of_type, model.n_types)
+    held, added = (None if table is None else table[chosen] for table in (held, added))
+    model = model if model.n_types == 1 else model.with_parameters(model.theta[chosen])
     game = game_at(model, model.theta.detach())
     game = game if added is None else replace(game, terms=[*game.terms, added])
     known = _Catalogue(game, [])
     for attempt, level in enumerate(_starts(model, game, n_starts, rng)):
         known.add(find_equilibrium(game, level, tol, damped_first=attempt % 2 == 0), hits=1)
-    held = given.ccp if isinstance(given, ModelSolution) else model.equilibrium
     if held is not None:
         known.add(newton_steps(game, game.level_of(model.log_ccp_from(held)), tol))
     _add_mirror_images(known, model, tol)
@@ -73,6 +72,16 @@ def equilibria(
         ).holding()
         for entry in known.entries
     ]
+
+
+def _chosen_type(of_type: int | None, n_types: int) -> slice:
+    number = 1 if of_type is None else positive_integer(of_type, "of_type", OptionError)
+    if number > n_types or (of_type is None and n_types > 1):
+        raise OptionError(
+            f"Each type has its own equilibria, and the model has {n_types}. Search one at a time, "
+            f"with of_type from 1 to {n_types}."
+        )
+    return slice(number - 1, number)
 
 
 @dataclass

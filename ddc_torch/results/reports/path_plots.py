@@ -68,8 +68,8 @@ def changes(
                 label or "after",
             )
             _banded(bottom, own["change"], half * own["se"], colour, "_")
-        _hide_rounding(top, bottom)
         bottom.axhline(0, color="0.35", linewidth=0.8)
+        _hide_rounding(top, bottom)
         top.set_title(plot_label(name))
         banded = f", with {100 * level:g}% band" * bool(frame["se"].notna().any())
         bottom.set(xlabel="period", ylabel=f"change{banded}" if k % columns == 0 else None)

@@ -9,6 +9,7 @@ from ddc_torch import api
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import OptionError
 from ddc_torch.estimation.equilibrium_checks import equilibrium_doubts
+from ddc_torch.estimation.job import Job
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.options import choose_method
 from ddc_torch.estimation.progress import Progress
@@ -66,7 +67,7 @@ def train(
     with recorder.timed(), Progress().throughout():
         # A game's likelihood is at an equilibrium, near which EPL's start lies.
         start_by = options | {"equation": "epl"} if model.n_players > 1 else options
-        start = api.prepare(model, data.train_panel, **start_by).runs[0]
+        start = _start(api.prepare(model, data.train_panel, **start_by))
         problem, state = start.problem, start.state
         coordinates = Coordinates.around(problem, state.theta, state.logits)
         judge = Judge(problem, method, data.val_panel, recorder)
@@ -76,6 +77,15 @@ def train(
     if not schedule.done(module.history):
         recorder.fit(module, data, reload_dataloaders_every_n_epochs=1, limit_val_batches=0)
     return announced(_result(module, judge, optimizer))
+
+
+def _start(job: Job) -> Run:
+    """The job's first, unless its search finds that a game's data play another equilibrium."""
+    first = replace(job.runs[0], history=[])
+    if job.equilibrium_search is not None:
+        job.finish()
+    ends = zip(job.runs, job.origins, strict=False)
+    return next((run for run, origin in ends if origin.from_frequencies), first)
 
 
 def _given(value: Any, default: Any) -> Any:
