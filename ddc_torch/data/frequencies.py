@@ -34,11 +34,12 @@ def has_whole_weights(panel: Panel) -> bool:
     return bool((panel.weight.frac() == 0).all() & (panel.weight > 1).any())
 
 
-def looks_counted(panel: Panel) -> bool:
+def looks_counted(panel: Panel, by_chance: float = _BY_CHANCE) -> bool:
     """Whether the weights are whole, and identical units seem to have been merged.
 
     Two sampled units that agree in all but their last choice often agree in that too. A panel
-    with many such pairs, and no two equal units, is therefore a table of counts.
+    with many such pairs, and no two equal units, is therefore a table of counts. A sample looks
+    so with a probability of at most `by_chance`.
     """
     if not has_whole_weights(panel):
         return False
@@ -49,7 +50,7 @@ def looks_counted(panel: Panel) -> bool:
     without_last[np.append(panel.first_rows.numpy()[1:], panel.n_rows) - 1] = -1
     near_pairs = panel.n_units - len(np.unique(_histories(panel, without_last)))
     n_profiles = len(np.unique(actions, axis=0))
-    return bool((1 - 1 / n_profiles) ** near_pairs < _BY_CHANCE)
+    return bool((1 - 1 / n_profiles) ** near_pairs < by_chance)
 
 
 def _histories(panel: Panel, actions: np.ndarray) -> np.ndarray:

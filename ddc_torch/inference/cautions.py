@@ -13,14 +13,22 @@ _FEW_UNITS, _FEW_EFFECTIVE = 30, 15
 def sample_caution(estimate: Estimate, kind: object) -> str | None:
     """A caution, if this kind of error rests on too few units, or takes counts for weights."""
     panel = estimate.panel
+    if kind in ("hessian", "bhhh") and (inflated := _weights_as_counts(panel)) is not None:
+        return inflated
     if kind == "hessian" or (kind == "bhhh" and not estimate._model.is_mixture):
         return None
     if (counted := counted_cells(panel)) is not None:
         return None if kind == "bhhh" else counted
     if (cause := _too_few(estimate)) is None:
         return None
+    if panel.cluster is None and looks_counted(panel, by_chance=1.0):
+        # A small table cannot be told from a small survey, but is by far the likelier.
+        return (
+            f"{_read_as_frequencies(panel)} If they are survey weights, the units are too few for "
+            "reliable intervals."
+        )
     noun = "unit" if panel.cluster is None else "cluster"
-    if panel.cluster is None and panel.weight is None:
+    if panel.cluster is None and panel.weight is None and estimate.converged:
         remedy = 'Use kind="hessian" if you trust the model, or add units.'
     else:
         remedy = f"Add {noun}s, or read the intervals as too narrow.{_if_counts(panel)}"
@@ -32,8 +40,10 @@ def sample_caution(estimate: Estimate, kind: object) -> str | None:
 
 def counted_cells(panel: Panel) -> str | None:
     """A caution, if the weights seem to be counts of identical units."""
-    if panel.cluster is not None or not looks_counted(panel):
-        return None
+    return _read_as_frequencies(panel) if panel.cluster is None and looks_counted(panel) else None
+
+
+def _read_as_frequencies(panel: Panel) -> str:
     column = panel.column("weight")
     return (
         f"The weights in {column!r} look like counts of identical units, but are taken as survey "
@@ -49,10 +59,21 @@ def without_scores(panel: Panel) -> str:
     The Hessian ignores clusters and takes survey weights for counts, so it is no cure with them.
     """
     if panel.cluster is not None:
-        return "Name a finer grouping as cluster=, or estimate fewer parameters."
+        return "Add clusters, or estimate fewer parameters. Split none whose parts are dependent."
     if panel.weight is not None:
         return f"Add units, or estimate fewer parameters.{_if_counts(panel)}"
     return 'Use kind="hessian".'
+
+
+def _weights_as_counts(panel: Panel) -> str | None:
+    """A caution, if the weights cannot be counts, and their scale matters to errors that say so."""
+    if panel.weight is None or 0.5 <= panel.mean_weight <= 2 or not bool(panel.weight.frac().any()):
+        return None
+    return (
+        "This kind of standard error takes the weights for numbers of observed units, but they are "
+        f"not whole numbers. With their mean of {panel.mean_weight:,.4g}, the errors are far too "
+        f'{"small" if panel.mean_weight > 1 else "large"}. For survey weights use kind="sandwich".'
+    )
 
 
 def _if_counts(panel: Panel) -> str:

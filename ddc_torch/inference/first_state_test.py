@@ -216,7 +216,9 @@ def _by_kind(space: StateSpace, n_common: int) -> tuple[list[Axis], list[Axis]]:
 def _features(axis: Axis, shares: Tensor) -> Tensor:
     """Bounded functions of a variable's place: dummies, or the first powers of its rank."""
     if axis.labels or len(shares) < 4:
-        commonest = shares.argsort(descending=True, stable=True)[1 : _MOST_DUMMIES + 1]
+        # Rounding must not decide between values that are equally common.
+        order = shares.round(decimals=9).argsort(descending=True, stable=True)
+        commonest = order[1 : _MOST_DUMMIES + 1]
         return (commonest[:, None] == torch.arange(len(shares), device=shares.device)).double()
     rank = 2 * running_sum(shares) - shares - 1
     return torch.stack([rank, 1.5 * rank**2 - 0.5, 2.5 * rank**3 - 1.5 * rank])

@@ -157,9 +157,10 @@ def _check_nested(fewer: Estimate, more: Estimate) -> None:
                 "the fits by BIC, which allows for them."
             )
         if not result.converged:
-            raise OptionError(
-                f"The fit with {len(result.pi)} type(s) did not converge. Raise max_iter or q."
+            remedy = (
+                "Estimate it without steps=." if result.method.steps else "Raise max_iter or q."
             )
+            raise OptionError(f"The fit with {len(result.pi)} type(s) did not converge. {remedy}")
     if fewer._model.space.hidden_steps != more._model.space.hidden_steps:
         raise OptionError(
             "The fits differ in their hidden states, and this test is of permanent types. "

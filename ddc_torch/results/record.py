@@ -79,8 +79,9 @@ class Record(Estimate):
         if held := [row for row in self._layout.free if row.note]:
             warn(
                 f"There is no standard error for {listing(held)}: at a bound, or not determined by "
-                "the data. Do not read one from the covariance. Fix such parameters with "
-                "model.constrain, or use fewer types.",
+                "the data. Do not read one from the covariance. The other errors take it as known. "
+                f"For an interval, see result.profile({held[0].label!r}). If you know its value, "
+                f"fix it with model.constrain{', or use fewer types' * (len(self.pi) > 1)}.",
                 DegenerateFitWarning,
             )
         if (caution := sample_caution(self, kind)) is not None:

@@ -49,7 +49,8 @@ class Result(Record):
     what `ddc.bootstrap` returned.
     """
 
-    model = _UsersModel()  # type: ignore[assignment]
+    if not TYPE_CHECKING:
+        model = _UsersModel()
 
     @checked_call
     @printable

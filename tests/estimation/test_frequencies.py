@@ -106,6 +106,13 @@ def test_weights_that_are_counts_point_to_the_remedy_and_it_cures(histories):
     assert_close(cured.standard_errors(), right.standard_errors(), 1e-6)
 
 
+def test_the_errors_of_a_small_table_are_not_called_too_small(cells):
+    result = ddc.estimate(MODEL, read(cells, weight="n"), **GIVEN)
+    with pytest.warns(DataWarning, match="too large.*frequency='n'") as caught:
+        result.standard_errors()
+    assert "too small" not in str(caught[0].message)
+
+
 def test_many_counted_histories_are_noticed_and_a_survey_is_not():
     panel = ddc.simulate(MODEL, 3000, 8, first_states=0)
     counted = read(merged(panel, MODEL), weight="n")
@@ -126,6 +133,16 @@ def test_the_hessian_is_no_remedy_with_weights_or_clusters(sampling):
     with pytest.raises(IdentificationError, match="needs more") as refusal:
         result.covariance()
     assert "hessian" not in str(refusal.value)
+
+
+def test_the_hessian_of_survey_weights_points_to_the_sandwich():
+    panel = ddc.simulate(MODEL, 200, 5)
+    result = ddc.estimate(MODEL, replace(panel, weight=np.full(200, 399.5)), **GIVEN)
+    with pytest.warns(DataWarning, match='too small.*kind="sandwich"'):
+        result.standard_errors("hessian")
+    assert_close(
+        result.standard_errors(), ddc.estimate(MODEL, panel, **GIVEN).standard_errors(), 1e-6
+    )
 
 
 @pytest.mark.parametrize(

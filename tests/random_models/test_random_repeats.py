@@ -151,7 +151,9 @@ def without_method(summary):
     """All but how the run went, and how the units were listed."""
     summary = re.sub(r"(?s)\nMethod .*?(?=\nLog-likelihood)", "", summary)
     summary = re.sub(r"(?s)\n(Automatic choices|Optima, best first)\n.*?(?=\n\n|$)", "", summary)
-    return re.sub(r", from \S+ listed with frequency '\w+'", "", " ".join(summary.split()))
+    summary = re.sub(r", from \S+ listed with frequency '\w+'", "", " ".join(summary.split()))
+    # A warning about the data counts the rows that are listed.
+    return re.sub(r"[\d,]+ of (the |its )?[\d,]+", "some", summary)
 
 
 def attempt(call):

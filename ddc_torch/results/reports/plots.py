@@ -16,7 +16,7 @@ from ddc_torch.results.reports.canvas import blank, in_panels
 from ddc_torch.results.reports.escaping import plot_label
 
 _MEASURES = dict(zip(MEASURES, ("θ", "π", "P", "Y (relative)", "inner residual"), strict=True))
-_GROUPS = 12
+_GROUPS, _ROUNDING = 12, 1e-8
 
 
 def convergence(result: Estimate) -> Figure:
@@ -84,10 +84,11 @@ def fit(result: Estimate, by: str | None) -> Figure:
 
 def _groups(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """Each value's group: its own if there are few, and otherwise its weighted quantile's."""
+    distinct, place = np.unique(values, return_inverse=True)
     # Equal values stay together, also where rounding has parted them.
-    scale = np.abs(values).max() or 1.0
-    distinct, place = np.unique(np.round(values / scale, 12), return_inverse=True)
-    if len(distinct) <= 2 * _GROUPS:
+    steps = np.diff(distinct) > _ROUNDING * np.abs(distinct[1:])
+    place = np.append(0, steps.cumsum())[place]
+    if place.max() < 2 * _GROUPS:
         return place
     mass = np.bincount(place, weight)
     middle = (mass.cumsum() - mass / 2) / mass.sum()
