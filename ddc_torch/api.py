@@ -121,8 +121,8 @@ def estimate(
     stopping = {"tol": tol, "max_iter": max_iter, "steps": steps}
     workers = Workers(n_jobs, executor)
     with show.throughout():
-        search = (initial_state, init, n_starts, seed, workers)
-        job = prepare(model, panel, *search, **method, **stopping)
+        options: dict[str, Any] = {**method, **stopping}
+        job = prepare(model, panel, initial_state, init, n_starts, seed, workers, **options)
         while not job.done:
             row = job.advance()
             show(row)

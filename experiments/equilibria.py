@@ -16,9 +16,9 @@ import torch
 import ddc_torch as ddc
 from ddc_torch.equations.equilibrium import game_at
 from ddc_torch.equations.solve import ModelSolution
-from ddc_torch.estimation.equilibrium_checks import ON_EQUILIBRIA
 
 S = ddc.states
+ON_EQUILIBRIA = ("The data are in another equilibrium", "The units seem to play different")
 
 
 def duopoly() -> ddc.Model:

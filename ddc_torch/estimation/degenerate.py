@@ -57,6 +57,8 @@ def _unbounded(fit: Fit, kinds: list[int]) -> list[str]:
                 "as when an action is never or always taken, or the data identify only a "
                 f"combination. {'The other estimates stand. ' * others_stand}Bound, fix or share "
                 "such parameters with model.constrain."
+                + " If it never left its first value, as a product of parameters at 0 cannot, give "
+                "another in parameters={name: value}." * _unmoved(fit, kind)
             )
     effects = fit.flat[kinds, d + 1 :].any(0).tolist()
     names = [repr(name) for name, flat in zip(model.type_covariates, effects, strict=True) if flat]
@@ -68,6 +70,13 @@ def _unbounded(fit: Fit, kinds: list[int]) -> list[str]:
             'use initial_state="conditional".' * any(FIRST in name for name in names)
         )
     return messages
+
+
+def _unmoved(fit: Fit, kind: int) -> bool:
+    """Whether a flat parameter of a nonlinear utility is still at its first value."""
+    model = fit.problem.model
+    at_first = fit.state.theta[kind] == model.origin
+    return not model.is_linear and bool((at_first & fit.flat[kind, : len(at_first)]).any())
 
 
 def _alike(fit: Fit, kinds: list[int]) -> list[str]:
