@@ -73,11 +73,6 @@ def study(
     refuse_arrays(add=add, multiply=multiply, benchmark=benchmark, initial_state=initial_state)
     if not isinstance(directory, str | os.PathLike):
         raise OptionError(f"directory is {directory!r:.60}. Give the path of the report's folder.")
-    if not accepts(estimator, None, None, initial_state="conditional", seed=0):
-        raise OptionError(
-            f"estimator is {estimator!r:.60}. Give a function that is called like ddc.estimate, "
-            "such as functools.partial(ddc.estimate, tol=1e-4)."
-        )
     counts = type_counts(types)
     if benchmark is not None and benchmark not in counts:
         raise OptionError(f"benchmark is {benchmark!r}. Choose from the types studied, {counts}.")
@@ -90,6 +85,11 @@ def study(
     policy: dict[str, Any] = {"add": add, "multiply": multiply}
     inference: dict[str, Any] = {"errors": errors, "n_draws": n_draws, "seed": seed}
     folder = prepare_directory(Path(directory))
+    if not accepts(estimator, None, None, initial_state="conditional", seed=0):
+        raise OptionError(
+            f"estimator is {estimator!r:.60}. Give a function that is called like ddc.estimate, "
+            "such as functools.partial(ddc.estimate, tol=1e-4)."
+        )
 
     first = initial_state or ("conditional" if design is None else "stationary")
     for group in groups:

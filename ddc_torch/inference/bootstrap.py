@@ -142,7 +142,7 @@ def bootstrap_draws(
     require_estimate(result)
     require_untrained(result, "bootstrap draws")
     if not result.converged and result.method.steps is None:
-        raise OptionError("The run did not converge. Raise max_iter or q, and then bootstrap.")
+        raise OptionError("The run did not converge. Follow its warning, and then bootstrap.")
     if result.panel.n_clusters < 2:
         noun = "unit" if result.panel.cluster is None else "cluster"
         raise OptionError(

@@ -37,8 +37,8 @@ def require_fixed_point(estimate: Estimate) -> None:
         return
     if method.steps is None:
         raise SolverError(
-            "The run did not converge, and standard errors hold only at a fixed point. Raise "
-            "max_iter or q, or see result.diagnose()."
+            "The run did not converge, and standard errors hold only at a fixed point. Follow "
+            "the remedy in result.warnings, or see result.diagnose()."
         )
     efficient = model.n_players == 1 or isinstance(method.equation, EPL)
     if model.n_types > 1 or not efficient or method.q_changes_estimate:

@@ -157,9 +157,7 @@ def _check_nested(fewer: Estimate, more: Estimate) -> None:
                 "the fits by BIC, which allows for them."
             )
         if not result.converged:
-            remedy = (
-                "Estimate it without steps=." if result.method.steps else "Raise max_iter or q."
-            )
+            remedy = "Estimate it without steps=." if result.method.steps else "Follow its warning."
             raise OptionError(f"The fit with {len(result.pi)} type(s) did not converge. {remedy}")
     if fewer._model.space.hidden_steps != more._model.space.hidden_steps:
         raise OptionError(

@@ -40,7 +40,7 @@ class Path:
     def __init__(self, estimate: Estimate, label: str) -> None:
         require_untrained(estimate, "profiles")
         if not estimate.converged and estimate.method.steps is None:
-            raise OptionError("The run did not converge. Raise max_iter or q, and then profile.")
+            raise OptionError("The run did not converge. Follow its warning, and then profile.")
         self.label, self._estimate, self._pin = label, estimate, _pin_of(estimate, label)
         problem, method = maximising(estimate)
         self._method, self._rules = replace(method, tol=_TOL), estimate._model.constraints

@@ -68,7 +68,7 @@ class TypeSelection:
     def n_types(self) -> int:
         """That of the converged fit with the lowest criterion."""
         if (chosen := self._chosen) is None:
-            raise SolverError("No fit converged, so none is chosen. Raise max_iter or q.")
+            raise SolverError("No fit converged, so none is chosen. Follow the fits' warnings.")
         return chosen
 
     @property
@@ -124,7 +124,8 @@ class TypeSelection:
             if not result.converged:
                 ahead = chosen is not None and self._score(count) < self._score(chosen)
                 lower = f", although its {self.criterion.upper()} is lower" * ahead
-                doubts.append(f"{subject} did not converge and is left out{lower}. Raise max_iter.")
+                remedy = f"Raise max_iter, or see results[{count}].warnings."
+                doubts.append(f"{subject} did not converge and is left out{lower}. {remedy}")
             elif math.isnan(result.max_loglik):
                 doubts.append(f"{subject} is left out: its likelihood's maximum was not found.")
             elif "local optimum" in self._note(count):
