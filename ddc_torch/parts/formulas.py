@@ -223,8 +223,9 @@ class NonlinearUtility:
     what = "The utility"
     """Its name in messages."""
     remedy = (
-        "Bound the parameters to where it is defined, start elsewhere, or mark the action as "
-        "unavailable."
+        "Bound the parameters a little inside where it is defined, as by (1e-8, None), start "
+        "elsewhere, or mark the action as unavailable. Where a state is 0, keep θ out of its root: "
+        "write theta.b.sqrt() * x.size.sqrt(), not (theta.b * x.size).sqrt()."
     )
 
     def __init__(

@@ -26,8 +26,8 @@ def numbers(result: Result, kind: str | None) -> dict[str, Any]:
         "standard_error_kind": kind,
         "versions": result.versions,
     }
-    if result.model.type_covariates:
-        found["type_effects"] = result.model.type_effects.tolist()
+    if result._model.type_covariates:
+        found["type_effects"] = result._model.type_effects.tolist()
     if kind is not None:
         found["standard_errors"] = result.to_frame(kind)["std_error"].to_dict()
     return found

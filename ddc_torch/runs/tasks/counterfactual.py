@@ -44,7 +44,7 @@ def run(config: DictConfig, folder: Path) -> None:
     )
     chosen = settings.flat({"study": study, "standard_errors": config.standard_errors})
     given = {k: str(v) for k, v in chosen.items() if v is not None and k != "study.run"}
-    identity = identity_of(given, result.model, result.panel)
+    identity = identity_of(given, result._model, result.panel)
     require_own(folder, config.task, _REPORTS)
     if (folder / OUTCOME).exists():
         require_same(folder / OUTCOME, files.read_json(folder / OUTCOME), identity)
@@ -126,7 +126,7 @@ def _arguments(study: dict[str, Any], result: Result) -> dict[str, Any]:
         raise OptionError(f"No function takes study.arguments.{unused[0]}. Check its name.")
     if amounts := study["add"]:
         for action, amount in amounts.items():
-            find_name(str(action), result.model.actions, "action", OptionError)
+            find_name(str(action), result._model.actions, "action", OptionError)
             if not isinstance(amount, Real):
                 raise OptionError(f"study.add.{action} is {amount!r}. Give a number.")
         utility = partial(_with_amounts, utility, amounts)

@@ -61,7 +61,7 @@ def _jobs(model: Model, panel: Panel, options: dict[str, Any]) -> Iterator[tuple
     if result.converged:
         yield "standard errors", result.standard_errors()
     # At the estimate itself the gradient is zero on any device.
-    near = result.model.with_parameters(0.99 * result.theta)
+    near = result._model.with_parameters(0.99 * result.theta)
     yield "solution", solve(near).ccp
     loglik = near(panel, initial_state="conditional") / panel.n_units
     yield "gradient", torch.autograd.grad(loglik, near.theta)[0]
