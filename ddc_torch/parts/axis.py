@@ -10,7 +10,7 @@ from torch import Tensor
 from ddc_torch.errors import ModelError
 from ddc_torch.host import on_cpu
 from ddc_torch.limits import require_memory
-from ddc_torch.modes import requiring_grad
+from ddc_torch.modes import outside_transforms, requiring_grad, underlying
 from ddc_torch.parts.arguments import as_float64
 
 Values = Sequence[float] | Sequence[str] | Tensor | np.ndarray
@@ -51,7 +51,9 @@ class Axis:
         else:
             self.values = as_float64(values, f"The values of {name!r}")
             self.constants = requiring_grad(values=values)
-        if self.values.ndim != 1 or len(set(self.labels or self.values.tolist())) != size:
+        with outside_transforms():
+            numbers = underlying(self.values).tolist()
+        if self.values.ndim != 1 or len(set(self.labels or numbers)) != size:
             raise ModelError(f"The values of {name!r} must be a flat list with no repeats.")
         if interpolate and not bool((self.values.diff() > 0).all()):
             raise ModelError(f"The values of {name!r} must increase to be interpolated. Sort them.")
