@@ -169,7 +169,7 @@ class Sites:
             weights = by_unit[panel.unit].repeat_interleave(self.cell.shape[1]) / panel.mean_weight
             weights = weights.repeat(self.rows.n_copies)
         totals = self.cell_on_cpu.flatten().bincount(weights, math.prod(self._cells))
-        return totals.to(self.covariates).view(self._cells) / self.rows.n_copies
+        return sent(totals.double(), self.covariates.device).view(self._cells) / self.rows.n_copies
 
     def by_unit(self, cells: Tensor) -> Tensor:
         """Sum over each unit's choices, from (types, cells) to (types, units)."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ddc_torch.errors import DDCWarning, ModelError, warn
-from ddc_torch.modes import transformed
+from ddc_torch.modes import outside_transforms, transformed, underlying
 from ddc_torch.parts.arguments import as_float64, type_count
 from ddc_torch.parts.constraints import Constraints
 from ddc_torch.parts.networks import leaves
@@ -95,7 +95,8 @@ def among(restriction: Any, names: Sequence[str]) -> Any:
 
 def _require_possible(constraints: Constraints, theta: Tensor) -> None:
     """Whatever the user's restrictions are."""
-    columns = dict(zip(constraints.names, theta.T.tolist(), strict=True))
+    with outside_transforms():
+        columns = dict(zip(constraints.names, underlying(theta).T.tolist(), strict=True))
     for name, (low, high) in dict(constraints.domain).items():
         for value in columns[name]:
             if not low - 1e-9 <= value <= high + 1e-9:

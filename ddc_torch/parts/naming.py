@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from ddc_torch.modes import outside_transforms
 from ddc_torch.parts.arguments import as_float64, distinct_names
 from ddc_torch.parts.constraints import Constraints, is_several
 from ddc_torch.parts.declaration import Declaration
@@ -18,6 +19,7 @@ HIGHEST_BETA = 0.9999
 """Where an estimated β stops, unless the horizon is finite."""
 
 
+@outside_transforms()
 def first_values(features: Any, parameters: Any) -> dict[str, float]:
     """Of those that the user names. `parameters` may repeat a feature, to give it a first value."""
     features, given = list(features or ()), distinct_names(list(parameters or ()), "parameters")
