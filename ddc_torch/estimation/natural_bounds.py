@@ -10,6 +10,7 @@ import math
 import torch
 from torch import Tensor
 
+from ddc_torch.errors import ModelError
 from ddc_torch.likelihood import Sample
 from ddc_torch.likelihood.moves import Moves
 from ddc_torch.likelihood.outcomes import Outcomes
@@ -62,9 +63,13 @@ def _ends_at(model: Model, source: Source, column: int, edge: float, inward: int
         return source.density(theta).log[0]
 
     for others in (model.constraints.apply(origin + size * steps) for size in (1, 2)):
-        if not bool((beyond := logs(others, -_NEAR).isnan()).any()):
+        try:
+            if not bool((beyond := logs(others, -_NEAR).isnan()).any()):
+                return False
+            near, nearer = logs(others, _NEAR), logs(others, _NEAR / 100)
+        except (ModelError, AssertionError):
+            # The formula refuses these values itself, and the search may never come near them.
             return False
-        near, nearer = logs(others, _NEAR), logs(others, _NEAR / 100)
         # A scale has no limit at zero, and its estimate is never there.
         if not bool((beyond & (nearer > FAINT) & ((near - nearer).abs() < 0.01)).any()):
             return False

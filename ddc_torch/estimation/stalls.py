@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
+from ddc_torch.errors import ModelError
 from ddc_torch.likelihood import Sample
 from ddc_torch.likelihood.outcomes import Outcomes
 from ddc_torch.likelihood.row_derivatives import FAINT
 from ddc_torch.models import Model
-from ddc_torch.parts.formulas import UndefinedUtility
 from ddc_torch.parts.variables import first_laws_of, laws_of, name_of
 
 _GUARD = (
@@ -95,11 +95,11 @@ def _undefined_part(model: Model, sample: Sample, theta: Tensor, moved: Tensor) 
                 return f"outcome {source.outcome.name!r}"
     try:
         model.motion(moved)
-    except UndefinedUtility:
+    except ModelError:
         return "a transition or β"
     try:
         model.flow(moved)
-    except UndefinedUtility:
+    except ModelError:
         return "the utility"
     undefined = any(bool(term.log_density.isnan().any()) for term in sample.row_terms(moved))
     return "a transition" if undefined else None

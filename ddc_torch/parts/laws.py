@@ -71,7 +71,7 @@ class Law(ABC):
     def lasting_zeros(self, own: Tensor) -> Tensor:
         """The entries that are zero at this one point, and stay so when the parameters move."""
         steps = 1e-3 * (1 + own.abs()) * own.new_tensor(range(2, 2 + own.shape[1])).sqrt()
-        return (self(torch.cat([own, own + steps, own - steps])) == 0).all(0)
+        return (self(torch.cat([own, own + steps, own + 2 * steps])) == 0).all(0)
 
     def derivatives(self, own: Tensor) -> Derivatives:
         """The entries'."""

@@ -216,6 +216,17 @@ def test_a_transition_that_is_a_function_may_end_on_its_edge():
     )
 
 
+def test_a_function_that_refuses_a_negative_scale_is_still_estimated():
+    def law(theta):
+        stays = D.Normal(0.0, theta.spread, validate_args=True).cdf(torch.tensor(0.5))
+        return [[stays, 1 - stays], [stays, 1 - stays]]
+
+    model = worn(law, spread=1.0)
+    result = ddc.estimate(model, read(model, SHOPS.assign(size=COINS)), initial_state="conditional")
+    expected = 0.5 / stats.norm.ppf(1 - COINS[SHOPS.week > 0].mean())
+    assert values(result)["spread"] == pytest.approx(expected)
+
+
 def test_a_transition_without_a_derivative_is_an_error():
     def law(theta):
         up = (theta.rate * torch.tensor([1.0, 0.0], dtype=torch.float64)).sqrt() / 2 + 0.1
