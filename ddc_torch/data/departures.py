@@ -13,6 +13,7 @@ import numpy as np
 from torch import Tensor
 
 from ddc_torch.data.columns import Mask
+from ddc_torch.data.wrong_moves import next_places
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.consecutive import draws_of, follows, positions_of, profiles_of
 from ddc_torch.models import Model
@@ -55,7 +56,9 @@ def survivors_only(panel: Observations, model: Model) -> str | None:
                 len(others), 1
             )
         elif isinstance(variable, Endogenous):
-            lost = leaves.sum() >= _SEVERAL
+            lost = (
+                next_places(panel, model, axis, np.flatnonzero(leaves)) == place
+            ).sum() >= _SEVERAL
         else:
             lost = _missed_arrivals(panel, model, variable, axis, place, model.theta) >= _SEVERAL
         if lost:

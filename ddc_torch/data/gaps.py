@@ -87,8 +87,8 @@ def _remedy(panel: Observations, model: Model) -> str:
     spells = panel.n_units + int(after_gap.sum())
     if panel.n_rows >= 1.5 * spells and _has_long_run(model):
         return (
-            "Begin a new unit after each gap, with a stationary first state, and cluster by the "
-            "old unit."
+            'Begin a new unit after each gap, use initial_state="stationary_ml", and cluster by '
+            "the old unit."
         )
     if before_first_gap >= 1.5 * panel.n_units:
         return "Keep each unit's rows up to its first gap."

@@ -80,7 +80,7 @@ def _possible(
             axes = [model.space.axis(model.space.name_for(variable.name, player))]
             place, chosen = positions_of(panel, model, axes), panel.action[:, player].numpy()
             if isinstance(variable, Rule):
-                moved = _by_rule(panel, model, axes[0], rows - 1)
+                moved = next_places(panel, model, axes[0], rows - 1)
             else:
                 moved = variable.after(model.actions)[chosen[rows - 1], place[rows - 1]]
             yield axes, moved == place[rows], True
@@ -96,8 +96,8 @@ def _possible(
             yield axes, fine[rows], isinstance(variable, Trait) and not fine[follows(panel)].all()
 
 
-def _by_rule(panel: Observations, model: Model, axis: Axis, rows: Ints) -> Ints:
-    """The place to which a rule takes these rows."""
+def next_places(panel: Observations, model: Model, axis: Axis, rows: Ints) -> Ints:
+    """The place to which the action takes an endogenous variable from each of these rows."""
     space = model.space
     level, z = np.divmod(panel.state.numpy()[rows], space.shape[1])
     if not len(rows):

@@ -55,6 +55,22 @@ def test_a_mixture_carries_the_warning_on_gaps_and_its_remedy_removes_the_bias(t
     assert biased.theta[0, 1] - 0.3 > 2 * biased.standard_errors()[1]
 
 
+@pytest.mark.thorough
+def test_a_new_unit_after_each_gap_removes_the_bias_where_there_is_a_long_run():
+    features = {"pay": lambda x, a: a["1"], "habit": lambda x, a: 1.0 * (a == x.lag)}
+    truth = {"theta": [[-1.0, 0.5], [0.8, 0.5]], "shared": ["habit"], "beta": 0.9}
+    model = ddc.Model([S.LaggedAction()], 2, features, **truth)
+    frame = ddc.simulate(model, 4000, 12, seed=1).to_frame(model).query("time % 3 < 2")
+    with pytest.warns(DataWarning, match="gaps bias this estimate.*Begin a new unit"):
+        biased = ddc.estimate(model, quietly(read, frame, model))
+    spells = frame.assign(person=frame.unit, unit=4 * frame.unit + frame.time // 3)
+    cured = ddc.estimate(
+        model, read(spells, model, cluster="person"), initial_state="stationary_ml"
+    )
+    assert abs(biased.theta[0, 1] - 0.5) > 2 * biased.standard_errors()[1]
+    assert abs(cured.theta[0, 1] - 0.5) < 2 * cured.standard_errors()[1]
+
+
 def test_a_few_gaps_are_only_noted(terms):
     panel = quietly(read, terms.drop([3, 12]), students())
     result = ddc.estimate(students(n_types=2), panel, tol=1e-4, n_starts=1)
@@ -170,6 +186,18 @@ def test_fitted_paths_warn_of_firms_that_leave_after_their_exit():
     ddc.estimate(model, read(frame, model)).fit_paths()
     with pytest.warns(DataWarning, match="leave the panel at alive=0"):
         ddc.estimate(model, read(frame[frame.alive > 0], model)).fit_paths()
+
+
+def test_a_cap_that_nobody_reaches_is_no_death():
+    model = ddc.Model(
+        [S.Period("year", 0, 9), S.Stock("grade", 7, {"study": 1})],
+        ["work", "study"],
+        {"zeal": lambda x, a: a["study"]},
+        available=lambda x, a: (x.grade < 6) | (a == "work"),
+        beta=0.9,
+    )
+    frame = ddc.simulate(model, 100, 4, first_states={"grade": 0}).to_frame(model)
+    ddc.estimate(model, read(frame[frame.time <= frame.unit % 4], model)).fit_paths()
 
 
 def test_jumps_leave_out_the_zeros_of_a_function():

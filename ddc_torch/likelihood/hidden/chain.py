@@ -124,7 +124,7 @@ def _require_no_gaps(
             f"a gap in time ends in {panel.locate(bad)[1]}, but a hidden variable moves by "
             f"{changing[0]!r}, which is not known within it. Keep each unit's rows up to its first "
             "gap. Or, if the model has a long run, begin a new unit after each gap and use "
-            'initial_state="stationary".'
+            'initial_state="stationary_ml".'
         )
 
 
