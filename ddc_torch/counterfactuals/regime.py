@@ -3,7 +3,7 @@
 A *direction* is a matrix (columns, d) of changes to one type's θ in the baseline.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 
 import torch
@@ -19,15 +19,20 @@ from ddc_torch.process.policy import Policy
 class Regime:
     """Its `game` also holds a single agent's payoffs, transition, β and choice sets."""
 
+    _standing: Sequence[Tensor] = ()
+
     def __init__(self, change: Change, kind: int, baseline: Tensor) -> None:
         self.change, self.model, self.theta = change, change.model, change.theta(kind, baseline)
         model, self.motion = self.model, self.model.motion(self.theta)
         self.beta = float(self.motion.beta) if model.estimates_beta else model.beta
-        self.added = [change.added(self.theta)] if change.added else []
-        """The payoffs beside the model's own utility."""
-        self.added += [] if change.standing is None else [change.standing[kind, None]]
+        self._standing = [] if change.standing is None else [change.standing[kind, None]]
         terms = [*model.flow(self.theta), *self.added]
         self.game = Game(terms, self.motion.dynamics, self.beta, model.allowed)
+
+    @cached_property
+    def added(self) -> list[Tensor]:
+        """The payoffs beside the model's own utility."""
+        return [*([self.change.added(self.theta)] if self.change.added else []), *self._standing]
 
     def added_payoff(self, by_profile: bool) -> Tensor:
         """The sum of the `added` payoffs, (1, players, own actions or profiles, L, Z)."""

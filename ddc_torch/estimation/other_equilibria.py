@@ -43,9 +43,12 @@ _FRAGILE = (
 _SMALL_GAME = 2048
 """With no more states × players, a trial is so cheap that it is always made."""
 _LITTLE_SMOOTHING, _SMOOTHING, _MUCH_SMOOTHING = 0.5, 4.0, 32.0
+"""Further observations in each state."""
 _POLISHES = 3
 _PLATEAU = 10
+"""The last steps over which an unfinished run must have kept its height."""
 _SETTLED = 1e-3
+"""After a step so small, a run's height hardly changes any more."""
 _NPL_PATIENCE, _EPL_PATIENCE = 100, 30
 """The steps within which a trial must have settled."""
 _SAME_PLAY = 0.01

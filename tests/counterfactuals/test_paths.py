@@ -215,7 +215,6 @@ def test_whole_weights_are_repeated_units(mixture):
     close(first.to_frame(), second.to_frame(), 1e-10)
 
 
-@pytest.mark.filterwarnings("ignore:Units begin between grid points")
 def test_the_posterior_off_the_grid_moves_as_the_likelihood_says():
     states = [S.LaggedAction(), S.AR1("z", 0.5, n=3, method="rouwenhorst", interpolate=True)]
     features = {
@@ -230,7 +229,8 @@ def test_the_posterior_off_the_grid_moves_as_the_likelihood_says():
     result = ddc.estimate(model, panel, init=model)
 
     def welfare(baseline):
-        return ddc.counterfactual(baseline, utility=lambda x, a: a["1"], start=panel).welfare
+        with pytest.warns(ddc.errors.DDCWarning, match="between grid points"):
+            return ddc.counterfactual(baseline, utility=lambda x, a: a["1"], start=panel).welfare
 
     def at(point):
         return welfare(model.with_parameters(point[:6].view(2, 3), point[6:] / point[6:].sum()))

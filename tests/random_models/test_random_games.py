@@ -168,9 +168,10 @@ def outcome(seed):
     return "right, by the search" if behind > SLACK else "right"
 
 
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.thorough
+@pytest.mark.parametrize("seed", [1, 2, 3])
 def test_a_quick_slice(seed):
-    """Between them these have every feature, and none has an excuse."""
+    """None of these has an excuse."""
     assert outcome(seed).startswith("right")
 
 

@@ -25,6 +25,8 @@ def choice_fit(result: Estimate) -> pd.DataFrame:
 
 def fit_lines(result: Estimate) -> list[str]:
     """One for each player and action. Of two actions, the first only mirrors the second."""
+    if not result.converged and result.method.steps is None:
+        return ["not compared, as the run did not converge"]
     try:
         table = choice_fit(result)
     except DDCError as error:
