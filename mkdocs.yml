@@ -91,6 +91,7 @@ nav:
           - how-to/models.md
           - how-to/life-cycles.md
           - how-to/types.md
+          - how-to/games.md
           - how-to/free.md
           - how-to/outcomes.md
           - how-to/hidden.md
