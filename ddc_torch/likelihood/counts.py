@@ -52,12 +52,12 @@ class Sample(Sites):
     @cached_property
     def counts(self) -> Operator:
         """units × (actions, players × sites)"""
-        return Counts(self._counts).to(self.cell.device)
+        return Counts(self._counts).to(self.cell.device, non_blocking=True)
 
     @cached_property
     def further_counts(self) -> Operator:
         """`counts` without the first action's columns."""
-        return Counts(self._counts[:, self._cells[1] :]).to(self.cell.device)
+        return Counts(self._counts[:, self._cells[1] :]).to(self.cell.device, non_blocking=True)
 
     @cached_property
     def visits(self) -> Operator:
@@ -65,7 +65,7 @@ class Sample(Sites):
         width, counts = self._cells[1], self._counts
         entries = (counts.data, counts.indices % width, counts.indptr)
         matrix = scipy.sparse.csr_array(entries, shape=(self.n_units, width))
-        return Counts(matrix).to(self.cell.device)
+        return Counts(matrix).to(self.cell.device, non_blocking=True)
 
     @cached_property
     def _counts(self) -> scipy.sparse.csr_array:

@@ -27,6 +27,7 @@ from cases import (
 )
 from counts import entry_exit, minibatches, outer_steps
 from counts import game as large_game
+from edges import Edges
 from lightning.pytorch.accelerators import CPUAccelerator
 from stand_in import DEVICE, counting
 
@@ -168,6 +169,35 @@ def test_hidden_states():
         yield ddc.simulate(model, 9, 3, first_states=0).to_frame()
 
     both(work, drifting(), 1e-5)
+
+
+@pytest.mark.parametrize("seed", [6, 21, 30, 41])
+def test_outcomes_with_zeros_and_edges(seed):
+    case = Edges(seed)
+
+    def work(model):
+        result = ddc.estimate(model, case.panel, initial_state="conditional", n_starts=1)
+        yield from (result.theta, result.standard_errors().nan_to_num(), result.predict().outcomes)
+        loglik = result.model(case.panel, initial_state="conditional")
+        yield torch.autograd.grad(loglik, result.model.theta)[0]
+
+    both(work, case.model, 1e-4)
+
+
+def test_deaths():
+    life = ddc.states.Markov("alive", ddc.Free([[1.0, 0.0], [0.2, 0.8]]))
+    options = {"available": lambda x, a: (x.alive > 0) | (a == "0"), "beta": 0.9}
+    model = ddc.Model([life], 2, {"pay": lambda x, a: a["1"]}, **options)
+    frame = ddc.simulate(model, 60, 4, first_states={"alive": 1}).to_frame(model)
+
+    def work(model):
+        for rows in (frame[frame.alive > 0], frame.assign(action=frame.action[frame.alive > 0])):
+            panel = ddc.Panel.from_frame(
+                rows, unit="unit", time="time", action="action", model=model
+            )
+            yield ddc.estimate(model, panel, initial_state="conditional").fit_paths()
+
+    both(work, model, 1e-5)
 
 
 def test_the_whole_likelihood(tmp_path):
