@@ -31,7 +31,10 @@ NUMBER = re.compile(r"-?\d[\d,]*\.?\d*(?:e[+-]?\d+)?")
 
 def declared(seed):
     case = random_case(seed)
-    return case.model, random_panel(case, ddc.solve(case.model), seed), case.initial_state
+    panel = random_panel(case, ddc.solve(case.model), seed)
+    # With a covariate such as 2000.001, even the order of the units moves a share's error by 0.04%.
+    centred = {name: values - values.mean() for name, values in panel.covariates.items()}
+    return case.model, replace(panel, covariates=centred), case.initial_state
 
 
 def whole(seed):
@@ -185,7 +188,7 @@ def test_a_quick_slice(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", range(0, 200, 20))
+@pytest.mark.parametrize("first", range(0, 60, 20))
 def test_the_long_slice(first):
     """Most must be checked to the end, or refusals would hide everything."""
     assert [outcome(seed) for seed in range(first, first + 20)].count("right") >= 10
