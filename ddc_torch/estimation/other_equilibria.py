@@ -45,6 +45,7 @@ _SMALL_GAME = 2048
 _LITTLE_SMOOTHING, _SMOOTHING, _MUCH_SMOOTHING = 0.5, 4.0, 32.0
 """Further observations in each state."""
 _POLISHES = 3
+_STRETCHES = (1.2, 1.5)
 _PLATEAU = 10
 """The last steps over which an unfinished run must have kept its height."""
 _SETTLED = 1e-3
@@ -202,10 +203,20 @@ class Trials:
             guesses = [*self._guesses([weights], _LITTLE_SMOOTHING, around=trial.fit)]
             for smoothing in (_LITTLE_SMOOTHING, _MUCH_SMOOTHING):
                 guesses += self._guesses([weights], smoothing)
+            if guesses and in_doubt(trial.fit):
+                guesses += self._stretched(guesses[0])
             if (higher := self._best_from(guesses, trial.method, trial.fit)) is None:
                 break
             trial = higher
         return trial
+
+    def _stretched(self, guess: Guess) -> list[Guess]:
+        """Noisy frequencies draw θ towards 0, where their equilibrium may not yet exist."""
+        model = self.setting.model
+        if not model.has_linear_values or model.outcome_names:
+            return []
+        thetas = (model.constraints.apply(factor * guess.theta) for factor in _STRETCHES)
+        return [Guess(theta, guess.logits, guess.log_ccp) for theta in thetas]
 
     def _guesses(
         self, partitions: Iterable[Tensor], smoothing: float, around: Fit | None = None
