@@ -22,7 +22,7 @@ from ddc_torch.demand.uncertainty import brand_model, check_errors
 from ddc_torch.errors import DDCWarning, IdentificationError, OptionError, SolverError, warn
 from ddc_torch.estimation.estimated import require_estimate
 from ddc_torch.likelihood.first_state import INITIAL_STATES
-from ddc_torch.models import BrandChoice
+from ddc_torch.models import BrandChoice, Model
 from ddc_torch.parts.arguments import find_name, type_count
 from ddc_torch.parts.wrong_kinds import accepts, checked_call, refuse_arrays
 from ddc_torch.results.result import Result
@@ -85,7 +85,8 @@ def study(
     policy: dict[str, Any] = {"add": add, "multiply": multiply}
     inference: dict[str, Any] = {"errors": errors, "n_draws": n_draws, "seed": seed}
     folder = prepare_directory(Path(directory))
-    if not accepts(estimator, None, None, initial_state="conditional", seed=0):
+    callable_as_estimate = accepts(estimator, None, None, initial_state="conditional", seed=0)
+    if isinstance(estimator, Model) or not callable_as_estimate:
         raise OptionError(
             f"estimator is {estimator!r:.60}. Give a function that is called like ddc.estimate, "
             "such as functools.partial(ddc.estimate, tol=1e-4)."

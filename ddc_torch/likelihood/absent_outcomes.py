@@ -5,14 +5,11 @@ The likelihood is that of the same process: a value rules out the hidden values 
 outcome, and an empty cell rules out those that have one.
 """
 
-import copy
-
 import numpy as np
 import torch
-from torch import Tensor
 
 from ddc_torch.likelihood.observations import Observations, Primitives
-from ddc_torch.likelihood.row_terms import Density, Source
+from ddc_torch.likelihood.row_terms import KnownDensity
 from ddc_torch.parts.outcomes import Rows, is_proper, unchecked
 from ddc_torch.process.bellman import UNAVAILABLE
 
@@ -41,24 +38,10 @@ def decided_by_hidden(model: Primitives, copies: Observations, absent: np.ndarra
     return np.tile(lacks.any(0) & has.any(0), copies.n_copies)
 
 
-class EmptyCells(Source, Density):
+class EmptyCells(KnownDensity):
     """Its one item rules out the hidden values under which an empty cell would hold a number."""
 
     def __init__(self, model: Primitives, copies: Observations, name: str, rows: np.ndarray):
         super().__init__(copies, rows, np.zeros_like(rows), model.origin.device)
         self.name, self.columns = name, []
         self.log = model.origin.new_full((1, 1), UNAVAILABLE)
-
-    def density(self, theta: Tensor) -> Density:
-        other = copy.copy(self)
-        other.log = self.log.expand(len(theta), -1)
-        return other
-
-    def require_defined(self, theta: Tensor, log: Tensor) -> None:
-        """It always is."""
-
-    def slopes(self) -> Tensor:
-        return self.log[:, None][:, :0]
-
-    def information(self, counts: Tensor) -> Tensor:
-        return counts.new_zeros(len(counts), 0, 0)

@@ -1,6 +1,5 @@
 """The likelihood's term for the observed moves of variables whose transitions are estimated."""
 
-import copy
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import groupby
@@ -14,7 +13,7 @@ from ddc_torch.errors import PanelError
 from ddc_torch.host import holds
 from ddc_torch.likelihood.consecutive import Draws, draws_of, follows
 from ddc_torch.likelihood.observations import Observations, Primitives
-from ddc_torch.likelihood.row_terms import Density, Source
+from ddc_torch.likelihood.row_terms import Density, KnownDensity, Source
 from ddc_torch.parts.chances import chances
 from ddc_torch.parts.derivatives import Derivatives
 from ddc_torch.parts.estimated import Estimated
@@ -119,7 +118,7 @@ class Moves(Source):
             raise PanelError(_impossible(self.panel, self.variable, rows))
 
 
-class _KnownMoves(Source, Density):
+class _KnownMoves(KnownDensity):
     """Those whose chances θ does not move."""
 
     def __init__(
@@ -131,20 +130,6 @@ class _KnownMoves(Source, Density):
             [],
             torch.from_numpy(np.log(distinct.clip(_RAREST)))[None].to(model.origin.device),
         )
-
-    def density(self, theta: Tensor) -> Density:
-        other = copy.copy(self)
-        other.log = self.log.expand(len(theta), -1)
-        return other
-
-    def require_defined(self, theta: Tensor, log: Tensor) -> None:
-        """They always are."""
-
-    def slopes(self) -> Tensor:
-        return self.log[:, None][:, :0]
-
-    def information(self, counts: Tensor) -> Tensor:
-        return counts.new_zeros(len(counts), 0, 0)
 
 
 class Chances(Density):

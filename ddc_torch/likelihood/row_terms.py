@@ -178,3 +178,21 @@ class RowTerm(Term):
         if axes is None:
             axes = torch.eye(theta.shape[1], dtype=theta.dtype, device=theta.device)
         return axes[self.source.columns].T
+
+
+class KnownDensity(Source, Density):
+    """A source whose log density, `log`, is one row that no parameter moves."""
+
+    def density(self, theta: Tensor) -> Density:
+        other = copy.copy(self)
+        other.log = self.log.expand(len(theta), -1)
+        return other
+
+    def require_defined(self, theta: Tensor, log: Tensor) -> None:
+        """A known density always is defined."""
+
+    def slopes(self) -> Tensor:
+        return self.log[:, None][:, :0]
+
+    def information(self, counts: Tensor) -> Tensor:
+        return counts.new_zeros(len(counts), 0, 0)

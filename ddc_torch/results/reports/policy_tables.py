@@ -16,7 +16,7 @@ from ddc_torch.results.reports.table import number
 
 _USUAL = (0, 1, 2, 5, 10, 20, 50)
 _NOISE = 1e-12
-"""A figure this much smaller than the largest in its row is rounding error."""
+"""A figure this much smaller than the largest in its row, or than 0.1, is rounding error."""
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ def latex_report(report: Report, digits: int, labels: Mapping[str, str]) -> str:
 def _path_rows(report: Report, digits: int) -> Iterator[list[str]]:
     last = None
     for (name, period), values in zip(report.path.index, report.path.to_numpy(), strict=True):
-        size = _NOISE * max(abs(values[0]), abs(values[1]))
+        size = _NOISE * max(abs(values[0]), abs(values[1]), 0.1)
         figures = [number(0.0 if abs(value) < size else value, digits) for value in values]
         yield [name * (name != last), str(period), *figures]
         last = name

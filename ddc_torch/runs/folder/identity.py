@@ -1,5 +1,6 @@
 """Whether two runs have the same settings, the same model and the same data."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import FileError
+from ddc_torch.likelihood.shares import dummies, sources
 from ddc_torch.models import Model
 from ddc_torch.models.held import as_it_stands, law_values
 from ddc_torch.modes import seeded_torch
@@ -29,7 +31,9 @@ def identity_of(
 ) -> dict[str, Any]:
     """Return what a run's files record of its settings, its model and its data."""
     contents = {"model": _model_content(model)}
-    contents |= {} if panel is None else {"panel": _panel_content(panel)}
+    contents |= (
+        {} if panel is None else {"panel": _panel_content(_as_first_simulated(panel, model))}
+    )
     digests = {part: digest(*content) for part, content in contents.items()}
     sketches = {part: sketch(*content) for part, content in contents.items()}
     return {"settings": settings, **digests, "sketches": sketches}
@@ -104,6 +108,16 @@ def _model_content(model: Model) -> tuple[str, list[Tensor]]:
             tensors += law_values(as_it_stands(model), model.origin[None])
     facts = (model.known_beta, model.names, model.actions, model.space.signature, model.constraints)
     return repr(facts), tensors
+
+
+def _as_first_simulated(panel: Panel, model: Model) -> Panel:
+    """Leave out the dummy of a simulated category's base, which version 0.2 did not keep."""
+    used = model.type_covariates
+    bases = {name for category in sources(used) for name in dummies(category, panel.covariates)}
+    bases -= {*used}
+    if panel.true_types is None or not bases or not any("=" in name for name in used):
+        return panel
+    return replace(panel, covariates={k: v for k, v in panel.covariates.items() if k not in bases})
 
 
 def _panel_content(panel: Panel) -> tuple[str, list[Tensor]]:

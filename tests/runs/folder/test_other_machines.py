@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from cases import neural_machine, owners
+from cases import firms, neural_machine, owners
 
 import ddc_torch as ddc
 from ddc_torch.errors import FileError
@@ -144,3 +144,12 @@ def test_a_folder_that_is_too_deep_for_windows_is_refused_at_once(tmp_path, monk
     monkeypatch.setattr(Path, "touch", touch)
     with pytest.raises(FileError, match="LongPathsEnabled"), ownership.held(deep):
         pass
+
+
+def test_a_simulated_category_has_the_digest_that_its_released_folders_hold():
+    model = firms(theta=[[1, -0.5, 1], [0.5, 0.75, 2]], type_covariates=["region=south"])
+    panel = ddc.simulate(
+        model, 20, 3, first_states=0, covariates={"region": ["north", "south"] * 10}
+    )
+    assert len(panel.covariates) == 2
+    assert identity_of({}, model, panel)["panel"] == "d9319cada93be9a67e567bd3c4c8add2"
