@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from ddc_torch.console import printable
 from ddc_torch.errors import ModelError, OptionError
+from ddc_torch.host import sent
 from ddc_torch.likelihood import (
     Observations,
     Sites,
@@ -200,7 +201,8 @@ class Model(Checkpointed):
         require_start(self, initial_state in (*STATIONARY, "pseudo"))
         call = Call(self, sites, theta, self.type_logits(), initial_state, solver, q)
         units, self._warm = call.unit_logliks(self._warm)
-        units = units if (weight := panel.full_weight) is None else units * weight.to(units.device)
+        if (weight := panel.full_weight) is not None:
+            units = units * sent(weight, units.device)
         return units if by_unit else units.sum()
 
     def first_state(self, initial_state: str) -> str:
