@@ -89,10 +89,12 @@ class Job:
         ends = [run for run in own if run.converged] or own
         best = max(_height(run.history[-1]["loglik"]) for run in ends)
         gap = max(run.highest for run in own) - best
-        heights = [[_height(row["loglik"]) for row in run.history] for run in own]
-        fall = max(max(after) - min(after[after.index(max(after)) :]) for after in heights)
         if not gap > _BEHIND or any(run.peak is None for run in own):
             return 0.0
+        # The fall of a run that never stood above the best end says nothing about that end.
+        above = [run for run in own if run.highest - best > _BEHIND]
+        heights = [[_height(row["loglik"]) for row in run.history] for run in above]
+        fall = max(max(after) - min(after[after.index(max(after)) :]) for after in heights)
         return gap if max(gap, fall) > _LOST or min(map(_travelled, ends)) > _RAN_OFF else 0.0
 
     def advance(self) -> dict[str, float]:

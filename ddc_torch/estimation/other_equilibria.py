@@ -57,7 +57,7 @@ _SAME_PLAY = 0.01
 _OTHER_PLAY = 0.03
 """Fits whose forecasts differ by more, in the root mean square, are in different equilibria."""
 _HIGHER = 0.01
-_CLEARLY_HIGHER = 10.0
+CLEARLY_HIGHER = 10.0
 """In log-likelihood. Chance does not put a consistent estimate so far below another."""
 
 
@@ -302,7 +302,7 @@ def _play_differs(first: Fit, second: Fit) -> bool:
 
 def clearly_better(first: Fit, second: Fit) -> bool:
     """Whether the first fit has other play, and a likelihood that chance cannot explain."""
-    higher = first.mixture.loglik > _height(second) + _CLEARLY_HIGHER
+    higher = first.mixture.loglik > _height(second) + CLEARLY_HIGHER
     return higher and _play_differs(first, second)
 
 

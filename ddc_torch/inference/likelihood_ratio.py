@@ -21,6 +21,7 @@ from ddc_torch.estimation import search
 from ddc_torch.estimation.estimated import Estimate, require_estimate
 from ddc_torch.estimation.iterate import Guess
 from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.other_equilibria import clearly_better
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import Fit
 from ddc_torch.inference import replicates
@@ -114,20 +115,30 @@ def ratio_test_from(observed: Tensor, outcomes: Sequence[float | str]) -> Likeli
 
 
 def _maximum(estimate: Estimate, n_starts: int | None, seed: int) -> Fit:
-    """Where the estimate is no maximum, it is searched for as it is on the simulated panels."""
-    if is_maximum(estimate):
+    """Where the estimate may be no maximum, it is searched for as it is on the simulated panels."""
+    is_game = estimate._model.n_players > 1
+    if is_maximum(estimate) and not is_game:
         return estimate.fit
+    nearest = (lambda given: given.fit) if is_maximum(estimate) else nearest_maximum
     found = []
-    for finder in (nearest_maximum, partial(searched_maximum, n_starts=n_starts, seed=seed)):
+    for finder in (nearest, partial(searched_maximum, n_starts=n_starts, seed=seed)):
         try:
             found.append(finder(estimate))
         except SolverError as error:
             failure = error
-        if found and len(estimate.pi) == 1:
+        if found and len(estimate.pi) == 1 and not is_game:
             break
     if not found:
         raise failure
-    return max(found, key=lambda fit: fit.mixture.loglik)
+    highest = max(found, key=lambda fit: fit.mixture.loglik)
+    if is_game and clearly_better(highest, found[0]):
+        warn(
+            f"The fit with {len(estimate.pi)} type(s) is not in the data's equilibrium. The test "
+            f"uses another, with a log-likelihood of {highest.loglik:,.1f}. To see it, estimate by "
+            'equation="epl" with init="auto", and without n_starts=1.',
+            ConvergenceWarning,
+        )
+    return highest
 
 
 def _draw(

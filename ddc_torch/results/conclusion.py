@@ -13,6 +13,7 @@ from ddc_torch.estimation.degenerate import degeneracies
 from ddc_torch.estimation.equilibrium_checks import ON_EQUILIBRIA, equilibrium_doubts
 from ddc_torch.estimation.hidden_labels import in_order
 from ddc_torch.estimation.job import Job
+from ddc_torch.estimation.other_equilibria import CLEARLY_HIGHER
 from ddc_torch.estimation.run import MEASURES, Fit
 from ddc_torch.estimation.transition_checks import OUTGROWN, UNSEEN, outgrown_grids, unseen_moves
 from ddc_torch.estimation.unconverged import remedy
@@ -42,6 +43,8 @@ def job_result(job: Job, started: float) -> Result:
         f'{job.lost() * scale:,.0f} points below it: with initial_state="stationary" this panel '
         "has no estimate there. "
     )
+    if fit is not asked and _rests_near(asked, fit):
+        fit = asked
     if fit is not asked:
         test = first_state_test(fit)
         # Where the assumption fails, maximum likelihood is no better.
@@ -66,6 +69,15 @@ def job_result(job: Job, started: float) -> Result:
     if held := held_parts(fit.problem.model):
         doubts.append(frozen(held))
     return fit_result(in_order(fit), started, doubts, job.notes, job.optima())
+
+
+def _rests_near(asked: Fit, maximum: Fit) -> bool:
+    """Whether a game's estimate is as near the maximum as NPL's inefficiency explains.
+
+    A game's iterates are no equilibria, so the height that they passed through may mislead.
+    """
+    sound = asked.problem.model.n_players > 1 and asked.converged and not bool(asked.flat.any())
+    return sound and maximum.mixture.loglik - asked.mixture.loglik < CLEARLY_HIGHER
 
 
 def frozen(parts: Sequence[str]) -> str:

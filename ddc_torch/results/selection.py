@@ -6,7 +6,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from ddc_torch.console import printable
@@ -22,22 +21,32 @@ from ddc_torch.errors import (
 )
 from ddc_torch.estimation import search
 from ddc_torch.estimation.degenerate import COLLAPSED
+from ddc_torch.estimation.estimated import Estimate
+from ddc_torch.estimation.job import Job
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.options import choose_method
 from ddc_torch.estimation.problem import Problem
+from ddc_torch.estimation.run import Fit
 from ddc_torch.inference.cautions import counted_cells
 from ddc_torch.inference.maximum import is_maximum, searched_maximum
 from ddc_torch.likelihood.first_state import USUAL
 from ddc_torch.models import Model
 from ddc_torch.parts.arguments import find_name, type_count
 from ddc_torch.parts.wrong_kinds import checked_call, refuse_arrays
-from ddc_torch.results.conclusion import announced, category_of, job_result
+from ddc_torch.results.conclusion import announced, category_of, fit_result, job_result
 from ddc_torch.results.reports import escaping
 from ddc_torch.results.reports.table import counted, criteria, weights_note
 from ddc_torch.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_ONLY_MAXIMUM = (
+    "The paper's iteration does not stay at the highest maximum that was found with this number of "
+    "types, so this is the maximum likelihood estimate."
+)
+_FAR = 25.0
+"""A consistent estimate is never this far below the maximum of the log-likelihood."""
 
 
 def _same(result: Result) -> float:
@@ -106,11 +115,14 @@ class TypeSelection:
     def _note(self, count: int) -> str:
         result, before = self.results[count], self.results.get(count - 1)
         kinds = [category_of(message) for message in result.warnings]
+        shortfall = (result.max_loglik - result.loglik) / result.panel.mean_weight
         marks = {
             "not converged": not result.converged,
             "local optimum": before is not None
             and result.max_loglik < before.max_loglik - _same(result),
             "no maximum": math.isnan(result.max_loglik),
+            "estimate far below maximum": shortfall > _FAR
+            and shortfall > _FAR * result.design_effect,
             "degenerate": DegenerateFitWarning in kinds,
             "first state rejected": DataWarning in kinds,
         }
@@ -156,8 +168,14 @@ def select_types(
     """Fit 1 to `max_types` types, each started from the fit before it.
 
     `criterion` is "bic" or "aic". `options` are `estimate`'s equation, solver, q, update, m_step,
-    tol and max_iter. The number of types that `model` holds does not matter.
+    tol and max_iter. The number of types that `model` holds does not matter. Each fit of a game
+    also has `estimate`'s search for the equilibria, unless `n_starts` is 1.
     """
+    # A fit's warning may advise init="auto", which is what is done here anyway.
+    if not isinstance(init := options.pop("init", "auto"), str) or init != "auto":
+        raise OptionError(
+            "select_types finds its own starts. Leave out init, or give yours to ddc.estimate."
+        )
     find_name(criterion, ("bic", "aic"), "criterion", OptionError)
     refuse_arrays(initial_state=initial_state, **options)
     for name in options:
@@ -173,7 +191,8 @@ def select_types(
             problem = Problem(sized, panel, initial_state)
             method = choose_method(sized, **options, likelihood=problem.fits_first_state)
             fewer = results.get(count - 1)
-            results[count] = _grown(problem, method, fewer, n_starts, seed)
+            choose_equation = options.get("equation", "auto") == "auto"
+            results[count] = _grown(problem, method, fewer, n_starts, seed, choose_equation)
         except DDCError as error:
             if not results:
                 raise
@@ -181,7 +200,7 @@ def select_types(
             warn(message, ConvergenceWarning)
             break
         if count > 1:
-            _reach_nested(results[count], results[count - 1], n_starts, seed)
+            results[count] = _reaching_nested(results[count], results[count - 1], n_starts, seed)
     selection = TypeSelection(results, criterion)
     if doubts := selection._doubts():
         warn(" ".join(doubts), ConvergenceWarning)
@@ -198,29 +217,64 @@ def _collapsed(result: Result) -> bool:
 
 
 def _grown(
-    problem: Problem, method: Method, fewer: Result | None, n_starts: int | None, seed: int
+    problem: Problem,
+    method: Method,
+    fewer: Result | None,
+    n_starts: int | None,
+    seed: int,
+    choose_equation: bool,
 ) -> Result:
     """From splits of the smaller fit, and from the default search too if those gain nothing."""
-    started, found = time.perf_counter(), list[Result]()
-    for init in ("auto",) if fewer is None else (fewer, "auto"):
-        job = search.plan(problem, method, init=init, n_starts=n_starts, seed=seed)
+    started = time.perf_counter()
+
+    def finished(init: Result | str) -> Job:
+        job = search.plan(problem, method, init, n_starts, seed, choose_equation=choose_equation)
         job.may_maximise = problem.initial_state == "stationary"
         job.finish()
-        found.append(job_result(job, started))
-        if fewer is None or (
-            abs(found[0].loglik - fewer.loglik) > _same(fewer) and not _collapsed(found[0])
-        ):
-            break
-    return max(found, key=lambda result: (not _collapsed(result), result.converged, result.loglik))
+        return job
+
+    if fewer is None:
+        return job_result(finished("auto"), started)
+    if problem.model.n_players > 1:
+        # Splits stay in the smaller fit's equilibrium. Only the default search leaves it.
+        searched, split = finished("auto"), finished(fewer)
+        results = [job_result(searched, started)]
+        if split.conclude().loglik > results[0].loglik + _same(fewer) or not _sound(results[0]):
+            results.append(job_result(split, started))
+    else:
+        results = [job_result(finished(fewer), started)]
+        if abs(results[0].loglik - fewer.loglik) <= _same(fewer) or _collapsed(results[0]):
+            results.append(job_result(finished("auto"), started))
+    return max(results, key=lambda fit: (not _collapsed(fit), fit.converged, fit.loglik))
 
 
-def _reach_nested(more: Result, fewer: Result, n_starts: int | None, seed: int) -> None:
+def _sound(result: Result) -> bool:
+    return result.converged and not _collapsed(result)
+
+
+def _reaching_nested(more: Result, fewer: Result, n_starts: int | None, seed: int) -> Result:
     """More types can copy fewer, so a lower maximum is a local one, or a matter of tolerance."""
     if not more.converged or is_maximum(more):
-        return
-    best = more.max_loglik
-    if not best >= fewer.max_loglik - _same(more):
+        return more
+    floor = fewer.max_loglik - _same(more)
+    if not more.max_loglik >= floor:
         with suppress(DDCError):
-            best = np.fmax(best, searched_maximum(more, n_starts, seed).loglik)
-    near = best >= fewer.max_loglik - _same(more)
-    vars(more)["max_loglik"] = float(max(best, fewer.max_loglik) if near else best)
+            maximum = searched_maximum(more, n_starts, seed)
+            if not maximum.loglik <= more.max_loglik + _same(more):
+                more = _estimate_at(maximum, more)
+    if more.max_loglik >= floor:
+        vars(more)["max_loglik"] = max(more.max_loglik, fewer.max_loglik)
+    return more
+
+
+def _estimate_at(maximum: Fit, like: Result) -> Result:
+    """By the estimator of `like` if that rests near this maximum, and else the maximum itself."""
+    started = time.perf_counter() - like.seconds
+    with suppress(DDCError):
+        problem = Problem(like._model, like.panel, like.initial_state)
+        job = search.plan(problem, like.method, Estimate.from_fit(maximum, 0.0))
+        job.finish()
+        result = job_result(job, started)
+        if _sound(result) and result.max_loglik >= maximum.loglik - _same(like):
+            return result
+    return fit_result(maximum, started, [_ONLY_MAXIMUM], [])
