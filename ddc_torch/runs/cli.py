@@ -15,6 +15,7 @@ from typing import Any, TextIO
 from unittest import mock
 
 import hydra
+from hydra._internal.callbacks import Callbacks
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.object_type import ObjectType
@@ -28,11 +29,14 @@ from ddc_torch.runs.folder import ownership
 from ddc_torch.version import __version__
 
 INTERRUPTED = 130
+_begun: list[Path] = []
+"""The directory of the run, or of the whole sweep, once the command has settled it."""
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, by default with the process's arguments. Returns the exit status."""
     keys.register_resolvers()
+    _begun.clear()
     command = hydra.main(str(keys.CONF), "config", version_base="1.3")(run_job)
     typed = sys.argv[1:] if arguments is None else list(arguments)
     if "--version" in typed:
@@ -47,15 +51,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # Hydra reads only sys.argv, and prints errors itself unless told to raise them.
         with (
             mock.patch.object(sys, "argv", argv),
+            _noting_sweep_folder(),
             mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
             _quick_listing() if {"--help", "-h"} & set(typed) else nullcontext(),
             redirect_stderr(_WithoutPreamble(sys.stderr)),  # type: ignore[type-var]
         ):
             command()
     except KeyboardInterrupt:
-        print(
-            "Interrupted. To resume, repeat the command with output=ITS_DIRECTORY.", file=sys.stderr
-        )
+        resume = f" To resume, repeat the command with output={_begun[-1]}" if _begun else ""
+        print(f"Interrupted.{resume}", file=sys.stderr)
         return INTERRUPTED
     except Exception as error:
         if traceback_wanted:
@@ -73,6 +77,7 @@ def run_job(config: DictConfig) -> None:
     """One run, or one job of a sweep."""
     runtime, sweep = HydraConfig.get().runtime, keys.sweep_folder()
     folder = Path(runtime.output_dir)
+    _begun.append(sweep or folder)
     if runtime.cwd not in sys.path:
         # Last, so that a user's file never hides an installed package.
         sys.path.append(runtime.cwd)
@@ -127,6 +132,17 @@ def thread_share(wanted: int | None, launcher: Any) -> int:
     elif keys.sweep_folder() is not None and "cpus_per_task" in launcher:
         share = launcher.cpus_per_task or 1
     return max(1, share)
+
+
+def _noting_sweep_folder() -> AbstractContextManager[Any]:
+    """A launcher runs the jobs in other processes, so none of them could tell this one."""
+    announce = Callbacks.on_multirun_start
+
+    def note(callbacks: Callbacks, config: DictConfig, **others: Any) -> None:
+        _begun.append(Path(config.hydra.sweep.dir))
+        announce(callbacks, config, **others)
+
+    return mock.patch.object(Callbacks, "on_multirun_start", note)
 
 
 def _quick_listing() -> AbstractContextManager[Any]:

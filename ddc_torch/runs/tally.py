@@ -46,8 +46,8 @@ def _studies(folder: str | os.PathLike[str]) -> list[tuple[dict[str, Any], Recor
         own = {key: value for key, value in saved["settings"].items() if key not in _NOT_A_SETTING}
         # Blocks that ran on different processors have one model, although its digests differ.
         models.append(saved["identity"])
-        first = next(model for model in models if same_part("model", model, saved["identity"]))
-        key = repr((sorted(comparable(own).items()), first["model"]))
+        first = next(k for k, model in enumerate(models) if same_part("model", model, models[-1]))
+        key = repr((sorted(comparable(own).items()), first))
         chosen[key] = own
         # Blocks may overlap, and a seed counts once.
         records[key] |= {record["seed"]: record for record in saved["replications"]}

@@ -126,7 +126,7 @@ def test_neural_sieve_trains_under_lightning(command, mixture, expected, scalars
         ("data=table", "Add data.path=..."),
         ("experiment=bus_engine data.path=none.csv", "none.csv"),
         ("model.beta=1.5", "ModelError: beta is 1.5"),
-        ("+model.colour=red", "unexpected keyword argument 'colour'"),
+        ("+model.colour=red", "EntryExit has no argument 'colour'"),
         ("model=custom model._target_=nowhere.Model", "No module named 'nowhere'"),
         ("model=custom model._target_=builtins.dict", "returned a dict"),
         ("model=arrays model.path=none.json", "Cannot read none.json"),

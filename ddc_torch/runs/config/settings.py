@@ -11,7 +11,7 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig
 
 from ddc_torch.data.panel import Panel
-from ddc_torch.errors import OptionError
+from ddc_torch.errors import DDCError, OptionError
 from ddc_torch.likelihood.first_state import USUAL
 from ddc_torch.models import Model
 from ddc_torch.parts.arguments import seeded
@@ -84,7 +84,7 @@ def building(groups: str) -> Iterator[None]:
     try:
         yield
     except (TypeError, ValueError) as error:
+        cause = str(error) if isinstance(error, DDCError) else f"{error} ({place(error)})."
         raise OptionError(
-            f"The settings of {groups} do not work: {error} ({place(error)}). Check them with "
-            "--cfg job."
+            f"The settings of {groups} do not work: {cause} Check them with --cfg job."
         ) from error

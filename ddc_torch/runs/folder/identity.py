@@ -1,5 +1,6 @@
 """Whether two runs have the same settings, the same model and the same data."""
 
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,18 +9,21 @@ import torch
 from torch import Tensor
 
 from ddc_torch.data.panel import Panel
-from ddc_torch.errors import FileError
+from ddc_torch.errors import DDCError, FileError
 from ddc_torch.likelihood.shares import dummies, sources
 from ddc_torch.models import Model
 from ddc_torch.models.held import as_it_stands, law_values
 from ddc_torch.modes import seeded_torch
 from ddc_torch.moved import present_name
 from ddc_torch.parts.variables import is_hidden
+from ddc_torch.results.storage.fingerprint import irregular_weights
 from ddc_torch.runs.folder.files import damaged
 from ddc_torch.runs.folder.sketch import alike, digest, sketch
 
 LATER_KEYS: dict[str, Any] = {}
 """Keys that some release lacks, each with the value at which a run is as it was without it."""
+_STEPS = (0.02, 2.0, -0.5)
+"""How far from the first values a model is probed: upwards, or if negative in mixed directions."""
 _OLDER_FOLDER = (
     ", if only in a last digit. An earlier release made the folder, so it resumes only on the kind "
     "of processor that it began on"
@@ -30,12 +34,12 @@ def identity_of(
     settings: dict[str, str], model: Model, panel: Panel | None = None
 ) -> dict[str, Any]:
     """Return what a run's files record of its settings, its model and its data."""
-    contents = {"model": _model_content(model)}
-    contents |= (
-        {} if panel is None else {"panel": _panel_content(_as_first_simulated(panel, model))}
-    )
-    digests = {part: digest(*content) for part, content in contents.items()}
-    sketches = {part: sketch(*content) for part, content in contents.items()}
+    facts, tables = _model_content(model)
+    digests = {"model": digest(facts, tables)}
+    sketches = {"model": sketch(facts, [*tables, *_formulas_elsewhere(model)])}
+    if panel is not None:
+        content = _panel_content(_as_first_simulated(panel, model))
+        digests["panel"], sketches["panel"] = digest(*content), sketch(*content)
     return {"settings": settings, **digests, "sketches": sketches}
 
 
@@ -43,7 +47,7 @@ def same_part(part: str, one: dict[str, Any], other: dict[str, Any]) -> bool:
     """Return whether two identities have the same "model" or "panel", but for rounding."""
     # Folders of version 0.2 and earlier hold digests alone.
     first, second = (identity.get("sketches", {}).get(part) for identity in (one, other))
-    return one.get(part) == other.get(part) or bool(first and second and alike(first, second))
+    return alike(first, second) if first and second else one.get(part) == other.get(part)
 
 
 def comparable(settings: dict[str, Any]) -> dict[str, str]:
@@ -85,7 +89,8 @@ def difference(path: Path, saved: dict[str, Any], identity: dict[str, Any]) -> s
 
 def model_digest(model: Model) -> str:
     """Return a hash of what a model computes, so that an edit to a user's own code changes it."""
-    return digest(*_model_content(model))
+    facts, tables = _model_content(model)
+    return digest(facts, [*tables, *_formulas_elsewhere(model)])
 
 
 def panel_digest(panel: Panel) -> str:
@@ -108,6 +113,28 @@ def _model_content(model: Model) -> tuple[str, list[Tensor]]:
             tensors += law_values(as_it_stands(model), model.origin[None])
     facts = (model.known_beta, model.names, model.actions, model.space.signature, model.constraints)
     return repr(facts), tensors
+
+
+@torch.no_grad()
+def _formulas_elsewhere(model: Model) -> list[Tensor]:
+    """Return the values of the user's functions at the model's own θ, and at some arbitrary ones.
+
+    At the first values, which are often 0, an edit to a term may change nothing.
+    """
+    has_laws = bool(model.declaration.laws() or model.outcome_names)
+    if model.is_linear and not has_laws:
+        return []
+    model, values = as_it_stands(model), list[Tensor]()
+    steps = irregular_weights(len(model.names), 0, model.origin)
+    others = [model.origin + length * (steps.abs() if length > 0 else steps) for length in _STEPS]
+    with seeded_torch(0, model.origin.device):
+        for theta in torch.stack([*model.theta, *others]).split(1):
+            # A θ at which a function is not defined is passed over by every run alike.
+            with suppress(DDCError):
+                values += [] if model.is_linear else model.flow(theta)
+            with suppress(DDCError, ValueError):
+                values += law_values(model, theta) if has_laws else []
+    return values
 
 
 def _as_first_simulated(panel: Panel, model: Model) -> Panel:

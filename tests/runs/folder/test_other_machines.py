@@ -15,7 +15,7 @@ from cases import firms, neural_machine, owners
 import ddc_torch as ddc
 from ddc_torch.errors import FileError
 from ddc_torch.runs.folder import locks, ownership
-from ddc_torch.runs.folder.identity import difference, identity_of
+from ddc_torch.runs.folder.identity import difference, identity_of, model_digest
 from ddc_torch.runs.tally import tally
 
 SMALL = "model=bus_engine model.beta=0.9 +model.theta=[3,40] data.n_units=60 data.n_periods=20"
@@ -56,6 +56,35 @@ def test_one_choice_counts_and_a_huge_entry_hides_nothing():
     other.action[-1] = 1 - other.action[-1]
     assert "other data" in cause([wearing(), panel], [wearing(), other], elsewhere=True)
     assert "another model" in cause([wearing(1, 1e12)], [wearing(1.01, 1e12)], elsewhere=True)
+
+
+@pytest.mark.parametrize(
+    ("before", "now"),
+    [
+        (lambda t, x: t.wear * x.age, lambda t, x: t.wear * x.age**2),
+        (lambda t, x: t.wear * x.age, lambda t, x: t.wear * x.age * (1 + t.cost)),
+        (lambda t, x: t.wear * x.age, lambda t, x: (t.wear * x.age).clamp(max=4)),
+    ],
+)
+def test_an_edit_that_the_first_values_hide_makes_another_model(before, now):
+    def model(wear):
+        age, first = ddc.states.Counter("age", 6, "new"), {"wear": 0.0, "cost": 0.0}
+        utility = lambda t, x, a: -a.select([wear(t, x), t.cost])  # noqa: E731
+        return ddc.Model([age], ["old", "new"], utility=utility, parameters=first, beta=0.9)
+
+    assert cause([model(before)], [model(before)]) is None
+    assert "another model" in cause([model(before)], [model(now)], elsewhere=True)
+    assert model_digest(model(before)) != model_digest(model(now))
+
+
+def test_an_interrupted_sweep_names_its_own_directory(command, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("ddc_torch.runs.cli._run_task", interrupt)
+    assert command("-m", SMALL, "seed=0,1") == 130
+    (sweep,) = Path("logs/sweeps").iterdir()
+    assert command.err.endswith(f"output={sweep}\n")
 
 
 def test_an_older_folder_says_that_the_processor_may_be_the_cause():
