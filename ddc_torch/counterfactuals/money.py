@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,7 +21,8 @@ class Money:
     """`given` is a parameter's name, perhaps after a minus, a number, or a function of theta."""
 
     def __init__(self, given: Any, names: Sequence[str], theta: Tensor) -> None:
-        self.given, self._names, self._theta = given, names, theta
+        is_number = isinstance(given, Tensor | np.ndarray) and math.prod(given.shape) == 1
+        self.given, self._names, self._theta = given.item() if is_number else given, names, theta
         # With two rows or more, a function that leaves torch fails, and loses no derivative.
         self.slopes = Automatic(self._evaluate, theta.repeat(2, 1)).slopes()[: len(theta), :, 0]
         """At this θ, (types, d)."""

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -15,6 +16,7 @@ from ddc_torch.parts.moves import first_positions
 
 def given_states(model: Model, given: Any, n_units: int, what: str) -> Tensor:
     """Each unit's, from states' numbers or variables' values. `what` names the argument."""
+    given = dict(given) if isinstance(given, pd.DataFrame) else given
     states = as_float64(
         _numbered(model, given, n_units, what) if isinstance(given, Mapping) else given, what
     )

@@ -38,5 +38,8 @@ def outcome_values(series: pd.Series, units: Units) -> Floats:
     """Each row's number, or NaN."""
     remedy = "Write each outcome as a number, and leave it empty where it was not observed."
     values = units.numbers(series, remedy)
+    if series.dtype in (np.float32, pd.Float32Dtype()):
+        # As in a file, a stored 3.3 is 3.3 again, which matters to a ceiling of 3.3.
+        values = values.astype(np.float32).astype(str).astype(np.float64)
     warn_of_missing_code(values[~np.isnan(values)], f"column {series.name!r}", "leave it empty")
     return values

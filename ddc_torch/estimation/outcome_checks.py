@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from ddc_torch.estimation.run import Fit
 from ddc_torch.likelihood import RowTerm
@@ -14,14 +16,16 @@ from ddc_torch.likelihood.outcomes import Outcomes
 from ddc_torch.likelihood.row_derivatives import FAINT
 from ddc_torch.models import Model
 from ddc_torch.parts.lost_slopes import LOST
-from ddc_torch.parts.outcomes import unchecked
+from ddc_torch.parts.outcomes import is_users_own, unchecked
 
 CODED = "An outcome's column looks coded"
 
 _SEVERAL, _UNLIKELY = 5, math.log(1e-5)
 """So many equal values are a code, if chance would give them less often than this."""
 _HEAP = 5
-"""So are those of a continuous outcome that are this many times as common as any other value."""
+"""So are those of a continuous outcome that are this many times as common as their neighbours."""
+_EXACT, _FLOAT32_ROUNDING = 1e-12, 2e-7
+"""Relative distances from a value."""
 _STEP, _SLACK = 1e-5, 1e-2
 _EMPTY_IT = (
     "It is used as it is. If it stands for a missing value, or the outcome does not exist there, "
@@ -69,9 +73,9 @@ def _code(model: Model, source: Outcomes, theta: Tensor, fitted: np.ndarray) -> 
     """One value in all rows of an action, or a heap at 0. `fitted` has the rows' log densities."""
     name, values = source.outcome.name, source.values[: len(fitted)].cpu().numpy()
     with unchecked():
-        family = type(source.outcome.distribution(theta)[0])
+        distribution = source.outcome.distribution(theta)[0]
     # A class of the user's may give one value a probability, as a Tobit does.
-    continuous = not source.gives_chances and family.__module__.startswith("torch.")
+    continuous = not source.gives_chances and not is_users_own(distribution)
     for action, rows in _by_action(model, source, source.rows[: len(fitted)]):
         if (count := int(rows.sum())) < _SEVERAL or np.ptp(values[rows]) > 0 or rows.all():
             continue
@@ -83,15 +87,49 @@ def _code(model: Model, source: Outcomes, theta: Tensor, fitted: np.ndarray) -> 
                 f"{CODED}: {name!r} is {values[rows][0]:g} in all {count:,} rows with {action}, "
                 f"which its distribution does not explain. {_EMPTY_IT}"
             )
+    if source.gives_chances:
+        return None
     distinct, counts = np.unique(values, return_counts=True)
-    if continuous and len(distinct) > 2 * _SEVERAL:
-        heap, (second, most) = distinct[counts.argmax()], np.sort(counts)[-2:]
-        if heap <= 0 and heap == round(heap) and most > _HEAP * max(second, 2):
-            return (
-                f"{CODED}: {name!r} is exactly {heap:g} in {most:,} of its {len(values):,} rows, "
-                f"which a continuous distribution does not explain. {_EMPTY_IT}"
-            )
-    return None
+    has_step = partial(_has_step, distribution, source.values.new_ones(distribution.batch_shape))
+    heaps = _heaps(distinct, counts)
+    if not continuous:
+        for end in (k for k in (0, -1) if counts[k] >= _SEVERAL):
+            if has_step(distinct[end], _FLOAT32_ROUNDING) and not has_step(distinct[end], _EXACT):
+                return (
+                    f"{CODED}: {name!r} is {distinct[end]:.10g} in {counts[end]:,} rows, which "
+                    "misses its distribution's limit by a rounding error, so they do not count as "
+                    "censored. Give the distribution that very number as its limit."
+                )
+        is_count = 1 in distinct and (distinct == distinct.round()).all()
+        heaps = [k for k in heaps if not (is_count and distinct[k] == 0)]
+        heaps = [k for k in heaps if not has_step(distinct[k], _EXACT)]
+    if not heaps:
+        return None
+    return (
+        f"{CODED}: {name!r} is exactly {' or '.join(f'{v:g}' for v in distinct[heaps])} in "
+        f"{counts[heaps].sum():,} of its {len(values):,} rows, which a continuous distribution "
+        f"does not explain. {_EMPTY_IT}"
+    )
+
+
+def _heaps(distinct: np.ndarray, counts: np.ndarray) -> list[int]:
+    """Return the places of 0 and of negative whole numbers that tower over their neighbours."""
+    heaps = []
+    if len(distinct) > 2 * _SEVERAL:
+        for k in np.flatnonzero((distinct <= 0) & (distinct == distinct.round())):
+            around = np.r_[counts[max(0, k - _SEVERAL) : k], counts[k + 1 : k + 1 + _SEVERAL]]
+            # The three commonest neighbours may be codes too.
+            if counts[k] > _HEAP * max(np.sort(around)[-4], 2):
+                heaps.append(int(k))
+    return heaps
+
+
+def _has_step(distribution: Distribution, ones: Tensor, value: float, reach: float) -> bool:
+    """Return whether the density jumps so near the value, as it does where a Tobit is censored."""
+    step = reach * max(abs(value), 1e-3)
+    with unchecked():
+        below, at, above = (distribution.log_prob(ones * (value + k * step)) for k in (-1, 0, 1))
+    return bool((((at - below).abs() > 1e-2) | ((at - above).abs() > 1e-2)).any())
 
 
 def _never_recorded(model: Model, source: EmptyCells) -> str | None:

@@ -14,6 +14,7 @@ from ddc_torch.errors import OptionError
 from ddc_torch.inference.parameters import Parameters
 from ddc_torch.limits import require_memory
 from ddc_torch.parts.arguments import positive_integer, seeded
+from ddc_torch.parts.placement import call_on
 
 Function = Callable[[Tensor, Tensor], Any]
 """Of θ (types, d) and π (types,). It returns a tensor, or a list of numbers as tensors."""
@@ -108,7 +109,8 @@ def delta(function: Function, theta: Tensor, pi: Tensor, covariance: Tensor) -> 
     with torch.enable_grad():
         point = torch.cat([theta.flatten(), pi]).detach().requires_grad_()
         try:
-            value = function(point[: theta.numel()].view_as(theta), point[theta.numel() :])
+            parts = point[: theta.numel()].view_as(theta), point[theta.numel() :]
+            value = call_on(theta.device, function, *parts)
         except (TypeError, RuntimeError) as error:
             raise OptionError(
                 f"The function failed ({error}). Give a function of (theta, pi), written in torch."

@@ -108,9 +108,14 @@ class Rows:
             proper = is_proper(self.distribution(own)[0], len(values), values)
             if count := int(proper.sum()):
                 distribution = self.taking(proper.cpu()).distribution(own)[0]
-                if distribution.batch_shape != (count,):
-                    distribution = _repeated(distribution, count)
-                values[proper] = measure(distribution).to(values)
+                fits = distribution.batch_shape == (count,)
+                numbers = measure(distribution if fits else _repeated(distribution, count))
+                numbers = numbers.to(values)
+                if is_users_own(distribution):
+                    # It need not state its arguments' ranges, so only its density shows them.
+                    undefined = distribution.log_prob(numbers).isnan()
+                    numbers = numbers.masked_fill(undefined, torch.nan)
+                values[proper] = numbers
         return found
 
     def draws(self, theta: Tensor, sample: Callable[[Distribution], Tensor]) -> Tensor:
@@ -145,6 +150,11 @@ def _repeated(distribution: Distribution, count: int) -> Distribution:
     with suppress(NotImplementedError):
         return distribution.expand(torch.Size([count]))  # type: ignore[no-any-return]
     return _Repeated(distribution, count)
+
+
+def is_users_own(distribution: Distribution) -> bool:
+    """Return whether its class is not one of torch's."""
+    return not type(distribution).__module__.startswith("torch.")
 
 
 def is_proper(distribution: Distribution, size: int, like: Tensor, or_zero: bool = False) -> Tensor:

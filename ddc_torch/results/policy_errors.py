@@ -1,13 +1,14 @@
 """A counterfactual's figures with a result's standard errors, and the cautions that they need."""
 
 import math
+import warnings
 
 import torch
 
 from ddc_torch.counterfactuals.effects import Effects, bootstrap_errors, delta_errors, effects
 from ddc_torch.counterfactuals.experiment import Experiment
 from ddc_torch.counterfactuals.money import Money
-from ddc_torch.errors import DDCError, DDCWarning, DegenerateFitWarning, SizeError, warn
+from ddc_torch.errors import DDCError, DDCWarning, DegenerateFitWarning, SizeError, filtering, warn
 from ddc_torch.inference.bootstrap import Bootstrap
 from ddc_torch.limits import within_memory
 from ddc_torch.results.record import Kind, Record
@@ -25,7 +26,10 @@ def measured(
     errors = Effects(*(part * math.nan for part in vars(values).values()))
     if result is not None and kind is not None:
         try:
-            covariance = result.covariance(kind)
+            with filtering, warnings.catch_warnings():
+                if not _rests_on_held(experiment, money, result):
+                    warnings.simplefilter("ignore", DegenerateFitWarning)
+                covariance = result.covariance(kind)
             if isinstance(kind, Bootstrap):
                 errors = bootstrap_errors(experiment, money, kind)
             else:
@@ -38,6 +42,17 @@ def measured(
             warn(f"The counterfactual has no standard errors. {error}", DDCWarning)
     _check_money(values, errors)
     return values, errors
+
+
+def _rests_on_held(experiment: Experiment, money: Money, result: Record) -> bool:
+    """Return whether a figure moves with a parameter that has no error, as at a bound."""
+    model, held = result._model, [row for row in result._layout.free if row.note]
+    of_outcomes = {*model.names} - {model.names[k] for k in model.choice_columns}
+    if not held or any(row.role != "theta" or row.name not in of_outcomes for row in held):
+        return True
+    asked = torch.zeros_like(experiment.theta, dtype=torch.bool)
+    asked[:, [model.names.index(row.name) for row in held]] = True
+    return bool(money.slopes[asked].any() or experiment.slopes(asked, None)[asked].any())
 
 
 def _check_money(values: Effects, errors: Effects) -> None:

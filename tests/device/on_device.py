@@ -370,6 +370,8 @@ def test_a_formulas_tables_may_lie_anywhere(tables, device):
             result = ddc.estimate(model.to(device), panel, init=model)
             yield from (result.theta, result.standard_errors())
             yield torch.autograd.grad(model(panel), model.theta)[0]
+            mix = place(torch.ones(2, dtype=torch.float64))
+            yield result.delta(lambda theta, pi, mix=mix: theta[:, :2] @ mix).standard_errors
             outcome = ddc.counterfactual(result, utility=wear, measures={"wear": wear}, n_periods=2)
             yield torch.tensor(outcome.path.to_numpy())
             yield torch.tensor(result.fit_paths({"wear": wear}).to_numpy(float))

@@ -83,7 +83,7 @@ def test_array_scalars_serve_as_numbers(tmp_path):
     [
         lambda result: ddc.solve(result),
         lambda result: ddc.simulate(result, 2, 2),
-        lambda result: ddc.equilibria(result),
+        lambda result: ddc.equilibria(result.panel),
         lambda result: result.model(result.panel.to_frame()),
         lambda result: result.model.constrain(fixed=["theta1"]),
         lambda result: result.model.constrain(fixed={"theta1": [1, 2]}),

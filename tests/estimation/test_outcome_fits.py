@@ -119,7 +119,7 @@ def test_draws_and_means_are_missing_where_there_is_no_distribution():
     y, works = panel.outcomes["y"], panel.action[:, 0] == 1
     assert torch.equal(before, torch.get_rng_state()) and torch.equal(y.isfinite(), works)
     assert torch.equal(y[works], again.outcomes["y"][works])
-    assert stats.kstest((y - panel.state)[works], "norm", (5, 2)).pvalue > 0.01
+    assert stats.kstest((y - panel.state)[works], stats.norm(5, 2).cdf).pvalue > 0.01
     result = ddc.estimate(model, panel)
     means = torch.tensor(result.predict().outcomes["y"].to_numpy())
     assert means[~works].isnan().all()

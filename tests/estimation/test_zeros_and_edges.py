@@ -3,6 +3,8 @@
 tests/random_models/test_random_edges.py holds more families to an independent likelihood.
 """
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -197,6 +199,67 @@ def test_a_code_is_noticed_and_empty_cells_cure_it(outcome, y, coded, words):
 
 def test_rounded_values_are_no_code():
     assert not fit(shop(normal, m=0.0, s=1.0), (4 * (SALES - 3)).round()).warnings
+
+
+class Censored(D.Distribution):
+    """A logistic between two limits, with no torch distribution inside it."""
+
+    def __init__(self, centre, scale, low=-np.inf, high=np.inf):
+        self.centre, self.scale, self.low, self.high = centre, scale, low, high
+        super().__init__(centre.shape, validate_args=False)
+
+    def log_prob(self, y):
+        z, softplus = (y - self.centre) / self.scale, torch.nn.functional.softplus
+        inside = -z - 2 * softplus(-z) - self.scale.log()
+        return torch.where(y >= self.high, -softplus(z), inside.where(y > self.low, -softplus(-z)))
+
+    def sample(self, sample_shape=()):
+        drawn = self.centre + self.scale * torch.rand_like(self.centre).logit()
+        return drawn.clamp(self.low, self.high)
+
+
+def censored(**limits):
+    return shop(lambda theta, x, a: Censored(theta.m, theta.s, **limits), m=1.0, s=1.0)
+
+
+@pytest.mark.parametrize("own", [False, True])
+@pytest.mark.parametrize("codes", [[0], [-9, -8], [-1, -2, -7]])
+def test_codes_are_noticed_beside_other_heaps(codes, own):
+    y = (1000 * SALES).round(-2).clip(max=3300)
+    y[: 20 * len(codes)] = np.tile(codes, 20)
+    model = censored(high=3300) if own else shop(normal, m=0.0, s=1.0)
+    with pytest.warns(DataWarning, match=f"in {20 * len(codes)} of its 480 rows"):
+        fit(model.with_parameters({"m": 3000, "s": 500}), y)
+
+
+def test_a_heap_where_the_distribution_is_censored_is_no_code():
+    assert not fit(censored(low=0.0), (SALES - 2.8).clip(min=0)).warnings
+
+
+def test_a_ceiling_holds_for_a_column_in_float32():
+    model, y = censored(high=3.3), SALES.clip(max=3.3)
+    expected = values(fit(model, y))
+    assert values(fit(model, y.astype(np.float32))) == pytest.approx(expected, abs=1e-6)
+    with pytest.warns(DataWarning, match="misses its distribution's limit"):
+        fit(model, y.astype(np.float32).astype(float))
+
+
+def test_a_distribution_of_ones_own_gives_no_draw_at_a_scale_of_zero():
+    model = shop(lambda theta, x, a: Censored(theta.m, theta.s * a["open"]), m=1.0, s=1.0)
+    first = pd.DataFrame({"size": np.arange(30) % 3})
+    frame = ddc.simulate(model, 30, 4, first_states=first).to_frame(model)
+    assert (frame.y.isna() == (frame.action == "shut")).all()
+
+
+def test_an_edge_matters_to_a_counterfactual_only_if_its_figures_read_it():
+    model = shop(lambda t, x, a: D.Bernoulli(a.select([t.shut, t.open])), shut=0.5, open=0.5)
+    with warnings.catch_warnings(action="ignore"):
+        result = fit(model, COINS * OPEN)
+    asked = {"theta": {"margin": 1.0}, "start": result.panel, "n_periods": 2}
+    assert ddc.counterfactual(result, **asked, money=result.theta[0, 0].abs()).path.se.min() > 0
+    assert "10^" not in ddc.latex_table(result)
+    with pytest.warns(DDCWarning, match="no standard error for 'shut'"):
+        _ = ddc.counterfactual(result, **asked, measures={"y": lambda t, x, a: t.shut}).path
 
 
 def worn(law, **parameters):

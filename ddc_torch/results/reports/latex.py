@@ -119,7 +119,9 @@ def _cells(frame: pd.DataFrame, name: str, width: int, digits: int) -> tuple[lis
     """The estimates and the errors of one parameter. One that types share spans them all."""
     values, errors = [""] * width, [""] * width
     for row in frame[frame.parameter == name].to_dict("records"):
-        value = in_math(number(row["estimate"], digits))
+        # The bound of a probability lies a hair inside 0.
+        estimate = round(row["estimate"], 11) if row["note"] == AT_BOUND else row["estimate"]
+        value = in_math(number(estimate, digits))
         value += rf"\rlap{{$^{_MARKS[row['note']]}$}}" if row["note"] in _MARKS else ""
         error = number(row["std_error"], digits)
         error = error and f"({in_math(error)})"
