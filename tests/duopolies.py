@@ -50,3 +50,17 @@ def both_leaders():
     game = duopoly().with_parameters(n_types=2, pi=[0.65, 0.35])
     start = torch.cat([equilibrium(name).ccp for name in ("first leads", "second leads")])
     return ddc.solve(game.constrain(shared=game.names), start=start)
+
+
+def crowded():
+    """With three sizes of market, in each of which either firm may lead, it has many equilibria."""
+    size = ddc.states.Markov("size", [[0.8, 0.2, 0], [0.1, 0.8, 0.1], [0, 0.25, 0.75]], [1, 2, 3])
+    return duopoly(size, theta=(1.6, -3.4, -0.8, 0.45), size=lambda x, a: a["in"] * x.size)
+
+
+def crowded_equilibrium():
+    """Best response is stable there, but backward induction is not."""
+    first = [0.85, 0.89, 0.12, 0.79, 0.78, 0.09, 0.93, 0.95, 0.62, 0.92, 0.93, 0.2]
+    second = [0.05, 0.08, 0.91, 0.14, 0.24, 0.96, 0.03, 0.06, 0.6, 0.08, 0.13, 0.94]
+    active = torch.tensor([[first, second]], dtype=torch.float64)
+    return ddc.solve(crowded(), start=torch.stack([1 - active, active], -1))

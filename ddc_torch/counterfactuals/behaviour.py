@@ -22,7 +22,7 @@ from ddc_torch.process.continuation import TOL, continued
 from ddc_torch.process.equilibrium import find_equilibrium
 from ddc_torch.process.motion import discounted
 from ddc_torch.process.policy import Policy, weigh
-from ddc_torch.solvers import BackwardInduction, Newton, relative_residual
+from ddc_torch.solvers import BackwardInduction, Newton, relative_residual, solve_linear
 
 _ROUGHEST, _SLIGHT = 1e-9, 5e-3
 
@@ -168,6 +168,16 @@ class Behaviour:
                 )
             values = values + regime.beta * self._constant(gap)
         return Shift(values, log_ccp, tol, None if later or found is None else found.flatten(2))
+
+    @torch.no_grad()
+    def carried_back(self, later: Tensor) -> Tensor:
+        """Roughly, the change of a game's values that such a change of the next period's brings."""
+        policy, dynamics = self.policy, self.game.dynamics
+        change = self.regime.beta * policy.over_rivals(dynamics.expect(later))
+        change = change.expand(-1, -1, *policy.log_ccp.shape[1:]).contiguous()
+        forcing = centred(change.clone(), dynamics, relative=True)
+        reaction = solve_linear(self._response.product, forcing, tol=1e-3).value
+        return weigh(policy.ccp[:, None], change + self._response.whole_product(reaction))
 
     def _exogenous(self, gap: Tensor, tol: float) -> tuple[Tensor, Tensor]:
         """β E of what relative values leave out, and the constant gap that then remains."""

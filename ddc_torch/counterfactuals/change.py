@@ -56,6 +56,11 @@ class Change:
         own = self.model.theta.detach()[kind, None]
         return torch.where(self.follows.any(0), baseline @ self.follows, own)
 
+    @property
+    def is_idle(self) -> bool:
+        """Whether all that it does is to add a payoff of zero."""
+        return self.added is not None and len(self.words) == 1 and self.added.is_zero
+
     @cached_property
     def keeps_grid(self) -> bool:
         """Whether a state has the same number, and the same place on every axis."""

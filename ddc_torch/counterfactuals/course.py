@@ -3,7 +3,9 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from ddc_torch.counterfactuals.behaviour import Behaviour, Shift
@@ -14,6 +16,8 @@ from ddc_torch.counterfactuals.paths import Path
 from ddc_torch.counterfactuals.regime import Regime
 from ddc_torch.counterfactuals.start import Start
 from ddc_torch.counterfactuals.timing import Timing
+
+_FINEST = 1e-10
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,9 @@ class Course:
         changed = Regime(plan.change, kind, before.regime.theta)
         near = {False: before, True: before}
         self.regimes = (before.regime, changed)
+        if timing.first and plan.change.is_idle:
+            self.after = [before]
+            return
         if timing.later:
             known = before if plan.change.keeps_grid else None
             near[True] = Behaviour.lasting(changed, known, plan.steps)
@@ -49,6 +56,26 @@ class Course:
             near[holds] = Behaviour.before(self.after[-1], self.regimes[holds], near[holds], steps)
             self.after.append(near[holds])
         self.after.reverse()
+
+    @cached_property
+    def error_growth(self) -> list[float]:
+        """How many times an error of the values has grown, 1, 2, … periods before the rules settle.
+
+        A single agent's shrinks by β in each period. In a game, the rivals' reactions may feed it.
+        """
+        if self.before.regime.model.n_players == 1:
+            return []
+        like = self.before.surplus
+        # Irregular, so that it has a part in every direction that can grow.
+        error = torch.arange(like.numel(), device=like.device).to(like).square().cos().view_as(like)
+        growth, factors = 1.0, []
+        for behaviour in reversed(self.after[:-1]):
+            error = behaviour.carried_back(error)
+            size = float(error.abs().max())
+            # Each period adds an error of its own.
+            growth, error = max(1.0, growth * size), error / size if size else error
+            factors.append(growth)
+        return factors
 
     def paths(self, plan: Plan, starts: Sequence[Tensor], is_long_run: bool) -> list[Path]:
         """Before and after. One period tells all of a long run."""
@@ -60,17 +87,18 @@ class Course:
     def in_the_end(self) -> "Course":
         """Without the periods before the rules settle."""
         other = copy.copy(self)
-        other.after = self.after[-1:]
+        other.after, other.error_growth = self.after[-1:], []
         return other
 
     def shifts(self, direction: Tensor, kept: int, known: Tensor | None) -> dict[Behaviour, Shift]:
         """Of the baseline, whose slopes may be `known` roughly, and of so many first periods."""
         near = None if known is None else (direction.detach() @ known.to(direction))[None]
-        base = self.before.shift(direction, None, self.plan.tol, near)
+        tol = max(self.plan.tol / max(self.error_growth, default=1.0), min(self.plan.tol, _FINEST))
+        base = self.before.shift(direction, None, tol, near)
         found, later = {self.before: base}, None
         for period, behaviour in reversed([*enumerate(self.after)]):
             near = base.solved if later is None and self.plan.change.keeps_grid else None
-            later = found.get(behaviour) or behaviour.shift(direction, later, self.plan.tol, near)
+            later = found.get(behaviour) or behaviour.shift(direction, later, tol, near)
             if period < kept:
                 found[behaviour] = later
         return found

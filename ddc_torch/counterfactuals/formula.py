@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -63,6 +63,14 @@ class Formula:
         kind = self._kind(theta)
         assert kind is not None
         return self._slopes[kind]
+
+    @cached_property
+    def is_zero(self) -> bool:
+        """Whether it is zero everywhere, and so are its slopes in θ."""
+        if any(bool(table.any()) for table in self._values):
+            return False
+        rows = self._theta.split(1) if self.columns else ()
+        return not any(bool(slope.any()) for row in rows for slope in self._table.slopes(row))
 
     def require_unchanged(self) -> None:
         """Before it is evaluated at another θ."""

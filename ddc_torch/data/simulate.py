@@ -71,6 +71,7 @@ def simulate(
         "Simulate fewer.",
     )
     solution = model if isinstance(model, ModelSolution) else solve(model)
+    solution._require_same_model()
     model, rng = solution.model, Stream(seeded(seed), n_units)
     device = model.origin.device
 

@@ -1,6 +1,7 @@
 """A model's values, choice probabilities and ergodic distribution at the θ that it holds."""
 
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +14,14 @@ from ddc_torch.console import printable
 from ddc_torch.equations.base import Beliefs
 from ddc_torch.equations.bellman import Bellman
 from ddc_torch.equations.equilibrium import find_equilibrium, follow_held, game_at
-from ddc_torch.errors import ConvergenceWarning, DDCWarning, OptionError, SolverError, warn
+from ddc_torch.errors import (
+    ConvergenceWarning,
+    DDCError,
+    DDCWarning,
+    OptionError,
+    SolverError,
+    warn,
+)
 from ddc_torch.limits import within_memory
 from ddc_torch.models import Model, require_model
 from ddc_torch.parts.arguments import positive_number, require_float64
@@ -25,6 +33,9 @@ from ddc_torch.process.motion import per_type
 from ddc_torch.process.recurrence import recurrent_states
 from ddc_torch.process.warm_start import WarmStart
 from ddc_torch.solvers import BackwardInduction, Newton
+
+_QUICK_LONG_RUN = 2048
+"""With more states, printing a solution does not wait for its long run."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,6 +52,32 @@ class ModelSolution:
     hits: int | None = field(default=None, kw_only=True)
     """How many starts of `equilibria` reached it. It is 0 if it was found by exchanging players."""
 
+    def __post_init__(self) -> None:
+        vars(self)["_solved_at"] = [part.detach().clone() for part in _parameters(self.model)]
+
+    def _require_same_model(self, but_theta: bool = False) -> None:
+        """Refuse to combine this behaviour with parameters at which it was not solved."""
+        now = _parameters(self.model)
+        # A solution that an earlier version pickled does not say where it was solved.
+        pairs = [*zip(vars(self).get("_solved_at", now), now, strict=False)][but_theta:]
+        if not all(torch.equal(old, new.to(old)) for old, new in pairs):
+            raise OptionError(
+                "This solution's model has been changed since it was solved. Solve it again with "
+                "ddc.solve(solution.model), which follows a game's equilibrium there. For the "
+                "estimate, pass the result itself."
+            )
+
+    def _copy(self) -> "ModelSolution":
+        """With a model of its own, which no later change of this one's reaches."""
+        self._require_same_model()
+        return replace(self, model=self.model.with_parameters())
+
+    @property
+    def _theta(self) -> Tensor:
+        """That at which it was solved."""
+        theta: Tensor = vars(self).get("_solved_at", [self.model.theta.detach()])[0]
+        return theta.to(self.grid_values.device)
+
     @printable
     def __repr__(self) -> str:
         model = self.model
@@ -49,12 +86,19 @@ class ModelSolution:
         if model.n_players > 1:
             parts.append(f"{model.n_players} players")
         if model.n_players > 1 and model.n_types == 1:
-            # These tell a game's equilibria apart, and need no long run.
-            means = ", ".join(f"{mean:.2f}" for mean in self.ccp[0, :, :, -1].mean(1).tolist())
-            parts.append(f"mean P({model.actions[-1]})=[{means}]")
+            parts.append(self._activity())
         parts += ["an added payoff"] * (self.added_payoff is not None)
         parts += [f"hits={self.hits}"] * (self.hits is not None)
         return f"ModelSolution({', '.join(parts)}, residual={self.residual:.0e})"
+
+    def _activity(self) -> str:
+        """Each player's probability of the last action, which tells a game's equilibria apart."""
+        name = f"P({self.model.actions[-1]})"
+        label, means = f"{name} averaged over states", self.ccp[0, :, :, -1].mean(1)
+        if self.model.n_states <= _QUICK_LONG_RUN and not self.model.dynamics.ends:
+            with suppress(DDCError):
+                label, means = f"long-run {name}", self.shares[0, :, -1]
+        return f"{label}=[{', '.join(f'{mean:.2f}' for mean in means.tolist())}]"
 
     def holding(self) -> "ModelSolution":
         """Itself, once its model, which must be its own copy, holds this equilibrium."""
@@ -65,7 +109,7 @@ class ModelSolution:
     @cached_property
     def beliefs(self) -> Beliefs:
         """The choice probabilities in the package's inner layout."""
-        return Beliefs(self.model, self.model.log_ccp(self.grid_values), self.model.theta.detach())
+        return Beliefs(self.model, self.model.log_ccp(self.grid_values), self._theta)
 
     @cached_property
     def ccp(self) -> Tensor:
@@ -128,12 +172,18 @@ class ModelSolution:
         """The level that the solvers leave out: adding c to v adds βc to Φ(v)."""
         if self.model.dynamics.ends:
             return self.grid_values.new_zeros(())
+        self._require_same_model(but_theta=True)
         values = surplus(self.model.masked(self.grid_values)) + np.euler_gamma
         later = self.beliefs.continuation(values.flatten(1)[:, None])[:, 0]
-        gap = self.beliefs.flow(self.model.theta.detach()) + later - self.grid_values
+        gap = self.beliefs.flow(self._theta) + later - self.grid_values
         if self.added_payoff is not None:
             gap = gap + self.beliefs.expected_flow(self.added_payoff)
         return gap.mean((2, 3, 4), keepdim=True) / (1 - per_type(self.beliefs.beta, gap))
+
+
+def _parameters(model: Model) -> list[Tensor]:
+    """θ, and then the others that move behaviour. The types' shares do not."""
+    return [model.theta, model.beta_tensor, *model.own_parameters().values()]
 
 
 def _unused(name: str, taken: tuple[str, ...]) -> str:

@@ -1,6 +1,6 @@
 """What a finished estimation leaves: the numbers of a `Result`."""
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, Self
 
@@ -180,7 +180,7 @@ class Estimate:
     def _solution_copy(self) -> ModelSolution:
         """The solution with a model of its own, for whatever a user is given."""
         self._require_same_formulas()
-        return replace(self._solution, model=self._solution.model.with_parameters())
+        return self._solution._copy()
 
     @cached_property
     def _solution(self) -> ModelSolution:

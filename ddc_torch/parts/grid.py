@@ -60,6 +60,10 @@ class StateSpace:
         )
         self.size = math.prod(self.shape)
 
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{axis.name!r}: {axis.size:,}" for axis in self.axes)
+        return f"StateSpace({self.size:,} states, values={{{sizes}}})"
+
     def __deepcopy__(self, memo: Any) -> "StateSpace":
         return self
 

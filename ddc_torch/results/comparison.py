@@ -117,7 +117,7 @@ class Counterfactual:
     def table(self) -> pd.DataFrame:
         """Long-run activity, entry and exit by (type, player, rate). Its types are text."""
         require_long_run(self.before.model.dynamics, NO_LONG_RUN)
-        shares = type_shares(self._result, self.before.model)
+        shares = type_shares(self._result, self._experiment.plan.change.baseline)
         return rates_table(self.before, self.after, shares, self._out)
 
     @printable

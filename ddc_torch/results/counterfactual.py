@@ -14,6 +14,7 @@ from ddc_torch.counterfactuals.experiment import Experiment
 from ddc_torch.counterfactuals.formula import Formula
 from ddc_torch.counterfactuals.measures import Measures, formulas_of
 from ddc_torch.counterfactuals.money import Money
+from ddc_torch.counterfactuals.path_doubts import path_doubts
 from ddc_torch.counterfactuals.population import type_shares
 from ddc_torch.counterfactuals.start import start_of
 from ddc_torch.counterfactuals.timing import Timing, reach_of
@@ -83,7 +84,9 @@ def counterfactual(
         before = before._solution_copy()
     if not isinstance(before, ModelSolution):
         raise OptionError(f"Expected a result, a solution or a model, not {baseline!r:.80}.")
-    model, result = before.model, baseline if isinstance(baseline, Record) else None
+    # The figures are computed when they are read, by which time `before.model` may have changed.
+    solved = before._copy()
+    model, result = solved.model, baseline if isinstance(baseline, Record) else None
     if result is not None and kind is not None:
         result._check_kind(kind)
     elif isinstance(kind, Bootstrap):
@@ -113,15 +116,15 @@ def counterfactual(
     tol = 1e-9 if result is None else min(max(result.method.tol**1.5, 1e-10), 1e-5)
     plan = Plan(change, timing, start_of(start, model, result), n_periods, formulas, steps, tol)
     logits = model.type_logits().detach()
-    experiment = Experiment.of(plan, Behaviour.of_types(before), shares, logits)
+    experiment = Experiment.of(plan, Behaviour.of_types(solved), shares, logits)
     doubts = [
         *(
             (message, ConvergenceWarning)
-            for message in (*_of_estimate(result), *_jumps(experiment))
+            for message in (*_of_estimate(result), *path_doubts(experiment))
         ),
         *(
             (message, DDCWarning)
-            for message in (plan.start.caveat, _off_grid(experiment))
+            for message in (plan.start.caveat, _off_grid(experiment), _idle_payoff(change))
             if message
         ),
     ]
@@ -163,25 +166,13 @@ def _of_estimate(result: Record | None) -> Iterator[str]:
         )
 
 
-def _jumps(experiment: Experiment) -> Iterator[str]:
-    change, courses = experiment.plan.change, experiment.courses
-    if change.baseline.n_players > 1 and not change.keeps_grid:
-        yield (
-            "The changed game has other states, so the baseline's equilibrium cannot be followed. "
-            "Damped best response has selected one. Look for others with "
-            "ddc.equilibria(outcome.after)."
-        )
-    for kind, course in enumerate(courses, 1):
-        if jumps := [(t, own.jump) for t, own in enumerate(course.after) if own.jump]:
-            period, jump = jumps[-1]
-            whose = f"type {kind}'s" if len(courses) > 1 else "the baseline's"
-            when = f" of period {period}" if course.after[period].later else ""
-            yield (
-                f"The branch of {whose} equilibrium ends {jump.share:.0%} of the way to the new "
-                f"rules{when}. Damped best response jumps from there to another equilibrium, "
-                f"which moves a probability by {jump.size:.2f}. The figures are that one's: try a "
-                "smaller change, or look for others with ddc.equilibria(outcome.after)."
-            )
+def _idle_payoff(change: Change) -> str | None:
+    if change.added is None or not change.added.is_zero:
+        return None
+    message = "The added utility is zero for every state and action, so it changes nothing."
+    if (players := change.model.n_players) > 1:
+        return f"{message} Check its conditions: a.player counts from 0 to {players - 1}."
+    return f"{message} Check its conditions."
 
 
 def _off_grid(experiment: Experiment) -> str | None:
