@@ -10,13 +10,13 @@ from torch import Tensor
 
 from ddc_torch.equations.equilibrium import game_at
 from ddc_torch.equations.solve import ModelSolution, copy_to_solve, warn_of_lacking_payoff
-from ddc_torch.equations.symmetry import exchanges
+from ddc_torch.equations.symmetry import Exchange, exchanges
 from ddc_torch.errors import DDCWarning, OptionError, warn
 from ddc_torch.limits import within_memory
 from ddc_torch.models import Model
 from ddc_torch.parts.arguments import positive_integer, positive_number, repeat_count, seeded
 from ddc_torch.process.best_response import Game
-from ddc_torch.process.equilibrium import find_equilibrium, newton_steps
+from ddc_torch.process.equilibrium import find_equilibrium, newton_steps, roaming_steps
 from ddc_torch.solvers import Solution
 
 _SAME = 1e-5
@@ -31,10 +31,10 @@ def equilibria(
 ) -> list[ModelSolution]:
     """The distinct equilibria of a game that `n_starts` starts and its symmetry give.
 
-    The first start has equal probabilities. The others are random, and every second one begins
-    with Newton's method, which also finds equilibria that repel best response. Then each two
-    players are exchanged in each equilibrium. A solution's `hits` counts the starts that reached
-    it. More equilibria may exist, above all if some were hit only once.
+    The first start has equal probabilities, and the others are random or lie between equilibria
+    that were found. Two in three begin with Newton's method, which also finds equilibria that repel
+    best response. Then each two players are exchanged in each equilibrium. A solution's `hits`
+    counts the starts that reached it. More may exist, above all if some were hit only once.
 
     Args:
         model: The game; or a result or a solution, such as a counterfactual's `after`, with any
@@ -47,7 +47,10 @@ def equilibria(
     rng, tol = seeded(seed), positive_number(tol, "tol")
     n_starts = repeat_count(n_starts, "n_starts")
     warn_of_lacking_payoff(model)
-    given = getattr(model, "solution", model)
+    # A result's `solution` is the user's to change.
+    given = model._solution_copy() if hasattr(model, "_solution_copy") else model
+    if isinstance(given, ModelSolution):
+        given._require_same_model()
     added = given.added_payoff if isinstance(given, ModelSolution) else None
     model = copy_to_solve(given.model if isinstance(given, ModelSolution) else given)
     held = given.ccp if isinstance(given, ModelSolution) else model.equilibrium
@@ -56,12 +59,18 @@ def equilibria(
     model = model if model.n_types == 1 else model.with_parameters(model.theta[chosen])
     game = game_at(model, model.theta.detach())
     game = game if added is None else replace(game, terms=[*game.terms, added])
-    known = _Catalogue(game, [])
+    known, swaps = _Catalogue(game, []), list(exchanges(model))
     for attempt, level in enumerate(_starts(model, game, n_starts, rng)):
-        known.add(find_equilibrium(game, level, tol, damped_first=attempt % 2 == 0), hits=1)
+        between = _between_known(known, swaps, rng) if attempt % 3 == 2 else None
+        reached = None
+        if between is not None or attempt % 3:
+            reached = roaming_steps(game, level if between is None else between, tol)
+        if reached is None or reached.stalled:
+            reached = find_equilibrium(game, level, tol)
+        known.add(reached, hits=1)
     if held is not None:
         known.add(newton_steps(game, game.level_of(model.log_ccp_from(held)), tol))
-    _add_mirror_images(known, model, tol)
+    _add_mirror_images(known, swaps, tol)
     return [
         ModelSolution(
             model.with_parameters(),
@@ -112,17 +121,41 @@ class _Catalogue:
 
 
 def _starts(model: Model, game: Game, count: int, rng: np.random.Generator) -> Iterator[Tensor]:
-    """Choice values: zeros, and then a leaning for each player with noise for each level."""
-    grid = (1, model.n_players, model.n_actions, *model.space.shape)
+    """Choice values: zeros, and then a leaning for each player with noise for each level.
+
+    Equilibria often differ in who leads in which exogenous state, so most leanings vary with that.
+    """
+    n_levels, n_exogenous = model.space.shape
+    choices = (1, model.n_players, model.n_actions)
     for attempt in range(count):
-        draw = rng.standard_normal((*grid[:3], 1, 1)) + 0.5 * rng.standard_normal((*grid[:4], 1))
-        values = model.origin.new_tensor(draw * (attempt > 0) * rng.uniform(0, 2)).expand(grid)
+        varying = min(1.0, rng.uniform(0, 3))
+        draw = (1 - varying) ** 0.5 * rng.standard_normal((*choices, 1, 1))
+        draw = draw + varying**0.5 * rng.standard_normal((*choices, 1, n_exogenous))
+        draw = draw + 0.3 * rng.standard_normal((*choices, n_levels, 1))
+        values = model.origin.new_tensor(draw * (attempt > 0) * rng.uniform(0.5, 2))
         yield game.level_of(model.log_ccp(values)) if attempt else values.reshape(1, 1, -1)
 
 
-def _add_mirror_images(known: _Catalogue, model: Model, tol: float) -> None:
+def _between_known(
+    known: _Catalogue, swaps: list[Exchange], rng: np.random.Generator
+) -> Tensor | None:
+    """A blend of two equilibria or their images, by exogenous state, if two are known.
+
+    Those that repel best response tend to lie between others.
+    """
+    if len(known.entries) < 2:
+        return None
+    picks = rng.choice(len(known.entries), 2, replace=False)
+    first, second = (known.entries[pick].ccp for pick in picks)
+    if swaps and rng.random() < 0.5:
+        second = swaps[rng.integers(len(swaps))](second)
+    weights = first.new_tensor(rng.uniform(size=first.shape[-1]))
+    return known.game.level_of(torch.lerp(first, second, weights).clamp_min(1e-300).log())
+
+
+def _add_mirror_images(known: _Catalogue, swaps: list[Exchange], tol: float) -> None:
     """Where the players are only nearly alike, Newton's method takes an image to an equilibrium."""
-    swaps, limit = list(exchanges(model)), len(known.entries) + _MOST_MIRRORED
+    limit = len(known.entries) + _MOST_MIRRORED
     # The list grows on the way, so that images of images are found too.
     for entry in known.entries:
         for exchange in swaps:

@@ -14,6 +14,9 @@ _DAMPING = 0.4
 _DAMPED_STEPS = 150
 _NEAR = 2e-3
 _NEWTON_STEPS = 40
+_ROAMING_STEPS = 25
+_LONGEST_STEP = 4.0
+"""In the log odds of any two actions."""
 
 
 @torch.no_grad()
@@ -34,6 +37,23 @@ def find_equilibrium(game: Game, start: Tensor, tol: float, damped_first: bool =
         if not found.stalled:
             break
     return Solution(found.value, first, found.last_residual, products, found.stalled)
+
+
+def roaming_steps(game: Game, level: Tensor, tol: float) -> Solution:
+    """Newton's method from afar, with steps that are bounded but need not shrink the gap.
+
+    Between equilibria the gap has local minima, in which a line search would end.
+    """
+    for _ in range(_ROAMING_STEPS):
+        response = game.at(level)
+        gap = response.image().sub_(level)
+        if not (residual := relative_residual(gap, level)) > _NEAR:
+            return newton_steps(game, level, tol)
+        step = solve_linear(response.product, gap, tol=0.01, max_products=100).value
+        by_action = step.view_as(response.policy.log_ccp)
+        odds = float((by_action.amax(2) - by_action.amin(2)).max())
+        level = level + step * (_LONGEST_STEP / max(odds, _LONGEST_STEP))
+    return Solution(level, residual, residual, 0, stalled=True)
 
 
 def _damped(game: Game, level: Tensor, weight: float, near: float) -> tuple[Tensor, int]:

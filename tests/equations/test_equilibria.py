@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from duopolies import MIRROR, THETA, both_leaders, duopoly, equilibrium, response
+from duopolies import MIRROR, THETA, both_leaders, crowded, duopoly, equilibrium, response
 from torch.testing import assert_close
 
 import ddc_torch as ddc
@@ -110,6 +110,15 @@ def test_an_equilibrium_that_ends_is_reported():
     with pytest.warns(ddc.ConvergenceWarning, match="does not continue"):
         solution = ddc.solve(ddc.solve(coordination).model.with_parameters({"together": 0.5}))
     assert solution.shares[0, :, 1].max() < 0.1
+
+
+@pytest.mark.thorough
+def test_equilibria_that_differ_by_exogenous_state_are_found():
+    listed = ddc.equilibria(crowded())
+    assert len(listed) >= 15
+    # With both firms out, the first is the likelier to enter markets of these sizes.
+    leads = {tuple((each.ccp[0, 0, :3, 1] > each.ccp[0, 1, :3, 1]).tolist()) for each in listed}
+    assert len(leads) == 8
 
 
 def test_solutions_print_in_a_line_that_tells_them_apart():
