@@ -28,9 +28,10 @@ ESTIMATOR_KEYS = {
     *("initial_state", "n_starts", "update", "m_step"),
 }
 
-_LONGEST_NAME = 80
+_LONGEST_NAME = 110
 _LONGEST_RELEASED_NAME = 180
-_OFTEN_SWEPT = ("estimator", "seed=", "study.block=")
+_OFTEN_SWEPT = re.compile(r"estimator.*|.*=([-+]?[\d.]+(e-?\d+)?|inf|true|false)")
+"""These stay in a long name, so that they tell the jobs apart."""
 
 
 def register_resolvers() -> None:
@@ -52,7 +53,7 @@ def job_name(overrides: Iterable[str]) -> str:
     settings = _identifying(overrides)
     shown = settings.copy()
     while len(shown) > 1 and len(",".join(shown)) > _LONGEST_NAME:
-        shown.remove(max(shown, key=lambda item: (not item.startswith(_OFTEN_SWEPT), len(item))))
+        shown.remove(max(shown, key=lambda item: (not _OFTEN_SWEPT.fullmatch(item), len(item))))
     return _safe_name(",".join(shown)[:_LONGEST_NAME], settings)
 
 

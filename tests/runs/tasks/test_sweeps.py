@@ -100,12 +100,12 @@ def test_job_names():
     assert job_name(["seed=1", "output=a", "estimator.q=4"]) == "estimator.q=4,seed=1"
     names = {job_name([f"data.path={path}"]) for path in ("../a", "..:a", "x" * 400, "x" * 401)}
     assert len(names) == 4
-    assert all("/" not in name and len(name) < 90 for name in names)
+    assert all("/" not in name and len(name) < 120 for name in names)
 
 
 def test_a_long_name_keeps_what_sweeps_vary():
-    fixed = [f"data.column{k}=its_name_{k}" for k in range(9)] + [f"model.x{k}=1" for k in range(9)]
+    fixed = [f"data.column{k}=its_name_{k}" for k in range(9)] + [f"model.x{k}=a" for k in range(9)]
     names = [job_name([*fixed, f"estimator.q={q}", "study.block=12"]) for q in (4, 8)]
-    assert all(len(name) < 90 and "study.block=12" in name for name in names)
+    assert all(len(name) < 120 and "study.block=12" in name for name in names)
     assert "estimator.q=4" in names[0] and "estimator.q=8" in names[1]
     assert job_name([*fixed[1:], "estimator.q=4", "study.block=12"]) != names[0]
