@@ -44,10 +44,9 @@ def entry_game(quick: bool) -> tuple[ddc.Model, ddc.Panel]:
     return model, ddc.simulate(model, 1600, 1)
 
 
-def cola(n_types: int, quick: bool) -> tuple[ddc.Model, ddc.Panel]:
+def cola(quick: bool) -> tuple[ddc.Model, ddc.Panel]:
     model = ddc.models.Cola(n_types=2, n_grid=2) if quick else ddc.models.Cola(n_types=5, n_grid=5)
-    panel = ddc.simulate(model, 150 if quick else 400, 63)
-    return model if quick else model.with_parameters(n_types=n_types), panel
+    return model, ddc.simulate(model, 150 if quick else 400, 63)
 
 
 def careers(quick: bool) -> tuple[ddc.Model, ddc.Panel]:
@@ -109,5 +108,5 @@ JOBS = [
     Job("counterfactual", partial(fitted, entry_exit), policy_effects),
     Job("5 minibatches", entry_exit, minibatches),
     estimating("careers", careers),
-    estimating("cola, ten types", partial(cola, 10), 1e-4, **PAPERS_METHOD),
+    estimating("cola, five types", cola, 1e-4, **PAPERS_METHOD),
 ]
