@@ -93,16 +93,18 @@ def _code(model: Model, source: Outcomes, theta: Tensor, fitted: np.ndarray) -> 
     has_step = partial(_has_step, distribution, source.values.new_ones(distribution.batch_shape))
     heaps = _heaps(distinct, counts)
     if not continuous:
-        for end in (k for k in (0, -1) if counts[k] >= _SEVERAL):
-            if has_step(distinct[end], _FLOAT32_ROUNDING) and not has_step(distinct[end], _EXACT):
+        for end, outwards in ((0, -1), (-1, 1)):
+            limit = partial(has_step, distinct[end])
+            misses = limit(outwards * _FLOAT32_ROUNDING) and not limit(outwards * _EXACT)
+            if misses and counts[end] >= _SEVERAL:
                 return (
-                    f"{CODED}: {name!r} is {distinct[end]:.10g} in {counts[end]:,} rows, which "
+                    f"{CODED}: {name!r} is {float(distinct[end])!r} in {counts[end]:,} rows, which "
                     "misses its distribution's limit by a rounding error, so they do not count as "
                     "censored. Give the distribution that very number as its limit."
                 )
         is_count = 1 in distinct and (distinct == distinct.round()).all()
         heaps = [k for k in heaps if not (is_count and distinct[k] == 0)]
-        heaps = [k for k in heaps if not has_step(distinct[k], _EXACT)]
+        heaps = [k for k in heaps if not any(has_step(distinct[k], r) for r in (-_EXACT, _EXACT))]
     if not heaps:
         return None
     return (
@@ -125,11 +127,11 @@ def _heaps(distinct: np.ndarray, counts: np.ndarray) -> list[int]:
 
 
 def _has_step(distribution: Distribution, ones: Tensor, value: float, reach: float) -> bool:
-    """Return whether the density jumps so near the value, as it does where a Tobit is censored."""
+    """Return whether the density jumps within `reach` of the value, as a Tobit's does at 0."""
     step = reach * max(abs(value), 1e-3)
     with unchecked():
-        below, at, above = (distribution.log_prob(ones * (value + k * step)) for k in (-1, 0, 1))
-    return bool((((at - below).abs() > 1e-2) | ((at - above).abs() > 1e-2)).any())
+        at, beside = (distribution.log_prob(ones * point) for point in (value, value + step))
+    return bool(((at - beside).abs() > 1e-2).any())
 
 
 def _never_recorded(model: Model, source: EmptyCells) -> str | None:

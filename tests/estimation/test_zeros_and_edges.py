@@ -242,6 +242,7 @@ def test_a_ceiling_holds_for_a_column_in_float32():
     assert values(fit(model, y.astype(np.float32))) == pytest.approx(expected, abs=1e-6)
     with pytest.warns(DataWarning, match="misses its distribution's limit"):
         fit(model, y.astype(np.float32).astype(float))
+    assert not fit(model, np.where(y < 3.3, y, 3.3 + 1e-7)).warnings
 
 
 def test_a_distribution_of_ones_own_gives_no_draw_at_a_scale_of_zero():
