@@ -2,32 +2,32 @@
 
 from typing import TYPE_CHECKING
 
-from ddc_torch import lazy, moved
+from ddc_torch.support import lazy_imports, old_paths
 from ddc_torch.version import __version__
 
 if TYPE_CHECKING:
-    from ddc_torch import demand, equations, models, operators, solvers
+    from ddc_torch import demand, equations, models, operators, shocks, solvers
     from ddc_torch.api import estimate
+    from ddc_torch.api.counterfactual import counterfactual
+    from ddc_torch.api.type_selection import select_types
     from ddc_torch.data import datasets, transitions
     from ddc_torch.data.files import read_matrix, read_table
     from ddc_torch.data.panel import Panel
     from ddc_torch.data.purchases import Purchases
-    from ddc_torch.data.simulate import simulate
+    from ddc_torch.data.simulation.simulate import simulate
     from ddc_torch.equations.multiplicity import equilibria
     from ddc_torch.equations.solve import solve
     from ddc_torch.errors import ConvergenceWarning, DataWarning, DDCError, DegenerateFitWarning
     from ddc_torch.estimation import starts
     from ddc_torch.estimation.method import updates
-    from ddc_torch.inference.bootstrap import bootstrap
-    from ddc_torch.inference.likelihood_ratio import likelihood_ratio_test
+    from ddc_torch.inference.resampling.bootstrap import bootstrap
+    from ddc_torch.inference.resampling.likelihood_ratio import likelihood_ratio_test
     from ddc_torch.models import LinearModel, Model
     from ddc_torch.parts import states
-    from ddc_torch.parts.free import Free
-    from ddc_torch.results.counterfactual import counterfactual
+    from ddc_torch.parts.parameters.free import Free
     from ddc_torch.results.reports.escaping import write_csv
     from ddc_torch.results.reports.latex import latex_table
     from ddc_torch.results.result import Result, load
-    from ddc_torch.results.selection import select_types
 
 __all__ = [
     "ConvergenceWarning",
@@ -56,6 +56,7 @@ __all__ = [
     "read_matrix",
     "read_table",
     "select_types",
+    "shocks",
     "simulate",
     "solve",
     "solvers",
@@ -66,8 +67,8 @@ __all__ = [
     "write_csv",
 ]
 
-moved.keep_importable()
-lazy.offer(
+old_paths.keep_importable()
+lazy_imports.offer(
     __name__,
     {
         "api": "estimate",
@@ -75,21 +76,21 @@ lazy.offer(
         "data.files": "read_matrix read_table",
         "data.panel": "Panel",
         "data.purchases": "Purchases",
-        "data.simulate": "simulate",
+        "data.simulation.simulate": "simulate",
         "equations.multiplicity": "equilibria",
         "equations.solve": "solve",
         "errors": "ConvergenceWarning DataWarning DDCError DegenerateFitWarning",
         "estimation": "starts",
         "estimation.method": "updates",
-        "inference.bootstrap": "bootstrap",
-        "inference.likelihood_ratio": "likelihood_ratio_test",
+        "inference.resampling.bootstrap": "bootstrap",
+        "inference.resampling.likelihood_ratio": "likelihood_ratio_test",
         "models": "LinearModel Model",
         "parts": "states",
-        "parts.free": "Free",
-        "results.counterfactual": "counterfactual",
+        "parts.parameters.free": "Free",
+        "api.counterfactual": "counterfactual",
         "results.reports.escaping": "write_csv",
         "results.reports.latex": "latex_table",
         "results.result": "Result load",
-        "results.selection": "select_types",
+        "api.type_selection": "select_types",
     },
 )

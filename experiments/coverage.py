@@ -14,10 +14,10 @@ import torch
 
 import ddc_torch as ddc
 from ddc_torch.inference.covariance import KINDS, covariance
-from ddc_torch.inference.functions import critical_value
+from ddc_torch.inference.delta_method import critical_value
 from ddc_torch.inference.information import information
-from ddc_torch.inference.labels import match_types
 from ddc_torch.inference.parameters import Parameters
+from ddc_torch.inference.resampling.label_matching import match_types
 
 
 def mixture() -> ddc.Model:

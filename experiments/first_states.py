@@ -15,7 +15,7 @@ import pandas as pd
 import torch
 
 import ddc_torch as ddc
-from ddc_torch.inference.labels import match_types
+from ddc_torch.inference.resampling.label_matching import match_types
 
 
 def machines(**values: object) -> ddc.Model:

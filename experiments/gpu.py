@@ -28,7 +28,7 @@ import torch  # noqa: E402
 from gpu_jobs import JOBS, Job  # noqa: E402
 
 import ddc_torch as ddc  # noqa: E402
-from ddc_torch.host import on_cpu  # noqa: E402
+from ddc_torch.support.device_transfers import on_cpu  # noqa: E402
 
 SECONDS = 460
 """For all jobs together. None may take more than half, so that one that hangs spares the rest."""

@@ -16,7 +16,7 @@ import torch
 from torch.distributions import Normal
 
 import ddc_torch as ddc
-from ddc_torch.inference.labels import match_types
+from ddc_torch.inference.resampling.label_matching import match_types
 
 S = ddc.states
 TRUTH = {

@@ -10,8 +10,8 @@ import pytest
 import torch
 
 import ddc_torch as ddc
-from ddc_torch import limits
 from ddc_torch.errors import SizeError
+from ddc_torch.support import memory_limits as limits
 
 GB = 10**9
 

@@ -9,7 +9,7 @@ import torch
 from cases import assert_close, firms
 
 import ddc_torch as ddc
-from ddc_torch import workspace
+from ddc_torch.support import workspace
 
 LIKE, SHAPE = torch.zeros((), dtype=torch.float64), (4, workspace.SMALLEST)
 

@@ -1,5 +1,5 @@
 """What any model says of a change: paths, welfare, and their derivatives in the estimate."""
 
-from ddc_torch import lazy
+from ddc_torch.support import lazy_imports
 
-lazy.offer(__name__)
+lazy_imports.offer(__name__)

@@ -9,18 +9,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ddc_torch.counterfactuals.formula import Formula, reads_theta
+from ddc_torch.counterfactuals.grid_formula import Formula, reads_theta
 from ddc_torch.errors import DDCWarning, OptionError, warn
 from ddc_torch.models import Model
-from ddc_torch.parts.arguments import as_float64
-from ddc_torch.parts.axis import Axis
-from ddc_torch.parts.formulas import Feature, as_double
-from ddc_torch.parts.free import is_estimated
-from ddc_torch.parts.laws import Columns, Number
-from ddc_torch.parts.states import Variable
-from ddc_torch.parts.variables import first_laws_of, laws_of, name_of
-from ddc_torch.parts.views import Action, State
-from ddc_torch.parts.waiting import is_waiting
+from ddc_torch.parts.argument_checks import as_float64
+from ddc_torch.parts.parameters.free import is_estimated
+from ddc_torch.parts.parameters.parametric_tables import Columns, Number
+from ddc_torch.parts.states.axis import Axis
+from ddc_torch.parts.states.deferred_states import is_waiting
+from ddc_torch.parts.states.properties import first_laws_of, laws_of, name_of
+from ddc_torch.parts.states.variables import Variable
+from ddc_torch.parts.utility.flow_utility import Feature, as_double
+from ddc_torch.parts.utility.formula_arguments import Action, State
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from torch import Tensor
 from ddc_torch.counterfactuals.experiment import Experiment
 from ddc_torch.counterfactuals.money import Money
 from ddc_torch.errors import ConvergenceWarning, DDCError, SolverError, warn
-from ddc_torch.inference.bootstrap import Bootstrap
 from ddc_torch.inference.parameters import Parameters
+from ddc_torch.inference.resampling.bootstrap import Bootstrap
 
 
 @dataclass(frozen=True)

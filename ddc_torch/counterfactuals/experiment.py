@@ -8,15 +8,20 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ddc_torch.counterfactuals.behaviour import Behaviour, Shift
-from ddc_torch.counterfactuals.course import Course, Plan
-from ddc_torch.counterfactuals.derivatives import by_columns, by_rows, prefers_adjoint
+from ddc_torch.counterfactuals.initial_conditions.population import (
+    InLongRun,
+    Moved,
+    Population,
+    Settled,
+)
+from ddc_torch.counterfactuals.jacobian import by_columns, by_rows, prefers_adjoint
 from ddc_torch.counterfactuals.paths import Path
-from ddc_torch.counterfactuals.population import InLongRun, Moved, Population, Settled
-from ddc_torch.counterfactuals.regime import Regime
+from ddc_torch.counterfactuals.period_solution import PeriodSolution, Shift
+from ddc_torch.counterfactuals.primitives import Primitives
 from ddc_torch.counterfactuals.timing import Timing
+from ddc_torch.counterfactuals.type_schedule import Plan, TypeSchedule
 from ddc_torch.errors import OptionError
-from ddc_torch.process.recurrence import recurrent_states
+from ddc_torch.process.ergodic.recurrence import recurrent_states
 
 NO_LONG_RUN = "Read the counterfactual's path instead."
 
@@ -27,7 +32,7 @@ class Experiment:
     def __init__(
         self,
         plan: Plan,
-        courses: Sequence[Course],
+        courses: Sequence[TypeSchedule],
         shares: Tensor,
         logits: Tensor,
         start: Population | None = None,
@@ -38,14 +43,18 @@ class Experiment:
         self.theta = torch.cat([own.before.regime.theta for own in courses])
 
     @classmethod
-    def of(cls, plan: Plan, baseline: Sequence[Behaviour], shares: Tensor, logits: Tensor) -> Self:
+    def of(
+        cls, plan: Plan, baseline: Sequence[PeriodSolution], shares: Tensor, logits: Tensor
+    ) -> Self:
         """Solve the changed model for each type of the `baseline`."""
-        return cls(plan, [Course(plan, *own) for own in enumerate(baseline)], shares, logits)
+        return cls(plan, [TypeSchedule(plan, *own) for own in enumerate(baseline)], shares, logits)
 
     def at(self, theta: Tensor, shares: Tensor, logits: Tensor) -> Self:
         """At other parameters, with the equilibria that continue from these."""
         baseline = [
-            Behaviour.lasting(Regime(own.regimes[0].change, kind, theta[kind, None]), own.before)
+            PeriodSolution.lasting(
+                Primitives(own.regimes[0].change, kind, theta[kind, None]), own.before
+            )
             for kind, own in enumerate(self.courses)
         ]
         return self.of(self.plan, baseline, shares, logits)
@@ -177,7 +186,7 @@ class LongRuns(Experiment):
     def _after(self) -> Population:
         return self._long_run([own.after[0] for own in self.courses])
 
-    def _long_run(self, lasting: Sequence[Behaviour]) -> InLongRun:
+    def _long_run(self, lasting: Sequence[PeriodSolution]) -> InLongRun:
         recurrent = recurrent_states(lasting[0].regime.model.uniform_policy(), NO_LONG_RUN)
         return InLongRun(recurrent, lasting, *self._weights)
 

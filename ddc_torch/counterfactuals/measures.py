@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ddc_torch.counterfactuals.formula import Formula
-from ddc_torch.counterfactuals.regime import Regime, in_use
+from ddc_torch.counterfactuals.grid_formula import Formula
+from ddc_torch.counterfactuals.primitives import Primitives, in_use
 from ddc_torch.errors import OptionError
 from ddc_torch.models import Model
 from ddc_torch.process.policy import Policy, weigh
@@ -35,7 +35,7 @@ def formulas_of(
 class Tables:
     """The measures under one regime. Each action is one, and those come first."""
 
-    def __init__(self, regime: Regime, formulas: Mapping[str, Formula]) -> None:
+    def __init__(self, regime: Primitives, formulas: Mapping[str, Formula]) -> None:
         self._regime, self._formulas = regime, [*formulas.values()]
         self._tables = [formula(regime.theta) for formula in self._formulas]
 

@@ -12,13 +12,13 @@ from itertools import accumulate, pairwise
 import torch
 from torch import Tensor
 
-from ddc_torch.counterfactuals.behaviour import Behaviour, Shift
 from ddc_torch.counterfactuals.measures import Tables
-from ddc_torch.counterfactuals.regime import Regime
-from ddc_torch.modes import tracked
+from ddc_torch.counterfactuals.period_solution import PeriodSolution, Shift
+from ddc_torch.counterfactuals.primitives import Primitives
 from ddc_torch.process.dynamics import Dynamics
 from ddc_torch.process.life_cycle import LifeCycle
 from ddc_torch.process.policy import Policy
+from ddc_torch.support.torch_modes import tracked
 
 _TOGETHER, _BETWEEN_LOOKS = 16, 4
 _EXACT = 1e-11
@@ -31,7 +31,7 @@ Spread = dict[int, Tensor]
 class Block:
     """One behaviour in one block."""
 
-    def __init__(self, behaviour: Behaviour, tables: Tables, number: int) -> None:
+    def __init__(self, behaviour: PeriodSolution, tables: Tables, number: int) -> None:
         dynamics = behaviour.game.dynamics
         self.behaviour, self.tables, self.rows = behaviour, tables, rows_of(dynamics)[number]
         self.policy, self.following = behaviour.policy, 0
@@ -66,10 +66,13 @@ class Path:
     """One type's, from a `start` (L, Z), with one of the `behaviours` for each period."""
 
     def __init__(
-        self, behaviours: Sequence[Behaviour], tables: Mapping[Regime, Tables], start: Tensor
+        self,
+        behaviours: Sequence[PeriodSolution],
+        tables: Mapping[Primitives, Tables],
+        start: Tensor,
     ) -> None:
         self._behaviours, self._tables, self._start = behaviours, tables, start
-        self._blocks: dict[tuple[Behaviour, int], Block] = {}
+        self._blocks: dict[tuple[PeriodSolution, int], Block] = {}
         self._rows = rows_of(behaviours[0].game.dynamics)
         self._first = [k for k, rows in enumerate(self._rows) if bool(start[rows].any())] or [0]
 
@@ -83,7 +86,9 @@ class Path:
         spreads = enumerate(self._from(starts))
         return torch.stack([self._measured(t, own, len(starts)) for t, own in spreads], 1)
 
-    def moved(self, direction: Tensor, shifts: Mapping[Behaviour, Shift], start: Tensor) -> Tensor:
+    def moved(
+        self, direction: Tensor, shifts: Mapping[PeriodSolution, Shift], start: Tensor
+    ) -> Tensor:
         """The change of `means`, with the columns first, if the start changes by `start`."""
         masses, change, found = defaultdict(list), self._cut(start), []
         for period, spread in enumerate(self._spreads):

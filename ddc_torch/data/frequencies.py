@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 
 from ddc_torch.data.panel import Panel
-from ddc_torch.limits import require_memory
+from ddc_torch.support.memory_limits import require_memory
 
 _BY_CHANCE = 0.01
 """The most often that a sample with whole survey weights may be taken for a table of counts."""

@@ -8,10 +8,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ddc_torch.data.sampling import MOST_COPIES
+from ddc_torch.data.reading.sampling import MOST_COPIES
 from ddc_torch.errors import PanelError
-from ddc_torch.host import on_cpu
 from ddc_torch.likelihood import Observations
+from ddc_torch.support.device_transfers import on_cpu
 
 
 def checked_fields(panel: Observations) -> dict[str, Any]:

@@ -11,34 +11,34 @@ import torch
 from pandas.api.types import is_list_like
 from torch import Tensor
 
-from ddc_torch.data import checks
-from ddc_torch.data.choice_sets import offered
-from ddc_torch.data.columns import find_column, integers, listing
-from ddc_torch.data.covariates import covariate_columns
 from ddc_torch.data.files import read_table
-from ddc_torch.data.findings import JUMP, Finding, Report
-from ddc_torch.data.frames import as_frame
-from ddc_torch.data.ids import unit_codes, warn_if_only_case_differs
 from ddc_torch.data.optional_fields import checked_fields, checked_values, sampling_columns
-from ddc_torch.data.outcomes import outcome_columns, outcome_values
-from ddc_torch.data.rows import taken
-from ddc_torch.data.sampling import (
+from ddc_torch.data.reading.choice_sets import offered
+from ddc_torch.data.reading.columns import find_column, integers, listing
+from ddc_torch.data.reading.covariates import covariate_columns
+from ddc_torch.data.reading.frames import as_frame
+from ddc_torch.data.reading.ids import unit_codes, warn_if_only_case_differs
+from ddc_torch.data.reading.outcomes import outcome_columns, outcome_values
+from ddc_torch.data.reading.sampling import (
     column_name,
     read_sampling,
     require_several_clusters,
     sampling_words,
 )
-from ddc_torch.data.sole_actions import action_codes, require_no_choice
-from ddc_torch.data.times import periods
-from ddc_torch.data.units import Units
-from ddc_torch.data.variables import (
+from ddc_torch.data.reading.times import periods
+from ddc_torch.data.reading.units import Units
+from ddc_torch.data.state_columns import (
     StateColumns,
     copies,
     named_states,
     place_states,
     variable_columns,
 )
-from ddc_torch.data.wrong_moves import accepted_jumps
+from ddc_torch.data.validation import checks
+from ddc_torch.data.validation.impossible_moves import accepted_jumps
+from ddc_torch.data.validation.report import JUMP, Finding, Report
+from ddc_torch.data.validation.rows import taken
+from ddc_torch.data.validation.sole_actions import action_codes, require_no_choice
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.mismatches import require_match, require_players

@@ -11,16 +11,16 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ddc_torch.data import columns
-from ddc_torch.data.columns import Floats, Ints, Mask, find_column, listing, reject
-from ddc_torch.data.frames import as_frame
-from ddc_torch.data.ids import unit_codes
-from ddc_torch.data.sampling import read_sampling
-from ddc_torch.data.sentinels import warn_of_missing_code
-from ddc_torch.data.times import periods
-from ddc_torch.data.units import Units
+from ddc_torch.data.reading import columns
+from ddc_torch.data.reading.columns import Floats, Ints, Mask, find_column, listing, reject
+from ddc_torch.data.reading.frames import as_frame
+from ddc_torch.data.reading.ids import unit_codes
+from ddc_torch.data.reading.missing_codes import warn_of_missing_code
+from ddc_torch.data.reading.sampling import read_sampling
+from ddc_torch.data.reading.times import periods
+from ddc_torch.data.reading.units import Units
 from ddc_torch.errors import OptionError, PanelError, SizeError, warn
-from ddc_torch.host import on_cpu
+from ddc_torch.support.device_transfers import on_cpu
 
 Unvisited = Literal["stay", "uniform", "pooled", "error"]
 

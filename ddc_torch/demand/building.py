@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from ddc_torch.data.columns import find_column
-from ddc_torch.data.covariates import covariate_columns
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.purchases import Purchases
 from ddc_torch.data.purchases.trips import constant_prices
+from ddc_torch.data.reading.columns import find_column
+from ddc_torch.data.reading.covariates import covariate_columns
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.likelihood.shares import sources
 from ddc_torch.models import BrandChoice, Model
-from ddc_torch.parts.arguments import find_name
+from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.parts.wrong_kinds import checked_call, listed, refuse_arrays, require_keywords
 
 MAX_STATES = 120_000

@@ -7,13 +7,13 @@ from typing import Any
 
 import pandas as pd
 
-from ddc_torch.console import printable
 from ddc_torch.data.panel import Panel
 from ddc_torch.demand.elasticity import Elasticities
 from ddc_torch.demand.price_changes import PriceChange
 from ddc_torch.models import BrandChoice
 from ddc_torch.results.reports.table import criteria
 from ddc_torch.results.result import Result
+from ddc_torch.support.console import printable
 
 
 @dataclass(repr=False)

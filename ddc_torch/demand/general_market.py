@@ -9,15 +9,15 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ddc_torch.counterfactuals.behaviour import Behaviour
 from ddc_torch.counterfactuals.change import change_of
-from ddc_torch.counterfactuals.course import Plan
 from ddc_torch.counterfactuals.experiment import Experiment
-from ddc_torch.counterfactuals.start import start_of
+from ddc_torch.counterfactuals.initial_conditions.start import start_of
+from ddc_torch.counterfactuals.period_solution import PeriodSolution
 from ddc_torch.counterfactuals.timing import Timing
+from ddc_torch.counterfactuals.type_schedule import Plan
 from ddc_torch.equations.solve import solve
 from ddc_torch.models import BrandChoice
-from ddc_torch.parts.views import Action, Parameters, State
+from ddc_torch.parts.utility.formula_arguments import Action, Parameters, State
 
 _TOL = 1e-9
 
@@ -27,7 +27,7 @@ class GeneralMarket:
 
     def __init__(self, model: BrandChoice, theta: Tensor, slopes: bool) -> None:
         self._model, self._slopes = model.unconstrained().with_parameters(theta[None]), slopes
-        self._baseline = Behaviour.of_types(solve(self._model))
+        self._baseline = PeriodSolution.of_types(solve(self._model))
         self._start = start_of(None, self._model, None)
 
     def response(self, multiply: Tensor, add: Tensor, lasting: bool) -> Tensor:

@@ -14,10 +14,10 @@ from torch import Tensor
 from ddc_torch.errors import SolverError
 from ddc_torch.models import BrandChoice
 from ddc_torch.process.bellman import centred
+from ddc_torch.process.ergodic.scaled_system import ScaledErgodicSystem
 from ddc_torch.process.policy import Precisions, weigh
-from ddc_torch.process.ratios import Ratios
 from ddc_torch.solvers import FixedPointMap, Linear, Newton, Solution, solve_linear
-from ddc_torch.workspace import into
+from ddc_torch.support.workspace import into
 
 _TOL = 1e-11
 _SLOPE_TOL = 1e-7
@@ -198,13 +198,13 @@ class Market(FixedPointMap):
         return lambda change: self._relative(choices.mean(self._later(change)))
 
     @cached_property
-    def _ratios(self) -> Ratios:
+    def _ratios(self) -> ScaledErgodicSystem:
         choices, operator, shape = self.choices, self._operator, self._shape
 
         def push(mass: Tensor) -> Tensor:
             return operator.adjoint(choices.bought(mass.unflatten(-1, shape)).flatten(-2))
 
-        return Ratios(push, self.model.dynamics)
+        return ScaledErgodicSystem(push, self.model.dynamics)
 
 
 def _fixed_features(model: BrandChoice) -> Tensor:

@@ -10,14 +10,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ddc_torch.console import printable
 from ddc_torch.demand.responses import policy_response
 from ddc_torch.demand.uncertainty import Source, brand_model, measure, type_labels, with_overall
 from ddc_torch.errors import DegenerateFitWarning, OptionError, warn
 from ddc_torch.models import BrandChoice
-from ddc_torch.parts.arguments import find_name
+from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.parts.wrong_kinds import checked_call, refuse_arrays
 from ddc_torch.results.result import Result
+from ddc_torch.support.console import printable
 
 _SHARES = ("before", "after", "change")
 

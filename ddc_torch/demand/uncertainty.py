@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ddc_torch.counterfactuals.population import type_shares
+from ddc_torch.counterfactuals.initial_conditions.population import type_shares
 from ddc_torch.errors import OptionError
-from ddc_torch.limits import within_memory
 from ddc_torch.models import BrandChoice
-from ddc_torch.parts.arguments import repeat_count, require_float64, seeded
-from ddc_torch.parts.states import Controlled
+from ddc_torch.parts.argument_checks import repeat_count, require_float64, seeded
+from ddc_torch.parts.states.variables import Controlled
 from ddc_torch.parts.wrong_kinds import refuse_arrays
 from ddc_torch.results.result import Result
+from ddc_torch.support.memory_limits import within_memory
 
 Source = Result | BrandChoice
 

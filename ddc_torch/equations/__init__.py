@@ -1,6 +1,5 @@
 """The fixed-point equations Y = G(θ, Y, P), and the solution of a model at given θ."""
 
-from ddc_torch import lazy
 from ddc_torch.equations.base import Beliefs as Beliefs
 from ddc_torch.equations.base import Equation, System
 from ddc_torch.equations.bellman import Bellman
@@ -8,6 +7,7 @@ from ddc_torch.equations.epl import EPL
 from ddc_torch.equations.euler import Euler
 from ddc_torch.equations.policy_valuation import VALUATION as VALUATION
 from ddc_torch.equations.policy_valuation import PolicyValuation
+from ddc_torch.support import lazy_imports
 
 EQUATIONS: dict[str, type[Equation]] = {
     equation.name: equation for equation in (PolicyValuation, Bellman, Euler, EPL)
@@ -15,4 +15,4 @@ EQUATIONS: dict[str, type[Equation]] = {
 
 __all__ = ["EPL", "EQUATIONS", "Bellman", "Equation", "Euler", "PolicyValuation", "System"]
 
-lazy.offer(__name__)
+lazy_imports.offer(__name__)

@@ -15,17 +15,17 @@ from typing import Any, ClassVar, TypeVar
 import torch
 from torch import Tensor
 
-from ddc_torch import workspace
 from ddc_torch.errors import OptionError
-from ddc_torch.likelihood import Sites
+from ddc_torch.likelihood import ObservationIndex
 from ddc_torch.likelihood.hidden.nodes import picked
 from ddc_torch.models import Model
-from ddc_torch.modes import tracked
 from ddc_torch.process.bellman import continuation, on_grid
-from ddc_torch.process.motion import Motion, discounted
+from ddc_torch.process.discounted_transition import DiscountedTransition, discounted
 from ddc_torch.process.policy import Policy, weigh
 from ddc_torch.solvers import AffineMap, FixedPointMap, solve_linear
-from ddc_torch.workspace import into
+from ddc_torch.support import workspace
+from ddc_torch.support.torch_modes import tracked
+from ddc_torch.support.workspace import into
 
 T = TypeVar("T")
 
@@ -38,7 +38,7 @@ class Beliefs(Policy):
 
     def __init__(self, model: Model, log_ccp: Tensor, theta: Tensor | None = None) -> None:
         super().__init__(model.dynamics, log_ccp)
-        self.model, self.motion = model, Motion(model.beta_tensor, model.dynamics)
+        self.model, self.motion = model, DiscountedTransition(model.beta_tensor, model.dynamics)
         self._last: dict[str, tuple[Tensor, Any]] = {}
         self._last_moves: tuple[Tensor, list[Tensor]] | None = None
         self._theta: Tensor | None = None
@@ -185,7 +185,7 @@ class Equation(ABC):
         """What Y adds to the choice values, (types, columns, players, actions, L or 1, Z)."""
         return beliefs.continuation(y)
 
-    def read_at(self, sites: Sites, beliefs: Beliefs, y: Tensor) -> Tensor:
+    def read_at(self, sites: ObservationIndex, beliefs: Beliefs, y: Tensor) -> Tensor:
         """`read` at the observations. Later periods than theirs are left out."""
         if type(self).read is not Equation.read:
             return sites.pick(self.read(beliefs, y))

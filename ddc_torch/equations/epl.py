@@ -1,6 +1,6 @@
 """Efficient pseudo-likelihood (Dearing and Blevins): one Newton step on v = Φ(θ, v).
 
-The equation is v = Φ(θ, ṽ) + ∇Φ (v − ṽ), with the best response Φ of `process/best_response.py`.
+The equation is v = Φ(θ, ṽ) + ∇Φ (v − ṽ), where Φ is the best response in choice values.
 """
 
 from dataclasses import dataclass
@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ddc_torch import workspace
 from ddc_torch.equations.base import Beliefs, Equation, System
 from ddc_torch.equations.policy_valuation import VALUATION
 from ddc_torch.models import Model
 from ddc_torch.process.bellman import centred
-from ddc_torch.process.best_response import Response
+from ddc_torch.process.games.best_response import Response
 from ddc_torch.solvers import AffineMap
+from ddc_torch.support import workspace
 
 
 class BestResponse(Response):

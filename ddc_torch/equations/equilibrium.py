@@ -5,9 +5,9 @@ from dataclasses import replace
 from torch import Tensor
 
 from ddc_torch.models import Model
-from ddc_torch.process import equilibrium
-from ddc_torch.process.best_response import Game, Response
-from ddc_torch.process.continuation import continued
+from ddc_torch.process.games import equilibrium
+from ddc_torch.process.games.best_response import Game, Response
+from ddc_torch.process.games.homotopy import continued
 from ddc_torch.solvers import Solution
 
 _SLIGHT = 5e-3

@@ -15,9 +15,9 @@ from torch import Tensor
 from ddc_torch.equations.base import Beliefs, Equation, System
 from ddc_torch.errors import OptionError
 from ddc_torch.models import Model
-from ddc_torch.parts.formulas import UndefinedUtility
+from ddc_torch.parts.utility.flow_utility import UndefinedUtility
 from ddc_torch.process.bellman import surplus
-from ddc_torch.process.motion import per_type
+from ddc_torch.process.discounted_transition import per_type
 from ddc_torch.process.policy import Precisions, weigh
 from ddc_torch.solvers import FixedPointMap, Linear
 

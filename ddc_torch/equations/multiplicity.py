@@ -12,12 +12,12 @@ from ddc_torch.equations.equilibrium import game_at
 from ddc_torch.equations.solve import ModelSolution, copy_to_solve, warn_of_lacking_payoff
 from ddc_torch.equations.symmetry import Exchange, exchanges
 from ddc_torch.errors import DDCWarning, OptionError, warn
-from ddc_torch.limits import within_memory
 from ddc_torch.models import Model
-from ddc_torch.parts.arguments import positive_integer, positive_number, repeat_count, seeded
-from ddc_torch.process.best_response import Game
-from ddc_torch.process.equilibrium import find_equilibrium, newton_steps, roaming_steps
+from ddc_torch.parts.argument_checks import positive_integer, positive_number, repeat_count, seeded
+from ddc_torch.process.games.best_response import Game
+from ddc_torch.process.games.equilibrium import find_equilibrium, newton_steps, roaming_steps
 from ddc_torch.solvers import Solution
+from ddc_torch.support.memory_limits import within_memory
 
 _SAME = 1e-5
 """Equilibria whose probabilities all differ by less are one."""

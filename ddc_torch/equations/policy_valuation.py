@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ddc_torch import workspace
 from ddc_torch.equations.base import Beliefs, Equation, System
-from ddc_torch.modes import in_any_transform, tracked
 from ddc_torch.process.bellman import centred, valuation
 from ddc_torch.process.policy import weigh
 from ddc_torch.solvers import GMRES, AffineMap, solve_linear
-from ddc_torch.workspace import into
+from ddc_torch.support import workspace
+from ddc_torch.support.torch_modes import in_any_transform, tracked
+from ddc_torch.support.workspace import into
 
 _LARGE = 2**16
 """From this size on, a pass over memory costs more than a few calls."""

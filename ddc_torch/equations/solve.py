@@ -10,7 +10,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ddc_torch.console import printable
 from ddc_torch.equations.base import Beliefs
 from ddc_torch.equations.bellman import Bellman
 from ddc_torch.equations.equilibrium import find_equilibrium, follow_held, game_at
@@ -22,17 +21,18 @@ from ddc_torch.errors import (
     SolverError,
     warn,
 )
-from ddc_torch.limits import within_memory
 from ddc_torch.models import Model, require_model
-from ddc_torch.parts.arguments import positive_number, require_float64
+from ddc_torch.parts.argument_checks import positive_number, require_float64
 from ddc_torch.parts.declaration import require_grid_memory
 from ddc_torch.process.bellman import centred, surplus
-from ddc_torch.process.branch import Branch
-from ddc_torch.process.long_run import long_run
-from ddc_torch.process.motion import per_type
-from ddc_torch.process.recurrence import recurrent_states
+from ddc_torch.process.discounted_transition import per_type
+from ddc_torch.process.ergodic.distribution import long_run
+from ddc_torch.process.ergodic.recurrence import recurrent_states
+from ddc_torch.process.games.branch import Branch
 from ddc_torch.process.warm_start import WarmStart
 from ddc_torch.solvers import BackwardInduction, Newton
+from ddc_torch.support.console import printable
+from ddc_torch.support.memory_limits import within_memory
 
 _QUICK_LONG_RUN = 2048
 """With more states, printing a solution does not wait for its long run."""

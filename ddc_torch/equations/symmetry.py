@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.models import Model
-from ddc_torch.parts.grid import StateSpace
+from ddc_torch.parts.states.grid import StateSpace
 
 _MOST_GUESSES = 8
 

@@ -1,5 +1,5 @@
 """EM-NPL(q): the E-step, the M-step, the outer step, starts and the choice of method."""
 
-from ddc_torch import lazy
+from ddc_torch.support import lazy_imports
 
-lazy.offer(__name__)
+lazy_imports.offer(__name__)

@@ -13,9 +13,9 @@ from ddc_torch.estimation.m_step import Maximum, maximise
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.likelihood import Design, Mixture, RowTerm
-from ddc_torch.parts.formulas import UndefinedUtility
+from ddc_torch.parts.utility.flow_utility import UndefinedUtility
 from ddc_torch.solvers import Solution
-from ddc_torch.workspace import joined
+from ddc_torch.support.workspace import joined
 
 _TOLERATED_LOSS = 0.5
 """A Gauss–Newton step that loses more log-likelihood than this went beyond its linearisation."""

@@ -1,7 +1,7 @@
 """What a result must say of its data: gaps, unrecorded deaths, and coded outcomes."""
 
-from ddc_torch.data.departures import UNRECORDED, unrecorded_ends
-from ddc_torch.data.gaps import BIASED, gap_bias
+from ddc_torch.data.validation.departures import UNRECORDED, unrecorded_ends
+from ddc_torch.data.validation.gaps import BIASED, gap_bias
 from ddc_torch.estimation.outcome_checks import CODED, outcome_notes, outcome_warnings
 from ddc_torch.estimation.run import Fit
 

@@ -16,10 +16,10 @@ from ddc_torch.estimation.iterate import Guess, first_iterate
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import Fit, Run
-from ddc_torch.host import moved
 from ddc_torch.likelihood.shares import category_values
 from ddc_torch.models import Model
-from ddc_torch.models.held import formula_values
+from ddc_torch.models.frozen_parameters import formula_values
+from ddc_torch.support.device_transfers import moved
 from ddc_torch.version import versions
 
 _KEPT_ON_MOVING = ("max_loglik", "first_state_test", "_formula_values")

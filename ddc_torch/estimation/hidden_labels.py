@@ -20,9 +20,9 @@ from ddc_torch.estimation.run import Fit, Run
 from ddc_torch.likelihood import Mixture
 from ddc_torch.likelihood.hidden.chain import hidden_variables
 from ddc_torch.models import Model
-from ddc_torch.parts.estimated import Estimated
-from ddc_torch.parts.grid import StateSpace
-from ddc_torch.parts.states import AR1, Exogenous
+from ddc_torch.parts.states.estimated_transitions import Estimated
+from ddc_torch.parts.states.grid import StateSpace
+from ddc_torch.parts.states.variables import AR1, Exogenous
 
 _STEPS, _NEAR, _LOST = 12, 1e-3, 1.0
 _TIED = 1e-6
@@ -117,7 +117,7 @@ def _is_symmetric(variable: Exogenous) -> bool:
 
 
 def renamed_weights(mixture: Mixture, order: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The E-step's, with each type's hidden values in that order; see `Sites.assuming`."""
+    """The E-step's, with each type's hidden values in that order."""
     order, paths = order.to(mixture.logits.device), mixture.paths
     edges = paths.edges(mixture.sample.weighted(mixture.posterior)).view_as(paths.table)
     return (

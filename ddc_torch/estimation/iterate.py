@@ -11,9 +11,9 @@ from torch.nn.functional import pad
 from ddc_torch.equations import Beliefs, PolicyValuation
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
-from ddc_torch.process.long_run import towards_long_run
+from ddc_torch.process.ergodic.distribution import towards_long_run
 from ddc_torch.solvers import GMRES, BackwardInduction, Newton, solve_linear
-from ddc_torch.workspace import joined
+from ddc_torch.support.workspace import joined
 
 ROUGH = 3e-3
 """The residual to which first systems are solved. The first outer steps change P by more."""

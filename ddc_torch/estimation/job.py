@@ -15,7 +15,7 @@ from ddc_torch.estimation.method.options import efficient_method, likelihood_met
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.replay import run_elsewhere
 from ddc_torch.estimation.run import Fit, Run
-from ddc_torch.workers import Workers
+from ddc_torch.support.workers import Workers
 
 _CATCH_UP = 30
 """A run is dropped if this many steps like its last would leave it behind a converged one."""

@@ -9,11 +9,11 @@ import numpy as np
 from torch import Tensor
 
 from ddc_torch.estimation.groups import Group
-from ddc_torch.estimation.m_step import Maximum, Moments
-from ddc_torch.host import fetched
+from ddc_torch.estimation.m_step import DesignProducts, Maximum
 from ddc_torch.likelihood import Mixture
 from ddc_torch.solvers import Solution
 from ddc_torch.solvers.maps import sup_norm, worst
+from ddc_torch.support.device_transfers import fetched
 
 _LARGE = 100.0
 """A larger parameter's change is relative, as small units or a far centre may be the cause."""
@@ -42,7 +42,7 @@ class Report:
 
 @np.errstate(invalid="ignore")
 def reports(
-    moments: Moments,
+    moments: DesignProducts,
     before: Mixture,
     maximum: Maximum,
     theta: Tensor,

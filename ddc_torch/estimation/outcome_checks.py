@@ -15,8 +15,8 @@ from ddc_torch.likelihood.absent_outcomes import EmptyCells
 from ddc_torch.likelihood.outcomes import Outcomes
 from ddc_torch.likelihood.row_derivatives import FAINT
 from ddc_torch.models import Model
-from ddc_torch.parts.lost_slopes import LOST
-from ddc_torch.parts.outcomes import is_users_own, unchecked
+from ddc_torch.parts.utility.gradient_check import LOST
+from ddc_torch.parts.utility.outcome_formulas import is_users_own, unchecked
 
 CODED = "An outcome's column looks coded"
 

@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ddc_torch.data.checks import require_lags
 from ddc_torch.data.panel import Panel
+from ddc_torch.data.validation.checks import require_lags
 from ddc_torch.equations import Beliefs
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.estimation.design import spread, static_design
-from ddc_torch.estimation.m_step import Moments
+from ddc_torch.estimation.m_step import DesignProducts
+from ddc_torch.estimation.m_step.first_stage import fitted_to_rows
 from ddc_torch.estimation.m_step.metric import Metric, centring
-from ddc_torch.estimation.m_step.rows_alone import fitted_to_rows
 from ddc_torch.estimation.natural_bounds import natural_bounds
 from ddc_torch.estimation.stalls import law_without_derivative
 from ddc_torch.estimation.transition_checks import require_all_values_reached, require_sums_kept
@@ -25,11 +25,11 @@ from ddc_torch.likelihood import Design, Sample, check_first_states
 from ddc_torch.likelihood.first_state import INITIAL_STATES, STATIONARY
 from ddc_torch.likelihood.hidden.chain import require_start
 from ddc_torch.likelihood.outcomes import Underflow
-from ddc_torch.limits import require_memory
 from ddc_torch.models import Model, require_model
-from ddc_torch.parts.arguments import find_name
-from ddc_torch.parts.constraints import Constraints
-from ddc_torch.parts.formulas import UndefinedUtility
+from ddc_torch.parts.argument_checks import find_name
+from ddc_torch.parts.parameters.constraints import Constraints
+from ddc_torch.parts.utility.flow_utility import UndefinedUtility
+from ddc_torch.support.memory_limits import require_memory
 
 _CHUNK_ENTRIES = 4_000_000
 """Types are batched while their Y stays this small. Larger arrays fall out of the cache."""
@@ -159,7 +159,7 @@ class Problem:
         return self._under("stationary_ml") if self.stationary else self
 
     def assuming(self, *weights: Tensor) -> "Problem":
-        """With types and hidden paths taken as known; see `Sites.assuming`."""
+        """With types and hidden paths taken as known; see `ObservationIndex.assuming`."""
         other = self._under(self.initial_state)
         other.sample = self.sample.assuming(*weights)
         return other
@@ -179,11 +179,11 @@ class Problem:
         other.initial_state = initial_state
         return other
 
-    def moments(self, design: Design) -> Moments:
+    def moments(self, design: Design) -> DesignProducts:
         """What the M-step needs of a design, which moves and outcomes join here."""
         if rows := self.sample.row_terms(design.centre):
             design = replace(design, terms=(*design.terms, *rows))
-        return Moments(design, self.sample, self.centring, self.yardstick)
+        return DesignProducts(design, self.sample, self.centring, self.yardstick)
 
     @cached_property
     def centring(self) -> Tensor | None:

@@ -15,7 +15,7 @@ from ddc_torch.estimation.iterate import State
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import Run
-from ddc_torch.workers import Workers
+from ddc_torch.support.workers import Workers
 
 Step = tuple[dict[str, float], Tensor | None, float] | DDCError
 """A row of the history, with the run's peak and q after it."""

@@ -19,10 +19,10 @@ from ddc_torch.estimation.step import Report, outer_step
 from ddc_torch.likelihood import Mixture, first_state_terms
 from ddc_torch.likelihood.first_state import REMEDY, require_resolved
 from ddc_torch.likelihood.shares import share_name
-from ddc_torch.parts.formulas import UndefinedUtility
-from ddc_torch.process.long_run import long_run
+from ddc_torch.parts.utility.flow_utility import UndefinedUtility
+from ddc_torch.process.ergodic.distribution import long_run
 from ddc_torch.solvers.maps import worst
-from ddc_torch.workspace import joined
+from ddc_torch.support.workspace import joined
 
 MEASURES = ("theta_change", "pi_change", "ccp_change", "value_change", "residual")
 """All must be at most `tol` for a run to have converged."""

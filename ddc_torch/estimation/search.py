@@ -25,10 +25,10 @@ from ddc_torch.estimation.starts.candidates import Candidate, place
 from ddc_torch.estimation.starts.nonlinear_refit import refitted, screened_again
 from ddc_torch.estimation.starts.npl import near_equilibrium
 from ddc_torch.estimation.starts.screening import as_estimated, explore, with_commonest_first
-from ddc_torch.limits import require_memory
 from ddc_torch.models import Model
-from ddc_torch.parts.arguments import find_name, repeat_count, seeded
-from ddc_torch.workers import Workers
+from ddc_torch.parts.argument_checks import find_name, repeat_count, seeded
+from ddc_torch.support.memory_limits import require_memory
+from ddc_torch.support.workers import Workers
 
 STARTS: dict[str, type[Start]] = {
     "auto": starts.Auto,

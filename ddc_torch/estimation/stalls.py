@@ -8,7 +8,7 @@ from ddc_torch.likelihood import Sample
 from ddc_torch.likelihood.outcomes import Outcomes
 from ddc_torch.likelihood.row_derivatives import FAINT
 from ddc_torch.models import Model
-from ddc_torch.parts.variables import first_laws_of, laws_of, name_of
+from ddc_torch.parts.states.properties import first_laws_of, laws_of, name_of
 
 _GUARD = (
     "Start elsewhere, or keep the formula smooth: torch.where differentiates both of its branches, "

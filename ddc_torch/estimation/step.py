@@ -13,7 +13,6 @@ from functools import partial
 
 import torch
 
-from ddc_torch import workspace
 from ddc_torch.estimation.acceptance import accept
 from ddc_torch.estimation.extrapolation import extrapolated
 from ddc_torch.estimation.groups import linearise
@@ -25,11 +24,12 @@ from ddc_torch.estimation.measures import reports
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.updates import Plain
 from ddc_torch.estimation.problem import Problem
-from ddc_torch.host import checking_later
 from ddc_torch.likelihood import Design, Mixture
 from ddc_torch.solvers import BackwardInduction
 from ddc_torch.solvers.maps import residuals, sup_norm
-from ddc_torch.workspace import into, joined
+from ddc_torch.support import workspace
+from ddc_torch.support.device_transfers import checking_later
+from ddc_torch.support.workspace import into, joined
 
 
 def outer_step(problem: Problem, method: Method, state: State) -> tuple[State, Report]:

@@ -9,10 +9,10 @@ from ddc_torch.errors import ModelError
 from ddc_torch.likelihood import Mixture, RowTerm
 from ddc_torch.likelihood.hidden.chain import hidden_variables
 from ddc_torch.models import Model
-from ddc_torch.parts.autoregression import Tauchen
-from ddc_torch.parts.estimated import estimated_in
-from ddc_torch.parts.states import AR1, Exogenous
-from ddc_torch.parts.variables import is_hidden, laws_of, name_of, operators_of
+from ddc_torch.parts.states.autoregression import Tauchen
+from ddc_torch.parts.states.estimated_transitions import estimated_in
+from ddc_torch.parts.states.properties import is_hidden, laws_of, name_of, operators_of
+from ddc_torch.parts.states.variables import AR1, Exogenous
 
 UNSEEN = "No observed move bears on "
 OUTGROWN = "An estimated AR(1) has outgrown its grid"

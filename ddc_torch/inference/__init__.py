@@ -1,5 +1,5 @@
 """Covariances, functions of the estimate, the bootstrap and convergence diagnostics."""
 
-from ddc_torch import lazy
+from ddc_torch.support import lazy_imports
 
-lazy.offer(__name__)
+lazy_imports.offer(__name__)

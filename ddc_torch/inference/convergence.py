@@ -14,7 +14,6 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ddc_torch.console import printable
 from ddc_torch.errors import OptionError, SolverError
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.iterate import State, first_iterate
@@ -25,8 +24,9 @@ from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import MEASURES, Run
 from ddc_torch.estimation.step import outer_step
 from ddc_torch.inference.parameters import Parameters
-from ddc_torch.inference.replicates import warm_guess
-from ddc_torch.parts.arguments import seeded
+from ddc_torch.inference.resampling.replicates import warm_guess
+from ddc_torch.parts.argument_checks import seeded
+from ddc_torch.support.console import printable
 
 _STEP = 1e-5
 """Far outside the ball in which GMRES is smoothed, and far above the fixed point's error."""

@@ -15,7 +15,7 @@ from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.m_step import Curvature
 from ddc_torch.estimation.m_step.curvature import block_diagonal, covariance_over_types
 from ddc_torch.estimation.m_step.metric import Metric
-from ddc_torch.estimation.m_step.moments import Moments
+from ddc_torch.estimation.m_step.moments import DesignProducts
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.inference.parameters import Parameters
 from ddc_torch.inference.scores import clustered
@@ -23,8 +23,8 @@ from ddc_torch.inference.sensitivity import Sensitivity
 from ddc_torch.likelihood import Design, Mixture, RowTerm, Term
 from ddc_torch.likelihood.first_state import FirstState
 from ddc_torch.likelihood.hidden.sums import PathSums
-from ddc_torch.limits import within_memory
-from ddc_torch.workspace import joined
+from ddc_torch.support.memory_limits import within_memory
+from ddc_torch.support.workspace import joined
 
 
 @dataclass(frozen=True)
@@ -197,8 +197,8 @@ class _Centred:
         """Of (types, d, ...)."""
         return slopes if self.axes is None else (self.axes.T @ slopes.flatten(2)).view_as(slopes)
 
-    def moments(self, design: Design) -> Moments:
-        return Moments(replace(design, slope=self.slopes(design.slope)), self.sample)
+    def moments(self, design: Design) -> DesignProducts:
+        return DesignProducts(replace(design, slope=self.slopes(design.slope)), self.sample)
 
     def first_state(self, term: FirstState) -> FirstState:
         return replace(term, slope=self.slopes(term.slope), support=self.slopes(term.support))

@@ -20,8 +20,8 @@ from ddc_torch.inference.information import solved
 from ddc_torch.inference.maximum import maximising
 from ddc_torch.inference.parameters import FIXED, Parameters
 from ddc_torch.inference.scores import local
-from ddc_torch.parts.arguments import find_name
-from ddc_torch.parts.constraints import Pin
+from ddc_torch.parts.argument_checks import find_name
+from ddc_torch.parts.parameters.constraints import Pin
 
 _TOL = 1e-5
 _EDGE = 1e-6

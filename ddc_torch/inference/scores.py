@@ -11,14 +11,14 @@ from ddc_torch.estimation.iterate import Guess, first_iterate
 from ddc_torch.estimation.m_step import Curvature, free_directions
 from ddc_torch.estimation.method.options import choose_method, likelihood_method
 from ddc_torch.estimation.run import Fit
-from ddc_torch.likelihood import Design, Sites, Term
+from ddc_torch.likelihood import Design, ObservationIndex, Term
 from ddc_torch.likelihood.first_state import FirstState
-from ddc_torch.process.long_run import LongRun
+from ddc_torch.process.ergodic.distribution import LongRun
 
 _SLOPE_TOL = 0.15
 
 
-def clustered(sample: Sites, units: Tensor) -> Tensor:
+def clustered(sample: ObservationIndex, units: Tensor) -> Tensor:
     """From (·, units) to a matrix whose outer product is the variance of their weighted sum.
 
     It has a column for each cluster or listed unit. The units that a frequency counts are
@@ -52,7 +52,7 @@ def design_effect(fit: Fit) -> float:
 class Local:
     """In free directions that each have length 1."""
 
-    sample: Sites
+    sample: ObservationIndex
     basis: Tensor
     """∂ψ/∂(those directions)"""
     scores: Tensor

@@ -20,12 +20,12 @@ from ddc_torch.equations import EPL, Beliefs, Bellman, Equation, PolicyValuation
 from ddc_torch.errors import SolverError
 from ddc_torch.estimation.design import build_design, with_direct_slopes
 from ddc_torch.estimation.method import Method
-from ddc_torch.inference.bending import agents_bending
+from ddc_torch.inference.value_curvature import agents_bending
 from ddc_torch.likelihood import Design, Sample
 from ddc_torch.likelihood.first_state import REMEDY, FirstState
 from ddc_torch.models import Model
 from ddc_torch.process.bellman import centred, surplus
-from ddc_torch.process.long_run import long_run
+from ddc_torch.process.ergodic.distribution import long_run
 from ddc_torch.solvers import Linear, Newton, Solution, solve_linear
 from ddc_torch.solvers.direct import factors
 from ddc_torch.solvers.maps import sup_norm, transposed

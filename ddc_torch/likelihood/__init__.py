@@ -6,16 +6,16 @@ from ddc_torch.likelihood.first_state import check_first_states, first_state_ter
 from ddc_torch.likelihood.mixture import Mixture
 from ddc_torch.likelihood.observations import Observations
 from ddc_torch.likelihood.row_terms import RowTerm
-from ddc_torch.likelihood.sites import Sites
+from ddc_torch.likelihood.sites import ObservationIndex
 from ddc_torch.likelihood.terms import Term
 
 __all__ = [
     "Design",
     "Mixture",
+    "ObservationIndex",
     "Observations",
     "RowTerm",
     "Sample",
-    "Sites",
     "Term",
     "check_first_states",
     "choice_values",

@@ -8,14 +8,14 @@ outcome, and an empty cell rules out those that have one.
 import numpy as np
 import torch
 
-from ddc_torch.likelihood.observations import Observations, Primitives
+from ddc_torch.likelihood.observations import LikelihoodModel, Observations
 from ddc_torch.likelihood.row_terms import KnownDensity
-from ddc_torch.parts.outcomes import Rows, is_proper, unchecked
+from ddc_torch.parts.utility.outcome_formulas import Rows, is_proper, unchecked
 from ddc_torch.process.bellman import UNAVAILABLE
 
 
 @torch.no_grad()
-def without_outcome(model: Primitives, rows: Rows) -> np.ndarray:
+def without_outcome(model: LikelihoodModel, rows: Rows) -> np.ndarray:
     """The rows in which the outcome does not exist, whatever θ is."""
     # Beside the first values, no parameter is zero by chance.
     steps = 1e-3 * model.origin.new_tensor(range(2, 2 + len(model.names))).sqrt()
@@ -26,7 +26,9 @@ def without_outcome(model: Primitives, rows: Rows) -> np.ndarray:
     return (only_zeros & ~is_proper(distribution, size, theta)).cpu().numpy()
 
 
-def decided_by_hidden(model: Primitives, copies: Observations, absent: np.ndarray) -> np.ndarray:
+def decided_by_hidden(
+    model: LikelihoodModel, copies: Observations, absent: np.ndarray
+) -> np.ndarray:
     """The rows of `copies` in which it depends on the hidden value whether the outcome exists.
 
     Only the hidden values that allow the row's choice count.
@@ -41,7 +43,7 @@ def decided_by_hidden(model: Primitives, copies: Observations, absent: np.ndarra
 class EmptyCells(KnownDensity):
     """Its one item rules out the hidden values under which an empty cell would hold a number."""
 
-    def __init__(self, model: Primitives, copies: Observations, name: str, rows: np.ndarray):
+    def __init__(self, model: LikelihoodModel, copies: Observations, name: str, rows: np.ndarray):
         super().__init__(copies, rows, np.zeros_like(rows), model.origin.device)
         self.name, self.columns = name, []
         self.log = model.origin.new_full((1, 1), UNAVAILABLE)

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ddc_torch.likelihood.mixture import Mixture
-from ddc_torch.likelihood.sites import Sites
+from ddc_torch.likelihood.sites import ObservationIndex
 from ddc_torch.likelihood.terms import Term, linear
-from ddc_torch.workspace import joined
+from ddc_torch.support.workspace import joined
 
 
 def choice_values(
-    sites: Sites,
+    sites: ObservationIndex,
     theta: Tensor,
     flow: Callable[[Tensor], Tensor],
     picked: Tensor,
@@ -43,7 +43,7 @@ class Design:
     terms: tuple[Term, ...] = ()
     """The rest of the likelihood."""
 
-    def mixture(self, sites: Sites, theta: Tensor, logits: Tensor) -> Mixture:
+    def mixture(self, sites: ObservationIndex, theta: Tensor, logits: Tensor) -> Mixture:
         """The likelihood at θ."""
         return Mixture(sites, self.values(theta), logits, tuple(t.at(theta) for t in self.terms))
 

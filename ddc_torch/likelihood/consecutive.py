@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddc_torch.likelihood.observations import Observations, Primitives
+from ddc_torch.likelihood.observations import LikelihoodModel, Observations
 from ddc_torch.operators import Operator
-from ddc_torch.parts.states import Axis, Controlled, Endogenous, Exogenous, Variable
-from ddc_torch.parts.variables import operators_of
+from ddc_torch.parts.states.axis import Axis
+from ddc_torch.parts.states.properties import operators_of
+from ddc_torch.parts.states.variables import Controlled, Endogenous, Exogenous, Variable
 
 
 class Draws(NamedTuple):
@@ -28,7 +29,7 @@ def follows(panel: Observations) -> np.ndarray:
     return np.append(False, (unit[1:] == unit[:-1]) & (time[1:] - time[:-1] == 1))
 
 
-def positions_of(panel: Observations, model: Primitives, axes: list[Axis]) -> np.ndarray:
+def positions_of(panel: Observations, model: LikelihoodModel, axes: list[Axis]) -> np.ndarray:
     """The joint position of neighbouring axes."""
     size, space = int(np.prod([axis.size for axis in axes])), model.space
     number, stride = panel.state.numpy(), space.stride(axes[-1].name)
@@ -37,14 +38,14 @@ def positions_of(panel: Observations, model: Primitives, axes: list[Axis]) -> np
     return np.asarray(number // stride % size)
 
 
-def profiles_of(panel: Observations, model: Primitives) -> np.ndarray:
+def profiles_of(panel: Observations, model: LikelihoodModel) -> np.ndarray:
     """Each row's action profile."""
     places = len(model.actions) ** np.arange(model.n_players)[::-1]
     return np.asarray(panel.action.numpy() @ places)
 
 
 def draws_of(
-    panel: Observations, model: Primitives, variable: Variable, rows: np.ndarray
+    panel: Observations, model: LikelihoodModel, variable: Variable, rows: np.ndarray
 ) -> Iterator[Draws]:
     """What chance did to a variable on the way to these rows."""
     space = model.space

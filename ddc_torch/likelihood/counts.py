@@ -9,11 +9,11 @@ import scipy.sparse
 from torch import Tensor
 
 from ddc_torch.likelihood.row_terms import Counts
-from ddc_torch.likelihood.sites import Sites
+from ddc_torch.likelihood.sites import ObservationIndex
 from ddc_torch.operators import Operator
 
 
-class Sample(Sites):
+class Sample(ObservationIndex):
     """The E-step is one product with `counts`, and the M-step's weights one with its adjoint.
 
     One type needs only `totals`, so the counts by unit are built when first read.

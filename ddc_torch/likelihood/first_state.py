@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import PanelError
-from ddc_torch.host import holds, running_sum, sent
 from ddc_torch.likelihood.observations import Observations
-from ddc_torch.likelihood.sites import Sites
+from ddc_torch.likelihood.sites import ObservationIndex
 from ddc_torch.likelihood.terms import Term, linear
-from ddc_torch.modes import underlying
-from ddc_torch.process.elimination import NEGLIGIBLE
+from ddc_torch.process.ergodic.elimination import NEGLIGIBLE
+from ddc_torch.support.device_transfers import holds, running_sum, sent
+from ddc_torch.support.torch_modes import underlying
 
 STATIONARY = ("stationary", "stationary_ml")
 INITIAL_STATES = (*STATIONARY, "conditional", "correlated")
@@ -40,7 +40,7 @@ def check_first_states(recurrent: Tensor, panel: Observations) -> None:
         )
 
 
-def first_state_terms(sites: Sites, mass: Tensor | None) -> tuple[Term, ...]:
+def first_state_terms(sites: ObservationIndex, mass: Tensor | None) -> tuple[Term, ...]:
     """log p*(x₁) from each type's distribution, or no term if the first state is given."""
     if mass is None:
         return ()
@@ -81,7 +81,9 @@ class FirstState(Term):
     """Those at the present θ."""
 
     @staticmethod
-    def around(sites: Sites, theta: Tensor, mass: Tensor, slopes: Tensor) -> "FirstState":
+    def around(
+        sites: ObservationIndex, theta: Tensor, mass: Tensor, slopes: Tensor
+    ) -> "FirstState":
         """From p* at θ, and d log p* / dθ on the whole grid, (types, d, n)."""
         (held,), weights, support = first_state_terms(sites, mass), mass.flatten(1), slopes
         if weights.shape[1] > _SUPPORT:

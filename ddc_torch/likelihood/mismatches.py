@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import PanelError
-from ddc_torch.likelihood.observations import Observations, Primitives
+from ddc_torch.likelihood.observations import LikelihoodModel, Observations
 
 Faults = Iterator[tuple[Tensor, str, str]]
 """The rows at fault, and the message before and after their place."""
 
 
-def require_fitting(model: Primitives, panel: Observations) -> None:
+def require_fitting(model: LikelihoodModel, panel: Observations) -> None:
     """Raise at the first mismatch."""
     if not isinstance(panel, Observations):
         raise PanelError(
@@ -27,7 +27,7 @@ def require_fitting(model: Primitives, panel: Observations) -> None:
         raise PanelError(f"{what} in {panel.locate(bad)[1]}{rest}")
 
 
-def require_players(model: Primitives, count: int) -> None:
+def require_players(model: LikelihoodModel, count: int) -> None:
     """Refuse another number of action columns than the model has players."""
     if count != model.n_players:
         raise PanelError(
@@ -36,7 +36,7 @@ def require_players(model: Primitives, count: int) -> None:
         )
 
 
-def require_match(model: Primitives, panel: Observations) -> None:
+def require_match(model: LikelihoodModel, panel: Observations) -> None:
     """Refuse a panel that was made for other players or another grid."""
     require_players(model, panel.action.shape[1])
     if panel.grid not in (None, model.space.signature):
@@ -46,7 +46,7 @@ def require_match(model: Primitives, panel: Observations) -> None:
         )
 
 
-def range_faults(model: Primitives, panel: Observations) -> Faults:
+def range_faults(model: LikelihoodModel, panel: Observations) -> Faults:
     """Rows with a state or action that the model lacks."""
     columns = [("state", panel.state, model.space.size, "states", "Enlarge the grid, or cap")]
     columns += [
@@ -68,7 +68,7 @@ def range_faults(model: Primitives, panel: Observations) -> Faults:
         )
 
 
-def ever_allowed(model: Primitives, panel: Observations) -> Tensor | None:
+def ever_allowed(model: LikelihoodModel, panel: Observations) -> Tensor | None:
     """The actions that some hidden value makes available, (players, actions, rows)."""
     tables = [
         model.allowed_at(panel.state + step, panel.exact) for step in model.space.hidden_steps
@@ -77,7 +77,7 @@ def ever_allowed(model: Primitives, panel: Observations) -> Tensor | None:
     return functools.reduce(torch.logical_or, found) if found else None
 
 
-def unavailable_choices(model: Primitives, panel: Observations) -> Faults:
+def unavailable_choices(model: LikelihoodModel, panel: Observations) -> Faults:
     """Rows whose action may not be taken in their state, or was not on offer."""
     if panel.offered is not None and bool(
         (bad := ~panel.offered.gather(1, panel.action)[:, 0]).any()

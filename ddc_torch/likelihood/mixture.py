@@ -8,23 +8,23 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ddc_torch import workspace
 from ddc_torch.errors import PanelError
-from ddc_torch.host import holds
 from ddc_torch.likelihood.hidden.paths import Paths
 from ddc_torch.likelihood.row_terms import RowTerm
 from ddc_torch.likelihood.shares import log_shares
-from ddc_torch.likelihood.sites import Sites
+from ddc_torch.likelihood.sites import ObservationIndex
 from ddc_torch.likelihood.terms import Term
-from ddc_torch.modes import in_any_transform, underlying
 from ddc_torch.process.bellman import UNAVAILABLE
+from ddc_torch.support import workspace
+from ddc_torch.support.device_transfers import holds
+from ddc_torch.support.torch_modes import in_any_transform, underlying
 
 
 @dataclass(frozen=True)
 class Mixture:
     """The likelihood at given choice values and type logits."""
 
-    sample: Sites
+    sample: ObservationIndex
     choice_values: Tensor
     """(types, actions, players × sites)"""
     logits: Tensor

@@ -10,28 +10,28 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import PanelError
-from ddc_torch.host import holds
 from ddc_torch.likelihood.consecutive import Draws, draws_of, follows
-from ddc_torch.likelihood.observations import Observations, Primitives
+from ddc_torch.likelihood.observations import LikelihoodModel, Observations
 from ddc_torch.likelihood.row_terms import Density, KnownDensity, Source
-from ddc_torch.parts.chances import chances
-from ddc_torch.parts.derivatives import Derivatives
-from ddc_torch.parts.estimated import Estimated
-from ddc_torch.parts.formulas import UndefinedUtility
-from ddc_torch.parts.laws import Law
-from ddc_torch.parts.states import Variable
-from ddc_torch.parts.variables import is_given, is_hidden, laws_of, name_of
+from ddc_torch.parts.parameters.parametric_tables import ParametricTable
+from ddc_torch.parts.parameters.table_derivatives import Derivatives
+from ddc_torch.parts.states.entries import chances
+from ddc_torch.parts.states.estimated_transitions import Estimated
+from ddc_torch.parts.states.properties import is_given, is_hidden, laws_of, name_of
+from ddc_torch.parts.states.variables import Variable
+from ddc_torch.parts.utility.flow_utility import UndefinedUtility
+from ddc_torch.support.device_transfers import holds
 
 _RAREST = 1e-290
 
 
-def moving_variables(model: Primitives) -> list[Variable]:
+def moving_variables(model: LikelihoodModel) -> list[Variable]:
     """The seen variables whose transitions are estimated, or tell of a hidden one."""
     seen = [variable for variable in model.declaration.states if not is_hidden(variable)]
     return [v for v in seen if laws_of(v) or is_given(v, model.space.hidden)]
 
 
-def move_sources(model: Primitives, panel: Observations) -> Iterator[Source]:
+def move_sources(model: LikelihoodModel, panel: Observations) -> Iterator[Source]:
     """A gap in time is not a move."""
     for variable in moving_variables(model):
         name, arrivals = name_of(variable), np.flatnonzero(follows(panel))
@@ -48,7 +48,9 @@ def move_sources(model: Primitives, panel: Observations) -> Iterator[Source]:
                 yield _KnownMoves(model, panel, rows[~own], found[~own])
 
 
-def _taken(model: Primitives, panel: Observations, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+def _taken(
+    model: LikelihoodModel, panel: Observations, draws: Draws
+) -> tuple[np.ndarray, np.ndarray]:
     """The rows in which the moves began; and the numbers of the law's entries, or known chances.
 
     They are 0 for a move that only other hidden values can make.
@@ -83,7 +85,7 @@ class Moves(Source):
 
     def __init__(
         self,
-        model: Primitives,
+        model: LikelihoodModel,
         panel: Observations,
         variable: str,
         operator: Estimated,
@@ -122,7 +124,7 @@ class _KnownMoves(KnownDensity):
     """Those whose chances θ does not move."""
 
     def __init__(
-        self, model: Primitives, panel: Observations, rows: np.ndarray, known: np.ndarray
+        self, model: LikelihoodModel, panel: Observations, rows: np.ndarray, known: np.ndarray
     ) -> None:
         distinct, items = np.unique(known, return_inverse=True)
         super().__init__(panel, rows, items, model.origin.device)
@@ -137,7 +139,7 @@ class Chances(Density):
 
     def __init__(
         self,
-        law: Law,
+        law: ParametricTable,
         taken: Tensor,
         theta: Tensor,
         columns: list[int],

@@ -10,15 +10,15 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ddc_torch.modes import underlying
-from ddc_torch.parts.constraints import Constraints
 from ddc_torch.parts.declaration import Declaration
-from ddc_torch.parts.formulas import Utility
-from ddc_torch.parts.grid import StateSpace
-from ddc_torch.unchanging import Unchanging
+from ddc_torch.parts.parameters.constraints import Constraints
+from ddc_torch.parts.states.grid import StateSpace
+from ddc_torch.parts.utility.flow_utility import Utility
+from ddc_torch.support.immutable import Unchanging
+from ddc_torch.support.torch_modes import underlying
 
 
-class Primitives(Protocol):
+class LikelihoodModel(Protocol):
     """A model, without its parameters and its transition."""
 
     declaration: Declaration

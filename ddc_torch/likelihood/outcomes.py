@@ -12,17 +12,17 @@ from torch import Tensor
 from torch.distributions import Distribution, Laplace, constraints
 
 from ddc_torch.errors import ModelError, PanelError
-from ddc_torch.host import holds
 from ddc_torch.likelihood.absent_outcomes import EmptyCells, decided_by_hidden, without_outcome
 from ddc_torch.likelihood.log_probs import log_prob
-from ddc_torch.likelihood.observations import Observations, Primitives
+from ddc_torch.likelihood.observations import LikelihoodModel, Observations
 from ddc_torch.likelihood.row_derivatives import FAINT, RowDensity
 from ddc_torch.likelihood.row_terms import Density, Source
-from ddc_torch.modes import outside_transforms, underlying
-from ddc_torch.parts.formulas import UndefinedUtility
-from ddc_torch.parts.outcomes import Rows, is_proper, unchecked
-from ddc_torch.parts.slips import FAILURES
+from ddc_torch.parts.user_formulas.formula_errors import FAILURES
+from ddc_torch.parts.utility.flow_utility import UndefinedUtility
+from ddc_torch.parts.utility.outcome_formulas import Rows, is_proper, unchecked
 from ddc_torch.process.bellman import UNAVAILABLE
+from ddc_torch.support.device_transfers import holds
+from ddc_torch.support.torch_modes import outside_transforms, underlying
 
 _NARROWEST = math.log(1e17)
 """A higher density, for a value of size 1, is narrower than its rounding. A search stops there."""
@@ -39,7 +39,7 @@ class Underflow(UndefinedUtility):
 
 
 def outcome_rows(
-    model: Primitives, state: Tensor, action: Tensor, exact: Mapping[str, Tensor]
+    model: LikelihoodModel, state: Tensor, action: Tensor, exact: Mapping[str, Tensor]
 ) -> list[Rows]:
     """Each of a model's outcomes at these states and actions."""
     return [
@@ -48,7 +48,7 @@ def outcome_rows(
     ]
 
 
-def outcome_sources(model: Primitives, panel: Observations) -> Iterator[Source]:
+def outcome_sources(model: LikelihoodModel, panel: Observations) -> Iterator[Source]:
     """One for each outcome that the panel ever observes."""
     for rows in outcome_rows(model, panel.state, panel.action, panel.exact):
         if rows.name not in panel.outcomes:
@@ -75,7 +75,7 @@ class Outcomes(Source):
 
     def __init__(
         self,
-        model: Primitives,
+        model: LikelihoodModel,
         panel: Observations,
         rows: Rows,
         seen: np.ndarray,

@@ -14,10 +14,10 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ddc_torch.host import holds
 from ddc_torch.likelihood.row_terms import Density
-from ddc_torch.modes import in_any_transform
 from ddc_torch.process.bellman import UNAVAILABLE
+from ddc_torch.support.device_transfers import holds
+from ddc_torch.support.torch_modes import in_any_transform
 
 FAINT = UNAVAILABLE / 10
 """The least log density of a value that is in the distribution's range."""

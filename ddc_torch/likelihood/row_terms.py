@@ -17,8 +17,8 @@ from torch import Tensor
 
 from ddc_torch.likelihood.observations import Observations
 from ddc_torch.likelihood.terms import Term
-from ddc_torch.modes import tracked
 from ddc_torch.operators import Dense, Operator, Sparse
+from ddc_torch.support.torch_modes import tracked
 
 _FEW_ZEROS = 8
 

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import PanelError
-from ddc_torch.likelihood.observations import Observations, Primitives
-from ddc_torch.modes import outside_transforms
-from ddc_torch.parts.grid import StateSpace
+from ddc_torch.likelihood.observations import LikelihoodModel, Observations
+from ddc_torch.parts.states.grid import StateSpace
+from ddc_torch.support.torch_modes import outside_transforms
 
 FIRST = "first:"
 
@@ -33,7 +33,7 @@ def log_shares(covariates: Tensor, logits: Tensor) -> Tensor:
     return torch.log_softmax(logits @ covariates.T, -2)
 
 
-def covariate_matrix(model: Primitives, panel: Observations) -> Tensor:
+def covariate_matrix(model: LikelihoodModel, panel: Observations) -> Tensor:
     """A constant beside those covariates that the model's types depend on, (units, ·)."""
     known, columns = as_declared(model, panel), [model.origin.new_ones(panel.n_units)]
     if any(name.startswith(FIRST) for name in model.type_covariates):
@@ -58,7 +58,7 @@ def covariate_matrix(model: Primitives, panel: Observations) -> Tensor:
     return torch.stack(columns, 1)
 
 
-def as_declared(model: Primitives, panel: Observations) -> dict[str, Tensor]:
+def as_declared(model: LikelihoodModel, panel: Observations) -> dict[str, Tensor]:
     """The panel's covariates, with dummies for numbers that the model takes as a category's."""
     known = dict(panel.covariates)
     for name in [name for name in known if dummies(name, model.type_covariates)]:
@@ -77,7 +77,7 @@ def dummies(category: str, covariates: Iterable[str]) -> list[str]:
     return [name for name in covariates if name.startswith(f"{category}=")]
 
 
-def category_values(model: Primitives, panel: Observations) -> dict[str, tuple[str, ...]]:
+def category_values(model: LikelihoodModel, panel: Observations) -> dict[str, tuple[str, ...]]:
     """The labels that the panel has for each of the model's categories."""
     known = as_declared(model, panel)
     names = {category: dummies(category, known) for category in sources(model.type_covariates)}
@@ -110,7 +110,9 @@ def _lacks_base(category: str, known: dict[str, Tensor]) -> bool:
 
 
 @outside_transforms()
-def covariates_for(model: Primitives, panel: Observations, first_state: bool) -> tuple[str, ...]:
+def covariates_for(
+    model: LikelihoodModel, panel: Observations, first_state: bool
+) -> tuple[str, ...]:
     """The model's covariates with dummies for categories, and with or without the first state.
 
     The first value that occurs is a category's base, unless some units have none of its dummies. A

@@ -15,38 +15,38 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ddc_torch.host import constant_on, sent
-from ddc_torch.likelihood.hidden.assumed import Assumed
+from ddc_torch.likelihood.hidden.assumed import FixedPosterior
 from ddc_torch.likelihood.hidden.chain import Chain
 from ddc_torch.likelihood.hidden.nodes import Nodes, picked
 from ddc_torch.likelihood.mismatches import require_fitting
 from ddc_torch.likelihood.moves import move_sources
-from ddc_torch.likelihood.observations import Observations, Primitives
+from ddc_torch.likelihood.observations import LikelihoodModel, Observations
 from ddc_torch.likelihood.outcomes import outcome_sources
 from ddc_torch.likelihood.row_terms import RowTerm, Source
 from ddc_torch.likelihood.shares import covariate_matrix
-from ddc_torch.modes import outside_transforms
-from ddc_torch.parts.arguments import require_float64
-from ddc_torch.parts.formulas import Utility
-from ddc_torch.parts.grid import StateSpace
+from ddc_torch.parts.argument_checks import require_float64
+from ddc_torch.parts.states.grid import StateSpace
+from ddc_torch.parts.utility.flow_utility import Utility
 from ddc_torch.process.bellman import UNAVAILABLE
+from ddc_torch.support.device_transfers import constant_on, sent
+from ddc_torch.support.torch_modes import outside_transforms
 
 
-class Sites:
+class ObservationIndex:
     """A panel's rows placed on a model's grid. Building it checks the one against the other."""
 
     fits: tuple[int, ...] = ()
     """The size of a batch of fits, if this is one. Their types then follow each other wherever
     there is a dimension of types, and whatever sums over types has one of fits in its place."""
 
-    def __init__(self, model: Primitives, panel: Observations, once: bool = False) -> None:
+    def __init__(self, model: LikelihoodModel, panel: Observations, once: bool = False) -> None:
         """If they are read just `once`, it does not pay to merge the rows of a small panel."""
         require_float64(model.origin)
         require_fitting(model, panel)
         device, space = model.origin.device, model.space
         self.shape, self.panel = space.shape, panel
         self.nodes = Nodes(space, panel, device) if space.hidden else None
-        self.assumed: Assumed | None = None
+        self.assumed: FixedPosterior | None = None
         self.rows = rows = panel if self.nodes is None else self.nodes.copies
         """The panel, with a copy for each hidden value."""
         self.exact_flow: Utility | None = None
@@ -118,7 +118,7 @@ class Sites:
     def assuming(
         self, posterior: Tensor, smoothed: Tensor | None = None, edges: Tensor | None = None
     ) -> Self:
-        """With known types and paths; see `Assumed`. By default all hidden values count alike."""
+        """With known types and paths. By default all hidden values count alike."""
         if self.nodes is None:
             return self
         other, shape = copy.copy(self), (len(posterior), self.nodes.size, self.panel.n_rows)
@@ -127,7 +127,7 @@ class Sites:
             smoothed = (smoothed + 1e-12) * self.allowed.flatten()[self.cell].all(1).view(shape[1:])
         smoothed = smoothed / smoothed.sum(1, keepdim=True).clamp_min(1e-300)
         nodes = smoothed * self.nodes.of_rows(self.weighted(posterior))[:, None]
-        other.assumed = Assumed(posterior, smoothed, edges, nodes, self.by_cell(nodes))
+        other.assumed = FixedPosterior(posterior, smoothed, edges, nodes, self.by_cell(nodes))
         return other
 
     @cached_property

@@ -7,7 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ddc_torch.workspace import joined
+from ddc_torch.support.workspace import joined
 
 
 @dataclass(frozen=True)

@@ -9,23 +9,19 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from ddc_torch.console import printable
 from ddc_torch.errors import ModelError, OptionError
-from ddc_torch.host import sent
 from ddc_torch.likelihood import (
+    ObservationIndex,
     Observations,
-    Sites,
     check_first_states,
 )
 from ddc_torch.likelihood.first_state import INITIAL_STATES, STATIONARY, USUAL
 from ddc_torch.likelihood.hidden.chain import require_start
 from ddc_torch.likelihood.mismatches import require_fitting
 from ddc_torch.likelihood.shares import FIRST, category_values, covariates_for
-from ddc_torch.limits import MOST_ACTIONS, require_at_most
 from ddc_torch.models.checkpoints import Checkpointed
 from ddc_torch.models.forward import Call
-from ddc_torch.modes import in_any_transform
-from ddc_torch.parts.arguments import (
+from ddc_torch.parts.argument_checks import (
     as_float64,
     distinct_names,
     find_name,
@@ -34,27 +30,32 @@ from ddc_torch.parts.arguments import (
     player_count,
     type_count,
 )
-from ddc_torch.parts.constraints import Bounds, Constraints
 from ddc_torch.parts.declaration import Declaration, require_grid_memory
-from ddc_torch.parts.estimated import value_at_start
-from ddc_torch.parts.formulas import (
+from ddc_torch.parts.model_arguments import explained
+from ddc_torch.parts.parameter_names import bound_laws, first_values, laid_out
+from ddc_torch.parts.parameters.constraints import Bounds, Constraints
+from ddc_torch.parts.parameters.free import Free, is_function
+from ddc_torch.parts.parameters.parameter_values import among, checked_values, require_plain
+from ddc_torch.parts.parameters.parametric_tables import Columns
+from ddc_torch.parts.recipe import Recipe, recording
+from ddc_torch.parts.states.deferred_states import is_waiting
+from ddc_torch.parts.states.estimated_transitions import value_at_start
+from ddc_torch.parts.states.properties import first_laws_of, is_hidden, laws_of
+from ddc_torch.parts.states.state_text import first_few
+from ddc_torch.parts.states.variables import Period, Variable
+from ddc_torch.parts.utility.flow_utility import (
     Feature,
     UtilityFunction,
 )
-from ddc_torch.parts.free import Free, is_function
-from ddc_torch.parts.held_values import among, checked_values, require_plain
-from ddc_torch.parts.laws import Columns
-from ddc_torch.parts.model_arguments import explained
-from ddc_torch.parts.naming import bound_laws, first_values, laid_out
-from ddc_torch.parts.outcomes import Outcome, checked_outcomes
-from ddc_torch.parts.recipe import Recipe, recording
-from ddc_torch.parts.state_text import first_few
-from ddc_torch.parts.states import Period, Variable
-from ddc_torch.parts.variables import first_laws_of, is_hidden, laws_of
-from ddc_torch.parts.views import Parameters, State
-from ddc_torch.parts.waiting import is_waiting
+from ddc_torch.parts.utility.formula_arguments import Parameters, State
+from ddc_torch.parts.utility.outcome_formulas import Outcome, checked_outcomes
 from ddc_torch.process.warm_start import WarmStart
+from ddc_torch.shocks import LOGIT, Shocks
 from ddc_torch.solvers import Solver
+from ddc_torch.support.console import printable
+from ddc_torch.support.device_transfers import sent
+from ddc_torch.support.memory_limits import MOST_ACTIONS, require_at_most
+from ddc_torch.support.torch_modes import in_any_transform
 
 _ESTIMATED = ("theta", "pi_logits", "type_effects")
 
@@ -125,6 +126,7 @@ class Model(Checkpointed):
         final_value: Callable[[Parameters, State], Any] | None = None,
         reachable_from: Mapping[str, Any] | None = None,
         outcomes: Mapping[str, Outcome] | None = None,
+        shocks: Shocks = LOGIT,
     ) -> None:
         super().__init__()
         states = tuple([states] if isinstance(states, Variable) else states)
@@ -158,8 +160,9 @@ class Model(Checkpointed):
         self.type_covariates = distinct_names(covariates, "covariates")
         ending = (tuple([terminal] if isinstance(terminal, str) else terminal), final_value)
         formulas, starts = (features, utility, available), copy.deepcopy(reachable_from)
+        players = (self.actions, self.n_players)
         declared = Declaration(
-            states, self.actions, self.n_players, *formulas, *ending, starts, discount, outcomes
+            states, *players, *formulas, *ending, starts, discount, outcomes, shocks
         )
         self._widths = (len(features or own), len(own))
         self._name(own, declared)
@@ -195,7 +198,7 @@ class Model(Checkpointed):
             )
         if self.features_change:
             self.linear_utility = None
-        sites, theta = Sites(self, panel, once=True), self.constraints.apply(self.theta)
+        sites, theta = ObservationIndex(self, panel, once=True), self.constraints.apply(self.theta)
         if initial_state in (*STATIONARY, "pseudo"):
             check_first_states(self.space.over_hidden(self.recurrent_states()), panel)
         require_start(self, initial_state in (*STATIONARY, "pseudo"))

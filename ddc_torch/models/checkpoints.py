@@ -8,10 +8,10 @@ from torch import Tensor
 
 from ddc_torch.errors import OptionError
 from ddc_torch.models.structure import Structure
-from ddc_torch.modes import tracked
-from ddc_torch.parts.arguments import as_float64
-from ddc_torch.process.branch import Branch
+from ddc_torch.parts.argument_checks import as_float64
+from ddc_torch.process.games.branch import Branch
 from ddc_torch.process.warm_start import WarmStart
+from ddc_torch.support.torch_modes import tracked
 
 DECLARED = ("dynamics.", "linear_utility.", "allowed")
 """How the names begin of the tensors that follow from a model's declaration."""

@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor, nn
 
-from ddc_torch.host import holds
-from ddc_torch.modes import underlying
 from ddc_torch.parts.declaration import Declaration
-from ddc_torch.parts.formulas import Domain, UndefinedUtility
-from ddc_torch.parts.views import Parameters
+from ddc_torch.parts.utility.flow_utility import Domain, UndefinedUtility
+from ddc_torch.parts.utility.formula_arguments import Parameters
+from ddc_torch.process.discounted_transition import DiscountedTransition, discounted
 from ddc_torch.process.dynamics import Dynamics
 from ddc_torch.process.life_cycle import LifeCycle
-from ddc_torch.process.motion import Motion, discounted
+from ddc_torch.support.device_transfers import holds
+from ddc_torch.support.torch_modes import underlying
 
 
 def final_worth(
@@ -27,7 +27,9 @@ def final_worth(
     return torch.stack([each.expand(-1, *dynamics.after.shape) for each in values], 1)
 
 
-def final_term(declared: Declaration, motion: Motion, named: Parameters, n_types: int) -> Tensor:
+def final_term(
+    declared: Declaration, motion: DiscountedTransition, named: Parameters, n_types: int
+) -> Tensor:
     """β E[final value | x, profile] in the last period, and 0 before it."""
     dynamics = motion.dynamics
     assert isinstance(dynamics, LifeCycle) and dynamics.after

@@ -8,17 +8,17 @@ from functools import partial
 
 from torch import Tensor
 
-from ddc_torch.likelihood import Mixture, Sites, choice_values, first_state_terms
+from ddc_torch.likelihood import Mixture, ObservationIndex, choice_values, first_state_terms
 from ddc_torch.likelihood.first_state import REMEDY, STATIONARY, require_resolved
 from ddc_torch.models.structure import Structure
-from ddc_torch.modes import rebound, tracked_tensors, without_autocast
 from ddc_torch.process.bellman import BellmanMap, masked, on_grid
-from ddc_torch.process.best_response import Game
+from ddc_torch.process.discounted_transition import DiscountedTransition, discounted
 from ddc_torch.process.dynamics import Dynamics
-from ddc_torch.process.motion import Motion, discounted
+from ddc_torch.process.games.best_response import Game
 from ddc_torch.process.policy import Policy
 from ddc_torch.process.warm_start import WarmStart
 from ddc_torch.solvers import FixedPointMap, Newton, Parametrised, Solver
+from ddc_torch.support.torch_modes import rebound, tracked_tensors, without_autocast
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Call:
     """The arguments of one call."""
 
     model: Structure
-    sites: Sites
+    sites: ObservationIndex
     theta: Tensor
     logits: Tensor
     initial_state: str
@@ -70,7 +70,9 @@ class Call:
         return Mixture(sites, chosen, self.logits, observed).checked().unit_loglik, warm
 
 
-def _problem(motion: Motion, terms: Sequence[Tensor], mask: Tensor | None) -> Parametrised:
+def _problem(
+    motion: DiscountedTransition, terms: Sequence[Tensor], mask: Tensor | None
+) -> Parametrised:
     """The Bellman map or the game. It stays as it is when `functional_call` restores the model."""
     moving = tracked_tensors(motion.dynamics)
     allowed = [] if mask is None else [mask]

@@ -12,14 +12,14 @@ from torch import Tensor, nn
 
 from ddc_torch.errors import ModelError
 from ddc_torch.models.base import Model
-from ddc_torch.modes import copied, hold, requiring_grad, tracked
 from ddc_torch.operators import Dense, Operator, as_operator
 from ddc_torch.operators.dense import Layer
-from ddc_torch.parts.arguments import as_float64, distinct_names
-from ddc_torch.parts.free import Free, start_of
+from ddc_torch.parts.argument_checks import as_float64, distinct_names
 from ddc_torch.parts.model_arguments import explained_for_arrays
-from ddc_torch.parts.states import Controlled
-from ddc_torch.parts.views import Action, State
+from ddc_torch.parts.parameters.free import Free, start_of
+from ddc_torch.parts.states.variables import Controlled
+from ddc_torch.parts.utility.formula_arguments import Action, State
+from ddc_torch.support.torch_modes import copied, hold, requiring_grad, tracked
 
 
 class LinearModel(Model):

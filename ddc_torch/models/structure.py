@@ -10,13 +10,34 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from ddc_torch import workspace
 from ddc_torch.errors import ModelError
-from ddc_torch.host import require_float64_on
 from ddc_torch.likelihood.first_state import REMEDY
-from ddc_torch.limits import within_memory
 from ddc_torch.models.final_value import final_term, final_worth
-from ddc_torch.modes import (
+from ddc_torch.operators import check_stochastic
+from ddc_torch.operators.base import Derived
+from ddc_torch.parts.declaration import Declaration
+from ddc_torch.parts.parameters.free import is_estimated
+from ddc_torch.parts.user_formulas.networks import ParameterWatch
+from ddc_torch.parts.utility.flow_utility import (
+    Domain,
+    LinearUtility,
+    NonlinearUtility,
+    Utility,
+    as_double,
+)
+from ddc_torch.parts.utility.formula_arguments import Action, Parameters, State
+from ddc_torch.process.bellman import masked
+from ddc_torch.process.discounted_transition import DiscountedTransition, EstimatedTransition
+from ddc_torch.process.dynamics import Dynamics, own_copy
+from ddc_torch.process.ergodic.recurrence import recurrent_states, require_long_run
+from ddc_torch.process.life_cycle import LifeCycle
+from ddc_torch.process.policy import Policy
+from ddc_torch.process.warm_start import WarmStart
+from ddc_torch.shocks import Shocks
+from ddc_torch.support import workspace
+from ddc_torch.support.device_transfers import require_float64_on
+from ddc_torch.support.memory_limits import within_memory
+from ddc_torch.support.torch_modes import (
     copied,
     hold,
     in_transform,
@@ -27,26 +48,6 @@ from ddc_torch.modes import (
     underlying,
     untracked,
 )
-from ddc_torch.operators import check_stochastic
-from ddc_torch.operators.base import Derived
-from ddc_torch.parts.declaration import Declaration
-from ddc_torch.parts.formulas import (
-    Domain,
-    LinearUtility,
-    NonlinearUtility,
-    Utility,
-    as_double,
-)
-from ddc_torch.parts.free import is_estimated
-from ddc_torch.parts.networks import ParameterWatch
-from ddc_torch.parts.views import Action, Parameters, State
-from ddc_torch.process.bellman import masked
-from ddc_torch.process.dynamics import Dynamics, own_copy
-from ddc_torch.process.life_cycle import LifeCycle
-from ddc_torch.process.motion import EstimatedMotion, Motion
-from ddc_torch.process.policy import Policy
-from ddc_torch.process.recurrence import recurrent_states, require_long_run
-from ddc_torch.process.warm_start import WarmStart
 
 _SHARED_FROM = 2**15
 _TRAINED_ROWS = 1e-5
@@ -141,6 +142,11 @@ class Structure(nn.Module):
         return None if self.estimates_beta else self.beta
 
     @property
+    def shocks(self) -> Shocks:
+        """The distribution of the private shocks to each action's utility."""
+        return self.declaration.shocks
+
+    @property
     def n_states(self) -> int:
         """The size of the grid."""
         return self.space.size
@@ -179,14 +185,14 @@ class Structure(nn.Module):
             return sorted({*range(len(self.declaration.features or ())), *self.motion_columns})
         return sorted({*self.formula().columns, *self.motion_columns})
 
-    def motion(self, theta: Tensor) -> Motion:
+    def motion(self, theta: Tensor) -> DiscountedTransition:
         """β and the dynamics of these types."""
-        declared = Motion(self.beta_tensor, self.dynamics)
+        declared = DiscountedTransition(self.beta_tensor, self.dynamics)
         if not self.motion_columns:
             return declared
         discount = self.declaration.discount if self.estimates_beta else None
         columns = (self.names, self.motion_columns)
-        return EstimatedMotion(declared, discount, *columns, theta, self.has_horizon)
+        return EstimatedTransition(declared, discount, *columns, theta, self.has_horizon)
 
     @property
     def flow(self) -> Utility:

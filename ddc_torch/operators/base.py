@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from ddc_torch.errors import ModelError
-from ddc_torch.host import running_sum
-from ddc_torch.modes import copied, in_transform, tracked
+from ddc_torch.support.device_transfers import running_sum
+from ddc_torch.support.torch_modes import copied, in_transform, tracked
 
 
 class Operator(nn.Module, ABC):

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ddc_torch.modes import in_any_transform, tracked, without_autocast
 from ddc_torch.operators.base import Operator
 from ddc_torch.operators.dense import Dense
+from ddc_torch.support.torch_modes import in_any_transform, tracked, without_autocast
 
 
 class Conditional(Operator):

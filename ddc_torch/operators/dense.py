@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import ModelError
-from ddc_torch.host import on_cpu
-from ddc_torch.modes import hold, tracked, without_autocast
 from ddc_torch.operators.base import Derived, Operator, draw_entries, require_matrix
+from ddc_torch.support.device_transfers import on_cpu
+from ddc_torch.support.torch_modes import hold, tracked, without_autocast
 
 
 class Dense(Operator):

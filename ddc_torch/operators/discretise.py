@@ -10,8 +10,8 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from ddc_torch.errors import ModelError, warn
-from ddc_torch.host import on_cpu
-from ddc_torch.limits import require_memory
+from ddc_torch.support.device_transfers import on_cpu
+from ddc_torch.support.memory_limits import require_memory
 
 
 def tauchen(

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ddc_torch import workspace
-from ddc_torch.modes import in_any_transform, tracked, without_autocast
 from ddc_torch.operators.base import Operator
 from ddc_torch.operators.composite import Composite
 from ddc_torch.operators.dense import Dense
 from ddc_torch.operators.identity import Identity
+from ddc_torch.support import workspace
+from ddc_torch.support.torch_modes import in_any_transform, tracked, without_autocast
 
 _BLOCK = 40
 """Small factors are merged up to this size: below it a pass over memory costs more than the

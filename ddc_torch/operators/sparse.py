@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from ddc_torch import workspace
 from ddc_torch.errors import ModelError, filtering
-from ddc_torch.modes import hold, outer_tangents, tracked, without_autocast
 from ddc_torch.operators.base import Derived, Operator, draw_entries, require_matrix
+from ddc_torch.support import workspace
+from ddc_torch.support.torch_modes import hold, outer_tangents, tracked, without_autocast
 
 _CACHED_BYTES = 2**20
 """Rows are read in no order, so on the CPU a product takes only as many columns as stay cached."""

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import ModelError
-from ddc_torch.modes import tracked_tensors
 from ddc_torch.operators.composite import Composite
 from ddc_torch.operators.dense import Dense
 from ddc_torch.operators.sparse import Sparse
+from ddc_torch.support.torch_modes import tracked_tensors
 
 
 class Stack(Composite):

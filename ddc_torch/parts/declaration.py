@@ -11,18 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from ddc_torch.errors import ModelError
-from ddc_torch.limits import require_memory
-from ddc_torch.modes import tracked_tensors
-from ddc_torch.parts.arguments import find_name
-from ddc_torch.parts.formulas import Domain, Feature, UtilityFunction, stack_players
-from ddc_torch.parts.grid import StateSpace
-from ddc_torch.parts.laws import Law
-from ddc_torch.parts.moves import Moves
-from ddc_torch.parts.networks import networks_in
-from ddc_torch.parts.outcomes import Outcome
-from ddc_torch.parts.slips import require_arguments
-from ddc_torch.parts.states import Endogenous, Rule, Variable
-from ddc_torch.parts.variables import (
+from ddc_torch.parts.argument_checks import find_name
+from ddc_torch.parts.endogenous_moves import Moves
+from ddc_torch.parts.parameters.parametric_tables import ParametricTable
+from ddc_torch.parts.states.grid import StateSpace
+from ddc_torch.parts.states.properties import (
     first_laws_of,
     is_given,
     is_hidden,
@@ -30,7 +23,15 @@ from ddc_torch.parts.variables import (
     name_of,
     operators_of,
 )
-from ddc_torch.shipping import picklable
+from ddc_torch.parts.states.variables import Endogenous, Rule, Variable
+from ddc_torch.parts.user_formulas.formula_errors import require_arguments
+from ddc_torch.parts.user_formulas.networks import networks_in
+from ddc_torch.parts.utility.flow_utility import Domain, Feature, UtilityFunction, stack_players
+from ddc_torch.parts.utility.outcome_formulas import Outcome
+from ddc_torch.support.memory_limits import require_memory
+from ddc_torch.shocks import LOGIT, Shocks
+from ddc_torch.support.pickling import picklable
+from ddc_torch.support.torch_modes import tracked_tensors
 
 
 @dataclass(frozen=True)
@@ -46,9 +47,10 @@ class Declaration:
     terminal: tuple[str, ...] = ()
     final_value: Callable[..., Any] | None = None
     reachable_from: Mapping[str, Any] | None = None
-    discount: Law | None = None
+    discount: ParametricTable | None = None
     """β, where it is estimated."""
     outcomes: Mapping[str, Outcome] | None = None
+    shocks: Shocks = LOGIT
 
     def __deepcopy__(self, memo: Any) -> "Declaration":
         def own(formula: Any) -> Any:
@@ -81,7 +83,7 @@ class Declaration:
         formulas += (self.outcomes or {}).values()
         return list({id(n): n for formula in formulas for n in networks_in(formula)}.values())
 
-    def laws(self, firsts: bool = True) -> list[Law]:
+    def laws(self, firsts: bool = True) -> list[ParametricTable]:
         """All that θ moves beside utility and outcomes. The agent's problem has no `firsts`."""
         moving = [law for v in self.states for law in (*laws_of(v), *first_laws_of(v) * firsts)]
         return moving if self.discount is None else [self.discount, *moving]

@@ -3,7 +3,6 @@
 from numbers import Integral
 from typing import Any
 
-from ddc_torch.parts.free import is_function
 from ddc_torch.parts.misuse import (
     FLAG,
     NAMES,
@@ -16,8 +15,9 @@ from ddc_torch.parts.misuse import (
     is_list,
     is_text,
 )
-from ddc_torch.parts.state_arguments import CHANCES, COEFFICIENT, MATRIX, is_array
-from ddc_torch.parts.states import Exogenous, Variable
+from ddc_torch.parts.parameters.free import is_function
+from ddc_torch.parts.states.state_arguments import CHANCES, COEFFICIENT, MATRIX, is_array
+from ddc_torch.parts.states.variables import Exogenous, Variable
 
 
 def _is_variable(value: Any) -> bool:

@@ -26,8 +26,8 @@ from ddc_torch.operators import (
 )
 from ddc_torch.operators.dense import Layer
 from ddc_torch.parts import states
-from ddc_torch.parts.free import Free
-from ddc_torch.parts.variables import is_hidden, laws_of, operators_of
+from ddc_torch.parts.parameters.free import Free
+from ddc_torch.parts.states.properties import is_hidden, laws_of, operators_of
 
 _COMPOSITES: dict[str, type[Kronecker | Product | Stack]] = {
     "kronecker": Kronecker,

@@ -9,7 +9,7 @@ import pandas as pd
 from torch import Tensor
 
 from ddc_torch.errors import OptionError
-from ddc_torch.parts.arguments import find_name
+from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.parts.misuse import OptionMisuse, explaining_misuse
 
 checked_call = explaining_misuse({}, OptionMisuse)

@@ -15,13 +15,13 @@ from functools import cache, partial
 import torch
 from torch import Tensor
 
-from ddc_torch.modes import tracked
+from ddc_torch.process.discounted_transition import discounted
 from ddc_torch.process.dynamics import Dynamics
 from ddc_torch.process.life_cycle import LifeCycle
-from ddc_torch.process.motion import discounted
 from ddc_torch.process.policy import Policy, Precisions, weigh
 from ddc_torch.solvers import FixedPointMap, Linear
 from ddc_torch.solvers.maps import Transposable, Triangular
+from ddc_torch.support.torch_modes import tracked
 
 UNAVAILABLE = -1e30
 """Added to the value of an unavailable action. It is finite, so that P·log P is 0 and not NaN."""

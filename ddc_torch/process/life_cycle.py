@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ddc_torch.modes import in_any_transform, tracked
 from ddc_torch.operators import Operator
-from ddc_torch.parts.grid import StateSpace
-from ddc_torch.parts.moves import Moves
+from ddc_torch.parts.endogenous_moves import Moves
+from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.process.chains import n_exogenous
 from ddc_torch.process.dynamics import Dynamics
+from ddc_torch.support.torch_modes import in_any_transform, tracked
 
 _LARGE = 5000
 

@@ -12,11 +12,11 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ddc_torch import workspace
-from ddc_torch.modes import in_transform, tracked, transformed
+from ddc_torch.process.discounted_transition import discounted, per_type
 from ddc_torch.process.dynamics import Dynamics
-from ddc_torch.process.motion import discounted, per_type
-from ddc_torch.workspace import into
+from ddc_torch.support import workspace
+from ddc_torch.support.torch_modes import in_transform, tracked, transformed
+from ddc_torch.support.workspace import into
 
 # Averages over rivals divide a joint probability by the player's own. The floor keeps that
 # exact for actions that are unavailable or have underflowed, and is itself below rounding error.

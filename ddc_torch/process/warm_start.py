@@ -8,15 +8,15 @@ from typing import Any
 from torch import Tensor
 
 from ddc_torch.errors import OptionError, SolverError
-from ddc_torch.host import Plan
-from ddc_torch.modes import kept
 from ddc_torch.process.bellman import BellmanMap
-from ddc_torch.process.branch import Branch
+from ddc_torch.process.ergodic.distribution import long_run
+from ddc_torch.process.games.branch import Branch
 from ddc_torch.process.life_cycle import LifeCycle
-from ddc_torch.process.long_run import long_run
 from ddc_torch.process.policy import Policy
 from ddc_torch.solvers import BackwardInduction, Newton, Parametrised, Solver
 from ddc_torch.solvers.base import on_plain_numbers
+from ddc_torch.support.device_transfers import Plan
+from ddc_torch.support.torch_modes import kept
 
 _TOL = 1e-11
 

@@ -1,5 +1,5 @@
 """What an estimation returns, with its reports and its file."""
 
-from ddc_torch import lazy
+from ddc_torch.support import lazy_imports
 
-lazy.offer(__name__)
+lazy_imports.offer(__name__)

@@ -9,19 +9,19 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ddc_torch.console import printable
 from ddc_torch.counterfactuals.effects import Effects
 from ddc_torch.counterfactuals.experiment import NO_LONG_RUN, Experiment
+from ddc_torch.counterfactuals.initial_conditions.population import type_shares
 from ddc_torch.counterfactuals.money import Money
-from ddc_torch.counterfactuals.population import type_shares
 from ddc_torch.counterfactuals.rates import rates_table
 from ddc_torch.equations.solve import ModelSolution
-from ddc_torch.inference.bootstrap import Bootstrap
-from ddc_torch.inference.functions import critical_value
-from ddc_torch.process.recurrence import require_long_run
+from ddc_torch.inference.delta_method import critical_value
+from ddc_torch.inference.resampling.bootstrap import Bootstrap
+from ddc_torch.process.ergodic.recurrence import require_long_run
 from ddc_torch.results.policy_errors import measured
 from ddc_torch.results.record import Kind, Record
 from ddc_torch.results.reports import policy_tables
+from ddc_torch.support.console import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from ddc_torch.data.findings import JUMP
+from ddc_torch.data.validation.report import JUMP
 from ddc_torch.errors import ConvergenceWarning, DataWarning, DDCWarning, DegenerateFitWarning, warn
 from ddc_torch.estimation import progress
 from ddc_torch.estimation.data_checks import ON_DATA, data_checks
@@ -17,11 +17,11 @@ from ddc_torch.estimation.other_equilibria import CLEARLY_HIGHER
 from ddc_torch.estimation.run import MEASURES, Fit
 from ddc_torch.estimation.transition_checks import OUTGROWN, UNSEEN, outgrown_grids, unseen_moves
 from ddc_torch.estimation.unconverged import remedy
-from ddc_torch.inference.first_state_test import REJECTION, first_state_test
+from ddc_torch.inference.stationarity import REJECTION, first_state_test
 from ddc_torch.inference.weak_discount import WEAK, weak_discount
-from ddc_torch.models.held import held_parts
-from ddc_torch.models.short_stocks import SHORT, short_stocks
-from ddc_torch.parts.lost_slopes import LOST, lost_slope
+from ddc_torch.models.frozen_parameters import held_parts
+from ddc_torch.models.stock_overflow import SHORT, short_stocks
+from ddc_torch.parts.utility.gradient_check import LOST, lost_slope
 from ddc_torch.results.result import Result
 
 _ON_CONVERGENCE = (

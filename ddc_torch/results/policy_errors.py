@@ -9,9 +9,9 @@ from ddc_torch.counterfactuals.effects import Effects, bootstrap_errors, delta_e
 from ddc_torch.counterfactuals.experiment import Experiment
 from ddc_torch.counterfactuals.money import Money
 from ddc_torch.errors import DDCError, DDCWarning, DegenerateFitWarning, SizeError, filtering, warn
-from ddc_torch.inference.bootstrap import Bootstrap
-from ddc_torch.limits import within_memory
+from ddc_torch.inference.resampling.bootstrap import Bootstrap
 from ddc_torch.results.record import Kind, Record
+from ddc_torch.support.memory_limits import within_memory
 
 
 @within_memory("The counterfactual")

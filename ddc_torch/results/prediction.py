@@ -9,13 +9,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ddc_torch.data.checks import require_like
 from ddc_torch.data.panel import Panel
+from ddc_torch.data.validation.checks import require_like
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.likelihood import (
     Mixture,
+    ObservationIndex,
     Observations,
-    Sites,
     check_first_states,
     choice_values,
     first_state_terms,
@@ -23,10 +23,10 @@ from ddc_torch.likelihood import (
 from ddc_torch.likelihood.first_state import REMEDY, STATIONARY, require_resolved
 from ddc_torch.likelihood.outcomes import outcome_rows
 from ddc_torch.likelihood.row_weights import row_weights
-from ddc_torch.limits import require_memory, within_memory
 from ddc_torch.models import Model
-from ddc_torch.parts.outcomes import unchecked
-from ddc_torch.process.long_run import long_run
+from ddc_torch.parts.utility.outcome_formulas import unchecked
+from ddc_torch.process.ergodic.distribution import long_run
+from ddc_torch.support.memory_limits import require_memory, within_memory
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,7 +75,7 @@ def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
     """Apply the model, solved at the estimate, to a panel: by default the estimated one."""
     panel, model = result.panel if panel is None else panel, result._model
     result._require_same_formulas()
-    sample, solution, mass = Sites(model, panel), result._solution, None
+    sample, solution, mass = ObservationIndex(model, panel), result._solution, None
     cases = model.n_types * len(model.space.hidden_steps)
     require_memory(
         panel.n_rows * model.n_players * model.n_actions * (2 * cases + model.n_types + 3),

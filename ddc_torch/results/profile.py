@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ddc_torch.console import printable
 from ddc_torch.errors import ConvergenceWarning, ModelError, OptionError, warn
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.inference.cautions import sample_caution
-from ddc_torch.inference.functions import critical_value
+from ddc_torch.inference.delta_method import critical_value
 from ddc_torch.inference.profile import Path
-from ddc_torch.parts.arguments import as_float64
+from ddc_torch.parts.argument_checks import as_float64
+from ddc_torch.support.console import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,8 +11,8 @@ from torch import Tensor
 from ddc_torch.errors import DDCError, DegenerateFitWarning, OptionError, warn
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.method.updates import Update
-from ddc_torch.inference import convergence, functions
-from ddc_torch.inference.bootstrap import Bootstrap
+from ddc_torch.inference import convergence
+from ddc_torch.inference import delta_method as functions
 from ddc_torch.inference.cautions import sample_caution
 from ddc_torch.inference.covariance import (
     KINDS,
@@ -20,12 +20,13 @@ from ddc_torch.inference.covariance import (
     listing,
     require_fixed_point,
 )
-from ddc_torch.inference.first_state_test import FirstStateTest, first_state_test
 from ddc_torch.inference.information import Information, information
 from ddc_torch.inference.maximum import is_maximum, nearest_maximum
 from ddc_torch.inference.parameters import Parameters
+from ddc_torch.inference.resampling.bootstrap import Bootstrap
 from ddc_torch.inference.scores import design_effect
-from ddc_torch.parts.arguments import as_float64, find_name
+from ddc_torch.inference.stationarity import FirstStateTest, first_state_test
+from ddc_torch.parts.argument_checks import as_float64, find_name
 from ddc_torch.parts.wrong_kinds import checked_call, refuse_arrays
 
 Kind = str | Bootstrap

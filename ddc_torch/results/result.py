@@ -7,13 +7,12 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import torch
 
-from ddc_torch.console import printable
 from ddc_torch.counterfactuals.measures import Measures
-from ddc_torch.counterfactuals.observed import observed_paths
+from ddc_torch.counterfactuals.observed_paths import observed_paths
 from ddc_torch.data.panel import Panel
 from ddc_torch.likelihood.mismatches import require_fitting
 from ddc_torch.models import Model
-from ddc_torch.models.held import separate_copy
+from ddc_torch.models.frozen_parameters import separate_copy
 from ddc_torch.parts.wrong_kinds import checked_call
 from ddc_torch.results import storage
 from ddc_torch.results.prediction import Prediction, predict
@@ -22,6 +21,7 @@ from ddc_torch.results.record import Kind, Record
 from ddc_torch.results.reports.fit_lines import choice_fit
 from ddc_torch.results.reports.summary import html_summary, plain_summary
 from ddc_torch.results.reports.table import counted, is_quick, tabulate
+from ddc_torch.support.console import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

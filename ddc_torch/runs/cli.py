@@ -21,11 +21,11 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.object_type import ObjectType
 from omegaconf import DictConfig
 
-from ddc_torch.console import spell_out_streams
 from ddc_torch.errors import ConvergenceWarning, OptionError
 from ddc_torch.runs import signals
 from ddc_torch.runs.config import failures, keys, overrides, unread
 from ddc_torch.runs.folder import ownership
+from ddc_torch.support.console import spell_out_streams
 from ddc_torch.version import __version__
 
 INTERRUPTED = 130
@@ -106,7 +106,7 @@ def run_job(config: DictConfig) -> None:
 def _run_task(config: DictConfig, folder: Path) -> None:
     import torch
 
-    from ddc_torch import workspace
+    from ddc_torch.support import workspace
 
     threads = torch.get_num_threads()
     torch.set_num_threads(thread_share(config.threads, HydraConfig.get().launcher))
@@ -122,7 +122,7 @@ def thread_share(wanted: int | None, launcher: Any) -> int:
     import joblib
     import torch
 
-    from ddc_torch.parts.arguments import positive_integer
+    from ddc_torch.parts.argument_checks import positive_integer
 
     if wanted is not None:
         return positive_integer(wanted, "threads", OptionError)

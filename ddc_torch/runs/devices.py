@@ -7,8 +7,8 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import OmegaConf
 
 from ddc_torch.errors import OptionError
-from ddc_torch.host import require_float64_on
-from ddc_torch.workers import device_in_turn
+from ddc_torch.support.device_transfers import require_float64_on
+from ddc_torch.support.workers import device_in_turn
 
 ONE_DEVICE = (
     "Only trainer=gradient shares one estimate among devices. Leave out trainer.devices and "

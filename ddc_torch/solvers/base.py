@@ -9,10 +9,10 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from ddc_torch.modes import in_any_transform, tracked, untracked
 from ddc_torch.solvers.implicit import attach_gradient
 from ddc_torch.solvers.linear import solve_linear
 from ddc_torch.solvers.maps import FixedPointMap, Linear, Parametrised, Solution, worst
+from ddc_torch.support.torch_modes import in_any_transform, tracked, untracked
 
 
 class Solver(ABC):

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ddc_torch import workspace
 from ddc_torch.solvers.maps import Linear, column_groups
+from ddc_torch.support import workspace
 
 ROUNDING = 1e-13
 """A relative residual that no solve would lower."""

@@ -11,8 +11,6 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import OptionError
-from ddc_torch.host import numbers
-from ddc_torch.modes import tracked, underlying
 from ddc_torch.solvers.base import Solver
 from ddc_torch.solvers.krylov import SINGLE_PRECISION_REACH, gmres_cycle
 from ddc_torch.solvers.linear import solve_linear
@@ -25,6 +23,8 @@ from ddc_torch.solvers.maps import (
     sup_norm,
     transposed,
 )
+from ddc_torch.support.device_transfers import numbers
+from ddc_torch.support.torch_modes import tracked, underlying
 
 _STALL = 0.9
 """A cycle that leaves more than this share of a residual has stalled."""

@@ -12,15 +12,6 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import SolverError
-from ddc_torch.host import Plan
-from ddc_torch.modes import (
-    in_any_transform,
-    one_by_one,
-    outer_tangents,
-    tracked,
-    transformed,
-    untracked,
-)
 from ddc_torch.solvers.linear import solve_linear
 from ddc_torch.solvers.maps import (
     AffineMap,
@@ -30,6 +21,15 @@ from ddc_torch.solvers.maps import (
     Parametrised,
     sup_norm,
     transposed,
+)
+from ddc_torch.support.device_transfers import Plan
+from ddc_torch.support.torch_modes import (
+    in_any_transform,
+    one_by_one,
+    outer_tangents,
+    tracked,
+    transformed,
+    untracked,
 )
 
 

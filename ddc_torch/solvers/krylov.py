@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, threshold
 
-from ddc_torch import modes, workspace
-from ddc_torch.host import fetched
-from ddc_torch.modes import without_autocast
 from ddc_torch.solvers.maps import Linear, sup_norm
-from ddc_torch.workspace import into
+from ddc_torch.support import torch_modes, workspace
+from ddc_torch.support.device_transfers import fetched
+from ddc_torch.support.torch_modes import without_autocast
+from ddc_torch.support.workspace import into
 
 # Below this many entries the call overhead dominates, and float32 gains nothing.
 _SINGLE_PRECISION_FROM = 40_000
@@ -44,7 +44,7 @@ def gmres_cycle(
     problems work in float32 unless `precise`: the caller's residual is float64, so the fixed
     point is unchanged.
     """
-    tracked = modes.tracked(gap)
+    tracked = torch_modes.tracked(gap)
     single = not (precise or tracked) and gap.numel() >= _SINGLE_PRECISION_FROM
     dtype, reach = (torch.float32, SINGLE_PRECISION_REACH) if single else (gap.dtype, 0.0)
     length = min(length, gap.shape[-1])

@@ -6,8 +6,6 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ddc_torch import workspace
-from ddc_torch.host import holds, numbers, planned_steps
 from ddc_torch.solvers.direct import ROUNDING, direct_step
 from ddc_torch.solvers.krylov import SINGLE_PRECISION_REACH, gmres_cycle
 from ddc_torch.solvers.maps import (
@@ -19,6 +17,8 @@ from ddc_torch.solvers.maps import (
     exactly,
     sup_norm,
 )
+from ddc_torch.support import workspace
+from ddc_torch.support.device_transfers import holds, numbers, planned_steps
 
 DIRECT_SIZE = 300
 """Up to this many unknowns an LU factorisation beats iterating."""

@@ -13,10 +13,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ddc_torch import workspace
 from ddc_torch.errors import OptionError
-from ddc_torch.host import holds, planned_steps
-from ddc_torch.modes import transformed, underlying
+from ddc_torch.support import workspace
+from ddc_torch.support.device_transfers import holds, planned_steps
+from ddc_torch.support.torch_modes import transformed, underlying
 
 _CACHED_ENTRIES = 800_000
 _SMALL_ENTRIES = 2_000

@@ -6,8 +6,6 @@ from functools import partial
 
 from torch import Tensor
 
-from ddc_torch.host import holds, planned_steps
-from ddc_torch.modes import tracked
 from ddc_torch.solvers.base import Solver, finished, on_plain_numbers
 from ddc_torch.solvers.implicit import attach_gradient
 from ddc_torch.solvers.linear import solve_linear
@@ -20,6 +18,8 @@ from ddc_torch.solvers.maps import (
     residuals,
     watched_residual,
 )
+from ddc_torch.support.device_transfers import holds, planned_steps
+from ddc_torch.support.torch_modes import tracked
 
 _PRODUCTS_FOR_A_STEP = 9
 """Work that runs ahead of the host takes one Newton step for so many planned products."""

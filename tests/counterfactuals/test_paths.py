@@ -14,7 +14,8 @@ from scipy.optimize import minimize_scalar
 from scipy.special import expit, logit
 
 import ddc_torch as ddc
-from ddc_torch.counterfactuals import derivatives, experiment
+from ddc_torch.counterfactuals import experiment
+from ddc_torch.counterfactuals import jacobian as derivatives
 from ddc_torch.counterfactuals.timing import Timing
 from ddc_torch.errors import DDCWarning, ModelError, OptionError
 

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ddc_torch.data import columns
-from ddc_torch.data.ids import unit_codes
-from ddc_torch.data.times import periods
+from ddc_torch.data.reading import columns
+from ddc_torch.data.reading.ids import unit_codes
+from ddc_torch.data.reading.times import periods
 from ddc_torch.errors import DataWarning, PanelError
 
 

@@ -101,14 +101,14 @@ def test_first_states_from_a_panel_of_the_same_seed_are_noticed():
 @pytest.mark.parametrize("law", [D.Normal, D.Gamma, D.Beta, D.Gumbel, D.Laplace, D.Weibull])
 def test_outcomes_neither_use_nor_move_the_global_generator(law):
     def model(disturbed):
-        class Law(law):
+        class ParametricTable(law):
             def sample(self, shape=()):
                 if disturbed:
                     (other := threading.Thread(target=torch.rand, args=(7,))).start()
                     other.join()
                 return super().sample(shape)
 
-        outcomes = {"y": lambda theta, x, a: Law(theta.level + a["work"], 1.0)}
+        outcomes = {"y": lambda theta, x, a: ParametricTable(theta.level + a["work"], 1.0)}
         options = {"outcomes": outcomes, "parameters": {"level": 1.0}, "beta": 0.9}
         return ddc.Model([S.LaggedAction("lag")], ["home", "work"], WORK, **options)
 

@@ -32,13 +32,14 @@ from lightning.pytorch.accelerators import CPUAccelerator
 from stand_in import DEVICE, counting
 
 import ddc_torch as ddc
-from ddc_torch import host, workspace
 from ddc_torch.api import prepare
 from ddc_torch.errors import SizeError
 from ddc_torch.estimation.search import STARTS
 from ddc_torch.operators import Dense, Kronecker, Product, Sparse, Stack, kronecker
 from ddc_torch.runs.tasks import device_check
-from ddc_torch.workers import Workers
+from ddc_torch.support import device_transfers as host
+from ddc_torch.support import workspace
+from ddc_torch.support.workers import Workers
 
 pytestmark = pytest.mark.filterwarnings("ignore::ddc_torch.errors.DDCWarning")
 SECOND = torch.device(stand_in.NAME, 1)

@@ -17,7 +17,7 @@ import ddc_torch as ddc
 from ddc_torch.equations import Bellman, Equation
 from ddc_torch.errors import DDCWarning, ModelError, OptionError, PanelError
 from ddc_torch.operators import Kronecker
-from ddc_torch.parts.derivatives import Automatic
+from ddc_torch.parts.parameters.table_derivatives import Automatic
 
 S, Free = ddc.states, ddc.Free
 pytestmark = pytest.mark.filterwarnings("error::ddc_torch.errors.DDCWarning")

@@ -9,8 +9,8 @@ from duopolies import THETA, both_leaders, duopoly, equilibrium
 
 import ddc_torch as ddc
 from ddc_torch import api
-from ddc_torch.inference.likelihood_ratio import null_draws
-from ddc_torch.results import selection
+from ddc_torch.api import type_selection as selection
+from ddc_torch.inference.resampling.likelihood_ratio import null_draws
 
 pytestmark = pytest.mark.filterwarnings("error::ddc_torch.errors.DDCWarning")
 GIVEN = {"initial_state": "conditional", "tol": 1e-4}

@@ -10,8 +10,8 @@ from cases import FIRM, assert_close, duopoly, firms, machines, owners, patents
 import ddc_torch as ddc
 from ddc_torch.estimation import batch
 from ddc_torch.estimation.starts import candidates
-from ddc_torch.inference.bootstrap import bootstrap_draws
-from ddc_torch.inference.replicates import Draws
+from ddc_torch.inference.resampling.bootstrap import bootstrap_draws
+from ddc_torch.inference.resampling.replicates import Draws
 
 pytestmark = pytest.mark.filterwarnings("ignore::ddc_torch.errors.DDCWarning")
 ONE = {"theta": [[1.0, -0.5, 1.0]]}

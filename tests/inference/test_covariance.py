@@ -12,7 +12,7 @@ from scipy import stats
 
 import ddc_torch as ddc
 from ddc_torch.errors import DegenerateFitWarning, IdentificationError, OptionError, SolverError
-from ddc_torch.inference.labels import match_types
+from ddc_torch.inference.resampling.label_matching import match_types
 
 FEATURES, TRANSITIONS = random_arrays(d=3)
 

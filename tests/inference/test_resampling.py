@@ -11,8 +11,8 @@ from scipy.special import expit
 import ddc_torch as ddc
 from ddc_torch.data.transitions import transition_frequencies
 from ddc_torch.errors import OptionError, SolverError
-from ddc_torch.inference.likelihood_ratio import likelihood_ratio_test
-from ddc_torch.inference.resimulate import resimulate
+from ddc_torch.inference.resampling.likelihood_ratio import likelihood_ratio_test
+from ddc_torch.inference.resampling.resimulate import resimulate
 
 FEATURES, TRANSITIONS = random_arrays(n_states=5)
 TYPES = [[1.5, -0.5], [-1.0, 1.0]]

@@ -14,7 +14,7 @@ from torch.distributions import Normal
 import ddc_torch as ddc
 from ddc_torch.errors import ModelError, OptionError, PanelError
 from ddc_torch.estimation.hidden_labels import renamed
-from ddc_torch.inference.labels import hidden_paths, match_values
+from ddc_torch.inference.resampling.label_matching import hidden_paths, match_values
 
 S, Free = ddc.states, ddc.Free
 STICKY = np.array([[0.8, 0.2], [0.3, 0.7]])

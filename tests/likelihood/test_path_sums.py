@@ -8,7 +8,7 @@ import torch
 from cases import assert_close
 
 import ddc_torch as ddc
-from ddc_torch.likelihood import Sites
+from ddc_torch.likelihood import ObservationIndex
 from ddc_torch.likelihood.hidden.paths import Paths
 from ddc_torch.likelihood.hidden.sums import PathSums
 
@@ -32,7 +32,7 @@ def test_against_every_path(times, size, begun):
     panel = type(panel)(
         unit, time, 0 * unit, 0 * unit[:, None], panel.unit_ids, panel.row_labels[: len(unit)]
     )
-    sites = Sites(model, panel)
+    sites = ObservationIndex(model, panel)
     layout, chain = sites.nodes, sites.chain
     table = torch.tensor(rng.dirichlet(np.ones(size), (2, *chain.shape[:2])))
     table[:, 0] = table[:, 0, :1].clone()

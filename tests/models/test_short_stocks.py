@@ -9,7 +9,7 @@ from scipy.special import expit
 
 import ddc_torch as ddc
 from ddc_torch.errors import DDCWarning
-from ddc_torch.models.short_stocks import short_stocks
+from ddc_torch.models.stock_overflow import short_stocks
 
 S = ddc.states
 TABLE = torch.arange(4.0, dtype=torch.float64)

@@ -11,7 +11,6 @@ import torch
 from cases import assert_close
 
 import ddc_torch as ddc
-from ddc_torch import workspace
 from ddc_torch.errors import ModelError
 from ddc_torch.operators import (
     Dense,
@@ -24,6 +23,7 @@ from ddc_torch.operators import (
     check_stochastic,
     kronecker,
 )
+from ddc_torch.support import workspace
 
 
 def chain(rng, rows, columns):

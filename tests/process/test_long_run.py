@@ -11,7 +11,7 @@ from cases import firms
 
 import ddc_torch as ddc
 from ddc_torch.errors import DataWarning, SolverError
-from ddc_torch.process import long_run
+from ddc_torch.process.ergodic import distribution as long_run
 
 pytestmark = pytest.mark.filterwarnings("error::ddc_torch.errors.DDCWarning")
 

@@ -23,7 +23,7 @@ import ddc_torch as ddc
 
 DIRECT = (
     "solvers.linear",
-    "process.long_run",
+    "process.ergodic.distribution",
     "estimation.method.options",
     "estimation.identification",
 )

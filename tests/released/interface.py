@@ -163,7 +163,7 @@ def _returned_class(thing):
     return kind if plain and _is_ours(kind) and kind.__name__ not in _ENGINE else None
 
 
-_ENGINE = ("Axis", "Beliefs", "Fit", "Motion", "NonlinearUtility", "Policy")
+_ENGINE = ("Axis", "Beliefs", "Fit", "DiscountedTransition", "NonlinearUtility", "Policy")
 """Reachable from results and models, but documented nowhere."""
 
 

@@ -97,8 +97,10 @@ def test_objects_print_in_a_line(made):
 
 
 def test_a_prediction_that_cannot_fit_names_its_remedy(made, monkeypatch):
-    monkeypatch.setattr("ddc_torch.limits._SMALL", 0)
-    monkeypatch.setattr("ddc_torch.limits._tightest", lambda device: (15_000, "the machine has"))
+    monkeypatch.setattr("ddc_torch.support.memory_limits._SMALL", 0)
+    monkeypatch.setattr(
+        "ddc_torch.support.memory_limits._tightest", lambda device: (15_000, "the machine has")
+    )
     with pytest.raises(ddc.errors.SizeError, match=r"panel\.select"):
         made[2].predict()
     assert len(made[2].predict(made[2].panel.select([0, 1])).types) == 2

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ddc_torch.data.columns import fold
+from ddc_torch.data.reading.columns import fold
 from ddc_torch.errors import FileError, warn
 
 TEXT = pd.ArrowDtype(pa.string())

@@ -12,9 +12,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ddc_torch.data.columns import find_column, fold
 from ddc_torch.data.files.cells import MISSING, TEXT, WITH_AN_E, Column
-from ddc_torch.data.ids import MERGED
+from ddc_torch.data.reading.columns import find_column, fold
+from ddc_torch.data.reading.ids import MERGED
 from ddc_torch.errors import FileError, OptionError
 
 _SAMPLE_CELLS = 200

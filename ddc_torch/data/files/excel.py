@@ -5,9 +5,9 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from ddc_torch.data.columns import fold, listing
 from ddc_torch.data.files.old_excel import xls_sheets
 from ddc_torch.data.files.source import Grid
+from ddc_torch.data.reading.columns import fold, listing
 from ddc_torch.errors import FileError
 
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from ddc_torch.data.columns import fold
 from ddc_torch.data.files.cells import TEXT, is_number, raw_frame
 from ddc_torch.data.files.source import SAMPLE_ROWS, Grid
+from ddc_torch.data.reading.columns import fold
 from ddc_torch.errors import FileError, OptionError, warn
 
 TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ddc_torch.data.columns import Floats, fold, listing, numbers
 from ddc_torch.data.files.cells import Column, is_number, parse_number, raw_frame
 from ddc_torch.data.files.column_types import type_columns
 from ddc_torch.data.files.layout import TOTAL, filled, header_position
 from ddc_torch.data.files.saved_variables import UNNAMED
 from ddc_torch.data.files.source import Grid, reading
 from ddc_torch.data.files.table import read_any
+from ddc_torch.data.reading.columns import Floats, fold, listing, numbers
 from ddc_torch.errors import FileError, warn
 
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ddc_torch.data.columns import listing
 from ddc_torch.data.files.apart import parse_apart
 from ddc_torch.data.files.excel import position_of
 from ddc_torch.data.files.source import require_room
-from ddc_torch.data.frames import as_frame
-from ddc_torch.data.labels import labelled
+from ddc_torch.data.reading.columns import listing
+from ddc_torch.data.reading.frames import as_frame
+from ddc_torch.data.reading.value_labels import labelled
 from ddc_torch.errors import FileError
 
 UNNAMED = "unnamed_columns"

@@ -14,7 +14,7 @@ import pandas as pd
 
 from ddc_torch.data.files.zipped import extract, split_path
 from ddc_torch.errors import DDCError, FileError, OptionError, PanelError, SizeError, warn
-from ddc_torch.limits import require_memory
+from ddc_torch.support.memory_limits import require_memory
 
 SAMPLE_ROWS = 200
 """The layout is found from so many rows."""

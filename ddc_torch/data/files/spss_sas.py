@@ -4,7 +4,7 @@ import pandas as pd
 
 from ddc_torch.data.files.apart import parse_apart
 from ddc_torch.data.files.source import require_room
-from ddc_torch.data.labels import labelled
+from ddc_torch.data.reading.value_labels import labelled
 
 
 def read_spss_or_sas(data: bytes, encoding: str | None = None) -> pd.DataFrame:

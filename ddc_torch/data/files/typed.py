@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ddc_torch.data.files.source import require_room
-from ddc_torch.data.labels import labelled, labels_of
+from ddc_torch.data.reading.value_labels import labelled, labels_of
 
 
 def read_stata(data: bytes) -> pd.DataFrame:

@@ -7,7 +7,7 @@ import zipfile
 from collections.abc import Callable
 from pathlib import Path
 
-from ddc_torch.data.columns import listing
+from ddc_torch.data.reading.columns import listing
 from ddc_torch.errors import FileError
 
 _HIDDEN = re.compile(r"(^|/)(\.|__MACOSX/|thumbs\.db$|desktop\.ini$)|/$", re.IGNORECASE)

@@ -6,12 +6,12 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from ddc_torch.data import columns
-from ddc_torch.data.columns import Ints, Mask, find_column, fold, listing, reject
-from ddc_torch.data.frames import as_frame
-from ddc_torch.data.ids import unit_codes
-from ddc_torch.data.sampling import Sampling, column_name, read_sampling
-from ddc_torch.data.units import Units
+from ddc_torch.data.reading import columns
+from ddc_torch.data.reading.columns import Ints, Mask, find_column, fold, listing, reject
+from ddc_torch.data.reading.frames import as_frame
+from ddc_torch.data.reading.ids import unit_codes
+from ddc_torch.data.reading.sampling import Sampling, column_name, read_sampling
+from ddc_torch.data.reading.units import Units
 from ddc_torch.errors import OptionError, PanelError, warn
 
 

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ddc_torch.data import columns
-from ddc_torch.data.columns import Floats, Ints, Mask, find_column, reject
-from ddc_torch.data.ids import unit_codes
 from ddc_torch.data.purchases.trips import Trips, names, read_brands, read_prices, where_known
-from ddc_torch.data.times import sort_keys
+from ddc_torch.data.reading import columns
+from ddc_torch.data.reading.columns import Floats, Ints, Mask, find_column, reject
+from ddc_torch.data.reading.ids import unit_codes
+from ddc_torch.data.reading.times import sort_keys
 from ddc_torch.errors import PanelError
 
 

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from ddc_torch.data.columns import Floats
+from ddc_torch.data.reading.columns import Floats
 
 _TIE = 1e-12
 """So that weights such as 0.1 + 0.2 against 0.3 split a group in half, as 1 + 2 against 3 do."""

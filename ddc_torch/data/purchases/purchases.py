@@ -8,9 +8,6 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ddc_torch.console import printable
-from ddc_torch.data.columns import Floats, Ints, Mask, find_column, listing
-from ddc_torch.data.frames import as_frame
 from ddc_torch.data.purchases.households import (
     group_masks,
     household_sampling,
@@ -31,10 +28,13 @@ from ddc_torch.data.purchases.trips import (
     constant_prices,
 )
 from ddc_torch.data.purchases.wide import AttributeColumns, PriceColumns, wide_trips
-from ddc_torch.data.sampling import Sampling, sampling_words
-from ddc_torch.data.sentinels import warn_of_missing_code
+from ddc_torch.data.reading.columns import Floats, Ints, Mask, find_column, listing
+from ddc_torch.data.reading.frames import as_frame
+from ddc_torch.data.reading.missing_codes import warn_of_missing_code
+from ddc_torch.data.reading.sampling import Sampling, sampling_words
 from ddc_torch.errors import OptionError, PanelError, warn
 from ddc_torch.parts.wrong_kinds import checked_call, listed, refuse_arrays
+from ddc_torch.support.console import printable
 
 
 @dataclass(frozen=True, eq=False, repr=False)

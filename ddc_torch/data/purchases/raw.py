@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ddc_torch.data import columns
-from ddc_torch.data.columns import Floats, Ints, Mask, find_column, reject
-from ddc_torch.data.ids import unit_codes
 from ddc_torch.data.purchases.medians import medians
 from ddc_torch.data.purchases.trips import Drop, Trips, read_brands, read_prices
-from ddc_torch.data.sampling import Sampling
-from ddc_torch.data.times import dates
+from ddc_torch.data.reading import columns
+from ddc_torch.data.reading.columns import Floats, Ints, Mask, find_column, reject
+from ddc_torch.data.reading.ids import unit_codes
+from ddc_torch.data.reading.sampling import Sampling
+from ddc_torch.data.reading.times import dates
 from ddc_torch.errors import OptionError, PanelError
 
 _PERIODS = {"day": "D", "week": "W", "month": "M"}

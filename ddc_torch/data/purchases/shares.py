@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ddc_torch.data.columns import Floats, Ints, Mask
+from ddc_torch.data.reading.columns import Floats, Ints, Mask
 
 
 def brand_shares(

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ddc_torch.data import columns
-from ddc_torch.data.columns import Floats, Ints, Mask, fold, listing, reject
-from ddc_torch.data.ids import unit_codes
-from ddc_torch.data.sentinels import warn_of_prohibitive_price
+from ddc_torch.data.reading import columns
+from ddc_torch.data.reading.columns import Floats, Ints, Mask, fold, listing, reject
+from ddc_torch.data.reading.ids import unit_codes
+from ddc_torch.data.reading.missing_codes import warn_of_prohibitive_price
 from ddc_torch.errors import OptionError, PanelError, warn
 from ddc_torch.parts.wrong_kinds import listed
 

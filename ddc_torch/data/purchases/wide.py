@@ -7,11 +7,11 @@ from itertools import zip_longest
 import numpy as np
 import pandas as pd
 
-from ddc_torch.data import columns
-from ddc_torch.data.columns import Floats, Ints, Mask, find_column, fold, listing, reject
-from ddc_torch.data.ids import unit_codes
 from ddc_torch.data.purchases.trips import Trips, brand_names, names, read_prices, where_known
-from ddc_torch.data.times import sort_keys
+from ddc_torch.data.reading import columns
+from ddc_torch.data.reading.columns import Floats, Ints, Mask, find_column, fold, listing, reject
+from ddc_torch.data.reading.ids import unit_codes
+from ddc_torch.data.reading.times import sort_keys
 from ddc_torch.errors import OptionError, PanelError, warn
 from ddc_torch.parts import wrong_kinds
 

@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ddc_torch import workspace
-from ddc_torch.estimation.m_step.moments import Moments
+from ddc_torch.estimation.m_step.moments import DesignProducts
 from ddc_torch.likelihood import Mixture, RowTerm, Term
 from ddc_torch.likelihood.hidden.sums import PathSums
 from ddc_torch.process.policy import weigh
-from ddc_torch.workspace import into
+from ddc_torch.support import workspace
+from ddc_torch.support.workspace import into
 
 
 @dataclass(frozen=True)
@@ -27,14 +27,14 @@ class Curvature:
     With the posterior as weights, minus the Hessian of the log-likelihood is complete − missing.
     """
 
-    moments: Moments
+    moments: DesignProducts
     mixture: Mixture
     weights: Tensor
     penalty: tuple[Tensor, Tensor] | None = None
     """The gradient (types, d) and the Hessian (types, d, d) of what is taken off the likelihood."""
 
     @staticmethod
-    def of(moments: Moments, mixture: Mixture) -> "Curvature":
+    def of(moments: DesignProducts, mixture: Mixture) -> "Curvature":
         """With the posterior as weights."""
         return Curvature(moments, mixture, mixture.posterior)
 

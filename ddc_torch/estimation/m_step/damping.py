@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from ddc_torch.estimation.m_step.curvature import Curvature
-from ddc_torch.estimation.m_step.moments import Moments
-from ddc_torch.host import numbers
+from ddc_torch.estimation.m_step.moments import DesignProducts
 from ddc_torch.likelihood import Mixture
+from ddc_torch.support.device_transfers import numbers
 
 _FADING = 0.5
 _AT_THE_FLOOR = 4.0
@@ -39,7 +39,7 @@ class Damping:
     multiple: Tensor
 
     @staticmethod
-    def after(memory: Tensor, moments: Moments, now: Mixture, tol: float) -> "Damping":
+    def after(memory: Tensor, moments: DesignProducts, now: Mixture, tol: float) -> "Damping":
         """From what the last step did, and what it foresaw."""
         step, earlier, foreseen, radius, multiple = memory.unbind(1)
         curvature = Curvature.of(moments, now)
@@ -71,7 +71,7 @@ class Damping:
         stiffness = multiple * information + excess / size * along * along.mT
         return Damping(stiffness, radius.maximum(least), gradient, multiple)
 
-    def memory(self, moments: Moments, theta: Tensor, logits: Tensor) -> Tensor:
+    def memory(self, moments: DesignProducts, theta: Tensor, logits: Tensor) -> Tensor:
         """For the next step, once this one has ended at θ."""
         design = moments.design
         foreseen = _of_theta(Curvature.of(moments, design.mixture(moments.sample, theta, logits)))

@@ -12,14 +12,14 @@ from torch import Tensor
 
 from ddc_torch.estimation.m_step.metric import Metric
 from ddc_torch.likelihood import Design, RowTerm, Sample, Term
-from ddc_torch.workspace import into
+from ddc_torch.support.workspace import into
 
 _MOST_PRODUCTS = 2**24
 _LEAST_SCALE = 0.01
 
 
 @dataclass(frozen=True)
-class Moments:
+class DesignProducts:
     """Of one fit, or of a batch."""
 
     design: Design
@@ -78,13 +78,13 @@ class Moments:
         place[rows, columns] = place[columns, rows] = torch.arange(len(rows), device=rows.device)
         return torch.cat([contrast[k] * contrast[k:] for k in range(d)]), place
 
-    def with_terms(self, terms: tuple[Term, ...]) -> "Moments":
+    def with_terms(self, terms: tuple[Term, ...]) -> "DesignProducts":
         """For a design with the same choices, so that what was computed of them is kept."""
         other = copy.copy(self)
         vars(other)["design"] = replace(self.design, terms=terms)
         return other
 
-    def batch(self, n_fits: int) -> "Moments":
+    def batch(self, n_fits: int) -> "DesignProducts":
         """For so many fits to one type's design, which stands in for all."""
         for name in ("contrast", "metric", "chosen", "products"):
             getattr(self, name)
@@ -92,15 +92,15 @@ class Moments:
         vars(other)["sample"] = self.sample.batch(n_fits)
         return other
 
-    def of_fits(self, fits: Tensor, types: Tensor) -> "Moments":
+    def of_fits(self, fits: Tensor, types: Tensor) -> "DesignProducts":
         """Some of a batch, which have these types."""
         if len(self.design.slope) == 1:
             return self.batch(len(fits))
         own = self.design.of_types(types)
-        return Moments(own, self.sample.of_fits(fits), self.centring, self.metric)
+        return DesignProducts(own, self.sample.of_fits(fits), self.centring, self.metric)
 
-    def assuming(self, posterior: Tensor, *paths: Tensor | None) -> "Moments":
-        """For a fit that takes hidden paths as known; see `Sites.assuming`."""
+    def assuming(self, posterior: Tensor, *paths: Tensor | None) -> "DesignProducts":
+        """For a fit that takes hidden paths as known; see `ObservationIndex.assuming`."""
         if self.sample.nodes is None:
             return self
         return replace(self, sample=self.sample.assuming(posterior, *paths))

@@ -15,14 +15,14 @@ from torch import Tensor
 from ddc_torch.estimation.m_step.damping import Damping
 from ddc_torch.estimation.m_step.direction import Quadratic, between, bounded_direction, direction
 from ddc_torch.estimation.m_step.metric import Metric
-from ddc_torch.estimation.m_step.moments import Moments
+from ddc_torch.estimation.m_step.moments import DesignProducts
 from ddc_torch.estimation.m_step.objective import Objective, Point
 from ddc_torch.estimation.m_step.region import Region
 from ddc_torch.estimation.m_step.region import free_directions as free_directions
-from ddc_torch.host import fetched, sent
 from ddc_torch.likelihood import Mixture
 from ddc_torch.likelihood.row_derivatives import FAINT
-from ddc_torch.parts.constraints import Constraints
+from ddc_torch.parts.parameters.constraints import Constraints
+from ddc_torch.support.device_transfers import fetched, sent
 
 _LONGEST_STEP = 4.0
 """In units of the choice values. Longer steps can land where the logit has saturated."""
@@ -55,7 +55,7 @@ class Maximum:
 @torch.no_grad()
 @np.errstate(all="ignore")
 def maximise(
-    moments: Moments,
+    moments: DesignProducts,
     constraints: Constraints,
     theta: Tensor,
     logits: Tensor,

@@ -14,9 +14,9 @@ from torch import Tensor
 
 from ddc_torch.estimation.m_step.curvature import Curvature
 from ddc_torch.estimation.m_step.damping import Damping
-from ddc_torch.estimation.m_step.moments import Moments
-from ddc_torch.host import fetched, sent
+from ddc_torch.estimation.m_step.moments import DesignProducts
 from ddc_torch.likelihood import Mixture
+from ddc_torch.support.device_transfers import fetched, sent
 
 _REMEMBERED = 2
 """A line search ends at its last trial, or at the one before."""
@@ -48,7 +48,7 @@ class Point:
 class Objective:
     """The pseudo-likelihood; or given the types' `weights`, the weighted likelihood."""
 
-    moments: Moments
+    moments: DesignProducts
     centre: Tensor
     """The θ from which `damping` measures."""
     weights: Tensor | None
@@ -81,14 +81,16 @@ class Objective:
             known[key] = self._evaluated(*self._of(fits), table)
         return known[key]
 
-    def _of(self, fits: np.ndarray) -> tuple[Moments, Tensor | None]:
+    def _of(self, fits: np.ndarray) -> tuple[DesignProducts, Tensor | None]:
         if len(fits) == self.n_fits:
             return self.moments, self.weights
         types = np.arange(len(self.centre)).reshape(self.n_fits, -1)[fits].ravel()
         own, rows = (sent(torch.from_numpy(each), self.centre.device) for each in (fits, types))
         return self.moments.of_fits(own, rows), None if self.weights is None else self.weights[rows]
 
-    def _evaluated(self, moments: Moments, weights: Tensor | None, table: np.ndarray) -> Point:
+    def _evaluated(
+        self, moments: DesignProducts, weights: Tensor | None, table: np.ndarray
+    ) -> Point:
         sample, d = moments.sample, self.centre.shape[1]
         table = table.reshape(-1, d + sample.covariates.shape[1])
         theta, logits = (torch.from_numpy(part.copy()) for part in (table[:, :d], table[:, d:]))

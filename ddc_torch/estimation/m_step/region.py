@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ddc_torch.estimation.m_step.direction import product
 from ddc_torch.estimation.m_step.metric import Metric
-from ddc_torch.parts.constraints import Constraints
+from ddc_torch.parts.parameters.constraints import Constraints
 
 _REACH = 15.0
 """How far a mixture's θ may move from the design's centre, in units of the choice values.

@@ -9,7 +9,7 @@ from ddc_torch.errors import OptionError
 from ddc_torch.estimation.method.base import Method
 from ddc_torch.estimation.method.updates import UPDATES, Update
 from ddc_torch.models import Model
-from ddc_torch.parts.arguments import (
+from ddc_torch.parts.argument_checks import (
     find_name,
     inner_steps,
     named_solver,

@@ -1,17 +1,17 @@
 """Starting points, for the `init` argument of `estimate`."""
 
-from ddc_torch import lazy
 from ddc_torch.estimation.starts.auto import Auto
 from ddc_torch.estimation.starts.base import Proposal, Start
 from ddc_torch.estimation.starts.earlier import Earlier
 from ddc_torch.estimation.starts.frequency import Frequency
 from ddc_torch.estimation.starts.given import Given
 from ddc_torch.estimation.starts.kmeans import KMeans
-from ddc_torch.estimation.starts.neural_sieve import NeuralSieve
 from ddc_torch.estimation.starts.npl import NPL
 from ddc_torch.estimation.starts.perturbed import Perturbed
 from ddc_torch.estimation.starts.random import Random
-from ddc_torch.estimation.starts.sieve import Sieve
+from ddc_torch.estimation.starts.sieves.neural_sieve import NeuralSieve
+from ddc_torch.estimation.starts.sieves.sieve import Sieve
+from ddc_torch.support import lazy_imports
 
 __all__ = [
     "NPL",
@@ -28,4 +28,4 @@ __all__ = [
     "Start",
 ]
 
-lazy.offer(__name__)
+lazy_imports.offer(__name__)

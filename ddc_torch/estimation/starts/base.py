@@ -14,7 +14,7 @@ from ddc_torch.estimation.job import Job
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.starts.pooled import Pooled, fit_pooled
-from ddc_torch.workers import Workers
+from ddc_torch.support.workers import Workers
 
 
 @dataclass(frozen=True)

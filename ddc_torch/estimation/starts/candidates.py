@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import ModelError, OptionError
-from ddc_torch.estimation.m_step import Maximum, Moments, maximise
+from ddc_torch.estimation.m_step import DesignProducts, Maximum, maximise
 from ddc_torch.estimation.starts.base import Proposal, Setting
-from ddc_torch.estimation.starts.stretches import guessed_paths, moves_along
+from ddc_torch.estimation.starts.hidden_path_starts import guessed_paths, moves_along
 from ddc_torch.likelihood import Mixture
-from ddc_torch.parts.arguments import as_float64
-from ddc_torch.workspace import joined
+from ddc_torch.parts.argument_checks import as_float64
+from ddc_torch.support.workspace import joined
 
 _MIN_GAIN = 3e-3
 _BATCH_ENTRIES, _MOST_TOGETHER = 2**22, 16
@@ -116,7 +116,7 @@ def fit_weights(
     return _fitted(setting, setting.pooled.moments.assuming(weights, paths, edges), [weights])[0]
 
 
-def _fitted(setting: Setting, moments: Moments, each: Sequence[Tensor]) -> list[Candidate]:
+def _fitted(setting: Setting, moments: DesignProducts, each: Sequence[Tensor]) -> list[Candidate]:
     weights, sample = joined(each), setting.problem.sample
     sizes = sample.weighted(weights).sum(1).clamp_min(1e-3).view(len(each), -1)
     logits = share_logits(setting, None, len(weights))

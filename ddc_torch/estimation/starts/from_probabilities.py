@@ -16,7 +16,7 @@ from ddc_torch.estimation.starts.candidates import place, share_logits
 from ddc_torch.estimation.starts.observed_play import partitions
 from ddc_torch.estimation.starts.screening import explore
 from ddc_torch.likelihood import Design
-from ddc_torch.workspace import joined
+from ddc_torch.support.workspace import joined
 
 _GAUSS_NEWTON_STEPS = 30
 

@@ -13,8 +13,8 @@ from ddc_torch.errors import OptionError, silently
 from ddc_torch.estimation.iterate import Guess
 from ddc_torch.estimation.starts.base import Setting, Start
 from ddc_torch.estimation.starts.candidates import checked, share_logits
-from ddc_torch.parts.arguments import find_name
-from ddc_torch.parts.laws import Columns
+from ddc_torch.parts.argument_checks import find_name
+from ddc_torch.parts.parameters.parametric_tables import Columns
 
 
 @dataclass

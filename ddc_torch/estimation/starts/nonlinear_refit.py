@@ -22,7 +22,7 @@ from ddc_torch.estimation.starts.base import Setting, Start
 from ddc_torch.estimation.starts.pooled import Pooled, linearised_at
 from ddc_torch.estimation.starts.screening import explore
 from ddc_torch.likelihood import Design, Mixture
-from ddc_torch.parts.formulas import UndefinedUtility
+from ddc_torch.parts.utility.flow_utility import UndefinedUtility
 
 _MOST_STEPS = 20
 _MIN_GAIN = 0.5

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
-from ddc_torch.parts.arguments import positive_number
+from ddc_torch.parts.argument_checks import positive_number
 
 _MOST_FALL = 0.75
 """The share of its value that a probability may lose."""

@@ -15,15 +15,15 @@ from ddc_torch.equations import VALUATION, Beliefs
 from ddc_torch.estimation.design import build_design, static_design
 from ddc_torch.estimation.identification import check_identified
 from ddc_torch.estimation.iterate import ROUGH, Guess
-from ddc_torch.estimation.m_step import Moments, maximise
+from ddc_torch.estimation.m_step import DesignProducts, maximise
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.likelihood import Design, Mixture
 from ddc_torch.likelihood.choices import choice_values
 from ddc_torch.likelihood.first_state import FirstState
-from ddc_torch.parts.constraints import Constraints
-from ddc_torch.parts.laws import Number
-from ddc_torch.process.long_run import LongRun, towards_long_run
-from ddc_torch.workspace import joined
+from ddc_torch.parts.parameters.constraints import Constraints
+from ddc_torch.parts.parameters.parametric_tables import Number
+from ddc_torch.process.ergodic.distribution import LongRun, towards_long_run
+from ddc_torch.support.workspace import joined
 
 _ENOUGH = 0.5
 """A start needs no Newton step after one that gained less log-likelihood than this."""
@@ -41,7 +41,7 @@ class Pooled:
     problem: Problem
     beliefs: Beliefs
     y: Tensor
-    moments: Moments
+    moments: DesignProducts
     theta: Tensor
     """The pooled estimate, (1, d)."""
     mixture: Mixture

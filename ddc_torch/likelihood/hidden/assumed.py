@@ -6,7 +6,7 @@ from torch import Tensor
 
 
 @dataclass(frozen=True)
-class Assumed:
+class FixedPosterior:
     """They do not move with θ, so they are summed up once."""
 
     posterior: Tensor

@@ -13,28 +13,28 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import ModelError, OptionError, PanelError
-from ddc_torch.host import holds
 from ddc_torch.likelihood.consecutive import positions_of
 from ddc_torch.likelihood.hidden.nodes import Nodes
 from ddc_torch.likelihood.moves import Chances
-from ddc_torch.likelihood.observations import Observations, Primitives
+from ddc_torch.likelihood.observations import LikelihoodModel, Observations
 from ddc_torch.likelihood.row_terms import Density, Source
-from ddc_torch.modes import outside_transforms
 from ddc_torch.operators import Identity, Operator
-from ddc_torch.parts.estimated import Estimated
-from ddc_torch.parts.formulas import UndefinedUtility
-from ddc_torch.parts.laws import Composed, Gathered, Known, Law
-from ddc_torch.parts.states import Exogenous, Trait
-from ddc_torch.parts.variables import first_laws_of, is_hidden, name_of
+from ddc_torch.parts.parameters.parametric_tables import Composed, Gathered, Known, ParametricTable
+from ddc_torch.parts.states.estimated_transitions import Estimated
+from ddc_torch.parts.states.properties import first_laws_of, is_hidden, name_of
+from ddc_torch.parts.states.variables import Exogenous, Trait
+from ddc_torch.parts.utility.flow_utility import UndefinedUtility
 from ddc_torch.solvers.direct import LARGEST_TOGETHER
+from ddc_torch.support.device_transfers import holds
+from ddc_torch.support.torch_modes import outside_transforms
 
 
-def hidden_variables(model: Primitives) -> list[Exogenous]:
+def hidden_variables(model: LikelihoodModel) -> list[Exogenous]:
     """In the order of their axes."""
     return [variable for variable in model.declaration.states if is_hidden(variable)]
 
 
-def require_start(model: Primitives, stationary: bool) -> None:
+def require_start(model: LikelihoodModel, stationary: bool) -> None:
     """Refuse hidden variables whose first value has no distribution under this option, or two."""
     for variable in hidden_variables(model):
         name = name_of(variable)
@@ -52,7 +52,7 @@ def require_start(model: Primitives, stationary: bool) -> None:
 
 
 @outside_transforms()
-def start_law(variable: Exogenous) -> Law | None:
+def start_law(variable: Exogenous) -> ParametricTable | None:
     """Of `first`, or else of the variable's own long run, if that is unique."""
     if variable.first is not None:
         return _entries(variable.first)
@@ -68,7 +68,7 @@ class Chain(Source):
     on_edges = True
 
     @outside_transforms()
-    def __init__(self, model: Primitives, panel: Observations, nodes: Nodes) -> None:
+    def __init__(self, model: LikelihoodModel, panel: Observations, nodes: Nodes) -> None:
         variables, space, device = hidden_variables(model), model.space, model.origin.device
         seen = [
             n
@@ -114,7 +114,7 @@ class Chain(Source):
 
 
 def _require_no_gaps(
-    model: Primitives, panel: Observations, seen: Sequence[str], rows: np.ndarray
+    model: LikelihoodModel, panel: Observations, seen: Sequence[str], rows: np.ndarray
 ) -> None:
     lasting = {name_of(v) for v in model.declaration.states if isinstance(v, Trait)}
     if len(rows) and (changing := [name for name in seen if name not in lasting]):
@@ -128,7 +128,7 @@ def _require_no_gaps(
         )
 
 
-def _entries(operator: Operator) -> Law:
+def _entries(operator: Operator) -> ParametricTable:
     """All of a matrix's, row by row."""
     if not isinstance(operator, Estimated):
         return Known(operator.to_dense().detach().cpu().numpy())
@@ -137,7 +137,7 @@ def _entries(operator: Operator) -> Law:
 
 
 class _LongRun(Composed):
-    def __init__(self, matrix: Law, size: int) -> None:
+    def __init__(self, matrix: ParametricTable, size: int) -> None:
         super().__init__(matrix)
         self._shifted = torch.from_numpy(np.eye(size) + 1)
 

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from ddc_torch.likelihood.observations import Observations
-from ddc_torch.modes import outside_transforms
-from ddc_torch.parts.grid import StateSpace
+from ddc_torch.parts.states.grid import StateSpace
+from ddc_torch.support.torch_modes import outside_transforms
 
 
 class Nodes:

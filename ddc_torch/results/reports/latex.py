@@ -9,7 +9,7 @@ import pandas as pd
 from ddc_torch.errors import OptionError
 from ddc_torch.inference.parameters import AT_BOUND, FIXED, UNDETERMINED
 from ddc_torch.likelihood.shares import share_name
-from ddc_torch.parts.arguments import positive_integer
+from ddc_torch.parts.argument_checks import positive_integer
 from ddc_torch.parts.wrong_kinds import checked_call
 from ddc_torch.results.record import Kind, Record
 from ddc_torch.results.reports import escaping

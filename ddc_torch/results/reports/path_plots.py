@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ddc_torch.errors import OptionError
-from ddc_torch.inference.functions import critical_value
-from ddc_torch.parts.arguments import find_name
+from ddc_torch.inference.delta_method import critical_value
+from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.results.reports.canvas import blank, in_panels
 from ddc_torch.results.reports.escaping import plot_label
 

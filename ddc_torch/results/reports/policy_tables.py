@@ -9,7 +9,7 @@ import pandas as pd
 
 from ddc_torch.counterfactuals.timing import Timing
 from ddc_torch.errors import OptionError
-from ddc_torch.parts.arguments import find_name, positive_integer
+from ddc_torch.parts.argument_checks import find_name, positive_integer
 from ddc_torch.results.reports import escaping
 from ddc_torch.results.reports.latex import footnotes, in_math, table_row
 from ddc_torch.results.reports.table import number

@@ -10,11 +10,11 @@ from scipy import special
 
 from ddc_torch.errors import DDCError, DegenerateFitWarning
 from ddc_torch.inference.cautions import sample_caution
-from ddc_torch.inference.functions import critical_value
+from ddc_torch.inference.delta_method import critical_value
 from ddc_torch.inference.maximum import is_maximum
 from ddc_torch.inference.parameters import Parameters
 from ddc_torch.likelihood.moves import moving_variables
-from ddc_torch.parts.variables import name_of
+from ddc_torch.parts.states.properties import name_of
 from ddc_torch.results.record import Kind, Record
 
 _QUICK_STATES = 50_000

@@ -5,8 +5,8 @@ import os
 from typing import Any
 
 from ddc_torch.data.files.source import reading
-from ddc_torch.data.findings import Finding
 from ddc_torch.data.panel import Panel
+from ddc_torch.data.validation.report import Finding
 from ddc_torch.equations import EQUATIONS
 from ddc_torch.errors import DDCWarning, FileError, warn
 from ddc_torch.estimation.estimated import Estimate

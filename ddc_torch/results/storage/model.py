@@ -12,13 +12,13 @@ from ddc_torch.data.panel import Panel
 from ddc_torch.errors import FileError, ModelError
 from ddc_torch.likelihood.shares import sources
 from ddc_torch.models import LinearModel, Model, require_model
-from ddc_torch.modes import tracked_tensors
-from ddc_torch.parts.free import Free
-from ddc_torch.parts.laws import Formula
-from ddc_torch.parts.moves import first_positions
+from ddc_torch.parts.endogenous_moves import first_positions
+from ddc_torch.parts.parameters.free import Free
+from ddc_torch.parts.parameters.parametric_tables import Formula
 from ddc_torch.parts.recipe import NotPlain, build_argument, build_variable, describe_variable
-from ddc_torch.parts.views import Action, State
+from ddc_torch.parts.utility.formula_arguments import Action, State
 from ddc_torch.results.storage.fingerprint import first_difference, outline, probes
+from ddc_torch.support.torch_modes import tracked_tensors
 
 _CLASSES = {
     name: kind

@@ -14,7 +14,7 @@ from ddc_torch.data.panel import Panel
 from ddc_torch.errors import DDCError, OptionError
 from ddc_torch.likelihood.first_state import USUAL
 from ddc_torch.models import Model
-from ddc_torch.parts.arguments import seeded
+from ddc_torch.parts.argument_checks import seeded
 from ddc_torch.runs.config.failures import place
 from ddc_torch.runs.config.keys import CONF as CONF
 from ddc_torch.runs.config.keys import ESTIMATOR_KEYS as ESTIMATOR_KEYS

@@ -12,14 +12,14 @@ import pandas as pd
 import safetensors.torch
 
 from ddc_torch.data import datasets
-from ddc_torch.data.columns import find_column, integers, numbers, reject
 from ddc_torch.data.files import read_matrix, read_table
 from ddc_torch.data.panel import Panel
-from ddc_torch.data.simulate import simulate
+from ddc_torch.data.reading.columns import find_column, integers, numbers, reject
+from ddc_torch.data.simulation.simulate import simulate
 from ddc_torch.equations.solve import ModelSolution, solve
 from ddc_torch.errors import FileError, ModelError, OptionError, PanelError
 from ddc_torch.models import LinearModel, Model
-from ddc_torch.parts.free import is_estimated
+from ddc_torch.parts.parameters.free import is_estimated
 from ddc_torch.results.storage import write_atomically
 from ddc_torch.runs.folder.identity import model_digest
 from ddc_torch.runs.folder.locks import locked

@@ -8,8 +8,8 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from ddc_torch.errors import DDCWarning, OptionError, warn
-from ddc_torch.moved import present_name
 from ddc_torch.runs.config import keys
+from ddc_torch.support.old_paths import present_name
 
 _GROUPS = ("model", "data", "init", "estimator", "trainer")
 """Each passes its keys to a function, which refuses those that it does not know."""

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from ddc_torch import lazy
+from ddc_torch.support import lazy_imports
 
 if TYPE_CHECKING:
     from ddc_torch.runs.folder.files import (
@@ -29,7 +29,7 @@ __all__ = [
     "write_json",
 ]
 
-lazy.offer(
+lazy_imports.offer(
     __name__,
     {"runs.folder.files": " ".join(__all__), "runs.folder.identity": "require_same"},
 )

@@ -12,13 +12,13 @@ from ddc_torch.data.panel import Panel
 from ddc_torch.errors import DDCError, FileError
 from ddc_torch.likelihood.shares import dummies, sources
 from ddc_torch.models import Model
-from ddc_torch.models.held import as_it_stands, law_values
-from ddc_torch.modes import seeded_torch
-from ddc_torch.moved import present_name
-from ddc_torch.parts.variables import is_hidden
+from ddc_torch.models.frozen_parameters import as_it_stands, law_values
+from ddc_torch.parts.states.properties import is_hidden
 from ddc_torch.results.storage.fingerprint import irregular_weights
 from ddc_torch.runs.folder.files import damaged
 from ddc_torch.runs.folder.sketch import alike, digest, sketch
+from ddc_torch.support.old_paths import present_name
+from ddc_torch.support.torch_modes import seeded_torch
 
 LATER_KEYS: dict[str, Any] = {}
 """Keys that some release lacks, each with the value at which a run is as it was without it."""

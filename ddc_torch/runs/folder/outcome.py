@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 import torch
 
-from ddc_torch.inference.labels import match_types
+from ddc_torch.inference.resampling.label_matching import match_types
 from ddc_torch.likelihood.shares import covariate_matrix, log_shares
 from ddc_torch.models import Model
 from ddc_torch.results.reports import escaping

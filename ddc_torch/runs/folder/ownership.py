@@ -12,8 +12,8 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from ddc_torch.errors import FileError
-from ddc_torch.moved import present_name
 from ddc_torch.runs.folder.locks import locked
+from ddc_torch.support.old_paths import present_name
 
 _LOCK = ".ddc-torch.lock"
 _OUTPUTS = (

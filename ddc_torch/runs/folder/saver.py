@@ -5,8 +5,8 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from ddc_torch.errors import FileError
-from ddc_torch.modes import outside_transforms
 from ddc_torch.runs import signals
+from ddc_torch.support.torch_modes import outside_transforms
 
 _WORK_PER_WRITE = 20
 """A file is written once the work since the last has taken this many times as long."""

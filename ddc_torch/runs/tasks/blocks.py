@@ -12,7 +12,7 @@ from omegaconf import DictConfig
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import FileError, OptionError
 from ddc_torch.models import Model
-from ddc_torch.parts.arguments import positive_integer, repeat_count
+from ddc_torch.parts.argument_checks import positive_integer, repeat_count
 from ddc_torch.results.storage import write_atomically
 from ddc_torch.runs.config import settings
 from ddc_torch.runs.folder import files

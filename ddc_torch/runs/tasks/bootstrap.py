@@ -11,8 +11,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from ddc_torch.errors import FileError, OptionError
 from ddc_torch.estimation.estimated import require_estimate
-from ddc_torch.inference.bootstrap import Bootstrap, bootstrap_draws, bootstrap_from
-from ddc_torch.inference.replicates import check_counts
+from ddc_torch.inference.resampling.bootstrap import Bootstrap, bootstrap_draws, bootstrap_from
+from ddc_torch.inference.resampling.replicates import check_counts
 from ddc_torch.results.reports.summary import plain_summary
 from ddc_torch.results.result import Result
 from ddc_torch.runs.folder import files

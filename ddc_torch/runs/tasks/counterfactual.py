@@ -13,12 +13,12 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.utils import get_object
 from omegaconf import DictConfig, OmegaConf
 
-from ddc_torch.counterfactuals.formula import reads_theta
+from ddc_torch.api.counterfactual import counterfactual
+from ddc_torch.counterfactuals.grid_formula import reads_theta
 from ddc_torch.errors import DDCError, DDCWarning, FileError, OptionError
-from ddc_torch.parts.arguments import find_name
-from ddc_torch.parts.views import Action, Parameters, State
+from ddc_torch.parts.argument_checks import find_name
+from ddc_torch.parts.utility.formula_arguments import Action, Parameters, State
 from ddc_torch.results.comparison import Counterfactual
-from ddc_torch.results.counterfactual import counterfactual
 from ddc_torch.results.reports.escaping import write_csv
 from ddc_torch.results.result import Result, load
 from ddc_torch.results.storage import write_atomically

@@ -19,7 +19,7 @@ from ddc_torch.demand.studying import type_counts
 from ddc_torch.demand.uncertainty import brand_model, check_errors
 from ddc_torch.errors import OptionError, SolverError
 from ddc_torch.models import BrandChoice, Model
-from ddc_torch.parts.arguments import find_name
+from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.results.reports.escaping import plain
 from ddc_torch.results.result import Result
 from ddc_torch.runs.config import settings

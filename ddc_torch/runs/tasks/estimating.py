@@ -14,8 +14,7 @@ from ddc_torch.data.panel import Panel
 from ddc_torch.errors import DDCError, FileError, OptionError
 from ddc_torch.inference.covariance import KINDS
 from ddc_torch.models import Model
-from ddc_torch.moved import present_name
-from ddc_torch.parts.arguments import find_name
+from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.results.reports.summary import plain_summary
 from ddc_torch.results.reports.table import method_name
 from ddc_torch.results.result import Result
@@ -25,6 +24,7 @@ from ddc_torch.runs.devices import job_device
 from ddc_torch.runs.folder import files, outcome
 from ddc_torch.runs.folder.identity import identity_of, require_same
 from ddc_torch.runs.folder.ownership import is_summary
+from ddc_torch.support.old_paths import present_name
 
 
 def run(config: DictConfig, folder: Path) -> None:

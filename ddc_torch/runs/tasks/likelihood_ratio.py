@@ -6,9 +6,9 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from ddc_torch.errors import OptionError
-from ddc_torch.inference.likelihood_ratio import null_draws, ratio_test_from
-from ddc_torch.inference.replicates import check_counts
-from ddc_torch.parts.arguments import type_count
+from ddc_torch.inference.resampling.likelihood_ratio import null_draws, ratio_test_from
+from ddc_torch.inference.resampling.replicates import check_counts
+from ddc_torch.parts.argument_checks import type_count
 from ddc_torch.results.reports.table import counted
 from ddc_torch.runs.tasks.blocks import Record, Study
 from ddc_torch.runs.tasks.estimating import estimate_quietly

@@ -20,7 +20,7 @@ from ddc_torch.estimation.step import Report, outer_step
 from ddc_torch.likelihood.first_state import STATIONARY
 from ddc_torch.likelihood.shares import log_shares
 from ddc_torch.models import Model
-from ddc_torch.models.held import as_it_stands, has_networks
+from ddc_torch.models.frozen_parameters import as_it_stands, has_networks
 from ddc_torch.runs.trainers.recorder import Recorder
 
 History = list[dict[str, float]]

@@ -15,8 +15,8 @@ from ddc_torch.estimation.method.options import choose_method
 from ddc_torch.estimation.progress import Progress
 from ddc_torch.estimation.run import Run
 from ddc_torch.models import Model
-from ddc_torch.models.held import outside_tensors
-from ddc_torch.parts.arguments import find_name, positive_integer, positive_number
+from ddc_torch.models.frozen_parameters import outside_tensors
+from ddc_torch.parts.argument_checks import find_name, positive_integer, positive_number
 from ddc_torch.results.conclusion import announced, fit_result, frozen
 from ddc_torch.results.result import Result
 from ddc_torch.runs.trainers.coordinates import Coordinates

@@ -21,10 +21,10 @@ from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from ddc_torch.errors import OptionError
-from ddc_torch.host import require_float64_on
 from ddc_torch.runs import signals
 from ddc_torch.runs.devices import job_device
 from ddc_torch.runs.trainers import processes
+from ddc_torch.support.device_transfers import require_float64_on
 
 _ALWAYS = ("accelerator", "devices", "strategy", "callbacks", "logger")
 _SHOWN_BY = {

@@ -22,7 +22,7 @@ from torch import distributed
 from ddc_torch.errors import DDCError, silently
 from ddc_torch.runs import signals
 from ddc_torch.runs.config import failures
-from ddc_torch.shipping import received, shipped
+from ddc_torch.support.pickling import received, shipped
 
 _BEGIN = (
     "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "

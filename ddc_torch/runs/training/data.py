@@ -11,7 +11,7 @@ import numpy as np
 from ddc_torch.data.frequencies import recounted
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import OptionError
-from ddc_torch.parts.arguments import positive_integer, seeded
+from ddc_torch.parts.argument_checks import positive_integer, seeded
 
 
 class PanelDataModule(lightning.LightningDataModule):

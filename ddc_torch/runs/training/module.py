@@ -10,14 +10,14 @@ from torch import Tensor, nn
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import DDCWarning, OptionError, warn
-from ddc_torch.host import require_float64_on
 from ddc_torch.likelihood.first_state import USUAL
 from ddc_torch.models import Model, require_model
 from ddc_torch.models.checkpoints import DECLARED
-from ddc_torch.models.held import outside_tensors
-from ddc_torch.parts.arguments import positive_number
-from ddc_torch.parts.naming import HIGHEST_BETA
+from ddc_torch.models.frozen_parameters import outside_tensors
+from ddc_torch.parts.argument_checks import positive_number
+from ddc_torch.parts.parameter_names import HIGHEST_BETA
 from ddc_torch.solvers import Solver
+from ddc_torch.support.device_transfers import require_float64_on
 
 
 class LikelihoodModule(lightning.LightningModule):

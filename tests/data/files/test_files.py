@@ -5,9 +5,9 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from ddc_torch.data import columns
 from ddc_torch.data.files import read_matrix, read_table
-from ddc_torch.data.times import periods
+from ddc_torch.data.reading import columns
+from ddc_torch.data.reading.times import periods
 from ddc_torch.errors import DataWarning, FileError, OptionError
 
 pytestmark = pytest.mark.filterwarnings("error::ddc_torch.errors.DataWarning")

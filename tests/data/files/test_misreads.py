@@ -8,8 +8,8 @@ import pyreadstat
 import pytest
 
 import ddc_torch as ddc
-from ddc_torch.data.columns import codes, numbers
-from ddc_torch.data.times import periods
+from ddc_torch.data.reading.columns import codes, numbers
+from ddc_torch.data.reading.times import periods
 from ddc_torch.errors import DataWarning, FileError, PanelError
 
 pytestmark = pytest.mark.filterwarnings("error::ddc_torch.errors.DDCWarning")

@@ -9,7 +9,7 @@ from cases import assert_close, random_arrays
 import ddc_torch as ddc
 from ddc_torch import starts
 from ddc_torch.api import conclude, prepare
-from ddc_torch.estimation.m_step.curvature import Curvature, Moments
+from ddc_torch.estimation.m_step.curvature import Curvature, DesignProducts
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.starts.pooled import fit_pooled
 from ddc_torch.likelihood.choices import Design
@@ -111,7 +111,7 @@ def test_the_mixtures_derivatives_match_autograd(kind, shared):
         return prior.index_add(1, panel.unit, rows).logsumexp(0).sum()
 
     mixture = Mixture(sample, design.values(psi[:, :-1]), psi[:, -1:])
-    found, flat = Curvature.of(Moments(design, sample), mixture), psi.flatten()
+    found, flat = Curvature.of(DesignProducts(design, sample), mixture), psi.flatten()
     assert mixture.loglik == pytest.approx(float(loglik(flat)), abs=1e-9)
     assert_close(found.gradient, torch.autograd.functional.jacobian(loglik, flat), 1e-8)
     hessian = torch.autograd.functional.hessian(loglik, flat)

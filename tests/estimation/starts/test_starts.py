@@ -103,7 +103,7 @@ def test_a_warm_start_searches_nothing(panel, from_truth, monkeypatch):
     expected = ddc.estimate(MODEL, other, init=MODEL)
     monkeypatch.setattr("ddc_torch.estimation.starts.base.fit_pooled", None)
     # A doubtful test of the first state fits another model, which has a search of its own.
-    monkeypatch.setattr("ddc_torch.inference.first_state_test.conditional_ratio", lambda *_: None)
+    monkeypatch.setattr("ddc_torch.inference.stationarity.conditional_ratio", lambda *_: None)
     before = from_truth.fit.state.y.clone()
     assert ddc.estimate(MODEL, panel, init=from_truth).iterations == 1
     assert_close(ddc.estimate(MODEL, other, init=from_truth).theta, expected.theta, 1e-5)

@@ -11,8 +11,8 @@ from cases import assert_close, random_arrays
 from matplotlib._pylab_helpers import Gcf
 
 import ddc_torch as ddc
+from ddc_torch.api.type_selection import TypeSelection
 from ddc_torch.errors import OptionError, SolverError
-from ddc_torch.results.selection import TypeSelection
 
 NAMES = ["cost_%&", "<b>$x^$</b>", "[\\input{x}\x1b"]
 

@@ -1,0 +1,194 @@
+"""`ddc.counterfactual`: the arguments are checked and the changed model is solved."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ddc_torch.counterfactuals.change import Change, change_of
+from ddc_torch.counterfactuals.equilibrium_warnings import path_doubts
+from ddc_torch.counterfactuals.experiment import Experiment
+from ddc_torch.counterfactuals.grid_formula import Formula
+from ddc_torch.counterfactuals.initial_conditions.between_points import (
+    BetweenPoints,
+    interpolation_caveat,
+)
+from ddc_torch.counterfactuals.initial_conditions.population import type_shares
+from ddc_torch.counterfactuals.initial_conditions.start import start_of
+from ddc_torch.counterfactuals.measures import Measures, formulas_of
+from ddc_torch.counterfactuals.money import Money
+from ddc_torch.counterfactuals.period_solution import PeriodSolution
+from ddc_torch.counterfactuals.timing import Timing, reach_of
+from ddc_torch.counterfactuals.type_schedule import Plan
+from ddc_torch.data.panel import Panel
+from ddc_torch.equations.solve import ModelSolution, solve
+from ddc_torch.errors import ConvergenceWarning, DDCWarning, OptionError, warn
+from ddc_torch.estimation.equilibrium_checks import ON_EQUILIBRIA
+from ddc_torch.inference.resampling.bootstrap import Bootstrap
+from ddc_torch.models import Model
+from ddc_torch.parts.argument_checks import find_name, positive_integer
+from ddc_torch.parts.states.variables import Variable
+from ddc_torch.parts.utility.flow_utility import Feature
+from ddc_torch.process.life_cycle import LifeCycle
+from ddc_torch.results.comparison import Counterfactual
+from ddc_torch.results.record import Kind, Record
+from ddc_torch.support.memory_limits import require_memory, within_memory
+
+_PERIODS = 20
+
+
+@within_memory("The counterfactual")
+@torch.inference_mode(False)
+@torch.no_grad()
+def counterfactual(
+    baseline: Record | ModelSolution | Model,
+    *,
+    theta: Any = None,
+    states: Sequence[Variable] = (),
+    utility: Callable[..., Any] | None = None,
+    available: Feature | None = None,
+    beta: Any = None,
+    during: Any = None,
+    start: Any = None,
+    n_periods: int | None = None,
+    measures: Measures | None = None,
+    money: Any = None,
+    kind: Kind | None = "sandwich",
+    inactive: str | None = None,
+    path_steps: int = 4,
+) -> Counterfactual:
+    """Change the model, solve it again, and compare paths and welfare with the baseline's.
+
+    Args:
+        baseline: A result; or a solution or a model, which give no standard errors. A game keeps
+            the equilibrium that they hold.
+        theta: New parameters: a mapping from some names to values, or all of θ.
+        states: State variables that replace those of the same name.
+        utility: A payoff `f(theta, x, a)` that is added, such as a tax.
+        available: `f(x, a)`, false where an action is banned.
+        beta: A new discount factor.
+        during: The periods in which the change holds, such as `range(2, 6)` or `slice(2, None)`.
+            They are known from period 0. By default it holds for ever.
+        start: One state, as a mapping from variables to values; or a `Panel`, whose units begin
+            in their first states. By default, the baseline's long run; if there is none, or it
+            is absorbing, a result's own panel.
+        n_periods: The paths' length. By default 20, or all of a finite horizon.
+        measures: Names and functions `f(x, a)` or `f(theta, x, a)`. Each action is one already.
+        money: The utility of one unit of money: a parameter such as "income" or "-price", a
+            number, or a function of theta. Without it, welfare is in utility.
+        kind: Of the covariance in the delta method. What `ddc.bootstrap` returned solves the model
+            again at each draw, and None gives no standard errors.
+        inactive: For `table`, the action that counts as being out. By default, the first.
+        path_steps: A game's equilibrium is followed to the new rules in at least so many steps.
+    """
+    before = solve(baseline) if isinstance(baseline, Model) else baseline
+    if isinstance(before, Record):
+        before = before._solution_copy()
+    if not isinstance(before, ModelSolution):
+        raise OptionError(f"Expected a result, a solution or a model, not {baseline!r:.80}.")
+    # The figures are computed when they are read, by which time `before.model` may have changed.
+    solved = before._copy()
+    model, result = solved.model, baseline if isinstance(baseline, Record) else None
+    if result is not None and kind is not None:
+        result._check_kind(kind)
+    elif isinstance(kind, Bootstrap):
+        raise OptionError(
+            "A bootstrap belongs to its result. Pass that, not its model or solution."
+        )
+    shares = (
+        model.pi.detach()
+        if isinstance(start, Panel) and result is None
+        else type_shares(baseline, model)
+    )
+    out = 0 if inactive is None else find_name(inactive, model.actions, "action", OptionError)
+    steps = positive_integer(path_steps, "path_steps", OptionError)
+    worth = None if money is None else Money(money, model.names, model.theta.detach())
+
+    slopes = result is not None and isinstance(kind, str)
+    change = change_of(model, theta, states, utility, available, beta, slopes)
+    change = change.on_top_of(before.added_payoff)
+    lives = [own.dynamics for own in (model, change.model) if isinstance(own.dynamics, LifeCycle)]
+    ages = max((len(own.sizes) for own in lives), default=None)
+    n_periods = positive_integer(
+        (ages or _PERIODS) if n_periods is None else n_periods, "n_periods", OptionError
+    )
+    timing = _timing(during, change, n_periods, ages)
+    formulas = (formulas_of(model, measures, slopes), formulas_of(change.model, measures, slopes))
+    # A standard error is no more accurate than the estimate.
+    tol = 1e-9 if result is None else min(max(result.method.tol**1.5, 1e-10), 1e-5)
+    plan = Plan(change, timing, start_of(start, model, result), n_periods, formulas, steps, tol)
+    logits = model.type_logits().detach()
+    experiment = Experiment.of(plan, PeriodSolution.of_types(solved), shares, logits)
+    doubts = [
+        *(
+            (message, ConvergenceWarning)
+            for message in (*_of_estimate(result), *path_doubts(experiment))
+        ),
+        *(
+            (message, DDCWarning)
+            for message in (plan.start.caveat, _off_grid(experiment), _idle_payoff(change))
+            if message
+        ),
+    ]
+    for message, category in doubts:
+        warn(message, category)
+    messages = tuple(message for message, _ in doubts)
+    return Counterfactual(before, experiment, worth, result, kind, out, messages)
+
+
+def _timing(during: Any, change: Change, n_periods: int, ages: int | None) -> Timing:
+    model, models = change.baseline, (change.baseline, change.model)
+    beta = max(float(own.motion(own.theta.detach()).beta.max()) for own in models)
+    timing = Timing.of(during, reach_of(n_periods, beta, ages))
+    if not change.keeps_grid and (timing.first or not timing.later):
+        raise OptionError(
+            "The changed model has other states, so the change must hold for ever, from period 0. "
+            "Leave out during, or keep the number and the order of each variable's values, and the "
+            "states that can be reached."
+        )
+    kept = (4 * model.n_players * model.n_actions + model.n_actions**model.n_players) * len(
+        timing.first
+    )
+    require_memory(
+        model.n_types * model.n_states * (kept + (1 if ages else 2 * n_periods)),
+        f"Following {model.n_states:,} states over {max(n_periods, len(timing.first)):,} periods",
+        "Lower n_periods, or let the rules settle earlier.",
+        model.origin.device,
+    )
+    return timing
+
+
+def _of_estimate(result: Record | None) -> Iterator[str]:
+    if result is not None and not result.converged:
+        yield "The counterfactual starts from an estimate that did not converge."
+    if result is not None and any(text.startswith(ON_EQUILIBRIA) for text in result.warnings):
+        yield (
+            "The counterfactual starts from an estimate that is not in the data's equilibrium. "
+            "Estimate again as result.warnings says."
+        )
+
+
+def _idle_payoff(change: Change) -> str | None:
+    if change.added is None or not change.added.is_zero:
+        return None
+    message = "The added utility is zero for every state and action, so it changes nothing."
+    if (players := change.model.n_players) > 1:
+        return f"{message} Check its conditions: a.player counts from 0 to {players - 1}."
+    return f"{message} Check its conditions."
+
+
+def _off_grid(experiment: Experiment) -> str | None:
+    """The warning for units between grid points, if interpolation is seen to distort period 0."""
+    plan, courses = experiment.plan, experiment.courses
+    if not plan.start.off_grid or not isinstance(start := experiment.population, BetweenPoints):
+        return None
+
+    def means(behaviours: list[PeriodSolution], measures: Mapping[str, Formula]) -> Tensor:
+        types = enumerate(behaviours)
+        return torch.stack([start.first_means(*each, measures) for each in types]).sum(0)
+
+    before, after = means([course.before for course in courses], plan.formulas[0]), None
+    if plan.change.keeps_grid:
+        after = means([course.after[0] for course in courses], plan.formulas[plan.timing.holds(0)])
+    return interpolation_caveat(before, after, [*plan.change.baseline.actions, *plan.formulas[0]])

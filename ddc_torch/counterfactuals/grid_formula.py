@@ -1,0 +1,112 @@
+"""A user's function of θ, the state and the action, as a table on the grid."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ddc_torch.errors import ModelError, OptionError
+from ddc_torch.models import Model
+from ddc_torch.parts.utility.flow_utility import Domain, NonlinearUtility, stack_players
+from ddc_torch.parts.utility.formula_arguments import Action, Parameters, State
+from ddc_torch.parts.utility.gradient_check import lost_slope
+
+CHANGED = (
+    "gives other values than it did in the call. In a loop, bind the loop's variable, as in "
+    "lambda theta, x, a, rate=rate: …"
+)
+
+
+class Formula:
+    """Its terms are (1, players, own actions or profiles, L or 1, Z or 1).
+
+    It is evaluated at the model's θ at once: a function that a loop made may mean another later.
+    """
+
+    def __init__(self, model: Model, function: Callable[..., Any], what: str, slopes: bool) -> None:
+        """`function` takes (theta, x, a), or just (x, a)."""
+        function = function if reads_theta(function, what) else partial(_without_theta, function)
+        self._domain = Domain(model.space, model.actions, model.dynamics.profiles, model.allowed)
+        self._theta, self._function, self._names = model.theta.detach(), function, model.names
+        named = Parameters(model.names, self._theta[:1])
+        for player in range(model.n_players):
+            self._domain.evaluate(partial(function, named), player, what)
+        self.columns = sorted(map(model.names.index, named._read))
+        """Those of θ that it reads."""
+        self._table = NonlinearUtility(function, model.names, self._domain, None, self.columns)
+        self._table.what, self._table.remedy = what, "Make it finite there, as with torch.where."
+        rows = self._theta.split(1) if self.columns else [self._theta[:1]]
+        self._values, self._slopes = [*map(self._evaluate, rows)], [list[Tensor]()] * len(rows)
+        if slopes and self.columns:
+            self._slopes = [[*map(self._smallest, self._table.slopes(row))] for row in rows]
+            if fault := lost_slope(self._table, self._theta[:1]):
+                raise ModelError(fault)
+
+    def __call__(self, theta: Tensor) -> Tensor:
+        """At one type's θ."""
+        kind = self._kind(theta)
+        return self._evaluate(theta) if kind is None else self._values[kind]
+
+    def at(self, theta: Tensor, states: Tensor, exact: Mapping[str, Tensor]) -> Tensor:
+        """A single agent's at listed states, with some variables at `exact` values."""
+        domain = replace(self._domain, allowed=None, states=states, exact=exact)
+        function = partial(self._function, Parameters(self._names, theta))
+        # It need not be finite for an action that is not available.
+        return domain.evaluate(function, 0, self._table.what)[:, None].nan_to_num(0.0, 0.0, 0.0)
+
+    def slopes(self, theta: Tensor) -> list[Tensor]:
+        """One term for each of `columns`, at the θ of one of the model's types."""
+        kind = self._kind(theta)
+        assert kind is not None
+        return self._slopes[kind]
+
+    @cached_property
+    def is_zero(self) -> bool:
+        """Whether it is zero everywhere, and so are its slopes in θ."""
+        if any(bool(table.any()) for table in self._values):
+            return False
+        rows = self._theta.split(1) if self.columns else ()
+        return not any(bool(slope.any()) for row in rows for slope in self._table.slopes(row))
+
+    def require_unchanged(self) -> None:
+        """Before it is evaluated at another θ."""
+        if self.columns and not torch.equal(self._evaluate(self._theta[:1]), self._values[0]):
+            raise OptionError(f"{self._table.what} {CHANGED}")
+
+    def _kind(self, theta: Tensor) -> int | None:
+        near = torch.isclose(self._theta[:, self.columns], theta[:, self.columns], 1e-12, 1e-15)
+        return next(iter(near.all(1).nonzero()[:, 0].tolist()), None)
+
+    def _evaluate(self, theta: Tensor) -> Tensor:
+        return self._smallest(self._table(theta)[0]).clone()
+
+    def _smallest(self, term: Tensor) -> Tensor:
+        own = [self._domain.by_own_action(part, j) for j, part in enumerate(term.unbind(1))]
+        found = [part for part in own if part is not None]
+        return stack_players(found) if len(found) == len(own) else term
+
+
+def reads_theta(function: Any, what: str) -> bool:
+    """Whether it takes (theta, x, a). If it takes (x, a) too, as with a default, it does not."""
+    if callable(function):
+        try:
+            signature = inspect.signature(
+                function.forward if isinstance(function, torch.nn.Module) else function
+            )
+        except (TypeError, ValueError):
+            return False
+        for count in (2, 3):
+            try:
+                signature.bind(*range(count))
+            except TypeError:
+                continue
+            return count == 3
+    raise OptionError(f"{what} is {function!r:.80}. Give a function f(x, a), or f(theta, x, a).")
+
+
+def _without_theta(function: Callable[..., Any], _: Parameters, x: State, a: Action) -> Any:
+    return function(x, a)

@@ -1,0 +1,1 @@
+"""The distribution of states and types with which a counterfactual begins."""

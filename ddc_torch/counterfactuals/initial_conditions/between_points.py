@@ -1,0 +1,125 @@
+"""Units that begin between the grid points of an interpolated variable.
+
+Each is shared among the points around it, so that its mean is its own value. A path is then exact
+for whatever is linear between the points. Period 0 can be evaluated at the units' own values too,
+which shows how much the rest matters.
+"""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ddc_torch.counterfactuals.grid_formula import Formula
+from ddc_torch.counterfactuals.initial_conditions.panel_population import InPanel
+from ddc_torch.counterfactuals.period_solution import PeriodSolution
+from ddc_torch.likelihood.sites import _simplex
+from ddc_torch.process.bellman import masked
+
+_SHARE_OF_CHANGE, _SHARE_OF_LEVEL = 0.02, 0.01
+"""Smaller errors of interpolation pass without a word."""
+_ROUNDING = 1e-9
+
+
+class BetweenPoints(InPanel):
+    """A panel's first states, where some variables were observed off the grid."""
+
+    def placed(self, chances: Tensor) -> Tensor:
+        corners, shares = self._within_grid
+        weights = self._unit_weights(chances)[..., None, :] * shares
+        zeros = weights.new_zeros(*weights.shape[:-2], self._model.n_states)
+        mass = zeros.index_add_(-1, corners.flatten(), weights.flatten(-2))
+        return mass.unflatten(-1, self._model.space.shape)
+
+    def first_means(
+        self, kind: int, behaviour: PeriodSolution, measures: Mapping[str, Formula]
+    ) -> Tensor:
+        """One type's part in the mean of each action and measure in period 0, (2, measures).
+
+        The first row is interpolated, and the second is at the units' own values.
+        """
+        regime, states = behaviour.regime, self.states.flatten()
+        model, added, theta = regime.model, regime.change.added, regime.theta
+        # A unit keeps its position on a grid whose values have changed.
+        exact = {
+            name: _at(self._as_observed, model.space.value(name, self._as_observed[0])).cpu()
+            for name in self._observed
+        }
+
+        def interpolated(table: Tensor, points: tuple[Tensor, Tensor]) -> Tensor:
+            whole = table[0, 0].expand(-1, *model.space.shape).flatten(1)
+            return _at(points, whole[:, points[0]])
+
+        flows = [model.flow_at(states.cpu(), exact)(theta)[0]]
+        flows += [added.at(theta, states, exact)] if added else []
+        on_grid = [*model.flow(theta), *([added(theta)] if added else [])]
+        values = interpolated(behaviour.grid_values - sum(on_grid), self._as_observed)
+        values = values + sum(flow[0, 0, :, 0] for flow in flows)
+        if (allowed := model.allowed_at(states, exact)) is not None:
+            values = masked(values, allowed[0].to(values.device))
+        ccp, grid_ccp = values.softmax(0), behaviour.policy.ccp
+        rough, precise = [interpolated(grid_ccp, self._within_grid)], [ccp]
+        for measure in measures.values():
+            mean = (grid_ccp * measure(theta)).sum(2, keepdim=True)
+            rough.append(interpolated(mean, self._within_grid))
+            precise.append((ccp * measure.at(theta, states, exact)[0, 0, :, 0]).sum(0)[None])
+        both = torch.stack([torch.cat(rough), torch.cat(precise)])
+        return both @ self._unit_weights(self.posterior[kind])
+
+    def _unit_weights(self, chances: Tensor) -> Tensor:
+        return self._sample.weighted(chances).flatten(-2) / self._sample.panel.sample_size
+
+    @cached_property
+    def _observed(self) -> dict[str, Tensor]:
+        """Each unit's first values, once for each hidden value."""
+        panel = self._sample.panel
+        return {
+            name: values[panel.first_rows].repeat(len(self.states))
+            for name, values in panel.exact.items()
+        }
+
+    @cached_property
+    def _as_observed(self) -> tuple[Tensor, Tensor]:
+        """The states around each unit and their weights, which are negative beyond the grid."""
+        return self._around(self._observed)
+
+    @cached_property
+    def _within_grid(self) -> tuple[Tensor, Tensor]:
+        """The same, with a value beyond the grid taken as its end, so that no mass is negative."""
+        grids = {name: self._model.space.axis(name).values for name in self._observed}
+        return self._around(
+            {name: self._observed[name].clamp(grid[0], grid[-1]) for name, grid in grids.items()}
+        )
+
+    def _around(self, exact: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+        space, states = self._model.space, self.states.flatten().cpu()
+        corners, weights = _simplex(space, states, exact)
+        corners = corners + states // space.shape[1] * space.shape[1]
+        return corners.to(self.states.device), weights.to(self.states.device)
+
+
+def interpolation_caveat(before: Tensor, after: Tensor | None, names: list[str]) -> str | None:
+    """From the sums of `first_means` over the types. There is no `after` on another grid."""
+    figures = {"the mean": (before, _SHARE_OF_LEVEL)}
+    if after is not None:
+        figures = {"the change": (after - before, _SHARE_OF_CHANGE), **figures}
+    for figure, (means, share) in figures.items():
+        errors, sizes = (means[0] - means[1]).abs(), means.abs().amax(0)
+        # A mean near zero, as of a centred variable, is no yardstick for its own error.
+        sizes = sizes.clamp_min(0.1) if means is before else sizes
+        excess = errors / (share * sizes + _ROUNDING * (1 + before[1].abs()))
+        if float(excess.max()) > 1:
+            worst = int(excess.argmax())
+            return (
+                f"Units begin between grid points, and the figures interpolate between those. In "
+                f"period 0 that makes {figure} of {names[worst]!r} {float(means[0, worst]):.4g}, "
+                f"where the units' own values give {float(means[1, worst]):.4g}. Give the "
+                "interpolated variables more points, over the whole range of the data."
+            )
+    return None
+
+
+def _at(points: tuple[Tensor, Tensor], corner_values: Tensor) -> Tensor:
+    """From (..., corners, units) to (..., units)."""
+    return (corner_values * points[1]).sum(-2)

@@ -1,0 +1,138 @@
+"""The paths that a panel shows, beside those that the model predicts from its first states.
+
+Periods count from each unit's first row. Both paths are means over the units that are there.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ddc_torch.counterfactuals.grid_formula import Formula, reads_theta
+from ddc_torch.counterfactuals.initial_conditions.start import panel_start
+from ddc_torch.counterfactuals.measures import Measures, Tables, formulas_of
+from ddc_torch.counterfactuals.paths import Path
+from ddc_torch.counterfactuals.period_solution import PeriodSolution
+from ddc_torch.data.panel import Panel
+from ddc_torch.data.validation.departures import survivors_only
+from ddc_torch.errors import OptionError, warn
+from ddc_torch.estimation.estimated import Estimate
+from ddc_torch.models import Model
+from ddc_torch.parts.user_formulas.formula_devices import call_on
+from ddc_torch.parts.utility.flow_utility import as_double
+from ddc_torch.parts.utility.formula_arguments import Action, State
+from ddc_torch.support.memory_limits import require_memory
+
+_ENTRIES = 2**24
+
+
+@torch.no_grad()
+def observed_paths(result: Estimate, panel: Panel, measures: Measures | None) -> pd.DataFrame:
+    """By (measure, period). In a game, means over the players."""
+    model, formulas = result._model, formulas_of(result._model, measures)
+    period = (panel.time - panel.time[panel.first_rows][panel.unit]).numpy()
+    count = int(period.max()) + 1
+    require_memory(
+        count * (panel.n_units + (1 if model.has_horizon else model.n_states)),
+        f"A path of {count:,} periods",
+        "Number the periods 0, 1, 2, …",
+    )
+    if panel.offered is not None:
+        warn(
+            "The panel has choice sets, and the predicted paths have every action on offer, so the "
+            "two may differ even if the model is right. result.plot_fit() uses each row's own set."
+        )
+    if message := survivors_only(panel, model):
+        warn(message)
+    predicted = _predicted(result, panel, formulas, period).cpu().numpy()
+    values = _at_rows(model, panel, measures or {})
+    weights, copies = (
+        np.ones(panel.n_rows) if by_unit is None else by_unit[panel.unit].numpy()
+        for by_unit in (panel.full_weight, panel.frequency)
+    )
+    groups = (panel.unit if panel.cluster is None else panel.cluster[panel.unit]).numpy()
+    seen, place = np.unique(period, return_inverse=True)
+    totals = np.bincount(place, weights)
+    cells, cell = np.unique(groups * len(seen) + place, return_inverse=True)
+    # The units that a frequency counts are independent, unless a cluster holds them.
+    independent = np.bincount(cell, copies) if panel.cluster is None else np.ones(len(cells))
+    sizes, frames = np.bincount(cells % len(seen), independent), {}
+    units = np.bincount(place, copies).astype(np.int64)
+    for name, own, mean in zip([*model.actions, *formulas], values, predicted.T, strict=True):
+        observed = np.bincount(place, weights * own) / totals
+        gaps = np.bincount(cell, weights * (own - observed[place]))
+        squares = (
+            np.bincount(cells % len(seen), gaps**2 / independent)
+            * sizes
+            / np.where(sizes > 1, sizes - 1, np.nan)
+        )
+        columns = {"observed": observed, "predicted": mean[seen], "se": np.sqrt(squares) / totals}
+        frames[name] = pd.DataFrame(columns | {"units": units}, seen)
+    return pd.concat(frames, names=["measure", "period"])
+
+
+def _predicted(
+    result: Estimate, panel: Panel, formulas: Mapping[str, Formula], period: np.ndarray
+) -> Tensor:
+    """(periods, measures). Periods that have the same units share one distribution."""
+    model, baseline = result._model, PeriodSolution.of_types(result._solution)
+    population = panel_start(panel, model, result)(
+        baseline, result.pi, model.type_logits().detach()
+    )
+    there = _counted(model, panel, period)
+    cohorts: dict[bytes, int] = {}
+    cohort = np.array([cohorts.setdefault(row.tobytes(), len(cohorts)) for row in there])
+    members = torch.from_numpy(there[np.unique(cohort, return_index=True)[1]]).to(result.pi.device)
+    total = result.pi.new_zeros(len(there), (model.n_actions + len(formulas)) * model.n_players)
+    for behaviour, chances in zip(baseline, population.prior(), strict=True):
+        tables, first = {behaviour.regime: Tables(behaviour.regime, formulas)}, 0
+        path = Path([behaviour] * len(there), tables, population.placed(torch.ones_like(chances)))
+        for part in members.split(max(1, _ENTRIES // model.n_states)):
+            means = path.of_others(population.placed(part[:, None] * chances))
+            own = np.flatnonzero((cohort >= first) & (cohort < first + len(part)))
+            total[own] += means[cohort[own] - first, own]
+            first += len(part)
+    total = total.unflatten(1, (-1, model.n_players)).mean(2)
+    return total / total[:, : model.n_actions].sum(1, keepdim=True)
+
+
+def _counted(model: Model, panel: Panel, period: np.ndarray) -> np.ndarray:
+    """(periods, units). One that chose to end still counts, as the model predicts such ends too."""
+    there = np.zeros((int(period.max()) + 1, panel.n_units), bool)
+    there[period, panel.unit.numpy()] = True
+    last = np.append(panel.first_rows.numpy()[1:], panel.n_rows) - 1
+    ending = [model.actions.index(name) for name in model.declaration.terminal]
+    ended = np.isin(panel.action.numpy()[last, 0], ending)
+    periods = np.arange(len(there))[:, None]
+    dates = periods + panel.time[panel.first_rows].numpy()
+    counted: np.ndarray = there | (
+        ended & (periods > period[last]) & (dates <= int(panel.time.max()))
+    )
+    return counted
+
+
+def _at_rows(model: Model, panel: Panel, measures: Measures) -> np.ndarray:
+    """(measures, rows)"""
+    found = [(panel.action == k).double().mean(1) for k in range(model.n_actions)]
+    for name, function in measures.items():
+        if reads_theta(function, name):
+            raise OptionError(f"Measure {name!r} takes theta, which no data show. Give f(x, a).")
+        own = [_of_rows(model, panel, function, step) for step in model.space.hidden_steps]
+        if any(not torch.equal(other, own[0]) for other in own[1:]):
+            raise OptionError(
+                f"Measure {name!r} reads a hidden variable, which no data show. Leave it out."
+            )
+        found.append(own[0])
+    return torch.stack(found).numpy()
+
+
+def _of_rows(model: Model, panel: Panel, function: Any, step: int) -> Tensor:
+    device, total = model.origin.device, torch.zeros_like(panel.state, dtype=torch.float64)
+    for player in range(model.n_players):
+        x = State(model.space, player, device, panel.state + step, panel.exact, flat=True)
+        a = Action(model.actions, panel.action.T.to(device), player, flat=True)
+        total = total + as_double(call_on(device, function, x, a), device).cpu().flatten()
+    return total / model.n_players

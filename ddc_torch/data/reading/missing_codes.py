@@ -1,0 +1,57 @@
+"""Codes such as 999 or −99, which stand for "missing" and would be read as numbers."""
+
+import re
+from itertools import product, takewhile
+
+import numpy as np
+
+from ddc_torch.data.reading.columns import Floats
+from ddc_torch.errors import warn
+
+_CODE = re.compile(r"-?9{2,}(\.9+)?|-?9+[6-8]|-[7-9]")
+_FAR = 8.0
+"""A price this many times the next lower one is no price, whatever its digits are."""
+
+
+def warn_of_missing_code(
+    values: Floats, what: str, remedy: str = "fill it in or drop those rows"
+) -> None:
+    """Warn of codes of nines that lie further from all other values than twice their range."""
+    distinct = np.unique(values)
+    low = len(list(takewhile(_is_code, distinct[distinct < 0])))
+    high = len(list(takewhile(_is_code, distinct[distinct > 0][::-1])))
+    # A true value may look like a code, so the most codes that stand clear of the rest count.
+    for below, above in product(range(low, -1, -1), range(high, -1, -1)):
+        rest = distinct[below : len(distinct) - above]
+        codes = np.concatenate([distinct[:below], distinct[len(distinct) - above :]])
+        if len(rest) < 2 or not len(codes):
+            continue
+        if (np.maximum(rest[0] - codes, codes - rest[-1]) > 2 * (rest[-1] - rest[0])).all():
+            warn(
+                f"{what} is {' or '.join(f'{code:g}' for code in codes)} in "
+                f"{int(np.isin(values, codes).sum()):,} row(s), and otherwise from {rest[0]:g} to "
+                f"{rest[-1]:g}. It is used as it is. If that stands for a missing value, {remedy}."
+            )
+            return
+
+
+def _is_code(value: float) -> bool:
+    return bool(_CODE.fullmatch(f"{value:.7g}"))
+
+
+def warn_of_prohibitive_price(prices: Floats, brand: str) -> None:
+    """Warn of prices beyond a wide gap, as are entered for a brand that is not on sale."""
+    distinct = np.unique(prices[prices > 0])
+    ratios = distinct[1:] / distinct[:-1]
+    # Near zero the ratios are large by chance, so a gap counts only with many prices below it.
+    below = np.searchsorted(np.sort(prices), distinct[1:]) - (prices <= 0).sum()
+    for k in np.flatnonzero((ratios > 2.5) & (below >= max(5, 0.02 * len(prices)))):
+        if ratios[k] > _FAR or _is_code(distinct[k + 1]):
+            warn(
+                f"the price of {brand!r} is {distinct[k + 1]:g} or more on "
+                f"{int((prices > distinct[k]).sum()):,} trip(s), and otherwise at most "
+                f"{distinct[k]:g}. It is used as it is, and distorts the price process and the "
+                'elasticities. If it stands for "not on sale" or is in another unit, correct it '
+                "or drop those trips."
+            )
+            return

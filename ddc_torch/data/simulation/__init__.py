@@ -1,0 +1,1 @@
+"""Panels that are drawn from a solved model."""

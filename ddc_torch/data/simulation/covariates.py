@@ -1,0 +1,112 @@
+"""The covariates of type that a user gives to `simulate`, as the columns of a panel."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from ddc_torch.data.reading.columns import distinct_values, fold, label_positions, listing
+from ddc_torch.errors import ModelError, OptionError, PanelError, warn
+from ddc_torch.likelihood.shares import FIRST, dummies, first_variables, sources
+from ddc_torch.models import Model
+from ddc_torch.parts.argument_checks import as_float64
+from ddc_torch.support.device_transfers import on_cpu
+
+
+def unit_covariates(
+    model: Model, covariates: Any, n_units: int, first: Tensor | None
+) -> dict[str, Tensor]:
+    """All of the model's, and before a category's other dummies that of its base.
+
+    `first` are the units' first states, unless those are still to be drawn.
+    """
+    if not isinstance(covariates, Mapping | pd.DataFrame | None):
+        raise OptionError(
+            f"covariates is a {type(covariates).__name__}. Give {{name: a value for each unit}}."
+        )
+    given: dict[Any, Any] = {} if covariates is None else dict(covariates)
+    for category in sources(model.type_covariates):
+        if category in given and category not in model.type_covariates:
+            given |= _dummies_of(model, category, given.pop(category), n_units)
+    if derived := [name for name in model.type_covariates if name.startswith(FIRST)]:
+        if first is None:
+            raise OptionError(
+                "The model's types depend on the first state, so it cannot be drawn from their "
+                "long run. Pass first_states, such as panel.state[panel.first_rows]."
+            )
+        variables = first_variables(model.space, first.cpu())
+        given = {name: variables[name] for name in derived} | given
+    bases = [name for name in given if _is_base(model, name)]
+    if {*given} != {*bases, *model.type_covariates}:
+        raise _not_as_declared(model, n_units)
+    names = [each for name in model.type_covariates for each in (*_bases_of(name, bases), name)]
+    traits = {name: _numbers(given[name], name) for name in dict.fromkeys(names)}
+    if any(values.shape != (n_units,) for values in traits.values()):
+        raise _not_as_declared(model, n_units)
+    return traits
+
+
+def _dummies_of(model: Model, category: str, values: Any, n_units: int) -> dict[str, np.ndarray]:
+    """From each unit's label. As in a panel's column, letter case and stray spaces do not count."""
+    labels = np.asarray(on_cpu(values), dtype=object)
+    if labels.shape != (n_units,):
+        raise _not_as_declared(model, n_units)
+    series = pd.Series(labels, name=category)
+    effects = [name.partition("=")[2] for name in dummies(category, model.type_covariates)]
+    known = [*dict.fromkeys([*model.category_values.get(category, ()), *effects])]
+    try:
+        places = label_positions(series, known)
+    except PanelError as error:
+        raise OptionError(f"In covariates, {error}") from None
+    columns = {f"{category}={label}": places == k for k, label in enumerate(known)}
+    unknown = [*{fold(v): v for v in distinct_values(series[places < 0])[1]}.values()]
+    if unknown and len(known) > len(effects):
+        raise OptionError(
+            f"The covariate {category!r} has the label {listing(unknown, 5)}, but the model knows "
+            f"only {listing(known)}. Recode those units as one of them."
+        )
+    # A model that was declared with dummies does not name the base: it is whatever else occurs.
+    if len(unknown) > 1 and (len(effects) > 1 or (places < 0).all()):
+        warn(
+            f"The model has effects of {category!r} for {listing(effects)}, so the labels "
+            f"{listing(unknown, 5)} are all taken as the base. Correct any that is misspelled, and "
+            "give the base one label."
+        )
+    for label in unknown:
+        name = f"{label:.15g}" if isinstance(label, float) else str(label).strip()
+        columns[f"{category}={name}"] = (series.map(fold) == fold(label)).to_numpy()
+    return {
+        name: own for name, own in columns.items() if name in model.type_covariates or own.any()
+    }
+
+
+def _is_base(model: Model, name: Any) -> bool:
+    """Whether this is the dummy of a category's value that has no effect of its own."""
+    if not isinstance(name, str) or name in model.type_covariates or "=" not in name:
+        return False
+    category, _, label = name.partition("=")
+    known = model.category_values.get(category, (label,))
+    return label in known and bool(dummies(category, model.type_covariates))
+
+
+def _bases_of(dummy: str, bases: list[str]) -> list[str]:
+    return dummies(dummy.partition("=")[0], bases)
+
+
+def _numbers(values: Any, name: str) -> Tensor:
+    try:
+        return as_float64(values, name)
+    except ModelError as error:
+        raise ModelError(
+            f"{error} For a category, declare a dummy for each value but the base, as in "
+            f'type_covariates=["{name}=south"], or simulate from model.for_panel(panel).'
+        ) from None
+
+
+def _not_as_declared(model: Model, n_units: int) -> OptionError:
+    return OptionError(
+        f"The model's types depend on the covariates {sources(model.type_covariates)}. Pass just "
+        f"those, as covariates={{name: values}} with {n_units} values each."
+    )

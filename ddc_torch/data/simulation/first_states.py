@@ -1,0 +1,69 @@
+"""The states in which a user lets units begin."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ddc_torch.errors import ModelError, OptionError
+from ddc_torch.models import Model
+from ddc_torch.parts.argument_checks import as_float64
+from ddc_torch.parts.endogenous_moves import first_positions
+
+
+def given_states(model: Model, given: Any, n_units: int, what: str) -> Tensor:
+    """Each unit's, from states' numbers or variables' values. `what` names the argument."""
+    given = dict(given) if isinstance(given, pd.DataFrame) else given
+    states = as_float64(
+        _numbered(model, given, n_units, what) if isinstance(given, Mapping) else given, what
+    )
+    valid = (states == states.round()) & (states >= 0) & (states < model.n_states)
+    if states.shape not in ((), (n_units,)) or not bool(valid.all()):
+        raise OptionError(
+            f"{what} must be one state from 0 to {model.n_states - 1}{_or_each(n_units)}."
+        )
+    return states.long().expand(n_units).contiguous().to(model.origin.device)
+
+
+def first_places(model: Model) -> dict[str, np.ndarray]:
+    """Those of `reachable_from`. A period that it leaves out is the first."""
+    space, starts = model.space, dict(model.declaration.reachable_from or {})
+    if space.period is not None:
+        starts.setdefault(space.period, space.axes[0].values[0])
+    return first_positions(space, starts)
+
+
+def _numbered(model: Model, values: Mapping[str, Any], n_units: int, what: str) -> Tensor:
+    """The states with these values. A per-player variable's value holds for every player."""
+    space, players = model.space, range(model.n_players)
+    starts = first_places(model).items() if model.dynamics.ends else ()
+    named = {name: space.axis(name).shown(own)[0] for name, own in starts if len(own) == 1}
+    named |= {
+        axis.name: axis.shown(np.zeros(1, int))[0]
+        for axis in space.hidden
+        if axis.name not in named
+    }
+    named |= {space.name_for(name, j): value for name, value in values.items() for j in players}
+    if set(named) != set(space.names):
+        seen = [name for name in space.names if not space.axis(name).hidden]
+        raise OptionError(f"{what} names {list(values)}. Give each of {seen}.")
+    try:
+        places = {n: torch.from_numpy(space.axis(n).places(v, what)) for n, v in named.items()}
+    except ModelError as error:
+        raise OptionError(str(error)) from None
+    except (TypeError, ValueError):
+        raise OptionError(f"{what} must give each variable one value{_or_each(n_units)}.") from None
+    if any(own.shape not in ((), (n_units,)) for own in places.values()):
+        raise OptionError(f"{what} must give each variable one value{_or_each(n_units)}.")
+    if bool(((states := space.encode(places)) < 0).any()):
+        raise OptionError(
+            "A first state cannot be reached from reachable_from. Add its values there."
+        )
+    return states
+
+
+def _or_each(n_units: int) -> str:
+    return f", or {n_units} of them" * (n_units > 1)

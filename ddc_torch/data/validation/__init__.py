@@ -1,0 +1,1 @@
+"""Checks of a panel against a model, made before anything is estimated."""

@@ -1,0 +1,124 @@
+"""A panel checked against a model."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ddc_torch.data.validation.gaps import gap_findings
+from ddc_torch.data.validation.impossible_moves import impossible_moves
+from ddc_torch.data.validation.report import JUMP, Finding, Report
+from ddc_torch.data.validation.rows import finding, source_of
+from ddc_torch.errors import PanelError
+from ddc_torch.likelihood import Observations
+from ddc_torch.likelihood.consecutive import follows, positions_of, profiles_of
+from ddc_torch.likelihood.mismatches import (
+    ever_allowed,
+    range_faults,
+    require_match,
+    unavailable_choices,
+)
+from ddc_torch.likelihood.shares import as_declared, dummies, sources
+from ddc_torch.models import Model, require_model
+from ddc_torch.parts.states.variables import LaggedAction
+
+
+def check(
+    panel: Observations, model: Model, known: Sequence[Finding], moves: bool = True
+) -> Report:
+    """Every finding, with the `known` ones from when the panel was read."""
+    require_model(model)
+    require_match(model, panel)
+    findings = [*known, *out_of_range(panel, model)]
+    findings += gap_findings(panel, model) if len(findings) == len(known) else ()
+    if moves and not any(found.fatal for found in findings):
+        jumps = [found.kind.removeprefix(JUMP) for found in known if found.kind.startswith(JUMP)]
+        findings += [*_choices(panel, model), *_lags(panel, model)]
+        findings += [*impossible_moves(panel, model, jumps), *_extrapolated(panel, model)]
+    return Report(f"{panel!r} against {type(model).__name__}", tuple(findings))
+
+
+def require_lags(panel: Observations, model: Model) -> None:
+    """Refuse a lagged action that differs from the action in the period before."""
+    space = model.space
+    # A panel that was built with its model has been checked.
+    for variable in model.declaration.states if panel.grid is None else ():
+        if not isinstance(variable, LaggedAction):
+            continue
+        # The players' lags are neighbouring digits of the state, so one comparison covers them all.
+        axes = [space.axis(space.name_for(variable.name, j)) for j in range(model.n_players)]
+        wrong = positions_of(panel, model, axes)[1:] != profiles_of(panel, model)[:-1]
+        if (wrong & follows(panel)[1:]).any():
+            Report("", tuple(_lags(panel, model))).enforce()
+
+
+def out_of_range(panel: Observations, model: Model) -> Iterator[Finding]:
+    """States and actions that the model does not have."""
+    for bad, what, rest in range_faults(model, panel):
+        yield finding(panel, "out of range", bad.numpy(), what, rest, fatal=True)
+
+
+def _choices(panel: Observations, model: Model) -> Iterator[Finding]:
+    for bad, what, rest in unavailable_choices(model, panel):
+        yield finding(panel, "unavailable action", bad.numpy(), what, rest, fatal=True)
+    table = ever_allowed(model, panel)
+    for player, chosen in enumerate(panel.action.numpy().T):
+        column = f"column {panel.column(f'action {player}')!r}"
+        allowed = np.broadcast_to(True, (model.n_actions, panel.n_rows))
+        allowed = allowed if table is None else table[player].numpy()
+        allowed = allowed if panel.offered is None else allowed & panel.offered.numpy().T
+        for action in np.flatnonzero(np.bincount(chosen, minlength=model.n_actions) == 0):
+            if allowed[action].any():
+                what = f"{column} never has action {model.actions[action]!r}, which is available"
+                rest = (
+                    ". Parameters that belong to that action alone have no finite estimate. Check "
+                    "the coding, or drop the action."
+                )
+                yield finding(panel, "never chosen", allowed[action].copy(), what, rest)
+
+
+def _lags(panel: Observations, model: Model) -> Iterator[Finding]:
+    for variable in model.declaration.states:
+        if not isinstance(variable, LaggedAction):
+            continue
+        for player, chosen in enumerate(panel.action.numpy().T):
+            name = model.space.name_for(variable.name, player)
+            lag, before = positions_of(panel, model, [model.space.axis(name)]), np.roll(chosen, 1)
+            bad = follows(panel) & (lag != before)
+            if bad.any():
+                row = int(bad.argmax())
+                what = f"{source_of(panel, name)} is {model.actions[lag[row]]!r}"
+                rest = (
+                    f", but column {panel.column(f'action {player}')!r} is "
+                    f"{model.actions[before[row]]!r} in the period before. Correct the data, or "
+                    "let Panel.from_frame derive the lag, with model= and "
+                    f"state={{{variable.name!r}: None}}."
+                )
+                yield finding(panel, "contradicting lag", bad, what, rest, fatal=True)
+
+
+def _extrapolated(panel: Observations, model: Model) -> Iterator[Finding]:
+    for name, observed in panel.exact.items():
+        grid, values = model.space.axis(name).values.numpy(), observed.numpy()
+        if len(grid) > 1:
+            bad = (values < 2 * grid[0] - grid[1]) | (values > 2 * grid[-1] - grid[-2])
+            if bad.any():
+                what = f"{source_of(panel, name)} is {values[bad.argmax()]:g}"
+                rest = (
+                    f", more than a step beyond the grid from {grid[0]:g} to {grid[-1]:g}, so the "
+                    "continuation value is extrapolated. Check the units, or widen the grid."
+                )
+                yield finding(panel, "beyond the grid", bad, what, rest)
+
+
+def require_like(panel: Observations, model: Model, estimated: Observations) -> None:
+    """Refuse a panel of which a model that was fitted to another can say nothing."""
+    require_lags(panel, model)
+    covariates = as_declared(model, panel)
+    for category in sources(model.type_covariates):
+        seen = dummies(category, as_declared(model, estimated))
+        for name in dummies(category, covariates) if seen else ():
+            if name not in seen and bool(covariates[name].any()):
+                raise PanelError(
+                    f"some units have {name!r}, but the estimate knows only {seen}. Recode those "
+                    "units, or leave them out."
+                )

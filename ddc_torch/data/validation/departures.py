@@ -1,0 +1,128 @@
+"""Units that leave a panel when they reach a state that is never left, such as death.
+
+The model keeps such a unit for ever, and the data do not. Without the row of death, an estimated
+transition sees no deaths. With or without it, the model's paths count the dead, and the data's
+do not.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import filterfalse
+
+import numpy as np
+from torch import Tensor
+
+from ddc_torch.data.reading.columns import Mask
+from ddc_torch.data.validation.impossible_moves import next_places
+from ddc_torch.likelihood import Observations
+from ddc_torch.likelihood.consecutive import draws_of, follows, positions_of, profiles_of
+from ddc_torch.models import Model
+from ddc_torch.parts.states.axis import Axis
+from ddc_torch.parts.states.entries import chances
+from ddc_torch.parts.states.estimated_transitions import Estimated
+from ddc_torch.parts.states.properties import is_hidden, laws_of, operators_of
+from ddc_torch.parts.states.variables import Controlled, Endogenous, Exogenous, Variable
+
+UNRECORDED = "No unit is seen to reach "
+
+_SEVERAL = 5
+"""So many departures, or expected arrivals, are not left to chance."""
+
+
+def unrecorded_ends(panel: Observations, model: Model, theta: Tensor) -> list[str]:
+    """A result's warnings for estimated chances of a final value that the panel leaves out."""
+    messages = []
+    for variable, axis, place in _final_values(model, estimated_only=True):
+        count = int(_departures(panel, model)[0].sum())
+        missed = partial(_missed_arrivals, panel, model, variable, axis, place)
+        if count >= _SEVERAL and missed(theta) < min(0.5, missed(model.origin[None])):
+            messages.append(
+                f"{UNRECORDED}{_named(axis, place)}, so its chance is estimated at zero, but "
+                f"{count:,} units leave the panel early. If they leave because they reach it, keep "
+                "each one's first row with that value: its choice may stay empty if only one "
+                "action is available there. Or fix that chance with model.constrain."
+            )
+    return messages
+
+
+def survivors_only(panel: Observations, model: Model) -> str | None:
+    """The warning for fitted paths, if the panel drops units that the model goes on counting."""
+    leaves, could_stay = _departures(panel, model)
+    for variable, axis, place in _final_values(model):
+        there = positions_of(panel, model, [axis]) == place
+        if there.any():
+            gone, others = (leaves[could_stay & side] for side in (there, ~there))
+            lost = gone.sum() >= _SEVERAL and gone.mean() > 0.25 + others.sum() / max(
+                len(others), 1
+            )
+        elif isinstance(variable, Endogenous):
+            lost = (
+                next_places(panel, model, axis, np.flatnonzero(leaves)) == place
+            ).sum() >= _SEVERAL
+        else:
+            lost = _missed_arrivals(panel, model, variable, axis, place, model.theta) >= _SEVERAL
+        if lost:
+            return (
+                f"Units leave the panel at {_named(axis, place)}. The predicted paths go on "
+                "counting them and the observed paths are the survivors', so the two differ even "
+                "if the model is right. Keep their rows until the panel ends, or use "
+                "result.plot_fit(), which compares the choices row by row."
+            )
+    return None
+
+
+def _departures(panel: Observations, model: Model) -> tuple[Mask, Mask]:
+    """The rows after which a unit leaves early, and all rows after which it could have stayed."""
+    could_stay = (panel.time < panel.time.max()).numpy()
+    could_stay &= model.declaration.moves().goes_on[profiles_of(panel, model)]
+    if model.space.period is not None:
+        period = positions_of(panel, model, model.space.axes[:1])
+        could_stay &= period < period.max()
+    return could_stay & np.append(np.diff(panel.unit.numpy()) != 0, True), could_stay
+
+
+def _final_values(
+    model: Model, estimated_only: bool = False
+) -> Iterator[tuple[Variable, Axis, int]]:
+    """The values that a chain never leaves, and those at which choices have come to an end."""
+    for variable in filterfalse(is_hidden, model.declaration.states):
+        if estimated_only and (isinstance(variable, Endogenous) or not laws_of(variable)):
+            continue
+        if isinstance(variable, Exogenous | Controlled) and len(variable.axes) == 1:
+            axis = variable.axes[0]
+            final = np.ones(axis.size, bool)
+            for operator in operators_of(variable):
+                rows = np.arange(operator.shape[0])
+                stays = chances(operator, rows, rows % axis.size) > 1 - 1e-12
+                final &= stays.reshape(-1, axis.size).all(0)
+        elif isinstance(variable, Endogenous) and model.allowed is not None:
+            axis = model.space.axis(model.space.name_for(variable.name, 0))
+            has_choice = (model.allowed[0].sum(0) > 1).any(1).expand(model.space.shape[0]).cpu()
+            levels = model.space.along(axis.name, has_choice.device).flatten()
+            places = model.space.position(axis.name, levels).numpy()
+            final = np.isin(np.arange(axis.size), places)
+            final[places[has_choice.numpy()]] = False
+        else:
+            continue
+        if not final.all():
+            yield from ((variable, axis, int(place)) for place in np.flatnonzero(final))
+
+
+def _missed_arrivals(
+    panel: Observations, model: Model, variable: Variable, axis: Axis, place: int, theta: Tensor
+) -> float:
+    """How many of the observed moves the chain would take to a value that the panel never has."""
+    if (positions_of(panel, model, [axis]) == place).any():
+        return 0.0
+    moves = draws_of(panel, model, variable, np.flatnonzero(follows(panel)))
+    arrivals = 0.0
+    for move in moves:
+        if isinstance(operator := move.operator, Estimated):
+            entries = operator.law(operator.law.own(theta.detach(), model.names))
+            operator = operator.holding(entries.mean(0))
+        arrivals += float(chances(operator, move.old, np.full_like(move.old, place)).sum())
+    return arrivals
+
+
+def _named(axis: Axis, place: int) -> str:
+    return f"{axis.name}={axis.shown(np.array([place])).tolist()[0]!r}"

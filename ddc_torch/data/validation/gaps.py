@@ -1,0 +1,137 @@
+"""Gaps in time, and when they bias an estimate.
+
+The likelihood takes the state after a gap as given. That is sound unless the state is informative
+about what is unobserved: the unit's type, or the hidden values within the gap.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ddc_torch.data.reading.columns import Mask
+from ddc_torch.data.validation.report import Finding
+from ddc_torch.data.validation.rows import finding, source_of
+from ddc_torch.errors import DDCError
+from ddc_torch.likelihood import Observations
+from ddc_torch.likelihood.consecutive import follows, positions_of
+from ddc_torch.models import Model
+from ddc_torch.parts.states.properties import is_given, is_hidden, laws_of, name_of
+from ddc_torch.parts.states.variables import Controlled, Endogenous
+
+BIASED = "The panel's gaps bias this estimate"
+
+_FEW = 0.01
+"""Gaps in a smaller share of the steps from row to row are noted in a result, with no warning."""
+_RENUMBER = " If no period is missing, number the periods 1, 2, 3, …"
+
+
+def gap_findings(panel: Observations, model: Model) -> Iterator[Finding]:
+    """What the check of a panel says of its gaps."""
+    if not (after_gap := _after_gap(panel)).any():
+        return
+    row = int(after_gap.argmax())
+    what = f"{panel.column('time')!r} jumps by {int(panel.time[row] - panel.time[row - 1])}"
+    rest = (
+        ". The choices on both sides of a gap are used, which is sound if the gap has nothing to "
+        "do with them."
+    )
+    if cause := _cause_of_bias(model):
+        rest = f". {cause}, so many gaps bias the estimate. {_remedy(panel, model)}"
+    yield finding(panel, "gap", after_gap, what, rest + _RENUMBER * _may_be_no_gap(panel, model))
+    yield from _period_against_time(panel, model)
+
+
+def gap_bias(panel: Observations, model: Model) -> tuple[str, bool] | None:
+    """What a result says of gaps that bias it, and whether they are enough for a warning."""
+    if not (cause := _cause_of_bias(model)) or not (count := int(_after_gap(panel).sum())):
+        return None
+    steps = panel.n_rows - panel.n_units
+    extent = f"{count:,} of the {steps:,} steps from row to row skip a period"
+    if count < _FEW * steps:
+        return f"{extent}, and the state after such a gap is taken as given", False
+    message = f"{BIASED}, and its standard errors do not show it: {extent}. {cause}. "
+    return message + _remedy(panel, model) + _RENUMBER * _may_be_no_gap(panel, model), True
+
+
+def _after_gap(panel: Observations) -> Mask:
+    marks = ~follows(panel)
+    marks[panel.first_rows.numpy()] = False
+    return marks
+
+
+def _cause_of_bias(model: Model) -> str | None:
+    """Why gaps bias this model's estimate, if they do."""
+    rules = model.constraints
+    for variable in model.declaration.states if model.is_mixture else ():
+        estimated = (name for law in laws_of(variable) for name in law.reads)
+        by_type = model.n_types > 1 and any(
+            name not in rules.shared and not rules.is_determined(name) for name in estimated
+        )
+        chosen = isinstance(variable, Endogenous | Controlled)
+        if not is_hidden(variable) and (
+            chosen or by_type or is_given(variable, model.space.hidden)
+        ):
+            unseen = "the hidden values within it" if model.space.hidden else "the unit's type"
+            return (
+                f"After a gap, {name_of(variable)!r} tells of {unseen}. The likelihood leaves that "
+                "out"
+            )
+    return None
+
+
+def _remedy(panel: Observations, model: Model) -> str:
+    """One that leaves most units several rows, without which types cannot be told apart."""
+    after_gap, firsts = _after_gap(panel), panel.first_rows.numpy()
+    gaps_so_far = after_gap.cumsum()
+    before_first_gap = int((gaps_so_far == gaps_so_far[firsts][panel.unit.numpy()]).sum())
+    spells = panel.n_units + int(after_gap.sum())
+    if panel.n_rows >= 1.5 * spells and _has_long_run(model):
+        return (
+            'Begin a new unit after each gap, use initial_state="stationary_ml", and cluster by '
+            "the old unit."
+        )
+    if before_first_gap >= 1.5 * panel.n_units:
+        return "Keep each unit's rows up to its first gap."
+    return (
+        "Too few rows follow each other to do without the gaps. Make the model's period the "
+        "data's, with β and the transitions for that longer step, and number the waves 1, 2, 3, …"
+    )
+
+
+def _has_long_run(model: Model) -> bool:
+    """It has none if it ends, and several if a variable never changes."""
+    try:
+        return not model.dynamics.ends and bool(model.recurrent_states().any())
+    except DDCError:
+        return False
+
+
+def _steps(panel: Observations, model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """By how much time and the model's `Period` have risen since the row above."""
+    period = positions_of(panel, model, model.space.axes[:1])
+    return np.diff(panel.time.numpy(), prepend=0), np.diff(period, prepend=0)
+
+
+def _may_be_no_gap(panel: Observations, model: Model) -> bool:
+    """Whether the periods may only be numbered in larger steps. A `Period` shows if they are."""
+    if model.space.period is None:
+        return True
+    return bool((_steps(panel, model)[1][_after_gap(panel)] == 1).all())
+
+
+def _period_against_time(panel: Observations, model: Model) -> Iterator[Finding]:
+    """Between consecutive rows, and where the period does not rise, the check of moves reports."""
+    if model.space.period is None or _may_be_no_gap(panel, model):
+        return
+    elapsed, risen = _steps(panel, model)
+    if (bad := _after_gap(panel) & (risen > 0) & (risen != elapsed)).any():
+        row = int(bad.argmax())
+        what = (
+            f"{source_of(panel, model.space.period)} rises by {risen[row]} while "
+            f"{panel.column('time')!r} rises by {elapsed[row]}"
+        )
+        rest = (
+            ", but a Period rises by one in each period. Correct one of the two columns, or give "
+            "the Period's column as time= too."
+        )
+        yield finding(panel, "period against time", bad, what, rest)

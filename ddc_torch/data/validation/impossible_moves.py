@@ -1,0 +1,154 @@
+"""Moves from one row to the next that a model says cannot happen."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+from itertools import filterfalse, groupby
+from operator import attrgetter
+
+import numpy as np
+
+from ddc_torch.data.reading.columns import Ints, Mask
+from ddc_torch.data.validation.possible_moves import possible
+from ddc_torch.data.validation.report import JUMP, Finding
+from ddc_torch.data.validation.rows import finding, source_of
+from ddc_torch.likelihood import Observations
+from ddc_torch.likelihood.consecutive import draws_of, follows, positions_of, profiles_of
+from ddc_torch.models import Model
+from ddc_torch.parts.states.properties import is_hidden
+from ddc_torch.parts.states.variables import (
+    Axis,
+    Controlled,
+    Endogenous,
+    LaggedAction,
+    Period,
+    Rule,
+    Trait,
+    Variable,
+)
+
+_LISTED = 10
+
+
+def impossible_moves(
+    panel: Observations, model: Model, jumps: Collection[str] = ()
+) -> Iterator[Finding]:
+    """Moves of probability zero. Where the model leaves nothing to chance they are fatal.
+
+    Those of the variables named in `jumps` are not reported.
+    """
+    yield from _after_the_end(panel, model)
+    for axes, bad, certain, acted in wrong_moves(panel, model):
+        if axes[0].name not in jumps:
+            yield _impossible(panel, model, axes, bad, certain, acted)
+
+
+def accepted_jumps(panel: Observations, model: Model, names: Collection[str]) -> Iterator[Finding]:
+    """A record of the impossible moves of these variables, which the user has allowed."""
+    for axes, bad, *_ in wrong_moves(panel, model):
+        if axes[0].name in names:
+            message = (
+                f"{source_of(panel, axes[0].name)} jumps in {int(bad.sum()):,} row(s): "
+                f"{_rows(panel, bad)}. Their choices are used at the recorded states, and the "
+                "agent does not expect such jumps."
+            )
+            first = panel.place(int(bad.argmax()))
+            yield Finding(JUMP + axes[0].name, int(bad.sum()), first, message)
+
+
+def wrong_moves(panel: Observations, model: Model) -> Iterator[tuple[list[Axis], Mask, bool, bool]]:
+    """Variables and their rows; whether the move is certain, and whether it follows the action."""
+    consecutive = np.flatnonzero(follows(panel))
+    later = np.flatnonzero(np.append(False, np.diff(panel.unit.numpy()) == 0))
+    for variable in filterfalse(is_hidden, model.declaration.states):
+        rows = later if isinstance(variable, Period | Trait) else consecutive
+        for axes, fine, certain in _possible(panel, model, variable, rows):
+            if not fine.all():
+                bad = np.zeros(panel.n_rows, bool)
+                bad[rows[~fine]] = True
+                yield axes, bad, certain, isinstance(variable, Endogenous | Controlled)
+
+
+def _possible(
+    panel: Observations, model: Model, variable: Variable, rows: Ints
+) -> Iterator[tuple[list[Axis], Mask, bool]]:
+    if isinstance(variable, Period):
+        place = positions_of(panel, model, variable.axes)
+        old, new = place[rows - 1], place[rows]
+        yield variable.axes, np.where(follows(panel)[rows], new == old + 1, new > old), True
+    elif isinstance(variable, Endogenous) and variable.shock is None:
+        for player in range(0 if isinstance(variable, LaggedAction) else model.n_players):
+            axes = [model.space.axis(model.space.name_for(variable.name, player))]
+            place, chosen = positions_of(panel, model, axes), panel.action[:, player].numpy()
+            if isinstance(variable, Rule):
+                moved = next_places(panel, model, axes[0], rows - 1)
+            else:
+                moved = variable.after(model.actions)[chosen[rows - 1], place[rows - 1]]
+            yield axes, moved == place[rows], True
+    elif isinstance(variable, Endogenous) or not any(a.name in panel.exact for a in variable.axes):
+        steps = model.space.hidden_steps if getattr(variable, "given", ()) else [0]
+        copies = (replace(panel, state=panel.state + step) if step else panel for step in steps)
+        every = (draws for own in copies for draws in draws_of(own, model, variable, rows))
+        for axes, parts in groupby(every, attrgetter("axes")):
+            fine = np.ones(panel.n_rows, bool)
+            fine[rows] = False
+            for draws in parts:
+                fine[draws.rows] |= possible(draws.operator, draws.old, draws.new)
+            yield axes, fine[rows], isinstance(variable, Trait) and not fine[follows(panel)].all()
+
+
+def next_places(panel: Observations, model: Model, axis: Axis, rows: Ints) -> Ints:
+    """The place to which the action takes an endogenous variable from each of these rows."""
+    space = model.space
+    level, z = np.divmod(panel.state.numpy()[rows], space.shape[1])
+    if not len(rows):
+        return level
+    seen, level = np.unique(level, return_inverse=True)
+    visited = space.listing(space.codes()[seen])
+    post = model.declaration.moves().post(visited, np.zeros((1, 1, 1), bool))
+    codes = post[profiles_of(panel, model)[rows], level % post.shape[1], z % post.shape[2]]
+    return np.asarray(codes // space.level_stride(axis.name) % axis.size)
+
+
+def _after_the_end(panel: Observations, model: Model) -> Iterator[Finding]:
+    if not model.dynamics.ends:
+        return
+    unit, space = panel.unit.numpy(), model.space
+    stops = ~model.declaration.moves().goes_on[profiles_of(panel, model)]
+    last = np.zeros_like(stops)
+    if space.period is not None:
+        last = positions_of(panel, model, space.axes[:1]) == space.axes[0].size - 1
+    if (bad := np.append(False, (stops | last)[:-1] & (unit[1:] == unit[:-1]))).any():
+        row = int(bad.argmax()) - 1
+        action = model.actions[int(panel.action[row, 0])]
+        cause = f"the terminal action {action!r}" if stops[row] else "the last period"
+        rest = ". The process has ended by then: drop such rows, or give them to a new unit."
+        yield finding(panel, "after the end", bad, f"a unit goes on after {cause}", rest, True)
+
+
+def _impossible(
+    panel: Observations, model: Model, axes: list[Axis], bad: Mask, certain: bool, acted: bool
+) -> Finding:
+    def shown(row: int) -> str:
+        places = [(axis, int(model.space.position(axis.name, panel.state[row]))) for axis in axes]
+        return ", ".join(repr(a.labels[k]) if a.labels else f"{a.values[k]:g}" for a, k in places)
+
+    names, row = " with ".join(source_of(panel, axis.name) for axis in axes), int(bad.argmax())
+    what = f"{names} moves from {shown(row - 1)} to {shown(row)}"
+    if acted:
+        what += f" after {', '.join(repr(model.actions[a]) for a in panel.action[row - 1])}"
+    rest = (
+        ", which the model says is impossible. Check that the state is recorded before the "
+        "period's choice, or declare a transition that allows the move."
+    )
+    if bad.sum() > 1:
+        rest += f" They are {_rows(panel, bad)}."
+    if certain:
+        rest += (
+            f" To use them as they are, give Panel.from_frame model= and jumps=[{axes[0].name!r}]."
+        )
+    return finding(panel, "impossible transition", bad, what, rest, certain)
+
+
+def _rows(panel: Observations, bad: Mask) -> str:
+    listed = [panel.place(row) for row in np.flatnonzero(bad)[:_LISTED]]
+    return ", ".join(listed) + f" and {bad.sum() - _LISTED:,} more" * bool(bad.sum() > _LISTED)

@@ -1,0 +1,79 @@
+"""Some of a panel's rows, what the checks read of them, and how they name them."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddc_torch.data.reading.columns import Mask
+from ddc_torch.data.reading.sampling import renumbered
+from ddc_torch.data.validation.report import Finding
+from ddc_torch.likelihood import Observations
+
+Rows = TypeVar("Rows", bound=Observations)
+
+
+def taken(panel: Rows, rows: Tensor, units: Tensor, unit: Tensor) -> Rows:
+    """The rows and the units at these positions. `unit` is each row's place among `units`."""
+    cluster = panel.cluster
+    return replace(
+        panel,
+        unit=unit,
+        time=panel.time[rows],
+        state=panel.state[rows],
+        action=panel.action[rows],
+        unit_ids=panel.unit_ids[units.numpy()],
+        row_labels=panel.row_labels[rows.numpy()],
+        exact={name: values[rows] for name, values in panel.exact.items()},
+        covariates={name: values[units] for name, values in panel.covariates.items()},
+        true_types=None if panel.true_types is None else panel.true_types[units],
+        offered=None if panel.offered is None else panel.offered[rows],
+        outcomes={name: values[rows] for name, values in panel.outcomes.items()},
+        true_hidden={name: values[rows] for name, values in panel.true_hidden.items()},
+        weight=None if panel.weight is None else panel.weight[units],
+        frequency=None if panel.frequency is None else panel.frequency[units],
+        cluster=None if cluster is None else torch.from_numpy(renumbered(cluster[units].numpy())),
+    )
+
+
+def panel_differences(first: Observations, second: Observations) -> list[str]:
+    """In words, the parts in which two panels differ. Ids and names of columns do not count."""
+    parts = {
+        "observations": ("unit", "time", "state", "action", "exact", "offered"),
+        "covariates": ("covariates",),
+        "outcomes": ("outcomes",),
+        "weights": ("weight",),
+        "frequencies": ("frequency",),
+        "clusters": ("cluster",),
+    }
+    return [
+        part
+        for part, names in parts.items()
+        if not all(_equal(getattr(first, name), getattr(second, name)) for name in names)
+    ]
+
+
+def _equal(first: Any, second: Any) -> bool:
+    if first is second or first is None or second is None:
+        return first is second
+    if isinstance(first, Mapping):
+        return first.keys() == second.keys() and all(_equal(first[k], second[k]) for k in first)
+    return bool(np.array_equal(first.detach().numpy(), second.detach().numpy(), equal_nan=True))
+
+
+def finding(
+    panel: Observations, kind: str, bad: Mask, what: str, rest: str, fatal: bool = False
+) -> Finding:
+    """A finding that reads "<what> in <the first row and the count><rest>"."""
+    row, place = panel.locate(torch.from_numpy(bad))
+    return Finding(kind, int(bad.sum()), panel.place(row), f"{what} in {place}{rest}", fatal)
+
+
+def source_of(panel: Observations, name: str) -> str:
+    column = panel.columns.get(f"variable {name}")
+    if column is None and name != "state":
+        return f"the state's {name!r}"
+    return f"column {column or panel.column('state')!r}"

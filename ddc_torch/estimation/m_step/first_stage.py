@@ -1,0 +1,77 @@
+"""One type's fit to the moves and the outcomes alone, which needs no solution of the model."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddc_torch.estimation.m_step.moments import DesignProducts
+from ddc_torch.estimation.m_step.newton import maximise
+from ddc_torch.likelihood import Design, Sample
+from ddc_torch.likelihood.outcomes import Outcomes
+from ddc_torch.parts.parameters.constraints import Constraints
+
+_ROUNDS, _STEPS = 40, 4
+"""The scale of a step changes on the way, so it is measured again after a few."""
+
+_ENOUGH = 0.5
+_SWEEPS, _ROWS, _NEAR = 25, 300, 0.02
+_RUNGS = 10.0 ** np.arange(-6, 9.1, 0.5)
+
+
+@torch.no_grad()
+def fitted_to_rows(sample: Sample, constraints: Constraints, theta: Tensor) -> Tensor:
+    """From θ, (1, d). Parameters that neither reads stay as they are."""
+    level, theta = torch.zeros_like(sample.totals)[None], _roughly(sample, constraints, theta)
+    sample = sample.assuming(theta.new_ones(1, sample.n_units))
+    slope = level[:, None].expand(-1, theta.shape[1], -1, -1)
+    logits = theta.new_zeros(1, sample.covariates.shape[1])
+    for _ in range(_ROUNDS):
+        moments = DesignProducts(Design(theta, level, slope, sample.row_terms(theta)), sample)
+        try:
+            found = maximise(moments, constraints, theta, logits, tol=1e-2, max_steps=_STEPS)
+        except torch.linalg.LinAlgError:
+            break  # The run meets the same overflow, and reports it.
+        theta = found.theta
+        if not found.mixture.loglik - found.loglik_before > _ENOUGH:
+            break
+    return theta
+
+
+def _roughly(sample: Sample, constraints: Constraints, theta: Tensor) -> Tensor:
+    """Each outcome's parameters in turn, by steps of every size, until they are of the right one.
+
+    From 0 and 1, Newton's method would explain a bill in dollars by a shape that runs to zero.
+    """
+    outcomes = [source for source in sample.sources if isinstance(source, Outcomes)]
+    others = {k for source in sample.sources if source not in outcomes for k in source.columns}
+    columns = sorted({k for source in outcomes for k in source.columns} - others)
+    if not columns:
+        return theta
+    few, (low, high), rungs = (
+        [s.thinned(_ROWS, theta) for s in outcomes],
+        constraints.limits(theta),
+        theta.new_tensor(_RUNGS),
+    )
+    start = theta
+    for _ in range(_SWEEPS):
+        before = theta
+        for k in columns:
+            now = theta[0, k, None]
+            values = torch.cat([now, now + rungs, now - rungs, now * rungs[6:12]]).clamp(
+                low[k], high[k]
+            )
+            trials = theta.repeat(len(values), 1)
+            trials[:, k] = values
+            heights = sum((s.logs(trials)[0].mean(1) for s in few if k in s.columns), 0 * values)
+            heights = heights.nan_to_num(-math.inf)
+            # The nearest of those that are about as good, as a flat tail has no best point.
+            gain = heights.max() - heights[0]
+            if gain > _NEAR:
+                good = heights >= heights.max() - (0.1 * gain).clamp_max(10 * _NEAR)
+                theta = trials[(values - now).abs().where(good, math.inf).argmin(), None]
+        if theta is before:
+            break
+    sound = all(bool(term.log_density.isfinite().all()) for term in sample.row_terms(theta))
+    return theta if sound else start

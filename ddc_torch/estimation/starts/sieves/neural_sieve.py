@@ -1,0 +1,163 @@
+"""A sieve whose logits come from a neural network."""
+
+import copy
+import math
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ddc_torch.errors import OptionError
+from ddc_torch.estimation.iterate import Guess
+from ddc_torch.estimation.starts.base import Setting, Start
+from ddc_torch.estimation.starts.from_probabilities import first_weights, guess_from
+from ddc_torch.estimation.starts.kmeans import KMeans
+from ddc_torch.estimation.starts.sieves.sieve_network import SieveNetwork
+from ddc_torch.estimation.starts.sieves.state_features import StateFeatures, on_whole_grid
+from ddc_torch.likelihood import Mixture
+from ddc_torch.parts.argument_checks import positive_integer, positive_number
+from ddc_torch.support.torch_modes import seeded_torch
+
+Trainer = Callable[[nn.Module, torch.optim.Optimizer, int], None]
+
+
+@dataclass
+class NeuralSieve(Start):
+    """Fits a mixture whose choice probabilities are a network's, on the visited states.
+
+    Args:
+        network: Maps (states, n_features) to (states, n_outputs): logits in the order types,
+            players, actions. Give a module, which is copied, or a callable that makes one from
+            `(n_features, n_outputs)`. By default it is a linear path beside one layer of tanh
+            units, under a ridge. A network that you give is not penalised.
+        trainer: `trainer(objective, optimizer, steps)` takes that many steps on the loss
+            `objective()`. By default a plain loop does.
+        steps, learning_rate: Adam's. The first third of the steps keeps the first assignment.
+        start: What first assigns the units to types.
+    """
+
+    network: nn.Module | Callable[[int, int], nn.Module] | None = None
+    trainer: Trainer | None = None
+    steps: int = 150
+    learning_rate: float = 0.03
+    start: Start = field(default_factory=lambda: KMeans(screen=False))
+
+    def __post_init__(self) -> None:
+        positive_integer(self.steps, "The neural sieve's steps", OptionError)
+        positive_number(self.learning_rate, "learning_rate")
+        for name, given in (("network", self.network), ("trainer", self.trainer)):
+            if given is not None and not callable(given):
+                raise OptionError(f"The neural sieve's {name} is {given!r}. Give a callable.")
+
+    def proposals(self, setting: Setting, rng: np.random.Generator) -> Iterator[Guess]:
+        features = StateFeatures(setting)
+        while True:
+            yield self._fit(setting, features, rng)
+
+    def _fit(self, setting: Setting, features: StateFeatures, rng: np.random.Generator) -> Guess:
+        model, device = setting.model, setting.model.origin.device
+        weights = first_weights(setting, self.start, rng)
+        inputs = features(setting.problem.sample.states)
+        n_outputs = model.n_types * model.n_players * model.n_actions
+        # Drawn in any case, so that the default network is the same under every trainer.
+        seed = int(rng.integers(2**62))
+        foreign = self.network is not None or self.trainer is not None
+        with seeded_torch(seed, device) if foreign else nullcontext(), torch.no_grad():
+            with torch.enable_grad():
+                network = self._network(inputs, features.visits, n_outputs, rng).to(device)
+                objective = _Objective(setting, network, inputs, weights, self.steps // 3)
+                optimizer = _adam(list(objective.parameters()), self.learning_rate)
+                (self.trainer or _plain_loop)(objective.train(), optimizer, self.steps)
+            mixture = objective.to(device).eval().mixture()
+            if not math.isfinite(mixture.loglik):
+                raise OptionError("The neural sieve's loss is not finite. Lower learning_rate.")
+            log_ccp = on_whole_grid(setting, lambda states: objective.logits(features(states)))
+        setting.notes.append(
+            f"neural sieve: log-likelihood {mixture.loglik:.2f} after {self.steps} steps"
+        )
+        return guess_from(setting, log_ccp, mixture.posterior)
+
+    def _network(
+        self, inputs: Tensor, visits: Tensor, n_outputs: int, rng: np.random.Generator
+    ) -> nn.Module:
+        if isinstance(self.network, nn.Module):
+            return copy.deepcopy(self.network)
+        if self.network is None:
+            return SieveNetwork(inputs, visits, n_outputs, rng)
+        made = self.network(inputs.shape[1], n_outputs)
+        if not isinstance(made, nn.Module):
+            raise OptionError(f"The network's factory returned {made!r}. Return an nn.Module.")
+        return made
+
+
+class _Objective(nn.Module):
+    """Minus the log-likelihood for each choice, with the default network's penalty.
+
+    The first `guided` calls hold the types fixed.
+    """
+
+    def __init__(
+        self, setting: Setting, network: nn.Module, inputs: Tensor, weights: Tensor, guided: int
+    ) -> None:
+        super().__init__()
+        model, self.sample, self.network = setting.model, setting.problem.sample, network
+        weights = self.sample.weighted(weights)
+        self.inputs, self.weights, self.guided = inputs, weights, guided
+        if isinstance(network, SieveNetwork):
+            # In its own precision and layout, once and not in every step.
+            self.inputs = inputs.T.float().contiguous().T
+        self.first_counts = self.sample.counts.adjoint(weights)
+        self.layout = (model.n_types, model.n_players, model.n_actions)
+        logits = weights.new_zeros(model.n_types, self.sample.covariates.shape[1])
+        logits[:, 0] = (weights.sum(1) / self.sample.panel.sample_size).clamp_min(1e-6).log()
+        self.type_logits = nn.Parameter(logits)
+        wanted = (
+            f"The network must map (states, {inputs.shape[1]}) to (states, "
+            f"{math.prod(self.layout)}). A factory `network(n_features, n_outputs)` is told both."
+        )
+        try:
+            # This call also gives lazy layers their sizes, before the optimizer sees them.
+            self.logits(inputs)
+        except RuntimeError as error:
+            raise OptionError(f"{wanted} This one failed: {error}") from error
+
+    def logits(self, inputs: Tensor) -> Tensor:
+        """(types, actions, players, states)"""
+        own = next(self.network.parameters(), inputs)
+        out: Tensor = self.network(inputs.to(own.dtype)).reshape(len(inputs), *self.layout)
+        return out.permute(1, 3, 2, 0).contiguous().double()
+
+    def mixture(self) -> Mixture:
+        values = self.sample.masked(self.logits(self.inputs))
+        return Mixture(self.sample, values.flatten(2), self.type_logits)
+
+    def forward(self) -> Tensor:
+        mixture, self.guided = self.mixture(), self.guided - 1
+        if self.guided >= 0 or len(self.weights) == 1:
+            # With the types fixed, the units need not be told apart.
+            choices = torch.vdot(self.first_counts.flatten(), mixture.log_ccp.flatten())
+            fit = choices + (self.weights * mixture.log_prior).sum()
+        else:
+            fit = mixture.total
+        if isinstance(self.network, SieveNetwork):
+            fit = fit - self.network.penalty(self.sample.panel.n_choices)
+        return fit / -self.sample.panel.n_choices
+
+
+def _adam(parameters: list[nn.Parameter], learning_rate: float) -> torch.optim.Adam:
+    """Fused where it can be: that is one kernel a step, which reads no count of the steps."""
+    fused = all(
+        p.device.type in ("cpu", "cuda", "xpu") and p.is_floating_point() and p.is_contiguous()
+        for p in parameters
+    )
+    return torch.optim.Adam(parameters, learning_rate, fused=fused or None)
+
+
+def _plain_loop(objective: nn.Module, optimizer: torch.optim.Optimizer, steps: int) -> None:
+    for _ in range(steps):
+        optimizer.zero_grad()
+        objective().backward()
+        optimizer.step()

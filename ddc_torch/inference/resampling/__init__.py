@@ -1,0 +1,1 @@
+"""The bootstrap, and tests that draw new panels from a fitted model."""

@@ -1,0 +1,49 @@
+"""Types' labels are arbitrary, so they are matched before any average over fits."""
+
+from typing import Any
+
+import scipy
+import torch
+from torch import Tensor
+
+from ddc_torch.errors import OptionError
+from ddc_torch.estimation.hidden_labels import joint_order, renamed
+from ddc_torch.estimation.run import Fit
+from ddc_torch.likelihood import Mixture
+from ddc_torch.parts.argument_checks import as_float64
+
+
+def match_types(theta: Any, reference: Any) -> Tensor:
+    """The permutation for which `theta[permutation]` is nearest to `reference`, in squares.
+
+    Both have one row for each type. The rows may hold anything that describes a type.
+    """
+    rows, goal = as_float64(theta, "theta"), as_float64(reference, "reference")
+    if rows.ndim != 2 or rows.shape != goal.shape:
+        raise OptionError(
+            f"Types of shape {tuple(rows.shape)} cannot be matched to {tuple(goal.shape)}. Give "
+            "two tables of one shape, with a row for each type."
+        )
+    cost = (goal[:, None] - rows).square().sum(-1)
+    order = torch.from_numpy(scipy.optimize.linear_sum_assignment(cost.numpy())[1])
+    return order.to(theta.device) if isinstance(theta, Tensor) else order
+
+
+def hidden_paths(mixture: Mixture) -> Tensor:
+    """The probability of each type and hidden value in each of the panel's rows."""
+    nodes = mixture.sample.nodes
+    assert nodes is not None
+    return nodes.unpacked(mixture.smoothed * nodes.of_rows(mixture.posterior)[:, None])
+
+
+def match_values(fit: Fit, reference: Tensor) -> Fit:
+    """The fit with its hidden values named as in another's `hidden_paths`, if they can be."""
+    sizes, orders = [axis.size for axis in fit.problem.model.space.hidden], []
+    both = torch.stack([hidden_paths(fit.mixture), reference]).cpu().unflatten(2, sizes)
+    for k, size in enumerate(sizes):
+        own = both.movedim(2 + k, 2).reshape(*both.shape[:2], size, -1, both.shape[-1]).sum(3)
+        orders.append(torch.stack([match_types(*pair) for pair in zip(*own, strict=True)]))
+    order = joint_order(orders)
+    if bool((order.diff() == 1).all()):
+        return fit
+    return renamed(fit, order) or fit

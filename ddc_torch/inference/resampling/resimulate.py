@@ -1,0 +1,131 @@
+"""A panel like the observed one, with choices drawn from a solved model."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ddc_torch.data.panel import Panel
+from ddc_torch.data.simulation.simulate import next_states, simulate, with_outcomes
+from ddc_torch.equations import Bellman
+from ddc_torch.equations.solve import ModelSolution
+from ddc_torch.errors import OptionError
+from ddc_torch.estimation.design import site_values
+from ddc_torch.inference.sensitivity import level_at
+from ddc_torch.likelihood import Sample
+from ddc_torch.likelihood.consecutive import profiles_of
+from ddc_torch.likelihood.first_state import STATIONARY
+from ddc_torch.likelihood.shares import covariate_matrix
+from ddc_torch.models import Model
+from ddc_torch.process.bellman import UNAVAILABLE
+from ddc_torch.process.chains import n_exogenous
+
+
+@torch.no_grad()
+def resimulate(
+    solution: ModelSolution, panel: Panel, initial_state: str, rng: np.random.Generator
+) -> Panel:
+    """Keep the units, their lengths and covariates, and first states that are conditioned on.
+
+    Where the data lie off the grid or have choice sets, the exogenous variables and the sets keep
+    their observed paths.
+    """
+    model, lengths = solution.model, panel.unit.bincount()
+    if model.declaration.terminal:
+        # A unit that ended would otherwise have been followed for as long as any other.
+        stops = torch.from_numpy(~model.declaration.moves().goes_on)
+        lengths = lengths.masked_fill(stops[panel.action[lengths.cumsum(0) - 1, 0]], lengths.max())
+    by_row = bool(panel.exact) or panel.offered is not None
+    # A gap is as many steps of a hidden chain, so those periods are drawn too.
+    waves = bool(model.space.hidden) and not model.dynamics.ends
+    offset = panel.time - panel.time[panel.first_rows][panel.unit]
+    lengths, panel = (
+        offset[lengths.cumsum(0) - 1] + 1 if waves else lengths,
+        replace(panel, true_hidden={}),
+    )
+    drawn = simulate(
+        solution,
+        panel.n_units,
+        1 if by_row else int(lengths.max()),
+        int(rng.integers(2**62)),
+        first_states=None if initial_state in STATIONARY else panel.state[panel.first_rows],
+        covariates=dict(
+            zip(model.type_covariates, covariate_matrix(model, panel).T[1:], strict=True)
+        ),
+    )
+    if by_row:
+        assert drawn.true_types is not None
+        along = _along_paths(solution, panel, drawn.true_types, drawn.state, rng)
+        return _as_missing(with_outcomes(along, model, rng), panel, model, rng)
+    kept = panel.unit * int(lengths.max()) + offset if waves else drawn.time < lengths[drawn.unit]
+    outcomes = {name: values[kept] for name, values in drawn.outcomes.items()}
+    if model.dynamics.ends:
+        rows = {name: getattr(drawn, name)[kept] for name in ("unit", "time", "state", "action")}
+        labels = pd.RangeIndex(len(rows["unit"]))
+        rows |= {"row_labels": labels}
+    else:
+        rows = {"state": drawn.state[kept], "action": drawn.action[kept]}
+    return _as_missing(
+        replace(panel, **rows, outcomes=outcomes, true_types=drawn.true_types), panel, model, rng
+    )
+
+
+def _as_missing(drawn: Panel, panel: Panel, model: Model, rng: np.random.Generator) -> Panel:
+    """With each outcome missing after each action as often as it is in the observed `panel`."""
+    outcomes, before, now = {}, profiles_of(panel, model), profiles_of(drawn, model)
+    size = model.n_actions**model.n_players
+    for name, values in drawn.outcomes.items():
+        seen = np.bincount(before, ~panel.outcomes[name].isnan().numpy(), size)
+        shares = seen / np.bincount(before, minlength=size).clip(min=1)
+        # A draw that is missing already, as the outcome does not exist there, counts towards that.
+        exist = np.bincount(now, ~values.isnan().numpy(), size)
+        shares = shares * np.bincount(now, minlength=size) / exist.clip(min=1)
+        outcomes[name] = values.where(
+            torch.from_numpy(rng.random(len(now)) < shares[now]), torch.nan
+        )
+    return replace(drawn, outcomes=outcomes) if outcomes else drawn
+
+
+def _along_paths(
+    solution: ModelSolution, panel: Panel, types: Tensor, first: Tensor, rng: np.random.Generator
+) -> Panel:
+    """Draw a single agent's choices and endogenous states, period by period."""
+    model, (n_levels, n_z) = solution.model, solution.model.space.shape
+    if (
+        n_exogenous(model.declaration.states, known=True) != n_z
+        or model.dynamics.ends
+        or model.space.hidden
+    ):
+        raise OptionError(
+            "A panel with values off the grid, or with choice sets, can be simulated only if "
+            "choices neither move a chain nor end the process, and no chain is estimated or "
+            "hidden. Build the panel on the grid and without choice sets, or compare by BIC."
+        )
+    device, z = model.origin.device, panel.state % n_z
+    theta, beliefs, equation = model.theta.detach(), solution.beliefs, Bellman()
+    values = level_at(equation, beliefs, theta, solution.grid_values)
+    tables = []
+    for level in range(n_levels):
+        state = level * n_z + z
+        # Any available action serves for the look-up, which reads the values of all.
+        allowed = model.allowed_at(state, panel.exact)
+        some = 0 * state if allowed is None else allowed[0].long().argmax(0)
+        sample = Sample(model, replace(panel, state=state, action=some[:, None], offered=None))
+        table = site_values(sample, equation, beliefs, theta, values).cpu()
+        table = table[types[panel.unit], :, sample.cell_on_cpu[:, 0] % sample.size]
+        tables.append(table if panel.offered is None else table + UNAVAILABLE * ~panel.offered)
+    shocks = torch.from_numpy(rng.gumbel(size=(panel.n_rows, model.n_actions)))
+    best = (torch.stack(tables) + shocks).argmax(-1)
+
+    state, action = torch.empty_like(panel.state), torch.empty_like(panel.action)
+    levels, lengths = first // n_z, panel.unit.bincount()
+    for period in range(int(lengths.max())):
+        units = (lengths > period).nonzero()[:, 0]
+        now = panel.first_rows[units] + period
+        state[now], action[now, 0] = levels[units] * n_z + z[now], best[levels[units], now]
+        kinds, here, chosen = (part.to(device) for part in (types[units], state[now], action[now]))
+        moved = next_states(beliefs.dynamics, kinds, here, chosen, rng)
+        levels[units] = moved.cpu() // n_z
+    return replace(panel, state=state, action=action, true_types=types)

@@ -1,0 +1,242 @@
+"""Whether the data agree with what `initial_state` assumes of each unit's first state.
+
+Both tests are Neyman's C(α) tests. Some moments of the first state and the type have mean zero
+under the assumption. What the scores explain of them is taken out, which allows for the estimate's
+own error, and the rest is chi-squared.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from ddc_torch.estimation.run import Fit
+from ddc_torch.inference.conditional_fit import conditional_ratio
+from ddc_torch.inference.scores import clustered, local
+from ddc_torch.likelihood import ObservationIndex
+from ddc_torch.likelihood.first_state import STATIONARY
+from ddc_torch.parts.states.axis import Axis
+from ddc_torch.parts.states.grid import StateSpace
+from ddc_torch.process.chains import n_exogenous
+from ddc_torch.support.console import printable
+from ddc_torch.support.device_transfers import running_sum
+
+LEVEL = 0.005
+REJECTION = "The first states "
+
+_DOUBTFUL, _SHORT = 0.15, 16
+"""Below this p-value, a panel with fewer periods is worth a second, costlier test."""
+_EXTRA_UNITS = 2.0
+"""So many units at a moment's extreme join its variance, lest a rare event pass for a sure one."""
+_MOST_DUMMIES = 12
+
+
+@dataclass(frozen=True)
+class FirstStateTest:
+    """A small `p_value` speaks against the estimate's `initial_state`."""
+
+    initial_state: str
+    statistic: float
+    df: int
+    p_value: float
+    better: str
+    """The option to try instead."""
+    hidden: bool = False
+    """Whether the test covers the first hidden values too."""
+    n_tests: int = 1
+    """`statistic` is the most significant of so many, and `p_value` so many times its own."""
+
+    @property
+    def rejects(self) -> bool:
+        """Whether the rejection is clear enough for a warning."""
+        return self.p_value < LEVEL
+
+    @property
+    def warning(self) -> str:
+        """What a rejection means, and what to do."""
+        if self.hidden and self.initial_state not in STATIONARY:
+            return (
+                f"{REJECTION}predict {self._subject} ({self._figures}), but initial_state="
+                f'"{self.initial_state}" assumes that they do not, so the estimate is biased. '
+                + f'Use "{self.better}" if the panel is in its steady state. ' * bool(self.better)
+                + "Units that are seen from their beginning, all in one state, have no such bias."
+            )
+        if self.initial_state == "conditional":
+            return (
+                f'{REJECTION}predict the type ({self._figures}), but initial_state="conditional" '
+                "assumes that they do not, so the estimate is biased. Use "
+                'initial_state="correlated"'
+                + f', or "{self.better}" if the panel is in its steady state' * bool(self.better)
+                + "."
+            )
+        return (
+            f"{REJECTION}do not look like draws from the fitted long run ({self._figures}), which "
+            f'initial_state="{self.initial_state}" assumes, so the estimate is biased. Use '
+            f'initial_state="{self.better}". If the panel is in its steady state, the model does '
+            "not fit it, and may need more types."
+        )
+
+    @printable
+    def __str__(self) -> str:
+        claim = f"say nothing of {self._subject}"
+        if self.initial_state in STATIONARY:
+            claim = "are draws from the fitted long run"
+        verdict = "REJECTED" if self.rejects else "not rejected"
+        return f"test that the first states {claim}: {self._figures}; {verdict} at {LEVEL:g}"
+
+    @property
+    def _subject(self) -> str:
+        return "the hidden state or type" if self.hidden else "the type"
+
+    @property
+    def _figures(self) -> str:
+        p = f"p = {self.p_value:.2g}" if self.p_value > 1e-12 else "p < 1e-12"
+        adjusted = f", adjusted for {self.n_tests} tests" * (self.n_tests > 1)
+        return f"chi2({self.df}) = {self.statistic:.1f}, {p}{adjusted}"
+
+
+@torch.no_grad()
+def first_state_test(fit: Fit) -> FirstStateTest | None:
+    """None where the assumption does not affect the estimate, or the data cannot test it."""
+    problem, states, hidden = fit.problem, _first(fit)[0][0], bool(fit.problem.model.space.hidden)
+    conditional = problem.initial_state == "conditional" and problem.model.n_types > 1
+    conditional |= hidden and not problem.stationary
+    if not (conditional or problem.needs_long_run) or not math.isfinite(fit.mixture.loglik):
+        return None
+    alike = bool((states == states[0]).all()) and not problem.panel.exact
+    moved, exogenous = _by_kind(problem.model.space, _n_common(fit))
+    # In the long run too, the exogenous variables are independent of the type.
+    groups = _predicting(fit, moved) if conditional else _long_run_moments(fit)
+    groups += _predicting(fit, exogenous)
+    if not groups or (conditional and alike):
+        return None
+    scores, sample = local(fit).scores, problem.sample
+    tests = [
+        test for moments, bound in groups if (test := _c_alpha(moments, bound, scores, sample))[1]
+    ]
+    if not tests:
+        return None
+    statistic, df, p_value = min(tests, key=lambda test: (test[2], -test[0]))
+    p_value, n_tests, panel = min(1, len(tests) * p_value), len(tests), problem.panel
+    short = panel.n_observations < _SHORT * panel.sample_size
+    # A likelihood ratio is chi-squared only for independent units of equal weight.
+    short &= panel.weight is None and panel.cluster is None and not hidden
+    doubtful = not conditional and fit.converged and short and LEVEL <= p_value < _DOUBTFUL
+    if doubtful and (ratio := conditional_ratio(fit, LEVEL)):
+        (statistic, df, p_value), n_tests = ratio, 1
+    better = "conditional" if alike else "correlated"
+    if conditional:
+        dynamics = problem.model.dynamics
+        better = "stationary_ml" * (
+            problem.model.n_states > dynamics.n_exogenous and not dynamics.ends
+        )
+    return FirstStateTest(problem.initial_state, statistic, df, p_value, better, hidden, n_tests)
+
+
+def _first(fit: Fit) -> tuple[Tensor, Tensor]:
+    """Each unit's first state with each hidden value, and each type's chances of those values."""
+    sample = fit.problem.sample
+    states = sample.first_states.view(-1, sample.n_units)
+    if sample.nodes is None:
+        return states, torch.ones_like(fit.mixture.posterior)[:, None]
+    order = sample.nodes.unit[: sample.n_units].argsort()
+    return states[:, order], fit.mixture.smoothed[..., order]
+
+
+def _n_common(fit: Fit) -> int:
+    """How many values the variables have whose first distribution is known to be every type's."""
+    return n_exogenous(fit.problem.model.declaration.states, known=fit.problem.stationary)
+
+
+def _predicting(fit: Fit, axes: list[Axis]) -> list[tuple[Tensor, Tensor]]:
+    """Each type's posterior less its prior, times features of these variables of the first state.
+
+    Endogenous and exogenous variables are tested apart, so that many of one kind hide nothing.
+    """
+    model, panel, mixture = fit.problem.model, fit.problem.panel, fit.mixture
+    (states, values), axes = _first(fit), [axis for axis in axes if not axis.hidden]
+    surprise, features = (mixture.posterior - mixture.prior)[:-1], []
+    if model.space.hidden and not fit.problem.stationary:
+        gaps = (values - mixture.paths.table[:, 0, 0, :, None]) * mixture.posterior[:, None]
+        surprise = torch.cat([surprise, gaps[:, :-1].flatten(0, 1)])
+    if not axes or not len(surprise):
+        return []
+    copies = surprise.new_ones(panel.n_units) if panel.frequency is None else panel.frequency
+    copies = copies.to(surprise)
+    for axis in axes:
+        places = model.space.position(axis.name, states[0])
+        if axis.name in panel.exact:
+            places = panel.exact[axis.name][panel.first_rows].unique(return_inverse=True)[1]
+            places = places.to(states.device)
+        counts = copies.new_zeros(int(places.max()) + 1).index_add_(0, places, copies)
+        features.append(_features(axis, counts / panel.sample_size)[:, places])
+    centred = torch.cat(features) - torch.cat(features) @ copies[:, None] / panel.sample_size
+    bound = surprise.abs().amax(1, keepdim=True) * centred.abs().amax(1)
+    return [((surprise[:, None] * centred).flatten(0, 1), bound.flatten())] * bool(len(centred))
+
+
+def _long_run_moments(fit: Fit) -> list[tuple[Tensor, Tensor]]:
+    """Features of the first state, less their long-run mean under the unit's type.
+
+    The means are given the exogenous variables, whose distribution biases nothing while it is the
+    same for all types. A type's chance given the state is a feature too, for all units and its own.
+    """
+    model, (states, values) = fit.problem.model, _first(fit)
+    n_z, posterior = _n_common(fit), fit.mixture.posterior
+    if n_z == model.n_states or fit.state.ergodic is None:
+        return []
+    mass, grid = fit.state.ergodic.flatten(1), torch.arange(model.n_states, device=states.device)
+    joint = (fit.mixture.pi[:, None] * mass).clamp_min(1e-300)
+    overall, features = joint.sum(0), []
+    for axis in _by_kind(model.space, n_z)[0]:
+        places = model.space.position(axis.name, grid)
+        # On CUDA a weighted bincount is not deterministic.
+        shares = places.cpu().bincount(overall.cpu()).to(overall)
+        features.append(_features(axis, shares)[:, places])
+    chances = joint / overall - fit.mixture.pi[:, None]
+    chances = (chances / (3 * (chances.square() @ overall).sqrt()[:, None] + 1e-9)).clamp(-1, 1)
+    table, n_types = torch.cat([*features, chances]), len(mass)
+    given = mass.clamp_min(1e-300).view(n_types, -1, n_z)
+    means = torch.einsum(
+        "mez,kez->kmz", given / given.sum(1, keepdim=True), table.view(len(table), -1, n_z)
+    )
+    gaps = ((table[:, None, states] - means[..., states % n_z]) * values).sum(2) * posterior
+    moments = torch.cat([gaps[:-1].sum(1), gaps[-n_types:].diagonal().T])
+    return [(moments, torch.ones_like(moments[:, 0]))]
+
+
+def _by_kind(space: StateSpace, n_common: int) -> tuple[list[Axis], list[Axis]]:
+    """The variables that actions move, and the others."""
+    moved = [axis for axis in space.axes if space.stride(axis.name) >= n_common and axis.size > 1]
+    return moved, [axis for axis in space.axes if axis not in moved]
+
+
+def _features(axis: Axis, shares: Tensor) -> Tensor:
+    """Bounded functions of a variable's place: dummies, or the first powers of its rank."""
+    if axis.labels or len(shares) < 4:
+        # Rounding must not decide between values that are equally common.
+        order = shares.round(decimals=9).argsort(descending=True, stable=True)
+        commonest = order[1 : _MOST_DUMMIES + 1]
+        return (commonest[:, None] == torch.arange(len(shares), device=shares.device)).double()
+    rank = 2 * running_sum(shares) - shares - 1
+    return torch.stack([rank, 1.5 * rank**2 - 0.5, 2.5 * rank**3 - 1.5 * rank])
+
+
+def _c_alpha(
+    moments: Tensor, bound: Tensor, scores: Tensor, sample: ObservationIndex
+) -> tuple[float, int, float]:
+    """The statistic, its degrees of freedom and its p-value. Redundant moments count once."""
+    moments = moments / bound.clamp_min(1e-6)[:, None]
+    if not bool(scores.isfinite().all() & moments.isfinite().all()):
+        return 0.0, 0, 1.0
+    sizes, vectors = torch.linalg.eigh(sample.weighted(scores) @ scores.T)
+    whitened = (vectors[:, sizes > 1e-6] / sizes[sizes > 1e-6].sqrt()).T @ scores
+    rest = moments - sample.weighted(moments) @ whitened.T @ whitened
+    spread = clustered(sample, rest)
+    sizes, vectors = torch.linalg.eigh(spread @ spread.T)
+    totals = sample.weighted(rest).sum(1) @ vectors
+    statistic = float((totals.square() / (sizes + _EXTRA_UNITS)).sum())
+    df = int((sizes > 0.1 * _EXTRA_UNITS).sum())
+    return statistic, df, float(special.chdtrc(df, statistic)) if df else 1.0

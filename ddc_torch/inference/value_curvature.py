@@ -1,0 +1,38 @@
+"""How the slopes of a single agent's values move with θ, where the utility is linear.
+
+Then only P moves, and the second derivative solves W' = J W' + Cov_a(∂v/∂θ, ∂v/∂θ). Against a
+multiplier λ that is one weighted sum over the states, with no solve and no finite difference.
+"""
+
+import torch
+from torch import Tensor
+
+from ddc_torch.equations import Beliefs
+from ddc_torch.process.bellman import centred, on_grid
+from ddc_torch.process.policy import weigh
+from ddc_torch.support import workspace
+from ddc_torch.support.workspace import into
+
+_ENTRIES = 2**20
+
+
+def agents_bending(beliefs: Beliefs, theta: Tensor, slopes: Tensor, multiplier: Tensor) -> Tensor:
+    """Σ_x λ · Cov_a(∂v/∂θ, ∂v/∂θ) as (types, d, d), from the values' `slopes`."""
+    dynamics, loading = beliefs.dynamics, beliefs.model.loading[0]
+    weights = on_grid(centred(on_grid(multiplier.clone(), dynamics), dynamics), dynamics)
+    ahead = [beliefs.continuation(own)[:, 0] for own in slopes.split(1, 1)]
+    terms = [*zip(beliefs.flow_slopes(theta), ahead, strict=True)]
+    total = theta.new_zeros(len(theta), len(terms), len(terms))
+    # A few levels at a time, as all slopes of all actions together are large.
+    step = max(1, _ENTRIES // (len(terms) * beliefs.ccp[..., 0, :].numel()))
+    for first in range(0, dynamics.shape[0], step):
+        some = slice(first, first + step)
+        ccp = beliefs.ccp[..., some, :]
+        moves = workspace.empty((*total.shape[:2], *ccp.shape[2:]), ccp)
+        for move, parts in zip(moves.split(1, 1), terms, strict=True):
+            flow, later = (part if part.shape[-2] == 1 else part[..., some, :] for part in parts)
+            torch.add(flow.expand_as(move), later, out=move)
+        moves -= weigh(ccp, moves).unsqueeze(2)
+        weighted = into(torch.mul, moves, ccp * weights[..., some, :])
+        total.baddbmm_(weighted.flatten(2), moves.flatten(2).mT)
+    return loading.T @ total @ loading

@@ -1,0 +1,1 @@
+"""The published models, each declared from the same parts as a user's."""

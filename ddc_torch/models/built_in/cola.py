@@ -1,0 +1,50 @@
+"""A simulated cola market of the size of the paper's application.
+
+The paper's data are proprietary. These values are not its estimates: they are a design whose
+shares and repeat rate are near those that it reports.
+"""
+
+from typing import Any
+
+from ddc_torch.models.built_in.brand_choice import BrandChoice
+from ddc_torch.parts.model_arguments import explained
+from ddc_torch.parts.parameters.parameter_values import design_values
+
+BRANDS = (
+    "Coke Regular",
+    "Coke Diet",
+    "Coke Zero",
+    "Pepsi Regular",
+    "Pepsi Diet",
+    "Pepsi Max",
+    "Other",
+)
+THETA = (
+    (3.0, 0.5, 0.5, 1.5, -0.5, 0.0, -3.0, 0.9),
+    (1.0, 3.2, 1.0, -0.8, 0.8, 0.5, -2.0, 1.0),
+    (1.0, 0.6, 1.0, 0.0, 0.8, 2.6, -3.5, 0.8),
+    (1.2, 1.2, 2.8, -0.5, -0.2, 1.0, -2.5, 0.9),
+    (-0.3, -0.5, -1.0, -0.6, -1.0, -0.5, -2.0, 1.1),
+)
+PI = (0.28, 0.22, 0.23, 0.12, 0.15)
+
+PERSISTENCE = 0.5
+MEANS = (1.05, 0.95, 0.95, 0.75, 0.72, 0.74, 0.45)
+LONG_RUN_DEVIATIONS = (0.16, 0.15, 0.15, 0.13, 0.12, 0.12, 0.07)
+
+
+class Cola(BrandChoice):
+    """Seven brands on 7 × n_grid⁷ states, with the design's θ and π.
+
+    Fewer than five types are the first of the design's, and further ones repeat them. Further
+    arguments go to `Model`.
+    """
+
+    @explained
+    def __init__(self, n_types: int = 5, n_grid: int = 5, beta: Any = 0.99, **options: Any) -> None:
+        shocks = [(1 - PERSISTENCE**2) * deviation**2 for deviation in LONG_RUN_DEVIATIONS]
+        prices = {"mean": MEANS, "persistence": PERSISTENCE, "shock_covariance": shocks}
+        names = [*(f"brand_{brand}" for brand in BRANDS[:-1]), "price", "repeat"]
+        options = design_values(THETA, PI, {**options, "parameters": names, "n_types": n_types})
+        del options["parameters"]
+        super().__init__(BRANDS, prices, beta, n_grid=n_grid, discretisation="tauchen", **options)

@@ -1,0 +1,112 @@
+"""Checks of the arguments from which models are built."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddc_torch.errors import DDCError, ModelError, OptionError
+from ddc_torch.solvers import SOLVERS, Solver
+from ddc_torch.support.device_transfers import on_cpu
+from ddc_torch.support.memory_limits import MOST_PLAYERS, MOST_REPEATS, MOST_TYPES, require_at_most
+
+
+def as_float64(values: Any, what: str, finite: bool = True) -> Tensor:
+    """A float64 copy on the CPU."""
+    try:
+        if isinstance(values, Tensor):
+            tensor = values.detach().to("cpu", torch.float64, copy=True)
+        else:
+            tensor = torch.from_numpy(np.array(on_cpu(values), dtype=np.float64))
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"{what} must be an array of numbers ({error}).") from None
+    if finite and not bool(tensor.isfinite().all()):
+        place = (~tensor.isfinite()).nonzero()[0].tolist()
+        raise ModelError(f"{what} must be finite, but entry {place} is {tensor[tuple(place)]}.")
+    return tensor
+
+
+def positive_integer(value: Any, what: str, error: type[DDCError] = ModelError) -> int:
+    """`value` as an int."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise error(f"{what} must be a positive integer, not {value!r}.")
+    return int(value)
+
+
+def type_count(value: Any, what: str = "n_types", error: type[DDCError] = ModelError) -> int:
+    """A number of types."""
+    return require_at_most(positive_integer(value, what, error), MOST_TYPES, what)
+
+
+def player_count(value: Any, what: str) -> int:
+    """A number of players. Far fewer fit in memory, but even their names would take long."""
+    return require_at_most(positive_integer(value, what), MOST_PLAYERS, what)
+
+
+def repeat_count(value: Any, what: str) -> int:
+    """A number of draws, starts or replications, each of which is an estimate or a solution."""
+    return require_at_most(positive_integer(value, what, OptionError), MOST_REPEATS, what)
+
+
+def positive_number(value: Any, what: str) -> float:
+    """`value` as a float."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise OptionError(f"{what} is {value!r}. Give a positive number.")
+    return float(value)
+
+
+def find_name(
+    name: Any, names: Sequence[str], kind: str, error: type[DDCError] = ModelError
+) -> int:
+    """The position of `name`."""
+    # An array would be compared entry by entry.
+    if getattr(name, "ndim", 0) or name not in names:
+        raise error(f"There is no {kind} {name!r:.80}. Choose from {', '.join(map(repr, names))}.")
+    return list(names).index(name)
+
+
+def distinct_names(names: Sequence[Any], kind: str) -> tuple[str, ...]:
+    """The names as text."""
+    text = tuple(str(name) for name in names)
+    repeated = [name for name, count in Counter(text).items() if count > 1]
+    if repeated:
+        raise ModelError(f"Two {kind} are named {repeated[0]!r}. Give each its own name.")
+    return text
+
+
+def inner_steps(q: Any) -> float:
+    """q as a positive integer or `math.inf`."""
+    if q in (math.inf, "inf"):
+        return math.inf
+    if isinstance(q, bool) or not isinstance(q, Integral) or int(q) < 1:
+        raise OptionError(f"q is {q!r}. Give a positive integer, or math.inf for a full solve.")
+    return int(q)
+
+
+def named_solver(solver: Solver | str) -> Solver:
+    """A solver from its name, or as it is."""
+    if isinstance(solver, Solver):
+        return solver
+    find_name(solver, list(SOLVERS), "solver", OptionError)
+    return SOLVERS[solver]()
+
+
+def seeded(seed: Any) -> np.random.Generator:
+    """A generator of its own, so that no global state is read or changed."""
+    if isinstance(seed, bool) or not isinstance(seed, Integral) or int(seed) < 0:
+        raise OptionError(f"seed is {seed!r}. Give an integer, 0 or more.")
+    return np.random.default_rng(int(seed))
+
+
+def require_float64(theta: Tensor) -> None:
+    """Refuse a model that was cast to a lower precision."""
+    if theta.dtype != torch.float64:
+        raise ModelError(
+            f"The model is in {theta.dtype}, but likelihoods need float64. Build it again, and do "
+            "not cast it: the solvers already use float32 where that is safe."
+        )

@@ -1,0 +1,257 @@
+"""Parameters that are bounded, fixed at a value, shared by all types, or probabilities."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ddc_torch.errors import ModelError
+from ddc_torch.parts.argument_checks import as_float64, find_name
+from ddc_torch.parts.parameters.simplex import pivot, summing_to_one
+
+Bounds = Mapping[str, Sequence[float | None]]
+_OPEN = (-math.inf, math.inf)
+_ALL_TYPES = (
+    "A restriction holds for all types, which have no order before the fit. To hold one type at an "
+    "extreme value, make that value a bound."
+)
+
+
+@dataclass(frozen=True)
+class Pin:
+    """One type's parameter, held at a value for a profile likelihood."""
+
+    kind: int
+    column: int
+    """Of the type's θ, followed by its logits."""
+    value: float
+    is_share: bool = False
+    """Whether `value` is the type's share, which its constant then gives."""
+
+    def on_logits(self, logits: Tensor, d: int) -> Tensor:
+        """The logits with this one at its value. The type must not be the last."""
+        if self.column < d:
+            return logits
+        logits, column = logits.clone(), self.column - d
+        logits[self.kind, column] = logits[-1, column] + self.value
+        if self.is_share:
+            logits[self.kind, 0] = -math.inf
+            logits[self.kind, 0] = logits[:, 0].logsumexp(0) + math.log(
+                self.value / (1 - self.value)
+            )
+        return logits
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """Restrictions on θ, by the parameter's name."""
+
+    names: tuple[str, ...]
+    fixed: dict[str, float] = field(default_factory=dict)
+    shared: tuple[str, ...] = ()
+    bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
+    domain: tuple[tuple[str, tuple[float, float]], ...] = field(default=(), repr=False)
+    """Where β, a probability and the like are defined, whatever the user restricts."""
+    simplexes: tuple[tuple[str, ...], ...] = field(default=(), repr=False)
+    """Parameters that sum to 1."""
+    families: tuple[tuple[str, tuple[str, ...]], ...] = field(default=(), repr=False)
+    """Each estimated state variable's name, which stands for these parameters."""
+    pin: Pin | None = field(default=None, repr=False)
+    held: tuple[str, ...] = field(default=(), repr=False)
+    """Parameters that one M-step leaves where they are."""
+
+    def adding(
+        self, fixed: Mapping[str, float] | None, shared: Iterable[str] | None, bounds: Bounds | None
+    ) -> "Constraints":
+        """These restrictions and some more."""
+        named = all(isinstance(given or {}, Mapping) for given in (fixed, bounds))
+        if not named or any(map(is_several, (fixed or {}).values())):
+            raise ModelError(
+                "Give fixed as {name: one value for all types}, and bounds as {name: (low, high)}."
+                + f" {_ALL_TYPES}" * named
+            )
+        families = {name: own for name, own in self.families if name not in self.names}
+        shared = [shared] if isinstance(shared, str) else list(shared or ())
+        shared = [each for name in shared for each in families.get(name, [name])]
+        fixed, bounds = _by_parameter(fixed, families), _by_parameter(bounds, families)
+        for name in (*fixed, *shared, *bounds):
+            if name not in self.names and (plain := str(name).rpartition("[")[0]) in self.names:
+                raise ModelError(f"Name {plain!r}, not {name!r}. {_ALL_TYPES}")
+            find_name(name, self.names, "parameter")
+        values = {n: float(as_float64(v, f"The value of {n!r}")) for n, v in fixed.items()}
+        ranges = {name: _interval(name, pair) for name, pair in bounds.items()}
+        together = tuple(name for name in self.names if name in (*self.shared, *shared))
+        more = replace(
+            self, fixed=self.fixed | values, shared=together, bounds=self.bounds | ranges
+        )
+        more._require_feasible()
+        return more
+
+    def lifted(self) -> "Constraints":
+        """Without the user's restrictions."""
+        return replace(self, fixed={}, shared=(), bounds={}, pin=None)
+
+    @cached_property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The bounds, within the domain."""
+        found = dict(self.domain)
+        for name, (low, high) in self.bounds.items():
+            ends = found.get(name, _OPEN)
+            found[name] = (max(low, ends[0]), min(high, ends[1]))
+        return found
+
+    def limits(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Each parameter's lower and upper bound, (d,). They meet for a fixed one."""
+        pairs = self.ranges | {name: (value, value) for name, value in self.fixed.items()}
+        table = like.new_tensor([pairs.get(name, _OPEN) for name in self.names])
+        return table[:, 0], table[:, 1]
+
+    def apply(self, theta: Tensor) -> Tensor:
+        """The nearest θ that meets the restrictions."""
+        if self.shared:
+            together = theta.new_tensor([name in self.shared for name in self.names]).bool()
+            # Centred on the first type, so that values that already agree come back exactly.
+            theta = torch.where(together, theta[:1] + (theta - theta[:1]).mean(0), theta)
+        if self.fixed or self.ranges:
+            low, high = self.limits(theta)
+            theta = torch.where(low == high, low, theta.clamp(low, high))
+        if (pin := self.pin) is not None and pin.kind < len(theta) and pin.column < theta.shape[1]:
+            theta = theta.clone()
+            theta[pin.kind, pin.column] = pin.value
+        if self.simplexes:
+            movable = [self._movable(kind) for kind in range(len(theta))]
+            rounds = 1 + max(sum(name in self.bounds for name in g) for g in self.simplexes)
+            theta = summing_to_one(theta, self._groups, movable, (low, high), rounds)
+        return theta
+
+    def apply_each(self, theta: Tensor, n_fits: int) -> Tensor:
+        """`apply` for a batch, in which so many fits' types follow each other."""
+        if n_fits == 1 or not (self.shared or self.pin or self.simplexes):
+            return self.apply(theta)
+        return torch.cat([self.apply(own) for own in theta.tensor_split(n_fits)])
+
+    def free(
+        self, n_types: int, pivots: Sequence[Sequence[int]] = ()
+    ) -> list[tuple[int | None, str]]:
+        """The free parameters as (type, name), type by type. A shared one has type None."""
+        pivots = pivots or [[g[-1] for g in self._movable(k) if g] for k in range(n_types)]
+        pinned = self.pin and (self.pin.kind, self.pin.column)
+        return [
+            (None if name in self.shared else kind, name)
+            for kind in range(n_types)
+            for k, name in enumerate(self.names)
+            if name not in self.fixed
+            and name not in self.held
+            and (kind == 0 or name not in self.shared)
+            and k not in pivots[kind]
+            and (kind, k) != pinned
+        ]
+
+    def pivots(self, theta: Tensor, last: bool = False) -> list[list[int]]:
+        """For each type, the column in each simplex that is not free, as the others give it."""
+        if not self.simplexes:
+            return [[]] * len(theta)
+        low, high = self.limits(theta)
+        rooms = torch.minimum(theta - low, high - theta).tolist()
+        return [
+            [pivot(group, room, last) for group in self._movable(kind) if group]
+            for kind, room in enumerate(rooms)
+        ]
+
+    def expansion(self, theta: Tensor, last: bool = False) -> Tensor:
+        """∂θ/∂(free parameters), (types, d, free). `last` is that of `pivots`."""
+        pivots = self.pivots(theta, last)
+        free = self.free(len(theta), pivots)
+        matrix = theta.new_zeros(*theta.shape, len(free))
+        for column, (kind, name) in enumerate(free):
+            matrix[slice(None) if kind is None else kind, self.names.index(name), column] = 1
+        for kind, own in enumerate(pivots):
+            for k in own:
+                group = next(group for group in self._groups if k in group)
+                matrix[kind, k] = -matrix[kind, group].sum(0)
+        return matrix
+
+    def along_simplexes(self, theta: Tensor, changes: Tensor) -> Tensor:
+        """Columns of changes to one type's θ, less what would take a sum off 1."""
+        for group in self._groups:
+            changes = changes.clone()
+            changes[group] -= theta[group, None] * changes[group].sum(0)
+        return changes
+
+    def is_determined(self, name: str) -> bool:
+        """Whether it is fixed, or is what fixed probabilities leave."""
+        rests = ([each for each in group if each not in self.fixed] for group in self.simplexes)
+        return name in self.fixed or [name] in rests
+
+    @cached_property
+    def in_simplexes(self) -> list[int]:
+        """The columns that are probabilities."""
+        return [k for group in self._groups for k in group]
+
+    @cached_property
+    def _groups(self) -> list[list[int]]:
+        place = {name: k for k, name in enumerate(self.names)}
+        return [[place[name] for name in group] for group in self.simplexes]
+
+    def _movable(self, kind: int) -> list[list[int]]:
+        """In each simplex, the columns that can make up a type's sum: its own, if it has any."""
+        pinned, found = self.pin and (self.pin.kind, self.pin.column), []
+        for group in self._groups:
+            free = [k for k in group if self.names[k] not in self.fixed and (kind, k) != pinned]
+            found.append([k for k in free if self.names[k] not in self.shared] or free)
+        return found
+
+    def _require_feasible(self) -> None:
+        for name, (low, high) in self.ranges.items():
+            # A probability may be fixed at zero, though none is estimated there.
+            least = 0.0 if 0 < low < 1e-9 else low
+            most = 1.0 if 1 - 1e-9 < high < 1 else high
+            if name in self.fixed and not least <= self.fixed[name] <= most:
+                raise ModelError(
+                    f"{name!r} is fixed at {self.fixed[name]}, outside its bounds ({low}, {high}). "
+                    + ("Drop one of the two." if name in self.bounds else "Fix it within them.")
+                )
+            if not low < high:
+                raise ModelError(
+                    f"The bounds of {name!r} are {self.bounds[name]}, but it is defined only in "
+                    f"{dict(self.domain)[name]}. Give bounds that overlap with that."
+                )
+        for group in self.simplexes:
+            ends = [(self.fixed[n],) * 2 if n in self.fixed else self.ranges[n] for n in group]
+            if sum(low for low, _ in ends) > 1 + 1e-8 or sum(high for _, high in ends) < 1 - 1e-8:
+                raise ModelError(
+                    f"The probabilities {list(group)} cannot sum to 1 with these fixed values and "
+                    "bounds. Loosen them."
+                )
+
+
+def _by_parameter(
+    given: Mapping[str, Any] | None, families: Mapping[str, Sequence[str]]
+) -> dict[str, Any]:
+    """A variable that has one parameter may name it."""
+    single = {name: own[0] for name, own in families.items() if len(own) == 1}
+    return {single.get(name, name): value for name, value in (given or {}).items()}
+
+
+def is_several(value: Any) -> bool:
+    """Whether what was given as a fixed value holds more than one."""
+    return isinstance(value, list | tuple | Mapping) or as_float64(value, "A fixed value").ndim > 0
+
+
+def _interval(name: str, pair: Sequence[float | None]) -> tuple[float, float]:
+    try:
+        first, second = pair
+        low = -math.inf if first is None else float(first)
+        high = math.inf if second is None else float(second)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not low < high:
+        raise ModelError(
+            f"The bounds of {name!r} are {pair!r}. Give (lower, upper) with lower < upper, and "
+            "None for an open side."
+        )
+    return low, high

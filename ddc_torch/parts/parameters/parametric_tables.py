@@ -1,0 +1,250 @@
+"""Numbers as functions of θ: a discount factor, or the entries of a transition.
+
+A law takes a batch of the parameters that it reads, (batch, reads), to (batch, entries). The tables
+are small, so laws are evaluated on the CPU.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from ddc_torch.errors import ModelError
+from ddc_torch.operators import Dense, Sparse
+from ddc_torch.parts.argument_checks import find_name
+from ddc_torch.parts.parameters.table_derivatives import Automatic, Constant, Derivatives
+from ddc_torch.parts.user_formulas.formula_devices import call_on
+from ddc_torch.support.pickling import picklable
+from ddc_torch.support.torch_modes import requiring_grad
+
+LEAST_PROBABILITY = 1e-10
+"""An estimated probability stops here, so that its logarithm and its slopes stay finite."""
+_UNTRACKING = (Tensor.__float__, Tensor.item, Tensor.tolist, Tensor.__array__, torch.tensor)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The parameters that laws add to θ."""
+
+    starts: dict[str, float] = field(default_factory=dict)
+    domain: dict[str, tuple[float, float]] = field(default_factory=dict)
+    simplexes: tuple[tuple[str, ...], ...] = ()
+    """Parameters that sum to 1."""
+
+    @staticmethod
+    def of(laws: Iterable["ParametricTable"]) -> "Columns":
+        """Those of all these laws."""
+        parts = [law.columns for law in laws]
+        return Columns(
+            {name: start for part in parts for name, start in part.starts.items()},
+            {name: ends for part in parts for name, ends in part.domain.items()},
+            tuple(dict.fromkeys(group for part in parts for group in part.simplexes)),
+        )
+
+
+class ParametricTable(ABC):
+    """Immutable, so copies of a model share it."""
+
+    reads: tuple[str, ...] = ()
+    columns: Columns = Columns()
+    is_checked: bool = False
+    """Whether it holds a user's function, whose values may be out of range."""
+
+    @abstractmethod
+    def __call__(self, own: Tensor) -> Tensor:
+        """The entries."""
+
+    def __deepcopy__(self, memo: Any) -> "ParametricTable":
+        return self
+
+    def own(self, theta: Tensor, names: Sequence[str]) -> Tensor:
+        """The columns that it reads, of a θ with these names."""
+        return theta.cpu()[:, [names.index(name) for name in self.reads]]
+
+    @torch.no_grad()
+    def lasting_zeros(self, own: Tensor) -> Tensor:
+        """The entries that are zero at this one point, and stay so when the parameters move."""
+        steps = 1e-3 * (1 + own.abs()) * own.new_tensor(range(2, 2 + own.shape[1])).sqrt()
+        return (self(torch.cat([own, own + steps, own + 2 * steps])) == 0).all(0)
+
+    def derivatives(self, own: Tensor) -> Derivatives:
+        """The entries'."""
+        return Automatic(self, own) if self.reads else Constant(self(own).expand(len(own), -1))
+
+
+class Composed(ParametricTable):
+    """A law that is computed from others."""
+
+    def __init__(self, *parts: ParametricTable) -> None:
+        self.parts, self.columns = parts, Columns.of(parts)
+        self.reads = tuple(dict.fromkeys(name for part in parts for name in part.reads))
+        self.is_checked = any(part.is_checked for part in parts)
+
+    def of_parts(self, own: Tensor) -> list[Tensor]:
+        """Their entries."""
+        return [p(own if p.reads == self.reads else p.own(own, self.reads)) for p in self.parts]
+
+
+class Known(ParametricTable):
+    """Entries that θ does not move."""
+
+    def __init__(self, values: Any) -> None:
+        self.values = torch.from_numpy(np.asarray(values, dtype=np.float64).copy()).view(1, -1)
+
+    def __call__(self, own: Tensor) -> Tensor:
+        return self.values
+
+
+class Number(ParametricTable):
+    """One parameter, as it is."""
+
+    def __init__(
+        self, name: str, start: float, low: float = -math.inf, high: float = math.inf
+    ) -> None:
+        ends = (min(low, start), max(high, start))
+        bounded = ends != (-math.inf, math.inf)
+        self.reads, self.columns = (name,), Columns({name: start}, {name: ends} if bounded else {})
+
+    def __call__(self, own: Tensor) -> Tensor:
+        return own
+
+
+class Probabilities(ParametricTable):
+    """Positive entries, each in one of the `rows`. One that is alone there stays 1."""
+
+    def __init__(self, names: Sequence[str], starts: np.ndarray, rows: np.ndarray) -> None:
+        rows = np.unique(rows, return_inverse=True)[1]
+        free = np.flatnonzero(np.bincount(rows)[rows] > 1)
+        starts, groups = starts / np.bincount(rows, starts)[rows], dict[int, list[str]]()
+        for k in free.tolist():
+            groups.setdefault(rows[k], []).append(names[k])
+        self.reads = tuple(names[k] for k in free.tolist())
+        self.columns = Columns(
+            {names[k]: max(float(starts[k]), LEAST_PROBABILITY) for k in free.tolist()},
+            dict.fromkeys(self.reads, (LEAST_PROBABILITY, math.inf)),
+            tuple(map(tuple, groups.values())),
+        )
+        self._rows, self._free = torch.from_numpy(rows), torch.from_numpy(free)
+
+    def __call__(self, own: Tensor) -> Tensor:
+        # Divided by their sums, so that a step in one parameter alone leaves a transition.
+        values = own.new_ones(len(own), len(self._rows)).index_copy(1, self._free, own)
+        return values / torch.zeros_like(values).index_add(1, self._rows, values)[:, self._rows]
+
+
+class Gathered(Composed):
+    """Entry `targets[k]` of `size` is the sum of its part's entries `sources[k]`."""
+
+    def __init__(
+        self, part: ParametricTable, sources: np.ndarray, targets: np.ndarray, size: int
+    ) -> None:
+        super().__init__(part)
+        self._sources, self._targets = torch.from_numpy(sources), torch.from_numpy(targets)
+        self._size = size
+
+    def __call__(self, own: Tensor) -> Tensor:
+        picked = self.parts[0](own)[:, self._sources]
+        return picked.new_zeros(len(picked), self._size).index_add(1, self._targets, picked)
+
+
+class Independent(Composed):
+    """The chance of several moves together: the product of one entry of each part."""
+
+    def __init__(self, parts: Sequence[ParametricTable], picks: Sequence[np.ndarray]) -> None:
+        super().__init__(*parts)
+        self._picks = [torch.from_numpy(np.asarray(pick, dtype=np.int64)) for pick in picks]
+
+    def __call__(self, own: Tensor) -> Tensor:
+        first, *rest = (t[:, k] for t, k in zip(self.of_parts(own), self._picks, strict=True))
+        return math.prod(rest, start=first)  # type: ignore[call-overload,no-any-return]
+
+
+class Formula(ParametricTable):
+    """A user's function of theta. It is called for one type at a time, with plain scalars."""
+
+    is_checked = True
+
+    def __init__(
+        self, function: Callable[..., Any], starts: Mapping[str, float], what: str
+    ) -> None:
+        self.function, self.what = function, what
+        values = torch.from_numpy(np.array([*starts.values()], float))
+        with torch.enable_grad(), _Watch():
+            self._called(_Scalars(list(starts), values.clone().requires_grad_()))
+        scalars = _Scalars(list(starts), values)
+        with torch.no_grad():
+            self.start = self._called(scalars)
+            """What it gives at the start, as tensors."""
+        self.reads = tuple(name for name in starts if name in scalars._read)
+        self._size = len(_entries(self.start))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"function": picklable(self.function)}
+
+    def __call__(self, own: Tensor) -> Tensor:
+        found = [_entries(self._called(_Scalars(self.reads, row))) for row in own]
+        if any(len(entries) != self._size for entries in found):
+            raise ModelError(f"{self.what} changes its shape with θ. Give one of a single shape.")
+        return torch.stack(found)
+
+    def _called(self, theta: "_Scalars") -> Any:
+        try:
+            value = call_on(theta._values.device, self.function, theta)
+            if isinstance(value, Mapping):
+                return {key: _stacked(item) for key, item in value.items()}
+            listed = isinstance(value, list | tuple) and any(isinstance(v, Sparse) for v in value)
+            return value if listed or isinstance(value, Sparse) else _stacked(value)
+        except (TypeError, ValueError, RuntimeError, AttributeError, IndexError) as error:
+            raise ModelError(
+                f"{self.what} failed with {type(error).__name__}: {error}\nIt gets one type's "
+                "parameters as scalars, and returns a tensor or lists of them, computed in torch."
+            ) from error
+
+
+class _Watch(TorchFunctionMode):
+    """As a Python or NumPy number, a parameter would silently lose its derivative."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in _UNTRACKING and requiring_grad(value=args):
+            raise TypeError(
+                "a parameter was turned into a plain number, as math.exp and torch.tensor([...]) "
+                "do. Use torch.exp, and torch.stack or a plain list."
+            )
+        return func(*args, **kwargs or {})
+
+
+class _Scalars:
+    """The argument `theta` of a `Formula`."""
+
+    def __init__(self, names: Sequence[str], values: Tensor) -> None:
+        self._names, self._values, self._read = names, values, set[str]()
+
+    def __getitem__(self, name: str) -> Tensor:
+        self._read.add(name)
+        return self._values[find_name(name, self._names, "parameter")]
+
+    def __getattr__(self, name: str) -> Tensor:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self[name]
+
+
+def _stacked(value: Any) -> Tensor:
+    if isinstance(value, list | tuple):
+        return torch.stack([_stacked(item) for item in value])
+    value = value.matrix if isinstance(value, Dense) else value
+    if isinstance(value, Tensor):
+        return value.double().cpu()
+    return torch.tensor(value, dtype=torch.float64, device="cpu")
+
+
+def _entries(value: Any) -> Tensor:
+    if isinstance(value, Mapping | list | tuple):
+        return torch.cat([*map(_entries, value.values() if isinstance(value, Mapping) else value)])
+    return _stacked(value.values if isinstance(value, Sparse) else value).flatten()

@@ -1,0 +1,82 @@
+"""One state variable's grid."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddc_torch.errors import ModelError
+from ddc_torch.parts.argument_checks import as_float64
+from ddc_torch.support.device_transfers import on_cpu
+from ddc_torch.support.memory_limits import require_memory
+from ddc_torch.support.torch_modes import outside_transforms, requiring_grad, underlying
+
+Values = Sequence[float] | Sequence[str] | Tensor | np.ndarray
+
+
+def variable_name(name: Any) -> str:
+    """The name, once it is known to be text."""
+    if not isinstance(name, str) or not name:
+        raise ModelError(f"A state variable's name must be text, not {name!r:.60}.")
+    return name
+
+
+class Axis:
+    """One variable's grid. Text values are labels, and features see them as 0, 1, 2, …"""
+
+    constants: tuple[str, ...] = ()
+    """What the variable was made from that requires a gradient, and can get none."""
+    hidden: bool = False
+    """Whether only the agent sees it. A panel numbers its states with its first value."""
+
+    def __init__(
+        self, name: str, size: int, values: Values | None = None, interpolate: bool = False
+    ) -> None:
+        variable_name(name)
+        require_memory(4.0 * size, f"State variable {name!r} with {size:,} values", "Use fewer.")
+        self.name, self.size, self.interpolate = name, size, bool(interpolate)
+        self.labels: tuple[str, ...] | None = None
+        self.values = torch.arange(size, dtype=torch.float64, device="cpu")
+        if values is None:
+            return
+        if len(values) != size:
+            raise ModelError(
+                f"State variable {name!r} has {len(values)} values, but its transition has "
+                f"{size} states. Give one value for each state."
+            )
+        if size and all(isinstance(value, str) for value in values):
+            self.labels = tuple(str(value) for value in values)
+        else:
+            self.values = as_float64(values, f"The values of {name!r}")
+            self.constants = requiring_grad(values=values)
+        with outside_transforms():
+            numbers = underlying(self.values).tolist()
+        if self.values.ndim != 1 or len(set(self.labels or numbers)) != size:
+            raise ModelError(f"The values of {name!r} must be a flat list with no repeats.")
+        if interpolate and not bool((self.values.diff() > 0).all()):
+            raise ModelError(f"The values of {name!r} must increase to be interpolated. Sort them.")
+
+    def shown(self, places: np.ndarray) -> np.ndarray:
+        """The labels or the values at these positions, as integers if all are whole."""
+        if self.labels:
+            return np.asarray(np.array(self.labels, dtype=object)[places])
+        grid = self.values.numpy()
+        whole = (grid == grid.round()).all() and np.abs(grid).max() < 2**53
+        return np.asarray((grid.astype(np.int64) if whole else grid)[places])
+
+    def places(self, given: Any, what: str) -> np.ndarray:
+        """The positions of a value or of several."""
+        given = np.asarray(sorted(given) if isinstance(given, set | frozenset) else on_cpu(given))
+        grid = np.array(self.labels) if self.labels and given.dtype.kind in "UO" else None
+        if grid is None and given.dtype.kind in "biuf":
+            grid, given = self.values.numpy().round(9), given.astype(float).round(9)
+        index = {} if grid is None else {value: k for k, value in enumerate(grid.tolist())}
+        unknown = [value for value in given.ravel().tolist() if value not in index]
+        if unknown or not given.size:
+            known = self.labels or [f"{value:g}" for value in self.values.tolist()]
+            known = known if len(known) < 9 else [*known[:2], "…", known[-1]]
+            fault = f"the value {unknown[0]!r}" if unknown else "no value"
+            raise ModelError(f"{what} gives {self.name!r} {fault}. Choose from {', '.join(known)}.")
+        return np.array([index[value] for value in given.ravel().tolist()]).reshape(given.shape)

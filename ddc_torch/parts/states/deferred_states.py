@@ -1,0 +1,107 @@
+"""State variables that hold a function of theta, and so wait for the model's first values."""
+
+import copy
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, ParamSpec, TypeVar
+
+from ddc_torch.errors import ModelError
+from ddc_torch.operators import Operator
+from ddc_torch.parts.parameters.free import Free, holds_estimated, is_function
+from ddc_torch.parts.parameters.parametric_tables import Formula, ParametricTable
+from ddc_torch.parts.states.estimated_transitions import Estimated
+from ddc_torch.support.pickling import picklable
+
+P = ParamSpec("P")
+V = TypeVar("V")
+
+
+def estimable(
+    *names: str, listed: bool = False
+) -> Callable[[Callable[P, None]], Callable[P, None]]:
+    """For a constructor whose arguments of these names may be estimated; if `listed`, by items."""
+
+    def decorate(init: Callable[P, None]) -> Callable[P, None]:
+        signature = inspect.signature(init)
+
+        @functools.wraps(init)
+        def construct(*args: P.args, **kwargs: P.kwargs) -> None:
+            (_, variable), *others = signature.bind(*args, **kwargs).arguments.items()
+            given = dict(others)
+            items = [item for name in names for item in _items(given.get(name), listed)]
+            if any(map(holds_estimated, items)):
+                raise ModelError(
+                    "Probabilities are estimated together. Put ddc.Free around all of them, or "
+                    "give one function of theta that returns them all."
+                )
+            if any(map(_is_unbound, items)):
+                variable._waiting = (construct, _Arguments(given), names, listed)
+                return
+            init(*args, **kwargs)
+            free = any(isinstance(item, Free) for item in items)
+            if free or given.get("hidden"):
+                variable._arguments = copy.deepcopy(_Arguments(given))
+            if free and not any(isinstance(each, Estimated) for each in _operators(variable)):
+                raise ModelError(
+                    "ddc.Free got probabilities that are all 0 or 1, and zeros stay zero. Start "
+                    "each move that can happen at a positive probability, or drop ddc.Free."
+                )
+
+        return construct
+
+    return decorate
+
+
+def is_waiting(variable: object) -> bool:
+    """Whether it is not built yet."""
+    return hasattr(variable, "_waiting")
+
+
+def built(variable: V, starts: Mapping[str, float]) -> V:
+    """The variable, with its functions evaluated at these values of the parameters."""
+    if not is_waiting(variable):
+        return variable
+    other = object.__new__(type(variable))
+    vars(other).update(vars(variable))
+    construct, given, names, listed = vars(other).pop("_waiting")
+    owner = given["name"] if "name" in given else list(given["grids"])
+
+    def bound(name: str) -> Any:
+        what = f"The function for the {name} of {owner!r}"
+        return _changed(given[name], listed, lambda function: Formula(function, starts, what))
+
+    construct(other, **given | {name: bound(name) for name in names if name in given})
+    return other
+
+
+class _Arguments(dict[str, Any]):
+    """A constructor's, which may hold lambdas."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Arguments, (_shippable(self),)
+
+
+def _shippable(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _shippable(item) for key, item in value.items()}
+    return [*map(_shippable, value)] if isinstance(value, list) else picklable(value)
+
+
+def _is_unbound(value: Any) -> bool:
+    return is_function(value) and not isinstance(value, ParametricTable)
+
+
+def _items(value: Any, listed: bool) -> list[Any]:
+    return list(value) if listed and isinstance(value, list | tuple) else [value]
+
+
+def _changed(value: Any, listed: bool, change: Callable[[Any], Any]) -> Any:
+    if listed and isinstance(value, list | tuple):
+        return [_changed(item, False, change) for item in value]
+    return change(value) if _is_unbound(value) else value
+
+
+def _operators(variable: Any) -> list[Operator]:
+    own = [getattr(variable, name, None) for name in ("operator", "shock", "first")]
+    return [each for each in (*own, *getattr(variable, "operators", ())) if each is not None]

@@ -1,0 +1,197 @@
+"""The grid of states.
+
+A state is a pair (l, z), numbered l·Z + z. The endogenous variables make up l, and the controlled
+and exogenous ones z. Within each part the first variable varies slowest.
+A period is the first variable of l. Where only some combinations of the endogenous variables can be
+reached, l counts those *levels*.
+"""
+
+import copy
+import hashlib
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddc_torch.errors import ModelError
+from ddc_torch.parts.argument_checks import distinct_names, find_name
+from ddc_torch.parts.states.variables import (
+    Axis,
+    Controlled,
+    Endogenous,
+    Exogenous,
+    Period,
+    Variable,
+)
+from ddc_torch.support.device_transfers import constant_on
+from ddc_torch.support.torch_modes import outside_transforms
+
+
+class StateSpace:
+    """Names, grids and numbering of the states. Its tensors stay on the CPU."""
+
+    period: str | None = None
+    """The name of the variable that makes the horizon finite."""
+    levels: Tensor | None = None
+    """Each l's code on the full grid, sorted, unless all are there."""
+
+    def __init__(self, variables: Sequence[Variable], actions: Sequence[str], players: int) -> None:
+        for variable in variables:
+            if not isinstance(variable, Variable):
+                raise ModelError(f"{variable!r} is not a state variable. Use those in ddc.states.")
+        self.n_players = players
+        self.per_player = tuple(v.name for v in variables if isinstance(v, Endogenous))
+        endogenous = [v.axes[0] for v in variables if isinstance(v, Period)]
+        if len(endogenous) > 1:
+            raise ModelError("A model has one Period. Compute a second, such as the year, from it.")
+        self.period = endogenous[0].name if endogenous else None
+        endogenous += [
+            variable.axis(self.name_for(variable.name, player), actions)
+            for variable in variables
+            if isinstance(variable, Endogenous)
+            for player in range(players)
+        ]
+        carried = [axis for v in variables if isinstance(v, Controlled) for axis in v.axes]
+        carried += [axis for v in variables if isinstance(v, Exogenous) for axis in v.axes]
+        self.axes: list[Axis] = endogenous + carried
+        self.names = distinct_names([axis.name for axis in self.axes], "state variables")
+        self.n_endogenous = len(endogenous)
+        self.shape = (
+            math.prod(axis.size for axis in endogenous),
+            math.prod(axis.size for axis in carried),
+        )
+        self.size = math.prod(self.shape)
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{axis.name!r}: {axis.size:,}" for axis in self.axes)
+        return f"StateSpace({self.size:,} states, values={{{sizes}}})"
+
+    def __deepcopy__(self, memo: Any) -> "StateSpace":
+        return self
+
+    def listing(self, codes: np.ndarray) -> "StateSpace":
+        """With just the levels that have these sorted codes."""
+        other = copy.copy(self)
+        vars(other).pop("signature", None)
+        other.levels, other.shape = torch.from_numpy(codes), (len(codes), self.shape[1])
+        other.size = math.prod(other.shape)
+        return other
+
+    def extended(self) -> "StateSpace":
+        """A listing that may hold the period after the last."""
+        other, period = copy.copy(self), self.axes[0]
+        first = int(period.values[0])
+        other.axes = [*Period(period.name, first, first + period.size).axes, *self.axes[1:]]
+        return other
+
+    def by_period(self, codes: np.ndarray) -> list[np.ndarray]:
+        """Sorted codes, split into those of each period."""
+        name = str(self.period)
+        edges = np.arange(1, self.axis(name).size) * self.level_stride(name)
+        return np.split(codes, np.searchsorted(codes, edges))
+
+    def codes(self) -> np.ndarray:
+        """Each level's."""
+        return np.arange(self.shape[0]) if self.levels is None else self.levels.numpy()
+
+    @cached_property
+    @outside_transforms()
+    def signature(self) -> str:
+        """Equal for two spaces if and only if they number the same states alike."""
+        digest = hashlib.sha256()
+        for axis in self.axes:
+            digest.update(repr((axis.name, axis.labels, axis.size)).encode() + b"?" * axis.hidden)
+            # Rounded, so that the last digit of a grid may differ between machines.
+            digest.update((axis.values.numpy().round(7) + 0.0).tobytes())
+        if self.levels is not None:
+            digest.update(self.codes().tobytes())
+        return digest.hexdigest()[:16]
+
+    @cached_property
+    def hidden(self) -> list[Axis]:
+        """The variables that the data lack."""
+        return [axis for axis in self.axes if axis.hidden]
+
+    @cached_property
+    def hidden_steps(self) -> list[int]:
+        """What each combination of their values adds to a state's number, in rising order."""
+        steps = [range(0, a.size * self.stride(a.name), self.stride(a.name)) for a in self.hidden]
+        return [sum(own) for own in itertools.product(*steps)]
+
+    def seen(self, state: Tensor) -> Tensor:
+        """The states as a panel numbers them."""
+        for axis in self.hidden:
+            state = state - self.position(axis.name, state) * self.stride(axis.name)
+        return state
+
+    def over_hidden(self, table: Tensor) -> Tensor:
+        """Of (..., states), the largest over the hidden values, in the place of each."""
+        for axis in self.hidden:
+            split = table.unflatten(-1, (-1, axis.size, self.stride(axis.name)))
+            table = split.amax(-2, keepdim=True).expand_as(split).flatten(-3)
+        return table
+
+    def name_for(self, name: str, player: int) -> str:
+        """The name of a player's copy of a variable: `lag_1` for the first player's `lag`."""
+        return f"{name}_{player + 1}" if name in self.per_player and self.n_players > 1 else name
+
+    def axis(self, name: str) -> Axis:
+        """A variable's grid."""
+        return self.axes[find_name(name, self.names, "state variable")]
+
+    def stride(self, name: str) -> int:
+        """By how much the state's number on the full grid rises with one step of the variable."""
+        position = find_name(name, self.names, "state variable")
+        return math.prod(axis.size for axis in self.axes[position + 1 :])
+
+    def level_stride(self, name: str) -> int:
+        """The same for an endogenous variable and the code."""
+        return self.stride(name) // self.shape[1]
+
+    def position(self, name: str, state: Tensor) -> Tensor:
+        """The variable's place on its grid in each of the given states."""
+        if self.levels is not None and self._in_l(name):
+            codes = constant_on(self.levels, state.device)[state // self.shape[1]]
+            return codes // self.level_stride(name) % self.axis(name).size
+        return state // self.stride(name) % self.axis(name).size
+
+    def value(self, name: str, state: Tensor) -> Tensor:
+        """The variable's value in each of the given states."""
+        return constant_on(self.axis(name).values, state.device)[self.position(name, state)]
+
+    def encode(self, positions: Mapping[str, Tensor]) -> Tensor:
+        """State numbers from every variable's place on its grid; −1 for one that is not listed."""
+        zero = torch.zeros((), dtype=torch.int64, device="cpu")
+        in_l, in_z = self.names[: self.n_endogenous], self.names[self.n_endogenous :]
+        code = sum((positions[name] * self.level_stride(name) for name in in_l), zero)
+        z = sum((positions[name] * self.stride(name) for name in in_z), zero)
+        if self.levels is None:
+            return code * self.shape[1] + z
+        level = torch.searchsorted(self.levels, code).clamp_max(self.shape[0] - 1)
+        return torch.where(self.levels[level] == code, level * self.shape[1] + z, -1)
+
+    def along(self, name: str, device: torch.device) -> Tensor:
+        """States along the part of the grid that holds the variable, (L, 1) or (1, Z)."""
+        n_l, n_z = self.shape
+        if self._in_l(name):
+            return torch.arange(n_l, device=device)[:, None] * n_z
+        return torch.arange(n_z, device=device)[None, :]
+
+    def describe(self, state: int, numbered: bool = True) -> str:
+        """A state in words, for messages."""
+        if self.names in ((), ("state",)):
+            return f"state {state}"
+        parts = []
+        for axis in self.axes:
+            place = int(self.position(axis.name, torch.tensor(state, device="cpu")))
+            shown = axis.labels[place] if axis.labels else f"{float(axis.values[place]):g}"
+            parts.append(f"{axis.name}={shown}")
+        return f"state {f'{state} ' * numbered}({', '.join(parts)})"
+
+    def _in_l(self, name: str) -> bool:
+        return find_name(name, self.names, "state variable") < self.n_endogenous

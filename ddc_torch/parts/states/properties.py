@@ -1,0 +1,49 @@
+"""What can be asked of a state variable of any kind."""
+
+from collections.abc import Sequence
+from typing import TypeGuard
+
+from ddc_torch.operators import Operator
+from ddc_torch.parts.parameters.parametric_tables import ParametricTable
+from ddc_torch.parts.states.axis import Axis
+from ddc_torch.parts.states.deferred_states import is_waiting
+from ddc_torch.parts.states.estimated_transitions import Estimated
+from ddc_torch.parts.states.variables import Controlled, Endogenous, Exogenous, Variable
+
+
+def operators_of(variable: Variable) -> list[Operator]:
+    """A variable's transitions."""
+    if isinstance(variable, Endogenous):
+        return [] if variable.shock is None else [variable.shock]
+    if isinstance(variable, Controlled):
+        return variable.operators
+    return [variable.operator] if isinstance(variable, Exogenous) else []
+
+
+def name_of(variable: Variable) -> str:
+    """Its name; of variables that move together, the first."""
+    if is_waiting(variable):
+        given = vars(variable)["_waiting"][1]
+        return str(given["name"] if "name" in given else next(iter(given["grids"])))
+    return variable.name if isinstance(variable, Endogenous) else variable.axes[0].name
+
+
+def is_hidden(variable: Variable) -> TypeGuard[Exogenous]:
+    """Whether the data lack it."""
+    return isinstance(variable, Exogenous) and variable.axes[0].hidden
+
+
+def is_given(variable: Variable, axes: Sequence[Axis]) -> bool:
+    """Whether its transition depends on one of these."""
+    return any(axis.name in getattr(variable, "given", ()) for axis in axes)
+
+
+def first_laws_of(variable: Variable) -> list[ParametricTable]:
+    """That of a hidden variable's first probabilities, if they are estimated."""
+    first = variable.first if isinstance(variable, Exogenous) else None
+    return [first.law] if isinstance(first, Estimated) else []
+
+
+def laws_of(variable: Variable) -> list[ParametricTable]:
+    """Those of its transitions that are estimated."""
+    return [each.law for each in operators_of(variable) if isinstance(each, Estimated)]

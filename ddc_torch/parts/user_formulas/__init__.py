@@ -1,0 +1,1 @@
+"""How a user's function is called: its devices, its networks and its errors."""

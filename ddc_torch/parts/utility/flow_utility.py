@@ -1,0 +1,313 @@
+"""Flow utility and its derivative in θ, as terms that broadcast over the grid.
+
+A term has the dimensions (types, players, actions or profiles, L, Z), with size 1 wherever it
+does not vary. It has profiles only if it depends on rivals' actions.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ddc_torch.errors import ModelError
+from ddc_torch.operators.base import Derived
+from ddc_torch.parts.states.grid import StateSpace
+from ddc_torch.parts.user_formulas.formula_devices import call_on
+from ddc_torch.parts.user_formulas.formula_errors import FAILURES, failure
+from ddc_torch.parts.utility.formula_arguments import Action, Parameters, State
+from ddc_torch.support.device_transfers import holds, sent
+from ddc_torch.support.torch_modes import (
+    forward_slope,
+    in_transform,
+    tracked,
+    untracked,
+    without_autocast,
+)
+from ddc_torch.support.workspace import into
+
+Feature = Callable[[State, Action], Any]
+UtilityFunction = Callable[[Parameters, State, Action], Any]
+
+_LARGE = 2**19
+
+
+@dataclass(frozen=True)
+class Domain:
+    """Where formulas are evaluated: on the whole grid, or at listed states in place of z."""
+
+    space: StateSpace
+    actions: tuple[str, ...]
+    profiles: Tensor
+    allowed: Tensor | None = None
+    """Which own actions are available, (players, actions, L, Z)."""
+    states: Tensor | None = None
+    exact: Mapping[str, Tensor] = field(default_factory=dict)
+    _values: dict[str, Tensor] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    @without_autocast
+    def evaluate(self, formula: Feature, player: int, what: str, n_types: int = 1) -> Tensor:
+        """One player's values, (types, profiles, L, Z), with 0 for unavailable actions."""
+        device = self.profiles.device
+        x = State(self.space, player, device, self.states, self.exact, known=self._values)
+        try:
+            found = call_on(device, formula, x, Action(self.actions, self.profiles, player))
+        except FAILURES as error:
+            usual = (
+                "A formula gets tensors for the whole grid: use torch.where for `if`, a[name] for "
+                "an action's indicator, and .double() on a network, and on a comparison before "
+                "arithmetic."
+            )
+            raise failure(what, error, usual) from error
+        grid = self.space.shape if self.states is None else (1, len(self.states))
+        full = (n_types, self.profiles.shape[1], *grid)
+        try:
+            value = as_double(found, device)
+        except (TypeError, ValueError, RuntimeError):
+            raise ModelError(f"{what} returned {found!r}. Return a tensor or a number.") from None
+        shape = (1,) * (4 - value.ndim) + tuple(value.shape)
+        flat = value.ndim in (1, 2) and value.numel() > 1
+        if flat or len(shape) > 4 or any(n not in (1, m) for n, m in zip(shape, full, strict=True)):
+            raise ModelError(
+                f"{what} has shape {tuple(value.shape)}, which does not broadcast over (actions, "
+                f"endogenous states, other states) = {full[1:]}. Build it from x and a."
+            )
+        value = value.reshape(shape).expand(-1, full[1], -1, -1)
+        readable = value.is_cpu and not in_transform()
+        if self.allowed is not None and not (readable and bool(value.isfinite().all())):
+            value = torch.where(self.offered(player), value, 0.0)
+        return value
+
+    def offered(self, player: int) -> Tensor:
+        """Where the player's action in each profile is available, (profiles, L, Z)."""
+        assert self.allowed is not None
+        return self.allowed[player, self.profiles[player]]
+
+    def fault(self, value: Tensor, player: int) -> tuple[int, str] | None:
+        """The type and the place, in words, of the first entry that is not finite."""
+        bad = ~value.isfinite()
+        if not bool(bad.any()):
+            return None
+        kind, profile, level, z = bad.nonzero()[0].tolist()
+        state = level * self.space.shape[1] + z if self.states is None else int(self.states[z])
+        action = self.actions[int(self.profiles[player, profile])]
+        who = f" of player {player + 1}" if len(self.profiles) > 1 else ""
+        number = float(value.detach()[kind, profile, level, z])
+        return kind, f"{number} in {self.space.describe(state)} for action {action!r}{who}"
+
+    def by_own_action(self, value: Tensor, player: int) -> Tensor | None:
+        """`value` with own actions for profiles, or None if rivals' actions matter."""
+        own = self.profiles[player]
+        stride = len(self.actions) ** (len(self.profiles) - 1 - player)
+        reduced = value[:, : stride * len(self.actions) : stride]
+        return reduced if len(self.profiles) == 1 or torch.equal(reduced[:, own], value) else None
+
+
+def as_double(value: Any, device: torch.device) -> Tensor:
+    """What a formula returned, as a tensor."""
+    # torch refuses an array in the other byte order.
+    value = value.astype(float) if isinstance(value, np.ndarray) else value
+    where = value.device if isinstance(value, Tensor) else "cpu"
+    return sent(torch.as_tensor(value, dtype=torch.float64, device=where), device)
+
+
+def stack_players(values: Sequence[Tensor]) -> Tensor:
+    """One term from each player's values."""
+    return torch.stack(torch.broadcast_tensors(*values), 1)
+
+
+def _thin(value: Tensor) -> Tensor:
+    """A copy. Most features are zero for most actions, and pages never written take no memory."""
+    if value.numel() < _LARGE or tracked(value) or not value.is_cpu:
+        return value.clone(memory_format=torch.contiguous_format)
+    table = torch.from_numpy(np.zeros(value.shape))
+    for own, row in zip(table[0], value[0], strict=True):
+        if bool(row.any()):
+            own.copy_(row)
+    return table
+
+
+class LinearUtility(nn.Module):
+    """u = Σ θ·feature.
+
+    A player's features that are zero throughout, such as a rival's fixed cost, would only add
+    zero columns to every linear system. So each player's other features are packed into slots.
+    """
+
+    loading: Tensor
+    """Which parameter multiplies each slot, (players, slots, d)."""
+    is_constant: bool = True
+    """Whether no feature requires a gradient."""
+
+    def __init__(self, features: Mapping[str, Feature], domain: Domain, d: int = 0) -> None:
+        """θ may have `d` columns, of which the features' are the first."""
+        super().__init__()
+        n_players = len(domain.profiles)
+        own: list[list[tuple[int, Tensor]]] = [[] for _ in range(n_players)]
+        joint: list[list[tuple[int, Tensor]]] = [[] for _ in range(n_players)]
+        for number, (name, feature) in enumerate(features.items()):
+            for player in range(n_players):
+                value = domain.evaluate(feature, player, f"Feature {name!r}")
+                self.is_constant &= not tracked(value)
+                if fault := domain.fault(value, player):
+                    raise ModelError(
+                        f"Feature {name!r} is {fault[1]}. Make it finite, or mark the action as "
+                        "unavailable there."
+                    )
+                if n_players == 1 or bool(value.any()):
+                    reduced = domain.by_own_action(value, player)
+                    entry = (number, _thin(value if reduced is None else reduced))
+                    (joint if reduced is None else own)[player].append(entry)
+
+        slots = [(kind, k) for kind in (own, joint) for k in range(max(map(len, kind)))]
+        if not slots:
+            raise ModelError("Every feature is zero throughout. Check their formulas.")
+        shape = (n_players, len(slots), max(d, len(features)))
+        loading = domain.profiles.new_zeros(shape, dtype=torch.float64)
+        for slot, (kind, k) in enumerate(slots):
+            values = []
+            for player, entries in enumerate(kind):
+                if k < len(entries):
+                    loading[player, slot, entries[k][0]] = 1
+                values.append(entries[k][1] if k < len(entries) else loading.new_zeros(1, 1, 1, 1))
+            self.register_buffer(
+                f"feature_{slot}", stack_players(values) if n_players > 1 else values[0][:, None]
+            )
+        self.register_buffer("loading", loading)
+
+    @cached_property
+    def entries(self) -> list[list[int]]:
+        """The (player, slot, parameter) of each 1 in `loading`."""
+        return self.loading.nonzero().tolist()
+
+    def slopes(self, theta: Tensor) -> list[Tensor]:
+        """∂u/∂θ, one term for each slot."""
+        return [self.get_buffer(f"feature_{slot}") for slot in range(self.loading.shape[1])]
+
+    @cached_property
+    def _derived(self) -> Derived:
+        return Derived()
+
+    def acting(self, slot: int) -> int | None:
+        """The only action for which a single agent's large feature is not zero, if there is one."""
+        feature = self.get_buffer(f"feature_{slot}")
+        if feature.numel() < _LARGE or feature.shape[1] > 1 or tracked(feature):
+            return None
+        rows = self._derived.get(slot, feature, lambda: feature[0, 0].flatten(1).any(1).cpu())
+        return int(rows.nonzero()) if int(rows.sum()) == 1 else None
+
+    def forward(self, theta: Tensor, features: list[Tensor] | None = None) -> list[Tensor]:
+        """Terms that add up to u: one in own actions, and one in profiles where rivals matter.
+
+        `features` stand in for the slots' own, as their means over rivals' actions do.
+        """
+        weights = (self.loading @ theta.T).permute(1, 2, 0)[..., None, None, None]
+        # Terms of one shape are added first, so that few sums run over the whole grid.
+        by_shape: dict[torch.Size, Tensor] = {}
+        for slot, (weight, feature) in enumerate(
+            zip(weights, features or self.slopes(theta), strict=True)
+        ):
+            known = by_shape.get(feature.shape)
+            if known is not None and not tracked(theta) and (k := self.acting(slot)) is not None:
+                known[:, :, k].addcmul_(weight[:, :, 0], feature[:, :, k])
+                continue
+            terms = (torch.mul,) if known is None else (torch.addcmul, known)
+            by_shape[feature.shape] = into(*terms, weight, feature)  # type: ignore[arg-type]
+        totals: dict[int, Tensor] = {}
+        for part in sorted(by_shape.values(), key=Tensor.numel):
+            width = part.shape[2]
+            totals[width] = into(torch.add, totals[width], part) if width in totals else part
+        return list(totals.values())
+
+
+class NonlinearUtility:
+    """u = function(theta, x, a), differentiated in forward mode. Its slots are the parameters."""
+
+    what = "The utility"
+    """Its name in messages."""
+    remedy = (
+        "Bound the parameters a little inside where it is defined, as by (1e-8, None), start "
+        "elsewhere, or mark the action as unavailable. Where a state is 0, keep θ out of its root: "
+        "write theta.b.sqrt() * x.size.sqrt(), not (theta.b * x.size).sqrt()."
+    )
+
+    def __init__(
+        self,
+        function: UtilityFunction,
+        names: Sequence[str],
+        domain: Domain,
+        final: Callable[[Tensor], Tensor] | None = None,
+        columns: Sequence[int] | None = None,
+    ) -> None:
+        """`final(theta)` is a further term: what the last period's choices are worth afterwards.
+
+        Only the `columns` of θ have slots, if they are given.
+        """
+        self.function, self.names, self.domain, self.final = function, names, domain, final
+        identity = torch.eye(len(names), dtype=torch.float64, device=domain.profiles.device)
+        self.columns, players = columns or range(len(names)), len(domain.profiles)
+        self.loading = (identity[list(columns)] if columns else identity).expand(players, -1, -1)
+        self.entries = [[j, *entry] for j in range(players) for entry in enumerate(self.columns)]
+
+    def __call__(self, theta: Tensor) -> list[Tensor]:
+        term = self._evaluate(theta, guarded=tracked(theta) and self.domain.allowed is not None)
+        if not holds(term.isfinite()):
+            untracked(partial(self._checked, what=self.what), term, theta)
+        return [term]
+
+    def slopes(self, theta: Tensor) -> list[Tensor]:
+        """∂u/∂θ, one term for each slot."""
+        terms = [self._slope(theta, column) for column in self.columns]
+        if holds(torch.stack([term.isfinite().all() for term in terms])):
+            return terms
+        # An infinite derivative in the final value makes the others NaN, so it is named first.
+        named = sorted(zip(terms, self.columns, strict=True), key=lambda t: not t[0].isinf().any())
+        for term, column in named:
+            self._checked(term, theta, f"{self.what}'s derivative in {self.names[column]!r}")
+        return terms
+
+    def along(self, theta: Tensor, change: Tensor) -> Tensor:
+        """The derivative in one direction."""
+        return forward_slope(self._evaluate, theta.contiguous(), change)
+
+    def _slope(self, theta: Tensor, column: int) -> Tensor:
+        """Only this column has a tangent, so no other part of the formula is differentiated."""
+        own = theta[:, column].contiguous()
+        return forward_slope(
+            lambda own: self._evaluate(theta, apart={column: own}), own, torch.ones_like(own)
+        )
+
+    def _evaluate(
+        self, theta: Tensor, guarded: bool = False, apart: Mapping[int, Tensor] | None = None
+    ) -> Tensor:
+        """`guarded` keeps θ's gradient from the NaN of a formula at an unavailable action."""
+        values = []
+        for player in range(len(self.domain.profiles)):
+            counted = self.domain.offered(player) if guarded else None
+            formula = partial(self.function, Parameters(self.names, theta, counted, apart))
+            values.append(self.domain.evaluate(formula, player, self.what, len(theta)))
+        term = stack_players(values)
+        if self.final is not None:
+            whole = [(apart or {}).get(k, own) for k, own in enumerate(theta.unbind(1))]
+            term = term + self.final(torch.stack(whole, 1))
+        return term.expand(len(theta), -1, -1, -1, -1)
+
+    def _checked(self, term: Tensor, theta: Tensor, what: str) -> Tensor:
+        for player in range(term.shape[1]):
+            if fault := self.domain.fault(term[:, player], player):
+                values = zip(self.names, theta[fault[0]].tolist(), strict=True)
+                raise UndefinedUtility(
+                    f"{what} is {fault[1]} at θ = ({', '.join(f'{n}={v:g}' for n, v in values)}). "
+                    + self.remedy
+                )
+        return term
+
+
+class UndefinedUtility(ModelError):
+    """The model is not defined at some θ. A line search may step back from there."""
+
+
+Utility = LinearUtility | NonlinearUtility

@@ -1,0 +1,234 @@
+"""The arguments `x`, `a` and `theta` that features and utility functions receive.
+
+Each gives float64 tensors that broadcast against each other, so that a formula written for one
+state and one action is evaluated on the whole grid. In a game it is called once for each player.
+"""
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ddc_torch.errors import DDCWarning, ModelError, warn
+from ddc_torch.parts.argument_checks import find_name
+from ddc_torch.parts.states.axis import Axis
+from ddc_torch.parts.states.equal_values import translation
+from ddc_torch.parts.states.grid import StateSpace
+from ddc_torch.support.device_transfers import sent
+from ddc_torch.support.torch_modes import outside_transforms
+
+
+class _ByName:
+    def __getitem__(self, name: str) -> Tensor:
+        raise KeyError(name)
+
+    def __getattr__(self, name: str) -> Tensor:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self[name]
+
+
+class _Values(Tensor):
+    """A variable's values. A plain tensor compared with text gives False, without complaint."""
+
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+    __hash__ = Tensor.__hash__
+    axis: Axis
+
+    def __eq__(self, other: object) -> Tensor:  # type: ignore[override]
+        if isinstance(other, Action):
+            return other == self
+        if isinstance(other, _Values):
+            text, rest = (self, other) if self.axis.labels else (other, self)
+            return torch.eq(as_value_of(rest.axis, text), rest)
+        if isinstance(other, str):
+            if self.axis.labels is None:
+                raise ModelError(f"{self.axis.name!r} holds numbers. Do not compare it with text.")
+            other = find_name(other, self.axis.labels, f"{self.axis.name} value")
+        return torch.eq(self, other)  # type: ignore[call-overload,no-any-return]
+
+    def __ne__(self, other: object) -> Tensor:  # type: ignore[override]
+        return ~(self == other)
+
+
+class State(_ByName):
+    """`x.price` or `x["price"]` is a variable's value; in a game, the player's own copy."""
+
+    def __init__(
+        self,
+        space: StateSpace,
+        player: int,
+        device: torch.device,
+        states: Tensor | None = None,
+        exact: Mapping[str, Tensor] | None = None,
+        flat: bool = False,
+        known: dict[str, Tensor] | None = None,
+    ) -> None:
+        """With `flat`, listed states are the only dimension. `known` keeps the values looked up."""
+        self._known = {} if known is None else known
+        self._lead = () if flat else (None, None)
+        self._space, self._player, self._device = space, player, device
+        self._states, self._exact = states, exact or {}
+
+    def __getitem__(self, name: str) -> Tensor:
+        return self._read(self._space.name_for(name, self._player))
+
+    def of_player(self, player: int, name: str) -> Tensor:
+        """A player's copy of a variable. Players count from 0."""
+        if name in self._space.per_player:
+            _require_player(player, 0, self._space.n_players)
+        elif self._space.n_players > 1 and name in self._space.names:
+            warn(
+                f"x.of_player asks for a player's own {name!r}, but all players share that one "
+                f"variable. If that is meant, write x[{name!r}]. Otherwise declare '{name}_1', "
+                f"'{name}_2', … and read x[f'{name}_{{a.player + 1}}'].",
+                DDCWarning,
+            )
+        return self._read(self._space.name_for(name, player))
+
+    def _read(self, name: str) -> Tensor:
+        if name in self._exact:
+            plain = sent(self._exact[name], self._device)[self._lead]
+        else:
+            if name not in self._known:
+                with outside_transforms():
+                    self._known[name] = self._space.value(name, self._at(name))
+            # A formula may change its copy in place.
+            plain = self._known[name].clone()
+        values = plain.as_subclass(_Values)
+        values.axis = self._space.axis(name)
+        return values
+
+    def position_of(self, name: str) -> Tensor:
+        """The variable's place on its grid, as integers that can index a table."""
+        name = self._space.name_for(name, self._player)
+        return self._space.position(name, self._at(name))
+
+    def equals(self, name: str, label: str) -> Tensor:
+        """1 where a variable with text values, such as a lagged action, has this one."""
+        return torch.as_tensor(self[name] == label, device=self._device).double()
+
+    def _at(self, name: str) -> Tensor:
+        if self._states is None:
+            return self._space.along(name, self._device)[None]
+        return sent(self._states, self._device)[self._lead]
+
+
+class Action(_ByName):
+    """`a["enter"]` is 1 where the player takes that action, and 0 elsewhere."""
+
+    def __init__(
+        self, names: Sequence[str], profiles: Tensor, player: int, flat: bool = False
+    ) -> None:
+        self._names, self._profiles = names, profiles if flat else profiles[..., None, None]
+        self.player = player
+        """The player whose payoff is asked for, counting from 0."""
+        self.index = self._profiles[player]
+        """The own action's number, as integers that can index a table."""
+
+    def __getitem__(self, name: str) -> Tensor:
+        return self.of_player(self.player, name)
+
+    def __eq__(self, other: object) -> Tensor:  # type: ignore[override]
+        """True where the own action has this name or number, or this variable's label."""
+        if isinstance(other, _Values):
+            return torch.eq(as_value_of(other.axis, self), other)
+        number = find_name(other, self._names, "action") if isinstance(other, str) else other
+        return torch.eq(self.index, number)  # type: ignore[call-overload,no-any-return]
+
+    def __ne__(self, other: object) -> Tensor:  # type: ignore[override]
+        return ~(self == other)
+
+    def of_player(self, player: int, name: str) -> Tensor:
+        """1 where that player takes the action."""
+        _require_player(player, -len(self._profiles), len(self._profiles))
+        return (self._profiles[player] == find_name(name, self._names, "action")).double()
+
+    def rivals(self, name: str) -> Tensor:
+        """The number of other players who take the action."""
+        taken = self._profiles == find_name(name, self._names, "action")
+        return taken.sum(0).double() - self[name]
+
+    def select(self, values: Sequence[Tensor | float]) -> Tensor:
+        """values[k] where the own action is number k."""
+        if len(values) != len(self._names):
+            raise ModelError(
+                f"a.select got {len(values)} values for {len(self._names)} actions. Give one each."
+            )
+        chosen = self.index.new_zeros((), dtype=torch.float64)
+        for number, value in enumerate(values):
+            home = value.device if isinstance(value, Tensor) else "cpu"
+            option = sent(torch.as_tensor(value, dtype=torch.float64, device=home), chosen.device)
+            chosen = torch.where(self.index == number, option, chosen)
+        return chosen
+
+
+def as_value_of(axis: Axis, given: Any) -> Any:
+    """The action or a text variable, as the value of `axis` with the same label."""
+    if isinstance(given, Action):
+        places, table = given.index, translation("the action", given._names, axis)
+    elif isinstance(given, _Values) and given.axis.labels:
+        places, table = given, translation(repr(given.axis.name), given.axis.labels, axis)
+    else:
+        return given
+    if table is None:
+        return places
+    return sent(torch.tensor(table, dtype=torch.float64, device="cpu"), places.device)[
+        places.long()
+    ]
+
+
+def _require_player(player: int, lowest: int, n_players: int) -> None:
+    if isinstance(player, Integral) and not lowest <= player < n_players:
+        raise ModelError(
+            f"of_player got player {player}. Players count from 0, so give 0 to {n_players - 1}."
+        )
+
+
+class Parameters(_ByName):
+    """`theta.cost` or `theta["cost"]` is a parameter, for all types at once."""
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        theta: Tensor,
+        counted: Tensor | None = None,
+        apart: Mapping[int, Tensor] | None = None,
+    ) -> None:
+        """`apart` holds columns that stand in for those of θ."""
+        self._apart = apart or {}
+        self._names, self._theta, self._counted = names, theta, counted
+        self._read: set[str] = set()
+
+    def __getitem__(self, name: str) -> Tensor:
+        self._read.add(name)
+        column = find_name(name, self._names, "parameter")
+        value = self._apart.get(column, self._theta[:, column])[:, None, None, None]
+        return value if self._counted is None else torch.where(self._counted, value, value.detach())
+
+
+class RowParameters(_ByName):
+    """The same with a value for each row, where the rows of one type follow those of another."""
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        theta: Tensor,
+        repeats: int,
+        unmoved: Mapping[int, Tensor] | None = None,
+    ) -> None:
+        """No derivative reaches a column from the (types, rows) that `unmoved` marks for it."""
+        self._unmoved = unmoved or {}
+        self._names, self._theta, self._repeats = names, theta, repeats
+        self._read: dict[int, Tensor] = {}
+
+    def __getitem__(self, name: str) -> Tensor:
+        column = find_name(name, self._names, "parameter")
+        if column not in self._read:
+            self._read[column] = self._theta[:, column, None].expand(-1, self._repeats).flatten()
+        value = self._read[column]
+        if column in self._unmoved:
+            return torch.where(self._unmoved[column].flatten(), value.detach(), value)
+        return value

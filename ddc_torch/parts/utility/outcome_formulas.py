@@ -1,0 +1,196 @@
+"""Outcomes: what is observed beside the choices, each with a density from `torch.distributions`."""
+
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from ddc_torch.errors import DDCWarning, ModelError, warn
+from ddc_torch.parts.states.grid import StateSpace
+from ddc_torch.parts.user_formulas.formula_devices import call_on
+from ddc_torch.parts.user_formulas.formula_errors import FAILURES, failure
+from ddc_torch.parts.utility.formula_arguments import Action, RowParameters, State
+from ddc_torch.support.device_transfers import sent
+
+Outcome = Callable[[Any, State, Action], Distribution]
+
+_validation = threading.RLock()
+
+
+def checked_outcomes(outcomes: Any) -> dict[str, Outcome] | None:
+    """The argument `outcomes` of a model."""
+    if outcomes is None:
+        return None
+    named = isinstance(outcomes, Mapping) and all(isinstance(name, str) for name in outcomes)
+    if not named or not all(map(callable, outcomes.values())):
+        raise ModelError(
+            "Give outcomes as {column: f(theta, x, a)}, where f returns a distribution of "
+            "torch.distributions."
+        )
+    return dict(outcomes) or None
+
+
+@dataclass(frozen=True)
+class Rows:
+    """One outcome at listed states and actions. A formula sees them once for each type."""
+
+    name: str
+    formula: Outcome
+    names: Sequence[str]
+    space: StateSpace
+    actions: Sequence[str]
+    state: Tensor
+    action: Tensor
+    """(rows, players)"""
+    exact: Mapping[str, Tensor]
+
+    def taking(self, rows: Tensor) -> "Rows":
+        """Some of them."""
+        exact = {name: values[rows] for name, values in self.exact.items()}
+        return replace(self, state=self.state[rows], action=self.action[rows], exact=exact)
+
+    @property
+    def player(self) -> int | None:
+        """In a game, the player whose outcome it is: the second's name ends in "_2"."""
+        endings = (f"_{player + 1}" for player in range(self.space.n_players))
+        found = next((j for j, ending in enumerate(endings) if self.name.endswith(ending)), None)
+        return 0 if self.space.n_players == 1 else found
+
+    def distribution(
+        self, theta: Tensor, player: int | None = None, unmoved: Mapping[int, Tensor] | None = None
+    ) -> tuple[Distribution, dict[int, Tensor]]:
+        """With the batch (types × rows,); and the columns of θ that it read, by row.
+
+        Call it, and use the distribution, under `unchecked`. `unmoved` is that of `RowParameters`.
+        """
+        count, device = len(theta), theta.device
+        player = (self.player or 0) if player is None else player
+        exact = {name: values.repeat(count) for name, values in self.exact.items()}
+        x = State(self.space, player, device, self.state.repeat(count), exact, flat=True)
+        a = Action(self.actions, sent(self.action.T.repeat(1, count), device), player, flat=True)
+        named = RowParameters(self.names, theta, len(self.state), unmoved)
+        size = count * len(self.state)
+        try:
+            found = call_on(device, self.formula, named, x, a)
+        except FAILURES as error:
+            usual = (
+                "Its function gets tensors with one entry for each row: use torch.where for `if`, "
+                "and a[name] for an action's indicator."
+            )
+            raise failure(f"Outcome {self.name!r}", error, usual) from error
+        if not isinstance(found, Distribution):
+            raise ModelError(
+                f"Outcome {self.name!r} returned a {type(found).__name__}. Return a distribution, "
+                "such as torch.distributions.Normal(mean, sigma)."
+            )
+        if not hasattr(found, "batch_shape"):
+            raise ModelError(
+                f"The distribution of outcome {self.name!r} has no batch shape. End its __init__ "
+                "with super().__init__(batch_shape), where that is the shape of its arguments."
+            )
+        if found.event_shape or found.batch_shape not in ((), (1,), (size,)):
+            raise ModelError(
+                f"Outcome {self.name!r} has the batch shape {tuple(found.batch_shape)} and the "
+                f"event shape {tuple(found.event_shape)}, for {size} rows. Give one number's "
+                "distribution for each row, and each column an outcome of its own."
+            )
+        return found, named._read
+
+    def read(self, theta: Tensor, measure: Callable[[Distribution], Tensor]) -> Tensor:
+        """A draw or a mean for each, (types, rows). It is NaN where there is no distribution."""
+        found = theta.new_full((len(theta), len(self.state)), torch.nan)
+        for own, values in zip(theta.split(1), found, strict=True):
+            proper = is_proper(self.distribution(own)[0], len(values), values)
+            if count := int(proper.sum()):
+                distribution = self.taking(proper.cpu()).distribution(own)[0]
+                fits = distribution.batch_shape == (count,)
+                numbers = measure(distribution if fits else _repeated(distribution, count))
+                numbers = numbers.to(values)
+                if is_users_own(distribution):
+                    # It need not state its arguments' ranges, so only its density shows them.
+                    undefined = distribution.log_prob(numbers).isnan()
+                    numbers = numbers.masked_fill(undefined, torch.nan)
+                values[proper] = numbers
+        return found
+
+    def draws(self, theta: Tensor, sample: Callable[[Distribution], Tensor]) -> Tensor:
+        """`read` for one type. They are all missing if the distribution cannot be sampled."""
+        try:
+            return self.read(theta, sample)[0]
+        except NotImplementedError:
+            warn(
+                f"The distribution of outcome {self.name!r} has no sample method, so the simulated "
+                "column is empty. Give the class sample(self, sample_shape=()) to draw it too.",
+                DDCWarning,
+            )
+            return theta.new_full((len(self.state),), torch.nan)
+
+
+class _Repeated(Distribution):
+    """One distribution for many rows, for a class of the user's that has no `expand`."""
+
+    def __init__(self, single: Distribution, count: int) -> None:
+        self.single = single
+        super().__init__(torch.Size([count]), validate_args=False)
+
+    @property
+    def mean(self) -> Tensor:
+        return self.single.mean.expand(self.batch_shape)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        return self.single.sample(self.batch_shape).flatten()
+
+
+def _repeated(distribution: Distribution, count: int) -> Distribution:
+    with suppress(NotImplementedError):
+        return distribution.expand(torch.Size([count]))  # type: ignore[no-any-return]
+    return _Repeated(distribution, count)
+
+
+def is_users_own(distribution: Distribution) -> bool:
+    """Return whether its class is not one of torch's."""
+    return not type(distribution).__module__.startswith("torch.")
+
+
+def is_proper(distribution: Distribution, size: int, like: Tensor, or_zero: bool = False) -> Tensor:
+    """In which rows its arguments are in their ranges, as a scale must be positive.
+
+    With `or_zero`, an argument of exactly 0 passes too.
+    """
+    fine, ranges = like.new_ones(size, dtype=torch.bool), {}
+    # A user's own class need not state them.
+    with suppress(NotImplementedError):
+        ranges = distribution.arg_constraints
+    for name, allowed in ranges.items():
+        # Of probabilities and logits, only the one that was given.
+        value = vars(distribution).get(name)
+        if isinstance(value, Tensor) and not constraints.is_dependent(allowed):
+            passes = allowed.check(value.detach())
+            if or_zero and passes.shape == value.shape:
+                passes = passes | (value == 0)
+            fine = fine & _by_row(passes, size).to(like.device)
+    for part in vars(distribution).values():
+        if isinstance(part, Distribution):
+            fine = fine & is_proper(part, size, like, or_zero)
+    return fine
+
+
+def _by_row(marks: Tensor, size: int) -> Tensor:
+    return marks.reshape(size, -1).all(1) if marks.shape[:1] == (size,) else marks.all()
+
+
+@contextmanager
+def unchecked() -> Iterator[None]:
+    """Torch would refuse all rows for a fault in one. Its switch is shared by all threads."""
+    with _validation:
+        before = Distribution._validate_args
+        Distribution.set_default_validate_args(False)
+        try:
+            yield
+        finally:
+            Distribution.set_default_validate_args(before)

@@ -1,0 +1,224 @@
+"""β and the dynamics at some types' θ, and their derivatives in it.
+
+The derivative of a transition has the transition's own structure: by the product rule, one factor
+at a time gives way to its derivative.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from ddc_torch.operators import Dense, Kronecker, Operator, Stack
+from ddc_torch.operators.by_type import ByType
+from ddc_torch.operators.sum import Sum
+from ddc_torch.parts.parameters.parametric_tables import ParametricTable
+from ddc_torch.parts.states.estimated_transitions import Estimated, estimated_in
+from ddc_torch.parts.utility.flow_utility import UndefinedUtility
+from ddc_torch.process.dynamics import Dynamics
+from ddc_torch.support.torch_modes import in_transform, tracked, underlying
+from ddc_torch.support.workspace import into
+
+M = TypeVar("M", bound=nn.Module)
+Leaf = Callable[[Estimated], Operator | None]
+
+_DENSE_BLOCK = 128
+_NEARLY_ONE = 1 - 1e-12
+"""A sigmoid whose argument runs off is rounded to 1."""
+
+
+def discounted(beta: float | Tensor, values: Tensor) -> Tensor:
+    """β · values, where β may have an entry for each type, which is their first dimension."""
+    return into(torch.mul, values, per_type(beta, values))
+
+
+def per_type(beta: float | Tensor, like: Tensor) -> float | Tensor:
+    """β, in a form that broadcasts over `like`."""
+    if isinstance(beta, Tensor) and beta.ndim == 1:
+        return beta.view(-1, *[1] * (like.ndim - 1)).to(like.dtype)
+    return beta
+
+
+def of_type(dynamics: Dynamics, kind: int) -> Dynamics:
+    """One type's own, which also take inputs without a dimension of types."""
+    if not dynamics.by_type:
+        return dynamics
+    return _with_operators(dynamics, lambda op: op.parts[kind] if isinstance(op, ByType) else op)
+
+
+class DiscountedTransition:
+    """Where θ moves neither."""
+
+    columns: Sequence[int] = ()
+    """Those of θ that move them."""
+
+    def __init__(self, beta: Tensor, dynamics: Dynamics) -> None:
+        self.beta, self.dynamics = beta, dynamics
+
+    @property
+    def tangents(self) -> Mapping[int, Dynamics]:
+        """For each column that moves a transition, dynamics whose `expect` is the derivative."""
+        return {}
+
+    def slopes(self, values: Tensor, levels: int | None = None) -> list[Tensor]:
+        """∂(β E values)/∂θ with the values held, for each of `columns`; see `Dynamics.expect`."""
+        return []
+
+
+class EstimatedTransition(DiscountedTransition):
+    """From the `declared` one, whose estimated parts stand at their starts."""
+
+    def __init__(
+        self,
+        declared: DiscountedTransition,
+        discount: ParametricTable | None,
+        names: Sequence[str],
+        columns: Sequence[int],
+        theta: Tensor,
+        has_horizon: bool,
+    ) -> None:
+        self.columns, self._names, self._discount = columns, names, discount
+        self._declared, self._theta, beta = declared.dynamics, theta.cpu(), declared.beta
+        leaves = {leaf.law: leaf for leaf in estimated_in(self._declared)}
+        self._own = {law: law.own(self._theta, names) for law in leaves}
+        # Types that agree on the transitions share one operator.
+        agree = not tracked(theta) and not in_transform()
+        if agree and all(torch.equal(o, o[:1].expand_as(o)) for o in self._own.values()):
+            self._own = {law: own[:1] for law, own in self._own.items()}
+        self._tables = {law: law(own) for law, own in self._own.items()}
+        for law, leaf in leaves.items():
+            if law.is_checked:
+                fine = leaf.are_chances(self._tables[law])
+                self._require(law, fine, "A transition has rows that are not probabilities")
+        if discount is not None:
+            beta = discount(discount.own(self._theta, names))[:, 0]
+            fine = (beta >= 0) & (beta < math.inf if has_horizon else beta <= 1)
+            self._require(discount, fine, "The discount factor is outside its range")
+            beta = beta if has_horizon else beta.clamp_max(_NEARLY_ONE)
+        self._versions: dict[tuple[int, Operator], Operator] = {}
+        self._count = max(map(len, self._tables.values()), default=0)
+        dynamics = self._by_type(self._at) if leaves else self._declared
+        super().__init__(beta.to(theta.device), dynamics)
+
+    @cached_property
+    def tangents(self) -> Mapping[int, Dynamics]:
+        slopes = {law: law.derivatives(own.detach()).slopes() for law, own in self._own.items()}
+
+        def tangent(name: str, kind: int, operator: Operator) -> Operator:
+            def leaf(part: Estimated) -> Operator | None:
+                reads = part.law.reads
+                return (
+                    part.holding(slopes[part.law][kind, reads.index(name)])
+                    if name in reads
+                    else None
+                )
+
+            found = _derivative(operator, partial(self._at, kind), leaf)
+            return Sum(operator.shape) if found is None else found
+
+        read = {name for law in slopes for name in law.reads}
+        named = ((k, self._names[k]) for k in self.columns)
+        return {k: self._by_type(partial(tangent, name)) for k, name in named if name in read}
+
+    def slopes(self, values: Tensor, levels: int | None = None) -> list[Tensor]:
+        found = {
+            k: discounted(self.beta, t.expect(values, levels)) for k, t in self.tangents.items()
+        }
+        if (law := self._discount) is not None and law.reads:
+            expected = self.dynamics.expect(values, levels)
+            own = (
+                law.derivatives(law.own(self._theta.detach(), self._names))
+                .slopes()
+                .to(values.device)
+            )
+            for name, slope in zip(law.reads, own[..., 0].T, strict=True):
+                column, part = self._names.index(name), discounted(slope, expected)
+                found[column] = found[column] + part if column in found else part
+        return [found[column] for column in self.columns]
+
+    def _at(self, kind: int, operator: Operator) -> Operator:
+        """One type's version of a declared operator."""
+        if (kind, operator) not in self._versions:
+            if isinstance(operator, Estimated):
+                own = operator.holding(self._tables[operator.law][kind])
+            else:
+                parts = [self._at(kind, part) for part in _parts(operator)]
+                own = operator if parts == _parts(operator) else _rebuilt(operator, parts)
+            self._versions[kind, operator] = own
+        return self._versions[kind, operator]
+
+    def _by_type(self, make: Callable[[int, Operator], Operator]) -> Dynamics:
+        def each(operator: Operator) -> Operator:
+            parts = [make(kind, operator) for kind in range(self._count)]
+            return parts[0] if self._count == 1 else ByType(*parts)
+
+        return _with_operators(self._declared, each, by_type=self._count > 1)
+
+    def _require(self, law: ParametricTable, fine: Tensor, fault: str) -> None:
+        if not bool(underlying(fine).all()):
+            own = underlying(law.own(self._theta, self._names))
+            kind = int((~underlying(fine)).flatten().nonzero()[0]) if own.ndim == 2 else 0
+            values = zip(law.reads, own.reshape(-1, len(law.reads))[kind].tolist(), strict=True)
+            raise UndefinedUtility(
+                f"{fault} at θ = ({', '.join(f'{n}={v:g}' for n, v in values)}). Bound the "
+                "parameters to where it is defined, or use torch.sigmoid or torch.softmax."
+            )
+
+
+def _derivative(
+    operator: Operator, at: Callable[[Operator], Operator], leaf: Leaf
+) -> Operator | None:
+    """None where it is zero."""
+    if isinstance(operator, Estimated):
+        return leaf(operator)
+    parts = _parts(operator)
+    moved = [_derivative(part, at, leaf) for part in parts]
+    if all(each is None for each in moved):
+        return None
+    if isinstance(operator, Stack):
+        return _rebuilt(
+            operator, [Sum(p.shape) if m is None else m for m, p in zip(moved, parts, strict=True)]
+        )
+    terms = [
+        _rebuilt(operator, [own if j == k else at(part) for j, part in enumerate(parts)])
+        for k, own in enumerate(moved)
+        if own is not None
+    ]
+    return terms[0] if len(terms) == 1 else Sum(operator.shape, *terms)
+
+
+def _parts(operator: Operator) -> list[Operator]:
+    return [part for part in operator._modules.values() if isinstance(part, Operator)]
+
+
+def _rebuilt(operator: Operator, parts: Sequence[Operator]) -> Operator:
+    """With other parts. Small ones are merged, unless a derivative may be taken through them."""
+    other = _with_children(operator, parts)
+    if in_transform() or any(map(tracked, other.buffers())):
+        return other
+    if isinstance(operator, Stack) and max(operator.shape) <= _DENSE_BLOCK:
+        return Dense(other.to_dense())
+    return Kronecker(*parts) if isinstance(operator, Kronecker) else other
+
+
+def _with_operators(module: M, change: Callable[[Operator], Operator], by_type: bool = False) -> M:
+    """Dynamics with each of their operators changed."""
+    other = _with_children(
+        module,
+        [
+            change(part) if isinstance(part, Operator) else _with_operators(part, change, by_type)
+            for part in module._modules.values()
+            if part is not None
+        ],
+    )
+    vars(other)["by_type"] = by_type
+    return other
+
+
+def _with_children(module: M, children: Sequence[nn.Module]) -> M:
+    other = object.__new__(type(module))
+    vars(other).update(vars(module), _modules=dict(zip(module._modules, children, strict=True)))
+    return other

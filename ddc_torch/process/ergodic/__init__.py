@@ -1,0 +1,1 @@
+"""The ergodic distribution of the states under given choice probabilities."""

@@ -1,0 +1,221 @@
+"""The long-run distribution p* = (F^P)ᵀ p*, accurate in relative terms, and its slopes.
+
+A small chain is solved by elimination. A large one is solved by GMRES, whose small residual proves
+nothing of a rare state, or of a chain that hardly mixes, so both are checked.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddc_torch.errors import SolverError
+from ddc_torch.process.dynamics import Dynamics
+from ddc_torch.process.ergodic.elimination import LARGEST, NEGLIGIBLE, eliminate
+from ddc_torch.process.ergodic.scaled_system import ScaledErgodicSystem
+from ddc_torch.process.policy import Policy
+from ddc_torch.solvers import GMRES, AffineMap, Parametrised, Solution, solve_linear
+from ddc_torch.solvers.implicit import attach_gradient
+from ddc_torch.solvers.linear import DIRECT_SIZE
+from ddc_torch.solvers.maps import sup_norm
+from ddc_torch.support import workspace
+from ddc_torch.support.device_transfers import holds, planned_steps, sent
+from ddc_torch.support.memory_limits import require_memory
+from ddc_torch.support.torch_modes import rebound, tracked, tracked_tensors, untracked
+from ddc_torch.support.workspace import into
+
+_ROUNDS = 12
+_QUICK = 30.0
+"""A chain whose inverse magnifies a random vector by less than this mixes quickly."""
+_MATRIX_ENTRIES = 2**23
+_IMAGINARY = 1e-9
+
+
+@dataclass(frozen=True)
+class LongRun:
+    """Each type's distribution under a policy."""
+
+    policy: Policy
+    mass: Tensor
+    """(types, L, Z)"""
+    eliminated: bool = False
+    """Whether it took elimination, as its slopes then do too."""
+
+    def log_slopes(
+        self, changes: Iterable[Tensor], tol: float, tangents: Mapping[int, Dynamics] | None = None
+    ) -> Solution:
+        """d log p* as (types, changes, n), from changes of log P in the policy's layout.
+
+        `tangents` has the transition's derivative, for those changes that move it too.
+        """
+        policy, mass, moving = self.policy.unfloored(), self.mass.flatten(1), tangents or {}
+
+        def derivatives(of: Callable[[Policy], Tensor]) -> Iterator[Tensor]:
+            for k, change in enumerate(changes):
+                found = of(policy.derivative(change))
+                yield found + of(policy.under(moving[k])) if k in moving else found
+
+        if self.eliminated or mass.shape[1] <= DIRECT_SIZE:
+            matrix = _matrix(policy)[:, None]
+            moves = torch.stack([*derivatives(_matrix)], 1)
+            # A complex step differentiates the elimination exactly, and subtracts nothing.
+            size = sup_norm((moves / matrix.clamp_min(NEGLIGIBLE)).flatten(2))[..., None]
+            step = _IMAGINARY / size.clamp_min(1e-30)
+            both = torch.complex(matrix, moves * step[..., None]).flatten(0, 1)
+            groups = both.split(max(1, _MATRIX_ENTRIES // mass.shape[1] ** 2))
+            moved = torch.cat([eliminate(group).imag for group in groups]).view(moves.shape[:3])
+            return Solution(moved / step / mass.clamp_min(NEGLIGIBLE)[:, None], 0.0, 0.0, 0)
+        ratios = ScaledErgodicSystem(policy.push_flat, policy.dynamics, mass, known=not moving)
+        pushes = [*derivatives(lambda moved: moved.push_flat(ratios.weights))]
+        forcing = ratios.centred(workspace.joined(pushes, 1).div_(ratios.weights))
+        # In the units of a typical state, since a rare one's slope may be far larger.
+        size = (into(torch.square, forcing) @ ratios.weights.mT).sqrt_().clamp_min_(1e-150)
+        found = solve_linear(ratios.linear, forcing.div_(size), None, tol, 5000)
+        return replace(found, value=found.value.mul_(size))
+
+
+def long_run(
+    policy: Policy, wanted: Tensor, remedy: str, start: Tensor | None = None, tol: float = 1e-12
+) -> LongRun:
+    """p*, checked in the `wanted` states, and differentiable. If it cannot be had, this raises."""
+    policy, size = policy.unfloored(), math.prod(policy.dynamics.shape)
+    if size > DIRECT_SIZE and (found := _iterated(policy, wanted, start, tol)) is not None:
+        return LongRun(policy, _with_gradient(policy, found))
+    if size > LARGEST:
+        raise SolverError(
+            "The long-run distribution cannot be computed accurately at this θ: the state mixes "
+            f"too slowly, or some states are too rare. {remedy}"
+        )
+    try:
+        return LongRun(policy, eliminate(_matrix(policy)).view(-1, *policy.dynamics.shape), True)
+    except SolverError as error:
+        raise SolverError(f"{error} {remedy}") from None
+
+
+@torch.no_grad()
+def towards_long_run(
+    policy: Policy, wanted: Tensor, start: Tensor | None, q: float, tol: float
+) -> Solution:
+    """p* (types, L, Z) after q GMRES steps from `start`, with no check that the chain mixes."""
+    policy, shape = policy.unfloored(), policy.dynamics.shape
+    if math.prod(shape) <= DIRECT_SIZE:
+        try:
+            return Solution(eliminate(_matrix(policy)).view(-1, *shape), 0.0, 0.0, 0)
+        except SolverError:
+            # An iterate on its way may be that extreme. Such a type keeps its last distribution.
+            even = policy.ccp.new_full((policy.n_types, *shape), 1 / math.prod(shape))
+            mass = even if start is None else start.clone()
+            for own, matrix in zip(mass, _matrix(policy).split(1), strict=True):
+                with suppress(SolverError):
+                    own.copy_(eliminate(matrix).view(shape))
+            return Solution(mass, 0.0, 0.0, 0)
+    found = _solve(policy, ScaledErgodicSystem(policy.push_flat, policy.dynamics), start, q, tol)
+    mass, limit = found.value, 100 * max(tol, found.last_residual)
+    for attempt in range(_ROUNDS):
+        # Plain steps subtract nothing, and so carry relative accuracy on to the rare states.
+        for _ in range(max(min(2 * 4**attempt, 500), planned_steps() // 6)):
+            before, mass = mass, policy.push_flat(mass)
+        now = mass[..., wanted]
+        gaps = (now - before[..., wanted]).abs() / now.clamp_min(NEGLIGIBLE)
+        gap = 0.0 if planned_steps() and holds(gaps <= limit) else float(gaps.max())
+        if not gap > limit:
+            break
+        if attempt:
+            ratios = ScaledErgodicSystem(policy.push_flat, policy.dynamics, mass[:, 0])
+            refined = _solve(policy, ratios, mass, math.inf, 0.01 * limit, 300).value
+            # Ratios to a mass that is still far too small in some state can overflow.
+            mass = torch.where(refined.isfinite().all(-1, keepdim=True), refined, mass)
+    mass = (mass / mass.sum(-1, keepdim=True)).view(-1, *shape)
+    return replace(found, value=mass, last_residual=found.last_residual if gap <= limit else gap)
+
+
+def _solve(
+    policy: Policy,
+    ratios: ScaledErgodicSystem,
+    start: Tensor | None,
+    q: float,
+    tol: float,
+    most: int = 20_000,
+) -> Solution:
+    ones = policy.log_ccp.new_ones(policy.n_types, 1, ratios.weights.shape[-1])
+    guess = ones if start is None else ratios.centred(start.view_as(ones) / ratios.weights) + 1
+    if q == math.inf:
+        found = solve_linear(ratios.linear, ones, guess, tol, most)
+    else:
+        found = GMRES().solve(AffineMap(ratios.linear, ones), guess, q, tol)
+    # Rounding error that was cut off at zero would stay zero, and so pass for a settled mass.
+    return replace(found, value=found.value.abs() * ratios.weights)
+
+
+def _iterated(policy: Policy, wanted: Tensor, start: Tensor | None, tol: float) -> Tensor | None:
+    """`_checked`, on the plain numbers of a policy that may carry derivatives."""
+    (rebuilt, inputs), failures = _parts(policy), list[bool]()
+
+    def plain(wanted: Tensor, *tensors: Tensor) -> Tensor:
+        own = rebuilt(*tensors) if any(map(tracked, inputs)) else policy
+        found = _checked(own, wanted, start, tol)
+        failures.append(found is None)
+        return own.log_ccp[:, 0, 0] if found is None else found
+
+    mass = untracked(plain, wanted, *inputs)
+    return None if any(failures) else mass
+
+
+def _parts(policy: Policy) -> tuple[Callable[..., Policy], list[Tensor]]:
+    """How to build the policy again from the tensors that it may be differentiated in."""
+    dynamics, moving = policy.dynamics, tracked_tensors(policy.dynamics)
+
+    def rebuilt(log_ccp: Tensor, *tensors: Tensor) -> Policy:
+        own = rebound(dynamics, dict(zip(moving, tensors, strict=True))) if moving else dynamics
+        return Policy(own, log_ccp, floor=0.0)
+
+    return rebuilt, [policy.log_ccp, *moving.values()]
+
+
+def _checked(policy: Policy, wanted: Tensor, start: Tensor | None, tol: float) -> Tensor | None:
+    """GMRES's solution, if its error is small. That is the residual over the rate of mixing."""
+    ratios, shape = ScaledErgodicSystem(policy.push_flat, policy.dynamics), policy.dynamics.shape
+    rng, root = np.random.default_rng(0), math.sqrt(math.prod(shape))
+    drawn = torch.from_numpy(rng.random((shape[0], 1)) + rng.random(shape))
+    probe = sent(drawn, policy.log_ccp.device).to(policy.log_ccp)
+    probe = ratios.centred(probe.view(1, 1, -1)).repeat(policy.n_types, 1, 1)
+    # A random vector has about 1 / root of its length in the slowest direction.
+    answer = solve_linear(ratios.linear, probe, None, 0.01 / root, 5000)
+    sizes = sup_norm(answer.value)
+    growth = 0.0 if planned_steps() and holds(sizes < _QUICK) else float(sizes.max())
+    goal = tol if growth < _QUICK else min(tol, max(100 * tol, 1e-7) / (growth * root))
+    if answer.stalled or not goal >= min(tol, 1e-14):
+        return None
+    found = towards_long_run(policy, wanted, start, math.inf, goal)
+    return found.value if found.last_residual <= max(goal, 1e-14) else None
+
+
+def _with_gradient(policy: Policy, mass: Tensor) -> Tensor:
+    rebuilt, inputs = _parts(policy)
+    if not any(map(tracked, inputs)):
+        return mass
+
+    def equation(mass: Tensor, *tensors: Tensor) -> AffineMap:
+        own = rebuilt(*tensors)
+        # The exogenous variables' distribution is known only while their transition is constant.
+        ratios = ScaledErgodicSystem(
+            own.push_flat, own.dynamics, mass.flatten(1), known=len(tensors) == 1
+        )
+        return AffineMap(ratios.linear, torch.ones_like(ratios.weights))
+
+    ones = torch.ones_like(mass).flatten(1)[:, None]
+    return mass * attach_gradient(Parametrised(equation, mass, *inputs), ones).view_as(mass)
+
+
+def _matrix(policy: Policy) -> Tensor:
+    """F^P, (types, n, n)."""
+    size, like = math.prod(policy.dynamics.shape), policy.log_ccp
+    job = f"The long-run distribution of {len(like):,} type(s) on {size:,} states"
+    require_memory(8 * len(like) * size**2, job, "Use fewer types or states.", like.device)
+    identity = torch.eye(size, dtype=like.dtype, device=like.device).expand(len(like), -1, -1)
+    rows = max(1, _MATRIX_ENTRIES // (size * len(like) * policy.dynamics.profiles.shape[1]))
+    return torch.cat([policy.push_flat(part) for part in identity.split(rows, 1)], 1)

@@ -1,0 +1,89 @@
+"""The long-run equation of a large chain, for Krylov solvers.
+
+The unknown is the distribution over some weights, so that a rare state is solved as accurately as
+its weight foresees. The exogenous variables' own distribution is known factor by factor, and is
+projected out. However persistent they are, they then slow nothing down.
+"""
+
+import math
+from collections.abc import Callable
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from ddc_torch.operators import Dense, Identity, Kronecker, Sparse
+from ddc_torch.process.dynamics import Dynamics
+from ddc_torch.process.ergodic.elimination import LARGEST, eliminate
+from ddc_torch.process.policy import Precisions
+from ddc_torch.support.torch_modes import in_transform
+from ddc_torch.support.workspace import into
+
+Push = Callable[[Tensor], Tensor]
+"""From one period's distribution to the next one's, on (types, columns, n)."""
+
+_LEAST, _LEAST_IN_FLOAT32 = 1e-290, 1e-25
+
+
+def exogenous_long_run(dynamics: Dynamics) -> Tensor:
+    """The distribution of the last variables, as far as they are exogenous factors."""
+    operator, left = dynamics.operator, dynamics.n_exogenous
+    factors = [dynamics.post.new_ones(1, dtype=torch.float64)]
+    for part in reversed(operator.parts if isinstance(operator, Kronecker) else [operator]):
+        if left == 1 or (isinstance(part, Identity) and part.shape[0] == 1):
+            continue
+        if not isinstance(part, Dense | Sparse) or max(part.shape) > LARGEST:
+            break
+        size = math.gcd(left, part.shape[1])
+        factors.insert(0, _factor(part, size))
+        left //= size
+    return reduce(torch.kron, factors)
+
+
+def _factor(part: Dense | Sparse, size: int) -> Tensor:
+    """That of the last `size` states of a block, which may hold an endogenous factor too."""
+
+    def solve() -> Tensor:
+        return eliminate(part.to_dense()[:size].unflatten(1, (-1, size)).sum(1)[None])[0]
+
+    source = part.matrix if isinstance(part, Dense) else part.values
+    return part._derived.get(("long run", size), source, solve)
+
+
+class ScaledErgodicSystem:
+    """r = linear(r) + 1 holds for r = p* / weights, on (types, columns, n).
+
+    The weights follow `mass` (types, n), or are even, among states with the same exogenous values.
+    """
+
+    def __init__(
+        self, push: Push, dynamics: Dynamics, mass: Tensor | None = None, known: bool = True
+    ) -> None:
+        marginal = dynamics.post.new_ones(1, dtype=torch.float64)
+        marginal = exogenous_long_run(dynamics).clamp_min(_LEAST) if known else marginal
+        self._push, self._split = push, (math.prod(dynamics.shape) // len(marginal), len(marginal))
+        if mass is None:
+            given = marginal.new_full((1, 1, self._split[0], 1), 1 / self._split[0])
+        else:
+            given = mass.detach().clamp_min(_LEAST).view(-1, 1, *self._split)
+            given = given / given.sum(-2, keepdim=True)
+        self.weights = (given * marginal).flatten(2).clamp_min_(_LEAST)
+        self._parts = [Precisions(part) for part in (self.weights, 1 / self.weights, given)]
+        self._even = mass is None
+        readable = self.weights.is_cpu and not in_transform()
+        self._needs_float64 = not readable or float(self.weights.min()) < _LEAST_IN_FLOAT32
+
+    def linear(self, ratio: Tensor) -> Tensor:
+        """One period on, less the mean among states with the same exogenous values."""
+        wide = ratio.double() if self._needs_float64 else ratio
+        weights, inverse, _ = (part.like(wide) for part in self._parts)
+        return self.centred(self._push(into(torch.mul, wide, weights)).mul_(inverse)).to(
+            ratio.dtype
+        )
+
+    def centred(self, ratio: Tensor) -> Tensor:
+        """Without that mean, in place."""
+        split = ratio.unflatten(-1, self._split)
+        weighted = split if self._even else into(torch.mul, split, self._parts[2].like(ratio))
+        mean = weighted.sum(-2, keepdim=True)
+        return split.sub_(mean, alpha=1 / self._split[0] if self._even else 1).flatten(2)

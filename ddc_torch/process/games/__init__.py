@@ -1,0 +1,1 @@
+"""Best responses and Markov perfect equilibria."""

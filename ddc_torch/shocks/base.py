@@ -1,0 +1,112 @@
+"""What a family of additive shocks ε says of an agent who picks the largest v_a + ε_a.
+
+    S(v) = E max_a (v_a + ε_a)      the surplus
+    P(v) = ∂S/∂v                    the conditional choice probabilities
+    w(v) = v − S(v)                 the normalised choice values
+
+Policy valuation needs the expected shock of the chosen action, which is −Σ_a P_a w_a. For the logit
+w is log P. For other families it is not, so the estimator's iterates hold w.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddc_torch.errors import SolverError
+
+_RULED_OUT = 1e6
+"""An action that is this far behind the best one is treated as not on offer."""
+
+
+class Shocks(ABC):
+    """A family of shocks. A subclass writes `surplus` and `log_ccp` in torch.
+
+    Autograd gives the rest, and a subclass may replace any of it with a closed form. In every
+    method, `dim` is the dimension of the actions. An action that is not on offer has a value of
+    about −1e30.
+    """
+
+    surplus_constant: float = 0.0
+    """A constant that `surplus` leaves out. It moves the level of the values, and no choice."""
+
+    @abstractmethod
+    def surplus(self, values: Tensor, dim: int) -> Tensor:
+        """Return S(v) without the dimension of actions, in a new tensor."""
+
+    @abstractmethod
+    def log_ccp(self, values: Tensor, dim: int) -> Tensor:
+        """Return log P(v), in the shape of `values`."""
+
+    def ccp(self, values: Tensor, dim: int) -> Tensor:
+        """Return P(v), in the shape of `values`."""
+        return self.log_ccp(values, dim).exp()
+
+    def normalised(self, values: Tensor, dim: int) -> Tensor:
+        """Return w(v), the choice values that give the same choices and have a surplus of zero."""
+        return values - self.surplus(values, dim).unsqueeze(dim)
+
+    def log_ccp_of_normalised(self, normalised: Tensor, dim: int) -> Tensor:
+        """Return log P from values that are normalised already, which costs the logit nothing."""
+        return self.log_ccp(normalised, dim)
+
+    def inverse(self, log_ccp: Tensor, dim: int) -> Tensor:
+        """Return the normalised values that give these probabilities (Hotz and Miller).
+
+        Newton's method solves log P(v) = `log_ccp`, with the likeliest action's value held fixed.
+        """
+        target = values = log_ccp.detach().movedim(dim, -1)
+        free = (target > -_RULED_OUT).scatter(-1, target.argmax(-1, keepdim=True), False)
+        identity = torch.eye(target.shape[-1], dtype=target.dtype, device=target.device)
+        for _ in range(100):
+            gap = torch.where(free, target - self.log_ccp(values, -1), 0.0)
+            jacobian = self.log_ccp_jacobian(values, -1)
+            jacobian = torch.where(free[..., None] & free[..., None, :], jacobian, identity)
+            values = values + torch.linalg.solve(jacobian, gap)
+            if (gap.abs() <= 1e-9 * (1 + target.abs())).all():
+                return self.normalised(values, -1).movedim(-1, dim)
+        raise SolverError(
+            f"No choice values were found that give these probabilities under {type(self).__name__}"
+            " shocks. Check its log_ccp, or give it an `inverse` of its own."
+        )
+
+    def log_ccp_jacobian(self, values: Tensor, dim: int) -> Tensor:
+        """Return ∂ log P_a / ∂v_b, with a in the place of the actions and b just after it."""
+        values, dim = _bounded(values, dim), dim % values.ndim
+        _, pull_back, *_ = torch.func.vjp(lambda v: self.log_ccp(v, dim), values)
+        return torch.stack([pull_back(unit)[0] for unit in _units(values, dim)], dim)
+
+    def log_ccp_change(self, values: Tensor, ccp: Tensor, change: Tensor, dim: int) -> Tensor:
+        """Return the derivative of log P along a `change` of the values, whose P is `ccp`.
+
+        `change` broadcasts against them, so `dim` must count from the end.
+        """
+        return (self.log_ccp_jacobian(values, dim) * change.unsqueeze(dim - 1)).sum(dim)
+
+    def log_ccp_hessian(self, values: Tensor, weights: Tensor, dim: int) -> Tensor:
+        """Return Σ_a weights_a ∂² log P_a / ∂v_b ∂v_c, with b and c in the place of the actions."""
+        values, dim = _bounded(values, dim), dim % values.ndim
+        gradient = torch.func.grad(lambda v: (weights * self.log_ccp(v, dim)).sum())
+        _, pull_back, *_ = torch.func.vjp(gradient, values)
+        return torch.stack([pull_back(unit)[0] for unit in _units(values, dim)], dim)
+
+    def choose(self, values: Tensor, rng: np.random.Generator) -> Tensor:
+        """Draw an action for each row of `values`, (..., rows, actions), on the CPU.
+
+        The leading dimensions share each row's luck.
+        """
+        cumulative = self.ccp(values, -1).cumsum(-1)
+        luck = torch.from_numpy(rng.random((values.shape[-2], 1)))
+        return (cumulative <= luck * cumulative[..., -1:]).sum(-1)
+
+
+def _bounded(values: Tensor, dim: int) -> Tensor:
+    """Raise the values of actions not on offer, so that a family's derivatives stay finite."""
+    return torch.maximum(values, values.detach().amax(dim, keepdim=True) - _RULED_OUT)
+
+
+def _units(values: Tensor, dim: int) -> list[Tensor]:
+    """Return each action's indicator, in the shape of `values`."""
+    identity = torch.eye(values.shape[dim], dtype=values.dtype, device=values.device)
+    return [row.view(-1, *[1] * (values.ndim - dim - 1)).expand_as(values) for row in identity]

@@ -1,0 +1,52 @@
+"""Independent type I extreme value shocks, for which everything has a closed form.
+
+S(v) = log Σ_a exp v_a + γ, where γ is Euler's constant, and P_a = exp v_a / Σ_b exp v_b.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddc_torch.shocks.base import Shocks
+from ddc_torch.support import workspace
+
+
+@dataclass(frozen=True)
+class Logit(Shocks):
+    """Standard Gumbel shocks, independent over actions and periods. They are the default."""
+
+    surplus_constant = float(np.euler_gamma)
+
+    def surplus(self, values: Tensor, dim: int) -> Tensor:
+        top = values.detach().amax(dim, keepdim=True)
+        return (values - top).exp_().sum(dim).log().add(top.squeeze(dim))
+
+    def log_ccp(self, values: Tensor, dim: int) -> Tensor:
+        return torch.log_softmax(values, dim, out=workspace.room(values.shape, values))
+
+    def ccp(self, values: Tensor, dim: int) -> Tensor:
+        return torch.softmax(values, dim)
+
+    normalised = log_ccp
+
+    def log_ccp_of_normalised(self, normalised: Tensor, dim: int) -> Tensor:
+        return normalised
+
+    def inverse(self, log_ccp: Tensor, dim: int) -> Tensor:
+        return log_ccp
+
+    def log_ccp_change(self, values: Tensor, ccp: Tensor, change: Tensor, dim: int) -> Tensor:
+        # One action at a time, so that no product of the full size is formed.
+        pairs = zip(ccp.split(1, dim), change.split(1, dim), strict=True)
+        mean = workspace.into(torch.mul, *next(pairs))
+        for probability, of_action in pairs:
+            mean = workspace.into(torch.addcmul, mean, probability, of_action)
+        return workspace.into(torch.sub, change, mean)
+
+    def choose(self, values: Tensor, rng: np.random.Generator) -> Tensor:
+        return (values + torch.from_numpy(rng.gumbel(size=values.shape[-2:]))).argmax(-1)
+
+
+LOGIT = Logit()
