@@ -28,8 +28,8 @@ from ddc_torch.parts.user_formulas.formula_errors import require_arguments
 from ddc_torch.parts.user_formulas.networks import networks_in
 from ddc_torch.parts.utility.flow_utility import Domain, Feature, UtilityFunction, stack_players
 from ddc_torch.parts.utility.outcome_formulas import Outcome
-from ddc_torch.support.memory_limits import require_memory
 from ddc_torch.shocks import LOGIT, Shocks
+from ddc_torch.support.memory_limits import require_memory
 from ddc_torch.support.pickling import picklable
 from ddc_torch.support.torch_modes import tracked_tensors
 
