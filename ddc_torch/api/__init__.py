@@ -17,7 +17,7 @@ from ddc_torch.estimation.method.updates import Update
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.progress import Progress
 from ddc_torch.estimation.search import plan
-from ddc_torch.likelihood.first_state import USUAL
+from ddc_torch.likelihood.terms.first_state import USUAL
 from ddc_torch.models import Model, require_model
 from ddc_torch.models.absorbing import warn_of_exit
 from ddc_torch.models.frozen_parameters import as_it_stands

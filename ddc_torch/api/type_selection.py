@@ -28,7 +28,7 @@ from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import Fit
 from ddc_torch.inference.cautions import counted_cells
 from ddc_torch.inference.maximum import is_maximum, searched_maximum
-from ddc_torch.likelihood.first_state import USUAL
+from ddc_torch.likelihood.terms.first_state import USUAL
 from ddc_torch.models import Model
 from ddc_torch.parts.argument_checks import find_name, type_count
 from ddc_torch.parts.wrong_kinds import checked_call, refuse_arrays

@@ -41,7 +41,7 @@ from ddc_torch.data.validation.rows import taken
 from ddc_torch.data.validation.sole_actions import action_codes, require_no_choice
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.likelihood import Observations
-from ddc_torch.likelihood.mismatches import require_match, require_players
+from ddc_torch.likelihood.observed.mismatches import require_match, require_players
 from ddc_torch.likelihood.shares import dummies, sources
 from ddc_torch.models import Model, require_model
 from ddc_torch.parts.wrong_kinds import checked_call, refuse_arrays, require_keywords

@@ -22,7 +22,7 @@ from ddc_torch.data.validation.report import Finding
 from ddc_torch.data.validation.rows import Rows, finding, taken
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.likelihood import Observations
-from ddc_torch.likelihood.consecutive import follows
+from ddc_torch.likelihood.observed.consecutive import follows
 from ddc_torch.models import Model
 from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.parts.states.axis import Axis

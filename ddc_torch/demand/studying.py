@@ -21,7 +21,7 @@ from ddc_torch.demand.price_changes import price_change, price_terms
 from ddc_torch.demand.uncertainty import brand_model, check_errors
 from ddc_torch.errors import DDCWarning, IdentificationError, OptionError, SolverError, warn
 from ddc_torch.estimation.estimated import require_estimate
-from ddc_torch.likelihood.first_state import INITIAL_STATES
+from ddc_torch.likelihood.terms.first_state import INITIAL_STATES
 from ddc_torch.models import BrandChoice, Model
 from ddc_torch.parts.argument_checks import find_name, type_count
 from ddc_torch.parts.wrong_kinds import accepts, checked_call, refuse_arrays

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ddc_torch.errors import OptionError
 from ddc_torch.likelihood import ObservationIndex
-from ddc_torch.likelihood.hidden.nodes import picked
+from ddc_torch.likelihood.latent.nodes import picked
 from ddc_torch.models import Model
 from ddc_torch.process.bellman import continuation, on_grid
 from ddc_torch.process.discounted_transition import DiscountedTransition, discounted

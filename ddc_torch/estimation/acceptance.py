@@ -12,7 +12,7 @@ from ddc_torch.estimation.iterate import State
 from ddc_torch.estimation.m_step import Maximum, maximise
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
-from ddc_torch.likelihood import Design, Mixture, RowTerm
+from ddc_torch.likelihood import Design, DirectTerm, Mixture
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
 from ddc_torch.solvers import Solution
 from ddc_torch.support.workspace import joined
@@ -72,7 +72,7 @@ def _loglik(
         )
         for group, level in zip(groups, levels, strict=True)
     ]
-    terms = tuple(t.at(at.theta) if isinstance(t, RowTerm) else t for t in at.mixture.terms)
+    terms = tuple(t.at(at.theta) if isinstance(t, DirectTerm) else t for t in at.mixture.terms)
     return Mixture(problem.sample, joined(values), logits, terms).total.numpy(force=True)
 
 

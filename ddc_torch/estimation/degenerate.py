@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ddc_torch.estimation.idle_hidden import idle_values
 from ddc_torch.estimation.run import Fit
-from ddc_torch.likelihood import Mixture, RowTerm, Term
+from ddc_torch.likelihood import DirectTerm, Mixture, Term
 from ddc_torch.likelihood.shares import FIRST
 
 COLLAPSED = "The fit is degenerate: "
@@ -144,7 +144,7 @@ def _merged(mixture: Mixture, first: int, second: int) -> Mixture:
     logits[first, 0] = torch.logaddexp(mixture.logits[first, 0], mixture.logits[second, 0])
 
     def merged(term: Term) -> Term:
-        if not isinstance(term, RowTerm):
+        if not isinstance(term, DirectTerm):
             return Term(average(term.log_density))
         # A unit's moves and outcomes must come from one θ, or the two types would live on in them.
         theta = term.theta[rest]

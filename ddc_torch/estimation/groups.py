@@ -11,7 +11,7 @@ from ddc_torch.estimation.iterate import State
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.likelihood import Design, Term, first_state_terms
-from ddc_torch.likelihood.first_state import REMEDY, FirstState
+from ddc_torch.likelihood.terms.first_state import REMEDY, FirstState
 from ddc_torch.process.ergodic.distribution import long_run, towards_long_run
 from ddc_torch.solvers import Solution
 from ddc_torch.solvers.rescue import Rescue

@@ -18,7 +18,7 @@ from ddc_torch.errors import DDCError
 from ddc_torch.estimation.iterate import Guess, first_iterate
 from ddc_torch.estimation.run import Fit, Run
 from ddc_torch.likelihood import Mixture
-from ddc_torch.likelihood.hidden.chain import hidden_variables
+from ddc_torch.likelihood.latent.chain import hidden_variables
 from ddc_torch.models import Model
 from ddc_torch.parts.states.estimated_transitions import Estimated
 from ddc_torch.parts.states.grid import StateSpace

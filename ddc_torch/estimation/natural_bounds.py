@@ -12,10 +12,10 @@ from torch import Tensor
 
 from ddc_torch.errors import ModelError
 from ddc_torch.likelihood import Sample
-from ddc_torch.likelihood.moves import Moves
-from ddc_torch.likelihood.outcomes import Outcomes
-from ddc_torch.likelihood.row_derivatives import FAINT
-from ddc_torch.likelihood.row_terms import Source
+from ddc_torch.likelihood.terms.direct import Source
+from ddc_torch.likelihood.terms.outcome_derivatives import FAINT
+from ddc_torch.likelihood.terms.outcomes import Outcomes
+from ddc_torch.likelihood.terms.transitions import Moves
 from ddc_torch.models import Model
 
 MARGIN = 2.0**-40

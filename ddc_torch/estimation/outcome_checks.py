@@ -10,10 +10,10 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ddc_torch.estimation.run import Fit
-from ddc_torch.likelihood import RowTerm
-from ddc_torch.likelihood.absent_outcomes import EmptyCells
-from ddc_torch.likelihood.outcomes import Outcomes
-from ddc_torch.likelihood.row_derivatives import FAINT
+from ddc_torch.likelihood import DirectTerm
+from ddc_torch.likelihood.terms.absent_outcomes import EmptyCells
+from ddc_torch.likelihood.terms.outcome_derivatives import FAINT
+from ddc_torch.likelihood.terms.outcomes import Outcomes
 from ddc_torch.models import Model
 from ddc_torch.parts.utility.gradient_check import LOST
 from ddc_torch.parts.utility.outcome_formulas import is_users_own, unchecked
@@ -40,12 +40,12 @@ def outcome_warnings(fit: Fit) -> list[str]:
     if not model.outcome_names or not math.isfinite(mixture.loglik):
         return []
     for term, weights in zip(mixture.terms, mixture.shared_out(mixture.posterior)[1], strict=True):
-        if isinstance(term, RowTerm) and isinstance(source := term.source, Outcomes):
+        if isinstance(term, DirectTerm) and isinstance(source := term.source, Outcomes):
             shares = source.counts.adjoint(weights)
             by_item = (shares * term.density.log.where(term.density.log > FAINT, 0.0)).sum(0)
             fitted = by_item.view(source.panel.n_copies, -1).sum(0).cpu().numpy()
             messages += [_code(model, source, term.theta, fitted), _lost_slope(model, term, shares)]
-        elif isinstance(term, RowTerm) and isinstance(term.source, EmptyCells):
+        elif isinstance(term, DirectTerm) and isinstance(term.source, EmptyCells):
             messages.append(_never_recorded(model, term.source))
     return [message for message in messages if message]
 
@@ -148,7 +148,7 @@ def _never_recorded(model: Model, source: EmptyCells) -> str | None:
     return None
 
 
-def _lost_slope(model: Model, term: RowTerm, shares: Tensor) -> str | None:
+def _lost_slope(model: Model, term: DirectTerm, shares: Tensor) -> str | None:
     """A parameter whose finite differences contradict the scores of the rows that are explained."""
     source, log = term.source, term.density.log
     assert isinstance(source, Outcomes)

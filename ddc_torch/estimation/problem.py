@@ -22,9 +22,9 @@ from ddc_torch.estimation.natural_bounds import natural_bounds
 from ddc_torch.estimation.stalls import law_without_derivative
 from ddc_torch.estimation.transition_checks import require_all_values_reached, require_sums_kept
 from ddc_torch.likelihood import Design, Sample, check_first_states
-from ddc_torch.likelihood.first_state import INITIAL_STATES, STATIONARY
-from ddc_torch.likelihood.hidden.chain import require_start
-from ddc_torch.likelihood.outcomes import Underflow
+from ddc_torch.likelihood.latent.chain import require_start
+from ddc_torch.likelihood.terms.first_state import INITIAL_STATES, STATIONARY
+from ddc_torch.likelihood.terms.outcomes import Underflow
 from ddc_torch.models import Model, require_model
 from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.parts.parameters.constraints import Constraints

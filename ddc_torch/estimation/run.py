@@ -17,8 +17,8 @@ from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.stalls import without_derivative
 from ddc_torch.estimation.step import Report, outer_step
 from ddc_torch.likelihood import Mixture, first_state_terms
-from ddc_torch.likelihood.first_state import REMEDY, require_resolved
 from ddc_torch.likelihood.shares import share_name
+from ddc_torch.likelihood.terms.first_state import REMEDY, require_resolved
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
 from ddc_torch.process.ergodic.distribution import long_run
 from ddc_torch.solvers.maps import worst

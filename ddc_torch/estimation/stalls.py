@@ -5,8 +5,8 @@ from torch import Tensor
 
 from ddc_torch.errors import ModelError
 from ddc_torch.likelihood import Sample
-from ddc_torch.likelihood.outcomes import Outcomes
-from ddc_torch.likelihood.row_derivatives import FAINT
+from ddc_torch.likelihood.terms.outcome_derivatives import FAINT
+from ddc_torch.likelihood.terms.outcomes import Outcomes
 from ddc_torch.models import Model
 from ddc_torch.parts.states.properties import first_laws_of, laws_of, name_of
 

@@ -6,8 +6,8 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from ddc_torch.errors import ModelError
-from ddc_torch.likelihood import Mixture, RowTerm
-from ddc_torch.likelihood.hidden.chain import hidden_variables
+from ddc_torch.likelihood import DirectTerm, Mixture
+from ddc_torch.likelihood.latent.chain import hidden_variables
 from ddc_torch.models import Model
 from ddc_torch.parts.states.autoregression import Tauchen
 from ddc_torch.parts.states.estimated_transitions import estimated_in
@@ -93,7 +93,7 @@ def unseen_moves(model: Model, mixture: Mixture) -> list[str]:
         return []
     seen = mixture.logits.new_zeros(len(model.names))
     for term in mixture.terms:
-        if isinstance(term, RowTerm):
+        if isinstance(term, DirectTerm):
             seen += term.outer(torch.ones_like(term.log_density)).sum(0).diagonal()
     informed = {name for name, size in zip(model.names, seen.tolist(), strict=True) if size > 1e-20}
     read = dict.fromkeys(name for law in laws for name in law.reads)

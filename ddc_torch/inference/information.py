@@ -20,9 +20,9 @@ from ddc_torch.estimation.problem import Problem
 from ddc_torch.inference.parameters import Parameters
 from ddc_torch.inference.scores import clustered
 from ddc_torch.inference.sensitivity import Sensitivity
-from ddc_torch.likelihood import Design, Mixture, RowTerm, Term
-from ddc_torch.likelihood.first_state import FirstState
-from ddc_torch.likelihood.hidden.sums import PathSums
+from ddc_torch.likelihood import Design, DirectTerm, Mixture, Term
+from ddc_torch.likelihood.latent.path_sums import PathSums
+from ddc_torch.likelihood.terms.first_state import FirstState
 from ddc_torch.support.memory_limits import within_memory
 from ddc_torch.support.workspace import joined
 
@@ -126,7 +126,7 @@ def information(estimate: Estimate) -> Information:
         by_row = _by_observation(own, basis[:d])
     available = slope if sample.allowed is None else slope * sample.allowed.flatten()
     spread = sum(
-        (t.outer(weights) for t, weights in own.weighted_terms if isinstance(t, RowTerm)),
+        (t.outer(weights) for t, weights in own.weighted_terms if isinstance(t, DirectTerm)),
         available @ available.mT,
     )
     if columns := sample.in_chances:
@@ -175,7 +175,7 @@ def _by_observation(own: Curvature, basis: Tensor) -> Tensor:
     weights = 1.0 if sample.weight is None else sample.weight[sample.panel.unit.to(rows.device)]
     total = (rows * weights) @ rows.T
     for term in own.mixture.terms:
-        if isinstance(term, RowTerm):
+        if isinstance(term, DirectTerm):
             total += basis.T @ term.outer(own.mass)[0] @ basis
         elif (scores := term.scores()) is not None:
             total += sample.weighted(part := basis.T @ scores[0]) @ part.T

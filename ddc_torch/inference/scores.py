@@ -12,7 +12,7 @@ from ddc_torch.estimation.m_step import Curvature, free_directions
 from ddc_torch.estimation.method.options import choose_method, likelihood_method
 from ddc_torch.estimation.run import Fit
 from ddc_torch.likelihood import Design, ObservationIndex, Term
-from ddc_torch.likelihood.first_state import FirstState
+from ddc_torch.likelihood.terms.first_state import FirstState
 from ddc_torch.process.ergodic.distribution import LongRun
 
 _SLOPE_TOL = 0.15

@@ -22,7 +22,7 @@ from ddc_torch.estimation.design import build_design, with_direct_slopes
 from ddc_torch.estimation.method import Method
 from ddc_torch.inference.value_curvature import agents_bending
 from ddc_torch.likelihood import Design, Sample
-from ddc_torch.likelihood.first_state import REMEDY, FirstState
+from ddc_torch.likelihood.terms.first_state import REMEDY, FirstState
 from ddc_torch.models import Model
 from ddc_torch.process.bellman import centred, surplus
 from ddc_torch.process.ergodic.distribution import long_run

@@ -16,7 +16,7 @@ from ddc_torch.estimation.run import Fit
 from ddc_torch.inference.conditional_fit import conditional_ratio
 from ddc_torch.inference.scores import clustered, local
 from ddc_torch.likelihood import ObservationIndex
-from ddc_torch.likelihood.first_state import STATIONARY
+from ddc_torch.likelihood.terms.first_state import STATIONARY
 from ddc_torch.parts.states.axis import Axis
 from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.process.chains import n_exogenous

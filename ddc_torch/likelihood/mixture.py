@@ -9,11 +9,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ddc_torch.errors import PanelError
-from ddc_torch.likelihood.hidden.paths import Paths
-from ddc_torch.likelihood.row_terms import RowTerm
+from ddc_torch.likelihood.latent.forward_backward import Paths
+from ddc_torch.likelihood.observed.sites import ObservationIndex
 from ddc_torch.likelihood.shares import log_shares
-from ddc_torch.likelihood.sites import ObservationIndex
-from ddc_torch.likelihood.terms import Term
+from ddc_torch.likelihood.terms.base import Term
+from ddc_torch.likelihood.terms.direct import DirectTerm
 from ddc_torch.process.bellman import UNAVAILABLE
 from ddc_torch.support import workspace
 from ddc_torch.support.device_transfers import holds
@@ -36,7 +36,7 @@ class Mixture:
         """Some of the types, or all in another order."""
         terms = tuple(
             t.at(t.theta[types])
-            if isinstance(t, RowTerm) and self.sample.nodes
+            if isinstance(t, DirectTerm) and self.sample.nodes
             else Term(t.log_density[types])
             for t in self.terms
         )
@@ -188,9 +188,11 @@ class Mixture:
     def collapsed(self) -> dict[int, str]:
         """The types that have a spike in place of a density, each with the finding."""
         found: dict[int, str] = {}
-        if any(isinstance(term, RowTerm) and not term.source.gives_chances for term in self.terms):
+        if any(
+            isinstance(term, DirectTerm) and not term.source.gives_chances for term in self.terms
+        ):
             for term, weights in zip(self.terms, self.shared_out(self.posterior)[1], strict=True):
-                if isinstance(term, RowTerm):
+                if isinstance(term, DirectTerm):
                     found |= term.source.collapsed(term.theta, term.density.log, weights)
         return found
 

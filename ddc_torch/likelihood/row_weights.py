@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ddc_torch.likelihood.mixture import Mixture
-from ddc_torch.likelihood.observations import Observations
-from ddc_torch.likelihood.row_terms import RowTerm
+from ddc_torch.likelihood.observed.observations import Observations
+from ddc_torch.likelihood.terms.direct import DirectTerm
 
 
 class RowWeights(NamedTuple):
@@ -31,7 +31,7 @@ def row_weights(mixture: Mixture) -> RowWeights:
         mixture.log_joint.log_softmax(0)[:, None, unit],
     )
     if (nodes := sample.nodes) is None:
-        observed = (term.by_row() for term in mixture.terms if isinstance(term, RowTerm))
+        observed = (term.by_row() for term in mixture.terms if isinstance(term, DirectTerm))
         shown = sum(observed, mixture.log_ccp.flatten(1)[:, sample.cell].sum(-1))
         earlier = mixture.log_before_choices[:, unit] + _sum_of_earlier(shown, panel)
         return RowWeights(prior, earlier[:, None], posterior)

@@ -15,10 +15,10 @@ from ddc_torch.likelihood import (
     Observations,
     check_first_states,
 )
-from ddc_torch.likelihood.first_state import INITIAL_STATES, STATIONARY, USUAL
-from ddc_torch.likelihood.hidden.chain import require_start
-from ddc_torch.likelihood.mismatches import require_fitting
+from ddc_torch.likelihood.latent.chain import require_start
+from ddc_torch.likelihood.observed.mismatches import require_fitting
 from ddc_torch.likelihood.shares import FIRST, category_values, covariates_for
+from ddc_torch.likelihood.terms.first_state import INITIAL_STATES, STATIONARY, USUAL
 from ddc_torch.models.checkpoints import Checkpointed
 from ddc_torch.models.forward import Call
 from ddc_torch.parts.argument_checks import (

@@ -9,7 +9,7 @@ from functools import partial
 from torch import Tensor
 
 from ddc_torch.likelihood import Mixture, ObservationIndex, choice_values, first_state_terms
-from ddc_torch.likelihood.first_state import REMEDY, STATIONARY, require_resolved
+from ddc_torch.likelihood.terms.first_state import REMEDY, STATIONARY, require_resolved
 from ddc_torch.models.structure import Structure
 from ddc_torch.process.bellman import BellmanMap, masked, on_grid
 from ddc_torch.process.discounted_transition import DiscountedTransition, discounted

@@ -5,7 +5,7 @@ import copy
 import torch
 from torch import Tensor
 
-from ddc_torch.likelihood.outcomes import outcome_rows
+from ddc_torch.likelihood.terms.outcomes import outcome_rows
 from ddc_torch.models.base import Model
 from ddc_torch.parts.user_formulas.networks import leaves
 from ddc_torch.parts.utility.outcome_formulas import unchecked

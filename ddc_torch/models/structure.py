@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ddc_torch.errors import ModelError
-from ddc_torch.likelihood.first_state import REMEDY
+from ddc_torch.likelihood.terms.first_state import REMEDY
 from ddc_torch.models.final_value import final_term, final_worth
 from ddc_torch.operators import check_stochastic
 from ddc_torch.operators.base import Derived

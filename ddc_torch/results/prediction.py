@@ -20,9 +20,9 @@ from ddc_torch.likelihood import (
     choice_values,
     first_state_terms,
 )
-from ddc_torch.likelihood.first_state import REMEDY, STATIONARY, require_resolved
-from ddc_torch.likelihood.outcomes import outcome_rows
 from ddc_torch.likelihood.row_weights import row_weights
+from ddc_torch.likelihood.terms.first_state import REMEDY, STATIONARY, require_resolved
+from ddc_torch.likelihood.terms.outcomes import outcome_rows
 from ddc_torch.models import Model
 from ddc_torch.parts.utility.outcome_formulas import unchecked
 from ddc_torch.process.ergodic.distribution import long_run

@@ -10,7 +10,7 @@ import torch
 from ddc_torch.counterfactuals.measures import Measures
 from ddc_torch.counterfactuals.observed_paths import observed_paths
 from ddc_torch.data.panel import Panel
-from ddc_torch.likelihood.mismatches import require_fitting
+from ddc_torch.likelihood.observed.mismatches import require_fitting
 from ddc_torch.models import Model
 from ddc_torch.models.frozen_parameters import separate_copy
 from ddc_torch.parts.wrong_kinds import checked_call

@@ -15,7 +15,7 @@ _MOVED = {
     ("data", "data.reading"): "columns ids times",
     ("data", "data.simulation"): "simulate",
     ("data", "data.validation"): "checks report support:possible_moves",
-    ("data", "likelihood"): "sample:counts",
+    ("data", "likelihood"): "sample",
     ("demand", "demand"): "policy:price_changes report:study_report",
     ("estimation", "estimation"): "guess:iterate",
     ("estimation", "estimation.m_step"): "curvature direction",
@@ -28,7 +28,8 @@ _MOVED = {
     ("inference", "inference"): "functions:delta_method",
     ("inference", "inference.resampling"): "bootstrap labels:label_matching likelihood_ratio "
     "replicates resimulate",
-    ("models", "likelihood"): "shares sites",
+    ("models", "likelihood"): "shares",
+    ("models", "likelihood.observed"): "sites",
     ("models", "models.built_in"): "brand_choice bus_engine club_stores cola entry_exit entry_game",
     ("models", "parts"): "checks:argument_checks declaration prices:price_process recipe states",
     ("models", "parts.parameters"): "constraints published:parameter_values",

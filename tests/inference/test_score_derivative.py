@@ -14,8 +14,8 @@ from ddc_torch.estimation.iterate import Guess, first_iterate
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.inference.information import information
 from ddc_torch.inference.parameters import Parameters
-from ddc_torch.likelihood.first_state import first_state_terms
 from ddc_torch.likelihood.mixture import Mixture
+from ddc_torch.likelihood.terms.first_state import first_state_terms
 from ddc_torch.parts import states
 
 FEATURES = {

@@ -9,8 +9,8 @@ from cases import assert_close
 
 import ddc_torch as ddc
 from ddc_torch.likelihood import ObservationIndex
-from ddc_torch.likelihood.hidden.paths import Paths
-from ddc_torch.likelihood.hidden.sums import PathSums
+from ddc_torch.likelihood.latent.forward_backward import Paths
+from ddc_torch.likelihood.latent.path_sums import PathSums
 
 TIMES = {
     "unbalanced": [[0, 1, 2], [5], [0, 1, 2, 3, 4], [1, 2]],

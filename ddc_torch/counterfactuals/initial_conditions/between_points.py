@@ -14,7 +14,7 @@ from torch import Tensor
 from ddc_torch.counterfactuals.grid_formula import Formula
 from ddc_torch.counterfactuals.initial_conditions.panel_population import InPanel
 from ddc_torch.counterfactuals.period_solution import PeriodSolution
-from ddc_torch.likelihood.sites import _simplex
+from ddc_torch.likelihood.observed.sites import _simplex
 from ddc_torch.process.bellman import masked
 
 _SHARE_OF_CHANGE, _SHARE_OF_LEVEL = 0.02, 0.01

@@ -14,8 +14,8 @@ from ddc_torch.counterfactuals.initial_conditions.population import Moved, Popul
 from ddc_torch.counterfactuals.period_solution import PeriodSolution, Shift
 from ddc_torch.estimation.m_step import Curvature, DesignProducts
 from ddc_torch.likelihood import Design, Mixture, Sample, Term, choice_values, first_state_terms
-from ddc_torch.likelihood.first_state import REMEDY, require_resolved
 from ddc_torch.likelihood.shares import log_shares
+from ddc_torch.likelihood.terms.first_state import REMEDY, require_resolved
 from ddc_torch.process.ergodic.distribution import LongRun, long_run
 
 _RULED_OUT = -1e4

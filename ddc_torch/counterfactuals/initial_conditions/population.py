@@ -10,7 +10,7 @@ from ddc_torch.counterfactuals.jacobian import solved
 from ddc_torch.counterfactuals.period_solution import PeriodSolution, Shift
 from ddc_torch.errors import OptionError
 from ddc_torch.estimation.estimated import Estimate
-from ddc_torch.likelihood.hidden.chain import start_law
+from ddc_torch.likelihood.latent.chain import start_law
 from ddc_torch.models import Model
 from ddc_torch.parts.parameters.table_derivatives import Automatic
 from ddc_torch.parts.states.properties import name_of

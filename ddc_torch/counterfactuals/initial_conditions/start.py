@@ -24,8 +24,8 @@ from ddc_torch.data.validation.checks import require_like
 from ddc_torch.errors import ModelError, OptionError
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.likelihood import Sample, check_first_states
-from ddc_torch.likelihood.first_state import STATIONARY, USUAL
-from ddc_torch.likelihood.hidden.chain import hidden_variables, require_start, start_law
+from ddc_torch.likelihood.latent.chain import hidden_variables, require_start, start_law
+from ddc_torch.likelihood.terms.first_state import STATIONARY, USUAL
 from ddc_torch.models import Model
 from ddc_torch.parts.states.properties import name_of
 from ddc_torch.process.ergodic.recurrence import recurrent_states

@@ -24,9 +24,9 @@ from ddc_torch.data.simulation.random_streams import (
 )
 from ddc_torch.equations.solve import ModelSolution, solve
 from ddc_torch.errors import OptionError
-from ddc_torch.likelihood.hidden.chain import hidden_variables, start_law
-from ddc_torch.likelihood.outcomes import outcome_rows
+from ddc_torch.likelihood.latent.chain import hidden_variables, start_law
 from ddc_torch.likelihood.shares import FIRST, log_shares
+from ddc_torch.likelihood.terms.outcomes import outcome_rows
 from ddc_torch.models import Model, require_model
 from ddc_torch.parts.argument_checks import positive_integer, seeded
 from ddc_torch.parts.states.properties import name_of

@@ -10,8 +10,8 @@ from ddc_torch.data.validation.report import JUMP, Finding, Report
 from ddc_torch.data.validation.rows import finding, source_of
 from ddc_torch.errors import PanelError
 from ddc_torch.likelihood import Observations
-from ddc_torch.likelihood.consecutive import follows, positions_of, profiles_of
-from ddc_torch.likelihood.mismatches import (
+from ddc_torch.likelihood.observed.consecutive import follows, positions_of, profiles_of
+from ddc_torch.likelihood.observed.mismatches import (
     ever_allowed,
     range_faults,
     require_match,

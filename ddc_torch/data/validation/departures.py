@@ -15,7 +15,7 @@ from torch import Tensor
 from ddc_torch.data.reading.columns import Mask
 from ddc_torch.data.validation.impossible_moves import next_places
 from ddc_torch.likelihood import Observations
-from ddc_torch.likelihood.consecutive import draws_of, follows, positions_of, profiles_of
+from ddc_torch.likelihood.observed.consecutive import draws_of, follows, positions_of, profiles_of
 from ddc_torch.models import Model
 from ddc_torch.parts.states.axis import Axis
 from ddc_torch.parts.states.entries import chances

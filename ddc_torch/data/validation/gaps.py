@@ -13,7 +13,7 @@ from ddc_torch.data.validation.report import Finding
 from ddc_torch.data.validation.rows import finding, source_of
 from ddc_torch.errors import DDCError
 from ddc_torch.likelihood import Observations
-from ddc_torch.likelihood.consecutive import follows, positions_of
+from ddc_torch.likelihood.observed.consecutive import follows, positions_of
 from ddc_torch.models import Model
 from ddc_torch.parts.states.properties import is_given, is_hidden, laws_of, name_of
 from ddc_torch.parts.states.variables import Controlled, Endogenous

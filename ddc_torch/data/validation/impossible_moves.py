@@ -12,7 +12,7 @@ from ddc_torch.data.validation.possible_moves import possible
 from ddc_torch.data.validation.report import JUMP, Finding
 from ddc_torch.data.validation.rows import finding, source_of
 from ddc_torch.likelihood import Observations
-from ddc_torch.likelihood.consecutive import draws_of, follows, positions_of, profiles_of
+from ddc_torch.likelihood.observed.consecutive import draws_of, follows, positions_of, profiles_of
 from ddc_torch.models import Model
 from ddc_torch.parts.states.properties import is_hidden
 from ddc_torch.parts.states.variables import (

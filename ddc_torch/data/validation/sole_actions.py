@@ -8,7 +8,7 @@ import pandas as pd
 from ddc_torch.data.reading.columns import Ints, blank, codes, reject
 from ddc_torch.data.validation.report import Finding
 from ddc_torch.likelihood import Observations
-from ddc_torch.likelihood.mismatches import ever_allowed
+from ddc_torch.likelihood.observed.mismatches import ever_allowed
 from ddc_torch.models import Model
 
 

@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ddc_torch.estimation.m_step.moments import DesignProducts
-from ddc_torch.likelihood import Mixture, RowTerm, Term
-from ddc_torch.likelihood.hidden.sums import PathSums
+from ddc_torch.likelihood import DirectTerm, Mixture, Term
+from ddc_torch.likelihood.latent.path_sums import PathSums
 from ddc_torch.process.policy import weigh
 from ddc_torch.support import workspace
 from ddc_torch.support.workspace import into
@@ -141,7 +141,9 @@ class Curvature:
     @cached_property
     def _along_paths(self) -> PathSums:
         (nodes, edges), columns = self.path_scores(), self.moments.sample.chain.columns
-        if any(isinstance(term, RowTerm) and term.axes is not None for term in self.mixture.terms):
+        if any(
+            isinstance(term, DirectTerm) and term.axes is not None for term in self.mixture.terms
+        ):
             columns = [*range(edges.shape[1])]
         return PathSums(self.mixture.paths, nodes, edges, columns)
 

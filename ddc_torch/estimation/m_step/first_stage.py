@@ -9,7 +9,7 @@ from torch import Tensor
 from ddc_torch.estimation.m_step.moments import DesignProducts
 from ddc_torch.estimation.m_step.newton import maximise
 from ddc_torch.likelihood import Design, Sample
-from ddc_torch.likelihood.outcomes import Outcomes
+from ddc_torch.likelihood.terms.outcomes import Outcomes
 from ddc_torch.parts.parameters.constraints import Constraints
 
 _ROUNDS, _STEPS = 40, 4

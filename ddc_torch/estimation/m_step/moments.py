@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.estimation.m_step.metric import Metric
-from ddc_torch.likelihood import Design, RowTerm, Sample, Term
+from ddc_torch.likelihood import Design, DirectTerm, Sample, Term
 from ddc_torch.support.workspace import into
 
 _MOST_PRODUCTS = 2**24
@@ -47,7 +47,7 @@ class DesignProducts:
             contrast, covariates = mix[:d, :d].T @ contrast, covariates @ mix[d:, d:]
         squares = contrast.square() @ weights
         for term in self.design.terms:
-            if isinstance(term, RowTerm):
+            if isinstance(term, DirectTerm):
                 squares = (
                     squares + term.along(None if mix is None else mix[:d, :d]).sizes().square()
                 )

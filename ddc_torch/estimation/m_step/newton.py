@@ -20,7 +20,7 @@ from ddc_torch.estimation.m_step.objective import Objective, Point
 from ddc_torch.estimation.m_step.region import Region
 from ddc_torch.estimation.m_step.region import free_directions as free_directions
 from ddc_torch.likelihood import Mixture
-from ddc_torch.likelihood.row_derivatives import FAINT
+from ddc_torch.likelihood.terms.outcome_derivatives import FAINT
 from ddc_torch.parts.parameters.constraints import Constraints
 from ddc_torch.support.device_transfers import fetched, sent
 

@@ -11,7 +11,7 @@ from ddc_torch.estimation.m_step import Curvature
 from ddc_torch.estimation.starts.clusters import cluster
 from ddc_torch.estimation.starts.pooled import Pooled
 from ddc_torch.likelihood import ObservationIndex
-from ddc_torch.likelihood.hidden.nodes import Nodes
+from ddc_torch.likelihood.latent.nodes import Nodes
 
 _MEMORIES = (0.7, 0.9, 0.3)
 """How much a row's neighbours count in it, by turns."""

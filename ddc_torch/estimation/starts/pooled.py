@@ -18,8 +18,8 @@ from ddc_torch.estimation.iterate import ROUGH, Guess
 from ddc_torch.estimation.m_step import DesignProducts, maximise
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.likelihood import Design, Mixture
-from ddc_torch.likelihood.choices import choice_values
-from ddc_torch.likelihood.first_state import FirstState
+from ddc_torch.likelihood.design import choice_values
+from ddc_torch.likelihood.terms.first_state import FirstState
 from ddc_torch.parts.parameters.constraints import Constraints
 from ddc_torch.parts.parameters.parametric_tables import Number
 from ddc_torch.process.ergodic.distribution import LongRun, towards_long_run

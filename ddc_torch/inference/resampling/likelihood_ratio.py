@@ -29,7 +29,7 @@ from ddc_torch.inference.information import solved
 from ddc_torch.inference.maximum import is_maximum, maximising, nearest_maximum, searched_maximum
 from ddc_torch.inference.resampling import replicates
 from ddc_torch.inference.resampling.resimulate import resimulate
-from ddc_torch.likelihood.first_state import STATIONARY
+from ddc_torch.likelihood.terms.first_state import STATIONARY
 from ddc_torch.models import Model
 from ddc_torch.parts.wrong_kinds import checked_call
 from ddc_torch.support.memory_limits import within_memory

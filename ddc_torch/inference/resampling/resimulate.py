@@ -15,9 +15,9 @@ from ddc_torch.errors import OptionError
 from ddc_torch.estimation.design import site_values
 from ddc_torch.inference.sensitivity import level_at
 from ddc_torch.likelihood import Sample
-from ddc_torch.likelihood.consecutive import profiles_of
-from ddc_torch.likelihood.first_state import STATIONARY
+from ddc_torch.likelihood.observed.consecutive import profiles_of
 from ddc_torch.likelihood.shares import covariate_matrix
+from ddc_torch.likelihood.terms.first_state import STATIONARY
 from ddc_torch.models import Model
 from ddc_torch.process.bellman import UNAVAILABLE
 from ddc_torch.process.chains import n_exogenous

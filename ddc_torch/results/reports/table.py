@@ -13,7 +13,7 @@ from ddc_torch.inference.cautions import sample_caution
 from ddc_torch.inference.delta_method import critical_value
 from ddc_torch.inference.maximum import is_maximum
 from ddc_torch.inference.parameters import Parameters
-from ddc_torch.likelihood.moves import moving_variables
+from ddc_torch.likelihood.terms.transitions import moving_variables
 from ddc_torch.parts.states.properties import name_of
 from ddc_torch.results.record import Kind, Record
 

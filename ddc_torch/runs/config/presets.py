@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ddc_torch.errors import DDCWarning, warn
-from ddc_torch.likelihood.first_state import USUAL
+from ddc_torch.likelihood.terms.first_state import USUAL
 from ddc_torch.models import Model
 
 

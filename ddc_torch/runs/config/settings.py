@@ -12,7 +12,7 @@ from omegaconf import DictConfig
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import DDCError, OptionError
-from ddc_torch.likelihood.first_state import USUAL
+from ddc_torch.likelihood.terms.first_state import USUAL
 from ddc_torch.models import Model
 from ddc_torch.parts.argument_checks import seeded
 from ddc_torch.runs.config.failures import place

@@ -17,8 +17,8 @@ from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import MEASURES, Run, parameter_columns
 from ddc_torch.estimation.step import Report, outer_step
-from ddc_torch.likelihood.first_state import STATIONARY
 from ddc_torch.likelihood.shares import log_shares
+from ddc_torch.likelihood.terms.first_state import STATIONARY
 from ddc_torch.models import Model
 from ddc_torch.models.frozen_parameters import as_it_stands, has_networks
 from ddc_torch.runs.trainers.recorder import Recorder

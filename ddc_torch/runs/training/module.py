@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import DDCWarning, OptionError, warn
-from ddc_torch.likelihood.first_state import USUAL
+from ddc_torch.likelihood.terms.first_state import USUAL
 from ddc_torch.models import Model, require_model
 from ddc_torch.models.checkpoints import DECLARED
 from ddc_torch.models.frozen_parameters import outside_tensors

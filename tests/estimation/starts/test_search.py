@@ -12,7 +12,7 @@ from ddc_torch.api import conclude, prepare
 from ddc_torch.estimation.m_step.curvature import Curvature, DesignProducts
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.starts.pooled import fit_pooled
-from ddc_torch.likelihood.choices import Design
+from ddc_torch.likelihood.design import Design
 from ddc_torch.likelihood.mixture import Mixture
 
 pytestmark = pytest.mark.filterwarnings("ignore::ddc_torch.errors.DegenerateFitWarning")

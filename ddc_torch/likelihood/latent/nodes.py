@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ddc_torch.likelihood.observations import Observations
+from ddc_torch.likelihood.observed.observations import Observations
 from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.support.torch_modes import outside_transforms
 

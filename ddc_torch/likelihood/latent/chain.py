@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import ModelError, OptionError, PanelError
-from ddc_torch.likelihood.consecutive import positions_of
-from ddc_torch.likelihood.hidden.nodes import Nodes
-from ddc_torch.likelihood.moves import Chances
-from ddc_torch.likelihood.observations import LikelihoodModel, Observations
-from ddc_torch.likelihood.row_terms import Density, Source
+from ddc_torch.likelihood.latent.nodes import Nodes
+from ddc_torch.likelihood.observed.consecutive import positions_of
+from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
+from ddc_torch.likelihood.terms.direct import Density, Source
+from ddc_torch.likelihood.terms.transitions import Chances
 from ddc_torch.operators import Identity, Operator
 from ddc_torch.parts.parameters.parametric_tables import Composed, Gathered, Known, ParametricTable
 from ddc_torch.parts.states.estimated_transitions import Estimated

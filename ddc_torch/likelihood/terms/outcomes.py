@@ -12,11 +12,15 @@ from torch import Tensor
 from torch.distributions import Distribution, Laplace, constraints
 
 from ddc_torch.errors import ModelError, PanelError
-from ddc_torch.likelihood.absent_outcomes import EmptyCells, decided_by_hidden, without_outcome
-from ddc_torch.likelihood.log_probs import log_prob
-from ddc_torch.likelihood.observations import LikelihoodModel, Observations
-from ddc_torch.likelihood.row_derivatives import FAINT, RowDensity
-from ddc_torch.likelihood.row_terms import Density, Source
+from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
+from ddc_torch.likelihood.terms.absent_outcomes import (
+    EmptyCells,
+    decided_by_hidden,
+    without_outcome,
+)
+from ddc_torch.likelihood.terms.direct import Density, Source
+from ddc_torch.likelihood.terms.log_probs import log_prob
+from ddc_torch.likelihood.terms.outcome_derivatives import FAINT, RowDensity
 from ddc_torch.parts.user_formulas.formula_errors import FAILURES
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
 from ddc_torch.parts.utility.outcome_formulas import Rows, is_proper, unchecked

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ddc_torch.likelihood.mixture import Mixture
-from ddc_torch.likelihood.sites import ObservationIndex
-from ddc_torch.likelihood.terms import Term, linear
+from ddc_torch.likelihood.observed.sites import ObservationIndex
+from ddc_torch.likelihood.terms.base import Term, linear
 from ddc_torch.support.workspace import joined
 
 

@@ -8,8 +8,8 @@ outcome, and an empty cell rules out those that have one.
 import numpy as np
 import torch
 
-from ddc_torch.likelihood.observations import LikelihoodModel, Observations
-from ddc_torch.likelihood.row_terms import KnownDensity
+from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
+from ddc_torch.likelihood.terms.direct import KnownDensity
 from ddc_torch.parts.utility.outcome_formulas import Rows, is_proper, unchecked
 from ddc_torch.process.bellman import UNAVAILABLE
 

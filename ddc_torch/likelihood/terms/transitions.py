@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import PanelError
-from ddc_torch.likelihood.consecutive import Draws, draws_of, follows
-from ddc_torch.likelihood.observations import LikelihoodModel, Observations
-from ddc_torch.likelihood.row_terms import Density, KnownDensity, Source
+from ddc_torch.likelihood.observed.consecutive import Draws, draws_of, follows
+from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
+from ddc_torch.likelihood.terms.direct import Density, KnownDensity, Source
 from ddc_torch.parts.parameters.parametric_tables import ParametricTable
 from ddc_torch.parts.parameters.table_derivatives import Derivatives
 from ddc_torch.parts.states.entries import chances

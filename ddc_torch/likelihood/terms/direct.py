@@ -15,8 +15,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ddc_torch.likelihood.observations import Observations
-from ddc_torch.likelihood.terms import Term
+from ddc_torch.likelihood.observed.observations import Observations
+from ddc_torch.likelihood.terms.base import Term
 from ddc_torch.operators import Dense, Operator, Sparse
 from ddc_torch.support.torch_modes import tracked
 
@@ -81,14 +81,14 @@ class Source(ABC):
         """The types whose density has shrunk onto a few observations, each with the finding."""
         return {}
 
-    def term(self, theta: Tensor) -> "RowTerm":
+    def term(self, theta: Tensor) -> "DirectTerm":
         """At these types' θ."""
         density = self.density(theta)
-        return RowTerm(self.counts(density.log), self, theta, density)
+        return DirectTerm(self.counts(density.log), self, theta, density)
 
 
 @dataclass(frozen=True)
-class RowTerm(Term):
+class DirectTerm(Term):
     """A source's term."""
 
     source: Source
@@ -103,7 +103,7 @@ class RowTerm(Term):
     def on_edges(self) -> bool:
         return self.source.on_edges
 
-    def at(self, theta: Tensor) -> "RowTerm":
+    def at(self, theta: Tensor) -> "DirectTerm":
         columns = self.source.columns
         plain = theta.is_cpu and not tracked(theta)
         if not (plain and torch.equal(theta[:, columns], self.theta[:, columns])):
@@ -112,10 +112,10 @@ class RowTerm(Term):
         vars(other)["theta"] = theta
         return other
 
-    def of_types(self, types: Tensor | slice) -> "RowTerm":
+    def of_types(self, types: Tensor | slice) -> "DirectTerm":
         return self.source.term(self.theta[types]).along(self.axes)
 
-    def along(self, axes: Tensor | None) -> "RowTerm":
+    def along(self, axes: Tensor | None) -> "DirectTerm":
         """With derivatives in other coordinates."""
         return self if axes is None else replace(self, axes=axes)
 

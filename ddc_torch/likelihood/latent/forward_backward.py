@@ -5,8 +5,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ddc_torch.likelihood.hidden.chain import Chain
-from ddc_torch.likelihood.hidden.nodes import Nodes
+from ddc_torch.likelihood.latent.chain import Chain
+from ddc_torch.likelihood.latent.nodes import Nodes
 
 _LEAST = 1e-290
 """Against a row's likeliest value. Nothing is then impossible, and nothing is divided by 0."""

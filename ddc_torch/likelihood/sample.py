@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse
 from torch import Tensor
 
-from ddc_torch.likelihood.row_terms import Counts
-from ddc_torch.likelihood.sites import ObservationIndex
+from ddc_torch.likelihood.observed.sites import ObservationIndex
+from ddc_torch.likelihood.terms.direct import Counts
 from ddc_torch.operators import Operator
 
 

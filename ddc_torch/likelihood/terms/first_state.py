@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import PanelError
-from ddc_torch.likelihood.observations import Observations
-from ddc_torch.likelihood.sites import ObservationIndex
-from ddc_torch.likelihood.terms import Term, linear
+from ddc_torch.likelihood.observed.observations import Observations
+from ddc_torch.likelihood.observed.sites import ObservationIndex
+from ddc_torch.likelihood.terms.base import Term, linear
 from ddc_torch.process.ergodic.elimination import NEGLIGIBLE
 from ddc_torch.support.device_transfers import holds, running_sum, sent
 from ddc_torch.support.torch_modes import underlying

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddc_torch.likelihood.observations import LikelihoodModel, Observations
+from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
 from ddc_torch.operators import Operator
 from ddc_torch.parts.states.axis import Axis
 from ddc_torch.parts.states.properties import operators_of

@@ -15,15 +15,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ddc_torch.likelihood.hidden.assumed import FixedPosterior
-from ddc_torch.likelihood.hidden.chain import Chain
-from ddc_torch.likelihood.hidden.nodes import Nodes, picked
-from ddc_torch.likelihood.mismatches import require_fitting
-from ddc_torch.likelihood.moves import move_sources
-from ddc_torch.likelihood.observations import LikelihoodModel, Observations
-from ddc_torch.likelihood.outcomes import outcome_sources
-from ddc_torch.likelihood.row_terms import RowTerm, Source
+from ddc_torch.likelihood.latent.chain import Chain
+from ddc_torch.likelihood.latent.fixed_posterior import FixedPosterior
+from ddc_torch.likelihood.latent.nodes import Nodes, picked
+from ddc_torch.likelihood.observed.mismatches import require_fitting
+from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
 from ddc_torch.likelihood.shares import covariate_matrix
+from ddc_torch.likelihood.terms.direct import DirectTerm, Source
+from ddc_torch.likelihood.terms.outcomes import outcome_sources
+from ddc_torch.likelihood.terms.transitions import move_sources
 from ddc_torch.parts.argument_checks import require_float64
 from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.parts.utility.flow_utility import Utility
@@ -136,7 +136,7 @@ class ObservationIndex:
         read = (k for source in self.sources if source.gives_chances for k in source.columns)
         return sorted({*self._model.motion_columns, *read})
 
-    def row_terms(self, theta: Tensor, checked: bool = False) -> tuple[RowTerm, ...]:
+    def row_terms(self, theta: Tensor, checked: bool = False) -> tuple[DirectTerm, ...]:
         """Their terms. If `checked`, one that is no number raises."""
         terms = tuple(source.term(theta) for source in self.sources)
         for term in terms if checked else ():

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import PanelError
-from ddc_torch.likelihood.observations import LikelihoodModel, Observations
+from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
 
 Faults = Iterator[tuple[Tensor, str, str]]
 """The rows at fault, and the message before and after their place."""

@@ -1,1 +1,0 @@
-"""Hidden states: the likelihood's sum over their paths."""

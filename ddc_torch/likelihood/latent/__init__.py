@@ -1,0 +1,1 @@
+"""What the likelihood sums over because it is not observed: types, and paths of hidden states."""

@@ -1,0 +1,1 @@
+"""The observations as the likelihood reads them: their rows, weights and places on the grid."""
