@@ -21,11 +21,11 @@ from ddc_torch.likelihood.terms.first_state import USUAL
 from ddc_torch.models import Model, require_model
 from ddc_torch.models.absorbing import warn_of_exit
 from ddc_torch.models.frozen_parameters import as_it_stands
-from ddc_torch.parts.wrong_kinds import accepts, refuse_arrays
 from ddc_torch.results.conclusion import announced, job_result
 from ddc_torch.results.result import Result
 from ddc_torch.solvers import Solver
 from ddc_torch.support.memory_limits import within_memory
+from ddc_torch.support.misuse import accepts, refuse_arrays
 from ddc_torch.support.workers import Workers
 
 

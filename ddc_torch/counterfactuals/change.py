@@ -15,10 +15,10 @@ from ddc_torch.models import Model
 from ddc_torch.parts.argument_checks import as_float64
 from ddc_torch.parts.parameters.free import is_estimated
 from ddc_torch.parts.parameters.parametric_tables import Columns, Number
+from ddc_torch.parts.states import Variable
 from ddc_torch.parts.states.axis import Axis
 from ddc_torch.parts.states.deferred_states import is_waiting
 from ddc_torch.parts.states.properties import first_laws_of, laws_of, name_of
-from ddc_torch.parts.states.variables import Variable
 from ddc_torch.parts.utility.flow_utility import Feature, as_double
 from ddc_torch.parts.utility.formula_arguments import Action, State
 

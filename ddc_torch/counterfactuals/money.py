@@ -13,7 +13,7 @@ from ddc_torch.counterfactuals.grid_formula import CHANGED
 from ddc_torch.errors import OptionError
 from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.parts.parameters.table_derivatives import Automatic
-from ddc_torch.parts.user_formulas.formula_devices import call_on
+from ddc_torch.parts.user_formulas import call_on
 from ddc_torch.parts.utility.formula_arguments import Parameters
 
 

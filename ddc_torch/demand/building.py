@@ -14,8 +14,8 @@ from ddc_torch.data.reading.covariates import covariate_columns
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.likelihood.shares import sources
 from ddc_torch.models import BrandChoice, Model
-from ddc_torch.parts.argument_checks import find_name
-from ddc_torch.parts.wrong_kinds import checked_call, listed, refuse_arrays, require_keywords
+from ddc_torch.parts.argument_checks import find_name, require_keywords
+from ddc_torch.support.misuse import checked_call, listed, refuse_arrays
 
 MAX_STATES = 120_000
 MAX_POINTS = 5

@@ -20,9 +20,9 @@ from ddc_torch.estimation.run import Fit, Run
 from ddc_torch.likelihood import Mixture
 from ddc_torch.likelihood.latent.chain import hidden_variables
 from ddc_torch.models import Model
+from ddc_torch.parts.states import AR1, Exogenous
 from ddc_torch.parts.states.estimated_transitions import Estimated
 from ddc_torch.parts.states.grid import StateSpace
-from ddc_torch.parts.states.variables import AR1, Exogenous
 
 _STEPS, _NEAR, _LOST = 12, 1e-3, 1.0
 _TIED = 1e-6

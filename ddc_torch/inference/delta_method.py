@@ -13,7 +13,7 @@ from torch import Tensor
 from ddc_torch.errors import OptionError
 from ddc_torch.inference.parameters import Parameters
 from ddc_torch.parts.argument_checks import positive_integer, seeded
-from ddc_torch.parts.user_formulas.formula_devices import call_on
+from ddc_torch.parts.user_formulas import call_on
 from ddc_torch.support.memory_limits import require_memory
 
 Function = Callable[[Tensor, Tensor], Any]

@@ -10,11 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ddc_torch.errors import ModelError, OptionError
-from ddc_torch.likelihood import (
-    ObservationIndex,
-    Observations,
-    check_first_states,
-)
+from ddc_torch.likelihood import ObservationIndex, Observations, check_first_states
 from ddc_torch.likelihood.latent.chain import require_start
 from ddc_torch.likelihood.observed.mismatches import require_fitting
 from ddc_torch.likelihood.shares import FIRST, category_values, covariates_for
@@ -38,15 +34,12 @@ from ddc_torch.parts.parameters.free import Free, is_function
 from ddc_torch.parts.parameters.parameter_values import among, checked_values, require_plain
 from ddc_torch.parts.parameters.parametric_tables import Columns
 from ddc_torch.parts.recipe import Recipe, recording
+from ddc_torch.parts.states import Period, Variable
+from ddc_torch.parts.states.base import first_few
 from ddc_torch.parts.states.deferred_states import is_waiting
 from ddc_torch.parts.states.estimated_transitions import value_at_start
 from ddc_torch.parts.states.properties import first_laws_of, is_hidden, laws_of
-from ddc_torch.parts.states.state_text import first_few
-from ddc_torch.parts.states.variables import Period, Variable
-from ddc_torch.parts.utility.flow_utility import (
-    Feature,
-    UtilityFunction,
-)
+from ddc_torch.parts.utility.flow_utility import Feature, UtilityFunction
 from ddc_torch.parts.utility.formula_arguments import Parameters, State
 from ddc_torch.parts.utility.outcome_formulas import Outcome, checked_outcomes
 from ddc_torch.process.warm_start import WarmStart

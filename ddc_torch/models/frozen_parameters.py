@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ddc_torch.likelihood.terms.outcomes import outcome_rows
 from ddc_torch.models.base import Model
-from ddc_torch.parts.user_formulas.networks import leaves
+from ddc_torch.parts.user_formulas import leaves
 from ddc_torch.parts.utility.outcome_formulas import unchecked
 from ddc_torch.support.torch_modes import tracked_tensors
 

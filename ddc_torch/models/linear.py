@@ -17,7 +17,7 @@ from ddc_torch.operators.dense import Layer
 from ddc_torch.parts.argument_checks import as_float64, distinct_names
 from ddc_torch.parts.model_arguments import explained_for_arrays
 from ddc_torch.parts.parameters.free import Free, start_of
-from ddc_torch.parts.states.variables import Controlled
+from ddc_torch.parts.states import Controlled
 from ddc_torch.parts.utility.formula_arguments import Action, State
 from ddc_torch.support.torch_modes import copied, hold, requiring_grad, tracked
 

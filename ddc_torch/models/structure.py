@@ -17,7 +17,7 @@ from ddc_torch.operators import check_stochastic
 from ddc_torch.operators.base import Derived
 from ddc_torch.parts.declaration import Declaration
 from ddc_torch.parts.parameters.free import is_estimated
-from ddc_torch.parts.user_formulas.networks import ParameterWatch
+from ddc_torch.parts.user_formulas import ParameterWatch
 from ddc_torch.parts.utility.flow_utility import (
     Domain,
     LinearUtility,

@@ -1,8 +1,9 @@
 """Checks of the arguments from which models are built."""
 
+import inspect
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -68,6 +69,18 @@ def find_name(
     if getattr(name, "ndim", 0) or name not in names:
         raise error(f"There is no {kind} {name!r:.80}. Choose from {', '.join(map(repr, names))}.")
     return list(names).index(name)
+
+
+def require_keywords(options: Iterable[str], what: str, *takers: Callable[..., Any]) -> None:
+    """Refuse a further argument of `what` that none of the functions it is passed to takes."""
+    known = [
+        name
+        for taker in takers
+        for name, parameter in inspect.signature(taker).parameters.items()
+        if parameter.default is not parameter.empty
+    ]
+    for name in options:
+        find_name(name, [*dict.fromkeys(known)], f"further argument of {what} named", OptionError)
 
 
 def distinct_names(names: Sequence[Any], kind: str) -> tuple[str, ...]:

@@ -14,6 +14,7 @@ from ddc_torch.errors import ModelError
 from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.parts.endogenous_moves import Moves
 from ddc_torch.parts.parameters.parametric_tables import ParametricTable
+from ddc_torch.parts.states import Endogenous, Rule, Variable
 from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.parts.states.properties import (
     first_laws_of,
@@ -23,9 +24,7 @@ from ddc_torch.parts.states.properties import (
     name_of,
     operators_of,
 )
-from ddc_torch.parts.states.variables import Endogenous, Rule, Variable
-from ddc_torch.parts.user_formulas.formula_errors import require_arguments
-from ddc_torch.parts.user_formulas.networks import networks_in
+from ddc_torch.parts.user_formulas import networks_in, require_arguments
 from ddc_torch.parts.utility.flow_utility import Domain, Feature, UtilityFunction, stack_players
 from ddc_torch.parts.utility.outcome_formulas import Outcome
 from ddc_torch.shocks import LOGIT, Shocks

@@ -19,9 +19,9 @@ from ddc_torch.errors import ModelError
 from ddc_torch.operators import Operator, Sparse
 from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.parts.parameters.parametric_tables import Independent, Known
+from ddc_torch.parts.states import Endogenous, Rule, Stock, Variable
 from ddc_torch.parts.states.estimated_transitions import Estimated
 from ddc_torch.parts.states.grid import StateSpace
-from ddc_torch.parts.states.variables import Endogenous, Rule, Stock, Variable
 from ddc_torch.parts.utility.flow_utility import Domain
 from ddc_torch.parts.utility.formula_arguments import as_value_of
 from ddc_torch.support.memory_limits import require_memory

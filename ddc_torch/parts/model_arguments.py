@@ -3,7 +3,10 @@
 from numbers import Integral
 from typing import Any
 
-from ddc_torch.parts.misuse import (
+from ddc_torch.parts.parameters.free import is_function
+from ddc_torch.parts.states import Exogenous, Variable
+from ddc_torch.parts.states.state_arguments import CHANCES, COEFFICIENT, MATRIX, is_array
+from ddc_torch.support.misuse import (
     FLAG,
     NAMES,
     NUMBER,
@@ -15,9 +18,6 @@ from ddc_torch.parts.misuse import (
     is_list,
     is_text,
 )
-from ddc_torch.parts.parameters.free import is_function
-from ddc_torch.parts.states.state_arguments import CHANCES, COEFFICIENT, MATRIX, is_array
-from ddc_torch.parts.states.variables import Exogenous, Variable
 
 
 def _is_variable(value: Any) -> bool:

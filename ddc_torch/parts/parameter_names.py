@@ -9,10 +9,10 @@ from ddc_torch.parts.declaration import Declaration
 from ddc_torch.parts.parameters.constraints import Constraints, is_several
 from ddc_torch.parts.parameters.free import Free, is_function
 from ddc_torch.parts.parameters.parametric_tables import Columns, Formula, ParametricTable
+from ddc_torch.parts.states import Variable
 from ddc_torch.parts.states.deferred_states import built, is_waiting
 from ddc_torch.parts.states.estimated_transitions import number_law
 from ddc_torch.parts.states.properties import first_laws_of, laws_of, name_of
-from ddc_torch.parts.states.variables import Variable
 from ddc_torch.support.torch_modes import outside_transforms
 
 HIGHEST_BETA = 0.9999

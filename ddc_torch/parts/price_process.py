@@ -18,7 +18,7 @@ from ddc_torch.errors import ModelError
 from ddc_torch.operators import Kronecker, Operator, Sparse
 from ddc_torch.operators.discretise import skewed_chain
 from ddc_torch.parts.argument_checks import as_float64, find_name, positive_integer, positive_number
-from ddc_torch.parts.states.variables import AR1, Joint, Markov, Variable
+from ddc_torch.parts.states import AR1, Joint, Markov, Variable
 from ddc_torch.parts.utility.formula_arguments import State
 from ddc_torch.support.memory_limits import require_memory
 

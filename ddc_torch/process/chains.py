@@ -16,10 +16,10 @@ import torch
 from ddc_torch.errors import ModelError
 from ddc_torch.operators import Dense, Identity, Kronecker, Operator, Product, Stack, as_operator
 from ddc_torch.operators.conditional import Conditional
+from ddc_torch.parts.states import Controlled, Exogenous, Variable
 from ddc_torch.parts.states.estimated_transitions import Estimated, estimated_in
 from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.parts.states.properties import laws_of
-from ddc_torch.parts.states.variables import Controlled, Exogenous, Variable
 from ddc_torch.support.torch_modes import tracked_tensors
 
 Chain = Controlled | Exogenous

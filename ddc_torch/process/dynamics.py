@@ -15,9 +15,9 @@ from torch import Tensor, nn
 
 from ddc_torch.operators import Identity, Kronecker, Operator
 from ddc_torch.parts.endogenous_moves import Moves, distinct
+from ddc_torch.parts.states import Variable
 from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.parts.states.properties import operators_of
-from ddc_torch.parts.states.variables import Variable
 from ddc_torch.process.chains import joined, n_exogenous
 from ddc_torch.support.torch_modes import tracked_tensors
 

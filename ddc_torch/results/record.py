@@ -14,12 +14,7 @@ from ddc_torch.estimation.method.updates import Update
 from ddc_torch.inference import convergence
 from ddc_torch.inference import delta_method as functions
 from ddc_torch.inference.cautions import sample_caution
-from ddc_torch.inference.covariance import (
-    KINDS,
-    covariance,
-    listing,
-    require_fixed_point,
-)
+from ddc_torch.inference.covariance import KINDS, covariance, listing, require_fixed_point
 from ddc_torch.inference.information import Information, information
 from ddc_torch.inference.maximum import is_maximum, nearest_maximum
 from ddc_torch.inference.parameters import Parameters
@@ -27,7 +22,7 @@ from ddc_torch.inference.resampling.bootstrap import Bootstrap
 from ddc_torch.inference.scores import design_effect
 from ddc_torch.inference.stationarity import FirstStateTest, first_state_test
 from ddc_torch.parts.argument_checks import as_float64, find_name
-from ddc_torch.parts.wrong_kinds import checked_call, refuse_arrays
+from ddc_torch.support.misuse import checked_call, refuse_arrays
 
 Kind = str | Bootstrap
 """Of standard error: "sandwich", "hessian", "bhhh", or what `ddc.bootstrap` returned."""

@@ -9,8 +9,8 @@ from cases import buses
 import ddc_torch as ddc
 from ddc_torch.errors import DataWarning, PanelError
 from ddc_torch.operators import Identity, Kronecker, Product, Stack, as_operator
+from ddc_torch.parts.states import Controlled, Counter, Markov, Stock, Trait
 from ddc_torch.parts.states.entries import chances
-from ddc_torch.parts.states.variables import Controlled, Counter, Markov, Stock, Trait
 
 NEIGHBOURS = [[0.5, 0.5, 0], [0.3, 0.4, 0.3], [0, 0.5, 0.5]]
 GAME = ddc.models.ClubStores(NEIGHBOURS, 2)

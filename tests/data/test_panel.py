@@ -8,7 +8,7 @@ from cases import club_stores
 
 import ddc_torch as ddc
 from ddc_torch.errors import DataWarning, OptionError, PanelError
-from ddc_torch.parts.states.variables import AR1, Counter, LaggedAction, Markov, Trait
+from ddc_torch.parts.states import AR1, Counter, LaggedAction, Markov, Trait
 
 EVEN = np.full((3, 3), 1 / 3)
 pytestmark = pytest.mark.filterwarnings("error::ddc_torch.errors.DataWarning")

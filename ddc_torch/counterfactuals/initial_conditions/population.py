@@ -13,8 +13,8 @@ from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.likelihood.latent.chain import start_law
 from ddc_torch.models import Model
 from ddc_torch.parts.parameters.table_derivatives import Automatic
+from ddc_torch.parts.states import Exogenous
 from ddc_torch.parts.states.properties import name_of
-from ddc_torch.parts.states.variables import Exogenous
 from ddc_torch.process.ergodic.distribution import long_run
 from ddc_torch.process.ergodic.scaled_system import ScaledErgodicSystem
 

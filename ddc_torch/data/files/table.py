@@ -14,7 +14,7 @@ from ddc_torch.data.files.layout import extract_table
 from ddc_torch.data.files.source import Grid, as_utf8, load, parsing, reading
 from ddc_torch.data.files.typed import widened
 from ddc_torch.errors import FileError, OptionError
-from ddc_torch.parts.misuse import (
+from ddc_torch.support.misuse import (
     WHOLE,
     Expected,
     OptionMisuse,

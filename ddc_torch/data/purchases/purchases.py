@@ -33,8 +33,8 @@ from ddc_torch.data.reading.frames import as_frame
 from ddc_torch.data.reading.missing_codes import warn_of_missing_code
 from ddc_torch.data.reading.sampling import Sampling, sampling_words
 from ddc_torch.errors import OptionError, PanelError, warn
-from ddc_torch.parts.wrong_kinds import checked_call, listed, refuse_arrays
 from ddc_torch.support.console import printable
+from ddc_torch.support.misuse import checked_call, listed, refuse_arrays
 
 
 @dataclass(frozen=True, eq=False, repr=False)

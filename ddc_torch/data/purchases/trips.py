@@ -12,7 +12,7 @@ from ddc_torch.data.reading.columns import Floats, Ints, Mask, fold, listing, re
 from ddc_torch.data.reading.ids import unit_codes
 from ddc_torch.data.reading.missing_codes import warn_of_prohibitive_price
 from ddc_torch.errors import OptionError, PanelError, warn
-from ddc_torch.parts.wrong_kinds import listed
+from ddc_torch.support.misuse import listed
 
 
 class Drop(NamedTuple):

@@ -13,7 +13,7 @@ from ddc_torch.data.reading.columns import Floats, Ints, Mask, find_column, fold
 from ddc_torch.data.reading.ids import unit_codes
 from ddc_torch.data.reading.times import sort_keys
 from ddc_torch.errors import OptionError, PanelError, warn
-from ddc_torch.parts import wrong_kinds
+from ddc_torch.support import misuse
 
 PriceColumns = str | Sequence[str] | Mapping[str, str]
 AttributeColumns = Sequence[str] | Mapping[str, Sequence[str]]
@@ -66,7 +66,7 @@ def _price_columns(frame: pd.DataFrame, prices: PriceColumns) -> list[tuple[str,
     if isinstance(prices, Mapping):
         return [(str(brand), name) for brand, name in prices.items()]
     if not isinstance(prices, str):
-        columns = wrong_kinds.listed(prices, "prices", "a prefix, a list of columns or a mapping")
+        columns = misuse.listed(prices, "prices", "a prefix, a list of columns or a mapping")
         return [(re.sub(r"(?i)^\s*price[._\s]+", "", str(name)), name) for name in columns]
     found = _prefixed(frame, prices)
     if not found:

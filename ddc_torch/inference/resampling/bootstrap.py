@@ -22,8 +22,8 @@ from ddc_torch.inference.parameters import UNDETERMINED, Parameters
 from ddc_torch.inference.resampling import replicates
 from ddc_torch.inference.resampling.unit_draws import Outcome, resampled
 from ddc_torch.models import Model
-from ddc_torch.parts.wrong_kinds import accepts, checked_call
 from ddc_torch.support.memory_limits import within_memory
+from ddc_torch.support.misuse import accepts, checked_call
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -31,8 +31,8 @@ from ddc_torch.inference.resampling import replicates
 from ddc_torch.inference.resampling.resimulate import resimulate
 from ddc_torch.likelihood.terms.first_state import STATIONARY
 from ddc_torch.models import Model
-from ddc_torch.parts.wrong_kinds import checked_call
 from ddc_torch.support.memory_limits import within_memory
+from ddc_torch.support.misuse import checked_call
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -20,9 +20,9 @@ from ddc_torch.likelihood.terms.direct import Density, Source
 from ddc_torch.likelihood.terms.transitions import Chances
 from ddc_torch.operators import Identity, Operator
 from ddc_torch.parts.parameters.parametric_tables import Composed, Gathered, Known, ParametricTable
+from ddc_torch.parts.states import Exogenous, Trait
 from ddc_torch.parts.states.estimated_transitions import Estimated
 from ddc_torch.parts.states.properties import first_laws_of, is_hidden, name_of
-from ddc_torch.parts.states.variables import Exogenous, Trait
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
 from ddc_torch.solvers.direct import LARGEST_TOGETHER
 from ddc_torch.support.device_transfers import holds

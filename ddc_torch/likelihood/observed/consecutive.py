@@ -7,9 +7,9 @@ import numpy as np
 
 from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
 from ddc_torch.operators import Operator
+from ddc_torch.parts.states import Controlled, Endogenous, Exogenous, Variable
 from ddc_torch.parts.states.axis import Axis
 from ddc_torch.parts.states.properties import operators_of
-from ddc_torch.parts.states.variables import Controlled, Endogenous, Exogenous, Variable
 
 
 class Draws(NamedTuple):

@@ -21,7 +21,7 @@ from ddc_torch.likelihood.terms.absent_outcomes import (
 from ddc_torch.likelihood.terms.direct import Density, Source
 from ddc_torch.likelihood.terms.log_probs import log_prob
 from ddc_torch.likelihood.terms.outcome_derivatives import FAINT, RowDensity
-from ddc_torch.parts.user_formulas.formula_errors import FAILURES
+from ddc_torch.parts.user_formulas import FAILURES
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
 from ddc_torch.parts.utility.outcome_formulas import Rows, is_proper, unchecked
 from ddc_torch.process.bellman import UNAVAILABLE

@@ -15,10 +15,10 @@ from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observat
 from ddc_torch.likelihood.terms.direct import Density, KnownDensity, Source
 from ddc_torch.parts.parameters.parametric_tables import ParametricTable
 from ddc_torch.parts.parameters.table_derivatives import Derivatives
+from ddc_torch.parts.states import Variable
 from ddc_torch.parts.states.entries import chances
 from ddc_torch.parts.states.estimated_transitions import Estimated
 from ddc_torch.parts.states.properties import is_given, is_hidden, laws_of, name_of
-from ddc_torch.parts.states.variables import Variable
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
 from ddc_torch.support.device_transfers import holds
 

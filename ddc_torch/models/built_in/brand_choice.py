@@ -15,7 +15,7 @@ from ddc_torch.models.base import Model
 from ddc_torch.parts.argument_checks import as_float64, distinct_names, find_name
 from ddc_torch.parts.model_arguments import explained
 from ddc_torch.parts.price_process import PriceProcess
-from ddc_torch.parts.states.variables import LaggedAction, Markov, Variable
+from ddc_torch.parts.states import LaggedAction, Markov, Variable
 from ddc_torch.parts.utility.flow_utility import Feature
 from ddc_torch.parts.utility.formula_arguments import Action, State
 from ddc_torch.support.torch_modes import requiring_grad

@@ -13,7 +13,7 @@ from ddc_torch.operators import as_operator
 from ddc_torch.parts.argument_checks import as_float64, positive_integer
 from ddc_torch.parts.model_arguments import explained
 from ddc_torch.parts.parameters.free import Free, start_of
-from ddc_torch.parts.states.variables import LaggedAction, Markov
+from ddc_torch.parts.states import LaggedAction, Markov
 from ddc_torch.parts.utility.flow_utility import Feature
 from ddc_torch.parts.utility.formula_arguments import Action, State
 from ddc_torch.support.torch_modes import requiring_grad

@@ -15,7 +15,7 @@ from ddc_torch.parts.argument_checks import positive_integer
 from ddc_torch.parts.model_arguments import explained
 from ddc_torch.parts.parameters.free import is_estimated
 from ddc_torch.parts.parameters.parameter_values import design_values
-from ddc_torch.parts.states.variables import AR1, Controlled, LaggedAction, Variable
+from ddc_torch.parts.states import AR1, Controlled, LaggedAction, Variable
 from ddc_torch.parts.utility.flow_utility import Feature
 
 THETA = (

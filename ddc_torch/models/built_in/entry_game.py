@@ -16,8 +16,8 @@ from ddc_torch.parts.argument_checks import player_count
 from ddc_torch.parts.model_arguments import explained
 from ddc_torch.parts.parameters.free import start_of
 from ddc_torch.parts.parameters.parameter_values import design_values
+from ddc_torch.parts.states import AR1, LaggedAction, Markov
 from ddc_torch.parts.states.properties import name_of
-from ddc_torch.parts.states.variables import AR1, LaggedAction, Markov
 from ddc_torch.parts.utility.flow_utility import Feature
 from ddc_torch.parts.utility.formula_arguments import Action, State
 

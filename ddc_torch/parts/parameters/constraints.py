@@ -1,7 +1,7 @@
 """Parameters that are bounded, fixed at a value, shared by all types, or probabilities."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -11,9 +11,11 @@ from torch import Tensor
 
 from ddc_torch.errors import ModelError
 from ddc_torch.parts.argument_checks import as_float64, find_name
-from ddc_torch.parts.parameters.simplex import pivot, summing_to_one
 
 Bounds = Mapping[str, Sequence[float | None]]
+Groups = Sequence[Sequence[int]]
+"""Columns of θ, with one list for each group of probabilities that sum to 1."""
+_AT_A_BOUND = 1e-6
 _OPEN = (-math.inf, math.inf)
 _ALL_TYPES = (
     "A restriction holds for all types, which have no order before the fit. To hold one type at an "
@@ -125,7 +127,7 @@ class Constraints:
         if self.simplexes:
             movable = [self._movable(kind) for kind in range(len(theta))]
             rounds = 1 + max(sum(name in self.bounds for name in g) for g in self.simplexes)
-            theta = summing_to_one(theta, self._groups, movable, (low, high), rounds)
+            theta = _summing_to_one(theta, self._groups, movable, (low, high), rounds)
         return theta
 
     def apply_each(self, theta: Tensor, n_fits: int) -> Tensor:
@@ -158,7 +160,7 @@ class Constraints:
         low, high = self.limits(theta)
         rooms = torch.minimum(theta - low, high - theta).tolist()
         return [
-            [pivot(group, room, last) for group in self._movable(kind) if group]
+            [_pivot(group, room, last) for group in self._movable(kind) if group]
             for kind, room in enumerate(rooms)
         ]
 
@@ -255,3 +257,30 @@ def _interval(name: str, pair: Sequence[float | None]) -> tuple[float, float]:
             "None for an open side."
         )
     return low, high
+
+
+def _summing_to_one(
+    theta: Tensor, groups: Groups, movable: Sequence[Groups], limits: Sequence[Tensor], rounds: int
+) -> Tensor:
+    """Spread what each group lacks over a type's `movable` entries. One at zero stays there."""
+    low, high = limits
+    member = theta.new_tensor([_marks(group, theta) for group in groups])
+    moves = theta.new_tensor(
+        [_marks({k for g in free for k in g}, theta) for free in movable]
+    ).bool()
+    for _ in range(rounds):
+        gap, plain = (1 - theta @ member.T) @ member, theta.detach()
+        weight = torch.where(moves & ((gap <= 0) | (plain < high)), plain - low + 1e-30, 0.0)
+        share = weight / (weight @ member.T @ member).clamp_min(1e-300)
+        theta = (theta + gap * share).clamp(low, high)
+    return theta
+
+
+def _pivot(candidates: Sequence[int], room: Sequence[float], last: bool) -> int:
+    """Choose the entry that is one minus the others: furthest from its bounds, or the `last`."""
+    inside = [k for k in candidates if room[k] > _AT_A_BOUND]
+    return inside[-1] if last and inside else max(candidates, key=room.__getitem__)
+
+
+def _marks(columns: Collection[int], theta: Tensor) -> list[bool]:
+    return [k in columns for k in range(theta.shape[1])]

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ddc_torch.errors import ModelError
 from ddc_torch.operators import Operator
-from ddc_torch.parts.misuse import Expected, explaining_misuse
+from ddc_torch.support.misuse import Expected, explaining_misuse
 
 _SHOWN = 4
 _BRIEF = reprlib.Repr()

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from ddc_torch.errors import DDCWarning, ModelError, warn
 from ddc_torch.parts.argument_checks import as_float64, type_count
 from ddc_torch.parts.parameters.constraints import Constraints
-from ddc_torch.parts.user_formulas.networks import leaves
+from ddc_torch.parts.user_formulas import leaves
 from ddc_torch.support.torch_modes import outside_transforms, transformed, underlying
 
 

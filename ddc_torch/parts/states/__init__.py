@@ -4,25 +4,15 @@ Endogenous variables (`LaggedAction`, `Stock`, `Counter`, `Rule`) follow a playe
 in a game each player has a copy. `Controlled` chains have a transition for each action. The others
 are exogenous. A `Period` gives the model a finite horizon.
 
-A matrix, a list of chances or a coefficient of an AR(1) may be `ddc.Free`, or a function of theta.
+A matrix, a list of probabilities or an AR(1) coefficient may be `ddc.Free` or a function of theta.
 """
 
 from ddc_torch.parts.states.axis import Axis as Axis
-from ddc_torch.parts.states.variables import (
-    AR1,
-    Controlled,
-    Counter,
-    Joint,
-    LaggedAction,
-    Markov,
-    Period,
-    Rule,
-    Stock,
-    Trait,
-)
-from ddc_torch.parts.states.variables import Endogenous as Endogenous
-from ddc_torch.parts.states.variables import Exogenous as Exogenous
-from ddc_torch.parts.states.variables import Variable as Variable
+from ddc_torch.parts.states.endogenous import Controlled, Counter, LaggedAction, Rule, Stock
+from ddc_torch.parts.states.endogenous import Endogenous as Endogenous
+from ddc_torch.parts.states.exogenous import AR1, Joint, Markov, Period, Trait
+from ddc_torch.parts.states.exogenous import Exogenous as Exogenous
+from ddc_torch.parts.states.properties import Variable as Variable
 
 __all__ = [
     "AR1",

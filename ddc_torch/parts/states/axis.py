@@ -1,5 +1,6 @@
 """One state variable's grid."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ddc_torch.errors import ModelError
+from ddc_torch.errors import DDCWarning, ModelError, warn
 from ddc_torch.parts.argument_checks import as_float64
 from ddc_torch.support.device_transfers import on_cpu
 from ddc_torch.support.memory_limits import require_memory
@@ -80,3 +81,39 @@ class Axis:
             fault = f"the value {unknown[0]!r}" if unknown else "no value"
             raise ModelError(f"{what} gives {self.name!r} {fault}. Choose from {', '.join(known)}.")
         return np.array([index[value] for value in given.ravel().tolist()]).reshape(given.shape)
+
+
+def matching_values(name: str, labels: Sequence[str], other: Axis) -> list[float] | None:
+    """Return each label as formulas see it in `other`, and NaN where that lacks it.
+
+    It is None where positions compare as they are: the labels line up, or none is in common.
+    """
+    if other.labels is None:
+        return _as_numbers(labels, other)
+    places = {label: k for k, label in enumerate(other.labels)}
+    if any(places.get(label, k) != k for k, label in enumerate(labels)):
+        return [places.get(label, math.nan) for label in labels]
+    unlike = [pair for pair in zip(labels, other.labels, strict=False) if pair[0] != pair[1]]
+    if unlike and any(label in places for label in labels):
+        warn(
+            f"A formula matches {name} with {other.name!r}. They share only some labels, so "
+            f"{unlike[0][0]!r} counts as {unlike[0][1]!r}, which has the same position. If that is "
+            "meant, use x.position_of and a.index. If not, match the shared labels one by one.",
+            DDCWarning,
+        )
+    return None
+
+
+def _as_numbers(labels: Sequence[str], other: Axis) -> list[float] | None:
+    """Read labels such as "10" and "20" as numbers, if they name all the values of `other`."""
+    numbers = [_number(label) for label in labels]
+    if all(math.isnan(number) or number == k for k, number in enumerate(numbers)):
+        return None
+    return numbers if set(other.values.numpy().tolist()) <= set(numbers) else None
+
+
+def _number(label: str) -> float:
+    try:
+        return float(label)
+    except ValueError:
+        return math.nan

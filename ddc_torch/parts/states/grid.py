@@ -20,14 +20,10 @@ from torch import Tensor
 
 from ddc_torch.errors import ModelError
 from ddc_torch.parts.argument_checks import distinct_names, find_name
-from ddc_torch.parts.states.variables import (
-    Axis,
-    Controlled,
-    Endogenous,
-    Exogenous,
-    Period,
-    Variable,
-)
+from ddc_torch.parts.states.axis import Axis
+from ddc_torch.parts.states.endogenous import Controlled, Endogenous
+from ddc_torch.parts.states.exogenous import Exogenous, Period
+from ddc_torch.parts.states.properties import Variable
 from ddc_torch.support.device_transfers import constant_on
 from ddc_torch.support.torch_modes import outside_transforms
 

@@ -1,4 +1,4 @@
-"""What can be asked of a state variable of any kind."""
+"""What can be asked of any state variable: its name, its transitions, and which are estimated."""
 
 from collections.abc import Sequence
 from typing import TypeGuard
@@ -7,12 +7,15 @@ from ddc_torch.operators import Operator
 from ddc_torch.parts.parameters.parametric_tables import ParametricTable
 from ddc_torch.parts.states.axis import Axis
 from ddc_torch.parts.states.deferred_states import is_waiting
+from ddc_torch.parts.states.endogenous import Controlled, Endogenous
 from ddc_torch.parts.states.estimated_transitions import Estimated
-from ddc_torch.parts.states.variables import Controlled, Endogenous, Exogenous, Variable
+from ddc_torch.parts.states.exogenous import Exogenous, Period
+
+Variable = Exogenous | Controlled | Endogenous | Period
 
 
 def operators_of(variable: Variable) -> list[Operator]:
-    """A variable's transitions."""
+    """List a variable's random transitions."""
     if isinstance(variable, Endogenous):
         return [] if variable.shock is None else [variable.shock]
     if isinstance(variable, Controlled):
@@ -21,7 +24,7 @@ def operators_of(variable: Variable) -> list[Operator]:
 
 
 def name_of(variable: Variable) -> str:
-    """Its name; of variables that move together, the first."""
+    """Return a variable's name. Of variables that move together, it is the first one's."""
     if is_waiting(variable):
         given = vars(variable)["_waiting"][1]
         return str(given["name"] if "name" in given else next(iter(given["grids"])))
@@ -29,21 +32,21 @@ def name_of(variable: Variable) -> str:
 
 
 def is_hidden(variable: Variable) -> TypeGuard[Exogenous]:
-    """Whether the data lack it."""
+    """Return whether the agent sees the variable, but the data lack it."""
     return isinstance(variable, Exogenous) and variable.axes[0].hidden
 
 
 def is_given(variable: Variable, axes: Sequence[Axis]) -> bool:
-    """Whether its transition depends on one of these."""
+    """Return whether the variable's transition depends on one of these others."""
     return any(axis.name in getattr(variable, "given", ()) for axis in axes)
 
 
 def first_laws_of(variable: Variable) -> list[ParametricTable]:
-    """That of a hidden variable's first probabilities, if they are estimated."""
+    """List the table of a hidden variable's initial probabilities, if they are estimated."""
     first = variable.first if isinstance(variable, Exogenous) else None
     return [first.law] if isinstance(first, Estimated) else []
 
 
 def laws_of(variable: Variable) -> list[ParametricTable]:
-    """Those of its transitions that are estimated."""
+    """List the tables of those of a variable's transitions that are estimated."""
     return [each.law for each in operators_of(variable) if isinstance(each, Estimated)]

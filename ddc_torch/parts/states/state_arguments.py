@@ -8,7 +8,9 @@ import numpy as np
 import scipy.sparse
 
 from ddc_torch.operators import Operator
-from ddc_torch.parts.misuse import (
+from ddc_torch.parts.parameters.free import Free, is_function
+from ddc_torch.parts.parameters.parametric_tables import Formula
+from ddc_torch.support.misuse import (
     FLAG,
     NAMES,
     NUMBER,
@@ -20,8 +22,6 @@ from ddc_torch.parts.misuse import (
     is_list,
     is_text,
 )
-from ddc_torch.parts.parameters.free import Free, is_function
-from ddc_torch.parts.parameters.parametric_tables import Formula
 
 
 def is_array(value: Any, *dimensions: int) -> bool:

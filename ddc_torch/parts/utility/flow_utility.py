@@ -16,8 +16,7 @@ from torch import Tensor, nn
 from ddc_torch.errors import ModelError
 from ddc_torch.operators.base import Derived
 from ddc_torch.parts.states.grid import StateSpace
-from ddc_torch.parts.user_formulas.formula_devices import call_on
-from ddc_torch.parts.user_formulas.formula_errors import FAILURES, failure
+from ddc_torch.parts.user_formulas import FAILURES, call_on, failure
 from ddc_torch.parts.utility.formula_arguments import Action, Parameters, State
 from ddc_torch.support.device_transfers import holds, sent
 from ddc_torch.support.torch_modes import (

@@ -13,8 +13,7 @@ from torch import Tensor
 
 from ddc_torch.errors import DDCWarning, ModelError, warn
 from ddc_torch.parts.argument_checks import find_name
-from ddc_torch.parts.states.axis import Axis
-from ddc_torch.parts.states.equal_values import translation
+from ddc_torch.parts.states.axis import Axis, matching_values
 from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.support.device_transfers import sent
 from ddc_torch.support.torch_modes import outside_transforms
@@ -168,9 +167,9 @@ class Action(_ByName):
 def as_value_of(axis: Axis, given: Any) -> Any:
     """The action or a text variable, as the value of `axis` with the same label."""
     if isinstance(given, Action):
-        places, table = given.index, translation("the action", given._names, axis)
+        places, table = given.index, matching_values("the action", given._names, axis)
     elif isinstance(given, _Values) and given.axis.labels:
-        places, table = given, translation(repr(given.axis.name), given.axis.labels, axis)
+        places, table = given, matching_values(repr(given.axis.name), given.axis.labels, axis)
     else:
         return given
     if table is None:

@@ -12,8 +12,7 @@ from torch.distributions import Distribution, constraints
 
 from ddc_torch.errors import DDCWarning, ModelError, warn
 from ddc_torch.parts.states.grid import StateSpace
-from ddc_torch.parts.user_formulas.formula_devices import call_on
-from ddc_torch.parts.user_formulas.formula_errors import FAILURES, failure
+from ddc_torch.parts.user_formulas import FAILURES, call_on, failure
 from ddc_torch.parts.utility.formula_arguments import Action, RowParameters, State
 from ddc_torch.support.device_transfers import sent
 

@@ -10,10 +10,10 @@ from ddc_torch.errors import OptionError
 from ddc_torch.inference.parameters import AT_BOUND, FIXED, UNDETERMINED
 from ddc_torch.likelihood.shares import share_name
 from ddc_torch.parts.argument_checks import positive_integer
-from ddc_torch.parts.wrong_kinds import checked_call
 from ddc_torch.results.record import Kind, Record
 from ddc_torch.results.reports import escaping
 from ddc_torch.results.reports.table import Table, criteria, number, tabulate, weights_note
+from ddc_torch.support.misuse import checked_call
 
 _MARKS = {FIXED: "f", AT_BOUND: "b", UNDETERMINED: "u"}
 _MEANINGS = {"f": "Fixed.", "b": "At a bound.", "u": "Not determined by the data."}

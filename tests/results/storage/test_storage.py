@@ -17,7 +17,7 @@ from cases import assert_close, random_arrays
 import ddc_torch as ddc
 from ddc_torch.errors import DataWarning, DDCWarning, FileError, ModelError
 from ddc_torch.operators import Dense, Kronecker, Product
-from ddc_torch.parts.states.variables import (
+from ddc_torch.parts.states import (
     AR1,
     Controlled,
     Counter,

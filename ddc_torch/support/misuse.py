@@ -1,7 +1,7 @@
-"""A call that fails on an argument of the wrong sort, explained by that argument's name.
+"""Arguments of the wrong sort, explained by name and not in the words of Python or NumPy.
 
-The arguments are examined only once the call has failed, so a sound call pays nothing, and whatever
-a function can work with stays allowed.
+`explaining_misuse` examines the arguments only once a call has failed, so a sound call pays
+nothing, and whatever a function can work with stays allowed.
 """
 
 import difflib
@@ -11,6 +11,10 @@ import reprlib
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
 
 from ddc_torch.errors import DDCError, ModelError, OptionError
 
@@ -25,34 +29,34 @@ class DeclarationMisuse(ModelError, TypeError):
 
 
 class OptionMisuse(OptionError, TypeError):
-    """The same for an argument of a function."""
+    """An argument of a function is unknown, missing or of the wrong sort."""
 
 
 class Expected(NamedTuple):
-    """What an argument must be."""
+    """What an argument must be, in words and as a test."""
 
     words: str
     """They complete the sentence "Give …"."""
     accepts: Callable[[Any], Any]
 
     def or_none(self) -> "Expected":
-        """The same, for an argument that may be left out."""
+        """Return the same expectation for an argument that may also be None."""
         return Expected(self.words, lambda value: value is None or self.accepts(value))
 
 
 def is_list(value: Any, of: Callable[[Any], Any] = lambda item: True) -> bool:
-    """Whether it is a list, a range, an array or the like, and each item passes the test."""
+    """Return whether it is a list, a range, an array or the like, whose items pass the test."""
     listed = isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping | type)
     return listed and getattr(value, "ndim", 1) > 0 and all(map(of, value))
 
 
 def is_text(value: Any) -> bool:
-    """Whether it is a name."""
+    """Return whether the value is text, as a name must be."""
     return isinstance(value, str)
 
 
 def by_name(value: Any, of: Callable[[Any], Any] = lambda item: True) -> bool:
-    """Whether it is a mapping from names, and each item passes the test."""
+    """Return whether it is a mapping from names, whose items pass the test."""
     return isinstance(value, Mapping) and all(is_text(k) and of(v) for k, v in value.items())
 
 
@@ -68,9 +72,9 @@ def explaining_misuse(
     error: type[DDCError] = DeclarationMisuse,
     hints: Mapping[str, str] | None = None,
 ) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """For a function whose arguments of these names are `expected` to be so.
+    """Decorate a function, so that a failed call names the argument that is not as `expected`.
 
-    `hints` says what to do in place of an option that it lacks.
+    `hints` says what to do in place of an option that the function lacks.
     """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
@@ -99,7 +103,7 @@ def _explanation(
     hints: Mapping[str, str],
     failure: Exception,
 ) -> str | None:
-    """The message, or None if the arguments are not at fault."""
+    """Return the message, or None if the arguments are not at fault."""
     signature = inspect.signature(function)
     title = type(args[0]).__name__ if function.__name__ == "__init__" else function.__name__
     known = [name for name in signature.parameters if name not in ("self", "cls")]
@@ -134,3 +138,38 @@ def _brief(value: Any) -> str:
     if isinstance(value, type):
         return f"the class {value.__name__}"
     return "a function" if inspect.isroutine(value) else " ".join(reprlib.repr(value).split())
+
+
+checked_call = explaining_misuse({}, OptionMisuse)
+"""Decorates a public function, so that an unknown or missing argument is named in the error."""
+
+
+def refuse_arrays(**options: Any) -> None:
+    """Refuse an array for an option that is one value, name or mapping: it has no truth value."""
+    for name, value in options.items():
+        is_array = isinstance(value, np.ndarray | Tensor | pd.Series | pd.Index | pd.DataFrame)
+        if is_array and value.ndim and np.prod(value.shape) != 1:
+            raise OptionError(
+                f"{name} is a {type(value).__name__} of shape {tuple(value.shape)}. Give one "
+                "value, or where several are meant, a plain list or dict."
+            )
+
+
+def listed(given: Any, what: str, wanted: str = "a name, or a list of names") -> list[Any]:
+    """Return one name or several as a list, and refuse anything else."""
+    if isinstance(given, str):
+        return [given]
+    if not pd.api.types.is_list_like(given) or isinstance(given, pd.DataFrame):
+        raise OptionError(f"{what} is {given!r:.60}. Give {wanted}.")
+    return list(given)
+
+
+def accepts(function: Any, *arguments: Any, **options: Any) -> bool:
+    """Return whether it is a function that takes these arguments, or has no known signature."""
+    try:
+        inspect.signature(function).bind(*arguments, **options)
+    except TypeError:
+        return False
+    except ValueError:
+        return callable(function)
+    return True

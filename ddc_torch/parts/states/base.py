@@ -1,0 +1,85 @@
+"""What the classes of state variables share: how they print, and how a chain reads its matrix."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from ddc_torch.errors import ModelError
+from ddc_torch.operators import Dense, Operator, as_operator, check_stochastic
+from ddc_torch.parts.argument_checks import as_float64, distinct_names
+from ddc_torch.parts.states.estimated_transitions import matrix_law, value_at_start
+
+_LISTED = 12
+
+
+class Described:
+    """A state variable prints as its class, its name, its size and what is special about it."""
+
+    def __repr__(self) -> str:
+        fields = vars(self)
+        if "_waiting" in fields:
+            given = fields["_waiting"][1]
+            names = [given["name"]] if "name" in given else list(given["grids"])
+            parts = [*map(repr, names), "a function of theta"]
+        elif "last" in fields:
+            parts = [repr(fields["name"]), str(fields["first"]), str(fields["last"])]
+        elif "axes" in fields:
+            axes = fields["axes"]
+            parts = [repr(axis.name) for axis in axes]
+            parts.append(" x ".join(f"{axis.size:,}" for axis in axes) + " values")
+            parts += [f"given {first_few(fields['given'])}"] if fields.get("given") else []
+            parts += ["hidden"] * axes[0].hidden + ["interpolated"] * bool(axes[0].interpolate)
+        else:
+            size = fields.get("n") or len(fields.get("values", ()))
+            parts = [repr(fields.get("name")), *[f"{size:,} values"] * bool(size)]
+        operators = [fields.get(name) for name in ("operator", "shock", "first")]
+        if any(hasattr(each, "law") for each in (*operators, *fields.get("operators", ()))):
+            parts.append("estimated")
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+
+class Chain(Described):
+    """A variable with a transition matrix, which may depend on other variables' values."""
+
+    given: tuple[str, ...] = ()
+    """Variables whose present values choose the matrix. The matrices lie on top of each other."""
+    given_sizes: tuple[int, ...] = ()
+
+    def _transition(self, matrix: Any, given: Sequence[str], name: str, prefix: str) -> Operator:
+        start = self._known(value_at_start(matrix), given, name)
+        return matrix_law(matrix, start, prefix, (*self.given_sizes, *[start.shape[1]] * 2))
+
+    def _known(self, matrix: Any, given: Sequence[str] | str, name: str) -> Operator:
+        if not given:
+            return checked_transition(matrix, name)
+        self.given = distinct_names([given] if isinstance(given, str) else given, "given variables")
+        table = matrix if isinstance(matrix, Tensor) else as_float64(matrix, name)
+        shape, leading = tuple(table.shape), len(self.given)
+        if len(shape) != leading + 2 or shape[-1] != shape[-2] or not table.numel():
+            raise ModelError(
+                f"{name} has shape {shape}. Give one leading dimension for each of "
+                f"{list(self.given)}, and then a square matrix."
+            )
+        if self.given_sizes not in ((), shape[:-2]):
+            raise ModelError(f"{name} has shape {shape}. Give every action's the same.")
+        self.given_sizes, operator = shape[:-2], Dense(table.reshape(-1, shape[-1]), name)
+        check_stochastic(operator, f"{name}, with its matrices on top of each other")
+        return operator
+
+
+def checked_transition(matrix: Any, name: str) -> Operator:
+    """Return the matrix as an operator, if it is square and its rows are probabilities."""
+    operator = as_operator(matrix, name)
+    rows, columns = operator.shape
+    if rows != columns:
+        raise ModelError(f"{name} has shape ({rows}, {columns}). A transition must be square.")
+    check_stochastic(operator, name)
+    return operator
+
+
+def first_few(names: Sequence[str]) -> str:
+    """Show the names as a tuple, cut short if they are many."""
+    if len(names) <= _LISTED:
+        return repr(tuple(names))
+    return f"({', '.join(map(repr, names[: _LISTED - 2]))}, and {len(names) - _LISTED + 2} more)"

@@ -1,0 +1,138 @@
+"""Calling a user's formula: on any device, with a helpful error, and finding the networks in it.
+
+`model.to("cuda")` cannot move a tensor that a lambda refers to, and features are evaluated on the
+CPU whatever their tables. So while a formula runs, an operation that mixes devices gets copies of
+its operands on the device where the formula is evaluated.
+"""
+
+import inspect
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from ddc_torch.errors import ModelError
+from ddc_torch.support.device_transfers import sent
+
+T = TypeVar("T")
+
+_WRITING = ("__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__ipow__")
+_LEFT_ALONE = ("to", "copy_", "type_as", "batch_norm", "instance_norm")
+"""These are meant to mix devices, or would update a copy of their running statistics."""
+FAILURES = (TypeError, ValueError, RuntimeError, AttributeError, IndexError)
+
+_IN_TORCH = "Write it in torch, as torch.exp for np.exp or math.exp, and make each table a tensor."
+_REMEDIES = {
+    "used as indices": 'Index a table with x.position_of("name") and a.index, which are integers.',
+    "valid indices": 'Index a tensor, not an array, with x.position_of("name") and a.index.',
+    "converted to an index": 'Index a tensor, not a list, with x.position_of("name") and a.index.',
+    "numpy": _IN_TORCH,
+    "doesn't have storage": _IN_TORCH,
+    "converted to Python scalars": _IN_TORCH,
+    "converted to Scalar": _IN_TORCH,
+}
+"""The remedy for each common mistake, by a part of the error's message."""
+
+
+def call_on(device: torch.device, formula: Callable[..., T], *arguments: Any) -> T:
+    """Call a user's formula, whose arguments lie on `device`."""
+    if device.type == "cpu":
+        try:
+            return formula(*arguments)
+        except RuntimeError:
+            # Nearly all formulas on the CPU have their tables there too, and pay nothing.
+            pass
+    with _OperandsOn(device):
+        return formula(*arguments)
+
+
+class _OperandsOn(TorchFunctionMode):
+    def __init__(self, device: torch.device) -> None:
+        super().__init__()
+        self._device = device
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        if name == "__array__":  # It indexes a NumPy table.
+            return func(args[0].cpu(), *args[1:], **kwargs)
+        devices = {tensor.device for tensor in _tensors([*args, *kwargs.values()])}
+        if len(devices) < 2 or name in _LEFT_ALONE or "out" in kwargs:
+            return func(*args, **kwargs)
+        writes = name in _WRITING or (name.endswith("_") and not name.endswith("__"))
+        device = args[0].device if writes else self._device
+        return func(*_placed(args, device), **{k: _placed(v, device) for k, v in kwargs.items()})
+
+
+def _tensors(value: Any) -> list[Tensor]:
+    if type(value) in (list, tuple):
+        return [tensor for item in value for tensor in _tensors(item)]
+    return [value] if isinstance(value, Tensor) else []
+
+
+def _placed(value: Any, device: torch.device) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(_placed(item, device) for item in value)
+    return sent(value, device) if isinstance(value, Tensor) else value
+
+
+def failure(what: str, error: Exception, usual: str) -> ModelError:
+    """Make the error for a formula that failed, with the mistake's remedy or else the `usual`."""
+    remedy = next((text for sign, text in _REMEDIES.items() if sign in str(error)), usual)
+    return ModelError(f"{what} failed with {type(error).__name__}: {error}\n{remedy}")
+
+
+def require_arguments(formula: Callable[..., Any] | None, what: str, *arguments: str) -> None:
+    """Refuse a function that cannot be called with these arguments."""
+    if not inspect.isfunction(formula):
+        return
+    signature = inspect.signature(formula, follow_wrapped=False)
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        raise ModelError(
+            f"{what} takes ({', '.join(signature.parameters)}), but is called with "
+            f"({', '.join(arguments)}). Give it those arguments, even if it does not use them all."
+        ) from None
+
+
+def networks_in(formula: Any) -> Iterator[nn.Module]:
+    """Yield the modules that a formula is, is a method of, or has as arguments of a `partial`.
+
+    A copy of such a formula has copies of them. One that a closure calls cannot be copied with it.
+    """
+    if isinstance(formula, nn.Module):
+        yield formula
+    elif isinstance(formula, partial):
+        for part in (formula.func, *formula.args, *formula.keywords.values()):
+            yield from networks_in(part)
+    elif isinstance(owner := getattr(formula, "__self__", None), nn.Module):
+        yield owner
+
+
+class ParameterWatch(TorchFunctionMode):
+    """Notes whether any `nn.Parameter` is used. One that is frozen now may be trained later."""
+
+    seen = False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        given = (*args, *(kwargs or {}).values())
+        self.seen |= any(isinstance(each, nn.Parameter) for each in given)
+        return func(*args, **kwargs or {})
+
+
+def leaves(results: Iterable[Tensor]) -> list[Tensor]:
+    """List the tensors that would get a gradient from these results."""
+    tracked = [tensor for tensor in results if tensor.requires_grad]
+    waiting: list[Any] = [tensor.grad_fn for tensor in tracked]
+    by_id, seen = {id(tensor): tensor for tensor in tracked if tensor.is_leaf}, set()
+    while waiting:
+        if (node := waiting.pop()) is None or node in seen:
+            continue
+        seen.add(node)
+        if hasattr(node, "variable"):
+            by_id[id(node.variable)] = node.variable
+        waiting += [parent for parent, _ in node.next_functions]
+    return list(by_id.values())
