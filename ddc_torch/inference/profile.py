@@ -32,7 +32,7 @@ _BEYOND = 1.25
 """A walk ends at this multiple of the critical root, so that a plot shows the crossing."""
 
 
-class Path:
+class ProfileLikelihood:
     """One parameter's profile. Each value begins at the nearest one known, so types keep labels."""
 
     @torch.inference_mode(False)

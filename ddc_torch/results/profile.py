@@ -9,7 +9,7 @@ from ddc_torch.errors import ConvergenceWarning, ModelError, OptionError, warn
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.inference.cautions import sample_caution
 from ddc_torch.inference.delta_method import critical_value
-from ddc_torch.inference.profile import Path
+from ddc_torch.inference.profile import ProfileLikelihood
 from ddc_torch.parts.argument_checks import as_float64
 from ddc_torch.support.console import printable
 
@@ -29,7 +29,7 @@ class Profile:
             given = None if values is None else as_float64(values, "values").flatten().tolist()
         except ModelError as error:
             raise OptionError(str(error)) from None
-        self._path = path = Path(estimate, label)
+        self._path = path = ProfileLikelihood(estimate, label)
         if path.effect != 1 and (caution := sample_caution(estimate, "sandwich")) is not None:
             warn(caution)
         self.estimate = path.centre

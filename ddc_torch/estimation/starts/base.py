@@ -13,7 +13,7 @@ from ddc_torch.estimation.iterate import Guess
 from ddc_torch.estimation.job import Job
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
-from ddc_torch.estimation.starts.pooled import Pooled, fit_pooled
+from ddc_torch.estimation.starts.pooled import PooledFit, fit_pooled
 from ddc_torch.support.workers import Workers
 
 
@@ -46,7 +46,7 @@ class Setting:
         self.model, self.panel = self.problem.model, self.problem.panel
 
     @cached_property
-    def pooled(self) -> Pooled:
+    def pooled(self) -> PooledFit:
         """Fitted when first read."""
         return fit_pooled(self.problem)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ddc_torch.estimation.m_step import Curvature
 from ddc_torch.estimation.starts.clusters import cluster
-from ddc_torch.estimation.starts.pooled import Pooled
+from ddc_torch.estimation.starts.pooled import PooledFit
 from ddc_torch.likelihood import ObservationIndex
 from ddc_torch.likelihood.latent.nodes import Nodes
 
@@ -19,7 +19,7 @@ _MEMORIES = (0.7, 0.9, 0.3)
 _DOUBT = 0.1
 
 
-def guessed_paths(pooled: Pooled, rng: np.random.Generator) -> Iterator[Tensor]:
+def guessed_paths(pooled: PooledFit, rng: np.random.Generator) -> Iterator[Tensor]:
     """Weights (hidden values, packed rows), from clusters of the rows' smoothed scores.
 
     The scores are those of the pooled fit, in the directions in which they last longest.

@@ -19,7 +19,7 @@ from ddc_torch.estimation.design import build_design
 from ddc_torch.estimation.iterate import ROUGH, Guess
 from ddc_torch.estimation.m_step import maximise
 from ddc_torch.estimation.starts.base import Setting, Start
-from ddc_torch.estimation.starts.pooled import Pooled, linearised_at
+from ddc_torch.estimation.starts.pooled import PooledFit, linearised_at
 from ddc_torch.estimation.starts.screening import explore
 from ddc_torch.likelihood import Design, Mixture
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
@@ -31,7 +31,7 @@ _SAME_TYPE = 0.95
 """Posteriors that correlate more than this describe the same units."""
 
 
-def refitted(pooled: Pooled, theta: Tensor, screened: Mixture) -> Guess:
+def refitted(pooled: PooledFit, theta: Tensor, screened: Mixture) -> Guess:
     """The best weighted fit at the pooled behaviour, from the screened θ or the model's origin."""
     model = pooled.problem.model
     near = pooled.problem.defined_towards(pooled.design.centre, theta)
@@ -78,7 +78,7 @@ def _same_units(first: Tensor, second: Tensor) -> bool:
     return bool((likeness.amax(0) > _SAME_TYPE).all() & (likeness.amax(1) > _SAME_TYPE).all())
 
 
-def _fit(pooled: Pooled, theta: Tensor, screened: Mixture) -> tuple[Tensor, Tensor]:
+def _fit(pooled: PooledFit, theta: Tensor, screened: Mixture) -> tuple[Tensor, Tensor]:
     """Gauss–Newton steps with the posterior held. Returns θ and each type's weighted likelihood."""
     model, sample = pooled.problem.model, pooled.problem.sample
     weights, logits = screened.posterior, screened.logits

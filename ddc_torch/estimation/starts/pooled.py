@@ -35,7 +35,7 @@ _BETA_REACH = 0.5
 
 
 @dataclass(frozen=True)
-class Pooled:
+class PooledFit:
     """Policy valuation at the pooled logit's choice probabilities."""
 
     problem: Problem
@@ -85,7 +85,7 @@ class Pooled:
             levels = (VALUATION.system(self.beliefs, t, v).solved_level(v, ROUGH) for t, v in pairs)
         return self.responding(theta, logits, [joined([v, self.y[:, 1:]], 1) for v in levels])
 
-    def with_first_state(self) -> "Pooled":
+    def with_first_state(self) -> "PooledFit":
         """With the first state's density around the pooled estimate, which also tells the types."""
         problem, logits = self.problem, self.mixture.logits
         guess, sample = self.guess(self.theta, logits), problem.sample
@@ -117,7 +117,7 @@ class Pooled:
 
 
 @torch.no_grad()
-def fit_pooled(problem: Problem) -> Pooled:
+def fit_pooled(problem: Problem) -> PooledFit:
     """From the data alone."""
     (beliefs, theta), y = static_logit(problem), None
     if problem.model.motion_columns:
@@ -129,13 +129,15 @@ def fit_pooled(problem: Problem) -> Pooled:
 
 def linearised_at(
     problem: Problem, beliefs: Beliefs, theta: Tensor, y: Tensor | None = None
-) -> Pooled:
+) -> PooledFit:
     """On the design that one type's beliefs and θ give. Its solve starts from `y`."""
     pooled = _fitted(problem, beliefs, theta, y)
     return pooled.with_first_state() if _first_state_tells(problem, pooled.mixture) else pooled
 
 
-def _fitted(problem: Problem, beliefs: Beliefs, theta: Tensor, y: Tensor | None = None) -> Pooled:
+def _fitted(
+    problem: Problem, beliefs: Beliefs, theta: Tensor, y: Tensor | None = None
+) -> PooledFit:
     model, sample = problem.model, problem.sample
     y = VALUATION.solved(beliefs, theta, ROUGH, y)
     moments = problem.moments(build_design(sample, VALUATION, beliefs, theta, y))
@@ -148,7 +150,7 @@ def _fitted(problem: Problem, beliefs: Beliefs, theta: Tensor, y: Tensor | None 
     # Values that rest on a static logit say little of β, and would carry it to a bound.
     found = maximise(blind, problem.holding_beta(), start, logits, tol=1e-2, min_gain=_ENOUGH)
     theta = problem.defined_towards(theta, found.theta)
-    return Pooled(
+    return PooledFit(
         problem,
         beliefs,
         y,

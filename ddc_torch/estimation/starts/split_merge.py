@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from ddc_torch.estimation.m_step import Curvature
-from ddc_torch.estimation.starts.pooled import Pooled
+from ddc_torch.estimation.starts.pooled import PooledFit
 from ddc_torch.likelihood import Mixture
 
 
-def splits(pooled: Pooled, mixture: Mixture) -> tuple[Tensor, Tensor]:
+def splits(pooled: PooledFit, mixture: Mixture) -> tuple[Tensor, Tensor]:
     """For each type, the promise of a split (types,) and each unit's side in it (types, units).
 
     Within a true type, the variance of the units' scores equals the information. The split runs
@@ -49,7 +49,7 @@ def without(mixture: Mixture, kind: int) -> Mixture:
     return mixture.of_types([other for other in range(len(mixture.logits)) if other != kind])
 
 
-def moves(pooled: Pooled, mixture: Mixture) -> Iterator[Tensor]:
+def moves(pooled: PooledFit, mixture: Mixture) -> Iterator[Tensor]:
     """Merge one type into the others and split another, the most promising pair first."""
     (gains, sides), losses = splits(pooled, mixture), merge_losses(mixture)
     promise = (gains.log1p() - losses.clamp_min(0).log1p()[:, None]).fill_diagonal_(-math.inf)
