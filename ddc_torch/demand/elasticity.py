@@ -14,6 +14,7 @@ from ddc_torch.errors import OptionError
 from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.parts.wrong_kinds import checked_call
 from ddc_torch.support.console import printable
+from ddc_torch.support.spellings import also_spelled
 
 HORIZONS = ("short", "long")
 _NEVER = 1e-9
@@ -56,11 +57,12 @@ class Elasticities:
         return rows.droplevel(["type", "horizon"])
 
 
+@also_spelled(kind="errors")
 @checked_call
 def elasticities(
     result: Source,
     *,
-    errors: str | None = "delta",
+    kind: str | None = "delta",
     n_draws: int = 100,
     seed: int = 0,
     step: float = 0.01,
@@ -74,7 +76,8 @@ def elasticities(
 
     Args:
         result: The estimate of a `BrandChoice` model, or a model, which has no standard errors.
-        errors: "delta", "draws" from the estimate's asymptotic distribution, or None.
+        kind: The kind of standard error: "delta", "draws" from the estimate's asymptotic
+            distribution, or None.
         n_draws, seed: For "draws". Each draw solves the model again.
         step: The rise, as a fraction of the price.
     """
@@ -88,7 +91,7 @@ def elasticities(
         return torch.cat([before, (shares[:, 1:] - before) / before.clamp_min(_NEVER) / step], 1)
 
     by_type = partial(share_responses, model, step=step)
-    found = torch.stack(measure(result, by_type, combine, errors, n_draws, seed), -1)
+    found = torch.stack(measure(result, by_type, combine, kind, n_draws, seed), -1)
     found = found[:, 1:].masked_fill(found[:, :1, ..., :1] < _NEVER, torch.nan)
     index = pd.MultiIndex.from_product(
         [type_labels(model), HORIZONS, model.actions, model.actions],

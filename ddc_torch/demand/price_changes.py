@@ -18,6 +18,7 @@ from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.parts.wrong_kinds import checked_call, refuse_arrays
 from ddc_torch.results.result import Result
 from ddc_torch.support.console import printable
+from ddc_torch.support.spellings import also_spelled
 
 _SHARES = ("before", "after", "change")
 
@@ -42,13 +43,14 @@ class PriceChange:
         return f"Long-run shares\n{shares}\n\nCompensating variation\n{money}"
 
 
+@also_spelled(kind="errors")
 @checked_call
 def price_change(
     result: Source,
     *,
     add: Mapping[str, float] | None = None,
     multiply: Mapping[str, float] | None = None,
-    errors: str | None = "delta",
+    kind: str | None = "delta",
     n_draws: int = 100,
     seed: int = 0,
 ) -> PriceChange:
@@ -62,7 +64,7 @@ def price_change(
         result: The estimate of a `BrandChoice` model, or a model, which has no standard errors.
         add: An amount for each unit of some brands, such as a tax that is passed on in full.
         multiply: A factor on the prices of some brands, such as 1.2 for a tax of 20%.
-        errors, n_draws, seed: As for `elasticities`.
+        kind, n_draws, seed: As for `elasticities`.
     """
     model = brand_model(result)
     factors, amounts = price_terms(model, add, multiply)
@@ -77,7 +79,7 @@ def price_change(
         return with_overall(torch.cat([before, after, after - before, money, crossed], 1), pi)
 
     by_type = partial(policy_response, model, multiply=factors, add=amounts)
-    value, error = measure(result, by_type, combine, errors, n_draws, seed)
+    value, error = measure(result, by_type, combine, kind, n_draws, seed)
     labels = pd.Index(type_labels(model), name="type")
     shares = pd.DataFrame(
         {

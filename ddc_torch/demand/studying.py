@@ -26,10 +26,12 @@ from ddc_torch.models import BrandChoice, Model
 from ddc_torch.parts.argument_checks import find_name, type_count
 from ddc_torch.parts.wrong_kinds import accepts, checked_call, refuse_arrays
 from ddc_torch.results.result import Result
+from ddc_torch.support.spellings import also_spelled
 
 EVERYONE = "All households"
 
 
+@also_spelled(kind="errors")
 @checked_call
 def study(
     data: Purchases | Panel,
@@ -42,7 +44,7 @@ def study(
     multiply: Mapping[str, float] | None = None,
     benchmark: int | None = None,
     design: BrandChoice | None = None,
-    errors: str | None = "delta",
+    kind: str | None = "delta",
     n_draws: int = 100,
     seed: int = 0,
     estimator: Callable[..., Result] = estimate,
@@ -60,7 +62,7 @@ def study(
             is bought most rises by 10%.
         benchmark: The number of types that is shown in detail. By default, that of lowest BIC.
         design: The true model. The report compares the estimates with it.
-        errors, n_draws: As for `elasticities`.
+        kind, n_draws: As for `elasticities`.
         seed: For the starts and the draws.
         estimator: Called like `ddc.estimate`, as in `functools.partial(ddc.estimate, tol=1e-4)`.
         initial_state: As for `estimate`. By default "conditional", or "stationary" with `design`.
@@ -76,14 +78,14 @@ def study(
     counts = type_counts(types)
     if benchmark is not None and benchmark not in counts:
         raise OptionError(f"benchmark is {benchmark!r}. Choose from the types studied, {counts}.")
-    check_errors(errors, n_draws, seed)
+    check_errors(kind, n_draws, seed)
     find_name(initial_state or "conditional", INITIAL_STATES, "initial_state", OptionError)
     groups, shares = _groups(data, design, by, cuts, options)
     if not add and not multiply:
         multiply = {str(shares["trips"].idxmax()): 1.1}
     price_terms(brand_model(groups[0].model), add, multiply)
     policy: dict[str, Any] = {"add": add, "multiply": multiply}
-    inference: dict[str, Any] = {"errors": errors, "n_draws": n_draws, "seed": seed}
+    inference: dict[str, Any] = {"kind": kind, "n_draws": n_draws, "seed": seed}
     folder = prepare_directory(Path(directory))
     callable_as_estimate = accepts(estimator, None, None, initial_state="conditional", seed=0)
     if isinstance(estimator, Model) or not callable_as_estimate:
@@ -106,7 +108,7 @@ def study(
     if design is not None:
         truth = Finding(None, elasticities(design), price_change(design, **policy))
     dropped = data.dropped.to_frame() if isinstance(data, Purchases) else None
-    found = Study(groups, dict(add or {}), dict(multiply or {}), errors, benchmark, truth, dropped)
+    found = Study(groups, dict(add or {}), dict(multiply or {}), kind, benchmark, truth, dropped)
     write_report(found, folder)
     return found
 
@@ -114,12 +116,12 @@ def study(
 def _analyse(
     finding: Finding, result: Result, policy: dict[str, Any], inference: dict[str, Any]
 ) -> None:
-    if inference["errors"] is not None:
+    if inference["kind"] is not None:
         try:
             result.covariance()
         except (IdentificationError, SolverError) as error:
             warn(f"No standard errors: {error}", DDCWarning)
-            inference = {"errors": None}
+            inference = {"kind": None}
     finding.elasticities = elasticities(result, **inference)
     finding.price_change = price_change(result, **policy, **inference)
 

@@ -41,9 +41,11 @@ def brand_model(source: Any) -> BrandChoice:
 
 def check_errors(errors: str | None, n_draws: int, seed: int) -> None:
     """Refuse bad options before any work is done."""
-    refuse_arrays(errors=errors)
+    refuse_arrays(kind=errors)
     if errors not in ("delta", "draws", None):
-        raise OptionError(f'errors is {errors!r}. Choose "delta", "draws" or None.')
+        raise OptionError(
+            f'The kind of standard errors is {errors!r}. Choose "delta", "draws" or None.'
+        )
     if repeat_count(n_draws, "n_draws") < 2:
         raise OptionError("A standard deviation needs at least two draws. Raise n_draws.")
     seeded(seed)

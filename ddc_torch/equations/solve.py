@@ -33,6 +33,7 @@ from ddc_torch.process.warm_start import WarmStart
 from ddc_torch.solvers import BackwardInduction, Newton
 from ddc_torch.support.console import printable
 from ddc_torch.support.memory_limits import within_memory
+from ddc_torch.support.spellings import also_spelled
 
 _QUICK_LONG_RUN = 2048
 """With more states, printing a solution does not wait for its long run."""
@@ -157,7 +158,7 @@ class ModelSolution:
     @torch.no_grad()
     def ergodic(self) -> Tensor:
         """The long-run distribution of the state, (types, states)."""
-        remedy = "Choose the first states yourself: simulate takes them as first_states."
+        remedy = "Choose the first states yourself: simulate takes them as start."
         recurrent = recurrent_states(self.model.uniform_policy(), remedy)
         return long_run(self.beliefs, recurrent, remedy).mass.flatten(1) * recurrent
 
@@ -195,22 +196,23 @@ def by_state(tensor: Tensor) -> Tensor:
     return tensor.flatten(3).mT.squeeze(1)
 
 
+@also_spelled(init="start")
 @within_memory("Solving the model")
 @torch.no_grad()
-def solve(model: Model, *, start: Any = None, tol: float = 1e-11) -> ModelSolution:
+def solve(model: Model, *, init: Any = None, tol: float = 1e-11) -> ModelSolution:
     """Solve the model at its θ.
 
-    `start` is an earlier solution, or choice probabilities shaped like `ModelSolution.ccp`. In a
+    `init` is an earlier solution, or choice probabilities shaped like `ModelSolution.ccp`. In a
     game it selects the equilibrium: the nearest one is sought. Without it, a game keeps to
     `model.equilibrium`, which a fitted model holds. If it holds none, damped best response from
     equal probabilities selects one. The solution's own `model` holds the one that was found.
     """
     warn_of_lacking_payoff(model)
     model, tol = copy_to_solve(model), positive_number(tol, "tol")
-    if start is None and model.equilibrium is not None:
+    if init is None and model.equilibrium is not None:
         parts = _held_equilibria(model, tol)
     else:
-        guesses = [None] * model.n_types if start is None else model.log_ccp_from(start).split(1)
+        guesses = [None] * model.n_types if init is None else model.log_ccp_from(init).split(1)
         pairs = zip(model.theta.detach().split(1), guesses, strict=True)
         parts = [_solve_type(model, theta, guess, tol) for theta, guess in pairs]
     residual = max(part[1] for part in parts)

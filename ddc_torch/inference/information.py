@@ -207,7 +207,7 @@ class _Centred:
 def solved(estimate: Estimate, tol: float) -> ModelSolution:
     """The model's solution at the estimate; in a game, the equilibrium that was estimated."""
     estimate._require_same_formulas()
-    solution = solve(estimate._model, start=estimate.equilibrium, tol=max(tol, 1e-12))
+    solution = solve(estimate._model, init=estimate.equilibrium, tol=max(tol, 1e-12))
     if estimate.converged and estimate.equilibrium is not None:
         gap = float((solution.ccp - estimate.equilibrium).abs().max())
         if gap > max(0.01, 100 * estimate.method.tol):

@@ -60,12 +60,12 @@ class Checkpointed(Structure):
 
     def log_ccp_from(self, start: Any) -> Tensor:
         """Log probabilities in the inner layout, from a solution or what is shaped like its ccp."""
-        ccp = as_float64(getattr(start, "ccp", start), "start")
+        ccp = as_float64(getattr(start, "ccp", start), "init")
         players = (self.n_players,) if self.n_players > 1 else ()
         shape = (self.n_types, *players, self.n_states, self.n_actions)
         if tuple(ccp.shape) != shape or bool((ccp < 0).any()):
             raise OptionError(
-                f"start has shape {tuple(ccp.shape)}. Give choice probabilities of shape {shape}."
+                f"init has shape {tuple(ccp.shape)}. Give choice probabilities of shape {shape}."
             )
         grid = (self.n_types, self.n_players, self.n_actions, *self.space.shape)
         return self.log_ccp(ccp.to(self.origin).clamp_min(1e-300).log().mT.reshape(grid))

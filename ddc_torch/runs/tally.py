@@ -13,6 +13,7 @@ from ddc_torch.errors import FileError
 from ddc_torch.runs.folder import files
 from ddc_torch.runs.folder.identity import comparable, same_part
 from ddc_torch.runs.tasks.monte_carlo import REPLICATIONS
+from ddc_torch.support.spellings import ErrorTable
 
 _NOT_A_SETTING = ("seed", "data.seed", "study.block", "study.block_size")
 Records = list[dict[str, Any]]
@@ -21,10 +22,10 @@ Records = list[dict[str, Any]]
 def tally(folder: str | os.PathLike[str]) -> pd.DataFrame:
     """Columns are the settings by their dotted keys, then the figures.
 
-    A figure's `_se` is its Monte Carlo standard error. Means are over the replications that gave
-    an estimate, converged or not; `converged` is a share of all, failed ones included.
+    A figure's `_std_error`, labelled `_se`, is its Monte Carlo standard error. Means are over the
+    replications that gave an estimate, converged or not; `converged` is a share of all.
     """
-    return pd.DataFrame([chosen | _figures(records) for chosen, records in _studies(folder)])
+    return ErrorTable([chosen | _figures(records) for chosen, records in _studies(folder)])
 
 
 def squared_errors(folder: str | os.PathLike[str]) -> pd.DataFrame:

@@ -34,7 +34,8 @@ def unit_covariates(
         if first is None:
             raise OptionError(
                 "The model's types depend on the first state, so it cannot be drawn from their "
-                "long run. Pass first_states, such as panel.state[panel.first_rows]."
+                "long run. Pass start (in a config, data.first_states), such as "
+                "panel.state[panel.first_rows]."
             )
         variables = first_variables(model.space, first.cpu())
         given = {name: variables[name] for name in derived} | given

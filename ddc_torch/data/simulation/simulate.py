@@ -37,8 +37,10 @@ from ddc_torch.process.discounted_transition import of_type
 from ddc_torch.process.dynamics import Dynamics
 from ddc_torch.support.device_transfers import running_sum
 from ddc_torch.support.memory_limits import require_memory, within_memory
+from ddc_torch.support.spellings import also_spelled
 
 
+@also_spelled(start="first_states")
 @checked_call
 @within_memory("The simulation")
 @torch.no_grad()
@@ -48,7 +50,7 @@ def simulate(
     n_periods: int,
     seed: int = 0,
     *,
-    first_states: Any = None,
+    start: Any = None,
     covariates: Mapping[str, Any] | None = None,
 ) -> Panel:
     """Draw units' types, first states, choices and outcomes.
@@ -59,7 +61,7 @@ def simulate(
         n_units, n_periods: The panel's size. A unit has fewer periods if its process ends.
         seed: The same seed gives the same panel. Draw covariates and first states with another,
             as `numpy.random.default_rng(seed)` gives the very numbers that are used here.
-        first_states: One state's number for all units, or one for each, or a mapping from every
+        start: The first states: one state's number, one for each unit, or a mapping from every
             variable to its value or values. By default they are drawn from each type's ergodic
             distribution, or where the process ends, evenly from the model's `reachable_from`.
             A hidden variable that is not named is drawn from its `first`, if that applies.
@@ -80,9 +82,7 @@ def simulate(
     model, rng = solution.model, Stream(seeded(seed), n_units)
     device = model.origin.device
 
-    given = (
-        None if first_states is None else given_states(model, first_states, n_units, "first_states")
-    )
+    given = None if start is None else given_states(model, start, n_units, "start")
     if given is None and model.dynamics.ends and model.declaration.reachable_from is not None:
         places = first_places(model).items()
         chosen = {name: torch.from_numpy(rng.choice(own, n_units)) for name, own in places}
@@ -104,7 +104,7 @@ def simulate(
     else:
         state = given
 
-    named = first_states if isinstance(first_states, Mapping) else model.declaration.reachable_from
+    named = start if isinstance(start, Mapping) else model.declaration.reachable_from
     for variable in hidden_variables(model):
         if name_of(variable) not in (named or ()) and (
             given is not None or variable.first is not None
@@ -133,7 +133,7 @@ def simulate(
         grid=model.space.signature,
         true_types=types.cpu(),
     )
-    warn_if_shared(rng, _inputs(panel, model, None if first_states is None else given), seed)
+    warn_if_shared(rng, _inputs(panel, model, None if start is None else given), seed)
     panel, space = with_outcomes(panel, model, rng), model.space
     truth = {axis.name: space.position(axis.name, panel.state) for axis in space.hidden}
     return replace(panel, state=space.seen(panel.state), true_hidden=truth) if truth else panel
@@ -155,8 +155,7 @@ def _with_first(
     name, law = name_of(variable), start_law(variable)
     if law is None:
         raise OptionError(
-            f"The hidden {name!r} has no long run of its own. Give it first=, or name it in "
-            "first_states."
+            f"The hidden {name!r} has no long run of its own. Give it first=, or name it in start."
         )
     chances = law(law.own(model.theta, model.names)).expand(model.n_types, -1).to(state.device)
     drawn = _draw(chances.clamp_min(0)[types], rng)

@@ -11,14 +11,16 @@ from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import Run
 from ddc_torch.estimation.starts.auto import Auto
 from ddc_torch.estimation.starts.base import Setting, Start
+from ddc_torch.support.spellings import also_spelled
 
 _NEAR = 0.02
 _MOST_STEPS = 8
 
 
+@also_spelled(init="start")
 @dataclass
 class NPL(Start):
-    """Runs policy valuation with GMRES from `start` to the estimate's tolerance, and hands over."""
+    """Runs policy valuation with GMRES from `init` to the estimate's tolerance, and hands over."""
 
     start: Start = field(default_factory=Auto)
 

@@ -50,7 +50,7 @@ def resimulate(
         panel.n_units,
         1 if by_row else int(lengths.max()),
         int(rng.integers(2**62)),
-        first_states=None if initial_state in STATIONARY else panel.state[panel.first_rows],
+        start=None if initial_state in STATIONARY else panel.state[panel.first_rows],
         covariates=dict(
             zip(model.type_covariates, covariate_matrix(model, panel).T[1:], strict=True)
         ),

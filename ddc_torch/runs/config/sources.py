@@ -37,7 +37,10 @@ def simulated(
 ) -> tuple[Model, Panel]:
     """A panel from the θ that the model holds. Further arguments go to `simulate`."""
     model = _built(factory)
-    ergodic = options.get("first_states") is None and not model.dynamics.ends
+    # The config always holds the key first_states, which must not clash with an added start.
+    if (start := options.pop("first_states", None)) is not None:
+        options["first_states"] = start
+    ergodic = options.get("start", start) is None and not model.dynamics.ends
     solution = (
         model if cache is None else _cached_solution(model, Path(cache).expanduser(), ergodic)
     )

@@ -97,7 +97,7 @@ class Judge:
         settled = as_it_stands(model)
         if has_networks(model):
             problem = Problem(settled, problem.panel, problem.initial_state)
-        log_ccp = solve(settled, start=model.equilibrium).beliefs.log_ccp
+        log_ccp = solve(settled, init=model.equilibrium).beliefs.log_ccp
         guess = Guess(theta, model.type_logits(), log_ccp)
         state = first_iterate(problem, self.method, guess, self.method.inner_tol)
         report = outer_step(problem, self.method, state)[1]

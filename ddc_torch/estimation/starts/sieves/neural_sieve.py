@@ -19,11 +19,13 @@ from ddc_torch.estimation.starts.sieves.sieve_network import SieveNetwork
 from ddc_torch.estimation.starts.sieves.state_features import StateFeatures, on_whole_grid
 from ddc_torch.likelihood import Mixture
 from ddc_torch.parts.argument_checks import positive_integer, positive_number
+from ddc_torch.support.spellings import also_spelled
 from ddc_torch.support.torch_modes import seeded_torch
 
 Trainer = Callable[[nn.Module, torch.optim.Optimizer, int], None]
 
 
+@also_spelled(init="start", lr="learning_rate")
 @dataclass
 class NeuralSieve(Start):
     """Fits a mixture whose choice probabilities are a network's, on the visited states.
@@ -35,8 +37,8 @@ class NeuralSieve(Start):
             units, under a ridge. A network that you give is not penalised.
         trainer: `trainer(objective, optimizer, steps)` takes that many steps on the loss
             `objective()`. By default a plain loop does.
-        steps, learning_rate: Adam's. The first third of the steps keeps the first assignment.
-        start: What first assigns the units to types.
+        steps, lr: Adam's. The first third of the steps keeps the first assignment.
+        init: What first assigns the units to types.
     """
 
     network: nn.Module | Callable[[int, int], nn.Module] | None = None
@@ -47,7 +49,7 @@ class NeuralSieve(Start):
 
     def __post_init__(self) -> None:
         positive_integer(self.steps, "The neural sieve's steps", OptionError)
-        positive_number(self.learning_rate, "learning_rate")
+        positive_number(self.learning_rate, "The learning rate lr")
         for name, given in (("network", self.network), ("trainer", self.trainer)):
             if given is not None and not callable(given):
                 raise OptionError(f"The neural sieve's {name} is {given!r}. Give a callable.")

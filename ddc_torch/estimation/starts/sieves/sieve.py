@@ -22,6 +22,7 @@ from ddc_torch.estimation.starts.sieves.state_features import (
 )
 from ddc_torch.likelihood import Mixture, Sample
 from ddc_torch.parts.argument_checks import positive_integer
+from ddc_torch.support.spellings import also_spelled
 
 _MOST_COEFFICIENTS = 150
 _CHOICES_PER_COEFFICIENT = 20
@@ -30,6 +31,7 @@ _RIDGE = 0.05
 _MIN_GAIN = 1e-2
 
 
+@also_spelled(init="start")
 @dataclass
 class Sieve(Start):
     """The basis is a polynomial in the state variables, with the utility's features.
@@ -38,7 +40,7 @@ class Sieve(Start):
         degree: The polynomial's. By default, the highest up to 4 that the sample supports; and
             where it supports one coefficient for each state, the basis is their indicators.
         max_iter: The most EM iterations.
-        start: What first assigns the units to types.
+        init: What first assigns the units to types.
     """
 
     degree: int | None = None
