@@ -28,12 +28,14 @@ if TYPE_CHECKING:
     from ddc_torch.results.reports.escaping import write_csv
     from ddc_torch.results.reports.latex import latex_table
     from ddc_torch.results.result import Result, load
+    from ddc_torch.support.finding import Finding
 
 __all__ = [
     "ConvergenceWarning",
     "DDCError",
     "DataWarning",
     "DegenerateFitWarning",
+    "Finding",
     "Free",
     "LinearModel",
     "Model",
@@ -91,6 +93,7 @@ lazy_imports.offer(
         "results.reports.escaping": "write_csv",
         "results.reports.latex": "latex_table",
         "results.result": "Result load",
+        "support.finding": "Finding",
         "api.type_selection": "select_types",
     },
 )

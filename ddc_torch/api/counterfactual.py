@@ -22,9 +22,9 @@ from ddc_torch.counterfactuals.period_solution import PeriodSolution
 from ddc_torch.counterfactuals.timing import Timing, reach_of
 from ddc_torch.counterfactuals.type_schedule import Plan
 from ddc_torch.data.panel import Panel
+from ddc_torch.diagnostics.search.equilibria import OTHER_EQUILIBRIUM, SEVERAL_EQUILIBRIA
 from ddc_torch.equations.solve import ModelSolution, solve
 from ddc_torch.errors import ConvergenceWarning, DDCWarning, OptionError, warn
-from ddc_torch.estimation.equilibrium_checks import ON_EQUILIBRIA
 from ddc_torch.inference.resampling.bootstrap import Bootstrap
 from ddc_torch.models import Model
 from ddc_torch.parts.argument_checks import find_name, positive_integer
@@ -162,7 +162,8 @@ def _timing(during: Any, change: Change, n_periods: int, ages: int | None) -> Ti
 def _of_estimate(result: Record | None) -> Iterator[str]:
     if result is not None and not result.converged:
         yield "The counterfactual starts from an estimate that did not converge."
-    if result is not None and any(text.startswith(ON_EQUILIBRIA) for text in result.warnings):
+    codes = set() if result is None else {finding.code for finding in result.findings}
+    if codes & {OTHER_EQUILIBRIUM, SEVERAL_EQUILIBRIA}:
         yield (
             "The counterfactual starts from an estimate that is not in the data's equilibrium. "
             "Estimate again as result.warnings says."

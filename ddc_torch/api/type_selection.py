@@ -9,6 +9,9 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ddc_torch.data.panel import Panel
+from ddc_torch.diagnostics import Evidence
+from ddc_torch.diagnostics.identification.degenerate_types import COLLAPSED_VARIANCE
+from ddc_torch.diagnostics.search.convergence import ONLY_MAXIMUM
 from ddc_torch.errors import (
     ConvergenceWarning,
     DataWarning,
@@ -19,7 +22,6 @@ from ddc_torch.errors import (
     warn,
 )
 from ddc_torch.estimation import search
-from ddc_torch.estimation.degenerate import COLLAPSED
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.job import Job
 from ddc_torch.estimation.method import Method
@@ -32,7 +34,7 @@ from ddc_torch.likelihood.terms.first_state import USUAL
 from ddc_torch.models import Model
 from ddc_torch.parts.argument_checks import find_name, type_count
 from ddc_torch.parts.wrong_kinds import checked_call, refuse_arrays
-from ddc_torch.results.conclusion import announced, category_of, fit_result, job_result
+from ddc_torch.results.conclusion import announced, fit_result, job_result
 from ddc_torch.results.reports import escaping
 from ddc_torch.results.reports.table import counted, criteria, weights_note
 from ddc_torch.results.result import Result
@@ -41,10 +43,6 @@ from ddc_torch.support.console import printable
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_ONLY_MAXIMUM = (
-    "The paper's iteration does not stay at the highest maximum that was found with this number of "
-    "types, so this is the maximum likelihood estimate."
-)
 _FAR = 25.0
 """A consistent estimate is never this far below the maximum of the log-likelihood."""
 
@@ -112,19 +110,23 @@ class TypeSelection:
     def _score(self, count: int) -> float:
         return criteria(self.results[count])[self.criterion]
 
-    def _note(self, count: int) -> str:
+    def _is_local_optimum(self, count: int) -> bool:
+        """More types can copy fewer, so a maximum below that of one type less is a local one."""
         result, before = self.results[count], self.results.get(count - 1)
-        kinds = [category_of(message) for message in result.warnings]
+        return before is not None and result.max_loglik < before.max_loglik - _same(result)
+
+    def _note(self, count: int) -> str:
+        result = self.results[count]
+        categories = [finding.category for finding in result.findings]
         shortfall = (result.max_loglik - result.loglik) / result.panel.mean_weight
         marks = {
             "not converged": not result.converged,
-            "local optimum": before is not None
-            and result.max_loglik < before.max_loglik - _same(result),
+            "local optimum": self._is_local_optimum(count),
             "no maximum": math.isnan(result.max_loglik),
             "estimate far below maximum": shortfall > _FAR
             and shortfall > _FAR * result.design_effect,
-            "degenerate": DegenerateFitWarning in kinds,
-            "first state rejected": DataWarning in kinds,
+            "degenerate": DegenerateFitWarning in categories,
+            "first state rejected": DataWarning in categories,
         }
         return ", ".join(mark for mark, applies in marks.items() if applies)
 
@@ -140,7 +142,7 @@ class TypeSelection:
                 doubts.append(f"{subject} did not converge and is left out{lower}. {remedy}")
             elif math.isnan(result.max_loglik):
                 doubts.append(f"{subject} is left out: its likelihood's maximum was not found.")
-            elif "local optimum" in self._note(count):
+            elif self._is_local_optimum(count):
                 doubts.append(f"{subject} is worse than the one before it. Raise n_starts.")
         return doubts
 
@@ -213,7 +215,7 @@ def select_types(
 
 
 def _collapsed(result: Result) -> bool:
-    return any(message.startswith(COLLAPSED) for message in result.warnings)
+    return any(finding.code == COLLAPSED_VARIANCE for finding in result.findings)
 
 
 def _grown(
@@ -277,4 +279,4 @@ def _estimate_at(maximum: Fit, like: Result) -> Result:
         result = job_result(job, started)
         if _sound(result) and result.max_loglik >= maximum.loglik - _same(like):
             return result
-    return fit_result(maximum, started, [_ONLY_MAXIMUM], [])
+    return fit_result(Evidence(maximum), started, [ONLY_MAXIMUM], [])

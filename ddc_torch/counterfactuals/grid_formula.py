@@ -44,7 +44,7 @@ class Formula:
         if slopes and self.columns:
             self._slopes = [[*map(self._smallest, self._table.slopes(row))] for row in rows]
             if fault := lost_slope(self._table, self._theta[:1]):
-                raise ModelError(fault)
+                raise ModelError(fault.message)
 
     def __call__(self, theta: Tensor) -> Tensor:
         """At one type's θ."""

@@ -36,7 +36,7 @@ from ddc_torch.data.state_columns import (
 )
 from ddc_torch.data.validation import checks
 from ddc_torch.data.validation.impossible_moves import accepted_jumps
-from ddc_torch.data.validation.report import JUMP, Finding, Report
+from ddc_torch.data.validation.report import Report
 from ddc_torch.data.validation.rows import taken
 from ddc_torch.data.validation.sole_actions import action_codes, require_no_choice
 from ddc_torch.errors import OptionError, PanelError
@@ -45,6 +45,7 @@ from ddc_torch.likelihood.observed.mismatches import require_match, require_play
 from ddc_torch.likelihood.shares import dummies, sources
 from ddc_torch.models import Model, require_model
 from ddc_torch.parts.wrong_kinds import checked_call, refuse_arrays, require_keywords
+from ddc_torch.support.finding import ACCEPTED_JUMP, Finding
 
 
 @dataclass(eq=False, repr=False)
@@ -227,7 +228,7 @@ class Panel(Observations):
         return checks.check(self, model, self.findings)
 
     def allows_jumps(self, variable: str) -> bool:
-        return any(found.kind == JUMP + variable for found in self.findings)
+        return variable in checks.jumping_variables(self.findings)
 
     def select(self, units: Any) -> "Panel":
         """The units at these positions, or under a mask. One listed twice becomes two units.
@@ -251,7 +252,7 @@ class Panel(Observations):
         unit = torch.repeat_interleave(lengths)
         within = torch.arange(len(unit), device="cpu") - (lengths.cumsum(0) - lengths)[unit]
         rows = self.first_rows[chosen][unit] + within
-        jumps = tuple(found for found in self.findings if found.kind.startswith(JUMP))
+        jumps = tuple(finding for finding in self.findings if finding.code == ACCEPTED_JUMP)
         return replace(taken(self, rows, chosen, unit), findings=jumps)
 
     def to(self, *_: Any, **__: Any) -> "Panel":

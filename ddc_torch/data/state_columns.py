@@ -18,7 +18,6 @@ from ddc_torch.data.reading.columns import (
     listing,
     numbers,
 )
-from ddc_torch.data.validation.report import Finding
 from ddc_torch.data.validation.rows import Rows, finding, taken
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.likelihood import Observations
@@ -28,6 +27,7 @@ from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.parts.states.axis import Axis
 from ddc_torch.parts.states.properties import laws_of, name_of
 from ddc_torch.parts.states.variables import Endogenous, LaggedAction, Markov, Trait
+from ddc_torch.support.finding import Finding
 
 StateColumns = Hashable | Mapping[str, Hashable | Sequence[Hashable]]
 
@@ -203,7 +203,7 @@ def _lag_only(panel: Observations, kept: Mask) -> Finding:
         + (f", which leaves {lost:,} unit(s) with no row" if lost else "")
         + ". To use its choice too, give the lag's column in state=."
     )
-    return finding(panel, "lag only", ~kept, "the last period's action is unknown", rest)
+    return finding(panel, "lag_only", ~kept, "the last period's action is unknown", rest)
 
 
 def _only(panel: Rows, kept: Mask) -> Rows:
@@ -241,7 +241,7 @@ def _off_grid(
         rest = f", and was moved to the nearest of the values {points}."
         return finding(panel, "snapped", off, what, rest)
     rest = f", but {name!r} has the values {points}. {_to_the_grid(model, name, values[off])}"
-    return finding(panel, "off the grid", off, what, rest, fatal=True)
+    return finding(panel, "off_the_grid", off, what, rest, fatal=True)
 
 
 def _to_the_grid(model: Model, name: str, values: Floats) -> str:

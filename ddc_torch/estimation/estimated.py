@@ -20,6 +20,7 @@ from ddc_torch.likelihood.shares import category_values
 from ddc_torch.models import Model
 from ddc_torch.models.frozen_parameters import formula_values
 from ddc_torch.support.device_transfers import moved
+from ddc_torch.support.finding import Finding
 from ddc_torch.version import versions
 
 _KEPT_ON_MOVING = ("max_loglik", "first_state_test", "_formula_values")
@@ -56,7 +57,7 @@ class Estimate:
     equilibrium: Tensor | None
     """A game's estimated choice probabilities, (types, players, states, actions)."""
     warnings: tuple[str, ...] = ()
-    """The messages that the estimation raised."""
+    """The messages that the estimation raised. `findings` has their codes and data."""
     notes: tuple[str, ...] = ()
     """How the start was found."""
     optima: pd.DataFrame = field(default_factory=pd.DataFrame)
@@ -67,6 +68,8 @@ class Estimate:
     """Of ddc_torch and torch, when the estimate was made. Files of format 1 do not say."""
     trained: tuple[str, ...] = ()
     """The model's own parameters that were fitted beside θ, such as a network's weights."""
+    findings: tuple[Finding, ...] = ()
+    """What the checks of the fit found: a code, a category and data for each of `warnings`."""
 
     def __post_init__(self) -> None:
         if self.equilibrium is not None:
@@ -127,6 +130,7 @@ class Estimate:
         warnings: tuple[str, ...] = (),
         notes: tuple[str, ...] = (),
         optima: pd.DataFrame | None = None,
+        findings: tuple[Finding, ...] = (),
     ) -> Self:
         """Package a finished run."""
         state, problem = fit.state, fit.problem
@@ -154,10 +158,11 @@ class Estimate:
             seconds,
             fit.flat,
             by_state(state.log_ccp.exp()) if model.n_players > 1 else None,
-            warnings,
+            (*warnings, *(finding.message for finding in findings)),
             notes,
             pd.DataFrame() if optima is None else optima,
             versions=versions(),
+            findings=findings,
         )
         vars(result)["fit"] = fit
         return result._note_formulas()

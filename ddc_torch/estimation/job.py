@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal, TypedDict
 
 import pandas as pd
 
@@ -38,13 +38,22 @@ class Origin:
     """Whether the search for a game's equilibrium added the run."""
 
 
+class BetterRun(TypedDict):
+    """A run in another equilibrium that fits far better, as plain data for a checkpoint."""
+
+    loglik: float
+    against: float
+    """The log-likelihood of the estimate that it beats."""
+    reached_by: Literal["epl", "same_method", "unconverged"]
+
+
 @dataclass(frozen=True)
-class Findings:
+class SearchOutcome:
     """What the search for a game's equilibrium adds to a job."""
 
     runs: tuple[Run, ...] = ()
     notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    better_runs: tuple[BetterRun, ...] = ()
 
 
 @dataclass
@@ -58,10 +67,10 @@ class Job:
     may_maximise: bool = False
     """Whether a run of maximum likelihood follows, if the paper's iteration loses its optimum."""
     workers: Workers = field(default_factory=Workers)
-    equilibrium_search: Callable[[Fit], Findings] | None = None
+    equilibrium_search: Callable[[Fit], SearchOutcome] | None = None
     """It is given the best fit, once the first runs have stopped."""
-    equilibrium_warnings: list[str] | None = None
-    """Those of that search, once it has been made."""
+    better_runs: list[BetterRun] | None = None
+    """Those of that search which the estimate does not follow. None until it has been made."""
     _fits: dict[int, tuple[int, Fit | DDCError]] = field(
         default_factory=dict, init=False, repr=False
     )
@@ -106,7 +115,7 @@ class Job:
             self.runs.append(self._maximising(max(self.runs, key=lambda run: run.highest)))
         number = next(k for k, run in enumerate(self.runs) if not (run.done or self._dropped(run)))
         row = self.runs[number].advance()
-        if self.equilibrium_search and self.equilibrium_warnings is None and self._stopped:
+        if self.equilibrium_search and self.better_runs is None and self._stopped:
             self._search_equilibria(self.equilibrium_search)
         return row | {"loglik": row["loglik"] * self._mean_weight, "start": float(number + 1)}
 
@@ -174,7 +183,7 @@ class Job:
             ],
             "origins": [dict(vars(origin)) for origin in self.origins],
             "notes": list(self.notes),
-            "equilibrium_warnings": self.equilibrium_warnings,
+            "better_runs": self.better_runs,
         }
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
@@ -188,24 +197,24 @@ class Job:
             self.runs.append(Run(own[0], replace(own[1], q=r["q"]), *progress))
         self.origins = [Origin(**origin) for origin in saved["origins"]]
         self.notes, self._fits = list(saved["notes"]), {}
-        self.equilibrium_warnings = saved.get("equilibrium_warnings")
+        self.better_runs = saved.get("better_runs")
 
     @property
     def _stopped(self) -> bool:
         return all(run.done or self._dropped(run) for run in self.runs)
 
-    def _search_equilibria(self, search: Callable[[Fit], Findings]) -> None:
-        self.equilibrium_warnings = []
+    def _search_equilibria(self, search: Callable[[Fit], SearchOutcome]) -> None:
+        self.better_runs = []
         try:
             best = self.conclude()
         except DDCError:
             # No run has a likelihood, which the conclusion will report.
             return
-        findings, place = search(best), len(self.runs)
-        self.origins[place:place] = [Origin(from_frequencies=True)] * len(findings.runs)
-        self.runs += findings.runs
-        self.notes += findings.notes
-        self.equilibrium_warnings += findings.warnings
+        outcome, place = search(best), len(self.runs)
+        self.origins[place:place] = [Origin(from_frequencies=True)] * len(outcome.runs)
+        self.runs += outcome.runs
+        self.notes += outcome.notes
+        self.better_runs += outcome.better_runs
 
     @property
     def _mean_weight(self) -> float:

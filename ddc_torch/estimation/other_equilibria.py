@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import combinations, islice
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,7 +20,7 @@ from ddc_torch.errors import DDCError
 from ddc_torch.estimation import progress
 from ddc_torch.estimation.choice_fit import forecasts, misfits
 from ddc_torch.estimation.iterate import Guess, first_iterate
-from ddc_torch.estimation.job import Findings
+from ddc_torch.estimation.job import BetterRun, SearchOutcome
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.options import efficient_method
 from ddc_torch.estimation.run import Fit, Run
@@ -32,12 +33,6 @@ from ddc_torch.estimation.starts.observed_play import (
     observed_play,
     partitions,
     same_partition,
-)
-
-OTHER_EQUILIBRIUM = "The data are in another equilibrium than this estimate"
-_FRAGILE = (
-    'That run does not converge. Try equation="epl" and init="frequency" with a higher max_iter, '
-    "or a model with fewer states: the equilibrium may be fragile in those that the data lack."
 )
 
 _SMALL_GAME = 2048
@@ -86,21 +81,16 @@ class Ends:
     unfinished: Fit | None
     """The end of a run that stayed far above the estimate without converging."""
 
-    def warnings(self, fit: Fit, searched: bool) -> list[str]:
-        """For the fit that the user gets, if it is beaten clearly."""
-        default = "" if searched else ' with init="auto", and without n_starts=1'
-        remedies = [
-            (
-                self.beyond_npl and self.beyond_npl.fit,
-                f'NPL moves away from that one, so estimate by equation="epl"{default}.',
-            ),
-            (self.higher and self.higher.fit, f"Estimate{default}."),
-            (self.unfinished, _FRAGILE),
-        ]
+    def better_runs(self, fit: Fit) -> list[BetterRun]:
+        """Return the first of these ends that clearly beats the user's fit."""
+        ends: dict[Any, Fit | None] = {
+            "epl": self.beyond_npl.fit if self.beyond_npl else None,
+            "same_method": self.higher.fit if self.higher else None,
+            "unconverged": self.unfinished,
+        }
         return [
-            f"{OTHER_EQUILIBRIUM}: a run from the observed frequencies reaches a log-likelihood of "
-            f"{better.loglik:,.1f}, against {fit.loglik:,.1f} here. {remedy}"
-            for better, remedy in remedies
+            BetterRun(loglik=better.loglik, against=fit.loglik, reached_by=way)
+            for way, better in ends.items()
             if better and clearly_better(better, fit)
         ][:1]
 
@@ -115,17 +105,17 @@ class EquilibriumSearch:
     """Whether the equation was left open, so that EPL may give the estimate."""
 
     @torch.no_grad()
-    def __call__(self, best: Fit) -> Findings:
+    def __call__(self, best: Fit) -> SearchOutcome:
         model = self.setting.model
         if model.n_states * model.n_players > _SMALL_GAME and not in_doubt(best):
             note = "the choices fit within chance, so no other equilibrium was tried"
-            return Findings(notes=(note,))
+            return SearchOutcome(notes=(note,))
         ends = Trials(self.setting, self.seed, best).search()
         kept = ends.beyond_npl if ends.beyond_npl and self.may_switch else ends.higher
-        warnings = ends.warnings(kept.fit if kept else best, searched=True)
-        outcome = "a higher likelihood" if kept or warnings else "no higher likelihood"
+        better = ends.better_runs(kept.fit if kept else best)
+        outcome = "a higher likelihood" if kept or better else "no higher likelihood"
         note = f"a further start at the observed frequencies found {outcome}"
-        return Findings((kept.repeated(),) if kept else (), (note,), tuple(warnings))
+        return SearchOutcome((kept.repeated(),) if kept else (), (note,), tuple(better))
 
 
 @dataclass

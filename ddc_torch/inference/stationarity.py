@@ -24,7 +24,6 @@ from ddc_torch.support.console import printable
 from ddc_torch.support.device_transfers import running_sum
 
 LEVEL = 0.005
-REJECTION = "The first states "
 
 _DOUBTFUL, _SHORT = 0.15, 16
 """Below this p-value, a panel with fewer periods is worth a second, costlier test."""
@@ -58,22 +57,22 @@ class FirstStateTest:
         """What a rejection means, and what to do."""
         if self.hidden and self.initial_state not in STATIONARY:
             return (
-                f"{REJECTION}predict {self._subject} ({self._figures}), but initial_state="
+                f"The first states predict {self._subject} ({self._figures}), but initial_state="
                 f'"{self.initial_state}" assumes that they do not, so the estimate is biased. '
                 + f'Use "{self.better}" if the panel is in its steady state. ' * bool(self.better)
                 + "Units that are seen from their beginning, all in one state, have no such bias."
             )
         if self.initial_state == "conditional":
             return (
-                f'{REJECTION}predict the type ({self._figures}), but initial_state="conditional" '
-                "assumes that they do not, so the estimate is biased. Use "
+                f"The first states predict the type ({self._figures}), but initial_state="
+                '"conditional" assumes that they do not, so the estimate is biased. Use '
                 'initial_state="correlated"'
                 + f', or "{self.better}" if the panel is in its steady state' * bool(self.better)
                 + "."
             )
         return (
-            f"{REJECTION}do not look like draws from the fitted long run ({self._figures}), which "
-            f'initial_state="{self.initial_state}" assumes, so the estimate is biased. Use '
+            f"The first states do not look like draws from the fitted long run ({self._figures}), "
+            f'which initial_state="{self.initial_state}" assumes, so the estimate is biased. Use '
             f'initial_state="{self.better}". If the panel is in its steady state, the model does '
             "not fit it, and may need more types."
         )

@@ -1,132 +1,67 @@
-"""A finished fit as a result, with all that casts doubt on it."""
+"""From a finished estimation to its `Result`: which fit is reported, and with what findings."""
 
 import time
 from collections.abc import Sequence
 
-import pandas as pd
-
-from ddc_torch.data.validation.report import JUMP
-from ddc_torch.errors import ConvergenceWarning, DataWarning, DDCWarning, DegenerateFitWarning, warn
+from ddc_torch.diagnostics import Evidence, Finding, run_checks
+from ddc_torch.errors import warn
 from ddc_torch.estimation import progress
-from ddc_torch.estimation.data_checks import ON_DATA, data_checks
-from ddc_torch.estimation.degenerate import degeneracies
-from ddc_torch.estimation.equilibrium_checks import ON_EQUILIBRIA, equilibrium_doubts
 from ddc_torch.estimation.hidden_labels import in_order
 from ddc_torch.estimation.job import Job
 from ddc_torch.estimation.other_equilibria import CLEARLY_HIGHER
-from ddc_torch.estimation.run import MEASURES, Fit
-from ddc_torch.estimation.transition_checks import OUTGROWN, UNSEEN, outgrown_grids, unseen_moves
-from ddc_torch.estimation.unconverged import remedy
-from ddc_torch.inference.stationarity import REJECTION, first_state_test
-from ddc_torch.inference.weak_discount import WEAK, weak_discount
-from ddc_torch.models.frozen_parameters import held_parts
-from ddc_torch.models.stock_overflow import SHORT, short_stocks
-from ddc_torch.parts.utility.gradient_check import LOST, lost_slope
+from ddc_torch.estimation.run import Fit
+from ddc_torch.inference.stationarity import first_state_test
 from ddc_torch.results.result import Result
-
-_ON_CONVERGENCE = (
-    "The run did not converge",
-    "A run that did not",
-    "The paper's iteration",
-    *ON_EQUILIBRIA,
-)
-_HELD = "More requires a gradient than was estimated"
+from ddc_torch.support.finding import ACCEPTED_JUMP
 
 
 def job_result(job: Job, started: float) -> Result:
-    """`started` is the `time.perf_counter()` of the estimation's beginning."""
+    """Return a finished job's result. `started` is the `time.perf_counter()` of its beginning."""
     progress.report("checking the estimate")
-    fit, asked, doubts = job.conclude(), job.conclude(as_asked=True), []
-    scale = fit.problem.panel.mean_weight
-    lost = (
-        f"The paper's iteration passed near the likelihood's maximum, and then drifted "
-        f'{job.lost() * scale:,.0f} points below it: with initial_state="stationary" this panel '
-        "has no estimate there. "
+    return fit_result(Evidence(in_order(_reported_fit(job)), job), started, (), job.notes)
+
+
+def fit_result(
+    evidence: Evidence, started: float, of_run: Sequence[Finding], notes: Sequence[str]
+) -> Result:
+    """Check a fit and return its result. `of_run` is what the estimator itself has to report."""
+    fit, job, findings = evidence.fit, evidence.job, [*of_run, *run_checks(evidence)]
+    jumps = [finding for finding in fit.problem.panel.findings if finding.code == ACCEPTED_JUMP]
+    notes = [*notes, *(f"as the panel was read, {jump.message}" for jump in jumps)]
+    notes += [finding.message for finding in findings if finding.category is None]
+    result = Result.from_fit(
+        fit,
+        time.perf_counter() - started,
+        findings=tuple(finding for finding in findings if finding.category is not None),
+        notes=tuple(notes),
+        optima=None if job is None else job.optima(),
     )
-    if fit is not asked and _rests_near(asked, fit):
-        fit = asked
-    if fit is not asked:
-        test = first_state_test(fit)
-        # Where the assumption fails, maximum likelihood is no better.
-        fit = asked if not fit.converged or (test and test.rejects) else fit
-    if fit is not asked:
-        doubts.append(lost + 'This is the "stationary_ml" estimate instead.')
-    elif job.lost() and not job.may_maximise:
-        doubts.append(lost + 'Use initial_state="stationary_ml".')
-    if not fit.converged and fit.method.steps is None:
-        measure = max(MEASURES, key=fit.history[-1].__getitem__)
-        doubts.append(
-            f"The run did not converge: after {len(fit.history)} iterations {measure} is "
-            f"{fit.history[-1][measure]:.1e}, against a tolerance of {fit.method.tol:g}. "
-            + remedy(fit)
-        )
-    if fit.converged and (unfinished := job.highest_unfinished()) > fit.mixture.loglik + 0.1:
-        doubts.append(
-            "A run that did not converge stopped at a log-likelihood of "
-            f"{unfinished * scale:.2f}, above this estimate's. Raise max_iter or q."
-        )
-    doubts += equilibrium_doubts(fit, job.equilibrium_warnings)
-    if held := held_parts(fit.problem.model):
-        doubts.append(frozen(held))
-    return fit_result(in_order(fit), started, doubts, job.notes, job.optima())
+    vars(result)["first_state_test"] = evidence.first_state_test
+    return result
+
+
+def announced(result: Result) -> Result:
+    """Raise each of the result's findings as a warning, and return the result."""
+    for finding in result.findings:
+        assert finding.category is not None and issubclass(finding.category, Warning)
+        warn(finding.message, finding.category)
+    return result
+
+
+def _reported_fit(job: Job) -> Fit:
+    """Return the fit that was asked for, unless a run of maximum likelihood does better."""
+    maximum, asked = job.conclude(), job.conclude(as_asked=True)
+    if maximum is asked or not maximum.converged or _rests_near(asked, maximum):
+        return asked
+    # Where the first states contradict the assumption, maximum likelihood is no better.
+    test = first_state_test(maximum)
+    return asked if test and test.rejects else maximum
 
 
 def _rests_near(asked: Fit, maximum: Fit) -> bool:
-    """Whether a game's estimate is as near the maximum as NPL's inefficiency explains.
+    """Return whether a game's estimate is as near the maximum as NPL's inefficiency explains.
 
     A game's iterates are no equilibria, so the height that they passed through may mislead.
     """
     sound = asked.problem.model.n_players > 1 and asked.converged and not bool(asked.flat.any())
     return sound and maximum.mixture.loglik - asked.mixture.loglik < CLEARLY_HIGHER
-
-
-def frozen(parts: Sequence[str]) -> str:
-    """The warning for what looks as if it should have been fitted."""
-    return (
-        f"{_HELD}: {'; '.join(parts)}. That was frozen as it is, and the standard errors take it "
-        "as known. If it is, call requires_grad_(False) on it. Otherwise train it: model(panel) "
-        "gives its gradient, and trainer=gradient fits all of model.parameters()."
-    )
-
-
-def fit_result(
-    fit: Fit,
-    started: float,
-    doubts: Sequence[str],
-    notes: Sequence[str],
-    optima: pd.DataFrame | None = None,
-) -> Result:
-    """With the findings on the fit itself, after the `doubts` about its convergence."""
-    test, messages = first_state_test(fit), (*doubts, *degeneracies(fit), *weak_discount(fit))
-    messages += tuple(unseen_moves(fit.problem.model, fit.mixture))
-    messages += tuple(outgrown_grids(fit.problem.model, fit.state.theta))
-    if not (model := fit.problem.model).is_linear:
-        messages += tuple(filter(None, [lost_slope(model.formula(), fit.state.theta)]))
-        messages += tuple(short_stocks(model, fit.state.theta, fit.problem.panel.state))
-    jumps = [found for found in fit.problem.panel.findings if found.kind.startswith(JUMP)]
-    notes = (*notes, *(f"as the panel was read, {found.message}" for found in jumps))
-    on_data, data_notes = data_checks(fit)
-    messages, notes = (*messages, *on_data), (*notes, *data_notes)
-    if test is not None:
-        notes = (*notes, str(test))
-        messages += (test.warning,) * test.rejects
-    seconds = time.perf_counter() - started
-    result = Result.from_fit(fit, seconds, warnings=messages, notes=tuple(notes), optima=optima)
-    vars(result)["first_state_test"] = test
-    return result
-
-
-def category_of(message: str) -> type[Warning]:
-    """Of one of a result's warnings, which are kept as text."""
-    if message.startswith(_ON_CONVERGENCE):
-        return ConvergenceWarning
-    if message.startswith((_HELD, WEAK, UNSEEN, LOST, SHORT, OUTGROWN)):
-        return DDCWarning
-    return DataWarning if message.startswith((REJECTION, *ON_DATA)) else DegenerateFitWarning
-
-
-def announced(result: Result) -> Result:
-    """The result, once its warnings are raised."""
-    for message in result.warnings:
-        warn(message, category_of(message))
-    return result

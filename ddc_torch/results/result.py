@@ -61,7 +61,8 @@ class Result(Record):
     @checked_call
     def to_frame(self, kind: Kind | None = "sandwich", *, level: float = 0.95) -> pd.DataFrame:
         """One row for each parameter. Where a standard error is missing, `note` says why."""
-        return tabulate(self, kind, level).frame
+        table = tabulate(self, kind, level)
+        return table.frame.assign(note=[note or table.failure for note in table.frame["note"]])
 
     @checked_call
     def intervals(self, level: float = 0.95, kind: Kind = "sandwich") -> pd.DataFrame:

@@ -8,8 +8,8 @@ import torch
 from scipy.special import expit
 
 import ddc_torch as ddc
+from ddc_torch.diagnostics.specification.stock_overflow import short_stocks
 from ddc_torch.errors import DDCWarning
-from ddc_torch.models.stock_overflow import short_stocks
 
 S = ddc.states
 TABLE = torch.arange(4.0, dtype=torch.float64)
@@ -38,7 +38,7 @@ def wealth(n, **options):
 
 def findings(model, first=0):
     panel = ddc.simulate(model, 20, 2, first_states={"wealth": first, "pay": 0.0})
-    return short_stocks(model, model.theta, panel.state)
+    return [finding.message for finding in short_stocks(model, model.theta, panel.state)]
 
 
 def test_the_warning_is_kept_and_its_remedy_gives_the_right_choice():

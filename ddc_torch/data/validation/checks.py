@@ -6,7 +6,7 @@ import numpy as np
 
 from ddc_torch.data.validation.gaps import gap_findings
 from ddc_torch.data.validation.impossible_moves import impossible_moves
-from ddc_torch.data.validation.report import JUMP, Finding, Report
+from ddc_torch.data.validation.report import Report
 from ddc_torch.data.validation.rows import finding, source_of
 from ddc_torch.errors import PanelError
 from ddc_torch.likelihood import Observations
@@ -20,6 +20,7 @@ from ddc_torch.likelihood.observed.mismatches import (
 from ddc_torch.likelihood.shares import as_declared, dummies, sources
 from ddc_torch.models import Model, require_model
 from ddc_torch.parts.states.variables import LaggedAction
+from ddc_torch.support.finding import ACCEPTED_JUMP, Finding
 
 
 def check(
@@ -31,10 +32,15 @@ def check(
     findings = [*known, *out_of_range(panel, model)]
     findings += gap_findings(panel, model) if len(findings) == len(known) else ()
     if moves and not any(found.fatal for found in findings):
-        jumps = [found.kind.removeprefix(JUMP) for found in known if found.kind.startswith(JUMP)]
+        jumps = jumping_variables(known)
         findings += [*_choices(panel, model), *_lags(panel, model)]
         findings += [*impossible_moves(panel, model, jumps), *_extrapolated(panel, model)]
     return Report(f"{panel!r} against {type(model).__name__}", tuple(findings))
+
+
+def jumping_variables(findings: Sequence[Finding]) -> list[str]:
+    """Return the variables whose impossible transitions the user has accepted."""
+    return [jump.data["variable"] for jump in findings if jump.code == ACCEPTED_JUMP]
 
 
 def require_lags(panel: Observations, model: Model) -> None:
@@ -54,12 +60,12 @@ def require_lags(panel: Observations, model: Model) -> None:
 def out_of_range(panel: Observations, model: Model) -> Iterator[Finding]:
     """States and actions that the model does not have."""
     for bad, what, rest in range_faults(model, panel):
-        yield finding(panel, "out of range", bad.numpy(), what, rest, fatal=True)
+        yield finding(panel, "out_of_range", bad.numpy(), what, rest, fatal=True)
 
 
 def _choices(panel: Observations, model: Model) -> Iterator[Finding]:
     for bad, what, rest in unavailable_choices(model, panel):
-        yield finding(panel, "unavailable action", bad.numpy(), what, rest, fatal=True)
+        yield finding(panel, "unavailable_action", bad.numpy(), what, rest, fatal=True)
     table = ever_allowed(model, panel)
     for player, chosen in enumerate(panel.action.numpy().T):
         column = f"column {panel.column(f'action {player}')!r}"
@@ -73,7 +79,7 @@ def _choices(panel: Observations, model: Model) -> Iterator[Finding]:
                     ". Parameters that belong to that action alone have no finite estimate. Check "
                     "the coding, or drop the action."
                 )
-                yield finding(panel, "never chosen", allowed[action].copy(), what, rest)
+                yield finding(panel, "never_chosen", allowed[action].copy(), what, rest)
 
 
 def _lags(panel: Observations, model: Model) -> Iterator[Finding]:
@@ -93,7 +99,7 @@ def _lags(panel: Observations, model: Model) -> Iterator[Finding]:
                     "let Panel.from_frame derive the lag, with model= and "
                     f"state={{{variable.name!r}: None}}."
                 )
-                yield finding(panel, "contradicting lag", bad, what, rest, fatal=True)
+                yield finding(panel, "contradicting_lag", bad, what, rest, fatal=True)
 
 
 def _extrapolated(panel: Observations, model: Model) -> Iterator[Finding]:
@@ -107,7 +113,7 @@ def _extrapolated(panel: Observations, model: Model) -> Iterator[Finding]:
                     f", more than a step beyond the grid from {grid[0]:g} to {grid[-1]:g}, so the "
                     "continuation value is extrapolated. Check the units, or widen the grid."
                 )
-                yield finding(panel, "beyond the grid", bad, what, rest)
+                yield finding(panel, "beyond_the_grid", bad, what, rest)
 
 
 def require_like(panel: Observations, model: Model, estimated: Observations) -> None:

@@ -6,7 +6,6 @@ do not.
 """
 
 from collections.abc import Iterator
-from functools import partial
 from itertools import filterfalse
 
 import numpy as np
@@ -23,32 +22,14 @@ from ddc_torch.parts.states.estimated_transitions import Estimated
 from ddc_torch.parts.states.properties import is_hidden, laws_of, operators_of
 from ddc_torch.parts.states.variables import Controlled, Endogenous, Exogenous, Variable
 
-UNRECORDED = "No unit is seen to reach "
-
 _SEVERAL = 5
 """So many departures, or expected arrivals, are not left to chance."""
 
 
-def unrecorded_ends(panel: Observations, model: Model, theta: Tensor) -> list[str]:
-    """A result's warnings for estimated chances of a final value that the panel leaves out."""
-    messages = []
-    for variable, axis, place in _final_values(model, estimated_only=True):
-        count = int(_departures(panel, model)[0].sum())
-        missed = partial(_missed_arrivals, panel, model, variable, axis, place)
-        if count >= _SEVERAL and missed(theta) < min(0.5, missed(model.origin[None])):
-            messages.append(
-                f"{UNRECORDED}{_named(axis, place)}, so its chance is estimated at zero, but "
-                f"{count:,} units leave the panel early. If they leave because they reach it, keep "
-                "each one's first row with that value: its choice may stay empty if only one "
-                "action is available there. Or fix that chance with model.constrain."
-            )
-    return messages
-
-
 def survivors_only(panel: Observations, model: Model) -> str | None:
     """The warning for fitted paths, if the panel drops units that the model goes on counting."""
-    leaves, could_stay = _departures(panel, model)
-    for variable, axis, place in _final_values(model):
+    leaves, could_stay = departures(panel, model)
+    for variable, axis, place in absorbing_values(model):
         there = positions_of(panel, model, [axis]) == place
         if there.any():
             gone, others = (leaves[could_stay & side] for side in (there, ~there))
@@ -60,10 +41,11 @@ def survivors_only(panel: Observations, model: Model) -> str | None:
                 next_places(panel, model, axis, np.flatnonzero(leaves)) == place
             ).sum() >= _SEVERAL
         else:
-            lost = _missed_arrivals(panel, model, variable, axis, place, model.theta) >= _SEVERAL
+            lost = missed_arrivals(panel, model, variable, axis, place, model.theta) >= _SEVERAL
         if lost:
+            value = axis.shown(np.array([place])).tolist()[0]
             return (
-                f"Units leave the panel at {_named(axis, place)}. The predicted paths go on "
+                f"Units leave the panel at {axis.name}={value!r}. The predicted paths go on "
                 "counting them and the observed paths are the survivors', so the two differ even "
                 "if the model is right. Keep their rows until the panel ends, or use "
                 "result.plot_fit(), which compares the choices row by row."
@@ -71,7 +53,7 @@ def survivors_only(panel: Observations, model: Model) -> str | None:
     return None
 
 
-def _departures(panel: Observations, model: Model) -> tuple[Mask, Mask]:
+def departures(panel: Observations, model: Model) -> tuple[Mask, Mask]:
     """The rows after which a unit leaves early, and all rows after which it could have stayed."""
     could_stay = (panel.time < panel.time.max()).numpy()
     could_stay &= model.declaration.moves().goes_on[profiles_of(panel, model)]
@@ -81,7 +63,7 @@ def _departures(panel: Observations, model: Model) -> tuple[Mask, Mask]:
     return could_stay & np.append(np.diff(panel.unit.numpy()) != 0, True), could_stay
 
 
-def _final_values(
+def absorbing_values(
     model: Model, estimated_only: bool = False
 ) -> Iterator[tuple[Variable, Axis, int]]:
     """The values that a chain never leaves, and those at which choices have come to an end."""
@@ -108,7 +90,7 @@ def _final_values(
             yield from ((variable, axis, int(place)) for place in np.flatnonzero(final))
 
 
-def _missed_arrivals(
+def missed_arrivals(
     panel: Observations, model: Model, variable: Variable, axis: Axis, place: int, theta: Tensor
 ) -> float:
     """How many of the observed moves the chain would take to a value that the panel never has."""
@@ -122,7 +104,3 @@ def _missed_arrivals(
             operator = operator.holding(entries.mean(0))
         arrivals += float(chances(operator, move.old, np.full_like(move.old, place)).sum())
     return arrivals
-
-
-def _named(axis: Axis, place: int) -> str:
-    return f"{axis.name}={axis.shown(np.array([place])).tolist()[0]!r}"

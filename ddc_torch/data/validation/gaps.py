@@ -9,7 +9,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from ddc_torch.data.reading.columns import Mask
-from ddc_torch.data.validation.report import Finding
 from ddc_torch.data.validation.rows import finding, source_of
 from ddc_torch.errors import DDCError
 from ddc_torch.likelihood import Observations
@@ -17,49 +16,39 @@ from ddc_torch.likelihood.observed.consecutive import follows, positions_of
 from ddc_torch.models import Model
 from ddc_torch.parts.states.properties import is_given, is_hidden, laws_of, name_of
 from ddc_torch.parts.states.variables import Controlled, Endogenous
+from ddc_torch.support.finding import Finding
 
-BIASED = "The panel's gaps bias this estimate"
-
-_FEW = 0.01
-"""Gaps in a smaller share of the steps from row to row are noted in a result, with no warning."""
 _RENUMBER = " If no period is missing, number the periods 1, 2, 3, …"
 
 
 def gap_findings(panel: Observations, model: Model) -> Iterator[Finding]:
     """What the check of a panel says of its gaps."""
-    if not (after_gap := _after_gap(panel)).any():
+    if not (gaps := after_gap(panel)).any():
         return
-    row = int(after_gap.argmax())
+    row = int(gaps.argmax())
     what = f"{panel.column('time')!r} jumps by {int(panel.time[row] - panel.time[row - 1])}"
     rest = (
         ". The choices on both sides of a gap are used, which is sound if the gap has nothing to "
         "do with them."
     )
-    if cause := _cause_of_bias(model):
+    if cause := cause_of_bias(model):
         rest = f". {cause}, so many gaps bias the estimate. {_remedy(panel, model)}"
-    yield finding(panel, "gap", after_gap, what, rest + _RENUMBER * _may_be_no_gap(panel, model))
+    yield finding(panel, "gap", gaps, what, rest + _RENUMBER * _may_be_no_gap(panel, model))
     yield from _period_against_time(panel, model)
 
 
-def gap_bias(panel: Observations, model: Model) -> tuple[str, bool] | None:
-    """What a result says of gaps that bias it, and whether they are enough for a warning."""
-    if not (cause := _cause_of_bias(model)) or not (count := int(_after_gap(panel).sum())):
-        return None
-    steps = panel.n_rows - panel.n_units
-    extent = f"{count:,} of the {steps:,} steps from row to row skip a period"
-    if count < _FEW * steps:
-        return f"{extent}, and the state after such a gap is taken as given", False
-    message = f"{BIASED}, and its standard errors do not show it: {extent}. {cause}. "
-    return message + _remedy(panel, model) + _RENUMBER * _may_be_no_gap(panel, model), True
+def remedy_for_gaps(panel: Observations, model: Model) -> str:
+    """Return the advice for a panel whose gaps bias the estimate."""
+    return _remedy(panel, model) + _RENUMBER * _may_be_no_gap(panel, model)
 
 
-def _after_gap(panel: Observations) -> Mask:
+def after_gap(panel: Observations) -> Mask:
     marks = ~follows(panel)
     marks[panel.first_rows.numpy()] = False
     return marks
 
 
-def _cause_of_bias(model: Model) -> str | None:
+def cause_of_bias(model: Model) -> str | None:
     """Why gaps bias this model's estimate, if they do."""
     rules = model.constraints
     for variable in model.declaration.states if model.is_mixture else ():
@@ -81,10 +70,10 @@ def _cause_of_bias(model: Model) -> str | None:
 
 def _remedy(panel: Observations, model: Model) -> str:
     """One that leaves most units several rows, without which types cannot be told apart."""
-    after_gap, firsts = _after_gap(panel), panel.first_rows.numpy()
-    gaps_so_far = after_gap.cumsum()
+    gaps, firsts = after_gap(panel), panel.first_rows.numpy()
+    gaps_so_far = gaps.cumsum()
     before_first_gap = int((gaps_so_far == gaps_so_far[firsts][panel.unit.numpy()]).sum())
-    spells = panel.n_units + int(after_gap.sum())
+    spells = panel.n_units + int(gaps.sum())
     if panel.n_rows >= 1.5 * spells and _has_long_run(model):
         return (
             'Begin a new unit after each gap, use initial_state="stationary_ml", and cluster by '
@@ -116,7 +105,7 @@ def _may_be_no_gap(panel: Observations, model: Model) -> bool:
     """Whether the periods may only be numbered in larger steps. A `Period` shows if they are."""
     if model.space.period is None:
         return True
-    return bool((_steps(panel, model)[1][_after_gap(panel)] == 1).all())
+    return bool((_steps(panel, model)[1][after_gap(panel)] == 1).all())
 
 
 def _period_against_time(panel: Observations, model: Model) -> Iterator[Finding]:
@@ -124,7 +113,7 @@ def _period_against_time(panel: Observations, model: Model) -> Iterator[Finding]
     if model.space.period is None or _may_be_no_gap(panel, model):
         return
     elapsed, risen = _steps(panel, model)
-    if (bad := _after_gap(panel) & (risen > 0) & (risen != elapsed)).any():
+    if (bad := after_gap(panel) & (risen > 0) & (risen != elapsed)).any():
         row = int(bad.argmax())
         what = (
             f"{source_of(panel, model.space.period)} rises by {risen[row]} while "
@@ -134,4 +123,4 @@ def _period_against_time(panel: Observations, model: Model) -> Iterator[Finding]
             ", but a Period rises by one in each period. Correct one of the two columns, or give "
             "the Period's column as time= too."
         )
-        yield finding(panel, "period against time", bad, what, rest)
+        yield finding(panel, "period_against_time", bad, what, rest)

@@ -9,7 +9,6 @@ import numpy as np
 
 from ddc_torch.data.reading.columns import Ints, Mask
 from ddc_torch.data.validation.possible_moves import possible
-from ddc_torch.data.validation.report import JUMP, Finding
 from ddc_torch.data.validation.rows import finding, source_of
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.observed.consecutive import draws_of, follows, positions_of, profiles_of
@@ -25,6 +24,7 @@ from ddc_torch.parts.states.variables import (
     Trait,
     Variable,
 )
+from ddc_torch.support.finding import ACCEPTED_JUMP, Finding
 
 _LISTED = 10
 
@@ -51,8 +51,8 @@ def accepted_jumps(panel: Observations, model: Model, names: Collection[str]) ->
                 f"{_rows(panel, bad)}. Their choices are used at the recorded states, and the "
                 "agent does not expect such jumps."
             )
-            first = panel.place(int(bad.argmax()))
-            yield Finding(JUMP + axes[0].name, int(bad.sum()), first, message)
+            data = {"count": int(bad.sum()), "first": panel.place(int(bad.argmax()))}
+            yield Finding(ACCEPTED_JUMP, None, message, data | {"variable": axes[0].name})
 
 
 def wrong_moves(panel: Observations, model: Model) -> Iterator[tuple[list[Axis], Mask, bool, bool]]:
@@ -122,7 +122,7 @@ def _after_the_end(panel: Observations, model: Model) -> Iterator[Finding]:
         action = model.actions[int(panel.action[row, 0])]
         cause = f"the terminal action {action!r}" if stops[row] else "the last period"
         rest = ". The process has ended by then: drop such rows, or give them to a new unit."
-        yield finding(panel, "after the end", bad, f"a unit goes on after {cause}", rest, True)
+        yield finding(panel, "after_the_end", bad, f"a unit goes on after {cause}", rest, True)
 
 
 def _impossible(
@@ -146,7 +146,7 @@ def _impossible(
         rest += (
             f" To use them as they are, give Panel.from_frame model= and jumps=[{axes[0].name!r}]."
         )
-    return finding(panel, "impossible transition", bad, what, rest, certain)
+    return finding(panel, "impossible_transition", bad, what, rest, certain)
 
 
 def _rows(panel: Observations, bad: Mask) -> str:

@@ -1,27 +1,10 @@
-"""What the checks of a panel found."""
+"""The report of `Panel.check`, which lists what the checks of a panel found."""
 
 from dataclasses import dataclass
 
 from ddc_torch.errors import PanelError, warn
 from ddc_torch.support.console import printable
-from ddc_torch.support.immutable import Unchanging
-
-JUMP = "accepted jump of "
-"""With a variable's name, the kind of a finding that the user has asked for."""
-
-
-@dataclass(unsafe_hash=True)
-class Finding(Unchanging):
-    """One kind of fault, however many rows have it."""
-
-    kind: str
-    count: int
-    """Rows, or for an action that is never chosen, the rows in which it could have been."""
-    first: str
-    """The first such row, in the user's terms."""
-    message: str
-    fatal: bool = False
-    """Whether it would make an estimate wrong."""
+from ddc_torch.support.finding import Finding
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,8 +23,9 @@ class Report:
         """Raise one error with all fatal findings, or else warn of each of the others."""
         if not self.ok:
             raise PanelError("\n".join(f.message for f in self.findings if f.fatal))
-        for finding in (found for found in self.findings if not found.kind.startswith(JUMP)):
-            warn(finding.message, above=stacklevel - 2)
+        for finding in self.findings:
+            if finding.category is not None:
+                warn(finding.message, above=stacklevel - 2)
 
     @printable
     def __repr__(self) -> str:

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from ddc_torch.data.reading.columns import Mask
 from ddc_torch.data.reading.sampling import renumbered
-from ddc_torch.data.validation.report import Finding
+from ddc_torch.errors import DataWarning, PanelError
 from ddc_torch.likelihood import Observations
+from ddc_torch.support.finding import Finding
 
 Rows = TypeVar("Rows", bound=Observations)
 
@@ -65,11 +66,12 @@ def _equal(first: Any, second: Any) -> bool:
 
 
 def finding(
-    panel: Observations, kind: str, bad: Mask, what: str, rest: str, fatal: bool = False
+    panel: Observations, code: str, bad: Mask, what: str, rest: str, fatal: bool = False
 ) -> Finding:
     """A finding that reads "<what> in <the first row and the count><rest>"."""
     row, place = panel.locate(torch.from_numpy(bad))
-    return Finding(kind, int(bad.sum()), panel.place(row), f"{what} in {place}{rest}", fatal)
+    data = {"count": int(bad.sum()), "first": panel.place(row)}
+    return Finding(code, PanelError if fatal else DataWarning, f"{what} in {place}{rest}", data)
 
 
 def source_of(panel: Observations, name: str) -> str:

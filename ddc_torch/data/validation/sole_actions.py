@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from ddc_torch.data.reading.columns import Ints, blank, codes, reject
-from ddc_torch.data.validation.report import Finding
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.observed.mismatches import ever_allowed
 from ddc_torch.models import Model
+from ddc_torch.support.finding import Finding
 
 
 def action_codes(column: pd.Series, model: Model, player: int) -> Ints:

@@ -5,15 +5,15 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from ddc_torch.errors import ModelError
+from ddc_torch.errors import DDCWarning, ModelError
 from ddc_torch.parts.utility.flow_utility import NonlinearUtility
+from ddc_torch.support.finding import Finding
 
-LOST = "A derivative is wrong"
 _STEP, _SLACK, _ROUNDING = 1e-4, 1e-2, 1e-7
 
 
 @torch.no_grad()
-def lost_slope(formula: NonlinearUtility, theta: Tensor) -> str | None:
+def lost_slope(formula: NonlinearUtility, theta: Tensor) -> Finding | None:
     """The finding, if finite differences at this θ contradict the formula's own slopes."""
     steps = (theta.abs().clamp_min(1e-3) * _STEP)[None] * formula.loading[0][:, None]
     # Uneven weights keep two faults from cancelling.
@@ -22,11 +22,13 @@ def lost_slope(formula: NonlinearUtility, theta: Tensor) -> str | None:
         return None
     for column, step in zip(formula.columns, steps, strict=True):
         if not _agrees(formula, theta, step):
-            return (
-                f"{LOST}. {formula.what} moves with {formula.names[column]!r} in a way that torch "
+            name = formula.names[column]
+            message = (
+                f"A derivative is wrong. {formula.what} moves with {name!r} in a way that torch "
                 "cannot see, so estimates and standard errors that rest on it are wrong. Write it "
                 "in torch, without math, float(), .item(), .detach() or torch.tensor([...])."
             )
+            return Finding("wrong_derivative", DDCWarning, message, {"parameter": name})
     return None
 
 

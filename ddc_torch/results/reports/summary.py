@@ -4,6 +4,7 @@ import math
 import textwrap
 from typing import Any
 
+from ddc_torch.inference.parameters import AT_BOUND, UNDETERMINED
 from ddc_torch.results.record import Kind, Record
 from ddc_torch.results.reports import escaping, fit_lines
 from ddc_torch.results.reports.table import Table, counted, facts, is_quick, number, tabulate
@@ -11,8 +12,8 @@ from ddc_torch.results.reports.table import Table, counted, facts, is_quick, num
 _WIDTH = 96
 _OPTIMA = 5
 _MARKS = {
-    "at a bound": "held there, so the other standard errors are conditional on it",
-    "not determined": "the likelihood is flat in it, so the value is only where the search stopped",
+    AT_BOUND: "held there, so the other standard errors are conditional on it",
+    UNDETERMINED: "the likelihood is flat in it, so the value is only where the search stopped",
 }
 
 
@@ -87,9 +88,8 @@ def _cells(table: Table, level: float) -> tuple[list[str], dict[str, list[list[s
             tested = not math.isnan(row["z"])
             cells += [number(row["std_error"]), f"{row['z']:.2f}" * tested]
             cells += [f"{row['p_value']:.3f}" * tested, number(row["lower"]), number(row["upper"])]
-        note = "" if row["note"].startswith("no standard error") else row["note"]
         title = "All types" * typed if row["type"] is None else f"Type {row['type']}"
-        groups.setdefault(title, []).append([*cells, note])
+        groups.setdefault(title, []).append([*cells, row["note"]])
     return [*header, ""], groups
 
 

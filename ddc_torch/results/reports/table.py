@@ -30,6 +30,8 @@ class Table:
     errors: str
     """Their kind in words, or why there are none."""
     has_errors: bool
+    failure: str = ""
+    """Why the errors could not be computed, as a note for the rows that have no other."""
 
 
 def tabulate(result: Record, kind: Kind | None, level: float = 0.95) -> Table:
@@ -38,7 +40,7 @@ def tabulate(result: Record, kind: Kind | None, level: float = 0.95) -> Table:
     rows, places = layout.rows, [row.position for row in layout.rows]
     value = layout.values[places].cpu().numpy()
     error, notes = np.full(len(rows), np.nan), [row.note for row in rows]
-    described, has_errors = "not computed", False
+    described, has_errors, missing = "not computed", False, ""
     if kind is not None:
         result._check_kind(kind)
         try:
@@ -47,8 +49,7 @@ def tabulate(result: Record, kind: Kind | None, level: float = 0.95) -> Table:
                 warnings.simplefilter("ignore", DegenerateFitWarning)
                 covariance = result.covariance(kind)
         except DDCError as failure:
-            described = f"none. {failure}"
-            notes = [note or f"no standard error: {failure}" for note in notes]
+            described, missing = f"none. {failure}", f"no standard error: {failure}"
         else:
             jacobian = layout.jacobian[places]
             variance = (jacobian @ covariance * jacobian).sum(1).clamp_min(0).cpu().numpy()
@@ -73,7 +74,7 @@ def tabulate(result: Record, kind: Kind | None, level: float = 0.95) -> Table:
             "note": notes,
         }
     index = pd.Index([row.label for row in rows], name="label")
-    return Table(pd.DataFrame(columns, index=index), described, has_errors)
+    return Table(pd.DataFrame(columns, index=index), described, has_errors, missing)
 
 
 def _describe(result: Record, kind: Kind) -> str:

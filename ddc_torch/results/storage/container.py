@@ -5,7 +5,7 @@ import json
 import os
 import shutil
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -15,20 +15,15 @@ import safetensors
 import safetensors.numpy
 
 from ddc_torch.errors import FileError, OptionError
+from ddc_torch.results.storage.migrations import MIGRATIONS
+from ddc_torch.results.storage.values import Arrays
 
 FORMAT = "ddc_torch result"
 FORMAT_VERSION = 5
 
-Arrays = dict[str, np.ndarray]
-MIGRATIONS: dict[int, Callable[[Any, Arrays], tuple[Any, Arrays]]] = {
-    1: lambda manifest, arrays: (manifest | {"versions": None}, arrays),
-    2: lambda manifest, arrays: (manifest | {"trained": {"tuple": []}}, arrays),
-    # Format 4 adds a panel's outcomes, weights and clusters, and estimated β and transitions.
-    3: lambda manifest, arrays: (manifest, arrays),
-    # Format 5 adds a panel's frequencies. A panel that lacks a field has its default.
-    4: lambda manifest, arrays: (manifest, arrays),
-}
-"""For each earlier version, the step from its manifest and arrays to the next version's."""
+
+class NewerFormatError(FileError):
+    """A file is whole, but a later release wrote it."""
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes | str) -> None:
@@ -83,7 +78,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Any, Arrays]:
             header, names = stored.metadata(), stored.keys()
             version = int(header["format_version"])
             if version > FORMAT_VERSION:
-                raise FileError(
+                raise NewerFormatError(
                     f"it has format {version}, and this release reads formats up to "
                     f"{FORMAT_VERSION}. To open it, upgrade ddc-torch."
                 )
@@ -93,8 +88,11 @@ def read(path: str | os.PathLike[str]) -> tuple[Any, Arrays]:
     if version < 1 or header.get("sha256") != _digest(arrays):
         raise damaged
     manifest = json.loads(arrays.pop("manifest").tobytes())
-    for step in range(version, FORMAT_VERSION):
-        manifest, arrays = MIGRATIONS[step](manifest, arrays)
+    try:
+        for step in range(version, FORMAT_VERSION):
+            manifest = MIGRATIONS[step](manifest, arrays)
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise damaged from error
     return manifest, arrays
 
 

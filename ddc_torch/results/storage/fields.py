@@ -6,7 +6,6 @@ from typing import Any
 
 from ddc_torch.data.files.source import reading
 from ddc_torch.data.panel import Panel
-from ddc_torch.data.validation.report import Finding
 from ddc_torch.equations import EQUATIONS
 from ddc_torch.errors import DDCWarning, FileError, warn
 from ddc_torch.estimation.estimated import Estimate
@@ -28,8 +27,7 @@ def save(result: Estimate, path: str | os.PathLike[str]) -> None:
         "model": describe_model(result._model, panel),
         "method": _describe_method(result.method),
         # The signature itself is the engine's, and is taken from the model again on loading.
-        "panel": _fields(panel)
-        | {"grid": panel.grid is not None, "findings": [_fields(f) for f in panel.findings]},
+        "panel": _fields(panel) | {"grid": panel.grid is not None},
     }
     arrays: container.Arrays = {}
     container.write(path, {name: encode(value, arrays) for name, value in plain.items()}, arrays)
@@ -41,8 +39,7 @@ def read_fields(path: str | os.PathLike[str], model: Model | None) -> dict[str, 
         manifest, arrays = container.read(path)
         try:
             plain = {name: decode(stored, arrays) for name, stored in manifest.items()}
-            findings = tuple(Finding(**finding) for finding in plain["panel"]["findings"])
-            panel = Panel(**plain["panel"] | {"grid": None, "findings": findings})
+            panel = Panel(**plain["panel"] | {"grid": None})
             method, notes = _build_method(plain["method"])
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise FileError(

@@ -14,8 +14,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ddc_torch.errors import warn
-from ddc_torch.results.storage.container import Arrays
+from ddc_torch import errors
+from ddc_torch.support.finding import Finding
+
+Arrays = dict[str, np.ndarray]
+
+_CATEGORIES = {name: v for name, v in vars(errors).items() if name.endswith(("Warning", "Error"))}
 
 
 def _stamp(value: dt.datetime) -> list[Any]:
@@ -46,6 +50,11 @@ _TAGS: dict[str, tuple[Any, Callable[[Any], list[Any]], Callable[..., Any]]] = {
     "bytes": (bytes, lambda v: [v.hex()], bytes.fromhex),
     "uuid": (uuid.UUID, lambda v: [v.hex], uuid.UUID),
     "frozenset": (frozenset, list, lambda *items: frozenset(items)),
+    "finding": (
+        Finding,
+        lambda v: [v.code, v.category and v.category.__name__, v.message, v.data],
+        lambda code, category, *rest: Finding(code, category and _CATEGORIES[category], *rest),
+    ),
     "frame": (
         pd.DataFrame,
         lambda v: [
@@ -96,7 +105,7 @@ def encode(value: Any, arrays: Arrays) -> Any:
     for tag, (kind, parts, _) in _TAGS.items():
         if isinstance(value, kind):
             return {tag: encode(parts(value), arrays)}
-    warn(
+    errors.warn(
         f"Ids of type {type(value).__name__} are saved as text, since a file holds no objects. To "
         "get the same ids back, use numbers, text, dates or tuples of those."
     )

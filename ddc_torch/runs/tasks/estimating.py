@@ -152,7 +152,7 @@ def _is_whole(folder: Path, found: dict[str, Any]) -> bool:
         if found.get("saved", True):
             container.read(folder / files.SAVED_RESULT)
     except FileError as error:
-        return "upgrade" in str(error)
+        return isinstance(error, container.NewerFormatError)
     return is_summary(folder / files.SUMMARY) and (folder / "config.yaml").exists()
 
 

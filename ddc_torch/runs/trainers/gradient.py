@@ -7,8 +7,11 @@ from typing import Any
 
 from ddc_torch import api
 from ddc_torch.data.panel import Panel
+from ddc_torch.diagnostics import Evidence
+from ddc_torch.diagnostics.search.convergence import not_converged
+from ddc_torch.diagnostics.search.equilibria import equilibrium_findings
+from ddc_torch.diagnostics.specification.frozen_parameters import frozen
 from ddc_torch.errors import OptionError
-from ddc_torch.estimation.equilibrium_checks import equilibrium_doubts
 from ddc_torch.estimation.job import Job
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.options import choose_method
@@ -17,7 +20,7 @@ from ddc_torch.estimation.run import Run
 from ddc_torch.models import Model
 from ddc_torch.models.frozen_parameters import outside_tensors
 from ddc_torch.parts.argument_checks import find_name, positive_integer, positive_number
-from ddc_torch.results.conclusion import announced, fit_result, frozen
+from ddc_torch.results.conclusion import announced, fit_result
 from ddc_torch.results.result import Result
 from ddc_torch.runs.trainers.coordinates import Coordinates
 from ddc_torch.runs.trainers.epochs import Judge, Schedule
@@ -136,10 +139,10 @@ def _result(module: Training, judge: Judge, name: str) -> Result:
             f"{judge.validation.sample_size:,} further units were held out, and have a "
             f"log-likelihood of {held_out:,.2f}."
         )
-    doubts = [] if converged else [f"The run did not converge: {unfinished}"]
+    findings = [] if converged else [not_converged(fit, unfinished)]
     if count := outside_tensors(module.model):
-        doubts.append(frozen([f"{count} tensor(s) that the model uses but does not own"]))
-    doubts += equilibrium_doubts(fit)
-    result = fit_result(fit, started, doubts, notes)
+        findings.append(frozen([f"{count} tensor(s) that the model uses but does not own"]))
+    findings += equilibrium_findings(fit)
+    result = fit_result(Evidence(fit), started, findings, notes)
     vars(result)["trained"] = schedule.trained
     return result

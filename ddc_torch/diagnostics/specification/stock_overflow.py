@@ -1,25 +1,33 @@
 """A stock that has room in every period of a life cycle, but not for its level after the last."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from ddc_torch.errors import ModelError
+from ddc_torch.diagnostics.evidence import Evidence
+from ddc_torch.errors import DDCWarning, ModelError
 from ddc_torch.models.structure import Structure
 from ddc_torch.parts.endogenous_moves import distinct
 from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.parts.utility.flow_utility import Domain
 from ddc_torch.parts.utility.formula_arguments import Parameters
 from ddc_torch.process.life_cycle import LifeCycle
+from ddc_torch.support.finding import Finding
 
-SHORT = "A stock is too short for final_value"
+
+def check(evidence: Evidence) -> Iterator[Finding]:
+    """Look for such stocks from the panel's states. A final value makes the utility nonlinear."""
+    fit = evidence.fit
+    if not evidence.model.is_linear:
+        yield from short_stocks(evidence.model, fit.state.theta, fit.problem.panel.state)
 
 
-@torch.no_grad()
-def short_stocks(model: Structure, theta: Tensor, seen: Tensor) -> list[str]:
-    """A warning for each, as reached from the states `seen`. A cap that binds earlier is meant."""
+def short_stocks(model: Structure, theta: Tensor, seen: Tensor) -> Iterator[Finding]:
+    """Yield each, as reached from the states `seen`. A cap that binds earlier is taken as meant."""
     if not isinstance(model.dynamics, LifeCycle) or (after := model.dynamics.after) is None:
-        return []
+        return
     moves, space = model.declaration.moves(), model.space
     last = space.listing(space.by_period(space.codes())[-1])
     suspects = {name for name in moves.overflowing(last) if _cut_matters(model, after, theta, name)}
@@ -31,26 +39,27 @@ def short_stocks(model: Structure, theta: Tensor, seen: Tensor) -> list[str]:
             suspects -= moves.overflowing(space.listing(reached))
             reached = moves.successors(space.listing(reached))
     if not suspects or not len(reached := distinct(np.concatenate([reached, final]))):
-        return []
+        return
     suspects &= moves.overflowing(space.listing(reached))
     tops = {
-        own: space.axis(name).size - 1
-        for own in space.per_player
+        stock: space.axis(name).size - 1
+        for stock in space.per_player
         for player in range(space.n_players)
-        if (name := space.name_for(own, player)) in suspects
+        if (name := space.name_for(stock, player)) in suspects
     }
-    return [
-        f"{SHORT}. {name!r} can pass {top} after the last period, but final_value then reads "
-        f"{top}, so the last gain is lost. Give it more levels. If that cap is meant, write "
-        f"x[{name!r}].clamp(max={top}) in final_value."
-        for name, top in tops.items()
-    ]
+    for name, top in tops.items():
+        message = (
+            f"A stock is too short for final_value. {name!r} can pass {top} after the last period, "
+            f"but final_value then reads {top}, so the last gain is lost. Give it more levels. If "
+            f"that cap is meant, write x[{name!r}].clamp(max={top}) in final_value."
+        )
+        yield Finding("stock_overflow", DDCWarning, message, {"variable": name, "top": top})
 
 
 def _cut_matters(model: Structure, after: StateSpace, theta: Tensor, name: str) -> bool:
-    """Whether one level beyond the top would be worth something else."""
-    worth, named = model.declaration.final_value, Parameters(model.names, theta)
-    assert worth is not None
+    """Return whether one level beyond the top would have another final value."""
+    final_value, named = model.declaration.final_value, Parameters(model.names, theta)
+    assert final_value is not None
     states, size = torch.arange(after.size, device="cpu"), after.axis(name).size
     states = states[after.position(name, states) == size - 1]
 
@@ -58,7 +67,7 @@ def _cut_matters(model: Structure, after: StateSpace, theta: Tensor, name: str) 
         exact = {name: torch.full_like(states, level, dtype=torch.float64)}
         domain = Domain(after, model.actions, model.dynamics.profiles, None, states, exact)
         return [
-            domain.evaluate(lambda x, _: worth(named, x), player, "final_value", len(theta))
+            domain.evaluate(lambda x, _: final_value(named, x), player, "final_value", len(theta))
             for player in range(model.n_players)
         ]
 

@@ -1,4 +1,4 @@
-"""Outcomes whose data or whose formula cast doubt on a fit."""
+"""Outcomes whose column holds codes for missing values, or whose formula has a wrong derivative."""
 
 import math
 from collections.abc import Iterator
@@ -9,23 +9,22 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ddc_torch.estimation.run import Fit
+from ddc_torch.diagnostics.evidence import Evidence
+from ddc_torch.errors import DataWarning, DDCWarning
 from ddc_torch.likelihood import DirectTerm
 from ddc_torch.likelihood.terms.absent_outcomes import EmptyCells
 from ddc_torch.likelihood.terms.outcome_derivatives import FAINT
 from ddc_torch.likelihood.terms.outcomes import Outcomes
 from ddc_torch.models import Model
-from ddc_torch.parts.utility.gradient_check import LOST
 from ddc_torch.parts.utility.outcome_formulas import is_users_own, unchecked
-
-CODED = "An outcome's column looks coded"
+from ddc_torch.support.finding import Finding
 
 _SEVERAL, _UNLIKELY = 5, math.log(1e-5)
 """So many equal values are a code, if chance would give them less often than this."""
 _HEAP = 5
 """So are those of a continuous outcome that are this many times as common as their neighbours."""
 _EXACT, _FLOAT32_ROUNDING = 1e-12, 2e-7
-"""Relative distances from a value."""
+"""The relative distances from a value at which a step in the density is looked for."""
 _STEP, _SLACK = 1e-5, 1e-2
 _EMPTY_IT = (
     "It is used as it is. If it stands for a missing value, or the outcome does not exist there, "
@@ -33,45 +32,46 @@ _EMPTY_IT = (
 )
 
 
-@torch.no_grad()
-def outcome_warnings(fit: Fit) -> list[str]:
-    """One message for each finding."""
-    mixture, model, messages = fit.mixture, fit.problem.model, []
-    if not model.outcome_names or not math.isfinite(mixture.loglik):
-        return []
+def check(evidence: Evidence) -> Iterator[Finding]:
+    """Examine each outcome at the estimate, and note those whose empty cells are informative."""
+    mixture, model = evidence.fit.mixture, evidence.model
+    for cells in evidence.fit.problem.sample.sources:
+        if isinstance(cells, EmptyCells):
+            note = "exists under some hidden values only, so an empty cell rules those out"
+            yield Finding("informative_empty_cells", None, f"{cells.name!r} {note}")
+    if not model.outcome_names or not evidence.has_likelihood:
+        return
     for term, weights in zip(mixture.terms, mixture.shared_out(mixture.posterior)[1], strict=True):
-        if isinstance(term, DirectTerm) and isinstance(source := term.source, Outcomes):
+        source = term.source if isinstance(term, DirectTerm) else None
+        if isinstance(term, DirectTerm) and isinstance(source, Outcomes):
             shares = source.counts.adjoint(weights)
             by_item = (shares * term.density.log.where(term.density.log > FAINT, 0.0)).sum(0)
             fitted = by_item.view(source.panel.n_copies, -1).sum(0).cpu().numpy()
-            messages += [_code(model, source, term.theta, fitted), _lost_slope(model, term, shares)]
-        elif isinstance(term, DirectTerm) and isinstance(term.source, EmptyCells):
-            messages.append(_never_recorded(model, term.source))
-    return [message for message in messages if message]
+            if fault := _coded_values(model, source, term.theta, fitted):
+                yield _coded(source.outcome.name, fault)
+            yield from _wrong_derivative(model, term, shares)
+        elif isinstance(source, EmptyCells) and (fault := _never_recorded(model, source)):
+            yield _coded(source.name, fault)
 
 
-def outcome_notes(fit: Fit) -> list[str]:
-    """What a reader of the summary must know of how the empty cells were read."""
-    return [
-        f"{source.name!r} exists under some hidden values only, so an empty cell rules those out"
-        for source in fit.problem.sample.sources
-        if isinstance(source, EmptyCells)
-    ]
+def _coded(name: str, fault: str) -> Finding:
+    message = f"An outcome's column looks coded: {name!r} {fault}"
+    return Finding("coded_outcome", DataWarning, message, {"outcome": name})
 
 
 def _by_action(
     model: Model, source: Outcomes | EmptyCells, rows: Tensor
 ) -> Iterator[tuple[str, np.ndarray]]:
-    """Each action of each player in words, and which of these rows have it."""
+    """Yield each action of each player in words, with a mask of the rows that have it."""
     for player, chosen in enumerate(source.panel.action[rows].numpy().T):
         who = f" of player {player + 1}" * (model.n_players > 1)
         for number, name in enumerate(model.actions):
             yield f"action {name!r}{who}", chosen == number
 
 
-def _code(model: Model, source: Outcomes, theta: Tensor, fitted: np.ndarray) -> str | None:
-    """One value in all rows of an action, or a heap at 0. `fitted` has the rows' log densities."""
-    name, values = source.outcome.name, source.values[: len(fitted)].cpu().numpy()
+def _coded_values(model: Model, source: Outcomes, theta: Tensor, fitted: np.ndarray) -> str | None:
+    """Describe one value in all rows of an action, or a heap. `fitted` has rows' log densities."""
+    values = source.values[: len(fitted)].cpu().numpy()
     with unchecked():
         distribution = source.outcome.distribution(theta)[0]
     # A class of the user's may give one value a probability, as a Tobit does.
@@ -84,7 +84,7 @@ def _code(model: Model, source: Outcomes, theta: Tensor, fitted: np.ndarray) -> 
         by_model = -math.inf if continuous else fitted[rows].sum()
         if max(count * math.log(elsewhere), by_model) < _UNLIKELY:
             return (
-                f"{CODED}: {name!r} is {values[rows][0]:g} in all {count:,} rows with {action}, "
+                f"is {values[rows][0]:g} in all {count:,} rows with {action}, "
                 f"which its distribution does not explain. {_EMPTY_IT}"
             )
     if source.gives_chances:
@@ -98,7 +98,7 @@ def _code(model: Model, source: Outcomes, theta: Tensor, fitted: np.ndarray) -> 
             misses = limit(outwards * _FLOAT32_ROUNDING) and not limit(outwards * _EXACT)
             if misses and counts[end] >= _SEVERAL:
                 return (
-                    f"{CODED}: {name!r} is {float(distinct[end])!r} in {counts[end]:,} rows, which "
+                    f"is {float(distinct[end])!r} in {counts[end]:,} rows, which "
                     "misses its distribution's limit by a rounding error, so they do not count as "
                     "censored. Give the distribution that very number as its limit."
                 )
@@ -108,7 +108,7 @@ def _code(model: Model, source: Outcomes, theta: Tensor, fitted: np.ndarray) -> 
     if not heaps:
         return None
     return (
-        f"{CODED}: {name!r} is exactly {' or '.join(f'{v:g}' for v in distinct[heaps])} in "
+        f"is exactly {' or '.join(f'{v:g}' for v in distinct[heaps])} in "
         f"{counts[heaps].sum():,} of its {len(values):,} rows, which a continuous distribution "
         f"does not explain. {_EMPTY_IT}"
     )
@@ -135,21 +135,21 @@ def _has_step(distribution: Distribution, ones: Tensor, value: float, reach: flo
 
 
 def _never_recorded(model: Model, source: EmptyCells) -> str | None:
-    """Empty cells that the action explains, but that the likelihood reads as a hidden value."""
+    """Describe empty cells that an action explains, but that are read as a hidden value."""
     every = torch.arange(source.panel.n_rows, device="cpu")
     recorded = ~source.panel.outcomes[source.name].isnan().numpy()
     for action, rows in _by_action(model, source, every):
         if not recorded[rows].any() and rows[source.rows.numpy()].sum() >= 4 * _SEVERAL:
             return (
-                f"{CODED}: {source.name!r} is empty in all rows with {action}, and that is read as "
+                f"is empty in all rows with {action}, and that is read as "
                 "a hidden value without this outcome. If it is never recorded after that action, "
                 "let its scale be 0 there too, as in theta.sigma * x.offer * a['work']."
             )
     return None
 
 
-def _lost_slope(model: Model, term: DirectTerm, shares: Tensor) -> str | None:
-    """A parameter whose finite differences contradict the scores of the rows that are explained."""
+def _wrong_derivative(model: Model, term: DirectTerm, shares: Tensor) -> Iterator[Finding]:
+    """Report the first parameter whose finite differences contradict the rows' scores."""
     source, log = term.source, term.density.log
     assert isinstance(source, Outcomes)
     for column, slopes in zip(source.columns, term.density.slopes().unbind(1), strict=True):
@@ -167,9 +167,11 @@ def _lost_slope(model: Model, term: DirectTerm, shares: Tensor) -> str | None:
             for each in (gap.clamp_min(0), above.abs(), 1e-13 * (1 + log.abs()))
         )
         if missed > _SLACK * size + rounding:
-            return (
-                f"{LOST}. Outcome {source.outcome.name!r} moves with {model.names[column]!r} in a "
+            name = model.names[column]
+            message = (
+                f"A derivative is wrong. Outcome {source.outcome.name!r} moves with {name!r} in a "
                 "way that torch cannot see, so estimates and standard errors that rest on it are "
                 "wrong. Write it in torch, without NumPy, SciPy, .item() or .detach()."
             )
-    return None
+            yield Finding("wrong_derivative", DDCWarning, message, {"parameter": name})
+            return

@@ -1,0 +1,54 @@
+"""The checks of a finished fit, one in each file, and the list of them.
+
+A check is a module whose function `check(evidence)` yields findings. One with a category becomes
+a warning and an entry of `result.findings`; one without becomes a note in the summary. To add a
+check, write its file, list it in `CHECKS`, and add its codes to docs/how-to/findings.md.
+"""
+
+import torch
+
+from ddc_torch.diagnostics.data import gaps, outcomes, unrecorded_exits
+from ddc_torch.diagnostics.evidence import Evidence
+from ddc_torch.diagnostics.identification import (
+    degenerate_types,
+    flat_likelihood,
+    unseen_transitions,
+    unused_hidden_states,
+    weak_discount,
+)
+from ddc_torch.diagnostics.search import convergence, equilibria
+from ddc_torch.diagnostics.specification import (
+    first_states,
+    frozen_parameters,
+    outgrown_grids,
+    stock_overflow,
+    wrong_derivatives,
+)
+from ddc_torch.support.finding import Finding
+
+__all__ = ["CHECKS", "Evidence", "Finding", "run_checks"]
+
+CHECKS = [
+    convergence,
+    equilibria,
+    frozen_parameters,
+    degenerate_types,
+    flat_likelihood,
+    unused_hidden_states,
+    weak_discount,
+    unseen_transitions,
+    outgrown_grids,
+    wrong_derivatives,
+    stock_overflow,
+    unrecorded_exits,
+    outcomes,
+    gaps,
+    first_states,
+]
+"""Every check, in the order in which a result reports their findings."""
+
+
+@torch.no_grad()
+def run_checks(evidence: Evidence) -> list[Finding]:
+    """Return the findings of all the checks."""
+    return [finding for module in CHECKS for finding in module.check(evidence)]

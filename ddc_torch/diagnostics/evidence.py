@@ -1,0 +1,45 @@
+"""What each check of a fit is given to examine."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+from ddc_torch.estimation.job import Job
+from ddc_torch.estimation.run import Fit
+from ddc_torch.inference.stationarity import FirstStateTest, first_state_test
+from ddc_torch.models import Model
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A finished fit, with the search that led to it."""
+
+    fit: Fit
+    job: Job | None = None
+    """None after another estimator, such as the gradient trainer, which reports on its own run."""
+
+    @property
+    def model(self) -> Model:
+        """The model that was fitted. The estimate is `fit.state.theta`, not the θ held here."""
+        return self.fit.problem.model
+
+    @property
+    def has_likelihood(self) -> bool:
+        """Whether the log-likelihood is finite, which it is not after a run that broke down."""
+        return math.isfinite(self.fit.mixture.loglik)
+
+    @cached_property
+    def type_sizes(self) -> list[float]:
+        """The expected number of the panel's units in each type."""
+        return self.fit.mixture.posterior.sum(1).tolist()
+
+    @property
+    def occupied_types(self) -> list[int]:
+        """The types, counted from 0, that hold at least half a unit. A sole type always counts."""
+        sizes = self.type_sizes
+        return [m for m, size in enumerate(sizes) if not size < 0.5 or len(sizes) == 1]
+
+    @cached_property
+    def first_state_test(self) -> FirstStateTest | None:
+        """The test of the initial conditions. It is costly, so the result keeps it too."""
+        return first_state_test(self.fit)

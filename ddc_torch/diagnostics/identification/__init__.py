@@ -1,0 +1,1 @@
+"""Checks that the data determine the types and the parameters."""

@@ -1,0 +1,1 @@
+"""Checks that the estimator reached the estimate that it was looking for."""
