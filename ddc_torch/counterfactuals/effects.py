@@ -1,11 +1,9 @@
-"""The figures that are reported, for each type and player and over them, with standard errors.
-
-A *dual* array has a value in row 0 of its first dimension, and its derivatives in further rows.
-"""
+"""The reported welfare and paths, for each type and player and on average, with their errors."""
 
 import math
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -13,6 +11,7 @@ from torch import Tensor
 from ddc_torch.counterfactuals.experiment import Experiment
 from ddc_torch.counterfactuals.money import Money
 from ddc_torch.errors import ConvergenceWarning, DDCError, SolverError, warn
+from ddc_torch.inference.delta_method import propagate_errors
 from ddc_torch.inference.parameters import Parameters
 from ddc_torch.inference.resampling.bootstrap import Bootstrap
 
@@ -30,8 +29,9 @@ class Effects:
 
 
 def effects(experiment: Experiment, money: Money) -> Effects:
-    """The values."""
-    return Effects(*(part[0] for part in _at(experiment, money)))
+    """Return the figures at the experiment's own parameters."""
+    inputs = (part[None] for part in _inputs(experiment, money))
+    return Effects(*(part[0] for part in _figures(experiment, *inputs)))
 
 
 def delta_errors(
@@ -39,46 +39,37 @@ def delta_errors(
     money: Money,
     layout: Parameters,
     covariance: Tensor,
-    known: Tensor | None,
+    equilibrium_slopes: Tensor | None,
 ) -> Effects:
-    """From the `covariance` of the free parameters. `known` is that of `Experiment.slopes`."""
-    (n_types, d), theta = experiment.theta.shape, experiment.theta
-    of_theta, of_shares, of_logits = layout.jacobian.T.split(
-        [n_types * d, n_types, layout.logits.numel()], 1
-    )
-    of_theta, of_logits = of_theta.unflatten(1, theta.shape), of_logits.unflatten(1, (n_types, -1))
+    """Return the figures' standard errors, from the `covariance` of the free parameters."""
+    of_theta, of_shares, of_logits = layout.unstack(layout.jacobian.T)
     if not layout.model.type_covariates:
         of_logits = (of_shares / layout.pi.clamp_min(1e-300))[..., None]
-    slopes = torch.tensordot(of_theta, experiment.slopes(of_theta.any(0), known), 2)
+    slopes = torch.tensordot(of_theta, experiment.slopes(of_theta.any(0), equilibrium_slopes), 2)
     if bool((used := of_shares.any(1) | of_logits.flatten(1).any(1)).any()):
         slopes[used] += experiment.share_slopes(of_shares[used], of_logits[used])
-    duals = _combined(
-        experiment,
-        torch.cat([experiment.outputs[None], slopes[..., :-1]]),
-        torch.cat([experiment.population.shares[None], slopes[..., -1]]),
-        torch.cat([money(theta).T, (of_theta * money.slopes).sum(2)]),
-    )
-    variances = ((torch.tensordot(covariance, own[1:], 1) * own[1:]).sum(0) for own in duals)
-    return Effects(*(own.clamp_min(0).sqrt() for own in variances))
+    tangents = (slopes[..., :-1], slopes[..., -1], (of_theta * money.slopes).sum(2))
+    figures, inputs = partial(_figures, experiment), _inputs(experiment, money)
+    return Effects(*propagate_errors(figures, inputs, tangents, covariance))
 
 
 def bootstrap_errors(experiment: Experiment, money: Money, draws: Bootstrap) -> Effects:
-    """The model is solved again at each draw."""
+    """Return the figures' standard deviations over the draws, at each of which all is solved."""
     plan = experiment.plan
     for formula in filter(None, (money, plan.change.added, *plan.formulas[0].values())):
         formula.require_unchanged()
-    found, jumps, like = [], 0, experiment.theta
+    solved, jumps, like = [], 0, experiment.theta
     for draw in zip(draws.theta, draws.pi, draws._logits, strict=True):
         with suppress(DDCError):
             other = experiment.at(*(part.to(like) for part in draw))
-            found.append(_at(other, money))
+            solved.append(_inputs(other, money))
             jumps += any(own.jump for c in other.courses for own in (c.before, *c.after))
-    if len(found) < 2:
+    if len(solved) < 2:
         raise SolverError("The changed model could not be solved at the bootstrap's draws.")
     count = len(draws.theta)
-    if len(found) < count:
+    if len(solved) < count:
         warn(
-            f"The changed model could not be solved at {count - len(found)} of {count} draws. They "
+            f"The changed model could not be solved at {count - len(solved)} of {count} draws. They "
             "are left out, so the standard errors may be too small.",
             ConvergenceWarning,
         )
@@ -88,37 +79,34 @@ def bootstrap_errors(experiment: Experiment, money: Money, draws: Bootstrap) -> 
             "standard errors include those jumps.",
             ConvergenceWarning,
         )
-    welfare, moves, worth = (torch.cat(own) for own in zip(*found, strict=True))
+    welfare, paths, money_utility = _figures(
+        experiment, *map(torch.stack, zip(*solved, strict=True))
+    )
     # A ratio whose divisor can vanish has no variance.
-    crossed = (worth <= 0).any(0)
+    crossed = (money_utility <= 0).any(0)
     crossed = torch.cat([crossed, crossed.any()[None]])[:, None]
-    moves = moves.std(0) if moves.numel() else moves[0]
-    return Effects(welfare.std(0).masked_fill(crossed, math.nan), moves, worth.std(0))
+    paths = paths.std(0) if paths.numel() else paths[0]
+    return Effects(welfare.std(0).masked_fill(crossed, math.nan), paths, money_utility.std(0))
 
 
-def _at(experiment: Experiment, money: Money) -> tuple[Tensor, Tensor, Tensor]:
-    outputs, shares = experiment.outputs, experiment.population.shares
-    return _combined(experiment, outputs[None], shares[None], money(experiment.theta).T)
+def _inputs(experiment: Experiment, money: Money) -> tuple[Tensor, Tensor, Tensor]:
+    return experiment.outputs, experiment.population.shares, money(experiment.theta)[:, 0]
 
 
-def _combined(
+def _figures(
     experiment: Experiment, outputs: Tensor, shares: Tensor, money: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Duals throughout."""
+    """Return the fields of `Effects` for a batch of the types' outputs, shares and money."""
     n_players, n_periods = experiment.plan.change.baseline.n_players, experiment.plan.n_periods
-    inverse = torch.cat([money[:1].reciprocal(), -money[1:] / money[:1].square()])
-    welfare, paths = _times(outputs[..., :n_players], inverse), outputs[..., n_players:]
+    welfare, paths = outputs[..., :n_players] / money[..., None], outputs[..., n_players:]
     if paths.shape[2]:
         paths = paths.unflatten(2, (2, n_periods, -1, n_players))
-        paths = _with_means(torch.cat([paths, paths[:, :, 1:] - paths[:, :, :1]], 2), shares)
+        paths = _with_means(torch.cat([paths, paths.diff(dim=2)], 2), shares)
     return _with_means(welfare, shares), paths, money
 
 
 def _with_means(table: Tensor, shares: Tensor) -> Tensor:
+    """Append the mean over the players to the last dimension, and over the types to the second."""
     table = torch.cat([table, table.mean(-1, keepdim=True)], -1)
-    return torch.cat([table, _times(table, shares).sum(1, keepdim=True)], 1)
-
-
-def _times(table: Tensor, by_type: Tensor) -> Tensor:
-    by_type = by_type.view(*by_type.shape, *[1] * (table.ndim - 2))
-    return torch.cat([table[:1] * by_type[:1], table[1:] * by_type[:1] + table[:1] * by_type[1:]])
+    shares = shares.view(*shares.shape, *[1] * (table.ndim - 2))
+    return torch.cat([table, (table * shares).sum(1, keepdim=True)], 1)

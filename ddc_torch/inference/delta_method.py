@@ -1,7 +1,13 @@
-"""Functions of the estimate: the delta method, intervals, Wald tests and asymptotic draws."""
+"""Standard errors of a function g of the estimate α: the delta method, Wald tests and draws.
+
+    Var g(α) = G Σ Gᵀ,  where G = ∂g/∂α and Σ is the covariance of α
+
+`delta` serves a user's function, which autograd can differentiate. `propagate_errors` serves
+counterfactuals and elasticities, which read a solved model that supplies its own derivatives.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, NamedTuple
@@ -9,6 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from scipy import special
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ddc_torch.errors import OptionError
 from ddc_torch.inference.parameters import Parameters
@@ -136,24 +143,53 @@ def delta(function: Function, theta: Tensor, pi: Tensor, covariance: Tensor) -> 
     return Delta(value.clone(), jacobian, covariance)
 
 
+@torch.inference_mode(False)
+@torch.enable_grad()
+def propagate_errors(
+    function: Callable[..., Sequence[Tensor]],
+    inputs: Sequence[Tensor],
+    tangents: Sequence[Tensor],
+    covariance: Tensor,
+) -> list[Tensor]:
+    """Return the standard errors of each tensor that `function(*inputs)` gives.
+
+    Each of the `tangents` holds an input's derivatives in α, with the entries of α first. The
+    function must take a batch of points, in a first dimension of its inputs and its results.
+    """
+    # Each derivative has its own copy of the point, so that one pass serves them all. The further
+    # copy keeps the batch from being empty.
+    tangents = [pad(tangent, (0, 0) * (tangent.ndim - 1) + (1, 0)) for tangent in tangents]
+    copies = [
+        x.expand_as(t).clone().requires_grad_() for x, t in zip(inputs, tangents, strict=True)
+    ]
+    values = function(*copies)
+    # The backward pass is linear in its weights, so a second one transposes it to a forward pass.
+    weights = [torch.zeros_like(value, requires_grad=True) for value in values]
+    pulled = torch.autograd.grad(values, copies, weights, create_graph=True, materialize_grads=True)
+    slopes = torch.autograd.grad(pulled, weights, tangents, materialize_grads=True)
+    return [
+        Delta(value[0].detach(), slope[1:].flatten(1).T, covariance).standard_errors
+        for value, slope in zip(values, slopes, strict=True)
+    ]
+
+
 def draws(layout: Parameters, covariance: Tensor, n: int, seed: int) -> Draws:
     """Normal in θ and in the types' logits, so that π stays in the simplex. θ keeps its bounds."""
-    n, (n_types, d) = positive_integer(n, "n", OptionError), layout.theta.shape
+    n = positive_integer(n, "n", OptionError)
     require_memory(5 * n * len(layout.jacobian), f"Keeping {n:,} draws", "Draw fewer.")
     errors = covariance.diagonal().clamp_min(0).sqrt()
     scale = torch.where(errors > 0, errors, 1.0)
     sizes, vectors = torch.linalg.eigh(covariance / scale / scale[:, None])
     root = (vectors * sizes.clamp_min(0).sqrt()) @ vectors.T * errors
     noise = torch.from_numpy(seeded(seed).standard_normal((n, len(root)))).to(root)
-    sizes_of_parts = [n_types * d, n_types, layout.logits.numel()]
-    of_theta, of_pi, of_logits = (noise @ root @ layout.jacobian.T).split(sizes_of_parts, 1)
+    of_theta, of_pi, of_logits = layout.unstack(noise @ root @ layout.jacobian.T)
     low, high = layout.model.constraints.limits(layout.theta)
-    theta = (layout.theta + of_theta.view(n, n_types, d)).clamp(low, high)
+    theta = (layout.theta + of_theta).clamp(low, high)
     for group in layout.model.constraints.simplexes:
         columns = [layout.model.names.index(name) for name in group]
         theta[..., columns] /= theta[..., columns].sum(-1, keepdim=True)
     if layout.model.type_covariates:
-        logits = layout.logits + of_logits.view(n, n_types, -1)
+        logits = layout.logits + of_logits
         return Draws(theta, torch.stack([layout.shares(table) for table in logits]))
     pi = layout.pi.clamp_min(math.ulp(0.0))
     return Draws(theta, torch.softmax(pi.log() + of_pi / pi, 1))

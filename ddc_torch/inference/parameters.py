@@ -59,6 +59,13 @@ class Parameters:
         """Everything in one vector: all of θ, all of π, and the logits against the last type."""
         return torch.cat([theta.flatten(), pi, (logits - logits[-1]).flatten()])
 
+    def unstack(self, stacked: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Undo `stack` for each row of a matrix, which gives a batch of θ, π and logits."""
+        theta, pi, logits = stacked.split(
+            [self.theta.numel(), len(self.pi), self.logits.numel()], 1
+        )
+        return theta.unflatten(1, self.theta.shape), pi, logits.unflatten(1, self.logits.shape)
+
     def shares(self, logits: Tensor) -> Tensor:
         """π for the sample's covariates, from (types, 1 + covariates)."""
         return (log_shares(self.covariates, logits).exp() * self._weights).mean(1)
