@@ -16,7 +16,7 @@ import ddc_torch as ddc
 from ddc_torch.inference.covariance import KINDS, covariance
 from ddc_torch.inference.delta_method import critical_value
 from ddc_torch.inference.information import information
-from ddc_torch.inference.parameters import Parameters
+from ddc_torch.inference.parameters import ParameterLayout
 from ddc_torch.inference.resampling.label_matching import match_types
 
 
@@ -65,7 +65,7 @@ def covered(result: ddc.Result, model: ddc.Model) -> pd.DataFrame:
     error = (free(result.model, torch.arange(len(order))) - free(model, order)).abs()
     errors = {kind: result.standard_errors(kind) for kind in KINDS}
     found = information(result)
-    uncorrected = covariance(replace(found, bread=found.omega), Parameters(result), "sandwich")
+    uncorrected = covariance(replace(found, bread=found.omega), ParameterLayout(result), "sandwich")
     errors["without S"] = uncorrected.diagonal().sqrt()
     hits = {kind: (error <= critical_value(0.95) * se).tolist() for kind, se in errors.items()}
     labels = [f"{n}[{k + 1}]" if len(order) > 1 else n for k in order.tolist() for n in model.names]

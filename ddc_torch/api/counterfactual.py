@@ -9,9 +9,9 @@ from torch import Tensor
 from ddc_torch.counterfactuals.change import Change, change_of
 from ddc_torch.counterfactuals.equilibrium_warnings import path_doubts
 from ddc_torch.counterfactuals.experiment import Experiment
-from ddc_torch.counterfactuals.grid_formula import Formula
+from ddc_torch.counterfactuals.grid_formula import GridFormula
 from ddc_torch.counterfactuals.initial_conditions.between_points import (
-    BetweenPoints,
+    InterpolatedPopulation,
     interpolation_caveat,
 )
 from ddc_torch.counterfactuals.initial_conditions.population import type_shares
@@ -20,7 +20,7 @@ from ddc_torch.counterfactuals.measures import Measures, formulas_of
 from ddc_torch.counterfactuals.money import Money
 from ddc_torch.counterfactuals.period_solution import PeriodSolution
 from ddc_torch.counterfactuals.timing import Timing, reach_of
-from ddc_torch.counterfactuals.type_schedule import Plan
+from ddc_torch.counterfactuals.type_schedule import Scenario
 from ddc_torch.data.panel import Panel
 from ddc_torch.diagnostics.search.equilibria import OTHER_EQUILIBRIUM, SEVERAL_EQUILIBRIA
 from ddc_torch.equations.solve import ModelSolution, solve
@@ -117,7 +117,7 @@ def counterfactual(
     formulas = (formulas_of(model, measures, slopes), formulas_of(change.model, measures, slopes))
     # A standard error is no more accurate than the estimate.
     tol = 1e-9 if result is None else min(max(result.method.tol**1.5, 1e-10), 1e-5)
-    plan = Plan(change, timing, start_of(start, model, result), n_periods, formulas, steps, tol)
+    plan = Scenario(change, timing, start_of(start, model, result), n_periods, formulas, steps, tol)
     logits = model.type_logits().detach()
     experiment = Experiment.of(plan, PeriodSolution.of_types(solved), shares, logits)
     doubts = [
@@ -182,10 +182,12 @@ def _idle_payoff(change: Change) -> str | None:
 def _off_grid(experiment: Experiment) -> str | None:
     """The warning for units between grid points, if interpolation is seen to distort period 0."""
     plan, courses = experiment.plan, experiment.courses
-    if not plan.start.off_grid or not isinstance(start := experiment.population, BetweenPoints):
+    if not plan.start.off_grid or not isinstance(
+        start := experiment.population, InterpolatedPopulation
+    ):
         return None
 
-    def means(behaviours: list[PeriodSolution], measures: Mapping[str, Formula]) -> Tensor:
+    def means(behaviours: list[PeriodSolution], measures: Mapping[str, GridFormula]) -> Tensor:
         types = enumerate(behaviours)
         return torch.stack([start.first_means(*each, measures) for each in types]).sum(0)
 

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ddc_torch.counterfactuals.grid_formula import Formula, reads_theta
+from ddc_torch.counterfactuals.grid_formula import GridFormula, reads_theta
 from ddc_torch.errors import DDCWarning, OptionError, warn
 from ddc_torch.models import Model
 from ddc_torch.parts.argument_checks import as_float64
@@ -31,7 +31,7 @@ class Change:
     model: Model
     follows: Tensor
     """1 where one of the model's parameters is one of the baseline's, (baseline's, model's)."""
-    added: Formula | None = None
+    added: GridFormula | None = None
     """A payoff beside the model's utility."""
     words: tuple[str, ...] = ()
     standing: Tensor | None = None
@@ -139,7 +139,7 @@ def change_of(
         # So that a game's path to the new rules sees that its transition stays.
         model.dynamics = baseline.dynamics
     model.settled()
-    added = None if utility is None else Formula(model, utility, "The added utility", slopes)
+    added = None if utility is None else GridFormula(model, utility, "The added utility", slopes)
     follows = [[old == new and new not in known for new in model.names] for old in baseline.names]
     words += ["an added payoff"] * (added is not None)
     return Change(baseline, model, baseline.origin.new_tensor(follows), added, tuple(words))

@@ -12,7 +12,7 @@ from ddc_torch.counterfactuals.experiment import Experiment
 from ddc_torch.counterfactuals.money import Money
 from ddc_torch.errors import ConvergenceWarning, DDCError, SolverError, warn
 from ddc_torch.inference.delta_method import propagate_errors
-from ddc_torch.inference.parameters import Parameters
+from ddc_torch.inference.parameters import ParameterLayout
 from ddc_torch.inference.resampling.bootstrap import Bootstrap
 
 
@@ -37,7 +37,7 @@ def effects(experiment: Experiment, money: Money) -> Effects:
 def delta_errors(
     experiment: Experiment,
     money: Money,
-    layout: Parameters,
+    layout: ParameterLayout,
     covariance: Tensor,
     equilibrium_slopes: Tensor | None,
 ) -> Effects:
@@ -54,7 +54,7 @@ def delta_errors(
 
 
 def bootstrap_errors(experiment: Experiment, money: Money, draws: Bootstrap) -> Effects:
-    """Return the figures' standard deviations over the draws, at each of which all is solved."""
+    """Return the figures' standard deviations over the draws, solving again at each."""
     plan = experiment.plan
     for formula in filter(None, (money, plan.change.added, *plan.formulas[0].values())):
         formula.require_unchanged()

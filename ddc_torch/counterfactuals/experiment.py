@@ -9,17 +9,17 @@ import torch
 from torch import Tensor
 
 from ddc_torch.counterfactuals.initial_conditions.population import (
-    InLongRun,
-    Moved,
+    ErgodicPopulation,
     Population,
-    Settled,
+    PopulationTangent,
+    TypesInLongRun,
 )
 from ddc_torch.counterfactuals.jacobian import by_columns, by_rows, prefers_adjoint
-from ddc_torch.counterfactuals.paths import Path
+from ddc_torch.counterfactuals.paths import DistributionPath
 from ddc_torch.counterfactuals.period_solution import PeriodSolution, Shift
 from ddc_torch.counterfactuals.primitives import Primitives
 from ddc_torch.counterfactuals.timing import Timing
-from ddc_torch.counterfactuals.type_schedule import Plan, TypeSchedule
+from ddc_torch.counterfactuals.type_schedule import Scenario, TypeSchedule
 from ddc_torch.errors import OptionError
 from ddc_torch.process.ergodic.recurrence import recurrent_states
 
@@ -31,7 +31,7 @@ class Experiment:
 
     def __init__(
         self,
-        plan: Plan,
+        plan: Scenario,
         courses: Sequence[TypeSchedule],
         shares: Tensor,
         logits: Tensor,
@@ -44,7 +44,7 @@ class Experiment:
 
     @classmethod
     def of(
-        cls, plan: Plan, baseline: Sequence[PeriodSolution], shares: Tensor, logits: Tensor
+        cls, plan: Scenario, baseline: Sequence[PeriodSolution], shares: Tensor, logits: Tensor
     ) -> Self:
         """Solve the changed model for each type of the `baseline`."""
         return cls(plan, [TypeSchedule(plan, *own) for own in enumerate(baseline)], shares, logits)
@@ -128,7 +128,7 @@ class Experiment:
             parts.append(self._whole(path.moved(direction, shifts, own)))
         return self._through_start(moved, {kind: torch.cat(parts, 1)})
 
-    def _through_start(self, moved: Moved, known: Mapping[int, Tensor]) -> Tensor:
+    def _through_start(self, moved: PopulationTangent, known: Mapping[int, Tensor]) -> Tensor:
         found = {k: self._of_start(k, own) for k, own in moved.masses.items() if k not in known}
         zeros = self.outputs.new_zeros(len(moved.shares), self.outputs.shape[1])
         parts = [known.get(kind, found.get(kind, zeros)) for kind in range(len(self.courses))]
@@ -146,7 +146,7 @@ class Experiment:
         return path.expand(-1, self.plan.n_periods, -1).flatten(1)
 
     @cached_property
-    def _paths(self) -> list[list[Path]]:
+    def _paths(self) -> list[list[DistributionPath]]:
         plan, found = self.plan, self.population
         return [
             own.paths(plan, (mass, self._start_after(k)), found.is_long_run)
@@ -180,15 +180,15 @@ class LongRuns(Experiment):
     def population(self) -> Population:
         """The start's types, in the baseline's long run."""
         start, baseline = self._start(), [own.before for own in self.courses]
-        return start if start.is_long_run else Settled(start, self._long_run(baseline))
+        return start if start.is_long_run else TypesInLongRun(start, self._long_run(baseline))
 
     @cached_property
     def _after(self) -> Population:
         return self._long_run([own.after[0] for own in self.courses])
 
-    def _long_run(self, lasting: Sequence[PeriodSolution]) -> InLongRun:
+    def _long_run(self, lasting: Sequence[PeriodSolution]) -> ErgodicPopulation:
         recurrent = recurrent_states(lasting[0].regime.model.uniform_policy(), NO_LONG_RUN)
-        return InLongRun(recurrent, lasting, *self._weights)
+        return ErgodicPopulation(recurrent, lasting, *self._weights)
 
     def _start_after(self, kind: int) -> Tensor:
         return self._after.masses[kind]

@@ -21,7 +21,7 @@ CHANGED = (
 )
 
 
-class Formula:
+class GridFormula:
     """Its terms are (1, players, own actions or profiles, L or 1, Z or 1).
 
     It is evaluated at the model's θ at once: a function that a loop made may mean another later.

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ddc_torch.counterfactuals.grid_formula import Formula
+from ddc_torch.counterfactuals.grid_formula import GridFormula
 from ddc_torch.counterfactuals.primitives import Primitives, in_use
 from ddc_torch.errors import OptionError
 from ddc_torch.models import Model
@@ -17,7 +17,7 @@ Measures = Mapping[str, Callable[..., Any]]
 
 def formulas_of(
     model: Model, measures: Measures | None, slopes: bool = False
-) -> dict[str, Formula]:
+) -> dict[str, GridFormula]:
     """On this model's grid."""
     if measures is not None and not isinstance(measures, Mapping):
         raise OptionError(f"measures is {measures!r:.80}. Give a dict from names to f(x, a).")
@@ -28,14 +28,15 @@ def formulas_of(
                 "is a measure already."
             )
     return {
-        name: Formula(model, f, f"Measure {name!r}", slopes) for name, f in (measures or {}).items()
+        name: GridFormula(model, f, f"Measure {name!r}", slopes)
+        for name, f in (measures or {}).items()
     }
 
 
-class Tables:
+class MeasureTables:
     """The measures under one regime. Each action is one, and those come first."""
 
-    def __init__(self, regime: Primitives, formulas: Mapping[str, Formula]) -> None:
+    def __init__(self, regime: Primitives, formulas: Mapping[str, GridFormula]) -> None:
         self._regime, self._formulas = regime, [*formulas.values()]
         self._tables = [formula(regime.theta) for formula in self._formulas]
 

@@ -11,10 +11,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ddc_torch.counterfactuals.grid_formula import Formula, reads_theta
+from ddc_torch.counterfactuals.grid_formula import GridFormula, reads_theta
 from ddc_torch.counterfactuals.initial_conditions.start import panel_start
-from ddc_torch.counterfactuals.measures import Measures, Tables, formulas_of
-from ddc_torch.counterfactuals.paths import Path
+from ddc_torch.counterfactuals.measures import Measures, MeasureTables, formulas_of
+from ddc_torch.counterfactuals.paths import DistributionPath
 from ddc_torch.counterfactuals.period_solution import PeriodSolution
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.validation.departures import survivors_only
@@ -75,7 +75,7 @@ def observed_paths(result: Estimate, panel: Panel, measures: Measures | None) ->
 
 
 def _predicted(
-    result: Estimate, panel: Panel, formulas: Mapping[str, Formula], period: np.ndarray
+    result: Estimate, panel: Panel, formulas: Mapping[str, GridFormula], period: np.ndarray
 ) -> Tensor:
     """(periods, measures). Periods that have the same units share one distribution."""
     model, baseline = result._model, PeriodSolution.of_types(result._solution)
@@ -88,8 +88,10 @@ def _predicted(
     members = torch.from_numpy(there[np.unique(cohort, return_index=True)[1]]).to(result.pi.device)
     total = result.pi.new_zeros(len(there), (model.n_actions + len(formulas)) * model.n_players)
     for behaviour, chances in zip(baseline, population.prior(), strict=True):
-        tables, first = {behaviour.regime: Tables(behaviour.regime, formulas)}, 0
-        path = Path([behaviour] * len(there), tables, population.placed(torch.ones_like(chances)))
+        tables, first = {behaviour.regime: MeasureTables(behaviour.regime, formulas)}, 0
+        path = DistributionPath(
+            [behaviour] * len(there), tables, population.placed(torch.ones_like(chances))
+        )
         for part in members.split(max(1, _ENTRIES // model.n_states)):
             means = path.of_others(population.placed(part[:, None] * chances))
             own = np.flatnonzero((cohort >= first) & (cohort < first + len(part)))

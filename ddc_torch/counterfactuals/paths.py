@@ -12,7 +12,7 @@ from itertools import accumulate, pairwise
 import torch
 from torch import Tensor
 
-from ddc_torch.counterfactuals.measures import Tables
+from ddc_torch.counterfactuals.measures import MeasureTables
 from ddc_torch.counterfactuals.period_solution import PeriodSolution, Shift
 from ddc_torch.counterfactuals.primitives import Primitives
 from ddc_torch.process.dynamics import Dynamics
@@ -31,7 +31,7 @@ Spread = dict[int, Tensor]
 class Block:
     """One behaviour in one block."""
 
-    def __init__(self, behaviour: PeriodSolution, tables: Tables, number: int) -> None:
+    def __init__(self, behaviour: PeriodSolution, tables: MeasureTables, number: int) -> None:
         dynamics = behaviour.game.dynamics
         self.behaviour, self.tables, self.rows = behaviour, tables, rows_of(dynamics)[number]
         self.policy, self.following = behaviour.policy, 0
@@ -62,13 +62,13 @@ class _Forcing:
             yield from policy.chosen(torch.cat([*masses[first : first + together]], 1)).unbind(1)
 
 
-class Path:
+class DistributionPath:
     """One type's, from a `start` (L, Z), with one of the `behaviours` for each period."""
 
     def __init__(
         self,
         behaviours: Sequence[PeriodSolution],
-        tables: Mapping[Primitives, Tables],
+        tables: Mapping[Primitives, MeasureTables],
         start: Tensor,
     ) -> None:
         self._behaviours, self._tables, self._start = behaviours, tables, start

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from ddc_torch.counterfactuals.change import Change
-from ddc_torch.counterfactuals.grid_formula import Formula
-from ddc_torch.counterfactuals.initial_conditions.start import Start
-from ddc_torch.counterfactuals.measures import Tables
-from ddc_torch.counterfactuals.paths import Path
+from ddc_torch.counterfactuals.grid_formula import GridFormula
+from ddc_torch.counterfactuals.initial_conditions.start import InitialConditions
+from ddc_torch.counterfactuals.measures import MeasureTables
+from ddc_torch.counterfactuals.paths import DistributionPath
 from ddc_torch.counterfactuals.period_solution import PeriodSolution, Shift
 from ddc_torch.counterfactuals.primitives import Primitives
 from ddc_torch.counterfactuals.timing import Timing
@@ -21,15 +21,15 @@ _FINEST = 1e-10
 
 
 @dataclass(frozen=True)
-class Plan:
+class Scenario:
     """What was asked, whatever the parameters are."""
 
     change: Change
     timing: Timing
-    start: Start
+    start: InitialConditions
     n_periods: int
     """0 for welfare alone."""
-    formulas: tuple[Mapping[str, Formula], Mapping[str, Formula]]
+    formulas: tuple[Mapping[str, GridFormula], Mapping[str, GridFormula]]
     """The measures on the baseline's grid, and on the changed one."""
     steps: int
     tol: float
@@ -39,7 +39,7 @@ class Plan:
 class TypeSchedule:
     """One type: its behaviour `before`, and in each period `after`, of which the last lasts."""
 
-    def __init__(self, plan: Plan, kind: int, before: PeriodSolution) -> None:
+    def __init__(self, plan: Scenario, kind: int, before: PeriodSolution) -> None:
         self.plan, self.before, timing = plan, before, plan.timing
         changed = Primitives(plan.change, kind, before.regime.theta)
         near = {False: before, True: before}
@@ -79,12 +79,19 @@ class TypeSchedule:
             factors.append(growth)
         return factors
 
-    def paths(self, plan: Plan, starts: Sequence[Tensor], is_long_run: bool) -> list[Path]:
+    def paths(
+        self, plan: Scenario, starts: Sequence[Tensor], is_long_run: bool
+    ) -> list[DistributionPath]:
         """Before and after. One period tells all of a long run."""
-        tables = {own: Tables(own, f) for own, f in zip(self.regimes, plan.formulas, strict=True)}
+        tables = {
+            own: MeasureTables(own, f) for own, f in zip(self.regimes, plan.formulas, strict=True)
+        }
         before = [self.before] * (1 if is_long_run else plan.n_periods)
         after = [self.after[min(t, len(self.after) - 1)] for t in range(plan.n_periods)]
-        return [Path(own, tables, mass) for own, mass in zip((before, after), starts, strict=True)]
+        return [
+            DistributionPath(own, tables, mass)
+            for own, mass in zip((before, after), starts, strict=True)
+        ]
 
     def in_the_end(self) -> "TypeSchedule":
         """Without the periods before the rules settle."""

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ddc_torch.demand.elasticity import Elasticities
-from ddc_torch.demand.findings import Finding, Group, Study
+from ddc_torch.demand.findings import DemandStudy, FitAnalysis, HouseholdGroup
 from ddc_torch.demand.price_changes import PriceChange
 from ddc_torch.results.reports.escaping import plot_label
 
@@ -20,7 +20,7 @@ _COLOURS = {"long": "#0b5fa5", "short": "#d9730d"}
 _TYPES = "Number of types M"
 
 
-def shares(group: Group) -> Figure:
+def shares(group: HouseholdGroup) -> Figure:
     """Each brand's share of trips and repeat rate."""
     table = group.shares.sort_values("share")
     figure = Figure((8, 1.3 + 0.32 * len(table)), layout="constrained")
@@ -37,7 +37,7 @@ def shares(group: Group) -> Figure:
     return figure
 
 
-def own_elasticities(group: Group, truth: Finding | None) -> Figure:
+def own_elasticities(group: HouseholdGroup, truth: FitAnalysis | None) -> Figure:
     """Each brand's own-price elasticities against the number of types."""
     brands, counts = group.model.actions, list(group.findings)
     found = [finding.elasticities for finding in group.findings.values()]
@@ -103,7 +103,7 @@ def profiles(
     return figure
 
 
-def welfare(study: Study) -> Figure:
+def welfare(study: DemandStudy) -> Figure:
     """Each group's mean compensating variation against the number of types."""
     figure, panels = _panels(len(study.groups), 3, 5.5 if len(study.groups) == 1 else 3.4, 3.1)
     for group, axes in zip(study.groups, panels, strict=True):
@@ -120,7 +120,7 @@ def welfare(study: Study) -> Figure:
     return figure
 
 
-def seconds(study: Study) -> Figure:
+def seconds(study: DemandStudy) -> Figure:
     """The time of each estimate against the number of types."""
     figure, (axes,) = _panels(1, 1, 6.5, 3.1)
     for group in study.groups:

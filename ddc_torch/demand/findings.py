@@ -17,7 +17,7 @@ from ddc_torch.support.console import printable
 
 
 @dataclass(repr=False)
-class Finding:
+class FitAnalysis:
     """One fit and what follows from it. A part that failed is None, and `notes` says why."""
 
     result: Result | None = None
@@ -26,34 +26,34 @@ class Finding:
     notes: list[str] = field(default_factory=list)
 
     def __repr__(self) -> str:
-        return f"Finding({self.result!r}, {len(self.notes)} note(s))"
+        return f"FitAnalysis({self.result!r}, {len(self.notes)} note(s))"
 
 
 @dataclass(repr=False)
-class Group:
+class HouseholdGroup:
     """A household group, with a finding for each number of types."""
 
     label: str
     model: BrandChoice
     panel: Panel
     shares: pd.DataFrame
-    findings: dict[int, Finding] = field(default_factory=dict)
+    findings: dict[int, FitAnalysis] = field(default_factory=dict)
 
     @printable
     def __repr__(self) -> str:
-        return f"Group({self.label!r}, {self.panel!r}, types {list(self.findings)})"
+        return f"HouseholdGroup({self.label!r}, {self.panel!r}, types {list(self.findings)})"
 
 
 @dataclass(eq=False, repr=False)
-class Study:
+class DemandStudy:
     """What `study` returns. `results` and `tables` are public."""
 
-    groups: list[Group]
+    groups: list[HouseholdGroup]
     add: dict[str, float]
     multiply: dict[str, float]
     errors: str | None
     benchmark: int | None
-    truth: Finding | None
+    truth: FitAnalysis | None
     dropped: pd.DataFrame | None
 
     @property
@@ -93,7 +93,7 @@ class Study:
             tables["true_compensating_variation"] = money[["estimate"]]
         return {name: table for name, table in tables.items() if table is not None}
 
-    def shown(self, group: Group) -> int | None:
+    def shown(self, group: HouseholdGroup) -> int | None:
         """The number of types that the report shows in detail, if any fit came through."""
         complete = {m: f.result for m, f in group.findings.items() if f.result and f.price_change}
         if self.benchmark in complete:

@@ -14,7 +14,7 @@ from ddc_torch.counterfactuals.experiment import Experiment
 from ddc_torch.counterfactuals.initial_conditions.start import start_of
 from ddc_torch.counterfactuals.period_solution import PeriodSolution
 from ddc_torch.counterfactuals.timing import Timing
-from ddc_torch.counterfactuals.type_schedule import Plan
+from ddc_torch.counterfactuals.type_schedule import Scenario
 from ddc_torch.equations.solve import solve
 from ddc_torch.models import BrandChoice
 from ddc_torch.parts.utility.formula_arguments import Action, Parameters, State
@@ -35,7 +35,7 @@ class GeneralMarket:
         model, payoff = self._model, partial(self._payoff, multiply.tolist(), add.tolist())
         change = change_of(model, None, (), payoff, None, None, self._slopes)
         timing = Timing((), True) if lasting else Timing((True,), False)
-        plan = Plan(change, timing, self._start, 1, ({}, {}), 1, _TOL)
+        plan = Scenario(change, timing, self._start, 1, ({}, {}), 1, _TOL)
         found = Experiment.of(plan, self._baseline, model.pi.detach(), model.type_logits().detach())
         found = found.in_the_end() if lasting else found
         rows = found.outputs

@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from ddc_torch.demand import figures
-from ddc_torch.demand.findings import Finding, Group, Study
+from ddc_torch.demand.findings import DemandStudy, FitAnalysis, HouseholdGroup
 from ddc_torch.errors import FileError
 from ddc_torch.inference.parameters import UNDETERMINED
 from ddc_torch.models import BrandChoice
@@ -37,7 +37,7 @@ def prepare_directory(folder: Path) -> Path:
     return folder
 
 
-def write_report(study: Study, folder: Path) -> None:
+def write_report(study: DemandStudy, folder: Path) -> None:
     """Write report.md, and the files that it links to."""
 
     def picture(name: str, description: str, figure: Figure) -> str:
@@ -64,7 +64,7 @@ def describe_grid(model: BrandChoice) -> str:
     return text + (f" These have one point, at the mean: {', '.join(flat)}." if flat else "")
 
 
-def _sections(study: Study, picture: Picture) -> Iterator[str]:
+def _sections(study: DemandStudy, picture: Picture) -> Iterator[str]:
     yield "# Demand study"
     if study.truth:
         yield _SIMULATED
@@ -91,7 +91,7 @@ def _sections(study: Study, picture: Picture) -> Iterator[str]:
     yield "\n".join(f"- [{name}.csv]({name}.csv)" for name in study.tables)
 
 
-def _group(study: Study, group: Group, stem: str, picture: Picture) -> Iterator[str]:
+def _group(study: DemandStudy, group: HouseholdGroup, stem: str, picture: Picture) -> Iterator[str]:
     yield f"## {markdown(group.label)}"
     households, choices = group.panel.sample_size, group.panel.n_observations
     sample = f"{households:,} households make {choices:,} choices with a lag."
@@ -130,7 +130,9 @@ def _group(study: Study, group: Group, stem: str, picture: Picture) -> Iterator[
         yield from _detail(study, group, count, stem, picture)
 
 
-def _detail(study: Study, group: Group, count: int, stem: str, picture: Picture) -> Iterator[str]:
+def _detail(
+    study: DemandStudy, group: HouseholdGroup, count: int, stem: str, picture: Picture
+) -> Iterator[str]:
     finding, title = group.findings[count], f"{group.label}, M = {count}"
     result, found, change = finding.result, finding.elasticities, finding.price_change
     assert result and found and change
@@ -178,7 +180,7 @@ def _fits(fits: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _headlines(finding: Finding) -> dict[str, str]:
+def _headlines(finding: FitAnalysis) -> dict[str, str]:
     cells = {}
     if finding.price_change:
         money = _cells(finding.price_change.compensating_variation, digits=3)
@@ -190,7 +192,7 @@ def _headlines(finding: Finding) -> dict[str, str]:
     return cells
 
 
-def _bias(group: Group, truth: Finding | None) -> str:
+def _bias(group: HouseholdGroup, truth: FitAnalysis | None) -> str:
     """How far each estimate of a simulated panel is from the truth."""
     if not (truth and truth.elasticities and truth.price_change):
         return ""

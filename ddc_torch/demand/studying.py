@@ -16,7 +16,7 @@ from ddc_torch.data.purchases import Purchases
 from ddc_torch.data.purchases.shares import brand_shares
 from ddc_torch.demand.building import build
 from ddc_torch.demand.elasticity import elasticities
-from ddc_torch.demand.findings import Finding, Group, Study
+from ddc_torch.demand.findings import DemandStudy, FitAnalysis, HouseholdGroup
 from ddc_torch.demand.price_changes import price_change, price_terms
 from ddc_torch.demand.uncertainty import brand_model, check_errors
 from ddc_torch.errors import DDCWarning, IdentificationError, OptionError, SolverError, warn
@@ -50,7 +50,7 @@ def study(
     estimator: Callable[..., Result] = estimate,
     initial_state: str | None = None,
     **options: Any,
-) -> Study:
+) -> DemandStudy:
     """Estimate, compute elasticities and a policy's effects, and write `directory`/report.md.
 
     Args:
@@ -98,7 +98,7 @@ def study(
     for group in groups:
         for count in counts:
             model = group.model.with_parameters(n_types=count)
-            finding = group.findings[count] = Finding()
+            finding = group.findings[count] = FitAnalysis()
             with _noting(finding.notes, f"{group.label}, M = {count}"):
                 finding.result = estimator(model, group.panel, initial_state=first, seed=seed)
                 require_estimate(finding.result)
@@ -106,15 +106,17 @@ def study(
                 _analyse(finding, finding.result, policy, inference)
     truth = None
     if design is not None:
-        truth = Finding(None, elasticities(design), price_change(design, **policy))
+        truth = FitAnalysis(None, elasticities(design), price_change(design, **policy))
     dropped = data.dropped.to_frame() if isinstance(data, Purchases) else None
-    found = Study(groups, dict(add or {}), dict(multiply or {}), kind, benchmark, truth, dropped)
+    found = DemandStudy(
+        groups, dict(add or {}), dict(multiply or {}), kind, benchmark, truth, dropped
+    )
     write_report(found, folder)
     return found
 
 
 def _analyse(
-    finding: Finding, result: Result, policy: dict[str, Any], inference: dict[str, Any]
+    finding: FitAnalysis, result: Result, policy: dict[str, Any], inference: dict[str, Any]
 ) -> None:
     if inference["kind"] is not None:
         try:
@@ -157,7 +159,7 @@ def _groups(
     by: str | None,
     cuts: Sequence[float] | None,
     options: dict[str, Any],
-) -> tuple[list[Group], pd.DataFrame]:
+) -> tuple[list[HouseholdGroup], pd.DataFrame]:
     """The groups, and the shares of all households together."""
     if isinstance(data, Panel) and design is not None:
         if by is not None or cuts is not None or options:
@@ -166,7 +168,7 @@ def _groups(
                 f"{', '.join(options) or 'by and cuts'}."
             )
         shares = _simulated_shares(brand_model(design), data)
-        return [Group(EVERYONE, design, data, shares)], shares
+        return [HouseholdGroup(EVERYONE, design, data, shares)], shares
     if not isinstance(data, Purchases) or design is not None:
         raise OptionError("Give either Purchases, or a simulated Panel with its design=.")
     if cuts is not None and by is None:
@@ -174,7 +176,10 @@ def _groups(
     if "n_types" in options:
         raise OptionError("A study takes types=K for 1 to K types, or a list, and not n_types.")
     parts = {EVERYONE: data} if by is None else data.split(by, cuts)
-    groups = [Group(label, *build(part, **options), part.shares()) for label, part in parts.items()]
+    groups = [
+        HouseholdGroup(label, *build(part, **options), part.shares())
+        for label, part in parts.items()
+    ]
     return groups, data.shares()
 
 

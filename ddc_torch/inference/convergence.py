@@ -23,7 +23,7 @@ from ddc_torch.estimation.method.updates import Plain, Spectral, Update
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import MEASURES, Run
 from ddc_torch.estimation.step import outer_step
-from ddc_torch.inference.parameters import Parameters
+from ddc_torch.inference.parameters import ParameterLayout
 from ddc_torch.inference.resampling.replicates import warm_guess
 from ddc_torch.parts.argument_checks import seeded
 from ddc_torch.support.console import printable
@@ -167,7 +167,7 @@ def outer_map(
             f"No fixed point was found near this estimate: the steps stayed at {run.distance:.1e}. "
             'Estimate with more starts or fewer types; for a game, with equation="epl".'
         )
-    layout = Parameters(estimate)
+    layout = ParameterLayout(estimate)
     # What the M-step holds still would show as an eigenvalue of 1.
     basis = layout.basis[:, [k for k, row in enumerate(layout.free) if not row.note]]
     return OuterMap(

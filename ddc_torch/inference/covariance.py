@@ -18,7 +18,7 @@ from ddc_torch.errors import IdentificationError, OptionError, SolverError
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.inference.cautions import without_scores
 from ddc_torch.inference.information import Information
-from ddc_torch.inference.parameters import AT_BOUND, Parameters, Row
+from ddc_torch.inference.parameters import AT_BOUND, ParameterLayout, ParameterRow
 
 KINDS = ("sandwich", "hessian", "bhhh")
 
@@ -59,7 +59,7 @@ def require_untrained(estimate: Estimate, what: str) -> None:
         )
 
 
-def covariance(found: Information, layout: Parameters, kind: str) -> Tensor:
+def covariance(found: Information, layout: ParameterLayout, kind: str) -> Tensor:
     """Parameters at a bound, and directions in which the likelihood has levelled off, are held."""
     axes = identified_axes(found, layout)
     if not axes.shape[1]:
@@ -90,7 +90,7 @@ def covariance(found: Information, layout: Parameters, kind: str) -> Tensor:
     return (matrix + matrix.T) / (2 if kind == "sandwich" else 2 * layout.panel.mean_weight)
 
 
-def identified_axes(found: Information, layout: Parameters) -> Tensor:
+def identified_axes(found: Information, layout: ParameterLayout) -> Tensor:
     """The directions that have standard errors. Raises if the data do not identify them all."""
     axes = _determined_axes(found, layout)
     if axes.shape[1]:
@@ -111,7 +111,7 @@ _NO_MAXIMUM = (
 )
 
 
-def _determined_axes(found: Information, layout: Parameters) -> Tensor:
+def _determined_axes(found: Information, layout: ParameterLayout) -> Tensor:
     """Directions in φ, as columns, in which the complete information is the identity."""
     if not all(
         bool(matrix.isfinite().all()) for matrix in (found.bread, found.omega, found.by_unit)
@@ -139,8 +139,8 @@ def _determined_axes(found: Information, layout: Parameters) -> Tensor:
 
 
 def _involved(
-    directions: Tensor, found: Information, layout: Parameters, least: float = 1e-4
-) -> list[Row]:
+    directions: Tensor, found: Information, layout: ParameterLayout, least: float = 1e-4
+) -> list[ParameterRow]:
     if not directions.shape[1]:
         return []
     moves = layout.basis @ directions
@@ -149,11 +149,11 @@ def _involved(
     return [row for row, mark in zip(layout.free, marks, strict=True) if mark]
 
 
-def _refuse(directions: Tensor, found: Information, layout: Parameters, message: str) -> None:
+def _refuse(directions: Tensor, found: Information, layout: ParameterLayout, message: str) -> None:
     if directions.shape[1]:
         raise IdentificationError(message.format(listing(_involved(directions, found, layout))))
 
 
-def listing(rows: Sequence[Row]) -> str:
+def listing(rows: Sequence[ParameterRow]) -> str:
     """Parameters' labels, for a message."""
     return ", ".join(repr(row.label) for row in rows)

@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ddc_torch.errors import OptionError
-from ddc_torch.inference.parameters import Parameters
+from ddc_torch.inference.parameters import ParameterLayout
 from ddc_torch.parts.argument_checks import positive_integer, seeded
 from ddc_torch.parts.user_formulas import call_on
 from ddc_torch.support.memory_limits import require_memory
@@ -90,7 +90,7 @@ class Delta:
         return WaldTest(statistic, df, float(special.chdtrc(df, statistic)))
 
 
-class Draws(NamedTuple):
+class ParameterDraws(NamedTuple):
     """Parameters drawn from the estimate's asymptotic distribution."""
 
     theta: Tensor
@@ -173,7 +173,7 @@ def propagate_errors(
     ]
 
 
-def draws(layout: Parameters, covariance: Tensor, n: int, seed: int) -> Draws:
+def draws(layout: ParameterLayout, covariance: Tensor, n: int, seed: int) -> ParameterDraws:
     """Normal in θ and in the types' logits, so that π stays in the simplex. θ keeps its bounds."""
     n = positive_integer(n, "n", OptionError)
     require_memory(5 * n * len(layout.jacobian), f"Keeping {n:,} draws", "Draw fewer.")
@@ -190,6 +190,6 @@ def draws(layout: Parameters, covariance: Tensor, n: int, seed: int) -> Draws:
         theta[..., columns] /= theta[..., columns].sum(-1, keepdim=True)
     if layout.model.type_covariates:
         logits = layout.logits + of_logits
-        return Draws(theta, torch.stack([layout.shares(table) for table in logits]))
+        return ParameterDraws(theta, torch.stack([layout.shares(table) for table in logits]))
     pi = layout.pi.clamp_min(math.ulp(0.0))
-    return Draws(theta, torch.softmax(pi.log() + of_pi / pi, 1))
+    return ParameterDraws(theta, torch.softmax(pi.log() + of_pi / pi, 1))

@@ -17,7 +17,7 @@ from ddc_torch.estimation.m_step.curvature import block_diagonal, covariance_ove
 from ddc_torch.estimation.m_step.metric import Metric
 from ddc_torch.estimation.m_step.moments import DesignProducts
 from ddc_torch.estimation.problem import Problem
-from ddc_torch.inference.parameters import Parameters
+from ddc_torch.inference.parameters import ParameterLayout
 from ddc_torch.inference.scores import clustered
 from ddc_torch.inference.sensitivity import Sensitivity
 from ddc_torch.likelihood import Design, DirectTerm, Mixture, Term
@@ -62,7 +62,7 @@ class Information:
 def information(estimate: Estimate) -> Information:
     """Differentiate the score at the estimate."""
     problem = Problem(estimate._model, estimate.panel, estimate.initial_state)
-    layout, sample, theta = Parameters(estimate), problem.sample, estimate.theta
+    layout, sample, theta = ParameterLayout(estimate), problem.sample, estimate.theta
     n_types, d = theta.shape
     # An estimate is no more accurate than its own tolerance.
     tol = min(1e-4, max(0.1 * estimate.method.tol, 1e-10))

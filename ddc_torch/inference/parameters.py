@@ -21,7 +21,7 @@ _EMPTY = 1e-2
 
 
 @dataclass(frozen=True)
-class Row:
+class ParameterRow:
     """One reported parameter."""
 
     name: str
@@ -30,7 +30,7 @@ class Row:
     role: str
     """"theta", "share" or "logit"."""
     position: int
-    """Its place in `Parameters.stack`."""
+    """Its place in `ParameterLayout.stack`."""
     free: bool
     note: str = ""
     """Why it has no standard error."""
@@ -41,7 +41,7 @@ class Row:
         return self.name if self.type is None else f"{self.name}[{self.type}]"
 
 
-class Parameters:
+class ParameterLayout:
     """The layout of one estimate's parameters."""
 
     def __init__(self, estimate: Estimate) -> None:
@@ -77,7 +77,7 @@ class Parameters:
         return ones if weight is None else (weight / weight.mean()).to(ones)
 
     @cached_property
-    def rows(self) -> tuple[Row, ...]:
+    def rows(self) -> tuple[ParameterRow, ...]:
         """θ type by type, then the shares and the logit coefficients."""
         model, (n_types, d) = self.model, self.theta.shape
         low, high = model.constraints.limits(self.theta)
@@ -99,7 +99,7 @@ class Parameters:
                 if not (common and kind):
                     owner, note = None if common else kind + 1, FIXED if fixed else note
                     free = not fixed and k not in pivots[kind]
-                    rows.append(Row(name, owner, "theta", kind * d + k, free, note))
+                    rows.append(ParameterRow(name, owner, "theta", kind * d + k, free, note))
         # An empty type's logit is flat too, but leaves the others' shares as they are.
         last, filled = n_types - 1, float(self.pi.min()) * self.panel.sample_size >= 0.5
         loose = filled and not model.type_covariates and any(row[d] for row in flat)
@@ -108,7 +108,9 @@ class Parameters:
             edge = min(share, 1 - share) * self.panel.sample_size < _EMPTY
             note = AT_BOUND if edge else UNDETERMINED * (loose and (flat[kind][d] or kind == last))
             rows.append(
-                Row(share_name(model.names), kind + 1, "share", n_types * d + kind, free, note)
+                ParameterRow(
+                    share_name(model.names), kind + 1, "share", n_types * d + kind, free, note
+                )
             )
         constant = unused_name("constant", model.type_covariates)
         names = (constant, *model.type_covariates) if model.type_covariates else ()
@@ -116,11 +118,11 @@ class Parameters:
             for k, name in enumerate(names):
                 position = n_types * (d + 1) + kind * len(names) + k
                 note = UNDETERMINED if flat[kind][d + k] or flat[-1][d + k] else ""
-                rows.append(Row(f"logit:{name}", kind + 1, "logit", position, True, note))
+                rows.append(ParameterRow(f"logit:{name}", kind + 1, "logit", position, True, note))
         return tuple(rows)
 
     @cached_property
-    def free(self) -> tuple[Row, ...]:
+    def free(self) -> tuple[ParameterRow, ...]:
         """The entries of α, which are in the order of φ's."""
         return tuple(row for row in self.rows if row.free)
 

@@ -18,7 +18,7 @@ from ddc_torch.estimation.run import Run
 from ddc_torch.inference.covariance import require_untrained
 from ddc_torch.inference.information import solved
 from ddc_torch.inference.maximum import maximising
-from ddc_torch.inference.parameters import FIXED, Parameters
+from ddc_torch.inference.parameters import FIXED, ParameterLayout
 from ddc_torch.inference.scores import local
 from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.parts.parameters.constraints import Pin
@@ -198,7 +198,7 @@ class ProfileLikelihood:
 
 def _pin_of(estimate: Estimate, label: str) -> Pin:
     """The parameter with this label, at its estimate."""
-    layout, (n_types, d) = Parameters(estimate), estimate.theta.shape
+    layout, (n_types, d) = ParameterLayout(estimate), estimate.theta.shape
     row = layout.rows[
         find_name(label, [row.label for row in layout.rows], "parameter", OptionError)
     ]

@@ -17,7 +17,7 @@ from ddc_torch.inference.cautions import sample_caution
 from ddc_torch.inference.covariance import KINDS, covariance, listing, require_fixed_point
 from ddc_torch.inference.information import Information, information
 from ddc_torch.inference.maximum import is_maximum, nearest_maximum
-from ddc_torch.inference.parameters import Parameters
+from ddc_torch.inference.parameters import ParameterLayout
 from ddc_torch.inference.resampling.bootstrap import Bootstrap
 from ddc_torch.inference.scores import design_effect
 from ddc_torch.inference.stationarity import FirstStateTest, first_state_test
@@ -123,7 +123,7 @@ class Record(Estimate):
         return functions.Delta(gap, layout.jacobian[places], self.covariance(kind)).wald()
 
     @checked_call
-    def draws(self, n: int, seed: int = 0, kind: Kind = "sandwich") -> functions.Draws:
+    def draws(self, n: int, seed: int = 0, kind: Kind = "sandwich") -> functions.ParameterDraws:
         """`(theta, pi)` from the asymptotic distribution, with π in the simplex."""
         return functions.draws(self._layout, self.covariance(kind), n, seed)
 
@@ -150,8 +150,8 @@ class Record(Estimate):
             )
 
     @cached_property
-    def _layout(self) -> Parameters:
-        return Parameters(self)
+    def _layout(self) -> ParameterLayout:
+        return ParameterLayout(self)
 
     @cached_property
     def _information(self) -> Information:

@@ -11,7 +11,7 @@ import ddc_torch as ddc
 from ddc_torch.estimation import batch
 from ddc_torch.estimation.starts import candidates
 from ddc_torch.inference.resampling.bootstrap import bootstrap_draws
-from ddc_torch.inference.resampling.replicates import Draws
+from ddc_torch.inference.resampling.replicates import Replicates
 
 pytestmark = pytest.mark.filterwarnings("ignore::ddc_torch.errors.DDCWarning")
 ONE = {"theta": [[1.0, -0.5, 1.0]]}
@@ -88,7 +88,7 @@ def test_a_draw_is_the_estimate_on_its_units_whatever_its_batch(name):
 
 @pytest.mark.parametrize("size", [1, 2, 8, 16, 128])
 def test_every_draw_is_in_one_batch(size):
-    draws = Draws(list, 0, size)
+    draws = Replicates(list, 0, size)
     batches = [*dict.fromkeys(map(draws.batch_with, range(256)))]
     assert [number for own in batches for number in own] == [*range(256)]
     assert len(batches[0]) <= 8 and len(batches[-1]) == size

@@ -13,7 +13,7 @@ from ddc_torch.estimation.design import build_design
 from ddc_torch.estimation.iterate import Guess, first_iterate
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.inference.information import information
-from ddc_torch.inference.parameters import Parameters
+from ddc_torch.inference.parameters import ParameterLayout
 from ddc_torch.likelihood.mixture import Mixture
 from ddc_torch.likelihood.terms.first_state import first_state_terms
 from ddc_torch.parts import states
@@ -26,7 +26,7 @@ FEATURES = {
 
 def pseudo_loglik(result, change):
     """Units' pseudo-likelihoods, with Y and P solved at the estimate plus `change`."""
-    layout, d, method = Parameters(result), len(result.names), result.method
+    layout, d, method = ParameterLayout(result), len(result.names), result.method
     psi = torch.cat([result.theta, layout.logits], 1) + (layout.basis @ change).view(
         len(result.pi), -1
     )

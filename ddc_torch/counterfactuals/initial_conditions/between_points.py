@@ -11,8 +11,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ddc_torch.counterfactuals.grid_formula import Formula
-from ddc_torch.counterfactuals.initial_conditions.panel_population import InPanel
+from ddc_torch.counterfactuals.grid_formula import GridFormula
+from ddc_torch.counterfactuals.initial_conditions.panel_population import PanelPopulation
 from ddc_torch.counterfactuals.period_solution import PeriodSolution
 from ddc_torch.likelihood.observed.sites import _simplex
 from ddc_torch.process.bellman import masked
@@ -22,7 +22,7 @@ _SHARE_OF_CHANGE, _SHARE_OF_LEVEL = 0.02, 0.01
 _ROUNDING = 1e-9
 
 
-class BetweenPoints(InPanel):
+class InterpolatedPopulation(PanelPopulation):
     """A panel's first states, where some variables were observed off the grid."""
 
     def placed(self, chances: Tensor) -> Tensor:
@@ -33,7 +33,7 @@ class BetweenPoints(InPanel):
         return mass.unflatten(-1, self._model.space.shape)
 
     def first_means(
-        self, kind: int, behaviour: PeriodSolution, measures: Mapping[str, Formula]
+        self, kind: int, behaviour: PeriodSolution, measures: Mapping[str, GridFormula]
     ) -> Tensor:
         """One type's part in the mean of each action and measure in period 0, (2, measures).
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ddc_torch.counterfactuals.initial_conditions.population import Moved, Population
+from ddc_torch.counterfactuals.initial_conditions.population import Population, PopulationTangent
 from ddc_torch.counterfactuals.period_solution import PeriodSolution, Shift
 from ddc_torch.estimation.m_step import Curvature, DesignProducts
 from ddc_torch.likelihood import Design, Mixture, Sample, Term, choice_values, first_state_terms
@@ -21,7 +21,7 @@ from ddc_torch.process.ergodic.distribution import LongRun, long_run
 _RULED_OUT = -1e4
 
 
-class InPanel(Population):
+class PanelPopulation(Population):
     """If `stationary`, the first state tells of the type too."""
 
     def __init__(
@@ -81,25 +81,25 @@ class InPanel(Population):
             -1, self._model.space.shape
         )
 
-    def moved(self, kind: int, direction: Tensor, shift: Shift) -> Moved:
+    def moved(self, kind: int, direction: Tensor, shift: Shift) -> PopulationTangent:
         if not self.ties_types:
             return super().moved(kind, direction, shift)
         scores = self.posterior.new_zeros(len(direction), *self.posterior.shape)
         scores[:, kind] = self._scores(kind, direction, shift)
         return self._following(scores)
 
-    def with_shares(self, of_shares: Tensor, of_logits: Tensor) -> Moved:
+    def with_shares(self, of_shares: Tensor, of_logits: Tensor) -> PopulationTangent:
         if not self.ties_types:
             return super().with_shares(of_shares, of_logits)
         return self._following((of_logits @ self._sample.covariates.T)[:, :, None])
 
-    def _following(self, scores: Tensor) -> Moved:
+    def _following(self, scores: Tensor) -> PopulationTangent:
         """From changes of the cases' log probabilities, up to a constant for each unit."""
         weighted = scores * self.posterior
         totals = self.placed(weighted - self.posterior * weighted.sum((1, 2), keepdim=True))
         shares = totals.sum((2, 3))
         masses = (totals - torch.stack(self.masses) * shares[..., None, None]) / self._divisors
-        return Moved(dict(enumerate(masses.unbind(1))), shares)
+        return PopulationTangent(dict(enumerate(masses.unbind(1))), shares)
 
     @property
     def _divisors(self) -> Tensor:

@@ -43,17 +43,17 @@ class Population:
     ties_types = False
     """Whether one type's θ moves the shares and the other types' states."""
 
-    def moved(self, kind: int, direction: Tensor, shift: Shift) -> "Moved":
+    def moved(self, kind: int, direction: Tensor, shift: Shift) -> "PopulationTangent":
         """Along a direction in one type's θ, which gives the baseline that `shift`."""
-        return Moved({}, direction.new_zeros(len(direction), len(self.shares)))
+        return PopulationTangent({}, direction.new_zeros(len(direction), len(self.shares)))
 
-    def with_shares(self, of_shares: Tensor, of_logits: Tensor) -> "Moved":
+    def with_shares(self, of_shares: Tensor, of_logits: Tensor) -> "PopulationTangent":
         """Along changes of the shares (columns, types) and of the logits (columns, types, ·)."""
-        return Moved({}, of_shares)
+        return PopulationTangent({}, of_shares)
 
 
 @dataclass(frozen=True)
-class Moved:
+class PopulationTangent:
     """The change of a population."""
 
     masses: dict[int, Tensor]
@@ -62,7 +62,7 @@ class Moved:
     """(columns, types)"""
 
 
-class InLongRun(Population):
+class ErgodicPopulation(Population):
     """Each type in the long run of its baseline."""
 
     is_long_run = True
@@ -74,7 +74,7 @@ class InLongRun(Population):
         found = (long_run(own.policy, recurrent, START).mass[0] for own in baseline)
         self.masses = [mass * recurrent.view_as(mass) for mass in found]
 
-    def moved(self, kind: int, direction: Tensor, shift: Shift) -> Moved:
+    def moved(self, kind: int, direction: Tensor, shift: Shift) -> PopulationTangent:
         behaviour, mass = self._baseline[kind], self.masses[kind][None, None]
         policy, tangents = behaviour.policy, behaviour.regime.tangents(direction)
         forcing = policy.dynamics.push(policy.chosen_slopes(shift.log_ccp, mass))
@@ -85,27 +85,27 @@ class InLongRun(Population):
             ratios.linear, ratios.centred(forcing.flatten(2) / ratios.weights), shift.tol
         )
         masses = {kind: (found * ratios.weights).view_as(forcing)[0]}
-        return Moved(masses, super().moved(kind, direction, shift).shares)
+        return PopulationTangent(masses, super().moved(kind, direction, shift).shares)
 
 
-class Settled(Population):
+class TypesInLongRun(Population):
     """The types of one population, in the states of another."""
 
     is_long_run = True
 
-    def __init__(self, types: Population, states: InLongRun) -> None:
+    def __init__(self, types: Population, states: ErgodicPopulation) -> None:
         self._types, self._states, self.ties_types = types, states, types.ties_types
         self.shares, self.masses = types.shares, states.masses
 
-    def moved(self, kind: int, direction: Tensor, shift: Shift) -> Moved:
+    def moved(self, kind: int, direction: Tensor, shift: Shift) -> PopulationTangent:
         shares = self._types.moved(kind, direction, shift).shares
-        return Moved(self._states.moved(kind, direction, shift).masses, shares)
+        return PopulationTangent(self._states.moved(kind, direction, shift).masses, shares)
 
-    def with_shares(self, of_shares: Tensor, of_logits: Tensor) -> Moved:
-        return Moved({}, self._types.with_shares(of_shares, of_logits).shares)
+    def with_shares(self, of_shares: Tensor, of_logits: Tensor) -> PopulationTangent:
+        return PopulationTangent({}, self._types.with_shares(of_shares, of_logits).shares)
 
 
-class InStates(Population):
+class GivenPopulation(Population):
     """Evenly in some `states`, with the `drawn` hidden variables at their first probabilities."""
 
     def __init__(
@@ -125,12 +125,12 @@ class InStates(Population):
         self._states = states.reshape(len(states), -1)
         self.masses = [*self._placed(self._chances(self._theta))]
 
-    def moved(self, kind: int, direction: Tensor, shift: Shift) -> Moved:
+    def moved(self, kind: int, direction: Tensor, shift: Shift) -> PopulationTangent:
         unmoved = super().moved(kind, direction, shift)
         if not any(law.reads for law in self._laws):
             return unmoved
         slopes = self._placed(Automatic(self._chances, self._theta[kind, None]).slopes()[0])
-        return Moved({kind: torch.tensordot(direction, slopes, 1)}, unmoved.shares)
+        return PopulationTangent({kind: torch.tensordot(direction, slopes, 1)}, unmoved.shares)
 
     def _chances(self, theta: Tensor) -> Tensor:
         joint = torch.ones_like(theta[:, :1])

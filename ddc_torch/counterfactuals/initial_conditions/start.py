@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ddc_torch.counterfactuals.initial_conditions.between_points import BetweenPoints
-from ddc_torch.counterfactuals.initial_conditions.panel_population import InPanel
+from ddc_torch.counterfactuals.initial_conditions.between_points import InterpolatedPopulation
+from ddc_torch.counterfactuals.initial_conditions.panel_population import PanelPopulation
 from ddc_torch.counterfactuals.initial_conditions.population import (
     START,
-    InLongRun,
-    InStates,
+    ErgodicPopulation,
+    GivenPopulation,
     Population,
 )
 from ddc_torch.counterfactuals.period_solution import PeriodSolution
@@ -32,7 +32,7 @@ from ddc_torch.process.ergodic.recurrence import recurrent_states
 
 
 @dataclass(frozen=True)
-class Start:
+class InitialConditions:
     """Checked, and free of θ."""
 
     at: Callable[[Sequence[PeriodSolution], Tensor, Tensor], Population]
@@ -44,11 +44,11 @@ class Start:
     """The warning for a start that the user did not choose, and may not expect."""
 
 
-def start_of(start: Any, model: Model, result: Estimate | None) -> Start:
+def start_of(start: Any, model: Model, result: Estimate | None) -> InitialConditions:
     """By default the long run, unless it is lacking or absorbing; see `_first_states`."""
     if isinstance(start, Panel):
         at = panel_start(start, model, result)
-        return Start(at, "the panel's first states", off_grid=bool(start.exact))
+        return InitialConditions(at, "the panel's first states", off_grid=bool(start.exact))
     if start is not None:
         if not isinstance(start, Mapping | int | np.integer) or isinstance(start, bool):
             raise OptionError(f"start is a {type(start).__name__}. {START}")
@@ -56,7 +56,7 @@ def start_of(start: Any, model: Model, result: Estimate | None) -> Start:
         named, words = None, model.space.describe(int(state), numbered=False)
         if isinstance(start, Mapping):
             named, words = {*start}, ", ".join(f"{name} = {v}" for name, v in start.items())
-        return Start(_in_states(model, state, named), words)
+        return InitialConditions(_in_states(model, state, named), words)
     try:
         recurrent = recurrent_states(model.uniform_policy(), START)
     except ModelError as error:
@@ -64,14 +64,14 @@ def start_of(start: Any, model: Model, result: Estimate | None) -> Start:
             raise
         begin = f"The paths begin in {instead.words}. {START}"
         return replace(instead, caveat=str(error).replace(START, begin))
-    long_run = Start(partial(InLongRun, recurrent), "the baseline's long run")
+    long_run = InitialConditions(partial(ErgodicPopulation, recurrent), "the baseline's long run")
     if (absorbing := _absorbing(model, recurrent, result)) is None:
         return long_run
     instead = _first_states(model, result) or long_run
     return replace(instead, caveat=f"{absorbing} The paths begin in {instead.words}. {START}")
 
 
-def _first_states(model: Model, result: Estimate | None) -> Start | None:
+def _first_states(model: Model, result: Estimate | None) -> InitialConditions | None:
     """The result's panel, or else the model's `reachable_from`."""
     if result is not None:
         return start_of(result.panel, model, result)
@@ -81,7 +81,7 @@ def _first_states(model: Model, result: Estimate | None) -> Start | None:
     grids = np.meshgrid(*places.values(), indexing="ij")
     states = model.space.encode(dict(zip(places, map(torch.from_numpy, grids), strict=True)))
     at = _in_states(model, states.flatten().to(model.origin.device), {*given})
-    return Start(at, "the states of reachable_from")
+    return InitialConditions(at, "the states of reachable_from")
 
 
 def _absorbing(model: Model, recurrent: Tensor, result: Estimate | None) -> str | None:
@@ -105,7 +105,9 @@ def _absorbing(model: Model, recurrent: Tensor, result: Estimate | None) -> str 
     return None
 
 
-def panel_start(panel: Panel, model: Model, result: Estimate | None) -> Callable[..., InPanel]:
+def panel_start(
+    panel: Panel, model: Model, result: Estimate | None
+) -> Callable[..., PanelPopulation]:
     """The first state is treated as in the estimation, or else as in `model(panel)`."""
     sample = Sample(model, panel)
     require_like(panel, model, panel if result is None else result.panel)
@@ -114,7 +116,7 @@ def panel_start(panel: Panel, model: Model, result: Estimate | None) -> Callable
     if stationary:
         check_first_states(model.space.over_hidden(model.recurrent_states()), panel)
     require_start(model, stationary)
-    return partial(BetweenPoints if panel.exact else InPanel, sample, stationary)
+    return partial(InterpolatedPopulation if panel.exact else PanelPopulation, sample, stationary)
 
 
 def _in_states(model: Model, states: Tensor, named: set[str] | None) -> Callable[..., Population]:
@@ -125,4 +127,4 @@ def _in_states(model: Model, states: Tensor, named: set[str] | None) -> Callable
                 f"The hidden {name_of(variable)!r} has no long run of its own. Give it first=, or "
                 "name it in start."
             )
-    return partial(InStates, states, drawn)
+    return partial(GivenPopulation, states, drawn)

@@ -18,7 +18,7 @@ from ddc_torch.inference.cautions import sample_caution
 from ddc_torch.inference.covariance import identified_axes, require_untrained
 from ddc_torch.inference.delta_method import critical_value
 from ddc_torch.inference.information import information
-from ddc_torch.inference.parameters import UNDETERMINED, Parameters
+from ddc_torch.inference.parameters import UNDETERMINED, ParameterLayout
 from ddc_torch.inference.resampling import replicates
 from ddc_torch.inference.resampling.unit_draws import Outcome, resampled
 from ddc_torch.models import Model
@@ -37,7 +37,7 @@ class Bootstrap:
     failures: dict[str, int]
     """The number of failed draws for each reason."""
     _logits: Tensor
-    _layout: Parameters
+    _layout: ParameterLayout
 
     @property
     def n_failed(self) -> int:
@@ -101,7 +101,7 @@ class Bootstrap:
 
     def _values(self) -> Tensor:
         draws = zip(self.theta, self.pi, self._logits, strict=True)
-        return torch.stack([Parameters.stack(*draw) for draw in draws])
+        return torch.stack([ParameterLayout.stack(*draw) for draw in draws])
 
 
 @checked_call
@@ -137,7 +137,7 @@ def bootstrap(
 
 def bootstrap_draws(
     result: Estimate, seed: int, transitions: Callable[[Panel], Model] | None = None
-) -> replicates.Draws[Outcome]:
+) -> replicates.Replicates[Outcome]:
     """The first half of `bootstrap`."""
     require_estimate(result)
     require_untrained(result, "bootstrap draws")
@@ -156,7 +156,7 @@ def bootstrap_draws(
     if result.converged:
         # In a flat direction every draw would stay where it starts, and look precise.
         with suppress(SolverError):
-            identified_axes(information(result), Parameters(result))
+            identified_axes(information(result), ParameterLayout(result))
     return resampled(result, seed, transitions)
 
 
@@ -169,4 +169,4 @@ def bootstrap_from(result: Estimate, outcomes: Sequence[Outcome | str]) -> Boots
     if (caution := sample_caution(result, "bootstrap")) is not None:
         warn(caution)
     theta, pi, logits = (torch.stack(parts) for parts in zip(*found, strict=True))
-    return Bootstrap(theta, pi, failures, logits, Parameters(result))
+    return Bootstrap(theta, pi, failures, logits, ParameterLayout(result))

@@ -80,7 +80,7 @@ def likelihood_ratio_test(
 
 def null_draws(
     fewer: Estimate, more: Estimate, seed: int, n_starts: int | None
-) -> tuple[Tensor, replicates.Draws[float]]:
+) -> tuple[Tensor, replicates.Replicates[float]]:
     """The first half of the test: the statistic, and its draws under the smaller model."""
     _check_nested(fewer, more)
     # The units that a frequency counts are alike only by chance, so each is simulated.
@@ -96,7 +96,7 @@ def null_draws(
     solution, (problem, method) = solved(start, 1e-10), maximising(more)
     small = (solution, null.method, replicates.warm_guess(start, solution.beliefs.log_ccp))
     draw = partial(_draw, panel, problem.initial_state, small, more._model, method, n_starts)
-    draws = replicates.Draws[float](partial(attempts, draw), seed)
+    draws = replicates.Replicates[float](partial(attempts, draw), seed)
     # The larger model can always copy the smaller.
     return fewer.theta.new_tensor(max(0.0, statistic)), draws
 

@@ -34,7 +34,7 @@ _FIRST_BATCH = 8
 
 
 @dataclass(frozen=True)
-class Draws(Generic[T]):
+class Replicates(Generic[T]):
     """Numbered draws. Each has its own generator, so it is the same wherever and whenever made."""
 
     draw: Callable[[list[np.random.Generator]], Sequence[T | DDCError]]

@@ -36,7 +36,7 @@ Outcome = tuple[Tensor, Tensor, Tensor]
 
 def resampled(
     result: Estimate, seed: int, transitions: Callable[[Panel], Model] | None
-) -> replicates.Draws[Outcome]:
+) -> replicates.Replicates[Outcome]:
     """The numbered draws around this estimate."""
     model, guess = result._model, None
     # A K-step estimate depends on its start, so each draw must find its own.
@@ -47,11 +47,11 @@ def resampled(
     around = _Around(model, result.panel, result.method, result.initial_state, *labels)
     if guess is None or transitions is not None or paths is not None:
         alone = partial(around.on_own_panel, guess, transitions)
-        return replicates.Draws(partial(attempts, alone), seed)
+        return replicates.Replicates(partial(attempts, alone), seed)
     problem = Problem(model, result.panel, result.initial_state)
     problem = problem if problem.needs_long_run else problem.as_conditional()
     refits = Refits(problem, result.method, guess)
-    return replicates.Draws(partial(around.by_weights, refits), seed, refits.size)
+    return replicates.Replicates(partial(around.by_weights, refits), seed, refits.size)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from ddc_torch.errors import DDCError, DegenerateFitWarning
 from ddc_torch.inference.cautions import sample_caution
 from ddc_torch.inference.delta_method import critical_value
 from ddc_torch.inference.maximum import is_maximum
-from ddc_torch.inference.parameters import Parameters
+from ddc_torch.inference.parameters import ParameterLayout
 from ddc_torch.likelihood.terms.transitions import moving_variables
 from ddc_torch.parts.states.properties import name_of
 from ddc_torch.results.record import Kind, Record
@@ -36,7 +36,7 @@ class Table:
 
 def tabulate(result: Record, kind: Kind | None, level: float = 0.95) -> Table:
     """Standard errors that cannot be computed give way to the reason."""
-    layout, width = Parameters(result), critical_value(level)
+    layout, width = ParameterLayout(result), critical_value(level)
     rows, places = layout.rows, [row.position for row in layout.rows]
     value = layout.values[places].cpu().numpy()
     error, notes = np.full(len(rows), np.nan), [row.note for row in rows]
@@ -101,7 +101,11 @@ def criteria(result: Record, loglik: float | None = None) -> dict[str, float]:
     With weights or clusters, AIC and BIC are those of the independent units of equal weight that
     would say as much. They do not change with the scale of the weights.
     """
-    free, n_units, n_types = len(Parameters(result).free), result.panel.sample_size, len(result.pi)
+    free, n_units, n_types = (
+        len(ParameterLayout(result).free),
+        result.panel.sample_size,
+        len(result.pi),
+    )
     weight = None if result.panel.full_weight is None else result.panel.full_weight.numpy()
     entropy = float(np.average(special.entr(result.posterior.cpu().numpy()).sum(1), weights=weight))
     loglik = result.max_loglik if loglik is None else loglik

@@ -12,7 +12,7 @@ from ddc_torch.data.files import read_table
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.purchases import Purchases
 from ddc_torch.demand import build, study
-from ddc_torch.demand.findings import Study
+from ddc_torch.demand.findings import DemandStudy
 from ddc_torch.demand.price_changes import price_terms
 from ddc_torch.demand.study_report import describe_grid
 from ddc_torch.demand.studying import type_counts
@@ -129,7 +129,7 @@ def _load(config: DictConfig) -> tuple[Purchases | Panel, BrandChoice, Panel, di
     return data, model, panel, {k: v for k, v in factory.keywords.items() if k != "n_types"}
 
 
-def _conclude(found: Study, folder: Path) -> None:
+def _conclude(found: DemandStudy, folder: Path) -> None:
     print(f"\nReport: {folder / 'report' / 'report.md'}", flush=True)
     if not any(finding.result for group in found.groups for finding in group.findings.values()):
         raise SolverError("No fit came through. The warnings above, and the report, say why.")
