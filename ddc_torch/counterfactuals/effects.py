@@ -69,8 +69,8 @@ def bootstrap_errors(experiment: Experiment, money: Money, draws: Bootstrap) -> 
     count = len(draws.theta)
     if len(solved) < count:
         warn(
-            f"The changed model could not be solved at {count - len(solved)} of {count} draws. They "
-            "are left out, so the standard errors may be too small.",
+            f"The changed model could not be solved at {count - len(solved)} of {count} draws. "
+            "They are left out, so the standard errors may be too small.",
             ConvergenceWarning,
         )
     if jumps:
