@@ -13,12 +13,15 @@ from torch import Tensor
 
 from ddc_torch.data.files import read_table
 from ddc_torch.data.optional_fields import checked_fields, checked_values, sampling_columns
-from ddc_torch.data.reading.choice_sets import offered
 from ddc_torch.data.reading.columns import find_column, integers, listing
-from ddc_torch.data.reading.covariates import covariate_columns
 from ddc_torch.data.reading.frames import as_frame
-from ddc_torch.data.reading.ids import unit_codes, warn_if_only_case_differs
-from ddc_torch.data.reading.outcomes import outcome_columns, outcome_values
+from ddc_torch.data.reading.ids import Units, unit_codes, warn_if_only_case_differs
+from ddc_torch.data.reading.optional_columns import (
+    covariate_columns,
+    offered,
+    outcome_columns,
+    outcome_values,
+)
 from ddc_torch.data.reading.sampling import (
     column_name,
     read_sampling,
@@ -26,7 +29,6 @@ from ddc_torch.data.reading.sampling import (
     sampling_words,
 )
 from ddc_torch.data.reading.times import periods
-from ddc_torch.data.reading.units import Units
 from ddc_torch.data.state_columns import (
     StateColumns,
     copies,
@@ -163,9 +165,8 @@ class Panel(Observations):
         traits: dict[str, Tensor] = {}
         for name in covariates:
             category = model is not None and bool(dummies(str(name), model.type_covariates))
-            for key, values in covariate_columns(
-                find_column(frame, name), str(name), category
-            ).items():
+            read = covariate_columns(find_column(frame, name), str(name), category)
+            for key, values in read.items():
                 traits[key] = panel._by_unit(str(name), ordered(values))
         panel = replace(panel, covariates=traits)
         if model is not None:
@@ -211,16 +212,11 @@ class Panel(Observations):
         **reading: Any,
     ) -> "Panel":
         """`from_frame` on any file that `read_table` reads. `reading` goes to that function."""
-        roles: Any = {"unit": unit, "time": time, "state": state, "action": action}
         require_keywords(reading, "Panel.from_file", read_table)
         frame = read_table(path, **reading)
-        roles |= {"choice_set": choice_set, "jumps": jumps}
-        roles |= {
-            "weight": weight,
-            "frequency": frequency,
-            "cluster": cluster,
-            "outcomes": outcomes,
-        }
+        roles: Any = {"unit": unit, "time": time, "state": state, "action": action}
+        roles |= {"choice_set": choice_set, "jumps": jumps, "outcomes": outcomes}
+        roles |= {"weight": weight, "frequency": frequency, "cluster": cluster}
         return cls.from_frame(frame, **roles, covariates=covariates, model=model, snap=snap)
 
     def check(self, model: Model) -> Report:

@@ -13,6 +13,7 @@ from ddc_torch.data.reading.columns import (
     Ints,
     Mask,
     codes,
+    explained,
     find_column,
     fold,
     listing,
@@ -166,14 +167,11 @@ def _column(
 ) -> pd.Series:
     if given.get(name) is not None:
         return find_column(frame, given[name])
-    try:
+    remedy = f"Pass it as state={{{name!r}: column}}."
+    if any(isinstance(v, Markov) and name_of(v) == name for v in model.declaration.states):
+        remedy += " If only the agent sees it, declare it with hidden=True."
+    with explained(f"the model has the state variable {name!r}, but", remedy):
         return find_column(frame, name)
-    except PanelError as error:
-        remedy = f"Pass it as state={{{name!r}: column}}."
-        if any(isinstance(v, Markov) and name_of(v) == name for v in model.declaration.states):
-            remedy += " If only the agent sees it, declare it with hidden=True."
-        message = f"the model has the state variable {name!r}, but {error} {remedy}"
-        raise PanelError(message) from None
 
 
 def _unreachable(

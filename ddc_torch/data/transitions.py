@@ -12,13 +12,20 @@ import numpy as np
 import pandas as pd
 
 from ddc_torch.data.reading import columns
-from ddc_torch.data.reading.columns import Floats, Ints, Mask, find_column, listing, reject
+from ddc_torch.data.reading.columns import (
+    Floats,
+    Ints,
+    Mask,
+    explained,
+    find_column,
+    listing,
+    reject,
+)
 from ddc_torch.data.reading.frames import as_frame
-from ddc_torch.data.reading.ids import unit_codes
+from ddc_torch.data.reading.ids import Units, unit_codes
 from ddc_torch.data.reading.missing_codes import warn_of_missing_code
 from ddc_torch.data.reading.sampling import read_sampling
 from ddc_torch.data.reading.times import periods
-from ddc_torch.data.reading.units import Units
 from ddc_torch.errors import OptionError, PanelError, SizeError, warn
 from ddc_torch.support.device_transfers import on_cpu
 
@@ -80,9 +87,8 @@ def transition_frequencies(
             f"would take {8e-9 * n_actions * size**2:,.1f} GB. Bin the column, or use fit_ar1."
         )
     counts = np.zeros((n_actions, size, size))
-    np.add.at(
-        counts, (taken, position[now], position[following]), 1 if weights is None else weights
-    )
+    cells = taken, position[now], position[following]
+    np.add.at(counts, cells, 1 if weights is None else weights)
     empty_action, empty = np.nonzero(counts.sum(axis=2) == 0)
     if len(empty):
         what = "states" if action is None else "pairs of action and state"
@@ -92,8 +98,7 @@ def transition_frequencies(
         )
         if unvisited == "error":
             raise PanelError(f"{cause} Use fewer states, or choose another rule with unvisited=.")
-        message = f"{cause} {_RULES[unvisited]}; unvisited= chooses the rule."
-        warn(message)
+        warn(f"{cause} {_RULES[unvisited]}; unvisited= chooses the rule.")
         if unvisited != "stay":
             counts[empty_action, empty] = 1 if unvisited == "uniform" else counts.sum(axis=0)[empty]
         counts[empty_action, empty, empty] += counts[empty_action, empty].sum(axis=1) == 0
@@ -213,19 +218,15 @@ def _pairs(
             f"no {unit!r} has rows in two consecutive periods of column {time!r}. "
             "Number the periods in steps of 1."
         )
-    now, sampling = (
-        order[:-1][consecutive],
-        read_sampling(frame, Units(units, ids), weight, frequency=frequency),
-    )
+    now = order[:-1][consecutive]
+    sampling = read_sampling(frame, Units(units, ids), weight, frequency=frequency)
     return now, order[1:][consecutive], sampling.weight_of(units[now])
 
 
 def _states(series: pd.Series, values: Sequence[Any] | None) -> tuple[Ints, Sequence[Any]]:
     if values is None:
-        try:
+        with explained(after="If the states are labels, list them in values=."):
             level = columns.numbers(series)
-        except PanelError as error:
-            raise PanelError(f"{error} If the states are labels, list them in values=.") from None
         if (level == np.rint(level)).all():
             whole = columns.integers(series)
             return whole - whole.min(), range(whole.min(), whole.max() + 1)
@@ -250,10 +251,8 @@ def _actions(series: pd.Series, labels: Sequence[str] | None, now: Ints) -> tupl
     used = series.iloc[now]
     if labels is not None:
         return columns.codes(used, labels), len(labels)
-    try:
+    with explained(after="If the actions are labels, list them in actions=."):
         taken = columns.integers(used)
-    except PanelError as error:
-        raise PanelError(f"{error} If the actions are labels, list them in actions=.") from None
     reject(used, taken < 0, "but actions are numbered from 0", "Recode it, or give actions=.")
     return taken, int(columns.integers(series.dropna()).max()) + 1
 
@@ -267,12 +266,8 @@ def _resets(series: pd.Series, reset_on: Any, now: Ints) -> Mask:
                 f"{listing(series.dropna().unique().tolist())}, or leave out reset=."
             )
         return np.equal(columns.label_positions(used, [str(reset_on)]), 0)
-    try:
-        flag = columns.integers(used)
-        reject(used, (flag != 0) & (flag != 1), "but must be 0 or 1", "Recode those rows.")
-    except PanelError as error:
-        raise PanelError(f"{error} For a column of actions, give reset_on=.") from None
-    return flag.astype(bool)
+    with explained(after="For a column of actions, give reset_on=."):
+        return columns.flags(used, "Recode those rows.")
 
 
 def _censored_frequencies(rise: Ints, censored: Mask, weights: Floats | None, name: str) -> Floats:

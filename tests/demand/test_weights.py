@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ddc_torch as ddc
-from ddc_torch.data.purchases.medians import medians
+from ddc_torch.data.purchases.raw import medians
 from ddc_torch.demand.building import fit_prices
 from ddc_torch.errors import PanelError
 

@@ -5,10 +5,15 @@ folder, or in the folder that `DDC_TORCH_CACHE` names. Files under the folder `D
 first, and need no network.
 """
 
-from ddc_torch.data.datasets.buses import bus_engine, bus_routes
-from ddc_torch.data.datasets.clubs import club_store_transitions, club_stores
-from ddc_torch.data.datasets.scanner import catsup, yogurt
-from ddc_torch.data.datasets.young_men import careers
+from ddc_torch.data.datasets.tidy_frames import (
+    bus_engine,
+    bus_routes,
+    careers,
+    catsup,
+    club_store_transitions,
+    club_stores,
+    yogurt,
+)
 
 __all__ = [
     "bus_engine",

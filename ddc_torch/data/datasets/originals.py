@@ -18,38 +18,17 @@ _COURSE = (
     "OU-PhD-Econometrics/fall-2020/632d88f1c76965ed2670b3d9d811afcba31a4b04/ProblemSets/PS5-ddc/"
 )
 FILES = {
-    "g870.asc": (
-        _ZURCHER,
-        "28c565af50b316670ebf3bc21e45b779c743fc93ff5adab375a2296a5a9ca042",
-    ),
-    "rt50.asc": (
-        _ZURCHER,
-        "18281cf711d9ea17cbcae0b17371f3749c46d40f46f2b44bde8bee6360b0f43a",
-    ),
-    "t8h203.asc": (
-        _ZURCHER,
-        "edf9548b8e343991a9d5da514fde260d70b9002d84accfbbbd9c4abc78675684",
-    ),
-    "a530875.asc": (
-        _ZURCHER,
-        "d67a6b7ea23b1b1fa772a22e86930ce79ed2afb9b1f01f546c119349ee7badab",
-    ),
+    "g870.asc": (_ZURCHER, "28c565af50b316670ebf3bc21e45b779c743fc93ff5adab375a2296a5a9ca042"),
+    "rt50.asc": (_ZURCHER, "18281cf711d9ea17cbcae0b17371f3749c46d40f46f2b44bde8bee6360b0f43a"),
+    "t8h203.asc": (_ZURCHER, "edf9548b8e343991a9d5da514fde260d70b9002d84accfbbbd9c4abc78675684"),
+    "a530875.asc": (_ZURCHER, "d67a6b7ea23b1b1fa772a22e86930ce79ed2afb9b1f01f546c119349ee7badab"),
     "clubstore_county.csv": (
         _EPL,
         "ef76e6e9d614003a972356ffda8f54722ad3335280f4fa71f9ebb506babcaa29",
     ),
-    "ptrans.txt": (
-        _EPL,
-        "6ece9f5408b045e9a234b07a44bda6ce17700e5c2132ee478a1890cb60dcc9ae",
-    ),
-    "kw_97_data.csv": (
-        _RESPY,
-        "20abcedcb65f310b248d85e2437dd1cc5c3c3a3f6e8d95b10626fbb45cb3d94a",
-    ),
-    "busdata.csv": (
-        _COURSE,
-        "f869c3f7897e181b06470a431d100135712846c0779b4a10d8b448ed2d69fe71",
-    ),
+    "ptrans.txt": (_EPL, "6ece9f5408b045e9a234b07a44bda6ce17700e5c2132ee478a1890cb60dcc9ae"),
+    "kw_97_data.csv": (_RESPY, "20abcedcb65f310b248d85e2437dd1cc5c3c3a3f6e8d95b10626fbb45cb3d94a"),
+    "busdata.csv": (_COURSE, "f869c3f7897e181b06470a431d100135712846c0779b4a10d8b448ed2d69fe71"),
 }
 """Each one's folder at the host, which is pinned to a commit, and its SHA-256."""
 

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from ddc_torch.data.files.old_excel import xls_sheets
 from ddc_torch.data.files.source import Grid
 from ddc_torch.data.reading.columns import fold, listing
 from ddc_torch.errors import FileError
@@ -16,7 +15,7 @@ def read_sheet(data: bytes, sheet: str | int | None = None) -> Grid:
     with warnings.catch_warnings():
         # Its warnings are about styles and extensions, which hold no data.
         warnings.filterwarnings("ignore", module="openpyxl")
-        sheets = list(_xlsx_sheets(data) if data.startswith(b"PK") else xls_sheets(data))
+        sheets = list(_xlsx_sheets(data) if data.startswith(b"PK") else _xls_sheets(data))
         if sheet is not None:
             return _cells(sheets[position_of(sheet, [title for title, _, _ in sheets])][2])
         grids = {title: _cells(rows) for title, visible, rows in sheets if visible}
@@ -54,3 +53,23 @@ def _cells(rows: Iterable[Sequence[Any]]) -> Grid:
             grid.lines.append(line)
             grid.rows.append(cells)
     return grid
+
+
+def _xls_sheets(data: bytes) -> Iterator[tuple[str, bool, Iterable[Sequence[Any]]]]:
+    """Each sheet's title, whether it is visible, and its rows."""
+    import xlrd
+
+    book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO())
+
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            return xlrd.xldate_as_datetime(cell.value, book.datemode)
+        if cell.ctype == xlrd.XL_CELL_NUMBER and cell.value.is_integer():
+            return int(cell.value)
+        # An error such as #DIV/0! is stored as a small number.
+        return {xlrd.XL_CELL_ERROR: None, xlrd.XL_CELL_BOOLEAN: bool(cell.value)}.get(
+            cell.ctype, cell.value
+        )
+
+    for sheet in book.sheets():
+        yield sheet.name, not sheet.visibility, (list(map(value, row)) for row in sheet.get_rows())

@@ -6,13 +6,15 @@ import io
 import lzma
 import os
 import re
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ddc_torch.data.files.zipped import extract, split_path
+from ddc_torch.data.reading.columns import listing
 from ddc_torch.errors import DDCError, FileError, OptionError, PanelError, SizeError, warn
 from ddc_torch.support.memory_limits import require_memory
 
@@ -22,6 +24,8 @@ _SMALLER = "Keep fewer rows or columns in the file, or use a machine with more m
 _UNPACK: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ": lzma}
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKED = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
+_HIDDEN = re.compile(r"(^|/)(\.|__MACOSX/|thumbs\.db$|desktop\.ini$)|/$", re.IGNORECASE)
+_PROSE = re.compile(r"(^|/)(read_?me|licen[cs]e|codebook)[^/]*$|\.(pdf|md|docx?|html?|do)$", re.I)
 
 
 class Grid(NamedTuple):
@@ -72,21 +76,21 @@ def require_room(n_bytes: float) -> None:
 
 def load(path: str | os.PathLike[str]) -> bytes:
     """The content, unpacked, if it fits in memory."""
-    file, member = split_path(path)
+    file, member = _split_path(path)
     try:
         require_room(file.stat().st_size)
         data = file.read_bytes()
     except OSError as error:
         raise FileError(f"{error.strerror}. Check the path, {file.absolute()}.") from error
     with parsing("unpacked, or read as Excel"):
-        data = extract(data, member, require_room)
+        data = _unzipped(data, member)
         for module in [module for mark, module in _UNPACK.items() if re.match(mark, data)]:
             stream, whole = module.open(source := io.BytesIO(data)), io.BytesIO()
             while whole.write(stream.read(2**25)):
                 # The part so far foretells the rest, roughly, and that brings a refusal early.
                 require_room(whole.tell() * max(1, len(data) / source.tell() / 3))
             data = whole.getvalue()
-        return extract(data, None, require_room)
+        return _unzipped(data, None)
 
 
 def as_utf8(data: bytes, encoding: str | None) -> bytes:
@@ -123,3 +127,32 @@ def _western(data: bytes, line: int) -> str:
     word = re.findall(r"\w{0,20}[^\x00-\x7f]\w{0,20}", data.splitlines()[line - 1].decode("cp1252"))
     warn(f"line {line} is not UTF-8. Read as Windows-1252, it gives {word[0]!r}. {remedy}")
     return text
+
+
+def _split_path(path: str | os.PathLike[str]) -> tuple[Path, str | None]:
+    """The file on disk, and the member that the rest of a path such as data.zip/a.csv names."""
+    whole = Path(os.path.expanduser(path))
+    archive = next((p for p in whole.parents if os.path.isfile(p) and zipfile.is_zipfile(p)), None)
+    return (whole, None) if archive is None else (archive, whole.relative_to(archive).as_posix())
+
+
+def _unzipped(data: bytes, member: str | None) -> bytes:
+    """That member, or else the only one that may be a table. Anything else comes back as it is."""
+    if not data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return data
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        names = [name for name in archive.namelist() if not _HIDDEN.search(name)]
+        if {"[Content_Types].xml", "mimetype"} & set(names):
+            # A workbook.
+            require_room(sum(entry.file_size for entry in archive.infolist()))
+            return data
+        tables = [name for name in names if not _PROSE.search(name)]
+        if member is None and len(tables) == 1:
+            member = tables[0]
+        if member is None or member not in names:
+            raise FileError(
+                f"the archive holds {listing(names) or 'no file'}. Add the table's name to the "
+                "path, as in data.zip/firms.csv."
+            )
+        require_room(archive.getinfo(member).file_size)
+        return archive.read(member)

@@ -1,32 +1,30 @@
 """Read a table from a file of any known format."""
 
 import os
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
+from ddc_torch.data.files import saved_variables as saved
 from ddc_torch.data.files.column_types import apply_date_format, type_columns
 from ddc_torch.data.files.delimited import split_text
-from ddc_torch.data.files.dialects import mend_header
-from ddc_torch.data.files.formats import format_of
-from ddc_torch.data.files.layout import extract_table
+from ddc_torch.data.files.excel import read_sheet
+from ddc_torch.data.files.layout import extract_table, mend_header
 from ddc_torch.data.files.source import Grid, as_utf8, load, parsing, reading
-from ddc_torch.data.files.typed import widened
+from ddc_torch.data.files.typed import read_parquet, read_spss_or_sas, read_stata, widened
 from ddc_torch.errors import FileError, OptionError
 from ddc_torch.support.misuse import (
+    NAMES,
     WHOLE,
     Expected,
     OptionMisuse,
     by_name,
     explaining_misuse,
-    is_list,
     is_text,
 )
 
-_COLUMNS = Expected(
-    "a column's name, or a list of names", lambda v: is_text(v) or is_list(v, is_text)
-)
 _OPTIONS = {
     "encoding": Expected('the name of a code page, such as "cp1252"', is_text),
     "separator": Expected('one character, "tab" or "space"', is_text),
@@ -37,10 +35,22 @@ _OPTIONS = {
         'a format such as "%d/%m/%Y", or {column: format}',
         lambda v: is_text(v) or by_name(v, is_text),
     ),
-    "text": _COLUMNS,
+    "text": Expected("a column's name, or a list of names", NAMES.accepts),
 }
 _OF_PANDAS = {"sep": "separator", "delimiter": "separator", "header": "header_row"}
 _OF_PANDAS |= {"skiprows": "header_row", "sheet_name": "sheet", "dtype": "text"}
+_R = rb"(RD[XB][23]\n)?[XB]\n(\0\0\0[\2\3]|[\2\3]\0\0\0)|RDA[23]\r?\nA\r?\n"
+_FORMATS: list[tuple[bytes, str, Callable[..., Any], str]] = [
+    (rb"PK\x03\x04|\xd0\xcf\x11\xe0", "Excel", read_sheet, "sheet"),
+    (rb"PAR1[\x00-\x1f]|PAR1PAR1", "Parquet", read_parquet, ""),
+    (rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", "Stata", read_stata, ""),
+    (rb"ARROW1\0", "Feather", saved.read_feather, ""),
+    (rb"\x93NUMPY", "NumPy", saved.read_numpy, ""),
+    (rb"MATLAB \d\.\d MAT-file", "MATLAB", saved.read_matlab, "sheet"),
+    (_R, "R", saved.read_r, "sheet"),
+    (rb"\$FL[23]@\(#\)", "SPSS", read_spss_or_sas, "encoding"),
+    (rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}LIB", "SAS", read_spss_or_sas, "encoding"),
+]
 
 
 @explaining_misuse(
@@ -85,7 +95,7 @@ def read_table(
 
 def read_any(path: Any, matrix: bool = False, **options: Any) -> Grid | pd.DataFrame:
     """The cells of a text file or a sheet, or the frame of a format that has types."""
-    kind, reader, own = format_of(data := load(path))
+    kind, reader, own = _format_of(data := load(path))
     allowed = own.split() + ["decimal", "header_row", "text"] * (kind in ("text", "Excel"))
     if idle := [name for name in options if options[name] is not None and name not in allowed]:
         raise OptionError(f"{idle[0]} does not apply to {kind} files. Leave it out.")
@@ -100,3 +110,9 @@ def read_any(path: Any, matrix: bool = False, **options: Any) -> Grid | pd.DataF
     if not found.rows if isinstance(found, Grid) else found.empty:
         raise FileError("it is empty, with no rows of data. Check that it is the right file.")
     return found
+
+
+def _format_of(data: bytes) -> tuple[str, Callable[..., Any] | None, str]:
+    """The content decides, never the extension."""
+    known = (entry[1:] for entry in _FORMATS if re.match(entry[0], data))
+    return next(known, ("text", None, "encoding separator"))

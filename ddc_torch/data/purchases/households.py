@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ddc_torch.data.reading import columns
-from ddc_torch.data.reading.columns import Ints, Mask, find_column, fold, listing, reject
+from ddc_torch.data.reading.columns import Ints, Mask, explained, find_column, fold, listing, reject
 from ddc_torch.data.reading.frames import as_frame
-from ddc_torch.data.reading.ids import unit_codes
+from ddc_torch.data.reading.ids import Units, unit_codes
 from ddc_torch.data.reading.sampling import Sampling, column_name, read_sampling
-from ddc_torch.data.reading.units import Units
 from ddc_torch.errors import OptionError, PanelError, warn
 
 
@@ -62,21 +61,15 @@ def household_sampling(
             f"{units.ids[row < 0][0]}, which need a value in {listing(list(joined.values()))}. "
             "Add them to it, or drop their purchases."
         )
-    try:
+    with explained("in the table of households,"):
         each = Units(np.arange(len(row)), units.ids)
         return sampling | read_sampling(table.iloc[row], each, **joined)
-    except PanelError as error:
-        raise PanelError(f"in the table of households, {error}") from None
 
 
 def group_masks(table: pd.DataFrame, column: str, cuts: Sequence[float] | None) -> dict[str, Mask]:
     """The households of each group, under a label that describes it."""
-    try:
+    with explained(after="Only columns with one value for each household can group them."):
         series = find_column(table, column)
-    except PanelError as error:
-        raise PanelError(
-            f"{error} Only columns with one value for each household can group them."
-        ) from None
     if series.hasnans:
         raise PanelError(
             f"column {series.name!r} is missing for {series.isna().sum():,} household(s), first "
@@ -123,13 +116,11 @@ def _is_constant(series: pd.Series, first_row: Ints) -> bool:
 
 def _rows_in(extra: pd.DataFrame, household: str, kept: pd.Index) -> Ints:
     """Each household's row of the table of households, or -1."""
-    try:
+    with explained("in the table of households,"):
         series = find_column(extra, household)
         unit, ids = unit_codes(series)
         repeated = pd.Series(unit).duplicated().to_numpy()
         reject(series, repeated, "a household that is already listed", "Keep one row for each.")
-    except PanelError as error:
-        raise PanelError(f"in the table of households, {error}") from None
     row = locate(kept, ids[unit])
     if (row < 0).all():
         raise PanelError(

@@ -30,12 +30,9 @@ def long_trips(
     offered, labels = read_brands(brand_series, brands)
     trip_of = pd.DataFrame({"unit": unit, "order": order}).groupby(["unit", "order"]).ngroup()
     number = trip_of.to_numpy()
-    reject(
-        brand_series,
-        pd.Series(number * len(labels) + offered).duplicated().to_numpy(),
-        "a brand that the same trip already has",
-        "Keep one row for each household, trip and brand.",
-    )
+    repeated = pd.Series(number * len(labels) + offered).duplicated().to_numpy()
+    remedy = "Keep one row for each household, trip and brand."
+    reject(brand_series, repeated, "a brand that the same trip already has", remedy)
     place = np.full((number.max() + 1, len(labels)), -1)
     place[number, offered] = np.arange(len(frame))
     chosen_series = find_column(frame, chosen)

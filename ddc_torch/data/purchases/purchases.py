@@ -15,7 +15,7 @@ from ddc_torch.data.purchases.households import (
     locate,
 )
 from ddc_torch.data.purchases.long import long_trips
-from ddc_torch.data.purchases.raw import raw_trips
+from ddc_torch.data.purchases.raw import RawColumns, raw_trips
 from ddc_torch.data.purchases.shares import brand_shares
 from ddc_torch.data.purchases.trips import (
     Drop,
@@ -196,19 +196,8 @@ class Purchases:
         sampling = household_sampling(
             frame, household, households, weight=weight, frequency=frequency, cluster=cluster
         )
-        money = spending, price, quantity
-        trips = raw_trips(
-            frame,
-            household,
-            date,
-            brand,
-            *money,
-            brands,
-            market,
-            price_period,
-            paid_price,
-            sampling,
-        )
+        columns = RawColumns(household, date, brand, spending, price, quantity, market)
+        trips = raw_trips(frame, columns, brands, price_period, paid_price, sampling)
         return cls._assemble(
             trips, sampling, frame, household, households, fixed_prices, min_trips, max_trips
         )
@@ -279,8 +268,7 @@ class Purchases:
         for bad, cause in ((flat, "the price of {} never varies"), (unsold, "no trip chooses {}")):
             if bad.any():
                 cause = cause.format(listing([self.brands[j] for j in np.flatnonzero(bad)]))
-                message = f"in {name}, {cause}. Take more households, or merge brands."
-                warn(message)
+                warn(f"in {name}, {cause}. Take more households, or merge brands.")
         return replace(
             self,
             household=self.household[keep],

@@ -1,11 +1,11 @@
 """Raw purchases: one row for each item bought, with no prices for the brands left on the shelf."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ddc_torch.data.purchases.medians import medians
 from ddc_torch.data.purchases.trips import Drop, Trips, read_brands, read_prices
 from ddc_torch.data.reading import columns
 from ddc_torch.data.reading.columns import Floats, Ints, Mask, find_column, reject
@@ -15,18 +15,26 @@ from ddc_torch.data.reading.times import dates
 from ddc_torch.errors import OptionError, PanelError
 
 _PERIODS = {"day": "D", "week": "W", "month": "M"}
+_TIE = 1e-12
+"""So that weights such as 0.1 + 0.2 against 0.3 split a group in half, as 1 + 2 against 3 do."""
+
+
+class RawColumns(NamedTuple):
+    """The names of the columns that `Purchases.from_raw` was given."""
+
+    household: str
+    date: str
+    brand: str
+    spending: str | None
+    price: str | None
+    quantity: str | None
+    market: str | None
 
 
 def raw_trips(
     frame: pd.DataFrame,
-    household: str,
-    date: str,
-    brand: str,
-    spending: str | None,
-    price: str | None,
-    quantity: str | None,
+    names: RawColumns,
     brands: Sequence[str] | None,
-    market: str | None,
     price_period: str,
     paid_price: bool,
     sampling: Sampling,
@@ -34,13 +42,13 @@ def raw_trips(
     """See ``Purchases.from_raw``."""
     if not isinstance(price_period, str) or price_period not in _PERIODS:
         raise OptionError(f"price_period={price_period!r} must be 'day', 'week' or 'month'.")
-    unit, ids = unit_codes(find_column(frame, household))
-    days = dates(find_column(frame, date)).normalize()
-    bought, labels = read_brands(find_column(frame, brand), brands, other="Other")
-    spent, amount = _spending(frame, spending, price, quantity)
+    unit, ids = unit_codes(find_column(frame, names.household))
+    days = dates(find_column(frame, names.date)).normalize()
+    bought, labels = read_brands(find_column(frame, names.brand), brands, other="Other")
+    spent, amount = _spending(frame, names.spending, names.price, names.quantity)
     place, markets = np.zeros_like(unit), None
-    if market is not None:
-        place, markets = unit_codes(find_column(frame, market))
+    if names.market is not None:
+        place, markets = unit_codes(find_column(frame, names.market))
     items = pd.DataFrame(
         {
             "unit": unit,
@@ -129,3 +137,16 @@ def _typical_prices(
             "filled in. Leave it out of brands=, or use wider markets."
         )
     return prices
+
+
+def medians(values: pd.Series, groups: pd.DataFrame, weight: Floats | None) -> pd.Series:
+    """By the columns of `groups`. Whole weights give the median of values repeated so often."""
+    keys = list(groups.columns)
+    rows = groups.assign(value=values)
+    if weight is None:
+        return rows.groupby(keys)["value"].median()
+    rows = rows.assign(weight=weight).sort_values("value")
+    weights = rows.groupby(keys)["weight"]
+    excess = weights.cumsum() / weights.transform("sum") - 0.5
+    lower, upper = (rows[excess > least].groupby(keys)["value"].first() for least in (-_TIE, _TIE))
+    return (lower + upper) / 2

@@ -36,23 +36,14 @@ def wide_trips(
     if trip is not None:
         series = find_column(frame, trip)
         order = sort_keys(series)
-        reject(
-            series,
-            pd.DataFrame({"unit": unit, "order": order}).duplicated().to_numpy(),
-            "a trip that the same household already has",
-            "Keep one row for each trip, or number the trips of one day.",
-        )
+        repeated = pd.DataFrame({"unit": unit, "order": order}).duplicated().to_numpy()
+        remedy = "Keep one row for each trip, or number the trips of one day."
+        reject(series, repeated, "a trip that the same household already has", remedy)
     table = np.column_stack([read_prices(find_column(frame, name), True) for _, name in listed])
-    return Trips(
-        brands,
-        unit,
-        ids,
-        order,
-        _choices(find_column(frame, choice), listed, numbered_from, not isinstance(prices, str)),
-        table,
-        frame.index,
-        attributes=_attributes(frame, attributes, listed, np.isnan(table)),
-    )
+    in_order = not isinstance(prices, str)
+    bought = _choices(find_column(frame, choice), listed, numbered_from, in_order)
+    by_name = _attributes(frame, attributes, listed, np.isnan(table))
+    return Trips(brands, unit, ids, order, bought, table, frame.index, attributes=by_name)
 
 
 def _prefixed(frame: pd.DataFrame, prefix: str) -> list[tuple[str, str]]:

@@ -3,7 +3,8 @@
 import math
 import re
 import unicodedata
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -44,15 +45,30 @@ def reject(series: pd.Series, bad: Mask, cause: str, remedy: str, unit: str = ""
     if not bad.any():
         return
     first, count = int(bad.argmax()), int(bad.sum())
-    place = "line" if series.index.name == "line" else "row"
     raise PanelError(
-        f"column {show(series.name)} is {show(series.iloc[first])} in {place} "
-        f"{show(series.index[first])}{f' ({unit})' if unit else ''}, {cause} "
-        f"({count:,} such row{'s' if count > 1 else ''}). {remedy}"
+        f"column {show(series.name)} is {cell_and_row(series, first)}{f' ({unit})' if unit else ''}"
+        f", {cause} ({count:,} such row{'s' if count > 1 else ''}). {remedy}"
     )
 
 
-def find_column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
+def cell_and_row(series: pd.Series, position: int) -> str:
+    """Return a cell and its place for a message, as in "93 in line 412"."""
+    place = "line" if series.index.name == "line" else "row"
+    return f"{show(series.iloc[position])} in {place} {show(series.index[position])}"
+
+
+@contextmanager
+def explained(before: str = "", after: str = "") -> Iterator[None]:
+    """Put the context before the message of any PanelError raised inside, and a remedy after it."""
+    try:
+        yield
+    except PanelError as error:
+        raise PanelError(f"{before} {error} {after}".strip()) from None
+
+
+def find_column(
+    frame: pd.DataFrame, name: Hashable, remedy: str = " Name one of them."
+) -> pd.Series:
     """The column of that name: an exact match, or else one up to letter case and spaces."""
     if getattr(name, "ndim", 0):
         raise PanelError(
@@ -69,10 +85,10 @@ def find_column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
             f"the name {name!r} fits {len(found)} columns: {listing(frame.columns[found])}. "
             "Rename or drop all but one."
         )
-    in_index = fold(name) in map(fold, frame.index.names)
-    remedy = "It is in the index: call reset_index()." if in_index else "Name one of them."
+    if fold(name) in map(fold, frame.index.names):
+        remedy = " It is in the index: call reset_index()."
     raise PanelError(
-        f"there is no column {name!r}. The columns are {listing(frame.columns)}. {remedy}"
+        f"there is no column {name!r}. The columns are {listing(frame.columns)}.{remedy}"
     )
 
 
@@ -138,6 +154,13 @@ def integers(series: pd.Series) -> Ints:
     whole = np.rint(values)
     reject(series, np.abs(values - whole) > 1e-9, "which is not a whole number", "Recode them.")
     return whole.astype(np.int64)
+
+
+def flags(series: pd.Series, remedy: str) -> Mask:
+    """Read a column that holds only 0 and 1, or false and true."""
+    values = integers(series)
+    reject(series, (values != 0) & (values != 1), "but must be 0 or 1", remedy)
+    return values.astype(bool)
 
 
 def codes(series: pd.Series, labels: Sequence[str]) -> Ints:

@@ -1,13 +1,26 @@
 """A column of ids, of any type, as the numbers of units."""
 
 import unicodedata
+from collections.abc import Hashable
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ddc_torch.data.reading.columns import FILL, Ints, distinct_values, numbers, reject
+from ddc_torch.data.reading.columns import (
+    FILL,
+    Floats,
+    Ints,
+    Mask,
+    as_numbered,
+    as_numbers,
+    blank,
+    cell_and_row,
+    distinct_values,
+    numbers,
+    reject,
+)
 from ddc_torch.errors import warn
 
 MERGED = "merged_spellings"
@@ -63,3 +76,32 @@ def _id_order(value: Any) -> tuple[str, Any]:
     if isinstance(value, tuple):
         return "tuple", tuple(map(_id_order, value))
     return ("", value) if isinstance(value, Real) else (type(value).__name__, str(value))
+
+
+class Units(NamedTuple):
+    """What `unit_codes` returns: the unit of each of a frame's rows, and the units' ids."""
+
+    codes: Ints
+    ids: pd.Index
+
+    def reject(self, series: pd.Series, bad: Mask, cause: str, remedy: str) -> None:
+        """Raise a PanelError about the marked rows, if there are any."""
+        if bad.any():
+            name: Hashable = "unit" if self.ids.name is None else self.ids.name
+            reject(series, bad, cause, remedy, f"{name} {self.ids[self.codes[bad.argmax()]]}")
+
+    def numbers(self, series: pd.Series, remedy: str) -> Floats:
+        """Finite float64 values, and NaN for an empty cell. Booleans count as 0 and 1."""
+        known, values = ~blank(series), np.full(len(series), np.nan)
+        values[known] = as_numbers(as_numbered(series if known.all() else series[known]))
+        self.reject(series, known & np.isnan(values), "which is not a number", remedy)
+        self.reject(series, np.isinf(values), "which is not finite", remedy)
+        return values
+
+    def constant(self, series: pd.Series, values: np.ndarray, remedy: str) -> Any:
+        """Each unit's one value, from the `values` that were read of `series`."""
+        first = np.unique(self.codes, return_index=True)[1]
+        if (changes := values != values[first][self.codes]).any():
+            other = cell_and_row(series, first[self.codes[changes.argmax()]])
+            self.reject(series, changes, f"but {other}, so it varies within a unit", remedy)
+        return values[first]

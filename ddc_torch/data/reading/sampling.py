@@ -9,9 +9,8 @@ import pandas as pd
 import torch
 
 from ddc_torch.data.reading.columns import Floats, Ints, Mask, blank, find_column
-from ddc_torch.data.reading.ids import unit_codes, warn_if_only_case_differs
+from ddc_torch.data.reading.ids import Units, unit_codes, warn_if_only_case_differs
 from ddc_torch.data.reading.missing_codes import warn_of_missing_code
-from ddc_torch.data.reading.units import Units
 from ddc_torch.errors import OptionError, PanelError
 
 MOST_COPIES = 10**10
@@ -78,11 +77,8 @@ def read_sampling(
         for role, name in named.items()
         if name is not None
     }
-    if (
-        weight is not None
-        and frequency is not None
-        and series["weight"].name == series["frequency"].name
-    ):
+    both = weight is not None and frequency is not None
+    if both and series["weight"].name == series["frequency"].name:
         raise OptionError(
             f"weight and frequency both name the column {weight!r}, which would count it twice. "
             "If it counts identical units, give only frequency=; otherwise only weight=."
@@ -151,12 +147,9 @@ def _frequencies(series: pd.Series, units: Units) -> Ints:
     units.reject(series, count == 0, "but a frequency must be at least 1", drop)
     units.reject(series, count > MOST_COPIES, f"but the most is {MOST_COPIES:,}", remedy)
     whole = np.rint(count)
-    units.reject(
-        series,
-        np.abs(count - whole) > 1e-9 * count,
-        "but a frequency counts identical units, and so is a whole number",
-        "For a survey weight use weight=. Multiply a share by the number of units, and round it.",
-    )
+    cause = "but a frequency counts identical units, and so is a whole number"
+    hint = "For a survey weight use weight=. Multiply a share by the number of units, and round it."
+    units.reject(series, np.abs(count - whole) > 1e-9 * count, cause, hint)
     one = "A frequency counts whole histories. Make each counted cell a unit of its own."
     return np.asarray(units.constant(series, whole, one), np.int64)
 

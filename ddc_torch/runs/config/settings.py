@@ -1,6 +1,7 @@
 """From a composed config to the objects that it names."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -11,7 +12,7 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig
 
 from ddc_torch.data.panel import Panel
-from ddc_torch.errors import DDCError, OptionError
+from ddc_torch.errors import DDCError, DDCWarning, OptionError, warn
 from ddc_torch.likelihood.terms.first_state import USUAL
 from ddc_torch.models import Model
 from ddc_torch.parts.argument_checks import seeded
@@ -24,7 +25,6 @@ from ddc_torch.runs.config.keys import job_name as job_name
 from ddc_torch.runs.config.keys import plain as plain
 from ddc_torch.runs.config.keys import register_resolvers as register_resolvers
 from ddc_torch.runs.config.keys import sweep_folder as sweep_folder
-from ddc_torch.runs.config.presets import warn_unless_likelihood
 
 
 def identifying(config: DictConfig) -> dict[str, str]:
@@ -59,7 +59,7 @@ def load_data(config: DictConfig, seed: int | None = None) -> tuple[Model, Panel
     if not (isinstance(found, tuple) and len(found) == 2 and isinstance(found[1], Panel)):
         raise OptionError(f"{config.data._target_} must return a model and a Panel.")
     if isinstance(found[0], Model) and "estimator" in config:
-        warn_unless_likelihood(plain(config.estimator), found[0])
+        _warn_unless_likelihood(plain(config.estimator), found[0])
     return found
 
 
@@ -88,3 +88,22 @@ def building(groups: str) -> Iterator[None]:
         raise OptionError(
             f"The settings of {groups} do not work: {cause} Check them with --cfg job."
         ) from error
+
+
+def _warn_unless_likelihood(options: Mapping[str, Any], model: Model) -> None:
+    """Say so where the settings of `estimator=nfxp` do not maximise the likelihood."""
+    chosen = tuple(options.get(key) for key in ("equation", "solver", "q", "steps"))
+    if chosen not in [("bellman", "newton", q, None) for q in (math.inf, "inf")]:
+        return
+    if model.n_players > 1:
+        warn(
+            "In a game estimator=nfxp holds the rivals' choice probabilities fixed, so it gives "
+            "the NPL estimate. For maximum likelihood use estimator=epl_gmres.",
+            DDCWarning,
+        )
+    elif model.is_mixture and options.get("initial_state") == model.first_state(USUAL) == USUAL:
+        warn(
+            "With types or hidden states, estimator=nfxp holds the first state's density fixed, "
+            "as EM-NPL does. For maximum likelihood add estimator.initial_state=stationary_ml.",
+            DDCWarning,
+        )

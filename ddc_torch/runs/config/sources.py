@@ -22,7 +22,7 @@ from ddc_torch.models import LinearModel, Model
 from ddc_torch.parts.parameters.free import is_estimated
 from ddc_torch.results.storage import write_atomically
 from ddc_torch.runs.folder.identity import model_digest
-from ddc_torch.runs.folder.locks import locked
+from ddc_torch.runs.folder.ownership import locked
 
 Factory = Callable[..., Model]
 

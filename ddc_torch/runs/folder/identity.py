@@ -1,10 +1,14 @@
 """Whether two runs have the same settings, the same model and the same data."""
 
+import hashlib
+import platform
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,7 +20,6 @@ from ddc_torch.models.frozen_parameters import as_it_stands, law_values
 from ddc_torch.parts.states.properties import is_hidden
 from ddc_torch.results.storage.fingerprint import irregular_weights
 from ddc_torch.runs.folder.files import damaged
-from ddc_torch.runs.folder.sketch import alike, digest, sketch
 from ddc_torch.support.old_paths import present_name
 from ddc_torch.support.torch_modes import seeded_torch
 
@@ -28,6 +31,11 @@ _OLDER_FOLDER = (
     ", if only in a last digit. An earlier release made the folder, so it resumes only on the kind "
     "of processor that it began on"
 )
+Sketch = dict[str, Any]
+
+_TOLERANCE_ON_A_LIKE_MACHINE = 1e-11
+_TOLERANCE_ELSEWHERE = 1e-5
+"""It leaves room for the rounding of a network, or of a user's table, in float32."""
 
 
 def identity_of(
@@ -159,3 +167,41 @@ def _panel_content(panel: Panel) -> tuple[str, list[Tensor]]:
         optional[f"outcome {name}"] = values.nan_to_num(torch.inf)
     present = {name: own for name in sorted(optional) if (own := optional[name]) is not None}
     return names + "".join(map(repr, present)), [*columns, *present.values()]
+
+
+def digest(text: str, tensors: Iterable[Tensor]) -> str:
+    """Return a hash of the text and of every bit of the tensors."""
+    running = hashlib.sha256(text.encode())
+    for tensor in tensors:
+        running.update(repr(tuple(tensor.shape)).encode())
+        running.update(tensor.detach().cpu().numpy().tobytes())
+    return running.hexdigest()[:32]
+
+
+def sketch(text: str, tensors: list[Tensor]) -> Sketch:
+    """Return a hash of all that is exact, and a weighted sum and a norm of each real table."""
+    real = [tensor for tensor in tensors if tensor.is_floating_point()]
+    exact = [tensor for tensor in tensors if not tensor.is_floating_point()]
+    shapes = repr([tuple(tensor.shape) for tensor in real])
+    capability = torch.backends.cpu.get_cpu_capability()
+    return {
+        "exact": digest(text + shapes, exact),
+        "sums": [_sum_and_norm(tensor) for tensor in real],
+        "machine": [platform.machine(), capability, str(torch.__version__), np.__version__],
+    }
+
+
+def alike(one: Sketch, other: Sketch) -> bool:
+    """Return whether rounding explains all that differs between two sketches."""
+    if one["exact"] != other["exact"]:
+        return False
+    like_machine = one["machine"] == other["machine"]
+    tolerance = _TOLERANCE_ON_A_LIKE_MACHINE if like_machine else _TOLERANCE_ELSEWHERE
+    sums, other_sums = (np.reshape(each["sums"], (-1, 2)) for each in (one, other))
+    return bool((np.abs(sums - other_sums) <= tolerance * sums[:, 1:]).all())
+
+
+def _sum_and_norm(tensor: Tensor) -> list[float]:
+    # Large entries enter by their logarithm, so that a penalty of 1e9 does not hide the others.
+    values = tensor.detach().cpu().double().flatten().nan_to_num(0.0, 1e30, -1e30).asinh()
+    return [float((values * irregular_weights(len(values), 0, values)).sum()), float(values.norm())]

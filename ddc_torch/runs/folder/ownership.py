@@ -6,28 +6,23 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from filelock import Timeout
+from filelock import FileLock, SoftFileLease, Timeout
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from ddc_torch.errors import FileError
-from ddc_torch.runs.folder.locks import locked
 from ddc_torch.support.old_paths import present_name
 
 _LOCK = ".ddc-torch.lock"
-_OUTPUTS = (
-    "last.ckpt",
-    "result.json",
-    "replications.json",
-    "draws.json",
-    "fits",
-    "counterfactual.json",
-)
+_ESTIMATES = ("last.ckpt", "result.json")
+_OUTPUTS = (*_ESTIMATES, "replications.json", "draws.json", "fits", "counterfactual.json")
 """Each holds the identity of the run that wrote it."""
 _LONGEST_PATH_ON_WINDOWS = 259
 _LONGEST_PATH_INSIDE = 80
 """That of TensorBoard's file of events, with the host's name, in a study's folder of fits."""
+LEASE_SECONDS = 15.0
+"""A lease that its holder has not renewed for so long is free."""
 
 
 class FolderInUse(FileError):
@@ -59,7 +54,7 @@ def require_own(folder: Path, task: str, names: Iterable[str]) -> bool:
     """
     stored, untouched = _stored_config(folder / "config.yaml")
     has_run = any((folder / name).exists() for name in _OUTPUTS)
-    has_estimate = any((folder / name).exists() for name in _OUTPUTS[:2])
+    has_estimate = any((folder / name).exists() for name in _ESTIMATES)
     ours = stored is not None and (untouched or has_run)
     for path in filter(_holds_something, (folder / name for name in ("config.yaml", *names))):
         # These two belong with a checkpoint or a result.json, which the run has already checked.
@@ -120,3 +115,25 @@ def _remove(paths: Iterable[Path]) -> None:
     for path in paths:
         with suppress(OSError):
             path.unlink()
+
+
+@contextmanager
+def locked(path: Path, wait: bool) -> Iterator[None]:
+    """Hold the lock `path`. If another process has it, wait or raise `filelock.Timeout`.
+
+    The system frees its own lock when a process ends. Some network file systems have no such locks,
+    and there the holder keeps renewing a lease beside `path`.
+    """
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(FileLock(path, timeout=-1 if wait else 0, fallback_to_soft=False))
+        except Timeout:
+            raise
+        except OSError:
+            # Only by watching a lease for its whole term can one tell that its holder is dead.
+            patience = -1 if wait else 1.5 * LEASE_SECONDS
+            lease = path.with_suffix(".lease")
+            stack.enter_context(
+                SoftFileLease(lease, lease_duration=LEASE_SECONDS, timeout=patience)
+            )
+        yield

@@ -14,7 +14,7 @@ from cases import firms, neural_machine, owners
 
 import ddc_torch as ddc
 from ddc_torch.errors import FileError
-from ddc_torch.runs.folder import locks, ownership
+from ddc_torch.runs.folder import ownership
 from ddc_torch.runs.folder.identity import difference, identity_of, model_digest
 from ddc_torch.runs.tally import tally
 
@@ -138,7 +138,7 @@ def no_locks(request, monkeypatch):
         raise OSError(request.param, os.strerror(request.param))
 
     monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
-    monkeypatch.setattr(locks, "LEASE_SECONDS", 0.6)
+    monkeypatch.setattr(ownership, "LEASE_SECONDS", 0.6)
 
 
 def test_without_locks_a_live_run_keeps_its_folder_and_a_dead_one_does_not(
