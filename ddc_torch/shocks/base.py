@@ -63,7 +63,7 @@ class Shocks(ABC):
             gap = torch.where(free, target - self.log_ccp(values, -1), 0.0)
             jacobian = self.log_ccp_jacobian(values, -1)
             jacobian = torch.where(free[..., None] & free[..., None, :], jacobian, identity)
-            values = values + torch.linalg.solve(jacobian, gap)
+            values = values + torch.linalg.solve_ex(jacobian, gap).result
             if (gap.abs() <= 1e-9 * (1 + target.abs())).all():
                 return self.normalised(values, -1).movedim(-1, dim)
         raise SolverError(
