@@ -109,6 +109,7 @@ nav:
           - how-to/weights.md
           - how-to/simulating.md
       - Use the results:
+          - how-to/findings.md
           - how-to/inference.md
           - how-to/reports.md
           - how-to/saving.md

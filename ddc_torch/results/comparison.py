@@ -22,6 +22,7 @@ from ddc_torch.results.policy_errors import measured
 from ddc_torch.results.record import Kind, Record
 from ddc_torch.results.reports import policy_tables
 from ddc_torch.support.console import printable
+from ddc_torch.support.spellings import ErrorTable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -68,7 +69,7 @@ class Counterfactual:
         """The same by (type, player)."""
         found = vars(self).get("_with_paths") or self._without_paths
         table = np.stack([part.welfare.flatten().cpu().numpy() for part in found], 1)
-        return pd.DataFrame(table, _index(self._levels), _WELFARE)
+        return ErrorTable(table, _index(self._levels), _WELFARE)
 
     @property
     def long_run(self) -> pd.DataFrame:
@@ -91,7 +92,7 @@ class Counterfactual:
         index = _index(self._levels | {"measure": names, "period": range(found[0].paths.shape[2])})
         columns = [*values, errors[2], values[2] - half * errors[2], values[2] + half * errors[2]]
         labels = [*_PATH, "lower", "upper", "before_se", "after_se"]
-        return pd.DataFrame(np.stack([*columns, *errors[:2]], 1), index, labels)
+        return ErrorTable(np.stack([*columns, *errors[:2]], 1), index, labels)
 
     @cached_property
     @torch.no_grad()

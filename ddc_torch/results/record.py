@@ -23,6 +23,7 @@ from ddc_torch.inference.scores import design_effect
 from ddc_torch.inference.stationarity import FirstStateTest, first_state_test
 from ddc_torch.parts.argument_checks import as_float64, find_name
 from ddc_torch.support.misuse import checked_call, refuse_arrays
+from ddc_torch.support.spellings import also_spelled
 
 Kind = str | Bootstrap
 """Of standard error: "sandwich", "hessian", "bhhh", or what `ddc.bootstrap` returned."""
@@ -122,6 +123,7 @@ class Record(Estimate):
         gap = layout.values[places] - values.to(self.theta)
         return functions.Delta(gap, layout.jacobian[places], self.covariance(kind)).wald()
 
+    @also_spelled(n_draws="n")
     @checked_call
     def draws(self, n: int, seed: int = 0, kind: Kind = "sandwich") -> functions.ParameterDraws:
         """`(theta, pi)` from the asymptotic distribution, with π in the simplex."""

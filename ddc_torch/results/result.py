@@ -22,6 +22,7 @@ from ddc_torch.results.reports.fit_lines import choice_fit
 from ddc_torch.results.reports.summary import html_summary, plain_summary
 from ddc_torch.results.reports.table import counted, is_quick, tabulate
 from ddc_torch.support.console import printable
+from ddc_torch.support.spellings import ErrorTable, kind_first
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -64,9 +65,13 @@ class Result(Record):
         table = tabulate(self, kind, level)
         return table.frame.assign(note=[note or table.failure for note in table.frame["note"]])
 
+    @kind_first
     @checked_call
     def intervals(self, level: float = 0.95, kind: Kind = "sandwich") -> pd.DataFrame:
-        """Confidence intervals. Those of shares are symmetric in the log odds."""
+        """Return confidence intervals, as in `intervals("hessian", level=0.9)`.
+
+        The kind may come first, as in the other reports. A share's is symmetric in the log odds.
+        """
         self.covariance(kind)
         return self.to_frame(kind, level=level)[["lower", "upper"]]
 
@@ -99,7 +104,7 @@ class Result(Record):
         panel = self.panel if panel is None else panel
         require_fitting(self._model, panel)
         self._require_same_formulas()
-        return observed_paths(self, panel, measures)
+        return ErrorTable(observed_paths(self, panel, measures))
 
     @checked_call
     def plot_paths(
