@@ -85,17 +85,17 @@ def elasticities(
         raise OptionError(f"step is {step!r}. Give a fraction of the price, such as 0.01 for 1%.")
     model = brand_model(result)
 
-    def combine(shares: Tensor, theta: Tensor, pi: Tensor) -> Tensor:
+    def figures(shares: Tensor, theta: Tensor, pi: Tensor) -> Tensor:
         shares = with_overall(shares, pi)
-        before = shares[:, :1]
-        return torch.cat([before, (shares[:, 1:] - before) / before.clamp_min(_NEVER) / step], 1)
+        before, after = shares[:, :, :1], shares[:, :, 1:]
+        return torch.cat([before, (after - before) / before.clamp_min(_NEVER) / step], 2)
 
     by_type = partial(share_responses, model, step=step)
-    found = torch.stack(measure(result, by_type, combine, kind, n_draws, seed), -1)
-    found = found[:, 1:].masked_fill(found[:, :1, ..., :1] < _NEVER, torch.nan)
+    table = torch.stack(measure(result, by_type, figures, kind, n_draws, seed), -1)
+    table = table[:, 1:].masked_fill(table[:, :1, ..., :1] < _NEVER, torch.nan)
     index = pd.MultiIndex.from_product(
         [type_labels(model), HORIZONS, model.actions, model.actions],
         names=["type", "horizon", "brand", "price"],
     )
-    values = found.flatten(0, -2).cpu().numpy()
+    values = table.flatten(0, -2).cpu().numpy()
     return Elasticities(pd.DataFrame(values, index, ["estimate", "std_error"]))

@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ddc_torch.demand.elasticity import Elasticities
-from ddc_torch.demand.findings import DemandStudy, FitAnalysis, HouseholdGroup
 from ddc_torch.demand.price_changes import PriceChange
+from ddc_torch.demand.study_results import DemandStudy, FitAnalysis, HouseholdGroup
 from ddc_torch.results.reports.escaping import plot_label
 
 _Z = 1.959964

@@ -71,15 +71,15 @@ def price_change(
     price, n = model.names.index("price"), model.n_actions
     refused = model.theta.detach()[:, price] >= 0
 
-    def combine(found: Tensor, theta: Tensor, pi: Tensor) -> Tensor:
-        before, after = found[:, :n], found[:, n:-1]
-        money = found[:, -1:] / -torch.where(refused, -1.0, theta[:, price])[:, None]
+    def figures(responses: Tensor, theta: Tensor, pi: Tensor) -> Tensor:
+        (before, after, loss), alpha = responses.split([n, n, 1], 2), theta[..., price, None]
+        money = loss / -torch.where(refused[:, None], -1.0, alpha)
         # A draw may cross zero. Marking it apart keeps NaN out of the shares and the derivatives.
-        crossed = (theta[:, price, None] >= 0).to(found)
-        return with_overall(torch.cat([before, after, after - before, money, crossed], 1), pi)
+        crossed = (alpha >= 0).to(loss)
+        return with_overall(torch.cat([before, after, after - before, money, crossed], 2), pi)
 
     by_type = partial(policy_response, model, multiply=factors, add=amounts)
-    value, error = measure(result, by_type, combine, kind, n_draws, seed)
+    value, error = measure(result, by_type, figures, kind, n_draws, seed)
     labels = pd.Index(type_labels(model), name="type")
     shares = pd.DataFrame(
         {

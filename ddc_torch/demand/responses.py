@@ -1,11 +1,28 @@
-"""What one type does when prices change. Row 0 of a result is the value, and the rest ∂/∂θ."""
+"""One type's shares and welfare when prices change, by whichever of two engines serves the model.
+
+`LogitMarket` is the faster, and needs logit shocks, a known β and a known price process.
+`GeneralMarket` uses the counterfactuals of any model. Row 0 of every result is the value, and any
+further rows are its derivatives in θ.
+"""
+
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from ddc_torch.demand.general_market import GeneralMarket
-from ddc_torch.demand.market import Market
+from ddc_torch.counterfactuals.change import change_of
+from ddc_torch.counterfactuals.experiment import Experiment
+from ddc_torch.counterfactuals.initial_conditions.start import start_of
+from ddc_torch.counterfactuals.period_solution import PeriodSolution
+from ddc_torch.counterfactuals.timing import Timing
+from ddc_torch.counterfactuals.type_schedule import Scenario
+from ddc_torch.demand.logit_market import LogitMarket
+from ddc_torch.equations.solve import solve
 from ddc_torch.models import BrandChoice
+from ddc_torch.parts.utility.formula_arguments import Action, Parameters, State
+from ddc_torch.shocks import LOGIT
+
+_TOL = 1e-9
 
 
 @torch.no_grad()
@@ -15,21 +32,19 @@ def share_responses(model: BrandChoice, theta: Tensor, slopes: bool, step: float
     The result is (1 [+ d], 3, brands, prices): before, in the short run, and in the long run.
     """
     if not _is_plain(model):
-        market, rises = (
-            GeneralMarket(model, theta, slopes),
-            step * theta.new_ones(model.n_actions).diag(),
-        )
+        market = GeneralMarket(model, theta, slopes)
+        rises = step * theta.new_ones(model.n_actions).diag()
         short, long = (
-            torch.stack([market.response(1 + own, 0 * own, lasting)[:, :-1] for own in rises], -1)
+            torch.stack([market.response(1 + r, 0 * r, lasting)[:, :-1] for r in rises], -1)
             for lasting in (False, True)
         )
         return torch.cat([short, long[:, model.n_actions :]], 1).unflatten(1, (3, -1))
-    base = Market(model, theta, model.grid_prices())
+    base = LogitMarket(model, theta, model.grid_prices())
     before, columns = base.shares(slopes), []
     for brand in range(model.n_actions):
         raised = base.prices.clone()
         raised[brand] *= 1 + step
-        lasting = Market(model, theta, raised, base).shares(slopes)
+        lasting = LogitMarket(model, theta, raised, base).shares(slopes)
         columns.append(torch.stack([before, base.shares(slopes, raised), lasting], 1))
     return torch.stack(columns, -1)
 
@@ -45,12 +60,44 @@ def policy_response(
     """
     if not _is_plain(model):
         return GeneralMarket(model, theta, slopes).response(multiply, add, lasting=True)
-    base = Market(model, theta, model.grid_prices())
-    changed = Market(model, theta, multiply[:, None] * base.prices + add[:, None], base)
+    base = LogitMarket(model, theta, model.grid_prices())
+    changed = LogitMarket(model, theta, multiply[:, None] * base.prices + add[:, None], base)
     loss = base.mean_value(base, slopes) - changed.mean_value(base, slopes)
     return torch.cat([base.shares(slopes), changed.shares(slopes), loss[:, None]], 1)
 
 
 def _is_plain(model: BrandChoice) -> bool:
-    """Whether θ holds just the features' coefficients, as `Market` needs."""
-    return not model.motion_columns and len(model.names) == len(model.declaration.features or ())
+    """Return whether `LogitMarket` holds: logit shocks, and only features' coefficients in θ."""
+    only_features = len(model.names) == len(model.declaration.features or ())
+    return model.shocks == LOGIT and only_features and not model.motion_columns
+
+
+class GeneralMarket:
+    """Prices are exogenous, so a change in them is an added payoff."""
+
+    def __init__(self, model: BrandChoice, theta: Tensor, slopes: bool) -> None:
+        self._model, self._slopes = model.unconstrained().with_parameters(theta[None]), slopes
+        self._baseline = PeriodSolution.of_types(solve(self._model))
+        self._start = start_of(None, self._model, None)
+
+    def response(self, multiply: Tensor, add: Tensor, lasting: bool) -> Tensor:
+        """Shares before and after, and the utility that is lost; for good, or for one trip."""
+        model, payoff = self._model, partial(self._payoff, multiply.tolist(), add.tolist())
+        change = change_of(model, None, (), payoff, None, None, self._slopes)
+        timing = Timing((), True) if lasting else Timing((True,), False)
+        plan = Scenario(change, timing, self._start, 1, ({}, {}), 1, _TOL)
+        experiment = Experiment.of(
+            plan, self._baseline, model.pi.detach(), model.type_logits().detach()
+        )
+        experiment = experiment.in_the_end() if lasting else experiment
+        rows = experiment.outputs
+        if self._slopes:
+            slopes = experiment.slopes(torch.ones_like(experiment.theta).bool())
+            rows = torch.cat([rows, slopes[0, :, 0, :-1]])
+        return torch.cat([rows[:, 1:], -rows[:, :1]], 1)
+
+    def _payoff(
+        self, multiply: list[float], add: list[float], theta: Parameters, x: State, a: Action
+    ) -> Tensor:
+        prices = zip(self._model.price_process.prices(x), multiply, add, strict=True)
+        return theta.price * a.select([(factor - 1) * p + amount for p, factor, amount in prices])

@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from ddc_torch.demand import figures
-from ddc_torch.demand.findings import DemandStudy, FitAnalysis, HouseholdGroup
+from ddc_torch.demand.study_results import DemandStudy, FitAnalysis, HouseholdGroup
 from ddc_torch.errors import FileError
 from ddc_torch.inference.parameters import UNDETERMINED
 from ddc_torch.models import BrandChoice

@@ -16,8 +16,8 @@ from ddc_torch.data.purchases import Purchases
 from ddc_torch.data.purchases.shares import brand_shares
 from ddc_torch.demand.building import build
 from ddc_torch.demand.elasticity import elasticities
-from ddc_torch.demand.findings import DemandStudy, FitAnalysis, HouseholdGroup
 from ddc_torch.demand.price_changes import price_change, price_terms
+from ddc_torch.demand.study_results import DemandStudy, FitAnalysis, HouseholdGroup
 from ddc_torch.demand.uncertainty import brand_model, check_errors
 from ddc_torch.errors import DDCWarning, IdentificationError, OptionError, SolverError, warn
 from ddc_torch.estimation.estimated import require_estimate

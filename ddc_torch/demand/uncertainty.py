@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ddc_torch.counterfactuals.initial_conditions.population import type_shares
 from ddc_torch.errors import OptionError
+from ddc_torch.inference.delta_method import propagate_errors
 from ddc_torch.models import BrandChoice
 from ddc_torch.parts.argument_checks import repeat_count, require_float64, seeded
 from ddc_torch.parts.states.variables import Controlled
@@ -55,46 +56,44 @@ def check_errors(errors: str | None, n_draws: int, seed: int) -> None:
 def measure(
     source: Source,
     by_type: Callable[[Tensor, bool], Tensor],
-    combine: Callable[[Tensor, Tensor, Tensor], Tensor],
+    figures: Callable[[Tensor, Tensor, Tensor], Tensor],
     errors: str | None,
     n_draws: int,
     seed: int,
 ) -> tuple[Tensor, Tensor]:
-    """The value of `combine(types' outcomes, θ, π)`, and its standard errors or NaN.
+    """Return the value of `figures(types' responses, θ, π)`, and its standard errors or NaN.
 
-    `by_type(θᵐ, slopes)` gives a type's outcomes in row 0 and, if asked, their slopes below.
+    `by_type(θᵐ, slopes)` gives a type's response in row 0 and, if asked, its derivatives below.
+    `figures` takes a batch of points, in a first dimension.
     """
     check_errors(errors, n_draws, seed)
     theta = source.theta.detach()
     pi = type_shares(source, source._model if isinstance(source, Result) else source)
 
-    def outcomes(theta: Tensor, slopes: bool = False) -> Tensor:
-        return torch.stack([by_type(row, slopes) for row in theta])
+    def responses(theta: Tensor, slopes: bool = False) -> Tensor:
+        return torch.stack([by_type(type_theta, slopes) for type_theta in theta])
 
-    def solved(theta: Tensor, pi: Tensor) -> Tensor:
-        return combine(outcomes(theta)[:, 0], theta, pi)
+    def at(theta: Tensor, pi: Tensor) -> Tensor:
+        return figures(responses(theta)[None, :, 0], theta[None], pi[None])[0]
 
     if errors is None or not isinstance(source, Result):
-        value = solved(theta, pi)
+        value = at(theta, pi)
         return value, torch.full_like(value, math.nan)
     if errors == "draws":
         draws = zip(*source.draws(n_draws, seed=seed), strict=True)
-        return solved(theta, pi), torch.stack([solved(*draw) for draw in draws]).std(0)
-    # First, as it may refuse, and the solves take long.
-    source.covariance()
-    found = outcomes(theta, slopes=True)
-
-    def linearised(moved: Tensor, pi: Tensor) -> Tensor:
-        change = torch.einsum("md,md...->m...", moved - theta, found[:, 1:])
-        return combine(found[:, 0] + change, moved, pi)
-
-    delta = source.delta(linearised)
-    return delta.value, delta.standard_errors
+        return at(theta, pi), torch.stack([at(*draw) for draw in draws]).std(0)
+    # The covariance comes first, as it may be refused, and the solves take long.
+    covariance, layout, solved = source.covariance(), source._layout, responses(theta, slopes=True)
+    of_theta, of_pi, _ = layout.unstack(layout.jacobian.T)
+    inputs = (solved[:, 0], theta, pi)
+    tangents = (torch.einsum("fmd,md...->fm...", of_theta, solved[:, 1:]), of_theta, of_pi)
+    (error,) = propagate_errors(lambda *batch: [figures(*batch)], inputs, tangents, covariance)
+    return figures(*(part[None] for part in inputs))[0], error
 
 
 def with_overall(by_type: Tensor, pi: Tensor) -> Tensor:
-    """The mean over the types, followed by each type."""
-    return torch.cat([torch.tensordot(pi, by_type, 1)[None], by_type])
+    """Put the mean over the types before the types, in a table of (batch, types, ...)."""
+    return torch.cat([torch.einsum("bm,bm...->b...", pi, by_type)[:, None], by_type], 1)
 
 
 def type_labels(model: BrandChoice) -> list[str]:

@@ -12,9 +12,9 @@ from ddc_torch.data.files import read_table
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.purchases import Purchases
 from ddc_torch.demand import build, study
-from ddc_torch.demand.findings import DemandStudy
 from ddc_torch.demand.price_changes import price_terms
 from ddc_torch.demand.study_report import describe_grid
+from ddc_torch.demand.study_results import DemandStudy
 from ddc_torch.demand.studying import type_counts
 from ddc_torch.demand.uncertainty import brand_model, check_errors
 from ddc_torch.errors import OptionError, SolverError

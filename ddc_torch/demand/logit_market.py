@@ -24,7 +24,7 @@ _SLOPE_TOL = 1e-7
 _SLOWEST_MIXING = 1e-6
 
 
-class Choices:
+class BrandLogit:
     """The logit with P(a | l, z) proportional to exp(w(a, z) + η·1{a = l})."""
 
     def __init__(self, worth: Tensor, eta: Tensor) -> None:
@@ -69,7 +69,7 @@ class Choices:
         return inverse @ weight.T / weight.shape[1] + extra.mean(1).diag()
 
 
-class Market(FixedPointMap):
+class LogitMarket(FixedPointMap):
     """The Bellman map at `prices` (brands, points), its solution and the ergodic distribution.
 
     `near` is a solved market, and only the difference from it is solved for. Values are relative:
@@ -77,7 +77,7 @@ class Market(FixedPointMap):
     """
 
     def __init__(
-        self, model: BrandChoice, theta: Tensor, prices: Tensor, near: "Market | None" = None
+        self, model: BrandChoice, theta: Tensor, prices: Tensor, near: "LogitMarket | None" = None
     ) -> None:
         self.model, self.theta, self.prices, self._near = model, theta, prices, near
         self._shape, self._operator = model.space.shape, model.dynamics.operator
@@ -85,7 +85,7 @@ class Market(FixedPointMap):
         self.alpha, self.eta = theta[self._price], theta[self._repeat]
         self._fixed = _fixed_features(model)
         self._flow = (theta @ self._fixed)[:, None] + self.alpha * prices
-        self._last: tuple[Tensor, Choices] | None = None
+        self._last: tuple[Tensor, BrandLogit] | None = None
         start = prices.new_zeros(1, 1, prices.numel()) if near is None else near._values
         self._values: Tensor = _solved(Newton().solve(self, start, tol=_TOL), "values")
         self.choices = self._respond(self._values)
@@ -106,7 +106,7 @@ class Market(FixedPointMap):
         mass = (found.clamp_min(0) * ratios.weights).view(self._shape)
         return mass / mass.sum()
 
-    def mean_value(self, start: "Market", slopes: bool) -> Tensor:
+    def mean_value(self, start: "LogitMarket", slopes: bool) -> Tensor:
         """The mean of V over the long run of `start`, and then its slopes if wanted: (1 [+ d],).
 
         Prices have the same long run in any market, so the part of V that relative values leave out
@@ -145,7 +145,7 @@ class Market(FixedPointMap):
         """
         choices, change = self.choices, None if today is None else today - self.prices
         if change is not None:
-            choices = Choices(choices.worth.addcmul(self.alpha, change), self.eta)
+            choices = BrandLogit(choices.worth.addcmul(self.alpha, change), self.eta)
         rows = [choices.bought(self.ergodic).sum(-1)]
         if slopes:
             worths = [worth for _, worth in self._slopes]
@@ -172,7 +172,7 @@ class Market(FixedPointMap):
             found.append((change.view_as(before).add_(before), worth))
         return found
 
-    def _known(self, read: Callable[["Market"], list[Tensor]]) -> list[Tensor]:
+    def _known(self, read: Callable[["LogitMarket"], list[Tensor]]) -> list[Tensor]:
         """The near market's slopes, or zeros."""
         zeros = self.prices.new_zeros(()).expand(self._shape)
         return [zeros] * len(self.theta) if self._near is None else read(self._near)
@@ -184,17 +184,17 @@ class Market(FixedPointMap):
     def _later(self, y: Tensor) -> Tensor:
         return self._operator(y).mul_(self.model.beta).unflatten(-1, self._shape)
 
-    def _respond(self, y: Tensor) -> Choices:
+    def _respond(self, y: Tensor) -> BrandLogit:
         """A Newton step asks twice."""
         if self._last is None or not torch.equal(self._last[0], y):
-            self._last = y, Choices(self._later(y)[0, 0].add_(self._flow), self.eta)
+            self._last = y, BrandLogit(self._later(y)[0, 0].add_(self._flow), self.eta)
         return self._last[1]
 
     def _relative(self, values: Tensor) -> Tensor:
         grid = values.view(1, -1, 1, *self._shape)
         return centred(grid, self.model.dynamics, relative=True)
 
-    def _valuation(self, choices: Choices) -> Linear:
+    def _valuation(self, choices: BrandLogit) -> Linear:
         return lambda change: self._relative(choices.mean(self._later(change)))
 
     @cached_property
@@ -229,7 +229,7 @@ def _solved(found: Solution, what: str) -> Tensor:
     return found.value
 
 
-def _require_mixing(choices: Choices) -> None:
+def _require_mixing(choices: BrandLogit) -> None:
     """A small residual proves little about a chain that all but never leaves some brands."""
     switching = choices.switching()
     identity = torch.eye(len(switching), dtype=switching.dtype, device=switching.device)
