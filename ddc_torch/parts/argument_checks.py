@@ -1,4 +1,4 @@
-"""Checks of the arguments from which models are built."""
+"""Checks of single arguments, such as counts, names, arrays and seeds, with their errors."""
 
 import inspect
 import math
@@ -18,7 +18,7 @@ from ddc_torch.support.memory_limits import MOST_PLAYERS, MOST_REPEATS, MOST_TYP
 
 
 def as_float64(values: Any, what: str, finite: bool = True) -> Tensor:
-    """A float64 copy on the CPU."""
+    """Return a float64 copy on the CPU. `what` names the argument in an error."""
     try:
         if isinstance(values, Tensor):
             tensor = values.detach().to("cpu", torch.float64, copy=True)
@@ -33,41 +33,41 @@ def as_float64(values: Any, what: str, finite: bool = True) -> Tensor:
 
 
 def positive_integer(value: Any, what: str, error: type[DDCError] = ModelError) -> int:
-    """`value` as an int."""
+    """Return the value as an int, after checking that it is a positive whole number."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
         raise error(f"{what} must be a positive integer, not {value!r}.")
     return int(value)
 
 
 def type_count(value: Any, what: str = "n_types", error: type[DDCError] = ModelError) -> int:
-    """A number of types."""
+    """Check a number of unobserved types, and return it as an int."""
     return require_at_most(positive_integer(value, what, error), MOST_TYPES, what)
 
 
 def player_count(value: Any, what: str) -> int:
-    """A number of players. Far fewer fit in memory, but even their names would take long."""
+    """Check a number of players. Far fewer fit in memory, but even their names would take long."""
     return require_at_most(positive_integer(value, what), MOST_PLAYERS, what)
 
 
 def repeat_count(value: Any, what: str) -> int:
-    """A number of draws, starts or replications, each of which is an estimate or a solution."""
+    """Check a number of draws, starts or replications, each an estimate or a solution."""
     return require_at_most(positive_integer(value, what, OptionError), MOST_REPEATS, what)
 
 
 def positive_number(value: Any, what: str) -> float:
-    """`value` as a float."""
+    """Return the value as a float, after checking that it is positive and finite."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise OptionError(f"{what} is {value!r}. Give a positive number.")
     return float(value)
 
 
 def find_name(
-    name: Any, names: Sequence[str], kind: str, error: type[DDCError] = ModelError
+    name: Any, names: Sequence[str], what: str, error: type[DDCError] = ModelError
 ) -> int:
-    """The position of `name`."""
+    """Return the position of `name` among `names`, or raise an error that lists them."""
     # An array would be compared entry by entry.
     if getattr(name, "ndim", 0) or name not in names:
-        raise error(f"There is no {kind} {name!r:.80}. Choose from {', '.join(map(repr, names))}.")
+        raise error(f"There is no {what} {name!r:.80}. Choose from {', '.join(map(repr, names))}.")
     return list(names).index(name)
 
 
@@ -83,17 +83,17 @@ def require_keywords(options: Iterable[str], what: str, *takers: Callable[..., A
         find_name(name, [*dict.fromkeys(known)], f"further argument of {what} named", OptionError)
 
 
-def distinct_names(names: Sequence[Any], kind: str) -> tuple[str, ...]:
-    """The names as text."""
+def distinct_names(names: Sequence[Any], what: str) -> tuple[str, ...]:
+    """Return the names as text, after checking that none is repeated."""
     text = tuple(str(name) for name in names)
     repeated = [name for name, count in Counter(text).items() if count > 1]
     if repeated:
-        raise ModelError(f"Two {kind} are named {repeated[0]!r}. Give each its own name.")
+        raise ModelError(f"Two {what} are named {repeated[0]!r}. Give each its own name.")
     return text
 
 
 def inner_steps(q: Any) -> float:
-    """q as a positive integer or `math.inf`."""
+    """Return q, the number of solver steps, as a positive integer or `math.inf`."""
     if q in (math.inf, "inf"):
         return math.inf
     if isinstance(q, bool) or not isinstance(q, Integral) or int(q) < 1:
@@ -102,7 +102,7 @@ def inner_steps(q: Any) -> float:
 
 
 def named_solver(solver: Solver | str) -> Solver:
-    """A solver from its name, or as it is."""
+    """Return the solver with this name, or the given solver as it is."""
     if isinstance(solver, Solver):
         return solver
     find_name(solver, list(SOLVERS), "solver", OptionError)
@@ -110,7 +110,7 @@ def named_solver(solver: Solver | str) -> Solver:
 
 
 def seeded(seed: Any) -> np.random.Generator:
-    """A generator of its own, so that no global state is read or changed."""
+    """Return a random generator for this seed, so that no global state is read or changed."""
     if isinstance(seed, bool) or not isinstance(seed, Integral) or int(seed) < 0:
         raise OptionError(f"seed is {seed!r}. Give an integer, 0 or more.")
     return np.random.default_rng(int(seed))

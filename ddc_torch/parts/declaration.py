@@ -35,7 +35,7 @@ from ddc_torch.support.torch_modes import tracked_tensors
 
 @dataclass(frozen=True)
 class Declaration:
-    """Immutable, so copies of a model share all but the parts that are trained."""
+    """The declared parts. It is immutable, so copies of a model share all that is not trained."""
 
     states: tuple[Variable, ...]
     actions: tuple[str, ...]
@@ -52,7 +52,7 @@ class Declaration:
     shocks: Shocks = LOGIT
 
     def __deepcopy__(self, memo: Any) -> "Declaration":
-        def own(formula: Any) -> Any:
+        def copy_if_trained(formula: Any) -> Any:
             return (
                 copy.deepcopy(formula, memo) if any(True for _ in networks_in(formula)) else formula
             )
@@ -61,7 +61,7 @@ class Declaration:
             copy.deepcopy(v, memo) if any(map(tracked_tensors, operators_of(v))) else v
             for v in self.states
         )
-        return replace(self, states=states, **self._with_formulas(own))
+        return replace(self, states=states, **self._with_formulas(copy_if_trained))
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | self._with_formulas(picklable)
@@ -77,18 +77,18 @@ class Declaration:
         }
 
     def networks(self) -> list[nn.Module]:
-        """The modules that the utility and the outcomes are made of."""
+        """Return the modules that the utility and the outcomes are made of."""
         formulas = [self.utility, self.final_value, *(self.features or {}).values()]
         formulas += (self.outcomes or {}).values()
         return list({id(n): n for formula in formulas for n in networks_in(formula)}.values())
 
     def laws(self, firsts: bool = True) -> list[ParametricTable]:
-        """All that θ moves beside utility and outcomes. The agent's problem has no `firsts`."""
+        """List the tables that θ moves: β, transitions and, with `firsts`, first probabilities."""
         moving = [law for v in self.states for law in (*laws_of(v), *first_laws_of(v) * firsts)]
         return moving if self.discount is None else [self.discount, *moving]
 
     def replacing(self, variables: Sequence[Variable]) -> "Declaration":
-        """The same, with these variables in place of those of the same name."""
+        """Return a copy with these variables in place of those of the same name."""
         states = list(self.states)
         for variable in variables:
             place = find_name(name_of(variable), [name_of(v) for v in states], "state variable")
@@ -96,7 +96,7 @@ class Declaration:
         return replace(self, states=tuple(states))
 
     def space(self, n_types: int, n_parameters: int) -> StateSpace:
-        """The grid, once it is known to fit in memory."""
+        """Check the declaration, and return its grid of states if that fits in memory."""
         if len(self.actions) < 2:
             raise ModelError(f"A model needs at least two actions, but has {list(self.actions)}.")
         space = StateSpace(self.states, self.actions, self.n_players)
@@ -148,7 +148,7 @@ class Declaration:
                 )
 
     def moves(self) -> Moves:
-        """The laws of motion."""
+        """Return the laws of motion of the endogenous variables."""
         return Moves(self.states, self.actions, self.n_players, self.terminal, self.allowed)
 
     def _check_ending(self, space: StateSpace) -> None:
@@ -176,7 +176,7 @@ class Declaration:
         states: Tensor | None = None,
         exact: Mapping[str, Tensor] | None = None,
     ) -> Tensor | None:
-        """Which own actions are available, (players, actions, L or 1, Z or 1).
+        """Mark each player's available actions, (players, actions, L or 1, Z or 1).
 
         Listed `states`, with some variables at `exact` values, take the place of z.
         """
@@ -185,13 +185,13 @@ class Declaration:
         domain, masks = Domain(space, self.actions, profiles, None, states, exact or {}), []
         for player in range(self.n_players):
             value = domain.evaluate(self.available, player, "`available`")
-            own = domain.by_own_action(value, player)
-            if own is None or not bool(((own == 0) | (own == 1)).all()):
+            mask = domain.by_own_action(value, player)
+            if mask is None or not bool(((mask == 0) | (mask == 1)).all()):
                 raise ModelError(
                     "`available` must be true or false, and depend on the state and the player's "
                     "own action alone."
                 )
-            masks.append(own)
+            masks.append(mask)
         allowed = stack_players(masks)[0].bool()
         stuck = ~allowed.any(1)
         if states is None and bool(stuck.any()):

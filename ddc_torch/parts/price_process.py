@@ -49,8 +49,8 @@ class PriceProcess:
         self.n_grid = tuple(np.where(varies, _counts(n_grid, len(brands)), 1).tolist())
         links = abs(self.persistence) + abs(self.shock_covariance)
         self.independent = scipy.linalg.bandwidth(links) == (0, 0)
-        kind = "price" if self.independent else "factor"
-        self.names = tuple(f"{kind}_{brand}" for brand in brands)
+        prefix = "price" if self.independent else "factor"
+        self.names = tuple(f"{prefix}_{brand}" for brand in brands)
         self.variables: list[Variable]
         if self.independent:
             self.variables = [self._chain(j, method) for j in range(len(brands))]
@@ -67,7 +67,7 @@ class PriceProcess:
         return self
 
     def prices(self, x: State) -> list[Tensor]:
-        """Each brand's price in the states x."""
+        """Return each brand's price in the states x."""
         values = [x[name] for name in self.names]
         if self.independent:
             return values
@@ -78,7 +78,7 @@ class PriceProcess:
         return list(prices.unbind(-1))
 
     def states(self, prices: np.ndarray) -> dict[str, np.ndarray]:
-        """The variables' values at the given prices, (rows, brands)."""
+        """Return the state variables' values at the given prices, which are (rows, brands)."""
         values = (
             prices.T if self.independent else np.linalg.solve(self._root, (prices - self.mean).T)
         )
@@ -102,7 +102,7 @@ class PriceProcess:
 
 
 def discretise_var(slopes: np.ndarray, counts: Sequence[int]) -> tuple[list[np.ndarray], Operator]:
-    """Grids and transition for f' = slopes · f + ε, with ε independent standard normal."""
+    """Return grids and a transition for f' = slopes·f + ε, with ε independent standard normal."""
     size = float(np.prod(np.array(counts, float)))
     require_memory(12 * len(counts) * size, f"A VAR on {size:,.0f} points", "Use fewer points.")
     spread = np.sqrt(np.diag(scipy.linalg.solve_discrete_lyapunov(slopes, np.eye(len(counts)))))
@@ -202,7 +202,7 @@ def _counts(n_grid: Any, n: int) -> list[int]:
 
 
 def _shock_root(covariance: np.ndarray, persistence: np.ndarray, varies: np.ndarray) -> np.ndarray:
-    """The Cholesky factor, in which a constant price is a factor of its own that stays at zero."""
+    """Return the Cholesky factor C. A constant price is a factor of its own that stays at zero."""
     if persistence[~varies].any() or persistence[:, ~varies].any() or covariance[~varies].any():
         raise ModelError("A price with no shock is constant. Set its rows and columns to zero.")
     filled = covariance + np.diag(~varies * 1.0)

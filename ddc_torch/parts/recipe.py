@@ -58,7 +58,7 @@ class Recipe:
 
 
 def recording(owner: Any, init: Callable[..., None]) -> Callable[..., None]:
-    """`init`, which also leaves its arguments in the model's `_recipe`, if they are plain."""
+    """Wrap a constructor, so that it leaves plain arguments in the model's `_recipe`."""
     signature = inspect.signature(init)
 
     @functools.wraps(init)
@@ -88,7 +88,7 @@ def recording(owner: Any, init: Callable[..., None]) -> Callable[..., None]:
 
 
 def build_argument(plain: Any) -> Any:
-    """A constructor's argument from its description."""
+    """Rebuild a constructor's argument from its description."""
     if isinstance(plain, list):
         return [build_argument(item) for item in plain]
     if not isinstance(plain, dict):
@@ -103,7 +103,7 @@ def build_argument(plain: Any) -> Any:
 
 
 def describe_variable(variable: states.Variable, actions: Sequence[str]) -> dict[str, Any]:
-    """A state variable's grid and law of motion."""
+    """Describe a state variable's grid and law of motion as plain data."""
     if laws_of(variable) or is_hidden(variable):
         if type(variable) not in _ESTIMABLE.values() or "_arguments" not in vars(variable):
             raise NotPlain
@@ -138,7 +138,7 @@ def describe_variable(variable: states.Variable, actions: Sequence[str]) -> dict
 
 
 def build_variable(plain: dict[str, Any]) -> states.Variable:
-    """The inverse of `describe_variable`."""
+    """Rebuild a state variable from what `describe_variable` gave."""
     if plain["kind"] == "estimated":
         arguments = {name: build_argument(value) for name, value in plain["arguments"].items()}
         return _ESTIMABLE[plain["class"]](**arguments)
@@ -196,9 +196,9 @@ def _describe_operator(operator: Operator) -> dict[str, Any]:
         matrix = operator.to_scipy()
         csr = [matrix.data, matrix.indices, matrix.indptr]
         return {"kind": "sparse", "shape": list(operator.shape), "csr": csr}
-    for kind, composite in _COMPOSITES.items():
+    for label, composite in _COMPOSITES.items():
         if type(operator) is composite:
-            return {"kind": kind, "parts": [_describe_operator(part) for part in operator.parts]}
+            return {"kind": label, "parts": [_describe_operator(part) for part in operator.parts]}
     raise NotPlain
 
 
@@ -215,7 +215,7 @@ def _build_operator(plain: dict[str, Any]) -> Operator:
 
 
 def _array(values: Any) -> np.ndarray:
-    """A copy, since the user may change the original."""
+    """Return a copy as a NumPy array, since the user may change the original."""
     if isinstance(values, Tensor):
         return values.detach().to_dense().cpu().numpy().copy()
     return np.array(values)

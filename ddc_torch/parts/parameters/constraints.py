@@ -1,4 +1,4 @@
-"""Parameters that are bounded, fixed at a value, shared by all types, or probabilities."""
+"""Restrictions on θ: parameters that are bounded, fixed, shared by types, or probabilities."""
 
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -29,13 +29,13 @@ class Pin:
 
     kind: int
     column: int
-    """Of the type's θ, followed by its logits."""
+    """Its position in the type's θ, followed by the type's logits."""
     value: float
     is_share: bool = False
     """Whether `value` is the type's share, which its constant then gives."""
 
     def on_logits(self, logits: Tensor, d: int) -> Tensor:
-        """The logits with this one at its value. The type must not be the last."""
+        """Return the types' logits with the pinned one at its value. It is not the last type's."""
         if self.column < d:
             return logits
         logits, column = logits.clone(), self.column - d
@@ -50,7 +50,7 @@ class Pin:
 
 @dataclass(frozen=True)
 class Constraints:
-    """Restrictions on θ, by the parameter's name."""
+    """The restrictions on θ, which is (types, d), by the names of its d parameters."""
 
     names: tuple[str, ...]
     fixed: dict[str, float] = field(default_factory=dict)
@@ -59,7 +59,7 @@ class Constraints:
     domain: tuple[tuple[str, tuple[float, float]], ...] = field(default=(), repr=False)
     """Where β, a probability and the like are defined, whatever the user restricts."""
     simplexes: tuple[tuple[str, ...], ...] = field(default=(), repr=False)
-    """Parameters that sum to 1."""
+    """The groups of parameters that sum to 1."""
     families: tuple[tuple[str, tuple[str, ...]], ...] = field(default=(), repr=False)
     """Each estimated state variable's name, which stands for these parameters."""
     pin: Pin | None = field(default=None, repr=False)
@@ -69,14 +69,14 @@ class Constraints:
     def adding(
         self, fixed: Mapping[str, float] | None, shared: Iterable[str] | None, bounds: Bounds | None
     ) -> "Constraints":
-        """These restrictions and some more."""
-        named = all(isinstance(given or {}, Mapping) for given in (fixed, bounds))
-        if not named or any(map(is_several, (fixed or {}).values())):
+        """Return these restrictions together with further ones, which are checked."""
+        by_names = all(isinstance(given or {}, Mapping) for given in (fixed, bounds))
+        if not by_names or any(map(is_several, (fixed or {}).values())):
             raise ModelError(
                 "Give fixed as {name: one value for all types}, and bounds as {name: (low, high)}."
-                + f" {_ALL_TYPES}" * named
+                + f" {_ALL_TYPES}" * by_names
             )
-        families = {name: own for name, own in self.families if name not in self.names}
+        families = {name: members for name, members in self.families if name not in self.names}
         shared = [shared] if isinstance(shared, str) else list(shared or ())
         shared = [each for name in shared for each in families.get(name, [name])]
         fixed, bounds = _by_parameter(fixed, families), _by_parameter(bounds, families)
@@ -87,33 +87,33 @@ class Constraints:
         values = {n: float(as_float64(v, f"The value of {n!r}")) for n, v in fixed.items()}
         ranges = {name: _interval(name, pair) for name, pair in bounds.items()}
         together = tuple(name for name in self.names if name in (*self.shared, *shared))
-        more = replace(
+        combined = replace(
             self, fixed=self.fixed | values, shared=together, bounds=self.bounds | ranges
         )
-        more._require_feasible()
-        return more
+        combined._require_feasible()
+        return combined
 
     def lifted(self) -> "Constraints":
-        """Without the user's restrictions."""
+        """Return a copy without the user's restrictions. Natural domains and simplexes stay."""
         return replace(self, fixed={}, shared=(), bounds={}, pin=None)
 
     @cached_property
     def ranges(self) -> dict[str, tuple[float, float]]:
-        """The bounds, within the domain."""
-        found = dict(self.domain)
+        """Each parameter's interval, which is the user's bounds within its natural domain."""
+        ranges = dict(self.domain)
         for name, (low, high) in self.bounds.items():
-            ends = found.get(name, _OPEN)
-            found[name] = (max(low, ends[0]), min(high, ends[1]))
-        return found
+            ends = ranges.get(name, _OPEN)
+            ranges[name] = (max(low, ends[0]), min(high, ends[1]))
+        return ranges
 
     def limits(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """Each parameter's lower and upper bound, (d,). They meet for a fixed one."""
+        """Return each parameter's lower and upper bound, (d,). They meet for a fixed one."""
         pairs = self.ranges | {name: (value, value) for name, value in self.fixed.items()}
         table = like.new_tensor([pairs.get(name, _OPEN) for name in self.names])
         return table[:, 0], table[:, 1]
 
     def apply(self, theta: Tensor) -> Tensor:
-        """The nearest θ that meets the restrictions."""
+        """Return the nearest θ that meets the restrictions."""
         if self.shared:
             together = theta.new_tensor([name in self.shared for name in self.names]).bool()
             # Centred on the first type, so that values that already agree come back exactly.
@@ -125,73 +125,74 @@ class Constraints:
             theta = theta.clone()
             theta[pin.kind, pin.column] = pin.value
         if self.simplexes:
-            movable = [self._movable(kind) for kind in range(len(theta))]
+            movable = [self._movable(type_index) for type_index in range(len(theta))]
             rounds = 1 + max(sum(name in self.bounds for name in g) for g in self.simplexes)
             theta = _summing_to_one(theta, self._groups, movable, (low, high), rounds)
         return theta
 
     def apply_each(self, theta: Tensor, n_fits: int) -> Tensor:
-        """`apply` for a batch, in which so many fits' types follow each other."""
+        """Apply the restrictions to each fit of a batch, whose types follow each other in θ."""
         if n_fits == 1 or not (self.shared or self.pin or self.simplexes):
             return self.apply(theta)
-        return torch.cat([self.apply(own) for own in theta.tensor_split(n_fits)])
+        return torch.cat([self.apply(fit) for fit in theta.tensor_split(n_fits)])
 
     def free(
         self, n_types: int, pivots: Sequence[Sequence[int]] = ()
     ) -> list[tuple[int | None, str]]:
-        """The free parameters as (type, name), type by type. A shared one has type None."""
+        """List the free parameters as (type, name), type by type. A shared one has type None."""
         pivots = pivots or [[g[-1] for g in self._movable(k) if g] for k in range(n_types)]
         pinned = self.pin and (self.pin.kind, self.pin.column)
         return [
-            (None if name in self.shared else kind, name)
-            for kind in range(n_types)
+            (None if name in self.shared else type_index, name)
+            for type_index in range(n_types)
             for k, name in enumerate(self.names)
             if name not in self.fixed
             and name not in self.held
-            and (kind == 0 or name not in self.shared)
-            and k not in pivots[kind]
-            and (kind, k) != pinned
+            and (type_index == 0 or name not in self.shared)
+            and k not in pivots[type_index]
+            and (type_index, k) != pinned
         ]
 
     def pivots(self, theta: Tensor, last: bool = False) -> list[list[int]]:
-        """For each type, the column in each simplex that is not free, as the others give it."""
+        """Return, for each type, the column of each simplex that is one minus the others."""
         if not self.simplexes:
             return [[]] * len(theta)
         low, high = self.limits(theta)
         rooms = torch.minimum(theta - low, high - theta).tolist()
         return [
-            [_pivot(group, room, last) for group in self._movable(kind) if group]
-            for kind, room in enumerate(rooms)
+            [_pivot(group, room, last) for group in self._movable(type_index) if group]
+            for type_index, room in enumerate(rooms)
         ]
 
     def expansion(self, theta: Tensor, last: bool = False) -> Tensor:
-        """∂θ/∂(free parameters), (types, d, free). `last` is that of `pivots`."""
+        """Return ∂θ/∂(free parameters), (types, d, free). `last` is as in `pivots`."""
         pivots = self.pivots(theta, last)
         free = self.free(len(theta), pivots)
         matrix = theta.new_zeros(*theta.shape, len(free))
-        for column, (kind, name) in enumerate(free):
-            matrix[slice(None) if kind is None else kind, self.names.index(name), column] = 1
-        for kind, own in enumerate(pivots):
-            for k in own:
+        for column, (type_index, name) in enumerate(free):
+            types = slice(None) if type_index is None else type_index
+            matrix[types, self.names.index(name), column] = 1
+        for type_index, columns in enumerate(pivots):
+            for k in columns:
                 group = next(group for group in self._groups if k in group)
-                matrix[kind, k] = -matrix[kind, group].sum(0)
+                matrix[type_index, k] = -matrix[type_index, group].sum(0)
         return matrix
 
     def along_simplexes(self, theta: Tensor, changes: Tensor) -> Tensor:
-        """Columns of changes to one type's θ, less what would take a sum off 1."""
+        """Project columns of changes to one type's θ, so that probabilities still sum to 1."""
         for group in self._groups:
             changes = changes.clone()
             changes[group] -= theta[group, None] * changes[group].sum(0)
         return changes
 
     def is_determined(self, name: str) -> bool:
-        """Whether it is fixed, or is what fixed probabilities leave."""
+        """Return whether a parameter is fixed, or is the remainder of fixed probabilities."""
         rests = ([each for each in group if each not in self.fixed] for group in self.simplexes)
         return name in self.fixed or [name] in rests
 
     @cached_property
     def in_simplexes(self) -> list[int]:
-        """The columns that are probabilities."""
+        """The columns of θ that are probabilities."""
         return [k for group in self._groups for k in group]
 
     @cached_property
@@ -199,13 +200,14 @@ class Constraints:
         place = {name: k for k, name in enumerate(self.names)}
         return [[place[name] for name in group] for group in self.simplexes]
 
-    def _movable(self, kind: int) -> list[list[int]]:
-        """In each simplex, the columns that can make up a type's sum: its own, if it has any."""
-        pinned, found = self.pin and (self.pin.kind, self.pin.column), []
+    def _movable(self, type_index: int) -> list[list[int]]:
+        """List each simplex's columns that can adjust its sum: the type's own, if it has any."""
+        pinned = self.pin.column if self.pin and self.pin.kind == type_index else None
+        movable = []
         for group in self._groups:
-            free = [k for k in group if self.names[k] not in self.fixed and (kind, k) != pinned]
-            found.append([k for k in free if self.names[k] not in self.shared] or free)
-        return found
+            free = [k for k in group if self.names[k] not in self.fixed and k != pinned]
+            movable.append([k for k in free if self.names[k] not in self.shared] or free)
+        return movable
 
     def _require_feasible(self) -> None:
         for name, (low, high) in self.ranges.items():
@@ -234,13 +236,13 @@ class Constraints:
 def _by_parameter(
     given: Mapping[str, Any] | None, families: Mapping[str, Sequence[str]]
 ) -> dict[str, Any]:
-    """A variable that has one parameter may name it."""
-    single = {name: own[0] for name, own in families.items() if len(own) == 1}
+    """Replace the name of a state variable that has one parameter by that parameter's."""
+    single = {name: members[0] for name, members in families.items() if len(members) == 1}
     return {single.get(name, name): value for name, value in (given or {}).items()}
 
 
 def is_several(value: Any) -> bool:
-    """Whether what was given as a fixed value holds more than one."""
+    """Return whether a value that was given in `fixed` holds more than one number."""
     return isinstance(value, list | tuple | Mapping) or as_float64(value, "A fixed value").ndim > 0
 
 

@@ -1,4 +1,4 @@
-"""What a user writes where β or a transition is to be estimated."""
+"""`ddc.Free`, which marks β or a transition as estimated, and tests for such marks."""
 
 import copy
 import math
@@ -18,9 +18,12 @@ _BRIEF.maxother = 80
 
 
 class Free:
-    """Makes a number, or probabilities, parameters that are searched from `start`.
+    """Marks a number or probabilities, such as β or a transition, as parameters to estimate.
 
-    They become named columns of θ. Probabilities stay in the simplex, and zeros stay zero.
+    They become named columns of θ. Probabilities keep summing to 1, and zeros stay zero.
+
+    Args:
+        start: The number, the list or the matrix at which the search begins.
     """
 
     @explaining_misuse({"start": Expected("a number, or probabilities", lambda start: False)})
@@ -39,22 +42,22 @@ class Free:
 
 
 def is_function(value: Any) -> bool:
-    """Whether it is a function of theta."""
+    """Return whether the value is a function of theta. An operator is callable, but is none."""
     return callable(value) and not isinstance(value, Operator)
 
 
 def is_estimated(value: Any) -> bool:
-    """Whether it is `Free`, or a function of theta."""
+    """Return whether the value is `Free` or a function of theta."""
     return isinstance(value, Free) or is_function(value)
 
 
 def holds_estimated(value: Any) -> bool:
-    """Whether an item of it, at any depth, is."""
+    """Return whether a list or a mapping holds an estimated item at any depth."""
     items = value.values() if isinstance(value, Mapping) else value
     nested = isinstance(value, list | tuple | Mapping)
     return nested and any(is_estimated(item) or holds_estimated(item) for item in items)
 
 
 def start_of(value: Any) -> Any:
-    """The start of what is `Free`, and anything else as it is."""
+    """Return the start of a `Free` value, and any other value as it is."""
     return value.start if isinstance(value, Free) else value

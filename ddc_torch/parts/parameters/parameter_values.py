@@ -1,4 +1,4 @@
-"""The θ, π and type effects that a model holds."""
+"""Checks and defaults for the values that a model holds: θ, the shares π and the type effects."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -21,7 +21,7 @@ def checked_values(
     n_types: int | None,
     *parts: Any,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """θ, π and the effects as tensors, with defaults for those that are None.
+    """Return θ, π and the type effects as tensors, with defaults for those that are None.
 
     A θ of one of these `widths` is filled up with the later parameters' first values.
     """
@@ -55,22 +55,22 @@ def checked_values(
 def design_values(
     theta: Sequence[Sequence[float]], pi: Sequence[float], options: dict[str, Any]
 ) -> dict[str, Any]:
-    """`options`, with a design's θ and π filled in. Further types repeat the design's."""
+    """Return a built-in model's options with its θ and π. Further types repeat the design's."""
     if options.get("theta") is not None:
         return options
     wanted = options.get("n_types")
     count = type_count(len(theta) if wanted is None else wanted)
-    kinds = [kind % len(theta) for kind in range(count)]
-    total = sum(pi[kind] for kind in kinds)
+    rows = [row % len(theta) for row in range(count)]
+    total = sum(pi[row] for row in rows)
     names = tuple((options["features"] if "features" in options else options["parameters"]) or ())
     restrictions = (among(options.get(key), names) for key in ("fixed", "shared", "bounds"))
-    values = Constraints(names).adding(*restrictions).apply(as_float64(theta, "theta")[kinds])
-    shares = [pi[kind] / total for kind in kinds] if options.get("pi") is None else options["pi"]
+    values = Constraints(names).adding(*restrictions).apply(as_float64(theta, "theta")[rows])
+    shares = [pi[row] / total for row in rows] if options.get("pi") is None else options["pi"]
     return options | {"theta": values, "pi": shares}
 
 
 def require_plain(values: Sequence[Any]) -> None:
-    """Values from another model's parameters are usual. Others were meant to get a gradient."""
+    """Object to values that were meant to get a gradient. Another model's parameters pass."""
     given = [value for value in values if isinstance(value, Tensor)]
     message = (
         "A model copies the theta, pi and type_effects that it is given, so no derivative reaches "
@@ -84,7 +84,7 @@ def require_plain(values: Sequence[Any]) -> None:
 
 
 def among(restriction: Any, names: Sequence[str]) -> Any:
-    """Its part that concerns these parameters. The model checks the rest."""
+    """Return the part of a restriction that is about these parameters. A model checks the rest."""
     if isinstance(restriction, Mapping):
         return {name: value for name, value in restriction.items() if name in names}
     if isinstance(restriction, str):
@@ -94,7 +94,7 @@ def among(restriction: Any, names: Sequence[str]) -> Any:
 
 
 def _require_possible(constraints: Constraints, theta: Tensor) -> None:
-    """Whatever the user's restrictions are."""
+    """Refuse a θ outside its natural domain, whatever the user's restrictions are."""
     with outside_transforms():
         columns = dict(zip(constraints.names, underlying(theta).T.tolist(), strict=True))
     for name, (low, high) in dict(constraints.domain).items():

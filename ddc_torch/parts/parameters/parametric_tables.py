@@ -1,7 +1,7 @@
-"""Numbers as functions of θ: a discount factor, or the entries of a transition.
+"""Tables of numbers as functions of θ: a discount factor, or the entries of a transition.
 
-A law takes a batch of the parameters that it reads, (batch, reads), to (batch, entries). The tables
-are small, so laws are evaluated on the CPU.
+A table takes a batch of the parameters that it reads, (batch, reads), to (batch, entries). That of
+a transition or of β is also called its law. Tables are small, so they are evaluated on the CPU.
 """
 
 import math
@@ -18,7 +18,7 @@ from torch.overrides import TorchFunctionMode
 from ddc_torch.errors import ModelError
 from ddc_torch.operators import Dense, Sparse
 from ddc_torch.parts.argument_checks import find_name
-from ddc_torch.parts.parameters.table_derivatives import Automatic, Constant, Derivatives
+from ddc_torch.parts.theta.table_derivatives import Automatic, Constant, Derivatives
 from ddc_torch.parts.user_formulas import call_on
 from ddc_torch.support.pickling import picklable
 from ddc_torch.support.torch_modes import requiring_grad
@@ -30,16 +30,16 @@ _UNTRACKING = (Tensor.__float__, Tensor.item, Tensor.tolist, Tensor.__array__, t
 
 @dataclass(frozen=True)
 class Columns:
-    """The parameters that laws add to θ."""
+    """The columns that parametric tables add to θ, with their first values and their domains."""
 
     starts: dict[str, float] = field(default_factory=dict)
     domain: dict[str, tuple[float, float]] = field(default_factory=dict)
     simplexes: tuple[tuple[str, ...], ...] = ()
-    """Parameters that sum to 1."""
+    """The groups of parameters that sum to 1."""
 
     @staticmethod
     def of(laws: Iterable["ParametricTable"]) -> "Columns":
-        """Those of all these laws."""
+        """Collect the columns of all these tables."""
         parts = [law.columns for law in laws]
         return Columns(
             {name: start for part in parts for name, start in part.starts.items()},
@@ -49,7 +49,7 @@ class Columns:
 
 
 class ParametricTable(ABC):
-    """Immutable, so copies of a model share it."""
+    """A table of numbers as a function of θ. It is immutable, so copies of a model share it."""
 
     reads: tuple[str, ...] = ()
     columns: Columns = Columns()
@@ -57,52 +57,54 @@ class ParametricTable(ABC):
     """Whether it holds a user's function, whose values may be out of range."""
 
     @abstractmethod
-    def __call__(self, own: Tensor) -> Tensor:
-        """The entries."""
+    def __call__(self, theta: Tensor) -> Tensor:
+        """Return the entries, (batch, entries), at the columns that it reads, (batch, reads)."""
 
     def __deepcopy__(self, memo: Any) -> "ParametricTable":
         return self
 
     def own(self, theta: Tensor, names: Sequence[str]) -> Tensor:
-        """The columns that it reads, of a θ with these names."""
+        """Select the columns that it reads from a θ whose parameters have these names."""
         return theta.cpu()[:, [names.index(name) for name in self.reads]]
 
     @torch.no_grad()
-    def lasting_zeros(self, own: Tensor) -> Tensor:
-        """The entries that are zero at this one point, and stay so when the parameters move."""
-        steps = 1e-3 * (1 + own.abs()) * own.new_tensor(range(2, 2 + own.shape[1])).sqrt()
-        return (self(torch.cat([own, own + steps, own + 2 * steps])) == 0).all(0)
+    def lasting_zeros(self, theta: Tensor) -> Tensor:
+        """Mark the entries that are zero at this point, and stay so when the parameters move."""
+        steps = 1e-3 * (1 + theta.abs()) * theta.new_tensor(range(2, 2 + theta.shape[1])).sqrt()
+        return (self(torch.cat([theta, theta + steps, theta + 2 * steps])) == 0).all(0)
 
-    def derivatives(self, own: Tensor) -> Derivatives:
-        """The entries'."""
-        return Automatic(self, own) if self.reads else Constant(self(own).expand(len(own), -1))
+    def derivatives(self, theta: Tensor) -> Derivatives:
+        """Return the entries' first and second derivatives in the parameters that it reads."""
+        return (
+            Automatic(self, theta) if self.reads else Constant(self(theta).expand(len(theta), -1))
+        )
 
 
 class Composed(ParametricTable):
-    """A law that is computed from others."""
+    """A table that is computed from other tables, its parts."""
 
     def __init__(self, *parts: ParametricTable) -> None:
         self.parts, self.columns = parts, Columns.of(parts)
         self.reads = tuple(dict.fromkeys(name for part in parts for name in part.reads))
         self.is_checked = any(part.is_checked for part in parts)
 
-    def of_parts(self, own: Tensor) -> list[Tensor]:
-        """Their entries."""
-        return [p(own if p.reads == self.reads else p.own(own, self.reads)) for p in self.parts]
+    def of_parts(self, theta: Tensor) -> list[Tensor]:
+        """Return the entries of each part."""
+        return [p(theta if p.reads == self.reads else p.own(theta, self.reads)) for p in self.parts]
 
 
 class Known(ParametricTable):
-    """Entries that θ does not move."""
+    """A table whose entries do not depend on θ."""
 
     def __init__(self, values: Any) -> None:
         self.values = torch.from_numpy(np.asarray(values, dtype=np.float64).copy()).view(1, -1)
 
-    def __call__(self, own: Tensor) -> Tensor:
+    def __call__(self, theta: Tensor) -> Tensor:
         return self.values
 
 
 class Number(ParametricTable):
-    """One parameter, as it is."""
+    """A table whose only entry is one parameter, which lies between `low` and `high`."""
 
     def __init__(
         self, name: str, start: float, low: float = -math.inf, high: float = math.inf
@@ -111,12 +113,12 @@ class Number(ParametricTable):
         bounded = ends != (-math.inf, math.inf)
         self.reads, self.columns = (name,), Columns({name: start}, {name: ends} if bounded else {})
 
-    def __call__(self, own: Tensor) -> Tensor:
-        return own
+    def __call__(self, theta: Tensor) -> Tensor:
+        return theta
 
 
 class Probabilities(ParametricTable):
-    """Positive entries, each in one of the `rows`. One that is alone there stays 1."""
+    """Free probabilities that sum to 1 within each of the `rows`. A row's only entry stays 1."""
 
     def __init__(self, names: Sequence[str], starts: np.ndarray, rows: np.ndarray) -> None:
         rows = np.unique(rows, return_inverse=True)[1]
@@ -132,14 +134,14 @@ class Probabilities(ParametricTable):
         )
         self._rows, self._free = torch.from_numpy(rows), torch.from_numpy(free)
 
-    def __call__(self, own: Tensor) -> Tensor:
+    def __call__(self, theta: Tensor) -> Tensor:
         # Divided by their sums, so that a step in one parameter alone leaves a transition.
-        values = own.new_ones(len(own), len(self._rows)).index_copy(1, self._free, own)
+        values = theta.new_ones(len(theta), len(self._rows)).index_copy(1, self._free, theta)
         return values / torch.zeros_like(values).index_add(1, self._rows, values)[:, self._rows]
 
 
 class Gathered(Composed):
-    """Entry `targets[k]` of `size` is the sum of its part's entries `sources[k]`."""
+    """A table of `size` entries, in which its part's entry `sources[k]` adds to `targets[k]`."""
 
     def __init__(
         self, part: ParametricTable, sources: np.ndarray, targets: np.ndarray, size: int
@@ -148,20 +150,20 @@ class Gathered(Composed):
         self._sources, self._targets = torch.from_numpy(sources), torch.from_numpy(targets)
         self._size = size
 
-    def __call__(self, own: Tensor) -> Tensor:
-        picked = self.parts[0](own)[:, self._sources]
+    def __call__(self, theta: Tensor) -> Tensor:
+        picked = self.parts[0](theta)[:, self._sources]
         return picked.new_zeros(len(picked), self._size).index_add(1, self._targets, picked)
 
 
 class Independent(Composed):
-    """The chance of several moves together: the product of one entry of each part."""
+    """Joint probabilities of independent moves, each a product of one entry of every part."""
 
     def __init__(self, parts: Sequence[ParametricTable], picks: Sequence[np.ndarray]) -> None:
         super().__init__(*parts)
         self._picks = [torch.from_numpy(np.asarray(pick, dtype=np.int64)) for pick in picks]
 
-    def __call__(self, own: Tensor) -> Tensor:
-        first, *rest = (t[:, k] for t, k in zip(self.of_parts(own), self._picks, strict=True))
+    def __call__(self, theta: Tensor) -> Tensor:
+        first, *rest = (t[:, k] for t, k in zip(self.of_parts(theta), self._picks, strict=True))
         return math.prod(rest, start=first)  # type: ignore[call-overload,no-any-return]
 
 
@@ -180,18 +182,18 @@ class Formula(ParametricTable):
         scalars = _Scalars(list(starts), values)
         with torch.no_grad():
             self.start = self._called(scalars)
-            """What it gives at the start, as tensors."""
+            """What the function returns at the first values, as tensors."""
         self.reads = tuple(name for name in starts if name in scalars._read)
         self._size = len(_entries(self.start))
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"function": picklable(self.function)}
 
-    def __call__(self, own: Tensor) -> Tensor:
-        found = [_entries(self._called(_Scalars(self.reads, row))) for row in own]
-        if any(len(entries) != self._size for entries in found):
+    def __call__(self, theta: Tensor) -> Tensor:
+        rows = [_entries(self._called(_Scalars(self.reads, row))) for row in theta]
+        if any(len(entries) != self._size for entries in rows):
             raise ModelError(f"{self.what} changes its shape with θ. Give one of a single shape.")
-        return torch.stack(found)
+        return torch.stack(rows)
 
     def _called(self, theta: "_Scalars") -> Any:
         try:
@@ -208,7 +210,7 @@ class Formula(ParametricTable):
 
 
 class _Watch(TorchFunctionMode):
-    """As a Python or NumPy number, a parameter would silently lose its derivative."""
+    """Refuses to turn a parameter into a plain number, which would silently lose its derivative."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func in _UNTRACKING and requiring_grad(value=args):

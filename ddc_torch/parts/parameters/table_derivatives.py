@@ -1,4 +1,4 @@
-"""First and second derivatives of a small table in a few parameters."""
+"""First and second derivatives of a small table f(θ) in the few parameters that it reads."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -8,19 +8,19 @@ from torch import Tensor
 
 
 class Derivatives(ABC):
-    """Of a function from (batch, columns) to (batch, outputs), at a batch of points."""
+    """The derivatives of a function from (batch, columns) to (batch, outputs) at given points."""
 
     @abstractmethod
     def slopes(self) -> Tensor:
-        """(batch, columns, outputs)"""
+        """Return the Jacobian ∂f/∂θ at each point, (batch, columns, outputs)."""
 
     @abstractmethod
     def hessian(self, weights: Tensor) -> Tensor:
-        """Of the outputs' weighted sum, (batch, columns, columns)."""
+        """Return the Hessian of Σ weights·f at each point, (batch, columns, columns)."""
 
 
 class Constant(Derivatives):
-    """Of a table that has no columns to depend on."""
+    """The derivatives of a table that depends on no parameter."""
 
     def __init__(self, table: Tensor) -> None:
         self._table = table
@@ -33,7 +33,7 @@ class Constant(Derivatives):
 
 
 class Automatic(Derivatives):
-    """Each column has its own copy of the point, so that one pass serves them all.
+    """Derivatives by autograd. Each column has a copy of the point, so one pass serves all.
 
     Two backward passes give what a forward one would, and on small tensors are ten times as fast.
     """
@@ -57,13 +57,17 @@ class Automatic(Derivatives):
     @torch.enable_grad()
     def hessian(self, weights: Tensor) -> Tensor:
         weights = weights.detach().repeat_interleave(self._count, 0).requires_grad_()
-        inputs, pull = (weights, self._copies), None
+        inputs, gradient = (weights, self._copies), None
         if self._values.requires_grad:
-            (pull,) = torch.autograd.grad(
+            (gradient,) = torch.autograd.grad(
                 self._values, self._copies, weights, True, True, allow_unused=True
             )
-        found = tuple(map(torch.zeros_like, inputs))
-        if pull is not None:
-            found = torch.autograd.grad(pull, inputs, self._units, True, materialize_grads=True)
-        self._slopes, hessian = (part.detach().unflatten(0, (-1, self._count)) for part in found)
+        derivatives = tuple(map(torch.zeros_like, inputs))
+        if gradient is not None:
+            derivatives = torch.autograd.grad(
+                gradient, inputs, self._units, True, materialize_grads=True
+            )
+        self._slopes, hessian = (
+            part.detach().unflatten(0, (-1, self._count)) for part in derivatives
+        )
         return hessian

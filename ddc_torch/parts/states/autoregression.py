@@ -1,4 +1,8 @@
-"""The chain of an AR(1) as a function of its coefficients, on a grid that stays as it is."""
+"""The transition of x' = c + ρx + σε, with ε standard normal, as a function of (ρ, σ, c).
+
+The grid x₁ < … < xₙ stays fixed. Tauchen's matrix is P(i, j) = Φ(z(i, j)) − Φ(z(i, j − 1)), where
+z(i, j) = (eⱼ − c − ρxᵢ)/σ, and eⱼ is the midpoint of xⱼ and xⱼ₊₁. Rouwenhorst's depends on ρ alone.
+"""
 
 import math
 from typing import Any
@@ -9,10 +13,10 @@ from scipy.special import comb
 from torch import Tensor
 
 from ddc_torch.errors import ModelError
-from ddc_torch.parts.parameters.free import is_estimated
-from ddc_torch.parts.parameters.parametric_tables import Composed, ParametricTable
-from ddc_torch.parts.parameters.table_derivatives import Derivatives
 from ddc_torch.parts.states.estimated_transitions import number_law
+from ddc_torch.parts.theta.free import is_estimated
+from ddc_torch.parts.theta.parametric_tables import Composed, ParametricTable
+from ddc_torch.parts.theta.table_derivatives import Derivatives
 from ddc_torch.support.memory_limits import require_memory
 
 _MOST_PERSISTENT = 1 - 1e-8
@@ -21,7 +25,7 @@ _MOST_PERSISTENT = 1 - 1e-8
 def chain_law(
     name: str, method: str, grid: Tensor, rho: Any, sigma: Any, intercept: Any
 ) -> ParametricTable:
-    """Of the variable `name`, some of whose coefficients are estimated."""
+    """Return the transition of the AR(1) `name`, some of whose coefficients are estimated."""
     if method == "tauchen":
         parts = (number_law(rho, f"{name}.rho"), number_law(sigma, f"{name}.sigma", 1e-12))
         return Tauchen(grid, *parts, number_law(intercept, f"{name}.intercept"))
@@ -46,8 +50,8 @@ class Tauchen(Composed):
         steps = torch.from_numpy(np.eye(n - 1, n) - np.eye(n - 1, n, 1))
         self._steps, self._last = steps, torch.from_numpy(np.eye(n)[-1])
 
-    def __call__(self, own: Tensor) -> Tensor:
-        rho, sigma, intercept = (part[..., None] for part in self.of_parts(own))
+    def __call__(self, theta: Tensor) -> Tensor:
+        rho, sigma, intercept = (part[..., None] for part in self.of_parts(theta))
         z = (self._edges - intercept.addcmul(rho, self._points) / math.sqrt(2)) / sigma
         # Φ less 1 above the mean, because a difference of two numbers near 1 loses the tail.
         above = (z.detach() > 0).double()
@@ -55,18 +59,18 @@ class Tauchen(Composed):
         tails = torch.erfc(z * (-2 * half)) * half
         return (tails @ self._steps + (above @ self._steps + self._last)).flatten(1)
 
-    def beyond(self, own: Tensor) -> Tensor:
-        """The process's long-run share more than half a step off the grid; 1 if it has none."""
-        rho, sigma, intercept = (part[:, 0].expand(len(own)) for part in self.of_parts(own))
+    def beyond(self, theta: Tensor) -> Tensor:
+        """Return the ergodic mass over half a step off the grid, or 1 if x is not stationary."""
+        rho, sigma, intercept = (part[:, 0].expand(len(theta)) for part in self.of_parts(theta))
         grid, mean = self._points[:, 0], intercept / (1 - rho)
         low, high = 1.5 * grid[0] - 0.5 * grid[1], 1.5 * grid[-1] - 0.5 * grid[-2]
         tails = torch.stack([low - mean, mean - high]) * (1 - rho**2).sqrt() / sigma
         return torch.where(rho.abs() < 1, torch.special.ndtr(tails).sum(0), 1.0)
 
-    def derivatives(self, own: Tensor) -> Derivatives:
+    def derivatives(self, theta: Tensor) -> Derivatives:
         if self.is_checked:
-            return super().derivatives(own)
-        rho, sigma, intercept = (part.numpy()[..., None] for part in self.of_parts(own.detach()))
+            return super().derivatives(theta)
+        rho, sigma, intercept = (part.numpy()[..., None] for part in self.of_parts(theta.detach()))
         points = self._points.numpy()
         z = (math.sqrt(2) * self._edges.numpy() - intercept - rho * points) / sigma
         free = [k for k, part in enumerate(self.parts) if part.reads]
@@ -76,9 +80,9 @@ class Tauchen(Composed):
 
 
 class _OfNormal(Derivatives):
-    """Of Φ(z) · steps, in closed form. The search for starts takes thousands of them.
+    """Tauchen's derivatives in closed form, as the search for starts takes thousands of them.
 
-    `moves` is ∂z/∂θ, and its own derivative in σ is that times `by_sigma`.
+    The matrix is Φ(z)·steps. `moves` is ∂z/∂θ, whose derivative in σ is `moves` times `by_sigma`.
     """
 
     def __init__(
@@ -92,14 +96,14 @@ class _OfNormal(Derivatives):
 
     def hessian(self, weights: Tensor) -> Tensor:
         size = self._steps.shape[1]
-        pulled = self._slopes * (weights.numpy().reshape(-1, 1, size, size) @ self._steps.T)
-        bend = pulled.sum((2, 3))[:, :, None] * self._by_sigma[:, None]
-        own = np.einsum("bjxe,bkxe->bjk", pulled * self._z, self._moves)
-        return torch.from_numpy(bend + bend.swapaxes(1, 2) - own)
+        weighted = self._slopes * (weights.numpy().reshape(-1, 1, size, size) @ self._steps.T)
+        in_sigma = weighted.sum((2, 3))[:, :, None] * self._by_sigma[:, None]
+        in_z = np.einsum("bjxe,bkxe->bjk", weighted * self._z, self._moves)
+        return torch.from_numpy(in_sigma + in_sigma.swapaxes(1, 2) - in_z)
 
 
 class _Rouwenhorst(Composed):
-    """A polynomial in the chance that each of n − 1 two-state chains flips."""
+    """Rouwenhorst's matrix, a polynomial in the probability that a two-state chain flips."""
 
     def __init__(self, n: int, rho: ParametricTable) -> None:
         super().__init__(rho)
@@ -111,6 +115,6 @@ class _Rouwenhorst(Composed):
         self._ways = torch.from_numpy(ways).flatten(1)
         self._flips = torch.from_numpy(np.arange(float(n)))
 
-    def __call__(self, own: Tensor) -> Tensor:
-        flip = (1 - self.of_parts(own)[0]) / 2
+    def __call__(self, theta: Tensor) -> Tensor:
+        flip = (1 - self.of_parts(theta)[0]) / 2
         return (flip**self._flips * (1 - flip) ** self._flips.flip(0)) @ self._ways

@@ -1,4 +1,4 @@
-"""One state variable's grid."""
+"""The grid of one state variable: its values or labels, and their positions."""
 
 import math
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ Values = Sequence[float] | Sequence[str] | Tensor | np.ndarray
 
 
 def variable_name(name: Any) -> str:
-    """The name, once it is known to be text."""
+    """Return the name of a state variable, after checking that it is text."""
     if not isinstance(name, str) or not name:
         raise ModelError(f"A state variable's name must be text, not {name!r:.60}.")
     return name
@@ -60,7 +60,7 @@ class Axis:
             raise ModelError(f"The values of {name!r} must increase to be interpolated. Sort them.")
 
     def shown(self, places: np.ndarray) -> np.ndarray:
-        """The labels or the values at these positions, as integers if all are whole."""
+        """Return the labels or the values at these positions, as integers if all are whole."""
         if self.labels:
             return np.asarray(np.array(self.labels, dtype=object)[places])
         grid = self.values.numpy()
@@ -68,7 +68,7 @@ class Axis:
         return np.asarray((grid.astype(np.int64) if whole else grid)[places])
 
     def places(self, given: Any, what: str) -> np.ndarray:
-        """The positions of a value or of several."""
+        """Return the positions of one value or several. `what` names the argument in an error."""
         given = np.asarray(sorted(given) if isinstance(given, set | frozenset) else on_cpu(given))
         grid = np.array(self.labels) if self.labels and given.dtype.kind in "UO" else None
         if grid is None and given.dtype.kind in "biuf":

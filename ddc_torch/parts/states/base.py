@@ -39,7 +39,7 @@ class Described:
         return f"{type(self).__name__}({', '.join(parts)})"
 
 
-class Chain(Described):
+class ChainVariable(Described):
     """A variable with a transition matrix, which may depend on other variables' values."""
 
     given: tuple[str, ...] = ()

@@ -11,7 +11,7 @@ from ddc_torch.errors import ModelError
 from ddc_torch.operators import Operator
 from ddc_torch.parts.argument_checks import as_float64, find_name, positive_integer
 from ddc_torch.parts.states.axis import Axis, Values, variable_name
-from ddc_torch.parts.states.base import Chain, Described, checked_transition
+from ddc_torch.parts.states.base import ChainVariable, Described, checked_transition
 from ddc_torch.parts.states.deferred_states import estimable
 from ddc_torch.parts.states.estimated_transitions import by_position, shock_law, value_at_start
 from ddc_torch.parts.states.state_arguments import explained, explained_with_values
@@ -175,7 +175,7 @@ class Rule(Endogenous):
         raise ModelError(f"The rule of {self.name!r} depends on the whole state, and has no table.")
 
 
-class Controlled(Chain):
+class Controlled(ChainVariable):
     """A Markov chain with one transition for each action, or in a game for each action profile.
 
     Args:

@@ -1,4 +1,4 @@
-"""A transition whose entries follow θ, from what a user declared."""
+"""Estimated transitions: the operator whose entries follow θ, and how a declaration makes one."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -28,9 +28,10 @@ _ROW_SUMS = 1e-6
 
 
 class Estimated(Operator):
-    """It acts as the matrix at the start. `places` has the flat position of each of law's entries.
+    """A transition that θ moves. It acts as the matrix at the first values, `start`.
 
-    Composites do not merge it with their other parts, so it can be exchanged at another θ.
+    `law` gives its entries, and `places` their flat positions. Composites do not merge it with
+    their other parts, so it can be exchanged at another θ.
     """
 
     is_exchanged = True
@@ -50,17 +51,17 @@ class Estimated(Operator):
         return self.start.sample(rows, rng)
 
     def like(self, x: Tensor) -> Tensor:
-        """As `Dense.like`."""
+        """Return the matrix at the first values, in the precision of x."""
         assert isinstance(self.start, Dense)
         return self.start.like(x)
 
     def numbered(self) -> scipy.sparse.csr_array:
-        """The matrix of each entry's number, counted from 1."""
+        """Return a matrix that holds each estimated entry's number, counted from 1."""
         where = np.divmod(self.places.numpy(), self.shape[1])
         return scipy.sparse.csr_array((np.arange(1, len(self.places) + 1), where), self.shape)
 
     def holding(self, entries: Tensor) -> Operator:
-        """The plain operator with these entries."""
+        """Return the plain operator that has these entries."""
         if isinstance(self.start, Dense):
             matrix = entries.new_zeros(math.prod(self.shape)).index_copy(0, self.places, entries)
             return Dense(matrix.view(self.shape).to(self.start.matrix.device))
@@ -69,30 +70,30 @@ class Estimated(Operator):
         return other
 
     def row_sums(self, entries: Tensor) -> Tensor:
-        """From (batch, entries) to (batch, rows)."""
+        """Sum entries, (batch, entries), over each row of the matrix, to (batch, rows)."""
         zeros = entries.new_zeros(len(entries), self.shape[0])
         return zeros.index_add(1, self.places // self.shape[1], entries)
 
     def are_chances(self, entries: Tensor) -> Tensor:
-        """Whether each of the batch makes a transition."""
+        """Return whether each set of entries in the batch makes a valid transition."""
         entries = entries.detach()
         return (entries >= 0).all(1) & ((self.row_sums(entries) - 1).abs() <= _ROW_SUMS).all(1)
 
 
 def estimated_in(module: torch.nn.Module) -> list[Estimated]:
-    """All that it holds, or itself."""
+    """Return all estimated transitions within a module, which may itself be one."""
     return [part for part in module.modules() if isinstance(part, Estimated)]
 
 
 def value_at_start(declared: Any) -> Any:
-    """The numbers of what may be estimated."""
+    """Return the first values of an argument that may be known, `Free` or a formula."""
     return declared.start if isinstance(declared, Formula | Piece) else start_of(declared)
 
 
 def number_law(
     declared: Any, name: str, low: float = -math.inf, high: float = math.inf
 ) -> ParametricTable:
-    """Of one number. `Free` makes it the parameter `name`, between these ends."""
+    """Return the table of one number. `Free` makes it the parameter `name`, within these ends."""
     start = as_float64(value_at_start(declared), f"The start of {name!r}")
     if start.numel() != 1:
         raise ModelError(f"{name!r} has the shape {tuple(start.shape)}. Give one number.")
@@ -102,7 +103,7 @@ def number_law(
 
 
 def matrix_law(declared: Any, start: Operator, prefix: str, sizes: Sequence[int]) -> Operator:
-    """`start`, which follows θ if it was `declared` so.
+    """Return the matrix `start`, as an `Estimated` one if it was declared free or as a formula.
 
     A free entry is named by `prefix` and its position in an array of these `sizes`.
     """
@@ -132,25 +133,25 @@ def matrix_law(declared: Any, start: Operator, prefix: str, sizes: Sequence[int]
 
 
 def first_law(declared: Any, name: str, size: int) -> Operator:
-    """The same for a hidden variable's first probabilities."""
+    """Return a hidden variable's first probabilities as one row, which may be estimated."""
     what, given = f"The first probabilities of {name!r}", value_at_start(declared)
-    chances = as_float64(given, what)
-    if chances.shape != (size,) or requiring_grad(first=given):
+    probabilities = as_float64(given, what)
+    if probabilities.shape != (size,) or requiring_grad(first=given):
         raise ModelError(f"{what} must be {size} plain numbers. To estimate them, use ddc.Free.")
-    if abs((total := float(chances.sum())) - 1) > _ROW_SUMS:
+    if abs((total := float(probabilities.sum())) - 1) > _ROW_SUMS:
         raise ModelError(f"{what} sum to {total:.9g}, not 1. Divide each by their sum.")
-    check_stochastic(start := Dense(chances[None]), what)
+    check_stochastic(start := Dense(probabilities[None]), what)
     return matrix_law(declared, start, f"{name}.first", (size,))
 
 
 def shock_law(declared: Any, start: Operator, name: str, targets: np.ndarray) -> Operator:
-    """The same for a level that each shock takes to its column of `targets`, (levels, shocks)."""
+    """Return the transition of a stock's shocks, which lead to `targets`, (levels, shocks)."""
     law, shocks = declared, value_at_start(declared)
     if isinstance(declared, Free):
-        chances = as_float64(list(shocks.values()), f"The shocks of {name!r}").numpy()
-        names = [f"{name}.p{key}" for key, p in zip(shocks, chances, strict=True) if p > 0]
-        law = Probabilities(names, chances[chances > 0], np.zeros(len(names), int))
-        targets = targets[:, chances > 0]
+        probabilities = as_float64(list(shocks.values()), f"The shocks of {name!r}").numpy()
+        names = [f"{name}.p{key}" for key, p in zip(shocks, probabilities, strict=True) if p > 0]
+        law = Probabilities(names, probabilities[probabilities > 0], np.zeros(len(names), int))
+        targets = targets[:, probabilities > 0]
     elif not isinstance(declared, Formula | Piece):
         return start
     rows, sources = np.indices(targets.shape).reshape(2, -1)
@@ -163,7 +164,7 @@ def shock_law(declared: Any, start: Operator, name: str, targets: np.ndarray) ->
 
 
 class Piece(Gathered):
-    """Some of a formula's entries, which are `start` at the start."""
+    """A run of a formula's entries, which equal `start` at the first values."""
 
     def __init__(self, formula: Formula, start: Any, first: int, size: int) -> None:
         super().__init__(formula, np.arange(first, first + size), np.arange(size), size)
@@ -171,7 +172,7 @@ class Piece(Gathered):
 
 
 def one_by_one(declared: Any) -> list[Any]:
-    """The items of a sequence that may be estimated as a whole."""
+    """Split matrices that may be estimated as a whole into one declaration for each action."""
     if isinstance(start_of(declared), Mapping):
         raise ModelError(
             "Give the matrices as a list in the order of the model's actions, not as a mapping: "
@@ -189,14 +190,14 @@ def one_by_one(declared: Any) -> list[Any]:
 
 
 def by_position(declared: Any) -> Mapping[int, Any] | Free | Piece:
-    """A sequence of chances that may be estimated as a whole, as a mapping from 0, 1, 2, …"""
+    """Turn probabilities that may be estimated as a whole into a mapping from 0, 1, 2, …"""
     try:
-        chances = dict(enumerate(value_at_start(declared)))
+        probabilities = dict(enumerate(value_at_start(declared)))
     except TypeError:
         raise ModelError("Give increments as a list: the chances of a rise by 0, 1, 2, …") from None
     if isinstance(declared, Formula):
-        return Piece(declared, chances, 0, len(chances))
-    return Free(chances) if isinstance(declared, Free) else chances
+        return Piece(declared, probabilities, 0, len(probabilities))
+    return Free(probabilities) if isinstance(declared, Free) else probabilities
 
 
 def _if_moving(start: Operator, law: ParametricTable, places: np.ndarray) -> Operator:

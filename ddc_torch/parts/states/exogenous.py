@@ -13,7 +13,7 @@ from ddc_torch.parts.argument_checks import find_name, positive_integer
 from ddc_torch.parts.parameters.free import is_estimated
 from ddc_torch.parts.states.autoregression import chain_law
 from ddc_torch.parts.states.axis import Axis, Values
-from ddc_torch.parts.states.base import Chain, Described
+from ddc_torch.parts.states.base import ChainVariable, Described
 from ddc_torch.parts.states.deferred_states import estimable
 from ddc_torch.parts.states.estimated_transitions import Estimated, first_law, value_at_start
 from ddc_torch.parts.states.state_arguments import explained, explained_with_values
@@ -22,7 +22,7 @@ from ddc_torch.support.misuse import TEXT, explaining_misuse
 from ddc_torch.support.torch_modes import requiring_grad
 
 
-class Exogenous(Chain):
+class Exogenous(ChainVariable):
     """One or more variables that move by a single transition, whatever is chosen."""
 
     axes: list[Axis]

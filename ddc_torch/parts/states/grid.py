@@ -71,7 +71,7 @@ class StateSpace:
         return self
 
     def listing(self, codes: np.ndarray) -> "StateSpace":
-        """With just the levels that have these sorted codes."""
+        """Return a copy that has only the endogenous levels with these sorted codes."""
         other = copy.copy(self)
         vars(other).pop("signature", None)
         other.levels, other.shape = torch.from_numpy(codes), (len(codes), self.shape[1])
@@ -79,26 +79,26 @@ class StateSpace:
         return other
 
     def extended(self) -> "StateSpace":
-        """A listing that may hold the period after the last."""
+        """Return a copy whose period runs one further, for the states that follow the last."""
         other, period = copy.copy(self), self.axes[0]
         first = int(period.values[0])
         other.axes = [*Period(period.name, first, first + period.size).axes, *self.axes[1:]]
         return other
 
     def by_period(self, codes: np.ndarray) -> list[np.ndarray]:
-        """Sorted codes, split into those of each period."""
+        """Split sorted codes into those of each period."""
         name = str(self.period)
         edges = np.arange(1, self.axis(name).size) * self.level_stride(name)
         return np.split(codes, np.searchsorted(codes, edges))
 
     def codes(self) -> np.ndarray:
-        """Each level's."""
+        """Return each endogenous level's number on the full grid, which is its code."""
         return np.arange(self.shape[0]) if self.levels is None else self.levels.numpy()
 
     @cached_property
     @outside_transforms()
     def signature(self) -> str:
-        """Equal for two spaces if and only if they number the same states alike."""
+        """A hash that is equal for two spaces if and only if they number the same states alike."""
         digest = hashlib.sha256()
         for axis in self.axes:
             digest.update(repr((axis.name, axis.labels, axis.size)).encode() + b"?" * axis.hidden)
@@ -110,58 +110,58 @@ class StateSpace:
 
     @cached_property
     def hidden(self) -> list[Axis]:
-        """The variables that the data lack."""
+        """The grids of the hidden variables, which the agent sees but the data lack."""
         return [axis for axis in self.axes if axis.hidden]
 
     @cached_property
     def hidden_steps(self) -> list[int]:
-        """What each combination of their values adds to a state's number, in rising order."""
+        """What each combination of hidden values adds to a state's number, in rising order."""
         steps = [range(0, a.size * self.stride(a.name), self.stride(a.name)) for a in self.hidden]
-        return [sum(own) for own in itertools.product(*steps)]
+        return [sum(combination) for combination in itertools.product(*steps)]
 
     def seen(self, state: Tensor) -> Tensor:
-        """The states as a panel numbers them."""
+        """Renumber states as a panel does, with every hidden variable at its first value."""
         for axis in self.hidden:
             state = state - self.position(axis.name, state) * self.stride(axis.name)
         return state
 
     def over_hidden(self, table: Tensor) -> Tensor:
-        """Of (..., states), the largest over the hidden values, in the place of each."""
+        """Replace each entry of a table (..., states) by its maximum over the hidden values."""
         for axis in self.hidden:
             split = table.unflatten(-1, (-1, axis.size, self.stride(axis.name)))
             table = split.amax(-2, keepdim=True).expand_as(split).flatten(-3)
         return table
 
     def name_for(self, name: str, player: int) -> str:
-        """The name of a player's copy of a variable: `lag_1` for the first player's `lag`."""
+        """Name a player's copy of a variable: `lag_1` is the first player's `lag`."""
         return f"{name}_{player + 1}" if name in self.per_player and self.n_players > 1 else name
 
     def axis(self, name: str) -> Axis:
-        """A variable's grid."""
+        """Return the grid of the variable with this name."""
         return self.axes[find_name(name, self.names, "state variable")]
 
     def stride(self, name: str) -> int:
-        """By how much the state's number on the full grid rises with one step of the variable."""
+        """Return what one step of the variable adds to a state's number on the full grid."""
         position = find_name(name, self.names, "state variable")
         return math.prod(axis.size for axis in self.axes[position + 1 :])
 
     def level_stride(self, name: str) -> int:
-        """The same for an endogenous variable and the code."""
+        """Return what one step of an endogenous variable adds to a level's code."""
         return self.stride(name) // self.shape[1]
 
     def position(self, name: str, state: Tensor) -> Tensor:
-        """The variable's place on its grid in each of the given states."""
+        """Return the variable's position on its grid in each of the given states."""
         if self.levels is not None and self._in_l(name):
             codes = constant_on(self.levels, state.device)[state // self.shape[1]]
             return codes // self.level_stride(name) % self.axis(name).size
         return state // self.stride(name) % self.axis(name).size
 
     def value(self, name: str, state: Tensor) -> Tensor:
-        """The variable's value in each of the given states."""
+        """Return the variable's value in each of the given states."""
         return constant_on(self.axis(name).values, state.device)[self.position(name, state)]
 
     def encode(self, positions: Mapping[str, Tensor]) -> Tensor:
-        """State numbers from every variable's place on its grid; −1 for one that is not listed."""
+        """Return state numbers from all variables' positions, and −1 for a state not listed."""
         zero = torch.zeros((), dtype=torch.int64, device="cpu")
         in_l, in_z = self.names[: self.n_endogenous], self.names[self.n_endogenous :]
         code = sum((positions[name] * self.level_stride(name) for name in in_l), zero)
@@ -172,14 +172,14 @@ class StateSpace:
         return torch.where(self.levels[level] == code, level * self.shape[1] + z, -1)
 
     def along(self, name: str, device: torch.device) -> Tensor:
-        """States along the part of the grid that holds the variable, (L, 1) or (1, Z)."""
+        """Return states along the part of the grid that holds the variable, (L, 1) or (1, Z)."""
         n_l, n_z = self.shape
         if self._in_l(name):
             return torch.arange(n_l, device=device)[:, None] * n_z
         return torch.arange(n_z, device=device)[None, :]
 
     def describe(self, state: int, numbered: bool = True) -> str:
-        """A state in words, for messages."""
+        """Describe a state in words, for a message."""
         if self.names in ((), ("state",)):
             return f"state {state}"
         parts = []

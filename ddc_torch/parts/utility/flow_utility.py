@@ -49,11 +49,11 @@ class Domain:
 
     @without_autocast
     def evaluate(self, formula: Feature, player: int, what: str, n_types: int = 1) -> Tensor:
-        """One player's values, (types, profiles, L, Z), with 0 for unavailable actions."""
+        """Return one player's values, (types, profiles, L, Z), with 0 for unavailable actions."""
         device = self.profiles.device
         x = State(self.space, player, device, self.states, self.exact, known=self._values)
         try:
-            found = call_on(device, formula, x, Action(self.actions, self.profiles, player))
+            given = call_on(device, formula, x, Action(self.actions, self.profiles, player))
         except FAILURES as error:
             usual = (
                 "A formula gets tensors for the whole grid: use torch.where for `if`, a[name] for "
@@ -64,9 +64,9 @@ class Domain:
         grid = self.space.shape if self.states is None else (1, len(self.states))
         full = (n_types, self.profiles.shape[1], *grid)
         try:
-            value = as_double(found, device)
+            value = as_double(given, device)
         except (TypeError, ValueError, RuntimeError):
-            raise ModelError(f"{what} returned {found!r}. Return a tensor or a number.") from None
+            raise ModelError(f"{what} returned {given!r}. Return a tensor or a number.") from None
         shape = (1,) * (4 - value.ndim) + tuple(value.shape)
         flat = value.ndim in (1, 2) and value.numel() > 1
         if flat or len(shape) > 4 or any(n not in (1, m) for n, m in zip(shape, full, strict=True)):
@@ -81,32 +81,32 @@ class Domain:
         return value
 
     def offered(self, player: int) -> Tensor:
-        """Where the player's action in each profile is available, (profiles, L, Z)."""
+        """Mark where the player's action in each profile is available, (profiles, L, Z)."""
         assert self.allowed is not None
         return self.allowed[player, self.profiles[player]]
 
     def fault(self, value: Tensor, player: int) -> tuple[int, str] | None:
-        """The type and the place, in words, of the first entry that is not finite."""
+        """Return the type and a description of the first entry that is not finite, if any."""
         bad = ~value.isfinite()
         if not bool(bad.any()):
             return None
-        kind, profile, level, z = bad.nonzero()[0].tolist()
+        type_index, profile, level, z = bad.nonzero()[0].tolist()
         state = level * self.space.shape[1] + z if self.states is None else int(self.states[z])
         action = self.actions[int(self.profiles[player, profile])]
         who = f" of player {player + 1}" if len(self.profiles) > 1 else ""
-        number = float(value.detach()[kind, profile, level, z])
-        return kind, f"{number} in {self.space.describe(state)} for action {action!r}{who}"
+        number = float(value.detach()[type_index, profile, level, z])
+        return type_index, f"{number} in {self.space.describe(state)} for action {action!r}{who}"
 
     def by_own_action(self, value: Tensor, player: int) -> Tensor | None:
-        """`value` with own actions for profiles, or None if rivals' actions matter."""
-        own = self.profiles[player]
+        """Index `value` by own actions and not profiles, or return None if rivals matter."""
         stride = len(self.actions) ** (len(self.profiles) - 1 - player)
         reduced = value[:, : stride * len(self.actions) : stride]
-        return reduced if len(self.profiles) == 1 or torch.equal(reduced[:, own], value) else None
+        alone = len(self.profiles) == 1 or torch.equal(reduced[:, self.profiles[player]], value)
+        return reduced if alone else None
 
 
 def as_double(value: Any, device: torch.device) -> Tensor:
-    """What a formula returned, as a tensor."""
+    """Convert what a formula returned to a float64 tensor on this device."""
     # torch refuses an array in the other byte order.
     value = value.astype(float) if isinstance(value, np.ndarray) else value
     where = value.device if isinstance(value, Tensor) else "cpu"
@@ -114,26 +114,26 @@ def as_double(value: Any, device: torch.device) -> Tensor:
 
 
 def stack_players(values: Sequence[Tensor]) -> Tensor:
-    """One term from each player's values."""
+    """Stack each player's values into one term."""
     return torch.stack(torch.broadcast_tensors(*values), 1)
 
 
 def _thin(value: Tensor) -> Tensor:
-    """A copy. Most features are zero for most actions, and pages never written take no memory."""
+    """Copy a feature. Most are zero for most actions, and pages never written take no memory."""
     if value.numel() < _LARGE or tracked(value) or not value.is_cpu:
         return value.clone(memory_format=torch.contiguous_format)
     table = torch.from_numpy(np.zeros(value.shape))
-    for own, row in zip(table[0], value[0], strict=True):
+    for target, row in zip(table[0], value[0], strict=True):
         if bool(row.any()):
-            own.copy_(row)
+            target.copy_(row)
     return table
 
 
 class LinearUtility(nn.Module):
-    """u = Σ θ·feature.
+    """The utility u = Σ θ·feature, with each feature held as a table.
 
-    A player's features that are zero throughout, such as a rival's fixed cost, would only add
-    zero columns to every linear system. So each player's other features are packed into slots.
+    A player's features that are zero throughout, such as a rival's fixed cost, would only add zero
+    columns to every linear system. So each player's other features are packed into slots.
     """
 
     loading: Tensor
@@ -145,8 +145,8 @@ class LinearUtility(nn.Module):
         """θ may have `d` columns, of which the features' are the first."""
         super().__init__()
         n_players = len(domain.profiles)
-        own: list[list[tuple[int, Tensor]]] = [[] for _ in range(n_players)]
-        joint: list[list[tuple[int, Tensor]]] = [[] for _ in range(n_players)]
+        by_action: list[list[tuple[int, Tensor]]] = [[] for _ in range(n_players)]
+        by_profile: list[list[tuple[int, Tensor]]] = [[] for _ in range(n_players)]
         for number, (name, feature) in enumerate(features.items()):
             for player in range(n_players):
                 value = domain.evaluate(feature, player, f"Feature {name!r}")
@@ -159,16 +159,17 @@ class LinearUtility(nn.Module):
                 if n_players == 1 or bool(value.any()):
                     reduced = domain.by_own_action(value, player)
                     entry = (number, _thin(value if reduced is None else reduced))
-                    (joint if reduced is None else own)[player].append(entry)
+                    (by_profile if reduced is None else by_action)[player].append(entry)
 
-        slots = [(kind, k) for kind in (own, joint) for k in range(max(map(len, kind)))]
+        groups = (by_action, by_profile)
+        slots = [(group, k) for group in groups for k in range(max(map(len, group)))]
         if not slots:
             raise ModelError("Every feature is zero throughout. Check their formulas.")
         shape = (n_players, len(slots), max(d, len(features)))
         loading = domain.profiles.new_zeros(shape, dtype=torch.float64)
-        for slot, (kind, k) in enumerate(slots):
+        for slot, (group, k) in enumerate(slots):
             values = []
-            for player, entries in enumerate(kind):
+            for player, entries in enumerate(group):
                 if k < len(entries):
                     loading[player, slot, entries[k][0]] = 1
                 values.append(entries[k][1] if k < len(entries) else loading.new_zeros(1, 1, 1, 1))
@@ -183,7 +184,7 @@ class LinearUtility(nn.Module):
         return self.loading.nonzero().tolist()
 
     def slopes(self, theta: Tensor) -> list[Tensor]:
-        """∂u/∂θ, one term for each slot."""
+        """Return ∂u/∂θ, as one term for each slot."""
         return [self.get_buffer(f"feature_{slot}") for slot in range(self.loading.shape[1])]
 
     @cached_property
@@ -191,7 +192,7 @@ class LinearUtility(nn.Module):
         return Derived()
 
     def acting(self, slot: int) -> int | None:
-        """The only action for which a single agent's large feature is not zero, if there is one."""
+        """Return the only action in which a single agent's large feature is not zero, if any."""
         feature = self.get_buffer(f"feature_{slot}")
         if feature.numel() < _LARGE or feature.shape[1] > 1 or tracked(feature):
             return None
@@ -199,7 +200,7 @@ class LinearUtility(nn.Module):
         return int(rows.nonzero()) if int(rows.sum()) == 1 else None
 
     def forward(self, theta: Tensor, features: list[Tensor] | None = None) -> list[Tensor]:
-        """Terms that add up to u: one in own actions, and one in profiles where rivals matter.
+        """Return terms that add up to u: one in own actions, and one in profiles if rivals matter.
 
         `features` stand in for the slots' own, as their means over rivals' actions do.
         """
@@ -226,7 +227,7 @@ class NonlinearUtility:
     """u = function(theta, x, a), differentiated in forward mode. Its slots are the parameters."""
 
     what = "The utility"
-    """Its name in messages."""
+    """What messages call this function."""
     remedy = (
         "Bound the parameters a little inside where it is defined, as by (1e-8, None), start "
         "elsewhere, or mark the action as unavailable. Where a state is 0, keep θ out of its root: "
@@ -258,7 +259,7 @@ class NonlinearUtility:
         return [term]
 
     def slopes(self, theta: Tensor) -> list[Tensor]:
-        """∂u/∂θ, one term for each slot."""
+        """Return ∂u/∂θ, as one term for each slot."""
         terms = [self._slope(theta, column) for column in self.columns]
         if holds(torch.stack([term.isfinite().all() for term in terms])):
             return terms
@@ -269,20 +270,20 @@ class NonlinearUtility:
         return terms
 
     def along(self, theta: Tensor, change: Tensor) -> Tensor:
-        """The derivative in one direction."""
+        """Return the derivative of u in the direction `change` of θ."""
         return forward_slope(self._evaluate, theta.contiguous(), change)
 
     def _slope(self, theta: Tensor, column: int) -> Tensor:
         """Only this column has a tangent, so no other part of the formula is differentiated."""
-        own = theta[:, column].contiguous()
+        point = theta[:, column].contiguous()
         return forward_slope(
-            lambda own: self._evaluate(theta, apart={column: own}), own, torch.ones_like(own)
+            lambda at: self._evaluate(theta, apart={column: at}), point, torch.ones_like(point)
         )
 
     def _evaluate(
         self, theta: Tensor, guarded: bool = False, apart: Mapping[int, Tensor] | None = None
     ) -> Tensor:
-        """`guarded` keeps θ's gradient from the NaN of a formula at an unavailable action."""
+        """Evaluate u. If `guarded`, a NaN at an unavailable action never reaches θ's gradient."""
         values = []
         for player in range(len(self.domain.profiles)):
             counted = self.domain.offered(player) if guarded else None
@@ -290,8 +291,8 @@ class NonlinearUtility:
             values.append(self.domain.evaluate(formula, player, self.what, len(theta)))
         term = stack_players(values)
         if self.final is not None:
-            whole = [(apart or {}).get(k, own) for k, own in enumerate(theta.unbind(1))]
-            term = term + self.final(torch.stack(whole, 1))
+            columns = [(apart or {}).get(k, column) for k, column in enumerate(theta.unbind(1))]
+            term = term + self.final(torch.stack(columns, 1))
         return term.expand(len(theta), -1, -1, -1, -1)
 
     def _checked(self, term: Tensor, theta: Tensor, what: str) -> Tensor:

@@ -75,7 +75,7 @@ class State(_ByName):
         return self._read(self._space.name_for(name, self._player))
 
     def of_player(self, player: int, name: str) -> Tensor:
-        """A player's copy of a variable. Players count from 0."""
+        """Return a player's copy of a variable. Players count from 0."""
         if name in self._space.per_player:
             _require_player(player, 0, self._space.n_players)
         elif self._space.n_players > 1 and name in self._space.names:
@@ -101,12 +101,12 @@ class State(_ByName):
         return values
 
     def position_of(self, name: str) -> Tensor:
-        """The variable's place on its grid, as integers that can index a table."""
+        """Return the variable's position on its grid, as integers that can index a table."""
         name = self._space.name_for(name, self._player)
         return self._space.position(name, self._at(name))
 
     def equals(self, name: str, label: str) -> Tensor:
-        """1 where a variable with text values, such as a lagged action, has this one."""
+        """Return 1 where a variable with text values, such as a lagged action, has this label."""
         return torch.as_tensor(self[name] == label, device=self._device).double()
 
     def _at(self, name: str) -> Tensor:
@@ -141,17 +141,17 @@ class Action(_ByName):
         return ~(self == other)
 
     def of_player(self, player: int, name: str) -> Tensor:
-        """1 where that player takes the action."""
+        """Return 1 where that player takes the action, and 0 elsewhere."""
         _require_player(player, -len(self._profiles), len(self._profiles))
         return (self._profiles[player] == find_name(name, self._names, "action")).double()
 
     def rivals(self, name: str) -> Tensor:
-        """The number of other players who take the action."""
+        """Return the number of other players who take the action."""
         taken = self._profiles == find_name(name, self._names, "action")
         return taken.sum(0).double() - self[name]
 
     def select(self, values: Sequence[Tensor | float]) -> Tensor:
-        """values[k] where the own action is number k."""
+        """Return values[k] where the player's own action is number k."""
         if len(values) != len(self._names):
             raise ModelError(
                 f"a.select got {len(values)} values for {len(self._names)} actions. Give one each."
@@ -165,7 +165,7 @@ class Action(_ByName):
 
 
 def as_value_of(axis: Axis, given: Any) -> Any:
-    """The action or a text variable, as the value of `axis` with the same label."""
+    """Translate the action or a text variable into the value of `axis` with the same label."""
     if isinstance(given, Action):
         places, table = given.index, matching_values("the action", given._names, axis)
     elif isinstance(given, _Values) and given.axis.labels:
@@ -209,7 +209,7 @@ class Parameters(_ByName):
 
 
 class RowParameters(_ByName):
-    """The same with a value for each row, where the rows of one type follow those of another."""
+    """The argument `theta` of an outcome. It has a value for each row, type after type."""
 
     def __init__(
         self,

@@ -22,7 +22,7 @@ _validation = threading.RLock()
 
 
 def checked_outcomes(outcomes: Any) -> dict[str, Outcome] | None:
-    """The argument `outcomes` of a model."""
+    """Check a model's argument `outcomes`, and return it as a dict, or None if it is empty."""
     if outcomes is None:
         return None
     named = isinstance(outcomes, Mapping) and all(isinstance(name, str) for name in outcomes)
@@ -45,11 +45,11 @@ class Rows:
     actions: Sequence[str]
     state: Tensor
     action: Tensor
-    """(rows, players)"""
+    """Each player's action in each row, (rows, players)."""
     exact: Mapping[str, Tensor]
 
     def taking(self, rows: Tensor) -> "Rows":
-        """Some of them."""
+        """Return the same outcome at a subset of the rows."""
         exact = {name: values[rows] for name, values in self.exact.items()}
         return replace(self, state=self.state[rows], action=self.action[rows], exact=exact)
 
@@ -57,13 +57,13 @@ class Rows:
     def player(self) -> int | None:
         """In a game, the player whose outcome it is: the second's name ends in "_2"."""
         endings = (f"_{player + 1}" for player in range(self.space.n_players))
-        found = next((j for j, ending in enumerate(endings) if self.name.endswith(ending)), None)
-        return 0 if self.space.n_players == 1 else found
+        named = next((j for j, ending in enumerate(endings) if self.name.endswith(ending)), None)
+        return 0 if self.space.n_players == 1 else named
 
     def distribution(
         self, theta: Tensor, player: int | None = None, unmoved: Mapping[int, Tensor] | None = None
     ) -> tuple[Distribution, dict[int, Tensor]]:
-        """With the batch (types × rows,); and the columns of θ that it read, by row.
+        """Return the distribution, with the batch (types × rows,), and the columns of θ it read.
 
         Call it, and use the distribution, under `unchecked`. `unmoved` is that of `RowParameters`.
         """
@@ -75,38 +75,38 @@ class Rows:
         named = RowParameters(self.names, theta, len(self.state), unmoved)
         size = count * len(self.state)
         try:
-            found = call_on(device, self.formula, named, x, a)
+            given = call_on(device, self.formula, named, x, a)
         except FAILURES as error:
             usual = (
                 "Its function gets tensors with one entry for each row: use torch.where for `if`, "
                 "and a[name] for an action's indicator."
             )
             raise failure(f"Outcome {self.name!r}", error, usual) from error
-        if not isinstance(found, Distribution):
+        if not isinstance(given, Distribution):
             raise ModelError(
-                f"Outcome {self.name!r} returned a {type(found).__name__}. Return a distribution, "
+                f"Outcome {self.name!r} returned a {type(given).__name__}. Return a distribution, "
                 "such as torch.distributions.Normal(mean, sigma)."
             )
-        if not hasattr(found, "batch_shape"):
+        if not hasattr(given, "batch_shape"):
             raise ModelError(
                 f"The distribution of outcome {self.name!r} has no batch shape. End its __init__ "
                 "with super().__init__(batch_shape), where that is the shape of its arguments."
             )
-        if found.event_shape or found.batch_shape not in ((), (1,), (size,)):
+        if given.event_shape or given.batch_shape not in ((), (1,), (size,)):
             raise ModelError(
-                f"Outcome {self.name!r} has the batch shape {tuple(found.batch_shape)} and the "
-                f"event shape {tuple(found.event_shape)}, for {size} rows. Give one number's "
+                f"Outcome {self.name!r} has the batch shape {tuple(given.batch_shape)} and the "
+                f"event shape {tuple(given.event_shape)}, for {size} rows. Give one number's "
                 "distribution for each row, and each column an outcome of its own."
             )
-        return found, named._read
+        return given, named._read
 
     def read(self, theta: Tensor, measure: Callable[[Distribution], Tensor]) -> Tensor:
-        """A draw or a mean for each, (types, rows). It is NaN where there is no distribution."""
-        found = theta.new_full((len(theta), len(self.state)), torch.nan)
-        for own, values in zip(theta.split(1), found, strict=True):
-            proper = is_proper(self.distribution(own)[0], len(values), values)
+        """Return a draw or a mean, (types, rows), or NaN where no distribution exists."""
+        table = theta.new_full((len(theta), len(self.state)), torch.nan)
+        for type_theta, values in zip(theta.split(1), table, strict=True):
+            proper = is_proper(self.distribution(type_theta)[0], len(values), values)
             if count := int(proper.sum()):
-                distribution = self.taking(proper.cpu()).distribution(own)[0]
+                distribution = self.taking(proper.cpu()).distribution(type_theta)[0]
                 fits = distribution.batch_shape == (count,)
                 numbers = measure(distribution if fits else _repeated(distribution, count))
                 numbers = numbers.to(values)
@@ -115,10 +115,10 @@ class Rows:
                     undefined = distribution.log_prob(numbers).isnan()
                     numbers = numbers.masked_fill(undefined, torch.nan)
                 values[proper] = numbers
-        return found
+        return table
 
     def draws(self, theta: Tensor, sample: Callable[[Distribution], Tensor]) -> Tensor:
-        """`read` for one type. They are all missing if the distribution cannot be sampled."""
+        """Draw the outcome for one type. All draws are missing if it cannot be sampled."""
         try:
             return self.read(theta, sample)[0]
         except NotImplementedError:
@@ -152,16 +152,16 @@ def _repeated(distribution: Distribution, count: int) -> Distribution:
 
 
 def is_users_own(distribution: Distribution) -> bool:
-    """Return whether its class is not one of torch's."""
+    """Return whether the distribution's class is the user's, and not one of torch's."""
     return not type(distribution).__module__.startswith("torch.")
 
 
 def is_proper(distribution: Distribution, size: int, like: Tensor, or_zero: bool = False) -> Tensor:
-    """In which rows its arguments are in their ranges, as a scale must be positive.
+    """Mark the rows in which its arguments are in their ranges, as a scale must be positive.
 
     With `or_zero`, an argument of exactly 0 passes too.
     """
-    fine, ranges = like.new_ones(size, dtype=torch.bool), {}
+    proper, ranges = like.new_ones(size, dtype=torch.bool), {}
     # A user's own class need not state them.
     with suppress(NotImplementedError):
         ranges = distribution.arg_constraints
@@ -172,11 +172,11 @@ def is_proper(distribution: Distribution, size: int, like: Tensor, or_zero: bool
             passes = allowed.check(value.detach())
             if or_zero and passes.shape == value.shape:
                 passes = passes | (value == 0)
-            fine = fine & _by_row(passes, size).to(like.device)
+            proper = proper & _by_row(passes, size).to(like.device)
     for part in vars(distribution).values():
         if isinstance(part, Distribution):
-            fine = fine & is_proper(part, size, like, or_zero)
-    return fine
+            proper = proper & is_proper(part, size, like, or_zero)
+    return proper
 
 
 def _by_row(marks: Tensor, size: int) -> Tensor:
@@ -185,7 +185,7 @@ def _by_row(marks: Tensor, size: int) -> Tensor:
 
 @contextmanager
 def unchecked() -> Iterator[None]:
-    """Torch would refuse all rows for a fault in one. Its switch is shared by all threads."""
+    """Turn off torch's checks, which refuse all rows for one fault. Threads share the switch."""
     with _validation:
         before = Distribution._validate_args
         Distribution.set_default_validate_args(False)
