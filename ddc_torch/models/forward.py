@@ -6,10 +6,23 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
+import torch
 from torch import Tensor
 
-from ddc_torch.likelihood import Mixture, ObservationIndex, choice_values, first_state_terms
+from ddc_torch.errors import ModelError, OptionError
+from ddc_torch.likelihood import (
+    Mixture,
+    ObservationIndex,
+    Observations,
+    check_first_states,
+    choice_values,
+    first_state_terms,
+)
+from ddc_torch.likelihood.latent.chain import require_start
+from ddc_torch.likelihood.observed.mismatches import require_fitting
+from ddc_torch.likelihood.shares import FIRST, covariates_for
 from ddc_torch.likelihood.terms.first_state import REMEDY, STATIONARY, require_resolved
+from ddc_torch.models.parameters import ParametricStructure
 from ddc_torch.models.structure import Structure
 from ddc_torch.process.bellman import BellmanMap, masked, on_grid
 from ddc_torch.process.discounted_transition import DiscountedTransition, discounted
@@ -18,7 +31,55 @@ from ddc_torch.process.games.best_response import Game
 from ddc_torch.process.policy import Policy
 from ddc_torch.process.warm_start import WarmStart
 from ddc_torch.solvers import FixedPointMap, Newton, Parametrised, Solver
-from ddc_torch.support.torch_modes import rebound, tracked_tensors, without_autocast
+from ddc_torch.support.device_transfers import sent
+from ddc_torch.support.torch_modes import (
+    in_any_transform,
+    rebound,
+    tracked_tensors,
+    without_autocast,
+)
+
+
+def unit_logliks(
+    model: ParametricStructure, panel: Observations, initial_state: str, solver: Solver, q: float
+) -> Tensor:
+    """Check the model and the panel, and return each unit's weighted log-likelihood."""
+    _require_covariates(model, panel, initial_state)
+    model.require_valid()
+    if model.constants and (torch.is_grad_enabled() or in_any_transform()):
+        raise ModelError(
+            f"No gradient reaches {model.constants[0]}, which requires one. Pass it with "
+            ".detach() if it is known. To train a transition, pass its matrix."
+        )
+    if model.features_change:
+        model.linear_utility = None
+    sites, theta = ObservationIndex(model, panel, once=True), model.constraints.apply(model.theta)
+    if initial_state in (*STATIONARY, "pseudo"):
+        check_first_states(model.space.over_hidden(model.recurrent_states()), panel)
+    require_start(model, initial_state in (*STATIONARY, "pseudo"))
+    call = Call(model, sites, theta, model.type_logits(), initial_state, solver, q)
+    units, model._warm = call.unit_logliks(model._warm)
+    if (weight := panel.full_weight) is not None:
+        units = units * sent(weight, units.device)
+    return units
+
+
+def _require_covariates(
+    model: ParametricStructure, panel: Observations, initial_state: str
+) -> None:
+    has_first = any(name.startswith(FIRST) for name in model.type_covariates)
+    if not has_first and initial_state == "correlated":
+        require_fitting(model, panel)
+        if covariates_for(model, panel, model.n_types > 1) != model.type_covariates:
+            raise OptionError(
+                'With initial_state="correlated" the model needs coefficients for the first state. '
+                'Train model.for_panel(panel, "correlated"), which has them.'
+            )
+    if has_first and initial_state not in ("correlated", "conditional"):
+        raise OptionError(
+            "This model's types depend on the first state, so that cannot also be a draw from "
+            'the long run. Pass initial_state="correlated".'
+        )
 
 
 @dataclass(frozen=True)

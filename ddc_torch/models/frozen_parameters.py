@@ -33,9 +33,7 @@ def has_networks(model: Model) -> bool:
 def separate_copy(model: Model) -> Model:
     """A copy that shares not even the large tables, so that anything may be done to it."""
     other = copy.deepcopy(model)
-    clones = {id(table): table.clone() for _, _, table in other._large_tables()}
-    for part, name, table in other._large_tables():
-        part._buffers[name] = clones[id(table)]
+    other._unshare_large_tables()
     return other
 
 

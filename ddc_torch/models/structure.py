@@ -1,10 +1,7 @@
-"""What a model is on its grid, whatever its types and their parameters are."""
+"""The part of a model that has no types: its grid, transitions, utility, shocks and β."""
 
-import math
 from collections.abc import Callable, Mapping
-from functools import partial
 from itertools import chain
-from numbers import Real
 from typing import Any, Self
 
 import torch
@@ -12,19 +9,15 @@ from torch import Tensor, nn
 
 from ddc_torch.errors import ModelError
 from ddc_torch.likelihood.terms.first_state import REMEDY
-from ddc_torch.models.final_value import final_term, final_worth
+from ddc_torch.models.choice_sets import ChoiceSets, cpu_copy
+from ddc_torch.models.utility_builder import UtilityBuilder
 from ddc_torch.operators import check_stochastic
 from ddc_torch.operators.base import Derived
 from ddc_torch.parts.declaration import Declaration
+from ddc_torch.parts.parameter_names import checked_discount
 from ddc_torch.parts.parameters.free import is_estimated
 from ddc_torch.parts.user_formulas import ParameterWatch
-from ddc_torch.parts.utility.flow_utility import (
-    Domain,
-    LinearUtility,
-    NonlinearUtility,
-    Utility,
-    as_double,
-)
+from ddc_torch.parts.utility.flow_utility import LinearUtility, NonlinearUtility, Utility, as_double
 from ddc_torch.parts.utility.formula_arguments import Action, Parameters, State
 from ddc_torch.process.bellman import masked
 from ddc_torch.process.discounted_transition import DiscountedTransition, EstimatedTransition
@@ -34,14 +27,12 @@ from ddc_torch.process.life_cycle import LifeCycle
 from ddc_torch.process.policy import Policy
 from ddc_torch.process.warm_start import WarmStart
 from ddc_torch.shocks import Shocks
-from ddc_torch.support import workspace
 from ddc_torch.support.device_transfers import require_float64_on
 from ddc_torch.support.memory_limits import within_memory
 from ddc_torch.support.torch_modes import (
     copied,
     hold,
     in_transform,
-    outside_transforms,
     rebound,
     tracked,
     tracked_tensors,
@@ -55,7 +46,11 @@ _TRAINED_ROWS = 1e-5
 
 
 class Structure(nn.Module):
-    """The states, their dynamics, the available actions, the utility and the discount factor."""
+    """A declaration, assembled into the tables that the solvers read.
+
+    The tables are the module's own buffers, so that they move with it and keep their names in a
+    state dict. `ChoiceSets` and `UtilityBuilder` do the work on them.
+    """
 
     names: tuple[str, ...]
     actions: tuple[str, ...]
@@ -73,7 +68,7 @@ class Structure(nn.Module):
     outcome_names: tuple[str, ...] = ()
     """The panel's columns that join the likelihood."""
     motion_columns: tuple[int, ...] = ()
-    """Those of θ that move β or a transition."""
+    """The columns of θ that move β or a transition."""
     estimates_beta: bool = False
     _utility_columns: list[int] | None = None
 
@@ -92,10 +87,21 @@ class Structure(nn.Module):
         return super()._apply(fn, recurse)  # type: ignore[no-any-return]
 
     def _large_tables(self) -> list[tuple[nn.Module, str, Tensor]]:
-        owners = [self.dynamics, *[self.linear_utility] * self.is_linear]
-        parts = [part for owner in owners if owner is not None for part in owner.modules()]
-        found = [(part, name, t) for part in parts for name, t in part._buffers.items()]
-        return [(p, n, t) for p, n, t in found if t is not None and _is_shared(t)]
+        """List the buffers that copies of the model share, each with its module and its name."""
+        owners = [owner for owner in (self.dynamics, self.linear_utility) if owner is not None]
+        return [
+            (part, name, table)
+            for part in chain.from_iterable(owner.modules() for owner in owners)
+            for name, table in part._buffers.items()
+            if table is not None and table.numel() >= _SHARED_FROM and not tracked(table)
+        ]
+
+    def _unshare_large_tables(self) -> None:
+        tables = self._large_tables()
+        distinct = {id(table): table for _, _, table in tables}
+        clones = {key: table.clone() for key, table in distinct.items()}
+        for part, name, table in tables:
+            part._buffers[name] = clones[id(table)]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -105,7 +111,7 @@ class Structure(nn.Module):
             self.beta = vars(self).pop("_beta")
 
     def utility(self, theta: Parameters, x: State, a: Action) -> Tensor:
-        """The flow utility. A subclass with a nonlinear utility writes it here, in torch."""
+        """Return the flow utility. A subclass with a nonlinear one writes it here, in torch."""
         if self.declaration.utility is not None:
             return self.declaration.utility(theta, x, a)  # type: ignore[no-any-return]
         features = (self.declaration.features or {}).items()
@@ -114,13 +120,14 @@ class Structure(nn.Module):
 
     @property
     def beta(self) -> float:
-        """The discount factor. An estimated one is that of the θ which the model holds."""
+        """The discount factor. If it is estimated, this is its value in the model's θ."""
         if self.estimates_beta:
             first, *rest = self.motion(self.get_parameter("theta").detach()).beta.tolist()
             if any(other != first for other in rest):
                 raise ModelError("The types have their own β. Read them from θ.")
             return float(first)
-        return _discount(self._on_cpu("beta", self.beta_tensor).item(), self.has_horizon)
+        beta = cpu_copy(self._derived, "beta", self.beta_tensor)
+        return checked_discount(beta.item(), self.has_horizon)
 
     @beta.setter
     def beta(self, beta: Any) -> None:
@@ -130,7 +137,7 @@ class Structure(nn.Module):
                 "an estimated β with model.with_parameters or model.constrain."
             )
         value = beta.item() if getattr(beta, "shape", None) in ((), (1,)) else beta
-        value = _discount(value, self.has_horizon)
+        value = checked_discount(value, self.has_horizon)
         if not (isinstance(beta, Tensor) and tracked(beta)):
             device = self.origin.device if "origin" in self._buffers else "cpu"
             beta = torch.tensor(value, dtype=torch.float64, device=device)
@@ -138,7 +145,7 @@ class Structure(nn.Module):
 
     @property
     def known_beta(self) -> float | None:
-        """The discount factor, unless it is estimated."""
+        """The discount factor, or None if it is estimated."""
         return None if self.estimates_beta else self.beta
 
     @property
@@ -148,12 +155,12 @@ class Structure(nn.Module):
 
     @property
     def n_states(self) -> int:
-        """The size of the grid."""
+        """The number of states on the grid."""
         return self.space.size
 
     @property
     def n_actions(self) -> int:
-        """Actions for each player."""
+        """The number of actions that each player has."""
         return len(self.actions)
 
     @property
@@ -161,32 +168,8 @@ class Structure(nn.Module):
         """Whether the utility is linear in θ."""
         return self.linear_utility is not None
 
-    @property
-    def has_linear_values(self) -> bool:
-        """Whether the values of following a policy are too."""
-        return self.is_linear and not self.motion_columns
-
-    @property
-    def loading(self) -> Tensor:
-        """Which parameter each slope of the values is in, (players, slopes, d).
-
-        The utility's slots come first, and then the `motion_columns`.
-        """
-        own = self.flow.loading
-        if not self.motion_columns:
-            return own
-        moving = torch.eye(len(self.names), dtype=own.dtype, device=own.device)
-        return torch.cat([own, moving[[*self.motion_columns]].expand(len(own), -1, -1)], 1)
-
-    @property
-    def choice_columns(self) -> list[int]:
-        """Those of θ that move a choice. The others belong to outcomes alone."""
-        if self.is_linear:
-            return sorted({*range(len(self.declaration.features or ())), *self.motion_columns})
-        return sorted({*self.formula().columns, *self.motion_columns})
-
     def motion(self, theta: Tensor) -> DiscountedTransition:
-        """β and the dynamics of these types."""
+        """Return β and the transition at these types' θ, (types, d)."""
         declared = DiscountedTransition(self.beta_tensor, self.dynamics)
         if not self.motion_columns:
             return declared
@@ -196,55 +179,31 @@ class Structure(nn.Module):
 
     @property
     def flow(self) -> Utility:
-        """The utility on the whole grid."""
+        """The flow utility on the whole grid, as a function of θ."""
         return self.flow_at() if self.linear_utility is None else self.linear_utility
 
     def flow_at(
         self, states: Tensor | None = None, exact: Mapping[str, Tensor] | None = None
     ) -> Utility:
-        """The utility at listed states, with some variables at `exact` values off the grid."""
-        return self._tables(states, exact) if self.is_linear else self.formula(states, exact)
+        """Return the utility at listed states, with some variables at `exact` values."""
+        if self.is_linear:
+            return self._utility_builder().tables(states, exact, self.features_change)
+        return self.formula(states, exact)
 
     def formula(
         self, states: Tensor | None = None, exact: Mapping[str, Tensor] | None = None
     ) -> NonlinearUtility:
-        """The same, evaluated in every call."""
-        domain = self._domain(self.dynamics.profiles, self.allowed, states, exact)
-        closes = isinstance(self.dynamics, LifeCycle) and self.dynamics.after is not None
+        """Return the utility as `flow_at` does, but as a function that each call evaluates."""
+        builder = self._utility_builder()
         if self._utility_columns is None and (self.declaration.laws() or self.outcome_names):
-            self._utility_columns = self._columns_read(closes)
-        final = self._final if closes else None
-        return NonlinearUtility(self.utility, self.names, domain, final, self._utility_columns)
-
-    @torch.no_grad()
-    def _columns_read(self, closes: bool) -> list[int]:
-        """By the utility. A slope in any other would be a column of zeros in every system."""
-        named = Parameters(self.names, self.origin[None])
-        domain = self._domain(self.dynamics.profiles, self.allowed, None, None)
-        for player in range(self.n_players):
-            domain.evaluate(partial(self.utility, named), player, "The utility")
-        if closes:
-            final_worth(self.declaration, self.dynamics, named, 1)
-        return sorted({*map(self.names.index, named._read), *self.motion_columns * closes})
-
-    def _final(self, theta: Tensor) -> Tensor:
-        return final_term(
-            self.declaration, self.motion(theta), Parameters(self.names, theta), len(theta)
-        )
-
-    def settled(self) -> Self:
-        """Call it on a copy: networks stop dropping out, and features become tables as they are."""
-        self.eval()
-        if self.features_change:
-            with torch.no_grad():
-                self.linear_utility = self._tables()
-        return self
+            self._utility_columns = builder.columns_read(self.origin[None], self.motion_columns)
+        return builder.formula(states, exact, self._utility_columns)
 
     def require_valid(self) -> None:
         """Refuse a β or a transition that training has carried out of its range."""
         if tracked(self.beta_tensor):
             for value in underlying(self.beta_tensor).flatten().tolist():
-                _discount(value, self.has_horizon)
+                checked_discount(value, self.has_horizon)
 
         def check(dynamics: Dynamics) -> Tensor:
             for operator in dynamics.operators():
@@ -255,53 +214,43 @@ class Structure(nn.Module):
             self._of_dynamics(check)
 
     def allowed_on_cpu(self) -> Tensor | None:
-        """`allowed`, without a read of the device in every call."""
-        if self.allowed is None:
-            return None
-        # Under `vmap` the members' own stand side by side.
-        return self._on_cpu("allowed", self.allowed).reshape(-1, *self.allowed.shape)[0]
+        """Return the table of available actions on the CPU, or None if all are available."""
+        return self._choice_sets().on_cpu()
 
-    @outside_transforms()
     def allowed_at(self, states: Tensor, exact: Mapping[str, Tensor]) -> Tensor | None:
-        """At listed states and observed values, (players, actions, states), on the CPU."""
-        if (table := self.allowed_on_cpu()) is None:
-            return None
-        states, n_z = states.cpu(), self.space.shape[1]
-        if not exact:
-            return table.expand(-1, -1, *self.space.shape)[..., states // n_z, states % n_z]
-        profiles = self._on_cpu("profiles", self.dynamics.profiles)
-        found = self.declaration.allowed(self.space, profiles, states, exact)
-        return None if found is None else found[..., 0, :].expand(-1, -1, len(states))
+        """Mark the available actions at listed states, as `ChoiceSets.at` does."""
+        return self._choice_sets().at(states, exact)
 
     def recurrent_states(self) -> Tensor:
-        """Which states have positive ergodic probability, on the CPU."""
-
+        """Mark the states that have positive ergodic probability, on the CPU."""
         require_long_run(self.dynamics, REMEDY)
 
         def find(dynamics: Dynamics, log_ccp: Tensor) -> Tensor:
             return recurrent_states(Policy(dynamics, log_ccp), REMEDY).cpu()
 
         def anew() -> Tensor:
-            found = self._of_dynamics(find, self.uniform_policy().log_ccp)
-            return underlying(found).reshape(-1, self.n_states).all(0)
+            recurrent = self._of_dynamics(find, self.uniform_policy().log_ccp)
+            return underlying(recurrent).reshape(-1, self.n_states).all(0)
 
         tensors = chain(self.dynamics.buffers(), self.dynamics.parameters(), [self.allowed])
         return self._derived.of_all("recurrent", [t for t in tensors if t is not None], anew)
 
     def masked(self, choice_values: Tensor) -> Tensor:
-        """Values (..., players, actions, L, Z), with unavailable actions ruled out."""
+        """Rule out the unavailable actions in values of (..., players, actions, L, Z)."""
         return masked(choice_values, self.allowed)
 
     def log_ccp(self, choice_values: Tensor) -> Tensor:
-        """The logit's log probabilities, on the whole grid."""
-        values = self.masked(choice_values)
-        values = values.expand(*values.shape[:-2], *self.space.shape)
-        return torch.log_softmax(values, -3, out=workspace.room(values.shape, values))
+        """Return the log conditional choice probabilities of these values, on the whole grid."""
+        return self.shocks.log_ccp(self._on_grid(choice_values), -3)
+
+    def normalised(self, choice_values: Tensor) -> Tensor:
+        """Return these values less their surplus, on the whole grid. For the logit it is log P."""
+        return self.shocks.normalised(self._on_grid(choice_values), -3)
 
     def uniform_policy(self) -> Policy:
-        """One type that gives every available action the same chance."""
+        """Return the policy of one type that takes all available actions equally often."""
         flat = self.origin.new_zeros(1, self.n_players, self.n_actions, 1, 1)
-        return Policy(self.dynamics, self.log_ccp(flat))
+        return Policy(self.dynamics, self._summing_to_one(flat))
 
     @within_memory("Building the model")
     def _assemble(self, declaration: Declaration, n_types: int) -> None:
@@ -331,41 +280,28 @@ class Structure(nn.Module):
         self.features_change = bool(declaration.features and declaration.networks()) and not closing
         if declaration.features and not (self.features_change or closing):
             with torch.enable_grad(), ParameterWatch() as watch:
-                tables = self._tables()
+                tables = self._utility_builder().tables(None, None, trained=False)
             self.features_change = watch.seen or not tables.is_constant
             self.linear_utility = None if self.features_change else tables
 
-    def _tables(
-        self, states: Tensor | None = None, exact: Mapping[str, Tensor] | None = None
-    ) -> LinearUtility:
-        profiles, allowed = self.dynamics.profiles, self.allowed
-        if not self.features_change:
-            # On the CPU, where the tables that a user's features close over are.
-            profiles, allowed = self._on_cpu("profiles", profiles), self.allowed_on_cpu()
-        domain = self._domain(profiles, allowed, states, exact)
-        return LinearUtility(self.declaration.features or {}, domain, len(self.names)).to(
-            self.dynamics.profiles.device
-        )
+    def _choice_sets(self) -> ChoiceSets:
+        profiles = self.dynamics.profiles
+        return ChoiceSets(self.declaration, self.space, profiles, self.allowed, self._derived)
 
-    def _domain(
-        self,
-        profiles: Tensor,
-        allowed: Tensor | None,
-        states: Tensor | None,
-        exact: Mapping[str, Tensor] | None,
-    ) -> Domain:
-        states = None if states is None else states.to(profiles.device)
-        if states is not None and (there := self.allowed_at(states, exact or {})) is not None:
-            allowed = there[..., None, :].to(profiles.device)
-        return Domain(self.space, self.actions, profiles, allowed, states, exact or {})
+    def _utility_builder(self) -> UtilityBuilder:
+        choice_sets = self._choice_sets()
+        return UtilityBuilder(choice_sets, self.names, self.dynamics, self.utility, self.motion)
 
-    def _on_cpu(self, key: str, tensor: Tensor) -> Tensor:
-        if tensor.is_cpu:
-            return underlying(tensor)
-        return self._derived.get(key, tensor, lambda: underlying(tensor.cpu()))
+    def _on_grid(self, choice_values: Tensor) -> Tensor:
+        values = self.masked(choice_values)
+        return values.expand(*values.shape[:-2], *self.space.shape)
+
+    def _summing_to_one(self, log_weights: Tensor) -> Tensor:
+        """Scale the available actions' weights to log probabilities, whatever the shocks are."""
+        return self._on_grid(log_weights).log_softmax(-3)
 
     def _of_dynamics(self, function: Callable[..., Tensor], *others: Tensor) -> Tensor:
-        """`function(dynamics, *others)`, on plain numbers."""
+        """Call `function(dynamics, *others)` on plain numbers, with no derivative."""
         moving = tracked_tensors(self.dynamics)
 
         def plain(*tensors: Tensor) -> Tensor:
@@ -373,18 +309,3 @@ class Structure(nn.Module):
             return function(dynamics, *tensors[len(moving) :])
 
         return untracked(plain, *moving.values(), *others)
-
-
-def _is_shared(table: Tensor) -> bool:
-    return table.numel() >= _SHARED_FROM and not tracked(table)
-
-
-def _discount(value: Any, has_horizon: bool) -> float:
-    if isinstance(value, Real | float) and 0 <= float(value) < (math.inf if has_horizon else 1):
-        return float(value)
-    if has_horizon:
-        raise ModelError(f"beta is {value!r}. Give a finite discount factor, 0 or more.")
-    raise ModelError(
-        f"beta is {value!r}, but a discount factor must lie in [0, 1). For a very patient "
-        "agent use 0.9999. Only a model with a Period may have 1 or more."
-    )

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
+from ddc_torch.errors import ModelError
 from ddc_torch.parts.argument_checks import as_float64, distinct_names
 from ddc_torch.parts.declaration import Declaration
 from ddc_torch.parts.parameters.constraints import Constraints, is_several
@@ -12,7 +14,7 @@ from ddc_torch.parts.parameters.parametric_tables import Columns, Formula, Param
 from ddc_torch.parts.states import Variable
 from ddc_torch.parts.states.deferred_states import built, is_waiting
 from ddc_torch.parts.states.estimated_transitions import number_law
-from ddc_torch.parts.states.properties import first_laws_of, laws_of, name_of
+from ddc_torch.parts.states.properties import all_laws_of, name_of
 from ddc_torch.support.torch_modes import outside_transforms
 
 HIGHEST_BETA = 0.9999
@@ -20,8 +22,25 @@ HIGHEST_BETA = 0.9999
 
 
 @outside_transforms()
-def first_values(features: Any, parameters: Any) -> dict[str, float]:
-    """Of those that the user names. `parameters` may repeat a feature, to give it a first value."""
+def first_values(
+    features: Any, parameters: Any, nonlinear: bool, read_elsewhere: bool
+) -> dict[str, float]:
+    """Return the parameters that the user names, with the values at which the search begins.
+
+    `parameters` may stand beside features only if another function of theta is there to read them.
+    It may then repeat a feature, to give it a first value.
+    """
+    if features and parameters and not (read_elsewhere or nonlinear):
+        raise ModelError(
+            f"Nothing can read the parameters {list(parameters)}: a feature gets no theta. "
+            "Drop them, or add the final_value, outcome or function of theta that uses them. "
+            "For a nonlinear utility, give `utility` in place of `features`."
+        )
+    if bool(features) == nonlinear or (nonlinear and not parameters):
+        raise ModelError(
+            "Give either `features`, or a `utility` with the names of its `parameters`. Beside "
+            "a network, name at least one, such as an action's constant."
+        )
     features, given = list(features or ()), distinct_names(list(parameters or ()), "parameters")
     names = distinct_names([*features, *(n for n in given if n not in features)], "parameters")
     values = [parameters.get(n, 0.0) if isinstance(parameters, Mapping) else 0.0 for n in names]
@@ -37,7 +56,9 @@ def bound_laws(
     discount = None
     if isinstance(beta, Free):
         discount = number_law(beta, "beta", 0.0, math.inf if ends else HIGHEST_BETA)
-    known = [law for variable in states if not is_waiting(variable) for law in _all_laws(variable)]
+    known = [
+        law for variable in states if not is_waiting(variable) for law in all_laws_of(variable)
+    ]
     starts = {**starts, **Columns.of([discount, *known] if discount else known).starts}
     if isinstance(fixed, Mapping):
         held = {n: v for n, v in fixed.items() if n in starts and not is_several(v)}
@@ -54,12 +75,20 @@ def laid_out(own: Mapping[str, float], declared: Declaration) -> tuple[list[floa
     families = tuple(
         (name_of(variable), tuple(dict.fromkeys(name for law in laws for name in law.reads)))
         for variable in declared.states
-        if (laws := _all_laws(variable))
+        if (laws := all_laws_of(variable))
     )
     domain = tuple(columns.domain.items())
     constraints = Constraints(names, domain=domain, simplexes=columns.simplexes, families=families)
     return [*own.values(), *columns.starts.values()], constraints
 
 
-def _all_laws(variable: Variable) -> list[ParametricTable]:
-    return [*laws_of(variable), *first_laws_of(variable)]
+def checked_discount(value: Any, has_horizon: bool) -> float:
+    """Return β as a float. It must be below 1, unless the horizon is finite."""
+    if isinstance(value, Real | float) and 0 <= float(value) < (math.inf if has_horizon else 1):
+        return float(value)
+    if has_horizon:
+        raise ModelError(f"beta is {value!r}. Give a finite discount factor, 0 or more.")
+    raise ModelError(
+        f"beta is {value!r}, but a discount factor must lie in [0, 1). For a very patient "
+        "agent use 0.9999. Only a model with a Period may have 1 or more."
+    )

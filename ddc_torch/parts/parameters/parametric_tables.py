@@ -18,7 +18,7 @@ from torch.overrides import TorchFunctionMode
 from ddc_torch.errors import ModelError
 from ddc_torch.operators import Dense, Sparse
 from ddc_torch.parts.argument_checks import find_name
-from ddc_torch.parts.theta.table_derivatives import Automatic, Constant, Derivatives
+from ddc_torch.parts.parameters.table_derivatives import Automatic, Constant, Derivatives
 from ddc_torch.parts.user_formulas import call_on
 from ddc_torch.support.pickling import picklable
 from ddc_torch.support.torch_modes import requiring_grad

@@ -13,10 +13,10 @@ from scipy.special import comb
 from torch import Tensor
 
 from ddc_torch.errors import ModelError
+from ddc_torch.parts.parameters.free import is_estimated
+from ddc_torch.parts.parameters.parametric_tables import Composed, ParametricTable
+from ddc_torch.parts.parameters.table_derivatives import Derivatives
 from ddc_torch.parts.states.estimated_transitions import number_law
-from ddc_torch.parts.theta.free import is_estimated
-from ddc_torch.parts.theta.parametric_tables import Composed, ParametricTable
-from ddc_torch.parts.theta.table_derivatives import Derivatives
 from ddc_torch.support.memory_limits import require_memory
 
 _MOST_PERSISTENT = 1 - 1e-8

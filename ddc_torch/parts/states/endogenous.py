@@ -13,12 +13,17 @@ from ddc_torch.parts.argument_checks import as_float64, find_name, positive_inte
 from ddc_torch.parts.states.axis import Axis, Values, variable_name
 from ddc_torch.parts.states.base import ChainVariable, Described, checked_transition
 from ddc_torch.parts.states.deferred_states import estimable
-from ddc_torch.parts.states.estimated_transitions import by_position, shock_law, value_at_start
+from ddc_torch.parts.states.estimated_transitions import (
+    by_position,
+    one_by_one,
+    shock_law,
+    value_at_start,
+)
 from ddc_torch.parts.states.state_arguments import explained, explained_with_values
 from ddc_torch.parts.user_formulas import FAILURES, failure
 from ddc_torch.support.memory_limits import require_memory
 from ddc_torch.support.pickling import picklable
-from ddc_torch.support.torch_modes import one_by_one, requiring_grad
+from ddc_torch.support.torch_modes import requiring_grad
 
 
 class Endogenous(Described, ABC):

@@ -50,3 +50,8 @@ def first_laws_of(variable: Variable) -> list[ParametricTable]:
 def laws_of(variable: Variable) -> list[ParametricTable]:
     """List the tables of those of a variable's transitions that are estimated."""
     return [each.law for each in operators_of(variable) if isinstance(each, Estimated)]
+
+
+def all_laws_of(variable: Variable) -> list[ParametricTable]:
+    """List the tables of all that is estimated about a variable."""
+    return [*laws_of(variable), *first_laws_of(variable)]

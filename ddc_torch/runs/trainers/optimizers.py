@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.models import Model
-from ddc_torch.models.checkpoints import DECLARED
+from ddc_torch.models.parameters import DECLARED
 from ddc_torch.runs.trainers.coordinates import Coordinates
 from ddc_torch.runs.trainers.epochs import History, Judge, Schedule
 from ddc_torch.runs.trainers.recorder import end_epoch

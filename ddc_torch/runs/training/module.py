@@ -12,8 +12,8 @@ from ddc_torch.data.panel import Panel
 from ddc_torch.errors import DDCWarning, OptionError, warn
 from ddc_torch.likelihood.terms.first_state import USUAL
 from ddc_torch.models import Model, require_model
-from ddc_torch.models.checkpoints import DECLARED
 from ddc_torch.models.frozen_parameters import outside_tensors
+from ddc_torch.models.parameters import DECLARED
 from ddc_torch.parts.argument_checks import positive_number
 from ddc_torch.parts.parameter_names import HIGHEST_BETA
 from ddc_torch.solvers import Solver

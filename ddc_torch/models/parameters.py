@@ -1,0 +1,202 @@
+"""The values that a model holds (θ, the shares π, a game's equilibrium), and its state dict."""
+
+import math
+from collections.abc import Collection, Mapping
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from ddc_torch.errors import ModelError, OptionError
+from ddc_torch.models.structure import Structure
+from ddc_torch.parts.argument_checks import as_float64
+from ddc_torch.parts.declaration import Declaration
+from ddc_torch.parts.parameter_names import laid_out
+from ddc_torch.parts.parameters.constraints import Constraints
+from ddc_torch.parts.parameters.parameter_values import among, checked_values, require_plain
+from ddc_torch.process.games.branch import Branch
+from ddc_torch.process.warm_start import WarmStart
+from ddc_torch.support.torch_modes import tracked
+
+DECLARED = ("dynamics.", "linear_utility.", "allowed")
+"""The prefixes, in a state dict, of the tensors that follow from a model's declaration."""
+
+_EQUILIBRIUM = "last_equilibrium"
+_ESTIMATED = ("theta", "pi_logits", "type_effects")
+
+
+class ParametricStructure(Structure):
+    """A structure with unobserved types, each of which has a row of θ and a share."""
+
+    theta: nn.Parameter
+    constraints: Constraints
+    type_covariates: tuple[str, ...]
+    redeclared: bool = False
+    """Whether a state dict brought other transitions or features than those declared."""
+    _constants: tuple[str, ...] = ()
+    _widths: tuple[int, ...] = ()
+    """The numbers of features and of parameters that the user named. β and transitions follow."""
+
+    @property
+    def n_types(self) -> int:
+        """The number of unobserved types, which is the number of rows of θ."""
+        return len(self.theta)
+
+    @property
+    def is_mixture(self) -> bool:
+        """Whether the likelihood sums over something unseen: types, or hidden paths."""
+        return self.n_types > 1 or bool(self.space.hidden)
+
+    @property
+    def pi(self) -> Tensor:
+        """The types' shares in the population. With type covariates, these are at zero."""
+        return torch.softmax(self.pi_logits, 0)
+
+    def type_logits(self) -> Tensor:
+        """Return the intercepts and effects in the types' logits, (types, 1 + covariates)."""
+        return torch.cat([self.pi_logits[:, None], self.type_effects], 1)
+
+    @property
+    def constants(self) -> list[str]:
+        """Descriptions of the model's inputs that require a gradient, but can get none."""
+        axes = [f"the {name} of {a.name!r}" for a in self.space.axes for name in a.constants]
+        return [*self._constants, *axes]
+
+    def own_parameters(self) -> dict[str, nn.Parameter]:
+        """Return the parameters beside θ and the types' logits, such as a network's weights."""
+        return {n: p for n, p in self.named_parameters() if n not in _ESTIMATED}
+
+    @property
+    def has_linear_values(self) -> bool:
+        """Whether the values of following a policy are linear in θ."""
+        return self.is_linear and not self.motion_columns
+
+    @property
+    def loading(self) -> Tensor:
+        """Which parameter each derivative of the values is in, (players, derivatives, d).
+
+        The utility's slots come first, and then the `motion_columns`.
+        """
+        slots = self.flow.loading
+        if not self.motion_columns:
+            return slots
+        moving = torch.eye(len(self.names), dtype=slots.dtype, device=slots.device)
+        return torch.cat([slots, moving[[*self.motion_columns]].expand(len(slots), -1, -1)], 1)
+
+    @property
+    def choice_columns(self) -> list[int]:
+        """The columns of θ that move a choice. The others belong to outcomes alone."""
+        if self.is_linear:
+            return sorted({*range(len(self.declaration.features or ())), *self.motion_columns})
+        return sorted({*self.formula().columns, *self.motion_columns})
+
+    def settled(self) -> Self:
+        """Freeze this copy: networks stop dropping out, and trained features become tables."""
+        self.eval()
+        if self.features_change:
+            with torch.no_grad():
+                self.linear_utility = self._utility_builder().tables(None, None, trained=True)
+        return self
+
+    @property
+    def equilibrium(self) -> Tensor | None:
+        """The equilibrium that a game was estimated at, or last played, as choice probabilities.
+
+        They are (types, players, states, actions). `model(panel)`, `solve`, `simulate` and
+        `counterfactual` keep to it. Set it to probabilities or a solution, or to None to forget it.
+        """
+        log_ccp = self._warm.branch.log_ccp
+        return None if log_ccp is None else log_ccp.to(self.origin.device).exp().flatten(3).mT
+
+    @equilibrium.setter
+    def equilibrium(self, start: Any) -> None:
+        if self.n_players == 1 and start is not None:
+            raise OptionError("A single agent's model has one solution, and no equilibrium to set.")
+        self._warm = WarmStart(branch=Branch(None if start is None else self.log_ccp_from(start)))
+
+    def _keep_equilibrium(self, original: "ParametricStructure") -> None:
+        """Hold the equilibrium of the model that this is a copy of, if its states are the same."""
+        old, new = original.space, self.space
+        if (old.names, old.shape) == (new.names, new.shape) and (old.codes() == new.codes()).all():
+            self._warm = WarmStart(branch=Branch(original._warm.branch.log_ccp))
+
+    def log_ccp_from(self, start: Any) -> Tensor:
+        """Return log probabilities on the grid, from a solution or an array like its `ccp`."""
+        ccp = as_float64(getattr(start, "ccp", start), "init")
+        players = (self.n_players,) if self.n_players > 1 else ()
+        shape = (self.n_types, *players, self.n_states, self.n_actions)
+        if tuple(ccp.shape) != shape or bool((ccp < 0).any()):
+            raise OptionError(
+                f"init has shape {tuple(ccp.shape)}. Give choice probabilities of shape {shape}."
+            )
+        grid = (self.n_types, self.n_players, self.n_actions, *self.space.shape)
+        return self._summing_to_one(ccp.to(self.origin).clamp_min(1e-300).log().mT.reshape(grid))
+
+    def _name_parameters(self, named: Mapping[str, float], declared: Declaration) -> None:
+        """Lay out θ: first the parameters that the user `named`, then β and the transitions'."""
+        first, self.constraints = laid_out(named, declared)
+        self.names = self.constraints.names
+        self.register_buffer("origin", as_float64(first, "The parameters' first values"))
+
+    def _rename_parameters(self, declared: Declaration, renewed: Collection[str]) -> None:
+        """Lay out θ anew. Parameters keep their restrictions, and unless `renewed` their values."""
+        old, values = self.constraints, dict(zip(self.names, self.theta.detach().T, strict=True))
+        named = self.names[: self._widths[-1]] if self._widths else self.names
+        self._name_parameters(dict(zip(named, self.origin.tolist(), strict=False)), declared)
+        kept = (among(each, self.names) for each in (old.fixed, old.shared, old.bounds))
+        self.constraints = self.constraints.adding(*kept)
+        theta = self.origin.repeat(self.n_types, 1)
+        for k, name in enumerate(self.names):
+            theta[:, k] = theta[:, k] if name in renewed else values[name]
+        self.theta = nn.Parameter(self.constraints.apply(theta))
+
+    def _theta_with(self, changes: Mapping[str, Any]) -> Tensor:
+        """Return a copy of θ in which the named parameters have other values."""
+        require_plain(list(changes.values()))
+        theta = self.theta.detach().cpu().clone()
+        self.constraints.adding(None, list(changes), None)  # This refuses an unknown name.
+        for name, value in changes.items():
+            column = as_float64(value, f"The value of {name!r}")
+            if column.ndim > 1 or column.numel() not in (1, len(theta)):
+                raise ModelError(f"Give {name!r} one value, or one for each type.")
+            theta[:, self.names.index(name)] = column
+        return theta
+
+    def _set_parameters(self, n_types: int | None, theta: Any, pi: Any, effects: Any) -> None:
+        layout = (self.constraints, self.origin.cpu(), self._widths, len(self.type_covariates))
+        checked = checked_values(*layout, n_types, theta, pi, effects)
+        values, shares, slopes = (part.to(self.origin.device) for part in checked)
+        self.theta = nn.Parameter(values)
+        self.pi_logits = nn.Parameter(shares.log())
+        self.type_effects: Tensor
+        if self.type_covariates:
+            self.type_effects = nn.Parameter(slopes)
+        else:
+            self.register_buffer("type_effects", slopes, persistent=False)
+        self._warm = WarmStart()
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.n_players > 1:
+            shape = (self.n_types, self.n_players, self.n_states, self.n_actions)
+            known = self.equilibrium
+            played = self.origin.new_full(shape, math.nan) if known is None else known.contiguous()
+            destination[prefix + _EQUILIBRIUM] = played
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        # State dicts of version 0.1 have neither β nor an equilibrium.
+        state_dict.setdefault(prefix + "beta_tensor", self.beta_tensor.detach())
+        played = state_dict.pop(prefix + _EQUILIBRIUM, None) if self.n_players > 1 else None
+        for name, held in self.named_buffers():
+            given = state_dict.get(prefix + name)
+            if name.startswith(DECLARED) and given is not None:
+                fits = given.shape == held.shape and not tracked(held)
+                self.redeclared |= fits and not torch.allclose(given.to(held), held, 1e-10, 1e-12)
+        self._unshare_large_tables()
+        if self.features_change:
+            self.linear_utility = None
+            for key in [key for key in state_dict if key.startswith(prefix + "linear_utility.")]:
+                del state_dict[key]
+        super()._load_from_state_dict(state_dict, prefix, *others)
+        known = played is not None and len(played) == self.n_types and bool(played.isfinite().all())
+        self.equilibrium = played if known else None
