@@ -7,8 +7,8 @@ from typing import Any
 import torch
 
 from ddc_torch.data.panel import Panel
+from ddc_torch.data.validation.checks import Report
 from ddc_torch.data.validation.impossible_moves import impossible_moves
-from ddc_torch.data.validation.report import Report
 from ddc_torch.equations import Equation
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.estimation.job import Job

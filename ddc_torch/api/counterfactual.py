@@ -31,8 +31,8 @@ from ddc_torch.parts.argument_checks import find_name, positive_integer
 from ddc_torch.parts.states.variables import Variable
 from ddc_torch.parts.utility.flow_utility import Feature
 from ddc_torch.process.life_cycle import LifeCycle
-from ddc_torch.results.comparison import Counterfactual
-from ddc_torch.results.record import Kind, Record
+from ddc_torch.results.counterfactual import Counterfactual
+from ddc_torch.results.standard_errors import ErrorKind, EstimateWithErrors
 from ddc_torch.support.memory_limits import require_memory, within_memory
 
 _PERIODS = 20
@@ -42,7 +42,7 @@ _PERIODS = 20
 @torch.inference_mode(False)
 @torch.no_grad()
 def counterfactual(
-    baseline: Record | ModelSolution | Model,
+    baseline: EstimateWithErrors | ModelSolution | Model,
     *,
     theta: Any = None,
     states: Sequence[Variable] = (),
@@ -54,7 +54,7 @@ def counterfactual(
     n_periods: int | None = None,
     measures: Measures | None = None,
     money: Any = None,
-    kind: Kind | None = "sandwich",
+    kind: ErrorKind | None = "sandwich",
     inactive: str | None = None,
     path_steps: int = 4,
 ) -> Counterfactual:
@@ -83,13 +83,13 @@ def counterfactual(
         path_steps: A game's equilibrium is followed to the new rules in at least so many steps.
     """
     before = solve(baseline) if isinstance(baseline, Model) else baseline
-    if isinstance(before, Record):
+    if isinstance(before, EstimateWithErrors):
         before = before._solution_copy()
     if not isinstance(before, ModelSolution):
         raise OptionError(f"Expected a result, a solution or a model, not {baseline!r:.80}.")
     # The figures are computed when they are read, by which time `before.model` may have changed.
     solved = before._copy()
-    model, result = solved.model, baseline if isinstance(baseline, Record) else None
+    model, result = solved.model, baseline if isinstance(baseline, EstimateWithErrors) else None
     if result is not None and kind is not None:
         result._check_kind(kind)
     elif isinstance(kind, Bootstrap):
@@ -159,7 +159,7 @@ def _timing(during: Any, change: Change, n_periods: int, ages: int | None) -> Ti
     return timing
 
 
-def _of_estimate(result: Record | None) -> Iterator[str]:
+def _of_estimate(result: EstimateWithErrors | None) -> Iterator[str]:
     if result is not None and not result.converged:
         yield "The counterfactual starts from an estimate that did not converge."
     codes = set() if result is None else {finding.code for finding in result.findings}

@@ -37,9 +37,9 @@ from ddc_torch.data.state_columns import (
     variable_columns,
 )
 from ddc_torch.data.validation import checks
+from ddc_torch.data.validation.checks import Report
 from ddc_torch.data.validation.impossible_moves import accepted_jumps
-from ddc_torch.data.validation.report import Report
-from ddc_torch.data.validation.rows import taken
+from ddc_torch.data.validation.rows import take_rows
 from ddc_torch.data.validation.sole_actions import action_codes, require_no_choice
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.likelihood import Observations
@@ -249,7 +249,7 @@ class Panel(Observations):
         within = torch.arange(len(unit), device="cpu") - (lengths.cumsum(0) - lengths)[unit]
         rows = self.first_rows[chosen][unit] + within
         jumps = tuple(finding for finding in self.findings if finding.code == ACCEPTED_JUMP)
-        return replace(taken(self, rows, chosen, unit), findings=jumps)
+        return replace(take_rows(self, rows, chosen, unit), findings=jumps)
 
     def to(self, *_: Any, **__: Any) -> "Panel":
         """Itself, for code that moves a batch: a model takes to its device what it needs."""

@@ -19,7 +19,7 @@ from ddc_torch.data.reading.columns import (
     listing,
     numbers,
 )
-from ddc_torch.data.validation.rows import Rows, finding, taken
+from ddc_torch.data.validation.rows import Rows, row_finding, take_rows
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.observed.consecutive import follows
@@ -183,7 +183,7 @@ def _unreachable(
         ", which the model cannot reach from its first values. Check that the state is recorded "
         "before the period's choice, or add first values to reachable_from."
     )
-    return finding(panel, "unreachable", lost, f"the state is ({values})", rest, fatal=True)
+    return row_finding(panel, "unreachable", lost, f"the state is ({values})", rest, fatal=True)
 
 
 def _lag_only(panel: Observations, kept: Mask) -> Finding:
@@ -201,13 +201,13 @@ def _lag_only(panel: Observations, kept: Mask) -> Finding:
         + (f", which leaves {lost:,} unit(s) with no row" if lost else "")
         + ". To use its choice too, give the lag's column in state=."
     )
-    return finding(panel, "lag_only", ~kept, "the last period's action is unknown", rest)
+    return row_finding(panel, "lag_only", ~kept, "the last period's action is unknown", rest)
 
 
 def _only(panel: Rows, kept: Mask) -> Rows:
     units, unit = np.unique(panel.unit.numpy()[kept], return_inverse=True)
     places = np.flatnonzero(kept), units, unit
-    return taken(panel, *(torch.from_numpy(each.astype(np.int64)) for each in places))
+    return take_rows(panel, *(torch.from_numpy(each.astype(np.int64)) for each in places))
 
 
 def _nearest(axis: Axis, values: Floats) -> tuple[Ints, Mask]:
@@ -237,9 +237,9 @@ def _off_grid(
         points = f"{grid[0]:g}, {grid[1]:g}, …, {grid[-1]:g}"
     if snapped:
         rest = f", and was moved to the nearest of the values {points}."
-        return finding(panel, "snapped", off, what, rest)
+        return row_finding(panel, "snapped", off, what, rest)
     rest = f", but {name!r} has the values {points}. {_to_the_grid(model, name, values[off])}"
-    return finding(panel, "off_the_grid", off, what, rest, fatal=True)
+    return row_finding(panel, "off_the_grid", off, what, rest, fatal=True)
 
 
 def _to_the_grid(model: Model, name: str, values: Floats) -> str:

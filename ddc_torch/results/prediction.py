@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.validation.checks import require_like
+from ddc_torch.estimation.choice_fit import compare_choices, forecasts
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.likelihood import (
     Mixture,
@@ -139,6 +140,17 @@ def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
         by_type(weights.earlier + chosen, means, names),
         hidden,
     )
+
+
+def choice_fit(result: Estimate) -> pd.DataFrame:
+    """By (player, action); see `compare_choices`."""
+    model, fit = result._model, vars(result).get("fit")
+    if fit is not None and result.converged and result.method.steps is None:
+        # The last iterate is the model's solution, so nothing needs solving.
+        fitted = forecasts(fit.mixture, model.n_players)
+    else:
+        fitted = predict(result).choices.to_numpy()
+    return compare_choices(model, result.panel, fitted).drop(columns="tail")
 
 
 def _mean(shares: Tensor, table: Tensor) -> Tensor:

@@ -15,12 +15,11 @@ from ddc_torch.models import Model
 from ddc_torch.models.frozen_parameters import separate_copy
 from ddc_torch.parts.wrong_kinds import checked_call
 from ddc_torch.results import storage
-from ddc_torch.results.prediction import Prediction, predict
+from ddc_torch.results.prediction import Prediction, choice_fit, predict
 from ddc_torch.results.profile import Profile
-from ddc_torch.results.record import Kind, Record
-from ddc_torch.results.reports.fit_lines import choice_fit
 from ddc_torch.results.reports.summary import html_summary, plain_summary
 from ddc_torch.results.reports.table import counted, is_quick, tabulate
+from ddc_torch.results.standard_errors import ErrorKind, EstimateWithErrors
 from ddc_torch.support.console import printable
 from ddc_torch.support.spellings import ErrorTable, kind_first
 
@@ -31,19 +30,19 @@ if TYPE_CHECKING:
 class _UsersModel:
     """`result.model`: a copy that is made when it is first read, and is the user's to change."""
 
-    def __get__(self, result: Record | None, owner: type) -> Any:
+    def __get__(self, result: EstimateWithErrors | None, owner: type) -> Any:
         if result is None:
             return self
         if "_users_model" not in vars(result):
             vars(result)["_users_model"] = separate_copy(result._model)
         return vars(result)["_users_model"]
 
-    def __set__(self, result: Record, model: Model) -> None:
+    def __set__(self, result: EstimateWithErrors, model: Model) -> None:
         vars(result)["model"] = model
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(Record):
+class Result(EstimateWithErrors):
     """Estimates, with types by falling share, and their reports.
 
     Wherever a method takes a `kind` of standard error, that is "sandwich", "hessian", "bhhh", or
@@ -55,19 +54,19 @@ class Result(Record):
 
     @checked_call
     @printable
-    def summary(self, kind: Kind | None = "sandwich", *, level: float = 0.95) -> str:
+    def summary(self, kind: ErrorKind | None = "sandwich", *, level: float = 0.95) -> str:
         """A report in plain text. `kind=None` skips the standard errors."""
         return plain_summary(self, kind, level)
 
     @checked_call
-    def to_frame(self, kind: Kind | None = "sandwich", *, level: float = 0.95) -> pd.DataFrame:
+    def to_frame(self, kind: ErrorKind | None = "sandwich", *, level: float = 0.95) -> pd.DataFrame:
         """One row for each parameter. Where a standard error is missing, `note` says why."""
         table = tabulate(self, kind, level)
         return table.frame.assign(note=[note or table.failure for note in table.frame["note"]])
 
     @kind_first
     @checked_call
-    def intervals(self, level: float = 0.95, kind: Kind = "sandwich") -> pd.DataFrame:
+    def intervals(self, level: float = 0.95, kind: ErrorKind = "sandwich") -> pd.DataFrame:
         """Return confidence intervals, as in `intervals("hessian", level=0.9)`.
 
         The kind may come first, as in the other reports. A share's is symmetric in the log odds.

@@ -1,14 +1,14 @@
 """A panel checked against a model."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from ddc_torch.data.validation.gaps import gap_findings
 from ddc_torch.data.validation.impossible_moves import impossible_moves
-from ddc_torch.data.validation.report import Report
-from ddc_torch.data.validation.rows import finding, source_of
-from ddc_torch.errors import PanelError
+from ddc_torch.data.validation.rows import row_finding, source_of
+from ddc_torch.errors import PanelError, warn
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.observed.consecutive import follows, positions_of, profiles_of
 from ddc_torch.likelihood.observed.mismatches import (
@@ -20,7 +20,35 @@ from ddc_torch.likelihood.observed.mismatches import (
 from ddc_torch.likelihood.shares import as_declared, dummies, sources
 from ddc_torch.models import Model, require_model
 from ddc_torch.parts.states.variables import LaggedAction
+from ddc_torch.support.console import printable
 from ddc_torch.support.finding import ACCEPTED_JUMP, Finding
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """The findings of `Panel.check`. Print it."""
+
+    title: str
+    findings: tuple[Finding, ...]
+
+    @property
+    def ok(self) -> bool:
+        """Whether no finding is fatal."""
+        return not any(finding.fatal for finding in self.findings)
+
+    def enforce(self, stacklevel: int = 2) -> None:
+        """Raise one error with all fatal findings, or else warn of each of the others."""
+        if not self.ok:
+            raise PanelError("\n".join(f.message for f in self.findings if f.fatal))
+        for finding in self.findings:
+            if finding.category is not None:
+                warn(finding.message, above=stacklevel - 2)
+
+    @printable
+    def __repr__(self) -> str:
+        ordered = sorted(self.findings, key=lambda finding: not finding.fatal)
+        lines = [f"{'error' if f.fatal else 'warning'}: {f.message}" for f in ordered]
+        return "\n".join([self.title, *(lines or ["Nothing to report."])])
 
 
 def check(
@@ -60,12 +88,12 @@ def require_lags(panel: Observations, model: Model) -> None:
 def out_of_range(panel: Observations, model: Model) -> Iterator[Finding]:
     """States and actions that the model does not have."""
     for bad, what, rest in range_faults(model, panel):
-        yield finding(panel, "out_of_range", bad.numpy(), what, rest, fatal=True)
+        yield row_finding(panel, "out_of_range", bad.numpy(), what, rest, fatal=True)
 
 
 def _choices(panel: Observations, model: Model) -> Iterator[Finding]:
     for bad, what, rest in unavailable_choices(model, panel):
-        yield finding(panel, "unavailable_action", bad.numpy(), what, rest, fatal=True)
+        yield row_finding(panel, "unavailable_action", bad.numpy(), what, rest, fatal=True)
     table = ever_allowed(model, panel)
     for player, chosen in enumerate(panel.action.numpy().T):
         column = f"column {panel.column(f'action {player}')!r}"
@@ -79,7 +107,7 @@ def _choices(panel: Observations, model: Model) -> Iterator[Finding]:
                     ". Parameters that belong to that action alone have no finite estimate. Check "
                     "the coding, or drop the action."
                 )
-                yield finding(panel, "never_chosen", allowed[action].copy(), what, rest)
+                yield row_finding(panel, "never_chosen", allowed[action].copy(), what, rest)
 
 
 def _lags(panel: Observations, model: Model) -> Iterator[Finding]:
@@ -99,7 +127,7 @@ def _lags(panel: Observations, model: Model) -> Iterator[Finding]:
                     "let Panel.from_frame derive the lag, with model= and "
                     f"state={{{variable.name!r}: None}}."
                 )
-                yield finding(panel, "contradicting_lag", bad, what, rest, fatal=True)
+                yield row_finding(panel, "contradicting_lag", bad, what, rest, fatal=True)
 
 
 def _extrapolated(panel: Observations, model: Model) -> Iterator[Finding]:
@@ -113,7 +141,7 @@ def _extrapolated(panel: Observations, model: Model) -> Iterator[Finding]:
                     f", more than a step beyond the grid from {grid[0]:g} to {grid[-1]:g}, so the "
                     "continuation value is extrapolated. Check the units, or widen the grid."
                 )
-                yield finding(panel, "beyond_the_grid", bad, what, rest)
+                yield row_finding(panel, "beyond_the_grid", bad, what, rest)
 
 
 def require_like(panel: Observations, model: Model, estimated: Observations) -> None:

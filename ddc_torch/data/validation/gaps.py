@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ddc_torch.data.reading.columns import Mask
-from ddc_torch.data.validation.rows import finding, source_of
+from ddc_torch.data.validation.rows import row_finding, source_of
 from ddc_torch.errors import DDCError
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.observed.consecutive import follows, positions_of
@@ -33,7 +33,7 @@ def gap_findings(panel: Observations, model: Model) -> Iterator[Finding]:
     )
     if cause := cause_of_bias(model):
         rest = f". {cause}, so many gaps bias the estimate. {_remedy(panel, model)}"
-    yield finding(panel, "gap", gaps, what, rest + _RENUMBER * _may_be_no_gap(panel, model))
+    yield row_finding(panel, "gap", gaps, what, rest + _RENUMBER * _may_be_no_gap(panel, model))
     yield from _period_against_time(panel, model)
 
 
@@ -123,4 +123,4 @@ def _period_against_time(panel: Observations, model: Model) -> Iterator[Finding]
             ", but a Period rises by one in each period. Correct one of the two columns, or give "
             "the Period's column as time= too."
         )
-        yield finding(panel, "period_against_time", bad, what, rest)
+        yield row_finding(panel, "period_against_time", bad, what, rest)

@@ -8,11 +8,11 @@ from operator import attrgetter
 import numpy as np
 
 from ddc_torch.data.reading.columns import Ints, Mask
-from ddc_torch.data.validation.possible_moves import possible
-from ddc_torch.data.validation.rows import finding, source_of
+from ddc_torch.data.validation.rows import row_finding, source_of
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.observed.consecutive import draws_of, follows, positions_of, profiles_of
 from ddc_torch.models import Model
+from ddc_torch.parts.states.entries import chances
 from ddc_torch.parts.states.properties import is_hidden
 from ddc_torch.parts.states.variables import (
     Axis,
@@ -92,7 +92,7 @@ def _possible(
             fine = np.ones(panel.n_rows, bool)
             fine[rows] = False
             for draws in parts:
-                fine[draws.rows] |= possible(draws.operator, draws.old, draws.new)
+                fine[draws.rows] |= chances(draws.operator, draws.old, draws.new) > 0
             yield axes, fine[rows], isinstance(variable, Trait) and not fine[follows(panel)].all()
 
 
@@ -122,7 +122,7 @@ def _after_the_end(panel: Observations, model: Model) -> Iterator[Finding]:
         action = model.actions[int(panel.action[row, 0])]
         cause = f"the terminal action {action!r}" if stops[row] else "the last period"
         rest = ". The process has ended by then: drop such rows, or give them to a new unit."
-        yield finding(panel, "after_the_end", bad, f"a unit goes on after {cause}", rest, True)
+        yield row_finding(panel, "after_the_end", bad, f"a unit goes on after {cause}", rest, True)
 
 
 def _impossible(
@@ -146,7 +146,7 @@ def _impossible(
         rest += (
             f" To use them as they are, give Panel.from_frame model= and jumps=[{axes[0].name!r}]."
         )
-    return finding(panel, "impossible_transition", bad, what, rest, certain)
+    return row_finding(panel, "impossible_transition", bad, what, rest, certain)
 
 
 def _rows(panel: Observations, bad: Mask) -> str:

@@ -17,7 +17,7 @@ from ddc_torch.support.finding import Finding
 Rows = TypeVar("Rows", bound=Observations)
 
 
-def taken(panel: Rows, rows: Tensor, units: Tensor, unit: Tensor) -> Rows:
+def take_rows(panel: Rows, rows: Tensor, units: Tensor, unit: Tensor) -> Rows:
     """The rows and the units at these positions. `unit` is each row's place among `units`."""
     cluster = panel.cluster
     return replace(
@@ -65,7 +65,7 @@ def _equal(first: Any, second: Any) -> bool:
     return bool(np.array_equal(first.detach().numpy(), second.detach().numpy(), equal_nan=True))
 
 
-def finding(
+def row_finding(
     panel: Observations, code: str, bad: Mask, what: str, rest: str, fatal: bool = False
 ) -> Finding:
     """A finding that reads "<what> in <the first row and the count><rest>"."""

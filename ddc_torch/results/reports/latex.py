@@ -10,9 +10,9 @@ from ddc_torch.errors import OptionError
 from ddc_torch.inference.parameters import AT_BOUND, FIXED, UNDETERMINED
 from ddc_torch.likelihood.shares import share_name
 from ddc_torch.parts.argument_checks import positive_integer
-from ddc_torch.results.record import Kind, Record
 from ddc_torch.results.reports import escaping
-from ddc_torch.results.reports.table import Table, criteria, number, tabulate, weights_note
+from ddc_torch.results.reports.table import ParameterTable, criteria, number, tabulate, weights_note
+from ddc_torch.results.standard_errors import ErrorKind, EstimateWithErrors
 from ddc_torch.support.misuse import checked_call
 
 _MARKS = {FIXED: "f", AT_BOUND: "b", UNDETERMINED: "u"}
@@ -21,8 +21,8 @@ _MEANINGS = {"f": "Fixed.", "b": "At a bound.", "u": "Not determined by the data
 
 @checked_call
 def latex_table(
-    results: Record | Sequence[Record] | Mapping[str, Record],
-    kind: Kind | Sequence[Kind | None] | None = "sandwich",
+    results: EstimateWithErrors | Sequence[EstimateWithErrors] | Mapping[str, EstimateWithErrors],
+    kind: ErrorKind | Sequence[ErrorKind | None] | None = "sandwich",
     *,
     digits: int = 3,
     labels: Mapping[str, str] | None = None,
@@ -80,19 +80,21 @@ def checked_labels(labels: object) -> dict[str, str]:
     return dict(labels)
 
 
-def _titled(results: object) -> dict[str, Record]:
-    if isinstance(results, Record):
+def _titled(results: object) -> dict[str, EstimateWithErrors]:
+    if isinstance(results, EstimateWithErrors):
         return {"": results}
     if isinstance(results, list | tuple):
         results = {f"({k + 1})": result for k, result in enumerate(results)}
-    if not isinstance(results, Mapping) or {isinstance(r, Record) for r in results.values()} != {
-        True
-    }:
+    if not isinstance(results, Mapping) or {
+        isinstance(r, EstimateWithErrors) for r in results.values()
+    } != {True}:
         raise OptionError("Give a result of ddc.estimate, a list of them, or a mapping of titles.")
     return {escaping.latex(title): result for title, result in results.items()}
 
 
-def _names(fits: list[Record], tables: list[Table], labels: Mapping[str, str]) -> dict[str, str]:
+def _names(
+    fits: list[EstimateWithErrors], tables: list[ParameterTable], labels: Mapping[str, str]
+) -> dict[str, str]:
     """Every result's θ first, and then the shares and logits."""
     names = [name for fit in fits for name in fit.names]
     shown = {n: escaping.latex(n) for n in names + [n for t in tables for n in t.frame.parameter]}
@@ -103,7 +105,7 @@ def _names(fits: list[Record], tables: list[Table], labels: Mapping[str, str]) -
     return shown | dict(labels)
 
 
-def _head(titled: dict[str, Record], widths: list[int]) -> list[str]:
+def _head(titled: dict[str, EstimateWithErrors], widths: list[int]) -> list[str]:
     lines = []
     if any(titled):
         starts = [2 + sum(widths[:k]) for k in range(len(widths))]
@@ -131,7 +133,7 @@ def _cells(frame: pd.DataFrame, name: str, width: int, digits: int) -> tuple[lis
     return values, errors
 
 
-def _notes(titles: list[str], tables: list[Table]) -> list[str]:
+def _notes(titles: list[str], tables: list[ParameterTable]) -> list[str]:
     kinds = [escaping.latex(t.errors) if t.has_errors else "none" for t in tables]
     notes = [f"Standard errors: {kinds[0]}."]
     if len(set(kinds)) > 1:
@@ -141,7 +143,7 @@ def _notes(titles: list[str], tables: list[Table]) -> list[str]:
     return notes + [marks] * bool(marks)
 
 
-def _weights_notes(titled: dict[str, Record]) -> list[str]:
+def _weights_notes(titled: dict[str, EstimateWithErrors]) -> list[str]:
     notes = {title: escaping.latex(weights_note(fit) or "") for title, fit in titled.items()}
     if len(set(notes.values())) > 1:
         return [f"{title}: {note}" for title, note in notes.items() if note]

@@ -4,26 +4,40 @@ import math
 import textwrap
 from typing import Any
 
+from ddc_torch.errors import DDCError
+from ddc_torch.inference.maximum import is_maximum
 from ddc_torch.inference.parameters import AT_BOUND, UNDETERMINED
-from ddc_torch.results.record import Kind, Record
-from ddc_torch.results.reports import escaping, fit_lines
-from ddc_torch.results.reports.table import Table, counted, facts, is_quick, number, tabulate
+from ddc_torch.likelihood.terms.transitions import moving_variables
+from ddc_torch.parts.states.properties import name_of
+from ddc_torch.results.prediction import choice_fit
+from ddc_torch.results.reports import escaping
+from ddc_torch.results.reports.table import (
+    ParameterTable,
+    counted,
+    criteria,
+    is_quick,
+    method_name,
+    number,
+    tabulate,
+)
+from ddc_torch.results.standard_errors import ErrorKind, EstimateWithErrors
 
 _WIDTH = 96
-_OPTIMA = 5
+_OPTIMA, _MOST_ACTIONS = 5, 8
+_INEFFICIENT = 5.0
+"""An estimate this far below the maximum has left much of the information unused."""
 _MARKS = {
     AT_BOUND: "held there, so the other standard errors are conditional on it",
     UNDETERMINED: "the likelihood is flat in it, so the value is only where the search stopped",
 }
 
 
-def plain_summary(result: Record, kind: Kind | None, level: float) -> str:
+def plain_summary(result: EstimateWithErrors, kind: ErrorKind | None, level: float) -> str:
     """The facts, the parameters by type, and the remarks."""
     table = tabulate(result, kind, level)
     lines = []
-    for name, value in (
-        facts(result, kind is not None) | {"Standard errors": table.errors}
-    ).items():
+    head = _head(result, thorough=kind is not None) | {"Standard errors": table.errors}
+    for name, value in head.items():
         lines += _wrapped(value, f"{name:<17}")
     header, groups = _cells(table, level)
     rows = [[escaping.plain(cell) for cell in row] for group in groups.values() for row in group]
@@ -42,7 +56,7 @@ def plain_summary(result: Record, kind: Kind | None, level: float) -> str:
     return "\n".join(lines)
 
 
-def html_summary(result: Record, kind: Kind | None) -> str:
+def html_summary(result: EstimateWithErrors, kind: ErrorKind | None) -> str:
     """The same content as `plain_summary`."""
     table = tabulate(result, kind)
     header, groups = _cells(table, 0.95)
@@ -56,7 +70,7 @@ def html_summary(result: Record, kind: Kind | None) -> str:
         ]
         return f"<tr>{''.join(parts)}</tr>"
 
-    head = facts(result, thorough=False) | {"Standard errors": table.errors}
+    head = _head(result, thorough=False) | {"Standard errors": table.errors}
     # The classes keep MathJax from reading users' dollar signs.
     parts = ['<div class="tex2jax_ignore mathjax_ignore"><table>']
     parts += [*(row(list(fact), "td") for fact in head.items()), "</table><table>"]
@@ -74,7 +88,74 @@ def html_summary(result: Record, kind: Kind | None) -> str:
     return "\n".join([*parts, "</div>"])
 
 
-def _cells(table: Table, level: float) -> tuple[list[str], dict[str, list[list[str]]]]:
+def _head(result: EstimateWithErrors, thorough: bool) -> dict[str, str]:
+    """The head of a report. Unless `thorough`, no further run is made on a large model."""
+    model, panel, method = result._model, result.panel, result.method
+    affordable = thorough or is_quick(result) or is_maximum(result) or "max_loglik" in vars(result)
+    fit = criteria(result, None if affordable else math.nan)
+    size = [counted(model.n_states, "state"), counted(model.n_actions, "action")]
+    size += [counted(model.n_players, "player")] * (model.n_players > 1)
+    size += [
+        counted(model.n_types, "type"),
+        "beta estimated" if model.estimates_beta else f"beta = {model.beta}",
+    ]
+    size += [f"hidden {axis.name!r}" for axis in model.space.hidden]
+    steps = counted(result.iterations, "iteration")
+    status = f"converged in {steps}" if result.converged else f"NOT CONVERGED after {steps}"
+    status += f" (tol = {method.tol:g})"
+    if result.trained and result.converged:
+        status = f"stopped after {counted(result.iterations, 'epoch')}, with no further gain"
+    if method.steps is not None and not result.converged:
+        status = f"stopped by design after {steps}"
+    scale = " at weights of mean 1" * (panel.weight is not None)
+    measures = f"AIC {fit['aic']:,.2f}, BIC {fit['bic']:,.2f}{scale}, "
+    if result.trained:
+        weights = sum(model.get_parameter(name).numel() for name in result.trained)
+        measures = f"no AIC or BIC; {counted(weights, 'trained weight')} and "
+    elif math.isnan(fit["loglik"]):
+        why = "was not found" if affordable else "is not computed here"
+        measures = f"no AIC or BIC, as the likelihood's maximum {why}; "
+    elif fit["loglik"] != result.loglik:
+        measures = f"{measures[:-2]} (at the likelihood's maximum, {fit['loglik']:,.2f}), "
+    measures += counted(int(fit["parameters"]), "free parameter")
+    measures += f", entropy {fit['entropy']:.3f}" * (model.n_types > 1)
+    if (
+        result.initial_state == "stationary"
+        and fit["loglik"] - result.loglik > _INEFFICIENT * panel.mean_weight
+    ):
+        measures += '. That maximum, initial_state="stationary_ml", is a more precise estimate'
+    return {
+        "Model": f"{type(model).__name__}: {', '.join(size)}",
+        "Sample": f"{counted(panel.sample_size, 'unit')}, "
+        f"{counted(panel.n_observations, 'observation')}, "
+        f"{result.initial_state} first state{_sampling(result, not math.isnan(fit['loglik']))}",
+        "Method": f"{method_name(result)}, {method.update.name} update, {method.m_step} M-step",
+        "Status": f"{status}, {result.seconds:.2f} s",
+        "Log-likelihood": f"{result.loglik:,.4f}{_sources(result)}",
+        "Fit": measures,
+    }
+
+
+def _sampling(result: EstimateWithErrors, measured: bool) -> str:
+    panel = result.panel
+    words = f", weighted by {panel.column('weight')!r}" * (panel.weight is not None)
+    words += f", {counted(panel.n_clusters, 'cluster')}" * (panel.cluster is not None)
+    words += f", design effect {result.design_effect:.2f}" if words and measured else ""
+    if panel.frequency is None:
+        return words
+    return f", from {panel.n_units:,} listed with frequency {panel.column('frequency')!r}{words}"
+
+
+def _sources(result: EstimateWithErrors) -> str:
+    """What the likelihood holds beside the choices."""
+    moving = [repr(name_of(v)) for v in moving_variables(result._model)]
+    parts = [f"the moves of {', '.join(moving)}"] * bool(moving)
+    names = [*map(repr, result._model.outcome_names)]
+    parts += [f"the outcome{'s' * (len(names) > 1)} {', '.join(names)}"] * bool(names)
+    return f", with {' and '.join(parts)}" if parts else ""
+
+
+def _cells(table: ParameterTable, level: float) -> tuple[list[str], dict[str, list[list[str]]]]:
     """The header, and the rows under each title."""
     frame = table.frame
     header = ["", "estimate"]
@@ -93,7 +174,9 @@ def _cells(table: Table, level: float) -> tuple[list[str], dict[str, list[list[s
     return [*header, ""], groups
 
 
-def _remarks(result: Record, table: Table, thorough: bool) -> dict[str, list[str]]:
+def _remarks(
+    result: EstimateWithErrors, table: ParameterTable, thorough: bool
+) -> dict[str, list[str]]:
     marks = [
         f"{mark}: {meaning}" for mark, meaning in _MARKS.items() if mark in {*table.frame.note}
     ]
@@ -109,13 +192,37 @@ def _remarks(result: Record, table: Table, thorough: bool) -> dict[str, list[str
     # A large model that was loaded would have to be solved for them.
     compares = thorough or is_quick(result) or "fit" in vars(result)
     sections = {
-        fit_lines.TITLE: fit_lines.fit_lines(result) if compares else [],
+        "Choice frequencies": _fit_lines(result) if compares else [],
         "Automatic choices": list(result.method.reasons),
         "Notes": [*result.notes, *marks],
         "Optima, best first": optima,
         "Warnings": list(result.warnings),
     }
     return {title: remarks for title, remarks in sections.items() if remarks}
+
+
+def _fit_lines(result: EstimateWithErrors) -> list[str]:
+    """One for each player and action. Of two actions, the first only mirrors the second."""
+    if not result.converged and result.method.steps is None:
+        return ["not compared, as the run did not converge"]
+    try:
+        table = choice_fit(result)
+    except DDCError as error:
+        return [f"not compared: {error}"]
+    lines, model = [], result._model
+    for player in range(1, model.n_players + 1):
+        rows = table.xs(player).iloc[int(model.n_actions == 2) :]
+        excess = rows["gap"] ** 2 - rows["chance"] ** 2
+        shown = rows[rows.index.isin(excess.nlargest(_MOST_ACTIONS).index)]
+        who = f"player {player}, " * (model.n_players > 1)
+        lines += [
+            f"{who}{action}: observed {row['observed']:.3f}, fitted {row['fitted']:.3f}; gap by "
+            f"{row['by']} {row['gap']:.3f} (chance {row['chance']:.3f})"
+            for action, row in shown.iterrows()
+        ]
+        if left_out := len(rows) - len(shown):
+            lines.append(f"{who}{left_out} more that fit better, in result.choice_fit()")
+    return lines
 
 
 def _optimum(row: dict[Any, Any], several: bool) -> str:

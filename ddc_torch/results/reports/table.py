@@ -11,19 +11,14 @@ from scipy import special
 from ddc_torch.errors import DDCError, DegenerateFitWarning
 from ddc_torch.inference.cautions import sample_caution
 from ddc_torch.inference.delta_method import critical_value
-from ddc_torch.inference.maximum import is_maximum
 from ddc_torch.inference.parameters import ParameterLayout
-from ddc_torch.likelihood.terms.transitions import moving_variables
-from ddc_torch.parts.states.properties import name_of
-from ddc_torch.results.record import Kind, Record
+from ddc_torch.results.standard_errors import ErrorKind, EstimateWithErrors
 
 _QUICK_STATES = 50_000
-_INEFFICIENT = 5.0
-"""An estimate this far below the maximum has left much of the information unused."""
 
 
 @dataclass(frozen=True)
-class Table:
+class ParameterTable:
     """One row for each parameter, and what its standard errors are."""
 
     frame: pd.DataFrame
@@ -34,7 +29,9 @@ class Table:
     """Why the errors could not be computed, as a note for the rows that have no other."""
 
 
-def tabulate(result: Record, kind: Kind | None, level: float = 0.95) -> Table:
+def tabulate(
+    result: EstimateWithErrors, kind: ErrorKind | None, level: float = 0.95
+) -> ParameterTable:
     """Standard errors that cannot be computed give way to the reason."""
     layout, width = ParameterLayout(result), critical_value(level)
     rows, places = layout.rows, [row.position for row in layout.rows]
@@ -74,10 +71,10 @@ def tabulate(result: Record, kind: Kind | None, level: float = 0.95) -> Table:
             "note": notes,
         }
     index = pd.Index([row.label for row in rows], name="label")
-    return Table(pd.DataFrame(columns, index=index), described, has_errors, missing)
+    return ParameterTable(pd.DataFrame(columns, index=index), described, has_errors, missing)
 
 
-def _describe(result: Record, kind: Kind) -> str:
+def _describe(result: EstimateWithErrors, kind: ErrorKind) -> str:
     if not isinstance(kind, str):
         return kind.description
     panel = result.panel
@@ -95,7 +92,7 @@ def _describe(result: Record, kind: Kind) -> str:
     return f"BHHH, by {'unit' if model.is_mixture else 'observation'}{caveat}{ignored}"
 
 
-def criteria(result: Record, loglik: float | None = None) -> dict[str, float]:
+def criteria(result: EstimateWithErrors, loglik: float | None = None) -> dict[str, float]:
     """At the likelihood's maximum. BIC counts units; the entropy is from 0 (sure types) to 1.
 
     With weights or clusters, AIC and BIC are those of the independent units of equal weight that
@@ -120,72 +117,14 @@ def criteria(result: Record, loglik: float | None = None) -> dict[str, float]:
     }
 
 
-def method_name(result: Record) -> str:
+def method_name(result: EstimateWithErrors) -> str:
     """The three choices, as in "policy_valuation, gmres, q = 4"."""
     method = result.method
     q = "inf" if method.q == math.inf else f"{method.q:g}"
     return f"{method.equation.name}, {method.solver.name}, q = {q}"
 
 
-def facts(result: Record, thorough: bool) -> dict[str, str]:
-    """The head of a report. Unless `thorough`, no further run is made on a large model."""
-    model, panel, method = result._model, result.panel, result.method
-    affordable = thorough or is_quick(result) or is_maximum(result) or "max_loglik" in vars(result)
-    fit = criteria(result, None if affordable else math.nan)
-    size = [counted(model.n_states, "state"), counted(model.n_actions, "action")]
-    size += [counted(model.n_players, "player")] * (model.n_players > 1)
-    size += [
-        counted(model.n_types, "type"),
-        "beta estimated" if model.estimates_beta else f"beta = {model.beta}",
-    ]
-    size += [f"hidden {axis.name!r}" for axis in model.space.hidden]
-    steps = counted(result.iterations, "iteration")
-    status = f"converged in {steps}" if result.converged else f"NOT CONVERGED after {steps}"
-    status += f" (tol = {method.tol:g})"
-    if result.trained and result.converged:
-        status = f"stopped after {counted(result.iterations, 'epoch')}, with no further gain"
-    if method.steps is not None and not result.converged:
-        status = f"stopped by design after {steps}"
-    scale = " at weights of mean 1" * (panel.weight is not None)
-    measures = f"AIC {fit['aic']:,.2f}, BIC {fit['bic']:,.2f}{scale}, "
-    if result.trained:
-        weights = sum(model.get_parameter(name).numel() for name in result.trained)
-        measures = f"no AIC or BIC; {counted(weights, 'trained weight')} and "
-    elif math.isnan(fit["loglik"]):
-        why = "was not found" if affordable else "is not computed here"
-        measures = f"no AIC or BIC, as the likelihood's maximum {why}; "
-    elif fit["loglik"] != result.loglik:
-        measures = f"{measures[:-2]} (at the likelihood's maximum, {fit['loglik']:,.2f}), "
-    measures += counted(int(fit["parameters"]), "free parameter")
-    measures += f", entropy {fit['entropy']:.3f}" * (model.n_types > 1)
-    if (
-        result.initial_state == "stationary"
-        and fit["loglik"] - result.loglik > _INEFFICIENT * panel.mean_weight
-    ):
-        measures += '. That maximum, initial_state="stationary_ml", is a more precise estimate'
-    return {
-        "Model": f"{type(model).__name__}: {', '.join(size)}",
-        "Sample": f"{counted(panel.sample_size, 'unit')}, "
-        f"{counted(panel.n_observations, 'observation')}, "
-        f"{result.initial_state} first state{_sampling(result, not math.isnan(fit['loglik']))}",
-        "Method": f"{method_name(result)}, {method.update.name} update, {method.m_step} M-step",
-        "Status": f"{status}, {result.seconds:.2f} s",
-        "Log-likelihood": f"{result.loglik:,.4f}{_sources(result)}",
-        "Fit": measures,
-    }
-
-
-def _sampling(result: Record, measured: bool) -> str:
-    panel = result.panel
-    words = f", weighted by {panel.column('weight')!r}" * (panel.weight is not None)
-    words += f", {counted(panel.n_clusters, 'cluster')}" * (panel.cluster is not None)
-    words += f", design effect {result.design_effect:.2f}" if words and measured else ""
-    if panel.frequency is None:
-        return words
-    return f", from {panel.n_units:,} listed with frequency {panel.column('frequency')!r}{words}"
-
-
-def weights_note(result: Record) -> str | None:
+def weights_note(result: EstimateWithErrors) -> str | None:
     """For a table that shows the log-likelihood beside a criterion, if their scales differ."""
     panel = result.panel
     if panel.weight is None:
@@ -197,16 +136,7 @@ def weights_note(result: Record) -> str | None:
     )
 
 
-def _sources(result: Record) -> str:
-    """What the likelihood holds beside the choices."""
-    moving = [repr(name_of(v)) for v in moving_variables(result._model)]
-    parts = [f"the moves of {', '.join(moving)}"] * bool(moving)
-    names = [*map(repr, result._model.outcome_names)]
-    parts += [f"the outcome{'s' * (len(names) > 1)} {', '.join(names)}"] * bool(names)
-    return f", with {' and '.join(parts)}" if parts else ""
-
-
-def is_quick(result: Record) -> bool:
+def is_quick(result: EstimateWithErrors) -> bool:
     """Whether the model is small enough for a report to compute what was not asked for."""
     return result._model.n_states * result._model.n_players * len(result.pi) <= _QUICK_STATES
 

@@ -160,17 +160,17 @@ def _follow_recipe(plain: dict[str, Any]) -> Model:
         replaced = [build_variable(variable) for variable in recipe["replaced"]]
         return model.with_states(*replaced) if replaced else model
     reachable = recipe.get("reachable") or {}
-    grid = _Grid(reachable.get("levels"))
+    saved = _SavedTables(reachable.get("levels"))
     # A LinearModel is a Model with tables for formulas, whatever its constructor takes.
     model = kind.__new__(kind)
     Model.__init__(
         model,
         [build_variable(variable) for variable in recipe["states"]],
         names["actions"],
-        {name: partial(grid.look_up, tables) for name, tables in recipe["features"].items()},
+        {name: partial(saved.look_up, tables) for name, tables in recipe["features"].items()},
         beta=Free(recipe["first_beta"]) if "first_beta" in recipe else plain["beta"],
         n_players=names["players"],
-        available=recipe["available"] and partial(grid.look_up, recipe["available"]),
+        available=recipe["available"] and partial(saved.look_up, recipe["available"]),
         type_covariates=covariates,
         terminal=recipe.get("terminal", ()),
         reachable_from=reachable.get("from"),
@@ -178,7 +178,7 @@ def _follow_recipe(plain: dict[str, Any]) -> Model:
     return model
 
 
-class _Grid:
+class _SavedTables:
     """Formulas read from tables, which hold only on the grid for which they were first read."""
 
     def __init__(self, levels: np.ndarray | None) -> None:

@@ -18,7 +18,7 @@ from ddc_torch.counterfactuals.grid_formula import reads_theta
 from ddc_torch.errors import DDCError, DDCWarning, FileError, OptionError
 from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.parts.utility.formula_arguments import Action, Parameters, State
-from ddc_torch.results.comparison import Counterfactual
+from ddc_torch.results.counterfactual import Counterfactual
 from ddc_torch.results.reports.escaping import write_csv
 from ddc_torch.results.result import Result, load
 from ddc_torch.results.storage import write_atomically

@@ -10,15 +10,18 @@ from ddc_torch.counterfactuals.experiment import Experiment
 from ddc_torch.counterfactuals.money import Money
 from ddc_torch.errors import DDCError, DDCWarning, DegenerateFitWarning, SizeError, filtering, warn
 from ddc_torch.inference.resampling.bootstrap import Bootstrap
-from ddc_torch.results.record import Kind, Record
+from ddc_torch.results.standard_errors import ErrorKind, EstimateWithErrors
 from ddc_torch.support.memory_limits import within_memory
 
 
 @within_memory("The counterfactual")
 @torch.inference_mode(False)
 @torch.no_grad()
-def measured(
-    experiment: Experiment, money: Money | None, result: Record | None, kind: Kind | None
+def effects_with_errors(
+    experiment: Experiment,
+    money: Money | None,
+    result: EstimateWithErrors | None,
+    kind: ErrorKind | None,
 ) -> tuple[Effects, Effects]:
     """The values and their errors, which are NaN where they cannot be had."""
     money = money or Money(1.0, (), experiment.theta)
@@ -44,7 +47,7 @@ def measured(
     return values, errors
 
 
-def _rests_on_held(experiment: Experiment, money: Money, result: Record) -> bool:
+def _rests_on_held(experiment: Experiment, money: Money, result: EstimateWithErrors) -> bool:
     """Return whether a figure moves with a parameter that has no error, as at a bound."""
     model, held = result._model, [row for row in result._layout.free if row.note]
     of_outcomes = {*model.names} - {model.names[k] for k in model.choice_columns}

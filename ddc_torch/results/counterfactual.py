@@ -18,9 +18,9 @@ from ddc_torch.equations.solve import ModelSolution
 from ddc_torch.inference.delta_method import critical_value
 from ddc_torch.inference.resampling.bootstrap import Bootstrap
 from ddc_torch.process.ergodic.recurrence import require_long_run
-from ddc_torch.results.policy_errors import measured
-from ddc_torch.results.record import Kind, Record
-from ddc_torch.results.reports import policy_tables
+from ddc_torch.results.counterfactual_errors import effects_with_errors
+from ddc_torch.results.reports import counterfactual_tables as counterfactual_tables
+from ddc_torch.results.standard_errors import ErrorKind, EstimateWithErrors
 from ddc_torch.support.console import printable
 from ddc_torch.support.spellings import ErrorTable
 
@@ -38,8 +38,8 @@ class Counterfactual:
     """The baseline."""
     _experiment: Experiment
     _money: Money | None
-    _result: Record | None
-    _kind: Kind | None
+    _result: EstimateWithErrors | None
+    _kind: ErrorKind | None
     _out: int
     warnings: tuple[str, ...] = ()
     """What casts doubt on the figures. The reports repeat it."""
@@ -124,7 +124,7 @@ class Counterfactual:
     @printable
     def summary(self, periods: Sequence[int] | None = None) -> str:
         """A report in plain text, at some `periods`."""
-        return policy_tables.plain_report(self._report(periods))
+        return counterfactual_tables.plain_report(self._report(periods))
 
     def to_latex(
         self,
@@ -134,7 +134,7 @@ class Counterfactual:
         labels: Mapping[str, str] | None = None,
     ) -> str:
         """The same as a booktabs `tabular`. `labels` gives LaTeX for some measures' names."""
-        return policy_tables.latex_report(self._report(periods), digits, labels or {})
+        return counterfactual_tables.latex_report(self._report(periods), digits, labels or {})
 
     def plot(
         self,
@@ -161,7 +161,7 @@ class Counterfactual:
         mirrored = model.n_actions == 2 and not model.dynamics.ends
         return [*model.actions[mirrored:], *self._experiment.plan.formulas[0]]
 
-    def _report(self, periods: Sequence[int] | None) -> policy_tables.Report:
+    def _report(self, periods: Sequence[int] | None) -> counterfactual_tables.CounterfactualReport:
         plan, path, money = self._experiment.plan, self.path, self._money
         unit = "utility" if money is None else "money"
         unit += f", by {money.given}" if money and isinstance(money.given, str) else ""
@@ -180,10 +180,10 @@ class Counterfactual:
             about["Note"] = "the baseline's equilibrium ended on the way, and this is another"
         if self.warnings:
             about["Warning"] = " ".join(self.warnings).removesuffix(".")
-        periods = policy_tables.chosen_periods(periods, plan.timing, plan.n_periods)
+        periods = counterfactual_tables.chosen_periods(periods, plan.timing, plan.n_periods)
         rows = path.loc[[(name, period) for name in self._shown for period in periods]]
         welfare = self.welfare.iloc[int(self.before.model.n_types == 1) :]
-        return policy_tables.Report(about, rows, welfare, unit)
+        return counterfactual_tables.CounterfactualReport(about, rows, welfare, unit)
 
     @property
     def _levels(self) -> dict[str, Sequence[Any]]:
@@ -193,17 +193,19 @@ class Counterfactual:
 
     @cached_property
     def _with_paths(self) -> tuple[Effects, Effects]:
-        return measured(self._experiment, self._money, self._result, self._kind)
+        return effects_with_errors(self._experiment, self._money, self._result, self._kind)
 
     @cached_property
     @torch.no_grad()
     def _without_paths(self) -> tuple[Effects, Effects]:
-        return measured(self._experiment.without_paths(), self._money, self._result, self._kind)
+        return effects_with_errors(
+            self._experiment.without_paths(), self._money, self._result, self._kind
+        )
 
     @cached_property
     @torch.no_grad()
     def _long_runs(self) -> tuple[Effects, Effects]:
-        return measured(self._experiment.in_the_end(), None, self._result, self._kind)
+        return effects_with_errors(self._experiment.in_the_end(), None, self._result, self._kind)
 
 
 def _index(levels: Mapping[str, Sequence[Any]]) -> pd.MultiIndex:

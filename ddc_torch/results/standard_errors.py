@@ -25,12 +25,12 @@ from ddc_torch.parts.argument_checks import as_float64, find_name
 from ddc_torch.support.misuse import checked_call, refuse_arrays
 from ddc_torch.support.spellings import also_spelled
 
-Kind = str | Bootstrap
+ErrorKind = str | Bootstrap
 """Of standard error: "sandwich", "hessian", "bhhh", or what `ddc.bootstrap` returned."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Record(Estimate):
+class EstimateWithErrors(Estimate):
     """The covariance, and what follows from it."""
 
     @cached_property
@@ -67,7 +67,7 @@ class Record(Estimate):
         return tuple(row.label for row in self._layout.free)
 
     @checked_call
-    def covariance(self, kind: Kind = "sandwich") -> Tensor:
+    def covariance(self, kind: ErrorKind = "sandwich") -> Tensor:
         """Of the free parameters (θ¹, …, θᴹ, π₁, …, π_{M−1}); see `covariance_labels`."""
         self._check_kind(kind)
         if isinstance(kind, str) and kind not in self.covariances:
@@ -86,26 +86,26 @@ class Record(Estimate):
         return self.covariances[kind].clone() if isinstance(kind, str) else kind.covariance()
 
     @checked_call
-    def standard_errors(self, kind: Kind = "sandwich") -> Tensor:
+    def standard_errors(self, kind: ErrorKind = "sandwich") -> Tensor:
         """In the order of `covariance_labels`. One that a warning names is NaN."""
         errors = self.covariance(kind).diagonal().clamp_min(0).sqrt()
         held = errors.new_tensor([bool(row.note) for row in self._layout.free]).bool()
         return errors.masked_fill(held, torch.nan)
 
     @checked_call
-    def full_covariance(self, kind: Kind = "sandwich") -> Tensor:
+    def full_covariance(self, kind: ErrorKind = "sandwich") -> Tensor:
         """Of `torch.cat([theta.flatten(), pi])`, whatever is fixed or shared. It is singular."""
         jacobian = self._layout.jacobian[: self.theta.numel() + len(self.pi)]
         return jacobian @ self.covariance(kind) @ jacobian.T
 
     @checked_call
-    def delta(self, function: functions.Function, kind: Kind = "sandwich") -> functions.Delta:
+    def delta(self, function: functions.Function, kind: ErrorKind = "sandwich") -> functions.Delta:
         """The value of `function(theta, pi)`, written in torch, with its standard errors."""
         return functions.delta(function, self.theta, self.pi, self.full_covariance(kind))
 
     @checked_call
     def wald(
-        self, hypothesis: functions.Function | Mapping[str, float], kind: Kind = "sandwich"
+        self, hypothesis: functions.Function | Mapping[str, float], kind: ErrorKind = "sandwich"
     ) -> functions.WaldTest:
         """Test that `hypothesis(theta, pi)` is zero, or that labelled parameters have values."""
         if not isinstance(hypothesis, Mapping):
@@ -125,7 +125,9 @@ class Record(Estimate):
 
     @also_spelled(n_draws="n")
     @checked_call
-    def draws(self, n: int, seed: int = 0, kind: Kind = "sandwich") -> functions.ParameterDraws:
+    def draws(
+        self, n: int, seed: int = 0, kind: ErrorKind = "sandwich"
+    ) -> functions.ParameterDraws:
         """`(theta, pi)` from the asymptotic distribution, with π in the simplex."""
         return functions.draws(self._layout, self.covariance(kind), n, seed)
 
@@ -138,7 +140,7 @@ class Record(Estimate):
         self._require_same_formulas()
         return convergence.diagnose(self, self.fit.state.log_ccp, q, update, seed)
 
-    def _check_kind(self, kind: Kind) -> None:
+    def _check_kind(self, kind: ErrorKind) -> None:
         if not isinstance(kind, Bootstrap):
             if not isinstance(kind, str) or kind not in KINDS:
                 raise OptionError(

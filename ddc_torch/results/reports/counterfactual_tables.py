@@ -20,7 +20,7 @@ _NOISE = 1e-12
 
 
 @dataclass(frozen=True)
-class Report:
+class CounterfactualReport:
     """What both forms show."""
 
     about: Mapping[str, str]
@@ -41,7 +41,7 @@ def chosen_periods(periods: Sequence[int] | None, timing: Timing, n_periods: int
     return [*map(int, found)]
 
 
-def plain_report(report: Report) -> str:
+def plain_report(report: CounterfactualReport) -> str:
     """For a terminal."""
     lines = [
         textwrap.fill(
@@ -57,7 +57,7 @@ def plain_report(report: Report) -> str:
     )
 
 
-def latex_report(report: Report, digits: int, labels: Mapping[str, str]) -> str:
+def latex_report(report: CounterfactualReport, digits: int, labels: Mapping[str, str]) -> str:
     r"""It needs `\usepackage{booktabs}`."""
     digits, names = positive_integer(digits, "digits", OptionError), report.path.index.unique(0)
     for name in labels:
@@ -80,7 +80,7 @@ def latex_report(report: Report, digits: int, labels: Mapping[str, str]) -> str:
     return "\n".join([*lines, r"\bottomrule", *footnotes(notes, 6, 70), r"\end{tabular}", ""])
 
 
-def _path_rows(report: Report, digits: int) -> Iterator[list[str]]:
+def _path_rows(report: CounterfactualReport, digits: int) -> Iterator[list[str]]:
     last = None
     for (name, period), values in zip(report.path.index, report.path.to_numpy(), strict=True):
         size = _NOISE * max(abs(values[0]), abs(values[1]), 0.1)
@@ -89,7 +89,7 @@ def _path_rows(report: Report, digits: int) -> Iterator[list[str]]:
         last = name
 
 
-def _welfare_rows(report: Report, digits: int) -> Iterator[list[str]]:
+def _welfare_rows(report: CounterfactualReport, digits: int) -> Iterator[list[str]]:
     for kind, values in zip(report.welfare.index, report.welfare.to_numpy(), strict=True):
         yield ["all" if kind == "all" else f"type {kind}", *(number(v, digits) for v in values)]
 
