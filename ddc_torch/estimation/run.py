@@ -13,9 +13,9 @@ from ddc_torch.estimation.design import site_values
 from ddc_torch.estimation.iterate import State
 from ddc_torch.estimation.m_step.damping import first_memory
 from ddc_torch.estimation.method.base import SLOW, Method
+from ddc_torch.estimation.outer_step.step import Report, outer_step
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.stalls import without_derivative
-from ddc_torch.estimation.step import Report, outer_step
 from ddc_torch.likelihood import Mixture, first_state_terms
 from ddc_torch.likelihood.shares import share_name
 from ddc_torch.likelihood.terms.first_state import REMEDY, require_resolved

@@ -20,9 +20,9 @@ from ddc_torch.estimation.iterate import State, first_iterate
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.options import choose_method
 from ddc_torch.estimation.method.updates import Plain, Spectral, Update
+from ddc_torch.estimation.outer_step.step import outer_step
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import MEASURES, Run
-from ddc_torch.estimation.step import outer_step
 from ddc_torch.inference.parameters import ParameterLayout
 from ddc_torch.inference.resampling.replicates import warm_guess
 from ddc_torch.parts.argument_checks import seeded

@@ -21,6 +21,7 @@ _MOVED = {
     ("estimation", "estimation"): "guess:iterate",
     ("estimation", "estimation.m_step"): "curvature direction",
     ("estimation", "estimation.method"): "choice:options trial:solver_race updates",
+    ("estimation", "estimation.outer_step"): "step",
     ("estimation", "estimation.starts"): "pooled",
     ("estimation", "likelihood"): "mixture",
     ("estimation.starts", "estimation.starts"): "moves:split_merge "

@@ -12,8 +12,8 @@ import ddc_torch as ddc
 from ddc_torch.errors import OptionError
 from ddc_torch.estimation.iterate import State
 from ddc_torch.estimation.method.updates import Plain, Relaxed
+from ddc_torch.estimation.outer_step.step import outer_step
 from ddc_torch.estimation.run import MEASURES
-from ddc_torch.estimation.step import outer_step
 from ddc_torch.inference.convergence import Diagnosis
 
 

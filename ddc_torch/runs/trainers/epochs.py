@@ -14,9 +14,9 @@ from ddc_torch.data.panel import Panel
 from ddc_torch.equations.solve import solve
 from ddc_torch.estimation.iterate import Guess, first_iterate
 from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.outer_step.step import Report, outer_step
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import MEASURES, Run, parameter_columns
-from ddc_torch.estimation.step import Report, outer_step
 from ddc_torch.likelihood.shares import log_shares
 from ddc_torch.likelihood.terms.first_state import STATIONARY
 from ddc_torch.models import Model

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ddc_torch.estimation.groups import Group
 from ddc_torch.estimation.m_step import DesignProducts, Maximum
+from ddc_torch.estimation.outer_step.linearisation import Group
 from ddc_torch.likelihood import Mixture
 from ddc_torch.solvers import Solution
 from ddc_torch.solvers.maps import sup_norm, worst

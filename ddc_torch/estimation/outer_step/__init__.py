@@ -1,0 +1,1 @@
+"""One iteration of EM-NPL(q), which a run repeats. Begin with `step.py`."""

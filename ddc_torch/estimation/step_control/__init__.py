@@ -1,0 +1,1 @@
+"""How far θ moves in a step. The rule is in `control.py`, and its two models beside it."""
