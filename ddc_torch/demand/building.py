@@ -1,4 +1,4 @@
-"""From purchases to a `BrandChoice` model and its panel."""
+"""How `ddc.demand.build` turns purchases into a `BrandChoice` model and its panel."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -86,13 +86,13 @@ def build(
     return model, _panel(purchases, model, snap)
 
 
-def fit_prices(purchases: Purchases, kind: str) -> dict[str, Any]:
+def fit_prices(purchases: Purchases, process: str) -> dict[str, Any]:
     """Least squares of each trip's prices on the previous trip's, about the sample mean.
 
     Taking the mean as given keeps the long-run prices at those of the data, even where
     persistence is high. A trip counts as often as its household's weight says.
     """
-    joint = find_name(kind, ("ar1", "var"), "price process", OptionError) == 1
+    joint = find_name(process, ("ar1", "var"), "price process", OptionError) == 1
     n, weight = len(purchases.brands), purchases.trip_weight
     mean = np.average(purchases.prices, 0, weight)
     later, varying = np.flatnonzero(purchases.trip > 0), ~constant_prices(purchases.prices)
@@ -110,8 +110,8 @@ def fit_prices(purchases: Purchases, kind: str) -> dict[str, Any]:
             )
         old, new = before[seen][:, block], now[seen][:, block]
         if weight is not None:
-            own = weight[later][seen, None]
-            old, new = (np.sqrt(own / own.mean()) * side for side in (old, new))
+            trip_weight = weight[later][seen, None]
+            old, new = (np.sqrt(trip_weight / trip_weight.mean()) * side for side in (old, new))
         slopes, _, rank, _ = np.linalg.lstsq(old, new, rcond=1e-8)
         if joint and rank < len(block):
             raise PanelError(
@@ -132,6 +132,7 @@ def fit_prices(purchases: Purchases, kind: str) -> dict[str, Any]:
 
 
 def _grid_that_fits(purchases: Purchases, bought: np.ndarray) -> list[int]:
+    """Return the number of points for each price that keeps the grid within `MAX_STATES`."""
     varying, room = ~constant_prices(purchases.prices), MAX_STATES / len(purchases.brands)
     fitting = [n for n in range(2, MAX_POINTS + 1) if n ** int(varying.sum()) <= room]
     if fitting:

@@ -1,4 +1,4 @@
-"""Price elasticities of brands' long-run shares."""
+"""Price elasticities of brands' shares, in the short run and in the long run."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -31,7 +31,7 @@ class Elasticities:
     def matrix(
         self, horizon: str = "long", type: int | str = "all", column: str = "estimate"
     ) -> pd.DataFrame:
-        """Row k and column j hold the response of brand k's share to brand j's price."""
+        """Return the matrix whose row k and column j is brand k's response to brand j's price."""
         find_name(column, list(self.table.columns), "column", OptionError)
         rows = self._select(horizon, type)
         brands = rows.index.unique("brand")
@@ -39,21 +39,21 @@ class Elasticities:
         return pd.DataFrame(values, brands, brands.rename("price"))
 
     def own(self, horizon: str = "long", type: int | str = "all") -> pd.DataFrame:
-        """Each brand's response to its own price."""
+        """Return each brand's response to its own price, with its standard error."""
         rows = self._select(horizon, type)
-        own = rows.index.get_level_values("brand") == rows.index.get_level_values("price")
-        return rows[own].droplevel("price")
+        on_diagonal = rows.index.get_level_values("brand") == rows.index.get_level_values("price")
+        return rows[on_diagonal].droplevel("price")
 
     @printable
     def __repr__(self) -> str:
-        own = pd.concat({f"{horizon} run": self.own(horizon) for horizon in HORIZONS}, axis=1)
-        return f"Own-price elasticities\n{own.round(3)}"
+        table = pd.concat({f"{horizon} run": self.own(horizon) for horizon in HORIZONS}, axis=1)
+        return f"Own-price elasticities\n{table.round(3)}"
 
-    def _select(self, horizon: str, kind: int | str) -> pd.DataFrame:
+    def _select(self, horizon: str, type_label: int | str) -> pd.DataFrame:
         find_name(horizon, HORIZONS, "horizon", OptionError)
-        find_name(str(kind), list(self.table.index.unique("type")), "type", OptionError)
+        find_name(str(type_label), list(self.table.index.unique("type")), "type", OptionError)
         level = self.table.index.get_level_values
-        rows = self.table[(level("type") == str(kind)) & (level("horizon") == horizon)]
+        rows = self.table[(level("type") == str(type_label)) & (level("horizon") == horizon)]
         return rows.droplevel(["type", "horizon"])
 
 

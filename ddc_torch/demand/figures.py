@@ -21,7 +21,7 @@ _TYPES = "Number of types M"
 
 
 def shares(group: HouseholdGroup) -> Figure:
-    """Each brand's share of trips and repeat rate."""
+    """Plot each brand's share of trips, and its rate of repeat purchases."""
     table = group.shares.sort_values("share")
     figure = Figure((8, 1.3 + 0.32 * len(table)), layout="constrained")
     columns = {"share": "Share of trips (%)", "repeat_rate": "Repeat rate (%)"}
@@ -38,16 +38,18 @@ def shares(group: HouseholdGroup) -> Figure:
 
 
 def own_elasticities(group: HouseholdGroup, truth: FitAnalysis | None) -> Figure:
-    """Each brand's own-price elasticities against the number of types."""
+    """Plot each brand's own-price elasticities against the number of types."""
     brands, counts = group.model.actions, list(group.findings)
-    found = [finding.elasticities for finding in group.findings.values()]
+    by_count = [analysis.elasticities for analysis in group.findings.values()]
     figure, panels = _panels(len(brands), 4 if len(brands) < 9 else 5, 2.5, 2.3)
     for brand, axes in zip(brands, panels, strict=True):
         for shift, (horizon, colour) in zip((-0.04, 0.04), _COLOURS.items(), strict=True):
-            rows = [None if each is None else each.own(horizon) for each in found]
-            _path(axes, np.add(counts, shift), rows, brand, colour, f"{horizon} run")
+            rows = [None if each is None else each.own(horizon) for each in by_count]
+            _with_intervals(axes, np.add(counts, shift), rows, brand, colour, f"{horizon} run")
             if truth and truth.elasticities:
-                _true(axes, truth.elasticities.own(horizon)["estimate"][brand], colour, horizon)
+                _mark_truth(
+                    axes, truth.elasticities.own(horizon)["estimate"][brand], colour, horizon
+                )
         _over_types(axes, counts)
         _finish(axes, title=_label(brand))
     figure.suptitle(f"Own-price elasticities: {_label(group.label, 60)}")
@@ -56,9 +58,9 @@ def own_elasticities(group: HouseholdGroup, truth: FitAnalysis | None) -> Figure
     return figure
 
 
-def cross_elasticities(found: Elasticities, title: str) -> Figure:
-    """The long-run matrix, with standard errors in parentheses."""
-    matrix, errors = found.matrix(), found.matrix(column="std_error").to_numpy()
+def cross_elasticities(elasticities: Elasticities, title: str) -> Figure:
+    """Plot the matrix of long-run elasticities, with standard errors in parentheses."""
+    matrix, errors = elasticities.matrix(), elasticities.matrix(column="std_error").to_numpy()
     values, n = matrix.to_numpy(), len(matrix)
     figure = Figure((3.2 + 0.65 * n, 2.0 + 0.52 * n), layout="constrained")
     axes, top = figure.subplots(), max(1e-9, np.abs(np.nan_to_num(values)).max())
@@ -79,15 +81,15 @@ def cross_elasticities(found: Elasticities, title: str) -> Figure:
 
 
 def profiles(
-    found: Elasticities, change: PriceChange, pi: Sequence[float], brand: str, title: str
+    elasticities: Elasticities, change: PriceChange, pi: Sequence[float], brand: str, title: str
 ) -> Figure:
-    """Each type's long-run elasticity for one brand, and its compensating variation."""
-    kinds = [str(kind + 1) for kind in range(len(pi))]
+    """Plot each type's long-run elasticity for one brand, and its compensating variation."""
+    types = [str(m + 1) for m in range(len(pi))]
     tables = {
         f"Long-run own-price elasticity\nof {_label(brand)}": pd.concat(
-            [found.own("long", kind).loc[[brand]] for kind in kinds]
+            [elasticities.own("long", m).loc[[brand]] for m in types]
         ),
-        "Compensating variation\n(unit of the prices)": change.compensating_variation.loc[kinds],
+        "Compensating variation\n(unit of the prices)": change.compensating_variation.loc[types],
     }
     figure, panels = _panels(2, 2, max(3.8, 0.75 * len(pi) + 1), 3.2)
     for axes, (label, table) in zip(panels, tables.items(), strict=True):
@@ -96,7 +98,7 @@ def profiles(
         axes.errorbar(places, values, _Z * table["std_error"], fmt="none", c="black", capsize=3)
         axes.axhline(0, color="0.5", linewidth=0.8)
         _mark_missing(axes, places, values)
-        axes.set_xticks(places, [f"Type {k}\nπ = {p:.2f}" for k, p in zip(kinds, pi, strict=True)])
+        axes.set_xticks(places, [f"Type {k}\nπ = {p:.2f}" for k, p in zip(types, pi, strict=True)])
         axes.tick_params("x", labelsize=8)
         _finish(axes, y=label)
     figure.suptitle(_label(title, 70))
@@ -104,15 +106,19 @@ def profiles(
 
 
 def welfare(study: DemandStudy) -> Figure:
-    """Each group's mean compensating variation against the number of types."""
+    """Plot each group's mean compensating variation against the number of types."""
     figure, panels = _panels(len(study.groups), 3, 5.5 if len(study.groups) == 1 else 3.4, 3.1)
     for group, axes in zip(study.groups, panels, strict=True):
-        changes = [finding.price_change for finding in group.findings.values()]
+        changes = [analysis.price_change for analysis in group.findings.values()]
         rows = [None if change is None else change.compensating_variation for change in changes]
-        values = _path(axes, list(group.findings), rows, "all", _COLOURS["long"], "estimate")
+        values = _with_intervals(
+            axes, list(group.findings), rows, "all", _COLOURS["long"], "estimate"
+        )
         _mark_missing(axes, list(group.findings), values)
         if study.truth and study.truth.price_change:
-            _true(axes, study.truth.price_change.compensating_variation["estimate"]["all"], "0.2")
+            _mark_truth(
+                axes, study.truth.price_change.compensating_variation["estimate"]["all"], "0.2"
+            )
             axes.legend()
         _over_types(axes, list(group.findings))
         _finish(axes, title=_label(group.label, 30))
@@ -121,7 +127,7 @@ def welfare(study: DemandStudy) -> Figure:
 
 
 def seconds(study: DemandStudy) -> Figure:
-    """The time of each estimate against the number of types."""
+    """Plot the time of each estimate against the number of types."""
     figure, (axes,) = _panels(1, 1, 6.5, 3.1)
     for group in study.groups:
         times = [f.result.seconds if f.result else math.nan for f in group.findings.values()]
@@ -140,7 +146,7 @@ def _panels(count: int, most: int, width: float, height: float) -> tuple[Figure,
     return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 
-def _path(
+def _with_intervals(
     axes: Axes, x: Any, tables: Sequence[pd.DataFrame | None], row: str, colour: str, label: str
 ) -> np.ndarray:
     values, errors = (
@@ -151,7 +157,7 @@ def _path(
     return values
 
 
-def _true(axes: Axes, value: float, colour: str, horizon: str = "") -> None:
+def _mark_truth(axes: Axes, value: float, colour: str, horizon: str = "") -> None:
     label = f"true {horizon} run" if horizon else "true value"
     axes.axhline(value, color=colour, linestyle="--", linewidth=1, label=label)
 

@@ -1,8 +1,10 @@
-"""One type's long-run behaviour in a `BrandChoice` model at any prices, and its slopes in θ.
+"""One type's long-run behaviour in a logit `BrandChoice` model, and its derivatives in θ.
 
-The last purchase l enters the choice values only as v(a, l, z) = w(a, z) + η·1{a = l}. So every
-array here is (brands, price points), where the choice probabilities would have brands² rows.
-Slopes come from implicit differentiation, one parameter at a time to stay in the cache.
+    v(a, l, z) = w(a, z) + η·1{a = l},   w(a, z) = γ_a + α·p_a(z) + β E V(a, z′)
+
+Here a is the brand, l the last purchase and z the point of the price grid. As l enters through η
+alone, every array is (brands, points), where the choice probabilities would have brands² rows.
+Derivatives come from implicit differentiation, one parameter at a time to stay in the cache.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -39,23 +41,23 @@ class BrandLogit:
         self._parts = [Precisions(part) for part in (weight, inverse, extra)]
 
     def surplus(self) -> Tensor:
-        """log Σ_a exp v(a, l, z)."""
+        """Return the surplus log Σ_a exp v(a, l, z), for each last purchase and price point."""
         return self._total.log().add_(self._top)
 
     def mean(self, payoff: Tensor) -> Tensor:
-        """Σ_a P(a | l, z) payoff(a, z)."""
+        """Return the expected payoff Σ_a P(a | l, z) payoff(a, z)."""
         weight, inverse, extra = (part.like(payoff) for part in self._parts)
         return into(torch.mul, extra, payoff).addcmul_(inverse, _over_brands(weight, payoff))
 
     def bought(self, mass: Tensor) -> Tensor:
-        """Σ_l mass(l, z) P(a | l, z)."""
+        """Return the mass that buys each brand, Σ_l mass(l, z) P(a | l, z)."""
         weight, inverse, extra = (part.like(mass) for part in self._parts)
         return into(torch.mul, extra, mass).addcmul_(weight, _over_brands(inverse, mass))
 
     def bought_slopes(
         self, mass: Tensor, mass_slopes: Iterable[Tensor], worth_slopes: Iterable[Tensor], eta: int
     ) -> Iterator[Tensor]:
-        """The slopes of `bought`, of which η's is the one with that number."""
+        """Yield the derivatives of `bought` in each parameter. `eta` is η's position in θ."""
         bought = self.bought(mass)
         for k, (moved, worth) in enumerate(zip(mass_slopes, worth_slopes, strict=True)):
             surplus = self.mean(worth).add_(self.repeat) if k == eta else self.mean(worth)
@@ -64,7 +66,7 @@ class BrandLogit:
             yield slope.addcmul_(mass, self.repeat) if k == eta else slope
 
     def switching(self) -> Tensor:
-        """P(a | l), as the plain mean over the price grid, (l, a)."""
+        """Return P(a | l) as the plain mean over the price grid, with l in the rows."""
         weight, inverse, extra = (part.like(self.worth) for part in self._parts)
         return inverse @ weight.T / weight.shape[1] + extra.mean(1).diag()
 
@@ -98,12 +100,12 @@ class LogitMarket(FixedPointMap):
 
     @cached_property
     def ergodic(self) -> Tensor:
-        """The long-run distribution of (l, z)."""
+        """The ergodic distribution of the last purchase and the prices."""
         _require_mixing(self.choices)
-        ratios, ones = self._ratios, torch.ones_like(self._values)
-        start = ones if self._near is None else self._near.ergodic.view_as(ones) / ratios.weights
-        found = _solved(solve_linear(ratios.linear, ones, start, _TOL), "ergodic distribution")
-        mass = (found.clamp_min(0) * ratios.weights).view(self._shape)
+        system, ones = self._ergodic_system, torch.ones_like(self._values)
+        start = ones if self._near is None else self._near.ergodic.view_as(ones) / system.weights
+        scaled = _solved(solve_linear(system.linear, ones, start, _TOL), "ergodic distribution")
+        mass = (scaled.clamp_min(0) * system.weights).view(self._shape)
         return mass / mass.sum()
 
     def mean_value(self, start: "LogitMarket", slopes: bool) -> Tensor:
@@ -123,20 +125,20 @@ class LogitMarket(FixedPointMap):
 
     @cached_property
     def ergodic_slopes(self) -> list[Tensor]:
-        """∂p*/∂θ."""
-        ratios, found = self._ratios, []
+        """The derivative of the ergodic distribution in each parameter."""
+        system, slopes = self._ergodic_system, []
         known = self._known(lambda near: near.ergodic_slopes)
         worths = (worth for _, worth in self._slopes)
         moves = self.choices.bought_slopes(self.ergodic, known, worths, self._repeat)
         for before, bought in zip(known, moves, strict=True):
             gap = self._operator.adjoint(bought.view(1, 1, -1)).sub_(before.flatten())
             change = solve_linear(
-                ratios.linear, ratios.centred(gap.div_(ratios.weights)), None, _SLOPE_TOL
+                system.linear, system.centred(gap.div_(system.weights)), None, _SLOPE_TOL
             )
-            found.append(
-                _solved(change, "slopes").mul_(ratios.weights).view_as(before).add_(before)
+            slopes.append(
+                _solved(change, "slopes").mul_(system.weights).view_as(before).add_(before)
             )
-        return found
+        return slopes
 
     def shares(self, slopes: bool, today: Tensor | None = None) -> Tensor:
         """Brands' long-run shares, then their slopes if wanted: (1 [+ d], brands).
@@ -157,8 +159,8 @@ class LogitMarket(FixedPointMap):
 
     @cached_property
     def _slopes(self) -> list[tuple[Tensor, Tensor]]:
-        """Of the values and of w, for each parameter."""
-        near, linear, found = self._near, self._valuation(self.choices), []
+        """The derivatives of the values V and of w, in each parameter."""
+        near, linear, slopes = self._near, self._valuation(self.choices), []
         values = self._known(lambda near: [values for values, _ in near._slopes])
         for k, before in enumerate(values):
             worth = (
@@ -168,12 +170,12 @@ class LogitMarket(FixedPointMap):
                 worth = worth + (self.prices if near is None else self.prices - near.prices)
             gap = self._relative(self._surplus_slope(k, worth)).sub_(before.flatten())
             change = _solved(solve_linear(linear, gap, None, _SLOPE_TOL), "slopes")
-            worth = self._later(change)[0, 0].add_(worth)
-            found.append((change.view_as(before).add_(before), worth))
-        return found
+            worth = self._continuation(change)[0, 0].add_(worth)
+            slopes.append((change.view_as(before).add_(before), worth))
+        return slopes
 
     def _known(self, read: Callable[["LogitMarket"], list[Tensor]]) -> list[Tensor]:
-        """The near market's slopes, or zeros."""
+        """Return the near market's derivatives, or zeros if there is no such market."""
         zeros = self.prices.new_zeros(()).expand(self._shape)
         return [zeros] * len(self.theta) if self._near is None else read(self._near)
 
@@ -181,13 +183,13 @@ class LogitMarket(FixedPointMap):
         mean = self.choices.mean(worth)
         return mean.add_(self.choices.repeat) if k == self._repeat else mean
 
-    def _later(self, y: Tensor) -> Tensor:
+    def _continuation(self, y: Tensor) -> Tensor:
         return self._operator(y).mul_(self.model.beta).unflatten(-1, self._shape)
 
     def _respond(self, y: Tensor) -> BrandLogit:
-        """A Newton step asks twice."""
+        """Return the choices given the values `y`. They are kept, as a Newton step asks twice."""
         if self._last is None or not torch.equal(self._last[0], y):
-            self._last = y, BrandLogit(self._later(y)[0, 0].add_(self._flow), self.eta)
+            self._last = y, BrandLogit(self._continuation(y)[0, 0].add_(self._flow), self.eta)
         return self._last[1]
 
     def _relative(self, values: Tensor) -> Tensor:
@@ -195,10 +197,10 @@ class LogitMarket(FixedPointMap):
         return centred(grid, self.model.dynamics, relative=True)
 
     def _valuation(self, choices: BrandLogit) -> Linear:
-        return lambda change: self._relative(choices.mean(self._later(change)))
+        return lambda change: self._relative(choices.mean(self._continuation(change)))
 
     @cached_property
-    def _ratios(self) -> ScaledErgodicSystem:
+    def _ergodic_system(self) -> ScaledErgodicSystem:
         choices, operator, shape = self.choices, self._operator, self._shape
 
         def push(mass: Tensor) -> Tensor:
@@ -220,13 +222,13 @@ def _over_brands(weights: Tensor, terms: Tensor) -> Tensor:
     return weigh(weights[:, None], terms.unsqueeze(-2))
 
 
-def _solved(found: Solution, what: str) -> Tensor:
-    if found.stalled:
+def _solved(solution: Solution, what: str) -> Tensor:
+    if solution.stalled:
         raise SolverError(
-            f"The solve for the {what} stopped at a residual of {found.last_residual:.1e}. Check "
-            "that θ is of a sensible size, or use fewer types."
+            f"The solve for the {what} stopped at a residual of {solution.last_residual:.1e}. "
+            "Check that θ is of a sensible size, or use fewer types."
         )
-    return found.value
+    return solution.value
 
 
 def _require_mixing(choices: BrandLogit) -> None:

@@ -100,7 +100,7 @@ def price_change(
 def price_terms(
     model: BrandChoice, add: Mapping[str, float] | None, multiply: Mapping[str, float] | None
 ) -> tuple[Tensor, Tensor]:
-    """Each brand's factor and added amount."""
+    """Return each brand's factor and added amount, from the user's two mappings."""
     refuse_arrays(add=add, multiply=multiply)
     if not add and not multiply:
         raise OptionError("No price is changed. Pass add={brand: tax}, or multiply={brand: 1.1}.")
@@ -121,16 +121,17 @@ def price_terms(
 
 
 def _refuse(money: pd.DataFrame, refused: Tensor, crossed: Tensor, alpha: Tensor) -> None:
-    for kind, coefficient in enumerate(alpha.tolist(), 1):
-        subject = f"Type {kind} has a price coefficient of {coefficient:.3g}"
-        if refused[kind - 1]:
-            money.loc[["all", str(kind)]] = math.nan
+    """Blank the money figures of a type whose price coefficient may not be negative, and warn."""
+    for number, coefficient in enumerate(alpha.tolist(), 1):
+        subject = f"Type {number} has a price coefficient of {coefficient:.3g}"
+        if refused[number - 1]:
+            money.loc[["all", str(number)]] = math.nan
             message = (
                 f"{subject}, which is not negative, so no compensating variation is given for it "
                 "or overall. Use fewer types, or share the coefficient: shared=['price']."
             )
-        elif crossed[kind - 1]:
-            money.loc[["all", str(kind)], "std_error"] = math.nan
+        elif crossed[number - 1]:
+            money.loc[["all", str(number)], "std_error"] = math.nan
             message = (
                 f"{subject}, but some draws of it are not negative, so no standard error is given "
                 "for its compensating variation or overall. Use fewer types."

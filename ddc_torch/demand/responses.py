@@ -27,7 +27,7 @@ _TOL = 1e-9
 
 @torch.no_grad()
 def share_responses(model: BrandChoice, theta: Tensor, slopes: bool, step: float) -> Tensor:
-    """Shares after each price in turn rises by the fraction `step`.
+    """Return the brands' shares after each price in turn rises by the fraction `step`.
 
     The result is (1 [+ d], 3, brands, prices): before, in the short run, and in the long run.
     """
@@ -73,7 +73,7 @@ def _is_plain(model: BrandChoice) -> bool:
 
 
 class GeneralMarket:
-    """Prices are exogenous, so a change in them is an added payoff."""
+    """One type's demand in any model. Prices are exogenous, so their change is an added payoff."""
 
     def __init__(self, model: BrandChoice, theta: Tensor, slopes: bool) -> None:
         self._model, self._slopes = model.unconstrained().with_parameters(theta[None]), slopes
@@ -81,7 +81,7 @@ class GeneralMarket:
         self._start = start_of(None, self._model, None)
 
     def response(self, multiply: Tensor, add: Tensor, lasting: bool) -> Tensor:
-        """Shares before and after, and the utility that is lost; for good, or for one trip."""
+        """Return the shares before and after a lasting or one-trip change, and the lost utility."""
         model, payoff = self._model, partial(self._payoff, multiply.tolist(), add.tolist())
         change = change_of(model, None, (), payoff, None, None, self._slopes)
         timing = Timing((), True) if lasting else Timing((True,), False)

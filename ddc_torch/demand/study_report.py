@@ -28,7 +28,7 @@ _SIMULATED = (
 
 
 def prepare_directory(folder: Path) -> Path:
-    """Find out before the estimates are made whether the report can be written."""
+    """Make the report's folder, and check that it can be written before any estimate is made."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
@@ -54,13 +54,13 @@ def write_report(study: DemandStudy, folder: Path) -> None:
 
 
 def describe_grid(model: BrandChoice) -> str:
-    """The price process and its grid, in a sentence."""
+    """Describe the price process and its grid in a sentence."""
     process = model.price_process
     counts = sorted(set(process.n_grid), reverse=True)
     flat = [brand for brand, n in zip(model.actions, process.n_grid, strict=True) if n == 1]
     points = " or ".join(str(count) for count in counts if count > 1 or len(counts) == 1)
-    kind = "independent AR(1) processes" if process.independent else "a VAR(1)"
-    text = f"Prices follow {kind} on {points} points each, which gives {model.n_states:,} states."
+    family = "independent AR(1) processes" if process.independent else "a VAR(1)"
+    text = f"Prices follow {family} on {points} points each, which gives {model.n_states:,} states."
     return text + (f" These have one point, at the mean: {', '.join(flat)}." if flat else "")
 
 
@@ -117,15 +117,15 @@ def _group(study: DemandStudy, group: HouseholdGroup, stem: str, picture: Pictur
     notes = [f"- M = {m}: {markdown(n)}" for m, f in group.findings.items() for n in f.notes]
     if notes:
         yield "**Warnings**\n\n" + "\n".join(notes)
-    columns = {f"M = {m}": _headlines(finding) for m, finding in group.findings.items()}
+    columns = {f"M = {m}": _headlines(analysis) for m, analysis in group.findings.items()}
     if study.truth:
         columns = {"True": _headlines(study.truth), **columns}
     if any(columns.values()):
         yield _table(pd.DataFrame(columns, dtype=object).fillna("not given"), "")
     if bias := _bias(group, study.truth):
         yield bias
-    own = figures.own_elasticities(group, study.truth)
-    yield picture(f"{stem}_own_elasticities", "Own-price elasticities against M", own)
+    figure = figures.own_elasticities(group, study.truth)
+    yield picture(f"{stem}_own_elasticities", "Own-price elasticities against M", figure)
     if (count := study.shown(group)) is not None:
         yield from _detail(study, group, count, stem, picture)
 
@@ -133,24 +133,30 @@ def _group(study: DemandStudy, group: HouseholdGroup, stem: str, picture: Pictur
 def _detail(
     study: DemandStudy, group: HouseholdGroup, count: int, stem: str, picture: Picture
 ) -> Iterator[str]:
-    finding, title = group.findings[count], f"{group.label}, M = {count}"
-    result, found, change = finding.result, finding.elasticities, finding.price_change
-    assert result and found and change
+    analysis, title = group.findings[count], f"{group.label}, M = {count}"
+    result, elasticities, change = analysis.result, analysis.elasticities, analysis.price_change
+    assert result and elasticities and change
     yield f"### In detail: M = {count}"
     if len(group.findings) > 1 and count != study.benchmark:
         yield "This fit has the lowest BIC, with converged fits taken first."
     parameters = _rows(study.tables["parameters"], group.label, count)
     cells = _cells(parameters, digits=3)
     cells = cells.where(parameters["note"] != UNDETERMINED, UNDETERMINED)
-    kinds = {k: "All types" if k == "all" else f"Type {k}" for k in cells.index.unique("type")}
-    by_type = pd.DataFrame({label: cells.xs(kind) for kind, label in kinds.items()})
+    type_names = {k: "All types" if k == "all" else f"Type {k}" for k in cells.index.unique("type")}
+    by_type = pd.DataFrame({label: cells.xs(m) for m, label in type_names.items()})
     yield _table(by_type.reindex(cells.index.unique("parameter")).fillna(""), "Parameter")
     yield "Long-run elasticities. A row's share responds to a column's price."
-    matrix = _cells(_rows(found.table, "all", "long")).to_numpy().reshape(group.model.n_actions, -1)
+    matrix = (
+        _cells(_rows(elasticities.table, "all", "long"))
+        .to_numpy()
+        .reshape(group.model.n_actions, -1)
+    )
     yield _table(
         pd.DataFrame(matrix, list(group.model.actions), list(group.model.actions)), "Brand"
     )
-    yield picture(f"{stem}_cross", "Long-run matrix", figures.cross_elasticities(found, title))
+    yield picture(
+        f"{stem}_cross", "Long-run matrix", figures.cross_elasticities(elasticities, title)
+    )
     yield "Long-run shares (%) before and after the policy."
     shares = 100 * _rows(change.shares, "all")
     columns = {
@@ -160,7 +166,7 @@ def _detail(
     yield _table(pd.DataFrame(columns), "Brand")
     changed = [str(brand) for brand in (*study.add, *study.multiply)]
     brand = str(group.shares["share"][changed].idxmax())
-    figure = figures.profiles(found, change, result.pi.tolist(), brand, title)
+    figure = figures.profiles(elasticities, change, result.pi.tolist(), brand, title)
     yield picture(f"{stem}_types", "Profiles by type", figure)
 
 
@@ -180,33 +186,37 @@ def _fits(fits: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _headlines(finding: FitAnalysis) -> dict[str, str]:
+def _headlines(analysis: FitAnalysis) -> dict[str, str]:
     cells = {}
-    if finding.price_change:
-        money = _cells(finding.price_change.compensating_variation, digits=3)
+    if analysis.price_change:
+        money = _cells(analysis.price_change.compensating_variation, digits=3)
         cells["Compensating variation"] = money["all"]
-    if finding.elasticities:
+    if analysis.elasticities:
         for horizon in ("long", "short"):
-            own = _cells(finding.elasticities.own(horizon))
-            cells |= {f"{horizon.capitalize()}-run elasticity, {b}": x for b, x in own.items()}
+            own_price = _cells(analysis.elasticities.own(horizon))
+            cells |= {
+                f"{horizon.capitalize()}-run elasticity, {b}": x for b, x in own_price.items()
+            }
     return cells
 
 
 def _bias(group: HouseholdGroup, truth: FitAnalysis | None) -> str:
-    """How far each estimate of a simulated panel is from the truth."""
+    """Tabulate how far each estimate from a simulated panel is from the truth."""
     if not (truth and truth.elasticities and truth.price_change):
         return ""
     lines = []
-    for count, finding in group.findings.items():
-        if not (finding.elasticities and finding.price_change):
+    for count, analysis in group.findings.items():
+        if not (analysis.elasticities and analysis.price_change):
             continue
         short, long = (
-            (finding.elasticities.own(h)["estimate"] / truth.elasticities.own(h)["estimate"]).mean()
+            (
+                analysis.elasticities.own(h)["estimate"] / truth.elasticities.own(h)["estimate"]
+            ).mean()
             for h in ("short", "long")
         )
         money, true_money = (
             change.compensating_variation["estimate"]["all"]
-            for change in (finding.price_change, truth.price_change)
+            for change in (analysis.price_change, truth.price_change)
         )
         ratios = [short, long, money / true_money if true_money else math.nan]
         lines.append(pd.Series([_number(100 * (x - 1), digits=1) for x in ratios], name=count))

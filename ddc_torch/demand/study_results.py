@@ -1,4 +1,4 @@
-"""What a study found, and its tables."""
+"""What `ddc.demand.study` returns: each household group's fits, and their tables."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -31,7 +31,7 @@ class FitAnalysis:
 
 @dataclass(repr=False)
 class HouseholdGroup:
-    """A household group, with a finding for each number of types."""
+    """A group of households, with the analysis of a fit for each number of types."""
 
     label: str
     model: BrandChoice
@@ -46,7 +46,7 @@ class HouseholdGroup:
 
 @dataclass(eq=False, repr=False)
 class DemandStudy:
-    """What `study` returns. `results` and `tables` are public."""
+    """What `ddc.demand.study` returns. Read its `results` and its `tables`."""
 
     groups: list[HouseholdGroup]
     add: dict[str, float]
@@ -58,7 +58,7 @@ class DemandStudy:
 
     @property
     def results(self) -> dict[str, dict[int, Result]]:
-        """The estimates, by group and number of types."""
+        """The estimates, by household group and then by number of types."""
         return {
             group.label: {m: f.result for m, f in group.findings.items() if f.result is not None}
             for group in self.groups
@@ -79,7 +79,7 @@ class DemandStudy:
             "dropped": self.dropped,
             "fits": self._stacked("result", _fit),
             "parameters": self._stacked("result", lambda result: _parameters(result, self.errors)),
-            "elasticities": self._stacked("elasticities", lambda found: found.table),
+            "elasticities": self._stacked("elasticities", lambda elasticities: elasticities.table),
             "policy_shares": self._stacked("price_change", lambda change: change.shares),
             "compensating_variation": self._stacked(
                 "price_change", lambda change: change.compensating_variation
@@ -94,7 +94,7 @@ class DemandStudy:
         return {name: table for name, table in tables.items() if table is not None}
 
     def shown(self, group: HouseholdGroup) -> int | None:
-        """The number of types that the report shows in detail, if any fit came through."""
+        """Return the number of types that the report shows in detail, if any fit came through."""
         complete = {m: f.result for m, f in group.findings.items() if f.result and f.price_change}
         if self.benchmark in complete:
             return self.benchmark
@@ -108,7 +108,7 @@ class DemandStudy:
 
     def _stacked(self, part: str, table: Callable[[Any], pd.DataFrame]) -> pd.DataFrame | None:
         parts = {(g.label, m): getattr(f, part) for g in self.groups for m, f in g.findings.items()}
-        present = {key: table(found) for key, found in parts.items() if found is not None}
+        present = {key: table(content) for key, content in parts.items() if content is not None}
         return pd.concat(present, names=["group", "n_types"]) if present else None
 
 

@@ -1,4 +1,4 @@
-"""The paper's whole analysis: each household group, with one type and with more."""
+"""`ddc.demand.study`, the paper's whole analysis: each household group, with one type and more."""
 
 import os
 import warnings
@@ -98,25 +98,25 @@ def study(
     for group in groups:
         for count in counts:
             model = group.model.with_parameters(n_types=count)
-            finding = group.findings[count] = FitAnalysis()
-            with _noting(finding.notes, f"{group.label}, M = {count}"):
-                finding.result = estimator(model, group.panel, initial_state=first, seed=seed)
-                require_estimate(finding.result)
-                finding.notes += finding.result.warnings
-                _analyse(finding, finding.result, policy, inference)
+            analysis = group.findings[count] = FitAnalysis()
+            with _noting(analysis.notes, f"{group.label}, M = {count}"):
+                analysis.result = estimator(model, group.panel, initial_state=first, seed=seed)
+                require_estimate(analysis.result)
+                analysis.notes += analysis.result.warnings
+                _analyse(analysis, analysis.result, policy, inference)
     truth = None
     if design is not None:
         truth = FitAnalysis(None, elasticities(design), price_change(design, **policy))
     dropped = data.dropped.to_frame() if isinstance(data, Purchases) else None
-    found = DemandStudy(
+    outcome = DemandStudy(
         groups, dict(add or {}), dict(multiply or {}), kind, benchmark, truth, dropped
     )
-    write_report(found, folder)
-    return found
+    write_report(outcome, folder)
+    return outcome
 
 
 def _analyse(
-    finding: FitAnalysis, result: Result, policy: dict[str, Any], inference: dict[str, Any]
+    analysis: FitAnalysis, result: Result, policy: dict[str, Any], inference: dict[str, Any]
 ) -> None:
     if inference["kind"] is not None:
         try:
@@ -124,8 +124,8 @@ def _analyse(
         except (IdentificationError, SolverError) as error:
             warn(f"No standard errors: {error}", DDCWarning)
             inference = {"kind": None}
-    finding.elasticities = elasticities(result, **inference)
-    finding.price_change = price_change(result, **policy, **inference)
+    analysis.elasticities = elasticities(result, **inference)
+    analysis.price_change = price_change(result, **policy, **inference)
 
 
 @contextmanager
@@ -146,7 +146,7 @@ def _noting(notes: list[str], place: str) -> Iterator[None]:
 
 
 def type_counts(types: int | Sequence[int]) -> list[int]:
-    """The numbers of types that `types` stands for."""
+    """Return the numbers of types that the argument `types` stands for."""
     listed: Any = types
     if not isinstance(types, Sequence | np.ndarray) or not len(types):
         listed = range(1, type_count(types, "types", OptionError) + 1)
@@ -160,7 +160,7 @@ def _groups(
     cuts: Sequence[float] | None,
     options: dict[str, Any],
 ) -> tuple[list[HouseholdGroup], pd.DataFrame]:
-    """The groups, and the shares of all households together."""
+    """Return the household groups, and the brands' shares among all households together."""
     if isinstance(data, Panel) and design is not None:
         if by is not None or cuts is not None or options:
             raise OptionError(
@@ -184,7 +184,7 @@ def _groups(
 
 
 def _simulated_shares(model: BrandChoice, panel: Panel) -> pd.DataFrame:
-    """Like `Purchases.shares`. Here every trip has a lag."""
+    """Return the table of `Purchases.shares` for a simulated panel, where every trip has a lag."""
     if panel.grid != model.space.signature:
         raise OptionError("The panel was not simulated from this design. Use ddc.simulate(design).")
     choice, points = panel.action[:, 0].numpy(), model.space.shape[1]

@@ -1,4 +1,4 @@
-"""Standard errors of anything that is built from one solve of the model for each type."""
+"""Standard errors of elasticities and welfare, which need one solve of the model for each type."""
 
 import math
 from collections.abc import Callable
@@ -21,7 +21,7 @@ Source = Result | BrandChoice
 
 
 def brand_model(source: Any) -> BrandChoice:
-    """The model of a result, or the model itself."""
+    """Return the model of a result, or the model itself, if it is one that demand can analyse."""
     model = source._model if isinstance(source, Result) else source
     if not isinstance(model, BrandChoice):
         raise OptionError(
@@ -97,5 +97,5 @@ def with_overall(by_type: Tensor, pi: Tensor) -> Tensor:
 
 
 def type_labels(model: BrandChoice) -> list[str]:
-    """The rows of `with_overall`."""
-    return ["all", *(str(kind + 1) for kind in range(model.n_types))]
+    """Return the labels of the types that `with_overall` gives: "all", "1", "2", …"""
+    return ["all", *(str(m + 1) for m in range(model.n_types))]

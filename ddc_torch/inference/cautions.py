@@ -11,7 +11,7 @@ _FEW_UNITS, _FEW_EFFECTIVE = 30, 15
 
 
 def sample_caution(estimate: Estimate, kind: object) -> str | None:
-    """A caution, if this kind of error rests on too few units, or takes counts for weights."""
+    """Return a caution if this kind of error rests on too few units, or misreads the weights."""
     panel = estimate.panel
     if kind in ("hessian", "bhhh") and (inflated := _weights_as_counts(panel)) is not None:
         return inflated
@@ -39,7 +39,7 @@ def sample_caution(estimate: Estimate, kind: object) -> str | None:
 
 
 def counted_cells(panel: Panel) -> str | None:
-    """A caution, if the weights seem to be counts of identical units."""
+    """Return a caution if the survey weights seem to be counts of identical units."""
     return _read_as_frequencies(panel) if panel.cluster is None and looks_counted(panel) else None
 
 
@@ -66,7 +66,7 @@ def without_scores(panel: Panel) -> str:
 
 
 def _weights_as_counts(panel: Panel) -> str | None:
-    """A caution, if the weights cannot be counts, and their scale matters to errors that say so."""
+    """Return a caution if the weights cannot be counts, and their scale distorts the errors."""
     if panel.weight is None or 0.5 <= panel.mean_weight <= 2 or not bool(panel.weight.frac().any()):
         return None
     return (
@@ -86,7 +86,7 @@ def _if_counts(panel: Panel) -> str:
 
 
 def _too_few(estimate: Estimate) -> str | None:
-    """In words, how few the independent units or clusters are, unless they are enough."""
+    """Say how few the independent units or clusters are, unless they are enough."""
     panel, n_types = estimate.panel, estimate.posterior.shape[1]
     noun = "unit" if panel.cluster is None else "cluster"
     if panel.n_clusters < _FEW_UNITS:

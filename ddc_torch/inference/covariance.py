@@ -1,11 +1,12 @@
-"""The covariance of α = (θ¹, …, θᴹ, π₁, …, π_{M−1}).
+"""The covariance of the estimate α = (θ¹, …, θᴹ, π₁, …, π_{M−1}), of three kinds.
 
-sandwich   (Ω + S)⁻¹ Σ sᵢsᵢᵀ (Ω + S)⁻ᵀ, over clusters or else units
-hessian    (Ω + S)⁻¹ Ω (Ω + S)⁻ᵀ
-bhhh       (Σ ssᵀ)⁻¹, over observations for one type and over units for a mixture
+    sandwich   (Ω + S)⁻¹ Σ sᵢsᵢᵀ (Ω + S)⁻ᵀ, over clusters or else units
+    hessian    (Ω + S)⁻¹ Ω (Ω + S)⁻ᵀ
+    bhhh       (Σ ssᵀ)⁻¹, over observations for one type and over units for a mixture
 
-The sandwich takes weights as those of a sample, and the other two as numbers of repeated units.
-All three take a frequency as so many independent units.
+Here s is a score, Ω the information, and Ω + S minus the score's derivative (see `information`).
+The sandwich takes weights as those of a sample, and the other two as numbers of repeated units. All
+three take a frequency as so many independent units.
 """
 
 from collections.abc import Sequence
@@ -59,14 +60,14 @@ def require_untrained(estimate: Estimate, what: str) -> None:
         )
 
 
-def covariance(found: Information, layout: ParameterLayout, kind: str) -> Tensor:
-    """Parameters at a bound, and directions in which the likelihood has levelled off, are held."""
-    axes = identified_axes(found, layout)
+def covariance(info: Information, layout: ParameterLayout, kind: str) -> Tensor:
+    """Return the covariance. It holds parameters at a bound, and flat directions, fixed."""
+    axes = identified_axes(info, layout)
     if not axes.shape[1]:
-        return torch.zeros_like(found.bread)
-    bread, omega = found.along(found.bread, axes), found.along(found.omega, axes)
+        return torch.zeros_like(info.bread)
+    bread, omega = info.along(info.bread, axes), info.along(info.omega, axes)
     sizes, vectors = torch.linalg.eigh(omega)
-    _refuse(axes @ vectors[:, sizes < 0], found, layout, _NO_MAXIMUM)
+    _refuse(axes @ vectors[:, sizes < 0], info, layout, _NO_MAXIMUM)
 
     meat = omega
     if kind != "hessian":
@@ -78,11 +79,11 @@ def covariance(found: Information, layout: ParameterLayout, kind: str) -> Tensor
                 f"The {kind} covariance needs more {noun} than the {len(bread)} free parameters, "
                 f"but the panel has {n_units}. {without_scores(panel)}"
             )
-        meat = found.along(found.by_unit if kind == "sandwich" else found.by_observation, axes)
+        meat = info.along(info.by_unit if kind == "sandwich" else info.by_observation, axes)
         sizes, vectors = torch.linalg.eigh(meat)
         if (still := axes @ vectors[:, sizes < 1e-3 * _SINGULAR]).shape[1]:
             raise IdentificationError(
-                f"The scores of {listing(_involved(still, found, layout))} do not vary enough to "
+                f"The scores of {listing(_involved(still, info, layout))} do not vary enough to "
                 f"give a variance. {without_scores(panel)}"
             )
     outer = layout.reported @ axes @ torch.linalg.inv(meat if kind == "bhhh" else bread)
@@ -90,14 +91,14 @@ def covariance(found: Information, layout: ParameterLayout, kind: str) -> Tensor
     return (matrix + matrix.T) / (2 if kind == "sandwich" else 2 * layout.panel.mean_weight)
 
 
-def identified_axes(found: Information, layout: ParameterLayout) -> Tensor:
-    """The directions that have standard errors. Raises if the data do not identify them all."""
-    axes = _determined_axes(found, layout)
+def identified_axes(info: Information, layout: ParameterLayout) -> Tensor:
+    """Return the directions that have standard errors, or raise if some are not identified."""
+    axes = _determined_axes(info, layout)
     if axes.shape[1]:
-        _, sizes, right = torch.linalg.svd(found.along(found.bread, axes))
-        _refuse(axes @ right[sizes < _SINGULAR].T, found, layout, _NOT_IDENTIFIED)
-        sizes, vectors = torch.linalg.eigh(found.along(found.omega, axes))
-        _refuse(axes @ vectors[:, sizes.abs() < _SINGULAR], found, layout, _NOT_IDENTIFIED)
+        _, sizes, right = torch.linalg.svd(info.along(info.bread, axes))
+        _refuse(axes @ right[sizes < _SINGULAR].T, info, layout, _NOT_IDENTIFIED)
+        sizes, vectors = torch.linalg.eigh(info.along(info.omega, axes))
+        _refuse(axes @ vectors[:, sizes.abs() < _SINGULAR], info, layout, _NOT_IDENTIFIED)
     return axes
 
 
@@ -111,27 +112,25 @@ _NO_MAXIMUM = (
 )
 
 
-def _determined_axes(found: Information, layout: ParameterLayout) -> Tensor:
-    """Directions in φ, as columns, in which the complete information is the identity."""
-    if not all(
-        bool(matrix.isfinite().all()) for matrix in (found.bread, found.omega, found.by_unit)
-    ):
+def _determined_axes(info: Information, layout: ParameterLayout) -> Tensor:
+    """Return directions in φ, as columns, in which the complete information is the identity."""
+    if not all(bool(matrix.isfinite().all()) for matrix in (info.bread, info.omega, info.by_unit)):
         raise SolverError(
             "The score's derivative is not finite at this estimate. Bound the parameters to "
             "where the utility is smooth, or use ddc.bootstrap."
         )
     moving = [k for k, r in enumerate(layout.free) if (r.role, r.note) != ("theta", AT_BOUND)]
     axes = torch.eye(len(layout.free), dtype=torch.float64, device=layout.basis.device)[:, moving]
-    axes = axes @ found.metric.evening(layout.basis @ axes)
-    size = (found.along(found.spread, axes)).diagonal().sqrt()
+    axes = axes @ info.metric.evening(layout.basis @ axes)
+    size = (info.along(info.spread, axes)).diagonal().sqrt()
     even = axes / torch.where(size > 0, size, 1.0)
-    sizes, vectors = torch.linalg.eigh(found.along(found.spread, even))
-    _refuse(even @ vectors[:, sizes < _COLLINEAR], found, layout, _NOT_IDENTIFIED)
+    sizes, vectors = torch.linalg.eigh(info.along(info.spread, even))
+    _refuse(even @ vectors[:, sizes < _COLLINEAR], info, layout, _NOT_IDENTIFIED)
 
-    sizes, vectors = torch.linalg.eigh(found.along(found.complete, axes))
+    sizes, vectors = torch.linalg.eigh(info.along(info.complete, axes))
     axes, flat = axes @ vectors, sizes < _FLAT
     # An empty type's share drags the others' logits along, which leaves those shares well defined.
-    drifting = _involved(axes[:, flat], found, layout, 1e-2)
+    drifting = _involved(axes[:, flat], info, layout, 1e-2)
     if unmarked := [row for row in drifting if not row.note and row.role != "share"]:
         raise IdentificationError(_NOT_IDENTIFIED.format(listing(unmarked)))
     determined: Tensor = axes[:, ~flat] / sizes[~flat].sqrt()
@@ -139,21 +138,22 @@ def _determined_axes(found: Information, layout: ParameterLayout) -> Tensor:
 
 
 def _involved(
-    directions: Tensor, found: Information, layout: ParameterLayout, least: float = 1e-4
+    directions: Tensor, info: Information, layout: ParameterLayout, least: float = 1e-4
 ) -> list[ParameterRow]:
+    """Return the parameters that take a real part in these directions."""
     if not directions.shape[1]:
         return []
     moves = layout.basis @ directions
-    involved = found.metric.involved(moves @ found.metric.evening(moves), least)
+    involved = info.metric.involved(moves @ info.metric.evening(moves), least)
     marks = (involved.to(moves) @ layout.basis.clamp_min(0)).tolist()
     return [row for row, mark in zip(layout.free, marks, strict=True) if mark]
 
 
-def _refuse(directions: Tensor, found: Information, layout: ParameterLayout, message: str) -> None:
+def _refuse(directions: Tensor, info: Information, layout: ParameterLayout, message: str) -> None:
     if directions.shape[1]:
-        raise IdentificationError(message.format(listing(_involved(directions, found, layout))))
+        raise IdentificationError(message.format(listing(_involved(directions, info, layout))))
 
 
 def listing(rows: Sequence[ParameterRow]) -> str:
-    """Parameters' labels, for a message."""
+    """Return the parameters' labels as a list for a message."""
     return ", ".join(repr(row.label) for row in rows)

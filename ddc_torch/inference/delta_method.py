@@ -50,12 +50,12 @@ class Delta:
 
     @property
     def covariance(self) -> Tensor:
-        """Of the flattened value."""
+        """The covariance matrix of the flattened value."""
         return self.jacobian @ self.parameter_covariance @ self.jacobian.T
 
     @property
     def standard_errors(self) -> Tensor:
-        """Shaped like `value`."""
+        """The standard errors, in the shape of `value`."""
         variance = (self.jacobian @ self.parameter_covariance * self.jacobian).sum(1)
         return variance.clamp_min(0).sqrt().view(self.value.shape)
 
@@ -104,7 +104,7 @@ class ParameterDraws(NamedTuple):
 
 
 def critical_value(level: float) -> float:
-    """The normal quantile of a two-sided interval."""
+    """Return the normal quantile of a two-sided interval at this level."""
     if not isinstance(level, Real | float) or not 0 < level < 1:
         raise OptionError(f"level is {level!r}. Give a number between 0 and 1, such as 0.95.")
     return float(special.ndtri((1 + level) / 2))
@@ -174,7 +174,7 @@ def propagate_errors(
 
 
 def draws(layout: ParameterLayout, covariance: Tensor, n: int, seed: int) -> ParameterDraws:
-    """Normal in θ and in the types' logits, so that π stays in the simplex. θ keeps its bounds."""
+    """Draw θ, within its bounds, and the types' logits, which keep π in the simplex."""
     n = positive_integer(n, "n", OptionError)
     require_memory(5 * n * len(layout.jacobian), f"Keeping {n:,} draws", "Draw fewer.")
     errors = covariance.diagonal().clamp_min(0).sqrt()

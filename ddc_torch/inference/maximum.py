@@ -24,14 +24,14 @@ _TOL = 1e-4
 
 
 def is_maximum(estimate: Estimate) -> bool:
-    """Whether the estimator is maximum likelihood."""
+    """Return whether the estimator that gave this estimate is maximum likelihood."""
     method = estimate.method
     exact = method.gives_likelihood(estimate._model) and method.steps is None
     return exact and estimate.initial_state != "stationary"
 
 
 def maximising(estimate: Estimate) -> tuple[Problem, Method]:
-    """How to maximise the likelihood of an estimate's model and panel."""
+    """Return the problem and the method that maximise the likelihood of an estimate's panel."""
     problem = Problem(estimate._model, estimate.panel, estimate.initial_state).as_likelihood()
     method = likelihood_method(estimate._model, estimate.method)
     tol = method.tol if is_maximum(estimate) else max(method.tol, _TOL)
@@ -40,7 +40,7 @@ def maximising(estimate: Estimate) -> tuple[Problem, Method]:
 
 @torch.inference_mode(False)
 def nearest_maximum(estimate: Estimate) -> Fit:
-    """The maximum that a run from the estimate reaches. It reads only a result's fields."""
+    """Return the maximum that a run from the estimate reaches. It reads only a result's fields."""
     problem, method = maximising(estimate)
     logits, log_ccp = estimate._model.type_logits().detach(), solved(estimate, 1e-6).beliefs.log_ccp
     start = first_iterate(problem, method, Guess(estimate.theta, logits, log_ccp))
@@ -48,7 +48,7 @@ def nearest_maximum(estimate: Estimate) -> Fit:
 
 
 def searched_maximum(estimate: Estimate, n_starts: int | None, seed: int) -> Fit:
-    """The maximum that the default search finds."""
+    """Return the maximum of the likelihood that the default search finds."""
     problem, method = maximising(estimate)
     return _converged(search.plan(problem, method, "auto", n_starts, seed).finish())
 

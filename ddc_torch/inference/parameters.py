@@ -22,7 +22,7 @@ _EMPTY = 1e-2
 
 @dataclass(frozen=True)
 class ParameterRow:
-    """One reported parameter."""
+    """One parameter as it is reported, in one row of a table of estimates."""
 
     name: str
     type: int | None
@@ -37,12 +37,12 @@ class ParameterRow:
 
     @property
     def label(self) -> str:
-        """As in "RC[2]"."""
+        """The name with the type's number, as in "RC[2]"."""
         return self.name if self.type is None else f"{self.name}[{self.type}]"
 
 
 class ParameterLayout:
-    """The layout of one estimate's parameters."""
+    """Which of one estimate's parameters are reported, which are free, and where each stands."""
 
     def __init__(self, estimate: Estimate) -> None:
         self.model, self.theta, self.pi = estimate._model, estimate.theta, estimate.pi
@@ -56,7 +56,7 @@ class ParameterLayout:
 
     @staticmethod
     def stack(theta: Tensor, pi: Tensor, logits: Tensor) -> Tensor:
-        """Everything in one vector: all of θ, all of π, and the logits against the last type."""
+        """Put all of θ, all of π, and the logits against the last type into one vector."""
         return torch.cat([theta.flatten(), pi, (logits - logits[-1]).flatten()])
 
     def unstack(self, stacked: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -67,18 +67,18 @@ class ParameterLayout:
         return theta.unflatten(1, self.theta.shape), pi, logits.unflatten(1, self.logits.shape)
 
     def shares(self, logits: Tensor) -> Tensor:
-        """π for the sample's covariates, from (types, 1 + covariates)."""
+        """Return the shares π that logits (types, 1 + covariates) give to the sample's units."""
         return (log_shares(self.covariates, logits).exp() * self._weights).mean(1)
 
     @cached_property
     def _weights(self) -> Tensor:
-        """Each listed unit's, with a mean of 1."""
+        """Each listed unit's weight, scaled to a mean of 1."""
         weight, ones = self.panel.full_weight, self.covariates[:, 0]
         return ones if weight is None else (weight / weight.mean()).to(ones)
 
     @cached_property
     def rows(self) -> tuple[ParameterRow, ...]:
-        """θ type by type, then the shares and the logit coefficients."""
+        """The reported parameters: θ type by type, then the shares and the logit coefficients."""
         model, (n_types, d) = self.model, self.theta.shape
         low, high = model.constraints.limits(self.theta)
         # Estimates land on a bound exactly, but a shared one is averaged afterwards.
@@ -89,36 +89,36 @@ class ParameterLayout:
         for group in model.constraints.simplexes:
             # A probability that is alone off its bound has the rest of 1, and no error either.
             columns = [model.names.index(name) for name in group]
-            for own in (own for own in bound if sum(not own[k] for k in columns) == 1):
-                own[:] = [at or k in columns for k, at in enumerate(own)]
-        for kind in range(n_types):
+            for at_bound in (
+                at_bound for at_bound in bound if sum(not at_bound[k] for k in columns) == 1
+            ):
+                at_bound[:] = [at or k in columns for k, at in enumerate(at_bound)]
+        for m in range(n_types):
             for k, name in enumerate(model.names):
                 fixed = model.constraints.is_determined(name)
                 common = fixed or n_types == 1 or name in model.constraints.shared
-                note = AT_BOUND if bound[kind][k] else UNDETERMINED if flat[kind][k] else ""
-                if not (common and kind):
-                    owner, note = None if common else kind + 1, FIXED if fixed else note
-                    free = not fixed and k not in pivots[kind]
-                    rows.append(ParameterRow(name, owner, "theta", kind * d + k, free, note))
+                note = AT_BOUND if bound[m][k] else UNDETERMINED if flat[m][k] else ""
+                if not (common and m):
+                    owner, note = None if common else m + 1, FIXED if fixed else note
+                    free = not fixed and k not in pivots[m]
+                    rows.append(ParameterRow(name, owner, "theta", m * d + k, free, note))
         # An empty type's logit is flat too, but leaves the others' shares as they are.
         last, filled = n_types - 1, float(self.pi.min()) * self.panel.sample_size >= 0.5
         loose = filled and not model.type_covariates and any(row[d] for row in flat)
-        for kind, share in enumerate(self.pi.tolist() if n_types > 1 else ()):
-            free = kind < n_types - 1 and not model.type_covariates
+        for m, share in enumerate(self.pi.tolist() if n_types > 1 else ()):
+            free = m < n_types - 1 and not model.type_covariates
             edge = min(share, 1 - share) * self.panel.sample_size < _EMPTY
-            note = AT_BOUND if edge else UNDETERMINED * (loose and (flat[kind][d] or kind == last))
+            note = AT_BOUND if edge else UNDETERMINED * (loose and (flat[m][d] or m == last))
             rows.append(
-                ParameterRow(
-                    share_name(model.names), kind + 1, "share", n_types * d + kind, free, note
-                )
+                ParameterRow(share_name(model.names), m + 1, "share", n_types * d + m, free, note)
             )
         constant = unused_name("constant", model.type_covariates)
         names = (constant, *model.type_covariates) if model.type_covariates else ()
-        for kind in range(n_types - 1):
+        for m in range(n_types - 1):
             for k, name in enumerate(names):
-                position = n_types * (d + 1) + kind * len(names) + k
-                note = UNDETERMINED if flat[kind][d + k] or flat[-1][d + k] else ""
-                rows.append(ParameterRow(f"logit:{name}", kind + 1, "logit", position, True, note))
+                position = n_types * (d + 1) + m * len(names) + k
+                note = UNDETERMINED if flat[m][d + k] or flat[-1][d + k] else ""
+                rows.append(ParameterRow(f"logit:{name}", m + 1, "logit", position, True, note))
         return tuple(rows)
 
     @cached_property
@@ -128,23 +128,23 @@ class ParameterLayout:
 
     @cached_property
     def reported(self) -> Tensor:
-        """∂α/∂φ."""
+        """The Jacobian ∂α/∂φ of the free parameters in the estimator's coordinates."""
         return self._in_logits[[row.position for row in self.free]]
 
     @cached_property
     def jacobian(self) -> Tensor:
-        """∂(stack)/∂α. Without covariates the logits' rows are not filled in."""
+        """The Jacobian of `stack` in α. Without covariates the logits' rows are not filled in."""
         jacobian, n_types = self._in_logits.clone(), len(self.pi)
         if n_types > 1 and not self.model.type_covariates:
-            first, own = self.theta.numel(), jacobian.shape[1] - n_types + 1
+            first, first_share = self.theta.numel(), jacobian.shape[1] - n_types + 1
             jacobian[first:] = 0
-            jacobian[first : first + n_types - 1, own:].fill_diagonal_(1)
-            jacobian[first + n_types - 1, own:] = -1
+            jacobian[first : first + n_types - 1, first_share:].fill_diagonal_(1)
+            jacobian[first + n_types - 1, first_share:] = -1
         return jacobian
 
     @cached_property
     def _in_logits(self) -> Tensor:
-        """∂(stack)/∂φ."""
+        """The Jacobian of `stack` in the estimator's coordinates φ."""
         n_types, d = self.theta.shape
         table = self.basis.unflatten(0, (n_types, -1))
         prior = log_shares(self.covariates, self.logits).exp().T

@@ -63,11 +63,11 @@ class ProfileLikelihood:
         self._problem = Problem(
             estimate._model.with_parameters(), estimate.panel, problem.initial_state
         )
-        self._heights, self._starts = {self.centre: self.loglik}, {self.centre: top}
+        self._logliks, self._starts = {self.centre: self.loglik}, {self.centre: top}
 
     @property
     def limits(self) -> tuple[float, float]:
-        """The values that the parameter can take."""
+        """The lowest and the highest value that the parameter can take."""
         pin, rules = self._pin, self._rules
         if pin.column >= len(rules.names):
             return (_EDGE, 1 - _EDGE) if pin.is_share else (-math.inf, math.inf)
@@ -80,11 +80,11 @@ class ProfileLikelihood:
         return low, high
 
     def frame(self, values: Iterable[float] | None = None) -> pd.DataFrame:
-        """At these values, or else at all that have been tried."""
-        values = sorted(self._heights if values is None else set(values))
+        """Tabulate the profile at these values, or else at all that have been tried."""
+        values = sorted(self._logliks if values is None else set(values))
         for value in sorted(values, key=lambda value: abs(value - self.centre)):
             self._root(value)
-        if any(height > self.loglik + 0.01 for height in self._heights.values()):
+        if any(height > self.loglik + 0.01 for height in self._logliks.values()):
             warn(
                 f"The profile of {self.label!r} rises above the estimate, which is only a "
                 "local maximum. Estimate again with more starts.",
@@ -92,7 +92,7 @@ class ProfileLikelihood:
             )
         statistics = [self._root(value) ** 2 for value in values]
         columns = {
-            "loglik": [self._heights[v] * self._estimate.panel.mean_weight for v in values],
+            "loglik": [self._logliks[v] * self._estimate.panel.mean_weight for v in values],
             "statistic": statistics,
             "p_value": special.chdtrc(1, statistics),
         }
@@ -131,14 +131,15 @@ class ProfileLikelihood:
             return math.nan
 
     def _root(self, value: float) -> float:
-        if value not in self._heights:
-            self._heights[value] = self._height(value)
-        loss = self.loglik - self._heights[value]
+        """Return the root of the likelihood ratio at this value, corrected for the design."""
+        if value not in self._logliks:
+            self._logliks[value] = self._restricted_loglik(value)
+        loss = self.loglik - self._logliks[value]
         return math.nan if math.isnan(loss) else math.sqrt(2 * max(loss, 0.0) / self.effect)
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def _height(self, value: float) -> float:
+    def _restricted_loglik(self, value: float) -> float:
         pin, rules = replace(self._pin, value=value), self._rules
         near = min(self._starts, key=lambda known: abs(known - value))
         start = self._starts[near]
@@ -152,9 +153,9 @@ class ProfileLikelihood:
         # Beside a calendar year the constant must follow at once. Where that misleads, none does.
         for guess in (psi + (value - near) * self._ridge, psi):
             theta, logits = rules.apply(guess[:, :d].contiguous()), pin.on_logits(guess[:, d:], d)
-            found, there = self._maximum(self._problem, Guess(theta, logits, start.log_ccp))
-            if there is not None and not found <= height:
-                height, end = found, there
+            reached, there = self._maximum(self._problem, Guess(theta, logits, start.log_ccp))
+            if there is not None and not reached <= height:
+                height, end = reached, there
             root = math.sqrt(2 * abs(self.loglik - height) / self.effect)
             if abs(root - self._root(near)) < 1 and abs(value - near) < 4 * self._step:
                 break
@@ -183,7 +184,7 @@ class ProfileLikelihood:
         return float(torch.cat([at.theta, at.logits - at.logits[-1]], 1)[pin.kind, pin.column])
 
     def _scales(self) -> tuple[float, float, Tensor]:
-        """A first step, the ratio's design effect, and how the other parameters follow."""
+        """Return a first step, the ratio's design effect, and how the other parameters follow."""
         pin, fit = self._pin, self._estimate.fit
         gradient = torch.zeros_like(fit.flat, dtype=torch.float64)
         gradient[pin.kind, pin.column] = 1
@@ -197,21 +198,23 @@ class ProfileLikelihood:
 
 
 def _pin_of(estimate: Estimate, label: str) -> Pin:
-    """The parameter with this label, at its estimate."""
+    """Return the restriction that holds the parameter with this label at its estimate."""
     layout, (n_types, d) = ParameterLayout(estimate), estimate.theta.shape
     row = layout.rows[
         find_name(label, [row.label for row in layout.rows], "parameter", OptionError)
     ]
-    value, kind = float(layout.values[row.position]), (row.type or 1) - 1
+    value, type_index = float(layout.values[row.position]), (row.type or 1) - 1
     if row.note == FIXED:
         raise OptionError(f"{label!r} is fixed. Estimate it, and then profile it.")
     if row.role == "theta":
-        return Pin(kind, row.position % d, value)
+        return Pin(type_index, row.position % d, value)
     if row.role == "logit":
-        return Pin(kind, d + (row.position - n_types * (d + 1)) % layout.logits.shape[1], value)
+        return Pin(
+            type_index, d + (row.position - n_types * (d + 1)) % layout.logits.shape[1], value
+        )
     if estimate._model.type_covariates:
         raise OptionError(
             f"With covariates of type, {label!r} is a mean over units, and no parameter. Profile "
             "one of the logit coefficients."
         )
-    return Pin(kind, d, value, is_share=True)
+    return Pin(type_index, d, value, is_share=True)

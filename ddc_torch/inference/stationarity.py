@@ -6,14 +6,18 @@ own error, and the rest is chi-squared.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from scipy import special
 from torch import Tensor
 
+from ddc_torch.errors import DDCError
+from ddc_torch.estimation import search
+from ddc_torch.estimation.estimated import Estimate
+from ddc_torch.estimation.m_step import free_directions
 from ddc_torch.estimation.run import Fit
-from ddc_torch.inference.conditional_fit import conditional_ratio
+from ddc_torch.inference.maximum import is_maximum, nearest_maximum
 from ddc_torch.inference.scores import clustered, local
 from ddc_torch.likelihood import ObservationIndex
 from ddc_torch.likelihood.terms.first_state import STATIONARY
@@ -30,11 +34,13 @@ _DOUBTFUL, _SHORT = 0.15, 16
 _EXTRA_UNITS = 2.0
 """So many units at a moment's extreme join its variance, lest a rare event pass for a sure one."""
 _MOST_DUMMIES = 12
+_RATIO_STARTS = 5
+_RATIO_TOL = 1e-3
 
 
 @dataclass(frozen=True)
 class FirstStateTest:
-    """A small `p_value` speaks against the estimate's `initial_state`."""
+    """A test of the initial conditions. A small `p_value` speaks against `initial_state`."""
 
     initial_state: str
     statistic: float
@@ -98,14 +104,18 @@ class FirstStateTest:
 
 @torch.no_grad()
 def first_state_test(fit: Fit) -> FirstStateTest | None:
-    """None where the assumption does not affect the estimate, or the data cannot test it."""
-    problem, states, hidden = fit.problem, _first(fit)[0][0], bool(fit.problem.model.space.hidden)
+    """Run the test, unless the assumption does not affect the estimate or cannot be tested."""
+    problem, states, hidden = (
+        fit.problem,
+        _first_states(fit)[0][0],
+        bool(fit.problem.model.space.hidden),
+    )
     conditional = problem.initial_state == "conditional" and problem.model.n_types > 1
     conditional |= hidden and not problem.stationary
     if not (conditional or problem.needs_long_run) or not math.isfinite(fit.mixture.loglik):
         return None
     alike = bool((states == states[0]).all()) and not problem.panel.exact
-    moved, exogenous = _by_kind(problem.model.space, _n_common(fit))
+    moved, exogenous = _split_endogenous(problem.model.space, _n_common(fit))
     # In the long run too, the exogenous variables are independent of the type.
     groups = _predicting(fit, moved) if conditional else _long_run_moments(fit)
     groups += _predicting(fit, exogenous)
@@ -134,8 +144,8 @@ def first_state_test(fit: Fit) -> FirstStateTest | None:
     return FirstStateTest(problem.initial_state, statistic, df, p_value, better, hidden, n_tests)
 
 
-def _first(fit: Fit) -> tuple[Tensor, Tensor]:
-    """Each unit's first state with each hidden value, and each type's chances of those values."""
+def _first_states(fit: Fit) -> tuple[Tensor, Tensor]:
+    """Return each unit's first state with each hidden value, and the types' posteriors of those."""
     sample = fit.problem.sample
     states = sample.first_states.view(-1, sample.n_units)
     if sample.nodes is None:
@@ -145,7 +155,7 @@ def _first(fit: Fit) -> tuple[Tensor, Tensor]:
 
 
 def _n_common(fit: Fit) -> int:
-    """How many values the variables have whose first distribution is known to be every type's."""
+    """Count the values of the variables whose first distribution is known to be every type's."""
     return n_exogenous(fit.problem.model.declaration.states, known=fit.problem.stationary)
 
 
@@ -155,7 +165,7 @@ def _predicting(fit: Fit, axes: list[Axis]) -> list[tuple[Tensor, Tensor]]:
     Endogenous and exogenous variables are tested apart, so that many of one kind hide nothing.
     """
     model, panel, mixture = fit.problem.model, fit.problem.panel, fit.mixture
-    (states, values), axes = _first(fit), [axis for axis in axes if not axis.hidden]
+    (states, values), axes = _first_states(fit), [axis for axis in axes if not axis.hidden]
     surprise, features = (mixture.posterior - mixture.prior)[:-1], []
     if model.space.hidden and not fit.problem.stationary:
         gaps = (values - mixture.paths.table[:, 0, 0, :, None]) * mixture.posterior[:, None]
@@ -182,14 +192,14 @@ def _long_run_moments(fit: Fit) -> list[tuple[Tensor, Tensor]]:
     The means are given the exogenous variables, whose distribution biases nothing while it is the
     same for all types. A type's chance given the state is a feature too, for all units and its own.
     """
-    model, (states, values) = fit.problem.model, _first(fit)
+    model, (states, values) = fit.problem.model, _first_states(fit)
     n_z, posterior = _n_common(fit), fit.mixture.posterior
     if n_z == model.n_states or fit.state.ergodic is None:
         return []
     mass, grid = fit.state.ergodic.flatten(1), torch.arange(model.n_states, device=states.device)
     joint = (fit.mixture.pi[:, None] * mass).clamp_min(1e-300)
     overall, features = joint.sum(0), []
-    for axis in _by_kind(model.space, n_z)[0]:
+    for axis in _split_endogenous(model.space, n_z)[0]:
         places = model.space.position(axis.name, grid)
         # On CUDA a weighted bincount is not deterministic.
         shares = places.cpu().bincount(overall.cpu()).to(overall)
@@ -206,14 +216,14 @@ def _long_run_moments(fit: Fit) -> list[tuple[Tensor, Tensor]]:
     return [(moments, torch.ones_like(moments[:, 0]))]
 
 
-def _by_kind(space: StateSpace, n_common: int) -> tuple[list[Axis], list[Axis]]:
-    """The variables that actions move, and the others."""
+def _split_endogenous(space: StateSpace, n_common: int) -> tuple[list[Axis], list[Axis]]:
+    """Split the variables into those that actions move, and the exogenous ones."""
     moved = [axis for axis in space.axes if space.stride(axis.name) >= n_common and axis.size > 1]
     return moved, [axis for axis in space.axes if axis not in moved]
 
 
 def _features(axis: Axis, shares: Tensor) -> Tensor:
-    """Bounded functions of a variable's place: dummies, or the first powers of its rank."""
+    """Return bounded functions of a variable's place: dummies, or the first powers of its rank."""
     if axis.labels or len(shares) < 4:
         # Rounding must not decide between values that are equally common.
         order = shares.round(decimals=9).argsort(descending=True, stable=True)
@@ -226,7 +236,7 @@ def _features(axis: Axis, shares: Tensor) -> Tensor:
 def _c_alpha(
     moments: Tensor, bound: Tensor, scores: Tensor, sample: ObservationIndex
 ) -> tuple[float, int, float]:
-    """The statistic, its degrees of freedom and its p-value. Redundant moments count once."""
+    """Return the statistic, its degrees of freedom and p-value. Redundant moments count once."""
     moments = moments / bound.clamp_min(1e-6)[:, None]
     if not bool(scores.isfinite().all() & moments.isfinite().all()):
         return 0.0, 0, 1.0
@@ -239,3 +249,33 @@ def _c_alpha(
     statistic = float((totals.square() / (sizes + _EXTRA_UNITS)).sum())
     df = int((sizes > 0.1 * _EXTRA_UNITS).sum())
     return statistic, df, float(special.chdtrc(df, statistic)) if df else 1.0
+
+
+def conditional_ratio(fit: Fit, level: float) -> tuple[float, int, float] | None:
+    """Test whether the choices are explained better without a stationary first state.
+
+    A wrong long run can bend the estimate until the first states look right, and the choices then
+    pay. If the assumption holds, no other model with k parameters explains the choices better by
+    more than a chi-squared(k). It returns the ratio, k and the p-value, if that is below `level`.
+    """
+    problem, state = fit.problem, fit.state
+    df = free_directions(problem.model.constraints, state.theta, state.logits).shape[1]
+    method, critical = replace(fit.method, tol=_RATIO_TOL, max_iter=50), special.chdtri(df, level)
+    n_starts = _RATIO_STARTS if problem.model.n_types > 1 else None
+    try:
+        free = search.plan(problem.as_conditional(), method, "auto", n_starts, 0).finish()
+        statistic = 2 * (free.mixture.loglik - _of_choices(fit))
+        if statistic > critical and not is_maximum(estimate := Estimate.from_fit(fit, 0.0)):
+            # An inefficient estimate falls short for that reason alone.
+            highest = _of_choices(nearest_maximum(estimate))
+            statistic = min(statistic, 2 * (free.mixture.loglik - highest))
+    except (DDCError, torch.linalg.LinAlgError):
+        return None
+    rejects = free.converged and statistic > critical
+    return (statistic, df, float(special.chdtrc(df, statistic))) if rejects else None
+
+
+def _of_choices(fit: Fit) -> float:
+    """Return the log-likelihood of the choices, given the first states."""
+    first_states = fit.problem.sample.weighted(fit.mixture.log_before_choices.logsumexp(0))
+    return fit.mixture.loglik - float(first_states.sum())

@@ -1,1 +1,1 @@
-"""The bootstrap, and tests that draw new panels from a fitted model."""
+"""Inference by estimating again on drawn panels: the bootstrap, and the test of types."""

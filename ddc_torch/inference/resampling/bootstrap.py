@@ -41,30 +41,30 @@ class Bootstrap:
 
     @property
     def n_failed(self) -> int:
-        """Draws that are left out."""
+        """The number of draws that failed, and are left out."""
         return sum(self.failures.values())
 
     @property
     def description(self) -> str:
-        """For a table's note."""
+        """A phrase that describes these errors in a table's note."""
         failed = f" ({self.n_failed:,} more failed)" if self.failures else ""
         noun = "units" if self._layout.panel.cluster is None else "clusters"
         return f"bootstrap over {noun}, {len(self.theta):,} draws{failed}"
 
     def covariance(self) -> Tensor:
-        """In the order of `result.covariance_labels`."""
+        """Return the draws' covariance, in the order of `result.covariance_labels`."""
         values = self._values()[:, [row.position for row in self._layout.free]]
         deviations = values - values.mean(0)
         return deviations.T @ deviations / (len(values) - 1)
 
     def standard_errors(self) -> Tensor:
-        """In the order of `result.covariance_labels`."""
+        """Return the draws' standard deviations, in the order of `result.covariance_labels`."""
         errors = self.covariance().diagonal().sqrt()
         flat = errors.new_tensor([row.note == UNDETERMINED for row in self._layout.free]).bool()
         return errors.masked_fill(flat, torch.nan)
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """Each parameter's standard error, bias and percentile interval."""
+        """Tabulate each parameter's standard error, bias and percentile interval."""
         critical_value(level)
         places = [row.position for row in self._layout.rows]
         values, centre = self._values()[:, places].cpu().numpy(), self._layout.values[places].cpu()
@@ -81,11 +81,11 @@ class Bootstrap:
         return pd.DataFrame(columns, pd.Index([r.label for r in self._layout.rows], name="label"))
 
     def belongs_to(self, estimate: Estimate) -> bool:
-        """Whether these are draws around that estimate, from its panel as it was sampled."""
+        """Return whether these are draws around that estimate, from its panel as it was sampled."""
         return self.mismatch(estimate) is None
 
     def mismatch(self, estimate: Estimate) -> str | None:
-        """In what the result that was bootstrapped differs from this one, if in anything."""
+        """Say in what the result that was bootstrapped differs from this one, if in anything."""
         require_estimate(estimate)
         drawn, model = self._layout, estimate._model
         if different := panel_differences(drawn.panel, estimate.panel):
@@ -138,7 +138,7 @@ def bootstrap(
 def bootstrap_draws(
     result: Estimate, seed: int, transitions: Callable[[Panel], Model] | None = None
 ) -> replicates.Replicates[Outcome]:
-    """The first half of `bootstrap`."""
+    """Check that the result can be bootstrapped, and return its draws, which are not yet made."""
     require_estimate(result)
     require_untrained(result, "bootstrap draws")
     if not result.converged and result.method.steps is None:
@@ -161,12 +161,12 @@ def bootstrap_draws(
 
 
 def bootstrap_from(result: Estimate, outcomes: Sequence[Outcome | str]) -> Bootstrap:
-    """The second half."""
-    (found, failures), n_draws = replicates.sorted_out(outcomes), len(outcomes)
+    """Collect the draws' outcomes into a `Bootstrap`, with a warning for those that failed."""
+    (succeeded, failures), n_draws = replicates.sorted_out(outcomes), len(outcomes)
     if failures:
         message = "The standard errors leave failed draws out, and so may be too small. "
         warn(message + replicates.describe_failures(failures, n_draws), ConvergenceWarning)
     if (caution := sample_caution(result, "bootstrap")) is not None:
         warn(caution)
-    theta, pi, logits = (torch.stack(parts) for parts in zip(*found, strict=True))
+    theta, pi, logits = (torch.stack(parts) for parts in zip(*succeeded, strict=True))
     return Bootstrap(theta, pi, failures, logits, ParameterLayout(result))

@@ -1,4 +1,4 @@
-"""Types' labels are arbitrary, so they are matched before any average over fits."""
+"""Matching the labels of types and of hidden values, which are arbitrary, between two fits."""
 
 from typing import Any
 
@@ -30,19 +30,19 @@ def match_types(theta: Any, reference: Any) -> Tensor:
 
 
 def hidden_paths(mixture: Mixture) -> Tensor:
-    """The probability of each type and hidden value in each of the panel's rows."""
+    """Return the probability of each type and hidden value in each of the panel's rows."""
     nodes = mixture.sample.nodes
     assert nodes is not None
     return nodes.unpacked(mixture.smoothed * nodes.of_rows(mixture.posterior)[:, None])
 
 
 def match_values(fit: Fit, reference: Tensor) -> Fit:
-    """The fit with its hidden values named as in another's `hidden_paths`, if they can be."""
+    """Return the fit with its hidden values labelled as in another's `hidden_paths`."""
     sizes, orders = [axis.size for axis in fit.problem.model.space.hidden], []
     both = torch.stack([hidden_paths(fit.mixture), reference]).cpu().unflatten(2, sizes)
     for k, size in enumerate(sizes):
-        own = both.movedim(2 + k, 2).reshape(*both.shape[:2], size, -1, both.shape[-1]).sum(3)
-        orders.append(torch.stack([match_types(*pair) for pair in zip(*own, strict=True)]))
+        marginal = both.movedim(2 + k, 2).reshape(*both.shape[:2], size, -1, both.shape[-1]).sum(3)
+        orders.append(torch.stack([match_types(*pair) for pair in zip(*marginal, strict=True)]))
     order = joint_order(orders)
     if bool((order.diff() == 1).all()):
         return fit

@@ -37,7 +37,7 @@ from ddc_torch.support.misuse import checked_call
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LikelihoodRatioTest:
-    """A small `p_value` speaks for the larger number of types."""
+    """The outcome of the test. A small `p_value` speaks for the larger number of types."""
 
     statistic: float
     p_value: float
@@ -81,7 +81,7 @@ def likelihood_ratio_test(
 def null_draws(
     fewer: Estimate, more: Estimate, seed: int, n_starts: int | None
 ) -> tuple[Tensor, replicates.Replicates[float]]:
-    """The first half of the test: the statistic, and its draws under the smaller model."""
+    """Return the statistic, and its draws under the smaller model, which are not yet made."""
     _check_nested(fewer, more)
     # The units that a frequency counts are alike only by chance, so each is simulated.
     panel = written_out(fewer.panel, "Simulating each", "Compare the fits by BIC.")
@@ -102,36 +102,36 @@ def null_draws(
 
 
 def ratio_test_from(observed: Tensor, outcomes: Sequence[float | str]) -> LikelihoodRatioTest:
-    """The second half."""
-    found, failures = replicates.sorted_out(outcomes)
+    """Compare the observed statistic with its draws, with a warning for those that failed."""
+    statistics, failures = replicates.sorted_out(outcomes)
     statistic, n_draws = float(observed), len(outcomes)
-    larger = 1 + sum(value >= statistic for value in found)
+    larger = 1 + sum(value >= statistic for value in statistics)
     if failures:
-        low, high = larger / (1 + n_draws), (larger + n_draws - len(found)) / (1 + n_draws)
+        low, high = larger / (1 + n_draws), (larger + n_draws - len(statistics)) / (1 + n_draws)
         message = f"With the failed draws, the p-value could be from {low:.3f} to {high:.3f}. "
         warn(message + replicates.describe_failures(failures, n_draws), ConvergenceWarning)
-    draws = observed.new_tensor(found)
-    return LikelihoodRatioTest(statistic, larger / (1 + len(found)), draws, failures)
+    draws = observed.new_tensor(statistics)
+    return LikelihoodRatioTest(statistic, larger / (1 + len(statistics)), draws, failures)
 
 
 def _maximum(estimate: Estimate, n_starts: int | None, seed: int) -> Fit:
-    """Where the estimate may be no maximum, it is searched for as it is on the simulated panels."""
+    """Return the likelihood's maximum, searched for as it is on the simulated panels."""
     is_game = estimate._model.n_players > 1
     if is_maximum(estimate) and not is_game:
         return estimate.fit
     nearest = (lambda given: given.fit) if is_maximum(estimate) else nearest_maximum
-    found = []
+    maxima = []
     for finder in (nearest, partial(searched_maximum, n_starts=n_starts, seed=seed)):
         try:
-            found.append(finder(estimate))
+            maxima.append(finder(estimate))
         except SolverError as error:
             failure = error
-        if found and len(estimate.pi) == 1 and not is_game:
+        if maxima and len(estimate.pi) == 1 and not is_game:
             break
-    if not found:
+    if not maxima:
         raise failure
-    highest = max(found, key=lambda fit: fit.mixture.loglik)
-    if is_game and clearly_better(highest, found[0]):
+    highest = max(maxima, key=lambda fit: fit.mixture.loglik)
+    if is_game and clearly_better(highest, maxima[0]):
         warn(
             f"The fit with {len(estimate.pi)} type(s) is not in the data's equilibrium. The test "
             f"uses another, with a log-likelihood of {highest.loglik:,.1f}. To see it, estimate by "
@@ -150,6 +150,7 @@ def _draw(
     n_starts: int | None,
     rng: np.random.Generator,
 ) -> float:
+    """Return the statistic on one panel that is simulated from the smaller fit."""
     solution, null_method, guess = null
     drawn = resimulate(solution, panel, initial_state, rng)
     small = replicates.refit(Problem(solution.model, drawn, initial_state), null_method, guess)

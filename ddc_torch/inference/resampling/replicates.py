@@ -44,7 +44,7 @@ class Replicates(Generic[T]):
     """Of the largest batch."""
 
     def one_by_one(self) -> Callable[[int], T | str]:
-        """A function from a number to its outcome or failure. It keeps the rest of the batch."""
+        """Return a function from a draw's number to its outcome. It keeps the rest of the batch."""
         of_batch = lru_cache(maxsize=1)(self.of_batch)
         return lambda number: of_batch(batch := self.batch_with(number))[number - batch.start]
 
@@ -62,25 +62,25 @@ class Replicates(Generic[T]):
         return range(first, end)
 
     def of_batch(self, numbers: Sequence[int]) -> list[T | str]:
-        """Each one's outcome."""
+        """Return the outcome of each of these draws, or the reason why it failed."""
         seeds = (np.random.SeedSequence(self.seed, spawn_key=(number,)) for number in numbers)
         with silently():
-            found = self.draw([*map(np.random.default_rng, seeds)])
-        return [str(outcome) if isinstance(outcome, DDCError) else outcome for outcome in found]
+            outcomes = self.draw([*map(np.random.default_rng, seeds)])
+        return [str(outcome) if isinstance(outcome, DDCError) else outcome for outcome in outcomes]
 
     def first(self, count: int, workers: Workers, home: torch.device) -> list[T | str]:
-        """So many outcomes, in order."""
+        """Return the outcomes of the first `count` draws, in order."""
         batches = [*dict.fromkeys(map(self.batch_with, range(count)))]
         return [*chain.from_iterable(workers.map(self.of_batch, batches, home))][:count]
 
 
 def sorted_out(outcomes: Sequence[T | str]) -> tuple[list[T], dict[str, int]]:
-    """The draws that succeeded, in order, and the number of failures for each reason."""
+    """Return the draws that succeeded, in order, and the number of failures for each reason."""
     failures = dict(Counter(o for o in outcomes if isinstance(o, str)).most_common())
-    found = [outcome for outcome in outcomes if not isinstance(outcome, str)]
-    if len(found) < 2:
+    succeeded = [outcome for outcome in outcomes if not isinstance(outcome, str)]
+    if len(succeeded) < 2:
         raise SolverError(f"Too few draws succeeded. {describe_failures(failures, len(outcomes))}")
-    return found, failures
+    return succeeded, failures
 
 
 def check_counts(n_draws: int, n_jobs: int = 1, executor: Any = None, seed: int = 0) -> Workers:
@@ -94,23 +94,23 @@ def check_counts(n_draws: int, n_jobs: int = 1, executor: Any = None, seed: int 
 
 
 def describe_failures(failures: dict[str, int], n_draws: int) -> str:
-    """The count, and the commonest reasons."""
+    """Say how many draws failed, and the commonest reasons."""
     reasons = " ".join(f"({n}) {reason}" for reason, n in list(failures.items())[:3])
     return f"{sum(failures.values())} of {n_draws} draws failed: {reasons}"
 
 
 def warm_guess(estimate: Estimate, log_ccp: Tensor) -> Guess:
-    """A start at the estimate."""
+    """Return a start at the estimate, from which a draw is estimated again."""
     return Guess(estimate.theta, estimate._model.type_logits().detach(), log_ccp)
 
 
 def refit(problem: Problem, method: Method, guess: Guess) -> Fit:
-    """One run from `guess`, which must converge."""
+    """Estimate by one run from `guess`, which must converge."""
     return finished(Run(problem, method, first_iterate(problem, method, guess)).finish())
 
 
 def finished(fit: Fit) -> Fit:
-    """`fit`, if it is the estimate that its method defines."""
+    """Return `fit` if it is the estimate that its method defines, and raise if not."""
     if not fit.converged and fit.method.steps is None:
         raise SolverError("The run did not converge. Raise max_iter or q.")
     if not bool(fit.state.theta.isfinite().all()):
@@ -120,7 +120,7 @@ def finished(fit: Fit) -> Fit:
 
 @torch.no_grad()
 def same_utility(first: Model, second: Model) -> bool:
-    """Whether two models on one grid give the same utility at the first one's θ."""
+    """Return whether two models on one grid give the same utility at the first one's θ."""
     terms = [model.flow(first.theta.to(model.origin)) for model in (first, second)]
     return len(terms[0]) == len(terms[1]) and all(
         torch.allclose(one, other.to(one)) for one, other in zip(*terms, strict=True)

@@ -1,4 +1,4 @@
-"""A panel like the observed one, with choices drawn from a solved model."""
+"""Simulating a panel like the observed one, with choices drawn from a solved model."""
 
 from dataclasses import replace
 
@@ -73,7 +73,7 @@ def resimulate(
 
 
 def _as_missing(drawn: Panel, panel: Panel, model: Model, rng: np.random.Generator) -> Panel:
-    """With each outcome missing after each action as often as it is in the observed `panel`."""
+    """Make each outcome missing after each action as often as it is in the observed `panel`."""
     outcomes, before, now = {}, profiles_of(panel, model), profiles_of(drawn, model)
     size = model.n_actions**model.n_players
     for name, values in drawn.outcomes.items():
@@ -125,7 +125,9 @@ def _along_paths(
         units = (lengths > period).nonzero()[:, 0]
         now = panel.first_rows[units] + period
         state[now], action[now, 0] = levels[units] * n_z + z[now], best[levels[units], now]
-        kinds, here, chosen = (part.to(device) for part in (types[units], state[now], action[now]))
-        moved = next_states(beliefs.dynamics, kinds, here, chosen, rng)
+        unit_types, here, chosen = (
+            part.to(device) for part in (types[units], state[now], action[now])
+        )
+        moved = next_states(beliefs.dynamics, unit_types, here, chosen, rng)
         levels[units] = moved.cpu() // n_z
     return replace(panel, state=state, action=action, true_types=types)

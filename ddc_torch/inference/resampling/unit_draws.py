@@ -37,7 +37,7 @@ Outcome = tuple[Tensor, Tensor, Tensor]
 def resampled(
     result: Estimate, seed: int, transitions: Callable[[Panel], Model] | None
 ) -> replicates.Replicates[Outcome]:
-    """The numbered draws around this estimate."""
+    """Return the bootstrap's numbered draws around this estimate."""
     model, guess = result._model, None
     # A K-step estimate depends on its start, so each draw must find its own.
     if result.method.steps is None:
@@ -56,7 +56,7 @@ def resampled(
 
 @dataclass(frozen=True)
 class _Around:
-    """What a draw needs of the estimate."""
+    """What a draw needs of the estimate that it is drawn around."""
 
     model: Model
     panel: Panel
@@ -69,6 +69,7 @@ class _Around:
     def by_weights(
         self, refits: Refits, rngs: list[np.random.Generator]
     ) -> list[Outcome | DDCError]:
+        """Make a batch of draws, each of which weights the units by how often they were drawn."""
         panel = self.panel
         times = np.stack([_times_drawn(panel, rng) for rng in rngs])
         weights = times if panel.weight is None else times * panel.weight.numpy()
@@ -127,7 +128,7 @@ def _picks(panel: Panel, rng: np.random.Generator) -> np.ndarray:
 
 
 def _times_drawn(panel: Panel, rng: np.random.Generator) -> np.ndarray:
-    """How many copies of each listed unit a draw has."""
+    """Draw how many copies of each listed unit a bootstrap sample has."""
     if panel.cluster is None and panel.frequency is not None:
         return rng.multinomial(panel.sample_size, panel.frequency.numpy() / panel.sample_size)
     times = np.bincount(_picks(panel, rng), minlength=panel.n_clusters)
@@ -136,7 +137,7 @@ def _times_drawn(panel: Panel, rng: np.random.Generator) -> np.ndarray:
 
 
 def _drawn_panel(panel: Panel, rng: np.random.Generator) -> tuple[Panel, Tensor]:
-    """A draw as a panel of its own, and the positions of its units in `panel`."""
+    """Draw a panel, and return it with the positions of its units in `panel`."""
     if panel.cluster is None and panel.frequency is not None:
         times = _times_drawn(panel, rng)
         return recounted(panel, times), torch.from_numpy(np.flatnonzero(times))
@@ -147,7 +148,7 @@ def _drawn_panel(panel: Panel, rng: np.random.Generator) -> tuple[Panel, Tensor]
 
 
 def _drawn_units(panel: Panel, rng: np.random.Generator) -> tuple[Tensor, Tensor | None]:
-    """With their new clusters, if they have any."""
+    """Draw the units' positions, and number their new clusters if they have any."""
     picks = torch.from_numpy(_picks(panel, rng))
     if panel.cluster is None:
         return picks, None
