@@ -8,7 +8,7 @@ import torch
 from cases import FIRM, assert_close, duopoly, firms, machines, owners, patents
 
 import ddc_torch as ddc
-from ddc_torch.estimation import batch
+from ddc_torch.estimation import batched_runs as batch
 from ddc_torch.estimation.starts import candidates
 from ddc_torch.inference.resampling.bootstrap import bootstrap_draws
 from ddc_torch.inference.resampling.replicates import Replicates

@@ -17,7 +17,7 @@ from ddc_torch.data.frequencies import recounted
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import DDCError, IdentificationError, OptionError, attempts
 from ddc_torch.estimation import search
-from ddc_torch.estimation.batch import Refits
+from ddc_torch.estimation.batched_runs import Refits
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.iterate import Guess
 from ddc_torch.estimation.method import Method
