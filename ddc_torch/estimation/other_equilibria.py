@@ -26,14 +26,14 @@ from ddc_torch.estimation.method.options import efficient_method
 from ddc_torch.estimation.run import Fit, Run
 from ddc_torch.estimation.starts.base import Setting
 from ddc_torch.estimation.starts.candidates import share_logits
-from ddc_torch.estimation.starts.from_probabilities import guess_from
-from ddc_torch.estimation.starts.npl import near_equilibrium
-from ddc_torch.estimation.starts.observed_play import (
+from ddc_torch.estimation.starts.ccp_estimates.from_probabilities import guess_from
+from ddc_torch.estimation.starts.ccp_estimates.observed_play import (
     choice_counts,
     observed_play,
     partitions,
     same_partition,
 )
+from ddc_torch.estimation.starts.npl import near_equilibrium
 
 _SMALL_GAME = 2048
 """With no more states × players, a trial is so cheap that it is always made."""

@@ -24,9 +24,10 @@ _MOVED = {
     ("estimation", "estimation.outer_step"): "step",
     ("estimation", "estimation.starts"): "pooled",
     ("estimation", "likelihood"): "mixture",
-    ("estimation.starts", "estimation.starts"): "moves:split_merge "
-    "probabilities:from_probabilities refit:nonlinear_refit",
-    ("estimation.starts", "estimation.starts.sieves"): "features:state_features neural_sieve sieve",
+    ("estimation.starts", "estimation.starts"): "moves:split_merge perturbed:random "
+    "refit:nonlinear_refit",
+    ("estimation.starts", "estimation.starts.ccp_estimates"): "features:state_features frequency "
+    "neural_sieve probabilities:from_probabilities sieve",
     ("inference", "inference"): "functions:delta_method",
     ("inference", "inference.resampling"): "bootstrap labels:label_matching likelihood_ratio "
     "replicates resimulate",

@@ -10,8 +10,7 @@ from ddc_torch.estimation.starts.base import Proposal, Setting, Start
 from ddc_torch.estimation.starts.candidates import place
 from ddc_torch.estimation.starts.hidden_path_starts import guessed_paths
 from ddc_torch.estimation.starts.kmeans import KMeans
-from ddc_torch.estimation.starts.perturbed import Perturbed
-from ddc_torch.estimation.starts.random import Random
+from ddc_torch.estimation.starts.random import Perturbed, Random
 
 
 @dataclass

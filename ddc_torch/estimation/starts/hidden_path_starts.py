@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.estimation.m_step import Curvature
-from ddc_torch.estimation.starts.clusters import cluster
+from ddc_torch.estimation.starts.kmeans import cluster
 from ddc_torch.estimation.starts.pooled import PooledFit
 from ddc_torch.likelihood import ObservationIndex
 from ddc_torch.likelihood.latent.nodes import Nodes

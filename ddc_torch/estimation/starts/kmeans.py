@@ -1,18 +1,20 @@
 """Types from k-means on how units behave."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 
+from ddc_torch.errors import filtering
 from ddc_torch.estimation.m_step import Curvature
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
-from ddc_torch.estimation.starts.clusters import cluster
 
 _FIRST_RESTARTS = 6
 _DOUBT = 0.02
 """The weight that a unit gives to the other clusters, which keeps their estimates finite."""
+_FITTED = 1000
 
 
 @dataclass
@@ -59,3 +61,17 @@ def behaviour(setting: Setting) -> np.ndarray:
     # A short history says little, so it is drawn towards the centre.
     points = np.hstack([2 * np.sqrt(shares), scores])
     return np.asarray((points - points.mean(0)) * np.sqrt(periods / (periods + periods.mean())))
+
+
+def cluster(points: np.ndarray, k: int, restarts: int, rng: np.random.Generator) -> np.ndarray:
+    """Each point's label, in the tightest of several clusterings."""
+    from scipy.cluster.vq import kmeans2, vq  # One type needs none of it.
+
+    fitted = points[rng.permutation(len(points))[: max(_FITTED, 50 * k)]]
+    # Noise far below any real difference lets k centres be drawn from fewer distinct points.
+    fitted = fitted + 1e-6 * rng.standard_normal(fitted.shape)
+    with filtering, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "One of the clusters is empty")
+        found = [kmeans2(fitted, k, minit="++", rng=rng)[0] for _ in range(restarts)]
+    centres = min(found, key=lambda centres: np.square(vq(fitted, centres)[1]).sum())
+    return np.asarray(vq(points, centres)[0])

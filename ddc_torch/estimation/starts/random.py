@@ -1,4 +1,4 @@
-"""Units assigned to types at random."""
+"""Random starts: units assigned to types by chance, or a perturbed one-type estimate."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,6 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
+from ddc_torch.parts.argument_checks import positive_number
+
+_MOST_FALL = 0.75
+"""The share of its value that a probability may lose."""
 
 
 @dataclass
@@ -30,3 +34,25 @@ class Random(Start):
             groups = rng.choice(n_units, (size, model.n_types), replace=False)
             posterior[groups, np.arange(model.n_types)] = 1.0
             yield Proposal(posterior=posterior)
+
+
+@dataclass
+class Perturbed(Start):
+    """Normal noise in each parameter moves a typical choice value by about `scale`."""
+
+    scale: float = 0.5
+    screen: bool = True
+
+    def __post_init__(self) -> None:
+        positive_number(self.scale, "The perturbation's scale")
+
+    def proposals(self, setting: Setting, rng: np.random.Generator) -> Iterator[Proposal]:
+        pooled, model = setting.pooled, setting.model
+        while True:
+            noise = setting.draw(rng, model.n_types, len(model.names))
+            change = self.scale * noise @ pooled.axes.T
+            if chances := model.constraints.in_simplexes:
+                # From its bound, Newton's method only doubles a probability in each step.
+                fall = (-change[:, chances] / pooled.theta[:, chances].clamp_min(1e-3)).amax(1)
+                change[:, chances] *= _MOST_FALL / fall.clamp_min(_MOST_FALL)[:, None]
+            yield Proposal(pooled.theta + change)

@@ -21,10 +21,6 @@ from ddc_torch.estimation.starts.candidates import (
     climbed,
     optima_from,
 )
-from ddc_torch.estimation.starts.candidates import checked as checked
-from ddc_torch.estimation.starts.candidates import fit_weights as fit_weights
-from ddc_torch.estimation.starts.candidates import place as place
-from ddc_torch.estimation.starts.candidates import share_logits as share_logits
 from ddc_torch.estimation.starts.split_merge import moves
 from ddc_torch.likelihood import Mixture, Term
 

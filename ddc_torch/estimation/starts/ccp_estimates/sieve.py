@@ -13,13 +13,13 @@ from ddc_torch.errors import OptionError
 from ddc_torch.estimation.iterate import Guess
 from ddc_torch.estimation.starts.base import Setting, Start
 from ddc_torch.estimation.starts.candidates import share_logits
-from ddc_torch.estimation.starts.from_probabilities import first_weights, guess_from
-from ddc_torch.estimation.starts.kmeans import KMeans
-from ddc_torch.estimation.starts.sieves.state_features import (
+from ddc_torch.estimation.starts.ccp_estimates.from_probabilities import first_weights, guess_from
+from ddc_torch.estimation.starts.ccp_estimates.state_features import (
     StateFeatures,
     independent,
     on_whole_grid,
 )
+from ddc_torch.estimation.starts.kmeans import KMeans
 from ddc_torch.likelihood import Mixture, Sample
 from ddc_torch.parts.argument_checks import positive_integer
 from ddc_torch.support.spellings import also_spelled

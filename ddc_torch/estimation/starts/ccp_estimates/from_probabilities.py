@@ -13,7 +13,7 @@ from ddc_torch.estimation.iterate import ROUGH, Guess
 from ddc_torch.estimation.m_step import maximise
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
 from ddc_torch.estimation.starts.candidates import place, share_logits
-from ddc_torch.estimation.starts.observed_play import partitions
+from ddc_torch.estimation.starts.ccp_estimates.observed_play import partitions
 from ddc_torch.estimation.starts.screening import explore
 from ddc_torch.likelihood import Design
 from ddc_torch.support.workspace import joined

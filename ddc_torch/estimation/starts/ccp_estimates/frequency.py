@@ -8,7 +8,7 @@ import numpy as np
 from ddc_torch.estimation.iterate import Guess
 from ddc_torch.estimation.starts.auto import Auto
 from ddc_torch.estimation.starts.base import Setting, Start
-from ddc_torch.estimation.starts.from_probabilities import first_weights, guess_from
+from ddc_torch.estimation.starts.ccp_estimates.from_probabilities import first_weights, guess_from
 from ddc_torch.parts.argument_checks import positive_number
 
 

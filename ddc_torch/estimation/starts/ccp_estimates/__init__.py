@@ -1,0 +1,1 @@
+"""Starts that first estimate conditional choice probabilities from the data, and then θ."""
