@@ -1,4 +1,4 @@
-"""Panels: reading, checking, reducing and simulating them."""
+"""The data: panels and purchases, how they are read and checked, and how they are simulated."""
 
 from ddc_torch.support import lazy_imports
 

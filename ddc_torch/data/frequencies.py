@@ -1,4 +1,4 @@
-"""Panels in which a listed unit stands for several identical ones."""
+"""Frequency weights: panels in which one listed unit stands for several identical ones."""
 
 from dataclasses import replace
 
@@ -19,7 +19,7 @@ def recounted(panel: Panel, counts: np.ndarray) -> Panel:
 
 
 def written_out(panel: Panel, job: str, remedy: str) -> Panel:
-    """The panel with each unit listed as often as its frequency says. `job` is what needs that."""
+    """List each unit as often as its frequency says. `job` names the work that needs this."""
     if panel.frequency is None:
         return panel
     require_memory(12 * panel.n_observations, f"{job} of {panel.sample_size:,} units", remedy)
@@ -54,7 +54,7 @@ def looks_counted(panel: Panel, by_chance: float = _BY_CHANCE) -> bool:
 
 
 def _histories(panel: Panel, actions: np.ndarray) -> np.ndarray:
-    """A hash of all that is observed of each unit, with these actions."""
+    """Hash all that is observed of each unit, with these actions in place of its own."""
     tensors = [panel.time, panel.state, *panel.exact.values(), *panel.outcomes.values()]
     tensors += [values[panel.unit] for values in panel.covariates.values()]
     tensors += [] if panel.offered is None else [*panel.offered.T]

@@ -1,4 +1,4 @@
-"""A panel's fields: checked and brought to the CPU however it was built, and written out."""
+"""The checks of a `Panel`'s fields, which hold however the panel was built."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -15,7 +15,7 @@ from ddc_torch.support.device_transfers import on_cpu
 
 
 def checked_fields(panel: Observations) -> dict[str, Any]:
-    """Those that are given, as tensors on the CPU of the types that `Observations` states.
+    """Return the given fields as tensors on the CPU, of the types that `Observations` states.
 
     A single cluster passes, as a minibatch may have only one.
     """
@@ -51,7 +51,7 @@ def checked_fields(panel: Observations) -> dict[str, Any]:
 
 
 def checked_values(panel: Observations) -> dict[str, Tensor]:
-    """The weights, frequencies and clusters, once they and the outcomes are within their ranges."""
+    """Check the ranges of weights, frequencies, clusters and outcomes; return the first three."""
     fields = {}
     if panel.weight is not None:
         fields["weight"] = weight = panel.weight.double()
@@ -80,7 +80,7 @@ def checked_values(panel: Observations) -> dict[str, Tensor]:
 
 
 def sampling_columns(panel: Observations, taken: Collection[str]) -> dict[str, np.ndarray]:
-    """Each row's "weight", "frequency" and "cluster", with "unit_" before a name that is taken."""
+    """Return the columns "weight", "frequency" and "cluster". A taken name gets "unit_" first."""
     table = {}
     for name in ("weight", "frequency", "cluster"):
         values = getattr(panel, name)
@@ -121,7 +121,7 @@ def _whole(values: Tensor, what: str) -> Tensor:
 def _tensor(
     given: Any, what: str, each: str, sizes: Mapping[str, int], table: bool = False
 ) -> Tensor:
-    """One number for each unit or row on the CPU. A `table` may have several.
+    """Return one number for each unit or row, on the CPU. A `table` may have several.
 
     `sizes` has the number of units or rows, where that is to be checked.
     """

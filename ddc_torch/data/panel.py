@@ -1,4 +1,4 @@
-"""A panel of states and actions."""
+"""The `Panel`: each unit's states and actions over time, and how it is read from a table."""
 
 import os
 from collections.abc import Hashable, Mapping, Sequence
@@ -211,7 +211,7 @@ class Panel(Observations):
         outcomes: Sequence[Hashable] = (),
         **reading: Any,
     ) -> "Panel":
-        """`from_frame` on any file that `read_table` reads. `reading` goes to that function."""
+        """Read a file with `read_table`, which gets `reading`, and pass it to `from_frame`."""
         require_keywords(reading, "Panel.from_file", read_table)
         frame = read_table(path, **reading)
         roles: Any = {"unit": unit, "time": time, "state": state, "action": action}
@@ -220,7 +220,7 @@ class Panel(Observations):
         return cls.from_frame(frame, **roles, covariates=covariates, model=model, snap=snap)
 
     def check(self, model: Model) -> Report:
-        """Gaps, values off the grid, impossible moves and actions that are never chosen."""
+        """Report gaps, values off the grid, impossible moves and actions never chosen."""
         return checks.check(self, model, self.findings)
 
     def allows_jumps(self, variable: str) -> bool:
@@ -252,11 +252,11 @@ class Panel(Observations):
         return replace(take_rows(self, rows, chosen, unit), findings=jumps)
 
     def to(self, *_: Any, **__: Any) -> "Panel":
-        """Itself, for code that moves a batch: a model takes to its device what it needs."""
+        """Return the panel itself: a model takes to its device what it needs of a batch."""
         return self
 
     def to_frame(self, model: Model | None = None) -> pd.DataFrame:
-        """One row for each unit and period. With `model`, variables and actions have its names."""
+        """Return a row for each unit and period, in the names of `model` if it is given."""
         unit, actions = self.unit.numpy(), self.action.numpy().T
         states: dict[str, Any] = {"state": self.state.numpy()}
         if model is not None:
@@ -271,8 +271,8 @@ class Panel(Observations):
             table.append((f"action_{player + 1}" if len(actions) > 1 else "action", chosen))
         if model is None:
             table += [(name, values.numpy()) for name, values in self.exact.items()]
-        for k, own in enumerate([] if self.offered is None else self.offered.numpy().T):
-            table.append((f"offered_{k if model is None else model.actions[k]}", own))
+        for k, on_offer in enumerate([] if self.offered is None else self.offered.numpy().T):
+            table.append((f"offered_{k if model is None else model.actions[k]}", on_offer))
         for name, values in self.outcomes.items():
             # An outcome may also be a state variable, and one column then serves both.
             if not np.array_equal(dict(table).get(name, ()), values.numpy()):

@@ -1,4 +1,4 @@
-"""From a frame's columns to a model's states, and back."""
+"""How a frame's columns are placed on a model's grid of states, and read back from it."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -34,7 +34,7 @@ StateColumns = Hashable | Mapping[str, Hashable | Sequence[Hashable]]
 
 
 def variable_columns(model: Model, state: StateColumns) -> dict[str, Hashable] | None:
-    """The columns that `state` names for each player's variables. None for state numbers."""
+    """Return the column that `state` names for each variable, or None for state numbers."""
     space = model.space
     if state is None:
         return {}
@@ -114,7 +114,7 @@ def place_states(
     state = panel.state + space.encode(
         {n: torch.as_tensor(v, device="cpu") for n, v in positions.items()}
     )
-    if (lost := state.numpy() < 0).any() and not any(found.fatal for found in findings):
+    if (lost := state.numpy() < 0).any() and not any(finding.fatal for finding in findings):
         findings.append(_unreachable(panel, model, positions, lost))
     placed = replace(
         panel,
@@ -137,7 +137,7 @@ def named_states(panel: Observations, model: Model) -> dict[str, Any]:
 
 
 def copies(model: Model, key: str) -> list[str]:
-    """The variables that a name stands for: in a game, one for each player."""
+    """Return the variables that a name stands for, which in a game are one for each player."""
     space = model.space
     known = list(dict.fromkeys([*space.per_player, *space.names]))
     find_name(key, known, "state variable", OptionError)
@@ -147,7 +147,7 @@ def copies(model: Model, key: str) -> list[str]:
 def _derived_lags(
     model: Model, frame: pd.DataFrame, given: Mapping[str, Hashable]
 ) -> dict[str, int]:
-    """The lags that have no column, each with its player."""
+    """Return the lagged actions that have no column, each with its player's number."""
     present = {fold(column).replace(" ", "_") for column in frame.columns}
 
     def absent(name: str) -> bool:
@@ -211,7 +211,7 @@ def _only(panel: Rows, kept: Mask) -> Rows:
 
 
 def _nearest(axis: Axis, values: Floats) -> tuple[Ints, Mask]:
-    """Each value's nearest grid point, and whether it is further away than rounding explains."""
+    """Return each value's nearest grid point, and whether it is off the grid beyond rounding."""
     order = axis.values.numpy().argsort()
     grid = axis.values.numpy()[order]
     rank = np.searchsorted((grid[1:] + grid[:-1]) / 2, values)
@@ -243,7 +243,7 @@ def _off_grid(
 
 
 def _to_the_grid(model: Model, name: str, values: Floats) -> str:
-    """The remedies that this kind of variable has."""
+    """Return the remedies for values off the grid, which depend on the sort of variable."""
     if name == model.space.period:
         return (
             f"Recode the column in whole periods, let the Period's first and last cover "

@@ -42,7 +42,7 @@ _MAX_CELLS = 250_000_000
 
 
 class AR1Fit(NamedTuple):
-    """x' = intercept + rho·x + sigma·ε, fitted to ``n`` transitions."""
+    """The process x' = intercept + rho·x + sigma·ε, as fitted to `n` transitions."""
 
     rho: float
     sigma: float
@@ -202,7 +202,7 @@ def fit_ar1(
 def _pairs(
     frame: pd.DataFrame, unit: str, time: str, weight: str | None, frequency: str | None
 ) -> tuple[Ints, Ints, Floats | None]:
-    """The row positions at the start and at the end of each transition, and its weight."""
+    """Return the positions of the rows that begin and end each transition, and its weight."""
     units, ids = unit_codes(find_column(frame, unit))
     times = find_column(frame, time)
     period = periods(times)
@@ -271,7 +271,7 @@ def _resets(series: pd.Series, reset_on: Any, now: Ints) -> Mask:
 
 
 def _censored_frequencies(rise: Ints, censored: Mask, weights: Floats | None, name: str) -> Floats:
-    """The product-limit estimate, where a censored rise is known to be at least its value."""
+    """Return the Kaplan–Meier estimate, where a censored rise is at least its recorded value."""
     if not rise[censored].any() and censored.all():
         raise PanelError(f"column {name!r} is always at its top state. Raise n_states.")
     exact, bounded = np.bincount(2 * rise + censored, weights, 2 * rise.max() + 2).reshape(-1, 2).T

@@ -1,4 +1,7 @@
-"""The interface that every operator shares."""
+"""The interface of a transition F, where F[i, j] is the probability of going from state i to j.
+
+(F x)ᵢ = Σⱼ F[i, j] xⱼ is a conditional expectation, and Fᵀ y moves a distribution one period on.
+"""
 
 import operator
 from abc import ABC, abstractmethod
@@ -30,15 +33,15 @@ class Operator(nn.Module, ABC):
 
     @abstractmethod
     def forward(self, x: Tensor) -> Tensor:
-        """F x: the expectation of x in the next period."""
+        """Return F x, the expectation of x in the next period."""
 
     @abstractmethod
     def adjoint(self, y: Tensor) -> Tensor:
-        """Fᵀ y: the next period's distribution, from the distribution y."""
+        """Return Fᵀ y, the next period's distribution if this period's is y."""
 
     @abstractmethod
     def sample(self, rows: Tensor, rng: np.random.Generator) -> Tensor:
-        """One column for each of the given rows, drawn with that row's probabilities."""
+        """Draw one column for each of the given rows, with that row's probabilities."""
 
     def __call__(self, x: Tensor) -> Tensor:
         # Module hooks would cost more than a small product.
@@ -53,13 +56,13 @@ class Operator(nn.Module, ABC):
 
     @property
     def device(self) -> torch.device:
-        """Where its data are."""
+        """The device that holds the operator's data."""
         # An Identity holds only an empty marker, which must not outvote real data.
         tensors = sorted(chain(self.buffers(), self.parameters()), key=lambda t: not t.numel())
         return tensors[0].device if tensors else torch.device("cpu")
 
     def to_dense(self) -> Tensor:
-        """The matrix itself, for small operators."""
+        """Form the matrix itself, which suits only small operators."""
         return self.adjoint(torch.eye(self.shape[0], dtype=torch.float64, device=self.device))
 
     def require_input(self, x: Tensor, length: int) -> None:
@@ -94,11 +97,11 @@ class Derived:
         self._kept: dict[Hashable, tuple[list[Tensor], list[int], Tensor]] = {}
 
     def get(self, key: Hashable, source: Tensor, make: Callable[[], Tensor]) -> Tensor:
-        """`make()`, or what it gave before for this key and source."""
+        """Return `make()`, or what it gave before for this key and this unchanged source."""
         return self.of_all(key, [source], make)
 
     def of_all(self, key: Hashable, sources: list[Tensor], make: Callable[[], Tensor]) -> Tensor:
-        """The same for several sources."""
+        """Do as `get` does, for a tensor that is made from several sources."""
         if any(tracked(source) or source.is_inference() for source in sources):
             return make()
         versions, kept = [source._version for source in sources], self._kept.get(key)
@@ -130,7 +133,7 @@ def require_matrix(name: str, shape: tuple[int, ...], real: bool) -> None:
 def draw_entries(
     values: Tensor, first: Tensor, end: Tensor, rng: np.random.Generator, derived: Derived
 ) -> Tensor:
-    """For each range [first, end) of the flat `values`, one position, in proportion to them."""
+    """Draw a position in each range [first, end) of the flat `values`, in proportion to them."""
     edges = derived.get("edges", values, lambda: _edges(values))
     chance = torch.from_numpy(rng.random(tuple(first.shape))).to(edges)
     low, high = edges[first], edges[end]

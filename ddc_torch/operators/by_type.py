@@ -1,4 +1,4 @@
-"""One operator for each type."""
+"""A transition that differs by unobserved type: (F x)ₘ = Fₘ xₘ for each type m."""
 
 import numpy as np
 import torch
@@ -16,11 +16,11 @@ class ByType(Composite):
         self.shape = self.parts[0].shape
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.stack([part(own) for part, own in zip(self.parts, self._rows(x), strict=True)])
+        return torch.stack([part(row) for part, row in zip(self.parts, self._rows(x), strict=True)])
 
     def adjoint(self, y: Tensor) -> Tensor:
         pairs = zip(self.parts, self._rows(y), strict=True)
-        return torch.stack([part.adjoint(own) for part, own in pairs])
+        return torch.stack([part.adjoint(row) for part, row in pairs])
 
     def sample(self, rows: Tensor, rng: np.random.Generator) -> Tensor:
         raise ModelError("The types have their own transitions. Draw from one type's at a time.")

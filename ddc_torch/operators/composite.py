@@ -13,7 +13,7 @@ from ddc_torch.operators.identity import Identity
 
 
 class Composite(Operator):
-    """Its parts may be given as anything that `as_operator` takes."""
+    """An operator with parts, which may be given as anything that `as_operator` takes."""
 
     def __init__(self, parts: Sequence[object]) -> None:
         super().__init__()
@@ -24,18 +24,18 @@ class Composite(Operator):
 
     @classmethod
     def converted(cls, parts: Sequence[object]) -> list[Operator]:
-        """The parts as operators."""
+        """Convert each part to an operator, and refuse an empty list."""
         if not parts:
             raise ModelError(f"{cls.__name__} needs at least one operator.")
         return [as_operator(part, f"Part {k} of {cls.__name__}") for k, part in enumerate(parts)]
 
     def fresh(self, result: Tensor) -> Tensor:
-        """A result that the caller may overwrite, though identities passed the input through."""
+        """Return a result that the caller may overwrite, even if identities passed it through."""
         if self._moves_nothing:
             return result.clone(memory_format=torch.contiguous_format)
         return result.contiguous()
 
     @property
     def parts(self) -> list[Operator]:
-        """In order."""
+        """The operators that this one is built from, in their order."""
         return cast(list[Operator], list(self._modules.values()))

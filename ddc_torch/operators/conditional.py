@@ -1,4 +1,7 @@
-"""One variable of a grid, which moves by a matrix that other variables choose."""
+"""One variable i of a grid moves by a matrix that other variables g choose.
+
+(F x)(i, g, r) = Σⱼ M_g[i, j] x(j, g, r), where r stands for all remaining variables.
+"""
 
 import math
 from collections.abc import Sequence
@@ -51,9 +54,9 @@ class Conditional(Operator):
         for size, picked in zip(self._sizes, self._picked, strict=True):
             place = picked if isinstance(picked, int) else self._position(rows, next(axes))
             row = row * size + place
-        own = self._position(rows, self.axis)
-        moved = self.matrices.sample(row * self.grid[self.axis] + own, rng)
-        return rows + (moved - own) * math.prod(self.grid[self.axis + 1 :])
+        position = self._position(rows, self.axis)
+        moved = self.matrices.sample(row * self.grid[self.axis] + position, rng)
+        return rows + (moved - position) * math.prod(self.grid[self.axis + 1 :])
 
     def _forgets(self) -> bool:
         """Whether each matrix is known to repeat one row, as after a replacement."""

@@ -1,4 +1,4 @@
-"""Operators from the matrices that users have."""
+"""How a user's dense or sparse matrix becomes an operator."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""A matrix held as it is."""
+"""A transition whose matrix is stored entry by entry."""
 
 from numbers import Real
 from typing import Any
@@ -26,7 +26,7 @@ class Dense(Operator):
         self._derived = Derived()
 
     def like(self, x: Tensor) -> Tensor:
-        """The matrix in the dtype of x."""
+        """Return the matrix in the dtype of x, converting it only once."""
         return self._derived.cast(self.matrix, x.dtype)
 
     @without_autocast
@@ -59,7 +59,7 @@ class Layer(Dense):
 
     @property
     def matrix(self) -> Tensor:  # type: ignore[override]
-        """Its part of the stack."""
+        """This layer's matrix, as a view of the stack."""
         return self.stack[self.index]
 
 

@@ -70,7 +70,7 @@ def skewed_chain(
 
 
 def _counting(n: int, rho: float, up: float) -> Tensor:
-    """The chain of how many among n − 1 are up, each with the long-run chance `up`."""
+    """Build the chain that counts how many of n − 1 are up, each with long-run chance `up`."""
     # Binomial probabilities by convolution, because their coefficients overflow on large grids.
     high, low = [np.ones(1)], [np.ones(1)]
     for _ in range(n - 1):
@@ -80,7 +80,7 @@ def _counting(n: int, rho: float, up: float) -> Tensor:
 
 
 def _warn_if_coarse(matrix: np.ndarray, points: np.ndarray, mass: np.ndarray, rho: float) -> None:
-    """Where a step of the grid is many shocks wide, the chain all but never leaves its point."""
+    """Warn where a grid step is many shocks wide, so that the chain hardly leaves its point."""
     implied = float(mass @ (points * (matrix @ points)) / max(mass @ points**2, 1e-300))
     if not 0.5 < (1 - abs(implied)) / (1 - abs(rho)) < 2:
         warn(
@@ -115,8 +115,8 @@ def _number(name: str, value: Any, positive: bool = False) -> float:
     except (TypeError, ValueError):
         number = math.nan
     if not math.isfinite(number) or (positive and number <= 0):
-        kind = "positive" if positive else "finite"
-        raise ModelError(f"The AR(1) has {name}={value!r}. Give a {kind} number.")
+        wanted = "positive" if positive else "finite"
+        raise ModelError(f"The AR(1) has {name}={value!r}. Give a {wanted} number.")
     return number
 
 

@@ -11,7 +11,7 @@ from ddc_torch.operators.base import Operator
 
 
 class Identity(Operator):
-    """Returns its input itself, at no cost."""
+    """The matrix I, whose product returns the input itself at no cost."""
 
     def __init__(self, n: int) -> None:
         super().__init__()

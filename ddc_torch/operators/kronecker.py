@@ -26,7 +26,7 @@ stay in the cache, and reuse memory instead of faulting in new pages."""
 
 
 class Kronecker(Composite):
-    """Applied one factor at a time. A dense factor is a plain matrix product on a view."""
+    """The product is applied one factor at a time, each as a matrix product on a view."""
 
     def __init__(self, *factors: object) -> None:
         flat: list[Operator] = []
@@ -45,7 +45,7 @@ class Kronecker(Composite):
 
     @without_autocast
     def by_lead(self, x: Tensor, lead: int) -> Tensor:
-        """`self(x)` as (..., lead, ·). If that is a leading identity, it is fastest in memory."""
+        """Return F x as (..., lead, ·), with a leading identity of that size fastest in memory."""
         first, *parts = self.parts
         is_lead = isinstance(first, Identity) and first.shape[0] == lead
         if not (is_lead and parts and all(isinstance(part, Dense) for part in parts)):
@@ -83,8 +83,8 @@ class Kronecker(Composite):
         out = workspace.empty((len(rows), produced // lead), x)
         count = -(-x.nbytes // _PIECE_BYTES)
         step = 2 * -(-len(rows) // (2 * count))
-        for piece, own in zip(rows.split(step), out.split(step), strict=True):
-            _mode_products(parts, piece, transposed, own)
+        for piece, place in zip(rows.split(step), out.split(step), strict=True):
+            _mode_products(parts, piece, transposed, place)
         return out.view(shape)
 
     def _is_recorded(self, x: Tensor) -> bool:
@@ -101,7 +101,7 @@ def _mode_products(
     out: Tensor | None = None,
     rotates: bool = False,
 ) -> Tensor:
-    """Of (rows, n), from the fastest factor on.
+    """Multiply x, (rows, n), by each factor along its own dimension, from the fastest on.
 
     If it `rotates`, each product is with a transpose, which leaves that dimension slowest and the
     next one fastest. Any dimension before the factors' then ends as the fastest.
@@ -115,8 +115,8 @@ def _mode_products(
         if isinstance(part, Dense) and (rotates or faster > 1):
             x = x.reshape(rows, -1, consumed).mT if rotates else x.reshape(-1, consumed, faster)
             matrix, shape = part.like(x), (len(x), produced, x.shape[2])
-            own = None if out is None else workspace.empty(shape, x) if left else out.view(shape)
-            x = torch.bmm((matrix.T if transposed else matrix).expand(len(x), -1, -1), x, out=own)
+            place = None if out is None else workspace.empty(shape, x) if left else out.view(shape)
+            x = torch.bmm((matrix.T if transposed else matrix).expand(len(x), -1, -1), x, out=place)
         elif not isinstance(part, Identity):
             across = x.reshape(-1, consumed, faster).mT.reshape(-1, consumed)
             moved = part.adjoint(across) if transposed else part(across)
@@ -127,7 +127,7 @@ def _mode_products(
 
 
 def _merged(factors: list[Operator]) -> list[Operator]:
-    """From the fastest factor up, because a small block costs most at the end.
+    """Merge small factors into blocks, from the fastest up, where a small one costs most.
 
     A factor that will be exchanged keeps its place in a block, and joins it then.
     """
@@ -154,5 +154,5 @@ def _merged(factors: list[Operator]) -> list[Operator]:
 
 
 def _is_constant(factor: Operator) -> bool:
-    """A merged block would not follow a matrix that is trained."""
+    """Return whether a factor may be merged: a block would not follow a trained matrix."""
     return isinstance(factor, Dense) and not tracked(factor.matrix)

@@ -24,7 +24,7 @@ _CACHED_BYTES = 2**20
 
 
 class Sparse(Operator):
-    """From a SciPy sparse matrix. `values` may replace its entries, in CSR order."""
+    """A copy of a SciPy sparse matrix. `values` may replace its entries, in CSR order."""
 
     values: Tensor
     offsets: Tensor
@@ -83,7 +83,7 @@ class Sparse(Operator):
         return torch.repeat_interleave(self.offsets.diff().long(), output_size=len(self.columns))
 
     def to_scipy(self) -> scipy.sparse.csr_array:
-        """The matrix, on the CPU."""
+        """Return the matrix as a SciPy array on the CPU."""
         values, columns, offsets = (
             part.detach().cpu().numpy() for part in (self.values, self.columns, self.offsets)
         )
@@ -96,7 +96,7 @@ class Sparse(Operator):
 
     @without_autocast
     def multiply(self, values: Tensor, x: Tensor, transposed: bool) -> Tensor:
-        """The same, with no derivative."""
+        """Multiply by the matrix that has these entries, with no derivative."""
         matrix = self._derived.get(
             (x.dtype, transposed), values, lambda: self._csr(values, transposed)
         )
@@ -107,8 +107,8 @@ class Sparse(Operator):
         width = max(8, _CACHED_BYTES // (max(rows, columns) * x.element_size()))
         if x.is_cpu and (count := -(-x.numel() // (columns * width))) > 1:
             pieces = [*zip(*(whole.tensor_split(count, 1) for whole in pieces[0]), strict=True)]
-        for own, place in pieces:
-            place.copy_(_times(matrix, workspace.contiguous(own.mT)[0])[None].mT)
+        for piece, place in pieces:
+            place.copy_(_times(matrix, workspace.contiguous(piece.mT)[0])[None].mT)
         return out
 
     def _csr(self, values: Tensor, transposed: bool) -> Tensor:

@@ -13,7 +13,7 @@ from ddc_torch.support.torch_modes import tracked_tensors
 
 
 class Stack(Composite):
-    """Blocks that are all dense, or all sparse, become one product."""
+    """The blocks' rows follow each other. All dense or all sparse, they become one product."""
 
     def __init__(self, *blocks: object) -> None:
         parts = self.converted(blocks)

@@ -29,9 +29,9 @@ def check_stochastic(operator: Operator, name: str, tol: float = _TOLERANCE) -> 
     """Raise unless every row holds probabilities that sum to 1."""
     flaw = _first_flaw(operator)
     if flaw is not None:
-        kind = "a negative entry" if flaw.entry < 0 else f"the entry {flaw.entry}"
+        fault = "a negative entry" if flaw.entry < 0 else f"the entry {flaw.entry}"
         raise ModelError(
-            f"{name}{flaw.factor}: row {flaw.row} has {kind}. Probabilities are numbers from 0 "
+            f"{name}{flaw.factor}: row {flaw.row} has {fault}. Probabilities are numbers from 0 "
             "to 1: correct the matrix."
         )
     sums = operator(torch.ones(operator.shape[1], dtype=torch.float64, device=operator.device))
@@ -46,7 +46,7 @@ def check_stochastic(operator: Operator, name: str, tol: float = _TOLERANCE) -> 
 
 
 def _first_flaw(operator: Operator) -> _Flaw | None:
-    """Looks at the stored entries, because a product would spread a NaN to innocent rows."""
+    """Find the first bad stored entry. A product would spread a NaN to innocent rows."""
     if isinstance(operator, Dense | Sparse):
         entries = operator.matrix.flatten() if isinstance(operator, Dense) else operator.values
         bad = (~entries.isfinite() | (entries < 0)).nonzero()

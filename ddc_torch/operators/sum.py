@@ -8,7 +8,7 @@ from ddc_torch.operators.base import Operator
 
 
 class Sum(Operator):
-    """With no terms, it is zero."""
+    """The operator F₁ + F₂ + ⋯, which is zero if it has no terms."""
 
     def __init__(self, shape: tuple[int, int], *terms: Operator) -> None:
         super().__init__()

@@ -74,7 +74,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def run_job(config: DictConfig) -> None:
-    """One run, or one job of a sweep."""
+    """Carry out one run, or one job of a sweep."""
     runtime, sweep = HydraConfig.get().runtime, keys.sweep_folder()
     folder = Path(runtime.output_dir)
     _begun.append(sweep or folder)
@@ -118,7 +118,7 @@ def _run_task(config: DictConfig, folder: Path) -> None:
 
 
 def thread_share(wanted: int | None, launcher: Any) -> int:
-    """The threads of one job. More threads than cores are several times slower than one."""
+    """Decide the threads of one job. More threads than cores are several times slower than one."""
     import joblib
     import torch
 
@@ -135,7 +135,7 @@ def thread_share(wanted: int | None, launcher: Any) -> int:
 
 
 def _noting_sweep_folder() -> AbstractContextManager[Any]:
-    """A launcher runs the jobs in other processes, so none of them could tell this one."""
+    """Note a sweep's folder as it starts, since its jobs may all run in other processes."""
     announce = Callbacks.on_multirun_start
 
     def note(callbacks: Callbacks, config: DictConfig, **others: Any) -> None:
@@ -146,7 +146,7 @@ def _noting_sweep_folder() -> AbstractContextManager[Any]:
 
 
 def _quick_listing() -> AbstractContextManager[Any]:
-    """To list the choices, Hydra would copy all its configs for each group."""
+    """List a group's choices directly. For each group Hydra would copy all its configs."""
 
     def options(
         loader: ConfigLoaderImpl, group_name: str, results_filter: Any = ObjectType.CONFIG
@@ -157,7 +157,7 @@ def _quick_listing() -> AbstractContextManager[Any]:
 
 
 def _spare_sweep_file(arguments: Sequence[str]) -> None:
-    """Hydra writes multirun.yaml before any job can look at the directory."""
+    """Refuse a foreign multirun.yaml, which Hydra would replace before any job could look."""
     for key, _, value in (argument.partition("=") for argument in arguments):
         file = Path(os.path.expanduser(value.strip("'\"")), "multirun.yaml")
         used = key == "output" and overrides.is_sweep(arguments) and os.path.isfile(file)

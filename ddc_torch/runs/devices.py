@@ -17,19 +17,22 @@ ONE_DEVICE = (
 
 
 def job_device(accelerator: Any, devices: Any = None) -> torch.device:
-    """For work on one device. Unless `devices` names it, a sweep's workers take them in turn."""
-    kinds = {"gpu": "cuda", "auto": "cuda" if torch.cuda.is_available() else "cpu"}
-    kind = kinds.get(str(accelerator), str(accelerator))
-    if kind == "mps":
-        require_float64_on(torch.device(kind))
-    if kind != "cpu" and not getattr(getattr(torch, kind, None), "is_available", bool)():
+    """Choose a job's device. Unless `devices` names it, a sweep's workers take them in turn."""
+    synonyms = {"gpu": "cuda", "auto": "cuda" if torch.cuda.is_available() else "cpu"}
+    device_type = synonyms.get(str(accelerator), str(accelerator))
+    if device_type == "mps":
+        require_float64_on(torch.device(device_type))
+    if (
+        device_type != "cpu"
+        and not getattr(getattr(torch, device_type, None), "is_available", bool)()
+    ):
         raise OptionError(
             f"trainer.accelerator is {accelerator!r}, which this machine does not have. Use cpu, "
             "cuda or auto."
         )
-    if kind != "cpu" and isinstance(devices, list) and len(devices) == 1:
-        return torch.device(kind, devices[0])
+    if device_type != "cpu" and isinstance(devices, list) and len(devices) == 1:
+        return torch.device(device_type, devices[0])
     if devices not in (None, 1):
         raise OptionError(ONE_DEVICE)
     job = OmegaConf.select(HydraConfig.get(), "job.num") if HydraConfig.initialized() else 0  # type: ignore[arg-type]
-    return device_in_turn(torch.device(kind), job or 0)
+    return device_in_turn(torch.device(device_type), job or 0)

@@ -27,7 +27,7 @@ class _Cut(BaseException):
 
 @contextmanager
 def handled() -> Iterator[None]:
-    """Without a launcher, a signal ends the job as Ctrl-C does."""
+    """Save the progress on a signal. Without a launcher, it then ends the job as Ctrl-C does."""
     if _handlers or not _in_main_thread():
         yield
         return
@@ -51,13 +51,13 @@ def handled() -> Iterator[None]:
 
 
 def reinstall() -> None:
-    """Lightning takes SIGTERM as it begins to fit, and ends the job whatever the launcher says."""
+    """Take the signals back from Lightning, which would end the job whatever the launcher says."""
     for number, handler in _handlers.items() if _in_main_thread() else ():
         signal.signal(number, handler)
 
 
 def ignore() -> None:
-    """For a process that follows another, which will end it."""
+    """Ignore all signals, in a process that follows another and will be ended by it."""
     _handlers.update(dict.fromkeys([*_SIGNALS, signal.SIGINT], signal.SIG_IGN))
     reinstall()
 

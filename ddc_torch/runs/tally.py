@@ -44,12 +44,14 @@ def _studies(folder: str | os.PathLike[str]) -> list[tuple[dict[str, Any], Recor
     models: list[dict[str, Any]] = []
     for path in sorted(Path(folder).rglob(REPLICATIONS)):
         saved = files.read_json(path)
-        own = {key: value for key, value in saved["settings"].items() if key not in _NOT_A_SETTING}
+        settings = {
+            key: value for key, value in saved["settings"].items() if key not in _NOT_A_SETTING
+        }
         # Blocks that ran on different processors have one model, although its digests differ.
         models.append(saved["identity"])
         first = next(k for k, model in enumerate(models) if same_part("model", model, models[-1]))
-        key = repr((sorted(comparable(own).items()), first))
-        chosen[key] = own
+        key = repr((sorted(comparable(settings).items()), first))
+        chosen[key] = settings
         # Blocks may overlap, and a seed counts once.
         records[key] |= {record["seed"]: record for record in saved["replications"]}
     if not records:
@@ -59,7 +61,7 @@ def _studies(folder: str | os.PathLike[str]) -> list[tuple[dict[str, Any], Recor
 
 def _figures(records: Records) -> dict[str, float]:
     fitted = [record for record in records if "error" not in record]
-    found: dict[str, float] = {"replications": len(records), "failed": len(records) - len(fitted)}
+    figures: dict[str, float] = {"replications": len(records), "failed": len(records) - len(fitted)}
     errors = np.array([_errors(record) for record in fitted]).reshape(
         len(fitted), -1 if fitted else 0
     )
@@ -72,15 +74,15 @@ def _figures(records: Records) -> dict[str, float]:
     }
     for name, column in columns.items():
         values = np.asarray(column, dtype=float)
-        found[name] = values.mean() if len(values) else math.nan
-        found[f"{name}_se"] = (
+        figures[name] = values.mean() if len(values) else math.nan
+        figures[f"{name}_se"] = (
             values.std(ddof=1) / len(values) ** 0.5 if len(values) > 1 else math.nan
         )
-    return found | _bias(errors)
+    return figures | _bias(errors)
 
 
 def _errors(record: dict[str, Any]) -> np.ndarray:
-    """Estimate less truth, with the types in the true order."""
+    """Return the estimate less the truth, with the types in the true order."""
     estimate, true = (
         np.column_stack([np.array(part[key], dtype=float) for key in ("theta", "pi")])
         for part in (record, record["truth"])
@@ -89,7 +91,7 @@ def _errors(record: dict[str, Any]) -> np.ndarray:
 
 
 def _bias(errors: np.ndarray) -> dict[str, float]:
-    """The mean error's absolute sum, its jackknife error, and its mean if there were no bias."""
+    """Return the mean error's absolute sum, its jackknife error, and its mean under no bias."""
     count = len(errors)
     bias = np.abs(errors.mean(0)).sum() if count else math.nan
     if count < 2:

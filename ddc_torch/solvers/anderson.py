@@ -1,4 +1,7 @@
-"""Anderson acceleration: y ← G(y) − ΔG γ, where γ minimises ‖r − ΔR γ‖ over recent steps."""
+"""Anderson acceleration: y ← G(y) − ΔG γ, where γ minimises ‖r − ΔR γ‖.
+
+r = G(y) − y is the residual. ΔG and ΔR hold the changes of G(y) and of r over the recent steps.
+"""
 
 import math
 from dataclasses import dataclass
@@ -12,7 +15,7 @@ from ddc_torch.solvers.maps import FixedPointMap, Solution, relative_residual
 
 @dataclass(frozen=True)
 class Anderson(Solver):
-    """Extrapolates from the last `memory` steps."""
+    """The solver that extrapolates from the last `memory` steps."""
 
     memory: int = 10
 

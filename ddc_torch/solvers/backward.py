@@ -1,4 +1,4 @@
-"""Backward induction: where G is block triangular, one sweep is an exact solve."""
+"""Backward induction: y_t = G_t(y_{t+1}) from the last period down, which is an exact solve."""
 
 import math
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from ddc_torch.solvers.maps import FixedPointMap, Parametrised, Solution, exactl
 
 @dataclass(frozen=True)
 class BackwardInduction(Solver):
-    """For a finite horizon. It needs no start, and q has nothing to truncate."""
+    """The solver for a finite horizon. It needs no start, and q has nothing to truncate."""
 
     name = "backward_induction"
     exact_slopes = True

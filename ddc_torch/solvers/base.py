@@ -1,4 +1,4 @@
-"""The solver Γ^q: q steps from a warm start, or a full solve at q = ∞."""
+"""The interface of a solver Γ^q of y = G(y): q steps from a start, or a full solve at q = ∞."""
 
 import math
 from abc import ABC, abstractmethod
@@ -44,13 +44,13 @@ class Solver(ABC):
     def solve(
         self, problem: FixedPointMap, start: Tensor, q: float = math.inf, tol: float = 1e-10
     ) -> Solution:
-        """Γ^q(start), with the unrolled derivative at finite q and the implicit one at q = ∞."""
+        """Return Γ^q(start). Its derivative is unrolled at finite q, and implicit at q = ∞."""
         if q != math.inf:
             blind = not self.sees_tangents and in_any_transform()
             return self.iterate(problem, start, int(q), -math.ulp(0.0) if blind else tol)
-        found = on_plain_numbers(partial(self.converge, tol=tol), problem, start)
-        value = attach_gradient(problem, found.value)
-        return replace(found, value=value, stalled=not found.last_residual <= tol)
+        solution = on_plain_numbers(partial(self.converge, tol=tol), problem, start)
+        value = attach_gradient(problem, solution.value)
+        return replace(solution, value=value, stalled=not solution.last_residual <= tol)
 
     def slopes(
         self, jacobian: Linear, forcing: Tensor, guess: Tensor | None, q: float, tol: float
@@ -71,16 +71,16 @@ class Solver(ABC):
 def on_plain_numbers(
     solve: Callable[..., Solution], problem: FixedPointMap, *starts: Tensor
 ) -> Solution:
-    """`solve(problem, *starts)` with no derivative. Under `vmap` the residual is the worst."""
-    (build, inputs), found = Parametrised.parts(problem), list[Solution]()
+    """Call `solve(problem, *starts)` with no derivative. Under `vmap` the worst residual counts."""
+    (build, inputs), solutions = Parametrised.parts(problem), list[Solution]()
 
     def plain(*tensors: Tensor) -> Tensor:
-        found.append(solve(build(*tensors[len(starts) :]), *tensors[: len(starts)]))
-        return found[-1].value
+        solutions.append(solve(build(*tensors[len(starts) :]), *tensors[: len(starts)]))
+        return solutions[-1].value
 
     value = untracked(plain, *starts, *inputs)
-    last = max((each.last_residual for each in found), key=worst)
-    return replace(found[0], value=value, last_residual=last)
+    last = max((each.last_residual for each in solutions), key=worst)
+    return replace(solutions[0], value=value, last_residual=last)
 
 
 def finished(residual: float, tol: float, y: Tensor) -> bool:

@@ -1,4 +1,4 @@
-"""Small linear systems, by LU factors."""
+"""The direct solution of a small linear system (I − J) step = gap, by LU factors."""
 
 import torch
 from torch import Tensor
@@ -13,14 +13,14 @@ LARGEST_TOGETHER = 128
 
 
 def direct_step(linear: Linear, gap: Tensor) -> Tensor:
-    """(I − J)⁻¹ gap, and zero for a singular system."""
+    """Return (I − J)⁻¹ gap, or zero for a singular system."""
     lu, pivots, singular = factors(_less_identity(linear, gap))
     step = torch.linalg.lu_solve(lu, pivots, -gap.mT).mT
     return torch.where(singular[:, None, None] == 0, step, 0.0).contiguous()
 
 
 def factors(matrices: Tensor) -> tuple[Tensor, ...]:
-    """`torch.linalg.lu_factor_ex` of (systems, n, n)."""
+    """Return `torch.linalg.lu_factor_ex` of (systems, n, n), avoiding MKL's faulty batches."""
     if len(matrices) == 1 or matrices.shape[-1] <= LARGEST_TOGETHER or not matrices.is_cpu:
         return tuple(torch.linalg.lu_factor_ex(matrices))
     lu, *others = zip(*map(torch.linalg.lu_factor_ex, matrices), strict=True)
@@ -28,7 +28,7 @@ def factors(matrices: Tensor) -> tuple[Tensor, ...]:
 
 
 def _less_identity(linear: Linear, like: Tensor) -> Tensor:
-    """J − I"""
+    """Form the matrix J − I, by applying J to the columns of the identity."""
     identity = torch.eye(like.shape[2], dtype=like.dtype, device=like.device)
     whole = identity.expand(len(like), -1, -1)
     pieces = whole.tensor_split(column_groups(whole, growth=4), 1)

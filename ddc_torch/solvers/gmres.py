@@ -1,8 +1,8 @@
-"""GMRES for affine maps, smoothed at the fixed point.
+"""GMRES for (I − J) y = b, the fixed point of an affine map, smoothed at that point.
 
 GMRES is not differentiable where its first residual ρ is zero. With τ = tol / 100, q steps of a
-linear iteration replace it for ρ ≤ τ, and the two are blended for τ < ρ < 2τ. Exact solutions
-stay where they are.
+linear iteration replace it for ρ ≤ τ, and the two are blended for τ < ρ < 2τ. Exact solutions stay
+where they are.
 """
 
 from dataclasses import dataclass
@@ -80,7 +80,7 @@ def _affine(problem: FixedPointMap) -> AffineMap:
 
 
 def _fallback(problem: AffineMap, gap: Tensor, steps: int) -> Tensor:
-    """Richardson's iteration for a contraction, and Landweber's otherwise."""
+    """Take steps of Richardson's iteration for a contraction, and of Landweber's otherwise."""
 
     def system(y: Tensor) -> Tensor:
         return y - problem.linear(y)
@@ -93,7 +93,7 @@ def _fallback(problem: AffineMap, gap: Tensor, steps: int) -> Tensor:
 
 
 def _landweber(system: Linear, like: Tensor) -> Linear:
-    """r ↦ ω Aᵀ r, with ω = 1 / ‖A‖² from the power method."""
+    """Return r ↦ ω Aᵀ r for the `system` A, with ω = 1 / ‖A‖² from the power method."""
     adjoint = transposed(system)
     probe = torch.arange(1, like.shape[-1] + 1, dtype=like.dtype, device=like.device).sin()
     probe = probe.repeat(len(like), 1, 1)

@@ -1,4 +1,7 @@
-"""One GMRES cycle: the correction in the Krylov space that minimises ‖gap − (I − J) step‖₂."""
+"""One GMRES cycle: the step in the Krylov space that minimises ‖gap − (I − J) step‖₂.
+
+gap = G(y) − y, J is the Jacobian of G, and k products span the space of gap, J gap, …, Jᵏ⁻¹ gap.
+"""
 
 import math
 from collections import deque
@@ -100,7 +103,7 @@ class _Progress:
         self._null[:, 0] = 1
 
     def needed(self, columns: list[Tensor]) -> int:
-        """After how many of these columns of J's matrix every goal is met, or else 0."""
+        """Return after how many of these columns of J's matrix every goal is met, or else 0."""
         if self._goal is None:
             return 0
         goal, *new = fetched(self._goal, *columns[self._seen :])
@@ -125,7 +128,7 @@ def _inverse(norm: Tensor, negligible: float) -> Tensor:
 
 
 def _least_squares(columns: list[Tensor], dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """y = argmin ‖e₁ − H y‖ and e₁ − H y, as rows. H is the identity less J's `columns`."""
+    """Return y = argmin ‖e₁ − H y‖ and e₁ − H y, as rows. H is the identity less J's `columns`."""
     steps = len(columns)
     padded = [pad(column, (0, steps + 1 - column.shape[2])) for column in columns]
     identity = torch.eye(steps + 1, dtype=dtype, device=columns[0].device)

@@ -1,4 +1,4 @@
-"""Full solution of y = linear(y) + offset: directly when small, else by restarted GMRES."""
+"""The full solution of y = J y + b: directly when it is small, and else by restarted GMRES."""
 
 import math
 from functools import partial
@@ -91,7 +91,7 @@ def _solve(problem: AffineMap, y: Tensor, tol: float, max_products: int) -> Solu
 
 
 def _ahead(problem: AffineMap, y: Tensor, tol: float, max_products: int) -> Solution:
-    """The planned steps, with no read. A rough solve takes half as many."""
+    """Take the planned steps with no read from the device. A rough solve takes half as many."""
     steps, n = planned_steps() // (2 if tol > 1e-4 else 1), y.shape[-1]
     cycles = (
         1 if n <= DIRECT_SIZE else -(-steps // max(8, min(RESTART, BASIS_ENTRIES // y.numel())))

@@ -51,7 +51,7 @@ class Transposable:
 
 
 class FixedPointMap(ABC):
-    """The map G."""
+    """A map G whose fixed point y = G(y) is sought."""
 
     contraction: bool = True
 
@@ -66,7 +66,7 @@ class FixedPointMap(ABC):
 
     @abstractmethod
     def __call__(self, y: Tensor) -> Tensor:
-        """G(y)."""
+        """Return G(y), the image of y."""
 
     @abstractmethod
     def jacobian(self, y: Tensor) -> Linear:
@@ -81,7 +81,7 @@ class FixedPointMap(ABC):
 
 
 class AffineMap(FixedPointMap):
-    """G(y) = linear(y) + offset."""
+    """The map G(y) = linear(y) + offset."""
 
     def __init__(self, linear: Linear, offset: Tensor, contraction: bool = True) -> None:
         self.linear, self.offset, self.contraction = linear, offset, contraction
@@ -111,7 +111,7 @@ class Parametrised(FixedPointMap):
 
     @cached_property
     def map(self) -> FixedPointMap:
-        """Built when first called."""
+        """The map itself, which is built when it is first needed."""
         return self.build(*self.inputs)
 
     @property
@@ -120,7 +120,7 @@ class Parametrised(FixedPointMap):
 
     @staticmethod
     def parts(problem: FixedPointMap) -> tuple[Build, tuple[Tensor, ...]]:
-        """`build` and `inputs` of any map."""
+        """Return the `build` and `inputs` of any map. A plain map has no inputs."""
         if isinstance(problem, Parametrised):
             return problem.build, problem.inputs
         return lambda: problem, ()
@@ -146,7 +146,7 @@ class Solution:
 
 
 def exactly(value: Tensor) -> Solution:
-    """A sweep's result, which has no residual unless it overflowed."""
+    """Return a sweep's value as a solution, which has no residual unless it overflowed."""
     return Solution(value, 0.0, 0.0 if holds(value.detach().sum().isfinite()) else math.inf, 1)
 
 
@@ -182,7 +182,7 @@ def by_columns(
 
 
 def worst(*measures: float) -> float:
-    """The largest, where NaN counts as infinite: `max` would pass over it."""
+    """Return the largest measure, where NaN counts as infinite: `max` would pass over it."""
     return max(math.inf if math.isnan(measure) else measure for measure in measures)
 
 
@@ -200,12 +200,12 @@ def relative_residual(gap: Tensor, y: Tensor) -> float:
 
 
 def residuals(gap: Tensor, y: Tensor) -> Tensor:
-    """The same for each column."""
+    """Return ‖G(y) − y‖∞ / (1 + ‖y‖∞) for each column, given gap = G(y) − y."""
     return sup_norm(gap) / (1 + sup_norm(y))
 
 
 def watched_residual(gap: Tensor, y: Tensor) -> float:
-    """`relative_residual`. Work that runs ahead of the host takes it for finite, and for 1."""
+    """Return `relative_residual`. Work that runs ahead takes it to be finite, and gets 1."""
     if planned_steps():
         return float(holds(gap.isfinite()))
     return relative_residual(gap, y)

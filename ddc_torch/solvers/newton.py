@@ -1,4 +1,4 @@
-"""Newton–Kantorovich: y ← y + (I − G_y)⁻¹ (G(y) − y), with matrix-free linear solves."""
+"""Newton–Kantorovich: y ← y + (I − G_y)⁻¹ (G(y) − y), where G_y is the Jacobian of G at y."""
 
 import math
 from dataclasses import dataclass, replace
@@ -27,7 +27,7 @@ _PRODUCTS_FOR_A_STEP = 9
 
 @dataclass(frozen=True)
 class Newton(Solver):
-    """Converges quadratically. On the Bellman equation it is policy iteration."""
+    """The solver that converges quadratically. On the Bellman equation it is policy iteration."""
 
     name = "newton"
     exact_slopes = True
@@ -39,10 +39,12 @@ class Newton(Solver):
 
     def converge(self, problem: FixedPointMap, start: Tensor, tol: float) -> Solution:
         planned = planned_steps() // _PRODUCTS_FOR_A_STEP
-        found = _newton(problem, start, planned or self.max_steps, tol, inexact=True)
-        if planned and holds(residuals(problem(found.value) - found.value, found.value) <= tol):
-            return replace(found, last_residual=0.0)
-        return found
+        solution = _newton(problem, start, planned or self.max_steps, tol, inexact=True)
+        if planned and holds(
+            residuals(problem(solution.value) - solution.value, solution.value) <= tol
+        ):
+            return replace(solution, last_residual=0.0)
+        return solution
 
 
 def _newton(problem: FixedPointMap, y: Tensor, steps: int, tol: float, inexact: bool) -> Solution:
@@ -57,12 +59,13 @@ def _newton(problem: FixedPointMap, y: Tensor, steps: int, tol: float, inexact: 
         accuracy = max(0.1 * tol, min(0.01, residual) * residual if inexact else 0.0)
         build, inputs = Parametrised.parts(problem)
         linearised = Parametrised(partial(_linearised, build), gap, y, *inputs)
-        found = on_plain_numbers(partial(_step, accuracy, problem.max_products), linearised)
+        correction = on_plain_numbers(partial(_step, accuracy, problem.max_products), linearised)
         if tracked(gap):
-            found = replace(
-                found, value=attach_gradient(linearised if inputs else linearised.map, found.value)
+            correction = replace(
+                correction,
+                value=attach_gradient(linearised if inputs else linearised.map, correction.value),
             )
-        y, products = y + found.value, products + found.products
+        y, products = y + correction.value, products + correction.products
     return Solution(y, first, residual, products)
 
 

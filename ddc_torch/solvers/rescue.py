@@ -1,4 +1,4 @@
-"""Truncated steps, and a longer solve where they achieve too little."""
+"""Truncated steps of a solver, followed by a longer solve where they achieve too little."""
 
 import math
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from ddc_torch.solvers.maps import Solution
 
 @dataclass(frozen=True)
 class Rescue:
-    """A residual that falls slowly lies in directions where the error is many times its size."""
+    """When to solve on. A residual that falls slowly hides an error of many times its size."""
 
     slow: float = math.inf
     """Steps that leave more than this share of the residual are rescued, as is any stall."""
@@ -23,11 +23,15 @@ class Rescue:
     def solve(
         self, steps: Callable[[Tensor, float, float], Solution], start: Tensor, q: float, tol: float
     ) -> Solution:
-        """`steps(start, q, tol)`, and then more of them if need be."""
-        found = steps(start, q, tol)
-        slow = max(tol, self.slow * found.first_residual) < found.last_residual <= self.below
-        if q == math.inf or not (slow or found.stalled):
-            return found
-        more = steps(found.value, math.inf, max(tol, self.fall * found.first_residual))
-        products = found.products + more.products
-        return replace(found, value=more.value, last_residual=more.last_residual, products=products)
+        """Call `steps(start, q, tol)`, and then go on if those stalled or were slow."""
+        truncated = steps(start, q, tol)
+        slow = (
+            max(tol, self.slow * truncated.first_residual) < truncated.last_residual <= self.below
+        )
+        if q == math.inf or not (slow or truncated.stalled):
+            return truncated
+        more = steps(truncated.value, math.inf, max(tol, self.fall * truncated.first_residual))
+        products = truncated.products + more.products
+        return replace(
+            truncated, value=more.value, last_residual=more.last_residual, products=products
+        )

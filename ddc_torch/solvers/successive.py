@@ -12,7 +12,7 @@ _CHECK_EVERY = 8
 
 @dataclass(frozen=True)
 class SuccessiveApproximation(Solver):
-    """Converges at the modulus of G."""
+    """The solver that applies G repeatedly. It converges at the rate at which G contracts."""
 
     name = "sa"
     needs_contraction = True

@@ -38,7 +38,7 @@ def printable(function: Callable[P, str]) -> Callable[P, str]:
 
 
 def spell_out_streams() -> None:
-    """Do the same for all that this process prints. For the command, not for the library."""
+    """Spell out such characters in all that this process prints. Only the command calls this."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors=SPELL)

@@ -59,7 +59,7 @@ def running_sum(values: Tensor) -> Tensor:
 
 
 def fetched(*tensors: Any) -> list[Any]:
-    """The tensors on the CPU, by one read. None stays None."""
+    """Bring the tensors to the CPU by one read. None stays None."""
     away = [tensor for tensor in tensors if tensor is not None and not tensor.is_cpu]
     if not away:
         return list(tensors)
@@ -75,7 +75,7 @@ def fetched(*tensors: Any) -> list[Any]:
 
 
 def on_cpu(value: Any) -> Any:
-    """Numbers for NumPy, from tensors on any device, also within lists."""
+    """Convert tensors on any device to NumPy arrays, also within lists."""
     if isinstance(value, Tensor):
         return value.detach().cpu().numpy()
     nested = isinstance(value, list | tuple) and any(
@@ -85,7 +85,7 @@ def on_cpu(value: Any) -> Any:
 
 
 def moved(value: T, device: torch.device) -> T:
-    """A copy with its tensors and modules on the device. A panel stays where it is."""
+    """Copy a value with its tensors and modules to the device. A panel stays where it is."""
 
     def move(part: Any) -> Any:
         if isinstance(part, Tensor | nn.Module):
@@ -104,12 +104,12 @@ def moved(value: T, device: torch.device) -> T:
 
 
 def numbers(*scalars: Tensor) -> list[float]:
-    """Their values, by one read."""
+    """Return the scalars' values as floats, by one read from the device."""
     return [float(scalar) for scalar in fetched(*scalars)]
 
 
 def holds(condition: Tensor) -> bool:
-    """Whether all entries are true. Work that runs ahead takes that for granted."""
+    """Return whether all entries are true. Work that runs ahead assumes so, and checks later."""
     if in_transform():
         condition = underlying(condition)
     if (noted := _active.get()[1]) is None:
@@ -119,13 +119,13 @@ def holds(condition: Tensor) -> bool:
 
 
 def checking_later(work: Callable[[], T], like: Tensor) -> T:
-    """`work()`, whose checks go with its next read. If one fails it is called again, plainly."""
+    """Call `work()`, whose checks go with its next read. If one fails it is called again."""
     if not like.is_cpu:
         noted: list[Tensor] = []
         try:
-            found = _with(None, noted, work)
+            outcome = _with(None, noted, work)
             if all(fetched(*noted)):
-                return found
+                return outcome
         except Exception:
             if not noted:
                 raise
@@ -140,25 +140,25 @@ def planned_steps() -> int:
 
 @dataclass
 class Plan:
-    """How many steps such work needs, as learnt from its failures."""
+    """How many solver steps the work that runs ahead needs, as learnt from its failures."""
 
     steps: float = _FEWEST_STEPS
 
     @staticmethod
     def present() -> "Plan | None":
-        """That of the work in progress, for its backward pass."""
+        """Return the plan of the work in progress, for its backward pass."""
         return _active.get()[0]
 
     def run(self, work: Callable[[], T], like: Tensor, ahead: bool = True) -> T:
-        """`work()`, which must change nothing, as it may be called twice."""
+        """Call `work()` ahead of the device. It must change nothing, as it may be called twice."""
         if like.is_cpu:
             return work()
         if ahead and self.steps <= _MOST_STEPS and not in_transform():
             noted: list[Tensor] = []
-            found = _with(self, noted, work)
+            outcome = _with(self, noted, work)
             if not noted or bool(torch.stack([each.to(like.device) for each in noted]).all()):
                 self.steps = max(_FEWEST_STEPS, 0.998 * self.steps)
-                return found
+                return outcome
             self.steps *= 1.5
         self.steps = max(_FEWEST_STEPS, 0.998 * self.steps)
         return _with(self, None, work)

@@ -8,20 +8,20 @@ from typing import Any
 
 
 def offer(package: str, members: Mapping[str, str] | None = None) -> None:
-    """Make its submodules attributes, and the names that `members` lists for each module."""
-    own = vars(sys.modules[package])
+    """Give a package lazy attributes: its submodules, and the `members` of other modules."""
+    namespace = vars(sys.modules[package])
     homes = {name: home for home, names in (members or {}).items() for name in names.split()}
 
     def look_up(name: str) -> Any:
         if name in homes:
-            own[name] = getattr(__import__(f"ddc_torch.{homes[name]}", fromlist=[name]), name)
+            namespace[name] = getattr(__import__(f"ddc_torch.{homes[name]}", fromlist=[name]), name)
         elif (
             name.isidentifier() and name[0] != "_" and importlib.util.find_spec(f"{package}.{name}")
         ):
-            own[name] = importlib.import_module(f"{package}.{name}")
+            namespace[name] = importlib.import_module(f"{package}.{name}")
         else:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        return own[name]
+        return namespace[name]
 
-    own["__getattr__"] = look_up
-    own["__dir__"] = lambda: sorted({*own, *homes, *own.get("__all__", ())})
+    namespace["__getattr__"] = look_up
+    namespace["__dir__"] = lambda: sorted({*namespace, *homes, *namespace.get("__all__", ())})

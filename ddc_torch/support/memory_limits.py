@@ -1,4 +1,4 @@
-"""Refusal of jobs that cannot fit in memory, before anything is allocated."""
+"""How a job that cannot fit in memory is refused, before anything is allocated."""
 
 import sys
 from collections.abc import Iterator
@@ -21,7 +21,7 @@ _SMALL = 2**23
 
 
 def memory_size(device: torch.device | None = None) -> int:
-    """Bytes that are free on a device; on the CPU, those within the process's limits."""
+    """Return the bytes that are free on a device; on the CPU, within the process's limits."""
     return _tightest(device)[0]
 
 
@@ -37,7 +37,7 @@ def require_memory(
 
 
 def require_at_most(count: int, most: int, what: str) -> int:
-    """`count`, unless it is absurd."""
+    """Return `count`, or raise `SizeError` if it is above `most`."""
     if count > most:
         raise SizeError(f"{what} is {count:,}, and the limit is {most:,}. Use fewer.")
     return count
@@ -45,7 +45,7 @@ def require_at_most(count: int, most: int, what: str) -> int:
 
 @contextmanager
 def within_memory(job: str) -> Iterator[None]:
-    """A job, with its workspace. Where its memory was underestimated, that is a `SizeError` too."""
+    """Run a job with its workspace, and turn running out of memory into a `SizeError`."""
     try:
         with workspace.job():
             yield
@@ -80,7 +80,7 @@ def _tightest(device: torch.device | None) -> tuple[int, str]:
 
 
 def _group_limits() -> Iterator[int]:
-    """Those of the process's cgroup and of every one above it, in either version."""
+    """Yield the limits of the process's cgroup and of every one above it, in either version."""
     try:
         entries = [line.split(":", 2) for line in _OWN_GROUPS.read_text().splitlines()]
     except OSError:
@@ -95,14 +95,14 @@ def _group_limits() -> Iterator[int]:
 
 
 def _process_limits() -> Iterator[tuple[int, str]]:
-    """They count address space, of which the libraries have already taken about a gigabyte."""
+    """Yield what each ulimit leaves of the address space, of which libraries take about 1 GB."""
     if sys.platform == "linux":
         import resource
 
-        for kind, flag, field in (
+        for which, flag, field in (
             (resource.RLIMIT_AS, "v", "vms"),
             (resource.RLIMIT_DATA, "d", "data"),
         ):
-            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            if (limit := resource.getrlimit(which)[0]) != resource.RLIM_INFINITY:
                 taken = getattr(psutil.Process().memory_info(), field)
                 yield max(0, limit - taken), f"this process's limit (ulimit -{flag}) leaves"

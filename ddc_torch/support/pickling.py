@@ -1,4 +1,4 @@
-"""Pickles that hold lambdas too, of which users' models are made."""
+"""How objects are pickled with the lambdas that users' models are made of."""
 
 import io
 import pickle
@@ -15,13 +15,13 @@ _packing = ContextVar("packing", default=False)
 
 
 def packed(value: Any) -> bytes:
-    """For `pickle.loads` in a process with the same Python."""
+    """Pickle a value for `pickle.loads` in a process with the same Python."""
     with _taking_lambdas():
         return cloudpickle.dumps(value)  # type: ignore[no-any-return]
 
 
 def shipped(value: Any) -> bytes:
-    """For `received` in another process of the same program."""
+    """Pickle a value for `received` in another process of the same program."""
     buffer = io.BytesIO()
     with _taking_lambdas():
         torch.save(value, buffer, cloudpickle, pickle.HIGHEST_PROTOCOL)
@@ -29,12 +29,12 @@ def shipped(value: Any) -> bytes:
 
 
 def received(parcel: bytes, moves: dict[str, str]) -> Any:
-    """What was `shipped`, with the tensors of some devices on others."""
+    """Unpickle what was `shipped`. `moves` maps its tensors' devices to those to use here."""
     return torch.load(io.BytesIO(parcel), moves, weights_only=False)
 
 
 def picklable(function: Any) -> Any:
-    """What any pickler takes, and gives back as this lambda or local function."""
+    """Wrap a lambda or local function so that any pickler takes it, and gives it back."""
     nameless = isinstance(function, types.FunctionType) and "<" in function.__qualname__
     return _Packed(function) if nameless and not _packing.get() else function
 

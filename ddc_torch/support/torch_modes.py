@@ -34,7 +34,7 @@ in_transform: Callable[[], bool] = torch._C._are_functorch_transforms_active
 
 
 def transformed(tensor: Tensor) -> bool:
-    """Whether it carries a tangent, or belongs to a transform of `torch.func`."""
+    """Return whether a tensor carries a tangent, or belongs to a transform of `torch.func`."""
     if forward_ad._current_level >= 0 and not _is_wrapped(tensor):
         return forward_ad.unpack_dual(tensor).tangent is not None
     return _is_wrapped(tensor)
@@ -46,12 +46,12 @@ def in_any_transform() -> bool:
 
 
 def tracked(tensor: Tensor) -> bool:
-    """Whether a derivative may be taken through it."""
+    """Return whether a derivative may be taken through this tensor."""
     return tensor.requires_grad or transformed(tensor)
 
 
 def underlying(tensor: Tensor) -> Tensor:
-    """Its plain numbers. Under `vmap` they are the whole batch's, in further dimensions."""
+    """Return a tensor's plain numbers. Under `vmap` they are the whole batch's."""
     tensor = tensor.detach()
     while _is_wrapped(tensor):
         tensor = torch._C._functorch.get_unwrapped(tensor)
@@ -59,7 +59,7 @@ def underlying(tensor: Tensor) -> Tensor:
 
 
 def kept(tensor: Tensor) -> Tensor | None:
-    """Its numbers in a form that outlives any mode, unless `vmap` gives it many."""
+    """Return a tensor's numbers in a form that outlives any mode, or None under `vmap`."""
     plain = underlying(tensor)
     if plain.shape != tensor.shape:
         return None
@@ -70,7 +70,7 @@ def kept(tensor: Tensor) -> Tensor | None:
 
 
 def untracked(function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
-    """`function` of the inputs' plain numbers, with no derivative.
+    """Apply `function` to the inputs' plain numbers, with no derivative.
 
     It may branch on them and work in place. Under `vmap` it is called for each member.
     """
@@ -82,7 +82,7 @@ def untracked(function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
 
 
 def one_by_one(apply: Callable[..., Tensor], info: Any, dims: Any, *inputs: Any) -> Any:
-    """The `vmap` rule of a function that cannot be batched."""
+    """Apply a function to each member of a batch, as the `vmap` rule where it has no other."""
 
     def member(k: int) -> list[Any]:
         return [x if at is None else x.select(at, k) for x, at in zip(inputs, dims, strict=True)]
@@ -111,14 +111,14 @@ class _Untracked(torch.autograd.Function):
 
 @contextmanager
 def outside_transforms() -> Iterator[None]:
-    """For work on constants: inside `torch.func` even they cannot become NumPy arrays."""
+    """Leave `torch.func` for work on constants, which inside it cannot become NumPy arrays."""
     with temporarily_clear_interpreter_stack() if in_transform() else nullcontext():
         yield
 
 
 @contextmanager
 def outer_tangents(saved: Sequence[Tensor]) -> Iterator[list[Tensor]]:
-    """For a `Function.jvp`, in which torch would silently drop an enclosing `jvp`'s tangents."""
+    """Keep an enclosing `jvp`'s tangents in a `Function.jvp`, where torch would drop them."""
     with forward_ad._set_fwd_grad_enabled(True):
         yield [forward_ad.unpack_dual(tensor).primal for tensor in saved]
 
@@ -127,13 +127,13 @@ def forward_slope(function: Callable[[Tensor], Tensor], point: Tensor, change: T
     """The derivative at `point` in the direction of `change`."""
     with _FORWARD_MODE:
         _load_forward_mode()
-        found: Tensor = torch.func.jvp(function, (point,), (change,))[1]
-    return found
+        slope: Tensor = torch.func.jvp(function, (point,), (change,))[1]
+    return slope
 
 
 @functools.cache
 def _load_forward_mode() -> None:
-    """On its first use torch warns of its own calls of `torch.jit.script`."""
+    """Use forward mode once in silence: at first torch warns of its own `torch.jit.script`."""
     with filtering, warnings.catch_warnings(), outside_transforms():
         warnings.filterwarnings("ignore", ".*torch.jit.script")
         one = torch.ones((), device="cpu")
@@ -141,7 +141,7 @@ def _load_forward_mode() -> None:
 
 
 def without_autocast(function: Callable[P, T]) -> Callable[P, T]:
-    """Autocast would turn the float32 products of the solvers into 16-bit ones."""
+    """Turn off autocast, which would make the solvers' float32 products 16-bit ones."""
 
     @functools.wraps(function)
     def exact(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -155,9 +155,9 @@ def without_autocast(function: Callable[P, T]) -> Callable[P, T]:
 
 @contextmanager
 def seeded_torch(seed: int, device: torch.device) -> Iterator[None]:
-    """For a user's code, whose layers and distributions draw from torch's global generators.
+    """Seed torch's global generators for a user's layers and distributions, which draw on them.
 
-    Those are put back afterwards. All threads share them, so one thread enters at a time.
+    They are put back afterwards. All threads share them, so one thread enters at a time.
     """
     others = [] if device.type == "cpu" else [device]
     with _GLOBAL_GENERATOR, torch.random.fork_rng(others, device_type=device.type), device:
@@ -169,7 +169,7 @@ def seeded_torch(seed: int, device: torch.device) -> Iterator[None]:
 
 
 def tracked_tensors(module: nn.Module) -> dict[str, Tensor]:
-    """Those of a module's parameters and buffers through which a derivative may be taken."""
+    """Return those parameters and buffers of a module through which a derivative may be taken."""
     named = chain(
         module.named_parameters(remove_duplicate=False),
         module.named_buffers(remove_duplicate=False),
@@ -185,8 +185,8 @@ def rebound(module: M, tensors: Mapping[str, Tensor]) -> M:
         vars(other)[store] = {k: tensors.get(k, v) for k, v in vars(module)[store].items()}
     vars(other)["_modules"] = parts = copy.copy(module._modules)
     for name, part in parts.items():
-        own = {k[len(name) + 1 :]: v for k, v in tensors.items() if k.startswith(f"{name}.")}
-        parts[name] = None if part is None else rebound(part, own)
+        inner = {k[len(name) + 1 :]: v for k, v in tensors.items() if k.startswith(f"{name}.")}
+        parts[name] = None if part is None else rebound(part, inner)
     return other
 
 
@@ -201,7 +201,7 @@ def hold(module: nn.Module, name: str, tensor: Tensor) -> None:
 
 
 def copied(module: M, memo: dict[int, Any]) -> M:
-    """`copy.deepcopy`, which also takes buffers that were computed from a parameter."""
+    """Copy a module deeply, also with buffers that were computed from a parameter."""
     for tensor in module._buffers.values():
         if tensor is not None and not tensor.is_leaf and id(tensor) not in memo:
             memo[id(tensor)] = tensor.detach().clone()

@@ -29,7 +29,7 @@ _FORKED = (
 
 @dataclass(frozen=True)
 class Workers:
-    """`n_jobs` processes of this machine, or that many blocks for an `executor`."""
+    """Where work is done: in `n_jobs` processes, or in that many blocks by an `executor`."""
 
     n_jobs: int = 1
     executor: Any = None
@@ -59,7 +59,7 @@ class Workers:
         return self.n_jobs != 1 or self.executor is not None
 
     def map(self, work: Callable[[Any], T], items: Sequence[Any], home: torch.device) -> list[T]:
-        """`work` of each item, in order. What is on the device `home` goes to a worker's own."""
+        """Apply `work` to each item in order. Tensors on `home` go to the worker's own device."""
         if not self.spread or not items:
             return [work(item) for item in items]
         import joblib
@@ -73,12 +73,12 @@ class Workers:
             (parcel, shipped([items[k] for k in block]), str(home), number)
             for number, block in enumerate(places)
         ]
-        found: list[T] = []
+        results: list[T] = []
         for answer, device in self._answers(calls):
             if isinstance(outcomes := received(answer, {device: str(home)}), DDCError):
                 raise outcomes
-            found += outcomes
-        return found
+            results += outcomes
+        return results
 
     def _answers(self, calls: list[tuple[bytes, bytes, str, int]]) -> list[tuple[bytes, str]]:
         if self.executor is None:
@@ -97,7 +97,7 @@ class Workers:
 
 
 def device_in_turn(device: torch.device, job: int = 0) -> torch.device:
-    """Of the devices of this kind, the one for this worker. `job` counts where it has no number."""
+    """Choose this worker's device among those of its type. `job` serves if it has no number."""
     if device.type == "cpu":
         return device
     number = multiprocessing.current_process().name.rpartition("-")[2]
@@ -108,10 +108,10 @@ def device_in_turn(device: torch.device, job: int = 0) -> torch.device:
 
 def _block(parcel: bytes, items: bytes, home: str, number: int) -> tuple[bytes, str]:
     device = str(device_in_turn(torch.device(home), number))
-    work, own = (received(each, {home: device}) for each in (parcel, items))
+    work, block = (received(each, {home: device}) for each in (parcel, items))
     try:
         with silently():
-            return shipped([work(item) for item in own]), device
+            return shipped([work(item) for item in block]), device
     except DDCError as error:
         # As a value, because some executors would raise an error of their own in its place.
         return shipped(error), device
@@ -120,7 +120,7 @@ def _block(parcel: bytes, items: bytes, home: str, number: int) -> tuple[bytes, 
 def _pooled_block(
     caller: int, parcel: bytes, items: bytes, home: str, number: int
 ) -> tuple[bytes, str]:
-    """A pool's processes would each take all the cores, and a forked one would hang in OpenMP."""
+    """Do a block with one thread: a pool would overload the cores, and a fork hang in OpenMP."""
     if multiprocessing.parent_process() is None or os.getpid() == caller:
         return _block(parcel, items, home, number)
     torch.set_num_threads(1)
@@ -134,7 +134,7 @@ def _pooled_block(
 
 @torch.enable_grad()
 def _can_differentiate(device: str) -> bool:
-    """A fork cannot use the GPU of its parent, nor the threads that autograd keeps for any GPU."""
+    """Test autograd here. A fork cannot use its parent's GPU, nor autograd's threads for one."""
     try:
         torch.ones((), device=device, requires_grad=True).neg().backward()
     except RuntimeError:

@@ -35,7 +35,7 @@ _lock = threading.RLock()
 def room(
     shape: Sequence[int], *operands: Tensor, dtype: torch.dtype | None = None
 ) -> Tensor | None:
-    """An `out=` for a result from these operands, or None where torch should make its own."""
+    """Return an `out=` for a result from these operands, or None to let torch make its own."""
     if math.prod(shape) < SMALLEST or not operands[0].is_cpu or _is_traced():
         return None
     if torch.is_grad_enabled() and any(each.requires_grad for each in operands):
@@ -44,7 +44,7 @@ def room(
 
 
 def empty(shape: Sequence[int], like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-    """`like.new_empty`"""
+    """Do as `like.new_empty` does, with reused memory for a large tensor."""
     dtype, entries = dtype or like.dtype, math.prod(shape)
     if entries < SMALLEST or not like.is_cpu or _is_traced():
         return like.new_empty(shape, dtype=dtype)
@@ -52,7 +52,7 @@ def empty(shape: Sequence[int], like: Tensor, dtype: torch.dtype | None = None) 
 
 
 def into(operation: Callable[..., Tensor], first: Tensor, *others: Tensor | float) -> Tensor:
-    """One of torch's elementwise operations, whose tensors have one dtype."""
+    """Apply one of torch's elementwise operations to tensors of one dtype, in reused memory."""
     tensors = [first, *(each for each in others if isinstance(each, Tensor))]
     if max(map(Tensor.numel, tensors)) < SMALLEST // 8:
         return operation(first, *others)
@@ -61,19 +61,19 @@ def into(operation: Callable[..., Tensor], first: Tensor, *others: Tensor | floa
 
 
 def copy(tensor: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-    """A contiguous one."""
+    """Return a contiguous copy, in reused memory if it is large."""
     if (out := room(tensor.shape, tensor, dtype=dtype)) is not None:
         return out.copy_(tensor)
     return tensor.to(dtype or tensor.dtype, memory_format=torch.contiguous_format, copy=True)
 
 
 def contiguous(tensor: Tensor) -> Tensor:
-    """`tensor.contiguous()`"""
+    """Do as `tensor.contiguous()` does, with reused memory for a large copy."""
     return tensor if tensor.is_contiguous() else copy(tensor)
 
 
 def joined(parts: Sequence[Tensor], dim: int = 0) -> Tensor:
-    """`torch.cat`, but that a single part is returned as it is."""
+    """Concatenate the parts in reused memory. A single part is returned as it is."""
     if len(parts) == 1:
         return parts[0]
     shape = list(parts[0].shape)
@@ -82,14 +82,14 @@ def joined(parts: Sequence[Tensor], dim: int = 0) -> Tensor:
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
-    """`left @ right`, for batches of matrices with equally many dimensions."""
+    """Return `left @ right` in reused memory, for batches with equally many dimensions."""
     shape = (*map(max, left.shape[:-2], right.shape[:-2]), left.shape[-2], right.shape[-1])
     return torch.matmul(left, right, out=room(shape, left, right))
 
 
 @contextmanager
 def job() -> Iterator[None]:
-    """Work whose steps reuse each other's memory. When the last such work ends, that goes back."""
+    """Let the enclosed steps reuse each other's memory, which is freed when the last job ends."""
     _jobs.append(None)
     try:
         yield
@@ -103,7 +103,7 @@ def job() -> Iterator[None]:
 
 
 def _is_traced() -> bool:
-    """torch.compile and torch.func cannot follow a tensor made from a buffer."""
+    """Detect torch.compile and torch.func, which cannot follow a tensor made from a buffer."""
     return torch.compiler.is_compiling() or in_any_transform()
 
 

@@ -34,7 +34,7 @@ FILES = {
 
 
 def original(name: str) -> Path:
-    """The file under DDC_TORCH_DATA, or else in the cache, into which it is downloaded."""
+    """Find the file under DDC_TORCH_DATA, or else in the cache, downloading it if need be."""
     import pooch  # Every run of the command imports this module, and few need it.
 
     folder, checksum = FILES[name]
@@ -67,7 +67,7 @@ def original(name: str) -> Path:
 
 
 def local(name: str) -> Path | None:
-    """A file of this name in the folder DDC_TORCH_DATA, or in one directly inside it."""
+    """Find a file of this name in the folder DDC_TORCH_DATA, or in one directly inside it."""
     if not (given := os.environ.get("DDC_TORCH_DATA")):
         return None
     if not (folder := Path(given).expanduser()).is_dir():
@@ -77,6 +77,6 @@ def local(name: str) -> Path | None:
 
 
 def tidy_copy(name: str, *sources: str) -> pd.DataFrame | None:
-    """The tidy file under DDC_TORCH_DATA, if it stands there in place of these originals."""
+    """Read the tidy file under DDC_TORCH_DATA, if it stands there in place of these originals."""
     path = None if sources and all(map(local, sources)) else local(name)
     return None if path is None else read_table(path).reset_index(drop=True)

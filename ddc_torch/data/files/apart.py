@@ -20,7 +20,7 @@ pickle.dump(outcome, output)
 
 
 def parse_apart(function: str, data: bytes, **options: Any) -> Any:
-    """What `function`, named as "module:name", returns for a file with this content."""
+    """Call `function`, named as "module:name", on a file's content in a child process."""
     if importlib.util.find_spec(module := function.partition(":")[0]) is None:
         raise ModuleNotFoundError(name=module)
     message = pickle.dumps((function, data, options))

@@ -1,4 +1,4 @@
-"""One cell's meaning, and a column's from its distinct cells: numbers, truth values or text."""
+"""What the cells of a text file mean: numbers under either decimal mark, truth values or text."""
 
 import re
 from collections.abc import Sequence
@@ -32,15 +32,15 @@ _PATTERNS = {
 
 
 def parse_number(cell: Any, decimal: str) -> int | float | None:
-    """The cell's number under one decimal mark. Leading zeros mark an id, which is not one."""
+    """Read a cell as a number under one decimal mark. Leading zeros mark an id: that is None."""
     if not isinstance(cell, str) or cell[:1].isalpha() or "00" <= cell < "0:" or len(cell) > 300:
         return cell if isinstance(cell, int | float) else None
     plain = cell.isascii() and "$" not in cell
     text = cell if plain else _CURRENCY.sub(r"\1", cell.translate(_ASCII))
-    if not (found := _PATTERNS[decimal].fullmatch(text)):
+    if not (match := _PATTERNS[decimal].fullmatch(text)):
         return None
-    text = text.replace(found[2], "") if found[2] else text
-    return float(text.replace(",", ".")) if found[4] or found[5] else int(text)
+    text = text.replace(match[2], "") if match[2] else text
+    return float(text.replace(",", ".")) if match[4] or match[5] else int(text)
 
 
 def is_number(cell: Any) -> bool:
@@ -49,7 +49,7 @@ def is_number(cell: Any) -> bool:
 
 
 def raw_frame(rows: Sequence[Sequence[Any]], lines: Sequence[int], width: int) -> pd.DataFrame:
-    """Untyped cells, cut or padded to one width and indexed by line."""
+    """Return the untyped cells as a frame, cut or padded to one width and indexed by line."""
     cells = [[*row[:width], *[""] * (width - len(row))] for row in rows]
     return pd.DataFrame(cells, index=pd.Index(lines, name="line"), dtype=object)
 
@@ -77,7 +77,7 @@ class Column:
         self.marks = {mark for mark in alone if self.numeric and alone[mark].any()}
 
     def decimal_mark(self, shown_in_file: set[str], separator: str | None) -> str:
-        """The mark that this column shows. Other columns can only support a guess."""
+        """Decide which decimal mark this column uses. Other columns can only support a guess."""
         pairs = zip(*self.readings.values(), strict=True)
         unclear = [i for i, (a, b) in enumerate(pairs) if None not in (a, b) and a != b]
         if len(self.marks) == 1 or not unclear or not self.numeric:
@@ -97,12 +97,12 @@ class Column:
         return mark
 
     def as_text(self) -> pd.Series:
-        """The cells as they are."""
+        """Return the cells as they are written, with None for an empty one."""
         cells = np.array([None if cell == "" else cell for cell in self.cells], dtype=object)
         return pd.Series(pd.Series(cells).infer_objects().array.take(self.where), self.series.index)
 
     def convert(self, mark: str) -> pd.Series:
-        """Numbers if that loses nothing, else text."""
+        """Return the column as numbers if that loses nothing, and otherwise as text."""
         values: list[Any] = self.readings[mark]
         if len(self.marks) == 2:
             # A column in both conventions is still clear where each cell is.

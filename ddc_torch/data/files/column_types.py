@@ -44,7 +44,7 @@ def type_columns(frame: pd.DataFrame, decimal: Any, separator: Any, text: Any = 
 
 
 def _at_once(cells: Any, mark: str) -> Any:
-    """The numbers of a column, or None if some cell needs a closer look."""
+    """Convert a whole column to numbers, or return None if some cell needs a closer look."""
     if (values := _cast(cells, "int64")) is not None:
         return values
     if mark != "." and pc.any(pc.match_substring(cells, ".")).as_py():
@@ -61,7 +61,7 @@ def _at_once(cells: Any, mark: str) -> Any:
     return None if pc.any(pc.match_substring_regex(large, r"[EiI]|\d{16}$")).as_py() else values
 
 
-def _cast(cells: Any, kind: str) -> Any:
+def _cast(cells: Any, dtype: str) -> Any:
     def fill(chunk: Any, end: int) -> None:
         # A leading zero marks an id. The raw bytes show it five times as fast as pyarrow does.
         starts = np.frombuffer(chunk.buffers()[1], "int32")[chunk.offset :][: len(chunk) + 1]
@@ -69,16 +69,16 @@ def _cast(cells: Any, kind: str) -> Any:
         zeros = np.flatnonzero((text.take(starts[:-1], mode="clip") == 48) & (np.diff(starts) > 1))
         if (text[starts[zeros] + 1] >= ord("0")).any():
             raise ValueError
-        values[end - len(chunk) : end] = chunk.cast(kind).to_numpy(False)
+        values[end - len(chunk) : end] = chunk.cast(dtype).to_numpy(False)
 
-    values, chunks = np.empty(len(cells), kind), getattr(cells, "chunks", [cells])
+    values, chunks = np.empty(len(cells), dtype), getattr(cells, "chunks", [cells])
     with suppress(ValueError), ThreadPoolExecutor(pa.cpu_count()) as pool:
         list(pool.map(fill, chunks, accumulate(map(len, chunks))))
         return values
 
 
 def _put(frame: pd.DataFrame, i: int, values: pd.Series) -> None:
-    """Ids 7.1 and 7.10 are one number. They stay text if they look like ids, and else are noted."""
+    """Store a converted column. Ids such as 7.1 and 7.10 stay text, or are noted as merged."""
     cells, head = frame.iloc[:, i], frame.iloc[:_SAMPLE_CELLS, i].astype(str)
     # Many distinct cells with four decimals are measurements, and would be slow to compare.
     if values.dtype.kind == "f" and head[head.str.contains(r"[.,]\d{4}")].nunique() < 100:
@@ -98,7 +98,7 @@ def _put(frame: pd.DataFrame, i: int, values: pd.Series) -> None:
 
 def apply_date_format(frame: pd.DataFrame, date_format: str | Mapping[str, str]) -> None:
     """Convert the named columns, or every column that is written in the one format given."""
-    every, found = isinstance(date_format, str), False
+    every, converted = isinstance(date_format, str), False
     forms: Any = dict.fromkeys(frame, date_format) if every else date_format
     for name, form in forms.items():
         cells = find_column(frame, name)
@@ -120,6 +120,6 @@ def apply_date_format(frame: pd.DataFrame, date_format: str | Mapping[str, str])
                 f"column {name!r} is {bad.iloc[0]!r} in line {bad.index[0]}, which does not fit "
                 f"date_format={form!r} ({len(bad):,} in all). Correct the cells or the format."
             )
-        frame[cells.name], found = stamps.array.take(where), True
-    if not found:
+        frame[cells.name], converted = stamps.array.take(where), True
+    if not converted:
         raise FileError(f"no column is written as date_format={date_format!r}. Correct it.")

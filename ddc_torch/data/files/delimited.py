@@ -71,7 +71,7 @@ def split_text(data: bytes, separator: str | None, header_row: int | None) -> Gr
 
 
 def _block(text: bytes, mark: str, width: int, line: int) -> pd.DataFrame:
-    """Raises ValueError unless each line is one row of this width, with orderly quotes."""
+    """Split a stretch with pyarrow. Raise ValueError for an uneven row or a stray quote."""
     if b'"' in text:
         end, edge = rf"\x{{{ord(mark):x}}}\n", "+" if mark == " " else "*"
         tidy = rf'\A(([^"{end}]{edge}|"([^"\n]|"")*")[{end}])*\z'
@@ -94,7 +94,7 @@ def _block(text: bytes, mark: str, width: int, line: int) -> pd.DataFrame:
 
 
 def _detect(text: str) -> str:
-    """The separator that gives most of the first rows one number of cells above one."""
+    """Find the separator that splits most of the first rows into equally many cells."""
     # Only a quote around a whole cell hides separators, so that one bad quote does no harm.
     bare = re.sub(r'(?<![^\s;|,])"([^"]|"")*+"(?![^\s;|,])', "q", text)
     lines, even = [*filter(str.strip, bare.split("\n"))][:SAMPLE_ROWS], {}

@@ -1,4 +1,4 @@
-"""The cells of one sheet of an Excel workbook."""
+"""How the cells of one sheet are read from an Excel workbook, either .xlsx or .xls."""
 
 import io
 import warnings
@@ -11,7 +11,7 @@ from ddc_torch.errors import FileError
 
 
 def read_sheet(data: bytes, sheet: str | int | None = None) -> Grid:
-    """The sheet of that name or number (from 1), or else the only one that holds a table."""
+    """Read the sheet of that name or number (from 1), or else the only one with a table."""
     with warnings.catch_warnings():
         # Its warnings are about styles and extensions, which hold no data.
         warnings.filterwarnings("ignore", module="openpyxl")
@@ -26,7 +26,7 @@ def read_sheet(data: bytes, sheet: str | int | None = None) -> Grid:
 
 
 def position_of(sheet: str | int, titles: list[str]) -> int:
-    """By name, or else by number from 1."""
+    """Find a sheet's position among the titles by its name, or else by its number from 1."""
     keys: list[object] = [*titles, *map(fold, titles), *range(1, len(titles) + 1)]
     for key in (str(sheet), fold(sheet), sheet):
         if key in keys:
@@ -56,7 +56,7 @@ def _cells(rows: Iterable[Sequence[Any]]) -> Grid:
 
 
 def _xls_sheets(data: bytes) -> Iterator[tuple[str, bool, Iterable[Sequence[Any]]]]:
-    """Each sheet's title, whether it is visible, and its rows."""
+    """Yield each sheet's title, whether it is visible, and its rows as openpyxl would give them."""
     import xlrd
 
     book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO())

@@ -21,7 +21,7 @@ def filled(row: list[Any]) -> list[int]:
 
 
 def header_position(grid: Grid, header_row: int) -> int:
-    """Where the line ``header_row`` is among the grid's rows; -1 for 0, which means no header."""
+    """Find the line `header_row` among the grid's rows. 0 means no header, and gives -1."""
     if not isinstance(header_row, int) or isinstance(header_row, bool) or header_row < 0:
         raise OptionError(f"header_row={header_row!r} must be a line number, or 0 for no header.")
     if header_row and header_row not in grid.lines:
@@ -137,7 +137,7 @@ def _check_widths(header: list[Any], rows: dict[int, list[Any]], separator: str)
 
 
 def mend_header(grid: Grid, data: bytes, header_row: int | None) -> None:
-    """Make either an ordinary header, in place."""
+    """Repair in place the header of R's write.table or numpy.savetxt, which is out of line."""
     if len(grid.rows) > 1 and header_row != 0:
         _uncomment(grid, header_row)
         if header_row in (None, grid.lines[0]):
@@ -145,7 +145,7 @@ def mend_header(grid: Grid, data: bytes, header_row: int | None) -> None:
 
 
 def _uncomment(grid: Grid, header_row: int | None) -> None:
-    """savetxt puts "# " before the names, and before any lines above them."""
+    """Remove the "# " that savetxt puts before the names, and before any lines above them."""
     comments = list(takewhile(lambda row: re.match(r"#( |$)", row[0]), grid.rows[:-1]))
     below, spaced = grid.rows[len(comments)], grid.separator == " "
     for at, row in reversed(list(enumerate(comments))):
@@ -160,7 +160,7 @@ def _uncomment(grid: Grid, header_row: int | None) -> None:
 
 
 def _name_row_names(grid: Grid, quoted: bool) -> None:
-    """write.table gives the row names no cell in the header. Those that only count are dropped."""
+    """Name the column of row names that write.table leaves unnamed, or drop it if it counts."""
     header, *rows = grid.rows[:SAMPLE_ROWS]
     first = [row[0] for row in rows]
     if {len(row) for row in rows} != {len(header) + 1} or len(set(first)) < len(first):

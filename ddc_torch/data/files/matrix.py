@@ -59,7 +59,7 @@ def read_matrix(
 
 
 def _without_totals(matrix: Floats, side: list[Any], header: list[Any]) -> tuple[Floats, Any, Any]:
-    """A state may be named All or Total too, so the sums must agree with the name."""
+    """Drop a row and column of totals. A state may be named Total too, so the sums must agree."""
     if len(matrix) < 3 or np.allclose(matrix.sum(1), 1, 0.01):
         return matrix, side, header
     # In percentages only one direction adds up, and rounded.

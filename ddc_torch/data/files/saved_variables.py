@@ -1,4 +1,4 @@
-"""Files of named variables, as R and MATLAB save them, and files of one bare array."""
+"""Readers for the files of R and MATLAB, which hold named variables, and of NumPy and Feather."""
 
 import io
 import warnings
@@ -27,7 +27,7 @@ _FIRST_CLASS: dict[Any, Any] = {
 
 
 def read_r(data: bytes, sheet: str | int | None = None) -> pd.DataFrame:
-    """A data frame or a matrix from an .rds or .RData file. Loading it runs no code."""
+    """Read a data frame or a matrix from an .rds or .RData file. Loading it runs no code."""
     import rdata
 
     def with_labels(values: Any, about: Mapping[str, Any]) -> Any:
@@ -43,27 +43,27 @@ def read_r(data: bytes, sheet: str | int | None = None) -> pd.DataFrame:
     with warnings.catch_warnings():
         # They name classes such as tibble, which add nothing to the class beneath.
         warnings.simplefilter("ignore")
-        found = rdata.conversion.convert(rdata.parser.parse_data(data), classes)
-    return _table(found if isinstance(found, dict) else {"": found}, sheet)
+        contents = rdata.conversion.convert(rdata.parser.parse_data(data), classes)
+    return _table(contents if isinstance(contents, dict) else {"": contents}, sheet)
 
 
 def read_matlab(data: bytes, sheet: str | int | None = None) -> pd.DataFrame:
-    """A matrix, or vectors of one length, which may be the fields of a struct."""
+    """Read a matrix, or vectors of one length, which may be the fields of a struct."""
     if data.startswith(b"MATLAB 7.3"):
         raise FileError("it is a MAT-file of version 7.3. Save it with save(..., '-v7').")
     listed = parse_apart("scipy.io:whosmat", data)
     require_room(8 * sum(np.prod(shape, dtype=float) for _, shape, _ in listed))
-    found = parse_apart("scipy.io:loadmat", data, simplify_cells=True)
-    return _table({name: found[name] for name, _, _ in listed if name in found}, sheet)
+    contents = parse_apart("scipy.io:loadmat", data, simplify_cells=True)
+    return _table({name: contents[name] for name, _, _ in listed if name in contents}, sheet)
 
 
 def read_numpy(data: bytes) -> pd.DataFrame:
-    """A matrix or a record array from an .npy file."""
+    """Read a matrix or a record array from an .npy file."""
     return _table({"": np.load(io.BytesIO(data), allow_pickle=False)}, None)
 
 
 def read_feather(data: bytes) -> pd.DataFrame:
-    """An Arrow file, as R's arrow and polars write it."""
+    """Read an Arrow file, as R's arrow and polars write it."""
     import pyarrow.feather
 
     table = pyarrow.feather.read_table(pyarrow.BufferReader(data), use_threads=False)
@@ -73,7 +73,7 @@ def read_feather(data: bytes) -> pd.DataFrame:
 
 
 def _table(variables: Mapping[str, Any], sheet: str | int | None) -> pd.DataFrame:
-    """The variable of that name, or else the only table."""
+    """Return the variable that `sheet` names, or else the only one that is a table."""
     frames = {str(name): _frame(value) for name, value in variables.items()}
     tables = {name: frame for name, frame in frames.items() if frame is not None}
     if not tables and (columns := _frame(dict(variables))) is not None:
@@ -109,7 +109,7 @@ def _frame(value: Any) -> pd.DataFrame | None:
 
 
 def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
-    """Rows and unnamed columns count from 1. Row names of R come first, as in its CSV files."""
+    """Number rows and unnamed columns from 1. R's row names come first, as in its CSV files."""
     names = [name if isinstance(name, str) else f"column {i}" for i, name in enumerate(frame, 1)]
     frame, numbers = frame.set_axis(list(map(str, names)), axis=1), pd.RangeIndex(1, len(frame) + 1)
     if frame.index.dtype.kind not in "iu":
@@ -122,7 +122,7 @@ def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _local_times(seconds: Any, zone: str) -> pd.DatetimeIndex:
-    """Without a zone of its own, R shows a time in the machine's."""
+    """Convert R's times to their own zone, or like R to the machine's if they have none."""
     from dateutil import tz
 
     times = pd.DatetimeIndex(

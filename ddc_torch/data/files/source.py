@@ -1,4 +1,4 @@
-"""A file's bytes and its text, and the errors of reading it."""
+"""How a file is loaded, unpacked and decoded as text, and how its errors are reported."""
 
 import bz2
 import gzip
@@ -46,8 +46,8 @@ def reading(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
         yield
     except (FileError, PanelError, SizeError) as error:
-        kind = SizeError if isinstance(error, SizeError) else FileError
-        raise kind(f"{os.fspath(path)}: {error}") from error.__cause__
+        error_class = SizeError if isinstance(error, SizeError) else FileError
+        raise error_class(f"{os.fspath(path)}: {error}") from error.__cause__
     except MemoryError:
         raise SizeError(f"{os.fspath(path)}: it does not fit in memory. {_SMALLER}") from None
 
@@ -70,12 +70,12 @@ def parsing(verb: str) -> Iterator[None]:
 
 
 def require_room(n_bytes: float) -> None:
-    """The bytes, their cells and the frame take three times the size, at the least."""
+    """Refuse a file that cannot fit: bytes, cells and frame take three times its size at least."""
     require_memory(3 * n_bytes / 8, "reading it", _SMALLER)
 
 
 def load(path: str | os.PathLike[str]) -> bytes:
-    """The content, unpacked, if it fits in memory."""
+    """Return the file's content, unpacked, if it fits in memory."""
     file, member = _split_path(path)
     try:
         require_room(file.stat().st_size)
@@ -94,7 +94,7 @@ def load(path: str | os.PathLike[str]) -> bytes:
 
 
 def as_utf8(data: bytes, encoding: str | None) -> bytes:
-    """Decoded by a byte-order mark, else ``encoding``, else as UTF-16, UTF-8 or Windows-1252."""
+    """Decode by a byte-order mark, else by `encoding`, else as UTF-16, UTF-8 or Windows-1252."""
     marked = next((name for name in _MARKED if data.startswith("\ufeff".encode(name))), None)
     even, odd = data[0:2000:2].count(0), data[1:2000:2].count(0)
     wide = max(even, odd) > len(data[:2000]) / 4 > 4 * min(even, odd)
@@ -130,14 +130,14 @@ def _western(data: bytes, line: int) -> str:
 
 
 def _split_path(path: str | os.PathLike[str]) -> tuple[Path, str | None]:
-    """The file on disk, and the member that the rest of a path such as data.zip/a.csv names."""
+    """Split a path such as data.zip/a.csv into the file on disk and the member inside it."""
     whole = Path(os.path.expanduser(path))
     archive = next((p for p in whole.parents if os.path.isfile(p) and zipfile.is_zipfile(p)), None)
     return (whole, None) if archive is None else (archive, whole.relative_to(archive).as_posix())
 
 
 def _unzipped(data: bytes, member: str | None) -> bytes:
-    """That member, or else the only one that may be a table. Anything else comes back as it is."""
+    """Extract that member of a zip archive, or else its only table. Other data pass unchanged."""
     if not data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return data
     with zipfile.ZipFile(io.BytesIO(data)) as archive:

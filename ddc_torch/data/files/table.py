@@ -82,37 +82,37 @@ def read_table(
     """
     with reading(path):
         options: Any = {"encoding": encoding, "separator": separator, "sheet": sheet, "text": text}
-        found = read_any(path, decimal=decimal, header_row=header_row, **options)
-        frame = extract_table(found, header_row) if isinstance(found, Grid) else found
+        content = read_any(path, decimal=decimal, header_row=header_row, **options)
+        frame = extract_table(content, header_row) if isinstance(content, Grid) else content
         if date_format:
             apply_date_format(frame, date_format)
-        if isinstance(found, Grid):
-            found.blocks.clear()
-            type_columns(frame, decimal, found.separator, text)
+        if isinstance(content, Grid):
+            content.blocks.clear()
+            type_columns(frame, decimal, content.separator, text)
     # pandas refuses to sort or group by a name that both a column and the index have.
     return frame.rename_axis(None) if frame.index.name in frame.columns else frame
 
 
 def read_any(path: Any, matrix: bool = False, **options: Any) -> Grid | pd.DataFrame:
-    """The cells of a text file or a sheet, or the frame of a format that has types."""
-    kind, reader, own = _format_of(data := load(path))
-    allowed = own.split() + ["decimal", "header_row", "text"] * (kind in ("text", "Excel"))
+    """Read a text file or a sheet as cells, and a format that stores types as a frame."""
+    file_format, reader, takes = _format_of(data := load(path))
+    allowed = takes.split() + ["decimal", "header_row", "text"] * (file_format in ("text", "Excel"))
     if idle := [name for name in options if options[name] is not None and name not in allowed]:
-        raise OptionError(f"{idle[0]} does not apply to {kind} files. Leave it out.")
+        raise OptionError(f"{idle[0]} does not apply to {file_format} files. Leave it out.")
     if reader is None:
         data, head = as_utf8(data, options["encoding"]), options.get("header_row")
-        found: Any = split_text(data, options["separator"], len(data) if matrix else head)
-        mend_header(found, data, 0 if matrix else head)
+        content: Any = split_text(data, options["separator"], len(data) if matrix else head)
+        mend_header(content, data, 0 if matrix else head)
     else:
-        with parsing(f"read as {kind}"):
-            found = reader(data, *[options[name] for name in own.split()])
-            found = found if isinstance(found, Grid) else widened(found)
-    if not found.rows if isinstance(found, Grid) else found.empty:
+        with parsing(f"read as {file_format}"):
+            content = reader(data, *[options[name] for name in takes.split()])
+            content = content if isinstance(content, Grid) else widened(content)
+    if not content.rows if isinstance(content, Grid) else content.empty:
         raise FileError("it is empty, with no rows of data. Check that it is the right file.")
-    return found
+    return content
 
 
 def _format_of(data: bytes) -> tuple[str, Callable[..., Any] | None, str]:
-    """The content decides, never the extension."""
+    """Recognise the format by its content, and return its name, its reader and their options."""
     known = (entry[1:] for entry in _FORMATS if re.match(entry[0], data))
     return next(known, ("text", None, "encoding separator"))

@@ -1,4 +1,4 @@
-"""Stata and Parquet files, whose columns come with their types."""
+"""Readers for Stata, SPSS, SAS and Parquet files, whose columns come with their types."""
 
 import io
 
@@ -11,7 +11,7 @@ from ddc_torch.data.reading.value_labels import labelled, labels_of
 
 
 def read_stata(data: bytes) -> pd.DataFrame:
-    """Labelled columns become categoricals. The index is the observation's number."""
+    """Read a Stata file. Labelled columns become categoricals, and rows count from 1."""
     with pd.io.stata.StataReader(io.BytesIO(data), convert_categoricals=False) as reader:
         frame = reader.read()  # type: ignore[attr-defined]
         # Nothing public says which set of labels a column has.
@@ -24,7 +24,7 @@ def read_stata(data: bytes) -> pd.DataFrame:
 
 
 def read_parquet(data: bytes) -> pd.DataFrame:
-    """A named index becomes columns, as it usually holds the unit and the period."""
+    """Read a Parquet file. A named index, usually the unit and the period, becomes columns."""
     import pyarrow.parquet
 
     about = pyarrow.parquet.read_metadata(io.BytesIO(data))
@@ -46,7 +46,7 @@ def widened(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def read_spss_or_sas(data: bytes, encoding: str | None = None) -> pd.DataFrame:
-    """Value labels are kept as Stata's are, and values that are declared missing are missing."""
+    """Read the file through pyreadstat, with its value labels and its declared missing values."""
     read = "pyreadstat:read_" + {b"$": "sav", b"H": "xport"}.get(data[:1], "sas7bdat")
     about = parse_apart(read, data, metadataonly=True, encoding=encoding)[1]
     require_room(8 * (about.number_rows or 0) * about.number_columns)

@@ -1,4 +1,4 @@
-"""Household-level columns, and groups of households by one of them."""
+"""Columns that describe households: their weights, their other traits, and groups by them."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -15,7 +15,7 @@ from ddc_torch.errors import OptionError, PanelError, warn
 
 
 def locate(wanted: Sequence[object] | pd.Index, ids: pd.Index) -> Ints:
-    """Each wanted id's position in ``ids``, or -1. One file may hold 7 where another has "7"."""
+    """Find each wanted id in `ids`, or give -1. One file may hold 7 where another has "7"."""
     position = {_key(value): i for i, value in enumerate(ids)}
     return np.array([position.get(_key(value), -1) for value in wanted], dtype=np.int64)
 
@@ -23,7 +23,7 @@ def locate(wanted: Sequence[object] | pd.Index, ids: pd.Index) -> Ints:
 def household_table(
     frame: pd.DataFrame, household: str, kept: pd.Index, extra: pd.DataFrame | None
 ) -> pd.DataFrame:
-    """The columns of ``frame`` that are constant within each household, and those of ``extra``."""
+    """Collect the columns of `frame` that are constant within households, and those of `extra`."""
     series = find_column(frame, household)
     unit, ids = unit_codes(series)
     first = np.unique(unit, return_index=True)[1]
@@ -43,7 +43,7 @@ def household_table(
 def household_sampling(
     frame: pd.DataFrame, household: str, extra: pd.DataFrame | None, **named: str | None
 ) -> Sampling:
-    """Every household's `weight`, `frequency` and `cluster`, from ``extra`` if it has them."""
+    """Read each household's weight, frequency and cluster, from `extra` if it has them."""
     asked = {role: column_name(role, name) for role, name in named.items() if name is not None}
     if not asked:
         return Sampling()

@@ -1,4 +1,4 @@
-"""The long layout: one row for each trip and brand."""
+"""How purchases are read from the long layout, which has a row for each trip and brand."""
 
 from collections.abc import Sequence
 
@@ -23,7 +23,7 @@ def long_trips(
     attributes: Sequence[str],
     brands: Sequence[str] | None,
 ) -> Trips:
-    """See ``Purchases.from_long``."""
+    """Reduce the rows to trips. The arguments are those of `Purchases.from_long`."""
     unit, ids = unit_codes(find_column(frame, household))
     trip_series, brand_series = find_column(frame, trip), find_column(frame, brand)
     order = sort_keys(trip_series)
@@ -65,7 +65,7 @@ def long_trips(
 
 
 def _bought(series: pd.Series, offered: Ints, labels: tuple[str, ...], first_row: Ints) -> Mask:
-    """The chosen rows, from a 0/1 flag or from the chosen brand's name on every row of a trip."""
+    """Mark the chosen rows, from a 0/1 flag or from the chosen brand's name on a trip's rows."""
     named = columns.label_positions(series, labels)
     if (named >= 0).all() and (named == named[first_row]).all():
         return np.equal(named, offered)

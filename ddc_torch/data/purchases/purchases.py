@@ -225,7 +225,7 @@ class Purchases:
         return self._take(np.isin(np.arange(len(self.households)), position), "the subset")
 
     def split(self, column: str, cuts: Sequence[float] | None = None) -> dict[str, Self]:
-        """Groups by a household column's values, or by ranges. A cut belongs to the range above."""
+        """Group households by a column's values, or by ranges. A cut belongs to the range above."""
         groups = group_masks(self.households, column, cuts)
         return {label: self._take(keep, f"the group {label}") for label, keep in groups.items()}
 
@@ -332,7 +332,7 @@ def _with_rows(table: Any, household: str) -> pd.DataFrame:
 
 
 def _limit_trips(trips: Trips, least: int, most: int | None) -> tuple[Mask, Dropped]:
-    """Which households to keep. A first trip serves only as the lag, so one alone is of no use."""
+    """Decide which households to keep. A first trip is only a lag, so one alone is of no use."""
     count = np.bincount(trips.unit)
     rules = {"only one trip": count == 1}
     if least > 2:

@@ -39,7 +39,7 @@ def raw_trips(
     paid_price: bool,
     sampling: Sampling,
 ) -> Trips:
-    """See ``Purchases.from_raw``."""
+    """Reduce the items to trips. The arguments are those of `Purchases.from_raw`."""
     if not isinstance(price_period, str) or price_period not in _PERIODS:
         raise OptionError(f"price_period={price_period!r} must be 'day', 'week' or 'month'.")
     unit, ids = unit_codes(find_column(frame, names.household))
@@ -119,7 +119,7 @@ def _typical_prices(
     markets: pd.Index | None,
     sampling: Sampling,
 ) -> Floats:
-    """Each brand's median unit price in the trip's market and period, or else its latest one."""
+    """Return each brand's median unit price in the trip's market and period, or its latest."""
     weight = sampling.weight_of(items["unit"].to_numpy())
     typical = (
         medians(items["spent"] / items["amount"], items[["market", "period", "brand"]], weight)
@@ -140,7 +140,7 @@ def _typical_prices(
 
 
 def medians(values: pd.Series, groups: pd.DataFrame, weight: Floats | None) -> pd.Series:
-    """By the columns of `groups`. Whole weights give the median of values repeated so often."""
+    """Return each group's median. Whole weights give the median of values repeated so often."""
     keys = list(groups.columns)
     rows = groups.assign(value=values)
     if weight is None:

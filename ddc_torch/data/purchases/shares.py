@@ -16,7 +16,7 @@ def brand_shares(
     prices: Floats,
     weight: Floats | None,
 ) -> pd.DataFrame:
-    """The table of ``Purchases.shares``. ``lagged`` marks the trips whose lag is known."""
+    """Build the table of `Purchases.shares`. `lagged` marks the trips whose lag is known."""
     trips, chances, repeats = (
         pd.Series(np.bincount(choice[rows], None if weight is None else weight[rows], len(brands)))
         for rows in (slice(None), lagged, repeat)

@@ -27,7 +27,7 @@ class Dropped(tuple[Drop, ...]):
     """What each rule dropped, in the order of the rules. Prints as a table."""
 
     def to_frame(self) -> pd.DataFrame:
-        """Rows and households, indexed by rule."""
+        """Return the dropped rows and households as a frame that is indexed by rule."""
         return pd.DataFrame(list(self), columns=list(Drop._fields)).set_index("rule")
 
     def __str__(self) -> str:
@@ -53,12 +53,12 @@ class Trips:
 
 
 def names(given: str | Sequence[str], what: str) -> list[str]:
-    """One name or several, as a list. `what` is the argument that gave them."""
+    """Return one name or several as a list. `what` is the argument that gave them."""
     return [str(name) for name in listed(given, what)]
 
 
 def brand_names(given: Sequence[str]) -> tuple[str, ...]:
-    """At least two names that differ by more than letter case."""
+    """Return the names, after checking that two or more differ by more than letter case."""
     brands = tuple(name.strip() for name in names(given, "brands"))
     if len(brands) < 2 or len(set(map(fold, brands))) < len(brands):
         raise PanelError(
@@ -71,12 +71,12 @@ def brand_names(given: Sequence[str]) -> tuple[str, ...]:
 def read_brands(
     series: pd.Series, brands: Sequence[str] | None, other: str | None = None
 ) -> tuple[Ints, tuple[str, ...]]:
-    """Each row's brand, and the brands: those given, or else all of them in sorted order."""
+    """Return each row's brand, and the brands: those given, or else all in sorted order."""
     if brands is None:
         spellings = unit_codes(series)[1]
         unique = {fold(brand): str(brand) for brand in reversed(spellings)}
-        found = list(reversed(unique.values()))
-        brands = found if spellings.dtype.kind in "iuf" else sorted(found, key=fold)
+        distinct = list(reversed(unique.values()))
+        brands = distinct if spellings.dtype.kind in "iuf" else sorted(distinct, key=fold)
     listed = names(brands, "brands")
     position = columns.label_positions(series, listed)
     if other is not None and (position < 0).any():
@@ -88,7 +88,7 @@ def read_brands(
 
 
 def read_prices(series: pd.Series, may_lack: bool = False) -> Floats:
-    """Prices, which must not be negative. If it `may_lack` some, those are NaN."""
+    """Read prices, which must not be negative. If the column `may_lack` some, those are NaN."""
     missing = series.isna().to_numpy()
     reject(series, missing & (not may_lack), "but needs a price", "Fill it in, or drop the row.")
     prices = where_known(series, missing)
@@ -97,7 +97,7 @@ def read_prices(series: pd.Series, may_lack: bool = False) -> Floats:
 
 
 def where_known(series: pd.Series, absent: Mask) -> Floats:
-    """Numbers, and NaN where the brand is `absent` from the shelf, whatever those cells hold."""
+    """Read numbers, with NaN where the brand is `absent`, whatever those cells hold."""
     values = np.full(len(series), np.nan)
     if not absent.all():
         values[~absent] = columns.numbers(series[~absent] if absent.any() else series)
@@ -105,7 +105,7 @@ def where_known(series: pd.Series, absent: Mask) -> Floats:
 
 
 def at_means(values: Floats, weight: Floats | None) -> Floats:
-    """With each brand's mean in place of NaN. `weight` has a value for each trip."""
+    """Put each brand's mean in place of NaN. `weight` has a value for each trip."""
     if not (absent := np.isnan(values)).any():
         return values
     if weight is None:
@@ -156,7 +156,7 @@ def check_prices(brands: tuple[str, ...], prices: Floats, fixed: Sequence[str]) 
 
 
 def constant_prices(prices: Floats) -> Mask:
-    """Which brands have one price on all trips, up to rounding in single precision."""
+    """Mark the brands that have one price on all trips, up to rounding in single precision."""
     return np.asarray(np.ptp(prices, axis=0) <= 2e-7 * prices.max(axis=0))
 
 

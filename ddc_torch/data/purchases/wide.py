@@ -1,4 +1,4 @@
-"""The wide layout: one row for each trip, one price column for each brand."""
+"""How purchases are read from the wide layout: a row for each trip, a price column by brand."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -28,7 +28,7 @@ def wide_trips(
     trip: str | None,
     numbered_from: int | None,
 ) -> Trips:
-    """See ``Purchases.from_wide``."""
+    """Read the rows as trips. The arguments are those of `Purchases.from_wide`."""
     unit, ids = unit_codes(find_column(frame, household))
     listed = _price_columns(frame, prices)
     brands = brand_names([brand for brand, _ in listed])
@@ -47,10 +47,10 @@ def wide_trips(
 
 
 def _prefixed(frame: pd.DataFrame, prefix: str) -> list[tuple[str, str]]:
-    """(brand, column) for the columns named prefix.brand, prefix_brand, prefix brand or prefix1."""
+    """Pair brands with the columns named prefix.brand, prefix_brand, prefix brand or prefix1."""
     stem = re.escape(prefix.strip().rstrip("._"))
     pattern = re.compile(rf"\s*{stem}(?:[._\s]+|(?=\d))(\S.*?)\s*", re.IGNORECASE)
-    return [(found[1], name) for name in frame.columns if (found := pattern.fullmatch(str(name)))]
+    return [(match[1], name) for name in frame.columns if (match := pattern.fullmatch(str(name)))]
 
 
 def _price_columns(frame: pd.DataFrame, prices: PriceColumns) -> list[tuple[str, str]]:
@@ -59,19 +59,22 @@ def _price_columns(frame: pd.DataFrame, prices: PriceColumns) -> list[tuple[str,
     if not isinstance(prices, str):
         columns = misuse.listed(prices, "prices", "a prefix, a list of columns or a mapping")
         return [(re.sub(r"(?i)^\s*price[._\s]+", "", str(name)), name) for name in columns]
-    found = _prefixed(frame, prices)
-    if not found:
+    prefixed = _prefixed(frame, prices)
+    if not prefixed:
         raise PanelError(
             f"no column is named like '{prices}.<brand>'. The columns are "
             f"{listing(frame.columns)}. Give prices= the prefix, or a list of the price columns."
         )
-    return found
+    return prefixed
 
 
 def _choices(
     series: pd.Series, listed: list[tuple[str, str]], numbered_from: int | None, ordered: bool
 ) -> Ints:
-    brands, own = [brand.strip() for brand, _ in listed], _numbers_in([name for _, name in listed])
+    brands, in_names = (
+        [brand.strip() for brand, _ in listed],
+        _numbers_in([name for _, name in listed]),
+    )
     cause = "a chosen brand with no price column"
     if numbered_from is None:
         named = columns.label_positions(series, brands)
@@ -82,7 +85,11 @@ def _choices(
     elif numbered_from not in (0, 1):
         raise OptionError(f"numbered_from={numbered_from!r} must be 0 or 1.")
     number, place = columns.integers(series), np.arange(len(brands))
-    shuffled = own is not None and own != sorted(own) and max(own) - min(own) == len(own) - 1
+    shuffled = (
+        in_names is not None
+        and in_names != sorted(in_names)
+        and max(in_names) - min(in_names) == len(in_names) - 1
+    )
     if numbered_from is not None and shuffled:
         warn(
             f"the price columns are in the order {listing([name for _, name in listed])}, and with "
@@ -90,9 +97,9 @@ def _choices(
             "the names, list the columns in their order in prices=."
         )
     if numbered_from is None:
-        if own is not None and np.isin(number, own).all():
-            return np.asarray(pd.Index(own).get_indexer(pd.Index(number)), dtype=np.int64)
-        place = np.argsort(own) if own and shuffled else place
+        if in_names is not None and np.isin(number, in_names).all():
+            return np.asarray(pd.Index(in_names).get_indexer(pd.Index(number)), dtype=np.int64)
+        place = np.argsort(in_names) if in_names and shuffled else place
         from_zero, from_one = number.min() == 0, number.max() >= len(brands)
         if not ordered or from_zero == from_one:
             raise PanelError(
@@ -102,8 +109,8 @@ def _choices(
                 "in their order in prices=, with one for every chosen brand."
             )
         numbered_from = int(from_one)
-        loose = [int(found[0]) for _, name in listed if (found := re.search(r"\d+", str(name)))]
-        if own is None and loose != sorted(loose) == list(place + numbered_from):
+        loose = [int(match[0]) for _, name in listed if (match := re.search(r"\d+", str(name)))]
+        if in_names is None and loose != sorted(loose) == list(place + numbered_from):
             warn(
                 f"the choices follow the order of {listing([name for _, name in listed])}, not the "
                 "numbers in those names. Reorder prices=, or give numbered_from= if that is right."
@@ -121,8 +128,8 @@ def _numbers_in(names: Sequence[object]) -> list[int] | None:
     places = [i for i, pieces in enumerate(varying) if len(pieces) > 1]
     if len(places) != 1 or places[0] % 2 == 0 or None in varying[places[0]]:
         return None
-    found = [int(pieces[places[0]]) for pieces in parts]
-    return found if len(set(found)) == len(found) else None
+    numbers = [int(pieces[places[0]]) for pieces in parts]
+    return numbers if len(set(numbers)) == len(numbers) else None
 
 
 def _are_integers(series: pd.Series) -> bool:
@@ -156,10 +163,10 @@ def _attributes(
 
 
 def _paired(listed: Sequence[str], prices: list[tuple[str, str]]) -> Sequence[str]:
-    """An attribute's columns in the order of the prices, where their names show which is whose."""
-    own, wanted = _numbers_in(listed), _numbers_in([name for _, name in prices])
-    if own and wanted and set(own) == set(wanted):
-        return [listed[own.index(number)] for number in wanted]
+    """Put an attribute's columns in the order of the prices, where their names show how."""
+    in_names, wanted = _numbers_in(listed), _numbers_in([name for _, name in prices])
+    if in_names and wanted and set(in_names) == set(wanted):
+        return [listed[in_names.index(number)] for number in wanted]
     endings = [re.compile(rf".*[._ ]{re.escape(fold(brand))}") for brand, _ in prices]
     fits = [[name for name in listed if ending.fullmatch(fold(name))] for ending in endings]
     paired = [names[0] for names in fits if len(names) == 1]
@@ -167,10 +174,10 @@ def _paired(listed: Sequence[str], prices: list[tuple[str, str]]) -> Sequence[st
 
 
 def _by_brand(frame: pd.DataFrame, prefix: str, brands: tuple[str, ...]) -> list[str]:
-    found = _prefixed(frame, prefix)
+    prefixed = _prefixed(frame, prefix)
     listed = []
     for brand in brands:
-        fits = [name for suffix, name in found if fold(suffix) == fold(brand)]
+        fits = [name for suffix, name in prefixed if fold(suffix) == fold(brand)]
         if len(fits) != 1:
             raise PanelError(
                 f"attribute {prefix!r} needs one column named like '{prefix}.{brand}', but there "

@@ -27,12 +27,12 @@ FILL = "Fill them in, or drop those rows."
 
 
 def fold(name: object) -> str:
-    """A name or label as it is compared: without letter case and stray spaces."""
+    """Normalise a name or label for comparison, without letter case and stray spaces."""
     return " ".join(unicodedata.normalize("NFKC", str(name)).split()).casefold()
 
 
 def listing(names: Sequence[object] | pd.Index, limit: int = 30) -> str:
-    """Names for a message, cut short when there are many."""
+    """List names for a message, cut short when there are many."""
     shown = ", ".join(show(name) for name in list(names[:limit]))
     return shown if len(names) <= limit else f"{shown} and {len(names) - limit} more"
 
@@ -69,20 +69,20 @@ def explained(before: str = "", after: str = "") -> Iterator[None]:
 def find_column(
     frame: pd.DataFrame, name: Hashable, remedy: str = " Name one of them."
 ) -> pd.Series:
-    """The column of that name: an exact match, or else one up to letter case and spaces."""
+    """Find the column of that name: an exact match, or else one up to letter case and spaces."""
     if getattr(name, "ndim", 0):
         raise PanelError(
             f"a {type(name).__name__} is given where a column's name is wanted. Put its values in "
             "a column of the data, and give that column's name."
         )
     for form in (lambda text: text, fold, lambda t: fold(t).removeprefix("# ").replace(" ", "_")):
-        if found := [i for i, column in enumerate(frame.columns) if form(column) == form(name)]:
+        if matches := [i for i, column in enumerate(frame.columns) if form(column) == form(name)]:
             break
-    if len(found) == 1:
-        return frame.iloc[:, found[0]]
-    if found:
+    if len(matches) == 1:
+        return frame.iloc[:, matches[0]]
+    if matches:
         raise PanelError(
-            f"the name {name!r} fits {len(found)} columns: {listing(frame.columns[found])}. "
+            f"the name {name!r} fits {len(matches)} columns: {listing(frame.columns[matches])}. "
             "Rename or drop all but one."
         )
     if fold(name) in map(fold, frame.index.names):
@@ -93,7 +93,7 @@ def find_column(
 
 
 def numbers(series: pd.Series) -> Floats:
-    """Finite float64 values. Booleans count as 0 and 1."""
+    """Read a column as finite float64 values. Booleans count as 0 and 1."""
     values = as_numbers(series := as_numbered(series))
     if series.dtype.kind not in "biuf":
         remedy = "Correct them, or drop those rows. For decimal commas, read with decimal=','."
@@ -112,12 +112,12 @@ def as_numbers(series: pd.Series) -> Floats:
 
 
 def blank(series: pd.Series) -> Mask:
-    """Which cells are missing, or hold only spaces."""
+    """Mark the cells that are missing, or hold only spaces."""
     return series.isna().to_numpy() if series.dtype.kind in "biuf" else _factorized(series)[2]
 
 
 def as_numbered(series: pd.Series) -> pd.Series:
-    """A labelled column as its codes, unless its labels are all numbers themselves."""
+    """Replace a column's value labels by their codes, unless the labels are numbers themselves."""
     if not (labels := sorted(labels_of(series), key=lambda label: label.code)):
         return series
     numerals = [x for x in labels if _NUMBER.fullmatch(x.strip()) or _AMOUNT.fullmatch(x.strip())]
@@ -144,7 +144,7 @@ def as_numbered(series: pd.Series) -> pd.Series:
 
 
 def integers(series: pd.Series) -> Ints:
-    """Whole numbers as int64. Booleans and floats such as 1.0 are accepted."""
+    """Read a column as whole numbers. Booleans and floats such as 1.0 are accepted."""
     values = numbers(series)
     exact = series.dtype.kind in "iu"
     too_large = np.abs(values) >= (2.0**63 if exact else 2.0**53)
@@ -164,7 +164,7 @@ def flags(series: pd.Series, remedy: str) -> Mask:
 
 
 def codes(series: pd.Series, labels: Sequence[str]) -> Ints:
-    """Each value's position in ``labels``. A column holds either labels or positions from 0."""
+    """Find each value's position in `labels`. A column holds either labels or positions from 0."""
     where, distinct = distinct_values(series)
     by_label = np.array([_label_position(v, labels) for v in distinct], dtype=np.int64)
     values = np.array([as_number(v) for v in distinct], dtype=np.float64)
@@ -196,22 +196,22 @@ def codes(series: pd.Series, labels: Sequence[str]) -> Ints:
 
 
 def label_positions(series: pd.Series, labels: Sequence[str]) -> Ints:
-    """The position of the label that each value spells, or -1. Numbers are never positions."""
+    """Find the label that each value spells, or give -1. Numbers never count as positions."""
     where, distinct = distinct_values(series)
-    found = np.array([_label_position(v, labels) for v in distinct], dtype=np.int64)[where]
-    by_code = (found < 0).all() and labels_of(series)
-    return label_positions(unlabelled(series), labels) if by_code else found
+    positions = np.array([_label_position(v, labels) for v in distinct], dtype=np.int64)[where]
+    by_code = (positions < 0).all() and labels_of(series)
+    return label_positions(unlabelled(series), labels) if by_code else positions
 
 
 def show(value: Any) -> str:
-    """A cell or a name for a message."""
+    """Format a cell or a name for a message."""
     if isinstance(value, str):
         return repr(str(value) if len(value) <= 60 else value[:57] + "...")
     return "missing" if pd.api.types.is_scalar(value) and pd.isna(value) else str(value)
 
 
 def distinct_values(series: pd.Series) -> tuple[NDArray[np.intp], list[Any]]:
-    """The distinct values and each row's place among them. Missing values are refused."""
+    """Return each row's place among the distinct values, and those. Missing ones are refused."""
     where, distinct, empty = _factorized(series)
     reject(series, empty, "but needs a value", FILL)
     return where, distinct
@@ -241,7 +241,7 @@ def as_number(value: object) -> float:
 
 def _label_position(value: object, labels: Sequence[str]) -> int:
     for form in (str, fold, as_number):
-        found = [i for i, label in enumerate(labels) if form(label) == form(value)]
-        if found:
-            return found[0] if len(found) == 1 else -1
+        matches = [i for i, label in enumerate(labels) if form(label) == form(value)]
+        if matches:
+            return matches[0] if len(matches) == 1 else -1
     return -1

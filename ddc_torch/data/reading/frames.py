@@ -1,4 +1,4 @@
-"""A user's table, from whichever library, as a pandas frame."""
+"""How a user's table, from whichever library, becomes a pandas frame."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from ddc_torch.errors import PanelError
 
 
 def as_frame(table: Any) -> pd.DataFrame:
-    """From pandas, a NumPy record array, or anything that speaks Arrow, as polars does."""
+    """Convert a pandas frame, a NumPy record array, or any Arrow table, such as that of polars."""
     if isinstance(table, np.ndarray) and table.dtype.names:
         return pd.DataFrame({name: _native(np.asarray(table[name])) for name in table.dtype.names})
     if isinstance(table, pd.DataFrame):
@@ -37,5 +37,5 @@ def _is_swapped(dtype: Any) -> bool:
 
 
 def _native(values: np.ndarray) -> np.ndarray:
-    """In this machine's byte order, which is the only one that pandas can sort and group."""
+    """Convert to this machine's byte order, the only one that pandas can sort and group."""
     return values.astype(values.dtype.newbyteorder("="))

@@ -1,4 +1,4 @@
-"""A column of ids, of any type, as the numbers of units."""
+"""How ids of any type become the numbers of units, and how other columns are read by unit."""
 
 import unicodedata
 from collections.abc import Hashable
@@ -28,7 +28,7 @@ MERGED = "merged_spellings"
 
 
 def unit_codes(series: pd.Series) -> tuple[Ints, pd.Index]:
-    """Codes from 0 and the sorted ids that they stand for. Text ids lose their outer spaces."""
+    """Return codes from 0, and the sorted ids that they stand for. Text loses its outer spaces."""
     if series.dtype.kind in "iu" and not series.hasnans:
         where, ids = pd.factorize(series, sort=True)
         return where.astype(np.int64), pd.Index(ids, name=series.name)
@@ -55,7 +55,7 @@ def unit_codes(series: pd.Series) -> tuple[Ints, pd.Index]:
 
 
 def warn_if_only_case_differs(ids: pd.Index, what: str = "units") -> None:
-    """Such ids may be a slip, or may be meant: some systems' ids are case-sensitive."""
+    """Warn of ids that differ only in case. It is no error, as some systems' ids are meant so."""
     text = [] if ids.dtype.kind in "iuf" else [v for v in ids if isinstance(v, str)]
     last = {v.casefold(): v for v in text}
     if twin := next((v for v in text if last[v.casefold()] != v), None):
@@ -66,7 +66,7 @@ def warn_if_only_case_differs(ids: pd.Index, what: str = "units") -> None:
 
 
 def _spellings(ids: list[str]) -> dict[str, str]:
-    """One spelling for ids that differ only in their spaces, or in how an accent is encoded."""
+    """Choose one spelling for ids that differ only in spaces, or in how an accent is encoded."""
     keys = {v: " ".join(unicodedata.normalize("NFC", v).split()) for v in ids}
     chosen = {keys[v]: v.strip() for v in sorted(ids, key=str.strip, reverse=True)}
     return {v: chosen[key] for v, key in keys.items()}
@@ -79,7 +79,7 @@ def _id_order(value: Any) -> tuple[str, Any]:
 
 
 class Units(NamedTuple):
-    """What `unit_codes` returns: the unit of each of a frame's rows, and the units' ids."""
+    """The unit of each of a frame's rows, and the units' ids, so that an error can name a unit."""
 
     codes: Ints
     ids: pd.Index
@@ -91,7 +91,7 @@ class Units(NamedTuple):
             reject(series, bad, cause, remedy, f"{name} {self.ids[self.codes[bad.argmax()]]}")
 
     def numbers(self, series: pd.Series, remedy: str) -> Floats:
-        """Finite float64 values, and NaN for an empty cell. Booleans count as 0 and 1."""
+        """Read finite float64 values, with NaN for an empty cell. Booleans count as 0 and 1."""
         known, values = ~blank(series), np.full(len(series), np.nan)
         values[known] = as_numbers(as_numbered(series if known.all() else series[known]))
         self.reject(series, known & np.isnan(values), "which is not a number", remedy)
@@ -99,7 +99,7 @@ class Units(NamedTuple):
         return values
 
     def constant(self, series: pd.Series, values: np.ndarray, remedy: str) -> Any:
-        """Each unit's one value, from the `values` that were read of `series`."""
+        """Return each unit's value among `values`, read from `series`. Refuse one that varies."""
         first = np.unique(self.codes, return_index=True)[1]
         if (changes := values != values[first][self.codes]).any():
             other = cell_and_row(series, first[self.codes[changes.argmax()]])

@@ -1,4 +1,4 @@
-"""A column that describes units, as one number or as a dummy for each of its values."""
+"""How a panel's covariates, outcomes such as wages, and choice sets are read from columns."""
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
@@ -29,9 +29,10 @@ _MOST_VALUES = 60
 
 
 def covariate_columns(series: pd.Series, name: str, category: bool = False) -> dict[str, Floats]:
-    """Text, pandas' categories and Stata's labelled values give dummies, as in "region=south".
+    """Read a covariate as one number, or as a dummy for each value, as in "region=south".
 
-    Two categories that stand for numbers, such as no and yes, are already a dummy.
+    Text, pandas' categories and Stata's labelled values give dummies. Two categories that stand for
+    numbers, such as no and yes, are already a dummy.
     """
     if series.dtype.kind in "biuf" and not category:
         warn_of_missing_code(values := numbers(series), f"column {series.name!r}")
@@ -68,23 +69,23 @@ def covariate_columns(series: pd.Series, name: str, category: bool = False) -> d
 def outcome_columns(
     frame: pd.DataFrame, asked: Sequence[Hashable], declared: Sequence[str]
 ) -> dict[str, pd.Series]:
-    """By the outcome's name: those that a model has `declared`, and then any others."""
+    """Find the columns of the outcomes that a model has `declared`, and then any others."""
     if isinstance(asked, Mapping):
         raise OptionError(
             "outcomes is a mapping. List the columns, each named as its outcome is in the model."
         )
-    found = {}
+    columns = {}
     for name in declared:
         context = f"the model has the outcome {name!r}, but"
         with explained(context, "The outcome's column must have that name."):
-            found[name] = find_column(frame, name, remedy="")
+            columns[name] = find_column(frame, name, remedy="")
     taken = set(map(fold, declared))
     listed = asked if pd.api.types.is_list_like(asked) else [] if asked is None else [asked]
-    return found | {str(n): find_column(frame, n) for n in listed if fold(n) not in taken}
+    return columns | {str(n): find_column(frame, n) for n in listed if fold(n) not in taken}
 
 
 def outcome_values(series: pd.Series, units: Units) -> Floats:
-    """Each row's number, or NaN."""
+    """Read each row's outcome, which is NaN where it was not observed."""
     remedy = "Write each outcome as a number, and leave it empty where it was not observed."
     values = units.numbers(series, remedy)
     if series.dtype in (np.float32, pd.Float32Dtype()):
@@ -95,7 +96,7 @@ def outcome_values(series: pd.Series, units: Units) -> Floats:
 
 
 def offered(frame: pd.DataFrame, choice_set: Mapping[str, Hashable], model: Model) -> Mask:
-    """(rows, actions). An action that has no column is always on offer."""
+    """Mark the actions on offer, (rows, actions). One that has no column is always on offer."""
     if not isinstance(choice_set, Mapping):
         raise OptionError(f"choice_set is {choice_set!r}. Give {{action: its column}}.")
     if model.n_players > 1:

@@ -19,7 +19,7 @@ MOST_COPIES = 10**10
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sampling:
-    """One value for each unit, or None where no column was named."""
+    """The units' weights, clusters and frequencies. Each is None where no column was named."""
 
     weight: Floats | None = None
     cluster: Ints | None = None
@@ -29,7 +29,7 @@ class Sampling:
     frequency: Ints | None = None
 
     def __or__(self, other: Self) -> Self:
-        """With the columns of `other` too."""
+        """Return this sampling with the columns of `other` too."""
         read = {role: getattr(other, role) for role in other.columns}
         return replace(self, **read, columns=self.columns | other.columns)
 
@@ -40,7 +40,7 @@ class Sampling:
         return f"Sampling({', '.join(shown)}, columns={self.columns})"
 
     def take(self, units: Mask) -> Self:
-        """Of the marked units."""
+        """Return the sampling of the marked units alone."""
         return replace(
             self,
             weight=None if self.weight is None else self.weight[units],
@@ -49,12 +49,12 @@ class Sampling:
         )
 
     def weight_of(self, units: Ints | Mask) -> Floats | None:
-        """How often these units count, such as each row's: their weights times frequencies."""
+        """Return how often these units count: their weights times their frequencies."""
         factors = [each[units] for each in (self.weight, self.frequency) if each is not None]
         return np.prod(factors, 0, np.float64) if factors else None
 
     def require_several_clusters(self) -> None:
-        """Unless no column of clusters was named."""
+        """Refuse a single cluster, if a column of clusters was named."""
         if self.cluster is not None:
             require_several_clusters(int(self.cluster.max()) + 1, self.columns["cluster"])
 
@@ -70,7 +70,7 @@ def read_sampling(
     cluster: Hashable = None,
     frequency: Hashable = None,
 ) -> Sampling:
-    """From the columns that are named."""
+    """Read the weights, clusters and frequencies from those columns that are named."""
     named = {"weight": weight, "frequency": frequency, "cluster": cluster}
     series = {
         role: find_column(frame, column_name(role, name))
@@ -102,12 +102,12 @@ def column_name(role: str, name: Any) -> Hashable:
 
 
 def renumbered(cluster: Ints) -> Ints:
-    """The same clusters in the same order, counted from 0 with none empty."""
+    """Number the same clusters in the same order from 0, with none empty."""
     return np.unique(cluster, return_inverse=True)[1].astype(np.int64)
 
 
 def require_several_clusters(count: int, column: str) -> None:
-    """Of the units that reading has kept."""
+    """Refuse data whose units, of those that reading has kept, lie in a single cluster."""
     if count < 2:
         raise PanelError(
             f"column {column!r} puts all units that are used in a single cluster, but standard "
@@ -117,7 +117,7 @@ def require_several_clusters(count: int, column: str) -> None:
 
 
 def sampling_words(weight: Any, cluster: Any, frequency: Any = None) -> list[str]:
-    """What a repr says of them."""
+    """Describe the frequencies, weights and clusters for a repr."""
     words = [] if frequency is None else [f"counted as {int(frequency.sum()):,}"]
     words += [] if weight is None else ["weighted"]
     return words if cluster is None else [*words, f"{int(cluster.max()) + 1:,} clusters"]

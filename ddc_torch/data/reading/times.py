@@ -1,4 +1,4 @@
-"""A column of numbers or dates as an order, as dates, or as consecutive periods."""
+"""How a column of numbers or dates is read as an order, as dates, or as consecutive periods."""
 
 import datetime as dt
 import re
@@ -37,7 +37,7 @@ _DATE_FORMATS = (
 
 
 def sort_keys(series: pd.Series) -> Floats | Ints:
-    """Numbers that put the rows in order, from numbers or from dates of any spacing."""
+    """Return numbers that put the rows in order, from numbers or from dates of any spacing."""
     series = _dated_or_numbered(series)
     where, distinct = distinct_values(series)
     if 2 * np.isfinite([as_number(v) for v in distinct])[where].sum() >= len(series):
@@ -46,7 +46,7 @@ def sort_keys(series: pd.Series) -> Floats | Ints:
 
 
 def periods(series: pd.Series) -> Ints:
-    """Period numbers in which consecutive periods differ by 1, and a gap by more."""
+    """Number the periods so that consecutive ones differ by 1, and a gap by more."""
     series = _dated_or_numbered(series)
     where, distinct = distinct_values(series)
     numeric = np.isfinite([as_number(v) for v in distinct])[where]
@@ -74,7 +74,7 @@ def periods(series: pd.Series) -> Ints:
 
 
 def dates(series: pd.Series) -> pd.DatetimeIndex:
-    """Dates in local time, from dates or from text that can be read in one way only."""
+    """Read dates in local time, from dates or from text that can be read in one way only."""
     where, distinct = distinct_values(series)
     text = pd.Series([_date_text(v) for v in distinct], dtype=object)
     readings = {"ISO8601": pd.to_datetime(text, format="ISO8601", errors="coerce")}
@@ -96,7 +96,7 @@ def dates(series: pd.Series) -> pd.DatetimeIndex:
 
 
 def _dated_or_numbered(series: pd.Series) -> pd.Series:
-    """Value labels that are dates count before their codes, which may be in alphabetical order."""
+    """Prefer value labels that are dates to their codes, which may be in alphabetical order."""
     labels = pd.Series(labels_of(series), dtype=object)
     if len(labels) and labels.map(as_number).isna().all():
         if labels.str.fullmatch(r"\d{4}w\d\d?|\d\d?([/.-])\d\d?\1\d{4}").all():
@@ -108,7 +108,7 @@ def _dated_or_numbered(series: pd.Series) -> pd.Series:
 
 
 def _date_text(value: object) -> str:
-    """ISO text for dates, quarters and ISO weeks; other text is only trimmed."""
+    """Write dates, quarters and ISO weeks as ISO text. Other text is only trimmed."""
     if isinstance(value, pd.Period):
         value = value.start_time
     if isinstance(value, dt.datetime):

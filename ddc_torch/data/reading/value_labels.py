@@ -22,7 +22,7 @@ class Label(str):
 
 
 def labelled(column: pd.Series, texts: Mapping[Any, str]) -> pd.Series:
-    """A categorical in the order of the codes. A value without a label stays as it is."""
+    """Apply value labels, as a categorical in the codes' order. Unlabelled values stay."""
     where, codes = pd.factorize(column, sort=True)
     whole = [int(c) if isinstance(c, float) and c.is_integer() else c for c in codes.tolist()]
     shown = pd.Index([Label(texts[c], c) if c in texts else c for c in whole], dtype=object)
@@ -33,7 +33,7 @@ def labelled(column: pd.Series, texts: Mapping[Any, str]) -> pd.Series:
 
 
 def labels_of(series: pd.Series) -> list[Label]:
-    """All labels of a column, whichever of its rows are left."""
+    """Return all labels of a column, including those of rows that were dropped."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         return [value for value in series.cat.categories if isinstance(value, Label)]
     return (

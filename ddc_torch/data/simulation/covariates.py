@@ -18,7 +18,7 @@ from ddc_torch.support.device_transfers import on_cpu
 def unit_covariates(
     model: Model, covariates: Any, n_units: int, first: Tensor | None
 ) -> dict[str, Tensor]:
-    """All of the model's, and before a category's other dummies that of its base.
+    """Return the model's covariates, with the dummy of each category's base before its others.
 
     `first` are the units' first states, unless those are still to be drawn.
     """
@@ -50,7 +50,7 @@ def unit_covariates(
 
 
 def _dummies_of(model: Model, category: str, values: Any, n_units: int) -> dict[str, np.ndarray]:
-    """From each unit's label. As in a panel's column, letter case and stray spaces do not count."""
+    """Turn each unit's label into dummies. Letter case and stray spaces do not count."""
     labels = np.asarray(on_cpu(values), dtype=object)
     if labels.shape != (n_units,):
         raise _not_as_declared(model, n_units)
@@ -79,7 +79,9 @@ def _dummies_of(model: Model, category: str, values: Any, n_units: int) -> dict[
         name = f"{label:.15g}" if isinstance(label, float) else str(label).strip()
         columns[f"{category}={name}"] = (series.map(fold) == fold(label)).to_numpy()
     return {
-        name: own for name, own in columns.items() if name in model.type_covariates or own.any()
+        name: dummy
+        for name, dummy in columns.items()
+        if name in model.type_covariates or dummy.any()
     }
 
 

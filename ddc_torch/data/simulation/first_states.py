@@ -1,4 +1,4 @@
-"""The states in which a user lets units begin."""
+"""The initial conditions that a user gives: from the argument `start` to numbers of states."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,7 +15,7 @@ from ddc_torch.parts.endogenous_moves import first_positions
 
 
 def given_states(model: Model, given: Any, n_units: int, what: str) -> Tensor:
-    """Each unit's, from states' numbers or variables' values. `what` names the argument."""
+    """Return each unit's first state, from numbers or values. `what` names the argument."""
     given = dict(given) if isinstance(given, pd.DataFrame) else given
     states = as_float64(
         _numbered(model, given, n_units, what) if isinstance(given, Mapping) else given, what
@@ -29,7 +29,7 @@ def given_states(model: Model, given: Any, n_units: int, what: str) -> Tensor:
 
 
 def first_places(model: Model) -> dict[str, np.ndarray]:
-    """Those of `reachable_from`. A period that it leaves out is the first."""
+    """Return the grid positions of `reachable_from`. A period that it leaves out is the first."""
     space, starts = model.space, dict(model.declaration.reachable_from or {})
     if space.period is not None:
         starts.setdefault(space.period, space.axes[0].values[0])
@@ -40,7 +40,11 @@ def _numbered(model: Model, values: Mapping[str, Any], n_units: int, what: str) 
     """The states with these values. A per-player variable's value holds for every player."""
     space, players = model.space, range(model.n_players)
     starts = first_places(model).items() if model.dynamics.ends else ()
-    named = {name: space.axis(name).shown(own)[0] for name, own in starts if len(own) == 1}
+    named = {
+        name: space.axis(name).shown(positions)[0]
+        for name, positions in starts
+        if len(positions) == 1
+    }
     named |= {
         axis.name: axis.shown(np.zeros(1, int))[0]
         for axis in space.hidden
@@ -56,7 +60,7 @@ def _numbered(model: Model, values: Mapping[str, Any], n_units: int, what: str) 
         raise OptionError(str(error)) from None
     except (TypeError, ValueError):
         raise OptionError(f"{what} must give each variable one value{_or_each(n_units)}.") from None
-    if any(own.shape not in ((), (n_units,)) for own in places.values()):
+    if any(positions.shape not in ((), (n_units,)) for positions in places.values()):
         raise OptionError(f"{what} must give each variable one value{_or_each(n_units)}.")
     if bool(((states := space.encode(places)) < 0).any()):
         raise OptionError(

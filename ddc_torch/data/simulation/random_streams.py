@@ -46,7 +46,7 @@ class Stream(np.random.Generator):
 
 
 def warn_if_shared(stream: Stream, given: Mapping[str, Tensor], seed: int) -> None:
-    """Warn of any of the user's values, by their names in words, that follow one of the draws."""
+    """Warn if any of the user's `given` values follows one of the simulation's own draws."""
     orders = [draw.argsort() for draw in stream.by_unit] if given else []
     for name, values in given.items():
         _, place, counts = np.unique(

@@ -1,4 +1,9 @@
-"""Seeded simulation of a mixture panel."""
+"""How a panel is drawn from a solved model, with a seed.
+
+A unit's type is m ~ π and its first state x₀ ~ the type's ergodic distribution. Then in each period
+a ~ Pₘ(· | x) and x′ ~ Fₘ(· | x, a). Actions are drawn from the solution's conditional choice
+probabilities P, so no shock is drawn and any family of shocks is served.
+"""
 
 import copy
 from collections.abc import Mapping
@@ -85,7 +90,9 @@ def simulate(
     given = None if start is None else given_states(model, start, n_units, "start")
     if given is None and model.dynamics.ends and model.declaration.reachable_from is not None:
         places = first_places(model).items()
-        chosen = {name: torch.from_numpy(rng.choice(own, n_units)) for name, own in places}
+        chosen = {
+            name: torch.from_numpy(rng.choice(positions, n_units)) for name, positions in places
+        }
         given = model.space.encode(chosen).expand(n_units).to(device)
     traits = unit_covariates(model, covariates, n_units, given)
     constant = torch.ones(n_units, dtype=torch.float64, device="cpu")
@@ -98,9 +105,9 @@ def simulate(
     if given is None:
         state = torch.zeros_like(types)
         chance = torch.from_numpy(rng.random(n_units)).to(device)
-        for kind, cumulative in enumerate(running_sum(solution.ergodic)):
+        for type_index, cumulative in enumerate(running_sum(solution.ergodic)):
             drawn = torch.searchsorted(cumulative, chance * cumulative[-1], right=True)
-            state = torch.where(types == kind, drawn, state)
+            state = torch.where(types == type_index, drawn, state)
     else:
         state = given
 
@@ -140,7 +147,7 @@ def simulate(
 
 
 def _inputs(panel: Panel, model: Model, first: Tensor | None) -> dict[str, Tensor]:
-    """What the user gave for each unit, by its name in words."""
+    """Collect what the user gave for each unit, under its name in words."""
     inputs = {f"covariate {name!r}": values for name, values in panel.covariates.items()}
     if first is not None:
         first = first[:MOST_UNITS].cpu()
@@ -151,7 +158,7 @@ def _inputs(panel: Panel, model: Model, first: Tensor | None) -> dict[str, Tenso
 def _with_first(
     model: Model, variable: Exogenous, types: Tensor, state: Tensor, rng: np.random.Generator
 ) -> Tensor:
-    """The states, with a hidden variable drawn from its first probabilities."""
+    """Redraw a hidden variable in these states from its first probabilities."""
     name, law = name_of(variable), start_law(variable)
     if law is None:
         raise OptionError(
@@ -165,18 +172,20 @@ def _with_first(
 def next_states(
     dynamics: Dynamics, types: Tensor, state: Tensor, action: Tensor, rng: np.random.Generator
 ) -> Tensor:
-    """Each unit's draw from its type's transition."""
+    """Draw each unit's next state from its type's transition."""
     if not dynamics.by_type:
         return dynamics.next_state(state, action, rng)
     moved = torch.empty_like(state)
-    for kind in types.unique().tolist():
-        own = types == kind
-        moved[own] = of_type(dynamics, kind).next_state(state[own], action[own], rng)
+    for type_index in types.unique().tolist():
+        members = types == type_index
+        moved[members] = of_type(dynamics, type_index).next_state(
+            state[members], action[members], rng
+        )
     return moved
 
 
 def with_outcomes(panel: Panel, model: Model, rng: np.random.Generator) -> Panel:
-    """With draws for its `true_types`. One is missing where its distribution is not proper."""
+    """Draw the panel's outcomes for its `true_types`. An improper distribution gives NaN."""
     if not model.outcome_names:
         return panel
     assert panel.true_types is not None
@@ -185,14 +194,16 @@ def with_outcomes(panel: Panel, model: Model, rng: np.random.Generator) -> Panel
     with torch.device("cpu"), unchecked():
         for rows in outcome_rows(model, panel.state, panel.action, panel.exact):
             drawn[rows.name] = torch.empty_like(types, dtype=torch.float64)
-            for kind in types.unique().tolist():
-                own = rows.taking(types == kind)
-                drawn[rows.name][types == kind] = own.draws(theta[kind, None], sample).cpu()
+            for type_index in types.unique().tolist():
+                type_rows = rows.taking(types == type_index)
+                drawn[rows.name][types == type_index] = type_rows.draws(
+                    theta[type_index, None], sample
+                ).cpu()
     return replace(panel, outcomes=drawn)
 
 
 def _sample(generator: PrivateGenerator, distribution: Distribution) -> Tensor:
-    """On the CPU, so that a seed gives one panel on every device."""
+    """Draw on the CPU, so that a seed gives one panel on every device."""
     distribution = _on_cpu(distribution)
     with generator:
         drawn: Tensor = distribution.sample()
@@ -212,7 +223,7 @@ def _on_cpu(part: Any) -> Any:
 
 
 def _draw(probabilities: Tensor, rng: np.random.Generator) -> Tensor:
-    """One outcome from each distribution along the last dimension."""
+    """Draw one category from each distribution along the last dimension."""
     cumulative = running_sum(probabilities)
     chance = torch.from_numpy(rng.random((*cumulative.shape[:-1], 1))).to(cumulative)
     return (cumulative <= chance * cumulative[..., -1:]).sum(-1)

@@ -1,4 +1,4 @@
-"""Any failure as one message, and a sweep's failures as one report."""
+"""How any failure becomes one message, and a sweep's failures one report."""
 
 import traceback
 from collections import defaultdict
@@ -21,7 +21,7 @@ class JobFailed(Exception):
 
 
 def describe(error: BaseException) -> str:
-    """What went wrong, in the user's terms."""
+    """Say what went wrong, in the user's terms."""
     while isinstance(error, InstantiationException) and error.__cause__ is not None:
         error = error.__cause__
         if isinstance(error, ImportError):
@@ -51,7 +51,7 @@ def describe(error: BaseException) -> str:
 
 
 def place(error: BaseException) -> str:
-    """The line that raised an error."""
+    """Name the file and the line that raised an error."""
     frames = traceback.extract_tb(error.__traceback__)
     return f"{Path(frames[-1].filename).name}, line {frames[-1].lineno}" if frames else "no line"
 

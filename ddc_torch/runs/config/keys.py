@@ -35,7 +35,7 @@ _OFTEN_SWEPT = re.compile(r"estimator.*|.*=([-+]?[\d.]+(e-?\d+)?|inf|true|false)
 
 
 def register_resolvers() -> None:
-    """The `${ddc.…}` interpolations that the configs use."""
+    """Register the `${ddc.…}` interpolations that the configs use."""
     resolvers: dict[str, Callable[..., Any]] = {
         "ddc.either": lambda given, default: default if given is None else expanduser(str(given)),
         "ddc.job_name": _job_folder,
@@ -73,12 +73,12 @@ def plain(config: DictConfig) -> dict[str, Any]:
 
 
 def flat(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Nested settings under dotted keys, without the operational ones."""
-    found: dict[str, Any] = {}
+    """Put nested settings under dotted keys, and leave out the operational ones."""
+    dotted: dict[str, Any] = {}
     for key, value in settings.items():
         name = f"{prefix}{key}"
-        found |= flat(value, f"{name}.") if isinstance(value, dict) else {name: value}
-    return {key: value for key, value in found.items() if not _is_operational(key)}
+        dotted |= flat(value, f"{name}.") if isinstance(value, dict) else {name: value}
+    return {key: value for key, value in dotted.items() if not _is_operational(key)}
 
 
 def choices(group: str) -> list[str]:
@@ -97,7 +97,7 @@ def _safe_name(shown: str, settings: list[str]) -> str:
 
 
 def _job_folder(overrides: Iterable[str], *, _parent_: DictConfig) -> str:
-    """A job that an earlier release began keeps its longer name. `_parent_` is hydra.sweep."""
+    """Name a job's folder, or keep an earlier release's longer name. `_parent_` is hydra.sweep."""
     settings = _identifying(overrides)
     released = _safe_name(",".join(settings)[:_LONGEST_RELEASED_NAME], settings)
     began = "dir" in _parent_ and isdir(Path(str(_parent_.dir), released))

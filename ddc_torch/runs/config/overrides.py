@@ -1,4 +1,4 @@
-"""Arguments as people type them, in the form that Hydra's grammar takes."""
+"""How arguments as people type them are quoted, so that Hydra's grammar takes them."""
 
 import os
 import re
@@ -16,7 +16,7 @@ _WINDOWS_PATH = re.compile(r"(^|,)(\\\\[^\\]|[A-Za-z]:\\[^\\]|\.\.?\\[^\\])")
 
 
 def is_sweep(arguments: Sequence[str]) -> bool:
-    """Whether commas list values."""
+    """Return whether the command is a sweep, in which commas separate values."""
     return bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
 
 
@@ -49,7 +49,7 @@ def _quoted(argument: str, parser: OverridesParser, sweep: bool) -> str:
 
 
 def _stands(key: str, typed: str, value: object) -> bool:
-    """Whether Hydra's reading of a path may stay."""
+    """Return whether Hydra's reading of a typed path may stay."""
     # A run that began in the folder of Hydra's reading, as 0.9 for 0.90, must still resume.
     earlier = os.path.exists(str(value)) and not os.path.exists(typed)
     if isinstance(value, str):
@@ -58,7 +58,7 @@ def _stands(key: str, typed: str, value: object) -> bool:
 
 
 def _has_separators(typed: str) -> bool:
-    """Whether its backslashes part folders. Hydra would take some of them for escapes."""
+    """Return whether its backslashes part folders. Hydra would take some for escapes."""
     on_windows = os.sep == "\\" and "\\" in typed and "\\\\" not in typed
     return not typed.startswith(("'", '"')) and (on_windows or bool(_WINDOWS_PATH.search(typed)))
 
@@ -67,6 +67,6 @@ def _quote(text: str) -> str:
     return QuotedString(text, Quote.single).with_quotes()
 
 
-def _quote_word(found: re.Match[str]) -> str:
-    word = found[0].strip()
-    return found[0] if word.isascii() or word[0] in "'\"" else _quote(word)
+def _quote_word(match: re.Match[str]) -> str:
+    word = match[0].strip()
+    return match[0] if word.isascii() or word[0] in "'\"" else _quote(word)

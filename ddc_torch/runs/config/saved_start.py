@@ -1,4 +1,4 @@
-"""The start behind `init=earlier`."""
+"""The start that `init=earlier` chooses, which begins at a saved result."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from ddc_torch.runs.folder.files import SAVED_RESULT
 
 @dataclass
 class Saved(Start):
-    """Begins at a saved result, or at that of the run in this directory."""
+    """The start at the result in the file `path`, or at that of the run in that directory."""
 
     path: str
 

@@ -1,4 +1,4 @@
-"""From a composed config to the objects that it names."""
+"""How a composed config becomes a model, a panel and the options of `estimate`."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -28,14 +28,14 @@ from ddc_torch.runs.config.keys import sweep_folder as sweep_folder
 
 
 def identifying(config: DictConfig) -> dict[str, str]:
-    """What a resumed run must repeat. A file counts by what it holds, so it may move."""
+    """Return the settings that a resumed run must repeat. Files count by content, not by path."""
     paths = ("data.path", "data.transitions", "model.path")
     chosen = flat(plain(config)).items()
     return {key: str(value) for key, value in chosen if value is not None and key not in paths}
 
 
 def factory(config: DictConfig, group: str) -> partial[Any]:
-    """A group's `_target_`, with the group's other keys as its arguments."""
+    """Bind a group's `_target_` to the group's other keys as its arguments."""
     if not isinstance(config.get(group), DictConfig) or "_target_" not in config[group]:
         raise OptionError(f"{group} has no _target_. Choose one with {group}=NAME; see --help.")
     # Hydra resolves a second time, which would take an escaped ${x} for an interpolation.
@@ -55,12 +55,12 @@ def load_data(config: DictConfig, seed: int | None = None) -> tuple[Model, Panel
     rng = seeded(config.get("seed", 0) if seed is None else seed)
     with building("model and data"), torch.random.fork_rng([]):
         torch.default_generator.manual_seed(int(rng.integers(2**62)))
-        found = factory(config, "data")(factory(config, "model"))
-    if not (isinstance(found, tuple) and len(found) == 2 and isinstance(found[1], Panel)):
+        loaded = factory(config, "data")(factory(config, "model"))
+    if not (isinstance(loaded, tuple) and len(loaded) == 2 and isinstance(loaded[1], Panel)):
         raise OptionError(f"{config.data._target_} must return a model and a Panel.")
-    if isinstance(found[0], Model) and "estimator" in config:
-        _warn_unless_likelihood(plain(config.estimator), found[0])
-    return found
+    if isinstance(loaded[0], Model) and "estimator" in config:
+        _warn_unless_likelihood(plain(config.estimator), loaded[0])
+    return loaded
 
 
 def estimator_options(config: DictConfig) -> dict[str, Any]:
@@ -80,7 +80,7 @@ def estimator_options(config: DictConfig) -> dict[str, Any]:
 
 @contextmanager
 def building(groups: str) -> Iterator[None]:
-    """A call that refuses its arguments is a mistake in the settings."""
+    """Report a call that refuses its arguments as a mistake in the settings of these groups."""
     try:
         yield
     except (TypeError, ValueError) as error:

@@ -35,7 +35,7 @@ def simulated(
     cache: str | None = None,
     **options: Any,
 ) -> tuple[Model, Panel]:
-    """A panel from the θ that the model holds. Further arguments go to `simulate`."""
+    """Simulate a panel from the θ that the model holds. Further arguments go to `simulate`."""
     model = _built(factory)
     # The config always holds the key first_states, which must not clash with an added start.
     if (start := options.pop("first_states", None)) is not None:
@@ -64,7 +64,7 @@ def table(
     cluster: str | None = None,
     **reading: Any,
 ) -> tuple[Model, Panel]:
-    """A user's file. Further arguments go to `read_table`."""
+    """Read a panel from a user's file. Further arguments go to `read_table`."""
     model, columns = _built(factory), {"unit": unit, "time": time, "state": state, "action": action}
     options: Any = {"covariates": covariates, "model": model, "snap": snap}
     options |= {"choice_set": choice_set, "jumps": jumps or False}
@@ -82,7 +82,7 @@ def bus_engine(
     cluster: str | None = None,
     **reading: Any,
 ) -> tuple[Model, Panel]:
-    """The in-sample rows of some bus groups, with their increments unless those are free."""
+    """Read the in-sample rows of some bus groups, and estimate their increments unless free."""
     frame = file_or_public(path, datasets.bus_engine, **reading)
     wanted = list(groups) if isinstance(groups, list | tuple) else [groups]
     group = integers(find_column(frame, "group"))
@@ -108,7 +108,7 @@ def bus_engine(
 def club_stores(
     factory: Factory, path: str | None, transitions: str | None, **options: Any
 ) -> tuple[Model, Panel]:
-    """The counties' file, and the counts of moves between market sizes."""
+    """Read the counties' file, and the counts of transitions between market sizes."""
     if path is not None and transitions is None:
         raise OptionError(
             "This run needs a value for data.transitions, as it has one for data.path. Add "
@@ -130,7 +130,7 @@ def club_stores(
 def file_or_public(
     path: str | None, public: Callable[[], pd.DataFrame], **reading: Any
 ) -> pd.DataFrame:
-    """The user's file. Without one it is the public data set, and the run says so."""
+    """Read the user's file. Without one, load the public data set and say so."""
     if path is not None:
         return read_table(path, **reading)
     if idle := [key for key, value in reading.items() if value is not None]:
@@ -141,7 +141,7 @@ def file_or_public(
 
 
 def linear_model(path: str, **options: Any) -> LinearModel:
-    """The arguments of `LinearModel` from a JSON or NPZ file. Those given here come first."""
+    """Build a `LinearModel` from a JSON or NPZ file. Arguments given here take precedence."""
     path = os.path.expanduser(path)
     try:
         if zipfile.is_zipfile(path):
@@ -169,17 +169,17 @@ def _built(factory: Factory, **from_data: Any) -> Model:
 
 
 def _cached_solution(model: Model, folder: Path, ergodic: bool) -> ModelSolution:
-    """The first job to ask solves the model. The others wait, and read that solution."""
+    """Solve the model once for a sweep. The other jobs wait, and read that solution."""
     folder.mkdir(parents=True, exist_ok=True)
     path = folder / f"{model_digest(model)}{'' if ergodic else '-values'}.safetensors"
     with locked(path.with_suffix(".lock"), wait=True):
         try:
             stored = safetensors.torch.load(path.read_bytes())
         except (FileNotFoundError, safetensors.SafetensorError):
-            found = solve(model)
-            stored = {"values": found.grid_values.contiguous()}
-            stored["residual"] = found.grid_values.new_tensor(found.residual)
-            stored |= {"ergodic": found.ergodic} if ergodic else {}
+            solved = solve(model)
+            stored = {"values": solved.grid_values.contiguous()}
+            stored["residual"] = solved.grid_values.new_tensor(solved.residual)
+            stored |= {"ergodic": solved.ergodic} if ergodic else {}
             write_atomically(path, safetensors.torch.save(stored))
     solution = ModelSolution(model, stored["values"], float(stored["residual"]))
     if ergodic:

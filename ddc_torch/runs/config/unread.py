@@ -1,4 +1,4 @@
-"""Keys that nothing reads: an error if they look like a slip, and otherwise a warning."""
+"""Config keys that nothing reads: an error if they look like a typo, and otherwise a warning."""
 
 import re
 from difflib import SequenceMatcher
@@ -32,7 +32,7 @@ _SECTIONS = dict.fromkeys(_STUDIES, "study") | {"demand": "demand"}
 
 
 def check_keys(config: DictConfig) -> None:
-    """A task of the user's own may read any key, and an interpolation reads the one it names."""
+    """Refuse or warn of unread keys. A user's task may read any, and an interpolation reads one."""
     package, _, module = present_name(config.task).rpartition(".")[0].rpartition(".")
     if package != "ddc_torch.runs.tasks":
         return
@@ -42,9 +42,9 @@ def check_keys(config: DictConfig) -> None:
         name: {} for name in (*_GROUPS, "experiment", *_SECTIONS.values(), "hydra")
     }
     for group in [name for name in (*_GROUPS, section) if isinstance(chosen.get(name), dict)]:
-        own = _STUDIES[module] if group == "study" else chosen[group]
-        known |= {f"{group}.{key}": value for key, value in own.items()}
-        unread |= {f"{group}.{key}": v for key, v in chosen[group].items() if key not in own}
+        read = _STUDIES[module] if group == "study" else chosen[group]
+        known |= {f"{group}.{key}": value for key, value in read.items()}
+        unread |= {f"{group}.{key}": v for key, v in chosen[group].items() if key not in read}
     known |= {f"estimator.{key}": None for key in keys.ESTIMATOR_KEYS}
     text = repr([OmegaConf.to_container(part) for part in (config, hydra)])
     for key, value in unread.items():

@@ -1,4 +1,4 @@
-"""A run's directory."""
+"""A run's directory: its files, who may write them, and when a run may resume."""
 
 from typing import TYPE_CHECKING
 

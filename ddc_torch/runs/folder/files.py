@@ -1,4 +1,4 @@
-"""A run's config, its checkpoint, and its JSON files."""
+"""How a run's config, its checkpoint and its JSON files are written and read."""
 
 import io
 import json
@@ -24,19 +24,19 @@ SUMMARY = "summary.txt"
 
 
 def write_config(folder: Path, settings: dict[str, Any], later: Iterable[str] = ()) -> None:
-    """The resolved config, unless it or the files written `later` would replace others' files."""
+    """Write the resolved config, unless it or the files written `later` would replace others'."""
     if require_own(folder, str(settings.get("task")), later):
         write_atomically(folder / "config.yaml", OmegaConf.to_yaml(_mapped(_escaped, settings)))
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
-    """Strict JSON with a format version. A number that is not finite becomes null."""
+    """Write strict JSON with a format version. A number that is not finite becomes null."""
     versioned = {"format_version": FORMAT_VERSION} | _mapped(_finite, content)
     write_atomically(path, json.dumps(versioned, indent=1, allow_nan=False) + "\n")
 
 
 def read_json(path: Path) -> dict[str, Any]:
-    """What `write_json` wrote."""
+    """Read what `write_json` wrote, and refuse a damaged or newer file."""
     try:
         return _versioned(json.loads(path.read_bytes()), path)
     except ValueError as error:
@@ -44,7 +44,7 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def save_checkpoint(folder: Path, content: dict[str, Any]) -> None:
-    """`content` holds only tensors and plain containers."""
+    """Write the checkpoint, whose `content` holds only tensors and plain containers."""
     buffer = io.BytesIO()
     torch.save({"format_version": FORMAT_VERSION} | content, buffer)
     write_atomically(folder / CHECKPOINT, buffer.getvalue())
@@ -84,7 +84,7 @@ def damaged(path: Path) -> FileError:
 
 
 def _mapped(change: Callable[[Any], Any], value: Any) -> Any:
-    """Nested dicts and lists, with every single value changed."""
+    """Apply `change` to every single value within nested dicts and lists."""
     if isinstance(value, dict):
         return {key: _mapped(change, item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -93,7 +93,7 @@ def _mapped(change: Callable[[Any], Any], value: Any) -> Any:
 
 
 def _escaped(value: Any) -> Any:
-    """So that text which looks like an interpolation reads back as text."""
+    """Escape text that looks like an interpolation, so that it reads back as text."""
     return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
 
 

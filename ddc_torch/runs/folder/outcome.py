@@ -1,4 +1,4 @@
-"""A result as the plain numbers of result.json, and beside the truth."""
+"""What a run reports of its result: the numbers of result.json, and a comparison with the truth."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ from ddc_torch.results.result import Result
 
 def numbers(result: Result, kind: str | None) -> dict[str, Any]:
     """The estimates, with standard errors of this kind by their labels."""
-    found = {
+    record = {
         "names": list(result.names),
         "theta": result.theta.tolist(),
         "pi": result.pi.tolist(),
@@ -27,10 +27,10 @@ def numbers(result: Result, kind: str | None) -> dict[str, Any]:
         "versions": result.versions,
     }
     if result._model.type_covariates:
-        found["type_effects"] = result._model.type_effects.tolist()
+        record["type_effects"] = result._model.type_effects.tolist()
     if kind is not None:
-        found["standard_errors"] = result.to_frame(kind)["std_error"].to_dict()
-    return found
+        record["standard_errors"] = result.to_frame(kind)["std_error"].to_dict()
+    return record
 
 
 @torch.no_grad()
@@ -50,11 +50,14 @@ def truth(result: Result, model: Model) -> dict[str, Any]:
 
 
 def beside_truth(result: Result, true: dict[str, Any]) -> str:
-    """A table with two columns for each type."""
+    """Tabulate the estimates beside the true values, with two columns for each type."""
     columns = {}
-    for kind, (theta, share) in enumerate(zip(result.theta, result.pi, strict=True)):
-        columns[f"Type {kind + 1}", "estimate"] = [*theta.tolist(), float(share)]
-        columns[f"Type {kind + 1}", "truth"] = [*true["theta"][kind], true["pi"][kind]]
+    for type_index, (theta, share) in enumerate(zip(result.theta, result.pi, strict=True)):
+        columns[f"Type {type_index + 1}", "estimate"] = [*theta.tolist(), float(share)]
+        columns[f"Type {type_index + 1}", "truth"] = [
+            *true["theta"][type_index],
+            true["pi"][type_index],
+        ]
     frame = pd.DataFrame(columns, index=[*map(escaping.plain, result.names), "pi"])
     if len(result.pi) == 1:
         frame = frame.iloc[:-1].droplevel(0, axis=1)
@@ -64,10 +67,10 @@ def beside_truth(result: Result, true: dict[str, Any]) -> str:
     )
 
 
-def status(found: dict[str, Any], by_design: bool) -> str:
-    """How a run ended, in one line."""
+def status(record: dict[str, Any], by_design: bool) -> str:
+    """Say in one line how a run ended."""
     ending = "stopped by design" if by_design else "DID NOT CONVERGE"
     return (
-        f"{'converged' if found['converged'] else ending} after {found['iterations']} "
-        f"iteration(s), log-likelihood {found['loglik'] or float('nan'):.4f}"
+        f"{'converged' if record['converged'] else ending} after {record['iterations']} "
+        f"iteration(s), log-likelihood {record['loglik'] or float('nan'):.4f}"
     )

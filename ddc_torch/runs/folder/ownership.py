@@ -48,7 +48,7 @@ def held(folder: Path) -> Iterator[None]:
 
 
 def require_own(folder: Path, task: str, names: Iterable[str]) -> bool:
-    """Refuse a folder in which `task` would replace others' files. Whether config.yaml is free.
+    """Refuse a folder in which `task` would replace others' files; say if config.yaml is free.
 
     A config.yaml that was edited in a run's own directory is no obstacle, and stays as it is.
     """
@@ -78,7 +78,7 @@ def foreign(path: Path) -> FileError:
 
 
 def is_summary(path: Path) -> bool:
-    """Whether it begins as every summary does."""
+    """Return whether the file begins as every summary does."""
     return path.is_file() and path.read_bytes().startswith(b"Model    ")
 
 
@@ -102,7 +102,7 @@ def _holds_something(path: Path) -> bool:
 
 
 def _stored_config(path: Path) -> tuple[Any, bool]:
-    """A run's config, if that is what the file holds, and whether it is just as it was written."""
+    """Read a run's config, if the file holds one, and say whether it is as it was written."""
     with suppress(OSError, ValueError, AssertionError, YAMLError, OmegaConfBaseException):
         config = OmegaConf.create(text := path.read_text(encoding="utf-8"))
         stored = OmegaConf.to_container(config)

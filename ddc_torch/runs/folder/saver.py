@@ -13,7 +13,7 @@ _WORK_PER_WRITE = 20
 
 
 class Saver:
-    """Close it when the work ends, however it ends."""
+    """Writes a job's progress from time to time. Close it however the work ends."""
 
     def __init__(self) -> None:
         self._waiting: Callable[[], None] | None = None
@@ -21,7 +21,7 @@ class Saver:
         signals.on_signal.append(self._catch_up)
 
     def offer(self, write: Callable[[], None], now: bool = False) -> None:
-        """`write` may be called amid later work, which must not change what it writes."""
+        """Call `write` now or amid later work, which must not change what it writes."""
         self._waiting, started = write, time.perf_counter()
         if now or started >= self._due:
             write()
@@ -29,7 +29,7 @@ class Saver:
             self._due = ended + _WORK_PER_WRITE * (ended - started)
 
     def close(self) -> None:
-        """Write what waits."""
+        """Write any progress that is still waiting to be saved."""
         signals.on_signal.remove(self._catch_up)
         self._catch_up()
 

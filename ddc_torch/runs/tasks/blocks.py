@@ -26,7 +26,7 @@ Record = dict[str, Any]
 
 
 def own_numbers(config: DictConfig) -> range:
-    """Those of this job's pieces, from 0."""
+    """Return the numbers of the replications that this job does, counting from 0."""
     count = repeat_count(config.study.replications, "study.replications")
     size = positive_integer(config.study.block_size, "study.block_size", OptionError)
     if (block := config.study.block) is None:
@@ -75,20 +75,22 @@ class Study:
         `around` are figures of the estimates that the work builds on, and on which jobs must agree.
         """
         files.write_config(self.folder, settings.plain(self.config))
-        found = {record["number"]: record for record in self._earlier(around)}
-        missing = [number for number in self.numbers if number not in found]
-        head, records = {"identity": self._identity, "around": [*around]}, [*found.values()]
+        earlier = {record["number"]: record for record in self._earlier(around)}
+        missing = [number for number in self.numbers if number not in earlier]
+        head, records = {"identity": self._identity, "around": [*around]}, [*earlier.values()]
         path = self.folder / DRAWS
         add_records(path, head, "draws", records, missing, lambda k: {"number": k} | work(k))
         if not missing:
             files.write_json(path, head | {"draws": records})
-        own = sorted((r for r in records if r["number"] in self.numbers), key=lambda r: r["number"])
+        of_job = sorted(
+            (r for r in records if r["number"] in self.numbers), key=lambda r: r["number"]
+        )
         print(
-            f"{self.folder}: {len(own)} done, {len(own) - len(missing)} from earlier, "
-            f"{sum('error' in record for record in own)} failed",
+            f"{self.folder}: {len(of_job)} done, {len(of_job) - len(missing)} from earlier, "
+            f"{sum('error' in record for record in of_job)} failed",
             flush=True,
         )
-        return own if self.config.study.block is None else None
+        return of_job if self.config.study.block is None else None
 
     def report(self, text: str, figures: dict[str, Any]) -> None:
         """Print and write what the records add up to."""

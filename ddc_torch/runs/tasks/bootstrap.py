@@ -37,10 +37,12 @@ def run(config: DictConfig, folder: Path) -> None:
         return {name: part.tolist() for name, part in zip(_PARTS, outcome, strict=True)}
 
     if (records := study.records(work, result.theta.flatten().tolist())) is not None:
-        found = _assembled(result, records)
-        table = found.to_frame()
+        bootstrap = _assembled(result, records)
+        table = bootstrap.to_frame()
         figures = {str(name): table[name].to_dict() for name in table if name != "note"}
-        study.report(plain_summary(result, found, 0.95), figures | {"failures": found.failures})
+        study.report(
+            plain_summary(result, bootstrap, 0.95), figures | {"failures": bootstrap.failures}
+        )
 
 
 def load_draws(folder: str | os.PathLike[str], result: Result) -> Bootstrap:
@@ -73,7 +75,7 @@ def load_draws(folder: str | os.PathLike[str], result: Result) -> Bootstrap:
 
 
 def _replications(config: Path) -> int:
-    """How many draws the folder's last command asked for."""
+    """Read how many draws the folder's last command asked for."""
     try:
         return int(OmegaConf.load(config).study.replications)
     except (OSError, OmegaConfBaseException, TypeError, ValueError, yaml.YAMLError) as error:

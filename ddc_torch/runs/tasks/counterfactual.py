@@ -34,7 +34,7 @@ _REPORTS = ("paths.csv", "welfare.csv", "counterfactual.txt", "counterfactual.te
 
 
 def run(config: DictConfig, folder: Path) -> None:
-    """The saved run is only read."""
+    """Compute the counterfactual and write its reports. The saved run is only read."""
     study = settings.plain(config.study)
     _refuse_other_settings()
     source = Path(str(study["run"])).expanduser()
@@ -56,7 +56,9 @@ def run(config: DictConfig, folder: Path) -> None:
         outcome = counterfactual(result, kind=kind, **arguments)
         summary = outcome.summary()
     messages = [
-        *dict.fromkeys(str(own.message) for own in caught if issubclass(own.category, DDCWarning))
+        *dict.fromkeys(
+            str(warning.message) for warning in caught if issubclass(warning.category, DDCWarning)
+        )
     ]
     summary += "".join(f"\n\nWarning: {message}" for message in messages)
     files.write_config(folder, settings.plain(config), _REPORTS)
@@ -114,9 +116,9 @@ def _arguments(study: dict[str, Any], result: Result) -> dict[str, Any]:
                 f"study.{key} is {name!r}, which cannot be imported. Give a function's dotted "
                 "name, such as my_module.tax."
             ) from error
-        own = {k: v for k, v in given.items() if k in inspect.signature(function).parameters}
-        taken.update(own)
-        return partial(function, **own)
+        keywords = {k: v for k, v in given.items() if k in inspect.signature(function).parameters}
+        taken.update(keywords)
+        return partial(function, **keywords)
 
     utility, available, states = (
         named(key, study[key]) for key in ("utility", "available", "states")
@@ -148,12 +150,12 @@ def _arguments(study: dict[str, Any], result: Result) -> dict[str, Any]:
 
 
 def _dotted(values: Mapping[str, Any]) -> dict[str, Any]:
-    """Hydra takes the dot in a name such as "mileage.p0" for a level."""
-    found: dict[str, Any] = {}
+    """Rejoin names such as "mileage.p0", whose dot Hydra takes for a level."""
+    joined: dict[str, Any] = {}
     for name, value in values.items():
         inner = {f"{name}.{k}": v for k, v in value.items()} if isinstance(value, dict) else None
-        found |= {name: value} if inner is None else _dotted(inner)
-    return found
+        joined |= {name: value} if inner is None else _dotted(inner)
+    return joined
 
 
 def _with_amounts(

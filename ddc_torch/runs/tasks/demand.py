@@ -39,7 +39,7 @@ def purchases(
     households: str | None = None,
     **columns: Any,
 ) -> Any:
-    """The `data` target for purchase files. Further arguments go to the layout's reader."""
+    """Read a purchase file as the `data` target. Further arguments go to the layout's reader."""
     find_name(layout, _LAYOUTS, "layout", OptionError)
     reading = {key: columns.pop(key) for key in _READING if key in columns}
     frame = file_or_public(path, datasets.catsup, **reading)
@@ -48,7 +48,7 @@ def purchases(
 
 
 def run(config: DictConfig, folder: Path) -> None:
-    """One estimate, and its report."""
+    """Make one estimate of demand, and write its report."""
     options = settings.plain(config.demand)
     wanted, compare = options.pop("report"), options.pop("compare") or []
     data, model, panel, source = _load(config)
@@ -68,15 +68,15 @@ def run(config: DictConfig, folder: Path) -> None:
         return result if model.n_types == count else others(model, panel)
 
     options |= {"types": counts, "benchmark": count, "seed": config.seed, "estimator": estimator}
-    found = study(data, folder / "report", **source, **options)
-    finding = found.groups[0].findings[count]
+    analysis = study(data, folder / "report", **source, **options)
+    finding = analysis.groups[0].findings[count]
     if finding.elasticities and finding.price_change:
-        _say(f"\n{finding.elasticities}\n\nThe policy: {found.policy}.\n{finding.price_change}")
-    _conclude(found, folder)
+        _say(f"\n{finding.elasticities}\n\nThe policy: {analysis.policy}.\n{finding.price_change}")
+    _conclude(analysis, folder)
 
 
 def run_study(config: DictConfig, folder: Path) -> None:
-    """Each group with 1 to `model.n_types` types, each fit in its own directory; one report."""
+    """Fit 1 to `model.n_types` types to each group, each in its own directory, and report."""
     data, model, _, source = _load(config)
     options = settings.plain(config.demand)
     options |= {"types": model.n_types, "seed": config.seed}
@@ -84,12 +84,12 @@ def run_study(config: DictConfig, folder: Path) -> None:
     if not (folder / "config.yaml").exists():
         # It shows whose the report is. An earlier run's stays until its fits have been accepted.
         write_config(folder, settings.plain(config))
-    found = study(data, folder / "report", estimator=_Fits(config, folder), **source, **options)
+    analysis = study(data, folder / "report", estimator=_Fits(config, folder), **source, **options)
     write_config(folder, settings.plain(config))
-    for group in found.groups:
+    for group in analysis.groups:
         _say(f"{group.label}: {describe_grid(group.model)}")
-    _say(f"\n{found}\n\nThe policy: {found.policy}.")
-    _conclude(found, folder)
+    _say(f"\n{analysis}\n\nThe policy: {analysis.policy}.")
+    _conclude(analysis, folder)
 
 
 class _Fits:
@@ -110,7 +110,7 @@ class _Fits:
 
 
 def _load(config: DictConfig) -> tuple[Purchases | Panel, BrandChoice, Panel, dict[str, Any]]:
-    """The data for `study`, the model and the panel, and what `study` needs to know of them."""
+    """Load the data for `study`, the model, the panel, and the options that describe them."""
     factory: Any = settings.factory(config, "model")
     if (factory.func is build) != (settings.factory(config, "data").func is purchases):  # type: ignore[attr-defined]
         raise OptionError(
@@ -129,9 +129,9 @@ def _load(config: DictConfig) -> tuple[Purchases | Panel, BrandChoice, Panel, di
     return data, model, panel, {k: v for k, v in factory.keywords.items() if k != "n_types"}
 
 
-def _conclude(found: DemandStudy, folder: Path) -> None:
+def _conclude(analysis: DemandStudy, folder: Path) -> None:
     print(f"\nReport: {folder / 'report' / 'report.md'}", flush=True)
-    if not any(finding.result for group in found.groups for finding in group.findings.values()):
+    if not any(finding.result for group in analysis.groups for finding in group.findings.values()):
         raise SolverError("No fit came through. The warnings above, and the report, say why.")
 
 

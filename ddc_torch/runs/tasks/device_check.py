@@ -19,19 +19,21 @@ from ddc_torch.runs.tasks.estimating import plain_device
 
 
 def run(config: DictConfig, folder: Path) -> None:
-    """Fails if the device's numbers are not the CPU's."""
+    """Print both timings, and fail if the device's numbers are not the CPU's."""
     device, (model, panel) = plain_device(config), settings.load_data(config)
     options = settings.estimator_options(config) | {"progress": False}
     allowed = max(1e-6, 10 * options.get("tol", 1e-6))
     with silently():
-        own, other = (_timed(model, panel, options, each) for each in (torch.device("cpu"), device))
+        on_cpu, on_device = (
+            _timed(model, panel, options, each) for each in (torch.device("cpu"), device)
+        )
     print(f"{'Job':<18}{'CPU, s':>10}{f'{device}, s':>14}{'Speed-up':>10}{'Difference':>12}")
     wrong = []
-    for job, (expected, before) in own.items():
-        found, after = other.get(job, (expected + torch.inf, torch.inf))
+    for job, (expected, before) in on_cpu.items():
+        computed, after = on_device.get(job, (expected + torch.inf, torch.inf))
         # Relative for large numbers. A NaN on one side only stays, and fails.
-        gaps = ((found - expected) / expected.abs().clamp_min(1)).abs()
-        gap = float(gaps.masked_fill(found.isnan() & expected.isnan(), 0).max())
+        gaps = ((computed - expected) / expected.abs().clamp_min(1)).abs()
+        gap = float(gaps.masked_fill(computed.isnan() & expected.isnan(), 0).max())
         print(f"{job:<18}{before:>10.3f}{after:>14.3f}{before / after:>10.1f}{gap:>12.1e}")
         wrong += [] if gap <= allowed else [job]
     if wrong:
@@ -46,13 +48,13 @@ def _timed(
     model: Model, panel: Panel, options: dict[str, Any], device: torch.device
 ) -> dict[str, tuple[Tensor, float]]:
     """Each job's numbers and seconds. The second pass counts, as the first loads kernels."""
-    placed, found = model.with_parameters().to(device), {}
+    placed, timings = model.with_parameters().to(device), {}
     for _ in range(2):
         started = time.perf_counter()
         for job, numbers in _jobs(placed, panel, options):
-            found[job] = numbers.detach().cpu(), time.perf_counter() - started
+            timings[job] = numbers.detach().cpu(), time.perf_counter() - started
             started = time.perf_counter()
-    return found
+    return timings
 
 
 def _jobs(model: Model, panel: Panel, options: dict[str, Any]) -> Iterator[tuple[str, Tensor]]:

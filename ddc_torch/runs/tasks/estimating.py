@@ -30,9 +30,9 @@ from ddc_torch.support.old_paths import present_name
 def run(config: DictConfig, folder: Path) -> None:
     """Estimate the configured model, unless `folder` already holds that estimate."""
     model, panel = settings.load_data(config)
-    found = _earlier(folder, run_identity(config, model, panel))
-    same_errors = found is not None and found["standard_error_kind"] == error_kind(config)
-    if found is not None and same_errors and _is_whole(folder, found):
+    record = _earlier(folder, run_identity(config, model, panel))
+    same_errors = record is not None and record["standard_error_kind"] == error_kind(config)
+    if record is not None and same_errors and _is_whole(folder, record):
         _announce(config, folder, "finished earlier: ")
     else:
         estimate(config, folder, model, panel)
@@ -65,23 +65,25 @@ def estimate(config: DictConfig, folder: Path, model: Model, panel: Panel) -> Re
         result: Result = train.func(
             model.to(recorder.device), panel, options, recorder, **arguments
         )
-        found, summary = outcome.numbers(result, kind), plain_summary(result, kind, 0.95)
-        final = {key: float(found[key]) for key in ("loglik", "converged", "iterations", "seconds")}
+        record, summary = outcome.numbers(result, kind), plain_summary(result, kind, 0.95)
+        final = {
+            key: float(record[key]) for key in ("loglik", "converged", "iterations", "seconds")
+        }
         if panel.true_types is not None:
-            found["truth"] = outcome.truth(result, model)
-            final["squared_error"] = found["truth"]["squared_error"]
-            summary += "\n\n" + outcome.beside_truth(result, found["truth"])
+            record["truth"] = outcome.truth(result, model)
+            final["squared_error"] = record["truth"]["squared_error"]
+            summary += "\n\n" + outcome.beside_truth(result, record["truth"])
         # TensorBoard opens with the first few columns by name, and a capital sorts first.
         method = {"Method": method_name(result)}
         recorder.describe(method | settings.flat(settings.plain(config)), final)
         recorder.show(result, summary, thorough=kind is not None)
     try:
-        found["saved"] = _save(result, folder)
+        record["saved"] = _save(result, folder)
         if earlier is not None and earlier["standard_error_kind"] != kind:
             (folder / "result.json").unlink()
         write_atomically(folder / files.SUMMARY, summary + "\n")
         # Last, because it marks the run as finished.
-        files.write_json(folder / "result.json", found | {"identity": identity})
+        files.write_json(folder / "result.json", record | {"identity": identity})
     except FileError as error:
         print(summary, flush=True)
         raise FileError(f"{error} Then repeat the command with output={folder}.") from error
@@ -90,7 +92,7 @@ def estimate(config: DictConfig, folder: Path, model: Model, panel: Panel) -> Re
 
 
 def estimate_quietly(config: DictConfig, folder: Path, model: Model, panel: Panel) -> Result:
-    """For a task that prints a report of its own."""
+    """Estimate without printing, for a task that prints a report of its own."""
     with redirect_stdout(io.StringIO()):
         return estimate(config, folder, model, panel)
 
@@ -106,7 +108,7 @@ def error_kind(config: DictConfig) -> str | None:
 
 
 def plain_device(config: DictConfig) -> torch.device:
-    """For a study that estimates without Lightning."""
+    """Choose the device for a study that estimates without Lightning."""
     trainer = settings.plain(config.trainer)
     is_em = present_name(trainer.pop("_target_")) == "ddc_torch.runs.trainers.em.train"
     place = trainer.pop("accelerator", "cpu"), trainer.pop("devices", None)
@@ -119,7 +121,7 @@ def plain_device(config: DictConfig) -> torch.device:
 
 
 def run_identity(config: DictConfig, model: Model, panel: Panel, *free: str) -> dict[str, Any]:
-    """Of an estimate. The settings `free` may differ, as may the kind of its standard errors."""
+    """Return an estimate's identity. The settings `free`, and its standard errors, may differ."""
     chosen, free = settings.identifying(config).items(), ("standard_errors", *free)
     return identity_of({key: value for key, value in chosen if key not in free}, model, panel)
 
@@ -129,13 +131,13 @@ def _earlier(folder: Path, identity: dict[str, Any]) -> dict[str, Any] | None:
     path = folder / "result.json"
     if not path.exists():
         return None
-    found = files.read_json(path)
-    require_same(path, found, identity)
-    return found
+    record = files.read_json(path)
+    require_same(path, record, identity)
+    return record
 
 
 def _save(result: Result, folder: Path) -> bool:
-    """Whether this result can be saved. A failure of the disk is raised, as a repeat mends it."""
+    """Save the result, and say if that was possible. A disk's failure is raised, to be retried."""
     try:
         result.save(folder / files.SAVED_RESULT)
     except DDCError as error:
@@ -146,10 +148,10 @@ def _save(result: Result, folder: Path) -> bool:
     return True
 
 
-def _is_whole(folder: Path, found: dict[str, Any]) -> bool:
+def _is_whole(folder: Path, record: dict[str, Any]) -> bool:
     """Whether no file of a finished run is missing or damaged."""
     try:
-        if found.get("saved", True):
+        if record.get("saved", True):
             container.read(folder / files.SAVED_RESULT)
     except FileError as error:
         return isinstance(error, container.NewerFormatError)
@@ -157,12 +159,12 @@ def _is_whole(folder: Path, found: dict[str, Any]) -> bool:
 
 
 def _announce(config: DictConfig, folder: Path, prefix: str) -> None:
-    found, by_design = files.read_json(folder / "result.json"), config.estimator.steps is not None
+    record, by_design = files.read_json(folder / "result.json"), config.estimator.steps is not None
     if settings.sweep_folder() is not None:
-        print(f"{folder}: {prefix}{outcome.status(found, by_design)}", flush=True)
+        print(f"{folder}: {prefix}{outcome.status(record, by_design)}", flush=True)
         return
     if prefix:
         print(f"Run directory: {folder}, finished earlier\n")
     print((folder / files.SUMMARY).read_text("utf-8", "replace"), end="", flush=True)
-    if not (found["converged"] or by_design):
+    if not (record["converged"] or by_design):
         print("\nThe run DID NOT CONVERGE. Do not use these estimates.", file=sys.stderr)

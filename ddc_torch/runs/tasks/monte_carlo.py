@@ -53,11 +53,11 @@ def run(config: DictConfig, folder: Path) -> None:
     missing = sorted(set(seeds) - {record["seed"] for record in records})
     work = partial(_replicate, config, device, config.seed)
     add_records(path, head, "replications", records, missing, lambda s: {"seed": s} | work(s))
-    own = [record for record in records if record["seed"] in seeds]
-    failed = [record for record in own if "error" in record]
+    of_job = [record for record in records if record["seed"] in seeds]
+    failed = [record for record in of_job if "error" in record]
     print(
-        f"{folder}: {len(own)} replication(s), {len(own) - len(missing)} from earlier, "
-        f"{sum(record['converged'] for record in own)} converged, {len(failed)} failed",
+        f"{folder}: {len(of_job)} replication(s), {len(of_job) - len(missing)} from earlier, "
+        f"{sum(record['converged'] for record in of_job)} converged, {len(failed)} failed",
         flush=True,
     )
     for record in failed[:1]:

@@ -19,15 +19,15 @@ _SAME, _LISTED = 0.01, 10
 
 
 def run(config: DictConfig, folder: Path) -> None:
-    """Start r is the estimate with `n_starts=1` and the seed `seed + r`."""
+    """Run the starts. Number r is the estimate with `n_starts=1` and the seed `seed + r`."""
     device, kind, study = plain_device(config), error_kind(config), Study(config, folder)
     model, options = study.model.to(device), settings.estimator_options(config) | {"n_starts": 1}
 
     def work(number: int) -> Record:
-        own: Record = options | {"seed": config.seed + number, "progress": False}
+        start_options: Record = options | {"seed": config.seed + number, "progress": False}
         try:
             with silently():
-                return outcome.numbers(api.estimate(model, study.panel, **own), None)
+                return outcome.numbers(api.estimate(model, study.panel, **start_options), None)
         except (OptionError, SizeError):
             raise
         except DDCError as error:
@@ -49,7 +49,7 @@ def run(config: DictConfig, folder: Path) -> None:
 
 
 def _optima(ends: list[Record]) -> pd.DataFrame:
-    """One row for each height. Its first start stands for it, so rounding does not choose."""
+    """Tabulate the distinct ends. The first start stands for each, so rounding does not choose."""
     rows, level = list[Record](), (True, math.inf)
     for end in sorted(ends, key=lambda end: (not end["converged"], -end["loglik"])):
         if end["converged"] != level[0] or end["loglik"] < level[1] - _SAME:

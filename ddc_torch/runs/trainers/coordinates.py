@@ -29,7 +29,7 @@ class Coordinates:
     @staticmethod
     @torch.no_grad()
     def around(problem: Problem, theta: Tensor, logits: Tensor) -> "Coordinates":
-        """Scaled by the information of the pooled design at this point."""
+        """Build coordinates that are scaled by the pooled design's information at this point."""
         constraints, moments = problem.model.constraints, fit_pooled(problem).moments
         mixture = Mixture(
             problem.sample, moments.design.values(theta), logits, problem.sample.row_terms(theta)
@@ -38,8 +38,8 @@ class Coordinates:
         axes = free_directions(constraints, theta, logits)
         if moments.centring is not None and not constraints.ranges:
             axes = axes @ moments.metric.repeated(len(theta)).evening(axes)
-        own = (axes.T @ complete @ axes).diagonal().abs()
-        axes = axes / own.clamp_min(1e-12).sqrt()
+        information = (axes.T @ complete @ axes).diagonal().abs()
+        axes = axes / information.clamp_min(1e-12).sqrt()
         origin = torch.cat([theta, logits], 1)
         endless = origin.new_full(axes.shape[1:], torch.inf)
         if not constraints.ranges:
@@ -57,6 +57,6 @@ class Coordinates:
         return Coordinates(origin, axes, limits[0], limits[1], theta.shape[1])
 
     def point(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        """θ and the type logits."""
+        """Return θ and the type logits at the coordinates u."""
         table = self.origin + (self.axes @ u).view_as(self.origin)
         return table[:, : self.d], table[:, self.d :]

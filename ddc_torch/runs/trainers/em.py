@@ -17,7 +17,7 @@ from ddc_torch.runs.trainers.recorder import Recorder, end_epoch
 
 
 def train(model: Model, panel: Panel, options: dict[str, Any], recorder: Recorder) -> Result:
-    """`options` are those of `estimate`."""
+    """Estimate by EM-NPL under Lightning. `options` are those of `estimate`."""
     if recorder.launch.shared_by:
         raise OptionError(ONE_DEVICE)
     with recorder.timed(), Progress().throughout():

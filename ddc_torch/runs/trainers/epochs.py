@@ -42,7 +42,7 @@ class Schedule:
     """The model's own parameters that require a gradient."""
 
     def kept(self, history: History) -> int:
-        """The place of the epoch that the result holds."""
+        """Return the position in the history of the epoch that the result holds."""
         heights = [row.get("val_loglik", row["loglik"]) for row in history]
         best = 0 if self.trained else len(history) - 1
         for epoch in range(best + 1, len(history)):
@@ -50,7 +50,7 @@ class Schedule:
         return best
 
     def waited(self, history: History) -> int:
-        """Epochs since then."""
+        """Count the epochs since the one that the result holds."""
         return len(history) - 1 - self.kept(history)
 
     def converged(self, history: History) -> bool:
@@ -60,11 +60,11 @@ class Schedule:
         return bool(history) and history[-1]["distance"] <= self.tol
 
     def done(self, history: History) -> bool:
-        """Whether it ends."""
+        """Return whether the run has converged, or has used up its epochs."""
         return self.converged(history) or len(history) >= self.max_epochs
 
     def describe(self, history: History) -> tuple[str, str]:
-        """Where the run ended: for a note, and for the warning if it has not converged."""
+        """Say where the run ended: for a note, and for the warning if it has not converged."""
         if self.trained:
             measure = "held-out " * ("val_loglik" in history[-1]) + "log-likelihood"
             note = (
@@ -90,7 +90,7 @@ class Judge:
 
     @torch.no_grad()
     def solved(self, model: Model, history: History) -> tuple[Run, Report]:
-        """The model solved at its θ, and what an outer step from there would do."""
+        """Solve the model at its θ, and report what an outer step from there would do."""
         problem, theta = self.problem, model.constraints.apply(model.theta.detach().clone())
         if model.n_players > 1:
             model(problem.panel.select([0]), initial_state="conditional")

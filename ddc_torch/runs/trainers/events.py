@@ -24,32 +24,32 @@ _LAYOUT = {
 
 
 class Events(TensorBoardLogger):
-    """Writes nothing but the events file."""
+    """A TensorBoard logger that writes nothing but the events file."""
 
     @rank_zero_only
     def log_hyperparams(self, params: Any, metrics: Any = None, step: int | None = None) -> None:
-        """It declares no columns: TensorBoard would show the first run's for the whole sweep."""
+        """Log them without declaring columns, or a sweep would show only its first run's."""
         if params:
             for summary in hparams(dict(params), {})[1:]:
                 self.experiment.file_writer.add_summary(summary, step)
 
     def save(self) -> None:
-        """The run has its config.yaml."""
+        """Write nothing, as the run has its config.yaml."""
 
     def finalize(self, status: str) -> None:
-        """One run fits several times, and is closed by `close`."""
+        """Do nothing, as one run fits several times and is ended by `close`."""
 
     def close(self) -> None:
-        """Write out the events."""
+        """Write out the events that are still buffered."""
         if self._experiment is not None:
             self._experiment.close()
 
     def lay_out(self) -> None:
-        """The Custom Scalars tab. It is the same for every run, as a sweep shows only one."""
+        """Lay out the Custom Scalars tab, alike for every run, as a sweep shows only one."""
         self.experiment.add_custom_scalars(_LAYOUT)
 
     def show(self, result: Result, summary: str, step: int, thorough: bool) -> None:
-        """The summary, and the fit as an image. A large model is solved for it if `thorough`."""
+        """Log the summary and an image of the fit. A large model is solved for it if `thorough`."""
         self.experiment.add_text("summary", re.sub("(?m)^", "    ", summary), step)
         if not (thorough or is_quick(result)):
             return
@@ -62,7 +62,7 @@ class Events(TensorBoardLogger):
 
 
 def tag(key: str) -> str:
-    """The curve of a history's column."""
+    """Return the name of the curve that shows a column of the history."""
     if key in (*MEASURES, "distance"):
         return f"stopping/{key}"
     if key.endswith("]"):

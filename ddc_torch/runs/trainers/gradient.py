@@ -47,9 +47,9 @@ def train(
     patience: int | None = None,
     network_lr: float | None = None,
 ) -> Result:
-    """The result holds the optimizer's own θ. `options` are those of `estimate`."""
-    kind = (Adam, LBFGS)[find_name(optimizer, ("adam", "lbfgs"), "optimizer", OptionError)]
-    if kind is LBFGS and model.constraints.ranges:
+    """Estimate by gradient steps, to the optimizer's own θ. `options` are those of `estimate`."""
+    module_class = (Adam, LBFGS)[find_name(optimizer, ("adam", "lbfgs"), "optimizer", OptionError)]
+    if module_class is LBFGS and model.constraints.ranges:
         raise OptionError(
             "L-BFGS cannot keep to the model's bounds, nor to those of a free β or probability. "
             "Use trainer.optimizer=adam."
@@ -60,11 +60,13 @@ def train(
         positive_integer(max_epochs, "max_epochs", OptionError),
         positive_number(tol, "trainer.tol"),
         positive_integer(_given(patience, _PATIENCE), "trainer.patience", OptionError),
-        tuple(name for name, own in model.own_parameters().items() if own.requires_grad),
+        tuple(
+            name for name, parameter in model.own_parameters().items() if parameter.requires_grad
+        ),
     )
     validation = _given(validation, _VALIDATION if schedule.trained else 0.0)
     data = PanelDataModule(panel, batch_size, validation, options["seed"])
-    if batch_size is None and kind is Adam:
+    if batch_size is None and module_class is Adam:
         data.batch_size = math.ceil(data.train_panel.n_units / _BATCHES)
     method = _method(model, options)
     with recorder.timed(), Progress().throughout():
@@ -74,7 +76,7 @@ def train(
         problem, state = start.problem, start.state
         coordinates = Coordinates.around(problem, state.theta, state.logits)
         judge = Judge(problem, method, data.val_panel, recorder)
-        module = kind(_to_train(model, start), coordinates, data, schedule, judge)
+        module = module_class(_to_train(model, start), coordinates, data, schedule, judge)
     if recorder.state is not None:
         module.resume(recorder.state)
     if not schedule.done(module.history):
@@ -83,7 +85,7 @@ def train(
 
 
 def _start(job: Job) -> Run:
-    """The job's first, unless its search finds that a game's data play another equilibrium."""
+    """Return the job's first run, unless its search finds that another equilibrium is played."""
     first = replace(job.runs[0], history=[])
     if job.equilibrium_search is not None:
         job.finish()
@@ -96,7 +98,7 @@ def _given(value: Any, default: Any) -> Any:
 
 
 def _method(model: Model, options: dict[str, Any]) -> Method:
-    """What solves the model in training, and measures each epoch."""
+    """Choose the method that solves the model in training, and measures each epoch."""
     is_game, exact = model.n_players > 1, options["initial_state"] == "stationary_ml"
     equation = "epl" if is_game else "bellman"
     if options["equation"] not in ("auto", equation) or options["steps"] is not None:
@@ -113,7 +115,7 @@ def _method(model: Model, options: dict[str, Any]) -> Method:
 
 
 def _to_train(model: Model, start: Run) -> Model:
-    """A copy whose networks are live, which those of the start's model are not."""
+    """Copy the model with networks that can be trained, which those of the start's cannot."""
     problem = start.problem
     copy = model.for_panel(problem.panel, problem.initial_state).with_parameters(start.state.theta)
     if model.n_players > 1:

@@ -36,15 +36,17 @@ _SHOWN_BY = {
 
 def lightning_settings(arguments: dict[str, Any], train: Callable[..., Any]) -> dict[str, Any]:
     """Take from a trainer's `arguments` those that are for Lightning."""
-    own, known = (inspect.signature(each).parameters for each in (train, lightning.Trainer))
-    takes_all = any(p.kind is p.VAR_KEYWORD for p in own.values())
-    keys = [k for k in arguments if k in known and k not in own and (k in _ALWAYS or not takes_all)]
+    of_train, known = (inspect.signature(each).parameters for each in (train, lightning.Trainer))
+    takes_all = any(p.kind is p.VAR_KEYWORD for p in of_train.values())
+    keys = [
+        k for k in arguments if k in known and k not in of_train and (k in _ALWAYS or not takes_all)
+    ]
     taken = {key: arguments.pop(key) for key in keys}
     return {key: value for key, value in taken.items() if value is not None}
 
 
 class Launch:
-    """`settings` are arguments of `lightning.Trainer`."""
+    """A checked way to fit modules. `settings` are arguments of `lightning.Trainer`."""
 
     def __init__(self, folder: Path, accelerator: Any, settings: Mapping[str, Any]) -> None:
         # Lightning takes the tasks of an `srun` for one run, of which only the first may log.
@@ -57,8 +59,8 @@ class Launch:
             self._base["accelerator"] = device.type
             self._base["devices"] = 1 if device.type == "cpu" else [device.index]
         self._settings: dict[str, Any] = {
-            key: any(isinstance(each, kind) for each in self.callbacks)
-            for key, kind in _SHOWN_BY.items()
+            key: any(isinstance(each, callback_class) for each in self.callbacks)
+            for key, callback_class in _SHOWN_BY.items()
         }
         self._settings |= {"max_epochs": -1, "num_sanity_val_steps": 0, "log_every_n_steps": 1}
         self._settings |= {k: v for k, v in settings.items() if k not in ("callbacks", "logger")}
@@ -85,7 +87,7 @@ class Launch:
         module.to(self.device)
 
     def fit_plainly(self, module: lightning.LightningModule, batches: Any) -> None:
-        """One epoch in this process, for a part of the work that the settings are not meant for."""
+        """Train one epoch in this process, for work that the user's settings are not meant for."""
         place = {"strategy": SingleDeviceStrategy(self.device), "devices": 1}
         _fit(self._base | place | {"max_epochs": 1, "barebones": True}, module, batches)
         module.to(self.device)
@@ -141,21 +143,21 @@ def _require_supported(trainer: lightning.Trainer) -> None:
         )
 
 
-def _listed(given: Any, kind: type, key: str) -> list[Any]:
-    """One object, a list of them, or a mapping from names to them."""
+def _listed(given: Any, base: type, key: str) -> list[Any]:
+    """Return as a list one object, a list of them, or a mapping from names to them."""
     given = list(given.values()) if isinstance(given, dict) else given
-    found = given if isinstance(given, list) else [] if isinstance(given, bool | None) else [given]
-    if wrong := [each for each in found if not isinstance(each, kind | None)]:
+    items = given if isinstance(given, list) else [] if isinstance(given, bool | None) else [given]
+    if wrong := [each for each in items if not isinstance(each, base | None)]:
         raise OptionError(
-            f"trainer.{key} holds {wrong[0]!r}, which is no Lightning {kind.__name__}. Write each "
+            f"trainer.{key} holds {wrong[0]!r}, which is no Lightning {base.__name__}. Write each "
             "as {_target_: module.Class, argument: value}."
         )
-    return [each for each in found if each is not None]
+    return [each for each in items if each is not None]
 
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """Lightning's advice is about neural networks."""
+    """Silence Lightning, whose advice is about neural networks."""
     names = ("lightning.pytorch", "lightning.fabric", "lightning_utilities")
     levels = {log: log.level for log in map(logging.getLogger, names)}
     try:

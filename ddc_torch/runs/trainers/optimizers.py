@@ -53,15 +53,15 @@ class Training(LikelihoodModule):
         return super().__getstate__() | {"judge": None}
 
     def set_up(self) -> None:
-        """What else this optimizer needs."""
+        """Prepare whatever else this optimizer needs."""
 
     @abstractmethod
-    def new_optimizer(self, own: list[nn.Parameter]) -> torch.optim.Optimizer:
-        """Of `u` and the model's own parameters."""
+    def new_optimizer(self, weights: list[nn.Parameter]) -> torch.optim.Optimizer:
+        """Build the optimizer of `u` and of the `weights` of the model's networks."""
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        own = [self.model.get_parameter(name) for name in self.schedule.trained]
-        self.optimizer = self.new_optimizer(own)
+        weights = [self.model.get_parameter(name) for name in self.schedule.trained]
+        self.optimizer = self.new_optimizer(weights)
         if self._resumed is not None:
             self.optimizer.load_state_dict(self._resumed)
         return self.optimizer
@@ -99,7 +99,7 @@ class Training(LikelihoodModule):
         end_epoch(self.trainer, self.history[-1], done)
 
     def adapt(self) -> None:
-        """React to the epoch's row."""
+        """Adjust the optimizer to the epoch that has just been measured."""
 
     def kept_model(self) -> Model:
         """The model of the epoch that the result holds."""
@@ -119,7 +119,7 @@ class Training(LikelihoodModule):
 
     @property
     def n_batches(self) -> int:
-        """In an epoch."""
+        """The number of minibatches in an epoch."""
         return math.ceil(self.data.train_panel.n_units / self.data.batch_size)
 
     def _values(self) -> dict[str, Tensor]:
@@ -155,19 +155,19 @@ class Training(LikelihoodModule):
 
 
 class Adam(Training):
-    """One update for each minibatch."""
+    """Training by Adam, with one update for each minibatch."""
 
-    def new_optimizer(self, own: list[nn.Parameter]) -> torch.optim.Optimizer:
+    def new_optimizer(self, weights: list[nn.Parameter]) -> torch.optim.Optimizer:
         # In these coordinates the usual momentum only overshoots.
         groups = [{"params": [self.u], "lr": self.schedule.lr, "betas": (0.5, 0.99)}]
-        groups += [{"params": own, "lr": self.schedule.network_lr}] if own else []
+        groups += [{"params": weights, "lr": self.schedule.network_lr}] if weights else []
         return torch.optim.Adam(groups)
 
     def training_step(self, batch: Panel, batch_idx: int = 0) -> Tensor:
         return self.loss(batch)
 
     def adapt(self) -> None:
-        """Minibatches double once their noise is what is left. Then the step size adapts."""
+        """Double the minibatches once their noise is what is left, and then adapt the step size."""
         distances = [row["distance"] for row in self.history[-2:]]
         setback, factor = distances[-1] > distances[0], 1.0
         if self.schedule.trained:
@@ -189,9 +189,9 @@ class LBFGS(Training):
         # Under dropout no two evaluations would be of one function.
         self.model.eval()
 
-    def new_optimizer(self, own: list[nn.Parameter]) -> torch.optim.Optimizer:
+    def new_optimizer(self, weights: list[nn.Parameter]) -> torch.optim.Optimizer:
         return torch.optim.LBFGS(
-            [self.u, *own],
+            [self.u, *weights],
             max_iter=_LBFGS_STEPS,
             tolerance_grad=0.02 * self.schedule.tol / math.sqrt(self.data.train_panel.sample_size),
             tolerance_change=1e-14,

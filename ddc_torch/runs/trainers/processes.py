@@ -61,7 +61,7 @@ def in_each(devices: list[torch.device], work: Callable[..., None], *arguments: 
 
 
 def follow(folder: Path, rank: int, names: list[str]) -> None:
-    """The whole life of a further process."""
+    """Do a further process's part of the work, from its start to its end."""
     signals.ignore()
     try:
         work, arguments = received((folder / "work").read_bytes(), {names[0]: names[rank]})
@@ -106,7 +106,7 @@ def _take_part(
 
 
 def _failure(folder: Path, others: list[subprocess.Popen[bytes]]) -> str | None:
-    """Why another process ended, unless it only lost this one."""
+    """Say why another process ended, unless it only lost this one."""
     for rank, other in enumerate(others, 1):
         with suppress(subprocess.TimeoutExpired):
             status, file = other.wait(10), folder / f"error{rank}"

@@ -57,11 +57,11 @@ class PanelDataModule(lightning.LightningDataModule):
         return self._minibatches(self.val_panel, np.arange)
 
     def test_dataloader(self) -> "Minibatches":
-        """All of `panel`."""
+        """Return minibatches of the whole panel, held-out units included."""
         return self._minibatches(self.panel, np.arange)
 
     def _shuffled(self, n_units: int) -> np.ndarray:
-        """By the epoch's number alone, so that a resumed run sees the same minibatches."""
+        """Order the units by the epoch's number alone, so that a resumed run sees the same."""
         epoch = self.first_epoch + (0 if self.trainer is None else self.trainer.current_epoch)
         return np.random.default_rng([self.seed, epoch]).permutation(n_units)
 
@@ -79,7 +79,7 @@ class PanelDataModule(lightning.LightningDataModule):
 
 @dataclass
 class Minibatches:
-    """They are as equal in size as can be, so that no small one is left over."""
+    """One epoch's minibatches, as equal in size as can be, so that no small one is left over."""
 
     panel: Panel
     count: int
@@ -105,10 +105,10 @@ def _split(
         )
     if not validation:
         return panel, None
-    size, kind = panel.n_clusters, "unit" if panel.cluster is None else "cluster"
+    size, noun = panel.n_clusters, "unit" if panel.cluster is None else "cluster"
     if not 0 < (count := round(float(validation) * size)) < size:
         raise OptionError(
-            f"validation={validation} of {size} {kind}(s) leaves one side of the split "
+            f"validation={validation} of {size} {noun}(s) leaves one side of the split "
             "empty. Change the share, or give 0."
         )
     if panel.cluster is None and panel.frequency is not None:

@@ -1,4 +1,4 @@
-"""A model's likelihood as a loss."""
+"""A model's negative log-likelihood as the loss of a Lightning module."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -67,12 +67,12 @@ class LikelihoodModule(lightning.LightningModule):
         require_float64_on(self.trainer.strategy.root_device)
 
     def forward(self, panel: Panel, **options: Any) -> Tensor:
-        """The log-likelihood."""
+        """Return the log-likelihood of the panel's units."""
         loglik: Tensor = self.model(panel, **self.options | options)
         return loglik
 
     def loss(self, panel: Panel, n_units: int | None = None, **options: Any) -> Tensor:
-        """That of all processes' shares together, whose gradient is the mean of theirs.
+        """Return the loss of all processes' shares together, whose gradient is the mean of theirs.
 
         So a line search takes the same turns in each. `n_units` replaces the number of units.
         """
@@ -85,7 +85,7 @@ class LikelihoodModule(lightning.LightningModule):
         return -(total + (loglik - loglik.detach()) * processes + unused) / (n_units or size)
 
     def summed(self, tensor: Tensor) -> Tensor:
-        """Over the processes."""
+        """Return the sum of a tensor over the processes."""
         total: Tensor = self.trainer.strategy.reduce(tensor, reduce_op="sum")
         return total
 
@@ -124,7 +124,7 @@ class LikelihoodModule(lightning.LightningModule):
 
     @torch.no_grad()
     def project(self) -> None:
-        """Beyond a bound the likelihood is flat, so nothing would bring a parameter back."""
+        """Put θ and β back within their bounds, beyond which the likelihood is flat."""
         self.model.theta.copy_(self.model.constraints.apply(self.model.theta))
         if isinstance(beta := self.model.beta_tensor, nn.Parameter) and beta.requires_grad:
             beta.clamp_(0, None if self.model.has_horizon else HIGHEST_BETA)
