@@ -1,4 +1,4 @@
-"""The default start."""
+"""The default start, which proposes k-means, random groups and perturbations in turn."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,12 +17,12 @@ from ddc_torch.estimation.starts.random import Perturbed, Random
 class Auto(Start):
     """K-means first, and then random groups, perturbations and k-means in turn.
 
-    Each kind has its own blind spots, so agreement between them means more than within one.
+    Each of these has its own blind spots, so agreement between them means more than within one.
     """
 
     def proposals(self, setting: Setting, rng: np.random.Generator) -> Iterator[Proposal]:
         if setting.model.space.hidden:
-            yield from _with_paths(setting, rng)
+            yield from _with_hidden_paths(setting, rng)
         if setting.model.n_types == 1:
             yield Proposal(setting.pooled.theta)
             yield from Perturbed().proposals(setting, rng)
@@ -30,8 +30,8 @@ class Auto(Start):
             yield next(source)
 
 
-def _with_paths(setting: Setting, rng: np.random.Generator) -> Iterator[Proposal]:
-    """Fits to guessed hidden paths beside guessed types, and every sixth time a perturbation."""
+def _with_hidden_paths(setting: Setting, rng: np.random.Generator) -> Iterator[Proposal]:
+    """Yield fits to guessed hidden paths and guessed types, and every sixth time a perturbation."""
     alone = repeat(Proposal(posterior=np.ones((setting.panel.n_units, 1))))
     sources = [start.proposals(setting, rng) for start in (KMeans(), Random())]
     types, noise = (
@@ -40,7 +40,7 @@ def _with_paths(setting: Setting, rng: np.random.Generator) -> Iterator[Proposal
     )
     for number, paths in enumerate(guessed_paths(setting.pooled, rng), 1):
         # The declared chain may not persist at all, and a guessed one persists too little.
-        found = place(setting, next(next(types)), paths, chain=number == 1)
-        yield Proposal(found.theta, found.logits[:, 0].softmax(0).clamp_min(1e-9))
+        fitted = place(setting, next(next(types)), paths, chain=number == 1)
+        yield Proposal(fitted.theta, fitted.logits[:, 0].softmax(0).clamp_min(1e-9))
         if number % 5 == 0:
             yield next(noise)

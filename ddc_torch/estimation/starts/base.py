@@ -47,23 +47,23 @@ class Setting:
 
     @cached_property
     def pooled(self) -> PooledFit:
-        """Fitted when first read."""
+        """The one-type fit, which is made when it is first read."""
         return fit_pooled(self.problem)
 
     def draw(self, rng: np.random.Generator, *shape: int) -> Tensor:
-        """Standard normal numbers on the model's device."""
+        """Draw standard normal numbers on the model's device."""
         return self.model.origin.new_tensor(rng.standard_normal(shape))
 
 
 class Start(ABC):
-    """A subclass writes `proposals`."""
+    """A way to propose starting points for `estimate`. A subclass writes `proposals`."""
 
     screen: bool = True
     """Whether proposals first climb the likelihood of the pooled design, at the data's size."""
 
     @property
     def name(self) -> str:
-        """For the summary."""
+        """What the result's summary calls this start."""
         return type(self).__name__
 
     @abstractmethod

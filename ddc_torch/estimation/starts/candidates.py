@@ -1,4 +1,4 @@
-"""Points on the pooled design: where a proposal lands, and where it climbs from there."""
+"""Candidates of the screening: where a proposal lands on the pooled design, and its climb."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -36,20 +36,20 @@ class Candidate:
     """Whether the best one's hidden paths lead to it, under other names."""
 
     def mixture(self, setting: Setting) -> Mixture:
-        """The likelihood there."""
+        """Return the pooled design's likelihood at this point."""
         return setting.pooled.design.mixture(setting.problem.sample, self.theta, self.logits)
 
 
 def place(
     setting: Setting, proposal: Proposal, paths: Tensor | None = None, chain: bool = False
 ) -> Candidate:
-    """A proposal as θ and logits, once it is checked."""
+    """Check a proposal, and turn it into a point: the types' θ and logits."""
     read = _read(setting, proposal)
     return read if isinstance(read, Candidate) else fit_weights(setting, read, paths, chain)
 
 
 def _read(setting: Setting, proposal: Proposal) -> Candidate | Tensor:
-    """Or its types' weights."""
+    """Check a proposal, and return its point or else its units' type weights, (types, units)."""
     model, n_types = setting.model, setting.model.n_types
     if not isinstance(proposal, Proposal) or (proposal.theta is None) == (
         proposal.posterior is None
@@ -73,7 +73,7 @@ def _read(setting: Setting, proposal: Proposal) -> Candidate | Tensor:
 
 
 def checked(setting: Setting, values: object, what: str, *shape: int) -> Tensor:
-    """Finite numbers of this shape, on the model's device."""
+    """Return a start's values as a tensor on the model's device, if finite and of this shape."""
     try:
         tensor = as_float64(values, f"The start's {what}")
     except ModelError as error:
@@ -88,7 +88,7 @@ def checked(setting: Setting, values: object, what: str, *shape: int) -> Tensor:
 
 
 def share_logits(setting: Setting, pi: object, n_types: int | None = None) -> Tensor:
-    """Type logits with these shares, or equal ones, and no effect of covariates."""
+    """Return type logits with these shares, or equal ones, and no effect of covariates."""
     n_types = n_types or setting.model.n_types
     logits = setting.model.origin.new_zeros(n_types, setting.problem.sample.covariates.shape[1])
     if pi is not None:
@@ -104,9 +104,9 @@ def share_logits(setting: Setting, pi: object, n_types: int | None = None) -> Te
 def fit_weights(
     setting: Setting, weights: Tensor, paths: Tensor | None = None, chain: bool = False
 ) -> Candidate:
-    """A rough fit of each type to its units' `weights`, (types, units), and to hidden `paths`.
+    """Fit each type roughly to its units' `weights`, (types, units), and to hidden `paths`.
 
-    With `chain`, the hidden variables' own moves are fitted to those paths too.
+    With `chain`, the hidden variables' transitions are fitted to those paths too.
     """
     if setting.model.space.hidden and paths is None:
         paths, chain = next(guessed_paths(setting.pooled, np.random.default_rng(0))), True
@@ -116,42 +116,47 @@ def fit_weights(
     return _fitted(setting, setting.pooled.moments.assuming(weights, paths, edges), [weights])[0]
 
 
-def _fitted(setting: Setting, moments: DesignProducts, each: Sequence[Tensor]) -> list[Candidate]:
-    weights, sample = joined(each), setting.problem.sample
-    sizes = sample.weighted(weights).sum(1).clamp_min(1e-3).view(len(each), -1)
+def _fitted(setting: Setting, moments: DesignProducts, batch: Sequence[Tensor]) -> list[Candidate]:
+    """Fit a batch of mixtures in two Newton steps, each to its own type weights."""
+    weights, sample = joined(batch), setting.problem.sample
+    sizes = sample.weighted(weights).sum(1).clamp_min(1e-3).view(len(batch), -1)
     logits = share_logits(setting, None, len(weights))
     logits[:, 0] = (sizes / sizes.sum(1, keepdim=True)).log().flatten()
-    moments = moments if len(each) == 1 else moments.batch(len(each))
-    theta, rules = setting.pooled.theta.repeat(len(weights), 1), setting.pooled.constraints
-    return _candidates(maximise(moments, rules, theta, logits, weights=weights, max_steps=2))
+    moments = moments if len(batch) == 1 else moments.batch(len(batch))
+    theta, limits = setting.pooled.theta.repeat(len(weights), 1), setting.pooled.constraints
+    return _candidates(maximise(moments, limits, theta, logits, weights=weights, max_steps=2))
 
 
 def climb(setting: Setting, start: Candidate) -> Candidate:
-    """The optimum of the pooled design that a point leads to."""
+    """Return the optimum of the pooled design that a point leads to."""
     return _climbs(setting, [start])[0]
 
 
 def _climbs(setting: Setting, starts: Sequence[Candidate]) -> list[Candidate]:
-    pooled, rules = setting.pooled, setting.pooled.constraints
+    pooled, constraints = setting.pooled, setting.pooled.constraints
     theta, logits = joined([s.theta for s in starts]), joined([s.logits for s in starts])
-    theta = rules.apply_each(theta, len(starts)) if setting.model.estimates_beta else theta
+    theta = constraints.apply_each(theta, len(starts)) if setting.model.estimates_beta else theta
     moments = pooled.moments if len(starts) == 1 else pooled.moments.batch(len(starts))
-    found = maximise(moments, rules, theta, logits, tol=1e-1, max_steps=60, min_gain=_MIN_GAIN)
-    ends = _candidates(found)
+    maximum = maximise(
+        moments, constraints, theta, logits, tol=1e-1, max_steps=60, min_gain=_MIN_GAIN
+    )
+    ends = _candidates(maximum)
     for end in ends if setting.model.outcome_names else ():
-        end.collapsed = bool((found.mixture if len(ends) == 1 else end.mixture(setting)).collapsed)
+        end.collapsed = bool(
+            (maximum.mixture if len(ends) == 1 else end.mixture(setting)).collapsed
+        )
     return ends
 
 
-def _candidates(found: Maximum) -> list[Candidate]:
-    mixture = found.mixture
-    heights = mixture.total.tolist() if mixture.sample.fits else [mixture.loglik]
-    parts = (each.tensor_split(len(heights)) for each in (found.theta, mixture.logits))
-    return [*map(Candidate, *parts, heights)]
+def _candidates(maximum: Maximum) -> list[Candidate]:
+    mixture = maximum.mixture
+    logliks = mixture.total.tolist() if mixture.sample.fits else [mixture.loglik]
+    parts = (each.tensor_split(len(logliks)) for each in (maximum.theta, mixture.logits))
+    return [*map(Candidate, *parts, logliks)]
 
 
 def batch_size(setting: Setting) -> int:
-    """How many starts climb together. A sum over hidden paths is too large to gain by it."""
+    """Return how many starts climb together. A sum over hidden paths is too large to gain by it."""
     slope, model = setting.pooled.design.slope, setting.model
     entries = model.n_types * max(slope.numel(), slope.shape[1] * setting.panel.n_units)
     entries += model.theta.numel() * setting.panel.n_rows * len(model.outcome_names)
@@ -160,23 +165,23 @@ def batch_size(setting: Setting) -> int:
 
 @torch.no_grad()
 def climbed(setting: Setting, proposals: Iterable[Proposal]) -> list[Candidate]:
-    """The optimum that each leads to. Each is read at once: a start may reuse its arrays."""
-    found, source = list[Candidate](), iter(proposals)
+    """Return each proposal's optimum. Each is read at once, as a start may reuse its arrays."""
+    optima, source = list[Candidate](), iter(proposals)
     while batch := [_read(setting, each) for each in islice(source, batch_size(setting))]:
-        found += optima_from(setting, batch)
-    return found
+        optima += optima_from(setting, batch)
+    return optima
 
 
 def optima_from(
     setting: Setting, starts: Sequence[Candidate | Tensor], paths: Tensor | None = None
 ) -> list[Candidate]:
-    """From points, or from types' weights and hidden `paths`."""
+    """Climb to the optima from points, or from the units' type weights and hidden `paths`."""
     try:
         weights = [start for start in starts if isinstance(start, Tensor)]
         if len(weights) > 1:
             fits = _fitted(setting, setting.pooled.moments, weights)
         else:
-            fits = [fit_weights(setting, own, paths) for own in weights]
+            fits = [fit_weights(setting, each, paths) for each in weights]
         return _climbs(setting, [s if isinstance(s, Candidate) else fits.pop(0) for s in starts])
     except torch.linalg.LinAlgError:
         if len(starts) > 1:

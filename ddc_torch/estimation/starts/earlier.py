@@ -1,4 +1,4 @@
-"""A start at an earlier result."""
+"""A start at an earlier result, whose types are split or merged if their number differs."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -62,6 +62,7 @@ class Earlier(Start):
                 yield Proposal(posterior=_resized(setting, known, rank).T)
 
     def _warm(self, setting: Setting, theta: Tensor, logits: Tensor) -> Guess:
+        """Return a guess at the result's θ, with its solution where the grid is the same."""
         model, old = setting.model, self.result._model
         if (old.space.signature, old.actions, old.n_players) != (
             model.space.signature,
@@ -84,16 +85,19 @@ class Earlier(Start):
 
 
 def _resized(setting: Setting, known: Candidate, rank: int) -> Tensor:
-    """Weights for the model's number of types. The first move is the one of this rank."""
+    """Split or merge types until the model's number is reached, and return their weights.
+
+    The first split or merge is the one with this `rank` in promise.
+    """
     while True:
         mixture = known.mixture(setting)
         if len(known.theta) < setting.model.n_types:
             gains, sides = splits(setting.pooled, mixture)
-            kind = int(gains.argsort(descending=True, stable=True)[rank])
-            weights = split(mixture.posterior, kind, sides[kind])
+            m = int(gains.argsort(descending=True, stable=True)[rank])
+            weights = split(mixture.posterior, m, sides[m])
         else:
-            kind = int(merge_losses(mixture).argsort(stable=True)[rank])
-            weights = without(mixture, kind).posterior
+            m = int(merge_losses(mixture).argsort(stable=True)[rank])
+            weights = without(mixture, m).posterior
         if len(weights) == setting.model.n_types:
             return weights + 1e-12
         known, rank = climb(setting, fit_weights(setting, weights)), 0

@@ -1,4 +1,4 @@
-"""A start at the user's values."""
+"""A start at values of θ and π that the user gives."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -42,7 +42,7 @@ class Given(Start):
 
 
 def solved_guess(setting: Setting, theta: Tensor, logits: Tensor, equilibrium: Any = None) -> Guess:
-    """With the optimal choice probabilities at θ; in a game, those of an equilibrium."""
+    """Return a guess with the optimal choices at θ, or in a game those of an equilibrium."""
     tol = 1e-4 if setting.method.steps is None else 1e-11
     model = setting.model.with_parameters(theta)
     # What the estimated model itself holds is never read.

@@ -1,4 +1,4 @@
-"""First guesses of hidden paths: stretches of time in which a unit departs from the rest alike."""
+"""First guesses of the hidden states' paths, from spells in which a unit behaves unusually."""
 
 from collections.abc import Iterator
 from itertools import count
@@ -20,9 +20,9 @@ _DOUBT = 0.1
 
 
 def guessed_paths(pooled: PooledFit, rng: np.random.Generator) -> Iterator[Tensor]:
-    """Weights (hidden values, packed rows), from clusters of the rows' smoothed scores.
+    """Yield weights (hidden values, packed rows), from clusters of the rows' smoothed scores.
 
-    The scores are those of the pooled fit, in the directions in which they last longest.
+    The scores are those of the pooled fit, in the directions in which they are most persistent.
     """
     nodes = pooled.problem.sample.nodes
     assert nodes is not None
@@ -53,7 +53,7 @@ def guessed_paths(pooled: PooledFit, rng: np.random.Generator) -> Iterator[Tenso
 
 
 def moves_along(sample: ObservationIndex, posterior: Tensor, paths: Tensor) -> Tensor:
-    """The number of each of the chain's items on guessed paths, (types, items)."""
+    """Count each of the hidden chain's transitions on guessed paths, (types, items)."""
     nodes, chain = sample.nodes, sample.chain
     assert nodes is not None
     before = torch.cat([paths[:, : nodes.counts[0]], paths[:, nodes.previous]], 1)
@@ -66,7 +66,7 @@ def moves_along(sample: ObservationIndex, posterior: Tensor, paths: Tensor) -> T
 
 
 def _smoothed(nodes: Nodes, rows: Tensor, memory: float) -> Tensor:
-    """Sums over each unit's rows, with weights that fade on both sides."""
+    """Sum over each unit's rows, with weights that fade on both sides at the rate `memory`."""
     earlier, later = rows.clone(), rows.clone()
     pairs = list(zip(nodes.steps, nodes.steps[1:], nodes.counts[1:], strict=False))
     for (before, now, size), (first, second, length) in zip(pairs, reversed(pairs), strict=True):

@@ -1,4 +1,4 @@
-"""Types from k-means on how units behave."""
+"""A start that sorts the units into types by k-means on their choices and scores."""
 
 import warnings
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ from ddc_torch.estimation.starts.base import Proposal, Setting, Start
 _FIRST_RESTARTS = 6
 _DOUBT = 0.02
 """The weight that a unit gives to the other clusters, which keeps their estimates finite."""
-_FITTED = 1000
+_SAMPLE_SIZE = 1000
 
 
 @dataclass
@@ -37,15 +37,15 @@ class KMeans(Start):
                 else Proposal(setting.pooled.theta)
             )
             return
-        points = behaviour(setting)
+        points = _unit_points(setting)
         while True:
             labels = cluster(points, n_types, restarts, rng)
             yield Proposal(posterior=np.eye(n_types)[labels] * (1 - _DOUBT) + _DOUBT / n_types)
             restarts = 1
 
 
-def behaviour(setting: Setting) -> np.ndarray:
-    """One point for each unit. Sampling noise has about the same size in every coordinate."""
+def _unit_points(setting: Setting) -> np.ndarray:
+    """Return a point for each unit. Sampling noise has about one size in every coordinate."""
     pooled, panel, model = setting.pooled, setting.panel, setting.model
     unit, periods = panel.unit.numpy(), panel.unit.bincount().numpy()[:, None]
     cells = (unit[:, None] * model.n_players + np.arange(model.n_players)) * model.n_actions
@@ -64,14 +64,14 @@ def behaviour(setting: Setting) -> np.ndarray:
 
 
 def cluster(points: np.ndarray, k: int, restarts: int, rng: np.random.Generator) -> np.ndarray:
-    """Each point's label, in the tightest of several clusterings."""
+    """Return each point's label in the tightest of several clusterings of a sample of them."""
     from scipy.cluster.vq import kmeans2, vq  # One type needs none of it.
 
-    fitted = points[rng.permutation(len(points))[: max(_FITTED, 50 * k)]]
+    fitted = points[rng.permutation(len(points))[: max(_SAMPLE_SIZE, 50 * k)]]
     # Noise far below any real difference lets k centres be drawn from fewer distinct points.
     fitted = fitted + 1e-6 * rng.standard_normal(fitted.shape)
     with filtering, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "One of the clusters is empty")
-        found = [kmeans2(fitted, k, minit="++", rng=rng)[0] for _ in range(restarts)]
-    centres = min(found, key=lambda centres: np.square(vq(fitted, centres)[1]).sum())
+        tries = [kmeans2(fitted, k, minit="++", rng=rng)[0] for _ in range(restarts)]
+    centres = min(tries, key=lambda centres: np.square(vq(fitted, centres)[1]).sum())
     return np.asarray(vq(points, centres)[0])

@@ -32,33 +32,33 @@ _SAME_TYPE = 0.95
 
 
 def refitted(pooled: PooledFit, theta: Tensor, screened: Mixture) -> Guess:
-    """The best weighted fit at the pooled behaviour, from the screened θ or the model's origin."""
+    """Refit the screened types under the pooled choices, from their θ or the model's origin."""
     model = pooled.problem.model
     near = pooled.problem.defined_towards(pooled.design.centre, theta)
     origin = pooled.problem.first_theta.repeat(len(theta), 1)
     fits = [_fit(pooled, start, screened) for start in (near, origin)]
-    thetas, heights = (torch.stack(parts) for parts in zip(*fits, strict=True))
+    thetas, logliks = (torch.stack(parts) for parts in zip(*fits, strict=True))
     # Types are fitted apart unless they share a parameter.
     best = (
-        heights.sum(1).argmax().expand(len(theta))
+        logliks.sum(1).argmax().expand(len(theta))
         if model.constraints.shared
-        else heights.argmax(0)
+        else logliks.argmax(0)
     )
     theta = thetas[best, torch.arange(len(theta), device=theta.device)]
-    ys = [VALUATION.solved(pooled.beliefs, own, ROUGH, pooled.y) for own in theta.split(1)]
+    ys = [VALUATION.solved(pooled.beliefs, row, ROUGH, pooled.y) for row in theta.split(1)]
     return pooled.responding(theta, screened.logits, ys)
 
 
 def screened_again(
     setting: Setting, start: Start, best: Guess, known: list[Mixture], rng: np.random.Generator
 ) -> Iterator[tuple[Guess, int]]:
-    """The best optimum of the design at each of `best`'s types, if new, and its starts."""
+    """Screen on the design at each of `best`'s types. Yield each new optimum, with its starts."""
     problem, posteriors = setting.problem, [mixture.posterior for mixture in known]
     centres = known[0].pi.argsort(descending=True, stable=True)[:_LINEARISATIONS].tolist()
-    for kind in centres:
-        other, beliefs = replace(setting, notes=[]), Beliefs(problem.model, best.log_ccp[[kind]])
+    for m in centres:
+        other, beliefs = replace(setting, notes=[]), Beliefs(problem.model, best.log_ccp[[m]])
         try:
-            other.pooled = linearised_at(problem, beliefs, best.theta[[kind]])
+            other.pooled = linearised_at(problem, beliefs, best.theta[[m]])
             proposals: Iterator[Any] = iter(start.proposals(other, rng))
             top = explore(other, proposals, setting.n_starts or _LINEARISATIONS)[0]
             mixture = top.mixture(other)
@@ -79,34 +79,34 @@ def _same_units(first: Tensor, second: Tensor) -> bool:
 
 
 def _fit(pooled: PooledFit, theta: Tensor, screened: Mixture) -> tuple[Tensor, Tensor]:
-    """Gauss–Newton steps with the posterior held. Returns θ and each type's weighted likelihood."""
+    """Take Gauss–Newton steps with the posterior held. Return θ and each type's weighted fit."""
     model, sample = pooled.problem.model, pooled.problem.sample
     weights, logits = screened.posterior, screened.logits
     ys = [pooled.y] * len(theta)
-    best, heights = theta, theta.new_full((len(theta),), -math.inf)
+    best, logliks = theta, theta.new_full((len(theta),), -math.inf)
     for _ in range(_MOST_STEPS):
         try:
             ys = [
-                VALUATION.solved(pooled.beliefs, own, ROUGH, y)
-                for own, y in zip(theta.split(1), ys, strict=True)
+                VALUATION.solved(pooled.beliefs, row, ROUGH, y)
+                for row, y in zip(theta.split(1), ys, strict=True)
             ]
         except UndefinedUtility:
             theta = (theta + best) / 2
             continue
         design = Design.join(
             [
-                build_design(sample, VALUATION, pooled.beliefs, own, y)
-                for own, y in zip(theta.split(1), ys, strict=True)
+                build_design(sample, VALUATION, pooled.beliefs, row, y)
+                for row, y in zip(theta.split(1), ys, strict=True)
             ]
         )
         moments = pooled.problem.moments(design)
         joint = Mixture(sample, design.level, logits, moments.design.terms).log_joint
         reached = (sample.weighted(weights) * joint).sum(1)
-        gain = float(reached.sum() - heights.sum())
+        gain = float(reached.sum() - logliks.sum())
         if not gain > -_MIN_GAIN:
             theta = (theta + best) / 2
             continue
-        best, heights = theta, reached
+        best, logliks = theta, reached
         if gain < _MIN_GAIN:
             break
         theta = maximise(
@@ -117,4 +117,4 @@ def _fit(pooled: PooledFit, theta: Tensor, screened: Mixture) -> tuple[Tensor, T
             weights=weights,
             tol=1e-2,
         ).theta
-    return best, heights
+    return best, logliks

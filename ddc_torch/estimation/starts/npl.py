@@ -42,7 +42,7 @@ class NPL(Start):
 
 
 def near_equilibrium(problem: Problem, guess: Guess) -> Guess:
-    """A few NPL steps, until P is close to its best response.
+    """Take a few NPL steps, until the choice probabilities are close to their best response.
 
     EPL is Newton's method. From the pooled logit of a very unstable game it wanders for dozens of
     iterations on one panel in five, and each of them costs as much as all of these steps.

@@ -38,7 +38,7 @@ class Random(Start):
 
 @dataclass
 class Perturbed(Start):
-    """Normal noise in each parameter moves a typical choice value by about `scale`."""
+    """The paper's start: noise in the one-type θ moves a typical choice value by about `scale`."""
 
     scale: float = 0.5
     screen: bool = True

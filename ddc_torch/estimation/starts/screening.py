@@ -1,4 +1,4 @@
-"""Many starts at the size of the data: each climbs the mixture logit of the pooled design."""
+"""Screening many starts cheaply: each climbs the mixture likelihood of the pooled design."""
 
 import copy
 from collections.abc import Iterator
@@ -24,7 +24,7 @@ from ddc_torch.estimation.starts.candidates import (
 from ddc_torch.estimation.starts.split_merge import moves
 from ddc_torch.likelihood import Mixture, Term
 
-SAME_HEIGHT = 0.05
+SAME_LOGLIK = 0.05
 """Screened starts whose log-likelihoods differ by less have reached the same optimum."""
 
 _FEWEST_STARTS, _MOST_STARTS = 5, 20
@@ -34,26 +34,28 @@ _UNSEEN_SHARE = 0.04
 
 
 def with_commonest_first(setting: Setting, optimum: Candidate) -> Candidate:
-    """Hidden values in their final order, where that is plain already. It costs more later."""
+    """Put the hidden values in their final order, if it is plain already. It costs more later."""
     if not setting.model.space.hidden or optimum.exchanged:
         return optimum
     for other in _renamed(
         setting, optimum, falling_orders(optimum.mixture(setting), setting.model)
     ):
-        if other.loglik > optimum.loglik - SAME_HEIGHT:
+        if other.loglik > optimum.loglik - SAME_LOGLIK:
             return replace(optimum, theta=other.theta, logits=other.logits)
     return optimum
 
 
 def _renamed(setting: Setting, optimum: Candidate, orders: list[Tensor]) -> Iterator[Candidate]:
-    """Fits to its hidden paths, with the values in each of these orders."""
+    """Yield fits to an optimum's hidden paths, with the values in each of these orders."""
     mixture, pooled = optimum.mixture(setting), setting.pooled
     for order in orders:
-        known = pooled.moments.assuming(*renamed_weights(mixture, order))
+        relabelled = pooled.moments.assuming(*renamed_weights(mixture, order))
         with suppress(torch.linalg.LinAlgError):
-            found = maximise(known, pooled.constraints, optimum.theta, optimum.logits, tol=1e-2)
-            height = replace(found.mixture, sample=pooled.problem.sample).loglik
-            yield Candidate(found.theta, found.mixture.logits, height)
+            maximum = maximise(
+                relabelled, pooled.constraints, optimum.theta, optimum.logits, tol=1e-2
+            )
+            loglik = replace(maximum.mixture, sample=pooled.problem.sample).loglik
+            yield Candidate(maximum.theta, maximum.mixture.logits, loglik)
 
 
 def as_estimated(setting: Setting, optimum: Candidate) -> Candidate:
@@ -68,26 +70,26 @@ def as_estimated(setting: Setting, optimum: Candidate) -> Candidate:
         Term(t.at(optimum.theta).log_density) if t.comes_first else t for t in design.terms
     )
     moments, constraints = setting.pooled.moments.with_terms(held), setting.pooled.constraints
-    found = maximise(moments, constraints, optimum.theta, optimum.logits, tol=0.1, max_steps=2)
-    return replace(optimum, theta=found.theta, logits=found.mixture.logits)
+    best = maximise(moments, constraints, optimum.theta, optimum.logits, tol=0.1, max_steps=2)
+    return replace(optimum, theta=best.theta, logits=best.mixture.logits)
 
 
 @torch.no_grad()
 def explore(
     setting: Setting, proposals: Iterator[Proposal], n_starts: int | None
 ) -> list[Candidate]:
-    """The distinct optima of the pooled design, best first.
+    """Return the distinct optima of the pooled design, best first.
 
-    Without `n_starts`, starts are drawn until few basins can be left, or the size of the data
-    makes more of them dear. Unless there is just one, moves then try to improve on the best.
+    Without `n_starts`, starts are drawn until few basins can be left, or the size of the data makes
+    more of them dear. Unless there is just one, splits and merges then try to beat the best.
     """
-    found: list[Candidate] = []
+    optima: list[Candidate] = []
     entries = setting.pooled.design.slope.numel() * setting.model.n_types
     if setting.model.space.hidden:
         entries = max(entries, setting.problem.sample.cell.numel() * setting.model.theta.numel())
     affordable = min(max(int(_AFFORDABLE_ENTRIES / entries), _FEWEST_STARTS), _MOST_STARTS)
     count, wanted = 0, islice(proposals, n_starts or affordable)
-    while more := n_starts or _still_needed(count, len(found)):
+    while more := n_starts or _still_needed(count, len(optima)):
         if setting.workers.spread and n_starts == setting.n_starts and (n_starts or 1) > 1:
             # A start may use one array for all its proposals.
             listed, size = list(map(copy.deepcopy, wanted)), batch_size(setting)
@@ -96,24 +98,24 @@ def explore(
             ends = setting.workers.map(
                 partial(climbed, setting), batches, setting.model.origin.device
             )
-            optima = [*chain.from_iterable(ends)]
+            reached = [*chain.from_iterable(ends)]
         else:
-            optima = climbed(setting, islice(wanted, more))
-        for optimum in optima:
-            _record(found, optimum).starts += 1
-        progress.report(f"screened {count + len(optima)} start(s), with {len(found)} optima")
-        if n_starts or len(optima) < more:
+            reached = climbed(setting, islice(wanted, more))
+        for optimum in reached:
+            _record(optima, optimum).starts += 1
+        progress.report(f"screened {count + len(reached)} start(s), with {len(optima)} optima")
+        if n_starts or len(reached) < more:
             break
         count += more
     if n_starts != 1 and setting.model.n_types > 1:
-        _improve(setting, found, patience=2 if len(found) == 1 else max(2, affordable // 4))
+        _improve(setting, optima, patience=2 if len(optima) == 1 else max(2, affordable // 4))
     if n_starts != 1 and setting.model.space.hidden:
-        _exchange(setting, found)
-    return found
+        _try_relabelling(setting, optima)
+    return optima
 
 
 def _still_needed(count: int, n_optima: int) -> int:
-    """The further starts, if they find nothing new, after which few basins can be left.
+    """Count the further starts, if they find nothing new, after which few basins can be left.
 
     That is by Boender and Rinnooy Kan's (1987) expected share of those that no start has met.
     """
@@ -123,20 +125,20 @@ def _still_needed(count: int, n_optima: int) -> int:
     return total - count
 
 
-def _improve(setting: Setting, found: list[Candidate], patience: int) -> None:
-    """Move on from the best optimum, until `patience` moves in a row fail to beat it."""
+def _improve(setting: Setting, optima: list[Candidate], patience: int) -> None:
+    """Split and merge from the best optimum, until `patience` moves in a row fail to beat it."""
     for _ in range(2 * setting.model.n_types):
-        best = found[0]
-        for optimum in _moved(setting, best.mixture(setting), patience):
-            _record(found, optimum).moves += 1
-            if found[0] is not best:
+        best = optima[0]
+        for optimum in _split_and_merged(setting, best.mixture(setting), patience):
+            _record(optima, optimum).moves += 1
+            if optima[0] is not best:
                 break
         else:
             return
 
 
-def _moved(setting: Setting, mixture: Mixture, count: int) -> Iterator[Candidate]:
-    """Where the most promising splits and merges lead."""
+def _split_and_merged(setting: Setting, mixture: Mixture, count: int) -> Iterator[Candidate]:
+    """Yield the optima to which the most promising splits and merges lead."""
     source, paths = islice(moves(setting.pooled, mixture), count), None
     if (nodes := mixture.sample.nodes) is not None:
         paths = (mixture.smoothed * nodes.of_rows(mixture.posterior)[:, None]).sum(0)
@@ -144,22 +146,23 @@ def _moved(setting: Setting, mixture: Mixture, count: int) -> Iterator[Candidate
         yield from optima_from(setting, batch, paths)
 
 
-def _exchange(setting: Setting, found: list[Candidate]) -> None:
-    """Where the model tells the hidden values apart, the best paths may have the wrong names."""
-    best = found[0]
+def _try_relabelling(setting: Setting, optima: list[Candidate]) -> None:
+    """Try other labels of the hidden values, since the best paths may have the wrong ones."""
+    best = optima[0]
     for other in _renamed(setting, best, exchanges(setting.model)):
-        if abs(other.loglik - best.loglik) > SAME_HEIGHT:
+        if abs(other.loglik - best.loglik) > SAME_LOGLIK:
             with suppress(torch.linalg.LinAlgError):
-                end = _record(found, climb(setting, other))
+                end = _record(optima, climb(setting, other))
                 end.moves, end.exchanged = end.moves + 1, True
 
 
-def _record(found: list[Candidate], new: Candidate) -> Candidate:
-    for known in found:
-        if abs(known.loglik - new.loglik) < SAME_HEIGHT:
+def _record(optima: list[Candidate], new: Candidate) -> Candidate:
+    """Add an optimum to the sorted list, unless it is there, and return the list's entry."""
+    for known in optima:
+        if abs(known.loglik - new.loglik) < SAME_LOGLIK:
             if new.loglik > known.loglik:
                 known.theta, known.logits, known.loglik = new.theta, new.logits, new.loglik
             return known
-    found.append(new)
-    found.sort(key=lambda candidate: (candidate.collapsed, -candidate.loglik))
+    optima.append(new)
+    optima.sort(key=lambda candidate: (candidate.collapsed, -candidate.loglik))
     return new

@@ -1,4 +1,4 @@
-"""Split and merge moves. Each turns a mixture into new type weights, (types, units)."""
+"""Splitting and merging types, which gives a mixture new type weights, (types, units)."""
 
 import math
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from ddc_torch.likelihood import Mixture
 
 
 def splits(pooled: PooledFit, mixture: Mixture) -> tuple[Tensor, Tensor]:
-    """For each type, the promise of a split (types,) and each unit's side in it (types, units).
+    """Return each type's gain from a split (types,), and each unit's side in it (types, units).
 
     Within a true type, the variance of the units' scores equals the information. The split runs
     across the direction in which it exceeds the information most.
@@ -30,23 +30,23 @@ def splits(pooled: PooledFit, mixture: Mixture) -> tuple[Tensor, Tensor]:
     return size * (ratio - 1 - ratio.log()) / 2, torch.sigmoid(4 * along).clamp(0.02, 0.98)
 
 
-def split(weights: Tensor, kind: int, side: Tensor) -> Tensor:
-    """One type more: `kind` gives each unit's share `side` of its weight to a new last type."""
-    grown = torch.cat([weights, weights[kind, None] * side])
-    grown[kind] *= 1 - side
+def split(weights: Tensor, divided: int, side: Tensor) -> Tensor:
+    """Add a last type, which takes the share `side` of each unit's weight in type `divided`."""
+    grown = torch.cat([weights, weights[divided, None] * side])
+    grown[divided] *= 1 - side
     return grown
 
 
 def merge_losses(mixture: Mixture) -> Tensor:
-    """The log-likelihood lost if the other types take over a type's units as they are, (types,)."""
-    kinds = range(len(mixture.logits))
-    losses = [mixture.loglik - without(mixture, kind).loglik for kind in kinds]
+    """Return the log-likelihood lost if the other types take over each type's units, (types,)."""
+    types = range(len(mixture.logits))
+    losses = [mixture.loglik - without(mixture, m).loglik for m in types]
     return mixture.logits.new_tensor(losses)
 
 
-def without(mixture: Mixture, kind: int) -> Mixture:
-    """One type fewer."""
-    return mixture.of_types([other for other in range(len(mixture.logits)) if other != kind])
+def without(mixture: Mixture, removed: int) -> Mixture:
+    """Return the mixture that is left when one type is taken out."""
+    return mixture.of_types([other for other in range(len(mixture.logits)) if other != removed])
 
 
 def moves(pooled: PooledFit, mixture: Mixture) -> Iterator[Tensor]:

@@ -1,4 +1,4 @@
-"""From estimated choice probabilities to a guess, as in the paper's appendix."""
+"""From estimated choice probabilities to a guess of θ, as in the paper's appendix."""
 
 from itertools import chain
 
@@ -22,7 +22,7 @@ _GAUSS_NEWTON_STEPS = 30
 
 
 def first_weights(setting: Setting, start: Start, rng: np.random.Generator) -> Tensor:
-    """The types that `start` gives the units, after screening if it asks for it; (types, units)."""
+    """Return the types that `start` gives the units, screened if it asks; (types, units)."""
     if setting.model.n_types == 1:
         return setting.model.origin.new_ones(1, setting.panel.n_units)
     source = start.proposals(setting, rng)
@@ -62,9 +62,9 @@ def guess_from(setting: Setting, log_ccp: Tensor, weights: Tensor) -> Guess:
             ys.append(VALUATION.solved(beliefs, theta[types], tol))
             designs.append(build_design(problem.sample, VALUATION, beliefs, theta[types], ys[-1]))
         moments = problem.moments(Design.join(designs))
-        found = maximise(moments, model.constraints, theta, logits, weights=weights, tol=tol)
-        change = problem.defined_towards(theta, found.theta) - theta
-        theta, logits = theta + change, found.mixture.logits
+        best = maximise(moments, model.constraints, theta, logits, weights=weights, tol=tol)
+        change = problem.defined_towards(theta, best.theta) - theta
+        theta, logits = theta + change, best.mixture.logits
         if float(change.abs().max()) < 10 * tol:
             break
     y = joined(ys)

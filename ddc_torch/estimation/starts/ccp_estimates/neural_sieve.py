@@ -1,4 +1,4 @@
-"""A sieve whose logits come from a neural network."""
+"""The neural sieve: a start whose choice probabilities are a network's auxiliary logit."""
 
 import copy
 import math
@@ -136,9 +136,9 @@ class _Objective(nn.Module):
             raise OptionError(f"{wanted} This one failed: {error}") from error
 
     def logits(self, inputs: Tensor) -> Tensor:
-        """(types, actions, players, states)"""
-        own = next(self.network.parameters(), inputs)
-        out: Tensor = self.network(inputs.to(own.dtype)).reshape(len(inputs), *self.layout)
+        """Return the network's logits at these inputs, (types, actions, players, states)."""
+        parameter = next(self.network.parameters(), inputs)
+        out: Tensor = self.network(inputs.to(parameter.dtype)).reshape(len(inputs), *self.layout)
         return out.permute(1, 3, 2, 0).contiguous().double()
 
     def mixture(self) -> Mixture:
@@ -159,7 +159,7 @@ class _Objective(nn.Module):
 
 
 def _adam(parameters: list[nn.Parameter], learning_rate: float) -> torch.optim.Adam:
-    """Fused where it can be: that is one kernel a step, which reads no count of the steps."""
+    """Return Adam, fused if possible: that is one kernel a step, which reads no step count."""
     fused = all(
         p.device.type in ("cpu", "cuda", "xpu") and p.is_floating_point() and p.is_contiguous()
         for p in parameters
@@ -204,13 +204,13 @@ class SieveNetwork(nn.Module):
         self.offsets = nn.Parameter(new(rng.standard_normal((_WIDTH, 1))))
 
     def forward(self, features: Tensor) -> Tensor:
-        """(states, outputs). The states vary fastest in memory, as the likelihood wants them."""
+        """Return (states, outputs), with the states fastest in memory, as the likelihood wants."""
         x, linear = features.T, _REACH * self.linear
         straight = torch.addmm(linear[:, :1], linear[:, 1:] @ self.decorrelate, x)
         return straight.addmm_(self.outer, torch.addmm(self.offsets, self.inner, x).tanh_()).T
 
     def penalty(self, n_choices: int) -> Tensor:
-        """What is taken off the log-likelihood. For each choice, it vanishes as they grow."""
+        """Return the ridge on the log-likelihood. For each choice, it vanishes as they grow."""
         hidden = self.inner.square().sum() + self.outer.square().sum()
         linear = self.linear.square().sum() * (_LINEAR_RIDGE * _REACH**2 / 2)
         return linear + hidden * (_HIDDEN_RIDGE * math.sqrt(n_choices) / 2)

@@ -27,7 +27,7 @@ _SAME_GROUPS = 0.1
 
 
 def choice_counts(setting: Setting, cells: Tensor) -> Tensor:
-    """From counts at the sites, (types, cells), to (types, players, actions, states)."""
+    """Spread counts at the visited states, (types, cells), to (types, players, actions, states)."""
     model, sample = setting.model, setting.problem.sample
     seen = cells.view(len(cells), model.n_actions, model.n_players, sample.size).transpose(1, 2)
     counts = cells.new_zeros(len(cells), model.n_players, model.n_actions, model.n_states)
@@ -47,7 +47,7 @@ def observed_play(setting: Setting, counts: Tensor, prior: Tensor, smoothing: fl
 
 
 def partitions(setting: Setting, rng: np.random.Generator) -> Iterator[Tensor]:
-    """Distinct ways to sort the units by how they play, the likeliest first; (types, units)."""
+    """Yield distinct ways to sort the units by their play, the likeliest first; (types, units)."""
     proposals = islice(KMeans().proposals(setting, rng), _CLUSTERINGS)
     clusters = [setting.model.origin.new_tensor(each.posterior).T for each in proposals]
     if setting.model.space.hidden:
@@ -62,13 +62,13 @@ def partitions(setting: Setting, rng: np.random.Generator) -> Iterator[Tensor]:
 
 
 def same_partition(first: Tensor, second: Tensor) -> bool:
-    """Whether two sets of type probabilities, (types, units), agree but for the types' order."""
+    """Return whether two sets of type weights, (types, units), agree but for the types' order."""
     differences = torch.cdist(first, second, p=1) / first.shape[1]
     return float(differences.amin(1).sum()) / 2 < _SAME_GROUPS
 
 
 def _refined(setting: Setting, weights: Tensor) -> Mixture:
-    """EM steps for a mixture in which each type has its own effects of the state variables."""
+    """Take EM steps for a mixture in which each type has its own effects of the state variables."""
     sample, pooled = setting.problem.sample, setting.pooled
     log_ccp = pooled.beliefs.log_ccp.flatten(3)
     logits = weights.new_zeros(len(weights), sample.covariates.shape[1])
@@ -84,7 +84,7 @@ def _refined(setting: Setting, weights: Tensor) -> Mixture:
 
 
 def _with_effects(setting: Setting, counts: Tensor, log_ccp: Tensor) -> Tensor:
-    """One sweep of proportional fitting, to the counts overall and by each observed variable."""
+    """Make one sweep of proportional fitting, to the counts overall and by each seen variable."""
     space, visits = setting.model.space, counts.sum(2, keepdim=True)
     states = torch.arange(space.size, device=counts.device)
     seen = [axis for axis in space.axes if not axis.hidden]

@@ -84,7 +84,7 @@ class Sieve(Start):
 
 
 class _Basis:
-    """States ↦ (states, terms)."""
+    """The sieve's basis functions. A call maps states to a matrix (states, terms)."""
 
     def __init__(self, setting: Setting, degree: int | None) -> None:
         model, sample = setting.model, setting.problem.sample
@@ -125,7 +125,7 @@ class _Basis:
 
 
 def _newton_step(sample: Sample, terms: Tensor, counts: Tensor, coefficients: Tensor) -> Tensor:
-    """One safeguarded step of every type's and player's ridge logit. Action 0 is the base."""
+    """Take one safeguarded step of every type's and player's ridge logit. Action 0 is the base."""
 
     def evaluate(at: Tensor) -> tuple[Tensor, Tensor]:
         log_ccp = torch.log_softmax(sample.masked(at @ terms), 1)
@@ -135,16 +135,16 @@ def _newton_step(sample: Sample, terms: Tensor, counts: Tensor, coefficients: Te
     ccp, visits = log_ccp[:, 1:].exp(), counts.sum(1, keepdim=True)
     gradient = (counts[:, 1:] - visits * ccp) @ terms.T - _RIDGE * coefficients[:, 1:]
     step = torch.zeros_like(coefficients)
-    for kind, player in np.ndindex(*before.shape):
+    for m, player in np.ndindex(*before.shape):
         # A unit's weight is negligible in most types, and so are the sites that only it visits.
-        seen = (visits[kind, 0, player] > 1e-6).nonzero()[:, 0]
-        rooted = terms[:, seen] * visits[kind, 0, player, seen].sqrt()
-        spread = ccp[kind, :, player][:, None, seen] * rooted
+        seen = (visits[m, 0, player] > 1e-6).nonzero()[:, 0]
+        rooted = terms[:, seen] * visits[m, 0, player, seen].sqrt()
+        spread = ccp[m, :, player][:, None, seen] * rooted
         hessian = torch.block_diag(*(spread @ rooted.T))
         hessian -= spread.flatten(0, 1) @ spread.flatten(0, 1).T
         hessian.diagonal().add_(_RIDGE)
-        own = gradient[kind, :, player]
-        step[kind, 1:, player] = torch.linalg.solve(hessian, own.flatten()).view(own.shape)
+        score = gradient[m, :, player]
+        step[m, 1:, player] = torch.linalg.solve(hessian, score.flatten()).view(score.shape)
     for _ in range(20):
         worse = ~(evaluate(coefficients + step)[1] >= before - 1e-9)
         if not bool(worse.any()):

@@ -1,4 +1,4 @@
-"""Numbers that describe a state, for sieves. They are scaled on the data."""
+"""The standardised features of a state, on which the sieves fit choice probabilities."""
 
 from collections.abc import Callable
 
@@ -32,7 +32,7 @@ class StateFeatures:
         """How many of the first columns are state variables."""
 
     def __call__(self, states: Tensor) -> Tensor:
-        """(states, features)"""
+        """Return the features of these states, as a matrix (states, features)."""
         raw = torch.cat([self._variables(states), self._utility(states)], 1)
         return (raw - self._mean)[:, self._kept] / self._spread
 
@@ -52,7 +52,7 @@ class StateFeatures:
 
 
 def independent(columns: Tensor, weights: Tensor) -> list[int]:
-    """Those columns that are not combinations of the ones before them."""
+    """Return the columns that are not linear combinations of the ones before them."""
     gram = (columns.T * weights) @ columns
     floor, kept = (1e-8 * gram.diagonal()).clamp_min(1e-20).tolist(), []
     for k in range(len(gram)):
