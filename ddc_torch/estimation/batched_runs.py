@@ -70,8 +70,9 @@ class Refits:
 
 
 def _batched(runs: Sequence[Run]) -> Problem:
-    samples = [vars(run.problem.sample) for run in runs]
-    weights, totals = (torch.stack([own[name] for own in samples]) for name in ("weight", "totals"))
+    samples = [run.problem.sample for run in runs]
+    weights = torch.stack([weight for each in samples if (weight := each.units.weight) is not None])
+    totals = torch.stack([each.choices.totals for each in samples])
     return runs[0].problem.on(runs[0].problem.sample.reweighted(weights, totals))
 
 

@@ -1,9 +1,12 @@
-"""The matrices behind every covariance, in the estimator's coordinates φ.
+"""The information matrices behind every covariance, in the estimator's free coordinates φ.
 
-They are computed from a result's fields alone, so a loaded result gives the very same numbers.
+    Var(φ) = B⁻¹ (Σ_i s_i s_iᵀ) B⁻ᵀ      B = Ω + S = −d(Σ_i s_i)/dφ
+
+s_i is unit i's score in the pseudo-likelihood. Ω is minus that pseudo-likelihood's Hessian, and S
+is what is added because the values and the beliefs behind the score follow θ. All is computed from
+a result's fields alone, so a loaded result gives the very same numbers.
 """
 
-import copy
 from dataclasses import dataclass, replace
 
 import torch
@@ -13,15 +16,14 @@ from ddc_torch.equations.solve import ModelSolution, solve
 from ddc_torch.errors import SolverError
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.m_step import Curvature
-from ddc_torch.estimation.m_step.curvature import block_diagonal, covariance_over_types
+from ddc_torch.estimation.m_step.curvature import covariance_over_types
 from ddc_torch.estimation.m_step.metric import Metric
 from ddc_torch.estimation.m_step.moments import DesignProducts
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.inference.parameters import ParameterLayout
 from ddc_torch.inference.scores import clustered
 from ddc_torch.inference.sensitivity import Sensitivity
-from ddc_torch.likelihood import Design, DirectTerm, Mixture, Term
-from ddc_torch.likelihood.latent.path_sums import PathSums
+from ddc_torch.likelihood import Design, DirectTerm, Term, build_likelihood
 from ddc_torch.likelihood.terms.first_state import FirstState
 from ddc_torch.support.memory_limits import within_memory
 from ddc_torch.support.workspace import joined
@@ -69,116 +71,99 @@ def information(estimate: Estimate) -> Information:
     values, chunks = solved(estimate, 0.01 * tol).grid_values, problem.chunks(n_types)
     setting = (problem.model, sample, estimate.method)
     groups = [Sensitivity(*setting, theta[t], values[t], tol, problem.centring) for t in chunks]
-    is_likelihood, terms, held = groups[0].is_likelihood, tuple[Term, ...](), tuple[Term, ...]()
-    centred = _Centred(problem)
+    is_likelihood, centred = groups[0].is_likelihood, _Centred(problem)
+    # A first state that the estimator holds fixed still moves with θ in truth.
+    first_state, neglected = tuple[Term, ...](), tuple[Term, ...]()
     if problem.needs_long_run:
-        first_states = [centred.first_state(group.first_state) for group in groups]
-        terms = (Term.join(first_states),)
-        held = terms if problem.fits_first_state else (Term(terms[0].log_density),)
+        first_state = (Term.join([centred.first_state(group.first_state) for group in groups]),)
+        if not problem.fits_first_state:
+            first_state, neglected = (Term(first_state[0].log_density),), first_state
     design = Design.join([group.design for group in groups])
-    observed = tuple(term.along(centred.axes) for term in sample.row_terms(theta))
-    mixture = Mixture(sample, design.level, layout.logits, (*held, *observed))
-    own = true = Curvature.of(centred.moments(design), mixture)
+    direct = tuple(term.along(centred.axes) for term in sample.direct_terms(theta))
+    mixture = build_likelihood(sample, design.level, layout.logits, (*first_state, *direct))
+    pseudo = true = Curvature.of(centred.moments(design), mixture)
     if not is_likelihood:
         true = Curvature.of(centred.moments(Design.join([g.true_design for g in groups])), mixture)
-    moves, within = _true_moves(own, true, () if problem.fits_first_state else terms)
+    true_scores, within = mixture.e_step.cross_scores(pseudo.terms, (*true.terms, *neglected))
 
-    known = None
+    equilibrium_slopes = None
     if problem.model.n_players > 1:
-        known = joined([group.equilibrium_slopes.float() for group in groups])
+        equilibrium_slopes = joined([group.equilibrium_slopes.float() for group in groups])
 
-    expected = own.cell_weights.sum(1, keepdim=True) * mixture.log_ccp.exp()
-    residual, parts = own.cell_weights - expected, []
+    counts, *other_weights = (weights for _, weights in pseudo.weighted_terms)
+    residual, parts = pseudo.choices.value_gradient(counts), []
     for types in chunks:
         # Each group is dropped once used, with all that it keeps on the grid.
-        group, weights = groups.pop(0), next(own.weighted_terms, (None, own.mass))[1][types]
+        group = groups.pop(0)
         parts.append(group.bending(residual[types]))
         if problem.fits_first_state:
             # The true curvature takes the place of the expected one, which `complete` holds.
+            weights = other_weights[0][types]
             parts[-1] += group.first_state_bending(weights) + group.first_state.information(weights)
     bending = centred.slopes(centred.slopes(joined(parts)).mT).mT
 
-    slope, true_slope = own.residual_slope.flatten(2), true.residual_slope.flatten(2)
-    covariates = centred.sample.covariates.T.expand(n_types, -1, -1)
-    width = covariates.shape[1]
-
-    def of_theta(blocks: Tensor) -> Tensor:
-        return block_diagonal(torch.nn.functional.pad(blocks, (0, width, 0, width)))
-
-    scores, moves = (torch.cat([part, covariates], 1) for part in (own.type_scores, moves))
-    missing = covariance_over_types(scores, moves, mixture.posterior, sample.weight)
-    response = (slope * expected.flatten(1)[:, None]) @ (true_slope - slope).mT
-    bread = own.complete + of_theta(response - bending - within) - missing
-    omega = own.complete - own.missing
+    covariates = centred.sample.units.covariates.T.expand(n_types, -1, -1)
+    left, right = (torch.cat([part, covariates], 1) for part in (pseudo.type_scores, true_scores))
+    missing = covariance_over_types(left, right, mixture.posterior, sample.units.weight)
+    response = pseudo.choices.response(counts, true.choices)
+    bread = pseudo.complete + pseudo.of_theta(response - bending - within) - missing
+    omega = pseudo.complete - pseudo.missing
     if is_likelihood:
         # The values' own curvature has mean zero. With it, Ω is the likelihood's Hessian, and so
         # the same for every equation that gives this estimate.
-        omega -= of_theta(bending + bending.mT) / 2
+        omega -= pseudo.of_theta(bending + bending.mT) / 2
 
     basis, centring = layout.basis, None
     metric = problem.moments(design).metric.repeated(n_types)
     if metric.mix is not None:
         evening = metric.evening(basis)
         basis, centring = metric.centred((basis @ evening).T).T, torch.linalg.inv(evening)
-    by_unit = basis.T @ own.unit_scores
-    by_cluster, by_row = clustered(sample, by_unit), sample.weighted(by_unit) @ by_unit.T
+    by_unit = basis.T @ pseudo.unit_scores
+    by_cluster, by_row = clustered(sample, by_unit), sample.units.weighted(by_unit) @ by_unit.T
     if not problem.model.is_mixture:
-        by_row = _by_observation(own, basis[:d])
-    available = slope if sample.allowed is None else slope * sample.allowed.flatten()
-    spread = sum(
-        (t.outer(weights) for t, weights in own.weighted_terms if isinstance(t, DirectTerm)),
-        available @ available.mT,
-    )
-    if columns := sample.in_chances:
-        # Those that the M-step found flat are held, and not refused as collinear.
-        spread.diagonal(dim1=1, dim2=2)[:, columns] += estimate.undetermined[:, columns]
-    spread = of_theta(spread).view(n_types, d + width, n_types, d + width)
-    for kind in range(n_types):
-        spread[kind, d:, kind, d:] = covariates[0] @ covariates[0].T
+        by_row = _by_observation(pseudo, basis[:d])
     return Information(
         basis.T @ bread @ basis,
         basis.T @ omega @ basis,
         by_cluster @ by_cluster.T,
         by_row,
-        basis.T @ own.complete @ basis,
-        basis.T @ spread.view_as(bread) @ basis,
+        basis.T @ pseudo.complete @ basis,
+        basis.T @ _spread(pseudo, estimate.undetermined) @ basis,
         metric,
         centring,
-        known,
+        equilibrium_slopes,
     )
 
 
-def _true_moves(
-    own: Curvature, true: Curvature, held: tuple[Term, ...]
-) -> tuple[Tensor, Tensor | float]:
-    """How each unit's log density under each type truly moves with θ, the `held` terms included.
-
-    With it comes the covariance, over hidden paths, of the estimator's score with that move.
-    """
-    if own.moments.sample.nodes is None:
-        total = true.type_scores.clone() if held else true.type_scores
-        for term in held:
-            term.add_scores(total)
-        return total, 0.0
-    nodes, edges = (
-        torch.cat(pair, 1) for pair in zip(own.path_scores(), true.path_scores(held), strict=True)
+def _spread(curvature: Curvature, undetermined: Tensor) -> Tensor:
+    """Return the cross products of the slopes of all log densities, in the flattened ψ."""
+    sample, slope = curvature.moments.sample, curvature.choices.log_ccp_slopes.flatten(2)
+    (n_types, d, _), allowed = slope.shape, sample.sites.allowed
+    slope = slope if allowed is None else slope * allowed.flatten()
+    blocks = sum(
+        (t.outer(weights) for t, weights in curvature.weighted_terms if isinstance(t, DirectTerm)),
+        slope @ slope.mT,
     )
-    d = nodes.shape[1] // 2
-    sums = PathSums(own.mixture.paths, nodes, edges, [*range(2 * d)])
-    return sums.means()[:, d:], sums.covariance(own.mass)[:, :d, d:]
+    if columns := sample.probability_columns:
+        # Those that the M-step found flat are held, and not refused as collinear.
+        blocks.diagonal(dim1=1, dim2=2)[:, columns] += undetermined[:, columns]
+    matrix, covariates = curvature.of_theta(blocks), sample.units.covariates
+    by_type = matrix.view(n_types, d + covariates.shape[1], n_types, -1)
+    for m in range(n_types):
+        by_type[m, d:, m, d:] = covariates.T @ covariates
+    return matrix
 
 
-def _by_observation(own: Curvature, basis: Tensor) -> Tensor:
-    """One type's outer product. A row's choices, each move and each outcome count apart."""
-    sample, slope = own.moments.sample, own.residual_slope[0].flatten(1)
-    rows = basis.T @ slope[:, sample.cell].sum(-1)
-    weights = 1.0 if sample.weight is None else sample.weight[sample.panel.unit.to(rows.device)]
-    total = (rows * weights) @ rows.T
-    for term in own.mixture.terms:
+def _by_observation(curvature: Curvature, basis: Tensor) -> Tensor:
+    """Return one type's outer product. A row's choices, each move and each outcome count apart."""
+    sample, slope = curvature.moments.sample, curvature.choices.log_ccp_slopes[0].flatten(1)
+    rows, weight = basis.T @ sample.choices.by_row(slope), sample.units.weight
+    total = (rows if weight is None else rows * weight[sample.panel.unit.to(rows.device)]) @ rows.T
+    for term in curvature.mixture.other_terms:
         if isinstance(term, DirectTerm):
-            total += basis.T @ term.outer(own.mass)[0] @ basis
+            total += basis.T @ term.outer(curvature.mass)[0] @ basis
         elif (scores := term.scores()) is not None:
-            total += sample.weighted(part := basis.T @ scores[0]) @ part.T
+            total += sample.units.weighted(part := basis.T @ scores[0]) @ part.T
     return total
 
 
@@ -186,15 +171,18 @@ class _Centred:
     """Derivatives in the problem's centred coordinates. Levels are left as they are."""
 
     def __init__(self, problem: Problem) -> None:
-        d, mix = len(problem.model.names), problem.centring
+        d, mix, units = len(problem.model.names), problem.centring, problem.sample.units
         self.sample, self.axes = problem.sample, None if mix is None else mix[:d, :d]
         if mix is not None:
-            self.sample = copy.copy(problem.sample)
-            self.sample.covariates = problem.sample.covariates @ mix[d:, d:]
-            self.sample.distinct_covariates = problem.sample.distinct_covariates @ mix[d:, d:]
+            every, distinct = (
+                units.covariates @ mix[d:, d:],
+                units.distinct_covariates @ mix[d:, d:],
+            )
+            units = replace(units, covariates=every, distinct_covariates=distinct)
+            self.sample = problem.sample.with_units(units)
 
     def slopes(self, slopes: Tensor) -> Tensor:
-        """Of (types, d, ...)."""
+        """Return slopes in θ, (types, d, ...), as slopes in the centred coordinates."""
         return slopes if self.axes is None else (self.axes.T @ slopes.flatten(2)).view_as(slopes)
 
     def moments(self, design: Design) -> DesignProducts:

@@ -6,25 +6,24 @@ import torch
 from torch import Tensor
 
 from ddc_torch.equations import Beliefs
-from ddc_torch.estimation.design import build_design
+from ddc_torch.estimation.design import build_design, first_state_term
 from ddc_torch.estimation.iterate import Guess, first_iterate
 from ddc_torch.estimation.m_step import Curvature, free_directions
 from ddc_torch.estimation.method.options import choose_method, likelihood_method
 from ddc_torch.estimation.run import Fit
-from ddc_torch.likelihood import Design, ObservationIndex, Term
-from ddc_torch.likelihood.terms.first_state import FirstState
+from ddc_torch.likelihood import Design, Sample, Term
 from ddc_torch.process.ergodic.distribution import LongRun
 
 _SLOPE_TOL = 0.15
 
 
-def clustered(sample: ObservationIndex, units: Tensor) -> Tensor:
+def clustered(sample: Sample, units: Tensor) -> Tensor:
     """From (·, units) to a matrix whose outer product is the variance of their weighted sum.
 
     It has a column for each cluster or listed unit. The units that a frequency counts are
     independent, so their column is the root of that count times one unit's.
     """
-    units, panel = sample.weighted(units), sample.panel
+    units, panel = sample.units.weighted(units), sample.panel
     if panel.cluster is None:
         return units if panel.frequency is None else units / panel.frequency.to(units).sqrt()
     sums = units.new_zeros(len(units), panel.n_clusters)
@@ -41,7 +40,7 @@ def design_effect(fit: Fit) -> float:
     if sample.panel.weight is None and sample.panel.cluster is None:
         return 1.0
     scores = local(fit).scores.nan_to_num(0.0, 0.0, 0.0)
-    sizes, vectors = torch.linalg.eigh(sample.weighted(scores) @ scores.T)
+    sizes, vectors = torch.linalg.eigh(sample.units.weighted(scores) @ scores.T)
     whitened = (vectors[:, sizes > 1e-6] / sizes[sizes > 1e-6].sqrt()).T @ scores
     return (
         float(clustered(sample, whitened).square().sum()) / len(whitened) if len(whitened) else 1.0
@@ -52,7 +51,7 @@ def design_effect(fit: Fit) -> float:
 class Local:
     """In free directions that each have length 1."""
 
-    sample: ObservationIndex
+    sample: Sample
     basis: Tensor
     """∂ψ/∂(those directions)"""
     scores: Tensor
@@ -68,7 +67,7 @@ class Local:
         panel, effect = self.sample.panel, 1.0
         if panel.weight is not None or panel.cluster is not None:
             moves = (pull @ self.scores)[None]
-            plain = self.sample.weighted(moves.square()).sum().clamp_min(1e-300)
+            plain = self.sample.units.weighted(moves.square()).sum().clamp_min(1e-300)
             effect = float(clustered(self.sample, moves).square().sum() / plain) or 1.0
         return float(slope @ pull) * effect, effect
 
@@ -105,14 +104,14 @@ def _local(fit: Fit) -> Local:
         part = state.of_types(types)
         beliefs, terms = Beliefs(problem.model, part.log_ccp, part.theta), tuple[Term, ...]()
         if part.ergodic is not None:
-            changes = method.equation.log_ccp_slopes(beliefs, part.theta, part.y)
-            moving = beliefs.motion.tangents
-            slopes = LongRun(beliefs, part.ergodic).log_slopes(changes, _SLOPE_TOL, moving).value
-            terms = (FirstState.around(sample, part.theta, part.ergodic, slopes),)
+            ergodic, equation = LongRun(beliefs, part.ergodic), method.equation
+            terms = first_state_term(
+                sample, equation, beliefs, part.theta, part.y, ergodic, _SLOPE_TOL
+            )[:1]
         design = build_design(sample, method.equation, beliefs, part.theta, part.y)
         designs.append(replace(design, terms=terms))
     moments = problem.moments(Design.join(designs))
-    curvature = Curvature.of(moments, replace(fit.mixture, terms=moments.design.terms))
+    curvature = Curvature.of(moments, fit.mixture.with_terms(moments.design.terms))
     basis = free_directions(problem.model.constraints, state.theta, state.logits)
     basis = basis @ moments.metric.repeated(len(state.theta)).evening(basis)
     information = (

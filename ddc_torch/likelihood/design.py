@@ -1,12 +1,18 @@
-"""Choice values at the observations, and their linearisation in θ: all that the M-step sees."""
+"""The likelihood's linearisation in θ at the observations, which is all that the M-step sees.
+
+    v(θ) = level + slope · (θ − centre)
+
+Here v holds the value of each action at each site, and `centre` is the θ of the last iterate.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from ddc_torch.likelihood.mixture import Mixture
+from ddc_torch.likelihood.mixture import Mixture, build_likelihood
 from ddc_torch.likelihood.observed.sites import ObservationIndex
+from ddc_torch.likelihood.sample import Sample
 from ddc_torch.likelihood.terms.base import Term, linear
 from ddc_torch.support.workspace import joined
 
@@ -18,9 +24,11 @@ def choice_values(
     picked: Tensor,
     includes_flow: bool = False,
 ) -> Tensor:
-    """(types, actions, players × sites), from `picked` values and the `flow` on the grid.
+    """Return the choice values (types, actions, players × sites).
 
-    Off the grid only the continuation is interpolated: the flow is taken at the observed values.
+    `picked` holds the continuation values at the sites, or whole choice values if it
+    `includes_flow`. `flow` gives the flow utility on the grid. Off the grid, only the continuation
+    is interpolated, and the flow utility is taken at the observed values.
     """
     if sites.exact_flow is None:
         values = picked if includes_flow else picked + sites.pick(flow(theta))
@@ -32,34 +40,37 @@ def choice_values(
 
 @dataclass(frozen=True)
 class Design:
-    """v(θ) = level + slope · (θ − centre). One type's design can stand in for all types."""
+    """Linear choice values with the other terms. One type's design can stand in for all types."""
 
     centre: Tensor
-    """(types, d)"""
+    """The θ at which the values were linearised, (types, d)."""
     level: Tensor
-    """(types, actions, players × sites), with unavailable actions ruled out."""
+    """The values there, (types, actions, players × sites), with unavailable actions ruled out."""
     slope: Tensor
-    """(types, d, actions, players × sites)"""
+    """Their derivative in θ, (types, d, actions, players × sites)."""
     terms: tuple[Term, ...] = ()
-    """The rest of the likelihood."""
+    """The terms of the likelihood other than the choices."""
 
-    def mixture(self, sites: ObservationIndex, theta: Tensor, logits: Tensor) -> Mixture:
-        """The likelihood at θ."""
-        return Mixture(sites, self.values(theta), logits, tuple(t.at(theta) for t in self.terms))
+    def mixture(self, sample: Sample, theta: Tensor | None, logits: Tensor) -> Mixture:
+        """Return the likelihood at θ, or without one at the centre."""
+        if theta is None:
+            return build_likelihood(sample, self.level, logits, self.terms)
+        terms = tuple(term.at(theta) for term in self.terms)
+        return build_likelihood(sample, self.values(theta), logits, terms)
 
     def values(self, theta: Tensor) -> Tensor:
-        """(types, actions, players × sites)"""
+        """Return the choice values at θ, (types, actions, players × sites)."""
         values = linear(self.level.flatten(1), self.slope.flatten(2), theta - self.centre)
         return values.view(-1, *self.level.shape[1:])
 
     def of_types(self, types: Tensor) -> "Design":
-        """Some of the types'."""
+        """Return the design of some of the types."""
         terms = tuple(term.of_types(types) for term in self.terms)
         return Design(self.centre[types], self.level[types], self.slope[types], terms)
 
     @staticmethod
     def join(parts: Sequence["Design"]) -> "Design":
-        """Several groups of types as one."""
+        """Join the designs of several groups of types."""
         columns = zip(*((part.centre, part.level, part.slope) for part in parts), strict=True)
         terms = tuple(map(Term.join, zip(*(part.terms for part in parts), strict=True)))
         centre, level, slope = map(joined, columns)

@@ -1,202 +1,181 @@
-"""The one likelihood: a sum of terms for each unit and type, mixed by the types' shares."""
+"""The one likelihood and its builder: a sum of terms for each unit and type, mixed over the types.
 
-import math
-from dataclasses import dataclass
+`model(panel)`, the E-step, the starts, prediction and the standard errors all read it. The terms
+are in `terms/`, and the sum over what is not observed is in `latent/`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
-import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from ddc_torch.errors import PanelError
+from ddc_torch.likelihood.latent.base import EStep
 from ddc_torch.likelihood.latent.forward_backward import Paths
-from ddc_torch.likelihood.observed.sites import ObservationIndex
-from ddc_torch.likelihood.shares import log_shares
+from ddc_torch.likelihood.latent.hidden_paths import PathEStep
+from ddc_torch.likelihood.sample import Sample
 from ddc_torch.likelihood.terms.base import Term
+from ddc_torch.likelihood.terms.choices import ChoiceTerm
 from ddc_torch.likelihood.terms.direct import DirectTerm
-from ddc_torch.process.bellman import UNAVAILABLE
-from ddc_torch.support import workspace
-from ddc_torch.support.device_transfers import holds
-from ddc_torch.support.torch_modes import in_any_transform, underlying
+from ddc_torch.likelihood.terms.first_state import log_ergodic
+from ddc_torch.shocks import Shocks
+
+
+def build_likelihood(
+    sample: Sample,
+    values: Tensor,
+    logits: Tensor,
+    terms: Sequence[Term] = (),
+    *,
+    theta: Tensor | None = None,
+    ergodic: Tensor | None = None,
+    checked: bool = False,
+    shocks: Shocks | None = None,
+) -> "Mixture":
+    """Assemble the likelihood from choice `values` at the sites, type `logits` and other `terms`.
+
+    With each type's `ergodic` distribution, the first state joins it. With `theta`, the transitions
+    and outcomes join it, and if `checked`, one that is no number raises. The `shocks` are the
+    model's by default. To give log P, or the index of an auxiliary logit, pass `LOGIT`.
+    """
+    choices = ChoiceTerm(values, sample.shocks if shocks is None else shocks, sample.choices)
+    first = () if ergodic is None else (Term(log_ergodic(sample.first_states, ergodic)),)
+    direct = () if theta is None else sample.direct_terms(theta, checked)
+    return Mixture(sample, choices, logits, (*first, *terms, *direct))
 
 
 @dataclass(frozen=True)
 class Mixture:
-    """The likelihood at given choice values and type logits."""
+    """The likelihood at one value of the parameters. `EStep` explains what it passes on."""
 
-    sample: ObservationIndex
-    choice_values: Tensor
-    """(types, actions, players × sites)"""
+    sample: Sample
+    choices: ChoiceTerm
     logits: Tensor
-    """(types, 1 + covariates)"""
-    terms: tuple[Term, ...] = ()
-    """What is observed beside the choices."""
+    """The coefficients of the types' probabilities, (types, 1 + covariates)."""
+    other_terms: tuple[Term, ...] = ()
 
-    def of_types(self, types: Tensor | list[int]) -> "Mixture":
-        """Some of the types, or all in another order."""
-        terms = tuple(
-            t.at(t.theta[types])
-            if isinstance(t, DirectTerm) and self.sample.nodes
-            else Term(t.log_density[types])
-            for t in self.terms
-        )
-        return Mixture(self.sample, self.choice_values[types], self.logits[types], terms)
+    @cached_property
+    def e_step(self) -> EStep:
+        """The sum of all terms over what is not observed."""
+        terms = (self.choices, *self.other_terms)
+        return self.sample.latent.e_step(self.sample.units, self.logits, terms)
 
     @property
     def n_types(self) -> int:
-        """Of one fit."""
-        return self.logits.shape[0] // math.prod(self.sample.fits)
+        return self.e_step.n_types
 
-    @cached_property
-    def log_ccp(self) -> Tensor:
-        """(types, actions, players × sites)"""
-        values = self.choice_values
-        return torch.log_softmax(values, 1, out=workspace.room(values.shape, values))
-
-    @cached_property
+    @property
     def log_prior(self) -> Tensor:
-        """Log type probabilities before any choice is seen, (types, units)."""
-        sample = self.sample
-        shares = log_shares(sample.distinct_covariates, sample.grouped(self.logits))
-        return sample.ungrouped(shares).expand(-1, sample.n_units)
-
-    @cached_property
-    def prior(self) -> Tensor:
-        """The same as probabilities, in one column if it is the same for all units."""
-        return self.log_prior[:, : len(self.sample.distinct_covariates)].exp()
+        return self.e_step.log_prior
 
     @property
-    def log_before_choices(self) -> Tensor:
-        """The log probability of a unit's type and of what is known before its first choice."""
-        return sum((term.log_density for term in self.terms if term.comes_first), self.log_prior)
-
-    @cached_property
     def log_joint(self) -> Tensor:
-        """The log probability of a unit's type and its data, (types, units)."""
-        if (nodes := self.sample.nodes) is not None:
-            if (assumed := self.sample.assumed) is None:
-                return nodes.by_unit(self.paths.row_loglik) + self.log_prior
-            rows = (assumed.smoothed * _possible(self.by_node)).sum(1)
-            return nodes.by_unit(rows) + self.log_prior
-        # In logs, because a product over a long panel underflows.
-        others = sum((term.log_density for term in self.terms), self.log_prior)
-        return self.sample.by_unit(self.log_ccp.flatten(1)) + others
-
-    @cached_property
-    def by_node(self) -> Tensor:
-        """With hidden states, each row's log density given its value, (types, values, rows)."""
-        assert self.sample.nodes is not None
-        total = self.sample.by_node(self.log_ccp.flatten(1))
-        for term in (term for term in self.terms if not term.on_edges):
-            own = term.log_density.view(*total.shape[:2], -1)
-            total = total + pad(own, (0, total.shape[2] - own.shape[2]))
-        return total
-
-    @cached_property
-    def paths(self) -> Paths:
-        """With hidden states, the sum over their paths."""
-        (table,), sample = (term.log_density for term in self.terms if term.on_edges), self.sample
-        assert sample.nodes is not None
-        return Paths(
-            sample.nodes, sample.chain, self.by_node, table, any(t.comes_first for t in self.terms)
-        )
+        return self.e_step.log_joint
 
     @property
-    def smoothed(self) -> Tensor:
-        """With hidden states, each node's probability given the type and all the unit's rows."""
-        return self.paths.smoothed if self.sample.assumed is None else self.sample.assumed.smoothed
+    def posterior(self) -> Tensor:
+        return self.e_step.posterior
 
-    def shared_out(self, mass: Tensor) -> tuple[Tensor, list[Tensor]]:
-        """The units' `mass` in each type, as weights of the nodes, and of each term's entries."""
-        if (nodes := self.sample.nodes) is None:
-            return mass, [mass] * len(self.terms)
-        assumed, found = self.sample.assumed, []
-        weights = assumed.nodes if assumed else self.smoothed * nodes.of_rows(mass)[:, None]
-        for term in self.terms:
-            if not term.on_edges:
-                found.append(weights[..., : term.log_density.shape[1] // nodes.size].flatten(1))
-            elif assumed is None:
-                found.append(self.paths.edges(mass))
-            else:
-                found.append(
-                    torch.zeros_like(term.log_density) if assumed.edges is None else assumed.edges
-                )
-        return weights, found
-
-    def checked(self) -> "Mixture":
-        """Itself, once every unit is known to have a hidden path that can give its data."""
-        if (nodes := self.sample.nodes) is not None and not holds(~self.paths.impossible):
-            bad = (
-                underlying(nodes.unpacked(self.paths.impossible)).cpu().reshape(-1, len(nodes.row))
-            )
-            raise PanelError(
-                f"no path of the hidden states can give the data up to "
-                f"{self.sample.panel.locate(bad.any(0))[1]}. Let the hidden values begin and move "
-                "more freely, or correct the data."
-            )
-        return self
-
-    @cached_property
+    @property
     def unit_loglik(self) -> Tensor:
-        """([fits,] units)"""
-        grouped = self.sample.grouped
-        if torch.is_grad_enabled() or in_any_transform():
-            return torch.logsumexp(grouped(self.log_joint), -2)
-        # Quicker, as the E-step needs the posterior anyway; but its derivative fails at ties.
-        return grouped(self.log_joint).amax(-2) - grouped(self.posterior).amax(-2).log()
+        return self.e_step.unit_loglik
+
+    @property
+    def total(self) -> Tensor:
+        return self.e_step.total
 
     @cached_property
     def loglik(self) -> float:
-        """Summed over units, with weights of mean 1."""
+        """The log-likelihood with weights of mean 1, read from the device."""
         return float(self.total)
 
-    @cached_property
-    def total(self) -> Tensor:
-        """The same, not yet read from the device; in a batch, each fit's."""
-        sample = self.sample
-        if (assumed := self.sample.assumed) is not None:
-            mass = self.sample.weighted(assumed.posterior)
-            weights = [mass, assumed.cells, *self.shared_out(mass)[1]]
-            logs = [self.log_prior, self.log_ccp.flatten(1), *(t.log_density for t in self.terms)]
-            parts = ((own * _possible(log)).sum() for own, log in zip(weights, logs, strict=True))
-            return sum(parts, mass.new_zeros(()))
-        if self.n_types > 1 or sample.nodes is not None:
-            return sample.weighted(self.unit_loglik).sum(-1)
-        # With one type the units need not be told apart.
-        choices = sample.summed(sample.totals * self.log_ccp)
-        return sum((sample.summed(sample.weighted(t.log_density)) for t in self.terms), choices)
+    @property
+    def log_ccp(self) -> Tensor:
+        """The log conditional choice probabilities, (types, actions, players × sites)."""
+        return self.choices.log_density
 
     @cached_property
-    def posterior(self) -> Tensor:
-        """E-step: each unit's type probabilities, (types, units)."""
-        if self.sample.assumed is not None:
-            return self.sample.assumed.posterior
-        if self.n_types == 1:
-            return self.logits.new_ones(len(self.logits), self.sample.n_units)
-        return self.sample.ungrouped(torch.softmax(self.sample.grouped(self.log_joint), -2))
+    def prior(self) -> Tensor:
+        """The types' prior probabilities, in one column if they are the same for all units."""
+        return self.log_prior[:, : len(self.sample.units.distinct_covariates)].exp()
 
     @property
     def pi(self) -> Tensor:
         """The types' shares in the sample."""
-        return (
-            self.prior[:, 0]
-            if self.prior.shape[1] == 1
-            else self.sample.weighted(self.prior).sum(1) / self.sample.panel.sample_size
-        )
+        if self.prior.shape[1] == 1:
+            return self.prior[:, 0]
+        return self.sample.units.weighted(self.prior).sum(1) / self.sample.panel.sample_size
+
+    @property
+    def paths(self) -> Paths:
+        """The probabilities of the hidden values, for a model that has hidden states."""
+        assert isinstance(self.e_step, PathEStep)
+        return self.e_step.paths
+
+    def checked(self) -> "Mixture":
+        """Return it, once every unit's data are known to be possible."""
+        self.e_step.require_possible()
+        return self
+
+    def of_types(self, types: list[int]) -> "Mixture":
+        """Return the likelihood with only these types, and with every term held fixed."""
+        terms = [_HeldTerm(term.log_density[types], term) for term in self.other_terms]
+        values, shocks = self.choices.values[types], self.choices.shocks
+        return build_likelihood(self.sample, values, self.logits[types], terms, shocks=shocks)
+
+    def with_terms(self, terms: Sequence[Term]) -> "Mixture":
+        """Return the likelihood of the same choices with these other terms."""
+        return replace(self, other_terms=tuple(terms))
+
+    def weighted_direct_terms(self) -> list[tuple[DirectTerm, Tensor]]:
+        """Return the terms that read θ directly, each with its entries' posterior probabilities."""
+        terms = [term for term in self.other_terms if isinstance(term, DirectTerm)]
+        return [*zip(terms, self.e_step.term_weights(terms, self.posterior), strict=True)]
 
     @cached_property
     def collapsed(self) -> dict[int, str]:
-        """The types that have a spike in place of a density, each with the finding."""
-        found: dict[int, str] = {}
-        if any(
-            isinstance(term, DirectTerm) and not term.source.gives_chances for term in self.terms
-        ):
-            for term, weights in zip(self.terms, self.shared_out(self.posterior)[1], strict=True):
-                if isinstance(term, DirectTerm):
-                    found |= term.source.collapsed(term.theta, term.density.log, weights)
-        return found
+        """The types that have a spike in place of a density, each with a description."""
+        spikes: dict[int, str] = {}
+        if any(isinstance(t, DirectTerm) and not t.source.gives_chances for t in self.other_terms):
+            for term, weights in self.weighted_direct_terms():
+                spikes |= term.source.collapsed(term.theta, term.density.log, weights)
+        return spikes
+
+    def __post_init__(self):  # SHIM
+        if isinstance(self.choices, Tensor):
+            vars(self)["choices"] = ChoiceTerm(
+                self.choices, self.sample.shocks, self.sample.choices
+            )
+
+    def __getattr__(self, name):  # SHIM
+        def shared_out(mass):
+            nodes = (
+                self.sample.hidden and self.paths.smoothed * self.paths.nodes.of_rows(mass)[:, None]
+            )
+            return nodes, self.e_step.term_weights(self.other_terms, mass)
+
+        old = {
+            "terms": lambda: self.other_terms,
+            "choice_values": lambda: self.choices.values,
+            "smoothed": lambda: self.paths.smoothed,
+            "log_before_choices": lambda: self.e_step.log_before_choices,
+            "shared_out": lambda: shared_out,
+        }
+        if name not in old:
+            raise AttributeError(name)
+        return old[name]()
 
 
-def _possible(log: Tensor) -> Tensor:
-    """With 0 for what cannot happen. NaN stays."""
-    return log.where(~(log < UNAVAILABLE / 100), 0.0)
+@dataclass(frozen=True)
+class _HeldTerm(Term):
+    """Some types' log densities, for the same entries as the `original` term has."""
+
+    original: Term
+
+    @property
+    def comes_first(self) -> bool:  # type: ignore[override]
+        return self.original.comes_first
+
+    @property
+    def on_edges(self) -> bool:
+        return self.original.on_edges

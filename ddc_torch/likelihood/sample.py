@@ -1,75 +1,142 @@
-"""A panel reduced once to what the likelihood needs: counts of units × (action, site)."""
+"""A panel prepared for one model's likelihood: all that does not depend on the parameters."""
+# ruff: noqa  # SHIM
 
 import copy
-import math
+from dataclasses import replace
 from functools import cached_property
+from typing import Self
 
-import numpy as np
-import scipy.sparse
 from torch import Tensor
 
+from ddc_torch.likelihood.latent.base import Latent
+from ddc_torch.likelihood.latent.fixed_posterior import FixedPosterior
+from ddc_torch.likelihood.latent.hidden_paths import HiddenPaths
+from ddc_torch.likelihood.observed.mismatches import require_fitting
+from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
 from ddc_torch.likelihood.observed.sites import ObservationIndex
-from ddc_torch.likelihood.terms.direct import Counts
-from ddc_torch.operators import Operator
+from ddc_torch.likelihood.observed.units import PanelUnits
+from ddc_torch.likelihood.shares import covariate_matrix
+from ddc_torch.likelihood.terms.direct import DirectTerm, Source
+from ddc_torch.likelihood.terms.outcomes import outcome_sources
+from ddc_torch.likelihood.terms.transitions import move_sources
+from ddc_torch.parts.argument_checks import require_float64
+from ddc_torch.support.device_transfers import sent
+from ddc_torch.support.torch_modes import outside_transforms
 
 
-class Sample(ObservationIndex):
-    """The E-step is one product with `counts`, and the M-step's weights one with its adjoint.
+class Sample:
+    """A panel on a model's grid. Building it checks the one against the other.
 
-    One type needs only `totals`, so the counts by unit are built when first read.
+    `sites` reads the grid at the observations, `choices` counts what was chosen there, `units`
+    weighs the units, and `latent` says what the likelihood sums over.
     """
 
-    def by_unit(self, cells: Tensor) -> Tensor:
-        return self.counts(cells)
+    def __init__(self, model: LikelihoodModel, panel: Observations, once: bool = False) -> None:
+        """A sample that is read just `once` skips the work that pays only when it is repeated."""
+        require_float64(model.origin)
+        require_fitting(model, panel)
+        self._model, self.panel, self.shocks = model, panel, model.shocks
+        self.latent = HiddenPaths(model, panel) if model.space.hidden else Latent(panel)
+        self.sites = ObservationIndex(model, self.latent.rows, once)
+        self.choices = self.latent.choice_counts(self.sites)
+        self.first_states = sent(self.latent.first_states(), model.origin.device)
+        covariates, weight = covariate_matrix(model, panel), panel.full_weight
+        self.units = PanelUnits(
+            covariates,
+            covariates if model.type_covariates else covariates[:1],
+            None if weight is None else sent(weight / panel.mean_weight, model.origin.device),
+        )
 
-    def batch(self, n_fits: int) -> "Sample":
-        """For so many fits to the same data."""
-        other = self._sharing()
-        other.fits = (n_fits,)
+    @property
+    def hidden(self) -> HiddenPaths | None:
+        """The layout and the law of the hidden state variables, if the model has any."""
+        return self.latent if isinstance(self.latent, HiddenPaths) else None
+
+    @cached_property
+    def sources(self) -> list[Source]:
+        """The sources of the terms that read θ directly: transitions and outcomes."""
+        with outside_transforms():
+            moves = list(move_sources(self._model, self.latent.rows))
+        latent = self.latent.sources()
+        return [*moves, *outcome_sources(self._model, self.latent.rows), *latent]
+
+    @cached_property
+    def probability_columns(self) -> list[int]:
+        """The columns of θ that move β, a transition, or a discrete outcome's probabilities."""
+        read = (k for source in self.sources if source.gives_chances for k in source.columns)
+        return sorted({*self._model.motion_columns, *read})
+
+    def direct_terms(self, theta: Tensor, checked: bool = False) -> tuple[DirectTerm, ...]:
+        """Return the terms of `sources` at θ. If `checked`, one that is no number raises."""
+        terms = tuple(source.term(theta) for source in self.sources)
+        for term in terms if checked else ():
+            term.source.require_defined(theta, term.density.log)
+        return terms
+
+    def assuming(
+        self, posterior: Tensor, smoothed: Tensor | None = None, edges: Tensor | None = None
+    ) -> Self:
+        """Take the types and hidden paths as known, if there are such paths; see `FixedPosterior`.
+
+        Without `smoothed`, all hidden values that allow a row's choice count alike.
+        """
+        if self.hidden is None:
+            return self
+        other, shape = copy.copy(self), (len(posterior), self.hidden.nodes.size, self.panel.n_rows)
+        smoothed = posterior.new_ones(shape) if smoothed is None else smoothed.expand(shape)
+        if (allowed := self.sites.allowed) is not None:
+            possible = allowed.flatten()[self.choices.cell].all(1)
+            smoothed = (smoothed + 1e-12) * possible.view(shape[1:])
+        smoothed = smoothed / smoothed.sum(1, keepdim=True).clamp_min(1e-300)
+        mass = self.units.weighted(posterior)
+        other.latent = FixedPosterior(self.hidden, posterior, smoothed, edges, mass)
         return other
 
-    def reweighted(self, weight: Tensor, totals: Tensor | None = None) -> "Sample":
-        """With other weights that sum to the sample size: (units,), or (fits, units)."""
-        other = self._sharing()
-        other.fits, other.weight = tuple(weight.shape[:-1]), weight
-        if totals is None:
-            totals = self.counts.adjoint(weight).unflatten(-1, self._cells)
-        other.totals = totals
+    def batch(self, n_fits: int) -> Self:
+        """Return the sample for so many fits to the same data."""
+        return self.with_units(replace(self.units, fits=(n_fits,)))
+
+    def reweighted(self, weight: Tensor, totals: Tensor | None = None) -> Self:
+        """Return the sample under other weights, ([fits,] units), that sum to the sample size."""
+        other = self.with_units(replace(self.units, weight=weight, fits=tuple(weight.shape[:-1])))
+        other.choices = self.choices.reweighted(weight, totals)
         return other
 
-    def of_fits(self, fits: Tensor) -> "Sample":
-        """Some of a batch."""
-        if self.weight is None or self.weight.ndim == 1:
+    def of_fits(self, fits: Tensor) -> Self:
+        """Return the sample for some of the fits in a batch."""
+        if self.units.weight is None or self.units.weight.ndim == 1:
             return self.batch(len(fits))
-        return self.reweighted(self.weight[fits], self.totals[fits])
+        return self.reweighted(self.units.weight[fits], self.choices.totals[fits])
 
-    def _sharing(self) -> "Sample":
-        """A copy that does not build again what weights leave as it is."""
-        for name in ("counts", "further_counts", "visits", "sources", "totals"):
-            getattr(self, name)
-        return copy.copy(self)
+    def with_units(self, units: PanelUnits) -> Self:
+        """Return a copy with other `units`, which shares all else and builds nothing again."""
+        other = copy.copy(self)
+        other.units, other.sources = units, self.sources
+        return other
 
-    @cached_property
-    def counts(self) -> Operator:
-        """units × (actions, players × sites)"""
-        return Counts(self._counts).to(self.cell.device, non_blocking=True)
-
-    @cached_property
-    def further_counts(self) -> Operator:
-        """`counts` without the first action's columns."""
-        return Counts(self._counts[:, self._cells[1] :]).to(self.cell.device, non_blocking=True)
-
-    @cached_property
-    def visits(self) -> Operator:
-        """`counts` summed over the actions."""
-        width, counts = self._cells[1], self._counts
-        entries = (counts.data, counts.indices % width, counts.indptr)
-        matrix = scipy.sparse.csr_array(entries, shape=(self.n_units, width))
-        return Counts(matrix).to(self.cell.device, non_blocking=True)
-
-    @cached_property
-    def _counts(self) -> scipy.sparse.csr_array:
-        """With an entry for each choice. A unit's rows are neighbours in the panel."""
-        offsets = np.append(self.panel.first_rows.numpy() * self.cell.shape[1], self.n_choices)
-        entries = (np.ones(self.n_choices), self.cell_on_cpu.numpy().ravel(), offsets)
-        return scipy.sparse.csr_array(entries, shape=(self.n_units, math.prod(self._cells)))
+    def __getattr__(self, name):  # SHIM
+        if (
+            name
+            in "weighted grouped ungrouped summed weight fits covariates distinct_covariates".split()
+        ):
+            return getattr(self.units, name)
+        if name in "pick masked thinned states level size n_levels allowed exact_flow".split():
+            return getattr(self.sites, name)
+        old = {
+            "cell": lambda: self.choices.cell,
+            "totals": lambda: self.choices.totals,
+            "counts": lambda: self.choices.by_action,
+            "cell_on_cpu": lambda: self.sites.cell,
+            "n_units": lambda: self.panel.n_units,
+            "n_choices": lambda: self.panel.action.numel(),
+            "rows": lambda: self.latent.rows,
+            "nodes": lambda: self.hidden and self.hidden.nodes,
+            "chain": lambda: self.hidden.chain,
+            "row_terms": lambda: self.direct_terms,
+            "in_chances": lambda: self.probability_columns,
+            "assumed": lambda: self.latent if isinstance(self.latent, FixedPosterior) else None,
+            "by_cell": lambda: lambda nodes: self.choices.counts(nodes.flatten(1)),
+        }
+        if name not in old:
+            raise AttributeError(name)
+        return old[name]()

@@ -23,12 +23,15 @@ _RUNGS = 10.0 ** np.arange(-6, 9.1, 0.5)
 @torch.no_grad()
 def fitted_to_rows(sample: Sample, constraints: Constraints, theta: Tensor) -> Tensor:
     """From θ, (1, d). Parameters that neither reads stay as they are."""
-    level, theta = torch.zeros_like(sample.totals)[None], _roughly(sample, constraints, theta)
-    sample = sample.assuming(theta.new_ones(1, sample.n_units))
+    level, theta = (
+        torch.zeros_like(sample.choices.totals)[None],
+        _roughly(sample, constraints, theta),
+    )
+    sample = sample.assuming(theta.new_ones(1, sample.panel.n_units))
     slope = level[:, None].expand(-1, theta.shape[1], -1, -1)
-    logits = theta.new_zeros(1, sample.covariates.shape[1])
+    logits = theta.new_zeros(1, sample.units.covariates.shape[1])
     for _ in range(_ROUNDS):
-        moments = DesignProducts(Design(theta, level, slope, sample.row_terms(theta)), sample)
+        moments = DesignProducts(Design(theta, level, slope, sample.direct_terms(theta)), sample)
         try:
             found = maximise(moments, constraints, theta, logits, tol=1e-2, max_steps=_STEPS)
         except torch.linalg.LinAlgError:
@@ -73,5 +76,5 @@ def _roughly(sample: Sample, constraints: Constraints, theta: Tensor) -> Tensor:
                 theta = trials[(values - now).abs().where(good, math.inf).argmin(), None]
         if theta is before:
             break
-    sound = all(bool(term.log_density.isfinite().all()) for term in sample.row_terms(theta))
+    sound = all(bool(term.log_density.isfinite().all()) for term in sample.direct_terms(theta))
     return theta if sound else start

@@ -34,14 +34,14 @@ class Point:
             self._read |= {name: getattr(curvature, name) for name in names}
             self._read = dict(zip(self._read, fetched(*self._read.values()), strict=True))
         self.height, self.loglik = self.read("height").copy(), self.read("loglik")
-        if not self.mixture.sample.fits:
+        if not self.mixture.sample.units.fits:
             vars(self.mixture)["loglik"] = float(self.loglik[0])
 
     def read(self, name: str) -> np.ndarray:
         """One of `Curvature`'s derivatives."""
         found = self._read[name] if name in self._read else getattr(self._curvature, name)
         numbers: np.ndarray = found.numpy(force=True)
-        return numbers if self.mixture.sample.fits else numbers[None]
+        return numbers if self.mixture.sample.units.fits else numbers[None]
 
 
 @dataclass(frozen=True)
@@ -57,15 +57,13 @@ class Objective:
     @cached_property
     def n_fits(self) -> int:
         """1 where there is no batch."""
-        return math.prod(self.moments.sample.fits)
+        return math.prod(self.moments.sample.units.fits)
 
     @cached_property
     def hidden(self) -> bool:
         """Whether it sums over types or paths, and so need not be concave."""
-        sample = self.moments.sample
-        if sample.nodes is not None:
-            return sample.assumed is None
-        return self.weights is None and len(self.centre) > self.n_fits
+        types_known = self.weights is not None or len(self.centre) == self.n_fits
+        return self.moments.sample.latent.loses_information(types_known)
 
     @cached_property
     def second(self) -> list[str]:
@@ -92,14 +90,14 @@ class Objective:
         self, moments: DesignProducts, weights: Tensor | None, table: np.ndarray
     ) -> Point:
         sample, d = moments.sample, self.centre.shape[1]
-        table = table.reshape(-1, d + sample.covariates.shape[1])
+        table = table.reshape(-1, d + sample.units.covariates.shape[1])
         theta, logits = (torch.from_numpy(part.copy()) for part in (table[:, :d], table[:, d:]))
         if not self.centre.is_cpu:
             theta, logits = sent(theta, self.centre.device), sent(logits, self.centre.device)
         at: Mixture = moments.design.mixture(sample, theta, logits)
         height, penalty = at.total, None
-        if weights is not None and sample.assumed is None:
-            height = sample.summed(sample.weighted(weights) * at.log_joint)
+        if weights is not None:
+            height = at.e_step.expected_total(weights)
         if (damping := self.damping) is not None:
             change = theta - self.centre
             pull = (damping.stiffness @ change[..., None])[..., 0]

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.likelihood.observed.observations import Observations
+from ddc_torch.likelihood.observed.sites import picked
 from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.support.torch_modes import outside_transforms
 
@@ -59,11 +60,6 @@ class Nodes:
         """From (..., rows after the first step) to the rows before them. A last row gets 0."""
         zeros = later.new_zeros(*later.shape[:-1], len(self.unit))
         return zeros.scatter_(-1, self.previous.expand_as(later), later)
-
-
-def picked(table: Tensor, places: Tensor) -> Tensor:
-    """`table[..., places]`, several times as fast."""
-    return table.gather(-1, places.expand(*table.shape[:-1], -1))
 
 
 class _Copies(Observations):

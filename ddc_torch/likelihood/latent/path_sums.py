@@ -1,10 +1,16 @@
-"""Moments of a sum along the hidden path, given the data. Those of the score give the Hessian."""
+"""The mean and the covariance of a sum along the hidden path, given the data.
+
+By Louis's formula, the Hessian of the log-likelihood needs the covariance of the complete-data
+score Σ_t s(h_t) + Σ_t e(h_{t−1}, h_t), where h_t is the hidden value in period t, s the score of a
+row's data given that value, and e the score of a hidden transition.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 from torch import Tensor
 
+from ddc_torch.likelihood.latent.base import ScoreSums
 from ddc_torch.likelihood.latent.forward_backward import Paths, carried
 
 _PIECE = 2048
@@ -12,31 +18,31 @@ _PIECE = 2048
 
 
 @dataclass(frozen=True)
-class PathSums:
-    """Several sums, each of one term for every node that the path visits, and for every move."""
+class PathSums(ScoreSums):
+    """Several sums, each with one summand for every node on the path and for every transition.
+
+    The nodes' `summands` are (types, sums, hidden values, packed rows).
+    """
 
     paths: Paths
-    nodes: Tensor
-    """(types, sums, hidden values, packed rows)"""
     edges: Tensor
-    """(types, sums, the chain's items)"""
+    """The summands of the transitions, (types, sums, the chain's items)."""
     columns: list[int]
-    """The sums to which the moves add anything."""
+    """The sums to which the transitions add anything."""
 
     def means(self) -> Tensor:
-        """(types, sums, units)"""
-        rows = (self.nodes * self.paths.smoothed[:, None]).sum(2)
+        rows = (self.summands * self.paths.smoothed[:, None]).sum(2)
         if self.columns:
             rows[:, self.columns] += self._mean_move[:, :, 0]
         return self.paths.nodes.by_unit(rows)
 
     def covariance(self, mass: Tensor) -> Tensor:
-        """Added over the units with their `mass`, (types, sums, sums).
+        """Return the covariances, added over the units with their `mass`: (types, sums, sums).
 
         Each term meets the earlier ones through their mean given the present hidden value, which
         one forward pass carries. Only differences from the first value count.
         """
-        paths, own, columns = self.paths, _contrast(self.nodes), self.columns
+        paths, own, columns = self.paths, _contrast(self.summands), self.columns
         if paths.chain.shape == (2, 2, 2):
             return self._of_two_values(own, mass)
         weights, smoothed = paths.nodes.of_rows(mass)[:, None, None], paths.smoothed[:, None, 1:]

@@ -14,6 +14,7 @@ from ddc_torch.parts.declaration import Declaration
 from ddc_torch.parts.parameters.constraints import Constraints
 from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.parts.utility.flow_utility import Utility
+from ddc_torch.shocks import Shocks
 from ddc_torch.support.immutable import Unchanging
 from ddc_torch.support.torch_modes import underlying
 
@@ -31,6 +32,9 @@ class LikelihoodModel(Protocol):
     allowed: Tensor | None
     origin: Tensor
     type_covariates: tuple[str, ...]
+
+    @property
+    def shocks(self) -> Shocks: ...
 
     def allowed_at(self, states: Tensor, exact: Mapping[str, Tensor]) -> Tensor | None: ...
 

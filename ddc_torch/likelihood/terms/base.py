@@ -1,4 +1,8 @@
-"""A source of information beside the choices. A new one is a subclass of `Term`."""
+"""The base of all terms of the log-likelihood. A new source of information is a subclass.
+
+A unit's log density under a type is the sum of its terms. With hidden states, *nodes* take the
+units' place in every term: a node is one row of the panel with one hidden value.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -12,54 +16,66 @@ from ddc_torch.support.workspace import joined
 
 @dataclass(frozen=True)
 class Term:
-    """Each unit's log density under each type. In this base class, the M-step holds it fixed."""
+    """One term under each type. In this base class, the M-step holds it fixed."""
 
     log_density: Tensor
-    """(types, units)"""
+    """The log densities, (types, entries). The entries are the units, unless a subclass differs."""
 
     comes_first: ClassVar[bool] = True
     """Whether what it describes is known before a unit's first choice."""
 
     @property
     def on_edges(self) -> bool:
-        """Whether it holds the hidden states' log transitions, and no unit's density."""
+        """Whether its entries are the transitions of the hidden states, and belong to no unit."""
         return False
 
+    def by_unit(self) -> Tensor:
+        """Return the sum of each unit's entries, (types, units)."""
+        return self.log_density
+
+    def by_row(self) -> Tensor | None:
+        """Return the log density of what each row shows from its choice on, (types, rows)."""
+        return None
+
+    def entry_weights(self, weights: Tensor) -> Tensor:
+        """Return the weights of the entries, given those of the units, (types, units)."""
+        return weights
+
     def at(self, theta: Tensor) -> "Term":
-        """The term at another θ, to the accuracy of its linearisation."""
+        """Return the term at another θ, to the accuracy of its linearisation."""
         return self
 
     def scores(self) -> Tensor | None:
-        """The derivative in θ, (types, d, units), unless the term is held."""
+        """Return each unit's derivative in θ, (types, d, units), unless the term is held fixed."""
         return None
 
     def add_scores(self, total: Tensor) -> None:
-        """Add them in place."""
+        """Add the scores to `total` in place."""
         if (scores := self.scores()) is not None:
             total += scores
 
     def gradient(self, weights: Tensor) -> Tensor | None:
-        """Their weighted sum, (types, d)."""
+        """Return the derivative in θ of the entries' weighted sum, (types, d)."""
         scores = self.scores()
         return None if scores is None else (scores @ weights[..., None])[..., 0]
 
     def information(self, weights: Tensor) -> Tensor | None:
-        """Minus its weighted second derivative, or the mean of that; (types, d, d)."""
+        """Return minus the Hessian of that sum, or its expectation, (types, d, d)."""
         return None
 
     def of_types(self, types: Tensor | slice) -> "Term":
-        """Some of the types'."""
+        """Return the term for some of the types."""
         return type(self)(*(getattr(self, field.name)[types] for field in fields(self)))
 
     @staticmethod
     def join(parts: Sequence["Term"]) -> "Term":
-        """Several groups of types as one."""
+        """Join the terms of several groups of types."""
         names = [field.name for field in fields(parts[0])]
         return type(parts[0])(*(joined([getattr(p, name) for p in parts]) for name in names))
 
 
 def linear(level: Tensor, slope: Tensor, change: Tensor) -> Tensor:
-    """level + change · slope for each type, where `level` and `slope` may have one for all."""
+    """Return level + change · slope for each type. All types may share one level and slope."""
     if len(slope) == 1:
         return torch.addmm(level, change, slope[0])
     return torch.baddbmm(level[:, None], change[:, None], slope)[:, 0]

@@ -15,20 +15,13 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from ddc_torch.likelihood.observed.counts import CountMatrix
 from ddc_torch.likelihood.observed.observations import Observations
 from ddc_torch.likelihood.terms.base import Term
-from ddc_torch.operators import Dense, Operator, Sparse
+from ddc_torch.operators import Dense, Operator
 from ddc_torch.support.torch_modes import tracked
 
 _FEW_ZEROS = 8
-
-
-class Counts(Sparse):
-    """How often each unit has each item."""
-
-    def product(self, values: Tensor, x: Tensor, transposed: bool) -> Tensor:
-        # The M-step takes thousands of small products, and no derivative through them.
-        return (super().product if tracked(x) else self.multiply)(values, x, transposed)
 
 
 class Density(ABC):
@@ -64,7 +57,9 @@ class Source(ABC):
         entries = (np.ones(len(rows)), (owners[rows], items))
         matrix = scipy.sparse.coo_array(entries, (count, int(items.max()) + 1))
         small = math.prod(matrix.shape) <= _FEW_ZEROS * len(rows)
-        self.counts: Operator = (Dense(matrix.toarray()) if small else Counts(matrix)).to(device)
+        self.counts: Operator = (Dense(matrix.toarray()) if small else CountMatrix(matrix)).to(
+            device
+        )
 
     @abstractmethod
     def density(self, theta: Tensor) -> Density:
@@ -120,7 +115,6 @@ class DirectTerm(Term):
         return self if axes is None else replace(self, axes=axes)
 
     def by_row(self) -> Tensor:
-        """The log density of what each row shows from its choice on, (types, rows)."""
         log, source = self.density.log, self.source
         zeros = log.new_zeros(len(log), source.panel.n_rows)
         return zeros.index_add(1, source.rows.to(log.device), log[:, source.items.to(log.device)])

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ddc_torch.errors import PanelError
 from ddc_torch.likelihood.observed.observations import Observations
-from ddc_torch.likelihood.observed.sites import ObservationIndex
 from ddc_torch.likelihood.terms.base import Term, linear
 from ddc_torch.process.ergodic.elimination import NEGLIGIBLE
 from ddc_torch.support.device_transfers import holds, running_sum, sent
@@ -40,11 +39,9 @@ def check_first_states(recurrent: Tensor, panel: Observations) -> None:
         )
 
 
-def first_state_terms(sites: ObservationIndex, mass: Tensor | None) -> tuple[Term, ...]:
-    """log p*(x₁) from each type's distribution, or no term if the first state is given."""
-    if mass is None:
-        return ()
-    return (Term(mass.flatten(1)[:, sites.first_states].clamp_min(1e-300).log()),)
+def log_ergodic(first_states: Tensor, mass: Tensor) -> Tensor:
+    """Return log p*(x₁), (types, units), from each type's ergodic distribution `mass`."""
+    return mass.flatten(1)[:, first_states].clamp_min(1e-300).log()
 
 
 def require_resolved(mass: Tensor, panel: Observations) -> None:
@@ -81,11 +78,10 @@ class FirstState(Term):
     """Those at the present θ."""
 
     @staticmethod
-    def around(
-        sites: ObservationIndex, theta: Tensor, mass: Tensor, slopes: Tensor
-    ) -> "FirstState":
+    def around(first_states: Tensor, theta: Tensor, mass: Tensor, slopes: Tensor) -> "FirstState":
         """From p* at θ, and d log p* / dθ on the whole grid, (types, d, n)."""
-        (held,), weights, support = first_state_terms(sites, mass), mass.flatten(1), slopes
+        first_states = getattr(first_states, "first_states", first_states)  # SHIM
+        weights, support = mass.flatten(1), slopes
         if weights.shape[1] > _SUPPORT:
             # The golden ratio's multiples are spread evenly, and fall in step with no grid.
             even = torch.arange(1, _SUPPORT + 1, device=mass.device).to(mass) * 0.6180339887498949
@@ -93,7 +89,7 @@ class FirstState(Term):
             support = slopes.gather(2, places[:, None].expand(-1, slopes.shape[1], -1))
             weights = torch.full_like(support[:, 0], 1 / _SUPPORT)
         support = support - support @ weights[..., None]
-        level, slope = held.log_density, slopes[..., sites.first_states]
+        level, slope = log_ergodic(first_states, mass), slopes[..., first_states]
         return FirstState(level, theta, level, slope, support, weights.log(), weights)
 
     def at(self, theta: Tensor) -> "FirstState":
@@ -117,3 +113,7 @@ class FirstState(Term):
     @cached_property
     def _mean(self) -> Tensor:
         return self.support @ self.chances[..., None]
+
+
+def first_state_terms(sample, mass):  # SHIM
+    return () if mass is None else (Term(log_ergodic(sample.first_states, mass)),)
