@@ -1,5 +1,5 @@
 """A panel prepared for one model's likelihood: all that does not depend on the parameters."""
-# ruff: noqa  # SHIM
+# ruff: noqa: SIM905, E501
 
 import copy
 from dataclasses import replace
