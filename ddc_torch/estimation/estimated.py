@@ -18,7 +18,7 @@ from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import Fit, Run
 from ddc_torch.likelihood.shares import category_values
 from ddc_torch.models import Model
-from ddc_torch.models.frozen_parameters import formula_values
+from ddc_torch.models.formula_probes import formula_values
 from ddc_torch.support.device_transfers import moved
 from ddc_torch.support.finding import Finding
 from ddc_torch.version import versions

@@ -1,4 +1,4 @@
-"""An exit that was written as a state which is never left."""
+"""The warning for an exit that was written as an absorbing state, not as a terminal action."""
 
 import torch
 
@@ -29,9 +29,9 @@ def warn_of_exit(model: Structure) -> None:
     # A last period that happens to pay nothing is no exit, and a terminal action is a true one.
     allowed = allowed & (dynamics.expect(torch.ones_like(idle, dtype=torch.float64)) > 0)
     lasting = idle & leads_to(idle)
-    chances = dynamics.expect(lasting.double()).expand(-1, *model.space.shape)
+    probability = dynamics.expect(lasting.double()).expand(-1, *model.space.shape)
     # Where no choice changes the chance of getting there, the error cancels.
-    spread = chances.where(allowed, 0.0).amax(0) - chances.where(allowed, 1.0).amin(0)
+    spread = probability.where(allowed, 0.0).amax(0) - probability.where(allowed, 1.0).amin(0)
     if ((spread > 1e-9) & ~idle).any():
         state = model.space.describe(int(lasting.flatten().nonzero()[0]))
         ending = "until the last period" if isinstance(dynamics, LifeCycle) else "for ever"

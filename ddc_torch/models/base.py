@@ -78,7 +78,7 @@ class Model(ParametricStructure):
     """
 
     category_values: Mapping[str, tuple[str, ...]] = {}
-    """Each category's labels, with its base, once a panel has shown them."""
+    """The labels of each categorical covariate, with its base, once a panel has shown them."""
     _recipe: Recipe | None = None
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -299,7 +299,7 @@ class Model(ParametricStructure):
             f"{self.n_states:,} states, actions={first_few(self.actions)}, "
             f"players={self.n_players}, types={self.n_types}, beta={beta}, "
             f"names={first_few(self.names)}"
-        )
+        ) + ("" if self.shocks == LOGIT else f", shocks={type(self.shocks).__name__}")
 
 
 def require_model(model: object) -> None:

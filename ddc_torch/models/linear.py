@@ -1,4 +1,4 @@
-"""A linear model from plain arrays."""
+"""`LinearModel`: a model with a linear utility, declared from plain arrays."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
@@ -23,17 +23,17 @@ from ddc_torch.support.torch_modes import copied, hold, requiring_grad, tracked
 
 
 class LinearModel(Model):
-    """u(x, a) = features[x, a] · θ.
+    """A single agent's model from arrays, with the utility u(x, a) = features[x, a] · θ.
 
     Args:
-        features: (states, actions, d).
+        features: An array of the shape (states, actions, parameters).
         transitions: One (states, states) matrix or operator for each action, rows summing to 1.
             All of them, or some, may be `ddc.Free`.
-        beta: The discount factor.
+        beta: The discount factor, which may be `ddc.Free`.
         n_types: The number of unobserved types.
-        names, actions: Names of the parameters and of the actions.
-        available: (states, actions), true where the action may be taken. Elsewhere the features
-            and the transition's row are ignored.
+        names, actions: The names of the parameters and of the actions.
+        available: An array (states, actions) that is true where the action may be taken. Elsewhere
+            the features and the transition's row are ignored.
         options: Further arguments of `Model`.
     """
 
@@ -60,7 +60,7 @@ class LinearModel(Model):
         _require("names", (len(names),), (d,), table)
         if actions is not None:
             _require("actions", (len(actions),), (n_actions,), table)
-        declared = _declared(transitions)
+        are_free = _are_free(transitions)
         operators: list[Any] = _operators(_starts(transitions), table)
         trained = _Table(features) if isinstance(features, Tensor) and tracked(features) else None
         mask = None
@@ -71,7 +71,7 @@ class LinearModel(Model):
                 _without_faulty_rows(op, mask[:, a] == 0) for a, op in enumerate(operators)
             ]
         operators = [
-            Free(op) if free else op for op, free in zip(operators, declared, strict=False)
+            Free(op) if free else op for op, free in zip(operators, are_free, strict=False)
         ]
         super().__init__(
             [Controlled("state", operators)],
@@ -89,7 +89,7 @@ class LinearModel(Model):
 
 
 class _Table(nn.Module):
-    """Features that require a gradient."""
+    """An array of features that requires a gradient, and so must move and copy with the model."""
 
     table: Tensor
 
@@ -121,8 +121,8 @@ def _starts(transitions: Any) -> Any:
     return [*map(start_of, transitions)] if listed else start_of(transitions)
 
 
-def _declared(transitions: Any) -> Iterator[bool]:
-    """Whether each is to be estimated."""
+def _are_free(transitions: Any) -> Iterator[bool]:
+    """Return whether each action's transition is to be estimated."""
     if isinstance(transitions, list | tuple):
         return (isinstance(each, Free) for each in transitions)
     return repeat(isinstance(transitions, Free))
@@ -154,7 +154,7 @@ def _operators(transitions: Any, table: Tensor) -> list[Operator]:
 
 
 def _without_faulty_rows(operator: Operator, unused: Tensor) -> Operator:
-    """Unused rows may be empty or NaN: let each repeat a valid row."""
+    """Replace the empty or NaN rows of an unavailable action by a copy of a valid row."""
     sums = operator(torch.ones_like(unused, dtype=torch.float64).to(operator.device)).detach().cpu()
     faulty = (unused & ~((sums - 1).abs() < 1e-9)).numpy()
     if not faulty.any():

@@ -17,7 +17,7 @@ from ddc_torch.parts.parameters.parametric_tables import ParametricTable
 from ddc_torch.parts.states import Endogenous, Rule, Variable
 from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.parts.states.properties import (
-    first_laws_of,
+    all_laws_of,
     is_given,
     is_hidden,
     laws_of,
@@ -47,7 +47,7 @@ class Declaration:
     final_value: Callable[..., Any] | None = None
     reachable_from: Mapping[str, Any] | None = None
     discount: ParametricTable | None = None
-    """β, where it is estimated."""
+    """The table of β, if it is estimated."""
     outcomes: Mapping[str, Outcome] | None = None
     shocks: Shocks = LOGIT
 
@@ -84,7 +84,7 @@ class Declaration:
 
     def laws(self, firsts: bool = True) -> list[ParametricTable]:
         """List the tables that θ moves: β, transitions and, with `firsts`, first probabilities."""
-        moving = [law for v in self.states for law in (*laws_of(v), *first_laws_of(v) * firsts)]
+        moving = [law for v in self.states for law in (all_laws_of if firsts else laws_of)(v)]
         return moving if self.discount is None else [self.discount, *moving]
 
     def replacing(self, variables: Sequence[Variable]) -> "Declaration":
@@ -116,6 +116,11 @@ class Declaration:
         return space
 
     def _check_arguments(self) -> None:
+        if not isinstance(self.shocks, Shocks):
+            raise ModelError(
+                f"shocks is {self.shocks!r:.60}. Give an instance of a subclass of "
+                "ddc.shocks.Shocks, such as ddc.shocks.Logit(), or leave it out for the logit."
+            )
         require_arguments(self.utility, "The utility", "theta", "x", "a")
         require_arguments(self.final_value, "final_value", "theta", "x")
         require_arguments(self.available, "`available`", "x", "a")

@@ -29,7 +29,7 @@ from ddc_torch.support.memory_limits import require_memory
 
 @dataclass(frozen=True)
 class Moves:
-    """The laws of motion, which can be applied to any listing of a space's levels."""
+    """The endogenous variables' laws of motion, which apply to any listing of levels."""
 
     variables: Sequence[Variable]
     actions: tuple[str, ...]
@@ -44,19 +44,19 @@ class Moves:
 
     @cached_property
     def goes_on(self) -> np.ndarray:
-        """Whether each profile has a next period."""
+        """Whether each action profile has a next period, as it holds no terminal action."""
         return np.asarray(~np.isin(np.array(self.actions)[self.profiles], self.terminal).any(0))
 
     def usable(self, space: StateSpace) -> np.ndarray:
-        """Where a profile is available and goes on, (profiles, L or 1, Z or 1)."""
-        found = self.goes_on[:, None, None]
+        """Mark where a profile is available and not terminal, (profiles, L or 1, Z or 1)."""
+        usable = self.goes_on[:, None, None]
         if (allowed := self.allowed(space, torch.from_numpy(self.profiles))) is not None:
-            for table, own in zip(allowed.numpy(), self.profiles, strict=True):
-                found = found & table[own]
-        return found
+            for table, actions in zip(allowed.numpy(), self.profiles, strict=True):
+                usable = usable & table[actions]
+        return usable
 
     def post(self, space: StateSpace, usable: np.ndarray | None = None) -> np.ndarray:
-        """The codes after each profile and before any shock, (profiles, L or 1, Z or 1)."""
+        """Return the post-decision codes, before any shock, (profiles, L or 1, Z or 1)."""
         codes, post = space.codes()[:, None], np.zeros((self.profiles.shape[1], 1, 1), np.int64)
         if space.period is not None:
             stride = space.level_stride(space.period)
@@ -75,11 +75,11 @@ class Moves:
         return post
 
     def shocks(self, space: StateSpace) -> list[tuple[str, Operator | None]]:
-        """Each endogenous variable's name and shock."""
+        """List each endogenous variable's name and the transition of its shock."""
         return [(name, variable.shock) for variable, _, name in self._copies(space)]
 
     def shocked(self, space: StateSpace, codes: np.ndarray) -> "Shocked":
-        """Every outcome of the shocks, after each of these codes."""
+        """List every outcome of the shocks after each of these codes."""
         rows, chances = np.arange(len(codes)), np.ones(len(codes))
         estimated: list[tuple[Estimated, np.ndarray]] = []
         for name, shock in self.shocks(space):
@@ -100,14 +100,14 @@ class Moves:
         return Shocked(rows, codes, chances, estimated)
 
     def successors(self, space: StateSpace) -> np.ndarray:
-        """The sorted codes that can follow these levels."""
+        """Return the sorted codes that can follow the space's levels."""
         usable = self.usable(space)
         post, usable = np.broadcast_arrays(self.post(space, usable), usable)
         return distinct(self.shocked(space, distinct(post[usable])).codes)
 
     def overflowing(self, space: StateSpace) -> set[str]:
-        """The stocks that an action or a shock can take past their top from these levels."""
-        found, usable = set[str](), self.usable(space).any(2)
+        """Name the stocks that an action or a shock can take past their top from these levels."""
+        names, usable = set[str](), self.usable(space).any(2)
         for stock, player, name in self._copies(space):
             if isinstance(stock, Stock):
                 highest = stock.uncut(self.actions).clip(0)
@@ -116,13 +116,13 @@ class Moves:
                     highest = highest + max((after - before).max(), 0)
                 position = space.codes() // space.level_stride(name) % stock.n
                 if ((highest >= stock.n)[self.profiles[player]][:, position] & usable).any():
-                    found.add(name)
-        return found
+                    names.add(name)
+        return names
 
     def reachable(self, space: StateSpace, starts: Mapping[str, Any]) -> np.ndarray:
-        """The sorted codes of all that can follow the first values, and of those themselves."""
+        """Return the sorted codes of the first values, and of all that can follow them."""
         first = _combinations(space, first_positions(space, starts))
-        found, new, count = list[np.ndarray](), first[:0], 0
+        periods, new, count = list[np.ndarray](), first[:0], 0
         if space.period is None:
             known = new = first
             while len(new):
@@ -131,24 +131,26 @@ class Moves:
                 known = np.sort(np.concatenate([known, new]), kind="stable")
             return known
         for entering in space.by_period(first):
-            if found and len(found[-1]):
-                new = self.successors(space.listing(found[-1]))
-            found.append(distinct(np.concatenate([new, entering])) if len(entering) else new)
-            new, count = first[:0], count + len(found[-1])
+            if periods and len(periods[-1]):
+                new = self.successors(space.listing(periods[-1]))
+            periods.append(distinct(np.concatenate([new, entering])) if len(entering) else new)
+            new, count = first[:0], count + len(periods[-1])
             _require_room(space, count, len(self.goes_on))
-        return np.concatenate(found)
+        return np.concatenate(periods)
 
     def _copies(self, space: StateSpace) -> list[tuple[Endogenous, int, str]]:
-        own = [variable for variable in self.variables if isinstance(variable, Endogenous)]
-        return [(v, j, space.name_for(v.name, j)) for v in own for j in range(self.n_players)]
+        moving = [variable for variable in self.variables if isinstance(variable, Endogenous)]
+        return [(v, j, space.name_for(v.name, j)) for v in moving for j in range(self.n_players)]
 
     @torch.no_grad()
     def _ruled(self, rule: Rule, space: StateSpace, player: int, usable: np.ndarray) -> np.ndarray:
         domain = Domain(space, self.actions, torch.from_numpy(self.profiles))
         named = f"The rule of {rule.name!r}, which must give numbers (for text values 0, 1, …),"
-        own = space.axis(space.name_for(rule.name, player))
-        found = domain.evaluate(lambda x, a: as_value_of(own, rule.next_value(x, a)), player, named)
-        values, grid = found[0].numpy(), own.values.numpy()
+        ruled = space.axis(space.name_for(rule.name, player))
+        moved = domain.evaluate(
+            lambda x, a: as_value_of(ruled, rule.next_value(x, a)), player, named
+        )
+        values, grid = moved[0].numpy(), ruled.values.numpy()
         order = grid.argsort()
         place = order[np.searchsorted((grid[order][1:] + grid[order][:-1]) / 2, values)]
         # Formulas such as torch.where(…, 0.1, 0.2) give single precision.
@@ -183,7 +185,7 @@ class Shocked:
     """Each other shock, and which of its entries the outcome takes."""
 
     def operator(self, n_rows: int, levels: np.ndarray) -> Operator:
-        """From the rows to these sorted codes."""
+        """Return the transition from the rows to these sorted codes."""
         columns, shape = np.searchsorted(levels, self.codes), (n_rows, len(levels))
         matrix = scipy.sparse.coo_array((self.chances, (self.rows, columns)), shape=shape)
         if not self.estimated:
@@ -199,26 +201,26 @@ class Shocked:
 
 
 def _matrix(shock: Operator) -> Any:
-    """Its probabilities, or the numbers of those that are estimated."""
+    """Return a shock's probabilities, or if they are estimated, the entries' numbers."""
     if isinstance(shock, Estimated):
         return shock.numbered()
     return shock.to_scipy() if isinstance(shock, Sparse) else shock.to_dense().numpy()
 
 
 def first_positions(space: StateSpace, starts: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    """Each variable's places, from a value or several for some of them."""
+    """Return each variable's first positions, from the argument `reachable_from`."""
     if not isinstance(starts, Mapping):
         raise ModelError(f"reachable_from is {starts!r}. Give {{variable: a value or several}}.")
-    found = {axis.name: np.arange(axis.size) for axis in space.axes}
+    places = {axis.name: np.arange(axis.size) for axis in space.axes}
     for key, given in starts.items():
         find_name(key, list(dict.fromkeys([*space.per_player, *space.names])), "state variable")
         for name in {space.name_for(key, player) for player in range(space.n_players)}:
-            found[name] = distinct(space.axis(name).places(given, "reachable_from").ravel())
-    return found
+            places[name] = distinct(space.axis(name).places(given, "reachable_from").ravel())
+    return places
 
 
 def distinct(codes: np.ndarray) -> np.ndarray:
-    """`np.unique` by a merge sort, as the codes come in a few sorted runs."""
+    """Do what `np.unique` does by a merge sort, as the codes come in a few sorted runs."""
     codes = np.sort(codes, kind="stable")
     return np.asarray(codes[np.append(True, codes[1:] != codes[:-1])[: len(codes)]])
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from ddc_torch.parts.parameters.free import is_function
 from ddc_torch.parts.states import Exogenous, Variable
-from ddc_torch.parts.states.state_arguments import CHANCES, COEFFICIENT, MATRIX, is_array
+from ddc_torch.parts.states.state_arguments import COEFFICIENT, MATRIX, PROBABILITIES, is_array
 from ddc_torch.support.misuse import (
     FLAG,
     NAMES,
@@ -78,9 +78,9 @@ _EXPECTED = {name: expected.or_none() for name, expected in _OPTIONAL.items()} |
         "that state never be left, and make one action available there, which pays nothing",
         NAMES.accepts,
     ),
-    # Those of the built-in models.
+    # The arguments of the built-in models.
     "n_states": WHOLE,
-    "increments": CHANCES,
+    "increments": PROBABILITIES,
     "competition": NUMBER,
     "n_firms": WHOLE,
     "size_transition": Expected(
@@ -96,7 +96,7 @@ _EXPECTED = {name: expected.or_none() for name, expected in _OPTIONAL.items()} |
 }
 
 explained = explaining_misuse(_EXPECTED)
-"""For the constructor or a method of a model."""
+"""Decorates the constructor or a method of a model."""
 explained_for_arrays = explaining_misuse(
     _EXPECTED
     | {
@@ -107,4 +107,4 @@ explained_for_arrays = explaining_misuse(
         "actions": Expected("a list of names", is_list).or_none(),
     }
 )
-"""For `LinearModel`, which takes arrays in place of formulas."""
+"""Decorates `LinearModel`, which takes arrays in place of formulas."""

@@ -1,4 +1,4 @@
-"""The columns of θ: those that the user names, and then those of β and of the transitions."""
+"""The layout of θ: first the parameters that the user names, then β and the transitions'."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -12,13 +12,13 @@ from ddc_torch.parts.parameters.constraints import Constraints, is_several
 from ddc_torch.parts.parameters.free import Free, is_function
 from ddc_torch.parts.parameters.parametric_tables import Columns, Formula, ParametricTable
 from ddc_torch.parts.states import Variable
-from ddc_torch.parts.states.deferred_states import built, is_waiting
+from ddc_torch.parts.states.deferred_states import completed, is_waiting
 from ddc_torch.parts.states.estimated_transitions import number_law
 from ddc_torch.parts.states.properties import all_laws_of, name_of
 from ddc_torch.support.torch_modes import outside_transforms
 
 HIGHEST_BETA = 0.9999
-"""Where an estimated β stops, unless the horizon is finite."""
+"""The upper bound of an estimated β, unless the horizon is finite."""
 
 
 @outside_transforms()
@@ -52,7 +52,7 @@ def first_values(
 def bound_laws(
     states: Sequence[Variable], beta: Any, starts: Mapping[str, float], fixed: Any, ends: bool
 ) -> tuple[tuple[Variable, ...], ParametricTable | None]:
-    """The variables and β's law, with functions of theta evaluated at the first values."""
+    """Return the variables and β's table, with functions of theta bound at the first values."""
     discount = None
     if isinstance(beta, Free):
         discount = number_law(beta, "beta", 0.0, math.inf if ends else HIGHEST_BETA)
@@ -65,13 +65,13 @@ def bound_laws(
         starts |= {name: float(as_float64(v, "A fixed value")) for name, v in held.items()}
     if is_function(beta):
         discount = number_law(Formula(beta, starts, "The function for beta"), "beta")
-    return tuple(built(variable, starts) for variable in states), discount
+    return tuple(completed(variable, starts) for variable in states), discount
 
 
-def laid_out(own: Mapping[str, float], declared: Declaration) -> tuple[list[float], Constraints]:
-    """Every parameter's first value, and what restricts them by their nature."""
+def laid_out(named: Mapping[str, float], declared: Declaration) -> tuple[list[float], Constraints]:
+    """Return every parameter's first value, and the restrictions that its nature imposes."""
     columns = Columns.of(declared.laws())
-    names = distinct_names([*own, *columns.starts], "parameters")
+    names = distinct_names([*named, *columns.starts], "parameters")
     families = tuple(
         (name_of(variable), tuple(dict.fromkeys(name for law in laws for name in law.reads)))
         for variable in declared.states
@@ -79,7 +79,7 @@ def laid_out(own: Mapping[str, float], declared: Declaration) -> tuple[list[floa
     )
     domain = tuple(columns.domain.items())
     constraints = Constraints(names, domain=domain, simplexes=columns.simplexes, families=families)
-    return [*own.values(), *columns.starts.values()], constraints
+    return [*named.values(), *columns.starts.values()], constraints
 
 
 def checked_discount(value: Any, has_horizon: bool) -> float:

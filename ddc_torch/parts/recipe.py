@@ -74,11 +74,12 @@ def recording(owner: Any, init: Callable[..., None]) -> Callable[..., None]:
         for name, parameter in signature.parameters.items():
             if parameter.kind is parameter.VAR_KEYWORD:
                 del given[name]
+        # Only a model with the default shocks is saved as a recipe, so they need no entry.
         try:
             plain = {
                 name: _describe_argument(value, model.actions)
                 for name, value in given.items()
-                if name not in _HELD
+                if name not in _HELD and name != "shocks"
             }
         except NotPlain:
             return

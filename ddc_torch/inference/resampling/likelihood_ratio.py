@@ -31,6 +31,7 @@ from ddc_torch.inference.resampling import replicates
 from ddc_torch.inference.resampling.resimulate import resimulate
 from ddc_torch.likelihood.terms.first_state import STATIONARY
 from ddc_torch.models import Model
+from ddc_torch.models.formula_probes import same_shocks
 from ddc_torch.support.memory_limits import within_memory
 from ddc_torch.support.misuse import checked_call
 
@@ -186,6 +187,7 @@ def _check_nested(fewer: Estimate, more: Estimate) -> None:
         for part in ("names", "outcome_names", "n_states", "constraints")
     }
     same["beta"] = fewer._model.known_beta == more._model.known_beta
+    same["shocks"] = same_shocks(fewer._model, more._model)
     same["utility"] = not all(same.values()) or replicates.same_utility(fewer._model, more._model)
     same["initial_state"] = {fewer.initial_state, more.initial_state} <= {
         *STATIONARY

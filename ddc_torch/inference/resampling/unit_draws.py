@@ -28,6 +28,7 @@ from ddc_torch.inference.resampling import replicates
 from ddc_torch.inference.resampling.label_matching import hidden_paths, match_types, match_values
 from ddc_torch.likelihood.shares import share_name, sources
 from ddc_torch.models import Model
+from ddc_torch.models.formula_probes import same_shocks
 from ddc_torch.models.frozen_parameters import as_it_stands
 
 Outcome = tuple[Tensor, Tensor, Tensor]
@@ -173,6 +174,8 @@ def _alike(rebuilt: Model, model: Model) -> Model:
                 f"{getattr(rebuilt, part)}, not {getattr(model, part)}. Change only the "
                 "transitions, with model.with_states."
             )
+    if not same_shocks(model, rebuilt):
+        raise OptionError("transitions returned a model with other shocks. Pass it model.shocks.")
     # A grid that was estimated again moves the utility with it.
     if rebuilt.space.signature == model.space.signature and not replicates.same_utility(
         model, rebuilt

@@ -22,10 +22,10 @@ from ddc_torch.support.torch_modes import requiring_grad
 
 
 class BrandChoice(Model):
-    """The state is the last brand bought and every brand's price. See also `ddc.demand.build`.
+    """A household's repeated choice of a brand, given its last brand and every brand's price.
 
     The parameters are `brand_<name>` for each brand but the base, `price`, `repeat`, and then the
-    attributes.
+    attributes. `ddc.demand.build` makes such a model from purchases.
 
     Args:
         brands: The brands' names.
@@ -34,13 +34,12 @@ class BrandChoice(Model):
             number, or one for each brand, for independent AR(1) prices.
         beta: The discount factor from one trip to the next.
         n_grid: The number of points for each price, or a list with one for each brand.
-        discretisation: "rouwenhorst", or "tauchen" over ±2 long-run standard deviations.
+        discretisation: Either "rouwenhorst", or "tauchen" over ±2 long-run standard deviations.
         attributes: Each further attribute's mean for each brand, which households expect in
             every later period. The panel holds today's values, so the grid does not grow.
         base: The brand whose constant is zero. By default it is the last.
         lowest_price: Where a grid would reach prices of zero or less, it begins here instead.
-
-    Further arguments go to `Model`.
+        options: Further arguments of `Model`.
     """
 
     @explained
@@ -86,7 +85,7 @@ class BrandChoice(Model):
             )
 
     def grid_prices(self) -> Tensor:
-        """Each brand's price at each point of the price grid, (brands, points)."""
+        """Return each brand's price at each point of the price grid, (brands, points)."""
         x = State(self.space, 0, self.origin.device)
         return torch.stack([price.flatten() for price in self.price_process.prices(x)])
 

@@ -15,11 +15,14 @@ FEATURES: dict[str, Feature] = {
 
 
 class BusEngine(Model):
-    """Holds Rust's estimates for bus group 4.
+    """Rust's (1987) model of bus engine replacement, with his estimates for bus group 4.
 
-    Mileage rises by k bins with probability `increments[k]`, and piles up in the last bin. A
-    replaced engine moves like one in bin 0. `beta` and `increments` may be `ddc.Free`.
-    Further arguments go to `Model`.
+    Args:
+        beta: The discount factor from one month to the next. It may be `ddc.Free`.
+        n_states: The number of mileage bins. Mileage piles up in the last.
+        increments: The probabilities that mileage rises by 0, 1, 2, … bins, which may be
+            `ddc.Free`. A replaced engine moves like one in bin 0.
+        options: Further arguments of `Model`.
     """
 
     @explained

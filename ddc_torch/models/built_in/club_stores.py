@@ -20,9 +20,13 @@ from ddc_torch.support.torch_modes import requiring_grad
 
 
 class ClubStores(Model):
-    """`size_transition` holds counts or probabilities of moves between sizes 1, 2, …
+    """The entry game of wholesale club chains, after Dearing and Blevins (2025).
 
-    It may be `ddc.Free`, as may `beta`. Further arguments go to `Model`.
+    Args:
+        size_transition: Counts or probabilities of the moves between the market sizes 1, 2, …
+        n_firms: The number of chains, each with its own constant.
+        beta: The discount factor. It and `size_transition` may be `ddc.Free`.
+        options: Further arguments of `Model`.
     """
 
     @explained

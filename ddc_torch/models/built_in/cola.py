@@ -34,16 +34,19 @@ LONG_RUN_DEVIATIONS = (0.16, 0.15, 0.15, 0.13, 0.12, 0.12, 0.07)
 
 
 class Cola(BrandChoice):
-    """Seven brands on 7 × n_grid⁷ states, with the design's θ and π.
+    """A simulated market for seven brands of cola on 7 × n_grid⁷ states, with its true θ and π.
 
-    Fewer than five types are the first of the design's, and further ones repeat them. Further
-    arguments go to `Model`.
+    Args:
+        n_types: The number of types. The design has five, and any further ones repeat them.
+        n_grid: The number of grid points for each price.
+        beta: The discount factor from one trip to the next.
+        options: Further arguments of `Model`.
     """
 
     @explained
     def __init__(self, n_types: int = 5, n_grid: int = 5, beta: Any = 0.99, **options: Any) -> None:
-        shocks = [(1 - PERSISTENCE**2) * deviation**2 for deviation in LONG_RUN_DEVIATIONS]
-        prices = {"mean": MEANS, "persistence": PERSISTENCE, "shock_covariance": shocks}
+        variances = [(1 - PERSISTENCE**2) * deviation**2 for deviation in LONG_RUN_DEVIATIONS]
+        prices = {"mean": MEANS, "persistence": PERSISTENCE, "shock_covariance": variances}
         names = [*(f"brand_{brand}" for brand in BRANDS[:-1]), "price", "repeat"]
         options = design_values(THETA, PI, {**options, "parameters": names, "n_types": n_types})
         del options["parameters"]

@@ -37,11 +37,14 @@ FEATURES: dict[str, Feature] = {
 
 
 class EntryExit(Model):
-    """Holds the paper's θ and π, on 2 × n_grid⁵ states.
+    """The paper's model of a firm's entry and exit on 2 × n_grid⁵ states, with its θ and π.
 
-    Without `finite_dependence`, being active raises the next period's productivity w by 0.3.
-    `rho` is every shifter's persistence. `ddc.Free` gives each its own, on the design's grids.
-    Further arguments go to `Model`.
+    Args:
+        beta: The discount factor.
+        finite_dependence: If false, being active raises the next period's productivity w by 0.3.
+        n_grid: The number of grid points for productivity and for each of the four shifters.
+        rho: Their persistence. `ddc.Free` estimates one for each, on the design's grids.
+        options: Further arguments of `Model`.
     """
 
     @explained

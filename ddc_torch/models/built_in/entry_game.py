@@ -31,11 +31,11 @@ SIZE_TRANSITION = (
 
 
 class EntryGame(Model):
-    """Holds the paper's θ.
+    """The paper's game of entry and exit between several firms, with its θ.
 
     Args:
-        competition: RC: 2.4 in the mildly unstable design, and 4 in the very unstable one.
-        n_firms: Firm j has the fixed cost 2 − j/10.
+        competition: The effect RC of rivals. The unstable designs have 2.4 (mild) and 4 (severe).
+        n_firms: The number of firms. Firm j has the fixed cost 2 − j/10.
         beta: The discount factor.
         size_transition: The chain of the market's size, which takes the values 1, 2, …
         shifters: Further exogenous variables. The default is two AR(1) on five points.

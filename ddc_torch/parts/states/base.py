@@ -8,7 +8,7 @@ from torch import Tensor
 from ddc_torch.errors import ModelError
 from ddc_torch.operators import Dense, Operator, as_operator, check_stochastic
 from ddc_torch.parts.argument_checks import as_float64, distinct_names
-from ddc_torch.parts.states.estimated_transitions import matrix_law, value_at_start
+from ddc_torch.parts.states.estimated_transitions import Estimated, matrix_law, value_at_start
 
 _LISTED = 12
 
@@ -33,10 +33,12 @@ class Described:
         else:
             size = fields.get("n") or len(fields.get("values", ()))
             parts = [repr(fields.get("name")), *[f"{size:,} values"] * bool(size)]
-        operators = [fields.get(name) for name in ("operator", "shock", "first")]
-        if any(hasattr(each, "law") for each in (*operators, *fields.get("operators", ()))):
-            parts.append("estimated")
+        parts += ["estimated"] * self._is_estimated()
         return f"{type(self).__name__}({', '.join(parts)})"
+
+    def _is_estimated(self) -> bool:
+        single = [getattr(self, name, None) for name in ("operator", "shock", "first")]
+        return any(isinstance(op, Estimated) for op in (*single, *getattr(self, "operators", ())))
 
 
 class ChainVariable(Described):

@@ -1,4 +1,4 @@
-"""State variables that hold a function of theta, and so wait for the model's first values."""
+"""State variables that hold a function of theta, and are built once a model names θ."""
 
 import copy
 import functools
@@ -7,10 +7,8 @@ from collections.abc import Callable, Mapping
 from typing import Any, ParamSpec, TypeVar
 
 from ddc_torch.errors import ModelError
-from ddc_torch.operators import Operator
 from ddc_torch.parts.parameters.free import Free, holds_estimated, is_function
 from ddc_torch.parts.parameters.parametric_tables import Formula, ParametricTable
-from ddc_torch.parts.states.estimated_transitions import Estimated
 from ddc_torch.support.pickling import picklable
 
 P = ParamSpec("P")
@@ -20,7 +18,7 @@ V = TypeVar("V")
 def estimable(
     *names: str, listed: bool = False
 ) -> Callable[[Callable[P, None]], Callable[P, None]]:
-    """For a constructor whose arguments of these names may be estimated; if `listed`, by items."""
+    """Decorate a constructor whose arguments `names` may be estimated, by item if `listed`."""
 
     def decorate(init: Callable[P, None]) -> Callable[P, None]:
         signature = inspect.signature(init)
@@ -42,7 +40,7 @@ def estimable(
             free = any(isinstance(item, Free) for item in items)
             if free or given.get("hidden"):
                 variable._arguments = copy.deepcopy(_Arguments(given))
-            if free and not any(isinstance(each, Estimated) for each in _operators(variable)):
+            if free and not variable._is_estimated():
                 raise ModelError(
                     "ddc.Free got probabilities that are all 0 or 1, and zeros stay zero. Start "
                     "each move that can happen at a positive probability, or drop ddc.Free."
@@ -54,12 +52,12 @@ def estimable(
 
 
 def is_waiting(variable: object) -> bool:
-    """Whether it is not built yet."""
+    """Return whether the variable is still unbuilt, as it waits for a model's parameters."""
     return hasattr(variable, "_waiting")
 
 
-def built(variable: V, starts: Mapping[str, float]) -> V:
-    """The variable, with its functions evaluated at these values of the parameters."""
+def completed(variable: V, starts: Mapping[str, float]) -> V:
+    """Return the variable, built with its functions evaluated at these first values."""
     if not is_waiting(variable):
         return variable
     other = object.__new__(type(variable))
@@ -76,7 +74,7 @@ def built(variable: V, starts: Mapping[str, float]) -> V:
 
 
 class _Arguments(dict[str, Any]):
-    """A constructor's, which may hold lambdas."""
+    """The arguments of a constructor, which can be pickled even if they hold lambdas."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Arguments, (_shippable(self),)
@@ -100,8 +98,3 @@ def _changed(value: Any, listed: bool, change: Callable[[Any], Any]) -> Any:
     if listed and isinstance(value, list | tuple):
         return [_changed(item, False, change) for item in value]
     return change(value) if _is_unbound(value) else value
-
-
-def _operators(variable: Any) -> list[Operator]:
-    own = [getattr(variable, name, None) for name in ("operator", "shock", "first")]
-    return [each for each in (*own, *getattr(variable, "operators", ())) if each is not None]

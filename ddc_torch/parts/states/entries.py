@@ -1,4 +1,4 @@
-"""Single entries of an operator, found without forming it."""
+"""Single entries of a transition, looked up without forming its matrix."""
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ _CHUNK_ENTRIES = 1_000_000
 
 @torch.no_grad()
 def chances(operator: Operator, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """The probability of each move from a row to a column; if it is estimated, at the start."""
+    """Return the probability of each move from a row to a column, at the first values of θ."""
     operator = operator.start if isinstance(operator, Estimated) else operator
     if isinstance(operator, Identity) or not len(rows):
         return np.asarray(rows == columns, dtype=float)
@@ -19,13 +19,13 @@ def chances(operator: Operator, rows: np.ndarray, columns: np.ndarray) -> np.nda
         return np.asarray(operator.matrix.detach().cpu().numpy()[rows, columns])
     if isinstance(operator, Sparse):
         return np.asarray(operator.to_scipy()[rows, columns])
-    found = np.ones(len(rows))
+    entries = np.ones(len(rows))
     if isinstance(operator, Kronecker):
         for part in reversed(operator.parts):
             rows, row = np.divmod(rows, part.shape[0])
             columns, column = np.divmod(columns, part.shape[1])
-            found *= chances(part, row, column)
-        return found
+            entries *= chances(part, row, column)
+        return entries
     distinct, where = np.unique(rows, return_inverse=True)
     size = max(1, _CHUNK_ENTRIES // max(operator.shape))
     for start in range(0, len(distinct), size):
@@ -34,5 +34,5 @@ def chances(operator: Operator, rows: np.ndarray, columns: np.ndarray) -> np.nda
         device = next(operator.buffers(), mass).device
         reached = operator.adjoint(mass.to(device)).cpu().numpy()
         inside = (where >= start) & (where < start + size)
-        found[inside] = reached[where[inside] - start, columns[inside]]
-    return found
+        entries[inside] = reached[where[inside] - start, columns[inside]]
+    return entries

@@ -25,7 +25,7 @@ from ddc_torch.support.misuse import (
 
 
 def is_array(value: Any, *dimensions: int) -> bool:
-    """Whether it holds numbers in one of these numbers of dimensions, or may be estimated so."""
+    """Return whether it holds numbers, known or estimated, in one of these dimensions."""
     if isinstance(value, Free | Formula):
         return is_array(value.start, *dimensions)
     if is_function(value):
@@ -54,7 +54,9 @@ def _are_shocks(value: Any) -> bool:
 
 _OR_ESTIMATED = ", which may be ddc.Free or a function of theta"
 MATRIX = Expected("a square matrix" + _OR_ESTIMATED, lambda value: is_array(value, *range(2, 9)))
-CHANCES = Expected("a list of probabilities" + _OR_ESTIMATED, lambda value: is_array(value, 1))
+PROBABILITIES = Expected(
+    "a list of probabilities" + _OR_ESTIMATED, lambda value: is_array(value, 1)
+)
 COEFFICIENT = Expected("one number" + _OR_ESTIMATED, lambda value: is_array(value, 0))
 _VALUES = Expected("a list of numbers or of labels, one for each value", _are_values)
 
@@ -73,7 +75,7 @@ _EXPECTED = {
     "given": NAMES.or_none(),
     "interpolate": FLAG,
     "hidden": FLAG,
-    "first": CHANCES.or_none(),
+    "first": PROBABILITIES.or_none(),
     "rho": COEFFICIENT,
     "sigma": COEFFICIENT,
     "intercept": COEFFICIENT,
@@ -83,7 +85,7 @@ _EXPECTED = {
     "moves": Expected("{action: whole number of levels, or a function of the levels}", by_name),
     "shocks": Expected("{change: probability}", _are_shocks).or_none(),
     "reset": Expected("the name of the action that resets it", is_text),
-    "increments": CHANCES,
+    "increments": PROBABILITIES,
 }
 _ON_A_CHAIN = "Declare the variable as a Markov chain, which has that option."
 _HINTS = {
@@ -98,6 +100,6 @@ _HINTS = {
 }
 
 explained = explaining_misuse(_EXPECTED, hints=_HINTS)
-"""For the constructor of a state variable."""
+"""Decorates the constructor of a state variable."""
 explained_with_values = explaining_misuse(_EXPECTED | {"values": _VALUES}, hints=_HINTS)
-"""For one whose `values` cannot be left out."""
+"""Decorates a constructor whose `values` cannot be left out."""

@@ -13,6 +13,7 @@ from torch import Tensor
 from ddc_torch.data.panel import Panel
 from ddc_torch.likelihood import ObservationIndex
 from ddc_torch.models import Model
+from ddc_torch.models.formula_probes import shock_values
 from ddc_torch.parts.utility.flow_utility import Utility
 
 _OFF_GRID_ROWS = 200
@@ -69,6 +70,8 @@ def probes(model: Model, panel: Panel) -> dict[str, np.ndarray]:
         found["reachable states"] = torch.stack(
             [codes @ irregular_weights(len(codes), 0, theta), codes.norm()]
         )
+    for probe in shock_values(model):
+        found["shocks"] = torch.stack([probe, 1 + probe.abs()])
     found["available actions"] = _sums(allowed[None].to(theta), model, shape)
     found |= _utility(model.flow, model, shape, "")
     if panel.exact:
@@ -85,9 +88,8 @@ def first_difference(saved: dict[str, np.ndarray], model: Model, panel: Panel) -
     for part, (sums, scale) in saved.items():
         if part not in found or not (np.abs(found[part][0] - sums) <= tolerance * scale).all():
             return part
-    return next(
-        (part for part in ("outcomes or moves",) if part in found and part not in saved), None
-    )
+    optional = ("outcomes or moves", "shocks")
+    return next((part for part in optional if part in found and part not in saved), None)
 
 
 def _utility(flow: Utility, model: Model, shape: tuple[int, int], where: str) -> dict[str, Tensor]:

@@ -18,6 +18,7 @@ from ddc_torch.parts.parameters.parametric_tables import Formula
 from ddc_torch.parts.recipe import NotPlain, build_argument, build_variable, describe_variable
 from ddc_torch.parts.utility.formula_arguments import Action, State
 from ddc_torch.results.storage.fingerprint import first_difference, outline, probes
+from ddc_torch.shocks import LOGIT
 from ddc_torch.support.torch_modes import tracked_tensors
 
 _CLASSES = {
@@ -112,7 +113,7 @@ def _restore(model: Model, saved: dict[str, Tensor]) -> None:
 
 def _describe_recipe(model: Model) -> dict[str, Any]:
     variables = model.declaration.states
-    if model.redeclared:
+    if model.redeclared or model.shocks != LOGIT:
         raise NotPlain
     if (recipe := model._recipe) is not None:
         changed = [new for new, old in zip(variables, recipe.states, strict=True) if new is not old]

@@ -16,7 +16,8 @@ from ddc_torch.data.panel import Panel
 from ddc_torch.errors import DDCError, FileError
 from ddc_torch.likelihood.shares import dummies, sources
 from ddc_torch.models import Model
-from ddc_torch.models.frozen_parameters import as_it_stands, law_values
+from ddc_torch.models.formula_probes import law_values, shock_values
+from ddc_torch.models.frozen_parameters import as_it_stands
 from ddc_torch.parts.states.properties import is_hidden
 from ddc_torch.results.storage.fingerprint import irregular_weights
 from ddc_torch.runs.folder.files import damaged
@@ -119,6 +120,7 @@ def _model_content(model: Model) -> tuple[str, list[Tensor]]:
     if model.declaration.laws() or model.outcome_names:
         with seeded_torch(0, model.origin.device):
             tensors += law_values(as_it_stands(model), model.origin[None])
+    tensors += shock_values(model)
     facts = (model.known_beta, model.names, model.actions, model.space.signature, model.constraints)
     return repr(facts), tensors
 
