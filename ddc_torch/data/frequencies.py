@@ -14,7 +14,7 @@ _BY_CHANCE = 0.01
 
 
 def recounted(panel: Panel, counts: np.ndarray) -> Panel:
-    """The panel with these frequencies, and without the units whose count is zero."""
+    """Return the panel with these frequencies, and without the units whose count is zero."""
     return replace(panel.select(counts > 0), frequency=torch.from_numpy(counts[counts > 0]))
 
 
@@ -28,14 +28,14 @@ def written_out(panel: Panel, job: str, remedy: str) -> Panel:
 
 
 def has_whole_weights(panel: Panel) -> bool:
-    """Whether the weights could be counts of identical units."""
+    """Return whether the weights could be counts of identical units."""
     if panel.weight is None or panel.frequency is not None:
         return False
     return bool((panel.weight.frac() == 0).all() & (panel.weight > 1).any())
 
 
 def looks_counted(panel: Panel, by_chance: float = _BY_CHANCE) -> bool:
-    """Whether the weights are whole, and identical units seem to have been merged.
+    """Return whether the weights are whole, and identical units seem to have been merged.
 
     Two sampled units that agree in all but their last choice often agree in that too. A panel
     with many such pairs, and no two equal units, is therefore a table of counts. A sample looks

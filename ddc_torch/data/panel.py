@@ -227,7 +227,7 @@ class Panel(Observations):
         return variable in checks.jumping_variables(self.findings)
 
     def select(self, units: Any) -> "Panel":
-        """The units at these positions, or under a mask. One listed twice becomes two units.
+        """Take the units at these positions, or under a mask. One listed twice becomes two units.
 
         Units keep their weights and frequencies, and those of one cluster stay in one cluster.
         """
@@ -310,5 +310,5 @@ class Panel(Observations):
 
 
 def _listed(names: Any) -> list[Any]:
-    """One name, or several, as a list."""
+    """Return one name, or several, as a list."""
     return list(names) if is_list_like(names) else [names]

@@ -127,7 +127,7 @@ def place_states(
 
 
 def named_states(panel: Observations, model: Model) -> dict[str, Any]:
-    """Each variable's values or labels, by row."""
+    """Return each variable's values or labels, by row."""
     table: dict[str, Any] = {}
     for axis in (axis for axis in model.space.axes if not axis.hidden):
         position = model.space.position(axis.name, panel.state).numpy()

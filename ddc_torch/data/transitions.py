@@ -63,7 +63,7 @@ def transition_frequencies(
     weight: str | None = None,
     frequency: str | None = None,
 ) -> Floats:
-    """Relative frequencies (state, next state), or (action, state, next state) with ``action``.
+    """Estimate a transition (state, next state), or one for each action, by its frequencies.
 
     Args:
         values: The states in the matrix's order, as numbers or labels. By default every whole
@@ -118,7 +118,7 @@ def increment_frequencies(
     weight: str | None = None,
     frequency: str | None = None,
 ) -> Floats:
-    """The probabilities that a counter rises by 0, 1, 2, ... in one period.
+    """Estimate the probabilities that a counter rises by 0, 1, 2, ... in one period.
 
     Args:
         reset: A column that is 1 or true in the period of a reset. The counter then rises from 0.
@@ -165,7 +165,7 @@ def fit_ar1(
     weight: str | None = None,
     frequency: str | None = None,
 ) -> AR1Fit:
-    """Pooled least squares of a column on its own lag. sigma² has n - 2 degrees of freedom.
+    """Regress a column on its own lag, over all units. sigma² has n - 2 degrees of freedom.
 
     Under weights their sum stands for n there. If they average less than 1, they cannot be counts
     of units, and are scaled to average 1.

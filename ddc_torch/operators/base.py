@@ -113,7 +113,7 @@ class Derived:
         return made
 
     def cast(self, source: Tensor, dtype: torch.dtype) -> Tensor:
-        """The buffer in another dtype."""
+        """Return the buffer in another dtype."""
         return (
             source if source.dtype == dtype else self.get(dtype, source, lambda: source.to(dtype))
         )

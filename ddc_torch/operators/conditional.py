@@ -59,7 +59,7 @@ class Conditional(Operator):
         return rows + (moved - position) * math.prod(self.grid[self.axis + 1 :])
 
     def _forgets(self) -> bool:
-        """Whether each matrix is known to repeat one row, as after a replacement."""
+        """Return whether each matrix is known to repeat one row, as after a replacement."""
         matrices, n = self.matrices, self.grid[self.axis]
         if type(matrices) is not Dense or tracked(table := matrices.matrix) or not table.is_cpu:
             return False

@@ -12,7 +12,7 @@ from ddc_torch.operators.sparse import Sparse
 
 
 def as_operator(matrix: Any, name: str = "transition") -> Operator:
-    """An operator as it is, or a float64 copy of a dense or sparse matrix.
+    """Return an operator as it is, or a float64 copy of a dense or sparse matrix.
 
     It takes NumPy arrays, nested lists, SciPy sparse matrices, torch tensors of any layout, and
     the `SparseTensor` of torch-sparse.

@@ -22,7 +22,7 @@ def tauchen(
     width: float = 3.0,
     grid: Any = None,
 ) -> tuple[Tensor, Tensor]:
-    """Tauchen's (1986) grid and matrix: each point takes the normal mass nearest to it.
+    """Return Tauchen's (1986) grid and matrix: each point takes the normal mass nearest to it.
 
     The grid spans the long-run mean ± `width` long-run standard deviations, unless it is given.
     On a given grid, rho may be 1 or more.
@@ -45,7 +45,7 @@ def tauchen(
 def rouwenhorst(
     n: int, rho: float, sigma: float = 1.0, intercept: float = 0.0
 ) -> tuple[Tensor, Tensor]:
-    """Rouwenhorst's (1995) grid and matrix, with exact conditional means and variances.
+    """Return Rouwenhorst's (1995) grid and matrix, with exact conditional means and variances.
 
     The state counts how many of n − 1 independent two-state chains are up.
     """
@@ -58,7 +58,7 @@ def rouwenhorst(
 def skewed_chain(
     n: int, rho: float, variance: float, mean: float, lowest: float
 ) -> tuple[Tensor, Tensor]:
-    """Rouwenhorst's construction on a grid that begins at `lowest`, with the chains up less often.
+    """Return Rouwenhorst's chain on a grid from `lowest`, with its two-state chains up less often.
 
     The conditional means and the long-run variance are still exact. A rho below what so skewed a
     chain can have is raised to that.
@@ -95,7 +95,7 @@ def _even(n: int) -> np.ndarray:
 
 
 def _moments(rho: float, sigma: float, intercept: float) -> tuple[float, float]:
-    """The long-run mean and standard deviation."""
+    """Return the long-run mean and standard deviation."""
     if abs(rho) >= 1:
         raise ModelError(f"An AR(1) with rho={rho} has no long-run distribution. Give |rho| < 1.")
     return intercept / (1 - rho), sigma / math.sqrt(1 - rho**2)

@@ -55,7 +55,7 @@ class Kronecker(Composite):
         return _mode_products(parts, rows, False, out, True).view(*x.shape[:-1], -1, lead).mT
 
     def last(self, size: int) -> Callable[[Tensor], Tensor] | None:
-        """The product with the last factors alone, if they span just so many columns."""
+        """Return the product with the last factors alone, if they span just so many columns."""
         parts = self.parts
         while parts and math.prod(part.shape[1] for part in parts) > size:
             parts.pop(0)
@@ -88,7 +88,7 @@ class Kronecker(Composite):
         return out.view(shape)
 
     def _is_recorded(self, x: Tensor) -> bool:
-        """Whether a backward pass may follow, which would copy the whole batch for each piece."""
+        """Return whether a backward pass may follow, which would copy the batch for each piece."""
         if in_any_transform() or not torch.is_grad_enabled():
             return in_any_transform()
         return any(map(tracked, (x, *self.buffers(), *self.parameters())))

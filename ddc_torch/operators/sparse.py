@@ -79,7 +79,7 @@ class Sparse(Operator):
         return self.columns[draw_entries(self.values, first, end, rng, self._derived)].long()
 
     def rows(self) -> Tensor:
-        """The row of each entry."""
+        """Return the row of each entry."""
         return torch.repeat_interleave(self.offsets.diff().long(), output_size=len(self.columns))
 
     def to_scipy(self) -> scipy.sparse.csr_array:
@@ -90,7 +90,7 @@ class Sparse(Operator):
         return scipy.sparse.csr_array((values, columns, offsets), shape=self.shape, copy=True)
 
     def product(self, values: Tensor, x: Tensor, transposed: bool) -> Tensor:
-        """The differentiable product with the matrix that has these entries."""
+        """Return the differentiable product with the matrix that has these entries."""
         out: Tensor = _Product.apply(values, x, self, transposed)
         return out
 

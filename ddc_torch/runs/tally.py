@@ -20,7 +20,7 @@ Records = list[dict[str, Any]]
 
 
 def tally(folder: str | os.PathLike[str]) -> pd.DataFrame:
-    """Columns are the settings by their dotted keys, then the figures.
+    """Tabulate a Monte Carlo sweep: the settings by their dotted keys, and then the figures.
 
     A figure's `_std_error`, labelled `_se`, is its Monte Carlo standard error. Means are over the
     replications that gave an estimate, converged or not; `converged` is a share of all.
@@ -29,7 +29,7 @@ def tally(folder: str | os.PathLike[str]) -> pd.DataFrame:
 
 
 def squared_errors(folder: str | os.PathLike[str]) -> pd.DataFrame:
-    """The rows of `tally`, with a column for each seed. NaN marks a panel with no estimate."""
+    """Return the rows of `tally`, with a column for each seed. NaN marks a failed estimate."""
     rows = [
         {r["seed"]: np.square(_errors(r)).sum() for r in records if "error" not in r}
         for _, records in _studies(folder)
@@ -38,7 +38,7 @@ def squared_errors(folder: str | os.PathLike[str]) -> pd.DataFrame:
 
 
 def _studies(folder: str | os.PathLike[str]) -> list[tuple[dict[str, Any], Records]]:
-    """Each distinct setting, with its replications."""
+    """Return each distinct setting, with its replications."""
     chosen: dict[str, dict[str, Any]] = {}
     records: dict[str, dict[int, dict[str, Any]]] = defaultdict(dict)
     models: list[dict[str, Any]] = []

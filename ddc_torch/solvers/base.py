@@ -55,7 +55,7 @@ class Solver(ABC):
     def slopes(
         self, jacobian: Linear, forcing: Tensor, guess: Tensor | None, q: float, tol: float
     ) -> Solution:
-        """The derivative of Γ^q at its fixed point, one column for each column of ∂G/∂θ.
+        """Return the derivative of Γ^q at its fixed point, one column for each column of ∂G/∂θ.
 
         A smoothed solver falls back on successive approximation there, which gives the first q
         terms of the Neumann series. `guess` only warms up an exact solve.
@@ -84,5 +84,5 @@ def on_plain_numbers(
 
 
 def finished(residual: float, tol: float, y: Tensor) -> bool:
-    """Whether a loop may end: it has converged or broken down, and y carries no derivative."""
+    """Return whether a loop may end: it has converged or broken down, and y has no derivative."""
     return not tol < residual < math.inf and not tracked(y)

@@ -123,7 +123,7 @@ class _Progress:
 
 
 def _inverse(norm: Tensor, negligible: float) -> Tensor:
-    """The factor that gives unit vectors, and zero where the Krylov space is exhausted."""
+    """Return the factor that gives unit vectors, and zero where the Krylov space is exhausted."""
     return threshold(norm, negligible, math.inf).reciprocal()
 
 

@@ -108,7 +108,7 @@ def _ahead(problem: AffineMap, y: Tensor, tol: float, max_products: int) -> Solu
 
 
 def _direct_cost(systems: int, n: int) -> float:
-    """What an LU solve costs, counted in GMRES steps. Iterating gives way once it has cost as much.
+    """Return an LU solve's cost in GMRES steps. Iterating gives way once it has cost as much.
 
     That rescues mid-sized models whose state mixes slowly, such as mileage in fine bins.
     """

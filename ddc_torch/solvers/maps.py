@@ -70,10 +70,10 @@ class FixedPointMap(ABC):
 
     @abstractmethod
     def jacobian(self, y: Tensor) -> Linear:
-        """The product with the Jacobian of G at y."""
+        """Return the product with the Jacobian of G at y."""
 
     def swept(self) -> Tensor:
-        """The fixed point by backward induction."""
+        """Return the fixed point by backward induction."""
         raise OptionError(
             "Backward induction needs a finite horizon, and the policy valuation or Bellman "
             "equation. Choose another solver."
@@ -151,7 +151,7 @@ def exactly(value: Tensor) -> Solution:
 
 
 def column_groups(y: Tensor, growth: int = 1, reads: int = 0) -> int:
-    """Into how many groups to split y's columns, if the work makes them `growth` times as long.
+    """Choose how many groups y's columns form, if the work makes them `growth` times as long.
 
     Each group `reads` so many entries again, so a group should not be far smaller than that.
     """
@@ -187,7 +187,7 @@ def worst(*measures: float) -> float:
 
 
 def sup_norm(y: Tensor) -> Tensor:
-    """Each column's largest absolute entry."""
+    """Return each column's largest absolute entry."""
     y = y.detach()
     if y.numel() <= _SMALL_ENTRIES:
         return torch.linalg.vector_norm(y, math.inf, -1)
@@ -195,7 +195,7 @@ def sup_norm(y: Tensor) -> Tensor:
 
 
 def relative_residual(gap: Tensor, y: Tensor) -> float:
-    """The largest ‖G(y) − y‖∞ / (1 + ‖y‖∞) over the columns, given gap = G(y) − y."""
+    """Return the largest ‖G(y) − y‖∞ / (1 + ‖y‖∞) over the columns, given gap = G(y) − y."""
     return float(underlying(residuals(gap, y)).max())
 
 
@@ -212,7 +212,7 @@ def watched_residual(gap: Tensor, y: Tensor) -> float:
 
 
 def transposed(linear: Linear) -> Linear:
-    """The adjoint of a square linear map, by reverse-mode differentiation."""
+    """Return the adjoint of a square linear map, by reverse-mode differentiation."""
     if isinstance(linear, Triangular):
         return Triangular(transposed(linear.product), transposed(linear.inverse))
     if isinstance(linear, Transposable):

@@ -133,7 +133,7 @@ def checking_later(work: Callable[[], T], like: Tensor) -> T:
 
 
 def planned_steps() -> int:
-    """The Krylov steps of a full solve in work that runs ahead, and 0 in any other."""
+    """Return the Krylov steps of a full solve in work that runs ahead, and 0 in any other."""
     plan, noted = _active.get()
     return 0 if plan is None or noted is None else round(plan.steps)
 

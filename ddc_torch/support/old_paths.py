@@ -62,7 +62,7 @@ _PATHS = {
 
 
 def present_name(name: str) -> str:
-    """The dotted name that a module's member has today. Any other text stays as it is."""
+    """Return the dotted name that a module's member has today. Any other text stays as it is."""
     module, dot, member = name.rpartition(".")
     return _PATHS.get(module, module) + dot + member
 

@@ -41,7 +41,7 @@ def transformed(tensor: Tensor) -> bool:
 
 
 def in_any_transform() -> bool:
-    """Whether a tensor can be `transformed` here."""
+    """Return whether a tensor can be `transformed` here."""
     return forward_ad._current_level >= 0 or in_transform()
 
 
@@ -124,7 +124,7 @@ def outer_tangents(saved: Sequence[Tensor]) -> Iterator[list[Tensor]]:
 
 
 def forward_slope(function: Callable[[Tensor], Tensor], point: Tensor, change: Tensor) -> Tensor:
-    """The derivative at `point` in the direction of `change`."""
+    """Return the derivative at `point` in the direction of `change`."""
     with _FORWARD_MODE:
         _load_forward_mode()
         slope: Tensor = torch.func.jvp(function, (point,), (change,))[1]
@@ -178,7 +178,7 @@ def tracked_tensors(module: nn.Module) -> dict[str, Tensor]:
 
 
 def rebound(module: M, tensors: Mapping[str, Tensor]) -> M:
-    """A module that shares all else with this one, but has these tensors by their dotted names."""
+    """Return a module that has these tensors by their dotted names, and shares all else."""
     other = object.__new__(type(module))
     vars(other).update(vars(module))
     for store in ("_parameters", "_buffers"):
@@ -211,7 +211,7 @@ def copied(module: M, memo: dict[int, Any]) -> M:
 
 
 def requiring_grad(**arguments: Any) -> tuple[str, ...]:
-    """The names of those arguments that hold a tensor which requires a gradient."""
+    """Return the names of those arguments that hold a tensor which requires a gradient."""
 
     def any_in(value: Any) -> bool:
         if isinstance(value, Mapping | list | tuple):

@@ -16,7 +16,7 @@ _FIRST_AGE = 16
 
 
 def bus_engine() -> pd.DataFrame:
-    """Madison Metro's bus groups 1 to 4, from John Rust (Econometrica, 1987).
+    """Load Madison Metro's bus groups 1 to 4, from John Rust (Econometrica, 1987).
 
     Returns:
         A row for each `bus_id` and `period`, a month, with Rust's `group` and the `odometer`.
@@ -51,7 +51,7 @@ def _one_bus(numbers: np.ndarray, group: int) -> pd.DataFrame:
 
 
 def bus_routes() -> pd.DataFrame:
-    """1,000 simulated buses in the design of Arcidiacono and Miller (Econometrica, 2011).
+    """Load 1,000 simulated buses in the design of Arcidiacono and Miller (Econometrica, 2011).
 
     They are from Tyler Ransom's course in econometrics.
 
@@ -70,23 +70,23 @@ def bus_routes() -> pd.DataFrame:
 
 
 def club_stores() -> pd.DataFrame:
-    """Sam's Club, Costco and BJ's, from Dearing and Blevins (Review of Economic Studies, 2025).
+    """Load the wholesale clubs of Dearing and Blevins (Review of Economic Studies, 2025).
 
     Returns:
         A row for each of 1,610 US counties (`market`) and 12 years (`year`). `active1` to
-        `active3` are 1 where a chain has a store, `lactive1` to `lactive3` are the same a year
-        before, and `pop` is the county's size, from 1 to 5.
+        `active3` are 1 where a chain (Sam's Club, Costco, BJ's) has a store, `lactive1` to
+        `lactive3` are the same a year before, and `pop` is the county's size, from 1 to 5.
     """
     return pd.read_csv(original("clubstore_county.csv"))
 
 
 def club_store_transitions() -> np.ndarray:
-    """The authors' counts of moves between the five sizes, for `ddc.models.ClubStores`."""
+    """Return the authors' counts of moves between the five sizes, for `ddc.models.ClubStores`."""
     return read_matrix(original("ptrans.txt"))
 
 
 def careers() -> pd.DataFrame:
-    """1,373 men of the NLSY79, from Keane and Wolpin (Journal of Political Economy, 1997).
+    """Load 1,373 men of the NLSY79, from Keane and Wolpin (Journal of Political Economy, 1997).
 
     Returns:
         A row for each `person` and `age`, from 16. `choice` is "school", "home", "white", "blue"
@@ -108,7 +108,7 @@ def careers() -> pd.DataFrame:
 
 
 def catsup() -> pd.DataFrame:
-    """300 households' ketchup, from Jain, Vilcassim and Chintagunta (1994).
+    """Load 300 households' ketchup, from Jain, Vilcassim and Chintagunta (1994).
 
     Returns:
         A row for each trip, for `ddc.Purchases.from_wide`: the household's `id`, its `choice`, and
@@ -118,7 +118,7 @@ def catsup() -> pd.DataFrame:
 
 
 def yogurt() -> pd.DataFrame:
-    """100 households' yogurt, from Jain, Vilcassim and Chintagunta (1994).
+    """Load 100 households' yogurt, from Jain, Vilcassim and Chintagunta (1994).
 
     Returns:
         The same as `catsup`, without `disp`.

@@ -44,7 +44,7 @@ def parse_number(cell: Any, decimal: str) -> int | float | None:
 
 
 def is_number(cell: Any) -> bool:
-    """Whether the cell is a number under either decimal mark."""
+    """Return whether the cell is a number under either decimal mark."""
     return any(parse_number(cell, mark) is not None for mark in ".,")
 
 
@@ -130,7 +130,7 @@ class Column:
         return self.as_text()
 
     def _has_ids_with_an_e(self, values: list[Any]) -> bool:
-        """Whether the cells are digits, some with an E, that numbers would not stand for.
+        """Return whether the cells are digits, some with an E, that numbers would not stand for.
 
         Two of them would merge, as 5E2 and 500 do, or one is written as no number is, like 50E1.
         With a small e they are more likely numbers, and `_put` notes those that merge.

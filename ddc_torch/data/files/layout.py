@@ -16,7 +16,7 @@ TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
 def filled(row: list[Any]) -> list[int]:
-    """The positions of the cells that are not empty."""
+    """Return the positions of the cells that are not empty."""
     return [i for i, cell in enumerate(row) if cell != ""]
 
 
@@ -30,7 +30,7 @@ def header_position(grid: Grid, header_row: int) -> int:
 
 
 def extract_table(grid: Grid, header_row: int | None) -> pd.DataFrame:
-    """The table's untyped cells, under their column names and indexed by line."""
+    """Return the table's untyped cells, under their column names and indexed by line."""
     top = _find_header(grid) if header_row is None else header_position(grid, header_row)
     header = grid.rows[top] if top >= 0 else [f"column {i + 1}" for i in range(len(grid.rows[0]))]
     # Files that were joined end to end repeat their header.
@@ -51,7 +51,7 @@ def extract_table(grid: Grid, header_row: int | None) -> pd.DataFrame:
 
 
 def _with_blocks(frame: pd.DataFrame, blocks: list[Any], header: list[Any]) -> pd.DataFrame:
-    """All rows in the order of their lines, but for empty ones and repeated headers."""
+    """Return all rows in the order of their lines, but for empty ones and repeated headers."""
     cuts = [0, *frame.index.searchsorted([block.index[0] for block in blocks]), len(frame)]
     pieces = [frame.iloc[a:b] for a, b in pairwise(cuts) if a < b] + blocks
     for piece in pieces:

@@ -77,7 +77,7 @@ def _without_totals(matrix: Floats, side: list[Any], header: list[Any]) -> tuple
 
 
 def _block(grid: Grid, header_row: int | None) -> tuple[list[Any], list[list[Any]], list[int]]:
-    """The column labels, if any, and the rows of the table with their line numbers."""
+    """Return the column labels, if any, and the rows of the table with their line numbers."""
     widest = len(filled(max(grid.rows, key=lambda row: sum(map(is_number, row)))))
     inside = [i for i, row in enumerate(grid.rows) if not _is_prose(row, widest)]
     if (top := None if header_row is None else header_position(grid, header_row)) is not None:

@@ -41,10 +41,11 @@ def household_table(
 
 
 def household_sampling(
-    frame: pd.DataFrame, household: str, extra: pd.DataFrame | None, **named: str | None
+    frame: pd.DataFrame, household: str, extra: pd.DataFrame | None, *names: str | None
 ) -> Sampling:
-    """Read each household's weight, frequency and cluster, from `extra` if it has them."""
-    asked = {role: column_name(role, name) for role, name in named.items() if name is not None}
+    """Read the columns `names` of weight, frequency and cluster, from `extra` if it has them."""
+    named = zip(("weight", "frequency", "cluster"), names, strict=True)
+    asked = {role: column_name(role, name) for role, name in named if name is not None}
     if not asked:
         return Sampling()
     units = Units(*unit_codes(find_column(frame, household)))
@@ -67,7 +68,7 @@ def household_sampling(
 
 
 def group_masks(table: pd.DataFrame, column: str, cuts: Sequence[float] | None) -> dict[str, Mask]:
-    """The households of each group, under a label that describes it."""
+    """Return the households of each group, under a label that describes it."""
     with explained(after="Only columns with one value for each household can group them."):
         series = find_column(table, column)
     if series.hasnans:
@@ -115,7 +116,7 @@ def _is_constant(series: pd.Series, first_row: Ints) -> bool:
 
 
 def _rows_in(extra: pd.DataFrame, household: str, kept: pd.Index) -> Ints:
-    """Each household's row of the table of households, or -1."""
+    """Return each household's row of the table of households, or -1."""
     with explained("in the table of households,"):
         series = find_column(extra, household)
         unit, ids = unit_codes(series)

@@ -88,7 +88,7 @@ class Purchases:
         cluster: str | None = None,
         frequency: str | None = None,
     ) -> Self:
-        """From one row for each trip, with one price column for each brand.
+        """Read one row for each trip, with one price column for each brand.
 
         A missing price means that the brand was not on the shelf.
 
@@ -107,9 +107,7 @@ class Purchases:
         frame = _with_rows(frame, household)
         refuse_arrays(numbered_from=numbered_from)
         trips = wide_trips(frame, household, choice, prices, attributes, trip, numbered_from)
-        sampling = household_sampling(
-            frame, household, households, weight=weight, frequency=frequency, cluster=cluster
-        )
+        sampling = household_sampling(frame, household, households, weight, frequency, cluster)
         return cls._assemble(trips, sampling, frame, household, households, fixed_prices)
 
     @classmethod
@@ -131,7 +129,7 @@ class Purchases:
         cluster: str | None = None,
         frequency: str | None = None,
     ) -> Self:
-        """From one row for each trip and brand. See also ``from_wide``.
+        """Read one row for each trip and brand. See also ``from_wide``.
 
         Args:
             chosen: A column that is 1 or true on the chosen row, or that names the chosen brand.
@@ -140,9 +138,7 @@ class Purchases:
         """
         frame = _with_rows(frame, household)
         trips = long_trips(frame, household, trip, brand, chosen, price, attributes, brands)
-        sampling = household_sampling(
-            frame, household, households, weight=weight, frequency=frequency, cluster=cluster
-        )
+        sampling = household_sampling(frame, household, households, weight, frequency, cluster)
         return cls._assemble(trips, sampling, frame, household, households, fixed_prices)
 
     @classmethod
@@ -169,7 +165,7 @@ class Purchases:
         cluster: str | None = None,
         frequency: str | None = None,
     ) -> Self:
-        """From one row for each item bought. See also ``from_wide``.
+        """Read one row for each item bought. See also ``from_wide``.
 
         A household's day is one trip, and its choice is the brand with the highest spending.
         The other brands get their median unit price over all purchases in that market and period,
@@ -193,9 +189,7 @@ class Purchases:
                 raise OptionError(f"{name} is {limit!r:.60}. Give a number of trips.")
         if max_trips is not None and max_trips < max(min_trips, 2):
             raise OptionError(f"max_trips={max_trips} must be at least 2 and at least min_trips.")
-        sampling = household_sampling(
-            frame, household, households, weight=weight, frequency=frequency, cluster=cluster
-        )
+        sampling = household_sampling(frame, household, households, weight, frequency, cluster)
         columns = RawColumns(household, date, brand, spending, price, quantity, market)
         trips = raw_trips(frame, columns, brands, price_period, paid_price, sampling)
         return cls._assemble(
@@ -213,7 +207,7 @@ class Purchases:
         return self.sampling.weight_of(self.unit)
 
     def subset(self, households: Iterable[Any]) -> Self:
-        """The trips of the households with these ids."""
+        """Return the trips of the households with these ids."""
         wanted = listed(households, "households", "a list of their ids")
         position = locate(wanted, self.households.index)
         if not wanted or (position < 0).any():
@@ -230,7 +224,7 @@ class Purchases:
         return {label: self._take(keep, f"the group {label}") for label, keep in groups.items()}
 
     def shares(self) -> pd.DataFrame:
-        """By brand: its trips, their share, the repeat rate and the mean price over all trips.
+        """Tabulate each brand's trips, their share, the repeat rate and the mean price.
 
         The repeat rate is the share of the brand's purchases, first trips aside, that follow a
         purchase of the same brand. A trip counts as often as its household's weight says.

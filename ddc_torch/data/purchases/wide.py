@@ -122,7 +122,7 @@ def _choices(
 
 
 def _numbers_in(names: Sequence[object]) -> list[int] | None:
-    """The numbers of names such as p1, p10, p2, which differ in one number and in nothing else."""
+    """Return the numbers in names such as p1, p10, p2, if they differ in nothing else."""
     parts = [re.split(r"(\d+)", fold(name)) for name in names]
     varying = [set(pieces) for pieces in zip_longest(*parts)]
     places = [i for i, pieces in enumerate(varying) if len(pieces) > 1]

@@ -103,7 +103,7 @@ def numbers(series: pd.Series) -> Floats:
 
 
 def as_numbers(series: pd.Series) -> Floats:
-    """The number that each cell holds or spells, or NaN. Missing values are refused."""
+    """Return the number that each cell holds or spells, or NaN. Missing values are refused."""
     if series.dtype.kind in "biuf":
         reject(series, series.isna().to_numpy(), "but needs a value", FILL)
         return np.array(series, dtype=np.float64)
@@ -231,7 +231,7 @@ def _factorized(series: pd.Series) -> tuple[NDArray[np.intp], list[Any], Mask]:
 
 
 def as_number(value: object) -> float:
-    """The number that a cell holds or spells, or NaN."""
+    """Return the number that a cell holds or spells, or NaN."""
     if isinstance(value, str):
         # Not fold(), which would turn a footnote mark such as ² into a digit.
         text = value.strip().lower().replace("\N{MINUS SIGN}", "-")

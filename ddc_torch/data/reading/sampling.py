@@ -59,7 +59,7 @@ class Sampling:
             require_several_clusters(int(self.cluster.max()) + 1, self.columns["cluster"])
 
     def tensors(self) -> dict[str, Any]:
-        """The arguments `weight`, `frequency` and `cluster` of a `Panel`."""
+        """Return the arguments `weight`, `frequency` and `cluster` of a `Panel`."""
         return {role: torch.from_numpy(getattr(self, role).copy()) for role in self.columns}
 
 

@@ -42,7 +42,7 @@ def labels_of(series: pd.Series) -> list[Label]:
 
 
 def unlabelled(series: pd.Series) -> pd.Series:
-    """The column with codes in place of labels."""
+    """Return the column with codes in place of labels."""
     if series.dtype == "O":
         pairs = sorted({(str(v), v.code) for v in series if isinstance(v, Label)})
         for first, second in [pair for pair in pairwise(pairs) if pair[0][0] == pair[1][0]]:

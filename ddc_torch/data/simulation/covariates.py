@@ -86,7 +86,7 @@ def _dummies_of(model: Model, category: str, values: Any, n_units: int) -> dict[
 
 
 def _is_base(model: Model, name: Any) -> bool:
-    """Whether this is the dummy of a category's value that has no effect of its own."""
+    """Return whether this is the dummy of a category's value that has no effect of its own."""
     if not isinstance(name, str) or name in model.type_covariates or "=" not in name:
         return False
     category, _, label = name.partition("=")

@@ -37,7 +37,7 @@ def first_places(model: Model) -> dict[str, np.ndarray]:
 
 
 def _numbered(model: Model, values: Mapping[str, Any], n_units: int, what: str) -> Tensor:
-    """The states with these values. A per-player variable's value holds for every player."""
+    """Number the states with these values. A per-player variable's holds for every player."""
     space, players = model.space, range(model.n_players)
     starts = first_places(model).items() if model.dynamics.ends else ()
     named = {

@@ -63,7 +63,7 @@ def warn_if_shared(stream: Stream, given: Mapping[str, Tensor], seed: int) -> No
 
 
 def _has_pattern(ranks: np.ndarray) -> bool:
-    """Whether centred ranks have a trend, or change so slowly that they cannot be independent."""
+    """Test whether centred ranks have a trend, or change too slowly to be independent."""
     size, ranks = len(ranks), ranks / ranks.std()
     trend = ranks @ np.linspace(-1, 1, size) * math.sqrt(3 / size)
     neighbours = ranks[1:] @ ranks[:-1] / size

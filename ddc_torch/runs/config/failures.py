@@ -72,7 +72,7 @@ def clear(folder: Path) -> None:
 
 
 def sweep_report(folder: Path, since: float) -> str | None:
-    """The jobs that failed after the time `since`, grouped by their message."""
+    """Return the jobs that failed after the time `since`, grouped by their message."""
     jobs = defaultdict(list)
     for file in sorted(folder.glob(f"*/{ERROR_FILE}")):
         if file.stat().st_mtime >= since:

@@ -58,14 +58,14 @@ def job_name(overrides: Iterable[str]) -> str:
 
 
 def sweep_folder() -> Path | None:
-    """The directory of the sweep that this job belongs to, if any."""
+    """Return the directory of the sweep that this job belongs to, if any."""
     if HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN:
         return Path(HydraConfig.get().sweep.dir)
     return None
 
 
 def plain(config: DictConfig) -> dict[str, Any]:
-    """The resolved config, as dicts and lists."""
+    """Return the resolved config, as dicts and lists."""
     if missing := sorted(OmegaConf.missing_keys(config)):
         wanted = " ".join(f"{key}=..." for key in missing)
         raise OptionError(f"This run needs a value for {' and '.join(missing)}. Add {wanted}")
@@ -82,7 +82,7 @@ def flat(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def choices(group: str) -> list[str]:
-    """The names of a group's files."""
+    """Return the names of a group's files."""
     return [file.name for file in (CONF / group).glob("*.yaml")]
 
 

@@ -64,7 +64,7 @@ def load_data(config: DictConfig, seed: int | None = None) -> tuple[Model, Panel
 
 
 def estimator_options(config: DictConfig) -> dict[str, Any]:
-    """The keyword arguments of `ddc.estimate`."""
+    """Return the keyword arguments of `ddc.estimate`."""
     options = plain(config.estimator)
     if unknown := sorted(set(options) - ESTIMATOR_KEYS):
         raise OptionError(

@@ -61,7 +61,7 @@ def check_keys(config: DictConfig) -> None:
 
 
 def _meant(key: str, value: Any, known: dict[str, Any]) -> str | None:
-    """The nearest key that could take this value."""
+    """Return the nearest key that could take this value."""
 
     def likeness(name: str) -> float:
         ratio = SequenceMatcher(None, key.lower().split(".")[-1], name.split(".")[-1]).ratio()

@@ -51,7 +51,7 @@ def save_checkpoint(folder: Path, content: dict[str, Any]) -> None:
 
 
 def load_checkpoint(folder: Path, device: torch.device) -> dict[str, Any] | None:
-    """The last checkpoint, if there is one. Loading it runs no code."""
+    """Return the last checkpoint, if there is one. Loading it runs no code."""
     path = folder / CHECKPOINT
     if not path.exists():
         return None
@@ -77,7 +77,7 @@ def _versioned(content: Any, path: Path) -> dict[str, Any]:
 
 
 def damaged(path: Path) -> FileError:
-    """The error for a file that cannot be used."""
+    """Return the error for a file that cannot be used."""
     return FileError(
         f"{path} is cut short, damaged, or not written by ddc-torch. Delete it to compute it again."
     )

@@ -13,7 +13,7 @@ from ddc_torch.results.result import Result
 
 
 def numbers(result: Result, kind: str | None) -> dict[str, Any]:
-    """The estimates, with standard errors of this kind by their labels."""
+    """Return the estimates, with standard errors of this kind by their labels."""
     record = {
         "names": list(result.names),
         "theta": result.theta.tolist(),
@@ -35,7 +35,7 @@ def numbers(result: Result, kind: str | None) -> dict[str, Any]:
 
 @torch.no_grad()
 def truth(result: Result, model: Model) -> dict[str, Any]:
-    """The θ and π that a panel was simulated from, in the order of the estimated types."""
+    """Return the θ and π that a panel was simulated from, in the order of the estimated types."""
     covariates = covariate_matrix(model, result.panel)
     shares = log_shares(covariates, model.type_logits()).exp().mean(1)
     true = torch.cat([model.theta, shares[:, None]], 1).cpu()

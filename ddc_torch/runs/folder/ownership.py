@@ -70,7 +70,7 @@ def require_own(folder: Path, task: str, names: Iterable[str]) -> bool:
 
 
 def foreign(path: Path) -> FileError:
-    """The error for a file that stands where a run's own would go."""
+    """Return the error for a file that stands where a run's own would go."""
     return FileError(
         f"{path} was not written by ddc-torch, and the run would replace it. Move it, or choose "
         "another output=."

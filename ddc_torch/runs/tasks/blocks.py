@@ -70,7 +70,7 @@ class Study:
     def records(
         self, work: Callable[[int], Record], around: Sequence[float] = ()
     ) -> list[Record] | None:
-        """All of them in order, or None for a job that has only a block.
+        """Do the missing pieces, and return all in order, or None if this job has one block.
 
         `around` are figures of the estimates that the work builds on, and on which jobs must agree.
         """

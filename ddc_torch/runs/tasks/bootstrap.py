@@ -46,7 +46,7 @@ def run(config: DictConfig, folder: Path) -> None:
 
 
 def load_draws(folder: str | os.PathLike[str], result: Result) -> Bootstrap:
-    """What `ddc.bootstrap` returns, from the directory of a report and the result that it holds.
+    """Load what `ddc.bootstrap` returns, from a bootstrap's directory and the result in it.
 
     A bootstrap that lacks some of its `study.replications`, or is of other data, is refused.
     """

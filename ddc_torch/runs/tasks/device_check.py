@@ -47,7 +47,7 @@ def run(config: DictConfig, folder: Path) -> None:
 def _timed(
     model: Model, panel: Panel, options: dict[str, Any], device: torch.device
 ) -> dict[str, tuple[Tensor, float]]:
-    """Each job's numbers and seconds. The second pass counts, as the first loads kernels."""
+    """Return each job's numbers and seconds. The second pass counts, as the first loads kernels."""
     placed, timings = model.with_parameters().to(device), {}
     for _ in range(2):
         started = time.perf_counter()

@@ -98,7 +98,7 @@ def estimate_quietly(config: DictConfig, folder: Path, model: Model, panel: Pane
 
 
 def error_kind(config: DictConfig) -> str | None:
-    """The kind of standard errors, checked before any work is done."""
+    """Return the kind of standard errors, checked before any work is done."""
     kind = config.standard_errors
     if kind is None or kind is False:
         return None
@@ -127,7 +127,7 @@ def run_identity(config: DictConfig, model: Model, panel: Panel, *free: str) -> 
 
 
 def _earlier(folder: Path, identity: dict[str, Any]) -> dict[str, Any] | None:
-    """The result that `folder` holds. Another run's is refused, and so never overwritten."""
+    """Return the result that `folder` holds. Another run's is refused, and so never overwritten."""
     path = folder / "result.json"
     if not path.exists():
         return None
@@ -149,7 +149,7 @@ def _save(result: Result, folder: Path) -> bool:
 
 
 def _is_whole(folder: Path, record: dict[str, Any]) -> bool:
-    """Whether no file of a finished run is missing or damaged."""
+    """Return whether no file of a finished run is missing or damaged."""
     try:
         if record.get("saved", True):
             container.read(folder / files.SAVED_RESULT)

@@ -54,7 +54,7 @@ class Schedule:
         return len(history) - 1 - self.kept(history)
 
     def converged(self, history: History) -> bool:
-        """Whether the run ends by its own rule."""
+        """Return whether the run ends by its own rule."""
         if self.trained:
             return self.waited(history) >= self.patience
         return bool(history) and history[-1]["distance"] <= self.tol
@@ -105,7 +105,7 @@ class Judge:
 
     @torch.no_grad()
     def measure(self, model: Model, history: History) -> dict[str, float]:
-        """The next row of the history."""
+        """Return the next row of the history."""
         run, report = self.solved(model, history)
         state, problem = run.state, run.problem
         gain = report.maximum.mixture.loglik - report.maximum.loglik_before

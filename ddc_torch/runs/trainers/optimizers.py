@@ -102,7 +102,7 @@ class Training(LikelihoodModule):
         """Adjust the optimizer to the epoch that has just been measured."""
 
     def kept_model(self) -> Model:
-        """The model of the epoch that the result holds."""
+        """Return the model of the epoch that the result holds."""
         self._publish()
         if self.best is not None:
             self.model.load_state_dict(self.best, strict=False)
@@ -135,7 +135,7 @@ class Training(LikelihoodModule):
             getattr(self.model, name).copy_(value)
 
     def _learnt(self) -> dict[str, Tensor]:
-        """The model's state, without what it was declared with."""
+        """Return the model's state, without what it was declared with."""
         return {
             name: tensor.clone()
             for name, tensor in self.model.state_dict().items()

@@ -90,7 +90,7 @@ class LikelihoodModule(lightning.LightningModule):
         return total
 
     def trainable(self) -> list[nn.Parameter]:
-        """The parameters that require a gradient."""
+        """Return the parameters that require a gradient."""
         return [parameter for parameter in self.parameters() if parameter.requires_grad]
 
     def configure_optimizers(self) -> Any:
@@ -130,7 +130,7 @@ class LikelihoodModule(lightning.LightningModule):
             beta.clamp_(0, None if self.model.has_horizon else HIGHEST_BETA)
 
     def _together(self, loglik: Tensor, panel: Panel) -> Tensor:
-        """The log-likelihood and the number of units of all processes' shares."""
+        """Return the log-likelihood and the number of units of all processes' shares."""
         return self.summed(torch.stack([loglik.detach(), loglik.new_full((), panel.n_units)]))
 
     def _evaluate(self, name: str, batch: Panel) -> None:
