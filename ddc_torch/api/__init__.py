@@ -1,4 +1,4 @@
-"""The calls that compose all layers below: `estimate` here, and the others in files beside it."""
+"""`ddc.estimate`. The other entry points here are `counterfactual` and `select_types`."""
 
 import time
 from collections.abc import Callable
@@ -141,7 +141,7 @@ def prepare(
     workers: Workers | None = None,
     **method_options: Any,
 ) -> Job:
-    """The first half of `estimate`: checks, the choice of method, and the starts."""
+    """Check the inputs, choose the method and the starts, and return the job that is to be run."""
     require_model(model)
     initial_state = model.first_state(initial_state)
     problem = Problem(as_it_stands(model).for_panel(panel, initial_state), panel, initial_state)
@@ -163,5 +163,5 @@ def prepare(
 
 
 def conclude(job: Job, started: float) -> Result:
-    """The last part of `estimate`. `started` is the `time.perf_counter()` of its beginning."""
+    """Return a finished job's result, and warn. `started` is its first `time.perf_counter()`."""
     return announced(job_result(job, started))

@@ -1,4 +1,4 @@
-"""`ddc.counterfactual`: the arguments are checked and the changed model is solved."""
+"""`ddc.counterfactual`, which checks its arguments and solves the changed model."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -101,15 +101,21 @@ def counterfactual(
         if isinstance(start, Panel) and result is None
         else type_shares(baseline, model)
     )
-    out = 0 if inactive is None else find_name(inactive, model.actions, "action", OptionError)
+    inactive_action = (
+        0 if inactive is None else find_name(inactive, model.actions, "action", OptionError)
+    )
     steps = positive_integer(path_steps, "path_steps", OptionError)
-    worth = None if money is None else Money(money, model.names, model.theta.detach())
+    numeraire = None if money is None else Money(money, model.names, model.theta.detach())
 
     slopes = result is not None and isinstance(kind, str)
     change = change_of(model, theta, states, utility, available, beta, slopes)
     change = change.on_top_of(before.added_payoff)
-    lives = [own.dynamics for own in (model, change.model) if isinstance(own.dynamics, LifeCycle)]
-    ages = max((len(own.sizes) for own in lives), default=None)
+    life_cycles = [
+        compared.dynamics
+        for compared in (model, change.model)
+        if isinstance(compared.dynamics, LifeCycle)
+    ]
+    ages = max((len(compared.sizes) for compared in life_cycles), default=None)
     n_periods = positive_integer(
         (ages or _PERIODS) if n_periods is None else n_periods, "n_periods", OptionError
     )
@@ -120,26 +126,20 @@ def counterfactual(
     plan = Scenario(change, timing, start_of(start, model, result), n_periods, formulas, steps, tol)
     logits = model.type_logits().detach()
     experiment = Experiment.of(plan, PeriodSolution.of_types(solved), shares, logits)
-    doubts = [
-        *(
-            (message, ConvergenceWarning)
-            for message in (*_of_estimate(result), *path_doubts(experiment))
-        ),
-        *(
-            (message, DDCWarning)
-            for message in (plan.start.caveat, _off_grid(experiment), _idle_payoff(change))
-            if message
-        ),
-    ]
-    for message, category in doubts:
-        warn(message, category)
-    messages = tuple(message for message, _ in doubts)
-    return Counterfactual(before, experiment, worth, result, kind, out, messages)
+    unsettled = [*_of_estimate(result), *path_doubts(experiment)]
+    caveats = [*filter(None, (plan.start.caveat, _off_grid(experiment), _idle_payoff(change)))]
+    for message in unsettled:
+        warn(message, ConvergenceWarning)
+    for message in caveats:
+        warn(message, DDCWarning)
+    messages = (*unsettled, *caveats)
+    return Counterfactual(before, experiment, numeraire, result, kind, inactive_action, messages)
 
 
 def _timing(during: Any, change: Change, n_periods: int, ages: int | None) -> Timing:
+    """Return the periods in which the change holds, once the paths are known to fit in memory."""
     model, models = change.baseline, (change.baseline, change.model)
-    beta = max(float(own.motion(own.theta.detach()).beta.max()) for own in models)
+    beta = max(float(compared.motion(compared.theta.detach()).beta.max()) for compared in models)
     timing = Timing.of(during, reach_of(n_periods, beta, ages))
     if not change.keeps_grid and (timing.first or not timing.later):
         raise OptionError(
@@ -147,11 +147,11 @@ def _timing(during: Any, change: Change, n_periods: int, ages: int | None) -> Ti
             "Leave out during, or keep the number and the order of each variable's values, and the "
             "states that can be reached."
         )
-    kept = (4 * model.n_players * model.n_actions + model.n_actions**model.n_players) * len(
+    per_state = (4 * model.n_players * model.n_actions + model.n_actions**model.n_players) * len(
         timing.first
     )
     require_memory(
-        model.n_types * model.n_states * (kept + (1 if ages else 2 * n_periods)),
+        model.n_types * model.n_states * (per_state + (1 if ages else 2 * n_periods)),
         f"Following {model.n_states:,} states over {max(n_periods, len(timing.first)):,} periods",
         "Lower n_periods, or let the rules settle earlier.",
         model.origin.device,
@@ -160,6 +160,7 @@ def _timing(during: Any, change: Change, n_periods: int, ages: int | None) -> Ti
 
 
 def _of_estimate(result: EstimateWithErrors | None) -> Iterator[str]:
+    """Yield the warnings that a counterfactual inherits from the estimate behind it."""
     if result is not None and not result.converged:
         yield "The counterfactual starts from an estimate that did not converge."
     codes = set() if result is None else {finding.code for finding in result.findings}
@@ -180,7 +181,7 @@ def _idle_payoff(change: Change) -> str | None:
 
 
 def _off_grid(experiment: Experiment) -> str | None:
-    """The warning for units between grid points, if interpolation is seen to distort period 0."""
+    """Return a warning if interpolating units between grid points distorts period 0."""
     plan, courses = experiment.plan, experiment.courses
     if not plan.start.off_grid or not isinstance(
         start := experiment.population, InterpolatedPopulation

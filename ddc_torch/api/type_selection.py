@@ -1,4 +1,4 @@
-"""The number of types, by information criteria."""
+"""`ddc.select_types`, which chooses the number of unobserved types by AIC or BIC."""
 
 import math
 import time
@@ -47,22 +47,22 @@ _FAR = 25.0
 """A consistent estimate is never this far below the maximum of the log-likelihood."""
 
 
-def _same(result: Result) -> float:
-    """Maxima that differ by less are the same, to the accuracy of a run."""
+def _accuracy(result: Result) -> float:
+    """Return the difference below which two maxima of the log-likelihood count as the same."""
     return 0.01 * result.panel.mean_weight
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TypeSelection:
-    """Fits with 1, 2, … types."""
+    """The fits with 1, 2, … types, and the one that the criterion chooses."""
 
     results: dict[int, Result]
-    """By the number of types."""
+    """The result for each number of types."""
     criterion: str = "bic"
 
     @property
     def table(self) -> pd.DataFrame:
-        """One row for each number of types."""
+        """The criteria of each fit, with one row for each number of types."""
         rows = [
             criteria(result)
             | {"smallest_share": float(result.pi.min()), "converged": result.converged}
@@ -73,18 +73,18 @@ class TypeSelection:
 
     @property
     def n_types(self) -> int:
-        """That of the converged fit with the lowest criterion."""
+        """The number of types of the converged fit with the lowest criterion."""
         if (chosen := self._chosen) is None:
             raise SolverError("No fit converged, so none is chosen. Follow the fits' warnings.")
         return chosen
 
     @property
     def best(self) -> Result:
-        """The chosen fit."""
+        """The result that has the chosen number of types."""
         return self.results[self.n_types]
 
     def plot(self) -> "Figure":
-        """The log-likelihood, AIC, BIC and entropy against the number of types."""
+        """Plot the log-likelihood, AIC, BIC and entropy against the number of types."""
         from ddc_torch.results.reports import plots
 
         return plots.selection(self.table, self._chosen)
@@ -113,7 +113,7 @@ class TypeSelection:
     def _is_local_optimum(self, count: int) -> bool:
         """More types can copy fewer, so a maximum below that of one type less is a local one."""
         result, before = self.results[count], self.results.get(count - 1)
-        return before is not None and result.max_loglik < before.max_loglik - _same(result)
+        return before is not None and result.max_loglik < before.max_loglik - _accuracy(result)
 
     def _note(self, count: int) -> str:
         result = self.results[count]
@@ -131,7 +131,7 @@ class TypeSelection:
         return ", ".join(mark for mark, applies in marks.items() if applies)
 
     def _doubts(self) -> list[str]:
-        """Why another fit might have been chosen."""
+        """Return the reasons why another fit might have been chosen."""
         doubts, chosen = [], self._chosen
         for count, result in self.results.items():
             subject = f"The fit with {counted(count, 'type')}"
@@ -194,7 +194,9 @@ def select_types(
             method = choose_method(sized, **options, likelihood=problem.fits_first_state)
             fewer = results.get(count - 1)
             choose_equation = options.get("equation", "auto") == "auto"
-            results[count] = _grown(problem, method, fewer, n_starts, seed, choose_equation)
+            results[count] = _fit_one_more_type(
+                problem, method, fewer, n_starts, seed, choose_equation
+            )
         except DDCError as error:
             if not results:
                 raise
@@ -218,7 +220,7 @@ def _collapsed(result: Result) -> bool:
     return any(finding.code == COLLAPSED_VARIANCE for finding in result.findings)
 
 
-def _grown(
+def _fit_one_more_type(
     problem: Problem,
     method: Method,
     fewer: Result | None,
@@ -226,7 +228,7 @@ def _grown(
     seed: int,
     choose_equation: bool,
 ) -> Result:
-    """From splits of the smaller fit, and from the default search too if those gain nothing."""
+    """Start from splits of the smaller fit, and by the default search if those gain nothing."""
     started = time.perf_counter()
 
     def finished(init: Result | str) -> Job:
@@ -241,28 +243,30 @@ def _grown(
         # Splits stay in the smaller fit's equilibrium. Only the default search leaves it.
         searched, split = finished("auto"), finished(fewer)
         results = [job_result(searched, started)]
-        if split.conclude().loglik > results[0].loglik + _same(fewer) or not _sound(results[0]):
+        if split.conclude().loglik > results[0].loglik + _accuracy(fewer) or not _is_sound(
+            results[0]
+        ):
             results.append(job_result(split, started))
     else:
         results = [job_result(finished(fewer), started)]
-        if abs(results[0].loglik - fewer.loglik) <= _same(fewer) or _collapsed(results[0]):
+        if abs(results[0].loglik - fewer.loglik) <= _accuracy(fewer) or _collapsed(results[0]):
             results.append(job_result(finished("auto"), started))
     return max(results, key=lambda fit: (not _collapsed(fit), fit.converged, fit.loglik))
 
 
-def _sound(result: Result) -> bool:
+def _is_sound(result: Result) -> bool:
     return result.converged and not _collapsed(result)
 
 
 def _reaching_nested(more: Result, fewer: Result, n_starts: int | None, seed: int) -> Result:
-    """More types can copy fewer, so a lower maximum is a local one, or a matter of tolerance."""
+    """Search again if the maximum is below that of fewer types, which more types can copy."""
     if not more.converged or is_maximum(more):
         return more
-    floor = fewer.max_loglik - _same(more)
+    floor = fewer.max_loglik - _accuracy(more)
     if not more.max_loglik >= floor:
         with suppress(DDCError):
             maximum = searched_maximum(more, n_starts, seed)
-            if not maximum.loglik <= more.max_loglik + _same(more):
+            if not maximum.loglik <= more.max_loglik + _accuracy(more):
                 more = _estimate_at(maximum, more)
     if more.max_loglik >= floor:
         vars(more)["max_loglik"] = max(more.max_loglik, fewer.max_loglik)
@@ -270,13 +274,13 @@ def _reaching_nested(more: Result, fewer: Result, n_starts: int | None, seed: in
 
 
 def _estimate_at(maximum: Fit, like: Result) -> Result:
-    """By the estimator of `like` if that rests near this maximum, and else the maximum itself."""
+    """Return the estimate by the method of `like` if it rests near this maximum, or else that."""
     started = time.perf_counter() - like.seconds
     with suppress(DDCError):
         problem = Problem(like._model, like.panel, like.initial_state)
         job = search.plan(problem, like.method, Estimate.from_fit(maximum, 0.0))
         job.finish()
         result = job_result(job, started)
-        if _sound(result) and result.max_loglik >= maximum.loglik - _same(like):
+        if _is_sound(result) and result.max_loglik >= maximum.loglik - _accuracy(like):
             return result
     return fit_result(Evidence(maximum), started, [ONLY_MAXIMUM], [])

@@ -19,7 +19,7 @@ from ddc_torch.inference.delta_method import critical_value
 from ddc_torch.inference.resampling.bootstrap import Bootstrap
 from ddc_torch.process.ergodic.recurrence import require_long_run
 from ddc_torch.results.counterfactual_errors import effects_with_errors
-from ddc_torch.results.reports import counterfactual_tables as counterfactual_tables
+from ddc_torch.results.reports import counterfactual_tables
 from ddc_torch.results.standard_errors import ErrorKind, EstimateWithErrors
 from ddc_torch.support.console import printable
 from ddc_torch.support.spellings import ErrorTable
@@ -32,98 +32,105 @@ _PATH, _WELFARE = ["before", "after", "change", "se"], ["change", "se"]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Counterfactual:
-    """Types and players count from 1, and "all" is the mean over them. `se` is the change's."""
+    """The paths and the welfare under a change of the model, beside those of the baseline.
+
+    Types and players count from 1, and "all" is the mean over them. `std_error` is that of the
+    change. Its column is labelled `se`, and either name finds it.
+    """
 
     before: ModelSolution
-    """The baseline."""
+    """The solution of the model before the change."""
     _experiment: Experiment
     _money: Money | None
     _result: EstimateWithErrors | None
     _kind: ErrorKind | None
     _out: int
     warnings: tuple[str, ...] = ()
-    """What casts doubt on the figures. The reports repeat it."""
+    """The messages that cast doubt on the figures. The reports repeat them."""
 
     @property
     def path(self) -> pd.DataFrame:
-        """`before`, `after`, `change` and `se`, by (measure, period)."""
+        """The means `before` and `after`, their `change` and its error, by (measure, period)."""
         return _overall(self.to_frame(), "type", "player")[_PATH]
 
     @property
     def path_by_type(self) -> pd.DataFrame:
-        """The same by (type, measure, period)."""
+        """The columns of `path` for each type, by (type, measure, period)."""
         return _overall(self.to_frame(), "player")[_PATH]
 
     @property
     def path_by_player(self) -> pd.DataFrame:
-        """The same by (player, measure, period)."""
+        """The columns of `path` for each player, by (player, measure, period)."""
         return _overall(self.to_frame(), "type")[_PATH]
 
     @property
     def welfare(self) -> pd.DataFrame:
-        """The `change` in ex-ante value at the start and its `se`, by type."""
+        """The `change` in ex-ante value at the start, with its standard error, by type."""
         return _overall(self.welfare_by_player, "player")
 
     @property
     def welfare_by_player(self) -> pd.DataFrame:
-        """The same by (type, player)."""
-        found = vars(self).get("_with_paths") or self._without_paths
-        table = np.stack([part.welfare.flatten().cpu().numpy() for part in found], 1)
+        """The columns of `welfare` for each player, by (type, player)."""
+        figures = vars(self).get("_with_paths") or self._without_paths
+        table = np.stack([part.welfare.flatten().cpu().numpy() for part in figures], 1)
         return ErrorTable(table, _index(self._levels), _WELFARE)
 
     @property
     def long_run(self) -> pd.DataFrame:
-        """`before`, `after`, `change` and `se` by measure, each side in its own long run."""
+        """The columns of `path` by measure, with each side in its own ergodic distribution."""
         return _overall(self.long_run_frame(), "type", "player")[_PATH]
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """All paths by (type, player, measure, period), with the change's interval."""
+        """Return all paths by (type, player, measure, period), with the change's interval."""
         return self._frame(critical_value(level), self._with_paths)
 
     def long_run_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """The same for the long run, by (type, player, measure)."""
+        """Return the columns of `to_frame` for the long run, by (type, player, measure)."""
         return self._frame(critical_value(level), self._long_runs).droplevel("period")
 
-    def _frame(self, half: float, found: tuple[Effects, Effects]) -> pd.DataFrame:
+    def _frame(self, z: float, figures: tuple[Effects, Effects]) -> pd.DataFrame:
         values, errors = (
-            own.paths.permute(1, 0, 4, 3, 2).flatten(1).cpu().numpy() for own in found
+            part.paths.permute(1, 0, 4, 3, 2).flatten(1).cpu().numpy() for part in figures
         )
         names = [*self.before.model.actions, *self._experiment.plan.formulas[0]]
-        index = _index(self._levels | {"measure": names, "period": range(found[0].paths.shape[2])})
-        columns = [*values, errors[2], values[2] - half * errors[2], values[2] + half * errors[2]]
+        index = _index(
+            self._levels | {"measure": names, "period": range(figures[0].paths.shape[2])}
+        )
+        columns = [*values, errors[2], values[2] - z * errors[2], values[2] + z * errors[2]]
         labels = [*_PATH, "lower", "upper", "before_se", "after_se"]
         return ErrorTable(np.stack([*columns, *errors[:2]], 1), index, labels)
 
     @cached_property
     @torch.no_grad()
     def after(self) -> ModelSolution:
-        """The behaviour in the end: the baseline's, if the change is temporary.
+        """The solution that holds in the end, which is the baseline's after a temporary change.
 
-        It includes an added `utility`, which a model cannot hold. So pass the solution itself, and
-        not its `model`, to `ddc.equilibria`, `ddc.simulate` or a further counterfactual.
+        A model cannot hold an added `utility`, but this solution does. So write
+        `ddc.simulate(outcome.after, ...)`, not `ddc.simulate(outcome.after.model, ...)`, and
+        likewise for `ddc.equilibria` and a further counterfactual.
         """
-        plan, lasting = self._experiment.plan, [own.after[-1] for own in self._experiment.courses]
+        plan, lasting = self._experiment.plan, [each.after[-1] for each in self._experiment.courses]
         if not plan.timing.later:
             return self.before
-        values = torch.cat([own.grid_values for own in lasting])
-        regimes, model = [own.regime for own in lasting], plan.change.model.with_parameters()
+        values = torch.cat([each.grid_values for each in lasting])
+        regimes, model = [each.regime for each in lasting], plan.change.model.with_parameters()
         added = None
         if widths := {term.shape[2] for regime in regimes for term in regime.added}:
             by_profile = max(widths) > model.n_actions
             added = torch.cat([regime.added_payoff(by_profile) for regime in regimes])
-        residual = max(own.residual for own in lasting)
+        residual = max(each.residual for each in lasting)
         return ModelSolution(model, values, residual, added_payoff=added).holding()
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """Long-run activity, entry and exit by (type, player, rate). Its types are text."""
+        """The long-run rates of activity, entry and exit, by (type as text, player, rate)."""
         require_long_run(self.before.model.dynamics, NO_LONG_RUN)
         shares = type_shares(self._result, self._experiment.plan.change.baseline)
         return rates_table(self.before, self.after, shares, self._out)
 
     @printable
     def summary(self, periods: Sequence[int] | None = None) -> str:
-        """A report in plain text, at some `periods`."""
+        """Return a report in plain text, which shows the paths at some `periods`."""
         return counterfactual_tables.plain_report(self._report(periods))
 
     def to_latex(
@@ -133,7 +140,7 @@ class Counterfactual:
         digits: int = 3,
         labels: Mapping[str, str] | None = None,
     ) -> str:
-        """The same as a booktabs `tabular`. `labels` gives LaTeX for some measures' names."""
+        """Return the summary as a booktabs `tabular`. `labels` gives LaTeX for measures' names."""
         return counterfactual_tables.latex_report(self._report(periods), digits, labels or {})
 
     def plot(
@@ -143,7 +150,7 @@ class Counterfactual:
         by: str | None = None,
         level: float = 0.95,
     ) -> "Figure":
-        """Each measure's paths above its change, with pointwise bands; `by` "type" or "player"."""
+        """Plot each measure's paths above its change, overall or `by` "type" or "player"."""
         from ddc_torch.results.reports import path_plots
 
         plan = self._experiment.plan
@@ -156,7 +163,7 @@ class Counterfactual:
 
     @property
     def _shown(self) -> list[str]:
-        """With two actions, one is the mirror image of the other."""
+        """The measures that a report shows. Of two actions, one only mirrors the other."""
         model = self.before.model
         mirrored = model.n_actions == 2 and not model.dynamics.ends
         return [*model.actions[mirrored:], *self._experiment.plan.formulas[0]]
@@ -176,7 +183,7 @@ class Counterfactual:
         }
         if (players := self.before.model.n_players) > 1:
             about["Players"] = f"the mean of {players}"
-        if any(own.jump for course in self._experiment.courses for own in course.after):
+        if any(solution.jump for course in self._experiment.courses for solution in course.after):
             about["Note"] = "the baseline's equilibrium ended on the way, and this is another"
         if self.warnings:
             about["Warning"] = " ".join(self.warnings).removesuffix(".")
@@ -209,12 +216,15 @@ class Counterfactual:
 
 
 def _index(levels: Mapping[str, Sequence[Any]]) -> pd.MultiIndex:
-    """In the given order, which pandas then takes as sorted."""
-    codes = np.indices([len(own) for own in levels.values()]).reshape(len(levels), -1)
-    return pd.MultiIndex([pd.Index(own) for own in levels.values()], [*codes], names=[*levels])
+    """Return the product of the levels in the given order, which pandas then takes as sorted."""
+    codes = np.indices([len(labels) for labels in levels.values()]).reshape(len(levels), -1)
+    return pd.MultiIndex(
+        [pd.Index(labels) for labels in levels.values()], [*codes], names=[*levels]
+    )
 
 
 def _overall(frame: pd.DataFrame, *levels: str) -> pd.DataFrame:
+    """Keep the rows that are means over these levels."""
     for level in levels:
         frame = frame[frame.index.get_level_values(level) == "all"].droplevel(level)
     return frame

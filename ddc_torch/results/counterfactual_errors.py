@@ -23,7 +23,7 @@ def effects_with_errors(
     result: EstimateWithErrors | None,
     kind: ErrorKind | None,
 ) -> tuple[Effects, Effects]:
-    """The values and their errors, which are NaN where they cannot be had."""
+    """Return the effects and their standard errors, which are NaN where they cannot be had."""
     money = money or Money(1.0, (), experiment.theta)
     values = effects(experiment, money)
     errors = Effects(*(part * math.nan for part in vars(values).values()))
@@ -53,24 +53,25 @@ def _rests_on_held(experiment: Experiment, money: Money, result: EstimateWithErr
     of_outcomes = {*model.names} - {model.names[k] for k in model.choice_columns}
     if not held or any(row.role != "theta" or row.name not in of_outcomes for row in held):
         return True
-    asked = torch.zeros_like(experiment.theta, dtype=torch.bool)
-    asked[:, [model.names.index(row.name) for row in held]] = True
-    return bool(money.slopes[asked].any() or experiment.slopes(asked, None)[asked].any())
+    selected = torch.zeros_like(experiment.theta, dtype=torch.bool)
+    selected[:, [model.names.index(row.name) for row in held]] = True
+    return bool(money.slopes[selected].any() or experiment.slopes(selected, None)[selected].any())
 
 
 def _check_money(values: Effects, errors: Effects) -> None:
+    """Warn where the marginal utility of money is not clearly positive."""
     pairs = zip(values.money.tolist(), errors.money.tolist(), strict=True)
-    for kind, (worth, error) in enumerate(pairs):
-        subject = f"The utility of money is {worth:.3g}"
-        subject += f" for type {kind + 1}" * (len(values.money) > 1)
-        if not worth > 0:
-            values.welfare[[kind, -1]] = errors.welfare[[kind, -1]] = math.nan
+    for m, (utility, error) in enumerate(pairs):
+        subject = f"The utility of money is {utility:.3g}"
+        subject += f" for type {m + 1}" * (len(values.money) > 1)
+        if not utility > 0:
+            values.welfare[[m, -1]] = errors.welfare[[m, -1]] = math.nan
             warn(
                 f"{subject}, which is not positive, so welfare has no figure in money. For the "
                 'coefficient of a price write money="-price", or leave money out.',
                 DegenerateFitWarning,
             )
-        elif worth < 2 * error:
+        elif utility < 2 * error:
             warn(
                 f"{subject}, with a standard error of {error:.3g}. It may be zero, so welfare in "
                 "money has no reliable interval. Leave money out, for welfare in utility.",

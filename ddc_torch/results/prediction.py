@@ -32,7 +32,7 @@ from ddc_torch.support.memory_limits import require_memory, within_memory
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Prediction:
-    """Frames keyed by the panel's unit ids and periods. Types and players count from 1.
+    """Predicted choices and types, by unit id and period. Types and players count from 1.
 
     Choice probabilities have one column for each action, or in a game each (player, action).
     """
@@ -40,15 +40,15 @@ class Prediction:
     choices: pd.DataFrame
     """The forecast of each choice: types are weighted by the unit's earlier periods only."""
     choices_prior: pd.DataFrame
-    """Types weighted by their shares, given the unit's covariates, whatever the unit did."""
+    """Here types are weighted by their shares given the covariates, whatever the unit did."""
     choices_posterior: pd.DataFrame
-    """Types weighted by `types`. These have seen the choice itself, so they flatter the fit."""
+    """Here they are weighted by `types`, which have seen the choice, and so flatter the fit."""
     choices_by_type: pd.DataFrame
     """Each type's own probabilities, with the type as the columns' first level."""
     types: pd.DataFrame
     """Each unit's posterior type probabilities, given all its rows."""
     unit_loglik: pd.Series
-    """Times the units' weights and frequencies."""
+    """Each unit's log-likelihood, times its weight and its frequency."""
     rows: pd.Index
     """The label that each row of the choice frames has in the user's frame."""
     outcomes: pd.DataFrame = field(default_factory=pd.DataFrame)
@@ -60,7 +60,7 @@ class Prediction:
 
     @property
     def loglik(self) -> float:
-        """Summed over units, with the first state treated as in the estimation."""
+        """The panel's log-likelihood, with the first state treated as in the estimation."""
         return float(self.unit_loglik.sum())
 
     def __repr__(self) -> str:
@@ -96,7 +96,7 @@ def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
 
     # (types, hidden values, rows, players, actions)
     cell = sample.cell_on_cpu.view(-1, panel.n_rows, model.n_players).to(values.device)
-    chances = mixture.log_ccp.exp().mT[:, cell % (model.n_players * sample.size)]
+    ccp = mixture.log_ccp.exp().mT[:, cell % (model.n_players * sample.size)]
     chosen, weights = mixture.log_ccp.flatten(1)[:, cell].sum(-1), row_weights(mixture)
     means = _outcome_means(model, sample.rows).unflatten(1, chosen.shape[1:])
     logliks = sample.weighted(mixture.unit_loglik) * panel.mean_weight
@@ -118,21 +118,23 @@ def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
         return pd.DataFrame(_mean(shares, table.flatten(0, 1)).cpu().numpy(), index, columns)
 
     def by_type(log_weights: Tensor, table: Tensor, *levels: pd.Index) -> pd.DataFrame:
-        own = torch.cat([*map(_mean, log_weights.softmax(1), table)], 1)
-        return pd.DataFrame(own.cpu().numpy(), index, pd.MultiIndex.from_product([types, *levels]))
+        side_by_side = torch.cat([*map(_mean, log_weights.softmax(1), table)], 1)
+        return pd.DataFrame(
+            side_by_side.cpu().numpy(), index, pd.MultiIndex.from_product([types, *levels])
+        )
 
     hidden, sizes = {}, [axis.size for axis in model.space.hidden]
     for k, axis in enumerate(model.space.hidden):
         joint = weights.posterior.exp().sum(0).unflatten(0, sizes).movedim(k, 0)
-        own = joint.reshape(axis.size, -1, panel.n_rows).sum(1).T.cpu().numpy()
+        marginal = joint.reshape(axis.size, -1, panel.n_rows).sum(1).T.cpu().numpy()
         hidden[axis.name] = pd.DataFrame(
-            own, index, pd.Index(axis.shown(np.arange(axis.size)), name=axis.name)
+            marginal, index, pd.Index(axis.shown(np.arange(axis.size)), name=axis.name)
         )
     return Prediction(
-        mixed(weights.earlier, chances, columns),
-        mixed(weights.prior, chances, columns),
-        mixed(weights.posterior, chances, columns),
-        by_type(weights.earlier, chances, *players, actions),
+        mixed(weights.earlier, ccp, columns),
+        mixed(weights.prior, ccp, columns),
+        mixed(weights.posterior, ccp, columns),
+        by_type(weights.earlier, ccp, *players, actions),
         pd.DataFrame(mixture.posterior.T.cpu().numpy(), units, types),
         pd.Series(logliks.cpu().numpy(), units, name="loglik"),
         panel.row_labels,
@@ -143,7 +145,7 @@ def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
 
 
 def choice_fit(result: Estimate) -> pd.DataFrame:
-    """By (player, action); see `compare_choices`."""
+    """Compare observed with fitted frequencies by (player, action); see `compare_choices`."""
     model, fit = result._model, vars(result).get("fit")
     if fit is not None and result.converged and result.method.steps is None:
         # The last iterate is the model's solution, so nothing needs solving.
@@ -154,7 +156,7 @@ def choice_fit(result: Estimate) -> pd.DataFrame:
 
 
 def _mean(shares: Tensor, table: Tensor) -> Tensor:
-    """From (cases, rows) and (cases, rows, ...) to (rows, columns).
+    """Average a table (cases, rows, ...) by `shares` (cases, rows), which gives (rows, columns).
 
     An outcome that exists in some cases only has its mean over those.
     """
@@ -165,7 +167,7 @@ def _mean(shares: Tensor, table: Tensor) -> Tensor:
 
 
 def _outcome_means(model: Model, panel: Observations) -> Tensor:
-    """(types, rows, outcomes). It is NaN for a distribution that has no mean."""
+    """Return the means, (types, rows, outcomes), with NaN for a distribution that has none."""
     means = model.theta.new_full((model.n_types, panel.n_rows, len(model.outcome_names)), torch.nan)
     for k, rows in enumerate(outcome_rows(model, panel.state, panel.action, panel.exact)):
         with unchecked(), suppress(NotImplementedError):

@@ -1,4 +1,4 @@
-"""A profile likelihood, with its interval and its plot."""
+"""What `result.profile` returns: a profile likelihood, with its interval and its plot."""
 
 import math
 from typing import TYPE_CHECKING, Any
@@ -21,7 +21,7 @@ class Profile:
     """The likelihood's maximum over the other parameters, at several values of one."""
 
     frame: pd.DataFrame
-    """By value: `loglik`, and the likelihood ratio's `statistic` and `p_value`."""
+    """For each value, `loglik` and the likelihood ratio's `statistic` and `p_value`."""
 
     def __init__(self, estimate: Estimate, label: str, values: Any, level: float) -> None:
         self.label, self.level, self._critical = label, level, critical_value(level)
@@ -57,7 +57,7 @@ class Profile:
         return self._ends
 
     def plot(self) -> "Figure":
-        """The likelihood ratio against its critical value."""
+        """Plot the likelihood ratio against its critical value."""
         from ddc_torch.results.reports import plots
 
         return plots.profile(self.frame, self._critical**2, self.level, self._ends)

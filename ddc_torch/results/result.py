@@ -1,4 +1,4 @@
-"""The result of an estimation."""
+"""`Result`, which an estimation returns, and `ddc.load`, which opens a saved one."""
 
 import os
 from dataclasses import dataclass
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 
 class _UsersModel:
-    """`result.model`: a copy that is made when it is first read, and is the user's to change."""
+    """Makes `result.model` a copy that is made when first read, and is the user's to change."""
 
     def __get__(self, result: EstimateWithErrors | None, owner: type) -> Any:
         if result is None:
@@ -55,12 +55,12 @@ class Result(EstimateWithErrors):
     @checked_call
     @printable
     def summary(self, kind: ErrorKind | None = "sandwich", *, level: float = 0.95) -> str:
-        """A report in plain text. `kind=None` skips the standard errors."""
+        """Return a report in plain text. `kind=None` skips the standard errors."""
         return plain_summary(self, kind, level)
 
     @checked_call
     def to_frame(self, kind: ErrorKind | None = "sandwich", *, level: float = 0.95) -> pd.DataFrame:
-        """One row for each parameter. Where a standard error is missing, `note` says why."""
+        """Return a row for each parameter. Where a standard error is missing, `note` says why."""
         table = tabulate(self, kind, level)
         return table.frame.assign(note=[note or table.failure for note in table.frame["note"]])
 
@@ -75,23 +75,23 @@ class Result(EstimateWithErrors):
         return self.to_frame(kind, level=level)[["lower", "upper"]]
 
     def plot_convergence(self) -> "Figure":
-        """The stopping measures and the log-likelihood, by iteration."""
+        """Plot the stopping measures and the log-likelihood, by iteration."""
         from ddc_torch.results.reports import plots
 
         return plots.convergence(self)
 
     @checked_call
     def plot_fit(self, by: str | None = None) -> "Figure":
-        """Observed against predicted choices, or both along a state variable or "time"."""
+        """Plot observed against predicted choices, or both along a state variable or "time"."""
         from ddc_torch.results.reports import plots
 
         return plots.fit(self, by)
 
     def choice_fit(self) -> pd.DataFrame:
-        """Each action's `observed` and `fitted` frequency, by (player, action).
+        """Return each action's `observed` and `fitted` frequency, by (player, action).
 
-        `gap` is their typical difference within the values of the state variable `by`, which is
-        the one that fits worst. `chance` is the gap to expect there if the model is right.
+        `gap` is their typical difference within the values of the state variable `by`, which is the
+        one that fits worst. `chance` is the gap to expect there if the model is right.
         """
         return choice_fit(self)
 
@@ -99,7 +99,7 @@ class Result(EstimateWithErrors):
     def fit_paths(
         self, measures: Measures | None = None, panel: Panel | None = None
     ) -> pd.DataFrame:
-        """`observed` and `predicted` means of each action and measure, by (measure, period)."""
+        """Return `observed` and `predicted` means of actions and measures, by (measure, period)."""
         panel = self.panel if panel is None else panel
         require_fitting(self._model, panel)
         self._require_same_formulas()
@@ -109,7 +109,7 @@ class Result(EstimateWithErrors):
     def plot_paths(
         self, measures: Measures | None = None, panel: Panel | None = None, level: float = 0.95
     ) -> "Figure":
-        """Those of `fit_paths`."""
+        """Plot the observed and the predicted paths of `fit_paths`, with confidence intervals."""
         from ddc_torch.results.reports import path_plots
 
         frame = self.fit_paths(measures, panel)
@@ -118,27 +118,27 @@ class Result(EstimateWithErrors):
 
     @checked_call
     def plot_hidden(self, unit: Any) -> "Figure":
-        """The probabilities of one unit's hidden values over time, above its choices."""
+        """Plot the probabilities of one unit's hidden values over time, above its choices."""
         from ddc_torch.results.reports import plots
 
         return plots.hidden(self, unit)
 
     @checked_call
     def predict(self, panel: Panel | None = None) -> Prediction:
-        """Choice and type probabilities for a panel, by default the estimated one."""
+        """Return choice and type probabilities for a panel, by default the estimated one."""
         return predict(self, panel)
 
     @checked_call
     def profile(self, label: str, values: Any = None, level: float = 0.95) -> Profile:
-        """The profile likelihood of a parameter, such as "beta" or "RC[2]", with its interval.
+        """Return the profile likelihood of a parameter, such as "beta" or "RC[2]".
 
-        It is computed at `values`, or else outwards from the estimate until the interval ends.
+        It is computed at `values`, or else outwards from the estimate until its interval ends.
         """
         return Profile(self, label, values, level)
 
     @checked_call
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the result, for `ddc.load`."""
+        """Write the result with its model and its panel to one file, which `ddc.load` opens."""
         self._require_same_formulas()
         storage.save(self, path)
 

@@ -1,4 +1,4 @@
-"""An estimate with its standard errors: what the reports read."""
+"""The methods of a result that give its covariance, standard errors and tests."""
 
 import math
 from collections.abc import Mapping
@@ -26,12 +26,12 @@ from ddc_torch.support.misuse import checked_call, refuse_arrays
 from ddc_torch.support.spellings import also_spelled
 
 ErrorKind = str | Bootstrap
-"""Of standard error: "sandwich", "hessian", "bhhh", or what `ddc.bootstrap` returned."""
+"""A kind of standard error is "sandwich", "hessian", "bhhh", or what `ddc.bootstrap` returned."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class EstimateWithErrors(Estimate):
-    """The covariance, and what follows from it."""
+    """An estimate with its covariance. The reports read this, and `Result` adds them to it."""
 
     @cached_property
     def max_loglik(self) -> float:
@@ -52,7 +52,7 @@ class EstimateWithErrors(Estimate):
 
     @cached_property
     def design_effect(self) -> float:
-        """By how much weights and clusters raise the variance of a typical score; 1 without."""
+        """The factor by which weights and clusters raise the variance of a typical score."""
         plain = self.panel.weight is None and self.panel.cluster is None
         return 1.0 if plain else design_effect(self.fit)
 
@@ -68,7 +68,7 @@ class EstimateWithErrors(Estimate):
 
     @checked_call
     def covariance(self, kind: ErrorKind = "sandwich") -> Tensor:
-        """Of the free parameters (θ¹, …, θᴹ, π₁, …, π_{M−1}); see `covariance_labels`."""
+        """Return the covariance of (θ¹, …, θᴹ, π₁, …, π_{M−1}), as in `covariance_labels`."""
         self._check_kind(kind)
         if isinstance(kind, str) and kind not in self.covariances:
             require_fixed_point(self)
@@ -87,20 +87,20 @@ class EstimateWithErrors(Estimate):
 
     @checked_call
     def standard_errors(self, kind: ErrorKind = "sandwich") -> Tensor:
-        """In the order of `covariance_labels`. One that a warning names is NaN."""
+        """Return the errors in the order of `covariance_labels`. One that is warned of is NaN."""
         errors = self.covariance(kind).diagonal().clamp_min(0).sqrt()
         held = errors.new_tensor([bool(row.note) for row in self._layout.free]).bool()
         return errors.masked_fill(held, torch.nan)
 
     @checked_call
     def full_covariance(self, kind: ErrorKind = "sandwich") -> Tensor:
-        """Of `torch.cat([theta.flatten(), pi])`, whatever is fixed or shared. It is singular."""
+        """Return the singular covariance of all of `torch.cat([theta.flatten(), pi])`."""
         jacobian = self._layout.jacobian[: self.theta.numel() + len(self.pi)]
         return jacobian @ self.covariance(kind) @ jacobian.T
 
     @checked_call
     def delta(self, function: functions.Function, kind: ErrorKind = "sandwich") -> functions.Delta:
-        """The value of `function(theta, pi)`, written in torch, with its standard errors."""
+        """Return the value of `function(theta, pi)`, written in torch, with its standard errors."""
         return functions.delta(function, self.theta, self.pi, self.full_covariance(kind))
 
     @checked_call
@@ -128,14 +128,14 @@ class EstimateWithErrors(Estimate):
     def draws(
         self, n: int, seed: int = 0, kind: ErrorKind = "sandwich"
     ) -> functions.ParameterDraws:
-        """`(theta, pi)` from the asymptotic distribution, with π in the simplex."""
+        """Make `n_draws` draws of `(theta, pi)` from the asymptotic distribution."""
         return functions.draws(self._layout, self.covariance(kind), n, seed)
 
     @checked_call
     def diagnose(
         self, q: float | None = None, *, update: Update | str | None = None, seed: int = 0
     ) -> convergence.Diagnosis:
-        """The spectral radius of the outer step at the estimate, by default for the run's own q."""
+        """Measure the outer step's spectral radius at the estimate, by default for the run's q."""
         refuse_arrays(q=q, update=update)
         self._require_same_formulas()
         return convergence.diagnose(self, self.fit.state.log_ccp, q, update, seed)

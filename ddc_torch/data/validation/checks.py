@@ -1,4 +1,4 @@
-"""A panel checked against a model."""
+"""`Panel.check`: the faults of a panel against a model, and the report that lists them."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ from ddc_torch.support.finding import ACCEPTED_JUMP, Finding
 
 @dataclass(frozen=True, repr=False)
 class Report:
-    """The findings of `Panel.check`. Print it."""
+    """The findings of `Panel.check`. Print it to read them."""
 
     title: str
     findings: tuple[Finding, ...]
@@ -54,12 +54,12 @@ class Report:
 def check(
     panel: Observations, model: Model, known: Sequence[Finding], moves: bool = True
 ) -> Report:
-    """Every finding, with the `known` ones from when the panel was read."""
+    """Return every finding, beginning with those `known` from when the panel was read."""
     require_model(model)
     require_match(model, panel)
     findings = [*known, *out_of_range(panel, model)]
     findings += gap_findings(panel, model) if len(findings) == len(known) else ()
-    if moves and not any(found.fatal for found in findings):
+    if moves and not any(finding.fatal for finding in findings):
         jumps = jumping_variables(known)
         findings += [*_choices(panel, model), *_lags(panel, model)]
         findings += [*impossible_moves(panel, model, jumps), *_extrapolated(panel, model)]
@@ -86,12 +86,13 @@ def require_lags(panel: Observations, model: Model) -> None:
 
 
 def out_of_range(panel: Observations, model: Model) -> Iterator[Finding]:
-    """States and actions that the model does not have."""
+    """Yield a finding for states and actions that the model does not have."""
     for bad, what, rest in range_faults(model, panel):
         yield row_finding(panel, "out_of_range", bad.numpy(), what, rest, fatal=True)
 
 
 def _choices(panel: Observations, model: Model) -> Iterator[Finding]:
+    """Yield findings for actions that are chosen but unavailable, or never chosen."""
     for bad, what, rest in unavailable_choices(model, panel):
         yield row_finding(panel, "unavailable_action", bad.numpy(), what, rest, fatal=True)
     table = ever_allowed(model, panel)

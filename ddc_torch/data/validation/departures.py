@@ -27,23 +27,23 @@ _SEVERAL = 5
 
 
 def survivors_only(panel: Observations, model: Model) -> str | None:
-    """The warning for fitted paths, if the panel drops units that the model goes on counting."""
+    """Return a warning for fitted paths, if the panel drops units that the model still counts."""
     leaves, could_stay = departures(panel, model)
-    for variable, axis, place in absorbing_values(model):
-        there = positions_of(panel, model, [axis]) == place
-        if there.any():
-            gone, others = (leaves[could_stay & side] for side in (there, ~there))
+    for variable, axis, position in absorbing_values(model):
+        at_value = positions_of(panel, model, [axis]) == position
+        if at_value.any():
+            gone, others = (leaves[could_stay & side] for side in (at_value, ~at_value))
             lost = gone.sum() >= _SEVERAL and gone.mean() > 0.25 + others.sum() / max(
                 len(others), 1
             )
         elif isinstance(variable, Endogenous):
             lost = (
-                next_places(panel, model, axis, np.flatnonzero(leaves)) == place
+                next_places(panel, model, axis, np.flatnonzero(leaves)) == position
             ).sum() >= _SEVERAL
         else:
-            lost = missed_arrivals(panel, model, variable, axis, place, model.theta) >= _SEVERAL
+            lost = missed_arrivals(panel, model, variable, axis, position, model.theta) >= _SEVERAL
         if lost:
-            value = axis.shown(np.array([place])).tolist()[0]
+            value = axis.shown(np.array([position])).tolist()[0]
             return (
                 f"Units leave the panel at {axis.name}={value!r}. The predicted paths go on "
                 "counting them and the observed paths are the survivors', so the two differ even "
@@ -54,7 +54,7 @@ def survivors_only(panel: Observations, model: Model) -> str | None:
 
 
 def departures(panel: Observations, model: Model) -> tuple[Mask, Mask]:
-    """The rows after which a unit leaves early, and all rows after which it could have stayed."""
+    """Mark the rows after which a unit leaves early, and those after which it could have stayed."""
     could_stay = (panel.time < panel.time.max()).numpy()
     could_stay &= model.declaration.moves().goes_on[profiles_of(panel, model)]
     if model.space.period is not None:
@@ -66,7 +66,7 @@ def departures(panel: Observations, model: Model) -> tuple[Mask, Mask]:
 def absorbing_values(
     model: Model, estimated_only: bool = False
 ) -> Iterator[tuple[Variable, Axis, int]]:
-    """The values that a chain never leaves, and those at which choices have come to an end."""
+    """Yield the values that a chain never leaves, and those at which no choice is left."""
     for variable in filterfalse(is_hidden, model.declaration.states):
         if estimated_only and (isinstance(variable, Endogenous) or not laws_of(variable)):
             continue
@@ -87,14 +87,14 @@ def absorbing_values(
         else:
             continue
         if not final.all():
-            yield from ((variable, axis, int(place)) for place in np.flatnonzero(final))
+            yield from ((variable, axis, int(position)) for position in np.flatnonzero(final))
 
 
 def missed_arrivals(
-    panel: Observations, model: Model, variable: Variable, axis: Axis, place: int, theta: Tensor
+    panel: Observations, model: Model, variable: Variable, axis: Axis, position: int, theta: Tensor
 ) -> float:
-    """How many of the observed moves the chain would take to a value that the panel never has."""
-    if (positions_of(panel, model, [axis]) == place).any():
+    """Return the expected transitions to a value, or 0 if the panel has that value somewhere."""
+    if (positions_of(panel, model, [axis]) == position).any():
         return 0.0
     moves = draws_of(panel, model, variable, np.flatnonzero(follows(panel)))
     arrivals = 0.0
@@ -102,5 +102,5 @@ def missed_arrivals(
         if isinstance(operator := move.operator, Estimated):
             entries = operator.law(operator.law.own(theta.detach(), model.names))
             operator = operator.holding(entries.mean(0))
-        arrivals += float(chances(operator, move.old, np.full_like(move.old, place)).sum())
+        arrivals += float(chances(operator, move.old, np.full_like(move.old, position)).sum())
     return arrivals

@@ -22,7 +22,7 @@ _RENUMBER = " If no period is missing, number the periods 1, 2, 3, …"
 
 
 def gap_findings(panel: Observations, model: Model) -> Iterator[Finding]:
-    """What the check of a panel says of its gaps."""
+    """Yield the findings of `Panel.check` on gaps in time."""
     if not (gaps := after_gap(panel)).any():
         return
     row = int(gaps.argmax())
@@ -43,13 +43,14 @@ def remedy_for_gaps(panel: Observations, model: Model) -> str:
 
 
 def after_gap(panel: Observations) -> Mask:
+    """Mark the rows that follow a missing period of the same unit."""
     marks = ~follows(panel)
     marks[panel.first_rows.numpy()] = False
     return marks
 
 
 def cause_of_bias(model: Model) -> str | None:
-    """Why gaps bias this model's estimate, if they do."""
+    """Return the reason why gaps bias this model's estimate, or None if they do not."""
     rules = model.constraints
     for variable in model.declaration.states if model.is_mixture else ():
         estimated = (name for law in laws_of(variable) for name in law.reads)
@@ -69,7 +70,7 @@ def cause_of_bias(model: Model) -> str | None:
 
 
 def _remedy(panel: Observations, model: Model) -> str:
-    """One that leaves most units several rows, without which types cannot be told apart."""
+    """Choose advice that leaves most units several rows, which are needed to tell types apart."""
     gaps, firsts = after_gap(panel), panel.first_rows.numpy()
     gaps_so_far = gaps.cumsum()
     before_first_gap = int((gaps_so_far == gaps_so_far[firsts][panel.unit.numpy()]).sum())
@@ -88,7 +89,7 @@ def _remedy(panel: Observations, model: Model) -> str:
 
 
 def _has_long_run(model: Model) -> bool:
-    """It has none if it ends, and several if a variable never changes."""
+    """A model has no ergodic distribution if it ends, and several if a variable never changes."""
     try:
         return not model.dynamics.ends and bool(model.recurrent_states().any())
     except DDCError:
@@ -96,20 +97,20 @@ def _has_long_run(model: Model) -> bool:
 
 
 def _steps(panel: Observations, model: Model) -> tuple[np.ndarray, np.ndarray]:
-    """By how much time and the model's `Period` have risen since the row above."""
+    """Return by how much time and the model's `Period` have risen since the row above."""
     period = positions_of(panel, model, model.space.axes[:1])
     return np.diff(panel.time.numpy(), prepend=0), np.diff(period, prepend=0)
 
 
 def _may_be_no_gap(panel: Observations, model: Model) -> bool:
-    """Whether the periods may only be numbered in larger steps. A `Period` shows if they are."""
+    """Return whether the periods may only be numbered in larger steps, as a `Period` shows."""
     if model.space.period is None:
         return True
     return bool((_steps(panel, model)[1][after_gap(panel)] == 1).all())
 
 
 def _period_against_time(panel: Observations, model: Model) -> Iterator[Finding]:
-    """Between consecutive rows, and where the period does not rise, the check of moves reports."""
+    """Report gaps over which the `Period` rises by another amount than time does."""
     if model.space.period is None or _may_be_no_gap(panel, model):
         return
     elapsed, risen = _steps(panel, model)

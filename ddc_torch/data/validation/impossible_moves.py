@@ -1,4 +1,4 @@
-"""Moves from one row to the next that a model says cannot happen."""
+"""Transitions from one row to the next to which the model gives a probability of zero."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
@@ -32,9 +32,9 @@ _LISTED = 10
 def impossible_moves(
     panel: Observations, model: Model, jumps: Collection[str] = ()
 ) -> Iterator[Finding]:
-    """Moves of probability zero. Where the model leaves nothing to chance they are fatal.
+    """Yield a finding for each variable that has some, unless it is named in `jumps`.
 
-    Those of the variables named in `jumps` are not reported.
+    The finding is fatal where the model leaves nothing to chance.
     """
     yield from _after_the_end(panel, model)
     for axes, bad, certain, acted in wrong_moves(panel, model):
@@ -43,7 +43,7 @@ def impossible_moves(
 
 
 def accepted_jumps(panel: Observations, model: Model, names: Collection[str]) -> Iterator[Finding]:
-    """A record of the impossible moves of these variables, which the user has allowed."""
+    """Yield a note on the impossible transitions of these variables, which the user allows."""
     for axes, bad, *_ in wrong_moves(panel, model):
         if axes[0].name in names:
             message = (
@@ -56,15 +56,15 @@ def accepted_jumps(panel: Observations, model: Model, names: Collection[str]) ->
 
 
 def wrong_moves(panel: Observations, model: Model) -> Iterator[tuple[list[Axis], Mask, bool, bool]]:
-    """Variables and their rows; whether the move is certain, and whether it follows the action."""
+    """Yield variables, their bad rows, and whether the transition is certain and by action."""
     consecutive = np.flatnonzero(follows(panel))
     later = np.flatnonzero(np.append(False, np.diff(panel.unit.numpy()) == 0))
     for variable in filterfalse(is_hidden, model.declaration.states):
         rows = later if isinstance(variable, Period | Trait) else consecutive
-        for axes, fine, certain in _possible(panel, model, variable, rows):
-            if not fine.all():
+        for axes, allowed, certain in _possible(panel, model, variable, rows):
+            if not allowed.all():
                 bad = np.zeros(panel.n_rows, bool)
-                bad[rows[~fine]] = True
+                bad[rows[~allowed]] = True
                 yield axes, bad, certain, isinstance(variable, Endogenous | Controlled)
 
 
@@ -87,17 +87,21 @@ def _possible(
     elif isinstance(variable, Endogenous) or not any(a.name in panel.exact for a in variable.axes):
         steps = model.space.hidden_steps if getattr(variable, "given", ()) else [0]
         copies = (replace(panel, state=panel.state + step) if step else panel for step in steps)
-        every = (draws for own in copies for draws in draws_of(own, model, variable, rows))
+        every = (draws for copy in copies for draws in draws_of(copy, model, variable, rows))
         for axes, parts in groupby(every, attrgetter("axes")):
-            fine = np.ones(panel.n_rows, bool)
-            fine[rows] = False
+            allowed = np.ones(panel.n_rows, bool)
+            allowed[rows] = False
             for draws in parts:
-                fine[draws.rows] |= chances(draws.operator, draws.old, draws.new) > 0
-            yield axes, fine[rows], isinstance(variable, Trait) and not fine[follows(panel)].all()
+                allowed[draws.rows] |= chances(draws.operator, draws.old, draws.new) > 0
+            yield (
+                axes,
+                allowed[rows],
+                isinstance(variable, Trait) and not allowed[follows(panel)].all(),
+            )
 
 
 def next_places(panel: Observations, model: Model, axis: Axis, rows: Ints) -> Ints:
-    """The place to which the action takes an endogenous variable from each of these rows."""
+    """Return the position to which the action takes an endogenous variable from these rows."""
     space = model.space
     level, z = np.divmod(panel.state.numpy()[rows], space.shape[1])
     if not len(rows):

@@ -1,4 +1,4 @@
-"""Some of a panel's rows, what the checks read of them, and how they name them."""
+"""Selecting and comparing a panel's rows, and naming them in a finding."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -18,7 +18,7 @@ Rows = TypeVar("Rows", bound=Observations)
 
 
 def take_rows(panel: Rows, rows: Tensor, units: Tensor, unit: Tensor) -> Rows:
-    """The rows and the units at these positions. `unit` is each row's place among `units`."""
+    """Return the rows and units at these positions. `unit` is each row's position in `units`."""
     cluster = panel.cluster
     return replace(
         panel,
@@ -41,7 +41,7 @@ def take_rows(panel: Rows, rows: Tensor, units: Tensor, unit: Tensor) -> Rows:
 
 
 def panel_differences(first: Observations, second: Observations) -> list[str]:
-    """In words, the parts in which two panels differ. Ids and names of columns do not count."""
+    """Name the parts in which two panels differ. Ids and names of columns do not count."""
     parts = {
         "observations": ("unit", "time", "state", "action", "exact", "offered"),
         "covariates": ("covariates",),
@@ -68,13 +68,14 @@ def _equal(first: Any, second: Any) -> bool:
 def row_finding(
     panel: Observations, code: str, bad: Mask, what: str, rest: str, fatal: bool = False
 ) -> Finding:
-    """A finding that reads "<what> in <the first row and the count><rest>"."""
+    """Return a finding that reads "<what> in <the first row and the count><rest>"."""
     row, place = panel.locate(torch.from_numpy(bad))
     data = {"count": int(bad.sum()), "first": panel.place(row)}
     return Finding(code, PanelError if fatal else DataWarning, f"{what} in {place}{rest}", data)
 
 
 def source_of(panel: Observations, name: str) -> str:
+    """Name the column from which a state variable was read, for a message."""
     column = panel.columns.get(f"variable {name}")
     if column is None and name != "state":
         return f"the state's {name!r}"

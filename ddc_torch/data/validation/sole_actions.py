@@ -13,7 +13,7 @@ from ddc_torch.support.finding import Finding
 
 
 def action_codes(column: pd.Series, model: Model, player: int) -> Ints:
-    """The actions' numbers. An empty cell gets the action that is left where there is no choice.
+    """Return the actions' numbers. An empty cell gets the action left where there is no choice.
 
     Call `require_no_choice` once the states are known.
     """

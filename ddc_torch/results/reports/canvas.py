@@ -17,14 +17,14 @@ class _Figure(Figure):
 
 
 def blank(width: float, height: float) -> Figure:
-    """In inches."""
+    """Return an empty figure of this size in inches."""
     figure = _Figure(figsize=(width, height), layout="constrained")
     FigureCanvasAgg(figure)
     return figure
 
 
 def in_panels(count: int) -> tuple[Figure, list[Axes]]:
-    """Up to four in a row."""
+    """Return a figure and so many panels, with up to four in a row."""
     rows = math.ceil(count / 4)
     columns = math.ceil(count / rows)
     figure = blank(max(5.0, 3.8 * columns), 3.4 * rows)

@@ -21,7 +21,7 @@ _NOISE = 1e-12
 
 @dataclass(frozen=True)
 class CounterfactualReport:
-    """What both forms show."""
+    """The content that the plain and the LaTeX table both show."""
 
     about: Mapping[str, str]
     path: pd.DataFrame
@@ -30,19 +30,19 @@ class CounterfactualReport:
 
 
 def chosen_periods(periods: Sequence[int] | None, timing: Timing, n_periods: int) -> list[int]:
-    """By default a few, with the last, and those on both sides of the first turns of the rules."""
+    """Return the periods to show: by default a few, the last, and those where rules change."""
     if periods is None:
         turns = [t for t in range(1, n_periods) if timing.holds(t) != timing.holds(t - 1)][:2]
         wanted = {*_USUAL, n_periods - 1, *turns, *(t - 1 for t in turns)}
         return sorted(t for t in wanted if t < n_periods)
-    found = [periods] if isinstance(periods, Integral | str) else list(periods)
-    if not found or not all(isinstance(t, Integral) and 0 <= int(t) < n_periods for t in found):
+    given = [periods] if isinstance(periods, Integral | str) else list(periods)
+    if not given or not all(isinstance(t, Integral) and 0 <= int(t) < n_periods for t in given):
         raise OptionError(f"periods is {periods!r}. Give some from 0 to {n_periods - 1}.")
-    return [*map(int, found)]
+    return [*map(int, given)]
 
 
 def plain_report(report: CounterfactualReport) -> str:
-    """For a terminal."""
+    """Lay the report out in columns, for a terminal."""
     lines = [
         textwrap.fill(
             escaping.plain(text), 96, initial_indent=f"{name:<9}", subsequent_indent=" " * 9
@@ -58,7 +58,7 @@ def plain_report(report: CounterfactualReport) -> str:
 
 
 def latex_report(report: CounterfactualReport, digits: int, labels: Mapping[str, str]) -> str:
-    r"""It needs `\usepackage{booktabs}`."""
+    r"""Lay the report out as a `tabular`, which needs `\usepackage{booktabs}`."""
     digits, names = positive_integer(digits, "digits", OptionError), report.path.index.unique(0)
     for name in labels:
         find_name(name, list(names), "measure", OptionError)
@@ -90,13 +90,13 @@ def _path_rows(report: CounterfactualReport, digits: int) -> Iterator[list[str]]
 
 
 def _welfare_rows(report: CounterfactualReport, digits: int) -> Iterator[list[str]]:
-    for kind, values in zip(report.welfare.index, report.welfare.to_numpy(), strict=True):
-        yield ["all" if kind == "all" else f"type {kind}", *(number(v, digits) for v in values)]
+    for label, values in zip(report.welfare.index, report.welfare.to_numpy(), strict=True):
+        yield ["all" if label == "all" else f"type {label}", *(number(v, digits) for v in values)]
 
 
 def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
-    """A last column that is empty is left out."""
-    rows = [row if any(own[-1] for own in rows[1:]) else row[:-1] for row in rows]
+    """Pad the cells to columns, and leave out a last column that is empty."""
+    rows = [row if any(other[-1] for other in rows[1:]) else row[:-1] for row in rows]
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     return [
         "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip()

@@ -52,13 +52,13 @@ _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
 
 
 def plain(text: object) -> str:
-    """One line of text, with control characters spelled out, as in ``\\x1b``."""
+    """Return one line of text, with control characters spelled out, as in ``\\x1b``."""
     spaced = re.sub(r"\r\n|[\t\r\n]", " ", str(text))
-    return _CONTROL.sub(lambda found: found[0].encode("unicode_escape").decode(), spaced)
+    return _CONTROL.sub(lambda match: match[0].encode("unicode_escape").decode(), spaced)
 
 
 def latex(text: object) -> str:
-    """Return it for LaTeX's text mode. A Greek letter is a symbol, unless it is part of a word."""
+    """Escape text for LaTeX. A Greek letter becomes a symbol, unless it is part of a word."""
     escaped = re.sub(r"([-',])(?=\1)", r"\1{}", plain(text).translate(_LATEX))
     parts = _GREEK_WORD.split(escaped)
     parts[::2] = [part.translate(_SYMBOLS) for part in parts[::2]]
@@ -66,19 +66,19 @@ def latex(text: object) -> str:
 
 
 def html(text: object) -> str:
-    """For an HTML element's content or a quoted attribute."""
+    """Escape text for an HTML element's content or a quoted attribute."""
     return _html.escape(plain(text))
 
 
 def markdown(text: object) -> str:
-    """For Markdown, including table cells."""
+    """Escape text for Markdown, including its table cells."""
     escaped = re.sub(r"[\\`*_\[\]<>|&~$#]", r"\\\g<0>", plain(text).strip())
     # What would begin a list or a rule; a negative number does not.
     return re.sub(r"^(?=[-+=](?!\.?\d))|^\d+(?=[.)](\s|$))", r"\g<0>\\", escaped)
 
 
 def plot_label(text: object) -> str:
-    """For matplotlib, which reads $...$ as maths and hides legend labels that start with _."""
+    """Escape text for matplotlib, which reads $...$ as maths and hides labels that start with _."""
     label = plain(text).replace("$", r"\$")
     return "\N{ZERO WIDTH SPACE}" + label if label.startswith("_") else label
 

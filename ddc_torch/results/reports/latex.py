@@ -72,7 +72,7 @@ def latex_table(
 
 
 def checked_labels(labels: object) -> dict[str, str]:
-    """The argument `labels` of a table."""
+    """Return a table's argument `labels` as a dict, or refuse it."""
     if labels is None or (isinstance(labels, list | tuple) and not labels):
         return {}
     if not isinstance(labels, Mapping) or not all(isinstance(v, str) for v in labels.values()):
@@ -95,7 +95,7 @@ def _titled(results: object) -> dict[str, EstimateWithErrors]:
 def _names(
     fits: list[EstimateWithErrors], tables: list[ParameterTable], labels: Mapping[str, str]
 ) -> dict[str, str]:
-    """Every result's θ first, and then the shares and logits."""
+    """Return each row's LaTeX label: every result's θ first, and then the shares and logits."""
     names = [name for fit in fits for name in fit.names]
     shown = {n: escaping.latex(n) for n in names + [n for t in tables for n in t.frame.parameter]}
     if (share := share_name(names)) in shown:
@@ -118,7 +118,7 @@ def _head(titled: dict[str, EstimateWithErrors], widths: list[int]) -> list[str]
 
 
 def _cells(frame: pd.DataFrame, name: str, width: int, digits: int) -> tuple[list[str], list[str]]:
-    """The estimates and the errors of one parameter. One that types share spans them all."""
+    """Return one parameter's estimates and errors. One that the types share spans them all."""
     values, errors = [""] * width, [""] * width
     for row in frame[frame.parameter == name].to_dict("records"):
         # The bound of a probability lies a hair inside 0.
@@ -134,10 +134,10 @@ def _cells(frame: pd.DataFrame, name: str, width: int, digits: int) -> tuple[lis
 
 
 def _notes(titles: list[str], tables: list[ParameterTable]) -> list[str]:
-    kinds = [escaping.latex(t.errors) if t.has_errors else "none" for t in tables]
-    notes = [f"Standard errors: {kinds[0]}."]
-    if len(set(kinds)) > 1:
-        notes = [f"Standard errors of {t}: {k}." for t, k in zip(titles, kinds, strict=True)]
+    descriptions = [escaping.latex(t.errors) if t.has_errors else "none" for t in tables]
+    notes = [f"Standard errors: {descriptions[0]}."]
+    if len(set(descriptions)) > 1:
+        notes = [f"Standard errors of {t}: {k}." for t, k in zip(titles, descriptions, strict=True)]
     used = {_MARKS.get(note) for table in tables for note in table.frame.note}
     marks = " ".join(f"$^{mark}$~{words}" for mark, words in _MEANINGS.items() if mark in used)
     return notes + [marks] * bool(marks)
@@ -151,7 +151,7 @@ def _weights_notes(titled: dict[str, EstimateWithErrors]) -> list[str]:
 
 
 def footnotes(notes: Sequence[str], columns: int, room: int) -> list[str]:
-    """Rows of at most `room` letters, as a wider note would stretch the table's last column."""
+    """Return rows of at most `room` letters, as a wider note would stretch the last column."""
     return [
         rf"\multicolumn{{{columns}}}{{l}}{{\footnotesize {part}}} \\"
         for note in notes
@@ -160,7 +160,7 @@ def footnotes(notes: Sequence[str], columns: int, room: int) -> list[str]:
 
 
 def in_math(figure: str) -> str:
-    """A printed number."""
+    """Set a number that has been formatted as text in LaTeX's math mode."""
     mantissa, _, power = figure.replace(",", "{,}").partition("e")
     return rf"${mantissa}\times10^{{{int(power)}}}$" if power else f"${mantissa}$"
 
@@ -170,5 +170,5 @@ def _span(cell: str, width: int) -> str:
 
 
 def table_row(label: str, cells: list[str]) -> str:
-    """With its line end."""
+    """Join the cells of one row, and end the line."""
     return " & ".join([label, *cells]) + r" \\"

@@ -1,4 +1,4 @@
-"""Figures of paths over the periods."""
+"""Figures of paths over time: a counterfactual's, and the observed against the predicted."""
 
 import math
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ _COLUMNS = 4
 _SMALLEST = 1e-13
 """A path that never exceeds this is zero but for rounding."""
 _ROUNDING = 1e-8
-"""Relative to a measure's size. The solutions are no more accurate."""
+"""The solutions are no more accurate than this, relative to a measure's size."""
 
 
 def changes(
@@ -29,8 +29,8 @@ def changes(
     holds: Sequence[bool],
     level: float,
 ) -> Figure:
-    """From `Counterfactual.to_frame`. Periods in which a passing change `holds` are shaded."""
-    names, half = _chosen(frame, measures), critical_value(level)
+    """Plot `Counterfactual.to_frame`, and shade the periods in which a temporary change `holds`."""
+    names, z = _chosen(frame, measures), critical_value(level)
     if by is not None:
         find_name(by, ["type", "player"], "group", OptionError)
     for other in (name for name in ("type", "player") if name != by):
@@ -48,13 +48,13 @@ def changes(
         top = figure.add_subplot(2 * rows, columns, place)
         bottom = figure.add_subplot(2 * rows, columns, place + columns, sharex=top)
         for number, (label, table) in enumerate(groups.items()):
-            own, colour = (
+            path, colour = (
                 table[table.index.get_level_values("measure") == name].droplevel(0),
                 f"C{number % 10}",
             )
             earlier = colour if label else "0.35"
             top.plot(
-                own["before"],
+                path["before"],
                 "--",
                 color=earlier,
                 linewidth=1.1,
@@ -62,12 +62,12 @@ def changes(
             )
             _banded(
                 top,
-                own["after"],
-                half * own["after_se"] * (math.nan if label else 1),
+                path["after"],
+                z * path["after_se"] * (math.nan if label else 1),
                 colour,
                 label or "after",
             )
-            _banded(bottom, own["change"], half * own["se"], colour, "_")
+            _banded(bottom, path["change"], z * path["se"], colour, "_")
         bottom.axhline(0, color="0.35", linewidth=0.8)
         _hide_rounding(top, bottom)
         top.set_title(plot_label(name))
@@ -81,15 +81,15 @@ def changes(
 
 
 def fit(frame: pd.DataFrame, measures: str | Sequence[str], level: float) -> Figure:
-    """From the frame of `fit_paths`."""
-    names, half = _chosen(frame, measures), critical_value(level)
+    """Plot the observed and the predicted paths in the frame of `fit_paths`."""
+    names, z = _chosen(frame, measures), critical_value(level)
     figure, panels = in_panels(len(names))
     for name, axes in zip(names, panels, strict=True):
-        own = frame.loc[name]
+        path = frame.loc[name]
         label = f"observed, with {100 * level:g}% interval"
         style = {"fmt": "o", "color": "0.15", "markersize": 3, "elinewidth": 0.6, "label": label}
-        axes.errorbar(own.index, own["observed"], half * own["se"], **style)  # type: ignore[arg-type]
-        axes.plot(own["predicted"], linewidth=1.4, label="predicted", zorder=3)
+        axes.errorbar(path.index, path["observed"], z * path["se"], **style)  # type: ignore[arg-type]
+        axes.plot(path["predicted"], linewidth=1.4, label="predicted", zorder=3)
         axes.set(title=plot_label(name), xlabel="periods since the first")
         _hide_rounding(axes)
         _tidy(axes)
@@ -98,7 +98,7 @@ def fit(frame: pd.DataFrame, measures: str | Sequence[str], level: float) -> Fig
 
 
 def _legend(figure: Figure, columns: int) -> None:
-    """Below the panels, where it hides no line."""
+    """Put the legend below the panels, where it hides no line."""
     shown = figure.axes[0].get_legend_handles_labels()
     figure.legend(
         *shown, loc="outside lower center", ncols=columns, frameon=False, fontsize="small"
@@ -132,8 +132,8 @@ def _hide_rounding(levels: Axes, *changes: Axes) -> None:
 
 def _shade(axes: Axes, holds: Sequence[bool]) -> None:
     period, label = 0, "change in force"
-    for on, own in groupby(() if all(holds) else holds):
-        start, period = period, period + len([*own])
+    for on, spell in groupby(() if all(holds) else holds):
+        start, period = period, period + len([*spell])
         if on:
             axes.axvspan(start - 0.5, period - 0.5, color="0.93", zorder=0, label=label)
             label = "_"

@@ -1,4 +1,4 @@
-"""Figures of a result."""
+"""Figures of a result: convergence, fit, hidden states, the number of types and profiles."""
 
 import math
 
@@ -20,7 +20,7 @@ _GROUPS, _ROUNDING = 12, 1e-8
 
 
 def convergence(result: Estimate) -> Figure:
-    """Each stopping measure against the tolerance, beside the log-likelihood."""
+    """Plot each stopping measure against the tolerance, beside the log-likelihood."""
     figure, (left, right) = in_panels(2)
     history = result.history
     for measure, label in _MEASURES.items():
@@ -42,7 +42,7 @@ def convergence(result: Estimate) -> Figure:
 
 
 def fit(result: Estimate, by: str | None) -> Figure:
-    """For each action, weighted frequencies and mean probabilities in groups of like rows."""
+    """Plot each action's weighted frequencies and mean probabilities in groups of like rows."""
     model, panel = result._model, result.panel
     # Forecasts from earlier periods: the final posterior has seen the choice that it predicts.
     predicted = predict(result).choices.to_numpy().reshape(-1, model.n_actions)
@@ -56,13 +56,13 @@ def fit(result: Estimate, by: str | None) -> Figure:
     )
     weight, copies = weight.repeat(model.n_players), copies.repeat(model.n_players)
     for action, axes in zip(actions, panels, strict=True):
-        chance = predicted[:, action]
+        probability = predicted[:, action]
         rows = pd.DataFrame(
             {
-                "x": chance if along is None else along,
-                "predicted": chance,
+                "x": probability if along is None else along,
+                "predicted": probability,
                 "observed": panel.action.numpy().ravel() == action,
-                "variance": chance * (1 - chance) * weight / copies,
+                "variance": probability * (1 - probability) * weight / copies,
                 "total": 1.0,
             }
         )
@@ -83,7 +83,7 @@ def fit(result: Estimate, by: str | None) -> Figure:
 
 
 def _groups(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Each value's group: its own if there are few, and otherwise its weighted quantile's."""
+    """Return each value's group: its own if there are few, and else its weighted quantile's."""
     distinct, place = np.unique(values, return_inverse=True)
     # Equal values stay together, also where rounding has parted them.
     steps = np.diff(distinct) > _ROUNDING * np.abs(distinct[1:])
@@ -96,20 +96,20 @@ def _groups(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 
 def hidden(result: Estimate, unit: object) -> Figure:
-    """For the unit with this id."""
-    model, own = result._model, result.panel.unit_ids.isin([unit])
+    """Plot the probabilities of the hidden values of the unit with this id, above its choices."""
+    model, selected = result._model, result.panel.unit_ids.isin([unit])
     if not model.space.hidden:
         raise OptionError("The model has no hidden variable. Declare one with hidden=True.")
-    if not own.any():
+    if not selected.any():
         raise OptionError(f"The panel has no unit {unit!r}. Give one of panel.unit_ids.")
-    panel = result.panel.select(own)
+    panel = result.panel.select(selected)
     tables, time = predict(result, panel).hidden, panel.time.numpy()
     figure = blank(7.0, 1.8 + 1.8 * len(tables))
     *panels, choices = figure.subplots(len(tables) + 1, sharex=True)
     for axes, (name, table) in zip(panels, tables.items(), strict=True):
-        for value, chances in table.items():
+        for value, probabilities in table.items():
             label = value if isinstance(value, str) else f"{value:g}"
-            axes.plot(time, chances.to_numpy(), marker=".", label=plot_label(label))
+            axes.plot(time, probabilities.to_numpy(), marker=".", label=plot_label(label))
         axes.set(ylim=(-0.03, 1.03), ylabel="probability")
         axes.legend(
             title=plot_label(name),
@@ -140,7 +140,7 @@ def hidden(result: Estimate, unit: object) -> Figure:
 
 
 def selection(table: pd.DataFrame, chosen: int | None) -> Figure:
-    """The criteria against the number of types."""
+    """Plot the information criteria against the number of types."""
     figure, panels = in_panels(3)
     contents = {
         "Log-likelihood": {"loglik": ""},
@@ -164,7 +164,7 @@ def selection(table: pd.DataFrame, chosen: int | None) -> Figure:
 def profile(
     frame: pd.DataFrame, critical: float, level: float, ends: tuple[float, float] | None
 ) -> Figure:
-    """A profile's likelihood ratio, with the interval where that is known."""
+    """Plot a profile's likelihood ratio, with the interval where that is known."""
     figure, (axes,) = in_panels(1)
     axes.plot(frame["statistic"], marker=".", color="0.2")
     axes.axhline(

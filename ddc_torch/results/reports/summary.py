@@ -1,4 +1,4 @@
-"""A result in plain text, and in HTML for notebooks."""
+"""A result's summary, in plain text and in HTML for notebooks."""
 
 import math
 import textwrap
@@ -33,7 +33,7 @@ _MARKS = {
 
 
 def plain_summary(result: EstimateWithErrors, kind: ErrorKind | None, level: float) -> str:
-    """The facts, the parameters by type, and the remarks."""
+    """Return the head, the parameters by type, and the remarks, as plain text."""
     table = tabulate(result, kind, level)
     lines = []
     head = _head(result, thorough=kind is not None) | {"Standard errors": table.errors}
@@ -57,7 +57,7 @@ def plain_summary(result: EstimateWithErrors, kind: ErrorKind | None, level: flo
 
 
 def html_summary(result: EstimateWithErrors, kind: ErrorKind | None) -> str:
-    """The same content as `plain_summary`."""
+    """Return the content of `plain_summary` as HTML."""
     table = tabulate(result, kind)
     header, groups = _cells(table, 0.95)
     left = ' style="text-align:left"'
@@ -89,7 +89,7 @@ def html_summary(result: EstimateWithErrors, kind: ErrorKind | None) -> str:
 
 
 def _head(result: EstimateWithErrors, thorough: bool) -> dict[str, str]:
-    """The head of a report. Unless `thorough`, no further run is made on a large model."""
+    """Return the first lines. Unless `thorough`, no further run is made on a large model."""
     model, panel, method = result._model, result.panel, result.method
     affordable = thorough or is_quick(result) or is_maximum(result) or "max_loglik" in vars(result)
     fit = criteria(result, None if affordable else math.nan)
@@ -147,7 +147,7 @@ def _sampling(result: EstimateWithErrors, measured: bool) -> str:
 
 
 def _sources(result: EstimateWithErrors) -> str:
-    """What the likelihood holds beside the choices."""
+    """Name what the likelihood holds beside the choices."""
     moving = [repr(name_of(v)) for v in moving_variables(result._model)]
     parts = [f"the moves of {', '.join(moving)}"] * bool(moving)
     names = [*map(repr, result._model.outcome_names)]
@@ -156,7 +156,7 @@ def _sources(result: EstimateWithErrors) -> str:
 
 
 def _cells(table: ParameterTable, level: float) -> tuple[list[str], dict[str, list[list[str]]]]:
-    """The header, and the rows under each title."""
+    """Return the table's header, and the rows under each type's title."""
     frame = table.frame
     header = ["", "estimate"]
     if table.has_errors:
@@ -183,9 +183,9 @@ def _remarks(
     if result._model.type_covariates and result._model.n_types > 1:
         marks.append(f"logit: the log odds against type {result._model.n_types}")
         marks.append("shares: means at the sample's covariates, which their errors hold fixed")
-    found = result.optima.head(_OPTIMA).to_dict("records")
+    best = result.optima.head(_OPTIMA).to_dict("records")
     optima = [
-        _optimum(row, several=sum(r["status"] == "converged" for r in found) > 1) for row in found
+        _optimum(row, several=sum(r["status"] == "converged" for r in best) > 1) for row in best
     ]
     if len(result.optima) > _OPTIMA:
         optima.append(f"{len(result.optima) - _OPTIMA} more in result.optima")
@@ -202,7 +202,7 @@ def _remarks(
 
 
 def _fit_lines(result: EstimateWithErrors) -> list[str]:
-    """One for each player and action. Of two actions, the first only mirrors the second."""
+    """Return a line for each player and action. Of two actions, one only mirrors the other."""
     if not result.converged and result.method.steps is None:
         return ["not compared, as the run did not converge"]
     try:

@@ -1,4 +1,4 @@
-"""A result's parameters and facts as tables, which every report then lays out in its own way."""
+"""A result's parameters and information criteria, which each report lays out in its own way."""
 
 import math
 import warnings
@@ -19,11 +19,11 @@ _QUICK_STATES = 50_000
 
 @dataclass(frozen=True)
 class ParameterTable:
-    """One row for each parameter, and what its standard errors are."""
+    """A frame with one row for each parameter, and a description of its standard errors."""
 
     frame: pd.DataFrame
     errors: str
-    """Their kind in words, or why there are none."""
+    """The kind of standard error in words, or the reason why there are none."""
     has_errors: bool
     failure: str = ""
     """Why the errors could not be computed, as a note for the rows that have no other."""
@@ -32,7 +32,7 @@ class ParameterTable:
 def tabulate(
     result: EstimateWithErrors, kind: ErrorKind | None, level: float = 0.95
 ) -> ParameterTable:
-    """Standard errors that cannot be computed give way to the reason."""
+    """Return the table. Where standard errors cannot be computed, it gives the reason."""
     layout, width = ParameterLayout(result), critical_value(level)
     rows, places = layout.rows, [row.position for row in layout.rows]
     value = layout.values[places].cpu().numpy()
@@ -93,10 +93,11 @@ def _describe(result: EstimateWithErrors, kind: ErrorKind) -> str:
 
 
 def criteria(result: EstimateWithErrors, loglik: float | None = None) -> dict[str, float]:
-    """At the likelihood's maximum. BIC counts units; the entropy is from 0 (sure types) to 1.
+    """Return AIC, BIC and the types' entropy, at the likelihood's maximum.
 
-    With weights or clusters, AIC and BIC are those of the independent units of equal weight that
-    would say as much. They do not change with the scale of the weights.
+    BIC counts units, and the entropy is from 0 (sure types) to 1. With weights or clusters, AIC and
+    BIC are those of the independent units of equal weight that would say as much, so they do not
+    change with the scale of the weights.
     """
     free, n_units, n_types = (
         len(ParameterLayout(result).free),
@@ -118,14 +119,14 @@ def criteria(result: EstimateWithErrors, loglik: float | None = None) -> dict[st
 
 
 def method_name(result: EstimateWithErrors) -> str:
-    """The three choices, as in "policy_valuation, gmres, q = 4"."""
+    """Name the equation, the solver and q, as in "policy_valuation, gmres, q = 4"."""
     method = result.method
     q = "inf" if method.q == math.inf else f"{method.q:g}"
     return f"{method.equation.name}, {method.solver.name}, q = {q}"
 
 
 def weights_note(result: EstimateWithErrors) -> str | None:
-    """For a table that shows the log-likelihood beside a criterion, if their scales differ."""
+    """Return a note for a table whose log-likelihood and criteria have weights of other scales."""
     panel = result.panel
     if panel.weight is None:
         return None
@@ -137,17 +138,17 @@ def weights_note(result: EstimateWithErrors) -> str | None:
 
 
 def is_quick(result: EstimateWithErrors) -> bool:
-    """Whether the model is small enough for a report to compute what was not asked for."""
+    """Return whether the model is so small that a report may compute what was not asked for."""
     return result._model.n_states * result._model.n_players * len(result.pi) <= _QUICK_STATES
 
 
 def counted(count: int, noun: str) -> str:
-    """As in "1,610 units"."""
+    """Return a count with its noun, as in "1,610 units"."""
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def number(value: float, digits: int = 4) -> str:
-    """Fixed decimals, unless those would hide the value. A missing one is blank."""
+    """Format a number with fixed decimals, unless those would hide it. A missing one is blank."""
     if math.isnan(value):
         return ""
     ordinary = value == 0 or 10.0**-digits <= abs(value) < 1e7

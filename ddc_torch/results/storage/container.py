@@ -1,4 +1,4 @@
-"""The file: safetensors, holding numbered arrays and a JSON manifest, under a checksum."""
+"""The file of a saved result: safetensors with arrays, a JSON manifest and a checksum."""
 
 import hashlib
 import json
@@ -53,14 +53,14 @@ def write_atomically(path: str | os.PathLike[str], content: bytes | str) -> None
 
 
 def write(path: str | os.PathLike[str], manifest: Any, arrays: Arrays) -> None:
-    """Write the current version."""
+    """Write a manifest and its arrays in the current format."""
     arrays = arrays | {"manifest": np.frombuffer(json.dumps(manifest).encode(), np.uint8)}
     header = {"format": FORMAT, "format_version": str(FORMAT_VERSION), "sha256": _digest(arrays)}
     write_atomically(path, safetensors.numpy.save(arrays, header))
 
 
 def read(path: str | os.PathLike[str]) -> tuple[Any, Arrays]:
-    """The manifest and the arrays, brought to the current version."""
+    """Return the manifest and the arrays, migrated to the current format."""
     file = Path(path).expanduser()
     try:
         with file.open("rb") as stream:

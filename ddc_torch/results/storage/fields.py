@@ -34,7 +34,7 @@ def save(result: Estimate, path: str | os.PathLike[str]) -> None:
 
 
 def read_fields(path: str | os.PathLike[str], model: Model | None) -> dict[str, Any]:
-    """The saved fields, with the model rebuilt or checked."""
+    """Return the saved fields, with the model rebuilt from the file or checked against it."""
     with reading(path):
         manifest, arrays = container.read(path)
         try:
@@ -59,6 +59,7 @@ def _fields(value: Any) -> dict[str, Any]:
 
 
 def _describe_method(method: Method) -> dict[str, Any]:
+    """Return the method as plain data. A user's own part is saved as the nearest built-in one."""
     plain = _fields(method)
     like = "epl" if method.equation.sets_beliefs else "policy_valuation"
     stand_ins = {
@@ -71,20 +72,20 @@ def _describe_method(method: Method) -> dict[str, Any]:
         if type(choice) is known.get(choice.name):
             plain[role] = {"name": choice.name, "options": _fields(choice), "own": None}
         else:
-            bases = (name for name, kind in known.items() if isinstance(choice, kind))
+            bases = (name for name, built_in in known.items() if isinstance(choice, built_in))
             plain[role] = {"name": next(bases, stand_ins[role]), "options": {}, "own": choice.name}
     return plain
 
 
 def _build_method(plain: dict[str, Any]) -> tuple[Method, list[str]]:
-    """The method, and a note on each of the user's own parts that a built-in one replaces."""
+    """Return the method, and a note on each of the user's parts that a built-in one replaces."""
     choices, notes = {}, []
     for role, known in _CHOICES.items():
-        name, own = plain[role]["name"], plain[role]["own"]
+        name, custom = plain[role]["name"], plain[role]["own"]
         choices[role] = known[name](**plain[role]["options"])
-        if own is not None:
+        if custom is not None:
             notes.append(
-                f"The estimate was made with your own {role}, {own!r}, and a file holds no code. "
+                f"The estimate was made with your own {role}, {custom!r}, and a file holds no code. "
                 f"The saved numbers are unchanged; anything computed from now on uses {name!r}."
             )
     return Method(**plain | choices), notes

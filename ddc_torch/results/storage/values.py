@@ -88,7 +88,7 @@ _TAGS: dict[str, tuple[Any, Callable[[Any], list[Any]], Callable[..., Any]]] = {
 
 
 def encode(value: Any, arrays: Arrays) -> Any:
-    """The JSON for a value, whose arrays are added to `arrays`."""
+    """Return the JSON for a value, and add its arrays to `arrays`."""
     if isinstance(value, np.datetime64 | np.timedelta64):
         value = pd.Index([value])[0]
     elif isinstance(value, np.generic):
@@ -102,8 +102,8 @@ def encode(value: Any, arrays: Arrays) -> Any:
         array = value.detach().cpu().numpy() if isinstance(value, Tensor) else value
         arrays[name] = np.require(array, requirements="C")
         return {"tensor" if isinstance(value, Tensor) else "array": name}
-    for tag, (kind, parts, _) in _TAGS.items():
-        if isinstance(value, kind):
+    for tag, (tagged_class, parts, _) in _TAGS.items():
+        if isinstance(value, tagged_class):
             return {tag: encode(parts(value), arrays)}
     errors.warn(
         f"Ids of type {type(value).__name__} are saved as text, since a file holds no objects. To "
@@ -113,7 +113,7 @@ def encode(value: Any, arrays: Arrays) -> Any:
 
 
 def decode(stored: Any, arrays: Arrays) -> Any:
-    """The inverse of `encode`."""
+    """Return the value that `encode` turned into this JSON and these arrays."""
     if isinstance(stored, list):
         return [decode(item, arrays) for item in stored]
     if not isinstance(stored, dict):
