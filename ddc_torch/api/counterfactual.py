@@ -101,21 +101,15 @@ def counterfactual(
         if isinstance(start, Panel) and result is None
         else type_shares(baseline, model)
     )
-    inactive_action = (
-        0 if inactive is None else find_name(inactive, model.actions, "action", OptionError)
-    )
+    idle = 0 if inactive is None else find_name(inactive, model.actions, "action", OptionError)
     steps = positive_integer(path_steps, "path_steps", OptionError)
     numeraire = None if money is None else Money(money, model.names, model.theta.detach())
 
     slopes = result is not None and isinstance(kind, str)
     change = change_of(model, theta, states, utility, available, beta, slopes)
     change = change.on_top_of(before.added_payoff)
-    life_cycles = [
-        compared.dynamics
-        for compared in (model, change.model)
-        if isinstance(compared.dynamics, LifeCycle)
-    ]
-    ages = max((len(compared.sizes) for compared in life_cycles), default=None)
+    sides = (model.dynamics, change.model.dynamics)
+    ages = max((len(side.sizes) for side in sides if isinstance(side, LifeCycle)), default=None)
     n_periods = positive_integer(
         (ages or _PERIODS) if n_periods is None else n_periods, "n_periods", OptionError
     )
@@ -133,7 +127,7 @@ def counterfactual(
     for message in caveats:
         warn(message, DDCWarning)
     messages = (*unsettled, *caveats)
-    return Counterfactual(before, experiment, numeraire, result, kind, inactive_action, messages)
+    return Counterfactual(before, experiment, numeraire, result, kind, idle, messages)
 
 
 def _timing(during: Any, change: Change, n_periods: int, ages: int | None) -> Timing:
@@ -147,11 +141,10 @@ def _timing(during: Any, change: Change, n_periods: int, ages: int | None) -> Ti
             "Leave out during, or keep the number and the order of each variable's values, and the "
             "states that can be reached."
         )
-    per_state = (4 * model.n_players * model.n_actions + model.n_actions**model.n_players) * len(
-        timing.first
-    )
+    per_period = 4 * model.n_players * model.n_actions + model.n_actions**model.n_players
+    per_state = per_period * len(timing.first) + (1 if ages else 2 * n_periods)
     require_memory(
-        model.n_types * model.n_states * (per_state + (1 if ages else 2 * n_periods)),
+        model.n_types * model.n_states * per_state,
         f"Following {model.n_states:,} states over {max(n_periods, len(timing.first)):,} periods",
         "Lower n_periods, or let the rules settle earlier.",
         model.origin.device,

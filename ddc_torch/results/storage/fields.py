@@ -78,14 +78,14 @@ def _describe_method(method: Method) -> dict[str, Any]:
 
 
 def _build_method(plain: dict[str, Any]) -> tuple[Method, list[str]]:
-    """Return the method, and a note on each of the user's parts that a built-in one replaces."""
+    """Return the method, and a note on each custom part that a built-in one replaces."""
     choices, notes = {}, []
     for role, known in _CHOICES.items():
         name, custom = plain[role]["name"], plain[role]["own"]
         choices[role] = known[name](**plain[role]["options"])
         if custom is not None:
             notes.append(
-                f"The estimate was made with your own {role}, {custom!r}, and a file holds no code. "
-                f"The saved numbers are unchanged; anything computed from now on uses {name!r}."
+                f"The estimate was made with your own {role}, {custom!r}, and a file holds no "
+                f"code. The saved numbers are unchanged; anything computed from now on uses {name!r}."
             )
     return Method(**plain | choices), notes
