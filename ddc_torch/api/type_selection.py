@@ -12,9 +12,9 @@ from ddc_torch.data.panel import Panel
 from ddc_torch.diagnostics import Evidence
 from ddc_torch.diagnostics.identification.degenerate_types import COLLAPSED_VARIANCE
 from ddc_torch.diagnostics.search.convergence import ONLY_MAXIMUM
+from ddc_torch.diagnostics.specification.first_states import FIRST_STATES_REJECTED
 from ddc_torch.errors import (
     ConvergenceWarning,
-    DataWarning,
     DDCError,
     DegenerateFitWarning,
     OptionError,
@@ -117,7 +117,7 @@ class TypeSelection:
 
     def _note(self, count: int) -> str:
         result = self.results[count]
-        categories = [finding.category for finding in result.findings]
+        categories = {finding.code: finding.category for finding in result.findings}
         shortfall = (result.max_loglik - result.loglik) / result.panel.mean_weight
         marks = {
             "not converged": not result.converged,
@@ -125,8 +125,8 @@ class TypeSelection:
             "no maximum": math.isnan(result.max_loglik),
             "estimate far below maximum": shortfall > _FAR
             and shortfall > _FAR * result.design_effect,
-            "degenerate": DegenerateFitWarning in categories,
-            "first state rejected": DataWarning in categories,
+            "degenerate": DegenerateFitWarning in categories.values(),
+            "first state rejected": FIRST_STATES_REJECTED in categories,
         }
         return ", ".join(mark for mark, applies in marks.items() if applies)
 

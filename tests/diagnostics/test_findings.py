@@ -18,6 +18,7 @@ from duopolies import both_leaders, duopoly, equilibrium
 
 import ddc_torch as ddc
 from ddc_torch import diagnostics
+from ddc_torch.api.type_selection import TypeSelection
 
 FEATURES, TRANSITIONS = random_arrays()
 THETA = [[1.5, -0.8], [-0.8, 1.2]]
@@ -178,3 +179,12 @@ def test_the_manual_lists_every_code_with_its_category_and_data():
     listed = {(code, category): {*re.findall(r"\w+", keys)} for code, category, keys in rows}
     assert len({code for code, _, _ in rows}) == len(rows)
     assert listed == codes_in_the_source()
+
+
+def test_the_table_of_types_calls_only_a_rejected_first_state_rejected(twins):
+    def note(code):
+        result = replace(twins, findings=(ddc.Finding(code, ddc.DataWarning, "Words."),))
+        return TypeSelection({3: result}).table.note[3]
+
+    assert note("first_states_rejected") == "first state rejected"
+    assert note("biasing_gaps") == note("coded_outcome") == ""
