@@ -87,8 +87,8 @@ def test_the_data_of_a_parameter_with_no_finite_estimate():
 
 
 def test_the_data_of_rejected_first_states():
-    model = firms(theta=[[1.0, -0.5, 1.0]])
-    result = estimated(model, ddc.simulate(model, 300, 4, start=0))
+    model = firms()
+    result = estimated(model, ddc.simulate(model, 300, 8, start=0), init=model)
     test = result.first_state_test
     expected = {"statistic": test.statistic, "df": test.df, "p_value": test.p_value}
     assert data_of(result, "first_states_rejected") == expected

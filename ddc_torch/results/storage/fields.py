@@ -86,6 +86,7 @@ def _build_method(plain: dict[str, Any]) -> tuple[Method, list[str]]:
         if custom is not None:
             notes.append(
                 f"The estimate was made with your own {role}, {custom!r}, and a file holds no "
-                f"code. The saved numbers are unchanged; anything computed from now on uses {name!r}."
+                f"code. The saved numbers are unchanged; anything computed from now on uses "
+                f"{name!r}."
             )
     return Method(**plain | choices), notes

@@ -95,6 +95,15 @@ def test_a_lost_file_is_written_again(name, command):
 
 
 @pytest.mark.thorough
+def test_a_lost_result_is_written_again_whatever_its_folder_is_called(command):
+    """The error for a file of a newer format, which is left alone, advises an upgrade."""
+    command.result(RUN, output="upgrade")
+    Path("upgrade/result.ddc").unlink()
+    command.result(RUN, output="upgrade")
+    assert Path("upgrade/result.ddc").exists()
+
+
+@pytest.mark.thorough
 def test_a_damaged_result_is_written_again(command):
     theta, file = command.result(RUN)["theta"], Path("run/result.ddc")
     file.write_bytes(file.read_bytes()[:-50])
