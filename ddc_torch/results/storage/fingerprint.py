@@ -23,7 +23,7 @@ _TOLERANCE_IN_FLOAT32 = 1e-5
 
 
 def outline(model: Model) -> dict[str, Any]:
-    """Names and sizes."""
+    """Return the names and the sizes that a saved model must share with the one given."""
     return {
         "parameters": list(model.names),
         "actions": list(model.actions),
@@ -35,11 +35,11 @@ def outline(model: Model) -> dict[str, Any]:
 
 @torch.no_grad()
 def probes(model: Model, panel: Panel) -> dict[str, np.ndarray]:
-    """For each part of the model, weighted sums beside their scales, (2, ·)."""
+    """Return weighted sums beside their scales, (2, ·), for each part of the model."""
     shape, theta = model.space.shape, model.theta.detach()
     values = irregular_weights(model.n_states, 0, theta).view(shape)
     allowed = theta.new_ones(1, model.n_actions, 1, 1) if model.allowed is None else model.allowed
-    found = {
+    sums_of = {
         f"grid of {axis.name!r}": torch.stack(
             [
                 axis.values.to(theta) @ irregular_weights(axis.size, 0, theta),
@@ -49,7 +49,7 @@ def probes(model: Model, panel: Panel) -> dict[str, np.ndarray]:
         for axis in model.space.axes
     }
     motion = model.motion(theta)
-    found["transition"] = _sums(
+    sums_of["transition"] = _sums(
         motion.dynamics.expect(values.expand(len(theta) if motion.dynamics.by_type else 1, *shape))[
             :, None
         ],
@@ -57,52 +57,55 @@ def probes(model: Model, panel: Panel) -> dict[str, np.ndarray]:
         shape,
     )
     if model.estimates_beta:
-        found["discount factor"] = torch.stack([motion.beta, torch.ones_like(motion.beta)])
+        sums_of["discount factor"] = torch.stack([motion.beta, torch.ones_like(motion.beta)])
     extended = model.declaration.laws() or model.outcome_names or model.space.hidden
     for term in ObservationIndex(model, panel).row_terms(theta) if extended else ():
         weighted = term.log_density.clamp_min(-1e6) * irregular_weights(
             term.log_density.shape[1], 0, theta
         )
-        found.setdefault("outcomes or moves", theta.new_zeros(2, len(theta)))
-        found["outcomes or moves"] += torch.stack([weighted.sum(1), weighted.norm(dim=1)])
+        sums_of.setdefault("outcomes or moves", theta.new_zeros(2, len(theta)))
+        sums_of["outcomes or moves"] += torch.stack([weighted.sum(1), weighted.norm(dim=1)])
     if model.space.levels is not None:
         codes = model.space.levels.to(theta) % 1009
-        found["reachable states"] = torch.stack(
+        sums_of["reachable states"] = torch.stack(
             [codes @ irregular_weights(len(codes), 0, theta), codes.norm()]
         )
     for probe in shock_values(model):
-        found["shocks"] = torch.stack([probe, 1 + probe.abs()])
-    found["available actions"] = _sums(allowed[None].to(theta), model, shape)
-    found |= _utility(model.flow, model, shape, "")
+        sums_of["shocks"] = torch.stack([probe, 1 + probe.abs()])
+    sums_of["available actions"] = _sums(allowed[None].to(theta), model, shape)
+    sums_of |= _utility(model.flow, model, shape, "")
     if panel.exact:
         states = panel.state[:_OFF_GRID_ROWS].to(theta.device)
         exact = {name: observed[:_OFF_GRID_ROWS] for name, observed in panel.exact.items()}
-        found |= _utility(model.flow_at(states, exact), model, (1, len(states)), " off the grid")
-    return {part: sums.reshape(2, -1).cpu().numpy() for part, sums in found.items()}
+        sums_of |= _utility(model.flow_at(states, exact), model, (1, len(states)), " off the grid")
+    return {part: sums.reshape(2, -1).cpu().numpy() for part, sums in sums_of.items()}
 
 
 def first_difference(saved: dict[str, np.ndarray], model: Model, panel: Panel) -> str | None:
     """Return the part in which the model differs from the saved probes, if there is one."""
-    found, coarse = probes(model, panel), any(p.dtype != torch.float64 for p in model.parameters())
+    present, coarse = (
+        probes(model, panel),
+        any(p.dtype != torch.float64 for p in model.parameters()),
+    )
     tolerance = _TOLERANCE_IN_FLOAT32 if coarse else _TOLERANCE
     for part, (sums, scale) in saved.items():
-        if part not in found or not (np.abs(found[part][0] - sums) <= tolerance * scale).all():
+        if part not in present or not (np.abs(present[part][0] - sums) <= tolerance * scale).all():
             return part
     optional = ("outcomes or moves", "shocks")
-    return next((part for part in optional if part in found and part not in saved), None)
+    return next((part for part in optional if part in present and part not in saved), None)
 
 
 def _utility(flow: Utility, model: Model, shape: tuple[int, int], where: str) -> dict[str, Tensor]:
     theta = model.theta.detach()
     by_slot = [_sums(term, model, shape).expand(-1, len(theta), -1) for term in flow.slopes(theta)]
     slopes = torch.einsum("skmj,jsd->dkmj", torch.stack(by_slot), flow.loading)
-    found = {f"utility's term in {n!r}{where}": s for n, s in zip(model.names, slopes, strict=True)}
+    terms = {f"utility's term in {n!r}{where}": s for n, s in zip(model.names, slopes, strict=True)}
     level = torch.stack([_sums(term, model, shape) for term in flow(theta)]).sum(0)
-    return found | {f"utility{where}": level}
+    return terms | {f"utility{where}": level}
 
 
 def _sums(term: Tensor, model: Model, shape: tuple[int, int]) -> Tensor:
-    """From (types, players, actions or profiles, L or 1, Z or 1) to (2, types, players)."""
+    """Reduce (types, players, actions or profiles, L or 1, Z or 1) to (2, types, players)."""
     profiles = model.dynamics.profiles
     term = term.expand(-1, model.n_players, -1, -1, -1)
     results = []
@@ -118,7 +121,7 @@ def _sums(term: Tensor, model: Model, shape: tuple[int, int]) -> Tensor:
 
 
 def irregular_weights(size: int, salt: int, like: Tensor) -> Tensor:
-    """Numbers of size 0.5 to 1.5 and either sign, from integer arithmetic that never changes."""
+    """Return numbers of size 0.5 to 1.5 and either sign, by arithmetic that never changes."""
     mixed = (np.arange(size, dtype=np.uint64) * 4 + salt + 1) * np.uint64(0x9E3779B97F4A7C15)
     mixed = (mixed ^ (mixed >> 29)) * np.uint64(0xBF58476D1CE4E5B9)
     centred = (mixed >> 12) / 2.0**51 - 1

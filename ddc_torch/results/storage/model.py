@@ -30,7 +30,7 @@ _REMEDY = "Build the model as it was estimated, and pass it: ddc.load(path, mode
 
 
 def describe_model(model: Model, panel: Panel) -> dict[str, Any]:
-    """Plain data."""
+    """Return the model as plain data, with a recipe for it unless it holds a user's code."""
     try:
         recipe = _describe_recipe(model)
     except NotPlain:
@@ -48,12 +48,12 @@ def describe_model(model: Model, panel: Panel) -> dict[str, Any]:
         "fixed": constraints.fixed,
         "shared": constraints.shared,
         "bounds": constraints.bounds,
-        "own": _own_state(model),
+        "own": _trained_tensors(model),
     }
 
 
 def build_model(plain: dict[str, Any], given: Model | None, panel: Panel) -> Model:
-    """The saved model, from its recipe or from the user's, once the fingerprint agrees."""
+    """Return the saved model, from its recipe or from the user's, if the fingerprint agrees."""
     if given is not None:
         require_model(given)
     elif plain["recipe"] is None:
@@ -67,10 +67,10 @@ def build_model(plain: dict[str, Any], given: Model | None, panel: Panel) -> Mod
     if saved != model.type_covariates and sources(saved) == sources(model.type_covariates):
         # The estimate made dummies of a category, or added the first state.
         model = model.with_type_covariates(saved)
-    for part, found in outline(model).items():
-        if found != plain["outline"][part]:
+    for part, present in outline(model).items():
+        if present != plain["outline"][part]:
             raise FileError(
-                f"its model has the {part} {plain['outline'][part]}, but {who} has {found}. "
+                f"its model has the {part} {plain['outline'][part]}, but {who} has {present}. "
                 + _REMEDY
             )
     logits = plain["type_logits"]
@@ -93,8 +93,8 @@ def build_model(plain: dict[str, Any], given: Model | None, panel: Panel) -> Mod
     return model
 
 
-def _own_state(model: Model) -> dict[str, Tensor]:
-    """The tensors of the user's networks and trained transitions."""
+def _trained_tensors(model: Model) -> dict[str, Tensor]:
+    """Return the tensors of the user's networks and trained transitions."""
     trained = tracked_tensors(model).keys() - {"theta", "pi_logits", "type_effects", "beta_tensor"}
     built = {"dynamics", "linear_utility"}
     networks = {name for name, _ in model.named_children()} - built
@@ -105,10 +105,10 @@ def _own_state(model: Model) -> dict[str, Tensor]:
 
 @torch.no_grad()
 def _restore(model: Model, saved: dict[str, Tensor]) -> None:
-    """Whatever does not fit is left to the fingerprint."""
-    for name, own in _own_state(model).items():
-        if name in saved and saved[name].shape == own.shape:
-            own.copy_(saved[name])
+    """Copy the saved tensors into the model. Any that does not fit is left to the fingerprint."""
+    for name, tensor in _trained_tensors(model).items():
+        if name in saved and saved[name].shape == tensor.shape:
+            tensor.copy_(saved[name])
 
 
 def _describe_recipe(model: Model) -> dict[str, Any]:
@@ -143,13 +143,13 @@ def _describe_reachable(model: Model) -> dict[str, Any] | None:
     if (starts := model.declaration.reachable_from) is None:
         return None
     places = first_positions(model.space, starts).items()
-    first = {name: model.space.axis(name).shown(own).tolist() for name, own in places}
+    first = {name: model.space.axis(name).shown(positions).tolist() for name, positions in places}
     return {"from": first, "levels": model.space.codes()}
 
 
 def _follow_recipe(plain: dict[str, Any]) -> Model:
-    recipe, names, kind = plain["recipe"], plain["outline"], _CLASSES.get(plain["class"])
-    if kind is None:
+    recipe, names, model_class = plain["recipe"], plain["outline"], _CLASSES.get(plain["class"])
+    if model_class is None:
         raise FileError(
             f"its model, {plain['class']!r}, is not built into this release. Upgrade ddc-torch, or "
             "pass the model: ddc.load(path, model=model)."
@@ -157,13 +157,13 @@ def _follow_recipe(plain: dict[str, Any]) -> Model:
     covariates = names["type covariates"]
     if "arguments" in recipe:
         arguments = {name: build_argument(value) for name, value in recipe["arguments"].items()}
-        model = kind(**arguments, type_covariates=covariates)
+        model = model_class(**arguments, type_covariates=covariates)
         replaced = [build_variable(variable) for variable in recipe["replaced"]]
         return model.with_states(*replaced) if replaced else model
     reachable = recipe.get("reachable") or {}
     saved = _SavedTables(reachable.get("levels"))
     # A LinearModel is a Model with tables for formulas, whatever its constructor takes.
-    model = kind.__new__(kind)
+    model = model_class.__new__(model_class)
     Model.__init__(
         model,
         [build_variable(variable) for variable in recipe["states"]],
@@ -206,9 +206,9 @@ class _SavedTables:
                 "A loaded model holds its features as tables on the saved grid. To change the "
                 "grid, load it with its formulas: ddc.load(path, model=model)."
             )
-        own = tables[a.player]
-        own = own if own.shape[1] in (1, len(places)) else own[:, places]
-        table = torch.from_numpy(own).to(a.index.device)
+        stored = tables[a.player]
+        stored = stored if stored.shape[1] in (1, len(places)) else stored[:, places]
+        table = torch.from_numpy(stored).to(a.index.device)
         if states is not None:
             table = table.expand(-1, *space.shape)
             table = table[:, states // space.shape[1], states % space.shape[1]][:, None]
