@@ -17,13 +17,13 @@ def test_choice_sets_and_features_follow_exact_values():
         available=lambda x, a: (a == "wait") | (x.price < 1.5),
         beta=0.9,
     )
-    states, exact = torch.tensor([1, 0]), {"price": torch.tensor([1.4, 1.6]).double()}
+    states, exact = torch.tensor([1, 0]), {"price": torch.tensor([1.375, 1.625]).double()}
     assert model.allowed_at(states, {}).tolist() == [[[True, True], [False, True]]]
     assert model.allowed_at(states, exact).tolist() == [[[True, True], [True, False]]]
     theta = torch.tensor([[-2.0]]).double()
     for utility in (model.flow_at(states, exact), model.formula(states, exact)):
         (term,) = utility(theta)
-        assert_close(term[0, 0, 1, 0, 0], -2.8, 1e-14)
+        assert_close(term[0, 0, 1, 0, 0], -2.75, 1e-14)
 
 
 def test_the_last_period_holds_the_discounted_final_value():
