@@ -27,7 +27,7 @@ _NEAR = 1e-7
 
 @torch.no_grad()
 def natural_bounds(model: Model, sample: Sample) -> dict[str, tuple[float, float]]:
-    """The bounds at 0 and 1 that the model lacks, together with the user's on the other side."""
+    """Return the bounds at 0 and 1 that the model lacks, with the user's on the other side."""
     rules, bounds = model.constraints, dict[str, tuple[float, float]]()
     for source in filter(_is_formula, sample.sources):
         for column in source.columns:
@@ -45,7 +45,7 @@ def natural_bounds(model: Model, sample: Sample) -> dict[str, tuple[float, float
 
 
 def _is_formula(source: Source) -> bool:
-    """Whether a user's function gives it, so that no range was declared with it."""
+    """Say whether a user's function gives the density, so that it has no declared range."""
     if isinstance(source, Outcomes):
         return True
     law = source.operator.law if isinstance(source, Moves) else getattr(source, "law", None)

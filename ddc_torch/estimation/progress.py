@@ -1,4 +1,4 @@
-"""Progress lines for long estimations."""
+"""The progress lines that a long estimation prints."""
 
 import math
 import sys
@@ -14,7 +14,7 @@ _QUIET_SECONDS = 5.0
 
 
 class Progress:
-    """Prints to stderr: every step, nothing, or by default one line every few seconds."""
+    """It prints to stderr every step, nothing, or by default one line every few seconds."""
 
     def __init__(self, show: bool | None = None) -> None:
         self._pause = _QUIET_SECONDS if show is None else 0.0 if show else math.inf

@@ -16,13 +16,15 @@ from ddc_torch.parts.states.variables import Exogenous
 def require_sums_kept(model: Model, theta: Tensor) -> None:
     """Refuse a function whose probabilities sum to 1 at this θ, but not beside it."""
     for variable in model.declaration.states:
-        for operator in (each for own in operators_of(variable) for each in estimated_in(own)):
+        for operator in (
+            each for values in operators_of(variable) for each in estimated_in(values)
+        ):
             if not operator.law.is_checked:
                 continue
-            own, reads = operator.law.own(theta, model.names), operator.law.reads
-            steps = (1e-4 * (1 + own[0].abs())).diag()
-            sums = operator.row_sums(operator.law(own + steps)) - operator.row_sums(
-                operator.law(own)
+            values, reads = operator.law.own(theta, model.names), operator.law.reads
+            steps = (1e-4 * (1 + values[0].abs())).diag()
+            sums = operator.row_sums(operator.law(values + steps)) - operator.row_sums(
+                operator.law(values)
             )
             for name, off in zip(reads, (sums.abs() > 1e-9).any(1).tolist(), strict=True):
                 if off and name not in model.constraints.fixed:
@@ -59,7 +61,7 @@ def require_all_values_reached(model: Model, stationary: bool) -> None:
 
 
 def _lasting_values(matrix: np.ndarray) -> np.ndarray:
-    """Which values of a chain belong to a class that is never left."""
+    """Mark the values of a chain that belong to a class that is never left."""
     _, classes = connected_components(matrix > 0, connection="strong")
     old, new = (classes[places] for places in matrix.nonzero())
     return ~np.isin(classes, old[old != new])
@@ -68,7 +70,9 @@ def _lasting_values(matrix: np.ndarray) -> np.ndarray:
 def _zeros_can_move(model: Model, variable: Exogenous) -> bool:
     origin = model.constraints.apply(model.origin[None])
     return any(
-        bool(((law(own := law.own(origin, model.names)) == 0) & ~law.lasting_zeros(own)).any())
+        bool(
+            ((law(values := law.own(origin, model.names)) == 0) & ~law.lasting_zeros(values)).any()
+        )
         for law in laws_of(variable)
         if law.is_checked
     )

@@ -1,6 +1,9 @@
-"""Newton's direction for a mixture logit, within bounds and where the Hessian is deficient.
+"""Newton's direction in the M-step, within bounds and where the Hessian is deficient.
 
-Every array has a row for each fit. A direction that a fit leaves out is a column of zeros.
+    step = (I_complete − I_missing)⁻¹ · gradient
+
+I_complete is the information if types and hidden paths were observed, and I_missing what is lost as
+they are not. Every array has a row for each fit. A direction that is left out is all zeros.
 """
 
 from dataclasses import dataclass, replace
@@ -19,7 +22,7 @@ _SMALL = 40
 
 @dataclass(frozen=True)
 class Quadratic:
-    """The derivatives along the columns of `basis`, which is in centred coordinates."""
+    """The gradient and both informations along the columns of `basis`, in centred coordinates."""
 
     basis: np.ndarray
     gradient: np.ndarray
@@ -29,7 +32,7 @@ class Quadratic:
     damped: bool
 
     def evened(self) -> "Quadratic":
-        """With shorter columns where the curvature is vast, as for a probability at its bound.
+        """Shorten the columns whose curvature is vast, as for a probability at its bound.
 
         The other eigenvalues would be lost in the rounding of that one.
         """
@@ -43,7 +46,7 @@ class Quadratic:
         return np.isfinite(total if self.missing is None else total + self.missing.sum((1, 2)))
 
     def only(self, fits: np.ndarray) -> "Quadratic":
-        """With the fits that are not marked at a maximum, so that they take no step."""
+        """Put the fits that are not marked at a maximum, so that they take no step."""
         kept, identity = fits[:, None, None], np.eye(self.gradient.shape[1])
         return replace(
             self,
@@ -53,7 +56,7 @@ class Quadratic:
         )
 
     def without(self, blocked: np.ndarray) -> "Quadratic":
-        """With these columns held."""
+        """Leave out the `blocked` columns, so that the step does not move along them."""
         free = self._times(~blocked)
         return replace(free, complete=free.complete + blocked[:, None] * np.eye(blocked.shape[1]))
 
@@ -67,7 +70,7 @@ class Quadratic:
 
 @dataclass(frozen=True)
 class Direction:
-    """In centred coordinates."""
+    """Newton's step in centred coordinates, and what was learnt while computing it."""
 
     step: np.ndarray
     slope: np.ndarray
@@ -85,7 +88,7 @@ def bounded_direction(
     at_low: np.ndarray,
     at_high: np.ndarray,
 ) -> Direction:
-    """`direction`, along those columns of the basis that no bound blocks."""
+    """Return Newton's step along those columns of the basis that no bound blocks."""
     if not (at_low | at_high).any():
         return direction(quadratic, scale, reach)
 
@@ -95,15 +98,15 @@ def bounded_direction(
 
     held = blocked(_times(quadratic.basis, quadratic.gradient))
     while True:
-        found = direction(quadratic.without(held), scale, reach)
-        stopped = blocked(found.step) & ~held
+        newton = direction(quadratic.without(held), scale, reach)
+        stopped = blocked(newton.step) & ~held
         if not stopped.any():
-            return found
+            return newton
         held = held | stopped
 
 
 def direction(quadratic: Quadratic, scale: np.ndarray, reach: np.ndarray) -> Direction:
-    """Newton's step. Where types are hidden, no direction moves ψ by more than `reach`."""
+    """Return Newton's step. With unobserved types, no direction moves by more than `reach`."""
     information, axes = _eigh(quadratic.complete)
     gradient = _times(axes.mT, quadratic.gradient)
     # In a run that cycles, a direction that is all but flat would rattle for ever.
@@ -141,12 +144,12 @@ def direction(quadratic: Quadratic, scale: np.ndarray, reach: np.ndarray) -> Dir
 
 
 def between(axes: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """axesᵀ · matrix · axes"""
+    """Return the matrix in the basis `axes`, which is axesᵀ · matrix · axes."""
     return product(product(axes.mT, matrix), axes)
 
 
 def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """A large one is left to torch, as NumPy's threads would compete with torch's own."""
+    """Multiply two matrices, by torch if they are large, as NumPy's threads would compete."""
     if left.shape[-1] <= _SMALL:
         return np.asarray(left @ right)
     return (torch.from_numpy(left) @ torch.from_numpy(right)).numpy()

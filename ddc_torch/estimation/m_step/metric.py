@@ -18,7 +18,7 @@ _INVOLVED = 1e-5
 
 @dataclass(frozen=True)
 class Metric:
-    """A length of 1 moves a typical choice value, or logit of type, by about 1."""
+    """A measure in which a length of 1 moves a typical choice value, or type logit, by about 1."""
 
     scale: Tensor
     """The length of a unit change in each centred coordinate."""
@@ -26,43 +26,43 @@ class Metric:
     """From centred coordinates to the model's, unless they are the same."""
 
     def centred(self, rows: Tensor) -> Tensor:
-        """From the model's coordinates, along the last dimension."""
+        """Convert from the model's coordinates to centred ones, along the last dimension."""
         return rows if self.mix is None else rows @ self._unmix.T
 
     def plain(self, rows: Tensor) -> Tensor:
-        """The inverse of `centred`."""
+        """Convert from centred coordinates back to the model's."""
         return rows if self.mix is None else rows @ self.mix.T
 
     @cached_property
     def axes(self) -> Tensor:
-        """Changes of length 1, as columns."""
+        """The changes of length 1 along each centred coordinate, as columns."""
         return self.plain(self.scale.reciprocal().diag()).T
 
     def first(self, d: int) -> "Metric":
-        """For θ alone."""
+        """Return the metric of the first d coordinates, which are θ without the type logits."""
         return Metric(self.scale[:d], None if self.mix is None else self.mix[:d, :d])
 
     def repeated(self, n_types: int) -> "Metric":
-        """For the flattened coordinates of all types."""
+        """Return the metric of all types' coordinates, laid end to end."""
         mix = None if self.mix is None else torch.block_diag(*[self.mix] * n_types)
         return Metric(self.scale.repeat(n_types), mix)
 
     def lengths(self, changes: Tensor) -> Tensor:
-        """The largest along any axis, for each row."""
+        """Return each row's length, which is its largest along any centred coordinate."""
         lengths: Tensor = torch.linalg.vector_norm(
             self.centred(changes) * self.scale, torch.inf, -1
         )
         return lengths
 
     def evening(self, basis: Tensor) -> Tensor:
-        """The mix of `basis`'s columns that gives each a length of 1, at right angles."""
+        """Return the mix of `basis`'s columns that gives each a length of 1, at right angles."""
         inverse: Tensor = torch.linalg.inv(
             torch.linalg.qr((self.centred(basis.T) * self.scale).T).R
         )
         return inverse
 
     def involved(self, directions: Tensor, least: float = _INVOLVED) -> Tensor:
-        """Which of the model's coordinates move along some of these columns of length 1."""
+        """Mark the model's coordinates that move along some of these columns of length 1."""
         moves = directions.norm(dim=1) > least * self.axes.norm(dim=1)
         return moves | (self.centred(directions.T).norm(dim=0) * self.scale > 0.3)
 
@@ -73,7 +73,7 @@ class Metric:
 
 
 def centring(gram: np.ndarray, order: list[int], n_free: int) -> np.ndarray:
-    """The identity, but that a column which earlier ones nearly explain is taken less those.
+    """Return the identity, but take from each nearly collinear column those that explain it.
 
     Only the first `n_free` in `order` are taken off others, as that changes their coefficients.
     """

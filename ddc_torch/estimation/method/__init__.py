@@ -1,4 +1,4 @@
-"""The three choices of EM-NPL(q): equation, solver and q."""
+"""How to estimate: the equation, the solver, its number of steps q, and the update of P."""
 
 from ddc_torch.estimation.method.base import Method
 

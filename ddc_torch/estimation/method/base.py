@@ -1,4 +1,7 @@
-"""The three choices of EM-NPL(q), and how the inner problem is solved under them."""
+"""The settings of one EM-NPL(q) estimator, and how it solves its equation Y = G(θ, P, Y).
+
+Γ^q stands for q steps of the solver. The *level* is Y itself, and the *slopes* are ∂Y/∂θ.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -21,7 +24,7 @@ SLOW = 0.3
 
 @dataclass(frozen=True)
 class Method:
-    """Everything that defines the outer step and when to stop it."""
+    """Everything that defines the outer step, and the tolerance at which a run stops."""
 
     equation: Equation
     solver: Solver
@@ -40,12 +43,12 @@ class Method:
 
     @property
     def inner_tol(self) -> float:
-        """The paper's 1e-8, or less where the outer tolerance needs it."""
+        """The tolerance of the solver: the paper's 1e-8, or less where `tol` needs it."""
         return min(1e-8, max(1e-3 * self.tol, 1e-13))
 
     @property
     def q_changes_estimate(self) -> bool:
-        """Whether the fixed point depends on q."""
+        """Whether the estimate depends on q, and not only the time that it takes."""
         exact = self.equation.carries_slopes or self.solver.exact_slopes
         return not exact and self.q != math.inf
 
@@ -62,26 +65,26 @@ class Method:
         return responds and not self.q_changes_estimate
 
     def solve(self, problem: FixedPointMap, start: Tensor) -> Solution:
-        """Γ^q. After a stall it goes on until the residual has really fallen."""
+        """Take q steps of the solver, and more after a stall, until the residual has fallen."""
         # A run could stop on such a solve, although Y is still far from the solution.
         may_mislead = self.solver.uneven and problem.contraction
         rescue = Rescue(SLOW if may_mislead else math.inf, below=self.tol, fall=0.01)
         return rescue.solve(partial(self.solver.solve, problem), start, self.q, self.inner_tol)
 
     def linearise(self, system: System, y: Tensor) -> Solution:
-        """The level and the slopes after q steps from `y`."""
-        problem = system.map
+        """Return the level and the slopes after q steps from `y`."""
+        fixed_point_map = system.map
         if self.equation.carries_slopes:
             return by_columns(self.solve, system.with_slopes(y[:, :1]), y)
-        found = self.solve(problem, y[:, :1].contiguous())
-        jacobian, forcing = problem.jacobian(found.value), system.forcing(found.value)
+        level = self.solve(fixed_point_map, y[:, :1].contiguous())
+        jacobian, forcing = fixed_point_map.jacobian(level.value), system.forcing(level.value)
         # An exact derivative needs no more accuracy than the level has reached.
-        accuracy = max(self.inner_tol, min(1e-3, 0.01 * found.first_residual))
+        accuracy = max(self.inner_tol, min(1e-3, 0.01 * level.first_residual))
         slopes = self.solver.slopes(jacobian, forcing, y[:, 1:].contiguous(), self.q, accuracy)
         return replace(
-            found,
-            value=torch.cat([found.value, slopes.value], 1),
-            first_residual=worst(found.first_residual, slopes.last_residual),
-            last_residual=worst(found.last_residual, slopes.last_residual),
-            products=found.products + slopes.products,
+            level,
+            value=torch.cat([level.value, slopes.value], 1),
+            first_residual=worst(level.first_residual, slopes.last_residual),
+            last_residual=worst(level.last_residual, slopes.last_residual),
+            products=level.products + slopes.products,
         )

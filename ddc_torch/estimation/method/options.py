@@ -47,7 +47,7 @@ def choose_method(
         reasons.append("backward induction: the horizon is finite, so one sweep is an exact solve")
     if solver == "auto":
         solver = "gmres" if equation.affine else "newton"
-        reasons.append(f"{solver}: the equation is {'linear' if equation.affine else 'nonlinear'}")
+        reasons.append(why_solver(equation))
     solver = named_solver(solver)
     if reason := objection(model, equation, solver):
         raise OptionError(
@@ -96,14 +96,14 @@ def choose_method(
 
 
 def likelihood_method(model: Model, like: Method) -> Method:
-    """A method that maximises the likelihood: `like`, or else the automatic one."""
+    """Return a method that maximises the likelihood: `like`, or else the automatic one."""
     if like.gives_likelihood(model) and like.steps is None:
         return like
     return choose_method(model, tol=like.tol, max_iter=max(like.max_iter, 200), likelihood=True)
 
 
 def efficient_method(model: Model, like: Method) -> Method:
-    """EPL, which can rest at any regular equilibrium, with the stopping rules of `like`."""
+    """Return EPL, which can rest at any regular equilibrium, with the tolerances of `like`."""
     if like.equation.sets_beliefs:
         return like
     method = choose_method(model, EPL(), m_step=like.m_step, tol=like.tol, max_iter=like.max_iter)
@@ -111,11 +111,18 @@ def efficient_method(model: Model, like: Method) -> Method:
     return replace(method, reasons=(reason, *method.reasons))
 
 
-def _why_valuation(model: Model) -> str:
-    """The paper turns to Bellman or Euler where policy valuation must be solved for every θ.
+def why_solver(equation: Equation) -> str:
+    """Return the reason for the automatic solver, which stands until solvers have competed."""
+    return (
+        "gmres: the equation is linear" if equation.affine else "newton: the equation is nonlinear"
+    )
 
-    Here it carries its slopes in θ for any utility, and unlike those two it gives the same estimate
-    for every q.
+
+def _why_valuation(model: Model) -> str:
+    """Return the reason why policy valuation is the automatic equation for this model.
+
+    The paper turns to Bellman or Euler where it must be solved for every θ. Here it carries its
+    slopes in θ for any utility, and unlike those two it gives the same estimate for every q.
     """
     if model.n_players > 1:
         return 'in a game it is cheapest, and gives NPL; equation="epl" is more efficient'
@@ -127,7 +134,7 @@ def _why_valuation(model: Model) -> str:
 
 
 def objection(model: Model, equation: Equation, solver: Solver) -> str | None:
-    """Why a pair is unsound for this model, if it is."""
+    """Return why an equation and a solver are unsound for this model, or None if they are not."""
     sweeps = model.has_horizon and type(equation) in (PolicyValuation, Bellman)
     if isinstance(solver, BackwardInduction) and not sweeps:
         return "the solver is for a model with a Period, and for policy valuation or Bellman"
@@ -141,7 +148,7 @@ def objection(model: Model, equation: Equation, solver: Solver) -> str | None:
 
 
 def sound_pairs(model: Model) -> list[str]:
-    """Every built-in "equation + solver" that applies."""
+    """List every built-in "equation + solver" that applies to this model."""
     return [
         f"{first} + {second}"
         for first, equation in EQUATIONS.items()
@@ -150,11 +157,11 @@ def sound_pairs(model: Model) -> list[str]:
     ]
 
 
-def _named(given: Any, known: dict[str, Any], base: type, kind: str) -> Any:
+def _named(given: Any, classes: dict[str, Any], base: type, option: str) -> Any:
     if isinstance(given, base):
         return given
-    find_name(given, [*known, "auto"], kind, OptionError)
-    return known[given]()
+    find_name(given, [*classes, "auto"], option, OptionError)
+    return classes[given]()
 
 
 def _require_memory(model: Model, method: Method) -> None:

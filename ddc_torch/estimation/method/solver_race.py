@@ -1,6 +1,6 @@
-"""The first stage of the paper's guidance: solvers compete on the first system.
+"""The automatic choice of a solver, by a race on the first system, as the paper advises.
 
-They are compared by their products with the transition, which unlike the clock give the same
+Solvers are compared by their products with the transition, which unlike the clock give the same
 answer on every run.
 """
 
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ddc_torch.equations import Beliefs
 from ddc_torch.estimation.method.base import Method
-from ddc_torch.estimation.method.options import objection
+from ddc_torch.estimation.method.options import objection, why_solver
 from ddc_torch.models import Model
 from ddc_torch.solvers import SOLVERS, relative_residual
 from ddc_torch.solvers.linear import DIRECT_SIZE
@@ -21,7 +21,7 @@ _PATIENT = 0.9
 """Above this β, only the state's mixing makes plain iteration fast, and that changes with P."""
 
 
-def compare_solvers(model: Model, method: Method, theta: Tensor, log_ccp: Tensor) -> Method:
+def compare_solvers(model: Model, method: Method, theta: Tensor, normalised: Tensor) -> Method:
     """Keep the method's solver, unless another reaches the tolerance in fewer products.
 
     The system is the first type's level alone, a small part of one outer step.
@@ -33,7 +33,7 @@ def compare_solvers(model: Model, method: Method, theta: Tensor, log_ccp: Tensor
     if not equation.carries_slopes and method.q != math.inf:
         reason = "no other solver was tried: here it would change the estimator"
         return replace(method, reasons=(*method.reasons, reason))
-    beliefs, theta = Beliefs(model, log_ccp[:1], theta[:1]), theta[:1]
+    beliefs, theta = Beliefs(model, normalised[:1], theta[:1]), theta[:1]
     zeros = equation.start(beliefs, theta)
     problem = equation.system(beliefs, theta, zeros).map
     budget = max(1, incumbent.solve(problem, zeros, math.inf, _TOL).products)
@@ -43,14 +43,14 @@ def compare_solvers(model: Model, method: Method, theta: Tensor, log_ccp: Tensor
         if objection(model, equation, solver) is not None:
             continue
         # Its last product is the one that checks the residual, as it is for the others.
-        found = solver.solve(problem, zeros, max(1, budget - 1), _TOL)
-        if not relative_residual(problem(found.value) - found.value, found.value) <= _TOL:
+        solution = solver.solve(problem, zeros, max(1, budget - 1), _TOL)
+        if not relative_residual(problem(solution.value) - solution.value, solution.value) <= _TOL:
             outcomes.append(f"{name} more than {budget}")
         elif name == "sa" and (model.estimates_beta or model.beta > _PATIENT):
-            outcomes.append(f"sa at most {found.products + 1}, but it is not reliable at this β")
+            outcomes.append(f"sa at most {solution.products + 1}, but it is not reliable at this β")
         else:
-            best, budget = solver, found.products + 1
+            best, budget = solver, solution.products + 1
             outcomes.append(f"{name} at most {budget}")
-    reasons = tuple(r for r in method.reasons if not r.startswith(f"{incumbent.name}:"))
+    reasons = tuple(reason for reason in method.reasons if reason != why_solver(equation))
     reason = f"{best.name}: products to solve the first system were {'; '.join(outcomes)}"
     return replace(method, solver=best, reasons=(*reasons, reason))

@@ -1,4 +1,9 @@
-"""How far P moves towards its best response Λ in an outer step."""
+"""How far the choice probabilities P move towards their best response Λ in an outer step.
+
+    w ← w + α (w(Λ) − w)
+
+w holds the normalised choice values that give P. With logit shocks they are log P.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -11,19 +16,19 @@ from ddc_torch.errors import OptionError
 
 
 class Update(ABC):
-    """A rule for the weight α in log P ← log P + α (log Λ − log P)."""
+    """A rule for the weight α, the share of the way that P moves towards its best response."""
 
     name: ClassVar[str]
     remembers: ClassVar[bool] = False
 
     @abstractmethod
     def weights(self, gap: Tensor, last_gap: Tensor | None, last_weights: Tensor | None) -> Tensor:
-        """Each type's α, from gap = Λ − P as (types, ·), and the last step's gap and α."""
+        """Return each type's α, from gap = Λ − P as (types, ·), and the last step's gap and α."""
 
 
 @dataclass(frozen=True)
 class Plain(Update):
-    """α = 1."""
+    """P moves all the way to its best response: α = 1."""
 
     name = "plain"
 
@@ -33,7 +38,7 @@ class Plain(Update):
 
 @dataclass(frozen=True)
 class Relaxed(Update):
-    """A constant α, as in Kasahara and Shimotsu (2012)."""
+    """P moves by a constant share α of the way, as in Kasahara and Shimotsu (2012)."""
 
     weight: float = 0.5
 
@@ -49,7 +54,7 @@ class Relaxed(Update):
 
 @dataclass(frozen=True)
 class Spectral(Update):
-    """The Barzilai–Borwein α, kept within [lowest, highest]."""
+    """α follows Barzilai and Borwein's rule from the last two gaps, within [lowest, highest]."""
 
     first: float = 0.7
     lowest: float = 0.1

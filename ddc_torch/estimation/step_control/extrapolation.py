@@ -1,7 +1,10 @@
 """Anderson mixing of θ over outer steps, where each of them solves the model exactly.
 
-An M-step lacks the curvature of the values. On real data that is not small, and the steps then
-shrink by a steady share. The last few of them show where they lead.
+    next θ = θ₁ − ΔΘ γ, where γ minimises ‖s − ΔS γ‖
+
+θ₁ is the M-step's proposal and s its step. ΔΘ and ΔS hold the differences of the last proposals and
+steps. An M-step lacks the curvature of the values. On real data that is not small, and the steps
+then shrink by a steady share. The last few of them show where they lead.
 """
 
 import torch
@@ -19,7 +22,7 @@ _FURTHEST = 5.0
 def extrapolated(
     before: Tensor, after: Tensor, past: Tensor | None, metric: Metric, n_fits: int = 1
 ) -> tuple[Tensor, Tensor]:
-    """The next θ, from an M-step between these two, and the `past` for the next call.
+    """Return the next θ, after an M-step between these two, and the next call's `past`.
 
     `past` holds each step's end and its scaled length, (types, steps, 2, d). A fit forgets it by
     filling it with the latest step.
