@@ -44,7 +44,7 @@ class Refits:
         if self.problem.within_reach(self.start.theta) is not model.constraints:
             # Its limits on β would follow from all the fits together.
             return 1
-        data = model.theta.numel() * max(sample.n_units, sample.totals.numel())
+        data = model.theta.numel() * max(sample.panel.n_units, sample.choices.totals.numel())
         # An LU factorisation has a column for each unknown.
         direct = self.method.solves_exactly(model) and not model.has_horizon
         grid = len(y) * y.shape[2] ** 2 if direct else 4 * y.numel()

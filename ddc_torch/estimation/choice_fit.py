@@ -16,7 +16,6 @@ import torch
 from scipy.special import chdtrc, ndtr
 
 from ddc_torch.likelihood import Mixture, Observations
-from ddc_torch.likelihood.row_weights import row_weights
 from ddc_torch.models import Model
 
 WHOLE_STATE = "the whole state"
@@ -29,11 +28,11 @@ _SMALLEST_VARIANCE = 1e-300
 def forecasts(mixture: Mixture, n_players: int) -> np.ndarray:
     """The choice probabilities given each unit's earlier rows, (rows, players, actions)."""
     sample = mixture.sample
-    cells = sample.cell_on_cpu.view(-1, sample.panel.n_rows, n_players).to(mixture.logits.device)
-    by_case = mixture.log_ccp.exp().mT[:, cells % (n_players * sample.size)].flatten(0, 1)
+    cells = sample.sites.cell.view(-1, sample.panel.n_rows, n_players).to(mixture.logits.device)
+    by_case = mixture.log_ccp.exp().mT[:, cells % (n_players * sample.sites.size)].flatten(0, 1)
     if len(by_case) == 1:
         return by_case[0].cpu().numpy()
-    case_weights = row_weights(mixture).earlier.flatten(0, 1).softmax(0)
+    case_weights = mixture.e_step.row_weights().earlier.flatten(0, 1).softmax(0)
     return (case_weights[..., None, None] * by_case).sum(0).cpu().numpy()
 
 

@@ -32,9 +32,10 @@ _FEW = 4
 
 def value_counts(mixture: Mixture, space: StateSpace) -> list[Tensor]:
     """For each hidden variable, the weighted number of rows with each value, (types, values)."""
-    assert mixture.sample.nodes is not None
-    mass = mixture.sample.nodes.of_rows(mixture.sample.weighted(mixture.posterior))
-    joint = (mixture.smoothed @ mass[..., None]).view(len(mass), *(a.size for a in space.hidden))
+    mass = mixture.paths.nodes.of_rows(mixture.e_step.mass)
+    joint = (mixture.paths.smoothed @ mass[..., None]).view(
+        len(mass), *(a.size for a in space.hidden)
+    )
     return [
         joint.movedim(k, 1).reshape(len(mass), joint.shape[k], -1).sum(2)
         for k in range(1, joint.ndim)
@@ -119,7 +120,7 @@ def _is_symmetric(variable: Exogenous) -> bool:
 def renamed_weights(mixture: Mixture, order: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The E-step's, with each type's hidden values in that order."""
     order, paths = order.to(mixture.logits.device), mixture.paths
-    edges = paths.edges(mixture.sample.weighted(mixture.posterior)).view_as(paths.table)
+    edges = paths.edges(mixture.e_step.mass).view_as(paths.table)
     return (
         mixture.posterior,
         torch.stack([own[rows] for own, rows in zip(paths.smoothed, order, strict=True)]),

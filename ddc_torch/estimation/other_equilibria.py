@@ -215,18 +215,21 @@ class Trials:
         setting, sample = self.setting, self.setting.problem.sample
         for weights in partitions:
             with suppress(DDCError, torch.linalg.LinAlgError):
-                if sample.nodes is not None:
+                if sample.hidden is not None:
                     yield self._with_hidden_paths(weights, smoothing, around or self.estimate)
                     continue
-                counts = choice_counts(setting, sample.counts.adjoint(sample.weighted(weights)))
+                counts = choice_counts(
+                    setting, sample.choices.counts(sample.units.weighted(weights))
+                )
                 prior = (setting.pooled.beliefs if around is None else around.state).log_ccp
                 yield guess_from(setting, observed_play(setting, counts, prior, smoothing), weights)
 
     def _with_hidden_paths(self, weights: Tensor, smoothing: float, fit: Fit) -> Guess:
         """Only a fit says which hidden value a row had, and what that value does."""
         setting, sample = self.setting, self.setting.problem.sample
-        mass = sample.weighted(weights)
-        counts = choice_counts(setting, sample.by_cell(fit.mixture.shared_out(mass)[0]))
+        mass = sample.units.weighted(weights)
+        (cells,) = fit.mixture.e_step.term_weights([fit.mixture.choices], mass)
+        counts = choice_counts(setting, cells)
         log_ccp = observed_play(setting, counts, fit.state.log_ccp, smoothing)
         sizes = mass.sum(1).clamp_min(1e-3)
         logits = share_logits(setting, sizes / sizes.sum())
@@ -276,7 +279,7 @@ def has_twins(fit: Fit) -> bool:
 
 def _arrived(run: Run, rival: Fit) -> bool:
     """Whether each of the run's types plays as one of a converged rival's, where there are data."""
-    seen = run.problem.sample.states
+    seen = run.problem.sample.sites.states
     ours, theirs = (
         s.log_ccp.flatten(3)[..., seen].exp().flatten(1) for s in (run.state, rival.state)
     )

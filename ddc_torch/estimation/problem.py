@@ -57,9 +57,9 @@ class Problem:
                 for source in self.sample.sources:
                     source.require_regular(first)
                 try:
-                    self.sample.row_terms(first, checked=True)
+                    self.sample.direct_terms(first, checked=True)
                 except Underflow:
-                    self.sample.row_terms(self.first_theta, checked=True)
+                    self.sample.direct_terms(self.first_theta, checked=True)
                 require_sums_kept(model, first)
                 if fault := law_without_derivative(model, first):
                     raise UndefinedUtility(fault)
@@ -72,7 +72,7 @@ class Problem:
         width = model.n_types * (len(model.names) + 1 + len(model.type_covariates))
         job = f"Fitting {model.n_types:,} type(s) to {panel.n_units:,} units"
         needed = width * (8 * width + 3 * panel.n_units)
-        needed += 6 * width * len(self.sample.cell) * bool(model.space.hidden)
+        needed += 6 * width * len(self.sample.choices.cell) * bool(model.space.hidden)
         require_memory(needed, job, "Use fewer types or units.", model.origin.device)
         if self.stationary:
             check_first_states(model.space.over_hidden(model.recurrent_states()), panel)
@@ -145,7 +145,9 @@ class Problem:
                 model.motion(goal)
                 if not model.is_linear:
                     model.flow(goal)
-                if all(bool(t.log_density.isfinite().all()) for t in self.sample.row_terms(goal)):
+                if all(
+                    bool(t.log_density.isfinite().all()) for t in self.sample.direct_terms(goal)
+                ):
                     break
             goal = (known + goal) / 2
         return goal
@@ -159,7 +161,7 @@ class Problem:
         return self._under("stationary_ml") if self.stationary else self
 
     def assuming(self, *weights: Tensor) -> "Problem":
-        """With types and hidden paths taken as known; see `ObservationIndex.assuming`."""
+        """With types and hidden paths taken as known; see `Sample.assuming`."""
         other = self._under(self.initial_state)
         other.sample = self.sample.assuming(*weights)
         return other
@@ -181,14 +183,14 @@ class Problem:
 
     def moments(self, design: Design) -> DesignProducts:
         """What the M-step needs of a design, which moves and outcomes join here."""
-        if rows := self.sample.row_terms(design.centre):
+        if rows := self.sample.direct_terms(design.centre):
             design = replace(design, terms=(*design.terms, *rows))
         return DesignProducts(design, self.sample, self.centring, self.yardstick)
 
     @cached_property
     def centring(self) -> Tensor | None:
         """From the flow utility, in which no solver's error can pass for variation."""
-        model, covariates = self.model, self.sample.distinct_covariates
+        model, covariates = self.model, self.sample.units.distinct_covariates
         try:
             gram = spread(self.sample, self.static.slope[0]).cpu().numpy()
         except UndefinedUtility:
@@ -216,8 +218,8 @@ class Problem:
         """
         entries = self.model.n_states * self.model.n_players * (len(self.model.names) + 1)
         size = max(1, _CHUNK_ENTRIES // entries) if self.model.origin.is_cpu else n_types
-        span = n_types // math.prod(self.sample.fits)
-        if exact and self.sample.fits:
+        span = n_types // math.prod(self.sample.units.fits)
+        if exact and self.sample.units.fits:
             span *= max(1, size // span)
         return [
             slice(first, min(first + size, fit + span, n_types))

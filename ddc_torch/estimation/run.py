@@ -16,7 +16,7 @@ from ddc_torch.estimation.method.base import SLOW, Method
 from ddc_torch.estimation.outer_step.step import Report, outer_step
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.stalls import without_derivative
-from ddc_torch.likelihood import Mixture, first_state_terms
+from ddc_torch.likelihood import Mixture, build_likelihood
 from ddc_torch.likelihood.shares import share_name
 from ddc_torch.likelihood.terms.first_state import REMEDY, require_resolved
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
@@ -158,13 +158,14 @@ class Run:
         flat = torch.cat([state.theta, state.logits], 1).isnan() if self.flat is None else self.flat
         state = replace(state, ergodic=ergodic)
         if len(state.theta) > 1:
-            shares = Mixture(sample, choice_values, state.logits).pi
+            shares = build_likelihood(sample, choice_values, state.logits).pi
             order = shares.argsort(descending=True, stable=True)
             state, choice_values, flat = state.of_types(order), choice_values[order], flat[order]
             history = _relabelled(history, problem.model.names, order.tolist())
         state = replace(state, logits=state.logits - state.logits[-1])
-        terms = (*first_state_terms(sample, state.ergodic), *sample.row_terms(state.theta))
-        mixture = Mixture(sample, choice_values, state.logits, terms).checked()
+        mixture = build_likelihood(
+            sample, choice_values, state.logits, theta=state.theta, ergodic=state.ergodic
+        ).checked()
         converged = converged and math.isfinite(mixture.loglik)
         return Fit(problem, self.method, state, mixture, list(history), converged, flat)
 

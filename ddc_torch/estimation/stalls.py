@@ -101,5 +101,5 @@ def _undefined_part(model: Model, sample: Sample, theta: Tensor, moved: Tensor) 
         model.flow(moved)
     except ModelError:
         return "the utility"
-    undefined = any(bool(term.log_density.isnan().any()) for term in sample.row_terms(moved))
+    undefined = any(bool(term.log_density.isnan().any()) for term in sample.direct_terms(moved))
     return "a transition" if undefined else None

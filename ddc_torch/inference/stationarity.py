@@ -19,7 +19,7 @@ from ddc_torch.estimation.m_step import free_directions
 from ddc_torch.estimation.run import Fit
 from ddc_torch.inference.maximum import is_maximum, nearest_maximum
 from ddc_torch.inference.scores import clustered, local
-from ddc_torch.likelihood import ObservationIndex
+from ddc_torch.likelihood import Sample
 from ddc_torch.likelihood.terms.first_state import STATIONARY
 from ddc_torch.parts.states.axis import Axis
 from ddc_torch.parts.states.grid import StateSpace
@@ -147,11 +147,11 @@ def first_state_test(fit: Fit) -> FirstStateTest | None:
 def _first_states(fit: Fit) -> tuple[Tensor, Tensor]:
     """Return each unit's first state with each hidden value, and the types' posteriors of those."""
     sample = fit.problem.sample
-    states = sample.first_states.view(-1, sample.n_units)
-    if sample.nodes is None:
+    states = sample.first_states.view(-1, sample.panel.n_units)
+    if sample.hidden is None:
         return states, torch.ones_like(fit.mixture.posterior)[:, None]
-    order = sample.nodes.unit[: sample.n_units].argsort()
-    return states[:, order], fit.mixture.smoothed[..., order]
+    order = sample.hidden.nodes.unit[: sample.panel.n_units].argsort()
+    return states[:, order], fit.mixture.paths.smoothed[..., order]
 
 
 def _n_common(fit: Fit) -> int:
@@ -234,18 +234,18 @@ def _features(axis: Axis, shares: Tensor) -> Tensor:
 
 
 def _c_alpha(
-    moments: Tensor, bound: Tensor, scores: Tensor, sample: ObservationIndex
+    moments: Tensor, bound: Tensor, scores: Tensor, sample: Sample
 ) -> tuple[float, int, float]:
     """Return the statistic, its degrees of freedom and p-value. Redundant moments count once."""
     moments = moments / bound.clamp_min(1e-6)[:, None]
     if not bool(scores.isfinite().all() & moments.isfinite().all()):
         return 0.0, 0, 1.0
-    sizes, vectors = torch.linalg.eigh(sample.weighted(scores) @ scores.T)
+    sizes, vectors = torch.linalg.eigh(sample.units.weighted(scores) @ scores.T)
     whitened = (vectors[:, sizes > 1e-6] / sizes[sizes > 1e-6].sqrt()).T @ scores
-    rest = moments - sample.weighted(moments) @ whitened.T @ whitened
+    rest = moments - sample.units.weighted(moments) @ whitened.T @ whitened
     spread = clustered(sample, rest)
     sizes, vectors = torch.linalg.eigh(spread @ spread.T)
-    totals = sample.weighted(rest).sum(1) @ vectors
+    totals = sample.units.weighted(rest).sum(1) @ vectors
     statistic = float((totals.square() / (sizes + _EXTRA_UNITS)).sum())
     df = int((sizes > 0.1 * _EXTRA_UNITS).sum())
     return statistic, df, float(special.chdtrc(df, statistic)) if df else 1.0
@@ -277,5 +277,7 @@ def conditional_ratio(fit: Fit, level: float) -> tuple[float, int, float] | None
 
 def _of_choices(fit: Fit) -> float:
     """Return the log-likelihood of the choices, given the first states."""
-    first_states = fit.problem.sample.weighted(fit.mixture.log_before_choices.logsumexp(0))
+    first_states = fit.problem.sample.units.weighted(
+        fit.mixture.e_step.log_before_choices.logsumexp(0)
+    )
     return fit.mixture.loglik - float(first_states.sum())

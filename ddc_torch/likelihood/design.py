@@ -51,10 +51,12 @@ class Design:
     terms: tuple[Term, ...] = ()
     """The terms of the likelihood other than the choices."""
 
-    def mixture(self, sample: Sample, theta: Tensor | None, logits: Tensor) -> Mixture:
-        """Return the likelihood at θ, or without one at the centre."""
-        if theta is None:
-            return build_likelihood(sample, self.level, logits, self.terms)
+    def at_centre(self, sample: Sample, logits: Tensor) -> Mixture:
+        """Return the likelihood at the centre."""
+        return build_likelihood(sample, self.level, logits, self.terms)
+
+    def mixture(self, sample: Sample, theta: Tensor, logits: Tensor) -> Mixture:
+        """Return the likelihood at θ."""
         terms = tuple(term.at(theta) for term in self.terms)
         return build_likelihood(sample, self.values(theta), logits, terms)
 

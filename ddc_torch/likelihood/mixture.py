@@ -17,7 +17,7 @@ from ddc_torch.likelihood.sample import Sample
 from ddc_torch.likelihood.terms.base import Term
 from ddc_torch.likelihood.terms.choices import ChoiceTerm
 from ddc_torch.likelihood.terms.direct import DirectTerm
-from ddc_torch.likelihood.terms.first_state import log_ergodic
+from ddc_torch.likelihood.terms.first_state import held_first_state
 from ddc_torch.shocks import Shocks
 
 
@@ -39,7 +39,7 @@ def build_likelihood(
     model's by default. To give log P, or the index of an auxiliary logit, pass `LOGIT`.
     """
     choices = ChoiceTerm(values, sample.shocks if shocks is None else shocks, sample.choices)
-    first = () if ergodic is None else (Term(log_ergodic(sample.first_states, ergodic)),)
+    first = () if ergodic is None else (held_first_state(sample.first_states, ergodic),)
     direct = () if theta is None else sample.direct_terms(theta, checked)
     return Mixture(sample, choices, logits, (*first, *terms, *direct))
 

@@ -106,7 +106,7 @@ def test_a_step_that_a_batch_cannot_take_is_taken_alone(failure, monkeypatch):
     expected, sizes = ddc.bootstrap(result, 6).theta, []
 
     def refusing(problem, method, state, steps=batch.outer_steps):
-        sizes.append(problem.sample.fits[0])
+        sizes.append(problem.sample.units.fits[0])
         if sizes[-1] > 3:
             raise failure(np.arange(sizes[-1]) == 1 if failure is batch.Apart else "no")
         return steps(problem, method, state)

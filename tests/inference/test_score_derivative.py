@@ -14,8 +14,7 @@ from ddc_torch.estimation.iterate import Guess, first_iterate
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.inference.information import information
 from ddc_torch.inference.parameters import ParameterLayout
-from ddc_torch.likelihood.mixture import Mixture
-from ddc_torch.likelihood.terms.first_state import first_state_terms
+from ddc_torch.likelihood import build_likelihood
 from ddc_torch.parts import states
 
 FEATURES = {
@@ -41,11 +40,12 @@ def pseudo_loglik(result, change):
     exact = replace(method, tol=1e-12, q=method.q if method.q_changes_estimate else math.inf)
     y = exact.linearise(method.equation.system(beliefs, theta, y[:, :1].contiguous()), y).value
     design = build_design(problem.sample, method.equation, beliefs, theta, y)
-    first = first_state_terms(problem.sample, solution.ergodic if problem.stationary else None)
+    ergodic = solution.ergodic if problem.stationary else None
 
     def loglik(free):
         moved = psi + (layout.basis @ free).view_as(psi)
-        return Mixture(problem.sample, design.values(moved[:, :d]), moved[:, d:], first).unit_loglik
+        values = design.values(moved[:, :d])
+        return build_likelihood(problem.sample, values, moved[:, d:], ergodic=ergodic).unit_loglik
 
     return loglik
 

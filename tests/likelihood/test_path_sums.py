@@ -8,7 +8,7 @@ import torch
 from cases import assert_close
 
 import ddc_torch as ddc
-from ddc_torch.likelihood import ObservationIndex
+from ddc_torch.likelihood import Sample
 from ddc_torch.likelihood.latent.forward_backward import Paths
 from ddc_torch.likelihood.latent.path_sums import PathSums
 
@@ -32,8 +32,8 @@ def test_against_every_path(times, size, begun):
     panel = type(panel)(
         unit, time, 0 * unit, 0 * unit[:, None], panel.unit_ids, panel.row_labels[: len(unit)]
     )
-    sites = ObservationIndex(model, panel)
-    layout, chain = sites.nodes, sites.chain
+    hidden = Sample(model, panel).hidden
+    layout, chain = hidden.nodes, hidden.chain
     table = torch.tensor(rng.dirichlet(np.ones(size), (2, *chain.shape[:2])))
     table[:, 0] = table[:, 0, :1].clone()
     densities = torch.tensor(rng.normal(size=(2, size, len(unit))))
@@ -58,6 +58,6 @@ def test_against_every_path(times, size, begun):
         total[kind] += mass[kind, own] * (centred.T * chances) @ centred
 
     paths = Paths(layout, chain, densities, table.log().flatten(1), begun)
-    sums = PathSums(paths, nodes, edges.flatten(2), [1, 3])
+    sums = PathSums(nodes, paths, edges.flatten(2), [1, 3])
     assert_close(sums.covariance(mass), total, 1e-12)
     assert_close(sums.means(), means, 1e-12)

@@ -63,10 +63,10 @@ def test_matrices_that_repeat_one_row():
 def test_a_game_is_read_only_at_the_levels_that_are_seen():
     model = ddc.models.EntryGame(n_firms=4)
     sample, beliefs = Sample(model, ddc.simulate(model, 150, 1)), beliefs_of(model)
-    assert len(sample.thinned[0]) < 10
+    assert len(sample.sites.thinned[0]) < 10
     y = draw(1, 3, 4 * model.n_states)
-    expected = sample.pick(VALUATION.read(beliefs, y))
-    assert_close(VALUATION.read_at(sample, beliefs, y), expected, 1e-12)
+    expected = sample.sites.pick(VALUATION.read(beliefs, y))
+    assert_close(VALUATION.read_at(sample.sites, beliefs, y), expected, 1e-12)
 
 
 @pytest.mark.parametrize("relative", [False, True])

@@ -68,7 +68,7 @@ class InterpolatedPopulation(PanelPopulation):
         return both @ self._unit_weights(self.posterior[kind])
 
     def _unit_weights(self, chances: Tensor) -> Tensor:
-        return self._sample.weighted(chances).flatten(-2) / self._sample.panel.sample_size
+        return self._sample.units.weighted(chances).flatten(-2) / self._sample.panel.sample_size
 
     @cached_property
     def _observed(self) -> dict[str, Tensor]:

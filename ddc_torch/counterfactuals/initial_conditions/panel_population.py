@@ -13,7 +13,14 @@ from torch import Tensor
 from ddc_torch.counterfactuals.initial_conditions.population import Population, PopulationTangent
 from ddc_torch.counterfactuals.period_solution import PeriodSolution, Shift
 from ddc_torch.estimation.m_step import Curvature, DesignProducts
-from ddc_torch.likelihood import Design, Mixture, Sample, Term, choice_values, first_state_terms
+from ddc_torch.likelihood import (
+    Design,
+    Mixture,
+    Sample,
+    Term,
+    build_likelihood,
+    choice_values,
+)
 from ddc_torch.likelihood.shares import log_shares
 from ddc_torch.likelihood.terms.first_state import REMEDY, require_resolved
 from ddc_torch.process.ergodic.distribution import LongRun, long_run
@@ -47,12 +54,14 @@ class PanelPopulation(Population):
         """(types, first hidden values, units)"""
         if self.ties_types:
             mixtures = [self._mixture(kind) for kind in range(len(baseline))]
-            if sample.nodes is not None and bool(
+            if sample.hidden is not None and bool(
                 torch.stack([own.paths.impossible for own in mixtures]).all(0).any()
             ):
                 mixtures[0].checked()
             joint = torch.stack([torch.cat([c.log_joint for c in _cases(own)]) for own in mixtures])
-            self.posterior = _over_cases(joint + log_shares(sample.covariates, logits)[:, None])
+            self.posterior = _over_cases(
+                joint + log_shares(sample.units.covariates, logits)[:, None]
+            )
         totals = self.placed(self.posterior)
         self.shares = totals.sum((1, 2))
         self.masses = [*(totals / self._divisors)]
@@ -61,21 +70,21 @@ class PanelPopulation(Population):
         """Like `posterior`, but before any choice is seen."""
         if not self.ties_types:
             return self.posterior
-        logs, nodes = [], self._sample.nodes
+        logs = []
         for mixture in map(self._mixture, range(len(self._baseline))):
-            first = [term.log_density for term in mixture.terms if term.comes_first]
+            first = [term.log_density for term in mixture.other_terms if term.comes_first]
             own = first[0].view(self.states.shape) if first else torch.zeros_like(self.posterior[0])
-            if nodes is not None:
+            if self._sample.hidden is not None:
                 own = own + mixture.paths.forecast[0, :, : own.shape[1]].log()
-                own = own[:, nodes.unit[: own.shape[1]].argsort()]
+                own = own[:, mixture.paths.nodes.unit[: own.shape[1]].argsort()]
             logs.append(own)
         return _over_cases(
-            torch.stack(logs) + log_shares(self._sample.covariates, self._logits)[:, None]
+            torch.stack(logs) + log_shares(self._sample.units.covariates, self._logits)[:, None]
         )
 
     def placed(self, chances: Tensor) -> Tensor:
         """From (..., first hidden values, units) to the mean over the units, (..., L, Z)."""
-        weights = self._sample.weighted(chances).flatten(-2) / self._sample.panel.sample_size
+        weights = self._sample.units.weighted(chances).flatten(-2) / self._sample.panel.sample_size
         zeros = weights.new_zeros(*weights.shape[:-1], self._model.n_states)
         return zeros.index_add_(-1, self.states.flatten(), weights).unflatten(
             -1, self._model.space.shape
@@ -91,7 +100,7 @@ class PanelPopulation(Population):
     def with_shares(self, of_shares: Tensor, of_logits: Tensor) -> PopulationTangent:
         if not self.ties_types:
             return super().with_shares(of_shares, of_logits)
-        return self._following((of_logits @ self._sample.covariates.T)[:, :, None])
+        return self._following((of_logits @ self._sample.units.covariates.T)[:, :, None])
 
     def _following(self, scores: Tensor) -> PopulationTangent:
         """From changes of the cases' log probabilities, up to a constant for each unit."""
@@ -108,27 +117,28 @@ class PanelPopulation(Population):
     def _mixture(self, kind: int, first_slopes: Tensor | None = None) -> Mixture:
         """Of one type alone."""
         sample, behaviour = self._sample, self._baseline[kind]
-        theta, picked = behaviour.regime.theta, sample.pick(behaviour.grid_values)
+        theta, picked = behaviour.regime.theta, sample.sites.pick(behaviour.grid_values)
         values = choice_values(
-            sample, theta, lambda _: _flow(behaviour), picked, includes_flow=True
+            sample.sites, theta, lambda _: _flow(behaviour), picked, includes_flow=True
         )
-        first = first_state_terms(sample, self._runs[kind].mass if self._runs else None)
-        if first_slopes is not None:
-            first = (_Sloped(first[0].log_density, first_slopes),)
-        terms = (*first, *sample.row_terms(theta, checked=True))
-        return Mixture(sample, values, self._logits[kind, None], terms)
+        mass, logits = self._runs[kind].mass if self._runs else None, self._logits[kind, None]
+        mixture = build_likelihood(sample, values, logits, theta=theta, ergodic=mass, checked=True)
+        if first_slopes is None:
+            return mixture
+        first, *direct = mixture.other_terms
+        return mixture.with_terms([_Sloped(first.log_density, first_slopes), *direct])
 
     def _scores(self, kind: int, direction: Tensor, shift: Shift) -> Tensor:
         """(columns, first hidden values, units). Each of the direction's columns is one of θ's."""
         sample, behaviour = self._sample, self._baseline[kind]
-        regime, slopes, first = behaviour.regime, sample.pick(shift.log_ccp), None
-        if sample.exact_flow is not None:
+        regime, slopes, first = behaviour.regime, sample.sites.pick(shift.log_ccp), None
+        if sample.sites.exact_flow is not None:
             # Off the grid the flow is taken at the observed values, and not interpolated.
-            weights = sample.exact_flow.loading @ direction.T
-            exact = [term[..., 0, :] for term in sample.exact_flow.slopes(regime.theta)]
+            weights = sample.sites.exact_flow.loading @ direction.T
+            exact = [term[..., 0, :] for term in sample.sites.exact_flow.slopes(regime.theta)]
             weights = torch.cat([weights, -self._model.flow.loading @ direction.T], 1)
             exact += [
-                sample.pick(behaviour.policy.expected_flow(term))
+                sample.sites.pick(behaviour.policy.expected_flow(term))
                 for term in self._model.flow.slopes(regime.theta)
             ]
             for weight, term in zip(weights.permute(1, 2, 0), exact, strict=True):
@@ -142,7 +152,7 @@ class PanelPopulation(Population):
             first = direction.T @ found[..., sample.first_states]
         mixture = self._mixture(kind, first)
         slope = torch.tensordot(direction.T, slopes.transpose(1, 2).flatten(2), 1)[None]
-        moments = DesignProducts(Design(regime.theta, mixture.choice_values, slope), sample)
+        moments = DesignProducts(Design(regime.theta, mixture.choices.values, slope), sample)
         scores = [Curvature.of(moments, case).type_scores[0] for case in _cases(mixture)]
         return torch.stack([direction @ own for own in scores], 1)
 
@@ -164,14 +174,13 @@ class _Pinned(Term):
 
 def _cases(mixture: Mixture) -> Iterator[Mixture]:
     sample = mixture.sample
-    if sample.nodes is None:
+    if sample.hidden is None:
         yield mixture
         return
-    for value in range(sample.nodes.size):
-        logs = mixture.logits.new_full((sample.nodes.size, sample.n_units), _RULED_OUT)
+    for value in range(sample.hidden.nodes.size):
+        logs = mixture.logits.new_full((sample.hidden.nodes.size, sample.panel.n_units), _RULED_OUT)
         logs[value] = 0
-        terms = (*mixture.terms, _Pinned(logs.view(1, -1)))
-        yield Mixture(sample, mixture.choice_values, mixture.logits, terms)
+        yield mixture.with_terms([*mixture.other_terms, _Pinned(logs.view(1, -1))])
 
 
 def _over_cases(logs: Tensor) -> Tensor:

@@ -41,9 +41,8 @@ def check(evidence: Evidence) -> Iterator[Finding]:
             yield Finding("informative_empty_cells", None, f"{cells.name!r} {note}")
     if not model.outcome_names or not evidence.has_likelihood:
         return
-    for term, weights in zip(mixture.terms, mixture.shared_out(mixture.posterior)[1], strict=True):
-        source = term.source if isinstance(term, DirectTerm) else None
-        if isinstance(term, DirectTerm) and isinstance(source, Outcomes):
+    for term, weights in mixture.weighted_direct_terms():
+        if isinstance(source := term.source, Outcomes):
             shares = source.counts.adjoint(weights)
             by_item = (shares * term.density.log.where(term.density.log > FAINT, 0.0)).sum(0)
             fitted = by_item.view(source.panel.n_copies, -1).sum(0).cpu().numpy()

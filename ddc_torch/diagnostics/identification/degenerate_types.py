@@ -9,7 +9,7 @@ from torch import Tensor
 from ddc_torch.diagnostics.evidence import Evidence
 from ddc_torch.errors import DegenerateFitWarning
 from ddc_torch.estimation.run import Fit
-from ddc_torch.likelihood import DirectTerm, Mixture, Term
+from ddc_torch.likelihood import DirectTerm, Mixture, Term, build_likelihood
 from ddc_torch.shocks import Shocks
 from ddc_torch.support.finding import Finding
 
@@ -68,7 +68,7 @@ def _alike(fit: Fit, types: list[int]) -> Iterator[Finding]:
         members = sorted(member + 1 for member in group)
         subject = f"Types {', '.join(map(str, members[:-1]))} and {members[-1]}"
         ccp = mixture.log_ccp[group].exp()
-        others = (term.log_density[group] for term in mixture.terms if not term.comes_first)
+        others = (term.log_density[group] for term in mixture.other_terms if not term.comes_first)
         if all(float((table - table[:1]).abs().max()) < _IDENTICAL for table in (ccp, *others)):
             message = (
                 f"{subject} are identical, so only the sum of their shares is determined. Fit "
@@ -119,6 +119,6 @@ def _merged(mixture: Mixture, first: int, second: int, shocks: Shocks) -> Mixtur
         theta[first] = torch.lerp(term.theta[first], term.theta[second], weight)
         return term.at(theta)
 
-    values = mixture.choice_values[rest]
+    values = mixture.choices.values[rest]
     values[first] = shocks.inverse(average(mixture.log_ccp)[first], 0)
-    return Mixture(mixture.sample, values, logits, tuple(map(merged, mixture.terms)))
+    return build_likelihood(mixture.sample, values, logits, [*map(merged, mixture.other_terms)])

@@ -20,7 +20,7 @@ def check(evidence: Evidence) -> Iterator[Finding]:
     if not (tables := [table for variable in observed for table in laws_of(variable)]):
         return
     information = mixture.logits.new_zeros(len(model.names))
-    for term in mixture.terms:
+    for term in mixture.other_terms:
         if isinstance(term, DirectTerm):
             information += term.outer(torch.ones_like(term.log_density)).sum(0).diagonal()
     informed = dict(zip(model.names, (information > 1e-20).tolist(), strict=True))

@@ -38,7 +38,7 @@ def check(evidence: Evidence) -> Iterator[Finding]:
         )
         data = {"variable": name, "value": np.asarray(value).item()}
         yield Finding("unused_hidden_value", DegenerateFitWarning, message, data)
-    n_parameters = 1 + len(fit.problem.sample.chain.columns) / 2
+    n_parameters = 1 + len(fit.mixture.paths.chain.columns) / 2
     penalty = n_parameters / 2 * math.log(fit.problem.panel.sample_size)
     if not unused and (gain := max(fit.mixture.loglik - _without_hidden(fit), 0.0)) < penalty:
         names = [axis.name for axis in space.hidden]
@@ -60,7 +60,7 @@ def _without_hidden(fit: Fit) -> float:
         designs.append(
             build_design(problem.sample, fit.method.equation, beliefs, part.theta, part.y)
         )
-    held = tuple(term for term in fit.mixture.terms if term.comes_first)
+    held = tuple(term for term in fit.mixture.other_terms if term.comes_first)
     blind = problem.moments(replace(Design.join(designs), terms=held)).assuming(
         fit.mixture.posterior
     )

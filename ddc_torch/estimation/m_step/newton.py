@@ -73,8 +73,8 @@ def maximise(
     A step that gains less than `min_gain` is the last.
     """
     sample, objective = moments.sample, Objective(moments, theta, weights, damping)
-    if sample.assumed is not None and sample.assumed.edges is None:
-        constraints = replace(constraints, held=(*constraints.held, *sample.chain.law.reads))
+    if held := sample.latent.held_parameters:
+        constraints = replace(constraints, held=(*constraints.held, *held))
     centre, own = moments.design.centre if objective.hidden else None, moments.metric
     given = (theta, logits, centre, None if damping is None else damping.radius, own.scale, own.mix)
     start, logits, centre, radius, scale, mix = fetched(*given)
@@ -92,9 +92,9 @@ def maximise(
     return Maximum(
         sent(region.theta(climb.psi), theta.device),
         climb.point(everyone).mixture,
-        before.reshape(sample.fits).tolist(),
+        before.reshape(sample.units.fits).tolist(),
         sent(torch.from_numpy(flat.reshape(len(theta), -1)), theta.device),
-        climb.shortfall.reshape(sample.fits).tolist(),
+        climb.shortfall.reshape(sample.units.fits).tolist(),
     )
 
 
@@ -152,7 +152,7 @@ class _Climb:
             stuck = ((length == 0) & (found.slope > _STUCK)) | (blocked & (found.slope > _BLOCKED))
             self.shortfall[fits] = np.where(stuck, size, 0.0)
         self.shortfall[fits[~finite]] = math.inf
-        dear = objective.hidden and sample.nodes is not None and not sample.fits
+        dear = objective.hidden and sample.hidden is not None and not sample.units.fits
         reused = dear and plain[0] and size[0] < _SHORT_STEP and not self._stale
         self._stale = size[0] if reused else 0.0
         return np.asarray(fits[~(settled | (gain < self._min_gain) | (length == 0))])

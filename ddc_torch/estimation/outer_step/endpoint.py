@@ -12,7 +12,7 @@ from ddc_torch.estimation.m_step import Maximum, maximise
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.outer_step.linearisation import Group, linearise
 from ddc_torch.estimation.problem import Problem
-from ddc_torch.likelihood import Design, DirectTerm, Mixture
+from ddc_torch.likelihood import Design, DirectTerm, build_likelihood
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
 from ddc_torch.solvers import Solution
 from ddc_torch.support.workspace import joined
@@ -43,7 +43,7 @@ def accept(
             at = replace(maximum, theta=theta)
             if (holds := _loglik(problem, method, groups, moved, at, logits) >= floor).all():
                 break
-            if problem.sample.fits:
+            if problem.sample.units.fits:
                 raise Apart(~holds)
             if problem.model.estimates_beta and attempts_left > 16:
                 near, again = _at_new_beta(problem, method, state, groups, moved, theta, logits)
@@ -51,7 +51,7 @@ def accept(
                 if _loglik(problem, method, near, levels, again, again.mixture.logits) >= floor:
                     return again.theta, again.mixture.logits, near, levels
         except UndefinedUtility:
-            if not attempts_left or problem.sample.fits:
+            if not attempts_left or problem.sample.units.fits:
                 raise
         theta, logits = (theta + state.theta) / 2, (logits + state.logits) / 2
     return theta, logits, groups, moved
@@ -72,8 +72,8 @@ def _loglik(
         )
         for group, level in zip(groups, levels, strict=True)
     ]
-    terms = tuple(t.at(at.theta) if isinstance(t, DirectTerm) else t for t in at.mixture.terms)
-    return Mixture(problem.sample, joined(values), logits, terms).total.numpy(force=True)
+    terms = [t.at(at.theta) if isinstance(t, DirectTerm) else t for t in at.mixture.other_terms]
+    return build_likelihood(problem.sample, joined(values), logits, terms).total.numpy(force=True)
 
 
 def _at_new_beta(

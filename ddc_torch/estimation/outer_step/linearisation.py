@@ -6,12 +6,12 @@ from functools import partial
 from torch import Tensor
 
 from ddc_torch.equations import Beliefs
-from ddc_torch.estimation.design import build_design
+from ddc_torch.estimation.design import build_design, first_state_term
 from ddc_torch.estimation.iterate import State
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
-from ddc_torch.likelihood import Design, Term, first_state_terms
-from ddc_torch.likelihood.terms.first_state import REMEDY, FirstState
+from ddc_torch.likelihood import Design, Term
+from ddc_torch.likelihood.terms.first_state import REMEDY, held_first_state
 from ddc_torch.process.ergodic.distribution import long_run, towards_long_run
 from ddc_torch.solvers import Solution
 from ddc_torch.solvers.rescue import Rescue
@@ -78,9 +78,9 @@ def _first_state(
     if not problem.fits_first_state:
         towards = partial(towards_long_run, beliefs, sample.first_states)
         found = _SLOW_MIXING.solve(towards, state.ergodic, max(method.q, _ERGODIC_STEPS), tol)
-        return found, first_state_terms(sample, found.value)
+        return found, (held_first_state(sample.first_states, found.value),)
     exact = long_run(beliefs, sample.first_states, REMEDY, state.ergodic, tol)
-    changes = method.equation.log_ccp_slopes(beliefs, state.theta, y)
-    slopes = exact.log_slopes(changes, max(0.1 * method.tol, tol), beliefs.motion.tangents)
-    term = FirstState.around(sample, state.theta, exact.mass, slopes.value)
+    term, slopes = first_state_term(
+        sample, method.equation, beliefs, state.theta, y, exact, max(0.1 * method.tol, tol)
+    )
     return replace(slopes, value=exact.mass), (term,)

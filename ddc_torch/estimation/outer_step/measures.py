@@ -56,7 +56,7 @@ def reports(
     `shortened` says that θ could not go all the way to the `maximum`.
     """
     sample, after, start = moments.sample, maximum.mixture, moments.design.centre
-    n_fits, change = math.prod(sample.fits), maximum.theta - start
+    n_fits, change = math.prod(sample.units.fits), maximum.theta - start
     shares = sup_norm(after.prior - before.prior) if after.n_types > 1 else None
     # An outcome's parameters may be in any units, and then a small change may be a large one.
     # So may that of a step towards an edge at which the utility's slope is infinite.
@@ -71,7 +71,7 @@ def reports(
     changes = np.stack([part.max(1) for part in (np.hstack([relative, of_rows]), *others)], 1)
     changes = np.where(np.isnan(changes), math.inf, changes).tolist()
     estimates = np.concatenate([ends.reshape(*pi.shape, -1), pi[..., None]], 2)
-    flats = maximum.flat.tensor_split(n_fits) if sample.fits else [maximum.flat]
+    flats = maximum.flat.tensor_split(n_fits) if sample.units.fits else [maximum.flat]
     each = zip(logliks[:, 0].tolist(), flats, estimates, strict=True)
     solved = _solves(groups, moved, after.n_types)
     rows: Iterator[tuple[Any, ...]] = (

@@ -24,7 +24,7 @@ from ddc_torch.estimation.outer_step.measures import Report as Report
 from ddc_torch.estimation.outer_step.measures import reports
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.step_control.extrapolation import extrapolated
-from ddc_torch.likelihood import Design, Mixture
+from ddc_torch.likelihood import Design
 from ddc_torch.solvers import BackwardInduction
 from ddc_torch.solvers.maps import residuals, sup_norm
 from ddc_torch.support import workspace
@@ -46,12 +46,12 @@ def outer_steps(problem: Problem, method: Method, state: State) -> tuple[State, 
 
 def _outer_steps(problem: Problem, method: Method, state: State) -> tuple[State, list[Report]]:
     model, sample, equation = problem.model, problem.sample, method.equation
-    n_fits = math.prod(sample.fits)
+    n_fits = math.prod(sample.units.fits)
     groups = linearise(problem, method, state)
     masses = [group.ergodic.value for group in groups if group.ergodic is not None]
     ergodic = joined(masses) if masses else None
     moments, damping = problem.moments(Design.join([group.design for group in groups])), None
-    before = Mixture(sample, moments.design.level, state.logits, moments.design.terms)
+    before = moments.design.at_centre(sample, state.logits)
     if state.damping is not None:
         damping = Damping.after(state.damping, moments, before, method.tol)
     maximum = maximise(

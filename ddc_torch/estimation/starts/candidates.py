@@ -90,7 +90,9 @@ def checked(setting: Setting, values: object, what: str, *shape: int) -> Tensor:
 def share_logits(setting: Setting, pi: object, n_types: int | None = None) -> Tensor:
     """Return type logits with these shares, or equal ones, and no effect of covariates."""
     n_types = n_types or setting.model.n_types
-    logits = setting.model.origin.new_zeros(n_types, setting.problem.sample.covariates.shape[1])
+    logits = setting.model.origin.new_zeros(
+        n_types, setting.problem.sample.units.covariates.shape[1]
+    )
     if pi is not None:
         shares = checked(setting, pi, "pi", n_types)
         if not bool((shares > 0).all()) or abs(float(shares.sum()) - 1) > 1e-6:
@@ -119,7 +121,7 @@ def fit_weights(
 def _fitted(setting: Setting, moments: DesignProducts, batch: Sequence[Tensor]) -> list[Candidate]:
     """Fit a batch of mixtures in two Newton steps, each to its own type weights."""
     weights, sample = joined(batch), setting.problem.sample
-    sizes = sample.weighted(weights).sum(1).clamp_min(1e-3).view(len(batch), -1)
+    sizes = sample.units.weighted(weights).sum(1).clamp_min(1e-3).view(len(batch), -1)
     logits = share_logits(setting, None, len(weights))
     logits[:, 0] = (sizes / sizes.sum(1, keepdim=True)).log().flatten()
     moments = moments if len(batch) == 1 else moments.batch(len(batch))
@@ -150,7 +152,7 @@ def _climbs(setting: Setting, starts: Sequence[Candidate]) -> list[Candidate]:
 
 def _candidates(maximum: Maximum) -> list[Candidate]:
     mixture = maximum.mixture
-    logliks = mixture.total.tolist() if mixture.sample.fits else [mixture.loglik]
+    logliks = mixture.total.tolist() if mixture.sample.units.fits else [mixture.loglik]
     parts = (each.tensor_split(len(logliks)) for each in (maximum.theta, mixture.logits))
     return [*map(Candidate, *parts, logliks)]
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from ddc_torch.estimation.m_step import Curvature
 from ddc_torch.estimation.starts.kmeans import cluster
 from ddc_torch.estimation.starts.pooled import PooledFit
-from ddc_torch.likelihood import ObservationIndex
+from ddc_torch.likelihood import Sample
 from ddc_torch.likelihood.latent.nodes import Nodes
 
 _MEMORIES = (0.7, 0.9, 0.3)
@@ -24,9 +24,8 @@ def guessed_paths(pooled: PooledFit, rng: np.random.Generator) -> Iterator[Tenso
 
     The scores are those of the pooled fit, in the directions in which they are most persistent.
     """
-    nodes = pooled.problem.sample.nodes
-    assert nodes is not None
-    scores = Curvature.of(pooled.moments, pooled.mixture).path_scores()[0][0]
+    nodes = pooled.mixture.paths.nodes
+    scores = Curvature.of(pooled.moments, pooled.mixture).score_sums.summands[0]
     rows = (pooled.axes.T @ scores.flatten(1)).view(-1, scores.shape[2])
     rows = rows - rows.mean(1, keepdim=True)
     sizes, vectors = torch.linalg.eigh(rows @ rows.T / rows.shape[1])
@@ -52,13 +51,13 @@ def guessed_paths(pooled: PooledFit, rng: np.random.Generator) -> Iterator[Tenso
         )
 
 
-def moves_along(sample: ObservationIndex, posterior: Tensor, paths: Tensor) -> Tensor:
+def moves_along(sample: Sample, posterior: Tensor, paths: Tensor) -> Tensor:
     """Count each of the hidden chain's transitions on guessed paths, (types, items)."""
-    nodes, chain = sample.nodes, sample.chain
-    assert nodes is not None
+    assert sample.hidden is not None
+    nodes, chain = sample.hidden.nodes, sample.hidden.chain
     before = torch.cat([paths[:, : nodes.counts[0]], paths[:, nodes.previous]], 1)
     before[:, : nodes.counts[0]] = 1 / nodes.size
-    pairs = nodes.of_rows(sample.weighted(posterior))[..., None, None] * (
+    pairs = nodes.of_rows(sample.units.weighted(posterior))[..., None, None] * (
         before.T[:, :, None] * paths.T[:, None]
     )
     counts = pairs.new_zeros(len(pairs), *chain.shape).index_add_(1, chain.kind, pairs)

@@ -100,8 +100,8 @@ def _fit(pooled: PooledFit, theta: Tensor, screened: Mixture) -> tuple[Tensor, T
             ]
         )
         moments = pooled.problem.moments(design)
-        joint = Mixture(sample, design.level, logits, moments.design.terms).log_joint
-        reached = (sample.weighted(weights) * joint).sum(1)
+        joint = moments.design.at_centre(sample, logits).log_joint
+        reached = (sample.units.weighted(weights) * joint).sum(1)
         gain = float(reached.sum() - logliks.sum())
         if not gain > -_MIN_GAIN:
             theta = (theta + best) / 2

@@ -12,14 +12,13 @@ import torch
 from torch import Tensor
 
 from ddc_torch.equations import VALUATION, Beliefs
-from ddc_torch.estimation.design import build_design, static_design
+from ddc_torch.estimation.design import build_design, first_state_term, static_design
 from ddc_torch.estimation.identification import check_identified
 from ddc_torch.estimation.iterate import ROUGH, Guess
 from ddc_torch.estimation.m_step import DesignProducts, maximise
 from ddc_torch.estimation.problem import Problem
-from ddc_torch.likelihood import Design, Mixture
+from ddc_torch.likelihood import Design, Mixture, build_likelihood
 from ddc_torch.likelihood.design import choice_values
-from ddc_torch.likelihood.terms.first_state import FirstState
 from ddc_torch.parts.parameters.constraints import Constraints
 from ddc_torch.parts.parameters.parametric_tables import Number
 from ddc_torch.process.ergodic.distribution import LongRun, towards_long_run
@@ -66,12 +65,11 @@ class PooledFit:
     def axes(self) -> Tensor:
         """Changes of θ that each move a typical choice value by 1, as the columns of (d, d)."""
         axes, sample = self.moments.metric.first(self.theta.shape[1]).axes, self.problem.sample
-        if sample.nodes is not None:
+        if sample.hidden is not None:
             # While the hidden values are alike, the data say nothing of their chain.
             axes = axes.clone()
-            axes[
-                :, [k for k in sample.chain.columns if k not in _utility_columns(self.problem)]
-            ] = 0
+            in_utility = _utility_columns(self.problem)
+            axes[:, [k for k in sample.hidden.chain.columns if k not in in_utility]] = 0
         return self.problem.model.constraints.along_simplexes(self.theta[0], axes)
 
     def guess(self, theta: Tensor, logits: Tensor) -> Guess:
@@ -91,11 +89,9 @@ class PooledFit:
         guess, sample = self.guess(self.theta, logits), problem.sample
         policy = Beliefs(problem.model, guess.log_ccp, self.theta)
         mass = towards_long_run(policy, sample.first_states, None, math.inf, ROUGH).value
-        changes = VALUATION.log_ccp_slopes(policy, self.theta, self.y)
-        slopes = (
-            LongRun(policy, mass).log_slopes(changes, _ROUGH_SLOPES, policy.motion.tangents).value
+        first, _ = first_state_term(
+            sample, VALUATION, policy, self.theta, self.y, LongRun(policy, mass), _ROUGH_SLOPES
         )
-        first = FirstState.around(sample, self.theta, mass, slopes)
         moments = self.moments.with_terms((first, *self.design.terms))
         return replace(
             self, moments=moments, mixture=moments.design.mixture(sample, self.theta, logits)
@@ -142,11 +138,11 @@ def _fitted(
     y = VALUATION.solved(beliefs, theta, ROUGH, y)
     moments = problem.moments(build_design(sample, VALUATION, beliefs, theta, y))
     check_identified(problem, beliefs, theta, y, moments.design)
-    logits = theta.new_zeros(1, sample.covariates.shape[1])
+    logits = theta.new_zeros(1, sample.units.covariates.shape[1])
     # The static θ stands in for the future as well. Counted twice, it can fit worse than none.
     starts = [theta, problem.first_theta] if model.is_linear else [theta]
     start = max(starts, key=lambda at: moments.design.mixture(sample, at, logits).loglik)
-    blind = moments.assuming(theta.new_ones(1, sample.n_units))
+    blind = moments.assuming(theta.new_ones(1, sample.panel.n_units))
     # Values that rest on a static logit say little of β, and would carry it to a bound.
     found = maximise(blind, problem.holding_beta(), start, logits, tol=1e-2, min_gain=_ENOUGH)
     theta = problem.defined_towards(theta, found.theta)
@@ -156,7 +152,7 @@ def _fitted(
         y,
         moments,
         theta,
-        replace(found.mixture, sample=sample) if sample.nodes else found.mixture,
+        replace(found.mixture, sample=sample) if sample.hidden else found.mixture,
     )
 
 
@@ -173,21 +169,21 @@ def _first_state_tells(problem: Problem, pooled: Mixture) -> bool:
         sample.first_states
     )
     entropy = float(torch.special.entr(shares).sum()) * problem.panel.sample_size
-    return problem.panel.n_rows < _LONG * sample.n_units or entropy > -0.5 * pooled.loglik
+    return problem.panel.n_rows < _LONG * sample.panel.n_units or entropy > -0.5 * pooled.loglik
 
 
 def static_logit(problem: Problem) -> tuple[Beliefs, Tensor]:
     """The pooled logit on the flow utility, as its choice probabilities and its θ."""
     model, sample = problem.model, problem.sample
     theta = problem.first_theta
-    logits = theta.new_zeros(1, sample.covariates.shape[1])
+    logits = theta.new_zeros(1, sample.units.covariates.shape[1])
     beliefs, design = problem.uniform, problem.static
     # It is as large as an iterate, and seldom needed again.
     del problem.uniform
     # Rivals' actions become informative only once their own logits are fitted.
     for again in range(1 if model.n_players == 1 else 2):
         moments = problem.moments(static_design(sample, beliefs, theta) if again else design)
-        moments = moments.assuming(theta.new_ones(1, sample.n_units))
+        moments = moments.assuming(theta.new_ones(1, sample.panel.n_units))
         found = maximise(moments, model.constraints, theta, logits, tol=1e-1, min_gain=_ENOUGH)
         goal = problem.defined_towards(theta, found.theta)
         theta = goal if model.is_linear else _no_worse(problem, beliefs, theta, goal, logits)
@@ -204,8 +200,8 @@ def _no_worse(
     """
 
     def height(theta: Tensor) -> float:
-        values = choice_values(problem.sample, theta, beliefs.flow, theta.new_zeros(()))
-        return Mixture(problem.sample, values, logits, problem.sample.row_terms(theta)).loglik
+        values = choice_values(problem.sample.sites, theta, beliefs.flow, theta.new_zeros(()))
+        return build_likelihood(problem.sample, values, logits, theta=theta).loglik
 
     least = height(known)
     for _ in range(_HALVINGS):

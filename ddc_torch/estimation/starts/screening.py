@@ -86,7 +86,9 @@ def explore(
     optima: list[Candidate] = []
     entries = setting.pooled.design.slope.numel() * setting.model.n_types
     if setting.model.space.hidden:
-        entries = max(entries, setting.problem.sample.cell.numel() * setting.model.theta.numel())
+        entries = max(
+            entries, setting.problem.sample.choices.cell.numel() * setting.model.theta.numel()
+        )
     affordable = min(max(int(_AFFORDABLE_ENTRIES / entries), _FEWEST_STARTS), _MOST_STARTS)
     count, wanted = 0, islice(proposals, n_starts or affordable)
     while more := n_starts or _still_needed(count, len(optima)):
@@ -140,8 +142,8 @@ def _improve(setting: Setting, optima: list[Candidate], patience: int) -> None:
 def _split_and_merged(setting: Setting, mixture: Mixture, count: int) -> Iterator[Candidate]:
     """Yield the optima to which the most promising splits and merges lead."""
     source, paths = islice(moves(setting.pooled, mixture), count), None
-    if (nodes := mixture.sample.nodes) is not None:
-        paths = (mixture.smoothed * nodes.of_rows(mixture.posterior)[:, None]).sum(0)
+    if mixture.sample.hidden is not None:
+        paths = mixture.paths.node_weights(mixture.posterior).sum(0)
     while batch := [*islice(source, batch_size(setting))]:
         yield from optima_from(setting, batch, paths)
 

@@ -31,9 +31,7 @@ def match_types(theta: Any, reference: Any) -> Tensor:
 
 def hidden_paths(mixture: Mixture) -> Tensor:
     """Return the probability of each type and hidden value in each of the panel's rows."""
-    nodes = mixture.sample.nodes
-    assert nodes is not None
-    return nodes.unpacked(mixture.smoothed * nodes.of_rows(mixture.posterior)[:, None])
+    return mixture.paths.nodes.unpacked(mixture.paths.node_weights(mixture.posterior))
 
 
 def match_values(fit: Fit, reference: Tensor) -> Fit:

@@ -114,7 +114,7 @@ def _along_paths(
         some = 0 * state if allowed is None else allowed[0].long().argmax(0)
         sample = Sample(model, replace(panel, state=state, action=some[:, None], offered=None))
         table = site_values(sample, equation, beliefs, theta, values).cpu()
-        table = table[types[panel.unit], :, sample.cell_on_cpu[:, 0] % sample.size]
+        table = table[types[panel.unit], :, sample.sites.cell[:, 0] % sample.sites.size]
         tables.append(table if panel.offered is None else table + UNAVAILABLE * ~panel.offered)
     shocks = torch.from_numpy(rng.gumbel(size=(panel.n_rows, model.n_actions)))
     best = (torch.stack(tables) + shocks).argmax(-1)

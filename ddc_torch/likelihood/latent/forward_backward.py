@@ -60,6 +60,10 @@ class Paths:
             found[..., steps[k - 1]][..., : later.shape[-1]].mul_(later)
         return found
 
+    def node_weights(self, mass: Tensor) -> Tensor:
+        """Return `smoothed` times the `mass` (types, units) of each row's unit."""
+        return self.smoothed * self.nodes.of_rows(mass)[:, None]
+
     @property
     def impossible(self) -> Tensor:
         """The packed rows that no type can reach by any path."""

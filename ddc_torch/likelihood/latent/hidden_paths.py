@@ -102,7 +102,7 @@ class PathEStep(EStep):
 
     def term_weights(self, terms: Sequence[Term], mass: Tensor | None = None) -> list[Tensor]:
         mass = self.mass if mass is None else mass
-        nodes = self.paths.smoothed * self.latent.nodes.of_rows(mass)[:, None]
+        nodes = self.paths.node_weights(mass)
         return [self.paths.edges(mass) if t.on_edges else self._of_nodes(t, nodes) for t in terms]
 
     def _of_nodes(self, term: Term, weights: Tensor) -> Tensor:

@@ -39,9 +39,9 @@ def check_first_states(recurrent: Tensor, panel: Observations) -> None:
         )
 
 
-def log_ergodic(first_states: Tensor, mass: Tensor) -> Tensor:
-    """Return log p*(x₁), (types, units), from each type's ergodic distribution `mass`."""
-    return mass.flatten(1)[:, first_states].clamp_min(1e-300).log()
+def held_first_state(first_states: Tensor, mass: Tensor) -> Term:
+    """Return the term log p*(x₁), held fixed, from each type's ergodic distribution `mass`."""
+    return Term(mass.flatten(1)[:, first_states].clamp_min(1e-300).log())
 
 
 def require_resolved(mass: Tensor, panel: Observations) -> None:
@@ -89,7 +89,7 @@ class FirstState(Term):
             support = slopes.gather(2, places[:, None].expand(-1, slopes.shape[1], -1))
             weights = torch.full_like(support[:, 0], 1 / _SUPPORT)
         support = support - support @ weights[..., None]
-        level, slope = log_ergodic(first_states, mass), slopes[..., first_states]
+        level, slope = held_first_state(first_states, mass).log_density, slopes[..., first_states]
         return FirstState(level, theta, level, slope, support, weights.log(), weights)
 
     def at(self, theta: Tensor) -> "FirstState":
@@ -116,4 +116,4 @@ class FirstState(Term):
 
 
 def first_state_terms(sample, mass):  # SHIM
-    return () if mass is None else (Term(log_ergodic(sample.first_states, mass)),)
+    return () if mass is None else (held_first_state(sample.first_states, mass),)

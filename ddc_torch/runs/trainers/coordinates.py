@@ -8,7 +8,7 @@ from torch import Tensor
 from ddc_torch.estimation.m_step import Curvature, free_directions
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.starts.pooled import fit_pooled
-from ddc_torch.likelihood import Mixture
+from ddc_torch.likelihood import build_likelihood
 
 _LEAST_INFORMATION = 1e-3
 """Relative to a coordinate's own. It keeps steps finite where the start knows nothing."""
@@ -31,8 +31,8 @@ class Coordinates:
     def around(problem: Problem, theta: Tensor, logits: Tensor) -> "Coordinates":
         """Build coordinates that are scaled by the pooled design's information at this point."""
         constraints, moments = problem.model.constraints, fit_pooled(problem).moments
-        mixture = Mixture(
-            problem.sample, moments.design.values(theta), logits, problem.sample.row_terms(theta)
+        mixture = build_likelihood(
+            problem.sample, moments.design.values(theta), logits, theta=theta
         )
         complete = Curvature.of(moments, mixture).complete / problem.panel.sample_size
         axes = free_directions(constraints, theta, logits)

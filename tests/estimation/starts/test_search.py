@@ -12,8 +12,8 @@ from ddc_torch.api import conclude, prepare
 from ddc_torch.estimation.m_step.curvature import Curvature, DesignProducts
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.starts.pooled import fit_pooled
+from ddc_torch.likelihood import build_likelihood
 from ddc_torch.likelihood.design import Design
-from ddc_torch.likelihood.mixture import Mixture
 
 pytestmark = pytest.mark.filterwarnings("ignore::ddc_torch.errors.DegenerateFitWarning")
 
@@ -106,11 +106,11 @@ def test_the_mixtures_derivatives_match_autograd(kind, shared):
         table = flat.view(3, -1)
         change = (table[:, :-1] - design.centre)[:, :, None, None]
         log_ccp = torch.log_softmax(design.level + (change * design.slope).sum(1), 1)
-        rows = log_ccp.flatten(1)[:, sample.cell].sum(-1)
+        rows = log_ccp.flatten(1)[:, sample.choices.cell].sum(-1)
         prior = torch.log_softmax(table[:, -1:], 0).expand(3, panel.n_units)
         return prior.index_add(1, panel.unit, rows).logsumexp(0).sum()
 
-    mixture = Mixture(sample, design.values(psi[:, :-1]), psi[:, -1:])
+    mixture = build_likelihood(sample, design.values(psi[:, :-1]), psi[:, -1:])
     found, flat = Curvature.of(DesignProducts(design, sample), mixture), psi.flatten()
     assert mixture.loglik == pytest.approx(float(loglik(flat)), abs=1e-9)
     assert_close(found.gradient, torch.autograd.functional.jacobian(loglik, flat), 1e-8)

@@ -30,11 +30,11 @@ class Frequency(Start):
         prior = pooled.guess(pooled.theta, pooled.mixture.logits).log_ccp.exp() * self.smoothing
         while True:
             weights = first_weights(setting, Auto(), rng)
-            seen = sample.counts.adjoint(sample.weighted(weights)).view(
-                model.n_types, model.n_actions, -1, sample.size
+            seen = sample.choices.counts(sample.units.weighted(weights)).view(
+                model.n_types, model.n_actions, -1, sample.sites.size
             )
             counts = prior.flatten(3).repeat(model.n_types, 1, 1, 1)
-            counts.index_add_(3, sample.states, seen.transpose(1, 2))
+            counts.index_add_(3, sample.sites.states, seen.transpose(1, 2))
             log_counts = counts.clamp_min_(1e-300).log_().unflatten(3, model.space.shape)
             yield guess_from(setting, model.log_ccp(log_counts), weights)
             if model.n_types == 1:

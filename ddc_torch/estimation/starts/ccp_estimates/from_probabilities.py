@@ -52,7 +52,7 @@ def guess_from(setting: Setting, log_ccp: Tensor, weights: Tensor) -> Guess:
     """Value each type's `log_ccp`, and maximise the weighted pseudo-likelihood in θ."""
     problem, model, method = setting.problem, setting.model, setting.method
     theta = setting.pooled.theta.repeat(model.n_types, 1)
-    sizes = problem.sample.weighted(weights).sum(1).clamp_min(1e-3)
+    sizes = problem.sample.units.weighted(weights).sum(1).clamp_min(1e-3)
     logits = share_logits(setting, sizes / sizes.sum())
     tol = ROUGH if method.steps is None else method.inner_tol
     for _ in range(1 if model.has_linear_values else _GAUSS_NEWTON_STEPS):

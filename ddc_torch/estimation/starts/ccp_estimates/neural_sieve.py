@@ -16,8 +16,9 @@ from ddc_torch.estimation.starts.base import Setting, Start
 from ddc_torch.estimation.starts.ccp_estimates.from_probabilities import first_weights, guess_from
 from ddc_torch.estimation.starts.ccp_estimates.state_features import StateFeatures, on_whole_grid
 from ddc_torch.estimation.starts.kmeans import KMeans
-from ddc_torch.likelihood import Mixture
+from ddc_torch.likelihood import Mixture, build_likelihood
 from ddc_torch.parts.argument_checks import positive_integer, positive_number
+from ddc_torch.shocks import LOGIT
 from ddc_torch.support.spellings import also_spelled
 from ddc_torch.support.torch_modes import seeded_torch
 
@@ -71,7 +72,7 @@ class NeuralSieve(Start):
     def _fit(self, setting: Setting, features: StateFeatures, rng: np.random.Generator) -> Guess:
         model, device = setting.model, setting.model.origin.device
         weights = first_weights(setting, self.start, rng)
-        inputs = features(setting.problem.sample.states)
+        inputs = features(setting.problem.sample.sites.states)
         n_outputs = model.n_types * model.n_players * model.n_actions
         # Drawn in any case, so that the default network is the same under every trainer.
         seed = int(rng.integers(2**62))
@@ -115,14 +116,14 @@ class _Objective(nn.Module):
     ) -> None:
         super().__init__()
         model, self.sample, self.network = setting.model, setting.problem.sample, network
-        weights = self.sample.weighted(weights)
+        weights = self.sample.units.weighted(weights)
         self.inputs, self.weights, self.guided = inputs, weights, guided
         if isinstance(network, SieveNetwork):
             # In its own precision and layout, once and not in every step.
             self.inputs = inputs.T.float().contiguous().T
-        self.first_counts = self.sample.counts.adjoint(weights)
+        self.first_counts = self.sample.choices.counts(weights)
         self.layout = (model.n_types, model.n_players, model.n_actions)
-        logits = weights.new_zeros(model.n_types, self.sample.covariates.shape[1])
+        logits = weights.new_zeros(model.n_types, self.sample.units.covariates.shape[1])
         logits[:, 0] = (weights.sum(1) / self.sample.panel.sample_size).clamp_min(1e-6).log()
         self.type_logits = nn.Parameter(logits)
         wanted = (
@@ -142,8 +143,8 @@ class _Objective(nn.Module):
         return out.permute(1, 3, 2, 0).contiguous().double()
 
     def mixture(self) -> Mixture:
-        values = self.sample.masked(self.logits(self.inputs))
-        return Mixture(self.sample, values.flatten(2), self.type_logits)
+        values = self.sample.sites.masked(self.logits(self.inputs))
+        return build_likelihood(self.sample, values.flatten(2), self.type_logits, shocks=LOGIT)
 
     def forward(self) -> Tensor:
         mixture, self.guided = self.mixture(), self.guided - 1

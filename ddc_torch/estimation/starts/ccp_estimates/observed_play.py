@@ -15,7 +15,8 @@ from torch import Tensor
 
 from ddc_torch.estimation.starts.base import Setting
 from ddc_torch.estimation.starts.kmeans import KMeans
-from ddc_torch.likelihood import Mixture
+from ddc_torch.likelihood import Mixture, build_likelihood
+from ddc_torch.shocks import LOGIT
 
 _SWEEPS = 4
 _EM_STEPS = 12
@@ -29,9 +30,11 @@ _SAME_GROUPS = 0.1
 def choice_counts(setting: Setting, cells: Tensor) -> Tensor:
     """Spread counts at the visited states, (types, cells), to (types, players, actions, states)."""
     model, sample = setting.model, setting.problem.sample
-    seen = cells.view(len(cells), model.n_actions, model.n_players, sample.size).transpose(1, 2)
+    seen = cells.view(len(cells), model.n_actions, model.n_players, sample.sites.size).transpose(
+        1, 2
+    )
     counts = cells.new_zeros(len(cells), model.n_players, model.n_actions, model.n_states)
-    return counts.index_add_(3, sample.states, seen)
+    return counts.index_add_(3, sample.sites.states, seen)
 
 
 def observed_play(setting: Setting, counts: Tensor, prior: Tensor, smoothing: float) -> Tensor:
@@ -71,14 +74,14 @@ def _refined(setting: Setting, weights: Tensor) -> Mixture:
     """Take EM steps for a mixture in which each type has its own effects of the state variables."""
     sample, pooled = setting.problem.sample, setting.pooled
     log_ccp = pooled.beliefs.log_ccp.flatten(3)
-    logits = weights.new_zeros(len(weights), sample.covariates.shape[1])
+    logits = weights.new_zeros(len(weights), sample.units.covariates.shape[1])
     for _ in range(_EM_STEPS):
-        mass = sample.weighted(weights)
-        counts = choice_counts(setting, sample.counts.adjoint(mass))
+        mass = sample.units.weighted(weights)
+        counts = choice_counts(setting, sample.choices.counts(mass))
         log_ccp = _with_effects(setting, counts, log_ccp)
         logits[:, 0] = mass.sum(1).clamp_min(1e-3).log()
-        values = sample.masked(log_ccp[..., sample.states].transpose(1, 2).flatten(2))
-        mixture = Mixture(sample, values, logits.clone())
+        values = sample.sites.masked(log_ccp[..., sample.sites.states].transpose(1, 2).flatten(2))
+        mixture = build_likelihood(sample, values, logits.clone(), shocks=LOGIT)
         weights = mixture.posterior
     return mixture
 

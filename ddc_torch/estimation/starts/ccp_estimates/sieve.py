@@ -20,8 +20,9 @@ from ddc_torch.estimation.starts.ccp_estimates.state_features import (
     on_whole_grid,
 )
 from ddc_torch.estimation.starts.kmeans import KMeans
-from ddc_torch.likelihood import Mixture, Sample
+from ddc_torch.likelihood import Sample, build_likelihood
 from ddc_torch.parts.argument_checks import positive_integer
+from ddc_torch.shocks import LOGIT
 from ddc_torch.support.spellings import also_spelled
 
 _MOST_COEFFICIENTS = 150
@@ -60,17 +61,18 @@ class Sieve(Start):
 
     def _fit(self, setting: Setting, basis: "_Basis", weights: Tensor) -> Guess:
         model, sample = setting.model, setting.problem.sample
-        terms = basis(sample.states).T.contiguous()
+        terms = basis(sample.sites.states).T.contiguous()
         shape = (model.n_types, model.n_actions, model.n_players, len(terms))
         coefficients, loglik, iterations = terms.new_zeros(shape), -math.inf, 0
         while iterations < self.max_iter:
-            counts = sample.counts.adjoint(sample.weighted(weights)).view(*shape[:3], -1)
+            counts = sample.choices.counts(sample.units.weighted(weights)).view(*shape[:3], -1)
             # The first types are kept until their logits are fitted.
             for _ in range(1 if iterations else 4):
                 coefficients = _newton_step(sample, terms, counts, coefficients)
-            sizes = sample.weighted(weights).sum(1).clamp_min(1e-3)
+            sizes = sample.units.weighted(weights).sum(1).clamp_min(1e-3)
             logits = share_logits(setting, sizes / sizes.sum())
-            mixture = Mixture(sample, sample.masked(coefficients @ terms).flatten(2), logits)
+            index = sample.sites.masked(coefficients @ terms).flatten(2)
+            mixture = build_likelihood(sample, index, logits, shocks=LOGIT)
             gain, loglik, iterations = mixture.loglik - loglik, mixture.loglik, iterations + 1
             weights = mixture.posterior
             if abs(gain) < _MIN_GAIN:
@@ -109,7 +111,7 @@ class _Basis:
             for k in range(2, degree + 1)
             for factors in combinations_with_replacement(range(n), k)
         ]
-        raw = self._raw(sample.states)
+        raw = self._raw(sample.sites.states)
         self.kept = independent(raw, self.features.visits)
         self.spread = (self.features.visits @ raw[:, self.kept].square()).sqrt()
 
@@ -128,7 +130,7 @@ def _newton_step(sample: Sample, terms: Tensor, counts: Tensor, coefficients: Te
     """Take one safeguarded step of every type's and player's ridge logit. Action 0 is the base."""
 
     def evaluate(at: Tensor) -> tuple[Tensor, Tensor]:
-        log_ccp = torch.log_softmax(sample.masked(at @ terms), 1)
+        log_ccp = torch.log_softmax(sample.sites.masked(at @ terms), 1)
         return log_ccp, (counts * log_ccp).sum((1, 3)) - _RIDGE / 2 * at.square().sum((1, 3))
 
     log_ccp, before = evaluate(coefficients)
