@@ -16,6 +16,7 @@ import timing
 
 import ddc_torch as ddc
 from ddc_torch.process.bellman import BellmanMap
+from ddc_torch.process.discounting import Discounting
 
 _REPEATS, _Q, _UNITS = 7, 4, 256
 _PYTHON = [sys.executable, "-c"]
@@ -50,7 +51,7 @@ def minibatch(initial_state: str) -> tuple[float, float]:
 
     def steps() -> None:
         for _ in batches:
-            problem = BellmanMap(flow, model.dynamics, model.beta)
+            problem = BellmanMap(flow, model.dynamics, Discounting(model.beta), model.shocks)
             solver.solve(problem, start, _Q).value.square().sum().backward()
 
     return best_of_both(calls, steps)

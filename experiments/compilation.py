@@ -22,15 +22,15 @@ import torch
 from benchmark_jobs import designs
 
 import ddc_torch as ddc
-from ddc_torch.process.bellman import centred, surplus
-from ddc_torch.process.policy import weigh
+from ddc_torch.process.layout import remove_level_, weigh
+from ddc_torch.shocks import Logit
 
 
 def with_replacements(work: Callable[[], object], replacements: dict[Callable, Callable]) -> None:
     """Do the work with these functions replaced in every module that imported them."""
     modules = [module for name, module in sys.modules.items() if name.startswith("ddc_torch.")]
     with ExitStack() as stack:
-        for module in modules:
+        for module in [*modules, Logit]:
             for plain, compiled in replacements.items():
                 if vars(module).get(plain.__name__) is plain:
                     stack.enter_context(mock.patch.object(module, plain.__name__, compiled))
@@ -47,7 +47,9 @@ def main() -> None:
         model, (panel, *_) = design.data(1)
         plain = partial(ddc.estimate, model, panel, progress=False, **design.cases[0].options)
         torch.compiler.reset()
-        replacements = {f: torch.compile(f, dynamic=False) for f in (weigh, centred, surplus)}
+        replacements = {
+            f: torch.compile(f, dynamic=False) for f in (weigh, remove_level_, Logit.surplus)
+        }
         compiled = partial(with_replacements, plain, replacements)
         first = timing.seconds(compiled)
         turns = [

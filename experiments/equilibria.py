@@ -14,7 +14,6 @@ import pandas as pd
 import torch
 
 import ddc_torch as ddc
-from ddc_torch.equations.equilibrium import game_at
 from ddc_torch.equations.solve import ModelSolution
 
 S = ddc.states
@@ -35,7 +34,7 @@ def duopoly() -> ddc.Model:
 def spectral_radius(solution: ModelSolution) -> float:
     """Of the best response. An equilibrium is stable if it is below 1."""
     level = solution.grid_values.reshape(1, 1, -1)
-    response = game_at(solution.model, solution.model.theta.detach()).at(level)
+    response = solution.model.decision_problem(solution.model.theta.detach()).at(level)
     jacobian = response.product(torch.eye(level.numel(), dtype=level.dtype)[None])[0]
     return float(torch.linalg.eigvals(jacobian).abs().max())
 

@@ -10,7 +10,8 @@ from ddc_torch.counterfactuals.grid_formula import GridFormula
 from ddc_torch.counterfactuals.primitives import Primitives, in_use
 from ddc_torch.errors import OptionError
 from ddc_torch.models import Model
-from ddc_torch.process.policy import Policy, weigh
+from ddc_torch.process.layout import weigh
+from ddc_torch.process.policy import Policy
 
 Measures = Mapping[str, Callable[..., Any]]
 
@@ -72,4 +73,4 @@ def _cut(table: Tensor, rows: slice) -> Tensor:
 def _mean(policy: Policy, table: Tensor) -> Tensor:
     if table.shape[2] == policy.n_actions:
         return weigh(policy.ccp, table)
-    return torch.cat([policy.over_profiles(own) for own in table.split(1, 1)], 1)
+    return torch.cat([policy.rivals.averager()(own) for own in table.split(1, 1)], 1)

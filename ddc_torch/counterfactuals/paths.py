@@ -7,7 +7,6 @@ each period, and only those that hold mass are worked on. Any other grid is one 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, cached_property, partial
-from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor
@@ -15,8 +14,6 @@ from torch import Tensor
 from ddc_torch.counterfactuals.measures import MeasureTables
 from ddc_torch.counterfactuals.period_solution import PeriodSolution, Shift
 from ddc_torch.counterfactuals.primitives import Primitives
-from ddc_torch.process.dynamics import Dynamics
-from ddc_torch.process.life_cycle import LifeCycle
 from ddc_torch.process.policy import Policy
 from ddc_torch.support.torch_modes import tracked
 
@@ -33,11 +30,10 @@ class Block:
 
     def __init__(self, behaviour: PeriodSolution, tables: MeasureTables, number: int) -> None:
         dynamics = behaviour.game.dynamics
-        self.behaviour, self.tables, self.rows = behaviour, tables, rows_of(dynamics)[number]
-        self.policy, self.following = behaviour.policy, 0
-        if isinstance(dynamics, LifeCycle):
+        self.behaviour, self.tables, self.rows = behaviour, tables, dynamics.period_rows()[number]
+        self.policy, self.following = behaviour.policy, dynamics.following(number)
+        if dynamics.has_horizon:
             self.policy = Policy(dynamics.stage(number), self.policy.log_ccp[..., self.rows, :])
-            self.following = number + 1 if dynamics.goes_past(number) else -1
         self.means = tables.means(self.policy, self.rows)
 
 
@@ -59,7 +55,9 @@ class _Forcing:
         # A game's joint probabilities are large, and one product then reads them for many periods.
         together = _TOGETHER if policy.n_players > 1 and policy.dynamics.forgets else 1
         for first in range(0, len(masses), together):
-            yield from policy.chosen(torch.cat([*masses[first : first + together]], 1)).unbind(1)
+            yield from policy.rivals.chosen(
+                torch.cat([*masses[first : first + together]], 1)
+            ).unbind(1)
 
 
 class DistributionPath:
@@ -73,7 +71,7 @@ class DistributionPath:
     ) -> None:
         self._behaviours, self._tables, self._start = behaviours, tables, start
         self._blocks: dict[tuple[PeriodSolution, int], Block] = {}
-        self._rows = rows_of(behaviours[0].game.dynamics)
+        self._rows = behaviours[0].game.dynamics.period_rows()
         self._first = [k for k, rows in enumerate(self._rows) if bool(start[rows].any())] or [0]
 
     @cached_property
@@ -104,11 +102,11 @@ class DistributionPath:
                 total, policy = total + next(forcings[block].means), block.policy
                 if block.following < 0 or period == last:
                     continue
-                chosen = policy.chosen(change[number]).add_(next(forcings[block].choices))
+                chosen = policy.rivals.chosen(change[number]).add_(next(forcings[block].choices))
                 ahead = policy.dynamics.push(chosen)
                 for weights, whole in tangents[block.behaviour.regime]:
-                    own = whole.stage(number) if isinstance(whole, LifeCycle) else whole
-                    ahead = ahead + weights[:, None, None] * own.push(policy.chosen(mass))
+                    own = whole.stage(number)
+                    ahead = ahead + weights[:, None, None] * own.push(policy.rivals.chosen(mass))
                 following[block.following] = ahead
             found.append(total)
             tol, later = shifts[self._behaviours[-1]].tol, self._spreads[min(period + 1, last)]
@@ -156,9 +154,3 @@ class DistributionPath:
             block = Block(behaviour, self._tables[behaviour.regime], number)
             self._blocks[behaviour, number] = block
         return self._blocks[behaviour, number]
-
-
-def rows_of(dynamics: Dynamics) -> list[slice]:
-    """Each block's levels."""
-    sizes = dynamics.sizes if isinstance(dynamics, LifeCycle) else [dynamics.shape[0]]
-    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]

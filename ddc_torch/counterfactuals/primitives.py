@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from ddc_torch.counterfactuals.change import Change
+from ddc_torch.process.decision_problem import DecisionProblem
+from ddc_torch.process.discounting import Discounting
 from ddc_torch.process.dynamics import Dynamics
-from ddc_torch.process.games.best_response import Game
 from ddc_torch.process.policy import Policy
 from ddc_torch.support.torch_modes import tracked
 
@@ -27,7 +28,9 @@ class Primitives:
         self.beta = float(self.motion.beta) if model.estimates_beta else model.beta
         self._standing = [] if change.standing is None else [change.standing[kind, None]]
         terms = [*model.flow(self.theta), *self.added]
-        self.game = Game(terms, self.motion.dynamics, self.beta, model.allowed)
+        self.game = DecisionProblem(
+            terms, self.motion.dynamics, Discounting(self.beta), model.shocks, model.allowed
+        )
 
     @cached_property
     def added(self) -> list[Tensor]:

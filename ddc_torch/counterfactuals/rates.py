@@ -21,7 +21,7 @@ def _flows(solution: ModelSolution, out: int) -> Tensor:
     """The long-run chances of being active, and of entering, (2, types, players)."""
     beliefs = solution.beliefs
     idle = beliefs.ccp[:, :, out]
-    active_next = beliefs.over_rivals(beliefs.dynamics.expect((1 - idle)[:, None]))[:, 0, :, out]
+    active_next = beliefs.expect((1 - idle)[:, None])[:, 0, :, out]
     chances = torch.stack([1 - idle, idle * active_next]).flatten(3)
     return torch.einsum("kmjx,mx->kmj", chances, solution.ergodic)
 

@@ -72,7 +72,7 @@ class TypeSchedule:
         error = torch.arange(like.numel(), device=like.device).to(like).square().cos().view_as(like)
         growth, factors = 1.0, []
         for behaviour in reversed(self.after[:-1]):
-            error = behaviour.carried_back(error)
+            error = behaviour.solution.linearisation.carried_back(error)
             size = float(error.abs().max())
             # Each period adds an error of its own.
             growth, error = max(1.0, growth * size), error / size if size else error
@@ -108,7 +108,7 @@ class TypeSchedule:
         base = self.before.shift(direction, None, tol, near)
         found, later = {self.before: base}, None
         for period, behaviour in reversed([*enumerate(self.after)]):
-            near = base.solved if later is None and self.plan.change.keeps_grid else None
+            near = base.unknown if later is None and self.plan.change.keeps_grid else None
             later = found.get(behaviour) or behaviour.shift(direction, later, tol, near)
             if period < kept:
                 found[behaviour] = later

@@ -15,9 +15,8 @@ from torch import Tensor
 
 from ddc_torch.errors import SolverError
 from ddc_torch.models import BrandChoice
-from ddc_torch.process.bellman import centred
 from ddc_torch.process.ergodic.scaled_system import ScaledErgodicSystem
-from ddc_torch.process.policy import Precisions, weigh
+from ddc_torch.process.layout import Precisions, remove_level_, weigh
 from ddc_torch.solvers import FixedPointMap, Linear, Newton, Solution, solve_linear
 from ddc_torch.support.workspace import into
 
@@ -194,7 +193,7 @@ class LogitMarket(FixedPointMap):
 
     def _relative(self, values: Tensor) -> Tensor:
         grid = values.view(1, -1, 1, *self._shape)
-        return centred(grid, self.model.dynamics, relative=True)
+        return remove_level_(grid, self.model.dynamics, relative=True)
 
     def _valuation(self, choices: BrandLogit) -> Linear:
         return lambda change: self._relative(choices.mean(self._continuation(change)))

@@ -1,7 +1,7 @@
 """The fixed-point equations Y = G(θ, Y, P), and the solution of a model at given θ."""
 
-from ddc_torch.equations.base import Beliefs as Beliefs
 from ddc_torch.equations.base import Equation, System
+from ddc_torch.equations.beliefs import Beliefs as Beliefs
 from ddc_torch.equations.bellman import Bellman
 from ddc_torch.equations.epl import EPL
 from ddc_torch.equations.euler import Euler

@@ -5,122 +5,24 @@ columns are its *slopes* in θ. For linear utility, level + slopes·Δθ is the 
 W_P + W·θ, centred at the current θ so that errors in the slopes multiply only the small Δθ.
 """
 
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, ClassVar, TypeVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
+from ddc_torch.equations.beliefs import Beliefs
 from ddc_torch.errors import OptionError
 from ddc_torch.likelihood import ObservationIndex
 from ddc_torch.likelihood.latent.nodes import picked
 from ddc_torch.models import Model
-from ddc_torch.process.bellman import continuation, on_grid
-from ddc_torch.process.discounted_transition import DiscountedTransition, discounted
-from ddc_torch.process.policy import Policy, weigh
+from ddc_torch.process.discounting import discounted
+from ddc_torch.process.layout import on_grid
 from ddc_torch.solvers import AffineMap, FixedPointMap, solve_linear
 from ddc_torch.support import workspace
-from ddc_torch.support.torch_modes import tracked
 from ddc_torch.support.workspace import into
-
-T = TypeVar("T")
-
-
-class Beliefs(Policy):
-    """A model with the choice probabilities P that one outer step holds fixed.
-
-    An estimated β or transition is that of `theta`, or else at its first values.
-    """
-
-    def __init__(self, model: Model, log_ccp: Tensor, theta: Tensor | None = None) -> None:
-        super().__init__(model.dynamics, log_ccp)
-        self.model, self.motion = model, DiscountedTransition(model.beta_tensor, model.dynamics)
-        self._last: dict[str, tuple[Tensor, Any]] = {}
-        self._last_moves: tuple[Tensor, list[Tensor]] | None = None
-        self._theta: Tensor | None = None
-        self._latest: Beliefs | None = None
-        if theta is not None and model.motion_columns:
-            self._move_to(theta)
-
-    @property
-    def beta(self) -> float | Tensor:
-        """The discount factor, or each type's."""
-        return self.motion.beta if self.model.estimates_beta else self.model.beta
-
-    def at(self, theta: Tensor) -> "Beliefs":
-        """The same P, with the β and the transitions of this θ."""
-        if not self.model.motion_columns:
-            return self
-        for known in () if tracked(theta) else (self, self._latest):
-            if known is not None and known._theta is not None and _same(known._theta, theta):
-                return known
-        # The latest has computed the most of what depends on P alone.
-        other = copy.copy(self._latest or self)
-        other._move_to(theta)
-        self._latest = other
-        return other
-
-    def _move_to(self, theta: Tensor) -> None:
-        self.motion, self._latest, self._last_moves = self.model.motion(theta), None, None
-        self._last = dict(self._last)
-        self.dynamics, self._theta = self.motion.dynamics, theta.clone() if theta.is_cpu else theta
-
-    def motion_slopes(self, level: Tensor, levels: int | None = None) -> list[Tensor]:
-        """What β and the transitions add to `flow_slopes`, while the values `level` are held."""
-        if not self.model.motion_columns:
-            return []
-        # An outer step asks twice at one level: for the equation, and for the design.
-        reusable = level.is_cpu and not torch.is_grad_enabled()
-        if reusable and self._last_moves and torch.equal(self._last_moves[0], level):
-            return self._last_moves[1]
-        moved = self.motion.slopes(on_grid(level, self.dynamics), levels)
-        found = [self.over_rivals(term)[:, 0] for term in moved]
-        self._last_moves = (level.clone(), found) if reusable and levels is None else None
-        return found
-
-    def flow(self, theta: Tensor) -> Tensor:
-        """The utility of each own action, (types, players, actions, L, Z)."""
-        linear = self.model.linear_utility
-
-        def terms() -> list[Tensor]:
-            # Linear features are averaged over rivals once, whatever θ is.
-            return self.model.flow(theta) if linear is None else linear(theta, self._features)
-
-        return self._once("flow", theta, lambda: self.own_flow(terms()))
-
-    def flow_slopes(self, theta: Tensor) -> list[Tensor]:
-        """Its derivative in θ, one term for each of the utility's slots."""
-        if self.model.is_linear:
-            return self._features
-        slopes = self.model.flow.slopes
-        return self._once("slopes", theta, lambda: [*map(self.expected_flow, slopes(theta))])
-
-    def _once(self, name: str, theta: Tensor, compute: Callable[[], T]) -> T:
-        """An outer step asks twice at one θ: for the equation, and for the design."""
-        if torch.is_grad_enabled():
-            return compute()
-        if name not in self._last or not _same(self._last[name][0], theta):
-            self._last.pop(name, None)
-            self._last[name] = theta.clone() if theta.is_cpu else theta, compute()
-        return self._last[name][1]
-
-    def continuation(self, values: Tensor) -> Tensor:
-        """β E[values(x') | x, own action], (types, columns, players, actions, L or 1, Z)."""
-        return continuation(values, self.dynamics, self.beta, self)
-
-    @cached_property
-    def _features(self) -> list[Tensor]:
-        with self._tracking():
-            return [self.expected_flow(term) for term in self.model.flow.slopes(self.model.theta)]
-
-
-def _same(known: Tensor, theta: Tensor) -> bool:
-    """To compare values on a device would take a read."""
-    return torch.equal(known, theta) if theta.is_cpu else known is theta
 
 
 @dataclass(frozen=True)
@@ -189,13 +91,12 @@ class Equation(ABC):
         """`read` at the observations. Later periods than theirs are left out."""
         if type(self).read is not Equation.read:
             return sites.pick(self.read(beliefs, y))
-        dynamics, alone = beliefs.dynamics, beliefs.n_players == 1
-        expected = dynamics.expect(on_grid(y, dynamics), sites.n_levels if alone else None)
-        if alone or expected.shape[-2] > 1 or sites.thinned is None:
-            return discounted(beliefs.beta, sites.pick(beliefs.over_rivals(expected)))
+        dynamics, rivals, beta = beliefs.dynamics, beliefs.rivals, beliefs.discounting.choosing
+        expected = dynamics.expect(on_grid(y, dynamics), None if rivals.exist else sites.n_levels)
+        if not rivals.exist or expected.shape[-2] > 1 or sites.thinned is None:
+            return discounted(beta, sites.pick(rivals.mean(expected)))
         levels, places = sites.thinned
-        means = beliefs.at_levels(levels).over_rivals(expected)
-        return discounted(beliefs.beta, picked(means.flatten(-2), places))
+        return discounted(beta, picked(rivals.at_levels(levels).mean(expected).flatten(-2), places))
 
     def loading(self, model: Model) -> Tensor:
         """Which parameter each player's part of each slope belongs to, (players, slopes, d)."""
@@ -224,7 +125,7 @@ class Equation(ABC):
                 weight = utility.loading[:, slot, k, None, None, None]
                 values = into(torch.addcmul, values, flows[slot], weight)
             values = values + moving[k] if k in moving else values
-            yield into(torch.sub, values, weigh(beliefs.ccp, values)[:, :, None])
+            yield beliefs.log_odds_change(beliefs.split_change(values[:, None])[1])[:, 0]
 
     def _along(self, model: Model, y: Tensor, change: Tensor) -> Tensor:
         weights = (self.loading(model) @ change.T).permute(2, 0, 1)

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ddc_torch.equations.base import Beliefs, Equation, System
+from ddc_torch.equations.base import Equation, System
+from ddc_torch.equations.beliefs import Beliefs
 from ddc_torch.equations.policy_valuation import mean_slopes
 from ddc_torch.process.bellman import BellmanMap
 
@@ -18,7 +19,9 @@ class Bellman(Equation):
 
     def system(self, beliefs: Beliefs, theta: Tensor, level: Tensor) -> System:
         flow, beliefs = beliefs.model.masked(beliefs.flow(theta)), beliefs.at(theta)
-        problem = BellmanMap(flow, beliefs.dynamics, beliefs.beta, beliefs)
+        problem = BellmanMap(
+            flow, beliefs.dynamics, beliefs.discounting, beliefs.shocks, beliefs.rivals
+        )
 
         def forcing(y: Tensor) -> Tensor:
             return mean_slopes(beliefs, problem.ccp(y)[:, 0], theta, y)

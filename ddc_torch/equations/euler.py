@@ -12,13 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ddc_torch.equations.base import Beliefs, Equation, System
+from ddc_torch.equations.base import Equation, System
+from ddc_torch.equations.beliefs import Beliefs
 from ddc_torch.errors import OptionError
 from ddc_torch.models import Model
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
-from ddc_torch.process.bellman import surplus
-from ddc_torch.process.discounted_transition import per_type
-from ddc_torch.process.policy import Precisions, weigh
+from ddc_torch.process.discounting import per_type
+from ddc_torch.process.layout import Precisions, weigh
 from ddc_torch.solvers import FixedPointMap, Linear
 
 _NO_FINITE_DEPENDENCE = (
@@ -64,13 +64,18 @@ class _EulerMap(FixedPointMap):
     def ahead(self, values: Tensor) -> Tensor:
         """β (E_a − E_r) values."""
         expected = self.beliefs.dynamics.expect(values)
-        return self._less_reference(expected).mul_(per_type(self.beliefs.beta, expected))
+        return self._less_reference(expected).mul_(
+            per_type(self.beliefs.discounting.choosing, expected)
+        )
 
     def motion_part(self, y: Tensor) -> list[Tensor]:
         """The slopes of `ahead` in β and the transitions, each (types, 1, n)."""
-        best = surplus(self.model.masked(y.unflatten(-1, self.grid)))
+        best = self.model.shocks.surplus(self._masked(y), -3)
         moved = self.beliefs.motion_slopes((best + self.flow[:, :, self.reference]).flatten(2))
         return [self._less_reference(term).expand(-1, -1, *self.grid).flatten(2) for term in moved]
+
+    def _masked(self, y: Tensor) -> Tensor:
+        return self.model.masked(y.unflatten(-1, self.grid))
 
     def _less_reference(self, terms: Tensor) -> Tensor:
         return terms - terms.narrow(-3, self.reference, 1)
@@ -82,11 +87,10 @@ class _EulerMap(FixedPointMap):
         return (flow - base[:, :, None]).add_(self.ahead(base.contiguous()))
 
     def __call__(self, y: Tensor) -> Tensor:
-        values = self.model.masked(y.unflatten(-1, self.grid))
-        return (self.offset + self.ahead(surplus(values))).flatten(2)
+        return (self.offset + self.ahead(self.model.shocks.surplus(self._masked(y), -3))).flatten(2)
 
     def jacobian(self, y: Tensor) -> Linear:
-        ccp = Precisions(torch.softmax(self.model.masked(y.unflatten(-1, self.grid)), 2))
+        ccp = Precisions(self.model.shocks.ccp(self._masked(y), -3))
 
         def product(change: Tensor) -> Tensor:
             mean = weigh(ccp.like(change), change.unflatten(-1, self.grid))

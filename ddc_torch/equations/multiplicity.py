@@ -1,20 +1,19 @@
 """The search for a game's equilibria at one θ."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ddc_torch.equations.equilibrium import game_at
 from ddc_torch.equations.solve import ModelSolution, copy_to_solve, warn_of_lacking_payoff
 from ddc_torch.equations.symmetry import Exchange, exchanges
 from ddc_torch.errors import DDCWarning, OptionError, warn
 from ddc_torch.models import Model
 from ddc_torch.parts.argument_checks import positive_integer, positive_number, repeat_count, seeded
-from ddc_torch.process.games.best_response import Game
+from ddc_torch.process.decision_problem import DecisionProblem
 from ddc_torch.process.games.equilibrium import find_equilibrium, newton_steps, roaming_steps
 from ddc_torch.solvers import Solution
 from ddc_torch.support.memory_limits import within_memory
@@ -57,19 +56,18 @@ def equilibria(
     chosen = _chosen_type(of_type, model.n_types)
     held, added = (None if table is None else table[chosen] for table in (held, added))
     model = model if model.n_types == 1 else model.with_parameters(model.theta[chosen])
-    game = game_at(model, model.theta.detach())
-    game = game if added is None else replace(game, terms=[*game.terms, added])
+    game = model.decision_problem(model.theta.detach()).adding(added)
     known, swaps = _Catalogue(game, []), list(exchanges(model))
     for attempt, level in enumerate(_starts(model, game, n_starts, rng)):
         between = _between_known(known, swaps, rng) if attempt % 3 == 2 else None
         reached = None
         if between is not None or attempt % 3:
-            reached = roaming_steps(game, level if between is None else between, tol)
+            reached = roaming_steps(game.at, level if between is None else between, tol)
         if reached is None or reached.stalled:
-            reached = find_equilibrium(game, level, tol)
+            reached = find_equilibrium(game.at, level, tol)
         known.add(reached, hits=1)
     if held is not None:
-        known.add(newton_steps(game, game.level_of(model.log_ccp_from(held)), tol))
+        known.add(newton_steps(game.at, game.level_of(model.log_ccp_from(held)), tol))
     _add_mirror_images(known, swaps, tol)
     return [
         ModelSolution(
@@ -104,7 +102,7 @@ class _Entry:
 class _Catalogue:
     """The distinct equilibria, in the order in which they were found."""
 
-    game: Game
+    game: DecisionProblem
     entries: list[_Entry]
 
     def find(self, ccp: Tensor) -> _Entry | None:
@@ -120,7 +118,9 @@ class _Catalogue:
             entry.hits += hits
 
 
-def _starts(model: Model, game: Game, count: int, rng: np.random.Generator) -> Iterator[Tensor]:
+def _starts(
+    model: Model, game: DecisionProblem, count: int, rng: np.random.Generator
+) -> Iterator[Tensor]:
     """Choice values: zeros, and then a leaning for each player with noise for each level.
 
     Equilibria often differ in who leads in which exogenous state, so most leanings vary with that.
@@ -161,7 +161,7 @@ def _add_mirror_images(known: _Catalogue, swaps: list[Exchange], tol: float) -> 
         for exchange in swaps:
             if known.find(exchange(entry.ccp)) is None:
                 image = exchange(entry.solution.value.view_as(entry.ccp)).reshape(1, 1, -1)
-                known.add(newton_steps(known.game, image, tol, strict=True))
+                known.add(newton_steps(known.game.at, image, tol, strict=True))
             if len(known.entries) > limit:
                 warn(
                     f"Exchanging the players gives more than {_MOST_MIRRORED} further equilibria, "

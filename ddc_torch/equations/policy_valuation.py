@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ddc_torch.equations.base import Beliefs, Equation, System
-from ddc_torch.process.bellman import centred, valuation
-from ddc_torch.process.policy import weigh
+from ddc_torch.equations.base import Equation, System
+from ddc_torch.equations.beliefs import Beliefs
+from ddc_torch.process.bellman import valuation
+from ddc_torch.process.layout import remove_level_, weigh
 from ddc_torch.solvers import GMRES, AffineMap, solve_linear
 from ddc_torch.support import workspace
 from ddc_torch.support.torch_modes import in_any_transform, tracked
-from ddc_torch.support.workspace import into
 
 _LARGE = 2**16
 """From this size on, a pass over memory costs more than a few calls."""
@@ -32,10 +32,10 @@ class PolicyValuation(Equation):
         return self.theta_free
 
     def system(self, beliefs: Beliefs, theta: Tensor, level: Tensor) -> System:
-        payoff = weigh(beliefs.ccp, into(torch.sub, beliefs.flow(theta), beliefs.log_ccp))
+        payoff = beliefs.expected_payoff(beliefs.flow(theta))
         beliefs = beliefs.at(theta)
-        linear = valuation(beliefs, beliefs.beta, relative=True)
-        problem = AffineMap(linear, centred(payoff[:, None], beliefs.dynamics, relative=True))
+        linear = valuation(beliefs, beliefs.discounting, relative=True)
+        problem = AffineMap(linear, remove_level_(payoff, beliefs.dynamics, relative=True))
         return System(problem, lambda y: mean_slopes(beliefs, beliefs.ccp, theta, y, relative=True))
 
     def values(self, beliefs: Beliefs, theta: Tensor, tol: float) -> Tensor:
@@ -70,7 +70,7 @@ def mean_slopes(
     n_slots = len(slopes)
     slopes = slopes if level is None else [*slopes, *beliefs.motion_slopes(level)]
     if tracked(ccp) or any(map(tracked, slopes)) or in_any_transform() or ccp.numel() < _LARGE:
-        return centred(
+        return remove_level_(
             torch.stack([weigh(ccp, slope) for slope in slopes], 1), beliefs.dynamics, relative
         )
     means = workspace.empty((len(ccp), len(slopes), beliefs.n_players, *ccp.shape[-2:]), ccp)
@@ -80,4 +80,4 @@ def mean_slopes(
         torch.mul(ccp[:, :, first], slope[:, :, first], out=means[:, slot])
         for action in rest:
             means[:, slot].addcmul_(ccp[:, :, action], slope[:, :, action])
-    return centred(means, beliefs.dynamics, relative)
+    return remove_level_(means, beliefs.dynamics, relative)

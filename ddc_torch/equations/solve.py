@@ -10,9 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ddc_torch.equations.base import Beliefs
-from ddc_torch.equations.bellman import Bellman
-from ddc_torch.equations.equilibrium import find_equilibrium, follow_held, game_at
+from ddc_torch.equations.beliefs import Beliefs
 from ddc_torch.errors import (
     ConvergenceWarning,
     DDCError,
@@ -24,13 +22,10 @@ from ddc_torch.errors import (
 from ddc_torch.models import Model, require_model
 from ddc_torch.parts.argument_checks import positive_number, require_float64
 from ddc_torch.parts.declaration import require_grid_memory
-from ddc_torch.process.bellman import centred, surplus
-from ddc_torch.process.discounted_transition import per_type
+from ddc_torch.process.decision_problem import ProblemSolution
 from ddc_torch.process.ergodic.distribution import long_run
 from ddc_torch.process.ergodic.recurrence import recurrent_states
-from ddc_torch.process.games.branch import Branch
-from ddc_torch.process.warm_start import WarmStart
-from ddc_torch.solvers import BackwardInduction, Newton
+from ddc_torch.process.warm_start import Branch, WarmStart
 from ddc_torch.support.console import printable
 from ddc_torch.support.memory_limits import within_memory
 from ddc_torch.support.spellings import also_spelled
@@ -110,7 +105,7 @@ class ModelSolution:
     @cached_property
     def beliefs(self) -> Beliefs:
         """The choice probabilities in the package's inner layout."""
-        return Beliefs(self.model, self.model.log_ccp(self.grid_values), self._theta)
+        return Beliefs(self.model, self.model.normalised(self.grid_values), self._theta)
 
     @cached_property
     def ccp(self) -> Tensor:
@@ -126,12 +121,14 @@ class ModelSolution:
 
     @cached_property
     def values(self) -> Tensor:
-        """V = log Σ exp(choice values) + Euler's constant, (types, [players,] states).
+        """The ex-ante values V, (types, [players,] states).
 
-        Where the process can end, shocks have mean zero, and there is no such constant.
+        For the logit they are log Σ exp(choice values) + Euler's constant. Where the process can
+        end, shocks have mean zero, and there is no such constant.
         """
-        shocks = 0.0 if self.model.dynamics.ends else np.euler_gamma
-        return torch.logsumexp(self.choice_values, -1) + shocks
+        shocks, choice_values = self.model.shocks, self.model.masked(self.grid_values)
+        surplus = shocks.surplus(choice_values + self._constant, -3).flatten(2).squeeze(1)
+        return surplus if self.model.dynamics.ends else surplus + shocks.surplus_constant
 
     def to_frame(self) -> pd.DataFrame:
         """Each action's probability and the `value`, indexed by the state variables.
@@ -174,12 +171,9 @@ class ModelSolution:
         if self.model.dynamics.ends:
             return self.grid_values.new_zeros(())
         self._require_same_model(but_theta=True)
-        values = surplus(self.model.masked(self.grid_values)) + np.euler_gamma
-        later = self.beliefs.continuation(values.flatten(1)[:, None])[:, 0]
-        gap = self.beliefs.flow(self._theta) + later - self.grid_values
-        if self.added_payoff is not None:
-            gap = gap + self.beliefs.expected_flow(self.added_payoff)
-        return gap.mean((2, 3, 4), keepdim=True) / (1 - per_type(self.beliefs.beta, gap))
+        problem = self.model.decision_problem(self._theta).adding(self.added_payoff)
+        level = ProblemSolution(problem, self.grid_values.flatten(1)[:, None]).missing_level()
+        return level.transpose(1, 2) - problem.shocks.surplus_constant
 
 
 def _parameters(model: Model) -> list[Tensor]:
@@ -209,19 +203,34 @@ def solve(model: Model, *, init: Any = None, tol: float = 1e-11) -> ModelSolutio
     """
     warn_of_lacking_payoff(model)
     model, tol = copy_to_solve(model), positive_number(tol, "tol")
-    if init is None and model.equilibrium is not None:
-        parts = _held_equilibria(model, tol)
-    else:
-        guesses = [None] * model.n_types if init is None else model.log_ccp_from(init).split(1)
-        pairs = zip(model.theta.detach().split(1), guesses, strict=True)
-        parts = [_solve_type(model, theta, guess, tol) for theta, guess in pairs]
-    residual = max(part[1] for part in parts)
-    if not all(part[1] <= max(tol, 1e-9) for part in parts):
+    follows = init is None and model.equilibrium is not None
+    init = model.equilibrium if follows else init
+    guesses = [None] * model.n_types if init is None else model.log_ccp_from(init).split(1)
+    values, residuals = [], []
+    for index, (theta, guess) in enumerate(
+        zip(model.theta.detach().split(1), guesses, strict=True)
+    ):
+        problem = model.decision_problem(theta)
+        near = problem.subsidised_to(guess) if follows and guess is not None else guess
+        solution = problem.solve(near, tol)
+        values.append(solution.grid_values)
+        residuals.append(solution.residual)
+        if solution.jump:
+            whose = f"type {index + 1} of the model" if model.n_types > 1 else "the model"
+            warn(
+                f"The equilibrium that {whose} holds does not continue to these parameters. Damped "
+                "best response has selected another, which moves a probability by "
+                f"{solution.jump:.2f}. Look for others with ddc.equilibria, or set "
+                "model.equilibrium.",
+                ConvergenceWarning,
+            )
+    residual = max(residuals)
+    if not all(each <= max(tol, 1e-9) for each in residuals):
         raise SolverError(
             f"The model's solution stopped at a residual of {residual:.1e}. Check that θ is of a "
             "sensible size; for a game, try other starts with ddc.equilibria."
         )
-    return ModelSolution(model, torch.cat([part[0] for part in parts]), residual).holding()
+    return ModelSolution(model, torch.cat(values), residual).holding()
 
 
 def warn_of_lacking_payoff(model: Model) -> None:
@@ -243,45 +252,3 @@ def copy_to_solve(model: Model) -> Model:
         raise OptionError(f"The model's θ is not finite: {shown}. Give it finite values.")
     require_grid_memory(model.space, model.n_actions, model.n_types, 25, model.origin.device)
     return model.with_parameters().settled()
-
-
-def _held_equilibria(model: Model, tol: float) -> list[tuple[Tensor, float]]:
-    """Each type's choice values and residual, on the branch of the equilibrium that it holds."""
-    parts, theta = [], model.theta.detach()
-    for number, log_ccp in enumerate(model.log_ccp_from(model.equilibrium).split(1)):
-        solution, jump = follow_held(game_at(model, theta[number, None]), log_ccp, tol)
-        parts.append((solution.value.view_as(log_ccp), solution.last_residual))
-        if jump:
-            whose = f"type {number + 1} of the model" if model.n_types > 1 else "the model"
-            warn(
-                f"The equilibrium that {whose} holds does not continue to these parameters. Damped "
-                f"best response has selected another, which moves a probability by {jump:.2f}. "
-                "Look for others with ddc.equilibria, or set model.equilibrium.",
-                ConvergenceWarning,
-            )
-    return parts
-
-
-def _level(model: Model, theta: Tensor, values: Tensor) -> Tensor:
-    """Choice values whose logit is that of `values`, at the level of following that policy."""
-    return game_at(model, theta).level_of(model.log_ccp(values))
-
-
-def _solve_type(
-    model: Model, theta: Tensor, guess: Tensor | None, tol: float
-) -> tuple[Tensor, float]:
-    flat = Beliefs(model, model.uniform_policy().log_ccp, theta)
-    if model.n_players > 1:
-        zeros = theta.new_zeros(1, 1, flat.log_ccp.numel())
-        level = zeros if guess is None else _level(model, theta, guess)
-        found = find_equilibrium(model, theta, level, tol, damped_first=guess is None)
-        return found.value.view(flat.log_ccp.shape), found.last_residual
-    equation = Bellman()
-    values = equation.start(flat, theta)
-    if guess is not None and not model.has_horizon:
-        level = _level(model, theta, guess).view(1, 1, *guess.shape[1:])
-        values = centred(surplus(model.masked(level)), model.dynamics)
-    solver = BackwardInduction() if model.has_horizon else Newton()
-    found = solver.solve(equation.system(flat, theta, values).map, values, tol=tol)
-    choice_values = equation.choice_values(flat, theta, found.value)
-    return choice_values.expand(flat.log_ccp.shape), found.last_residual

@@ -10,59 +10,51 @@ independent given θ.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ddc_torch.equations import EPL, Beliefs, Bellman, Equation, PolicyValuation
-from ddc_torch.errors import SolverError
+from ddc_torch.equations.epl import BeliefsResponse
 from ddc_torch.estimation.design import build_design, with_direct_slopes
 from ddc_torch.estimation.method import Method
 from ddc_torch.inference.value_curvature import agents_bending
 from ddc_torch.likelihood import Design, Sample
 from ddc_torch.likelihood.terms.first_state import REMEDY, FirstState
 from ddc_torch.models import Model
-from ddc_torch.process.bellman import centred, surplus
 from ddc_torch.process.ergodic.distribution import long_run
-from ddc_torch.solvers import Linear, Newton, Solution, solve_linear
+from ddc_torch.process.layout import remove_level_
+from ddc_torch.process.tangent import Linearisation
+from ddc_torch.solvers import Newton
 from ddc_torch.solvers.direct import factors
-from ddc_torch.solvers.maps import sup_norm, transposed
+from ddc_torch.solvers.implicit import DerivativeSolver
+from ddc_torch.solvers.maps import transposed
 
 _STEP = 1e-6
 """Of a finite difference, in units of the choice values."""
 _WIDE_STEP = 1e-4
 """The same, for a difference between solves."""
 
-
-def solve_columns(linear: Linear, offset: Tensor, tol: float) -> Tensor:
-    """(I − linear)⁻¹ offset, to an accuracy that does not depend on a column's units."""
-    scale = sup_norm(offset)[..., None]
-    scale = torch.where(scale > 0, scale, 1.0)
-    return _settled(solve_linear(linear, offset / scale, tol=tol, max_products=5000), tol).mul_(
-        scale
-    )
-
-
-def _settled(found: Solution, tol: float) -> Tensor:
-    if not found.last_residual <= max(tol, 1e-8):
-        raise SolverError(
-            f"A linear system behind the standard errors stopped at a residual of "
-            f"{found.last_residual:.1e}: the solution is not smooth in θ here, or the state mixes "
-            "too slowly. Use ddc.bootstrap."
-        )
-    return found.value
+_solve = DerivativeSolver(
+    "A linear system behind the standard errors stopped at a residual of {:.1e}: the solution is "
+    "not smooth in θ here, or the state mixes too slowly. Use ddc.bootstrap.",
+    tolerated=1e-8,
+    max_products=5000,
+)
 
 
 def level_at(equation: Equation, beliefs: Beliefs, theta: Tensor, values: Tensor) -> Tensor:
     """An equation's level at the model's solution, whose choice values are `values`."""
     if isinstance(equation, EPL):
-        return centred(
+        return remove_level_(
             values[:, None].clone(memory_format=torch.contiguous_format), beliefs.dynamics
         )
     if isinstance(equation, PolicyValuation | Bellman):
-        return centred(surplus(beliefs.model.masked(values))[:, None], beliefs.dynamics)
+        return remove_level_(
+            beliefs.shocks.surplus(beliefs.model.masked(values), -3)[:, None], beliefs.dynamics
+        )
     start = equation.start(beliefs, theta)
     return Newton().solve(equation.system(beliefs, theta, start).map, start, tol=1e-11).value
 
@@ -134,7 +126,7 @@ class Sensitivity:
     @property
     def _is_linear_agent(self) -> bool:
         plain = type(self.method.equation) in (PolicyValuation, Bellman)
-        return plain and self.model.n_players == 1 and self.model.has_linear_values
+        return plain and self.model.envelope_theorem_holds and self.model.has_linear_values
 
     def first_state_bending(self, weights: Tensor) -> Tensor:
         """The Hessian of the first states' weighted log density, where Z is the true derivative."""
@@ -168,7 +160,7 @@ class Sensitivity:
         found = long_run(beliefs, self.sample.first_states, REMEDY, tol=max(1e-3 * tol, 1e-12))
         changes = self._leader.log_ccp_slopes(beliefs, theta, y)
         slopes = found.log_slopes(changes, tol, beliefs.motion.tangents)
-        return FirstState.around(self.sample, theta, found.mass, _settled(slopes, tol))
+        return FirstState.around(self.sample, theta, found.mass, _solve.checked(slopes, tol))
 
     def _in_theta(self, differences: list[Tensor], length: float) -> Tensor:
         """From differences along the steps to derivatives in θ. A fixed parameter's are zero."""
@@ -181,7 +173,7 @@ class Sensitivity:
 
     @cached_property
     def _beliefs(self) -> Beliefs:
-        return Beliefs(self.model, self.model.log_ccp(self.values), self.theta)
+        return Beliefs(self.model, self.model.normalised(self.values), self.theta)
 
     @cached_property
     def _centre(self) -> _Point:
@@ -195,7 +187,7 @@ class Sensitivity:
         A single agent's values are stationary in P. In a game only EPL lets rivals respond.
         """
         own = self.method.equation
-        return own if self.model.n_players == 1 or isinstance(own, EPL) else EPL()
+        return own if self.model.envelope_theorem_holds or isinstance(own, EPL) else EPL()
 
     @cached_property
     def _y(self) -> Tensor:
@@ -205,12 +197,16 @@ class Sensitivity:
     def _leader_y(self) -> Tensor:
         if self._leader is self.method.equation:
             return self._y
-        level = level_at(self._leader, self._beliefs, self.theta, self.values)
-        return self._solved(self._leader, replace(self._centre, level=level), self.tol)
+        beliefs, theta = self._beliefs, self.theta
+        level = level_at(self._leader, beliefs, theta, self.values)
+        response = BeliefsResponse(beliefs, theta, level)
+        direct = beliefs.direct_effect(theta, response.surplus.flatten(2))
+        tangent = Linearisation(beliefs, beliefs.discounting, response)
+        return torch.cat([level, tangent.solve(direct, self.tol, solver=_solve)], 1)
 
     def _solved(self, equation: Equation, point: _Point, tol: float) -> Tensor:
         system, level = equation.system(point.beliefs, point.theta, point.level), point.level
-        slopes = solve_columns(system.map.jacobian(level), system.forcing(level), tol)
+        slopes = _solve(system.map.jacobian(level), system.forcing(level), tol)
         return torch.cat([level, slopes], 1)
 
     def _design(self, point: _Point) -> Design:
@@ -256,7 +252,7 @@ class Sensitivity:
         model, equation = self.model, self.method.equation
         theta, level = self.theta + change, self._leader.shifted(model, self._leader_y, change)
         values = self._leader.choice_values(self._beliefs, theta, level)
-        beliefs = Beliefs(model, model.log_ccp(values), theta)
+        beliefs = Beliefs(model, model.normalised(values), theta)
         if self._leader is not equation:
             level = level_at(equation, beliefs, theta, values)
         return _Point(theta, beliefs, level)
@@ -264,7 +260,7 @@ class Sensitivity:
     def _multiplier(self, residual: Tensor) -> Tensor:
         theta, beliefs, level = vars(self._centre).values()
         jacobian = self.method.equation.system(beliefs, theta, level).map.jacobian(level)
-        return solve_columns(transposed(jacobian), self._pull(self._centre, residual), self.tol)
+        return _solve(transposed(jacobian), self._pull(self._centre, residual), self.tol)
 
     def _pull(self, point: _Point, residual: Tensor) -> Tensor:
         """∂⟨r, Z⟩/∂W, which is the same for every column of W."""

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.equations import Beliefs
-from ddc_torch.process.bellman import centred, on_grid
-from ddc_torch.process.policy import weigh
+from ddc_torch.process.layout import on_grid, remove_level_, weigh
 from ddc_torch.support import workspace
 from ddc_torch.support.workspace import into
 
@@ -19,7 +18,7 @@ _ENTRIES = 2**20
 def agents_bending(beliefs: Beliefs, theta: Tensor, slopes: Tensor, multiplier: Tensor) -> Tensor:
     """Σ_x λ · Cov_a(∂v/∂θ, ∂v/∂θ) as (types, d, d), from the values' `slopes`."""
     dynamics, loading = beliefs.dynamics, beliefs.model.loading[0]
-    weights = on_grid(centred(on_grid(multiplier.clone(), dynamics), dynamics), dynamics)
+    weights = on_grid(remove_level_(on_grid(multiplier.clone(), dynamics), dynamics), dynamics)
     ahead = [beliefs.continuation(own)[:, 0] for own in slopes.split(1, 1)]
     terms = [*zip(beliefs.flow_slopes(theta), ahead, strict=True)]
     total = theta.new_zeros(len(theta), len(terms), len(terms))
@@ -33,6 +32,7 @@ def agents_bending(beliefs: Beliefs, theta: Tensor, slopes: Tensor, multiplier: 
             flow, later = (part if part.shape[-2] == 1 else part[..., some, :] for part in parts)
             torch.add(flow.expand_as(move), later, out=move)
         moves -= weigh(ccp, moves).unsqueeze(2)
-        weighted = into(torch.mul, moves, ccp * weights[..., some, :])
+        of_log_ccp = beliefs.shocks.log_odds_map(beliefs.normalised[..., some, :], -3)(moves)
+        weighted = into(torch.mul, of_log_ccp, ccp * weights[..., some, :])
         total.baddbmm_(weighted.flatten(2), moves.flatten(2).mT)
     return loading.T @ total @ loading

@@ -2,7 +2,6 @@
 
 import copy
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -24,13 +23,11 @@ from ddc_torch.likelihood.shares import FIRST, covariates_for
 from ddc_torch.likelihood.terms.first_state import REMEDY, STATIONARY, require_resolved
 from ddc_torch.models.parameters import ParametricStructure
 from ddc_torch.models.structure import Structure
-from ddc_torch.process.bellman import BellmanMap, masked, on_grid
-from ddc_torch.process.discounted_transition import DiscountedTransition, discounted
-from ddc_torch.process.dynamics import Dynamics
-from ddc_torch.process.games.best_response import Game
+from ddc_torch.process.decision_problem import BellmanSolution, DecisionProblem
+from ddc_torch.process.discounting import discounted
 from ddc_torch.process.policy import Policy
 from ddc_torch.process.warm_start import WarmStart
-from ddc_torch.solvers import FixedPointMap, Newton, Parametrised, Solver
+from ddc_torch.solvers import Newton, Solver
 from ddc_torch.support.device_transfers import sent
 from ddc_torch.support.torch_modes import (
     in_any_transform,
@@ -104,23 +101,18 @@ class Call:
     def _attempt(self, warm: WarmStart) -> tuple[Tensor, WarmStart]:
         model, sites, warm, mass = self.model, self.sites, copy.copy(warm), None
         terms, motion = model.flow(self.theta), model.motion(self.theta)
-        problem = _problem(motion, terms, model.allowed)
-        built = problem.map
-        if isinstance(built, BellmanMap):
-            values = warm.solve(problem, self.solver, self.q)
-            expected = built.dynamics.expect(on_grid(values, built.dynamics))[:, 0]
-            later = discounted(built.beta, sites.pick(expected))
-            chosen = choice_values(sites, self.theta, lambda _: terms[0], later)
-
-            def everywhere() -> Tensor:
-                return terms[0] + discounted(built.beta, expected)
-
+        # With β as a tensor, which may be trained.
+        problem = DecisionProblem(
+            terms, motion.dynamics, motion.discounting, model.shocks, model.allowed
+        )
+        solution = warm.solve(problem, self.solver, self.q)
+        if isinstance(solution, BellmanSolution):
+            later = discounted(problem.discounting.choosing, sites.pick(solution.expected_values))
+            chosen = choice_values(sites, self.theta, lambda _: problem.flow, later)
         else:
-            grid = (len(self.theta), model.n_players, model.n_actions, *model.space.shape)
-            everywhere = partial(warm.equilibrium(problem).view, grid)
-            chosen = sites.masked(sites.pick(everywhere()).transpose(1, 2).flatten(2))
+            chosen = sites.masked(sites.pick(solution.grid_values).transpose(1, 2).flatten(2))
         if self.initial_state in (*STATIONARY, "pseudo"):
-            dynamics, values = rebound(motion.dynamics, {}), everywhere()
+            dynamics, values = rebound(motion.dynamics, {}), solution.grid_values
             if self.initial_state == "pseudo":
                 held = {name: t.detach() for name, t in tracked_tensors(dynamics).items()}
                 dynamics, values = rebound(dynamics, held), values.detach()
@@ -129,24 +121,3 @@ class Call:
             require_resolved(model.space.over_hidden(mass.detach().flatten(1)), sites.panel)
         observed = (*first_state_terms(sites, mass), *sites.row_terms(self.theta, checked=True))
         return Mixture(sites, chosen, self.logits, observed).checked().unit_loglik, warm
-
-
-def _problem(
-    motion: DiscountedTransition, terms: Sequence[Tensor], mask: Tensor | None
-) -> Parametrised:
-    """The Bellman map or the game. It stays as it is when `functional_call` restores the model."""
-    moving = tracked_tensors(motion.dynamics)
-    allowed = [] if mask is None else [mask]
-    build = partial(_built, rebound(motion.dynamics, {}), tuple(moving), len(terms))
-    return Parametrised(build, motion.beta.double(), *terms, *moving.values(), *allowed)
-
-
-def _built(
-    dynamics: Dynamics, moving: tuple[str, ...], n_terms: int, beta: Tensor, *tensors: Tensor
-) -> FixedPointMap:
-    terms, rest = tensors[:n_terms], tensors[n_terms:]
-    dynamics = rebound(dynamics, dict(zip(moving, rest, strict=False))) if moving else dynamics
-    allowed = rest[-1] if len(rest) > len(moving) else None
-    if len(dynamics.profiles) > 1:
-        return Game(terms, dynamics, beta, allowed)
-    return BellmanMap(masked(terms[0], allowed), dynamics, beta)

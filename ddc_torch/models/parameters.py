@@ -14,8 +14,7 @@ from ddc_torch.parts.declaration import Declaration
 from ddc_torch.parts.parameter_names import laid_out
 from ddc_torch.parts.parameters.constraints import Constraints
 from ddc_torch.parts.parameters.parameter_values import among, checked_values, require_plain
-from ddc_torch.process.games.branch import Branch
-from ddc_torch.process.warm_start import WarmStart
+from ddc_torch.process.warm_start import Branch, WarmStart
 from ddc_torch.support.torch_modes import tracked
 
 DECLARED = ("dynamics.", "linear_utility.", "allowed")

@@ -19,12 +19,15 @@ from ddc_torch.parts.parameters.free import is_estimated
 from ddc_torch.parts.user_formulas import ParameterWatch
 from ddc_torch.parts.utility.flow_utility import LinearUtility, NonlinearUtility, Utility, as_double
 from ddc_torch.parts.utility.formula_arguments import Action, Parameters, State
-from ddc_torch.process.bellman import masked
+from ddc_torch.process.decision_problem import DecisionProblem, envelope_theorem_holds
 from ddc_torch.process.discounted_transition import DiscountedTransition, EstimatedTransition
+from ddc_torch.process.discounting import Discounting
 from ddc_torch.process.dynamics import Dynamics, own_copy
 from ddc_torch.process.ergodic.recurrence import recurrent_states, require_long_run
+from ddc_torch.process.layout import masked
 from ddc_torch.process.life_cycle import LifeCycle
 from ddc_torch.process.policy import Policy
+from ddc_torch.process.rivals import rivals_in
 from ddc_torch.process.warm_start import WarmStart
 from ddc_torch.shocks import Shocks
 from ddc_torch.support.device_transfers import require_float64_on
@@ -168,9 +171,27 @@ class Structure(nn.Module):
         """Whether the utility is linear in θ."""
         return self.linear_utility is not None
 
+    @property
+    def discounting(self) -> Discounting:
+        """The agents' time preference. An estimated β stands at its first value; see `motion`."""
+        return Discounting(self.beta_tensor)
+
+    @property
+    def envelope_theorem_holds(self) -> bool:
+        """Whether policy valuation has the true derivative in θ, so that NPL is efficient."""
+        return envelope_theorem_holds(self.discounting, rivals_in(self.dynamics))
+
+    def decision_problem(self, theta: Tensor) -> DecisionProblem:
+        """Return the problem that the types solve at this θ, (types, d). A known β is a number."""
+        motion = self.motion(theta)
+        discounting = motion.discounting if self.estimates_beta else Discounting(self.beta)
+        return DecisionProblem(
+            self.flow(theta), motion.dynamics, discounting, self.shocks, self.allowed
+        )
+
     def motion(self, theta: Tensor) -> DiscountedTransition:
         """Return β and the transition at these types' θ, (types, d)."""
-        declared = DiscountedTransition(self.beta_tensor, self.dynamics)
+        declared = DiscountedTransition(self.discounting, self.dynamics)
         if not self.motion_columns:
             return declared
         discount = self.declaration.discount if self.estimates_beta else None

@@ -19,7 +19,8 @@ from ddc_torch.parts.utility.flow_utility import (
     UtilityFunction,
 )
 from ddc_torch.parts.utility.formula_arguments import Parameters
-from ddc_torch.process.discounted_transition import DiscountedTransition, discounted
+from ddc_torch.process.discounted_transition import DiscountedTransition
+from ddc_torch.process.discounting import discounted
 from ddc_torch.process.dynamics import Dynamics
 from ddc_torch.process.life_cycle import LifeCycle
 from ddc_torch.support.device_transfers import holds
@@ -38,7 +39,7 @@ class UtilityBuilder:
 
     @property
     def _has_final_value(self) -> bool:
-        return isinstance(self.dynamics, LifeCycle) and self.dynamics.after is not None
+        return self.dynamics.after is not None
 
     def tables(
         self, states: Tensor | None, exact: Mapping[str, Tensor] | None, trained: bool
@@ -71,7 +72,7 @@ class UtilityBuilder:
         """Evaluate `final_value` on the states after the last period, (types, players, L, Z)."""
         declared = self.choice_sets.declaration
         worth = declared.final_value
-        assert isinstance(dynamics, LifeCycle) and dynamics.after and worth is not None
+        assert dynamics.after and worth is not None
         domain = Domain(dynamics.after, declared.actions, dynamics.profiles)
         values = [
             domain.evaluate(lambda x, _: worth(named, x), player, "final_value", n_types)[:, 0]
@@ -92,6 +93,6 @@ class UtilityBuilder:
                 f"final_value is not finite in {state}. Make it finite in every state that can "
                 "follow the last period, or bound the parameters to where it is."
             )
-        expected = discounted(motion.beta, dynamics.closing.expect(values))
+        expected = discounted(motion.discounting.choosing, dynamics.closing.expect(values))
         expected = expected.expand(-1, -1, -1, *dynamics.closing.shape)
         return nn.functional.pad(expected, (0, 0, dynamics.shape[0] - expected.shape[-2], 0))

@@ -4,10 +4,9 @@ The derivative of a transition has the transition's own structure: by the produc
 at a time gives way to its derivative.
 """
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -17,29 +16,14 @@ from ddc_torch.operators.by_type import ByType
 from ddc_torch.operators.sum import Sum
 from ddc_torch.parts.parameters.parametric_tables import ParametricTable
 from ddc_torch.parts.states.estimated_transitions import Estimated, estimated_in
-from ddc_torch.parts.utility.flow_utility import UndefinedUtility
+from ddc_torch.process.discounting import Discounting, FreeDiscounting, discounted, require_defined
 from ddc_torch.process.dynamics import Dynamics
-from ddc_torch.support.torch_modes import in_transform, tracked, underlying
-from ddc_torch.support.workspace import into
+from ddc_torch.support.torch_modes import in_transform, tracked
 
 M = TypeVar("M", bound=nn.Module)
 Leaf = Callable[[Estimated], Operator | None]
 
 _DENSE_BLOCK = 128
-_NEARLY_ONE = 1 - 1e-12
-"""A sigmoid whose argument runs off is rounded to 1."""
-
-
-def discounted(beta: float | Tensor, values: Tensor) -> Tensor:
-    """β · values, where β may have an entry for each type, which is their first dimension."""
-    return into(torch.mul, values, per_type(beta, values))
-
-
-def per_type(beta: float | Tensor, like: Tensor) -> float | Tensor:
-    """β, in a form that broadcasts over `like`."""
-    if isinstance(beta, Tensor) and beta.ndim == 1:
-        return beta.view(-1, *[1] * (like.ndim - 1)).to(like.dtype)
-    return beta
 
 
 def of_type(dynamics: Dynamics, kind: int) -> Dynamics:
@@ -55,8 +39,9 @@ class DiscountedTransition:
     columns: Sequence[int] = ()
     """Those of θ that move them."""
 
-    def __init__(self, beta: Tensor, dynamics: Dynamics) -> None:
-        self.beta, self.dynamics = beta, dynamics
+    def __init__(self, discounting: Discounting, dynamics: Dynamics) -> None:
+        self.discounting, self.dynamics = discounting, dynamics
+        self.beta = cast(Tensor, discounting.beta)
 
     @property
     def tangents(self) -> Mapping[int, Dynamics]:
@@ -80,10 +65,10 @@ class EstimatedTransition(DiscountedTransition):
         theta: Tensor,
         has_horizon: bool,
     ) -> None:
-        self.columns, self._names, self._discount = columns, names, discount
-        self._declared, self._theta, beta = declared.dynamics, theta.cpu(), declared.beta
+        self.columns, self._names, self._declared = columns, names, declared.dynamics
+        on_cpu = theta.cpu()
         leaves = {leaf.law: leaf for leaf in estimated_in(self._declared)}
-        self._own = {law: law.own(self._theta, names) for law in leaves}
+        self._own = parameters = {law: law.own(on_cpu, names) for law in leaves}
         # Types that agree on the transitions share one operator.
         agree = not tracked(theta) and not in_transform()
         if agree and all(torch.equal(o, o[:1].expand_as(o)) for o in self._own.values()):
@@ -92,16 +77,15 @@ class EstimatedTransition(DiscountedTransition):
         for law, leaf in leaves.items():
             if law.is_checked:
                 fine = leaf.are_chances(self._tables[law])
-                self._require(law, fine, "A transition has rows that are not probabilities")
+                fault = "A transition has rows that are not probabilities"
+                require_defined(law, parameters[law], fine, fault)
+        discounting = declared.discounting
         if discount is not None:
-            beta = discount(discount.own(self._theta, names))[:, 0]
-            fine = (beta >= 0) & (beta < math.inf if has_horizon else beta <= 1)
-            self._require(discount, fine, "The discount factor is outside its range")
-            beta = beta if has_horizon else beta.clamp_max(_NEARLY_ONE)
+            discounting = FreeDiscounting(discount, names, on_cpu, theta.device, has_horizon)
         self._versions: dict[tuple[int, Operator], Operator] = {}
         self._count = max(map(len, self._tables.values()), default=0)
         dynamics = self._by_type(self._at) if leaves else self._declared
-        super().__init__(beta.to(theta.device), dynamics)
+        super().__init__(discounting, dynamics)
 
     @cached_property
     def tangents(self) -> Mapping[int, Dynamics]:
@@ -124,20 +108,14 @@ class EstimatedTransition(DiscountedTransition):
         return {k: self._by_type(partial(tangent, name)) for k, name in named if name in read}
 
     def slopes(self, values: Tensor, levels: int | None = None) -> list[Tensor]:
-        found = {
-            k: discounted(self.beta, t.expect(values, levels)) for k, t in self.tangents.items()
-        }
-        if (law := self._discount) is not None and law.reads:
+        beta = self.discounting.choosing
+        slopes = {k: discounted(beta, t.expect(values, levels)) for k, t in self.tangents.items()}
+        if of_beta := self.discounting.slopes():
             expected = self.dynamics.expect(values, levels)
-            own = (
-                law.derivatives(law.own(self._theta.detach(), self._names))
-                .slopes()
-                .to(values.device)
-            )
-            for name, slope in zip(law.reads, own[..., 0].T, strict=True):
-                column, part = self._names.index(name), discounted(slope, expected)
-                found[column] = found[column] + part if column in found else part
-        return [found[column] for column in self.columns]
+            for column, slope in of_beta.items():
+                part = discounted(slope, expected)
+                slopes[column] = slopes[column] + part if column in slopes else part
+        return [slopes[column] for column in self.columns]
 
     def _at(self, kind: int, operator: Operator) -> Operator:
         """One type's version of a declared operator."""
@@ -156,16 +134,6 @@ class EstimatedTransition(DiscountedTransition):
             return parts[0] if self._count == 1 else ByType(*parts)
 
         return _with_operators(self._declared, each, by_type=self._count > 1)
-
-    def _require(self, law: ParametricTable, fine: Tensor, fault: str) -> None:
-        if not bool(underlying(fine).all()):
-            own = underlying(law.own(self._theta, self._names))
-            kind = int((~underlying(fine)).flatten().nonzero()[0]) if own.ndim == 2 else 0
-            values = zip(law.reads, own.reshape(-1, len(law.reads))[kind].tolist(), strict=True)
-            raise UndefinedUtility(
-                f"{fault} at θ = ({', '.join(f'{n}={v:g}' for n, v in values)}). Bound the "
-                "parameters to where it is defined, or use torch.sigmoid or torch.softmax."
-            )
 
 
 def _derivative(

@@ -6,7 +6,7 @@ state. Expectations are therefore taken once for each post-decision state.
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +19,8 @@ from ddc_torch.parts.states import Variable
 from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.parts.states.properties import operators_of
 from ddc_torch.process.chains import joined, n_exogenous
+from ddc_torch.process.discounting import Weight
+from ddc_torch.solvers import Linear, Solver
 from ddc_torch.support.torch_modes import tracked_tensors
 
 
@@ -33,6 +35,10 @@ class Dynamics(nn.Module):
     """The number of values that the exogenous variables take together. They vary fastest."""
     ends: bool = False
     """Whether the process can end. Values then have a level, and there is no long run."""
+    has_horizon: bool = False
+    """Whether it ends with a last period, as a life cycle does."""
+    after: StateSpace | None = None
+    """The states that follow that last period, if they have a value."""
     by_type: bool = False
     """Whether each type has its own transition. The type is then every input's first dimension."""
     goes_on: Tensor
@@ -57,6 +63,12 @@ class Dynamics(nn.Module):
     def forgets(self) -> bool:
         """Whether the next state is independent of l."""
         return self.post.shape[1:] == (1,)
+
+    @property
+    def n_actions(self) -> int:
+        """The number of actions that each player has."""
+        n_players, n_profiles = self.profiles.shape
+        return round(math.pow(n_profiles, 1 / n_players))
 
     def operators(self) -> list[Operator]:
         """All that move the state by chance."""
@@ -122,14 +134,63 @@ class Dynamics(nn.Module):
             drawn.where(self.goes_on.flatten()[self._profile(action)], -1) if self.ends else drawn
         )
 
+    def period_rows(self) -> list[slice]:
+        """Return the periods' levels. A stationary process has one period, which follows itself."""
+        return [slice(0, self.shape[0])]
+
+    def by_period(self, tensor: Tensor) -> tuple[Tensor, ...]:
+        """Return each period's view of a tensor (..., L or 1, Z or 1)."""
+        return (tensor,)
+
+    def stage(self, period: int) -> "Dynamics":
+        """Return the transition from this period to the one that follows it."""
+        return self
+
+    def following(self, period: int) -> int:
+        """Return the period that follows this one, or −1 if none does."""
+        return period
+
+    def solver(self, iterative: Solver) -> Solver:
+        """Return the given solver for the Bellman equation, unless there is an exact one."""
+        return iterative
+
+    def sweep(self, step: Callable[[int, Tensor], Tensor], like: Tensor) -> Tensor | None:
+        """Return values (..., L, Z) by backward induction, or None if there is no last period.
+
+        `step(period, expected)` gives a period's values from the expectation of the next one's.
+        The leading dimensions are those of `like`.
+        """
+        return None
+
+    def with_inverse(
+        self, product: Linear, ccp: Tensor, beta: Weight, mean: Callable[[int, Tensor], Tensor]
+    ) -> Linear:
+        """Return `product`, which is y ↦ β Σ_a ccp · E y, with (I − product)⁻¹ if that is known.
+
+        `mean(period, payoff)` averages over the rivals' actions.
+        """
+        return product
+
     def _profile(self, action: Tensor) -> Tensor:
-        n_players, count = self.profiles.shape
-        place = round(count ** (1 / n_players)) ** torch.arange(n_players, device=action.device)
+        place = self.n_actions ** torch.arange(len(self.profiles), device=action.device)
         return (action * place.flip(0)).sum(-1)
 
     def _index(self, like: Tensor) -> Tensor:
         rows = self.post.view(math.prod(self.post.shape[:2]), -1)
         return rows.expand(*like.shape[:-2], -1, self.shape[1])
+
+
+class Blend(Dynamics):
+    """A lottery between two transitions on one grid, which takes the second with this `share`."""
+
+    def __init__(self, first: Dynamics, second: Dynamics, share: float) -> None:
+        nn.Module.__init__(self)
+        self.shape, self.ends, self.profiles = first.shape, first.ends, first.profiles
+        self._parts, self._share = (first, second), share
+
+    def expect(self, values: Tensor, levels: int | None = None) -> Tensor:
+        first, second = (part.expect(values, levels) for part in self._parts)
+        return torch.lerp(first, second, self._share)
 
 
 def own_copy(moves: Moves) -> Moves:

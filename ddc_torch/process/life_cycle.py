@@ -1,7 +1,7 @@
 """A finite horizon. Each period has dynamics of its own, into the next period's levels."""
 
 from collections.abc import Callable, Iterator
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import cast
 
 import numpy as np
@@ -12,7 +12,11 @@ from ddc_torch.operators import Operator
 from ddc_torch.parts.endogenous_moves import Moves
 from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.process.chains import n_exogenous
+from ddc_torch.process.discounting import Weight, discounted
 from ddc_torch.process.dynamics import Dynamics
+from ddc_torch.process.layout import on_grid, weigh
+from ddc_torch.solvers import BackwardInduction, Linear, Solver
+from ddc_torch.solvers.maps import Triangular
 from ddc_torch.support.torch_modes import in_any_transform, tracked
 
 _LARGE = 5000
@@ -21,7 +25,7 @@ _LARGE = 5000
 class LifeCycle(Dynamics):
     """With `closing`, the states that follow the last period are built too, for their worth."""
 
-    ends = True
+    ends = has_horizon = True
 
     def __init__(self, moves: Moves, space: StateSpace, closing: bool) -> None:
         nn.Module.__init__(self)
@@ -35,8 +39,6 @@ class LifeCycle(Dynamics):
             for now, after in zip(periods, [*(p.size and p for p in periods[1:]), 0], strict=True)  # type: ignore[arg-type]
             if now.size
         )
-        self.after: StateSpace | None = None
-        """The states that follow the last period, if they matter."""
         if closing and periods[-1].size and len(ahead := moves.successors(periods[-1])):
             self.after = space.listing(ahead).extended()
             self.closing = Dynamics(moves, periods[-1], self.after)
@@ -48,8 +50,19 @@ class LifeCycle(Dynamics):
     def operators(self) -> list[Operator]:
         return [stage.operator for stage in self._stages() if not isinstance(stage, _Last)]
 
+    def period_rows(self) -> list[slice]:
+        return [slice(*ends) for ends in pairwise(accumulate(self.sizes, initial=0))]
+
+    def stage(self, period: int) -> Dynamics:
+        return cast(Dynamics, self.stages._modules[str(period)])
+
+    def following(self, period: int) -> int:
+        return -1 if isinstance(self.stage(period), _Last) else period + 1
+
+    def solver(self, iterative: Solver) -> Solver:
+        return BackwardInduction()
+
     def by_period(self, tensor: Tensor) -> tuple[Tensor, ...]:
-        """Views of (..., L or 1, Z or 1)."""
         if tensor.shape[-2] < self.shape[0]:
             return (tensor,) * len(self.sizes)
         return tensor.split(self.sizes, -2)
@@ -81,47 +94,52 @@ class LifeCycle(Dynamics):
         return found
 
     def sweep(self, step: Callable[[int, Tensor], Tensor], like: Tensor) -> Tensor:
-        """Backward induction, to values (..., L, Z) whose leading dimensions are those of `like`.
-
-        `step(k, expected)` gives period k's values from the expectation of the next one's.
-        """
         found = [like.new_zeros(*like.shape[:-2], 1, self.shape[1])]
         for k in reversed(range(len(self.sizes))):
             values = step(k, self.stage(k).expect(found[-1]))
             found.append(values.expand(*values.shape[:-2], *self.stage(k).shape))
         return torch.cat(found[:0:-1], -2)
 
-    def is_chain(self, *inputs: Tensor) -> bool:
-        """Whether `valued` applies to these, and pays."""
-        plain = all(x.is_cpu and not tracked(x) for x in inputs) and not in_any_transform()
-        plain = plain and not self.by_type
-        return plain and (len(self.profiles), self.shape[1]) == (1, 1) and self.shape[0] >= _LARGE
+    def with_inverse(
+        self, product: Linear, ccp: Tensor, beta: Weight, mean: Callable[[int, Tensor], Tensor]
+    ) -> Linear:
+        weights = self.by_period(ccp)
 
-    def valued(self, ccp: Tensor, beta: float | Tensor, offset: Tensor) -> Tensor:
-        """The sweep of y = offset + β F^P y for a single agent who has no z.
+        def inverse(offset: Tensor) -> Tensor:
+            if self._is_large_chain(ccp, offset, beta):
+                return self._sparse_sweep(ccp[:, 0, 0, ..., 0], beta, offset)
+            offsets = self.by_period(grid := on_grid(offset, self))
+
+            def step(k: int, expected: Tensor) -> Tensor:
+                return offsets[k] + discounted(beta, weigh(weights[k], mean(k, expected)))
+
+            return self.sweep(step, grid).flatten(2)
+
+        return Triangular(product, inverse)
+
+    def _is_large_chain(self, ccp: Tensor, offset: Tensor, beta: Weight) -> bool:
+        """Say whether `_sparse_sweep`, which has no derivative, applies to these and pays."""
+        tensors = [ccp, offset, beta] if isinstance(beta, Tensor) else [ccp, offset]
+        plain = offset.is_cpu and not (any(map(tracked, tensors)) or in_any_transform())
+        is_chain = (len(self.profiles), self.shape[1]) == (1, 1) and not self.by_type
+        return plain and is_chain and self.shape[0] >= _LARGE
+
+    def _sparse_sweep(self, ccp: Tensor, beta: Weight, offset: Tensor) -> Tensor:
+        """Solve y = offset + β F^P y for a single agent who has no z.
 
         Each period is one sparse product, with a state's columns side by side in memory. `ccp` is
         (types, actions, L), and `offset` (types, columns, L).
         """
-        found, ends = torch.empty_like(offset), list(accumulate(self.sizes))
+        values, periods = torch.empty_like(offset), [*enumerate(self.period_rows())]
         betas = torch.as_tensor(beta, dtype=torch.float64, device="cpu").expand(len(ccp)).tolist()
-        for own, factor, given, out in zip(ccp, betas, offset, found, strict=True):
+        for type_ccp, factor, given, out in zip(ccp, betas, offset, values, strict=True):
             later = given
-            for k in reversed(range(len(ends))):
-                stage, rows = self.stage(k), slice(ends[k] - self.sizes[k], ends[k])
+            for k, rows in reversed(periods):
                 now = given[:, rows].T.clone(memory_format=torch.contiguous_format)
-                if not isinstance(stage, _Last):
-                    now += stage.mean(factor * own[:, rows], later)
+                if self.following(k) >= 0:
+                    now += self.stage(k).mean(factor * type_ccp[:, rows], later)
                 out[:, rows], later = now.T, now
-        return found
-
-    def goes_past(self, k: int) -> bool:
-        """Whether anything follows period k."""
-        return not isinstance(self.stage(k), _Last)
-
-    def stage(self, k: int) -> Dynamics:
-        """Period k's."""
-        return cast(Dynamics, self.stages._modules[str(k)])
+        return values
 
     def _stages(self) -> Iterator[Dynamics]:
         return map(self.stage, range(len(self.sizes)))

@@ -2,23 +2,82 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from ddc_torch.errors import OptionError, SolverError
-from ddc_torch.process.bellman import BellmanMap
+from ddc_torch.errors import ConvergenceWarning, OptionError, SolverError, warn
+from ddc_torch.process.decision_problem import BellmanSolution, DecisionProblem, ProblemSolution
 from ddc_torch.process.ergodic.distribution import long_run
-from ddc_torch.process.games.branch import Branch
-from ddc_torch.process.life_cycle import LifeCycle
+from ddc_torch.process.games.homotopy import LARGEST_CHANGE, TOL
 from ddc_torch.process.policy import Policy
-from ddc_torch.solvers import BackwardInduction, Newton, Parametrised, Solver
+from ddc_torch.solvers import Newton, Solution, Solver
 from ddc_torch.solvers.base import on_plain_numbers
-from ddc_torch.support.device_transfers import Plan
+from ddc_torch.solvers.implicit import attach_gradient
+from ddc_torch.support.device_transfers import Plan, holds, planned_steps
 from ddc_torch.support.torch_modes import kept
 
-_TOL = 1e-11
+
+@dataclass(frozen=True)
+class Branch:
+    """The equilibrium at which the last call ended. With none, damped best response selects one."""
+
+    log_ccp: Tensor | None = None
+    """Its log probabilities, (types, players, actions, L, Z)."""
+    level: Tensor | None = None
+    """Its choice values, unless only the probabilities were given."""
+    payoffs: tuple[Tensor, ...] = ()
+    """β and the utility's terms, of which `level` is an equilibrium."""
+
+    def follow(self, game: DecisionProblem) -> tuple[ProblemSolution, "Branch"]:
+        """Return the game's differentiable solution on this branch, and the branch from there."""
+        equation = game.parametrised(lambda problem: problem)
+        level = on_plain_numbers(self._solve, equation).value
+        # β is copied, as an optimiser changes it in place.
+        payoffs = (*(tensor + 0 for tensor in game.discounting.tensors()), *game.terms)
+        now = [kept(tensor) for tensor in (game.policy(level).log_ccp, level, *payoffs)]
+        known = [tensor for tensor in now if tensor is not None]
+        after = Branch(known[0], known[1], tuple(known[2:])) if len(known) == len(now) else self
+        return ProblemSolution(game, attach_gradient(equation, level)), after
+
+    def _solve(self, game: DecisionProblem) -> Solution:
+        like = game.terms[0]
+        if planned_steps() and self.level is not None and self.log_ccp is not None:
+            # Ahead of the host, one move is tried, and whether it stayed near is checked later.
+            solution = Newton().converge(game, self.level.to(like), TOL)
+            change = game.policy(solution.value).ccp - self.log_ccp.to(like).exp()
+            holds(change.abs() <= LARGEST_CHANGE)
+            return solution
+        levels = [self._solve_type(game.of_type(index), index) for index in range(len(like))]
+        return Solution(torch.cat(levels), 0.0, 0.0, 0)
+
+    def _solve_type(self, game: DecisionProblem, type_index: int) -> Tensor:
+        like = game.terms[0]
+        if not all(bool(term.isfinite().all()) for term in game.terms):
+            raise SolverError("The game's payoffs are not finite. Lower the learning rate.")
+        near: ProblemSolution | Tensor | None = None
+        if self.level is not None:
+            before = game.with_payoffs([payoff.to(like) for payoff in self.payoffs])
+            near = ProblemSolution(
+                before.of_type(type_index), self.level[type_index, None].to(like)
+            )
+        elif self.log_ccp is not None:
+            near = self.log_ccp[type_index, None].to(like)
+        solution = game.solve(near)
+        if solution.followed < 1:
+            warn(
+                "The equilibrium of the last call ends on the way to these parameters, so the "
+                "likelihood has jumped to another one. Take smaller steps, or choose one by "
+                "setting model.equilibrium.",
+                ConvergenceWarning,
+            )
+        if not solution.residual <= 1e-9:
+            raise SolverError(
+                f"The game's equilibrium stopped at a residual of {solution.residual:.1e}. Check "
+                "that θ is of a sensible size, or set model.equilibrium to one of ddc.equilibria."
+            )
+        return solution.level
 
 
 @dataclass
@@ -46,35 +105,27 @@ class WarmStart:
         """Whether a call has left its solution."""
         return self.values is not None or self.branch.level is not None
 
-    def solve(self, problem: Parametrised, solver: Solver, q: float) -> Tensor:
-        """An agent's values after q more steps."""
+    def solve(self, problem: DecisionProblem, solver: Solver, q: float) -> ProblemSolution:
+        """Solve from the last solution, and keep the new one. Only a single agent stops at q."""
+        if problem.rivals.exist:
+            solution, self.branch = self.branch.follow(problem)
+            return solution
         if solver.needs_affine:
             raise OptionError(
                 f'{solver.name!r} cannot solve the nonlinear Bellman equation. Use "newton", '
                 '"anderson" or "sa".'
             )
-        assert isinstance(problem.map, BellmanMap)
-        flow, size = problem.map.flow, math.prod(problem.map.dynamics.shape)
-        if isinstance(problem.map.dynamics, LifeCycle):
-            solver, start = BackwardInduction(), flow
-        elif self.values is None or len(self.values) != len(flow):
-            cold = partial(Newton().converge, tol=_TOL)
-            start = on_plain_numbers(cold, problem, flow.new_zeros(len(flow), 1, size)).value
-        else:
-            start = self.values.to(flow.device)
-        found = solver.solve(problem, start, q, _TOL)
-        if not found.last_residual < (1e-8 if q == math.inf else math.inf):
+        like, near = problem.terms[0], None
+        if self.values is not None and len(self.values) == len(like):
+            near = BellmanSolution(problem, self.values.to(like.device))
+        solution = problem.solve(near, solver=solver, q=q)
+        if not solution.residual < (1e-8 if q == math.inf else math.inf):
             raise SolverError(
-                f"The Bellman equation stopped at a residual of {found.last_residual:.1e}. Check "
+                f"The Bellman equation stopped at a residual of {solution.residual:.1e}. Check "
                 "that θ is finite, and lower the learning rate if it is not."
             )
-        self.values = kept(found.value)
-        return found.value
-
-    def equilibrium(self, problem: Parametrised) -> Tensor:
-        """A game's choice values."""
-        level, self.branch = self.branch.follow(problem)
-        return level
+        self.values = kept(solution.centred_values)
+        return solution
 
     def long_run(self, policy: Policy, wanted: Tensor, remedy: str) -> Tensor:
         """The ergodic distribution."""

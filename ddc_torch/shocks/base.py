@@ -9,6 +9,8 @@ w is log P. For other families it is not, so the estimator's iterates hold w.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -77,12 +79,14 @@ class Shocks(ABC):
         _, pull_back, *_ = torch.func.vjp(lambda v: self.log_ccp(v, dim), values)
         return torch.stack([pull_back(unit)[0] for unit in _units(values, dim)], dim)
 
-    def log_ccp_change(self, values: Tensor, ccp: Tensor, change: Tensor, dim: int) -> Tensor:
-        """Return the derivative of log P along a `change` of the values, whose P is `ccp`.
+    def log_odds_map(self, normalised: Tensor, dim: int) -> Callable[[Tensor], Tensor]:
+        """Return the linear map from a change of the values to that of log P, up to a constant.
 
-        `change` broadcasts against them, so `dim` must count from the end.
+        The constant must be zero for a change whose mean under P is zero. The change broadcasts
+        against the values, so `dim` must count from the end.
         """
-        return (self.log_ccp_jacobian(values, dim) * change.unsqueeze(dim - 1)).sum(dim)
+        on_offer = (normalised > -_RULED_OUT).unsqueeze(dim)
+        return partial(_apply, self.log_ccp_jacobian(normalised, dim).where(on_offer, 0.0), dim)
 
     def log_ccp_hessian(self, values: Tensor, weights: Tensor, dim: int) -> Tensor:
         """Return Σ_a weights_a ∂² log P_a / ∂v_b ∂v_c, with b and c in the place of the actions."""
@@ -99,6 +103,10 @@ class Shocks(ABC):
         cumulative = self.ccp(values, -1).cumsum(-1)
         luck = torch.from_numpy(rng.random((values.shape[-2], 1)))
         return (cumulative <= luck * cumulative[..., -1:]).sum(-1)
+
+
+def _apply(jacobian: Tensor, dim: int, change: Tensor) -> Tensor:
+    return (jacobian.to(change.dtype) * change.unsqueeze(dim - 1)).sum(dim)
 
 
 def _bounded(values: Tensor, dim: int) -> Tensor:

@@ -3,6 +3,7 @@
 S(v) = log Σ_a exp v_a + γ, where γ is Euler's constant, and P_a = exp v_a / Σ_b exp v_b.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,13 +38,9 @@ class Logit(Shocks):
     def inverse(self, log_ccp: Tensor, dim: int) -> Tensor:
         return log_ccp
 
-    def log_ccp_change(self, values: Tensor, ccp: Tensor, change: Tensor, dim: int) -> Tensor:
-        # One action at a time, so that no product of the full size is formed.
-        pairs = zip(ccp.split(1, dim), change.split(1, dim), strict=True)
-        mean = workspace.into(torch.mul, *next(pairs))
-        for probability, of_action in pairs:
-            mean = workspace.into(torch.addcmul, mean, probability, of_action)
-        return workspace.into(torch.sub, change, mean)
+    def log_odds_map(self, normalised: Tensor, dim: int) -> Callable[[Tensor], Tensor]:
+        # The log odds of two actions are the difference of their values.
+        return torch.positive
 
     def choose(self, values: Tensor, rng: np.random.Generator) -> Tensor:
         return (values + torch.from_numpy(rng.gumbel(size=values.shape[-2:]))).argmax(-1)

@@ -5,6 +5,7 @@ order, in either mode.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -19,6 +20,7 @@ from ddc_torch.solvers.maps import (
     FixedPointMap,
     Linear,
     Parametrised,
+    Solution,
     sup_norm,
     transposed,
 )
@@ -30,6 +32,44 @@ from ddc_torch.support.torch_modes import (
     tracked,
     transformed,
     untracked,
+)
+
+_NEAR = 30
+"""A start that is more times as large as the offset would cost accuracy, and is not used."""
+
+
+@dataclass(frozen=True)
+class DerivativeSolver:
+    """The solve behind every derivative: it scales each column, and refuses a rough answer."""
+
+    failure: str
+    """The error's message, with a place for the residual."""
+    tolerated: float = 0.0
+    """A residual that passes even if it is above the tolerance."""
+    max_products: int = 20_000
+
+    def __call__(
+        self, linear: Linear, offset: Tensor, tol: float, near: Tensor | None = None
+    ) -> Tensor:
+        """Solve y = linear(y) + offset from a y that is `near`, differentiably in the offset."""
+        scale, start = sup_norm(offset).clamp_min(1e-300)[..., None], None
+        if near is not None:
+            start = (near.detach() / scale).where(sup_norm(near)[..., None] < _NEAR * scale, 0.0)
+        solution = solve_linear(linear, offset.detach() / scale, start, tol, self.max_products)
+        value = self.checked(solution, tol).mul_(scale)
+        return _attached(partial(AffineMap, linear), value, [offset])
+
+    def checked(self, solution: Solution, tol: float) -> Tensor:
+        """Return the solution's value, or raise the `failure` if its residual is too large."""
+        if not solution.last_residual <= max(tol, self.tolerated):
+            raise SolverError(self.failure.format(solution.last_residual))
+        return solution.value
+
+
+_solve = DerivativeSolver(
+    "The equation for the derivative stopped at a residual of {:.1e}, so the gradient would be "
+    "wrong. Check that the parameters are finite and moderate.",
+    tolerated=1e-8,
 )
 
 
@@ -92,21 +132,10 @@ def _derivative(ctx: Any, adjoint: bool, offset: Tensor, y: Tensor, inputs: list
     build, inputs = partial(_Linearised, ctx.build, adjoint), [offset, y, *inputs]
 
     def solve(*plain: Tensor) -> Tensor:
-        work = partial(_solved, build(*plain).jacobian(plain[0]), plain[0])
+        work = partial(_solve, build(*plain).jacobian(plain[0]), plain[0], 1e-12)
         return work() if ctx.plan is None else ctx.plan.run(work, plain[0])  # type: ignore[no-any-return]
 
     return _attached(build, untracked(solve, *inputs), inputs)
-
-
-def _solved(linear: Linear, offset: Tensor) -> Tensor:
-    scale = sup_norm(offset).clamp_min(1e-300)[..., None]
-    found = solve_linear(linear, offset / scale, tol=1e-12)
-    if not found.last_residual <= 1e-8:
-        raise SolverError(
-            f"The equation for the derivative stopped at a residual of {found.last_residual:.1e}, "
-            "so the gradient would be wrong. Check that the parameters are finite and moderate."
-        )
-    return found.value * scale
 
 
 class _Linearised(FixedPointMap):

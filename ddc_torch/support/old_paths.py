@@ -18,6 +18,7 @@ _MOVED = {
     ("data", "likelihood"): "sample",
     ("demand", "demand"): "findings:study_results policy:price_changes report:study_report",
     ("estimation", "diagnostics.identification"): "degenerate:degenerate_types",
+    ("equations", "process.games"): "equilibrium",
     ("estimation", "estimation"): "guess:iterate",
     ("estimation", "estimation.m_step"): "curvature direction",
     ("estimation", "estimation.method"): "choice:options trial:solver_race updates",
@@ -44,7 +45,7 @@ _MOVED = {
     ("parts", "parts.states"): "autoregression axis estimated:estimated_transitions grid "
     "waiting:deferred_states",
     ("parts", "parts.utility"): "formulas:flow_utility",
-    ("process", "process.games"): "branch",
+    ("process", "process"): "branch:warm_start",
     ("results", "api"): "selection:type_selection",
     ("results", "results"): "comparison:counterfactual",
     ("results", "results.reports"): "latex plots summary table text:escaping",

@@ -9,7 +9,6 @@ from cases import assert_close, five_firm_game
 
 import ddc_torch as ddc
 from ddc_torch import states
-from ddc_torch.equations.equilibrium import best_response
 
 SIZE = np.array([[0.7, 0.3], [0.4, 0.6]])
 
@@ -56,9 +55,9 @@ def test_epl_jacobian_matches_automatic_differentiation(game):
     size = game.n_players * game.n_actions * game.n_states
     level, change = (torch.tensor(rng.normal(size=(1, 1, size))) for _ in range(2))
     _, automatic = torch.autograd.functional.jvp(
-        lambda v: best_response(game, theta, v).image(), level, change
+        lambda v: game.decision_problem(theta).at(v).image(), level, change
     )
-    assert_close(best_response(game, theta, level).product(change), automatic, 1e-11)
+    assert_close(game.decision_problem(theta).at(level).product(change), automatic, 1e-11)
 
 
 @pytest.mark.parametrize(("experiment", "competition"), [("AM2", 1.0), ("AM3", 2.0)])

@@ -80,7 +80,7 @@ def test_a_game_is_read_only_at_the_levels_that_are_seen():
     ],
 )
 def test_the_valuation_knows_its_adjoint(model, relative):
-    linear = valuation(beliefs_of(model), model.beta, relative)
+    linear = valuation(beliefs_of(model), model.discounting, relative)
     y = draw(model.n_types, 2, model.n_players * model.n_states)
     assert_close(transposed(linear)(y), transposed(linear.product)(y), 1e-12)
 

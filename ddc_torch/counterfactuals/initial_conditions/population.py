@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ddc_torch.counterfactuals.jacobian import solved
 from ddc_torch.counterfactuals.period_solution import PeriodSolution, Shift
 from ddc_torch.errors import OptionError
 from ddc_torch.estimation.estimated import Estimate
@@ -15,8 +14,7 @@ from ddc_torch.models import Model
 from ddc_torch.parts.parameters.table_derivatives import Automatic
 from ddc_torch.parts.states import Exogenous
 from ddc_torch.parts.states.properties import name_of
-from ddc_torch.process.ergodic.distribution import long_run
-from ddc_torch.process.ergodic.scaled_system import ScaledErgodicSystem
+from ddc_torch.process.ergodic.distribution import LongRun, long_run
 
 START = "Say where units begin, with start={variable: value} or start=panel."
 
@@ -75,16 +73,10 @@ class ErgodicPopulation(Population):
         self.masses = [mass * recurrent.view_as(mass) for mass in found]
 
     def moved(self, kind: int, direction: Tensor, shift: Shift) -> PopulationTangent:
-        behaviour, mass = self._baseline[kind], self.masses[kind][None, None]
-        policy, tangents = behaviour.policy, behaviour.regime.tangents(direction)
-        forcing = policy.dynamics.push(policy.chosen_slopes(shift.log_ccp, mass))
-        for weights, tangent in tangents:
-            forcing = forcing + weights[:, None, None] * tangent.push(policy.chosen(mass))
-        ratios = ScaledErgodicSystem(policy.push_flat, policy.dynamics, known=not tangents)
-        found = solved(
-            ratios.linear, ratios.centred(forcing.flatten(2) / ratios.weights), shift.tol
-        )
-        masses = {kind: (found * ratios.weights).view_as(forcing)[0]}
+        behaviour = self._baseline[kind]
+        ergodic = LongRun(behaviour.policy, self.masses[kind][None])
+        tangents = behaviour.regime.tangents(direction)
+        masses = {kind: ergodic.mass_slopes(shift.log_ccp, tangents, shift.tol)}
         return PopulationTangent(masses, super().moved(kind, direction, shift).shares)
 
 

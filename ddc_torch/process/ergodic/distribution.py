@@ -5,7 +5,7 @@ nothing of a rare state, or of a chain that hardly mixes, so both are checked.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -18,6 +18,7 @@ from ddc_torch.process.dynamics import Dynamics
 from ddc_torch.process.ergodic.elimination import LARGEST, NEGLIGIBLE, eliminate
 from ddc_torch.process.ergodic.scaled_system import ScaledErgodicSystem
 from ddc_torch.process.policy import Policy
+from ddc_torch.process.tangent import solve_tangent
 from ddc_torch.solvers import GMRES, AffineMap, Parametrised, Solution, solve_linear
 from ddc_torch.solvers.implicit import attach_gradient
 from ddc_torch.solvers.linear import DIRECT_SIZE
@@ -76,6 +77,24 @@ class LongRun:
         size = (into(torch.square, forcing) @ ratios.weights.mT).sqrt_().clamp_min_(1e-150)
         found = solve_linear(ratios.linear, forcing.div_(size), None, tol, 5000)
         return replace(found, value=found.value.mul_(size))
+
+    def mass_slopes(
+        self, changes: Tensor, tangents: Sequence[tuple[Tensor, Dynamics]], tol: float
+    ) -> Tensor:
+        """Return one type's dp*, (columns, L, Z), from changes of log P with the columns first.
+
+        `tangents` has the transition's derivatives, each with its weight in the columns. Unlike
+        `log_slopes` this is accurate only in absolute terms, but autograd can transpose it.
+        """
+        policy, rivals, mass = self.policy, self.policy.rivals, self.mass[None]
+        forcing = policy.dynamics.push(rivals.chosen_slopes(changes, mass))
+        for weights, tangent in tangents:
+            forcing = forcing + weights[:, None, None] * tangent.push(rivals.chosen(mass))
+        system = ScaledErgodicSystem(policy.push_flat, policy.dynamics, known=not tangents)
+        ratios = solve_tangent(
+            system.linear, system.centred(forcing.flatten(2) / system.weights), tol
+        )
+        return (ratios * system.weights).view_as(forcing)[0]
 
 
 def long_run(

@@ -7,14 +7,13 @@ from torch import Tensor
 
 from ddc_torch.errors import ModelError
 from ddc_torch.process.dynamics import Dynamics
-from ddc_torch.process.life_cycle import LifeCycle
 from ddc_torch.process.policy import Policy
 
 
 def require_long_run(dynamics: Dynamics, remedy: str) -> None:
     """Refuse a process that ends."""
     if dynamics.ends:
-        cause = "its last period" if isinstance(dynamics, LifeCycle) else "a terminal action"
+        cause = "its last period" if dynamics.has_horizon else "a terminal action"
         raise ModelError(
             f"This model has no long run, and so no stationary distribution: the process ends with "
             f"{cause}. {remedy}"

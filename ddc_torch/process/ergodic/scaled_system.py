@@ -15,7 +15,7 @@ from torch import Tensor
 from ddc_torch.operators import Dense, Identity, Kronecker, Sparse
 from ddc_torch.process.dynamics import Dynamics
 from ddc_torch.process.ergodic.elimination import LARGEST, eliminate
-from ddc_torch.process.policy import Precisions
+from ddc_torch.process.layout import Precisions
 from ddc_torch.support.torch_modes import in_transform
 from ddc_torch.support.workspace import into
 

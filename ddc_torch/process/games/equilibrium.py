@@ -1,7 +1,7 @@
-"""Markov perfect equilibria: choice values with v = Φ(v).
+"""The search for a Markov perfect equilibrium: choice values v that are their own best response.
 
-Damped best response brings a start near an equilibrium, and Newton–Krylov steps finish. Those
-converge whether or not best response is stable there.
+Damped best response brings a start near a solution of v = Φ(v), and Newton–Krylov steps finish.
+Those converge whether or not best response is stable there.
 """
 
 import torch
@@ -16,60 +16,55 @@ _NEAR = 2e-3
 _NEWTON_STEPS = 40
 _ROAMING_STEPS = 25
 _LONGEST_STEP = 4.0
-"""In the log odds of any two actions."""
+"""The most by which a roaming step moves the difference between two actions' values."""
 
 
 @torch.no_grad()
 def find_equilibrium(game: Game, start: Tensor, tol: float, damped_first: bool = True) -> Solution:
-    """One type's equilibrium from `start`, (1, 1, n). `stalled` says that none was reached.
+    """Find one type's equilibrium from `start`, (1, 1, n). `stalled` says that none was reached.
 
     Without `damped_first` Newton's method gets the first try, which keeps to the equilibrium
     nearest the start even if that one repels best response.
     """
-    level, products, weight = start, 0, _DAMPING
-    first = relative_residual(game(start) - start, start)
+    level, weight = start, _DAMPING
     for attempt in range(4):
         if damped_first or attempt:
-            level, steps = _damped(game, level, weight, _NEAR * 0.1**attempt)
-            products, weight = products + steps, weight / 2
-        found = newton_steps(game, level, tol)
-        products += found.products
-        if not found.stalled:
+            level, weight = _damped_steps(game, level, weight, _NEAR * 0.1**attempt), weight / 2
+        solution = newton_steps(game, level, tol)
+        if not solution.stalled:
             break
-    return Solution(found.value, first, found.last_residual, products, found.stalled)
+    return solution
 
 
 def roaming_steps(game: Game, level: Tensor, tol: float) -> Solution:
-    """Newton's method from afar, with steps that are bounded but need not shrink the gap.
+    """Take Newton steps from afar, which are bounded but need not shrink the gap Φ(v) − v.
 
     Between equilibria the gap has local minima, in which a line search would end.
     """
     for _ in range(_ROAMING_STEPS):
-        response = game.at(level)
+        response = game(level)
         gap = response.image().sub_(level)
         if not (residual := relative_residual(gap, level)) > _NEAR:
             return newton_steps(game, level, tol)
         step = solve_linear(response.product, gap, tol=0.01, max_products=100).value
         by_action = step.view_as(response.policy.log_ccp)
-        odds = float((by_action.amax(2) - by_action.amin(2)).max())
-        level = level + step * (_LONGEST_STEP / max(odds, _LONGEST_STEP))
+        spread = float((by_action.amax(2) - by_action.amin(2)).max())
+        level = level + step * (_LONGEST_STEP / max(spread, _LONGEST_STEP))
     return Solution(level, residual, residual, 0, stalled=True)
 
 
-def _damped(game: Game, level: Tensor, weight: float, near: float) -> tuple[Tensor, int]:
-    steps = 0
-    while steps < _DAMPED_STEPS * _DAMPING / weight:
-        gap = game(level).sub_(level)
-        steps += 1
+def _damped_steps(game: Game, level: Tensor, weight: float, near: float) -> Tensor:
+    for _ in range(round(_DAMPED_STEPS * _DAMPING / weight)):
+        gap = game(level).image().sub_(level)
         if not relative_residual(gap, level) > near:
             break
         level = level + weight * gap
-    return level, steps
+    return level
 
 
 def newton_steps(game: Game, level: Tensor, tol: float, strict: bool = False) -> Solution:
-    """With a line search, or if `strict` only for as long as whole steps halve the gap."""
-    response = game.at(level)
+    """Take Newton steps with a line search; or if `strict`, whole ones while they halve the gap."""
+    response = game(level)
     gap = response.image().sub_(level)
     first = residual = relative_residual(gap, level)
     products = 1
@@ -83,7 +78,7 @@ def newton_steps(game: Game, level: Tensor, tol: float, strict: bool = False) ->
         for halving in range(1 if strict else 12):
             length = 0.5**halving
             trial = level + length * step.value
-            response = game.at(trial)
+            response = game(trial)
             gap, products = response.image().sub_(trial), products + 1
             if float(gap.norm()) <= (0.5 if strict else 1 - 1e-4 * length) * size:
                 break
