@@ -62,7 +62,7 @@ def _unwrap(cell: Any) -> Any:
     return wrapped[1] or wrapped[2] or "" if wrapped else cell
 
 
-class Column:
+class TextColumn:
     """A column's distinct cells, read under both decimal marks."""
 
     def __init__(self, series: pd.Series) -> None:

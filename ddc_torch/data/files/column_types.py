@@ -1,4 +1,4 @@
-"""Give a table's columns their types. pyarrow converts the plain ones, and `Column` the rest."""
+"""Give a table's columns their types. pyarrow converts the plain ones, and `TextColumn` the rest."""
 
 import re
 from collections.abc import Mapping
@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ddc_torch.data.files.cells import MISSING, TEXT, WITH_AN_E, Column
+from ddc_torch.data.files.cells import MISSING, TEXT, WITH_AN_E, TextColumn
 from ddc_torch.data.reading.columns import find_column, fold
 from ddc_torch.data.reading.ids import MERGED
 from ddc_torch.errors import FileError, OptionError
@@ -28,16 +28,16 @@ def type_columns(frame: pd.DataFrame, decimal: Any, separator: Any, text: Any = 
     kept = [find_column(frame, name).name for name in text]
     slow, shown = {}, set()
     for i in [i for i, dtype in enumerate(frame.dtypes) if dtype.kind in "OU"]:
-        sample = Column((cells := frame.iloc[:, i]).iloc[:_SAMPLE_CELLS])
+        sample = TextColumn((cells := frame.iloc[:, i]).iloc[:_SAMPLE_CELLS])
         mark = decimal or "".join(sample.marks) or ("." if separator == "," else "")
         long = cells.dtype == TEXT and len(cells) > _SAMPLE_CELLS and sample.numeric
         if cells.name in kept:
-            frame.isetitem(i, Column(cells.astype(str)).as_text().array)
+            frame.isetitem(i, TextColumn(cells.astype(str)).as_text().array)
         elif long and (values := _at_once(pa.array(cells), mark)) is not None:
             _put(frame, i, pd.Series(values, frame.index, copy=False))
             shown |= sample.marks
         else:
-            slow[i] = Column(cells)
+            slow[i] = TextColumn(cells)
             shown |= slow[i].marks
     for i, column in slow.items():
         _put(frame, i, column.convert(decimal or column.decimal_mark(shown, separator)))
@@ -91,7 +91,7 @@ def _put(frame: pd.DataFrame, i: int, values: pd.Series) -> None:
         if len(merged := values[spelled.index].loc[lambda v: v.duplicated()]):
             grouped = 1 + cells.ne(cells.shift())[1:].sum() == cells.nunique() <= len(cells) / 2
             if grouped and cells.str.fullmatch(r"\d+\.[1-9]\d*").all():
-                values = Column(cells).as_text()
+                values = TextColumn(cells).as_text()
             frame.attrs[MERGED] = [*frame.attrs.get(MERGED, ()), *merged.tolist()[:100]]
     frame.isetitem(i, values)  # type: ignore[arg-type]
 

@@ -12,13 +12,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from ddc_torch.data.files.source import SAMPLE_ROWS, Grid, require_room
+from ddc_torch.data.files.decoding import SAMPLE_ROWS, CellGrid, require_room
 from ddc_torch.errors import FileError, OptionError, warn
 
 _BLOCK_BYTES, _FOOT_BYTES = 2**24, 2**11
 
 
-def split_text(data: bytes, separator: str | None, header_row: int | None) -> Grid:
+def split_text(data: bytes, separator: str | None, header_row: int | None) -> CellGrid:
     """Split by ``separator``, else by a ``sep=`` line, else by what gives the most even rows."""
     if separator is not None:
         separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(separator, separator)
@@ -41,7 +41,7 @@ def split_text(data: bytes, separator: str | None, header_row: int | None) -> Gr
 
     lines = map(tidied, map(bytes.decode, source))
     reader: Any = csv.reader(lines, delimiter=mark, skipinitialspace=True, strict=True)
-    grid, skipped, stop, foot = Grid([], [], mark, []), 0, 0, max(0, len(data) - _FOOT_BYTES)
+    grid, skipped, stop, foot = CellGrid([], [], mark, []), 0, 0, max(0, len(data) - _FOOT_BYTES)
     head = header_row if isinstance(header_row, int) else 0
     while (start := source.tell()) < len(data):
         line = reader.line_num + skipped + 1

@@ -5,12 +5,12 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from ddc_torch.data.files.source import Grid
+from ddc_torch.data.files.decoding import CellGrid
 from ddc_torch.data.reading.columns import fold, listing
 from ddc_torch.errors import FileError
 
 
-def read_sheet(data: bytes, sheet: str | int | None = None) -> Grid:
+def read_sheet(data: bytes, sheet: str | int | None = None) -> CellGrid:
     """Read the sheet of that name or number (from 1), or else the only one with a table."""
     with warnings.catch_warnings():
         # Its warnings are about styles and extensions, which hold no data.
@@ -43,8 +43,8 @@ def _xlsx_sheets(data: bytes) -> Iterator[tuple[str, bool, Iterable[Sequence[Any
         yield sheet.title, sheet.sheet_state == "visible", sheet.iter_rows(values_only=True)
 
 
-def _cells(rows: Iterable[Sequence[Any]]) -> Grid:
-    grid = Grid([], [], None, [])
+def _cells(rows: Iterable[Sequence[Any]]) -> CellGrid:
+    grid = CellGrid([], [], None, [])
     for line, row in enumerate(rows, 1):
         cells = ["" if c is None else c.strip() if isinstance(c, str) else c for c in row]
         while cells and cells[-1] == "":

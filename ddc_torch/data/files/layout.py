@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ddc_torch.data.files.cells import TEXT, is_number, raw_frame
-from ddc_torch.data.files.source import SAMPLE_ROWS, Grid
+from ddc_torch.data.files.decoding import SAMPLE_ROWS, CellGrid
 from ddc_torch.data.reading.columns import fold
 from ddc_torch.errors import FileError, OptionError, warn
 
@@ -20,7 +20,7 @@ def filled(row: list[Any]) -> list[int]:
     return [i for i, cell in enumerate(row) if cell != ""]
 
 
-def header_position(grid: Grid, header_row: int) -> int:
+def header_position(grid: CellGrid, header_row: int) -> int:
     """Find the line `header_row` among the grid's rows. 0 means no header, and gives -1."""
     if not isinstance(header_row, int) or isinstance(header_row, bool) or header_row < 0:
         raise OptionError(f"header_row={header_row!r} must be a line number, or 0 for no header.")
@@ -29,7 +29,7 @@ def header_position(grid: Grid, header_row: int) -> int:
     return grid.lines.index(header_row) if header_row else -1
 
 
-def extract_table(grid: Grid, header_row: int | None) -> pd.DataFrame:
+def extract_table(grid: CellGrid, header_row: int | None) -> pd.DataFrame:
     """Return the table's untyped cells, under their column names and indexed by line."""
     top = _find_header(grid) if header_row is None else header_position(grid, header_row)
     header = grid.rows[top] if top >= 0 else [f"column {i + 1}" for i in range(len(grid.rows[0]))]
@@ -63,7 +63,7 @@ def _with_blocks(frame: pd.DataFrame, blocks: list[Any], header: list[Any]) -> p
     return frame
 
 
-def _find_header(grid: Grid) -> int:
+def _find_header(grid: CellGrid) -> int:
     rows = grid.rows[:SAMPLE_ROWS]
     sizes = [len(filled(row)) for row in rows]
     counts = Counter(sizes[len(rows) // 2 :])
@@ -97,7 +97,7 @@ def _has_values(row: list[Any]) -> bool:
     return any(is_number(cell) or not isinstance(cell, str) or cell.isdigit() for cell in row)
 
 
-def _without_notes(grid: Grid, body: list[int], width: int) -> list[int]:
+def _without_notes(grid: CellGrid, body: list[int], width: int) -> list[int]:
     """Leave out, with a warning, a total and lines of prose at the foot of the table."""
     end = len(body)
     while end > 1:
@@ -136,7 +136,7 @@ def _check_widths(header: list[Any], rows: dict[int, list[Any]], separator: str)
         )
 
 
-def mend_header(grid: Grid, data: bytes, header_row: int | None) -> None:
+def mend_header(grid: CellGrid, data: bytes, header_row: int | None) -> None:
     """Repair in place the header of R's write.table or numpy.savetxt, which is out of line."""
     if len(grid.rows) > 1 and header_row != 0:
         _uncomment(grid, header_row)
@@ -144,7 +144,7 @@ def mend_header(grid: Grid, data: bytes, header_row: int | None) -> None:
             _name_row_names(grid, quoted=bool(re.match(rb'".*\n"', data)))
 
 
-def _uncomment(grid: Grid, header_row: int | None) -> None:
+def _uncomment(grid: CellGrid, header_row: int | None) -> None:
     """Remove the "# " that savetxt puts before the names, and before any lines above them."""
     comments = list(takewhile(lambda row: re.match(r"#( |$)", row[0]), grid.rows[:-1]))
     below, spaced = grid.rows[len(comments)], grid.separator == " "
@@ -159,7 +159,7 @@ def _uncomment(grid: Grid, header_row: int | None) -> None:
         del grid.rows[: len(comments)], grid.lines[: len(comments)]
 
 
-def _name_row_names(grid: Grid, quoted: bool) -> None:
+def _name_row_names(grid: CellGrid, quoted: bool) -> None:
     """Name the column of row names that write.table leaves unnamed, or drop it if it counts."""
     header, *rows = grid.rows[:SAMPLE_ROWS]
     first = [row[0] for row in rows]

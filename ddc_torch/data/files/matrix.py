@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ddc_torch.data.files.cells import Column, is_number, parse_number, raw_frame
+from ddc_torch.data.files.cells import TextColumn, is_number, parse_number, raw_frame
 from ddc_torch.data.files.column_types import type_columns
+from ddc_torch.data.files.decoding import CellGrid, reading
 from ddc_torch.data.files.layout import TOTAL, filled, header_position
-from ddc_torch.data.files.saved_variables import UNNAMED
-from ddc_torch.data.files.source import Grid, reading
+from ddc_torch.data.files.r_matlab_numpy import UNNAMED
 from ddc_torch.data.files.table import read_any
 from ddc_torch.data.reading.columns import Floats, fold, listing, numbers
 from ddc_torch.errors import FileError, warn
@@ -34,11 +34,11 @@ def read_matrix(
     """
     with reading(path):
         options = {"encoding": encoding, "separator": separator, "sheet": sheet}
-        if not isinstance(grid := read_any(path, True, decimal=decimal, **options), Grid):
+        if not isinstance(grid := read_any(path, True, decimal=decimal, **options), CellGrid):
             header_row = int(not grid.attrs.get(UNNAMED))
             cells = [list(grid.columns)] * header_row + grid.astype(object).to_numpy().tolist()
             cells = [[c if is_number(c) and c == c else str(c) or "NA" for c in r] for r in cells]
-            grid = Grid(cells, list(range(1, len(cells) + 1)), None, [])
+            grid = CellGrid(cells, list(range(1, len(cells) + 1)), None, [])
         header, rows, lines = _block(grid, header_row)
         size, width = len(rows), len(rows[0])
         labels = [row[0] for row in rows] if width == size + 1 else []
@@ -52,7 +52,7 @@ def read_matrix(
             )
         frame = raw_frame(rows, lines, width).rename(columns=lambda i: f"{i + 1}").iloc[:, -size:]
         # The cells are all of a kind, so any of them may show the decimal mark.
-        marks = Column(pd.Series(frame.to_numpy().ravel())).marks
+        marks = TextColumn(pd.Series(frame.to_numpy().ravel())).marks
         type_columns(frame, decimal or (min(marks) if len(marks) == 1 else None), grid.separator)
         matrix = np.column_stack([numbers(column) for _, column in frame.items()])
         return _in_label_order(*_without_totals(matrix, labels, header[-size:]))
@@ -76,7 +76,7 @@ def _without_totals(matrix: Floats, side: list[Any], header: list[Any]) -> tuple
     return matrix, side, header
 
 
-def _block(grid: Grid, header_row: int | None) -> tuple[list[Any], list[list[Any]], list[int]]:
+def _block(grid: CellGrid, header_row: int | None) -> tuple[list[Any], list[list[Any]], list[int]]:
     """Return the column labels, if any, and the rows of the table with their line numbers."""
     widest = len(filled(max(grid.rows, key=lambda row: sum(map(is_number, row)))))
     inside = [i for i, row in enumerate(grid.rows) if not _is_prose(row, widest)]

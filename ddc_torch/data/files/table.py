@@ -7,13 +7,13 @@ from typing import Any
 
 import pandas as pd
 
-from ddc_torch.data.files import saved_variables as saved
+from ddc_torch.data.files import r_matlab_numpy
 from ddc_torch.data.files.column_types import apply_date_format, type_columns
+from ddc_torch.data.files.decoding import CellGrid, as_utf8, load, parsing, reading
 from ddc_torch.data.files.delimited import split_text
 from ddc_torch.data.files.excel import read_sheet
 from ddc_torch.data.files.layout import extract_table, mend_header
-from ddc_torch.data.files.source import Grid, as_utf8, load, parsing, reading
-from ddc_torch.data.files.typed import read_parquet, read_spss_or_sas, read_stata, widened
+from ddc_torch.data.files.typed_formats import read_parquet, read_spss_or_sas, read_stata, widened
 from ddc_torch.errors import FileError, OptionError
 from ddc_torch.support.misuse import (
     NAMES,
@@ -44,10 +44,10 @@ _FORMATS: list[tuple[bytes, str, Callable[..., Any], str]] = [
     (rb"PK\x03\x04|\xd0\xcf\x11\xe0", "Excel", read_sheet, "sheet"),
     (rb"PAR1[\x00-\x1f]|PAR1PAR1", "Parquet", read_parquet, ""),
     (rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", "Stata", read_stata, ""),
-    (rb"ARROW1\0", "Feather", saved.read_feather, ""),
-    (rb"\x93NUMPY", "NumPy", saved.read_numpy, ""),
-    (rb"MATLAB \d\.\d MAT-file", "MATLAB", saved.read_matlab, "sheet"),
-    (_R, "R", saved.read_r, "sheet"),
+    (rb"ARROW1\0", "Feather", r_matlab_numpy.read_feather, ""),
+    (rb"\x93NUMPY", "NumPy", r_matlab_numpy.read_numpy, ""),
+    (rb"MATLAB \d\.\d MAT-file", "MATLAB", r_matlab_numpy.read_matlab, "sheet"),
+    (_R, "R", r_matlab_numpy.read_r, "sheet"),
     (rb"\$FL[23]@\(#\)", "SPSS", read_spss_or_sas, "encoding"),
     (rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}LIB", "SAS", read_spss_or_sas, "encoding"),
 ]
@@ -83,17 +83,17 @@ def read_table(
     with reading(path):
         options: Any = {"encoding": encoding, "separator": separator, "sheet": sheet, "text": text}
         content = read_any(path, decimal=decimal, header_row=header_row, **options)
-        frame = extract_table(content, header_row) if isinstance(content, Grid) else content
+        frame = extract_table(content, header_row) if isinstance(content, CellGrid) else content
         if date_format:
             apply_date_format(frame, date_format)
-        if isinstance(content, Grid):
+        if isinstance(content, CellGrid):
             content.blocks.clear()
             type_columns(frame, decimal, content.separator, text)
     # pandas refuses to sort or group by a name that both a column and the index have.
     return frame.rename_axis(None) if frame.index.name in frame.columns else frame
 
 
-def read_any(path: Any, matrix: bool = False, **options: Any) -> Grid | pd.DataFrame:
+def read_any(path: Any, matrix: bool = False, **options: Any) -> CellGrid | pd.DataFrame:
     """Read a text file or a sheet as cells, and a format that stores types as a frame."""
     file_format, reader, takes = _format_of(data := load(path))
     allowed = takes.split() + ["decimal", "header_row", "text"] * (file_format in ("text", "Excel"))
@@ -106,8 +106,8 @@ def read_any(path: Any, matrix: bool = False, **options: Any) -> Grid | pd.DataF
     else:
         with parsing(f"read as {file_format}"):
             content = reader(data, *[options[name] for name in takes.split()])
-            content = content if isinstance(content, Grid) else widened(content)
-    if not content.rows if isinstance(content, Grid) else content.empty:
+            content = content if isinstance(content, CellGrid) else widened(content)
+    if not content.rows if isinstance(content, CellGrid) else content.empty:
         raise FileError("it is empty, with no rows of data. Check that it is the right file.")
     return content
 

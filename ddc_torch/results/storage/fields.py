@@ -4,7 +4,7 @@ import dataclasses
 import os
 from typing import Any
 
-from ddc_torch.data.files.source import reading
+from ddc_torch.data.files.decoding import reading
 from ddc_torch.data.panel import Panel
 from ddc_torch.equations import EQUATIONS
 from ddc_torch.errors import DDCWarning, FileError, warn

@@ -15,7 +15,7 @@ from omegaconf import OmegaConf
 
 from ddc_torch.errors import FileError
 from ddc_torch.results.storage import write_atomically
-from ddc_torch.runs.folder.ownership import require_own
+from ddc_torch.runs.folder.ownership import require_no_foreign_files
 
 FORMAT_VERSION = 1
 CHECKPOINT = "last.ckpt"
@@ -25,7 +25,7 @@ SUMMARY = "summary.txt"
 
 def write_config(folder: Path, settings: dict[str, Any], later: Iterable[str] = ()) -> None:
     """Write the resolved config, unless it or the files written `later` would replace others'."""
-    if require_own(folder, str(settings.get("task")), later):
+    if require_no_foreign_files(folder, str(settings.get("task")), later):
         write_atomically(folder / "config.yaml", OmegaConf.to_yaml(_mapped(_escaped, settings)))
 
 

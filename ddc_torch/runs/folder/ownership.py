@@ -47,7 +47,7 @@ def held(folder: Path) -> Iterator[None]:
         yield
 
 
-def require_own(folder: Path, task: str, names: Iterable[str]) -> bool:
+def require_no_foreign_files(folder: Path, task: str, names: Iterable[str]) -> bool:
     """Refuse a folder in which `task` would replace others' files; say if config.yaml is free.
 
     A config.yaml that was edited in a run's own directory is no obstacle, and stays as it is.

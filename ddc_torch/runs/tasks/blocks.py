@@ -17,7 +17,7 @@ from ddc_torch.results.storage import write_atomically
 from ddc_torch.runs.config import settings
 from ddc_torch.runs.folder import files
 from ddc_torch.runs.folder.identity import difference, require_same
-from ddc_torch.runs.folder.ownership import require_own
+from ddc_torch.runs.folder.ownership import require_no_foreign_files
 from ddc_torch.runs.folder.saver import Saver
 from ddc_torch.runs.tasks.estimating import run_identity
 
@@ -25,7 +25,7 @@ DRAWS, REPORT, FIGURES = "draws.json", "report.txt", "report.json"
 Record = dict[str, Any]
 
 
-def own_numbers(config: DictConfig) -> range:
+def numbers_of_job(config: DictConfig) -> range:
     """Return the numbers of the replications that this job does, counting from 0."""
     count = repeat_count(config.study.replications, "study.replications")
     size = positive_integer(config.study.block_size, "study.block_size", OptionError)
@@ -55,12 +55,12 @@ def add_records(
             saver.offer(partial(files.write_json, path, content), number == missing[-1])
 
 
-class Study:
+class BlockStudy:
     """Pieces of work on one model and panel. A job without a block gathers the others' too."""
 
     def __init__(self, config: DictConfig, folder: Path) -> None:
-        self.config, self.folder, self.numbers = config, folder, own_numbers(config)
-        require_own(folder, config.task, (DRAWS, REPORT, FIGURES))
+        self.config, self.folder, self.numbers = config, folder, numbers_of_job(config)
+        require_no_foreign_files(folder, config.task, (DRAWS, REPORT, FIGURES))
         loaded: tuple[Model, Panel] = settings.load_data(config)
         self.model, self.panel = loaded
         self._identity = run_identity(config, *loaded, "study.block", "study.block_size")

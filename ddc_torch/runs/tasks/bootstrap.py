@@ -17,7 +17,7 @@ from ddc_torch.results.reports.summary import plain_summary
 from ddc_torch.results.result import Result
 from ddc_torch.runs.folder import files
 from ddc_torch.runs.folder.identity import panel_digest
-from ddc_torch.runs.tasks.blocks import DRAWS, Record, Study, require_around
+from ddc_torch.runs.tasks.blocks import DRAWS, BlockStudy, Record, require_around
 from ddc_torch.runs.tasks.estimating import estimate_quietly
 
 _PARTS = ("theta", "pi", "logits")
@@ -26,7 +26,7 @@ _PARTS = ("theta", "pi", "logits")
 def run(config: DictConfig, folder: Path) -> None:
     """Add the draws that `folder` lacks. With all of them, report."""
     check_counts(config.study.replications)
-    study, given = Study(config, folder), config.study.transitions
+    study, given = BlockStudy(config, folder), config.study.transitions
     transitions = None if given is None else instantiate({"_target_": given}, _partial_=True)
     result = estimate_quietly(config, folder, study.model, study.panel)
     draw = bootstrap_draws(result, config.seed, transitions).one_by_one()

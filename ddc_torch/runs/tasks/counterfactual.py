@@ -25,7 +25,7 @@ from ddc_torch.results.storage import write_atomically
 from ddc_torch.runs.config import settings
 from ddc_torch.runs.folder import files
 from ddc_torch.runs.folder.identity import identity_of, require_same
-from ddc_torch.runs.folder.ownership import require_own
+from ddc_torch.runs.folder.ownership import require_no_foreign_files
 from ddc_torch.runs.tasks.bootstrap import load_draws
 from ddc_torch.runs.tasks.estimating import error_kind
 
@@ -45,7 +45,7 @@ def run(config: DictConfig, folder: Path) -> None:
     chosen = settings.flat({"study": study, "standard_errors": config.standard_errors})
     given = {k: str(v) for k, v in chosen.items() if v is not None and k != "study.run"}
     identity = identity_of(given, result._model, result.panel)
-    require_own(folder, config.task, _REPORTS)
+    require_no_foreign_files(folder, config.task, _REPORTS)
     if (folder / OUTCOME).exists():
         require_same(folder / OUTCOME, files.read_json(folder / OUTCOME), identity)
     with settings.building("study"):

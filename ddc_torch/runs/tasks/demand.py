@@ -25,7 +25,7 @@ from ddc_torch.results.result import Result
 from ddc_torch.runs.config import settings
 from ddc_torch.runs.config.sources import file_or_public
 from ddc_torch.runs.folder.files import write_config
-from ddc_torch.runs.folder.ownership import require_own
+from ddc_torch.runs.folder.ownership import require_no_foreign_files
 from ddc_torch.runs.tasks import estimating
 
 _LAYOUTS = ("wide", "long", "raw")
@@ -57,7 +57,7 @@ def run(config: DictConfig, folder: Path) -> None:
     check_errors(options["errors"], options["n_draws"], config.seed)
     if options["add"] or options["multiply"]:
         price_terms(model, options["add"], options["multiply"])
-    require_own(folder, config.task, ["report"] * bool(wanted))
+    require_no_foreign_files(folder, config.task, ["report"] * bool(wanted))
     _say(describe_grid(model) + "\n")
     result = estimating.estimate(config, folder, model, panel)
     if not wanted:
@@ -80,7 +80,7 @@ def run_study(config: DictConfig, folder: Path) -> None:
     data, model, _, source = _load(config)
     options = settings.plain(config.demand)
     options |= {"types": model.n_types, "seed": config.seed}
-    require_own(folder, config.task, ["report"])
+    require_no_foreign_files(folder, config.task, ["report"])
     if not (folder / "config.yaml").exists():
         # It shows whose the report is. An earlier run's stays until its fits have been accepted.
         write_config(folder, settings.plain(config))

@@ -21,7 +21,7 @@ from ddc_torch.results.result import Result
 from ddc_torch.results.storage import container, write_atomically
 from ddc_torch.runs.config import settings
 from ddc_torch.runs.devices import job_device
-from ddc_torch.runs.folder import files, outcome
+from ddc_torch.runs.folder import files, result_json
 from ddc_torch.runs.folder.identity import identity_of, require_same
 from ddc_torch.runs.folder.ownership import is_summary
 from ddc_torch.support.old_paths import present_name
@@ -65,14 +65,14 @@ def estimate(config: DictConfig, folder: Path, model: Model, panel: Panel) -> Re
         result: Result = train.func(
             model.to(recorder.device), panel, options, recorder, **arguments
         )
-        record, summary = outcome.numbers(result, kind), plain_summary(result, kind, 0.95)
+        record, summary = result_json.estimates(result, kind), plain_summary(result, kind, 0.95)
         final = {
             key: float(record[key]) for key in ("loglik", "converged", "iterations", "seconds")
         }
         if panel.true_types is not None:
-            record["truth"] = outcome.truth(result, model)
+            record["truth"] = result_json.truth(result, model)
             final["squared_error"] = record["truth"]["squared_error"]
-            summary += "\n\n" + outcome.beside_truth(result, record["truth"])
+            summary += "\n\n" + result_json.beside_truth(result, record["truth"])
         # TensorBoard opens with the first few columns by name, and a capital sorts first.
         method = {"Method": method_name(result)}
         recorder.describe(method | settings.flat(settings.plain(config)), final)
@@ -161,7 +161,7 @@ def _is_whole(folder: Path, record: dict[str, Any]) -> bool:
 def _announce(config: DictConfig, folder: Path, prefix: str) -> None:
     record, by_design = files.read_json(folder / "result.json"), config.estimator.steps is not None
     if settings.sweep_folder() is not None:
-        print(f"{folder}: {prefix}{outcome.status(record, by_design)}", flush=True)
+        print(f"{folder}: {prefix}{result_json.status(record, by_design)}", flush=True)
         return
     if prefix:
         print(f"Run directory: {folder}, finished earlier\n")

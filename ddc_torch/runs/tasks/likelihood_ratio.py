@@ -10,14 +10,14 @@ from ddc_torch.inference.resampling.likelihood_ratio import null_draws, ratio_te
 from ddc_torch.inference.resampling.replicates import check_counts
 from ddc_torch.parts.argument_checks import type_count
 from ddc_torch.results.reports.table import counted
-from ddc_torch.runs.tasks.blocks import Record, Study
+from ddc_torch.runs.tasks.blocks import BlockStudy, Record
 from ddc_torch.runs.tasks.estimating import estimate_quietly
 
 
 def run(config: DictConfig, folder: Path) -> None:
     """Add the draws that `folder` lacks. With all of them, report."""
     check_counts(config.study.replications)
-    study, given = Study(config, folder), config.study.fewer_types
+    study, given = BlockStudy(config, folder), config.study.fewer_types
     model, panel, most = study.model, study.panel, study.model.n_types
     count = most - 1 if given is None else type_count(given, "study.fewer_types", OptionError)
     if not 0 < count < most:

@@ -14,10 +14,10 @@ from omegaconf import DictConfig
 from ddc_torch import api
 from ddc_torch.errors import DDCWarning, OptionError, SizeError
 from ddc_torch.runs.config import failures, settings
-from ddc_torch.runs.folder import files, outcome
+from ddc_torch.runs.folder import files, result_json
 from ddc_torch.runs.folder.identity import identity_of, require_same
-from ddc_torch.runs.folder.ownership import require_own
-from ddc_torch.runs.tasks.blocks import Record, add_records, own_numbers
+from ddc_torch.runs.folder.ownership import require_no_foreign_files
+from ddc_torch.runs.tasks.blocks import Record, add_records, numbers_of_job
 from ddc_torch.runs.tasks.estimating import error_kind, plain_device
 
 REPLICATIONS = "replications.json"
@@ -25,8 +25,8 @@ REPLICATIONS = "replications.json"
 
 def run(config: DictConfig, folder: Path) -> None:
     """Add the replications that `folder` lacks. One that fails is recorded, and the rest go on."""
-    device, numbers = plain_device(config), own_numbers(config)
-    require_own(folder, config.task, ())
+    device, numbers = plain_device(config), numbers_of_job(config)
+    require_no_foreign_files(folder, config.task, ())
     config = copy.deepcopy(config)
     if config.data.get("cache", "") is None:
         config.data.cache = str(folder / "solutions")
@@ -75,7 +75,11 @@ def _replicate(config: DictConfig, device: torch.device, first_seed: int, seed: 
             warnings.simplefilter("ignore", DDCWarning)
             result = api.estimate(model.to(device), panel, progress=False, **options)
             spent = {"cpu_seconds": time.process_time() - started}
-            return outcome.numbers(result, kind) | spent | {"truth": outcome.truth(result, model)}
+            return (
+                result_json.estimates(result, kind)
+                | spent
+                | {"truth": result_json.truth(result, model)}
+            )
     except (OptionError, SizeError):
         # These would fail on every panel.
         raise

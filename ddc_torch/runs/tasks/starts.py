@@ -11,8 +11,8 @@ from ddc_torch import api
 from ddc_torch.errors import DDCError, OptionError, SizeError, SolverError, silently
 from ddc_torch.results.reports.summary import plain_summary
 from ddc_torch.runs.config import failures, settings
-from ddc_torch.runs.folder import outcome
-from ddc_torch.runs.tasks.blocks import Record, Study
+from ddc_torch.runs.folder import result_json
+from ddc_torch.runs.tasks.blocks import BlockStudy, Record
 from ddc_torch.runs.tasks.estimating import error_kind, estimate_quietly, plain_device
 
 _SAME, _LISTED = 0.01, 10
@@ -20,14 +20,16 @@ _SAME, _LISTED = 0.01, 10
 
 def run(config: DictConfig, folder: Path) -> None:
     """Run the starts. Number r is the estimate with `n_starts=1` and the seed `seed + r`."""
-    device, kind, study = plain_device(config), error_kind(config), Study(config, folder)
+    device, kind, study = plain_device(config), error_kind(config), BlockStudy(config, folder)
     model, options = study.model.to(device), settings.estimator_options(config) | {"n_starts": 1}
 
     def work(number: int) -> Record:
         start_options: Record = options | {"seed": config.seed + number, "progress": False}
         try:
             with silently():
-                return outcome.numbers(api.estimate(model, study.panel, **start_options), None)
+                return result_json.estimates(
+                    api.estimate(model, study.panel, **start_options), None
+                )
         except (OptionError, SizeError):
             raise
         except DDCError as error:

@@ -18,8 +18,8 @@ from ddc_torch.results.result import Result
 from ddc_torch.runs.folder import files
 from ddc_torch.runs.folder.identity import require_same
 from ddc_torch.runs.folder.saver import Saver
-from ddc_torch.runs.trainers.events import Events, tag
 from ddc_torch.runs.trainers.launch import Launch
+from ddc_torch.runs.trainers.tensorboard_log import Events, tag
 
 
 class Recorder:

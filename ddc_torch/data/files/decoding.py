@@ -28,7 +28,7 @@ _HIDDEN = re.compile(r"(^|/)(\.|__MACOSX/|thumbs\.db$|desktop\.ini$)|/$", re.IGN
 _PROSE = re.compile(r"(^|/)(read_?me|licen[cs]e|codebook)[^/]*$|\.(pdf|md|docx?|html?|do)$", re.I)
 
 
-class Grid(NamedTuple):
+class CellGrid(NamedTuple):
     """The cells of a text file or a sheet, without empty rows. An empty cell is ``""``."""
 
     rows: list[list[Any]]

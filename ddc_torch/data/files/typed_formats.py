@@ -5,8 +5,8 @@ import io
 import numpy as np
 import pandas as pd
 
-from ddc_torch.data.files.apart import parse_apart
-from ddc_torch.data.files.source import require_room
+from ddc_torch.data.files.child_process import parse_apart
+from ddc_torch.data.files.decoding import require_room
 from ddc_torch.data.reading.value_labels import labelled, labels_of
 
 

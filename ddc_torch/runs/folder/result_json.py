@@ -12,7 +12,7 @@ from ddc_torch.results.reports import escaping
 from ddc_torch.results.result import Result
 
 
-def numbers(result: Result, kind: str | None) -> dict[str, Any]:
+def estimates(result: Result, kind: str | None) -> dict[str, Any]:
     """Return the estimates, with standard errors of this kind by their labels."""
     record = {
         "names": list(result.names),
