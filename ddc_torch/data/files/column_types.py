@@ -1,4 +1,4 @@
-"""Give a table's columns their types. pyarrow converts the plain ones, and `TextColumn` the rest."""
+"""How columns get their types: pyarrow converts the plain ones, and `TextColumn` the rest."""
 
 import re
 from collections.abc import Mapping
