@@ -23,8 +23,8 @@ from ddc_torch.estimation.method.updates import Plain, Spectral, Update
 from ddc_torch.estimation.outer_step.step import outer_step
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import MEASURES, Run
+from ddc_torch.inference.maximum import warm_guess
 from ddc_torch.inference.parameters import ParameterLayout
-from ddc_torch.inference.resampling.replicates import warm_guess
 from ddc_torch.parts.argument_checks import seeded
 from ddc_torch.support.console import printable
 

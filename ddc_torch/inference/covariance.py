@@ -41,7 +41,7 @@ def require_fixed_point(estimate: Estimate) -> None:
             "The run did not converge, and standard errors hold only at a fixed point. Follow "
             "the remedy in result.warnings, or see result.diagnose()."
         )
-    efficient = model.n_players == 1 or isinstance(method.equation, EPL)
+    efficient = model.envelope_theorem_holds or isinstance(method.equation, EPL)
     if model.n_types > 1 or not efficient or method.q_changes_estimate:
         raise OptionError(
             f"The variance of this {method.steps}-step estimate depends on that of its start. "

@@ -8,6 +8,7 @@ can make a larger model look worse than one that it nests.
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from ddc_torch.errors import SolverError
 from ddc_torch.estimation import search
@@ -38,13 +39,17 @@ def maximising(estimate: Estimate) -> tuple[Problem, Method]:
     return problem, replace(method, m_step="full", tol=tol, max_iter=max(method.max_iter, 200))
 
 
+def warm_guess(estimate: Estimate, normalised: Tensor) -> Guess:
+    """Return a start at the estimate, with these normalised choice values."""
+    return Guess(estimate.theta, estimate._model.type_logits().detach(), normalised)
+
+
 @torch.inference_mode(False)
 def nearest_maximum(estimate: Estimate) -> Fit:
     """Return the maximum that a run from the estimate reaches. It reads only a result's fields."""
     problem, method = maximising(estimate)
-    logits, log_ccp = estimate._model.type_logits().detach(), solved(estimate, 1e-6).beliefs.log_ccp
-    start = first_iterate(problem, method, Guess(estimate.theta, logits, log_ccp))
-    return _converged(Run(problem, method, start).finish())
+    guess = warm_guess(estimate, solved(estimate, 1e-6).beliefs.normalised)
+    return _converged(Run(problem, method, first_iterate(problem, method, guess)).finish())
 
 
 def searched_maximum(estimate: Estimate, n_starts: int | None, seed: int) -> Fit:

@@ -14,6 +14,7 @@ from ddc_torch.estimation.job import Job
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.starts.pooled import PooledFit, fit_pooled
+from ddc_torch.shocks import LOGIT
 from ddc_torch.support.workers import Workers
 
 
@@ -49,6 +50,14 @@ class Setting:
     def pooled(self) -> PooledFit:
         """The one-type fit, which is made when it is first read."""
         return fit_pooled(self.problem)
+
+    def inverted(self, log_weights: Tensor) -> Tensor:
+        """Return the normalised choice values whose probabilities are proportional to the weights.
+
+        That is Hotz and Miller's inversion, from (types, players, actions, states) to the grid.
+        """
+        grid = self.model.masked(log_weights.unflatten(3, self.model.space.shape))
+        return self.model.shocks.inverse(LOGIT.log_ccp(grid, -3), -3)
 
     def draw(self, rng: np.random.Generator, *shape: int) -> Tensor:
         """Draw standard normal numbers on the model's device."""

@@ -72,7 +72,7 @@ class Earlier(Start):
             return solved_guess(setting, theta, logits)
         # A result that is still in memory holds its last iterate, so nothing needs solving.
         fit = vars(self.result).get("fit")
-        log_ccp = (self.result._solution.beliefs if fit is None else fit.state).log_ccp.to(theta)
+        values = self.result._solution.beliefs.normalised if fit is None else fit.state.log_ccp
         valuation = None
         if (
             fit is not None
@@ -81,7 +81,7 @@ class Earlier(Start):
             and torch.equal(old.loading.cpu(), model.loading.cpu())
         ):
             valuation = fit.state.y.to(theta, copy=True)
-        return Guess(theta, logits, model.log_ccp(log_ccp), valuation)
+        return Guess(theta, logits, model.normalised(values.to(theta)), valuation)
 
 
 def _resized(setting: Setting, known: Candidate, rank: int) -> Tensor:

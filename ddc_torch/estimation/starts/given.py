@@ -49,7 +49,7 @@ def solved_guess(setting: Setting, theta: Tensor, logits: Tensor, equilibrium: A
     model.equilibrium = equilibrium
     with silently():
         solution = solve(model, tol=tol)
-    return Guess(theta, logits, solution.beliefs.log_ccp)
+    return Guess(theta, logits, solution.beliefs.normalised)
 
 
 def _by_name(setting: Setting, values: Mapping[str, Any]) -> Tensor:

@@ -100,16 +100,13 @@ class PooledFit:
     def responding(self, theta: Tensor, logits: Tensor, ys: list[Tensor]) -> Guess:
         """The same, from each type's valuation of the pooled behaviour."""
         model = self.problem.model
-        log_ccp = joined(
-            [
-                model.log_ccp(VALUATION.choice_values(self.beliefs, own, y[:, :1]))
-                for own, y in zip(theta.split(1), ys, strict=True)
-            ]
-        )
+        pairs = zip(theta.split(1), ys, strict=True)
+        values = (VALUATION.choice_values(self.beliefs, row, y[:, :1]) for row, y in pairs)
+        normalised = joined([*map(model.normalised, values)])
         if model.n_players > 1:
             # A full best response overshoots in an unstable game.
-            log_ccp = model.log_ccp((log_ccp + self.beliefs.log_ccp) / 2)
-        return Guess(theta, logits, log_ccp, joined(ys))
+            normalised = model.normalised((normalised + self.beliefs.normalised) / 2)
+        return Guess(theta, logits, normalised, joined(ys))
 
 
 @torch.no_grad()
@@ -187,7 +184,7 @@ def static_logit(problem: Problem) -> tuple[Beliefs, Tensor]:
         found = maximise(moments, model.constraints, theta, logits, tol=1e-1, min_gain=_ENOUGH)
         goal = problem.defined_towards(theta, found.theta)
         theta = goal if model.is_linear else _no_worse(problem, beliefs, theta, goal, logits)
-        beliefs = Beliefs(model, model.log_ccp(beliefs.flow(theta)))
+        beliefs = Beliefs(model, model.normalised(beliefs.flow(theta)))
     return beliefs, theta
 
 

@@ -26,7 +26,13 @@ from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import Fit
 from ddc_torch.inference.covariance import require_untrained
 from ddc_torch.inference.information import solved
-from ddc_torch.inference.maximum import is_maximum, maximising, nearest_maximum, searched_maximum
+from ddc_torch.inference.maximum import (
+    is_maximum,
+    maximising,
+    nearest_maximum,
+    searched_maximum,
+    warm_guess,
+)
 from ddc_torch.inference.resampling import replicates
 from ddc_torch.inference.resampling.resimulate import resimulate
 from ddc_torch.likelihood.terms.first_state import STATIONARY
@@ -95,7 +101,7 @@ def null_draws(
         )
     start = Estimate.from_fit(null, 0.0)
     solution, (problem, method) = solved(start, 1e-10), maximising(more)
-    small = (solution, null.method, replicates.warm_guess(start, solution.beliefs.log_ccp))
+    small = (solution, null.method, warm_guess(start, solution.beliefs.normalised))
     draw = partial(_draw, panel, problem.initial_state, small, more._model, method, n_starts)
     draws = replicates.Replicates[float](partial(attempts, draw), seed)
     # The larger model can always copy the smaller.

@@ -9,7 +9,6 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ddc_torch.errors import (
     DDCError,
@@ -18,7 +17,6 @@ from ddc_torch.errors import (
     SolverError,
     silently,
 )
-from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.iterate import Guess, first_iterate
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
@@ -97,11 +95,6 @@ def describe_failures(failures: dict[str, int], n_draws: int) -> str:
     """Say how many draws failed, and the commonest reasons."""
     reasons = " ".join(f"({n}) {reason}" for reason, n in list(failures.items())[:3])
     return f"{sum(failures.values())} of {n_draws} draws failed: {reasons}"
-
-
-def warm_guess(estimate: Estimate, log_ccp: Tensor) -> Guess:
-    """Return a start at the estimate, from which a draw is estimated again."""
-    return Guess(estimate.theta, estimate._model.type_logits().detach(), log_ccp)
 
 
 def refit(problem: Problem, method: Method, guess: Guess) -> Fit:

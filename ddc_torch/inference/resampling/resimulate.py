@@ -116,8 +116,7 @@ def _along_paths(
         table = site_values(sample, equation, beliefs, theta, values).cpu()
         table = table[types[panel.unit], :, sample.sites.cell[:, 0] % sample.sites.size]
         tables.append(table if panel.offered is None else table + UNAVAILABLE * ~panel.offered)
-    shocks = torch.from_numpy(rng.gumbel(size=(panel.n_rows, model.n_actions)))
-    best = (torch.stack(tables) + shocks).argmax(-1)
+    best = model.shocks.choose(torch.stack(tables), rng)
 
     state, action = torch.empty_like(panel.state), torch.empty_like(panel.action)
     levels, lengths = first // n_z, panel.unit.bincount()
@@ -125,9 +124,7 @@ def _along_paths(
         units = (lengths > period).nonzero()[:, 0]
         now = panel.first_rows[units] + period
         state[now], action[now, 0] = levels[units] * n_z + z[now], best[levels[units], now]
-        unit_types, here, chosen = (
-            part.to(device) for part in (types[units], state[now], action[now])
-        )
-        moved = next_states(beliefs.dynamics, unit_types, here, chosen, rng)
+        chosen = (part.to(device) for part in (types[units], state[now], action[now]))
+        moved = next_states(beliefs.dynamics, *chosen, rng)
         levels[units] = moved.cpu() // n_z
     return replace(panel, state=state, action=action, true_types=types)

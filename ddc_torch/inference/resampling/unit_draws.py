@@ -24,6 +24,7 @@ from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import Fit
 from ddc_torch.inference.information import solved
+from ddc_torch.inference.maximum import warm_guess
 from ddc_torch.inference.resampling import replicates
 from ddc_torch.inference.resampling.label_matching import hidden_paths, match_types, match_values
 from ddc_torch.likelihood.shares import share_name, sources
@@ -42,7 +43,7 @@ def resampled(
     model, guess = result._model, None
     # A K-step estimate depends on its start, so each draw must find its own.
     if result.method.steps is None:
-        guess = replicates.warm_guess(result, solved(result, 1e-12).beliefs.log_ccp)
+        guess = warm_guess(result, solved(result, 1e-12).beliefs.normalised)
     paths = hidden_paths(result.fit.mixture) if model.space.hidden else None
     labels = (result.posterior, paths, result.undetermined)
     around = _Around(model, result.panel, result.method, result.initial_state, *labels)

@@ -27,7 +27,8 @@ class Frequency(Start):
 
     def proposals(self, setting: Setting, rng: np.random.Generator) -> Iterator[Guess]:
         model, sample, pooled = setting.model, setting.problem.sample, setting.pooled
-        prior = pooled.guess(pooled.theta, pooled.mixture.logits).log_ccp.exp() * self.smoothing
+        guess = pooled.guess(pooled.theta, pooled.mixture.logits)
+        prior = model.shocks.log_ccp_of_normalised(guess.log_ccp, -3).exp() * self.smoothing
         while True:
             weights = first_weights(setting, Auto(), rng)
             seen = sample.choices.counts(sample.units.weighted(weights)).view(
@@ -35,7 +36,6 @@ class Frequency(Start):
             )
             counts = prior.flatten(3).repeat(model.n_types, 1, 1, 1)
             counts.index_add_(3, sample.sites.states, seen.transpose(1, 2))
-            log_counts = counts.clamp_min_(1e-300).log_().unflatten(3, model.space.shape)
-            yield guess_from(setting, model.log_ccp(log_counts), weights)
+            yield guess_from(setting, setting.inverted(counts.clamp_min_(1e-300).log_()), weights)
             if model.n_types == 1:
                 return

@@ -48,8 +48,8 @@ def first_weights(setting: Setting, start: Start, rng: np.random.Generator) -> T
 
 
 @torch.no_grad()
-def guess_from(setting: Setting, log_ccp: Tensor, weights: Tensor) -> Guess:
-    """Value each type's `log_ccp`, and maximise the weighted pseudo-likelihood in θ."""
+def guess_from(setting: Setting, normalised: Tensor, weights: Tensor) -> Guess:
+    """Value the policies of these `normalised` values, and maximise the pseudo-likelihood in θ."""
     problem, model, method = setting.problem, setting.model, setting.method
     theta = setting.pooled.theta.repeat(model.n_types, 1)
     sizes = problem.sample.units.weighted(weights).sum(1).clamp_min(1e-3)
@@ -58,7 +58,7 @@ def guess_from(setting: Setting, log_ccp: Tensor, weights: Tensor) -> Guess:
     for _ in range(1 if model.has_linear_values else _GAUSS_NEWTON_STEPS):
         ys, designs = [], []
         for types in problem.chunks(model.n_types):
-            beliefs = Beliefs(model, log_ccp[types], theta[types])
+            beliefs = Beliefs(model, normalised[types], theta[types])
             ys.append(VALUATION.solved(beliefs, theta[types], tol))
             designs.append(build_design(problem.sample, VALUATION, beliefs, theta[types], ys[-1]))
         moments = problem.moments(Design.join(designs))
@@ -69,4 +69,4 @@ def guess_from(setting: Setting, log_ccp: Tensor, weights: Tensor) -> Guess:
             break
     y = joined(ys)
     y[:, :1] = VALUATION.shifted(model, y, change)
-    return Guess(model.constraints.apply(theta), logits, log_ccp, y)
+    return Guess(model.constraints.apply(theta), logits, normalised, y)

@@ -86,11 +86,11 @@ class NeuralSieve(Start):
             mixture = objective.to(device).eval().mixture()
             if not math.isfinite(mixture.loglik):
                 raise OptionError("The neural sieve's loss is not finite. Lower learning_rate.")
-            log_ccp = on_whole_grid(setting, lambda states: objective.logits(features(states)))
+            normalised = on_whole_grid(setting, lambda states: objective.logits(features(states)))
         setting.notes.append(
             f"neural sieve: log-likelihood {mixture.loglik:.2f} after {self.steps} steps"
         )
-        return guess_from(setting, log_ccp, mixture.posterior)
+        return guess_from(setting, normalised, mixture.posterior)
 
     def _network(
         self, inputs: Tensor, visits: Tensor, n_outputs: int, rng: np.random.Generator

@@ -38,15 +38,14 @@ def choice_counts(setting: Setting, cells: Tensor) -> Tensor:
 
 
 def observed_play(setting: Setting, counts: Tensor, prior: Tensor, smoothing: float) -> Tensor:
-    """Log probabilities in the inner layout, from `choice_counts` and the `prior`'s.
+    """Return normalised choice values that fit `choice_counts`, beginning at those of `prior`.
 
     Each state gets `smoothing` further observations, which follow the variables' effects.
     """
-    log_ccp = prior.flatten(3)
+    log_ccp = setting.model.shocks.log_ccp_of_normalised(prior, -3).flatten(3)
     for _ in range(_SWEEPS):
         log_ccp = _with_effects(setting, counts, log_ccp)
-    smoothed = (counts + smoothing * log_ccp.exp()).clamp_min_(1e-300).log_()
-    return setting.model.log_ccp(smoothed.unflatten(3, setting.model.space.shape))
+    return setting.inverted((counts + smoothing * log_ccp.exp()).clamp_min_(1e-300).log_())
 
 
 def partitions(setting: Setting, rng: np.random.Generator) -> Iterator[Tensor]:

@@ -81,8 +81,8 @@ class Sieve(Start):
             f"sieve of {len(terms)} terms: log-likelihood {loglik:.2f} after {iterations} EM "
             "iterations"
         )
-        log_ccp = on_whole_grid(setting, lambda states: coefficients @ basis(states).T)
-        return guess_from(setting, log_ccp, weights)
+        normalised = on_whole_grid(setting, lambda states: coefficients @ basis(states).T)
+        return guess_from(setting, normalised, weights)
 
 
 class _Basis:

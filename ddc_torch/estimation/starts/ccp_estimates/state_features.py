@@ -67,7 +67,7 @@ def independent(columns: Tensor, weights: Tensor) -> list[int]:
 
 
 def on_whole_grid(setting: Setting, logits: Callable[[Tensor], Tensor]) -> Tensor:
-    """Log probabilities in the inner layout, from states ↦ (types, actions, players, states)."""
+    """Return normalised values, from a sieve's map states ↦ (types, actions, players, states)."""
     model = setting.model
     values = model.origin.new_empty(model.n_types, model.n_players, model.n_actions, model.n_states)
     for first in range(0, model.n_states, _CHUNK):
@@ -75,4 +75,4 @@ def on_whole_grid(setting: Setting, logits: Callable[[Tensor], Tensor]) -> Tenso
         part = logits(states).transpose(1, 2)
         # Far from the data a sieve may be certain of anything.
         values[..., first : first + _CHUNK] = (part - part.mean(2, keepdim=True)).clamp(-15, 15)
-    return model.log_ccp(values.unflatten(3, model.space.shape))
+    return setting.inverted(values)
