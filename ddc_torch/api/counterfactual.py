@@ -28,7 +28,7 @@ from ddc_torch.errors import ConvergenceWarning, DDCWarning, OptionError, warn
 from ddc_torch.inference.resampling.bootstrap import Bootstrap
 from ddc_torch.models import Model
 from ddc_torch.parts.argument_checks import find_name, positive_integer
-from ddc_torch.parts.states.variables import Variable
+from ddc_torch.parts.states import Variable
 from ddc_torch.parts.utility.flow_utility import Feature
 from ddc_torch.process.life_cycle import LifeCycle
 from ddc_torch.results.counterfactual import Counterfactual

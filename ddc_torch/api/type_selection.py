@@ -33,12 +33,12 @@ from ddc_torch.inference.maximum import is_maximum, searched_maximum
 from ddc_torch.likelihood.terms.first_state import USUAL
 from ddc_torch.models import Model
 from ddc_torch.parts.argument_checks import find_name, type_count
-from ddc_torch.parts.wrong_kinds import checked_call, refuse_arrays
 from ddc_torch.results.conclusion import announced, fit_result, job_result
 from ddc_torch.results.reports import escaping
 from ddc_torch.results.reports.table import counted, criteria, weights_note
 from ddc_torch.results.result import Result
 from ddc_torch.support.console import printable
+from ddc_torch.support.misuse import checked_call, refuse_arrays
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

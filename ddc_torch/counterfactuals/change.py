@@ -17,7 +17,7 @@ from ddc_torch.parts.parameters.free import is_estimated
 from ddc_torch.parts.parameters.parametric_tables import Columns, Number
 from ddc_torch.parts.states import Variable
 from ddc_torch.parts.states.axis import Axis
-from ddc_torch.parts.states.deferred_states import is_waiting
+from ddc_torch.parts.states.deferred_states import is_deferred
 from ddc_torch.parts.states.properties import first_laws_of, laws_of, name_of
 from ddc_torch.parts.utility.flow_utility import Feature, as_double
 from ddc_torch.parts.utility.formula_arguments import Action, State
@@ -115,7 +115,7 @@ def change_of(
             "beta=."
         )
     model = (baseline.with_states(*states) if states else baseline).unconstrained()
-    declared = (v for v in states if not is_waiting(v))
+    declared = (v for v in states if not is_deferred(v))
     known = {*Columns.of(law for v in declared for law in (*laws_of(v), *first_laws_of(v))).starts}
     words = [_new_variable(name_of(variable), baseline, model) for variable in states]
     if theta is not None and not isinstance(theta, Mapping):

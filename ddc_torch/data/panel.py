@@ -46,8 +46,9 @@ from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.observed.mismatches import require_match, require_players
 from ddc_torch.likelihood.shares import dummies, sources
 from ddc_torch.models import Model, require_model
-from ddc_torch.parts.wrong_kinds import checked_call, refuse_arrays, require_keywords
+from ddc_torch.parts.argument_checks import require_keywords
 from ddc_torch.support.finding import ACCEPTED_JUMP, Finding
+from ddc_torch.support.misuse import checked_call, refuse_arrays
 
 
 @dataclass(eq=False, repr=False)

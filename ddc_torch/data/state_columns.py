@@ -25,9 +25,9 @@ from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.observed.consecutive import follows
 from ddc_torch.models import Model
 from ddc_torch.parts.argument_checks import find_name
+from ddc_torch.parts.states import Endogenous, LaggedAction, Markov, Trait
 from ddc_torch.parts.states.axis import Axis
 from ddc_torch.parts.states.properties import laws_of, name_of
-from ddc_torch.parts.states.variables import Endogenous, LaggedAction, Markov, Trait
 from ddc_torch.support.finding import Finding
 
 StateColumns = Hashable | Mapping[str, Hashable | Sequence[Hashable]]

@@ -12,8 +12,8 @@ from ddc_torch.demand.responses import share_responses
 from ddc_torch.demand.uncertainty import Source, brand_model, measure, type_labels, with_overall
 from ddc_torch.errors import OptionError
 from ddc_torch.parts.argument_checks import find_name
-from ddc_torch.parts.wrong_kinds import checked_call
 from ddc_torch.support.console import printable
+from ddc_torch.support.misuse import checked_call
 from ddc_torch.support.spellings import also_spelled
 
 HORIZONS = ("short", "long")

@@ -15,9 +15,9 @@ from ddc_torch.demand.uncertainty import Source, brand_model, measure, type_labe
 from ddc_torch.errors import DegenerateFitWarning, OptionError, warn
 from ddc_torch.models import BrandChoice
 from ddc_torch.parts.argument_checks import find_name
-from ddc_torch.parts.wrong_kinds import checked_call, refuse_arrays
 from ddc_torch.results.result import Result
 from ddc_torch.support.console import printable
+from ddc_torch.support.misuse import checked_call, refuse_arrays
 from ddc_torch.support.spellings import also_spelled
 
 _SHARES = ("before", "after", "change")

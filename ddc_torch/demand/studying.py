@@ -24,8 +24,8 @@ from ddc_torch.estimation.estimated import require_estimate
 from ddc_torch.likelihood.terms.first_state import INITIAL_STATES
 from ddc_torch.models import BrandChoice, Model
 from ddc_torch.parts.argument_checks import find_name, type_count
-from ddc_torch.parts.wrong_kinds import accepts, checked_call, refuse_arrays
 from ddc_torch.results.result import Result
+from ddc_torch.support.misuse import accepts, checked_call, refuse_arrays
 from ddc_torch.support.spellings import also_spelled
 
 EVERYONE = "All households"

@@ -12,10 +12,10 @@ from ddc_torch.errors import OptionError
 from ddc_torch.inference.delta_method import propagate_errors
 from ddc_torch.models import BrandChoice
 from ddc_torch.parts.argument_checks import repeat_count, require_float64, seeded
-from ddc_torch.parts.states.variables import Controlled
-from ddc_torch.parts.wrong_kinds import refuse_arrays
+from ddc_torch.parts.states import Controlled
 from ddc_torch.results.result import Result
 from ddc_torch.support.memory_limits import within_memory
+from ddc_torch.support.misuse import refuse_arrays
 
 Source = Result | BrandChoice
 

@@ -130,7 +130,7 @@ class Problem:
         if law is None or not (law.is_checked or self.model.declaration.terminal):
             return rules
         bounds = dict(rules.bounds)
-        for name, values in zip(law.reads, law.own(centre, rules.names).T.tolist(), strict=True):
+        for name, values in zip(law.reads, law.inputs(centre, rules.names).T.tolist(), strict=True):
             (low, high), reach = bounds.get(name, (-math.inf, math.inf)), 1 + max(map(abs, values))
             if not (law.is_checked or self.model.has_horizon):
                 high = min(high, 1 - (1 - max(values)) / 3)

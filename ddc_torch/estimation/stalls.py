@@ -40,7 +40,7 @@ def law_without_derivative(model: Model, theta: Tensor) -> str | None:
         laws += [(title, law) for law in (*laws_of(variable), *first_laws_of(variable))]
     for title, law in laws:
         if law is not None and law.is_checked and law.reads:
-            own = law.own(theta, model.names)
+            own = law.inputs(theta, model.names)
             derivatives = law.derivatives(own)
             hessian = derivatives.hessian(torch.ones_like(law(own)))
             if fault := _not_finite(law.reads, own, derivatives.slopes(), hessian):

@@ -8,9 +8,9 @@ from torch import Tensor
 from ddc_torch.errors import ModelError
 from ddc_torch.likelihood.latent.chain import hidden_variables
 from ddc_torch.models import Model
+from ddc_torch.parts.states import Exogenous
 from ddc_torch.parts.states.estimated_transitions import estimated_in
 from ddc_torch.parts.states.properties import laws_of, name_of, operators_of
-from ddc_torch.parts.states.variables import Exogenous
 
 
 def require_sums_kept(model: Model, theta: Tensor) -> None:
@@ -21,7 +21,7 @@ def require_sums_kept(model: Model, theta: Tensor) -> None:
         ):
             if not operator.law.is_checked:
                 continue
-            values, reads = operator.law.own(theta, model.names), operator.law.reads
+            values, reads = operator.law.inputs(theta, model.names), operator.law.reads
             steps = (1e-4 * (1 + values[0].abs())).diag()
             sums = operator.row_sums(operator.law(values + steps)) - operator.row_sums(
                 operator.law(values)
@@ -71,7 +71,9 @@ def _zeros_can_move(model: Model, variable: Exogenous) -> bool:
     origin = model.constraints.apply(model.origin[None])
     return any(
         bool(
-            ((law(values := law.own(origin, model.names)) == 0) & ~law.lasting_zeros(values)).any()
+            (
+                (law(values := law.inputs(origin, model.names)) == 0) & ~law.lasting_zeros(values)
+            ).any()
         )
         for law in laws_of(variable)
         if law.is_checked

@@ -48,8 +48,8 @@ class ProfileLikelihood:
         order = list(range(len(estimate.pi)))
         if self._pin.is_share:
             # The last type's logit is the base of the others.
-            order.insert(0, order.pop(self._pin.kind))
-            self._pin = replace(self._pin, kind=0)
+            order.insert(0, order.pop(self._pin.type_index))
+            self._pin = replace(self._pin, type_index=0)
         self._ridge = ridge[order]
         logits, log_ccp = estimate._model.type_logits(), solved(estimate, 1e-6).beliefs.log_ccp
         self.loglik, top = self._maximum(
@@ -180,14 +180,15 @@ class ProfileLikelihood:
     def _value(self, at: Guess) -> float:
         pin = self._pin
         if pin.is_share:
-            return float(at.logits[:, 0].softmax(0)[pin.kind])
-        return float(torch.cat([at.theta, at.logits - at.logits[-1]], 1)[pin.kind, pin.column])
+            return float(at.logits[:, 0].softmax(0)[pin.type_index])
+        rows = torch.cat([at.theta, at.logits - at.logits[-1]], 1)
+        return float(rows[pin.type_index, pin.column])
 
     def _scales(self) -> tuple[float, float, Tensor]:
         """Return a first step, the ratio's design effect, and how the other parameters follow."""
         pin, fit = self._pin, self._estimate.fit
         gradient = torch.zeros_like(fit.flat, dtype=torch.float64)
-        gradient[pin.kind, pin.column] = 1
+        gradient[pin.type_index, pin.column] = 1
         if pin.is_share:
             gradient[:, pin.column] = pin.value * (gradient[:, pin.column] - self._estimate.pi)
         variance, effect = local(fit).variances(gradient)

@@ -33,7 +33,7 @@ from ddc_torch.parts.parameters.parametric_tables import Columns
 from ddc_torch.parts.recipe import Recipe, recording
 from ddc_torch.parts.states import Period, Variable
 from ddc_torch.parts.states.base import first_few
-from ddc_torch.parts.states.deferred_states import is_waiting
+from ddc_torch.parts.states.deferred_states import is_deferred
 from ddc_torch.parts.states.estimated_transitions import value_at_start
 from ddc_torch.parts.states.properties import all_laws_of, is_hidden
 from ddc_torch.parts.utility.flow_utility import Feature, UtilityFunction
@@ -120,7 +120,7 @@ class Model(ParametricStructure):
         nonlinear = utility is not None or type(self).utility is not Model.utility
         outcomes = checked_outcomes(outcomes)
         reads_theta = is_function(beta) or final_value is not None or outcomes is not None
-        reads_theta |= any(map(is_waiting, states))
+        reads_theta |= any(map(is_deferred, states))
         named = first_values(features, parameters, nonlinear, reads_theta)
         states, discount = bound_laws(states, beta, named, fixed, self.has_horizon)
         if discount is not None:

@@ -32,7 +32,7 @@ def formula_values(model: Model, off_grid: bool) -> Tensor | None:
 
 def law_values(model: Model, theta: Tensor) -> list[Tensor]:
     """Return numbers that depend on all that β, transitions and outcomes are computed from."""
-    values = [law(law.own(theta, model.names)) for law in model.declaration.laws()]
+    values = [law(law.inputs(theta, model.names)) for law in model.declaration.laws()]
     rows = torch.arange(_PROBES, device="cpu")
     action = (rows[:, None] // torch.arange(1, 1 + model.n_players, device="cpu")) % model.n_actions
     with unchecked():

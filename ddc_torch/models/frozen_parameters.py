@@ -15,7 +15,7 @@ _ROLES = {"beta_tensor": "the discount factor beta", "dynamics": "a transition"}
 def as_it_stands(model: Model) -> Model:
     """Return a copy for an estimate. No later change reaches it, and no network drops out."""
     other = copy.deepcopy(model)
-    # The copy of a computed tensor is detached, but `held_parts` must still find it.
+    # The copy of a computed tensor is detached, but `frozen_parts` must still find it.
     for name in tracked_tensors(model).keys() - tracked_tensors(other).keys():
         other.get_buffer(name).requires_grad_()
     return other.settled() if has_networks(model) else other
@@ -34,7 +34,7 @@ def separate_copy(model: Model) -> Model:
     return other
 
 
-def held_parts(model: Model) -> list[str]:
+def frozen_parts(model: Model) -> list[str]:
     """Describe in words all that requires a gradient, but is neither θ nor a type's logit."""
     roots = (name.partition(".")[0] for name in tracked_tensors(model))
     parts = [_ROLES[root] for root in roots if root in _ROLES]

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from ddc_torch.errors import ModelError
 from ddc_torch.parts.argument_checks import find_name
-from ddc_torch.parts.endogenous_moves import Moves
+from ddc_torch.parts.endogenous_moves import EndogenousMoves
 from ddc_torch.parts.parameters.parametric_tables import ParametricTable
 from ddc_torch.parts.states import Endogenous, Rule, Variable
 from ddc_torch.parts.states.grid import StateSpace
@@ -152,9 +152,11 @@ class Declaration:
                     "chain, with the hidden variable among those that are given."
                 )
 
-    def moves(self) -> Moves:
+    def moves(self) -> EndogenousMoves:
         """Return the laws of motion of the endogenous variables."""
-        return Moves(self.states, self.actions, self.n_players, self.terminal, self.allowed)
+        return EndogenousMoves(
+            self.states, self.actions, self.n_players, self.terminal, self.allowed
+        )
 
     def _check_ending(self, space: StateSpace) -> None:
         for action in self.terminal:

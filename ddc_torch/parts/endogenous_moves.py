@@ -28,7 +28,7 @@ from ddc_torch.support.memory_limits import require_memory
 
 
 @dataclass(frozen=True)
-class Moves:
+class EndogenousMoves:
     """The endogenous variables' laws of motion, which apply to any listing of levels."""
 
     variables: Sequence[Variable]

@@ -12,7 +12,7 @@ from ddc_torch.parts.parameters.constraints import Constraints, is_several
 from ddc_torch.parts.parameters.free import Free, is_function
 from ddc_torch.parts.parameters.parametric_tables import Columns, Formula, ParametricTable
 from ddc_torch.parts.states import Variable
-from ddc_torch.parts.states.deferred_states import completed, is_waiting
+from ddc_torch.parts.states.deferred_states import completed, is_deferred
 from ddc_torch.parts.states.estimated_transitions import number_law
 from ddc_torch.parts.states.properties import all_laws_of, name_of
 from ddc_torch.support.torch_modes import outside_transforms
@@ -57,7 +57,7 @@ def bound_laws(
     if isinstance(beta, Free):
         discount = number_law(beta, "beta", 0.0, math.inf if ends else HIGHEST_BETA)
     known = [
-        law for variable in states if not is_waiting(variable) for law in all_laws_of(variable)
+        law for variable in states if not is_deferred(variable) for law in all_laws_of(variable)
     ]
     starts = {**starts, **Columns.of([discount, *known] if discount else known).starts}
     if isinstance(fixed, Mapping):

@@ -68,7 +68,7 @@ class EstimatedTransition(DiscountedTransition):
         self.columns, self._names, self._declared = columns, names, declared.dynamics
         on_cpu = theta.cpu()
         leaves = {leaf.law: leaf for leaf in estimated_in(self._declared)}
-        self._own = parameters = {law: law.own(on_cpu, names) for law in leaves}
+        self._own = parameters = {law: law.inputs(on_cpu, names) for law in leaves}
         # Types that agree on the transitions share one operator.
         agree = not tracked(theta) and not in_transform()
         if agree and all(torch.equal(o, o[:1].expand_as(o)) for o in self._own.values()):
@@ -76,7 +76,7 @@ class EstimatedTransition(DiscountedTransition):
         self._tables = {law: law(own) for law, own in self._own.items()}
         for law, leaf in leaves.items():
             if law.is_checked:
-                fine = leaf.are_chances(self._tables[law])
+                fine = leaf.are_probabilities(self._tables[law])
                 fault = "A transition has rows that are not probabilities"
                 require_defined(law, parameters[law], fine, fault)
         discounting = declared.discounting

@@ -84,7 +84,7 @@ class FreeDiscounting(Discounting):
         has_horizon: bool,
     ) -> None:
         self._table, self._names, self._device = table, names, device
-        self._parameters = table.own(theta, names)
+        self._parameters = table.inputs(theta, names)
         beta = table(self._parameters)[:, 0]
         in_range = (beta >= 0) & (beta < math.inf if has_horizon else beta <= 1)
         fault = "The discount factor is outside its range"

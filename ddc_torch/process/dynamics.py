@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from ddc_torch.operators import Identity, Kronecker, Operator
-from ddc_torch.parts.endogenous_moves import Moves, distinct
+from ddc_torch.parts.endogenous_moves import EndogenousMoves, distinct
 from ddc_torch.parts.states import Variable
 from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.parts.states.properties import operators_of
@@ -44,7 +44,9 @@ class Dynamics(nn.Module):
     goes_on: Tensor
     """1 for a profile that is not terminal, (profiles, 1, 1). It exists only if some are."""
 
-    def __init__(self, moves: Moves, space: StateSpace, target: StateSpace | None = None) -> None:
+    def __init__(
+        self, moves: EndogenousMoves, space: StateSpace, target: StateSpace | None = None
+    ) -> None:
         super().__init__()
         self.shape, self.ends = space.shape, bool(moves.terminal)
         post, factors = _endogenous_moves(moves, space, space if target is None else target)
@@ -193,7 +195,7 @@ class Blend(Dynamics):
         return torch.lerp(first, second, self._share)
 
 
-def own_copy(moves: Moves) -> Moves:
+def own_copy(moves: EndogenousMoves) -> EndogenousMoves:
     """With all on the CPU, but the tensors that are trained: those stay the user's own."""
     variables: Sequence[Variable] = moves.variables
     trained = [t for v in variables for op in operators_of(v) for t in tracked_tensors(op).values()]
@@ -205,7 +207,7 @@ def own_copy(moves: Moves) -> Moves:
 
 
 def _endogenous_moves(
-    moves: Moves, space: StateSpace, target: StateSpace
+    moves: EndogenousMoves, space: StateSpace, target: StateSpace
 ) -> tuple[np.ndarray, list[Operator]]:
     """The post-decision l, (profiles, L or 1, Z or 1), and the operators that follow it."""
     shocks = moves.shocks(space)

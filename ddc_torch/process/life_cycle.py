@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ddc_torch.operators import Operator
-from ddc_torch.parts.endogenous_moves import Moves
+from ddc_torch.parts.endogenous_moves import EndogenousMoves
 from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.process.chains import n_exogenous
 from ddc_torch.process.discounting import Weight, discounted
@@ -27,7 +27,7 @@ class LifeCycle(Dynamics):
 
     ends = has_horizon = True
 
-    def __init__(self, moves: Moves, space: StateSpace, closing: bool) -> None:
+    def __init__(self, moves: EndogenousMoves, space: StateSpace, closing: bool) -> None:
         nn.Module.__init__(self)
         self.shape, self.n_exogenous = space.shape, n_exogenous(moves.variables)
         self.register_buffer("profiles", torch.from_numpy(moves.profiles))
@@ -148,7 +148,7 @@ class LifeCycle(Dynamics):
 class _Last(Dynamics):
     """A period that no other follows."""
 
-    def __init__(self, moves: Moves, space: StateSpace) -> None:
+    def __init__(self, moves: EndogenousMoves, space: StateSpace) -> None:
         nn.Module.__init__(self)
         self.shape = space.shape
         self.register_buffer("profiles", torch.from_numpy(moves.profiles))

@@ -13,7 +13,6 @@ from ddc_torch.data.panel import Panel
 from ddc_torch.likelihood.observed.mismatches import require_fitting
 from ddc_torch.models import Model
 from ddc_torch.models.frozen_parameters import separate_copy
-from ddc_torch.parts.wrong_kinds import checked_call
 from ddc_torch.results import storage
 from ddc_torch.results.prediction import Prediction, choice_fit, predict
 from ddc_torch.results.profile import Profile
@@ -21,6 +20,7 @@ from ddc_torch.results.reports.summary import html_summary, plain_summary
 from ddc_torch.results.reports.table import counted, is_quick, tabulate
 from ddc_torch.results.standard_errors import ErrorKind, EstimateWithErrors
 from ddc_torch.support.console import printable
+from ddc_torch.support.misuse import checked_call
 from ddc_torch.support.spellings import ErrorTable, kind_first
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ import ddc_torch as ddc
 from ddc_torch.errors import DataWarning, PanelError
 from ddc_torch.operators import Identity, Kronecker, Product, Stack, as_operator
 from ddc_torch.parts.states import Controlled, Counter, Markov, Stock, Trait
-from ddc_torch.parts.states.entries import chances
+from ddc_torch.parts.states.entries import entries_of
 
 NEIGHBOURS = [[0.5, 0.5, 0], [0.3, 0.4, 0.3], [0, 0.5, 0.5]]
 GAME = ddc.models.ClubStores(NEIGHBOURS, 2)
@@ -104,7 +104,7 @@ def test_chances_are_an_operators_entries():
     operator = Kronecker(sparse, Identity(2), Product(NEIGHBOURS, np.eye(3)[[0, 2, 1]]), NEIGHBOURS)
     for each in (operator, Stack(operator, operator)):
         rows, columns = np.indices(each.shape).reshape(2, -1)
-        assert np.allclose(chances(each, rows, columns), each.to_dense().flatten(), 1e-12, 0)
+        assert np.allclose(entries_of(each, rows, columns), each.to_dense().flatten(), 1e-12, 0)
 
 
 def from_columns(model, **columns):

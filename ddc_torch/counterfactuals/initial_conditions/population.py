@@ -127,7 +127,8 @@ class GivenPopulation(Population):
     def _chances(self, theta: Tensor) -> Tensor:
         joint = torch.ones_like(theta[:, :1])
         for law in self._laws:
-            joint = (joint[:, :, None] * law(law.own(theta, self._model.names))[:, None]).flatten(1)
+            first = law(law.inputs(theta, self._model.names))
+            joint = (joint[:, :, None] * first[:, None]).flatten(1)
         return joint
 
     def _placed(self, chances: Tensor) -> Tensor:

@@ -34,14 +34,14 @@ from ddc_torch.likelihood.shares import FIRST, log_shares
 from ddc_torch.likelihood.terms.outcomes import outcome_rows
 from ddc_torch.models import Model, require_model
 from ddc_torch.parts.argument_checks import positive_integer, seeded
+from ddc_torch.parts.states import Exogenous
 from ddc_torch.parts.states.properties import name_of
-from ddc_torch.parts.states.variables import Exogenous
 from ddc_torch.parts.utility.outcome_formulas import unchecked
-from ddc_torch.parts.wrong_kinds import checked_call
 from ddc_torch.process.discounted_transition import of_type
 from ddc_torch.process.dynamics import Dynamics
 from ddc_torch.support.device_transfers import running_sum
 from ddc_torch.support.memory_limits import require_memory, within_memory
+from ddc_torch.support.misuse import checked_call
 from ddc_torch.support.spellings import also_spelled
 
 
@@ -164,7 +164,7 @@ def _with_first(
         raise OptionError(
             f"The hidden {name!r} has no long run of its own. Give it first=, or name it in start."
         )
-    chances = law(law.own(model.theta, model.names)).expand(model.n_types, -1).to(state.device)
+    chances = law(law.inputs(model.theta, model.names)).expand(model.n_types, -1).to(state.device)
     drawn = _draw(chances.clamp_min(0)[types], rng)
     return state + (drawn - model.space.position(name, state)) * model.space.stride(name)
 

@@ -19,7 +19,7 @@ from ddc_torch.likelihood.observed.mismatches import (
 )
 from ddc_torch.likelihood.shares import as_declared, dummies, sources
 from ddc_torch.models import Model, require_model
-from ddc_torch.parts.states.variables import LaggedAction
+from ddc_torch.parts.states import LaggedAction
 from ddc_torch.support.console import printable
 from ddc_torch.support.finding import ACCEPTED_JUMP, Finding
 

@@ -16,11 +16,11 @@ from ddc_torch.data.validation.impossible_moves import next_places
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.observed.consecutive import draws_of, follows, positions_of, profiles_of
 from ddc_torch.models import Model
+from ddc_torch.parts.states import Controlled, Endogenous, Exogenous, Variable
 from ddc_torch.parts.states.axis import Axis
-from ddc_torch.parts.states.entries import chances
+from ddc_torch.parts.states.entries import entries_of
 from ddc_torch.parts.states.estimated_transitions import Estimated
 from ddc_torch.parts.states.properties import is_hidden, laws_of, operators_of
-from ddc_torch.parts.states.variables import Controlled, Endogenous, Exogenous, Variable
 
 _SEVERAL = 5
 """So many departures, or expected arrivals, are not left to chance."""
@@ -75,7 +75,7 @@ def absorbing_values(
             final = np.ones(axis.size, bool)
             for operator in operators_of(variable):
                 rows = np.arange(operator.shape[0])
-                stays = chances(operator, rows, rows % axis.size) > 1 - 1e-12
+                stays = entries_of(operator, rows, rows % axis.size) > 1 - 1e-12
                 final &= stays.reshape(-1, axis.size).all(0)
         elif isinstance(variable, Endogenous) and model.allowed is not None:
             axis = model.space.axis(model.space.name_for(variable.name, 0))
@@ -100,7 +100,7 @@ def missed_arrivals(
     arrivals = 0.0
     for move in moves:
         if isinstance(operator := move.operator, Estimated):
-            entries = operator.law(operator.law.own(theta.detach(), model.names))
+            entries = operator.law(operator.law.inputs(theta.detach(), model.names))
             operator = operator.holding(entries.mean(0))
-        arrivals += float(chances(operator, move.old, np.full_like(move.old, position)).sum())
+        arrivals += float(entries_of(operator, move.old, np.full_like(move.old, position)).sum())
     return arrivals

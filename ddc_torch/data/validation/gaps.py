@@ -14,8 +14,8 @@ from ddc_torch.errors import DDCError
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.observed.consecutive import follows, positions_of
 from ddc_torch.models import Model
+from ddc_torch.parts.states import Controlled, Endogenous
 from ddc_torch.parts.states.properties import is_given, is_hidden, laws_of, name_of
-from ddc_torch.parts.states.variables import Controlled, Endogenous
 from ddc_torch.support.finding import Finding
 
 _RENUMBER = " If no period is missing, number the periods 1, 2, 3, …"

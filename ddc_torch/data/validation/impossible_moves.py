@@ -12,9 +12,7 @@ from ddc_torch.data.validation.rows import row_finding, source_of
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.observed.consecutive import draws_of, follows, positions_of, profiles_of
 from ddc_torch.models import Model
-from ddc_torch.parts.states.entries import chances
-from ddc_torch.parts.states.properties import is_hidden
-from ddc_torch.parts.states.variables import (
+from ddc_torch.parts.states import (
     Axis,
     Controlled,
     Endogenous,
@@ -24,6 +22,8 @@ from ddc_torch.parts.states.variables import (
     Trait,
     Variable,
 )
+from ddc_torch.parts.states.entries import entries_of
+from ddc_torch.parts.states.properties import is_hidden
 from ddc_torch.support.finding import ACCEPTED_JUMP, Finding
 
 _LISTED = 10
@@ -92,7 +92,7 @@ def _possible(
             allowed = np.ones(panel.n_rows, bool)
             allowed[rows] = False
             for draws in parts:
-                allowed[draws.rows] |= chances(draws.operator, draws.old, draws.new) > 0
+                allowed[draws.rows] |= entries_of(draws.operator, draws.old, draws.new) > 0
             yield (
                 axes,
                 allowed[rows],

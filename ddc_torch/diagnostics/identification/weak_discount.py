@@ -24,7 +24,7 @@ def check(evidence: Evidence) -> Iterator[Finding]:
     discount, constraints = model.declaration.discount, model.constraints
     if discount is None or {*discount.reads} <= {*constraints.fixed} or not evidence.has_likelihood:
         return
-    arguments = discount.own(theta, model.names)
+    arguments = discount.inputs(theta, model.names)
     columns = [model.names.index(name) for name in discount.reads]
     betas = discount(arguments)[:, 0].tolist()
     slopes = discount.derivatives(arguments).slopes()[..., 0].to(theta)

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 from ddc_torch.diagnostics.evidence import Evidence
 from ddc_torch.errors import DDCWarning
-from ddc_torch.models.frozen_parameters import held_parts
+from ddc_torch.models.frozen_parameters import frozen_parts
 from ddc_torch.support.finding import Finding
 
 
 def check(evidence: Evidence) -> Iterator[Finding]:
     """Report what EM-NPL, which estimates only θ and π, has held as it is."""
-    if evidence.job is not None and (parts := held_parts(evidence.model)):
+    if evidence.job is not None and (parts := frozen_parts(evidence.model)):
         yield frozen(parts)
 
 

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 from ddc_torch.diagnostics.evidence import Evidence
 from ddc_torch.errors import DDCWarning
+from ddc_torch.parts.states import AR1
 from ddc_torch.parts.states.autoregression import Tauchen
 from ddc_torch.parts.states.properties import is_hidden, laws_of, name_of
-from ddc_torch.parts.states.variables import AR1
 from ddc_torch.support.finding import Finding
 
 _MOST_OUTSIDE = 0.2
@@ -22,7 +22,8 @@ def check(evidence: Evidence) -> Iterator[Finding]:
         for law in laws_of(variable):
             if not isinstance(law, Tauchen) or all(map(model.constraints.is_determined, law.reads)):
                 continue
-            share = float(law.beyond(law.own(theta, model.names)).max()) if len(grid) > 1 else 0.0
+            coefficients = law.inputs(theta, model.names)
+            share = float(law.beyond(coefficients).max()) if len(grid) > 1 else 0.0
             if share > _MOST_OUTSIDE:
                 message = (
                     f"An estimated AR(1) has outgrown its grid. At the estimate, {share:.0%} of "

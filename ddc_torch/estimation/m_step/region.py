@@ -130,8 +130,8 @@ def free_directions(
     if (pin := constraints.pin) is not None and pin.column >= d:
         if pin.is_share:
             others = logits[:, 0].clone()
-            others[pin.kind] = -math.inf
-            basis[pin.kind, d] = others.softmax(0) @ basis[:, d]
-        held = free + pin.kind * width + pin.column - d
+            others[pin.type_index] = -math.inf
+            basis[pin.type_index, d] = others.softmax(0) @ basis[:, d]
+        held = free + pin.type_index * width + pin.column - d
         basis = basis[..., [k for k in range(basis.shape[2]) if k != held]]
     return basis.flatten(0, 1)

@@ -16,7 +16,7 @@ from ddc_torch.likelihood.terms.direct import Density, KnownDensity, Source
 from ddc_torch.parts.parameters.parametric_tables import ParametricTable
 from ddc_torch.parts.parameters.table_derivatives import Derivatives
 from ddc_torch.parts.states import Variable
-from ddc_torch.parts.states.entries import chances
+from ddc_torch.parts.states.entries import entries_of
 from ddc_torch.parts.states.estimated_transitions import Estimated
 from ddc_torch.parts.states.properties import is_given, is_hidden, laws_of, name_of
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
@@ -60,10 +60,10 @@ def _taken(
         found = operator.numbered()[draws.old, draws.new]
         if operator.law.is_checked and panel.allows_jumps(name):
             # A function gives every entry of its matrix, also those that are always zero.
-            first = operator.law.own(model.constraints.apply(model.origin[None]), model.names)
+            first = operator.law.inputs(model.constraints.apply(model.origin[None]), model.names)
             found = found * np.append(False, ~operator.law.lasting_zeros(first).numpy())[found]
     else:
-        found = chances(operator, draws.old, draws.new)
+        found = entries_of(operator, draws.old, draws.new)
     possible = np.tile(found.reshape(panel.n_copies, -1).any(0), panel.n_copies)
     if not possible.all() and not panel.allows_jumps(name):
         raise PanelError(_impossible(panel, name, draws.rows[~possible]))
@@ -100,7 +100,7 @@ class Moves(Source):
 
     def density(self, theta: Tensor) -> Density:
         return Chances(
-            self.operator.law, self.taken, theta, self.columns, self.operator.are_chances
+            self.operator.law, self.taken, theta, self.columns, self.operator.are_probabilities
         )
 
     def require_defined(self, theta: Tensor, log: Tensor) -> None:

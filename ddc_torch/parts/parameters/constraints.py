@@ -27,7 +27,7 @@ _ALL_TYPES = (
 class Pin:
     """One type's parameter, held at a value for a profile likelihood."""
 
-    kind: int
+    type_index: int
     column: int
     """Its position in the type's θ, followed by the type's logits."""
     value: float
@@ -39,12 +39,11 @@ class Pin:
         if self.column < d:
             return logits
         logits, column = logits.clone(), self.column - d
-        logits[self.kind, column] = logits[-1, column] + self.value
+        logits[self.type_index, column] = logits[-1, column] + self.value
         if self.is_share:
-            logits[self.kind, 0] = -math.inf
-            logits[self.kind, 0] = logits[:, 0].logsumexp(0) + math.log(
-                self.value / (1 - self.value)
-            )
+            logits[self.type_index, 0] = -math.inf
+            log_odds = math.log(self.value / (1 - self.value))
+            logits[self.type_index, 0] = logits[:, 0].logsumexp(0) + log_odds
         return logits
 
 
@@ -121,9 +120,9 @@ class Constraints:
         if self.fixed or self.ranges:
             low, high = self.limits(theta)
             theta = torch.where(low == high, low, theta.clamp(low, high))
-        if (pin := self.pin) is not None and pin.kind < len(theta) and pin.column < theta.shape[1]:
+        if (pin := self.pin) and pin.type_index < len(theta) and pin.column < theta.shape[1]:
             theta = theta.clone()
-            theta[pin.kind, pin.column] = pin.value
+            theta[pin.type_index, pin.column] = pin.value
         if self.simplexes:
             movable = [self._movable(type_index) for type_index in range(len(theta))]
             rounds = 1 + max(sum(name in self.bounds for name in g) for g in self.simplexes)
@@ -141,7 +140,7 @@ class Constraints:
     ) -> list[tuple[int | None, str]]:
         """List the free parameters as (type, name), type by type. A shared one has type None."""
         pivots = pivots or [[g[-1] for g in self._movable(k) if g] for k in range(n_types)]
-        pinned = self.pin and (self.pin.kind, self.pin.column)
+        pinned = self.pin and (self.pin.type_index, self.pin.column)
         return [
             (None if name in self.shared else type_index, name)
             for type_index in range(n_types)
@@ -202,7 +201,7 @@ class Constraints:
 
     def _movable(self, type_index: int) -> list[list[int]]:
         """List each simplex's columns that can adjust its sum: the type's own, if it has any."""
-        pinned = self.pin.column if self.pin and self.pin.kind == type_index else None
+        pinned = self.pin.column if self.pin and self.pin.type_index == type_index else None
         movable = []
         for group in self._groups:
             free = [k for k in group if self.names[k] not in self.fixed and k != pinned]

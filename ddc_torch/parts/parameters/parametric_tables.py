@@ -63,7 +63,7 @@ class ParametricTable(ABC):
     def __deepcopy__(self, memo: Any) -> "ParametricTable":
         return self
 
-    def own(self, theta: Tensor, names: Sequence[str]) -> Tensor:
+    def inputs(self, theta: Tensor, names: Sequence[str]) -> Tensor:
         """Select the columns that it reads from a θ whose parameters have these names."""
         return theta.cpu()[:, [names.index(name) for name in self.reads]]
 
@@ -90,7 +90,9 @@ class Composed(ParametricTable):
 
     def of_parts(self, theta: Tensor) -> list[Tensor]:
         """Return the entries of each part."""
-        return [p(theta if p.reads == self.reads else p.own(theta, self.reads)) for p in self.parts]
+        return [
+            p(theta if p.reads == self.reads else p.inputs(theta, self.reads)) for p in self.parts
+        ]
 
 
 class Known(ParametricTable):

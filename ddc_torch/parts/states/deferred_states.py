@@ -51,14 +51,14 @@ def estimable(
     return decorate
 
 
-def is_waiting(variable: object) -> bool:
+def is_deferred(variable: object) -> bool:
     """Return whether the variable is still unbuilt, as it waits for a model's parameters."""
     return hasattr(variable, "_waiting")
 
 
 def completed(variable: V, starts: Mapping[str, float]) -> V:
     """Return the variable, built with its functions evaluated at these first values."""
-    if not is_waiting(variable):
+    if not is_deferred(variable):
         return variable
     other = object.__new__(type(variable))
     vars(other).update(vars(variable))

@@ -10,7 +10,7 @@ _CHUNK_ENTRIES = 1_000_000
 
 
 @torch.no_grad()
-def chances(operator: Operator, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def entries_of(operator: Operator, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Return the probability of each move from a row to a column, at the first values of θ."""
     operator = operator.start if isinstance(operator, Estimated) else operator
     if isinstance(operator, Identity) or not len(rows):
@@ -24,7 +24,7 @@ def chances(operator: Operator, rows: np.ndarray, columns: np.ndarray) -> np.nda
         for part in reversed(operator.parts):
             rows, row = np.divmod(rows, part.shape[0])
             columns, column = np.divmod(columns, part.shape[1])
-            entries *= chances(part, row, column)
+            entries *= entries_of(part, row, column)
         return entries
     distinct, where = np.unique(rows, return_inverse=True)
     size = max(1, _CHUNK_ENTRIES // max(operator.shape))

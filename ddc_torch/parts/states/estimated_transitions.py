@@ -74,7 +74,7 @@ class Estimated(Operator):
         zeros = entries.new_zeros(len(entries), self.shape[0])
         return zeros.index_add(1, self.places // self.shape[1], entries)
 
-    def are_chances(self, entries: Tensor) -> Tensor:
+    def are_probabilities(self, entries: Tensor) -> Tensor:
         """Return whether each set of entries in the batch makes a valid transition."""
         entries = entries.detach()
         return (entries >= 0).all(1) & ((self.row_sums(entries) - 1).abs() <= _ROW_SUMS).all(1)

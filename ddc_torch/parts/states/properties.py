@@ -6,7 +6,7 @@ from typing import TypeGuard
 from ddc_torch.operators import Operator
 from ddc_torch.parts.parameters.parametric_tables import ParametricTable
 from ddc_torch.parts.states.axis import Axis
-from ddc_torch.parts.states.deferred_states import is_waiting
+from ddc_torch.parts.states.deferred_states import is_deferred
 from ddc_torch.parts.states.endogenous import Controlled, Endogenous
 from ddc_torch.parts.states.estimated_transitions import Estimated
 from ddc_torch.parts.states.exogenous import Exogenous, Period
@@ -25,7 +25,7 @@ def operators_of(variable: Variable) -> list[Operator]:
 
 def name_of(variable: Variable) -> str:
     """Return a variable's name. Of variables that move together, it is the first one's."""
-    if is_waiting(variable):
+    if is_deferred(variable):
         given = vars(variable)["_waiting"][1]
         return str(given["name"] if "name" in given else next(iter(given["grids"])))
     return variable.name if isinstance(variable, Endogenous) else variable.axes[0].name
