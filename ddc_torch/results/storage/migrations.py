@@ -18,6 +18,8 @@ _OLD_WORDINGS = {
         "higher_unfinished_run": "A run that did not converge",
         "maximum_likelihood_instead": "The paper's iteration .*(estimate instead|likelihood estim)",
         "drifted_from_maximum": "The paper's iteration",
+        "other_equilibrium": "The data are in another equilibrium",
+        "several_equilibria": "The units seem to play different equilibria",
     },
     DDCWarning: {
         "frozen_parameters": "More requires a gradient|EM-NPL estimates only θ and π",
@@ -37,7 +39,12 @@ _OLD_WORDINGS = {
         "unused_hidden_value": "No row has the value",
         "weak_hidden_state": "The hidden .* explains too little",
     },
-    DataWarning: {"first_states_rejected": "The first states "},
+    DataWarning: {
+        "first_states_rejected": "The first states ",
+        "unrecorded_exits": "No unit is seen to reach",
+        "coded_outcome": "An outcome's column looks coded",
+        "biasing_gaps": "The panel's gaps bias",
+    },
 }
 """For each category and code, the pattern with which its message began."""
 

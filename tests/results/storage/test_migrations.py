@@ -42,6 +42,11 @@ OLD_MESSAGES = {
     "A stock is too short for final_value. 'wealth' can pass 3": "stock_overflow",
     "The first states predict the type (chi2(2) = 31.0, p = 1e-07)": "first_states_rejected",
     "The first states do not look like draws from the fitted long run": "first_states_rejected",
+    "The data are in another equilibrium than this estimate: a run": "other_equilibrium",
+    "The units seem to play different equilibria, or to differ": "several_equilibria",
+    "No unit is seen to reach health='dead', so its chance": "unrecorded_exits",
+    "An outcome's column looks coded: 'wage' is 0 in all 20 rows": "coded_outcome",
+    "The panel's gaps bias this estimate, and its standard errors": "biasing_gaps",
 }
 
 
