@@ -13,8 +13,7 @@ from torch import Tensor
 
 from ddc_torch.data.files import read_table
 from ddc_torch.data.panel_fields import checked_fields, checked_values, sampling_columns
-from ddc_torch.data.reading.columns import find_column, integers, listing
-from ddc_torch.data.reading.frames import as_frame
+from ddc_torch.data.reading.columns import as_frame, find_column, integers, listing
 from ddc_torch.data.reading.ids import Units, unit_codes, warn_if_only_case_differs
 from ddc_torch.data.reading.optional_columns import (
     covariate_columns,

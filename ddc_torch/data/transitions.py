@@ -16,12 +16,12 @@ from ddc_torch.data.reading.columns import (
     Floats,
     Ints,
     Mask,
+    as_frame,
     explained,
     find_column,
     listing,
     reject,
 )
-from ddc_torch.data.reading.frames import as_frame
 from ddc_torch.data.reading.ids import Units, unit_codes
 from ddc_torch.data.reading.missing_codes import warn_of_missing_code
 from ddc_torch.data.reading.sampling import read_sampling

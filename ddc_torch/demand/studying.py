@@ -13,7 +13,7 @@ import pandas as pd
 from ddc_torch.api import estimate
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.purchases import Purchases
-from ddc_torch.data.purchases.shares import brand_shares
+from ddc_torch.data.purchases.trips import brand_shares
 from ddc_torch.demand.building import build
 from ddc_torch.demand.elasticity import elasticities
 from ddc_torch.demand.price_changes import price_change, price_terms

@@ -192,7 +192,7 @@ class Estimate:
         self._require_same_formulas()
         known = vars(self).get("fit")
         start = self.equilibrium if known is None else by_state(known.state.log_ccp.exp())
-        return solve(self._model, start=start)
+        return solve(self._model, init=start)
 
     @cached_property
     def fit(self) -> Fit:

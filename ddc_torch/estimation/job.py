@@ -229,7 +229,7 @@ class Job:
         problem, method = _as_likelihood(run.problem, run.method)
         theta, logits = run.peak.tensor_split([len(problem.model.names)], 1)
         played = by_state(run.state.log_ccp.exp()) if problem.model.n_players > 1 else None
-        solution = solve(problem.model.with_parameters(theta), start=played, tol=1e-4)
+        solution = solve(problem.model.with_parameters(theta), init=played, tol=1e-4)
         guess = Guess(theta.contiguous(), logits, solution.beliefs.log_ccp)
         return Run(problem, method, first_iterate(problem, method, guess))
 

@@ -7,8 +7,16 @@ import numpy as np
 import pandas as pd
 
 from ddc_torch.data.reading import columns
-from ddc_torch.data.reading.columns import Ints, Mask, explained, find_column, fold, listing, reject
-from ddc_torch.data.reading.frames import as_frame
+from ddc_torch.data.reading.columns import (
+    Ints,
+    Mask,
+    as_frame,
+    explained,
+    find_column,
+    fold,
+    listing,
+    reject,
+)
 from ddc_torch.data.reading.ids import Units, unit_codes
 from ddc_torch.data.reading.sampling import Sampling, column_name, read_sampling
 from ddc_torch.errors import OptionError, PanelError, warn

@@ -16,20 +16,19 @@ from ddc_torch.data.purchases.households import (
 )
 from ddc_torch.data.purchases.long import long_trips
 from ddc_torch.data.purchases.raw import RawColumns, raw_trips
-from ddc_torch.data.purchases.shares import brand_shares
 from ddc_torch.data.purchases.trips import (
     Drop,
     Dropped,
     Trips,
     at_means,
+    brand_shares,
     check_choices,
     check_prices,
     check_shelves,
     constant_prices,
 )
 from ddc_torch.data.purchases.wide import AttributeColumns, PriceColumns, wide_trips
-from ddc_torch.data.reading.columns import Floats, Ints, Mask, find_column, listing
-from ddc_torch.data.reading.frames import as_frame
+from ddc_torch.data.reading.columns import Floats, Ints, Mask, as_frame, find_column, listing
 from ddc_torch.data.reading.missing_codes import warn_of_missing_code
 from ddc_torch.data.reading.sampling import Sampling, sampling_words
 from ddc_torch.errors import OptionError, PanelError, warn

@@ -6,7 +6,7 @@ import re
 
 import pandas as pd
 
-from ddc_torch.data.reading.frames import as_frame
+from ddc_torch.data.reading.columns import as_frame
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.results.storage import write_atomically
 

@@ -20,7 +20,7 @@ from ddc_torch.models.formula_probes import law_values, shock_values
 from ddc_torch.models.frozen_parameters import as_it_stands
 from ddc_torch.parts.states.properties import is_hidden
 from ddc_torch.results.storage.fingerprint import irregular_weights
-from ddc_torch.runs.folder.files import damaged
+from ddc_torch.runs.folder.files import damaged, read_json
 from ddc_torch.support.old_paths import present_name
 from ddc_torch.support.torch_modes import seeded_torch
 
@@ -74,6 +74,14 @@ def require_same(path: Path, saved: dict[str, Any], identity: dict[str, Any]) ->
         raise FileError(
             f"{path} was made with {cause}. Undo the change, or choose another output=."
         )
+
+
+def read_earlier(path: Path, identity: dict[str, Any]) -> dict[str, Any] | None:
+    """Read this run's JSON file, if it exists. Another run's is refused, and so never replaced."""
+    if not path.exists():
+        return None
+    require_same(path, saved := read_json(path), identity)
+    return saved
 
 
 def difference(path: Path, saved: dict[str, Any], identity: dict[str, Any]) -> str | None:

@@ -16,7 +16,7 @@ from ddc_torch.parts.argument_checks import positive_integer, repeat_count
 from ddc_torch.results.storage import write_atomically
 from ddc_torch.runs.config import settings
 from ddc_torch.runs.folder import files
-from ddc_torch.runs.folder.identity import difference, require_same
+from ddc_torch.runs.folder.identity import difference, read_earlier
 from ddc_torch.runs.folder.ownership import require_no_foreign_files
 from ddc_torch.runs.folder.saver import Saver
 from ddc_torch.runs.tasks.estimating import run_identity
@@ -64,8 +64,7 @@ class BlockStudy:
         loaded: tuple[Model, Panel] = settings.load_data(config)
         self.model, self.panel = loaded
         self._identity = run_identity(config, *loaded, "study.block", "study.block_size")
-        if (folder / DRAWS).exists():
-            require_same(folder / DRAWS, files.read_json(folder / DRAWS), self._identity)
+        read_earlier(folder / DRAWS, self._identity)
 
     def records(
         self, work: Callable[[int], Record], around: Sequence[float] = ()

@@ -24,7 +24,7 @@ from ddc_torch.results.result import Result, load
 from ddc_torch.results.storage import write_atomically
 from ddc_torch.runs.config import settings
 from ddc_torch.runs.folder import files
-from ddc_torch.runs.folder.identity import identity_of, require_same
+from ddc_torch.runs.folder.identity import identity_of, read_earlier
 from ddc_torch.runs.folder.ownership import require_no_foreign_files
 from ddc_torch.runs.tasks.bootstrap import load_draws
 from ddc_torch.runs.tasks.estimating import error_kind
@@ -46,8 +46,7 @@ def run(config: DictConfig, folder: Path) -> None:
     given = {k: str(v) for k, v in chosen.items() if v is not None and k != "study.run"}
     identity = identity_of(given, result._model, result.panel)
     require_no_foreign_files(folder, config.task, _REPORTS)
-    if (folder / OUTCOME).exists():
-        require_same(folder / OUTCOME, files.read_json(folder / OUTCOME), identity)
+    read_earlier(folder / OUTCOME, identity)
     with settings.building("study"):
         arguments = _arguments(study, result)
     with warnings.catch_warnings(record=True) as caught:

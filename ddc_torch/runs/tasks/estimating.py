@@ -22,15 +22,17 @@ from ddc_torch.results.storage import container, write_atomically
 from ddc_torch.runs.config import settings
 from ddc_torch.runs.devices import job_device
 from ddc_torch.runs.folder import files, result_json
-from ddc_torch.runs.folder.identity import identity_of, require_same
+from ddc_torch.runs.folder.identity import identity_of, read_earlier
 from ddc_torch.runs.folder.ownership import is_summary
 from ddc_torch.support.old_paths import present_name
+
+_RESULT = "result.json"
 
 
 def run(config: DictConfig, folder: Path) -> None:
     """Estimate the configured model, unless `folder` already holds that estimate."""
     model, panel = settings.load_data(config)
-    record = _earlier(folder, run_identity(config, model, panel))
+    record = read_earlier(folder / _RESULT, run_identity(config, model, panel))
     same_errors = record is not None and record["standard_error_kind"] == error_kind(config)
     if record is not None and same_errors and _is_whole(folder, record):
         _announce(config, folder, "finished earlier: ")
@@ -51,7 +53,7 @@ def estimate(config: DictConfig, folder: Path, model: Model, panel: Panel) -> Re
     train, identity = settings.factory(config, "trainer"), run_identity(config, model, panel)
     arguments = dict(train.keywords)
     folder.mkdir(parents=True, exist_ok=True)
-    earlier = _earlier(folder, identity)
+    earlier = read_earlier(folder / _RESULT, identity)
     with closing(
         Recorder(folder, identity, **lightning_settings(arguments, train.func))
     ) as recorder:
@@ -80,10 +82,10 @@ def estimate(config: DictConfig, folder: Path, model: Model, panel: Panel) -> Re
     try:
         record["saved"] = _save(result, folder)
         if earlier is not None and earlier["standard_error_kind"] != kind:
-            (folder / "result.json").unlink()
+            (folder / _RESULT).unlink()
         write_atomically(folder / files.SUMMARY, summary + "\n")
         # Last, because it marks the run as finished.
-        files.write_json(folder / "result.json", record | {"identity": identity})
+        files.write_json(folder / _RESULT, record | {"identity": identity})
     except FileError as error:
         print(summary, flush=True)
         raise FileError(f"{error} Then repeat the command with output={folder}.") from error
@@ -126,16 +128,6 @@ def run_identity(config: DictConfig, model: Model, panel: Panel, *free: str) -> 
     return identity_of({key: value for key, value in chosen if key not in free}, model, panel)
 
 
-def _earlier(folder: Path, identity: dict[str, Any]) -> dict[str, Any] | None:
-    """Return the result that `folder` holds. Another run's is refused, and so never overwritten."""
-    path = folder / "result.json"
-    if not path.exists():
-        return None
-    record = files.read_json(path)
-    require_same(path, record, identity)
-    return record
-
-
 def _save(result: Result, folder: Path) -> bool:
     """Save the result, and say if that was possible. A disk's failure is raised, to be retried."""
     try:
@@ -159,7 +151,7 @@ def _is_whole(folder: Path, record: dict[str, Any]) -> bool:
 
 
 def _announce(config: DictConfig, folder: Path, prefix: str) -> None:
-    record, by_design = files.read_json(folder / "result.json"), config.estimator.steps is not None
+    record, by_design = files.read_json(folder / _RESULT), config.estimator.steps is not None
     if settings.sweep_folder() is not None:
         print(f"{folder}: {prefix}{result_json.status(record, by_design)}", flush=True)
         return

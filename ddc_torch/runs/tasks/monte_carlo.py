@@ -15,7 +15,7 @@ from ddc_torch import api
 from ddc_torch.errors import DDCWarning, OptionError, SizeError
 from ddc_torch.runs.config import failures, settings
 from ddc_torch.runs.folder import files, result_json
-from ddc_torch.runs.folder.identity import identity_of, require_same
+from ddc_torch.runs.folder.identity import identity_of, read_earlier
 from ddc_torch.runs.folder.ownership import require_no_foreign_files
 from ddc_torch.runs.tasks.blocks import Record, add_records, numbers_of_job
 from ddc_torch.runs.tasks.estimating import error_kind, plain_device
@@ -40,9 +40,7 @@ def run(config: DictConfig, folder: Path) -> None:
     seeds = [config.seed + number for number in numbers]
     identity = identity_of(settings.identifying(config), model)
     records: list[Record] = []
-    if path.exists():
-        saved = files.read_json(path)
-        require_same(path, saved, identity)
+    if saved := read_earlier(path, identity):
         # Version 0.1 took a job's time limit for a failure of the replication.
         cut = "UncompletedJobError"
         records = [r for r in saved["replications"] if not r.get("error", "").startswith(cut)]
