@@ -53,7 +53,7 @@ class Information:
     """A game's, in float32. They are dear, and a counterfactual's own solve starts from them."""
 
     def along(self, matrix: Tensor, axes: Tensor) -> Tensor:
-        """One of the matrices, in these directions of φ."""
+        """Return one of the matrices in these directions of φ."""
         axes = axes if self.centring is None else self.centring @ axes
         return axes.T @ matrix @ axes
 
@@ -100,18 +100,18 @@ def information(estimate: Estimate) -> Information:
             # The true curvature takes the place of the expected one, which `complete` holds.
             weights = other_weights[0][types]
             parts[-1] += group.first_state_bending(weights) + group.first_state.information(weights)
-    bending = centred.slopes(centred.slopes(joined(parts)).mT).mT
+    value_curvature = centred.slopes(centred.slopes(joined(parts)).mT).mT
 
     covariates = centred.sample.units.covariates.T.expand(n_types, -1, -1)
     left, right = (torch.cat([part, covariates], 1) for part in (pseudo.type_scores, true_scores))
     missing = covariance_over_types(left, right, mixture.posterior, sample.units.weight)
     response = pseudo.choices.response(counts, true.choices)
-    bread = pseudo.complete + pseudo.of_theta(response - bending - within) - missing
+    bread = pseudo.complete + pseudo.of_theta(response - value_curvature - within) - missing
     omega = pseudo.complete - pseudo.missing
     if is_likelihood:
         # The values' own curvature has mean zero. With it, Ω is the likelihood's Hessian, and so
         # the same for every equation that gives this estimate.
-        omega -= pseudo.of_theta(bending + bending.mT) / 2
+        omega -= pseudo.of_theta(value_curvature + value_curvature.mT) / 2
 
     basis, centring = layout.basis, None
     metric = problem.moments(design).metric.repeated(n_types)
@@ -193,7 +193,7 @@ class _Centred:
 
 
 def solved(estimate: Estimate, tol: float) -> ModelSolution:
-    """The model's solution at the estimate; in a game, the equilibrium that was estimated."""
+    """Return the model's solution at the estimate; in a game, the estimated equilibrium."""
     estimate._require_same_formulas()
     solution = solve(estimate._model, init=estimate.equilibrium, tol=max(tol, 1e-12))
     if estimate.converged and estimate.equilibrium is not None:

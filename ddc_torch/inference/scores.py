@@ -1,4 +1,8 @@
-"""The likelihood near a fit, as far as the last iterate shows it: enough for tests and warnings."""
+"""The scores and the information near a fit, read from its last iterate, for tests and warnings.
+
+Weights and clusters raise a variance by the *design effect*, Σ_c (Σ_i∈c w_i s_i)² / Σ_i w_i s_i²,
+where s_i is unit i's score, w_i its weight, and c a cluster.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -49,7 +53,7 @@ def design_effect(fit: Fit) -> float:
 
 @dataclass(frozen=True)
 class Local:
-    """In free directions that each have length 1."""
+    """The likelihood's derivatives at a fit, in free directions that each have length 1."""
 
     sample: Sample
     basis: Tensor
@@ -59,9 +63,9 @@ class Local:
     information: Tensor
 
     def variances(self, gradient: Tensor) -> tuple[float, float]:
-        """Of a function with this gradient in ψ; and the design effect on that alone.
+        """Return the variance of a function with this gradient in ψ, and its design effect.
 
-        The first is huge where the likelihood is flat.
+        The variance is huge where the likelihood is flat.
         """
         slope, pull = self._pulled(gradient)
         panel, effect = self.sample.panel, 1.0
@@ -72,7 +76,7 @@ class Local:
         return float(slope @ pull) * effect, effect
 
     def ridge(self, gradient: Tensor) -> Tensor:
-        """The change of ψ that raises such a function by 1, at the least loss."""
+        """Return the change of ψ that raises such a function by 1, at the least loss."""
         slope, pull = self._pulled(gradient)
         return (self.basis @ pull / (slope @ pull).clamp_min(1e-300)).view_as(gradient)
 
@@ -83,11 +87,11 @@ class Local:
 
 
 def local(fit: Fit) -> Local:
-    """Computed once for a fit."""
+    """Return the likelihood's derivatives at a fit. They are computed only once."""
     if "_local" not in vars(fit):
         vars(fit)["_local"] = _local(fit)
-    found: Local = vars(fit)["_local"]
-    return found
+    known: Local = vars(fit)["_local"]
+    return known
 
 
 @torch.no_grad()

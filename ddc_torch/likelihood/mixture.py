@@ -118,8 +118,12 @@ class Mixture:
         return self
 
     def of_types(self, types: list[int]) -> "Mixture":
-        """Return the likelihood with only these types, and with every term held fixed."""
-        terms = [_HeldTerm(term.log_density[types], term) for term in self.other_terms]
+        """Return the likelihood with only these types."""
+        # Other terms may have one linearisation for all types, so only their levels are kept.
+        terms = [
+            term.of_types(types) if isinstance(term, DirectTerm) else Term(term.log_density[types])
+            for term in self.other_terms
+        ]
         values, shocks = self.choices.values[types], self.choices.shocks
         return build_likelihood(self.sample, values, self.logits[types], terms, shocks=shocks)
 
@@ -164,18 +168,3 @@ class Mixture:
         if name not in old:
             raise AttributeError(name)
         return old[name]()
-
-
-@dataclass(frozen=True)
-class _HeldTerm(Term):
-    """Some types' log densities, for the same entries as the `original` term has."""
-
-    original: Term
-
-    @property
-    def comes_first(self) -> bool:  # type: ignore[override]
-        return self.original.comes_first
-
-    @property
-    def on_edges(self) -> bool:
-        return self.original.on_edges

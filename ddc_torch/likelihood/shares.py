@@ -1,4 +1,4 @@
-"""The types' probabilities, a logit in a constant and the units' covariates.
+"""The types' prior probabilities π_im ∝ exp(γ_m · z_i), for unit i's constant and covariates z_i.
 
 A covariate is a number of the panel's, a dummy such as "region=south" for one of a category's
 values, or a variable of the first state, such as "first:age" or "first:lag=active".
@@ -19,22 +19,22 @@ FIRST = "first:"
 
 
 def share_name(names: Collection[str]) -> str:
-    """What reports call the types' shares: "pi", unless θ has a parameter of that name."""
+    """Return what reports call the types' shares: "pi", unless θ has a parameter of that name."""
     return unused_name("share", names) if "pi" in names else "pi"
 
 
 def unused_name(name: str, taken: Collection[str]) -> str:
-    """The name, with as many underscores after it as keep it apart from the user's own."""
+    """Return the name, with as many underscores after it as keep it apart from the user's."""
     return unused_name(f"{name}_", taken) if name in taken else name
 
 
 def log_shares(covariates: Tensor, logits: Tensor) -> Tensor:
-    """(types, units), from `covariate_matrix` and the logits (types, 1 + covariates)."""
+    """Return log π, (types, units), from `covariate_matrix` and γ, (types, 1 + covariates)."""
     return torch.log_softmax(logits @ covariates.T, -2)
 
 
 def covariate_matrix(model: LikelihoodModel, panel: Observations) -> Tensor:
-    """A constant beside those covariates that the model's types depend on, (units, ·)."""
+    """Return a constant beside the covariates that the model's types depend on, (units, ·)."""
     known, columns = as_declared(model, panel), [model.origin.new_ones(panel.n_units)]
     if any(name.startswith(FIRST) for name in model.type_covariates):
         known |= _observed_first(model.space, panel)
@@ -59,7 +59,7 @@ def covariate_matrix(model: LikelihoodModel, panel: Observations) -> Tensor:
 
 
 def as_declared(model: LikelihoodModel, panel: Observations) -> dict[str, Tensor]:
-    """The panel's covariates, with dummies for numbers that the model takes as a category's."""
+    """Return the panel's covariates, with dummies for numbers that the model takes as labels."""
     known = dict(panel.covariates)
     for name in [name for name in known if dummies(name, model.type_covariates)]:
         codes = known.pop(name)
@@ -68,34 +68,34 @@ def as_declared(model: LikelihoodModel, panel: Observations) -> dict[str, Tensor
 
 
 def sources(names: tuple[str, ...]) -> list[str]:
-    """The panel's columns behind these covariates."""
+    """Return the panel's columns behind these covariates."""
     return list(dict.fromkeys(n.partition("=")[0] for n in names if not n.startswith(FIRST)))
 
 
 def dummies(category: str, covariates: Iterable[str]) -> list[str]:
-    """The names of a category's dummies, if it is one."""
+    """Return the names of a category's dummies, if it is a category."""
     return [name for name in covariates if name.startswith(f"{category}=")]
 
 
 def category_values(model: LikelihoodModel, panel: Observations) -> dict[str, tuple[str, ...]]:
-    """The labels that the panel has for each of the model's categories."""
+    """Return the labels that the panel has for each of the model's categories."""
     known = as_declared(model, panel)
     names = {category: dummies(category, known) for category in sources(model.type_covariates)}
     return {c: tuple(n.partition("=")[2] for n in each) for c, each in names.items() if each}
 
 
 def first_variables(space: StateSpace, states: Tensor) -> dict[str, Tensor]:
-    """Each unit's first state: a number by its value, and text by a dummy for each label."""
-    found: dict[str, Tensor] = {}
+    """Return the first state as covariates: numbers by their values, and labels as dummies."""
+    covariates: dict[str, Tensor] = {}
     for axis in (axis for axis in space.axes if not axis.hidden):
         if axis.labels:
             place = space.position(axis.name, states)
-            found |= {
+            covariates |= {
                 f"{FIRST}{axis.name}={v}": (place == k).double() for k, v in enumerate(axis.labels)
             }
         else:
-            found[FIRST + axis.name] = space.value(axis.name, states)
-    return found
+            covariates[FIRST + axis.name] = space.value(axis.name, states)
+    return covariates
 
 
 def _observed_first(space: StateSpace, panel: Observations) -> dict[str, Tensor]:

@@ -14,14 +14,12 @@ from ddc_torch.data.validation.checks import require_like
 from ddc_torch.estimation.choice_fit import compare_choices, forecasts
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.likelihood import (
-    Mixture,
-    ObservationIndex,
     Observations,
+    Sample,
+    build_likelihood,
     check_first_states,
     choice_values,
-    first_state_terms,
 )
-from ddc_torch.likelihood.row_weights import row_weights
 from ddc_torch.likelihood.terms.first_state import REMEDY, STATIONARY, require_resolved
 from ddc_torch.likelihood.terms.outcomes import outcome_rows
 from ddc_torch.models import Model
@@ -76,7 +74,7 @@ def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
     """Apply the model, solved at the estimate, to a panel: by default the estimated one."""
     panel, model = result.panel if panel is None else panel, result._model
     result._require_same_formulas()
-    sample, solution, mass = ObservationIndex(model, panel), result._solution, None
+    sample, solution, mass = Sample(model, panel), result._solution, None
     cases = model.n_types * len(model.space.hidden_steps)
     require_memory(
         panel.n_rows * model.n_players * model.n_actions * (2 * cases + model.n_types + 3),
@@ -89,17 +87,18 @@ def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
         check_first_states(model.space.over_hidden(model.recurrent_states()), panel)
         mass = long_run(solution.beliefs, sample.first_states, REMEDY).mass
         require_resolved(model.space.over_hidden(mass.flatten(1)), panel)
-    picked, flow = sample.pick(solution.grid_values), solution.beliefs.flow
-    values = choice_values(sample, model.theta, flow, picked, includes_flow=True)
-    terms = (*first_state_terms(sample, mass), *sample.row_terms(model.theta, checked=True))
-    mixture = Mixture(sample, values, model.type_logits(), terms).checked()
+    picked, flow = sample.sites.pick(solution.grid_values), solution.beliefs.flow
+    values = choice_values(sample.sites, model.theta, flow, picked, includes_flow=True)
+    mixture = build_likelihood(
+        sample, values, model.type_logits(), theta=model.theta, ergodic=mass, checked=True
+    ).checked()
 
     # (types, hidden values, rows, players, actions)
-    cell = sample.cell_on_cpu.view(-1, panel.n_rows, model.n_players).to(values.device)
-    ccp = mixture.log_ccp.exp().mT[:, cell % (model.n_players * sample.size)]
-    chosen, weights = mixture.log_ccp.flatten(1)[:, cell].sum(-1), row_weights(mixture)
-    means = _outcome_means(model, sample.rows).unflatten(1, chosen.shape[1:])
-    logliks = sample.weighted(mixture.unit_loglik) * panel.mean_weight
+    cell = sample.sites.cell.view(-1, panel.n_rows, model.n_players).to(values.device)
+    ccp = mixture.log_ccp.exp().mT[:, cell % (model.n_players * sample.sites.size)]
+    chosen, weights = mixture.log_ccp.flatten(1)[:, cell].sum(-1), mixture.e_step.row_weights()
+    means = _outcome_means(model, sample.latent.rows).unflatten(1, chosen.shape[1:])
+    logliks = sample.units.weighted(mixture.unit_loglik) * panel.mean_weight
 
     units = panel.unit_ids.rename(panel.column("unit"))
     index = pd.MultiIndex.from_arrays(

@@ -45,7 +45,9 @@ def test_against_every_path(times, size, begun):
     for kind, own in itertools.product(range(2), range(len(times))):
         rows, chances, values = layout.place[unit.numpy() == own], [], []
         for path in itertools.product(range(size), repeat=len(rows)):
-            moves = [*zip(chain.kind[rows].tolist(), (0, *path), path, strict=False)][begun:]
+            moves = [*zip(chain.matrix_of_row[rows].tolist(), (0, *path), path, strict=False)][
+                begun:
+            ]
             log = densities[kind, path, rows].sum() + sum(table[kind][m].log() for m in moves)
             chances.append(log)
             values.append(

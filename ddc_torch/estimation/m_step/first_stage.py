@@ -1,4 +1,4 @@
-"""One type's fit to the moves and the outcomes alone, which needs no solution of the model."""
+"""The first stage: one type's fit to transitions and outcomes alone, without solving the model."""
 
 import math
 
@@ -22,7 +22,7 @@ _RUNGS = 10.0 ** np.arange(-6, 9.1, 0.5)
 
 @torch.no_grad()
 def fitted_to_rows(sample: Sample, constraints: Constraints, theta: Tensor) -> Tensor:
-    """From θ, (1, d). Parameters that neither reads stay as they are."""
+    """Return θ, (1, d), fitted to transitions and outcomes. Other parameters stay as given."""
     level, theta = (
         torch.zeros_like(sample.choices.totals)[None],
         _roughly(sample, constraints, theta),
@@ -33,17 +33,17 @@ def fitted_to_rows(sample: Sample, constraints: Constraints, theta: Tensor) -> T
     for _ in range(_ROUNDS):
         moments = DesignProducts(Design(theta, level, slope, sample.direct_terms(theta)), sample)
         try:
-            found = maximise(moments, constraints, theta, logits, tol=1e-2, max_steps=_STEPS)
+            maximum = maximise(moments, constraints, theta, logits, tol=1e-2, max_steps=_STEPS)
         except torch.linalg.LinAlgError:
             break  # The run meets the same overflow, and reports it.
-        theta = found.theta
-        if not found.mixture.loglik - found.loglik_before > _ENOUGH:
+        theta = maximum.theta
+        if not maximum.mixture.loglik - maximum.loglik_before > _ENOUGH:
             break
     return theta
 
 
 def _roughly(sample: Sample, constraints: Constraints, theta: Tensor) -> Tensor:
-    """Each outcome's parameters in turn, by steps of every size, until they are of the right one.
+    """Search each outcome's parameters in turn, by steps of every size, for their magnitude.
 
     From 0 and 1, Newton's method would explain a bill in dollars by a shape that runs to zero.
     """

@@ -1,6 +1,9 @@
-"""What an M-step climbs, as NumPy arrays with a row for each fit.
+"""The function that an M-step maximises, as NumPy arrays with a row for each fit.
 
-Heights and derivatives come from the model's device. All that is done with them is a few numbers'
+    Σ_i w_i log Σ_m f_im(ψ),   or with given type weights q,   Σ_i w_i Σ_m q_im log f_im(ψ)
+
+f_im is the joint density of unit i's data and type m under the design, and w_i the unit's weight.
+Values and derivatives come from the model's device. All that is done with them is a few numbers'
 work, at which NumPy is several times as quick as torch.
 """
 
@@ -23,7 +26,7 @@ _REMEMBERED = 2
 
 
 class Point:
-    """Some fits, each at its own θ and logits."""
+    """The objective's height and derivatives for some fits, each at its own θ and logits."""
 
     def __init__(self, curvature: Curvature, height: Tensor, second: list[str]) -> None:
         self._curvature, self.mixture = curvature, curvature.mixture
@@ -38,9 +41,9 @@ class Point:
             vars(self.mixture)["loglik"] = float(self.loglik[0])
 
     def read(self, name: str) -> np.ndarray:
-        """One of `Curvature`'s derivatives."""
-        found = self._read[name] if name in self._read else getattr(self._curvature, name)
-        numbers: np.ndarray = found.numpy(force=True)
+        """Return the derivative that `Curvature` has under this name."""
+        tensor = self._read[name] if name in self._read else getattr(self._curvature, name)
+        numbers: np.ndarray = tensor.numpy(force=True)
         return numbers if self.mixture.sample.units.fits else numbers[None]
 
 
@@ -56,7 +59,7 @@ class Objective:
 
     @cached_property
     def n_fits(self) -> int:
-        """1 where there is no batch."""
+        """The number of fits, which is 1 where there is no batch."""
         return math.prod(self.moments.sample.units.fits)
 
     @cached_property
@@ -71,7 +74,7 @@ class Objective:
         return ["complete", *["missing"] * self.hidden]
 
     def at(self, fits: np.ndarray, table: np.ndarray) -> Point:
-        """These fits at these θ and logits, a row for each."""
+        """Evaluate these fits at the θ and logits in `table`, which has a row for each."""
         key, known = fits.tobytes() + table.tobytes(), self._known
         if key not in known:
             if len(known) == _REMEMBERED:
@@ -83,8 +86,12 @@ class Objective:
         if len(fits) == self.n_fits:
             return self.moments, self.weights
         types = np.arange(len(self.centre)).reshape(self.n_fits, -1)[fits].ravel()
-        own, rows = (sent(torch.from_numpy(each), self.centre.device) for each in (fits, types))
-        return self.moments.of_fits(own, rows), None if self.weights is None else self.weights[rows]
+        fit_numbers, rows = (
+            sent(torch.from_numpy(each), self.centre.device) for each in (fits, types)
+        )
+        return self.moments.of_fits(
+            fit_numbers, rows
+        ), None if self.weights is None else self.weights[rows]
 
     def _evaluated(
         self, moments: DesignProducts, weights: Tensor | None, table: np.ndarray

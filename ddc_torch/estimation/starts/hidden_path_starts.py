@@ -60,7 +60,7 @@ def moves_along(sample: Sample, posterior: Tensor, paths: Tensor) -> Tensor:
     pairs = nodes.of_rows(sample.units.weighted(posterior))[..., None, None] * (
         before.T[:, :, None] * paths.T[:, None]
     )
-    counts = pairs.new_zeros(len(pairs), *chain.shape).index_add_(1, chain.kind, pairs)
+    counts = pairs.new_zeros(len(pairs), *chain.shape).index_add_(1, chain.matrix_of_row, pairs)
     return counts.flatten(1)
 
 

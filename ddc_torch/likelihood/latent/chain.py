@@ -1,7 +1,8 @@
-"""The hidden variables' own law: their first probabilities, and their moves from row to row.
+"""The law of the hidden variables: their first probabilities, and their transitions between rows.
 
-A row's *kind* says which matrix leads to it. Kind 0 begins a unit, and each of its rows is the
-first probabilities. The others differ in the gap, and in the seen variables that are given.
+One matrix Q(h′ | h) over the joint hidden values leads to each row of the panel. Matrix 0 begins a
+unit, and each of its rows holds the first probabilities. The others differ in the gap g since the
+previous row, where they are the g-th power, and in the observed variables that they are given.
 """
 
 import functools
@@ -30,7 +31,7 @@ from ddc_torch.support.torch_modes import outside_transforms
 
 
 def hidden_variables(model: LikelihoodModel) -> list[Exogenous]:
-    """In the order of their axes."""
+    """Return the model's hidden variables in the order of their axes."""
     return [variable for variable in model.declaration.states if is_hidden(variable)]
 
 
@@ -53,53 +54,46 @@ def require_start(model: LikelihoodModel, stationary: bool) -> None:
 
 @outside_transforms()
 def start_law(variable: Exogenous) -> ParametricTable | None:
-    """Of `first`, or else of the variable's own long run, if that is unique."""
+    """Return the law of the first value: `first`, or else a unique ergodic distribution."""
     if variable.first is not None:
         return _entries(variable.first)
     matrix = variable.operator.to_dense().detach().cpu().numpy()
     if variable.given or np.linalg.matrix_rank(np.eye(len(matrix)) - matrix.T + 1) < len(matrix):
         return None
-    return _LongRun(_entries(variable.operator), len(matrix))
+    return _Ergodic(_entries(variable.operator), len(matrix))
 
 
 class Chain(Source):
-    """Its items are the entries of every kind's matrix, (kinds, from, to)."""
+    """The source for the hidden law. Its items are all entries, (matrices, from, to)."""
 
     on_edges = True
 
     @outside_transforms()
     def __init__(self, model: LikelihoodModel, panel: Observations, nodes: Nodes) -> None:
         variables, space, device = hidden_variables(model), model.space, model.origin.device
-        seen = [
-            n
-            for n in dict.fromkeys(g for v in variables for g in v.given)
-            if not space.axis(n).hidden
-        ]
+        given = dict.fromkeys(name for variable in variables for name in variable.given)
+        seen = [name for name in given if not space.axis(name).hidden]
         later = nodes.row[panel.n_units :]
         causes = [panel.time.numpy()[later] - panel.time.numpy()[later - 1]]
         causes += [positions_of(panel, model, [space.axis(name)])[later - 1] for name in seen]
         sizes = [int(cause.max(initial=0)) + 1 for cause in causes]
-        codes, kind = np.unique(np.ravel_multi_index(causes, sizes), return_inverse=True)
+        codes, matrix = np.unique(np.ravel_multi_index(causes, sizes), return_inverse=True)
         gaps, *regimes = np.unravel_index(codes, sizes)
         _require_no_gaps(model, panel, seen, later[causes[0] > 1])
-        kind = np.append(np.zeros(panel.n_units, np.int64), kind + 1)
-        self.kind, self.shape = (
-            torch.from_numpy(kind).to(device),
-            (1 + len(codes), *[nodes.size] * 2),
-        )
-        self.step_kinds: list[int | Tensor] = [
-            int(kind[step.start]) if (kind[step] == kind[step.start]).all() else self.kind[step]
+        matrix = np.append(np.zeros(panel.n_units, np.int64), matrix + 1)
+        self.shape = (1 + len(codes), nodes.size, nodes.size)
+        self.matrix_of_row = torch.from_numpy(matrix).to(device)
+        self.matrix_of_step: list[int | Tensor] = [
+            self.matrix_of_row[step] if np.ptp(matrix[step]) else int(matrix[step.start])
             for step in nodes.steps
         ]
-        self.law = _Table(variables, dict(zip(seen, regimes, strict=True)), gaps.tolist())
+        self.law = _ChainMatrices(variables, dict(zip(seen, regimes, strict=True)), gaps.tolist())
         self.columns = [model.names.index(name) for name in self.law.reads]
-        self.counts, self._all = (
-            Identity(math.prod(self.shape)).to(device),
-            torch.from_numpy(np.arange(math.prod(self.shape))),
-        )
+        self.counts = Identity(math.prod(self.shape)).to(device)
+        self._all = torch.from_numpy(np.arange(math.prod(self.shape)))
 
     def density(self, theta: Tensor) -> Density:
-        return Chances(self.law, self._all, theta, self.columns, self._are_chances)
+        return Chances(self.law, self._all, theta, self.columns, self._are_probabilities)
 
     def require_defined(self, theta: Tensor, log: Tensor) -> None:
         if not holds(log.isfinite()):
@@ -108,7 +102,7 @@ class Chain(Source):
                 "Bound the parameters to where they are, or use torch.softmax."
             )
 
-    def _are_chances(self, table: Tensor) -> Tensor:
+    def _are_probabilities(self, table: Tensor) -> Tensor:
         rows = table.detach().unflatten(1, (-1, self.shape[2]))
         return (rows >= 0).all(2).all(1) & ((rows.sum(2) - 1).abs() < 1e-6).all(1)
 
@@ -129,28 +123,29 @@ def _require_no_gaps(
 
 
 def _entries(operator: Operator) -> ParametricTable:
-    """All of a matrix's, row by row."""
+    """Return the table of all of a matrix's entries, row by row."""
     if not isinstance(operator, Estimated):
         return Known(operator.to_dense().detach().cpu().numpy())
     places = operator.places.numpy()
     return Gathered(operator.law, np.arange(len(places)), places, math.prod(operator.shape))
 
 
-class _LongRun(Composed):
+class _Ergodic(Composed):
+    """The ergodic distribution p of a matrix Q, which solves (I − Qᵀ + 11ᵀ) p = 1."""
+
     def __init__(self, matrix: ParametricTable, size: int) -> None:
         super().__init__(matrix)
         self._shifted = torch.from_numpy(np.eye(size) + 1)
 
-    def __call__(self, own: Tensor) -> Tensor:
-        system = self._shifted - self.parts[0](own).unflatten(1, self._shifted.shape).mT
+    def __call__(self, parameters: Tensor) -> Tensor:
+        system = self._shifted - self.parts[0](parameters).unflatten(1, self._shifted.shape).mT
         together = len(system) if len(self._shifted) <= LARGEST_TOGETHER else 1
-        return torch.cat(
-            [torch.linalg.inv_ex(own).inverse.sum(2) for own in system.split(together)]
-        )
+        inverses = (torch.linalg.inv_ex(some).inverse for some in system.split(together))
+        return torch.cat([inverse.sum(2) for inverse in inverses])
 
 
-class _Table(Composed):
-    """Every kind's matrix over the hidden variables' joint values."""
+class _ChainMatrices(Composed):
+    """All of the chain's matrices over the hidden variables' joint values."""
 
     def __init__(
         self, variables: Sequence[Exogenous], regimes: dict[str, np.ndarray], gaps: list[int]
@@ -164,16 +159,17 @@ class _Table(Composed):
         places = np.indices(sizes).reshape(len(sizes), -1)
         present = {name: regime[:, None] for name, regime in regimes.items()}
         present |= dict(zip(map(name_of, variables), places, strict=True))
-        self._gaps, self._picks = gaps, [torch.from_numpy(own) for own in places]
-        for variable, own, size in zip(variables, places, sizes, strict=True):
+        self._gaps, self._picks = gaps, [torch.from_numpy(place) for place in places]
+        for variable, place, size in zip(variables, places, sizes, strict=True):
             matrix = np.zeros((len(gaps), places.shape[1]), np.int64)
             for name, count in zip(variable.given, variable.given_sizes, strict=True):
                 matrix = matrix * count + present[name]
-            self._picks.append(torch.from_numpy((matrix * size + own)[..., None] * size + own))
+            self._picks.append(torch.from_numpy((matrix * size + place)[..., None] * size + place))
 
-    def __call__(self, own: Tensor) -> Tensor:
+    def __call__(self, parameters: Tensor) -> Tensor:
         factors = [
-            table[:, pick] for table, pick in zip(self.of_parts(own), self._picks, strict=True)
+            table[:, pick]
+            for table, pick in zip(self.of_parts(parameters), self._picks, strict=True)
         ]
         half = len(factors) // 2
         start, moves = (
@@ -182,5 +178,5 @@ class _Table(Composed):
         if max(self._gaps, default=1) > 1:
             powers = map(torch.linalg.matrix_power, moves.unbind(1), self._gaps)
             moves = torch.stack([*powers], 1)
-        first = start[:, None, None].expand(len(own), 1, start.shape[1], -1)
-        return torch.cat([first, moves.expand(len(own), -1, -1, -1)], 1).flatten(1)
+        first = start[:, None, None].expand(len(parameters), 1, start.shape[1], -1)
+        return torch.cat([first, moves.expand(len(parameters), -1, -1, -1)], 1).flatten(1)

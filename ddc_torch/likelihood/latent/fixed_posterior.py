@@ -25,11 +25,10 @@ class FixedPosterior(HiddenPaths):
     def __init__(
         self, paths: HiddenPaths, types: Tensor, values: Tensor, edges: Tensor | None, mass: Tensor
     ) -> None:
+        """`values` holds the hidden values' probabilities by type, and `mass` weighs `types`."""
         vars(self).update(vars(paths), chain=paths.chain)
         self.types = types
-        """The probabilities of the types, (types, units). `mass` includes the units' weights."""
-        self.values = values
-        """The probabilities of the hidden values given the type, (types, values, packed rows)."""
+        """The probabilities of the types, (types, units)."""
         self.edges = edges
         """The weighted number of each of the chain's items, (types, items), if that is given."""
         self.node_weights = values * self.nodes.of_rows(mass)[:, None]
@@ -51,11 +50,6 @@ class _FixedEStep(PathEStep):
     @cached_property
     def posterior(self) -> Tensor:
         return self.latent.types
-
-    @cached_property
-    def log_joint(self) -> Tensor:
-        rows = (self.latent.values * _possible(self.by_node)).sum(1)
-        return self.latent.nodes.by_unit(rows) + self.log_prior
 
     @cached_property
     def total(self) -> Tensor:

@@ -18,7 +18,7 @@ from ddc_torch.support.torch_modes import outside_transforms
 
 
 class Nodes:
-    """The layout."""
+    """The packed order of a panel's rows, and the copies of the panel for each hidden value."""
 
     @outside_transforms()
     def __init__(self, space: StateSpace, panel: Observations, device: torch.device) -> None:
@@ -30,34 +30,34 @@ class Nodes:
         """The number of rows in each step."""
         self.steps = [slice(*ends) for ends in pairwise(accumulate(self.counts, initial=0))]
         self.place = np.cumsum([0, *self.counts])[step] + rank[unit]
-        """Of each of the panel's rows, among the packed ones."""
+        """The place of each of the panel's rows among the packed ones."""
         self.row = np.empty(n_rows, np.int64)
         self.row[self.place] = np.arange(n_rows)
         self.unit = torch.from_numpy(unit[self.row]).to(device)
         self.previous = torch.from_numpy(self.place[self.row[panel.n_units :] - 1]).to(device)
-        """For the packed rows after the first step."""
+        """The place of the previous row, for the packed rows after the first step."""
         self.last = torch.from_numpy(self.place[firsts + lengths - 1]).to(device)
         self.copies = _Copies.of(panel, space.hidden_steps, self.place)
 
     def in_order(self, rows: Tensor) -> Tensor:
-        """From the rows of `copies` along the first dimension, to the nodes."""
+        """Reorder the first dimension, from the rows of `copies` to the nodes."""
         return rows.unflatten(0, (self.size, -1))[:, torch.from_numpy(self.row)].flatten(0, 1)
 
     def unpacked(self, table: Tensor) -> Tensor:
-        """With the last dimension in the panel's order."""
+        """Reorder the last dimension, from the packed rows to the panel's order."""
         return table[..., torch.from_numpy(self.place).to(table.device)]
 
     def by_unit(self, rows: Tensor) -> Tensor:
-        """Sums of (..., packed rows)."""
+        """Sum a table (..., packed rows) over each unit's rows."""
         zeros = rows.new_zeros(*rows.shape[:-1], self.counts[0])
         return zeros.scatter_add(-1, self.unit.expand_as(rows), rows)
 
     def of_rows(self, units: Tensor) -> Tensor:
-        """From (..., units) to (..., packed rows)."""
+        """Repeat a table (..., units) for each unit's rows, as (..., packed rows)."""
         return picked(units, self.unit)
 
     def one_step_back(self, later: Tensor) -> Tensor:
-        """From (..., rows after the first step) to the rows before them. A last row gets 0."""
+        """Move (..., rows after the first step) to the rows before them. A last row gets 0."""
         zeros = later.new_zeros(*later.shape[:-1], len(self.unit))
         return zeros.scatter_(-1, self.previous.expand_as(later), later)
 

@@ -42,19 +42,22 @@ class PathSums(ScoreSums):
         Each term meets the earlier ones through their mean given the present hidden value, which
         one forward pass carries. Only differences from the first value count.
         """
-        paths, own, columns = self.paths, _contrast(self.summands), self.columns
+        paths, contrasts, columns = self.paths, _contrast(self.summands), self.columns
         if paths.chain.shape == (2, 2, 2):
-            return self._of_two_values(own, mass)
+            return self._of_two_values(contrasts, mass)
         weights, smoothed = paths.nodes.of_rows(mass)[:, None, None], paths.smoothed[:, None, 1:]
-        sums, half = own.clone(), own.new_zeros(*own.shape[:2], own.shape[1])
+        sums, half = (
+            contrasts.clone(),
+            contrasts.new_zeros(*contrasts.shape[:2], contrasts.shape[1]),
+        )
         for column, moves in zip(columns, _contrast(self._arriving).unbind(1), strict=True):
             sums[:, column] += moves
         self._accumulate(sums)
         if columns:
             half[:, columns] = self._of_moves(sums, mass, weights)
-        sums.sub_(own, alpha=0.5)
-        own.sub_((own * smoothed).sum(2, keepdim=True)).mul_(weights * smoothed)
-        half += _gram(own, sums)
+        sums.sub_(contrasts, alpha=0.5)
+        contrasts.sub_((contrasts * smoothed).sum(2, keepdim=True)).mul_(weights * smoothed)
+        half += _gram(contrasts, sums)
         return half + half.mT
 
     def _of_two_values(self, sums: Tensor, mass: Tensor) -> Tensor:
@@ -73,10 +76,10 @@ class PathSums(ScoreSums):
         )
         heads[..., :first], rising = 0, edges[:, :, :, 0, 1] - edges[:, :, :, 0, 0]
         for k in self.columns:
-            own, gains = sums[:, k, 0], worth[:, k, :, None]
-            own.addcmul_(heads[:, 1], gains[:, 1]).addcmul_(heads[:, 0], gains[:, 0], value=-1)
-            own[:, :first].add_(rising[:, k, :1] * (not paths.begun))
-            own[:, first:].add_(rising[:, k, 1:])
+            column, gains = sums[:, k, 0], worth[:, k, :, None]
+            column.addcmul_(heads[:, 1], gains[:, 1]).addcmul_(heads[:, 0], gains[:, 0], value=-1)
+            column[:, :first].add_(rising[:, k, :1] * (not paths.begun))
+            column[:, first:].add_(rising[:, k, 1:])
         parts, keeps = (x.split(layout.counts, -1) for x in (sums, _contrast(heads)[:, None]))
         for last, now, kept in zip(parts, parts[1:], keeps[1:], strict=False):
             now.addcmul_(last[..., : now.shape[-1]], kept)
@@ -95,20 +98,20 @@ class PathSums(ScoreSums):
         back = paths.table[:, None, :, 1:].mT
         for k, rows in enumerate(layout.steps[1:], 1):
             earlier = sums[..., layout.steps[k - 1]][..., : layout.counts[k]] * before[..., rows]
-            means = carried(back, paths.chain.step_kinds[k], earlier).div_(forecast[..., rows])
+            means = carried(back, paths.chain.matrix_of_step[k], earlier).div_(forecast[..., rows])
             sums[..., rows] += _contrast(means)
 
     def _of_moves(self, sums: Tensor, mass: Tensor, weights: Tensor) -> Tensor:
-        """Their covariance with earlier terms, and half of their own; (types, columns, sums)."""
+        """Return the transitions' covariance with earlier summands, plus half of their variance."""
         paths, layout, mean = self.paths, self.paths.nodes, self._mean_move
         edges, first = self.edges[:, self.columns], layout.counts[0]
         leaving = self._by_row(self._flows[..., 1:, :], paths.ratio)
         leaving.sub_(self._by_row(paths.table[:, None, :, 1:], paths.ratio) * mean)
         leaving.mul_(paths.before[:, None, 1:] * weights)
-        found = _gram(layout.one_step_back(leaving[..., first:]), sums)
-        own = (edges * paths.edges(mass)[:, None]) @ edges.mT - _gram(mean * weights, mean)
-        found[:, :, self.columns] += own / 2
-        return found
+        with_earlier = _gram(layout.one_step_back(leaving[..., first:]), sums)
+        among_moves = (edges * paths.edges(mass)[:, None]) @ edges.mT - _gram(mean * weights, mean)
+        with_earlier[:, :, self.columns] += among_moves / 2
+        return with_earlier
 
     @cached_property
     def _flows(self) -> Tensor:
@@ -117,7 +120,7 @@ class PathSums(ScoreSums):
 
     @cached_property
     def _arriving(self) -> Tensor:
-        """The mean term of the move into each node."""
+        """The mean summand of the transition into each node."""
         return self._by_row(self._flows.mT, self.paths.before).div_(self.paths.forecast[:, None])
 
     @cached_property
@@ -125,15 +128,16 @@ class PathSums(ScoreSums):
         return (self._arriving * self.paths.smoothed[:, None]).sum(2, keepdim=True)
 
     def _by_row(self, matrices: Tensor, values: Tensor) -> Tensor:
-        """From (types, ·, kinds, to, values) and (types, values, rows) to (types, ·, to, rows)."""
+        """Apply each row's matrices, (types, ·, matrices, to, values), to (types, values, rows)."""
         chain, first = self.paths.chain, self.paths.nodes.counts[0]
         stacked = matrices.transpose(1, 2).flatten(2, 3)
-        found = carried(stacked, 1 if chain.shape[0] == 2 else chain.kind, values)
-        found[..., :first] = carried(stacked, 0, values[..., :first])
-        return found.unflatten(1, (matrices.shape[1], matrices.shape[3]))
+        products = carried(stacked, 1 if chain.shape[0] == 2 else chain.matrix_of_row, values)
+        products[..., :first] = carried(stacked, 0, values[..., :first])
+        return products.unflatten(1, (matrices.shape[1], matrices.shape[3]))
 
 
 def _contrast(table: Tensor) -> Tensor:
+    """Subtract the first hidden value's entries from those of the others."""
     return table[..., 1:, :] - table[..., :1, :]
 
 

@@ -13,24 +13,24 @@ from ddc_torch.parts.states.properties import operators_of
 
 
 class Draws(NamedTuple):
-    """Moves of some axes that one operator drew."""
+    """The random moves of some axes, as entries (`old`, `new`) of one transition matrix."""
 
     axes: list[Axis]
     operator: Operator
     rows: np.ndarray
-    """Of the panel, in which they arrived."""
+    """The rows of the panel in which they arrived."""
     old: np.ndarray
     new: np.ndarray
 
 
 def follows(panel: Observations) -> np.ndarray:
-    """Which rows come one period after the row above, in the same unit."""
+    """Mark the rows that come one period after the row above, in the same unit."""
     unit, time = panel.unit.numpy(), panel.time.numpy()
     return np.append(False, (unit[1:] == unit[:-1]) & (time[1:] - time[:-1] == 1))
 
 
 def positions_of(panel: Observations, model: LikelihoodModel, axes: list[Axis]) -> np.ndarray:
-    """The joint position of neighbouring axes."""
+    """Return each row's joint position on these neighbouring axes."""
     size, space = int(np.prod([axis.size for axis in axes])), model.space
     number, stride = panel.state.numpy(), space.stride(axes[-1].name)
     if space.levels is not None and axes[-1] in space.axes[: space.n_endogenous]:
@@ -39,7 +39,7 @@ def positions_of(panel: Observations, model: LikelihoodModel, axes: list[Axis]) 
 
 
 def profiles_of(panel: Observations, model: LikelihoodModel) -> np.ndarray:
-    """Each row's action profile."""
+    """Return the number of each row's action profile."""
     places = len(model.actions) ** np.arange(model.n_players)[::-1]
     return np.asarray(panel.action.numpy() @ places)
 
@@ -47,7 +47,7 @@ def profiles_of(panel: Observations, model: LikelihoodModel) -> np.ndarray:
 def draws_of(
     panel: Observations, model: LikelihoodModel, variable: Variable, rows: np.ndarray
 ) -> Iterator[Draws]:
-    """What chance did to a variable on the way to these rows."""
+    """Yield the random moves that a variable made on the way to these rows."""
     space = model.space
     if isinstance(variable, Endogenous) and variable.shock is not None:
         for player in range(model.n_players):

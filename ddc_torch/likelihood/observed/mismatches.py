@@ -1,4 +1,4 @@
-"""Observations to which a model can give no likelihood."""
+"""The checks that refuse observations to which a model can give no likelihood."""
 
 import functools
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ Faults = Iterator[tuple[Tensor, str, str]]
 
 
 def require_fitting(model: LikelihoodModel, panel: Observations) -> None:
-    """Raise at the first mismatch."""
+    """Raise at the first mismatch between the panel and the model."""
     if not isinstance(panel, Observations):
         raise PanelError(
             f"expected a Panel, not {type(panel).__name__}. Build one with Panel.from_frame."
@@ -47,18 +47,18 @@ def require_match(model: LikelihoodModel, panel: Observations) -> None:
 
 
 def range_faults(model: LikelihoodModel, panel: Observations) -> Faults:
-    """Rows with a state or action that the model lacks."""
+    """Yield the rows with a state or an action that the model lacks."""
     columns = [("state", panel.state, model.space.size, "states", "Enlarge the grid, or cap")]
     columns += [
         (f"action {player}", values, len(model.actions), "actions", "Add the action, or recode")
         for player, values in enumerate(panel.action.T)
     ]
-    for role, values, count, kind, remedy in columns:
+    for role, values, count, plural, remedy in columns:
         lowest, highest = values.aminmax()
         if int(lowest) < 0 or int(highest) >= count:
             bad = (values < 0) | (values >= count)
             what = f"column {panel.column(role)!r} is {int(values[bad][0])}"
-            yield bad, what, f", but the model has {kind} 0 to {count - 1}. {remedy} the column."
+            yield bad, what, f", but the model has {plural} 0 to {count - 1}. {remedy} the column."
     if model.space.hidden and bool((bad := model.space.seen(panel.state) != panel.state).any()):
         rest = ", but the panel cannot know that. Read each seen variable from its own column."
         yield (
@@ -69,16 +69,16 @@ def range_faults(model: LikelihoodModel, panel: Observations) -> Faults:
 
 
 def ever_allowed(model: LikelihoodModel, panel: Observations) -> Tensor | None:
-    """The actions that some hidden value makes available, (players, actions, rows)."""
+    """Mark the actions that some hidden value makes available, (players, actions, rows)."""
     tables = [
         model.allowed_at(panel.state + step, panel.exact) for step in model.space.hidden_steps
     ]
-    found = [table for table in tables if table is not None]
-    return functools.reduce(torch.logical_or, found) if found else None
+    restricted = [table for table in tables if table is not None]
+    return functools.reduce(torch.logical_or, restricted) if restricted else None
 
 
 def unavailable_choices(model: LikelihoodModel, panel: Observations) -> Faults:
-    """Rows whose action may not be taken in their state, or was not on offer."""
+    """Yield the rows whose action may not be taken in their state, or was not on offer."""
     if panel.offered is not None and bool(
         (bad := ~panel.offered.gather(1, panel.action)[:, 0]).any()
     ):

@@ -20,7 +20,7 @@ from ddc_torch.support.torch_modes import underlying
 
 
 class LikelihoodModel(Protocol):
-    """A model, without its parameters and its transition."""
+    """What the likelihood reads of a model, which leaves out its θ and its dynamics."""
 
     declaration: Declaration
     names: tuple[str, ...]
@@ -43,16 +43,16 @@ class LikelihoodModel(Protocol):
 
 @dataclass(eq=False, repr=False)
 class Observations(Unchanging):
-    """Rows sorted by unit and period, on the CPU."""
+    """A panel's rows, sorted by unit and period, on the CPU."""
 
     stays_on_cpu: ClassVar[bool] = True
 
     unit: Tensor
     """Each row's unit, counting from 0."""
     time: Tensor
-    """Each row's period."""
+    """The period in which each row was observed."""
     state: Tensor
-    """Each row's state number."""
+    """The number of each row's state on the grid."""
     action: Tensor
     """Each row's action numbers, (rows, players)."""
     unit_ids: pd.Index
@@ -64,7 +64,7 @@ class Observations(Unchanging):
     exact: Mapping[str, Tensor] = field(default_factory=dict)
     """The observed values of variables that lie between grid points."""
     covariates: Mapping[str, Tensor] = field(default_factory=dict)
-    """One value for each unit."""
+    """The covariates by name, each with one value for each unit."""
     grid: str | None = None
     """The signature of the state space that numbered the states, if a model's did."""
     true_types: Tensor | None = None
@@ -91,17 +91,17 @@ class Observations(Unchanging):
 
     @cached_property
     def owners(self) -> tuple[np.ndarray, int]:
-        """What each row's densities are summed into, and how many such sums there are."""
+        """The unit or node that each row's densities are summed into, and how many there are."""
         return self.unit.numpy(), self.n_units
 
     @property
     def n_units(self) -> int:
-        """The units that are listed, each once whatever its frequency."""
+        """The number of units that are listed, each once whatever its frequency."""
         return len(self.unit_ids)
 
     @property
     def n_rows(self) -> int:
-        """Unit-periods."""
+        """The number of rows, one for each listed unit and period."""
         return len(self.unit)
 
     @cached_property
@@ -111,12 +111,12 @@ class Observations(Unchanging):
 
     @cached_property
     def n_observations(self) -> int:
-        """The unit-periods of those N units."""
+        """The number of unit-periods of those N units."""
         return self.n_rows if self.frequency is None else int(self.frequency[self.unit].sum())
 
     @property
     def n_choices(self) -> int:
-        """The choices of all players in those unit-periods."""
+        """The number of choices of all players in those unit-periods."""
         return self.n_observations * self.action.shape[1]
 
     @property
@@ -154,16 +154,16 @@ class Observations(Unchanging):
         return underlying(lengths.cumsum(0) - lengths)
 
     def column(self, role: str) -> str:
-        """The user's name for a column."""
+        """Return the user's name for the column that has this role."""
         return self.columns.get(role, "action" if role == "action 0" else role)
 
     def locate(self, bad: Tensor) -> tuple[int, str]:
-        """The first marked row, and its place in the user's terms."""
+        """Return the first marked row, and its place in the user's terms."""
         row, count = int(bad.nonzero()[0]), int(bad.sum())
         return row, self.place(row, f"; {count:,} such rows" if count > 1 else "")
 
     def place(self, row: int, remark: str = "") -> str:
-        """A row in the user's terms."""
-        kind = "line" if self.row_labels.name == "line" else "row"
+        """Describe a row by the user's labels, for a message."""
+        noun = "line" if self.row_labels.name == "line" else "row"
         unit = self.unit_ids[int(self.unit[row])]
-        return f"{kind} {self.row_labels[row]} ({self.column('unit')} {unit}{remark})"
+        return f"{noun} {self.row_labels[row]} ({self.column('unit')} {unit}{remark})"

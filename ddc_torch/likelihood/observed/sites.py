@@ -100,7 +100,7 @@ class ObservationIndex:
         return torch.from_numpy(levels).to(device), torch.from_numpy(rank * n_z + z).to(device)
 
     def _places(self, n_l: int, n_z: int) -> tuple[Tensor, ...]:
-        """Each corner's place in a flattened term of this shape."""
+        """Return each corner's place in a flattened table of this shape."""
         if (n_l, n_z) not in self._known_places:
             places = self.level % n_l * n_z + self._corners % n_z
             self._known_places[n_l, n_z] = places.unbind()
@@ -113,7 +113,7 @@ def picked(table: Tensor, places: Tensor) -> Tensor:
 
 
 def _distinct(state: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """`torch.unique` with the inverse, without its sort."""
+    """Return what `torch.unique` gives with the inverse, without its sort."""
     visited = torch.bincount(state, minlength=size) > 0
     return visited.nonzero()[:, 0], (visited.cumsum(0) - 1)[state]
 

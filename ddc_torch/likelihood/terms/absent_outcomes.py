@@ -16,7 +16,7 @@ from ddc_torch.process.bellman import UNAVAILABLE
 
 @torch.no_grad()
 def without_outcome(model: LikelihoodModel, rows: Rows) -> np.ndarray:
-    """The rows in which the outcome does not exist, whatever θ is."""
+    """Mark the rows in which the outcome does not exist, whatever θ is."""
     # Beside the first values, no parameter is zero by chance.
     steps = 1e-3 * model.origin.new_tensor(range(2, 2 + len(model.names))).sqrt()
     theta, size = model.constraints.apply((model.origin + steps)[None]), len(rows.state)
@@ -41,7 +41,7 @@ def decided_by_hidden(
 
 
 class EmptyCells(KnownDensity):
-    """Its one item rules out the hidden values under which an empty cell would hold a number."""
+    """A source that rules out the hidden values under which an empty cell would hold a number."""
 
     def __init__(self, model: LikelihoodModel, copies: Observations, name: str, rows: np.ndarray):
         super().__init__(copies, rows, np.zeros_like(rows), model.origin.device)

@@ -63,7 +63,7 @@ class Term:
         """Return minus the Hessian of that sum, or its expectation, (types, d, d)."""
         return None
 
-    def of_types(self, types: Tensor | slice) -> "Term":
+    def of_types(self, types: Tensor | slice | list[int]) -> "Term":
         """Return the term for some of the types."""
         return type(self)(*(getattr(self, field.name)[types] for field in fields(self)))
 

@@ -1,7 +1,9 @@
-"""Terms that depend on θ directly, and not through the model's solution. They are never linearised.
+"""Terms that depend on θ directly, and not through the model's solution, so are never linearised.
 
-A source has *items*, each with a density: the rows of an outcome, or the distinct moves of a
-variable. A unit's term is the sum over its own. With hidden states, nodes take the units' place.
+    log f_i(θ) = Σ_k n_ik log f_k(θ)
+
+A *source* has *items* k, each with a density f_k: the rows of an outcome, or the distinct moves of
+a variable. Unit i has item k n_ik times. With hidden states, nodes take the units' place.
 """
 
 import copy
@@ -25,25 +27,25 @@ _FEW_ZEROS = 8
 
 
 class Density(ABC):
-    """A source at some types' θ."""
+    """The densities of a source's items at each type's θ."""
 
     log: Tensor
-    """(types, items). It is NaN for a θ at which there is no density."""
+    """The log densities, (types, items). They are NaN for a θ at which there is no density."""
 
     @abstractmethod
     def slopes(self) -> Tensor:
-        """Of `log`, (types, columns, items)."""
+        """Return the derivatives of `log` in the source's columns, (types, columns, items)."""
 
     @abstractmethod
     def information(self, counts: Tensor) -> Tensor:
-        """Minus the Hessian of Σ counts · log, (types, columns, columns)."""
+        """Return minus the Hessian of Σ counts · log, (types, columns, columns)."""
 
 
 class Source(ABC):
-    """Item `items[k]` was seen in the panel's row `rows[k]`, or on leaving it."""
+    """Data with a density in θ. Item `items[k]` is seen in row `rows[k]`, or on leaving it."""
 
     columns: list[int]
-    """Those of θ that it reads."""
+    """The columns of θ that its density reads."""
     on_edges: bool = False
     """Whether its items are the moves of the hidden states, which no unit is seen to make."""
     gives_chances: bool = True
@@ -63,7 +65,7 @@ class Source(ABC):
 
     @abstractmethod
     def density(self, theta: Tensor) -> Density:
-        """Differentiable in θ."""
+        """Return the items' densities, which autograd can differentiate in θ."""
 
     @abstractmethod
     def require_defined(self, theta: Tensor, log: Tensor) -> None:
@@ -73,18 +75,18 @@ class Source(ABC):
         """Raise if the data leave the likelihood no smooth maximum."""
 
     def collapsed(self, theta: Tensor, log: Tensor, posterior: Tensor) -> dict[int, str]:
-        """The types whose density has shrunk onto a few observations, each with the finding."""
+        """Return the types whose density has shrunk onto a few observations, with descriptions."""
         return {}
 
     def term(self, theta: Tensor) -> "DirectTerm":
-        """At these types' θ."""
+        """Return the source's term at each type's θ."""
         density = self.density(theta)
         return DirectTerm(self.counts(density.log), self, theta, density)
 
 
 @dataclass(frozen=True)
 class DirectTerm(Term):
-    """A source's term."""
+    """The term of one source, which is evaluated anew at every θ."""
 
     source: Source
     theta: Tensor
@@ -107,11 +109,11 @@ class DirectTerm(Term):
         vars(other)["theta"] = theta
         return other
 
-    def of_types(self, types: Tensor | slice) -> "DirectTerm":
+    def of_types(self, types: Tensor | slice | list[int]) -> "DirectTerm":
         return self.source.term(self.theta[types]).along(self.axes)
 
     def along(self, axes: Tensor | None) -> "DirectTerm":
-        """With derivatives in other coordinates."""
+        """Return the term with its derivatives taken along these changes of θ."""
         return self if axes is None else replace(self, axes=axes)
 
     def by_row(self) -> Tensor:
@@ -127,22 +129,22 @@ class DirectTerm(Term):
     def add_scores(self, total: Tensor) -> None:
         if not self.source.columns:
             return
-        own = self.source.counts(self._slopes)
+        by_column = self.source.counts(self._slopes)
         if self.axes is not None:
-            total += self._placing @ own
+            total += self._to_coordinates @ by_column
             return
-        for column, scores in zip(self.source.columns, own.unbind(1), strict=True):
+        for column, scores in zip(self.source.columns, by_column.unbind(1), strict=True):
             total[:, column] += scores
 
     def gradient(self, weights: Tensor) -> Tensor:
-        counts = self._weighed(weights)[0]
-        return (self._slopes @ counts[..., None])[..., 0] @ self._placing.T
+        counts = self._weighted(weights)[0]
+        return (self._slopes @ counts[..., None])[..., 0] @ self._to_coordinates.T
 
     def information(self, weights: Tensor) -> Tensor:
-        return self._placing @ self._weighed(weights)[1] @ self._placing.T
+        return self._to_coordinates @ self._weighted(weights)[1] @ self._to_coordinates.T
 
-    def _weighed(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """The items' counts and the information. A Newton step asks for them twice."""
+    def _weighted(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the items' counts and the information. A Newton step asks for them twice."""
         if vars(self).get("_weights") is not weights:
             counts = self.source.counts.adjoint(weights)
             vars(self).update(_weights=weights, _known=(counts, self.density.information(counts)))
@@ -150,15 +152,15 @@ class DirectTerm(Term):
         return known
 
     def outer(self, weights: Tensor) -> Tensor:
-        """The weighted outer product of the single observations' scores, (types, d, d)."""
+        """Return the weighted outer product of the single observations' scores, (types, d, d)."""
         weighted = self._slopes * self.source.counts.adjoint(weights)[:, None]
-        return self._placing @ (weighted @ self._slopes.mT) @ self._placing.T
+        return self._to_coordinates @ (weighted @ self._slopes.mT) @ self._to_coordinates.T
 
     def sizes(self) -> Tensor:
-        """How much a unit change of each coordinate moves a typical observation's density, (d,)."""
+        """Return how much each coordinate moves a typical observation's log density, (d,)."""
         # Each type is judged on the units that it explains.
         counts = self.source.counts.adjoint(self.log_density.softmax(0))
-        moves = (self._placing @ self._slopes).abs() @ counts[..., None]
+        moves = (self._to_coordinates @ self._slopes).abs() @ counts[..., None]
         return (moves.sum(0)[:, 0] / counts.sum()).nan_to_num(0.0, 0.0)
 
     @cached_property
@@ -166,8 +168,8 @@ class DirectTerm(Term):
         return self.density.slopes()
 
     @cached_property
-    def _placing(self) -> Tensor:
-        """From the source's columns to the coordinates, (d, columns)."""
+    def _to_coordinates(self) -> Tensor:
+        """The map from the source's columns to the coordinates, (d, columns)."""
         theta, axes = self.theta, self.axes
         if axes is None:
             axes = torch.eye(theta.shape[1], dtype=theta.dtype, device=theta.device)

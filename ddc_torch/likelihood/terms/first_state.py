@@ -1,4 +1,7 @@
-"""The likelihood's term for each unit's first state."""
+"""The term for the initial conditions, log p*(x₁), and the checks that it is defined.
+
+x₁ is a unit's first observed state, and p* is the ergodic distribution under its type's policy.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,7 +24,7 @@ _SUPPORT = 512
 
 
 class _Usual(str):
-    """Shows that the user left `initial_state` out."""
+    """A string whose class shows that the user left `initial_state` out."""
 
 
 USUAL: str = _Usual("stationary")
@@ -69,17 +72,17 @@ class FirstState(Term):
     centre: Tensor
     level: Tensor
     slope: Tensor
-    """At the first states, (types, d, units)."""
+    """The derivative of log p* at the first states, (types, d, units)."""
     support: Tensor
     """The slope at all states, or at a few hundred that stand for them; (types, d, states)."""
     log_weights: Tensor
-    """Their probabilities at the centre."""
-    chances: Tensor
-    """Those at the present θ."""
+    """The log probabilities of those states at the centre."""
+    probabilities: Tensor
+    """Their probabilities at the present θ."""
 
     @staticmethod
     def around(first_states: Tensor, theta: Tensor, mass: Tensor, slopes: Tensor) -> "FirstState":
-        """From p* at θ, and d log p* / dθ on the whole grid, (types, d, n)."""
+        """Linearise at θ, given p* and the `slopes` of its log on the whole grid, (types, d, n)."""
         first_states = getattr(first_states, "first_states", first_states)  # SHIM
         weights, support = mass.flatten(1), slopes
         if weights.shape[1] > _SUPPORT:
@@ -95,10 +98,10 @@ class FirstState(Term):
     def at(self, theta: Tensor) -> "FirstState":
         change = theta - self.centre
         tilted = linear(self.log_weights, self.support, change)
-        log_chances = tilted.log_softmax(1)
-        total = tilted.amax(1, keepdim=True) - log_chances.amax(1, keepdim=True)
+        log_probabilities = tilted.log_softmax(1)
+        total = tilted.amax(1, keepdim=True) - log_probabilities.amax(1, keepdim=True)
         density = linear(self.level, self.slope, change).sub_(total)
-        return replace(self, log_density=density, chances=log_chances.exp_())
+        return replace(self, log_density=density, probabilities=log_probabilities.exp_())
 
     def scores(self) -> Tensor:
         return self.slope - self._mean
@@ -108,11 +111,11 @@ class FirstState(Term):
 
     def information(self, weights: Tensor) -> Tensor:
         spread = self.support - self._mean
-        return (spread * (self.chances * weights.sum(1, keepdim=True))[:, None]) @ spread.mT
+        return (spread * (self.probabilities * weights.sum(1, keepdim=True))[:, None]) @ spread.mT
 
     @cached_property
     def _mean(self) -> Tensor:
-        return self.support @ self.chances[..., None]
+        return self.support @ self.probabilities[..., None]
 
 
 def first_state_terms(sample, mass):  # SHIM

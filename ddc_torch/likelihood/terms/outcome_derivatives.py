@@ -26,7 +26,7 @@ _PROBE = 1e-4
 
 
 class RowLogs(Protocol):
-    """What is needed of an outcome."""
+    """What the derivatives need of an outcome's source."""
 
     fixed_columns: list[int]
 
@@ -42,7 +42,7 @@ class RowLogs(Protocol):
 
 
 class RowDensity(Density):
-    """One outcome at some types' θ."""
+    """The density of one outcome in every row, at each type's θ."""
 
     def __init__(self, source: RowLogs, theta: Tensor) -> None:
         self._source, self._theta, unmoved = source, theta, None

@@ -1,4 +1,8 @@
-"""The likelihood's term for outcomes. A missing value adds nothing."""
+"""The likelihood's term for outcomes such as wages, Σ_t log f(y_t | x_t, a_t, θ).
+
+f is the distribution that the user's formula gives for the outcome y in the state x under the
+action a. A missing value adds nothing.
+"""
 
 import copy
 import math
@@ -39,13 +43,13 @@ _FEW_UNITS, _NARROWER = 8.0, 5.0
 
 
 class Underflow(UndefinedUtility):
-    """A possible value is too far in the tail."""
+    """A possible value lies so far in the tail that its density underflows."""
 
 
 def outcome_rows(
     model: LikelihoodModel, state: Tensor, action: Tensor, exact: Mapping[str, Tensor]
 ) -> list[Rows]:
-    """Each of a model's outcomes at these states and actions."""
+    """Return the formula of each of a model's outcomes, at these states and actions."""
     return [
         Rows(name, formula, model.names, model.space, model.actions, state, action, exact)
         for name, formula in (model.declaration.outcomes or {}).items()
@@ -53,7 +57,7 @@ def outcome_rows(
 
 
 def outcome_sources(model: LikelihoodModel, panel: Observations) -> Iterator[Source]:
-    """One for each outcome that the panel ever observes."""
+    """Yield a source for each outcome that the panel ever observes."""
     for rows in outcome_rows(model, panel.state, panel.action, panel.exact):
         if rows.name not in panel.outcomes:
             raise PanelError(
@@ -75,7 +79,7 @@ def outcome_sources(model: LikelihoodModel, panel: Observations) -> Iterator[Sou
 
 
 class Outcomes(Source):
-    """Its items are the rows in which one outcome is observed."""
+    """The source for one outcome. Its items are the rows in which that is observed."""
 
     def __init__(
         self,
@@ -219,11 +223,11 @@ class Outcomes(Source):
         spread = torch.full_like(log, torch.inf)
         with unchecked(), suppress(NotImplementedError):
             spread = self.outcome.distribution(theta)[0].stddev.expand(log.numel()).view_as(log)
-        own, scale = self.counts.adjoint(posterior), self._sizes
-        own = own.where(log > FAINT, 0.0)
+        weights, scale = self.counts.adjoint(posterior), self._sizes
+        weights = weights.where(log > FAINT, 0.0)
         scale = scale.minimum(self.values.std(correction=0)).maximum(1e-6 * scale)
-        spiked = ((own > 0.5) & (spread < _SPIKE * scale)).any(1)
-        heights = (own * log).sum(1) / own.sum(1).clamp_min(1e-300)
+        spiked = ((weights > 0.5) & (spread < _SPIKE * scale)).any(1)
+        heights = (weights * log).sum(1) / weights.sum(1).clamp_min(1e-300)
         units = posterior @ (self.counts(torch.ones_like(scale)) > 0).double()
         usual = heights[units.argmax()] + math.log(_NARROWER)
         spiked |= (units > 0.5) & (units < _FEW_UNITS) & (heights > usual)
@@ -243,12 +247,12 @@ class Outcomes(Source):
             )
 
     def _best(self, log: Tensor) -> Tensor:
-        """Each item's highest over the types and the hidden values."""
+        """Return each item's highest log density over the types and the hidden values."""
         copies = self.panel.n_copies
         return log.reshape(len(log) * copies, -1).amax(0).repeat(copies)
 
     def place(self, marks: Tensor) -> str:
-        """The first row with a marked item, in the user's terms."""
+        """Describe the first row with a marked item, in the user's terms."""
         bad = torch.zeros_like(self.panel.state, dtype=torch.bool)
         bad[self.rows] = underlying(marks).cpu().reshape(-1, len(self.rows)).any(0)
         return self.panel.locate(bad)[1]

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.data.panel import Panel
-from ddc_torch.likelihood import ObservationIndex
+from ddc_torch.likelihood import Sample
 from ddc_torch.models import Model
 from ddc_torch.models.formula_probes import shock_values
 from ddc_torch.parts.utility.flow_utility import Utility
@@ -59,7 +59,7 @@ def probes(model: Model, panel: Panel) -> dict[str, np.ndarray]:
     if model.estimates_beta:
         sums_of["discount factor"] = torch.stack([motion.beta, torch.ones_like(motion.beta)])
     extended = model.declaration.laws() or model.outcome_names or model.space.hidden
-    for term in ObservationIndex(model, panel).row_terms(theta) if extended else ():
+    for term in Sample(model, panel).direct_terms(theta) if extended else ():
         weighted = term.log_density.clamp_min(-1e6) * irregular_weights(
             term.log_density.shape[1], 0, theta
         )

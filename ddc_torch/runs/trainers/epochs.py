@@ -117,6 +117,6 @@ class Judge:
             row["val_loglik"] = float(current(self.validation, initial_state=first))
         row["distance"] = math.sqrt(2 * abs(gain))
         row |= {measure: getattr(report, measure) for measure in MEASURES}
-        prior = log_shares(problem.sample.covariates, state.logits).exp()
-        shares = problem.sample.weighted(prior).sum(1) / problem.panel.sample_size
+        prior = log_shares(problem.sample.units.covariates, state.logits).exp()
+        shares = problem.sample.units.weighted(prior).sum(1) / problem.panel.sample_size
         return row | parameter_columns(model.names, state.theta, shares)
