@@ -16,7 +16,7 @@ from torch import Tensor
 from ddc_torch.equations.beliefs import Beliefs
 from ddc_torch.errors import OptionError
 from ddc_torch.likelihood import ObservationIndex
-from ddc_torch.likelihood.latent.nodes import picked
+from ddc_torch.likelihood.observed.sites import picked
 from ddc_torch.models import Model
 from ddc_torch.process.discounting import discounted
 from ddc_torch.process.layout import on_grid

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from ddc_torch.equations import EPL, Beliefs, Bellman, Equation, PolicyValuation
 from ddc_torch.equations.epl import BeliefsResponse
-from ddc_torch.estimation.design import build_design, with_direct_slopes
+from ddc_torch.estimation.design import build_design, first_state_term, with_direct_slopes
 from ddc_torch.estimation.method import Method
 from ddc_torch.inference.value_curvature import agents_bending
 from ddc_torch.likelihood import Design, Sample
@@ -157,10 +157,11 @@ class Sensitivity:
         return float(min(1e-16 * lost, 1e-4) ** (1 / 3))
 
     def _first_state(self, beliefs: Beliefs, theta: Tensor, y: Tensor, tol: float) -> FirstState:
-        found = long_run(beliefs, self.sample.first_states, REMEDY, tol=max(1e-3 * tol, 1e-12))
-        changes = self._leader.log_ccp_slopes(beliefs, theta, y)
-        slopes = found.log_slopes(changes, tol, beliefs.motion.tangents)
-        return FirstState.around(self.sample, theta, found.mass, _solve.checked(slopes, tol))
+        sample = self.sample
+        ergodic = long_run(beliefs, sample.first_states, REMEDY, tol=max(1e-3 * tol, 1e-12))
+        term, slopes = first_state_term(sample, self._leader, beliefs, theta, y, ergodic, tol)
+        _solve.checked(slopes, tol)
+        return term
 
     def _in_theta(self, differences: list[Tensor], length: float) -> Tensor:
         """From differences along the steps to derivatives in θ. A fixed parameter's are zero."""
@@ -267,7 +268,7 @@ class Sensitivity:
         by_player = residual.unflatten(2, (self.model.n_players, -1)).transpose(1, 2)
         with torch.enable_grad():
             origin = torch.zeros_like(point.level, requires_grad=True)
-            picked = self.method.equation.read_at(self.sample, point.beliefs, origin)[:, 0]
+            picked = self.method.equation.read_at(self.sample.sites, point.beliefs, origin)[:, 0]
             return torch.autograd.grad((picked * by_player).sum(), origin)[0]
 
     def _lagrangian(self, point: _Point, residual: Tensor, multiplier: Tensor | None) -> Tensor:

@@ -1,4 +1,7 @@
-"""The likelihood's term for the observed moves of variables whose transitions are estimated."""
+"""The likelihood's term for the observed transitions of state variables, Σ log Q_θ(x′ | x).
+
+It covers the variables whose transition Q is estimated, or depends on a hidden variable.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -26,48 +29,50 @@ _RAREST = 1e-290
 
 
 def moving_variables(model: LikelihoodModel) -> list[Variable]:
-    """The seen variables whose transitions are estimated, or tell of a hidden one."""
+    """Return the observed variables whose transitions are estimated, or depend on a hidden one."""
     seen = [variable for variable in model.declaration.states if not is_hidden(variable)]
     return [v for v in seen if laws_of(v) or is_given(v, model.space.hidden)]
 
 
 def move_sources(model: LikelihoodModel, panel: Observations) -> Iterator[Source]:
-    """A gap in time is not a move."""
+    """Yield the sources for those variables' transitions. A gap in time is not a transition."""
     for variable in moving_variables(model):
         name, arrivals = name_of(variable), np.flatnonzero(follows(panel))
         draws = (each for each in draws_of(panel, model, variable, arrivals) if len(each.rows))
         # The players of a game draw from one operator.
         for operator, group in groupby(draws, attrgetter("operator")):
-            rows, found = map(
+            rows, entries = map(
                 np.concatenate, zip(*(_taken(model, panel, d) for d in group), strict=True)
             )
-            own = (found > 0) & isinstance(operator, Estimated)
-            if own.any() and isinstance(operator, Estimated):
-                yield Moves(model, panel, name, operator, rows[own], found[own] - 1)
-            if not own.all():
-                yield _KnownMoves(model, panel, rows[~own], found[~own])
+            estimated = (entries > 0) & isinstance(operator, Estimated)
+            if estimated.any() and isinstance(operator, Estimated):
+                yield Moves(model, panel, name, operator, rows[estimated], entries[estimated] - 1)
+            if not estimated.all():
+                yield _KnownMoves(model, panel, rows[~estimated], entries[~estimated])
 
 
 def _taken(
     model: LikelihoodModel, panel: Observations, draws: Draws
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rows in which the moves began; and the numbers of the law's entries, or known chances.
+    """Return the rows where the moves began, and their entries' numbers or known probabilities.
 
-    They are 0 for a move that only other hidden values can make.
+    The latter are 0 for a move that only other hidden values can make.
     """
     operator, name = draws.operator, draws.axes[0].name
     if isinstance(operator, Estimated):
-        found = operator.numbered()[draws.old, draws.new]
+        entries = operator.numbered()[draws.old, draws.new]
         if operator.law.is_checked and panel.allows_jumps(name):
             # A function gives every entry of its matrix, also those that are always zero.
             first = operator.law.inputs(model.constraints.apply(model.origin[None]), model.names)
-            found = found * np.append(False, ~operator.law.lasting_zeros(first).numpy())[found]
+            entries = (
+                entries * np.append(False, ~operator.law.lasting_zeros(first).numpy())[entries]
+            )
     else:
-        found = entries_of(operator, draws.old, draws.new)
-    possible = np.tile(found.reshape(panel.n_copies, -1).any(0), panel.n_copies)
+        entries = entries_of(operator, draws.old, draws.new)
+    possible = np.tile(entries.reshape(panel.n_copies, -1).any(0), panel.n_copies)
     if not possible.all() and not panel.allows_jumps(name):
         raise PanelError(_impossible(panel, name, draws.rows[~possible]))
-    return draws.rows[possible] - 1, found[possible]
+    return draws.rows[possible] - 1, entries[possible]
 
 
 def _impossible(panel: Observations, name: str, rows: np.ndarray) -> str:
@@ -81,7 +86,7 @@ def _impossible(panel: Observations, name: str, rows: np.ndarray) -> str:
 
 
 class Moves(Source):
-    """Its items are the distinct entries of one law that were taken."""
+    """The source for one estimated transition. Its items are the distinct entries that occur."""
 
     def __init__(
         self,
@@ -121,21 +126,19 @@ class Moves(Source):
 
 
 class _KnownMoves(KnownDensity):
-    """Those whose chances θ does not move."""
+    """The source for transitions whose probabilities do not depend on θ."""
 
     def __init__(
         self, model: LikelihoodModel, panel: Observations, rows: np.ndarray, known: np.ndarray
     ) -> None:
         distinct, items = np.unique(known, return_inverse=True)
         super().__init__(panel, rows, items, model.origin.device)
-        self.columns, self.log = (
-            [],
-            torch.from_numpy(np.log(distinct.clip(_RAREST)))[None].to(model.origin.device),
-        )
+        self.columns = []
+        self.log = torch.from_numpy(np.log(distinct.clip(_RAREST)))[None].to(model.origin.device)
 
 
 class Chances(Density):
-    """Some entries of a law. `sound` says for which types a user's function gave probabilities."""
+    """The probabilities in some entries of a table. They are NaN for a θ that gives none."""
 
     def __init__(
         self,
@@ -143,29 +146,33 @@ class Chances(Density):
         taken: Tensor,
         theta: Tensor,
         columns: list[int],
-        sound: Callable[[Tensor], Tensor],
+        are_probabilities: Callable[[Tensor], Tensor],
     ) -> None:
-        self._law, self._taken, self._own = law, taken, theta.cpu()[:, columns]
-        self._table = law(self._own).expand(len(theta), -1)
-        self._chances = self._table[:, taken].clamp_min(_RAREST)
-        log = self._chances.log()
-        log = torch.where(sound(self._table)[:, None], log, torch.nan) if law.is_checked else log
+        self._law, self._taken, self._parameters = law, taken, theta.cpu()[:, columns]
+        self._table = law(self._parameters).expand(len(theta), -1)
+        self._probabilities = self._table[:, taken].clamp_min(_RAREST)
+        log = self._probabilities.log()
+        log = (
+            torch.where(are_probabilities(self._table)[:, None], log, torch.nan)
+            if law.is_checked
+            else log
+        )
         self.log = log.to(theta.device)
 
     def slopes(self) -> Tensor:
         return self._scores.to(self.log.device)
 
     def information(self, counts: Tensor) -> Tensor:
-        own = counts.cpu()
-        if not own.any():
-            return counts.new_zeros(len(own), *[self._own.shape[1]] * 2)
-        weights = torch.zeros_like(self._table).index_copy_(1, self._taken, own * self._inverse)
-        bending = self._derivatives.hessian(weights)
-        return ((self._scores * own[:, None]) @ self._scores.mT - bending).to(counts.device)
+        on_cpu = counts.cpu()
+        if not on_cpu.any():
+            return counts.new_zeros(len(on_cpu), *[self._parameters.shape[1]] * 2)
+        weights = torch.zeros_like(self._table).index_copy_(1, self._taken, on_cpu * self._inverse)
+        curvature = self._derivatives.hessian(weights)
+        return ((self._scores * on_cpu[:, None]) @ self._scores.mT - curvature).to(counts.device)
 
     @cached_property
     def _inverse(self) -> Tensor:
-        chances = self._chances.detach()
+        chances = self._probabilities.detach()
         return torch.where(chances > _RAREST, chances.reciprocal(), 0.0)
 
     @cached_property
@@ -174,4 +181,4 @@ class Chances(Density):
 
     @cached_property
     def _derivatives(self) -> Derivatives:
-        return self._law.derivatives(self._own.detach())
+        return self._law.derivatives(self._parameters.detach())
