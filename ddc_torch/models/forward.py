@@ -81,7 +81,7 @@ def _require_covariates(
 
 @dataclass(frozen=True)
 class Call:
-    """The arguments of one call."""
+    """One call of `model(panel)`, which a device may attempt ahead of its checks."""
 
     model: Structure
     sites: ObservationIndex
@@ -93,7 +93,7 @@ class Call:
 
     @without_autocast
     def unit_logliks(self, warm: WarmStart) -> tuple[Tensor, WarmStart]:
-        """They come with the next call's start. A call that fails leaves `warm` as it is."""
+        """Return them with the next call's start. A call that fails leaves `warm` as it is."""
         bounded = self.q != math.inf or isinstance(self.solver, Newton) or self.model.n_players > 1
         work = partial(self._attempt, warm)
         return warm.plan.run(work, self.theta, ahead=warm.is_warm and bounded)

@@ -11,7 +11,6 @@ from ddc_torch.errors import ModelError
 from ddc_torch.likelihood.terms.first_state import REMEDY
 from ddc_torch.models.choice_sets import ChoiceSets, cpu_copy
 from ddc_torch.models.utility_builder import UtilityBuilder
-from ddc_torch.operators import check_stochastic
 from ddc_torch.operators.base import Derived
 from ddc_torch.parts.declaration import Declaration
 from ddc_torch.parts.parameter_names import checked_discount
@@ -23,7 +22,10 @@ from ddc_torch.process.decision_problem import DecisionProblem, envelope_theorem
 from ddc_torch.process.discounted_transition import DiscountedTransition, EstimatedTransition
 from ddc_torch.process.discounting import Discounting
 from ddc_torch.process.dynamics import Dynamics, own_copy
-from ddc_torch.process.ergodic.recurrence import recurrent_states, require_long_run
+from ddc_torch.process.ergodic.recurrence import (
+    always_recurrent,
+    require_long_run,
+)
 from ddc_torch.process.layout import masked
 from ddc_torch.process.life_cycle import LifeCycle
 from ddc_torch.process.policy import Policy
@@ -36,16 +38,12 @@ from ddc_torch.support.torch_modes import (
     copied,
     hold,
     in_transform,
-    rebound,
     tracked,
-    tracked_tensors,
     underlying,
-    untracked,
 )
 
 _SHARED_FROM = 2**15
-_TRAINED_ROWS = 1e-5
-"""How far from 1 a trained transition's rows may sum. It leaves room for a finite difference."""
+"""The number of entries from which copies of a model share a table."""
 
 
 class Structure(nn.Module):
@@ -225,14 +223,7 @@ class Structure(nn.Module):
         if tracked(self.beta_tensor):
             for value in underlying(self.beta_tensor).flatten().tolist():
                 checked_discount(value, self.has_horizon)
-
-        def check(dynamics: Dynamics) -> Tensor:
-            for operator in dynamics.operators():
-                check_stochastic(operator, "The trained transition", _TRAINED_ROWS)
-            return dynamics.profiles
-
-        if tracked_tensors(self.dynamics):
-            self._of_dynamics(check)
+        self.dynamics.require_stochastic()
 
     def allowed_on_cpu(self) -> Tensor | None:
         """Return the table of available actions on the CPU, or None if all are available."""
@@ -245,16 +236,11 @@ class Structure(nn.Module):
     def recurrent_states(self) -> Tensor:
         """Mark the states that have positive ergodic probability, on the CPU."""
         require_long_run(self.dynamics, REMEDY)
-
-        def find(dynamics: Dynamics, log_ccp: Tensor) -> Tensor:
-            return recurrent_states(Policy(dynamics, log_ccp), REMEDY).cpu()
-
-        def anew() -> Tensor:
-            recurrent = self._of_dynamics(find, self.uniform_policy().log_ccp)
-            return underlying(recurrent).reshape(-1, self.n_states).all(0)
-
-        tensors = chain(self.dynamics.buffers(), self.dynamics.parameters(), [self.allowed])
-        return self._derived.of_all("recurrent", [t for t in tensors if t is not None], anew)
+        sources = chain(self.dynamics.buffers(), self.dynamics.parameters(), [self.allowed])
+        tensors = [tensor for tensor in sources if tensor is not None]
+        return self._derived.of_all(
+            "recurrent", tensors, lambda: always_recurrent(self.uniform_policy(), REMEDY)
+        )
 
     def masked(self, choice_values: Tensor) -> Tensor:
         """Rule out the unavailable actions in values of (..., players, actions, L, Z)."""
@@ -320,13 +306,3 @@ class Structure(nn.Module):
     def _summing_to_one(self, log_weights: Tensor) -> Tensor:
         """Scale the available actions' weights to log probabilities, whatever the shocks are."""
         return self._on_grid(log_weights).log_softmax(-3)
-
-    def _of_dynamics(self, function: Callable[..., Tensor], *others: Tensor) -> Tensor:
-        """Call `function(dynamics, *others)` on plain numbers, with no derivative."""
-        moving = tracked_tensors(self.dynamics)
-
-        def plain(*tensors: Tensor) -> Tensor:
-            dynamics = rebound(self.dynamics, dict(zip(moving, tensors, strict=False)))
-            return function(dynamics, *tensors[len(moving) :])
-
-        return untracked(plain, *moving.values(), *others)

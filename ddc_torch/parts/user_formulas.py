@@ -37,6 +37,18 @@ _REMEDIES = {
 """The remedy for each common mistake, by a part of the error's message."""
 
 
+class ByName:
+    """An argument of a formula, whose items can also be read as attributes."""
+
+    def __getitem__(self, name: str) -> Tensor:
+        raise KeyError(name)
+
+    def __getattr__(self, name: str) -> Tensor:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self[name]
+
+
 def call_on(device: torch.device, formula: Callable[..., T], *arguments: Any) -> T:
     """Call a user's formula, whose arguments lie on `device`."""
     if device.type == "cpu":

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ddc_torch.operators import Identity, Kronecker, Operator
+from ddc_torch.operators import Identity, Kronecker, Operator, check_stochastic
 from ddc_torch.parts.endogenous_moves import EndogenousMoves, distinct
 from ddc_torch.parts.states import Variable
 from ddc_torch.parts.states.grid import StateSpace
@@ -21,7 +21,10 @@ from ddc_torch.parts.states.properties import operators_of
 from ddc_torch.process.chains import joined, n_exogenous
 from ddc_torch.process.discounting import Weight
 from ddc_torch.solvers import Linear, Solver
-from ddc_torch.support.torch_modes import tracked_tensors
+from ddc_torch.support.torch_modes import rebound, tracked_tensors, untracked
+
+_TRAINED_ROWS = 1e-5
+"""How far from 1 a trained transition's rows may sum. It leaves room for a finite difference."""
 
 
 class Dynamics(nn.Module):
@@ -172,6 +175,27 @@ class Dynamics(nn.Module):
         `mean(period, payoff)` averages over the rivals' actions.
         """
         return product
+
+    def require_stochastic(self) -> None:
+        """Refuse a trained transition whose rows are no longer probabilities."""
+
+        def check(dynamics: Dynamics) -> Tensor:
+            for operator in dynamics.operators():
+                check_stochastic(operator, "The trained transition", _TRAINED_ROWS)
+            return dynamics.profiles
+
+        if tracked_tensors(self):
+            self.on_plain_numbers(check)
+
+    def on_plain_numbers(self, function: Callable[..., Tensor], *others: Tensor) -> Tensor:
+        """Call `function(dynamics, *others)` with no derivative; under `vmap`, for each member."""
+        trained = tracked_tensors(self)
+
+        def plain(*tensors: Tensor) -> Tensor:
+            dynamics = rebound(self, dict(zip(trained, tensors, strict=False)))
+            return function(dynamics, *tensors[len(trained) :])
+
+        return untracked(plain, *trained.values(), *others)
 
     def _profile(self, action: Tensor) -> Tensor:
         place = self.n_actions ** torch.arange(len(self.profiles), device=action.device)

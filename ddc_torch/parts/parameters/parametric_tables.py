@@ -19,7 +19,7 @@ from ddc_torch.errors import ModelError
 from ddc_torch.operators import Dense, Sparse
 from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.parts.parameters.table_derivatives import Automatic, Constant, Derivatives
-from ddc_torch.parts.user_formulas import call_on
+from ddc_torch.parts.user_formulas import FAILURES, ByName, call_on
 from ddc_torch.support.pickling import picklable
 from ddc_torch.support.torch_modes import requiring_grad
 
@@ -204,7 +204,7 @@ class Formula(ParametricTable):
                 return {key: _stacked(item) for key, item in value.items()}
             listed = isinstance(value, list | tuple) and any(isinstance(v, Sparse) for v in value)
             return value if listed or isinstance(value, Sparse) else _stacked(value)
-        except (TypeError, ValueError, RuntimeError, AttributeError, IndexError) as error:
+        except FAILURES as error:
             raise ModelError(
                 f"{self.what} failed with {type(error).__name__}: {error}\nIt gets one type's "
                 "parameters as scalars, and returns a tensor or lists of them, computed in torch."
@@ -223,7 +223,7 @@ class _Watch(TorchFunctionMode):
         return func(*args, **kwargs or {})
 
 
-class _Scalars:
+class _Scalars(ByName):
     """The argument `theta` of a `Formula`."""
 
     def __init__(self, names: Sequence[str], values: Tensor) -> None:
@@ -232,11 +232,6 @@ class _Scalars:
     def __getitem__(self, name: str) -> Tensor:
         self._read.add(name)
         return self._values[find_name(name, self._names, "parameter")]
-
-    def __getattr__(self, name: str) -> Tensor:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        return self[name]
 
 
 def _stacked(value: Any) -> Tensor:

@@ -15,18 +15,9 @@ from ddc_torch.errors import DDCWarning, ModelError, warn
 from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.parts.states.axis import Axis, matching_values
 from ddc_torch.parts.states.grid import StateSpace
+from ddc_torch.parts.user_formulas import ByName
 from ddc_torch.support.device_transfers import sent
 from ddc_torch.support.torch_modes import outside_transforms
-
-
-class _ByName:
-    def __getitem__(self, name: str) -> Tensor:
-        raise KeyError(name)
-
-    def __getattr__(self, name: str) -> Tensor:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        return self[name]
 
 
 class _Values(Tensor):
@@ -52,7 +43,7 @@ class _Values(Tensor):
         return ~(self == other)
 
 
-class State(_ByName):
+class State(ByName):
     """`x.price` or `x["price"]` is a variable's value; in a game, the player's own copy."""
 
     def __init__(
@@ -115,7 +106,7 @@ class State(_ByName):
         return sent(self._states, self._device)[self._lead]
 
 
-class Action(_ByName):
+class Action(ByName):
     """`a["enter"]` is 1 where the player takes that action, and 0 elsewhere."""
 
     def __init__(
@@ -186,7 +177,7 @@ def _require_player(player: int, lowest: int, n_players: int) -> None:
         )
 
 
-class Parameters(_ByName):
+class Parameters(ByName):
     """`theta.cost` or `theta["cost"]` is a parameter, for all types at once."""
 
     def __init__(
@@ -208,7 +199,7 @@ class Parameters(_ByName):
         return value if self._counted is None else torch.where(self._counted, value, value.detach())
 
 
-class RowParameters(_ByName):
+class RowParameters(ByName):
     """The argument `theta` of an outcome. It has a value for each row, type after type."""
 
     def __init__(

@@ -8,6 +8,7 @@ from torch import Tensor
 from ddc_torch.errors import ModelError
 from ddc_torch.process.dynamics import Dynamics
 from ddc_torch.process.policy import Policy
+from ddc_torch.support.torch_modes import underlying
 
 
 def require_long_run(dynamics: Dynamics, remedy: str) -> None:
@@ -53,3 +54,13 @@ def recurrent_states(uniform: Policy, remedy: str) -> Tensor:
                 f"state {origin} never lead to each other. {remedy}"
             )
         origin = int((ahead & ~behind).nonzero()[-1])
+
+
+def always_recurrent(uniform: Policy, remedy: str) -> Tensor:
+    """Mark, on the CPU, the states that are recurrent for every member of a batch of `vmap`."""
+
+    def of_member(dynamics: Dynamics, log_ccp: Tensor) -> Tensor:
+        return recurrent_states(Policy(dynamics, log_ccp), remedy).cpu()
+
+    recurrent = uniform.dynamics.on_plain_numbers(of_member, uniform.log_ccp)
+    return underlying(recurrent).reshape(-1, math.prod(uniform.dynamics.shape)).all(0)
