@@ -17,7 +17,7 @@ from ddc_torch.estimation.method.updates import Update
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.progress import Progress
 from ddc_torch.estimation.search import plan
-from ddc_torch.likelihood.terms.first_state import USUAL
+from ddc_torch.likelihood.terms.first_state import DEFAULT_INITIAL_STATE
 from ddc_torch.models import Model, require_model
 from ddc_torch.models.absorbing import warn_of_exit
 from ddc_torch.models.frozen_parameters import as_it_stands
@@ -38,7 +38,7 @@ def estimate(
     equation: Equation | str = "auto",
     solver: Solver | str = "auto",
     q: float | str = "auto",
-    initial_state: str = USUAL,
+    initial_state: str = DEFAULT_INITIAL_STATE,
     tol: float = 1e-6,
     max_iter: int = 200,
     init: Any = "auto",
@@ -134,7 +134,7 @@ def estimate(
 def prepare(
     model: Model,
     panel: Panel,
-    initial_state: str = USUAL,
+    initial_state: str = DEFAULT_INITIAL_STATE,
     init: Any = "auto",
     n_starts: int | None = None,
     seed: int = 0,

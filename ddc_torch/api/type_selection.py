@@ -30,7 +30,7 @@ from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import Fit
 from ddc_torch.inference.cautions import counted_cells
 from ddc_torch.inference.maximum import is_maximum, searched_maximum
-from ddc_torch.likelihood.terms.first_state import USUAL
+from ddc_torch.likelihood.terms.first_state import DEFAULT_INITIAL_STATE
 from ddc_torch.models import Model
 from ddc_torch.parts.argument_checks import find_name, type_count
 from ddc_torch.results.conclusion import announced, fit_result, job_result
@@ -162,7 +162,7 @@ def select_types(
     max_types: int,
     *,
     criterion: str = "bic",
-    initial_state: str = USUAL,
+    initial_state: str = DEFAULT_INITIAL_STATE,
     n_starts: int | None = None,
     seed: int = 0,
     **options: Any,

@@ -34,7 +34,7 @@ class Refits:
         self.problem, self.method = copy.copy(problem), method
         self.start = first_iterate(problem, method, guess, method.inner_tol)
         designs = [group.design for group in linearise(problem, method, self.start)]
-        self.problem.yardstick = problem.moments(Design.join(designs)).metric
+        self.problem.shared_metric = problem.moments(Design.join(designs)).metric
         self.problem.centring = problem.centring
 
     @property

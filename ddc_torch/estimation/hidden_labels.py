@@ -120,7 +120,7 @@ def _is_symmetric(variable: Exogenous) -> bool:
 def renamed_weights(mixture: Mixture, order: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The E-step's, with each type's hidden values in that order."""
     order, paths = order.to(mixture.logits.device), mixture.paths
-    edges = paths.edges(mixture.e_step.mass).view_as(paths.table)
+    edges = paths.transition_counts(mixture.e_step.mass).view_as(paths.table)
     return (
         mixture.posterior,
         torch.stack([own[rows] for own, rows in zip(paths.smoothed, order, strict=True)]),
@@ -171,7 +171,7 @@ def renamed(fit: Fit, order: Tensor) -> Fit | None:
     )
     guess = Guess(state.theta, state.logits, log_ccp.view_as(state.log_ccp))
     with suppress(DDCError, torch.linalg.LinAlgError):
-        known = problem.assuming(*renamed_weights(fit.mixture, order))
+        known = problem.with_posterior(*renamed_weights(fit.mixture, order))
         rough = replace(method, tol=max(method.tol, _NEAR), max_iter=_STEPS)
         run = Run(known, rough, first_iterate(known, rough, guess))
         while not run.done:

@@ -13,9 +13,9 @@ from torch import Tensor
 from ddc_torch.errors import ModelError
 from ddc_torch.likelihood import Sample
 from ddc_torch.likelihood.terms.direct import Source
-from ddc_torch.likelihood.terms.outcome_derivatives import FAINT
+from ddc_torch.likelihood.terms.outcome_derivatives import LOG_FLOOR
 from ddc_torch.likelihood.terms.outcomes import Outcomes
-from ddc_torch.likelihood.terms.transitions import Moves
+from ddc_torch.likelihood.terms.transitions import ObservedTransitions
 from ddc_torch.models import Model
 
 MARGIN = 2.0**-40
@@ -48,7 +48,11 @@ def _is_formula(source: Source) -> bool:
     """Say whether a user's function gives the density, so that it has no declared range."""
     if isinstance(source, Outcomes):
         return True
-    law = source.operator.law if isinstance(source, Moves) else getattr(source, "law", None)
+    law = (
+        source.operator.law
+        if isinstance(source, ObservedTransitions)
+        else getattr(source, "law", None)
+    )
     return law is not None and law.is_checked
 
 
@@ -71,6 +75,6 @@ def _ends_at(model: Model, source: Source, column: int, edge: float, inward: int
             # The formula refuses these values itself, and the search may never come near them.
             return False
         # A scale has no limit at zero, and its estimate is never there.
-        if not bool((beyond & (nearer > FAINT) & ((near - nearer).abs() < 0.01)).any()):
+        if not bool((beyond & (nearer > LOG_FLOOR) & ((near - nearer).abs() < 0.01)).any()):
             return False
     return True

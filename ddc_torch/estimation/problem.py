@@ -16,7 +16,7 @@ from ddc_torch.equations import Beliefs
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.estimation.design import spread, static_design
 from ddc_torch.estimation.m_step import DesignProducts
-from ddc_torch.estimation.m_step.first_stage import fitted_to_rows
+from ddc_torch.estimation.m_step.first_stage import first_stage_theta
 from ddc_torch.estimation.m_step.metric import Metric, centring
 from ddc_torch.estimation.natural_bounds import natural_bounds
 from ddc_torch.estimation.stalls import law_without_derivative
@@ -38,7 +38,7 @@ _CHUNK_ENTRIES = 4_000_000
 class Problem:
     """What is to be estimated. The θ that the model holds is never read."""
 
-    yardstick: Metric | None = None
+    shared_metric: Metric | None = None
     """For every M-step, in place of its own design's."""
 
     def __init__(self, model: Model, panel: Panel, initial_state: str = "stationary") -> None:
@@ -109,7 +109,7 @@ class Problem:
         origin = rules.apply(self.model.origin[None])
         if not self.sample.sources:
             return origin
-        return self.defined_towards(origin, fitted_to_rows(self.sample, rules, origin))
+        return self.defined_towards(origin, first_stage_theta(self.sample, rules, origin))
 
     def holding_beta(self) -> Constraints:
         """The restrictions for an M-step that leaves each type's β as it is."""
@@ -160,10 +160,10 @@ class Problem:
         """With that density maximised."""
         return self._under("stationary_ml") if self.stationary else self
 
-    def assuming(self, *weights: Tensor) -> "Problem":
-        """With types and hidden paths taken as known; see `Sample.assuming`."""
+    def with_posterior(self, *weights: Tensor) -> "Problem":
+        """With types and hidden paths taken as known; see `Sample.with_posterior`."""
         other = self._under(self.initial_state)
-        other.sample = self.sample.assuming(*weights)
+        other.sample = self.sample.with_posterior(*weights)
         return other
 
     def on(self, sample: Sample) -> "Problem":
@@ -185,7 +185,7 @@ class Problem:
         """What the M-step needs of a design, which moves and outcomes join here."""
         if rows := self.sample.direct_terms(design.centre):
             design = replace(design, terms=(*design.terms, *rows))
-        return DesignProducts(design, self.sample, self.centring, self.yardstick)
+        return DesignProducts(design, self.sample, self.centring, self.shared_metric)
 
     @cached_property
     def centring(self) -> Tensor | None:

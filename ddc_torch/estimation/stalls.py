@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ddc_torch.errors import ModelError
 from ddc_torch.likelihood import Sample
-from ddc_torch.likelihood.terms.outcome_derivatives import FAINT
+from ddc_torch.likelihood.terms.outcome_derivatives import LOG_FLOOR
 from ddc_torch.likelihood.terms.outcomes import Outcomes
 from ddc_torch.models import Model
 from ddc_torch.parts.states.properties import first_laws_of, laws_of, name_of
@@ -91,7 +91,7 @@ def _undefined_part(model: Model, sample: Sample, theta: Tensor, moved: Tensor) 
     for source in sample.sources:
         if isinstance(source, Outcomes):
             before, after = (source.density(point).log for point in (theta, moved))
-            if bool(((before > FAINT) & ~(after > FAINT)).any()):
+            if bool(((before > LOG_FLOOR) & ~(after > LOG_FLOOR)).any()):
                 return f"outcome {source.outcome.name!r}"
     try:
         model.motion(moved)

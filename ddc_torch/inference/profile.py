@@ -19,7 +19,7 @@ from ddc_torch.inference.covariance import require_untrained
 from ddc_torch.inference.information import solved
 from ddc_torch.inference.maximum import maximising
 from ddc_torch.inference.parameters import FIXED, ParameterLayout
-from ddc_torch.inference.scores import local
+from ddc_torch.inference.scores import local_likelihood
 from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.parts.parameters.constraints import Pin
 
@@ -191,11 +191,11 @@ class ProfileLikelihood:
         gradient[pin.type_index, pin.column] = 1
         if pin.is_share:
             gradient[:, pin.column] = pin.value * (gradient[:, pin.column] - self._estimate.pi)
-        variance, effect = local(fit).variances(gradient)
+        variance, effect = local_likelihood(fit).variances(gradient)
         low, high = self.limits
         widest = min((high - low) / 8, 0.5 + abs(pin.value))
         step = min(0.6 * math.sqrt(variance), widest) if variance > 0 else widest
-        return step, effect, local(fit).ridge(gradient)
+        return step, effect, local_likelihood(fit).ridge(gradient)
 
 
 def _pin_of(estimate: Estimate, label: str) -> Pin:

@@ -43,7 +43,7 @@ def design_effect(fit: Fit) -> float:
     sample = fit.problem.sample
     if sample.panel.weight is None and sample.panel.cluster is None:
         return 1.0
-    scores = local(fit).scores.nan_to_num(0.0, 0.0, 0.0)
+    scores = local_likelihood(fit).scores.nan_to_num(0.0, 0.0, 0.0)
     sizes, vectors = torch.linalg.eigh(sample.units.weighted(scores) @ scores.T)
     whitened = (vectors[:, sizes > 1e-6] / sizes[sizes > 1e-6].sqrt()).T @ scores
     return (
@@ -52,7 +52,7 @@ def design_effect(fit: Fit) -> float:
 
 
 @dataclass(frozen=True)
-class Local:
+class LocalLikelihood:
     """The likelihood's derivatives at a fit, in free directions that each have length 1."""
 
     sample: Sample
@@ -86,16 +86,16 @@ class Local:
         return slope, vectors @ (slope @ vectors / sizes.abs().clamp_min(1e-12))
 
 
-def local(fit: Fit) -> Local:
+def local_likelihood(fit: Fit) -> LocalLikelihood:
     """Return the likelihood's derivatives at a fit. They are computed only once."""
     if "_local" not in vars(fit):
         vars(fit)["_local"] = _local(fit)
-    known: Local = vars(fit)["_local"]
+    known: LocalLikelihood = vars(fit)["_local"]
     return known
 
 
 @torch.no_grad()
-def _local(fit: Fit) -> Local:
+def _local(fit: Fit) -> LocalLikelihood:
     problem, state, sample = fit.problem, fit.state, fit.problem.sample
     method, designs = likelihood_method(problem.model, replace(fit.method, steps=None)), []
     if not method.equation.carries_slopes:
@@ -121,4 +121,6 @@ def _local(fit: Fit) -> Local:
     information = (
         curvature.complete - curvature.missing if problem.model.is_mixture else curvature.complete
     )
-    return Local(sample, basis, basis.T @ curvature.unit_scores, basis.T @ information @ basis)
+    return LocalLikelihood(
+        sample, basis, basis.T @ curvature.unit_scores, basis.T @ information @ basis
+    )

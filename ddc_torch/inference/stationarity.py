@@ -18,7 +18,7 @@ from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.m_step import free_directions
 from ddc_torch.estimation.run import Fit
 from ddc_torch.inference.maximum import is_maximum, nearest_maximum
-from ddc_torch.inference.scores import clustered, local
+from ddc_torch.inference.scores import clustered, local_likelihood
 from ddc_torch.likelihood import Sample
 from ddc_torch.likelihood.terms.first_state import STATIONARY
 from ddc_torch.parts.states.axis import Axis
@@ -121,7 +121,7 @@ def first_state_test(fit: Fit) -> FirstStateTest | None:
     groups += _predicting(fit, exogenous)
     if not groups or (conditional and alike):
         return None
-    scores, sample = local(fit).scores, problem.sample
+    scores, sample = local_likelihood(fit).scores, problem.sample
     tests = [
         test for moments, bound in groups if (test := _c_alpha(moments, bound, scores, sample))[1]
     ]

@@ -140,7 +140,7 @@ class Mixture:
     def collapsed(self) -> dict[int, str]:
         """The types that have a spike in place of a density, each with a description."""
         spikes: dict[int, str] = {}
-        if any(isinstance(t, DirectTerm) and not t.source.gives_chances for t in self.other_terms):
+        if any(isinstance(t, DirectTerm) and not t.source.is_probability for t in self.other_terms):
             for term, weights in self.weighted_direct_terms():
                 spikes |= term.source.collapsed(term.theta, term.density.log, weights)
         return spikes

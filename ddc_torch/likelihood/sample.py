@@ -63,7 +63,7 @@ class Sample:
     @cached_property
     def probability_columns(self) -> list[int]:
         """The columns of θ that move β, a transition, or a discrete outcome's probabilities."""
-        read = (k for source in self.sources if source.gives_chances for k in source.columns)
+        read = (k for source in self.sources if source.is_probability for k in source.columns)
         return sorted({*self._model.motion_columns, *read})
 
     def direct_terms(self, theta: Tensor, checked: bool = False) -> tuple[DirectTerm, ...]:
@@ -73,7 +73,7 @@ class Sample:
             term.source.require_defined(theta, term.density.log)
         return terms
 
-    def assuming(
+    def with_posterior(
         self, posterior: Tensor, smoothed: Tensor | None = None, edges: Tensor | None = None
     ) -> Self:
         """Take the types and hidden paths as known, if there are such paths; see `FixedPosterior`.

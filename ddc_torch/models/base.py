@@ -13,7 +13,7 @@ from ddc_torch.errors import ModelError, OptionError
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.observed.mismatches import require_fitting
 from ddc_torch.likelihood.shares import category_values, covariates_for
-from ddc_torch.likelihood.terms.first_state import INITIAL_STATES, USUAL
+from ddc_torch.likelihood.terms.first_state import DEFAULT_INITIAL_STATE, INITIAL_STATES
 from ddc_torch.models.forward import unit_logliks
 from ddc_torch.models.parameters import ParametricStructure
 from ddc_torch.parts.argument_checks import (
@@ -157,7 +157,7 @@ class Model(ParametricStructure):
         self,
         panel: Observations,
         *,
-        initial_state: str = USUAL,
+        initial_state: str = DEFAULT_INITIAL_STATE,
         solver: Solver | str = "newton",
         q: float = math.inf,
         by_unit: bool = False,
@@ -177,7 +177,7 @@ class Model(ParametricStructure):
 
     def first_state(self, initial_state: str) -> str:
         """Resolve a default `initial_state`: "conditional" if the model ends or has a `first`."""
-        if isinstance(initial_state, type(USUAL)):
+        if isinstance(initial_state, type(DEFAULT_INITIAL_STATE)):
             begun = any(v.first is not None for v in filter(is_hidden, self.declaration.states))
             return "conditional" if self.dynamics.ends or begun else "stationary"
         return initial_state

@@ -25,7 +25,7 @@ from ddc_torch.errors import ModelError, OptionError
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.likelihood import Sample, check_first_states
 from ddc_torch.likelihood.latent.chain import hidden_variables, require_start, start_law
-from ddc_torch.likelihood.terms.first_state import STATIONARY, USUAL
+from ddc_torch.likelihood.terms.first_state import DEFAULT_INITIAL_STATE, STATIONARY
 from ddc_torch.models import Model
 from ddc_torch.parts.states.properties import name_of
 from ddc_torch.process.ergodic.recurrence import recurrent_states
@@ -111,7 +111,7 @@ def panel_start(
     """The first state is treated as in the estimation, or else as in `model(panel)`."""
     sample = Sample(model, panel)
     require_like(panel, model, panel if result is None else result.panel)
-    option = model.first_state(USUAL) if result is None else result.initial_state
+    option = model.first_state(DEFAULT_INITIAL_STATE) if result is None else result.initial_state
     stationary = option in STATIONARY and model.is_mixture
     if stationary:
         check_first_states(model.space.over_hidden(model.recurrent_states()), panel)

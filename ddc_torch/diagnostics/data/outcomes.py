@@ -13,7 +13,7 @@ from ddc_torch.diagnostics.evidence import Evidence
 from ddc_torch.errors import DataWarning, DDCWarning
 from ddc_torch.likelihood import DirectTerm
 from ddc_torch.likelihood.terms.absent_outcomes import EmptyCells
-from ddc_torch.likelihood.terms.outcome_derivatives import FAINT
+from ddc_torch.likelihood.terms.outcome_derivatives import LOG_FLOOR
 from ddc_torch.likelihood.terms.outcomes import Outcomes
 from ddc_torch.models import Model
 from ddc_torch.parts.utility.outcome_formulas import is_users_own, unchecked
@@ -44,7 +44,7 @@ def check(evidence: Evidence) -> Iterator[Finding]:
     for term, weights in mixture.weighted_direct_terms():
         if isinstance(source := term.source, Outcomes):
             shares = source.counts.adjoint(weights)
-            by_item = (shares * term.density.log.where(term.density.log > FAINT, 0.0)).sum(0)
+            by_item = (shares * term.density.log.where(term.density.log > LOG_FLOOR, 0.0)).sum(0)
             fitted = by_item.view(source.panel.n_copies, -1).sum(0).cpu().numpy()
             if fault := _coded_values(model, source, term.theta, fitted):
                 yield _coded(source.outcome.name, fault)
@@ -74,7 +74,7 @@ def _coded_values(model: Model, source: Outcomes, theta: Tensor, fitted: np.ndar
     with unchecked():
         distribution = source.outcome.distribution(theta)[0]
     # A class of the user's may give one value a probability, as a Tobit does.
-    continuous = not source.gives_chances and not is_users_own(distribution)
+    continuous = not source.is_probability and not is_users_own(distribution)
     for action, rows in _by_action(model, source, source.rows[: len(fitted)]):
         if (count := int(rows.sum())) < _SEVERAL or np.ptp(values[rows]) > 0 or rows.all():
             continue
@@ -86,7 +86,7 @@ def _coded_values(model: Model, source: Outcomes, theta: Tensor, fitted: np.ndar
                 f"is {values[rows][0]:g} in all {count:,} rows with {action}, "
                 f"which its distribution does not explain. {_EMPTY_IT}"
             )
-    if source.gives_chances:
+    if source.is_probability:
         return None
     distinct, counts = np.unique(values, return_counts=True)
     has_step = partial(_has_step, distribution, source.values.new_ones(distribution.batch_shape))
@@ -160,7 +160,7 @@ def _wrong_derivative(model: Model, term: DirectTerm, shares: Tensor) -> Iterato
         promised = slopes * step[:, column, None]
         # At a kink the slope lies between those of its two sides.
         gap = (below.minimum(above) - promised).maximum(promised - below.maximum(above))
-        smooth = (log > FAINT) & (below.abs() < 1) & (above.abs() < 1)
+        smooth = (log > LOG_FLOOR) & (below.abs() < 1) & (above.abs() < 1)
         missed, size, rounding = (
             float((shares * each).where(smooth, 0.0).sum())
             for each in (gap.clamp_min(0), above.abs(), 1e-13 * (1 + log.abs()))

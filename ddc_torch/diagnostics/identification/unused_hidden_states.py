@@ -61,7 +61,7 @@ def _without_hidden(fit: Fit) -> float:
             build_design(problem.sample, fit.method.equation, beliefs, part.theta, part.y)
         )
     held = tuple(term for term in fit.mixture.other_terms if term.comes_first)
-    blind = problem.moments(replace(Design.join(designs), terms=held)).assuming(
+    blind = problem.moments(replace(Design.join(designs), terms=held)).with_posterior(
         fit.mixture.posterior
     )
     try:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from ddc_torch.diagnostics.evidence import Evidence
 from ddc_torch.errors import DDCWarning
-from ddc_torch.inference.scores import local
+from ddc_torch.inference.scores import local_likelihood
 from ddc_torch.support.finding import Finding
 
 _WIDE = 0.1
@@ -33,7 +33,7 @@ def check(evidence: Evidence) -> Iterator[Finding]:
     for m in range(1 if common else len(theta)):
         gradient = theta.new_zeros(len(theta), theta.shape[1] + fit.state.logits.shape[1])
         gradient[m, columns] = slopes[m]
-        error = math.sqrt(local(fit).variances(gradient)[0])
+        error = math.sqrt(local_likelihood(fit).variances(gradient)[0])
         patient = betas[m] > _PATIENT and not model.has_horizon
         if error > (_WIDE_IF_PATIENT if patient else _WIDE):
             errors[discount.reads[0] + f"[{m + 1}]" * (not common)] = error

@@ -21,13 +21,13 @@ _RUNGS = 10.0 ** np.arange(-6, 9.1, 0.5)
 
 
 @torch.no_grad()
-def fitted_to_rows(sample: Sample, constraints: Constraints, theta: Tensor) -> Tensor:
+def first_stage_theta(sample: Sample, constraints: Constraints, theta: Tensor) -> Tensor:
     """Return θ, (1, d), fitted to transitions and outcomes. Other parameters stay as given."""
     level, theta = (
         torch.zeros_like(sample.choices.totals)[None],
         _roughly(sample, constraints, theta),
     )
-    sample = sample.assuming(theta.new_ones(1, sample.panel.n_units))
+    sample = sample.with_posterior(theta.new_ones(1, sample.panel.n_units))
     slope = level[:, None].expand(-1, theta.shape[1], -1, -1)
     logits = theta.new_zeros(1, sample.units.covariates.shape[1])
     for _ in range(_ROUNDS):

@@ -22,7 +22,7 @@ class DesignProducts:
     sample: Sample
     centring: Tensor | None = None
     """Columns that combine a type's coordinates, so that none is nearly collinear with another."""
-    yardstick: Metric | None = None
+    shared_metric: Metric | None = None
     """A `metric` from elsewhere. Fits of one batch share it, so it may depend on none of them."""
 
     @cached_property
@@ -33,8 +33,8 @@ class DesignProducts:
     @cached_property
     def metric(self) -> Metric:
         """How much each of one type's coordinates moves a typical observation's log density."""
-        if self.yardstick is not None:
-            return self.yardstick
+        if self.shared_metric is not None:
+            return self.shared_metric
         sample, (_, d, n_later, _) = self.sample, self.slopes.contrast.shape
         weights = (sample.choices.totals.sum(0) / (sample.panel.n_choices * n_later)).repeat(
             n_later
@@ -74,7 +74,7 @@ class DesignProducts:
         design = self.design.of_types(types)
         return DesignProducts(design, self.sample.of_fits(fits), self.centring, self.metric)
 
-    def assuming(self, posterior: Tensor, *paths: Tensor | None) -> "DesignProducts":
-        """Take the types and hidden paths as known; see `Sample.assuming`."""
-        sample = self.sample.assuming(posterior, *paths)
+    def with_posterior(self, posterior: Tensor, *paths: Tensor | None) -> "DesignProducts":
+        """Take the types and hidden paths as known; see `Sample.with_posterior`."""
+        sample = self.sample.with_posterior(posterior, *paths)
         return self if sample is self.sample else replace(self, sample=sample)

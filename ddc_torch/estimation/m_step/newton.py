@@ -20,7 +20,7 @@ from ddc_torch.estimation.m_step.objective import Objective, Point
 from ddc_torch.estimation.m_step.region import Region
 from ddc_torch.estimation.m_step.region import free_directions as free_directions
 from ddc_torch.likelihood import Mixture
-from ddc_torch.likelihood.terms.outcome_derivatives import FAINT
+from ddc_torch.likelihood.terms.outcome_derivatives import LOG_FLOOR
 from ddc_torch.parts.parameters.constraints import Constraints
 from ddc_torch.support.device_transfers import fetched, sent
 
@@ -75,7 +75,7 @@ def maximise(
     sample, objective = moments.sample, Objective(moments, theta, weights, damping)
     if held := sample.latent.held_parameters:
         constraints = replace(constraints, held=(*constraints.held, *held))
-    centre, own = moments.design.centre if objective.hidden else None, moments.metric
+    centre, own = moments.design.centre if objective.has_latent else None, moments.metric
     given = (theta, logits, centre, None if damping is None else damping.radius, own.scale, own.mix)
     start, logits, centre, radius, scale, mix = fetched(*given)
     metric = own if scale is own.scale else Metric(scale, mix)
@@ -131,7 +131,7 @@ class _Climb:
         size = abs(found.step * region.scale).max(1)
         room = longest / np.maximum(size, 1e-300)
         # One type's likelihood is concave, so it cannot be led astray by steps that keep rising.
-        concave = len(objective.centre) == objective.n_fits and not objective.hidden
+        concave = len(objective.centre) == objective.n_fits and not objective.has_latent
 
         def heights(some: Any, length: np.ndarray) -> np.ndarray:
             moved = region.within(fits[some], psi[some] + length[some, None] * found.step[some])
@@ -152,7 +152,7 @@ class _Climb:
             stuck = ((length == 0) & (found.slope > _STUCK)) | (blocked & (found.slope > _BLOCKED))
             self.shortfall[fits] = np.where(stuck, size, 0.0)
         self.shortfall[fits[~finite]] = math.inf
-        dear = objective.hidden and sample.hidden is not None and not sample.units.fits
+        dear = objective.has_latent and sample.hidden is not None and not sample.units.fits
         reused = dear and plain[0] and size[0] < _SHORT_STEP and not self._stale
         self._stale = size[0] if reused else 0.0
         return np.asarray(fits[~(settled | (gain < self._min_gain) | (length == 0))])
@@ -196,7 +196,7 @@ def _line_search(
     for _ in range(30):
         if not lost.any():
             break
-        blocked[lost] = ~(gain[lost] > FAINT / 1e6)
+        blocked[lost] = ~(gain[lost] > LOG_FLOOR / 1e6)
         tried[lost] /= 2
         gain[lost] = heights(lost, tried) - start[lost]
         lost = ~(gain >= floor)

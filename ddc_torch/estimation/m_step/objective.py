@@ -63,7 +63,7 @@ class Objective:
         return math.prod(self.moments.sample.units.fits)
 
     @cached_property
-    def hidden(self) -> bool:
+    def has_latent(self) -> bool:
         """Whether it sums over types or paths, and so need not be concave."""
         types_known = self.weights is not None or len(self.centre) == self.n_fits
         return self.moments.sample.latent.loses_information(types_known)
@@ -71,7 +71,7 @@ class Objective:
     @cached_property
     def second(self) -> list[str]:
         """The parts of `Curvature` that make up the Hessian."""
-        return ["complete", *["missing"] * self.hidden]
+        return ["complete", *["missing"] * self.has_latent]
 
     def at(self, fits: np.ndarray, table: np.ndarray) -> Point:
         """Evaluate these fits at the θ and logits in `table`, which has a row for each."""

@@ -115,7 +115,9 @@ def fit_weights(
     edges = (
         None if paths is None or not chain else moves_along(setting.problem.sample, weights, paths)
     )
-    return _fitted(setting, setting.pooled.moments.assuming(weights, paths, edges), [weights])[0]
+    return _fitted(
+        setting, setting.pooled.moments.with_posterior(weights, paths, edges), [weights]
+    )[0]
 
 
 def _fitted(setting: Setting, moments: DesignProducts, batch: Sequence[Tensor]) -> list[Candidate]:

@@ -139,7 +139,7 @@ def _fitted(
     # The static θ stands in for the future as well. Counted twice, it can fit worse than none.
     starts = [theta, problem.first_theta] if model.is_linear else [theta]
     start = max(starts, key=lambda at: moments.design.mixture(sample, at, logits).loglik)
-    blind = moments.assuming(theta.new_ones(1, sample.panel.n_units))
+    blind = moments.with_posterior(theta.new_ones(1, sample.panel.n_units))
     # Values that rest on a static logit say little of β, and would carry it to a bound.
     found = maximise(blind, problem.holding_beta(), start, logits, tol=1e-2, min_gain=_ENOUGH)
     theta = problem.defined_towards(theta, found.theta)
@@ -180,7 +180,7 @@ def static_logit(problem: Problem) -> tuple[Beliefs, Tensor]:
     # Rivals' actions become informative only once their own logits are fitted.
     for again in range(1 if model.n_players == 1 else 2):
         moments = problem.moments(static_design(sample, beliefs, theta) if again else design)
-        moments = moments.assuming(theta.new_ones(1, sample.panel.n_units))
+        moments = moments.with_posterior(theta.new_ones(1, sample.panel.n_units))
         found = maximise(moments, model.constraints, theta, logits, tol=1e-1, min_gain=_ENOUGH)
         goal = problem.defined_towards(theta, found.theta)
         theta = goal if model.is_linear else _no_worse(problem, beliefs, theta, goal, logits)

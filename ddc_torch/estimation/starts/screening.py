@@ -49,7 +49,7 @@ def _renamed(setting: Setting, optimum: Candidate, orders: list[Tensor]) -> Iter
     """Yield fits to an optimum's hidden paths, with the values in each of these orders."""
     mixture, pooled = optimum.mixture(setting), setting.pooled
     for order in orders:
-        relabelled = pooled.moments.assuming(*renamed_weights(mixture, order))
+        relabelled = pooled.moments.with_posterior(*renamed_weights(mixture, order))
         with suppress(torch.linalg.LinAlgError):
             maximum = maximise(
                 relabelled, pooled.constraints, optimum.theta, optimum.logits, tol=1e-2

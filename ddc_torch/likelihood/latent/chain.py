@@ -18,7 +18,7 @@ from ddc_torch.likelihood.latent.nodes import Nodes
 from ddc_torch.likelihood.observed.consecutive import positions_of
 from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
 from ddc_torch.likelihood.terms.direct import Density, Source
-from ddc_torch.likelihood.terms.transitions import Chances
+from ddc_torch.likelihood.terms.transitions import TableDensity
 from ddc_torch.operators import Identity, Operator
 from ddc_torch.parts.parameters.parametric_tables import Composed, Gathered, Known, ParametricTable
 from ddc_torch.parts.states import Exogenous, Trait
@@ -66,7 +66,7 @@ def start_law(variable: Exogenous) -> ParametricTable | None:
 class Chain(Source):
     """The source for the hidden law. Its items are all entries, (matrices, from, to)."""
 
-    on_edges = True
+    is_hidden_transition = True
 
     @outside_transforms()
     def __init__(self, model: LikelihoodModel, panel: Observations, nodes: Nodes) -> None:
@@ -93,7 +93,7 @@ class Chain(Source):
         self._all = torch.from_numpy(np.arange(math.prod(self.shape)))
 
     def density(self, theta: Tensor) -> Density:
-        return Chances(self.law, self._all, theta, self.columns, self._are_probabilities)
+        return TableDensity(self.law, self._all, theta, self.columns, self._are_probabilities)
 
     def require_defined(self, theta: Tensor, log: Tensor) -> None:
         if not holds(log.isfinite()):

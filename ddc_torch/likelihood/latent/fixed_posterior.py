@@ -66,7 +66,7 @@ class _FixedEStep(PathEStep):
 
     def _given_weights(self, term: Term) -> Tensor:
         fixed = self.latent
-        if term.on_edges:
+        if term.is_hidden_transition:
             return torch.zeros_like(term.log_density) if fixed.edges is None else fixed.edges
         if not isinstance(term, ChoiceTerm):
             return self._of_nodes(term, fixed.node_weights)

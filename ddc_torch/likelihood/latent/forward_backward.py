@@ -80,7 +80,7 @@ class Paths:
         """The packed rows that no type can reach by any path."""
         return (self._totals[:, 0] < 1e10 * _LEAST).all(0)
 
-    def edges(self, mass: Tensor) -> Tensor:
+    def transition_counts(self, mass: Tensor) -> Tensor:
         """Return the expected number of each of the chain's items, given the units' `mass`."""
         before = self.before * self.nodes.of_rows(mass)[:, None]
         after, first = self.ratio, self.nodes.counts[0]

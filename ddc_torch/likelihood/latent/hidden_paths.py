@@ -85,14 +85,14 @@ class PathEStep(EStep):
     def by_node(self) -> Tensor:
         """Each row's log density given its hidden value, (types, values, packed rows)."""
         shape = (len(self.logits), self.latent.nodes.size, -1)
-        total, *others = (t.by_unit().view(shape) for t in self.terms if not t.on_edges)
+        total, *others = (t.by_unit().view(shape) for t in self.terms if not t.is_hidden_transition)
         # A term that comes first covers only the first rows, which are packed first.
         return sum((pad(term, (0, total.shape[2] - term.shape[2])) for term in others), total)
 
     @cached_property
     def paths(self) -> Paths:
         """The forward pass, and all that follows from it."""
-        (table,) = (term.log_density for term in self.terms if term.on_edges)
+        (table,) = (term.log_density for term in self.terms if term.is_hidden_transition)
         begun = any(term.comes_first for term in self.terms)
         return Paths(self.latent.nodes, self.latent.chain, self.by_node, table, begun)
 
@@ -103,7 +103,12 @@ class PathEStep(EStep):
     def term_weights(self, terms: Sequence[Term], mass: Tensor | None = None) -> list[Tensor]:
         mass = self.mass if mass is None else mass
         nodes = self.paths.node_weights(mass)
-        return [self.paths.edges(mass) if t.on_edges else self._of_nodes(t, nodes) for t in terms]
+        return [
+            self.paths.transition_counts(mass)
+            if t.is_hidden_transition
+            else self._of_nodes(t, nodes)
+            for t in terms
+        ]
 
     def _of_nodes(self, term: Term, weights: Tensor) -> Tensor:
         """Return the weights of a term's entries, given the nodes', (types, values, rows)."""
@@ -125,13 +130,13 @@ class PathEStep(EStep):
 
     def _summands(self, terms: Sequence[Term]) -> tuple[Tensor, Tensor]:
         """Return the scores of the nodes, (types, d, values, rows), and of the chain's items."""
-        of_rows = [term for term in terms if not (term.on_edges or term.comes_first)]
+        of_rows = [term for term in terms if not (term.is_hidden_transition or term.comes_first)]
         split = (self.latent.nodes.size, -1)
         nodes = super().score_sums(of_rows).summands.unflatten(2, split)
         for term in terms:
             if term.comes_first and (first := term.scores()) is not None:
                 nodes[..., : self.latent.panel.n_units] += first.unflatten(2, split)
-        (edges,) = (term.scores() for term in terms if term.on_edges)
+        (edges,) = (term.scores() for term in terms if term.is_hidden_transition)
         assert edges is not None
         return nodes, edges
 

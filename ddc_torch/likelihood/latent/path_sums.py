@@ -109,7 +109,9 @@ class PathSums(ScoreSums):
         leaving.sub_(self._by_row(paths.table[:, None, :, 1:], paths.ratio) * mean)
         leaving.mul_(paths.before[:, None, 1:] * weights)
         with_earlier = _gram(layout.one_step_back(leaving[..., first:]), sums)
-        among_moves = (edges * paths.edges(mass)[:, None]) @ edges.mT - _gram(mean * weights, mean)
+        among_moves = (edges * paths.transition_counts(mass)[:, None]) @ edges.mT - _gram(
+            mean * weights, mean
+        )
         with_earlier[:, :, self.columns] += among_moves / 2
         return with_earlier
 

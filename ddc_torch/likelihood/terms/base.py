@@ -25,7 +25,7 @@ class Term:
     """Whether what it describes is known before a unit's first choice."""
 
     @property
-    def on_edges(self) -> bool:
+    def is_hidden_transition(self) -> bool:
         """Whether its entries are the transitions of the hidden states, and belong to no unit."""
         return False
 

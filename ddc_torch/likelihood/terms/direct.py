@@ -46,9 +46,9 @@ class Source(ABC):
 
     columns: list[int]
     """The columns of θ that its density reads."""
-    on_edges: bool = False
+    is_hidden_transition: bool = False
     """Whether its items are the moves of the hidden states, which no unit is seen to make."""
-    gives_chances: bool = True
+    is_probability: bool = True
     """Whether its densities are probabilities, which have no units."""
 
     def __init__(
@@ -97,8 +97,8 @@ class DirectTerm(Term):
     comes_first = False
 
     @property
-    def on_edges(self) -> bool:
-        return self.source.on_edges
+    def is_hidden_transition(self) -> bool:
+        return self.source.is_hidden_transition
 
     def at(self, theta: Tensor) -> "DirectTerm":
         columns = self.source.columns

@@ -23,11 +23,11 @@ REMEDY = 'Condition on the first state, with initial_state="conditional" or "cor
 _SUPPORT = 512
 
 
-class _Usual(str):
+class _LeftOut(str):
     """A string whose class shows that the user left `initial_state` out."""
 
 
-USUAL: str = _Usual("stationary")
+DEFAULT_INITIAL_STATE: str = _LeftOut("stationary")
 
 
 def check_first_states(recurrent: Tensor, panel: Observations) -> None:

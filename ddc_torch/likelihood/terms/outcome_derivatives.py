@@ -19,7 +19,7 @@ from ddc_torch.process.bellman import UNAVAILABLE
 from ddc_torch.support.device_transfers import holds
 from ddc_torch.support.torch_modes import in_any_transform
 
-FAINT = UNAVAILABLE / 10
+LOG_FLOOR = UNAVAILABLE / 10
 """The least log density of a value that is in the distribution's range."""
 
 _PROBE = 1e-4
@@ -54,7 +54,7 @@ class RowDensity(Density):
         self.log = source.logs(theta, unmoved=unmoved)[0]
 
     def slopes(self) -> Tensor:
-        slopes = self._raw_slopes().where(self.log[:, None] > FAINT, 0.0)
+        slopes = self._raw_slopes().where(self.log[:, None] > LOG_FLOOR, 0.0)
         return slopes if holds(slopes.isfinite()) else slopes.where(~self._unmoved, 0.0)
 
     def information(self, counts: Tensor) -> Tensor:
@@ -71,7 +71,7 @@ class RowDensity(Density):
                 rows = torch.autograd.grad(
                     score, copies[k:], -counts.flatten(), True, materialize_grads=True
                 )
-                counted = self.log[:, None] > FAINT
+                counted = self.log[:, None] > LOG_FLOOR
                 if mended:
                     counted = counted & ~self._unmoved[:, k:] & ~self._unmoved[:, k, None]
                 entries = self._by_type([*rows]).where(counted, 0.0).sum(2)

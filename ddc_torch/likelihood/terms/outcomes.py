@@ -24,7 +24,7 @@ from ddc_torch.likelihood.terms.absent_outcomes import (
 )
 from ddc_torch.likelihood.terms.direct import Density, Source
 from ddc_torch.likelihood.terms.log_probs import log_prob
-from ddc_torch.likelihood.terms.outcome_derivatives import FAINT, RowDensity
+from ddc_torch.likelihood.terms.outcome_derivatives import LOG_FLOOR, RowDensity
 from ddc_torch.parts.user_formulas import FAILURES
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
 from ddc_torch.parts.utility.outcome_formulas import Rows, is_proper, unchecked
@@ -105,7 +105,7 @@ class Outcomes(Source):
             return sorted(self.outcome.distribution(self._origin)[1])
 
     @cached_property
-    def gives_chances(self) -> bool:  # type: ignore[override]
+    def is_probability(self) -> bool:  # type: ignore[override]
         with unchecked(), torch.no_grad(), suppress(NotImplementedError):
             support = self.outcome.distribution(self._origin)[0].support
             return support is not None and bool(support.is_discrete)
@@ -126,7 +126,7 @@ class Outcomes(Source):
         other, kept = copy.copy(self), torch.arange(len(self.rows), device="cpu")
         if self.panel.n_copies > 1:
             log = self.logs(theta)[0]
-            kept = kept[~((log[0] <= FAINT) & (self._best(log) > FAINT)).cpu()]
+            kept = kept[~((log[0] <= LOG_FLOOR) & (self._best(log) > LOG_FLOOR)).cpu()]
         kept = kept[:: max(1, len(kept) // count)]
         other.outcome, kept = self.outcome.taking(kept), kept.to(self.values.device)
         other.values, other._highest = self.values[kept], self._highest[kept]
@@ -166,7 +166,7 @@ class Outcomes(Source):
                     f"The log_prob of outcome {self.outcome.name!r} has the shape "
                     f"{tuple(logs.shape)}, for {len(values)} rows. Return one number for each row."
                 )
-            logs = logs.clamp_min(FAINT).where(inside, UNAVAILABLE)
+            logs = logs.clamp_min(LOG_FLOOR).where(inside, UNAVAILABLE)
             logs = logs.where(is_proper(distribution, len(values), values), torch.nan)
         logs = logs.view(len(theta), -1)
         logs = logs.where(logs <= self._highest, torch.nan)
@@ -191,9 +191,9 @@ class Outcomes(Source):
                 f"{self.place(~possible)}. Leave a missing value empty, or choose a distribution "
                 "with the column's range."
             )
-        if not holds(possible := self._best(log) > FAINT):
+        if not holds(possible := self._best(log) > LOG_FLOOR):
             raise Underflow(
-                f"Outcome {name!r} has a {'probability' if self.gives_chances else 'density'} of "
+                f"Outcome {name!r} has a {'probability' if self.is_probability else 'density'} of "
                 f"zero at this θ, in {self.place(~possible)}. If its formula rules that value out "
                 "there, correct the value, leave it empty, or let the formula allow it. Otherwise "
                 "give first values of the data's size in parameters={name: value}."
@@ -210,7 +210,7 @@ class Outcomes(Source):
             edge = torch.stack([self.values == end for end in ends]).any(0)
             # A shape that begins at exactly 1 hides it.
             near = self.logs(theta + 1e-6 * (1 + theta.abs()))[0][0]
-            if bool((bad := edge & ~(self._best(near[None]) > FAINT)).any()):
+            if bool((bad := edge & ~(self._best(near[None]) > LOG_FLOOR)).any()):
                 raise PanelError(
                     f"column {self.outcome.name!r} is on the edge of its distribution's range in "
                     f"{self.place(bad)}, where the density is zero or infinite. Leave such values "
@@ -218,13 +218,13 @@ class Outcomes(Source):
                 )
 
     def collapsed(self, theta: Tensor, log: Tensor, posterior: Tensor) -> dict[int, str]:
-        if self.gives_chances:
+        if self.is_probability:
             return {}
         spread = torch.full_like(log, torch.inf)
         with unchecked(), suppress(NotImplementedError):
             spread = self.outcome.distribution(theta)[0].stddev.expand(log.numel()).view_as(log)
         weights, scale = self.counts.adjoint(posterior), self._sizes
-        weights = weights.where(log > FAINT, 0.0)
+        weights = weights.where(log > LOG_FLOOR, 0.0)
         scale = scale.minimum(self.values.std(correction=0)).maximum(1e-6 * scale)
         spiked = ((weights > 0.5) & (spread < _SPIKE * scale)).any(1)
         heights = (weights * log).sum(1) / weights.sum(1).clamp_min(1e-300)

@@ -46,9 +46,11 @@ def move_sources(model: LikelihoodModel, panel: Observations) -> Iterator[Source
             )
             estimated = (entries > 0) & isinstance(operator, Estimated)
             if estimated.any() and isinstance(operator, Estimated):
-                yield Moves(model, panel, name, operator, rows[estimated], entries[estimated] - 1)
+                yield ObservedTransitions(
+                    model, panel, name, operator, rows[estimated], entries[estimated] - 1
+                )
             if not estimated.all():
-                yield _KnownMoves(model, panel, rows[~estimated], entries[~estimated])
+                yield _KnownTransitions(model, panel, rows[~estimated], entries[~estimated])
 
 
 def _taken(
@@ -85,7 +87,7 @@ def _impossible(panel: Observations, name: str, rows: np.ndarray) -> str:
     )
 
 
-class Moves(Source):
+class ObservedTransitions(Source):
     """The source for one estimated transition. Its items are the distinct entries that occur."""
 
     def __init__(
@@ -104,7 +106,7 @@ class Moves(Source):
         self.columns = [model.names.index(name) for name in operator.law.reads]
 
     def density(self, theta: Tensor) -> Density:
-        return Chances(
+        return TableDensity(
             self.operator.law, self.taken, theta, self.columns, self.operator.are_probabilities
         )
 
@@ -125,7 +127,7 @@ class Moves(Source):
             raise PanelError(_impossible(self.panel, self.variable, rows))
 
 
-class _KnownMoves(KnownDensity):
+class _KnownTransitions(KnownDensity):
     """The source for transitions whose probabilities do not depend on θ."""
 
     def __init__(
@@ -137,7 +139,7 @@ class _KnownMoves(KnownDensity):
         self.log = torch.from_numpy(np.log(distinct.clip(_RAREST)))[None].to(model.origin.device)
 
 
-class Chances(Density):
+class TableDensity(Density):
     """The probabilities in some entries of a table. They are NaN for a θ that gives none."""
 
     def __init__(

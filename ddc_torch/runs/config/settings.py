@@ -13,7 +13,7 @@ from omegaconf import DictConfig
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import DDCError, DDCWarning, OptionError, warn
-from ddc_torch.likelihood.terms.first_state import USUAL
+from ddc_torch.likelihood.terms.first_state import DEFAULT_INITIAL_STATE
 from ddc_torch.models import Model
 from ddc_torch.parts.argument_checks import seeded
 from ddc_torch.runs.config.failures import place
@@ -72,8 +72,10 @@ def estimator_options(config: DictConfig) -> dict[str, Any]:
             f"{', '.join(sorted(ESTIMATOR_KEYS))}."
         )
     typed = HydraConfig.get().overrides.task if HydraConfig.initialized() else []
-    if options.get("initial_state") == USUAL and not any("initial_state=" in t for t in typed):
-        options["initial_state"] = USUAL
+    if options.get("initial_state") == DEFAULT_INITIAL_STATE and not any(
+        "initial_state=" in t for t in typed
+    ):
+        options["initial_state"] = DEFAULT_INITIAL_STATE
     with building("init"):
         return options | {"init": factory(config, "init")(), "seed": config.seed}
 
@@ -101,7 +103,12 @@ def _warn_unless_likelihood(options: Mapping[str, Any], model: Model) -> None:
             "the NPL estimate. For maximum likelihood use estimator=epl_gmres.",
             DDCWarning,
         )
-    elif model.is_mixture and options.get("initial_state") == model.first_state(USUAL) == USUAL:
+    elif (
+        model.is_mixture
+        and options.get("initial_state")
+        == model.first_state(DEFAULT_INITIAL_STATE)
+        == DEFAULT_INITIAL_STATE
+    ):
         warn(
             "With types or hidden states, estimator=nfxp holds the first state's density fixed, "
             "as EM-NPL does. For maximum likelihood add estimator.initial_state=stationary_ml.",

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import DDCWarning, OptionError, warn
-from ddc_torch.likelihood.terms.first_state import USUAL
+from ddc_torch.likelihood.terms.first_state import DEFAULT_INITIAL_STATE
 from ddc_torch.models import Model, require_model
 from ddc_torch.models.frozen_parameters import outside_tensors
 from ddc_torch.models.parameters import DECLARED
@@ -40,7 +40,7 @@ class LikelihoodModule(lightning.LightningModule):
         lr: float = 0.01,
         *,
         optimizer: Callable[[Iterable[nn.Parameter]], Any] | None = None,
-        initial_state: str = USUAL,
+        initial_state: str = DEFAULT_INITIAL_STATE,
         solver: Solver | str = "newton",
         q: float = math.inf,
     ) -> None:
