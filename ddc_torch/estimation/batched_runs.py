@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import DDCError, attempts
-from ddc_torch.estimation.iterate import Guess, State, first_iterate
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.outer_step.endpoint import Apart
+from ddc_torch.estimation.outer_step.iterate import Guess, State, first_iterate
 from ddc_torch.estimation.outer_step.linearisation import linearise
 from ddc_torch.estimation.outer_step.step import outer_steps
 from ddc_torch.estimation.problem import Problem

@@ -12,8 +12,8 @@ from torch import Tensor
 from ddc_torch.data.panel import Panel
 from ddc_torch.equations.solve import ModelSolution, by_state, solve
 from ddc_torch.errors import ModelError, OptionError
-from ddc_torch.estimation.iterate import Guess, first_iterate
 from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.outer_step.iterate import Guess, first_iterate
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import Fit, Run
 from ddc_torch.likelihood.shares import category_values

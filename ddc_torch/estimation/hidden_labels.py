@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import DDCError
-from ddc_torch.estimation.iterate import Guess, first_iterate
+from ddc_torch.estimation.outer_step.iterate import Guess, first_iterate
 from ddc_torch.estimation.run import Fit, Run
 from ddc_torch.likelihood import Mixture
 from ddc_torch.likelihood.latent.chain import hidden_variables

@@ -11,8 +11,8 @@ from typing import Any
 from torch import Tensor
 
 from ddc_torch.errors import DDCError
-from ddc_torch.estimation.iterate import State
 from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.outer_step.iterate import State
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import Run
 from ddc_torch.support.workers import Workers

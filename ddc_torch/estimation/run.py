@@ -10,12 +10,12 @@ from torch import Tensor
 from ddc_torch.equations import Beliefs
 from ddc_torch.errors import SolverError
 from ddc_torch.estimation.design import site_values
-from ddc_torch.estimation.iterate import State
-from ddc_torch.estimation.m_step.damping import first_memory
 from ddc_torch.estimation.method.base import SLOW, Method
+from ddc_torch.estimation.outer_step.iterate import State
 from ddc_torch.estimation.outer_step.step import Report, outer_step
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.stalls import without_derivative
+from ddc_torch.estimation.step_control.damping import first_memory
 from ddc_torch.likelihood import Mixture, build_likelihood
 from ddc_torch.likelihood.shares import share_name
 from ddc_torch.likelihood.terms.first_state import REMEDY, require_resolved

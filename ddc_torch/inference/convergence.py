@@ -16,10 +16,10 @@ from torch import Tensor
 
 from ddc_torch.errors import OptionError, SolverError
 from ddc_torch.estimation.estimated import Estimate
-from ddc_torch.estimation.iterate import State, first_iterate
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.options import choose_method
 from ddc_torch.estimation.method.updates import Plain, Spectral, Update
+from ddc_torch.estimation.outer_step.iterate import State, first_iterate
 from ddc_torch.estimation.outer_step.step import outer_step
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import MEASURES, Run

@@ -20,10 +20,9 @@ _MOVED = {
     ("demand", "demand"): "findings:study_results policy:price_changes report:study_report",
     ("equations", "process.games"): "equilibrium",
     ("estimation", "diagnostics.identification"): "degenerate:degenerate_types",
-    ("estimation", "estimation"): "guess:iterate",
     ("estimation", "estimation.m_step"): "curvature direction",
     ("estimation", "estimation.method"): "choice:options trial:solver_race updates",
-    ("estimation", "estimation.outer_step"): "step",
+    ("estimation", "estimation.outer_step"): "guess:iterate step",
     ("estimation", "estimation.starts"): "pooled",
     ("estimation", "likelihood"): "mixture",
     ("estimation.starts", "estimation.starts"): "moves:split_merge perturbed:random "

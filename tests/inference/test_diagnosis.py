@@ -10,8 +10,8 @@ from cases import five_firm_game, random_arrays
 
 import ddc_torch as ddc
 from ddc_torch.errors import OptionError
-from ddc_torch.estimation.iterate import State
 from ddc_torch.estimation.method.updates import Plain, Relaxed
+from ddc_torch.estimation.outer_step.iterate import State
 from ddc_torch.estimation.outer_step.step import outer_step
 from ddc_torch.estimation.run import MEASURES
 from ddc_torch.inference.convergence import Diagnosis

@@ -10,7 +10,7 @@ from cases import assert_close, random_arrays
 
 import ddc_torch as ddc
 from ddc_torch.estimation.design import build_design
-from ddc_torch.estimation.iterate import Guess, first_iterate
+from ddc_torch.estimation.outer_step.iterate import Guess, first_iterate
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.inference.information import information
 from ddc_torch.inference.parameters import ParameterLayout

@@ -12,13 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ddc_torch.estimation.m_step.damping import Damping
 from ddc_torch.estimation.m_step.direction import Quadratic, between, bounded_direction, direction
 from ddc_torch.estimation.m_step.metric import Metric
 from ddc_torch.estimation.m_step.moments import DesignProducts
 from ddc_torch.estimation.m_step.objective import Objective, Point
 from ddc_torch.estimation.m_step.region import Region
 from ddc_torch.estimation.m_step.region import free_directions as free_directions
+from ddc_torch.estimation.step_control.damping import Damping
 from ddc_torch.likelihood import Mixture
 from ddc_torch.likelihood.terms.outcome_derivatives import LOG_FLOOR
 from ddc_torch.parts.parameters.constraints import Constraints

@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from ddc_torch.estimation.m_step.curvature import Curvature
-from ddc_torch.estimation.m_step.damping import Damping
 from ddc_torch.estimation.m_step.moments import DesignProducts
+from ddc_torch.estimation.step_control.damping import Damping
 from ddc_torch.likelihood import Mixture
 from ddc_torch.support.device_transfers import fetched, sent
 

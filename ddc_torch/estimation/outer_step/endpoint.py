@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ddc_torch.estimation.design import site_values
-from ddc_torch.estimation.iterate import State
 from ddc_torch.estimation.m_step import Maximum, maximise
 from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.outer_step.iterate import State
 from ddc_torch.estimation.outer_step.linearisation import Group, linearise
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.likelihood import Design, DirectTerm, build_likelihood

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ddc_torch.equations import Beliefs
 from ddc_torch.estimation.design import build_design, first_state_term
-from ddc_torch.estimation.iterate import State
 from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.outer_step.iterate import State
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.likelihood import Design, Term
 from ddc_torch.likelihood.terms.first_state import REMEDY, held_first_state

@@ -13,16 +13,16 @@ from functools import partial
 
 import torch
 
-from ddc_torch.estimation.iterate import State
 from ddc_torch.estimation.m_step import maximise
-from ddc_torch.estimation.m_step.damping import Damping
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.updates import Plain
 from ddc_torch.estimation.outer_step.endpoint import accept
+from ddc_torch.estimation.outer_step.iterate import State
 from ddc_torch.estimation.outer_step.linearisation import linearise
 from ddc_torch.estimation.outer_step.measures import Report as Report
 from ddc_torch.estimation.outer_step.measures import reports
 from ddc_torch.estimation.problem import Problem
+from ddc_torch.estimation.step_control.damping import Damping
 from ddc_torch.estimation.step_control.extrapolation import extrapolated
 from ddc_torch.likelihood import Design
 from ddc_torch.solvers import BackwardInduction

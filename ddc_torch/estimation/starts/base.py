@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ddc_torch.estimation.iterate import Guess
 from ddc_torch.estimation.job import Job
 from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.outer_step.iterate import Guess
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.starts.pooled import PooledFit, fit_pooled
 from ddc_torch.shocks import LOGIT

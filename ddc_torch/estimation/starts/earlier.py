@@ -10,7 +10,7 @@ from torch import Tensor
 from ddc_torch.equations import PolicyValuation
 from ddc_torch.errors import OptionError
 from ddc_torch.estimation.estimated import Estimate
-from ddc_torch.estimation.iterate import Guess
+from ddc_torch.estimation.outer_step.iterate import Guess
 from ddc_torch.estimation.starts.auto import Auto
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
 from ddc_torch.estimation.starts.candidates import Candidate, climb, fit_weights, share_logits

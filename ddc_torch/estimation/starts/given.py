@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ddc_torch.equations.solve import solve
 from ddc_torch.errors import OptionError, silently
-from ddc_torch.estimation.iterate import Guess
+from ddc_torch.estimation.outer_step.iterate import Guess
 from ddc_torch.estimation.starts.base import Setting, Start
 from ddc_torch.estimation.starts.candidates import checked, share_logits
 from ddc_torch.parts.argument_checks import find_name

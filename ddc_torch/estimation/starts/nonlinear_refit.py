@@ -16,8 +16,8 @@ from torch import Tensor
 
 from ddc_torch.equations import VALUATION, Beliefs
 from ddc_torch.estimation.design import build_design
-from ddc_torch.estimation.iterate import ROUGH, Guess
 from ddc_torch.estimation.m_step import maximise
+from ddc_torch.estimation.outer_step.iterate import ROUGH, Guess
 from ddc_torch.estimation.starts.base import Setting, Start
 from ddc_torch.estimation.starts.pooled import PooledFit, linearised_at
 from ddc_torch.estimation.starts.screening import explore

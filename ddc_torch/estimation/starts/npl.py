@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ddc_torch.estimation.iterate import Guess, first_iterate
 from ddc_torch.estimation.method.options import choose_method
+from ddc_torch.estimation.outer_step.iterate import Guess, first_iterate
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import Run
 from ddc_torch.estimation.starts.auto import Auto

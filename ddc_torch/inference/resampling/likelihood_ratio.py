@@ -19,9 +19,9 @@ from ddc_torch.equations.solve import ModelSolution
 from ddc_torch.errors import ConvergenceWarning, OptionError, SolverError, attempts, warn
 from ddc_torch.estimation import search
 from ddc_torch.estimation.estimated import Estimate, require_estimate
-from ddc_torch.estimation.iterate import Guess
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.other_equilibria import clearly_better
+from ddc_torch.estimation.outer_step.iterate import Guess
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import Fit
 from ddc_torch.inference.covariance import require_untrained

@@ -17,8 +17,8 @@ from ddc_torch.errors import (
     SolverError,
     silently,
 )
-from ddc_torch.estimation.iterate import Guess, first_iterate
 from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.outer_step.iterate import Guess, first_iterate
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import Fit, Run
 from ddc_torch.models import Model

@@ -19,8 +19,8 @@ from ddc_torch.errors import DDCError, IdentificationError, OptionError, attempt
 from ddc_torch.estimation import search
 from ddc_torch.estimation.batched_runs import Refits
 from ddc_torch.estimation.estimated import Estimate
-from ddc_torch.estimation.iterate import Guess
 from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.outer_step.iterate import Guess
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import Fit
 from ddc_torch.inference.information import solved

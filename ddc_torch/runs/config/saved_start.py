@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ddc_torch.errors import DDCError
-from ddc_torch.estimation.iterate import Guess
+from ddc_torch.estimation.outer_step.iterate import Guess
 from ddc_torch.estimation.starts import Earlier, Proposal, Start
 from ddc_torch.estimation.starts.base import Setting
 from ddc_torch.results.result import load

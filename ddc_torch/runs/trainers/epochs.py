@@ -12,8 +12,8 @@ import torch
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.equations.solve import solve
-from ddc_torch.estimation.iterate import Guess, first_iterate
 from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.outer_step.iterate import Guess, first_iterate
 from ddc_torch.estimation.outer_step.step import Report, outer_step
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import MEASURES, Run, parameter_columns

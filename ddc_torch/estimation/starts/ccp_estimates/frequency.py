@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ddc_torch.estimation.iterate import Guess
+from ddc_torch.estimation.outer_step.iterate import Guess
 from ddc_torch.estimation.starts.auto import Auto
 from ddc_torch.estimation.starts.base import Setting, Start
 from ddc_torch.estimation.starts.ccp_estimates.from_probabilities import first_weights, guess_from

@@ -9,8 +9,8 @@ from torch import Tensor
 from ddc_torch.equations import VALUATION, Beliefs
 from ddc_torch.errors import OptionError
 from ddc_torch.estimation.design import build_design
-from ddc_torch.estimation.iterate import ROUGH, Guess
 from ddc_torch.estimation.m_step import maximise
+from ddc_torch.estimation.outer_step.iterate import ROUGH, Guess
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
 from ddc_torch.estimation.starts.candidates import place, share_logits
 from ddc_torch.estimation.starts.ccp_estimates.observed_play import partitions

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ddc_torch.errors import OptionError
-from ddc_torch.estimation.iterate import Guess
+from ddc_torch.estimation.outer_step.iterate import Guess
 from ddc_torch.estimation.starts.base import Setting, Start
 from ddc_torch.estimation.starts.ccp_estimates.from_probabilities import first_weights, guess_from
 from ddc_torch.estimation.starts.ccp_estimates.state_features import StateFeatures, on_whole_grid

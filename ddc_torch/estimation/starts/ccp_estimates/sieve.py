@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import OptionError
-from ddc_torch.estimation.iterate import Guess
+from ddc_torch.estimation.outer_step.iterate import Guess
 from ddc_torch.estimation.starts.base import Setting, Start
 from ddc_torch.estimation.starts.candidates import share_logits
 from ddc_torch.estimation.starts.ccp_estimates.from_probabilities import first_weights, guess_from
