@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 import ddc_torch as ddc
-from ddc_torch.estimation.run import MEASURES
+from ddc_torch.estimation.stopping import MEASURES
 from ddc_torch.runs.config import settings
 
 METHODS = {

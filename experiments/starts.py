@@ -149,7 +149,7 @@ def sieve_errors(solution: ModelSolution, panel: ddc.Panel, seed: int) -> np.nda
     truth = timed(model, panel, init=model, tol=1e-5)[0]
     for init in ("sieve", "neural_sieve"):
         options = ONE | {"init": init, "seed": seed}
-        first = prepare(model, panel, **options).runs[0].state.log_ccp.exp()[:, 0].flatten(2).mT
+        first = prepare(model, panel, **options).runs[0].state.ccp(model)[:, 0].flatten(2).mT
         variation = (first[:, None] - solution.ccp).abs().sum(3) / 2
         error = matched((variation * solution.ergodic).sum(2) * model.pi)
         one_step = timed(model, panel, steps=1, **options)[0].theta

@@ -14,13 +14,12 @@ from torch import Tensor
 
 from ddc_torch.errors import DDCError, attempts
 from ddc_torch.estimation.method import Method
-from ddc_torch.estimation.outer_step.endpoint import Apart
-from ddc_torch.estimation.outer_step.iterate import Guess, State, first_iterate
-from ddc_torch.estimation.outer_step.linearisation import linearise
+from ddc_torch.estimation.outer_step.iterate import Guess, Iterate, first_iterate
+from ddc_torch.estimation.outer_step.linearisation import Linearisation
 from ddc_torch.estimation.outer_step.step import outer_steps
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import Fit, Run, evaluated
-from ddc_torch.likelihood import Design
+from ddc_torch.estimation.step_control import Apart, StepMemory
 
 _ENTRIES, _MOST_FITS = 2**21, 128
 _FAILURES = (DDCError, torch.linalg.LinAlgError)
@@ -33,15 +32,14 @@ class Refits:
     def __init__(self, problem: Problem, method: Method, guess: Guess) -> None:
         self.problem, self.method = copy.copy(problem), method
         self.start = first_iterate(problem, method, guess, method.inner_tol)
-        designs = [group.design for group in linearise(problem, method, self.start)]
-        self.problem.shared_metric = problem.moments(Design.join(designs)).metric
+        self.problem.shared_metric = Linearisation(problem, method, self.start).products.metric
         self.problem.centring = problem.centring
 
     @property
     def size(self) -> int:
         """How many make a batch that saves calls, and is still small."""
         model, sample, y = self.problem.model, self.problem.sample, self.start.y
-        if self.problem.within_reach(self.start.theta) is not model.constraints:
+        if self.problem.control.limits_beta:
             # Its limits on β would follow from all the fits together.
             return 1
         data = model.theta.numel() * max(sample.panel.n_units, sample.choices.totals.numel())
@@ -61,7 +59,7 @@ class Refits:
         while active := [run for run in active if not (run.done or id(run) in errors)]:
             alike = defaultdict(list)
             for run in active:
-                alike[run.method.q if run.state.damping is None else -id(run)].append(run)
+                alike[run.method.q if run.memory.damping is None else -id(run)].append(run)
             for group in alike.values():
                 errors |= _advance(group)
         sound = [run for run in runs if id(run) not in errors]
@@ -81,15 +79,17 @@ def _advance(runs: Sequence[Run]) -> dict[int, DDCError]:
     if len(runs) == 1:
         (outcome,) = attempts(Run.advance, runs)
         return {id(runs[0]): outcome} if isinstance(outcome, DDCError) else {}
-    problem, method, state = _batched(runs), runs[0].method, State.join([r.state for r in runs])
+    problem, method, state = _batched(runs), runs[0].method, Iterate.join([r.state for r in runs])
     parts = [runs[: len(runs) // 2], runs[len(runs) // 2 :]]
     try:
-        state, reports = outer_steps(problem, method, state)
+        memory = StepMemory.join([run.memory for run in runs])
+        state, reports, memory = outer_steps(problem, method, state, memory)
         # One system that is not solved may have cut short the solve that it shared with others.
         shared = method.solves_exactly(problem.model)
         if not (shared and any(not report.residual <= method.inner_tol for report in reports)):
-            for run, own, report in zip(runs, state.split(len(runs)), reports, strict=True):
-                run.record(own, report)
+            steps = zip(state.split(len(runs)), reports, memory.split(len(runs)), strict=True)
+            for run, step in zip(runs, steps, strict=True):
+                run.record(*step)
             return {}
     except Apart as apart:
         rest = [*compress(runs, ~apart.fits)]
@@ -100,9 +100,9 @@ def _advance(runs: Sequence[Run]) -> dict[int, DDCError]:
 
 
 def _conclude(runs: Sequence[Run]) -> list[Fit | DDCError]:
-    states = [State(s.theta, s.logits, s.y, s.log_ccp, s.ergodic) for s in (r.state for r in runs)]
     try:
-        values, masses = evaluated(_batched(runs), runs[0].method, State.join(states))
+        state = Iterate.join([run.state for run in runs])
+        values, masses = evaluated(_batched(runs), runs[0].method, state)
         own = [None] * len(runs) if masses is None else masses.tensor_split(len(runs))
         return [*map(Run.ending, runs, values.tensor_split(len(runs)), own)]
     except DDCError as error:

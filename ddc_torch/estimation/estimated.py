@@ -157,7 +157,7 @@ class Estimate:
             history,
             seconds,
             fit.flat,
-            by_state(state.log_ccp.exp()) if model.n_players > 1 else None,
+            by_state(state.ccp(model)) if model.n_players > 1 else None,
             (*warnings, *(finding.message for finding in findings)),
             notes,
             pd.DataFrame() if optima is None else optima,
@@ -191,7 +191,7 @@ class Estimate:
     def _solution(self) -> ModelSolution:
         self._require_same_formulas()
         known = vars(self).get("fit")
-        start = self.equilibrium if known is None else by_state(known.state.log_ccp.exp())
+        start = self.equilibrium if known is None else by_state(known.state.ccp(self._model))
         return solve(self._model, init=start)
 
     @cached_property
@@ -199,7 +199,7 @@ class Estimate:
         """The last iterate. A loaded result solves for it again."""
         problem = Problem(self._model, self.panel, self.initial_state)
         logits = self._model.type_logits().detach()
-        guess = Guess(self.theta, logits, self._solution.beliefs.log_ccp)
+        guess = Guess(self.theta, logits, self._solution.beliefs.normalised)
         state = first_iterate(problem, self.method, guess, self.method.inner_tol)
         steps = self.history.assign(loglik=self.history["loglik"] / self.panel.mean_weight)
         history = steps.reset_index().to_dict("records")

@@ -166,17 +166,16 @@ def renamed(fit: Fit, order: Tensor) -> Fit | None:
     sources = (seen + steps[order[:, torch.searchsorted(steps, every - seen)]]).to(
         state.theta.device
     )
-    log_ccp = torch.stack(
-        [own[..., rows] for own, rows in zip(state.log_ccp.flatten(3), sources, strict=True)]
-    )
-    guess = Guess(state.theta, state.logits, log_ccp.view_as(state.log_ccp))
+    by_type = zip(state.normalised.flatten(3), sources, strict=True)
+    normalised = torch.stack([values[..., rows] for values, rows in by_type])
+    guess = Guess(state.theta, state.logits, normalised.view_as(state.normalised))
     with suppress(DDCError, torch.linalg.LinAlgError):
         known = problem.with_posterior(*renamed_weights(fit.mixture, order))
         rough = replace(method, tol=max(method.tol, _NEAR), max_iter=_STEPS)
         run = Run(known, rough, first_iterate(known, rough, guess))
         while not run.done:
             run.advance()
-        run = Run(problem, method, replace(run.state, damping=None, past=None))
+        run = Run(problem, method, run.state)
         while not run.done:
             if not run.advance()["loglik"] > fit.mixture.loglik - _LOST * 10 ** (
                 len(run.history) < 3

@@ -11,14 +11,14 @@ from ddc_torch.equations.solve import by_state, solve
 from ddc_torch.errors import DDCError
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.options import efficient_method, likelihood_method
-from ddc_torch.estimation.outer_step.iterate import Guess, State, first_iterate
+from ddc_torch.estimation.outer_step.iterate import Guess, Iterate, first_iterate
 from ddc_torch.estimation.parallel_runs import run_elsewhere
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import Fit, Run
+from ddc_torch.estimation.step_control import StepMemory
+from ddc_torch.estimation.stopping import cannot_catch_up
 from ddc_torch.support.workers import Workers
 
-_CATCH_UP = 30
-"""A run is dropped if this many steps like its last would leave it behind a converged one."""
 _LOST = 25.0
 """A consistent estimate is never this far below a log-likelihood that its run passed through."""
 _BEHIND = 2.0
@@ -176,7 +176,8 @@ class Job:
         """Tensors and plain containers, from which a job that was set up alike resumes."""
         return {
             "runs": [
-                {"state": vars(r.state), "history": [*r.history], "flat": r.flat, "q": r.method.q}
+                {"state": vars(r.state) | vars(r.memory), "history": [*r.history]}
+                | {"flat": r.flat, "q": r.method.q}
                 | {"peak": r.peak, "maximises": r.problem is not self.runs[0].problem}
                 | {"epl": r.method.equation.sets_beliefs}
                 for r in self.runs
@@ -193,7 +194,10 @@ class Job:
         for r in saved["runs"]:
             own = _as_likelihood(problem, method) if r.get("maximises") else (problem, method)
             own = (own[0], efficient_method(problem.model, own[1])) if r.get("epl") else own
-            progress = (State(**r["state"]), [*r["history"]], r["flat"], r.get("peak"))
+            # Earlier releases had logit shocks alone, whose normalised values are log P.
+            state = {"normalised" if k == "log_ccp" else k: v for k, v in r["state"].items()}
+            memory = StepMemory(**{name: state.pop(name, None) for name in vars(StepMemory())})
+            progress = (Iterate(**state), [*r["history"]], r["flat"], r.get("peak"), memory)
             self.runs.append(Run(own[0], replace(own[1], q=r["q"]), *progress))
         self.origins = [Origin(**origin) for origin in saved["origins"]]
         self.notes, self._fits = list(saved["notes"]), {}
@@ -228,9 +232,9 @@ class Job:
         assert run.peak is not None
         problem, method = _as_likelihood(run.problem, run.method)
         theta, logits = run.peak.tensor_split([len(problem.model.names)], 1)
-        played = by_state(run.state.log_ccp.exp()) if problem.model.n_players > 1 else None
+        played = by_state(run.state.ccp(problem.model)) if problem.model.n_players > 1 else None
         solution = solve(problem.model.with_parameters(theta), init=played, tol=1e-4)
-        guess = Guess(theta.contiguous(), logits, solution.beliefs.log_ccp)
+        guess = Guess(theta.contiguous(), logits, solution.beliefs.normalised)
         return Run(problem, method, first_iterate(problem, method, guess))
 
     def _fit(self, number: int) -> Fit | DDCError:
@@ -272,10 +276,7 @@ class Job:
         ends = [(k, r.history[-1]["loglik"]) for k, r in enumerate(earlier) if r.converged]
         if run.problem.model.outcome_names:
             ends = [end for end in ends if self._outcome(end[0])[1] != "collapsed"]
-        best = max((loglik for _, loglik in ends), default=-math.inf)
-        first, second, last = (row["loglik"] for row in run.history[-3:])
-        pace = max(abs(last - second), 0.1 * abs(second - first))
-        return last + _CATCH_UP * pace < best - 0.1
+        return cannot_catch_up(run.history, max((loglik for _, loglik in ends), default=-math.inf))
 
 
 def _travelled(run: Run) -> float:

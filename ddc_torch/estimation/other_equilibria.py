@@ -151,7 +151,7 @@ class Trials:
             return Ends(efficient or higher, None, self._unfinished)
         if efficient is None or not _play_differs(efficient.fit, leader):
             return Ends(higher, None, self._unfinished)
-        higher = self._best_from([_as_guess(efficient.fit)], method, leader) or higher
+        higher = self._best_from([efficient.fit.state.guess()], method, leader) or higher
         leader = higher.fit if higher else leader
         beyond_npl = efficient if clearly_better(efficient.fit, leader) else None
         return Ends(higher, beyond_npl, self._unfinished)
@@ -206,7 +206,7 @@ class Trials:
         if not model.has_linear_values or model.outcome_names:
             return []
         thetas = (model.constraints.apply(factor * guess.theta) for factor in _STRETCHES)
-        return [Guess(theta, guess.logits, guess.log_ccp) for theta in thetas]
+        return [Guess(theta, guess.logits, guess.normalised) for theta in thetas]
 
     def _guesses(
         self, partitions: Iterable[Tensor], smoothing: float, around: Fit | None = None
@@ -221,7 +221,7 @@ class Trials:
                 counts = choice_counts(
                     setting, sample.choices.counts(sample.units.weighted(weights))
                 )
-                prior = (setting.pooled.beliefs if around is None else around.state).log_ccp
+                prior = (setting.pooled.beliefs if around is None else around.state).normalised
                 yield guess_from(setting, observed_play(setting, counts, prior, smoothing), weights)
 
     def _with_hidden_paths(self, weights: Tensor, smoothing: float, fit: Fit) -> Guess:
@@ -230,10 +230,10 @@ class Trials:
         mass = sample.units.weighted(weights)
         (cells,) = fit.mixture.e_step.term_weights([fit.mixture.choices], mass)
         counts = choice_counts(setting, cells)
-        log_ccp = observed_play(setting, counts, fit.state.log_ccp, smoothing)
+        normalised = observed_play(setting, counts, fit.state.normalised, smoothing)
         sizes = mass.sum(1).clamp_min(1e-3)
         logits = share_logits(setting, sizes / sizes.sum())
-        return near_equilibrium(setting.problem, Guess(fit.state.theta, logits, log_ccp))
+        return near_equilibrium(setting.problem, Guess(fit.state.theta, logits, normalised))
 
     def _above(self, guess: Guess, method: Method, rival: Fit) -> Trial | None:
         """A run is given up at the rival's own equilibrium, or once it has settled below it."""
@@ -279,9 +279,11 @@ def has_twins(fit: Fit) -> bool:
 
 def _arrived(run: Run, rival: Fit) -> bool:
     """Whether each of the run's types plays as one of a converged rival's, where there are data."""
+    shocks = run.problem.model.shocks
     seen = run.problem.sample.sites.states
     ours, theirs = (
-        s.log_ccp.flatten(3)[..., seen].exp().flatten(1) for s in (run.state, rival.state)
+        shocks.log_ccp_of_normalised(state.normalised.flatten(3)[..., seen], 2).exp().flatten(1)
+        for state in (run.state, rival.state)
     )
     nearest = (ours[:, None] - theirs).abs().amax(2).amin(1)
     return rival.converged and float(nearest.max()) < _SAME_PLAY
@@ -302,7 +304,3 @@ def clearly_better(first: Fit, second: Fit) -> bool:
 def _height(fit: Fit) -> float:
     unsound = math.isnan(fit.mixture.loglik) or fit.mixture.collapsed
     return -math.inf if unsound else fit.mixture.loglik
-
-
-def _as_guess(fit: Fit) -> Guess:
-    return Guess(fit.state.theta, fit.state.logits, fit.state.log_ccp)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ddc_torch.errors import DDCError
 from ddc_torch.estimation.method import Method
-from ddc_torch.estimation.outer_step.iterate import State
+from ddc_torch.estimation.outer_step.iterate import Iterate
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.run import Run
 from ddc_torch.support.workers import Workers
@@ -44,11 +44,11 @@ class _Replay(Run):
         return row
 
 
-def _finished(problem: Problem, method: Method, state: State) -> dict[str, Any]:
+def _finished(problem: Problem, method: Method, state: Iterate) -> dict[str, Any]:
     run, steps = Run(problem, method, state), list[Step]()
     try:
         while not run.done:
             steps.append((run.advance(), run.peak, run.method.q))
     except DDCError as error:
         steps.append(error)
-    return {"state": run.state, "flat": run.flat, "steps": steps}
+    return {"state": run.state, "flat": run.flat, "memory": run.memory, "steps": steps}

@@ -2,7 +2,6 @@
 
 import copy
 import math
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -20,6 +19,7 @@ from ddc_torch.estimation.m_step.first_stage import first_stage_theta
 from ddc_torch.estimation.m_step.metric import Metric, centring
 from ddc_torch.estimation.natural_bounds import natural_bounds
 from ddc_torch.estimation.stalls import law_without_derivative
+from ddc_torch.estimation.step_control import StepControl
 from ddc_torch.estimation.transition_checks import require_all_values_reached, require_sums_kept
 from ddc_torch.likelihood import Design, Sample, check_first_states
 from ddc_torch.likelihood.latent.chain import require_start
@@ -27,7 +27,6 @@ from ddc_torch.likelihood.terms.first_state import INITIAL_STATES, STATIONARY
 from ddc_torch.likelihood.terms.outcomes import Underflow
 from ddc_torch.models import Model, require_model
 from ddc_torch.parts.argument_checks import find_name
-from ddc_torch.parts.parameters.constraints import Constraints
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
 from ddc_torch.support.memory_limits import require_memory
 
@@ -94,8 +93,9 @@ class Problem:
 
     @cached_property
     def uniform(self) -> Beliefs:
-        """One type that gives every available action the same chance."""
-        return Beliefs(self.model, self.model.uniform_policy().log_ccp)
+        """One type to whom every available action is worth the same."""
+        equal = self.model.origin.new_zeros(1, self.model.n_players, self.model.n_actions, 1, 1)
+        return Beliefs(self.model, self.model.normalised(equal))
 
     @cached_property
     def static(self) -> Design:
@@ -109,48 +109,12 @@ class Problem:
         origin = rules.apply(self.model.origin[None])
         if not self.sample.sources:
             return origin
-        return self.defined_towards(origin, first_stage_theta(self.sample, rules, origin))
+        return self.control.shortened(origin, first_stage_theta(self.sample, rules, origin))
 
-    def holding_beta(self) -> Constraints:
-        """The restrictions for an M-step that leaves each type's β as it is."""
-        law = self.model.declaration.discount
-        return (
-            self.model.constraints
-            if law is None
-            else replace(self.model.constraints, held=law.reads)
-        )
-
-    def within_reach(self, centre: Tensor) -> Constraints:
-        """The restrictions for a design that was linearised at this θ.
-
-        One step could carry β to where it seems flat, never to come back: far out in a sigmoid, or
-        so near 1 that a terminal action's worth, which grows as 1 / (1 − β), swamps all else.
-        """
-        rules, law = self.model.constraints, self.model.declaration.discount
-        if law is None or not (law.is_checked or self.model.declaration.terminal):
-            return rules
-        bounds = dict(rules.bounds)
-        for name, values in zip(law.reads, law.inputs(centre, rules.names).T.tolist(), strict=True):
-            (low, high), reach = bounds.get(name, (-math.inf, math.inf)), 1 + max(map(abs, values))
-            if not (law.is_checked or self.model.has_horizon):
-                high = min(high, 1 - (1 - max(values)) / 3)
-            bounds[name] = (max(low, min(values) - reach), min(high, max(values) + reach))
-        return replace(rules, bounds=bounds)
-
-    def defined_towards(self, known: Tensor, goal: Tensor) -> Tensor:
-        """`goal`, or a θ on the way there from `known` at which the likelihood is defined."""
-        model = self.model
-        for _ in range(0 if model.has_linear_values and not model.outcome_names else 40):
-            with suppress(UndefinedUtility):
-                model.motion(goal)
-                if not model.is_linear:
-                    model.flow(goal)
-                if all(
-                    bool(t.log_density.isfinite().all()) for t in self.sample.direct_terms(goal)
-                ):
-                    break
-            goal = (known + goal) / 2
-        return goal
+    @property
+    def control(self) -> StepControl:
+        """The rule for the length of every step in θ."""
+        return StepControl(self.model, self.sample, self.fits_first_state)
 
     def as_in_the_paper(self) -> "Problem":
         """With the first state's density held fixed, as any equation can."""

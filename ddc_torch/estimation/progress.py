@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from ddc_torch.estimation.run import MEASURES
+from ddc_torch.estimation.stopping import MEASURES
 
 _QUIET_SECONDS = 5.0
 

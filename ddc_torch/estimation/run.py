@@ -7,27 +7,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ddc_torch.equations import Beliefs
 from ddc_torch.errors import SolverError
 from ddc_torch.estimation.design import site_values
 from ddc_torch.estimation.method.base import SLOW, Method
-from ddc_torch.estimation.outer_step.iterate import State
-from ddc_torch.estimation.outer_step.step import Report, outer_step
+from ddc_torch.estimation.outer_step.iterate import Iterate
+from ddc_torch.estimation.outer_step.measures import StepReport
+from ddc_torch.estimation.outer_step.step import outer_step
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.stalls import without_derivative
-from ddc_torch.estimation.step_control.damping import first_memory
+from ddc_torch.estimation.step_control import StepMemory
+from ddc_torch.estimation.stopping import MEASURES, History, StoppingRule, last_distance
 from ddc_torch.likelihood import Mixture, build_likelihood
 from ddc_torch.likelihood.shares import share_name
 from ddc_torch.likelihood.terms.first_state import REMEDY, require_resolved
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
 from ddc_torch.process.ergodic.distribution import long_run
-from ddc_torch.solvers.maps import worst
 from ddc_torch.support.workspace import joined
 
-MEASURES = ("theta_change", "pi_change", "ccp_change", "value_change", "residual")
-"""All must be at most `tol` for a run to have converged."""
-
-_ROUNDING = 1e-12
 _LARGEST_AUTOMATIC_Q = 32
 
 
@@ -37,9 +33,9 @@ class Fit:
 
     problem: Problem
     method: Method
-    state: State
+    state: Iterate
     mixture: Mixture
-    history: list[dict[str, float]]
+    history: History
     converged: bool
     flat: Tensor
     """Which of each type's θ and logits the data do not determine, (types, d + 1 + covariates)."""
@@ -56,16 +52,17 @@ class Run:
 
     problem: Problem
     method: Method
-    state: State
-    history: list[dict[str, float]] = field(default_factory=list)
+    state: Iterate
+    history: History = field(default_factory=list)
     flat: Tensor | None = None
     peak: Tensor | None = None
     """θ beside the type logits, at the highest likelihood on the way."""
+    memory: StepMemory = field(default_factory=StepMemory)
 
     @property
     def distance(self) -> float:
         """The largest stopping measure of the last step."""
-        return _distance(self.history[-1]) if self.history else math.inf
+        return last_distance(self.history)
 
     @property
     def highest(self) -> float:
@@ -74,42 +71,25 @@ class Run:
 
     @property
     def converged(self) -> bool:
-        """Whether the last step was small, and so are all that would follow at its rate."""
-        if not self.distance <= self.method.tol:
-            return False
-        before = _distance(self.history[-2]) if len(self.history) > 1 else math.inf
-        rate = min(0.999, self.distance / max(before, 1e-300))
-        return (
-            self.distance <= _ROUNDING or self.distance * rate / (1 - rate) <= 3 * self.method.tol
-        )
+        """Whether the run has met its tolerance."""
+        return StoppingRule(self.method).converged(self.history)
 
     @property
     def done(self) -> bool:
-        """Whether the run has converged, broken down or used up its steps."""
-        if not self.history:
-            return False
-        if self.method.steps is not None:
-            return len(self.history) >= self.method.steps or self.distance == math.inf
-        limit = len(self.history) >= self.method.max_iter
-        return limit or self.converged or self.distance == math.inf or self._stuck
-
-    @property
-    def _stuck(self) -> bool:
-        """Whether θ stands still at the edge of where an outcome or a move has a density."""
-        last = [(row["loglik"], row["theta_change"]) for row in self.history[-3:]]
-        return bool(self.problem.sample.sources) and last == last[-1:] * 3
+        """Whether the run has stopped, for whatever reason."""
+        return StoppingRule(self.method, bool(self.problem.sample.sources)).done(self.history)
 
     def advance(self) -> dict[str, float]:
         """Take one outer step, and return its row of the history."""
         try:
-            state, report = outer_step(self.problem, self.method, self.state)
+            step = outer_step(self.problem, self.method, self.state, self.memory)
         except (torch.linalg.LinAlgError, SolverError):
             # The iterates overflowed, or have no long run. The last sound one is kept and reported.
             self.history.append(self._row(math.nan) | dict.fromkeys(MEASURES, math.inf))
             return self.history[-1]
-        return self.record(state, report)
+        return self.record(*step)
 
-    def record(self, state: State, report: Report) -> dict[str, float]:
+    def record(self, state: Iterate, report: StepReport, memory: StepMemory) -> dict[str, float]:
         """Take note of a step from the present iterate, and return its row."""
         row = self._row(report.loglik)
         row |= {measure: getattr(report, measure) for measure in MEASURES}
@@ -118,11 +98,12 @@ class Run:
         row |= parameter_columns(self.problem.model.names, estimates[:, :-1], estimates[:, -1])
         self.history.append(row)
         if self.distance < math.inf:
-            self.state, self.flat = state, report.flat
+            self.state, self.flat, self.memory = state, report.flat, memory
             if row["loglik"] >= self.highest:
                 self.peak = torch.cat([state.theta, state.logits], 1)
         self._adapt_q(report.shrink)
-        self._damp_if_cycling()
+        control = self.problem.control
+        self.memory = control.watch(self.method, self.memory, self.history, self.state.theta)
         return row
 
     def finish(self) -> Fit:
@@ -172,16 +153,6 @@ class Run:
     def _row(self, loglik: float) -> dict[str, float]:
         return {"iteration": len(self.history) + 1.0, "q": float(self.method.q), "loglik": loglik}
 
-    def _damp_if_cycling(self) -> None:
-        """Once three steps bring no real progress, in a run whose M-step can overshoot."""
-        problem, steps = self.problem, [row["theta_change"] for row in self.history]
-        concave = not problem.model.is_mixture and problem.model.has_linear_values
-        exempt = (concave and not problem.fits_first_state) or self.method.m_step == "em"
-        if exempt or self.state.damping is not None or len(steps) < 5:
-            return
-        if min(steps[-3:]) > max(0.3 * min(steps[:-3]), self.method.tol):
-            self.state = replace(self.state, damping=first_memory(self.state.theta))
-
     def _adapt_q(self, shrink: float) -> None:
         """Double q while the inner residual is what holds the run back."""
         if not self.method.raises_q or len(self.history) < 3 or self.method.q == math.inf:
@@ -193,13 +164,13 @@ class Run:
 
 
 @torch.no_grad()
-def evaluated(problem: Problem, method: Method, state: State) -> tuple[Tensor, Tensor | None]:
+def evaluated(problem: Problem, method: Method, state: Iterate) -> tuple[Tensor, Tensor | None]:
     """The choice values at the observations, and a checked p* if the likelihood has one."""
     sample, values, masses = problem.sample, [], []
     for types in problem.chunks(len(state.theta), method.solves_exactly(problem.model)):
         part = state.of_types(types)
         beliefs, level = (
-            Beliefs(problem.model, part.log_ccp, part.theta),
+            part.beliefs(problem.model),
             part.y[:, :1].contiguous(),
         )
         values.append(site_values(sample, method.equation, beliefs, part.theta, level))
@@ -218,13 +189,7 @@ def parameter_columns(names: tuple[str, ...], theta: Any, pi: Any) -> dict[str, 
     }
 
 
-def _distance(row: dict[str, float]) -> float:
-    return worst(*(row[measure] for measure in MEASURES))
-
-
-def _relabelled(
-    history: list[dict[str, float]], names: tuple[str, ...], order: list[int]
-) -> list[dict[str, float]]:
+def _relabelled(history: History, names: tuple[str, ...], order: list[int]) -> History:
     names = (*names, share_name(names))
     source = {f"{n}[{new + 1}]": f"{n}[{old + 1}]" for new, old in enumerate(order) for n in names}
     return [{key: row[source.get(key, key)] for key in row} for row in history]

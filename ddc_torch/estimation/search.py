@@ -89,14 +89,14 @@ def plan(
     runs: list[Run] = []
     for guess in guesses:
         if not runs and "pooled" not in vars(setting):
-            check_identified(problem, Beliefs(model, guess.log_ccp[:1]), guess.theta[:1])
+            check_identified(problem, Beliefs(model, guess.normalised[:1]), guess.theta[:1])
         if not runs and choose_solver:
-            method = compare_solvers(model, method, guess.theta, guess.log_ccp)
+            method = compare_solvers(model, method, guess.theta, guess.normalised)
         if isinstance(start, starts.Auto) and method.equation.sets_beliefs and model.n_players > 1:
             guess = near_equilibrium(problem, guess)
         runs.append(Run(problem, method, first_iterate(problem, method, guess)))
         if len(runs) == 2 and not origins and n_starts is not None:
-            entries = n_starts * (runs[0].state.y.numel() + 2 * guess.log_ccp.numel())
+            entries = n_starts * (runs[0].state.y.numel() + 2 * guess.normalised.numel())
             what = f"Following up {n_starts} starts that are not screened"
             remedy = "Lower n_starts, or use a start that is screened."
             require_memory(entries, what, remedy, model.origin.device)

@@ -19,10 +19,11 @@ from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.options import choose_method
 from ddc_torch.estimation.method.updates import Plain, Spectral, Update
-from ddc_torch.estimation.outer_step.iterate import State, first_iterate
+from ddc_torch.estimation.outer_step.iterate import Iterate, first_iterate
 from ddc_torch.estimation.outer_step.step import outer_step
 from ddc_torch.estimation.problem import Problem
-from ddc_torch.estimation.run import MEASURES, Run
+from ddc_torch.estimation.run import Run
+from ddc_torch.estimation.stopping import MEASURES
 from ddc_torch.inference.maximum import warm_guess
 from ddc_torch.inference.parameters import ParameterLayout
 from ddc_torch.parts.argument_checks import seeded
@@ -74,11 +75,11 @@ class Diagnosis:
 class OuterMap:
     """δ ↦ R δ, on vectors that hold the free parameters, Y, log P and p*, in like units."""
 
-    def __init__(self, problem: Problem, method: Method, state: State, basis: Tensor) -> None:
+    def __init__(self, problem: Problem, method: Method, state: Iterate, basis: Tensor) -> None:
         self.problem, self.method, self.state, self.basis = problem, method, state, basis
         self._units = {
             "y": 1 + state.y.abs().amax(-1, keepdim=True),
-            "log_ccp": state.theta.new_ones(()),
+            "normalised": state.theta.new_ones(()),
         }
         if state.ergodic is not None:
             self._units["ergodic"] = state.ergodic + 1e-3 / problem.model.n_states
@@ -95,11 +96,11 @@ class OuterMap:
             name: getattr(state, name) + part.view(getattr(state, name).shape) * unit
             for (name, unit), part in zip(self._units.items(), parts, strict=True)
         }
-        moved["log_ccp"] = self.problem.model.log_ccp(moved["log_ccp"])
-        near = State(state.theta + psi[:, :d], state.logits + psi[:, d:], **moved)
+        moved["normalised"] = self.problem.model.normalised(moved["normalised"])
+        near = Iterate(state.theta + psi[:, :d], state.logits + psi[:, d:], **moved)
         return self._step(near).sub_(self._image).div_(length)
 
-    def _step(self, state: State) -> Tensor:
+    def _step(self, state: Iterate) -> Tensor:
         after = outer_step(self.problem, self.method, state)[0]
         free = self._inverse @ torch.cat([after.theta, after.logits], 1).flatten()
         parts = [(getattr(after, name) / unit).flatten() for name, unit in self._units.items()]
@@ -109,13 +110,13 @@ class OuterMap:
 @torch.no_grad()
 def diagnose(
     estimate: Estimate,
-    log_ccp: Tensor,
+    normalised: Tensor,
     q: float | None = None,
     update: Update | str | None = None,
     seed: int = 0,
 ) -> Diagnosis:
-    """Measure ρ at the fixed point nearest the estimate, whose P is `log_ccp`."""
-    linearised = outer_map(estimate, log_ccp, q, update)
+    """Measure ρ at the fixed point nearest the estimate, whose P these values give."""
+    linearised = outer_map(estimate, normalised, q, update)
     method, own = linearised.method, estimate.method
     radius, real_part = _dominant(linearised, seeded(seed))
     steps = estimate.history[list(MEASURES)].max(axis=1).to_numpy()
@@ -138,7 +139,7 @@ def diagnose(
 
 
 def outer_map(
-    estimate: Estimate, log_ccp: Tensor, q: float | None, update: Update | str | None
+    estimate: Estimate, normalised: Tensor, q: float | None, update: Update | str | None
 ) -> OuterMap:
     """The step at this q and update, around its own fixed point."""
     model, own = estimate._model, estimate.method
@@ -159,7 +160,9 @@ def outer_map(
         ample = max(own.q, 8) if own.solver.needs_affine else math.inf
         steady = replace(steady, q=ample, raises_q=True)
     problem = Problem(model, estimate.panel, estimate.initial_state)
-    run = Run(problem, steady, first_iterate(problem, steady, warm_guess(estimate, log_ccp), _TOL))
+    run = Run(
+        problem, steady, first_iterate(problem, steady, warm_guess(estimate, normalised), _TOL)
+    )
     while not run.done:
         run.advance()
     if not run.distance <= 10 * _TOL:
@@ -170,9 +173,7 @@ def outer_map(
     layout = ParameterLayout(estimate)
     # What the M-step holds still would show as an eigenvalue of 1.
     basis = layout.basis[:, [k for k, row in enumerate(layout.free) if not row.note]]
-    return OuterMap(
-        problem, method, replace(run.state, gap=None, weights=None, damping=None), basis
-    )
+    return OuterMap(problem, method, run.state, basis)
 
 
 def _dominant(product: OuterMap, rng: np.random.Generator) -> tuple[float, float]:

@@ -51,9 +51,12 @@ class ProfileLikelihood:
             order.insert(0, order.pop(self._pin.type_index))
             self._pin = replace(self._pin, type_index=0)
         self._ridge = ridge[order]
-        logits, log_ccp = estimate._model.type_logits(), solved(estimate, 1e-6).beliefs.log_ccp
+        logits, normalised = (
+            estimate._model.type_logits(),
+            solved(estimate, 1e-6).beliefs.normalised,
+        )
         self.loglik, top = self._maximum(
-            problem, Guess(estimate.theta[order], logits[order], log_ccp[order])
+            problem, Guess(estimate.theta[order], logits[order], normalised[order])
         )
         if top is None:
             raise SolverError(
@@ -153,7 +156,7 @@ class ProfileLikelihood:
         # Beside a calendar year the constant must follow at once. Where that misleads, none does.
         for guess in (psi + (value - near) * self._ridge, psi):
             theta, logits = rules.apply(guess[:, :d].contiguous()), pin.on_logits(guess[:, d:], d)
-            reached, there = self._maximum(self._problem, Guess(theta, logits, start.log_ccp))
+            reached, there = self._maximum(self._problem, Guess(theta, logits, start.normalised))
             if there is not None and not reached <= height:
                 height, end = reached, there
             root = math.sqrt(2 * abs(self.loglik - height) / self.effect)
@@ -175,7 +178,7 @@ class ProfileLikelihood:
             return math.nan, None
         if not fit.converged:
             return math.nan, None
-        return fit.mixture.loglik, Guess(run.state.theta, run.state.logits, run.state.log_ccp)
+        return fit.mixture.loglik, run.state.guess()
 
     def _value(self, at: Guess) -> float:
         pin = self._pin

@@ -9,11 +9,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ddc_torch.equations import Beliefs
 from ddc_torch.estimation.design import build_design, first_state_term
 from ddc_torch.estimation.m_step import Curvature, free_directions
 from ddc_torch.estimation.method.options import choose_method, likelihood_method
-from ddc_torch.estimation.outer_step.iterate import Guess, first_iterate
+from ddc_torch.estimation.outer_step.iterate import first_iterate
 from ddc_torch.estimation.run import Fit
 from ddc_torch.likelihood import Design, Sample, Term
 from ddc_torch.process.ergodic.distribution import LongRun
@@ -102,11 +101,11 @@ def _local(fit: Fit) -> LocalLikelihood:
         # A loaded result has no slopes of such an equation.
         method = choose_method(problem.model, likelihood=True)
     if method.equation is not fit.method.equation:
-        guess = Guess(state.theta, state.logits, state.log_ccp)
+        guess = state.guess()
         state = replace(first_iterate(problem, method, guess), ergodic=state.ergodic)
     for types in problem.chunks(len(state.theta)):
         part = state.of_types(types)
-        beliefs, terms = Beliefs(problem.model, part.log_ccp, part.theta), tuple[Term, ...]()
+        beliefs, terms = part.beliefs(problem.model), tuple[Term, ...]()
         if part.ergodic is not None:
             ergodic, equation = LongRun(beliefs, part.ergodic), method.equation
             terms = first_state_term(

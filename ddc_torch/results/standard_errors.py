@@ -138,7 +138,7 @@ class EstimateWithErrors(Estimate):
         """Measure the outer step's spectral radius at the estimate, by default for the run's q."""
         refuse_arrays(q=q, update=update)
         self._require_same_formulas()
-        return convergence.diagnose(self, self.fit.state.log_ccp, q, update, seed)
+        return convergence.diagnose(self, self.fit.state.normalised, q, update, seed)
 
     def _check_kind(self, kind: ErrorKind) -> None:
         if not isinstance(kind, Bootstrap):

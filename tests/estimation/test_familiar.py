@@ -50,7 +50,7 @@ def test_k_steps_from_raw_frequencies(steps, panel):
 
 def test_the_default_first_stage_is_the_frequencies_with_one_observation_more(panel):
     counts = counts_of(panel)
-    first = prepare(MODEL, panel, steps=1).runs[0].state.log_ccp.exp().view(3, 12).T.numpy()
+    first = prepare(MODEL, panel, steps=1).runs[0].state.normalised.exp().view(3, 12).T.numpy()
     added = first * (counts.sum(1, keepdims=True) + 1) - counts
     assert_close(added, ddc.solve(MODEL).ccp[0], 0.05)
     hotz_miller = ddc.estimate(MODEL, panel, steps=1).theta

@@ -105,11 +105,11 @@ def test_a_step_that_a_batch_cannot_take_is_taken_alone(failure, monkeypatch):
     result = ddc.estimate(firms(), ddc.simulate(firms(), 300, 12), n_starts=1)
     expected, sizes = ddc.bootstrap(result, 6).theta, []
 
-    def refusing(problem, method, state, steps=batch.outer_steps):
+    def refusing(problem, method, state, memory, steps=batch.outer_steps):
         sizes.append(problem.sample.units.fits[0])
         if sizes[-1] > 3:
             raise failure(np.arange(sizes[-1]) == 1 if failure is batch.Apart else "no")
-        return steps(problem, method, state)
+        return steps(problem, method, state, memory)
 
     monkeypatch.setattr(batch, "outer_steps", refusing)
     assert_close(ddc.bootstrap(result, 6).theta, expected, 1e-10)

@@ -11,9 +11,9 @@ from cases import five_firm_game, random_arrays
 import ddc_torch as ddc
 from ddc_torch.errors import OptionError
 from ddc_torch.estimation.method.updates import Plain, Relaxed
-from ddc_torch.estimation.outer_step.iterate import State
+from ddc_torch.estimation.outer_step.iterate import Iterate
 from ddc_torch.estimation.outer_step.step import outer_step
-from ddc_torch.estimation.run import MEASURES
+from ddc_torch.estimation.stopping import MEASURES
 from ddc_torch.inference.convergence import Diagnosis
 
 
@@ -21,17 +21,15 @@ def dense_radius(result, **changes):
     """Differences in every entry of the state but the last type's logit."""
     fit = result.fit
     method = replace(fit.method, **{"update": Plain(), "tol": 1e-11} | changes)
-    parts = {
-        k: v for k, v in vars(fit.state).items() if v is not None and k not in ("gap", "weights")
-    }
+    parts = {k: v for k, v in vars(fit.state).items() if v is not None}
     point = torch.cat([part.flatten() for part in parts.values()])
 
     def step(vector):
         pieces = vector.split([part.numel() for part in parts.values()])
-        state = State(
+        state = Iterate(
             **{k: p.view(v.shape) for (k, v), p in zip(parts.items(), pieces, strict=True)}
         )
-        state = replace(state, log_ccp=state.log_ccp.log_softmax(2))
+        state = replace(state, normalised=state.normalised.log_softmax(2))
         after = outer_step(fit.problem, method, state)[0]
         after = replace(after, logits=after.logits - after.logits[-1])
         return torch.cat([getattr(after, name).flatten() for name in parts])

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 
 from ddc_torch.diagnostics.evidence import Evidence
-from ddc_torch.equations import Beliefs
 from ddc_torch.errors import DegenerateFitWarning
 from ddc_torch.estimation.design import build_design
 from ddc_torch.estimation.hidden_labels import value_counts
@@ -56,7 +55,7 @@ def _without_hidden(fit: Fit) -> float:
     problem, state, designs = fit.problem, fit.state, []
     for types in problem.chunks(len(state.theta)):
         part = state.of_types(types)
-        beliefs = Beliefs(problem.model, part.log_ccp, part.theta)
+        beliefs = part.beliefs(problem.model)
         designs.append(
             build_design(problem.sample, fit.method.equation, beliefs, part.theta, part.y)
         )
@@ -66,7 +65,7 @@ def _without_hidden(fit: Fit) -> float:
     )
     try:
         maximum = maximise(
-            blind, problem.holding_beta(), state.theta, state.logits, tol=0.1, max_steps=8
+            blind, problem.control.holding_beta(), state.theta, state.logits, tol=0.1, max_steps=8
         )
     except torch.linalg.LinAlgError:
         return -math.inf

@@ -8,8 +8,9 @@ from ddc_torch.equations import EPL
 from ddc_torch.errors import ConvergenceWarning
 from ddc_torch.estimation.job import Job
 from ddc_torch.estimation.method.updates import Plain
-from ddc_torch.estimation.run import MEASURES, Fit
+from ddc_torch.estimation.run import Fit
 from ddc_torch.estimation.stalls import on_an_edge, without_derivative
+from ddc_torch.estimation.stopping import MEASURES
 from ddc_torch.support.finding import Finding
 
 ONLY_MAXIMUM = Finding(

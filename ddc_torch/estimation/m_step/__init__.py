@@ -3,6 +3,6 @@
 from ddc_torch.estimation.m_step.curvature import Curvature
 from ddc_torch.estimation.m_step.moments import DesignProducts
 from ddc_torch.estimation.m_step.newton import Maximum, maximise
-from ddc_torch.estimation.m_step.region import free_directions
+from ddc_torch.estimation.m_step.region import TrustRegion, free_directions
 
-__all__ = ["Curvature", "DesignProducts", "Maximum", "free_directions", "maximise"]
+__all__ = ["Curvature", "DesignProducts", "Maximum", "TrustRegion", "free_directions", "maximise"]

@@ -16,14 +16,14 @@ from ddc_torch.estimation.m_step.direction import Quadratic, between, bounded_di
 from ddc_torch.estimation.m_step.metric import Metric
 from ddc_torch.estimation.m_step.moments import DesignProducts
 from ddc_torch.estimation.m_step.objective import Objective, Point
-from ddc_torch.estimation.m_step.region import Region
+from ddc_torch.estimation.m_step.region import FeasibleSet, TrustRegion
 from ddc_torch.estimation.m_step.region import free_directions as free_directions
-from ddc_torch.estimation.step_control.damping import Damping
 from ddc_torch.likelihood import Mixture
 from ddc_torch.likelihood.terms.outcome_derivatives import LOG_FLOOR
 from ddc_torch.parts.parameters.constraints import Constraints
 from ddc_torch.support.device_transfers import fetched, sent
 
+_UNDAMPED = TrustRegion()
 _LONGEST_STEP = 4.0
 """In units of the choice values. Longer steps can land where the logit has saturated."""
 _STILL_RISING = 0.58
@@ -61,7 +61,7 @@ def maximise(
     logits: Tensor,
     *,
     weights: Tensor | None = None,
-    damping: Damping | None = None,
+    trust: TrustRegion = _UNDAMPED,
     tol: float = 1e-8,
     max_steps: int = 50,
     min_gain: float = -math.inf,
@@ -72,14 +72,15 @@ def maximise(
     single EM step. A parameter that runs to infinity is held where the likelihood has gone flat.
     A step that gains less than `min_gain` is the last.
     """
-    sample, objective = moments.sample, Objective(moments, theta, weights, damping)
+    sample, objective = moments.sample, Objective(moments, theta, weights, trust.stiffness)
     if held := sample.latent.held_parameters:
         constraints = replace(constraints, held=(*constraints.held, *held))
     centre, own = moments.design.centre if objective.has_latent else None, moments.metric
-    given = (theta, logits, centre, None if damping is None else damping.radius, own.scale, own.mix)
+    given = (theta, logits, centre, trust.radius, own.scale, own.mix)
     start, logits, centre, radius, scale, mix = fetched(*given)
     metric = own if scale is own.scale else Metric(scale, mix)
-    region = Region(constraints, metric, start, logits, objective.n_fits, centre, radius)
+    trust = replace(trust, radius=radius)
+    region = FeasibleSet(constraints, metric, start, logits, objective.n_fits, centre, trust)
     climb = _Climb(objective, region, tol, min_gain)
     everyone = fits = np.arange(objective.n_fits)
     before = climb.point(fits).loglik
@@ -101,7 +102,9 @@ def maximise(
 class _Climb:
     """Where each fit stands."""
 
-    def __init__(self, objective: Objective, region: Region, tol: float, min_gain: float) -> None:
+    def __init__(
+        self, objective: Objective, region: FeasibleSet, tol: float, min_gain: float
+    ) -> None:
         self._objective, self._region, self._tol, self._min_gain = objective, region, tol, min_gain
         self.psi, self.shortfall = region.first.copy(), np.zeros(objective.n_fits)
         self.drifts: dict[int, np.ndarray] = {}
@@ -164,7 +167,7 @@ class _Climb:
             self._second = [point.read(name) for name in objective.second]
         complete, *missing = (between(axes, matrix) for matrix in self._second)
         gradient = np.vecdot(axes.mT, point.read("gradient")[:, None])
-        damped = objective.damping is not None
+        damped = objective.stiffness is not None
         return Quadratic(basis, gradient, complete, missing[0] if missing else None, damped)
 
     def _note(self, fits: np.ndarray, drift: np.ndarray | None) -> None:

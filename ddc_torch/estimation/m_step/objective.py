@@ -17,7 +17,6 @@ from torch import Tensor
 
 from ddc_torch.estimation.m_step.curvature import Curvature
 from ddc_torch.estimation.m_step.moments import DesignProducts
-from ddc_torch.estimation.step_control.damping import Damping
 from ddc_torch.likelihood import Mixture
 from ddc_torch.support.device_transfers import fetched, sent
 
@@ -53,9 +52,9 @@ class Objective:
 
     moments: DesignProducts
     centre: Tensor
-    """The θ from which `damping` measures."""
+    """The θ from which a change is penalised, with the Hessian `stiffness`."""
     weights: Tensor | None
-    damping: Damping | None
+    stiffness: Tensor | None
 
     @cached_property
     def n_fits(self) -> int:
@@ -105,10 +104,10 @@ class Objective:
         height, penalty = at.total, None
         if weights is not None:
             height = at.e_step.expected_total(weights)
-        if (damping := self.damping) is not None:
+        if self.stiffness is not None:
             change = theta - self.centre
-            pull = (damping.stiffness @ change[..., None])[..., 0]
-            height, penalty = height - (pull * change).sum() / 2, (pull, damping.stiffness)
+            pull = (self.stiffness @ change[..., None])[..., 0]
+            height, penalty = height - (pull * change).sum() / 2, (pull, self.stiffness)
         curvature = Curvature(moments, at, at.posterior if weights is None else weights, penalty)
         return Point(curvature, height, self.second)
 

@@ -1,6 +1,7 @@
 """Where an M-step may go. ψ holds each type's θ and logits, centred, in a row for each fit."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -10,17 +11,26 @@ from ddc_torch.estimation.m_step.direction import product
 from ddc_torch.estimation.m_step.metric import Metric
 from ddc_torch.parts.parameters.constraints import Constraints
 
-_REACH = 15.0
-"""How far a mixture's θ may move from the design's centre, in units of the choice values.
 
-Further out, a small type would fit its few units with the error of the design's linearisation.
-"""
+@dataclass(frozen=True)
+class TrustRegion:
+    """How far one M-step may trust its design. The step control chooses it."""
+
+    radius: Tensor | None = None
+    """How far each centred parameter may move from where it is, (types, d)."""
+    stiffness: Tensor | None = None
+    """The Hessian of a penalty on the change of θ, (types, d, d)."""
+    reach: float = 15.0
+    """How far a mixture's θ may lie from the design's centre, in units of the choice values.
+
+    Further out, a small type would fit its few units with the error of the linearisation.
+    """
 
 
-class Region:
-    """From one type's `metric` and the first θ and logits, all on the CPU.
+class FeasibleSet:
+    """The restrictions and the trust region, as limits and free directions of ψ on the CPU.
 
-    Hidden types stay near the design's `centre`, and a damped step within `radius` of θ.
+    The design's `centre` is given where the likelihood sums over types or hidden paths.
     """
 
     def __init__(
@@ -31,7 +41,7 @@ class Region:
         logits: Tensor,
         n_fits: int,
         centre: Tensor | None,
-        radius: Tensor | None,
+        trust: TrustRegion,
     ) -> None:
         self.constraints, self._metric, self._d = constraints, metric, theta.shape[1]
         table = torch.cat([theta, logits], 1)
@@ -40,7 +50,7 @@ class Region:
         """The length of a unit change in each coordinate."""
         self._mix = None if metric.mix is None else metric.repeated(n_types).mix
         self.first = metric.centred(table).numpy().reshape(n_fits, -1)
-        self.limits = self._limits(centre, radius)
+        self.limits = self._limits(centre, trust)
         """The lowest and the highest ψ, if anything limits it."""
         self._bends = bool(constraints.simplexes) or constraints.pin is not None
         self._basis = self._directions(self.first[0])[None]
@@ -91,8 +101,8 @@ class Region:
             basis = np.eye(len(psi))[:, [*places[:, :d].flat, *places[:-1, d:].flat]]
         return np.asarray(basis / (abs(basis) * self.scale[:, None]).max(0))
 
-    def _limits(self, centre: Tensor | None, radius: Tensor | None) -> np.ndarray | None:
-        rules, d, metric = self.constraints, self._d, self._metric
+    def _limits(self, centre: Tensor | None, trust: TrustRegion) -> np.ndarray | None:
+        rules, d, metric, radius = self.constraints, self._d, self._metric, trust.radius
         if radius is None and centre is None and not (rules.ranges or rules.fixed):
             return None
         theta = self.first.reshape(-1, *self._shape)[..., :d]
@@ -100,7 +110,7 @@ class Region:
         if centre is not None:
             around, scale = metric.first(d).centred(centre).numpy(), self.scale[:d]
             around = around.reshape(-1, min(len(around), self._shape[0]), d)
-            reach = np.maximum(abs(around * scale).max((1, 2)), _REACH)[:, None] / scale
+            reach = np.maximum(abs(around * scale).max((1, 2)), trust.reach)[:, None] / scale
             # One range for all types, which a shared parameter needs.
             lower = np.maximum(lower, np.minimum(theta.min(1), around.min(1) - reach))[:, None]
             upper = np.minimum(upper, np.maximum(theta.max(1), around.max(1) + reach))[:, None]

@@ -61,7 +61,7 @@ class Method:
 
     def gives_likelihood(self, model: Model) -> bool:
         """Whether its slopes at a fixed point are the true derivative of the choice values."""
-        responds = model.n_players == 1 or self.equation.sets_beliefs
+        responds = model.envelope_theorem_holds or self.equation.sets_beliefs
         return responds and not self.q_changes_estimate
 
     def solve(self, problem: FixedPointMap, start: Tensor) -> Solution:

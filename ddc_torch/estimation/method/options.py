@@ -35,7 +35,7 @@ def choose_method(
 ) -> Method:
     """Check the options, and settle those left to "auto". A `likelihood` needs true slopes."""
     reasons = []
-    if equation == "auto" and likelihood and model.n_players > 1:
+    if equation == "auto" and likelihood and not model.envelope_theorem_holds:
         equation = EPL()
         reasons.append("EPL: in a game only it gives the maximum likelihood estimate")
     if equation == "auto":

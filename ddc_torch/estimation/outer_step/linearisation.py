@@ -1,4 +1,8 @@
-"""The work on the grid in one outer step, for a few types at a time."""
+"""The first half of an outer step: the choice values at the data, linearised in θ.
+
+With P held, q steps on the equation give Y and its derivatives in θ. Read at the observations they
+form a design, v(θ) = level + slope · (θ − θ₀). The grid's work is done a few types at a time.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,7 +12,7 @@ from torch import Tensor
 from ddc_torch.equations import Beliefs
 from ddc_torch.estimation.design import build_design, first_state_term
 from ddc_torch.estimation.method import Method
-from ddc_torch.estimation.outer_step.iterate import State
+from ddc_torch.estimation.outer_step.iterate import Iterate
 from ddc_torch.estimation.problem import Problem
 from ddc_torch.likelihood import Design, Term
 from ddc_torch.likelihood.terms.first_state import REMEDY, held_first_state
@@ -22,19 +26,19 @@ _SLOW_MIXING = Rescue(slow=0.1)
 
 
 @dataclass(frozen=True)
-class Group:
-    """The work on the grid for some of the types."""
+class TypeGroup:
+    """Some of the types, with the `inner` solve of their equation and their design."""
 
     types: slice
-    state: State
+    state: Iterate
     beliefs: Beliefs
     inner: Solution
     design: Design
     ergodic: Solution | None
 
     @staticmethod
-    def linearised(problem: Problem, method: Method, state: State, types: slice) -> "Group":
-        beliefs = Beliefs(problem.model, state.log_ccp, state.theta)
+    def linearised(problem: Problem, method: Method, state: Iterate, types: slice) -> "TypeGroup":
+        beliefs = state.beliefs(problem.model)
         system = method.equation.system(beliefs, state.theta, state.y[:, :1].contiguous())
         inner = method.linearise(system, state.y)
         level = (state.y if method.equation.carries_slopes else inner.value)[:, :1]
@@ -45,14 +49,14 @@ class Group:
         if state.ergodic is not None:
             ergodic, terms = _first_state(problem, method, state, beliefs, inner.value)
         design = replace(design, terms=terms)
-        return Group(types, state, beliefs, inner, design, ergodic)
+        return TypeGroup(types, state, beliefs, inner, design, ergodic)
 
-    def own(self, theta: Tensor) -> Tensor:
-        """These types' θ. If that is all, it is the same tensor, whose utility is then kept."""
+    def rows_of(self, theta: Tensor) -> Tensor:
+        """Return these types' θ. If that is all, it is the same tensor, whose utility is cached."""
         return theta if len(theta) == len(self.state.theta) else theta[self.types]
 
     def level_at(self, method: Method, theta: Tensor) -> Solution:
-        """Γ^q at a new θ."""
+        """Take q steps on the equation at a new θ, unless its slopes give the level exactly."""
         equation, model = method.equation, self.beliefs.model
         last = self.state.y[:, :1].contiguous()
         start = last
@@ -63,14 +67,18 @@ class Group:
         return method.solve(equation.system(self.beliefs, theta, last).map, start)
 
 
-def linearise(problem: Problem, method: Method, state: State) -> list[Group]:
-    """All types at this iterate."""
-    chunks = problem.chunks(len(state.theta), method.solves_exactly(problem.model))
-    return [Group.linearised(problem, method, state.of_types(types), types) for types in chunks]
+class Linearisation:
+    """All types' groups at one iterate, and the `products` of their design for the M-step."""
+
+    def __init__(self, problem: Problem, method: Method, state: Iterate) -> None:
+        self.problem, self.method, self.state = problem, method, state
+        chunks = problem.chunks(len(state.theta), method.solves_exactly(problem.model))
+        self.groups = [TypeGroup.linearised(problem, method, state.of_types(t), t) for t in chunks]
+        self.products = problem.moments(Design.join([group.design for group in self.groups]))
 
 
 def _first_state(
-    problem: Problem, method: Method, state: State, beliefs: Beliefs, y: Tensor
+    problem: Problem, method: Method, state: Iterate, beliefs: Beliefs, y: Tensor
 ) -> tuple[Solution, tuple[Term, ...]]:
     """p* under the beliefs, and its term: held fixed as in the paper, or moving with θ."""
     sample, tol = problem.sample, method.inner_tol

@@ -9,9 +9,8 @@ import numpy as np
 from torch import Tensor
 
 from ddc_torch.estimation.m_step import DesignProducts, Maximum
-from ddc_torch.estimation.outer_step.linearisation import Group
+from ddc_torch.estimation.outer_step.endpoint import SolvedEndpoint
 from ddc_torch.likelihood import Mixture
-from ddc_torch.solvers import Solution
 from ddc_torch.solvers.maps import sup_norm, worst
 from ddc_torch.support.device_transfers import fetched
 
@@ -20,7 +19,7 @@ _LARGE = 100.0
 
 
 @dataclass(frozen=True)
-class Report:
+class StepReport:
     """What one outer step measured. Changes are those of the undamped step."""
 
     maximum: Maximum
@@ -45,12 +44,10 @@ def reports(
     moments: DesignProducts,
     before: Mixture,
     maximum: Maximum,
-    theta: Tensor,
+    end: SolvedEndpoint,
     on_grid: tuple[Tensor, Tensor],
-    groups: list[Group],
-    moved: list[Solution],
-    shortened: bool = False,
-) -> list[Report]:
+    shortened: bool,
+) -> list[StepReport]:
     """One for each fit, by one read. `on_grid` has each type's changes of P and of the level.
 
     `shortened` says that θ could not go all the way to the `maximum`.
@@ -61,8 +58,8 @@ def reports(
     # An outcome's parameters may be in any units, and then a small change may be a large one.
     # So may that of a step towards an edge at which the utility's slope is infinite.
     by_effect = sample.sources or shortened
-    moves = moments.metric.first(theta.shape[1]).lengths(change) if by_effect else None
-    read = fetched(theta, after.pi, after.total, start, change, moves, shares, *on_grid)
+    moves = moments.metric.first(start.shape[1]).lengths(change) if by_effect else None
+    read = fetched(end.theta, after.pi, after.total, start, change, moves, shares, *on_grid)
     ends, pi, logliks, starts, steps, lengths, *others = (
         np.zeros((n_fits, 1)) if each is None else each.numpy().reshape(n_fits, -1) for each in read
     )
@@ -73,19 +70,17 @@ def reports(
     estimates = np.concatenate([ends.reshape(*pi.shape, -1), pi[..., None]], 2)
     flats = maximum.flat.tensor_split(n_fits) if sample.units.fits else [maximum.flat]
     each = zip(logliks[:, 0].tolist(), flats, estimates, strict=True)
-    solved = _solves(groups, moved, after.n_types)
+    solved = _solves(end, after.n_types)
     rows: Iterator[tuple[Any, ...]] = (
         (*own, *changes[k], *solved[k]) for k, own in enumerate(each)
     )
-    return [Report(maximum, *row) for row in rows]
+    return [StepReport(maximum, *row) for row in rows]
 
 
-def _solves(
-    groups: list[Group], moved: list[Solution], n_types: int
-) -> list[tuple[float, int, bool, float]]:
+def _solves(end: SolvedEndpoint, n_types: int) -> list[tuple[float, int, bool, float]]:
     """Each fit's residual, products, stall and shrink, over the groups that hold its types."""
     held: dict[int, list[tuple[float, int, int, bool, float]]] = {}
-    for group, level in zip(groups, moved, strict=True):
+    for group, level in zip(end.groups, end.levels, strict=True):
         inner, solves = group.inner, [found for found in (group.inner, group.ergodic) if found]
         residual = worst(*(found.last_residual for found in solves))
         shrink = inner.last_residual / max(inner.first_residual, 1e-300)

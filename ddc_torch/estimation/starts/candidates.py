@@ -68,7 +68,7 @@ def _read(setting: Setting, proposal: Proposal) -> Candidate | Tensor:
     theta = checked(setting, proposal.theta, "theta", n_types, len(model.names))
     theta = model.constraints.apply(theta.clone())
     if setting.problem.sample.sources:
-        theta = setting.problem.defined_towards(setting.pooled.theta, theta)
+        theta = setting.problem.control.shortened(setting.pooled.theta, theta)
     return Candidate(theta, share_logits(setting, proposal.pi), math.nan)
 
 

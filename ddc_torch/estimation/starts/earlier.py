@@ -72,7 +72,7 @@ class Earlier(Start):
             return solved_guess(setting, theta, logits)
         # A result that is still in memory holds its last iterate, so nothing needs solving.
         fit = vars(self.result).get("fit")
-        values = self.result._solution.beliefs.normalised if fit is None else fit.state.log_ccp
+        values = self.result._solution.beliefs.normalised if fit is None else fit.state.normalised
         valuation = None
         if (
             fit is not None

@@ -34,7 +34,7 @@ _SAME_TYPE = 0.95
 def refitted(pooled: PooledFit, theta: Tensor, screened: Mixture) -> Guess:
     """Refit the screened types under the pooled choices, from their θ or the model's origin."""
     model = pooled.problem.model
-    near = pooled.problem.defined_towards(pooled.design.centre, theta)
+    near = pooled.problem.control.shortened(pooled.design.centre, theta)
     origin = pooled.problem.first_theta.repeat(len(theta), 1)
     fits = [_fit(pooled, start, screened) for start in (near, origin)]
     thetas, logliks = (torch.stack(parts) for parts in zip(*fits, strict=True))
@@ -56,7 +56,7 @@ def screened_again(
     problem, posteriors = setting.problem, [mixture.posterior for mixture in known]
     centres = known[0].pi.argsort(descending=True, stable=True)[:_LINEARISATIONS].tolist()
     for m in centres:
-        other, beliefs = replace(setting, notes=[]), Beliefs(problem.model, best.log_ccp[[m]])
+        other, beliefs = replace(setting, notes=[]), Beliefs(problem.model, best.normalised[[m]])
         try:
             other.pooled = linearised_at(problem, beliefs, best.theta[[m]])
             proposals: Iterator[Any] = iter(start.proposals(other, rng))

@@ -38,7 +38,7 @@ class NPL(Start):
         fit = job.finish()
         outcome = "converged in" if fit.converged else "had not converged after"
         setting.notes += [*job.notes, f"NPL {outcome} {len(fit.history)} iterations"]
-        yield Guess(fit.state.theta, fit.state.logits, fit.state.log_ccp, fit.state.y)
+        yield Guess(fit.state.theta, fit.state.logits, fit.state.normalised, fit.state.y)
 
 
 def near_equilibrium(problem: Problem, guess: Guess) -> Guess:
@@ -53,4 +53,4 @@ def near_equilibrium(problem: Problem, guess: Guess) -> Guess:
     for _ in range(_MOST_STEPS):
         if not run.advance()["ccp_change"] > _NEAR:
             break
-    return Guess(run.state.theta, run.state.logits, run.state.log_ccp)
+    return run.state.guess()

@@ -6,7 +6,7 @@ data-sized logit that already knows about the future, so starts are screened on 
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -20,7 +20,6 @@ from ddc_torch.estimation.problem import Problem
 from ddc_torch.likelihood import Design, Mixture, build_likelihood
 from ddc_torch.likelihood.design import choice_values
 from ddc_torch.parts.parameters.constraints import Constraints
-from ddc_torch.parts.parameters.parametric_tables import Number
 from ddc_torch.process.ergodic.distribution import LongRun, towards_long_run
 from ddc_torch.support.workspace import joined
 
@@ -28,9 +27,6 @@ _ENOUGH = 0.5
 """A start needs no Newton step after one that gained less log-likelihood than this."""
 _ROUGH_SLOPES = 0.05
 _LONG = 16
-_HALVINGS = 20
-_BETA_REACH = 0.5
-"""As a share of the way to 1."""
 
 
 @dataclass(frozen=True)
@@ -53,13 +49,7 @@ class PooledFit:
     @cached_property
     def constraints(self) -> Constraints:
         """For a search on the design, in which β may tell the types apart but not go far."""
-        rules, model = self.problem.within_reach(self.design.centre), self.problem.model
-        if not isinstance(model.declaration.discount, Number) or "beta" in rules.fixed:
-            return rules
-        beta = float(self.design.centre[0, model.names.index("beta")])
-        (low, high), reach = rules.ranges["beta"], max(_BETA_REACH * abs(1 - beta), 0.01)
-        near = (max(low, beta - reach), min(high, beta + reach))
-        return replace(rules, bounds=rules.bounds | {"beta": near})
+        return self.problem.control.screening_limits(self.design.centre)
 
     @property
     def axes(self) -> Tensor:
@@ -75,7 +65,7 @@ class PooledFit:
     def guess(self, theta: Tensor, logits: Tensor) -> Guess:
         """A guess whose types best-respond, at their θ, to the pooled behaviour."""
         model, centre = self.problem.model, self.design.centre
-        theta = self.problem.defined_towards(centre, theta)
+        theta = self.problem.control.shortened(centre, theta)
         levels = (VALUATION.shifted(model, self.y, own - centre) for own in theta.split(1))
         if model.motion_columns:
             # The values are far from linear in β.
@@ -87,7 +77,7 @@ class PooledFit:
         """With the first state's density around the pooled estimate, which also tells the types."""
         problem, logits = self.problem, self.mixture.logits
         guess, sample = self.guess(self.theta, logits), problem.sample
-        policy = Beliefs(problem.model, guess.log_ccp, self.theta)
+        policy = Beliefs(problem.model, guess.normalised, self.theta)
         mass = towards_long_run(policy, sample.first_states, None, math.inf, ROUGH).value
         first, _ = first_state_term(
             sample, VALUATION, policy, self.theta, self.y, LongRun(policy, mass), _ROUGH_SLOPES
@@ -141,8 +131,10 @@ def _fitted(
     start = max(starts, key=lambda at: moments.design.mixture(sample, at, logits).loglik)
     blind = moments.with_posterior(theta.new_ones(1, sample.panel.n_units))
     # Values that rest on a static logit say little of β, and would carry it to a bound.
-    found = maximise(blind, problem.holding_beta(), start, logits, tol=1e-2, min_gain=_ENOUGH)
-    theta = problem.defined_towards(theta, found.theta)
+    found = maximise(
+        blind, problem.control.holding_beta(), start, logits, tol=1e-2, min_gain=_ENOUGH
+    )
+    theta = problem.control.shortened(theta, found.theta)
     return PooledFit(
         problem,
         beliefs,
@@ -182,27 +174,13 @@ def static_logit(problem: Problem) -> tuple[Beliefs, Tensor]:
         moments = problem.moments(static_design(sample, beliefs, theta) if again else design)
         moments = moments.with_posterior(theta.new_ones(1, sample.panel.n_units))
         found = maximise(moments, model.constraints, theta, logits, tol=1e-1, min_gain=_ENOUGH)
-        goal = problem.defined_towards(theta, found.theta)
-        theta = goal if model.is_linear else _no_worse(problem, beliefs, theta, goal, logits)
+        # The M-step linearises a nonlinear utility, which can carry an exponent very far.
+        loglik = None if model.is_linear else partial(_static_loglik, problem, beliefs, logits)
+        theta = problem.control.shortened(theta, found.theta, loglik)
         beliefs = Beliefs(model, model.normalised(beliefs.flow(theta)))
     return beliefs, theta
 
 
-def _no_worse(
-    problem: Problem, beliefs: Beliefs, known: Tensor, goal: Tensor, logits: Tensor
-) -> Tensor:
-    """`goal`, or a θ on the way there whose static logit fits as well as that of `known`.
-
-    The goal is the best of a linearisation, which can carry an exponent very far.
-    """
-
-    def height(theta: Tensor) -> float:
-        values = choice_values(problem.sample.sites, theta, beliefs.flow, theta.new_zeros(()))
-        return build_likelihood(problem.sample, values, logits, theta=theta).loglik
-
-    least = height(known)
-    for _ in range(_HALVINGS):
-        if height(goal) >= least:
-            return goal
-        goal = problem.defined_towards(known, (known + goal) / 2)
-    return known
+def _static_loglik(problem: Problem, beliefs: Beliefs, logits: Tensor, theta: Tensor) -> float:
+    values = choice_values(problem.sample.sites, theta, beliefs.flow, theta.new_zeros(()))
+    return build_likelihood(problem.sample, values, logits, theta=theta).loglik

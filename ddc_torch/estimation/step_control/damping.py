@@ -11,8 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ddc_torch.estimation.m_step.curvature import Curvature
-from ddc_torch.estimation.m_step.moments import DesignProducts
+from ddc_torch.estimation.m_step import Curvature, DesignProducts, TrustRegion
 from ddc_torch.likelihood import Mixture
 from ddc_torch.support.device_transfers import numbers
 
@@ -31,10 +30,7 @@ def first_memory(theta: Tensor) -> Tensor:
 class Damping:
     """For one M-step."""
 
-    stiffness: Tensor
-    """The penalty's Hessian, (types, d, d)."""
-    radius: Tensor
-    """How far each centred parameter may move, (types, d)."""
+    region: TrustRegion
     gradient: Tensor
     multiple: Tensor
 
@@ -69,13 +65,14 @@ class Damping:
         # Too little curvature is made up in all directions, and too much only along the step.
         excess = torch.where(missing < 0, missing - multiple, 0.0)
         stiffness = multiple * information + excess / size * along * along.mT
-        return Damping(stiffness, radius.maximum(least), gradient, multiple)
+        return Damping(TrustRegion(radius.maximum(least), stiffness), gradient, multiple)
 
     def memory(self, moments: DesignProducts, theta: Tensor, logits: Tensor) -> Tensor:
         """For the next step, once this one has ended at θ."""
         design = moments.design
         foreseen = _of_theta(Curvature.of(moments, design.mixture(moments.sample, theta, logits)))
-        parts = [theta - design.centre, self.gradient, foreseen, self.radius, self.multiple[:, 0]]
+        step, radius = theta - design.centre, self.region.radius
+        parts = [step, self.gradient, foreseen, radius, self.multiple[:, 0]]
         return torch.stack(torch.broadcast_tensors(*parts), 1)
 
 

@@ -14,9 +14,11 @@ from ddc_torch.data.panel import Panel
 from ddc_torch.equations.solve import solve
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.outer_step.iterate import Guess, first_iterate
-from ddc_torch.estimation.outer_step.step import Report, outer_step
+from ddc_torch.estimation.outer_step.measures import StepReport
+from ddc_torch.estimation.outer_step.step import outer_step
 from ddc_torch.estimation.problem import Problem
-from ddc_torch.estimation.run import MEASURES, Run, parameter_columns
+from ddc_torch.estimation.run import Run, parameter_columns
+from ddc_torch.estimation.stopping import MEASURES
 from ddc_torch.likelihood.shares import log_shares
 from ddc_torch.likelihood.terms.first_state import STATIONARY
 from ddc_torch.models import Model
@@ -89,7 +91,7 @@ class Judge:
     recorder: Recorder
 
     @torch.no_grad()
-    def solved(self, model: Model, history: History) -> tuple[Run, Report]:
+    def solved(self, model: Model, history: History) -> tuple[Run, StepReport]:
         """Solve the model at its θ, and report what an outer step from there would do."""
         problem, theta = self.problem, model.constraints.apply(model.theta.detach().clone())
         if model.n_players > 1:
@@ -97,8 +99,8 @@ class Judge:
         settled = as_it_stands(model)
         if has_networks(model):
             problem = Problem(settled, problem.panel, problem.initial_state)
-        log_ccp = solve(settled, init=model.equilibrium).beliefs.log_ccp
-        guess = Guess(theta, model.type_logits(), log_ccp)
+        normalised = solve(settled, init=model.equilibrium).beliefs.normalised
+        guess = Guess(theta, model.type_logits(), normalised)
         state = first_iterate(problem, self.method, guess, self.method.inner_tol)
         report = outer_step(problem, self.method, state)[1]
         return Run(problem, self.method, state, history, report.maximum.flat), report

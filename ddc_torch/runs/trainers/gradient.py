@@ -119,7 +119,7 @@ def _to_train(model: Model, start: Run) -> Model:
     problem = start.problem
     copy = model.for_panel(problem.panel, problem.initial_state).with_parameters(start.state.theta)
     if model.n_players > 1:
-        copy.equilibrium = start.state.log_ccp.exp().flatten(3).mT
+        copy.equilibrium = start.state.ccp(model).flatten(3).mT
     return copy
 
 

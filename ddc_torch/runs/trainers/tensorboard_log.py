@@ -10,7 +10,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from torch.utils.tensorboard.summary import hparams
 
 from ddc_torch.errors import DDCError
-from ddc_torch.estimation.run import MEASURES
+from ddc_torch.estimation.stopping import MEASURES
 from ddc_torch.results.reports.table import is_quick
 from ddc_torch.results.result import Result
 

@@ -22,7 +22,7 @@ def panel():
 
 
 def first_log_ccp(panel, init, seed=0, model=MODEL):
-    return prepare(model, panel, init=init, seed=seed).runs[0].state.log_ccp
+    return prepare(model, panel, init=init, seed=seed).runs[0].state.normalised
 
 
 class Noisy(nn.Linear):

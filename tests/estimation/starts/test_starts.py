@@ -68,7 +68,7 @@ def test_first_stages_respect_unavailable_actions_and_restrictions(init):
 def test_given_values_are_where_the_run_begins(values, panel):
     (run,) = prepare(MODEL, panel, init=values).runs
     assert run.state.theta.tolist() == THETA
-    assert_close(run.state.log_ccp.exp(), ddc.solve(MODEL).beliefs.ccp, 1e-3)
+    assert_close(run.state.normalised.exp(), ddc.solve(MODEL).beliefs.ccp, 1e-3)
 
 
 @pytest.mark.parametrize(
@@ -124,7 +124,7 @@ def test_a_coarse_grid_starts_a_finer_one():
     (run,) = prepare(fine, ddc.simulate(fine, 300, 10), init=earlier).runs
     assert torch.equal(run.state.theta, earlier.theta)
     assert_close(
-        run.state.log_ccp.exp(), ddc.solve(fine.with_parameters(earlier.theta)).beliefs.ccp, 1e-2
+        run.state.normalised.exp(), ddc.solve(fine.with_parameters(earlier.theta)).beliefs.ccp, 1e-2
     )
 
 
@@ -160,7 +160,7 @@ def test_a_users_network_and_trainer_leave_no_trace(panel):
             optimizer.step()
 
     random_state, init = torch.get_rng_state(), starts.NeuralSieve(network, trainer, steps=30)
-    first, second = (prepare(MODEL, panel, init=init).runs[0].state.log_ccp for _ in range(2))
+    first, second = (prepare(MODEL, panel, init=init).runs[0].state.normalised for _ in range(2))
     assert torch.equal(first, second) and torch.equal(random_state, torch.get_rng_state())
     assert len(losses) == 60 and losses[-1] < 0.8 * losses[0]
     assert network[0].has_uninitialized_params()
@@ -170,6 +170,6 @@ def test_a_polynomial_sieve_recovers_each_types_probabilities():
     model = ddc.models.EntryExit(n_grid=3, n_types=2)
     solution = ddc.solve(model)
     job = prepare(model, ddc.simulate(solution, 1500, 20), init="sieve")
-    ccp = job.runs[0].state.log_ccp.exp()[:, 0, 1].flatten(1)
+    ccp = job.runs[0].state.normalised.exp()[:, 0, 1].flatten(1)
     ccp = ccp[ccp.mean(1).argsort(descending=True)]
     assert ((ccp - solution.ccp[..., 1]).abs() * solution.ergodic).sum(1).max() < 0.02

@@ -28,7 +28,7 @@ class Frequency(Start):
     def proposals(self, setting: Setting, rng: np.random.Generator) -> Iterator[Guess]:
         model, sample, pooled = setting.model, setting.problem.sample, setting.pooled
         guess = pooled.guess(pooled.theta, pooled.mixture.logits)
-        prior = model.shocks.log_ccp_of_normalised(guess.log_ccp, -3).exp() * self.smoothing
+        prior = model.shocks.log_ccp_of_normalised(guess.normalised, -3).exp() * self.smoothing
         while True:
             weights = first_weights(setting, Auto(), rng)
             seen = sample.choices.counts(sample.units.weighted(weights)).view(

@@ -63,7 +63,7 @@ def guess_from(setting: Setting, normalised: Tensor, weights: Tensor) -> Guess:
             designs.append(build_design(problem.sample, VALUATION, beliefs, theta[types], ys[-1]))
         moments = problem.moments(Design.join(designs))
         best = maximise(moments, model.constraints, theta, logits, weights=weights, tol=tol)
-        change = problem.defined_towards(theta, best.theta) - theta
+        change = problem.control.shortened(theta, best.theta) - theta
         theta, logits = theta + change, best.mixture.logits
         if float(change.abs().max()) < 10 * tol:
             break

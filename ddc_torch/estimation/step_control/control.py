@@ -1,0 +1,233 @@
+"""The one rule for the length of a step in θ, which runs, batches and starts all follow.
+
+The M-step maximises a design, which is the likelihood with the choice values linearised in θ. A
+linearisation holds only nearby, so every step from θ₀ goes through three stages.
+
+1. Limit. The M-step proposes θ₁ within a trust region. It always bounds β and the types' distance
+   from θ₀, and once a run cycles it follows how well the last step was foreseen (`damping.py`).
+2. Extrapolate. Where steps solve the model exactly and shrink steadily, θ₁ moves on to where they
+   lead (`extrapolation.py`).
+3. Backtrack. The step ends at the first of θ₀ + (θ₁ − θ₀) / 2ᵏ, k = 0, 1, ..., at which the model
+   is defined and the likelihood, no longer linearised, holds up.
+
+No stage acts at a fixed point, so none changes the estimator. When to stop is `stopping.py`.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Protocol, Self, TypeVar
+
+import numpy as np
+from torch import Tensor
+
+from ddc_torch.estimation.m_step import DesignProducts, Maximum, TrustRegion
+from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.per_type import PerType
+from ddc_torch.estimation.step_control.damping import Damping, first_memory
+from ddc_torch.estimation.step_control.extrapolation import extrapolated
+from ddc_torch.estimation.stopping import History
+from ddc_torch.likelihood import Mixture, Sample
+from ddc_torch.models import Model
+from ddc_torch.parts.parameters.constraints import Constraints
+from ddc_torch.parts.parameters.parametric_tables import Number
+from ddc_torch.parts.utility.flow_utility import UndefinedUtility
+from ddc_torch.solvers import BackwardInduction
+
+_TOLERATED_LOSS = 0.5
+"""An outer step that loses more log-likelihood than this went beyond its linearisation."""
+_STEP_HALVINGS, _START_HALVINGS = 20, 40
+"""An outer step solves the model at each halving. A start does not, and may come from afar."""
+_RIDGE_HALVINGS = 4
+"""At so many of the first lengths, the other parameters get a chance to follow β."""
+_SCREENED_BETA_REACH = 0.5
+"""How far the screening of starts may move β, as a share of the way to 1."""
+
+
+@dataclass(frozen=True)
+class StepMemory(PerType):
+    """All that a run remembers of its earlier steps to choose the next one's length."""
+
+    gap: Tensor | None = None
+    """The last best response less P, for an update of P that reads it."""
+    weights: Tensor | None = None
+    """The last share of the way that P moved towards its best response."""
+    damping: Tensor | None = None
+    """What `Damping` keeps, once the run has begun to cycle."""
+    past: Tensor | None = None
+    """The last steps of θ, where the next one is extrapolated from them."""
+
+
+class Endpoint(Protocol):
+    """The model solved at a point where a step might end."""
+
+    theta: Tensor
+    logits: Tensor
+
+    def loglik(self) -> np.ndarray:
+        """Return each fit's log-likelihood there, with no linearisation."""
+
+    def following_beta(self) -> Self:
+        """Return the point with this β, and with all other parameters maximised again."""
+
+
+E = TypeVar("E", bound=Endpoint)
+
+
+class Apart(Exception):
+    """The marked fits of a batch must backtrack, which they do alone so as not to affect others."""
+
+    def __init__(self, fits: np.ndarray) -> None:
+        self.fits = fits
+
+
+@dataclass(frozen=True)
+class StepControl:
+    """The rule for one estimation problem. It keeps no state: a run hands it a `StepMemory`."""
+
+    model: Model
+    sample: Sample
+    fits_first_state: bool = False
+
+    def step(
+        self,
+        method: Method,
+        memory: StepMemory,
+        products: DesignProducts,
+        before: Mixture,
+        propose: Callable[..., Maximum],
+        solve_at: Callable[[Maximum, Tensor, Tensor], E],
+    ) -> tuple[Maximum, E, StepMemory, bool]:
+        """Take θ one step from the centre of a design, where the likelihood is `before`.
+
+        `propose(constraints, trust=)` is the M-step, and `solve_at(proposal, theta, logits)` solves
+        the model. Return the proposal, the end, the next memory, and whether it had to backtrack.
+        """
+        theta, n_fits = products.design.centre, math.prod(self.sample.units.fits)
+        damping = past = None
+        if memory.damping is not None:
+            damping = Damping.after(memory.damping, products, before, method.tol)
+        proposal = propose(self.limits(theta), trust=damping.region if damping else TrustRegion())
+        goal = proposal.theta
+        if damping is None and self._extrapolates(method):
+            metric = products.metric.first(goal.shape[1])
+            goal, past = extrapolated(theta, goal, memory.past, metric, n_fits)
+            goal = self.model.constraints.apply_each(goal, n_fits)
+        thetas = _halvings(theta, goal, _STEP_HALVINGS)
+        logits = _halvings(before.logits, proposal.mixture.logits, _STEP_HALVINGS)
+        end = self._backtrack(method, proposal, zip(thetas, logits, strict=True), solve_at)
+        kept = damping.memory(products, end.theta, end.logits) if damping else None
+        return proposal, end, replace(memory, damping=kept, past=past), end.theta is not goal
+
+    def watch(
+        self, method: Method, memory: StepMemory, history: History, theta: Tensor
+    ) -> StepMemory:
+        """Return the memory for the step after `history`: damped, if three brought no progress."""
+        # A concave likelihood's M-step cannot overshoot, and neither can a single EM step.
+        concave = not self.model.is_mixture and self.model.has_linear_values
+        exempt = (concave and not self.fits_first_state) or method.m_step == "em"
+        if exempt or memory.damping is not None or len(history) < 5:
+            return memory
+        changes = [row["theta_change"] for row in history]
+        cycles = min(changes[-3:]) > max(0.3 * min(changes[:-3]), method.tol)
+        return replace(memory, damping=first_memory(theta)) if cycles else memory
+
+    def shortened(
+        self, known: Tensor, goal: Tensor, loglik: Callable[[Tensor], float] | None = None
+    ) -> Tensor:
+        """Backtrack a start's step, until the model is defined and any `loglik` has not fallen."""
+        floor = loglik(known) if loglik else -math.inf
+        for theta in _halvings(known, goal, _START_HALVINGS):
+            if self._is_defined(theta) and (loglik is None or loglik(theta) >= floor):
+                return theta
+        return known.expand_as(goal).clone()
+
+    @property
+    def limits_beta(self) -> bool:
+        """Whether one step could carry β to where it seems flat, never to come back.
+
+        That is far out in a user's sigmoid, or so near 1 that a terminal action's worth, which
+        grows as 1 / (1 − β), swamps all else.
+        """
+        discount = self.model.declaration.discount
+        return discount is not None and bool(discount.is_checked or self.model.declaration.terminal)
+
+    def limits(self, centre: Tensor) -> Constraints:
+        """Return the model's restrictions, with the limits on β for a design at θ = `centre`."""
+        rules, discount = self.model.constraints, self.model.declaration.discount
+        if discount is None or not self.limits_beta:
+            return rules
+        bounds, columns = dict(rules.bounds), discount.inputs(centre, rules.names).T.tolist()
+        for name, values in zip(discount.reads, columns, strict=True):
+            (low, high), reach = bounds.get(name, (-math.inf, math.inf)), 1 + max(map(abs, values))
+            if not (discount.is_checked or self.model.has_horizon):
+                high = min(high, 1 - (1 - max(values)) / 3)
+            bounds[name] = (max(low, min(values) - reach), min(high, max(values) + reach))
+        return replace(rules, bounds=bounds)
+
+    def screening_limits(self, centre: Tensor) -> Constraints:
+        """Return tighter `limits`, for the screening of starts, which never linearises again."""
+        rules = self.limits(centre)
+        if not isinstance(self.model.declaration.discount, Number) or "beta" in rules.fixed:
+            return rules
+        beta = float(centre[0, self.model.names.index("beta")])
+        (low, high), reach = rules.ranges["beta"], max(_SCREENED_BETA_REACH * abs(1 - beta), 0.01)
+        near = (max(low, beta - reach), min(high, beta + reach))
+        return replace(rules, bounds=rules.bounds | {"beta": near})
+
+    def holding_beta(self) -> Constraints:
+        """Return the restrictions for an M-step that leaves each type's β as it is."""
+        rules, discount = self.model.constraints, self.model.declaration.discount
+        return rules if discount is None else replace(rules, held=discount.reads)
+
+    def _extrapolates(self, method: Method) -> bool:
+        """Say whether P follows θ at once, and the steps on the way are no estimate themselves."""
+        exact = isinstance(method.solver, BackwardInduction) and self.model.envelope_theorem_holds
+        return exact and method.steps is None and method.m_step == "full"
+
+    def _backtrack(
+        self,
+        method: Method,
+        proposal: Maximum,
+        points: Iterator[tuple[Tensor, Tensor]],
+        solve_at: Callable[[Maximum, Tensor, Tensor], E],
+    ) -> E:
+        """Return the first of the `points` that holds up, or else the last."""
+        floor = np.subtract(proposal.loglik_before, _TOLERATED_LOSS)
+        design_is_exact = method.equation.carries_slopes and self.model.has_linear_values
+        for halvings in range(_STEP_HALVINGS):
+            try:
+                end = solve_at(proposal, *next(points))
+                if design_is_exact or (holds := end.loglik() >= floor).all():
+                    return end
+                if self.sample.units.fits:
+                    raise Apart(~holds)
+                # Parameters trade off against β along a curved ridge, such as a scrap value
+                # against 1 / (1 − β). Shorter steps alone would crawl along it.
+                on_ridge = self.model.estimates_beta and halvings < _RIDGE_HALVINGS
+                if on_ridge and (end := end.following_beta()).loglik() >= floor:
+                    return end
+            except UndefinedUtility:
+                if self.sample.units.fits:
+                    raise
+        return solve_at(proposal, *next(points))
+
+    def _is_defined(self, theta: Tensor) -> bool:
+        model = self.model
+        if model.has_linear_values and not model.outcome_names:
+            return True
+        with suppress(UndefinedUtility):
+            model.motion(theta)
+            if not model.is_linear:
+                model.flow(theta)
+            terms = self.sample.direct_terms(theta)
+            return all(bool(term.log_density.isfinite().all()) for term in terms)
+        return False
+
+
+def _halvings(start: Tensor, goal: Tensor, count: int) -> Iterator[Tensor]:
+    """Yield the goal, and then `count` points, each half as far from the start as the last."""
+    for _ in range(count + 1):
+        yield goal
+        goal = (start + goal) / 2
