@@ -89,13 +89,11 @@ class Counterfactual:
         return self._frame(critical_value(level), self._long_runs).droplevel("period")
 
     def _frame(self, z: float, figures: tuple[Effects, Effects]) -> pd.DataFrame:
-        values, errors = (
-            part.paths.permute(1, 0, 4, 3, 2).flatten(1).cpu().numpy() for part in figures
-        )
+        tables = [part.paths.permute(1, 0, 4, 3, 2).flatten(1) for part in figures]
+        values, errors = torch.stack(tables).cpu().numpy()
         names = [*self.before.model.actions, *self._experiment.plan.formulas[0]]
-        index = _index(
-            self._levels | {"measure": names, "period": range(figures[0].paths.shape[2])}
-        )
+        periods = range(figures[0].paths.shape[2])
+        index = _index(self._levels | {"measure": names, "period": periods})
         columns = [*values, errors[2], values[2] - z * errors[2], values[2] + z * errors[2]]
         labels = [*_PATH, "lower", "upper", "before_se", "after_se"]
         return ErrorTable(np.stack([*columns, *errors[:2]], 1), index, labels)
@@ -205,9 +203,8 @@ class Counterfactual:
     @cached_property
     @torch.no_grad()
     def _without_paths(self) -> tuple[Effects, Effects]:
-        return effects_with_errors(
-            self._experiment.without_paths(), self._money, self._result, self._kind
-        )
+        experiment = self._experiment.without_paths()
+        return effects_with_errors(experiment, self._money, self._result, self._kind)
 
     @cached_property
     @torch.no_grad()
@@ -218,9 +215,7 @@ class Counterfactual:
 def _index(levels: Mapping[str, Sequence[Any]]) -> pd.MultiIndex:
     """Return the product of the levels in the given order, which pandas then takes as sorted."""
     codes = np.indices([len(labels) for labels in levels.values()]).reshape(len(levels), -1)
-    return pd.MultiIndex(
-        [pd.Index(labels) for labels in levels.values()], [*codes], names=[*levels]
-    )
+    return pd.MultiIndex([*map(pd.Index, levels.values())], [*codes], names=[*levels])
 
 
 def _overall(frame: pd.DataFrame, *levels: str) -> pd.DataFrame:

@@ -105,10 +105,8 @@ def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
         [units[panel.unit.numpy()], panel.time.numpy()], names=[units.name, panel.column("time")]
     )
     types = pd.RangeIndex(1, model.n_types + 1, name="type")
-    actions, names = (
-        pd.Index(model.actions, name="action"),
-        pd.Index(model.outcome_names, name="outcome"),
-    )
+    actions = pd.Index(model.actions, name="action")
+    names = pd.Index(model.outcome_names, name="outcome")
     players = [pd.RangeIndex(1, model.n_players + 1, name="player")] * (model.n_players > 1)
     columns = pd.MultiIndex.from_product([*players, actions]) if players else actions
 
@@ -117,18 +115,15 @@ def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
         return pd.DataFrame(_mean(shares, table.flatten(0, 1)).cpu().numpy(), index, columns)
 
     def by_type(log_weights: Tensor, table: Tensor, *levels: pd.Index) -> pd.DataFrame:
-        side_by_side = torch.cat([*map(_mean, log_weights.softmax(1), table)], 1)
-        return pd.DataFrame(
-            side_by_side.cpu().numpy(), index, pd.MultiIndex.from_product([types, *levels])
-        )
+        side_by_side = torch.cat([*map(_mean, log_weights.softmax(1), table)], 1).cpu().numpy()
+        return pd.DataFrame(side_by_side, index, pd.MultiIndex.from_product([types, *levels]))
 
     hidden, sizes = {}, [axis.size for axis in model.space.hidden]
     for k, axis in enumerate(model.space.hidden):
         joint = weights.posterior.exp().sum(0).unflatten(0, sizes).movedim(k, 0)
         marginal = joint.reshape(axis.size, -1, panel.n_rows).sum(1).T.cpu().numpy()
-        hidden[axis.name] = pd.DataFrame(
-            marginal, index, pd.Index(axis.shown(np.arange(axis.size)), name=axis.name)
-        )
+        labels = pd.Index(axis.shown(np.arange(axis.size)), name=axis.name)
+        hidden[axis.name] = pd.DataFrame(marginal, index, labels)
     return Prediction(
         mixed(weights.earlier, ccp, columns),
         mixed(weights.prior, ccp, columns),

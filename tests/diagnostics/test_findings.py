@@ -188,3 +188,22 @@ def test_the_table_of_types_calls_only_a_rejected_first_state_rejected(twins):
 
     assert note("first_states_rejected") == "first state rejected"
     assert note("biasing_gaps") == note("coded_outcome") == ""
+
+
+class WideLogit(ddc.shocks.Shocks):
+    """Shocks of twice the logit's scale, under which 2θ behaves as the logit's θ does."""
+
+    def surplus(self, values, dim):
+        return 2 * (values / 2).logsumexp(dim)
+
+    def log_ccp(self, values, dim):
+        return (values / 2).log_softmax(dim)
+
+
+def test_types_are_merged_by_their_probabilities_under_any_shocks():
+    panel, theta = ddc.simulate(firms(theta=[[1, -0.5, 1]]), 200, 6), firms().theta.detach()
+    losses = []
+    for model in (firms(), firms(theta=2 * theta, pi=[0.6, 0.4], shocks=WideLogit())):
+        result = estimated(model, panel, init=model, initial_state="conditional", tol=1e-8)
+        losses.append(data_of(result, "similar_types")["loss"])
+    assert losses[0] > 0.01 and losses[1] == pytest.approx(losses[0], abs=1e-5)

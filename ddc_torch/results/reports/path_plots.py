@@ -48,25 +48,12 @@ def changes(
         top = figure.add_subplot(2 * rows, columns, place)
         bottom = figure.add_subplot(2 * rows, columns, place + columns, sharex=top)
         for number, (label, table) in enumerate(groups.items()):
-            path, colour = (
-                table[table.index.get_level_values("measure") == name].droplevel(0),
-                f"C{number % 10}",
-            )
+            path = table[table.index.get_level_values("measure") == name].droplevel(0)
+            colour, legend = f"C{number % 10}", "_" * bool(number) + "before"
             earlier = colour if label else "0.35"
-            top.plot(
-                path["before"],
-                "--",
-                color=earlier,
-                linewidth=1.1,
-                label="_" * bool(number) + "before",
-            )
-            _banded(
-                top,
-                path["after"],
-                z * path["after_se"] * (math.nan if label else 1),
-                colour,
-                label or "after",
-            )
+            top.plot(path["before"], "--", color=earlier, linewidth=1.1, label=legend)
+            half = z * path["after_se"] * (math.nan if label else 1)
+            _banded(top, path["after"], half, colour, label or "after")
             _banded(bottom, path["change"], z * path["se"], colour, "_")
         bottom.axhline(0, color="0.35", linewidth=0.8)
         _hide_rounding(top, bottom)

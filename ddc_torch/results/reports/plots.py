@@ -106,30 +106,19 @@ def hidden(result: Estimate, unit: object) -> Figure:
     tables, time = predict(result, panel).hidden, panel.time.numpy()
     figure = blank(7.0, 1.8 + 1.8 * len(tables))
     *panels, choices = figure.subplots(len(tables) + 1, sharex=True)
+    beside = {"frameon": False, "fontsize": "small", "loc": "upper left", "bbox_to_anchor": (1, 1)}
     for axes, (name, table) in zip(panels, tables.items(), strict=True):
         for value, probabilities in table.items():
             label = value if isinstance(value, str) else f"{value:g}"
             axes.plot(time, probabilities.to_numpy(), marker=".", label=plot_label(label))
         axes.set(ylim=(-0.03, 1.03), ylabel="probability")
-        axes.legend(
-            title=plot_label(name),
-            frameon=False,
-            fontsize="small",
-            loc="upper left",
-            bbox_to_anchor=(1, 1),
-        )
+        axes.legend(title=plot_label(name), **beside)
     for player, chosen in enumerate(panel.action.numpy().T):
         shift = 0.3 * ((player + 0.5) / model.n_players - 0.5)
-        choices.plot(
-            time,
-            chosen + shift,
-            "o",
-            markersize=4,
-            label=f"player {player + 1}",
-            color="0.2" if model.n_players == 1 else None,
-        )
+        label, colour = f"player {player + 1}", "0.2" if model.n_players == 1 else None
+        choices.plot(time, chosen + shift, "o", markersize=4, label=label, color=colour)
     if model.n_players > 1:
-        choices.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+        choices.legend(**beside)
     choices.set_yticks(range(model.n_actions), map(plot_label, model.actions))
     choices.set(xlabel=plot_label(panel.column("time")), ylim=(-0.5, model.n_actions - 0.5))
     choices.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -167,21 +156,13 @@ def profile(
     """Plot a profile's likelihood ratio, with the interval where that is known."""
     figure, (axes,) = in_panels(1)
     axes.plot(frame["statistic"], marker=".", color="0.2")
-    axes.axhline(
-        critical,
-        color="firebrick",
-        linestyle="--",
-        linewidth=1,
-        label=f"{100 * level:g}% critical value",
-    )
+    label = f"{100 * level:g}% critical value"
+    axes.axhline(critical, color="firebrick", linestyle="--", linewidth=1, label=label)
     if ends is not None and not any(map(math.isnan, ends)):
         low, high = np.clip(ends, frame.index.min(), frame.index.max())
         axes.axvspan(low, high, alpha=0.15, linewidth=0, label="interval")
-    axes.set(
-        xlabel=plot_label(str(frame.index.name)),
-        ylabel="likelihood ratio",
-        title="Profile likelihood",
-    )
+    parameter = plot_label(str(frame.index.name))
+    axes.set(xlabel=parameter, ylabel="likelihood ratio", title="Profile likelihood")
     axes.set_ylim(bottom=0)
     axes.legend(frameon=False, fontsize="small")
     return figure
@@ -189,12 +170,8 @@ def profile(
 
 def _variable(result: Estimate, name: str) -> np.ndarray:
     space, panel = result._model.space, result.panel
-    find_name(
-        name,
-        [*(axis.name for axis in space.axes if not axis.hidden), "time"],
-        "state variable",
-        OptionError,
-    )
+    observed = [axis.name for axis in space.axes if not axis.hidden]
+    find_name(name, [*observed, "time"], "state variable", OptionError)
     if name not in space.names:
         return panel.time.numpy()
     return (panel.exact[name] if name in panel.exact else space.value(name, panel.state)).numpy()

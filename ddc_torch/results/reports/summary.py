@@ -119,10 +119,8 @@ def _head(result: EstimateWithErrors, thorough: bool) -> dict[str, str]:
         measures = f"{measures[:-2]} (at the likelihood's maximum, {fit['loglik']:,.2f}), "
     measures += counted(int(fit["parameters"]), "free parameter")
     measures += f", entropy {fit['entropy']:.3f}" * (model.n_types > 1)
-    if (
-        result.initial_state == "stationary"
-        and fit["loglik"] - result.loglik > _INEFFICIENT * panel.mean_weight
-    ):
+    shortfall = fit["loglik"] - result.loglik
+    if result.initial_state == "stationary" and shortfall > _INEFFICIENT * panel.mean_weight:
         measures += '. That maximum, initial_state="stationary_ml", is a more precise estimate'
     return {
         "Model": f"{type(model).__name__}: {', '.join(size)}",

@@ -87,8 +87,8 @@ def read(path: str | os.PathLike[str]) -> tuple[Any, Arrays]:
         raise damaged from error
     if version < 1 or header.get("sha256") != _digest(arrays):
         raise damaged
-    manifest = json.loads(arrays.pop("manifest").tobytes())
     try:
+        manifest = json.loads(arrays.pop("manifest").tobytes())
         for step in range(version, FORMAT_VERSION):
             manifest = MIGRATIONS[step](manifest, arrays)
     except (AttributeError, KeyError, TypeError, ValueError) as error:

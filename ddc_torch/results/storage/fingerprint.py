@@ -39,37 +39,24 @@ def probes(model: Model, panel: Panel) -> dict[str, np.ndarray]:
     shape, theta = model.space.shape, model.theta.detach()
     values = irregular_weights(model.n_states, 0, theta).view(shape)
     allowed = theta.new_ones(1, model.n_actions, 1, 1) if model.allowed is None else model.allowed
-    sums_of = {
-        f"grid of {axis.name!r}": torch.stack(
-            [
-                axis.values.to(theta) @ irregular_weights(axis.size, 0, theta),
-                axis.values.to(theta).norm(),
-            ]
-        )
-        for axis in model.space.axes
-    }
+
+    def of_vector(vector: Tensor) -> Tensor:
+        return torch.stack([vector @ irregular_weights(len(vector), 0, theta), vector.norm()])
+
+    sums_of = {f"grid of {a.name!r}": of_vector(a.values.to(theta)) for a in model.space.axes}
     motion = model.motion(theta)
-    sums_of["transition"] = _sums(
-        motion.dynamics.expect(values.expand(len(theta) if motion.dynamics.by_type else 1, *shape))[
-            :, None
-        ],
-        model,
-        shape,
-    )
+    values = values.expand(len(theta) if motion.dynamics.by_type else 1, *shape)
+    sums_of["transition"] = _sums(motion.dynamics.expect(values)[:, None], model, shape)
     if model.estimates_beta:
         sums_of["discount factor"] = torch.stack([motion.beta, torch.ones_like(motion.beta)])
     extended = model.declaration.laws() or model.outcome_names or model.space.hidden
     for term in Sample(model, panel).direct_terms(theta) if extended else ():
-        weighted = term.log_density.clamp_min(-1e6) * irregular_weights(
-            term.log_density.shape[1], 0, theta
-        )
+        weights = irregular_weights(term.log_density.shape[1], 0, theta)
+        weighted = term.log_density.clamp_min(-1e6) * weights
         sums_of.setdefault("outcomes or moves", theta.new_zeros(2, len(theta)))
         sums_of["outcomes or moves"] += torch.stack([weighted.sum(1), weighted.norm(dim=1)])
     if model.space.levels is not None:
-        codes = model.space.levels.to(theta) % 1009
-        sums_of["reachable states"] = torch.stack(
-            [codes @ irregular_weights(len(codes), 0, theta), codes.norm()]
-        )
+        sums_of["reachable states"] = of_vector(model.space.levels.to(theta) % 1009)
     for probe in shock_values(model):
         sums_of["shocks"] = torch.stack([probe, 1 + probe.abs()])
     sums_of["available actions"] = _sums(allowed[None].to(theta), model, shape)
@@ -83,10 +70,8 @@ def probes(model: Model, panel: Panel) -> dict[str, np.ndarray]:
 
 def first_difference(saved: dict[str, np.ndarray], model: Model, panel: Panel) -> str | None:
     """Return the part in which the model differs from the saved probes, if there is one."""
-    present, coarse = (
-        probes(model, panel),
-        any(p.dtype != torch.float64 for p in model.parameters()),
-    )
+    present = probes(model, panel)
+    coarse = any(p.dtype != torch.float64 for p in model.parameters())
     tolerance = _TOLERANCE_IN_FLOAT32 if coarse else _TOLERANCE
     for part, (sums, scale) in saved.items():
         if part not in present or not (np.abs(present[part][0] - sums) <= tolerance * scale).all():
