@@ -11,12 +11,12 @@ from ddc_torch.data.validation.checks import Report
 from ddc_torch.data.validation.impossible_moves import impossible_moves
 from ddc_torch.equations import Equation
 from ddc_torch.errors import OptionError, PanelError
-from ddc_torch.estimation.job import Job
+from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.method.options import choose_method
 from ddc_torch.estimation.method.updates import Update
-from ddc_torch.estimation.problem import Problem
+from ddc_torch.estimation.multistart_job import Job
 from ddc_torch.estimation.progress import Progress
-from ddc_torch.estimation.search import plan
+from ddc_torch.estimation.start_search import plan
 from ddc_torch.likelihood.terms.first_state import DEFAULT_INITIAL_STATE
 from ddc_torch.models import Model, require_model
 from ddc_torch.models.absorbing import warn_of_exit

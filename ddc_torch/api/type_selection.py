@@ -21,13 +21,13 @@ from ddc_torch.errors import (
     SolverError,
     warn,
 )
-from ddc_torch.estimation import search
+from ddc_torch.estimation import start_search as search
 from ddc_torch.estimation.estimated import Estimate
-from ddc_torch.estimation.job import Job
+from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.options import choose_method
-from ddc_torch.estimation.problem import Problem
-from ddc_torch.estimation.run import Fit
+from ddc_torch.estimation.multistart_job import Job
+from ddc_torch.estimation.single_run import Fit
 from ddc_torch.inference.cautions import counted_cells
 from ddc_torch.inference.maximum import is_maximum, searched_maximum
 from ddc_torch.likelihood.terms.first_state import DEFAULT_INITIAL_STATE

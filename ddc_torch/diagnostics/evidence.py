@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from ddc_torch.estimation.job import Job
-from ddc_torch.estimation.run import Fit
+from ddc_torch.estimation.multistart_job import Job
+from ddc_torch.estimation.single_run import Fit
 from ddc_torch.inference.stationarity import FirstStateTest, first_state_test
 from ddc_torch.models import Model
 

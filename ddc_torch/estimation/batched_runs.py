@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import DDCError, attempts
+from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.outer_step.iterate import Guess, Iterate, first_iterate
 from ddc_torch.estimation.outer_step.linearisation import Linearisation
 from ddc_torch.estimation.outer_step.step import outer_steps
-from ddc_torch.estimation.problem import Problem
-from ddc_torch.estimation.run import Fit, Run, evaluated
+from ddc_torch.estimation.single_run import Fit, Run, evaluated
 from ddc_torch.estimation.step_control import Apart, StepMemory
 
 _ENTRIES, _MOST_FITS = 2**21, 128

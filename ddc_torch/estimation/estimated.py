@@ -12,10 +12,10 @@ from torch import Tensor
 from ddc_torch.data.panel import Panel
 from ddc_torch.equations.solve import ModelSolution, by_state, solve
 from ddc_torch.errors import ModelError, OptionError
+from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.outer_step.iterate import Guess, first_iterate
-from ddc_torch.estimation.problem import Problem
-from ddc_torch.estimation.run import Fit, Run
+from ddc_torch.estimation.single_run import Fit, Run
 from ddc_torch.likelihood.shares import category_values
 from ddc_torch.models import Model
 from ddc_torch.models.formula_probes import formula_values

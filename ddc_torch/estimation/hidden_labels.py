@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ddc_torch.errors import DDCError
 from ddc_torch.estimation.outer_step.iterate import Guess, first_iterate
-from ddc_torch.estimation.run import Fit, Run
+from ddc_torch.estimation.single_run import Fit, Run
 from ddc_torch.likelihood import Mixture
 from ddc_torch.likelihood.latent.chain import hidden_variables
 from ddc_torch.models import Model

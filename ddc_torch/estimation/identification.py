@@ -10,9 +10,9 @@ from torch import Tensor
 from ddc_torch.equations import VALUATION, Beliefs
 from ddc_torch.errors import IdentificationError
 from ddc_torch.estimation.design import build_design, spread
+from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.m_step.metric import EXACTLY
 from ddc_torch.estimation.outer_step.iterate import ROUGH
-from ddc_torch.estimation.problem import Problem
 from ddc_torch.likelihood import Design
 from ddc_torch.solvers.linear import DIRECT_SIZE
 

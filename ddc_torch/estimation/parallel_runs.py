@@ -11,10 +11,10 @@ from typing import Any
 from torch import Tensor
 
 from ddc_torch.errors import DDCError
+from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.outer_step.iterate import Iterate
-from ddc_torch.estimation.problem import Problem
-from ddc_torch.estimation.run import Run
+from ddc_torch.estimation.single_run import Run
 from ddc_torch.support.workers import Workers
 
 Step = tuple[dict[str, float], Tensor | None, float] | DDCError

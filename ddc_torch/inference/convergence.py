@@ -16,13 +16,13 @@ from torch import Tensor
 
 from ddc_torch.errors import OptionError, SolverError
 from ddc_torch.estimation.estimated import Estimate
+from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.options import choose_method
 from ddc_torch.estimation.method.updates import Plain, Spectral, Update
 from ddc_torch.estimation.outer_step.iterate import Iterate, first_iterate
 from ddc_torch.estimation.outer_step.step import outer_step
-from ddc_torch.estimation.problem import Problem
-from ddc_torch.estimation.run import Run
+from ddc_torch.estimation.single_run import Run
 from ddc_torch.estimation.stopping import MEASURES
 from ddc_torch.inference.maximum import warm_guess
 from ddc_torch.inference.parameters import ParameterLayout

@@ -15,11 +15,11 @@ from torch import Tensor
 from ddc_torch.equations.solve import ModelSolution, solve
 from ddc_torch.errors import SolverError
 from ddc_torch.estimation.estimated import Estimate
+from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.m_step import Curvature
 from ddc_torch.estimation.m_step.curvature import covariance_over_types
 from ddc_torch.estimation.m_step.metric import Metric
 from ddc_torch.estimation.m_step.moments import DesignProducts
-from ddc_torch.estimation.problem import Problem
 from ddc_torch.inference.parameters import ParameterLayout
 from ddc_torch.inference.scores import clustered
 from ddc_torch.inference.sensitivity import Sensitivity

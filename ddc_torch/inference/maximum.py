@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import SolverError
-from ddc_torch.estimation import search
+from ddc_torch.estimation import start_search as search
 from ddc_torch.estimation.estimated import Estimate
+from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.options import likelihood_method
 from ddc_torch.estimation.outer_step.iterate import Guess, first_iterate
-from ddc_torch.estimation.problem import Problem
-from ddc_torch.estimation.run import Fit, Run
+from ddc_torch.estimation.single_run import Fit, Run
 from ddc_torch.inference.information import solved
 
 _TOL = 1e-4

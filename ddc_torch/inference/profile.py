@@ -12,9 +12,9 @@ from torch import Tensor
 
 from ddc_torch.errors import ConvergenceWarning, DDCError, OptionError, SolverError, warn
 from ddc_torch.estimation.estimated import Estimate
+from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.outer_step.iterate import Guess, first_iterate
-from ddc_torch.estimation.problem import Problem
-from ddc_torch.estimation.run import Run
+from ddc_torch.estimation.single_run import Run
 from ddc_torch.inference.covariance import require_untrained
 from ddc_torch.inference.information import solved
 from ddc_torch.inference.maximum import maximising

@@ -13,7 +13,7 @@ from ddc_torch.estimation.design import build_design, first_state_term
 from ddc_torch.estimation.m_step import Curvature, free_directions
 from ddc_torch.estimation.method.options import choose_method, likelihood_method
 from ddc_torch.estimation.outer_step.iterate import first_iterate
-from ddc_torch.estimation.run import Fit
+from ddc_torch.estimation.single_run import Fit
 from ddc_torch.likelihood import Design, Sample, Term
 from ddc_torch.process.ergodic.distribution import LongRun
 

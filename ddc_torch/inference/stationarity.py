@@ -13,10 +13,10 @@ from scipy import special
 from torch import Tensor
 
 from ddc_torch.errors import DDCError
-from ddc_torch.estimation import search
+from ddc_torch.estimation import start_search as search
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.m_step import free_directions
-from ddc_torch.estimation.run import Fit
+from ddc_torch.estimation.single_run import Fit
 from ddc_torch.inference.maximum import is_maximum, nearest_maximum
 from ddc_torch.inference.scores import clustered, local_likelihood
 from ddc_torch.likelihood import Sample

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from ddc_torch.diagnostics import Evidence, Finding, run_checks
 from ddc_torch.errors import warn
 from ddc_torch.estimation import progress
+from ddc_torch.estimation.equilibria.equilibrium_search import CLEARLY_HIGHER
 from ddc_torch.estimation.hidden_labels import in_order
-from ddc_torch.estimation.job import Job
-from ddc_torch.estimation.other_equilibria import CLEARLY_HIGHER
-from ddc_torch.estimation.run import Fit
+from ddc_torch.estimation.multistart_job import Job
+from ddc_torch.estimation.single_run import Fit
 from ddc_torch.inference.stationarity import first_state_test
 from ddc_torch.results.result import Result
 from ddc_torch.support.finding import ACCEPTED_JUMP

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.validation.checks import require_like
-from ddc_torch.estimation.choice_fit import compare_choices, forecasts
+from ddc_torch.estimation.equilibria.choice_fit import compare_choices, forecasts
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.likelihood import (
     Observations,

@@ -20,6 +20,8 @@ _MOVED = {
     ("demand", "demand"): "findings:study_results policy:price_changes report:study_report",
     ("equations", "process.games"): "equilibrium",
     ("estimation", "diagnostics.identification"): "degenerate:degenerate_types",
+    ("estimation", "estimation"): "job:multistart_job problem:estimation_problem run:single_run "
+    "search:start_search",
     ("estimation", "estimation.m_step"): "curvature direction",
     ("estimation", "estimation.method"): "choice:options trial:solver_race updates",
     ("estimation", "estimation.outer_step"): "guess:iterate step",

@@ -34,7 +34,7 @@ from stand_in import DEVICE, counting
 import ddc_torch as ddc
 from ddc_torch.api import prepare
 from ddc_torch.errors import SizeError
-from ddc_torch.estimation.search import STARTS
+from ddc_torch.estimation.start_search import STARTS
 from ddc_torch.operators import Dense, Kronecker, Product, Sparse, Stack, kronecker
 from ddc_torch.runs.tasks import device_check
 from ddc_torch.support import device_transfers as host

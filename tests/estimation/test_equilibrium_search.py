@@ -12,8 +12,8 @@ from torch.testing import assert_close
 
 import ddc_torch as ddc
 from ddc_torch import api
-from ddc_torch.estimation import other_equilibria
-from ddc_torch.estimation.choice_fit import compare_choices
+from ddc_torch.estimation.equilibria import equilibrium_search as other_equilibria
+from ddc_torch.estimation.equilibria.choice_fit import compare_choices
 
 pytestmark = pytest.mark.filterwarnings("error::ddc_torch.errors.DDCWarning")
 GIVEN = {"initial_state": "conditional"}

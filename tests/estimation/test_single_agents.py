@@ -13,7 +13,7 @@ import ddc_torch as ddc
 from ddc_torch import states
 from ddc_torch.equations import PolicyValuation
 from ddc_torch.errors import IdentificationError, ModelError, OptionError, PanelError
-from ddc_torch.estimation import problem
+from ddc_torch.estimation import estimation_problem as problem
 
 FEATURES, TRANSITIONS = random_arrays()
 THETA = [[1.0, -0.5], [-0.5, 0.8]]

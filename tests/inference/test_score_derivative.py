@@ -10,8 +10,8 @@ from cases import assert_close, random_arrays
 
 import ddc_torch as ddc
 from ddc_torch.estimation.design import build_design
+from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.outer_step.iterate import Guess, first_iterate
-from ddc_torch.estimation.problem import Problem
 from ddc_torch.inference.information import information
 from ddc_torch.inference.parameters import ParameterLayout
 from ddc_torch.likelihood import build_likelihood
@@ -155,6 +155,6 @@ def test_restrictions_covariates_and_unavailable_actions():
 
 
 def test_krylov_solves_one_type_at_a_time(monkeypatch):
-    monkeypatch.setattr("ddc_torch.estimation.problem._CHUNK_ENTRIES", 1)
+    monkeypatch.setattr("ddc_torch.estimation.estimation_problem._CHUNK_ENTRIES", 1)
     model = firms(n=160)
     check(model, ddc.simulate(model, 300, 8))

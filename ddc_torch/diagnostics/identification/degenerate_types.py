@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ddc_torch.diagnostics.evidence import Evidence
 from ddc_torch.errors import DegenerateFitWarning
-from ddc_torch.estimation.run import Fit
+from ddc_torch.estimation.single_run import Fit
 from ddc_torch.likelihood import DirectTerm, Mixture, Term, build_likelihood
 from ddc_torch.shocks import Shocks
 from ddc_torch.support.finding import Finding

@@ -5,7 +5,7 @@ from itertools import compress
 
 from ddc_torch.diagnostics.evidence import Evidence
 from ddc_torch.errors import DegenerateFitWarning
-from ddc_torch.estimation.run import Fit
+from ddc_torch.estimation.single_run import Fit
 from ddc_torch.likelihood.shares import FIRST
 from ddc_torch.support.finding import Finding
 

@@ -12,7 +12,7 @@ from ddc_torch.errors import DegenerateFitWarning
 from ddc_torch.estimation.design import build_design
 from ddc_torch.estimation.hidden_labels import value_counts
 from ddc_torch.estimation.m_step import maximise
-from ddc_torch.estimation.run import Fit
+from ddc_torch.estimation.single_run import Fit
 from ddc_torch.likelihood import Design
 from ddc_torch.support.finding import Finding
 

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from ddc_torch.diagnostics.evidence import Evidence
 from ddc_torch.equations import EPL
 from ddc_torch.errors import ConvergenceWarning
-from ddc_torch.estimation.job import Job
+from ddc_torch.estimation.domain.edges import on_an_edge, without_derivative
 from ddc_torch.estimation.method.updates import Plain
-from ddc_torch.estimation.run import Fit
-from ddc_torch.estimation.stalls import on_an_edge, without_derivative
+from ddc_torch.estimation.multistart_job import Job
+from ddc_torch.estimation.single_run import Fit
 from ddc_torch.estimation.stopping import MEASURES
 from ddc_torch.support.finding import Finding
 

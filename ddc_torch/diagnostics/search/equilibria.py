@@ -11,12 +11,17 @@ import torch
 
 from ddc_torch.diagnostics.evidence import Evidence
 from ddc_torch.errors import ConvergenceWarning, DDCError, silently
-from ddc_torch.estimation import search
-from ddc_torch.estimation.choice_fit import units_differ
-from ddc_torch.estimation.job import BetterRun
-from ddc_torch.estimation.other_equilibria import Trials, clearly_better, has_twins, in_doubt
-from ddc_torch.estimation.problem import Problem
-from ddc_torch.estimation.run import Fit
+from ddc_torch.estimation import start_search as search
+from ddc_torch.estimation.equilibria.choice_fit import units_differ
+from ddc_torch.estimation.equilibria.equilibrium_search import (
+    Trials,
+    clearly_better,
+    has_twins,
+    in_doubt,
+)
+from ddc_torch.estimation.estimation_problem import Problem
+from ddc_torch.estimation.multistart_job import BetterRun
+from ddc_torch.estimation.single_run import Fit
 from ddc_torch.estimation.starts.base import Setting
 from ddc_torch.support.finding import Finding
 

@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ddc_torch.equations import Beliefs, PolicyValuation
+from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.per_type import PerType
-from ddc_torch.estimation.problem import Problem
 from ddc_torch.models import Model
 from ddc_torch.process.ergodic.distribution import towards_long_run
 from ddc_torch.solvers import GMRES, BackwardInduction, Newton, solve_linear

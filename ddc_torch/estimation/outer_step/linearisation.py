@@ -11,9 +11,9 @@ from torch import Tensor
 
 from ddc_torch.equations import Beliefs
 from ddc_torch.estimation.design import build_design, first_state_term
+from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.outer_step.iterate import Iterate
-from ddc_torch.estimation.problem import Problem
 from ddc_torch.likelihood import Design, Term
 from ddc_torch.likelihood.terms.first_state import REMEDY, held_first_state
 from ddc_torch.process.ergodic.distribution import long_run, towards_long_run

@@ -16,6 +16,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.m_step import maximise
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.updates import Plain
@@ -23,7 +24,6 @@ from ddc_torch.estimation.outer_step.endpoint import SolvedEndpoint
 from ddc_torch.estimation.outer_step.iterate import Iterate
 from ddc_torch.estimation.outer_step.linearisation import Linearisation
 from ddc_torch.estimation.outer_step.measures import StepReport, reports
-from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.step_control import StepMemory
 from ddc_torch.solvers.maps import residuals, sup_norm
 from ddc_torch.support import workspace

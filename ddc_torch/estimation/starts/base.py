@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ddc_torch.estimation.job import Job
+from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.multistart_job import Job
 from ddc_torch.estimation.outer_step.iterate import Guess
-from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.starts.pooled import PooledFit, fit_pooled
 from ddc_torch.shocks import LOGIT
 from ddc_torch.support.workers import Workers

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.method.options import choose_method
 from ddc_torch.estimation.outer_step.iterate import Guess, first_iterate
-from ddc_torch.estimation.problem import Problem
-from ddc_torch.estimation.run import Run
+from ddc_torch.estimation.single_run import Run
 from ddc_torch.estimation.starts.auto import Auto
 from ddc_torch.estimation.starts.base import Setting, Start
 from ddc_torch.support.spellings import also_spelled

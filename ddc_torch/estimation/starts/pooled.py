@@ -13,10 +13,10 @@ from torch import Tensor
 
 from ddc_torch.equations import VALUATION, Beliefs
 from ddc_torch.estimation.design import build_design, first_state_term, static_design
+from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.identification import check_identified
 from ddc_torch.estimation.m_step import DesignProducts, maximise
 from ddc_torch.estimation.outer_step.iterate import ROUGH, Guess
-from ddc_torch.estimation.problem import Problem
 from ddc_torch.likelihood import Design, Mixture, build_likelihood
 from ddc_torch.likelihood.design import choice_values
 from ddc_torch.parts.parameters.constraints import Constraints

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ddc_torch.errors import OptionError
 from ddc_torch.estimation.hidden_labels import joint_order, renamed
-from ddc_torch.estimation.run import Fit
+from ddc_torch.estimation.single_run import Fit
 from ddc_torch.likelihood import Mixture
 from ddc_torch.parts.argument_checks import as_float64
 

@@ -17,13 +17,13 @@ from ddc_torch.data.panel import Panel
 from ddc_torch.data.validation.rows import panel_differences
 from ddc_torch.equations.solve import ModelSolution
 from ddc_torch.errors import ConvergenceWarning, OptionError, SolverError, attempts, warn
-from ddc_torch.estimation import search
+from ddc_torch.estimation import start_search as search
+from ddc_torch.estimation.equilibria.equilibrium_search import clearly_better
 from ddc_torch.estimation.estimated import Estimate, require_estimate
+from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.method import Method
-from ddc_torch.estimation.other_equilibria import clearly_better
 from ddc_torch.estimation.outer_step.iterate import Guess
-from ddc_torch.estimation.problem import Problem
-from ddc_torch.estimation.run import Fit
+from ddc_torch.estimation.single_run import Fit
 from ddc_torch.inference.covariance import require_untrained
 from ddc_torch.inference.information import solved
 from ddc_torch.inference.maximum import (

@@ -17,10 +17,10 @@ from ddc_torch.errors import (
     SolverError,
     silently,
 )
+from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.outer_step.iterate import Guess, first_iterate
-from ddc_torch.estimation.problem import Problem
-from ddc_torch.estimation.run import Fit, Run
+from ddc_torch.estimation.single_run import Fit, Run
 from ddc_torch.models import Model
 from ddc_torch.parts.argument_checks import repeat_count, seeded
 from ddc_torch.support.memory_limits import require_memory

@@ -16,13 +16,13 @@ from torch import Tensor
 from ddc_torch.data.frequencies import recounted
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import DDCError, IdentificationError, OptionError, attempts
-from ddc_torch.estimation import search
+from ddc_torch.estimation import start_search as search
 from ddc_torch.estimation.batched_runs import Refits
 from ddc_torch.estimation.estimated import Estimate
+from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.outer_step.iterate import Guess
-from ddc_torch.estimation.problem import Problem
-from ddc_torch.estimation.run import Fit
+from ddc_torch.estimation.single_run import Fit
 from ddc_torch.inference.information import solved
 from ddc_torch.inference.maximum import warm_guess
 from ddc_torch.inference.resampling import replicates

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ddc_torch.errors import OptionError
 from ddc_torch.estimation.estimated import Estimate
-from ddc_torch.estimation.run import MEASURES
+from ddc_torch.estimation.single_run import MEASURES
 from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.results.prediction import predict
 from ddc_torch.results.reports.canvas import blank, in_panels

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.m_step import Curvature, free_directions
-from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.starts.pooled import fit_pooled
 from ddc_torch.likelihood import build_likelihood
 

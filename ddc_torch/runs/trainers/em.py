@@ -8,7 +8,7 @@ import lightning
 from ddc_torch import api
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import OptionError
-from ddc_torch.estimation.job import Job
+from ddc_torch.estimation.multistart_job import Job
 from ddc_torch.estimation.progress import Progress
 from ddc_torch.models import Model
 from ddc_torch.results.result import Result

@@ -12,12 +12,12 @@ import torch
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.equations.solve import solve
+from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.outer_step.iterate import Guess, first_iterate
 from ddc_torch.estimation.outer_step.measures import StepReport
 from ddc_torch.estimation.outer_step.step import outer_step
-from ddc_torch.estimation.problem import Problem
-from ddc_torch.estimation.run import Run, parameter_columns
+from ddc_torch.estimation.single_run import Run, parameter_columns
 from ddc_torch.estimation.stopping import MEASURES
 from ddc_torch.likelihood.shares import log_shares
 from ddc_torch.likelihood.terms.first_state import STATIONARY

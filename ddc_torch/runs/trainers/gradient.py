@@ -12,11 +12,11 @@ from ddc_torch.diagnostics.search.convergence import not_converged
 from ddc_torch.diagnostics.search.equilibria import equilibrium_findings
 from ddc_torch.diagnostics.specification.frozen_parameters import frozen
 from ddc_torch.errors import OptionError
-from ddc_torch.estimation.job import Job
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.options import choose_method
+from ddc_torch.estimation.multistart_job import Job
 from ddc_torch.estimation.progress import Progress
-from ddc_torch.estimation.run import Run
+from ddc_torch.estimation.single_run import Run
 from ddc_torch.models import Model
 from ddc_torch.models.frozen_parameters import outside_tensors
 from ddc_torch.parts.argument_checks import find_name, positive_integer, positive_number

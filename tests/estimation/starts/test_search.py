@@ -9,8 +9,8 @@ from cases import assert_close, random_arrays
 import ddc_torch as ddc
 from ddc_torch import starts
 from ddc_torch.api import conclude, prepare
+from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.m_step.curvature import Curvature, DesignProducts
-from ddc_torch.estimation.problem import Problem
 from ddc_torch.estimation.starts.pooled import fit_pooled
 from ddc_torch.likelihood import build_likelihood
 from ddc_torch.likelihood.design import Design

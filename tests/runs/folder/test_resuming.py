@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from ddc_torch.estimation.job import Job
+from ddc_torch.estimation.multistart_job import Job
 
 RUN = (
     "model.n_grid=3 model.n_types=2 data.n_units=300 data.n_periods=10 estimator=pv_gmres "
@@ -29,7 +29,7 @@ def interruptible():
 # Forks die by SIGKILL, so that one interpreter's imports serve every moment.
 KILLER = """
 import os, signal, sys
-from ddc_torch.estimation.job import Job
+from ddc_torch.estimation.multistart_job import Job
 from ddc_torch.runs import cli
 from ddc_torch.runs.tasks import estimating
 from ddc_torch.runs.folder import saver

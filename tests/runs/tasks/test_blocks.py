@@ -10,7 +10,7 @@ import pytest
 from cases import ROOT, assert_close, bent_machine, firms
 
 import ddc_torch as ddc
-from ddc_torch.estimation.job import Job
+from ddc_torch.estimation.multistart_job import Job
 from ddc_torch.runs.folder import saver
 from ddc_torch.runs.tasks.bootstrap import load_draws
 

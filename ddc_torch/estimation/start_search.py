@@ -11,15 +11,15 @@ import torch
 from ddc_torch.equations import Beliefs
 from ddc_torch.errors import OptionError
 from ddc_torch.estimation import progress, starts
+from ddc_torch.estimation.equilibria.equilibrium_search import EquilibriumSearch
 from ddc_torch.estimation.estimated import Estimate
+from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.identification import check_identified
-from ddc_torch.estimation.job import Job, Origin
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.solver_race import compare_solvers
-from ddc_torch.estimation.other_equilibria import EquilibriumSearch
+from ddc_torch.estimation.multistart_job import Job, Origin
 from ddc_torch.estimation.outer_step.iterate import Guess, first_iterate
-from ddc_torch.estimation.problem import Problem
-from ddc_torch.estimation.run import Run
+from ddc_torch.estimation.single_run import Run
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
 from ddc_torch.estimation.starts.candidates import Candidate, place
 from ddc_torch.estimation.starts.nonlinear_refit import refitted, screened_again

@@ -18,12 +18,12 @@ from torch import Tensor
 
 from ddc_torch.errors import DDCError
 from ddc_torch.estimation import progress
-from ddc_torch.estimation.choice_fit import forecasts, misfits
-from ddc_torch.estimation.job import BetterRun, SearchOutcome
+from ddc_torch.estimation.equilibria.choice_fit import forecasts, misfits
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.options import efficient_method
+from ddc_torch.estimation.multistart_job import BetterRun, SearchOutcome
 from ddc_torch.estimation.outer_step.iterate import Guess, first_iterate
-from ddc_torch.estimation.run import Fit, Run
+from ddc_torch.estimation.single_run import Fit, Run
 from ddc_torch.estimation.starts.base import Setting
 from ddc_torch.estimation.starts.candidates import share_logits
 from ddc_torch.estimation.starts.ccp_estimates.from_probabilities import guess_from

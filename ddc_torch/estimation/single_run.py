@@ -9,12 +9,12 @@ from torch import Tensor
 
 from ddc_torch.errors import SolverError
 from ddc_torch.estimation.design import site_values
+from ddc_torch.estimation.domain.edges import without_derivative
+from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.method.base import SLOW, Method
 from ddc_torch.estimation.outer_step.iterate import Iterate
 from ddc_torch.estimation.outer_step.measures import StepReport
 from ddc_torch.estimation.outer_step.step import outer_step
-from ddc_torch.estimation.problem import Problem
-from ddc_torch.estimation.stalls import without_derivative
 from ddc_torch.estimation.step_control import StepMemory
 from ddc_torch.estimation.stopping import MEASURES, History, StoppingRule, last_distance
 from ddc_torch.likelihood import Mixture, build_likelihood

@@ -9,12 +9,12 @@ import pandas as pd
 
 from ddc_torch.equations.solve import by_state, solve
 from ddc_torch.errors import DDCError
+from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.options import efficient_method, likelihood_method
 from ddc_torch.estimation.outer_step.iterate import Guess, Iterate, first_iterate
 from ddc_torch.estimation.parallel_runs import run_elsewhere
-from ddc_torch.estimation.problem import Problem
-from ddc_torch.estimation.run import Fit, Run
+from ddc_torch.estimation.single_run import Fit, Run
 from ddc_torch.estimation.step_control import StepMemory
 from ddc_torch.estimation.stopping import cannot_catch_up
 from ddc_torch.support.workers import Workers

@@ -14,13 +14,16 @@ from ddc_torch.data.validation.checks import require_lags
 from ddc_torch.equations import Beliefs
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.estimation.design import spread, static_design
+from ddc_torch.estimation.domain.edges import law_without_derivative
+from ddc_torch.estimation.domain.natural_bounds import natural_bounds
+from ddc_torch.estimation.domain.transition_checks import (
+    require_all_values_reached,
+    require_sums_kept,
+)
 from ddc_torch.estimation.m_step import DesignProducts
 from ddc_torch.estimation.m_step.first_stage import first_stage_theta
 from ddc_torch.estimation.m_step.metric import Metric, centring
-from ddc_torch.estimation.natural_bounds import natural_bounds
-from ddc_torch.estimation.stalls import law_without_derivative
 from ddc_torch.estimation.step_control import StepControl
-from ddc_torch.estimation.transition_checks import require_all_values_reached, require_sums_kept
 from ddc_torch.likelihood import Design, Sample, check_first_states
 from ddc_torch.likelihood.latent.chain import require_start
 from ddc_torch.likelihood.terms.first_state import INITIAL_STATES, STATIONARY
