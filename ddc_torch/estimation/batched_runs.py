@@ -52,7 +52,7 @@ class Refits:
     def __call__(self, weights: Tensor) -> list[Fit | DDCError]:
         """One for each row of `weights`, (fits, units), which sums to the sample size."""
         whole = self.problem.sample.reweighted(weights)
-        samples = map(whole.reweighted, weights, whole.totals)
+        samples = map(whole.reweighted, weights, whole.choices.totals)
         runs = [Run(self.problem.on(sample), self.method, self.start) for sample in samples]
         errors: dict[int, DDCError] = {}
         active = runs

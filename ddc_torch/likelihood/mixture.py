@@ -144,27 +144,3 @@ class Mixture:
             for term, weights in self.weighted_direct_terms():
                 spikes |= term.source.collapsed(term.theta, term.density.log, weights)
         return spikes
-
-    def __post_init__(self):  # SHIM
-        if isinstance(self.choices, Tensor):
-            vars(self)["choices"] = ChoiceTerm(
-                self.choices, self.sample.shocks, self.sample.choices
-            )
-
-    def __getattr__(self, name):  # SHIM
-        def shared_out(mass):
-            nodes = (
-                self.sample.hidden and self.paths.smoothed * self.paths.nodes.of_rows(mass)[:, None]
-            )
-            return nodes, self.e_step.term_weights(self.other_terms, mass)
-
-        old = {
-            "terms": lambda: self.other_terms,
-            "choice_values": lambda: self.choices.values,
-            "smoothed": lambda: self.paths.smoothed,
-            "log_before_choices": lambda: self.e_step.log_before_choices,
-            "shared_out": lambda: shared_out,
-        }
-        if name not in old:
-            raise AttributeError(name)
-        return old[name]()

@@ -1,5 +1,4 @@
 """A panel prepared for one model's likelihood: all that does not depend on the parameters."""
-# ruff: noqa: SIM905, E501
 
 import copy
 from dataclasses import replace
@@ -40,6 +39,7 @@ class Sample:
         self.sites = ObservationIndex(model, self.latent.rows, once)
         self.choices = self.latent.choice_counts(self.sites)
         self.first_states = sent(self.latent.first_states(), model.origin.device)
+        """Each unit's first state; with hidden states, one for each hidden value."""
         covariates, weight = covariate_matrix(model, panel), panel.full_weight
         self.units = PanelUnits(
             covariates,
@@ -113,30 +113,3 @@ class Sample:
         other = copy.copy(self)
         other.units, other.sources = units, self.sources
         return other
-
-    def __getattr__(self, name):  # SHIM
-        if (
-            name
-            in "weighted grouped ungrouped summed weight fits covariates distinct_covariates".split()
-        ):
-            return getattr(self.units, name)
-        if name in "pick masked thinned states level size n_levels allowed exact_flow".split():
-            return getattr(self.sites, name)
-        old = {
-            "cell": lambda: self.choices.cell,
-            "totals": lambda: self.choices.totals,
-            "counts": lambda: self.choices.by_action,
-            "cell_on_cpu": lambda: self.sites.cell,
-            "n_units": lambda: self.panel.n_units,
-            "n_choices": lambda: self.panel.action.numel(),
-            "rows": lambda: self.latent.rows,
-            "nodes": lambda: self.hidden and self.hidden.nodes,
-            "chain": lambda: self.hidden.chain,
-            "row_terms": lambda: self.direct_terms,
-            "in_chances": lambda: self.probability_columns,
-            "assumed": lambda: self.latent if isinstance(self.latent, FixedPosterior) else None,
-            "by_cell": lambda: lambda nodes: self.choices.counts(nodes.flatten(1)),
-        }
-        if name not in old:
-            raise AttributeError(name)
-        return old[name]()

@@ -10,12 +10,11 @@ from torch import Tensor
 
 from ddc_torch.errors import ModelError, OptionError
 from ddc_torch.likelihood import (
-    Mixture,
-    ObservationIndex,
     Observations,
+    Sample,
+    build_likelihood,
     check_first_states,
     choice_values,
-    first_state_terms,
 )
 from ddc_torch.likelihood.latent.chain import require_start
 from ddc_torch.likelihood.observed.mismatches import require_fitting
@@ -50,11 +49,11 @@ def unit_logliks(
         )
     if model.features_change:
         model.linear_utility = None
-    sites, theta = ObservationIndex(model, panel, once=True), model.constraints.apply(model.theta)
+    sample, theta = Sample(model, panel, once=True), model.constraints.apply(model.theta)
     if initial_state in (*STATIONARY, "pseudo"):
         check_first_states(model.space.over_hidden(model.recurrent_states()), panel)
     require_start(model, initial_state in (*STATIONARY, "pseudo"))
-    call = Call(model, sites, theta, model.type_logits(), initial_state, solver, q)
+    call = Call(model, sample, theta, model.type_logits(), initial_state, solver, q)
     units, model._warm = call.unit_logliks(model._warm)
     if (weight := panel.full_weight) is not None:
         units = units * sent(weight, units.device)
@@ -84,7 +83,7 @@ class Call:
     """One call of `model(panel)`, which a device may attempt ahead of its checks."""
 
     model: Structure
-    sites: ObservationIndex
+    sample: Sample
     theta: Tensor
     logits: Tensor
     initial_state: str
@@ -99,7 +98,7 @@ class Call:
         return warm.plan.run(work, self.theta, ahead=warm.is_warm and bounded)
 
     def _attempt(self, warm: WarmStart) -> tuple[Tensor, WarmStart]:
-        model, sites, warm, mass = self.model, self.sites, copy.copy(warm), None
+        model, sites, warm, mass = self.model, self.sample.sites, copy.copy(warm), None
         terms, motion = model.flow(self.theta), model.motion(self.theta)
         # With β as a tensor, which may be trained.
         problem = DecisionProblem(
@@ -117,7 +116,9 @@ class Call:
                 held = {name: t.detach() for name, t in tracked_tensors(dynamics).items()}
                 dynamics, values = rebound(dynamics, held), values.detach()
             policy = Policy(dynamics, model.log_ccp(values))
-            mass = warm.long_run(policy, sites.first_states, REMEDY)
-            require_resolved(model.space.over_hidden(mass.detach().flatten(1)), sites.panel)
-        observed = (*first_state_terms(sites, mass), *sites.row_terms(self.theta, checked=True))
-        return Mixture(sites, chosen, self.logits, observed).checked().unit_loglik, warm
+            mass = warm.long_run(policy, self.sample.first_states, REMEDY)
+            require_resolved(model.space.over_hidden(mass.detach().flatten(1)), self.sample.panel)
+        mixture = build_likelihood(
+            self.sample, chosen, self.logits, theta=self.theta, ergodic=mass, checked=True
+        )
+        return mixture.checked().unit_loglik, warm

@@ -146,9 +146,6 @@ class Curvature:
         """Whether every unit has the type weight 1, so that the shares have no derivatives."""
         return self.mixture.n_types == 1 and self._is_posterior
 
-    def path_scores(self):  # SHIM
-        return (self.score_sums.summands,)
-
 
 def _total(parts: Iterable[Tensor | None]) -> Tensor:
     """Add the terms' derivatives. A term that is held fixed has none."""

@@ -32,14 +32,8 @@ DEFAULT_INITIAL_STATE: str = _LeftOut("stationary")
 
 def check_first_states(recurrent: Tensor, panel: Observations) -> None:
     """Refuse first states that are not among the `recurrent` ones, which are on the CPU."""
-    bad = torch.zeros_like(panel.state, dtype=torch.bool)
-    bad[panel.first_rows] = ~recurrent[panel.state[panel.first_rows]]
-    if bool(bad.any()):
-        row, place = panel.locate(bad)
-        raise PanelError(
-            f"the first state is {int(panel.state[row])} in {place}, but the ergodic probability "
-            f"of that state is zero. {REMEDY}"
-        )
+    if bool((transient := ~recurrent[panel.state[panel.first_rows]]).any()):
+        _refuse(panel, transient, "the ergodic probability of that state is zero")
 
 
 def held_first_state(first_states: Tensor, mass: Tensor) -> Term:
@@ -52,13 +46,16 @@ def require_resolved(mass: Tensor, panel: Observations) -> None:
     first = sent(panel.state[panel.first_rows], mass.device)
     rare = mass.detach().flatten(1).amax(0)[first] < NEGLIGIBLE
     if not holds(~rare):
-        bad = torch.zeros_like(panel.state, dtype=torch.bool)
-        bad[panel.first_rows] = underlying(rare).cpu().reshape(-1, len(first)).any(0)
-        row, place = panel.locate(bad)
-        raise PanelError(
-            f"the first state is {int(panel.state[row])} in {place}, but at this θ its ergodic "
-            f"probability is below {NEGLIGIBLE:g}. {REMEDY}"
-        )
+        units = underlying(rare).cpu().reshape(-1, len(first)).any(0)
+        _refuse(panel, units, f"at this θ its ergodic probability is below {NEGLIGIBLE:g}")
+
+
+def _refuse(panel: Observations, units: Tensor, reason: str) -> None:
+    bad = torch.zeros_like(panel.state, dtype=torch.bool)
+    bad[panel.first_rows] = units
+    row, place = panel.locate(bad)
+    state = int(panel.state[row])
+    raise PanelError(f"the first state is {state} in {place}, but {reason}. {REMEDY}")
 
 
 @dataclass(frozen=True)
@@ -83,7 +80,6 @@ class FirstState(Term):
     @staticmethod
     def around(first_states: Tensor, theta: Tensor, mass: Tensor, slopes: Tensor) -> "FirstState":
         """Linearise at θ, given p* and the `slopes` of its log on the whole grid, (types, d, n)."""
-        first_states = getattr(first_states, "first_states", first_states)  # SHIM
         weights, support = mass.flatten(1), slopes
         if weights.shape[1] > _SUPPORT:
             # The golden ratio's multiples are spread evenly, and fall in step with no grid.
@@ -116,7 +112,3 @@ class FirstState(Term):
     @cached_property
     def _mean(self) -> Tensor:
         return self.support @ self.probabilities[..., None]
-
-
-def first_state_terms(sample, mass):  # SHIM
-    return () if mass is None else (held_first_state(sample.first_states, mass),)
