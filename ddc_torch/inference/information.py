@@ -18,8 +18,8 @@ from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.m_step import Curvature
 from ddc_torch.estimation.m_step.curvature import covariance_over_types
+from ddc_torch.estimation.m_step.design_products import DesignProducts
 from ddc_torch.estimation.m_step.metric import Metric
-from ddc_torch.estimation.m_step.moments import DesignProducts
 from ddc_torch.inference.parameters import ParameterLayout
 from ddc_torch.inference.scores import clustered
 from ddc_torch.inference.sensitivity import Sensitivity

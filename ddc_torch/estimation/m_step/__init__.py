@@ -1,7 +1,7 @@
 """The M-step: Newton's method on the mixture logit that a design defines."""
 
 from ddc_torch.estimation.m_step.curvature import Curvature
-from ddc_torch.estimation.m_step.moments import DesignProducts
+from ddc_torch.estimation.m_step.design_products import DesignProducts
 from ddc_torch.estimation.m_step.newton import Maximum, maximise
 from ddc_torch.estimation.m_step.region import TrustRegion, free_directions
 

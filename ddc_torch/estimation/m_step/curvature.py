@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ddc_torch.estimation.m_step.moments import DesignProducts
+from ddc_torch.estimation.m_step.design_products import DesignProducts
 from ddc_torch.likelihood import Mixture, Term
 from ddc_torch.likelihood.latent.base import ScoreSums
 from ddc_torch.likelihood.observed.units import PanelUnits

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ddc_torch.estimation.m_step.moments import DesignProducts
+from ddc_torch.estimation.m_step.design_products import DesignProducts
 from ddc_torch.estimation.m_step.newton import maximise
 from ddc_torch.likelihood import Design, Sample
 from ddc_torch.likelihood.terms.outcomes import Outcomes

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ddc_torch.estimation.m_step.design_products import DesignProducts
 from ddc_torch.estimation.m_step.direction import Quadratic, between, bounded_direction, direction
 from ddc_torch.estimation.m_step.metric import Metric
-from ddc_torch.estimation.m_step.moments import DesignProducts
 from ddc_torch.estimation.m_step.objective import Objective, Point
 from ddc_torch.estimation.m_step.region import FeasibleSet, TrustRegion
 from ddc_torch.estimation.m_step.region import free_directions as free_directions

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.estimation.m_step.curvature import Curvature
-from ddc_torch.estimation.m_step.moments import DesignProducts
+from ddc_torch.estimation.m_step.design_products import DesignProducts
 from ddc_torch.likelihood import Mixture
 from ddc_torch.support.device_transfers import fetched, sent
 
