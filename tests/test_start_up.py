@@ -44,7 +44,7 @@ assert not slow & set(sys.modules), slow & set(sys.modules)
 def test_submodules_are_attributes_whatever_was_imported_first():
     run("""
 import ddc_torch.data.panel, ddc_torch.results.storage
-assert ddc_torch.data.simulation.simulate.simulate is ddc_torch.simulate
+assert ddc_torch.data.simulate.simulate is ddc_torch.simulate
 assert ddc_torch.models.bellman is ddc_torch.process.bellman
 assert ddc_torch.results.storage.load is ddc_torch.load
 """)

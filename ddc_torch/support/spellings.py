@@ -51,8 +51,9 @@ def also_spelled(**spellings: str) -> Callable[[F], F]:
 
         # Hydra, editors and the checks of further arguments read the names from the signature.
         for declared, alias in pairs:
-            parameter = signature.parameters[declared]
-            parameters.append(parameter.replace(name=alias, kind=parameter.KEYWORD_ONLY))
+            twin = signature.parameters[declared]
+            default = None if twin.default is twin.empty else twin.default
+            parameters.append(twin.replace(name=alias, kind=twin.KEYWORD_ONLY, default=default))
         parameters.sort(key=lambda parameter: parameter.kind)
         call.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
         return call
