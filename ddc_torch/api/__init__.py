@@ -20,7 +20,7 @@ from ddc_torch.estimation.start_search import plan
 from ddc_torch.likelihood.terms.first_state import DEFAULT_INITIAL_STATE
 from ddc_torch.models import Model, require_model
 from ddc_torch.models.absorbing import warn_of_exit
-from ddc_torch.models.frozen_parameters import as_it_stands
+from ddc_torch.models.frozen_parameters import frozen_copy
 from ddc_torch.results.conclusion import announced, job_result
 from ddc_torch.results.result import Result
 from ddc_torch.solvers import Solver
@@ -144,7 +144,7 @@ def prepare(
     """Check the inputs, choose the method and the starts, and return the job that is to be run."""
     require_model(model)
     initial_state = model.first_state(initial_state)
-    problem = Problem(as_it_stands(model).for_panel(panel, initial_state), panel, initial_state)
+    problem = Problem(frozen_copy(model).for_panel(panel, initial_state), panel, initial_state)
     warn_of_exit(problem.model)
     for name in model.outcome_names:
         if bool(panel.outcomes[name].isnan().all()):

@@ -12,7 +12,7 @@ from ddc_torch.support.torch_modes import tracked_tensors
 _ROLES = {"beta_tensor": "the discount factor beta", "dynamics": "a transition"}
 
 
-def as_it_stands(model: Model) -> Model:
+def frozen_copy(model: Model) -> Model:
     """Return a copy for an estimate. No later change reaches it, and no network drops out."""
     other = copy.deepcopy(model)
     # The copy of a computed tensor is detached, but `frozen_parts` must still find it.

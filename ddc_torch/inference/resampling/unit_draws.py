@@ -30,7 +30,7 @@ from ddc_torch.inference.resampling.label_matching import hidden_paths, match_ty
 from ddc_torch.likelihood.shares import share_name, sources
 from ddc_torch.models import Model
 from ddc_torch.models.formula_probes import same_shocks
-from ddc_torch.models.frozen_parameters import as_it_stands
+from ddc_torch.models.frozen_parameters import frozen_copy
 
 Outcome = tuple[Tensor, Tensor, Tensor]
 """A draw's θ, shares and type logits."""
@@ -167,7 +167,7 @@ def _alike(rebuilt: Model, model: Model) -> Model:
         rebuilt.type_covariates
     ) == sources(model.type_covariates):
         rebuilt = rebuilt.with_type_covariates(model.type_covariates)
-    rebuilt = as_it_stands(rebuilt)
+    rebuilt = frozen_copy(rebuilt)
     for part in ("names", "n_types", "n_states", "known_beta", "constraints", "type_covariates"):
         if getattr(rebuilt, part) != getattr(model, part):
             raise OptionError(

@@ -17,7 +17,7 @@ from ddc_torch.errors import DDCError, FileError
 from ddc_torch.likelihood.shares import dummies, sources
 from ddc_torch.models import Model
 from ddc_torch.models.formula_probes import law_values, shock_values
-from ddc_torch.models.frozen_parameters import as_it_stands
+from ddc_torch.models.frozen_parameters import frozen_copy
 from ddc_torch.parts.states.properties import is_hidden
 from ddc_torch.results.storage.fingerprint import irregular_weights
 from ddc_torch.runs.folder.files import damaged, read_json
@@ -122,12 +122,12 @@ def _model_content(model: Model) -> tuple[str, list[Tensor]]:
     if not model.is_linear:
         # A network in training drops out at random, and a batch norm changes itself.
         with seeded_torch(0, model.origin.device):
-            tensors += as_it_stands(model).flow(model.origin[None])
+            tensors += frozen_copy(model).flow(model.origin[None])
     firsts = (v.first for v in filter(is_hidden, model.declaration.states))
     tensors += [first.to_dense() for first in firsts if first is not None]
     if model.declaration.laws() or model.outcome_names:
         with seeded_torch(0, model.origin.device):
-            tensors += law_values(as_it_stands(model), model.origin[None])
+            tensors += law_values(frozen_copy(model), model.origin[None])
     tensors += shock_values(model)
     facts = (model.known_beta, model.names, model.actions, model.space.signature, model.constraints)
     return repr(facts), tensors
@@ -142,7 +142,7 @@ def _formulas_elsewhere(model: Model) -> list[Tensor]:
     has_laws = bool(model.declaration.laws() or model.outcome_names)
     if model.is_linear and not has_laws:
         return []
-    model, values = as_it_stands(model), list[Tensor]()
+    model, values = frozen_copy(model), list[Tensor]()
     steps = irregular_weights(len(model.names), 0, model.origin)
     others = [model.origin + length * (steps.abs() if length > 0 else steps) for length in _STEPS]
     with seeded_torch(0, model.origin.device):

@@ -22,7 +22,7 @@ from ddc_torch.estimation.stopping import MEASURES
 from ddc_torch.likelihood.shares import log_shares
 from ddc_torch.likelihood.terms.first_state import STATIONARY
 from ddc_torch.models import Model
-from ddc_torch.models.frozen_parameters import as_it_stands, has_networks
+from ddc_torch.models.frozen_parameters import frozen_copy, has_networks
 from ddc_torch.runs.trainers.recorder import Recorder
 
 History = list[dict[str, float]]
@@ -96,7 +96,7 @@ class Judge:
         problem, theta = self.problem, model.constraints.apply(model.theta.detach().clone())
         if model.n_players > 1:
             model(problem.panel.select([0]), initial_state="conditional")
-        settled = as_it_stands(model)
+        settled = frozen_copy(model)
         if has_networks(model):
             problem = Problem(settled, problem.panel, problem.initial_state)
         normalised = solve(settled, init=model.equilibrium).beliefs.normalised
