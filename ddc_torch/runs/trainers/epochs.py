@@ -82,7 +82,7 @@ class Schedule:
 
 
 @dataclass
-class Judge:
+class EpochEvaluator:
     """Measures a model on the whole panel. Only a run's first process has one."""
 
     problem: Problem

@@ -23,7 +23,7 @@ from ddc_torch.parts.argument_checks import find_name, positive_integer, positiv
 from ddc_torch.results.conclusion import announced, fit_result
 from ddc_torch.results.result import Result
 from ddc_torch.runs.trainers.coordinates import Coordinates
-from ddc_torch.runs.trainers.epochs import Judge, Schedule
+from ddc_torch.runs.trainers.epochs import EpochEvaluator, Schedule
 from ddc_torch.runs.trainers.optimizers import LBFGS, Adam, Training
 from ddc_torch.runs.trainers.recorder import Recorder
 from ddc_torch.runs.training import PanelDataModule
@@ -75,13 +75,13 @@ def train(
         start = _start(api.prepare(model, data.train_panel, **start_by))
         problem, state = start.problem, start.state
         coordinates = Coordinates.around(problem, state.theta, state.logits)
-        judge = Judge(problem, method, data.val_panel, recorder)
-        module = module_class(_to_train(model, start), coordinates, data, schedule, judge)
+        evaluator = EpochEvaluator(problem, method, data.val_panel, recorder)
+        module = module_class(_to_train(model, start), coordinates, data, schedule, evaluator)
     if recorder.state is not None:
         module.resume(recorder.state)
     if not schedule.done(module.history):
         recorder.fit(module, data, reload_dataloaders_every_n_epochs=1, limit_val_batches=0)
-    return announced(_result(module, judge, optimizer))
+    return announced(_result(module, evaluator, optimizer))
 
 
 def _start(job: Job) -> Run:
@@ -123,22 +123,25 @@ def _to_train(model: Model, start: Run) -> Model:
     return copy
 
 
-def _result(module: Training, judge: Judge, name: str) -> Result:
+def _result(module: Training, evaluator: EpochEvaluator, name: str) -> Result:
     history, schedule = module.history, module.schedule
     if not history:
         raise OptionError("The settings of trainer stopped the run before its first epoch.")
-    started, converged = time.perf_counter() - judge.recorder.seconds, schedule.converged(history)
-    run = judge.solved(module.kept_model(), history)[0]
+    started, converged = (
+        time.perf_counter() - evaluator.recorder.seconds,
+        schedule.converged(history),
+    )
+    run = evaluator.solved(module.kept_model(), history)[0]
     # A result's tol bounds the outer step's measures, so it is the one that was really met.
     met = 10.0 ** math.ceil(math.log10(min(max(run.distance, 1e-12), 1e12)))
-    method = replace(judge.method, tol=met) if converged else judge.method
+    method = replace(evaluator.method, tol=met) if converged else evaluator.method
     fit = replace(run.conclude(), converged=converged, method=method)
     ending, unfinished = schedule.describe(history)
     notes = [f"Trained by {name}: an iteration is an epoch, and no M-step was taken. {ending}"]
-    if judge.validation is not None:
+    if evaluator.validation is not None:
         held_out = history[schedule.kept(history)]["val_loglik"]
         notes.append(
-            f"{judge.validation.sample_size:,} further units were held out, and have a "
+            f"{evaluator.validation.sample_size:,} further units were held out, and have a "
             f"log-likelihood of {held_out:,.2f}."
         )
     findings = [] if converged else [not_converged(fit, unfinished)]

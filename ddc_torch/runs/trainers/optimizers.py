@@ -14,7 +14,7 @@ from ddc_torch.data.panel import Panel
 from ddc_torch.models import Model
 from ddc_torch.models.parameters import DECLARED
 from ddc_torch.runs.trainers.coordinates import Coordinates
-from ddc_torch.runs.trainers.epochs import History, Judge, Schedule
+from ddc_torch.runs.trainers.epochs import EpochEvaluator, History, Schedule
 from ddc_torch.runs.trainers.recorder import end_epoch
 from ddc_torch.runs.training import LikelihoodModule, PanelDataModule
 
@@ -32,9 +32,9 @@ class Training(LikelihoodModule):
         coordinates: Coordinates,
         data: PanelDataModule,
         schedule: Schedule,
-        judge: Judge,
+        evaluator: EpochEvaluator,
     ) -> None:
-        problem, method = judge.problem, judge.method
+        problem, method = evaluator.problem, evaluator.method
         self.held = problem.needs_long_run and not problem.fits_first_state
         """Whether the first state's density counts, but is held fixed."""
         first = "pseudo" if self.held else "stationary" if problem.needs_long_run else "conditional"
@@ -42,7 +42,7 @@ class Training(LikelihoodModule):
         for name in ("theta", "pi_logits", "type_effects"):
             getattr(model, name).requires_grad_(False)
         self.coordinates, self.data, self.schedule = coordinates, data, schedule
-        self.judge: Judge | None = judge
+        self.evaluator: EpochEvaluator | None = evaluator
         self.u = nn.Parameter(torch.zeros_like(coordinates.low))
         self.history: History = []
         self.best: dict[str, Tensor] | None = None
@@ -50,7 +50,7 @@ class Training(LikelihoodModule):
         self.set_up()
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"judge": None}
+        return super().__getstate__() | {"evaluator": None}
 
     def set_up(self) -> None:
         """Prepare whatever else this optimizer needs."""
@@ -87,15 +87,15 @@ class Training(LikelihoodModule):
 
     def on_train_epoch_end(self) -> None:
         self._publish()
-        row = None if self.judge is None else self.judge.measure(self.model, self.history)
+        row = None if self.evaluator is None else self.evaluator.measure(self.model, self.history)
         self.history.append(self.trainer.strategy.broadcast(row or {}))
         self.adapt()
         done = self.schedule.done(self.history)
-        if self.judge is not None:
+        if self.evaluator is not None:
             if self.schedule.trained and not self.schedule.waited(self.history):
                 self.best = self._learnt()
-            self.judge.recorder.seconds += time.perf_counter() - self._started
-            self.judge.recorder.record(self.history[-1], self._checkpoint, last=done)
+            self.evaluator.recorder.seconds += time.perf_counter() - self._started
+            self.evaluator.recorder.record(self.history[-1], self._checkpoint, last=done)
         end_epoch(self.trainer, self.history[-1], done)
 
     def adapt(self) -> None:

@@ -19,7 +19,7 @@ from ddc_torch.runs.folder import files
 from ddc_torch.runs.folder.identity import require_same
 from ddc_torch.runs.folder.saver import Saver
 from ddc_torch.runs.trainers.launch import Launch
-from ddc_torch.runs.trainers.tensorboard_log import Events, tag
+from ddc_torch.runs.trainers.tensorboard_log import TensorBoardLog, tag
 
 
 class Recorder:
@@ -43,7 +43,7 @@ class Recorder:
         self.seconds: float = 0.0 if saved is None else saved["seconds"]
         """Spent on estimation, without logging and checkpoints."""
         purge = self.steps + 1 if self.steps else None
-        self.logger = Events(folder, "", "", default_hp_metric=False, purge_step=purge)
+        self.logger = TensorBoardLog(folder, "", "", default_hp_metric=False, purge_step=purge)
         """On resuming, it withdraws the steps that were logged after the checkpoint."""
         self._has_events = settings.get("logger") is not False
         self._loggers = [*self.launch.loggers, *[self.logger] * self._has_events]

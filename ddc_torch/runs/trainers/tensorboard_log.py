@@ -23,7 +23,7 @@ _LAYOUT = {
 }
 
 
-class Events(TensorBoardLogger):
+class TensorBoardLog(TensorBoardLogger):
     """A TensorBoard logger that writes nothing but the events file."""
 
     @rank_zero_only
