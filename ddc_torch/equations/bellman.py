@@ -1,4 +1,4 @@
-"""The Bellman equation V = log Σ_a exp(u + β E V); in a game, given rivals' probabilities."""
+"""The Bellman equation V = S(u + β E V), with the shocks' surplus S and any rivals' P held."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,7 @@ from ddc_torch.process.bellman import BellmanMap
 
 @dataclass(frozen=True)
 class Bellman(Equation):
-    """At q = ∞ a single agent's estimate is the nested fixed point one."""
+    """The Bellman equation. At q = ∞ a single agent's estimate is the nested fixed point one."""
 
     name = "bellman"
     follows_motion = True

@@ -1,6 +1,7 @@
 """Efficient pseudo-likelihood (Dearing and Blevins): one Newton step on v = Φ(θ, v).
 
-The equation is v = Φ(θ, ṽ) + ∇Φ (v − ṽ), where Φ is the best response in choice values.
+The equation is v = Φ(θ, ṽ) + ∇Φ (v − ṽ). Here v are the choice values, ṽ those of the last iterate,
+and Φ is the best response of `process/games/best_response.py`.
 """
 
 from dataclasses import dataclass
@@ -38,7 +39,7 @@ class BeliefsResponse(BestResponse):
 
 @dataclass(frozen=True)
 class EPL(Equation):
-    """Its fixed point is the maximum likelihood estimate, also in games."""
+    """Efficient pseudo-likelihood, whose fixed point is maximum likelihood, also in games."""
 
     name = "epl"
     affine = True

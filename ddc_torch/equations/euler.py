@@ -1,8 +1,9 @@
 """The Euler equation of Aguirregabiria and Magesan, in differences ṽ from a reference action r:
 
-ṽ(x, a) = u(x, a) − u(x, r) + β (E_a − E_r)[u(x', r) + log Σ_b exp ṽ(x', b)].
+    ṽ(x, a) = u(x, a) − u(x, r) + β (E_a − E_r)[u(x', r) + S(ṽ(x', ·))].
 
-It holds if taking r erases the effect of the action before it: (F_a − F_r) F_r = 0.
+S is the surplus of the shocks, and E_a the expectation after action a. The equation holds under
+finite dependence: taking r erases the effect of the action before it, (F_a − F_r) F_r = 0.
 """
 
 from contextlib import suppress
@@ -28,7 +29,7 @@ _NO_FINITE_DEPENDENCE = (
 
 
 def reference_action(model: Model) -> int | None:
-    """An action that gives one-period finite dependence, read from the transition."""
+    """Return an action that gives one-period finite dependence, if the transition has one."""
     shape, theta, rng = model.space.shape, model.origin[None], np.random.default_rng(0)
     dynamics = model.dynamics
     if model.motion_columns:
@@ -62,14 +63,14 @@ class _EulerMap(FixedPointMap):
         self.offset = self.payoff_part(flow)
 
     def ahead(self, values: Tensor) -> Tensor:
-        """β (E_a − E_r) values."""
+        """Return β (E_a − E_r) values for each action a."""
         expected = self.beliefs.dynamics.expect(values)
         return self._less_reference(expected).mul_(
             per_type(self.beliefs.discounting.choosing, expected)
         )
 
     def motion_part(self, y: Tensor) -> list[Tensor]:
-        """The slopes of `ahead` in β and the transitions, each (types, 1, n)."""
+        """Return the derivatives of `ahead` in β and the transitions, each (types, 1, n)."""
         best = self.model.shocks.surplus(self._masked(y), -3)
         moved = self.beliefs.motion_slopes((best + self.flow[:, :, self.reference]).flatten(2))
         return [self._less_reference(term).expand(-1, -1, *self.grid).flatten(2) for term in moved]
@@ -81,7 +82,7 @@ class _EulerMap(FixedPointMap):
         return terms - terms.narrow(-3, self.reference, 1)
 
     def payoff_part(self, flow: Tensor) -> Tensor:
-        """The terms in u, from (types, columns, actions, L, Z)."""
+        """Return the equation's terms in u, from a flow (types, columns, actions, L, Z)."""
         flow = flow.expand(-1, -1, *self.grid)
         base = flow[:, :, self.reference]
         return (flow - base[:, :, None]).add_(self.ahead(base.contiguous()))
@@ -101,7 +102,7 @@ class _EulerMap(FixedPointMap):
 
 @dataclass(frozen=True)
 class Euler(Equation):
-    """For single agents with a renewal action, or whose only endogenous state is the lag."""
+    """The Euler equation, for an agent with a renewal action or with only a lagged action."""
 
     name = "euler"
     includes_flow = True
@@ -121,8 +122,8 @@ class Euler(Equation):
             slopes = torch.cat(torch.broadcast_tensors(*beliefs.flow_slopes(theta)), 1)
             if not beliefs.model.motion_columns:
                 return problem.payoff_part(slopes).flatten(2).expand(len(y), -1, -1).contiguous()
-            own = problem.payoff_part(slopes.expand(len(y), -1, -1, -1, -1)).flatten(2)
-            return torch.cat([own, *problem.motion_part(y)], 1)
+            of_flow = problem.payoff_part(slopes.expand(len(y), -1, -1, -1, -1)).flatten(2)
+            return torch.cat([of_flow, *problem.motion_part(y)], 1)
 
         return System(problem, forcing)
 

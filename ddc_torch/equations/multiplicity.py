@@ -1,4 +1,4 @@
-"""The search for a game's equilibria at one θ."""
+"""`ddc.equilibria`: the search for all of a game's equilibria at one θ."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ from ddc_torch.solvers import Solution
 from ddc_torch.support.memory_limits import within_memory
 
 _SAME = 1e-5
-"""Equilibria whose probabilities all differ by less are one."""
+"""Two equilibria whose probabilities all differ by less than this count as one."""
 _MOST_MIRRORED = 200
 
 
@@ -38,9 +38,9 @@ def equilibria(
     Args:
         model: The game; or a result or a solution, such as a counterfactual's `after`, with any
             payoff that was added. The equilibrium that it holds is always among those returned.
-        n_starts: Those that reach no equilibrium are left out.
-        seed: Of the starts.
-        tol: Of the equilibrium condition's relative residual.
+        n_starts: The number of starts. Those that reach no equilibrium are left out.
+        seed: The seed of the random starts.
+        tol: The tolerance on the equilibrium condition's relative residual.
         of_type: Which type's game it is, counted from 1, if there are several.
     """
     rng, tol = seeded(seed), positive_number(tol, "tol")
@@ -121,7 +121,7 @@ class _Catalogue:
 def _starts(
     model: Model, game: DecisionProblem, count: int, rng: np.random.Generator
 ) -> Iterator[Tensor]:
-    """Choice values: zeros, and then a leaning for each player with noise for each level.
+    """Yield choice values: zeros, and then a leaning for each player with noise for each level.
 
     Equilibria often differ in who leads in which exogenous state, so most leanings vary with that.
     """
@@ -139,7 +139,7 @@ def _starts(
 def _between_known(
     known: _Catalogue, swaps: list[Exchange], rng: np.random.Generator
 ) -> Tensor | None:
-    """A blend of two equilibria or their images, by exogenous state, if two are known.
+    """Blend two known equilibria or their mirror images, by exogenous state.
 
     Those that repel best response tend to lie between others.
     """
@@ -154,7 +154,7 @@ def _between_known(
 
 
 def _add_mirror_images(known: _Catalogue, swaps: list[Exchange], tol: float) -> None:
-    """Where the players are only nearly alike, Newton's method takes an image to an equilibrium."""
+    """Add equilibria with two players exchanged. Newton's method mends a slight asymmetry."""
     limit = len(known.entries) + _MOST_MIRRORED
     # The list grows on the way, so that images of images are found too.
     for entry in known.entries:

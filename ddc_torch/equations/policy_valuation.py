@@ -1,4 +1,8 @@
-"""Policy valuation: V = Σ_a P (u − log P) + β F^P V, in relative values."""
+"""Policy valuation: V = Σ_a P (u − w) + β F^P V, the value of following the probabilities P.
+
+Here w are the normalised choice values, so that −Σ_a P w is the expected shock. For the logit w is
+log P. F^P is the transition under P, and V is solved in relative values.
+"""
 
 from dataclasses import dataclass
 
@@ -19,7 +23,7 @@ _LARGE = 2**16
 
 @dataclass(frozen=True)
 class PolicyValuation(Equation):
-    """With `theta_free=False`, the derivative in θ is that of the q steps alone."""
+    """Policy valuation. With `theta_free=False`, its slopes are those of the q steps alone."""
 
     theta_free: bool = True
 
@@ -39,14 +43,14 @@ class PolicyValuation(Equation):
         return System(problem, lambda y: mean_slopes(beliefs, beliefs.ccp, theta, y, relative=True))
 
     def values(self, beliefs: Beliefs, theta: Tensor, tol: float) -> Tensor:
-        """The level, to a residual of `tol`."""
+        """Solve for the level alone, to a residual of `tol`."""
         zeros = self.start(beliefs, theta)
         return GMRES().solve(self.system(beliefs, theta, zeros).map, zeros, tol=tol).value
 
     def solved(
         self, beliefs: Beliefs, theta: Tensor, tol: float, start: Tensor | None = None
     ) -> Tensor:
-        """The level and the slopes, to a residual of `tol`."""
+        """Solve for the level and the slopes, to a residual of `tol`."""
         level = self.start(beliefs, theta)
         system = self.system(beliefs, theta, level)
         if beliefs.model.motion_columns:
@@ -65,7 +69,7 @@ def mean_slopes(
     level: Tensor | None = None,
     relative: bool = False,
 ) -> Tensor:
-    """Σ_a P ∂(u + β E V)/∂θ with V held at `level`, (types, slopes, n)."""
+    """Return Σ_a P ∂(u + β E V)/∂θ with V held at `level`, as (types, slopes, n)."""
     slopes, linear = beliefs.flow_slopes(theta), beliefs.model.linear_utility
     n_slots = len(slopes)
     slopes = slopes if level is None else [*slopes, *beliefs.motion_slopes(level)]

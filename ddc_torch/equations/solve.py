@@ -1,4 +1,4 @@
-"""A model's values, choice probabilities and ergodic distribution at the θ that it holds."""
+"""`ddc.solve`: a model's values, choice probabilities and ergodic distribution at its θ."""
 
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -64,13 +64,13 @@ class ModelSolution:
             )
 
     def _copy(self) -> "ModelSolution":
-        """With a model of its own, which no later change of this one's reaches."""
+        """Return a copy with a model of its own, which no later change of this one's reaches."""
         self._require_same_model()
         return replace(self, model=self.model.with_parameters())
 
     @property
     def _theta(self) -> Tensor:
-        """That at which it was solved."""
+        """The θ at which the model was solved."""
         theta: Tensor = vars(self).get("_solved_at", [self.model.theta.detach()])[0]
         return theta.to(self.grid_values.device)
 
@@ -88,7 +88,7 @@ class ModelSolution:
         return f"ModelSolution({', '.join(parts)}, residual={self.residual:.0e})"
 
     def _activity(self) -> str:
-        """Each player's probability of the last action, which tells a game's equilibria apart."""
+        """Describe each player's probability of the last action, which tells equilibria apart."""
         name = f"P({self.model.actions[-1]})"
         label, means = f"{name} averaged over states", self.ccp[0, :, :, -1].mean(1)
         if self.model.n_states <= _QUICK_LONG_RUN and not self.model.dynamics.ends:
@@ -97,7 +97,7 @@ class ModelSolution:
         return f"{label}=[{', '.join(f'{mean:.2f}' for mean in means.tolist())}]"
 
     def holding(self) -> "ModelSolution":
-        """Itself, once its model, which must be its own copy, holds this equilibrium."""
+        """Let the model, which must be this solution's own copy, hold this equilibrium."""
         branch = Branch(self.beliefs.log_ccp if self.model.n_players > 1 else None)
         self.model._warm = WarmStart(branch=branch, lacks_payoff=self.added_payoff is not None)
         return self
@@ -109,12 +109,12 @@ class ModelSolution:
 
     @cached_property
     def ccp(self) -> Tensor:
-        """Choice probabilities, (types, [players,] states, actions)."""
+        """The conditional choice probabilities, (types, [players,] states, actions)."""
         return by_state(self.beliefs.ccp)
 
     @cached_property
     def choice_values(self) -> Tensor:
-        """u + β E V, (types, [players,] states, actions). It is −inf where unavailable."""
+        """The values u + β E V, (types, [players,] states, actions), or −inf where unavailable."""
         values = self.grid_values + self._constant
         allowed = self.model.allowed
         return by_state(values if allowed is None else values.masked_fill(~allowed, -torch.inf))
@@ -131,7 +131,7 @@ class ModelSolution:
         return surplus if self.model.dynamics.ends else surplus + shocks.surplus_constant
 
     def to_frame(self) -> pd.DataFrame:
-        """Each action's probability and the `value`, indexed by the state variables.
+        """Tabulate each action's probability and the `value`, indexed by the state variables.
 
         Types and players, counted from 1, come first in the index if there are several.
         """
@@ -139,10 +139,12 @@ class ModelSolution:
         sizes = {"type": model.n_types, "player": model.n_players}
         places = np.indices((*sizes.values(), 1)).repeat(model.n_states, -1).reshape(3, -1)
         pairs = zip(sizes.items(), places, strict=False)
-        keys = [(_unused(n, model.space.names), own + 1) for (n, size), own in pairs if size > 1]
+        keys = [
+            (_unused(n, model.space.names), place + 1) for (n, size), place in pairs if size > 1
+        ]
         for axis in model.space.axes:
-            own = axis.shown(model.space.position(axis.name, states).numpy())
-            keys.append((axis.name, np.tile(own, model.n_types * model.n_players)))
+            labels = axis.shown(model.space.position(axis.name, states).numpy())
+            keys.append((axis.name, np.tile(labels, model.n_types * model.n_players)))
         names, arrays = zip(*keys or [("state", places[2])], strict=True)
         index = pd.MultiIndex.from_arrays(arrays, names=names)
         table = torch.cat([self.ccp, self.values[..., None]], -1).flatten(0, -2).cpu().numpy()
@@ -167,7 +169,7 @@ class ModelSolution:
     @cached_property
     @torch.no_grad()
     def _constant(self) -> Tensor:
-        """The level that the solvers leave out: adding c to v adds βc to Φ(v)."""
+        """The constant that the solvers leave out of each player's choice values."""
         if self.model.dynamics.ends:
             return self.grid_values.new_zeros(())
         self._require_same_model(but_theta=True)
@@ -177,7 +179,7 @@ class ModelSolution:
 
 
 def _parameters(model: Model) -> list[Tensor]:
-    """θ, and then the others that move behaviour. The types' shares do not."""
+    """Return θ and the other parameters that move behaviour. The types' shares do not."""
     return [model.theta, model.beta_tensor, *model.own_parameters().values()]
 
 
@@ -186,7 +188,7 @@ def _unused(name: str, taken: tuple[str, ...]) -> str:
 
 
 def by_state(tensor: Tensor) -> Tensor:
-    """From the inner layout to (types, [players,] states, actions)."""
+    """Rearrange (types, players, actions, L, Z) as (types, [players,] states, actions)."""
     return tensor.flatten(3).mT.squeeze(1)
 
 
@@ -234,7 +236,7 @@ def solve(model: Model, *, init: Any = None, tol: float = 1e-11) -> ModelSolutio
 
 
 def warn_of_lacking_payoff(model: Model) -> None:
-    """Where the model of a counterfactual's solution is solved without the payoff it added."""
+    """Warn if the model of a counterfactual's solution is solved without the added payoff."""
     if isinstance(model, Model) and model._warm.lacks_payoff:
         warn(
             "This model lacks the payoff that the counterfactual added, so it is solved without "
@@ -244,7 +246,7 @@ def warn_of_lacking_payoff(model: Model) -> None:
 
 
 def copy_to_solve(model: Model) -> Model:
-    """A copy, once its θ is finite and Newton's Krylov basis is known to fit beside it."""
+    """Copy the model, once its θ is finite and Newton's Krylov basis fits in memory."""
     require_model(model)
     require_float64(model.theta)
     if not bool(model.theta.isfinite().all()):

@@ -13,18 +13,18 @@ _MOST_GUESSES = 8
 
 
 class Exchange:
-    """It takes an equilibrium to another if the two players are alike, and else to a mere start."""
+    """A swap of two players. It takes an equilibrium to another if they are alike."""
 
     def __init__(self, players: list[int], states: Tensor) -> None:
         self._players, self._states = players, states
 
     def __call__(self, values: Tensor) -> Tensor:
-        """Of a table (1, players, actions, L, Z)."""
+        """Swap the players and their states in a table (1, players, actions, L, Z)."""
         return values.flatten(3)[:, self._players][..., self._states].view_as(values)
 
 
 def exchanges(model: Model) -> Iterator[Exchange]:
-    """For each pair of players, unless the grid lacks the mirror image of some state."""
+    """Yield the swap of each pair of players, unless the grid lacks some mirrored state."""
     space, states = model.space, torch.arange(model.n_states, device="cpu")
     positions = {name: space.position(name, states) for name in space.names}
     for first, second in combinations(range(model.n_players), 2):
@@ -41,7 +41,7 @@ def exchanges(model: Model) -> Iterator[Exchange]:
 
 
 def _families(space: StateSpace) -> Iterator[list[list[str]]]:
-    """Guesses at which variables belong to the players: lists with one name for each player.
+    """Guess which variables belong to the players, as lists with one name for each player.
 
     The copies of an endogenous variable do. Other variables may, if there is one for each player on
     the same grid, as with a quality for each firm. Nothing declares that, so both are tried.

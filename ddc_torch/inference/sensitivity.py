@@ -1,12 +1,13 @@
-"""How the likelihood's ingredients move with θ while Y and P follow their fixed point.
+"""The derivative of the score in θ, while the values Y and the probabilities P follow it.
 
-A type's score is ⟨r, Z⟩, with r the weighted choices less their expectation and Z the slope of
-the design. Three things move: the choice values, the first state's density, and Z itself.
+A type's score is ⟨r, Z⟩, with r the gradient of the choices' log-likelihood in the choice values,
+and Z the slope of the design. Three things move: the choice values, the first state's density, and
+Z.
 
-Z reads the slopes W = J W + ∂G/∂θ. With λ = (I − Jᵀ)⁻¹ ∂⟨r, Z⟩/∂W, the Lagrangian
-⟨r, Z⟩ + ⟨λ, J W + ∂G/∂θ⟩ has the derivative of ⟨r, Z⟩ while W and λ stand still. It holds no
-solve, so a finite difference of it is accurate. Types share each direction, as they are
-independent given θ.
+Z reads the slopes W = J W + ∂G/∂θ of the equation Y = G(θ, Y, P), whose Jacobian is J. With λ = (I
+− Jᵀ)⁻¹ ∂⟨r, Z⟩/∂W, the Lagrangian ⟨r, Z⟩ + ⟨λ, J W + ∂G/∂θ⟩ has the derivative of ⟨r, Z⟩ while W
+and λ stand still. It holds no solve, so a finite difference of it is accurate. Types share each
+direction, as they are independent given θ.
 """
 
 from collections.abc import Callable
@@ -20,7 +21,7 @@ from ddc_torch.equations import EPL, Beliefs, Bellman, Equation, PolicyValuation
 from ddc_torch.equations.epl import BeliefsResponse
 from ddc_torch.estimation.design import build_design, first_state_term, with_direct_slopes
 from ddc_torch.estimation.method import Method
-from ddc_torch.inference.value_curvature import agents_bending
+from ddc_torch.inference.value_curvature import linear_agent_curvature
 from ddc_torch.likelihood import Design, Sample
 from ddc_torch.likelihood.terms.first_state import REMEDY, FirstState
 from ddc_torch.models import Model
@@ -31,11 +32,12 @@ from ddc_torch.solvers import Newton
 from ddc_torch.solvers.direct import factors
 from ddc_torch.solvers.implicit import DerivativeSolver
 from ddc_torch.solvers.maps import transposed
+from ddc_torch.support import workspace
 
 _STEP = 1e-6
-"""Of a finite difference, in units of the choice values."""
+"""The length of a finite difference, in units of the choice values."""
 _WIDE_STEP = 1e-4
-"""The same, for a difference between solves."""
+"""The length of one that is taken between two solves, whose errors it must exceed."""
 
 _solve = DerivativeSolver(
     "A linear system behind the standard errors stopped at a residual of {:.1e}: the solution is "
@@ -46,22 +48,19 @@ _solve = DerivativeSolver(
 
 
 def level_at(equation: Equation, beliefs: Beliefs, theta: Tensor, values: Tensor) -> Tensor:
-    """An equation's level at the model's solution, whose choice values are `values`."""
+    """Return an equation's level at the model's solution, whose choice values are `values`."""
     if isinstance(equation, EPL):
-        return remove_level_(
-            values[:, None].clone(memory_format=torch.contiguous_format), beliefs.dynamics
-        )
+        return remove_level_(workspace.copy(values[:, None]), beliefs.dynamics)
     if isinstance(equation, PolicyValuation | Bellman):
-        return remove_level_(
-            beliefs.shocks.surplus(beliefs.model.masked(values), -3)[:, None], beliefs.dynamics
-        )
+        surplus = beliefs.shocks.surplus(beliefs.model.masked(values), -3)
+        return remove_level_(surplus[:, None], beliefs.dynamics)
     start = equation.start(beliefs, theta)
     return Newton().solve(equation.system(beliefs, theta, start).map, start, tol=1e-11).value
 
 
 @dataclass(frozen=True)
 class _Point:
-    """θ, P and the level on the path of fixed points."""
+    """A point on the path of fixed points: θ, the probabilities P and the level of Y."""
 
     theta: Tensor
     beliefs: Beliefs
@@ -70,7 +69,7 @@ class _Point:
 
 @dataclass(frozen=True)
 class Sensitivity:
-    """For a group of types, from their θ and solved choice `values` on the grid."""
+    """These derivatives for a group of types, from their θ and solved choice `values`."""
 
     model: Model
     sample: Sample
@@ -83,40 +82,42 @@ class Sensitivity:
     @property
     def is_likelihood(self) -> bool:
         """Whether Z is the true derivative of the choice values."""
-        return self._leader is self.method.equation and not self.method.q_changes_estimate
+        return self._true_equation is self.method.equation and not self.method.q_changes_estimate
 
     @cached_property
     def design(self) -> Design:
-        """The estimator's own."""
+        """The design whose slope is the one that the estimator uses."""
         return self._design(self._centre)
 
     @cached_property
     def true_design(self) -> Design:
-        """With the true derivative of the choice values as its slope."""
+        """The design whose slope is the true derivative of the choice values."""
         if self.is_likelihood:
             return self.design
-        return build_design(self.sample, self._leader, self._beliefs, self.theta, self._leader_y)
+        return build_design(
+            self.sample, self._true_equation, self._beliefs, self.theta, self._true_y
+        )
 
     @property
     def equilibrium_slopes(self) -> Tensor:
         """In a game, the true derivative of the choice values on the grid, (types, d, n)."""
-        return self._leader_y[:, 1:]
+        return self._true_y[:, 1:]
 
     @cached_property
     def first_state(self) -> FirstState:
-        """Its log density, with the true slopes."""
-        return self._first_state(self._beliefs, self.theta, self._leader_y, self.tol)
+        """The first state's log density, with its true derivative."""
+        return self._first_state(self._beliefs, self.theta, self._true_y, self.tol)
 
     def bending(self, residual: Tensor) -> Tensor:
-        """⟨residual, dZ/dθ⟩ as (types, score, θ)."""
+        """Return the values' curvature ⟨residual, dZ/dθ⟩, as (types, score, θ)."""
         multiplier = None if self.method.q_changes_estimate else self._multiplier(residual)
-        if multiplier is not None and self._is_linear_agent:
-            return agents_bending(self._beliefs, self.theta, self._y[:, 1:], multiplier)
+        if multiplier is not None and self._has_closed_form:
+            return linear_agent_curvature(self._beliefs, self.theta, self._y[:, 1:], multiplier)
 
         def measure(change: Tensor) -> Tensor:
             return self._lagrangian(self._moved(change), residual, multiplier)
 
-        # The values bend so sharply in β that a plain difference would not do.
+        # The values are so sharply curved in β that a plain difference would not do.
         if length := max(self._least_step, 10 * _STEP * bool(self.model.motion_columns)):
             return self._second_order(measure, length)
         # The step of length zero carries the same solver errors.
@@ -124,31 +125,31 @@ class Sensitivity:
         return self._in_theta([measure(_STEP * step) - base for step in self._steps], _STEP)
 
     @property
-    def _is_linear_agent(self) -> bool:
+    def _has_closed_form(self) -> bool:
         plain = type(self.method.equation) in (PolicyValuation, Bellman)
         return plain and self.model.envelope_theorem_holds and self.model.has_linear_values
 
     def first_state_bending(self, weights: Tensor) -> Tensor:
-        """The Hessian of the first states' weighted log density, where Z is the true derivative."""
+        """Return the Hessian of the first states' weighted log density, if Z is the true slope."""
         tol = max(_WIDE_STEP * self.tol, 1e-12)
 
         def gradient(change: Tensor) -> Tensor:
             point = self._moved(change)
-            y = self._solved(self._leader, point, tol)
+            y = self._solved(self._true_equation, point, tol)
             slope = self._first_state(point.beliefs, point.theta, y, tol).slope
             return (slope @ weights[..., None])[..., 0]
 
         return self._second_order(gradient, max(_WIDE_STEP, self._least_step))
 
     def _second_order(self, function: Callable[[Tensor], Tensor], length: float) -> Tensor:
-        """To one side, as a bound may be near; in two steps, which cancels the first error."""
+        """Differentiate to one side, as a bound may be near, in two steps for second order."""
         base, steps = function(torch.zeros_like(self.theta)), length * self._steps
         columns = [2 * function(step) - function(2 * step) / 2 - 1.5 * base for step in steps]
         return self._in_theta(columns, length)
 
     @cached_property
     def _least_step(self) -> float:
-        """A feature far from its centre cancels digits twice: in the step, and in the slope."""
+        """The shortest safe step, since a feature far from its centre cancels digits twice."""
         if self.centring is None or not self._free:
             return 0.0
         slope = self.true_design.slope
@@ -159,12 +160,14 @@ class Sensitivity:
     def _first_state(self, beliefs: Beliefs, theta: Tensor, y: Tensor, tol: float) -> FirstState:
         sample = self.sample
         ergodic = long_run(beliefs, sample.first_states, REMEDY, tol=max(1e-3 * tol, 1e-12))
-        term, slopes = first_state_term(sample, self._leader, beliefs, theta, y, ergodic, tol)
+        term, slopes = first_state_term(
+            sample, self._true_equation, beliefs, theta, y, ergodic, tol
+        )
         _solve.checked(slopes, tol)
         return term
 
     def _in_theta(self, differences: list[Tensor], length: float) -> Tensor:
-        """From differences along the steps to derivatives in θ. A fixed parameter's are zero."""
+        """Turn differences along the steps into derivatives in θ, with 0 for a fixed parameter."""
         matrix = self.theta.new_zeros(*self.theta.shape, self.theta.shape[1])
         if differences:
             steps = self._steps.permute(1, 2, 0)[:, self._free]
@@ -182,24 +185,21 @@ class Sensitivity:
         return _Point(self.theta, self._beliefs, level)
 
     @cached_property
-    def _leader(self) -> Equation:
-        """An equation whose slopes are the true ones.
-
-        A single agent's values are stationary in P. In a game only EPL lets rivals respond.
-        """
-        own = self.method.equation
-        return own if self.model.envelope_theorem_holds or isinstance(own, EPL) else EPL()
+    def _true_equation(self) -> Equation:
+        """An equation with the true slopes. Without the envelope theorem, only EPL has them."""
+        equation = self.method.equation
+        return equation if self.model.envelope_theorem_holds or isinstance(equation, EPL) else EPL()
 
     @cached_property
     def _y(self) -> Tensor:
         return self._solved(self.method.equation, self._centre, self.tol)
 
     @cached_property
-    def _leader_y(self) -> Tensor:
-        if self._leader is self.method.equation:
+    def _true_y(self) -> Tensor:
+        if self._true_equation is self.method.equation:
             return self._y
         beliefs, theta = self._beliefs, self.theta
-        level = level_at(self._leader, beliefs, theta, self.values)
+        level = level_at(self._true_equation, beliefs, theta, self.values)
         response = BeliefsResponse(beliefs, theta, level)
         direct = beliefs.direct_effect(theta, response.surplus.flatten(2))
         tangent = Linearisation(beliefs, beliefs.discounting, response)
@@ -230,14 +230,11 @@ class Sensitivity:
 
     @cached_property
     def _steps(self) -> Tensor:
-        """(free, types, d): each moves a typical choice value by 1, away from the nearer bound."""
+        """Steps (free, types, d) that move a typical choice value by 1, away from a near bound."""
         slope, d = self.true_design.slope, self.theta.shape[1]
         low, high = self.model.constraints.limits(self.theta)
-        axes = (
-            torch.eye(d, device=slope.device).to(slope)
-            if self.centring is None
-            else self.centring[:d, :d]
-        )
+        identity = torch.eye(d, device=slope.device).to(slope)
+        axes = identity if self.centring is None else self.centring[:d, :d]
         size = (axes.mT @ (slope - slope[:, :, :1]).flatten(2)).square_().mean(2).sqrt()
         steps = axes / torch.where(size > 0, size, 1.0)[:, None]
         if not self.model.has_linear_values:
@@ -249,22 +246,22 @@ class Sensitivity:
         return steps.permute(2, 0, 1)[self._free]
 
     def _moved(self, change: Tensor) -> _Point:
-        """A step along the path."""
-        model, equation = self.model, self.method.equation
-        theta, level = self.theta + change, self._leader.shifted(model, self._leader_y, change)
-        values = self._leader.choice_values(self._beliefs, theta, level)
+        """Return the point on the path of fixed points after a small change of θ."""
+        model, equation, true = self.model, self.method.equation, self._true_equation
+        theta, level = self.theta + change, true.shifted(model, self._true_y, change)
+        values = true.choice_values(self._beliefs, theta, level)
         beliefs = Beliefs(model, model.normalised(values), theta)
-        if self._leader is not equation:
+        if true is not equation:
             level = level_at(equation, beliefs, theta, values)
         return _Point(theta, beliefs, level)
 
     def _multiplier(self, residual: Tensor) -> Tensor:
         theta, beliefs, level = vars(self._centre).values()
         jacobian = self.method.equation.system(beliefs, theta, level).map.jacobian(level)
-        return _solve(transposed(jacobian), self._pull(self._centre, residual), self.tol)
+        return _solve(transposed(jacobian), self._score_gradient(self._centre, residual), self.tol)
 
-    def _pull(self, point: _Point, residual: Tensor) -> Tensor:
-        """∂⟨r, Z⟩/∂W, which is the same for every column of W."""
+    def _score_gradient(self, point: _Point, residual: Tensor) -> Tensor:
+        """Return ∂⟨r, Z⟩/∂W, which is the same for every column of W."""
         by_player = residual.unflatten(2, (self.model.n_players, -1)).transpose(1, 2)
         with torch.enable_grad():
             origin = torch.zeros_like(point.level, requires_grad=True)
@@ -272,7 +269,7 @@ class Sensitivity:
             return torch.autograd.grad((picked * by_player).sum(), origin)[0]
 
     def _lagrangian(self, point: _Point, residual: Tensor, multiplier: Tensor | None) -> Tensor:
-        """(types, d)"""
+        """Return the Lagrangian, (types, d). Without a multiplier it is the score itself."""
         equation, (theta, beliefs, level) = self.method.equation, vars(point).values()
         if multiplier is None:
             slope = self._design(point).slope
@@ -283,11 +280,12 @@ class Sensitivity:
         if multiplier is None:
             return total
         system, players = equation.system(beliefs, theta, level), (self.model.n_players, -1)
-        pulled = transposed(system.map.jacobian(level))(multiplier) + self._pull(point, residual)
-        for left, right in ((pulled, self._y[:, 1:]), (multiplier, system.forcing(level))):
+        on_slopes = transposed(system.map.jacobian(level))(multiplier)
+        on_slopes = on_slopes + self._score_gradient(point, residual)
+        for left, right in ((on_slopes, self._y[:, 1:]), (multiplier, system.forcing(level))):
             columns, weights = (each.unflatten(-1, players).unbind(2) for each in (right, left))
-            by_slot = torch.stack([*map(torch.bmm, columns, (own.mT for own in weights))], 1)[
-                ..., 0
-            ]
-            total = total + torch.einsum("mjc,jcd->md", by_slot, equation.loading(self.model))
+            by_slot = torch.stack([*map(torch.bmm, columns, (row.mT for row in weights))], 1)
+            total = total + torch.einsum(
+                "mjc,jcd->md", by_slot[..., 0], equation.loading(self.model)
+            )
         return total

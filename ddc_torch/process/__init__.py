@@ -1,4 +1,4 @@
-"""The decision process on the grid. Tensors in, tensors out: it knows no `Model`."""
+"""The decision process on the grid of states. It works on tensors, and knows no `Model`."""
 
 from ddc_torch.support import lazy_imports
 

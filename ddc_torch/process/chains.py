@@ -1,7 +1,8 @@
-"""One operator for all that moves by chance: the endogenous variables' shocks, and the chains of z.
+"""How the state variables' chains are joined into one operator for all that moves by chance.
 
-Where a chain depends on the action, or on an endogenous variable's present value, that is its
-*regime*, which the post-decision state remembers.
+Those are the endogenous variables' shocks, and the chains of z. Where a chain depends on the
+action, or on an endogenous variable's present value, that is its *regime*, which the post-decision
+state remembers.
 """
 
 import graphlib
@@ -30,7 +31,9 @@ _DENSE_FOR_A_CALL = 30_000
 def joined(
     variables: Sequence[Variable], space: StateSpace, post: np.ndarray, factors: list[Operator]
 ) -> tuple[np.ndarray, Operator]:
-    """`post`, (profiles, L or 1, Z or 1), renumbered to hold the regime; and the operator."""
+    """Return the post-decision states (profiles, L or 1, Z or 1) with their regime, and the
+    operator.
+    """
     controlled = [variable for variable in variables if isinstance(variable, Controlled)]
     exogenous = [variable for variable in variables if isinstance(variable, Exogenous)]
     for variable in controlled:
@@ -57,14 +60,14 @@ def joined(
 
 
 def n_exogenous(variables: Sequence[Variable], known: bool = False) -> int:
-    """The number of values of the last variables, as far as no action moves them.
+    """Count the joint values of the last variables, as far back as no action moves them.
 
-    With `known`, also only as far as their transitions are not estimated.
+    With `known`, the count also stops at a variable whose transition is estimated.
     """
     chains = [variable for variable in variables if isinstance(variable, Exogenous)]
-    own = {axis.name for chain in chains for axis in chain.axes}
-    while any(set(chain.given) - own or (known and laws_of(chain)) for chain in chains):
-        own -= {axis.name for axis in chains.pop(0).axes}
+    names = {axis.name for chain in chains for axis in chain.axes}
+    while any(set(chain.given) - names or (known and laws_of(chain)) for chain in chains):
+        names -= {axis.name for axis in chains.pop(0).axes}
     return math.prod(axis.size for chain in chains for axis in chain.axes)
 
 
@@ -118,17 +121,17 @@ def _by_regime(
 def _moving(
     chains: list[Chain], space: StateSpace, profile: int, fixed: Mapping[str, int]
 ) -> list[Operator]:
-    """The chains' factors in one regime."""
-    own = [c.operators[profile] if isinstance(c, Controlled) else c.operator for c in chains]
+    """Return the chains' Kronecker factors in one regime."""
+    factors = [c.operators[profile] if isinstance(c, Controlled) else c.operator for c in chains]
     if not any(chain.given for chain in chains):
-        return own
+        return factors
     axes = [axis for chain in chains for axis in chain.axes]
     names, grid = [axis.name for axis in axes], [axis.size for axis in axes]
     steps: dict[str, Operator] = {}
-    for k, (chain, matrices) in enumerate(zip(chains, own, strict=True)):
+    for k, (chain, matrices) in enumerate(zip(chains, factors, strict=True)):
         if chain.given:
             assert isinstance(matrices, Dense | Estimated)
-            name, own[k] = chain.axes[0].name, Identity(chain.axes[0].size)
+            name, factors[k] = chain.axes[0].name, Identity(chain.axes[0].size)
             given = [
                 (space.axis(g).size, None if g in fixed else names.index(g)) for g in chain.given
             ]
@@ -143,7 +146,7 @@ def _moving(
             f"The chains {sorted(set(error.args[1]))} are given each other, or themselves. Declare "
             "variables that move together as one ddc.states.Joint."
         ) from None
-    last = [] if all(isinstance(part, Identity) for part in own) else [_kronecker(own)]
+    last = [] if all(isinstance(part, Identity) for part in factors) else [_kronecker(factors)]
     return [Product(*(steps[name] for name in reversed(order)), *last)]
 
 

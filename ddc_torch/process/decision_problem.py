@@ -180,7 +180,7 @@ class DecisionProblem(FixedPointMap):
 
     def with_payoffs(self, tensors: Sequence[Tensor]) -> "DecisionProblem":
         """Return the problem with others in the place of its discounting's tensors and terms."""
-        count = len(self.discounting.tensors())
+        count = len(tensors) - len(self.terms)
         discounting = self.discounting.with_tensors(tensors[:count])
         return replace(self, terms=tensors[count:], discounting=discounting)
 

@@ -1,4 +1,6 @@
-"""β and the dynamics at some types' θ, and their derivatives in it.
+"""The discounted expectation β E V at each type's θ, and its derivative in θ with V held:
+
+    ∂(β E V)/∂θ = ∂β/∂θ · E V + β · (∂E/∂θ) V.
 
 The derivative of a transition has the transition's own structure: by the product rule, one factor
 at a time gives way to its derivative.
@@ -26,18 +28,17 @@ Leaf = Callable[[Estimated], Operator | None]
 _DENSE_BLOCK = 128
 
 
-def of_type(dynamics: Dynamics, kind: int) -> Dynamics:
-    """One type's own, which also take inputs without a dimension of types."""
+def of_type(dynamics: Dynamics, type_index: int) -> Dynamics:
+    """Return one type's dynamics, which also take inputs without a dimension of types."""
     if not dynamics.by_type:
         return dynamics
-    return _with_operators(dynamics, lambda op: op.parts[kind] if isinstance(op, ByType) else op)
+    return _with_operators(
+        dynamics, lambda op: op.parts[type_index] if isinstance(op, ByType) else op
+    )
 
 
 class DiscountedTransition:
-    """Where θ moves neither."""
-
-    columns: Sequence[int] = ()
-    """Those of θ that move them."""
+    """The discounting and the dynamics of a model in which θ moves neither."""
 
     def __init__(self, discounting: Discounting, dynamics: Dynamics) -> None:
         self.discounting, self.dynamics = discounting, dynamics
@@ -45,16 +46,16 @@ class DiscountedTransition:
 
     @property
     def tangents(self) -> Mapping[int, Dynamics]:
-        """For each column that moves a transition, dynamics whose `expect` is the derivative."""
+        """For each column of θ that moves a transition, dynamics whose `expect` is ∂E/∂θ."""
         return {}
 
     def slopes(self, values: Tensor, levels: int | None = None) -> list[Tensor]:
-        """∂(β E values)/∂θ with the values held, for each of `columns`; see `Dynamics.expect`."""
+        """Return ∂(β E values)/∂θ for each column that moves it. `levels` is that of `expect`."""
         return []
 
 
 class EstimatedTransition(DiscountedTransition):
-    """From the `declared` one, whose estimated parts stand at their starts."""
+    """The `declared` ones with their estimated parts at θ, whose `columns` move them."""
 
     def __init__(
         self,
@@ -65,20 +66,19 @@ class EstimatedTransition(DiscountedTransition):
         theta: Tensor,
         has_horizon: bool,
     ) -> None:
-        self.columns, self._names, self._declared = columns, names, declared.dynamics
+        self._columns, self._names, self._declared = columns, names, declared.dynamics
         on_cpu = theta.cpu()
         leaves = {leaf.law: leaf for leaf in estimated_in(self._declared)}
-        self._own = parameters = {law: law.inputs(on_cpu, names) for law in leaves}
+        self._inputs = inputs = {law: law.inputs(on_cpu, names) for law in leaves}
         # Types that agree on the transitions share one operator.
-        agree = not tracked(theta) and not in_transform()
-        if agree and all(torch.equal(o, o[:1].expand_as(o)) for o in self._own.values()):
-            self._own = {law: own[:1] for law, own in self._own.items()}
-        self._tables = {law: law(own) for law, own in self._own.items()}
+        may_share = not tracked(theta) and not in_transform()
+        if may_share and all(torch.equal(x, x[:1].expand_as(x)) for x in inputs.values()):
+            self._inputs = {law: x[:1] for law, x in inputs.items()}
+        self._tables = {law: law(x) for law, x in self._inputs.items()}
         for law, leaf in leaves.items():
             if law.is_checked:
-                fine = leaf.are_probabilities(self._tables[law])
                 fault = "A transition has rows that are not probabilities"
-                require_defined(law, parameters[law], fine, fault)
+                require_defined(law, inputs[law], leaf.are_probabilities(self._tables[law]), fault)
         discounting = declared.discounting
         if discount is not None:
             discounting = FreeDiscounting(discount, names, on_cpu, theta.device, has_horizon)
@@ -89,22 +89,19 @@ class EstimatedTransition(DiscountedTransition):
 
     @cached_property
     def tangents(self) -> Mapping[int, Dynamics]:
-        slopes = {law: law.derivatives(own.detach()).slopes() for law, own in self._own.items()}
+        slopes = {law: law.derivatives(x.detach()).slopes() for law, x in self._inputs.items()}
 
-        def tangent(name: str, kind: int, operator: Operator) -> Operator:
+        def tangent(name: str, type_index: int, operator: Operator) -> Operator:
             def leaf(part: Estimated) -> Operator | None:
-                reads = part.law.reads
-                return (
-                    part.holding(slopes[part.law][kind, reads.index(name)])
-                    if name in reads
-                    else None
-                )
+                if name not in part.law.reads:
+                    return None
+                return part.holding(slopes[part.law][type_index, part.law.reads.index(name)])
 
-            found = _derivative(operator, partial(self._at, kind), leaf)
-            return Sum(operator.shape) if found is None else found
+            derivative = _derivative(operator, partial(self._at, type_index), leaf)
+            return Sum(operator.shape) if derivative is None else derivative
 
         read = {name for law in slopes for name in law.reads}
-        named = ((k, self._names[k]) for k in self.columns)
+        named = ((k, self._names[k]) for k in self._columns)
         return {k: self._by_type(partial(tangent, name)) for k, name in named if name in read}
 
     def slopes(self, values: Tensor, levels: int | None = None) -> list[Tensor]:
@@ -115,22 +112,22 @@ class EstimatedTransition(DiscountedTransition):
             for column, slope in of_beta.items():
                 part = discounted(slope, expected)
                 slopes[column] = slopes[column] + part if column in slopes else part
-        return [slopes[column] for column in self.columns]
+        return [slopes[column] for column in self._columns]
 
-    def _at(self, kind: int, operator: Operator) -> Operator:
-        """One type's version of a declared operator."""
-        if (kind, operator) not in self._versions:
+    def _at(self, type_index: int, operator: Operator) -> Operator:
+        """Return one type's version of a declared operator."""
+        if (type_index, operator) not in self._versions:
             if isinstance(operator, Estimated):
-                own = operator.holding(self._tables[operator.law][kind])
+                version = operator.holding(self._tables[operator.law][type_index])
             else:
-                parts = [self._at(kind, part) for part in _parts(operator)]
-                own = operator if parts == _parts(operator) else _rebuilt(operator, parts)
-            self._versions[kind, operator] = own
-        return self._versions[kind, operator]
+                parts = [self._at(type_index, part) for part in _parts(operator)]
+                version = operator if parts == _parts(operator) else _rebuilt(operator, parts)
+            self._versions[type_index, operator] = version
+        return self._versions[type_index, operator]
 
     def _by_type(self, make: Callable[[int, Operator], Operator]) -> Dynamics:
         def each(operator: Operator) -> Operator:
-            parts = [make(kind, operator) for kind in range(self._count)]
+            parts = [make(type_index, operator) for type_index in range(self._count)]
             return parts[0] if self._count == 1 else ByType(*parts)
 
         return _with_operators(self._declared, each, by_type=self._count > 1)
@@ -139,7 +136,7 @@ class EstimatedTransition(DiscountedTransition):
 def _derivative(
     operator: Operator, at: Callable[[Operator], Operator], leaf: Leaf
 ) -> Operator | None:
-    """None where it is zero."""
+    """Return the operator's derivative by the product rule, or None where it is zero."""
     if isinstance(operator, Estimated):
         return leaf(operator)
     parts = _parts(operator)
@@ -147,13 +144,12 @@ def _derivative(
     if all(each is None for each in moved):
         return None
     if isinstance(operator, Stack):
-        return _rebuilt(
-            operator, [Sum(p.shape) if m is None else m for m, p in zip(moved, parts, strict=True)]
-        )
+        blocks = [Sum(p.shape) if m is None else m for m, p in zip(moved, parts, strict=True)]
+        return _rebuilt(operator, blocks)
     terms = [
-        _rebuilt(operator, [own if j == k else at(part) for j, part in enumerate(parts)])
-        for k, own in enumerate(moved)
-        if own is not None
+        _rebuilt(operator, [slope if j == k else at(part) for j, part in enumerate(parts)])
+        for k, slope in enumerate(moved)
+        if slope is not None
     ]
     return terms[0] if len(terms) == 1 else Sum(operator.shape, *terms)
 
@@ -163,7 +159,7 @@ def _parts(operator: Operator) -> list[Operator]:
 
 
 def _rebuilt(operator: Operator, parts: Sequence[Operator]) -> Operator:
-    """With other parts. Small ones are merged, unless a derivative may be taken through them."""
+    """Give the operator other parts, and merge small ones unless they carry a derivative."""
     other = _with_children(operator, parts)
     if in_transform() or any(map(tracked, other.buffers())):
         return other
@@ -173,15 +169,13 @@ def _rebuilt(operator: Operator, parts: Sequence[Operator]) -> Operator:
 
 
 def _with_operators(module: M, change: Callable[[Operator], Operator], by_type: bool = False) -> M:
-    """Dynamics with each of their operators changed."""
-    other = _with_children(
-        module,
-        [
-            change(part) if isinstance(part, Operator) else _with_operators(part, change, by_type)
-            for part in module._modules.values()
-            if part is not None
-        ],
-    )
+    """Return a shallow copy of some dynamics in which each operator is changed."""
+    children = [
+        change(part) if isinstance(part, Operator) else _with_operators(part, change, by_type)
+        for part in module._modules.values()
+        if part is not None
+    ]
+    other = _with_children(module, children)
     vars(other)["by_type"] = by_type
     return other
 

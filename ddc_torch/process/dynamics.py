@@ -1,7 +1,9 @@
-"""The transition in its shared form: (state, action) → post-decision state → next state.
+"""The transition of the state, as expectations, distributions and draws of the next one:
 
-The action profile takes (l, z) to (k, z) for certain, and one operator takes that to the next
-state. Expectations are therefore taken once for each post-decision state.
+    E[V(x') | x, a] = Σ_x' F(x' | k(x, a), z) V(x'),    x = (l, z).
+
+The action profile a takes the state to the post-decision state (k, z) for certain, and one operator
+F takes that to the next state. Expectations are therefore taken once for each post-decision state.
 """
 
 import copy
@@ -28,7 +30,7 @@ _TRAINED_ROWS = 1e-5
 
 
 class Dynamics(nn.Module):
-    """Expectations and draws of the next state, which lies in `target`: by default in `space`."""
+    """The transition from the states of `space` to those of `target`, by default the same."""
 
     profiles: Tensor
     """Each player's action in each action profile, (players, profiles). Player 1 varies slowest."""
@@ -45,7 +47,7 @@ class Dynamics(nn.Module):
     by_type: bool = False
     """Whether each type has its own transition. The type is then every input's first dimension."""
     goes_on: Tensor
-    """1 for a profile that is not terminal, (profiles, 1, 1). It exists only if some are."""
+    """Whether a profile is not terminal, (profiles, 1, 1). It exists only if some are."""
 
     def __init__(
         self, moves: EndogenousMoves, space: StateSpace, target: StateSpace | None = None
@@ -66,7 +68,7 @@ class Dynamics(nn.Module):
 
     @property
     def forgets(self) -> bool:
-        """Whether the next state is independent of l."""
+        """Whether the next state is independent of the present level l."""
         return self.post.shape[1:] == (1,)
 
     @property
@@ -76,11 +78,11 @@ class Dynamics(nn.Module):
         return round(math.pow(n_profiles, 1 / n_players))
 
     def operators(self) -> list[Operator]:
-        """All that move the state by chance."""
+        """Return all the operators that move the state by chance."""
         return [self.operator]
 
     def expect(self, values: Tensor, levels: int | None = None) -> Tensor:
-        """E[values(x') | x, profile]: (..., L, Z) to (..., profiles, L or 1, Z).
+        """Return E[values(x') | x, profile], from (..., L, Z) to (..., profiles, L or 1, Z).
 
         If only so many first `levels` are needed, the result may lack later ones.
         """
@@ -99,7 +101,7 @@ class Dynamics(nn.Module):
         return expected * self.goes_on if self.ends else expected
 
     def expect_exogenous(self, values: Tensor) -> Tensor:
-        """`expect` of a function of the exogenous variables alone, (..., n_exogenous)."""
+        """Return the expectation of a function of the exogenous variables alone."""
         size, operator = self.n_exogenous, self.operator
         if isinstance(operator, Kronecker) and (tail := operator.last(size)) is not None:
             return tail(values)
@@ -107,7 +109,7 @@ class Dynamics(nn.Module):
         return operator(values.repeat(repeats))[..., :size]
 
     def mean(self, weights: Tensor, values: Tensor) -> Tensor:
-        """Σ weights · E[values] where there is no z: from (profiles, L) and (L', n) to (L, n)."""
+        """Return Σ weights · E[values] without any z, from (profiles, L) and (L', n) to (L, n)."""
         expected = self.operator(values.T).T.contiguous()
         weights = weights * self.goes_on[..., 0] if self.ends else weights
         places = self.post.expand_as(weights).T.contiguous()
@@ -116,7 +118,7 @@ class Dynamics(nn.Module):
         )
 
     def push(self, mass: Tensor) -> Tensor:
-        """The adjoint of `expect`: mass on (..., profiles, L or 1, Z) to mass on the next state."""
+        """Move a mass on (..., profiles, L or 1, Z) to the next state: the adjoint of `expect`."""
         mass = (mass * self.goes_on if self.ends else mass).flatten(-3, -2)
         if not self.post_is_profile:
             size = (*mass.shape[:-2], self.operator.shape[0] // self.shape[1], self.shape[1])
@@ -127,13 +129,13 @@ class Dynamics(nn.Module):
         return self.operator.adjoint(mass.flatten(-2)).unflatten(-1, (-1, self.shape[1]))
 
     def post_state(self, state: Tensor, action: Tensor) -> Tensor:
-        """The operator's row for each state (rows,) and its players' actions (rows, players)."""
+        """Return the operator's row for each state (rows,) and its actions (rows, players)."""
         level, z = state // self.shape[1] % self.post.shape[1], state % self.shape[1]
         place = (self._profile(action), level, z)
         return self.post[place[: self.post.ndim]] * self.shape[1] + z
 
     def next_state(self, state: Tensor, action: Tensor, rng: np.random.Generator) -> Tensor:
-        """A draw for each, or −1 where the process ends."""
+        """Draw the next state of each row, which is −1 where the process ends."""
         drawn = self.operator.sample(self.post_state(state, action), rng)
         return (
             drawn.where(self.goes_on.flatten()[self._profile(action)], -1) if self.ends else drawn
@@ -220,7 +222,7 @@ class Blend(Dynamics):
 
 
 def own_copy(moves: EndogenousMoves) -> EndogenousMoves:
-    """With all on the CPU, but the tensors that are trained: those stay the user's own."""
+    """Copy the variables to the CPU, but for trained tensors, which stay the user's own."""
     variables: Sequence[Variable] = moves.variables
     trained = [t for v in variables for op in operators_of(v) for t in tracked_tensors(op).values()]
     copies = copy.deepcopy(list(variables), {id(tensor): tensor for tensor in trained})
@@ -233,7 +235,7 @@ def own_copy(moves: EndogenousMoves) -> EndogenousMoves:
 def _endogenous_moves(
     moves: EndogenousMoves, space: StateSpace, target: StateSpace
 ) -> tuple[np.ndarray, list[Operator]]:
-    """The post-decision l, (profiles, L or 1, Z or 1), and the operators that follow it."""
+    """Return the post-decision l, (profiles, L or 1, Z or 1), and the operators that follow it."""
     shocks = moves.shocks(space)
     if target.levels is None:
         factors = [Identity(space.axis(n).size) if shock is None else shock for n, shock in shocks]

@@ -1,4 +1,8 @@
-"""A finite horizon. Each period has dynamics of its own, into the next period's levels."""
+"""The dynamics of a finite horizon, in which each period leads into the next period's levels.
+
+The transition is then block triangular, so one backward sweep solves y = offset + β F^P y exactly,
+and the Bellman equation too.
+"""
 
 from collections.abc import Callable, Iterator
 from itertools import accumulate, pairwise
@@ -23,7 +27,7 @@ _LARGE = 5000
 
 
 class LifeCycle(Dynamics):
-    """With `closing`, the states that follow the last period are built too, for their worth."""
+    """A transition for each period. With `closing`, the states after the last one are built too."""
 
     ends = has_horizon = True
 
@@ -31,7 +35,7 @@ class LifeCycle(Dynamics):
         nn.Module.__init__(self)
         self.shape, self.n_exogenous = space.shape, n_exogenous(moves.variables)
         self.register_buffer("profiles", torch.from_numpy(moves.profiles))
-        periods = [space.listing(own) for own in space.by_period(space.codes())]
+        periods = [*map(space.listing, space.by_period(space.codes()))]
         self.sizes = [period.shape[0] for period in periods if period.size]
         """The number of levels in each period that has any."""
         self.stages = nn.ModuleList(
@@ -68,37 +72,42 @@ class LifeCycle(Dynamics):
         return tensor.split(self.sizes, -2)
 
     def expect(self, values: Tensor, levels: int | None = None) -> Tensor:
-        parts, found = self.by_period(values), []
+        parts, periods = self.by_period(values), []
         for k, (stage, end) in enumerate(zip(self._stages(), accumulate(self.sizes), strict=True)):
             expected = stage.expect(parts[(k + 1) % len(parts)])
-            found.append(expected.expand(*expected.shape[:-2], *stage.shape))
+            periods.append(expected.expand(*expected.shape[:-2], *stage.shape))
             if levels is not None and end >= levels:
                 break
-        return torch.cat(found, -2)
+        return torch.cat(periods, -2)
 
     def push(self, mass: Tensor) -> Tensor:
-        found = [mass.new_zeros(*mass.shape[:-3], size, self.shape[1]) for size in self.sizes]
-        for k, (stage, own) in enumerate(zip(self._stages(), self.by_period(mass), strict=True)):
+        arrived = [mass.new_zeros(*mass.shape[:-3], size, self.shape[1]) for size in self.sizes]
+        for k, (stage, chosen) in enumerate(zip(self._stages(), self.by_period(mass), strict=True)):
             if not isinstance(stage, _Last):
-                found[k + 1] = stage.push(own.sum(-2, keepdim=True) if stage.forgets else own)
-        return torch.cat(found, -2)
+                arrived[k + 1] = stage.push(
+                    chosen.sum(-2, keepdim=True) if stage.forgets else chosen
+                )
+        return torch.cat(arrived, -2)
 
     def next_state(self, state: Tensor, action: Tensor, rng: np.random.Generator) -> Tensor:
-        found, firsts = torch.full_like(state, -1), np.cumsum([0, *self.sizes]) * self.shape[1]
+        next_states, firsts = (
+            torch.full_like(state, -1),
+            np.cumsum([0, *self.sizes]) * self.shape[1],
+        )
         for k in np.unique(np.searchsorted(firsts, state.cpu().numpy(), "right") - 1).tolist():
             first, end, stage = int(firsts[k]), int(firsts[k + 1]), self.stage(k)
             if not isinstance(stage, _Last):
                 inside = (state >= first) & (state < end)
                 drawn = stage.next_state(state[inside] - first, action[inside], rng)
-                found[inside] = torch.where(drawn < 0, drawn, drawn + end)
-        return found
+                next_states[inside] = torch.where(drawn < 0, drawn, drawn + end)
+        return next_states
 
     def sweep(self, step: Callable[[int, Tensor], Tensor], like: Tensor) -> Tensor:
-        found = [like.new_zeros(*like.shape[:-2], 1, self.shape[1])]
+        backwards = [like.new_zeros(*like.shape[:-2], 1, self.shape[1])]
         for k in reversed(range(len(self.sizes))):
-            values = step(k, self.stage(k).expect(found[-1]))
-            found.append(values.expand(*values.shape[:-2], *self.stage(k).shape))
-        return torch.cat(found[:0:-1], -2)
+            values = step(k, self.stage(k).expect(backwards[-1]))
+            backwards.append(values.expand(*values.shape[:-2], *self.stage(k).shape))
+        return torch.cat(backwards[:0:-1], -2)
 
     def with_inverse(
         self, product: Linear, ccp: Tensor, beta: Weight, mean: Callable[[int, Tensor], Tensor]
@@ -146,7 +155,7 @@ class LifeCycle(Dynamics):
 
 
 class _Last(Dynamics):
-    """A period that no other follows."""
+    """A period after which the process ends, so that its continuation value is zero."""
 
     def __init__(self, moves: EndogenousMoves, space: StateSpace) -> None:
         nn.Module.__init__(self)

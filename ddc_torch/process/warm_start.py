@@ -1,4 +1,4 @@
-"""Solutions that follow a slowly changing θ, as in training."""
+"""What `model(panel)` keeps from one call to the next: the solution, and a game's equilibrium."""
 
 import math
 from dataclasses import dataclass, field
@@ -52,18 +52,16 @@ class Branch:
         levels = [self._solve_type(game.of_type(index), index) for index in range(len(like))]
         return Solution(torch.cat(levels), 0.0, 0.0, 0)
 
-    def _solve_type(self, game: DecisionProblem, type_index: int) -> Tensor:
+    def _solve_type(self, game: DecisionProblem, index: int) -> Tensor:
         like = game.terms[0]
         if not all(bool(term.isfinite().all()) for term in game.terms):
             raise SolverError("The game's payoffs are not finite. Lower the learning rate.")
         near: ProblemSolution | Tensor | None = None
         if self.level is not None:
             before = game.with_payoffs([payoff.to(like) for payoff in self.payoffs])
-            near = ProblemSolution(
-                before.of_type(type_index), self.level[type_index, None].to(like)
-            )
+            near = ProblemSolution(before.of_type(index), self.level[index, None].to(like))
         elif self.log_ccp is not None:
-            near = self.log_ccp[type_index, None].to(like)
+            near = self.log_ccp[index, None].to(like)
         solution = game.solve(near)
         if solution.followed < 1:
             warn(
@@ -102,7 +100,7 @@ class WarmStart:
 
     @property
     def is_warm(self) -> bool:
-        """Whether a call has left its solution."""
+        """Whether an earlier call has left its solution to start from."""
         return self.values is not None or self.branch.level is not None
 
     def solve(self, problem: DecisionProblem, solver: Solver, q: float) -> ProblemSolution:
@@ -128,7 +126,7 @@ class WarmStart:
         return solution
 
     def long_run(self, policy: Policy, wanted: Tensor, remedy: str) -> Tensor:
-        """The ergodic distribution."""
+        """Return the policy's ergodic distribution, solved from the last one, and keep it."""
         known = self.mass is not None and len(self.mass) == policy.n_types
         start = self.mass.to(wanted.device) if known else None  # type: ignore[union-attr]
         mass = long_run(policy, wanted, remedy, start).mass

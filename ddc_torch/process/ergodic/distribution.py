@@ -1,7 +1,8 @@
-"""The long-run distribution p* = (F^P)ᵀ p*, accurate in relative terms, and its slopes.
+"""The ergodic distribution p* = (F^P)ᵀ p* of the state under a policy P, and its derivative.
 
-A small chain is solved by elimination. A large one is solved by GMRES, whose small residual proves
-nothing of a rare state, or of a chain that hardly mixes, so both are checked.
+It is accurate in relative terms. A small chain is solved by elimination. A large one is solved by
+GMRES, whose small residual proves nothing of a rare state, or of a chain that hardly mixes, so both
+are checked.
 """
 
 import math
@@ -38,18 +39,18 @@ _IMAGINARY = 1e-9
 
 @dataclass(frozen=True)
 class LongRun:
-    """Each type's distribution under a policy."""
+    """Each type's ergodic distribution under a policy."""
 
     policy: Policy
     mass: Tensor
-    """(types, L, Z)"""
+    """The ergodic probabilities, (types, L, Z)."""
     eliminated: bool = False
-    """Whether it took elimination, as its slopes then do too."""
+    """Whether it was found by elimination, which its derivatives then need too."""
 
     def log_slopes(
         self, changes: Iterable[Tensor], tol: float, tangents: Mapping[int, Dynamics] | None = None
     ) -> Solution:
-        """d log p* as (types, changes, n), from changes of log P in the policy's layout.
+        """Return d log p* as (types, changes, n), from changes of log P in the policy's layout.
 
         `tangents` has the transition's derivative, for those changes that move it too.
         """
@@ -57,8 +58,8 @@ class LongRun:
 
         def derivatives(of: Callable[[Policy], Tensor]) -> Iterator[Tensor]:
             for k, change in enumerate(changes):
-                found = of(policy.derivative(change))
-                yield found + of(policy.under(moving[k])) if k in moving else found
+                slope = of(policy.derivative(change))
+                yield slope + of(policy.under(moving[k])) if k in moving else slope
 
         if self.eliminated or mass.shape[1] <= DIRECT_SIZE:
             matrix = _matrix(policy)[:, None]
@@ -70,13 +71,13 @@ class LongRun:
             groups = both.split(max(1, _MATRIX_ENTRIES // mass.shape[1] ** 2))
             moved = torch.cat([eliminate(group).imag for group in groups]).view(moves.shape[:3])
             return Solution(moved / step / mass.clamp_min(NEGLIGIBLE)[:, None], 0.0, 0.0, 0)
-        ratios = ScaledErgodicSystem(policy.push_flat, policy.dynamics, mass, known=not moving)
-        pushes = [*derivatives(lambda moved: moved.push_flat(ratios.weights))]
-        forcing = ratios.centred(workspace.joined(pushes, 1).div_(ratios.weights))
+        system = ScaledErgodicSystem(policy.push_flat, policy.dynamics, mass, known=not moving)
+        pushes = [*derivatives(lambda moved: moved.push_flat(system.weights))]
+        forcing = system.centred(workspace.joined(pushes, 1).div_(system.weights))
         # In the units of a typical state, since a rare one's slope may be far larger.
-        size = (into(torch.square, forcing) @ ratios.weights.mT).sqrt_().clamp_min_(1e-150)
-        found = solve_linear(ratios.linear, forcing.div_(size), None, tol, 5000)
-        return replace(found, value=found.value.mul_(size))
+        size = (into(torch.square, forcing) @ system.weights.mT).sqrt_().clamp_min_(1e-150)
+        solution = solve_linear(system.linear, forcing.div_(size), None, tol, 5000)
+        return replace(solution, value=solution.value.mul_(size))
 
     def mass_slopes(
         self, changes: Tensor, tangents: Sequence[tuple[Tensor, Dynamics]], tol: float
@@ -100,10 +101,10 @@ class LongRun:
 def long_run(
     policy: Policy, wanted: Tensor, remedy: str, start: Tensor | None = None, tol: float = 1e-12
 ) -> LongRun:
-    """p*, checked in the `wanted` states, and differentiable. If it cannot be had, this raises."""
+    """Return a differentiable p* that is accurate in the `wanted` states, or raise an error."""
     policy, size = policy.unfloored(), math.prod(policy.dynamics.shape)
-    if size > DIRECT_SIZE and (found := _iterated(policy, wanted, start, tol)) is not None:
-        return LongRun(policy, _with_gradient(policy, found))
+    if size > DIRECT_SIZE and (mass := _iterated(policy, wanted, start, tol)) is not None:
+        return LongRun(policy, _with_gradient(policy, mass))
     if size > LARGEST:
         raise SolverError(
             "The long-run distribution cannot be computed accurately at this θ: the state mixes "
@@ -119,7 +120,7 @@ def long_run(
 def towards_long_run(
     policy: Policy, wanted: Tensor, start: Tensor | None, q: float, tol: float
 ) -> Solution:
-    """p* (types, L, Z) after q GMRES steps from `start`, with no check that the chain mixes."""
+    """Take q GMRES steps towards p* (types, L, Z), with no check that the chain mixes."""
     policy, shape = policy.unfloored(), policy.dynamics.shape
     if math.prod(shape) <= DIRECT_SIZE:
         try:
@@ -128,12 +129,12 @@ def towards_long_run(
             # An iterate on its way may be that extreme. Such a type keeps its last distribution.
             even = policy.ccp.new_full((policy.n_types, *shape), 1 / math.prod(shape))
             mass = even if start is None else start.clone()
-            for own, matrix in zip(mass, _matrix(policy).split(1), strict=True):
+            for type_mass, matrix in zip(mass, _matrix(policy).split(1), strict=True):
                 with suppress(SolverError):
-                    own.copy_(eliminate(matrix).view(shape))
+                    type_mass.copy_(eliminate(matrix).view(shape))
             return Solution(mass, 0.0, 0.0, 0)
-    found = _solve(policy, ScaledErgodicSystem(policy.push_flat, policy.dynamics), start, q, tol)
-    mass, limit = found.value, 100 * max(tol, found.last_residual)
+    solution = _solve(policy, ScaledErgodicSystem(policy.push_flat, policy.dynamics), start, q, tol)
+    mass, limit = solution.value, 100 * max(tol, solution.last_residual)
     for attempt in range(_ROUNDS):
         # Plain steps subtract nothing, and so carry relative accuracy on to the rare states.
         for _ in range(max(min(2 * 4**attempt, 500), planned_steps() // 6)):
@@ -144,73 +145,75 @@ def towards_long_run(
         if not gap > limit:
             break
         if attempt:
-            ratios = ScaledErgodicSystem(policy.push_flat, policy.dynamics, mass[:, 0])
-            refined = _solve(policy, ratios, mass, math.inf, 0.01 * limit, 300).value
+            system = ScaledErgodicSystem(policy.push_flat, policy.dynamics, mass[:, 0])
+            refined = _solve(policy, system, mass, math.inf, 0.01 * limit, 300).value
             # Ratios to a mass that is still far too small in some state can overflow.
             mass = torch.where(refined.isfinite().all(-1, keepdim=True), refined, mass)
     mass = (mass / mass.sum(-1, keepdim=True)).view(-1, *shape)
-    return replace(found, value=mass, last_residual=found.last_residual if gap <= limit else gap)
+    return replace(
+        solution, value=mass, last_residual=solution.last_residual if gap <= limit else gap
+    )
 
 
 def _solve(
     policy: Policy,
-    ratios: ScaledErgodicSystem,
+    system: ScaledErgodicSystem,
     start: Tensor | None,
     q: float,
     tol: float,
     most: int = 20_000,
 ) -> Solution:
-    ones = policy.log_ccp.new_ones(policy.n_types, 1, ratios.weights.shape[-1])
-    guess = ones if start is None else ratios.centred(start.view_as(ones) / ratios.weights) + 1
+    ones = policy.log_ccp.new_ones(policy.n_types, 1, system.weights.shape[-1])
+    guess = ones if start is None else system.centred(start.view_as(ones) / system.weights) + 1
     if q == math.inf:
-        found = solve_linear(ratios.linear, ones, guess, tol, most)
+        solution = solve_linear(system.linear, ones, guess, tol, most)
     else:
-        found = GMRES().solve(AffineMap(ratios.linear, ones), guess, q, tol)
+        solution = GMRES().solve(AffineMap(system.linear, ones), guess, q, tol)
     # Rounding error that was cut off at zero would stay zero, and so pass for a settled mass.
-    return replace(found, value=found.value.abs() * ratios.weights)
+    return replace(solution, value=solution.value.abs() * system.weights)
 
 
 def _iterated(policy: Policy, wanted: Tensor, start: Tensor | None, tol: float) -> Tensor | None:
-    """`_checked`, on the plain numbers of a policy that may carry derivatives."""
+    """Apply `_checked` to the plain numbers of a policy that may carry derivatives."""
     (rebuilt, inputs), failures = _parts(policy), list[bool]()
 
     def plain(wanted: Tensor, *tensors: Tensor) -> Tensor:
-        own = rebuilt(*tensors) if any(map(tracked, inputs)) else policy
-        found = _checked(own, wanted, start, tol)
-        failures.append(found is None)
-        return own.log_ccp[:, 0, 0] if found is None else found
+        detached = rebuilt(*tensors) if any(map(tracked, inputs)) else policy
+        checked = _checked(detached, wanted, start, tol)
+        failures.append(checked is None)
+        return detached.log_ccp[:, 0, 0] if checked is None else checked
 
     mass = untracked(plain, wanted, *inputs)
     return None if any(failures) else mass
 
 
 def _parts(policy: Policy) -> tuple[Callable[..., Policy], list[Tensor]]:
-    """How to build the policy again from the tensors that it may be differentiated in."""
+    """Return how to rebuild the policy, and the tensors that it may be differentiated in."""
     dynamics, moving = policy.dynamics, tracked_tensors(policy.dynamics)
 
     def rebuilt(log_ccp: Tensor, *tensors: Tensor) -> Policy:
-        own = rebound(dynamics, dict(zip(moving, tensors, strict=True))) if moving else dynamics
-        return Policy(own, log_ccp, floor=0.0)
+        bound = rebound(dynamics, dict(zip(moving, tensors, strict=True))) if moving else dynamics
+        return Policy(bound, log_ccp, floor=0.0)
 
     return rebuilt, [policy.log_ccp, *moving.values()]
 
 
 def _checked(policy: Policy, wanted: Tensor, start: Tensor | None, tol: float) -> Tensor | None:
-    """GMRES's solution, if its error is small. That is the residual over the rate of mixing."""
-    ratios, shape = ScaledErgodicSystem(policy.push_flat, policy.dynamics), policy.dynamics.shape
+    """Return GMRES's solution if its error, the residual over the rate of mixing, is small."""
+    system, shape = ScaledErgodicSystem(policy.push_flat, policy.dynamics), policy.dynamics.shape
     rng, root = np.random.default_rng(0), math.sqrt(math.prod(shape))
     drawn = torch.from_numpy(rng.random((shape[0], 1)) + rng.random(shape))
     probe = sent(drawn, policy.log_ccp.device).to(policy.log_ccp)
-    probe = ratios.centred(probe.view(1, 1, -1)).repeat(policy.n_types, 1, 1)
+    probe = system.centred(probe.view(1, 1, -1)).repeat(policy.n_types, 1, 1)
     # A random vector has about 1 / root of its length in the slowest direction.
-    answer = solve_linear(ratios.linear, probe, None, 0.01 / root, 5000)
+    answer = solve_linear(system.linear, probe, None, 0.01 / root, 5000)
     sizes = sup_norm(answer.value)
     growth = 0.0 if planned_steps() and holds(sizes < _QUICK) else float(sizes.max())
     goal = tol if growth < _QUICK else min(tol, max(100 * tol, 1e-7) / (growth * root))
     if answer.stalled or not goal >= min(tol, 1e-14):
         return None
-    found = towards_long_run(policy, wanted, start, math.inf, goal)
-    return found.value if found.last_residual <= max(goal, 1e-14) else None
+    solution = towards_long_run(policy, wanted, start, math.inf, goal)
+    return solution.value if solution.last_residual <= max(goal, 1e-14) else None
 
 
 def _with_gradient(policy: Policy, mass: Tensor) -> Tensor:
@@ -219,19 +222,19 @@ def _with_gradient(policy: Policy, mass: Tensor) -> Tensor:
         return mass
 
     def equation(mass: Tensor, *tensors: Tensor) -> AffineMap:
-        own = rebuilt(*tensors)
+        moved = rebuilt(*tensors)
         # The exogenous variables' distribution is known only while their transition is constant.
-        ratios = ScaledErgodicSystem(
-            own.push_flat, own.dynamics, mass.flatten(1), known=len(tensors) == 1
+        system = ScaledErgodicSystem(
+            moved.push_flat, moved.dynamics, mass.flatten(1), known=len(tensors) == 1
         )
-        return AffineMap(ratios.linear, torch.ones_like(ratios.weights))
+        return AffineMap(system.linear, torch.ones_like(system.weights))
 
     ones = torch.ones_like(mass).flatten(1)[:, None]
     return mass * attach_gradient(Parametrised(equation, mass, *inputs), ones).view_as(mass)
 
 
 def _matrix(policy: Policy) -> Tensor:
-    """F^P, (types, n, n)."""
+    """Return the transition F^P as dense matrices, (types, n, n)."""
     size, like = math.prod(policy.dynamics.shape), policy.log_ccp
     job = f"The long-run distribution of {len(like):,} type(s) on {size:,} states"
     require_memory(8 * len(like) * size**2, job, "Use fewer types or states.", like.device)

@@ -12,17 +12,17 @@ from ddc_torch.errors import SolverError
 from ddc_torch.support.device_transfers import holds
 
 LARGEST = 4096
-"""States, up to which elimination is affordable."""
+"""The number of states up to which elimination is affordable."""
 NEGLIGIBLE = 1e-250
-"""Smaller probabilities are not resolved."""
+"""Probabilities that are smaller than this are not resolved."""
 
 _LEAK = 1e-290
-"""From every state to the reference, which keeps all pivots positive."""
+"""A chance of moving from any state to the reference state, which keeps all pivots positive."""
 _BLOCK = 48
 
 
 def eliminate(matrix: Tensor) -> Tensor:
-    """From (chains, n, n) to (chains, n). A complex matrix carries a derivative along."""
+    """Return the distributions (chains, n) of (chains, n, n). An imaginary part is a derivative."""
     (chains, n, _), real = matrix.shape, matrix.real.detach()
     matrix = matrix / matrix.sum(-1, keepdim=True)
     likely = real.sum(-2)
@@ -44,7 +44,7 @@ def eliminate(matrix: Tensor) -> Tensor:
 
 
 def _visits(within: Tensor, leaving: Tensor) -> Tensor:
-    """(I − within)⁻¹, where each row of `within` and `leaving` together sums to one."""
+    """Return (I − within)⁻¹, where each row of `within` and `leaving` together sums to one."""
     n = within.shape[-1]
     if n <= _BLOCK:
         identity = torch.eye(n, dtype=within.dtype, device=within.device).expand_as(within)

@@ -1,4 +1,4 @@
-"""Which states a chain keeps returning to."""
+"""Whether an ergodic distribution exists and is unique, and which states are recurrent."""
 
 import math
 
@@ -12,7 +12,7 @@ from ddc_torch.support.torch_modes import underlying
 
 
 def require_long_run(dynamics: Dynamics, remedy: str) -> None:
-    """Refuse a process that ends."""
+    """Refuse a process that ends, since it has no ergodic distribution."""
     if dynamics.ends:
         cause = "its last period" if dynamics.has_horizon else "a terminal action"
         raise ModelError(
@@ -22,10 +22,10 @@ def require_long_run(dynamics: Dynamics, remedy: str) -> None:
 
 
 def recurrent_states(uniform: Policy, remedy: str) -> Tensor:
-    """Which states have positive ergodic probability, (states,).
+    """Return which states have a positive ergodic probability, as (states,).
 
-    That is the same under every policy that gives each available action some chance, so it is
-    found from the graph of `uniform`. Raises if the graph has several closed classes.
+    That is the same under every policy that gives each available action some chance, so it is found
+    from the graph of `uniform`. Several closed classes are an error.
     """
     require_long_run(uniform.dynamics, remedy)
     uniform = uniform.unfloored()

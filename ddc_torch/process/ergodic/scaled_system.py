@@ -1,7 +1,7 @@
-"""The long-run equation of a large chain, for Krylov solvers.
+"""The equation of a large chain's ergodic distribution p*, scaled for Krylov solvers.
 
-The unknown is the distribution over some weights, so that a rare state is solved as accurately as
-its weight foresees. The exogenous variables' own distribution is known factor by factor, and is
+The unknown is the ratio of p* to some weights, so that a rare state is solved as accurately as its
+weight foresees. The exogenous variables' own distribution is known factor by factor, and is
 projected out. However persistent they are, they then slow nothing down.
 """
 
@@ -20,13 +20,13 @@ from ddc_torch.support.torch_modes import in_transform
 from ddc_torch.support.workspace import into
 
 Push = Callable[[Tensor], Tensor]
-"""From one period's distribution to the next one's, on (types, columns, n)."""
+"""A map from one period's distribution to the next one's, on (types, columns, n)."""
 
 _LEAST, _LEAST_IN_FLOAT32 = 1e-290, 1e-25
 
 
 def exogenous_long_run(dynamics: Dynamics) -> Tensor:
-    """The distribution of the last variables, as far as they are exogenous factors."""
+    """Return the ergodic distribution of the last variables, as far as they are exogenous."""
     operator, left = dynamics.operator, dynamics.n_exogenous
     factors = [dynamics.post.new_ones(1, dtype=torch.float64)]
     for part in reversed(operator.parts if isinstance(operator, Kronecker) else [operator]):
@@ -41,7 +41,7 @@ def exogenous_long_run(dynamics: Dynamics) -> Tensor:
 
 
 def _factor(part: Dense | Sparse, size: int) -> Tensor:
-    """That of the last `size` states of a block, which may hold an endogenous factor too."""
+    """Return that of a block's last `size` states. The block may hold an endogenous factor too."""
 
     def solve() -> Tensor:
         return eliminate(part.to_dense()[:size].unflatten(1, (-1, size)).sum(1)[None])[0]
@@ -51,9 +51,10 @@ def _factor(part: Dense | Sparse, size: int) -> Tensor:
 
 
 class ScaledErgodicSystem:
-    """r = linear(r) + 1 holds for r = p* / weights, on (types, columns, n).
+    """The equation r = linear(r) + 1 for r = p* / weights, on (types, columns, n).
 
     The weights follow `mass` (types, n), or are even, among states with the same exogenous values.
+    `known` says that the transition of those values is constant.
     """
 
     def __init__(
@@ -74,7 +75,7 @@ class ScaledErgodicSystem:
         self._needs_float64 = not readable or float(self.weights.min()) < _LEAST_IN_FLOAT32
 
     def linear(self, ratio: Tensor) -> Tensor:
-        """One period on, less the mean among states with the same exogenous values."""
+        """Move one period on, and remove the mean among states with the same exogenous values."""
         wide = ratio.double() if self._needs_float64 else ratio
         weights, inverse, _ = (part.like(wide) for part in self._parts)
         return self.centred(self._push(into(torch.mul, wide, weights)).mul_(inverse)).to(
@@ -82,7 +83,7 @@ class ScaledErgodicSystem:
         )
 
     def centred(self, ratio: Tensor) -> Tensor:
-        """Without that mean, in place."""
+        """Remove in place the mean among states with the same exogenous values."""
         split = ratio.unflatten(-1, self._split)
         weighted = split if self._even else into(torch.mul, split, self._parts[2].like(ratio))
         mean = weighted.sum(-2, keepdim=True)
