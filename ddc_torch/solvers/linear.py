@@ -18,7 +18,7 @@ from ddc_torch.solvers.maps import (
     sup_norm,
 )
 from ddc_torch.support import workspace
-from ddc_torch.support.device_transfers import holds, numbers, planned_steps
+from ddc_torch.support.device_transfers import check_or_defer, numbers, planned_steps
 
 DIRECT_SIZE = 300
 """Up to this many unknowns an LU factorisation beats iterating."""
@@ -103,7 +103,7 @@ def _ahead(problem: AffineMap, y: Tensor, tol: float, max_products: int) -> Solu
         else:
             y = y + gmres_cycle(problem.linear, gap, -(-steps // cycles), precise=True).correction
     size = sup_norm(y)
-    holds((sup_norm(problem(y).sub_(y)) <= tol * (1 + size)) & (size <= 1e12))
+    check_or_defer((sup_norm(problem(y).sub_(y)) <= tol * (1 + size)) & (size <= 1e12))
     return Solution(y, 1.0, 0.0, steps)
 
 

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ddc_torch.errors import OptionError
 from ddc_torch.support import workspace
-from ddc_torch.support.device_transfers import holds, planned_steps
+from ddc_torch.support.device_transfers import check_or_defer, planned_steps
 from ddc_torch.support.torch_modes import transformed, underlying
 
 _CACHED_ENTRIES = 800_000
@@ -147,7 +147,9 @@ class Solution:
 
 def exactly(value: Tensor) -> Solution:
     """Return a sweep's value as a solution, which has no residual unless it overflowed."""
-    return Solution(value, 0.0, 0.0 if holds(value.detach().sum().isfinite()) else math.inf, 1)
+    return Solution(
+        value, 0.0, 0.0 if check_or_defer(value.detach().sum().isfinite()) else math.inf, 1
+    )
 
 
 def column_groups(y: Tensor, growth: int = 1, reads: int = 0) -> int:
@@ -207,7 +209,7 @@ def residuals(gap: Tensor, y: Tensor) -> Tensor:
 def watched_residual(gap: Tensor, y: Tensor) -> float:
     """Return `relative_residual`. Work that runs ahead takes it to be finite, and gets 1."""
     if planned_steps():
-        return float(holds(gap.isfinite()))
+        return float(check_or_defer(gap.isfinite()))
     return relative_residual(gap, y)
 
 

@@ -18,7 +18,7 @@ from ddc_torch.solvers.maps import (
     residuals,
     watched_residual,
 )
-from ddc_torch.support.device_transfers import holds, planned_steps
+from ddc_torch.support.device_transfers import check_or_defer, planned_steps
 from ddc_torch.support.torch_modes import tracked
 
 _PRODUCTS_FOR_A_STEP = 9
@@ -40,7 +40,7 @@ class Newton(Solver):
     def converge(self, problem: FixedPointMap, start: Tensor, tol: float) -> Solution:
         planned = planned_steps() // _PRODUCTS_FOR_A_STEP
         solution = _newton(problem, start, planned or self.max_steps, tol, inexact=True)
-        if planned and holds(
+        if planned and check_or_defer(
             residuals(problem(solution.value) - solution.value, solution.value) <= tol
         ):
             return replace(solution, last_residual=0.0)

@@ -108,7 +108,7 @@ def numbers(*scalars: Tensor) -> list[float]:
     return [float(scalar) for scalar in fetched(*scalars)]
 
 
-def holds(condition: Tensor) -> bool:
+def check_or_defer(condition: Tensor) -> bool:
     """Return whether all entries are true. Work that runs ahead assumes so, and checks later."""
     if in_transform():
         condition = underlying(condition)
@@ -179,3 +179,6 @@ def _with(plan: Plan | None, noted: list[Tensor] | None, work: Callable[[], T]) 
 _active: ContextVar[tuple[Plan | None, list[Tensor] | None]] = ContextVar(
     "ahead", default=(None, None)
 )
+
+
+holds = check_or_defer

@@ -26,7 +26,7 @@ from ddc_torch.parts.states.estimated_transitions import Estimated
 from ddc_torch.parts.states.properties import first_laws_of, is_hidden, name_of
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
 from ddc_torch.solvers.direct import LARGEST_TOGETHER
-from ddc_torch.support.device_transfers import holds
+from ddc_torch.support.device_transfers import check_or_defer
 from ddc_torch.support.torch_modes import outside_transforms
 
 
@@ -96,7 +96,7 @@ class Chain(Source):
         return TableDensity(self.law, self._all, theta, self.columns, self._are_probabilities)
 
     def require_defined(self, theta: Tensor, log: Tensor) -> None:
-        if not holds(log.isfinite()):
+        if not check_or_defer(log.isfinite()):
             raise UndefinedUtility(
                 "A hidden variable's transition or first values are not probabilities at this θ. "
                 "Bound the parameters to where they are, or use torch.softmax."

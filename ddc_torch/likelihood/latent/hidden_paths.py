@@ -26,7 +26,7 @@ from ddc_torch.likelihood.observed.sites import ObservationIndex
 from ddc_torch.likelihood.observed.units import PanelUnits
 from ddc_torch.likelihood.terms.base import Term
 from ddc_torch.likelihood.terms.direct import DirectTerm, Source
-from ddc_torch.support.device_transfers import holds
+from ddc_torch.support.device_transfers import check_or_defer
 from ddc_torch.support.torch_modes import underlying
 
 
@@ -141,7 +141,7 @@ class PathEStep(EStep):
         return nodes, edges
 
     def require_possible(self) -> None:
-        if not holds(~self.paths.impossible):
+        if not check_or_defer(~self.paths.impossible):
             panel, rows = self.latent.panel, self.latent.nodes.unpacked(self.paths.impossible)
             bad = underlying(rows).cpu().reshape(-1, panel.n_rows).any(0)
             raise PanelError(

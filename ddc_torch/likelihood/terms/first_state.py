@@ -13,7 +13,7 @@ from ddc_torch.errors import PanelError
 from ddc_torch.likelihood.observed.observations import Observations
 from ddc_torch.likelihood.terms.base import Term, linear
 from ddc_torch.process.ergodic.elimination import NEGLIGIBLE
-from ddc_torch.support.device_transfers import holds, running_sum, sent
+from ddc_torch.support.device_transfers import check_or_defer, running_sum, sent
 from ddc_torch.support.torch_modes import underlying
 
 STATIONARY = ("stationary", "stationary_ml")
@@ -45,7 +45,7 @@ def require_resolved(mass: Tensor, panel: Observations) -> None:
     """Refuse first states that are too rare, under every type, for their density to be known."""
     first = sent(panel.state[panel.first_rows], mass.device)
     rare = mass.detach().flatten(1).amax(0)[first] < NEGLIGIBLE
-    if not holds(~rare):
+    if not check_or_defer(~rare):
         units = underlying(rare).cpu().reshape(-1, len(first)).any(0)
         _refuse(panel, units, f"at this θ its ergodic probability is below {NEGLIGIBLE:g}")
 

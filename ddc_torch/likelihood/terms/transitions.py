@@ -23,7 +23,7 @@ from ddc_torch.parts.states.entries import entries_of
 from ddc_torch.parts.states.estimated_transitions import Estimated
 from ddc_torch.parts.states.properties import is_given, is_hidden, laws_of, name_of
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
-from ddc_torch.support.device_transfers import holds
+from ddc_torch.support.device_transfers import check_or_defer
 
 _RAREST = 1e-290
 
@@ -111,7 +111,7 @@ class ObservedTransitions(Source):
         )
 
     def require_defined(self, theta: Tensor, log: Tensor) -> None:
-        if not holds(log.isfinite()):
+        if not check_or_defer(log.isfinite()):
             raise UndefinedUtility(
                 f"The transition of {self.variable!r} has rows that are not "
                 "probabilities. Bound the parameters to where it is defined."
@@ -121,7 +121,7 @@ class ObservedTransitions(Source):
         if (
             (law.is_checked or law.columns.simplexes)
             and self.panel.n_copies == 1
-            and not holds(possible := log.amax(0) > np.log(_RAREST) + 1)
+            and not check_or_defer(possible := log.amax(0) > np.log(_RAREST) + 1)
         ):
             rows = self.rows[~possible.cpu()[self.items]].numpy() + 1
             raise PanelError(_impossible(self.panel, self.variable, rows))

@@ -18,7 +18,7 @@ from ddc_torch.operators.base import Derived
 from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.parts.user_formulas import FAILURES, call_on, failure
 from ddc_torch.parts.utility.formula_arguments import Action, Parameters, State
-from ddc_torch.support.device_transfers import holds, sent
+from ddc_torch.support.device_transfers import check_or_defer, sent
 from ddc_torch.support.torch_modes import (
     forward_slope,
     in_transform,
@@ -254,14 +254,14 @@ class NonlinearUtility:
 
     def __call__(self, theta: Tensor) -> list[Tensor]:
         term = self._evaluate(theta, guarded=tracked(theta) and self.domain.allowed is not None)
-        if not holds(term.isfinite()):
+        if not check_or_defer(term.isfinite()):
             untracked(partial(self._checked, what=self.what), term, theta)
         return [term]
 
     def slopes(self, theta: Tensor) -> list[Tensor]:
         """Return ∂u/∂θ, as one term for each slot."""
         terms = [self._slope(theta, column) for column in self.columns]
-        if holds(torch.stack([term.isfinite().all() for term in terms])):
+        if check_or_defer(torch.stack([term.isfinite().all() for term in terms])):
             return terms
         # An infinite derivative in the final value makes the others NaN, so it is named first.
         named = sorted(zip(terms, self.columns, strict=True), key=lambda t: not t[0].isinf().any())
