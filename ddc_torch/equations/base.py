@@ -1,8 +1,8 @@
-"""What the outer step asks of a fixed-point equation.
+"""What the outer step asks of a fixed-point equation Y = G(θ, Y, P), at choice probabilities P.
 
 Y has the shape (types, columns, n). Its first column is the *level*, Y at the current θ. Further
-columns are its *slopes* in θ. For linear utility, level + slopes·Δθ is the paper's θ-free system
-W_P + W·θ, centred at the current θ so that errors in the slopes multiply only the small Δθ.
+columns are its *slopes*, the derivatives in θ. For linear utility, level + slopes·Δθ is the paper's
+θ-free system W_P + W·θ, centred at the current θ so that errors in the slopes multiply only Δθ.
 """
 
 from abc import ABC, abstractmethod
@@ -27,19 +27,19 @@ from ddc_torch.support.workspace import into
 
 @dataclass(frozen=True)
 class System:
-    """An equation at given θ and P."""
+    """An equation at given θ and P: its map G, and the derivative of that in θ."""
 
     map: FixedPointMap
     forcing: Callable[[Tensor], Tensor]
-    """∂G/∂θ at a given level, (types, slopes, n)."""
+    """The derivative ∂G/∂θ as a function of the level, (types, slopes, n)."""
 
     def solved_level(self, start: Tensor, tol: float) -> Tensor:
-        """Of an affine map. The slopes in β and in a transition are forced by it."""
+        """Solve an affine map for its level, which the slopes in β and in a transition need."""
         assert isinstance(self.map, AffineMap)
         return solve_linear(self.map.linear, self.map.offset, start.contiguous(), tol).value
 
     def with_slopes(self, level: Tensor) -> AffineMap:
-        """One linear system for the level and the slopes together."""
+        """Return one linear system for the level and the slopes together."""
         if not isinstance(self.map, AffineMap):
             raise OptionError("Only an equation whose map is an AffineMap can carry its slopes.")
         offset = workspace.joined([self.map.offset, self.forcing(level)], 1)
@@ -47,7 +47,7 @@ class System:
 
 
 class Equation(ABC):
-    """A subclass sets `name`, and writes `system`."""
+    """A way to get the values from θ and P. A subclass sets `name`, and writes `system`."""
 
     name: ClassVar[str]
     affine: ClassVar[bool] = False
@@ -55,7 +55,7 @@ class Equation(ABC):
     includes_flow: ClassVar[bool] = False
     """Whether `read` gives whole choice values, and not just their continuation part."""
     sets_beliefs: ClassVar[bool] = False
-    """Whether P must be the logit of the level."""
+    """Whether the level holds the very choice values that P must follow from."""
     follows_motion: ClassVar[bool] = False
     """Whether `system` uses `beliefs.at(theta)`, and its forcing has the `motion_slopes`."""
 
@@ -68,27 +68,27 @@ class Equation(ABC):
         return False
 
     def contracts(self, model: Model) -> bool:
-        """Whether G is a contraction in Y."""
+        """Say whether G is a contraction in Y for this model."""
         return True
 
     def objection(self, model: Model) -> str | None:
-        """Why the equation does not hold for this model, if it does not."""
+        """Return the reason why the equation does not hold for this model, if there is one."""
         return None
 
     @abstractmethod
     def system(self, beliefs: Beliefs, theta: Tensor, level: Tensor) -> System:
-        """The equation at θ. `level` is the last iterate, for equations that linearise there."""
+        """Return the equation at θ. Some equations linearise at the last iterate's `level`."""
 
     def start(self, beliefs: Beliefs, theta: Tensor) -> Tensor:
-        """A level from which to solve. By default Y is a value function."""
+        """Return a level from which to solve. By default Y is a value function."""
         return theta.new_zeros(len(theta), 1, beliefs.n_players * beliefs.model.n_states)
 
     def read(self, beliefs: Beliefs, y: Tensor) -> Tensor:
-        """What Y adds to the choice values, (types, columns, players, actions, L or 1, Z)."""
+        """Return Y's part of the choice values, (types, columns, players, actions, L or 1, Z)."""
         return beliefs.continuation(y)
 
     def read_at(self, sites: ObservationIndex, beliefs: Beliefs, y: Tensor) -> Tensor:
-        """`read` at the observations. Later periods than theirs are left out."""
+        """Return `read` at the observed states, without computing later periods than theirs."""
         if type(self).read is not Equation.read:
             return sites.pick(self.read(beliefs, y))
         dynamics, rivals, beta = beliefs.dynamics, beliefs.rivals, beliefs.discounting.choosing
@@ -99,27 +99,27 @@ class Equation(ABC):
         return discounted(beta, picked(rivals.at_levels(levels).mean(expected).flatten(-2), places))
 
     def loading(self, model: Model) -> Tensor:
-        """Which parameter each player's part of each slope belongs to, (players, slopes, d)."""
+        """Return which parameter each player's part of a slope is in, (players, slopes, d)."""
         return model.loading
 
     def choice_values(self, beliefs: Beliefs, theta: Tensor, level: Tensor) -> Tensor:
-        """(types, players, actions, L, Z)."""
+        """Return the choice values that a level gives, (types, players, actions, L, Z)."""
         values = self.read(beliefs.at(theta), level)[:, 0]
         return values if self.includes_flow else into(torch.add, values, beliefs.flow(theta))
 
     def shifted(self, model: Model, y: Tensor, change: Tensor) -> Tensor:
-        """The level after a `change` of θ, to first order."""
+        """Return the level after a `change` of θ, to first order."""
         return self._along(model, y, change).add_(y[:, :1])
 
     def log_ccp_slopes(self, beliefs: Beliefs, theta: Tensor, y: Tensor) -> Iterator[Tensor]:
-        """∂ log P / ∂θ on the whole grid, one parameter at a time."""
+        """Yield ∂ log P / ∂θ on the whole grid, one parameter at a time."""
         model, utility, beliefs = beliefs.model, beliefs.model.flow, beliefs.at(theta)
         flows = [] if self.includes_flow else beliefs.flow_slopes(theta)
         direct = [] if self.includes_flow else beliefs.motion_slopes(y[:, :1])
         moving = dict(zip(model.motion_columns, direct, strict=False))
-        own = self.loading(model).shape[:2] == (1, theta.shape[1]) and not model.motion_columns
+        plain = self.loading(model).shape[:2] == (1, theta.shape[1]) and not model.motion_columns
         for k, unit in enumerate(torch.eye(theta.shape[1], dtype=theta.dtype, device=theta.device)):
-            slope = y[:, 1 + k, None] if own else self._along(model, y, unit.expand_as(theta))
+            slope = y[:, 1 + k, None] if plain else self._along(model, y, unit.expand_as(theta))
             values = self.read(beliefs, slope)[:, 0]
             for slot in sorted({s for _, s, named in utility.entries if named == k and flows}):
                 weight = utility.loading[:, slot, k, None, None, None]

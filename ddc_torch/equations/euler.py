@@ -64,10 +64,8 @@ class _EulerMap(FixedPointMap):
 
     def ahead(self, values: Tensor) -> Tensor:
         """Return β (E_a − E_r) values for each action a."""
-        expected = self.beliefs.dynamics.expect(values)
-        return self._less_reference(expected).mul_(
-            per_type(self.beliefs.discounting.choosing, expected)
-        )
+        expected, beta = self.beliefs.dynamics.expect(values), self.beliefs.discounting.choosing
+        return self._less_reference(expected).mul_(per_type(beta, expected))
 
     def motion_part(self, y: Tensor) -> list[Tensor]:
         """Return the derivatives of `ahead` in β and the transitions, each (types, 1, n)."""

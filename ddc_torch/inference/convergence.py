@@ -1,9 +1,9 @@
-"""The local rate of the outer iteration: δ ← R δ near the fixed point, and ρ(R).
+"""The local rate of the outer iteration: its error moves as δ ← R δ, with spectral radius ρ(R).
 
 Products with R are finite differences of `outer_step`, and Arnoldi's method finds ρ. Truncated
-GMRES and Anderson choose their coefficients from the error itself, so their step is homogeneous
-in δ but not linear. For them ρ is the long-run growth of a small δ under the real step, which
-for a linear step is the spectral radius.
+GMRES and Anderson choose their coefficients from the error itself, so their step is homogeneous in
+δ but not linear. For them ρ is the long-run growth of a small δ under the real step, which for a
+linear step is the spectral radius.
 """
 
 import math
@@ -30,7 +30,7 @@ from ddc_torch.parts.argument_checks import seeded
 from ddc_torch.support.console import printable
 
 _STEP = 1e-5
-"""Far outside the ball in which GMRES is smoothed, and far above the fixed point's error."""
+"""The finite difference, far above both GMRES's smoothing and the fixed point's error."""
 _TOL = 1e-9
 _BASIS = 14
 _BASIS_ENTRIES = 2**27
@@ -46,9 +46,9 @@ class Diagnosis:
     q: float
     update: str
     iterations: int | None
-    """`bound` from the size of the run's first step to its tolerance."""
+    """The `bound` on the iterations, from the size of the run's first step to its tolerance."""
     observed_rate: float | None
-    """That of the run's last iterations, under its own q and update."""
+    """The rate of the run's last iterations, under its own q and update."""
     advice: str
 
     def bound(
@@ -73,7 +73,7 @@ class Diagnosis:
 
 
 class OuterMap:
-    """δ ↦ R δ, on vectors that hold the free parameters, Y, log P and p*, in like units."""
+    """The map δ ↦ R δ, on vectors that hold the free parameters, Y, P and p* in like units."""
 
     def __init__(self, problem: Problem, method: Method, state: Iterate, basis: Tensor) -> None:
         self.problem, self.method, self.state, self.basis = problem, method, state, basis
@@ -117,36 +117,36 @@ def diagnose(
 ) -> Diagnosis:
     """Measure ρ at the fixed point nearest the estimate, whose P these values give."""
     linearised = outer_map(estimate, normalised, q, update)
-    method, own = linearised.method, estimate.method
+    method, used = linearised.method, estimate.method
     radius, real_part = _dominant(linearised, seeded(seed))
     steps = estimate.history[list(MEASURES)].max(axis=1).to_numpy()
     steps = steps[np.isfinite(steps) & (steps > 0)]
     last = steps[len(steps) // 2 :][-9:]
     observed = float((last[-1] / last[0]) ** (1 / (len(last) - 1))) if len(last) > 1 else None
-    found = Diagnosis(radius, method.q, method.update.name, None, observed, "")
-    iterations = found.bound(own.tol, float(steps[0]) if len(steps) else 1.0)
+    diagnosis = Diagnosis(radius, method.q, method.update.name, None, observed, "")
+    iterations = diagnosis.bound(used.tol, float(steps[0]) if len(steps) else 1.0)
     if iterations is not None:
-        advice = f"The iteration converges locally, in about {iterations} steps to {own.tol:g}."
+        advice = f"The iteration converges locally, in about {iterations} steps to {used.tol:g}."
         advice += f" That is slow. {_remedy(linearised, real_part)}" * (radius > 0.9)
-    elif estimate.converged and own.update.remembers and not method.update.remembers:
+    elif estimate.converged and used.update.remembers and not method.update.remembers:
         advice = (
-            f"The fixed point repels this iteration. The run reached it by the {own.update.name} "
+            f"The fixed point repels this iteration. The run reached it by the {used.update.name} "
             f"update, so the estimate stands. {_remedy(linearised, real_part)}"
         )
     else:
         advice = f"The fixed point repels this iteration. {_remedy(linearised, real_part)}"
-    return replace(found, iterations=iterations, advice=advice)
+    return replace(diagnosis, iterations=iterations, advice=advice)
 
 
 def outer_map(
     estimate: Estimate, normalised: Tensor, q: float | None, update: Update | str | None
 ) -> OuterMap:
-    """The step at this q and update, around its own fixed point."""
-    model, own = estimate._model, estimate.method
+    """Linearise the outer step with this q and update, around its own fixed point."""
+    model, used = estimate._model, estimate.method
     if update is None:
-        update = Plain() if own.update.remembers else own.update
-    q = own.q if q is None else q
-    method = choose_method(model, own.equation, own.solver, q, update, own.m_step, _TOL, 500)
+        update = Plain() if used.update.remembers else used.update
+    q = used.q if q is None else q
+    method = choose_method(model, used.equation, used.solver, q, update, used.m_step, _TOL, 500)
     if method.update.remembers:
         raise OptionError(
             f"The {method.update.name} update changes its weight at every step, so it has no "
@@ -154,15 +154,14 @@ def outer_map(
         )
     # The fixed point may repel the method under study, so the steadiest one goes there.
     steady = replace(method, m_step="full", update=Plain())
-    if model.n_players > 1 and not own.equation.sets_beliefs:
+    if not (model.envelope_theorem_holds or used.equation.sets_beliefs):
         steady = replace(steady, update=Spectral())
     if not method.q_changes_estimate:
-        ample = max(own.q, 8) if own.solver.needs_affine else math.inf
+        ample = max(used.q, 8) if used.solver.needs_affine else math.inf
         steady = replace(steady, q=ample, raises_q=True)
     problem = Problem(model, estimate.panel, estimate.initial_state)
-    run = Run(
-        problem, steady, first_iterate(problem, steady, warm_guess(estimate, normalised), _TOL)
-    )
+    guess = warm_guess(estimate, normalised)
+    run = Run(problem, steady, first_iterate(problem, steady, guess, _TOL))
     while not run.done:
         run.advance()
     if not run.distance <= 10 * _TOL:
@@ -177,7 +176,7 @@ def outer_map(
 
 
 def _dominant(product: OuterMap, rng: np.random.Generator) -> tuple[float, float]:
-    """The modulus and the real part of the largest eigenvalue."""
+    """Return the modulus and the real part of the largest eigenvalue."""
     like = product.state.theta
     first, second = (torch.from_numpy(rng.standard_normal(product.size)).to(like) for _ in range(2))
     image, other = product(first), product(second)
@@ -200,7 +199,7 @@ def _dominant(product: OuterMap, rng: np.random.Generator) -> tuple[float, float
 
 
 def _growth(product: OuterMap, change: Tensor) -> tuple[float, float]:
-    """The power method, averaged over its second half."""
+    """Estimate the same by the power method, averaged over its second half."""
     logs, turns = [], []
     for _ in range(_POWER_STEPS):
         before = change / change.norm().clamp_min(1e-300)
@@ -213,7 +212,7 @@ def _growth(product: OuterMap, change: Tensor) -> tuple[float, float]:
 
 def _remedy(linearised: OuterMap, real_part: float) -> str:
     method, model, remedies = linearised.method, linearised.problem.model, []
-    if model.n_players > 1 and not method.equation.sets_beliefs:
+    if not (model.envelope_theorem_holds or method.equation.sets_beliefs):
         remedies.append('use equation="epl", which is stable at any regular equilibrium')
     if real_part < 0:
         remedies.append('damp the overshooting with update="spectral" or ddc.updates.Relaxed')

@@ -87,7 +87,7 @@ def information(estimate: Estimate) -> Information:
     true_scores, within = mixture.e_step.cross_scores(pseudo.terms, (*true.terms, *neglected))
 
     equilibrium_slopes = None
-    if problem.model.n_players > 1:
+    if not problem.model.envelope_theorem_holds:
         equilibrium_slopes = joined([group.equilibrium_slopes.float() for group in groups])
 
     counts, *other_weights = (weights for _, weights in pseudo.weighted_terms)
@@ -95,11 +95,11 @@ def information(estimate: Estimate) -> Information:
     for types in chunks:
         # Each group is dropped once used, with all that it keeps on the grid.
         group = groups.pop(0)
-        parts.append(group.bending(residual[types]))
+        parts.append(group.value_curvature(residual[types]))
         if problem.fits_first_state:
             # The true curvature takes the place of the expected one, which `complete` holds.
             weights = other_weights[0][types]
-            parts[-1] += group.first_state_bending(weights) + group.first_state.information(weights)
+            parts[-1] += group.first_state_hessian(weights) + group.first_state.information(weights)
     value_curvature = centred.slopes(centred.slopes(joined(parts)).mT).mT
 
     covariates = centred.sample.units.covariates.T.expand(n_types, -1, -1)

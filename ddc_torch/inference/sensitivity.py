@@ -108,7 +108,7 @@ class Sensitivity:
         """The first state's log density, with its true derivative."""
         return self._first_state(self._beliefs, self.theta, self._true_y, self.tol)
 
-    def bending(self, residual: Tensor) -> Tensor:
+    def value_curvature(self, residual: Tensor) -> Tensor:
         """Return the values' curvature ⟨residual, dZ/dθ⟩, as (types, score, θ)."""
         multiplier = None if self.method.q_changes_estimate else self._multiplier(residual)
         if multiplier is not None and self._has_closed_form:
@@ -129,7 +129,7 @@ class Sensitivity:
         plain = type(self.method.equation) in (PolicyValuation, Bellman)
         return plain and self.model.envelope_theorem_holds and self.model.has_linear_values
 
-    def first_state_bending(self, weights: Tensor) -> Tensor:
+    def first_state_hessian(self, weights: Tensor) -> Tensor:
         """Return the Hessian of the first states' weighted log density, if Z is the true slope."""
         tol = max(_WIDE_STEP * self.tol, 1e-12)
 

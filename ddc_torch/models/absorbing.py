@@ -4,7 +4,6 @@ import torch
 
 from ddc_torch.errors import DDCWarning, warn
 from ddc_torch.models.structure import Structure
-from ddc_torch.process.life_cycle import LifeCycle
 
 
 @torch.no_grad()
@@ -34,7 +33,7 @@ def warn_of_exit(model: Structure) -> None:
     spread = probability.where(allowed, 0.0).amax(0) - probability.where(allowed, 1.0).amin(0)
     if ((spread > 1e-9) & ~idle).any():
         state = model.space.describe(int(lasting.flatten().nonzero()[0]))
-        ending = "until the last period" if isinstance(dynamics, LifeCycle) else "for ever"
+        ending = "until the last period" if dynamics.has_horizon else "for ever"
         warn(
             f"From {state} on, every action pays nothing {ending}. The agent still gets the best "
             "of their shocks there in each period, which makes going there too attractive. If it "

@@ -22,7 +22,6 @@ from ddc_torch.parts.utility.formula_arguments import Parameters
 from ddc_torch.process.discounted_transition import DiscountedTransition
 from ddc_torch.process.discounting import discounted
 from ddc_torch.process.dynamics import Dynamics
-from ddc_torch.process.life_cycle import LifeCycle
 from ddc_torch.support.device_transfers import holds
 from ddc_torch.support.torch_modes import underlying
 
@@ -84,7 +83,7 @@ class UtilityBuilder:
         """Return β·E[final value | x, profile] in the last period, and 0 before it."""
         motion = self.motion(theta)
         dynamics = motion.dynamics
-        assert isinstance(dynamics, LifeCycle) and dynamics.after
+        assert dynamics.after
         values = self._final_values(dynamics, Parameters(self.names, theta), len(theta))
         if not holds(values.isfinite()):
             bad = ~underlying(values).isfinite().reshape(-1, dynamics.after.size)

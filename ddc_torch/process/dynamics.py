@@ -44,6 +44,8 @@ class Dynamics(nn.Module):
     """Whether it ends with a last period, as a life cycle does."""
     after: StateSpace | None = None
     """The states that follow that last period, if they have a value."""
+    closing: "Dynamics"
+    """The transition into those states. It exists only if they do."""
     by_type: bool = False
     """Whether each type has its own transition. The type is then every input's first dimension."""
     goes_on: Tensor
@@ -221,7 +223,7 @@ class Blend(Dynamics):
         return torch.lerp(first, second, self._share)
 
 
-def own_copy(moves: EndogenousMoves) -> EndogenousMoves:
+def cpu_copy(moves: EndogenousMoves) -> EndogenousMoves:
     """Copy the variables to the CPU, but for trained tensors, which stay the user's own."""
     variables: Sequence[Variable] = moves.variables
     trained = [t for v in variables for op in operators_of(v) for t in tracked_tensors(op).values()]

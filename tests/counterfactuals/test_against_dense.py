@@ -217,7 +217,7 @@ def test_against_the_twin(name, change, timing, start):
 @pytest.mark.parametrize("name", ["mixture", "game"])
 def test_the_solvers_of_large_models_give_the_same(name, monkeypatch):
     case(name)
-    for module in ("solvers.linear", "process.long_run"):
+    for module in ("solvers.linear", "process.ergodic.distribution"):
         monkeypatch.setattr(f"ddc_torch.{module}.DIRECT_SIZE", 0)
     monkeypatch.setattr("ddc_torch.solvers.linear._DIRECT_ENTRIES", 0)
     check(name, "payoff", "announced", "long run")

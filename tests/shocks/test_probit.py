@@ -251,6 +251,7 @@ def test_a_counterfactual_and_its_errors_are_the_twins(name, periods):
         {"equation": "policy_valuation", "solver": "sa", "q": 4},
         {"equation": "bellman", "solver": "newton", "q": 1},
         {"equation": "epl"},
+        {"equation": "euler"},
         {"init": "frequency"},
         {"init": "sieve"},
     ],
@@ -311,9 +312,3 @@ def test_bootstrap_draws_spread_as_the_errors_say():
     result = fitted("agent")
     spread = ddc.bootstrap(result, 60).theta.std(0).flatten().numpy()
     np.testing.assert_allclose(spread, np.sqrt(np.diag(result.covariance())), rtol=0.3)
-
-
-def test_the_euler_equation_refuses():
-    model, _, panel, _ = case("agent")
-    with pytest.raises(ddc.errors.OptionError, match="logit"):
-        ddc.estimate(model, panel, equation="euler")

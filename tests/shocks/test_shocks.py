@@ -31,8 +31,8 @@ def test_derivatives_are_the_closed_forms(values):
     ccp, identity = Logit().ccp(values / 2, 1), torch.eye(4)[:, :, None]
     change, weights = torch.from_numpy(np.random.default_rng(1).random((2, 3, 2, 4, 5)))
     assert_close(Scaled().log_ccp_jacobian(values, 1), (identity - ccp[:, None]) / 2, 1e-14)
-    expected = Logit().log_ccp_change(values / 2, ccp, change / 2, -2)
-    assert_close(Scaled().log_ccp_change(values, ccp, change, -2), expected, 1e-14)
+    expected = (change - (ccp * change).sum(-2, keepdim=True)) / 2 * (values > -1e20)
+    assert_close(Scaled().log_odds_map(values, -2)(change), expected, 1e-14)
     covariance = ccp[:, :, None] * (identity - ccp[:, None])
     expected = -weights[0].sum(1)[:, None, None] * covariance / 4
     assert_close(Scaled().log_ccp_hessian(values, weights[0], 1), expected, 1e-14)

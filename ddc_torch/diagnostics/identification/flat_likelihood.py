@@ -16,9 +16,8 @@ def check(evidence: Evidence) -> Iterator[Finding]:
         return
     fit, model, types = evidence.fit, evidence.model, evidence.occupied_types
     # Only one type's linear logit is concave, so that a flat direction is straight to its end.
-    others_stand = (
-        fit.converged and model.has_linear_values and model.n_players == 1 and not model.is_mixture
-    )
+    is_concave = model.has_linear_values and model.envelope_theorem_holds and not model.is_mixture
+    others_stand = fit.converged and is_concave
     for m in types:
         estimates = zip(model.names, fit.state.theta[m].tolist(), strict=True)
         if held := dict(compress(estimates, fit.flat[m].tolist())):

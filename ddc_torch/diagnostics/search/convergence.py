@@ -86,7 +86,7 @@ def _remedy(fit: Fit) -> str:
     if at_limit and (len(recent) < _WINDOW or recent[-1] < 0.9 * min(recent[: _WINDOW // 2])):
         return "It was still on its way, so raise max_iter."
     options = []
-    if model.n_players > 1:
+    if not model.envelope_theorem_holds:
         options += ['equation="epl"'] * (not isinstance(method.equation, EPL))
         options += ['update="spectral"'] * (type(method.update) is Plain)
     if not method.solves_exactly(model):

@@ -13,7 +13,6 @@ from ddc_torch.parts.endogenous_moves import distinct
 from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.parts.utility.flow_utility import Domain
 from ddc_torch.parts.utility.formula_arguments import Parameters
-from ddc_torch.process.life_cycle import LifeCycle
 from ddc_torch.support.finding import Finding
 
 
@@ -26,7 +25,7 @@ def check(evidence: Evidence) -> Iterator[Finding]:
 
 def short_stocks(model: Structure, theta: Tensor, seen: Tensor) -> Iterator[Finding]:
     """Yield each, as reached from the states `seen`. A cap that binds earlier is taken as meant."""
-    if not isinstance(model.dynamics, LifeCycle) or (after := model.dynamics.after) is None:
+    if (after := model.dynamics.after) is None:
         return
     moves, space = model.declaration.moves(), model.space
     last = space.listing(space.by_period(space.codes())[-1])

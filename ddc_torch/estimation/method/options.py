@@ -70,7 +70,7 @@ def choose_method(
         else:
             reasons.append(f"q = {q}, doubled if progress stalls: q changes only the time")
     if update == "auto":
-        update = "spectral" if model.n_players > 1 and not equation.sets_beliefs else "plain"
+        update = "plain" if model.envelope_theorem_holds or equation.sets_beliefs else "spectral"
         update = "plain" if steps is not None else update
     find_name(m_step, ("full", "em"), "m_step", OptionError)
     method = Method(

@@ -19,8 +19,8 @@ from ddc_torch.likelihood.observed.consecutive import profiles_of
 from ddc_torch.likelihood.shares import covariate_matrix
 from ddc_torch.likelihood.terms.first_state import STATIONARY
 from ddc_torch.models import Model
-from ddc_torch.process.bellman import UNAVAILABLE
 from ddc_torch.process.chains import n_exogenous
+from ddc_torch.process.layout import UNAVAILABLE
 
 
 @torch.no_grad()

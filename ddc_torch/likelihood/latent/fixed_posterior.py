@@ -16,7 +16,7 @@ from ddc_torch.likelihood.latent.hidden_paths import HiddenPaths, PathEStep
 from ddc_torch.likelihood.observed.units import PanelUnits
 from ddc_torch.likelihood.terms.base import Term
 from ddc_torch.likelihood.terms.choices import ChoiceTerm
-from ddc_torch.process.bellman import UNAVAILABLE
+from ddc_torch.process.layout import UNAVAILABLE
 
 
 class FixedPosterior(HiddenPaths):

@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 
 from ddc_torch.likelihood.observed.counts import ChoiceCounts
 from ddc_torch.likelihood.terms.base import Term
-from ddc_torch.process.policy import weigh
+from ddc_torch.process.layout import weigh
 from ddc_torch.shocks import Logit, Shocks
 from ddc_torch.support.workspace import into
 
