@@ -21,7 +21,7 @@ from ddc_torch.parts.utility.formula_arguments import Action, Parameters, State
 from ddc_torch.process.decision_problem import DecisionProblem, envelope_theorem_holds
 from ddc_torch.process.discounted_transition import DiscountedTransition, EstimatedTransition
 from ddc_torch.process.discounting import Discounting
-from ddc_torch.process.dynamics import Dynamics, cpu_copy
+from ddc_torch.process.dynamics import Dynamics, moves_on_cpu
 from ddc_torch.process.ergodic.recurrence import (
     always_recurrent,
     require_long_run,
@@ -272,7 +272,7 @@ class Structure(nn.Module):
         self.estimates_beta = bool(declaration.discount and declaration.discount.reads)
         self.outcome_names, self._utility_columns = tuple(declaration.outcomes or ()), None
         self.space = declaration.space(n_types, len(self.names))
-        moves, self.has_horizon = cpu_copy(declaration.moves()), self.space.period is not None
+        moves, self.has_horizon = moves_on_cpu(declaration.moves()), self.space.period is not None
         closing = declaration.final_value is not None
         self.dynamics = (
             LifeCycle(moves, self.space, closing)

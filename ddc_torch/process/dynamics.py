@@ -223,7 +223,7 @@ class Blend(Dynamics):
         return torch.lerp(first, second, self._share)
 
 
-def cpu_copy(moves: EndogenousMoves) -> EndogenousMoves:
+def moves_on_cpu(moves: EndogenousMoves) -> EndogenousMoves:
     """Copy the variables to the CPU, but for trained tensors, which stay the user's own."""
     variables: Sequence[Variable] = moves.variables
     trained = [t for v in variables for op in operators_of(v) for t in tracked_tensors(op).values()]
