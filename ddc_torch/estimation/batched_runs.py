@@ -1,4 +1,4 @@
-"""Runs from one start that differ only in the units' weights, taken as one batch.
+"""Runs from one start that differ only in the units' weights, such as bootstrap draws.
 
 Each is a `Run` with its own history and its own stopping. They share the outer step's products and
 solves, and a run whose step needs more than that takes it alone. So none depends on the others.
@@ -16,7 +16,7 @@ from ddc_torch.errors import DDCError, attempts
 from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.outer_step.iterate import Guess, Iterate, first_iterate
-from ddc_torch.estimation.outer_step.linearisation import Linearisation
+from ddc_torch.estimation.outer_step.linearisation import LinearisedIterate
 from ddc_torch.estimation.outer_step.step import outer_steps
 from ddc_torch.estimation.single_run import Fit, Run, evaluated
 from ddc_torch.estimation.step_control import Apart, StepMemory
@@ -26,18 +26,18 @@ _FAILURES = (DDCError, torch.linalg.LinAlgError)
 
 
 class Refits:
-    """The problem estimated again from `guess`, under other weights."""
+    """It estimates the problem again from `guess`, under other weights of the units."""
 
     @torch.no_grad()
     def __init__(self, problem: Problem, method: Method, guess: Guess) -> None:
         self.problem, self.method = copy.copy(problem), method
         self.start = first_iterate(problem, method, guess, method.inner_tol)
-        self.problem.shared_metric = Linearisation(problem, method, self.start).products.metric
+        self.problem.shared_metric = LinearisedIterate(problem, method, self.start).moments.metric
         self.problem.centring = problem.centring
 
     @property
     def size(self) -> int:
-        """How many make a batch that saves calls, and is still small."""
+        """The number of fits in a batch that saves calls, and still takes little memory."""
         model, sample, y = self.problem.model, self.problem.sample, self.start.y
         if self.problem.control.limits_beta:
             # Its limits on β would follow from all the fits together.
@@ -50,7 +50,7 @@ class Refits:
 
     @torch.no_grad()
     def __call__(self, weights: Tensor) -> list[Fit | DDCError]:
-        """One for each row of `weights`, (fits, units), which sums to the sample size."""
+        """Return a fit for each row of `weights`, (fits, units), which sums to the sample size."""
         whole = self.problem.sample.reweighted(weights)
         samples = map(whole.reweighted, weights, whole.choices.totals)
         runs = [Run(self.problem.on(sample), self.method, self.start) for sample in samples]
@@ -75,7 +75,7 @@ def _batched(runs: Sequence[Run]) -> Problem:
 
 
 def _advance(runs: Sequence[Run]) -> dict[int, DDCError]:
-    """One step of each. It returns the errors, by the runs' ids."""
+    """Take one step of each run, and return any errors by the runs' ids."""
     if len(runs) == 1:
         (outcome,) = attempts(Run.advance, runs)
         return {id(runs[0]): outcome} if isinstance(outcome, DDCError) else {}
@@ -103,7 +103,7 @@ def _conclude(runs: Sequence[Run]) -> list[Fit | DDCError]:
     try:
         state = Iterate.join([run.state for run in runs])
         values, masses = evaluated(_batched(runs), runs[0].method, state)
-        own = [None] * len(runs) if masses is None else masses.tensor_split(len(runs))
-        return [*map(Run.ending, runs, values.tensor_split(len(runs)), own)]
+        ergodic = [None] * len(runs) if masses is None else masses.tensor_split(len(runs))
+        return [*map(Run.ending, runs, values.tensor_split(len(runs)), ergodic)]
     except DDCError as error:
         return [error] if len(runs) == 1 else [end for run in runs for end in _conclude([run])]

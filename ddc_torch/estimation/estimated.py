@@ -28,7 +28,7 @@ _KEPT_ON_MOVING = ("max_loglik", "first_state_test", "_formula_values")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
-    """Types are by falling share. The fields are all that is saved."""
+    """The numbers of an estimate, with types by falling share. The fields are all that is saved."""
 
     model: Model
     """A copy of the model that holds the estimates. To train or change it leaves the result."""
@@ -83,7 +83,7 @@ class Estimate:
         return model
 
     def _note_formulas(self) -> Self:
-        """Itself, once it knows what the model's functions give now."""
+        """Record what the model's functions give now, so that a later change is noticed."""
         vars(self)["_formula_values"] = formula_values(self._model, bool(self.panel.exact))
         return self
 
@@ -101,7 +101,7 @@ class Estimate:
             )
 
     def _fields(self) -> dict[str, Any]:
-        """The arguments that build this result again."""
+        """Return the arguments that build this result again."""
         return {each.name: vars(self)[each.name] for each in fields(self)}
 
     def to(self, device: torch.device | str | int) -> Self:
@@ -132,7 +132,7 @@ class Estimate:
         optima: pd.DataFrame | None = None,
         findings: tuple[Finding, ...] = (),
     ) -> Self:
-        """Package a finished run."""
+        """Build the result of a finished run, which took so many `seconds`."""
         state, problem = fit.state, fit.problem
         model = problem.model.with_parameters(state.theta, type_effects=state.logits[:, 1:])
         model.pi_logits.data = state.logits[:, 0].log_softmax(0)
@@ -174,7 +174,7 @@ class Estimate:
 
     @property
     def iterations(self) -> int:
-        """Outer steps taken."""
+        """The number of outer steps that the run took."""
         return len(self.history)
 
     @cached_property
@@ -183,7 +183,7 @@ class Estimate:
         return self._solution_copy()
 
     def _solution_copy(self) -> ModelSolution:
-        """The solution with a model of its own, for whatever a user is given."""
+        """Return the solution with a model of its own, for whatever a user is given."""
         self._require_same_formulas()
         return self._solution._copy()
 

@@ -1,4 +1,4 @@
-"""A model and a panel, checked against each other."""
+"""What is to be estimated: a model, a panel and its initial conditions, checked together."""
 
 import copy
 import math
@@ -38,10 +38,10 @@ _CHUNK_ENTRIES = 4_000_000
 
 
 class Problem:
-    """What is to be estimated. The θ that the model holds is never read."""
+    """A model with its data, which every run shares. The θ that the model holds is never read."""
 
     shared_metric: Metric | None = None
-    """For every M-step, in place of its own design's."""
+    """The metric of every M-step in a batch, whose fits must not depend on each other."""
 
     def __init__(self, model: Model, panel: Panel, initial_state: str = "stationary") -> None:
         require_model(model)
@@ -102,12 +102,12 @@ class Problem:
 
     @cached_property
     def static(self) -> Design:
-        """The flow utility under those beliefs, where the search for θ begins."""
+        """The design of the flow utility under those beliefs, where the search for θ begins."""
         return static_design(self.sample, self.uniform, self.first_theta)
 
     @cached_property
     def first_theta(self) -> Tensor:
-        """The model's first values, but that moves and outcomes are fitted to their own data."""
+        """The model's first values, with transitions and outcomes fitted to their own data."""
         rules = replace(self.model.constraints, pin=None)
         origin = rules.apply(self.model.origin[None])
         if not self.sample.sources:
@@ -120,43 +120,42 @@ class Problem:
         return StepControl(self.model, self.sample, self.fits_first_state)
 
     def as_in_the_paper(self) -> "Problem":
-        """With the first state's density held fixed, as any equation can."""
-        return self._under("stationary") if self.stationary else self
+        """Return it with the first state's density held fixed, which any equation can estimate."""
+        return self._with(initial_state="stationary") if self.stationary else self
 
     def as_likelihood(self) -> "Problem":
-        """With that density maximised."""
-        return self._under("stationary_ml") if self.stationary else self
-
-    def with_posterior(self, *weights: Tensor) -> "Problem":
-        """With types and hidden paths taken as known; see `Sample.with_posterior`."""
-        other = self._under(self.initial_state)
-        other.sample = self.sample.with_posterior(*weights)
-        return other
-
-    def on(self, sample: Sample) -> "Problem":
-        """With the same panel under other weights, or as a batch."""
-        other = self._under(self.initial_state)
-        other.sample = sample
-        return other
+        """Return it with θ maximising the first state's density too."""
+        return self._with(initial_state="stationary_ml") if self.stationary else self
 
     def as_conditional(self) -> "Problem":
-        """With the first state taken as given."""
-        return self._under("conditional")
+        """Return it with the first state taken as given."""
+        return self._with(initial_state="conditional")
 
-    def _under(self, initial_state: str) -> "Problem":
+    def with_posterior(self, *weights: Tensor) -> "Problem":
+        """Return it with types and hidden paths taken as known; see `Sample.with_posterior`."""
+        return self.on(self.sample.with_posterior(*weights))
+
+    def on(self, sample: Sample) -> "Problem":
+        """Return it for the same panel under other weights, or as a batch."""
+        return self._with(sample=sample)
+
+    def _with(self, **changes: object) -> "Problem":
         other = copy.copy(self)
-        other.initial_state = initial_state
+        vars(other).update(changes)
         return other
 
     def moments(self, design: Design) -> DesignProducts:
-        """What the M-step needs of a design, which moves and outcomes join here."""
+        """Return what the M-step needs of a design, which transitions and outcomes join here."""
         if rows := self.sample.direct_terms(design.centre):
             design = replace(design, terms=(*design.terms, *rows))
         return DesignProducts(design, self.sample, self.centring, self.shared_metric)
 
     @cached_property
     def centring(self) -> Tensor | None:
-        """From the flow utility, in which no solver's error can pass for variation."""
+        """The change of coordinates that keeps parameters from being nearly collinear, if any.
+
+        It comes from the flow utility, in which no solver's error can pass for variation.
+        """
         model, covariates = self.model, self.sample.units.distinct_covariates
         try:
             gram = spread(self.sample, self.static.slope[0]).cpu().numpy()
@@ -178,7 +177,7 @@ class Problem:
         return torch.block_diag(*map(model.origin.new_tensor, (of_theta, of_logits)))
 
     def chunks(self, n_types: int, exact: bool = False) -> list[slice]:
-        """Groups of types whose work on the grid is done together.
+        """Return the groups of types whose work on the grid is done together.
 
         Iterative solvers decide for a whole group when to stop, so fits share one only where the
         systems are solved exactly.

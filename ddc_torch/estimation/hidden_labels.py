@@ -31,19 +31,15 @@ _FEW = 4
 
 
 def value_counts(mixture: Mixture, space: StateSpace) -> list[Tensor]:
-    """For each hidden variable, the weighted number of rows with each value, (types, values)."""
+    """Count the weighted rows with each value of each hidden variable, as (types, values)."""
     mass = mixture.paths.nodes.of_rows(mixture.e_step.mass)
-    joint = (mixture.paths.smoothed @ mass[..., None]).view(
-        len(mass), *(a.size for a in space.hidden)
-    )
-    return [
-        joint.movedim(k, 1).reshape(len(mass), joint.shape[k], -1).sum(2)
-        for k in range(1, joint.ndim)
-    ]
+    sizes = [axis.size for axis in space.hidden]
+    joint = (mixture.paths.smoothed @ mass[..., None]).view(len(mass), *sizes)
+    return [joint.movedim(k, 1).reshape(len(mass), n, -1).sum(2) for k, n in enumerate(sizes, 1)]
 
 
 def joint_order(orders: Sequence[Tensor]) -> Tensor:
-    """From each variable's (types, values): the old joint value that each new one is."""
+    """Combine each variable's order, (types, values), into one of the joint hidden values."""
     joint = torch.zeros_like(orders[0][:, :1])
     for order in orders:
         joint = (joint[:, :, None] * order.shape[1] + order[:, None]).flatten(1)
@@ -51,59 +47,46 @@ def joint_order(orders: Sequence[Tensor]) -> Tensor:
 
 
 def falling_orders(mixture: Mixture, model: Model) -> list[Tensor]:
-    """Those to try in turn: each type's own, all types' together, and one variable at a time."""
-    counts = [
-        own.cpu() * (not _is_symmetric(variable))
-        for own, variable in zip(
-            value_counts(mixture, model.space), hidden_variables(model), strict=True
-        )
-    ]
-    plain = [torch.arange(own.shape[1], device="cpu").expand_as(own) for own in counts]
+    """List the orders to try: each type's, all types' together, and one variable's at a time."""
+    variables = zip(value_counts(mixture, model.space), hidden_variables(model), strict=True)
+    counts = [sizes.cpu() * (not _is_symmetric(variable)) for sizes, variable in variables]
+    plain = [torch.arange(sizes.shape[1], device="cpu").expand_as(sizes) for sizes in counts]
 
     def falling(sizes: Tensor, places: Tensor) -> Tensor:
         shares = sizes / sizes.sum(1, keepdim=True).clamp_min(1e-300)
         return (shares - _TIED * places).argsort(dim=1, descending=True, stable=True)
 
-    own = [*map(falling, counts, plain)]
-    common = [
-        falling(sizes.sum(0, keepdim=True), places)
-        for sizes, places in zip(counts, plain, strict=True)
-    ]
-    trials = [
-        own,
-        common,
-        *(
-            [*plain[:k], each[k], *plain[k + 1 :]]
-            for each in (own, common)
-            for k in range(len(own))
-        ),
-    ]
-    found = [joint_order(plain)]
+    by_type = [*map(falling, counts, plain)]
+    common = [*map(falling, (sizes.sum(0, keepdim=True) for sizes in counts), plain)]
+    trials = [by_type, common]
+    for orders in (by_type, common):
+        trials += [[*plain[:k], order, *plain[k + 1 :]] for k, order in enumerate(orders)]
+    distinct = [joint_order(plain)]
     for order in map(joint_order, trials):
-        found += [order] * (not any(torch.equal(order, known) for known in found))
-    return found[1:]
+        distinct += [order] * (not any(torch.equal(order, known) for known in distinct))
+    return distinct[1:]
 
 
 def exchanges(model: Model) -> list[Tensor]:
-    """The orders in which two neighbouring values of one variable, or all of them, are reversed."""
-    found = []
+    """List the orders that reverse two neighbouring values of a variable, or all of them."""
+    orders = []
     for k, axis in enumerate(model.space.hidden):
         values = list(range(axis.size))
-        found += [_reordered(model, k, values[::-1])] * (axis.size > 2)
+        orders += [_reordered(model, k, values[::-1])] * (axis.size > 2)
         for place in range(axis.size - 1) if axis.size <= _FEW else ():
             swapped = [*values[:place], place + 1, place, *values[place + 2 :]]
-            found.append(_reordered(model, k, swapped))
-    return found
+            orders.append(_reordered(model, k, swapped))
+    return orders
 
 
 def _reordered(model: Model, variable: int, values: Sequence[int]) -> Tensor:
     orders = [list(range(axis.size)) for axis in model.space.hidden]
     orders[variable] = list(values)
-    return joint_order([torch.tensor([own] * model.n_types, device="cpu") for own in orders])
+    return joint_order([torch.tensor([order] * model.n_types, device="cpu") for order in orders])
 
 
 def _is_symmetric(variable: Exogenous) -> bool:
-    """Whether its law is the same with its values in reverse order."""
+    """Say whether a variable's transition is the same with its values in reverse order."""
     if (first := variable.first) is not None:
         chances = first.to_dense()
         if isinstance(first, Estimated) or not torch.allclose(chances, chances.flip(1)):
@@ -118,28 +101,24 @@ def _is_symmetric(variable: Exogenous) -> bool:
 
 
 def renamed_weights(mixture: Mixture, order: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The E-step's, with each type's hidden values in that order."""
+    """Return the E-step's weights, with each type's hidden values in that order."""
     order, paths = order.to(mixture.logits.device), mixture.paths
     edges = paths.transition_counts(mixture.e_step.mass).view_as(paths.table)
-    return (
-        mixture.posterior,
-        torch.stack([own[rows] for own, rows in zip(paths.smoothed, order, strict=True)]),
-        torch.stack(
-            [own[:, rows][:, :, rows] for own, rows in zip(edges, order, strict=True)]
-        ).flatten(1),
-    )
+    smoothed = [values[rows] for values, rows in zip(paths.smoothed, order, strict=True)]
+    moves = [counts[:, rows][:, :, rows] for counts, rows in zip(edges, order, strict=True)]
+    return mixture.posterior, torch.stack(smoothed), torch.stack(moves).flatten(1)
 
 
 def in_order(fit: Fit) -> Fit:
-    """With the hidden values by falling share, as far as the model lets them be."""
+    """Return the fit with its hidden values by falling share, as far as the model allows."""
     model = fit.problem.model
     if not (model.space.hidden and fit.converged):
         return fit
     for _ in model.space.hidden:
         tried = (renamed(fit, order) for order in falling_orders(fit.mixture, model))
-        if (found := next((each for each in tried if each is not None), None)) is None:
+        if (reordered := next((each for each in tried if each is not None), None)) is None:
             break
-        fit = found
+        fit = reordered
     for k, variable in enumerate(hidden_variables(model)):
         if _is_symmetric(variable):
             fit = _on_larger_side(fit, _reordered(model, k, range(variable.axes[0].size)[::-1]))
@@ -159,14 +138,12 @@ def _on_larger_side(fit: Fit, mirror: Tensor) -> Fit:
 
 @torch.no_grad()
 def renamed(fit: Fit, order: Tensor) -> Fit | None:
-    """The fit with that order of the hidden values, unless it is worse."""
+    """Return the fit with that order of the hidden values, or None if that fits worse."""
     problem, method, state, space = fit.problem, fit.method, fit.state, fit.problem.model.space
     every, steps = torch.arange(space.size, device="cpu"), order.new_tensor(space.hidden_steps)
     seen = space.seen(every)
-    sources = (seen + steps[order[:, torch.searchsorted(steps, every - seen)]]).to(
-        state.theta.device
-    )
-    by_type = zip(state.normalised.flatten(3), sources, strict=True)
+    sources = seen + steps[order[:, torch.searchsorted(steps, every - seen)]]
+    by_type = zip(state.normalised.flatten(3), sources.to(state.theta.device), strict=True)
     normalised = torch.stack([values[..., rows] for values, rows in by_type])
     guess = Guess(state.theta, state.logits, normalised.view_as(state.normalised))
     with suppress(DDCError, torch.linalg.LinAlgError):
@@ -177,16 +154,12 @@ def renamed(fit: Fit, order: Tensor) -> Fit | None:
             run.advance()
         run = Run(problem, method, run.state)
         while not run.done:
-            if not run.advance()["loglik"] > fit.mixture.loglik - _LOST * 10 ** (
-                len(run.history) < 3
-            ):
+            loglik = run.advance()["loglik"]
+            if not loglik > fit.mixture.loglik - _LOST * (10 if len(run.history) < 3 else 1):
                 return None
-        found = run.conclude()
-        if found.converged and found.mixture.loglik > fit.mixture.loglik - max(
-            1e-4, 10 * method.tol
-        ):
-            later = [
-                row | {"iteration": row["iteration"] + len(fit.history)} for row in found.history
-            ]
-            return replace(found, history=[*fit.history, *later])
+        refit, slack = run.conclude(), max(1e-4, 10 * method.tol)
+        if refit.converged and refit.mixture.loglik > fit.mixture.loglik - slack:
+            taken = len(fit.history)
+            later = [row | {"iteration": row["iteration"] + taken} for row in refit.history]
+            return replace(refit, history=[*fit.history, *later])
     return None

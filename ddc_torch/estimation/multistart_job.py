@@ -1,4 +1,4 @@
-"""A whole estimation, one outer step at a time: the runs from every start that is followed up."""
+"""A job: the runs from all the starts of one estimation, and the choice of the best of them."""
 
 import math
 from collections.abc import Callable
@@ -24,12 +24,12 @@ _LOST = 25.0
 _BEHIND = 2.0
 """A run that fell that far, or ran off, has found its way only if it ends nearer than this."""
 _RAN_OFF = 10.0
-"""A change of θ that moves a typical choice value by so much."""
+"""A run has run off if its θ has moved a typical choice value by so much since its peak."""
 
 
 @dataclass(frozen=True)
 class Origin:
-    """How many starts and moves led to an optimum of the screening, and its height there."""
+    """How many starts and moves led to an optimum of the screening, and its likelihood there."""
 
     starts: int = 1
     moves: int = 0
@@ -81,33 +81,32 @@ class Job:
         return self._stopped and not (self.may_maximise and self.lost() and not self._maximised)
 
     def lost(self) -> float:
-        """How far the best fixed point lies below where the runs passed, if that is too far.
+        """Return how far the best fixed point lies below the runs' peak, or 0 if not too far.
 
         With the first state's density held fixed, a short panel's equations may have no solution
         near the likelihood's maximum. The iteration then drifts past it, to a degenerate one.
         """
-        own = [run for run in self.runs if run.problem is self.runs[0].problem and run.history]
         problem = self.runs[0].problem
+        asked = [run for run in self.runs if run.problem is problem and run.history]
         if problem.model.outcome_names:
-            spikes = [
-                r for k, r in enumerate(self.runs) if r.done and self._outcome(k)[1] == "collapsed"
-            ]
-            own = [run for run in own if all(run is not spike for spike in spikes)]
-        if problem.initial_state != "stationary" or not problem.needs_long_run or not own:
+            ended = [(k, run) for k, run in enumerate(self.runs) if run.done]
+            spikes = [run for k, run in ended if self._outcome(k)[1] == "collapsed"]
+            asked = [run for run in asked if all(run is not spike for spike in spikes)]
+        if problem.initial_state != "stationary" or not problem.needs_long_run or not asked:
             return 0.0
-        ends = [run for run in own if run.converged] or own
+        ends = [run for run in asked if run.converged] or asked
         best = max(_height(run.history[-1]["loglik"]) for run in ends)
-        gap = max(run.highest for run in own) - best
-        if not gap > _BEHIND or any(run.peak is None for run in own):
+        gap = max(run.highest for run in asked) - best
+        if not gap > _BEHIND or any(run.peak is None for run in asked):
             return 0.0
         # The fall of a run that never stood above the best end says nothing about that end.
-        above = [run for run in own if run.highest - best > _BEHIND]
+        above = [run for run in asked if run.highest - best > _BEHIND]
         heights = [[_height(row["loglik"]) for row in run.history] for run in above]
         fall = max(max(after) - min(after[after.index(max(after)) :]) for after in heights)
         return gap if max(gap, fall) > _LOST or min(map(_travelled, ends)) > _RAN_OFF else 0.0
 
     def advance(self) -> dict[str, float]:
-        """One outer step of the first unfinished run. "start" is that run's number, from 1."""
+        """Take one outer step of the first unfinished run. "start" is that run's number, from 1."""
         if self.workers.spread and len(self.runs) > 1 and not self.runs[0].history:
             self.runs = run_elsewhere(self.runs, self.workers)
         if self._stopped:
@@ -120,14 +119,13 @@ class Job:
         return row | {"loglik": row["loglik"] * self._mean_weight, "start": float(number + 1)}
 
     def conclude(self, as_asked: bool = False) -> Fit:
-        """The highest of the converged runs, or of all if none has converged. A spike is last.
+        """Return the best converged fit, or else the best of all. A collapsed density is last.
 
         `as_asked` leaves out a run of maximum likelihood that was added.
         """
-        runs = [(k, run) for k, run in enumerate(self.runs) if not self._dropped(run)]
-        ends = [
-            self._fit(k) for k, run in runs if run.problem is self.runs[0].problem or not as_asked
-        ]
+        kept = [k for k, run in enumerate(self.runs) if not self._dropped(run)]
+        asked = self.runs[0].problem
+        ends = [self._fit(k) for k in kept if self.runs[k].problem is asked or not as_asked]
         fits = [end for end in ends if isinstance(end, Fit)]
         if not fits:
             raise next(end for end in ends if isinstance(end, DDCError))
@@ -143,13 +141,13 @@ class Job:
         return self.conclude()
 
     def highest_unfinished(self) -> float:
-        """The largest log-likelihood at which a run stopped without converging."""
+        """Return the largest log-likelihood at which a run stopped without converging."""
         outcomes = map(self._outcome, range(len(self.runs)))
         heights = [_height(loglik) for loglik, status in outcomes if status == "not converged"]
         return max(heights, default=-math.inf)
 
     def optima(self) -> pd.DataFrame:
-        """The distinct optima: those that were followed up by height, and then the others."""
+        """List the distinct optima: those followed up, best first, and then those only screened."""
         rows: list[dict[str, Any]] = []
         for number, origin in enumerate(self.origins or [Origin()] * len(self.runs)):
             loglik, status = self._outcome(number)
@@ -173,7 +171,7 @@ class Job:
         return pd.DataFrame(table | {"runs_off": [row["runs_off"] for row in rows]})
 
     def state_dict(self) -> dict[str, Any]:
-        """Tensors and plain containers, from which a job that was set up alike resumes."""
+        """Return tensors and plain containers, from which a job that was set up alike resumes."""
         return {
             "runs": [
                 {"state": vars(r.state) | vars(r.memory), "history": [*r.history]}
@@ -188,17 +186,19 @@ class Job:
         }
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
-        """Go on from `state_dict`."""
+        """Resume from what `state_dict` gave, in this release or in an earlier one."""
         problem, method = self.runs[0].problem, self.runs[0].method
         self.runs = []
         for r in saved["runs"]:
-            own = _as_likelihood(problem, method) if r.get("maximises") else (problem, method)
-            own = (own[0], efficient_method(problem.model, own[1])) if r.get("epl") else own
+            run_problem, run_method = problem, method
+            if r.get("maximises"):
+                run_problem, run_method = _as_likelihood(problem, method)
+            run_method = efficient_method(problem.model, run_method) if r.get("epl") else run_method
             # Earlier releases had logit shocks alone, whose normalised values are log P.
             state = {"normalised" if k == "log_ccp" else k: v for k, v in r["state"].items()}
             memory = StepMemory(**{name: state.pop(name, None) for name in vars(StepMemory())})
             progress = (Iterate(**state), [*r["history"]], r["flat"], r.get("peak"), memory)
-            self.runs.append(Run(own[0], replace(own[1], q=r["q"]), *progress))
+            self.runs.append(Run(run_problem, replace(run_method, q=r["q"]), *progress))
         self.origins = [Origin(**origin) for origin in saved["origins"]]
         self.notes, self._fits = list(saved["notes"]), {}
         self.better_runs = saved.get("better_runs")
@@ -238,7 +238,7 @@ class Job:
         return Run(problem, method, first_iterate(problem, method, guess))
 
     def _fit(self, number: int) -> Fit | DDCError:
-        """A run that went astray may end where there is no likelihood. The others still count."""
+        """Conclude a run, or keep its error: it may have no likelihood while others do."""
         run = self.runs[number]
         if self._fits.get(number, (None,))[0] != len(run.history):
             try:

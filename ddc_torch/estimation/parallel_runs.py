@@ -22,16 +22,16 @@ Step = tuple[dict[str, float], Tensor | None, float] | DDCError
 
 
 def run_elsewhere(runs: list[Run], workers: Workers) -> list[Run]:
-    """Replays of new runs of one problem and method."""
+    """Have workers finish new runs of one problem and method, and return their replays."""
     problem, method = runs[0].problem, runs[0].method
     states, device = [run.state for run in runs], problem.model.origin.device
     ends = workers.map(partial(_finished, problem, method), states, device)
-    return [_Replay(problem, method, **end) for end in ends]
+    return [_ReplayedRun(problem, method, **end) for end in ends]
 
 
 @dataclass
-class _Replay(Run):
-    """It holds its last iterate from the beginning."""
+class _ReplayedRun(Run):
+    """A run that gives out steps already taken. It holds its last iterate from the beginning."""
 
     steps: list[Step] = field(default_factory=list)
 

@@ -1,4 +1,4 @@
-"""Outer steps from one start until they stop, and the fit that they leave."""
+"""A run: the outer steps from one start until they stop, and the fit that they leave."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -29,7 +29,7 @@ _LARGEST_AUTOMATIC_Q = 32
 
 @dataclass(frozen=True)
 class Fit:
-    """Where a run ended, with types by falling share."""
+    """Where a run ended, with its likelihood, and with the types ordered by falling share."""
 
     problem: Problem
     method: Method
@@ -42,7 +42,7 @@ class Fit:
 
     @property
     def loglik(self) -> float:
-        """With the panel's own weights."""
+        """The log-likelihood, on the scale of the panel's own survey weights."""
         return self.mixture.loglik * self.problem.panel.mean_weight
 
 
@@ -118,13 +118,9 @@ class Run:
 
     @torch.no_grad()
     def ending(self, choice_values: Tensor, ergodic: Tensor | None) -> Fit:
-        """`conclude`, from what was `evaluated` at the last iterate."""
-        problem, state, sample, history = (
-            self.problem,
-            self.state,
-            self.problem.sample,
-            self.history,
-        )
+        """Conclude from what `evaluated` gave at the last iterate, perhaps for a whole batch."""
+        problem, state, history = self.problem, self.state, self.history
+        sample = problem.sample
         # A run that could not take its first step has only its starting values to show.
         unmoved = len(history) == 1 and self.distance == math.inf
         if unmoved and (fault := without_derivative(problem.model, sample, state.theta)):
@@ -165,27 +161,24 @@ class Run:
 
 @torch.no_grad()
 def evaluated(problem: Problem, method: Method, state: Iterate) -> tuple[Tensor, Tensor | None]:
-    """The choice values at the observations, and a checked p* if the likelihood has one."""
+    """Return the choice values at the data, and any ergodic distribution that they need."""
     sample, values, masses = problem.sample, [], []
     for types in problem.chunks(len(state.theta), method.solves_exactly(problem.model)):
         part = state.of_types(types)
-        beliefs, level = (
-            part.beliefs(problem.model),
-            part.y[:, :1].contiguous(),
-        )
+        beliefs, level = part.beliefs(problem.model), part.y[:, :1].contiguous()
         values.append(site_values(sample, method.equation, beliefs, part.theta, level))
         if problem.stationary:
-            found = long_run(beliefs, sample.first_states, REMEDY, part.ergodic, method.inner_tol)
-            masses.append(found.mass)
+            ergodic = long_run(beliefs, sample.first_states, REMEDY, part.ergodic, method.inner_tol)
+            masses.append(ergodic.mass)
     return joined(values), joined(masses) if masses else None
 
 
 def parameter_columns(names: tuple[str, ...], theta: Any, pi: Any) -> dict[str, float]:
-    """A history's columns for θ and π, as in "RC[1]" and "pi[1]"."""
+    """Return a history's columns for θ and π, named as in "RC[1]" and "pi[1]"."""
     return {
-        f"{name}[{kind}]": value
-        for kind, (values, share) in enumerate(zip(theta.tolist(), pi.tolist(), strict=True), 1)
-        for name, value in zip((*names, share_name(names)), (*values, share), strict=True)
+        f"{name}[{number}]": value
+        for number, (row, share) in enumerate(zip(theta.tolist(), pi.tolist(), strict=True), 1)
+        for name, value in zip((*names, share_name(names)), (*row, share), strict=True)
     }
 
 

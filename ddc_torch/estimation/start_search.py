@@ -1,4 +1,4 @@
-"""From `init` to a job: propose starts, screen them, and set up runs from the promising ones."""
+"""The search for starts: propose them, screen them, and set up a job from the promising ones."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -58,7 +58,7 @@ def plan(
     choose_equation: bool = False,
     workers: Workers | None = None,
 ) -> Job:
-    """Do the search. With `choose_solver`, the first system decides the method's solver.
+    """Search for starts, and return their job. With `choose_solver`, solvers compete first.
 
     With `choose_equation`, EPL takes over in a game whose equilibrium NPL cannot reach.
     """
@@ -119,7 +119,7 @@ def plan(
 
 
 def as_start(init: Any, model: Model, method: Method) -> Start:
-    """What the user gave as `init`."""
+    """Turn whatever the user gave as `init` into a start."""
     if isinstance(init, str):
         find_name(init, list(STARTS), "init", OptionError)
         init = STARTS[init]()
@@ -153,17 +153,17 @@ def _as_guess(setting: Setting, proposal: Proposal | Guess) -> Guess:
 def _screened(
     setting: Setting, start: Start, proposals: Iterator[Any], rng: np.random.Generator
 ) -> tuple[Iterator[Guess], list[Origin]]:
-    found = explore(setting, proposals, setting.n_starts)
-    chosen = _finalists(setting, found)
-    found = [*chosen, *(c for c in found if c not in chosen)]
+    optima = explore(setting, proposals, setting.n_starts)
+    chosen = _finalists(setting, optima)
+    optima = [*chosen, *(c for c in optima if c not in chosen)]
     finalists = [as_estimated(setting, with_commonest_first(setting, c)) for c in chosen]
-    n_starts, n_moves = sum(c.starts for c in found), sum(c.moves for c in found)
+    n_starts, n_moves = sum(c.starts for c in optima), sum(c.moves for c in optima)
     setting.notes.insert(
         0,
         f"start: {start.name}; {n_starts} start(s) and {n_moves} split-and-merge move(s) were "
-        f"screened, and {len(finalists)} of their {len(found)} optima followed up",
+        f"screened, and {len(finalists)} of their {len(optima)} optima followed up",
     )
-    origins = [Origin(c.starts, c.moves, math.nan if c.collapsed else c.loglik) for c in found]
+    origins = [Origin(c.starts, c.moves, math.nan if c.collapsed else c.loglik) for c in optima]
     if setting.model.is_linear:
         return (setting.pooled.guess(c.theta, c.logits) for c in finalists), origins
     mixtures = [candidate.mixture(setting) for candidate in finalists]
@@ -176,9 +176,9 @@ def _screened(
     return iter(guesses), origins
 
 
-def _finalists(setting: Setting, found: list[Candidate]) -> list[Candidate]:
-    """The best, and those that the error of the pooled design may have put behind it."""
-    model, best = setting.model, found[0].loglik
+def _finalists(setting: Setting, optima: list[Candidate]) -> list[Candidate]:
+    """Return the best optimum, and those that the screening's error may have put behind it."""
+    model, best = setting.model, optima[0].loglik
     exact = model.known_beta == 0 and model.is_linear and model.n_players == 1
     margin = 1.0 if exact and not setting.problem.stationary else 5.0
     # Over a life, types reach very different states, which the pooled behaviour values poorly.
@@ -186,7 +186,7 @@ def _finalists(setting: Setting, found: list[Candidate]) -> list[Candidate]:
     margin += share * (best - setting.pooled.mixture.loglik)
     entries = model.n_types * (setting.pooled.y.numel() + setting.pooled.beliefs.log_ccp.numel())
     room = min(max(_FINALISTS, (setting.n_starts or 0) // 5), max(1, _FINALIST_ENTRIES // entries))
-    near = [c for c in found[1:room] if c.loglik > best - margin and not c.collapsed]
+    near = [c for c in optima[1:room] if c.loglik > best - margin and not c.collapsed]
     # The design foresees the start's hidden chain, which favours one naming of the values.
-    mirror = [c for c in found[1:] if c.exchanged and not c.collapsed][:1]
-    return [found[0], *near, *(c for c in mirror if c not in near)]
+    mirror = [c for c in optima[1:] if c.exchanged and not c.collapsed][:1]
+    return [optima[0], *near, *(c for c in mirror if c not in near)]

@@ -14,7 +14,7 @@ from ddc_torch.solvers.maps import worst
 History = list[dict[str, float]]
 """A row for each outer step, with the log-likelihood, the measures and the estimates."""
 MEASURES = ("theta_change", "pi_change", "ccp_change", "value_change", "residual")
-"""They describe the M-step's proposal, so a step that was cut short cannot pass for convergence."""
+"""θ's change is the one proposed, so a step that was halved cannot pass for convergence."""
 
 _ROUNDING = 1e-12
 _CATCH_UP_STEPS = 30

@@ -19,7 +19,7 @@ _BEYOND = 1e-6
 
 @torch.no_grad()
 def without_derivative(model: Model, sample: Sample, theta: Tensor) -> str | None:
-    """The message for an outcome or a law whose first or second derivative is not finite at θ."""
+    """Describe any outcome, transition or β that has no finite first or second derivative at θ."""
     for source in sample.sources:
         if isinstance(source, Outcomes) and (density := source.density(theta)).log.isfinite().all():
             slopes, information = density.slopes(), density.information(density.log * 0 + 1)
@@ -33,17 +33,17 @@ def without_derivative(model: Model, sample: Sample, theta: Tensor) -> str | Non
 
 @torch.no_grad()
 def law_without_derivative(model: Model, theta: Tensor) -> str | None:
-    """The same for β and the transitions that are a user's functions."""
+    """Describe any user's function for β or a transition that has no finite derivative at θ."""
     laws = [("The function for beta", model.declaration.discount)]
     for variable in model.declaration.states:
         title = f"The function for {name_of(variable)!r}"
         laws += [(title, law) for law in (*laws_of(variable), *first_laws_of(variable))]
     for title, law in laws:
         if law is not None and law.is_checked and law.reads:
-            own = law.inputs(theta, model.names)
-            derivatives = law.derivatives(own)
-            hessian = derivatives.hessian(torch.ones_like(law(own)))
-            if fault := _not_finite(law.reads, own, derivatives.slopes(), hessian):
+            values = law.inputs(theta, model.names)
+            derivatives = law.derivatives(values)
+            hessian = derivatives.hessian(torch.ones_like(law(values)))
+            if fault := _not_finite(law.reads, values, derivatives.slopes(), hessian):
                 return f"{title} {fault}. {_GUARD}"
     return None
 
@@ -51,7 +51,7 @@ def law_without_derivative(model: Model, theta: Tensor) -> str | None:
 def _not_finite(
     names: list[str] | tuple[str, ...], values: Tensor, slopes: Tensor, hessian: Tensor
 ) -> str | None:
-    """The first parameter whose derivative is at fault. Each table is (types, parameters, ·)."""
+    """Name the first parameter whose derivative is at fault. Tables are (types, parameters, ·)."""
     diagonal = hessian.diagonal(dim1=1, dim2=2)[..., None]
     for order, table in (("", slopes), ("second ", diagonal), ("second ", hessian)):
         # One infinite derivative makes the others NaN, so it is named first.
@@ -66,7 +66,7 @@ def _not_finite(
 
 @torch.no_grad()
 def on_an_edge(model: Model, sample: Sample, theta: Tensor) -> str | None:
-    """The message for a θ beside which the likelihood ends, although no bound says so."""
+    """Describe a θ beside which the likelihood ends, although no bound says so."""
     low, high = model.constraints.limits(theta)
     edges: dict[str, list[str]] = {}
     for column, name in enumerate(model.names):
@@ -87,7 +87,7 @@ def on_an_edge(model: Model, sample: Sample, theta: Tensor) -> str | None:
 
 
 def _undefined_part(model: Model, sample: Sample, theta: Tensor, moved: Tensor) -> str | None:
-    """The part of the model that has no value at the `moved` θ."""
+    """Name the part of the model that has no value at the `moved` θ."""
     for source in sample.sources:
         if isinstance(source, Outcomes):
             before, after = (source.density(point).log for point in (theta, moved))

@@ -26,7 +26,7 @@ _SMALLEST_VARIANCE = 1e-300
 
 @torch.no_grad()
 def forecasts(mixture: Mixture, n_players: int) -> np.ndarray:
-    """The choice probabilities given each unit's earlier rows, (rows, players, actions)."""
+    """Return the choice probabilities given each unit's earlier rows, (rows, players, actions)."""
     sample = mixture.sample
     cells = sample.sites.cell.view(-1, sample.panel.n_rows, n_players).to(mixture.logits.device)
     by_case = mixture.log_ccp.exp().mT[:, cells % (n_players * sample.sites.size)].flatten(0, 1)
@@ -89,7 +89,7 @@ def units_differ(model: Model, mixture: Mixture) -> bool:
 
 
 def _taken(model: Model, panel: Observations) -> np.ndarray:
-    """(rows, players × actions)"""
+    """Mark the actions that were taken, as (rows, players × actions)."""
     taken: np.ndarray = panel.action.numpy()[..., None] == np.arange(model.n_actions)
     return taken.reshape(panel.n_rows, -1)
 

@@ -65,14 +65,14 @@ class Trial:
     fit: Fit
 
     def repeated(self) -> Run:
-        """From its beginning, so that a job can report and save each step."""
+        """Return the run from its beginning, so that a job can report and save each step."""
         problem = self.fit.problem
         return Run(problem, self.method, first_iterate(problem, self.method, self.guess))
 
 
 @dataclass(frozen=True)
-class Ends:
-    """What the trials reached."""
+class TrialResults:
+    """The best fits that the trial runs reached, by each method."""
 
     higher: Trial | None
     """The best by the estimate's own method, if that is above the estimate."""
@@ -127,15 +127,15 @@ class Trials:
     estimate: Fit
     _unfinished: Fit | None = None
 
-    def search(self) -> Ends:
-        """By the setting's own method, and then, while the choices misfit, by EPL."""
+    def search(self) -> TrialResults:
+        """Try the estimate's own method, and then, while the choices misfit, EPL."""
         progress.report("starting again from the observed frequencies")
         problem, method = self.setting.problem, self.setting.method
         guesses = list(self._guesses(self._type_weights(), _SMOOTHING))
         higher = self._polished(self._best_from(guesses, method, self.estimate))
         leader = higher.fit if higher else self.estimate
         if not in_doubt(leader):
-            return Ends(higher, None, self._unfinished)
+            return TrialResults(higher, None, self._unfinished)
         efficient = None
         with suppress(DDCError, torch.linalg.LinAlgError):
             epl = efficient_method(problem.model, method)
@@ -148,22 +148,22 @@ class Trials:
                 efficient = self._best_from(nearer, epl, rival) or efficient
         efficient = self._polished(efficient)
         if method.equation.sets_beliefs:
-            return Ends(efficient or higher, None, self._unfinished)
+            return TrialResults(efficient or higher, None, self._unfinished)
         if efficient is None or not _play_differs(efficient.fit, leader):
-            return Ends(higher, None, self._unfinished)
+            return TrialResults(higher, None, self._unfinished)
         higher = self._best_from([efficient.fit.state.guess()], method, leader) or higher
         leader = higher.fit if higher else leader
         beyond_npl = efficient if clearly_better(efficient.fit, leader) else None
-        return Ends(higher, beyond_npl, self._unfinished)
+        return TrialResults(higher, beyond_npl, self._unfinished)
 
     def sorted_anew(self) -> Trial | None:
-        """The setting's own method's, from types that are told apart by their play alone."""
+        """Try the estimate's own method, from types that are told apart by their play alone."""
         sortings = partitions(self.setting, np.random.default_rng(self.seed))
         guesses = list(self._guesses(islice(sortings, 1), _SMOOTHING))
         return self._best_from(guesses, self.setting.method, self.estimate)
 
     def _best_from(self, guesses: list[Guess], method: Method, rival: Fit) -> Trial | None:
-        """The highest of the runs from these guesses, if that is above the `rival`."""
+        """Return the highest of the runs from these guesses, if that is above the `rival`."""
         highest = None
         for guess in guesses:
             with suppress(DDCError, torch.linalg.LinAlgError):
@@ -182,7 +182,7 @@ class Trials:
             yield estimated
 
     def _polished(self, trial: Trial | None) -> Trial | None:
-        """The trial, or the best that further starts around it reach.
+        """Return the trial, or the best that further starts around it reach.
 
         A game with several equilibria often has many, which differ only in who leads in a few
         states. The noise in those states' frequencies decides between them.
@@ -201,7 +201,7 @@ class Trials:
         return trial
 
     def _stretched(self, guess: Guess) -> list[Guess]:
-        """Noisy frequencies draw θ towards 0, where their equilibrium may not yet exist."""
+        """Scale θ up: noisy frequencies draw it towards 0, where their equilibrium may be gone."""
         model = self.setting.model
         if not model.has_linear_values or model.outcome_names:
             return []
@@ -211,7 +211,7 @@ class Trials:
     def _guesses(
         self, partitions: Iterable[Tensor], smoothing: float, around: Fit | None = None
     ) -> Iterator[Guess]:
-        """The frequencies lean towards a fit that they are `around`, or else the pooled logit."""
+        """Yield frequencies, smoothed towards a fit that they are `around`, or the pooled one."""
         setting, sample = self.setting, self.setting.problem.sample
         for weights in partitions:
             with suppress(DDCError, torch.linalg.LinAlgError):
@@ -225,7 +225,7 @@ class Trials:
                 yield guess_from(setting, observed_play(setting, counts, prior, smoothing), weights)
 
     def _with_hidden_paths(self, weights: Tensor, smoothing: float, fit: Fit) -> Guess:
-        """Only a fit says which hidden value a row had, and what that value does."""
+        """Guess from a fit's hidden paths, as only a fit says which hidden value a row had."""
         setting, sample = self.setting, self.setting.problem.sample
         mass = sample.units.weighted(weights)
         (cells,) = fit.mixture.e_step.term_weights([fit.mixture.choices], mass)
@@ -236,7 +236,7 @@ class Trials:
         return near_equilibrium(setting.problem, Guess(fit.state.theta, logits, normalised))
 
     def _above(self, guess: Guess, method: Method, rival: Fit) -> Trial | None:
-        """A run is given up at the rival's own equilibrium, or once it has settled below it."""
+        """Run a trial, but give it up at the rival's equilibrium, or once it settles below it."""
         problem, settled = self.setting.problem, False
         run = Run(problem, method, first_iterate(problem, method, guess))
         patience = _EPL_PATIENCE if method.equation.sets_beliefs else _NPL_PATIENCE
@@ -256,7 +256,7 @@ class Trials:
         return Trial(guess, method, end) if end.converged else None
 
     def _note_unfinished(self, fit: Fit, rival: Fit) -> None:
-        """Its last iterate is no equilibrium, so its height counts only if the run has kept it."""
+        """Keep an unconverged fit, but only if its likelihood has lasted: it is no equilibrium."""
         heights = [row["loglik"] for row in fit.history[-_PLATEAU:]]
         if len(heights) < _PLATEAU or not np.ptp(heights) < 0.1 * (_height(fit) - _height(rival)):
             return

@@ -1,6 +1,9 @@
-"""Newton's steps with a line search, within the restrictions on θ.
+"""The M-step's maximisation: Newton's method with a line search, within the restrictions.
 
-The fits of a batch are evaluated together, but each takes its own steps, and stops on its own.
+    ψ ← ψ + t · (−Hessian)⁻¹ · gradient
+
+ψ holds each type's θ and type logits, and t is the length from the line search. The fits of a batch
+are evaluated together, but each takes its own steps, and stops on its own.
 """
 
 import math
@@ -17,7 +20,6 @@ from ddc_torch.estimation.m_step.direction import Quadratic, between, bounded_di
 from ddc_torch.estimation.m_step.metric import Metric
 from ddc_torch.estimation.m_step.objective import Objective, Point
 from ddc_torch.estimation.m_step.region import FeasibleSet, TrustRegion
-from ddc_torch.estimation.m_step.region import free_directions as free_directions
 from ddc_torch.likelihood import Mixture
 from ddc_torch.likelihood.terms.outcome_derivatives import LOG_FLOOR
 from ddc_torch.parts.parameters.constraints import Constraints
@@ -75,10 +77,10 @@ def maximise(
     sample, objective = moments.sample, Objective(moments, theta, weights, trust.stiffness)
     if held := sample.latent.held_parameters:
         constraints = replace(constraints, held=(*constraints.held, *held))
-    centre, own = moments.design.centre if objective.has_latent else None, moments.metric
-    given = (theta, logits, centre, trust.radius, own.scale, own.mix)
+    centre, on_device = moments.design.centre if objective.has_latent else None, moments.metric
+    given = (theta, logits, centre, trust.radius, on_device.scale, on_device.mix)
     start, logits, centre, radius, scale, mix = fetched(*given)
-    metric = own if scale is own.scale else Metric(scale, mix)
+    metric = on_device if scale is on_device.scale else Metric(scale, mix)
     trust = replace(trust, radius=radius)
     region = FeasibleSet(constraints, metric, start, logits, objective.n_fits, centre, trust)
     climb = _Climb(objective, region, tol, min_gain)
@@ -100,7 +102,7 @@ def maximise(
 
 
 class _Climb:
-    """Where each fit stands."""
+    """The ψ at which each fit stands, and the Newton steps that take it further."""
 
     def __init__(
         self, objective: Objective, region: FeasibleSet, tol: float, min_gain: float
@@ -117,7 +119,7 @@ class _Climb:
         return self._objective.at(fits, self._region.plain(self.psi[fits]))
 
     def step(self, fits: np.ndarray) -> np.ndarray:
-        """One for each of these fits. It returns those that need another."""
+        """Take one Newton step for each of these fits, and return those that need another."""
         objective, region, tol = self._objective, self._region, self._tol
         sample, psi, point = objective.moments.sample, self.psi[fits], self.point(fits)
         longest = np.maximum(abs(psi * region.scale).max(1) / 2, _LONGEST_STEP)
@@ -126,33 +128,35 @@ class _Climb:
             quadratic = quadratic.only(finite)
         quadratic = quadratic.evened() if sample.sources else quadratic
         if region.limits is None:
-            found = direction(quadratic, region.scale, longest)
+            newton = direction(quadratic, region.scale, longest)
         else:
             low, high = region.limits[:, fits]
-            found = bounded_direction(quadratic, region.scale, longest, psi <= low, psi >= high)
-        self._note(fits, found.drift)
-        size = abs(found.step * region.scale).max(1)
+            newton = bounded_direction(quadratic, region.scale, longest, psi <= low, psi >= high)
+        self._note(fits, newton.drift)
+        size = abs(newton.step * region.scale).max(1)
         room = longest / np.maximum(size, 1e-300)
         # One type's likelihood is concave, so it cannot be led astray by steps that keep rising.
         concave = len(objective.centre) == objective.n_fits and not objective.has_latent
 
         def heights(some: Any, length: np.ndarray) -> np.ndarray:
-            moved = region.within(fits[some], psi[some] + length[some, None] * found.step[some])
+            moved = region.within(fits[some], psi[some] + length[some, None] * newton.step[some])
             self.psi[fits[some]] = moved
             return objective.at(fits[some], region.plain(moved)).height
 
         most = math.inf if concave else room
-        length, gain, last, blocked = _line_search(heights, point.height, found.slope, room, most)
+        length, gain, last, blocked = _line_search(heights, point.height, newton.slope, room, most)
         if (back := length != last).any():
-            moved = region.within(fits, psi + length[:, None] * found.step)
+            moved = region.within(fits, psi + length[:, None] * newton.step)
             self.psi[fits[back]] = np.where(length[:, None] > 0, moved, psi)[back]
         # After a plain Newton step the error is about the step's square.
-        plain = found.regular & (length == 1)
+        plain = newton.regular & (length == 1)
         settled = (size < 0.1 * tol) | (plain & (size * (size + self._stale) < 0.1 * tol))
         if sample.sources:
             # A rare move's probability can be far from its estimate after a step that is short.
-            settled &= found.slope < max(tol, 1e-9)
-            stuck = ((length == 0) & (found.slope > _STUCK)) | (blocked & (found.slope > _BLOCKED))
+            settled &= newton.slope < max(tol, 1e-9)
+            stuck = ((length == 0) & (newton.slope > _STUCK)) | (
+                blocked & (newton.slope > _BLOCKED)
+            )
             self.shortfall[fits] = np.where(stuck, size, 0.0)
         self.shortfall[fits[~finite]] = math.inf
         dear = objective.has_latent and sample.hidden is not None and not sample.units.fits
@@ -174,7 +178,9 @@ class _Climb:
         for fit in self.drifts.keys() & set(fits.tolist()) if self.drifts else ():
             del self.drifts[fit]
         if drift is not None:
-            self.drifts |= {int(f): own for f, own in zip(fits, drift, strict=True) if own.any()}
+            self.drifts |= {
+                int(f): columns for f, columns in zip(fits, drift, strict=True) if columns.any()
+            }
 
 
 def _line_search(
@@ -184,12 +190,11 @@ def _line_search(
     room: np.ndarray,
     most: np.ndarray | float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Each fit's length, its gain, the last length that it tried, and whether it met an edge.
+    """Return each fit's length, its gain, the last length tried, and whether it met an edge.
 
-    An edge is where the likelihood ends, as where a probability would fall below zero.
-
-    A step is halved until nothing is lost, or doubled up to `most` while that gains. In a logit's
-    tail Newton's steps are far too short, and a trial costs much less than a step.
+    An edge is where the likelihood ends, as where a probability would fall below zero. A step is
+    halved until nothing is lost, or doubled up to `most` while that gains. In a logit's tail
+    Newton's steps are far too short, and a trial costs much less than a step.
     """
     tried, floor = np.fmin(room, 1.0), -1e-13 * (1 + abs(start))
     gain = heights(slice(None), tried) - start

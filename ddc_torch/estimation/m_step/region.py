@@ -57,18 +57,18 @@ class FeasibleSet:
         self.n_free = self._basis.shape[2]
 
     def plain(self, psi: np.ndarray) -> np.ndarray:
-        """In the model's coordinates, along the second dimension."""
+        """Convert ψ to the model's coordinates, along the second dimension."""
         if self._mix is None:
             return psi
         columns = psi.reshape(*psi.shape[:2], -1)
         return product(self._mix.numpy(), columns).reshape(psi.shape)
 
     def basis(self, psi: np.ndarray) -> np.ndarray:
-        """The free directions there as columns, each of length 1. All fits may share them."""
+        """Return the free directions at ψ as columns of length 1. All fits may share them."""
         return np.stack([*map(self._directions, psi)]) if self._bends else self._basis
 
     def within(self, fits: np.ndarray, psi: np.ndarray) -> np.ndarray:
-        """These fits' ψ, brought back to where the restrictions hold."""
+        """Bring these fits' ψ back to where the restrictions hold."""
         if self.limits is not None:
             psi = np.minimum(np.maximum(psi, self.limits[0][fits]), self.limits[1][fits])
         rules, d = self.constraints, self._d
@@ -81,13 +81,13 @@ class FeasibleSet:
         return psi
 
     def theta(self, psi: np.ndarray) -> Tensor:
-        """All fits', (fits × types, d)."""
+        """Return the θ of all fits, (fits × types, d)."""
         theta = torch.from_numpy(self.plain(psi).reshape(-1, self._shape[1])[:, : self._d].copy())
         # Uncentring must not carry θ off a restriction by rounding.
         return theta if self._mix is None else self.constraints.apply_each(theta, len(psi))
 
     def involved(self, drift: np.ndarray) -> np.ndarray:
-        """Which of the model's coordinates move along one fit's columns of length 1."""
+        """Mark the model's coordinates that move along one fit's columns of length 1."""
         metric = self._metric.repeated(self._shape[0])
         return metric.involved(metric.plain(torch.from_numpy(drift).T).T).numpy()
 
@@ -126,7 +126,7 @@ class FeasibleSet:
 def free_directions(
     constraints: Constraints, theta: Tensor, logits: Tensor, last: bool = False
 ) -> Tensor:
-    """∂ψ/∂(free parameters): those of θ, then the logits of every type but the last.
+    """Return ∂ψ/∂(free parameters): those of θ, then the logits of every type but the last.
 
     `last` is that of `Constraints.pivots`.
     """

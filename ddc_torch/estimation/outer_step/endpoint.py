@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ddc_torch.estimation.design import site_values
 from ddc_torch.estimation.m_step import Maximum, maximise
-from ddc_torch.estimation.outer_step.linearisation import Linearisation
+from ddc_torch.estimation.outer_step.linearisation import LinearisedIterate
 from ddc_torch.likelihood import DirectTerm, build_likelihood
 from ddc_torch.support.workspace import joined
 
@@ -17,7 +17,7 @@ from ddc_torch.support.workspace import joined
 class SolvedEndpoint:
     """θ and the type logits, with each group of types' level after q steps at that θ."""
 
-    linearisation: Linearisation
+    linearisation: LinearisedIterate
     proposal: Maximum
     theta: Tensor
     logits: Tensor
@@ -43,6 +43,6 @@ class SolvedEndpoint:
         start, pairs = self.linearisation.state, zip(self.groups, self.levels, strict=True)
         y = joined([torch.cat([new.value, group.inner.value[:, 1:]], 1) for group, new in pairs])
         state = replace(start, theta=self.theta, y=start.y if method.equation.sets_beliefs else y)
-        here, rules = Linearisation(problem, method, state), problem.control.holding_beta()
-        best = maximise(here.products, rules, self.theta, self.logits, tol=method.tol)
+        here, rules = LinearisedIterate(problem, method, state), problem.control.holding_beta()
+        best = maximise(here.moments, rules, self.theta, self.logits, tol=method.tol)
         return SolvedEndpoint(here, best, best.theta, best.mixture.logits)

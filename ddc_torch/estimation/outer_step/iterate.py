@@ -1,4 +1,4 @@
-"""An iterate of the outer step, and the first one that a guess leads to."""
+"""The point that an outer step updates, and the first such point that a guess leads to."""
 
 import math
 from dataclasses import dataclass, replace
@@ -23,16 +23,16 @@ _FIRST_PRODUCTS = 10
 
 @dataclass(frozen=True)
 class Iterate(PerType):
-    """An iterate. The first dimension of every tensor is the type."""
+    """Each type's θ, type logits, Y and P. The first dimension of every tensor is the type."""
 
     theta: Tensor
     logits: Tensor
     y: Tensor
-    """The equation's level and slopes, (types, 1 + slopes, n)."""
+    """The equation's unknown Y (the level) and its slopes in θ, (types, 1 + slopes, n)."""
     normalised: Tensor
     """The normalised choice values w that give P, (types, players, actions, L, Z)."""
     ergodic: Tensor | None = None
-    """(types, L, Z), where it affects the estimate."""
+    """The ergodic distribution p*, (types, L, Z), where it affects the estimate."""
 
     def beliefs(self, model: Model) -> Beliefs:
         """Return the choice probabilities that an outer step from here holds fixed."""
@@ -49,7 +49,7 @@ class Iterate(PerType):
 
 @dataclass(frozen=True)
 class Guess:
-    """θ (types, d), type logits (types, 1 + covariates), and log P in the inner layout."""
+    """A start: θ (types, d), type logits (types, 1 + covariates), and normalised choice values."""
 
     theta: Tensor
     logits: Tensor

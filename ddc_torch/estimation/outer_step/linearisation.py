@@ -4,7 +4,7 @@ With P held, q steps on the equation give Y and its derivatives in θ. Read at t
 form a design, v(θ) = level + slope · (θ − θ₀). The grid's work is done a few types at a time.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 from torch import Tensor
@@ -25,31 +25,21 @@ _SLOW_MIXING = Rescue(slow=0.1)
 """In a slowly mixing chain a small residual says little of a rare first state's density."""
 
 
-@dataclass(frozen=True)
 class TypeGroup:
-    """Some of the types, with the `inner` solve of their equation and their design."""
+    """Some of the types: the `inner` solve of their equation, their p*, and their `design`."""
 
-    types: slice
-    state: Iterate
-    beliefs: Beliefs
-    inner: Solution
-    design: Design
-    ergodic: Solution | None
-
-    @staticmethod
-    def linearised(problem: Problem, method: Method, state: Iterate, types: slice) -> "TypeGroup":
-        beliefs = state.beliefs(problem.model)
-        system = method.equation.system(beliefs, state.theta, state.y[:, :1].contiguous())
-        inner = method.linearise(system, state.y)
-        level = (state.y if method.equation.carries_slopes else inner.value)[:, :1]
-        design = build_design(
-            problem.sample, method.equation, beliefs, state.theta, inner.value, level
-        )
-        ergodic, terms = None, tuple[Term, ...]()
+    def __init__(self, problem: Problem, method: Method, state: Iterate, types: slice) -> None:
+        state, equation = state.of_types(types), method.equation
+        self.types, self.state, self.beliefs = types, state, state.beliefs(problem.model)
+        system = equation.system(self.beliefs, state.theta, state.y[:, :1].contiguous())
+        self.inner = method.linearise(system, state.y)
+        y = self.inner.value
+        level = (state.y if equation.carries_slopes else y)[:, :1]
+        self.design = build_design(problem.sample, equation, self.beliefs, state.theta, y, level)
+        self.ergodic: Solution | None = None
         if state.ergodic is not None:
-            ergodic, terms = _first_state(problem, method, state, beliefs, inner.value)
-        design = replace(design, terms=terms)
-        return TypeGroup(types, state, beliefs, inner, design, ergodic)
+            self.ergodic, term = _first_state(problem, method, state, self.beliefs, y)
+            self.design = replace(self.design, terms=(term,))
 
     def rows_of(self, theta: Tensor) -> Tensor:
         """Return these types' θ. If that is all, it is the same tensor, whose utility is cached."""
@@ -67,28 +57,27 @@ class TypeGroup:
         return method.solve(equation.system(self.beliefs, theta, last).map, start)
 
 
-class Linearisation:
-    """All types' groups at one iterate, and the `products` of their design for the M-step."""
+class LinearisedIterate:
+    """All types' groups at one iterate, with their joint design as the M-step reads it."""
 
     def __init__(self, problem: Problem, method: Method, state: Iterate) -> None:
         self.problem, self.method, self.state = problem, method, state
         chunks = problem.chunks(len(state.theta), method.solves_exactly(problem.model))
-        self.groups = [TypeGroup.linearised(problem, method, state.of_types(t), t) for t in chunks]
-        self.products = problem.moments(Design.join([group.design for group in self.groups]))
+        self.groups = [TypeGroup(problem, method, state, types) for types in chunks]
+        self.moments = problem.moments(Design.join([group.design for group in self.groups]))
 
 
 def _first_state(
     problem: Problem, method: Method, state: Iterate, beliefs: Beliefs, y: Tensor
-) -> tuple[Solution, tuple[Term, ...]]:
-    """p* under the beliefs, and its term: held fixed as in the paper, or moving with θ."""
+) -> tuple[Solution, Term]:
+    """Return the ergodic distribution p*, and its term: held fixed, or moving with θ."""
     sample, tol = problem.sample, method.inner_tol
     assert state.ergodic is not None
     if not problem.fits_first_state:
         towards = partial(towards_long_run, beliefs, sample.first_states)
-        found = _SLOW_MIXING.solve(towards, state.ergodic, max(method.q, _ERGODIC_STEPS), tol)
-        return found, (held_first_state(sample.first_states, found.value),)
+        mass = _SLOW_MIXING.solve(towards, state.ergodic, max(method.q, _ERGODIC_STEPS), tol)
+        return mass, held_first_state(sample.first_states, mass.value)
     exact = long_run(beliefs, sample.first_states, REMEDY, state.ergodic, tol)
-    term, slopes = first_state_term(
-        sample, method.equation, beliefs, state.theta, y, exact, max(0.1 * method.tol, tol)
-    )
-    return replace(slopes, value=exact.mass), (term,)
+    tol = max(0.1 * method.tol, tol)
+    term, slopes = first_state_term(sample, method.equation, beliefs, state.theta, y, exact, tol)
+    return replace(slopes, value=exact.mass), term

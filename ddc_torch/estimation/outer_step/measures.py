@@ -1,7 +1,6 @@
-"""How far an outer step moved, and how well its systems were solved."""
+"""How far an outer step moved, and how well its systems were solved, for the stopping rule."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,10 +19,10 @@ _LARGE = 100.0
 
 @dataclass(frozen=True)
 class StepReport:
-    """What one outer step measured. Changes are those of the undamped step."""
+    """What one outer step measured. Changes are those proposed, before any shortening."""
 
     maximum: Maximum
-    """In a batch, that of all fits."""
+    """The M-step's proposal. In a batch it holds that of all fits."""
     loglik: float
     flat: Tensor
     estimates: np.ndarray
@@ -48,9 +47,10 @@ def reports(
     on_grid: tuple[Tensor, Tensor],
     shortened: bool,
 ) -> list[StepReport]:
-    """One for each fit, by one read. `on_grid` has each type's changes of P and of the level.
+    """Return each fit's report, with one read from the device.
 
-    `shortened` says that θ could not go all the way to the `maximum`.
+    `on_grid` has each type's changes of P and of the level. `shortened` says that θ could not go
+    all the way to the `maximum`.
     """
     sample, after, start = moments.sample, maximum.mixture, moments.design.centre
     n_fits, change = math.prod(sample.units.fits), maximum.theta - start
@@ -69,23 +69,21 @@ def reports(
     changes = np.where(np.isnan(changes), math.inf, changes).tolist()
     estimates = np.concatenate([ends.reshape(*pi.shape, -1), pi[..., None]], 2)
     flats = maximum.flat.tensor_split(n_fits) if sample.units.fits else [maximum.flat]
-    each = zip(logliks[:, 0].tolist(), flats, estimates, strict=True)
-    solved = _solves(end, after.n_types)
-    rows: Iterator[tuple[Any, ...]] = (
-        (*own, *changes[k], *solved[k]) for k, own in enumerate(each)
-    )
+    solves = _solves(end, after.n_types)
+    by_fit = zip(logliks[:, 0].tolist(), flats, estimates, changes, solves, strict=True)
+    rows: list[tuple[Any, ...]] = [(*fit, *moves, *solve) for *fit, moves, solve in by_fit]
     return [StepReport(maximum, *row) for row in rows]
 
 
 def _solves(end: SolvedEndpoint, n_types: int) -> list[tuple[float, int, bool, float]]:
-    """Each fit's residual, products, stall and shrink, over the groups that hold its types."""
-    held: dict[int, list[tuple[float, int, int, bool, float]]] = {}
+    """Return each fit's residual, products, stall and shrink, over the groups of its types."""
+    by_fit: dict[int, list[tuple[float, int, int, bool, float]]] = {}
     for group, level in zip(end.groups, end.levels, strict=True):
-        inner, solves = group.inner, [found for found in (group.inner, group.ergodic) if found]
-        residual = worst(*(found.last_residual for found in solves))
+        inner, solves = group.inner, [solve for solve in (group.inner, group.ergodic) if solve]
+        residual = worst(*(solve.last_residual for solve in solves))
         shrink = inner.last_residual / max(inner.first_residual, 1e-300)
-        own = (residual, inner.products, level.products, any(f.stalled for f in solves), shrink)
+        row = (residual, inner.products, level.products, any(s.stalled for s in solves), shrink)
         for fit in range(group.types.start // n_types, -(-group.types.stop // n_types)):
-            held.setdefault(fit, []).append(own)
-    largest = (map(max, zip(*own, strict=True)) for own in held.values())
+            by_fit.setdefault(fit, []).append(row)
+    largest = (map(max, zip(*rows, strict=True)) for rows in by_fit.values())
     return [(r, first + last, stalled, s) for r, first, last, stalled, s in largest]

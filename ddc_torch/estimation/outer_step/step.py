@@ -22,7 +22,7 @@ from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.updates import Plain
 from ddc_torch.estimation.outer_step.endpoint import SolvedEndpoint
 from ddc_torch.estimation.outer_step.iterate import Iterate
-from ddc_torch.estimation.outer_step.linearisation import Linearisation
+from ddc_torch.estimation.outer_step.linearisation import LinearisedIterate
 from ddc_torch.estimation.outer_step.measures import StepReport, reports
 from ddc_torch.estimation.step_control import StepMemory
 from ddc_torch.solvers.maps import residuals, sup_norm
@@ -50,24 +50,24 @@ def outer_steps(
 def _outer_steps(
     problem: Problem, method: Method, state: Iterate, memory: StepMemory
 ) -> tuple[Iterate, list[StepReport], StepMemory]:
-    linearisation = Linearisation(problem, method, state)
+    linearisation = LinearisedIterate(problem, method, state)
     masses = [group.ergodic.value for group in linearisation.groups if group.ergodic is not None]
-    ergodic, products = joined(masses) if masses else None, linearisation.products
-    before = products.design.at_centre(problem.sample, state.logits)
+    ergodic, moments = joined(masses) if masses else None, linearisation.moments
+    before = moments.design.at_centre(problem.sample, state.logits)
     posterior = before.posterior if method.m_step == "em" else None
     m_step = partial(
         maximise,
-        products,
+        moments,
         theta=state.theta,
         logits=state.logits,
         weights=posterior,
         tol=method.tol,
     )
     proposal, end, memory, shortened = problem.control.step(
-        method, memory, products, before, m_step, partial(SolvedEndpoint, linearisation)
+        method, memory, moments, before, m_step, partial(SolvedEndpoint, linearisation)
     )
     y, normalised, memory, changes = _respond(state, end, memory)
-    measured = reports(products, before, proposal, end, changes, shortened)
+    measured = reports(moments, before, proposal, end, changes, shortened)
     return Iterate(end.theta, end.logits, y, normalised, ergodic), measured, memory
 
 

@@ -43,12 +43,12 @@ class PooledFit:
 
     @property
     def design(self) -> Design:
-        """One type's, which stands in for all."""
+        """The design of one type, which stands in for all types."""
         return self.moments.design
 
     @cached_property
     def constraints(self) -> Constraints:
-        """For a search on the design, in which β may tell the types apart but not go far."""
+        """The restrictions for screening, in which β may tell the types apart but not go far."""
         return self.problem.control.screening_limits(self.design.centre)
 
     @property
@@ -63,10 +63,10 @@ class PooledFit:
         return self.problem.model.constraints.along_simplexes(self.theta[0], axes)
 
     def guess(self, theta: Tensor, logits: Tensor) -> Guess:
-        """A guess whose types best-respond, at their θ, to the pooled behaviour."""
+        """Return a guess whose types best-respond, at their θ, to the pooled behaviour."""
         model, centre = self.problem.model, self.design.centre
         theta = self.problem.control.shortened(centre, theta)
-        levels = (VALUATION.shifted(model, self.y, own - centre) for own in theta.split(1))
+        levels = (VALUATION.shifted(model, self.y, row - centre) for row in theta.split(1))
         if model.motion_columns:
             # The values are far from linear in β.
             pairs = zip(theta.split(1), list(levels), strict=True)
@@ -74,7 +74,7 @@ class PooledFit:
         return self.responding(theta, logits, [joined([v, self.y[:, 1:]], 1) for v in levels])
 
     def with_first_state(self) -> "PooledFit":
-        """With the first state's density around the pooled estimate, which also tells the types."""
+        """Add the first state's density, which is also informative about a unit's type."""
         problem, logits = self.problem, self.mixture.logits
         guess, sample = self.guess(self.theta, logits), problem.sample
         policy = Beliefs(problem.model, guess.normalised, self.theta)
@@ -88,7 +88,7 @@ class PooledFit:
         )
 
     def responding(self, theta: Tensor, logits: Tensor, ys: list[Tensor]) -> Guess:
-        """The same, from each type's valuation of the pooled behaviour."""
+        """Return that guess from `ys`, each type's valuation of the pooled behaviour."""
         model = self.problem.model
         pairs = zip(theta.split(1), ys, strict=True)
         values = (VALUATION.choice_values(self.beliefs, row, y[:, :1]) for row, y in pairs)
@@ -101,7 +101,7 @@ class PooledFit:
 
 @torch.no_grad()
 def fit_pooled(problem: Problem) -> PooledFit:
-    """From the data alone."""
+    """Fit one type to the whole panel, with no values to begin from."""
     (beliefs, theta), y = static_logit(problem), None
     if problem.model.motion_columns:
         # The slopes in β and in the transitions are those of the values, so these come first.
@@ -113,7 +113,7 @@ def fit_pooled(problem: Problem) -> PooledFit:
 def linearised_at(
     problem: Problem, beliefs: Beliefs, theta: Tensor, y: Tensor | None = None
 ) -> PooledFit:
-    """On the design that one type's beliefs and θ give. Its solve starts from `y`."""
+    """Fit one type on the design that these beliefs and θ give. Its solve starts from `y`."""
     pooled = _fitted(problem, beliefs, theta, y)
     return pooled.with_first_state() if _first_state_tells(problem, pooled.mixture) else pooled
 
@@ -131,17 +131,17 @@ def _fitted(
     start = max(starts, key=lambda at: moments.design.mixture(sample, at, logits).loglik)
     blind = moments.with_posterior(theta.new_ones(1, sample.panel.n_units))
     # Values that rest on a static logit say little of β, and would carry it to a bound.
-    found = maximise(
+    maximum = maximise(
         blind, problem.control.holding_beta(), start, logits, tol=1e-2, min_gain=_ENOUGH
     )
-    theta = problem.control.shortened(theta, found.theta)
+    theta = problem.control.shortened(theta, maximum.theta)
     return PooledFit(
         problem,
         beliefs,
         y,
         moments,
         theta,
-        replace(found.mixture, sample=sample) if sample.hidden else found.mixture,
+        replace(maximum.mixture, sample=sample) if sample.hidden else maximum.mixture,
     )
 
 
@@ -150,7 +150,7 @@ def _utility_columns(problem: Problem) -> set[int]:
 
 
 def _first_state_tells(problem: Problem, pooled: Mixture) -> bool:
-    """Whether it can change the screening: not in a long panel whose choices vary much more."""
+    """Say whether the first state can change the screening, which in long panels it seldom can."""
     model, sample = problem.model, problem.sample
     if not problem.stationary or not model.is_mixture:
         return False
@@ -162,7 +162,7 @@ def _first_state_tells(problem: Problem, pooled: Mixture) -> bool:
 
 
 def static_logit(problem: Problem) -> tuple[Beliefs, Tensor]:
-    """The pooled logit on the flow utility, as its choice probabilities and its θ."""
+    """Fit one type that ignores the future, and return its choice probabilities and its θ."""
     model, sample = problem.model, problem.sample
     theta = problem.first_theta
     logits = theta.new_zeros(1, sample.units.covariates.shape[1])
@@ -173,10 +173,10 @@ def static_logit(problem: Problem) -> tuple[Beliefs, Tensor]:
     for again in range(1 if model.n_players == 1 else 2):
         moments = problem.moments(static_design(sample, beliefs, theta) if again else design)
         moments = moments.with_posterior(theta.new_ones(1, sample.panel.n_units))
-        found = maximise(moments, model.constraints, theta, logits, tol=1e-1, min_gain=_ENOUGH)
+        maximum = maximise(moments, model.constraints, theta, logits, tol=1e-1, min_gain=_ENOUGH)
         # The M-step linearises a nonlinear utility, which can carry an exponent very far.
         loglik = None if model.is_linear else partial(_static_loglik, problem, beliefs, logits)
-        theta = problem.control.shortened(theta, found.theta, loglik)
+        theta = problem.control.shortened(theta, maximum.theta, loglik)
         beliefs = Beliefs(model, model.normalised(beliefs.flow(theta)))
     return beliefs, theta
 

@@ -94,7 +94,7 @@ class StepControl:
         self,
         method: Method,
         memory: StepMemory,
-        products: DesignProducts,
+        moments: DesignProducts,
         before: Mixture,
         propose: Callable[..., Maximum],
         solve_at: Callable[[Maximum, Tensor, Tensor], E],
@@ -104,20 +104,20 @@ class StepControl:
         `propose(constraints, trust=)` is the M-step, and `solve_at(proposal, theta, logits)` solves
         the model. Return the proposal, the end, the next memory, and whether it had to backtrack.
         """
-        theta, n_fits = products.design.centre, math.prod(self.sample.units.fits)
+        theta, n_fits = moments.design.centre, math.prod(self.sample.units.fits)
         damping = past = None
         if memory.damping is not None:
-            damping = Damping.after(memory.damping, products, before, method.tol)
+            damping = Damping.after(memory.damping, moments, before, method.tol)
         proposal = propose(self.limits(theta), trust=damping.region if damping else TrustRegion())
         goal = proposal.theta
         if damping is None and self._extrapolates(method):
-            metric = products.metric.first(goal.shape[1])
+            metric = moments.metric.first(goal.shape[1])
             goal, past = extrapolated(theta, goal, memory.past, metric, n_fits)
             goal = self.model.constraints.apply_each(goal, n_fits)
         thetas = _halvings(theta, goal, _STEP_HALVINGS)
         logits = _halvings(before.logits, proposal.mixture.logits, _STEP_HALVINGS)
         end = self._backtrack(method, proposal, zip(thetas, logits, strict=True), solve_at)
-        kept = damping.memory(products, end.theta, end.logits) if damping else None
+        kept = damping.memory(moments, end.theta, end.logits) if damping else None
         return proposal, end, replace(memory, damping=kept, past=past), end.theta is not goal
 
     def watch(

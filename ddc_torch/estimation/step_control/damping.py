@@ -1,9 +1,12 @@
-"""The M-step of a run that has begun to cycle.
+"""The trust region of a run that has begun to cycle, and its penalty on long steps.
 
-A design is linear in θ, so it lacks the curvature of the values and of p*. That is small, but so
-is the information on a surplus type, and each M-step then overshoots. The gradient after a step
-shows how much curvature was missing. It is added as a penalty, within a trust region, and both
-vanish at a fixed point, which is therefore the same.
+A design is linear in θ, so it lacks the curvature of the values and of the ergodic distribution.
+That is small, but so is the information H on a surplus type, and each M-step then overshoots. The
+gradient g after a step s shows how much curvature was missing, against the foreseen gradient ĝ:
+
+    c = (ĝ − g)ᵀ s / sᵀ H s
+
+The next M-step pays about c ΔθᵀH Δθ / 2, within a radius that shrinks after a step that lost.
 """
 
 from dataclasses import dataclass
@@ -15,20 +18,18 @@ from ddc_torch.estimation.m_step import Curvature, DesignProducts, TrustRegion
 from ddc_torch.likelihood import Mixture
 from ddc_torch.support.device_transfers import numbers
 
-_FADING = 0.5
-_AT_THE_FLOOR = 4.0
-_LEAST, _MOST = -0.9, 1e3
-"""The missing curvature, as a multiple of the type's information."""
+_FADING, _AT_THE_FLOOR, _LEAST, _MOST = 0.5, 4.0, -0.9, 1e3
+"""The share of c that lasts a step, the least c once the radius cannot shrink, and c's range."""
 
 
 def first_memory(theta: Tensor) -> Tensor:
-    """What `Damping.after` reads before any step was damped, (types, 5, d)."""
+    """Return what `Damping.after` reads before any step was damped, (types, 5, d)."""
     return theta.new_zeros(len(theta), 5, theta.shape[1])
 
 
 @dataclass(frozen=True)
 class Damping:
-    """For one M-step."""
+    """The trust region of one M-step, with the gradient and the multiple c that it came from."""
 
     region: TrustRegion
     gradient: Tensor
@@ -36,7 +37,7 @@ class Damping:
 
     @staticmethod
     def after(memory: Tensor, moments: DesignProducts, now: Mixture, tol: float) -> "Damping":
-        """From what the last step did, and what it foresaw."""
+        """Compare the gradient `now` with what the last step foresaw, and adapt the region."""
         step, earlier, foreseen, radius, multiple = memory.unbind(1)
         curvature = Curvature.of(moments, now)
         gradient, information = _of_theta(curvature), curvature.theta_information
@@ -68,7 +69,7 @@ class Damping:
         return Damping(TrustRegion(radius.maximum(least), stiffness), gradient, multiple)
 
     def memory(self, moments: DesignProducts, theta: Tensor, logits: Tensor) -> Tensor:
-        """For the next step, once this one has ended at θ."""
+        """Return what the next step needs to know, once this one has ended at θ."""
         design = moments.design
         foreseen = _of_theta(Curvature.of(moments, design.mixture(moments.sample, theta, logits)))
         step, radius = theta - design.centre, self.region.radius
@@ -77,6 +78,5 @@ class Damping:
 
 
 def _of_theta(curvature: Curvature) -> Tensor:
-    return curvature.gradient.view(len(curvature.weights), -1)[
-        :, : -curvature.mixture.logits.shape[1]
-    ]
+    by_type = curvature.gradient.view(len(curvature.weights), -1)
+    return by_type[:, : -curvature.mixture.logits.shape[1]]
