@@ -22,7 +22,7 @@ from ddc_torch.parts.utility.formula_arguments import Parameters
 from ddc_torch.process.discounted_transition import DiscountedTransition
 from ddc_torch.process.discounting import discounted
 from ddc_torch.process.dynamics import Dynamics
-from ddc_torch.support.device_transfers import holds
+from ddc_torch.support.device_transfers import check_or_defer
 from ddc_torch.support.torch_modes import underlying
 
 
@@ -85,7 +85,7 @@ class UtilityBuilder:
         dynamics = motion.dynamics
         assert dynamics.after
         values = self._final_values(dynamics, Parameters(self.names, theta), len(theta))
-        if not holds(values.isfinite()):
+        if not check_or_defer(values.isfinite()):
             bad = ~underlying(values).isfinite().reshape(-1, dynamics.after.size)
             state = dynamics.after.describe(int(bad.any(0).nonzero()[0]), numbered=False)
             raise UndefinedUtility(

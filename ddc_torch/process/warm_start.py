@@ -15,7 +15,7 @@ from ddc_torch.process.policy import Policy
 from ddc_torch.solvers import Newton, Solution, Solver
 from ddc_torch.solvers.base import on_plain_numbers
 from ddc_torch.solvers.implicit import attach_gradient
-from ddc_torch.support.device_transfers import Plan, holds, planned_steps
+from ddc_torch.support.device_transfers import Plan, check_or_defer, planned_steps
 from ddc_torch.support.torch_modes import kept
 
 
@@ -47,7 +47,7 @@ class Branch:
             # Ahead of the host, one move is tried, and whether it stayed near is checked later.
             solution = Newton().converge(game, self.level.to(like), TOL)
             change = game.policy(solution.value).ccp - self.log_ccp.to(like).exp()
-            holds(change.abs() <= LARGEST_CHANGE)
+            check_or_defer(change.abs() <= LARGEST_CHANGE)
             return solution
         levels = [self._solve_type(game.of_type(index), index) for index in range(len(like))]
         return Solution(torch.cat(levels), 0.0, 0.0, 0)

@@ -179,6 +179,3 @@ def _with(plan: Plan | None, noted: list[Tensor] | None, work: Callable[[], T]) 
 _active: ContextVar[tuple[Plan | None, list[Tensor] | None]] = ContextVar(
     "ahead", default=(None, None)
 )
-
-
-holds = check_or_defer

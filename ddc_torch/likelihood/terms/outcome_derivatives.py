@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ddc_torch.likelihood.terms.direct import Density
 from ddc_torch.process.layout import UNAVAILABLE
-from ddc_torch.support.device_transfers import holds
+from ddc_torch.support.device_transfers import check_or_defer
 from ddc_torch.support.torch_modes import in_any_transform
 
 LOG_FLOOR = UNAVAILABLE / 10
@@ -49,19 +49,23 @@ class RowDensity(Density):
         if theta.requires_grad and torch.is_grad_enabled() and not in_any_transform():
             # The caller's backward pass adds up the rows, so one NaN would spoil them all.
             plain = RowDensity(source, theta.detach())
-            if not holds(plain._raw_slopes().isfinite()):
+            if not check_or_defer(plain._raw_slopes().isfinite()):
                 unmoved = dict(zip(source.columns, plain._unmoved.unbind(1), strict=True))
         self.log = source.logs(theta, unmoved=unmoved)[0]
 
     def slopes(self) -> Tensor:
         slopes = self._raw_slopes().where(self.log[:, None] > LOG_FLOOR, 0.0)
-        return slopes if holds(slopes.isfinite()) else slopes.where(~self._unmoved, 0.0)
+        return slopes if check_or_defer(slopes.isfinite()) else slopes.where(~self._unmoved, 0.0)
 
     def information(self, counts: Tensor) -> Tensor:
         if self._source.has_kink:
             return (self.slopes() * counts[:, None]) @ self.slopes().mT
         information = self._information(counts, mended=False)
-        return information if holds(information.isfinite()) else self._information(counts, True)
+        return (
+            information
+            if check_or_defer(information.isfinite())
+            else self._information(counts, True)
+        )
 
     def _information(self, counts: Tensor, mended: bool) -> Tensor:
         copies, scores = self._scores

@@ -29,7 +29,7 @@ from ddc_torch.parts.user_formulas import FAILURES
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
 from ddc_torch.parts.utility.outcome_formulas import Rows, is_proper, unchecked
 from ddc_torch.process.layout import UNAVAILABLE
-from ddc_torch.support.device_transfers import holds
+from ddc_torch.support.device_transfers import check_or_defer
 from ddc_torch.support.torch_modes import outside_transforms, underlying
 
 _NARROWEST = math.log(1e17)
@@ -174,7 +174,7 @@ class Outcomes(Source):
 
     def require_defined(self, theta: Tensor, log: Tensor) -> None:
         name = self.outcome.name
-        if not holds(log < math.inf):
+        if not check_or_defer(log < math.inf):
             point = underlying(theta).reshape(-1, theta.shape[1])[0].tolist()
             shown = ", ".join(f"{self.outcome.names[k]}={point[k]:g}" for k in self.columns)
             raise UndefinedUtility(
@@ -185,13 +185,13 @@ class Outcomes(Source):
                 + " Under a hidden value that has no such outcome, let its scale be exactly 0."
                 * (self.panel.n_copies > 1)
             )
-        if not holds(possible := self._best(log) > UNAVAILABLE):
+        if not check_or_defer(possible := self._best(log) > UNAVAILABLE):
             raise PanelError(
                 f"column {name!r} has a value that its distribution cannot give, in "
                 f"{self.place(~possible)}. Leave a missing value empty, or choose a distribution "
                 "with the column's range."
             )
-        if not holds(possible := self._best(log) > LOG_FLOOR):
+        if not check_or_defer(possible := self._best(log) > LOG_FLOOR):
             raise Underflow(
                 f"Outcome {name!r} has a {'probability' if self.is_probability else 'density'} of "
                 f"zero at this θ, in {self.place(~possible)}. If its formula rules that value out "
@@ -239,7 +239,7 @@ class Outcomes(Source):
         """An outcome of a whole market must look the same to every player."""
         theta = theta + 1e-3 * torch.arange(2, 2 + theta.shape[1], device=theta.device).sqrt()
         first, *rest = (self.logs(theta, j)[0] for j in range(self.outcome.space.n_players))
-        if not all(holds(torch.isclose(first, other, equal_nan=True)) for other in rest):
+        if not all(check_or_defer(torch.isclose(first, other, equal_nan=True)) for other in rest):
             name = self.outcome.name
             raise ModelError(
                 f"Outcome {name!r} depends on the player. Give each player's column its number, "

@@ -25,7 +25,7 @@ from ddc_torch.solvers.implicit import attach_gradient
 from ddc_torch.solvers.linear import DIRECT_SIZE
 from ddc_torch.solvers.maps import sup_norm
 from ddc_torch.support import workspace
-from ddc_torch.support.device_transfers import holds, planned_steps, sent
+from ddc_torch.support.device_transfers import check_or_defer, planned_steps, sent
 from ddc_torch.support.memory_limits import require_memory
 from ddc_torch.support.torch_modes import rebound, tracked, tracked_tensors, untracked
 from ddc_torch.support.workspace import into
@@ -141,7 +141,7 @@ def towards_long_run(
             before, mass = mass, policy.push_flat(mass)
         now = mass[..., wanted]
         gaps = (now - before[..., wanted]).abs() / now.clamp_min(NEGLIGIBLE)
-        gap = 0.0 if planned_steps() and holds(gaps <= limit) else float(gaps.max())
+        gap = 0.0 if planned_steps() and check_or_defer(gaps <= limit) else float(gaps.max())
         if not gap > limit:
             break
         if attempt:
@@ -208,7 +208,7 @@ def _checked(policy: Policy, wanted: Tensor, start: Tensor | None, tol: float) -
     # A random vector has about 1 / root of its length in the slowest direction.
     answer = solve_linear(system.linear, probe, None, 0.01 / root, 5000)
     sizes = sup_norm(answer.value)
-    growth = 0.0 if planned_steps() and holds(sizes < _QUICK) else float(sizes.max())
+    growth = 0.0 if planned_steps() and check_or_defer(sizes < _QUICK) else float(sizes.max())
     goal = tol if growth < _QUICK else min(tol, max(100 * tol, 1e-7) / (growth * root))
     if answer.stalled or not goal >= min(tol, 1e-14):
         return None

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import SolverError
-from ddc_torch.support.device_transfers import holds
+from ddc_torch.support.device_transfers import check_or_defer
 
 LARGEST = 4096
 """The number of states up to which elimination is affordable."""
@@ -34,7 +34,7 @@ def eliminate(matrix: Tensor) -> Tensor:
         visits = _visits(moved[:, 1:, 1:], moved[:, 1:, :1] + _LEAK)
         mass = torch.cat([matrix.new_ones(chains, 1), (moved[:, :1, 1:] @ visits)[:, 0]], 1)
         mass = (mass / mass.real.amax(-1, keepdim=True)).gather(1, order.argsort(1))
-        if holds(~(visits.real > 1 / NEGLIGIBLE)):
+        if check_or_defer(~(visits.real > 1 / NEGLIGIBLE)):
             return mass / mass.sum(-1, keepdim=True)
         likely = mass.real.detach()
     raise SolverError(
