@@ -18,7 +18,7 @@ from ddc_torch.counterfactuals.initial_conditions.population import type_shares
 from ddc_torch.counterfactuals.initial_conditions.start import start_of
 from ddc_torch.counterfactuals.measures import Measures, formulas_of
 from ddc_torch.counterfactuals.money import Money
-from ddc_torch.counterfactuals.period_solution import PeriodSolution
+from ddc_torch.counterfactuals.primitives import PeriodSolution, baseline_of
 from ddc_torch.counterfactuals.timing import Timing, reach_of
 from ddc_torch.counterfactuals.type_schedule import Scenario
 from ddc_torch.data.panel import Panel
@@ -117,11 +117,12 @@ def counterfactual(
     formulas = (formulas_of(model, measures, slopes), formulas_of(change.model, measures, slopes))
     # A standard error is no more accurate than the estimate.
     tol = 1e-9 if result is None else min(max(result.method.tol**1.5, 1e-10), 1e-5)
-    plan = Scenario(change, timing, start_of(start, model, result), n_periods, formulas, steps, tol)
+    initial = start_of(start, model, result)
+    scenario = Scenario(change, timing, initial, n_periods, formulas, steps, tol)
     logits = model.type_logits().detach()
-    experiment = Experiment.of(plan, PeriodSolution.of_types(solved), shares, logits)
+    experiment = Experiment.of(scenario, baseline_of(solved), shares, logits)
     unsettled = [*_of_estimate(result), *path_doubts(experiment)]
-    caveats = [*filter(None, (plan.start.caveat, _off_grid(experiment), _idle_payoff(change)))]
+    caveats = [*filter(None, (initial.caveat, _off_grid(experiment), _idle_payoff(change)))]
     for message in unsettled:
         warn(message, ConvergenceWarning)
     for message in caveats:
@@ -175,17 +176,17 @@ def _idle_payoff(change: Change) -> str | None:
 
 def _off_grid(experiment: Experiment) -> str | None:
     """Return a warning if interpolating units between grid points distorts period 0."""
-    plan, courses = experiment.plan, experiment.courses
-    if not plan.start.off_grid or not isinstance(
-        start := experiment.population, InterpolatedPopulation
-    ):
+    scenario, schedules = experiment.scenario, experiment.schedules
+    start = experiment.population if scenario.start.off_grid else None
+    if not isinstance(start, InterpolatedPopulation):
         return None
 
-    def means(behaviours: list[PeriodSolution], measures: Mapping[str, GridFormula]) -> Tensor:
-        types = enumerate(behaviours)
+    def means(periods: list[PeriodSolution], measures: Mapping[str, GridFormula]) -> Tensor:
+        types = enumerate(periods)
         return torch.stack([start.first_means(*each, measures) for each in types]).sum(0)
 
-    before, after = means([course.before for course in courses], plan.formulas[0]), None
-    if plan.change.keeps_grid:
-        after = means([course.after[0] for course in courses], plan.formulas[plan.timing.holds(0)])
-    return interpolation_caveat(before, after, [*plan.change.baseline.actions, *plan.formulas[0]])
+    before, after = means([schedule.before for schedule in schedules], scenario.formulas[0]), None
+    if scenario.change.keeps_grid:
+        measures = scenario.formulas[scenario.timing.holds(0)]
+        after = means([schedule.after[0] for schedule in schedules], measures)
+    return interpolation_caveat(before, after, scenario.measure_names)

@@ -1,4 +1,4 @@
-"""The changed model, and how its parameters follow the baseline's."""
+"""The changed model of a counterfactual, and how its parameters follow the baseline's."""
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
@@ -25,7 +25,7 @@ from ddc_torch.parts.utility.formula_arguments import Action, State
 
 @dataclass(frozen=True)
 class Change:
-    """The baseline's rules are the change that changes nothing."""
+    """A changed `model` beside its `baseline`. The baseline itself is the change of nothing."""
 
     baseline: Model
     model: Model
@@ -34,27 +34,29 @@ class Change:
     added: GridFormula | None = None
     """A payoff beside the model's utility."""
     words: tuple[str, ...] = ()
-    standing: Tensor | None = None
+    earlier_payoff: Tensor | None = None
     """The payoff that an earlier counterfactual added to the baseline, for each type."""
 
     @staticmethod
-    def none(model: Model, standing: Tensor | None = None) -> "Change":
-        """The model's own rules."""
-        return Change(model, model, torch.ones_like(model.origin).diag(), standing=standing)
+    def none(model: Model, earlier_payoff: Tensor | None = None) -> "Change":
+        """Return the change that leaves a model's rules as they are."""
+        return Change(
+            model, model, torch.ones_like(model.origin).diag(), earlier_payoff=earlier_payoff
+        )
 
-    def on_top_of(self, standing: Tensor | None) -> "Change":
-        """With a payoff that the baseline already has."""
-        if standing is not None and not self.keeps_grid:
+    def on_top_of(self, earlier_payoff: Tensor | None) -> "Change":
+        """Return this change, with a payoff that an earlier counterfactual gave the baseline."""
+        if earlier_payoff is not None and not self.keeps_grid:
             raise OptionError(
                 "The baseline has an added payoff, which is a table on its own states, and the "
                 "changed model has others. Make both changes in one counterfactual of the original."
             )
-        return replace(self, standing=standing)
+        return replace(self, earlier_payoff=earlier_payoff)
 
-    def theta(self, kind: int, baseline: Tensor) -> Tensor:
-        """One type's in the changed model, (1, ·), if the baseline's were this."""
-        own = self.model.theta.detach()[kind, None]
-        return torch.where(self.follows.any(0), baseline @ self.follows, own)
+    def theta(self, type_index: int, baseline: Tensor) -> Tensor:
+        """Return one type's θ in the changed model, (1, ·), if its baseline θ were this."""
+        given = self.model.theta.detach()[type_index, None]
+        return torch.where(self.follows.any(0), baseline @ self.follows, given)
 
     @property
     def is_idle(self) -> bool:
@@ -70,21 +72,20 @@ class Change:
         return same and bool((old.codes() == new.codes()).all())
 
     def carried(self, mass: Tensor) -> Tensor:
-        """From the baseline's grid (..., L, Z) to the model's. What has no place there is lost."""
+        """Carry a mass from the baseline's grid (..., L, Z) to the model's, if it has a place."""
         if self.keeps_grid:
             return mass
         size, flat = self.model.n_states, mass.flatten(-2)
-        found = flat.new_zeros(*flat.shape[:-1], size + 1).index_add(
-            -1, self.places % (size + 1), flat
-        )
-        return found[..., :size].unflatten(-1, self.model.space.shape)
+        moved = flat.new_zeros(*flat.shape[:-1], size + 1)
+        moved = moved.index_add(-1, self.places % (size + 1), flat)
+        return moved[..., :size].unflatten(-1, self.model.space.shape)
 
     @cached_property
     def places(self) -> Tensor:
-        """Each of the baseline's states in the model, or −1."""
+        """The number in the changed model of each of the baseline's states, or −1."""
         old, new = self.baseline.space, self.model.space
         states = torch.arange(old.size, device="cpu")
-        positions, found = {}, torch.ones_like(states).bool()
+        positions, exists = {}, torch.ones_like(states).bool()
         for axis in new.axes:
             if axis.name not in old.names:
                 return torch.full_like(states, -1).to(self.follows.device)
@@ -93,9 +94,9 @@ class Change:
                 same = torch.isclose(before.values[:, None], axis.values)
                 if before.labels and axis.labels:
                     same = same.new_tensor([[a == b for b in axis.labels] for a in before.labels])
-                found &= same.any(1)[positions[axis.name]]
+                exists &= same.any(1)[positions[axis.name]]
                 positions[axis.name] = same.int().argmax(1)[positions[axis.name]]
-        return new.encode(positions).where(found, -1).to(self.follows.device)
+        return new.encode(positions).where(exists, -1).to(self.follows.device)
 
 
 def change_of(
@@ -107,7 +108,7 @@ def change_of(
     beta: Any,
     slopes: bool,
 ) -> Change:
-    """From the arguments of `counterfactual`. `slopes` says whether derivatives will be wanted."""
+    """Build the change from `counterfactual`'s arguments, with derivatives if `slopes` asks."""
     states = [states] if isinstance(states, Variable) else list(states)
     if not states and all(part is None for part in (theta, utility, available, beta)):
         raise OptionError(
@@ -146,9 +147,10 @@ def change_of(
 
 
 def _new_variable(name: str, baseline: Model, model: Model) -> str:
+    """Describe a replaced state variable, and warn if its values seem to have been forgotten."""
     if name not in baseline.space.names or name not in model.space.names:
         return f"another {name}"
-    old, new = (own.space.axis(name) for own in (baseline, model))
+    old, new = (each.space.axis(name) for each in (baseline, model))
     before, after = _values(old), _values(new)
     if before == after:
         return f"another {name}"
@@ -158,7 +160,7 @@ def _new_variable(name: str, baseline: Model, model: Model) -> str:
             f"{before[0]} to {before[-1]}. To keep those, give them to the new variable too.",
             DDCWarning,
         )
-    ends = (own if isinstance(own, str) else f"{own:.4g}" for own in (after[0], after[-1]))
+    ends = (each if isinstance(each, str) else f"{each:.4g}" for each in (after[0], after[-1]))
     return f"another {name}, from {' to '.join(ends)}"
 
 
@@ -167,7 +169,7 @@ def _values(axis: Axis) -> list[Any]:
 
 
 def _by_value(old: Axis, new: Axis) -> bool:
-    """Whether a unit keeps its value, and not its position: where values come, go or move."""
+    """Say whether a unit keeps its value, not its position, as where values come, go or move."""
     before, after = _values(old), _values(new)
     return old.size != new.size or (before != after and {*before} == {*after})
 
@@ -193,14 +195,13 @@ def _with_beta(model: Model, beta: Any) -> Model:
 def _with_ban(model: Model, available: Feature) -> Model:
     if not callable(available) or reads_theta(available, "available"):
         raise OptionError("available must be a function f(x, a), false where an action is banned.")
-    other, own = copy.deepcopy(model), model.declaration.available
-    both = available if own is None else partial(_both, own, available)
+    other, declared = copy.deepcopy(model), model.declaration.available
+    both = available if declared is None else partial(_both, declared, available)
     other.declaration = replace(other.declaration, available=both)
     other.allowed = other.declaration.allowed(other.space, other.dynamics.profiles)
     assert other.allowed is not None
-    if not bool(
-        (~other.allowed if model.allowed is None else model.allowed & ~other.allowed).any()
-    ):
+    banned = ~other.allowed if model.allowed is None else model.allowed & ~other.allowed
+    if not bool(banned.any()):
         raise OptionError(
             "available bans nothing: it is true wherever the model allows an action. Make it false "
             "where the action is banned. It cannot lift the model's own limits."

@@ -18,14 +18,14 @@ from ddc_torch.inference.resampling.bootstrap import Bootstrap
 
 @dataclass(frozen=True)
 class Effects:
-    """The mean over the types comes after them, and so does that over the players."""
+    """A counterfactual's figures. The mean over types, and over players, follows the last one."""
 
     welfare: Tensor
-    """(types + 1, players + 1)"""
+    """The gain in value, in money if there is any, (types + 1, players + 1)."""
     paths: Tensor
     """Before, after and the change: (types + 1, 3, periods, measures, players + 1), or empty."""
     money: Tensor
-    """(types,)"""
+    """The utility of one unit of money, for each type."""
 
 
 def effects(experiment: Experiment, money: Money) -> Effects:
@@ -55,15 +55,15 @@ def delta_errors(
 
 def bootstrap_errors(experiment: Experiment, money: Money, draws: Bootstrap) -> Effects:
     """Return the figures' standard deviations over the draws, solving again at each."""
-    plan = experiment.plan
-    for formula in filter(None, (money, plan.change.added, *plan.formulas[0].values())):
+    scenario = experiment.scenario
+    for formula in filter(None, (money, scenario.change.added, *scenario.formulas[0].values())):
         formula.require_unchanged()
     solved, jumps, like = [], 0, experiment.theta
     for draw in zip(draws.theta, draws.pi, draws._logits, strict=True):
         with suppress(DDCError):
             other = experiment.at(*(part.to(like) for part in draw))
             solved.append(_inputs(other, money))
-            jumps += any(own.jump for c in other.courses for own in (c.before, *c.after))
+            jumps += any(p.solution.jump for s in other.schedules for p in (s.before, *s.after))
     if len(solved) < 2:
         raise SolverError("The changed model could not be solved at the bootstrap's draws.")
     count = len(draws.theta)
@@ -97,7 +97,10 @@ def _figures(
     experiment: Experiment, outputs: Tensor, shares: Tensor, money: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return the fields of `Effects` for a batch of the types' outputs, shares and money."""
-    n_players, n_periods = experiment.plan.change.baseline.n_players, experiment.plan.n_periods
+    n_players, n_periods = (
+        experiment.scenario.change.baseline.n_players,
+        experiment.scenario.n_periods,
+    )
     welfare, paths = outputs[..., :n_players] / money[..., None], outputs[..., n_players:]
     if paths.shape[2]:
         paths = paths.unflatten(2, (2, n_periods, -1, n_players))

@@ -1,4 +1,8 @@
-"""A change at one value of the parameters: every type before and after, and the derivatives."""
+"""A policy experiment at one value of the parameters: every type's outputs, and their derivatives.
+
+A type's *outputs* are its players' gains in utility, and then its paths without and with the
+change. They are linear in the distribution of period 0, which θ moves as it moves the solutions.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -16,156 +20,159 @@ from ddc_torch.counterfactuals.initial_conditions.population import (
 )
 from ddc_torch.counterfactuals.jacobian import by_columns, by_rows, prefers_adjoint
 from ddc_torch.counterfactuals.paths import DistributionPath
-from ddc_torch.counterfactuals.period_solution import PeriodSolution, Shift
-from ddc_torch.counterfactuals.primitives import Primitives
+from ddc_torch.counterfactuals.primitives import PeriodSolution, Primitives
 from ddc_torch.counterfactuals.timing import Timing
 from ddc_torch.counterfactuals.type_schedule import Scenario, TypeSchedule
 from ddc_torch.errors import OptionError
 from ddc_torch.process.ergodic.recurrence import recurrent_states
+from ddc_torch.process.tangent import SolutionTangent
 
 NO_LONG_RUN = "Read the counterfactual's path instead."
 
 
 class Experiment:
-    """A type's *outputs* are its players' gains in utility, and then its two paths."""
+    """A scenario with each type's schedule. `start` is its population, if that is known already."""
 
     def __init__(
         self,
-        plan: Scenario,
-        courses: Sequence[TypeSchedule],
+        scenario: Scenario,
+        schedules: Sequence[TypeSchedule],
         shares: Tensor,
         logits: Tensor,
         start: Population | None = None,
     ) -> None:
-        """`start` is the plan's at these parameters, if that is known already."""
-        self._known_start = start
-        self.plan, self.courses, self._weights = plan, courses, (shares, logits)
-        self.theta = torch.cat([own.before.regime.theta for own in courses])
+        self.scenario, self.schedules, self._weights = scenario, schedules, (shares, logits)
+        self._known_start, self._baseline = start, [schedule.before for schedule in schedules]
+        self.theta = torch.cat([period.primitives.theta for period in self._baseline])
 
     @classmethod
     def of(
-        cls, plan: Scenario, baseline: Sequence[PeriodSolution], shares: Tensor, logits: Tensor
+        cls, scenario: Scenario, baseline: Sequence[PeriodSolution], shares: Tensor, logits: Tensor
     ) -> Self:
         """Solve the changed model for each type of the `baseline`."""
-        return cls(plan, [TypeSchedule(plan, *own) for own in enumerate(baseline)], shares, logits)
+        schedules = [TypeSchedule(scenario, m, before) for m, before in enumerate(baseline)]
+        return cls(scenario, schedules, shares, logits)
 
     def at(self, theta: Tensor, shares: Tensor, logits: Tensor) -> Self:
-        """At other parameters, with the equilibria that continue from these."""
+        """Repeat it at other parameters, with the equilibria that continue from these."""
         baseline = [
-            PeriodSolution.lasting(
-                Primitives(own.regimes[0].change, kind, theta[kind, None]), own.before
-            )
-            for kind, own in enumerate(self.courses)
+            Primitives(before.primitives.change, m, theta[m, None]).solve(before)
+            for m, before in enumerate(self._baseline)
         ]
-        return self.of(self.plan, baseline, shares, logits)
+        return self.of(self.scenario, baseline, shares, logits)
 
     def without_paths(self) -> "Experiment":
-        """For welfare alone."""
-        plan = replace(self.plan, n_periods=0)
-        return Experiment(plan, self.courses, *self._weights, self.population)
+        """Return the experiment whose outputs are the gains in utility alone."""
+        scenario = replace(self.scenario, n_periods=0)
+        return Experiment(scenario, self.schedules, *self._weights, self.population)
 
     def in_the_end(self) -> "LongRuns":
-        """For the two long runs."""
-        plan = replace(self.plan, timing=Timing((), self.plan.timing.later), n_periods=1)
-        courses = [own.in_the_end() for own in self.courses]
-        return LongRuns(plan, courses, *self._weights, self.population)
+        """Return the experiment that compares the long runs without and with the change."""
+        timing = Timing((), self.scenario.timing.later)
+        scenario = replace(self.scenario, timing=timing, n_periods=1)
+        schedules = [schedule.in_the_end() for schedule in self.schedules]
+        return LongRuns(scenario, schedules, *self._weights, self.population)
 
     @cached_property
     def population(self) -> Population:
-        """That of period 0."""
+        """The types' shares, and their distributions over the states of period 0."""
         return self._start()
 
     def _start(self) -> Population:
-        baseline = [own.before for own in self.courses]
-        return self._known_start or self.plan.start.at(baseline, *self._weights)
+        return self._known_start or self.scenario.start.at(self._baseline, *self._weights)
 
     @cached_property
     def outputs(self) -> Tensor:
-        """(types, outputs)"""
+        """Each type's outputs, as a matrix (types, outputs)."""
         self._require_carried()
-        pairs = enumerate(self.population.masses)
-        return torch.cat([self._of_start(kind, mass[None], own=True) for kind, mass in pairs])
+        masses = enumerate(self.population.masses)
+        return torch.cat([self._outputs_from(m, mass[None], actual=True) for m, mass in masses])
 
-    def slopes(self, free: Tensor, known: Tensor | None = None) -> Tensor:
-        """Of each type's outputs and then its share, in θ: (types, d, types, outputs + 1).
+    def slopes(self, free: Tensor, equilibrium_slopes: Tensor | None = None) -> Tensor:
+        """Differentiate each type's outputs, and then its share: (types, d, types, outputs + 1).
 
         Only the entries of θ that are marked as `free` are done. A game's solves start from the
-        `known` slopes of its equilibrium.
+        `equilibrium_slopes`, if the estimate's standard errors have left them.
         """
-        model, width = self.plan.change.baseline, self.outputs.shape[1]
-        found = self.theta.new_zeros(*self.theta.shape, len(self.theta), width + 1)
-        size = 2 * model.n_actions + len(self.plan.formulas[0])
+        model, width = self.scenario.change.baseline, self.outputs.shape[1]
+        slopes = self.theta.new_zeros(*self.theta.shape, len(self.theta), width + 1)
+        size = 2 * model.n_actions + len(self.scenario.formulas[0])
         size = model.n_states * (model.n_players * size + model.n_actions**model.n_players)
-        for kind in free.any(1).nonzero()[:, 0].tolist():
-            units = torch.ones_like(self.theta[0]).diag()[free[kind]]
-            near = None if known is None else known[kind]
+        for m in free.any(1).nonzero()[:, 0].tolist():
+            units = torch.ones_like(self.theta[0]).diag()[free[m]]
+            near = None if equilibrium_slopes is None else equilibrium_slopes[m]
             if not self.population.ties_types and prefers_adjoint(len(units), width):
-                own = by_rows(partial(self._own_change, kind, near), units)
-                found[kind, :, kind, :-1] = torch.tensordot(units.T, own, 1)
+                along = by_rows(partial(self._tangent_within_type, m, near), units)
+                slopes[m, :, m, :-1] = torch.tensordot(units.T, along, 1)
             else:
-                kept = 1 + min(len(self.courses[kind].after), self.plan.n_periods or 1)
-                own = by_columns(partial(self._change, kind, near), units, kept * size)
-                found[kind] = torch.tensordot(units.T, own, 1)
-        return found
+                kept = 1 + min(len(self.schedules[m].after), self.scenario.n_periods or 1)
+                along = by_columns(partial(self._tangent, m, near), units, kept * size)
+                slopes[m] = torch.tensordot(units.T, along, 1)
+        return slopes
 
     def share_slopes(self, of_shares: Tensor, of_logits: Tensor) -> Tensor:
-        """The same along changes of the shares and of the logits, (columns, types, outputs + 1)."""
-        return self._through_start(self.population.with_shares(of_shares, of_logits), {})
+        """Differentiate along changes of the shares and logits, (columns, types, outputs + 1)."""
+        return self._through_start(self.population.share_tangent(of_shares, of_logits), {})
 
-    def _own_change(self, kind: int, near: Tensor | None, direction: Tensor) -> Tensor:
-        return self._change(kind, near, direction)[:, kind, :-1]
+    def _tangent_within_type(self, m: int, near: Tensor | None, direction: Tensor) -> Tensor:
+        return self._tangent(m, near, direction)[:, m, :-1]
 
-    def _change(self, kind: int, near: Tensor | None, direction: Tensor) -> Tensor:
-        course, mass = self.courses[kind], self.population.masses[kind]
-        shifts = course.shifts(direction, self.plan.n_periods or 1, near)
-        moved = self.population.moved(kind, direction, shifts[course.before])
-        start = moved.masses.get(kind, mass.new_zeros(len(direction), *mass.shape))
-        ends = (course.before, course.after[0])
-        gain = course.gain(mass[None], *(shifts[own].values[0] for own in ends))
-        parts = [gain + course.gain(start, *(own.values[0] for own in ends))]
-        starts = (start, self._moved_after(kind, start, direction, shifts[ends[1]]))
-        for path, own in zip(self._paths[kind], starts, strict=False):
-            parts.append(self._whole(path.moved(direction, shifts, own)))
-        return self._through_start(moved, {kind: torch.cat(parts, 1)})
+    def _tangent(self, m: int, near: Tensor | None, direction: Tensor) -> Tensor:
+        """Differentiate all outputs and shares along a direction in type m's θ."""
+        schedule, mass = self.schedules[m], self.population.masses[m]
+        tangents = schedule.tangents(direction, self.scenario.n_periods or 1, near)
+        moved = self.population.tangent(m, direction, tangents[schedule.before])
+        start = moved.masses.get(m, mass.new_zeros(len(direction), *mass.shape))
+        sides = (schedule.before, schedule.after[0])
+        gain = schedule.gain(mass[None], *(tangents[side].values[0] for side in sides))
+        parts = [gain + schedule.gain(start, *(side.values[0] for side in sides))]
+        starts = (start, self._start_after_tangent(m, start, direction, tangents[sides[1]]))
+        for path, first in zip(self._paths[m], starts, strict=False):
+            parts.append(self._flat(path.tangent(direction, tangents, first)))
+        return self._through_start(moved, {m: torch.cat(parts, 1)})
 
-    def _through_start(self, moved: PopulationTangent, known: Mapping[int, Tensor]) -> Tensor:
-        found = {k: self._of_start(k, own) for k, own in moved.masses.items() if k not in known}
+    def _through_start(self, moved: PopulationTangent, done: Mapping[int, Tensor]) -> Tensor:
+        """Add to the types that are `done` what the population's change does to the others."""
+        rest = {m: self._outputs_from(m, mass) for m, mass in moved.masses.items() if m not in done}
         zeros = self.outputs.new_zeros(len(moved.shares), self.outputs.shape[1])
-        parts = [known.get(kind, found.get(kind, zeros)) for kind in range(len(self.courses))]
+        parts = [done.get(m, rest.get(m, zeros)) for m in range(len(self.schedules))]
         return torch.cat([torch.stack(parts, 1), moved.shares[..., None]], 2)
 
-    def _of_start(self, kind: int, start: Tensor, own: bool = False) -> Tensor:
-        """The outputs are linear in the start, (columns, L, Z)."""
-        course = self.courses[kind]
-        parts = [course.gain(start, course.before.values[0], course.after[0].values[0])]
-        starts = zip(self._paths[kind], (start, self.plan.change.carried(start)), strict=False)
-        parts += [self._whole(p.means[None] if own else p.of_others(s)) for p, s in starts]
+    def _outputs_from(self, m: int, start: Tensor, actual: bool = False) -> Tensor:
+        """Return type m's outputs from starts (columns, L, Z). The `actual` one's are at hand."""
+        schedule = self.schedules[m]
+        parts = [schedule.gain(start, schedule.before.values[0], schedule.after[0].values[0])]
+        starts = zip(self._paths[m], (start, self.scenario.change.carried(start)), strict=False)
+        parts += [self._flat(p.means[None] if actual else p.means_from(s)) for p, s in starts]
         return torch.cat(parts, 1)
 
-    def _whole(self, path: Tensor) -> Tensor:
-        return path.expand(-1, self.plan.n_periods, -1).flatten(1)
+    def _flat(self, path: Tensor) -> Tensor:
+        return path.expand(-1, self.scenario.n_periods, -1).flatten(1)
 
     @cached_property
     def _paths(self) -> list[list[DistributionPath]]:
-        plan, found = self.plan, self.population
+        if not self.scenario.n_periods:
+            return [[] for _ in self.schedules]
+        masses, is_long_run = self.population.masses, self.population.is_long_run
         return [
-            own.paths(plan, (mass, self._start_after(k)), found.is_long_run)
-            if plan.n_periods
-            else []
-            for k, (own, mass) in enumerate(zip(self.courses, found.masses, strict=True))
+            schedule.paths(self.scenario, (masses[m], self._start_after(m)), is_long_run)
+            for m, schedule in enumerate(self.schedules)
         ]
 
-    def _start_after(self, kind: int) -> Tensor:
-        return self.plan.change.carried(self.population.masses[kind])
+    def _start_after(self, m: int) -> Tensor:
+        """Return where type m's path with the change begins, on the changed model's grid."""
+        return self.scenario.change.carried(self.population.masses[m])
 
-    def _moved_after(self, kind: int, start: Tensor, direction: Tensor, shift: Shift) -> Tensor:
-        return self.plan.change.carried(start)
+    def _start_after_tangent(
+        self, m: int, start: Tensor, direction: Tensor, tangent: SolutionTangent
+    ) -> Tensor:
+        return self.scenario.change.carried(start)
 
     def _require_carried(self) -> None:
-        if (change := self.plan.change).keeps_grid:
+        if (change := self.scenario.change).keeps_grid:
             return
-        held = torch.stack(self.population.masses).flatten(1).amax(0) > 0
-        if bool((lost := held & (change.places < 0)).any()):
+        occupied = torch.stack(self.population.masses).flatten(1).amax(0) > 0
+        if bool((lost := occupied & (change.places < 0)).any()):
             state = change.baseline.space.describe(int(lost.nonzero()[0]), numbered=False)
             raise OptionError(
                 f"Units begin in {state}, which the changed model lacks. Keep the variables' "
@@ -178,23 +185,25 @@ class LongRuns(Experiment):
 
     @cached_property
     def population(self) -> Population:
-        """The start's types, in the baseline's long run."""
-        start, baseline = self._start(), [own.before for own in self.courses]
-        return start if start.is_long_run else TypesInLongRun(start, self._long_run(baseline))
+        """The start's types, in the ergodic distributions of the baseline."""
+        start = self._start()
+        return start if start.is_long_run else TypesInLongRun(start, self._ergodic(self._baseline))
 
     @cached_property
     def _after(self) -> Population:
-        return self._long_run([own.after[0] for own in self.courses])
+        return self._ergodic([schedule.after[0] for schedule in self.schedules])
 
-    def _long_run(self, lasting: Sequence[PeriodSolution]) -> ErgodicPopulation:
-        recurrent = recurrent_states(lasting[0].regime.model.uniform_policy(), NO_LONG_RUN)
+    def _ergodic(self, lasting: Sequence[PeriodSolution]) -> ErgodicPopulation:
+        recurrent = recurrent_states(lasting[0].primitives.model.uniform_policy(), NO_LONG_RUN)
         return ErgodicPopulation(recurrent, lasting, *self._weights)
 
-    def _start_after(self, kind: int) -> Tensor:
-        return self._after.masses[kind]
+    def _start_after(self, m: int) -> Tensor:
+        return self._after.masses[m]
 
-    def _moved_after(self, kind: int, start: Tensor, direction: Tensor, shift: Shift) -> Tensor:
-        return self._after.moved(kind, direction, shift).masses[kind]
+    def _start_after_tangent(
+        self, m: int, start: Tensor, direction: Tensor, tangent: SolutionTangent
+    ) -> Tensor:
+        return self._after.tangent(m, direction, tangent).masses[m]
 
     def _require_carried(self) -> None:
-        """No unit is carried over."""
+        """No unit is carried over to the changed grid, so none can be lost."""

@@ -1,4 +1,4 @@
-"""A user's function of θ, the state and the action, as a table on the grid."""
+"""A user's function of θ, the state and the action, such as a tax, as a table on the grid."""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -22,7 +22,7 @@ CHANGED = (
 
 
 class GridFormula:
-    """Its terms are (1, players, own actions or profiles, L or 1, Z or 1).
+    """A function whose tables are (1, players, own actions or profiles, L or 1, Z or 1).
 
     It is evaluated at the model's θ at once: a function that a loop made may mean another later.
     """
@@ -36,7 +36,7 @@ class GridFormula:
         for player in range(model.n_players):
             self._domain.evaluate(partial(function, named), player, what)
         self.columns = sorted(map(model.names.index, named._read))
-        """Those of θ that it reads."""
+        """The columns of θ that the function reads."""
         self._table = NonlinearUtility(function, model.names, self._domain, None, self.columns)
         self._table.what, self._table.remedy = what, "Make it finite there, as with torch.where."
         rows = self._theta.split(1) if self.columns else [self._theta[:1]]
@@ -47,22 +47,22 @@ class GridFormula:
                 raise ModelError(fault.message)
 
     def __call__(self, theta: Tensor) -> Tensor:
-        """At one type's θ."""
-        kind = self._kind(theta)
-        return self._evaluate(theta) if kind is None else self._values[kind]
+        """Return the function's table at one type's θ."""
+        type_index = self._type_with(theta)
+        return self._evaluate(theta) if type_index is None else self._values[type_index]
 
     def at(self, theta: Tensor, states: Tensor, exact: Mapping[str, Tensor]) -> Tensor:
-        """A single agent's at listed states, with some variables at `exact` values."""
+        """Evaluate it for a single agent at listed states, with some variables `exact`."""
         domain = replace(self._domain, allowed=None, states=states, exact=exact)
         function = partial(self._function, Parameters(self._names, theta))
         # It need not be finite for an action that is not available.
         return domain.evaluate(function, 0, self._table.what)[:, None].nan_to_num(0.0, 0.0, 0.0)
 
     def slopes(self, theta: Tensor) -> list[Tensor]:
-        """One term for each of `columns`, at the θ of one of the model's types."""
-        kind = self._kind(theta)
-        assert kind is not None
-        return self._slopes[kind]
+        """Return its derivative in each of `columns`, at the θ of one of the model's types."""
+        type_index = self._type_with(theta)
+        assert type_index is not None
+        return self._slopes[type_index]
 
     @cached_property
     def is_zero(self) -> bool:
@@ -73,11 +73,11 @@ class GridFormula:
         return not any(bool(slope.any()) for row in rows for slope in self._table.slopes(row))
 
     def require_unchanged(self) -> None:
-        """Before it is evaluated at another θ."""
+        """Refuse a function whose values have changed, before it is evaluated at another θ."""
         if self.columns and not torch.equal(self._evaluate(self._theta[:1]), self._values[0]):
             raise OptionError(f"{self._table.what} {CHANGED}")
 
-    def _kind(self, theta: Tensor) -> int | None:
+    def _type_with(self, theta: Tensor) -> int | None:
         near = torch.isclose(self._theta[:, self.columns], theta[:, self.columns], 1e-12, 1e-15)
         return next(iter(near.all(1).nonzero()[:, 0].tolist()), None)
 
@@ -85,13 +85,14 @@ class GridFormula:
         return self._smallest(self._table(theta)[0]).clone()
 
     def _smallest(self, term: Tensor) -> Tensor:
-        own = [self._domain.by_own_action(part, j) for j, part in enumerate(term.unbind(1))]
-        found = [part for part in own if part is not None]
-        return stack_players(found) if len(found) == len(own) else term
+        """Index a table by the player's own action, if it does not depend on the rivals'."""
+        by_player = [self._domain.by_own_action(part, j) for j, part in enumerate(term.unbind(1))]
+        reduced = [part for part in by_player if part is not None]
+        return stack_players(reduced) if len(reduced) == len(by_player) else term
 
 
 def reads_theta(function: Any, what: str) -> bool:
-    """Whether it takes (theta, x, a). If it takes (x, a) too, as with a default, it does not."""
+    """Say whether a function takes (theta, x, a). If it can take (x, a) too, it does not."""
     if callable(function):
         try:
             signature = inspect.signature(

@@ -1,4 +1,4 @@
-"""The functions of states and actions whose means make the paths."""
+"""Measures: the functions of states and actions whose means make a counterfactual's paths."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.counterfactuals.grid_formula import GridFormula
-from ddc_torch.counterfactuals.primitives import Primitives, in_use
+from ddc_torch.counterfactuals.primitives import Primitives, nonzero_columns
 from ddc_torch.errors import OptionError
 from ddc_torch.models import Model
 from ddc_torch.process.layout import weigh
@@ -19,7 +19,7 @@ Measures = Mapping[str, Callable[..., Any]]
 def formulas_of(
     model: Model, measures: Measures | None, slopes: bool = False
 ) -> dict[str, GridFormula]:
-    """On this model's grid."""
+    """Check the user's measures, and evaluate them on this model's grid."""
     if measures is not None and not isinstance(measures, Mapping):
         raise OptionError(f"measures is {measures!r:.80}. Give a dict from names to f(x, a).")
     for name in measures or ():
@@ -35,18 +35,18 @@ def formulas_of(
 
 
 class MeasureTables:
-    """The measures under one regime. Each action is one, and those come first."""
+    """The measures under one type's primitives. Each action is one, and those come first."""
 
-    def __init__(self, regime: Primitives, formulas: Mapping[str, GridFormula]) -> None:
-        self._regime, self._formulas = regime, [*formulas.values()]
-        self._tables = [formula(regime.theta) for formula in self._formulas]
+    def __init__(self, primitives: Primitives, formulas: Mapping[str, GridFormula]) -> None:
+        self._primitives, self._formulas = primitives, [*formulas.values()]
+        self._tables = [formula(primitives.theta) for formula in self._formulas]
 
     def means(self, policy: Policy, rows: slice) -> Tensor:
-        """Over the actions in each state of these levels, (measures × players, states)."""
-        own = [_mean(policy, _cut(table, rows))[0] for table in self._tables]
-        return torch.cat([*policy.ccp[0].unbind(1), *own]).flatten(1)
+        """Average over the actions in each state of these rows, (measures × players, states)."""
+        others = [_mean(policy, _cut(table, rows))[0] for table in self._tables]
+        return torch.cat([*policy.ccp[0].unbind(1), *others]).flatten(1)
 
-    def moved(
+    def tangent(
         self,
         policy: Policy,
         rows: slice,
@@ -54,16 +54,20 @@ class MeasureTables:
         log_ccp: Tensor,
         joint: Callable[[], Policy],
     ) -> Tensor:
-        """Their change, with the columns first. `joint` gives the policy's `derivative`."""
-        ccp, weights, found = policy.ccp * log_ccp, self._regime.own(direction).T, []
+        """Differentiate `means`, with the columns first. `joint` gives the policy's derivative."""
+        ccp, weights, others = policy.ccp * log_ccp, self._primitives.inherited(direction).T, []
         for formula, whole in zip(self._formulas, self._tables, strict=True):
             table = _cut(whole, rows)
-            own = weigh(ccp, table) if table.shape[2] == policy.n_actions else _mean(joint(), table)
-            for k, slope in zip(formula.columns, formula.slopes(self._regime.theta), strict=True):
-                if in_use(weights[k]):
-                    own = own + weights[k, :, None, None, None] * _mean(policy, _cut(slope, rows))
-            found.append(own)
-        return torch.cat([*ccp.unbind(2), *found], 1).flatten(2)
+            mean = (
+                weigh(ccp, table) if table.shape[2] == policy.n_actions else _mean(joint(), table)
+            )
+            for k, slope in zip(
+                formula.columns, formula.slopes(self._primitives.theta), strict=True
+            ):
+                if nonzero_columns(weights[k]):
+                    mean = mean + weights[k, :, None, None, None] * _mean(policy, _cut(slope, rows))
+            others.append(mean)
+        return torch.cat([*ccp.unbind(2), *others], 1).flatten(2)
 
 
 def _cut(table: Tensor, rows: slice) -> Tensor:
@@ -73,4 +77,4 @@ def _cut(table: Tensor, rows: slice) -> Tensor:
 def _mean(policy: Policy, table: Tensor) -> Tensor:
     if table.shape[2] == policy.n_actions:
         return weigh(policy.ccp, table)
-    return torch.cat([policy.rivals.averager()(own) for own in table.split(1, 1)], 1)
+    return torch.cat([policy.rivals.averager()(part) for part in table.split(1, 1)], 1)

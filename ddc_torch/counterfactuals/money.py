@@ -18,22 +18,22 @@ from ddc_torch.parts.utility.formula_arguments import Parameters
 
 
 class Money:
-    """`given` is a parameter's name, perhaps after a minus, a number, or a function of theta."""
+    """The utility of money: a parameter's name, perhaps after a minus, a number, or f(theta)."""
 
     def __init__(self, given: Any, names: Sequence[str], theta: Tensor) -> None:
         is_number = isinstance(given, Tensor | np.ndarray) and math.prod(given.shape) == 1
         self.given, self._names, self._theta = given.item() if is_number else given, names, theta
         # With two rows or more, a function that leaves torch fails, and loses no derivative.
         self.slopes = Automatic(self._evaluate, theta.repeat(2, 1)).slopes()[: len(theta), :, 0]
-        """At this θ, (types, d)."""
+        """The derivative of the utility of money at this θ, (types, d)."""
         self._values = self._evaluate(theta)
 
     def __call__(self, theta: Tensor) -> Tensor:
-        """From (types, d) to (types, 1)."""
+        """Return each type's utility of money as (types, 1), from θ as (types, d)."""
         return self._values if torch.equal(theta, self._theta) else self._evaluate(theta)
 
     def require_unchanged(self) -> None:
-        """Before it is evaluated at another θ."""
+        """Refuse a function whose values have changed, before it is evaluated at another θ."""
         if not torch.equal(self._evaluate(self._theta), self._values):
             raise OptionError(f"money {CHANGED}")
 
@@ -46,10 +46,8 @@ class Money:
         if isinstance(given, Real) and not isinstance(given, bool) and 0 < float(given) < math.inf:
             return ones * float(given)
         try:
-            found: Tensor = call_on(theta.device, given, Parameters(self._names, theta)).reshape(
-                -1, 1
-            )
-            return ones * found
+            utility: Tensor = call_on(theta.device, given, Parameters(self._names, theta))
+            return ones * utility.reshape(-1, 1)
         except (TypeError, ValueError, RuntimeError, AttributeError) as error:
             raise OptionError(
                 f'money is {given!r:.80}. Give a parameter, such as "income" or "-price", a '

@@ -15,7 +15,7 @@ from ddc_torch.counterfactuals.grid_formula import GridFormula, reads_theta
 from ddc_torch.counterfactuals.initial_conditions.start import panel_start
 from ddc_torch.counterfactuals.measures import Measures, MeasureTables, formulas_of
 from ddc_torch.counterfactuals.paths import DistributionPath
-from ddc_torch.counterfactuals.period_solution import PeriodSolution
+from ddc_torch.counterfactuals.primitives import baseline_of
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.validation.departures import survivors_only
 from ddc_torch.errors import OptionError, warn
@@ -31,7 +31,7 @@ _ENTRIES = 2**24
 
 @torch.no_grad()
 def observed_paths(result: Estimate, panel: Panel, measures: Measures | None) -> pd.DataFrame:
-    """By (measure, period). In a game, means over the players."""
+    """Tabulate both paths by (measure, period). In a game they are means over the players."""
     model, formulas = result._model, formulas_of(result._model, measures)
     period = (panel.time - panel.time[panel.first_rows][panel.unit]).numpy()
     count = int(period.max()) + 1
@@ -61,9 +61,9 @@ def observed_paths(result: Estimate, panel: Panel, measures: Measures | None) ->
     independent = np.bincount(cell, copies) if panel.cluster is None else np.ones(len(cells))
     sizes, frames = np.bincount(cells % len(seen), independent), {}
     units = np.bincount(place, copies).astype(np.int64)
-    for name, own, mean in zip([*model.actions, *formulas], values, predicted.T, strict=True):
-        observed = np.bincount(place, weights * own) / totals
-        gaps = np.bincount(cell, weights * (own - observed[place]))
+    for name, by_row, mean in zip([*model.actions, *formulas], values, predicted.T, strict=True):
+        observed = np.bincount(place, weights * by_row) / totals
+        gaps = np.bincount(cell, weights * (by_row - observed[place]))
         squares = (
             np.bincount(cells % len(seen), gaps**2 / independent)
             * sizes
@@ -77,8 +77,8 @@ def observed_paths(result: Estimate, panel: Panel, measures: Measures | None) ->
 def _predicted(
     result: Estimate, panel: Panel, formulas: Mapping[str, GridFormula], period: np.ndarray
 ) -> Tensor:
-    """(periods, measures). Periods that have the same units share one distribution."""
-    model, baseline = result._model, PeriodSolution.of_types(result._solution)
+    """Return the model's means, (periods, measures). Periods with the same units share a path."""
+    model, baseline = result._model, baseline_of(result._solution)
     population = panel_start(panel, model, result)(
         baseline, result.pi, model.type_logits().detach()
     )
@@ -87,22 +87,22 @@ def _predicted(
     cohort = np.array([cohorts.setdefault(row.tobytes(), len(cohorts)) for row in there])
     members = torch.from_numpy(there[np.unique(cohort, return_index=True)[1]]).to(result.pi.device)
     total = result.pi.new_zeros(len(there), (model.n_actions + len(formulas)) * model.n_players)
-    for behaviour, chances in zip(baseline, population.prior(), strict=True):
-        tables, first = {behaviour.regime: MeasureTables(behaviour.regime, formulas)}, 0
+    for solution, prior in zip(baseline, population.prior(), strict=True):
+        tables, first = {solution.primitives: MeasureTables(solution.primitives, formulas)}, 0
         path = DistributionPath(
-            [behaviour] * len(there), tables, population.placed(torch.ones_like(chances))
+            [solution] * len(there), tables, population.placed(torch.ones_like(prior))
         )
         for part in members.split(max(1, _ENTRIES // model.n_states)):
-            means = path.of_others(population.placed(part[:, None] * chances))
-            own = np.flatnonzero((cohort >= first) & (cohort < first + len(part)))
-            total[own] += means[cohort[own] - first, own]
+            means = path.means_from(population.placed(part[:, None] * prior))
+            periods = np.flatnonzero((cohort >= first) & (cohort < first + len(part)))
+            total[periods] += means[cohort[periods] - first, periods]
             first += len(part)
     total = total.unflatten(1, (-1, model.n_players)).mean(2)
     return total / total[:, : model.n_actions].sum(1, keepdim=True)
 
 
 def _counted(model: Model, panel: Panel, period: np.ndarray) -> np.ndarray:
-    """(periods, units). One that chose to end still counts, as the model predicts such ends too."""
+    """Mark (periods, units). A unit that chose to end counts on, as the model predicts ends too."""
     there = np.zeros((int(period.max()) + 1, panel.n_units), bool)
     there[period, panel.unit.numpy()] = True
     last = np.append(panel.first_rows.numpy()[1:], panel.n_rows) - 1
@@ -117,18 +117,18 @@ def _counted(model: Model, panel: Panel, period: np.ndarray) -> np.ndarray:
 
 
 def _at_rows(model: Model, panel: Panel, measures: Measures) -> np.ndarray:
-    """(measures, rows)"""
-    found = [(panel.action == k).double().mean(1) for k in range(model.n_actions)]
+    """Evaluate each action and measure at the panel's rows, as a matrix (measures, rows)."""
+    values = [(panel.action == k).double().mean(1) for k in range(model.n_actions)]
     for name, function in measures.items():
         if reads_theta(function, name):
             raise OptionError(f"Measure {name!r} takes theta, which no data show. Give f(x, a).")
-        own = [_of_rows(model, panel, function, step) for step in model.space.hidden_steps]
-        if any(not torch.equal(other, own[0]) for other in own[1:]):
+        by_hidden = [_of_rows(model, panel, function, step) for step in model.space.hidden_steps]
+        if any(not torch.equal(other, by_hidden[0]) for other in by_hidden[1:]):
             raise OptionError(
                 f"Measure {name!r} reads a hidden variable, which no data show. Leave it out."
             )
-        found.append(own[0])
-    return torch.stack(found).numpy()
+        values.append(by_hidden[0])
+    return torch.stack(values).numpy()
 
 
 def _of_rows(model: Model, panel: Panel, function: Any, step: int) -> Tensor:

@@ -1,97 +1,142 @@
-"""The rules under which one type lives in a period, and how θ moves them.
+"""The primitives that one type faces in a period, their solution, and how θ moves both.
 
-A *direction* is a matrix (columns, d) of changes to one type's θ in the baseline.
+    v(x, a) = u(x, a) + added(x, a) + β E[V′(x′) | x, a]
+
+V′ is the period's own value while the rules last, and otherwise the next period's. A
+`DecisionProblem` solves this, and gives its tangent. A *direction* is a matrix (columns, d) of
+changes to one type's θ in the baseline, and a derivative along it has those columns.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ddc_torch.counterfactuals.change import Change
-from ddc_torch.process.decision_problem import DecisionProblem
-from ddc_torch.process.discounting import Discounting
+from ddc_torch.equations.solve import ModelSolution
+from ddc_torch.errors import SolverError
+from ddc_torch.process.decision_problem import ProblemSolution
+from ddc_torch.process.discounted_transition import DiscountedTransition
 from ddc_torch.process.dynamics import Dynamics
 from ddc_torch.process.policy import Policy
+from ddc_torch.process.tangent import SolutionTangent
 from ddc_torch.support.torch_modes import tracked
+
+_LARGEST_RESIDUAL = 1e-9
 
 
 class Primitives:
-    """Its `game` also holds a single agent's payoffs, transition, β and choice sets."""
+    """One type's payoffs, transition, β and choice sets under a change, given its baseline θ."""
 
-    _standing: Sequence[Tensor] = ()
-
-    def __init__(self, change: Change, kind: int, baseline: Tensor) -> None:
-        self.change, self.model, self.theta = change, change.model, change.theta(kind, baseline)
-        model, self.motion = self.model, self.model.motion(self.theta)
-        self.beta = float(self.motion.beta) if model.estimates_beta else model.beta
-        self._standing = [] if change.standing is None else [change.standing[kind, None]]
-        terms = [*model.flow(self.theta), *self.added]
-        self.game = DecisionProblem(
-            terms, self.motion.dynamics, Discounting(self.beta), model.shocks, model.allowed
-        )
-
-    @cached_property
-    def added(self) -> list[Tensor]:
+    def __init__(self, change: Change, type_index: int, baseline: Tensor) -> None:
+        self.change, self.model = change, change.model
+        self.theta = change.theta(type_index, baseline)
+        self.added = [change.added(self.theta)] if change.added else []
         """The payoffs beside the model's own utility."""
-        return [*([self.change.added(self.theta)] if self.change.added else []), *self._standing]
+        if change.earlier_payoff is not None:
+            self.added.append(change.earlier_payoff[type_index, None])
+        self.problem = self.model.decision_problem(self.theta).adding(*self.added)
+
+    def solve(
+        self, near: "PeriodSolution | None", steps: int = 1, later: "PeriodSolution | None" = None
+    ) -> "PeriodSolution":
+        """Solve for one period before `later`, or else for ever. An equilibrium follows `near`."""
+        start, after = (period.solution if period else None for period in (near, later))
+        solution = self.problem.solve(start, steps=steps, later=after)
+        if not solution.residual <= _LARGEST_RESIDUAL:
+            raise SolverError(
+                f"The changed model's solution stopped at a residual of {solution.residual:.1e}. "
+                "Check that the change is of a sensible size."
+            )
+        return PeriodSolution(self, solution)
 
     def added_payoff(self, by_profile: bool) -> Tensor:
-        """The sum of the `added` payoffs, (1, players, own actions or profiles, L, Z)."""
+        """Return the sum of the `added` payoffs, (1, players, own actions or profiles, L, Z)."""
         profiles, shape = self.model.dynamics.profiles, self.model.space.shape
         players = torch.arange(len(profiles), device=profiles.device)[:, None]
         terms = [term.expand(-1, len(profiles), -1, *shape) for term in self.added]
         if by_profile:
-            own_width = self.model.n_actions
-            terms = [t[:, players, profiles] if t.shape[2] == own_width else t for t in terms]
+            n_actions = self.model.n_actions
+            terms = [t[:, players, profiles] if t.shape[2] == n_actions else t for t in terms]
         return sum(terms[1:], terms[0])
 
-    def own(self, direction: Tensor) -> Tensor:
-        """In this model's parameters. One that was given a new value stays at it."""
+    def inherited(self, direction: Tensor) -> Tensor:
+        """Return the direction in this model's θ. A parameter with a new value does not move."""
         return direction @ self.change.follows
 
-    def moved(self, direction: Tensor, policy: Policy, later: Tensor) -> Tensor:
-        """The change of u + β E V while V and the rivals' `policy` are held.
+    def direct_effect(self, direction: Tensor, policy: Policy, later: Tensor) -> Tensor:
+        """Return the derivative of v while V′, which is `later`, and the rivals' `policy` are held.
 
-        `later` is V, (1, 1, players, L, Z). The result is (1, columns, players, actions, L, Z).
+        `later` is (1, 1, players, L, Z). The result is (1, columns, players, actions, L, Z).
         """
-        direction, model = self.own(direction), self.model
+        direction, model, terms = self.inherited(direction), self.model, [*self._payoff_slopes]
         weights = [*(model.flow.loading @ direction.T).permute(1, 2, 0)]
-        terms, read = (
-            [*self._flow_slopes],
-            [*self.change.added.columns] if self.change.added else [],
-        )
-        if any(in_use(direction[:, k]) for k in model.motion_columns):
-            terms += [term[:, 0] for term in self.motion.slopes(later)]
+        read = [*self.change.added.columns] if self.change.added else []
+        if any(nonzero_columns(direction[:, k]) for k in model.motion_columns):
+            terms += [term[:, 0] for term in self.transition.slopes(later)]
             read += model.motion_columns
         weights += [direction[:, k, None] for k in read]
         total = later.new_zeros(1, len(direction), *policy.log_ccp.shape[1:])
         for weight, term in zip(weights, terms, strict=True):
-            if columns := in_use(weight):
-                own = policy.expected_flow(term)
+            if columns := nonzero_columns(weight):
+                expected = policy.expected_flow(term)
             for column in columns:
-                total[:, column].addcmul_(weight[column, :, None, None, None], own)
+                total[:, column].addcmul_(weight[column, :, None, None, None], expected)
         return total
 
-    def tangents(self, direction: Tensor) -> list[tuple[Tensor, Dynamics]]:
-        """The transition's derivatives that count, each with its weight in the columns."""
-        own: Mapping[int, Dynamics] = self.motion.tangents
-        weights = self.own(direction).T
-        return [(weights[k], moving) for k, moving in own.items() if in_use(weights[k])]
+    def transition_slopes(self, direction: Tensor) -> list[tuple[Tensor, Dynamics]]:
+        """Return the transition's derivatives that count, each with its weight in the columns."""
+        weights, slopes = self.inherited(direction).T, self.transition.tangents.items()
+        return [(weights[k], slope) for k, slope in slopes if nonzero_columns(weights[k])]
 
     @cached_property
-    def _flow_slopes(self) -> list[Tensor]:
-        with torch.no_grad():
-            added: Iterable[Tensor] = (
-                self.change.added.slopes(self.theta) if self.change.added else ()
-            )
-            return [*self.model.flow.slopes(self.theta), *added]
+    def transition(self) -> DiscountedTransition:
+        """The discount factor and the transition, with their derivatives in θ."""
+        return self.model.motion(self.theta)
+
+    @cached_property
+    @torch.no_grad()
+    def _payoff_slopes(self) -> list[Tensor]:
+        added = self.change.added.slopes(self.theta) if self.change.added else []
+        return [*self.model.flow.slopes(self.theta), *added]
 
 
-def in_use(weights: Tensor) -> list[int]:
-    """The columns, which come first, that are not zero. An adjoint pass needs them all."""
+@dataclass(frozen=True, eq=False)
+class PeriodSolution:
+    """What one type does in a period: the `solution` of the problem that `primitives` pose."""
+
+    primitives: Primitives
+    solution: ProblemSolution
+
+    @property
+    def values(self) -> Tensor:
+        """The ex-ante values V with their level, (1, 1, players, L, Z)."""
+        return self.solution.values
+
+    def tangent(
+        self, direction: Tensor, later: SolutionTangent | None, tol: float, start: Tensor | None
+    ) -> SolutionTangent:
+        """Differentiate the solution, given the next period's tangent if the rules do not last."""
+        solution = self.solution
+        next_values = (solution.later or solution).values
+        direct = self.primitives.direct_effect(direction, solution.policy, next_values)
+        return solution.linearisation.tangent(direct, tol, later, start)
+
+
+def baseline_of(solved: ModelSolution) -> list[PeriodSolution]:
+    """Return each type of a solved model as the period that lasts while nothing changes."""
+    unchanged, thetas = Change.none(solved.model, solved.added_payoff), solved.model.theta.detach()
+    types = [Primitives(unchanged, m, theta) for m, theta in enumerate(thetas.split(1))]
+    levels = solved.grid_values.flatten(1)[:, None].split(1)
+    return [
+        PeriodSolution(primitives, ProblemSolution(primitives.problem, level, solved.residual))
+        for primitives, level in zip(types, levels, strict=True)
+    ]
+
+
+def nonzero_columns(weights: Tensor) -> list[int]:
+    """List the columns, which come first, that are not zero. An adjoint pass needs them all."""
     if tracked(weights):
         return [*range(len(weights))]
-    found: list[int] = weights.reshape(len(weights), -1).any(1).nonzero()[:, 0].tolist()
-    return found
+    return list(weights.reshape(len(weights), -1).any(1).nonzero()[:, 0].tolist())

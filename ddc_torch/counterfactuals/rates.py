@@ -1,4 +1,4 @@
-"""Long-run rates of activity, entry and exit."""
+"""The long-run rates of activity, entry and exit, before and after a change."""
 
 import pandas as pd
 import torch
@@ -10,7 +10,7 @@ from ddc_torch.equations.solve import ModelSolution
 def rates_table(
     before: ModelSolution, after: ModelSolution, shares: Tensor, out: int
 ) -> pd.DataFrame:
-    """`out` is the action that counts as being out of the market."""
+    """Tabulate the rates, where `out` is the action that counts as being out of the market."""
     table = pd.DataFrame(
         {"before": _rates(before, shares, out), "after": _rates(after, shares, out)}
     )
@@ -18,23 +18,23 @@ def rates_table(
 
 
 def _flows(solution: ModelSolution, out: int) -> Tensor:
-    """The long-run chances of being active, and of entering, (2, types, players)."""
+    """Return the long-run probabilities of being active, and of entering, (2, types, players)."""
     beliefs = solution.beliefs
     idle = beliefs.ccp[:, :, out]
     active_next = beliefs.expect((1 - idle)[:, None])[:, 0, :, out]
-    chances = torch.stack([1 - idle, idle * active_next]).flatten(3)
-    return torch.einsum("kmjx,mx->kmj", chances, solution.ergodic)
+    by_state = torch.stack([1 - idle, idle * active_next]).flatten(3)
+    return torch.einsum("kmjx,mx->kmj", by_state, solution.ergodic)
 
 
 def _rates(solution: ModelSolution, shares: Tensor, out: int) -> pd.Series:
     flows = _flows(solution, out)
     by_type = {"all": (shares[:, None] * flows).sum(1)}
     if len(shares) > 1:
-        by_type |= {str(kind + 1): flows[:, kind] for kind in range(len(shares))}
+        by_type |= {str(m + 1): flows[:, m] for m in range(len(shares))}
     rates: dict[tuple[str, int, str], float] = {}
-    for kind, (active, entering) in by_type.items():
+    for m, (active, entering) in by_type.items():
         # In the long run as many leave as enter.
-        found = {"activity": active, "entry": entering / (1 - active), "exit": entering / active}
+        by_name = {"activity": active, "entry": entering / (1 - active), "exit": entering / active}
         for player in range(len(active)):
-            rates |= {(kind, player + 1, name): float(v[player]) for name, v in found.items()}
+            rates |= {(m, player + 1, name): float(v[player]) for name, v in by_name.items()}
     return pd.Series(rates).rename_axis(["type", "player", "rate"])

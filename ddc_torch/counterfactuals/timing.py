@@ -22,7 +22,7 @@ class Timing:
 
     @staticmethod
     def of(during: Any, reach: int) -> "Timing":
-        """What happens from period `reach` on affects no result, and is left out."""
+        """Read `during`. Periods from `reach` on affect no result, and are left out."""
         if during is None:
             return Timing((), True)
         periods = _periods(during, reach)
@@ -42,13 +42,13 @@ class Timing:
         return Timing(tuple(period in first for period in range(end)), later)
 
     def holds(self, period: int) -> bool:
-        """Whether the change does."""
+        """Say whether the change holds in this period."""
         return self.first[period] if period < len(self.first) else self.later
 
     def __str__(self) -> str:
         spells, period = [], 0
-        for holds, own in itertools.groupby(self.first):
-            start, period = period, period + len([*own])
+        for holds, spell in itertools.groupby(self.first):
+            start, period = period, period + len([*spell])
             spells += [f"{start}" + f" to {period - 1}" * (period > start + 1)] * holds
         if not spells:
             return f"from period {period} on" if period else "for ever"
@@ -57,14 +57,14 @@ class Timing:
 
 
 def reach_of(n_periods: int, beta: float, ages: int | None) -> int:
-    """After so many periods all units have ended, or the discount is below rounding error."""
+    """Return the period by which all units have ended, or the discount is below rounding error."""
     if ages is not None:
         return ages
     return n_periods + 1 + (math.ceil(-37 / math.log(beta)) if beta > 0 else 0)
 
 
 def _periods(during: Any, reach: int) -> Sequence[int]:
-    """Those before `reach`, in order."""
+    """List the periods of `during` that come before `reach`, in order."""
     given = during
     if isinstance(given, slice):
         ends = (given.start or 0, reach if given.stop is None else given.stop, given.step or 1)

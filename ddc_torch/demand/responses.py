@@ -13,7 +13,7 @@ from torch import Tensor
 from ddc_torch.counterfactuals.change import change_of
 from ddc_torch.counterfactuals.experiment import Experiment
 from ddc_torch.counterfactuals.initial_conditions.start import start_of
-from ddc_torch.counterfactuals.period_solution import PeriodSolution
+from ddc_torch.counterfactuals.primitives import baseline_of
 from ddc_torch.counterfactuals.timing import Timing
 from ddc_torch.counterfactuals.type_schedule import Scenario
 from ddc_torch.demand.logit_market import LogitMarket
@@ -77,7 +77,7 @@ class GeneralMarket:
 
     def __init__(self, model: BrandChoice, theta: Tensor, slopes: bool) -> None:
         self._model, self._slopes = model.unconstrained().with_parameters(theta[None]), slopes
-        self._baseline = PeriodSolution.of_types(solve(self._model))
+        self._baseline = baseline_of(solve(self._model))
         self._start = start_of(None, self._model, None)
 
     def response(self, multiply: Tensor, add: Tensor, lasting: bool) -> Tensor:
@@ -85,9 +85,9 @@ class GeneralMarket:
         model, payoff = self._model, partial(self._payoff, multiply.tolist(), add.tolist())
         change = change_of(model, None, (), payoff, None, None, self._slopes)
         timing = Timing((), True) if lasting else Timing((True,), False)
-        plan = Scenario(change, timing, self._start, 1, ({}, {}), 1, _TOL)
+        scenario = Scenario(change, timing, self._start, 1, ({}, {}), 1, _TOL)
         experiment = Experiment.of(
-            plan, self._baseline, model.pi.detach(), model.type_logits().detach()
+            scenario, self._baseline, model.pi.detach(), model.type_logits().detach()
         )
         experiment = experiment.in_the_end() if lasting else experiment
         rows = experiment.outputs

@@ -91,7 +91,7 @@ class Counterfactual:
     def _frame(self, z: float, figures: tuple[Effects, Effects]) -> pd.DataFrame:
         tables = [part.paths.permute(1, 0, 4, 3, 2).flatten(1) for part in figures]
         values, errors = torch.stack(tables).cpu().numpy()
-        names = [*self.before.model.actions, *self._experiment.plan.formulas[0]]
+        names = self._experiment.scenario.measure_names
         periods = range(figures[0].paths.shape[2])
         index = _index(self._levels | {"measure": names, "period": periods})
         columns = [*values, errors[2], values[2] - z * errors[2], values[2] + z * errors[2]]
@@ -107,23 +107,24 @@ class Counterfactual:
         `ddc.simulate(outcome.after, ...)`, not `ddc.simulate(outcome.after.model, ...)`, and
         likewise for `ddc.equilibria` and a further counterfactual.
         """
-        plan, lasting = self._experiment.plan, [each.after[-1] for each in self._experiment.courses]
-        if not plan.timing.later:
+        scenario = self._experiment.scenario
+        if not scenario.timing.later:
             return self.before
-        values = torch.cat([each.grid_values for each in lasting])
-        regimes, model = [each.regime for each in lasting], plan.change.model.with_parameters()
-        added = None
-        if widths := {term.shape[2] for regime in regimes for term in regime.added}:
+        lasting = [schedule.after[-1] for schedule in self._experiment.schedules]
+        values = torch.cat([each.solution.grid_values for each in lasting])
+        types, added = [each.primitives for each in lasting], None
+        model = scenario.change.model.with_parameters()
+        if widths := {term.shape[2] for primitives in types for term in primitives.added}:
             by_profile = max(widths) > model.n_actions
-            added = torch.cat([regime.added_payoff(by_profile) for regime in regimes])
-        residual = max(each.residual for each in lasting)
+            added = torch.cat([primitives.added_payoff(by_profile) for primitives in types])
+        residual = max(each.solution.residual for each in lasting)
         return ModelSolution(model, values, residual, added_payoff=added).holding()
 
     @cached_property
     def table(self) -> pd.DataFrame:
         """The long-run rates of activity, entry and exit, by (type as text, player, rate)."""
         require_long_run(self.before.model.dynamics, NO_LONG_RUN)
-        shares = type_shares(self._result, self._experiment.plan.change.baseline)
+        shares = type_shares(self._result, self._experiment.scenario.change.baseline)
         return rates_table(self.before, self.after, shares, self._out)
 
     @printable
@@ -151,8 +152,8 @@ class Counterfactual:
         """Plot each measure's paths above its change, overall or `by` "type" or "player"."""
         from ddc_torch.results.reports import path_plots
 
-        plan = self._experiment.plan
-        holds = [*map(plan.timing.holds, range(plan.n_periods))]
+        scenario = self._experiment.scenario
+        holds = [*map(scenario.timing.holds, range(scenario.n_periods))]
         measures = self._shown if measures is None else measures
         return path_plots.changes(self.to_frame(level), measures, by, holds, level)
 
@@ -164,10 +165,10 @@ class Counterfactual:
         """The measures that a report shows. Of two actions, one only mirrors the other."""
         model = self.before.model
         mirrored = model.n_actions == 2 and not model.dynamics.ends
-        return [*model.actions[mirrored:], *self._experiment.plan.formulas[0]]
+        return self._experiment.scenario.measure_names[mirrored:]
 
     def _report(self, periods: Sequence[int] | None) -> counterfactual_tables.CounterfactualReport:
-        plan, path, money = self._experiment.plan, self.path, self._money
+        scenario, path, money = self._experiment.scenario, self.path, self._money
         unit = "utility" if money is None else "money"
         unit += f", by {money.given}" if money and isinstance(money.given, str) else ""
         errors = "none"
@@ -175,17 +176,17 @@ class Counterfactual:
             kind = self._kind
             errors = kind.description if isinstance(kind, Bootstrap) else f"delta method, {kind}"
         about = {
-            "Change": f"{'; '.join(plan.change.words)}, {plan.timing}",
-            "Start": plan.start.words,
+            "Change": f"{'; '.join(scenario.change.words)}, {scenario.timing}",
+            "Start": scenario.start.words,
             "Errors": errors,
         }
         if (players := self.before.model.n_players) > 1:
             about["Players"] = f"the mean of {players}"
-        if any(solution.jump for course in self._experiment.courses for solution in course.after):
+        if any(p.solution.jump for each in self._experiment.schedules for p in each.after):
             about["Note"] = "the baseline's equilibrium ended on the way, and this is another"
         if self.warnings:
             about["Warning"] = " ".join(self.warnings).removesuffix(".")
-        periods = counterfactual_tables.chosen_periods(periods, plan.timing, plan.n_periods)
+        periods = counterfactual_tables.chosen_periods(periods, scenario.timing, scenario.n_periods)
         rows = path.loc[[(name, period) for name in self._shown for period in periods]]
         welfare = self.welfare.iloc[int(self.before.model.n_types == 1) :]
         return counterfactual_tables.CounterfactualReport(about, rows, welfare, unit)

@@ -73,11 +73,12 @@ def test_the_length_that_a_warning_names_cures_it(size, fault):
 
 
 def test_the_growth_of_errors_is_that_of_a_small_change():
-    def course(size):
+    def schedule(size):
         first = lambda x, a: size * a["in"] * (a.player == 0)  # noqa: E731
-        return ddc.counterfactual(unstable(), utility=first, during=range(8))._experiment.courses[0]
+        outcome = ddc.counterfactual(unstable(), utility=first, during=range(8))
+        return outcome._experiment.schedules[0]
 
-    small = course(1e-8)
+    small = schedule(1e-8)
     gaps = [float((each.values - small.before.values).abs().max()) for each in small.after[:2]]
     assert small.error_growth[-1] / small.error_growth[-2] == pytest.approx(gaps[0] / gaps[1], 0.1)
 

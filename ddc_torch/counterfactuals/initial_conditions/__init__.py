@@ -1,1 +1,1 @@
-"""The distribution of states and types with which a counterfactual begins."""
+"""Where a counterfactual's units begin: in the long run, in given states, or as in a panel."""

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ddc_torch.counterfactuals.grid_formula import GridFormula
 from ddc_torch.counterfactuals.initial_conditions.panel_population import PanelPopulation
-from ddc_torch.counterfactuals.period_solution import PeriodSolution
+from ddc_torch.counterfactuals.primitives import PeriodSolution
 from ddc_torch.likelihood.observed.sites import _simplex
 from ddc_torch.process.bellman import masked
 
@@ -25,22 +25,22 @@ _ROUNDING = 1e-9
 class InterpolatedPopulation(PanelPopulation):
     """A panel's first states, where some variables were observed off the grid."""
 
-    def placed(self, chances: Tensor) -> Tensor:
+    def placed(self, posterior: Tensor) -> Tensor:
         corners, shares = self._within_grid
-        weights = self._unit_weights(chances)[..., None, :] * shares
+        weights = self._unit_weights(posterior)[..., None, :] * shares
         zeros = weights.new_zeros(*weights.shape[:-2], self._model.n_states)
         mass = zeros.index_add_(-1, corners.flatten(), weights.flatten(-2))
         return mass.unflatten(-1, self._model.space.shape)
 
     def first_means(
-        self, kind: int, behaviour: PeriodSolution, measures: Mapping[str, GridFormula]
+        self, m: int, period: PeriodSolution, measures: Mapping[str, GridFormula]
     ) -> Tensor:
-        """One type's part in the mean of each action and measure in period 0, (2, measures).
+        """Return type m's part in period 0's mean of each action and measure, (2, measures).
 
         The first row is interpolated, and the second is at the units' own values.
         """
-        regime, states = behaviour.regime, self.states.flatten()
-        model, added, theta = regime.model, regime.change.added, regime.theta
+        primitives, states = period.primitives, self.states.flatten()
+        model, added, theta = primitives.model, primitives.change.added, primitives.theta
         # A unit keeps its position on a grid whose values have changed.
         exact = {
             name: _at(self._as_observed, model.space.value(name, self._as_observed[0])).cpu()
@@ -54,21 +54,21 @@ class InterpolatedPopulation(PanelPopulation):
         flows = [model.flow_at(states.cpu(), exact)(theta)[0]]
         flows += [added.at(theta, states, exact)] if added else []
         on_grid = [*model.flow(theta), *([added(theta)] if added else [])]
-        values = interpolated(behaviour.grid_values - sum(on_grid), self._as_observed)
+        values = interpolated(period.solution.grid_values - sum(on_grid), self._as_observed)
         values = values + sum(flow[0, 0, :, 0] for flow in flows)
         if (allowed := model.allowed_at(states, exact)) is not None:
             values = masked(values, allowed[0].to(values.device))
-        ccp, grid_ccp = values.softmax(0), behaviour.policy.ccp
+        ccp, grid_ccp = model.shocks.ccp(values, 0), period.solution.policy.ccp
         rough, precise = [interpolated(grid_ccp, self._within_grid)], [ccp]
         for measure in measures.values():
             mean = (grid_ccp * measure(theta)).sum(2, keepdim=True)
             rough.append(interpolated(mean, self._within_grid))
             precise.append((ccp * measure.at(theta, states, exact)[0, 0, :, 0]).sum(0)[None])
         both = torch.stack([torch.cat(rough), torch.cat(precise)])
-        return both @ self._unit_weights(self.posterior[kind])
+        return both @ self._unit_weights(self.posterior[m])
 
-    def _unit_weights(self, chances: Tensor) -> Tensor:
-        return self._sample.units.weighted(chances).flatten(-2) / self._sample.panel.sample_size
+    def _unit_weights(self, posterior: Tensor) -> Tensor:
+        return self._sample.units.weighted(posterior).flatten(-2) / self._sample.panel.sample_size
 
     @cached_property
     def _observed(self) -> dict[str, Tensor]:
@@ -86,7 +86,7 @@ class InterpolatedPopulation(PanelPopulation):
 
     @cached_property
     def _within_grid(self) -> tuple[Tensor, Tensor]:
-        """The same, with a value beyond the grid taken as its end, so that no mass is negative."""
+        """The states and weights with values cut to the grid's ends, so no mass is negative."""
         grids = {name: self._model.space.axis(name).values for name in self._observed}
         return self._around(
             {name: self._observed[name].clamp(grid[0], grid[-1]) for name, grid in grids.items()}
@@ -100,7 +100,7 @@ class InterpolatedPopulation(PanelPopulation):
 
 
 def interpolation_caveat(before: Tensor, after: Tensor | None, names: list[str]) -> str | None:
-    """From the sums of `first_means` over the types. There is no `after` on another grid."""
+    """Return any warning from `first_means` summed over the types. Another grid has no `after`."""
     figures = {"the mean": (before, _SHARE_OF_LEVEL)}
     if after is not None:
         figures = {"the change": (after - before, _SHARE_OF_CHANGE), **figures}
@@ -121,5 +121,5 @@ def interpolation_caveat(before: Tensor, after: Tensor | None, names: list[str])
 
 
 def _at(points: tuple[Tensor, Tensor], corner_values: Tensor) -> Tensor:
-    """From (..., corners, units) to (..., units)."""
+    """Interpolate, from values at the corners (..., corners, units) to (..., units)."""
     return (corner_values * points[1]).sum(-2)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.counterfactuals.initial_conditions.population import Population, PopulationTangent
-from ddc_torch.counterfactuals.period_solution import PeriodSolution, Shift
+from ddc_torch.counterfactuals.primitives import PeriodSolution
 from ddc_torch.estimation.m_step import Curvature, DesignProducts
 from ddc_torch.likelihood import (
     Design,
@@ -24,12 +24,13 @@ from ddc_torch.likelihood import (
 from ddc_torch.likelihood.shares import log_shares
 from ddc_torch.likelihood.terms.first_state import REMEDY, require_resolved
 from ddc_torch.process.ergodic.distribution import LongRun, long_run
+from ddc_torch.process.tangent import SolutionTangent
 
 _RULED_OUT = -1e4
 
 
 class PanelPopulation(Population):
-    """If `stationary`, the first state tells of the type too."""
+    """A panel's units. If `stationary`, a first state is informative about the type too."""
 
     def __init__(
         self,
@@ -40,70 +41,74 @@ class PanelPopulation(Population):
         logits: Tensor,
     ) -> None:
         self._sample, self._baseline, self._logits = sample, baseline, logits
-        self._model, panel = baseline[0].regime.model, sample.panel
+        self._model, panel = baseline[0].primitives.model, sample.panel
         self.ties_types, space = self._model.is_mixture, self._model.space
         first = panel.state[panel.first_rows]
         self.states = torch.stack([first + step for step in space.hidden_steps]).to(logits.device)
-        """(first hidden values, units)"""
-        self._runs: list[LongRun] = []
+        """Each unit's first state with each hidden value, (first hidden values, units)."""
+        self._ergodic: list[LongRun] = []
         if stationary and self.ties_types:
-            self._runs = [long_run(own.policy, sample.first_states, REMEDY) for own in baseline]
-            masses = torch.cat([run.mass.flatten(1) for run in self._runs])
+            policies = (period.solution.policy for period in baseline)
+            self._ergodic = [long_run(policy, sample.first_states, REMEDY) for policy in policies]
+            masses = torch.cat([run.mass.flatten(1) for run in self._ergodic])
             require_resolved(space.over_hidden(masses), panel)
         self.posterior = logits.new_ones(1, 1, panel.n_units)
-        """(types, first hidden values, units)"""
+        """The probability of each unit's cases, (types, first hidden values, units)."""
         if self.ties_types:
-            mixtures = [self._mixture(kind) for kind in range(len(baseline))]
-            if sample.hidden is not None and bool(
-                torch.stack([own.paths.impossible for own in mixtures]).all(0).any()
-            ):
-                mixtures[0].checked()
-            joint = torch.stack([torch.cat([c.log_joint for c in _cases(own)]) for own in mixtures])
-            self.posterior = _over_cases(
-                joint + log_shares(sample.units.covariates, logits)[:, None]
-            )
+            mixtures = [self._mixture(m) for m in range(len(baseline))]
+            if sample.hidden is not None:
+                impossible = torch.stack([mixture.paths.impossible for mixture in mixtures])
+                if bool(impossible.all(0).any()):
+                    mixtures[0].checked()
+            joint = [torch.cat([case.log_joint for case in _cases(each)]) for each in mixtures]
+            self.posterior = self._with_shares(joint)
         totals = self.placed(self.posterior)
         self.shares = totals.sum((1, 2))
         self.masses = [*(totals / self._divisors)]
 
     def prior(self) -> Tensor:
-        """Like `posterior`, but before any choice is seen."""
+        """Return the cases' probabilities, like `posterior`, but before any choice is seen."""
         if not self.ties_types:
             return self.posterior
         logs = []
         for mixture in map(self._mixture, range(len(self._baseline))):
             first = [term.log_density for term in mixture.other_terms if term.comes_first]
-            own = first[0].view(self.states.shape) if first else torch.zeros_like(self.posterior[0])
+            log = first[0].view(self.states.shape) if first else torch.zeros_like(self.posterior[0])
             if self._sample.hidden is not None:
-                own = own + mixture.paths.forecast[0, :, : own.shape[1]].log()
-                own = own[:, mixture.paths.nodes.unit[: own.shape[1]].argsort()]
-            logs.append(own)
-        return _over_cases(
-            torch.stack(logs) + log_shares(self._sample.units.covariates, self._logits)[:, None]
-        )
+                log = log + mixture.paths.forecast[0, :, : log.shape[1]].log()
+                log = log[:, mixture.paths.nodes.unit[: log.shape[1]].argsort()]
+            logs.append(log)
+        return self._with_shares(logs)
 
-    def placed(self, chances: Tensor) -> Tensor:
-        """From (..., first hidden values, units) to the mean over the units, (..., L, Z)."""
-        weights = self._sample.units.weighted(chances).flatten(-2) / self._sample.panel.sample_size
+    def _with_shares(self, log_densities: list[Tensor]) -> Tensor:
+        """Apply Bayes' rule to each type's log densities, (first hidden values, units)."""
+        shares = log_shares(self._sample.units.covariates, self._logits)
+        logs = torch.stack(log_densities) + shares[:, None]
+        return logs.flatten(0, 1).softmax(0).view_as(logs)
+
+    def placed(self, posterior: Tensor) -> Tensor:
+        """Average the units' cases, from (..., first hidden values, units) to (..., L, Z)."""
+        weights = (
+            self._sample.units.weighted(posterior).flatten(-2) / self._sample.panel.sample_size
+        )
         zeros = weights.new_zeros(*weights.shape[:-1], self._model.n_states)
-        return zeros.index_add_(-1, self.states.flatten(), weights).unflatten(
-            -1, self._model.space.shape
-        )
+        mass = zeros.index_add_(-1, self.states.flatten(), weights)
+        return mass.unflatten(-1, self._model.space.shape)
 
-    def moved(self, kind: int, direction: Tensor, shift: Shift) -> PopulationTangent:
+    def tangent(self, m: int, direction: Tensor, tangent: SolutionTangent) -> PopulationTangent:
         if not self.ties_types:
-            return super().moved(kind, direction, shift)
+            return super().tangent(m, direction, tangent)
         scores = self.posterior.new_zeros(len(direction), *self.posterior.shape)
-        scores[:, kind] = self._scores(kind, direction, shift)
-        return self._following(scores)
+        scores[:, m] = self._scores(m, direction, tangent)
+        return self._from_scores(scores)
 
-    def with_shares(self, of_shares: Tensor, of_logits: Tensor) -> PopulationTangent:
+    def share_tangent(self, of_shares: Tensor, of_logits: Tensor) -> PopulationTangent:
         if not self.ties_types:
-            return super().with_shares(of_shares, of_logits)
-        return self._following((of_logits @ self._sample.units.covariates.T)[:, :, None])
+            return super().share_tangent(of_shares, of_logits)
+        return self._from_scores((of_logits @ self._sample.units.covariates.T)[:, :, None])
 
-    def _following(self, scores: Tensor) -> PopulationTangent:
-        """From changes of the cases' log probabilities, up to a constant for each unit."""
+    def _from_scores(self, scores: Tensor) -> PopulationTangent:
+        """Differentiate it, given the scores of the cases up to a constant for each unit."""
         weighted = scores * self.posterior
         totals = self.placed(weighted - self.posterior * weighted.sum((1, 2), keepdim=True))
         shares = totals.sum((2, 3))
@@ -114,51 +119,53 @@ class PanelPopulation(Population):
     def _divisors(self) -> Tensor:
         return self.shares.clamp_min(1e-300)[:, None, None]
 
-    def _mixture(self, kind: int, first_slopes: Tensor | None = None) -> Mixture:
-        """Of one type alone."""
-        sample, behaviour = self._sample, self._baseline[kind]
-        theta, picked = behaviour.regime.theta, sample.sites.pick(behaviour.grid_values)
+    def _mixture(self, m: int, first_slopes: Tensor | None = None) -> Mixture:
+        """Return the likelihood of type m alone, with any derivatives of the first state's term."""
+        sample, period = self._sample, self._baseline[m]
+        theta, picked = period.primitives.theta, sample.sites.pick(period.solution.grid_values)
+        terms, policy = period.primitives.problem.terms, period.solution.policy
         values = choice_values(
-            sample.sites, theta, lambda _: _flow(behaviour), picked, includes_flow=True
+            sample.sites, theta, lambda _: policy.own_flow(terms), picked, includes_flow=True
         )
-        mass, logits = self._runs[kind].mass if self._runs else None, self._logits[kind, None]
+        mass, logits = self._ergodic[m].mass if self._ergodic else None, self._logits[m, None]
         mixture = build_likelihood(sample, values, logits, theta=theta, ergodic=mass, checked=True)
         if first_slopes is None:
             return mixture
         first, *direct = mixture.other_terms
-        return mixture.with_terms([_Sloped(first.log_density, first_slopes), *direct])
+        return mixture.with_terms([_WithScores(first.log_density, first_slopes), *direct])
 
-    def _scores(self, kind: int, direction: Tensor, shift: Shift) -> Tensor:
-        """(columns, first hidden values, units). Each of the direction's columns is one of θ's."""
-        sample, behaviour = self._sample, self._baseline[kind]
-        regime, slopes, first = behaviour.regime, sample.sites.pick(shift.log_ccp), None
+    def _scores(self, m: int, direction: Tensor, tangent: SolutionTangent) -> Tensor:
+        """Return type m's scores, (columns, first hidden values, units), along unit directions."""
+        sample, period = self._sample, self._baseline[m]
+        primitives, slopes = period.primitives, sample.sites.pick(tangent.choice_values)
         if sample.sites.exact_flow is not None:
             # Off the grid the flow is taken at the observed values, and not interpolated.
             weights = sample.sites.exact_flow.loading @ direction.T
-            exact = [term[..., 0, :] for term in sample.sites.exact_flow.slopes(regime.theta)]
+            exact = [term[..., 0, :] for term in sample.sites.exact_flow.slopes(primitives.theta)]
             weights = torch.cat([weights, -self._model.flow.loading @ direction.T], 1)
             exact += [
-                sample.sites.pick(behaviour.policy.expected_flow(term))
-                for term in self._model.flow.slopes(regime.theta)
+                sample.sites.pick(period.solution.policy.expected_flow(term))
+                for term in self._model.flow.slopes(primitives.theta)
             ]
             for weight, term in zip(weights.permute(1, 2, 0), exact, strict=True):
                 slopes = slopes + weight[..., None, None] * term
-        if self._runs:
-            columns = direction.argmax(1).tolist()
-            moving = {
-                c: own for c, k in enumerate(columns) if (own := regime.motion.tangents.get(k))
-            }
-            found = self._runs[kind].log_slopes(shift.log_ccp.split(1), shift.tol, moving).value
-            first = direction.T @ found[..., sample.first_states]
-        mixture = self._mixture(kind, first)
+        first = None
+        if self._ergodic:
+            by_column = map(primitives.transition.tangents.get, direction.argmax(1).tolist())
+            moving = {column: slope for column, slope in enumerate(by_column) if slope}
+            ergodic = (
+                self._ergodic[m].log_slopes(tangent.log_ccp.split(1), tangent.tol, moving).value
+            )
+            first = direction.T @ ergodic[..., sample.first_states]
+        mixture = self._mixture(m, first)
         slope = torch.tensordot(direction.T, slopes.transpose(1, 2).flatten(2), 1)[None]
-        moments = DesignProducts(Design(regime.theta, mixture.choices.values, slope), sample)
+        moments = DesignProducts(Design(primitives.theta, mixture.choices.values, slope), sample)
         scores = [Curvature.of(moments, case).type_scores[0] for case in _cases(mixture)]
-        return torch.stack([direction @ own for own in scores], 1)
+        return torch.stack([direction @ score for score in scores], 1)
 
 
 @dataclass(frozen=True)
-class _Sloped(Term):
+class _WithScores(Term):
     slopes: Tensor
 
     def scores(self) -> Tensor:
@@ -166,8 +173,8 @@ class _Sloped(Term):
 
 
 @dataclass(frozen=True)
-class _Pinned(Term):
-    """Rules out all first hidden values but one."""
+class _OneHiddenValue(Term):
+    """A term that rules out all first hidden values but one."""
 
     comes_first = False
 
@@ -180,12 +187,4 @@ def _cases(mixture: Mixture) -> Iterator[Mixture]:
     for value in range(sample.hidden.nodes.size):
         logs = mixture.logits.new_full((sample.hidden.nodes.size, sample.panel.n_units), _RULED_OUT)
         logs[value] = 0
-        yield mixture.with_terms([*mixture.other_terms, _Pinned(logs.view(1, -1))])
-
-
-def _over_cases(logs: Tensor) -> Tensor:
-    return logs.flatten(0, 1).softmax(0).view_as(logs)
-
-
-def _flow(behaviour: PeriodSolution) -> Tensor:
-    return behaviour.policy.own_flow(behaviour.game.terms)
+        yield mixture.with_terms([*mixture.other_terms, _OneHiddenValue(logs.view(1, -1))])

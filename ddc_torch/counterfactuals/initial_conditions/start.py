@@ -1,4 +1,4 @@
-"""From the argument `start` to a population."""
+"""How the argument `start` of a counterfactual becomes the population of period 0."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -17,7 +17,7 @@ from ddc_torch.counterfactuals.initial_conditions.population import (
     GivenPopulation,
     Population,
 )
-from ddc_torch.counterfactuals.period_solution import PeriodSolution
+from ddc_torch.counterfactuals.primitives import PeriodSolution
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.simulation.first_states import first_places, given_states
 from ddc_torch.data.validation.checks import require_like
@@ -33,10 +33,10 @@ from ddc_torch.process.ergodic.recurrence import recurrent_states
 
 @dataclass(frozen=True)
 class InitialConditions:
-    """Checked, and free of θ."""
+    """Where the units begin, once that is checked. It does not depend on θ."""
 
     at: Callable[[Sequence[PeriodSolution], Tensor, Tensor], Population]
-    """Of the baseline's types, their shares and their logits."""
+    """Gives the population, from the baseline's types, their shares and their logits."""
     words: str
     off_grid: bool = False
     """Whether units begin between the points of an interpolated variable."""
@@ -45,7 +45,7 @@ class InitialConditions:
 
 
 def start_of(start: Any, model: Model, result: Estimate | None) -> InitialConditions:
-    """By default the long run, unless it is lacking or absorbing; see `_first_states`."""
+    """Read `start`. The default is the long run, unless that is lacking or absorbing."""
     if isinstance(start, Panel):
         at = panel_start(start, model, result)
         return InitialConditions(at, "the panel's first states", off_grid=bool(start.exact))
@@ -72,7 +72,7 @@ def start_of(start: Any, model: Model, result: Estimate | None) -> InitialCondit
 
 
 def _first_states(model: Model, result: Estimate | None) -> InitialConditions | None:
-    """The result's panel, or else the model's `reachable_from`."""
+    """Begin as the result's panel does, or else in the model's `reachable_from`."""
     if result is not None:
         return start_of(result.panel, model, result)
     if (given := model.declaration.reachable_from) is None:
@@ -85,7 +85,7 @@ def _first_states(model: Model, result: Estimate | None) -> InitialConditions | 
 
 
 def _absorbing(model: Model, recurrent: Tensor, result: Estimate | None) -> str | None:
-    """A sentence, if the long run has left behind what the model, or the panel, is about."""
+    """Return a sentence if the long run has left behind what the model, or the panel, is about."""
     space, recurrent = model.space, recurrent.cpu()
     if bool(recurrent.all()):
         return None
@@ -108,7 +108,7 @@ def _absorbing(model: Model, recurrent: Tensor, result: Estimate | None) -> str 
 def panel_start(
     panel: Panel, model: Model, result: Estimate | None
 ) -> Callable[..., PanelPopulation]:
-    """The first state is treated as in the estimation, or else as in `model(panel)`."""
+    """Begin as a panel does. Its first state counts as in the estimation, or in `model(panel)`."""
     sample = Sample(model, panel)
     require_like(panel, model, panel if result is None else result.panel)
     option = model.first_state(DEFAULT_INITIAL_STATE) if result is None else result.initial_state
