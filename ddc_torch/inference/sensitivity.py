@@ -27,7 +27,7 @@ from ddc_torch.likelihood.terms.first_state import REMEDY, FirstState
 from ddc_torch.models import Model
 from ddc_torch.process.ergodic.distribution import long_run
 from ddc_torch.process.layout import remove_level_
-from ddc_torch.process.tangent import Linearisation
+from ddc_torch.process.tangent import TangentEquations
 from ddc_torch.solvers import Newton
 from ddc_torch.solvers.direct import factors
 from ddc_torch.solvers.implicit import DerivativeSolver
@@ -202,7 +202,7 @@ class Sensitivity:
         level = level_at(self._true_equation, beliefs, theta, self.values)
         response = BeliefsResponse(beliefs, theta, level)
         direct = beliefs.direct_effect(theta, response.surplus.flatten(2))
-        tangent = Linearisation(beliefs, beliefs.discounting, response)
+        tangent = TangentEquations(beliefs, beliefs.discounting, response)
         return torch.cat([level, tangent.solve(direct, self.tol, solver=_solve)], 1)
 
     def _solved(self, equation: Equation, point: _Point, tol: float) -> Tensor:

@@ -25,7 +25,7 @@ from ddc_torch.process.games.homotopy import TOL, follow_path
 from ddc_torch.process.layout import masked, on_grid, remove_level_
 from ddc_torch.process.policy import OptimalPolicy
 from ddc_torch.process.rivals import Rivals, rivals_in
-from ddc_torch.process.tangent import Linearisation
+from ddc_torch.process.tangent import TangentEquations
 from ddc_torch.shocks import Shocks
 from ddc_torch.solvers import FixedPointMap, Linear, Newton, Parametrised, Solver, solve_linear
 from ddc_torch.solvers.base import on_plain_numbers
@@ -292,14 +292,14 @@ class ProblemSolution:
 
     @cached_property
     @torch.no_grad()
-    def linearisation(self) -> Linearisation:
+    def linearisation(self) -> TangentEquations:
         """The linear equations whose `tangent` is the derivative of this solution."""
         problem, response = self.problem, None
         if not problem.envelope_theorem_holds:
             game = problem.before(self.later) if self.later else problem
             payoffs = (game.discounting, game.allowed, game.terms)
             response = BestResponse(self.policy, self.level, *payoffs, relative=True)
-        return Linearisation(self.policy, problem.discounting, response)
+        return TangentEquations(self.policy, problem.discounting, response)
 
 
 class BellmanSolution(ProblemSolution):

@@ -46,7 +46,7 @@ class SolutionTangent:
 
 
 @dataclass(frozen=True)
-class Linearisation:
+class TangentEquations:
     """The equations above at a solution. `response` is None where the envelope theorem holds."""
 
     policy: OptimalPolicy
