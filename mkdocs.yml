@@ -128,6 +128,7 @@ nav:
           - how-to/extending.md
   - Method:
       - method/method.md
+      - method/step-control.md
       - method/notation.md
   - Evidence:
       - replication.md
