@@ -10,7 +10,7 @@ from ddc_torch.diagnostics.evidence import Evidence
 from ddc_torch.errors import DegenerateFitWarning
 from ddc_torch.estimation.single_run import Fit
 from ddc_torch.likelihood import DirectTerm, Mixture, Term, build_likelihood
-from ddc_torch.shocks import Shocks
+from ddc_torch.shocks import LOGIT
 from ddc_torch.support.finding import Finding
 
 COLLAPSED_VARIANCE = "collapsed_variance"
@@ -52,7 +52,7 @@ def _alike(fit: Fit, types: list[int]) -> Iterator[Finding]:
     current, remaining = mixture, list(range(model.n_types))
     while len(groups) > 1:
         pairs = _neighbours(current, [remaining.index(m) for m in groups])
-        tried = ((pair, _merged(current, *pair, model.shocks)) for pair in pairs)
+        tried = ((pair, _merged(current, *pair)) for pair in pairs)
         (first, second), merged = max(tried, key=lambda trial: trial[1].loglik)
         loss = current.loglik - merged.loglik
         if not loss < penalty:
@@ -93,7 +93,7 @@ def _neighbours(mixture: Mixture, types: list[int]) -> list[tuple[int, int]]:
     )
 
 
-def _merged(mixture: Mixture, first: int, second: int, shocks: Shocks) -> Mixture:
+def _merged(mixture: Mixture, first: int, second: int) -> Mixture:
     """Return the mixture with two types replaced by their average, in the place of the first."""
     shares = mixture.pi[[first, second]]
     weight = float(shares[1] / shares.sum())
@@ -119,6 +119,7 @@ def _merged(mixture: Mixture, first: int, second: int, shocks: Shocks) -> Mixtur
         theta[first] = torch.lerp(term.theta[first], term.theta[second], weight)
         return term.at(theta)
 
-    values = mixture.choices.values[rest]
-    values[first] = shocks.inverse(average(mixture.log_ccp)[first], 0)
-    return build_likelihood(mixture.sample, values, logits, [*map(merged, mixture.other_terms)])
+    # Under `LOGIT`, log P is its own choice value. That carries the averaged probabilities of any
+    # family exactly, whereas its inverse can fail where a parameter has run off.
+    terms = [*map(merged, mixture.other_terms)]
+    return build_likelihood(mixture.sample, average(mixture.log_ccp), logits, terms, shocks=LOGIT)
