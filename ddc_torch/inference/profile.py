@@ -17,7 +17,7 @@ from ddc_torch.estimation.outer_step.iterate import Guess, first_iterate
 from ddc_torch.estimation.single_run import Run
 from ddc_torch.inference.covariance import require_untrained
 from ddc_torch.inference.information import solved
-from ddc_torch.inference.maximum import maximising
+from ddc_torch.inference.maximum import maximising, warm_guess
 from ddc_torch.inference.parameters import FIXED, ParameterLayout
 from ddc_torch.inference.scores import local_likelihood
 from ddc_torch.parts.argument_checks import find_name
@@ -51,13 +51,9 @@ class ProfileLikelihood:
             order.insert(0, order.pop(self._pin.type_index))
             self._pin = replace(self._pin, type_index=0)
         self._ridge = ridge[order]
-        logits, normalised = (
-            estimate._model.type_logits(),
-            solved(estimate, 1e-6).beliefs.normalised,
-        )
-        self.loglik, top = self._maximum(
-            problem, Guess(estimate.theta[order], logits[order], normalised[order])
-        )
+        guess = warm_guess(estimate, solved(estimate, 1e-6).beliefs.normalised)
+        guess = Guess(guess.theta[order], guess.logits[order], guess.normalised[order])
+        self.loglik, top = self._maximum(problem, guess)
         if top is None:
             raise SolverError(
                 "The likelihood's maximum was not found. Use fewer types, or more starts."

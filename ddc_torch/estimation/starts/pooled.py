@@ -1,7 +1,7 @@
-"""The one-type fit on which starts build: a static logit, then one step of policy valuation.
+"""The one-type fit on which starts build: a static model, then one step of policy valuation.
 
-Its design costs one rough solve on the grid. Used for every type, it makes the mixture a
-data-sized logit that already knows about the future, so starts are screened on it cheaply.
+Its design, the choice values and their derivatives at the data, costs one rough solve. Used for
+every type, it gives a mixture that already knows about the future, on which starts are screened.
 """
 
 import math
@@ -26,12 +26,12 @@ from ddc_torch.support.workspace import joined
 _ENOUGH = 0.5
 """A start needs no Newton step after one that gained less log-likelihood than this."""
 _ROUGH_SLOPES = 0.05
-_LONG = 16
+_LONG_PANEL = 16
 
 
 @dataclass(frozen=True)
 class PooledFit:
-    """Policy valuation at the pooled logit's choice probabilities."""
+    """Policy valuation at the pooled static model's choice probabilities."""
 
     problem: Problem
     beliefs: Beliefs
@@ -58,7 +58,7 @@ class PooledFit:
         if sample.hidden is not None:
             # While the hidden values are alike, the data say nothing of their chain.
             axes = axes.clone()
-            in_utility = _utility_columns(self.problem)
+            in_utility = {column for _, _, column in self.problem.model.flow.entries}
             axes[:, [k for k in sample.hidden.chain.columns if k not in in_utility]] = 0
         return self.problem.model.constraints.along_simplexes(self.theta[0], axes)
 
@@ -102,7 +102,7 @@ class PooledFit:
 @torch.no_grad()
 def fit_pooled(problem: Problem) -> PooledFit:
     """Fit one type to the whole panel, with no values to begin from."""
-    (beliefs, theta), y = static_logit(problem), None
+    (beliefs, theta), y = static_fit(problem), None
     if problem.model.motion_columns:
         # The slopes in β and in the transitions are those of the values, so these come first.
         first = _fitted(problem, beliefs, theta)
@@ -130,23 +130,13 @@ def _fitted(
     starts = [theta, problem.first_theta] if model.is_linear else [theta]
     start = max(starts, key=lambda at: moments.design.mixture(sample, at, logits).loglik)
     blind = moments.with_posterior(theta.new_ones(1, sample.panel.n_units))
-    # Values that rest on a static logit say little of β, and would carry it to a bound.
+    # Values that rest on a static fit say little of β, and would carry it to a bound.
     maximum = maximise(
         blind, problem.control.holding_beta(), start, logits, tol=1e-2, min_gain=_ENOUGH
     )
     theta = problem.control.shortened(theta, maximum.theta)
-    return PooledFit(
-        problem,
-        beliefs,
-        y,
-        moments,
-        theta,
-        replace(maximum.mixture, sample=sample) if sample.hidden else maximum.mixture,
-    )
-
-
-def _utility_columns(problem: Problem) -> set[int]:
-    return {column for _, _, column in problem.model.flow.entries}
+    mixture = replace(maximum.mixture, sample=sample) if sample.hidden else maximum.mixture
+    return PooledFit(problem, beliefs, y, moments, theta, mixture)
 
 
 def _first_state_tells(problem: Problem, pooled: Mixture) -> bool:
@@ -154,14 +144,12 @@ def _first_state_tells(problem: Problem, pooled: Mixture) -> bool:
     model, sample = problem.model, problem.sample
     if not problem.stationary or not model.is_mixture:
         return False
-    shares = (sample.first_states // model.dynamics.n_exogenous).bincount() / len(
-        sample.first_states
-    )
-    entropy = float(torch.special.entr(shares).sum()) * problem.panel.sample_size
-    return problem.panel.n_rows < _LONG * sample.panel.n_units or entropy > -0.5 * pooled.loglik
+    levels, panel = sample.first_states // model.dynamics.n_exogenous, problem.panel
+    entropy = float(torch.special.entr(levels.bincount() / len(levels)).sum()) * panel.sample_size
+    return panel.n_rows < _LONG_PANEL * panel.n_units or entropy > -0.5 * pooled.loglik
 
 
-def static_logit(problem: Problem) -> tuple[Beliefs, Tensor]:
+def static_fit(problem: Problem) -> tuple[Beliefs, Tensor]:
     """Fit one type that ignores the future, and return its choice probabilities and its θ."""
     model, sample = problem.model, problem.sample
     theta = problem.first_theta
@@ -169,7 +157,7 @@ def static_logit(problem: Problem) -> tuple[Beliefs, Tensor]:
     beliefs, design = problem.uniform, problem.static
     # It is as large as an iterate, and seldom needed again.
     del problem.uniform
-    # Rivals' actions become informative only once their own logits are fitted.
+    # Rivals' actions become informative only once their own choices are fitted.
     for again in range(1 if model.n_players == 1 else 2):
         moments = problem.moments(static_design(sample, beliefs, theta) if again else design)
         moments = moments.with_posterior(theta.new_ones(1, sample.panel.n_units))
