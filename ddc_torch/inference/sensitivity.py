@@ -29,8 +29,8 @@ from ddc_torch.process.ergodic.distribution import long_run
 from ddc_torch.process.layout import remove_level_
 from ddc_torch.process.tangent import TangentEquations
 from ddc_torch.solvers import Newton
-from ddc_torch.solvers.direct import factors
 from ddc_torch.solvers.implicit import DerivativeSolver
+from ddc_torch.solvers.linear import factors
 from ddc_torch.solvers.maps import transposed
 from ddc_torch.support import workspace
 

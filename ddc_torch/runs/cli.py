@@ -23,7 +23,7 @@ from omegaconf import DictConfig
 
 from ddc_torch.errors import ConvergenceWarning, OptionError
 from ddc_torch.runs import signals
-from ddc_torch.runs.config import failures, keys, overrides, unused_keys
+from ddc_torch.runs.config import failures, keys, overrides
 from ddc_torch.runs.folder import ownership
 from ddc_torch.support.console import spell_out_streams
 from ddc_torch.version import __version__
@@ -91,7 +91,7 @@ def run_job(config: DictConfig) -> None:
             warnings.showwarning = _show_warning
             # The run's last line says so.
             warnings.simplefilter("ignore", ConvergenceWarning)
-            unused_keys.check_keys(config)
+            keys.check_keys(config)
             _run_task(config, folder)
     except Exception as error:
         if sweep is None:

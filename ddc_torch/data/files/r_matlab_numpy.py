@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ddc_torch.data.files.child_process import parse_apart
 from ddc_torch.data.files.decoding import require_room
 from ddc_torch.data.files.excel import position_of
+from ddc_torch.data.files.typed_formats import parse_apart
 from ddc_torch.data.reading.columns import as_frame, listing
 from ddc_torch.data.reading.value_labels import labelled
 from ddc_torch.errors import FileError

@@ -1,13 +1,29 @@
 """Readers for Stata, SPSS, SAS and Parquet files, whose columns come with their types."""
 
+import importlib.util
 import io
+import pickle
+import subprocess
+import sys
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ddc_torch.data.files.child_process import parse_apart
 from ddc_torch.data.files.decoding import require_room
 from ddc_torch.data.reading.value_labels import labelled, labels_of
+
+# It imports the parser alone, which is several times quicker than this package.
+_CHILD = """
+import io, pickle, pkgutil, sys
+name, data, options = pickle.load(sys.stdin.buffer)
+output, sys.stdout = sys.stdout.buffer, sys.stderr
+try:
+    outcome = pkgutil.resolve_name(name)(io.BytesIO(data), **options)
+except Exception as error:
+    outcome = MemoryError() if isinstance(error, MemoryError) else ValueError(str(error))
+pickle.dump(outcome, output)
+"""
 
 
 def read_stata(data: bytes) -> pd.DataFrame:
@@ -54,3 +70,19 @@ def read_spss_or_sas(data: bytes, encoding: str | None = None) -> pd.DataFrame:
     for name, texts in about.variable_value_labels.items():
         frame[name] = labelled(frame[name], texts)
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))  # type: ignore[no-any-return]
+
+
+def parse_apart(function: str, data: bytes, **options: Any) -> Any:
+    """Call `function`, named as "module:name", on a file's content in a child process.
+
+    A damaged file can crash a compiled parser, and must not take the user's process with it.
+    """
+    if importlib.util.find_spec(module := function.partition(":")[0]) is None:
+        raise ModuleNotFoundError(name=module)
+    message = pickle.dumps((function, data, options))
+    child = subprocess.run([sys.executable, "-P", "-c", _CHILD], input=message, capture_output=True)
+    if child.returncode:
+        raise ValueError(f"{module} ended with status {child.returncode}")
+    if isinstance(outcome := pickle.loads(child.stdout), Exception):
+        raise outcome
+    return outcome

@@ -25,7 +25,7 @@ from ddc_torch.parts.states import Exogenous, Trait
 from ddc_torch.parts.states.estimated_transitions import Estimated
 from ddc_torch.parts.states.properties import first_laws_of, is_hidden, name_of
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
-from ddc_torch.solvers.direct import LARGEST_TOGETHER
+from ddc_torch.solvers.linear import LARGEST_TOGETHER
 from ddc_torch.support.device_transfers import check_or_defer
 from ddc_torch.support.torch_modes import outside_transforms
 

@@ -1,12 +1,14 @@
-"""How a run's config, its checkpoint and its JSON files are written and read."""
+"""How a run's config, checkpoint and JSON files are read and written, and how often."""
 
 import io
 import json
 import math
 import pickle
 import re
+import time
 import zipfile
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +17,16 @@ from omegaconf import OmegaConf
 
 from ddc_torch.errors import FileError
 from ddc_torch.results.storage import write_atomically
+from ddc_torch.runs import signals
 from ddc_torch.runs.folder.ownership import require_no_foreign_files
+from ddc_torch.support.torch_modes import outside_transforms
 
 FORMAT_VERSION = 1
 CHECKPOINT = "last.ckpt"
 SAVED_RESULT = "result.ddc"
 SUMMARY = "summary.txt"
+_WORK_PER_WRITE = 20
+"""A file is written once the work since the last has taken this many times as long."""
 
 
 def write_config(folder: Path, settings: dict[str, Any], later: Iterable[str] = ()) -> None:
@@ -99,3 +105,32 @@ def _escaped(value: Any) -> Any:
 
 def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+class Saver:
+    """Writes a job's progress from time to time. Close it however the work ends."""
+
+    def __init__(self) -> None:
+        self._waiting: Callable[[], None] | None = None
+        self._due = 0.0
+        signals.on_signal.append(self._catch_up)
+
+    def offer(self, write: Callable[[], None], now: bool = False) -> None:
+        """Call `write` now or amid later work, which must not change what it writes."""
+        self._waiting, started = write, time.perf_counter()
+        if now or started >= self._due:
+            write()
+            self._waiting, ended = None, time.perf_counter()
+            self._due = ended + _WORK_PER_WRITE * (ended - started)
+
+    def close(self) -> None:
+        """Write any progress that is still waiting to be saved."""
+        signals.on_signal.remove(self._catch_up)
+        self._catch_up()
+
+    def _catch_up(self) -> None:
+        # A full disk must not hide why the job stops. The file before this one is still whole.
+        with suppress(FileError), outside_transforms():
+            if self._waiting is not None:
+                self._waiting()
+                self._waiting = None

@@ -16,9 +16,9 @@ from ddc_torch.parts.argument_checks import positive_integer, repeat_count
 from ddc_torch.results.storage import write_atomically
 from ddc_torch.runs.config import settings
 from ddc_torch.runs.folder import files
+from ddc_torch.runs.folder.files import Saver
 from ddc_torch.runs.folder.identity import difference, read_earlier
 from ddc_torch.runs.folder.ownership import require_no_foreign_files
-from ddc_torch.runs.folder.saver import Saver
 from ddc_torch.runs.tasks.estimating import run_identity
 
 DRAWS, REPORT, FIGURES = "draws.json", "report.txt", "report.json"

@@ -1,25 +1,40 @@
 """What a trainer leaves behind while it runs: TensorBoard events and checkpoints."""
 
+import re
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import lightning
+import numpy as np
 import torch
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities import rank_zero_only
 from torch import Tensor, nn
 from torch.optim import Optimizer
+from torch.utils.tensorboard.summary import hparams
 
+from ddc_torch.errors import DDCError
 from ddc_torch.estimation.progress import Progress
 from ddc_torch.estimation.starts import NeuralSieve
+from ddc_torch.estimation.stopping import MEASURES
+from ddc_torch.results.reports.table import is_quick
 from ddc_torch.results.result import Result
 from ddc_torch.runs.folder import files
+from ddc_torch.runs.folder.files import Saver
 from ddc_torch.runs.folder.identity import require_same
-from ddc_torch.runs.folder.saver import Saver
 from ddc_torch.runs.trainers.launch import Launch
-from ddc_torch.runs.trainers.tensorboard_log import TensorBoardLog, tag
+
+_LAYOUT = {
+    "Convergence": {
+        name: ["Multiline", [f"^stopping/{name}$"]] for name in (*MEASURES, "distance")
+    },
+    "Likelihood": {"log-likelihood": ["Multiline", ["^(validation/)?loglik$"]]},
+    "Parameters": {"theta": ["Multiline", ["^theta/"]], "pi": ["Multiline", ["^pi/"]]},
+}
 
 
 class Recorder:
@@ -147,3 +162,50 @@ def end_epoch(trainer: lightning.Trainer, row: Mapping[str, float], done: bool) 
     if done:
         trainer.should_stop = True
         trainer.fit_loop.min_epochs = trainer.fit_loop.epoch_loop.min_steps = None
+
+
+class TensorBoardLog(TensorBoardLogger):
+    """A TensorBoard logger that writes nothing but the events file."""
+
+    @rank_zero_only
+    def log_hyperparams(self, params: Any, metrics: Any = None, step: int | None = None) -> None:
+        """Log them without declaring columns, or a sweep would show only its first run's."""
+        if params:
+            for summary in hparams(dict(params), {})[1:]:
+                self.experiment.file_writer.add_summary(summary, step)
+
+    def save(self) -> None:
+        """Write nothing, as the run has its config.yaml."""
+
+    def finalize(self, status: str) -> None:
+        """Do nothing, as one run fits several times and is ended by `close`."""
+
+    def close(self) -> None:
+        """Write out the events that are still buffered."""
+        if self._experiment is not None:
+            self._experiment.close()
+
+    def lay_out(self) -> None:
+        """Lay out the Custom Scalars tab, alike for every run, as a sweep shows only one."""
+        self.experiment.add_custom_scalars(_LAYOUT)
+
+    def show(self, result: Result, summary: str, step: int, thorough: bool) -> None:
+        """Log the summary and an image of the fit. A large model is solved for it if `thorough`."""
+        self.experiment.add_text("summary", re.sub("(?m)^", "    ", summary), step)
+        if not (thorough or is_quick(result)):
+            return
+        # A run that went astray may have no solution to predict from.
+        with suppress(DDCError):
+            canvas: Any = result.plot_fit().canvas
+            canvas.draw()
+            pixels = np.asarray(canvas.buffer_rgba())[..., :3]
+            self.experiment.add_image("fit", pixels, step, dataformats="HWC")
+
+
+def tag(key: str) -> str:
+    """Return the name of the curve that shows a column of the history."""
+    if key in (*MEASURES, "distance"):
+        return f"stopping/{key}"
+    if key.endswith("]"):
+        return f"{'pi' if key.startswith('pi[') else 'theta'}/{key}"
+    return {"loglik": key, "val_loglik": "validation/loglik"}.get(key, f"method/{key}")

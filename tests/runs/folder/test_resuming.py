@@ -32,9 +32,9 @@ import os, signal, sys
 from ddc_torch.estimation.multistart_job import Job
 from ddc_torch.runs import cli
 from ddc_torch.runs.tasks import estimating
-from ddc_torch.runs.folder import saver
+from ddc_torch.runs.folder import files
 
-saver._WORK_PER_WRITE = 0
+files._WORK_PER_WRITE = 0
 
 def dying(function, count, dies):
     def wrapped(*arguments):

@@ -11,7 +11,7 @@ from cases import ROOT, assert_close, bent_machine, firms
 
 import ddc_torch as ddc
 from ddc_torch.estimation.multistart_job import Job
-from ddc_torch.runs.folder import saver
+from ddc_torch.runs.folder import files
 from ddc_torch.runs.tasks.bootstrap import load_draws
 
 ONE = "model=custom model._target_=cases.bent_machine data.n_units=100 data.n_periods=10"
@@ -73,7 +73,7 @@ def test_split_starts_keep_the_best(command):
 @pytest.fixture
 def signalled(monkeypatch):
     """Sends a signal in the nth outer step, to a launcher that does `then`. No write is due."""
-    monkeypatch.setattr(saver, "_WORK_PER_WRITE", 1e9)
+    monkeypatch.setattr(files, "_WORK_PER_WRITE", 1e9)
     advance, before = (
         Job.advance,
         {n: signal.getsignal(n) for n in (signal.SIGUSR2, signal.SIGTERM)},

@@ -85,7 +85,7 @@ class NeuralSieve(Start):
                 (self.trainer or _plain_loop)(objective.train(), optimizer, self.steps)
             mixture = objective.to(device).eval().mixture()
             if not math.isfinite(mixture.loglik):
-                raise OptionError("The neural sieve's loss is not finite. Lower learning_rate.")
+                raise OptionError("The neural sieve's loss is not finite. Lower its learning rate.")
             normalised = on_whole_grid(setting, lambda states: objective.logits(features(states)))
         setting.notes.append(
             f"neural sieve: log-likelihood {mixture.loglik:.2f} after {self.steps} steps"
