@@ -2,7 +2,6 @@
 
 import copy
 import math
-from dataclasses import dataclass
 from functools import partial
 
 import torch
@@ -21,7 +20,6 @@ from ddc_torch.likelihood.observed.mismatches import require_fitting
 from ddc_torch.likelihood.shares import FIRST, covariates_for
 from ddc_torch.likelihood.terms.first_state import REMEDY, STATIONARY, require_resolved
 from ddc_torch.models.parameters import ParametricStructure
-from ddc_torch.models.structure import Structure
 from ddc_torch.process.decision_problem import BellmanSolution, DecisionProblem
 from ddc_torch.process.discounting import discounted
 from ddc_torch.process.policy import Policy
@@ -53,8 +51,10 @@ def unit_logliks(
     if initial_state in (*STATIONARY, "pseudo"):
         check_first_states(model.space.over_hidden(model.recurrent_states()), panel)
     require_start(model, initial_state in (*STATIONARY, "pseudo"))
-    call = Call(model, sample, theta, model.type_logits(), initial_state, solver, q)
-    units, model._warm = call.unit_logliks(model._warm)
+    # A device can run ahead of its checks only if the number of steps is known beforehand.
+    bounded = q != math.inf or isinstance(solver, Newton) or model.n_players > 1
+    work = partial(_solve_and_read, model, sample, theta, initial_state, solver, q)
+    units, model._warm = model._warm.plan.run(work, theta, ahead=model._warm.is_warm and bounded)
     if (weight := panel.full_weight) is not None:
         units = units * sent(weight, units.device)
     return units
@@ -78,47 +78,36 @@ def _require_covariates(
         )
 
 
-@dataclass(frozen=True)
-class Call:
-    """One call of `model(panel)`, which a device may attempt ahead of its checks."""
-
-    model: Structure
-    sample: Sample
-    theta: Tensor
-    logits: Tensor
-    initial_state: str
-    solver: Solver
-    q: float
-
-    @without_autocast
-    def unit_logliks(self, warm: WarmStart) -> tuple[Tensor, WarmStart]:
-        """Return them with the next call's start. A call that fails leaves `warm` as it is."""
-        bounded = self.q != math.inf or isinstance(self.solver, Newton) or self.model.n_players > 1
-        work = partial(self._attempt, warm)
-        return warm.plan.run(work, self.theta, ahead=warm.is_warm and bounded)
-
-    def _attempt(self, warm: WarmStart) -> tuple[Tensor, WarmStart]:
-        model, sites, warm, mass = self.model, self.sample.sites, copy.copy(warm), None
-        terms, motion = model.flow(self.theta), model.motion(self.theta)
-        # With β as a tensor, which may be trained.
-        problem = DecisionProblem(
-            terms, motion.dynamics, motion.discounting, model.shocks, model.allowed
-        )
-        solution = warm.solve(problem, self.solver, self.q)
-        if isinstance(solution, BellmanSolution):
-            later = discounted(problem.discounting.choosing, sites.pick(solution.expected_values))
-            chosen = choice_values(sites, self.theta, lambda _: problem.flow, later)
-        else:
-            chosen = sites.masked(sites.pick(solution.grid_values).transpose(1, 2).flatten(2))
-        if self.initial_state in (*STATIONARY, "pseudo"):
-            dynamics, values = rebound(motion.dynamics, {}), solution.grid_values
-            if self.initial_state == "pseudo":
-                held = {name: t.detach() for name, t in tracked_tensors(dynamics).items()}
-                dynamics, values = rebound(dynamics, held), values.detach()
-            policy = Policy(dynamics, model.log_ccp(values))
-            mass = warm.long_run(policy, self.sample.first_states, REMEDY)
-            require_resolved(model.space.over_hidden(mass.detach().flatten(1)), self.sample.panel)
-        mixture = build_likelihood(
-            self.sample, chosen, self.logits, theta=self.theta, ergodic=mass, checked=True
-        )
-        return mixture.checked().unit_loglik, warm
+@without_autocast
+def _solve_and_read(
+    model: ParametricStructure,
+    sample: Sample,
+    theta: Tensor,
+    initial_state: str,
+    solver: Solver,
+    q: float,
+) -> tuple[Tensor, WarmStart]:
+    """Return the units' log-likelihoods and the next call's start. The model stays as it is."""
+    sites, warm, ergodic = sample.sites, copy.copy(model._warm), None
+    terms, motion = model.flow(theta), model.motion(theta)
+    # Unlike `model.decision_problem`, this keeps β a tensor, as it may be trained.
+    problem = DecisionProblem(
+        terms, motion.dynamics, motion.discounting, model.shocks, model.allowed
+    )
+    solution = warm.solve(problem, solver, q)
+    if isinstance(solution, BellmanSolution):
+        later = discounted(problem.discounting.choosing, sites.pick(solution.expected_values))
+        chosen = choice_values(sites, theta, lambda _: problem.flow, later)
+    else:
+        chosen = sites.masked(sites.pick(solution.grid_values).transpose(1, 2).flatten(2))
+    if initial_state in (*STATIONARY, "pseudo"):
+        dynamics, values = rebound(motion.dynamics, {}), solution.grid_values
+        if initial_state == "pseudo":
+            fixed = {name: t.detach() for name, t in tracked_tensors(dynamics).items()}
+            dynamics, values = rebound(dynamics, fixed), values.detach()
+        policy = Policy(dynamics, model.log_ccp(values))
+        ergodic = warm.long_run(policy, sample.first_states, REMEDY)
+        require_resolved(model.space.over_hidden(ergodic.detach().flatten(1)), sample.panel)
+    logits = model.type_logits()
+    mixture = build_likelihood(sample, chosen, logits, theta=theta, ergodic=ergodic, checked=True)
+    return mixture.checked().unit_loglik, warm

@@ -80,7 +80,7 @@ class EndogenousMoves:
 
     def shocked(self, space: StateSpace, codes: np.ndarray) -> "Shocked":
         """List every outcome of the shocks after each of these codes."""
-        rows, chances = np.arange(len(codes)), np.ones(len(codes))
+        rows, probabilities = np.arange(len(codes)), np.ones(len(codes))
         estimated: list[tuple[Estimated, np.ndarray]] = []
         for name, shock in self.shocks(space):
             if shock is not None:
@@ -91,13 +91,13 @@ class EndogenousMoves:
                     each[entries.data > 0] for each in (entries.row, entries.col, entries.data)
                 )
                 codes = codes[at] + stride * (moved - position[at])
-                rows, chances = rows[at], chances[at]
+                rows, probabilities = rows[at], probabilities[at]
                 estimated = [(earlier, picks[at]) for earlier, picks in estimated]
                 if isinstance(shock, Estimated):
                     estimated.append((shock, entry - 1))
                 else:
-                    chances = chances * entry
-        return Shocked(rows, codes, chances, estimated)
+                    probabilities = probabilities * entry
+        return Shocked(rows, codes, probabilities, estimated)
 
     def successors(self, space: StateSpace) -> np.ndarray:
         """Return the sorted codes that can follow the space's levels."""
@@ -179,23 +179,23 @@ class Shocked:
 
     rows: np.ndarray
     codes: np.ndarray
-    chances: np.ndarray
-    """Of the known shocks."""
+    probabilities: np.ndarray
+    """The product of the probabilities of the shocks that are not estimated."""
     estimated: list[tuple[Estimated, np.ndarray]]
     """Each other shock, and which of its entries the outcome takes."""
 
     def operator(self, n_rows: int, levels: np.ndarray) -> Operator:
         """Return the transition from the rows to these sorted codes."""
         columns, shape = np.searchsorted(levels, self.codes), (n_rows, len(levels))
-        matrix = scipy.sparse.coo_array((self.chances, (self.rows, columns)), shape=shape)
+        matrix = scipy.sparse.coo_array((self.probabilities, (self.rows, columns)), shape=shape)
         if not self.estimated:
             return Sparse(matrix)
         places = self.rows * len(levels) + columns
-        order, start = places.argsort(), self.chances
+        order, start = places.argsort(), self.probabilities
         for shock, picks in self.estimated:
             where = np.divmod(shock.places.numpy()[picks], shock.shape[1])
             start = start * _matrix(shock.start)[where]
-        laws = [Known(self.chances), *(shock.law for shock, _ in self.estimated)]
+        laws = [Known(self.probabilities), *(shock.law for shock, _ in self.estimated)]
         law = Independent(laws, [order, *(picks[order] for _, picks in self.estimated)])
         return Estimated(Sparse(matrix, torch.from_numpy(start[order])), law, places[order])
 

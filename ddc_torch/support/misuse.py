@@ -36,7 +36,7 @@ class Expected(NamedTuple):
     """What an argument must be, in words and as a test."""
 
     words: str
-    """They complete the sentence "Give …"."""
+    """These words complete the sentence "Give …"."""
     accepts: Callable[[Any], Any]
 
     def or_none(self) -> "Expected":

@@ -1,4 +1,4 @@
-"""The grid of states.
+"""The grid of states, and how they are numbered.
 
 A state is a pair (l, z), numbered l·Z + z. The endogenous variables make up l, and the controlled
 and exogenous ones z. Within each part the first variable varies slowest.
