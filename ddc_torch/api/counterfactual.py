@@ -30,7 +30,6 @@ from ddc_torch.models import Model
 from ddc_torch.parts.argument_checks import find_name, positive_integer
 from ddc_torch.parts.states import Variable
 from ddc_torch.parts.utility.flow_utility import Feature
-from ddc_torch.process.life_cycle import LifeCycle
 from ddc_torch.results.counterfactual import Counterfactual
 from ddc_torch.results.standard_errors import ErrorKind, EstimateWithErrors
 from ddc_torch.support.memory_limits import require_memory, within_memory
@@ -109,7 +108,7 @@ def counterfactual(
     change = change_of(model, theta, states, utility, available, beta, slopes)
     change = change.on_top_of(before.added_payoff)
     sides = (model.dynamics, change.model.dynamics)
-    ages = max((len(side.sizes) for side in sides if isinstance(side, LifeCycle)), default=None)
+    ages = max((len(side.period_rows()) for side in sides if side.has_horizon), default=None)
     n_periods = positive_integer(
         (ages or _PERIODS) if n_periods is None else n_periods, "n_periods", OptionError
     )

@@ -216,7 +216,8 @@ class Counterfactual:
 def _index(levels: Mapping[str, Sequence[Any]]) -> pd.MultiIndex:
     """Return the product of the levels in the given order, which pandas then takes as sorted."""
     codes = np.indices([len(labels) for labels in levels.values()]).reshape(len(levels), -1)
-    return pd.MultiIndex([*map(pd.Index, levels.values())], [*codes], names=[*levels])
+    indexes = [pd.Index(labels) for labels in levels.values()]
+    return pd.MultiIndex(indexes, [*codes], names=[*levels])
 
 
 def _overall(frame: pd.DataFrame, *levels: str) -> pd.DataFrame:
