@@ -40,9 +40,8 @@ class Change:
     @staticmethod
     def none(model: Model, earlier_payoff: Tensor | None = None) -> "Change":
         """Return the change that leaves a model's rules as they are."""
-        return Change(
-            model, model, torch.ones_like(model.origin).diag(), earlier_payoff=earlier_payoff
-        )
+        follows = torch.ones_like(model.origin).diag()
+        return Change(model, model, follows, earlier_payoff=earlier_payoff)
 
     def on_top_of(self, earlier_payoff: Tensor | None) -> "Change":
         """Return this change, with a payoff that an earlier counterfactual gave the baseline."""

@@ -79,9 +79,8 @@ def bootstrap_errors(experiment: Experiment, money: Money, draws: Bootstrap) -> 
             "standard errors include those jumps.",
             ConvergenceWarning,
         )
-    welfare, paths, money_utility = _figures(
-        experiment, *map(torch.stack, zip(*solved, strict=True))
-    )
+    batch = map(torch.stack, zip(*solved, strict=True))
+    welfare, paths, money_utility = _figures(experiment, *batch)
     # A ratio whose divisor can vanish has no variance.
     crossed = (money_utility <= 0).any(0)
     crossed = torch.cat([crossed, crossed.any()[None]])[:, None]
@@ -97,10 +96,8 @@ def _figures(
     experiment: Experiment, outputs: Tensor, shares: Tensor, money: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return the fields of `Effects` for a batch of the types' outputs, shares and money."""
-    n_players, n_periods = (
-        experiment.scenario.change.baseline.n_players,
-        experiment.scenario.n_periods,
-    )
+    scenario = experiment.scenario
+    n_players, n_periods = scenario.change.baseline.n_players, scenario.n_periods
     welfare, paths = outputs[..., :n_players] / money[..., None], outputs[..., n_players:]
     if paths.shape[2]:
         paths = paths.unflatten(2, (2, n_periods, -1, n_players))

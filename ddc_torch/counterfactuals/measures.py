@@ -58,12 +58,10 @@ class MeasureTables:
         ccp, weights, others = policy.ccp * log_ccp, self._primitives.inherited(direction).T, []
         for formula, whole in zip(self._formulas, self._tables, strict=True):
             table = _cut(whole, rows)
-            mean = (
-                weigh(ccp, table) if table.shape[2] == policy.n_actions else _mean(joint(), table)
-            )
-            for k, slope in zip(
-                formula.columns, formula.slopes(self._primitives.theta), strict=True
-            ):
+            by_own_action = table.shape[2] == policy.n_actions
+            mean = weigh(ccp, table) if by_own_action else _mean(joint(), table)
+            slopes = formula.slopes(self._primitives.theta)
+            for k, slope in zip(formula.columns, slopes, strict=True):
                 if nonzero_columns(weights[k]):
                     mean = mean + weights[k, :, None, None, None] * _mean(policy, _cut(slope, rows))
             others.append(mean)

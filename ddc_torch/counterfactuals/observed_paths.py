@@ -64,11 +64,8 @@ def observed_paths(result: Estimate, panel: Panel, measures: Measures | None) ->
     for name, by_row, mean in zip([*model.actions, *formulas], values, predicted.T, strict=True):
         observed = np.bincount(place, weights * by_row) / totals
         gaps = np.bincount(cell, weights * (by_row - observed[place]))
-        squares = (
-            np.bincount(cells % len(seen), gaps**2 / independent)
-            * sizes
-            / np.where(sizes > 1, sizes - 1, np.nan)
-        )
+        correction = sizes / np.where(sizes > 1, sizes - 1, np.nan)
+        squares = np.bincount(cells % len(seen), gaps**2 / independent) * correction
         columns = {"observed": observed, "predicted": mean[seen], "se": np.sqrt(squares) / totals}
         frames[name] = pd.DataFrame(columns | {"units": units}, seen)
     return pd.concat(frames, names=["measure", "period"])
@@ -79,9 +76,8 @@ def _predicted(
 ) -> Tensor:
     """Return the model's means, (periods, measures). Periods with the same units share a path."""
     model, baseline = result._model, baseline_of(result._solution)
-    population = panel_start(panel, model, result)(
-        baseline, result.pi, model.type_logits().detach()
-    )
+    logits = model.type_logits().detach()
+    population = panel_start(panel, model, result)(baseline, result.pi, logits)
     there = _counted(model, panel, period)
     cohorts: dict[bytes, int] = {}
     cohort = np.array([cohorts.setdefault(row.tobytes(), len(cohorts)) for row in there])
@@ -89,9 +85,8 @@ def _predicted(
     total = result.pi.new_zeros(len(there), (model.n_actions + len(formulas)) * model.n_players)
     for solution, prior in zip(baseline, population.prior(), strict=True):
         tables, first = {solution.primitives: MeasureTables(solution.primitives, formulas)}, 0
-        path = DistributionPath(
-            [solution] * len(there), tables, population.placed(torch.ones_like(prior))
-        )
+        everyone = population.placed(torch.ones_like(prior))
+        path = DistributionPath([solution] * len(there), tables, everyone)
         for part in members.split(max(1, _ENTRIES // model.n_states)):
             means = path.means_from(population.placed(part[:, None] * prior))
             periods = np.flatnonzero((cohort >= first) & (cohort < first + len(part)))

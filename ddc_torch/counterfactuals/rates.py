@@ -11,10 +11,8 @@ def rates_table(
     before: ModelSolution, after: ModelSolution, shares: Tensor, out: int
 ) -> pd.DataFrame:
     """Tabulate the rates, where `out` is the action that counts as being out of the market."""
-    table = pd.DataFrame(
-        {"before": _rates(before, shares, out), "after": _rates(after, shares, out)}
-    )
-    return table.assign(change=table["after"] - table["before"])
+    rates = {"before": _rates(before, shares, out), "after": _rates(after, shares, out)}
+    return pd.DataFrame(rates).assign(change=rates["after"] - rates["before"])
 
 
 def _flows(solution: ModelSolution, out: int) -> Tensor:

@@ -72,11 +72,8 @@ def _periods(during: Any, reach: int) -> Sequence[int]:
     if isinstance(given, range) and given.step > 0 and given.start >= 0:
         return range(given.start, min(given.stop, reach), given.step)
     # An iterator may be endless, and would be used up for the next call.
-    if (
-        isinstance(given, str)
-        or not isinstance(given, Collection)
-        or getattr(given, "ndim", 1) != 1
-    ):
+    is_flat = isinstance(given, Collection) and getattr(given, "ndim", 1) == 1
+    if isinstance(given, str) or not is_flat:
         raise OptionError(f"during is {during!r}. {_REMEDY}")
     listed = given.tolist() if hasattr(given, "tolist") else given
     if wrong := [period for period in listed if not _is_period(period)]:

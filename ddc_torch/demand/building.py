@@ -70,9 +70,8 @@ def build(
     bought = np.bincount(purchases.choice, weight, len(purchases.brands))
     if (purchases.prices.mean(0) > 0).all():
         # Just below every price seen, so that it is below each brand's mean too.
-        options.setdefault(
-            "lowest_price", 0.99 * float(purchases.prices[purchases.prices > 0].min())
-        )
+        lowest = 0.99 * float(purchases.prices[purchases.prices > 0].min())
+        options.setdefault("lowest_price", lowest)
     model = BrandChoice(
         purchases.brands,
         fit_prices(purchases, prices),

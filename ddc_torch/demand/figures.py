@@ -25,9 +25,8 @@ def shares(group: HouseholdGroup) -> Figure:
     table = group.shares.sort_values("share")
     figure = Figure((8, 1.3 + 0.32 * len(table)), layout="constrained")
     columns = {"share": "Share of trips (%)", "repeat_rate": "Repeat rate (%)"}
-    for axes, (column, label) in zip(
-        figure.subplots(1, 2, sharey=True), columns.items(), strict=True
-    ):
+    panels = figure.subplots(1, 2, sharey=True)
+    for axes, (column, label) in zip(panels, columns.items(), strict=True):
         bars = axes.barh(range(len(table)), 100 * table[column].fillna(0), color=_COLOURS["long"])
         axes.bar_label(bars, [_rounded(100 * x, 1) for x in table[column]], padding=3)
         axes.set_yticks(range(len(table)), [_label(brand) for brand in table.index])
@@ -47,9 +46,8 @@ def own_elasticities(group: HouseholdGroup, truth: FitAnalysis | None) -> Figure
             rows = [None if each is None else each.own(horizon) for each in by_count]
             _with_intervals(axes, np.add(counts, shift), rows, brand, colour, f"{horizon} run")
             if truth and truth.elasticities:
-                _mark_truth(
-                    axes, truth.elasticities.own(horizon)["estimate"][brand], colour, horizon
-                )
+                true = truth.elasticities.own(horizon)["estimate"][brand]
+                _mark_truth(axes, true, colour, horizon)
         _over_types(axes, counts)
         _finish(axes, title=_label(brand))
     figure.suptitle(f"Own-price elasticities: {_label(group.label, 60)}")
@@ -66,9 +64,8 @@ def cross_elasticities(elasticities: Elasticities, title: str) -> Figure:
     axes, top = figure.subplots(), max(1e-9, np.abs(np.nan_to_num(values)).max())
     image = axes.imshow(values, cmap="RdBu", vmin=-top, vmax=top, aspect="auto")
     for (row, column), value in np.ndenumerate(values):
-        error = (
-            "" if math.isnan(errors[row, column]) else f"\n({_rounded(float(errors[row, column]))})"
-        )
+        spread = float(errors[row, column])
+        error = "" if math.isnan(spread) else f"\n({_rounded(spread)})"
         colour = "white" if abs(value) > 0.6 * top else "black"
         axes.text(column, row, _rounded(value) + error, ha="center", va="center", size=8, c=colour)
     names = [_label(brand) for brand in matrix.index]
@@ -111,16 +108,14 @@ def welfare(study: DemandStudy) -> Figure:
     for group, axes in zip(study.groups, panels, strict=True):
         changes = [analysis.price_change for analysis in group.findings.values()]
         rows = [None if change is None else change.compensating_variation for change in changes]
-        values = _with_intervals(
-            axes, list(group.findings), rows, "all", _COLOURS["long"], "estimate"
-        )
-        _mark_missing(axes, list(group.findings), values)
+        counts = list(group.findings)
+        values = _with_intervals(axes, counts, rows, "all", _COLOURS["long"], "estimate")
+        _mark_missing(axes, counts, values)
         if study.truth and study.truth.price_change:
-            _mark_truth(
-                axes, study.truth.price_change.compensating_variation["estimate"]["all"], "0.2"
-            )
+            true = study.truth.price_change.compensating_variation["estimate"]["all"]
+            _mark_truth(axes, true, "0.2")
             axes.legend()
-        _over_types(axes, list(group.findings))
+        _over_types(axes, counts)
         _finish(axes, title=_label(group.label, 30))
     figure.supylabel("Compensating variation\n(unit of the prices)", fontsize="medium", ma="center")
     return figure

@@ -131,12 +131,9 @@ class LogitMarket(FixedPointMap):
         moves = self.choices.bought_slopes(self.ergodic, known, worths, self._repeat)
         for before, bought in zip(known, moves, strict=True):
             gap = self._operator.adjoint(bought.view(1, 1, -1)).sub_(before.flatten())
-            change = solve_linear(
-                system.linear, system.centred(gap.div_(system.weights)), None, _SLOPE_TOL
-            )
-            slopes.append(
-                _solved(change, "slopes").mul_(system.weights).view_as(before).add_(before)
-            )
+            forcing = system.centred(gap.div_(system.weights))
+            change = _solved(solve_linear(system.linear, forcing, None, _SLOPE_TOL), "slopes")
+            slopes.append(change.mul_(system.weights).view_as(before).add_(before))
         return slopes
 
     def shares(self, slopes: bool, today: Tensor | None = None) -> Tensor:
@@ -162,9 +159,8 @@ class LogitMarket(FixedPointMap):
         near, linear, slopes = self._near, self._valuation(self.choices), []
         values = self._known(lambda near: [values for values, _ in near._slopes])
         for k, before in enumerate(values):
-            worth = (
-                self._fixed[k, :, None].expand(self._shape) if near is None else near._slopes[k][1]
-            )
+            fixed = self._fixed[k, :, None].expand(self._shape)
+            worth = fixed if near is None else near._slopes[k][1]
             if k == self._price:
                 worth = worth + (self.prices if near is None else self.prices - near.prices)
             gap = self._relative(self._surplus_slope(k, worth)).sub_(before.flatten())

@@ -86,9 +86,8 @@ class GeneralMarket:
         change = change_of(model, None, (), payoff, None, None, self._slopes)
         timing = Timing((), True) if lasting else Timing((True,), False)
         scenario = Scenario(change, timing, self._start, 1, ({}, {}), 1, _TOL)
-        experiment = Experiment.of(
-            scenario, self._baseline, model.pi.detach(), model.type_logits().detach()
-        )
+        shares, logits = model.pi.detach(), model.type_logits().detach()
+        experiment = Experiment.of(scenario, self._baseline, shares, logits)
         experiment = experiment.in_the_end() if lasting else experiment
         rows = experiment.outputs
         if self._slopes:

@@ -146,17 +146,11 @@ def _detail(
     by_type = pd.DataFrame({label: cells.xs(m) for m, label in type_names.items()})
     yield _table(by_type.reindex(cells.index.unique("parameter")).fillna(""), "Parameter")
     yield "Long-run elasticities. A row's share responds to a column's price."
-    matrix = (
-        _cells(_rows(elasticities.table, "all", "long"))
-        .to_numpy()
-        .reshape(group.model.n_actions, -1)
-    )
-    yield _table(
-        pd.DataFrame(matrix, list(group.model.actions), list(group.model.actions)), "Brand"
-    )
-    yield picture(
-        f"{stem}_cross", "Long-run matrix", figures.cross_elasticities(elasticities, title)
-    )
+    brands = list(group.model.actions)
+    matrix = _cells(_rows(elasticities.table, "all", "long")).to_numpy().reshape(len(brands), -1)
+    yield _table(pd.DataFrame(matrix, brands, brands), "Brand")
+    figure = figures.cross_elasticities(elasticities, title)
+    yield picture(f"{stem}_cross", "Long-run matrix", figure)
     yield "Long-run shares (%) before and after the policy."
     shares = 100 * _rows(change.shares, "all")
     columns = {
@@ -194,9 +188,8 @@ def _headlines(analysis: FitAnalysis) -> dict[str, str]:
     if analysis.elasticities:
         for horizon in ("long", "short"):
             own_price = _cells(analysis.elasticities.own(horizon))
-            cells |= {
-                f"{horizon.capitalize()}-run elasticity, {b}": x for b, x in own_price.items()
-            }
+            label = f"{horizon.capitalize()}-run elasticity"
+            cells |= {f"{label}, {brand}": cell for brand, cell in own_price.items()}
     return cells
 
 
@@ -208,12 +201,8 @@ def _bias(group: HouseholdGroup, truth: FitAnalysis | None) -> str:
     for count, analysis in group.findings.items():
         if not (analysis.elasticities and analysis.price_change):
             continue
-        short, long = (
-            (
-                analysis.elasticities.own(h)["estimate"] / truth.elasticities.own(h)["estimate"]
-            ).mean()
-            for h in ("short", "long")
-        )
+        estimated, true = analysis.elasticities.own, truth.elasticities.own
+        short, long = ((estimated(h) / true(h))["estimate"].mean() for h in ("short", "long"))
         money, true_money = (
             change.compensating_variation["estimate"]["all"]
             for change in (analysis.price_change, truth.price_change)

@@ -108,9 +108,8 @@ def study(
     if design is not None:
         truth = FitAnalysis(None, elasticities(design), price_change(design, **policy))
     dropped = data.dropped.to_frame() if isinstance(data, Purchases) else None
-    outcome = DemandStudy(
-        groups, dict(add or {}), dict(multiply or {}), kind, benchmark, truth, dropped
-    )
+    amounts, factors = dict(add or {}), dict(multiply or {})
+    outcome = DemandStudy(groups, amounts, factors, kind, benchmark, truth, dropped)
     write_report(outcome, folder)
     return outcome
 
@@ -176,10 +175,7 @@ def _groups(
     if "n_types" in options:
         raise OptionError("A study takes types=K for 1 to K types, or a list, and not n_types.")
     parts = {EVERYONE: data} if by is None else data.split(by, cuts)
-    groups = [
-        HouseholdGroup(label, *build(part, **options), part.shares())
-        for label, part in parts.items()
-    ]
+    groups = [HouseholdGroup(name, *build(p, **options), p.shares()) for name, p in parts.items()]
     return groups, data.shares()
 
 

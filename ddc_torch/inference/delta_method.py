@@ -67,9 +67,8 @@ class Delta:
     def __repr__(self) -> str:
         if self.value.numel() > _SHOWN:
             return f"Delta(value of shape {tuple(self.value.shape)})"
-        pairs = zip(
-            self.value.flatten().tolist(), self.standard_errors.flatten().tolist(), strict=True
-        )
+        values, errors = self.value.flatten().tolist(), self.standard_errors.flatten().tolist()
+        pairs = zip(values, errors, strict=True)
         return f"Delta({', '.join(f'{value:.6g} (se {error:.3g})' for value, error in pairs)})"
 
     def wald(self) -> WaldTest:
@@ -159,9 +158,8 @@ def propagate_errors(
     # Each derivative has its own copy of the point, so that one pass serves them all. The further
     # copy keeps the batch from being empty.
     tangents = [pad(tangent, (0, 0) * (tangent.ndim - 1) + (1, 0)) for tangent in tangents]
-    copies = [
-        x.expand_as(t).clone().requires_grad_() for x, t in zip(inputs, tangents, strict=True)
-    ]
+    pairs = zip(inputs, tangents, strict=True)
+    copies = [point.expand_as(tangent).clone().requires_grad_() for point, tangent in pairs]
     values = function(*copies)
     # The backward pass is linear in its weights, so a second one transposes it to a forward pass.
     weights = [torch.zeros_like(value, requires_grad=True) for value in values]

@@ -61,9 +61,8 @@ class ParameterLayout:
 
     def unstack(self, stacked: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Undo `stack` for each row of a matrix, which gives a batch of θ, π and logits."""
-        theta, pi, logits = stacked.split(
-            [self.theta.numel(), len(self.pi), self.logits.numel()], 1
-        )
+        sizes = [self.theta.numel(), len(self.pi), self.logits.numel()]
+        theta, pi, logits = stacked.split(sizes, 1)
         return theta.unflatten(1, self.theta.shape), pi, logits.unflatten(1, self.logits.shape)
 
     def shares(self, logits: Tensor) -> Tensor:
@@ -89,9 +88,7 @@ class ParameterLayout:
         for group in model.constraints.simplexes:
             # A probability that is alone off its bound has the rest of 1, and no error either.
             columns = [model.names.index(name) for name in group]
-            for at_bound in (
-                at_bound for at_bound in bound if sum(not at_bound[k] for k in columns) == 1
-            ):
+            for at_bound in (row for row in bound if sum(not row[k] for k in columns) == 1):
                 at_bound[:] = [at or k in columns for k, at in enumerate(at_bound)]
         for m in range(n_types):
             for k, name in enumerate(model.names):
@@ -109,9 +106,8 @@ class ParameterLayout:
             free = m < n_types - 1 and not model.type_covariates
             edge = min(share, 1 - share) * self.panel.sample_size < _EMPTY
             note = AT_BOUND if edge else UNDETERMINED * (loose and (flat[m][d] or m == last))
-            rows.append(
-                ParameterRow(share_name(model.names), m + 1, "share", n_types * d + m, free, note)
-            )
+            name = share_name(model.names)
+            rows.append(ParameterRow(name, m + 1, "share", n_types * d + m, free, note))
         constant = unused_name("constant", model.type_covariates)
         names = (constant, *model.type_covariates) if model.type_covariates else ()
         for m in range(n_types - 1):
@@ -149,8 +145,7 @@ class ParameterLayout:
         table = self.basis.unflatten(0, (n_types, -1))
         prior = log_shares(self.covariates, self.logits).exp().T
         spread = torch.diag_embed(prior) - prior[:, :, None] * prior[:, None]
-        moments = torch.einsum(
-            "imn,ic->mnc", spread, self.covariates * self._weights[:, None]
-        ) / len(prior)
+        weighted = self.covariates * self._weights[:, None]
+        moments = torch.einsum("imn,ic->mnc", spread, weighted) / len(prior)
         of_shares = torch.einsum("mnc,ncf->mf", moments, table[:, d:])
         return torch.cat([table[:, :d].flatten(0, 1), of_shares, table[:, d:].flatten(0, 1)])

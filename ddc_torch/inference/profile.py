@@ -59,9 +59,8 @@ class ProfileLikelihood:
                 "The likelihood's maximum was not found. Use fewer types, or more starts."
             )
         self.centre = self._value(top)
-        self._problem = Problem(
-            estimate._model.with_parameters(), estimate.panel, problem.initial_state
-        )
+        model = estimate._model.with_parameters()
+        self._problem = Problem(model, estimate.panel, problem.initial_state)
         self._logliks, self._starts = {self.centre: self.loglik}, {self.centre: top}
 
     @property
@@ -118,14 +117,9 @@ class ProfileLikelihood:
         if outside is None:
             return limit if value == limit or step > 1e3 * self._step else math.nan
         try:
-            return float(
-                scipy.optimize.brentq(
-                    lambda at: self._root(at) - critical,
-                    inside,
-                    outside,
-                    xtol=1e-4 * abs(outside - inside),
-                )
-            )
+            ends, tol = (inside, outside), 1e-4 * abs(outside - inside)
+            end: float = scipy.optimize.brentq(lambda x: self._root(x) - critical, *ends, xtol=tol)
+            return end
         except (ValueError, RuntimeError):
             return math.nan
 
@@ -200,18 +194,16 @@ class ProfileLikelihood:
 def _pin_of(estimate: Estimate, label: str) -> Pin:
     """Return the restriction that holds the parameter with this label at its estimate."""
     layout, (n_types, d) = ParameterLayout(estimate), estimate.theta.shape
-    row = layout.rows[
-        find_name(label, [row.label for row in layout.rows], "parameter", OptionError)
-    ]
+    labels = [row.label for row in layout.rows]
+    row = layout.rows[find_name(label, labels, "parameter", OptionError)]
     value, type_index = float(layout.values[row.position]), (row.type or 1) - 1
     if row.note == FIXED:
         raise OptionError(f"{label!r} is fixed. Estimate it, and then profile it.")
     if row.role == "theta":
         return Pin(type_index, row.position % d, value)
     if row.role == "logit":
-        return Pin(
-            type_index, d + (row.position - n_types * (d + 1)) % layout.logits.shape[1], value
-        )
+        covariate = (row.position - n_types * (d + 1)) % layout.logits.shape[1]
+        return Pin(type_index, d + covariate, value)
     if estimate._model.type_covariates:
         raise OptionError(
             f"With covariates of type, {label!r} is a mean over units, and no parameter. Profile "

@@ -105,11 +105,8 @@ class FirstStateTest:
 @torch.no_grad()
 def first_state_test(fit: Fit) -> FirstStateTest | None:
     """Run the test, unless the assumption does not affect the estimate or cannot be tested."""
-    problem, states, hidden = (
-        fit.problem,
-        _first_states(fit)[0][0],
-        bool(fit.problem.model.space.hidden),
-    )
+    problem, states = fit.problem, _first_states(fit)[0][0]
+    hidden = bool(problem.model.space.hidden)
     conditional = problem.initial_state == "conditional" and problem.model.n_types > 1
     conditional |= hidden and not problem.stationary
     if not (conditional or problem.needs_long_run) or not math.isfinite(fit.mixture.loglik):
@@ -138,9 +135,8 @@ def first_state_test(fit: Fit) -> FirstStateTest | None:
     better = "conditional" if alike else "correlated"
     if conditional:
         dynamics = problem.model.dynamics
-        better = "stationary_ml" * (
-            problem.model.n_states > dynamics.n_exogenous and not dynamics.ends
-        )
+        has_long_run = problem.model.n_states > dynamics.n_exogenous and not dynamics.ends
+        better = "stationary_ml" * has_long_run
     return FirstStateTest(problem.initial_state, statistic, df, p_value, better, hidden, n_tests)
 
 
@@ -208,9 +204,8 @@ def _long_run_moments(fit: Fit) -> list[tuple[Tensor, Tensor]]:
     chances = (chances / (3 * (chances.square() @ overall).sqrt()[:, None] + 1e-9)).clamp(-1, 1)
     table, n_types = torch.cat([*features, chances]), len(mass)
     given = mass.clamp_min(1e-300).view(n_types, -1, n_z)
-    means = torch.einsum(
-        "mez,kez->kmz", given / given.sum(1, keepdim=True), table.view(len(table), -1, n_z)
-    )
+    given = given / given.sum(1, keepdim=True)
+    means = torch.einsum("mez,kez->kmz", given, table.view(len(table), -1, n_z))
     gaps = ((table[:, None, states] - means[..., states % n_z]) * values).sum(2) * posterior
     moments = torch.cat([gaps[:-1].sum(1), gaps[-n_types:].diagonal().T])
     return [(moments, torch.ones_like(moments[:, 0]))]
@@ -277,7 +272,6 @@ def conditional_ratio(fit: Fit, level: float) -> tuple[float, int, float] | None
 
 def _of_choices(fit: Fit) -> float:
     """Return the log-likelihood of the choices, given the first states."""
-    first_states = fit.problem.sample.units.weighted(
-        fit.mixture.e_step.log_before_choices.logsumexp(0)
-    )
+    by_unit = fit.mixture.e_step.log_before_choices.logsumexp(0)
+    first_states = fit.problem.sample.units.weighted(by_unit)
     return fit.mixture.loglik - float(first_states.sum())

@@ -88,9 +88,8 @@ class InterpolatedPopulation(PanelPopulation):
     def _within_grid(self) -> tuple[Tensor, Tensor]:
         """The states and weights with values cut to the grid's ends, so no mass is negative."""
         grids = {name: self._model.space.axis(name).values for name in self._observed}
-        return self._around(
-            {name: self._observed[name].clamp(grid[0], grid[-1]) for name, grid in grids.items()}
-        )
+        cut = {name: self._observed[name].clamp(grid[0], grid[-1]) for name, grid in grids.items()}
+        return self._around(cut)
 
     def _around(self, exact: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
         space, states = self._model.space, self.states.flatten().cpu()

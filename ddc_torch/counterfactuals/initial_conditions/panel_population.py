@@ -13,14 +13,7 @@ from torch import Tensor
 from ddc_torch.counterfactuals.initial_conditions.population import Population, PopulationTangent
 from ddc_torch.counterfactuals.primitives import PeriodSolution
 from ddc_torch.estimation.m_step import Curvature, DesignProducts
-from ddc_torch.likelihood import (
-    Design,
-    Mixture,
-    Sample,
-    Term,
-    build_likelihood,
-    choice_values,
-)
+from ddc_torch.likelihood import Design, Mixture, Sample, Term, build_likelihood, choice_values
 from ddc_torch.likelihood.shares import log_shares
 from ddc_torch.likelihood.terms.first_state import REMEDY, require_resolved
 from ddc_torch.process.ergodic.distribution import LongRun, long_run
@@ -88,9 +81,8 @@ class PanelPopulation(Population):
 
     def placed(self, posterior: Tensor) -> Tensor:
         """Average the units' cases, from (..., first hidden values, units) to (..., L, Z)."""
-        weights = (
-            self._sample.units.weighted(posterior).flatten(-2) / self._sample.panel.sample_size
-        )
+        sample = self._sample
+        weights = sample.units.weighted(posterior).flatten(-2) / sample.panel.sample_size
         zeros = weights.new_zeros(*weights.shape[:-1], self._model.n_states)
         mass = zeros.index_add_(-1, self.states.flatten(), weights)
         return mass.unflatten(-1, self._model.space.shape)
@@ -153,10 +145,8 @@ class PanelPopulation(Population):
         if self._ergodic:
             by_column = map(primitives.transition.tangents.get, direction.argmax(1).tolist())
             moving = {column: slope for column, slope in enumerate(by_column) if slope}
-            ergodic = (
-                self._ergodic[m].log_slopes(tangent.log_ccp.split(1), tangent.tol, moving).value
-            )
-            first = direction.T @ ergodic[..., sample.first_states]
+            ergodic = self._ergodic[m].log_slopes(tangent.log_ccp.split(1), tangent.tol, moving)
+            first = direction.T @ ergodic.value[..., sample.first_states]
         mixture = self._mixture(m, first)
         slope = torch.tensordot(direction.T, slopes.transpose(1, 2).flatten(2), 1)[None]
         moments = DesignProducts(Design(primitives.theta, mixture.choices.values, slope), sample)

@@ -70,9 +70,7 @@ class ErgodicPopulation(Population):
         self, recurrent: Tensor, baseline: Sequence[PeriodSolution], shares: Tensor, _: Tensor
     ) -> None:
         self.shares, self._baseline = shares, baseline
-        ergodic = (
-            long_run(period.solution.policy, recurrent, START).mass[0] for period in baseline
-        )
+        ergodic = (long_run(p.solution.policy, recurrent, START).mass[0] for p in baseline)
         self.masses = [mass * recurrent.view_as(mass) for mass in ergodic]
 
     def tangent(self, m: int, direction: Tensor, tangent: SolutionTangent) -> PopulationTangent:
@@ -124,9 +122,8 @@ class GivenPopulation(Population):
         unmoved = super().tangent(m, direction, tangent)
         if not any(law.reads for law in self._laws):
             return unmoved
-        slopes = self._placed(
-            Automatic(self._first_probabilities, self._theta[m, None]).slopes()[0]
-        )
+        derivatives = Automatic(self._first_probabilities, self._theta[m, None])
+        slopes = self._placed(derivatives.slopes()[0])
         return PopulationTangent({m: torch.tensordot(direction, slopes, 1)}, unmoved.shares)
 
     def _first_probabilities(self, theta: Tensor) -> Tensor:

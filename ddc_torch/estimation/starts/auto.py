@@ -34,10 +34,8 @@ def _with_hidden_paths(setting: Setting, rng: np.random.Generator) -> Iterator[P
     """Yield fits to guessed hidden paths and guessed types, and every sixth time a perturbation."""
     alone = repeat(Proposal(posterior=np.ones((setting.panel.n_units, 1))))
     sources = [start.proposals(setting, rng) for start in (KMeans(), Random())]
-    types, noise = (
-        cycle(sources if setting.model.n_types > 1 else [alone]),
-        Perturbed().proposals(setting, rng),
-    )
+    types = cycle(sources if setting.model.n_types > 1 else [alone])
+    noise = Perturbed().proposals(setting, rng)
     for number, paths in enumerate(guessed_paths(setting.pooled, rng), 1):
         # The declared chain may not persist at all, and a guessed one persists too little.
         fitted = place(setting, next(next(types)), paths, chain=number == 1)

@@ -45,6 +45,7 @@ class Setting:
 
     def __post_init__(self) -> None:
         self.model, self.panel = self.problem.model, self.problem.panel
+        self.sample = self.problem.sample
 
     @cached_property
     def pooled(self) -> PooledFit:

@@ -37,7 +37,7 @@ class Candidate:
 
     def mixture(self, setting: Setting) -> Mixture:
         """Return the pooled design's likelihood at this point."""
-        return setting.pooled.design.mixture(setting.problem.sample, self.theta, self.logits)
+        return setting.pooled.design.mixture(setting.sample, self.theta, self.logits)
 
 
 def place(
@@ -51,9 +51,8 @@ def place(
 def _read(setting: Setting, proposal: Proposal) -> Candidate | Tensor:
     """Check a proposal, and return its point or else its units' type weights, (types, units)."""
     model, n_types = setting.model, setting.model.n_types
-    if not isinstance(proposal, Proposal) or (proposal.theta is None) == (
-        proposal.posterior is None
-    ):
+    parts = (proposal.theta, proposal.posterior) if isinstance(proposal, Proposal) else ()
+    if sum(part is not None for part in parts) != 1:
         raise OptionError(
             "A start must yield ddc.starts.Proposal objects, each with either theta or posterior."
         )
@@ -67,7 +66,7 @@ def _read(setting: Setting, proposal: Proposal) -> Candidate | Tensor:
         return weights.T.clone(memory_format=torch.contiguous_format)
     theta = checked(setting, proposal.theta, "theta", n_types, len(model.names))
     theta = model.constraints.apply(theta.clone())
-    if setting.problem.sample.sources:
+    if setting.sample.sources:
         theta = setting.problem.control.shortened(setting.pooled.theta, theta)
     return Candidate(theta, share_logits(setting, proposal.pi), math.nan)
 
@@ -90,9 +89,7 @@ def checked(setting: Setting, values: object, what: str, *shape: int) -> Tensor:
 def share_logits(setting: Setting, pi: object, n_types: int | None = None) -> Tensor:
     """Return type logits with these shares, or equal ones, and no effect of covariates."""
     n_types = n_types or setting.model.n_types
-    logits = setting.model.origin.new_zeros(
-        n_types, setting.problem.sample.units.covariates.shape[1]
-    )
+    logits = setting.model.origin.new_zeros(n_types, setting.sample.units.covariates.shape[1])
     if pi is not None:
         shares = checked(setting, pi, "pi", n_types)
         if not bool((shares > 0).all()) or abs(float(shares.sum()) - 1) > 1e-6:
@@ -112,17 +109,14 @@ def fit_weights(
     """
     if setting.model.space.hidden and paths is None:
         paths, chain = next(guessed_paths(setting.pooled, np.random.default_rng(0))), True
-    edges = (
-        None if paths is None or not chain else moves_along(setting.problem.sample, weights, paths)
-    )
-    return _fitted(
-        setting, setting.pooled.moments.with_posterior(weights, paths, edges), [weights]
-    )[0]
+    edges = None if paths is None or not chain else moves_along(setting.sample, weights, paths)
+    moments = setting.pooled.moments.with_posterior(weights, paths, edges)
+    return _fitted(setting, moments, [weights])[0]
 
 
 def _fitted(setting: Setting, moments: DesignProducts, batch: Sequence[Tensor]) -> list[Candidate]:
     """Fit a batch of mixtures in two Newton steps, each to its own type weights."""
-    weights, sample = joined(batch), setting.problem.sample
+    weights, sample = joined(batch), setting.sample
     sizes = sample.units.weighted(weights).sum(1).clamp_min(1e-3).view(len(batch), -1)
     logits = share_logits(setting, None, len(weights))
     logits[:, 0] = (sizes / sizes.sum(1, keepdim=True)).log().flatten()
@@ -146,9 +140,8 @@ def _climbs(setting: Setting, starts: Sequence[Candidate]) -> list[Candidate]:
     )
     ends = _candidates(maximum)
     for end in ends if setting.model.outcome_names else ():
-        end.collapsed = bool(
-            (maximum.mixture if len(ends) == 1 else end.mixture(setting)).collapsed
-        )
+        mixture = maximum.mixture if len(ends) == 1 else end.mixture(setting)
+        end.collapsed = bool(mixture.collapsed)
     return ends
 
 

@@ -51,11 +51,8 @@ class Earlier(Start):
         if len(theta) == model.n_types:
             yield self._warm(setting, theta, logits)
         elif model.n_types == 1:
-            yield from (
-                Auto().proposals(setting, rng)
-                if model.is_mixture
-                else [Proposal(setting.pooled.theta)]
-            )
+            pooled = None if model.is_mixture else [Proposal(setting.pooled.theta)]
+            yield from pooled or Auto().proposals(setting, rng)
         else:
             known = climb(setting, Candidate(theta, logits, 0.0))
             for rank in range(len(theta)):
@@ -64,11 +61,8 @@ class Earlier(Start):
     def _warm(self, setting: Setting, theta: Tensor, logits: Tensor) -> Guess:
         """Return a guess at the result's θ, with its solution where the grid is the same."""
         model, old = setting.model, self.result._model
-        if (old.space.signature, old.actions, old.n_players) != (
-            model.space.signature,
-            model.actions,
-            model.n_players,
-        ):
+        grids = [(each.space.signature, each.actions, each.n_players) for each in (old, model)]
+        if grids[0] != grids[1]:
             return solved_guess(setting, theta, logits)
         # A result that is still in memory holds its last iterate, so nothing needs solving.
         fit = vars(self.result).get("fit")

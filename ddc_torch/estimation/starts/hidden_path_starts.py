@@ -40,15 +40,13 @@ def guessed_paths(pooled: PooledFit, rng: np.random.Generator) -> Iterator[Tenso
         points = _smoothed(nodes, vectors[:, order].T @ rows, _MEMORIES[attempt % 3])
         points = (points.T * (sizes[order] / sizes.max()).sqrt()).cpu().numpy()
         labels = cluster(points, nodes.size, 1, rng)
-        centres = np.bincount(labels, points[:, 0], nodes.size) / np.bincount(
-            labels, minlength=nodes.size
-        ).clip(1)
+        counts = np.bincount(labels, minlength=nodes.size).clip(1)
+        centres = np.bincount(labels, points[:, 0], nodes.size) / counts
         # Numbers have an order, and the model may care which way it runs.
         places = np.argsort(np.argsort(centres * (-1) ** attempt))
         places = rng.permutation(places) if attempt > 3 else places
-        yield rows.new_tensor(
-            np.eye(nodes.size)[:, places[labels]] * (1 - _DOUBT) + _DOUBT / nodes.size
-        )
+        indicators = np.eye(nodes.size)[:, places[labels]]
+        yield rows.new_tensor(indicators * (1 - _DOUBT) + _DOUBT / nodes.size)
 
 
 def moves_along(sample: Sample, posterior: Tensor, paths: Tensor) -> Tensor:
@@ -57,9 +55,8 @@ def moves_along(sample: Sample, posterior: Tensor, paths: Tensor) -> Tensor:
     nodes, chain = sample.hidden.nodes, sample.hidden.chain
     before = torch.cat([paths[:, : nodes.counts[0]], paths[:, nodes.previous]], 1)
     before[:, : nodes.counts[0]] = 1 / nodes.size
-    pairs = nodes.of_rows(sample.units.weighted(posterior))[..., None, None] * (
-        before.T[:, :, None] * paths.T[:, None]
-    )
+    weights = nodes.of_rows(sample.units.weighted(posterior))[..., None, None]
+    pairs = weights * (before.T[:, :, None] * paths.T[:, None])
     counts = pairs.new_zeros(len(pairs), *chain.shape).index_add_(1, chain.matrix_of_row, pairs)
     return counts.flatten(1)
 

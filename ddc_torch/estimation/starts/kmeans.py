@@ -31,11 +31,8 @@ class KMeans(Start):
         n_types, restarts = setting.model.n_types, _FIRST_RESTARTS
         if n_types == 1:
             ones = np.ones((setting.panel.n_units, 1))
-            yield (
-                Proposal(posterior=ones)
-                if setting.model.is_mixture
-                else Proposal(setting.pooled.theta)
-            )
+            is_mixture = setting.model.is_mixture
+            yield Proposal(posterior=ones) if is_mixture else Proposal(setting.pooled.theta)
             return
         points = _unit_points(setting)
         while True:

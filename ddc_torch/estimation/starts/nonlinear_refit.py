@@ -39,11 +39,8 @@ def refitted(pooled: PooledFit, theta: Tensor, screened: Mixture) -> Guess:
     fits = [_fit(pooled, start, screened) for start in (near, origin)]
     thetas, logliks = (torch.stack(parts) for parts in zip(*fits, strict=True))
     # Types are fitted apart unless they share a parameter.
-    best = (
-        logliks.sum(1).argmax().expand(len(theta))
-        if model.constraints.shared
-        else logliks.argmax(0)
-    )
+    shared = model.constraints.shared
+    best = logliks.sum(1).argmax().expand(len(theta)) if shared else logliks.argmax(0)
     theta = thetas[best, torch.arange(len(theta), device=theta.device)]
     ys = [VALUATION.solved(pooled.beliefs, row, ROUGH, pooled.y) for row in theta.split(1)]
     return pooled.responding(theta, screened.logits, ys)
@@ -86,19 +83,13 @@ def _fit(pooled: PooledFit, theta: Tensor, screened: Mixture) -> tuple[Tensor, T
     best, logliks = theta, theta.new_full((len(theta),), -math.inf)
     for _ in range(_MOST_STEPS):
         try:
-            ys = [
-                VALUATION.solved(pooled.beliefs, row, ROUGH, y)
-                for row, y in zip(theta.split(1), ys, strict=True)
-            ]
+            rows = zip(theta.split(1), ys, strict=True)
+            ys = [VALUATION.solved(pooled.beliefs, row, ROUGH, y) for row, y in rows]
         except UndefinedUtility:
             theta = (theta + best) / 2
             continue
-        design = Design.join(
-            [
-                build_design(sample, VALUATION, pooled.beliefs, row, y)
-                for row, y in zip(theta.split(1), ys, strict=True)
-            ]
-        )
+        rows = zip(theta.split(1), ys, strict=True)
+        design = Design.join([build_design(sample, VALUATION, pooled.beliefs, *r) for r in rows])
         moments = pooled.problem.moments(design)
         joint = moments.design.at_centre(sample, logits).log_joint
         reached = (sample.units.weighted(weights) * joint).sum(1)
@@ -109,12 +100,5 @@ def _fit(pooled: PooledFit, theta: Tensor, screened: Mixture) -> tuple[Tensor, T
         best, logliks = theta, reached
         if gain < _MIN_GAIN:
             break
-        theta = maximise(
-            moments,
-            model.constraints,
-            theta,
-            logits,
-            weights=weights,
-            tol=1e-2,
-        ).theta
+        theta = maximise(moments, model.constraints, theta, logits, weights=weights, tol=1e-2).theta
     return best, logliks

@@ -25,13 +25,8 @@ class NPL(Start):
     start: Start = field(default_factory=Auto)
 
     def proposals(self, setting: Setting, rng: np.random.Generator) -> Iterator[Guess]:
-        method = choose_method(
-            setting.model,
-            "policy_valuation",
-            "gmres",
-            tol=setting.method.tol,
-            max_iter=max(setting.method.max_iter, 50),
-        )
+        tol, most = setting.method.tol, max(setting.method.max_iter, 50)
+        method = choose_method(setting.model, "policy_valuation", "gmres", tol=tol, max_iter=most)
         seed = int(rng.integers(2**62))
         problem, workers = setting.problem.as_in_the_paper(), setting.workers
         job = setting.plan(problem, method, self.start, setting.n_starts, seed, workers=workers)

@@ -83,9 +83,8 @@ class PooledFit:
             sample, VALUATION, policy, self.theta, self.y, LongRun(policy, mass), _ROUGH_SLOPES
         )
         moments = self.moments.with_terms((first, *self.design.terms))
-        return replace(
-            self, moments=moments, mixture=moments.design.mixture(sample, self.theta, logits)
-        )
+        mixture = moments.design.mixture(sample, self.theta, logits)
+        return replace(self, moments=moments, mixture=mixture)
 
     def responding(self, theta: Tensor, logits: Tensor, ys: list[Tensor]) -> Guess:
         """Return that guess from `ys`, each type's valuation of the pooled behaviour."""

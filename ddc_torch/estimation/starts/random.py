@@ -26,7 +26,7 @@ class Random(Start):
         while model.n_types == 1:
             noise = setting.draw(rng, 1, len(model.names))
             yield Proposal(setting.problem.first_theta + noise @ setting.pooled.axes.T)
-        choices_each = setting.problem.sample.panel.action.numel() / n_units
+        choices_each = setting.sample.panel.action.numel() / n_units
         size = min(n_units // model.n_types, int(20 * len(model.names) / choices_each) + 2)
         while True:
             # The other units keep a small weight, so that every group has a finite estimate.

@@ -37,9 +37,8 @@ def with_commonest_first(setting: Setting, optimum: Candidate) -> Candidate:
     """Put the hidden values in their final order, if it is plain already. It costs more later."""
     if not setting.model.space.hidden or optimum.exchanged:
         return optimum
-    for other in _renamed(
-        setting, optimum, falling_orders(optimum.mixture(setting), setting.model)
-    ):
+    orders = falling_orders(optimum.mixture(setting), setting.model)
+    for other in _renamed(setting, optimum, orders):
         if other.loglik > optimum.loglik - SAME_LOGLIK:
             return replace(optimum, theta=other.theta, logits=other.logits)
     return optimum
@@ -86,9 +85,7 @@ def explore(
     optima: list[Candidate] = []
     entries = setting.pooled.design.slope.numel() * setting.model.n_types
     if setting.model.space.hidden:
-        entries = max(
-            entries, setting.problem.sample.choices.cell.numel() * setting.model.theta.numel()
-        )
+        entries = max(entries, setting.sample.choices.cell.numel() * setting.model.theta.numel())
     affordable = min(max(int(_AFFORDABLE_ENTRIES / entries), _FEWEST_STARTS), _MOST_STARTS)
     count, wanted = 0, islice(proposals, n_starts or affordable)
     while more := n_starts or _still_needed(count, len(optima)):
@@ -97,9 +94,8 @@ def explore(
             listed, size = list(map(copy.deepcopy, wanted)), batch_size(setting)
             # The batches are those of one process, since a long climb can magnify rounding.
             batches = [listed[first : first + size] for first in range(0, len(listed), size)]
-            ends = setting.workers.map(
-                partial(climbed, setting), batches, setting.model.origin.device
-            )
+            device = setting.model.origin.device
+            ends = setting.workers.map(partial(climbed, setting), batches, device)
             reached = [*chain.from_iterable(ends)]
         else:
             reached = climbed(setting, islice(wanted, more))

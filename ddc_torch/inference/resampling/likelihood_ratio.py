@@ -195,9 +195,8 @@ def _check_nested(fewer: Estimate, more: Estimate) -> None:
     same["beta"] = fewer._model.known_beta == more._model.known_beta
     same["shocks"] = same_shocks(fewer._model, more._model)
     same["utility"] = not all(same.values()) or replicates.same_utility(fewer._model, more._model)
-    same["initial_state"] = {fewer.initial_state, more.initial_state} <= {
-        *STATIONARY
-    } or fewer.initial_state == more.initial_state
+    options = {fewer.initial_state, more.initial_state}
+    same["initial_state"] = len(options) == 1 or options <= {*STATIONARY}
     # Outcomes that the model does not read, and covariates of the added types, may differ.
     panels = (
         replace(fit.panel, outcomes={n: fit.panel.outcomes[n] for n in fit._model.outcome_names})

@@ -10,13 +10,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import torch
 
-from ddc_torch.errors import (
-    DDCError,
-    IdentificationError,
-    OptionError,
-    SolverError,
-    silently,
-)
+from ddc_torch.errors import DDCError, IdentificationError, OptionError, SolverError, silently
 from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.outer_step.iterate import Guess, first_iterate

@@ -41,10 +41,8 @@ def resimulate(
     # A gap is as many steps of a hidden chain, so those periods are drawn too.
     waves = bool(model.space.hidden) and not model.dynamics.ends
     offset = panel.time - panel.time[panel.first_rows][panel.unit]
-    lengths, panel = (
-        offset[lengths.cumsum(0) - 1] + 1 if waves else lengths,
-        replace(panel, true_hidden={}),
-    )
+    lengths = offset[lengths.cumsum(0) - 1] + 1 if waves else lengths
+    panel = replace(panel, true_hidden={})
     drawn = simulate(
         solution,
         panel.n_units,
@@ -67,9 +65,8 @@ def resimulate(
         rows |= {"row_labels": labels}
     else:
         rows = {"state": drawn.state[kept], "action": drawn.action[kept]}
-    return _as_missing(
-        replace(panel, **rows, outcomes=outcomes, true_types=drawn.true_types), panel, model, rng
-    )
+    drawn = replace(panel, **rows, outcomes=outcomes, true_types=drawn.true_types)
+    return _as_missing(drawn, panel, model, rng)
 
 
 def _as_missing(drawn: Panel, panel: Panel, model: Model, rng: np.random.Generator) -> Panel:
@@ -82,9 +79,8 @@ def _as_missing(drawn: Panel, panel: Panel, model: Model, rng: np.random.Generat
         # A draw that is missing already, as the outcome does not exist there, counts towards that.
         exist = np.bincount(now, ~values.isnan().numpy(), size)
         shares = shares * np.bincount(now, minlength=size) / exist.clip(min=1)
-        outcomes[name] = values.where(
-            torch.from_numpy(rng.random(len(now)) < shares[now]), torch.nan
-        )
+        kept = torch.from_numpy(rng.random(len(now)) < shares[now])
+        outcomes[name] = values.where(kept, torch.nan)
     return replace(drawn, outcomes=outcomes) if outcomes else drawn
 
 
@@ -93,11 +89,8 @@ def _along_paths(
 ) -> Panel:
     """Draw a single agent's choices and endogenous states, period by period."""
     model, (n_levels, n_z) = solution.model, solution.model.space.shape
-    if (
-        n_exogenous(model.declaration.states, known=True) != n_z
-        or model.dynamics.ends
-        or model.space.hidden
-    ):
+    all_exogenous = n_exogenous(model.declaration.states, known=True) == n_z
+    if not all_exogenous or model.dynamics.ends or model.space.hidden:
         raise OptionError(
             "A panel with values off the grid, or with choice sets, can be simulated only if "
             "choices neither move a chain nor end the process, and no chain is estimated or "
@@ -124,7 +117,7 @@ def _along_paths(
         units = (lengths > period).nonzero()[:, 0]
         now = panel.first_rows[units] + period
         state[now], action[now, 0] = levels[units] * n_z + z[now], best[levels[units], now]
-        chosen = (part.to(device) for part in (types[units], state[now], action[now]))
-        moved = next_states(beliefs.dynamics, *chosen, rng)
+        unit_types, here, chosen = (t.to(device) for t in (types[units], state[now], action[now]))
+        moved = next_states(beliefs.dynamics, unit_types, here, chosen, rng)
         levels[units] = moved.cpu() // n_z
     return replace(panel, state=state, action=action, true_types=types)

@@ -86,9 +86,8 @@ class _Around:
         if len(replicates.finished(fit).state.theta) == 1:
             return self._outcome(fit, slice(None))
         roots = self.posterior.new_tensor(np.sqrt(times))
-        return self._outcome(
-            fit, match_types(fit.mixture.posterior * roots, self.posterior.T * roots)
-        )
+        order = match_types(fit.mixture.posterior * roots, self.posterior.T * roots)
+        return self._outcome(fit, order)
 
     def on_own_panel(
         self,
@@ -116,9 +115,8 @@ class _Around:
         return self._outcome(fit, order)
 
     def _outcome(self, fit: Fit, order: Tensor | slice) -> Outcome:
-        if bool(fit.flat.any()) and any(
-            lost := (fit.flat[order] & ~self.undetermined).any(0).tolist()
-        ):
+        lost = (fit.flat[order] & ~self.undetermined).any(0).tolist() if fit.flat.any() else []
+        if any(lost):
             names = (*self.model.names, share_name(self.model.names), *self.model.type_covariates)
             listed = ", ".join(repr(name) for name, bad in zip(names, lost, strict=True) if bad)
             raise IdentificationError(f"The drawn units do not determine {listed}.")
@@ -163,9 +161,8 @@ def _alike(rebuilt: Model, model: Model) -> Model:
     """Refuse a model that differs in more than its transitions."""
     if not isinstance(rebuilt, Model):
         raise OptionError(f"transitions returned {type(rebuilt).__name__}. Return the model.")
-    if rebuilt.type_covariates != model.type_covariates and sources(
-        rebuilt.type_covariates
-    ) == sources(model.type_covariates):
+    new, old = rebuilt.type_covariates, model.type_covariates
+    if new != old and sources(new) == sources(old):
         rebuilt = rebuilt.with_type_covariates(model.type_covariates)
     rebuilt = frozen_copy(rebuilt)
     for part in ("names", "n_types", "n_states", "known_beta", "constraints", "type_covariates"):
@@ -178,9 +175,8 @@ def _alike(rebuilt: Model, model: Model) -> Model:
     if not same_shocks(model, rebuilt):
         raise OptionError("transitions returned a model with other shocks. Pass it model.shocks.")
     # A grid that was estimated again moves the utility with it.
-    if rebuilt.space.signature == model.space.signature and not replicates.same_utility(
-        model, rebuilt
-    ):
+    same_grid = rebuilt.space.signature == model.space.signature
+    if same_grid and not replicates.same_utility(model, rebuilt):
         raise OptionError(
             "transitions returned a model with another utility. Change only the transitions, "
             "with model.with_states."

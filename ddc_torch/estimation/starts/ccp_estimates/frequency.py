@@ -26,14 +26,13 @@ class Frequency(Start):
         positive_number(self.smoothing, "smoothing")
 
     def proposals(self, setting: Setting, rng: np.random.Generator) -> Iterator[Guess]:
-        model, sample, pooled = setting.model, setting.problem.sample, setting.pooled
+        model, sample, pooled = setting.model, setting.sample, setting.pooled
         guess = pooled.guess(pooled.theta, pooled.mixture.logits)
         prior = model.shocks.log_ccp_of_normalised(guess.normalised, -3).exp() * self.smoothing
         while True:
             weights = first_weights(setting, Auto(), rng)
-            seen = sample.choices.counts(sample.units.weighted(weights)).view(
-                model.n_types, model.n_actions, -1, sample.sites.size
-            )
+            cells = sample.choices.counts(sample.units.weighted(weights))
+            seen = cells.view(model.n_types, model.n_actions, -1, sample.sites.size)
             counts = prior.flatten(3).repeat(model.n_types, 1, 1, 1)
             counts.index_add_(3, sample.sites.states, seen.transpose(1, 2))
             yield guess_from(setting, setting.inverted(counts.clamp_min_(1e-300).log_()), weights)

@@ -72,7 +72,7 @@ class NeuralSieve(Start):
     def _fit(self, setting: Setting, features: StateFeatures, rng: np.random.Generator) -> Guess:
         model, device = setting.model, setting.model.origin.device
         weights = first_weights(setting, self.start, rng)
-        inputs = features(setting.problem.sample.sites.states)
+        inputs = features(setting.sample.sites.states)
         n_outputs = model.n_types * model.n_players * model.n_actions
         # Drawn in any case, so that the default network is the same under every trainer.
         seed = int(rng.integers(2**62))
@@ -115,7 +115,7 @@ class _Objective(nn.Module):
         self, setting: Setting, network: nn.Module, inputs: Tensor, weights: Tensor, guided: int
     ) -> None:
         super().__init__()
-        model, self.sample, self.network = setting.model, setting.problem.sample, network
+        model, self.sample, self.network = setting.model, setting.sample, network
         weights = self.sample.units.weighted(weights)
         self.inputs, self.weights, self.guided = inputs, weights, guided
         if isinstance(network, SieveNetwork):

@@ -29,10 +29,8 @@ _SAME_GROUPS = 0.1
 
 def choice_counts(setting: Setting, cells: Tensor) -> Tensor:
     """Spread counts at the visited states, (types, cells), to (types, players, actions, states)."""
-    model, sample = setting.model, setting.problem.sample
-    seen = cells.view(len(cells), model.n_actions, model.n_players, sample.sites.size).transpose(
-        1, 2
-    )
+    model, sample = setting.model, setting.sample
+    seen = cells.view(len(cells), model.n_actions, model.n_players, -1).transpose(1, 2)
     counts = cells.new_zeros(len(cells), model.n_players, model.n_actions, model.n_states)
     return counts.index_add_(3, sample.sites.states, seen)
 
@@ -71,7 +69,7 @@ def same_partition(first: Tensor, second: Tensor) -> bool:
 
 def _refined(setting: Setting, weights: Tensor) -> Mixture:
     """Take EM steps for a mixture in which each type has its own effects of the state variables."""
-    sample, pooled = setting.problem.sample, setting.pooled
+    sample, pooled = setting.sample, setting.pooled
     log_ccp = pooled.beliefs.log_ccp.flatten(3)
     logits = weights.new_zeros(len(weights), sample.units.covariates.shape[1])
     for _ in range(_EM_STEPS):

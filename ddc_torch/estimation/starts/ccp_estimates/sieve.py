@@ -60,7 +60,7 @@ class Sieve(Start):
                 return
 
     def _fit(self, setting: Setting, basis: "_Basis", weights: Tensor) -> Guess:
-        model, sample = setting.model, setting.problem.sample
+        model, sample = setting.model, setting.sample
         terms = basis(sample.sites.states).T.contiguous()
         shape = (model.n_types, model.n_actions, model.n_players, len(terms))
         coefficients, loglik, iterations = terms.new_zeros(shape), -math.inf, 0
@@ -89,10 +89,9 @@ class _Basis:
     """The sieve's basis functions. A call maps states to a matrix (states, terms)."""
 
     def __init__(self, setting: Setting, degree: int | None) -> None:
-        model, sample = setting.model, setting.problem.sample
-        supported = (
-            sample.panel.n_choices / model.n_players / model.n_types / _CHOICES_PER_COEFFICIENT
-        )
+        model, sample = setting.model, setting.sample
+        choices_each = sample.panel.n_choices / model.n_players / model.n_types
+        supported = choices_each / _CHOICES_PER_COEFFICIENT
         room = min(supported, _MOST_COEFFICIENTS) / (model.n_actions - 1)
         self.indicators = model.n_states if degree is None and model.n_states <= room else 0
         if self.indicators:

@@ -18,21 +18,18 @@ class StateFeatures:
     """
 
     def __init__(self, setting: Setting) -> None:
-        self.model, sample, pooled = setting.model, setting.problem.sample, setting.pooled
+        self.model, sample, pooled = setting.model, setting.sample, setting.pooled
         visits = sample.choices.totals.view(-1, sample.sites.size).sum(0)
         self.visits = visits / visits.sum()
         slopes = pooled.beliefs.flow_slopes(pooled.theta)
         self._terms = [(term[0, :, 1:] - term[0, :, :1]).flatten(0, 1) for term in slopes]
-        raw = torch.cat(
-            [self._variables(sample.sites.states), self._utility(sample.sites.states)], 1
-        )
+        variables = self._variables(sample.sites.states)
+        raw = torch.cat([variables, self._utility(sample.sites.states)], 1)
         self._mean = self.visits @ raw
         raw = raw - self._mean
         self._kept = independent(raw, self.visits)
         self._spread = (self.visits @ raw[:, self._kept].square()).sqrt()
-        self.n_variables = sum(
-            k < self._variables(sample.sites.states[:1]).shape[1] for k in self._kept
-        )
+        self.n_variables = sum(k < variables.shape[1] for k in self._kept)
         """How many of the first columns are state variables."""
 
     def __call__(self, states: Tensor) -> Tensor:
