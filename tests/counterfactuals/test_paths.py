@@ -274,7 +274,7 @@ def test_few_outputs_of_many_parameters_take_the_adjoint(monkeypatch):
 def test_columns_in_pieces_give_the_same(mixture, monkeypatch):
     asked = {"theta": {"RC": 3.0}, "start": mixture.panel, "during": [1]}
     whole = ddc.counterfactual(mixture, **asked).to_frame()
-    monkeypatch.setattr(derivatives, "_ENTRIES", 1)
+    monkeypatch.setattr(derivatives, "_MOST_ENTRIES", 1)
     close(ddc.counterfactual(mixture, **asked).to_frame(), whole, 1e-10)
 
 
