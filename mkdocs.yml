@@ -154,3 +154,4 @@ nav:
   - Contributing:
       - contributing.md
       - architecture.md
+      - internals.md
