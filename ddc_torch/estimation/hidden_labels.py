@@ -32,7 +32,7 @@ _FEW = 4
 
 def value_counts(mixture: Mixture, space: StateSpace) -> list[Tensor]:
     """Count the weighted rows with each value of each hidden variable, as (types, values)."""
-    mass = mixture.paths.nodes.of_rows(mixture.e_step.mass)
+    mass = mixture.paths.nodes.of_rows(mixture.mass)
     sizes = [axis.size for axis in space.hidden]
     joint = (mixture.paths.smoothed @ mass[..., None]).view(len(mass), *sizes)
     return [joint.movedim(k, 1).reshape(len(mass), n, -1).sum(2) for k, n in enumerate(sizes, 1)]
@@ -103,7 +103,7 @@ def _is_symmetric(variable: Exogenous) -> bool:
 def renamed_weights(mixture: Mixture, order: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return the E-step's weights, with each type's hidden values in that order."""
     order, paths = order.to(mixture.logits.device), mixture.paths
-    edges = paths.transition_counts(mixture.e_step.mass).view_as(paths.table)
+    edges = paths.transition_counts(mixture.mass).view_as(paths.table)
     smoothed = [values[rows] for values, rows in zip(paths.smoothed, order, strict=True)]
     moves = [counts[:, rows][:, :, rows] for counts, rows in zip(edges, order, strict=True)]
     return mixture.posterior, torch.stack(smoothed), torch.stack(moves).flatten(1)

@@ -84,7 +84,7 @@ def information(estimate: Estimate) -> Information:
     pseudo = true = Curvature.of(centred.moments(design), mixture)
     if not is_likelihood:
         true = Curvature.of(centred.moments(Design.join([g.true_design for g in groups])), mixture)
-    true_scores, within = mixture.e_step.cross_scores(pseudo.terms, (*true.terms, *neglected))
+    true_scores, within = mixture.cross_scores(pseudo.terms, (*true.terms, *neglected))
 
     equilibrium_slopes = None
     if not problem.model.envelope_theorem_holds:

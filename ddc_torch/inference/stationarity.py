@@ -272,6 +272,6 @@ def conditional_ratio(fit: Fit, level: float) -> tuple[float, int, float] | None
 
 def _of_choices(fit: Fit) -> float:
     """Return the log-likelihood of the choices, given the first states."""
-    by_unit = fit.mixture.e_step.log_before_choices.logsumexp(0)
+    by_unit = fit.mixture.log_before_choices.logsumexp(0)
     first_states = fit.problem.sample.units.weighted(by_unit)
     return fit.mixture.loglik - float(first_states.sum())

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ddc_torch.likelihood.mixture import Mixture, build_likelihood
+from ddc_torch.likelihood.latent.mixture import Mixture
 from ddc_torch.likelihood.observed.sites import ObservationIndex
-from ddc_torch.likelihood.sample import Sample
+from ddc_torch.likelihood.sample import Sample, build_likelihood
 from ddc_torch.likelihood.terms.base import Term, linear
 from ddc_torch.support.workspace import joined
 

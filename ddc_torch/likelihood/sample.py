@@ -1,30 +1,35 @@
-"""A panel prepared for one model's likelihood: all that does not depend on the parameters."""
+"""A panel prepared for one model's likelihood, and the builder of that likelihood at some θ."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
 from torch import Tensor
 
-from ddc_torch.likelihood.latent.base import Latent
 from ddc_torch.likelihood.latent.fixed_posterior import FixedPosterior
 from ddc_torch.likelihood.latent.hidden_paths import HiddenPaths
+from ddc_torch.likelihood.latent.mixture import Latent, Mixture
 from ddc_torch.likelihood.observed.mismatches import require_fitting
 from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
 from ddc_torch.likelihood.observed.sites import ObservationIndex
 from ddc_torch.likelihood.observed.units import PanelUnits
 from ddc_torch.likelihood.shares import covariate_matrix
+from ddc_torch.likelihood.terms.base import Term
+from ddc_torch.likelihood.terms.choices import ChoiceTerm
 from ddc_torch.likelihood.terms.direct import DirectTerm, Source
+from ddc_torch.likelihood.terms.first_state import held_first_state
 from ddc_torch.likelihood.terms.outcomes import outcome_sources
 from ddc_torch.likelihood.terms.transitions import move_sources
 from ddc_torch.parts.argument_checks import require_float64
+from ddc_torch.shocks import Shocks
 from ddc_torch.support.device_transfers import sent
 from ddc_torch.support.torch_modes import outside_transforms
 
 
 class Sample:
-    """A panel on a model's grid. Building it checks the one against the other.
+    """All that does not depend on θ. Building it checks the panel against the model.
 
     `sites` reads the grid at the observations, `choices` counts what was chosen there, `units`
     weighs the units, and `latent` says what the likelihood sums over.
@@ -113,3 +118,27 @@ class Sample:
         other = copy.copy(self)
         other.units, other.sources = units, self.sources
         return other
+
+
+def build_likelihood(
+    sample: Sample,
+    values: Tensor,
+    logits: Tensor,
+    terms: Sequence[Term] = (),
+    *,
+    theta: Tensor | None = None,
+    ergodic: Tensor | None = None,
+    checked: bool = False,
+    shocks: Shocks | None = None,
+) -> Mixture:
+    """Assemble the likelihood from choice `values` at the sites, type `logits` and other `terms`.
+
+    With each type's `ergodic` distribution, the first state joins it. With `theta`, the transitions
+    and outcomes join it, and if `checked`, one that is no number raises. The `shocks` are the
+    model's by default. To give log P, or the index of an auxiliary logit, pass `LOGIT`.
+    """
+    choices = ChoiceTerm(values, sample.shocks if shocks is None else shocks, sample.choices)
+    first = () if ergodic is None else (held_first_state(sample.first_states, ergodic),)
+    direct = () if theta is None else sample.direct_terms(theta, checked)
+    latent, other_terms = sample.latent, (*first, *terms, *direct)
+    return latent.mixture_class(latent, sample.units, choices, logits, other_terms)

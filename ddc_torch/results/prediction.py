@@ -96,7 +96,7 @@ def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
     # (types, hidden values, rows, players, actions)
     cell = sample.sites.cell.view(-1, panel.n_rows, model.n_players).to(values.device)
     ccp = mixture.log_ccp.exp().mT[:, cell % (model.n_players * sample.sites.size)]
-    chosen, weights = mixture.log_ccp.flatten(1)[:, cell].sum(-1), mixture.e_step.row_weights()
+    chosen, weights = mixture.log_ccp.flatten(1)[:, cell].sum(-1), mixture.row_weights()
     means = _outcome_means(model, sample.latent.rows).unflatten(1, chosen.shape[1:])
     logliks = sample.units.weighted(mixture.unit_loglik) * panel.mean_weight
 

@@ -26,7 +26,7 @@ _MOVED = {
     ("estimation", "estimation.method"): "choice:options trial:solver_race updates",
     ("estimation", "estimation.outer_step"): "guess:iterate step",
     ("estimation", "estimation.starts"): "pooled",
-    ("estimation", "likelihood"): "mixture",
+    ("estimation", "likelihood.latent"): "mixture",
     ("estimation.starts", "estimation.starts"): "moves:split_merge perturbed:random "
     "refit:nonlinear_refit",
     ("estimation.starts", "estimation.starts.ccp_estimates"): "features:state_features frequency "

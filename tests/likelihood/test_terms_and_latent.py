@@ -113,7 +113,7 @@ def test_a_fixed_posterior_has_the_score_of_the_likelihood(shocks):
     sample, design, psi = drawn(shocks, hidden=True)
     mixture, flat = at(sample, design, psi), psi.ravel()
     free = Curvature.of(DesignProducts(design, sample), mixture)
-    edges = mixture.paths.transition_counts(mixture.e_step.mass)
+    edges = mixture.paths.transition_counts(mixture.mass)
     fixed = sample.with_posterior(mixture.posterior, mixture.paths.smoothed, edges)
     assert_close(jacobian(lambda x: at(fixed, design, x).total, flat), free.gradient, 1e-8)
     assert_close(hessian(lambda x: -at(fixed, design, x).total, flat), free.complete, 1e-7)

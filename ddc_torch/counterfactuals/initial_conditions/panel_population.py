@@ -14,6 +14,7 @@ from ddc_torch.counterfactuals.initial_conditions.population import Population, 
 from ddc_torch.counterfactuals.primitives import PeriodSolution
 from ddc_torch.estimation.m_step import Curvature, DesignProducts
 from ddc_torch.likelihood import Design, Mixture, Sample, Term, build_likelihood, choice_values
+from ddc_torch.likelihood.latent.hidden_paths import PathMixture
 from ddc_torch.likelihood.shares import log_shares
 from ddc_torch.likelihood.terms.first_state import REMEDY, require_resolved
 from ddc_torch.process.ergodic.distribution import LongRun, long_run
@@ -170,11 +171,11 @@ class _OneHiddenValue(Term):
 
 
 def _cases(mixture: Mixture) -> Iterator[Mixture]:
-    sample = mixture.sample
-    if sample.hidden is None:
+    if not isinstance(mixture, PathMixture):
         yield mixture
         return
-    for value in range(sample.hidden.nodes.size):
-        logs = mixture.logits.new_full((sample.hidden.nodes.size, sample.panel.n_units), _RULED_OUT)
+    n_values, n_units = mixture.latent.nodes.size, mixture.latent.panel.n_units
+    for value in range(n_values):
+        logs = mixture.logits.new_full((n_values, n_units), _RULED_OUT)
         logs[value] = 0
         yield mixture.with_terms([*mixture.other_terms, _OneHiddenValue(logs.view(1, -1))])

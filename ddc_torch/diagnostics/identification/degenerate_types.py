@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -9,7 +10,8 @@ from torch import Tensor
 from ddc_torch.diagnostics.evidence import Evidence
 from ddc_torch.errors import DegenerateFitWarning
 from ddc_torch.estimation.single_run import Fit
-from ddc_torch.likelihood import DirectTerm, Mixture, Term, build_likelihood
+from ddc_torch.likelihood import DirectTerm, Mixture, Term
+from ddc_torch.likelihood.terms.choices import ChoiceTerm
 from ddc_torch.shocks import LOGIT
 from ddc_torch.support.finding import Finding
 
@@ -121,5 +123,6 @@ def _merged(mixture: Mixture, first: int, second: int) -> Mixture:
 
     # Under `LOGIT`, log P is its own choice value. That carries the averaged probabilities of any
     # family exactly, whereas its inverse can fail where a parameter has run off.
-    terms = [*map(merged, mixture.other_terms)]
-    return build_likelihood(mixture.sample, average(mixture.log_ccp), logits, terms, shocks=LOGIT)
+    choices = ChoiceTerm(average(mixture.log_ccp), LOGIT, mixture.choices.counts)
+    terms = tuple(map(merged, mixture.other_terms))
+    return replace(mixture, choices=choices, logits=logits, other_terms=terms)

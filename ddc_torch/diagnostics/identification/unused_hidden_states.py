@@ -69,4 +69,4 @@ def _without_hidden(fit: Fit) -> float:
         )
     except torch.linalg.LinAlgError:
         return -math.inf
-    return replace(maximum.mixture, sample=problem.sample).loglik
+    return maximum.mixture.summed_over(problem.sample.latent).loglik

@@ -27,12 +27,12 @@ _SMALLEST_VARIANCE = 1e-300
 @torch.no_grad()
 def forecasts(mixture: Mixture, n_players: int) -> np.ndarray:
     """Return the choice probabilities given each unit's earlier rows, (rows, players, actions)."""
-    sample = mixture.sample
-    cells = sample.sites.cell.view(-1, sample.panel.n_rows, n_players).to(mixture.logits.device)
-    by_case = mixture.log_ccp.exp().mT[:, cells % (n_players * sample.sites.size)].flatten(0, 1)
+    sites, panel = mixture.choices.counts.sites, mixture.latent.panel
+    cells = sites.cell.view(-1, panel.n_rows, n_players).to(mixture.logits.device)
+    by_case = mixture.log_ccp.exp().mT[:, cells % (n_players * sites.size)].flatten(0, 1)
     if len(by_case) == 1:
         return by_case[0].cpu().numpy()
-    case_weights = mixture.e_step.row_weights().earlier.flatten(0, 1).softmax(0)
+    case_weights = mixture.row_weights().earlier.flatten(0, 1).softmax(0)
     return (case_weights[..., None, None] * by_case).sum(0).cpu().numpy()
 
 
@@ -67,14 +67,14 @@ def compare_choices(model: Model, panel: Observations, fitted: np.ndarray) -> pd
 
 def misfits(model: Model, mixture: Mixture) -> bool:
     """Whether some gap is beyond chance, at a level of about 1% for all of them together."""
-    table = compare_choices(model, mixture.sample.panel, forecasts(mixture, model.n_players))
+    table = compare_choices(model, mixture.latent.panel, forecasts(mixture, model.n_players))
     # A player's last action repeats what the others say.
     return bool(table["tail"].min() * model.n_players * (model.n_actions - 1) < _LEVEL)
 
 
 def units_differ(model: Model, mixture: Mixture) -> bool:
     """Whether a unit's earlier choices predict its errors, as they do if it differs for good."""
-    panel = mixture.sample.panel
+    panel = mixture.latent.panel
     taken, fitted = _taken(model, panel), forecasts(mixture, model.n_players)
     unit, first = panel.unit.numpy(), panel.first_rows.numpy()[panel.unit.numpy()]
     fitted, before = fitted.reshape(taken.shape), taken.cumsum(0) - taken

@@ -228,7 +228,7 @@ class Trials:
         """Guess from a fit's hidden paths, as only a fit says which hidden value a row had."""
         setting, sample = self.setting, self.setting.problem.sample
         mass = sample.units.weighted(weights)
-        (cells,) = fit.mixture.e_step.term_weights([fit.mixture.choices], mass)
+        (cells,) = fit.mixture.term_weights([fit.mixture.choices], mass)
         counts = choice_counts(setting, cells)
         normalised = observed_play(setting, counts, fit.state.normalised, smoothing)
         sizes = mass.sum(1).clamp_min(1e-3)

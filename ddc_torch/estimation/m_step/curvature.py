@@ -17,7 +17,7 @@ from torch.nn.functional import pad
 
 from ddc_torch.estimation.m_step.design_products import DesignProducts
 from ddc_torch.likelihood import Mixture, Term
-from ddc_torch.likelihood.latent.base import ScoreSums
+from ddc_torch.likelihood.latent.mixture import ScoreSums
 from ddc_torch.likelihood.observed.units import PanelUnits
 from ddc_torch.likelihood.terms.choices import SlopedChoices
 from ddc_torch.support import workspace
@@ -53,14 +53,14 @@ class Curvature:
     def mass(self) -> Tensor:
         """The type `weights` times the units' survey weights."""
         if self._is_posterior:
-            return self.mixture.e_step.mass
+            return self.mixture.mass
         return self._units.weighted(self.weights)
 
     @cached_property
     def weighted_terms(self) -> list[tuple[Term, Tensor]]:
         """Each term with the weights of its entries."""
         mass = None if self._is_posterior else self.mass
-        return [*zip(self.terms, self.mixture.e_step.term_weights(self.terms, mass), strict=True)]
+        return [*zip(self.terms, self.mixture.term_weights(self.terms, mass), strict=True)]
 
     @cached_property
     def theta_information(self) -> Tensor:
@@ -97,14 +97,14 @@ class Curvature:
                 each.unflatten(-1, split).unflatten(-3, split) for each in (matrix, of_logits)
             )
             # Without covariates, one row stands for all units.
-            repeats = self.mixture.sample.panel.sample_size if covariates.shape[-1] == 1 else 1
+            repeats = self.mixture.latent.panel.sample_size if covariates.shape[-1] == 1 else 1
             by_type[..., -width:, :, -width:] = repeats * of_logits
         return matrix
 
     @cached_property
     def score_sums(self) -> ScoreSums:
         """The moments of each unit's complete-data score in θ, given its type."""
-        return self.mixture.e_step.score_sums(self.terms)
+        return self.mixture.score_sums(self.terms)
 
     @cached_property
     def type_scores(self) -> Tensor:

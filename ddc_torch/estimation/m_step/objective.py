@@ -36,14 +36,14 @@ class Point:
             self._read |= {name: getattr(curvature, name) for name in names}
             self._read = dict(zip(self._read, fetched(*self._read.values()), strict=True))
         self.height, self.loglik = self.read("height").copy(), self.read("loglik")
-        if not self.mixture.sample.units.fits:
+        if not self.mixture.units.fits:
             vars(self.mixture)["loglik"] = float(self.loglik[0])
 
     def read(self, name: str) -> np.ndarray:
         """Return the derivative that `Curvature` has under this name."""
         tensor = self._read[name] if name in self._read else getattr(self._curvature, name)
         numbers: np.ndarray = tensor.numpy(force=True)
-        return numbers if self.mixture.sample.units.fits else numbers[None]
+        return numbers if self.mixture.units.fits else numbers[None]
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ class Objective:
         at: Mixture = moments.design.mixture(sample, theta, logits)
         height, penalty = at.total, None
         if weights is not None:
-            height = at.e_step.expected_total(weights)
+            height = at.expected_total(weights)
         if self.stiffness is not None:
             change = theta - self.centre
             pull = (self.stiffness @ change[..., None])[..., 0]

@@ -147,7 +147,7 @@ def _climbs(setting: Setting, starts: Sequence[Candidate]) -> list[Candidate]:
 
 def _candidates(maximum: Maximum) -> list[Candidate]:
     mixture = maximum.mixture
-    logliks = mixture.total.tolist() if mixture.sample.units.fits else [mixture.loglik]
+    logliks = mixture.total.tolist() if mixture.units.fits else [mixture.loglik]
     parts = (each.tensor_split(len(logliks)) for each in (maximum.theta, mixture.logits))
     return [*map(Candidate, *parts, logliks)]
 

@@ -134,7 +134,7 @@ def _fitted(
         blind, problem.control.holding_beta(), start, logits, tol=1e-2, min_gain=_ENOUGH
     )
     theta = problem.control.shortened(theta, maximum.theta)
-    mixture = replace(maximum.mixture, sample=sample) if sample.hidden else maximum.mixture
+    mixture = maximum.mixture.summed_over(sample.latent) if sample.hidden else maximum.mixture
     return PooledFit(problem, beliefs, y, moments, theta, mixture)
 
 

@@ -23,6 +23,7 @@ from ddc_torch.estimation.starts.candidates import (
 )
 from ddc_torch.estimation.starts.split_merge import moves
 from ddc_torch.likelihood import Mixture, Term
+from ddc_torch.likelihood.latent.hidden_paths import PathMixture
 
 SAME_LOGLIK = 0.05
 """Screened starts whose log-likelihoods differ by less have reached the same optimum."""
@@ -53,7 +54,7 @@ def _renamed(setting: Setting, optimum: Candidate, orders: list[Tensor]) -> Iter
             maximum = maximise(
                 relabelled, pooled.constraints, optimum.theta, optimum.logits, tol=1e-2
             )
-            loglik = replace(maximum.mixture, sample=pooled.problem.sample).loglik
+            loglik = maximum.mixture.summed_over(pooled.problem.sample.latent).loglik
             yield Candidate(maximum.theta, maximum.mixture.logits, loglik)
 
 
@@ -138,7 +139,7 @@ def _improve(setting: Setting, optima: list[Candidate], patience: int) -> None:
 def _split_and_merged(setting: Setting, mixture: Mixture, count: int) -> Iterator[Candidate]:
     """Yield the optima to which the most promising splits and merges lead."""
     source, paths = islice(moves(setting.pooled, mixture), count), None
-    if mixture.sample.hidden is not None:
+    if isinstance(mixture, PathMixture):
         paths = mixture.paths.node_weights(mixture.posterior).sum(0)
     while batch := [*islice(source, batch_size(setting))]:
         yield from optima_from(setting, batch, paths)

@@ -17,7 +17,7 @@ def splits(pooled: PooledFit, mixture: Mixture) -> tuple[Tensor, Tensor]:
     Within a true type, the variance of the units' scores equals the information. The split runs
     across the direction in which it exceeds the information most.
     """
-    weights, axes = mixture.sample.units.weighted(mixture.posterior), pooled.axes
+    weights, axes = mixture.units.weighted(mixture.posterior), pooled.axes
     curvature = Curvature.of(pooled.moments, mixture)
     information = curvature.theta_information
     values, vectors = torch.linalg.eigh(axes.T @ information @ axes)

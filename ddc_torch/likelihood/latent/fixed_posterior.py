@@ -11,41 +11,15 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ddc_torch.likelihood.latent.base import EStep
-from ddc_torch.likelihood.latent.hidden_paths import HiddenPaths, PathEStep
-from ddc_torch.likelihood.observed.units import PanelUnits
+from ddc_torch.likelihood.latent.hidden_paths import HiddenPaths, PathMixture
 from ddc_torch.likelihood.terms.base import Term
 from ddc_torch.likelihood.terms.choices import ChoiceTerm
 from ddc_torch.process.layout import UNAVAILABLE
 
 
-class FixedPosterior(HiddenPaths):
-    """Weights of the types and paths that do not move with θ."""
-
-    def __init__(
-        self, paths: HiddenPaths, types: Tensor, values: Tensor, edges: Tensor | None, mass: Tensor
-    ) -> None:
-        """`values` holds the hidden values' probabilities by type, and `mass` weighs `types`."""
-        vars(self).update(vars(paths), chain=paths.chain)
-        self.types = types
-        """The probabilities of the types, (types, units)."""
-        self.edges = edges
-        """The weighted number of each of the chain's items, (types, items), if that is given."""
-        self.node_weights = values * self.nodes.of_rows(mass)[:, None]
-        self.held_parameters = self.chain.law.reads if edges is None else ()
-        self.cell_weights: Tensor | None = None
-        """The weighted counts of the choices, which are summed up only once."""
-
-    def loses_information(self, types_known: bool) -> bool:
-        return False
-
-    def e_step(self, units: PanelUnits, logits: Tensor, terms: Sequence[Term]) -> EStep:
-        return _FixedEStep(self, units, logits, terms)
-
-
 @dataclass(frozen=True)
-class _FixedEStep(PathEStep):
-    latent: FixedPosterior
+class _FixedMixture(PathMixture):
+    latent: "FixedPosterior"
 
     @cached_property
     def posterior(self) -> Tensor:
@@ -73,6 +47,29 @@ class _FixedEStep(PathEStep):
         if fixed.cell_weights is None:
             fixed.cell_weights = self._of_nodes(term, fixed.node_weights)
         return fixed.cell_weights
+
+
+class FixedPosterior(HiddenPaths):
+    """Weights of the types and paths that do not move with θ."""
+
+    mixture_class = _FixedMixture
+
+    def __init__(
+        self, paths: HiddenPaths, types: Tensor, values: Tensor, edges: Tensor | None, mass: Tensor
+    ) -> None:
+        """`values` holds the hidden values' probabilities by type, and `mass` weighs `types`."""
+        vars(self).update(vars(paths), chain=paths.chain)
+        self.types = types
+        """The probabilities of the types, (types, units)."""
+        self.edges = edges
+        """The weighted number of each of the chain's items, (types, items), if that is given."""
+        self.node_weights = values * self.nodes.of_rows(mass)[:, None]
+        self.held_parameters = self.chain.law.reads if edges is None else ()
+        self.cell_weights: Tensor | None = None
+        """The weighted counts of the choices, which are summed up only once."""
+
+    def loses_information(self, types_known: bool) -> bool:
+        return False
 
 
 def _possible(log: Tensor) -> Tensor:

@@ -9,77 +9,32 @@ terms in row t given its hidden value. A row with one hidden value is a *node*.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ddc_torch.errors import PanelError
-from ddc_torch.likelihood.latent.base import EStep, Latent, RowWeights
 from ddc_torch.likelihood.latent.chain import Chain
 from ddc_torch.likelihood.latent.forward_backward import Paths
+from ddc_torch.likelihood.latent.mixture import Latent, Mixture, RowWeights
 from ddc_torch.likelihood.latent.nodes import Nodes
 from ddc_torch.likelihood.latent.path_sums import PathSums
 from ddc_torch.likelihood.observed.counts import ChoiceCounts
 from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
 from ddc_torch.likelihood.observed.sites import ObservationIndex
-from ddc_torch.likelihood.observed.units import PanelUnits
 from ddc_torch.likelihood.terms.base import Term
 from ddc_torch.likelihood.terms.direct import DirectTerm, Source
 from ddc_torch.support.device_transfers import check_or_defer
 from ddc_torch.support.torch_modes import underlying
 
 
-class HiddenPaths(Latent):
-    """Types, and hidden state variables that follow a Markov chain."""
-
-    def __init__(self, model: LikelihoodModel, panel: Observations) -> None:
-        super().__init__(panel)
-        self.model, self.nodes = model, Nodes(model.space, panel, model.origin.device)
-        self.rows = self.nodes.copies
-
-    @cached_property
-    def chain(self) -> Chain:
-        """The first probabilities and the transitions of the hidden variables."""
-        return Chain(self.model, self.panel, self.nodes)
-
-    def first_states(self) -> Tensor:
-        states = self.nodes.in_order(self.rows.state).view(self.nodes.size, -1)
-        return states[:, : self.panel.n_units].flatten()
-
-    def choice_counts(self, sites: ObservationIndex) -> ChoiceCounts:
-        return _NodeCounts(self.panel, sites, self.nodes.in_order(sites.cell))
-
-    def sources(self) -> list[Source]:
-        return [self.chain]
-
-    def loses_information(self, types_known: bool) -> bool:
-        return True
-
-    def e_step(self, units: PanelUnits, logits: Tensor, terms: Sequence[Term]) -> EStep:
-        return PathEStep(self, units, logits, terms)
-
-
-class _NodeCounts(ChoiceCounts):
-    """The choices with nodes in the place of units. A node has one choice of each player."""
-
-    has_matrices = False
-
-    def sums(self, cells: Tensor) -> Tensor:
-        return self.by_row(cells)
-
-    def counts(self, weights: Tensor) -> Tensor:
-        counts = weights.new_zeros(len(weights), *self._sites.cell_shape).flatten(1)
-        for of_player in self.cell.T:
-            counts.scatter_add_(1, of_player.expand(len(weights), -1), weights)
-        return counts
-
-
 @dataclass(frozen=True)
-class PathEStep(EStep):
+class PathMixture(Mixture):
     """The sum over types and paths, by a forward pass and a backward pass."""
 
-    latent: HiddenPaths
+    latent: "HiddenPaths"
 
     @cached_property
     def by_node(self) -> Tensor:
@@ -140,7 +95,7 @@ class PathEStep(EStep):
         assert edges is not None
         return nodes, edges
 
-    def require_possible(self) -> None:
+    def checked(self) -> Self:
         if not check_or_defer(~self.paths.impossible):
             panel, rows = self.latent.panel, self.latent.nodes.unpacked(self.paths.impossible)
             bad = underlying(rows).cpu().reshape(-1, panel.n_rows).any(0)
@@ -148,6 +103,7 @@ class PathEStep(EStep):
                 f"no path of the hidden states can give the data up to {panel.locate(bad)[1]}. Let "
                 "the hidden values begin and move more freely, or correct the data."
             )
+        return self
 
     def row_weights(self) -> RowWeights:
         panel, nodes, paths = self.latent.panel, self.latent.nodes, self.paths
@@ -161,3 +117,47 @@ class PathEStep(EStep):
             earlier + nodes.unpacked(forecast),
             self.log_joint.log_softmax(0)[:, None, unit] + nodes.unpacked(paths.smoothed).log(),
         )
+
+
+class HiddenPaths(Latent):
+    """Types, and hidden state variables that follow a Markov chain."""
+
+    mixture_class: ClassVar[type[Mixture]] = PathMixture
+
+    def __init__(self, model: LikelihoodModel, panel: Observations) -> None:
+        super().__init__(panel)
+        self.model, self.nodes = model, Nodes(model.space, panel, model.origin.device)
+        self.rows = self.nodes.copies
+
+    @cached_property
+    def chain(self) -> Chain:
+        """The first probabilities and the transitions of the hidden variables."""
+        return Chain(self.model, self.panel, self.nodes)
+
+    def first_states(self) -> Tensor:
+        states = self.nodes.in_order(self.rows.state).view(self.nodes.size, -1)
+        return states[:, : self.panel.n_units].flatten()
+
+    def choice_counts(self, sites: ObservationIndex) -> ChoiceCounts:
+        return _NodeCounts(self.panel, sites, self.nodes.in_order(sites.cell))
+
+    def sources(self) -> list[Source]:
+        return [self.chain]
+
+    def loses_information(self, types_known: bool) -> bool:
+        return True
+
+
+class _NodeCounts(ChoiceCounts):
+    """The choices with nodes in the place of units. A node has one choice of each player."""
+
+    has_matrices = False
+
+    def sums(self, cells: Tensor) -> Tensor:
+        return self.by_row(cells)
+
+    def counts(self, weights: Tensor) -> Tensor:
+        counts = weights.new_zeros(len(weights), *self.sites.cell_shape).flatten(1)
+        for of_player in self.cell.T:
+            counts.scatter_add_(1, of_player.expand(len(weights), -1), weights)
+        return counts

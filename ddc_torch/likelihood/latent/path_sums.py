@@ -10,8 +10,8 @@ from functools import cached_property
 
 from torch import Tensor
 
-from ddc_torch.likelihood.latent.base import ScoreSums
 from ddc_torch.likelihood.latent.forward_backward import Paths, carried
+from ddc_torch.likelihood.latent.mixture import ScoreSums
 
 _PIECE = 2048
 """A product with a small result takes half the time when it is cut into pieces this long."""

@@ -38,7 +38,7 @@ class ChoiceCounts:
     """Whether `by_action`, `by_later_action` and `visits` can be used."""
 
     def __init__(self, panel: Observations, sites: ObservationIndex, cell: Tensor) -> None:
-        self._panel, self._sites = panel, sites
+        self.panel, self.sites = panel, sites
         self.cell = sent(cell, sites.states.device)
         """The cell of each choice, (rows, players), in the order in which rows are summed."""
 
@@ -49,10 +49,10 @@ class ChoiceCounts:
 
     def sums(self, cells: Tensor) -> Tensor:
         """Sum a table over each unit's choices, from (types, cells) to (types, units)."""
-        if not self._sites.once:
+        if not self.sites.once:
             return self.by_action(cells)
-        zeros = cells.new_zeros(len(cells), self._panel.n_units)
-        units = constant_on(self._panel.unit, cells.device).expand(len(cells), -1)
+        zeros = cells.new_zeros(len(cells), self.panel.n_units)
+        units = constant_on(self.panel.unit, cells.device).expand(len(cells), -1)
         return zeros.scatter_add(1, units, self.by_row(cells))
 
     def counts(self, weights: Tensor) -> Tensor:
@@ -62,7 +62,7 @@ class ChoiceCounts:
     @cached_property
     def totals(self) -> Tensor:
         """The weighted counts of all units together, ([fits,] actions, players × sites)."""
-        panel, sites, weights = self._panel, self._sites, None
+        panel, sites, weights = self.panel, self.sites, None
         n_copies = len(self.cell) // panel.n_rows
         if (by_unit := panel.full_weight) is not None:
             weights = by_unit[panel.unit].repeat_interleave(self.cell.shape[1]) / panel.mean_weight
@@ -77,7 +77,7 @@ class ChoiceCounts:
             getattr(self, name)
         other = copy.copy(self)
         if totals is None:
-            totals = self.counts(weight).unflatten(-1, self._sites.cell_shape)
+            totals = self.counts(weight).unflatten(-1, self.sites.cell_shape)
         other.totals = totals
         return other
 
@@ -89,14 +89,14 @@ class ChoiceCounts:
     @cached_property
     def by_later_action(self) -> Operator:
         """The matrix of counts without the first action's cells."""
-        return self._operator(self._matrix[:, self._sites.cell_shape[1] :])
+        return self._operator(self._matrix[:, self.sites.cell_shape[1] :])
 
     @cached_property
     def visits(self) -> Operator:
         """The matrix of counts summed over the actions, units × (players × sites)."""
-        width, counts = self._sites.cell_shape[1], self._matrix
+        width, counts = self.sites.cell_shape[1], self._matrix
         entries = (counts.data, counts.indices % width, counts.indptr)
-        return self._operator(scipy.sparse.csr_array(entries, shape=(self._panel.n_units, width)))
+        return self._operator(scipy.sparse.csr_array(entries, shape=(self.panel.n_units, width)))
 
     def _operator(self, matrix: scipy.sparse.csr_array) -> Operator:
         return CountMatrix(matrix).to(self.cell.device, non_blocking=True)
@@ -104,7 +104,7 @@ class ChoiceCounts:
     @cached_property
     def _matrix(self) -> scipy.sparse.csr_array:
         """The counts with one entry for each choice. A unit's rows are neighbours in the panel."""
-        panel, sites, n_choices = self._panel, self._sites, self._panel.action.numel()
+        panel, sites, n_choices = self.panel, self.sites, self.panel.action.numel()
         offsets = np.append(panel.first_rows.numpy() * self.cell.shape[1], n_choices)
         entries = (np.ones(n_choices), sites.cell.numpy().ravel(), offsets)
         return scipy.sparse.csr_array(entries, shape=(panel.n_units, math.prod(sites.cell_shape)))

@@ -1,22 +1,24 @@
-"""The sum over what is not observed, in its simplest case: each unit's permanent type.
+"""The one likelihood: a sum over what is not observed, in the simplest case each unit's type.
 
     L_i = Σ_m π_im Π_k f_ikm
 
 π_im is the prior probability that unit i is of type m, and f_ikm the density of its term k under
-that type. To sum over anything more, subclass both `Latent` and `EStep`, as `hidden_paths.py` does.
+that type. `model(panel)`, the E-step, the starts, prediction and the standard errors all read it.
+To sum over anything more, subclass both `Latent` and `Mixture`, as `hidden_paths.py` does.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from ddc_torch.likelihood.latent.forward_backward import Paths
 from ddc_torch.likelihood.observed.counts import ChoiceCounts
 from ddc_torch.likelihood.observed.observations import Observations
 from ddc_torch.likelihood.observed.sites import ObservationIndex
@@ -24,40 +26,8 @@ from ddc_torch.likelihood.observed.units import PanelUnits
 from ddc_torch.likelihood.shares import log_shares
 from ddc_torch.likelihood.terms.base import Term
 from ddc_torch.likelihood.terms.choices import ChoiceTerm
-from ddc_torch.likelihood.terms.direct import Source
+from ddc_torch.likelihood.terms.direct import DirectTerm, Source
 from ddc_torch.support.torch_modes import in_any_transform
-
-
-class Latent:
-    """What the likelihood of one panel sums over, whatever θ is. Here that is the types alone."""
-
-    held_parameters: Sequence[str] = ()
-    """The parameters about which the sum says nothing, so that an M-step must not move them."""
-
-    def __init__(self, panel: Observations) -> None:
-        self.panel = panel
-        self.rows = panel
-        """The rows at which the terms are evaluated: one for each way to complete a panel's row."""
-
-    def first_states(self) -> Tensor:
-        """Return the state of each entry of a term that comes first, on the CPU."""
-        return self.panel.state[self.panel.first_rows]
-
-    def choice_counts(self, sites: ObservationIndex) -> ChoiceCounts:
-        """Return the counts that sum the choices in `rows` as `e_step` needs them."""
-        return ChoiceCounts(self.panel, sites, sites.cell)
-
-    def sources(self) -> list[Source]:
-        """Return the sources of the terms that give the law of the latent variables themselves."""
-        return []
-
-    def loses_information(self, types_known: bool) -> bool:
-        """Whether anything is left to sum over, so that the likelihood need not be concave."""
-        return not types_known
-
-    def e_step(self, units: PanelUnits, logits: Tensor, terms: Sequence[Term]) -> "EStep":
-        """Return the sum for these type logits and these terms, of which the choices are first."""
-        return EStep(self, units, logits, terms)
 
 
 @dataclass(frozen=True)
@@ -87,13 +57,25 @@ class RowWeights(NamedTuple):
 
 
 @dataclass(frozen=True)
-class EStep:
-    """The sum at one value of the parameters, with the posterior weights that follow from it."""
+class Mixture:
+    """The likelihood at one value of the parameters, with the posterior that follows from it."""
 
-    latent: Latent
+    latent: "Latent"
     units: PanelUnits
+    choices: ChoiceTerm
     logits: Tensor
-    terms: Sequence[Term]
+    """The coefficients of the types' probabilities, (types, 1 + covariates)."""
+    other_terms: tuple[Term, ...]
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """All terms, with the choices first."""
+        return (self.choices, *self.other_terms)
+
+    @property
+    def log_ccp(self) -> Tensor:
+        """The log conditional choice probabilities, (types, actions, players × sites)."""
+        return self.choices.log_density
 
     @property
     def n_types(self) -> int:
@@ -106,6 +88,18 @@ class EStep:
         shares = log_shares(self.units.distinct_covariates, self.units.grouped(self.logits))
         return self.units.ungrouped(shares).expand(-1, self.latent.panel.n_units)
 
+    @cached_property
+    def prior(self) -> Tensor:
+        """The types' prior probabilities, in one column if they are the same for all units."""
+        return self.log_prior[:, : len(self.units.distinct_covariates)].exp()
+
+    @property
+    def pi(self) -> Tensor:
+        """The types' shares in the sample."""
+        if self.prior.shape[1] == 1:
+            return self.prior[:, 0]
+        return self.units.weighted(self.prior).sum(1) / self.latent.panel.sample_size
+
     @property
     def log_before_choices(self) -> Tensor:
         """The log probability of a unit's type and of what is known before its first choice."""
@@ -115,7 +109,7 @@ class EStep:
     def log_joint(self) -> Tensor:
         """The log probability of a unit's type and its data, (types, units)."""
         # In logs, because a product over a long panel underflows. The largest term is added last.
-        return sum((term.by_unit() for term in (*self.terms[1:], self.terms[0])), self.log_prior)
+        return sum((term.by_unit() for term in (*self.other_terms, self.choices)), self.log_prior)
 
     @cached_property
     def posterior(self) -> Tensor:
@@ -129,6 +123,11 @@ class EStep:
         """The posterior times the units' weights."""
         return self.units.weighted(self.posterior)
 
+    @property
+    def paths(self) -> Paths:
+        """The probabilities of the hidden values, for a model that has hidden states."""
+        raise AttributeError("A model without hidden states has no paths.")
+
     @cached_property
     def unit_loglik(self) -> Tensor:
         """Each unit's log-likelihood, ([fits,] units)."""
@@ -141,10 +140,16 @@ class EStep:
     @cached_property
     def total(self) -> Tensor:
         """The log-likelihood with weights of mean 1; in a batch, each fit's."""
+        units = self.units
         if self._by_unit:
-            return self.units.weighted(self.unit_loglik).sum(-1)
-        choices, *others = (self.units.summed(self._weighted(term)) for term in self.terms)
-        return sum(others, choices)
+            return units.weighted(self.unit_loglik).sum(-1)
+        choices = units.summed(self.choices.counts.totals * self.log_ccp)
+        return sum((units.summed(units.weighted(t.log_density)) for t in self.other_terms), choices)
+
+    @cached_property
+    def loglik(self) -> float:
+        """The same, read from the device."""
+        return float(self.total)
 
     def expected_total(self, type_weights: Tensor) -> Tensor:
         """Return what one EM step maximises, given these probabilities of the types."""
@@ -173,8 +178,41 @@ class EStep:
         """Return the mean scores of `others`, and their summed covariance with those of `terms`."""
         return self.score_sums(others).means(), 0.0
 
-    def require_possible(self) -> None:
-        """Refuse data that no value of the latent variables can give. Every type can give any."""
+    def checked(self) -> Self:
+        """Return it, unless no latent values can give some unit's data. Every type can give any."""
+        return self
+
+    def of_types(self, types: list[int]) -> Self:
+        """Return the likelihood with only these types."""
+        # Other terms may have one linearisation for all types, so only their levels are kept.
+        terms = tuple(
+            term.of_types(types) if isinstance(term, DirectTerm) else Term(term.log_density[types])
+            for term in self.other_terms
+        )
+        choices = ChoiceTerm(self.choices.values[types], self.choices.shocks, self.choices.counts)
+        return replace(self, choices=choices, logits=self.logits[types], other_terms=terms)
+
+    def with_terms(self, terms: Sequence[Term]) -> Self:
+        """Return the likelihood of the same choices with these other terms."""
+        return replace(self, other_terms=tuple(terms))
+
+    def summed_over(self, latent: "Latent") -> "Mixture":
+        """Return the likelihood of the same terms, but with another sum over the same rows."""
+        return latent.mixture_class(latent, self.units, self.choices, self.logits, self.other_terms)
+
+    def weighted_direct_terms(self) -> list[tuple[DirectTerm, Tensor]]:
+        """Return the terms that read θ directly, each with its entries' posterior probabilities."""
+        terms = [term for term in self.other_terms if isinstance(term, DirectTerm)]
+        return [*zip(terms, self.term_weights(terms, self.posterior), strict=True)]
+
+    @cached_property
+    def collapsed(self) -> dict[int, str]:
+        """The types that have a spike in place of a density, each with a description."""
+        spikes: dict[int, str] = {}
+        if any(isinstance(t, DirectTerm) and not t.source.is_probability for t in self.other_terms):
+            for term, weights in self.weighted_direct_terms():
+                spikes |= term.source.collapsed(term.theta, term.density.log, weights)
+        return spikes
 
     def row_weights(self) -> RowWeights:
         """Return what is known of the latent variables in each row, from more or less data."""
@@ -189,11 +227,6 @@ class EStep:
         """Whether the units must be told apart. With one type, their totals are enough."""
         return self.latent.loses_information(self.n_types == 1)
 
-    def _weighted(self, term: Term) -> Tensor:
-        if isinstance(term, ChoiceTerm):
-            return term.counts.totals * term.log_density
-        return self.units.weighted(term.log_density)
-
     def _sum_of_earlier(self, rows: Tensor) -> Tensor:
         """Return for each row of (types, rows) the sum over its unit's earlier rows."""
         panel = self.latent.panel
@@ -201,3 +234,33 @@ class EStep:
         earlier = np.roll(running.to_numpy(), 1, axis=0)
         earlier[panel.first_rows.numpy()] = 0
         return torch.from_numpy(earlier).T.to(rows)
+
+
+class Latent:
+    """What the likelihood of one panel sums over, whatever θ is. Here that is the types alone."""
+
+    mixture_class: ClassVar[type[Mixture]] = Mixture
+    """The class that takes the sum at some θ."""
+    held_parameters: Sequence[str] = ()
+    """The parameters about which the sum says nothing, so that an M-step must not move them."""
+
+    def __init__(self, panel: Observations) -> None:
+        self.panel = panel
+        self.rows = panel
+        """The rows at which the terms are evaluated: one for each way to complete a panel's row."""
+
+    def first_states(self) -> Tensor:
+        """Return the state of each entry of a term that comes first, on the CPU."""
+        return self.panel.state[self.panel.first_rows]
+
+    def choice_counts(self, sites: ObservationIndex) -> ChoiceCounts:
+        """Return the counts that sum the choices in `rows` as the `Mixture` needs them."""
+        return ChoiceCounts(self.panel, sites, sites.cell)
+
+    def sources(self) -> list[Source]:
+        """Return the sources of the terms that give the law of the latent variables themselves."""
+        return []
+
+    def loses_information(self, types_known: bool) -> bool:
+        """Whether anything is left to sum over, so that the likelihood need not be concave."""
+        return not types_known
