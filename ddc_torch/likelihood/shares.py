@@ -124,7 +124,7 @@ def covariates_for(
     if first_state:
         known |= (first := _observed_first(model.space, panel))
         offered += first
-    basis, kept = np.ones((panel.n_units, 1)) / panel.n_units**0.5, []
+    basis, names = np.ones((panel.n_units, 1)) / panel.n_units**0.5, []
     bases = {name for name in declared if _lacks_base(name, known)}
     for name in offered:
         column = known[name].numpy() if name in known else np.zeros(panel.n_units)
@@ -135,5 +135,6 @@ def covariates_for(
         adds = np.linalg.norm(rest) > 1e-6 * np.linalg.norm(column)
         if adds:
             basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
-        kept += [name] * bool(adds or name in declared)
-    return tuple(kept)
+        if adds or name in declared:
+            names.append(name)
+    return tuple(names)

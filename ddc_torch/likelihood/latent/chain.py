@@ -112,10 +112,8 @@ def _require_no_gaps(
 ) -> None:
     lasting = {name_of(v) for v in model.declaration.states if isinstance(v, Trait)}
     if len(rows) and (changing := [name for name in seen if name not in lasting]):
-        bad = torch.zeros_like(panel.state, dtype=torch.bool)
-        bad[rows] = True
         raise PanelError(
-            f"a gap in time ends in {panel.locate(bad)[1]}, but a hidden variable moves by "
+            f"a gap in time ends in {panel.place_among(rows)}, but a hidden variable moves by "
             f"{changing[0]!r}, which is not known within it. Keep each unit's rows up to its first "
             "gap. Or, if the model has a long run, begin a new unit after each gap and use "
             'initial_state="stationary_ml".'
@@ -167,14 +165,11 @@ class _ChainMatrices(Composed):
             self._picks.append(torch.from_numpy((matrix * size + place)[..., None] * size + place))
 
     def __call__(self, parameters: Tensor) -> Tensor:
-        factors = [
-            table[:, pick]
-            for table, pick in zip(self.of_parts(parameters), self._picks, strict=True)
-        ]
+        tables = self.of_parts(parameters)
+        factors = [table[:, pick] for table, pick in zip(tables, self._picks, strict=True)]
         half = len(factors) // 2
-        start, moves = (
-            functools.reduce(torch.mul, part) for part in (factors[:half], factors[half:])
-        )
+        start = functools.reduce(torch.mul, factors[:half])
+        moves = functools.reduce(torch.mul, factors[half:])
         if max(self._gaps, default=1) > 1:
             powers = map(torch.linalg.matrix_power, moves.unbind(1), self._gaps)
             moves = torch.stack([*powers], 1)

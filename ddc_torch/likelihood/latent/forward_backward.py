@@ -34,12 +34,10 @@ class Paths:
         for matrix, density in zip(chain.matrix_of_step, steps, strict=True):
             if filtered:
                 forecast = carried(self.table.mT, matrix, filtered[-1][..., : density.shape[-1]])
+            elif begun:
+                forecast = torch.ones_like(density)
             else:
-                forecast = (
-                    torch.ones_like(density)
-                    if begun
-                    else self.table[:, 0, 0, :, None].expand_as(density)
-                )
+                forecast = self.table[:, 0, 0, :, None].expand_as(density)
             joint = forecast * density
             totals.append(joint.sum(1, keepdim=True))
             forecasts.append(forecast)
@@ -63,11 +61,8 @@ class Paths:
         """The hidden values' probabilities given all of the unit's rows."""
         smoothed, steps = self.filtered.clone(), self.nodes.steps
         for k in reversed(range(1, len(steps))):
-            later = carried(
-                self.table,
-                self.chain.matrix_of_step[k],
-                smoothed[..., steps[k]] / self._forecasts[k],
-            )
+            ratio = smoothed[..., steps[k]] / self._forecasts[k]
+            later = carried(self.table, self.chain.matrix_of_step[k], ratio)
             smoothed[..., steps[k - 1]][..., : later.shape[-1]].mul_(later)
         return smoothed
 

@@ -37,19 +37,15 @@ class PathMixture(Mixture):
     latent: "HiddenPaths"
 
     @cached_property
-    def by_node(self) -> Tensor:
-        """Each row's log density given its hidden value, (types, values, packed rows)."""
+    def paths(self) -> Paths:
+        """The forward pass over the nodes' log densities, (types, values, packed rows)."""
         shape = (len(self.logits), self.latent.nodes.size, -1)
         total, *others = (t.by_unit().view(shape) for t in self.terms if not t.is_hidden_transition)
         # A term that comes first covers only the first rows, which are packed first.
-        return sum((pad(term, (0, total.shape[2] - term.shape[2])) for term in others), total)
-
-    @cached_property
-    def paths(self) -> Paths:
-        """The forward pass, and all that follows from it."""
+        by_node = sum((pad(term, (0, total.shape[2] - term.shape[2])) for term in others), total)
         (table,) = (term.log_density for term in self.terms if term.is_hidden_transition)
         begun = any(term.comes_first for term in self.terms)
-        return Paths(self.latent.nodes, self.latent.chain, self.by_node, table, begun)
+        return Paths(self.latent.nodes, self.latent.chain, by_node, table, begun)
 
     @cached_property
     def log_joint(self) -> Tensor:

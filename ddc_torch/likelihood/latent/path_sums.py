@@ -45,11 +45,9 @@ class PathSums(ScoreSums):
         paths, contrasts, columns = self.paths, _contrast(self.summands), self.columns
         if paths.chain.shape == (2, 2, 2):
             return self._of_two_values(contrasts, mass)
+        n_sums = contrasts.shape[1]
         weights, smoothed = paths.nodes.of_rows(mass)[:, None, None], paths.smoothed[:, None, 1:]
-        sums, half = (
-            contrasts.clone(),
-            contrasts.new_zeros(*contrasts.shape[:2], contrasts.shape[1]),
-        )
+        sums, half = contrasts.clone(), contrasts.new_zeros(*contrasts.shape[:2], n_sums)
         for column, moves in zip(columns, _contrast(self._arriving).unbind(1), strict=True):
             sums[:, column] += moves
         self._accumulate(sums)
@@ -80,9 +78,9 @@ class PathSums(ScoreSums):
             column.addcmul_(heads[:, 1], gains[:, 1]).addcmul_(heads[:, 0], gains[:, 0], value=-1)
             column[:, :first].add_(rising[:, k, :1] * (not paths.begun))
             column[:, first:].add_(rising[:, k, 1:])
-        parts, keeps = (x.split(layout.counts, -1) for x in (sums, _contrast(heads)[:, None]))
-        for last, now, kept in zip(parts, parts[1:], keeps[1:], strict=False):
-            now.addcmul_(last[..., : now.shape[-1]], kept)
+        parts, carries = (x.split(layout.counts, -1) for x in (sums, _contrast(heads)[:, None]))
+        for last, now, carry in zip(parts, parts[1:], carries[1:], strict=False):
+            now.addcmul_(last[..., : now.shape[-1]], carry)
         coins = heads.mul_(tails).mul_(paths.smoothed).mul_(layout.of_rows(mass)[:, None])
         coins = layout.one_step_back(coins[..., first:])
         weights = coins.sum(1)
@@ -109,10 +107,8 @@ class PathSums(ScoreSums):
         leaving.sub_(self._by_row(paths.table[:, None, :, 1:], paths.ratio) * mean)
         leaving.mul_(paths.before[:, None, 1:] * weights)
         with_earlier = _gram(layout.one_step_back(leaving[..., first:]), sums)
-        among_moves = (edges * paths.transition_counts(mass)[:, None]) @ edges.mT - _gram(
-            mean * weights, mean
-        )
-        with_earlier[:, :, self.columns] += among_moves / 2
+        squares = (edges * paths.transition_counts(mass)[:, None]) @ edges.mT
+        with_earlier[:, :, self.columns] += (squares - _gram(mean * weights, mean)) / 2
         return with_earlier
 
     @cached_property
@@ -144,6 +140,7 @@ def _contrast(table: Tensor) -> Tensor:
 
 
 def _gram(left: Tensor, right: Tensor) -> Tensor:
+    """Return left · rightᵀ for each type, summed over all later dimensions."""
     left, right = left.flatten(2), right.flatten(2)
     whole = left.shape[2] // _PIECE * _PIECE if len(left) == 1 else 0
     total = left[..., whole:] @ right[..., whole:].mT

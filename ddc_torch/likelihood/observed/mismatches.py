@@ -23,8 +23,8 @@ def require_fitting(model: LikelihoodModel, panel: Observations) -> None:
     require_match(model, panel)
     if panel.exact and model.n_players > 1:
         raise PanelError("a game's states must lie on the grid. Declare them without interpolate.")
-    for bad, what, rest in chain(range_faults(model, panel), unavailable_choices(model, panel)):
-        raise PanelError(f"{what} in {panel.locate(bad)[1]}{rest}")
+    for bad, fault, rest in chain(range_faults(model, panel), unavailable_choices(model, panel)):
+        raise PanelError(f"{fault} in {panel.locate(bad)[1]}{rest}")
 
 
 def require_players(model: LikelihoodModel, count: int) -> None:
@@ -57,15 +57,12 @@ def range_faults(model: LikelihoodModel, panel: Observations) -> Faults:
         lowest, highest = values.aminmax()
         if int(lowest) < 0 or int(highest) >= count:
             bad = (values < 0) | (values >= count)
-            what = f"column {panel.column(role)!r} is {int(values[bad][0])}"
-            yield bad, what, f", but the model has {plural} 0 to {count - 1}. {remedy} the column."
+            fault = f"column {panel.column(role)!r} is {int(values[bad][0])}"
+            yield bad, fault, f", but the model has {plural} 0 to {count - 1}. {remedy} the column."
     if model.space.hidden and bool((bad := model.space.seen(panel.state) != panel.state).any()):
         rest = ", but the panel cannot know that. Read each seen variable from its own column."
-        yield (
-            bad,
-            f"column {panel.column('state')!r} holds the hidden {model.space.hidden[0].name!r}",
-            rest,
-        )
+        name = model.space.hidden[0].name
+        yield bad, f"column {panel.column('state')!r} holds the hidden {name!r}", rest
 
 
 def ever_allowed(model: LikelihoodModel, panel: Observations) -> Tensor | None:
@@ -79,9 +76,8 @@ def ever_allowed(model: LikelihoodModel, panel: Observations) -> Tensor | None:
 
 def unavailable_choices(model: LikelihoodModel, panel: Observations) -> Faults:
     """Yield the rows whose action may not be taken in their state, or was not on offer."""
-    if panel.offered is not None and bool(
-        (bad := ~panel.offered.gather(1, panel.action)[:, 0]).any()
-    ):
+    offered = panel.offered
+    if offered is not None and bool((bad := ~offered.gather(1, panel.action)[:, 0]).any()):
         action = model.actions[int(panel.action[bad][0, 0])]
         rest = ", but that action was not on offer there. Correct the choice, or the choice set."
         yield bad, f"column {panel.column('action 0')!r} has action {action!r}", rest

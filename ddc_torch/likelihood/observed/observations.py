@@ -162,6 +162,12 @@ class Observations(Unchanging):
         row, count = int(bad.nonzero()[0]), int(bad.sum())
         return row, self.place(row, f"; {count:,} such rows" if count > 1 else "")
 
+    def place_among(self, rows: Tensor | np.ndarray) -> str:
+        """Describe the first of these rows, which are given by their numbers, and their count."""
+        bad = torch.zeros_like(self.state, dtype=torch.bool)
+        bad[rows] = True
+        return self.locate(bad)[1]
+
     def place(self, row: int, remark: str = "") -> str:
         """Describe a row by the user's labels, for a message."""
         noun = "line" if self.row_labels.name == "line" else "row"

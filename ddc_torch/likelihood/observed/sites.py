@@ -41,10 +41,9 @@ class ObservationIndex:
             else:
                 states, site = _distinct(rows.state, space.size)
             if rows.offered is not None:
-                sets = torch.cat([site[:, None], rows.offered], 1).unique(
-                    dim=0, return_inverse=True
-                )
-                states, site = states[sets[0][:, 0]], sets[1]
+                with_offers = torch.cat([site[:, None], rows.offered], 1)
+                distinct, site = with_offers.unique(dim=0, return_inverse=True)
+                states = states[distinct[:, 0]]
             corners = (states % space.shape[1])[None]
         self.states, self._corners = sent(states, device), sent(corners, device)
         self.level = self.states // space.shape[1]
@@ -136,9 +135,9 @@ def _simplex(
         base = base + (below - space.position(name, state)) * stride
         fractions.append((value - grid[below]) / (grid[below + 1] - grid[below]))
         strides.append(stride)
-    one = torch.ones(1, len(state), dtype=torch.float64, device=state.device)
+    ones = torch.ones(1, len(state), dtype=torch.float64, device=state.device)
     if not strides:
-        return base[None], one
+        return base[None], ones
     fraction, order = torch.stack(fractions).sort(dim=0, descending=True, stable=True)
     corners = torch.cat([base[None], base + state.new_tensor(strides)[order].cumsum(0)])
-    return corners, -torch.cat([one, fraction, 0 * one]).diff(dim=0)
+    return corners, -torch.cat([ones, fraction, 0 * ones]).diff(dim=0)

@@ -29,7 +29,7 @@ def without_outcome(model: LikelihoodModel, rows: Rows) -> np.ndarray:
 def decided_by_hidden(
     model: LikelihoodModel, copies: Observations, absent: np.ndarray
 ) -> np.ndarray:
-    """The rows of `copies` in which it depends on the hidden value whether the outcome exists.
+    """Mark the rows of `copies` in which the hidden value decides whether the outcome exists.
 
     Only the hidden values that allow the row's choice count.
     """
@@ -44,6 +44,5 @@ class EmptyCells(KnownDensity):
     """A source that rules out the hidden values under which an empty cell would hold a number."""
 
     def __init__(self, model: LikelihoodModel, copies: Observations, name: str, rows: np.ndarray):
-        super().__init__(copies, rows, np.zeros_like(rows), model.origin.device)
-        self.name, self.columns = name, []
-        self.log = model.origin.new_full((1, 1), UNAVAILABLE)
+        super().__init__(copies, rows, np.full(len(rows), UNAVAILABLE), model.origin.device)
+        self.name = name

@@ -59,9 +59,8 @@ class Source(ABC):
         entries = (np.ones(len(rows)), (owners[rows], items))
         matrix = scipy.sparse.coo_array(entries, (count, int(items.max()) + 1))
         small = math.prod(matrix.shape) <= _FEW_ZEROS * len(rows)
-        self.counts: Operator = (Dense(matrix.toarray()) if small else CountMatrix(matrix)).to(
-            device
-        )
+        counts: Operator = Dense(matrix.toarray()) if small else CountMatrix(matrix)
+        self.counts = counts.to(device)
 
     @abstractmethod
     def density(self, theta: Tensor) -> Density:
@@ -177,7 +176,14 @@ class DirectTerm(Term):
 
 
 class KnownDensity(Source, Density):
-    """A source whose log density, `log`, is one row that no parameter moves."""
+    """A source with the given `logs` in its `rows`, which no parameter moves."""
+
+    def __init__(
+        self, panel: Observations, rows: np.ndarray, logs: np.ndarray, device: torch.device
+    ) -> None:
+        distinct, items = np.unique(logs, return_inverse=True)
+        super().__init__(panel, rows, items, device)
+        self.columns, self.log = [], torch.from_numpy(distinct)[None].to(device)
 
     def density(self, theta: Tensor) -> Density:
         other = copy.copy(self)

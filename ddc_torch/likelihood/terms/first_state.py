@@ -51,10 +51,8 @@ def require_resolved(mass: Tensor, panel: Observations) -> None:
 
 
 def _refuse(panel: Observations, units: Tensor, reason: str) -> None:
-    bad = torch.zeros_like(panel.state, dtype=torch.bool)
-    bad[panel.first_rows] = units
-    row, place = panel.locate(bad)
-    state = int(panel.state[row])
+    rows = panel.first_rows[units]
+    state, place = int(panel.state[rows[0]]), panel.place_among(rows)
     raise PanelError(f"the first state is {state} in {place}, but {reason}. {REMEDY}")
 
 

@@ -61,11 +61,9 @@ class RowDensity(Density):
         if self._source.has_kink:
             return (self.slopes() * counts[:, None]) @ self.slopes().mT
         information = self._information(counts, mended=False)
-        return (
-            information
-            if check_or_defer(information.isfinite())
-            else self._information(counts, True)
-        )
+        if check_or_defer(information.isfinite()):
+            return information
+        return self._information(counts, mended=True)
 
     def _information(self, counts: Tensor, mended: bool) -> Tensor:
         copies, scores = self._scores

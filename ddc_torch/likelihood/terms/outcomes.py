@@ -119,18 +119,18 @@ class Outcomes(Source):
         return isinstance(getattr(distribution, "base_dist", distribution), Laplace)
 
     def thinned(self, count: int, theta: Tensor) -> "Outcomes":
-        """About so many of its rows, evenly spread, for `logs`.
+        """Return a copy with about so many of its rows, evenly spread, of which to take `logs`.
 
         It leaves out a hidden value that cannot give the row's outcome at θ, if another can.
         """
-        other, kept = copy.copy(self), torch.arange(len(self.rows), device="cpu")
+        other, items = copy.copy(self), torch.arange(len(self.rows), device="cpu")
         if self.panel.n_copies > 1:
             log = self.logs(theta)[0]
-            kept = kept[~((log[0] <= LOG_FLOOR) & (self._best(log) > LOG_FLOOR)).cpu()]
-        kept = kept[:: max(1, len(kept) // count)]
-        other.outcome, kept = self.outcome.taking(kept), kept.to(self.values.device)
-        other.values, other._highest = self.values[kept], self._highest[kept]
-        other._absent = None if self._absent is None else self._absent[kept]
+            items = items[~((log[0] <= LOG_FLOOR) & (self._best(log) > LOG_FLOOR)).cpu()]
+        items = items[:: max(1, len(items) // count)]
+        other.outcome, items = self.outcome.taking(items), items.to(self.values.device)
+        other.values, other._highest = self.values[items], self._highest[items]
+        other._absent = None if self._absent is None else self._absent[items]
         return other
 
     def density(self, theta: Tensor) -> Density:
@@ -143,7 +143,7 @@ class Outcomes(Source):
         *,
         unmoved: Mapping[int, Tensor] | None = None,
     ) -> tuple[Tensor, dict[int, Tensor]]:
-        """(types, items), and each row's own copy of the columns of θ that were read.
+        """Return the log densities, (types, items), and each row's copy of the columns of θ read.
 
         No derivative reaches a column from the (types, items) that `unmoved` marks for it.
         """
@@ -253,9 +253,8 @@ class Outcomes(Source):
 
     def place(self, marks: Tensor) -> str:
         """Describe the first row with a marked item, in the user's terms."""
-        bad = torch.zeros_like(self.panel.state, dtype=torch.bool)
-        bad[self.rows] = underlying(marks).cpu().reshape(-1, len(self.rows)).any(0)
-        return self.panel.locate(bad)[1]
+        marked = underlying(marks).cpu().reshape(-1, len(self.rows)).any(0)
+        return self.panel.place_among(self.rows[marked])
 
 
 def _in_support(distribution: Distribution, values: Tensor) -> Tensor:

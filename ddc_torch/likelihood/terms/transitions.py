@@ -41,16 +41,16 @@ def move_sources(model: LikelihoodModel, panel: Observations) -> Iterator[Source
         draws = (each for each in draws_of(panel, model, variable, arrivals) if len(each.rows))
         # The players of a game draw from one operator.
         for operator, group in groupby(draws, attrgetter("operator")):
-            rows, entries = map(
-                np.concatenate, zip(*(_taken(model, panel, d) for d in group), strict=True)
-            )
+            by_player = [_taken(model, panel, each) for each in group]
+            rows, entries = map(np.concatenate, zip(*by_player, strict=True))
             estimated = (entries > 0) & isinstance(operator, Estimated)
             if estimated.any() and isinstance(operator, Estimated):
                 yield ObservedTransitions(
                     model, panel, name, operator, rows[estimated], entries[estimated] - 1
                 )
             if not estimated.all():
-                yield _KnownTransitions(model, panel, rows[~estimated], entries[~estimated])
+                logs = np.log(entries[~estimated].clip(_RAREST))
+                yield KnownDensity(panel, rows[~estimated], logs, model.origin.device)
 
 
 def _taken(
@@ -66,9 +66,8 @@ def _taken(
         if operator.law.is_checked and panel.allows_jumps(name):
             # A function gives every entry of its matrix, also those that are always zero.
             first = operator.law.inputs(model.constraints.apply(model.origin[None]), model.names)
-            entries = (
-                entries * np.append(False, ~operator.law.lasting_zeros(first).numpy())[entries]
-            )
+            positive = np.append(False, ~operator.law.lasting_zeros(first).numpy())
+            entries = entries * positive[entries]
     else:
         entries = entries_of(operator, draws.old, draws.new)
     possible = np.tile(entries.reshape(panel.n_copies, -1).any(0), panel.n_copies)
@@ -78,12 +77,10 @@ def _taken(
 
 
 def _impossible(panel: Observations, name: str, rows: np.ndarray) -> str:
-    bad = torch.zeros_like(panel.state, dtype=torch.bool)
-    bad[rows] = True
     return (
-        f"{name!r} makes a move of probability zero in {panel.locate(bad)[1]}. Its transition is "
-        "estimated, and zeros stay zero. Let that move have a positive probability, or leave such "
-        f"moves out: give Panel.from_frame model= and jumps=[{name!r}]."
+        f"{name!r} makes a move of probability zero in {panel.place_among(rows)}. Its transition "
+        "is estimated, and zeros stay zero. Let that move have a positive probability, or leave "
+        f"such moves out: give Panel.from_frame model= and jumps=[{name!r}]."
     )
 
 
@@ -127,18 +124,6 @@ class ObservedTransitions(Source):
             raise PanelError(_impossible(self.panel, self.variable, rows))
 
 
-class _KnownTransitions(KnownDensity):
-    """The source for transitions whose probabilities do not depend on θ."""
-
-    def __init__(
-        self, model: LikelihoodModel, panel: Observations, rows: np.ndarray, known: np.ndarray
-    ) -> None:
-        distinct, items = np.unique(known, return_inverse=True)
-        super().__init__(panel, rows, items, model.origin.device)
-        self.columns = []
-        self.log = torch.from_numpy(np.log(distinct.clip(_RAREST)))[None].to(model.origin.device)
-
-
 class TableDensity(Density):
     """The probabilities in some entries of a table. They are NaN for a θ that gives none."""
 
@@ -154,11 +139,8 @@ class TableDensity(Density):
         self._table = law(self._parameters).expand(len(theta), -1)
         self._probabilities = self._table[:, taken].clamp_min(_RAREST)
         log = self._probabilities.log()
-        log = (
-            torch.where(are_probabilities(self._table)[:, None], log, torch.nan)
-            if law.is_checked
-            else log
-        )
+        if law.is_checked:
+            log = torch.where(are_probabilities(self._table)[:, None], log, torch.nan)
         self.log = log.to(theta.device)
 
     def slopes(self) -> Tensor:
