@@ -49,14 +49,14 @@ def require_fixed_point(estimate: Estimate) -> None:
         )
 
 
-def require_untrained(estimate: Estimate, what: str) -> None:
+def require_untrained(estimate: Estimate, refused: str) -> None:
     """Refuse what would take for known the parameters that were trained beside θ."""
     if estimate.trained:
         raise OptionError(
-            f"There are no {what} for this result: {len(estimate.trained)} further tensor(s), such "
-            f"as {estimate.trained[0]!r}, were trained on the same data, and their error would be "
-            "left out. Train again on resampled units, or freeze them and use ddc.estimate on "
-            "other units."
+            f"There are no {refused} for this result: {len(estimate.trained)} further tensor(s), "
+            f"such as {estimate.trained[0]!r}, were trained on the same data, and their error "
+            "would be left out. Train again on resampled units, or freeze them and use "
+            "ddc.estimate on other units."
         )
 
 

@@ -174,10 +174,8 @@ class _Centred:
         d, mix, units = len(problem.model.names), problem.centring, problem.sample.units
         self.sample, self.axes = problem.sample, None if mix is None else mix[:d, :d]
         if mix is not None:
-            every, distinct = (
-                units.covariates @ mix[d:, d:],
-                units.distinct_covariates @ mix[d:, d:],
-            )
+            every = units.covariates @ mix[d:, d:]
+            distinct = units.distinct_covariates @ mix[d:, d:]
             units = replace(units, covariates=every, distinct_covariates=distinct)
             self.sample = problem.sample.with_units(units)
 

@@ -33,6 +33,13 @@ def clustered(sample: Sample, units: Tensor) -> Tensor:
     return sums.index_add_(1, panel.cluster.to(units.device), units)
 
 
+def whitened(sample: Sample, scores: Tensor) -> Tensor:
+    """Return combinations of the scores that are orthonormal over the weighted units."""
+    sizes, vectors = torch.linalg.eigh(sample.units.weighted(scores) @ scores.T)
+    combinations: Tensor = vectors[:, sizes > 1e-6] / sizes[sizes > 1e-6].sqrt()
+    return combinations.T @ scores
+
+
 @torch.no_grad()
 def design_effect(fit: Fit) -> float:
     """By how much weights and clusters raise the variance of a typical score.
@@ -40,14 +47,8 @@ def design_effect(fit: Fit) -> float:
     The panel says as much as n / that independent units of equal weight.
     """
     sample = fit.problem.sample
-    if sample.panel.weight is None and sample.panel.cluster is None:
-        return 1.0
-    scores = local_likelihood(fit).scores.nan_to_num(0.0, 0.0, 0.0)
-    sizes, vectors = torch.linalg.eigh(sample.units.weighted(scores) @ scores.T)
-    whitened = (vectors[:, sizes > 1e-6] / sizes[sizes > 1e-6].sqrt()).T @ scores
-    return (
-        float(clustered(sample, whitened).square().sum()) / len(whitened) if len(whitened) else 1.0
-    )
+    scores = whitened(sample, local_likelihood(fit).scores.nan_to_num(0.0, 0.0, 0.0))
+    return float(clustered(sample, scores).square().sum()) / len(scores) if len(scores) else 1.0
 
 
 @dataclass(frozen=True)
@@ -117,9 +118,9 @@ def _local(fit: Fit) -> LocalLikelihood:
     curvature = Curvature.of(moments, fit.mixture.with_terms(moments.design.terms))
     basis = free_directions(problem.model.constraints, state.theta, state.logits)
     basis = basis @ moments.metric.repeated(len(state.theta)).evening(basis)
-    information = (
-        curvature.complete - curvature.missing if problem.model.is_mixture else curvature.complete
-    )
+    information = curvature.complete
+    if problem.model.is_mixture:
+        information = information - curvature.missing
     return LocalLikelihood(
         sample, basis, basis.T @ curvature.unit_scores, basis.T @ information @ basis
     )

@@ -13,6 +13,7 @@ direction, as they are independent given θ.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -58,8 +59,7 @@ def level_at(equation: Equation, beliefs: Beliefs, theta: Tensor, values: Tensor
     return Newton().solve(equation.system(beliefs, theta, start).map, start, tol=1e-11).value
 
 
-@dataclass(frozen=True)
-class _Point:
+class _Point(NamedTuple):
     """A point on the path of fixed points: θ, the probabilities P and the level of Y."""
 
     theta: Tensor
@@ -256,7 +256,7 @@ class Sensitivity:
         return _Point(theta, beliefs, level)
 
     def _multiplier(self, residual: Tensor) -> Tensor:
-        theta, beliefs, level = vars(self._centre).values()
+        theta, beliefs, level = self._centre
         jacobian = self.method.equation.system(beliefs, theta, level).map.jacobian(level)
         return _solve(transposed(jacobian), self._score_gradient(self._centre, residual), self.tol)
 
@@ -270,7 +270,7 @@ class Sensitivity:
 
     def _lagrangian(self, point: _Point, residual: Tensor, multiplier: Tensor | None) -> Tensor:
         """Return the Lagrangian, (types, d). Without a multiplier it is the score itself."""
-        equation, (theta, beliefs, level) = self.method.equation, vars(point).values()
+        equation, (theta, beliefs, level) = self.method.equation, point
         if multiplier is None:
             slope = self._design(point).slope
         else:
@@ -282,10 +282,9 @@ class Sensitivity:
         system, players = equation.system(beliefs, theta, level), (self.model.n_players, -1)
         on_slopes = transposed(system.map.jacobian(level))(multiplier)
         on_slopes = on_slopes + self._score_gradient(point, residual)
+        loading = equation.loading(self.model)
         for left, right in ((on_slopes, self._y[:, 1:]), (multiplier, system.forcing(level))):
             columns, weights = (each.unflatten(-1, players).unbind(2) for each in (right, left))
             by_slot = torch.stack([*map(torch.bmm, columns, (row.mT for row in weights))], 1)
-            total = total + torch.einsum(
-                "mjc,jcd->md", by_slot[..., 0], equation.loading(self.model)
-            )
+            total = total + torch.einsum("mjc,jcd->md", by_slot[..., 0], loading)
         return total

@@ -18,7 +18,7 @@ from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.m_step import free_directions
 from ddc_torch.estimation.single_run import Fit
 from ddc_torch.inference.maximum import is_maximum, nearest_maximum
-from ddc_torch.inference.scores import clustered, local_likelihood
+from ddc_torch.inference.scores import clustered, local_likelihood, whitened
 from ddc_torch.likelihood import Sample
 from ddc_torch.likelihood.terms.first_state import STATIONARY
 from ddc_torch.parts.states.axis import Axis
@@ -119,9 +119,8 @@ def first_state_test(fit: Fit) -> FirstStateTest | None:
     if not groups or (conditional and alike):
         return None
     scores, sample = local_likelihood(fit).scores, problem.sample
-    tests = [
-        test for moments, bound in groups if (test := _c_alpha(moments, bound, scores, sample))[1]
-    ]
+    tests = [_c_alpha(moments, bound, scores, sample) for moments, bound in groups]
+    tests = [(statistic, df, p_value) for statistic, df, p_value in tests if df]
     if not tests:
         return None
     statistic, df, p_value = min(tests, key=lambda test: (test[2], -test[0]))
@@ -203,9 +202,9 @@ def _long_run_moments(fit: Fit) -> list[tuple[Tensor, Tensor]]:
     chances = joint / overall - fit.mixture.pi[:, None]
     chances = (chances / (3 * (chances.square() @ overall).sqrt()[:, None] + 1e-9)).clamp(-1, 1)
     table, n_types = torch.cat([*features, chances]), len(mass)
-    given = mass.clamp_min(1e-300).view(n_types, -1, n_z)
-    given = given / given.sum(1, keepdim=True)
-    means = torch.einsum("mez,kez->kmz", given, table.view(len(table), -1, n_z))
+    given_z = mass.clamp_min(1e-300).view(n_types, -1, n_z)
+    given_z = given_z / given_z.sum(1, keepdim=True)
+    means = torch.einsum("mez,kez->kmz", given_z, table.view(len(table), -1, n_z))
     gaps = ((table[:, None, states] - means[..., states % n_z]) * values).sum(2) * posterior
     moments = torch.cat([gaps[:-1].sum(1), gaps[-n_types:].diagonal().T])
     return [(moments, torch.ones_like(moments[:, 0]))]
@@ -235,9 +234,8 @@ def _c_alpha(
     moments = moments / bound.clamp_min(1e-6)[:, None]
     if not bool(scores.isfinite().all() & moments.isfinite().all()):
         return 0.0, 0, 1.0
-    sizes, vectors = torch.linalg.eigh(sample.units.weighted(scores) @ scores.T)
-    whitened = (vectors[:, sizes > 1e-6] / sizes[sizes > 1e-6].sqrt()).T @ scores
-    rest = moments - sample.units.weighted(moments) @ whitened.T @ whitened
+    basis = whitened(sample, scores)
+    rest = moments - sample.units.weighted(moments) @ basis.T @ basis
     spread = clustered(sample, rest)
     sizes, vectors = torch.linalg.eigh(spread @ spread.T)
     totals = sample.units.weighted(rest).sum(1) @ vectors

@@ -13,16 +13,12 @@ import numpy as np
 from torch import Tensor
 
 from ddc_torch.data.frequencies import written_out
-from ddc_torch.data.panel import Panel
 from ddc_torch.data.validation.rows import panel_differences
-from ddc_torch.equations.solve import ModelSolution
 from ddc_torch.errors import ConvergenceWarning, OptionError, SolverError, attempts, warn
 from ddc_torch.estimation import start_search as search
 from ddc_torch.estimation.equilibria.equilibrium_search import clearly_better
 from ddc_torch.estimation.estimated import Estimate, require_estimate
 from ddc_torch.estimation.estimation_problem import Problem
-from ddc_torch.estimation.method import Method
-from ddc_torch.estimation.outer_step.iterate import Guess
 from ddc_torch.estimation.single_run import Fit
 from ddc_torch.inference.covariance import require_untrained
 from ddc_torch.inference.information import solved
@@ -36,7 +32,6 @@ from ddc_torch.inference.maximum import (
 from ddc_torch.inference.resampling import replicates
 from ddc_torch.inference.resampling.resimulate import resimulate
 from ddc_torch.likelihood.terms.first_state import STATIONARY
-from ddc_torch.models import Model
 from ddc_torch.models.formula_probes import same_shocks
 from ddc_torch.support.memory_limits import within_memory
 from ddc_torch.support.misuse import checked_call
@@ -101,8 +96,19 @@ def null_draws(
         )
     start = Estimate.from_fit(null, 0.0)
     solution, (problem, method) = solved(start, 1e-10), maximising(more)
-    small = (solution, null.method, warm_guess(start, solution.beliefs.normalised))
-    draw = partial(_draw, panel, problem.initial_state, small, more._model, method, n_starts)
+    guess, initial_state = warm_guess(start, solution.beliefs.normalised), problem.initial_state
+    # Whatever `draw` names is sent to the workers, so it names no fit.
+    null_method, model = null.method, more._model
+
+    def draw(rng: np.random.Generator) -> float:
+        """Return the statistic on one panel that is simulated from the smaller fit."""
+        drawn = resimulate(solution, panel, initial_state, rng)
+        small = replicates.refit(Problem(solution.model, drawn, initial_state), null_method, guess)
+        larger, search_seed = Problem(model, drawn, initial_state), int(rng.integers(2**31))
+        job = search.plan(larger, method, n_starts=n_starts, seed=search_seed)
+        large = replicates.finished(job.finish())
+        return max(0.0, 2 * (large.mixture.loglik - small.mixture.loglik))
+
     draws = replicates.Replicates[float](partial(attempts, draw), seed)
     # The larger model can always copy the smaller.
     return fewer.theta.new_tensor(max(0.0, statistic)), draws
@@ -126,7 +132,7 @@ def _maximum(estimate: Estimate, n_starts: int | None, seed: int) -> Fit:
     is_game = estimate._model.n_players > 1
     if is_maximum(estimate) and not is_game:
         return estimate.fit
-    nearest = (lambda given: given.fit) if is_maximum(estimate) else nearest_maximum
+    nearest = (lambda result: result.fit) if is_maximum(estimate) else nearest_maximum
     maxima = []
     for finder in (nearest, partial(searched_maximum, n_starts=n_starts, seed=seed)):
         try:
@@ -146,24 +152,6 @@ def _maximum(estimate: Estimate, n_starts: int | None, seed: int) -> Fit:
             ConvergenceWarning,
         )
     return highest
-
-
-def _draw(
-    panel: Panel,
-    initial_state: str,
-    null: tuple[ModelSolution, Method, Guess],
-    model: Model,
-    method: Method,
-    n_starts: int | None,
-    rng: np.random.Generator,
-) -> float:
-    """Return the statistic on one panel that is simulated from the smaller fit."""
-    solution, null_method, guess = null
-    drawn = resimulate(solution, panel, initial_state, rng)
-    small = replicates.refit(Problem(solution.model, drawn, initial_state), null_method, guess)
-    problem, seed = Problem(model, drawn, initial_state), int(rng.integers(2**31))
-    large = replicates.finished(search.plan(problem, method, n_starts=n_starts, seed=seed).finish())
-    return max(0.0, 2 * (large.mixture.loglik - small.mixture.loglik))
 
 
 def _check_nested(fewer: Estimate, more: Estimate) -> None:

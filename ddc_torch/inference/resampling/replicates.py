@@ -110,5 +110,5 @@ def same_utility(first: Model, second: Model) -> bool:
     """Return whether two models on one grid give the same utility at the first one's θ."""
     terms = [model.flow(first.theta.to(model.origin)) for model in (first, second)]
     return len(terms[0]) == len(terms[1]) and all(
-        torch.allclose(one, other.to(one)) for one, other in zip(*terms, strict=True)
+        torch.allclose(term, other.to(term)) for term, other in zip(*terms, strict=True)
     )

@@ -42,29 +42,26 @@ def resimulate(
     waves = bool(model.space.hidden) and not model.dynamics.ends
     offset = panel.time - panel.time[panel.first_rows][panel.unit]
     lengths = offset[lengths.cumsum(0) - 1] + 1 if waves else lengths
-    panel = replace(panel, true_hidden={})
+    panel, covariates = replace(panel, true_hidden={}), covariate_matrix(model, panel).T[1:]
     drawn = simulate(
         solution,
         panel.n_units,
         1 if by_row else int(lengths.max()),
         int(rng.integers(2**62)),
         start=None if initial_state in STATIONARY else panel.state[panel.first_rows],
-        covariates=dict(
-            zip(model.type_covariates, covariate_matrix(model, panel).T[1:], strict=True)
-        ),
+        covariates=dict(zip(model.type_covariates, covariates, strict=True)),
     )
     if by_row:
         assert drawn.true_types is not None
         along = _along_paths(solution, panel, drawn.true_types, drawn.state, rng)
         return _as_missing(with_outcomes(along, model, rng), panel, model, rng)
-    kept = panel.unit * int(lengths.max()) + offset if waves else drawn.time < lengths[drawn.unit]
-    outcomes = {name: values[kept] for name, values in drawn.outcomes.items()}
+    seen = panel.unit * int(lengths.max()) + offset if waves else drawn.time < lengths[drawn.unit]
+    outcomes = {name: values[seen] for name, values in drawn.outcomes.items()}
     if model.dynamics.ends:
-        rows = {name: getattr(drawn, name)[kept] for name in ("unit", "time", "state", "action")}
-        labels = pd.RangeIndex(len(rows["unit"]))
-        rows |= {"row_labels": labels}
+        rows = {name: getattr(drawn, name)[seen] for name in ("unit", "time", "state", "action")}
+        rows["row_labels"] = pd.RangeIndex(len(rows["unit"]))
     else:
-        rows = {"state": drawn.state[kept], "action": drawn.action[kept]}
+        rows = {"state": drawn.state[seen], "action": drawn.action[seen]}
     drawn = replace(panel, **rows, outcomes=outcomes, true_types=drawn.true_types)
     return _as_missing(drawn, panel, model, rng)
 
@@ -79,8 +76,8 @@ def _as_missing(drawn: Panel, panel: Panel, model: Model, rng: np.random.Generat
         # A draw that is missing already, as the outcome does not exist there, counts towards that.
         exist = np.bincount(now, ~values.isnan().numpy(), size)
         shares = shares * np.bincount(now, minlength=size) / exist.clip(min=1)
-        kept = torch.from_numpy(rng.random(len(now)) < shares[now])
-        outcomes[name] = values.where(kept, torch.nan)
+        recorded = torch.from_numpy(rng.random(len(now)) < shares[now])
+        outcomes[name] = values.where(recorded, torch.nan)
     return replace(drawn, outcomes=outcomes) if outcomes else drawn
 
 

@@ -141,20 +141,16 @@ def _drawn_panel(panel: Panel, rng: np.random.Generator) -> tuple[Panel, Tensor]
     if panel.cluster is None and panel.frequency is not None:
         times = _times_drawn(panel, rng)
         return recounted(panel, times), torch.from_numpy(np.flatnonzero(times))
-    units, clusters = _drawn_units(panel, rng)
+    picks = torch.from_numpy(_picks(panel, rng))
+    units, clusters = picks, None
+    if panel.cluster is not None:
+        sizes = panel.cluster.bincount()
+        members = panel.cluster.argsort(stable=True).split(sizes.tolist())
+        units = torch.cat([members[k] for k in picks.tolist()])
+        clusters = torch.repeat_interleave(sizes[picks])
     # A unit that is drawn twice needs two ids, for whatever reads the panel as a frame.
     ids = pd.RangeIndex(len(units), name="unit")
     return replace(panel.select(units), unit_ids=ids, cluster=clusters), units
-
-
-def _drawn_units(panel: Panel, rng: np.random.Generator) -> tuple[Tensor, Tensor | None]:
-    """Draw the units' positions, and number their new clusters if they have any."""
-    picks = torch.from_numpy(_picks(panel, rng))
-    if panel.cluster is None:
-        return picks, None
-    sizes = panel.cluster.bincount()
-    members = panel.cluster.argsort(stable=True).split(sizes.tolist())
-    return torch.cat([members[k] for k in picks.tolist()]), torch.repeat_interleave(sizes[picks])
 
 
 def _alike(rebuilt: Model, model: Model) -> Model:
