@@ -94,7 +94,7 @@ class ParametricStructure(Structure):
         self.eval()
         if self.features_change:
             with torch.no_grad():
-                self.linear_utility = self._utility_builder().tables(None, None, trained=True)
+                self.linear_utility = self._tables()
         return self
 
     @property

@@ -1,6 +1,7 @@
 """The part of a model that has no types: its grid, transitions, utility, shocks and β."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from itertools import chain
 from typing import Any, Self
 
@@ -9,23 +10,25 @@ from torch import Tensor, nn
 
 from ddc_torch.errors import ModelError
 from ddc_torch.likelihood.terms.first_state import REMEDY
-from ddc_torch.models.choice_sets import ChoiceSets, cpu_copy
-from ddc_torch.models.utility_builder import UtilityBuilder
+from ddc_torch.models.final_value import final_term, final_values
 from ddc_torch.operators.base import Derived
 from ddc_torch.parts.declaration import Declaration
 from ddc_torch.parts.parameter_names import checked_discount
 from ddc_torch.parts.parameters.free import is_estimated
 from ddc_torch.parts.user_formulas import ParameterWatch
-from ddc_torch.parts.utility.flow_utility import LinearUtility, NonlinearUtility, Utility, as_double
+from ddc_torch.parts.utility.flow_utility import (
+    Domain,
+    LinearUtility,
+    NonlinearUtility,
+    Utility,
+    as_double,
+)
 from ddc_torch.parts.utility.formula_arguments import Action, Parameters, State
 from ddc_torch.process.decision_problem import DecisionProblem, envelope_theorem_holds
 from ddc_torch.process.discounted_transition import DiscountedTransition, EstimatedTransition
 from ddc_torch.process.discounting import Discounting
 from ddc_torch.process.dynamics import Dynamics, moves_on_cpu
-from ddc_torch.process.ergodic.recurrence import (
-    always_recurrent,
-    require_long_run,
-)
+from ddc_torch.process.ergodic.recurrence import always_recurrent, require_long_run
 from ddc_torch.process.layout import masked
 from ddc_torch.process.life_cycle import LifeCycle
 from ddc_torch.process.policy import Policy
@@ -38,6 +41,7 @@ from ddc_torch.support.torch_modes import (
     copied,
     hold,
     in_transform,
+    outside_transforms,
     tracked,
     underlying,
 )
@@ -50,13 +54,14 @@ class Structure(nn.Module):
     """A declaration, assembled into the tables that the solvers read.
 
     The tables are the module's own buffers, so that they move with it and keep their names in a
-    state dict. `ChoiceSets` and `UtilityBuilder` do the work on them.
+    state dict.
     """
 
     names: tuple[str, ...]
     actions: tuple[str, ...]
     n_players: int
     allowed: Tensor | None
+    """The available actions, (players, actions, L or 1, Z or 1), or None if all are."""
     beta_tensor: Tensor
     linear_utility: LinearUtility | None
     """The features as tables. There are none while the features may change."""
@@ -127,7 +132,7 @@ class Structure(nn.Module):
             if any(other != first for other in rest):
                 raise ModelError("The types have their own β. Read them from θ.")
             return float(first)
-        beta = cpu_copy(self._derived, "beta", self.beta_tensor)
+        beta = self._cpu_copy("beta", self.beta_tensor)
         return checked_discount(beta.item(), self.has_horizon)
 
     @beta.setter
@@ -205,18 +210,17 @@ class Structure(nn.Module):
         self, states: Tensor | None = None, exact: Mapping[str, Tensor] | None = None
     ) -> Utility:
         """Return the utility at listed states, with some variables at `exact` values."""
-        if self.is_linear:
-            return self._utility_builder().tables(states, exact, self.features_change)
-        return self.formula(states, exact)
+        return self._tables(states, exact) if self.is_linear else self.formula(states, exact)
 
     def formula(
         self, states: Tensor | None = None, exact: Mapping[str, Tensor] | None = None
     ) -> NonlinearUtility:
         """Return the utility as `flow_at` does, but as a function that each call evaluates."""
-        builder = self._utility_builder()
         if self._utility_columns is None and (self.declaration.laws() or self.outcome_names):
-            self._utility_columns = builder.columns_read(self.origin[None], self.motion_columns)
-        return builder.formula(states, exact, self._utility_columns)
+            self._utility_columns = self._columns_read()
+        domain = self._domain(states, exact)
+        final = None if self.dynamics.after is None else self._final_term
+        return NonlinearUtility(self.utility, self.names, domain, final, self._utility_columns)
 
     def require_valid(self) -> None:
         """Refuse a β or a transition that training has carried out of its range."""
@@ -227,11 +231,22 @@ class Structure(nn.Module):
 
     def allowed_on_cpu(self) -> Tensor | None:
         """Return the table of available actions on the CPU, or None if all are available."""
-        return self._choice_sets().on_cpu()
+        if self.allowed is None:
+            return None
+        # Under `vmap` the tables of all members of the batch stand side by side.
+        return self._cpu_copy("allowed", self.allowed).reshape(-1, *self.allowed.shape)[0]
 
+    @outside_transforms()
     def allowed_at(self, states: Tensor, exact: Mapping[str, Tensor]) -> Tensor | None:
-        """Mark the available actions at listed states, as `ChoiceSets.at` does."""
-        return self._choice_sets().at(states, exact)
+        """Return `allowed` on the CPU, (players, actions, states), at these states and values."""
+        if (table := self.allowed_on_cpu()) is None:
+            return None
+        states, n_z = states.cpu(), self.space.shape[1]
+        if not exact:
+            return table.expand(-1, -1, *self.space.shape)[..., states // n_z, states % n_z]
+        profiles = self._cpu_copy("profiles", self.dynamics.profiles)
+        off_grid = self.declaration.allowed(self.space, profiles, states, exact)
+        return None if off_grid is None else off_grid[..., 0, :].expand(-1, -1, len(states))
 
     def recurrent_states(self) -> Tensor:
         """Mark the states that have positive ergodic probability, on the CPU."""
@@ -287,17 +302,50 @@ class Structure(nn.Module):
         self.features_change = bool(declaration.features and declaration.networks()) and not closing
         if declaration.features and not (self.features_change or closing):
             with torch.enable_grad(), ParameterWatch() as watch:
-                tables = self._utility_builder().tables(None, None, trained=False)
+                tables = self._tables()
             self.features_change = watch.seen or not tables.is_constant
             self.linear_utility = None if self.features_change else tables
 
-    def _choice_sets(self) -> ChoiceSets:
-        profiles = self.dynamics.profiles
-        return ChoiceSets(self.declaration, self.space, profiles, self.allowed, self._derived)
+    def _domain(
+        self, states: Tensor | None, exact: Mapping[str, Tensor] | None, on_cpu: bool = False
+    ) -> Domain:
+        """Return where a formula is evaluated: at these states, or else on the whole grid."""
+        profiles, allowed = self.dynamics.profiles, self.allowed
+        if on_cpu:
+            profiles, allowed = self._cpu_copy("profiles", profiles), self.allowed_on_cpu()
+        states = None if states is None else states.to(profiles.device)
+        if states is not None and (listed := self.allowed_at(states, exact or {})) is not None:
+            allowed = listed[..., None, :].to(profiles.device)
+        return Domain(self.space, self.actions, profiles, allowed, states, exact or {})
 
-    def _utility_builder(self) -> UtilityBuilder:
-        choice_sets = self._choice_sets()
-        return UtilityBuilder(choice_sets, self.names, self.dynamics, self.utility, self.motion)
+    def _tables(
+        self, states: Tensor | None = None, exact: Mapping[str, Tensor] | None = None
+    ) -> LinearUtility:
+        """Evaluate the features: unless they are trained, on the CPU, where a user's tables are."""
+        domain = self._domain(states, exact, on_cpu=not self.features_change)
+        tables = LinearUtility(self.declaration.features or {}, domain, len(self.names))
+        return tables.to(self.dynamics.profiles.device)
+
+    @torch.no_grad()
+    def _columns_read(self) -> list[int]:
+        """List the columns of θ that the utility reads. Others would add zeros to every system."""
+        named, domain = Parameters(self.names, self.origin[None]), self._domain(None, None)
+        for player in range(self.n_players):
+            domain.evaluate(partial(self.utility, named), player, "The utility")
+        if self.dynamics.after is None:
+            return sorted(map(self.names.index, named._read))
+        final_values(self.declaration, self.dynamics, named, 1)
+        return sorted({*map(self.names.index, named._read), *self.motion_columns})
+
+    def _final_term(self, theta: Tensor) -> Tensor:
+        named = Parameters(self.names, theta)
+        return final_term(self.declaration, self.motion(theta), named, len(theta))
+
+    def _cpu_copy(self, key: str, buffer: Tensor) -> Tensor:
+        """Return a buffer's plain numbers on the CPU, which are kept until the buffer changes."""
+        if buffer.is_cpu:
+            return underlying(buffer)
+        return self._derived.get(key, buffer, lambda: underlying(buffer.cpu()))
 
     def _on_grid(self, choice_values: Tensor) -> Tensor:
         values = self.masked(choice_values)
