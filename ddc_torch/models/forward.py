@@ -33,6 +33,9 @@ from ddc_torch.support.torch_modes import (
     without_autocast,
 )
 
+_FROM_LONG_RUN = (*STATIONARY, "pseudo")
+"""The values of `initial_state` that draw the first state from the ergodic distribution."""
+
 
 def unit_logliks(
     model: ParametricStructure, panel: Observations, initial_state: str, solver: Solver, q: float
@@ -48,9 +51,9 @@ def unit_logliks(
     if model.features_change:
         model.linear_utility = None
     sample, theta = Sample(model, panel, once=True), model.constraints.apply(model.theta)
-    if initial_state in (*STATIONARY, "pseudo"):
+    if initial_state in _FROM_LONG_RUN:
         check_first_states(model.space.over_hidden(model.recurrent_states()), panel)
-    require_start(model, initial_state in (*STATIONARY, "pseudo"))
+    require_start(model, initial_state in _FROM_LONG_RUN)
     # A device can run ahead of its checks only if the number of steps is known beforehand.
     bounded = q != math.inf or isinstance(solver, Newton) or model.n_players > 1
     work = partial(_solve_and_read, model, sample, theta, initial_state, solver, q)
@@ -100,7 +103,7 @@ def _solve_and_read(
         chosen = choice_values(sites, theta, lambda _: problem.flow, later)
     else:
         chosen = sites.masked(sites.pick(solution.grid_values).transpose(1, 2).flatten(2))
-    if initial_state in (*STATIONARY, "pseudo"):
+    if initial_state in _FROM_LONG_RUN:
         dynamics, values = rebound(motion.dynamics, {}), solution.grid_values
         if initial_state == "pseudo":
             fixed = {name: t.detach() for name, t in tracked_tensors(dynamics).items()}

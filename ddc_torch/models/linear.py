@@ -1,8 +1,7 @@
 """`LinearModel`: a model with a linear utility, declared from plain arrays."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
-from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -60,8 +59,9 @@ class LinearModel(Model):
         _require("names", (len(names),), (d,), table)
         if actions is not None:
             _require("actions", (len(actions),), (n_actions,), table)
-        are_free = _are_free(transitions)
-        operators: list[Any] = _operators(_starts(transitions), table)
+        listed = isinstance(transitions, list | tuple)
+        starts = [*map(start_of, transitions)] if listed else start_of(transitions)
+        operators: list[Any] = _operators(starts, table)
         trained = _Table(features) if isinstance(features, Tensor) and tracked(features) else None
         mask = None
         if available is not None:
@@ -70,9 +70,9 @@ class LinearModel(Model):
             operators = [
                 _without_faulty_rows(op, mask[:, a] == 0) for a, op in enumerate(operators)
             ]
-        operators = [
-            Free(op) if free else op for op, free in zip(operators, are_free, strict=False)
-        ]
+        for a, declared in enumerate(transitions if listed else [transitions] * n_actions):
+            if isinstance(declared, Free):
+                operators[a] = Free(operators[a])
         super().__init__(
             [Controlled("state", operators)],
             n_actions if actions is None else actions,
@@ -108,24 +108,12 @@ def _look_up(table: Tensor, x: State, a: Action) -> Tensor:
     return table[x.position_of("state"), a.index]
 
 
-def _require(what: str, shape: tuple[int, ...], needed: tuple[int, ...], table: Tensor) -> None:
+def _require(title: str, shape: tuple[int, ...], needed: tuple[int, ...], table: Tensor) -> None:
     if shape != needed:
         raise ModelError(
-            f"{what} has shape {shape}, but features of shape (states, actions, parameters) = "
+            f"{title} has shape {shape}, but features of shape (states, actions, parameters) = "
             f"{tuple(table.shape)} need {needed}. Make the two agree."
         )
-
-
-def _starts(transitions: Any) -> Any:
-    listed = isinstance(transitions, list | tuple)
-    return [*map(start_of, transitions)] if listed else start_of(transitions)
-
-
-def _are_free(transitions: Any) -> Iterator[bool]:
-    """Return whether each action's transition is to be estimated."""
-    if isinstance(transitions, list | tuple):
-        return (isinstance(each, Free) for each in transitions)
-    return repeat(isinstance(transitions, Free))
 
 
 def _operators(transitions: Any, table: Tensor) -> list[Operator]:

@@ -1,21 +1,21 @@
 """The values that a model holds (θ, the shares π, a game's equilibrium), and its state dict."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from ddc_torch.errors import ModelError, OptionError
+from ddc_torch.errors import DDCWarning, ModelError, OptionError, warn
 from ddc_torch.models.structure import Structure
-from ddc_torch.parts.argument_checks import as_float64
+from ddc_torch.parts.argument_checks import as_float64, type_count
 from ddc_torch.parts.declaration import Declaration
 from ddc_torch.parts.parameter_names import laid_out
-from ddc_torch.parts.parameters.constraints import Constraints
-from ddc_torch.parts.parameters.parameter_values import among, checked_values, require_plain
+from ddc_torch.parts.parameters.constraints import Constraints, among
+from ddc_torch.parts.user_formulas import leaves
 from ddc_torch.process.warm_start import Branch, WarmStart
-from ddc_torch.support.torch_modes import tracked
+from ddc_torch.support.torch_modes import tracked, transformed
 
 DECLARED = ("dynamics.", "linear_utility.", "allowed")
 """The prefixes, in a state dict, of the tensors that follow from a model's declaration."""
@@ -142,8 +142,8 @@ class ParametricStructure(Structure):
         old, values = self.constraints, dict(zip(self.names, self.theta.detach().T, strict=True))
         named = self.names[: self._widths[-1]] if self._widths else self.names
         self._name_parameters(dict(zip(named, self.origin.tolist(), strict=False)), declared)
-        kept = (among(each, self.names) for each in (old.fixed, old.shared, old.bounds))
-        self.constraints = self.constraints.adding(*kept)
+        restrictions = (among(each, self.names) for each in (old.fixed, old.shared, old.bounds))
+        self.constraints = self.constraints.adding(*restrictions)
         theta = self.origin.repeat(self.n_types, 1)
         for k, name in enumerate(self.names):
             theta[:, k] = theta[:, k] if name in renewed else values[name]
@@ -151,7 +151,7 @@ class ParametricStructure(Structure):
 
     def _theta_with(self, changes: Mapping[str, Any]) -> Tensor:
         """Return a copy of θ in which the named parameters have other values."""
-        require_plain(list(changes.values()))
+        _require_plain(list(changes.values()))
         theta = self.theta.detach().cpu().clone()
         self.constraints.adding(None, list(changes), None)  # This refuses an unknown name.
         for name, value in changes.items():
@@ -162,9 +162,18 @@ class ParametricStructure(Structure):
         return theta
 
     def _set_parameters(self, n_types: int | None, theta: Any, pi: Any, effects: Any) -> None:
-        layout = (self.constraints, self.origin.cpu(), self._widths, len(self.type_covariates))
-        checked = checked_values(*layout, n_types, theta, pi, effects)
-        values, shares, slopes = (part.to(self.origin.device) for part in checked)
+        """Check and hold θ, π and the type effects, with defaults for those that are None."""
+        _require_plain([theta, pi, effects])
+        values = self._checked_theta(n_types, theta)
+        count = len(values)
+        shares = values.new_full((count,), 1 / count) if pi is None else as_float64(pi, "pi")
+        _require_shape(shares, (count,), "pi")
+        if not bool((shares > 0).all()) or abs(float(shares.sum()) - 1) > 1e-6:
+            raise ModelError(f"pi is {shares.tolist()}. Give positive shares that sum to 1.")
+        shape = (count, len(self.type_covariates))
+        slopes = values.new_zeros(shape) if effects is None else as_float64(effects, "type_effects")
+        _require_shape(slopes, shape, "type_effects")
+        values, shares, slopes = (part.to(self.origin.device) for part in (values, shares, slopes))
         self.theta = nn.Parameter(values)
         self.pi_logits = nn.Parameter(shares.log())
         self.type_effects: Tensor
@@ -173,6 +182,26 @@ class ParametricStructure(Structure):
         else:
             self.register_buffer("type_effects", slopes, persistent=False)
         self._warm = WarmStart()
+
+    def _checked_theta(self, n_types: int | None, theta: Any) -> Tensor:
+        """Return θ on the CPU. A θ of one of the `_widths` is filled up with first values."""
+        constraints, origin = self.constraints, self.origin.cpu()
+        if theta is None:
+            count = type_count(1 if n_types is None else n_types)
+            return constraints.apply(origin.repeat(count, 1))
+        values = torch.atleast_2d(as_float64(theta, "theta"))
+        count = type_count(len(values) if n_types is None else n_types)
+        if values.ndim == 2 and values.shape[1] in self._widths:
+            rest = constraints.apply(origin[None])[:, values.shape[1] :]
+            values = torch.cat([values, rest.expand(len(values), -1)], 1)
+        _require_shape(values, (count, len(origin)), "theta")
+        constraints.require_possible(values)
+        if not torch.allclose(constraints.apply(values), values, rtol=0, atol=1e-12):
+            raise ModelError(
+                "theta breaks the model's fixed, shared or bounded parameters. Change the "
+                "values, or build the model without that restriction."
+            )
+        return values
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
@@ -186,11 +215,13 @@ class ParametricStructure(Structure):
         # State dicts of version 0.1 have neither β nor an equilibrium.
         state_dict.setdefault(prefix + "beta_tensor", self.beta_tensor.detach())
         played = state_dict.pop(prefix + _EQUILIBRIUM, None) if self.n_players > 1 else None
-        for name, held in self.named_buffers():
-            given = state_dict.get(prefix + name)
-            if name.startswith(DECLARED) and given is not None:
-                fits = given.shape == held.shape and not tracked(held)
-                self.redeclared |= fits and not torch.allclose(given.to(held), held, 1e-10, 1e-12)
+        for name, buffer in self.named_buffers():
+            loaded = state_dict.get(prefix + name)
+            if name.startswith(DECLARED) and loaded is not None:
+                fits = loaded.shape == buffer.shape and not tracked(buffer)
+                self.redeclared |= fits and not torch.allclose(
+                    loaded.to(buffer), buffer, 1e-10, 1e-12
+                )
         self._unshare_large_tables()
         if self.features_change:
             self.linear_utility = None
@@ -199,3 +230,25 @@ class ParametricStructure(Structure):
         super()._load_from_state_dict(state_dict, prefix, *others)
         known = played is not None and len(played) == self.n_types and bool(played.isfinite().all())
         self.equilibrium = played if known else None
+
+
+def _require_plain(values: Sequence[Any]) -> None:
+    """Object to values that were meant to get a gradient. Another model's parameters pass."""
+    tensors = [value for value in values if isinstance(value, Tensor)]
+    message = (
+        "A model copies the theta, pi and type_effects that it is given, so no derivative reaches "
+        "them. Use the model's own parameters, or torch.func.functional_call(model, {'theta': …}, "
+        "(panel,)); if none is wanted, pass them with .detach()."
+    )
+    if any(map(transformed, tensors)):
+        raise ModelError(message)
+    if torch.is_grad_enabled() and any(not isinstance(t, nn.Parameter) for t in leaves(tensors)):
+        warn(message, DDCWarning)
+
+
+def _require_shape(values: Tensor, shape: tuple[int, ...], argument: str) -> None:
+    if tuple(values.shape) != shape:
+        raise ModelError(
+            f"{argument} has shape {tuple(values.shape)}, but the model needs {shape}, with one row "
+            "for each type."
+        )

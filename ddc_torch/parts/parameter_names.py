@@ -41,8 +41,8 @@ def first_values(
             "Give either `features`, or a `utility` with the names of its `parameters`. Beside "
             "a network, name at least one, such as an action's constant."
         )
-    features, given = list(features or ()), distinct_names(list(parameters or ()), "parameters")
-    names = distinct_names([*features, *(n for n in given if n not in features)], "parameters")
+    features, listed = list(features or ()), distinct_names(list(parameters or ()), "parameters")
+    names = distinct_names([*features, *(n for n in listed if n not in features)], "parameters")
     values = [parameters.get(n, 0.0) if isinstance(parameters, Mapping) else 0.0 for n in names]
     return dict(
         zip(names, as_float64(values, "The parameters' first values").tolist(), strict=True)
@@ -61,8 +61,8 @@ def bound_laws(
     ]
     starts = {**starts, **Columns.of([discount, *known] if discount else known).starts}
     if isinstance(fixed, Mapping):
-        held = {n: v for n, v in fixed.items() if n in starts and not is_several(v)}
-        starts |= {name: float(as_float64(v, "A fixed value")) for name, v in held.items()}
+        single = {n: v for n, v in fixed.items() if n in starts and not is_several(v)}
+        starts |= {name: float(as_float64(v, "A fixed value")) for name, v in single.items()}
     if is_function(beta):
         discount = number_law(Formula(beta, starts, "The function for beta"), "beta")
     return tuple(completed(variable, starts) for variable in states), discount

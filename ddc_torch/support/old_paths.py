@@ -36,9 +36,10 @@ _MOVED = {
     "replicates resimulate",
     ("models", "likelihood"): "shares",
     ("models", "likelihood.observed"): "sites",
-    ("models", "models.built_in"): "brand_choice bus_engine club_stores cola entry_exit entry_game",
+    ("models", "models.built_in"): "brand_choice bus_engine club_stores cola entry_exit entry_game "
+    "published",
     ("models", "parts"): "checks:argument_checks declaration prices:price_process recipe states",
-    ("models", "parts.parameters"): "constraints published:parameter_values",
+    ("models", "parts.parameters"): "constraints",
     ("models", "parts.states"): "space:grid",
     ("models", "parts.utility"): "utility:flow_utility views:formula_arguments",
     ("models", "process"): "bellman dynamics likelihood:warm_start policy",

@@ -3,8 +3,8 @@
 from typing import Any
 
 from ddc_torch.models.base import Model
+from ddc_torch.models.built_in.published import design_values
 from ddc_torch.parts.model_arguments import explained
-from ddc_torch.parts.parameters.parameter_values import design_values
 from ddc_torch.parts.states import Counter
 from ddc_torch.parts.utility.flow_utility import Feature
 

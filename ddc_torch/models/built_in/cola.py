@@ -7,8 +7,8 @@ shares and repeat rate are near those that it reports.
 from typing import Any
 
 from ddc_torch.models.built_in.brand_choice import BrandChoice
+from ddc_torch.models.built_in.published import design_values
 from ddc_torch.parts.model_arguments import explained
-from ddc_torch.parts.parameters.parameter_values import design_values
 
 BRANDS = (
     "Coke Regular",

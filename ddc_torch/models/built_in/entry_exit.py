@@ -10,11 +10,11 @@ import torch
 
 from ddc_torch.errors import ModelError
 from ddc_torch.models.base import Model
+from ddc_torch.models.built_in.published import design_values
 from ddc_torch.operators.discretise import tauchen
 from ddc_torch.parts.argument_checks import positive_integer
 from ddc_torch.parts.model_arguments import explained
 from ddc_torch.parts.parameters.free import is_estimated
-from ddc_torch.parts.parameters.parameter_values import design_values
 from ddc_torch.parts.states import AR1, Controlled, LaggedAction, Variable
 from ddc_torch.parts.utility.flow_utility import Feature
 

@@ -11,11 +11,11 @@ from typing import Any
 from torch import Tensor
 
 from ddc_torch.models.base import Model
+from ddc_torch.models.built_in.published import design_values
 from ddc_torch.operators import as_operator
 from ddc_torch.parts.argument_checks import player_count
 from ddc_torch.parts.model_arguments import explained
 from ddc_torch.parts.parameters.free import start_of
-from ddc_torch.parts.parameters.parameter_values import design_values
 from ddc_torch.parts.states import AR1, LaggedAction, Markov
 from ddc_torch.parts.states.properties import name_of
 from ddc_torch.parts.utility.flow_utility import Feature

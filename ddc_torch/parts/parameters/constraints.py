@@ -1,9 +1,10 @@
 """Restrictions on θ: parameters that are bounded, fixed, shared by types, or probabilities."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import torch
@@ -11,10 +12,9 @@ from torch import Tensor
 
 from ddc_torch.errors import ModelError
 from ddc_torch.parts.argument_checks import as_float64, find_name
+from ddc_torch.support.torch_modes import outside_transforms, underlying
 
 Bounds = Mapping[str, Sequence[float | None]]
-Groups = Sequence[Sequence[int]]
-"""Columns of θ, with one list for each group of probabilities that sum to 1."""
 _AT_A_BOUND = 1e-6
 _OPEN = (-math.inf, math.inf)
 _ALL_TYPES = (
@@ -69,7 +69,7 @@ class Constraints:
         self, fixed: Mapping[str, float] | None, shared: Iterable[str] | None, bounds: Bounds | None
     ) -> "Constraints":
         """Return these restrictions together with further ones, which are checked."""
-        by_names = all(isinstance(given or {}, Mapping) for given in (fixed, bounds))
+        by_names = all(isinstance(each or {}, Mapping) for each in (fixed, bounds))
         if not by_names or any(map(is_several, (fixed or {}).values())):
             raise ModelError(
                 "Give fixed as {name: one value for all types}, and bounds as {name: (low, high)}."
@@ -124,10 +124,27 @@ class Constraints:
             theta = theta.clone()
             theta[pin.type_index, pin.column] = pin.value
         if self.simplexes:
-            movable = [self._movable(type_index) for type_index in range(len(theta))]
-            rounds = 1 + max(sum(name in self.bounds for name in g) for g in self.simplexes)
-            theta = _summing_to_one(theta, self._groups, movable, (low, high), rounds)
+            theta = self._summing_to_one(theta, low, high)
         return theta
+
+    def require_possible(self, theta: Tensor) -> None:
+        """Refuse a θ outside its natural domain, whatever the user's restrictions are."""
+        with outside_transforms():
+            columns = dict(zip(self.names, underlying(theta).T.tolist(), strict=True))
+        for name, (low, high) in self.domain:
+            for value in columns[name]:
+                if not low - 1e-9 <= value <= high + 1e-9:
+                    raise ModelError(
+                        f"theta gives {name!r} the value {value:g}. Give one from {round(low, 6):g} "
+                        f"to {high:g}."
+                    )
+        for group in self.simplexes:
+            for total in map(sum, zip(*(columns[name] for name in group), strict=True)):
+                if abs(total - 1) > 1e-11:
+                    raise ModelError(
+                        f"In theta the probabilities {list(group)} sum to {total:.12g}, but they "
+                        "must sum to 1. Give them all."
+                    )
 
     def apply_each(self, theta: Tensor, n_fits: int) -> Tensor:
         """Apply the restrictions to each fit of a batch, whose types follow each other in θ."""
@@ -208,6 +225,20 @@ class Constraints:
             movable.append([k for k in free if self.names[k] not in self.shared] or free)
         return movable
 
+    def _summing_to_one(self, theta: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        """Spread what each simplex lacks over a type's movable entries. One at zero stays there."""
+        columns = range(len(self.names))
+        movable = [set(chain(*self._movable(type_index))) for type_index in range(len(theta))]
+        member = theta.new_tensor([[k in group for k in columns] for group in self._groups])
+        moves = theta.new_tensor([[k in free for k in columns] for free in movable]).bool()
+        most_bounded = max(sum(name in self.bounds for name in group) for group in self.simplexes)
+        for _ in range(1 + most_bounded):
+            gap, plain = (1 - theta @ member.T) @ member, theta.detach()
+            weight = torch.where(moves & ((gap <= 0) | (plain < high)), plain - low + 1e-30, 0.0)
+            share = weight / (weight @ member.T @ member).clamp_min(1e-300)
+            theta = (theta + gap * share).clamp(low, high)
+        return theta
+
     def _require_feasible(self) -> None:
         for name, (low, high) in self.ranges.items():
             # A probability may be fixed at zero, though none is estimated there.
@@ -232,12 +263,22 @@ class Constraints:
                 )
 
 
+def among(restriction: Any, names: Sequence[str]) -> Any:
+    """Return the part of a restriction that is about these parameters. A model checks the rest."""
+    if isinstance(restriction, Mapping):
+        return {name: value for name, value in restriction.items() if name in names}
+    if isinstance(restriction, str):
+        return [restriction] * (restriction in names)
+    listed = isinstance(restriction, list | tuple | set)
+    return [name for name in restriction if name in names] if listed else restriction
+
+
 def _by_parameter(
-    given: Mapping[str, Any] | None, families: Mapping[str, Sequence[str]]
+    restriction: Mapping[str, Any] | None, families: Mapping[str, Sequence[str]]
 ) -> dict[str, Any]:
     """Replace the name of a state variable that has one parameter by that parameter's."""
     single = {name: members[0] for name, members in families.items() if len(members) == 1}
-    return {single.get(name, name): value for name, value in (given or {}).items()}
+    return {single.get(name, name): value for name, value in (restriction or {}).items()}
 
 
 def is_several(value: Any) -> bool:
@@ -260,28 +301,7 @@ def _interval(name: str, pair: Sequence[float | None]) -> tuple[float, float]:
     return low, high
 
 
-def _summing_to_one(
-    theta: Tensor, groups: Groups, movable: Sequence[Groups], limits: Sequence[Tensor], rounds: int
-) -> Tensor:
-    """Spread what each group lacks over a type's `movable` entries. One at zero stays there."""
-    low, high = limits
-    member = theta.new_tensor([_marks(group, theta) for group in groups])
-    moves = theta.new_tensor(
-        [_marks({k for g in free for k in g}, theta) for free in movable]
-    ).bool()
-    for _ in range(rounds):
-        gap, plain = (1 - theta @ member.T) @ member, theta.detach()
-        weight = torch.where(moves & ((gap <= 0) | (plain < high)), plain - low + 1e-30, 0.0)
-        share = weight / (weight @ member.T @ member).clamp_min(1e-300)
-        theta = (theta + gap * share).clamp(low, high)
-    return theta
-
-
 def _pivot(candidates: Sequence[int], room: Sequence[float], last: bool) -> int:
     """Choose the entry that is one minus the others: furthest from its bounds, or the `last`."""
     inside = [k for k in candidates if room[k] > _AT_A_BOUND]
     return inside[-1] if last and inside else max(candidates, key=room.__getitem__)
-
-
-def _marks(columns: Collection[int], theta: Tensor) -> list[bool]:
-    return [k in columns for k in range(theta.shape[1])]
