@@ -249,6 +249,6 @@ def _require_plain(values: Sequence[Any]) -> None:
 def _require_shape(values: Tensor, shape: tuple[int, ...], argument: str) -> None:
     if tuple(values.shape) != shape:
         raise ModelError(
-            f"{argument} has shape {tuple(values.shape)}, but the model needs {shape}, with one row "
-            "for each type."
+            f"{argument} has shape {tuple(values.shape)}, but the model needs {shape}, with one "
+            "row for each type."
         )

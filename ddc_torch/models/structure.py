@@ -16,14 +16,8 @@ from ddc_torch.parts.declaration import Declaration
 from ddc_torch.parts.parameter_names import checked_discount
 from ddc_torch.parts.parameters.free import is_estimated
 from ddc_torch.parts.user_formulas import ParameterWatch
-from ddc_torch.parts.utility.flow_utility import (
-    Domain,
-    LinearUtility,
-    NonlinearUtility,
-    Utility,
-    as_double,
-)
-from ddc_torch.parts.utility.formula_arguments import Action, Parameters, State
+from ddc_torch.parts.utility.flow_utility import Domain, LinearUtility, NonlinearUtility, Utility
+from ddc_torch.parts.utility.formula_arguments import Action, Parameters, State, as_double
 from ddc_torch.process.decision_problem import DecisionProblem, envelope_theorem_holds
 from ddc_torch.process.discounted_transition import DiscountedTransition, EstimatedTransition
 from ddc_torch.process.discounting import Discounting

@@ -53,9 +53,7 @@ class Declaration:
 
     def __deepcopy__(self, memo: Any) -> "Declaration":
         def copy_if_trained(formula: Any) -> Any:
-            return (
-                copy.deepcopy(formula, memo) if any(True for _ in networks_in(formula)) else formula
-            )
+            return copy.deepcopy(formula, memo) if networks_in(formula) else formula
 
         states = tuple(
             copy.deepcopy(v, memo) if any(map(tracked_tensors, operators_of(v))) else v

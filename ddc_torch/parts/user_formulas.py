@@ -6,15 +6,17 @@ its operands on the device where the formula is evaluated.
 """
 
 import inspect
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from ddc_torch.errors import ModelError
+from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.support.device_transfers import sent
 
 T = TypeVar("T")
@@ -49,6 +51,17 @@ class ByName:
         return self[name]
 
 
+class NamedColumns(ByName):
+    """The argument `theta` of a formula. `value_of` gives a column in the shape that it needs."""
+
+    def __init__(self, names: Sequence[str], value_of: Callable[[int], Tensor]) -> None:
+        self._names, self._value_of, self._read = names, value_of, set[str]()
+
+    def __getitem__(self, name: str) -> Tensor:
+        self._read.add(name)
+        return self._value_of(find_name(name, self._names, "parameter"))
+
+
 def call_on(device: torch.device, formula: Callable[..., T], *arguments: Any) -> T:
     """Call a user's formula, whose arguments lie on `device`."""
     if device.type == "cpu":
@@ -70,33 +83,22 @@ class _OperandsOn(TorchFunctionMode):
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
         if name == "__array__":  # It indexes a NumPy table.
             return func(args[0].cpu(), *args[1:], **kwargs)
-        devices = {tensor.device for tensor in _tensors([*args, *kwargs.values()])}
+        devices = {leaf.device for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)}
         if len(devices) < 2 or name in _LEFT_ALONE or "out" in kwargs:
             return func(*args, **kwargs)
         writes = name in _WRITING or (name.endswith("_") and not name.endswith("__"))
         device = args[0].device if writes else self._device
-        return func(*_placed(args, device), **{k: _placed(v, device) for k, v in kwargs.items()})
+        args, kwargs = tree_map_only(Tensor, partial(sent, device=device), (args, kwargs))
+        return func(*args, **kwargs)
 
 
-def _tensors(value: Any) -> list[Tensor]:
-    if type(value) in (list, tuple):
-        return [tensor for item in value for tensor in _tensors(item)]
-    return [value] if isinstance(value, Tensor) else []
-
-
-def _placed(value: Any, device: torch.device) -> Any:
-    if type(value) in (list, tuple):
-        return type(value)(_placed(item, device) for item in value)
-    return sent(value, device) if isinstance(value, Tensor) else value
-
-
-def failure(what: str, error: Exception, usual: str) -> ModelError:
+def failure(title: str, error: Exception, usual: str) -> ModelError:
     """Make the error for a formula that failed, with the mistake's remedy or else the `usual`."""
     remedy = next((text for sign, text in _REMEDIES.items() if sign in str(error)), usual)
-    return ModelError(f"{what} failed with {type(error).__name__}: {error}\n{remedy}")
+    return ModelError(f"{title} failed with {type(error).__name__}: {error}\n{remedy}")
 
 
-def require_arguments(formula: Callable[..., Any] | None, what: str, *arguments: str) -> None:
+def require_arguments(formula: Callable[..., Any] | None, title: str, *arguments: str) -> None:
     """Refuse a function that cannot be called with these arguments."""
     if not inspect.isfunction(formula):
         return
@@ -105,23 +107,21 @@ def require_arguments(formula: Callable[..., Any] | None, what: str, *arguments:
         signature.bind(*arguments)
     except TypeError:
         raise ModelError(
-            f"{what} takes ({', '.join(signature.parameters)}), but is called with "
+            f"{title} takes ({', '.join(signature.parameters)}), but is called with "
             f"({', '.join(arguments)}). Give it those arguments, even if it does not use them all."
         ) from None
 
 
-def networks_in(formula: Any) -> Iterator[nn.Module]:
-    """Yield the modules that a formula is, is a method of, or has as arguments of a `partial`.
+def networks_in(formula: Any) -> list[nn.Module]:
+    """List the modules that a formula is, is a method of, or has as arguments of a `partial`.
 
     A copy of such a formula has copies of them. One that a closure calls cannot be copied with it.
     """
-    if isinstance(formula, nn.Module):
-        yield formula
-    elif isinstance(formula, partial):
-        for part in (formula.func, *formula.args, *formula.keywords.values()):
-            yield from networks_in(part)
-    elif isinstance(owner := getattr(formula, "__self__", None), nn.Module):
-        yield owner
+    if isinstance(formula, partial):
+        parts = (formula.func, *formula.args, *formula.keywords.values())
+        return [network for part in parts for network in networks_in(part)]
+    owner = formula if isinstance(formula, nn.Module) else getattr(formula, "__self__", None)
+    return [owner] if isinstance(owner, nn.Module) else []
 
 
 class ParameterWatch(TorchFunctionMode):
@@ -130,8 +130,8 @@ class ParameterWatch(TorchFunctionMode):
     seen = False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        given = (*args, *(kwargs or {}).values())
-        self.seen |= any(isinstance(each, nn.Parameter) for each in given)
+        operands = (*args, *(kwargs or {}).values())
+        self.seen |= any(isinstance(each, nn.Parameter) for each in operands)
         return func(*args, **kwargs or {})
 
 

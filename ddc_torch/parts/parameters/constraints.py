@@ -135,8 +135,8 @@ class Constraints:
             for value in columns[name]:
                 if not low - 1e-9 <= value <= high + 1e-9:
                     raise ModelError(
-                        f"theta gives {name!r} the value {value:g}. Give one from {round(low, 6):g} "
-                        f"to {high:g}."
+                        f"theta gives {name!r} the value {value:g}. Give one from "
+                        f"{round(low, 6):g} to {high:g}."
                     )
         for group in self.simplexes:
             for total in map(sum, zip(*(columns[name] for name in group), strict=True)):

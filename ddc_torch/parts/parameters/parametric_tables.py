@@ -17,9 +17,8 @@ from torch.overrides import TorchFunctionMode
 
 from ddc_torch.errors import ModelError
 from ddc_torch.operators import Dense, Sparse
-from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.parts.parameters.table_derivatives import Automatic, Constant, Derivatives
-from ddc_torch.parts.user_formulas import FAILURES, ByName, call_on
+from ddc_torch.parts.user_formulas import FAILURES, NamedColumns, call_on
 from ddc_torch.support.pickling import picklable
 from ddc_torch.support.torch_modes import requiring_grad
 
@@ -108,9 +107,7 @@ class Known(ParametricTable):
 class Number(ParametricTable):
     """A table whose only entry is one parameter, which lies between `low` and `high`."""
 
-    def __init__(
-        self, name: str, start: float, low: float = -math.inf, high: float = math.inf
-    ) -> None:
+    def __init__(self, name: str, start: float, low: float, high: float) -> None:
         ends = (min(low, start), max(high, start))
         bounded = ends != (-math.inf, math.inf)
         self.reads, self.columns = (name,), Columns({name: start}, {name: ends} if bounded else {})
@@ -178,10 +175,10 @@ class Formula(ParametricTable):
         self, function: Callable[..., Any], starts: Mapping[str, float], what: str
     ) -> None:
         self.function, self.what = function, what
-        values = torch.from_numpy(np.array([*starts.values()], float))
+        names, values = list(starts), torch.from_numpy(np.array([*starts.values()], float))
         with torch.enable_grad(), _Watch():
-            self._called(_Scalars(list(starts), values.clone().requires_grad_()))
-        scalars = _Scalars(list(starts), values)
+            self._called(NamedColumns(names, values.clone().requires_grad_().__getitem__))
+        scalars = NamedColumns(names, values.__getitem__)
         with torch.no_grad():
             self.start = self._called(scalars)
             """What the function returns at the first values, as tensors."""
@@ -192,14 +189,14 @@ class Formula(ParametricTable):
         return vars(self) | {"function": picklable(self.function)}
 
     def __call__(self, theta: Tensor) -> Tensor:
-        rows = [_entries(self._called(_Scalars(self.reads, row))) for row in theta]
+        rows = [_entries(self._called(NamedColumns(self.reads, row.__getitem__))) for row in theta]
         if any(len(entries) != self._size for entries in rows):
             raise ModelError(f"{self.what} changes its shape with θ. Give one of a single shape.")
         return torch.stack(rows)
 
-    def _called(self, theta: "_Scalars") -> Any:
+    def _called(self, theta: NamedColumns) -> Any:
         try:
-            value = call_on(theta._values.device, self.function, theta)
+            value = call_on(torch.device("cpu"), self.function, theta)
             if isinstance(value, Mapping):
                 return {key: _stacked(item) for key, item in value.items()}
             listed = isinstance(value, list | tuple) and any(isinstance(v, Sparse) for v in value)
@@ -221,17 +218,6 @@ class _Watch(TorchFunctionMode):
                 "do. Use torch.exp, and torch.stack or a plain list."
             )
         return func(*args, **kwargs or {})
-
-
-class _Scalars(ByName):
-    """The argument `theta` of a `Formula`."""
-
-    def __init__(self, names: Sequence[str], values: Tensor) -> None:
-        self._names, self._values, self._read = names, values, set[str]()
-
-    def __getitem__(self, name: str) -> Tensor:
-        self._read.add(name)
-        return self._values[find_name(name, self._names, "parameter")]
 
 
 def _stacked(value: Any) -> Tensor:

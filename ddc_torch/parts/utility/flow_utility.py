@@ -17,8 +17,8 @@ from ddc_torch.errors import ModelError
 from ddc_torch.operators.base import Derived
 from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.parts.user_formulas import FAILURES, call_on, failure
-from ddc_torch.parts.utility.formula_arguments import Action, Parameters, State
-from ddc_torch.support.device_transfers import check_or_defer, sent
+from ddc_torch.parts.utility.formula_arguments import Action, Parameters, State, as_double
+from ddc_torch.support.device_transfers import check_or_defer
 from ddc_torch.support.torch_modes import (
     forward_slope,
     in_transform,
@@ -53,7 +53,7 @@ class Domain:
         device = self.profiles.device
         x = State(self.space, player, device, self.states, self.exact, known=self._values)
         try:
-            given = call_on(device, formula, x, Action(self.actions, self.profiles, player))
+            result = call_on(device, formula, x, Action(self.actions, self.profiles, player))
         except FAILURES as error:
             usual = (
                 "A formula gets tensors for the whole grid: use torch.where for `if`, a[name] for "
@@ -64,9 +64,9 @@ class Domain:
         grid = self.space.shape if self.states is None else (1, len(self.states))
         full = (n_types, self.profiles.shape[1], *grid)
         try:
-            value = as_double(given, device)
+            value = as_double(result, device)
         except (TypeError, ValueError, RuntimeError):
-            raise ModelError(f"{what} returned {given!r}. Return a tensor or a number.") from None
+            raise ModelError(f"{what} returned {result!r}. Return a tensor or a number.") from None
         shape = (1,) * (4 - value.ndim) + tuple(value.shape)
         flat = value.ndim in (1, 2) and value.numel() > 1
         if flat or len(shape) > 4 or any(n not in (1, m) for n, m in zip(shape, full, strict=True)):
@@ -105,14 +105,6 @@ class Domain:
         return reduced if alone else None
 
 
-def as_double(value: Any, device: torch.device) -> Tensor:
-    """Convert what a formula returned to a float64 tensor on this device."""
-    # torch refuses an array in the other byte order.
-    value = value.astype(float) if isinstance(value, np.ndarray) else value
-    where = value.device if isinstance(value, Tensor) else "cpu"
-    return sent(torch.as_tensor(value, dtype=torch.float64, device=where), device)
-
-
 def stack_players(values: Sequence[Tensor]) -> Tensor:
     """Stack each player's values into one term."""
     return torch.stack(torch.broadcast_tensors(*values), 1)
@@ -141,8 +133,8 @@ class LinearUtility(nn.Module):
     is_constant: bool = True
     """Whether no feature requires a gradient."""
 
-    def __init__(self, features: Mapping[str, Feature], domain: Domain, d: int = 0) -> None:
-        """θ may have `d` columns, of which the features' are the first."""
+    def __init__(self, features: Mapping[str, Feature], domain: Domain, d: int) -> None:
+        """θ has `d` columns, of which the features' are the first."""
         super().__init__()
         n_players = len(domain.profiles)
         by_action: list[list[tuple[int, Tensor]]] = [[] for _ in range(n_players)]
@@ -165,7 +157,7 @@ class LinearUtility(nn.Module):
         slots = [(group, k) for group in groups for k in range(max(map(len, group)))]
         if not slots:
             raise ModelError("Every feature is zero throughout. Check their formulas.")
-        shape = (n_players, len(slots), max(d, len(features)))
+        shape = (n_players, len(slots), d)
         loading = domain.profiles.new_zeros(shape, dtype=torch.float64)
         for slot, (group, k) in enumerate(slots):
             values = []

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,7 +16,7 @@ from ddc_torch.errors import DDCWarning, ModelError, warn
 from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.parts.states.axis import Axis, matching_values
 from ddc_torch.parts.states.grid import StateSpace
-from ddc_torch.parts.user_formulas import ByName
+from ddc_torch.parts.user_formulas import ByName, NamedColumns
 from ddc_torch.support.device_transfers import sent
 from ddc_torch.support.torch_modes import outside_transforms
 
@@ -149,25 +150,29 @@ class Action(ByName):
             )
         chosen = self.index.new_zeros((), dtype=torch.float64)
         for number, value in enumerate(values):
-            home = value.device if isinstance(value, Tensor) else "cpu"
-            option = sent(torch.as_tensor(value, dtype=torch.float64, device=home), chosen.device)
-            chosen = torch.where(self.index == number, option, chosen)
+            chosen = torch.where(self.index == number, as_double(value, chosen.device), chosen)
         return chosen
 
 
-def as_value_of(axis: Axis, given: Any) -> Any:
+def as_double(value: Any, device: torch.device) -> Tensor:
+    """Convert what a formula returned to a float64 tensor on this device."""
+    # torch refuses an array in the other byte order.
+    value = value.astype(float) if isinstance(value, np.ndarray) else value
+    where = value.device if isinstance(value, Tensor) else "cpu"
+    return sent(torch.as_tensor(value, dtype=torch.float64, device=where), device)
+
+
+def as_value_of(axis: Axis, value: Any) -> Any:
     """Translate the action or a text variable into the value of `axis` with the same label."""
-    if isinstance(given, Action):
-        places, table = given.index, matching_values("the action", given._names, axis)
-    elif isinstance(given, _Values) and given.axis.labels:
-        places, table = given, matching_values(repr(given.axis.name), given.axis.labels, axis)
+    if isinstance(value, Action):
+        places, table = value.index, matching_values("the action", value._names, axis)
+    elif isinstance(value, _Values) and value.axis.labels:
+        places, table = value, matching_values(repr(value.axis.name), value.axis.labels, axis)
     else:
-        return given
+        return value
     if table is None:
         return places
-    return sent(torch.tensor(table, dtype=torch.float64, device="cpu"), places.device)[
-        places.long()
-    ]
+    return as_double(table, places.device)[places.long()]
 
 
 def _require_player(player: int, lowest: int, n_players: int) -> None:
@@ -177,7 +182,7 @@ def _require_player(player: int, lowest: int, n_players: int) -> None:
         )
 
 
-class Parameters(ByName):
+class Parameters(NamedColumns):
     """`theta.cost` or `theta["cost"]` is a parameter, for all types at once."""
 
     def __init__(
@@ -187,38 +192,10 @@ class Parameters(ByName):
         counted: Tensor | None = None,
         apart: Mapping[int, Tensor] | None = None,
     ) -> None:
-        """`apart` holds columns that stand in for those of θ."""
-        self._apart = apart or {}
-        self._names, self._theta, self._counted = names, theta, counted
-        self._read: set[str] = set()
+        """`apart` holds columns that stand in for θ's. A derivative passes only where `counted`."""
 
-    def __getitem__(self, name: str) -> Tensor:
-        self._read.add(name)
-        column = find_name(name, self._names, "parameter")
-        value = self._apart.get(column, self._theta[:, column])[:, None, None, None]
-        return value if self._counted is None else torch.where(self._counted, value, value.detach())
+        def value_of(column: int) -> Tensor:
+            value = (apart or {}).get(column, theta[:, column])[:, None, None, None]
+            return value if counted is None else torch.where(counted, value, value.detach())
 
-
-class RowParameters(ByName):
-    """The argument `theta` of an outcome. It has a value for each row, type after type."""
-
-    def __init__(
-        self,
-        names: Sequence[str],
-        theta: Tensor,
-        repeats: int,
-        unmoved: Mapping[int, Tensor] | None = None,
-    ) -> None:
-        """No derivative reaches a column from the (types, rows) that `unmoved` marks for it."""
-        self._unmoved = unmoved or {}
-        self._names, self._theta, self._repeats = names, theta, repeats
-        self._read: dict[int, Tensor] = {}
-
-    def __getitem__(self, name: str) -> Tensor:
-        column = find_name(name, self._names, "parameter")
-        if column not in self._read:
-            self._read[column] = self._theta[:, column, None].expand(-1, self._repeats).flatten()
-        value = self._read[column]
-        if column in self._unmoved:
-            return torch.where(self._unmoved[column].flatten(), value.detach(), value)
-        return value
+        super().__init__(names, value_of)

@@ -12,8 +12,8 @@ from torch.distributions import Distribution, constraints
 
 from ddc_torch.errors import DDCWarning, ModelError, warn
 from ddc_torch.parts.states.grid import StateSpace
-from ddc_torch.parts.user_formulas import FAILURES, call_on, failure
-from ddc_torch.parts.utility.formula_arguments import Action, RowParameters, State
+from ddc_torch.parts.user_formulas import FAILURES, NamedColumns, call_on, failure
+from ddc_torch.parts.utility.formula_arguments import Action, State
 from ddc_torch.support.device_transfers import sent
 
 Outcome = Callable[[Any, State, Action], Distribution]
@@ -65,40 +65,50 @@ class Rows:
     ) -> tuple[Distribution, dict[int, Tensor]]:
         """Return the distribution, with the batch (types × rows,), and the columns of θ it read.
 
-        Call it, and use the distribution, under `unchecked`. `unmoved` is that of `RowParameters`.
+        Call it, and use the distribution, under `unchecked`. No derivative reaches a column from
+        the (types, rows) that `unmoved` marks for it.
         """
         count, device = len(theta), theta.device
         player = (self.player or 0) if player is None else player
         exact = {name: values.repeat(count) for name, values in self.exact.items()}
         x = State(self.space, player, device, self.state.repeat(count), exact, flat=True)
         a = Action(self.actions, sent(self.action.T.repeat(1, count), device), player, flat=True)
-        named = RowParameters(self.names, theta, len(self.state), unmoved)
         size = count * len(self.state)
+        copies: dict[int, Tensor] = {}
+
+        def by_row(column: int) -> Tensor:
+            if column not in copies:
+                copies[column] = theta[:, column, None].expand(-1, len(self.state)).flatten()
+            value = copies[column]
+            if unmoved and column in unmoved:
+                return torch.where(unmoved[column].flatten(), value.detach(), value)
+            return value
+
         try:
-            given = call_on(device, self.formula, named, x, a)
+            result = call_on(device, self.formula, NamedColumns(self.names, by_row), x, a)
         except FAILURES as error:
             usual = (
                 "Its function gets tensors with one entry for each row: use torch.where for `if`, "
                 "and a[name] for an action's indicator."
             )
             raise failure(f"Outcome {self.name!r}", error, usual) from error
-        if not isinstance(given, Distribution):
+        if not isinstance(result, Distribution):
             raise ModelError(
-                f"Outcome {self.name!r} returned a {type(given).__name__}. Return a distribution, "
+                f"Outcome {self.name!r} returned a {type(result).__name__}. Return a distribution, "
                 "such as torch.distributions.Normal(mean, sigma)."
             )
-        if not hasattr(given, "batch_shape"):
+        if not hasattr(result, "batch_shape"):
             raise ModelError(
                 f"The distribution of outcome {self.name!r} has no batch shape. End its __init__ "
                 "with super().__init__(batch_shape), where that is the shape of its arguments."
             )
-        if given.event_shape or given.batch_shape not in ((), (1,), (size,)):
+        if result.event_shape or result.batch_shape not in ((), (1,), (size,)):
             raise ModelError(
-                f"Outcome {self.name!r} has the batch shape {tuple(given.batch_shape)} and the "
-                f"event shape {tuple(given.event_shape)}, for {size} rows. Give one number's "
+                f"Outcome {self.name!r} has the batch shape {tuple(result.batch_shape)} and the "
+                f"event shape {tuple(result.event_shape)}, for {size} rows. Give one number's "
                 "distribution for each row, and each column an outcome of its own."
             )
-        return given, named._read
+        return result, copies
 
     def read(self, theta: Tensor, measure: Callable[[Distribution], Tensor]) -> Tensor:
         """Return a draw or a mean, (types, rows), or NaN where no distribution exists."""
