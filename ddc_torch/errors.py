@@ -88,12 +88,12 @@ def silently() -> Iterator[None]:
 
 def attempts(work: Callable[..., T], *items: Sequence[Any]) -> list[T | DDCError]:
     """`map`, with a failure in place of its outcome. What would fail for any draw is raised."""
-    found: list[T | DDCError] = []
-    for own in zip(*items, strict=True):
+    outcomes: list[T | DDCError] = []
+    for arguments in zip(*items, strict=True):
         try:
-            found.append(work(*own))
+            outcomes.append(work(*arguments))
         except (OptionError, SizeError):
             raise
         except DDCError as error:
-            found.append(error)
-    return found
+            outcomes.append(error)
+    return outcomes

@@ -19,8 +19,8 @@ from ddc_torch.parts.states import Variable
 from ddc_torch.parts.states.axis import Axis
 from ddc_torch.parts.states.deferred_states import is_deferred
 from ddc_torch.parts.states.properties import first_laws_of, laws_of, name_of
-from ddc_torch.parts.utility.flow_utility import Feature, as_double
-from ddc_torch.parts.utility.formula_arguments import Action, State
+from ddc_torch.parts.utility.flow_utility import Feature
+from ddc_torch.parts.utility.formula_arguments import Action, State, as_double
 
 
 @dataclass(frozen=True)

@@ -22,8 +22,7 @@ from ddc_torch.errors import OptionError, warn
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.models import Model
 from ddc_torch.parts.user_formulas import call_on
-from ddc_torch.parts.utility.flow_utility import as_double
-from ddc_torch.parts.utility.formula_arguments import Action, State
+from ddc_torch.parts.utility.formula_arguments import Action, State, as_double
 from ddc_torch.support.memory_limits import require_memory
 
 _ENTRIES = 2**24

@@ -17,62 +17,62 @@ from ddc_torch.support.device_transfers import on_cpu
 from ddc_torch.support.memory_limits import MOST_PLAYERS, MOST_REPEATS, MOST_TYPES, require_at_most
 
 
-def as_float64(values: Any, what: str, finite: bool = True) -> Tensor:
-    """Return a float64 copy on the CPU. `what` names the argument in an error."""
+def as_float64(values: Any, title: str, finite: bool = True) -> Tensor:
+    """Return a float64 copy on the CPU. `title` names the argument in an error."""
     try:
         if isinstance(values, Tensor):
             tensor = values.detach().to("cpu", torch.float64, copy=True)
         else:
             tensor = torch.from_numpy(np.array(on_cpu(values), dtype=np.float64))
     except (TypeError, ValueError) as error:
-        raise ModelError(f"{what} must be an array of numbers ({error}).") from None
+        raise ModelError(f"{title} must be an array of numbers ({error}).") from None
     if finite and not bool(tensor.isfinite().all()):
         place = (~tensor.isfinite()).nonzero()[0].tolist()
-        raise ModelError(f"{what} must be finite, but entry {place} is {tensor[tuple(place)]}.")
+        raise ModelError(f"{title} must be finite, but entry {place} is {tensor[tuple(place)]}.")
     return tensor
 
 
-def positive_integer(value: Any, what: str, error: type[DDCError] = ModelError) -> int:
+def positive_integer(value: Any, title: str, error: type[DDCError] = ModelError) -> int:
     """Return the value as an int, after checking that it is a positive whole number."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-        raise error(f"{what} must be a positive integer, not {value!r}.")
+        raise error(f"{title} must be a positive integer, not {value!r}.")
     return int(value)
 
 
-def type_count(value: Any, what: str = "n_types", error: type[DDCError] = ModelError) -> int:
+def type_count(value: Any, title: str = "n_types", error: type[DDCError] = ModelError) -> int:
     """Check a number of unobserved types, and return it as an int."""
-    return require_at_most(positive_integer(value, what, error), MOST_TYPES, what)
+    return require_at_most(positive_integer(value, title, error), MOST_TYPES, title)
 
 
-def player_count(value: Any, what: str) -> int:
+def player_count(value: Any, title: str) -> int:
     """Check a number of players. Far fewer fit in memory, but even their names would take long."""
-    return require_at_most(positive_integer(value, what), MOST_PLAYERS, what)
+    return require_at_most(positive_integer(value, title), MOST_PLAYERS, title)
 
 
-def repeat_count(value: Any, what: str) -> int:
+def repeat_count(value: Any, title: str) -> int:
     """Check a number of draws, starts or replications, each an estimate or a solution."""
-    return require_at_most(positive_integer(value, what, OptionError), MOST_REPEATS, what)
+    return require_at_most(positive_integer(value, title, OptionError), MOST_REPEATS, title)
 
 
-def positive_number(value: Any, what: str) -> float:
+def positive_number(value: Any, title: str) -> float:
     """Return the value as a float, after checking that it is positive and finite."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
-        raise OptionError(f"{what} is {value!r}. Give a positive number.")
+        raise OptionError(f"{title} is {value!r}. Give a positive number.")
     return float(value)
 
 
 def find_name(
-    name: Any, names: Sequence[str], what: str, error: type[DDCError] = ModelError
+    name: Any, names: Sequence[str], title: str, error: type[DDCError] = ModelError
 ) -> int:
     """Return the position of `name` among `names`, or raise an error that lists them."""
     # An array would be compared entry by entry.
     if getattr(name, "ndim", 0) or name not in names:
-        raise error(f"There is no {what} {name!r:.80}. Choose from {', '.join(map(repr, names))}.")
+        raise error(f"There is no {title} {name!r:.80}. Choose from {', '.join(map(repr, names))}.")
     return list(names).index(name)
 
 
-def require_keywords(options: Iterable[str], what: str, *takers: Callable[..., Any]) -> None:
-    """Refuse a further argument of `what` that none of the functions it is passed to takes."""
+def require_keywords(options: Iterable[str], title: str, *takers: Callable[..., Any]) -> None:
+    """Refuse a further argument of `title` that none of the functions it is passed to takes."""
     known = [
         name
         for taker in takers
@@ -80,15 +80,15 @@ def require_keywords(options: Iterable[str], what: str, *takers: Callable[..., A
         if parameter.default is not parameter.empty
     ]
     for name in options:
-        find_name(name, [*dict.fromkeys(known)], f"further argument of {what} named", OptionError)
+        find_name(name, [*dict.fromkeys(known)], f"further argument of {title} named", OptionError)
 
 
-def distinct_names(names: Sequence[Any], what: str) -> tuple[str, ...]:
+def distinct_names(names: Sequence[Any], title: str) -> tuple[str, ...]:
     """Return the names as text, after checking that none is repeated."""
     text = tuple(str(name) for name in names)
     repeated = [name for name, count in Counter(text).items() if count > 1]
     if repeated:
-        raise ModelError(f"Two {what} are named {repeated[0]!r}. Give each its own name.")
+        raise ModelError(f"Two {title} are named {repeated[0]!r}. Give each its own name.")
     return text
 
 

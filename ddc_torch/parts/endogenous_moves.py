@@ -212,10 +212,10 @@ def first_positions(space: StateSpace, starts: Mapping[str, Any]) -> dict[str, n
     if not isinstance(starts, Mapping):
         raise ModelError(f"reachable_from is {starts!r}. Give {{variable: a value or several}}.")
     places = {axis.name: np.arange(axis.size) for axis in space.axes}
-    for key, given in starts.items():
+    for key, values in starts.items():
         find_name(key, list(dict.fromkeys([*space.per_player, *space.names])), "state variable")
         for name in {space.name_for(key, player) for player in range(space.n_players)}:
-            places[name] = distinct(space.axis(name).places(given, "reachable_from").ravel())
+            places[name] = distinct(space.axis(name).places(values, "reachable_from").ravel())
     return places
 
 

@@ -70,15 +70,15 @@ def recording(owner: Any, init: Callable[..., None]) -> Callable[..., None]:
         bound = signature.bind(model, *args, **kwargs)
         # With the defaults, so that a later change of one does not change a saved model.
         bound.apply_defaults()
-        given = dict(list(bound.arguments.items())[1:]) | bound.kwargs
+        arguments = dict(list(bound.arguments.items())[1:]) | bound.kwargs
         for name, parameter in signature.parameters.items():
             if parameter.kind is parameter.VAR_KEYWORD:
-                del given[name]
+                del arguments[name]
         # Only a model with the default shocks is saved as a recipe, so they need no entry.
         try:
             plain = {
                 name: _describe_argument(value, model.actions)
-                for name, value in given.items()
+                for name, value in arguments.items()
                 if name not in _HELD and name != "shocks"
             }
         except NotPlain:

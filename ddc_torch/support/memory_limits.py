@@ -36,10 +36,10 @@ def require_memory(
         )
 
 
-def require_at_most(count: int, most: int, what: str) -> int:
+def require_at_most(count: int, most: int, title: str) -> int:
     """Return `count`, or raise `SizeError` if it is above `most`."""
     if count > most:
-        raise SizeError(f"{what} is {count:,}, and the limit is {most:,}. Use fewer.")
+        raise SizeError(f"{title} is {count:,}, and the limit is {most:,}. Use fewer.")
     return count
 
 

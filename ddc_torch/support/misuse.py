@@ -116,12 +116,12 @@ def _explanation(
         if f"multiple values for keyword argument {name!r}" in str(failure):
             return f"{title} sets {name} itself. Leave it out, or declare the model with ddc.Model."
     try:
-        given = signature.bind(*args, **kwargs).arguments | kwargs
+        arguments = signature.bind(*args, **kwargs).arguments | kwargs
     except TypeError as mismatch:
         shown = [each.replace(annotation=each.empty) for each in signature.parameters.values()]
         usage = inspect.Signature([each for each in shown if each.name not in ("self", "cls")])
         return f"The call of {title} is wrong: {mismatch}. Call it as {title}{usage}."
-    for name, value in given.items():
+    for name, value in arguments.items():
         if name in expected and not _passes(expected[name], value):
             return f"{title} got {name}={_brief(value)}. Give {expected[name].words}."
     return None
@@ -155,13 +155,13 @@ def refuse_arrays(**options: Any) -> None:
             )
 
 
-def listed(given: Any, what: str, wanted: str = "a name, or a list of names") -> list[Any]:
+def listed(names: Any, title: str, wanted: str = "a name, or a list of names") -> list[Any]:
     """Return one name or several as a list, and refuse anything else."""
-    if isinstance(given, str):
-        return [given]
-    if not pd.api.types.is_list_like(given) or isinstance(given, pd.DataFrame):
-        raise OptionError(f"{what} is {given!r:.60}. Give {wanted}.")
-    return list(given)
+    if isinstance(names, str):
+        return [names]
+    if not pd.api.types.is_list_like(names) or isinstance(names, pd.DataFrame):
+        raise OptionError(f"{title} is {names!r:.60}. Give {wanted}.")
+    return list(names)
 
 
 def accepts(function: Any, *arguments: Any, **options: Any) -> bool:

@@ -67,8 +67,8 @@ class BrandChoice(Model):
         features |= {"price": partial(_price, process), "repeat": _repeat}
         states: list[Variable] = [LaggedAction("lag"), *process.variables]
         distinct_names([*features, *(attributes or ())], "parameters")
-        for name, given in (attributes or {}).items():
-            means = as_float64(given, f"The means of {name!r}")
+        for name, declared in (attributes or {}).items():
+            means = as_float64(declared, f"The means of {name!r}")
             if means.shape != (len(brands),):
                 raise ModelError(f"Give {name!r} one mean for each of the {len(brands)} brands.")
             columns = [f"{name}_{brand}" for brand in brands]

@@ -67,20 +67,22 @@ class Axis:
         whole = (grid == grid.round()).all() and np.abs(grid).max() < 2**53
         return np.asarray((grid.astype(np.int64) if whole else grid)[places])
 
-    def places(self, given: Any, what: str) -> np.ndarray:
-        """Return the positions of one value or several. `what` names the argument in an error."""
-        given = np.asarray(sorted(given) if isinstance(given, set | frozenset) else on_cpu(given))
-        grid = np.array(self.labels) if self.labels and given.dtype.kind in "UO" else None
-        if grid is None and given.dtype.kind in "biuf":
-            grid, given = self.values.numpy().round(9), given.astype(float).round(9)
+    def places(self, asked: Any, title: str) -> np.ndarray:
+        """Return the positions of one value or several. `title` names the argument in an error."""
+        asked = np.asarray(sorted(asked) if isinstance(asked, set | frozenset) else on_cpu(asked))
+        grid = np.array(self.labels) if self.labels and asked.dtype.kind in "UO" else None
+        if grid is None and asked.dtype.kind in "biuf":
+            grid, asked = self.values.numpy().round(9), asked.astype(float).round(9)
         index = {} if grid is None else {value: k for k, value in enumerate(grid.tolist())}
-        unknown = [value for value in given.ravel().tolist() if value not in index]
-        if unknown or not given.size:
+        unknown = [value for value in asked.ravel().tolist() if value not in index]
+        if unknown or not asked.size:
             known = self.labels or [f"{value:g}" for value in self.values.tolist()]
             known = known if len(known) < 9 else [*known[:2], "…", known[-1]]
             fault = f"the value {unknown[0]!r}" if unknown else "no value"
-            raise ModelError(f"{what} gives {self.name!r} {fault}. Choose from {', '.join(known)}.")
-        return np.array([index[value] for value in given.ravel().tolist()]).reshape(given.shape)
+            raise ModelError(
+                f"{title} gives {self.name!r} {fault}. Choose from {', '.join(known)}."
+            )
+        return np.array([index[value] for value in asked.ravel().tolist()]).reshape(asked.shape)
 
 
 def matching_values(name: str, labels: Sequence[str], other: Axis) -> list[float] | None:

@@ -19,8 +19,8 @@ class Described:
     def __repr__(self) -> str:
         fields = vars(self)
         if "_waiting" in fields:
-            given = fields["_waiting"][1]
-            names = [given["name"]] if "name" in given else list(given["grids"])
+            arguments = fields["_waiting"][1]
+            names = [arguments["name"]] if "name" in arguments else list(arguments["grids"])
             parts = [*map(repr, names), "a function of theta"]
         elif "last" in fields:
             parts = [repr(fields["name"]), str(fields["first"]), str(fields["last"])]

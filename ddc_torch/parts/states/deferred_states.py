@@ -26,20 +26,20 @@ def estimable(
         @functools.wraps(init)
         def construct(*args: P.args, **kwargs: P.kwargs) -> None:
             (_, variable), *others = signature.bind(*args, **kwargs).arguments.items()
-            given = dict(others)
-            items = [item for name in names for item in _items(given.get(name), listed)]
+            arguments = dict(others)
+            items = [item for name in names for item in _items(arguments.get(name), listed)]
             if any(map(holds_estimated, items)):
                 raise ModelError(
                     "Probabilities are estimated together. Put ddc.Free around all of them, or "
                     "give one function of theta that returns them all."
                 )
             if any(map(_is_unbound, items)):
-                variable._waiting = (construct, _Arguments(given), names, listed)
+                variable._waiting = (construct, _Arguments(arguments), names, listed)
                 return
             init(*args, **kwargs)
             free = any(isinstance(item, Free) for item in items)
-            if free or given.get("hidden"):
-                variable._arguments = copy.deepcopy(_Arguments(given))
+            if free or arguments.get("hidden"):
+                variable._arguments = copy.deepcopy(_Arguments(arguments))
             if free and not variable._is_estimated():
                 raise ModelError(
                     "ddc.Free got probabilities that are all 0 or 1, and zeros stay zero. Start "
@@ -62,14 +62,14 @@ def completed(variable: V, starts: Mapping[str, float]) -> V:
         return variable
     other = object.__new__(type(variable))
     vars(other).update(vars(variable))
-    construct, given, names, listed = vars(other).pop("_waiting")
-    owner = given["name"] if "name" in given else list(given["grids"])
+    construct, arguments, names, listed = vars(other).pop("_waiting")
+    owner = arguments["name"] if "name" in arguments else list(arguments["grids"])
 
     def bound(name: str) -> Any:
-        what = f"The function for the {name} of {owner!r}"
-        return _changed(given[name], listed, lambda function: Formula(function, starts, what))
+        title = f"The function for the {name} of {owner!r}"
+        return _changed(arguments[name], listed, lambda function: Formula(function, starts, title))
 
-    construct(other, **given | {name: bound(name) for name in names if name in given})
+    construct(other, **arguments | {name: bound(name) for name in names if name in arguments})
     return other
 
 

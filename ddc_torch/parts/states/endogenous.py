@@ -129,10 +129,10 @@ class Stock(Endogenous):
                 ) from error
         return table
 
-    def _levels(self, moved: Any, what: str) -> np.ndarray:
+    def _levels(self, moved: Any, argument: str) -> np.ndarray:
         moved = np.asarray(moved)
         if not np.array_equal(moved, np.round(moved)):
-            raise ModelError(f"The {what} of {self.name!r} must be whole numbers of levels.")
+            raise ModelError(f"The {argument} of {self.name!r} must be whole numbers of levels.")
         return np.clip(moved, 0, self.n - 1).astype(np.int64)
 
 

@@ -134,13 +134,13 @@ def matrix_law(declared: Any, start: Operator, prefix: str, sizes: Sequence[int]
 
 def first_law(declared: Any, name: str, size: int) -> Operator:
     """Return a hidden variable's first probabilities as one row, which may be estimated."""
-    what, given = f"The first probabilities of {name!r}", value_at_start(declared)
-    probabilities = as_float64(given, what)
-    if probabilities.shape != (size,) or requiring_grad(first=given):
-        raise ModelError(f"{what} must be {size} plain numbers. To estimate them, use ddc.Free.")
+    title, initial = f"The first probabilities of {name!r}", value_at_start(declared)
+    probabilities = as_float64(initial, title)
+    if probabilities.shape != (size,) or requiring_grad(first=initial):
+        raise ModelError(f"{title} must be {size} plain numbers. To estimate them, use ddc.Free.")
     if abs((total := float(probabilities.sum())) - 1) > _ROW_SUMS:
-        raise ModelError(f"{what} sum to {total:.9g}, not 1. Divide each by their sum.")
-    check_stochastic(start := Dense(probabilities[None]), what)
+        raise ModelError(f"{title} sum to {total:.9g}, not 1. Divide each by their sum.")
+    check_stochastic(start := Dense(probabilities[None]), title)
     return matrix_law(declared, start, f"{name}.first", (size,))
 
 

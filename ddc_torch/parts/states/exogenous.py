@@ -139,8 +139,8 @@ class Joint(Exogenous):
         self, grids: Mapping[str, Values], transition: Any, *, interpolate: bool = False
     ) -> None:
         self.axes = [Axis(name, len(grid), grid, interpolate) for name, grid in grids.items()]
-        what, prefix = f"The transition of {list(grids)}", f"{next(iter(grids), '')}.p"
-        self.operator = self._transition(transition, (), what, prefix)
+        title, prefix = f"The transition of {list(grids)}", f"{next(iter(grids), '')}.p"
+        self.operator = self._transition(transition, (), title, prefix)
         size = int(np.prod([axis.size for axis in self.axes]))
         if self.operator.shape[0] != size:
             raise ModelError(

@@ -26,8 +26,8 @@ def operators_of(variable: Variable) -> list[Operator]:
 def name_of(variable: Variable) -> str:
     """Return a variable's name. Of variables that move together, it is the first one's."""
     if is_deferred(variable):
-        given = vars(variable)["_waiting"][1]
-        return str(given["name"] if "name" in given else next(iter(given["grids"])))
+        arguments = vars(variable)["_waiting"][1]
+        return str(arguments["name"] if "name" in arguments else next(iter(arguments["grids"])))
     return variable.name if isinstance(variable, Endogenous) else variable.axes[0].name
 
 
