@@ -14,8 +14,8 @@ from ddc_torch.parts.states.axis import Axis, Values, variable_name
 from ddc_torch.parts.states.base import ChainVariable, Described, checked_transition
 from ddc_torch.parts.states.deferred_states import estimable
 from ddc_torch.parts.states.estimated_transitions import (
+    by_action,
     by_position,
-    one_by_one,
     shock_law,
     value_at_start,
 )
@@ -204,7 +204,7 @@ class Controlled(ChainVariable):
             self._transition(
                 matrix, given, f"The transition of {name!r} under action {k}", f"{name}.p{k}_"
             )
-            for k, matrix in enumerate(one_by_one(matrices))
+            for k, matrix in enumerate(by_action(matrices))
         ]
         sizes = [operator.shape[1] for operator in self.operators]
         if len(set(sizes)) != 1:

@@ -171,7 +171,7 @@ class Piece(Gathered):
         self.start = start
 
 
-def one_by_one(declared: Any) -> list[Any]:
+def by_action(declared: Any) -> list[Any]:
     """Split matrices that may be estimated as a whole into one declaration for each action."""
     if isinstance(start_of(declared), Mapping):
         raise ModelError(
