@@ -18,7 +18,7 @@ from ddc_torch.counterfactuals.initial_conditions.population import type_shares
 from ddc_torch.counterfactuals.initial_conditions.start import start_of
 from ddc_torch.counterfactuals.measures import Measures, formulas_of
 from ddc_torch.counterfactuals.money import Money
-from ddc_torch.counterfactuals.primitives import PeriodSolution, baseline_of
+from ddc_torch.counterfactuals.primitives import Baseline, PeriodSolution
 from ddc_torch.counterfactuals.timing import Timing, reach_of
 from ddc_torch.counterfactuals.type_schedule import Scenario
 from ddc_torch.data.panel import Panel
@@ -118,8 +118,7 @@ def counterfactual(
     tol = 1e-9 if result is None else min(max(result.method.tol**1.5, 1e-10), 1e-5)
     initial = start_of(start, model, result)
     scenario = Scenario(change, timing, initial, n_periods, formulas, steps, tol)
-    logits = model.type_logits().detach()
-    experiment = Experiment.of(scenario, baseline_of(solved), shares, logits)
+    experiment = Experiment.of(scenario, Baseline.of(solved, shares))
     unsettled = [*_of_estimate(result), *path_doubts(experiment)]
     caveats = [*filter(None, (initial.caveat, _off_grid(experiment), _idle_payoff(change)))]
     for message in unsettled:

@@ -5,7 +5,7 @@ change. They are linear in the distribution of period 0, which θ moves as it mo
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Self
 
@@ -20,7 +20,7 @@ from ddc_torch.counterfactuals.initial_conditions.population import (
 )
 from ddc_torch.counterfactuals.jacobian import by_columns, by_rows, prefers_adjoint
 from ddc_torch.counterfactuals.paths import DistributionPath
-from ddc_torch.counterfactuals.primitives import PeriodSolution, Primitives
+from ddc_torch.counterfactuals.primitives import Baseline, Primitives
 from ddc_torch.counterfactuals.timing import Timing
 from ddc_torch.counterfactuals.type_schedule import Scenario, TypeSchedule
 from ddc_torch.errors import OptionError
@@ -30,56 +30,51 @@ from ddc_torch.process.tangent import SolutionTangent
 NO_LONG_RUN = "Read the counterfactual's path instead."
 
 
+@dataclass(frozen=True, eq=False)
 class Experiment:
-    """A scenario with each type's schedule. `start` is its population, if that is known already."""
+    """A scenario with each type's schedule, at the parameters of a baseline."""
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        schedules: Sequence[TypeSchedule],
-        shares: Tensor,
-        logits: Tensor,
-        start: Population | None = None,
-    ) -> None:
-        self.scenario, self.schedules, self._weights = scenario, schedules, (shares, logits)
-        self._known_start, self._baseline = start, [schedule.before for schedule in schedules]
-        self.theta = torch.cat([period.primitives.theta for period in self._baseline])
+    scenario: Scenario
+    baseline: Baseline
+    schedules: Sequence[TypeSchedule]
+    known_start: Population | None = None
+    """The population of period 0, if another experiment has computed it already."""
 
     @classmethod
-    def of(
-        cls, scenario: Scenario, baseline: Sequence[PeriodSolution], shares: Tensor, logits: Tensor
-    ) -> Self:
+    def of(cls, scenario: Scenario, baseline: Baseline) -> Self:
         """Solve the changed model for each type of the `baseline`."""
-        schedules = [TypeSchedule(scenario, m, before) for m, before in enumerate(baseline)]
-        return cls(scenario, schedules, shares, logits)
+        schedules = [TypeSchedule(scenario, m, before) for m, before in enumerate(baseline.types)]
+        return cls(scenario, baseline, schedules)
 
     def at(self, theta: Tensor, shares: Tensor, logits: Tensor) -> Self:
         """Repeat it at other parameters, with the equilibria that continue from these."""
-        baseline = [
+        types = [
             Primitives(before.primitives.change, m, theta[m, None]).solve(before)
-            for m, before in enumerate(self._baseline)
+            for m, before in enumerate(self.baseline.types)
         ]
-        return self.of(self.scenario, baseline, shares, logits)
+        return self.of(self.scenario, Baseline(types, shares, logits))
 
     def without_paths(self) -> "Experiment":
         """Return the experiment whose outputs are the gains in utility alone."""
         scenario = replace(self.scenario, n_periods=0)
-        return Experiment(scenario, self.schedules, *self._weights, self.population)
+        return Experiment(scenario, self.baseline, self.schedules, self.population)
 
     def in_the_end(self) -> "LongRuns":
         """Return the experiment that compares the long runs without and with the change."""
         timing = Timing((), self.scenario.timing.later)
         scenario = replace(self.scenario, timing=timing, n_periods=1)
         schedules = [schedule.in_the_end() for schedule in self.schedules]
-        return LongRuns(scenario, schedules, *self._weights, self.population)
+        return LongRuns(scenario, self.baseline, schedules, self.population)
+
+    @cached_property
+    def theta(self) -> Tensor:
+        """The baseline's θ, (types, d)."""
+        return torch.cat([period.primitives.theta for period in self.baseline.types])
 
     @cached_property
     def population(self) -> Population:
         """The types' shares, and their distributions over the states of period 0."""
-        return self._start()
-
-    def _start(self) -> Population:
-        return self._known_start or self.scenario.start.at(self._baseline, *self._weights)
+        return self.known_start or self.scenario.start.at(self.baseline)
 
     @cached_property
     def outputs(self) -> Tensor:
@@ -105,8 +100,8 @@ class Experiment:
                 along = by_rows(partial(self._tangent_within_type, m, near), units)
                 slopes[m, :, m, :-1] = torch.tensordot(units.T, along, 1)
             else:
-                kept = 1 + min(len(self.schedules[m].after), self.scenario.n_periods or 1)
-                along = by_columns(partial(self._tangent, m, near), units, kept * size)
+                n_tangents = 1 + min(len(self.schedules[m].after), self.scenario.n_periods or 1)
+                along = by_columns(partial(self._tangent, m, near), units, n_tangents * size)
                 slopes[m] = torch.tensordot(units.T, along, 1)
         return slopes
 
@@ -186,16 +181,13 @@ class LongRuns(Experiment):
     @cached_property
     def population(self) -> Population:
         """The start's types, in the ergodic distributions of the baseline."""
-        start = self._start()
-        return start if start.is_long_run else TypesInLongRun(start, self._ergodic(self._baseline))
+        start = self.known_start or self.scenario.start.at(self.baseline)
+        return start if start.is_long_run else TypesInLongRun(start, _ergodic(self.baseline))
 
     @cached_property
     def _after(self) -> Population:
-        return self._ergodic([schedule.after[0] for schedule in self.schedules])
-
-    def _ergodic(self, lasting: Sequence[PeriodSolution]) -> ErgodicPopulation:
-        recurrent = recurrent_states(lasting[0].primitives.model.uniform_policy(), NO_LONG_RUN)
-        return ErgodicPopulation(recurrent, lasting, *self._weights)
+        lasting = [schedule.after[0] for schedule in self.schedules]
+        return _ergodic(replace(self.baseline, types=lasting))
 
     def _start_after(self, m: int) -> Tensor:
         return self._after.masses[m]
@@ -207,3 +199,8 @@ class LongRuns(Experiment):
 
     def _require_carried(self) -> None:
         """No unit is carried over to the changed grid, so none can be lost."""
+
+
+def _ergodic(baseline: Baseline) -> ErgodicPopulation:
+    recurrent = recurrent_states(baseline.types[0].primitives.model.uniform_policy(), NO_LONG_RUN)
+    return ErgodicPopulation(recurrent, baseline)

@@ -15,7 +15,7 @@ from ddc_torch.counterfactuals.grid_formula import GridFormula, reads_theta
 from ddc_torch.counterfactuals.initial_conditions.start import panel_start
 from ddc_torch.counterfactuals.measures import Measures, MeasureTables, formulas_of
 from ddc_torch.counterfactuals.paths import DistributionPath
-from ddc_torch.counterfactuals.primitives import baseline_of
+from ddc_torch.counterfactuals.primitives import Baseline
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.validation.departures import survivors_only
 from ddc_torch.errors import OptionError, warn
@@ -74,15 +74,14 @@ def _predicted(
     result: Estimate, panel: Panel, formulas: Mapping[str, GridFormula], period: np.ndarray
 ) -> Tensor:
     """Return the model's means, (periods, measures). Periods with the same units share a path."""
-    model, baseline = result._model, baseline_of(result._solution)
-    logits = model.type_logits().detach()
-    population = panel_start(panel, model, result)(baseline, result.pi, logits)
+    model, baseline = result._model, Baseline.of(result._solution, result.pi)
+    population = panel_start(panel, model, result)(baseline)
     there = _counted(model, panel, period)
     cohorts: dict[bytes, int] = {}
     cohort = np.array([cohorts.setdefault(row.tobytes(), len(cohorts)) for row in there])
     members = torch.from_numpy(there[np.unique(cohort, return_index=True)[1]]).to(result.pi.device)
     total = result.pi.new_zeros(len(there), (model.n_actions + len(formulas)) * model.n_players)
-    for solution, prior in zip(baseline, population.prior(), strict=True):
+    for solution, prior in zip(baseline.types, population.prior(), strict=True):
         tables, first = {solution.primitives: MeasureTables(solution.primitives, formulas)}, 0
         everyone = population.placed(torch.ones_like(prior))
         path = DistributionPath([solution] * len(there), tables, everyone)

@@ -7,6 +7,7 @@ V′ is the period's own value while the rules last, and otherwise the next peri
 changes to one type's θ in the baseline, and a derivative along it has those columns.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -124,15 +125,24 @@ class PeriodSolution:
         return solution.linearisation.tangent(direct, tol, later, start)
 
 
-def baseline_of(solved: ModelSolution) -> list[PeriodSolution]:
-    """Return each type of a solved model as the period that lasts while nothing changes."""
-    unchanged, thetas = Change.none(solved.model, solved.added_payoff), solved.model.theta.detach()
-    types = [Primitives(unchanged, m, theta) for m, theta in enumerate(thetas.split(1))]
-    levels = solved.grid_values.flatten(1)[:, None].split(1)
-    return [
-        PeriodSolution(primitives, ProblemSolution(primitives.problem, level, solved.residual))
-        for primitives, level in zip(types, levels, strict=True)
-    ]
+@dataclass(frozen=True)
+class Baseline:
+    """What each of the `types` does while nothing changes, and their shares and logits."""
+
+    types: Sequence[PeriodSolution]
+    shares: Tensor
+    logits: Tensor
+
+    @staticmethod
+    def of(solved: ModelSolution, shares: Tensor) -> "Baseline":
+        """Split a solved model into its types."""
+        model, types = solved.model, []
+        unchanged = Change.none(model, solved.added_payoff)
+        for m, level in enumerate(solved.grid_values.flatten(1)[:, None].split(1)):
+            primitives = Primitives(unchanged, m, model.theta.detach()[m, None])
+            solution = ProblemSolution(primitives.problem, level, solved.residual)
+            types.append(PeriodSolution(primitives, solution))
+        return Baseline(types, shares, model.type_logits().detach())
 
 
 def nonzero_columns(weights: Tensor) -> list[int]:

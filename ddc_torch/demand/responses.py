@@ -13,7 +13,7 @@ from torch import Tensor
 from ddc_torch.counterfactuals.change import change_of
 from ddc_torch.counterfactuals.experiment import Experiment
 from ddc_torch.counterfactuals.initial_conditions.start import start_of
-from ddc_torch.counterfactuals.primitives import baseline_of
+from ddc_torch.counterfactuals.primitives import Baseline
 from ddc_torch.counterfactuals.timing import Timing
 from ddc_torch.counterfactuals.type_schedule import Scenario
 from ddc_torch.demand.logit_market import LogitMarket
@@ -77,7 +77,7 @@ class GeneralMarket:
 
     def __init__(self, model: BrandChoice, theta: Tensor, slopes: bool) -> None:
         self._model, self._slopes = model.unconstrained().with_parameters(theta[None]), slopes
-        self._baseline = baseline_of(solve(self._model))
+        self._baseline = Baseline.of(solve(self._model), self._model.pi.detach())
         self._start = start_of(None, self._model, None)
 
     def response(self, multiply: Tensor, add: Tensor, lasting: bool) -> Tensor:
@@ -86,8 +86,7 @@ class GeneralMarket:
         change = change_of(model, None, (), payoff, None, None, self._slopes)
         timing = Timing((), True) if lasting else Timing((True,), False)
         scenario = Scenario(change, timing, self._start, 1, ({}, {}), 1, _TOL)
-        shares, logits = model.pi.detach(), model.type_logits().detach()
-        experiment = Experiment.of(scenario, self._baseline, shares, logits)
+        experiment = Experiment.of(scenario, self._baseline)
         experiment = experiment.in_the_end() if lasting else experiment
         rows = experiment.outputs
         if self._slopes:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ddc_torch.counterfactuals.grid_formula import GridFormula
 from ddc_torch.counterfactuals.initial_conditions.panel_population import PanelPopulation
+from ddc_torch.counterfactuals.initial_conditions.population import mass_on_grid
 from ddc_torch.counterfactuals.primitives import PeriodSolution
 from ddc_torch.likelihood.observed.sites import _simplex
 from ddc_torch.process.bellman import masked
@@ -28,9 +29,7 @@ class InterpolatedPopulation(PanelPopulation):
     def placed(self, posterior: Tensor) -> Tensor:
         corners, shares = self._within_grid
         weights = self._unit_weights(posterior)[..., None, :] * shares
-        zeros = weights.new_zeros(*weights.shape[:-2], self._model.n_states)
-        mass = zeros.index_add_(-1, corners.flatten(), weights.flatten(-2))
-        return mass.unflatten(-1, self._model.space.shape)
+        return mass_on_grid(self._model, corners, weights.flatten(-2))
 
     def first_means(
         self, m: int, period: PeriodSolution, measures: Mapping[str, GridFormula]
@@ -66,9 +65,6 @@ class InterpolatedPopulation(PanelPopulation):
             precise.append((ccp * measure.at(theta, states, exact)[0, 0, :, 0]).sum(0)[None])
         both = torch.stack([torch.cat(rough), torch.cat(precise)])
         return both @ self._unit_weights(self.posterior[m])
-
-    def _unit_weights(self, posterior: Tensor) -> Tensor:
-        return self._sample.units.weighted(posterior).flatten(-2) / self._sample.panel.sample_size
 
     @cached_property
     def _observed(self) -> dict[str, Tensor]:

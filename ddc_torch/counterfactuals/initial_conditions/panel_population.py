@@ -4,14 +4,18 @@ A *case* is a type with one first value of the hidden variables. Its posterior m
 score, less the mean score of the unit's cases.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ddc_torch.counterfactuals.initial_conditions.population import Population, PopulationTangent
-from ddc_torch.counterfactuals.primitives import PeriodSolution
+from ddc_torch.counterfactuals.initial_conditions.population import (
+    Population,
+    PopulationTangent,
+    mass_on_grid,
+)
+from ddc_torch.counterfactuals.primitives import Baseline
 from ddc_torch.estimation.m_step import Curvature, DesignProducts
 from ddc_torch.likelihood import Design, Mixture, Sample, Term, build_likelihood, choice_values
 from ddc_torch.likelihood.latent.hidden_paths import PathMixture
@@ -26,30 +30,24 @@ _RULED_OUT = -1e4
 class PanelPopulation(Population):
     """A panel's units. If `stationary`, a first state is informative about the type too."""
 
-    def __init__(
-        self,
-        sample: Sample,
-        stationary: bool,
-        baseline: Sequence[PeriodSolution],
-        _: Tensor,
-        logits: Tensor,
-    ) -> None:
-        self._sample, self._baseline, self._logits = sample, baseline, logits
-        self._model, panel = baseline[0].primitives.model, sample.panel
+    def __init__(self, sample: Sample, stationary: bool, baseline: Baseline) -> None:
+        types, logits = baseline.types, baseline.logits
+        self._sample, self._types, self._logits = sample, types, logits
+        self._model, panel = types[0].primitives.model, sample.panel
         self.ties_types, space = self._model.is_mixture, self._model.space
         first = panel.state[panel.first_rows]
         self.states = torch.stack([first + step for step in space.hidden_steps]).to(logits.device)
         """Each unit's first state with each hidden value, (first hidden values, units)."""
         self._ergodic: list[LongRun] = []
         if stationary and self.ties_types:
-            policies = (period.solution.policy for period in baseline)
+            policies = (period.solution.policy for period in types)
             self._ergodic = [long_run(policy, sample.first_states, REMEDY) for policy in policies]
             masses = torch.cat([run.mass.flatten(1) for run in self._ergodic])
             require_resolved(space.over_hidden(masses), panel)
         self.posterior = logits.new_ones(1, 1, panel.n_units)
         """The probability of each unit's cases, (types, first hidden values, units)."""
         if self.ties_types:
-            mixtures = [self._mixture(m) for m in range(len(baseline))]
+            mixtures = [self._mixture(m) for m in range(len(types))]
             if sample.hidden is not None:
                 impossible = torch.stack([mixture.paths.impossible for mixture in mixtures])
                 if bool(impossible.all(0).any()):
@@ -65,7 +63,7 @@ class PanelPopulation(Population):
         if not self.ties_types:
             return self.posterior
         logs = []
-        for mixture in map(self._mixture, range(len(self._baseline))):
+        for mixture in map(self._mixture, range(len(self._types))):
             first = [term.log_density for term in mixture.other_terms if term.comes_first]
             log = first[0].view(self.states.shape) if first else torch.zeros_like(self.posterior[0])
             if self._sample.hidden is not None:
@@ -82,11 +80,10 @@ class PanelPopulation(Population):
 
     def placed(self, posterior: Tensor) -> Tensor:
         """Average the units' cases, from (..., first hidden values, units) to (..., L, Z)."""
-        sample = self._sample
-        weights = sample.units.weighted(posterior).flatten(-2) / sample.panel.sample_size
-        zeros = weights.new_zeros(*weights.shape[:-1], self._model.n_states)
-        mass = zeros.index_add_(-1, self.states.flatten(), weights)
-        return mass.unflatten(-1, self._model.space.shape)
+        return mass_on_grid(self._model, self.states, self._unit_weights(posterior))
+
+    def _unit_weights(self, posterior: Tensor) -> Tensor:
+        return self._sample.units.weighted(posterior).flatten(-2) / self._sample.panel.sample_size
 
     def tangent(self, m: int, direction: Tensor, tangent: SolutionTangent) -> PopulationTangent:
         if not self.ties_types:
@@ -114,7 +111,7 @@ class PanelPopulation(Population):
 
     def _mixture(self, m: int, first_slopes: Tensor | None = None) -> Mixture:
         """Return the likelihood of type m alone, with any derivatives of the first state's term."""
-        sample, period = self._sample, self._baseline[m]
+        sample, period = self._sample, self._types[m]
         theta, picked = period.primitives.theta, sample.sites.pick(period.solution.grid_values)
         terms, policy = period.primitives.problem.terms, period.solution.policy
         values = choice_values(
@@ -129,7 +126,7 @@ class PanelPopulation(Population):
 
     def _scores(self, m: int, direction: Tensor, tangent: SolutionTangent) -> Tensor:
         """Return type m's scores, (columns, first hidden values, units), along unit directions."""
-        sample, period = self._sample, self._baseline[m]
+        sample, period = self._sample, self._types[m]
         primitives, slopes = period.primitives, sample.sites.pick(tangent.choice_values)
         if sample.sites.exact_flow is not None:
             # Off the grid the flow is taken at the observed values, and not interpolated.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ddc_torch.counterfactuals.primitives import PeriodSolution
+from ddc_torch.counterfactuals.primitives import Baseline
 from ddc_torch.errors import OptionError
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.likelihood.latent.chain import start_law
@@ -66,15 +66,13 @@ class ErgodicPopulation(Population):
 
     is_long_run = True
 
-    def __init__(
-        self, recurrent: Tensor, baseline: Sequence[PeriodSolution], shares: Tensor, _: Tensor
-    ) -> None:
-        self.shares, self._baseline = shares, baseline
-        ergodic = (long_run(p.solution.policy, recurrent, START).mass[0] for p in baseline)
+    def __init__(self, recurrent: Tensor, baseline: Baseline) -> None:
+        self.shares, self._types = baseline.shares, baseline.types
+        ergodic = (long_run(p.solution.policy, recurrent, START).mass[0] for p in self._types)
         self.masses = [mass * recurrent.view_as(mass) for mass in ergodic]
 
     def tangent(self, m: int, direction: Tensor, tangent: SolutionTangent) -> PopulationTangent:
-        period = self._baseline[m]
+        period = self._types[m]
         ergodic = LongRun(period.solution.policy, self.masses[m][None])
         transitions = period.primitives.transition_slopes(direction)
         masses = {m: ergodic.mass_slopes(tangent.log_ccp, transitions, tangent.tol)}
@@ -101,16 +99,9 @@ class TypesInLongRun(Population):
 class GivenPopulation(Population):
     """Units are evenly in `states`, and the `drawn` hidden variables have their first laws."""
 
-    def __init__(
-        self,
-        states: Tensor,
-        drawn: Sequence[Exogenous],
-        baseline: Sequence[PeriodSolution],
-        shares: Tensor,
-        _: Tensor,
-    ) -> None:
-        self.shares, self._model = shares, baseline[0].primitives.model
-        self._theta = torch.cat([period.primitives.theta for period in baseline]).cpu()
+    def __init__(self, states: Tensor, drawn: Sequence[Exogenous], baseline: Baseline) -> None:
+        self.shares, self._model = baseline.shares, baseline.types[0].primitives.model
+        self._theta = torch.cat([period.primitives.theta for period in baseline.types]).cpu()
         space, self._laws = self._model.space, [law for law in map(start_law, drawn) if law]
         for name in map(name_of, drawn):
             steps = torch.arange(space.axis(name).size, device=states.device) * space.stride(name)
@@ -135,6 +126,10 @@ class GivenPopulation(Population):
 
     def _placed(self, hidden: Tensor) -> Tensor:
         count, hidden = len(self._states), hidden.to(self.shares.device)
-        zeros = hidden.new_zeros(len(hidden), self._model.n_states)
-        mass = zeros.index_add_(1, self._states.flatten(), hidden.repeat(1, count) / count)
-        return mass.unflatten(1, self._model.space.shape)
+        return mass_on_grid(self._model, self._states, hidden.repeat(1, count) / count)
+
+
+def mass_on_grid(model: Model, states: Tensor, weights: Tensor) -> Tensor:
+    """Add up `weights` (..., n), which belong to n `states`, to a mass (..., L, Z)."""
+    zeros = weights.new_zeros(*weights.shape[:-1], model.n_states)
+    return zeros.index_add_(-1, states.flatten(), weights).unflatten(-1, model.space.shape)

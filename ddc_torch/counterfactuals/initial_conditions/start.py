@@ -1,6 +1,6 @@
 """How the argument `start` of a counterfactual becomes the population of period 0."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -17,7 +17,7 @@ from ddc_torch.counterfactuals.initial_conditions.population import (
     GivenPopulation,
     Population,
 )
-from ddc_torch.counterfactuals.primitives import PeriodSolution
+from ddc_torch.counterfactuals.primitives import Baseline
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.simulation.first_states import first_places, given_states
 from ddc_torch.data.validation.checks import require_like
@@ -35,8 +35,8 @@ from ddc_torch.process.ergodic.recurrence import recurrent_states
 class InitialConditions:
     """Where the units begin, once that is checked. It does not depend on θ."""
 
-    at: Callable[[Sequence[PeriodSolution], Tensor, Tensor], Population]
-    """Gives the population, from the baseline's types, their shares and their logits."""
+    at: Callable[[Baseline], Population]
+    """Gives the population at the parameters of a baseline."""
     words: str
     off_grid: bool = False
     """Whether units begin between the points of an interpolated variable."""
@@ -75,12 +75,12 @@ def _first_states(model: Model, result: Estimate | None) -> InitialConditions | 
     """Begin as the result's panel does, or else in the model's `reachable_from`."""
     if result is not None:
         return start_of(result.panel, model, result)
-    if (given := model.declaration.reachable_from) is None:
+    if (reachable_from := model.declaration.reachable_from) is None:
         return None
     places = first_places(model)
     grids = np.meshgrid(*places.values(), indexing="ij")
     states = model.space.encode(dict(zip(places, map(torch.from_numpy, grids), strict=True)))
-    at = _in_states(model, states.flatten().to(model.origin.device), {*given})
+    at = _in_states(model, states.flatten().to(model.origin.device), {*reachable_from})
     return InitialConditions(at, "the states of reachable_from")
 
 
