@@ -9,14 +9,13 @@ from torch import Tensor
 from ddc_torch.counterfactuals.change import Change, change_of
 from ddc_torch.counterfactuals.equilibrium_warnings import path_doubts
 from ddc_torch.counterfactuals.experiment import Experiment
-from ddc_torch.counterfactuals.grid_formula import GridFormula
+from ddc_torch.counterfactuals.grid_formula import GridFormula, Measures, formulas_of
 from ddc_torch.counterfactuals.initial_conditions.between_points import (
     InterpolatedPopulation,
     interpolation_caveat,
 )
 from ddc_torch.counterfactuals.initial_conditions.population import type_shares
 from ddc_torch.counterfactuals.initial_conditions.start import start_of
-from ddc_torch.counterfactuals.measures import Measures, formulas_of
 from ddc_torch.counterfactuals.money import Money
 from ddc_torch.counterfactuals.primitives import Baseline, PeriodSolution
 from ddc_torch.counterfactuals.timing import Timing, reach_of

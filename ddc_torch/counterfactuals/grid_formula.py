@@ -1,6 +1,5 @@
 """A user's function of θ, the state and the action, such as a tax, as a table on the grid."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
@@ -14,6 +13,10 @@ from ddc_torch.models import Model
 from ddc_torch.parts.utility.flow_utility import Domain, NonlinearUtility, stack_players
 from ddc_torch.parts.utility.formula_arguments import Action, Parameters, State
 from ddc_torch.parts.utility.gradient_check import lost_slope
+from ddc_torch.support.misuse import accepts
+
+Measures = Mapping[str, Callable[..., Any]]
+"""By name, the functions of states and actions whose means make a counterfactual's paths."""
 
 CHANGED = (
     "gives other values than it did in the call. In a loop, bind the loop's variable, as in "
@@ -91,21 +94,30 @@ class GridFormula:
         return stack_players(reduced) if len(reduced) == len(by_player) else term
 
 
+def formulas_of(
+    model: Model, measures: Measures | None, slopes: bool = False
+) -> dict[str, GridFormula]:
+    """Check the user's measures, and evaluate them on this model's grid."""
+    if measures is not None and not isinstance(measures, Mapping):
+        raise OptionError(f"measures is {measures!r:.80}. Give a dict from names to f(x, a).")
+    for name in measures or ():
+        if not isinstance(name, str) or name in model.actions:
+            raise OptionError(
+                f"A measure is named {name!r}. Give text other than an action's name: each action "
+                "is a measure already."
+            )
+    return {
+        name: GridFormula(model, f, f"Measure {name!r}", slopes)
+        for name, f in (measures or {}).items()
+    }
+
+
 def reads_theta(function: Any, what: str) -> bool:
     """Say whether a function takes (theta, x, a). If it can take (x, a) too, it does not."""
-    if callable(function):
-        try:
-            signature = inspect.signature(
-                function.forward if isinstance(function, torch.nn.Module) else function
-            )
-        except (TypeError, ValueError):
-            return False
-        for count in (2, 3):
-            try:
-                signature.bind(*range(count))
-            except TypeError:
-                continue
-            return count == 3
+    called = function.forward if isinstance(function, torch.nn.Module) else function
+    for n_arguments in (2, 3):
+        if accepts(called, *range(n_arguments)):
+            return n_arguments == 3
     raise OptionError(f"{what} is {function!r:.80}. Give a function f(x, a), or f(theta, x, a).")
 
 

@@ -11,9 +11,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ddc_torch.counterfactuals.grid_formula import GridFormula, reads_theta
+from ddc_torch.counterfactuals.grid_formula import GridFormula, Measures, formulas_of, reads_theta
 from ddc_torch.counterfactuals.initial_conditions.start import panel_start
-from ddc_torch.counterfactuals.measures import Measures, MeasureTables, formulas_of
 from ddc_torch.counterfactuals.paths import DistributionPath
 from ddc_torch.counterfactuals.primitives import Baseline
 from ddc_torch.data.panel import Panel
@@ -82,9 +81,9 @@ def _predicted(
     members = torch.from_numpy(there[np.unique(cohort, return_index=True)[1]]).to(result.pi.device)
     total = result.pi.new_zeros(len(there), (model.n_actions + len(formulas)) * model.n_players)
     for solution, prior in zip(baseline.types, population.prior(), strict=True):
-        tables, first = {solution.primitives: MeasureTables(solution.primitives, formulas)}, 0
-        everyone = population.placed(torch.ones_like(prior))
-        path = DistributionPath([solution] * len(there), tables, everyone)
+        tables = {formula: formula(solution.primitives.theta) for formula in formulas.values()}
+        everyone, first = population.placed(torch.ones_like(prior)), 0
+        path = DistributionPath([solution] * len(there), {solution.primitives: tables}, everyone)
         for part in members.split(max(1, _ENTRIES // model.n_states)):
             means = path.means_from(population.placed(part[:, None] * prior))
             periods = np.flatnonzero((cohort >= first) & (cohort < first + len(part)))

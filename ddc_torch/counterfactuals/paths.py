@@ -13,8 +13,9 @@ from functools import cache, cached_property, partial
 import torch
 from torch import Tensor
 
-from ddc_torch.counterfactuals.measures import MeasureTables
-from ddc_torch.counterfactuals.primitives import PeriodSolution, Primitives
+from ddc_torch.counterfactuals.grid_formula import GridFormula
+from ddc_torch.counterfactuals.primitives import PeriodSolution, Primitives, nonzero_columns
+from ddc_torch.process.layout import weigh
 from ddc_torch.process.policy import Policy
 from ddc_torch.process.tangent import SolutionTangent
 from ddc_torch.support.torch_modes import tracked
@@ -25,6 +26,8 @@ _EXACT = 1e-11
 
 Masses = dict[int, Tensor]
 """For each block that has any, the mass (1, columns, its levels, Z)."""
+MeasureTables = Mapping[GridFormula, Tensor]
+"""The table of each of the user's measures, at one type's θ."""
 
 
 class Block:
@@ -32,12 +35,39 @@ class Block:
 
     def __init__(self, period: PeriodSolution, tables: MeasureTables, number: int) -> None:
         dynamics = period.primitives.problem.dynamics
-        self.period, self.tables, self.rows = period, tables, dynamics.period_rows()[number]
+        self.period, self.rows = period, dynamics.period_rows()[number]
         self.following = dynamics.following(number)
         self.policy: Policy = period.solution.policy
         if dynamics.has_horizon:
             self.policy = Policy(dynamics.stage(number), self.policy.log_ccp[..., self.rows, :])
-        self.means = tables.means(self.policy, self.rows)
+        self._tables = {formula: self._cut(table) for formula, table in tables.items()}
+        others = [_mean(self.policy, table)[0] for table in self._tables.values()]
+        self.means = torch.cat([*self.policy.ccp[0].unbind(1), *others]).flatten(1)
+        """The means over the actions, (measures × players, states). The actions come first."""
+
+    def means_tangent(
+        self, direction: Tensor, log_ccp: Tensor, joint: Callable[[], Policy]
+    ) -> Tensor:
+        """Differentiate `means`, with the columns first. `joint` gives the policy's derivative."""
+        policy, primitives = self.policy, self.period.primitives
+        ccp, weights, others = policy.ccp * log_ccp, primitives.inherited(direction).T, []
+        for formula, table in self._tables.items():
+            by_own_action = table.shape[2] == policy.n_actions
+            mean = weigh(ccp, table) if by_own_action else _mean(joint(), table)
+            for k, slope in zip(formula.columns, formula.slopes(primitives.theta), strict=True):
+                if nonzero_columns(weights[k]):
+                    mean = mean + weights[k, :, None, None, None] * _mean(policy, self._cut(slope))
+            others.append(mean)
+        return torch.cat([*ccp.unbind(2), *others], 1).flatten(2)
+
+    def _cut(self, table: Tensor) -> Tensor:
+        return table if table.shape[-2] == 1 else table[..., self.rows, :]
+
+
+def _mean(policy: Policy, table: Tensor) -> Tensor:
+    if table.shape[2] == policy.n_actions:
+        return weigh(policy.ccp, table)
+    return torch.cat([policy.rivals.averager()(part) for part in table.split(1, 1)], 1)
 
 
 class _ChoiceEffects:
@@ -48,7 +78,7 @@ class _ChoiceEffects:
     ) -> None:
         log_ccp = tangent.log_ccp[..., block.rows, :]
         derivative = cache(partial(block.policy.derivative, log_ccp))
-        means = block.tables.tangent(block.policy, block.rows, direction, log_ccp, derivative)
+        means = block.means_tangent(direction, log_ccp, derivative)
         self.means = iter((means @ torch.cat([*masses], 1)[0].flatten(1).T).unbind(2))
         self.choices = self._choices(derivative, masses)
 
@@ -90,11 +120,13 @@ class DistributionPath:
         self, direction: Tensor, tangents: Mapping[PeriodSolution, SolutionTangent], start: Tensor
     ) -> Tensor:
         """Differentiate `means`, with the columns first. `start` is the derivative of μ₀."""
-        held, change, means = defaultdict(list), self._in_blocks(start), []
+        visits, change, means = defaultdict(list), self._in_blocks(start), []
         for t, masses in enumerate(self._masses):
             for number, mass in masses.items():
-                held[self._block(t, number)].append(mass)
-        effects = {b: _ChoiceEffects(b, direction, tangents[b.period], m) for b, m in held.items()}
+                visits[self._block(t, number)].append(mass)
+        effects = {
+            b: _ChoiceEffects(b, direction, tangents[b.period], m) for b, m in visits.items()
+        }
         last = len(self._masses) - 1
         transitions = {side: side.transition_slopes(direction) for side in self._tables}
         for t, masses in enumerate(self._masses):

@@ -11,7 +11,6 @@ from torch import Tensor
 from ddc_torch.counterfactuals.change import Change
 from ddc_torch.counterfactuals.grid_formula import GridFormula
 from ddc_torch.counterfactuals.initial_conditions.start import InitialConditions
-from ddc_torch.counterfactuals.measures import MeasureTables
 from ddc_torch.counterfactuals.paths import DistributionPath
 from ddc_torch.counterfactuals.primitives import PeriodSolution, Primitives
 from ddc_torch.counterfactuals.timing import Timing
@@ -89,7 +88,7 @@ class TypeSchedule:
     ) -> list[DistributionPath]:
         """Return the paths without and with the change. One period tells all of a long run."""
         sides = zip(self.primitives, scenario.formulas, strict=True)
-        tables = {side: MeasureTables(side, formulas) for side, formulas in sides}
+        tables = {side: {f: f(side.theta) for f in formulas.values()} for side, formulas in sides}
         before = [self.before] * (1 if is_long_run else scenario.n_periods)
         after = [self.after[min(t, len(self.after) - 1)] for t in range(scenario.n_periods)]
         return [*map(DistributionPath, (before, after), (tables, tables), starts)]

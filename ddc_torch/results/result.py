@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import torch
 
-from ddc_torch.counterfactuals.measures import Measures
+from ddc_torch.counterfactuals.grid_formula import Measures
 from ddc_torch.counterfactuals.observed_paths import observed_paths
 from ddc_torch.data.panel import Panel
 from ddc_torch.likelihood.observed.mismatches import require_fitting
