@@ -1,29 +1,23 @@
 """`ddc.counterfactual`, which checks its arguments and solves the changed model."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
 
+from ddc_torch.counterfactuals.cautions import warn_of_doubts
 from ddc_torch.counterfactuals.change import Change, change_of
-from ddc_torch.counterfactuals.equilibrium_warnings import path_doubts
 from ddc_torch.counterfactuals.experiment import Experiment
-from ddc_torch.counterfactuals.grid_formula import GridFormula, Measures, formulas_of
-from ddc_torch.counterfactuals.initial_conditions.between_points import (
-    InterpolatedPopulation,
-    interpolation_caveat,
-)
+from ddc_torch.counterfactuals.grid_formula import Measures, formulas_of
 from ddc_torch.counterfactuals.initial_conditions.population import type_shares
 from ddc_torch.counterfactuals.initial_conditions.start import start_of
 from ddc_torch.counterfactuals.money import Money
-from ddc_torch.counterfactuals.primitives import Baseline, PeriodSolution
+from ddc_torch.counterfactuals.primitives import Baseline
 from ddc_torch.counterfactuals.timing import Timing, reach_of
 from ddc_torch.counterfactuals.type_schedule import Scenario
 from ddc_torch.data.panel import Panel
-from ddc_torch.diagnostics.search.equilibria import OTHER_EQUILIBRIUM, SEVERAL_EQUILIBRIA
 from ddc_torch.equations.solve import ModelSolution, solve
-from ddc_torch.errors import ConvergenceWarning, DDCWarning, OptionError, warn
+from ddc_torch.errors import OptionError
 from ddc_torch.inference.resampling.bootstrap import Bootstrap
 from ddc_torch.models import Model
 from ddc_torch.parts.argument_checks import find_name, positive_integer
@@ -94,11 +88,8 @@ def counterfactual(
         raise OptionError(
             "A bootstrap belongs to its result. Pass that, not its model or solution."
         )
-    shares = (
-        model.pi.detach()
-        if isinstance(start, Panel) and result is None
-        else type_shares(baseline, model)
-    )
+    panel_gives_shares = isinstance(start, Panel) and result is None
+    shares = model.pi.detach() if panel_gives_shares else type_shares(baseline, model)
     idle = 0 if inactive is None else find_name(inactive, model.actions, "action", OptionError)
     steps = positive_integer(path_steps, "path_steps", OptionError)
     numeraire = None if money is None else Money(money, model.names, model.theta.detach())
@@ -108,9 +99,8 @@ def counterfactual(
     change = change.on_top_of(before.added_payoff)
     sides = (model.dynamics, change.model.dynamics)
     ages = max((len(side.period_rows()) for side in sides if side.has_horizon), default=None)
-    n_periods = positive_integer(
-        (ages or _PERIODS) if n_periods is None else n_periods, "n_periods", OptionError
-    )
+    n_periods = (ages or _PERIODS) if n_periods is None else n_periods
+    n_periods = positive_integer(n_periods, "n_periods", OptionError)
     timing = _timing(during, change, n_periods, ages)
     formulas = (formulas_of(model, measures, slopes), formulas_of(change.model, measures, slopes))
     # A standard error is no more accurate than the estimate.
@@ -118,13 +108,7 @@ def counterfactual(
     initial = start_of(start, model, result)
     scenario = Scenario(change, timing, initial, n_periods, formulas, steps, tol)
     experiment = Experiment.of(scenario, Baseline.of(solved, shares))
-    unsettled = [*_of_estimate(result), *path_doubts(experiment)]
-    caveats = [*filter(None, (initial.caveat, _off_grid(experiment), _idle_payoff(change)))]
-    for message in unsettled:
-        warn(message, ConvergenceWarning)
-    for message in caveats:
-        warn(message, DDCWarning)
-    messages = (*unsettled, *caveats)
+    messages = warn_of_doubts(experiment, result)
     return Counterfactual(before, experiment, numeraire, result, kind, idle, messages)
 
 
@@ -148,42 +132,3 @@ def _timing(during: Any, change: Change, n_periods: int, ages: int | None) -> Ti
         model.origin.device,
     )
     return timing
-
-
-def _of_estimate(result: EstimateWithErrors | None) -> Iterator[str]:
-    """Yield the warnings that a counterfactual inherits from the estimate behind it."""
-    if result is not None and not result.converged:
-        yield "The counterfactual starts from an estimate that did not converge."
-    codes = set() if result is None else {finding.code for finding in result.findings}
-    if codes & {OTHER_EQUILIBRIUM, SEVERAL_EQUILIBRIA}:
-        yield (
-            "The counterfactual starts from an estimate that is not in the data's equilibrium. "
-            "Estimate again as result.warnings says."
-        )
-
-
-def _idle_payoff(change: Change) -> str | None:
-    if change.added is None or not change.added.is_zero:
-        return None
-    message = "The added utility is zero for every state and action, so it changes nothing."
-    if (players := change.model.n_players) > 1:
-        return f"{message} Check its conditions: a.player counts from 0 to {players - 1}."
-    return f"{message} Check its conditions."
-
-
-def _off_grid(experiment: Experiment) -> str | None:
-    """Return a warning if interpolating units between grid points distorts period 0."""
-    scenario, schedules = experiment.scenario, experiment.schedules
-    start = experiment.population if scenario.start.off_grid else None
-    if not isinstance(start, InterpolatedPopulation):
-        return None
-
-    def means(periods: list[PeriodSolution], measures: Mapping[str, GridFormula]) -> Tensor:
-        types = enumerate(periods)
-        return torch.stack([start.first_means(*each, measures) for each in types]).sum(0)
-
-    before, after = means([schedule.before for schedule in schedules], scenario.formulas[0]), None
-    if scenario.change.keeps_grid:
-        measures = scenario.formulas[scenario.timing.holds(0)]
-        after = means([schedule.after[0] for schedule in schedules], measures)
-    return interpolation_caveat(before, after, scenario.measure_names)

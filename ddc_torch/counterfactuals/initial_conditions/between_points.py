@@ -5,7 +5,7 @@ for whatever is linear between the points. Period 0 can be evaluated at the unit
 which shows how much the rest matters.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import torch
@@ -18,10 +18,6 @@ from ddc_torch.counterfactuals.primitives import PeriodSolution
 from ddc_torch.likelihood.observed.sites import _simplex
 from ddc_torch.process.bellman import masked
 
-_SHARE_OF_CHANGE, _SHARE_OF_LEVEL = 0.02, 0.01
-"""Smaller errors of interpolation pass without a word."""
-_ROUNDING = 1e-9
-
 
 class InterpolatedPopulation(PanelPopulation):
     """A panel's first states, where some variables were observed off the grid."""
@@ -32,12 +28,17 @@ class InterpolatedPopulation(PanelPopulation):
         return mass_on_grid(self._model, corners, weights.flatten(-2))
 
     def first_means(
-        self, m: int, period: PeriodSolution, measures: Mapping[str, GridFormula]
+        self, types: Sequence[PeriodSolution], measures: Mapping[str, GridFormula]
     ) -> Tensor:
-        """Return type m's part in period 0's mean of each action and measure, (2, measures).
+        """Return period 0's mean of each action and measure, (2, measures).
 
         The first row is interpolated, and the second is at the units' own values.
         """
+        pairs = zip(types, self._unit_weights(self.posterior), strict=True)
+        parts = [self._by_unit(period, measures) @ weights for period, weights in pairs]
+        return torch.stack(parts).sum(0)
+
+    def _by_unit(self, period: PeriodSolution, measures: Mapping[str, GridFormula]) -> Tensor:
         primitives, states = period.primitives, self.states.flatten()
         model, added, theta = primitives.model, primitives.change.added, primitives.theta
         # A unit keeps its position on a grid whose values have changed.
@@ -63,8 +64,7 @@ class InterpolatedPopulation(PanelPopulation):
             mean = (grid_ccp * measure(theta)).sum(2, keepdim=True)
             rough.append(interpolated(mean, self._within_grid))
             precise.append((ccp * measure.at(theta, states, exact)[0, 0, :, 0]).sum(0)[None])
-        both = torch.stack([torch.cat(rough), torch.cat(precise)])
-        return both @ self._unit_weights(self.posterior[m])
+        return torch.stack([torch.cat(rough), torch.cat(precise)])
 
     @cached_property
     def _observed(self) -> dict[str, Tensor]:
@@ -92,27 +92,6 @@ class InterpolatedPopulation(PanelPopulation):
         corners, weights = _simplex(space, states, exact)
         corners = corners + states // space.shape[1] * space.shape[1]
         return corners.to(self.states.device), weights.to(self.states.device)
-
-
-def interpolation_caveat(before: Tensor, after: Tensor | None, names: list[str]) -> str | None:
-    """Return any warning from `first_means` summed over the types. Another grid has no `after`."""
-    figures = {"the mean": (before, _SHARE_OF_LEVEL)}
-    if after is not None:
-        figures = {"the change": (after - before, _SHARE_OF_CHANGE), **figures}
-    for figure, (means, share) in figures.items():
-        errors, sizes = (means[0] - means[1]).abs(), means.abs().amax(0)
-        # A mean near zero, as of a centred variable, is no yardstick for its own error.
-        sizes = sizes.clamp_min(0.1) if means is before else sizes
-        excess = errors / (share * sizes + _ROUNDING * (1 + before[1].abs()))
-        if float(excess.max()) > 1:
-            worst = int(excess.argmax())
-            return (
-                f"Units begin between grid points, and the figures interpolate between those. In "
-                f"period 0 that makes {figure} of {names[worst]!r} {float(means[0, worst]):.4g}, "
-                f"where the units' own values give {float(means[1, worst]):.4g}. Give the "
-                "interpolated variables more points, over the whole range of the data."
-            )
-    return None
 
 
 def _at(points: tuple[Tensor, Tensor], corner_values: Tensor) -> Tensor:
