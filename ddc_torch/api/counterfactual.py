@@ -1,5 +1,6 @@
 """`ddc.counterfactual`, which checks its arguments and solves the changed model."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from ddc_torch.counterfactuals.initial_conditions.population import type_shares
 from ddc_torch.counterfactuals.initial_conditions.start import start_of
 from ddc_torch.counterfactuals.money import Money
 from ddc_torch.counterfactuals.primitives import Baseline
-from ddc_torch.counterfactuals.timing import Timing, reach_of
+from ddc_torch.counterfactuals.timing import Timing
 from ddc_torch.counterfactuals.type_schedule import Scenario
 from ddc_torch.data.panel import Panel
 from ddc_torch.equations.solve import ModelSolution, solve
@@ -116,7 +117,9 @@ def _timing(during: Any, change: Change, n_periods: int, ages: int | None) -> Ti
     """Return the periods in which the change holds, once the paths are known to fit in memory."""
     model, models = change.baseline, (change.baseline, change.model)
     beta = max(float(compared.motion(compared.theta.detach()).beta.max()) for compared in models)
-    timing = Timing.of(during, reach_of(n_periods, beta, ages))
+    # By this period all units have ended, or the discount is below rounding error.
+    reach = ages or n_periods + 1 + (math.ceil(-37 / math.log(beta)) if beta > 0 else 0)
+    timing = Timing.of(during, reach)
     if not change.keeps_grid and (timing.first or not timing.later):
         raise OptionError(
             "The changed model has other states, so the change must hold for ever, from period 0. "

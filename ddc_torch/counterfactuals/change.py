@@ -54,8 +54,8 @@ class Change:
 
     def theta(self, type_index: int, baseline: Tensor) -> Tensor:
         """Return one type's θ in the changed model, (1, ·), if its baseline θ were this."""
-        given = self.model.theta.detach()[type_index, None]
-        return torch.where(self.follows.any(0), baseline @ self.follows, given)
+        declared = self.model.theta.detach()[type_index, None]
+        return torch.where(self.follows.any(0), baseline @ self.follows, declared)
 
     @property
     def is_idle(self) -> bool:

@@ -20,9 +20,13 @@ from ddc_torch.parts.utility.formula_arguments import Parameters
 class Money:
     """The utility of money: a parameter's name, perhaps after a minus, a number, or f(theta)."""
 
-    def __init__(self, given: Any, names: Sequence[str], theta: Tensor) -> None:
-        is_number = isinstance(given, Tensor | np.ndarray) and math.prod(given.shape) == 1
-        self.given, self._names, self._theta = given.item() if is_number else given, names, theta
+    def __init__(self, declared: Any, names: Sequence[str], theta: Tensor) -> None:
+        is_number = isinstance(declared, Tensor | np.ndarray) and math.prod(declared.shape) == 1
+        self.declared, self._names, self._theta = (
+            declared.item() if is_number else declared,
+            names,
+            theta,
+        )
         # With two rows or more, a function that leaves torch fails, and loses no derivative.
         self.slopes = Automatic(self._evaluate, theta.repeat(2, 1)).slopes()[: len(theta), :, 0]
         """The derivative of the utility of money at this θ, (types, d)."""
@@ -38,18 +42,22 @@ class Money:
             raise OptionError(f"money {CHANGED}")
 
     def _evaluate(self, theta: Tensor) -> Tensor:
-        given, ones = self.given, torch.ones_like(theta[:, :1])
-        if isinstance(given, str):
-            negated = given not in self._names and given.startswith("-")
-            column = find_name(given[negated:], self._names, "parameter", OptionError)
+        declared, ones = self.declared, torch.ones_like(theta[:, :1])
+        if isinstance(declared, str):
+            negated = declared not in self._names and declared.startswith("-")
+            column = find_name(declared[negated:], self._names, "parameter", OptionError)
             return ones * (-1.0 if negated else 1.0) * theta[:, column, None]
-        if isinstance(given, Real) and not isinstance(given, bool) and 0 < float(given) < math.inf:
-            return ones * float(given)
+        if (
+            isinstance(declared, Real)
+            and not isinstance(declared, bool)
+            and 0 < float(declared) < math.inf
+        ):
+            return ones * float(declared)
         try:
-            utility: Tensor = call_on(theta.device, given, Parameters(self._names, theta))
+            utility: Tensor = call_on(theta.device, declared, Parameters(self._names, theta))
             return ones * utility.reshape(-1, 1)
         except (TypeError, ValueError, RuntimeError, AttributeError) as error:
             raise OptionError(
-                f'money is {given!r:.80}. Give a parameter, such as "income" or "-price", a '
+                f'money is {declared!r:.80}. Give a parameter, such as "income" or "-price", a '
                 "positive number, or a function of theta that is written in torch."
             ) from error

@@ -1,7 +1,6 @@
 """The periods in which a change holds. Everyone knows them from period 0."""
 
 import itertools
-import math
 from bisect import bisect_left
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -45,37 +44,33 @@ class Timing:
         """Say whether the change holds in this period."""
         return self.first[period] if period < len(self.first) else self.later
 
+    def spells(self, n_periods: int) -> list[tuple[int, int]]:
+        """Return the first and last period of each spell of the change, among so many periods."""
+        runs = ([*run] for holds, run in itertools.groupby(range(n_periods), self.holds) if holds)
+        return [(run[0], run[-1]) for run in runs]
+
     def __str__(self) -> str:
-        spells, period = [], 0
-        for holds, spell in itertools.groupby(self.first):
-            start, period = period, period + len([*spell])
-            spells += [f"{start}" + f" to {period - 1}" * (period > start + 1)] * holds
+        period = len(self.first)
+        spells = [f"{start}" + f" to {end}" * (end > start) for start, end in self.spells(period)]
         if not spells:
             return f"from period {period} on" if period else "for ever"
         spells += [f"{period} on"] * self.later
         return f"in period{'s' * (sum(self.first) > 1 or self.later)} {', '.join(spells)}"
 
 
-def reach_of(n_periods: int, beta: float, ages: int | None) -> int:
-    """Return the period by which all units have ended, or the discount is below rounding error."""
-    if ages is not None:
-        return ages
-    return n_periods + 1 + (math.ceil(-37 / math.log(beta)) if beta > 0 else 0)
-
-
 def _periods(during: Any, reach: int) -> Sequence[int]:
     """List the periods of `during` that come before `reach`, in order."""
-    given = during
-    if isinstance(given, slice):
-        ends = (given.start or 0, reach if given.stop is None else given.stop, given.step or 1)
-        given = range(*ends) if all(map(_is_period, ends)) else None
-    if isinstance(given, range) and given.step > 0 and given.start >= 0:
-        return range(given.start, min(given.stop, reach), given.step)
+    periods = during
+    if isinstance(during, slice):
+        ends = (during.start or 0, reach if during.stop is None else during.stop, during.step or 1)
+        periods = range(*ends) if all(map(_is_period, ends)) else None
+    if isinstance(periods, range) and periods.step > 0 and periods.start >= 0:
+        return range(periods.start, min(periods.stop, reach), periods.step)
     # An iterator may be endless, and would be used up for the next call.
-    is_flat = isinstance(given, Collection) and getattr(given, "ndim", 1) == 1
-    if isinstance(given, str) or not is_flat:
+    is_flat = isinstance(periods, Collection) and getattr(periods, "ndim", 1) == 1
+    if isinstance(periods, str) or not is_flat:
         raise OptionError(f"during is {during!r}. {_REMEDY}")
-    listed = given.tolist() if hasattr(given, "tolist") else given
+    listed = periods.tolist() if hasattr(periods, "tolist") else periods
     if wrong := [period for period in listed if not _is_period(period)]:
         raise OptionError(f"during holds {wrong[0]!r}. {_REMEDY}")
     return sorted({int(period) for period in listed if period < reach})

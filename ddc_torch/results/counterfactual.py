@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ddc_torch.counterfactuals.effects import Effects
 from ddc_torch.counterfactuals.experiment import NO_LONG_RUN, Experiment
 from ddc_torch.counterfactuals.initial_conditions.population import type_shares
 from ddc_torch.counterfactuals.money import Money
@@ -18,7 +17,7 @@ from ddc_torch.equations.solve import ModelSolution
 from ddc_torch.inference.delta_method import critical_value
 from ddc_torch.inference.resampling.bootstrap import Bootstrap
 from ddc_torch.process.ergodic.recurrence import require_long_run
-from ddc_torch.results.counterfactual_errors import effects_with_errors
+from ddc_torch.results.counterfactual_effects import Effects, effects_with_errors
 from ddc_torch.results.reports import counterfactual_tables
 from ddc_torch.results.standard_errors import ErrorKind, EstimateWithErrors
 from ddc_torch.support.console import printable
@@ -152,10 +151,9 @@ class Counterfactual:
         """Plot each measure's paths above its change, overall or `by` "type" or "player"."""
         from ddc_torch.results.reports import path_plots
 
-        scenario = self._experiment.scenario
-        holds = [*map(scenario.timing.holds, range(scenario.n_periods))]
+        timing = self._experiment.scenario.timing
         measures = self._shown if measures is None else measures
-        return path_plots.changes(self.to_frame(level), measures, by, holds, level)
+        return path_plots.changes(self.to_frame(level), measures, by, timing, level)
 
     def __repr__(self) -> str:
         return self.summary() if "_experiment" in vars(self) else repr(self.table)
@@ -170,7 +168,7 @@ class Counterfactual:
     def _report(self, periods: Sequence[int] | None) -> counterfactual_tables.CounterfactualReport:
         scenario, path, money = self._experiment.scenario, self.path, self._money
         unit = "utility" if money is None else "money"
-        unit += f", by {money.given}" if money and isinstance(money.given, str) else ""
+        unit += f", by {money.declared}" if money and isinstance(money.declared, str) else ""
         errors = "none"
         if path["se"].notna().any():
             kind = self._kind

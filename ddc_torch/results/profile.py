@@ -26,7 +26,7 @@ class Profile:
     def __init__(self, estimate: Estimate, label: str, values: Any, level: float) -> None:
         self.label, self.level, self._critical = label, level, critical_value(level)
         try:
-            given = None if values is None else as_float64(values, "values").flatten().tolist()
+            points = None if values is None else as_float64(values, "values").flatten().tolist()
         except ModelError as error:
             raise OptionError(str(error)) from None
         self._path = path = ProfileLikelihood(estimate, label)
@@ -35,11 +35,11 @@ class Profile:
         self.estimate = path.centre
         """The value at which the likelihood is highest."""
         low, high = path.limits
-        if given is not None and not (given and low <= min(given) and max(given) <= high):
+        if points is not None and not (points and low <= min(points) and max(points) <= high):
             raise OptionError(f"Give one or more values of {label!r} from {low:g} to {high:g}.")
-        self._ends = self._searched() if given is None else None
-        self.frame = path.frame(given)
-        if given is None:
+        self._ends = self._searched() if points is None else None
+        self.frame = path.frame(points)
+        if points is None:
             self.frame = self.frame.dropna()
         elif failed := self.frame.index[self.frame["loglik"].isna()].tolist():
             message = (

@@ -69,11 +69,15 @@ class EstimateWithErrors(Estimate):
     @checked_call
     def covariance(self, kind: ErrorKind = "sandwich") -> Tensor:
         """Return the covariance of (θ¹, …, θᴹ, π₁, …, π_{M−1}), as in `covariance_labels`."""
+        return self._covariance(kind, warns_of_held=True)
+
+    def _covariance(self, kind: ErrorKind, warns_of_held: bool) -> Tensor:
+        """A parameter is *held* if it is at a bound or not determined, and so has no error."""
         self._check_kind(kind)
         if isinstance(kind, str) and kind not in self.covariances:
             require_fixed_point(self)
             self.covariances[kind] = covariance(self._information, self._layout, kind)
-        if held := [row for row in self._layout.free if row.note]:
+        if warns_of_held and (held := [row for row in self._layout.free if row.note]):
             warn(
                 f"There is no standard error for {listing(held)}: at a bound, or not determined by "
                 "the data. Do not read one from the covariance. The other errors take it as known. "

@@ -35,10 +35,10 @@ def chosen_periods(periods: Sequence[int] | None, timing: Timing, n_periods: int
         turns = [t for t in range(1, n_periods) if timing.holds(t) != timing.holds(t - 1)][:2]
         wanted = {*_USUAL, n_periods - 1, *turns, *(t - 1 for t in turns)}
         return sorted(t for t in wanted if t < n_periods)
-    given = [periods] if isinstance(periods, Integral | str) else list(periods)
-    if not given or not all(isinstance(t, Integral) and 0 <= int(t) < n_periods for t in given):
+    asked = [periods] if isinstance(periods, Integral | str) else list(periods)
+    if not asked or not all(isinstance(t, Integral) and 0 <= int(t) < n_periods for t in asked):
         raise OptionError(f"periods is {periods!r}. Give some from 0 to {n_periods - 1}.")
-    return [*map(int, given)]
+    return [*map(int, asked)]
 
 
 def plain_report(report: CounterfactualReport) -> str:

@@ -40,12 +40,12 @@ def latex_table(
     if len(kinds) != len(titled):
         raise OptionError(f"There are {len(kinds)} kinds for {len(titled)} results. Give one each.")
     fits = list(titled.values())
-    tables = [tabulate(fit, one) for fit, one in zip(fits, kinds, strict=True)]  # type: ignore[arg-type]
+    tables = [*map(tabulate, fits, kinds)]  # type: ignore[arg-type]
     widths, share = [len(fit.pi) for fit in fits], share_name([n for f in fits for n in f.names])
     for fit, table in zip(fits, tables, strict=True):
         # The shares of all results have one row, also where one result has a parameter "pi".
         table.frame.loc[table.frame.parameter == share_name(fit.names), "parameter"] = share
-    shown = _names(fits, tables, checked_labels(labels))
+    shown = _names(fits, tables, _checked_labels(labels))
 
     lines = [rf"\begin{{tabular}}{{l{'c' * sum(widths)}}}", r"\toprule", *_head(titled, widths)]
     lines.append(r"\midrule")
@@ -71,7 +71,7 @@ def latex_table(
     return "\n".join([*lines, r"\end{tabular}", ""])
 
 
-def checked_labels(labels: object) -> dict[str, str]:
+def _checked_labels(labels: object) -> dict[str, str]:
     """Return a table's argument `labels` as a dict, or refuse it."""
     if labels is None or (isinstance(labels, list | tuple) and not labels):
         return {}

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from itertools import groupby
 
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ddc_torch.counterfactuals.timing import Timing
 from ddc_torch.errors import OptionError
 from ddc_torch.inference.delta_method import critical_value
 from ddc_torch.parts.argument_checks import find_name
@@ -23,23 +23,15 @@ _ROUNDING = 1e-8
 
 
 def changes(
-    frame: pd.DataFrame,
-    measures: str | Sequence[str],
-    by: str | None,
-    holds: Sequence[bool],
-    level: float,
+    frame: pd.DataFrame, measures: str | Sequence[str], by: str | None, timing: Timing, level: float
 ) -> Figure:
-    """Plot `Counterfactual.to_frame`, and shade the periods in which a temporary change `holds`."""
+    """Plot `Counterfactual.to_frame`, and shade the periods in which a temporary change holds."""
     names, z = _chosen(frame, measures), critical_value(level)
     if by is not None:
         find_name(by, ["type", "player"], "group", OptionError)
     for other in (name for name in ("type", "player") if name != by):
         frame = frame[frame.index.get_level_values(other) == "all"].droplevel(other)
-    groups = (
-        {"": frame}
-        if by is None
-        else {f"{by} {k}": frame.loc[k] for k in frame.index.unique(by)[:-1]}
-    )
+    groups = {f"{by} {k}": frame.loc[k] for k in frame.index.unique(by)[:-1]} if by else {"": frame}
     rows = math.ceil(len(names) / _COLUMNS)
     columns = math.ceil(len(names) / rows)
     figure = blank(max(5.0, 3.8 * columns), 5.2 * rows)
@@ -61,7 +53,7 @@ def changes(
         banded = f", with {100 * level:g}% band" * bool(frame["se"].notna().any())
         bottom.set(xlabel="period", ylabel=f"change{banded}" if k % columns == 0 else None)
         for axes in (top, bottom):
-            _shade(axes, holds)
+            _shade(axes, timing, len(path))
             _tidy(axes)
     _legend(figure, 2 + 2 * columns)
     return figure
@@ -117,13 +109,11 @@ def _hide_rounding(levels: Axes, *changes: Axes) -> None:
             axes.set_ylim(middle - 0.05 * size, middle + 0.05 * size)
 
 
-def _shade(axes: Axes, holds: Sequence[bool]) -> None:
-    period, label = 0, "change in force"
-    for on, spell in groupby(() if all(holds) else holds):
-        start, period = period, period + len([*spell])
-        if on:
-            axes.axvspan(start - 0.5, period - 0.5, color="0.93", zorder=0, label=label)
-            label = "_"
+def _shade(axes: Axes, timing: Timing, n_periods: int) -> None:
+    if (spells := timing.spells(n_periods)) != [(0, n_periods - 1)]:
+        for k, (start, end) in enumerate(spells):
+            label = "_" if k else "change in force"
+            axes.axvspan(start - 0.5, end + 0.5, color="0.93", zorder=0, label=label)
 
 
 def _tidy(axes: Axes) -> None:

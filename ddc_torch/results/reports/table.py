@@ -1,16 +1,15 @@
 """A result's parameters and information criteria, which each report lays out in its own way."""
 
 import math
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from ddc_torch.errors import DDCError, DegenerateFitWarning
+from ddc_torch.errors import DDCError
 from ddc_torch.inference.cautions import sample_caution
-from ddc_torch.inference.delta_method import critical_value
+from ddc_torch.inference.delta_method import Delta, critical_value
 from ddc_torch.inference.parameters import ParameterLayout
 from ddc_torch.results.standard_errors import ErrorKind, EstimateWithErrors
 
@@ -41,16 +40,13 @@ def tabulate(
     if kind is not None:
         result._check_kind(kind)
         try:
-            with warnings.catch_warnings():
-                # The rows' notes say the same.
-                warnings.simplefilter("ignore", DegenerateFitWarning)
-                covariance = result.covariance(kind)
+            # The rows' notes name the parameters that have no error.
+            covariance = result._covariance(kind, warns_of_held=False)
         except DDCError as failure:
             described, missing = f"none. {failure}", f"no standard error: {failure}"
         else:
-            jacobian = layout.jacobian[places]
-            variance = (jacobian @ covariance * jacobian).sum(1).clamp_min(0).cpu().numpy()
-            error = np.where([bool(note) for note in notes], np.nan, np.sqrt(variance))
+            spread = Delta(layout.values[places], layout.jacobian[places], covariance)
+            error = np.where([*map(bool, notes)], np.nan, spread.standard_errors.cpu().numpy())
             described, has_errors = _describe(result, kind), True
             described += f". {caution}" if (caution := sample_caution(result, kind)) else ""
 
@@ -99,21 +95,17 @@ def criteria(result: EstimateWithErrors, loglik: float | None = None) -> dict[st
     BIC are those of the independent units of equal weight that would say as much, so they do not
     change with the scale of the weights.
     """
-    free, n_units, n_types = (
-        len(ParameterLayout(result).free),
-        result.panel.sample_size,
-        len(result.pi),
-    )
-    weight = None if result.panel.full_weight is None else result.panel.full_weight.numpy()
+    panel, free, n_types = result.panel, len(ParameterLayout(result).free), len(result.pi)
+    weight = None if panel.full_weight is None else panel.full_weight.numpy()
     entropy = float(np.average(special.entr(result.posterior.cpu().numpy()).sum(1), weights=weight))
     loglik = result.max_loglik if loglik is None else loglik
     effect = 1.0 if math.isnan(loglik) else result.design_effect
-    deviance = -2 * loglik / result.panel.mean_weight
+    deviance = -2 * loglik / panel.mean_weight
     return {
         "parameters": free,
         "loglik": loglik,
         "aic": 2 * free * effect + deviance,
-        "bic": math.log(n_units / effect) * free * effect + deviance,
+        "bic": math.log(panel.sample_size / effect) * free * effect + deviance,
         "entropy": entropy / math.log(n_types) if n_types > 1 else 0.0,
     }
 

@@ -22,9 +22,9 @@ from ddc_torch.shocks import LOGIT
 from ddc_torch.support.torch_modes import tracked_tensors
 
 _CLASSES = {
-    name: kind
-    for name, kind in vars(models).items()
-    if isinstance(kind, type) and issubclass(kind, Model)
+    name: member
+    for name, member in vars(models).items()
+    if isinstance(member, type) and issubclass(member, Model)
 }
 _REMEDY = "Build the model as it was estimated, and pass it: ddc.load(path, model=model)."
 

@@ -2,22 +2,30 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ddc_torch.counterfactuals.experiment import Experiment
 from ddc_torch.counterfactuals.money import Money
-from ddc_torch.errors import ConvergenceWarning, DDCError, SolverError, warn
+from ddc_torch.errors import (
+    ConvergenceWarning,
+    DDCError,
+    DDCWarning,
+    DegenerateFitWarning,
+    SizeError,
+    SolverError,
+    warn,
+)
 from ddc_torch.inference.delta_method import propagate_errors
-from ddc_torch.inference.parameters import ParameterLayout
 from ddc_torch.inference.resampling.bootstrap import Bootstrap
+from ddc_torch.results.standard_errors import ErrorKind, EstimateWithErrors
+from ddc_torch.support.memory_limits import within_memory
 
 
-@dataclass(frozen=True)
-class Effects:
+class Effects(NamedTuple):
     """A counterfactual's figures. The mean over types, and over players, follows the last one."""
 
     welfare: Tensor
@@ -28,23 +36,45 @@ class Effects:
     """The utility of one unit of money, for each type."""
 
 
-def effects(experiment: Experiment, money: Money) -> Effects:
-    """Return the figures at the experiment's own parameters."""
-    inputs = (part[None] for part in _inputs(experiment, money))
-    return Effects(*(part[0] for part in _figures(experiment, *inputs)))
-
-
-def delta_errors(
+@within_memory("The counterfactual")
+@torch.inference_mode(False)
+@torch.no_grad()
+def effects_with_errors(
     experiment: Experiment,
-    money: Money,
-    layout: ParameterLayout,
-    covariance: Tensor,
-    equilibrium_slopes: Tensor | None,
+    money: Money | None,
+    result: EstimateWithErrors | None,
+    kind: ErrorKind | None,
+) -> tuple[Effects, Effects]:
+    """Return the effects and their standard errors, which are NaN where they cannot be had."""
+    money = money or Money(1.0, (), experiment.theta)
+    batch_of_one = _figures(experiment, *(part[None] for part in _inputs(experiment, money)))
+    values = Effects(*(part[0] for part in batch_of_one))
+    errors = Effects(*(part * math.nan for part in values))
+    if result is not None and kind is not None:
+        try:
+            covariance = result._covariance(kind, _rests_on_held(experiment, money, result))
+            if isinstance(kind, Bootstrap):
+                errors = _bootstrap_errors(experiment, money, kind)
+            else:
+                errors = _delta_errors(experiment, money, result, covariance)
+        except SizeError:
+            raise
+        except DDCError as error:
+            warn(f"The counterfactual has no standard errors. {error}", DDCWarning)
+    _check_money(values, errors)
+    return values, errors
+
+
+def _delta_errors(
+    experiment: Experiment, money: Money, result: EstimateWithErrors, covariance: Tensor
 ) -> Effects:
     """Return the figures' standard errors, from the `covariance` of the free parameters."""
+    layout = result._layout
     of_theta, of_shares, of_logits = layout.unstack(layout.jacobian.T)
     if not layout.model.type_covariates:
         of_logits = (of_shares / layout.pi.clamp_min(1e-300))[..., None]
+    # A loaded result has its covariance without these slopes.
+    equilibrium_slopes = getattr(vars(result).get("_information"), "equilibrium_slopes", None)
     slopes = torch.tensordot(of_theta, experiment.slopes(of_theta.any(0), equilibrium_slopes), 2)
     if bool((used := of_shares.any(1) | of_logits.flatten(1).any(1)).any()):
         slopes[used] += experiment.share_slopes(of_shares[used], of_logits[used])
@@ -53,7 +83,7 @@ def delta_errors(
     return Effects(*propagate_errors(figures, inputs, tangents, covariance))
 
 
-def bootstrap_errors(experiment: Experiment, money: Money, draws: Bootstrap) -> Effects:
+def _bootstrap_errors(experiment: Experiment, money: Money, draws: Bootstrap) -> Effects:
     """Return the figures' standard deviations over the draws, solving again at each."""
     scenario = experiment.scenario
     for formula in filter(None, (money, scenario.change.added, *scenario.formulas[0].values())):
@@ -92,17 +122,15 @@ def _inputs(experiment: Experiment, money: Money) -> tuple[Tensor, Tensor, Tenso
     return experiment.outputs, experiment.population.shares, money(experiment.theta)[:, 0]
 
 
-def _figures(
-    experiment: Experiment, outputs: Tensor, shares: Tensor, money: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the fields of `Effects` for a batch of the types' outputs, shares and money."""
+def _figures(experiment: Experiment, outputs: Tensor, shares: Tensor, money: Tensor) -> Effects:
+    """Return a batch of effects, from one of the types' outputs, shares and utilities of money."""
     scenario = experiment.scenario
     n_players, n_periods = scenario.change.baseline.n_players, scenario.n_periods
     welfare, paths = outputs[..., :n_players] / money[..., None], outputs[..., n_players:]
     if paths.shape[2]:
         paths = paths.unflatten(2, (2, n_periods, -1, n_players))
         paths = _with_means(torch.cat([paths, paths.diff(dim=2)], 2), shares)
-    return _with_means(welfare, shares), paths, money
+    return Effects(_with_means(welfare, shares), paths, money)
 
 
 def _with_means(table: Tensor, shares: Tensor) -> Tensor:
@@ -110,3 +138,35 @@ def _with_means(table: Tensor, shares: Tensor) -> Tensor:
     table = torch.cat([table, table.mean(-1, keepdim=True)], -1)
     shares = shares.view(*shares.shape, *[1] * (table.ndim - 2))
     return torch.cat([table, (table * shares).sum(1, keepdim=True)], 1)
+
+
+def _rests_on_held(experiment: Experiment, money: Money, result: EstimateWithErrors) -> bool:
+    """Return whether a figure moves with a parameter that has no error, as at a bound."""
+    model, held = result._model, [row for row in result._layout.free if row.note]
+    of_outcomes = {*model.names} - {model.names[k] for k in model.choice_columns}
+    if not held or any(row.role != "theta" or row.name not in of_outcomes for row in held):
+        return True
+    selected = torch.zeros_like(experiment.theta, dtype=torch.bool)
+    selected[:, [model.names.index(row.name) for row in held]] = True
+    return bool(money.slopes[selected].any() or experiment.slopes(selected, None)[selected].any())
+
+
+def _check_money(values: Effects, errors: Effects) -> None:
+    """Warn where the marginal utility of money is not clearly positive."""
+    pairs = zip(values.money.tolist(), errors.money.tolist(), strict=True)
+    for m, (utility, error) in enumerate(pairs):
+        subject = f"The utility of money is {utility:.3g}"
+        subject += f" for type {m + 1}" * (len(values.money) > 1)
+        if not utility > 0:
+            values.welfare[[m, -1]] = errors.welfare[[m, -1]] = math.nan
+            warn(
+                f"{subject}, which is not positive, so welfare has no figure in money. For the "
+                'coefficient of a price write money="-price", or leave money out.',
+                DegenerateFitWarning,
+            )
+        elif utility < 2 * error:
+            warn(
+                f"{subject}, with a standard error of {error:.3g}. It may be zero, so welfare in "
+                "money has no reliable interval. Leave money out, for welfare in utility.",
+                DegenerateFitWarning,
+            )
