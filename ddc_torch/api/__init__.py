@@ -117,11 +117,10 @@ def estimate(
     if callback is not None and not accepts(callback, {}):
         raise OptionError(f"callback is {callback!r:.60}. Give a function of one row, or None.")
     started, show = time.perf_counter(), Progress(progress)
-    method = {"equation": equation, "solver": solver, "q": q, "update": update, "m_step": m_step}
-    stopping = {"tol": tol, "max_iter": max_iter, "steps": steps}
+    options: dict[str, Any] = {"equation": equation, "solver": solver, "q": q, "update": update}
+    options |= {"m_step": m_step, "tol": tol, "max_iter": max_iter, "steps": steps}
     workers = Workers(n_jobs, executor)
     with show.throughout():
-        options: dict[str, Any] = {**method, **stopping}
         job = prepare(model, panel, initial_state, init, n_starts, seed, workers, **options)
         while not job.done:
             row = job.advance()

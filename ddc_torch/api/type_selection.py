@@ -186,17 +186,15 @@ def select_types(
     if not isinstance(model, Model):
         raise OptionError(f"Expected a model, not {type(model).__name__}. The model comes first.")
     initial_state = model.first_state(initial_state)
+    choose_equation = options.get("equation", "auto") == "auto"
+    planning = {"n_starts": n_starts, "seed": seed, "choose_equation": choose_equation}
     results: dict[int, Result] = {}
     for count in range(1, type_count(max_types, "max_types", OptionError) + 1):
         try:
             sized = model.with_parameters(n_types=count).settled().for_panel(panel, initial_state)
             problem = Problem(sized, panel, initial_state)
             method = choose_method(sized, **options, likelihood=problem.fits_first_state)
-            fewer = results.get(count - 1)
-            choose_equation = options.get("equation", "auto") == "auto"
-            results[count] = _fit_one_more_type(
-                problem, method, fewer, n_starts, seed, choose_equation
-            )
+            results[count] = _fit_one_more_type(problem, method, results.get(count - 1), planning)
         except DDCError as error:
             if not results:
                 raise
@@ -221,18 +219,13 @@ def _collapsed(result: Result) -> bool:
 
 
 def _fit_one_more_type(
-    problem: Problem,
-    method: Method,
-    fewer: Result | None,
-    n_starts: int | None,
-    seed: int,
-    choose_equation: bool,
+    problem: Problem, method: Method, fewer: Result | None, planning: dict[str, Any]
 ) -> Result:
     """Start from splits of the smaller fit, and by the default search if those gain nothing."""
     started = time.perf_counter()
 
     def finished(init: Result | str) -> Job:
-        job = search.plan(problem, method, init, n_starts, seed, choose_equation=choose_equation)
+        job = search.plan(problem, method, init, **planning)
         job.may_maximise = problem.initial_state == "stationary"
         job.finish()
         return job
@@ -243,9 +236,8 @@ def _fit_one_more_type(
         # Splits stay in the smaller fit's equilibrium. Only the default search leaves it.
         searched, split = finished("auto"), finished(fewer)
         results = [job_result(searched, started)]
-        if split.conclude().loglik > results[0].loglik + _accuracy(fewer) or not _is_sound(
-            results[0]
-        ):
+        split_gains = split.conclude().loglik > results[0].loglik + _accuracy(fewer)
+        if split_gains or not _is_sound(results[0]):
             results.append(job_result(split, started))
     else:
         results = [job_result(finished(fewer), started)]
