@@ -217,10 +217,10 @@ def _over_brands(weights: Tensor, terms: Tensor) -> Tensor:
     return weigh(weights[:, None], terms.unsqueeze(-2))
 
 
-def _solved(solution: Solution, what: str) -> Tensor:
+def _solved(solution: Solution, unknown: str) -> Tensor:
     if solution.stalled:
         raise SolverError(
-            f"The solve for the {what} stopped at a residual of {solution.last_residual:.1e}. "
+            f"The solve for the {unknown} stopped at a residual of {solution.last_residual:.1e}. "
             "Check that θ is of a sensible size, or use fewer types."
         )
     return solution.value

@@ -105,13 +105,13 @@ def price_terms(
     if not add and not multiply:
         raise OptionError("No price is changed. Pass add={brand: tax}, or multiply={brand: 1.1}.")
     factors, amounts = (model.origin.new_full((model.n_actions,), fill) for fill in (1.0, 0.0))
-    for name, given, terms, least in (
+    for name, by_brand, terms, least in (
         ("add", add, amounts, -math.inf),
         ("multiply", multiply, factors, 0.0),
     ):
-        if given is not None and not isinstance(given, Mapping):
-            raise OptionError(f"{name} is {given!r}. Give a dict from brands to numbers.")
-        for brand, number in (given or {}).items():
+        if by_brand is not None and not isinstance(by_brand, Mapping):
+            raise OptionError(f"{name} is {by_brand!r}. Give a dict from brands to numbers.")
+        for brand, number in (by_brand or {}).items():
             place = find_name(str(brand), model.actions, "brand", OptionError)
             if not isinstance(number, Real | float) or not least < number < math.inf:
                 wanted = "positive" if name == "multiply" else "finite"

@@ -2,7 +2,8 @@
 
 import math
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import pandas as pd
@@ -14,8 +15,6 @@ from ddc_torch.errors import FileError
 from ddc_torch.inference.parameters import UNDETERMINED
 from ddc_torch.models import BrandChoice
 from ddc_torch.results.reports.escaping import markdown, write_csv
-
-Picture = Callable[[str, str, Figure], str]
 
 _ERRORS = {
     "delta": "Standard errors, in parentheses, are by the delta method.",
@@ -29,28 +28,34 @@ _SIMULATED = (
 
 def prepare_directory(folder: Path) -> Path:
     """Make the report's folder, and check that it can be written before any estimate is made."""
-    try:
+    with _writing_to(folder):
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise _unwritable(folder, error) from error
     return folder
 
 
 def write_report(study: DemandStudy, folder: Path) -> None:
     """Write report.md, and the files that it links to."""
-
-    def picture(name: str, description: str, figure: Figure) -> str:
-        figure.savefig(folder / f"{name}.png", dpi=130)
-        return f"![{description}]({name}.png)"
-
     for name, table in study.tables.items():
         write_csv(table, folder / f"{name}.csv")
-    try:
-        text = "\n\n".join(_sections(study, picture)) + "\n"
+    with _writing_to(folder):
+        text = "\n\n".join(_sections(study, folder)) + "\n"
         (folder / "report.md").write_text(text, encoding="utf-8")
+
+
+@contextmanager
+def _writing_to(folder: Path) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
-        raise _unwritable(folder, error) from error
+        message = f"The report cannot be written to {folder}: {error.strerror}. Check the path."
+        raise FileError(message) from error
+
+
+def _picture(path: Path | str, description: str, figure: Figure) -> str:
+    """Save the figure as a PNG at this path, and return the link that shows it."""
+    figure.savefig(f"{path}.png", dpi=130)
+    return f"![{description}]({Path(path).name}.png)"
 
 
 def describe_grid(model: BrandChoice) -> str:
@@ -64,7 +69,7 @@ def describe_grid(model: BrandChoice) -> str:
     return text + (f" These have one point, at the mean: {', '.join(flat)}." if flat else "")
 
 
-def _sections(study: DemandStudy, picture: Picture) -> Iterator[str]:
+def _sections(study: DemandStudy, folder: Path) -> Iterator[str]:
     yield "# Demand study"
     if study.truth:
         yield _SIMULATED
@@ -81,17 +86,17 @@ def _sections(study: DemandStudy, picture: Picture) -> Iterator[str]:
         yield "Dropped from the input:"
         yield _table(study.dropped.map("{:,}".format), "Rule")
     yield "## Welfare against the number of types"
-    yield picture("welfare", "Compensating variation against M", figures.welfare(study))
+    yield _picture(folder / "welfare", "Compensating variation against M", figures.welfare(study))
     for number, group in enumerate(study.groups, 1):
-        yield from _group(study, group, f"group{number}", picture)
+        yield from _group(study, group, folder / f"group{number}")
     yield "## Time"
     yield "Wall-clock time of each estimate, with its search over starts."
-    yield picture("time", "Seconds against M", figures.seconds(study))
+    yield _picture(folder / "time", "Seconds against M", figures.seconds(study))
     yield "## Tables"
     yield "\n".join(f"- [{name}.csv]({name}.csv)" for name in study.tables)
 
 
-def _group(study: DemandStudy, group: HouseholdGroup, stem: str, picture: Picture) -> Iterator[str]:
+def _group(study: DemandStudy, group: HouseholdGroup, stem: Path) -> Iterator[str]:
     yield f"## {markdown(group.label)}"
     households, choices = group.panel.sample_size, group.panel.n_observations
     sample = f"{households:,} households make {choices:,} choices with a lag."
@@ -108,7 +113,7 @@ def _group(study: DemandStudy, group: HouseholdGroup, stem: str, picture: Pictur
         "Mean price": group.shares["mean_price"].map("{:.4g}".format),
     }
     yield _table(pd.DataFrame(shares), "Brand")
-    yield picture(f"{stem}_shares", "Shares and repeat rates", figures.shares(group))
+    yield _picture(f"{stem}_shares", "Shares and repeat rates", figures.shares(group))
     yield "### Against the number of types"
     if study.results[group.label]:
         yield _table(_fits(_rows(study.tables["fits"], group.label)), "M")
@@ -125,14 +130,12 @@ def _group(study: DemandStudy, group: HouseholdGroup, stem: str, picture: Pictur
     if bias := _bias(group, study.truth):
         yield bias
     figure = figures.own_elasticities(group, study.truth)
-    yield picture(f"{stem}_own_elasticities", "Own-price elasticities against M", figure)
+    yield _picture(f"{stem}_own_elasticities", "Own-price elasticities against M", figure)
     if (count := study.shown(group)) is not None:
-        yield from _detail(study, group, count, stem, picture)
+        yield from _detail(study, group, count, stem)
 
 
-def _detail(
-    study: DemandStudy, group: HouseholdGroup, count: int, stem: str, picture: Picture
-) -> Iterator[str]:
+def _detail(study: DemandStudy, group: HouseholdGroup, count: int, stem: Path) -> Iterator[str]:
     analysis, title = group.findings[count], f"{group.label}, M = {count}"
     result, elasticities, change = analysis.result, analysis.elasticities, analysis.price_change
     assert result and elasticities and change
@@ -150,7 +153,7 @@ def _detail(
     matrix = _cells(_rows(elasticities.table, "all", "long")).to_numpy().reshape(len(brands), -1)
     yield _table(pd.DataFrame(matrix, brands, brands), "Brand")
     figure = figures.cross_elasticities(elasticities, title)
-    yield picture(f"{stem}_cross", "Long-run matrix", figure)
+    yield _picture(f"{stem}_cross", "Long-run matrix", figure)
     yield "Long-run shares (%) before and after the policy."
     shares = 100 * _rows(change.shares, "all")
     columns = {
@@ -161,7 +164,7 @@ def _detail(
     changed = [str(brand) for brand in (*study.add, *study.multiply)]
     brand = str(group.shares["share"][changed].idxmax())
     figure = figures.profiles(elasticities, change, result.pi.tolist(), brand, title)
-    yield picture(f"{stem}_types", "Profiles by type", figure)
+    yield _picture(f"{stem}_types", "Profiles by type", figure)
 
 
 def _rows(table: pd.DataFrame, *keys: str | int) -> pd.DataFrame:
@@ -237,7 +240,3 @@ def _table(cells: pd.DataFrame, corner: str) -> str:
     rows = [[corner, *cells.columns], *cells.itertuples(name=None)]
     lines = ["| " + " | ".join(map(markdown, row)) + " |" for row in rows]
     return "\n".join([lines[0], "|---|" + "---:|" * cells.shape[1], *lines[1:]])
-
-
-def _unwritable(folder: Path, error: OSError) -> FileError:
-    return FileError(f"The report cannot be written to {folder}: {error.strerror}. Check the path.")
