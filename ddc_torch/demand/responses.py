@@ -67,9 +67,11 @@ def policy_response(
 
 
 def _is_plain(model: BrandChoice) -> bool:
-    """Return whether `LogitMarket` holds: logit shocks, and only features' coefficients in θ."""
+    """Return whether `LogitMarket` holds: a time-consistent logit, with only features in θ."""
+    if model.shocks != LOGIT or not model.envelope_theorem_holds:
+        return False
     only_features = len(model.names) == len(model.declaration.features or ())
-    return model.shocks == LOGIT and only_features and not model.motion_columns
+    return only_features and not model.motion_columns
 
 
 class GeneralMarket:
