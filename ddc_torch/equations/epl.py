@@ -5,6 +5,7 @@ and Φ is the best response of `process/games/best_response.py`.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -18,23 +19,10 @@ from ddc_torch.process.layout import remove_level_
 from ddc_torch.solvers import AffineMap
 
 
-class BeliefsResponse(BestResponse):
-    """The best response at θ and `level`, which reuses the utility that `beliefs` have averaged."""
-
-    def __init__(self, beliefs: Beliefs, theta: Tensor, level: Tensor) -> None:
-        self.beliefs, self.theta = beliefs, theta
-        super().__init__(beliefs, level, beliefs.discounting, beliefs.model.allowed, relative=True)
-
-    def terms(self) -> list[Tensor]:
-        return self.beliefs.model.flow(self.theta)
-
-    def flow(self) -> Tensor:
-        return self.beliefs.flow(self.theta)
-
-    def forcing(self) -> Tensor:
-        """Return ∂Φ/∂θ, as (types, d, n)."""
-        direct = self.beliefs.direct_effect(self.theta, self.surplus.flatten(2))
-        return remove_level_(direct, self.beliefs.dynamics, relative=True)
+def best_response(beliefs: Beliefs, theta: Tensor, level: Tensor) -> BestResponse:
+    """Return Φ and its Jacobian at θ and the choice values `level`, in relative values."""
+    terms, allowed = partial(beliefs.model.flow, theta), beliefs.model.allowed
+    return BestResponse(beliefs, level, beliefs.discounting, allowed, terms, relative=True)
 
 
 @dataclass(frozen=True)
@@ -46,19 +34,21 @@ class EPL(Equation):
     includes_flow = True
     sets_beliefs = True
     follows_motion = True
-
-    @property
-    def carries_slopes(self) -> bool:
-        return True
+    carries_slopes = True
 
     def contracts(self, model: Model) -> bool:
         return model.envelope_theorem_holds
 
     def system(self, beliefs: Beliefs, theta: Tensor, level: Tensor) -> System:
-        response = BeliefsResponse(beliefs.at(theta), theta, level)
-        offset = response.image().sub_(response.product(level))
-        problem = AffineMap(response.product, offset, self.contracts(beliefs.model))
-        return System(problem, lambda _: response.forcing())
+        beliefs = beliefs.at(theta)
+        response = best_response(beliefs, theta, level)
+        offset = response.image(beliefs.flow(theta)).sub_(response.product(level))
+
+        def forcing(_: Tensor) -> Tensor:
+            direct = beliefs.direct_effect(theta, response.surplus.flatten(2))
+            return remove_level_(direct, beliefs.dynamics, relative=True)
+
+        return System(AffineMap(response.product, offset, self.contracts(beliefs.model)), forcing)
 
     def start(self, beliefs: Beliefs, theta: Tensor) -> Tensor:
         values = VALUATION.values(beliefs, theta, 1e-4)

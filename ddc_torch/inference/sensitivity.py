@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.equations import EPL, Beliefs, Bellman, Equation, PolicyValuation
-from ddc_torch.equations.epl import BeliefsResponse
+from ddc_torch.equations.epl import best_response
 from ddc_torch.estimation.design import build_design, first_state_term, with_direct_slopes
 from ddc_torch.estimation.method import Method
 from ddc_torch.inference.value_curvature import linear_agent_curvature
@@ -200,7 +200,7 @@ class Sensitivity:
             return self._y
         beliefs, theta = self._beliefs, self.theta
         level = level_at(self._true_equation, beliefs, theta, self.values)
-        response = BeliefsResponse(beliefs, theta, level)
+        response = best_response(beliefs, theta, level)
         direct = beliefs.direct_effect(theta, response.surplus.flatten(2))
         tangent = TangentEquations(beliefs, beliefs.discounting, response)
         return torch.cat([level, tangent.solve(direct, self.tol, solver=_solve)], 1)

@@ -129,10 +129,10 @@ class DecisionProblem(FixedPointMap):
         if residual <= tol:
             return ProblemSolution(self, level, residual, later)
         reached = (newton_steps if share == 1 else find_equilibrium)(game.at, level, tol)
-        solution = ProblemSolution(self, reached.value, reached.last_residual, later)
+        solution = ProblemSolution(self, reached.value, reached.last_residual, later, share)
         # A branch may end on the way to a ban, in the very states in which that leaves no choice.
         jump = float((solution.policy.ccp - game.policy(level).ccp).abs().max())
-        solution.followed, solution.jump = share, jump if jump > _SLIGHT else 0.0
+        solution.jump = jump if jump > _SLIGHT else 0.0
         return solution
 
     def _towards(self, goal: "DecisionProblem", share: float) -> tuple[Game, Tensor | None]:
@@ -173,10 +173,9 @@ class DecisionProblem(FixedPointMap):
     def of_type(self, type_index: int) -> "DecisionProblem":
         """Return the problem of one type alone."""
         terms = [term[type_index, None] for term in self.terms]
-        dynamics, discounting = of_type(self.dynamics, type_index), self.discounting
-        return replace(
-            self, terms=terms, dynamics=dynamics, discounting=discounting.of_type(type_index)
-        )
+        dynamics = of_type(self.dynamics, type_index)
+        discounting = self.discounting.of_type(type_index)
+        return replace(self, terms=terms, dynamics=dynamics, discounting=discounting)
 
     def with_payoffs(self, tensors: Sequence[Tensor]) -> "DecisionProblem":
         """Return the problem with others in the place of its discounting's tensors and terms."""
@@ -206,9 +205,12 @@ class DecisionProblem(FixedPointMap):
         normalised = self.shocks.normalised(masked(values, self.allowed), -3)
         return OptimalPolicy(self.dynamics, self.shocks, normalised)
 
-    def at(self, level: Tensor) -> BestResponse:
-        """Return Φ and its Jacobian at these choice values."""
-        return BestResponse(self.policy(level), level, self.discounting, self.allowed, self.terms)
+    def at(
+        self, level: Tensor, policy: OptimalPolicy | None = None, relative: bool = False
+    ) -> BestResponse:
+        """Return Φ and its Jacobian at these choice values, whose `policy` may be known."""
+        policy, terms = policy or self.policy(level), partial(list, self.terms)
+        return BestResponse(policy, level, self.discounting, self.allowed, terms, relative)
 
     def __call__(self, y: Tensor) -> Tensor:
         return self.at(y).image()
@@ -234,25 +236,19 @@ class DecisionProblem(FixedPointMap):
         return ProblemSolution(self.adding((level - self(level)).view_as(log_ccp)), level)
 
 
+@dataclass(eq=False, repr=False)
 class ProblemSolution:
-    """Choice values `level`, (types, 1, n), that solve a problem up to a constant for each player.
+    """Choice values `level`, (types, 1, n), that solve a problem up to a constant per player."""
 
-    If the problem holds for one period only, `later` is the solution of the next.
-    """
-
-    followed = 1.0
+    problem: DecisionProblem
+    level: Tensor
+    residual: float = 0.0
+    later: "ProblemSolution | None" = None
+    """The solution of the next period, if the problem holds for one period only."""
+    followed: float = 1.0
     """The share of the way from `near` for which its equilibrium lasted."""
-    jump = 0.0
+    jump: float = 0.0
     """The largest change of a probability from there to this one, unless it is slight."""
-
-    def __init__(
-        self,
-        problem: DecisionProblem,
-        level: Tensor,
-        residual: float = 0.0,
-        later: "ProblemSolution | None" = None,
-    ) -> None:
-        self.problem, self.level, self.residual, self.later = problem, level, residual, later
 
     @cached_property
     def policy(self) -> OptimalPolicy:
@@ -297,8 +293,7 @@ class ProblemSolution:
         problem, response = self.problem, None
         if not problem.envelope_theorem_holds:
             game = problem.before(self.later) if self.later else problem
-            payoffs = (game.discounting, game.allowed, game.terms)
-            response = BestResponse(self.policy, self.level, *payoffs, relative=True)
+            response = game.at(self.level, self.policy, relative=True)
         return TangentEquations(self.policy, problem.discounting, response)
 
 
@@ -307,7 +302,6 @@ class BellmanSolution(ProblemSolution):
 
     def __init__(self, problem: DecisionProblem, values: Tensor, residual: float = 0.0) -> None:
         self.problem, self.centred_values, self.residual = problem, values, residual
-        self.later = None
 
     @cached_property
     def expected_values(self) -> Tensor:

@@ -6,6 +6,7 @@ transition, and the change in rivals' probabilities, times what each is worth to
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 from torch import Tensor
@@ -15,37 +16,29 @@ from ddc_torch.process.layout import Precisions, masked, remove_level_, weigh
 from ddc_torch.process.policy import OptimalPolicy
 
 
+@dataclass(eq=False)
 class BestResponse:
-    """Φ and its Jacobian at the choice values `level`, (types, 1, n), which `policy` acts on.
+    """Φ and its Jacobian at the choice values `level`, (types, 1, n), which `policy` acts on."""
 
-    `terms` are the utility's, and `relative` is that of `remove_level_`.
-    """
+    policy: OptimalPolicy
+    level: Tensor
+    discounting: Discounting
+    allowed: Tensor | None
+    terms: Callable[[], Sequence[Tensor]]
+    """A function that gives the utility's terms. Those by action profile are too large to keep."""
+    relative: bool = False
+    """Whether the results are relative values, as `remove_level_` defines them."""
 
-    def __init__(
-        self,
-        policy: OptimalPolicy,
-        level: Tensor,
-        discounting: Discounting,
-        allowed: Tensor | None,
-        terms: Sequence[Tensor] = (),
-        relative: bool = False,
-    ) -> None:
-        self.policy, self.relative = policy, relative
-        self._beta, self._terms, self._grid = discounting.choosing, terms, policy.log_ccp.shape[1:]
-        self.surplus = policy.shocks.surplus(masked(level.unflatten(-1, self._grid), allowed), -3)
-        self._ccp = Precisions(policy.ccp[:, None])
+    def __post_init__(self) -> None:
+        self._beta, self._grid = self.discounting.choosing, self.policy.log_ccp.shape[1:]
+        values = masked(self.level.unflatten(-1, self._grid), self.allowed)
+        self.surplus = self.policy.shocks.surplus(values, -3)
+        self._ccp = Precisions(self.policy.ccp[:, None])
 
-    def terms(self) -> Sequence[Tensor]:
-        """Return the terms of the utility, of which some depend on the whole action profile."""
-        return self._terms
-
-    def flow(self) -> Tensor:
-        """Return the expected utility of each player's own action."""
-        return self.policy.own_flow(self.terms())
-
-    def image(self) -> Tensor:
-        """Return Φ(level), less each player's mean."""
-        values = self.flow()[:, None] + self.policy.expect(self.surplus, self._beta)
+    def image(self, flow: Tensor | None = None) -> Tensor:
+        """Return Φ(level), less each player's mean. `flow` is the policy's `own_flow`, if known."""
+        flow = self.policy.own_flow(self.terms()) if flow is None else flow
+        values = flow[:, None] + self.policy.expect(self.surplus, self._beta)
         values = values.expand(-1, -1, *self._grid).contiguous()
         return remove_level_(values, self.policy.dynamics, self.relative)
 
