@@ -27,7 +27,7 @@ from ddc_torch.solvers.maps import sup_norm
 from ddc_torch.support import workspace
 from ddc_torch.support.device_transfers import check_or_defer, planned_steps, sent
 from ddc_torch.support.memory_limits import require_memory
-from ddc_torch.support.torch_modes import rebound, tracked, tracked_tensors, untracked
+from ddc_torch.support.torch_modes import rebound, tracked, tracked_tensors
 from ddc_torch.support.workspace import into
 
 _ROUNDS = 12
@@ -92,9 +92,8 @@ class LongRun:
         for weights, tangent in tangents:
             forcing = forcing + weights[:, None, None] * tangent.push(rivals.chosen(mass))
         system = ScaledErgodicSystem(policy.push_flat, policy.dynamics, known=not tangents)
-        ratios = solve_tangent(
-            system.linear, system.centred(forcing.flatten(2) / system.weights), tol
-        )
+        offset = system.centred(forcing.flatten(2) / system.weights)
+        ratios = solve_tangent(system.linear, offset, tol)
         return (ratios * system.weights).view_as(forcing)[0]
 
 
@@ -150,9 +149,8 @@ def towards_long_run(
             # Ratios to a mass that is still far too small in some state can overflow.
             mass = torch.where(refined.isfinite().all(-1, keepdim=True), refined, mass)
     mass = (mass / mass.sum(-1, keepdim=True)).view(-1, *shape)
-    return replace(
-        solution, value=mass, last_residual=solution.last_residual if gap <= limit else gap
-    )
+    residual = solution.last_residual if gap <= limit else gap
+    return replace(solution, value=mass, last_residual=residual)
 
 
 def _solve(
@@ -175,27 +173,17 @@ def _solve(
 
 def _iterated(policy: Policy, wanted: Tensor, start: Tensor | None, tol: float) -> Tensor | None:
     """Apply `_checked` to the plain numbers of a policy that may carry derivatives."""
-    (rebuilt, inputs), failures = _parts(policy), list[bool]()
+    is_tracked = tracked(policy.log_ccp) or bool(tracked_tensors(policy.dynamics))
+    failures: list[bool] = []
 
-    def plain(wanted: Tensor, *tensors: Tensor) -> Tensor:
-        detached = rebuilt(*tensors) if any(map(tracked, inputs)) else policy
+    def plain(dynamics: Dynamics, wanted: Tensor, log_ccp: Tensor) -> Tensor:
+        detached = Policy(dynamics, log_ccp, floor=0.0) if is_tracked else policy
         checked = _checked(detached, wanted, start, tol)
         failures.append(checked is None)
-        return detached.log_ccp[:, 0, 0] if checked is None else checked
+        return log_ccp[:, 0, 0] if checked is None else checked
 
-    mass = untracked(plain, wanted, *inputs)
+    mass = policy.dynamics.on_plain_numbers(plain, wanted, policy.log_ccp)
     return None if any(failures) else mass
-
-
-def _parts(policy: Policy) -> tuple[Callable[..., Policy], list[Tensor]]:
-    """Return how to rebuild the policy, and the tensors that it may be differentiated in."""
-    dynamics, moving = policy.dynamics, tracked_tensors(policy.dynamics)
-
-    def rebuilt(log_ccp: Tensor, *tensors: Tensor) -> Policy:
-        bound = rebound(dynamics, dict(zip(moving, tensors, strict=True))) if moving else dynamics
-        return Policy(bound, log_ccp, floor=0.0)
-
-    return rebuilt, [policy.log_ccp, *moving.values()]
 
 
 def _checked(policy: Policy, wanted: Tensor, start: Tensor | None, tol: float) -> Tensor | None:
@@ -217,20 +205,21 @@ def _checked(policy: Policy, wanted: Tensor, start: Tensor | None, tol: float) -
 
 
 def _with_gradient(policy: Policy, mass: Tensor) -> Tensor:
-    rebuilt, inputs = _parts(policy)
-    if not any(map(tracked, inputs)):
+    """Make the ergodic distribution differentiable in the policy and in a trained transition."""
+    trained = tracked_tensors(policy.dynamics)
+    if not (trained or tracked(policy.log_ccp)):
         return mass
 
-    def equation(mass: Tensor, *tensors: Tensor) -> AffineMap:
-        moved = rebuilt(*tensors)
+    def equation(mass: Tensor, log_ccp: Tensor, *tensors: Tensor) -> AffineMap:
+        named = dict(zip(trained, tensors, strict=True))
+        dynamics = rebound(policy.dynamics, named) if trained else policy.dynamics
+        push = Policy(dynamics, log_ccp, floor=0.0).push_flat
         # The exogenous variables' distribution is known only while their transition is constant.
-        system = ScaledErgodicSystem(
-            moved.push_flat, moved.dynamics, mass.flatten(1), known=len(tensors) == 1
-        )
+        system = ScaledErgodicSystem(push, dynamics, mass.flatten(1), known=not trained)
         return AffineMap(system.linear, torch.ones_like(system.weights))
 
-    ones = torch.ones_like(mass).flatten(1)[:, None]
-    return mass * attach_gradient(Parametrised(equation, mass, *inputs), ones).view_as(mass)
+    ratios = Parametrised(equation, mass, policy.log_ccp, *trained.values())
+    return mass * attach_gradient(ratios, torch.ones_like(mass).flatten(1)[:, None]).view_as(mass)
 
 
 def _matrix(policy: Policy) -> Tensor:

@@ -64,12 +64,13 @@ class ScaledErgodicSystem:
         marginal = exogenous_long_run(dynamics).clamp_min(_LEAST) if known else marginal
         self._push, self._split = push, (math.prod(dynamics.shape) // len(marginal), len(marginal))
         if mass is None:
-            given = marginal.new_full((1, 1, self._split[0], 1), 1 / self._split[0])
+            within = marginal.new_full((1, 1, self._split[0], 1), 1 / self._split[0])
         else:
-            given = mass.detach().clamp_min(_LEAST).view(-1, 1, *self._split)
-            given = given / given.sum(-2, keepdim=True)
-        self.weights = (given * marginal).flatten(2).clamp_min_(_LEAST)
-        self._parts = [Precisions(part) for part in (self.weights, 1 / self.weights, given)]
+            within = mass.detach().clamp_min(_LEAST).view(-1, 1, *self._split)
+            within = within / within.sum(-2, keepdim=True)
+        self.weights = (within * marginal).flatten(2).clamp_min_(_LEAST)
+        self._weights, self._inverse = Precisions(self.weights), Precisions(1 / self.weights)
+        self._within = Precisions(within)
         self._even = mass is None
         readable = self.weights.is_cpu and not in_transform()
         self._needs_float64 = not readable or float(self.weights.min()) < _LEAST_IN_FLOAT32
@@ -77,14 +78,12 @@ class ScaledErgodicSystem:
     def linear(self, ratio: Tensor) -> Tensor:
         """Move one period on, and remove the mean among states with the same exogenous values."""
         wide = ratio.double() if self._needs_float64 else ratio
-        weights, inverse, _ = (part.like(wide) for part in self._parts)
-        return self.centred(self._push(into(torch.mul, wide, weights)).mul_(inverse)).to(
-            ratio.dtype
-        )
+        pushed = self._push(into(torch.mul, wide, self._weights.like(wide)))
+        return self.centred(pushed.mul_(self._inverse.like(wide))).to(ratio.dtype)
 
     def centred(self, ratio: Tensor) -> Tensor:
         """Remove in place the mean among states with the same exogenous values."""
         split = ratio.unflatten(-1, self._split)
-        weighted = split if self._even else into(torch.mul, split, self._parts[2].like(ratio))
+        weighted = split if self._even else into(torch.mul, split, self._within.like(ratio))
         mean = weighted.sum(-2, keepdim=True)
         return split.sub_(mean, alpha=1 / self._split[0] if self._even else 1).flatten(2)
