@@ -75,9 +75,7 @@ class Shocks(ABC):
 
     def log_ccp_jacobian(self, values: Tensor, dim: int) -> Tensor:
         """Return ∂ log P_a / ∂v_b, with a in the place of the actions and b just after it."""
-        values, dim = _bounded(values, dim), dim % values.ndim
-        _, pull_back, *_ = torch.func.vjp(lambda v: self.log_ccp(v, dim), values)
-        return torch.stack([pull_back(unit)[0] for unit in _units(values, dim)], dim)
+        return _jacobian(lambda v: self.log_ccp(v, dim), values, dim)
 
     def log_odds_map(self, normalised: Tensor, dim: int) -> Callable[[Tensor], Tensor]:
         """Return the linear map from a change of the values to that of log P, up to a constant.
@@ -90,10 +88,8 @@ class Shocks(ABC):
 
     def log_ccp_hessian(self, values: Tensor, weights: Tensor, dim: int) -> Tensor:
         """Return Σ_a weights_a ∂² log P_a / ∂v_b ∂v_c, with b and c in the place of the actions."""
-        values, dim = _bounded(values, dim), dim % values.ndim
         gradient = torch.func.grad(lambda v: (weights * self.log_ccp(v, dim)).sum())
-        _, pull_back, *_ = torch.func.vjp(gradient, values)
-        return torch.stack([pull_back(unit)[0] for unit in _units(values, dim)], dim)
+        return _jacobian(gradient, values, dim)
 
     def choose(self, values: Tensor, rng: np.random.Generator) -> Tensor:
         """Draw an action for each row of `values`, (..., rows, actions), on the CPU.
@@ -109,12 +105,12 @@ def _apply(jacobian: Tensor, dim: int, change: Tensor) -> Tensor:
     return (jacobian.to(change.dtype) * change.unsqueeze(dim - 1)).sum(dim)
 
 
-def _bounded(values: Tensor, dim: int) -> Tensor:
-    """Raise the values of actions not on offer, so that a family's derivatives stay finite."""
-    return torch.maximum(values, values.detach().amax(dim, keepdim=True) - _RULED_OUT)
-
-
-def _units(values: Tensor, dim: int) -> list[Tensor]:
-    """Return each action's indicator, in the shape of `values`."""
+def _jacobian(function: Callable[[Tensor], Tensor], values: Tensor, dim: int) -> Tensor:
+    """Return ∂ function_a / ∂v_b in each state, with a and b in the place of the actions."""
+    dim %= values.ndim
+    # The values of actions not on offer are raised, so that a family's derivatives stay finite.
+    values = torch.maximum(values, values.detach().amax(dim, keepdim=True) - _RULED_OUT)
+    _, pull_back, *_ = torch.func.vjp(function, values)
     identity = torch.eye(values.shape[dim], dtype=values.dtype, device=values.device)
-    return [row.view(-1, *[1] * (values.ndim - dim - 1)).expand_as(values) for row in identity]
+    units = [row.view(-1, *[1] * (values.ndim - dim - 1)).expand_as(values) for row in identity]
+    return torch.stack([pull_back(unit)[0] for unit in units], dim)
