@@ -41,9 +41,8 @@ class Beliefs(OptimalPolicy):
     @property
     def discounting(self) -> Discounting:
         """The types' discounting. A known β is a plain number, which is cheaper to multiply by."""
-        return (
-            self.motion.discounting if self.model.estimates_beta else Discounting(self.model.beta)
-        )
+        model = self.model
+        return self.motion.discounting if model.estimates_beta else Discounting(model.beta)
 
     @property
     def beta(self) -> Weight:

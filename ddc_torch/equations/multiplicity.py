@@ -47,14 +47,15 @@ def equilibria(
     n_starts = repeat_count(n_starts, "n_starts")
     warn_of_lacking_payoff(model)
     # A result's `solution` is the user's to change.
-    given = model._solution_copy() if hasattr(model, "_solution_copy") else model
-    if isinstance(given, ModelSolution):
-        given._require_same_model()
-    added = given.added_payoff if isinstance(given, ModelSolution) else None
-    model = copy_to_solve(given.model if isinstance(given, ModelSolution) else given)
-    held = given.ccp if isinstance(given, ModelSolution) else model.equilibrium
+    source = model._solution_copy() if hasattr(model, "_solution_copy") else model
+    if isinstance(source, ModelSolution):
+        source._require_same_model()
+        model, ccp, added = copy_to_solve(source.model), source.ccp, source.added_payoff
+    else:
+        model = copy_to_solve(source)
+        ccp, added = model.equilibrium, None
     chosen = _chosen_type(of_type, model.n_types)
-    held, added = (None if table is None else table[chosen] for table in (held, added))
+    ccp, added = (None if table is None else table[chosen] for table in (ccp, added))
     model = model if model.n_types == 1 else model.with_parameters(model.theta[chosen])
     game = model.decision_problem(model.theta.detach()).adding(added)
     known, swaps = _Catalogue(game, []), list(exchanges(model))
@@ -66,8 +67,8 @@ def equilibria(
         if reached is None or reached.stalled:
             reached = find_equilibrium(game.at, level, tol)
         known.add(reached, hits=1)
-    if held is not None:
-        known.add(newton_steps(game.at, game.level_of(model.log_ccp_from(held)), tol))
+    if ccp is not None:
+        known.add(newton_steps(game.at, game.level_of(model.log_ccp_from(ccp)), tol))
     _add_mirror_images(known, swaps, tol)
     return [
         ModelSolution(

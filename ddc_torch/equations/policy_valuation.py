@@ -63,23 +63,17 @@ VALUATION = PolicyValuation()
 
 
 def mean_slopes(
-    beliefs: Beliefs,
-    ccp: Tensor,
-    theta: Tensor,
-    level: Tensor | None = None,
-    relative: bool = False,
+    beliefs: Beliefs, ccp: Tensor, theta: Tensor, level: Tensor, relative: bool = False
 ) -> Tensor:
     """Return Σ_a P ∂(u + β E V)/∂θ with V held at `level`, as (types, slopes, n)."""
-    slopes, linear = beliefs.flow_slopes(theta), beliefs.model.linear_utility
-    n_slots = len(slopes)
-    slopes = slopes if level is None else [*slopes, *beliefs.motion_slopes(level)]
+    of_flow, linear = beliefs.flow_slopes(theta), beliefs.model.linear_utility
+    slopes = [*of_flow, *beliefs.motion_slopes(level)]
     if tracked(ccp) or any(map(tracked, slopes)) or in_any_transform() or ccp.numel() < _LARGE:
-        return remove_level_(
-            torch.stack([weigh(ccp, slope) for slope in slopes], 1), beliefs.dynamics, relative
-        )
+        means = torch.stack([weigh(ccp, slope) for slope in slopes], 1)
+        return remove_level_(means, beliefs.dynamics, relative)
     means = workspace.empty((len(ccp), len(slopes), beliefs.n_players, *ccp.shape[-2:]), ccp)
     for slot, slope in enumerate(slopes):
-        only = None if linear is None or slot >= n_slots else linear.acting(slot)
+        only = None if linear is None or slot >= len(of_flow) else linear.acting(slot)
         first, *rest = range(beliefs.n_actions) if only is None else [only]
         torch.mul(ccp[:, :, first], slope[:, :, first], out=means[:, slot])
         for action in rest:

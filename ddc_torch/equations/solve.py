@@ -149,9 +149,8 @@ class ModelSolution:
         index = pd.MultiIndex.from_arrays(arrays, names=names)
         table = torch.cat([self.ccp, self.values[..., None]], -1).flatten(0, -2).cpu().numpy()
         index = index if len(names) > 1 else index.get_level_values(0)  # type: ignore[assignment]
-        return pd.DataFrame(
-            table, index, [*model.actions, _unused("value", model.actions)]
-        ).sort_index()
+        columns = [*model.actions, _unused("value", model.actions)]
+        return pd.DataFrame(table, index, columns).sort_index()
 
     @cached_property
     @torch.no_grad()
@@ -208,10 +207,8 @@ def solve(model: Model, *, init: Any = None, tol: float = 1e-11) -> ModelSolutio
     follows = init is None and model.equilibrium is not None
     init = model.equilibrium if follows else init
     guesses = [None] * model.n_types if init is None else model.log_ccp_from(init).split(1)
-    values, residuals = [], []
-    for index, (theta, guess) in enumerate(
-        zip(model.theta.detach().split(1), guesses, strict=True)
-    ):
+    thetas, values, residuals = model.theta.detach().split(1), [], []
+    for index, (theta, guess) in enumerate(zip(thetas, guesses, strict=True)):
         problem = model.decision_problem(theta)
         near = problem.subsidised_to(guess) if follows and guess is not None else guess
         solution = problem.solve(near, tol)

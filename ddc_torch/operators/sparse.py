@@ -51,11 +51,8 @@ class Sparse(Operator):
         transposed = scipy.sparse.csr_array(positions, shape=self.shape).tocsc()
         index = np.int32 if max(matrix.nnz, *self.shape) < 2**31 else np.int64
         entries = torch.from_numpy(matrix.data) if values is None else values
-        hold(
-            self,
-            "values",
-            entries if values is None or tracked(entries) else entries.double().cpu().clone(),
-        )
+        is_shared = values is None or tracked(entries)
+        hold(self, "values", entries if is_shared else entries.double().cpu().clone())
         for key, array in (
             ("offsets", matrix.indptr),
             ("columns", matrix.indices),
@@ -115,10 +112,8 @@ class Sparse(Operator):
         parts, shape = (self.offsets, self.columns, values), self.shape
         if transposed:
             reordered = values.index_select(0, self.transposed_order)
-            parts, shape = (
-                (self.transposed_offsets, self.transposed_columns, reordered),
-                shape[::-1],
-            )
+            parts = (self.transposed_offsets, self.transposed_columns, reordered)
+            shape = shape[::-1]
         with filtering, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse (CSR|invariant)")
             return torch.sparse_csr_tensor(

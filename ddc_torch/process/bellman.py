@@ -12,9 +12,7 @@ from torch import Tensor
 
 from ddc_torch.process.discounting import Discounting, discounted
 from ddc_torch.process.dynamics import Dynamics
-from ddc_torch.process.layout import UNAVAILABLE as UNAVAILABLE
 from ddc_torch.process.layout import Precisions, on_grid, remove_level_, weigh
-from ddc_torch.process.layout import masked as masked
 from ddc_torch.process.policy import Policy
 from ddc_torch.process.rivals import Rivals, without_rivals
 from ddc_torch.shocks import Shocks

@@ -31,9 +31,7 @@ _DENSE_FOR_A_CALL = 30_000
 def joined(
     variables: Sequence[Variable], space: StateSpace, post: np.ndarray, factors: list[Operator]
 ) -> tuple[np.ndarray, Operator]:
-    """Return the post-decision states (profiles, L or 1, Z or 1) with their regime, and the
-    operator.
-    """
+    """Return the post-decision states by regime, (profiles, L or 1, Z or 1), and the operator."""
     controlled = [variable for variable in variables if isinstance(variable, Controlled)]
     exogenous = [variable for variable in variables if isinstance(variable, Exogenous)]
     for variable in controlled:
@@ -52,9 +50,9 @@ def joined(
     ]
     first = chains[: max(tied, default=0)]
     rest = [chain.operator for chain in chains[len(first) :] if isinstance(chain, Exogenous)]
-    held = [name for name in space.names[: space.n_endogenous] if name in needed]
-    if controlled or held:
-        post, joint = _by_regime(first, space, held, bool(controlled), post, factors)
+    regime_names = [name for name in space.names[: space.n_endogenous] if name in needed]
+    if controlled or regime_names:
+        post, joint = _by_regime(first, space, regime_names, bool(controlled), post, factors)
         return post, _kronecker([joint, *rest])
     return post, _kronecker([*factors, *_moving(first, space, 0, {}), *rest])
 
@@ -86,13 +84,14 @@ def _checked_given(chain: Chain, space: StateSpace) -> tuple[str, ...]:
 def _by_regime(
     chains: list[Chain],
     space: StateSpace,
-    held: list[str],
+    names: list[str],
     by_profile: bool,
     post: np.ndarray,
     factors: list[Operator],
 ) -> tuple[np.ndarray, Operator]:
-    states = torch.arange(space.shape[0] if held else 1, device="cpu") * space.shape[1]
-    places = np.stack([0 * states, *(space.position(name, states) for name in held)], 1)
+    """Stack a block for each regime: the named variables' values, with the profile if asked."""
+    states = torch.arange(space.shape[0] if names else 1, device="cpu") * space.shape[1]
+    places = np.stack([0 * states, *(space.position(name, states) for name in names)], 1)
     values, regimes = np.unique(places, axis=0, return_inverse=True)
     post, regimes = np.broadcast_arrays(post, regimes.reshape(-1, 1))
     endogenous, renumbered, blocks, count = _kronecker(factors), np.zeros(post.shape, int), [], 0
@@ -101,7 +100,7 @@ def _by_regime(
             inside = regimes[profile] == regime
             reached, number = np.unique(post[profile][inside], return_inverse=True)
             renumbered[profile][inside], count = count + number, count + len(reached)
-            fixed = dict(zip(held, positions[1:], strict=True))
+            fixed = dict(zip(names, positions[1:], strict=True))
             block = _moving(chains, space, profile if isinstance(profile, int) else 0, fixed)
             if factors and (space.levels is None or endogenous.shape != (1, 1)):
                 rows = scipy.sparse.eye_array(endogenous.shape[0], format="csr")[reached]
@@ -111,9 +110,8 @@ def _by_regime(
     small = max(joint.shape) <= _DENSE_BLOCK
     if any(chain.given for chain in chains):
         # Many small regimes cost more in calls than one matrix does in arithmetic.
-        small = space.period is not None and math.prod(joint.shape) <= _DENSE_FOR_A_CALL * len(
-            blocks
-        )
+        affordable = _DENSE_FOR_A_CALL * len(blocks)
+        small = space.period is not None and math.prod(joint.shape) <= affordable
     constant = not (tracked_tensors(joint) or estimated_in(joint))
     return renumbered, Dense(joint.to_dense()) if small and constant else joint
 
@@ -135,8 +133,8 @@ def _moving(
             given = [
                 (space.axis(g).size, None if g in fixed else names.index(g)) for g in chain.given
             ]
-            held = [fixed[g] for g in chain.given if g in fixed]
-            steps[name] = Conditional(cast(Dense, matrices), grid, names.index(name), given, held)
+            places = [fixed[g] for g in chain.given if g in fixed]
+            steps[name] = Conditional(cast(Dense, matrices), grid, names.index(name), given, places)
     # A chain must move before those on whose present values it depends.
     graph = {chain.axes[0].name: chain.given for chain in chains if chain.given}
     try:

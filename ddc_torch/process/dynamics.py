@@ -139,9 +139,9 @@ class Dynamics(nn.Module):
     def next_state(self, state: Tensor, action: Tensor, rng: np.random.Generator) -> Tensor:
         """Draw the next state of each row, which is −1 where the process ends."""
         drawn = self.operator.sample(self.post_state(state, action), rng)
-        return (
-            drawn.where(self.goes_on.flatten()[self._profile(action)], -1) if self.ends else drawn
-        )
+        if not self.ends:
+            return drawn
+        return drawn.where(self.goes_on.flatten()[self._profile(action)], -1)
 
     def period_rows(self) -> list[slice]:
         """Return the periods' levels. A stationary process has one period, which follows itself."""
@@ -247,9 +247,9 @@ def _endogenous_moves(
     # What is never played may lead out of the listed levels, so it is sent to some other place.
     used = usable.any(tuple(k for k in (1, 2) if post.shape[k] == 1), keepdims=True)
     if all(shock is None for _, shock in shocks):
-        kept, factor = levels, Identity(len(levels))
+        codes, factor = levels, Identity(len(levels))
     else:
-        kept = distinct(post[np.broadcast_to(used, post.shape)])
-        factor = moves.shocked(space, kept).operator(len(kept), levels)  # type: ignore[assignment]
-    post = np.searchsorted(kept, post).clip(max=len(kept) - 1)
+        codes = distinct(post[np.broadcast_to(used, post.shape)])
+        factor = moves.shocked(space, codes).operator(len(codes), levels)  # type: ignore[assignment]
+    post = np.searchsorted(codes, post).clip(max=len(codes) - 1)
     return (post[:, :1] if (post == post[:, :1]).all() else post), [factor]

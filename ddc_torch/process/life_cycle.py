@@ -24,6 +24,7 @@ from ddc_torch.solvers.maps import Triangular
 from ddc_torch.support.torch_modes import in_any_transform, tracked
 
 _LARGE = 5000
+"""From this number of levels on, sparse products pay in a single agent's sweep."""
 
 
 class LifeCycle(Dynamics):
@@ -84,16 +85,13 @@ class LifeCycle(Dynamics):
         arrived = [mass.new_zeros(*mass.shape[:-3], size, self.shape[1]) for size in self.sizes]
         for k, (stage, chosen) in enumerate(zip(self._stages(), self.by_period(mass), strict=True)):
             if not isinstance(stage, _Last):
-                arrived[k + 1] = stage.push(
-                    chosen.sum(-2, keepdim=True) if stage.forgets else chosen
-                )
+                leaving = chosen.sum(-2, keepdim=True) if stage.forgets else chosen
+                arrived[k + 1] = stage.push(leaving)
         return torch.cat(arrived, -2)
 
     def next_state(self, state: Tensor, action: Tensor, rng: np.random.Generator) -> Tensor:
-        next_states, firsts = (
-            torch.full_like(state, -1),
-            np.cumsum([0, *self.sizes]) * self.shape[1],
-        )
+        next_states = torch.full_like(state, -1)
+        firsts = np.cumsum([0, *self.sizes]) * self.shape[1]
         for k in np.unique(np.searchsorted(firsts, state.cpu().numpy(), "right") - 1).tolist():
             first, end, stage = int(firsts[k]), int(firsts[k + 1]), self.stage(k)
             if not isinstance(stage, _Last):
@@ -141,10 +139,10 @@ class LifeCycle(Dynamics):
         """
         values, periods = torch.empty_like(offset), [*enumerate(self.period_rows())]
         betas = torch.as_tensor(beta, dtype=torch.float64, device="cpu").expand(len(ccp)).tolist()
-        for type_ccp, factor, given, out in zip(ccp, betas, offset, values, strict=True):
-            later = given
+        for type_ccp, factor, payoff, out in zip(ccp, betas, offset, values, strict=True):
+            later = payoff
             for k, rows in reversed(periods):
-                now = given[:, rows].T.clone(memory_format=torch.contiguous_format)
+                now = payoff[:, rows].T.clone(memory_format=torch.contiguous_format)
                 if self.following(k) >= 0:
                     now += self.stage(k).mean(factor * type_ccp[:, rows], later)
                 out[:, rows], later = now.T, now

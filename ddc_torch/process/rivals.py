@@ -162,9 +162,8 @@ class ActionProfiles(Rivals):
 
     def chosen(self, mass: Tensor) -> Tensor:
         if not self._dynamics.forgets:
-            return _spread(
-                self._joint.like(mass).permute(0, 2, 3, 1)[:, None], mass, self._dynamics
-            )
+            joint = self._joint.like(mass).permute(0, 2, 3, 1)[:, None]
+            return _spread(joint, mass, self._dynamics)
         # By halves of the players, which are far smaller than the joint probabilities.
         by_z = _z_first(mass).unsqueeze(-2)
         parts = (

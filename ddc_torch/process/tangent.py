@@ -103,9 +103,8 @@ class TangentEquations:
         change = change.expand(-1, -1, *policy.log_ccp.shape[1:]).contiguous()
         if response is not None:
             forcing = remove_level_(change.clone(), policy.dynamics, relative=True)
-            change += response.whole_product(
-                solve_linear(response.product, forcing, tol=1e-3).value
-            )
+            unknown = solve_linear(response.product, forcing, tol=1e-3).value
+            change += response.whole_product(unknown)
         return weigh(policy.ccp[:, None], change)
 
     def _with_level(self, values: Tensor, change: Tensor, unknown: Tensor, tol: float) -> Tensor:

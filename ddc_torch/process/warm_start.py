@@ -92,9 +92,6 @@ class WarmStart:
     def __deepcopy__(self, memo: Any) -> "WarmStart":
         return WarmStart(branch=self.branch)
 
-    def __copy__(self) -> "WarmStart":
-        return WarmStart(**vars(self))
-
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(vars(WarmStart()) | state)
 
@@ -127,8 +124,8 @@ class WarmStart:
 
     def long_run(self, policy: Policy, wanted: Tensor, remedy: str) -> Tensor:
         """Return the policy's ergodic distribution, solved from the last one, and keep it."""
-        known = self.mass is not None and len(self.mass) == policy.n_types
-        start = self.mass.to(wanted.device) if known else None  # type: ignore[union-attr]
+        fits = self.mass is not None and len(self.mass) == policy.n_types
+        start = self.mass.to(wanted.device) if fits else None  # type: ignore[union-attr]
         mass = long_run(policy, wanted, remedy, start).mass
         self.mass = kept(mass)
         return mass

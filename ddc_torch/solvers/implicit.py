@@ -111,8 +111,8 @@ class _Implicit(torch.autograd.Function):
         (y, *inputs), wanted = ctx.saved_tensors, ctx.needs_input_grad[2:]
         adjoint = _derivative(ctx, True, grad, y, inputs)
         image = partial(_image, ctx.build, y, inputs, wanted)
-        found = iter(_pulled(image, _chosen(inputs, wanted), adjoint, y, *inputs))
-        return None, None, *(next(found) if needed else None for needed in wanted)
+        grads = iter(_pulled(image, _chosen(inputs, wanted), adjoint, y, *inputs))
+        return None, None, *(next(grads) if needed else None for needed in wanted)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
@@ -180,8 +180,8 @@ def _image(
     build: Build, y: Tensor, inputs: Sequence[Tensor], wanted: Sequence[bool], *moving: Tensor
 ) -> Tensor:
     """G(y) as a function of the wanted inputs."""
-    given = iter(moving)
-    return build(*(next(given) if w else old for old, w in zip(inputs, wanted, strict=True)))(y)
+    new = iter(moving)
+    return build(*(next(new) if w else old for old, w in zip(inputs, wanted, strict=True)))(y)
 
 
 def _pulled(
@@ -194,11 +194,9 @@ def _pulled(
     with torch.enable_grad():
         leaves = [tensor.detach().requires_grad_() for tensor in at]
         total = (function(*leaves) * weights).sum()
-    return (
-        torch.autograd.grad(total, leaves, allow_unused=True)
-        if tracked(total)
-        else [None] * len(at)
-    )
+    if not tracked(total):
+        return [None] * len(at)
+    return torch.autograd.grad(total, leaves, allow_unused=True)
 
 
 def _pushed(function: Callable[..., Tensor], at: list[Tensor], tangents: list[Tensor]) -> Tensor:

@@ -147,9 +147,8 @@ class Solution:
 
 def exactly(value: Tensor) -> Solution:
     """Return a sweep's value as a solution, which has no residual unless it overflowed."""
-    return Solution(
-        value, 0.0, 0.0 if check_or_defer(value.detach().sum().isfinite()) else math.inf, 1
-    )
+    is_finite = check_or_defer(value.detach().sum().isfinite())
+    return Solution(value, 0.0, 0.0 if is_finite else math.inf, 1)
 
 
 def column_groups(y: Tensor, growth: int = 1, reads: int = 0) -> int:

@@ -60,12 +60,10 @@ def _newton(problem: FixedPointMap, y: Tensor, steps: int, tol: float, inexact: 
         build, inputs = Parametrised.parts(problem)
         linearised = Parametrised(partial(_linearised, build), gap, y, *inputs)
         correction = on_plain_numbers(partial(_step, accuracy, problem.max_products), linearised)
+        change = correction.value
         if tracked(gap):
-            correction = replace(
-                correction,
-                value=attach_gradient(linearised if inputs else linearised.map, correction.value),
-            )
-        y, products = y + correction.value, products + correction.products
+            change = attach_gradient(linearised if inputs else linearised.map, change)
+        y, products = y + change, products + correction.products
     return Solution(y, first, residual, products)
 
 

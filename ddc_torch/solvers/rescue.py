@@ -25,9 +25,8 @@ class Rescue:
     ) -> Solution:
         """Call `steps(start, q, tol)`, and then go on if those stalled or were slow."""
         truncated = steps(start, q, tol)
-        slow = (
-            max(tol, self.slow * truncated.first_residual) < truncated.last_residual <= self.below
-        )
+        enough = max(tol, self.slow * truncated.first_residual)
+        slow = enough < truncated.last_residual <= self.below
         if q == math.inf or not (slow or truncated.stalled):
             return truncated
         more = steps(truncated.value, math.inf, max(tol, self.fall * truncated.first_residual))

@@ -16,7 +16,7 @@ from ddc_torch.counterfactuals.initial_conditions.panel_population import PanelP
 from ddc_torch.counterfactuals.initial_conditions.population import mass_on_grid
 from ddc_torch.counterfactuals.primitives import PeriodSolution
 from ddc_torch.likelihood.observed.sites import _simplex
-from ddc_torch.process.bellman import masked
+from ddc_torch.process.layout import masked
 
 
 class InterpolatedPopulation(PanelPopulation):
