@@ -14,7 +14,7 @@ from ddc_torch.process.discounting import Discounting, discounted
 from ddc_torch.process.dynamics import Dynamics
 from ddc_torch.process.layout import Precisions, on_grid, remove_level_, weigh
 from ddc_torch.process.policy import Policy
-from ddc_torch.process.rivals import Rivals, without_rivals
+from ddc_torch.process.rivals import Rivals
 from ddc_torch.shocks import Shocks
 from ddc_torch.solvers import FixedPointMap, Linear
 from ddc_torch.solvers.maps import Transposable
@@ -33,7 +33,7 @@ class BellmanMap(FixedPointMap):
     ) -> None:
         self.flow, self.dynamics, self.shocks, self.rivals = flow, dynamics, shocks, rivals
         self.beta = discounting.choosing
-        self._mean_in = without_rivals if rivals is None else rivals.by_period()
+        self._mean_in = rivals.by_period() if rivals else lambda period, payoff: payoff
 
     def choice_values(self, y: Tensor) -> Tensor:
         """Return u + β E y, as (types, columns, players, actions, L, Z)."""

@@ -39,11 +39,11 @@ class LifeCycle(Dynamics):
         periods = [*map(space.listing, space.by_period(space.codes()))]
         self.sizes = [period.shape[0] for period in periods if period.size]
         """The number of levels in each period that has any."""
-        self.stages = nn.ModuleList(
-            Dynamics(moves, now, after) if after and moves.usable(now).any() else _Last(moves, now)
-            for now, after in zip(periods, [*(p.size and p for p in periods[1:]), 0], strict=True)  # type: ignore[arg-type]
-            if now.size
-        )
+        self.stages = nn.ModuleList()
+        for now, after in zip(periods, [*periods[1:], None], strict=True):
+            if now.size:
+                goes_on = after is not None and after.size > 0 and moves.usable(now).any()
+                self.stages.append(Dynamics(moves, now, after) if goes_on else _Last(moves, now))
         if closing and periods[-1].size and len(ahead := moves.successors(periods[-1])):
             self.after = space.listing(ahead).extended()
             self.closing = Dynamics(moves, periods[-1], self.after)

@@ -33,6 +33,7 @@ class Rivals(ABC):
 
     exist: ClassVar[bool]
     """Whether there are other players, whose choices respond to a change of the payoffs."""
+    _thinned: "tuple[Tensor, Rivals] | None" = None
 
     def __init__(self, dynamics: Dynamics, log_ccp: Tensor, floor: float = FLOOR) -> None:
         self._dynamics, self._log_ccp, self._floor = dynamics, log_ccp, floor
@@ -72,20 +73,26 @@ class Rivals(ABC):
         """Return that derivative for one type and one mass, with the changes as columns."""
         return self.derivative(change).chosen(mass).transpose(0, 1)
 
+    @abstractmethod
     def reactions(self, terms: Sequence[Tensor], later: Tensor) -> Callable[[Tensor, Tensor], None]:
         """Return f(out, change), which adds to `out` what a change of rivals' log odds is worth.
 
         A profile pays the utility's `terms` now, and the discounted expectation `later`.
         """
-        return lambda out, change: None
 
     def by_period(self) -> Callable[[int, Tensor], Tensor]:
         """Return `mean` as a function of the period of a life cycle, and of its payoff."""
-        return without_rivals
+        tables = enumerate(self._dynamics.by_period(self._log_ccp))
+        periods = [type(self)(self._dynamics.stage(k), log_ccp) for k, log_ccp in tables]
+        return lambda period, payoff: periods[period].mean(payoff)
 
     def at_levels(self, levels: Tensor) -> "Rivals":
         """Return rivals whose `mean` is taken at just these levels of each z, (most, Z)."""
-        return self
+        if self._thinned is None or self._thinned[0] is not levels:
+            with self.tracking():
+                log_ccp = self._log_ccp.gather(3, levels.expand(*self._log_ccp.shape[:3], -1, -1))
+            self._thinned = levels, type(self)(self._dynamics, log_ccp, self._floor)
+        return self._thinned[1]
 
     def tracking(self) -> torch.set_grad_enabled:
         """Enter this to fill a cache, which must carry the gradient even if a solver fills it."""
@@ -95,11 +102,6 @@ class Rivals(ABC):
 def rivals_in(dynamics: Dynamics) -> type[Rivals]:
     """Return the kind of rivals that the players of these dynamics have."""
     return ActionProfiles if len(dynamics.profiles) > 1 else NoRivals
-
-
-def without_rivals(period: int, payoff: Tensor) -> Tensor:
-    """Return the payoff, which is its own mean in any period."""
-    return payoff
 
 
 class NoRivals(Rivals):
@@ -122,6 +124,9 @@ class NoRivals(Rivals):
         other._weights = Precisions(into(torch.mul, self.ccp, change))
         return other
 
+    def reactions(self, terms: Sequence[Tensor], later: Tensor) -> Callable[[Tensor, Tensor], None]:
+        return lambda out, change: None
+
     @cached_property
     def _weights(self) -> Precisions:
         return Precisions(self.ccp)
@@ -131,7 +136,6 @@ class ActionProfiles(Rivals):
     """Labelled players who choose independently, with a probability for each action profile."""
 
     exist = True
-    _thinned: tuple[Tensor, Rivals] | None = None
 
     @property
     def is_floored(self) -> bool:
@@ -202,18 +206,6 @@ class ActionProfiles(Rivals):
         for player in range(n_players):
             effects.unflatten(1, (-1, n_actions - 1))[:, player, :, player] = 0
         return partial(_add_effects, Precisions(effects))
-
-    def by_period(self) -> Callable[[int, Tensor], Tensor]:
-        tables = enumerate(self._dynamics.by_period(self._log_ccp))
-        periods = [ActionProfiles(self._dynamics.stage(k), log_ccp) for k, log_ccp in tables]
-        return lambda period, payoff: periods[period].mean(payoff)
-
-    def at_levels(self, levels: Tensor) -> Rivals:
-        if self._thinned is None or self._thinned[0] is not levels:
-            with self.tracking():
-                log_ccp = self._log_ccp.gather(3, levels.expand(*self._log_ccp.shape[:3], -1, -1))
-            self._thinned = levels, ActionProfiles(self._dynamics, log_ccp, self._floor)
-        return self._thinned[1]
 
     def _over_profiles(self, payoff: Tensor, scale: Weight = 1.0) -> Tensor:
         joint, shape = self._joint.like(payoff), self._dynamics.shape
