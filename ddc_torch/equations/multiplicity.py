@@ -48,6 +48,7 @@ def equilibria(
     warn_of_lacking_payoff(model)
     # A result's `solution` is the user's to change.
     source = model._solution_copy() if hasattr(model, "_solution_copy") else model
+    ccp: Tensor | None
     if isinstance(source, ModelSolution):
         source._require_same_model()
         model, ccp, added = copy_to_solve(source.model), source.ccp, source.added_payoff

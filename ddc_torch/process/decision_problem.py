@@ -209,7 +209,7 @@ class DecisionProblem(FixedPointMap):
         self, level: Tensor, policy: OptimalPolicy | None = None, relative: bool = False
     ) -> BestResponse:
         """Return Φ and its Jacobian at these choice values, whose `policy` may be known."""
-        policy, terms = policy or self.policy(level), partial(list, self.terms)
+        policy, terms = policy or self.policy(level), partial(list[Tensor], self.terms)
         return BestResponse(policy, level, self.discounting, self.allowed, terms, relative)
 
     def __call__(self, y: Tensor) -> Tensor:
