@@ -25,13 +25,13 @@ def type_columns(frame: pd.DataFrame, decimal: Any, separator: Any, text: Any = 
     if decimal not in (None, ".", ","):
         raise OptionError(f"decimal={decimal!r} must be '.' or ','.")
     text = [text] if isinstance(text, str) else () if text is None or text is False else text
-    kept = [find_column(frame, name).name for name in text]
+    text_columns = [find_column(frame, name).name for name in text]
     slow, shown = {}, set()
     for i in [i for i, dtype in enumerate(frame.dtypes) if dtype.kind in "OU"]:
         sample = TextColumn((cells := frame.iloc[:, i]).iloc[:_SAMPLE_CELLS])
         mark = decimal or "".join(sample.marks) or ("." if separator == "," else "")
         long = cells.dtype == TEXT and len(cells) > _SAMPLE_CELLS and sample.numeric
-        if cells.name in kept:
+        if cells.name in text_columns:
             frame.isetitem(i, TextColumn(cells.astype(str)).as_text().array)
         elif long and (values := _at_once(pa.array(cells), mark)) is not None:
             _put(frame, i, pd.Series(values, frame.index, copy=False))
@@ -108,14 +108,14 @@ def apply_date_format(frame: pd.DataFrame, date_format: str | Mapping[str, str])
             stamps = pd.to_datetime(text, format=form, errors="coerce")
         except (ValueError, re.error) as error:
             raise OptionError(f"date_format={form!r} fails ({error}). Try '%d/%m/%Y'.") from None
-        given = ~text.str.lower().isin(MISSING)
+        filled = ~text.str.lower().isin(MISSING)
         fits = text.str.contains(r"\D")
         if re.fullmatch(r"(%\w)+", form):
             # Without separators an id can pass for a date, so every cell must be exactly one.
             fits = stamps.dt.strftime(form).map(fold) == text.map(fold)
-        if every and not (stamps.notna().any() and fits[given].all()):
+        if every and not (stamps.notna().any() and fits[filled].all()):
             continue
-        if len(bad := cells[(stamps.isna() & given).to_numpy()[where]]):
+        if len(bad := cells[(stamps.isna() & filled).to_numpy()[where]]):
             raise FileError(
                 f"column {name!r} is {bad.iloc[0]!r} in line {bad.index[0]}, which does not fit "
                 f"date_format={form!r} ({len(bad):,} in all). Correct the cells or the format."

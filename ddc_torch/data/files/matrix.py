@@ -12,8 +12,8 @@ from ddc_torch.data.files.cells import TextColumn, is_number, parse_number, raw_
 from ddc_torch.data.files.column_types import type_columns
 from ddc_torch.data.files.decoding import CellGrid, reading
 from ddc_torch.data.files.layout import TOTAL, filled, header_position
-from ddc_torch.data.files.r_matlab_numpy import UNNAMED
 from ddc_torch.data.files.table import read_any
+from ddc_torch.data.files.typed_formats import UNNAMED
 from ddc_torch.data.reading.columns import Floats, fold, listing, numbers
 from ddc_torch.errors import FileError, warn
 

@@ -7,13 +7,12 @@ from typing import Any
 
 import pandas as pd
 
-from ddc_torch.data.files import r_matlab_numpy
+from ddc_torch.data.files import typed_formats
 from ddc_torch.data.files.column_types import apply_date_format, type_columns
 from ddc_torch.data.files.decoding import CellGrid, as_utf8, load, parsing, reading
 from ddc_torch.data.files.delimited import split_text
 from ddc_torch.data.files.excel import read_sheet
 from ddc_torch.data.files.layout import extract_table, mend_header
-from ddc_torch.data.files.typed_formats import read_parquet, read_spss_or_sas, read_stata, widened
 from ddc_torch.errors import FileError, OptionError
 from ddc_torch.support.misuse import (
     NAMES,
@@ -40,16 +39,17 @@ _OPTIONS = {
 _OF_PANDAS = {"sep": "separator", "delimiter": "separator", "header": "header_row"}
 _OF_PANDAS |= {"skiprows": "header_row", "sheet_name": "sheet", "dtype": "text"}
 _R = rb"(RD[XB][23]\n)?[XB]\n(\0\0\0[\2\3]|[\2\3]\0\0\0)|RDA[23]\r?\nA\r?\n"
+_SAS = rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}LIB"
 _FORMATS: list[tuple[bytes, str, Callable[..., Any], str]] = [
     (rb"PK\x03\x04|\xd0\xcf\x11\xe0", "Excel", read_sheet, "sheet"),
-    (rb"PAR1[\x00-\x1f]|PAR1PAR1", "Parquet", read_parquet, ""),
-    (rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", "Stata", read_stata, ""),
-    (rb"ARROW1\0", "Feather", r_matlab_numpy.read_feather, ""),
-    (rb"\x93NUMPY", "NumPy", r_matlab_numpy.read_numpy, ""),
-    (rb"MATLAB \d\.\d MAT-file", "MATLAB", r_matlab_numpy.read_matlab, "sheet"),
-    (_R, "R", r_matlab_numpy.read_r, "sheet"),
-    (rb"\$FL[23]@\(#\)", "SPSS", read_spss_or_sas, "encoding"),
-    (rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}LIB", "SAS", read_spss_or_sas, "encoding"),
+    (rb"PAR1[\x00-\x1f]|PAR1PAR1", "Parquet", typed_formats.read_parquet, ""),
+    (rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", "Stata", typed_formats.read_stata, ""),
+    (rb"ARROW1\0", "Feather", typed_formats.read_feather, ""),
+    (rb"\x93NUMPY", "NumPy", typed_formats.read_numpy, ""),
+    (rb"MATLAB \d\.\d MAT-file", "MATLAB", typed_formats.read_matlab, "sheet"),
+    (_R, "R", typed_formats.read_r, "sheet"),
+    (rb"\$FL[23]@\(#\)", "SPSS", typed_formats.read_spss_or_sas, "encoding"),
+    (_SAS, "SAS", typed_formats.read_spss_or_sas, "encoding"),
 ]
 
 
@@ -106,7 +106,7 @@ def read_any(path: Any, matrix: bool = False, **options: Any) -> CellGrid | pd.D
     else:
         with parsing(f"read as {file_format}"):
             content = reader(data, *[options[name] for name in takes.split()])
-            content = content if isinstance(content, CellGrid) else widened(content)
+            content = content if isinstance(content, CellGrid) else typed_formats.widened(content)
     if not content.rows if isinstance(content, CellGrid) else content.empty:
         raise FileError("it is empty, with no rows of data. Check that it is the right file.")
     return content
