@@ -12,14 +12,16 @@ from pandas.api.types import is_list_like
 from torch import Tensor
 
 from ddc_torch.data.files import read_table
-from ddc_torch.data.panel_fields import checked_fields, checked_values, sampling_columns
+from ddc_torch.data.panel_fields import checked_fields, checked_values
 from ddc_torch.data.reading.columns import as_frame, find_column, integers, listing
-from ddc_torch.data.reading.ids import Units, unit_codes, warn_if_only_case_differs
-from ddc_torch.data.reading.optional_columns import (
+from ddc_torch.data.reading.ids import unit_codes, warn_if_only_case_differs
+from ddc_torch.data.reading.panel_columns import (
+    action_codes,
     covariate_columns,
     offered,
     outcome_columns,
     outcome_values,
+    require_no_choice,
 )
 from ddc_torch.data.reading.sampling import (
     column_name,
@@ -39,7 +41,6 @@ from ddc_torch.data.validation import checks
 from ddc_torch.data.validation.checks import Report
 from ddc_torch.data.validation.impossible_moves import accepted_jumps
 from ddc_torch.data.validation.rows import take_rows
-from ddc_torch.data.validation.sole_actions import action_codes, require_no_choice
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.observed.mismatches import require_match, require_players
@@ -123,9 +124,7 @@ class Panel(Observations):
             require_players(model, len(actions))
             variables = variable_columns(model, state)
             needed = [n if n in frame.columns else sources((n,)) for n in model.type_covariates]
-            covariates = list(
-                dict.fromkeys(covariates + [n for each in needed for n in _listed(each)])
-            )
+            covariates += [name for each in needed for name in _listed(each)]
             if snap and variables is None:
                 raise OptionError("snap does not apply to a column of state numbers. Leave it out.")
         roles = {"unit": unit, "time": time} | ({"state": state} if variables is None else {})
@@ -133,11 +132,11 @@ class Panel(Observations):
         if not len(frame):
             raise PanelError("the panel has no rows. Check the file, and any filter applied to it.")
         series = {role: find_column(frame, name) for role, name in roles.items()}
-        units, ids = unit_codes(series["unit"])
-        warn_if_only_case_differs(ids)
+        units = unit_codes(series["unit"])
+        warn_if_only_case_differs(units.ids)
         times = periods(series["time"])
-        order = np.lexsort((times, units))
-        sampling = read_sampling(frame, owners := Units(units, ids), weight, cluster, frequency)
+        order = np.lexsort((times, units.codes))
+        sampling = read_sampling(frame, units, weight, cluster, frequency)
         seen = outcome_columns(frame, outcomes, () if model is None else model.outcome_names)
         series |= {f"outcome {name}": column for name, column in seen.items()}
 
@@ -150,20 +149,20 @@ class Panel(Observations):
             for player, column in enumerate(choices)
         ]
         panel = cls(
-            ordered(units),
+            ordered(units.codes),
             ordered(times),
-            ordered(integers(series["state"]) if variables is None else np.zeros_like(units)),
+            ordered(integers(series["state"]) if variables is None else np.zeros_like(times)),
             ordered(np.stack(chosen, 1)),
-            ids,
+            units.ids,
             frame.index[order],
             {role: str(column.name) for role, column in series.items()} | sampling.columns,
             grid=None if model is None else model.space.signature,
-            outcomes={name: ordered(outcome_values(each, owners)) for name, each in seen.items()},
+            outcomes={name: ordered(outcome_values(each, units)) for name, each in seen.items()},
             **sampling.tensors(),
         )
         panel._check_periods(series["time"], order)
         traits: dict[str, Tensor] = {}
-        for name in covariates:
+        for name in dict.fromkeys(covariates):
             category = model is not None and bool(dummies(str(name), model.type_covariates))
             read = covariate_columns(find_column(frame, name), str(name), category)
             for key, values in read.items():
@@ -179,7 +178,8 @@ class Panel(Observations):
                 snapped = _listed(model.space.names if snap is True else snap or ())
                 panel, findings = place_states(panel, frame, order, model, variables, snapped)
                 panel = replace(panel, findings=findings)
-            require_no_choice(panel, model, choices, (ids[units], times), panel.findings)
+            if not any(finding.fatal for finding in panel.findings):
+                require_no_choice(panel, model, choices, (units.ids[units.codes], times))
             if jumps and checks.check(panel, model, panel.findings, moves=False).ok:
                 names = model.space.names if jumps is True else _listed(jumps)
                 names = [each for name in names for each in copies(model, name)]
@@ -232,18 +232,18 @@ class Panel(Observations):
         Units keep their weights and frequencies, and those of one cluster stay in one cluster.
         """
         try:
-            given = np.asarray(units.cpu() if isinstance(units, Tensor) else units)
+            wanted = np.asarray(units.cpu() if isinstance(units, Tensor) else units)
         except ValueError:
-            given = np.array([])
-        if given.dtype == bool and given.shape == (self.n_units,):
-            given = given.nonzero()[0]
-        positions = given.dtype.kind in "iu" and given.ndim == 1 and given.size > 0
-        if not positions or given.min() < 0 or given.max() >= self.n_units:
+            wanted = np.array([])
+        if wanted.dtype == bool and wanted.shape == (self.n_units,):
+            wanted = wanted.nonzero()[0]
+        are_positions = wanted.dtype.kind in "iu" and wanted.ndim == 1 and wanted.size > 0
+        if not are_positions or wanted.min() < 0 or wanted.max() >= self.n_units:
             raise PanelError(
                 f"select needs one or more positions from 0 to {self.n_units - 1}, or a mask with "
                 "one entry for each unit. For ids, use panel.unit_ids.isin(ids)."
             )
-        chosen = torch.from_numpy(given.astype(np.int64))
+        chosen = torch.from_numpy(wanted.astype(np.int64))
         lengths = torch.bincount(self.unit)[chosen]
         unit = torch.repeat_interleave(lengths)
         within = torch.arange(len(unit), device="cpu") - (lengths.cumsum(0) - lengths)[unit]
@@ -281,11 +281,18 @@ class Panel(Observations):
         if repeated := [name for name in names if names.count(name) > 1]:
             raise PanelError(f"two columns would be named {repeated[0]!r}. Rename the variable.")
         table += [(n, v.numpy()[unit]) for n, v in self.covariates.items() if n not in names]
-        return pd.DataFrame(dict(table) | sampling_columns(self, dict(table)))
+        for role in ("weight", "frequency", "cluster"):
+            # A variable or a covariate may have taken the name.
+            name = role
+            while name in dict(table):
+                name = f"unit_{name}"
+            if (by_unit := getattr(self, role)) is not None:
+                table.append((name, by_unit.numpy()[unit]))
+        return pd.DataFrame(dict(table))
 
     def __repr__(self) -> str:
         parts = [f"{self.n_units:,} units", f"{self.n_rows:,} rows"]
-        parts += sampling_words(self.weight, self.cluster, self.frequency)
+        parts += sampling_words(self)
         parts += [f"outcomes {listing(list(self.outcomes))}"] if self.outcomes else []
         return f"Panel({', '.join(parts)})"
 

@@ -1,6 +1,6 @@
 """The checks of a `Panel`'s fields, which hold however the panel was built."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,9 @@ def checked_fields(panel: Observations) -> dict[str, Any]:
     fields: dict[str, Any] = {"unit_ids": unit_ids, "row_labels": row_labels}
     for name in ("unit", "time", "state", "action"):
         values = _tensor(getattr(panel, name), name, "row", sizes, table=name == "action")
-        fields[name] = _whole(values, name)
+        if values.is_floating_point() and not bool((values.frac() == 0).all()):
+            raise PanelError(f"{name} must hold whole numbers. Recode it, or use Panel.from_frame.")
+        fields[name] = values.long()
     if panel.true_types is not None:
         fields["true_types"] = _tensor(panel.true_types, "true_types", "unit", {})
     if panel.offered is not None:
@@ -43,8 +45,8 @@ def checked_fields(panel: Observations) -> dict[str, Any]:
         read = {key: _tensor(columns[key], f"{noun} {key!r}", each, sizes) for key in columns}
         fields[name] = read if name == "true_hidden" else {k: v.double() for k, v in read.items()}
     for name in ("weight", "frequency", "cluster"):
-        if (given := getattr(panel, name)) is not None:
-            fields[name] = _tensor(given, name, "unit", sizes)
+        if (by_unit := getattr(panel, name)) is not None:
+            fields[name] = _tensor(by_unit, name, "unit", sizes)
     if not isinstance(panel.columns, Mapping):
         raise PanelError(f"columns is a {type(panel.columns).__name__}. Give {{role: name}}.")
     return fields
@@ -79,18 +81,6 @@ def checked_values(panel: Observations) -> dict[str, Tensor]:
     return fields
 
 
-def sampling_columns(panel: Observations, taken: Collection[str]) -> dict[str, np.ndarray]:
-    """Return the columns "weight", "frequency" and "cluster". A taken name gets "unit_" first."""
-    table = {}
-    for name in ("weight", "frequency", "cluster"):
-        values = getattr(panel, name)
-        while name in taken:
-            name = f"unit_{name}"
-        if values is not None:
-            table[name] = values.numpy()[panel.unit.numpy()]
-    return table
-
-
 def _require(panel: Observations, name: str, sound: Tensor, wanted: str) -> None:
     if not bool(sound.all()):
         first = int((~sound).nonzero()[0])
@@ -102,43 +92,34 @@ def _require(panel: Observations, name: str, sound: Tensor, wanted: str) -> None
 
 
 def _labels(panel: Observations, name: str) -> pd.Index:
-    if isinstance(given := getattr(panel, name), pd.Index):
-        return given
+    if isinstance(labels := getattr(panel, name), pd.Index):
+        return labels
     try:
-        return pd.Index(on_cpu(given))
+        return pd.Index(on_cpu(labels))
     except (TypeError, ValueError):
         raise PanelError(
-            f"{name} is {given!r:.40}. Give a list of labels, or use Panel.from_frame."
+            f"{name} is {labels!r:.40}. Give a list of labels, or use Panel.from_frame."
         ) from None
 
 
-def _whole(values: Tensor, what: str) -> Tensor:
-    if values.is_floating_point() and not bool((values.frac() == 0).all()):
-        raise PanelError(f"{what} must hold whole numbers. Recode it, or use Panel.from_frame.")
-    return values.long()
-
-
 def _tensor(
-    given: Any, what: str, each: str, sizes: Mapping[str, int], table: bool = False
+    field: Any, name: str, each: str, sizes: Mapping[str, int], table: bool = False
 ) -> Tensor:
     """Return one number for each unit or row, on the CPU. A `table` may have several.
 
     `sizes` has the number of units or rows, where that is to be checked.
     """
-    if isinstance(given, Tensor):
-        values = given.cpu()
+    remedy = f"Give one number for each {each}, or name a column to Panel.from_frame."
+    if isinstance(field, Tensor):
+        values = field.cpu()
     else:
         try:
-            values = torch.from_numpy(np.array(on_cpu(given)))
+            values = torch.from_numpy(np.array(on_cpu(field)))
         except (TypeError, ValueError):
-            raise PanelError(f"{what} does not hold numbers. {_remedy(each)}") from None
+            raise PanelError(f"{name} does not hold numbers. {remedy}") from None
     if table and values.ndim == 1:
         values = values[:, None]
     if values.ndim != 1 + table or len(values) != sizes.get(each, len(values)):
         size = f", but the panel has {sizes[each]:,} {each}(s)" if each in sizes else ""
-        raise PanelError(f"{what} has shape {tuple(values.shape)}{size}. {_remedy(each)}")
+        raise PanelError(f"{name} has shape {tuple(values.shape)}{size}. {remedy}")
     return values
-
-
-def _remedy(each: str) -> str:
-    return f"Give one number for each {each}, or name a column to Panel.from_frame."

@@ -22,7 +22,7 @@ from ddc_torch.data.reading.columns import (
     listing,
     reject,
 )
-from ddc_torch.data.reading.ids import Units, unit_codes
+from ddc_torch.data.reading.ids import unit_codes
 from ddc_torch.data.reading.missing_codes import warn_of_missing_code
 from ddc_torch.data.reading.sampling import read_sampling
 from ddc_torch.data.reading.times import periods
@@ -91,10 +91,10 @@ def transition_frequencies(
     np.add.at(counts, cells, 1 if weights is None else weights)
     empty_action, empty = np.nonzero(counts.sum(axis=2) == 0)
     if len(empty):
-        what = "states" if action is None else "pairs of action and state"
+        plural = "states" if action is None else "pairs of action and state"
         cause = (
             f"column {state!r} shows no transition from {len(empty):,} of {n_actions * size:,} "
-            f"{what} (at {listing([states[i] for i in np.unique(empty)], 10)})."
+            f"{plural} (at {listing([states[i] for i in np.unique(empty)], 10)})."
         )
         if unvisited == "error":
             raise PanelError(f"{cause} Use fewer states, or choose another rule with unvisited=.")
@@ -203,11 +203,11 @@ def _pairs(
     frame: pd.DataFrame, unit: str, time: str, weight: str | None, frequency: str | None
 ) -> tuple[Ints, Ints, Floats | None]:
     """Return the positions of the rows that begin and end each transition, and its weight."""
-    units, ids = unit_codes(find_column(frame, unit))
+    units = unit_codes(find_column(frame, unit))
     times = find_column(frame, time)
     period = periods(times)
-    order = np.lexsort((period, units))
-    same_unit, step = np.diff(units[order]) == 0, np.diff(period[order])
+    order = np.lexsort((period, units.codes))
+    same_unit, step = np.diff(units.codes[order]) == 0, np.diff(period[order])
     repeated = np.zeros(len(frame), dtype=bool)
     repeated[order[1:][same_unit & (step == 0)]] = True
     cause = f"a period that the same {unit!r} already has"
@@ -219,8 +219,8 @@ def _pairs(
             "Number the periods in steps of 1."
         )
     now = order[:-1][consecutive]
-    sampling = read_sampling(frame, Units(units, ids), weight, frequency=frequency)
-    return now, order[1:][consecutive], sampling.weight_of(units[now])
+    sampling = read_sampling(frame, units, weight, frequency=frequency)
+    return now, order[1:][consecutive], sampling.weight_of(units.codes[now])
 
 
 def _states(series: pd.Series, values: Sequence[Any] | None) -> tuple[Ints, Sequence[Any]]:

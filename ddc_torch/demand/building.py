@@ -10,7 +10,7 @@ from ddc_torch.data.panel import Panel
 from ddc_torch.data.purchases import Purchases
 from ddc_torch.data.purchases.trips import constant_prices
 from ddc_torch.data.reading.columns import find_column
-from ddc_torch.data.reading.optional_columns import covariate_columns
+from ddc_torch.data.reading.panel_columns import covariate_columns
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.likelihood.shares import sources
 from ddc_torch.models import BrandChoice, Model

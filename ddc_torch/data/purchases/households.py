@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,51 +29,65 @@ def locate(wanted: Sequence[object] | pd.Index, ids: pd.Index) -> Ints:
     return np.array([position.get(_key(value), -1) for value in wanted], dtype=np.int64)
 
 
-def household_table(
-    frame: pd.DataFrame, household: str, kept: pd.Index, extra: pd.DataFrame | None
-) -> pd.DataFrame:
-    """Collect the columns of `frame` that are constant within households, and those of `extra`."""
-    series = find_column(frame, household)
-    unit, ids = unit_codes(series)
-    first = np.unique(unit, return_index=True)[1]
-    constant = [
-        i
-        for i, name in enumerate(frame.columns)
-        if name != series.name and _is_constant(frame.iloc[:, i], first[unit])
-    ]
-    table = frame.iloc[first[locate(kept, ids)], constant].set_axis(kept)
-    if extra is None:
-        return table
-    joined = _joined(as_frame(extra), household, kept)
-    replaced = set(map(fold, joined.columns))
-    return pd.concat([table.loc[:, [fold(c) not in replaced for c in table]], joined], axis=1)
+class Households:
+    """The households in a frame of purchases, whose ids are in `column`.
 
+    `extra` is a further table with a row for each. `names` are the columns of weight, frequency
+    and cluster, which are read from `extra` if it has them.
+    """
 
-def household_sampling(
-    frame: pd.DataFrame, household: str, extra: pd.DataFrame | None, *names: str | None
-) -> Sampling:
-    """Read the columns `names` of weight, frequency and cluster, from `extra` if it has them."""
-    named = zip(("weight", "frequency", "cluster"), names, strict=True)
-    asked = {role: column_name(role, name) for role, name in named if name is not None}
-    if not asked:
-        return Sampling()
-    units = Units(*unit_codes(find_column(frame, household)))
-    table = pd.DataFrame() if extra is None else as_frame(extra)
-    others = {_spelling(name) for name in table.columns} - {_spelling(household)}
-    joined = {role: name for role, name in asked.items() if _spelling(name) in others}
-    sampling = read_sampling(frame, units, **{r: n for r, n in asked.items() if r not in joined})
-    if not joined:
-        return sampling
-    row = _rows_in(table, household, units.ids)
-    if (row < 0).any():
-        raise PanelError(
-            f"the table of households lacks {(row < 0).sum():,} household(s), first "
-            f"{units.ids[row < 0][0]}, which need a value in {listing(list(joined.values()))}. "
-            "Add them to it, or drop their purchases."
-        )
-    with explained("in the table of households,"):
-        each = Units(np.arange(len(row)), units.ids)
-        return sampling | read_sampling(table.iloc[row], each, **joined)
+    def __init__(self, purchases: Any, column: str, extra: Any, *names: str | None) -> None:
+        self.frame, self.column = as_frame(purchases), column
+        if (ids := find_column(self.frame, column)).empty:
+            raise PanelError("the frame has no rows. Check the file and any filter on it.")
+        self.units = unit_codes(ids)
+        self.extra = None if extra is None else as_frame(extra)
+        roles = zip(("weight", "frequency", "cluster"), names, strict=True)
+        named = {role: column_name(role, name) for role, name in roles if name is not None}
+        self.sampling = self._sampling(named)
+
+    def table(self, used: Mask) -> pd.DataFrame:
+        """Collect the columns that are constant within households, and those of `extra`."""
+        frame, unit, ids = self.frame, self.units.codes, self.units.ids[used]
+        first = np.unique(unit, return_index=True)[1]
+        constant = [
+            i
+            for i, name in enumerate(frame.columns)
+            if name != ids.name and _is_constant(frame.iloc[:, i], first[unit])
+        ]
+        table = frame.iloc[first[used], constant].set_axis(ids)
+        if self.extra is None:
+            return table
+        row = _rows_in(self.extra, self.column, ids)
+        if (row < 0).any():
+            warn(
+                f"the table of households lacks {(row < 0).sum():,} household(s), first "
+                f"{ids[row < 0][0]}. They are kept, but cannot be put in groups until they are "
+                "added."
+            )
+        joined = self.extra.drop(columns=[find_column(self.extra, self.column).name])
+        joined = joined.reset_index(drop=True).reindex(row).set_axis(ids)
+        replaced = set(map(fold, joined.columns))
+        return pd.concat([table.loc[:, [fold(c) not in replaced for c in table]], joined], axis=1)
+
+    def _sampling(self, named: dict[str, Any]) -> Sampling:
+        extra, ids = pd.DataFrame() if self.extra is None else self.extra, self.units.ids
+        others = {_spelling(name) for name in extra.columns} - {_spelling(self.column)}
+        joined = {role: name for role, name in named.items() if _spelling(name) in others}
+        in_frame = {role: name for role, name in named.items() if role not in joined}
+        sampling = read_sampling(self.frame, self.units, **in_frame)
+        if not joined:
+            return sampling
+        row = _rows_in(extra, self.column, ids)
+        if (row < 0).any():
+            raise PanelError(
+                f"the table of households lacks {(row < 0).sum():,} household(s), first "
+                f"{ids[row < 0][0]}, which need a value in {listing(list(joined.values()))}. "
+                "Add them to it, or drop their purchases."
+            )
+        with explained("in the table of households,"):
+            each = Units(np.arange(len(row)), ids)
+            return sampling | read_sampling(extra.iloc[row], each, **joined)
 
 
 def group_masks(table: pd.DataFrame, column: str, cuts: Sequence[float] | None) -> dict[str, Mask]:
@@ -123,27 +138,17 @@ def _is_constant(series: pd.Series, first_row: Ints) -> bool:
     return bool((values == values[first_row]).all())
 
 
-def _rows_in(extra: pd.DataFrame, household: str, kept: pd.Index) -> Ints:
-    """Return each household's row of the table of households, or -1."""
+def _rows_in(extra: pd.DataFrame, household: str, wanted: pd.Index) -> Ints:
+    """Return each wanted household's row of the table of households, or -1."""
     with explained("in the table of households,"):
         series = find_column(extra, household)
         unit, ids = unit_codes(series)
         repeated = pd.Series(unit).duplicated().to_numpy()
         reject(series, repeated, "a household that is already listed", "Keep one row for each.")
-    row = locate(kept, ids[unit])
+    row = locate(wanted, ids[unit])
     if (row < 0).all():
         raise PanelError(
             f"the table of households has ids such as {listing(ids, 3)}, and none of the "
-            f"purchases' ids, such as {listing(kept, 3)}. Write them alike in both."
+            f"purchases' ids, such as {listing(wanted, 3)}. Write them alike in both."
         )
     return row
-
-
-def _joined(extra: pd.DataFrame, household: str, kept: pd.Index) -> pd.DataFrame:
-    row, series = _rows_in(extra, household, kept), find_column(extra, household)
-    if (row < 0).any():
-        warn(
-            f"the table of households lacks {(row < 0).sum():,} household(s), first "
-            f"{kept[row < 0][0]}. They are kept, but cannot be put in groups until they are added."
-        )
-    return extra.drop(columns=[series.name]).reset_index(drop=True).reindex(row).set_axis(kept)

@@ -5,17 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from ddc_torch.data.purchases.households import Households
 from ddc_torch.data.purchases.trips import Trips, names, read_brands, read_prices, where_known
 from ddc_torch.data.reading import columns
 from ddc_torch.data.reading.columns import Floats, Ints, Mask, find_column, reject
-from ddc_torch.data.reading.ids import unit_codes
 from ddc_torch.data.reading.times import sort_keys
 from ddc_torch.errors import PanelError
 
 
 def long_trips(
-    frame: pd.DataFrame,
-    household: str,
+    buyers: Households,
     trip: str,
     brand: str,
     chosen: str,
@@ -24,7 +23,7 @@ def long_trips(
     brands: Sequence[str] | None,
 ) -> Trips:
     """Reduce the rows to trips. The arguments are those of `Purchases.from_long`."""
-    unit, ids = unit_codes(find_column(frame, household))
+    frame, unit = buyers.frame, buyers.units.codes
     trip_series, brand_series = find_column(frame, trip), find_column(frame, brand)
     order = sort_keys(trip_series)
     offered, labels = read_brands(brand_series, brands)
@@ -51,7 +50,6 @@ def long_trips(
     return Trips(
         labels,
         unit[source],
-        ids,
         order[source],
         offered[source],
         by_trip(prices),

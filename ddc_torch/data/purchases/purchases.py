@@ -8,12 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ddc_torch.data.purchases.households import (
-    group_masks,
-    household_sampling,
-    household_table,
-    locate,
-)
+from ddc_torch.data.purchases.households import Households, group_masks, locate
 from ddc_torch.data.purchases.long import long_trips
 from ddc_torch.data.purchases.raw import RawColumns, raw_trips
 from ddc_torch.data.purchases.trips import (
@@ -28,7 +23,7 @@ from ddc_torch.data.purchases.trips import (
     constant_prices,
 )
 from ddc_torch.data.purchases.wide import AttributeColumns, PriceColumns, wide_trips
-from ddc_torch.data.reading.columns import Floats, Ints, Mask, as_frame, find_column, listing
+from ddc_torch.data.reading.columns import Floats, Ints, Mask, listing
 from ddc_torch.data.reading.missing_codes import warn_of_missing_code
 from ddc_torch.data.reading.sampling import Sampling, sampling_words
 from ddc_torch.errors import OptionError, PanelError, warn
@@ -103,11 +98,10 @@ class Purchases:
                 household, as for ``Panel.from_frame``. Means, shares and the price process use the
                 weights and the frequencies.
         """
-        frame = _with_rows(frame, household)
+        buyers = Households(frame, household, households, weight, frequency, cluster)
         refuse_arrays(numbered_from=numbered_from)
-        trips = wide_trips(frame, household, choice, prices, attributes, trip, numbered_from)
-        sampling = household_sampling(frame, household, households, weight, frequency, cluster)
-        return cls._assemble(trips, sampling, frame, household, households, fixed_prices)
+        trips = wide_trips(buyers, choice, prices, attributes, trip, numbered_from)
+        return cls._assemble(trips, buyers, fixed_prices)
 
     @classmethod
     @checked_call
@@ -135,10 +129,9 @@ class Purchases:
             attributes: Further columns that describe the brand on the trip.
             brands: The order of the brands. By default they are sorted.
         """
-        frame = _with_rows(frame, household)
-        trips = long_trips(frame, household, trip, brand, chosen, price, attributes, brands)
-        sampling = household_sampling(frame, household, households, weight, frequency, cluster)
-        return cls._assemble(trips, sampling, frame, household, households, fixed_prices)
+        buyers = Households(frame, household, households, weight, frequency, cluster)
+        trips = long_trips(buyers, trip, brand, chosen, price, attributes, brands)
+        return cls._assemble(trips, buyers, fixed_prices)
 
     @classmethod
     @checked_call
@@ -181,19 +174,16 @@ class Purchases:
             price_period: "day", "week" (Monday to Sunday) or "month".
             paid_price: If false, the chosen brand too gets the median, and not the price paid.
         """
-        frame = _with_rows(frame, household)
+        buyers = Households(frame, household, households, weight, frequency, cluster)
         refuse_arrays(paid_price=paid_price)
         for name, limit in (("min_trips", min_trips), ("max_trips", max_trips)):
             if not isinstance(limit, Real) and not (limit is None and name == "max_trips"):
                 raise OptionError(f"{name} is {limit!r:.60}. Give a number of trips.")
         if max_trips is not None and max_trips < max(min_trips, 2):
             raise OptionError(f"max_trips={max_trips} must be at least 2 and at least min_trips.")
-        sampling = household_sampling(frame, household, households, weight, frequency, cluster)
-        columns = RawColumns(household, date, brand, spending, price, quantity, market)
-        trips = raw_trips(frame, columns, brands, price_period, paid_price, sampling)
-        return cls._assemble(
-            trips, sampling, frame, household, households, fixed_prices, min_trips, max_trips
-        )
+        columns = RawColumns(date, brand, spending, price, quantity, market)
+        trips = raw_trips(buyers, columns, brands, price_period, paid_price)
+        return cls._assemble(trips, buyers, fixed_prices, min_trips, max_trips)
 
     @property
     def unit(self) -> Ints:
@@ -245,9 +235,7 @@ class Purchases:
         sizes = f"{len(self.households):,} households, {len(self):,} trips"
         if self.offered is not None:
             sizes += f", {int((~self.offered).any(1).sum()):,} with a brand not on the shelf"
-        sampling = self.sampling
-        words = sampling_words(sampling.weight, sampling.cluster, sampling.frequency)
-        sizes = ", ".join([sizes, *words])
+        sizes = ", ".join([sizes, *sampling_words(self.sampling)])
         return f"Purchases({sizes}, brands {listing(self.brands)})"
 
     def _repeats(self) -> tuple[Mask, Mask]:
@@ -280,10 +268,7 @@ class Purchases:
     def _assemble(
         cls,
         trips: Trips,
-        sampling: Sampling,
-        frame: pd.DataFrame,
-        household: str,
-        households: pd.DataFrame | None,
+        buyers: Households,
         fixed_prices: Sequence[str],
         min_trips: int = 2,
         max_trips: int | None = None,
@@ -293,7 +278,7 @@ class Purchases:
         order = order[kept[trips.unit[order]]]
         check_shelves(trips, order)
         unit, absent = trips.unit[order], np.isnan(trips.prices[order])
-        weight, sampling = sampling.weight_of(unit), sampling.take(kept)
+        weight, sampling = buyers.sampling.weight_of(unit), buyers.sampling.take(kept)
         sampling.require_several_clusters()
         prices = at_means(trips.prices[order], weight)
         attributes = {key: at_means(each[order], weight) for key, each in trips.attributes.items()}
@@ -303,25 +288,18 @@ class Purchases:
             warn_of_missing_code(values, f"the attribute {name!r}")
         return cls(
             brands=trips.brands,
-            household=trips.ids[unit],
+            household=buyers.units.ids[unit],
             trip=np.arange(len(unit)) - np.searchsorted(unit, unit),
             choice=trips.choice[order],
             prices=prices,
             attributes=attributes,
             filled=absent if trips.filled is None else trips.filled[order],
             rows=trips.rows[order],
-            households=household_table(frame, household, trips.ids[kept], households),
+            households=buyers.table(kept),
             dropped=dropped,
             offered=~absent if absent.any() else None,
             sampling=sampling,
         )
-
-
-def _with_rows(table: Any, household: str) -> pd.DataFrame:
-    frame = as_frame(table)
-    if find_column(frame, household).empty:
-        raise PanelError("the frame has no rows. Check the file and any filter on it.")
-    return frame
 
 
 def _limit_trips(trips: Trips, least: int, most: int | None) -> tuple[Mask, Dropped]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ddc_torch.data.purchases.households import Households
 from ddc_torch.data.purchases.trips import Drop, Trips, read_brands, read_prices
 from ddc_torch.data.reading import columns
 from ddc_torch.data.reading.columns import Floats, Ints, Mask, find_column, reject
@@ -22,7 +23,6 @@ _TIE = 1e-12
 class RawColumns(NamedTuple):
     """The names of the columns that `Purchases.from_raw` was given."""
 
-    household: str
     date: str
     brand: str
     spending: str | None
@@ -32,20 +32,19 @@ class RawColumns(NamedTuple):
 
 
 def raw_trips(
-    frame: pd.DataFrame,
+    buyers: Households,
     names: RawColumns,
     brands: Sequence[str] | None,
     price_period: str,
     paid_price: bool,
-    sampling: Sampling,
 ) -> Trips:
     """Reduce the items to trips. The arguments are those of `Purchases.from_raw`."""
     if not isinstance(price_period, str) or price_period not in _PERIODS:
         raise OptionError(f"price_period={price_period!r} must be 'day', 'week' or 'month'.")
-    unit, ids = unit_codes(find_column(frame, names.household))
+    frame, unit = buyers.frame, buyers.units.codes
     days = dates(find_column(frame, names.date)).normalize()
     bought, labels = read_brands(find_column(frame, names.brand), brands, other="Other")
-    spent, amount = _spending(frame, names.spending, names.price, names.quantity)
+    spent, amount = _spending(frame, names)
     place, markets = np.zeros_like(unit), None
     if names.market is not None:
         place, markets = unit_codes(find_column(frame, names.market))
@@ -74,7 +73,7 @@ def raw_trips(
     )
     trips = totals.loc[trips.index]
     choice = trips["brand"].to_numpy()
-    prices = _typical_prices(items, trips, labels, markets, sampling)
+    prices = _typical_prices(items, trips, labels, markets, buyers.sampling)
     filled: Mask = np.ones(prices.shape, dtype=bool)
     if paid_price:
         prices[np.arange(len(trips)), choice] = (trips["spent"] / trips["amount"]).to_numpy()
@@ -82,7 +81,6 @@ def raw_trips(
     return Trips(
         labels,
         trips["unit"].to_numpy(),
-        ids,
         trips["day"].to_numpy(),
         choice,
         prices,
@@ -95,21 +93,21 @@ def raw_trips(
     )
 
 
-def _spending(
-    frame: pd.DataFrame, spending: str | None, price: str | None, quantity: str | None
-) -> tuple[Floats, Floats]:
-    if (spending is None) == (price is None):
+def _spending(frame: pd.DataFrame, names: RawColumns) -> tuple[Floats, Floats]:
+    """Return the amount paid for each row, and its number of units."""
+    if (names.spending is None) == (names.price is None):
         raise OptionError(
             "give exactly one of spending= (the column with the amount paid for the row) and "
             "price= (the column with the price of one unit)."
         )
     amount = np.ones(len(frame))
-    if quantity is not None:
-        series = find_column(frame, quantity)
+    if names.quantity is not None:
+        series = find_column(frame, names.quantity)
         amount = columns.numbers(series)
         reject(series, amount <= 0, "but a quantity must be positive", "Drop returned items.")
-    money = read_prices(find_column(frame, price if spending is None else spending))
-    return (money * amount if spending is None else money), amount
+    if names.spending is None:
+        return read_prices(find_column(frame, names.price)) * amount, amount
+    return read_prices(find_column(frame, names.spending)), amount
 
 
 def _typical_prices(

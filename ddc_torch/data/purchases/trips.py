@@ -40,7 +40,6 @@ class Trips:
 
     brands: tuple[str, ...]
     unit: Ints
-    ids: pd.Index
     order: Floats | Ints
     choice: Ints
     prices: Floats
@@ -52,14 +51,14 @@ class Trips:
     dropped: tuple[Drop, ...] = ()
 
 
-def names(given: str | Sequence[str], what: str) -> list[str]:
-    """Return one name or several as a list. `what` is the argument that gave them."""
-    return [str(name) for name in listed(given, what)]
+def names(value: str | Sequence[str], argument: str) -> list[str]:
+    """Return the value of this argument, one name or several, as a list."""
+    return [str(name) for name in listed(value, argument)]
 
 
-def brand_names(given: Sequence[str]) -> tuple[str, ...]:
+def brand_names(spelled: Sequence[str]) -> tuple[str, ...]:
     """Return the names, after checking that two or more differ by more than letter case."""
-    brands = tuple(name.strip() for name in names(given, "brands"))
+    brands = tuple(name.strip() for name in names(spelled, "brands"))
     if len(brands) < 2 or len(set(map(fold, brands))) < len(brands):
         raise PanelError(
             f"a choice needs two or more different brands, but they are [{listing(brands)}]. "

@@ -7,21 +7,21 @@ from itertools import zip_longest
 import numpy as np
 import pandas as pd
 
+from ddc_torch.data.purchases.households import Households
 from ddc_torch.data.purchases.trips import Trips, brand_names, names, read_prices, where_known
 from ddc_torch.data.reading import columns
 from ddc_torch.data.reading.columns import Floats, Ints, Mask, find_column, fold, listing, reject
-from ddc_torch.data.reading.ids import unit_codes
 from ddc_torch.data.reading.times import sort_keys
 from ddc_torch.errors import OptionError, PanelError, warn
 from ddc_torch.support import misuse
 
 PriceColumns = str | Sequence[str] | Mapping[str, str]
 AttributeColumns = Sequence[str] | Mapping[str, Sequence[str]]
+Brands = tuple[str, ...]
 
 
 def wide_trips(
-    frame: pd.DataFrame,
-    household: str,
+    buyers: Households,
     choice: str,
     prices: PriceColumns,
     attributes: AttributeColumns,
@@ -29,9 +29,9 @@ def wide_trips(
     numbered_from: int | None,
 ) -> Trips:
     """Read the rows as trips. The arguments are those of `Purchases.from_wide`."""
-    unit, ids = unit_codes(find_column(frame, household))
-    listed = _price_columns(frame, prices)
-    brands = brand_names([brand for brand, _ in listed])
+    frame, unit = buyers.frame, buyers.units.codes
+    pairs = _price_columns(frame, prices)
+    brands, price_names = brand_names([brand for brand, _ in pairs]), [name for _, name in pairs]
     order: Floats | Ints = np.arange(len(frame))
     if trip is not None:
         series = find_column(frame, trip)
@@ -39,11 +39,11 @@ def wide_trips(
         repeated = pd.DataFrame({"unit": unit, "order": order}).duplicated().to_numpy()
         remedy = "Keep one row for each trip, or number the trips of one day."
         reject(series, repeated, "a trip that the same household already has", remedy)
-    table = np.column_stack([read_prices(find_column(frame, name), True) for _, name in listed])
+    table = np.column_stack([read_prices(find_column(frame, name), True) for name in price_names])
     in_order = not isinstance(prices, str)
-    bought = _choices(find_column(frame, choice), listed, numbered_from, in_order)
-    by_name = _attributes(frame, attributes, listed, np.isnan(table))
-    return Trips(brands, unit, ids, order, bought, table, frame.index, attributes=by_name)
+    bought = _choices(find_column(frame, choice), brands, price_names, numbered_from, in_order)
+    by_name = _attributes(frame, attributes, brands, price_names, np.isnan(table))
+    return Trips(brands, unit, order, bought, table, frame.index, attributes=by_name)
 
 
 def _prefixed(frame: pd.DataFrame, prefix: str) -> list[tuple[str, str]]:
@@ -69,12 +69,10 @@ def _price_columns(frame: pd.DataFrame, prices: PriceColumns) -> list[tuple[str,
 
 
 def _choices(
-    series: pd.Series, listed: list[tuple[str, str]], numbered_from: int | None, ordered: bool
+    series: pd.Series, brands: Brands, prices: list[str], numbered_from: int | None, ordered: bool
 ) -> Ints:
-    brands, in_names = (
-        [brand.strip() for brand, _ in listed],
-        _numbers_in([name for _, name in listed]),
-    )
+    """Read the chosen brands. `prices` are the price columns, `ordered` if the user listed them."""
+    in_names = _numbers_in(prices)
     cause = "a chosen brand with no price column"
     if numbered_from is None:
         named = columns.label_positions(series, brands)
@@ -92,7 +90,7 @@ def _choices(
     )
     if numbered_from is not None and shuffled:
         warn(
-            f"the price columns are in the order {listing([name for _, name in listed])}, and with "
+            f"the price columns are in the order {listing(prices)}, and with "
             "numbered_from= the choices follow that order, not the numbers in the names. To follow "
             "the names, list the columns in their order in prices=."
         )
@@ -109,10 +107,10 @@ def _choices(
                 "in their order in prices=, with one for every chosen brand."
             )
         numbered_from = int(from_one)
-        loose = [int(match[0]) for _, name in listed if (match := re.search(r"\d+", str(name)))]
+        loose = [int(match[0]) for name in prices if (match := re.search(r"\d+", str(name)))]
         if in_names is None and loose != sorted(loose) == list(place + numbered_from):
             warn(
-                f"the choices follow the order of {listing([name for _, name in listed])}, not the "
+                f"the choices follow the order of {listing(prices)}, not the "
                 "numbers in those names. Reorder prices=, or give numbered_from= if that is right."
             )
     last = numbered_from + len(brands) - 1
@@ -141,39 +139,32 @@ def _are_integers(series: pd.Series) -> bool:
 
 
 def _attributes(
-    frame: pd.DataFrame, attributes: AttributeColumns, prices: list[tuple[str, str]], absent: Mask
+    frame: pd.DataFrame, wanted: AttributeColumns, brands: Brands, prices: list[str], absent: Mask
 ) -> dict[str, Floats]:
-    brands = tuple(brand.strip() for brand, _ in prices)
-    if not isinstance(attributes, Mapping):
-        attributes = {
-            prefix: _by_brand(frame, prefix, brands) for prefix in names(attributes, "attributes")
-        }
-    for name, listed in attributes.items():
+    if not isinstance(wanted, Mapping):
+        prefixes = names(wanted, "attributes")
+        wanted = {prefix: _by_brand(frame, prefix, brands) for prefix in prefixes}
+    tables = {}
+    for name, listed in wanted.items():
         if not pd.api.types.is_list_like(listed) or len(listed) != len(brands):
             raise OptionError(f"attribute {name!r} needs a column for each of {listing(brands)}.")
-    return {
-        name: np.column_stack(
-            [
-                where_known(find_column(frame, column), absent[:, j])
-                for j, column in enumerate(_paired(listed, prices))
-            ]
-        )
-        for name, listed in attributes.items()
-    }
+        series = [find_column(frame, column) for column in _paired(listed, brands, prices)]
+        tables[name] = np.column_stack(list(map(where_known, series, absent.T)))
+    return tables
 
 
-def _paired(listed: Sequence[str], prices: list[tuple[str, str]]) -> Sequence[str]:
+def _paired(listed: Sequence[str], brands: Brands, prices: list[str]) -> Sequence[str]:
     """Put an attribute's columns in the order of the prices, where their names show how."""
-    in_names, wanted = _numbers_in(listed), _numbers_in([name for _, name in prices])
+    in_names, wanted = _numbers_in(listed), _numbers_in(prices)
     if in_names and wanted and set(in_names) == set(wanted):
         return [listed[in_names.index(number)] for number in wanted]
-    endings = [re.compile(rf".*[._ ]{re.escape(fold(brand))}") for brand, _ in prices]
+    endings = [re.compile(rf".*[._ ]{re.escape(fold(brand))}") for brand in brands]
     fits = [[name for name in listed if ending.fullmatch(fold(name))] for ending in endings]
     paired = [names[0] for names in fits if len(names) == 1]
     return paired if set(paired) == set(listed) and len(paired) == len(listed) else listed
 
 
-def _by_brand(frame: pd.DataFrame, prefix: str, brands: tuple[str, ...]) -> list[str]:
+def _by_brand(frame: pd.DataFrame, prefix: str, brands: Brands) -> list[str]:
     prefixed = _prefixed(frame, prefix)
     listed = []
     for brand in brands:

@@ -116,11 +116,11 @@ def require_several_clusters(count: int, column: str) -> None:
         )
 
 
-def sampling_words(weight: Any, cluster: Any, frequency: Any = None) -> list[str]:
-    """Describe the frequencies, weights and clusters for a repr."""
-    words = [] if frequency is None else [f"counted as {int(frequency.sum()):,}"]
-    words += [] if weight is None else ["weighted"]
-    return words if cluster is None else [*words, f"{int(cluster.max()) + 1:,} clusters"]
+def sampling_words(data: Any) -> list[str]:
+    """Describe the frequencies, weights and clusters of a `Sampling` or a `Panel`, for a repr."""
+    words = [] if data.frequency is None else [f"counted as {int(data.frequency.sum()):,}"]
+    words += [] if data.weight is None else ["weighted"]
+    return words if data.cluster is None else [*words, f"{int(data.cluster.max()) + 1:,} clusters"]
 
 
 def _weights(series: pd.Series, units: Units) -> Floats:
@@ -131,8 +131,8 @@ def _weights(series: pd.Series, units: Units) -> Floats:
     units.reject(series, weight < 0, "but a weight cannot be negative", remedy)
     drop = "A unit of weight zero adds nothing: drop these units."
     units.reject(series, weight == 0, "but a weight must be positive", drop)
-    one = "A weight applies to a unit's whole history. Give each unit one, such as its first."
-    by_unit = np.asarray(units.constant(series, weight, one))
+    fix = "A weight applies to a unit's whole history. Give each unit one, such as its first."
+    by_unit = np.asarray(units.constant(series, weight, fix))
     warn_of_missing_code(weight, f"column {series.name!r}", "drop those units")
     return by_unit
 
@@ -150,15 +150,15 @@ def _frequencies(series: pd.Series, units: Units) -> Ints:
     cause = "but a frequency counts identical units, and so is a whole number"
     hint = "For a survey weight use weight=. Multiply a share by the number of units, and round it."
     units.reject(series, np.abs(count - whole) > 1e-9 * count, cause, hint)
-    one = "A frequency counts whole histories. Make each counted cell a unit of its own."
-    return np.asarray(units.constant(series, whole, one), np.int64)
+    fix = "A frequency counts whole histories. Make each counted cell a unit of its own."
+    return np.asarray(units.constant(series, whole, fix), np.int64)
 
 
 def _clusters(series: pd.Series, units: Units) -> Ints:
     fill = "Give each row its unit's cluster, or drop these units."
     units.reject(series, blank(series), "but needs a cluster", fill)
     cluster, labels = unit_codes(series)
-    one = "Give each unit one cluster, such as its first, or merge the clusters that share units."
-    by_unit = np.asarray(units.constant(series, cluster, one))
+    fix = "Give each unit one cluster, such as its first, or merge the clusters that share units."
+    by_unit = np.asarray(units.constant(series, cluster, fix))
     warn_if_only_case_differs(labels, "clusters")
     return by_unit
