@@ -60,10 +60,10 @@ def variable_columns(model: Model, state: StateColumns) -> dict[str, Hashable] |
             f"values pass state={{{axis.name!r}: {state!r}}}; for numbers leave out model=."
         )
     columns: dict[str, Hashable] = {}
-    for key, given in state.items():
+    for key, source in state.items():
         names = copies(model, key)
-        several = isinstance(given, Sequence) and not isinstance(given, str)
-        listed = list(given) if several else [given] * (len(names) if given is None else 1)  # type: ignore[arg-type]
+        several = isinstance(source, Sequence) and not isinstance(source, str)
+        listed = list(source) if several else [source] * (len(names) if source is None else 1)  # type: ignore[arg-type]
         if len(listed) != len(names):
             each = ", one for each player" if len(names) > 1 else ""
             raise OptionError(
@@ -78,25 +78,25 @@ def place_states(
     frame: pd.DataFrame,
     order: Ints,
     model: Model,
-    given: Mapping[str, Hashable],
+    columns: Mapping[str, Hashable],
     snap: Sequence[str],
 ) -> tuple[Rows, tuple[Finding, ...]]:
     """Fill in the states of a panel whose rows are `frame`'s rows in `order`."""
     space = model.space
     snapped = {name for key in snap for name in copies(model, key)}
-    derived = _derived_lags(model, frame, given)
+    derived = _derived_lags(model, frame, columns)
     positions = {axis.name: np.zeros(panel.n_rows, np.int64) for axis in space.hidden}
-    if named := [name for name in positions if given.get(name) is not None]:
+    if named := [name for name in positions if columns.get(name) is not None]:
         raise OptionError(f"{named[0]!r} is hidden, so it has no column. Leave it out of state=.")
     read = [name for name in space.names if name not in (*derived, *positions)]
-    series = {name: _column(frame, model, name, given) for name in read}
+    series = {name: _column(frame, model, name, columns) for name in read}
     positions |= {name: np.roll(panel.action[:, j].numpy(), 1) for name, j in derived.items()}
     findings = []
     if derived:
-        kept = follows(panel)
-        findings.append(_lag_only(panel, kept))
-        positions = {name: values[kept] for name, values in positions.items()}
-        panel, order = _only(panel, kept), order[kept]
+        has_lag = follows(panel)
+        findings.append(_lag_only(panel, has_lag))
+        positions = {name: values[has_lag] for name, values in positions.items()}
+        panel, order = _only(panel, has_lag), order[has_lag]
 
     exact, between = {}, False
     for name, column in series.items():
@@ -145,13 +145,15 @@ def copies(model: Model, key: str) -> list[str]:
 
 
 def _derived_lags(
-    model: Model, frame: pd.DataFrame, given: Mapping[str, Hashable]
+    model: Model, frame: pd.DataFrame, columns: Mapping[str, Hashable]
 ) -> dict[str, int]:
     """Return the lagged actions that have no column, each with its player's number."""
     present = {fold(column).replace(" ", "_") for column in frame.columns}
 
     def absent(name: str) -> bool:
-        return given[name] is None if name in given else fold(name).replace(" ", "_") not in present
+        if name in columns:
+            return columns[name] is None
+        return fold(name).replace(" ", "_") not in present
 
     derived: dict[str, int] = {}
     for variable in model.declaration.states:
@@ -163,10 +165,10 @@ def _derived_lags(
 
 
 def _column(
-    frame: pd.DataFrame, model: Model, name: str, given: Mapping[str, Hashable]
+    frame: pd.DataFrame, model: Model, name: str, columns: Mapping[str, Hashable]
 ) -> pd.Series:
-    if given.get(name) is not None:
-        return find_column(frame, given[name])
+    if columns.get(name) is not None:
+        return find_column(frame, columns[name])
     remedy = f"Pass it as state={{{name!r}: column}}."
     if any(isinstance(v, Markov) and name_of(v) == name for v in model.declaration.states):
         remedy += " If only the agent sees it, declare it with hidden=True."
@@ -186,22 +188,22 @@ def _unreachable(
     return row_finding(panel, "unreachable", lost, f"the state is ({values})", rest, fatal=True)
 
 
-def _lag_only(panel: Observations, kept: Mask) -> Finding:
-    if not kept.any():
+def _lag_only(panel: Observations, has_lag: Mask) -> Finding:
+    if not has_lag.any():
         raise PanelError(
             "no row comes one period after another, so the lagged action cannot be derived. "
             "Give the lag's column or, if no period is missing, number the periods in "
             f"{panel.column('time')!r} 1, 2, 3, …"
         )
-    after_gaps = int((~kept).sum()) - panel.n_units
-    lost = panel.n_units - len(np.unique(panel.unit.numpy()[kept]))
+    after_gaps = int((~has_lag).sum()) - panel.n_units
+    lost = panel.n_units - len(np.unique(panel.unit.numpy()[has_lag]))
     rest = (
         f": {panel.n_units:,} at a unit's start and {after_gaps:,} after a gap. Such a row serves "
         "only as the next row's lag"
         + (f", which leaves {lost:,} unit(s) with no row" if lost else "")
         + ". To use its choice too, give the lag's column in state=."
     )
-    return row_finding(panel, "lag_only", ~kept, "the last period's action is unknown", rest)
+    return row_finding(panel, "lag_only", ~has_lag, "the last period's action is unknown", rest)
 
 
 def _only(panel: Rows, kept: Mask) -> Rows:
@@ -231,15 +233,15 @@ def _off_grid(
     snapped: bool,
 ) -> Finding:
     grid, name = axis.values.numpy(), axis.name
-    what = f"column {column.name!r} is {values[off.argmax()]:.10g}"
+    fault = f"column {column.name!r} is {values[off.argmax()]:.10g}"
     points = ", ".join(f"{point:g}" for point in grid[:8])
     if len(grid) > 8:
         points = f"{grid[0]:g}, {grid[1]:g}, …, {grid[-1]:g}"
     if snapped:
         rest = f", and was moved to the nearest of the values {points}."
-        return row_finding(panel, "snapped", off, what, rest)
+        return row_finding(panel, "snapped", off, fault, rest)
     rest = f", but {name!r} has the values {points}. {_to_the_grid(model, name, values[off])}"
-    return row_finding(panel, "off_the_grid", off, what, rest, fatal=True)
+    return row_finding(panel, "off_the_grid", off, fault, rest, fatal=True)
 
 
 def _to_the_grid(model: Model, name: str, values: Floats) -> str:

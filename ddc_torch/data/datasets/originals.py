@@ -68,10 +68,10 @@ def original(name: str) -> Path:
 
 def local(name: str) -> Path | None:
     """Find a file of this name in the folder DDC_TORCH_DATA, or in one directly inside it."""
-    if not (value := os.environ.get("DDC_TORCH_DATA")):
+    if not (typed := os.environ.get("DDC_TORCH_DATA")):
         return None
-    if not (folder := Path(value).expanduser()).is_dir():
-        raise FileError(f"DDC_TORCH_DATA is {value}, which is no folder. Correct it, or unset it.")
+    if not (folder := Path(typed).expanduser()).is_dir():
+        raise FileError(f"DDC_TORCH_DATA is {typed}, which is no folder. Correct it, or unset it.")
     paths = [folder / name, folder / "originals" / name, *sorted(folder.glob(f"*/{name}"))]
     return next(filter(Path.is_file, paths), None)
 

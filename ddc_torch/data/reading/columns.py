@@ -129,11 +129,8 @@ def as_numbered(series: pd.Series) -> pd.Series:
     parts = [re.split(r"(\d+)", label) for label in labels]
     if encoded and len({(*part[::2],) for part in parts}) == 1 and len(parts[0]) == 3:
         # Such as wave1, wave10, wave2.
-        other += [
-            x
-            for x, a, b in zip(labels[1:], parts, parts[1:], strict=False)
-            if int(a[1]) > int(b[1])
-        ]
+        waves = [int(part[1]) for part in parts]
+        other += [labels[k] for k in range(1, len(labels)) if waves[k] < waves[k - 1]]
     if other and not (encoded and shown):
         warn(
             f"column {series.name!r} has the label {show(other[0])} on the code {other[0].code}, "
@@ -258,9 +255,8 @@ def as_frame(table: Any) -> pd.DataFrame:
             for i in swapped:
                 table.isetitem(i, _native(table.iloc[:, i].to_numpy()))
         return table
-    table = (
-        table.collect() if hasattr(table, "collect_schema") and hasattr(table, "collect") else table
-    )
+    if hasattr(table, "collect_schema") and hasattr(table, "collect"):
+        table = table.collect()
     if hasattr(table, "__arrow_c_stream__") and hasattr(table, "columns"):
         import pyarrow as pa
 

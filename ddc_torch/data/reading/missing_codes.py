@@ -14,7 +14,7 @@ _FAR = 8.0
 
 
 def warn_of_missing_code(
-    values: Floats, what: str, remedy: str = "fill it in or drop those rows"
+    values: Floats, subject: str, remedy: str = "fill it in or drop those rows"
 ) -> None:
     """Warn of codes of nines that lie further from all other values than twice their range."""
     distinct = np.unique(values)
@@ -28,7 +28,7 @@ def warn_of_missing_code(
             continue
         if (np.maximum(rest[0] - codes, codes - rest[-1]) > 2 * (rest[-1] - rest[0])).all():
             warn(
-                f"{what} is {' or '.join(f'{code:g}' for code in codes)} in "
+                f"{subject} is {' or '.join(f'{code:g}' for code in codes)} in "
                 f"{int(np.isin(values, codes).sum()):,} row(s), and otherwise from {rest[0]:g} to "
                 f"{rest[-1]:g}. It is used as it is. If that stands for a missing value, {remedy}."
             )

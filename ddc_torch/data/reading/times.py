@@ -118,10 +118,8 @@ def _date_text(value: object) -> str:
         if quarter := re.fullmatch(pattern, text, re.IGNORECASE):
             return f"{quarter['y']}-{3 * int(quarter['q']) - 2:02}-01"
     if re.fullmatch(r"\d{4}-?W\d\d", text):
-        try:
+        with suppress(ValueError):
             return dt.date.fromisoformat(text).isoformat()
-        except ValueError:
-            return text
     return re.sub(r"(:\d\d(?:\.\d+)?) ?(Z|UTC|[+-]\d\d(:?\d\d)?)$", r"\1", text)
 
 

@@ -36,9 +36,8 @@ def labels_of(series: pd.Series) -> list[Label]:
     """Return all labels of a column, including those of rows that were dropped."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         return [value for value in series.cat.categories if isinstance(value, Label)]
-    return (
-        list({v: v for v in series if isinstance(v, Label)}.values()) if series.dtype == "O" else []
-    )
+    cells = series if series.dtype == "O" else ()
+    return list({cell: cell for cell in cells if isinstance(cell, Label)}.values())
 
 
 def unlabelled(series: pd.Series) -> pd.Series:

@@ -26,10 +26,10 @@ def unit_covariates(
         raise OptionError(
             f"covariates is a {type(covariates).__name__}. Give {{name: a value for each unit}}."
         )
-    given: dict[Any, Any] = {} if covariates is None else dict(covariates)
+    columns: dict[Any, Any] = {} if covariates is None else dict(covariates)
     for category in sources(model.type_covariates):
-        if category in given and category not in model.type_covariates:
-            given |= _dummies_of(model, category, given.pop(category), n_units)
+        if category in columns and category not in model.type_covariates:
+            columns |= _dummies_of(model, category, columns.pop(category), n_units)
     if derived := [name for name in model.type_covariates if name.startswith(FIRST)]:
         if first is None:
             raise OptionError(
@@ -38,12 +38,14 @@ def unit_covariates(
                 "panel.state[panel.first_rows]."
             )
         variables = first_variables(model.space, first.cpu())
-        given = {name: variables[name] for name in derived} | given
-    bases = [name for name in given if _is_base(model, name)]
-    if {*given} != {*bases, *model.type_covariates}:
+        columns = {name: variables[name] for name in derived} | columns
+    bases = [name for name in columns if _is_base(model, name)]
+    if {*columns} != {*bases, *model.type_covariates}:
         raise _not_as_declared(model, n_units)
-    names = [each for name in model.type_covariates for each in (*_bases_of(name, bases), name)]
-    traits = {name: _numbers(given[name], name) for name in dict.fromkeys(names)}
+    names = []
+    for name in model.type_covariates:
+        names += [*dummies(name.partition("=")[0], bases), name]
+    traits = {name: _numbers(columns[name], name) for name in dict.fromkeys(names)}
     if any(values.shape != (n_units,) for values in traits.values()):
         raise _not_as_declared(model, n_units)
     return traits
@@ -92,10 +94,6 @@ def _is_base(model: Model, name: Any) -> bool:
     category, _, label = name.partition("=")
     known = model.category_values.get(category, (label,))
     return label in known and bool(dummies(category, model.type_covariates))
-
-
-def _bases_of(dummy: str, bases: list[str]) -> list[str]:
-    return dummies(dummy.partition("=")[0], bases)
 
 
 def _numbers(values: Any, name: str) -> Tensor:

@@ -14,16 +14,15 @@ from ddc_torch.parts.argument_checks import as_float64
 from ddc_torch.parts.endogenous_moves import first_positions
 
 
-def given_states(model: Model, given: Any, n_units: int, what: str) -> Tensor:
-    """Return each unit's first state, from numbers or values. `what` names the argument."""
-    given = dict(given) if isinstance(given, pd.DataFrame) else given
-    states = as_float64(
-        _numbered(model, given, n_units, what) if isinstance(given, Mapping) else given, what
-    )
+def given_states(model: Model, start: Any, n_units: int, label: str) -> Tensor:
+    """Return each unit's first state, from numbers or values. `label` names the argument."""
+    if isinstance(start, Mapping | pd.DataFrame):
+        start = _numbered(model, dict(start), n_units, label)
+    states = as_float64(start, label)
     valid = (states == states.round()) & (states >= 0) & (states < model.n_states)
     if states.shape not in ((), (n_units,)) or not bool(valid.all()):
         raise OptionError(
-            f"{what} must be one state from 0 to {model.n_states - 1}{_or_each(n_units)}."
+            f"{label} must be one state from 0 to {model.n_states - 1}{_or_each(n_units)}."
         )
     return states.long().expand(n_units).contiguous().to(model.origin.device)
 
@@ -36,7 +35,7 @@ def first_places(model: Model) -> dict[str, np.ndarray]:
     return first_positions(space, starts)
 
 
-def _numbered(model: Model, values: Mapping[str, Any], n_units: int, what: str) -> Tensor:
+def _numbered(model: Model, values: Mapping[str, Any], n_units: int, label: str) -> Tensor:
     """Number the states with these values. A per-player variable's holds for every player."""
     space, players = model.space, range(model.n_players)
     starts = first_places(model).items() if model.dynamics.ends else ()
@@ -45,23 +44,21 @@ def _numbered(model: Model, values: Mapping[str, Any], n_units: int, what: str) 
         for name, positions in starts
         if len(positions) == 1
     }
-    named |= {
-        axis.name: axis.shown(np.zeros(1, int))[0]
-        for axis in space.hidden
-        if axis.name not in named
-    }
+    for axis in space.hidden:
+        named.setdefault(axis.name, axis.shown(np.zeros(1, int))[0])
     named |= {space.name_for(name, j): value for name, value in values.items() for j in players}
     if set(named) != set(space.names):
         seen = [name for name in space.names if not space.axis(name).hidden]
-        raise OptionError(f"{what} names {list(values)}. Give each of {seen}.")
+        raise OptionError(f"{label} names {list(values)}. Give each of {seen}.")
+    misshapen = f"{label} must give each variable one value{_or_each(n_units)}."
     try:
-        places = {n: torch.from_numpy(space.axis(n).places(v, what)) for n, v in named.items()}
+        places = {n: torch.from_numpy(space.axis(n).places(v, label)) for n, v in named.items()}
     except ModelError as error:
         raise OptionError(str(error)) from None
     except (TypeError, ValueError):
-        raise OptionError(f"{what} must give each variable one value{_or_each(n_units)}.") from None
+        raise OptionError(misshapen) from None
     if any(positions.shape not in ((), (n_units,)) for positions in places.values()):
-        raise OptionError(f"{what} must give each variable one value{_or_each(n_units)}.")
+        raise OptionError(misshapen)
     if bool(((states := space.encode(places)) < 0).any()):
         raise OptionError(
             "A first state cannot be reached from reachable_from. Add its values there."

@@ -45,10 +45,10 @@ class Stream(np.random.Generator):
         return drawn
 
 
-def warn_if_shared(stream: Stream, given: Mapping[str, Tensor], seed: int) -> None:
-    """Warn if any of the user's `given` values follows one of the simulation's own draws."""
-    orders = [draw.argsort() for draw in stream.by_unit] if given else []
-    for name, values in given.items():
+def warn_if_shared(stream: Stream, inputs: Mapping[str, Tensor], seed: int) -> None:
+    """Warn if any of the user's `inputs` follows one of the simulation's own draws."""
+    orders = [draw.argsort() for draw in stream.by_unit] if inputs else []
+    for name, values in inputs.items():
         _, place, counts = np.unique(
             values[:MOST_UNITS].cpu().numpy(), return_inverse=True, return_counts=True
         )

@@ -87,14 +87,12 @@ def simulate(
     model, rng = solution.model, Stream(seeded(seed), n_units)
     device = model.origin.device
 
-    given = None if start is None else given_states(model, start, n_units, "start")
-    if given is None and model.dynamics.ends and model.declaration.reachable_from is not None:
+    first = None if start is None else given_states(model, start, n_units, "start")
+    if first is None and model.dynamics.ends and model.declaration.reachable_from is not None:
         places = first_places(model).items()
-        chosen = {
-            name: torch.from_numpy(rng.choice(positions, n_units)) for name, positions in places
-        }
-        given = model.space.encode(chosen).expand(n_units).to(device)
-    traits = unit_covariates(model, covariates, n_units, given)
+        chosen = {name: torch.from_numpy(rng.choice(among, n_units)) for name, among in places}
+        first = model.space.encode(chosen).expand(n_units).to(device)
+    traits = unit_covariates(model, covariates, n_units, first)
     constant = torch.ones(n_units, dtype=torch.float64, device="cpu")
     columns = torch.stack([constant, *(traits[name] for name in model.type_covariates)], 1)
     chances = log_shares(columns.to(device), model.type_logits()).exp().T
@@ -102,20 +100,19 @@ def simulate(
     if model.n_types == 1:
         # That draw decided nothing, so the user may have used its numbers.
         rng.by_unit.clear()
-    if given is None:
+    if first is None:
         state = torch.zeros_like(types)
         chance = torch.from_numpy(rng.random(n_units)).to(device)
         for type_index, cumulative in enumerate(running_sum(solution.ergodic)):
             drawn = torch.searchsorted(cumulative, chance * cumulative[-1], right=True)
             state = torch.where(types == type_index, drawn, state)
     else:
-        state = given
+        state = first
 
     named = start if isinstance(start, Mapping) else model.declaration.reachable_from
     for variable in hidden_variables(model):
-        if name_of(variable) not in (named or ()) and (
-            given is not None or variable.first is not None
-        ):
+        from_long_run = first is None and variable.first is None
+        if not from_long_run and name_of(variable) not in (named or ()):
             state = _with_first(model, variable, types, state, rng)
     ccp, states, actions = solution.beliefs.ccp.flatten(3), [], []
     for _ in range(n_periods):
@@ -128,19 +125,19 @@ def simulate(
         if model.dynamics.ends and not bool((state >= 0).any()):
             break
     state = torch.stack(states, 1).flatten().cpu()
-    kept = state >= 0 if model.dynamics.ends else slice(None)
+    alive = state >= 0 if model.dynamics.ends else slice(None)
     panel = Panel(
-        unit=torch.arange(n_units, device="cpu").repeat_interleave(len(states))[kept],
-        time=torch.arange(len(states), device="cpu").repeat(n_units)[kept],
-        state=state[kept],
-        action=torch.stack(actions, 1).flatten(0, 1).cpu()[kept],
+        unit=torch.arange(n_units, device="cpu").repeat_interleave(len(states))[alive],
+        time=torch.arange(len(states), device="cpu").repeat(n_units)[alive],
+        state=state[alive],
+        action=torch.stack(actions, 1).flatten(0, 1).cpu()[alive],
         unit_ids=pd.RangeIndex(n_units, name="unit"),
-        row_labels=pd.RangeIndex(len(state[kept])),
+        row_labels=pd.RangeIndex(len(state[alive])),
         covariates={name: v for name, v in traits.items() if not name.startswith(FIRST)},
         grid=model.space.signature,
         true_types=types.cpu(),
     )
-    warn_if_shared(rng, _inputs(panel, model, None if start is None else given), seed)
+    warn_if_shared(rng, _inputs(panel, model, None if start is None else first), seed)
     panel, space = with_outcomes(panel, model, rng), model.space
     truth = {axis.name: space.position(axis.name, panel.state) for axis in space.hidden}
     return replace(panel, state=space.seen(panel.state), true_hidden=truth) if truth else panel
@@ -177,10 +174,8 @@ def next_states(
         return dynamics.next_state(state, action, rng)
     moved = torch.empty_like(state)
     for type_index in types.unique().tolist():
-        members = types == type_index
-        moved[members] = of_type(dynamics, type_index).next_state(
-            state[members], action[members], rng
-        )
+        members, type_dynamics = types == type_index, of_type(dynamics, type_index)
+        moved[members] = type_dynamics.next_state(state[members], action[members], rng)
     return moved
 
 
@@ -195,10 +190,9 @@ def with_outcomes(panel: Panel, model: Model, rng: np.random.Generator) -> Panel
         for rows in outcome_rows(model, panel.state, panel.action, panel.exact):
             drawn[rows.name] = torch.empty_like(types, dtype=torch.float64)
             for type_index in types.unique().tolist():
-                type_rows = rows.taking(types == type_index)
-                drawn[rows.name][types == type_index] = type_rows.draws(
-                    theta[type_index, None], sample
-                ).cpu()
+                members = types == type_index
+                draws = rows.taking(members).draws(theta[type_index, None], sample)
+                drawn[rows.name][members] = draws.cpu()
     return replace(panel, outcomes=drawn)
 
 

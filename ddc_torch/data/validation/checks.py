@@ -87,14 +87,14 @@ def require_lags(panel: Observations, model: Model) -> None:
 
 def out_of_range(panel: Observations, model: Model) -> Iterator[Finding]:
     """Yield a finding for states and actions that the model does not have."""
-    for bad, what, rest in range_faults(model, panel):
-        yield row_finding(panel, "out_of_range", bad.numpy(), what, rest, fatal=True)
+    for bad, fault, rest in range_faults(model, panel):
+        yield row_finding(panel, "out_of_range", bad.numpy(), fault, rest, fatal=True)
 
 
 def _choices(panel: Observations, model: Model) -> Iterator[Finding]:
     """Yield findings for actions that are chosen but unavailable, or never chosen."""
-    for bad, what, rest in unavailable_choices(model, panel):
-        yield row_finding(panel, "unavailable_action", bad.numpy(), what, rest, fatal=True)
+    for bad, fault, rest in unavailable_choices(model, panel):
+        yield row_finding(panel, "unavailable_action", bad.numpy(), fault, rest, fatal=True)
     table = ever_allowed(model, panel)
     for player, chosen in enumerate(panel.action.numpy().T):
         column = f"column {panel.column(f'action {player}')!r}"
@@ -103,12 +103,12 @@ def _choices(panel: Observations, model: Model) -> Iterator[Finding]:
         allowed = allowed if panel.offered is None else allowed & panel.offered.numpy().T
         for action in np.flatnonzero(np.bincount(chosen, minlength=model.n_actions) == 0):
             if allowed[action].any():
-                what = f"{column} never has action {model.actions[action]!r}, which is available"
+                fault = f"{column} never has action {model.actions[action]!r}, which is available"
                 rest = (
                     ". Parameters that belong to that action alone have no finite estimate. Check "
                     "the coding, or drop the action."
                 )
-                yield row_finding(panel, "never_chosen", allowed[action].copy(), what, rest)
+                yield row_finding(panel, "never_chosen", allowed[action].copy(), fault, rest)
 
 
 def _lags(panel: Observations, model: Model) -> Iterator[Finding]:
@@ -121,14 +121,14 @@ def _lags(panel: Observations, model: Model) -> Iterator[Finding]:
             bad = follows(panel) & (lag != before)
             if bad.any():
                 row = int(bad.argmax())
-                what = f"{source_of(panel, name)} is {model.actions[lag[row]]!r}"
+                fault = f"{source_of(panel, name)} is {model.actions[lag[row]]!r}"
                 rest = (
                     f", but column {panel.column(f'action {player}')!r} is "
                     f"{model.actions[before[row]]!r} in the period before. Correct the data, or "
                     "let Panel.from_frame derive the lag, with model= and "
                     f"state={{{variable.name!r}: None}}."
                 )
-                yield row_finding(panel, "contradicting_lag", bad, what, rest, fatal=True)
+                yield row_finding(panel, "contradicting_lag", bad, fault, rest, fatal=True)
 
 
 def _extrapolated(panel: Observations, model: Model) -> Iterator[Finding]:
@@ -137,12 +137,12 @@ def _extrapolated(panel: Observations, model: Model) -> Iterator[Finding]:
         if len(grid) > 1:
             bad = (values < 2 * grid[0] - grid[1]) | (values > 2 * grid[-1] - grid[-2])
             if bad.any():
-                what = f"{source_of(panel, name)} is {values[bad.argmax()]:g}"
+                fault = f"{source_of(panel, name)} is {values[bad.argmax()]:g}"
                 rest = (
                     f", more than a step beyond the grid from {grid[0]:g} to {grid[-1]:g}, so the "
                     "continuation value is extrapolated. Check the units, or widen the grid."
                 )
-                yield row_finding(panel, "beyond_the_grid", bad, what, rest)
+                yield row_finding(panel, "beyond_the_grid", bad, fault, rest)
 
 
 def require_like(panel: Observations, model: Model, estimated: Observations) -> None:

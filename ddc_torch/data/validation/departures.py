@@ -33,13 +33,11 @@ def survivors_only(panel: Observations, model: Model) -> str | None:
         at_value = positions_of(panel, model, [axis]) == position
         if at_value.any():
             gone, others = (leaves[could_stay & side] for side in (at_value, ~at_value))
-            lost = gone.sum() >= _SEVERAL and gone.mean() > 0.25 + others.sum() / max(
-                len(others), 1
-            )
+            usual_rate = others.sum() / max(len(others), 1)
+            lost = gone.sum() >= _SEVERAL and gone.mean() > 0.25 + usual_rate
         elif isinstance(variable, Endogenous):
-            lost = (
-                next_places(panel, model, axis, np.flatnonzero(leaves)) == position
-            ).sum() >= _SEVERAL
+            destinations = next_places(panel, model, axis, np.flatnonzero(leaves))
+            lost = (destinations == position).sum() >= _SEVERAL
         else:
             lost = missed_arrivals(panel, model, variable, axis, position, model.theta) >= _SEVERAL
         if lost:

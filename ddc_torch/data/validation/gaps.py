@@ -26,14 +26,14 @@ def gap_findings(panel: Observations, model: Model) -> Iterator[Finding]:
     if not (gaps := after_gap(panel)).any():
         return
     row = int(gaps.argmax())
-    what = f"{panel.column('time')!r} jumps by {int(panel.time[row] - panel.time[row - 1])}"
+    fault = f"{panel.column('time')!r} jumps by {int(panel.time[row] - panel.time[row - 1])}"
     rest = (
         ". The choices on both sides of a gap are used, which is sound if the gap has nothing to "
         "do with them."
     )
     if cause := cause_of_bias(model):
         rest = f". {cause}, so many gaps bias the estimate. {_remedy(panel, model)}"
-    yield row_finding(panel, "gap", gaps, what, rest + _RENUMBER * _may_be_no_gap(panel, model))
+    yield row_finding(panel, "gap", gaps, fault, rest + _RENUMBER * _may_be_no_gap(panel, model))
     yield from _period_against_time(panel, model)
 
 
@@ -116,7 +116,7 @@ def _period_against_time(panel: Observations, model: Model) -> Iterator[Finding]
     elapsed, risen = _steps(panel, model)
     if (bad := after_gap(panel) & (risen > 0) & (risen != elapsed)).any():
         row = int(bad.argmax())
-        what = (
+        fault = (
             f"{source_of(panel, model.space.period)} rises by {risen[row]} while "
             f"{panel.column('time')!r} rises by {elapsed[row]}"
         )
@@ -124,4 +124,4 @@ def _period_against_time(panel: Observations, model: Model) -> Iterator[Finding]
             ", but a Period rises by one in each period. Correct one of the two columns, or give "
             "the Period's column as time= too."
         )
-        yield row_finding(panel, "period_against_time", bad, what, rest)
+        yield row_finding(panel, "period_against_time", bad, fault, rest)

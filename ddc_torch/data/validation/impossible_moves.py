@@ -93,11 +93,8 @@ def _possible(
             allowed[rows] = False
             for draws in parts:
                 allowed[draws.rows] |= entries_of(draws.operator, draws.old, draws.new) > 0
-            yield (
-                axes,
-                allowed[rows],
-                isinstance(variable, Trait) and not allowed[follows(panel)].all(),
-            )
+            certain = isinstance(variable, Trait) and not allowed[follows(panel)].all()
+            yield axes, allowed[rows], certain
 
 
 def next_places(panel: Observations, model: Model, axis: Axis, rows: Ints) -> Ints:
@@ -137,9 +134,9 @@ def _impossible(
         return ", ".join(repr(a.labels[k]) if a.labels else f"{a.values[k]:g}" for a, k in places)
 
     names, row = " with ".join(source_of(panel, axis.name) for axis in axes), int(bad.argmax())
-    what = f"{names} moves from {shown(row - 1)} to {shown(row)}"
+    fault = f"{names} moves from {shown(row - 1)} to {shown(row)}"
     if acted:
-        what += f" after {', '.join(repr(model.actions[a]) for a in panel.action[row - 1])}"
+        fault += f" after {', '.join(repr(model.actions[a]) for a in panel.action[row - 1])}"
     rest = (
         ", which the model says is impossible. Check that the state is recorded before the "
         "period's choice, or declare a transition that allows the move."
@@ -150,7 +147,7 @@ def _impossible(
         rest += (
             f" To use them as they are, give Panel.from_frame model= and jumps=[{axes[0].name!r}]."
         )
-    return row_finding(panel, "impossible_transition", bad, what, rest, certain)
+    return row_finding(panel, "impossible_transition", bad, fault, rest, certain)
 
 
 def _rows(panel: Observations, bad: Mask) -> str:

@@ -66,12 +66,12 @@ def _equal(first: Any, second: Any) -> bool:
 
 
 def row_finding(
-    panel: Observations, code: str, bad: Mask, what: str, rest: str, fatal: bool = False
+    panel: Observations, code: str, bad: Mask, fault: str, rest: str, fatal: bool = False
 ) -> Finding:
-    """Return a finding that reads "<what> in <the first row and the count><rest>"."""
+    """Return a finding that reads "<fault> in <the first row and the count><rest>"."""
     row, place = panel.locate(torch.from_numpy(bad))
     data = {"count": int(bad.sum()), "first": panel.place(row)}
-    return Finding(code, PanelError if fatal else DataWarning, f"{what} in {place}{rest}", data)
+    return Finding(code, PanelError if fatal else DataWarning, f"{fault} in {place}{rest}", data)
 
 
 def source_of(panel: Observations, name: str) -> str:
