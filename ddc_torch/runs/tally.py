@@ -44,9 +44,7 @@ def _studies(folder: str | os.PathLike[str]) -> list[tuple[dict[str, Any], Recor
     models: list[dict[str, Any]] = []
     for path in sorted(Path(folder).rglob(REPLICATIONS)):
         saved = files.read_json(path)
-        settings = {
-            key: value for key, value in saved["settings"].items() if key not in _NOT_A_SETTING
-        }
+        settings = {k: v for k, v in saved["settings"].items() if k not in _NOT_A_SETTING}
         # Blocks that ran on different processors have one model, although its digests differ.
         models.append(saved["identity"])
         first = next(k for k, model in enumerate(models) if same_part("model", model, models[-1]))
@@ -62,9 +60,7 @@ def _studies(folder: str | os.PathLike[str]) -> list[tuple[dict[str, Any], Recor
 def _figures(records: Records) -> dict[str, float]:
     fitted = [record for record in records if "error" not in record]
     figures: dict[str, float] = {"replications": len(records), "failed": len(records) - len(fitted)}
-    errors = np.array([_errors(record) for record in fitted]).reshape(
-        len(fitted), -1 if fitted else 0
-    )
+    errors = np.array([_errors(record) for record in fitted]) if fitted else np.empty((0, 0))
     columns = {
         "converged": [record["converged"] for record in records],
         "seconds": [record["seconds"] for record in fitted],
@@ -73,11 +69,9 @@ def _figures(records: Records) -> dict[str, float]:
         "mse": np.square(errors).sum(1),
     }
     for name, column in columns.items():
-        values = np.asarray(column, dtype=float)
-        figures[name] = values.mean() if len(values) else math.nan
-        figures[f"{name}_se"] = (
-            values.std(ddof=1) / len(values) ** 0.5 if len(values) > 1 else math.nan
-        )
+        values: Any = pd.Series(column, dtype=float)
+        figures[name] = values.mean(skipna=False)
+        figures[f"{name}_se"] = values.sem(skipna=False)
     return figures | _bias(errors)
 
 

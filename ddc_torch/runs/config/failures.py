@@ -76,9 +76,8 @@ def sweep_report(folder: Path, since: float) -> str | None:
     jobs = defaultdict(list)
     for file in sorted(folder.glob(f"*/{ERROR_FILE}")):
         if file.stat().st_mtime >= since:
-            jobs[file.read_text("utf-8", "replace").partition(_SEPARATOR)[0]].append(
-                file.parent.name
-            )
+            message = file.read_text("utf-8", "replace").partition(_SEPARATOR)[0]
+            jobs[message].append(file.parent.name)
     if not jobs:
         return None
     lines = [f"{sum(map(len, jobs.values()))} job(s) of the sweep in {folder} failed."]

@@ -60,7 +60,7 @@ _SECTIONS = dict.fromkeys(_STUDIES, "study") | {"demand": "demand"}
 def register_resolvers() -> None:
     """Register the `${ddc.…}` interpolations that the configs use."""
     resolvers: dict[str, Callable[..., Any]] = {
-        "ddc.either": lambda given, default: default if given is None else expanduser(str(given)),
+        "ddc.either": lambda path, default: default if path is None else expanduser(str(path)),
         "ddc.job_name": _job_folder,
         "ddc.in_sweep": _in_sweep,
     }
@@ -95,23 +95,23 @@ def plain(config: DictConfig) -> dict[str, Any]:
     return OmegaConf.to_container(config, resolve=True)  # type: ignore[return-value]
 
 
-def flat(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Put nested settings under dotted keys, and leave out the operational ones."""
-    dotted: dict[str, Any] = {}
+def dotted(settings: dict[Any, Any], prefix: str = "") -> dict[str, Any]:
+    """Put nested settings under dotted keys."""
+    leaves: dict[str, Any] = {}
     for key, value in settings.items():
         name = f"{prefix}{key}"
-        dotted |= flat(value, f"{name}.") if isinstance(value, dict) else {name: value}
-    return {key: value for key, value in dotted.items() if not _is_operational(key)}
+        leaves |= dotted(value, f"{name}.") if isinstance(value, dict) else {name: value}
+    return leaves
 
 
-def choices(group: str) -> list[str]:
-    """Return the names of a group's files."""
-    return [file.name for file in (CONF / group).glob("*.yaml")]
+def flat(settings: dict[str, Any]) -> dict[str, Any]:
+    """Put nested settings under dotted keys, and leave out the operational ones."""
+    return {key: value for key, value in dotted(settings).items() if not _is_operational(key)}
 
 
 def _identifying(overrides: Iterable[str]) -> list[str]:
-    kept = [item for item in overrides if not _is_operational(item.partition("=")[0].lstrip("+"))]
-    return sorted(kept) or ["default"]
+    rest = [item for item in overrides if not _is_operational(item.partition("=")[0].lstrip("+"))]
+    return sorted(rest) or ["default"]
 
 
 def _safe_name(shown: str, settings: list[str]) -> str:
@@ -180,6 +180,7 @@ def _meant(key: str, value: Any, known: dict[str, Any]) -> str | None:
 
 def _could_be(name: str, usual: Any, value: Any) -> bool:
     if usual == {}:
-        return isinstance(value, dict) or f"{value}.yaml" in choices(name)
+        choices = [file.name for file in (CONF / name).glob("*.yaml")]
+        return isinstance(value, dict) or f"{value}.yaml" in choices
     is_number = [isinstance(each, int | float) for each in (usual, value)]
     return usual is None or is_number[0] == is_number[1]

@@ -41,9 +41,7 @@ def simulated(
     if (start := options.pop("first_states", None)) is not None:
         options["first_states"] = start
     ergodic = options.get("start", start) is None and not model.dynamics.ends
-    solution = (
-        model if cache is None else _cached_solution(model, Path(cache).expanduser(), ergodic)
-    )
+    solution = model if cache is None else _cached_solution(model, cache, ergodic)
     return model, simulate(solution, n_units, n_periods, seed, **options)
 
 
@@ -161,15 +159,16 @@ def linear_model(path: str, **options: Any) -> LinearModel:
 
 def _built(factory: Factory, **from_data: Any) -> Model:
     # What the user set under `model` is not replaced by what the data suggest.
-    given = getattr(factory, "keywords", {})
-    model = factory(**{key: value for key, value in from_data.items() if given.get(key) is None})
+    preset = getattr(factory, "keywords", {})
+    model = factory(**{key: value for key, value in from_data.items() if preset.get(key) is None})
     if not isinstance(model, Model):
         raise ModelError(f"model._target_ returned a {type(model).__name__}. Return a ddc.Model.")
     return model
 
 
-def _cached_solution(model: Model, folder: Path, ergodic: bool) -> ModelSolution:
+def _cached_solution(model: Model, cache: str, ergodic: bool) -> ModelSolution:
     """Solve the model once for a sweep. The other jobs wait, and read that solution."""
+    folder = Path(cache).expanduser()
     folder.mkdir(parents=True, exist_ok=True)
     path = folder / f"{model_digest(model)}{'' if ergodic else '-values'}.safetensors"
     with locked(path.with_suffix(".lock"), wait=True):

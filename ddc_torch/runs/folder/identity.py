@@ -60,7 +60,7 @@ def same_part(part: str, one: dict[str, Any], other: dict[str, Any]) -> bool:
 
 
 def comparable(settings: dict[str, Any]) -> dict[str, str]:
-    """Settings in a form that is the same whichever release wrote them down."""
+    """Return the settings in a form that is the same whichever release wrote them down."""
     return {
         key: present_name(str(value))
         for key, value in settings.items()
@@ -85,7 +85,7 @@ def read_earlier(path: Path, identity: dict[str, Any]) -> dict[str, Any] | None:
 
 
 def difference(path: Path, saved: dict[str, Any], identity: dict[str, Any]) -> str | None:
-    """In words, what else the file was made with."""
+    """Say in words how the file's identity differs from this one, or return None."""
     if not isinstance(saved.get("identity"), dict):
         raise damaged(path)
     before, now = comparable(saved["identity"]["settings"]), comparable(identity["settings"])
@@ -175,7 +175,7 @@ def _panel_content(panel: Panel) -> tuple[str, list[Tensor]]:
     for name, values in panel.outcomes.items():
         # NaN has many bit patterns, and an outcome is never infinite.
         optional[f"outcome {name}"] = values.nan_to_num(torch.inf)
-    present = {name: own for name in sorted(optional) if (own := optional[name]) is not None}
+    present = {name: column for name, column in sorted(optional.items()) if column is not None}
     return names + "".join(map(repr, present)), [*columns, *present.values()]
 
 

@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 from omegaconf import DictConfig
 
-from ddc_torch.data.panel import Panel
 from ddc_torch.errors import FileError, OptionError
-from ddc_torch.models import Model
 from ddc_torch.parts.argument_checks import positive_integer, repeat_count
 from ddc_torch.results.storage import write_atomically
 from ddc_torch.runs.config import settings
@@ -61,9 +59,9 @@ class BlockStudy:
     def __init__(self, config: DictConfig, folder: Path) -> None:
         self.config, self.folder, self.numbers = config, folder, numbers_of_job(config)
         require_no_foreign_files(folder, config.task, (DRAWS, REPORT, FIGURES))
-        loaded: tuple[Model, Panel] = settings.load_data(config)
-        self.model, self.panel = loaded
-        self._identity = run_identity(config, *loaded, "study.block", "study.block_size")
+        self.model, self.panel = settings.load_data(config)
+        free = ("study.block", "study.block_size")
+        self._identity = run_identity(config, self.model, self.panel, *free)
         read_earlier(folder / DRAWS, self._identity)
 
     def records(
@@ -81,9 +79,8 @@ class BlockStudy:
         add_records(path, head, "draws", records, missing, lambda k: {"number": k} | work(k))
         if not missing:
             files.write_json(path, head | {"draws": records})
-        of_job = sorted(
-            (r for r in records if r["number"] in self.numbers), key=lambda r: r["number"]
-        )
+        by_number = {record["number"]: record for record in records}
+        of_job = [by_number[number] for number in self.numbers]
         print(
             f"{self.folder}: {len(of_job)} done, {len(of_job) - len(missing)} from earlier, "
             f"{sum('error' in record for record in of_job)} failed",

@@ -26,8 +26,8 @@ _PARTS = ("theta", "pi", "logits")
 def run(config: DictConfig, folder: Path) -> None:
     """Add the draws that `folder` lacks. With all of them, report."""
     check_counts(config.study.replications)
-    study, given = BlockStudy(config, folder), config.study.transitions
-    transitions = None if given is None else instantiate({"_target_": given}, _partial_=True)
+    study, target = BlockStudy(config, folder), config.study.transitions
+    transitions = None if target is None else instantiate({"_target_": target}, _partial_=True)
     result = estimate_quietly(config, folder, study.model, study.panel)
     draw = bootstrap_draws(result, config.seed, transitions).one_by_one()
 
@@ -40,9 +40,8 @@ def run(config: DictConfig, folder: Path) -> None:
         bootstrap = _assembled(result, records)
         table = bootstrap.to_frame()
         figures = {str(name): table[name].to_dict() for name in table if name != "note"}
-        study.report(
-            plain_summary(result, bootstrap, 0.95), figures | {"failures": bootstrap.failures}
-        )
+        summary = plain_summary(result, bootstrap, 0.95)
+        study.report(summary, figures | {"failures": bootstrap.failures})
 
 
 def load_draws(folder: str | os.PathLike[str], result: Result) -> Bootstrap:

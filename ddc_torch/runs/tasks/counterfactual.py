@@ -23,6 +23,7 @@ from ddc_torch.results.reports.escaping import write_csv
 from ddc_torch.results.result import Result, load
 from ddc_torch.results.storage import write_atomically
 from ddc_torch.runs.config import settings
+from ddc_torch.runs.config.keys import dotted
 from ddc_torch.runs.folder import files
 from ddc_torch.runs.folder.identity import identity_of, read_earlier
 from ddc_torch.runs.folder.ownership import require_no_foreign_files
@@ -39,12 +40,11 @@ def run(config: DictConfig, folder: Path) -> None:
     _refuse_other_settings()
     source = Path(str(study["run"])).expanduser()
     result = _saved(source)
-    kind = (
-        load_draws(source, result) if config.standard_errors == "bootstrap" else error_kind(config)
-    )
+    by_bootstrap = config.standard_errors == "bootstrap"
+    errors = load_draws(source, result) if by_bootstrap else error_kind(config)
     chosen = settings.flat({"study": study, "standard_errors": config.standard_errors})
-    given = {k: str(v) for k, v in chosen.items() if v is not None and k != "study.run"}
-    identity = identity_of(given, result._model, result.panel)
+    stated = {k: str(v) for k, v in chosen.items() if v is not None and k != "study.run"}
+    identity = identity_of(stated, result._model, result.panel)
     require_no_foreign_files(folder, config.task, _REPORTS)
     read_earlier(folder / OUTCOME, identity)
     with settings.building("study"):
@@ -52,20 +52,16 @@ def run(config: DictConfig, folder: Path) -> None:
     with warnings.catch_warnings(record=True) as caught:
         # Among them is the end of an equilibrium, which the command would not show otherwise.
         warnings.simplefilter("always", DDCWarning)
-        outcome = counterfactual(result, kind=kind, **arguments)
+        outcome = counterfactual(result, kind=errors, **arguments)
         summary = outcome.summary()
-    messages = [
-        *dict.fromkeys(
-            str(warning.message) for warning in caught if issubclass(warning.category, DDCWarning)
-        )
-    ]
+    ours = [warning for warning in caught if issubclass(warning.category, DDCWarning)]
+    messages = list(dict.fromkeys(str(warning.message) for warning in ours))
     summary += "".join(f"\n\nWarning: {message}" for message in messages)
     files.write_config(folder, settings.plain(config), _REPORTS)
     _write(folder, outcome, summary)
     welfare = {str(k): v for k, v in outcome.welfare.to_dict("index").items()}
-    files.write_json(
-        folder / OUTCOME, {"welfare": welfare, "warnings": messages, "identity": identity}
-    )
+    record = {"welfare": welfare, "warnings": messages, "identity": identity}
+    files.write_json(folder / OUTCOME, record)
     if settings.sweep_folder() is None:
         print(f"Run directory: {folder}\n\n{summary}", flush=True)
     else:
@@ -103,7 +99,7 @@ def _arguments(study: dict[str, Any], result: Result) -> dict[str, Any]:
     for key in ("theta", "add", "arguments", "measures"):
         if not isinstance(study[key], dict):
             raise OptionError(f"study.{key} is {study[key]!r}. Write +study.{key}.NAME=VALUE.")
-    given, taken = study["arguments"], set[str]()
+    values, taken = study["arguments"], set[str]()
 
     def named(key: str, name: Any) -> Callable[..., Any] | None:
         if name is None:
@@ -115,7 +111,7 @@ def _arguments(study: dict[str, Any], result: Result) -> dict[str, Any]:
                 f"study.{key} is {name!r}, which cannot be imported. Give a function's dotted "
                 "name, such as my_module.tax."
             ) from error
-        keywords = {k: v for k, v in given.items() if k in inspect.signature(function).parameters}
+        keywords = {k: v for k, v in values.items() if k in inspect.signature(function).parameters}
         taken.update(keywords)
         return partial(function, **keywords)
 
@@ -123,7 +119,7 @@ def _arguments(study: dict[str, Any], result: Result) -> dict[str, Any]:
         named(key, study[key]) for key in ("utility", "available", "states")
     )
     measures = {key: named(f"measures.{key}", name) for key, name in study["measures"].items()}
-    if unused := sorted({*given} - taken):
+    if unused := sorted({*values} - taken):
         raise OptionError(f"No function takes study.arguments.{unused[0]}. Check its name.")
     if amounts := study["add"]:
         for action, amount in amounts.items():
@@ -138,7 +134,8 @@ def _arguments(study: dict[str, Any], result: Result) -> dict[str, Any]:
             f"study.first is {first} and study.last {last}. Give periods from 0, in order."
         )
     return {key: study[key] for key in ("beta", "n_periods", "money")} | {
-        "theta": _dotted(study["theta"]) or None,
+        # Hydra takes the dot in a name such as "mileage.p0" for a level.
+        "theta": dotted(study["theta"]) or None,
         "states": () if states is None else states(),
         "utility": utility,
         "available": available,
@@ -146,15 +143,6 @@ def _arguments(study: dict[str, Any], result: Result) -> dict[str, Any]:
         "start": result.panel if study["start"] == "panel" else study["start"],
         "measures": measures,
     }
-
-
-def _dotted(values: Mapping[str, Any]) -> dict[str, Any]:
-    """Rejoin names such as "mileage.p0", whose dot Hydra takes for a level."""
-    joined: dict[str, Any] = {}
-    for name, value in values.items():
-        inner = {f"{name}.{k}": v for k, v in value.items()} if isinstance(value, dict) else None
-        joined |= {name: value} if inner is None else _dotted(inner)
-    return joined
 
 
 def _with_amounts(
@@ -167,9 +155,8 @@ def _with_amounts(
     total = sum(amount * a[str(action)] for action, amount in amounts.items())
     if utility is None:
         return total
-    return total + (
-        utility(theta, x, a) if reads_theta(utility, "study.utility") else utility(x, a)
-    )
+    arguments = (theta, x, a) if reads_theta(utility, "study.utility") else (x, a)
+    return total + utility(*arguments)
 
 
 def _write(folder: Path, outcome: Counterfactual, summary: str) -> None:

@@ -15,18 +15,16 @@ from ddc_torch.equations.solve import solve
 from ddc_torch.errors import SolverError, silently
 from ddc_torch.models import Model
 from ddc_torch.runs.config import settings
-from ddc_torch.runs.tasks.estimating import plain_device
 
 
 def run(config: DictConfig, folder: Path) -> None:
     """Print both timings, and fail if the device's numbers are not the CPU's."""
-    device, (model, panel) = plain_device(config), settings.load_data(config)
+    device, (model, panel) = settings.plain_device(config), settings.load_data(config)
     options = settings.estimator_options(config) | {"progress": False}
     allowed = max(1e-6, 10 * options.get("tol", 1e-6))
     with silently():
-        on_cpu, on_device = (
-            _timed(model, panel, options, each) for each in (torch.device("cpu"), device)
-        )
+        on_cpu = _timed(model, panel, options, torch.device("cpu"))
+        on_device = _timed(model, panel, options, device)
     print(f"{'Job':<18}{'CPU, s':>10}{f'{device}, s':>14}{'Speed-up':>10}{'Difference':>12}")
     wrong = []
     for job, (expected, before) in on_cpu.items():

@@ -7,7 +7,6 @@ from contextlib import closing, redirect_stdout
 from pathlib import Path
 from typing import Any
 
-import torch
 from omegaconf import DictConfig
 
 from ddc_torch.data.panel import Panel
@@ -20,13 +19,12 @@ from ddc_torch.results.reports.table import method_name
 from ddc_torch.results.result import Result
 from ddc_torch.results.storage import container, write_atomically
 from ddc_torch.runs.config import settings
-from ddc_torch.runs.devices import job_device
 from ddc_torch.runs.folder import files, result_json
 from ddc_torch.runs.folder.identity import identity_of, read_earlier
 from ddc_torch.runs.folder.ownership import is_summary
-from ddc_torch.support.old_paths import present_name
 
 _RESULT = "result.json"
+_FINAL_FIGURES = ("loglik", "converged", "iterations", "seconds")
 
 
 def run(config: DictConfig, folder: Path) -> None:
@@ -35,7 +33,7 @@ def run(config: DictConfig, folder: Path) -> None:
     record = read_earlier(folder / _RESULT, run_identity(config, model, panel))
     same_errors = record is not None and record["standard_error_kind"] == error_kind(config)
     if record is not None and same_errors and _is_whole(folder, record):
-        _announce(config, folder, "finished earlier: ")
+        _announce(config, folder, earlier=True)
     else:
         estimate(config, folder, model, panel)
 
@@ -52,11 +50,10 @@ def estimate(config: DictConfig, folder: Path, model: Model, panel: Panel) -> Re
 
     train, identity = settings.factory(config, "trainer"), run_identity(config, model, panel)
     arguments = dict(train.keywords)
+    for_lightning = lightning_settings(arguments, train.func)
     folder.mkdir(parents=True, exist_ok=True)
     earlier = read_earlier(folder / _RESULT, identity)
-    with closing(
-        Recorder(folder, identity, **lightning_settings(arguments, train.func))
-    ) as recorder:
+    with closing(Recorder(folder, identity, **for_lightning)) as recorder:
         with settings.building("trainer"):
             inspect.signature(train.func).bind(model, panel, options, recorder, **arguments)
         files.write_config(folder, settings.plain(config), (files.SUMMARY, files.SAVED_RESULT))
@@ -64,13 +61,10 @@ def estimate(config: DictConfig, folder: Path, model: Model, panel: Panel) -> Re
             resumed = f", resumed after step {recorder.steps}" * (recorder.state is not None)
             print(f"Run directory: {folder}{resumed}\n", flush=True)
         recorder.adopt(options["init"])
-        result: Result = train.func(
-            model.to(recorder.device), panel, options, recorder, **arguments
-        )
+        model = model.to(recorder.device)
+        result: Result = train.func(model, panel, options, recorder, **arguments)
         record, summary = result_json.estimates(result, kind), plain_summary(result, kind, 0.95)
-        final = {
-            key: float(record[key]) for key in ("loglik", "converged", "iterations", "seconds")
-        }
+        final = {key: float(record[key]) for key in _FINAL_FIGURES}
         if panel.true_types is not None:
             record["truth"] = result_json.truth(result, model)
             final["squared_error"] = record["truth"]["squared_error"]
@@ -89,7 +83,7 @@ def estimate(config: DictConfig, folder: Path, model: Model, panel: Panel) -> Re
     except FileError as error:
         print(summary, flush=True)
         raise FileError(f"{error} Then repeat the command with output={folder}.") from error
-    _announce(config, folder, "")
+    _announce(config, folder)
     return result
 
 
@@ -109,23 +103,9 @@ def error_kind(config: DictConfig) -> str | None:
     return str(kind)
 
 
-def plain_device(config: DictConfig) -> torch.device:
-    """Choose the device for a study that estimates without Lightning."""
-    trainer = settings.plain(config.trainer)
-    is_em = present_name(trainer.pop("_target_")) == "ddc_torch.runs.trainers.em.train"
-    place = trainer.pop("accelerator", "cpu"), trainer.pop("devices", None)
-    if not is_em or any(value is not None for value in trainer.values()):
-        raise OptionError(
-            "This study runs trainer=em without Lightning. Drop the trainer settings, but for "
-            "trainer.accelerator."
-        )
-    return job_device(*place)
-
-
 def run_identity(config: DictConfig, model: Model, panel: Panel, *free: str) -> dict[str, Any]:
     """Return an estimate's identity. The settings `free`, and its standard errors, may differ."""
-    chosen, free = settings.identifying(config).items(), ("standard_errors", *free)
-    return identity_of({key: value for key, value in chosen if key not in free}, model, panel)
+    return identity_of(settings.identifying(config, "standard_errors", *free), model, panel)
 
 
 def _save(result: Result, folder: Path) -> bool:
@@ -150,12 +130,13 @@ def _is_whole(folder: Path, record: dict[str, Any]) -> bool:
     return is_summary(folder / files.SUMMARY) and (folder / "config.yaml").exists()
 
 
-def _announce(config: DictConfig, folder: Path, prefix: str) -> None:
+def _announce(config: DictConfig, folder: Path, earlier: bool = False) -> None:
     record, by_design = files.read_json(folder / _RESULT), config.estimator.steps is not None
     if settings.sweep_folder() is not None:
+        prefix = "finished earlier: " if earlier else ""
         print(f"{folder}: {prefix}{result_json.status(record, by_design)}", flush=True)
         return
-    if prefix:
+    if earlier:
         print(f"Run directory: {folder}, finished earlier\n")
     print((folder / files.SUMMARY).read_text("utf-8", "replace"), end="", flush=True)
     if not (record["converged"] or by_design):

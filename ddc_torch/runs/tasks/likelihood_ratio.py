@@ -17,9 +17,9 @@ from ddc_torch.runs.tasks.estimating import estimate_quietly
 def run(config: DictConfig, folder: Path) -> None:
     """Add the draws that `folder` lacks. With all of them, report."""
     check_counts(config.study.replications)
-    study, given = BlockStudy(config, folder), config.study.fewer_types
+    study, asked = BlockStudy(config, folder), config.study.fewer_types
     model, panel, most = study.model, study.panel, study.model.n_types
-    count = most - 1 if given is None else type_count(given, "study.fewer_types", OptionError)
+    count = most - 1 if asked is None else type_count(asked, "study.fewer_types", OptionError)
     if not 0 < count < most:
         raise OptionError(
             f"The test sets the model's {counted(most, 'type')} against fewer, not against "

@@ -18,14 +18,14 @@ from ddc_torch.runs.folder import files, result_json
 from ddc_torch.runs.folder.identity import identity_of, read_earlier
 from ddc_torch.runs.folder.ownership import require_no_foreign_files
 from ddc_torch.runs.tasks.blocks import Record, add_records, numbers_of_job
-from ddc_torch.runs.tasks.estimating import error_kind, plain_device
+from ddc_torch.runs.tasks.estimating import error_kind
 
 REPLICATIONS = "replications.json"
 
 
 def run(config: DictConfig, folder: Path) -> None:
     """Add the replications that `folder` lacks. One that fails is recorded, and the rest go on."""
-    device, numbers = plain_device(config), numbers_of_job(config)
+    device, numbers = settings.plain_device(config), numbers_of_job(config)
     require_no_foreign_files(folder, config.task, ())
     config = copy.deepcopy(config)
     if config.data.get("cache", "") is None:
@@ -73,11 +73,8 @@ def _replicate(config: DictConfig, device: torch.device, first_seed: int, seed: 
             warnings.simplefilter("ignore", DDCWarning)
             result = api.estimate(model.to(device), panel, progress=False, **options)
             spent = {"cpu_seconds": time.process_time() - started}
-            return (
-                result_json.estimates(result, kind)
-                | spent
-                | {"truth": result_json.truth(result, model)}
-            )
+            record = result_json.estimates(result, kind) | spent
+            return record | {"truth": result_json.truth(result, model)}
     except (OptionError, SizeError):
         # These would fail on every panel.
         raise

@@ -13,23 +13,23 @@ from ddc_torch.results.reports.summary import plain_summary
 from ddc_torch.runs.config import failures, settings
 from ddc_torch.runs.folder import result_json
 from ddc_torch.runs.tasks.blocks import BlockStudy, Record
-from ddc_torch.runs.tasks.estimating import error_kind, estimate_quietly, plain_device
+from ddc_torch.runs.tasks.estimating import error_kind, estimate_quietly
 
 _SAME, _LISTED = 0.01, 10
 
 
 def run(config: DictConfig, folder: Path) -> None:
     """Run the starts. Number r is the estimate with `n_starts=1` and the seed `seed + r`."""
-    device, kind, study = plain_device(config), error_kind(config), BlockStudy(config, folder)
+    device, kind = settings.plain_device(config), error_kind(config)
+    study = BlockStudy(config, folder)
     model, options = study.model.to(device), settings.estimator_options(config) | {"n_starts": 1}
 
     def work(number: int) -> Record:
         start_options: Record = options | {"seed": config.seed + number, "progress": False}
         try:
             with silently():
-                return result_json.estimates(
-                    api.estimate(model, study.panel, **start_options), None
-                )
+                result = api.estimate(model, study.panel, **start_options)
+                return result_json.estimates(result, None)
         except (OptionError, SizeError):
             raise
         except DDCError as error:

@@ -31,9 +31,8 @@ class Coordinates:
     def around(problem: Problem, theta: Tensor, logits: Tensor) -> "Coordinates":
         """Build coordinates that are scaled by the pooled design's information at this point."""
         constraints, moments = problem.model.constraints, fit_pooled(problem).moments
-        mixture = build_likelihood(
-            problem.sample, moments.design.values(theta), logits, theta=theta
-        )
+        values = moments.design.values(theta)
+        mixture = build_likelihood(problem.sample, values, logits, theta=theta)
         complete = Curvature.of(moments, mixture).complete / problem.panel.sample_size
         axes = free_directions(constraints, theta, logits)
         if moments.centring is not None and not constraints.ranges:
@@ -50,9 +49,8 @@ class Coordinates:
         length, place = axes.max(0)
         limits = []
         for limit, sign in zip(constraints.limits(theta), (-1, 1), strict=True):
-            table = torch.cat(
-                [limit.expand_as(theta), torch.full_like(logits, sign * torch.inf)], 1
-            )
+            unbounded = torch.full_like(logits, sign * torch.inf)
+            table = torch.cat([limit.expand_as(theta), unbounded], 1)
             limits.append((table - origin).flatten()[place] / length)
         return Coordinates(origin, axes, limits[0], limits[1], theta.shape[1])
 

@@ -12,7 +12,7 @@ from ddc_torch.estimation.multistart_job import Job
 from ddc_torch.estimation.progress import Progress
 from ddc_torch.models import Model
 from ddc_torch.results.result import Result
-from ddc_torch.runs.devices import ONE_DEVICE
+from ddc_torch.runs.config.settings import ONE_DEVICE
 from ddc_torch.runs.trainers.recorder import Recorder, end_epoch
 
 

@@ -43,7 +43,7 @@ class Schedule:
     trained: tuple[str, ...]
     """The model's own parameters that require a gradient."""
 
-    def kept(self, history: History) -> int:
+    def best_epoch(self, history: History) -> int:
         """Return the position in the history of the epoch that the result holds."""
         heights = [row.get("val_loglik", row["loglik"]) for row in history]
         best = 0 if self.trained else len(history) - 1
@@ -53,7 +53,7 @@ class Schedule:
 
     def waited(self, history: History) -> int:
         """Count the epochs since the one that the result holds."""
-        return len(history) - 1 - self.kept(history)
+        return len(history) - 1 - self.best_epoch(history)
 
     def converged(self, history: History) -> bool:
         """Return whether the run ends by its own rule."""
@@ -71,7 +71,7 @@ class Schedule:
             measure = "held-out " * ("val_loglik" in history[-1]) + "log-likelihood"
             note = (
                 f"The model's own parameters were trained too. The result is that of epoch "
-                f"{self.kept(history) + 1}, which had the best {measure}."
+                f"{self.best_epoch(history) + 1}, which had the best {measure}."
             )
             state, remedy = f"the {measure} may still rise", " or trainer.network_lr"
         else:

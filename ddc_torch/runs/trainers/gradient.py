@@ -56,15 +56,13 @@ def train(
         )
     schedule = Schedule(
         positive_number(lr, "trainer.lr"),
-        positive_number(_given(network_lr, _NETWORK_LR), "trainer.network_lr"),
+        positive_number(_or_default(network_lr, _NETWORK_LR), "trainer.network_lr"),
         positive_integer(max_epochs, "max_epochs", OptionError),
         positive_number(tol, "trainer.tol"),
-        positive_integer(_given(patience, _PATIENCE), "trainer.patience", OptionError),
-        tuple(
-            name for name, parameter in model.own_parameters().items() if parameter.requires_grad
-        ),
+        positive_integer(_or_default(patience, _PATIENCE), "trainer.patience", OptionError),
+        tuple(name for name, weights in model.own_parameters().items() if weights.requires_grad),
     )
-    validation = _given(validation, _VALIDATION if schedule.trained else 0.0)
+    validation = _or_default(validation, _VALIDATION if schedule.trained else 0.0)
     data = PanelDataModule(panel, batch_size, validation, options["seed"])
     if batch_size is None and module_class is Adam:
         data.batch_size = math.ceil(data.train_panel.n_units / _BATCHES)
@@ -93,7 +91,7 @@ def _start(job: Job) -> Run:
     return next((run for run, origin in ends if origin.from_frequencies), first)
 
 
-def _given(value: Any, default: Any) -> Any:
+def _or_default(value: Any, default: Any) -> Any:
     return default if value is None else value
 
 
@@ -127,11 +125,9 @@ def _result(module: Training, evaluator: EpochEvaluator, name: str) -> Result:
     history, schedule = module.history, module.schedule
     if not history:
         raise OptionError("The settings of trainer stopped the run before its first epoch.")
-    started, converged = (
-        time.perf_counter() - evaluator.recorder.seconds,
-        schedule.converged(history),
-    )
-    run = evaluator.solved(module.kept_model(), history)[0]
+    started = time.perf_counter() - evaluator.recorder.seconds
+    converged = schedule.converged(history)
+    run = evaluator.solved(module.best_model(), history)[0]
     # A result's tol bounds the outer step's measures, so it is the one that was really met.
     met = 10.0 ** math.ceil(math.log10(min(max(run.distance, 1e-12), 1e12)))
     method = replace(evaluator.method, tol=met) if converged else evaluator.method
@@ -139,7 +135,7 @@ def _result(module: Training, evaluator: EpochEvaluator, name: str) -> Result:
     ending, unfinished = schedule.describe(history)
     notes = [f"Trained by {name}: an iteration is an epoch, and no M-step was taken. {ending}"]
     if evaluator.validation is not None:
-        held_out = history[schedule.kept(history)]["val_loglik"]
+        held_out = history[schedule.best_epoch(history)]["val_loglik"]
         notes.append(
             f"{evaluator.validation.sample_size:,} further units were held out, and have a "
             f"log-likelihood of {held_out:,.2f}."

@@ -22,7 +22,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException, SI
 
 from ddc_torch.errors import OptionError
 from ddc_torch.runs import signals
-from ddc_torch.runs.devices import job_device
+from ddc_torch.runs.config.settings import job_device
 from ddc_torch.runs.trainers import processes
 from ddc_torch.support.device_transfers import require_float64_on
 
@@ -117,9 +117,9 @@ def _fit(arguments: dict[str, Any], module: Any, data: Any, cluster: Any = None)
 
 
 def _built(arguments: dict[str, Any], cluster: Any = None) -> lightning.Trainer:
-    given = arguments.get("plugins") or []
+    extra = arguments.get("plugins") or []
     # Under SLURM a job is still one run, and its launcher handles requeueing.
-    plugins = [cluster or LightningEnvironment(), *(given if isinstance(given, list) else [given])]
+    plugins = [cluster or LightningEnvironment(), *(extra if isinstance(extra, list) else [extra])]
     # A Trainer leaves its devices and its cluster in a strategy, and refuses one that has them.
     strategy = copy.deepcopy(arguments.get("strategy", "auto"))
     arguments = arguments | {"plugins": plugins, "strategy": strategy}
@@ -143,10 +143,10 @@ def _require_supported(trainer: lightning.Trainer) -> None:
         )
 
 
-def _listed(given: Any, base: type, key: str) -> list[Any]:
+def _listed(value: Any, base: type, key: str) -> list[Any]:
     """Return as a list one object, a list of them, or a mapping from names to them."""
-    given = list(given.values()) if isinstance(given, dict) else given
-    items = given if isinstance(given, list) else [] if isinstance(given, bool | None) else [given]
+    value = list(value.values()) if isinstance(value, dict) else value
+    items = value if isinstance(value, list) else [] if isinstance(value, bool | None) else [value]
     if wrong := [each for each in items if not isinstance(each, base | None)]:
         raise OptionError(
             f"trainer.{key} holds {wrong[0]!r}, which is no Lightning {base.__name__}. Write each "

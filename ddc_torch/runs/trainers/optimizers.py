@@ -35,9 +35,10 @@ class Training(LikelihoodModule):
         evaluator: EpochEvaluator,
     ) -> None:
         problem, method = evaluator.problem, evaluator.method
-        self.held = problem.needs_long_run and not problem.fits_first_state
+        self.pseudo = problem.needs_long_run and not problem.fits_first_state
         """Whether the first state's density counts, but is held fixed."""
-        first = "pseudo" if self.held else "stationary" if problem.needs_long_run else "conditional"
+        first = "stationary" if problem.needs_long_run else "conditional"
+        first = "pseudo" if self.pseudo else first
         super().__init__(model, initial_state=first, solver=method.solver, q=method.q)
         for name in ("theta", "pi_logits", "type_effects"):
             getattr(model, name).requires_grad_(False)
@@ -47,13 +48,9 @@ class Training(LikelihoodModule):
         self.history: History = []
         self.best: dict[str, Tensor] | None = None
         self._resumed: dict[str, Any] | None = None
-        self.set_up()
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"evaluator": None}
-
-    def set_up(self) -> None:
-        """Prepare whatever else this optimizer needs."""
 
     @abstractmethod
     def new_optimizer(self, weights: list[nn.Parameter]) -> torch.optim.Optimizer:
@@ -101,7 +98,7 @@ class Training(LikelihoodModule):
     def adapt(self) -> None:
         """Adjust the optimizer to the epoch that has just been measured."""
 
-    def kept_model(self) -> Model:
+    def best_model(self) -> Model:
         """Return the model of the epoch that the result holds."""
         self._publish()
         if self.best is not None:
@@ -184,7 +181,8 @@ class Adam(Training):
 class LBFGS(Training):
     """A line search needs one objective, so each evaluation sums over all the minibatches."""
 
-    def set_up(self) -> None:
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
         self.automatic_optimization, self._panels = False, list[Panel]()
         # Under dropout no two evaluations would be of one function.
         self.model.eval()
@@ -204,11 +202,11 @@ class LBFGS(Training):
             return
         panels, self._panels = self._panels, []
         size, processes = self.data.train_panel.n_units, self.trainer.world_size
-        true = {"initial_state": "stationary"} if self.held else {}
+        true = {"initial_state": "stationary"} if self.pseudo else {}
         # The "pseudo" gradient is not that of any function. The stationary likelihood, tilted by
         # the present difference of the two, is a function with the same resting point.
         tilts = [torch.zeros_like(parameter) for parameter in self.trainable()]
-        for panel in panels * self.held:
+        for panel in panels * self.pseudo:
             gap = self.loss(panel, size) - self.loss(panel, size, **true)
             slopes = torch.autograd.grad(gap, self.trainable(), materialize_grads=True)
             for tilt, slope in zip(tilts, slopes, strict=True):

@@ -35,6 +35,7 @@ _LAYOUT = {
     "Likelihood": {"log-likelihood": ["Multiline", ["^(validation/)?loglik$"]]},
     "Parameters": {"theta": ["Multiline", ["^theta/"]], "pi": ["Multiline", ["^pi/"]]},
 }
+"""The Custom Scalars tab. It is alike for every run, as a sweep shows only one."""
 
 
 class Recorder:
@@ -91,7 +92,7 @@ class Recorder:
         """Log one outer step or epoch. Later work must not change what `state()` returns."""
         self.steps += 1
         if self.steps == 1 and self._has_events:
-            self.logger.lay_out()
+            self.logger.experiment.add_custom_scalars(_LAYOUT)
         self._log({tag(key): value for key, value in row.items()}, self.steps)
         self._progress({"start": 1.0} | row)
         if self._has_events:
@@ -116,9 +117,18 @@ class Recorder:
             logger.log_hyperparams(values)
 
     def show(self, result: Result, summary: str, thorough: bool) -> None:
-        """Add the summary and the figure of the fit."""
-        if self._has_events:
-            self.logger.show(result, summary, self.steps, thorough)
+        """Log the summary and an image of the fit. A large model is solved for it if `thorough`."""
+        if not self._has_events:
+            return
+        writer = self.logger.experiment
+        writer.add_text("summary", re.sub("(?m)^", "    ", summary), self.steps)
+        if thorough or is_quick(result):
+            # A run that went astray may have no solution to predict from.
+            with suppress(DDCError):
+                canvas: Any = result.plot_fit().canvas
+                canvas.draw()
+                pixels = np.asarray(canvas.buffer_rgba())[..., :3]
+                writer.add_image("fit", pixels, self.steps, dataformats="HWC")
 
     def close(self) -> None:
         """Write out the last step's checkpoint, and the logs."""
@@ -184,22 +194,6 @@ class TensorBoardLog(TensorBoardLogger):
         """Write out the events that are still buffered."""
         if self._experiment is not None:
             self._experiment.close()
-
-    def lay_out(self) -> None:
-        """Lay out the Custom Scalars tab, alike for every run, as a sweep shows only one."""
-        self.experiment.add_custom_scalars(_LAYOUT)
-
-    def show(self, result: Result, summary: str, step: int, thorough: bool) -> None:
-        """Log the summary and an image of the fit. A large model is solved for it if `thorough`."""
-        self.experiment.add_text("summary", re.sub("(?m)^", "    ", summary), step)
-        if not (thorough or is_quick(result)):
-            return
-        # A run that went astray may have no solution to predict from.
-        with suppress(DDCError):
-            canvas: Any = result.plot_fit().canvas
-            canvas.draw()
-            pixels = np.asarray(canvas.buffer_rgba())[..., :3]
-            self.experiment.add_image("fit", pixels, step, dataformats="HWC")
 
 
 def tag(key: str) -> str:

@@ -115,6 +115,6 @@ def _split(
         counts = panel.frequency.numpy()
         held_counts = rng.spawn(1)[0].multivariate_hypergeometric(counts, count)
         return recounted(panel, counts - held_counts), recounted(panel, held_counts)
-    held = rng.spawn(1)[0].permutation(size) < count
-    held = held if panel.cluster is None else held[panel.cluster.numpy()]
-    return panel.select(~held), panel.select(held)
+    held_out = rng.spawn(1)[0].permutation(size) < count
+    held_out = held_out if panel.cluster is None else held_out[panel.cluster.numpy()]
+    return panel.select(~held_out), panel.select(held_out)
