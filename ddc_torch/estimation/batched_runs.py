@@ -22,7 +22,6 @@ from ddc_torch.estimation.single_run import Fit, Run, evaluated
 from ddc_torch.estimation.step_control import Apart, StepMemory
 
 _ENTRIES, _MOST_FITS = 2**21, 128
-_FAILURES = (DDCError, torch.linalg.LinAlgError)
 
 
 class Refits:
@@ -54,17 +53,17 @@ class Refits:
         whole = self.problem.sample.reweighted(weights)
         samples = map(whole.reweighted, weights, whole.choices.totals)
         runs = [Run(self.problem.on(sample), self.method, self.start) for sample in samples]
-        errors: dict[int, DDCError] = {}
+        ends: dict[Run, Fit | DDCError] = {}
         active = runs
-        while active := [run for run in active if not (run.done or id(run) in errors)]:
+        while active := [run for run in active if not (run.done or run in ends)]:
             alike = defaultdict(list)
             for run in active:
-                alike[run.method.q if run.memory.damping is None else -id(run)].append(run)
+                alike[run.method.q if run.memory.damping is None else run].append(run)
             for group in alike.values():
-                errors |= _advance(group)
-        sound = [run for run in runs if id(run) not in errors]
-        ends = dict(zip(map(id, sound), _conclude(sound) if sound else [], strict=True)) | errors
-        return [ends[id(run)] for run in runs]
+                ends |= _advance(group)
+        if sound := [run for run in runs if run not in ends]:
+            ends |= zip(sound, _conclude(sound), strict=True)
+        return [ends[run] for run in runs]
 
 
 def _batched(runs: Sequence[Run]) -> Problem:
@@ -74,11 +73,11 @@ def _batched(runs: Sequence[Run]) -> Problem:
     return runs[0].problem.on(runs[0].problem.sample.reweighted(weights, totals))
 
 
-def _advance(runs: Sequence[Run]) -> dict[int, DDCError]:
-    """Take one step of each run, and return any errors by the runs' ids."""
+def _advance(runs: Sequence[Run]) -> dict[Run, DDCError]:
+    """Take one step of each run, and return the errors of those that failed."""
     if len(runs) == 1:
         (outcome,) = attempts(Run.advance, runs)
-        return {id(runs[0]): outcome} if isinstance(outcome, DDCError) else {}
+        return {runs[0]: outcome} if isinstance(outcome, DDCError) else {}
     problem, method, state = _batched(runs), runs[0].method, Iterate.join([r.state for r in runs])
     parts = [runs[: len(runs) // 2], runs[len(runs) // 2 :]]
     try:
@@ -94,7 +93,7 @@ def _advance(runs: Sequence[Run]) -> dict[int, DDCError]:
     except Apart as apart:
         rest = [*compress(runs, ~apart.fits)]
         parts = [*([run] for run in compress(runs, apart.fits)), *[rest] * bool(rest)]
-    except _FAILURES:
+    except (DDCError, torch.linalg.LinAlgError):
         pass
     return {run: error for part in parts for run, error in _advance(part).items()}
 

@@ -131,10 +131,6 @@ class Problem:
         """Return it with the first state taken as given."""
         return self._with(initial_state="conditional")
 
-    def with_posterior(self, *weights: Tensor) -> "Problem":
-        """Return it with types and hidden paths taken as known; see `Sample.with_posterior`."""
-        return self.on(self.sample.with_posterior(*weights))
-
     def on(self, sample: Sample) -> "Problem":
         """Return it for the same panel under other weights, or as a batch."""
         return self._with(sample=sample)

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import DDCError
-from ddc_torch.estimation.outer_step.iterate import Guess, first_iterate
+from ddc_torch.estimation.outer_step.iterate import Guess
 from ddc_torch.estimation.single_run import Fit, Run
 from ddc_torch.likelihood import Mixture
 from ddc_torch.likelihood.latent.chain import hidden_variables
@@ -147,9 +147,9 @@ def renamed(fit: Fit, order: Tensor) -> Fit | None:
     normalised = torch.stack([values[..., rows] for values, rows in by_type])
     guess = Guess(state.theta, state.logits, normalised.view_as(state.normalised))
     with suppress(DDCError, torch.linalg.LinAlgError):
-        known = problem.with_posterior(*renamed_weights(fit.mixture, order))
+        known = problem.on(problem.sample.with_posterior(*renamed_weights(fit.mixture, order)))
         rough = replace(method, tol=max(method.tol, _NEAR), max_iter=_STEPS)
-        run = Run(known, rough, first_iterate(known, rough, guess))
+        run = Run.from_guess(known, rough, guess)
         while not run.done:
             run.advance()
         run = Run(problem, method, run.state)

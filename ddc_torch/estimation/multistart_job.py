@@ -3,16 +3,15 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from itertools import zip_longest
 from typing import Any, Literal, TypedDict
 
 import pandas as pd
 
 from ddc_torch.equations.solve import by_state, solve
 from ddc_torch.errors import DDCError
-from ddc_torch.estimation.estimation_problem import Problem
-from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.options import efficient_method, likelihood_method
-from ddc_torch.estimation.outer_step.iterate import Guess, Iterate, first_iterate
+from ddc_torch.estimation.outer_step.iterate import Guess, Iterate
 from ddc_torch.estimation.parallel_runs import run_elsewhere
 from ddc_torch.estimation.single_run import Fit, Run
 from ddc_torch.estimation.step_control import StepMemory
@@ -47,38 +46,28 @@ class BetterRun(TypedDict):
     reached_by: Literal["epl", "same_method", "unconverged"]
 
 
-@dataclass(frozen=True)
-class SearchOutcome:
-    """What the search for a game's equilibrium adds to a job."""
-
-    runs: tuple[Run, ...] = ()
-    notes: tuple[str, ...] = ()
-    better_runs: tuple[BetterRun, ...] = ()
-
-
 @dataclass
 class Job:
     """Call `advance` until `done`, then `conclude`. A plain loop or Lightning may do so."""
 
     runs: list[Run]
-    origins: list[Origin] = field(default_factory=list)
+    origins: list[Origin]
     """One for each run, and then those of the optima that were only screened."""
     notes: list[str] = field(default_factory=list)
     may_maximise: bool = False
     """Whether a run of maximum likelihood follows, if the paper's iteration loses its optimum."""
     workers: Workers = field(default_factory=Workers)
-    equilibrium_search: Callable[[Fit], SearchOutcome] | None = None
-    """It is given the best fit, once the first runs have stopped."""
+    equilibrium_search: Callable[["Job"], None] | None = None
+    """It is given the job once the first runs have stopped, and may add a run."""
     better_runs: list[BetterRun] | None = None
     """Those of that search which the estimate does not follow. None until it has been made."""
-    _fits: dict[int, tuple[int, Fit | DDCError]] = field(
-        default_factory=dict, init=False, repr=False
-    )
+    _fits: dict[Run, tuple[int, Fit | DDCError]] = field(default_factory=dict, repr=False)
 
     @property
     def done(self) -> bool:
         """Whether every run has stopped."""
-        return self._stopped and not (self.may_maximise and self.lost() and not self._maximised)
+        maximised = self.runs[-1].problem is not self.runs[0].problem
+        return self._stopped and not (self.may_maximise and self.lost() and not maximised)
 
     def lost(self) -> float:
         """Return how far the best fixed point lies below the runs' peak, or 0 if not too far.
@@ -88,10 +77,7 @@ class Job:
         """
         problem = self.runs[0].problem
         asked = [run for run in self.runs if run.problem is problem and run.history]
-        if problem.model.outcome_names:
-            ended = [(k, run) for k, run in enumerate(self.runs) if run.done]
-            spikes = [run for k, run in ended if self._outcome(k)[1] == "collapsed"]
-            asked = [run for run in asked if all(run is not spike for spike in spikes)]
+        asked = [run for run in asked if not self._collapsed(run)]
         if problem.initial_state != "stationary" or not problem.needs_long_run or not asked:
             return 0.0
         ends = [run for run in asked if run.converged] or asked
@@ -110,22 +96,26 @@ class Job:
         if self.workers.spread and len(self.runs) > 1 and not self.runs[0].history:
             self.runs = run_elsewhere(self.runs, self.workers)
         if self._stopped:
-            self.origins.insert(len(self.runs), Origin(starts=0))
-            self.runs.append(self._maximising(max(self.runs, key=lambda run: run.highest)))
+            self.add(_maximising(max(self.runs, key=lambda run: run.highest)), Origin(starts=0))
         number = next(k for k, run in enumerate(self.runs) if not (run.done or self._dropped(run)))
-        row = self.runs[number].advance()
+        row, mean_weight = self.runs[number].advance(), self.runs[0].problem.panel.mean_weight
         if self.equilibrium_search and self.better_runs is None and self._stopped:
-            self._search_equilibria(self.equilibrium_search)
-        return row | {"loglik": row["loglik"] * self._mean_weight, "start": float(number + 1)}
+            self.better_runs = []
+            self.equilibrium_search(self)
+        return row | {"loglik": row["loglik"] * mean_weight, "start": float(number + 1)}
+
+    def add(self, run: Run, origin: Origin) -> None:
+        """Follow up one more run, after the others."""
+        self.origins.insert(len(self.runs), origin)
+        self.runs.append(run)
 
     def conclude(self, as_asked: bool = False) -> Fit:
         """Return the best converged fit, or else the best of all. A collapsed density is last.
 
         `as_asked` leaves out a run of maximum likelihood that was added.
         """
-        kept = [k for k, run in enumerate(self.runs) if not self._dropped(run)]
-        asked = self.runs[0].problem
-        ends = [self._fit(k) for k in kept if self.runs[k].problem is asked or not as_asked]
+        runs = [run for run in self.runs if run.problem is self.runs[0].problem or not as_asked]
+        ends = [self._fit(run) for run in runs if not self._dropped(run)]
         fits = [end for end in ends if isinstance(end, Fit)]
         if not fits:
             raise next(end for end in ends if isinstance(end, DDCError))
@@ -142,17 +132,17 @@ class Job:
 
     def highest_unfinished(self) -> float:
         """Return the largest log-likelihood at which a run stopped without converging."""
-        outcomes = map(self._outcome, range(len(self.runs)))
+        outcomes = map(self._outcome, self.runs)
         heights = [_height(loglik) for loglik, status in outcomes if status == "not converged"]
         return max(heights, default=-math.inf)
 
     def optima(self) -> pd.DataFrame:
         """List the distinct optima: those followed up, best first, and then those only screened."""
         rows: list[dict[str, Any]] = []
-        for number, origin in enumerate(self.origins or [Origin()] * len(self.runs)):
-            loglik, status = self._outcome(number)
+        problem, close = self.runs[0].problem, max(1e-3, 10 * self.runs[0].method.tol)
+        for run, origin in zip_longest(self.runs, self.origins):
+            loglik, status = self._outcome(run) if run else (math.nan, "screened")
             for row in rows:
-                close = max(1e-3, 10 * self.runs[0].method.tol)
                 if status == row["status"] == "converged" and abs(row["loglik"] - loglik) < close:
                     row["loglik"] = max(row["loglik"], loglik)
                     row["starts"] += origin.starts
@@ -160,15 +150,15 @@ class Job:
                     break
             else:
                 rows.append({"loglik": loglik, **vars(origin), "status": status})
-                rows[-1]["runs_off"] = status == "converged" and self._runs_off(number)
+                rows[-1]["runs_off"] = status == "converged" and _runs_off(run)
         rows.sort(key=lambda row: (row["status"] != "converged", -_height(row["loglik"])))
         # The screening's likelihood is approximate, so only its differences compare with loglik.
-        shift = self._outcome(0)[0] - max((row["screened"] for row in rows), key=_height)
-        table = {key: [row[key] for row in rows] for key in ("loglik", "starts", "moves", "status")}
-        table["screened"] = [row["screened"] + shift for row in rows]
-        for key in ("loglik", "screened"):
-            table[key] = [height * self._mean_weight for height in table[key]]
-        return pd.DataFrame(table | {"runs_off": [row["runs_off"] for row in rows]})
+        shift = self._outcome(self.runs[0])[0] - max((row["screened"] for row in rows), key=_height)
+        for row in rows:
+            row["loglik"] *= problem.panel.mean_weight
+            row["screened"] = (row["screened"] + shift) * problem.panel.mean_weight
+        columns = ("loglik", "starts", "moves", "status", "screened", "runs_off")
+        return pd.DataFrame({key: [row[key] for row in rows] for key in columns})
 
     def state_dict(self) -> dict[str, Any]:
         """Return tensors and plain containers, from which a job that was set up alike resumes."""
@@ -190,9 +180,8 @@ class Job:
         problem, method = self.runs[0].problem, self.runs[0].method
         self.runs = []
         for r in saved["runs"]:
-            run_problem, run_method = problem, method
-            if r.get("maximises"):
-                run_problem, run_method = _as_likelihood(problem, method)
+            run_problem = problem.as_likelihood() if r.get("maximises") else problem
+            run_method = likelihood_method(problem.model, method) if r.get("maximises") else method
             run_method = efficient_method(problem.model, run_method) if r.get("epl") else run_method
             # Earlier releases had logit shocks alone, whose normalised values are log P.
             state = {"normalised" if k == "log_ccp" else k: v for k, v in r["state"].items()}
@@ -207,76 +196,57 @@ class Job:
     def _stopped(self) -> bool:
         return all(run.done or self._dropped(run) for run in self.runs)
 
-    def _search_equilibria(self, search: Callable[[Fit], SearchOutcome]) -> None:
-        self.better_runs = []
-        try:
-            best = self.conclude()
-        except DDCError:
-            # No run has a likelihood, which the conclusion will report.
-            return
-        outcome, place = search(best), len(self.runs)
-        self.origins[place:place] = [Origin(from_frequencies=True)] * len(outcome.runs)
-        self.runs += outcome.runs
-        self.notes += outcome.notes
-        self.better_runs += outcome.better_runs
-
-    @property
-    def _mean_weight(self) -> float:
-        return self.runs[0].problem.panel.mean_weight
-
-    @property
-    def _maximised(self) -> bool:
-        return self.runs[-1].problem is not self.runs[0].problem
-
-    def _maximising(self, run: Run) -> Run:
-        assert run.peak is not None
-        problem, method = _as_likelihood(run.problem, run.method)
-        theta, logits = run.peak.tensor_split([len(problem.model.names)], 1)
-        played = by_state(run.state.ccp(problem.model)) if problem.model.n_players > 1 else None
-        solution = solve(problem.model.with_parameters(theta), init=played, tol=1e-4)
-        guess = Guess(theta.contiguous(), logits, solution.beliefs.normalised)
-        return Run(problem, method, first_iterate(problem, method, guess))
-
-    def _fit(self, number: int) -> Fit | DDCError:
+    def _fit(self, run: Run) -> Fit | DDCError:
         """Conclude a run, or keep its error: it may have no likelihood while others do."""
-        run = self.runs[number]
-        if self._fits.get(number, (None,))[0] != len(run.history):
+        if run not in self._fits or self._fits[run][0] != len(run.history):
             try:
-                self._fits[number] = len(run.history), run.conclude()
+                self._fits[run] = len(run.history), run.conclude()
             except DDCError as error:
-                self._fits[number] = len(run.history), error
-        return self._fits[number][1]
+                self._fits[run] = len(run.history), error
+        return self._fits[run][1]
 
-    def _runs_off(self, number: int) -> bool:
-        """Whether some of a run's θ has no finite estimate."""
-        flat = self.runs[number].flat
-        return flat is not None and bool(flat[:, : len(self.runs[0].problem.model.names)].any())
-
-    def _outcome(self, number: int) -> tuple[float, str]:
-        if number >= len(self.runs):
-            return math.nan, "screened"
-        if self._dropped(self.runs[number]):
-            return self.runs[number].history[-1]["loglik"], "dropped"
-        if isinstance(fit := self._fit(number), DDCError):
+    def _outcome(self, run: Run) -> tuple[float, str]:
+        """Return the log-likelihood at which a run ended, and its status in the table of optima."""
+        if self._dropped(run):
+            return run.history[-1]["loglik"], "dropped"
+        if isinstance(fit := self._fit(run), DDCError):
             return math.nan, "not converged"
         if fit.mixture.collapsed:
             return fit.mixture.loglik, "collapsed"
         stopped = "not converged" if fit.method.steps is None else "stopped"
         return fit.mixture.loglik, "converged" if fit.converged else stopped
 
+    def _collapsed(self, run: Run) -> bool:
+        """Whether a run has ended where an outcome's variance shrinks to nothing."""
+        has_outcomes = bool(run.problem.model.outcome_names)
+        return has_outcomes and run.done and self._outcome(run)[1] == "collapsed"
+
     def _dropped(self, run: Run) -> bool:
         """Whether an unfinished run has settled below an earlier, converged one."""
         if run.done or len(run.history) < 3:
             return False
-        number = next(k for k, other in enumerate(self.runs) if other is run)
-        if any(origin.from_frequencies for origin in self.origins[number : number + 1]):
+        if self.origins[number := self.runs.index(run)].from_frequencies:
             # Its trial has already ended above the others, in the whole likelihood.
             return False
-        earlier = self.runs[:number]
-        ends = [(k, r.history[-1]["loglik"]) for k, r in enumerate(earlier) if r.converged]
-        if run.problem.model.outcome_names:
-            ends = [end for end in ends if self._outcome(end[0])[1] != "collapsed"]
-        return cannot_catch_up(run.history, max((loglik for _, loglik in ends), default=-math.inf))
+        rivals = [r for r in self.runs[:number] if r.converged and not self._collapsed(r)]
+        best = max((rival.history[-1]["loglik"] for rival in rivals), default=-math.inf)
+        return cannot_catch_up(run.history, best)
+
+
+def _maximising(run: Run) -> Run:
+    """Return a run of maximum likelihood that begins at this run's peak."""
+    assert run.peak is not None
+    problem, method = run.problem.as_likelihood(), likelihood_method(run.problem.model, run.method)
+    theta, logits = run.peak.tensor_split([len(problem.model.names)], 1)
+    played = by_state(run.state.ccp(problem.model)) if problem.model.n_players > 1 else None
+    solution = solve(problem.model.with_parameters(theta), init=played, tol=1e-4)
+    guess = Guess(theta.contiguous(), logits, solution.beliefs.normalised)
+    return Run.from_guess(problem, method, guess)
+
+
+def _runs_off(run: Run) -> bool:
+    """Whether some of a run's θ has no finite estimate."""
+    return run.flat is not None and bool(run.flat[:, : len(run.problem.model.names)].any())
 
 
 def _travelled(run: Run) -> float:
@@ -285,10 +255,6 @@ def _travelled(run: Run) -> float:
     problem, d = run.problem, run.state.theta.shape[1]
     metric = problem.moments(problem.static).metric.first(d)
     return float(metric.lengths(run.state.theta - run.peak[:, :d]).max())
-
-
-def _as_likelihood(problem: Problem, method: Method) -> tuple[Problem, Method]:
-    return problem.as_likelihood(), likelihood_method(problem.model, method)
 
 
 def _height(loglik: float) -> float:

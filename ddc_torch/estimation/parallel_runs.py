@@ -29,7 +29,7 @@ def run_elsewhere(runs: list[Run], workers: Workers) -> list[Run]:
     return [_ReplayedRun(problem, method, **end) for end in ends]
 
 
-@dataclass
+@dataclass(eq=False)
 class _ReplayedRun(Run):
     """A run that gives out steps already taken. It holds its last iterate from the beginning."""
 

@@ -12,7 +12,7 @@ from ddc_torch.estimation.design import site_values
 from ddc_torch.estimation.domain.edges import without_derivative
 from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.method.base import SLOW, Method
-from ddc_torch.estimation.outer_step.iterate import Iterate
+from ddc_torch.estimation.outer_step.iterate import ROUGH, Guess, Iterate, first_iterate
 from ddc_torch.estimation.outer_step.measures import StepReport
 from ddc_torch.estimation.outer_step.step import outer_step
 from ddc_torch.estimation.step_control import StepMemory
@@ -46,7 +46,7 @@ class Fit:
         return self.mixture.loglik * self.problem.panel.mean_weight
 
 
-@dataclass
+@dataclass(eq=False)
 class Run:
     """Call `advance` until `done`, then `conclude`. Its fields are all that a checkpoint needs."""
 
@@ -58,6 +58,11 @@ class Run:
     peak: Tensor | None = None
     """θ beside the type logits, at the highest likelihood on the way."""
     memory: StepMemory = field(default_factory=StepMemory)
+
+    @staticmethod
+    def from_guess(problem: Problem, method: Method, guess: Guess, tol: float = ROUGH) -> "Run":
+        """Begin a run at the guess, with its equation solved there to `tol`."""
+        return Run(problem, method, first_iterate(problem, method, guess, tol))
 
     @property
     def distance(self) -> float:
@@ -154,8 +159,8 @@ class Run:
         if not self.method.raises_q or len(self.history) < 3 or self.method.q == math.inf:
             return
         earlier, last = self.history[-2:]
-        limiting = shrink > SLOW
-        if limiting and last["residual"] > 0.5 * earlier["residual"] and earlier["q"] == last["q"]:
+        lingers = last["residual"] > 0.5 * earlier["residual"]
+        if shrink > SLOW and lingers and earlier["q"] == last["q"]:
             self.method = replace(self.method, q=min(2 * self.method.q, _LARGEST_AUTOMATIC_Q))
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from functools import partial
 from itertools import chain, islice
 from typing import Any
 
@@ -11,14 +12,14 @@ import torch
 from ddc_torch.equations import Beliefs
 from ddc_torch.errors import OptionError
 from ddc_torch.estimation import progress, starts
-from ddc_torch.estimation.equilibria.equilibrium_search import EquilibriumSearch
+from ddc_torch.estimation.equilibria.equilibrium_search import search_equilibria
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.identification import check_identified
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.solver_race import compare_solvers
 from ddc_torch.estimation.multistart_job import Job, Origin
-from ddc_torch.estimation.outer_step.iterate import Guess, first_iterate
+from ddc_torch.estimation.outer_step.iterate import Guess
 from ddc_torch.estimation.single_run import Run
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
 from ddc_torch.estimation.starts.candidates import Candidate, place
@@ -66,9 +67,8 @@ def plan(
         n_starts = repeat_count(n_starts, "n_starts")
     model, rng, workers = problem.model, seeded(seed), workers or Workers()
     start = as_start(init, model, method)
-    if model.space.hidden and isinstance(
-        start, starts.Frequency | starts.Sieve | starts.NeuralSieve
-    ):
+    is_statewise = isinstance(start, starts.Frequency | starts.Sieve | starts.NeuralSieve)
+    if model.space.hidden and is_statewise:
         raise OptionError(
             f"The start {start.name} estimates choice probabilities state by state, and the data "
             'do not show a hidden state. Use init="auto", without steps.'
@@ -94,12 +94,12 @@ def plan(
             method = compare_solvers(model, method, guess.theta, guess.normalised)
         if isinstance(start, starts.Auto) and method.equation.sets_beliefs and model.n_players > 1:
             guess = near_equilibrium(problem, guess)
-        runs.append(Run(problem, method, first_iterate(problem, method, guess)))
+        runs.append(Run.from_guess(problem, method, guess))
         if len(runs) == 2 and not origins and n_starts is not None:
             entries = n_starts * (runs[0].state.y.numel() + 2 * guess.normalised.numel())
-            what = f"Following up {n_starts} starts that are not screened"
+            task = f"Following up {n_starts} starts that are not screened"
             remedy = "Lower n_starts, or use a start that is screened."
-            require_memory(entries, what, remedy, model.origin.device)
+            require_memory(entries, task, remedy, model.origin.device)
     if not origins:
         origins = [Origin()] * len(runs)
         if type(start) is not starts.Auto or len(runs) > 1:
@@ -110,11 +110,11 @@ def plan(
             "this start's choice probabilities are not consistent, so neither is an estimate that "
             'stops after a few steps: use init="frequency" or "sieve"'
         )
-    held = problem.needs_long_run and not problem.fits_first_state and method.steps is None
-    job = Job(runs, origins, setting.notes, held and type(start) is starts.Auto, workers)
+    may_drift = problem.needs_long_run and not problem.fits_first_state and method.steps is None
+    job = Job(runs, origins, setting.notes, may_drift and type(start) is starts.Auto, workers)
     if model.n_players > 1 and type(start) is starts.Auto and n_starts != 1:
         setting.method = method
-        job.equilibrium_search = EquilibriumSearch(setting, seed, choose_equation)
+        job.equilibrium_search = partial(search_equilibria, setting, seed, choose_equation)
     return job
 
 

@@ -11,7 +11,6 @@ import torch
 
 from ddc_torch.diagnostics.evidence import Evidence
 from ddc_torch.errors import ConvergenceWarning, DDCError, silently
-from ddc_torch.estimation import start_search as search
 from ddc_torch.estimation.equilibria.choice_fit import units_differ
 from ddc_torch.estimation.equilibria.equilibrium_search import (
     Trials,
@@ -22,6 +21,7 @@ from ddc_torch.estimation.equilibria.equilibrium_search import (
 from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.multistart_job import BetterRun
 from ddc_torch.estimation.single_run import Fit
+from ddc_torch.estimation.start_search import plan
 from ddc_torch.estimation.starts.base import Setting
 from ddc_torch.support.finding import Finding
 
@@ -42,8 +42,9 @@ def equilibrium_findings(fit: Fit, better_runs: list[BetterRun] | None = None) -
         return findings
     with silently():
         if better_runs is None and in_doubt(fit):
-            ends = Trials(Setting(fit.problem, fit.method, search.plan), 0, fit).search()
-            findings = [_other_equilibrium(run, searched=False) for run in ends.better_runs(fit)]
+            trials = Trials(Setting(fit.problem, fit.method, plan), 0, fit)
+            trials.search()
+            findings = [_other_equilibrium(run, searched=False) for run in trials.better_runs(fit)]
         return findings or [*_several_equilibria(fit)]
 
 
@@ -73,7 +74,7 @@ def _several_equilibria(fit: Fit) -> Iterator[Finding]:
     with suppress(DDCError, torch.linalg.LinAlgError):
         two_types = model.with_parameters(n_types=2).constrain(shared=model.names)
         problem = Problem(two_types, panel, fit.problem.initial_state)
-        trial = Trials(Setting(problem, fit.method, search.plan), 0, fit).sorted_anew()
+        trial = Trials(Setting(problem, fit.method, plan), 0, fit).sorted_anew()
     if trial is None or has_twins(trial.fit) or not clearly_better(trial.fit, fit):
         return
     message = (

@@ -21,14 +21,13 @@ from ddc_torch.estimation import progress
 from ddc_torch.estimation.equilibria.choice_fit import forecasts, misfits
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.options import efficient_method
-from ddc_torch.estimation.multistart_job import BetterRun, SearchOutcome
-from ddc_torch.estimation.outer_step.iterate import Guess, first_iterate
+from ddc_torch.estimation.multistart_job import BetterRun, Job, Origin
+from ddc_torch.estimation.outer_step.iterate import Guess
 from ddc_torch.estimation.single_run import Fit, Run
 from ddc_torch.estimation.starts.base import Setting
-from ddc_torch.estimation.starts.candidates import share_logits
+from ddc_torch.estimation.starts.candidates import implied_logits
 from ddc_torch.estimation.starts.ccp_estimates.from_probabilities import guess_from
 from ddc_torch.estimation.starts.ccp_estimates.observed_play import (
-    choice_counts,
     observed_play,
     partitions,
     same_partition,
@@ -64,78 +63,55 @@ class Trial:
     method: Method
     fit: Fit
 
-    def repeated(self) -> Run:
-        """Return the run from its beginning, so that a job can report and save each step."""
-        problem = self.fit.problem
-        return Run(problem, self.method, first_iterate(problem, self.method, self.guess))
 
+@torch.no_grad()
+def search_equilibria(setting: Setting, seed: int, may_switch: bool, job: Job) -> None:
+    """Compare a stopped job's best fit with trial runs, and add the one that ends higher.
 
-@dataclass(frozen=True)
-class TrialResults:
-    """The best fits that the trial runs reached, by each method."""
-
-    higher: Trial | None
-    """The best by the estimate's own method, if that is above the estimate."""
-    beyond_npl: Trial | None
-    """EPL's, if that is far higher yet."""
-    unfinished: Fit | None
-    """The end of a run that stayed far above the estimate without converging."""
-
-    def better_runs(self, fit: Fit) -> list[BetterRun]:
-        """Return the first of these ends that clearly beats the user's fit."""
-        ends: dict[Any, Fit | None] = {
-            "epl": self.beyond_npl.fit if self.beyond_npl else None,
-            "same_method": self.higher.fit if self.higher else None,
-            "unconverged": self.unfinished,
-        }
-        return [
-            BetterRun(loglik=better.loglik, against=fit.loglik, reached_by=way)
-            for way, better in ends.items()
-            if better and clearly_better(better, fit)
-        ][:1]
-
-
-@dataclass
-class EquilibriumSearch:
-    """Called with the best fit of the first runs, it returns the runs that end higher."""
-
-    setting: Setting
-    seed: int
-    may_switch: bool = False
-    """Whether the equation was left open, so that EPL may give the estimate."""
-
-    @torch.no_grad()
-    def __call__(self, best: Fit) -> SearchOutcome:
-        model = self.setting.model
-        if model.n_states * model.n_players > _SMALL_GAME and not in_doubt(best):
-            note = "the choices fit within chance, so no other equilibrium was tried"
-            return SearchOutcome(notes=(note,))
-        ends = Trials(self.setting, self.seed, best).search()
-        kept = ends.beyond_npl if ends.beyond_npl and self.may_switch else ends.higher
-        better = ends.better_runs(kept.fit if kept else best)
-        outcome = "a higher likelihood" if kept or better else "no higher likelihood"
-        note = f"a further start at the observed frequencies found {outcome}"
-        return SearchOutcome((kept.repeated(),) if kept else (), (note,), tuple(better))
+    `may_switch` says that the equation was left open, so that EPL may give the estimate.
+    """
+    try:
+        best = job.conclude()
+    except DDCError:
+        return  # No run has a likelihood, which the conclusion will report.
+    if setting.model.n_states * setting.model.n_players > _SMALL_GAME and not in_doubt(best):
+        job.notes.append("the choices fit within chance, so no other equilibrium was tried")
+        return
+    trials = Trials(setting, seed, best)
+    trials.search()
+    winner = trials.beyond_npl if trials.beyond_npl and may_switch else trials.higher
+    job.better_runs = trials.better_runs(winner.fit if winner else best)
+    outcome = "a higher likelihood" if winner or job.better_runs else "no higher likelihood"
+    job.notes.append(f"a further start at the observed frequencies found {outcome}")
+    if winner:
+        # It runs again from its beginning, so that the job can report and save each step.
+        run = Run.from_guess(setting.problem, winner.method, winner.guess)
+        job.add(run, Origin(from_frequencies=True))
 
 
 @dataclass
 class Trials:
-    """Runs from the observed frequencies, to compare with the `estimate`."""
+    """Runs from the observed frequencies, to compare with the `estimate`, and the best of them."""
 
     setting: Setting
     seed: int
     estimate: Fit
-    _unfinished: Fit | None = None
+    higher: Trial | None = None
+    """The best by the estimate's own method, if that is above the estimate."""
+    beyond_npl: Trial | None = None
+    """EPL's, if that is far higher yet."""
+    unfinished: Fit | None = None
+    """The end of a run that stayed far above the estimate without converging."""
 
-    def search(self) -> TrialResults:
+    def search(self) -> None:
         """Try the estimate's own method, and then, while the choices misfit, EPL."""
         progress.report("starting again from the observed frequencies")
         problem, method = self.setting.problem, self.setting.method
         guesses = list(self._guesses(self._type_weights(), _SMOOTHING))
-        higher = self._polished(self._best_from(guesses, method, self.estimate))
-        leader = higher.fit if higher else self.estimate
+        self.higher = self._polished(self._best_from(guesses, method, self.estimate))
+        leader = self.higher.fit if self.higher else self.estimate
         if not in_doubt(leader):
-            return TrialResults(higher, None, self._unfinished)
+            return
         efficient = None
         with suppress(DDCError, torch.linalg.LinAlgError):
             epl = efficient_method(problem.model, method)
@@ -148,13 +124,23 @@ class Trials:
                 efficient = self._best_from(nearer, epl, rival) or efficient
         efficient = self._polished(efficient)
         if method.equation.sets_beliefs:
-            return TrialResults(efficient or higher, None, self._unfinished)
-        if efficient is None or not _play_differs(efficient.fit, leader):
-            return TrialResults(higher, None, self._unfinished)
-        higher = self._best_from([efficient.fit.state.guess()], method, leader) or higher
-        leader = higher.fit if higher else leader
-        beyond_npl = efficient if clearly_better(efficient.fit, leader) else None
-        return TrialResults(higher, beyond_npl, self._unfinished)
+            self.higher = efficient or self.higher
+        elif efficient and _play_differs(efficient.fit, leader):
+            if followed := self._best_from([efficient.fit.state.guess()], method, leader):
+                self.higher, leader = followed, followed.fit
+            self.beyond_npl = efficient if clearly_better(efficient.fit, leader) else None
+
+    def better_runs(self, fit: Fit) -> list[BetterRun]:
+        """Return the first of the search's ends that clearly beats the user's fit."""
+        ends: dict[Any, Fit | None] = {
+            "epl": self.beyond_npl.fit if self.beyond_npl else None,
+            "same_method": self.higher.fit if self.higher else None,
+            "unconverged": self.unfinished,
+        }
+        for way, better in ends.items():
+            if better and clearly_better(better, fit):
+                return [BetterRun(loglik=better.loglik, against=fit.loglik, reached_by=way)]
+        return []
 
     def sorted_anew(self) -> Trial | None:
         """Try the estimate's own method, from types that are told apart by their play alone."""
@@ -187,8 +173,9 @@ class Trials:
         A game with several equilibria often has many, which differ only in who leads in a few
         states. The noise in those states' frequencies decides between them.
         """
-        for _ in range(_POLISHES if trial else 0):
-            assert trial is not None
+        if trial is None:
+            return None
+        for _ in range(_POLISHES):
             weights = trial.fit.mixture.posterior
             guesses = [*self._guesses([weights], _LITTLE_SMOOTHING, around=trial.fit)]
             for smoothing in (_LITTLE_SMOOTHING, _MUCH_SMOOTHING):
@@ -212,33 +199,27 @@ class Trials:
         self, partitions: Iterable[Tensor], smoothing: float, around: Fit | None = None
     ) -> Iterator[Guess]:
         """Yield frequencies, smoothed towards a fit that they are `around`, or the pooled one."""
-        setting, sample = self.setting, self.setting.problem.sample
+        setting, sample = self.setting, self.setting.sample
         for weights in partitions:
             with suppress(DDCError, torch.linalg.LinAlgError):
                 if sample.hidden is not None:
                     yield self._with_hidden_paths(weights, smoothing, around or self.estimate)
                     continue
-                counts = choice_counts(
-                    setting, sample.choices.counts(sample.units.weighted(weights))
-                )
+                cells = sample.choices.counts(sample.units.weighted(weights))
                 prior = (setting.pooled.beliefs if around is None else around.state).normalised
-                yield guess_from(setting, observed_play(setting, counts, prior, smoothing), weights)
+                yield guess_from(setting, observed_play(setting, cells, prior, smoothing), weights)
 
     def _with_hidden_paths(self, weights: Tensor, smoothing: float, fit: Fit) -> Guess:
         """Guess from a fit's hidden paths, as only a fit says which hidden value a row had."""
-        setting, sample = self.setting, self.setting.problem.sample
-        mass = sample.units.weighted(weights)
+        setting, mass = self.setting, self.setting.sample.units.weighted(weights)
         (cells,) = fit.mixture.term_weights([fit.mixture.choices], mass)
-        counts = choice_counts(setting, cells)
-        normalised = observed_play(setting, counts, fit.state.normalised, smoothing)
-        sizes = mass.sum(1).clamp_min(1e-3)
-        logits = share_logits(setting, sizes / sizes.sum())
-        return near_equilibrium(setting.problem, Guess(fit.state.theta, logits, normalised))
+        normalised = observed_play(setting, cells, fit.state.normalised, smoothing)
+        guess = Guess(fit.state.theta, implied_logits(setting, weights), normalised)
+        return near_equilibrium(setting.problem, guess)
 
     def _above(self, guess: Guess, method: Method, rival: Fit) -> Trial | None:
         """Run a trial, but give it up at the rival's equilibrium, or once it settles below it."""
-        problem, settled = self.setting.problem, False
-        run = Run(problem, method, first_iterate(problem, method, guess))
+        run, settled = Run.from_guess(self.setting.problem, method, guess), False
         patience = _EPL_PATIENCE if method.equation.sets_beliefs else _NPL_PATIENCE
         while not run.done and (settled or len(run.history) < patience):
             run.advance()
@@ -260,15 +241,13 @@ class Trials:
         heights = [row["loglik"] for row in fit.history[-_PLATEAU:]]
         if len(heights) < _PLATEAU or not np.ptp(heights) < 0.1 * (_height(fit) - _height(rival)):
             return
-        if self._unfinished is None or _height(fit) > _height(self._unfinished):
-            self._unfinished = fit
+        if self.unfinished is None or _height(fit) > _height(self.unfinished):
+            self.unfinished = fit
 
 
 def in_doubt(fit: Fit) -> bool:
     """Whether anything about a game's fit suggests that another equilibrium fits better."""
-    if not fit.converged:
-        return True
-    return has_twins(fit) or misfits(fit.problem.model, fit.mixture)
+    return not fit.converged or has_twins(fit) or misfits(fit.problem.model, fit.mixture)
 
 
 def has_twins(fit: Fit) -> bool:

@@ -71,16 +71,16 @@ def _read(setting: Setting, proposal: Proposal) -> Candidate | Tensor:
     return Candidate(theta, share_logits(setting, proposal.pi), math.nan)
 
 
-def checked(setting: Setting, values: object, what: str, *shape: int) -> Tensor:
+def checked(setting: Setting, values: object, name: str, *shape: int) -> Tensor:
     """Return a start's values as a tensor on the model's device, if finite and of this shape."""
     try:
-        tensor = as_float64(values, f"The start's {what}")
+        tensor = as_float64(values, f"The start's {name}")
     except ModelError as error:
         raise OptionError(str(error)) from None
     tensor = tensor[None] if shape[0] == 1 and tensor.ndim == len(shape) - 1 else tensor
     if tuple(tensor.shape) != shape:
         raise OptionError(
-            f"The start's {what} has shape {tuple(tensor.shape)}, but this model with "
+            f"The start's {name} has shape {tuple(tensor.shape)}, but this model with "
             f"{setting.model.n_types} type(s) needs {shape}."
         )
     return tensor.to(setting.model.origin.device)
@@ -98,6 +98,12 @@ def share_logits(setting: Setting, pi: object, n_types: int | None = None) -> Te
             )
         logits[:, 0] = shares.log()
     return logits
+
+
+def implied_logits(setting: Setting, weights: Tensor) -> Tensor:
+    """Return type logits with the shares of these type weights, (types, units)."""
+    sizes = setting.sample.units.weighted(weights).sum(1).clamp_min(1e-3)
+    return share_logits(setting, sizes / sizes.sum())
 
 
 def fit_weights(

@@ -7,7 +7,7 @@ import numpy as np
 
 from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.method.options import choose_method
-from ddc_torch.estimation.outer_step.iterate import Guess, first_iterate
+from ddc_torch.estimation.outer_step.iterate import Guess
 from ddc_torch.estimation.single_run import Run
 from ddc_torch.estimation.starts.auto import Auto
 from ddc_torch.estimation.starts.base import Setting, Start
@@ -42,9 +42,8 @@ def near_equilibrium(problem: Problem, guess: Guess) -> Guess:
     EPL is Newton's method. From the pooled logit of a very unstable game it wanders for dozens of
     iterations on one panel in five, and each of them costs as much as all of these steps.
     """
-    problem = problem.as_in_the_paper()
     method = choose_method(problem.model, "policy_valuation", "gmres", tol=_NEAR)
-    run = Run(problem, method, first_iterate(problem, method, guess))
+    run = Run.from_guess(problem.as_in_the_paper(), method, guess)
     for _ in range(_MOST_STEPS):
         if not run.advance()["ccp_change"] > _NEAR:
             break

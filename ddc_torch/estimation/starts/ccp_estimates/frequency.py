@@ -9,6 +9,7 @@ from ddc_torch.estimation.outer_step.iterate import Guess
 from ddc_torch.estimation.starts.auto import Auto
 from ddc_torch.estimation.starts.base import Setting, Start
 from ddc_torch.estimation.starts.ccp_estimates.from_probabilities import first_weights, guess_from
+from ddc_torch.estimation.starts.ccp_estimates.observed_play import choice_counts
 from ddc_torch.parts.argument_checks import positive_number
 
 
@@ -32,9 +33,7 @@ class Frequency(Start):
         while True:
             weights = first_weights(setting, Auto(), rng)
             cells = sample.choices.counts(sample.units.weighted(weights))
-            seen = cells.view(model.n_types, model.n_actions, -1, sample.sites.size)
-            counts = prior.flatten(3).repeat(model.n_types, 1, 1, 1)
-            counts.index_add_(3, sample.sites.states, seen.transpose(1, 2))
+            counts = choice_counts(setting, cells).add_(prior.flatten(3))
             yield guess_from(setting, setting.inverted(counts.clamp_min_(1e-300).log_()), weights)
             if model.n_types == 1:
                 return

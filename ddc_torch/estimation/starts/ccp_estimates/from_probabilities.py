@@ -12,7 +12,7 @@ from ddc_torch.estimation.design import build_design
 from ddc_torch.estimation.m_step import maximise
 from ddc_torch.estimation.outer_step.iterate import ROUGH, Guess
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
-from ddc_torch.estimation.starts.candidates import place, share_logits
+from ddc_torch.estimation.starts.candidates import implied_logits, place
 from ddc_torch.estimation.starts.ccp_estimates.observed_play import partitions
 from ddc_torch.estimation.starts.screening import explore
 from ddc_torch.likelihood import Design
@@ -52,8 +52,7 @@ def guess_from(setting: Setting, normalised: Tensor, weights: Tensor) -> Guess:
     """Value the policies of these `normalised` values, and maximise the pseudo-likelihood in θ."""
     problem, model, method = setting.problem, setting.model, setting.method
     theta = setting.pooled.theta.repeat(model.n_types, 1)
-    sizes = problem.sample.units.weighted(weights).sum(1).clamp_min(1e-3)
-    logits = share_logits(setting, sizes / sizes.sum())
+    logits = implied_logits(setting, weights)
     tol = ROUGH if method.steps is None else method.inner_tol
     for _ in range(1 if model.has_linear_values else _GAUSS_NEWTON_STEPS):
         ys, designs = [], []

@@ -35,11 +35,12 @@ def choice_counts(setting: Setting, cells: Tensor) -> Tensor:
     return counts.index_add_(3, sample.sites.states, seen)
 
 
-def observed_play(setting: Setting, counts: Tensor, prior: Tensor, smoothing: float) -> Tensor:
-    """Return normalised choice values that fit `choice_counts`, beginning at those of `prior`.
+def observed_play(setting: Setting, cells: Tensor, prior: Tensor, smoothing: float) -> Tensor:
+    """Return normalised choice values that fit the counts in `cells`, from those of `prior`.
 
     Each state gets `smoothing` further observations, which follow the variables' effects.
     """
+    counts = choice_counts(setting, cells)
     log_ccp = setting.model.shocks.log_ccp_of_normalised(prior, -3).flatten(3)
     for _ in range(_SWEEPS):
         log_ccp = _with_effects(setting, counts, log_ccp)

@@ -12,7 +12,7 @@ from torch import Tensor
 from ddc_torch.errors import OptionError
 from ddc_torch.estimation.outer_step.iterate import Guess
 from ddc_torch.estimation.starts.base import Setting, Start
-from ddc_torch.estimation.starts.candidates import share_logits
+from ddc_torch.estimation.starts.candidates import implied_logits
 from ddc_torch.estimation.starts.ccp_estimates.from_probabilities import first_weights, guess_from
 from ddc_torch.estimation.starts.ccp_estimates.state_features import (
     StateFeatures,
@@ -69,9 +69,8 @@ class Sieve(Start):
             # The first types are kept until their logits are fitted.
             for _ in range(1 if iterations else 4):
                 coefficients = _newton_step(sample, terms, counts, coefficients)
-            sizes = sample.units.weighted(weights).sum(1).clamp_min(1e-3)
-            logits = share_logits(setting, sizes / sizes.sum())
             index = sample.sites.masked(coefficients @ terms).flatten(2)
+            logits = implied_logits(setting, weights)
             mixture = build_likelihood(sample, index, logits, shocks=LOGIT)
             gain, loglik, iterations = mixture.loglik - loglik, mixture.loglik, iterations + 1
             weights = mixture.posterior
