@@ -21,6 +21,7 @@ from ddc_torch.estimation.outer_step.iterate import ROUGH, Guess
 from ddc_torch.estimation.starts.base import Setting, Start
 from ddc_torch.estimation.starts.pooled import PooledFit, linearised_at
 from ddc_torch.estimation.starts.screening import explore
+from ddc_torch.estimation.step_control.control import TOLERATED_LOSS, halvings
 from ddc_torch.likelihood import Design, Mixture
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
 
@@ -81,12 +82,13 @@ def _fit(pooled: PooledFit, theta: Tensor, screened: Mixture) -> tuple[Tensor, T
     weights, logits = screened.posterior, screened.logits
     ys = [pooled.y] * len(theta)
     best, logliks = theta, theta.new_full((len(theta),), -math.inf)
+    trials = halvings(best, theta)
     for _ in range(_MOST_STEPS):
+        theta = next(trials)
         try:
             rows = zip(theta.split(1), ys, strict=True)
             ys = [VALUATION.solved(pooled.beliefs, row, ROUGH, y) for row, y in rows]
         except UndefinedUtility:
-            theta = (theta + best) / 2
             continue
         rows = zip(theta.split(1), ys, strict=True)
         design = Design.join([build_design(sample, VALUATION, pooled.beliefs, *r) for r in rows])
@@ -94,11 +96,11 @@ def _fit(pooled: PooledFit, theta: Tensor, screened: Mixture) -> tuple[Tensor, T
         joint = moments.design.at_centre(sample, logits).log_joint
         reached = (sample.units.weighted(weights) * joint).sum(1)
         gain = float(reached.sum() - logliks.sum())
-        if not gain > -_MIN_GAIN:
-            theta = (theta + best) / 2
+        if not gain > -TOLERATED_LOSS:
             continue
         best, logliks = theta, reached
         if gain < _MIN_GAIN:
             break
-        theta = maximise(moments, model.constraints, theta, logits, weights=weights, tol=1e-2).theta
+        proposal = maximise(moments, model.constraints, theta, logits, weights=weights, tol=1e-2)
+        trials = halvings(best, proposal.theta)
     return best, logliks

@@ -11,12 +11,14 @@ linearisation holds only nearby, so every step from θ₀ goes through three sta
    is defined and the likelihood, no longer linearised, holds up.
 
 No stage acts at a fixed point, so none changes the estimator. When to stop is `stopping.py`.
+The line search in `m_step/newton.py` is no part of this: it only finds the design's own maximum.
 """
 
 import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Protocol, Self, TypeVar
 
 import numpy as np
@@ -35,8 +37,8 @@ from ddc_torch.parts.parameters.parametric_tables import Number
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
 from ddc_torch.solvers import BackwardInduction
 
-_TOLERATED_LOSS = 0.5
-"""An outer step that loses more log-likelihood than this went beyond its linearisation."""
+TOLERATED_LOSS = 0.5
+"""A step that loses more log-likelihood than this went beyond its linearisation."""
 _STEP_HALVINGS, _START_HALVINGS = 20, 40
 """An outer step solves the model at each halving. A start does not, and may come from afar."""
 _RIDGE_HALVINGS = 4
@@ -114,11 +116,10 @@ class StepControl:
             metric = moments.metric.first(goal.shape[1])
             goal, past = extrapolated(theta, goal, memory.past, metric, n_fits)
             goal = self.model.constraints.apply_each(goal, n_fits)
-        thetas = _halvings(theta, goal, _STEP_HALVINGS)
-        logits = _halvings(before.logits, proposal.mixture.logits, _STEP_HALVINGS)
+        thetas, logits = halvings(theta, goal), halvings(before.logits, proposal.mixture.logits)
         end = self._backtrack(method, proposal, zip(thetas, logits, strict=True), solve_at)
-        kept = damping.memory(moments, end.theta, end.logits) if damping else None
-        return proposal, end, replace(memory, damping=kept, past=past), end.theta is not goal
+        damped = damping.memory(moments, end.theta, end.logits) if damping else None
+        return proposal, end, replace(memory, damping=damped, past=past), end.theta is not goal
 
     def watch(
         self, method: Method, memory: StepMemory, history: History, theta: Tensor
@@ -138,7 +139,7 @@ class StepControl:
     ) -> Tensor:
         """Backtrack a start's step, until the model is defined and any `loglik` has not fallen."""
         floor = loglik(known) if loglik else -math.inf
-        for theta in _halvings(known, goal, _START_HALVINGS):
+        for theta in islice(halvings(known, goal), 1 + _START_HALVINGS):
             if self._is_defined(theta) and (loglik is None or loglik(theta) >= floor):
                 return theta
         return known.expand_as(goal).clone()
@@ -194,9 +195,9 @@ class StepControl:
         solve_at: Callable[[Maximum, Tensor, Tensor], E],
     ) -> E:
         """Return the first of the `points` that holds up, or else the last."""
-        floor = np.subtract(proposal.loglik_before, _TOLERATED_LOSS)
+        floor = np.subtract(proposal.loglik_before, TOLERATED_LOSS)
         design_is_exact = method.equation.carries_slopes and self.model.has_linear_values
-        for halvings in range(_STEP_HALVINGS):
+        for attempt in range(_STEP_HALVINGS):
             try:
                 end = solve_at(proposal, *next(points))
                 if design_is_exact or (holds := end.loglik() >= floor).all():
@@ -205,7 +206,7 @@ class StepControl:
                     raise Apart(~holds)
                 # Parameters trade off against β along a curved ridge, such as a scrap value
                 # against 1 / (1 − β). Shorter steps alone would crawl along it.
-                on_ridge = self.model.estimates_beta and halvings < _RIDGE_HALVINGS
+                on_ridge = self.model.estimates_beta and attempt < _RIDGE_HALVINGS
                 if on_ridge and (end := end.following_beta()).loglik() >= floor:
                     return end
             except UndefinedUtility:
@@ -226,8 +227,8 @@ class StepControl:
         return False
 
 
-def _halvings(start: Tensor, goal: Tensor, count: int) -> Iterator[Tensor]:
-    """Yield the goal, and then `count` points, each half as far from the start as the last."""
-    for _ in range(count + 1):
+def halvings(start: Tensor, goal: Tensor) -> Iterator[Tensor]:
+    """Yield the goal, and then points, each half as far from the start as the last."""
+    while True:
         yield goal
         goal = (start + goal) / 2
