@@ -1,7 +1,7 @@
 """The point that an outer step updates, and the first such point that a guess leads to."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -65,19 +65,19 @@ def first_iterate(problem: Problem, method: Method, guess: Guess, tol: float = R
     ys, responses, masses = [], [], []
     # A K-step estimator never makes up for a rough first solve.
     tol = tol if method.steps is None else method.inner_tol
+    near = guess.valuation if isinstance(equation, PolicyValuation) else None
+    solves = not (tol >= ROUGH and _soon_solved(problem, method, near is not None))
     for types in problem.chunks(len(guess.theta)):
         theta = guess.theta[types]
         beliefs = Beliefs(model, guess.normalised[types], theta)
-        is_near = guess.valuation is not None and isinstance(equation, PolicyValuation)
-        if is_near and guess.valuation is not None:
-            y = guess.valuation[types]
+        if near is not None:
+            y = near[types]
         else:
             y = pad(equation.start(beliefs, theta), (0, 0, 0, equation.loading(model).shape[1]))
         level = y[:, :1].contiguous()
         if equation.sets_beliefs:
             values = equation.choice_values(beliefs, theta, level)
             beliefs = Beliefs(model, model.normalised(values), theta)
-        solves = not (tol >= ROUGH and _soon_solved(problem, method, is_near))
         if solves and equation.carries_slopes:
             system = equation.system(beliefs, theta, level)
             if model.motion_columns and not equation.sets_beliefs:
@@ -98,11 +98,9 @@ def first_iterate(problem: Problem, method: Method, guess: Guess, tol: float = R
             wanted = problem.sample.first_states
             masses.append(towards_long_run(beliefs, wanted, None, math.inf, 0.1 * tol).value)
     # What was not changed need not be copied.
-    kept = guess.valuation if is_near and not solves else None
-    y = joined(ys) if kept is None else kept
+    y = joined(ys) if solves or near is None else near
     normalised = joined(responses) if equation.sets_beliefs else guess.normalised
-    state = Iterate(guess.theta, guess.logits, y, normalised)
-    return replace(state, ergodic=joined(masses)) if masses else state
+    return Iterate(guess.theta, guess.logits, y, normalised, joined(masses) if masses else None)
 
 
 def _soon_solved(problem: Problem, method: Method, is_near: bool) -> bool:

@@ -1,24 +1,29 @@
-"""The first half of an outer step: the choice values at the data, linearised in θ.
+"""An outer step's work on the grid: the linearisation in θ, and the solve where the step ends.
 
 With P held, q steps on the equation give Y and its derivatives in θ. Read at the observations they
-form a design, v(θ) = level + slope · (θ − θ₀). The grid's work is done a few types at a time.
+form a design, v(θ) = level + slope · (θ − θ₀). The step control then judges a θ by the model
+solved there, with no linearisation. Both are done a few types at a time.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from ddc_torch.equations import Beliefs
-from ddc_torch.estimation.design import build_design, first_state_term
+from ddc_torch.estimation.design import build_design, first_state_term, site_values
 from ddc_torch.estimation.estimation_problem import Problem
+from ddc_torch.estimation.m_step import Maximum, maximise
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.outer_step.iterate import Iterate
-from ddc_torch.likelihood import Design, Term
+from ddc_torch.likelihood import Design, DirectTerm, Term, build_likelihood
 from ddc_torch.likelihood.terms.first_state import REMEDY, held_first_state
 from ddc_torch.process.ergodic.distribution import long_run, towards_long_run
 from ddc_torch.solvers import Solution
 from ddc_torch.solvers.rescue import Rescue
+from ddc_torch.support.workspace import joined
 
 _ERGODIC_STEPS = 6
 _SLOW_MIXING = Rescue(slow=0.1)
@@ -65,6 +70,41 @@ class LinearisedIterate:
         chunks = problem.chunks(len(state.theta), method.solves_exactly(problem.model))
         self.groups = [TypeGroup(problem, method, state, types) for types in chunks]
         self.moments = problem.moments(Design.join([group.design for group in self.groups]))
+
+
+@dataclass
+class SolvedEndpoint:
+    """θ and the type logits, with each group of types' level after q steps at that θ."""
+
+    linearisation: LinearisedIterate
+    proposal: Maximum
+    theta: Tensor
+    logits: Tensor
+
+    def __post_init__(self) -> None:
+        method, self.groups = self.linearisation.method, self.linearisation.groups
+        self.levels = [group.level_at(method, group.rows_of(self.theta)) for group in self.groups]
+
+    def loglik(self) -> np.ndarray:
+        """Return each fit's log-likelihood, with these levels in place of the design's."""
+        sample, equation = self.linearisation.problem.sample, self.linearisation.method.equation
+        values = [
+            site_values(sample, equation, group.beliefs, group.rows_of(self.theta), level.value)
+            for group, level in zip(self.groups, self.levels, strict=True)
+        ]
+        proposed = self.proposal.mixture.other_terms
+        terms = [t.at(self.theta) if isinstance(t, DirectTerm) else t for t in proposed]
+        return build_likelihood(sample, joined(values), self.logits, terms).total.numpy(force=True)
+
+    def following_beta(self) -> "SolvedEndpoint":
+        """Linearise again here, and maximise in all parameters but β."""
+        problem, method = self.linearisation.problem, self.linearisation.method
+        start, pairs = self.linearisation.state, zip(self.groups, self.levels, strict=True)
+        y = joined([torch.cat([new.value, group.inner.value[:, 1:]], 1) for group, new in pairs])
+        state = replace(start, theta=self.theta, y=start.y if method.equation.sets_beliefs else y)
+        here, rules = LinearisedIterate(problem, method, state), problem.control.holding_beta()
+        best = maximise(here.moments, rules, self.theta, self.logits, tol=method.tol)
+        return SolvedEndpoint(here, best, best.theta, best.mixture.logits)
 
 
 def _first_state(

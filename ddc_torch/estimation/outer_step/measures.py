@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from ddc_torch.estimation.m_step import DesignProducts, Maximum
-from ddc_torch.estimation.outer_step.endpoint import SolvedEndpoint
+from ddc_torch.estimation.outer_step.linearisation import SolvedEndpoint
 from ddc_torch.likelihood import Mixture
 from ddc_torch.solvers.maps import sup_norm, worst
 from ddc_torch.support.device_transfers import fetched

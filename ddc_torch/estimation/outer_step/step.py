@@ -20,9 +20,8 @@ from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.m_step import maximise
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.updates import Plain
-from ddc_torch.estimation.outer_step.endpoint import SolvedEndpoint
 from ddc_torch.estimation.outer_step.iterate import Iterate
-from ddc_torch.estimation.outer_step.linearisation import LinearisedIterate
+from ddc_torch.estimation.outer_step.linearisation import LinearisedIterate, SolvedEndpoint
 from ddc_torch.estimation.outer_step.measures import StepReport, reports
 from ddc_torch.estimation.step_control import StepMemory
 from ddc_torch.solvers.maps import residuals, sup_norm
@@ -54,14 +53,9 @@ def _outer_steps(
     masses = [group.ergodic.value for group in linearisation.groups if group.ergodic is not None]
     ergodic, moments = joined(masses) if masses else None, linearisation.moments
     before = moments.design.at_centre(problem.sample, state.logits)
-    posterior = before.posterior if method.m_step == "em" else None
+    weights = before.posterior if method.m_step == "em" else None
     m_step = partial(
-        maximise,
-        moments,
-        theta=state.theta,
-        logits=state.logits,
-        weights=posterior,
-        tol=method.tol,
+        maximise, moments, theta=state.theta, logits=state.logits, weights=weights, tol=method.tol
     )
     proposal, end, memory, shortened = problem.control.step(
         method, memory, moments, before, m_step, partial(SolvedEndpoint, linearisation)
