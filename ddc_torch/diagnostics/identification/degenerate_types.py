@@ -59,9 +59,9 @@ def _alike(fit: Fit, types: list[int]) -> Iterator[Finding]:
         loss = current.loglik - merged.loglik
         if not loss < penalty:
             break
-        kept, gone = remaining[first], remaining.pop(second)
-        groups[kept] += groups.pop(gone)
-        losses[kept] += losses.pop(gone) + loss
+        survivor, gone = remaining[first], remaining.pop(second)
+        groups[survivor] += groups.pop(gone)
+        losses[survivor] += losses.pop(gone) + loss
         current = merged
 
     for m, group in groups.items():
@@ -90,9 +90,8 @@ def _neighbours(mixture: Mixture, types: list[int]) -> list[tuple[int, int]]:
     """Pair each type with the one that fits its units next best."""
     fit = mixture.posterior[types] @ (mixture.log_joint - mixture.log_prior)[types].T
     nearest = fit.fill_diagonal_(-math.inf).argmax(1).tolist()
-    return sorted(
-        {(min(m, types[n]), max(m, types[n])) for m, n in zip(types, nearest, strict=True)}
-    )
+    pairs = {(min(m, types[n]), max(m, types[n])) for m, n in zip(types, nearest, strict=True)}
+    return sorted(pairs)
 
 
 def _merged(mixture: Mixture, first: int, second: int) -> Mixture:
@@ -102,12 +101,12 @@ def _merged(mixture: Mixture, first: int, second: int) -> Mixture:
     rest = [m for m in range(len(mixture.logits)) if m != second]
 
     def average(rows: Tensor) -> Tensor:
-        kept = rows[rest]
-        kept[first] = torch.logaddexp(
+        averaged = rows[rest]
+        averaged[first] = torch.logaddexp(
             rows[first] + math.log(max(1 - weight, 1e-300)),
             rows[second] + math.log(max(weight, 1e-300)),
         )
-        return kept
+        return averaged
 
     logits = mixture.logits[rest]
     logits[first] = torch.lerp(mixture.logits[first], mixture.logits[second], weight)

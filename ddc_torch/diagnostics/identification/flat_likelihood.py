@@ -20,8 +20,8 @@ def check(evidence: Evidence) -> Iterator[Finding]:
     others_stand = fit.converged and is_concave
     for m in types:
         estimates = zip(model.names, fit.state.theta[m].tolist(), strict=True)
-        if held := dict(compress(estimates, fit.flat[m].tolist())):
-            listed = ", ".join(f"{name!r} (held at {value:.3g})" for name, value in held.items())
+        if flat := dict(compress(estimates, fit.flat[m].tolist())):
+            listed = ", ".join(f"{name!r} (held at {value:.3g})" for name, value in flat.items())
             message = (
                 f"{f'Type {m + 1} has' if model.n_types > 1 else 'There is'} no finite estimate of "
                 f"{listed}, or no single one: the likelihood is flat there, as when an action is "
@@ -31,7 +31,7 @@ def check(evidence: Evidence) -> Iterator[Finding]:
                 + " If it never left its first value, as a product of parameters at 0 cannot, give "
                 "another in parameters={name: value}." * _unmoved(fit, m)
             )
-            data = {"type": m + 1, "parameters": [*held]}
+            data = {"type": m + 1, "parameters": [*flat]}
             yield Finding("no_finite_estimate", DegenerateFitWarning, message, data)
     flat_effects = fit.flat[types, len(model.names) + 1 :].any(0).tolist()
     if (names := [*compress(model.type_covariates, flat_effects)]) and len(types) == model.n_types:

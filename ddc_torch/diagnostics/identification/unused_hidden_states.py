@@ -52,21 +52,15 @@ def check(evidence: Evidence) -> Iterator[Finding]:
 
 def _without_hidden(fit: Fit) -> float:
     """Return the log-likelihood of a fit in which the hidden values matter least."""
-    problem, state, designs = fit.problem, fit.state, []
-    for types in problem.chunks(len(state.theta)):
-        part = state.of_types(types)
+    problem, state, equation, designs = fit.problem, fit.state, fit.method.equation, []
+    for part in map(state.of_types, problem.chunks(len(state.theta))):
         beliefs = part.beliefs(problem.model)
-        designs.append(
-            build_design(problem.sample, fit.method.equation, beliefs, part.theta, part.y)
-        )
-    held = tuple(term for term in fit.mixture.other_terms if term.comes_first)
-    blind = problem.moments(replace(Design.join(designs), terms=held)).with_posterior(
-        fit.mixture.posterior
-    )
+        designs.append(build_design(problem.sample, equation, beliefs, part.theta, part.y))
+    first_state = tuple(term for term in fit.mixture.other_terms if term.comes_first)
+    moments = problem.moments(replace(Design.join(designs), terms=first_state))
+    blind, rules = moments.with_posterior(fit.mixture.posterior), problem.control.holding_beta()
     try:
-        maximum = maximise(
-            blind, problem.control.holding_beta(), state.theta, state.logits, tol=0.1, max_steps=8
-        )
+        maximum = maximise(blind, rules, state.theta, state.logits, tol=0.1, max_steps=8)
     except torch.linalg.LinAlgError:
         return -math.inf
     return maximum.mixture.summed_over(problem.sample.latent).loglik

@@ -48,11 +48,8 @@ def _is_formula(source: Source) -> bool:
     """Say whether a user's function gives the density, so that it has no declared range."""
     if isinstance(source, Outcomes):
         return True
-    law = (
-        source.operator.law
-        if isinstance(source, ObservedTransitions)
-        else getattr(source, "law", None)
-    )
+    owner = source.operator if isinstance(source, ObservedTransitions) else source
+    law = getattr(owner, "law", None)
     return law is not None and law.is_checked
 
 

@@ -1,7 +1,8 @@
 """Refusal of estimated transitions and hidden chains that a search could not move."""
 
+from itertools import chain
+
 import numpy as np
-import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
@@ -16,17 +17,13 @@ from ddc_torch.parts.states.properties import laws_of, name_of, operators_of
 def require_sums_kept(model: Model, theta: Tensor) -> None:
     """Refuse a function whose probabilities sum to 1 at this θ, but not beside it."""
     for variable in model.declaration.states:
-        for operator in (
-            each for values in operators_of(variable) for each in estimated_in(values)
-        ):
-            if not operator.law.is_checked:
+        for operator in chain.from_iterable(map(estimated_in, operators_of(variable))):
+            if not (law := operator.law).is_checked:
                 continue
-            values, reads = operator.law.inputs(theta, model.names), operator.law.reads
+            values = law.inputs(theta, model.names)
             steps = (1e-4 * (1 + values[0].abs())).diag()
-            sums = operator.row_sums(operator.law(values + steps)) - operator.row_sums(
-                operator.law(values)
-            )
-            for name, off in zip(reads, (sums.abs() > 1e-9).any(1).tolist(), strict=True):
+            sums = operator.row_sums(law(values + steps)) - operator.row_sums(law(values))
+            for name, off in zip(law.reads, (sums.abs() > 1e-9).any(1).tolist(), strict=True):
                 if off and name not in model.constraints.fixed:
                     raise ModelError(
                         f"The probabilities of {name_of(variable)!r} no longer sum to 1 once "
@@ -39,10 +36,8 @@ def require_all_values_reached(model: Model, stationary: bool) -> None:
     for variable in hidden_variables(model):
         axis = variable.axes[0]
         if stationary:
-            every = torch.arange(model.space.size, device="cpu")
-            places = model.space.position(
-                axis.name, every[model.recurrent_states().cpu().flatten()]
-            )
+            recurrent = model.recurrent_states().cpu().flatten().nonzero()[:, 0]
+            places = model.space.position(axis.name, recurrent)
             lasting = places.bincount(minlength=axis.size).numpy() > 0
         elif variable.first is None:
             lasting = _lasting_values(variable.operator.to_dense().detach().cpu().numpy())
@@ -69,12 +64,8 @@ def _lasting_values(matrix: np.ndarray) -> np.ndarray:
 
 def _zeros_can_move(model: Model, variable: Exogenous) -> bool:
     origin = model.constraints.apply(model.origin[None])
-    return any(
-        bool(
-            (
-                (law(values := law.inputs(origin, model.names)) == 0) & ~law.lasting_zeros(values)
-            ).any()
-        )
-        for law in laws_of(variable)
-        if law.is_checked
-    )
+    for law in (law for law in laws_of(variable) if law.is_checked):
+        values = law.inputs(origin, model.names)
+        if ((law(values) == 0) & ~law.lasting_zeros(values)).any():
+            return True
+    return False

@@ -44,7 +44,7 @@ def compare_choices(model: Model, panel: Observations, fitted: np.ndarray) -> pd
     probability of so large a gap in some grouping, with independent units and known parameters.
     """
     taken, fitted = _taken(model, panel), fitted.reshape(panel.n_rows, -1)
-    weight, repeats = (by_unit[panel.unit.numpy()] for by_unit in _unit_weights(panel))
+    weight, repeats = _row_weights(panel)
     row_terms = [repeats * term for term in _row_terms(taken, fitted, weight)]
     names, groups = zip(*_groupings(model, panel), strict=True)
     gaps, chances, tails = np.stack([_gap(group, row_terms) for group in groups], 1)
@@ -76,12 +76,12 @@ def units_differ(model: Model, mixture: Mixture) -> bool:
     """Whether a unit's earlier choices predict its errors, as they do if it differs for good."""
     panel = mixture.latent.panel
     taken, fitted = _taken(model, panel), forecasts(mixture, model.n_players)
-    unit, first = panel.unit.numpy(), panel.first_rows.numpy()[panel.unit.numpy()]
+    first = panel.first_rows.numpy()[panel.unit.numpy()]
     fitted, before = fitted.reshape(taken.shape), taken.cumsum(0) - taken
     earlier_rows = (np.arange(panel.n_rows) - first)[:, None]
     # The unit's share of the action so far, less the forecast. It is 0 in the first row.
     habit = (before - before[first] - earlier_rows * fitted) / (earlier_rows + 1)
-    weight, repeats = (by_unit[unit] for by_unit in _unit_weights(panel))
+    weight, repeats = _row_weights(panel)
     _, error, variance, _ = _row_terms(taken, fitted, weight)
     spread = np.sqrt((repeats * variance * habit**2).sum(0) + _SMALLEST_VARIANCE)
     tails = ndtr(-(repeats * error * habit).sum(0) / spread)
@@ -94,11 +94,11 @@ def _taken(model: Model, panel: Observations) -> np.ndarray:
     return taken.reshape(panel.n_rows, -1)
 
 
-def _unit_weights(panel: Observations) -> tuple[np.ndarray, np.ndarray]:
-    """Each unit's survey weight, and how many identical units it stands for; both (units, 1)."""
+def _row_weights(panel: Observations) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's survey weight, and how many identical units it stands for; both (rows, 1)."""
     weight, repeats = (
-        np.ones((panel.n_units, 1)) if given is None else given[:, None].numpy()
-        for given in (panel.weight, panel.frequency)
+        np.ones((panel.n_rows, 1)) if by_unit is None else by_unit[panel.unit, None].numpy()
+        for by_unit in (panel.weight, panel.frequency)
     )
     return weight / panel.mean_weight, repeats
 

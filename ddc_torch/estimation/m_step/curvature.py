@@ -82,11 +82,8 @@ class Curvature:
     @cached_property
     def complete(self) -> Tensor:
         """The information if all that is latent were observed."""
-        units, blocks, (rows, width) = (
-            self._units,
-            self.theta_information,
-            self.mixture.logits.shape,
-        )
+        units, blocks = self._units, self.theta_information
+        rows, width = self.mixture.logits.shape
         matrix = self.of_theta(blocks if self.penalty is None else blocks + self.penalty[1])
         if not self._one_type:
             covariates = units.grouped(units.distinct_covariates.T.expand(rows, -1, -1))

@@ -36,14 +36,12 @@ class DesignProducts:
         if self.shared_metric is not None:
             return self.shared_metric
         sample, (_, d, n_later, _) = self.sample, self.slopes.contrast.shape
-        weights = (sample.choices.totals.sum(0) / (sample.panel.n_choices * n_later)).repeat(
-            n_later
-        )
+        weights = sample.choices.totals.sum(0) / (sample.panel.n_choices * n_later)
         covariates = sample.units.distinct_covariates
         contrast, mix = self.slopes.contrast[0].flatten(1), self.centring
         if mix is not None:
             contrast, covariates = mix[:d, :d].T @ contrast, covariates @ mix[d:, d:]
-        squares = contrast.square() @ weights
+        squares = contrast.square() @ weights.repeat(n_later)
         for term in self.design.terms:
             if isinstance(term, DirectTerm):
                 sizes = term.along(None if mix is None else mix[:d, :d]).sizes()

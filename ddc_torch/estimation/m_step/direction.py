@@ -47,12 +47,12 @@ class Quadratic:
 
     def only(self, fits: np.ndarray) -> "Quadratic":
         """Put the fits that are not marked at a maximum, so that they take no step."""
-        kept, identity = fits[:, None, None], np.eye(self.gradient.shape[1])
+        marked, identity = fits[:, None, None], np.eye(self.gradient.shape[1])
         return replace(
             self,
             gradient=np.where(fits[:, None], self.gradient, 0.0),
-            complete=np.where(kept, self.complete, identity),
-            missing=None if self.missing is None else np.where(kept, self.missing, 0.0),
+            complete=np.where(marked, self.complete, identity),
+            missing=None if self.missing is None else np.where(marked, self.missing, 0.0),
         )
 
     def without(self, blocked: np.ndarray) -> "Quadratic":
@@ -62,10 +62,9 @@ class Quadratic:
 
     def _times(self, factors: np.ndarray) -> "Quadratic":
         both = factors[:, None] * factors[..., None]
-        second = (self.complete * both, None if self.missing is None else self.missing * both)
-        return Quadratic(
-            self.basis * factors[:, None], self.gradient * factors, *second, self.damped
-        )
+        basis, gradient = self.basis * factors[:, None], self.gradient * factors
+        missing = None if self.missing is None else self.missing * both
+        return Quadratic(basis, gradient, self.complete * both, missing, self.damped)
 
 
 @dataclass(frozen=True)
@@ -96,13 +95,13 @@ def bounded_direction(
         outward = (at_low & (move < 0)) | (at_high & (move > 0))
         return np.asarray((outward[..., None] & (quadratic.basis != 0)).any(1))
 
-    held = blocked(_times(quadratic.basis, quadratic.gradient))
+    at_bound = blocked(_times(quadratic.basis, quadratic.gradient))
     while True:
-        newton = direction(quadratic.without(held), scale, reach)
-        stopped = blocked(newton.step) & ~held
+        newton = direction(quadratic.without(at_bound), scale, reach)
+        stopped = blocked(newton.step) & ~at_bound
         if not stopped.any():
             return newton
-        held = held | stopped
+        at_bound = at_bound | stopped
 
 
 def direction(quadratic: Quadratic, scale: np.ndarray, reach: np.ndarray) -> Direction:
@@ -124,22 +123,21 @@ def direction(quadratic: Quadratic, scale: np.ndarray, reach: np.ndarray) -> Dir
         # On these axes the complete information is the identity, and an EM step the gradient.
         axes = axes / np.sqrt(information)[:, None]
         lost, rotation = _eigh(between(axes, quadratic.missing))
-        axes, kept = product(axes, rotation), 1 - lost
+        axes, observed = product(axes, rotation), 1 - lost
         gradient, moves = _times(axes.mT, quadratic.gradient), product(quadratic.basis, axes)
         lengths, size = abs(moves * scale[:, None]).max(1), abs(gradient)
         # Where the likelihood is convex or flat, climb with a positive curvature that shrinks with
         # the gradient, so that convergence to a proper maximum is still quadratic. Each direction
         # is shortened by itself, so that a small type does not hold up the others.
         floor = np.maximum(np.clip(0.1 * size, 1e-4, 0.1), size * lengths / reach[:, None])
-        regular &= (kept >= floor).all(1)
-        if (level := (abs(kept) < _UNIDENTIFIED) & (size < 1e-3)).any():
+        regular &= (observed >= floor).all(1)
+        if (level := (abs(observed) < _UNIDENTIFIED) & (size < 1e-3)).any():
             drifts.append(np.where(level[:, None], moves / lengths[:, None], 0.0))
             gradient = gradient * ~(level & (size < _UNIDENTIFIED))
-        information = np.maximum(abs(kept), floor)
+        information = np.maximum(abs(observed), floor)
     along = gradient / information
-    step, drift = _times(quadratic.basis, _times(axes, along)), None
-    if drifts:
-        drift = np.concatenate(drifts, 2)
+    step = _times(quadratic.basis, _times(axes, along))
+    drift = np.concatenate(drifts, 2) if drifts else None
     return Direction(step, np.vecdot(gradient, along), drift, regular)
 
 

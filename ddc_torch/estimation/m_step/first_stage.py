@@ -23,10 +23,8 @@ _RUNGS = 10.0 ** np.arange(-6, 9.1, 0.5)
 @torch.no_grad()
 def first_stage_theta(sample: Sample, constraints: Constraints, theta: Tensor) -> Tensor:
     """Return θ, (1, d), fitted to transitions and outcomes. Other parameters stay as given."""
-    level, theta = (
-        torch.zeros_like(sample.choices.totals)[None],
-        _roughly(sample, constraints, theta),
-    )
+    theta = _roughly(sample, constraints, theta)
+    level = torch.zeros_like(sample.choices.totals)[None]
     sample = sample.with_posterior(theta.new_ones(1, sample.panel.n_units))
     slope = level[:, None].expand(-1, theta.shape[1], -1, -1)
     logits = theta.new_zeros(1, sample.units.covariates.shape[1])
@@ -52,19 +50,15 @@ def _roughly(sample: Sample, constraints: Constraints, theta: Tensor) -> Tensor:
     columns = sorted({k for source in outcomes for k in source.columns} - others)
     if not columns:
         return theta
-    few, (low, high), rungs = (
-        [s.thinned(_ROWS, theta) for s in outcomes],
-        constraints.limits(theta),
-        theta.new_tensor(_RUNGS),
-    )
-    start = theta
+    few = [source.thinned(_ROWS, theta) for source in outcomes]
+    low, high = constraints.limits(theta)
+    start, rungs = theta, theta.new_tensor(_RUNGS)
     for _ in range(_SWEEPS):
         before = theta
         for k in columns:
             now = theta[0, k, None]
-            values = torch.cat([now, now + rungs, now - rungs, now * rungs[6:12]]).clamp(
-                low[k], high[k]
-            )
+            values = torch.cat([now, now + rungs, now - rungs, now * rungs[6:12]])
+            values = values.clamp(low[k], high[k])
             trials = theta.repeat(len(values), 1)
             trials[:, k] = values
             heights = sum((s.logs(trials)[0].mean(1) for s in few if k in s.columns), 0 * values)

@@ -49,16 +49,14 @@ class Metric:
 
     def lengths(self, changes: Tensor) -> Tensor:
         """Return each row's length, which is its largest along any centred coordinate."""
-        lengths: Tensor = torch.linalg.vector_norm(
-            self.centred(changes) * self.scale, torch.inf, -1
-        )
+        scaled = self.centred(changes) * self.scale
+        lengths: Tensor = torch.linalg.vector_norm(scaled, torch.inf, -1)
         return lengths
 
     def evening(self, basis: Tensor) -> Tensor:
         """Return the mix of `basis`'s columns that gives each a length of 1, at right angles."""
-        inverse: Tensor = torch.linalg.inv(
-            torch.linalg.qr((self.centred(basis.T) * self.scale).T).R
-        )
+        scaled = (self.centred(basis.T) * self.scale).T
+        inverse: Tensor = torch.linalg.inv(torch.linalg.qr(scaled).R)
         return inverse
 
     def involved(self, directions: Tensor, least: float = _INVOLVED) -> Tensor:

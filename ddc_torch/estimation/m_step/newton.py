@@ -75,11 +75,11 @@ def maximise(
     A step that gains less than `min_gain` is the last.
     """
     sample, objective = moments.sample, Objective(moments, theta, weights, trust.stiffness)
-    if held := sample.latent.held_parameters:
-        constraints = replace(constraints, held=(*constraints.held, *held))
+    if unfitted := sample.latent.held_parameters:
+        constraints = replace(constraints, held=(*constraints.held, *unfitted))
     centre, on_device = moments.design.centre if objective.has_latent else None, moments.metric
-    given = (theta, logits, centre, trust.radius, on_device.scale, on_device.mix)
-    start, logits, centre, radius, scale, mix = fetched(*given)
+    inputs = (theta, logits, centre, trust.radius, on_device.scale, on_device.mix)
+    start, logits, centre, radius, scale, mix = fetched(*inputs)
     metric = on_device if scale is on_device.scale else Metric(scale, mix)
     trust = replace(trust, radius=radius)
     region = FeasibleSet(constraints, metric, start, logits, objective.n_fits, centre, trust)
@@ -91,7 +91,8 @@ def maximise(
             break
     flat = np.zeros(climb.psi.shape, bool)
     for fit, drift in climb.drifts.items():
-        flat[fit] = region.involved(drift)
+        if drift is not None and drift.any():
+            flat[fit] = region.involved(drift)
     return Maximum(
         sent(region.theta(climb.psi), theta.device),
         climb.point(everyone).mixture,
@@ -109,8 +110,8 @@ class _Climb:
     ) -> None:
         self._objective, self._region, self._tol, self._min_gain = objective, region, tol, min_gain
         self.psi, self.shortfall = region.first.copy(), np.zeros(objective.n_fits)
-        self.drifts: dict[int, np.ndarray] = {}
-        """The flat directions of the fits that have some."""
+        self.drifts: dict[int, np.ndarray | None] = {}
+        """Each fit's flat directions at its last step."""
         self._second: list[np.ndarray] = []
         self._stale = 0.0
         """How far from here those second derivatives were taken, if they are to serve again."""
@@ -132,7 +133,8 @@ class _Climb:
         else:
             low, high = region.limits[:, fits]
             newton = bounded_direction(quadratic, region.scale, longest, psi <= low, psi >= high)
-        self._note(fits, newton.drift)
+        for row, fit in enumerate(fits.tolist()):
+            self.drifts[fit] = None if newton.drift is None else newton.drift[row]
         size = abs(newton.step * region.scale).max(1)
         room = longest / np.maximum(size, 1e-300)
         # One type's likelihood is concave, so it cannot be led astray by steps that keep rising.
@@ -154,9 +156,8 @@ class _Climb:
         if sample.sources:
             # A rare move's probability can be far from its estimate after a step that is short.
             settled &= newton.slope < max(tol, 1e-9)
-            stuck = ((length == 0) & (newton.slope > _STUCK)) | (
-                blocked & (newton.slope > _BLOCKED)
-            )
+            stuck = (length == 0) & (newton.slope > _STUCK)
+            stuck |= blocked & (newton.slope > _BLOCKED)
             self.shortfall[fits] = np.where(stuck, size, 0.0)
         self.shortfall[fits[~finite]] = math.inf
         dear = objective.has_latent and sample.hidden is not None and not sample.units.fits
@@ -173,14 +174,6 @@ class _Climb:
         gradient = np.vecdot(axes.mT, point.read("gradient")[:, None])
         damped = objective.stiffness is not None
         return Quadratic(basis, gradient, complete, missing[0] if missing else None, damped)
-
-    def _note(self, fits: np.ndarray, drift: np.ndarray | None) -> None:
-        for fit in self.drifts.keys() & set(fits.tolist()) if self.drifts else ():
-            del self.drifts[fit]
-        if drift is not None:
-            self.drifts |= {
-                int(f): columns for f, columns in zip(fits, drift, strict=True) if columns.any()
-            }
 
 
 def _line_search(

@@ -8,7 +8,7 @@ work, at which NumPy is several times as quick as torch.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +17,6 @@ from torch import Tensor
 
 from ddc_torch.estimation.m_step.curvature import Curvature
 from ddc_torch.estimation.m_step.design_products import DesignProducts
-from ddc_torch.likelihood import Mixture
 from ddc_torch.support.device_transfers import fetched, sent
 
 _REMEMBERED = 2
@@ -55,6 +54,7 @@ class Objective:
     """The θ from which a change is penalised, with the Hessian `stiffness`."""
     weights: Tensor | None
     stiffness: Tensor | None
+    _known: dict[bytes, Point] = field(default_factory=dict)
 
     @cached_property
     def n_fits(self) -> int:
@@ -78,39 +78,28 @@ class Objective:
         if key not in known:
             if len(known) == _REMEMBERED:
                 del known[next(iter(known))]
-            known[key] = self._evaluated(*self._of(fits), table)
+            known[key] = self._evaluated(fits, table)
         return known[key]
 
-    def _of(self, fits: np.ndarray) -> tuple[DesignProducts, Tensor | None]:
-        if len(fits) == self.n_fits:
-            return self.moments, self.weights
-        types = np.arange(len(self.centre)).reshape(self.n_fits, -1)[fits].ravel()
-        fit_numbers, rows = (
-            sent(torch.from_numpy(each), self.centre.device) for each in (fits, types)
-        )
-        return self.moments.of_fits(
-            fit_numbers, rows
-        ), None if self.weights is None else self.weights[rows]
-
-    def _evaluated(
-        self, moments: DesignProducts, weights: Tensor | None, table: np.ndarray
-    ) -> Point:
+    def _evaluated(self, fits: np.ndarray, table: np.ndarray) -> Point:
+        moments, weights, device = self.moments, self.weights, self.centre.device
+        if len(fits) < self.n_fits:
+            types = np.arange(len(self.centre)).reshape(self.n_fits, -1)[fits].ravel()
+            fit_numbers, rows = (sent(torch.from_numpy(each), device) for each in (fits, types))
+            moments = moments.of_fits(fit_numbers, rows)
+            weights = None if weights is None else weights[rows]
         sample, d = moments.sample, self.centre.shape[1]
         table = table.reshape(-1, d + sample.units.covariates.shape[1])
         theta, logits = (torch.from_numpy(part.copy()) for part in (table[:, :d], table[:, d:]))
         if not self.centre.is_cpu:
-            theta, logits = sent(theta, self.centre.device), sent(logits, self.centre.device)
-        at: Mixture = moments.design.mixture(sample, theta, logits)
-        height, penalty = at.total, None
+            theta, logits = sent(theta, device), sent(logits, device)
+        mixture = moments.design.mixture(sample, theta, logits)
+        height, penalty = mixture.total, None
         if weights is not None:
-            height = at.expected_total(weights)
+            height = mixture.expected_total(weights)
         if self.stiffness is not None:
             change = theta - self.centre
             pull = (self.stiffness @ change[..., None])[..., 0]
             height, penalty = height - (pull * change).sum() / 2, (pull, self.stiffness)
-        curvature = Curvature(moments, at, at.posterior if weights is None else weights, penalty)
-        return Point(curvature, height, self.second)
-
-    @cached_property
-    def _known(self) -> dict[bytes, Point]:
-        return {}
+        weights = mixture.posterior if weights is None else weights
+        return Point(Curvature(moments, mixture, weights, penalty), height, self.second)

@@ -132,16 +132,15 @@ def free_directions(
     """
     of_theta = constraints.expansion(theta, last)
     (n_types, d, free), width = of_theta.shape, logits.shape[1]
-    basis = theta.new_zeros(n_types, d + width, free + (n_types - 1) * width)
+    identity = torch.eye(n_logits := (n_types - 1) * width, device=theta.device)
+    basis = theta.new_zeros(n_types, d + width, free + n_logits)
     basis[:, :d, :free] = of_theta
-    basis[:-1, d:, free:] = torch.eye((n_types - 1) * width, device=theta.device).view(
-        n_types - 1, width, (n_types - 1) * width
-    )
+    basis[:-1, d:, free:] = identity.view(n_types - 1, width, n_logits)
     if (pin := constraints.pin) is not None and pin.column >= d:
         if pin.is_share:
             others = logits[:, 0].clone()
             others[pin.type_index] = -math.inf
             basis[pin.type_index, d] = others.softmax(0) @ basis[:, d]
-        held = free + pin.type_index * width + pin.column - d
-        basis = basis[..., [k for k in range(basis.shape[2]) if k != held]]
+        pinned = free + pin.type_index * width + pin.column - d
+        basis = basis[..., [k for k in range(basis.shape[2]) if k != pinned]]
     return basis.flatten(0, 1)

@@ -113,9 +113,9 @@ def efficient_method(model: Model, like: Method) -> Method:
 
 def why_solver(equation: Equation) -> str:
     """Return the reason for the automatic solver, which stands until solvers have competed."""
-    return (
-        "gmres: the equation is linear" if equation.affine else "newton: the equation is nonlinear"
-    )
+    if equation.affine:
+        return "gmres: the equation is linear"
+    return "newton: the equation is nonlinear"
 
 
 def _why_valuation(model: Model) -> str:
@@ -157,11 +157,11 @@ def sound_pairs(model: Model) -> list[str]:
     ]
 
 
-def _named(given: Any, classes: dict[str, Any], base: type, option: str) -> Any:
-    if isinstance(given, base):
-        return given
-    find_name(given, [*classes, "auto"], option, OptionError)
-    return classes[given]()
+def _named(choice: Any, classes: dict[str, Any], base: type, option: str) -> Any:
+    if isinstance(choice, base):
+        return choice
+    find_name(choice, [*classes, "auto"], option, OptionError)
+    return classes[choice]()
 
 
 def _require_memory(model: Model, method: Method) -> None:

@@ -29,8 +29,8 @@ def guessed_paths(pooled: PooledFit, rng: np.random.Generator) -> Iterator[Tenso
     rows = (pooled.axes.T @ scores.flatten(1)).view(-1, scores.shape[2])
     rows = rows - rows.mean(1, keepdim=True)
     sizes, vectors = torch.linalg.eigh(rows @ rows.T / rows.shape[1])
-    kept = sizes >= 1e-6 * sizes[-1]
-    rows = (vectors[:, kept] / sizes[kept].clamp_min(1e-300).sqrt()).T @ rows
+    varying = sizes >= 1e-6 * sizes[-1]
+    rows = (vectors[:, varying] / sizes[varying].clamp_min(1e-300).sqrt()).T @ rows
     lasting = rows[:, nodes.counts[0] :] @ rows[:, nodes.previous].T
     sizes, vectors = torch.linalg.eigh(lasting + lasting.T)
     sizes = sizes.abs().clamp_min(1e-300) * (1 + (sizes > 0))

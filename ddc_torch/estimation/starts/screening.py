@@ -51,11 +51,9 @@ def _renamed(setting: Setting, optimum: Candidate, orders: list[Tensor]) -> Iter
     for order in orders:
         relabelled = pooled.moments.with_posterior(*renamed_weights(mixture, order))
         with suppress(torch.linalg.LinAlgError):
-            maximum = maximise(
-                relabelled, pooled.constraints, optimum.theta, optimum.logits, tol=1e-2
-            )
-            loglik = maximum.mixture.summed_over(pooled.problem.sample.latent).loglik
-            yield Candidate(maximum.theta, maximum.mixture.logits, loglik)
+            best = maximise(relabelled, pooled.constraints, optimum.theta, optimum.logits, tol=1e-2)
+            loglik = best.mixture.summed_over(setting.sample.latent).loglik
+            yield Candidate(best.theta, best.mixture.logits, loglik)
 
 
 def as_estimated(setting: Setting, optimum: Candidate) -> Candidate:
@@ -63,13 +61,11 @@ def as_estimated(setting: Setting, optimum: Candidate) -> Candidate:
 
     The screening's density sorts the units well, but draws a distant type's θ towards the pooled.
     """
-    design = setting.pooled.design
-    if not any(term.comes_first for term in design.terms) or setting.problem.fits_first_state:
+    pooled, terms = setting.pooled, setting.pooled.design.terms
+    if not any(term.comes_first for term in terms) or setting.problem.fits_first_state:
         return optimum
-    held = tuple(
-        Term(t.at(optimum.theta).log_density) if t.comes_first else t for t in design.terms
-    )
-    moments, constraints = setting.pooled.moments.with_terms(held), setting.pooled.constraints
+    fixed = tuple(Term(t.at(optimum.theta).log_density) if t.comes_first else t for t in terms)
+    moments, constraints = pooled.moments.with_terms(fixed), pooled.constraints
     best = maximise(moments, constraints, optimum.theta, optimum.logits, tol=0.1, max_steps=2)
     return replace(optimum, theta=best.theta, logits=best.mixture.logits)
 

@@ -51,18 +51,16 @@ class Damping:
         least = 10 * tol * (metric.centred(moments.design.centre).abs() / 100).clamp_min(1)
         share = (metric.centred(step).abs() / radius).max()
         loses = ((earlier + gradient) * step).sum() < 0.1 * (earlier * step).sum()
-        known, used, lost, smallest = numbers(
-            radius.any(), share, loses, (radius <= 1.01 * least).all()
-        )
+        at_floor = (radius <= 1.01 * least).all()
+        known, used, lost, smallest = numbers(radius.any(), share, loses, at_floor)
         if not known:
             radius = metric.scale.reciprocal().expand_as(step)
         else:
             if lost and used > 0.9 and smallest:
                 # The region can shrink no more, so the penalty must end the cycle.
                 missing = multiple = multiple.clamp_min(_AT_THE_FLOOR)
-            radius = radius * (
-                0.3 * used if lost else 2 if used > 0.9 else min(1, max(0.5, 4 * used))
-            )
+            growth = 2 if used > 0.9 else min(1, max(0.5, 4 * used))
+            radius = radius * (0.3 * used if lost else growth)
         # Too little curvature is made up in all directions, and too much only along the step.
         excess = torch.where(missing < 0, missing - multiple, 0.0)
         stiffness = multiple * information + excess / size * along * along.mT

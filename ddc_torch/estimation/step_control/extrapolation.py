@@ -44,6 +44,5 @@ def extrapolated(
     change = (weights.mT @ ends).view_as(after)
     sound = size < sizes(past[:, -2, 1]).clamp_max(_NEAR)
     sound &= sizes(metric.centred(change) * metric.scale) < _FURTHEST * size
-    return (after - change).where(sound[:, None], after), past.where(
-        sound.view(-1, 1, 1, 1), latest
-    )
+    goal = (after - change).where(sound[:, None], after)
+    return goal, past.where(sound.view(-1, 1, 1, 1), latest)

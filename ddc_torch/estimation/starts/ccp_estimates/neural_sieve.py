@@ -60,9 +60,9 @@ class NeuralSieve(Start):
     def __post_init__(self) -> None:
         positive_integer(self.steps, "The neural sieve's steps", OptionError)
         positive_number(self.learning_rate, "The learning rate lr")
-        for name, given in (("network", self.network), ("trainer", self.trainer)):
-            if given is not None and not callable(given):
-                raise OptionError(f"The neural sieve's {name} is {given!r}. Give a callable.")
+        for name, option in (("network", self.network), ("trainer", self.trainer)):
+            if option is not None and not callable(option):
+                raise OptionError(f"The neural sieve's {name} is {option!r}. Give a callable.")
 
     def proposals(self, setting: Setting, rng: np.random.Generator) -> Iterator[Guess]:
         features = StateFeatures(setting)
@@ -99,10 +99,10 @@ class NeuralSieve(Start):
             return copy.deepcopy(self.network)
         if self.network is None:
             return SieveNetwork(inputs, visits, n_outputs, rng)
-        made = self.network(inputs.shape[1], n_outputs)
-        if not isinstance(made, nn.Module):
-            raise OptionError(f"The network's factory returned {made!r}. Return an nn.Module.")
-        return made
+        network = self.network(inputs.shape[1], n_outputs)
+        if not isinstance(network, nn.Module):
+            raise OptionError(f"The network's factory returned {network!r}. Return an nn.Module.")
+        return network
 
 
 class _Objective(nn.Module):

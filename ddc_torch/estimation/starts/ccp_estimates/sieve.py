@@ -110,13 +110,13 @@ class _Basis:
             for factors in combinations_with_replacement(range(n), k)
         ]
         raw = self._raw(sample.sites.states)
-        self.kept = independent(raw, self.features.visits)
-        self.spread = (self.features.visits @ raw[:, self.kept].square()).sqrt()
+        self.columns = independent(raw, self.features.visits)
+        self.spread = (self.features.visits @ raw[:, self.columns].square()).sqrt()
 
     def __call__(self, states: Tensor) -> Tensor:
         if self.indicators:
             return (states[:, None] == torch.arange(self.indicators, device=states.device)).double()
-        return self._raw(states)[:, self.kept] / self.spread
+        return self._raw(states)[:, self.columns] / self.spread
 
     def _raw(self, states: Tensor) -> Tensor:
         x = self.features(states).T.contiguous()

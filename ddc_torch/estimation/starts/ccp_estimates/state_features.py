@@ -27,15 +27,15 @@ class StateFeatures:
         raw = torch.cat([variables, self._utility(sample.sites.states)], 1)
         self._mean = self.visits @ raw
         raw = raw - self._mean
-        self._kept = independent(raw, self.visits)
-        self._spread = (self.visits @ raw[:, self._kept].square()).sqrt()
-        self.n_variables = sum(k < variables.shape[1] for k in self._kept)
+        self._columns = independent(raw, self.visits)
+        self._spread = (self.visits @ raw[:, self._columns].square()).sqrt()
+        self.n_variables = sum(k < variables.shape[1] for k in self._columns)
         """How many of the first columns are state variables."""
 
     def __call__(self, states: Tensor) -> Tensor:
         """Return the features of these states, as a matrix (states, features)."""
         raw = torch.cat([self._variables(states), self._utility(states)], 1)
-        return (raw - self._mean)[:, self._kept] / self._spread
+        return (raw - self._mean)[:, self._columns] / self._spread
 
     def _variables(self, states: Tensor) -> Tensor:
         space, columns = self.model.space, [self.model.origin.new_zeros(len(states), 0)]
@@ -55,12 +55,12 @@ class StateFeatures:
 def independent(columns: Tensor, weights: Tensor) -> list[int]:
     """Return the columns that are not linear combinations of the ones before them."""
     gram = (columns.T * weights) @ columns
-    floor, kept = (1e-8 * gram.diagonal()).clamp_min(1e-20).tolist(), []
+    floor, chosen = (1e-8 * gram.diagonal()).clamp_min(1e-20).tolist(), []
     for k in range(len(gram)):
         if float(gram[k, k]) > floor[k]:
-            kept.append(k)
+            chosen.append(k)
             gram = gram - torch.outer(gram[k], gram[k]) / gram[k, k]
-    return kept
+    return chosen
 
 
 def on_whole_grid(setting: Setting, logits: Callable[[Tensor], Tensor]) -> Tensor:
