@@ -197,7 +197,7 @@ def _with_ban(model: Model, available: Feature) -> Model:
     other, declared = copy.deepcopy(model), model.declaration.available
     both = available if declared is None else partial(_both, declared, available)
     other.declaration = replace(other.declaration, available=both)
-    other.allowed = other.declaration.allowed(other.space, other.dynamics.profiles)
+    other._set_choice_sets()
     assert other.allowed is not None
     banned = ~other.allowed if model.allowed is None else model.allowed & ~other.allowed
     if not bool(banned.any()):

@@ -94,10 +94,10 @@ class Estimate:
         now = formula_values(self._model, bool(self.panel.exact))
         if now is None or not torch.allclose(now, before.to(now), 1e-4, 1e-5, equal_nan=True):
             raise ModelError(
-                "A function of the model gives other values than when this estimate was made: a "
-                "variable or a network that it reads from outside has changed. Restore that, or "
-                "estimate again. A result keeps its own copy of a network that is part of the "
-                "model, or an argument of functools.partial."
+                "A function of the model, or its shocks, gives other values than when this "
+                "estimate was made: a variable or a network that it reads from outside has "
+                "changed. Restore that, or estimate again. A result keeps its own copy of a "
+                "network that is part of the model, or an argument of functools.partial."
             )
 
     def _fields(self) -> dict[str, Any]:

@@ -28,7 +28,8 @@ from ddc_torch.process.life_cycle import LifeCycle
 from ddc_torch.process.policy import Policy
 from ddc_torch.process.rivals import rivals_in
 from ddc_torch.process.warm_start import WarmStart
-from ddc_torch.shocks import Shocks
+from ddc_torch.shocks import Logit, Shocks
+from ddc_torch.shocks.validation import require_sound
 from ddc_torch.support.device_transfers import require_float64_on
 from ddc_torch.support.memory_limits import within_memory
 from ddc_torch.support.torch_modes import (
@@ -288,7 +289,7 @@ class Structure(nn.Module):
             if self.has_horizon
             else Dynamics(moves, self.space)
         )
-        self.register_buffer("allowed", declaration.allowed(self.space, self.dynamics.profiles))
+        self._set_choice_sets()
         self._derived, self._warm, self.linear_utility = Derived(), WarmStart(), None
         if networks := [network for network in declaration.networks() if network is not self]:
             self.add_module("utility_networks", nn.ModuleList(networks))
@@ -299,6 +300,13 @@ class Structure(nn.Module):
                 tables = self._tables()
             self.features_change = watch.seen or not tables.is_constant
             self.linear_utility = None if self.features_change else tables
+
+    def _set_choice_sets(self) -> None:
+        """Evaluate the declaration's `available`, and check that the shocks work with it."""
+        allowed = self.declaration.allowed(self.space, self.dynamics.profiles)
+        self.register_buffer("allowed", allowed)
+        if type(self.shocks) is not Logit:
+            require_sound(self.shocks, self.n_actions, allowed)
 
     def _domain(
         self, states: Tensor | None, exact: Mapping[str, Tensor] | None, on_cpu: bool = False

@@ -59,7 +59,8 @@ class Declaration:
             copy.deepcopy(v, memo) if any(map(tracked_tensors, operators_of(v))) else v
             for v in self.states
         )
-        return replace(self, states=states, **self._with_formulas(copy_if_trained))
+        shocks = copy.deepcopy(self.shocks, memo)
+        return replace(self, states=states, shocks=shocks, **self._with_formulas(copy_if_trained))
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | self._with_formulas(picklable)

@@ -46,7 +46,9 @@ class BellmanMap(FixedPointMap):
         return self.shocks.ccp(self.choice_values(y), -3)
 
     def __call__(self, y: Tensor) -> Tensor:
-        return remove_level_(self.shocks.surplus(self.choice_values(y), -3), self.dynamics)
+        surplus = self.shocks.surplus(self.choice_values(y), -3)
+        # Autograd may have saved a family's result, as it saves that of logsumexp.
+        return remove_level_(surplus.clone() if surplus.requires_grad else surplus, self.dynamics)
 
     def jacobian(self, y: Tensor) -> Linear:
         weights = Precisions(discounted(self.beta, ccp := self.ccp(y)))

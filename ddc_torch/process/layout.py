@@ -10,11 +10,9 @@ import torch
 from torch import Tensor
 
 from ddc_torch.process.dynamics import Dynamics
+from ddc_torch.shocks.base import UNAVAILABLE
 from ddc_torch.support import workspace
 from ddc_torch.support.torch_modes import in_transform
-
-UNAVAILABLE = -1e30
-"""The value of an unavailable action. It is finite, so that P·log P is 0 and not NaN."""
 
 
 def masked(choice_values: Tensor, allowed: Tensor | None) -> Tensor:

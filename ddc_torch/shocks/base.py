@@ -18,6 +18,8 @@ from torch import Tensor
 
 from ddc_torch.errors import SolverError
 
+UNAVAILABLE = -1e30
+"""The value of an unavailable action. It is finite, so that P·log P is 0 and not NaN."""
 _RULED_OUT = 1e6
 """An action that is this far behind the best one is treated as not on offer."""
 
@@ -32,6 +34,8 @@ class Shocks(ABC):
 
     surplus_constant: float = 0.0
     """A constant that `surplus` leaves out. It moves the level of the values, and no choice."""
+    accuracy: float = 1e-3
+    """By how much P and the gradient of the surplus may differ, as they do under a quadrature."""
 
     @abstractmethod
     def surplus(self, values: Tensor, dim: int) -> Tensor:

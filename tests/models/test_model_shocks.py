@@ -130,9 +130,13 @@ def test_a_run_folder_tells_shocks_apart():
 
 
 def test_shocks_that_change_after_the_estimate_are_refused():
-    shocks = Scaled(2.0)
-    result = fitted(buses(shocks=shocks))
-    shocks.scale = 3.0
+    class Shared(Scaled):
+        """No copy holds a class's attribute."""
+
+        scale, __init__ = 2.0, object.__init__
+
+    result = fitted(buses(shocks=Shared()))
+    Shared.scale = 3.0
     with pytest.raises(ModelError, match="other values than when this estimate was made"):
         result.predict()
 

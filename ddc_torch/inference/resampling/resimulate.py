@@ -20,7 +20,7 @@ from ddc_torch.likelihood.shares import covariate_matrix
 from ddc_torch.likelihood.terms.first_state import STATIONARY
 from ddc_torch.models import Model
 from ddc_torch.process.chains import n_exogenous
-from ddc_torch.process.layout import UNAVAILABLE
+from ddc_torch.shocks.base import UNAVAILABLE
 
 
 @torch.no_grad()

@@ -14,7 +14,7 @@ from torch import Tensor
 from ddc_torch.likelihood.latent.hidden_paths import HiddenPaths, PathMixture
 from ddc_torch.likelihood.terms.base import Term
 from ddc_torch.likelihood.terms.choices import ChoiceTerm
-from ddc_torch.process.layout import UNAVAILABLE
+from ddc_torch.shocks.base import UNAVAILABLE
 
 
 @dataclass(frozen=True)

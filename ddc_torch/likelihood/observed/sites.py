@@ -15,7 +15,7 @@ from torch import Tensor
 from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
 from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.parts.utility.flow_utility import Utility
-from ddc_torch.process.layout import UNAVAILABLE
+from ddc_torch.shocks.base import UNAVAILABLE
 from ddc_torch.support.device_transfers import sent
 
 

@@ -11,7 +11,7 @@ import torch
 from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
 from ddc_torch.likelihood.terms.direct import KnownDensity
 from ddc_torch.parts.utility.outcome_formulas import Rows, is_proper, unchecked
-from ddc_torch.process.layout import UNAVAILABLE
+from ddc_torch.shocks.base import UNAVAILABLE
 
 
 @torch.no_grad()

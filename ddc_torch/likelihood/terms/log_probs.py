@@ -17,7 +17,7 @@ from torch.distributions import (
 )
 from torch.nn.functional import logsigmoid
 
-from ddc_torch.process.layout import UNAVAILABLE
+from ddc_torch.shocks.base import UNAVAILABLE
 
 
 def log_prob(distribution: Distribution, values: Tensor) -> Tensor:

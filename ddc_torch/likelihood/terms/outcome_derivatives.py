@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.likelihood.terms.direct import Density
-from ddc_torch.process.layout import UNAVAILABLE
+from ddc_torch.shocks.base import UNAVAILABLE
 from ddc_torch.support.device_transfers import check_or_defer
 from ddc_torch.support.torch_modes import in_any_transform
 

@@ -28,7 +28,7 @@ from ddc_torch.likelihood.terms.outcome_derivatives import LOG_FLOOR, RowDensity
 from ddc_torch.parts.user_formulas import FAILURES
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
 from ddc_torch.parts.utility.outcome_formulas import Rows, is_proper, unchecked
-from ddc_torch.process.layout import UNAVAILABLE
+from ddc_torch.shocks.base import UNAVAILABLE
 from ddc_torch.support.device_transfers import check_or_defer
 from ddc_torch.support.torch_modes import outside_transforms, underlying
 

@@ -21,6 +21,7 @@ from ddc_torch.results.reports.table import (
     tabulate,
 )
 from ddc_torch.results.standard_errors import ErrorKind, EstimateWithErrors
+from ddc_torch.shocks import LOGIT
 
 _WIDTH = 96
 _OPTIMA, _MOST_ACTIONS = 5, 8
@@ -99,6 +100,7 @@ def _head(result: EstimateWithErrors, thorough: bool) -> dict[str, str]:
         counted(model.n_types, "type"),
         "beta estimated" if model.estimates_beta else f"beta = {model.beta}",
     ]
+    size += [f"{type(model.shocks).__name__} shocks"] * (model.shocks != LOGIT)
     size += [f"hidden {axis.name!r}" for axis in model.space.hidden]
     steps = counted(result.iterations, "iteration")
     status = f"converged in {steps}" if result.converged else f"NOT CONVERGED after {steps}"

@@ -58,8 +58,8 @@ def build_model(plain: dict[str, Any], given: Model | None, panel: Panel) -> Mod
         require_model(given)
     elif plain["recipe"] is None:
         raise FileError(
-            f"its model, a {plain['class']}, needs code of your own, and a file holds no code. "
-            + _REMEDY
+            f"its model, a {plain['class']}, needs code of your own (a formula, a subclass or a "
+            f"family of shocks), and a file holds no code. {_REMEDY}"
         )
     model = _follow_recipe(plain) if given is None else given
     who = "the model that this release builds" if given is None else "the model given"
