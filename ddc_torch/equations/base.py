@@ -19,7 +19,6 @@ from ddc_torch.likelihood import ObservationIndex
 from ddc_torch.likelihood.observed.sites import picked
 from ddc_torch.models import Model
 from ddc_torch.process.discounting import discounted
-from ddc_torch.process.layout import on_grid
 from ddc_torch.solvers import AffineMap, FixedPointMap, solve_linear
 from ddc_torch.support import workspace
 from ddc_torch.support.workspace import into
@@ -91,8 +90,8 @@ class Equation(ABC):
         """Return `read` at the observed states, without computing later periods than theirs."""
         if type(self).read is not Equation.read:
             return sites.pick(self.read(beliefs, y))
-        dynamics, rivals, beta = beliefs.dynamics, beliefs.rivals, beliefs.discounting.choosing
-        expected = dynamics.expect(on_grid(y, dynamics), None if rivals.exist else sites.n_levels)
+        rivals, beta = beliefs.rivals, beliefs.discounting.choosing
+        expected = beliefs.expected(y, None if rivals.exist else sites.n_levels)
         if not rivals.exist or expected.shape[-2] > 1 or sites.thinned is None:
             return discounted(beta, sites.pick(rivals.mean(expected)))
         levels, places = sites.thinned
@@ -110,6 +109,14 @@ class Equation(ABC):
     def shifted(self, model: Model, y: Tensor, change: Tensor) -> Tensor:
         """Return the level after a `change` of θ, to first order."""
         return self._along(model, y, change).add_(y[:, :1])
+
+    def shifted_under(self, beliefs: Beliefs, y: Tensor, change: Tensor) -> Tensor:
+        """Do as `shifted` does, and shift alike any expectation of y that the beliefs have kept."""
+        level = self.shifted(beliefs.model, y, change)
+        if (kept := beliefs.kept(y)) is not None:
+            moved = self.shifted(beliefs.model, kept.flatten(2), change)
+            beliefs.keep(level, moved.unflatten(2, kept.shape[2:]))
+        return level
 
     def log_ccp_slopes(self, beliefs: Beliefs, theta: Tensor, y: Tensor) -> Iterator[Tensor]:
         """Yield ∂ log P / ∂θ on the whole grid, one parameter at a time."""

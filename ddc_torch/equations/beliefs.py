@@ -110,7 +110,7 @@ class Beliefs(OptimalPolicy):
 
     def continuation(self, values: Tensor) -> Tensor:
         """Return β E[values(x') | x, own action], (types, columns, players, actions, L or 1, Z)."""
-        return self.expect(on_grid(values, self.dynamics), self.discounting.choosing)
+        return self.rivals.mean(self.expected(values), self.discounting.choosing)
 
     def _once(self, name: str, point: Tensor, compute: Callable[[], T], keep: bool = True) -> T:
         """Reuse the last result: a step asks twice at a point, for the equation and the design."""

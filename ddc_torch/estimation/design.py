@@ -48,7 +48,7 @@ def build_design(
         # The work goes a period at a time, and so stays in the cache. Only memory limits it.
         read = y.numel() * model.n_actions * sample.sites.n_levels // model.space.shape[0]
         count = min(count, 1 + read // _MOST_READ)
-    groups = y.tensor_split(count, 1)
+    groups = y.tensor_split(count, 1) if count > 1 else [y]
     picked = torch.cat([equation.read_at(sample.sites, beliefs, group) for group in groups], 1)
     slope = _by_parameter(picked[:, 1:], equation.loading(model), model)
     forcing = y[:, :1] if forced_by is None else forced_by

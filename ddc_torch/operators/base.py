@@ -7,7 +7,7 @@ import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from itertools import chain
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import torch
@@ -16,6 +16,8 @@ from torch import Tensor, nn
 from ddc_torch.errors import ModelError
 from ddc_torch.support.device_transfers import running_sum
 from ddc_torch.support.torch_modes import copied, in_transform, tracked
+
+T = TypeVar("T")
 
 
 class Operator(nn.Module, ABC):
@@ -91,22 +93,22 @@ class Operator(nn.Module, ABC):
 
 
 class Derived:
-    """Keeps tensors made from a buffer, until the buffer is changed, moved or replaced."""
+    """Keeps what is made from a buffer, until the buffer is changed, moved or replaced."""
 
     def __init__(self) -> None:
-        self._kept: dict[Hashable, tuple[list[Tensor], list[int], Tensor]] = {}
+        self._kept: dict[Hashable, tuple[list[Tensor], list[int], Any]] = {}
 
-    def get(self, key: Hashable, source: Tensor, make: Callable[[], Tensor]) -> Tensor:
+    def get(self, key: Hashable, source: Tensor, make: Callable[[], T]) -> T:
         """Return `make()`, or what it gave before for this key and this unchanged source."""
         return self.of_all(key, [source], make)
 
-    def of_all(self, key: Hashable, sources: list[Tensor], make: Callable[[], Tensor]) -> Tensor:
-        """Do as `get` does, for a tensor that is made from several sources."""
+    def of_all(self, key: Hashable, sources: list[Tensor], make: Callable[[], T]) -> T:
+        """Do as `get` does, for something that is made from several sources."""
         if any(tracked(source) or source.is_inference() for source in sources):
             return make()
         versions, kept = [source._version for source in sources], self._kept.get(key)
         if kept is not None and kept[1] == versions and all(map(operator.is_, kept[0], sources)):
-            return kept[2]
+            return kept[2]  # type: ignore[no-any-return]
         made = make()
         if not (torch.is_inference_mode_enabled() or in_transform()):
             self._kept[key] = (sources, versions, made)

@@ -4,7 +4,8 @@
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -12,7 +13,16 @@ from torch import Tensor
 
 from ddc_torch.operators.base import Operator
 from ddc_torch.operators.dense import Dense
+from ddc_torch.support import workspace
 from ddc_torch.support.torch_modes import in_any_transform, tracked, without_autocast
+
+T = TypeVar("T")
+Strips = list[tuple[Tensor, slice]]
+"""Consecutive rows of all the matrices, each with the columns outside which they are zero."""
+
+_STRIP_ROWS = 32
+_LARGE = 2**18
+"""From this number of entries on, reading the matrices costs more than a few further calls."""
 
 
 class Conditional(Operator):
@@ -58,15 +68,14 @@ class Conditional(Operator):
         moved = self.matrices.sample(row * self.grid[self.axis] + position, rng)
         return rows + (moved - position) * math.prod(self.grid[self.axis + 1 :])
 
-    def _forgets(self) -> bool:
-        """Return whether each matrix is known to repeat one row, as after a replacement."""
-        matrices, n = self.matrices, self.grid[self.axis]
+    def _known(self, key: object, find: Callable[[], T]) -> T | None:
+        """Return what `find` has seen in the matrices, or None unless they are plain constants."""
+        matrices = self.matrices
         if type(matrices) is not Dense or tracked(table := matrices.matrix) or not table.is_cpu:
-            return False
+            return None
         if in_any_transform() or table.is_inference():
-            return False
-        rows = table.view(-1, n, n)
-        return bool(matrices._derived.get("forgets", table, lambda: (rows == rows[:, :1]).all()))
+            return None
+        return matrices._derived.get((key, repr(self._picked)), table, find)
 
     def _position(self, rows: Tensor, axis: int) -> Tensor:
         return rows // math.prod(self.grid[axis + 1 :]) % self.grid[axis]
@@ -78,11 +87,42 @@ class Conditional(Operator):
         places = [k + 1 for k in (*self._axes, self.axis)]
         ends = [*range(len(self._axes)), len(self.grid)]
         arranged = x.reshape(-1, *self.grid).movedim(places, ends)
-        columns = arranged.reshape(len(table), -1, n).mT
-        if not self._forgets():
-            moved = torch.bmm(table.mT if transposed else table, columns).mT
-        elif transposed:
-            moved = columns.sum(1)[..., None] * table[:, :1]
+        # After a replacement each matrix repeats one row.
+        if self._known("forgets", lambda: torch.equal(table[:, 1:], table[:, :-1])):
+            given = arranged.shape[: len(self._axes)]
+            row = table[:, 0].view(*given, *[1] * (len(self.grid) - len(given)), n)
+            row, values = row.movedim(ends, places).contiguous(), arranged.movedim(ends, places)
+            total = (values if transposed else values * row).sum(self.axis + 1, keepdim=True)
+            moved = total * row if transposed else total.expand_as(values)
         else:
-            moved = torch.bmm(table[:, :1], columns).mT.expand(-1, -1, n)
-        return moved.reshape(arranged.shape).movedim(ends, places).reshape(x.shape).contiguous()
+            # A batched product would copy strided columns itself, slowly, one matrix at a time.
+            columns = workspace.contiguous(arranged).view(len(table), -1, n).mT
+            moved = self._by_strips(table.mT if transposed else table, columns, transposed)
+            moved = moved.mT.view(arranged.shape).movedim(ends, places)
+        return workspace.contiguous(moved).view(x.shape)
+
+    def _by_strips(self, table: Tensor, columns: Tensor, transposed: bool) -> Tensor:
+        """Return the batched product, without the zeros of matrices that are banded."""
+        key, is_large = (transposed, table.dtype), table.numel() >= _LARGE
+        strips = self._known(key, lambda: _strips(table)) if is_large else None
+        if not strips:
+            return torch.bmm(table, columns)
+        return workspace.joined([torch.bmm(rows, columns[:, used]) for rows, used in strips], 1)
+
+
+def _strips(table: Tensor) -> Strips:
+    """Cut matrices into strips, or return none if that would not leave out a quarter of them.
+
+    A mileage only grows, and a stock moves by a few steps, so that half or more is often zero.
+    """
+    reached, strips = (table.amax(0) != 0) | (table.amin(0) != 0), []
+    count = max(table.shape[1] // _STRIP_ROWS, 1)
+    for rows, nonzero in zip(
+        table.tensor_split(count, 1), reached.tensor_split(count), strict=True
+    ):
+        places = nonzero.any(0).nonzero()[:, 0].tolist() or [0]
+        used = slice(places[0], places[-1] + 1)
+        strips.append((rows[..., used], used))
+    if sum(rows.numel() for rows, _ in strips) > 0.75 * table.numel():
+        return []
+    return [(rows.contiguous(), used) for rows, used in strips]

@@ -122,8 +122,11 @@ def _mode_products(
             moved = part.adjoint(across) if transposed else part(across)
             x = moved.reshape(-1, faster, produced).mT
         faster *= produced
-    x = x.reshape(rows, faster * others)
-    return x if out is None or x.data_ptr() == out.data_ptr() else out.copy_(x)
+    if out is None:
+        return x.reshape(rows, faster * others)
+    if x.data_ptr() != out.data_ptr():
+        out.view(x.shape).copy_(x)
+    return out
 
 
 def _merged(factors: list[Operator]) -> list[Operator]:

@@ -10,6 +10,7 @@ from ddc_torch.operators.composite import Composite
 from ddc_torch.operators.dense import Dense
 from ddc_torch.operators.sparse import Sparse
 from ddc_torch.support.torch_modes import tracked_tensors
+from ddc_torch.support.workspace import joined
 
 
 class Stack(Composite):
@@ -37,7 +38,7 @@ class Stack(Composite):
 
     def forward(self, x: Tensor) -> Tensor:
         products = [part(x) for part in self.parts]
-        return self.fresh(products[0]) if len(products) == 1 else torch.cat(products, -1)
+        return self.fresh(products[0]) if len(products) == 1 else joined(products, -1)
 
     def adjoint(self, y: Tensor) -> Tensor:
         self.require_input(y, self.shape[0])

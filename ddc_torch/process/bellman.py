@@ -84,7 +84,8 @@ def valuation(policy: Policy, discounting: Discounting, relative: bool = False) 
         return policy.push_flat(mass.view(len(y), -1, math.prod(dynamics.shape))).view_as(y)
 
     if dynamics.has_horizon:
-        return dynamics.with_inverse(product, policy.ccp[:, None], beta, policy.rivals.by_period())
+        mean = policy.rivals.by_period()
+        return dynamics.with_inverse(product, policy.ccp[:, None], beta, mean, policy.keep)
     # Made now, so that it is in the caller's mode. Backward induction seldom needs it at all.
     propagate()
     reads = policy.n_types * dynamics.profiles.shape[1] * math.prod(dynamics.shape)

@@ -172,11 +172,17 @@ class Dynamics(nn.Module):
         return None
 
     def with_inverse(
-        self, product: Linear, ccp: Tensor, beta: Weight, mean: Callable[[int, Tensor], Tensor]
+        self,
+        product: Linear,
+        ccp: Tensor,
+        beta: Weight,
+        mean: Callable[[int, Tensor], Tensor],
+        keep: Callable[[Tensor, Tensor], None] | None = None,
     ) -> Linear:
         """Return `product`, which is y ↦ β Σ_a ccp · E y, with (I − product)⁻¹ if that is known.
 
-        `mean(period, payoff)` averages over the rivals' actions.
+        `mean(period, payoff)` averages over the rivals' actions. The inverse may hand each result
+        to `keep`, together with what `expect` would give for it.
         """
         return product
 

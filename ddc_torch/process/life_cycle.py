@@ -4,6 +4,7 @@ The transition is then block triangular, so one backward sweep solves y = offset
 and the Bellman equation too.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from itertools import accumulate, pairwise
 from typing import cast
@@ -21,10 +22,13 @@ from ddc_torch.process.dynamics import Dynamics
 from ddc_torch.process.layout import on_grid, weigh
 from ddc_torch.solvers import BackwardInduction, Linear, Solver
 from ddc_torch.solvers.maps import Triangular
+from ddc_torch.support import workspace
 from ddc_torch.support.torch_modes import in_any_transform, tracked
 
 _LARGE = 5000
 """From this number of levels on, sparse products pay in a single agent's sweep."""
+_MOST_KEPT = 2**24
+"""A sweep keeps its expectations if they have at most so many entries."""
 
 
 class LifeCycle(Dynamics):
@@ -79,7 +83,7 @@ class LifeCycle(Dynamics):
             periods.append(expected.expand(*expected.shape[:-2], *stage.shape))
             if levels is not None and end >= levels:
                 break
-        return torch.cat(periods, -2)
+        return workspace.contiguous(workspace.joined(periods, -2))
 
     def push(self, mass: Tensor) -> Tensor:
         arrived = [mass.new_zeros(*mass.shape[:-3], size, self.shape[1]) for size in self.sizes]
@@ -105,10 +109,15 @@ class LifeCycle(Dynamics):
         for k in reversed(range(len(self.sizes))):
             values = step(k, self.stage(k).expect(backwards[-1]))
             backwards.append(values.expand(*values.shape[:-2], *self.stage(k).shape))
-        return torch.cat(backwards[:0:-1], -2)
+        return workspace.contiguous(workspace.joined(backwards[:0:-1], -2))
 
     def with_inverse(
-        self, product: Linear, ccp: Tensor, beta: Weight, mean: Callable[[int, Tensor], Tensor]
+        self,
+        product: Linear,
+        ccp: Tensor,
+        beta: Weight,
+        mean: Callable[[int, Tensor], Tensor],
+        keep: Callable[[Tensor, Tensor], None] | None = None,
     ) -> Linear:
         weights = self.by_period(ccp)
 
@@ -116,13 +125,28 @@ class LifeCycle(Dynamics):
             if self._is_large_chain(ccp, offset, beta):
                 return self._sparse_sweep(ccp[:, 0, 0, ..., 0], beta, offset)
             offsets = self.by_period(grid := on_grid(offset, self))
+            kept = None if keep is None else self._room_for_expectations(grid)
+            places = () if kept is None else self.by_period(kept)
 
             def step(k: int, expected: Tensor) -> Tensor:
+                if places:
+                    places[k].copy_(expected)
                 return offsets[k] + discounted(beta, weigh(weights[k], mean(k, expected)))
 
-            return self.sweep(step, grid).flatten(2)
+            values = self.sweep(step, grid).flatten(2)
+            if keep is not None and kept is not None:
+                keep(values, kept)
+            return values
 
         return Triangular(product, inverse)
+
+    def _room_for_expectations(self, values: Tensor) -> Tensor | None:
+        """Return an empty result of `expect`, if keeping one is possible and pays."""
+        shape = (*values.shape[:-2], self.profiles.shape[1], *self.shape)
+        plain = not (torch.is_grad_enabled() or in_any_transform())
+        # Without any z, an expectation is a look-up, which costs no more than its copy.
+        pays = self.shape[1] > 1 and math.prod(shape) <= _MOST_KEPT
+        return workspace.empty(shape, values) if plain and pays else None
 
     def _is_large_chain(self, ccp: Tensor, offset: Tensor, beta: Weight) -> bool:
         """Say whether `_sparse_sweep`, which has no derivative, applies to these and pays."""

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ddc_torch.process.discounting import Weight
 from ddc_torch.process.dynamics import Dynamics
-from ddc_torch.process.layout import weigh
+from ddc_torch.process.layout import on_grid, weigh
 from ddc_torch.process.rivals import FLOOR, rivals_in
 from ddc_torch.shocks import Shocks
 from ddc_torch.support.workspace import into
@@ -28,6 +28,7 @@ class Policy:
         self.dynamics, self.log_ccp = dynamics, log_ccp
         self.n_types, self.n_players, self.n_actions = log_ccp.shape[:3]
         self.rivals = rivals_in(dynamics)(dynamics, log_ccp, floor)
+        self._kept: dict[int, tuple[Dynamics, Tensor, int, Tensor]] = {}
 
     @property
     def ccp(self) -> Tensor:
@@ -42,6 +43,22 @@ class Policy:
     def expect(self, values: Tensor, scale: Weight | None = None) -> Tensor:
         """Return scale · E[values(x') | x, own action], with a dimension for that action."""
         return self.rivals.mean(self.dynamics.expect(values), scale)
+
+    def keep(self, y: Tensor, expected: Tensor) -> None:
+        """Remember E[y | x, profile] for the last y with so many columns, as a sweep found it."""
+        if not y.is_inference():
+            self._kept[y.shape[1]] = (self.dynamics, y, y._version, expected)
+
+    def kept(self, y: Tensor) -> Tensor | None:
+        """Return the expectation that was kept for this very tensor, unless either has changed."""
+        dynamics, known, version, expected = self._kept.get(y.shape[1], (None,) * 4)
+        is_same = known is y and dynamics is self.dynamics and version == y._version
+        return expected if is_same and not torch.is_grad_enabled() else None
+
+    def expected(self, y: Tensor, levels: int | None = None) -> Tensor:
+        """Return `Dynamics.expect` of a solver's y. It may be kept, so it must not be changed."""
+        kept = self.kept(y)
+        return self.dynamics.expect(on_grid(y, self.dynamics), levels) if kept is None else kept
 
     def push(self, mass: Tensor) -> Tensor:
         """Return the next period's distribution over states, (types, columns, L, Z)."""

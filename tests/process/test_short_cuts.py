@@ -1,5 +1,7 @@
 """Each quicker way to a product equals the plain one."""
 
+import copy
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -9,7 +11,7 @@ from cases import assert_close, firms
 import ddc_torch as ddc
 from ddc_torch.equations import VALUATION, Beliefs
 from ddc_torch.likelihood import Sample
-from ddc_torch.operators import Dense, Identity, Kronecker, Sparse, kronecker, sparse
+from ddc_torch.operators import Dense, Identity, Kronecker, Sparse, conditional, kronecker, sparse
 from ddc_torch.operators.conditional import Conditional
 from ddc_torch.process.bellman import valuation
 from ddc_torch.solvers.maps import transposed
@@ -58,6 +60,41 @@ def test_matrices_that_repeat_one_row():
         assert_close(operator(x), x @ dense.T, 1e-12)
         assert_close(operator.adjoint(x), x @ dense, 1e-12)
         operator.matrices.matrix[5, 2] += 1
+
+
+@pytest.mark.parametrize("band", [(0, 12), (-2, 1), (-12, 12), (8, 12)], ids=str)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_banded_matrices_are_applied_in_strips(band, dtype, monkeypatch):
+    monkeypatch.setattr(conditional, "_LARGE", 0)
+    monkeypatch.setattr(conditional, "_STRIP_ROWS", 3)
+    table = draw(2, 3, 13, 13).triu(band[0]).tril(band[1])
+    # The first given variable is held, and its second value has a wider band.
+    table[1, 2, 5, 0] = -1.0
+    matrices, x = Dense(table.view(-1, 13)), draw(4, 13, 2, 3)
+    for held in (0, 1, 0):
+        operator = Conditional(matrices, (13, 2, 3), 0, [(2, None), (3, 2)], [held])
+        for product, spec in ((operator, "gij"), (operator.adjoint, "gji")):
+            expected = torch.einsum(f"{spec},njrg->nirg", table[held], x).flatten(1)
+            assert_close(product(x.flatten(1).to(dtype)), expected, 1e-5)
+        table[0, 0, 12, 0] = matrices.matrix[12, 0] = 2.0
+    assert bool(conditional._strips(draw(3, 13, 13).triu(band[0]).tril(band[1]))) == (band[0] > -12)
+
+
+@torch.no_grad()
+def test_a_sweep_keeps_its_expectations():
+    moves = draw(2, 4, 4).softmax(-1)
+    states = [ddc.states.Period("age", 0, 4), ddc.states.Stock("kids", 3, {"b": 1})]
+    states += [ddc.states.Controlled("wear", list(moves), range(4))]
+    features = {"one": lambda x, a: a["b"], "wear": lambda x, a: a["b"] * x.wear}
+    model = ddc.Model(states, ["a", "b"], features, beta=0.9, n_types=2)
+    beliefs = beliefs_of(model)
+    y = VALUATION.solved(beliefs, draw(2, 2), 0.0)
+    for values in (y, VALUATION.shifted_under(beliefs, y, draw(2, 2))):
+        plain = model.dynamics.expect(values.unflatten(-1, (1, *model.space.shape)))
+        assert_close(beliefs.kept(values), plain, 1e-12)
+    assert beliefs.kept(y.clone()) is None
+    assert beliefs.under(copy.copy(model.dynamics)).kept(y) is None
+    assert beliefs.kept(y.mul_(2)) is None
 
 
 def test_a_game_is_read_only_at_the_levels_that_are_seen():

@@ -56,7 +56,7 @@ class TypeGroup:
         last = self.state.y[:, :1].contiguous()
         start = last
         if not method.q_changes_estimate:
-            start = equation.shifted(model, self.inner.value, theta - self.state.theta)
+            start = equation.shifted_under(self.beliefs, self.inner.value, theta - self.state.theta)
             if equation.carries_slopes and model.has_linear_values:
                 return Solution(start, 0.0, 0.0, 0)
         return method.solve(equation.system(self.beliefs, theta, last).map, start)
