@@ -7,7 +7,8 @@ Z.
 Z reads the slopes W = J W + ∂G/∂θ of the equation Y = G(θ, Y, P), whose Jacobian is J. With λ = (I
 − Jᵀ)⁻¹ ∂⟨r, Z⟩/∂W, the Lagrangian ⟨r, Z⟩ + ⟨λ, J W + ∂G/∂θ⟩ has the derivative of ⟨r, Z⟩ while W
 and λ stand still. It holds no solve, so a finite difference of it is accurate. Types share each
-direction, as they are independent given θ.
+direction, as they are independent given θ. Where the envelope theorem holds, `value_curvature.py`
+has the same derivative in closed form.
 """
 
 from collections.abc import Callable
@@ -22,7 +23,7 @@ from ddc_torch.equations import EPL, Beliefs, Bellman, Equation, PolicyValuation
 from ddc_torch.equations.epl import best_response
 from ddc_torch.estimation.design import build_design, first_state_term, with_direct_slopes
 from ddc_torch.estimation.method import Method
-from ddc_torch.inference.value_curvature import linear_agent_curvature
+from ddc_torch.inference.value_curvature import agent_curvature
 from ddc_torch.likelihood import Design, Sample
 from ddc_torch.likelihood.terms.first_state import REMEDY, FirstState
 from ddc_torch.models import Model
@@ -112,7 +113,9 @@ class Sensitivity:
         """Return the values' curvature ⟨residual, dZ/dθ⟩, as (types, score, θ)."""
         multiplier = None if self.method.q_changes_estimate else self._multiplier(residual)
         if multiplier is not None and self._has_closed_form:
-            return linear_agent_curvature(self._beliefs, self.theta, self._y[:, 1:], multiplier)
+            point = (self._beliefs, self.sample.sites, self.theta, self._y)
+            if (exact := agent_curvature(*point, residual, multiplier)) is not None:
+                return exact
 
         def measure(change: Tensor) -> Tensor:
             return self._lagrangian(self._moved(change), residual, multiplier)
@@ -127,7 +130,7 @@ class Sensitivity:
     @property
     def _has_closed_form(self) -> bool:
         plain = type(self.method.equation) in (PolicyValuation, Bellman)
-        return plain and self.model.envelope_theorem_holds and self.model.has_linear_values
+        return plain and self.model.envelope_theorem_holds
 
     def first_state_hessian(self, weights: Tensor) -> Tensor:
         """Return the Hessian of the first states' weighted log density, if Z is the true slope."""

@@ -6,7 +6,7 @@ its operands on the device where the formula is evaluated.
 """
 
 import inspect
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
@@ -138,13 +138,41 @@ class ParameterWatch(TorchFunctionMode):
 def leaves(results: Iterable[Tensor]) -> list[Tensor]:
     """List the tensors that would get a gradient from these results."""
     tracked = [tensor for tensor in results if tensor.requires_grad]
-    waiting: list[Any] = [tensor.grad_fn for tensor in tracked]
-    by_id, seen = {id(tensor): tensor for tensor in tracked if tensor.is_leaf}, set()
+    reached = [node.variable for node in _nodes(tracked) if hasattr(node, "variable")]
+    return list({id(tensor): tensor for tensor in (*tracked, *reached) if tensor.is_leaf}.values())
+
+
+def hessian_rows(total: Tensor, inputs: Sequence[Tensor]) -> Iterator[Tensor]:
+    """Yield each input's second derivatives with itself and the later ones, (batch, inputs).
+
+    The inputs are vectors, and `total` adds up independent members of a batch.
+    """
+    for node in _nodes([total]):
+        function = getattr(node, "_forward_cls", None)
+        if function is not None and not function.__module__.startswith("ddc_torch."):
+            # Its backward pass may leave torch, and would then silently have the derivative zero.
+            raise NotImplementedError(f"{function.__name__} may have no second derivative.")
+    slopes = _gradient(total, inputs, differentiable=True)
+    for k, slope in enumerate(slopes):
+        yield torch.stack(_gradient(slope.sum(), inputs[k:]), 1)
+
+
+def _gradient(
+    total: Tensor, inputs: Sequence[Tensor], differentiable: bool = False
+) -> tuple[Tensor, ...]:
+    if not total.requires_grad:
+        return tuple(map(torch.zeros_like, inputs))
+    return torch.autograd.grad(
+        total, inputs, retain_graph=True, create_graph=differentiable, materialize_grads=True
+    )
+
+
+def _nodes(results: Iterable[Tensor]) -> Iterator[Any]:
+    """Yield every operation that autograd recorded on the way to these results."""
+    waiting: list[Any] = [tensor.grad_fn for tensor in results]
+    seen = set()
     while waiting:
-        if (node := waiting.pop()) is None or node in seen:
-            continue
-        seen.add(node)
-        if hasattr(node, "variable"):
-            by_id[id(node.variable)] = node.variable
-        waiting += [parent for parent, _ in node.next_functions]
-    return list(by_id.values())
+        if (node := waiting.pop()) is not None and node not in seen:
+            seen.add(node)
+            yield node
+            waiting += [parent for parent, _ in node.next_functions]

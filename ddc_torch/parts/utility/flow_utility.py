@@ -5,6 +5,7 @@ does not vary. It has profiles only if it depends on rivals' actions.
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
@@ -16,7 +17,7 @@ from torch import Tensor, nn
 from ddc_torch.errors import ModelError
 from ddc_torch.operators.base import Derived
 from ddc_torch.parts.states.grid import StateSpace
-from ddc_torch.parts.user_formulas import FAILURES, call_on, failure
+from ddc_torch.parts.user_formulas import FAILURES, call_on, failure, hessian_rows
 from ddc_torch.parts.utility.formula_arguments import Action, Parameters, State, as_double
 from ddc_torch.support.device_transfers import check_or_defer
 from ddc_torch.support.torch_modes import (
@@ -264,6 +265,24 @@ class NonlinearUtility:
     def along(self, theta: Tensor, change: Tensor) -> Tensor:
         """Return the derivative of u in the direction `change` of θ."""
         return forward_slope(self._evaluate, theta.contiguous(), change)
+
+    @torch.enable_grad()
+    def hessian(self, theta: Tensor, mass: Tensor) -> Tensor:
+        """Return the Hessian of Σ mass · u in θ, (types, d, d). It is NaN if autograd has none."""
+        hessian = theta.new_zeros(*theta.shape, theta.shape[1])
+        # Each column is a leaf of its own, so that its pass visits only the terms that it enters.
+        columns = [*self.columns]
+        leaves = [theta[:, column].clone().requires_grad_() for column in columns]
+        # The guard makes every parameter as large as the grid, so it is tried second.
+        for guarded in (False, True)[: 1 + (self.domain.allowed is not None)]:
+            with suppress(RuntimeError, ModelError):
+                term = self._evaluate(theta, guarded, dict(zip(columns, leaves, strict=True)))
+                total = (term * mass.sum_to_size(term.shape)).sum()
+                for k, row in enumerate(hessian_rows(total, leaves)):
+                    hessian[:, columns[k], columns[k:]] = hessian[:, columns[k:], columns[k]] = row
+                if bool(hessian.isfinite().all()):
+                    return hessian
+        return hessian.fill_(torch.nan)
 
     def _slope(self, theta: Tensor, column: int) -> Tensor:
         """Only this column has a tangent, so no other part of the formula is differentiated."""
