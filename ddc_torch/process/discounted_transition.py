@@ -26,6 +26,8 @@ M = TypeVar("M", bound=nn.Module)
 Leaf = Callable[[Estimated], Operator | None]
 
 _DENSE_BLOCK = 128
+_MANY_COLUMNS, _FEW_VALUES = 8, 2**14
+"""With so many columns and so few values, calls cost most. A law's slopes are then one batch."""
 
 
 def of_type(dynamics: Dynamics, type_index: int) -> Dynamics:
@@ -89,30 +91,52 @@ class EstimatedTransition(DiscountedTransition):
 
     @cached_property
     def tangents(self) -> Mapping[int, Dynamics]:
-        slopes = {law: law.derivatives(x.detach()).slopes() for law, x in self._inputs.items()}
-
-        def tangent(name: str, type_index: int, operator: Operator) -> Operator:
-            def leaf(part: Estimated) -> Operator | None:
-                if name not in part.law.reads:
-                    return None
-                return part.holding(slopes[part.law][type_index, part.law.reads.index(name)])
-
-            derivative = _derivative(operator, partial(self._at, type_index), leaf)
-            return Sum(operator.shape) if derivative is None else derivative
-
-        read = {name for law in slopes for name in law.reads}
+        moves: dict[str, dict[ParametricTable, Tensor]] = {}
+        for law, slopes in self._table_slopes.items():
+            for name, entries in zip(law.reads, slopes.unbind(1), strict=True):
+                moves.setdefault(name, {})[law] = entries
         named = ((k, self._names[k]) for k in self._columns)
-        return {k: self._by_type(partial(tangent, name)) for k, name in named if name in read}
+        return {k: self._tangent(moves[name]) for k, name in named if name in moves}
 
     def slopes(self, values: Tensor, levels: int | None = None) -> list[Tensor]:
-        beta = self.discounting.choosing
-        slopes = {k: discounted(beta, t.expect(values, levels)) for k, t in self.tangents.items()}
+        def ahead(tangent: Dynamics) -> Tensor:
+            return discounted(self.discounting.choosing, tangent.expect(values, levels))
+
+        def along(law: ParametricTable, entries: Tensor) -> Tensor:
+            return ahead(self._tangent({law: entries}))
+
+        slopes: dict[int, Tensor] = {}
+        if len(self._columns) < _MANY_COLUMNS or values.numel() > _FEW_VALUES:
+            slopes = {k: ahead(tangent) for k, tangent in self.tangents.items()}
+        else:
+            places = {name: k for k, name in enumerate(self._names)}
+            for law, moves in self._table_slopes.items():
+                batch = torch.vmap(partial(along, law), 1)(moves)
+                for k, part in zip(map(places.__getitem__, law.reads), batch, strict=True):
+                    slopes[k] = slopes[k] + part if k in slopes else part
         if of_beta := self.discounting.slopes():
             expected = self.dynamics.expect(values, levels)
             for column, slope in of_beta.items():
                 part = discounted(slope, expected)
                 slopes[column] = slopes[column] + part if column in slopes else part
         return [slopes[column] for column in self._columns]
+
+    @cached_property
+    def _table_slopes(self) -> dict[ParametricTable, Tensor]:
+        """The derivatives of each law's entries, (types or 1, reads, entries)."""
+        return {law: law.derivatives(x.detach()).slopes() for law, x in self._inputs.items()}
+
+    def _tangent(self, moves: Mapping[ParametricTable, Tensor]) -> Dynamics:
+        """Return the derivative of the dynamics along these moves of some laws' entries."""
+
+        def tangent(type_index: int, operator: Operator) -> Operator:
+            def leaf(part: Estimated) -> Operator | None:
+                return part.holding(moves[part.law][type_index]) if part.law in moves else None
+
+            derivative = _derivative(operator, partial(self._at, type_index), leaf)
+            return Sum(operator.shape) if derivative is None else derivative
+
+        return self._by_type(tangent)
 
     def _at(self, type_index: int, operator: Operator) -> Operator:
         """Return one type's version of a declared operator."""

@@ -313,3 +313,20 @@ def test_the_bootstrap_and_the_tests_of_types_estimate_it_all_again():
 def test_slips(build, message):
     with pytest.raises(ModelError, match=message):
         build()
+
+
+@pytest.mark.parametrize("horizon", [False, True])
+def test_many_probabilities_take_their_slopes_in_one_batch(horizon, monkeypatch):
+    rows = np.random.default_rng(0).dirichlet(np.ones(3), (2, 3))
+    states = [S.Period("age", 1, 3)] * horizon + [
+        S.Stock("wear", 300, {"mend": -20}, Free({0: 0.3, 5: 0.7})),
+        S.Markov("market", Free([[0.6, 0.4], [0.3, 0.7]])),
+        S.Markov("demand", Free(rows), given=["market"]),
+    ]
+    model = ddc.Model(states, ["run", "mend"], {"c": lambda x, a: a["run"]}, beta=Free(0.9))
+    theta = model.origin * torch.linspace(0.9, 1, 2 * len(model.names)).double().view(2, -1)
+    values = torch.arange(2.0 * model.n_states).double().sin().view(2, 1, 1, *model.space.shape)
+    batched = (motion := model.motion(theta)).slopes(values)
+    assert "tangents" not in vars(motion)
+    monkeypatch.setattr("ddc_torch.process.discounted_transition._FEW_VALUES", 0)
+    assert_close(torch.stack(batched), torch.stack(motion.slopes(values)), 1e-13)

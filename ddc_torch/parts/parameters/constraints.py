@@ -80,12 +80,14 @@ class Constraints:
         shared = [each for name in shared for each in families.get(name, [name])]
         fixed, bounds = _by_parameter(fixed, families), _by_parameter(bounds, families)
         for name in (*fixed, *shared, *bounds):
-            if name not in self.names and (plain := str(name).rpartition("[")[0]) in self.names:
+            if isinstance(name, str) and name in self._places:
+                continue
+            if (plain := str(name).rpartition("[")[0]) in self.names:
                 raise ModelError(f"Name {plain!r}, not {name!r}. {_ALL_TYPES}")
             find_name(name, self.names, "parameter")
         values = {n: float(as_float64(v, f"The value of {n!r}")) for n, v in fixed.items()}
         ranges = {name: _interval(name, pair) for name, pair in bounds.items()}
-        together = tuple(name for name in self.names if name in (*self.shared, *shared))
+        together = tuple(filter({*self.shared, *shared}.__contains__, self.names))
         combined = replace(
             self, fixed=self.fixed | values, shared=together, bounds=self.bounds | ranges
         )
@@ -114,7 +116,7 @@ class Constraints:
     def apply(self, theta: Tensor) -> Tensor:
         """Return the nearest θ that meets the restrictions."""
         if self.shared:
-            together = theta.new_tensor([name in self.shared for name in self.names]).bool()
+            together = theta.new_tensor([name in self._shared for name in self.names]).bool()
             # Centred on the first type, so that values that already agree come back exactly.
             theta = torch.where(together, theta[:1] + (theta - theta[:1]).mean(0), theta)
         if self.fixed or self.ranges:
@@ -159,12 +161,12 @@ class Constraints:
         pivots = pivots or [[g[-1] for g in self._movable(k) if g] for k in range(n_types)]
         pinned = self.pin and (self.pin.type_index, self.pin.column)
         return [
-            (None if name in self.shared else type_index, name)
+            (None if name in self._shared else type_index, name)
             for type_index in range(n_types)
             for k, name in enumerate(self.names)
             if name not in self.fixed
             and name not in self.held
-            and (type_index == 0 or name not in self.shared)
+            and (type_index == 0 or name not in self._shared)
             and k not in pivots[type_index]
             and (type_index, k) != pinned
         ]
@@ -187,7 +189,7 @@ class Constraints:
         matrix = theta.new_zeros(*theta.shape, len(free))
         for column, (type_index, name) in enumerate(free):
             types = slice(None) if type_index is None else type_index
-            matrix[types, self.names.index(name), column] = 1
+            matrix[types, self._places[name], column] = 1
         for type_index, columns in enumerate(pivots):
             for k in columns:
                 group = next(group for group in self._groups if k in group)
@@ -203,8 +205,7 @@ class Constraints:
 
     def is_determined(self, name: str) -> bool:
         """Return whether a parameter is fixed, or is the remainder of fixed probabilities."""
-        rests = ([each for each in group if each not in self.fixed] for group in self.simplexes)
-        return name in self.fixed or [name] in rests
+        return name in self.fixed or name in self._remainders
 
     @cached_property
     def in_simplexes(self) -> list[int]:
@@ -212,9 +213,21 @@ class Constraints:
         return [k for group in self._groups for k in group]
 
     @cached_property
+    def _places(self) -> dict[str, int]:
+        return {name: k for k, name in enumerate(self.names)}
+
+    @cached_property
+    def _shared(self) -> frozenset[str]:
+        return frozenset(self.shared)
+
+    @cached_property
+    def _remainders(self) -> set[str]:
+        rests = ([each for each in group if each not in self.fixed] for group in self.simplexes)
+        return {rest[0] for rest in rests if len(rest) == 1}
+
+    @cached_property
     def _groups(self) -> list[list[int]]:
-        place = {name: k for k, name in enumerate(self.names)}
-        return [[place[name] for name in group] for group in self.simplexes]
+        return [[self._places[name] for name in group] for group in self.simplexes]
 
     def _movable(self, type_index: int) -> list[list[int]]:
         """List each simplex's columns that can adjust its sum: the type's own, if it has any."""
@@ -222,20 +235,26 @@ class Constraints:
         movable = []
         for group in self._groups:
             free = [k for k in group if self.names[k] not in self.fixed and k != pinned]
-            movable.append([k for k in free if self.names[k] not in self.shared] or free)
+            movable.append([k for k in free if self.names[k] not in self._shared] or free)
         return movable
 
     def _summing_to_one(self, theta: Tensor, low: Tensor, high: Tensor) -> Tensor:
         """Spread what each simplex lacks over a type's movable entries. One at zero stays there."""
         columns = range(len(self.names))
         movable = [set(chain(*self._movable(type_index))) for type_index in range(len(theta))]
-        member = theta.new_tensor([[k in group for k in columns] for group in self._groups])
+        # A simplex's sum is kept in its first column, and any other parameter is alone.
+        firsts = {k: group[0] for group in self._groups for k in group}
+        owner = theta.new_tensor([firsts.get(k, k) for k in columns]).long()
         moves = theta.new_tensor([[k in free for k in columns] for free in movable]).bool()
         most_bounded = max(sum(name in self.bounds for name in group) for group in self.simplexes)
+
+        def sums(entries: Tensor) -> Tensor:
+            return torch.zeros_like(entries).index_add(1, owner, entries)[:, owner]
+
         for _ in range(1 + most_bounded):
-            gap, plain = (1 - theta @ member.T) @ member, theta.detach()
+            gap, plain = 1 - sums(theta), theta.detach()
             weight = torch.where(moves & ((gap <= 0) | (plain < high)), plain - low + 1e-30, 0.0)
-            share = weight / (weight @ member.T @ member).clamp_min(1e-300)
+            share = weight / sums(weight).clamp_min(1e-300)
             theta = (theta + gap * share).clamp(low, high)
         return theta
 

@@ -64,7 +64,8 @@ class ParametricTable(ABC):
 
     def inputs(self, theta: Tensor, names: Sequence[str]) -> Tensor:
         """Select the columns that it reads from a θ whose parameters have these names."""
-        return theta.cpu()[:, [names.index(name) for name in self.reads]]
+        places = {name: k for k, name in enumerate(names)}
+        return theta.cpu()[:, [places[name] for name in self.reads]]
 
     @torch.no_grad()
     def lasting_zeros(self, theta: Tensor) -> Tensor:

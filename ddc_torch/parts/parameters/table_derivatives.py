@@ -42,9 +42,6 @@ class Automatic(Derivatives):
     def __init__(self, function: Callable[[Tensor], Tensor], points: Tensor) -> None:
         self._count = count = points.shape[1]
         self._copies = points.detach().repeat_interleave(count, 0).requires_grad_()
-        self._units = torch.eye(count, dtype=points.dtype, device=points.device).repeat(
-            len(points), 1
-        )
         self._values = function(self._copies)
         self._slopes: Tensor | None = None
 
@@ -58,15 +55,16 @@ class Automatic(Derivatives):
     def hessian(self, weights: Tensor) -> Tensor:
         weights = weights.detach().repeat_interleave(self._count, 0).requires_grad_()
         inputs, gradient = (weights, self._copies), None
+        # Both passes begin at a scalar, because passing `grad_outputs` imports SymPy on first use.
         if self._values.requires_grad:
+            total = (self._values * weights).sum()
             (gradient,) = torch.autograd.grad(
-                self._values, self._copies, weights, True, True, allow_unused=True
+                total, self._copies, None, True, True, allow_unused=True
             )
         derivatives = tuple(map(torch.zeros_like, inputs))
         if gradient is not None:
-            derivatives = torch.autograd.grad(
-                gradient, inputs, self._units, True, materialize_grads=True
-            )
+            own = gradient.unflatten(0, (-1, self._count)).diagonal(dim1=1, dim2=2).sum()
+            derivatives = torch.autograd.grad(own, inputs, None, True, materialize_grads=True)
         self._slopes, hessian = (
             part.detach().unflatten(0, (-1, self._count)) for part in derivatives
         )
