@@ -126,7 +126,7 @@ def _at_rows(model: Model, panel: Panel, measures: Measures) -> np.ndarray:
 def _of_rows(model: Model, panel: Panel, function: Any, step: int) -> Tensor:
     device, total = model.origin.device, torch.zeros_like(panel.state, dtype=torch.float64)
     for player in range(model.n_players):
-        x = State(model.space, player, device, panel.state + step, panel.exact, flat=True)
+        x = State(model.space, player, device, panel.state + step, panel.exact, repeats=1)
         a = Action(model.actions, panel.action.T.to(device), player, flat=True)
         total = total + as_double(call_on(device, function, x, a), device).cpu().flatten()
     return total / model.n_players

@@ -7,6 +7,7 @@ its operands on the device where the formula is evaluated.
 
 import inspect
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
 
@@ -18,6 +19,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from ddc_torch.errors import ModelError
 from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.support.device_transfers import sent
+from ddc_torch.support.torch_modes import in_any_transform, tracked
 
 T = TypeVar("T")
 
@@ -137,9 +139,9 @@ class ParameterWatch(TorchFunctionMode):
 
 def leaves(results: Iterable[Tensor]) -> list[Tensor]:
     """List the tensors that would get a gradient from these results."""
-    tracked = [tensor for tensor in results if tensor.requires_grad]
-    reached = [node.variable for node in _nodes(tracked) if hasattr(node, "variable")]
-    return list({id(tensor): tensor for tensor in (*tracked, *reached) if tensor.is_leaf}.values())
+    moving = [tensor for tensor in results if tensor.requires_grad]
+    reached = [node.variable for node in _nodes(moving) if hasattr(node, "variable")]
+    return list({id(tensor): tensor for tensor in (*moving, *reached) if tensor.is_leaf}.values())
 
 
 def hessian_rows(total: Tensor, inputs: Sequence[Tensor]) -> Iterator[Tensor]:
@@ -147,14 +149,43 @@ def hessian_rows(total: Tensor, inputs: Sequence[Tensor]) -> Iterator[Tensor]:
 
     The inputs are vectors, and `total` adds up independent members of a batch.
     """
-    for node in _nodes([total]):
+    _require_second_derivatives(total)
+    slopes = _gradient(total, inputs, differentiable=True)
+    for k, slope in enumerate(slopes):
+        yield torch.stack(_gradient(slope.sum(), inputs[k:]), 1)
+
+
+def transposed_slopes(
+    function: Callable[..., Tensor], points: Sequence[Tensor], change: Tensor
+) -> list[Tensor] | None:
+    """Return the derivative along `change` of each argument in turn, from one call of `function`.
+
+    The backward pass is linear in its weights, so its own derivative in them is the forward one.
+    Each slope then passes only through the operations that its argument reaches. None means that
+    forward mode must do it: the slopes are to be differentiated, or an operation does not allow it.
+    """
+    if in_any_transform() or torch.is_inference_mode_enabled() or any(map(tracked, points)):
+        return None
+    records = torch.is_grad_enabled()
+    with torch.enable_grad(), suppress(RuntimeError):
+        inputs = [point.detach().requires_grad_() for point in points]
+        result = function(*inputs)
+        if records and {*map(id, leaves([result]))} - {*map(id, inputs)}:
+            return None
+        _require_second_derivatives(result)
+        weights = result.new_ones(()).expand_as(result).requires_grad_()
+        # Sums stand for weighted outputs, for which torch would take a second to import SymPy.
+        pulled = _gradient((result * weights).sum(), inputs, differentiable=True)
+        return [_gradient((each * change).sum(), [weights])[0] for each in pulled]
+    return None
+
+
+def _require_second_derivatives(result: Tensor) -> None:
+    for node in _nodes([result]):
         function = getattr(node, "_forward_cls", None)
         if function is not None and not function.__module__.startswith("ddc_torch."):
             # Its backward pass may leave torch, and would then silently have the derivative zero.
             raise NotImplementedError(f"{function.__name__} may have no second derivative.")
-    slopes = _gradient(total, inputs, differentiable=True)
-    for k, slope in enumerate(slopes):
-        yield torch.stack(_gradient(slope.sum(), inputs[k:]), 1)
 
 
 def _gradient(

@@ -50,6 +50,12 @@ def tracked(tensor: Tensor) -> bool:
     return tensor.requires_grad or transformed(tensor)
 
 
+def only_where(keep: Tensor, values: Tensor, other: float) -> Tensor:
+    """Return `values.where(keep, other)`. On the CPU, seeing that all are kept is much quicker."""
+    readable = keep.is_cpu and not in_transform()
+    return values if readable and bool(keep.all()) else values.where(keep, other)
+
+
 def underlying(tensor: Tensor) -> Tensor:
     """Return a tensor's plain numbers. Under `vmap` they are the whole batch's."""
     tensor = tensor.detach()

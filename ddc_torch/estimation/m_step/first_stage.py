@@ -61,7 +61,8 @@ def _roughly(sample: Sample, constraints: Constraints, theta: Tensor) -> Tensor:
             values = values.clamp(low[k], high[k])
             trials = theta.repeat(len(values), 1)
             trials[:, k] = values
-            heights = sum((s.logs(trials)[0].mean(1) for s in few if k in s.columns), 0 * values)
+            logs = (source.density(trials).log for source in few if k in source.columns)
+            heights = sum((log.mean(1) for log in logs), 0 * values)
             heights = heights.nan_to_num(-math.inf)
             # The nearest of those that are about as good, as a flat tail has no best point.
             gain = heights.max() - heights[0]

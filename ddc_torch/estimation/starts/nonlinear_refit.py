@@ -86,13 +86,11 @@ def _fit(pooled: PooledFit, theta: Tensor, screened: Mixture) -> tuple[Tensor, T
     for _ in range(_MOST_STEPS):
         theta = next(trials)
         try:
-            rows = zip(theta.split(1), ys, strict=True)
-            ys = [VALUATION.solved(pooled.beliefs, row, ROUGH, y) for row, y in rows]
+            solved = [_linearised(pooled, *each) for each in zip(theta.split(1), ys, strict=True)]
         except UndefinedUtility:
             continue
-        rows = zip(theta.split(1), ys, strict=True)
-        design = Design.join([build_design(sample, VALUATION, pooled.beliefs, *r) for r in rows])
-        moments = pooled.problem.moments(design)
+        ys = [y for y, _ in solved]
+        moments = pooled.problem.moments(Design.join([design for _, design in solved]))
         joint = moments.design.at_centre(sample, logits).log_joint
         reached = (sample.units.weighted(weights) * joint).sum(1)
         gain = float(reached.sum() - logliks.sum())
@@ -104,3 +102,9 @@ def _fit(pooled: PooledFit, theta: Tensor, screened: Mixture) -> tuple[Tensor, T
         proposal = maximise(moments, model.constraints, theta, logits, weights=weights, tol=1e-2)
         trials = halvings(best, proposal.theta)
     return best, logliks
+
+
+def _linearised(pooled: PooledFit, theta: Tensor, start: Tensor) -> tuple[Tensor, Design]:
+    """Return one type's valuation of the pooled behaviour, and its design."""
+    y = VALUATION.solved(pooled.beliefs, theta, ROUGH, start)
+    return y, build_design(pooled.problem.sample, VALUATION, pooled.beliefs, theta, y)

@@ -70,9 +70,10 @@ class RowDensity(Density):
         information = counts.new_zeros(len(counts), len(copies), len(copies))
         for k, score in enumerate(scores):
             if score.requires_grad:
-                rows = torch.autograd.grad(
-                    score, copies[k:], -counts.flatten(), True, materialize_grads=True
-                )
+                # Given weights for an output, torch would first take a second to import SymPy.
+                with torch.enable_grad():
+                    total = -(score * counts.flatten()).sum()
+                rows = torch.autograd.grad(total, copies[k:], None, True, materialize_grads=True)
                 counted = self.log[:, None] > LOG_FLOOR
                 if mended:
                     counted = counted & ~self._unmoved[:, k:] & ~self._unmoved[:, k, None]

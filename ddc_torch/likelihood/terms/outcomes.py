@@ -24,13 +24,19 @@ from ddc_torch.likelihood.terms.absent_outcomes import (
 )
 from ddc_torch.likelihood.terms.direct import Density, Source
 from ddc_torch.likelihood.terms.log_probs import log_prob
+from ddc_torch.likelihood.terms.outcome_arguments import ChainedDensity, arguments
 from ddc_torch.likelihood.terms.outcome_derivatives import LOG_FLOOR, RowDensity
 from ddc_torch.parts.user_formulas import FAILURES
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
 from ddc_torch.parts.utility.outcome_formulas import Rows, is_proper, unchecked
 from ddc_torch.shocks.base import UNAVAILABLE
-from ddc_torch.support.device_transfers import check_or_defer
-from ddc_torch.support.torch_modes import outside_transforms, underlying
+from ddc_torch.support.device_transfers import check_or_defer, sent
+from ddc_torch.support.torch_modes import (
+    in_any_transform,
+    only_where,
+    outside_transforms,
+    underlying,
+)
 
 _NARROWEST = math.log(1e17)
 """A higher density, for a value of size 1, is narrower than its rounding. A search stops there."""
@@ -119,7 +125,7 @@ class Outcomes(Source):
         return isinstance(getattr(distribution, "base_dist", distribution), Laplace)
 
     def thinned(self, count: int, theta: Tensor) -> "Outcomes":
-        """Return a copy with about so many of its rows, evenly spread, of which to take `logs`.
+        """Return a copy with about so many of its rows, evenly spread, for their `density`.
 
         It leaves out a hidden value that cannot give the row's outcome at θ, if another can.
         """
@@ -130,11 +136,24 @@ class Outcomes(Source):
         items = items[:: max(1, len(items) // count)]
         other.outcome, items = self.outcome.taking(items), items.to(self.values.device)
         other.values, other._highest = self.values[items], self._highest[items]
+        vars(other).pop("cells", None)
         other._absent = None if self._absent is None else self._absent[items]
         return other
 
     def density(self, theta: Tensor) -> Density:
-        return RowDensity(self, theta)
+        plain = not (theta.requires_grad or in_any_transform())
+        return (ChainedDensity if plain and self._has_arguments else RowDensity)(self, theta)
+
+    @cached_property
+    def _has_arguments(self) -> bool:
+        with unchecked(), torch.no_grad():
+            return bool(arguments(self.outcome.distribution(self._origin)[0]))
+
+    @cached_property
+    def cells(self) -> tuple[Rows, Tensor]:
+        """The outcome at its distinct states and actions, and each item's place among them."""
+        cells, place = self.outcome.distinct()
+        return cells, sent(place, self.values.device)
 
     def logs(
         self,
@@ -147,30 +166,37 @@ class Outcomes(Source):
 
         No derivative reaches a column from the (types, items) that `unmoved` marks for it.
         """
-        values = self.values.repeat(len(theta))
         if self._absent is not None and unmoved is None:
             unmoved = dict.fromkeys(range(theta.shape[1]), self._absent.expand(len(theta), -1))
         with unchecked():
             distribution, copies = self.outcome.distribution(theta, player, unmoved)
-            inside = _in_support(distribution, values)
-            try:
-                # A stand-in, as a discrete distribution would look a wrong value up in a table.
-                logs = log_prob(distribution, values.where(inside, 1.0)).double()
-            except FAILURES as error:
-                raise ModelError(
-                    f"Outcome {self.outcome.name!r} has no density at the data ({error}). Give a "
-                    "distribution that has log_prob, with float64 arguments."
-                ) from error
-            if logs.shape != values.shape:
-                raise ModelError(
-                    f"The log_prob of outcome {self.outcome.name!r} has the shape "
-                    f"{tuple(logs.shape)}, for {len(values)} rows. Return one number for each row."
-                )
-            logs = logs.clamp_min(LOG_FLOOR).where(inside, UNAVAILABLE)
-            logs = logs.where(is_proper(distribution, len(values), values), torch.nan)
-        logs = logs.view(len(theta), -1)
-        logs = logs.where(logs <= self._highest, torch.nan)
-        return logs if self._absent is None else logs.where(~self._absent, UNAVAILABLE), copies
+            values = self.values.repeat(len(theta))
+            proper = is_proper(distribution, len(values), values)
+            return self.logs_under(distribution, values, proper), copies
+
+    def logs_under(self, distribution: Distribution, values: Tensor, proper: Tensor) -> Tensor:
+        """Return the log densities, (types, items), of the `values` repeated for each type.
+
+        Call it under `unchecked`. They are NaN where the distribution is not `proper`.
+        """
+        inside = _in_support(distribution, values)
+        try:
+            # A stand-in, as a discrete distribution would look a wrong value up in a table.
+            logs = log_prob(distribution, only_where(inside, values, 1.0)).double()
+        except FAILURES as error:
+            raise ModelError(
+                f"Outcome {self.outcome.name!r} has no density at the data ({error}). Give a "
+                "distribution that has log_prob, with float64 arguments."
+            ) from error
+        if logs.shape != values.shape:
+            raise ModelError(
+                f"The log_prob of outcome {self.outcome.name!r} has the shape "
+                f"{tuple(logs.shape)}, for {len(values)} rows. Return one number for each row."
+            )
+        logs = only_where(inside, logs.clamp_min(LOG_FLOOR), UNAVAILABLE)
+        logs = only_where(proper, logs, torch.nan).view(-1, len(self.values))
+        logs = only_where(logs <= self._highest, logs, torch.nan)
+        return logs if self._absent is None else logs.where(~self._absent, UNAVAILABLE)
 
     def require_defined(self, theta: Tensor, log: Tensor) -> None:
         name = self.outcome.name

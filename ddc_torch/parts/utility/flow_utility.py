@@ -17,7 +17,13 @@ from torch import Tensor, nn
 from ddc_torch.errors import ModelError
 from ddc_torch.operators.base import Derived
 from ddc_torch.parts.states.grid import StateSpace
-from ddc_torch.parts.user_formulas import FAILURES, call_on, failure, hessian_rows
+from ddc_torch.parts.user_formulas import (
+    FAILURES,
+    call_on,
+    failure,
+    hessian_rows,
+    transposed_slopes,
+)
 from ddc_torch.parts.utility.formula_arguments import Action, Parameters, State, as_double
 from ddc_torch.support.device_transfers import check_or_defer
 from ddc_torch.support.torch_modes import (
@@ -77,7 +83,7 @@ class Domain:
             )
         value = value.reshape(shape).expand(-1, full[1], -1, -1)
         readable = value.is_cpu and not in_transform()
-        if self.allowed is not None and not (readable and bool(value.isfinite().all())):
+        if self.allowed is not None and not (readable and bool(value.sum().isfinite())):
             value = torch.where(self.offered(player), value, 0.0)
         return value
 
@@ -217,7 +223,7 @@ class LinearUtility(nn.Module):
 
 
 class NonlinearUtility:
-    """u = function(theta, x, a), differentiated in forward mode. Its slots are the parameters."""
+    """u = function(theta, x, a), differentiated by autograd. Its slots are the parameters."""
 
     what = "The utility"
     """What messages call this function."""
@@ -253,6 +259,14 @@ class NonlinearUtility:
 
     def slopes(self, theta: Tensor) -> list[Tensor]:
         """Return ∂u/∂θ, as one term for each slot."""
+
+        def at(*columns: Tensor) -> Tensor:
+            return self._evaluate(theta, apart=dict(zip(self.columns, columns, strict=True)))
+
+        points = [theta[:, column] for column in self.columns]
+        terms = transposed_slopes(at, points, theta.new_ones(()))
+        if terms is not None and check_or_defer(torch.stack([*map(torch.sum, terms)]).isfinite()):
+            return terms
         terms = [self._slope(theta, column) for column in self.columns]
         if check_or_defer(torch.stack([term.isfinite().all() for term in terms])):
             return terms
@@ -264,6 +278,9 @@ class NonlinearUtility:
 
     def along(self, theta: Tensor, change: Tensor) -> Tensor:
         """Return the derivative of u in the direction `change` of θ."""
+        slopes = transposed_slopes(self._evaluate, [theta], change)
+        if slopes is not None and check_or_defer(slopes[0].isfinite()):
+            return slopes[0]
         return forward_slope(self._evaluate, theta.contiguous(), change)
 
     @torch.enable_grad()

@@ -54,12 +54,15 @@ class State(ByName):
         device: torch.device,
         states: Tensor | None = None,
         exact: Mapping[str, Tensor] | None = None,
-        flat: bool = False,
+        repeats: int = 0,
         known: dict[str, Tensor] | None = None,
     ) -> None:
-        """With `flat`, listed states are the only dimension. `known` keeps the values looked up."""
+        """With `repeats`, the only dimension holds the listed states so many times.
+
+        `known` keeps the values that were looked up.
+        """
         self._known = {} if known is None else known
-        self._lead = () if flat else (None, None)
+        self._lead, self._repeats = () if repeats else (None, None), repeats
         self._space, self._player, self._device = space, player, device
         self._states, self._exact = states, exact or {}
 
@@ -86,20 +89,23 @@ class State(ByName):
             if name not in self._known:
                 with outside_transforms():
                     self._known[name] = self._space.value(name, self._at(name))
-            # A formula may change its copy in place.
-            plain = self._known[name].clone()
-        values = plain.as_subclass(_Values)
+            plain = self._known[name]
+        values = self._copied(plain).as_subclass(_Values)
         values.axis = self._space.axis(name)
         return values
 
     def position_of(self, name: str) -> Tensor:
         """Return the variable's position on its grid, as integers that can index a table."""
         name = self._space.name_for(name, self._player)
-        return self._space.position(name, self._at(name))
+        return self._copied(self._space.position(name, self._at(name)))
 
     def equals(self, name: str, label: str) -> Tensor:
         """Return 1 where a variable with text values, such as a lagged action, has this label."""
         return torch.as_tensor(self[name] == label, device=self._device).double()
+
+    def _copied(self, values: Tensor) -> Tensor:
+        """Return the formula's own copy, which it may change in place."""
+        return torch.cat([values] * self._repeats) if self._repeats else values.clone()
 
     def _at(self, name: str) -> Tensor:
         if self._states is None:
@@ -148,9 +154,15 @@ class Action(ByName):
             raise ModelError(
                 f"a.select got {len(values)} values for {len(self._names)} actions. Give one each."
             )
+        parts = [as_double(value, self.index.device) for value in values]
+        if self._profiles.shape == (1, len(parts), 1, 1):
+            # A single agent's actions are listed in order, so each value is written only once.
+            blocks = torch.broadcast_tensors(self.index[:1], *parts)[1:]
+            if blocks[0].shape[-3] == 1:
+                return torch.cat(blocks, -3)
         chosen = self.index.new_zeros((), dtype=torch.float64)
-        for number, value in enumerate(values):
-            chosen = torch.where(self.index == number, as_double(value, chosen.device), chosen)
+        for number, part in enumerate(parts):
+            chosen = torch.where(self.index == number, part, chosen)
         return chosen
 
 
@@ -195,7 +207,8 @@ class Parameters(NamedColumns):
         """`apart` holds columns that stand in for θ's. A derivative passes only where `counted`."""
 
         def value_of(column: int) -> Tensor:
-            value = (apart or {}).get(column, theta[:, column])[:, None, None, None]
+            value = apart[column] if apart and column in apart else theta[:, column]
+            value = value.view(-1, 1, 1, 1)
             return value if counted is None else torch.where(counted, value, value.detach())
 
         super().__init__(names, value_of)

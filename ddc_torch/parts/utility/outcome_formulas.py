@@ -3,9 +3,10 @@
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
@@ -47,11 +48,20 @@ class Rows:
     action: Tensor
     """Each player's action in each row, (rows, players)."""
     exact: Mapping[str, Tensor]
+    _values: dict[str, Tensor] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def taking(self, rows: Tensor) -> "Rows":
         """Return the same outcome at a subset of the rows."""
         exact = {name: values[rows] for name, values in self.exact.items()}
         return replace(self, state=self.state[rows], action=self.action[rows], exact=exact)
+
+    def distinct(self) -> tuple["Rows", Tensor]:
+        """Return the outcome at the rows that differ, and each row's place among them."""
+        place = np.zeros(len(self.state), np.int64)
+        for column in (self.state, *self.action.T, *self.exact.values()):
+            values, codes = np.unique(column.numpy(force=True), return_inverse=True)
+            _, first, place = np.unique(place * len(values) + codes, True, True)
+        return self.taking(torch.from_numpy(first)), torch.from_numpy(place)
 
     @property
     def player(self) -> int | None:
@@ -70,8 +80,7 @@ class Rows:
         """
         count, device = len(theta), theta.device
         player = (self.player or 0) if player is None else player
-        exact = {name: values.repeat(count) for name, values in self.exact.items()}
-        x = State(self.space, player, device, self.state.repeat(count), exact, flat=True)
+        x = State(self.space, player, device, self.state, self.exact, count, self._values)
         a = Action(self.actions, sent(self.action.T.repeat(1, count), device), player, flat=True)
         size = count * len(self.state)
         copies: dict[int, Tensor] = {}
@@ -190,6 +199,8 @@ def is_proper(distribution: Distribution, size: int, like: Tensor, or_zero: bool
 
 
 def _by_row(marks: Tensor, size: int) -> Tensor:
+    if marks.shape == (size,):
+        return marks
     return marks.reshape(size, -1).all(1) if marks.shape[:1] == (size,) else marks.all()
 
 
