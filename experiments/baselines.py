@@ -3,6 +3,7 @@
 Each takes the arrays that `peers.py` exports.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,12 @@ import scipy.sparse
 from scipy.special import expit, log_softmax, softmax
 
 TOL = 1e-6
+
+Scored = tuple[float, np.ndarray, np.ndarray]
+"""A log-likelihood, its gradient, and Fisher's information."""
+
+_CAREER_ACTIONS = np.array([1, 2, 3, 4, 1, 1, 1, 2, 3, 4, 2, 3, 4])
+"""The action whose utility each of a career's regressors enters: 1 is school, and 2 to 4 jobs."""
 
 
 def npl(problem: Any) -> np.ndarray:
@@ -79,6 +86,98 @@ def bus_routes(problem: Any) -> np.ndarray:
         if abs(step).max() < TOL:
             break
     return theta
+
+
+def careers(problem: Any) -> np.ndarray:
+    """Backward induction with slopes over the states that can be reached, and Fisher scoring."""
+    return _scoring(_career_choices(problem), np.zeros(len(_CAREER_ACTIONS)))
+
+
+def wages(problem: Any) -> np.ndarray:
+    """The same induction, whose coefficients are functions of θ, from the wages' regressions."""
+    choices, log_wage, samples = _career_choices(problem), problem["log_wage"], []
+    theta, seen = np.zeros(20), _career_regressors(problem["states"][:, problem["state"]])
+    for job in range(3):
+        paid = (problem["action"] == 2 + job) & ~np.isnan(log_wage)
+        x, y = seen[paid][:, [1 + job, 7 + job, 10 + job]], log_wage[paid]
+        own, sigma = np.array([7, 10, 13]) + job, 16 + job
+        theta[own] = np.linalg.lstsq(x, y)[0]
+        theta[sigma] = (y - x @ theta[own]).std()
+        samples.append((x, y, own, sigma))
+
+    def scored(theta: np.ndarray) -> Scored:
+        # α times the wage's nine coefficients adds to the jobs' constants, and is their returns.
+        wage, alpha = theta[7:16] - np.repeat([9, 0, 0], 3), theta[19]
+        jacobian, paying = np.zeros((13, 20)), [1, 2, 3, *range(7, 13)]
+        jacobian[:7, :7] = np.eye(7)
+        jacobian[paying, range(7, 16)], jacobian[paying, 19] = alpha, wage
+        loglik, score, information = choices(jacobian[:, :7] @ theta[:7] + alpha * jacobian[:, 19])
+        score, information = score @ jacobian, jacobian.T @ information @ jacobian
+        for x, y, own, sigma in samples:
+            spread = abs(theta[sigma])
+            residual = (y - x @ theta[own]) / spread
+            loglik -= residual @ residual / 2 + len(y) * np.log(spread)
+            score[own] += residual @ x / spread
+            score[sigma] += (residual @ residual - len(y)) / theta[sigma]
+            information[np.ix_(own, own)] += x.T @ x / spread**2
+            information[sigma, sigma] += 2 * len(y) / spread**2
+        return loglik, score, information
+
+    return _scoring(scored, theta)
+
+
+def _career_regressors(states: np.ndarray) -> np.ndarray:
+    age, school, *experience = states
+    of_school = [school >= 12, school >= 16, (age - 16) / 10]
+    of_jobs = [*[(school - 10) / 10] * 3, *np.log1p(experience)]
+    return np.column_stack([np.ones((len(age), 4)), *of_school, *of_jobs])
+
+
+def _career_choices(problem: Any) -> Callable[[np.ndarray], Scored]:
+    """The choices' likelihood, as a function of the regressors' coefficients."""
+    states, following, beta = problem["states"], problem["following"], float(problem["beta"])
+    x, enters = _career_regressors(states), np.arange(5)[:, None] == _CAREER_ACTIONS
+    ends = np.flatnonzero(np.diff(states[0], prepend=-1, append=-1))
+    barred = np.where(states[1] < 20, 0, -np.inf)
+    visited, site = np.unique(problem["state"], return_inverse=True)
+    counts = np.bincount(problem["action"] * len(visited) + site, minlength=5 * len(visited))
+    counts, direct = counts.reshape(5, -1), enters[:, None] * x[visited]
+    # One state more stands for the end of life, whose value is zero.
+    values, slopes = np.zeros(len(x) + 1), np.zeros((len(x) + 1, x.shape[1]))
+    log_ccp, columns = np.empty((5, len(x))), np.ascontiguousarray(following.T, np.int32)
+
+    def scored(coefficients: np.ndarray) -> Scored:
+        for first, end in zip(ends[-2::-1], ends[:0:-1], strict=True):
+            now = slice(first, end)
+            choice_values = (enters * coefficients) @ x[now].T + beta * values[following[:, now]]
+            choice_values[1] += barred[now]
+            best = choice_values.max(0)
+            ccp = np.exp(choice_values - best)
+            ccp /= (total := ccp.sum(0))
+            values[now] = best + np.log(total)
+            log_ccp[:, now] = choice_values - values[now]
+            entries = (beta * ccp.T.ravel(), columns[now].ravel(), np.arange(0, ccp.size + 1, 5))
+            moves = scipy.sparse.csr_array(entries, (end - first, len(values)))
+            slopes[now] = x[now] * (ccp.T @ enters) + moves @ slopes
+        centred = direct + beta * slopes[following[:, visited]] - slopes[visited]
+        centred, seen = centred.reshape(-1, x.shape[1]), log_ccp[:, visited]
+        information = centred.T @ (centred * (counts.sum(0) * np.exp(seen)).reshape(-1, 1))
+        return counts[counts > 0] @ seen[counts > 0], counts.ravel() @ centred, information
+
+    return scored
+
+
+def _scoring(scored: Callable[[np.ndarray], Scored], theta: np.ndarray) -> np.ndarray:
+    """Fisher scoring, whose steps are halved until the likelihood does not fall."""
+    loglik, score, information = scored(theta)
+    for _ in range(200):
+        step = np.linalg.solve(information, score)
+        if abs(step).max() < TOL:
+            break
+        while not (trial := scored(theta + step))[0] >= loglik - 1e-8:
+            step /= 2
+        theta, (loglik, score, information) = theta + step, trial
+    return theta + step
 
 
 def _counts(problem: Any, weights: np.ndarray) -> np.ndarray:

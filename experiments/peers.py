@@ -24,7 +24,7 @@ import timing
 import torch
 from baselines import TOL
 from benchmark_jobs import buses
-from life_cycle_models import bus_routes, route_transitions
+from life_cycle_models import JOBS, bus_routes, careers, careers_with_wages, route_transitions
 
 import ddc_torch as ddc
 
@@ -53,7 +53,14 @@ def problems(grids: list[int]) -> Iterator[Problem]:
         yield Problem(f"buses, {_DRAWS} draws", model, errors, "bootstrap", arrays)
         model, panel = bus_routes(Path(real), seen=True)
         ours, arrays = partial(estimated, model, panel), partial(by_route, model, panel)
-        yield Problem("bus routes, a life cycle", model, ours, "bus_routes", arrays)
+        yield Problem("bus routes, a life cycle", model, ours, "bus_routes", arrays, budget=1)
+        for name, read, baseline in (
+            ("careers to age 40", careers, "careers"),
+            ("careers to age 40, with wages", careers_with_wages, "wages"),
+        ):
+            model, panel = read(Path(real), 40)
+            ours, arrays = partial(estimated, model, panel), partial(by_career, model, panel)
+            yield Problem(name, model, ours, baseline, arrays)
     for n_types, name, baseline in ((1, "", "npl"), (3, ", three types", "mixture")):
         for n_grid in grids if n_types == 1 else grids[:2]:
             model = ddc.models.EntryExit(0.95, False, n_grid, n_types=n_types)
@@ -101,6 +108,21 @@ def by_route(model: ddc.Model, panel: ddc.Panel) -> dict[str, Any]:
     names, (mileage, _, keep) = ("period", "route", "mileage", "brand"), route_transitions()
     rows = [*(model.space.position(name, panel.state) for name in names), 1 - panel.action[:, 0]]
     return {"keep": keep, "mileage": mileage, "beta": model.beta, "rows": torch.stack(rows).numpy()}
+
+
+def by_career(model: ddc.Model, panel: ddc.Panel) -> dict[str, Any]:
+    """Those of careers. The baseline is given the list of states too, as our model has it built."""
+    everywhere, names = torch.arange(model.n_states), ("age", "school", *JOBS)
+    states = np.stack([model.space.position(name, everywhere) for name in names])
+    codes, following = np.ravel_multi_index(states, sizes := states.max(1) + 2), []
+    for step in np.maximum(np.eye(5, dtype=int)[0], np.eye(5, dtype=int)):
+        ahead = np.ravel_multi_index(states + step[:, None], sizes)
+        place = np.searchsorted(codes, ahead)
+        following.append(np.where(np.isin(ahead, codes), place, len(codes)))
+    states[0] += 16
+    rows = {"state": panel.state, "action": panel.action[:, 0], **panel.outcomes}
+    arrays = {name: column.numpy() for name, column in rows.items()}
+    return arrays | {"states": states, "following": np.stack(following), "beta": model.beta}
 
 
 def run_peer(python: str, peer: str, path: Path, limit: float) -> dict | str:
