@@ -136,6 +136,7 @@ nav:
       - search.md
       - performance.md
       - peers.md
+      - benchmark.md
       - limits.md
   - Reference:
       - reference/index.md

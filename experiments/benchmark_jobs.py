@@ -1,4 +1,4 @@
-"""The benchmark's jobs, with their budgets in U and GB."""
+"""The benchmark's jobs, with any targets in U and budgets in GB."""
 
 import os
 from collections.abc import Callable
@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from free_matrix import free_matrix
 from life_cycle_models import bus_routes, careers, careers_with_wages
 
 import ddc_torch as ddc
@@ -31,7 +32,8 @@ class Case:
 
     name: str
     options: dict[str, Any]
-    budget: float | None = None
+    target: float | None = None
+    """Its budget in U. Without one, it is held to its recorded figures."""
     n_types: int | None = None
     afterwards: Callable[[ddc.Result], object] | None = None
     """If given, this is timed in place of the estimate."""
@@ -41,8 +43,12 @@ class Case:
     """The model to estimate, if it is not the one that made the data."""
     from_truth: bool = False
     """Whether it starts from the values that made the data."""
-    against: tuple[str, float] | None = None
-    """An earlier "design case", and the multiple of its time that is this one's budget."""
+    counted: bool = True
+    """Whether a further call counts its work. The longest jobs go without one."""
+
+    def estimate(self) -> "Case":
+        """Return only what decides the estimate, which cases can then share."""
+        return Case("", self.options, None, self.n_types, None, None, self.fitted, self.from_truth)
 
 
 @dataclass(frozen=True)
@@ -55,46 +61,38 @@ class Design:
     """Units and periods to simulate, or a reader of real data."""
     cases: list[Case] = field(default_factory=list)
     memory: float | None = None
-    long: bool = False
-    """Timed on one data set, after a warm-up on nothing but U."""
 
-    def data(self, count: int) -> tuple[ddc.Model, list[ddc.Panel]]:
-        """The model, and panels for it. A real panel is repeated, unless the job is long."""
+    def data(self) -> tuple[ddc.Model, ddc.Panel]:
+        """The model, and a panel for it."""
         if callable(self.size):
-            model, panel = self.size()
-            return model, [panel] * (1 if self.long else count)
+            return self.size()
         solution = ddc.solve(self.model())
-        return solution.model, [ddc.simulate(solution, *self.size, seed=k) for k in range(count)]
+        return solution.model, ddc.simulate(solution, *self.size)
 
 
-def case(preset: str, q: float | str, budget: float | None = None, **options: Any) -> Case:
+def case(preset: str, q: float | str, **options: Any) -> Case:
     equation, solver = PRESETS[preset]
     settings = {"equation": equation, "solver": solver, "q": q, "tol": 1e-3, "n_starts": 1}
-    return Case(preset if q == "auto" else f"{preset}({q})", settings | options, budget)
+    return Case(preset if q == "auto" else f"{preset}({q})", settings | options)
 
 
-def standard_errors(of: Case, budget: float | None = None) -> Case:
-    return Case(f"covariance of {of.name}", of.options, budget, afterwards=lambda r: r.covariance())
+def standard_errors(of: Case, target: float | None = None) -> Case:
+    return Case(f"covariance of {of.name}", of.options, target, afterwards=lambda r: r.covariance())
 
 
-def draws(count: int, budget: float, **options: Any) -> Case:
+def draws(count: int, **options: Any) -> Case:
     """At the default tolerance."""
-    return Case(
-        f"{count} bootstrap draws",
-        options,
-        budget,
-        afterwards=partial(ddc.bootstrap, n_draws=count),
-    )
+    bootstrap = partial(ddc.bootstrap, n_draws=count)
+    return Case(f"{count} bootstrap draws", options, afterwards=bootstrap)
 
 
-def policy_path(design: str, of: Case, theta: dict[str, float]) -> Case:
-    """Against the covariance, which it needs and which is not timed again."""
+def policy_path(of: Case, theta: dict[str, float]) -> Case:
+    """Without the covariance, which it needs and which is not timed again."""
     return Case(
         "counterfactual",
         of.options,
         afterwards=lambda r: ddc.counterfactual(r, theta=theta, n_periods=50).path,
         untimed=lambda r: r.covariance(),
-        against=(f"{design} covariance of {of.name}", 2),
     )
 
 
@@ -119,32 +117,27 @@ def entry_exit() -> list[Design]:
     designs = []
     for finite in (True, False):
         for beta in (0.8, 0.95, 0.9999):
-            cases = [case("pv_gmres", 4, 2.5), case("auto", "auto")]
-            cases += [case(name, 4, 10) for name in ("pv_sa", "bm_sa", *["ee_sa"] * finite)]
-            cases += [case(name, 4, 20) for name in ("bm_ad", "bm_nt")]
-            name = f"entry_exit {'FD' if finite else 'NFD'} {beta}"
+            cases = [case("pv_gmres", 4)]
             if beta == 0.95:
-                cases += [standard_errors(cases[0]), policy_path(name, cases[0], {"EC0": -1.0})]
-                cases += [Case("default search", {"tol": 1e-3}, 6)]
+                cases += [standard_errors(cases[0]), policy_path(cases[0], {"EC0": -1.0})]
+                cases += [Case("default search", {"tol": 1e-3})]
+            others = ["pv_sa", "bm_sa", *["ee_sa"] * finite, "bm_ad", "bm_nt"]
+            cases += [case("auto", "auto"), *(case(preset, 4) for preset in others)]
+            name = f"entry_exit {'FD' if finite else 'NFD'} {beta}"
             model = partial(ddc.models.EntryExit, beta, finite)
             designs.append(Design(name, model, (5000, 20), cases, memory=1))
     return designs
 
 
 def estimated_laws() -> list[Design]:
-    """Entry and exit with β and its five ρ free, against the same estimate with them known."""
+    """Entry and exit with β and its five ρ free, beside the same estimate with them known."""
     free = partial(ddc.models.EntryExit, ddc.Free(0.9), rho=ddc.Free(0.5))
     common = partial(free, shared=["beta", "w", "z1", "z2", "z3", "z4"])
     cases = []
     for known in (case("auto", "auto"), Case("default", {})):
         cases.append(known)
         for name, fitted in (("common", common), ("by type", free)):
-            label = f"{known.name}, free {name}"
-            cases.append(
-                replace(
-                    known, name=label, fitted=fitted, against=(f"entry_exit laws {known.name}", 4)
-                )
-            )
+            cases.append(replace(known, name=f"{known.name}, free {name}", fitted=fitted))
     return [Design("entry_exit laws", ddc.models.EntryExit, (5000, 20), cases)]
 
 
@@ -160,45 +153,44 @@ def drifting_demand() -> ddc.Model:
 
 
 def hidden_states() -> list[Design]:
-    """Against two permanent types, and against a tenth of the periods."""
-    cases, designs = [case("auto", "auto"), Case("default", {})], []
-    for name, model, periods, against in (
-        ("two types", partial(ddc.models.EntryExit, n_types=2), 20, None),
-        ("state", drifting_demand, 20, ("two types", 4)),
-        ("state, periods x10", drifting_demand, 200, ("state", 15)),
-    ):
-        own = [
-            replace(c, against=against and (f"hidden {against[0]} {c.name}", against[1]))
-            for c in cases
-        ]
-        designs.append(Design(f"hidden {name}", model, (5000, periods), own))
-    return designs
+    """Beside two permanent types, and with ten times the periods."""
+    cases = [case("auto", "auto"), Case("default", {})]
+    return [
+        Design("hidden two types", partial(ddc.models.EntryExit, n_types=2), (5000, 20), cases),
+        Design("hidden state", drifting_demand, (5000, 20), cases),
+        Design("hidden state, periods x10", drifting_demand, (5000, 200), cases),
+    ]
+
+
+def free_probabilities() -> list[Design]:
+    default = Case("default", {})
+    return [Design("free matrix", free_matrix, (5000, 20), [default, standard_errors(default, 15)])]
 
 
 def games() -> list[Design]:
     designs = []
-    for name, competition, q, budgets in [("mild", 2.4, 8, (6, 16)), ("very", 4.0, 12, (11, 28))]:
-        model = partial(ddc.models.EntryGame, competition)
-        valuation, epl = case("pv_gmres", 4, budgets[0]), case("epl_gmres", q, budgets[1])
-        cases = [valuation, case("auto", "auto"), standard_errors(valuation, 12)]
-        cases.append(policy_path(f"game {name}", valuation, {"EC": 0.5}))
+    for name, competition, q in [("mild", 2.4, 8), ("very", 4.0, 12)]:
+        model, valuation = partial(ddc.models.EntryGame, competition), case("pv_gmres", 4)
+        cases = [case("auto", "auto"), valuation, standard_errors(valuation)]
+        cases.append(policy_path(valuation, {"EC": 0.5}))
         designs.append(Design(f"game {name}", model, (1600, 1), cases, memory=2))
-        designs.append(Design(f"game {name} EPL", model, (1600, 1), [epl], memory=3))
+        designs.append(Design(f"game {name} EPL", model, (1600, 1), [case("epl_gmres", q)], 3))
     for firms in (3, 4, 5, 6, 8, 9):
         model = partial(ddc.models.EntryGame, n_firms=firms)
-        cases = [case("pv_gmres", 4, 100 if firms == 9 else None)]
-        designs.append(Design(f"firms {firms}", model, (1600, 1), cases, long=firms > 7))
+        designs.append(Design(f"firms {firms}", model, (1600, 1), [case("pv_gmres", 4)]))
     return designs
 
 
 def cola() -> list[Design]:
-    five = case("pv_gmres", 4, 75, tol=1e-4)
-    ten = Case("pv_gmres(4), 10 types", five.options, 250, n_types=10)
-    policy = Case("elasticities and welfare", five.options, 300, afterwards=demand_findings)
+    five = case("pv_gmres", 4, tol=1e-4)
+    ten = Case("pv_gmres(4), 10 types", five.options, n_types=10, counted=False)
+    policy = Case(
+        "elasticities and welfare", five.options, afterwards=demand_findings, counted=False
+    )
     model = partial(ddc.models.Cola, 5, 5)
     return [
-        Design("cola 5", model, (400, 63), [five, standard_errors(five, 90), policy], 5, long=True),
-        Design("cola 10", model, (400, 63), [ten], 8, long=True),
+        Design("cola 5", model, (400, 63), [five, standard_errors(five), policy], memory=5),
+        Design("cola 10", model, (400, 63), [ten], memory=8),
     ]
 
 
@@ -214,22 +206,22 @@ def papers_search() -> list[Design]:
         "150 starts, 10 types",
         case("pv_gmres", 4).options | {"tol": 1e-4, "n_starts": 150},
         n_types=10,
+        counted=False,
     )
-    return [Design(SEARCH, partial(ddc.models.Cola, 5, 5), (400, 63), [search], 8, long=True)]
+    return [Design(SEARCH, partial(ddc.models.Cola, 5, 5), (400, 63), [search], memory=8)]
 
 
 def scaling() -> list[Design]:
     """A base job, and ten times one of its dimensions: 2 × 6⁵ to 2 × 10⁵ states is 12.9 times."""
     cases, base = [case("pv_gmres", 4)], ddc.models.EntryExit
     two = [*cases, Case("from the truth", cases[0].options, from_truth=True)]
-    twenty = [replace(own, against=(f"scale 2 types {own.name}", 15)) for own in two]
     return [
         Design("scale base", base, (5000, 20), cases),
         Design("scale states x12.9", partial(base, n_grid=10), (5000, 20), cases),
         Design("scale units x10", base, (50_000, 20), cases),
         Design("scale periods x10", base, (5000, 200), cases),
         Design("scale 2 types", partial(many_types, 2), (5000, 20), two),
-        Design("scale 20 types", partial(many_types, 20), (5000, 20), twenty),
+        Design("scale 20 types", partial(many_types, 20), (5000, 20), two),
     ]
 
 
@@ -243,31 +235,34 @@ def many_types(n_types: int) -> ddc.Model:
 def life_cycles() -> list[Design]:
     """With every default."""
     folder = Path(os.environ["DDC_TORCH_DATA"])
+    default, wages = Case("default", {}), partial(careers_with_wages, folder)
+    to_65 = [replace(default, target=90), standard_errors(default)]
+    one_type = [replace(default, target=40), standard_errors(default, 30)]
+    two_types, four_types = (Case(f"{n} types", {}, 150, n_types=n) for n in (2, 4))
     jobs = [
-        ("careers 40", partial(careers, folder, 40), 30, None),
-        ("careers 65", partial(careers, folder, 65), 250, 3),
-        ("careers 40, wages", partial(careers_with_wages, folder, 40), None, None),
-        ("bus routes, brand hidden", partial(bus_routes, folder, False), 60, None),
+        ("careers 40", partial(careers, folder, 40), [default], None),
+        ("careers 65", partial(careers, folder, 65), to_65, 3),
+        ("careers 40, wages", partial(wages, 40), [*one_type, two_types], None),
+        ("careers 26, wages", partial(wages, 26), [four_types], None),
+        ("bus routes, brand hidden", partial(bus_routes, folder, False), [default], None),
     ]
-    return [
-        Design(name, ddc.Model, read, [Case("default", {}, budget)], memory, long=budget != 30)
-        for name, read, budget, memory in jobs
-    ]
+    return [Design(name, ddc.Model, read, cases, memory) for name, read, cases, memory in jobs]
 
 
 def designs() -> list[Design]:
-    bus_case = case("auto", "auto", 0.5, initial_state="conditional")
+    bus_case = case("auto", "auto", initial_state="conditional")
     tight = Case("auto, tol 1e-6", bus_case.options | {"tol": 1e-6})
     given = {"initial_state": "conditional"}
     real = [
-        Design("buses", ddc.Model, buses, [bus_case, tight, draws(500, 15, **given)]),
-        Design("club stores", ddc.Model, club_stores, [draws(250, 30, equation="epl", **given)]),
+        Design("buses", ddc.Model, buses, [bus_case, tight, draws(500, **given)]),
+        Design("club stores", ddc.Model, club_stores, [draws(250, equation="epl", **given)]),
     ]
     real = real + life_cycles() if "DDC_TORCH_DATA" in os.environ else []
     return (
         entry_exit()
         + estimated_laws()
         + hidden_states()
+        + free_probabilities()
         + real
         + games()
         + cola()

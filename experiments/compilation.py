@@ -44,7 +44,7 @@ def main() -> None:
     warnings.simplefilter("ignore")
     print("| Design | Plain | First compiled call | Later compiled calls |\n|---|--:|--:|--:|")
     for design in (design for design in designs() if re.search(only, design.name)):
-        model, (panel, *_) = design.data(1)
+        model, panel = design.data()
         plain = partial(ddc.estimate, model, panel, progress=False, **design.cases[0].options)
         torch.compiler.reset()
         replacements = {
@@ -52,10 +52,9 @@ def main() -> None:
         }
         compiled = partial(with_replacements, plain, replacements)
         first = timing.seconds(compiled)
-        turns = [
-            (timing.seconds(plain), timing.seconds(compiled))
-            for _ in range(2 if design.long else 7)
-        ]
+        turns: list[tuple[float, float]] = []
+        while len(turns) < 2 or (len(turns) < 7 and sum(map(sum, turns)) < 30):
+            turns.append((timing.seconds(plain), timing.seconds(compiled)))
         before, after = map(min, zip(*turns, strict=True))
         print(f"| {design.name} | {before:.2f} | {first:.0f} | {after:.2f} |", flush=True)
 

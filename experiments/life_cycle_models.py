@@ -1,5 +1,6 @@
 """The life cycles of the benchmark and the tests, each with its panel."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,24 @@ def career_features() -> dict[str, Any]:
     features |= {f"edu_{k}": lambda x, a, k=k: a[k] * (x.school - 10) / 10 for k in JOBS}
     features |= {f"exp_{k}": lambda x, a, k=k: a[k] * x[k].log1p() for k in JOBS}
     return features
+
+
+def careers_with_parameters(data_dir: Path, count: int) -> tuple[ddc.Model, ddc.Panel]:
+    """Careers to age 40 with the first so many of its features, and of waves in the state.
+
+    A wave is bounded and takes both signs at every age, so the young men's choices identify it.
+    """
+    features, rng = career_features(), np.random.default_rng(0)
+
+    def wave(x: Any, a: Any, action: str, frequencies: list[float]) -> Any:
+        terms = zip(frequencies, ("age", "school", *JOBS), strict=True)
+        return a[action] * sum(frequency * x[name] for frequency, name in terms).cos()
+
+    for k in range(count - len(features)):
+        action, frequencies = ["school", *JOBS][k % 4], rng.uniform(-3, 3, 5).tolist()
+        features[f"wave_{k}"] = partial(wave, action=action, frequencies=frequencies)
+    features = dict(list(features.items())[:count])
+    return _with_young_men(data_dir, career_model(40, features=features))
 
 
 def careers_with_wages(data_dir: Path, last_age: int) -> tuple[ddc.Model, ddc.Panel]:

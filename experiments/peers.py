@@ -3,7 +3,8 @@
     python -m venv peer && peer/bin/pip install econirl==0.1.1
     python experiments/peers.py --econirl-python peer/bin/python
 
-The problems condition on the first state, as the peers do. The benchmark ends with this table.
+The problems condition on the first state, as the peers do. The benchmark times those beside
+which NumPy is quick.
 """
 
 import argparse
@@ -36,38 +37,32 @@ class Problem:
     """`ours` gives the numbers that the function `baseline` gives from the `arrays`."""
 
     name: str
-    model: ddc.Model
-    ours: Callable[[], torch.Tensor]
+    data: Callable[[], tuple[ddc.Model, ddc.Panel]]
+    ours: Callable[[ddc.Model, ddc.Panel], torch.Tensor]
     baseline: str
-    arrays: Callable[[], dict[str, Any]]
-    budget: float | None = None
-    """The most that ours may take, as a multiple of the baseline's time."""
+    arrays: Callable[[ddc.Model, ddc.Panel], dict[str, Any]]
+    target: float | None = None
+    """The most that ours may take in the benchmark, as a multiple of the baseline's time."""
 
 
 def problems(grids: list[int]) -> Iterator[Problem]:
     if real := os.environ.get("DDC_TORCH_DATA"):
-        model, panel = buses()
-        arrays = partial(dense, model, panel)
-        yield Problem("buses", model, partial(estimated, model, panel), "npl", arrays, budget=1)
-        errors = partial(bootstrapped, model, panel)
-        yield Problem(f"buses, {_DRAWS} draws", model, errors, "bootstrap", arrays)
-        model, panel = bus_routes(Path(real), seen=True)
-        ours, arrays = partial(estimated, model, panel), partial(by_route, model, panel)
-        yield Problem("bus routes, a life cycle", model, ours, "bus_routes", arrays, budget=1)
-        for name, read, baseline in (
-            ("careers to age 40", careers, "careers"),
-            ("careers to age 40, with wages", careers_with_wages, "wages"),
-        ):
-            model, panel = read(Path(real), 40)
-            ours, arrays = partial(estimated, model, panel), partial(by_career, model, panel)
-            yield Problem(name, model, ours, baseline, arrays)
+        yield Problem("buses", buses, estimated, "npl", dense)
+        yield Problem(f"buses, {_DRAWS} draws", buses, bootstrapped, "bootstrap", dense)
+        routes = partial(bus_routes, Path(real), seen=True)
+        yield Problem("bus routes, a life cycle", routes, estimated, "bus_routes", by_route, 1)
+        plain, paid = (partial(read, Path(real), 40) for read in (careers, careers_with_wages))
+        yield Problem("careers to age 40", plain, estimated, "careers", by_career)
+        yield Problem("careers to age 40, with wages", paid, estimated, "wages", by_career)
     for n_types, name, baseline in ((1, "", "npl"), (3, ", three types", "mixture")):
         for n_grid in grids if n_types == 1 else grids[:2]:
-            model = ddc.models.EntryExit(0.95, False, n_grid, n_types=n_types)
-            panel = ddc.simulate(model, 5000, 20)
-            ours = partial(estimated, model, panel, init=model if n_types > 1 else "auto")
-            arrays = partial(dense, model, panel)
-            yield Problem(f"entry and exit{name}", model, ours, baseline, arrays)
+            label, data = f"entry and exit{name}, grid of {n_grid}", partial(firms, n_grid, n_types)
+            yield Problem(label, data, estimated, baseline, dense)
+
+
+def firms(n_grid: int, n_types: int) -> tuple[ddc.Model, ddc.Panel]:
+    model = ddc.models.EntryExit(0.95, False, n_grid, n_types=n_types)
+    return model, ddc.simulate(model, 5000, 20)
 
 
 def fitted(model: ddc.Model, panel: ddc.Panel, **options: Any) -> ddc.Result:
@@ -76,8 +71,10 @@ def fitted(model: ddc.Model, panel: ddc.Panel, **options: Any) -> ddc.Result:
     )
 
 
-def estimated(model: ddc.Model, panel: ddc.Panel, **options: Any) -> torch.Tensor:
-    return fitted(model, panel, n_starts=1, **options).theta.flatten()
+def estimated(model: ddc.Model, panel: ddc.Panel) -> torch.Tensor:
+    """From one start, which for a mixture is the truth."""
+    init = model if model.n_types > 1 else "auto"
+    return fitted(model, panel, n_starts=1, init=init).theta.flatten()
 
 
 def bootstrapped(model: ddc.Model, panel: ddc.Panel) -> torch.Tensor:
@@ -146,26 +143,26 @@ def best_time(work: Callable[[], object]) -> float:
     return min(times)
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def main() -> None:
+    """Print the table. A peer that gives out is left out from then on."""
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--econirl-python", help="the Python of an environment with econirl")
     parser.add_argument("--limit", type=float, default=60, help="seconds before a peer gives out")
     parser.add_argument(
         "--grids", nargs="+", type=int, default=[3, 4, 5, 6, 10], help="points for each variable"
     )
-
-
-def report(arguments: argparse.Namespace) -> bool:
-    """Print the table, and say whether its budgets hold. A peer that gives out is left out."""
+    arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     peers = ["econirl_npl", "econirl_nfxp"] * bool(arguments.econirl_python)
     print("\nEach peer's cell: seconds (times ours; largest difference in the estimates)\n")
     print("| Problem | States | ddc_torch |", " | ".join(["NumPy baseline", *peers]), "|")
     print("|---|--:|--:|" + "---|" * (1 + len(peers)))
-    given_out, holds = set(), True
+    given_out = set()
     for problem in problems(arguments.grids):
-        numbers, ours, cells = problem.ours().numpy(), best_time(problem.ours), []
-        size = 8 * problem.model.n_actions * problem.model.n_states**2
-        size *= not problem.model.has_horizon
+        model, panel = problem.data()
+        work = partial(problem.ours, model, panel)
+        numbers, ours, cells = work().numpy(), best_time(work), []
+        size = 0 if model.has_horizon else 8 * model.n_actions * model.n_states**2
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "problem.npz"
             for peer in (problem.baseline, *peers):
@@ -176,19 +173,14 @@ def report(arguments: argparse.Namespace) -> bool:
                     cells.append(f"needs {size / 1e9:.0f} GB" * (size > _MOST_BYTES))
                 else:
                     if not path.exists():
-                        np.savez(path, **problem.arrays())
+                        np.savez(path, **problem.arrays(model, panel))
                     python = sys.executable if is_baseline else arguments.econirl_python
                     found = run_peer(python, peer, path, arguments.limit)
                     cells.append(_cell(found, ours, numbers))
                     if isinstance(found, str):
                         given_out.add(peer)
-                    elif (
-                        is_baseline and problem.budget and ours > problem.budget * found["seconds"]
-                    ):
-                        cells[-1], holds = cells[-1] + " BUDGET MISSED", False
-        head = f"| {problem.name} | {problem.model.n_states:,} | {ours:.3f} |"
+        head = f"| {problem.name} | {model.n_states:,} | {ours:.3f} |"
         print(head, " | ".join(cells), "|", flush=True)
-    return holds
 
 
 def _cell(found: dict | str, ours: float, numbers: np.ndarray) -> str:
@@ -199,6 +191,4 @@ def _cell(found: dict | str, ours: float, numbers: np.ndarray) -> str:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    add_arguments(parser)
-    report(parser.parse_args())
+    main()

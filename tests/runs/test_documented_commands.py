@@ -27,7 +27,7 @@ SMALLER = {
 OPTIONS = {
     "tables.py": "--replications 1 --workers 1",
     "convergence.py": "--methods pv_gmres --repeats 1",
-    "benchmark.py": "--only firms.3 --datasets 1 --csv benchmark.csv",
+    "benchmark.py": "--only firms.3 --record --recorded recorded.csv --csv benchmark.csv",
     "peers.py": "--grids 3",
     "compilation.py": "--only firms.3",
     "starts.py": "--seeds 1 --only entry",
