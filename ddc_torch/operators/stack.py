@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import ModelError
+from ddc_torch.operators.base import Derived
 from ddc_torch.operators.composite import Composite
 from ddc_torch.operators.dense import Dense
 from ddc_torch.operators.sparse import Sparse
-from ddc_torch.support.torch_modes import tracked_tensors
+from ddc_torch.support.torch_modes import in_any_transform, tracked_tensors, without_autocast
 from ddc_torch.support.workspace import joined
 
 
@@ -54,3 +55,25 @@ class Stack(Composite):
             columns[inside] = part.sample(rows[inside] - first, rng)
             first += part.shape[0]
         return columns
+
+
+class SmallStack(Stack):
+    """Constant blocks that cost more in calls than one matrix does in arithmetic.
+
+    It keeps that matrix for expectations. Draws are the blocks' own.
+    """
+
+    def __init__(self, *blocks: object) -> None:
+        super().__init__(*blocks)
+        self._derived = Derived()
+
+    @without_autocast
+    def forward(self, x: Tensor) -> Tensor:
+        by_blocks = super().forward
+        if in_any_transform() or torch.is_inference_mode_enabled():
+            return by_blocks(x)
+
+        def transpose() -> Tensor:
+            return by_blocks(torch.eye(self.shape[1], dtype=x.dtype, device=x.device))
+
+        return x @ self._derived.of_all(x.dtype, [*self.buffers()], transpose)

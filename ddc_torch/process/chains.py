@@ -17,6 +17,7 @@ import torch
 from ddc_torch.errors import ModelError
 from ddc_torch.operators import Dense, Identity, Kronecker, Operator, Product, Stack, as_operator
 from ddc_torch.operators.conditional import Conditional
+from ddc_torch.operators.stack import SmallStack
 from ddc_torch.parts.states import Controlled, Exogenous, Variable
 from ddc_torch.parts.states.estimated_transitions import Estimated, estimated_in
 from ddc_torch.parts.states.grid import StateSpace
@@ -25,7 +26,7 @@ from ddc_torch.support.torch_modes import tracked_tensors
 
 Chain = Controlled | Exogenous
 _DENSE_BLOCK = 128
-_DENSE_FOR_A_CALL = 30_000
+_DENSE_FOR_A_CALL, _DENSE_FOR_A_BLOCK = 30_000, 60_000
 
 
 def joined(
@@ -113,7 +114,11 @@ def _by_regime(
         affordable = _DENSE_FOR_A_CALL * len(blocks)
         small = space.period is not None and math.prod(joint.shape) <= affordable
     constant = not (tracked_tensors(joint) or estimated_in(joint))
-    return renumbered, Dense(joint.to_dense()) if small and constant else joint
+    if small and constant:
+        return renumbered, Dense(joint.to_dense())
+    few = len(blocks) > 1 and math.prod(joint.shape) <= _DENSE_FOR_A_BLOCK * len(blocks)
+    given = any(chain.given for chain in chains)
+    return renumbered, SmallStack(*blocks) if given and few and constant else joint
 
 
 def _moving(
