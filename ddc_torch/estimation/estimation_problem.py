@@ -110,7 +110,7 @@ class Problem:
         """The model's first values, with transitions and outcomes fitted to their own data."""
         rules = replace(self.model.constraints, pin=None)
         origin = rules.apply(self.model.origin[None])
-        if not self.sample.sources:
+        if not self.sample.has_direct_parameters:
             return origin
         return self.control.shortened(origin, first_stage_theta(self.sample, rules, origin))
 

@@ -5,11 +5,15 @@ paths under their new names, and that fit must be as good.
 
 A chain that looks the same in a mirror has no commonest side. There the first parameter that
 changes with the side is the larger.
+
+Two cases need no fit. An order cannot hold if it changes a known transition, and a mirror often
+changes only signs, which the formulas themselves show.
 """
 
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import cycle
 
 import torch
 from torch import Tensor
@@ -19,13 +23,20 @@ from ddc_torch.estimation.outer_step.iterate import Guess
 from ddc_torch.estimation.single_run import Fit, Run
 from ddc_torch.likelihood import Mixture
 from ddc_torch.likelihood.latent.chain import hidden_variables
+from ddc_torch.likelihood.latent.hidden_paths import PathMixture
+from ddc_torch.likelihood.terms.outcomes import Outcomes
 from ddc_torch.models import Model
 from ddc_torch.parts.states import AR1, Exogenous
 from ddc_torch.parts.states.estimated_transitions import Estimated
 from ddc_torch.parts.states.grid import StateSpace
+from ddc_torch.parts.states.properties import is_given
 
 _STEPS, _NEAR, _LOST = 12, 1e-3, 1.0
 _TIED = 1e-6
+_EXACT = 1e-20
+"""The share of a squared distance that rounding may leave."""
+_UNLIKELY = -1e3
+"""Lower log densities count as this, so that an impossible outcome hides no other difference."""
 _FEW = 4
 """A variable with more values is a grid, and only its direction is in doubt."""
 
@@ -48,16 +59,20 @@ def joint_order(orders: Sequence[Tensor]) -> Tensor:
 
 def falling_orders(mixture: Mixture, model: Model) -> list[Tensor]:
     """List the orders to try: each type's, all types' together, and one variable's at a time."""
-    variables = zip(value_counts(mixture, model.space), hidden_variables(model), strict=True)
-    counts = [sizes.cpu() * (not _is_symmetric(variable)) for sizes, variable in variables]
+    variables = hidden_variables(model)
+    counts = [sizes.cpu() for sizes in value_counts(mixture, model.space)]
     plain = [torch.arange(sizes.shape[1], device="cpu").expand_as(sizes) for sizes in counts]
 
-    def falling(sizes: Tensor, places: Tensor) -> Tensor:
+    def falling(variable: Exogenous, sizes: Tensor, places: Tensor) -> Tensor:
+        if _is_symmetric(variable):
+            return places
         shares = sizes / sizes.sum(1, keepdim=True).clamp_min(1e-300)
-        return (shares - _TIED * places).argsort(dim=1, descending=True, stable=True)
+        orders = (shares - _TIED * places).argsort(dim=1, descending=True, stable=True)
+        possible = [_may_reorder(variable, order, model.space) for order in orders]
+        return orders.where(torch.tensor(possible, device="cpu")[:, None], places)
 
-    by_type = [*map(falling, counts, plain)]
-    common = [*map(falling, (sizes.sum(0, keepdim=True) for sizes in counts), plain)]
+    by_type = [*map(falling, variables, counts, plain)]
+    common = [*map(falling, variables, (sizes.sum(0, keepdim=True) for sizes in counts), plain)]
     trials = [by_type, common]
     for orders in (by_type, common):
         trials += [[*plain[:k], order, *plain[k + 1 :]] for k, order in enumerate(orders)]
@@ -85,6 +100,18 @@ def _reordered(model: Model, variable: int, values: Sequence[int]) -> Tensor:
     return joint_order([torch.tensor([order] * model.n_types, device="cpu") for order in orders])
 
 
+def _may_reorder(variable: Exogenous, order: Tensor, space: StateSpace) -> bool:
+    """Say whether a variable's transition could be the same with its values in this order."""
+    if isinstance(variable.operator, Estimated) or is_given(variable, space.hidden):
+        return True
+    return _is_unchanged(variable, order)
+
+
+def _is_unchanged(variable: Exogenous, order: Tensor) -> bool:
+    matrices = variable.operator.to_dense().cpu().reshape(-1, len(order), len(order))
+    return torch.allclose(matrices, matrices[:, order][:, :, order])
+
+
 def _is_symmetric(variable: Exogenous) -> bool:
     """Say whether a variable's transition is the same with its values in reverse order."""
     if (first := variable.first) is not None:
@@ -95,15 +122,14 @@ def _is_symmetric(variable: Exogenous) -> bool:
         return True
     if isinstance(variable.operator, Estimated):
         return False
-    size = variable.axes[0].size
-    matrices = variable.operator.to_dense().reshape(-1, size, size)
-    return torch.allclose(matrices, matrices.flip(1, 2))
+    return _is_unchanged(variable, torch.arange(variable.axes[0].size, device="cpu").flip(0))
 
 
 def renamed_weights(mixture: Mixture, order: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return the E-step's weights, with each type's hidden values in that order."""
+    assert isinstance(mixture, PathMixture)
     order, paths = order.to(mixture.logits.device), mixture.paths
-    edges = paths.transition_counts(mixture.mass).view_as(paths.table)
+    edges = mixture.chain_weights(mixture.mass).view_as(paths.table)
     smoothed = [values[rows] for values, rows in zip(paths.smoothed, order, strict=True)]
     moves = [counts[:, rows][:, :, rows] for counts, rows in zip(edges, order, strict=True)]
     return mixture.posterior, torch.stack(smoothed), torch.stack(moves).flatten(1)
@@ -126,33 +152,89 @@ def in_order(fit: Fit) -> Fit:
 
 
 def _on_larger_side(fit: Fit, mirror: Tensor) -> Fit:
-    if (other := renamed(fit, mirror)) is None:
-        return fit
-    change = (other.state.theta - fit.state.theta).cpu()
+    other, theta = None, _by_signs(fit, mirror[0])
+    if theta is None:
+        if (other := renamed(fit, mirror)) is None:
+            return fit
+        theta = other.state.theta
+    change = (theta - fit.state.theta).cpu()
     changed = change.abs() > _NEAR * change.abs().amax(1, keepdim=True).clamp_min(_NEAR)
     larger = (change * changed).gather(1, changed.int().argmax(1, keepdim=True)) > 0
-    if larger.all() or not larger.any():
-        return other if larger.all() else fit
+    if not larger.any():
+        return fit
+    if larger.all():
+        return other or renamed(fit, mirror, theta) or fit
     return renamed(fit, mirror.where(larger, mirror.sort().values)) or fit
 
 
 @torch.no_grad()
-def renamed(fit: Fit, order: Tensor) -> Fit | None:
-    """Return the fit with that order of the hidden values, or None if that fits worse."""
-    problem, method, state, space = fit.problem, fit.method, fit.state, fit.problem.model.space
-    every, steps = torch.arange(space.size, device="cpu"), order.new_tensor(space.hidden_steps)
+def _by_signs(fit: Fit, mirror: Tensor) -> Tensor | None:
+    """Return θ with those signs changed that mirror the utility and the outcomes, if any do.
+
+    Mostly the mirror only turns some loadings round, and then it takes no fit to find. Each sign
+    in turn is changed if that brings the model nearer to its image.
+    """
+    model, sample, theta = fit.problem.model, fit.problem.sample, fit.state.theta
+    if any(is_given(variable, model.space.hidden) for variable in model.declaration.states):
+        return None
+    outcomes = [source for source in sample.sources if isinstance(source, Outcomes)]
+    places = _exogenous_order(model.space, mirror).to(theta.device)
+
+    def tables(at: Tensor) -> list[Tensor]:
+        logs = (each.term(at).log_density.unflatten(1, (len(mirror), -1)).mT for each in outcomes)
+        return [*model.flow(at), *(log.clamp_min(_UNLIKELY) for log in logs)]
+
+    def gap(own: list[Tensor]) -> float:
+        return float(sum((a - b).square().sum() for a, b in zip(own, image, strict=True)))
+
+    present = tables(theta)
+    orders = [places] * (len(present) - len(outcomes)) + [mirror.to(theta.device)] * len(outcomes)
+    image = [
+        t[..., order] if t.shape[-1] > 1 else t for t, order in zip(present, orders, strict=True)
+    ]
+    least = first = gap(present)
+    columns = [k for k in range(theta.shape[1]) if k not in model.motion_columns]
+    untried = len(columns)
+    for column in cycle(columns):
+        if least <= _EXACT * first or not untried:
+            break
+        trial, untried = theta.clone(), untried - 1
+        trial[:, column] *= -1
+        with suppress(DDCError):
+            allowed = torch.allclose(model.constraints.apply(trial), trial)
+            if allowed and (left := gap(tables(trial))) < least:
+                theta, least, untried = trial, left, len(columns) - 1
+    return theta if least <= _EXACT * first else None
+
+
+def _exogenous_order(space: StateSpace, order: Tensor) -> Tensor:
+    """Extend an order of the hidden values, (..., values), to all the values of z."""
+    every, steps = torch.arange(space.shape[1], device="cpu"), order.new_tensor(space.hidden_steps)
     seen = space.seen(every)
-    sources = seen + steps[order[:, torch.searchsorted(steps, every - seen)]]
-    by_type = zip(state.normalised.flatten(3), sources.to(state.theta.device), strict=True)
-    normalised = torch.stack([values[..., rows] for values, rows in by_type])
-    guess = Guess(state.theta, state.logits, normalised.view_as(state.normalised))
+    return seen + steps[order[..., torch.searchsorted(steps, every - seen)]]
+
+
+@torch.no_grad()
+def renamed(fit: Fit, order: Tensor, theta: Tensor | None = None) -> Fit | None:
+    """Return the fit with that order of the hidden values, or None if that fits worse.
+
+    It begins at `theta`, or else at a rough fit to the paths under their new names.
+    """
+    problem, method, state = fit.problem, fit.method, fit.state
+    places = _exogenous_order(problem.model.space, order).to(state.theta.device)
+    by_type = zip(state.normalised, places, strict=True)
+    normalised = torch.stack([values[..., own] for values, own in by_type])
+    guess = Guess(state.theta if theta is None else theta, state.logits, normalised)
     with suppress(DDCError, torch.linalg.LinAlgError):
-        known = problem.on(problem.sample.with_posterior(*renamed_weights(fit.mixture, order)))
-        rough = replace(method, tol=max(method.tol, _NEAR), max_iter=_STEPS)
-        run = Run.from_guess(known, rough, guess)
-        while not run.done:
-            run.advance()
-        run = Run(problem, method, run.state)
+        if theta is None:
+            known = problem.on(problem.sample.with_posterior(*renamed_weights(fit.mixture, order)))
+            rough = replace(method, tol=max(method.tol, _NEAR), max_iter=_STEPS)
+            run = Run.from_guess(known, rough, guess)
+            while not run.done:
+                run.advance()
+            run = Run(problem, method, run.state)
+        else:
+            run = Run.from_guess(problem, method, guess, method.inner_tol)
         while not run.done:
             loglik = run.advance()["loglik"]
             if not loglik > fit.mixture.loglik - _LOST * (10 if len(run.history) < 3 else 1):

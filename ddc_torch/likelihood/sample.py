@@ -66,6 +66,11 @@ class Sample:
         return [*moves, *outcome_sources(self._model, self.latent.rows), *latent]
 
     @cached_property
+    def has_direct_parameters(self) -> bool:
+        """Whether θ moves any of the `sources`. It does not move a known hidden chain."""
+        return any(source.columns for source in self.sources)
+
+    @cached_property
     def probability_columns(self) -> list[int]:
         """The columns of θ that move β, a transition, or a discrete outcome's probabilities."""
         read = (k for source in self.sources if source.is_probability for k in source.columns)

@@ -108,6 +108,12 @@ class Sparse(Operator):
             place.copy_(_times(matrix, workspace.contiguous(piece.mT)[0])[None].mT)
         return out
 
+    @without_autocast
+    def on_columns(self, columns: Tensor) -> Tensor:
+        """Multiply a float64 matrix from the left, with no derivative. That transposes nothing."""
+        key, values = (columns.dtype, False), self.values
+        return self._derived.get(key, values, lambda: self._csr(values, False)) @ columns
+
     def _csr(self, values: Tensor, transposed: bool) -> Tensor:
         parts, shape = (self.offsets, self.columns, values), self.shape
         if transposed:

@@ -172,6 +172,25 @@ def test_hidden_states():
     both(work, drifting(), 1e-5)
 
 
+def test_known_hidden_chains():
+    """One is sparse, and moves by the last action. The other is symmetric, and so gets a sign."""
+    moves = [(np.eye(24) + np.roll(np.eye(24), shift, 1)) / 2 for shift in (-1, 2)]
+    states = [
+        ddc.states.LaggedAction("lag"),
+        ddc.states.Markov("stock", moves, given=["lag"], hidden=True, first=np.eye(24)[5]),
+        ddc.states.AR1("taste", 0.8, n=2, method="rouwenhorst", hidden=True),
+    ]
+    features = {"room": lambda x, a: a["1"] * (6 - x.stock), "k": lambda x, a: a["1"] * x.taste}
+    model = ddc.Model(states, 2, features, beta=0.9, theta=[0.3, 1.0])
+    panel = ddc.simulate(model, 100, 5, first_states=0)
+
+    def work(model):
+        result = ddc.estimate(model, panel, init=[[0.3, -1.0]])
+        yield from (result.theta, result.standard_errors())
+
+    both(work, model, 1e-5)
+
+
 @pytest.mark.parametrize("seed", [6, 21, 30, 41])
 def test_outcomes_with_zeros_and_edges(seed):
     case = Edges(seed)

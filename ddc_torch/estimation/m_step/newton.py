@@ -32,6 +32,10 @@ _STILL_RISING = 0.58
 """A step that gains this share of what its slope promised is too short: a parabola gives half."""
 _SHORT_STEP = 0.1
 """After one, a Hessian that sums over hidden paths serves again: it is most of a step's cost."""
+_ROUGH, _FAR = 0.01, 200.0
+"""Where the sum over hidden paths outweighs the grid, the next design is cheaper than the last
+digits of this one's maximum. A climb may then leave this share of its length undone, if that length
+is so many tolerances that the run must go on."""
 _STUCK, _BLOCKED = 1e-2, 1e-9
 """Gains that a step promises: more than a kink explains, and more than rounding does."""
 _WORTH_STRETCHING = 1.0
@@ -67,12 +71,14 @@ def maximise(
     tol: float = 1e-8,
     max_steps: int = 50,
     min_gain: float = -math.inf,
+    provisional: bool = False,
 ) -> Maximum:
     """Maximise the pseudo-likelihood in θ and the type logits.
 
     Given `weights` (types, units), maximise the weighted likelihood instead, which is the paper's
     single EM step. A parameter that runs to infinity is held where the likelihood has gone flat.
-    A step that gains less than `min_gain` is the last.
+    A step that gains less than `min_gain` is the last. The maximum is `provisional` if a new
+    design follows wherever it is far from θ.
     """
     sample, objective = moments.sample, Objective(moments, theta, weights, trust.stiffness)
     if unfitted := sample.latent.held_parameters:
@@ -83,7 +89,8 @@ def maximise(
     metric = on_device if scale is on_device.scale else Metric(scale, mix)
     trust = replace(trust, radius=radius)
     region = FeasibleSet(constraints, metric, start, logits, objective.n_fits, centre, trust)
-    climb = _Climb(objective, region, tol, min_gain)
+    dear = sample.hidden is not None and len(sample.choices.cell) > math.prod(sample.sites.shape)
+    climb = _Climb(objective, region, tol, min_gain, provisional and dear)
     everyone = fits = np.arange(objective.n_fits)
     before = climb.point(fits).loglik
     for _ in range(max_steps if region.n_free else 0):
@@ -106,9 +113,11 @@ class _Climb:
     """The ψ at which each fit stands, and the Newton steps that take it further."""
 
     def __init__(
-        self, objective: Objective, region: FeasibleSet, tol: float, min_gain: float
+        self, objective: Objective, region: FeasibleSet, tol: float, min_gain: float, rough: bool
     ) -> None:
         self._objective, self._region, self._tol, self._min_gain = objective, region, tol, min_gain
+        self._rough = rough
+        """Whether a long climb may end once its error is a small share of its length."""
         self.psi, self.shortfall = region.first.copy(), np.zeros(objective.n_fits)
         self.drifts: dict[int, np.ndarray | None] = {}
         """Each fit's flat directions at its last step."""
@@ -127,7 +136,7 @@ class _Climb:
         quadratic = self._quadratic(point, psi)
         if not (finite := quadratic.is_finite()).all():
             quadratic = quadratic.only(finite)
-        quadratic = quadratic.evened() if sample.sources else quadratic
+        quadratic = quadratic.evened() if sample.has_direct_parameters else quadratic
         if region.limits is None:
             newton = direction(quadratic, region.scale, longest)
         else:
@@ -151,14 +160,17 @@ class _Climb:
             moved = region.within(fits, psi + length[:, None] * newton.step)
             self.psi[fits[back]] = np.where(length[:, None] > 0, moved, psi)[back]
         # After a plain Newton step the error is about the step's square.
-        plain = newton.regular & (length == 1)
-        settled = (size < 0.1 * tol) | (plain & (size * (size + self._stale) < 0.1 * tol))
-        if sample.sources:
+        plain, error = newton.regular & (length == 1), size * (size + self._stale)
+        settled = (size < 0.1 * tol) | (plain & (error < 0.1 * tol))
+        if sample.has_direct_parameters:
             # A rare move's probability can be far from its estimate after a step that is short.
             settled &= newton.slope < max(tol, 1e-9)
             stuck = (length == 0) & (newton.slope > _STUCK)
             stuck |= blocked & (newton.slope > _BLOCKED)
             self.shortfall[fits] = np.where(stuck, size, 0.0)
+        if self._rough:
+            moved = abs((self.psi - region.first)[fits] * region.scale).max(1)
+            settled |= plain & (error < _ROUGH * moved) & (moved > _FAR * tol)
         self.shortfall[fits[~finite]] = math.inf
         dear = objective.has_latent and sample.hidden is not None and not sample.units.fits
         reused = dear and plain[0] and size[0] < _SHORT_STEP and not self._stale

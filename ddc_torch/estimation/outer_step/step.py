@@ -55,7 +55,13 @@ def _outer_steps(
     before = moments.design.at_centre(problem.sample, state.logits)
     weights = before.posterior if method.m_step == "em" else None
     m_step = partial(
-        maximise, moments, theta=state.theta, logits=state.logits, weights=weights, tol=method.tol
+        maximise,
+        moments,
+        theta=state.theta,
+        logits=state.logits,
+        weights=weights,
+        tol=method.tol,
+        provisional=True,
     )
     proposal, end, memory, shortened = problem.control.step(
         method, memory, moments, before, m_step, partial(SolvedEndpoint, linearisation)

@@ -55,10 +55,8 @@ def moves_along(sample: Sample, posterior: Tensor, paths: Tensor) -> Tensor:
     nodes, chain = sample.hidden.nodes, sample.hidden.chain
     before = torch.cat([paths[:, : nodes.counts[0]], paths[:, nodes.previous]], 1)
     before[:, : nodes.counts[0]] = 1 / nodes.size
-    weights = nodes.of_rows(sample.units.weighted(posterior))[..., None, None]
-    pairs = weights * (before.T[:, :, None] * paths.T[:, None])
-    counts = pairs.new_zeros(len(pairs), *chain.shape).index_add_(1, chain.matrix_of_row, pairs)
-    return counts.flatten(1)
+    weights = nodes.of_rows(sample.units.weighted(posterior))[:, None]
+    return chain.pair_sums(weights * before, paths).flatten(1)
 
 
 def _smoothed(nodes: Nodes, rows: Tensor, memory: float) -> Tensor:

@@ -15,10 +15,11 @@ from torch import Tensor
 
 from ddc_torch.errors import ModelError, OptionError, PanelError
 from ddc_torch.likelihood.latent.nodes import Nodes
+from ddc_torch.likelihood.latent.row_matrices import RowMatrices, SparseMatrices
 from ddc_torch.likelihood.observed.consecutive import positions_of
 from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
-from ddc_torch.likelihood.terms.direct import Density, Source
-from ddc_torch.likelihood.terms.transitions import TableDensity
+from ddc_torch.likelihood.terms.direct import Constant, Density, Source
+from ddc_torch.likelihood.terms.transitions import RAREST, TableDensity
 from ddc_torch.operators import Identity, Operator
 from ddc_torch.parts.parameters.parametric_tables import Composed, Gathered, Known, ParametricTable
 from ddc_torch.parts.states import Exogenous, Trait
@@ -27,7 +28,10 @@ from ddc_torch.parts.states.properties import first_laws_of, is_hidden, name_of
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
 from ddc_torch.solvers.linear import LARGEST_TOGETHER
 from ddc_torch.support.device_transfers import check_or_defer
-from ddc_torch.support.torch_modes import outside_transforms
+from ddc_torch.support.torch_modes import outside_transforms, tracked
+
+_LARGE, _SPARSE = 24, 0.125
+"""From so many values, and up to this share of entries, a sparse product beats a dense one."""
 
 
 def hidden_variables(model: LikelihoodModel) -> list[Exogenous]:
@@ -81,18 +85,44 @@ class Chain(Source):
         gaps, *regimes = np.unravel_index(codes, sizes)
         _require_no_gaps(model, panel, seen, later[causes[0] > 1])
         matrix = np.append(np.zeros(panel.n_units, np.int64), matrix + 1)
-        self.shape = (1 + len(codes), nodes.size, nodes.size)
-        self.matrix_of_row = torch.from_numpy(matrix).to(device)
-        self.matrix_of_step: list[int | Tensor] = [
-            self.matrix_of_row[step] if np.ptp(matrix[step]) else int(matrix[step.start])
-            for step in nodes.steps
-        ]
+        self.shape, self._n_units = (1 + len(codes), nodes.size, nodes.size), panel.n_units
+        self.matrix_of_row = matrix
+        """The matrix that leads to each packed row."""
+        self.steps = [RowMatrices(matrix[step], nodes.size, device) for step in nodes.steps]
+        """The matrices that lead to the rows of each step."""
+        self.later = (
+            RowMatrices(matrix[panel.n_units :], nodes.size, device) if len(later) else None
+        )
+        """The same for all rows after the first step, if there are any."""
         self.law = _ChainMatrices(variables, dict(zip(seen, regimes, strict=True)), gaps.tolist())
         self.columns = [model.names.index(name) for name in self.law.reads]
         self.counts = Identity(math.prod(self.shape)).to(device)
         self._all = torch.from_numpy(np.arange(math.prod(self.shape)))
+        self._known: Tensor | None = None
+        self._sparse: dict[tuple[range, bool], SparseMatrices] = {}
+        if not self.columns:
+            table = self.law(self._all.new_zeros(1, 0, dtype=torch.float64))
+            self._known = table.clamp_min(RAREST).log().to(device)
+            self._sparse = _sparse_steps(table.view(self.shape).numpy(), self.steps[1:], device)
+
+    def carried(self, table: Tensor, step: int, values: Tensor, forward: bool) -> Tensor:
+        """Multiply (..., values, the step's rows) by their matrices Q, or if `forward` by Qᵀ."""
+        rows = self.steps[step]
+        if (sparse := self._sparse.get((rows.span, forward))) and not tracked(values):
+            return sparse.times(rows, values)
+        return rows.times(table.mT if forward else table, values)
+
+    def pair_sums(self, before: Tensor, after: Tensor) -> Tensor:
+        """Sum before · afterᵀ over the packed rows of each matrix: (types, matrices, from, to)."""
+        first, after = self._n_units, after.expand_as(before)
+        sums = [self.steps[0].outer_sums(before[..., :first], after[..., :first])]
+        if self.later is not None:
+            sums.append(self.later.outer_sums(before[..., first:], after[..., first:]))
+        return torch.cat(sums, 1)
 
     def density(self, theta: Tensor) -> Density:
+        if self._known is not None:
+            return Constant(self._known.expand(len(theta), -1))
         return TableDensity(self.law, self._all, theta, self.columns, self._are_probabilities)
 
     def require_defined(self, theta: Tensor, log: Tensor) -> None:
@@ -105,6 +135,20 @@ class Chain(Source):
     def _are_probabilities(self, table: Tensor) -> Tensor:
         rows = table.detach().unflatten(1, (-1, self.shape[2]))
         return (rows >= 0).all(2).all(1) & ((rows.sum(2) - 1).abs() < 1e-6).all(1)
+
+
+def _sparse_steps(
+    table: np.ndarray, steps: Sequence[RowMatrices], device: torch.device
+) -> dict[tuple[range, bool], SparseMatrices]:
+    """Return the steps' matrices as sparse ones, by their span and direction, if that pays."""
+    size = table.shape[-1]
+    if size < _LARGE or np.count_nonzero(table[1:]) > _SPARSE * table[1:].size:
+        return {}
+    return {
+        (span, forward): SparseMatrices((table.mT if forward else table)[span], device)
+        for span in {rows.span for rows in steps if rows.are_few}
+        for forward in (False, True)
+    }
 
 
 def _require_no_gaps(

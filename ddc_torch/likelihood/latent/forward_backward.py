@@ -31,9 +31,10 @@ class Paths:
         top = densities.detach().amax(1, keepdim=True)
         steps = (densities - top).exp().clamp_min(_LEAST).split(nodes.counts, -1)
         forecasts, filtered, totals = [], list[Tensor](), []
-        for matrix, density in zip(chain.matrix_of_step, steps, strict=True):
+        for k, density in enumerate(steps):
             if filtered:
-                forecast = carried(self.table.mT, matrix, filtered[-1][..., : density.shape[-1]])
+                going_on = filtered[-1][..., : density.shape[-1]]
+                forecast = chain.carried(self.table, k, going_on, forward=True)
             elif begun:
                 forecast = torch.ones_like(density)
             else:
@@ -42,28 +43,30 @@ class Paths:
             totals.append(joint.sum(1, keepdim=True))
             forecasts.append(forecast)
             filtered.append(joint / totals[-1])
-        self._forecasts, self._filtered, self._totals = forecasts, filtered, torch.cat(totals, -1)
+        self.forecast_by_step, self.filtered_by_step = forecasts, filtered
+        self._totals = torch.cat(totals, -1)
         self.row_loglik = (self._totals.log() + top)[:, 0]
         """The log density of each packed row's data, given its unit's earlier rows."""
 
     @cached_property
     def forecast(self) -> Tensor:
         """The hidden values' probabilities given earlier rows, (types, values, packed rows)."""
-        return torch.cat(self._forecasts, -1)
+        return torch.cat(self.forecast_by_step, -1)
 
     @cached_property
     def filtered(self) -> Tensor:
         """The hidden values' probabilities given earlier rows and the row itself."""
-        return torch.cat(self._filtered, -1)
+        return torch.cat(self.filtered_by_step, -1)
 
     @cached_property
     def smoothed(self) -> Tensor:
         """The hidden values' probabilities given all of the unit's rows."""
-        smoothed, steps = self.filtered.clone(), self.nodes.steps
+        smoothed = torch.cat(self.filtered_by_step, -1)
+        steps = [smoothed[..., rows] for rows in self.nodes.steps]
         for k in reversed(range(1, len(steps))):
-            ratio = smoothed[..., steps[k]] / self._forecasts[k]
-            later = carried(self.table, self.chain.matrix_of_step[k], ratio)
-            smoothed[..., steps[k - 1]][..., : later.shape[-1]].mul_(later)
+            ratio = steps[k] / self.forecast_by_step[k]
+            later = self.chain.carried(self.table, k, ratio, forward=False)
+            steps[k - 1][..., : later.shape[-1]].mul_(later)
         return smoothed
 
     def node_weights(self, mass: Tensor) -> Tensor:
@@ -78,14 +81,7 @@ class Paths:
     def transition_counts(self, mass: Tensor) -> Tensor:
         """Return the expected number of each of the chain's items, given the units' `mass`."""
         before = self.before * self.nodes.of_rows(mass)[:, None]
-        after, first = self.ratio, self.nodes.counts[0]
-        if self.chain.shape[0] == 2:
-            parts = (slice(first), slice(first, None))
-            counts = torch.stack([before[..., rows] @ after[..., rows].mT for rows in parts], 1)
-        else:
-            pairs = (before[:, :, None] * after[:, None]).movedim(-1, 1)
-            counts = torch.zeros_like(self.table).index_add_(1, self.chain.matrix_of_row, pairs)
-        return (counts * self.table).flatten(1)
+        return (self.chain.pair_sums(before, self.ratio) * self.table).flatten(1)
 
     @cached_property
     def ratio(self) -> Tensor:
@@ -95,15 +91,7 @@ class Paths:
     @cached_property
     def before(self) -> Tensor:
         """The previous row's `filtered`. A unit comes from value 0, unless it has `begun`."""
-        first = torch.zeros_like(self._filtered[0])
+        first = torch.zeros_like(self.filtered_by_step[0])
         first[:, 0] = float(not self.begun)
-        pairs = zip(self._filtered, self.nodes.counts[1:], strict=False)
+        pairs = zip(self.filtered_by_step, self.nodes.counts[1:], strict=False)
         return torch.cat([first, *(filtered[..., :count] for filtered, count in pairs)], -1)
-
-
-def carried(matrices: Tensor, index: int | Tensor, values: Tensor) -> Tensor:
-    """Multiply each row's column of (..., values, rows) by its matrix of (..., ·, to, values)."""
-    if isinstance(index, int):
-        matrix = matrices.select(-3, index)
-        return torch.bmm(matrix, values) if matrix.ndim == 3 else matrix @ values
-    return (matrices.movedim(-3, -1)[..., index] * values.unsqueeze(-3)).sum(-2)

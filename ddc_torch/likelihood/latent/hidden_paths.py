@@ -55,11 +55,15 @@ class PathMixture(Mixture):
         mass = self.mass if mass is None else mass
         nodes = self.paths.node_weights(mass)
         return [
-            self.paths.transition_counts(mass)
-            if t.is_hidden_transition
-            else self._of_nodes(t, nodes)
+            self.chain_weights(mass) if t.is_hidden_transition else self._of_nodes(t, nodes)
             for t in terms
         ]
+
+    def chain_weights(self, mass: Tensor) -> Tensor:
+        """Count the chain's items. A known chain has no derivatives to weigh, and gets zeros."""
+        if self.latent.chain.columns:
+            return self.paths.transition_counts(mass)
+        return torch.zeros_like(self.paths.table).flatten(1)
 
     def _of_nodes(self, term: Term, weights: Tensor) -> Tensor:
         """Return the weights of a term's entries, given the nodes', (types, values, rows)."""

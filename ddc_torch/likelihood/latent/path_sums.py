@@ -8,10 +8,14 @@ row's data given that value, and e the score of a hidden transition.
 from dataclasses import dataclass
 from functools import cached_property
 
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ddc_torch.likelihood.latent.forward_backward import Paths, carried
+from ddc_torch.likelihood.latent.forward_backward import Paths
 from ddc_torch.likelihood.latent.mixture import ScoreSums
+from ddc_torch.support import workspace
+from ddc_torch.support.workspace import into
 
 _PIECE = 2048
 """A product with a small result takes half the time when it is cut into pieces this long."""
@@ -47,14 +51,16 @@ class PathSums(ScoreSums):
             return self._of_two_values(contrasts, mass)
         n_sums = contrasts.shape[1]
         weights, smoothed = paths.nodes.of_rows(mass)[:, None, None], paths.smoothed[:, None, 1:]
-        sums, half = contrasts.clone(), contrasts.new_zeros(*contrasts.shape[:2], n_sums)
-        for column, moves in zip(columns, _contrast(self._arriving).unbind(1), strict=True):
-            sums[:, column] += moves
+        sums, half = workspace.copy(contrasts), contrasts.new_zeros(*contrasts.shape[:2], n_sums)
+        for k, column in enumerate(columns):
+            sums[:, column] += _contrast(self._arriving[:, k])
         self._accumulate(sums)
         if columns:
             half[:, columns] = self._of_moves(sums, mass, weights)
         sums.sub_(contrasts, alpha=0.5)
-        contrasts.sub_((contrasts * smoothed).sum(2, keepdim=True)).mul_(weights * smoothed)
+        contrasts.sub_(into(torch.mul, contrasts, smoothed).sum(2, keepdim=True)).mul_(
+            weights * smoothed
+        )
         half += _gram(contrasts, sums)
         return half + half.mT
 
@@ -91,13 +97,12 @@ class PathSums(ScoreSums):
 
     def _accumulate(self, sums: Tensor) -> None:
         """Add to each row the mean of all that came before it, given its hidden value."""
-        paths, layout = self.paths, self.paths.nodes
-        before, forecast = paths.before[:, None, 1:], paths.forecast[:, None]
-        back = paths.table[:, None, :, 1:].mT
-        for k, rows in enumerate(layout.steps[1:], 1):
-            earlier = sums[..., layout.steps[k - 1]][..., : layout.counts[k]] * before[..., rows]
-            means = carried(back, paths.chain.matrix_of_step[k], earlier).div_(forecast[..., rows])
-            sums[..., rows] += _contrast(means)
+        paths, counts = self.paths, self.paths.nodes.counts
+        steps, table = sums.split(counts, -1), paths.table[:, None]
+        for k in range(1, len(steps)):
+            earlier = (steps[k - 1] * paths.filtered_by_step[k - 1][:, None, 1:])[..., : counts[k]]
+            means = paths.chain.carried(table, k, pad(earlier, (0, 0, 1, 0)), forward=True)
+            steps[k].add_(_contrast(means.div_(paths.forecast_by_step[k][:, None])))
 
     def _of_moves(self, sums: Tensor, mass: Tensor, weights: Tensor) -> Tensor:
         """Return the transitions' covariance with earlier summands, plus half of their variance."""
@@ -129,14 +134,15 @@ class PathSums(ScoreSums):
         """Apply each row's matrices, (types, ·, matrices, to, values), to (types, values, rows)."""
         chain, first = self.paths.chain, self.paths.nodes.counts[0]
         stacked = matrices.transpose(1, 2).flatten(2, 3)
-        products = carried(stacked, 1 if chain.shape[0] == 2 else chain.matrix_of_row, values)
-        products[..., :first] = carried(stacked, 0, values[..., :first])
-        return products.unflatten(1, (matrices.shape[1], matrices.shape[3]))
+        products = [chain.steps[0].times(stacked, values[..., :first])]
+        if chain.later is not None:
+            products.append(chain.later.times(stacked, values[..., first:]))
+        return torch.cat(products, -1).unflatten(1, (matrices.shape[1], matrices.shape[3]))
 
 
 def _contrast(table: Tensor) -> Tensor:
     """Subtract the first hidden value's entries from those of the others."""
-    return table[..., 1:, :] - table[..., :1, :]
+    return into(torch.sub, table[..., 1:, :], table[..., :1, :])
 
 
 def _gram(left: Tensor, right: Tensor) -> Tensor:

@@ -175,7 +175,20 @@ class DirectTerm(Term):
         return axes[self.source.columns].T
 
 
-class KnownDensity(Source, Density):
+@dataclass
+class Constant(Density):
+    """Densities that no parameter moves."""
+
+    log: Tensor
+
+    def slopes(self) -> Tensor:
+        return self.log[:, None][:, :0]
+
+    def information(self, counts: Tensor) -> Tensor:
+        return counts.new_zeros(len(counts), 0, 0)
+
+
+class KnownDensity(Source):
     """A source with the given `logs` in its `rows`, which no parameter moves."""
 
     def __init__(
@@ -183,18 +196,10 @@ class KnownDensity(Source, Density):
     ) -> None:
         distinct, items = np.unique(logs, return_inverse=True)
         super().__init__(panel, rows, items, device)
-        self.columns, self.log = [], torch.from_numpy(distinct)[None].to(device)
+        self.columns, self._log = [], torch.from_numpy(distinct)[None].to(device)
 
     def density(self, theta: Tensor) -> Density:
-        other = copy.copy(self)
-        other.log = self.log.expand(len(theta), -1)
-        return other
+        return Constant(self._log.expand(len(theta), -1))
 
     def require_defined(self, theta: Tensor, log: Tensor) -> None:
         """A known density always is defined."""
-
-    def slopes(self) -> Tensor:
-        return self.log[:, None][:, :0]
-
-    def information(self, counts: Tensor) -> Tensor:
-        return counts.new_zeros(len(counts), 0, 0)

@@ -25,7 +25,8 @@ from ddc_torch.parts.states.properties import is_given, is_hidden, laws_of, name
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
 from ddc_torch.support.device_transfers import check_or_defer
 
-_RAREST = 1e-290
+RAREST = 1e-290
+"""The probability that stands in for zero, so that every move has a logarithm."""
 
 
 def moving_variables(model: LikelihoodModel) -> list[Variable]:
@@ -49,7 +50,7 @@ def move_sources(model: LikelihoodModel, panel: Observations) -> Iterator[Source
                     model, panel, name, operator, rows[estimated], entries[estimated] - 1
                 )
             if not estimated.all():
-                logs = np.log(entries[~estimated].clip(_RAREST))
+                logs = np.log(entries[~estimated].clip(RAREST))
                 yield KnownDensity(panel, rows[~estimated], logs, model.origin.device)
 
 
@@ -118,7 +119,7 @@ class ObservedTransitions(Source):
         if (
             (law.is_checked or law.columns.simplexes)
             and self.panel.n_copies == 1
-            and not check_or_defer(possible := log.amax(0) > np.log(_RAREST) + 1)
+            and not check_or_defer(possible := log.amax(0) > np.log(RAREST) + 1)
         ):
             rows = self.rows[~possible.cpu()[self.items]].numpy() + 1
             raise PanelError(_impossible(self.panel, self.variable, rows))
@@ -137,7 +138,7 @@ class TableDensity(Density):
     ) -> None:
         self._law, self._taken, self._parameters = law, taken, theta.cpu()[:, columns]
         self._table = law(self._parameters).expand(len(theta), -1)
-        self._probabilities = self._table[:, taken].clamp_min(_RAREST)
+        self._probabilities = self._table[:, taken].clamp_min(RAREST)
         log = self._probabilities.log()
         if law.is_checked:
             log = torch.where(are_probabilities(self._table)[:, None], log, torch.nan)
@@ -157,7 +158,7 @@ class TableDensity(Density):
     @cached_property
     def _inverse(self) -> Tensor:
         chances = self._probabilities.detach()
-        return torch.where(chances > _RAREST, chances.reciprocal(), 0.0)
+        return torch.where(chances > RAREST, chances.reciprocal(), 0.0)
 
     @cached_property
     def _scores(self) -> Tensor:
