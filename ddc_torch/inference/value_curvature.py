@@ -81,7 +81,7 @@ def _value_slopes(beliefs: Beliefs, theta: Tensor, y: Tensor) -> Iterator[tuple[
     step = max(1, _ENTRIES // (len(direct) * beliefs.ccp[..., 0, :].numel()))
     for period, rows in enumerate(dynamics.period_rows()):
         stage, following = dynamics.stage(period), slopes[dynamics.following(period)]
-        ahead = [discounted(beta, stage.expect(slope))[:, 0] for slope in following.split(1, 1)]
+        ahead = [stage.expect(discounted(beta, slope))[:, 0] for slope in following.split(1, 1)]
         for first in range(rows.start, rows.stop, step):
             some = slice(first, min(first + step, rows.stop))
             within = slice(some.start - rows.start, some.stop - rows.start)
