@@ -13,7 +13,7 @@ has the same derivative in closed form.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -25,10 +25,13 @@ from ddc_torch.estimation.design import build_design, first_state_term, with_dir
 from ddc_torch.estimation.method import Method
 from ddc_torch.inference.value_curvature import agent_curvature
 from ddc_torch.likelihood import Design, Sample
-from ddc_torch.likelihood.terms.first_state import REMEDY, FirstState
+from ddc_torch.likelihood.terms.first_state import REMEDY, FirstState, held_first_state
 from ddc_torch.models import Model
+from ddc_torch.parts.user_formulas import hessian_in
+from ddc_torch.process.decision_problem import ProblemSolution
 from ddc_torch.process.ergodic.distribution import long_run
 from ddc_torch.process.layout import remove_level_
+from ddc_torch.process.policy import Policy
 from ddc_torch.process.tangent import TangentEquations
 from ddc_torch.solvers import Newton
 from ddc_torch.solvers.implicit import DerivativeSolver
@@ -40,6 +43,8 @@ _STEP = 1e-6
 """The length of a finite difference, in units of the choice values."""
 _WIDE_STEP = 1e-4
 """The length of one that is taken between two solves, whose errors it must exceed."""
+_MANY = 16
+"""From so many parameters on, autograd's few solves for each one beat differences of all slopes."""
 
 _solve = DerivativeSolver(
     "A linear system behind the standard errors stopped at a residual of {:.1e}: the solution is "
@@ -135,6 +140,10 @@ class Sensitivity:
     def first_state_hessian(self, weights: Tensor) -> Tensor:
         """Return the Hessian of the first states' weighted log density, if Z is the true slope."""
         tol = max(_WIDE_STEP * self.tol, 1e-12)
+        if self.model.envelope_theorem_holds and len(self._free) >= _MANY:
+            total = partial(self._first_state_total, weights, tol)
+            if bool((hessian := hessian_in(total, self.theta, self._free)).isfinite().all()):
+                return hessian
 
         def gradient(change: Tensor) -> Tensor:
             point = self._moved(change)
@@ -143,6 +152,15 @@ class Sensitivity:
             return (slope @ weights[..., None])[..., 0]
 
         return self._second_order(gradient, max(_WIDE_STEP, self._least_step))
+
+    def _first_state_total(self, weights: Tensor, tol: float, apart: dict[int, Tensor]) -> Tensor:
+        """Return that log density, which autograd can differentiate in the columns `apart`."""
+        theta = torch.stack([apart.get(k, column) for k, column in enumerate(self.theta.T)], 1)
+        problem, first_states = self.model.decision_problem(theta), self.sample.first_states
+        solution = problem.solve(ProblemSolution(problem, self.values.flatten(1)[:, None]), tol)
+        policy = Policy(problem.dynamics, self.model.log_ccp(solution.grid_values))
+        mass = long_run(policy, first_states, REMEDY).mass
+        return (held_first_state(first_states, mass).log_density * weights).sum()
 
     def _second_order(self, function: Callable[[Tensor], Tensor], length: float) -> Tensor:
         """Differentiate to one side, as a bound may be near, in two steps for second order."""

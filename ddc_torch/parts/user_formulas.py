@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from ddc_torch.errors import ModelError
+from ddc_torch.errors import DDCError, ModelError
 from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.support.device_transfers import sent
 from ddc_torch.support.torch_modes import in_any_transform, tracked
@@ -144,15 +144,24 @@ def leaves(results: Iterable[Tensor]) -> list[Tensor]:
     return list({id(tensor): tensor for tensor in (*moving, *reached) if tensor.is_leaf}.values())
 
 
-def hessian_rows(total: Tensor, inputs: Sequence[Tensor]) -> Iterator[Tensor]:
-    """Yield each input's second derivatives with itself and the later ones, (batch, inputs).
+@torch.enable_grad()
+def hessian_in(
+    function: Callable[[dict[int, Tensor]], Tensor], theta: Tensor, columns: Sequence[int]
+) -> Tensor:
+    """Return the Hessian of a sum over the types, (types, d, d), or NaN if autograd has none.
 
-    The inputs are vectors, and `total` adds up independent members of a batch.
+    `function` gets these `columns` of θ apart, so that a pass visits only what its column enters.
     """
-    _require_second_derivatives(total)
-    slopes = _gradient(total, inputs, differentiable=True)
-    for k, slope in enumerate(slopes):
-        yield torch.stack(_gradient(slope.sum(), inputs[k:]), 1)
+    hessian = theta.new_zeros(*theta.shape, theta.shape[1])
+    columns, inputs = [*columns], [theta[:, k].clone().requires_grad_() for k in columns]
+    try:
+        _require_second_derivatives(total := function(dict(zip(columns, inputs, strict=True))))
+        for k, slope in enumerate(_gradient(total, inputs, differentiable=True)):
+            row = torch.stack(_gradient(slope.sum(), inputs[k:]), 1)
+            hessian[:, columns[k], columns[k:]] = hessian[:, columns[k:], columns[k]] = row
+    except (RuntimeError, DDCError):
+        hessian.fill_(torch.nan)
+    return hessian
 
 
 def transposed_slopes(

@@ -141,6 +141,22 @@ def test_the_closed_form_is_exact_and_takes_no_difference(case, monkeypatch):
     assert_close(found, expected, 1e-9 * float(expected.abs().max()))
 
 
+@pytest.mark.parametrize("n", [4, 160])
+def test_the_first_states_hessian_by_autograd_is_that_by_differences(n, monkeypatch):
+    model = firm(z=S.AR1("z", Free(0.6), n=n), beta=Free(0.9), fixed={"gain": 0.7})
+    theta = model.origin * model.origin.new_tensor([[1, 1, 1, 1], [1, 0.5, 0.9, 0.8]])
+    model = model.with_parameters(theta, n_types=2)
+    sample, values = Sample(model, ddc.simulate(model, 50, 2)), ddc.solve(model).grid_values
+    weights = torch.from_numpy(np.random.default_rng(0).random((2, 50)))
+    with torch.no_grad():
+        sensitivity = Sensitivity(model, sample, choose_method(model), theta, values, 1e-10)
+        expected = sensitivity.first_state_hessian(weights)[:, 1:, 1:]
+        monkeypatch.setattr("ddc_torch.inference.sensitivity._MANY", 1)
+        monkeypatch.delattr(Sensitivity, "_second_order")
+        found = sensitivity.first_state_hessian(weights)[:, 1:, 1:]
+    assert_close(found, expected, 1e-5 * float(expected.abs().max()))
+
+
 def test_differences_serve_where_autograd_has_no_second_derivative():
     def plain(theta, x, a):
         return a["in"] * (theta.gain.sin() * x.z + (theta.cost**2 * x.lag))

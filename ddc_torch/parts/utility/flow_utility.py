@@ -5,7 +5,6 @@ does not vary. It has profiles only if it depends on rivals' actions.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
@@ -21,7 +20,7 @@ from ddc_torch.parts.user_formulas import (
     FAILURES,
     call_on,
     failure,
-    hessian_rows,
+    hessian_in,
     transposed_slopes,
 )
 from ddc_torch.parts.utility.formula_arguments import Action, Parameters, State, as_double
@@ -283,23 +282,18 @@ class NonlinearUtility:
             return slopes[0]
         return forward_slope(self._evaluate, theta.contiguous(), change)
 
-    @torch.enable_grad()
     def hessian(self, theta: Tensor, mass: Tensor) -> Tensor:
         """Return the Hessian of Σ mass · u in θ, (types, d, d). It is NaN if autograd has none."""
-        hessian = theta.new_zeros(*theta.shape, theta.shape[1])
-        # Each column is a leaf of its own, so that its pass visits only the terms that it enters.
-        columns = [*self.columns]
-        leaves = [theta[:, column].clone().requires_grad_() for column in columns]
+
+        def total(guarded: bool, apart: Mapping[int, Tensor]) -> Tensor:
+            term = self._evaluate(theta, guarded, apart)
+            return (term * mass.sum_to_size(term.shape)).sum()
+
         # The guard makes every parameter as large as the grid, so it is tried second.
-        for guarded in (False, True)[: 1 + (self.domain.allowed is not None)]:
-            with suppress(RuntimeError, ModelError):
-                term = self._evaluate(theta, guarded, dict(zip(columns, leaves, strict=True)))
-                total = (term * mass.sum_to_size(term.shape)).sum()
-                for k, row in enumerate(hessian_rows(total, leaves)):
-                    hessian[:, columns[k], columns[k:]] = hessian[:, columns[k:], columns[k]] = row
-                if bool(hessian.isfinite().all()):
-                    return hessian
-        return hessian.fill_(torch.nan)
+        hessian = hessian_in(partial(total, False), theta, self.columns)
+        if self.domain.allowed is None or bool(hessian.isfinite().all()):
+            return hessian
+        return hessian_in(partial(total, True), theta, self.columns)
 
     def _slope(self, theta: Tensor, column: int) -> Tensor:
         """Only this column has a tangent, so no other part of the formula is differentiated."""
