@@ -154,7 +154,7 @@ class TestEstimates:
             if init == "fewer":
                 own = ddc.estimate(model.with_parameters(n_types=1), panel)
             state = prepare(model, panel, "conditional", own, 1, tol=1e-2).runs[0].state
-            return state.theta, state.log_ccp
+            return state.theta, state.normalised
 
         both(work, firms(), 1e-4)
 
