@@ -8,6 +8,7 @@ normaliser c_t is the row's likelihood given the unit's earlier rows.
 """
 
 from functools import cached_property
+from itertools import starmap
 
 import torch
 from torch import Tensor
@@ -29,11 +30,11 @@ class Paths:
         self.nodes, self.chain, self.begun = nodes, chain, begun
         self.table = log_table.exp().unflatten(1, chain.shape)
         top = densities.detach().amax(1, keepdim=True)
-        steps = (densities - top).exp().clamp_min(_LEAST).split(nodes.counts, -1)
+        steps = (densities - top).exp_().clamp_min(_LEAST).split(nodes.counts, -1)
         forecasts, filtered, totals = [], list[Tensor](), []
         for k, density in enumerate(steps):
             if filtered:
-                going_on = filtered[-1][..., : density.shape[-1]]
+                going_on = first_rows(filtered[-1], density.shape[-1])
                 forecast = chain.carried(self.table, k, going_on, forward=True)
             elif begun:
                 forecast = torch.ones_like(density)
@@ -66,7 +67,7 @@ class Paths:
         for k in reversed(range(1, len(steps))):
             ratio = steps[k] / self.forecast_by_step[k]
             later = self.chain.carried(self.table, k, ratio, forward=False)
-            steps[k - 1][..., : later.shape[-1]].mul_(later)
+            first_rows(steps[k - 1], later.shape[-1]).mul_(later)
         return smoothed
 
     def node_weights(self, mass: Tensor) -> Tensor:
@@ -94,4 +95,9 @@ class Paths:
         first = torch.zeros_like(self.filtered_by_step[0])
         first[:, 0] = float(not self.begun)
         pairs = zip(self.filtered_by_step, self.nodes.counts[1:], strict=False)
-        return torch.cat([first, *(filtered[..., :count] for filtered, count in pairs)], -1)
+        return torch.cat([first, *starmap(first_rows, pairs)], -1)
+
+
+def first_rows(step: Tensor, count: int) -> Tensor:
+    """Return the rows of a step whose units go on. In a balanced panel that takes no call."""
+    return step if step.shape[-1] == count else step[..., :count]

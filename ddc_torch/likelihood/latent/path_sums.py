@@ -10,9 +10,8 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from ddc_torch.likelihood.latent.forward_backward import Paths
+from ddc_torch.likelihood.latent.forward_backward import Paths, first_rows
 from ddc_torch.likelihood.latent.mixture import ScoreSums
 from ddc_torch.support import workspace
 from ddc_torch.support.workspace import into
@@ -51,10 +50,7 @@ class PathSums(ScoreSums):
             return self._of_two_values(contrasts, mass)
         n_sums = contrasts.shape[1]
         weights, smoothed = paths.nodes.of_rows(mass)[:, None, None], paths.smoothed[:, None, 1:]
-        sums, half = workspace.copy(contrasts), contrasts.new_zeros(*contrasts.shape[:2], n_sums)
-        for k, column in enumerate(columns):
-            sums[:, column] += _contrast(self._arriving[:, k])
-        self._accumulate(sums)
+        sums, half = _contrast(self._so_far()), contrasts.new_zeros(*contrasts.shape[:2], n_sums)
         if columns:
             half[:, columns] = self._of_moves(sums, mass, weights)
         sums.sub_(contrasts, alpha=0.5)
@@ -91,18 +87,22 @@ class PathSums(ScoreSums):
         coins = layout.one_step_back(coins[..., first:])
         weights = coins.sum(1)
         weights[:, layout.last] = paths.smoothed[..., layout.last].prod(1) * mass
-        cross = (_gram(sums, coins) + worth * coins.sum(2)[:, None] / 2) @ worth.mT
+        cross = (sums[:, :, 0] @ coins.mT + worth * coins.sum(2)[:, None] / 2) @ worth.mT
         sums.mul_(weights.sqrt_()[:, None, None])
         return _gram(sums, sums) + cross + cross.mT
 
-    def _accumulate(self, sums: Tensor) -> None:
-        """Add to each row the mean of all that came before it, given its hidden value."""
-        paths, counts = self.paths, self.paths.nodes.counts
-        steps, table = sums.split(counts, -1), paths.table[:, None]
+    def _so_far(self) -> Tensor:
+        """Return the mean of each sum up to each row, given that row's hidden value."""
+        paths, counts, sums = self.paths, self.paths.nodes.counts, workspace.copy(self.summands)
+        for k, column in enumerate(self.columns):
+            sums[:, column] += self._arriving[:, k]
+        # With the sums first, each step's probabilities broadcast as they are.
+        steps = sums.transpose(0, 1).split(counts, -1)
         for k in range(1, len(steps)):
-            earlier = (steps[k - 1] * paths.filtered_by_step[k - 1][:, None, 1:])[..., : counts[k]]
-            means = paths.chain.carried(table, k, pad(earlier, (0, 0, 1, 0)), forward=True)
-            steps[k].add_(_contrast(means.div_(paths.forecast_by_step[k][:, None])))
+            earlier = first_rows(steps[k - 1] * paths.filtered_by_step[k - 1], counts[k])
+            means = paths.chain.carried(paths.table, k, earlier, forward=True)
+            steps[k].addcdiv_(means, paths.forecast_by_step[k])
+        return sums
 
     def _of_moves(self, sums: Tensor, mass: Tensor, weights: Tensor) -> Tensor:
         """Return the transitions' covariance with earlier summands, plus half of their variance."""

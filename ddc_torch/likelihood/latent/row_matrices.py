@@ -66,9 +66,8 @@ class SparseMatrices:
 
     def times(self, rows: RowMatrices, values: Tensor) -> Tensor:
         """Return what `rows.times` gives for their dense table, but with no derivative."""
-        by_value = values.movedim(-2, 0)
-        spread = rows.spread(by_value.contiguous().view(-1, values.shape[-1]))
+        by_value = values.movedim(-2, 0).contiguous()
+        spread = rows.spread(by_value.view(-1, values.shape[-1]))
         product = self._operator.on_columns(spread.view(self._operator.shape[1], -1))
-        product = product.view(by_value.shape)
         # That table has no entry of zero.
-        return product.movedim(0, -2).add_(values.sum(-2, keepdim=True), alpha=RAREST)
+        return product.view_as(by_value).add_(by_value.sum(0), alpha=RAREST).movedim(0, -2)
