@@ -185,8 +185,8 @@ class StepControl:
     def _extrapolates(self, method: Method) -> bool:
         """Say whether P follows θ at once, and the steps on the way are no estimate themselves."""
         exact = isinstance(method.solver, BackwardInduction)
-        # A small model's steps are cheaper than their extrapolation, unless they sum over paths.
-        exact |= self.sample.hidden is not None and method.raises_q and method.q == math.inf
+        # An automatic q is exact enough, and a step that sums over hidden paths is worth saving.
+        exact |= self.sample.hidden is not None and method.raises_q
         exact &= self.model.envelope_theorem_holds
         return exact and method.steps is None and method.m_step == "full"
 
