@@ -129,6 +129,7 @@ nav:
   - Method:
       - method/method.md
       - method/step-control.md
+      - method/score.md
       - method/notation.md
   - Evidence:
       - replication.md

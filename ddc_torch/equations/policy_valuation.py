@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ddc_torch.equations.base import Equation, System
 from ddc_torch.equations.beliefs import Beliefs
+from ddc_torch.models import Model
 from ddc_torch.process.bellman import valuation
 from ddc_torch.process.layout import remove_level_, weigh
 from ddc_torch.solvers import GMRES, AffineMap, solve_linear
@@ -66,16 +67,22 @@ def mean_slopes(
     beliefs: Beliefs, ccp: Tensor, theta: Tensor, level: Tensor, relative: bool = False
 ) -> Tensor:
     """Return Σ_a P ∂(u + β E V)/∂θ with V held at `level`, as (types, slopes, n)."""
-    of_flow, linear = beliefs.flow_slopes(theta), beliefs.model.linear_utility
-    slopes = [*of_flow, *beliefs.motion_slopes(level)]
+    slopes = [*beliefs.flow_slopes(theta), *beliefs.motion_slopes(level)]
     if tracked(ccp) or any(map(tracked, slopes)) or in_any_transform() or ccp.numel() < _LARGE:
         means = torch.stack([weigh(ccp, slope) for slope in slopes], 1)
         return remove_level_(means, beliefs.dynamics, relative)
     means = workspace.empty((len(ccp), len(slopes), beliefs.n_players, *ccp.shape[-2:]), ccp)
-    for slot, slope in enumerate(slopes):
-        only = None if linear is None or slot >= len(of_flow) else linear.acting(slot)
+    for slot, only in enumerate(acting_alone(beliefs.model, len(slopes))):
+        slope = slopes[slot]
         first, *rest = range(beliefs.n_actions) if only is None else [only]
         torch.mul(ccp[:, :, first], slope[:, :, first], out=means[:, slot])
         for action in rest:
             means[:, slot].addcmul_(ccp[:, :, action], slope[:, :, action])
     return remove_level_(means, beliefs.dynamics, relative)
+
+
+def acting_alone(model: Model, n_slopes: int) -> list[int | None]:
+    """Return the only action in which each slope is not zero, where it is known that one is."""
+    linear = model.linear_utility
+    known = [] if linear is None else [*map(linear.acting, range(linear.loading.shape[1]))]
+    return known + [None] * (n_slopes - len(known))

@@ -9,12 +9,14 @@ The first column of `y` holds Y's *level*, and the others hold its *slopes* ∂Y
 import torch
 from torch import Tensor
 
-from ddc_torch.equations import Beliefs
+from ddc_torch.equations import VALUATION, Beliefs
 from ddc_torch.equations.base import Equation
+from ddc_torch.equations.policy_valuation import acting_alone
 from ddc_torch.likelihood import Design, Sample, choice_values
 from ddc_torch.likelihood.terms.first_state import FirstState
 from ddc_torch.models import Model
 from ddc_torch.process.ergodic.distribution import LongRun
+from ddc_torch.process.layout import weigh
 from ddc_torch.solvers import Solution
 from ddc_torch.solvers.maps import column_groups
 
@@ -55,6 +57,33 @@ def build_design(
     slope = with_direct_slopes(slope, sample, equation, beliefs, theta, forcing)
     level = choice_values(sample.sites, theta, beliefs.flow, picked[:, 0], equation.includes_flow)
     return Design(theta, level, slope)
+
+
+def swept_slopes(sample: Sample, beliefs: Beliefs, theta: Tensor) -> Tensor:
+    """Return one type's slopes at the data in a life cycle, without holding them on the grid."""
+    model, dynamics, beta = beliefs.model, beliefs.dynamics, beliefs.discounting.valuing
+    level = VALUATION.values(beliefs, theta, 0.0) if model.motion_columns else theta
+    terms = [*beliefs.flow_slopes(theta), *beliefs.motion_slopes(level)]
+    by_period, seen = [dynamics.by_period(term[0, 0]) for term in terms], []
+    acting = acting_alone(model, len(terms))
+    later = theta.new_zeros(len(terms), 1, dynamics.shape[1])
+    for k, rows in reversed([*enumerate(dynamics.period_rows())]):
+        stage, ccp = dynamics.stage(k), beliefs.ccp[0, 0, :, rows]
+        means = [
+            weigh(ccp, term[k]) if action is None else ccp[action] * term[k][action]
+            for term, action in zip(by_period, acting, strict=True)
+        ]
+        is_seen = rows.start < sample.sites.n_levels
+        if is_seen or dynamics.following(k) < 0 or dynamics.shape[1] > 1:
+            expected = (beta * stage.expect(later)).expand(-1, *ccp.shape)
+            later = torch.stack(means).add_(weigh(ccp, expected))
+            seen += [expected] * is_seen
+        else:
+            ahead = stage.mean(beta * ccp[..., 0], later[..., 0].T)
+            later = ahead.T[..., None].add_(torch.stack(means))
+    picked = sample.sites.pick(torch.cat(seen[::-1], -2))[None, :, None]
+    slope = _by_parameter(picked, model.loading, model)
+    return with_direct_slopes(slope, sample, VALUATION, beliefs, theta, level)
 
 
 def with_direct_slopes(

@@ -29,6 +29,7 @@ from ddc_torch.likelihood.latent.chain import require_start
 from ddc_torch.likelihood.terms.first_state import INITIAL_STATES, STATIONARY
 from ddc_torch.likelihood.terms.outcomes import Underflow
 from ddc_torch.models import Model, require_model
+from ddc_torch.models.twin import cheaper_twin
 from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
 from ddc_torch.support.memory_limits import require_memory
@@ -103,7 +104,17 @@ class Problem:
     @cached_property
     def static(self) -> Design:
         """The design of the flow utility under those beliefs, where the search for θ begins."""
-        return static_design(self.sample, self.uniform, self.first_theta)
+        cheap = self.twin or self
+        return static_design(self.sample, cheap.uniform, self.first_theta)
+
+    @cached_property
+    def twin(self) -> "Problem | None":
+        """The same data under a cheaper version of the model, if there is one."""
+        if (model := cheaper_twin(self.model, self.sample.sites.n_levels)) is None:
+            return None
+        other = self._with(model=model)
+        vars(other).pop("uniform", None)
+        return other
 
     @cached_property
     def first_theta(self) -> Tensor:
@@ -137,6 +148,7 @@ class Problem:
 
     def _with(self, **changes: object) -> "Problem":
         other = copy.copy(self)
+        vars(other).pop("twin", None)
         vars(other).update(changes)
         return other
 

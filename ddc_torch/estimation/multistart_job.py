@@ -22,6 +22,8 @@ _LOST = 25.0
 """A consistent estimate is never this far below a log-likelihood that its run passed through."""
 _BEHIND = 2.0
 """A run that fell that far, or ran off, has found its way only if it ends nearer than this."""
+_SAME_OPTIMUM = 0.02
+"""Rough fits whose log-likelihoods differ by less are on their way to one optimum."""
 _RAN_OFF = 10.0
 """A run has run off if its θ has moved a typical choice value by so much since its peak."""
 
@@ -129,6 +131,28 @@ class Job:
         while not self.done:
             self.advance()
         return self.conclude()
+
+    def leading(self, margin: float) -> tuple[list[Fit], list[Origin]]:
+        """Return the distinct fits that could come within `margin` of the best, the best first.
+
+        The origins that come with them are theirs, and then those of all other optima.
+        """
+        ends = [
+            (self._fit(run), origin) for run, origin in zip(self.runs, self.origins, strict=False)
+        ]
+        sound = [(f, o) for f, o in ends if isinstance(f, Fit) and not f.mixture.collapsed]
+        fits, followed, behind = list[Fit](), list[Origin](), list[Origin]()
+        for fit, origin in sorted(sound, key=lambda end: -_height(end[0].loglik)):
+            if fits and fits[-1].mixture.loglik - fit.mixture.loglik < _SAME_OPTIMUM:
+                known = followed[-1]
+                starts, moves = known.starts + origin.starts, known.moves + origin.moves
+                followed[-1] = replace(known, starts=starts, moves=moves)
+            elif fits and cannot_catch_up(fit.history, fits[0].mixture.loglik - margin):
+                behind.append(origin)
+            else:
+                fits.append(fit)
+                followed.append(origin)
+        return fits, [*followed, *behind, *self.origins[len(self.runs) :]]
 
     def highest_unfinished(self) -> float:
         """Return the largest log-likelihood at which a run stopped without converging."""

@@ -45,6 +45,12 @@ class Fit:
         """The log-likelihood, on the scale of the panel's own survey weights."""
         return self.mixture.loglik * self.problem.panel.mean_weight
 
+    def with_slopes(self) -> Iterate:
+        """Return the iterate with its slopes, which a run by the score has not computed."""
+        if self.state.y.shape[1] > 1:
+            return self.state
+        return first_iterate(self.problem, self.method, self.state.guess())
+
 
 @dataclass(eq=False)
 class Run:
@@ -149,7 +155,9 @@ class Run:
             sample, choice_values, state.logits, theta=state.theta, ergodic=state.ergodic
         ).checked()
         converged = converged and math.isfinite(mixture.loglik)
-        return Fit(problem, self.method, state, mixture, list(history), converged, flat)
+        return Fit(
+            problem, Method(**vars(self.method)), state, mixture, list(history), converged, flat
+        )
 
     def _row(self, loglik: float) -> dict[str, float]:
         return {"iteration": len(self.history) + 1.0, "q": float(self.method.q), "loglik": loglik}

@@ -16,7 +16,8 @@ from ddc_torch.estimation.equilibria.equilibrium_search import search_equilibria
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.identification import check_identified
-from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.method.base import Method, ScoreMethod
+from ddc_torch.estimation.method.options import with_score_if_cheaper
 from ddc_torch.estimation.method.solver_race import compare_solvers
 from ddc_torch.estimation.multistart_job import Job, Origin
 from ddc_torch.estimation.outer_step.iterate import Guess
@@ -26,6 +27,7 @@ from ddc_torch.estimation.starts.candidates import Candidate, place
 from ddc_torch.estimation.starts.nonlinear_refit import refitted, screened_again
 from ddc_torch.estimation.starts.npl import near_equilibrium
 from ddc_torch.estimation.starts.screening import as_estimated, explore, with_commonest_first
+from ddc_torch.estimation.starts.twin_search import from_twin
 from ddc_torch.models import Model
 from ddc_torch.parts.argument_checks import find_name, repeat_count, seeded
 from ddc_torch.support.memory_limits import require_memory
@@ -73,6 +75,12 @@ def plan(
             f"The start {start.name} estimates choice probabilities state by state, and the data "
             'do not show a hidden state. Use init="auto", without steps.'
         )
+    if choose_solver and choose_equation:
+        method = with_score_if_cheaper(model, method, problem.twin is not None)
+    if isinstance(method, ScoreMethod) and type(start) is starts.Auto:
+        search = partial(plan, n_starts=n_starts, seed=seed, workers=workers)
+        if (job := from_twin(problem, method, search)) is not None:
+            return job
     setting = Setting(problem, method, plan, n_starts, workers=workers)
     progress.report("searching for starts")
     source = iter(start.proposals(setting, rng))

@@ -124,7 +124,7 @@ class Dynamics(nn.Module):
         mass = (mass * self.goes_on if self.ends else mass).flatten(-3, -2)
         if not self.post_is_profile:
             size = (*mass.shape[:-2], self.operator.shape[0] // self.shape[1], self.shape[1])
-            if self.post.ndim == 2:
+            if self.post.ndim == 2 and self.shape[1] > 1:
                 mass = mass.new_zeros(size).index_add(-2, self.post.flatten(), mass)
             else:
                 mass = mass.new_zeros(size).scatter_add(-2, self._index(mass), mass)

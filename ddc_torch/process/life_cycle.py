@@ -10,10 +10,11 @@ from itertools import accumulate, pairwise
 from typing import cast
 
 import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor, nn
 
-from ddc_torch.operators import Operator
+from ddc_torch.operators import Operator, Sparse
 from ddc_torch.parts.endogenous_moves import EndogenousMoves
 from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.process.chains import n_exogenous
@@ -23,7 +24,7 @@ from ddc_torch.process.layout import on_grid, weigh
 from ddc_torch.solvers import BackwardInduction, Linear, Solver
 from ddc_torch.solvers.maps import Triangular
 from ddc_torch.support import workspace
-from ddc_torch.support.torch_modes import in_any_transform, tracked
+from ddc_torch.support.torch_modes import in_any_transform, shallow_copy, tracked
 
 _LARGE = 5000
 """From this number of levels on, sparse products pay in a single agent's sweep."""
@@ -35,6 +36,8 @@ class LifeCycle(Dynamics):
     """A transition for each period. With `closing`, the states after the last one are built too."""
 
     ends = has_horizon = True
+    last_weight = 1.0
+    """For how many discounted periods the last one counts."""
 
     def __init__(self, moves: EndogenousMoves, space: StateSpace, closing: bool) -> None:
         nn.Module.__init__(self)
@@ -47,7 +50,8 @@ class LifeCycle(Dynamics):
         for now, after in zip(periods, [*periods[1:], None], strict=True):
             if now.size:
                 goes_on = after is not None and after.size > 0 and moves.usable(now).any()
-                self.stages.append(Dynamics(moves, now, after) if goes_on else _Last(moves, now))
+                stage = Dynamics(moves, now, after) if goes_on else _Last(self.profiles, now.shape)
+                self.stages.append(stage)
         if closing and periods[-1].size and len(ahead := moves.successors(periods[-1])):
             self.after = space.listing(ahead).extended()
             self.closing = Dynamics(moves, periods[-1], self.after)
@@ -55,6 +59,21 @@ class LifeCycle(Dynamics):
     @property
     def forgets(self) -> bool:
         return False
+
+    def shortened(self, n_periods: int, beta: float) -> "LifeCycle":
+        """Return the first periods alone. The last of them counts for all that would follow it."""
+        other, (*early, before, _) = shallow_copy(self), [*self._stages()][:n_periods]
+        other.sizes, other.after = self.sizes[:n_periods], None
+        other.shape = (sum(other.sizes), self.shape[1])
+        other._modules.pop("closing", None)
+        last = _Last(self.profiles, (other.sizes[-1], self.shape[1]))
+        for _ in self.sizes[n_periods:]:
+            other.last_weight = 1 + beta * other.last_weight
+        if not isinstance(before := shallow_copy(before), _Last):
+            repeated = Sparse(other.last_weight * scipy.sparse.eye(math.prod(last.shape)))
+            before.operator = before.operator @ repeated.to(self.profiles.device)
+        other.stages = nn.ModuleList([*early, before, last])
+        return other
 
     def operators(self) -> list[Operator]:
         return [stage.operator for stage in self._stages() if not isinstance(stage, _Last)]
@@ -179,10 +198,10 @@ class LifeCycle(Dynamics):
 class _Last(Dynamics):
     """A period after which the process ends, so that its continuation value is zero."""
 
-    def __init__(self, moves: EndogenousMoves, space: StateSpace) -> None:
+    def __init__(self, profiles: Tensor, shape: tuple[int, int]) -> None:
         nn.Module.__init__(self)
-        self.shape = space.shape
-        self.register_buffer("profiles", torch.from_numpy(moves.profiles))
+        self.shape = shape
+        self.register_buffer("profiles", profiles.clone())
 
     def expect(self, values: Tensor, levels: int | None = None) -> Tensor:
         # An empty sum, which unlike new zeros is still a function of the values for autograd.

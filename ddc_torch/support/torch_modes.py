@@ -216,6 +216,13 @@ def copied(module: M, memo: dict[int, Any]) -> M:
     return other
 
 
+def shallow_copy(module: M) -> M:
+    """Return a module that shares this one's buffers and children, but may be given others."""
+    other = object.__new__(type(module))
+    vars(other).update(vars(module), _modules={**module._modules}, _buffers={**module._buffers})
+    return other
+
+
 def requiring_grad(**arguments: Any) -> tuple[str, ...]:
     """Return the names of those arguments that hold a tensor which requires a gradient."""
 

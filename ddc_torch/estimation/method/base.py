@@ -88,3 +88,10 @@ class Method:
             last_residual=worst(level.last_residual, slopes.last_residual),
             products=level.products + slopes.products,
         )
+
+
+class ScoreMethod(Method):
+    """Policy valuation of a life cycle, whose outer step takes the score by one forward pass.
+
+    It solves the same equations as the plain method, so a finished fit holds that one.
+    """

@@ -6,9 +6,10 @@ from typing import Any
 
 from ddc_torch.equations import EPL, EQUATIONS, Bellman, Equation, PolicyValuation
 from ddc_torch.errors import OptionError
-from ddc_torch.estimation.method.base import Method
-from ddc_torch.estimation.method.updates import UPDATES, Update
+from ddc_torch.estimation.method.base import Method, ScoreMethod
+from ddc_torch.estimation.method.updates import UPDATES, Plain, Update
 from ddc_torch.models import Model
+from ddc_torch.models.twin import is_large
 from ddc_torch.parts.argument_checks import (
     find_name,
     inner_steps,
@@ -19,6 +20,9 @@ from ddc_torch.parts.argument_checks import (
 from ddc_torch.parts.declaration import require_grid_memory
 from ddc_torch.solvers import SOLVERS, BackwardInduction, Solver
 from ddc_torch.solvers.linear import DIRECT_SIZE
+
+_MANY_PARAMETERS = 10
+"""From so many on, a linear utility's slopes cost more than the two passes of the score."""
 
 
 def choose_method(
@@ -93,6 +97,17 @@ def choose_method(
         )
     _require_memory(model, method)
     return method
+
+
+def with_score_if_cheaper(model: Model, method: Method, has_twin: bool) -> Method:
+    """Return the method with the outer step that costs less: by the score, or by slopes."""
+    sweeps = isinstance(method.solver, BackwardInduction) and model.envelope_theorem_holds
+    plain = method.steps is None and method.m_step == "full" and type(method.update) is Plain
+    dear = len(model.names) >= _MANY_PARAMETERS or not model.has_linear_values
+    if not (sweeps and plain and is_large(model) and (dear or has_twin)):
+        return Method(**vars(method))
+    reason = "the score by one forward pass: on this grid it is cheaper than a slope for each of θ"
+    return replace(ScoreMethod(**vars(method)), reasons=(*method.reasons, reason))
 
 
 def likelihood_method(model: Model, like: Method) -> Method:

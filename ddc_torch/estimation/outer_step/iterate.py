@@ -9,9 +9,10 @@ from torch.nn.functional import pad
 
 from ddc_torch.equations import Beliefs, PolicyValuation
 from ddc_torch.estimation.estimation_problem import Problem
-from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.method.base import Method, ScoreMethod
 from ddc_torch.estimation.per_type import PerType
 from ddc_torch.models import Model
+from ddc_torch.process.adjoint import backward_pass
 from ddc_torch.process.ergodic.distribution import towards_long_run
 from ddc_torch.solvers import GMRES, BackwardInduction, Newton, solve_linear
 from ddc_torch.support.workspace import joined
@@ -61,6 +62,8 @@ class Guess:
 @torch.no_grad()
 def first_iterate(problem: Problem, method: Method, guess: Guess, tol: float = ROUGH) -> Iterate:
     """Solve the equation at the guess, as the paper's algorithm does before its first step."""
+    if isinstance(method, ScoreMethod):
+        return solved_iterate(problem, guess.theta, guess.logits)
     model, equation = problem.model, method.equation
     ys, responses, masses = [], [], []
     # A K-step estimator never makes up for a rough first solve.
@@ -101,6 +104,14 @@ def first_iterate(problem: Problem, method: Method, guess: Guess, tol: float = R
     y = joined(ys) if solves or near is None else near
     normalised = joined(responses) if equation.sets_beliefs else guess.normalised
     return Iterate(guess.theta, guess.logits, y, normalised, joined(masses) if masses else None)
+
+
+def solved_iterate(problem: Problem, theta: Tensor, logits: Tensor) -> Iterate:
+    """Return a life cycle's exact solution at θ, as an iterate that has no slopes."""
+    groups = problem.chunks(len(theta))
+    passes = [backward_pass(problem.model.decision_problem(theta[types])) for types in groups]
+    values, normalised = map(joined, zip(*passes, strict=True))
+    return Iterate(theta, logits, values.flatten(2), normalised)
 
 
 def _soon_solved(problem: Problem, method: Method, is_near: bool) -> bool:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ddc_torch.estimation.m_step import DesignProducts, Maximum
 from ddc_torch.estimation.outer_step.linearisation import SolvedEndpoint
+from ddc_torch.estimation.step_control.control import Endpoint
 from ddc_torch.likelihood import Mixture
 from ddc_torch.solvers.maps import sup_norm, worst
 from ddc_torch.support.device_transfers import fetched
@@ -43,14 +44,15 @@ def reports(
     moments: DesignProducts,
     before: Mixture,
     maximum: Maximum,
-    end: SolvedEndpoint,
+    end: Endpoint,
     on_grid: tuple[Tensor, Tensor],
+    solves: list[tuple[float, int, bool, float]],
     shortened: bool,
 ) -> list[StepReport]:
     """Return each fit's report, with one read from the device.
 
-    `on_grid` has each type's changes of P and of the level. `shortened` says that θ could not go
-    all the way to the `maximum`.
+    `on_grid` has each type's changes of P and of the level, and `solves` each fit's last four
+    fields. `shortened` says that θ could not go all the way to the `maximum`.
     """
     sample, after, start = moments.sample, maximum.mixture, moments.design.centre
     n_fits, change = math.prod(sample.units.fits), maximum.theta - start
@@ -69,13 +71,12 @@ def reports(
     changes = np.where(np.isnan(changes), math.inf, changes).tolist()
     estimates = np.concatenate([ends.reshape(*pi.shape, -1), pi[..., None]], 2)
     flats = maximum.flat.tensor_split(n_fits) if sample.units.fits else [maximum.flat]
-    solves = _solves(end, after.n_types)
     by_fit = zip(logliks[:, 0].tolist(), flats, estimates, changes, solves, strict=True)
     rows: list[tuple[Any, ...]] = [(*fit, *moves, *solve) for *fit, moves, solve in by_fit]
     return [StepReport(maximum, *row) for row in rows]
 
 
-def _solves(end: SolvedEndpoint, n_types: int) -> list[tuple[float, int, bool, float]]:
+def solves_of(end: SolvedEndpoint, n_types: int) -> list[tuple[float, int, bool, float]]:
     """Return each fit's residual, products, stall and shrink, over the groups of its types."""
     by_fit: dict[int, list[tuple[float, int, int, bool, float]]] = {}
     for group, level in zip(end.groups, end.levels, strict=True):

@@ -1,4 +1,4 @@
-"""The outer step: one iteration of EM-NPL(q), from (θ, π, Y, P) to the same. It exists only here.
+"""The outer step: one iteration of EM-NPL(q), from (θ, π, Y, P) to the same.
 
 θ holds each type's parameters, π the types' shares, P their conditional choice probabilities, and
 Y the unknown of the fixed-point equation, such as the value function.
@@ -8,6 +8,7 @@ Y the unknown of the fixed-point equation, such as the value function.
 3. Move θ as far as the step control allows, Y to the new θ, and P towards the best response.
 
 Where Y is not linear in θ, step 2 is a Gauss–Newton step, with the fixed point of a full M-step.
+A large life cycle takes the step of `score_step.py` instead, which has the same fixed points.
 """
 
 from dataclasses import replace
@@ -18,11 +19,12 @@ from torch import Tensor
 
 from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.m_step import maximise
-from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.method.base import Method, ScoreMethod
 from ddc_torch.estimation.method.updates import Plain
 from ddc_torch.estimation.outer_step.iterate import Iterate
 from ddc_torch.estimation.outer_step.linearisation import LinearisedIterate, SolvedEndpoint
-from ddc_torch.estimation.outer_step.measures import StepReport, reports
+from ddc_torch.estimation.outer_step.measures import StepReport, reports, solves_of
+from ddc_torch.estimation.outer_step.score_step import score_step
 from ddc_torch.estimation.step_control import StepMemory
 from ddc_torch.solvers.maps import residuals, sup_norm
 from ddc_torch.support import workspace
@@ -43,7 +45,8 @@ def outer_steps(
     problem: Problem, method: Method, state: Iterate, memory: StepMemory
 ) -> tuple[Iterate, list[StepReport], StepMemory]:
     """Take one iteration of each fit in a batch."""
-    return checking_later(partial(_outer_steps, problem, method, state, memory), state.theta)
+    step = score_step if isinstance(method, ScoreMethod) else _outer_steps
+    return checking_later(partial(step, problem, method, state, memory), state.theta)
 
 
 def _outer_steps(
@@ -67,7 +70,8 @@ def _outer_steps(
         method, memory, moments, before, m_step, partial(SolvedEndpoint, linearisation)
     )
     y, normalised, memory, changes = _respond(state, end, memory)
-    measured = reports(moments, before, proposal, end, changes, shortened)
+    solves = solves_of(end, before.n_types)
+    measured = reports(moments, before, proposal, end, changes, solves, shortened)
     return Iterate(end.theta, end.logits, y, normalised, ergodic), measured, memory
 
 

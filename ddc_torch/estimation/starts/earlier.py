@@ -68,7 +68,11 @@ class Earlier(Start):
         fit = vars(self.result).get("fit")
         values = self.result._solution.beliefs.normalised if fit is None else fit.state.normalised
         valuation = None
-        if fit is not None and fit.method.equation == PolicyValuation():
+        if (
+            fit is not None
+            and fit.method.equation == PolicyValuation()
+            and fit.state.y.shape[1] > 1
+        ):
             alike = old.names == model.names and torch.equal(old.loading.cpu(), model.loading.cpu())
             valuation = fit.state.y.to(theta, copy=True) if alike else None
         return Guess(theta, logits, model.normalised(values.to(theta)), valuation)

@@ -25,7 +25,7 @@ import numpy as np
 from torch import Tensor
 
 from ddc_torch.estimation.m_step import DesignProducts, Maximum, TrustRegion
-from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.method.base import Method, ScoreMethod
 from ddc_torch.estimation.per_type import PerType
 from ddc_torch.estimation.step_control.damping import Damping, first_memory
 from ddc_torch.estimation.step_control.extrapolation import extrapolated
@@ -59,6 +59,10 @@ class StepMemory(PerType):
     """What `Damping` keeps, once the run has begun to cycle."""
     past: Tensor | None = None
     """The last steps of θ, where the next one is extrapolated from them."""
+    slope: Tensor | None = None
+    """The slopes at the data, while a step that computes only the score may use them again."""
+    misled: Tensor | None = None
+    """It is set once a twin's slopes have misled such a step."""
 
 
 class Endpoint(Protocol):
@@ -200,6 +204,7 @@ class StepControl:
         """Return the first of the `points` that holds up, or else the last."""
         floor = np.subtract(proposal.loglik_before, TOLERATED_LOSS)
         design_is_exact = method.equation.carries_slopes and self.model.has_linear_values
+        design_is_exact &= not isinstance(method, ScoreMethod)
         for attempt in range(_STEP_HALVINGS):
             try:
                 end = solve_at(proposal, *next(points))

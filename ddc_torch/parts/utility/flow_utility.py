@@ -4,6 +4,7 @@ A term has the dimensions (types, players, actions or profiles, L, Z), with size
 does not vary. It has profiles only if it depends on rivals' actions.
 """
 
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -28,6 +29,7 @@ from ddc_torch.support.device_transfers import check_or_defer
 from ddc_torch.support.torch_modes import (
     forward_slope,
     in_transform,
+    shallow_copy,
     tracked,
     untracked,
     without_autocast,
@@ -185,6 +187,24 @@ class LinearUtility(nn.Module):
         """Return ∂u/∂θ, as one term for each slot."""
         return [self.get_buffer(f"feature_{slot}") for slot in range(self.loading.shape[1])]
 
+    def gradient(self, theta: Tensor, mass: Tensor) -> Tensor:
+        """Return the derivative of Σ mass · u in θ, (types, d), for a single agent."""
+        sums, totals = [], {mass.shape[2:]: mass}
+        for slot, feature in enumerate(self.slopes(theta)):
+            if (shape := feature.shape[2:]) not in totals:
+                totals[shape] = mass.sum_to_size(len(mass), 1, *shape)
+            rows = slice(None) if (action := self.acting(slot)) is None else action
+            sums.append(totals[shape][:, 0, rows].flatten(1) @ feature[0, 0, rows].flatten())
+        return torch.stack(sums, 1) @ self.loading[0]
+
+    def with_tables(self, change: Callable[[Tensor], Tensor]) -> "LinearUtility":
+        """Return a copy in which each feature's table is changed."""
+        other = shallow_copy(self)
+        vars(other).pop("_derived", None)
+        for slot, feature in enumerate(self.slopes(self.loading)):
+            other.register_buffer(f"feature_{slot}", change(feature))
+        return other
+
     @cached_property
     def _derived(self) -> Derived:
         return Derived()
@@ -217,7 +237,11 @@ class LinearUtility(nn.Module):
         totals: dict[int, Tensor] = {}
         for part in sorted(by_shape.values(), key=Tensor.numel):
             width = part.shape[2]
-            totals[width] = into(torch.add, totals[width], part) if width in totals else part
+            if (known := totals.get(width)) is not None:
+                is_whole = part.numel() >= _LARGE and all(map(operator.ge, part.shape, known.shape))
+                plain = is_whole and not (tracked(part) or tracked(known) or in_transform())
+                part = part.add_(known) if plain else into(torch.add, known, part)
+            totals[width] = part
         return list(totals.values())
 
 
@@ -274,6 +298,19 @@ class NonlinearUtility:
         for term, column in named:
             self._checked(term, theta, f"{self.what}'s derivative in {self.names[column]!r}")
         return terms
+
+    def gradient(self, theta: Tensor, mass: Tensor) -> Tensor:
+        """Return the derivative of Σ mass · u in θ, (types, d), by one backward pass."""
+        with torch.enable_grad():
+            term = self._evaluate(point := theta.clone().requires_grad_())
+            if not term.requires_grad:
+                return torch.zeros_like(theta)
+            (gradient,) = torch.autograd.grad(term, point, mass.sum_to_size(term.shape))
+        if check_or_defer(gradient.isfinite()):
+            return gradient
+        # The slopes leave out a NaN at an unavailable action, and name any other.
+        sums = [(mass * slope).flatten(1).sum(1) for slope in self.slopes(theta)]
+        return torch.stack(sums, 1) @ self.loading[0]
 
     def along(self, theta: Tensor, change: Tensor) -> Tensor:
         """Return the derivative of u in the direction `change` of θ."""

@@ -1,0 +1,184 @@
+"""The outer step of a large life cycle, which needs no slopes on the grid.
+
+The model is solved exactly at every θ, and one forward pass gives the true score g. The M-step
+still needs slopes Z at the data for its curvature. They are a twin's, or those of an earlier step,
+moved by the least amount that makes them give the score:
+
+    Z ← Z + ρ (g − Zᵀ r)ᵀ / ρᵀ r
+
+r is the gradient of the log-likelihood in the choice values, and ρ is r over the counts. The score
+is then zero at a fixed point, as in the ordinary step, however rough Z is. Each step shows
+how well Z foresaw the choice values, and Z is computed anew where it did badly.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddc_torch.equations import Beliefs
+from ddc_torch.estimation.design import swept_slopes
+from ddc_torch.estimation.estimation_problem import Problem
+from ddc_torch.estimation.m_step import Curvature, Maximum, maximise
+from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.outer_step.iterate import Iterate, solved_iterate
+from ddc_torch.estimation.outer_step.measures import StepReport, reports
+from ddc_torch.estimation.step_control import StepMemory
+from ddc_torch.likelihood import Design, DirectTerm, Mixture, build_likelihood, choice_values
+from ddc_torch.process.adjoint import forward_pass
+from ddc_torch.process.discounting import discounted
+from ddc_torch.process.layout import on_grid
+from ddc_torch.solvers.maps import residuals, sup_norm
+from ddc_torch.support.device_transfers import numbers
+from ddc_torch.support.workspace import joined
+
+_STALE = 0.2
+"""Slopes that miss this share of a step's effect are renewed, and if new, by the full model."""
+_SHORT = 0.3
+"""A step that moves a typical choice value by less shows the slopes' error, not the curvature."""
+_PASSES = 2
+
+
+def score_step(
+    problem: Problem, method: Method, state: Iterate, memory: StepMemory
+) -> tuple[Iterate, list[StepReport], StepMemory]:
+    """Take one iteration, as `outer_steps` does for a single fit."""
+    if state.y.shape[1] > 1:
+        # A checkpoint of the ordinary step holds slopes, and a P that lags behind θ.
+        state = solved_iterate(problem, state.theta, state.logits)
+    slope, misled = memory.slope, memory.misled
+    if renewed := slope is None:
+        slope = slopes_in(problem if misled is not None else problem.twin or problem, state)
+    here = _Scored(problem, method, state, slope)
+    m_step = partial(maximise, here.moments, theta=state.theta, logits=state.logits, tol=method.tol)
+    proposal, end, memory, shortened = problem.control.step(
+        method, memory, here.moments, here.before, m_step, partial(_Endpoint, here)
+    )
+    changes = _ccp_change(problem, state, end.state), residuals(end.state.y - state.y, state.y)
+    solves = [(0.0, _PASSES, False, 0.0)]
+    measured = reports(here.moments, here.before, proposal, end, changes, solves, shortened)
+    error, length, flat = numbers(*here.miss(end), proposal.flat.any())
+    # Whether a parameter has no finite estimate is for the full model to say.
+    unsure = flat and misled is None
+    stale = unsure or error > _STALE
+    if unsure or (stale and renewed and (length < _SHORT or shortened)):
+        misled = state.theta.new_ones(len(state.theta))
+    return end.state, measured, replace(memory, slope=None if stale else slope, misled=misled)
+
+
+class _Scored:
+    """The design at a solved iterate, from rough slopes that are made to give the true score."""
+
+    def __init__(self, problem: Problem, method: Method, state: Iterate, slope: Tensor) -> None:
+        self.problem, self.method, self.state, self.slope = problem, method, state, slope
+        rough = problem.moments(Design(state.theta, _site_values(problem, state), slope))
+        self.before = rough.design.at_centre(problem.sample, state.logits)
+        choices = Curvature.of(rough, self.before).choices
+        counts, expected = _counts(self.before)
+        residual = choices.value_gradient(counts)
+        groups = problem.chunks(len(state.theta))
+        score = joined([_score(problem, state.of_types(g), residual[g]) for g in groups])
+        direction = residual / (counts + expected).clamp_min(1e-300)
+        size = (direction * residual).sum((1, 2)).clamp_min(1e-300)
+        gap = (score - choices.gradient(counts)) / size[:, None]
+        slope = torch.addcmul(slope, gap[..., None, None], direction[:, None])
+        self.moments = replace(rough, design=replace(rough.design, slope=slope))
+
+    def miss(self, end: "_Endpoint") -> tuple[Tensor, Tensor]:
+        """Return the share of a step's effect that the slopes missed, and that effect's size."""
+        design = self.moments.design
+        effect = _typical_size(end.values - design.level, self.before)
+        error = _typical_size(end.values - design.values(end.theta), self.before)
+        return error / effect.clamp_min(1e-10), effect
+
+
+@dataclass
+class _Endpoint:
+    """The model solved at a θ where the step might end, for the step control to judge."""
+
+    start: _Scored
+    proposal: Maximum
+    theta: Tensor
+    logits: Tensor
+
+    def __post_init__(self) -> None:
+        self.state = solved_iterate(self.start.problem, self.theta, self.logits)
+
+    @cached_property
+    def values(self) -> Tensor:
+        return _site_values(self.start.problem, self.state)
+
+    def loglik(self) -> np.ndarray:
+        proposed, sample = self.proposal.mixture.other_terms, self.start.problem.sample
+        terms = [t.at(self.theta) if isinstance(t, DirectTerm) else t for t in proposed]
+        return build_likelihood(sample, self.values, self.logits, terms).total.numpy(force=True)
+
+    def following_beta(self) -> "_Endpoint":
+        problem, method = self.start.problem, self.start.method
+        here = _Scored(problem, method, self.state, slopes_in(problem.twin or problem, self.state))
+        rules = problem.control.holding_beta()
+        best = maximise(here.moments, rules, self.theta, self.logits, tol=method.tol)
+        return _Endpoint(here, best, best.theta, best.mixture.logits)
+
+
+def _typical_size(change: Tensor, likelihood: Mixture) -> Tensor:
+    """Return by how much a change of the choice values moves a typical observation's log odds."""
+    weights = _counts(likelihood)[1]
+    change = change.where(weights > 0, 0.0)
+    mean = (weights * change).sum(1, True) / weights.sum(1, True).clamp_min(1e-300)
+    return ((weights * (change - mean).square()).sum() / weights.sum()).sqrt()
+
+
+def _counts(likelihood: Mixture) -> tuple[Tensor, Tensor]:
+    """Return how often each type made each choice at each site, and how often it should have."""
+    (counts,) = likelihood.term_weights([likelihood.choices])
+    return counts, counts.sum(1, keepdim=True) * likelihood.log_ccp.exp()
+
+
+def _site_values(problem: Problem, state: Iterate) -> Tensor:
+    """Return the choice values at the data, (types, actions, sites), of a solved iterate."""
+    sites = problem.sample.sites
+    picked = sites.pick(state.normalised)
+    return choice_values(sites, state.theta, lambda at: problem.model.flow(at)[0], picked, True)
+
+
+def slopes_in(source: Problem, state: Iterate) -> Tensor:
+    """Return the slopes at the data in `source`, whose states are the first of the iterate's."""
+    early, slopes = state.normalised[..., : source.model.space.shape[0], :], []
+    for theta, normalised in zip(state.theta.split(1), early.split(1), strict=True):
+        beliefs = Beliefs(source.model, normalised, theta)
+        slopes.append(swept_slopes(source.sample, beliefs, theta))
+    return joined(slopes)
+
+
+def _score(problem: Problem, state: Iterate, residual: Tensor) -> Tensor:
+    """Return the derivative in θ of ⟨residual, choice values at the data⟩, (types, d)."""
+    model, sites, theta = problem.model, problem.sample.sites, state.theta
+    motion, residual = model.motion(theta), residual[:, None]
+    with torch.enable_grad():
+        early = torch.zeros_like(state.normalised[..., : sites.n_levels, :], requires_grad=True)
+        (seed,) = torch.autograd.grad(sites.pick(early), early, residual)
+    mass = forward_pass(motion.dynamics, motion.discounting, model.shocks, state.normalised, seed)
+    score = torch.zeros_like(theta)
+    if model.motion_columns:
+        with torch.enable_grad():
+            motion = model.motion(tracked := theta.clone().requires_grad_())
+            expected = motion.dynamics.expect(on_grid(state.y, motion.dynamics))[:, 0]
+            later = discounted(motion.discounting.choosing, expected)
+            score += torch.autograd.grad((later * mass).sum(), tracked)[0]
+    if sites.exact_flow is not None:
+        # Off the grid, the observed period's utility is taken at the observed values.
+        mass[..., : sites.n_levels, :] -= seed
+        score += sites.exact_flow.gradient(theta, residual.unsqueeze(-2))
+    return score + model.flow.gradient(theta, mass)
+
+
+def _ccp_change(problem: Problem, old: Iterate, new: Iterate) -> Tensor:
+    """Return each type's largest change of a choice probability."""
+    model, changes = problem.model, []
+    for pair in zip(*(model.dynamics.by_period(s.normalised) for s in (old, new)), strict=True):
+        before, after = (model.shocks.log_ccp_of_normalised(part, -3).exp() for part in pair)
+        changes.append(sup_norm(after.sub_(before).flatten(1)))
+    return torch.stack(changes).amax(0)

@@ -1,0 +1,73 @@
+"""The search on a cheaper twin of the model, whose best optima are the full model's starts."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+
+from ddc_torch.errors import DDCError
+from ddc_torch.estimation import progress
+from ddc_torch.estimation.design import spread
+from ddc_torch.estimation.estimation_problem import Problem
+from ddc_torch.estimation.identification import check_identified
+from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.method.options import with_score_if_cheaper
+from ddc_torch.estimation.multistart_job import Job
+from ddc_torch.estimation.outer_step.iterate import solved_iterate
+from ddc_torch.estimation.outer_step.score_step import slopes_in
+from ddc_torch.estimation.single_run import Run
+
+_TOL, _MOST_STEPS = 0.03, 15
+_MIXTURE_STEPS = 3
+"""Enough to tell starts apart. With more, a small type would learn to exploit the twin's end."""
+_MISLEADING = 0.5
+"""A twin whose slope in some parameter is off by this share may lead to another optimum."""
+_ROUNDING = 1e-20
+_MARGIN = 25.0
+"""The full model may prefer an optimum that is so far behind in the twin's log-likelihood."""
+
+
+def from_twin(
+    problem: Problem, method: Method, search: Callable[[Problem, Method], Job]
+) -> Job | None:
+    """Return the job that follows up a twin's optima, which `search` sets out to find.
+
+    It is None if there is no twin, or if the twin fails, as it does for a parameter that matters
+    only late in life. The caller then searches on the full model, and meets any fault there.
+    """
+    if (twin := problem.twin) is None:
+        return None
+    steps = _MOST_STEPS if problem.model.n_types == 1 else _MIXTURE_STEPS
+    rough = replace(method, tol=max(method.tol, _TOL), max_iter=steps)
+    try:
+        job = search(twin, with_score_if_cheaper(twin.model, rough, twin.twin is not None))
+        while not job.done:
+            progress.report(f"searching on a twin of {twin.model.n_states:,} states")
+            job.advance()
+        fits, origins = job.leading(_MARGIN)
+        if not fits or (len(fits[0].flat) == 1 and bool(fits[0].flat.any())):
+            return None
+        states = (solved_iterate(problem, fit.state.theta, fit.state.logits) for fit in fits)
+        runs = [Run(problem, method, state) for state in states]
+        if not _agrees_with_twin(runs[0], twin):
+            return None
+    except (DDCError, torch.linalg.LinAlgError):
+        return None
+    note = f"the search was made on a shorter life, of {twin.model.n_states:,} states"
+    return Job(runs, origins, job.notes + [note] * (twin.twin is None), workers=job.workers)
+
+
+def _agrees_with_twin(run: Run, twin: Problem) -> bool:
+    """Say whether each parameter moves the choices as it does in the twin, for the first type.
+
+    Features may also be collinear over a whole life and not over a shorter one, which raises.
+    """
+    problem, first = run.problem, run.state.of_types(slice(0, 1))
+    slope = slopes_in(problem, first)
+    design = replace(problem.static, slope=slope)
+    check_identified(problem, first.beliefs(problem.model), first.theta, design=design)
+    if problem.model.n_types == 1:
+        run.memory = replace(run.memory, slope=slope)
+    errors = slope - slopes_in(twin, first)
+    size, error = (spread(problem.sample, each[0]).diagonal() for each in (slope, errors))
+    return bool((error <= _MISLEADING**2 * size + _ROUNDING).all())

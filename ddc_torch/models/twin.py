@@ -1,0 +1,55 @@
+"""A model's *twin*: a cheaper one, with the same parameters, that can read the same observations.
+
+A twin only proposes. It finds starts and a first curvature, and the estimate is the full model's.
+Its states are the first ones of the model's grid. A life cycle's twin is a shorter life, and any
+other way to make a model cheaper belongs here too.
+"""
+
+from bisect import bisect_left, bisect_right
+from itertools import accumulate
+
+from torch import Tensor
+
+from ddc_torch.models.base import Model
+from ddc_torch.operators.base import Derived
+from ddc_torch.process.life_cycle import LifeCycle
+from ddc_torch.process.warm_start import WarmStart
+from ddc_torch.support.torch_modes import shallow_copy
+
+_LARGE = 2**18
+_SHARE = 1 / 8
+"""The share of the states that a twin aims at."""
+_UNSEEN_PERIODS = 6
+"""A twin lives at least so long after the last observation, or types could exploit its end."""
+
+
+def is_large(model: Model) -> bool:
+    """Say whether the work on the model's grid outweighs that at the data."""
+    return model.n_states * model.n_actions >= _LARGE
+
+
+def cheaper_twin(model: Model, n_levels: int) -> Model | None:
+    """Return a twin for data in the first `n_levels`, unless none is less than half the size."""
+    if (
+        not isinstance(life := model.dynamics, LifeCycle)
+        or model.n_players > 1
+        or not is_large(model)
+    ):
+        return None
+    ends = [*accumulate(life.sizes)]
+    shortest = bisect_left(ends, n_levels) + 1 + _UNSEEN_PERIODS
+    n_periods = max(shortest, bisect_right(ends, _SHARE * ends[-1]))
+    if n_periods >= len(ends) or 2 * ends[n_periods - 1] > ends[-1]:
+        return None
+
+    def early(table: Tensor) -> Tensor:
+        return table[..., : ends[n_periods - 1], :].contiguous()
+
+    twin = shallow_copy(model)
+    twin.space = model.space.listing(model.space.codes()[: ends[n_periods - 1]])
+    twin.dynamics = life.shortened(n_periods, float(model.beta_tensor.detach()))
+    twin.allowed = None if model.allowed is None else early(model.allowed)
+    twin._derived, twin._warm = Derived(), WarmStart()
+    if model.linear_utility is not None:
+        twin.linear_utility = model.linear_utility.with_tables(early)
+    return twin
