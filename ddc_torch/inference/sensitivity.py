@@ -23,11 +23,12 @@ from ddc_torch.equations import EPL, Beliefs, Bellman, Equation, PolicyValuation
 from ddc_torch.equations.epl import best_response
 from ddc_torch.estimation.design import build_design, first_state_term, with_direct_slopes
 from ddc_torch.estimation.method import Method
-from ddc_torch.inference.value_curvature import agent_curvature
+from ddc_torch.inference.value_curvature import agent_curvature, swept_slopes
 from ddc_torch.likelihood import Design, Sample
 from ddc_torch.likelihood.terms.first_state import REMEDY, FirstState, held_first_state
 from ddc_torch.models import Model
 from ddc_torch.parts.user_formulas import hessian_in
+from ddc_torch.process.bellman import valuation
 from ddc_torch.process.decision_problem import ProblemSolution
 from ddc_torch.process.ergodic.distribution import long_run
 from ddc_torch.process.layout import remove_level_
@@ -213,6 +214,8 @@ class Sensitivity:
 
     @cached_property
     def _y(self) -> Tensor:
+        if self._has_closed_form and self.model.has_horizon:
+            return swept_slopes(self._beliefs, self.theta, self._centre.level)
         return self._solved(self.method.equation, self._centre, self.tol)
 
     @cached_property
@@ -278,7 +281,10 @@ class Sensitivity:
 
     def _multiplier(self, residual: Tensor) -> Tensor:
         theta, beliefs, level = self._centre
-        jacobian = self.method.equation.system(beliefs, theta, level).map.jacobian(level)
+        if self._has_closed_form:
+            jacobian = valuation(beliefs, beliefs.discounting, relative=True)
+        else:
+            jacobian = self.method.equation.system(beliefs, theta, level).map.jacobian(level)
         return _solve(transposed(jacobian), self._score_gradient(self._centre, residual), self.tol)
 
     def _score_gradient(self, point: _Point, residual: Tensor) -> Tensor:

@@ -60,6 +60,16 @@ def agent_curvature(
     return total if bool(total.isfinite().all()) else None
 
 
+def swept_slopes(beliefs: Beliefs, theta: Tensor, level: Tensor) -> Tensor:
+    """Return a life cycle's V and W = Σ_a P_a ∂v_a/∂θ. No other array has their size."""
+    y = level.new_zeros(len(level), 1 + beliefs.model.loading.shape[1], level.shape[2])
+    y[:, :1] = level
+    slopes = on_grid(y[:, 1:], beliefs.dynamics)[:, :, 0]
+    for some, changes in _value_slopes(beliefs, theta, y):
+        slopes[..., some, :] = weigh(beliefs.ccp[..., some, :], changes)
+    return y
+
+
 def _of_choices(beliefs: Beliefs, theta: Tensor, y: Tensor, weights: Tensor) -> Tensor:
     """Return Σ_x λ Σ_a (∂P_a/∂θ)(∂v_a/∂θ)ᵀ, where λ are the `weights`."""
     loading = beliefs.model.loading[0]
@@ -74,12 +84,15 @@ def _of_choices(beliefs: Beliefs, theta: Tensor, y: Tensor, weights: Tensor) -> 
 
 
 def _value_slopes(beliefs: Beliefs, theta: Tensor, y: Tensor) -> Iterator[tuple[slice, Tensor]]:
-    """Yield ∂v/∂θ for a few levels at a time, as (types, slopes, actions, levels, Z)."""
+    """Yield ∂v/∂θ for a few levels at a time, as (types, slopes, actions, levels, Z).
+
+    A life cycle goes backward, so the caller may fill in each period's W before it is read.
+    """
     dynamics, beta = beliefs.dynamics, beliefs.discounting.choosing
     direct = [*beliefs.flow_slopes(theta), *beliefs.motion_slopes(y[:, :1])]
     slopes = dynamics.by_period(on_grid(y[:, 1:], dynamics))
     step = max(1, _ENTRIES // (len(direct) * beliefs.ccp[..., 0, :].numel()))
-    for period, rows in enumerate(dynamics.period_rows()):
+    for period, rows in reversed([*enumerate(dynamics.period_rows())]):
         stage, following = dynamics.stage(period), slopes[dynamics.following(period)]
         ahead = [stage.expect(discounted(beta, slope))[:, 0] for slope in following.split(1, 1)]
         for first in range(rows.start, rows.stop, step):
@@ -90,6 +103,7 @@ def _value_slopes(beliefs: Beliefs, theta: Tensor, y: Tensor) -> Iterator[tuple[
             for change, now, later in zip(changes.split(1, 1), direct, ahead, strict=True):
                 torch.add(_levels(now, some).expand_as(change), _levels(later, within), out=change)
             yield some, changes
+        del ahead  # Otherwise two periods' would be in memory together.
 
 
 def _levels(term: Tensor, some: slice) -> Tensor:

@@ -21,7 +21,6 @@ from ddc_torch.solvers.maps import (
     Linear,
     Parametrised,
     Solution,
-    Triangular,
     sup_norm,
     transposed,
 )
@@ -53,10 +52,6 @@ class DerivativeSolver:
         self, linear: Linear, offset: Tensor, tol: float, near: Tensor | None = None
     ) -> Tensor:
         """Solve y = linear(y) + offset from a y that is `near`, differentiably in the offset."""
-        if isinstance(linear, Triangular):
-            # A sweep is exact at any scale, so a scaled copy would only take memory.
-            value = self.checked(solve_linear(linear, offset.detach()), tol)
-            return _attached(partial(AffineMap, linear), value, [offset])
         scale, start = sup_norm(offset).clamp_min(1e-300)[..., None], None
         if near is not None:
             start = (near.detach() / scale).where(sup_norm(near)[..., None] < _NEAR * scale, 0.0)
