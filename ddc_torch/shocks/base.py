@@ -69,7 +69,15 @@ class Shocks(ABC):
             gap = torch.where(free, target - self.log_ccp(values, -1), 0.0)
             jacobian = self.log_ccp_jacobian(values, -1)
             jacobian = torch.where(free[..., None] & free[..., None, :], jacobian, identity)
-            values = values + torch.linalg.solve_ex(jacobian, gap).result
+            step = torch.linalg.solve_ex(jacobian, gap).result
+            for _ in range(30):
+                # Far from the answer, a full step may overshoot.
+                after = torch.where(free, target - self.log_ccp(values + step, -1), 0.0)
+                gains = after.norm(dim=-1) <= gap.norm(dim=-1).clamp_min(1e-9)
+                if gains.all():
+                    break
+                step = step.where(gains[..., None], step / 2)
+            values = values + step
             if (gap.abs() <= 1e-9 * (1 + target.abs())).all():
                 return self.normalised(values, -1).movedim(-1, dim)
         raise SolverError(

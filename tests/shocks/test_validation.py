@@ -56,6 +56,22 @@ MISTAKES = {
     "float32": (changed(surplus=lambda _, v, dim: SOUND.surplus(v, dim).float()), "float64"),
     "no dim": (changed(log_ccp=lambda _, v: v.log_softmax(-1)), "TypeError"),
     "detached": (changed(log_ccp=lambda _, v, dim: SOUND.log_ccp(v.detach(), dim)), "detach"),
+    "a fixed dim": (changed(surplus=lambda _, v, dim: v.logsumexp(1)), "of shape"),
+    "a lost maximum": (
+        changed(surplus=lambda _, v, dim: SOUND.surplus(v - v.detach().amax(dim, True), dim)),
+        "Detach nothing",
+    ),
+    "clamped values": (
+        changed(surplus=lambda _, v, dim: SOUND.surplus(v.clamp(-700, 700), dim)),
+        "only their differences",
+    ),
+    "two large scales": (
+        changed(
+            surplus=lambda _, v, dim: 1000 * SOUND.surplus(v / 1000, dim),
+            log_ccp=lambda _, v, dim: SOUND.log_ccp(v / 1400, dim),
+        ),
+        "gradient of",
+    ),
     "a sign": (Nested(-0.5), "does not rise"),
     "trained": (Nested(torch.tensor(0.5, requires_grad=True)), "cannot be estimated"),
     "free": (Nested(ddc.Free(0.5)), "plain numbers"),
@@ -85,6 +101,23 @@ def test_only_a_model_with_choice_sets_needs_a_family_that_bears_them():
         upkeep(shocks, available=worn_only)
     with pytest.raises(ModelError, match=r"not on offer.*not finite"):
         ddc.counterfactual(model, available=worn_only)
+
+
+def test_a_floor_under_an_action_that_is_not_on_offer_is_refused():
+    shocks = changed(log_ccp=lambda _, v, dim: SOUND.log_ccp(v, dim).clamp_min(-20))
+    with pytest.raises(ModelError, match="no floor"):
+        upkeep(shocks, available=worn_only)
+
+
+@pytest.mark.parametrize("scale", [0.01, 1000.0])
+def test_a_family_of_any_scale_has_the_same_errors(scale):
+    shocks = changed(
+        surplus=lambda _, v, dim: scale * SOUND.surplus(v / scale, dim),
+        log_ccp=lambda _, v, dim: SOUND.log_ccp(v / scale, dim),
+    )
+    panel = ddc.simulate(upkeep(SOUND, available=worn_only), 200, 10, seed=0)
+    fits = [ddc.estimate(upkeep(each, available=worn_only), panel) for each in (shocks, SOUND)]
+    assert_close(fits[0].standard_errors() / scale, fits[1].standard_errors(), 1e-5)
 
 
 def test_an_approximate_family_states_its_accuracy():
