@@ -116,10 +116,7 @@ def _strips(table: Tensor) -> Strips:
     A mileage only grows, and a stock moves by a few steps, so that half or more is often zero.
     """
     reached, strips = (table.amax(0) != 0) | (table.amin(0) != 0), []
-    count = max(table.shape[1] // _STRIP_ROWS, 1)
-    for rows, nonzero in zip(
-        table.tensor_split(count, 1), reached.tensor_split(count), strict=True
-    ):
+    for rows, nonzero in zip(table.split(_STRIP_ROWS, 1), reached.split(_STRIP_ROWS), strict=True):
         places = nonzero.any(0).nonzero()[:, 0].tolist() or [0]
         used = slice(places[0], places[-1] + 1)
         strips.append((rows[..., used], used))

@@ -66,12 +66,14 @@ class PooledFit:
         """Return a guess whose types best-respond, at their θ, to the pooled behaviour."""
         model, centre = self.problem.model, self.design.centre
         theta = self.problem.control.shortened(centre, theta)
-        levels = (VALUATION.shifted(model, self.y, row - centre) for row in theta.split(1))
+        rows = theta.split(1)
+        levels = [VALUATION.shifted_under(self.beliefs, self.y, row - centre) for row in rows]
         if model.motion_columns:
             # The values are far from linear in β.
-            pairs = zip(theta.split(1), list(levels), strict=True)
-            levels = (VALUATION.system(self.beliefs, t, v).solved_level(v, ROUGH) for t, v in pairs)
-        return self.responding(theta, logits, [joined([v, self.y[:, 1:]], 1) for v in levels])
+            pairs = zip(rows, levels, strict=True)
+            levels = [VALUATION.system(self.beliefs, t, v).solved_level(v, ROUGH) for t, v in pairs]
+        ys = [joined([level, self.y[:, 1:]], 1) for level in levels]
+        return self.responding(theta, logits, ys, levels)
 
     def with_first_state(self) -> "PooledFit":
         """Add the first state's density, which is also informative about a unit's type."""
@@ -86,11 +88,16 @@ class PooledFit:
         mixture = moments.design.mixture(sample, self.theta, logits)
         return replace(self, moments=moments, mixture=mixture)
 
-    def responding(self, theta: Tensor, logits: Tensor, ys: list[Tensor]) -> Guess:
-        """Return that guess from `ys`, each type's valuation of the pooled behaviour."""
+    def responding(
+        self, theta: Tensor, logits: Tensor, ys: list[Tensor], levels: list[Tensor] | None = None
+    ) -> Guess:
+        """Return that guess from `ys`, each type's valuation of the pooled behaviour.
+
+        `levels` are their first columns, as tensors whose expectation the beliefs may have kept.
+        """
         model = self.problem.model
-        pairs = zip(theta.split(1), ys, strict=True)
-        values = (VALUATION.choice_values(self.beliefs, row, y[:, :1]) for row, y in pairs)
+        pairs = zip(theta.split(1), levels or [y[:, :1] for y in ys], strict=True)
+        values = (VALUATION.choice_values(self.beliefs, row, level) for row, level in pairs)
         normalised = joined([*map(model.normalised, values)])
         if model.n_players > 1:
             # A full best response overshoots in an unstable game.
