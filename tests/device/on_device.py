@@ -29,12 +29,14 @@ from counts import entry_exit, minibatches, outer_steps
 from counts import game as large_game
 from edges import Edges
 from lightning.pytorch.accelerators import CPUAccelerator
+from lives import LIVES, early_years
 from stand_in import DEVICE, counting
 
 import ddc_torch as ddc
 from ddc_torch.api import prepare
 from ddc_torch.errors import SizeError
 from ddc_torch.estimation.start_search import STARTS
+from ddc_torch.models import twin
 from ddc_torch.operators import Dense, Kronecker, Product, Sparse, Stack, kronecker
 from ddc_torch.runs.tasks import device_check
 from ddc_torch.support import device_transfers as host
@@ -144,6 +146,18 @@ class TestEstimates:
             return result.theta, result.pi, *errors
 
         both(work, build(), 1e-4)
+
+    @pytest.mark.parametrize("name", ["choice sets", "wages", "free laws", "interpolated"])
+    def test_the_score_and_a_twin(self, name, monkeypatch):
+        monkeypatch.setattr(twin, "_LARGE", 0)
+        panel = early_years(LIVES[name](), 150)
+
+        def work(model):
+            result = ddc.estimate(model, panel)
+            assert "shorter life" in result.notes[-1] and result.converged
+            return (result.theta,)
+
+        both(work, LIVES[name](), 1e-5)
 
     @pytest.mark.parametrize("init", [*STARTS, "given", "fewer"])
     def test_starts(self, init):
