@@ -16,7 +16,7 @@ from ddc_torch.process.life_cycle import LifeCycle
 from ddc_torch.process.warm_start import WarmStart
 from ddc_torch.support.torch_modes import shallow_copy
 
-_LARGE = 2**18
+_LARGE = 2**21
 _SHARE = 1 / 8
 """The share of the states that a twin aims at."""
 _UNSEEN_PERIODS = 6
@@ -25,7 +25,7 @@ _UNSEEN_PERIODS = 6
 
 def is_large(model: Model) -> bool:
     """Say whether the work on the model's grid outweighs that at the data."""
-    return model.n_states * model.n_actions >= _LARGE
+    return model.n_states * model.n_actions * max(len(model.names), 8) >= _LARGE
 
 
 def cheaper_twin(model: Model, n_levels: int) -> Model | None:
@@ -43,12 +43,12 @@ def cheaper_twin(model: Model, n_levels: int) -> Model | None:
         return None
 
     def early(table: Tensor) -> Tensor:
-        return table[..., : ends[n_periods - 1], :].contiguous()
+        return table[..., : ends[n_periods - 1], :]
 
     twin = shallow_copy(model)
     twin.space = model.space.listing(model.space.codes()[: ends[n_periods - 1]])
     twin.dynamics = life.shortened(n_periods, float(model.beta_tensor.detach()))
-    twin.allowed = None if model.allowed is None else early(model.allowed)
+    twin.allowed = None if model.allowed is None else early(model.allowed).contiguous()
     twin._derived, twin._warm = Derived(), WarmStart()
     if model.linear_utility is not None:
         twin.linear_utility = model.linear_utility.with_tables(early)

@@ -212,7 +212,7 @@ class LinearUtility(nn.Module):
     def acting(self, slot: int) -> int | None:
         """Return the only action in which a single agent's large feature is not zero, if any."""
         feature = self.get_buffer(f"feature_{slot}")
-        if feature.numel() < _LARGE or feature.shape[1] > 1 or tracked(feature):
+        if feature.numel() < _LARGE // 8 or feature.shape[1] > 1 or tracked(feature):
             return None
         rows = self._derived.get(slot, feature, lambda: feature[0, 0].flatten(1).any(1).cpu())
         return int(rows.nonzero()) if int(rows.sum()) == 1 else None
