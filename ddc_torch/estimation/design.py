@@ -59,8 +59,9 @@ def build_design(
     return Design(theta, level, slope)
 
 
-def swept_slopes(sample: Sample, beliefs: Beliefs, theta: Tensor) -> Tensor:
+def slopes_at_sites(sample: Sample, beliefs: Beliefs, theta: Tensor) -> Tensor:
     """Return one type's slopes at the data in a life cycle, without holding them on the grid."""
+    beliefs = beliefs.at(theta)
     model, dynamics, beta = beliefs.model, beliefs.dynamics, beliefs.discounting.valuing
     level = VALUATION.values(beliefs, theta, 0.0) if model.motion_columns else theta
     terms = [*beliefs.flow_slopes(theta), *beliefs.motion_slopes(level)]

@@ -23,18 +23,20 @@ _UNSEEN_PERIODS = 6
 """A twin lives at least so long after the last observation, or types could exploit its end."""
 
 
-def is_large(model: Model) -> bool:
-    """Say whether the work on the model's grid outweighs that at the data."""
-    return model.n_states * model.n_actions * max(len(model.names), 8) >= _LARGE
+def is_large_life(model: Model) -> bool:
+    """Say whether it is one agent's life cycle, whose grid is more work than the data."""
+    work = model.n_states * model.n_actions * max(len(model.names), 8)
+    return model.has_horizon and model.envelope_theorem_holds and work >= _LARGE
+
+
+def has_dear_slopes(model: Model) -> bool:
+    """Say whether a slope for each parameter costs more than a pass backward and one forward."""
+    return len(model.names) >= 10 or not model.has_linear_values
 
 
 def cheaper_twin(model: Model, n_levels: int) -> Model | None:
     """Return a twin for data in the first `n_levels`, unless none is less than half the size."""
-    if (
-        not isinstance(life := model.dynamics, LifeCycle)
-        or model.n_players > 1
-        or not is_large(model)
-    ):
+    if not isinstance(life := model.dynamics, LifeCycle) or not is_large_life(model):
         return None
     ends = [*accumulate(life.sizes)]
     shortest = bisect_left(ends, n_levels) + 1 + _UNSEEN_PERIODS

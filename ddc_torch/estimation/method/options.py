@@ -9,7 +9,7 @@ from ddc_torch.errors import OptionError
 from ddc_torch.estimation.method.base import Method, ScoreMethod
 from ddc_torch.estimation.method.updates import UPDATES, Plain, Update
 from ddc_torch.models import Model
-from ddc_torch.models.twin import is_large
+from ddc_torch.models.twin import has_dear_slopes, is_large_life
 from ddc_torch.parts.argument_checks import (
     find_name,
     inner_steps,
@@ -20,9 +20,6 @@ from ddc_torch.parts.argument_checks import (
 from ddc_torch.parts.declaration import require_grid_memory
 from ddc_torch.solvers import SOLVERS, BackwardInduction, Solver
 from ddc_torch.solvers.linear import DIRECT_SIZE
-
-_MANY_PARAMETERS = 10
-"""From so many on, a linear utility's slopes cost more than the two passes of the score."""
 
 
 def choose_method(
@@ -101,10 +98,9 @@ def choose_method(
 
 def with_score_if_cheaper(model: Model, method: Method, has_twin: bool) -> Method:
     """Return the method with the outer step that costs less: by the score, or by slopes."""
-    sweeps = isinstance(method.solver, BackwardInduction) and model.envelope_theorem_holds
+    sweeps = isinstance(method.solver, BackwardInduction)
     plain = method.steps is None and method.m_step == "full" and type(method.update) is Plain
-    dear = len(model.names) >= _MANY_PARAMETERS or not model.has_linear_values
-    if not (sweeps and plain and is_large(model) and (dear or has_twin)):
+    if not (sweeps and plain and is_large_life(model) and (has_twin or has_dear_slopes(model))):
         return Method(**vars(method))
     reason = "the score by one forward pass: on this grid it is cheaper than a slope for each of θ"
     return replace(ScoreMethod(**vars(method)), reasons=(*method.reasons, reason))

@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.equations import Beliefs
-from ddc_torch.estimation.design import swept_slopes
+from ddc_torch.estimation.design import slopes_at_sites
 from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.m_step import Curvature, Maximum, maximise
 from ddc_torch.estimation.method import Method
@@ -149,7 +149,7 @@ def slopes_in(source: Problem, state: Iterate) -> Tensor:
     early, slopes = state.normalised[..., : source.model.space.shape[0], :], []
     for theta, normalised in zip(state.theta.split(1), early.split(1), strict=True):
         beliefs = Beliefs(source.model, normalised, theta)
-        slopes.append(swept_slopes(source.sample, beliefs, theta))
+        slopes.append(slopes_at_sites(source.sample, beliefs, theta))
     return joined(slopes)
 
 
