@@ -15,7 +15,7 @@ from ddc_torch.estimation.outer_step.iterate import Guess, Iterate
 from ddc_torch.estimation.parallel_runs import run_elsewhere
 from ddc_torch.estimation.single_run import Fit, Run
 from ddc_torch.estimation.step_control import StepMemory
-from ddc_torch.estimation.stopping import cannot_catch_up
+from ddc_torch.estimation.stopping import cannot_catch_up, has_settled
 from ddc_torch.support.workers import Workers
 
 _LOST = 25.0
@@ -94,12 +94,12 @@ class Job:
         return gap if max(gap, fall) > _LOST or min(map(_travelled, ends)) > _RAN_OFF else 0.0
 
     def advance(self) -> dict[str, float]:
-        """Take one outer step of the first unfinished run. "start" is that run's number, from 1."""
+        """Take one outer step of an unfinished run. "start" is that run's number, from 1."""
         if self.workers.spread and len(self.runs) > 1 and not self.runs[0].history:
             self.runs = run_elsewhere(self.runs, self.workers)
         if self._stopped:
             self.add(_maximising(max(self.runs, key=lambda run: run.highest)), Origin(starts=0))
-        number = next(k for k, run in enumerate(self.runs) if not (run.done or self._dropped(run)))
+        number = self.runs.index(self._next())
         row, mean_weight = self.runs[number].advance(), self.runs[0].problem.panel.mean_weight
         if self.equilibrium_search and self.better_runs is None and self._stopped:
             self.better_runs = []
@@ -220,6 +220,18 @@ class Job:
     def _stopped(self) -> bool:
         return all(run.done or self._dropped(run) for run in self.runs)
 
+    def _next(self) -> Run:
+        """Return the run whose turn it is, which is the first unfinished one as a rule.
+
+        The screening ranks a nonlinear utility's optima poorly. There a run whose likelihood has
+        settled waits for the others, so that only the highest need converge.
+        """
+        waiting = [run for run in self.runs if not (run.done or self._dropped(run))]
+        if waiting[0].problem.model.is_linear:
+            return waiting[0]
+        highest = max(waiting, key=lambda run: run.history[-1]["loglik"] if run.history else 0)
+        return next((run for run in waiting if not has_settled(run.history)), highest)
+
     def _fit(self, run: Run) -> Fit | DDCError:
         """Conclude a run, or keep its error: it may have no likelihood while others do."""
         if run not in self._fits or self._fits[run][0] != len(run.history):
@@ -246,13 +258,13 @@ class Job:
         return has_outcomes and run.done and self._outcome(run)[1] == "collapsed"
 
     def _dropped(self, run: Run) -> bool:
-        """Whether an unfinished run has settled below an earlier, converged one."""
+        """Whether an unfinished run has settled below a converged one."""
         if run.done or len(run.history) < 3:
             return False
-        if self.origins[number := self.runs.index(run)].from_frequencies:
+        if self.origins[self.runs.index(run)].from_frequencies:
             # Its trial has already ended above the others, in the whole likelihood.
             return False
-        rivals = [r for r in self.runs[:number] if r.converged and not self._collapsed(r)]
+        rivals = [r for r in self.runs if r.converged and not self._collapsed(r)]
         best = max((rival.history[-1]["loglik"] for rival in rivals), default=-math.inf)
         return cannot_catch_up(run.history, best)
 

@@ -1,6 +1,6 @@
 """Runs that workers finish, and that a job then goes through step by step.
 
-A job drops a run by comparing it with earlier ones. Replaying lets it decide just as it does when
+A job drops a run by comparing it with the others. Replaying lets it decide just as it does when
 it takes the steps itself, so the result does not depend on the workers.
 """
 

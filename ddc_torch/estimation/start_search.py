@@ -174,11 +174,10 @@ def _screened(
     origins = [Origin(c.starts, c.moves, math.nan if c.collapsed else c.loglik) for c in optima]
     if setting.model.is_linear:
         return (setting.pooled.guess(c.theta, c.logits) for c in finalists), origins
-    mixtures = [candidate.mixture(setting) for candidate in finalists]
-    pairs = zip(finalists, mixtures, strict=True)
-    guesses = [refitted(setting.pooled, candidate.theta, mixture) for candidate, mixture in pairs]
+    refits = [refitted(setting.pooled, c.theta, c.mixture(setting)) for c in finalists]
+    guesses = [refit.guess for refit in refits]
     if setting.n_starts != 1 and setting.model.n_types > 1:
-        more = list(screened_again(setting, start, guesses[0], mixtures, rng))
+        more = screened_again(setting, start, refits, rng)
         origins[len(guesses) : len(guesses)] = [Origin(starts) for _, starts in more]
         guesses += [guess for guess, _ in more]
     return iter(guesses), origins

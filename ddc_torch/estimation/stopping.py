@@ -18,6 +18,7 @@ MEASURES = ("theta_change", "pi_change", "ccp_change", "value_change", "residual
 
 _ROUNDING = 1e-12
 _CATCH_UP_STEPS = 30
+_SETTLED = 0.3
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,12 @@ class StoppingRule:
 def last_distance(history: History) -> float:
     """Return the largest measure of the last step, which is infinite before the first."""
     return worst(*(history[-1][measure] for measure in MEASURES)) if history else math.inf
+
+
+def has_settled(history: History) -> bool:
+    """Say whether the log-likelihood has stood nearly still in the last steps."""
+    heights = [row["loglik"] for row in history[-2:]]
+    return len(history) >= 3 and abs(heights[1] - heights[0]) < _SETTLED
 
 
 def cannot_catch_up(history: History, loglik: float) -> bool:

@@ -11,6 +11,9 @@ from torch import distributions as D
 
 import ddc_torch as ddc
 from ddc_torch.errors import FileError, ModelError, PanelError
+from ddc_torch.estimation.estimation_problem import Problem
+from ddc_torch.estimation.m_step import maximise
+from ddc_torch.estimation.starts.pooled import fit_pooled
 
 pytestmark = pytest.mark.filterwarnings("error::ddc_torch.errors.DDCWarning")
 
@@ -171,3 +174,15 @@ def test_a_markets_outcome_must_not_depend_on_the_player():
     model = with_outcome(lambda t, x, a: D.Normal(t.m * a["1"], 1.0), ["m"], n_players=2)
     with pytest.raises(ModelError, match="depends on the player"):
         model(ddc.simulate(model, 10, 3))
+
+
+@torch.no_grad()
+def test_a_climb_can_stop_once_a_variance_has_collapsed():
+    y = np.random.default_rng(0).normal(size=300)
+    y[:2] = 6.0
+    problem = Problem(normal(n_types=2, shared=["c"]), observing(y, 2), "conditional")
+    theta = torch.tensor([[0, 0, 1], [0, 6, 0.05]], dtype=torch.float64)
+    start = (fit_pooled(problem).moments, problem.model.constraints, theta, theta[:, :1])
+    early, late = (maximise(*start, until_collapsed=stop) for stop in (True, False))
+    assert early.mixture.collapsed and late.mixture.collapsed
+    assert early.theta[1, 2] > 1000 * late.theta[1, 2]

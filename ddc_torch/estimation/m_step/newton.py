@@ -38,6 +38,8 @@ digits of this one's maximum. A climb may then leave this share of its length un
 is so many tolerances that the run must go on."""
 _STUCK, _BLOCKED = 1e-2, 1e-9
 """Gains that a step promises: more than a kink explains, and more than rounding does."""
+_CRAWL = 3
+"""After so many steps in a row that met an edge, a variance may be collapsing."""
 _WORTH_STRETCHING = 1.0
 """A smaller gain may come from a parameter that runs to infinity, which needs no hurrying."""
 
@@ -72,13 +74,15 @@ def maximise(
     max_steps: int = 50,
     min_gain: float = -math.inf,
     provisional: bool = False,
+    until_collapsed: bool = False,
 ) -> Maximum:
     """Maximise the pseudo-likelihood in θ and the type logits.
 
     Given `weights` (types, units), maximise the weighted likelihood instead, which is the paper's
     single EM step. A parameter that runs to infinity is held where the likelihood has gone flat.
     A step that gains less than `min_gain` is the last. The maximum is `provisional` if a new
-    design follows wherever it is far from θ.
+    design follows wherever it is far from θ. With `until_collapsed`, a fit stops once a variance
+    has shrunk to nothing, as each further step would only halve that again.
     """
     sample, objective = moments.sample, Objective(moments, theta, weights, trust.stiffness)
     if unfitted := sample.latent.held_parameters:
@@ -94,7 +98,8 @@ def maximise(
     everyone = fits = np.arange(objective.n_fits)
     before = climb.point(fits).loglik
     for _ in range(max_steps if region.n_free else 0):
-        if not len(fits := climb.step(fits)):
+        fits = climb.step(fits)
+        if not len(fits := climb.not_collapsed(fits) if until_collapsed else fits):
             break
     flat = np.zeros(climb.psi.shape, bool)
     for fit, drift in climb.drifts.items():
@@ -121,12 +126,19 @@ class _Climb:
         self.psi, self.shortfall = region.first.copy(), np.zeros(objective.n_fits)
         self.drifts: dict[int, np.ndarray | None] = {}
         """Each fit's flat directions at its last step."""
+        self._at_edge = np.zeros(objective.n_fits, int)
+        """How many of each fit's last steps in a row met an edge."""
         self._second: list[np.ndarray] = []
         self._stale = 0.0
         """How far from here those second derivatives were taken, if they are to serve again."""
 
     def point(self, fits: np.ndarray) -> Point:
         return self._objective.at(fits, self._region.plain(self.psi[fits]))
+
+    def not_collapsed(self, fits: np.ndarray) -> np.ndarray:
+        """Leave out the fits that keep meeting an edge because a variance has collapsed."""
+        suspects = fits[self._at_edge[fits] >= _CRAWL]
+        return np.setdiff1d(fits, [f for f in suspects if self.point(f[None]).mixture.collapsed])
 
     def step(self, fits: np.ndarray) -> np.ndarray:
         """Take one Newton step for each of these fits, and return those that need another."""
@@ -168,6 +180,7 @@ class _Climb:
             stuck = (length == 0) & (newton.slope > _STUCK)
             stuck |= blocked & (newton.slope > _BLOCKED)
             self.shortfall[fits] = np.where(stuck, size, 0.0)
+            self._at_edge[fits] = (self._at_edge[fits] + 1) * blocked
         if self._rough:
             moved = abs((self.psi - region.first)[fits] * region.scale).max(1)
             settled |= plain & (error < _ROUGH * moved) & (moved > _FAR * tol)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import torch
@@ -141,11 +142,11 @@ def _climbs(setting: Setting, starts: Sequence[Candidate]) -> list[Candidate]:
     theta, logits = joined([s.theta for s in starts]), joined([s.logits for s in starts])
     theta = constraints.apply_each(theta, len(starts)) if setting.model.estimates_beta else theta
     moments = pooled.moments if len(starts) == 1 else pooled.moments.batch(len(starts))
-    maximum = maximise(
-        moments, constraints, theta, logits, tol=1e-1, max_steps=60, min_gain=_MIN_GAIN
-    )
+    ending: dict[str, Any] = {"tol": 1e-1, "max_steps": 60, "min_gain": _MIN_GAIN}
+    outcomes = bool(setting.model.outcome_names)
+    maximum = maximise(moments, constraints, theta, logits, until_collapsed=outcomes, **ending)
     ends = _candidates(maximum)
-    for end in ends if setting.model.outcome_names else ():
+    for end in ends if outcomes else ():
         mixture = maximum.mixture if len(ends) == 1 else end.mixture(setting)
         end.collapsed = bool(mixture.collapsed)
     return ends

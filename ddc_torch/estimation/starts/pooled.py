@@ -54,6 +54,12 @@ class PooledFit:
         """The design of one type, which stands in for all types."""
         return self.moments.design
 
+    @property
+    def refits_exactly(self) -> bool:
+        """Whether screened types are refitted under their own behaviour, which one sweep gives."""
+        model = self.problem.model
+        return not model.is_linear and model.has_horizon and model.envelope_theorem_holds
+
     @cached_property
     def constraints(self) -> Constraints:
         """The restrictions for screening, in which β may tell the types apart but not go far."""

@@ -83,6 +83,9 @@ def explore(
     entries = setting.pooled.design.slope.numel() * setting.model.n_types
     if setting.model.space.hidden:
         entries = max(entries, setting.sample.choices.cell.numel() * setting.model.theta.numel())
+    if setting.pooled.refits_exactly:
+        # The refits rank its optima anew, and gain more from the time than further starts would.
+        entries *= 3
     affordable = min(max(int(_AFFORDABLE_ENTRIES / entries), _FEWEST_STARTS), _MOST_STARTS)
     count, wanted = 0, islice(proposals, n_starts or affordable)
     while more := n_starts or _still_needed(count, len(optima)):
