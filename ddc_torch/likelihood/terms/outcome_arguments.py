@@ -7,6 +7,7 @@ They are the same in all rows of a *cell*, which is a state with an action. So t
 differentiated once for each cell and argument, and only the density in each row.
 """
 
+import math
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, Protocol, cast
@@ -20,7 +21,7 @@ from ddc_torch.likelihood.terms.direct import Density
 from ddc_torch.likelihood.terms.log_probs import log_prob
 from ddc_torch.likelihood.terms.outcome_derivatives import LOG_FLOOR, RowDensity, RowLogs
 from ddc_torch.parts.utility.outcome_formulas import Rows, is_proper, unchecked
-from ddc_torch.support.device_transfers import check_or_defer
+from ddc_torch.support.device_transfers import check_or_defer, sent
 from ddc_torch.support.torch_modes import only_where
 
 _FAMILIES = {
@@ -59,12 +60,11 @@ class ChainedDensity(Density):
     def __init__(self, source: CellLogs, theta: Tensor) -> None:
         self._source, self._theta, (self._cells, self._cell) = source, theta, source.cells
         self._shape = (len(theta), len(self._cells.state))
-        size = self._shape[0] * self._shape[1]
         with unchecked():
             distribution = self._cells.distribution(theta)[0]
             self._family = cast(Any, type(distribution))
             self._given = {k: self._in_rows(v) for k, v in arguments(distribution).items()}
-            proper = is_proper(distribution, size, theta).view(self._shape)
+            proper = is_proper(distribution, math.prod(self._shape), theta).view(self._shape)
             proper = proper[:, :1] if proper.is_cpu and proper.all() else picked(proper, self._cell)
             values = source.values.expand(len(theta), -1)
             self.log = source.logs_under(self._family(**self._given), values, proper)
@@ -104,7 +104,8 @@ class ChainedDensity(Density):
 
     def _in_rows(self, of_cells: Tensor) -> Tensor:
         """Read a number for each type and cell in the rows, (types, rows)."""
-        flat = of_cells.reshape(-1).expand(self._shape[0] * self._shape[1])
+        # A distribution of plain numbers has them on the CPU.
+        flat = sent(of_cells, self._cell.device).reshape(-1).expand(math.prod(self._shape))
         return picked(flat.view(self._shape), self._cell)
 
     @cached_property

@@ -60,6 +60,12 @@ def test_each_family_has_the_derivatives_of_its_rows(family):
     assert_same_derivatives(source, THETA)
 
 
+def test_a_distribution_of_plain_numbers_has_no_derivatives():
+    density = source_of(lambda theta, x, a: dist.Normal(0.0, 1.0)).density(THETA)
+    assert density.slopes().shape[1] == 0
+    assert density.information(torch.ones_like(density.log)).shape == (2, 0, 0)
+
+
 def test_a_root_at_zero_is_mended():
     source = source_of(lambda theta, x, a: dist.Normal((theta.s * x.age).sqrt(), theta.b.exp()))
     assert_same_derivatives(source, THETA)
