@@ -42,8 +42,14 @@ def build_design(
 ) -> Design:
     """Return the design that the equation's level and slopes `y` give at θ.
 
-    The slopes in β and in transitions may have been `forced_by` an earlier level.
+    The slopes in β and in transitions may have been `forced_by` an earlier level. In a life cycle,
+    `y` may be the level alone.
     """
+    if y.shape[1] == 1:
+        level = site_values(sample, equation, beliefs, theta, y)
+        return Design(
+            theta, level, slopes_at_sites(sample, beliefs.model, beliefs.normalised, theta)
+        )
     model, beliefs = beliefs.model, beliefs.at(theta)
     count = column_groups(y, growth=1 if model.n_players == 1 else model.n_actions)
     if model.has_horizon:
@@ -59,9 +65,17 @@ def build_design(
     return Design(theta, level, slope)
 
 
-def slopes_at_sites(sample: Sample, beliefs: Beliefs, theta: Tensor) -> Tensor:
-    """Return one type's slopes at the data in a life cycle, without holding them on the grid."""
-    beliefs = beliefs.at(theta)
+def slopes_at_sites(sample: Sample, model: Model, normalised: Tensor, theta: Tensor) -> Tensor:
+    """Return a life cycle's slopes at the data, without holding them on the grid.
+
+    The policy's `normalised` values may be those of a longer life than the model's.
+    """
+    early = normalised[..., : model.space.shape[0], :]
+    types = zip(early.split(1), theta.split(1), strict=True)
+    return torch.cat([_swept(sample, Beliefs(model, *each), each[1]) for each in types])
+
+
+def _swept(sample: Sample, beliefs: Beliefs, theta: Tensor) -> Tensor:
     model, dynamics, beta = beliefs.model, beliefs.dynamics, beliefs.discounting.valuing
     level = VALUATION.values(beliefs, theta, 0.0) if model.motion_columns else theta
     terms = [*beliefs.flow_slopes(theta), *beliefs.motion_slopes(level)]

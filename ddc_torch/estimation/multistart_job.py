@@ -10,6 +10,7 @@ import pandas as pd
 
 from ddc_torch.equations.solve import by_state, solve
 from ddc_torch.errors import DDCError
+from ddc_torch.estimation.method.base import ScoreMethod
 from ddc_torch.estimation.method.options import efficient_method, likelihood_method
 from ddc_torch.estimation.outer_step.iterate import Guess, Iterate
 from ddc_torch.estimation.parallel_runs import run_elsewhere
@@ -24,6 +25,8 @@ _BEHIND = 2.0
 """A run that fell that far, or ran off, has found its way only if it ends nearer than this."""
 _SAME_OPTIMUM = 0.02
 """Rough fits whose log-likelihoods differ by less are on their way to one optimum."""
+_ARRIVING = 0.1
+"""A run whose last step moved anything by more may only be passing by."""
 _RAN_OFF = 10.0
 """A run has run off if its θ has moved a typical choice value by so much since its peak."""
 
@@ -137,11 +140,13 @@ class Job:
 
         The origins that come with them are theirs, and then those of all other optima.
         """
-        ends = [
-            (self._fit(run), origin) for run, origin in zip(self.runs, self.origins, strict=False)
-        ]
-        sound = [(f, o) for f, o in ends if isinstance(f, Fit) and not f.mixture.collapsed]
-        fits, followed, behind = list[Fit](), list[Origin](), list[Origin]()
+        sound, fits, followed, behind = [], list[Fit](), list[Origin](), list[Origin]()
+        for run, origin in zip(self.runs, self.origins, strict=False):
+            fit = None if self._dropped(run) else self._fit(run)
+            if isinstance(fit, Fit) and not fit.mixture.collapsed:
+                sound.append((fit, origin))
+            else:
+                behind.append(origin)
         for fit, origin in sorted(sound, key=lambda end: -_height(end[0].loglik)):
             if fits and fits[-1].mixture.loglik - fit.mixture.loglik < _SAME_OPTIMUM:
                 known = followed[-1]
@@ -244,7 +249,8 @@ class Job:
     def _outcome(self, run: Run) -> tuple[float, str]:
         """Return the log-likelihood at which a run ended, and its status in the table of optima."""
         if self._dropped(run):
-            return run.history[-1]["loglik"], "dropped"
+            joined = self._joined(run)
+            return self._outcome(joined) if joined else (run.history[-1]["loglik"], "dropped")
         if isinstance(fit := self._fit(run), DDCError):
             return math.nan, "not converged"
         if fit.mixture.collapsed:
@@ -266,7 +272,20 @@ class Job:
             return False
         rivals = [r for r in self.runs if r.converged and not self._collapsed(r)]
         best = max((rival.history[-1]["loglik"] for rival in rivals), default=-math.inf)
-        return cannot_catch_up(run.history, best)
+        return cannot_catch_up(run.history, best) or self._joined(run) is not None
+
+    def _joined(self, run: Run) -> Run | None:
+        """Return the converged run at whose optimum this one has all but arrived, if any.
+
+        A twin's starts often lead to one optimum, and only there do the last steps cost much.
+        """
+        if not isinstance(run.method, ScoreMethod) or run.distance > _ARRIVING:
+            return None
+        heights = [row["loglik"] for row in run.history[-2:]]
+        for rival in (r for r in self.runs if r.converged and not self._collapsed(r)):
+            if all(abs(rival.history[-1]["loglik"] - each) < _SAME_OPTIMUM for each in heights):
+                return rival
+        return None
 
 
 def _maximising(run: Run) -> Run:

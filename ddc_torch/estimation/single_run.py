@@ -45,12 +45,6 @@ class Fit:
         """The log-likelihood, on the scale of the panel's own survey weights."""
         return self.mixture.loglik * self.problem.panel.mean_weight
 
-    def with_slopes(self) -> Iterate:
-        """Return the iterate with its slopes, which a run by the score has not computed."""
-        if self.state.y.shape[1] > 1:
-            return self.state
-        return first_iterate(self.problem, self.method, self.state.guess())
-
 
 @dataclass(eq=False)
 class Run:

@@ -96,7 +96,7 @@ def local_likelihood(fit: Fit) -> LocalLikelihood:
 
 @torch.no_grad()
 def _local(fit: Fit) -> LocalLikelihood:
-    problem, state, sample = fit.problem, fit.with_slopes(), fit.problem.sample
+    problem, state, sample = fit.problem, fit.state, fit.problem.sample
     method, designs = likelihood_method(problem.model, replace(fit.method, steps=None)), []
     if not method.equation.carries_slopes:
         # A loaded result has no slopes of such an equation.

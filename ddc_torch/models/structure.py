@@ -214,6 +214,8 @@ class Structure(nn.Module):
         if self._utility_columns is None and (self.declaration.laws() or self.outcome_names):
             self._utility_columns = self._columns_read()
         domain = self._domain(states, exact)
+        if states is None:
+            domain.remember_in(self._derived)
         final = None if self.dynamics.after is None else self._final_term
         return NonlinearUtility(self.utility, self.names, domain, final, self._utility_columns)
 

@@ -52,7 +52,7 @@ def check(evidence: Evidence) -> Iterator[Finding]:
 
 def _without_hidden(fit: Fit) -> float:
     """Return the log-likelihood of a fit in which the hidden values matter least."""
-    problem, state, equation, designs = fit.problem, fit.with_slopes(), fit.method.equation, []
+    problem, state, equation, designs = fit.problem, fit.state, fit.method.equation, []
     for part in map(state.of_types, problem.chunks(len(state.theta))):
         beliefs = part.beliefs(problem.model)
         designs.append(build_design(problem.sample, equation, beliefs, part.theta, part.y))

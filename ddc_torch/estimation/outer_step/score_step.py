@@ -18,7 +18,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ddc_torch.equations import Beliefs
 from ddc_torch.estimation.design import slopes_at_sites
 from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.m_step import Curvature, Maximum, maximise
@@ -36,7 +35,7 @@ from ddc_torch.support.workspace import joined
 
 _STALE = 0.2
 """Slopes that miss this share of a step's effect are renewed, and if new, by the full model."""
-_SHORT = 0.3
+_SHORT = 0.1
 """A step that moves a typical choice value by less shows the slopes' error, not the curvature."""
 _PASSES = 2
 
@@ -146,11 +145,7 @@ def _site_values(problem: Problem, state: Iterate) -> Tensor:
 
 def slopes_in(source: Problem, state: Iterate) -> Tensor:
     """Return the slopes at the data in `source`, whose states are the first of the iterate's."""
-    early, slopes = state.normalised[..., : source.model.space.shape[0], :], []
-    for theta, normalised in zip(state.theta.split(1), early.split(1), strict=True):
-        beliefs = Beliefs(source.model, normalised, theta)
-        slopes.append(slopes_at_sites(source.sample, beliefs, theta))
-    return joined(slopes)
+    return slopes_at_sites(source.sample, source.model, state.normalised, state.theta)
 
 
 def _score(problem: Problem, state: Iterate, residual: Tensor) -> Tensor:

@@ -15,8 +15,6 @@ from ddc_torch.equations import VALUATION, Beliefs
 from ddc_torch.estimation.design import (
     build_design,
     first_state_term,
-    site_values,
-    slopes_at_sites,
     static_design,
 )
 from ddc_torch.estimation.estimation_problem import Problem
@@ -148,12 +146,9 @@ def _fitted(
     if is_large_life(model) and has_dear_slopes(model) and not model.is_mixture:
         # One type asks for one guess, which needs no slopes on the grid.
         y = VALUATION.values(beliefs, theta, ROUGH)
-        level = site_values(sample, VALUATION, beliefs, theta, y)
-        design = Design(theta, level, slopes_at_sites(sample, beliefs, theta))
     else:
         y = VALUATION.solved(beliefs, theta, ROUGH, y)
-        design = build_design(sample, VALUATION, beliefs, theta, y)
-    moments = problem.moments(design)
+    moments = problem.moments(build_design(sample, VALUATION, beliefs, theta, y))
     check_identified(problem, beliefs, theta, y, moments.design)
     logits = theta.new_zeros(1, sample.units.covariates.shape[1])
     # The static θ stands in for the future as well. Counted twice, it can fit worse than none.

@@ -55,6 +55,10 @@ class Domain:
     exact: Mapping[str, Tensor] = field(default_factory=dict)
     _values: dict[str, Tensor] = field(default_factory=dict, init=False, repr=False, compare=False)
 
+    def remember_in(self, derived: Derived) -> None:
+        """Keep the variables' values, whose look-up takes as long as a formula on a large grid."""
+        vars(self)["_values"] = derived.get("variables", self.profiles, dict)  # type: ignore[arg-type]
+
     @without_autocast
     def evaluate(self, formula: Feature, player: int, what: str, n_types: int = 1) -> Tensor:
         """Return one player's values, (types, profiles, L, Z), with 0 for unavailable actions."""
