@@ -136,7 +136,7 @@ class Job:
         return self.conclude()
 
     def leading(self, margin: float) -> tuple[list[Fit], list[Origin]]:
-        """Return the distinct fits that could come within `margin` of the best, the best first.
+        """Return the distinct fits within `margin` of the best, the best first.
 
         The origins that come with them are theirs, and then those of all other optima.
         """
@@ -152,7 +152,7 @@ class Job:
                 known = followed[-1]
                 starts, moves = known.starts + origin.starts, known.moves + origin.moves
                 followed[-1] = replace(known, starts=starts, moves=moves)
-            elif fits and cannot_catch_up(fit.history, fits[0].mixture.loglik - margin):
+            elif fits and fits[0].mixture.loglik - fit.mixture.loglik > margin:
                 behind.append(origin)
             else:
                 fits.append(fit)

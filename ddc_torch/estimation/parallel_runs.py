@@ -15,6 +15,7 @@ from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.outer_step.iterate import Iterate
 from ddc_torch.estimation.single_run import Run
+from ddc_torch.estimation.step_control import StepMemory
 from ddc_torch.support.workers import Workers
 
 Step = tuple[dict[str, float], Tensor | None, float] | DDCError
@@ -24,7 +25,7 @@ Step = tuple[dict[str, float], Tensor | None, float] | DDCError
 def run_elsewhere(runs: list[Run], workers: Workers) -> list[Run]:
     """Have workers finish new runs of one problem and method, and return their replays."""
     problem, method = runs[0].problem, runs[0].method
-    states, device = [run.state for run in runs], problem.model.origin.device
+    states, device = [(run.state, run.memory) for run in runs], problem.model.origin.device
     ends = workers.map(partial(_finished, problem, method), states, device)
     return [_ReplayedRun(problem, method, **end) for end in ends]
 
@@ -44,8 +45,10 @@ class _ReplayedRun(Run):
         return row
 
 
-def _finished(problem: Problem, method: Method, state: Iterate) -> dict[str, Any]:
-    run, steps = Run(problem, method, state), list[Step]()
+def _finished(
+    problem: Problem, method: Method, start: tuple[Iterate, StepMemory]
+) -> dict[str, Any]:
+    run, steps = Run(problem, method, start[0], memory=start[1]), list[Step]()
     try:
         while not run.done:
             steps.append((run.advance(), run.peak, run.method.q))

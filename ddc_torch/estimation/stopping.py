@@ -63,6 +63,6 @@ def has_settled(history: History) -> bool:
 
 def cannot_catch_up(history: History, loglik: float) -> bool:
     """Say whether many more steps like the last three would still leave a run below `loglik`."""
-    first, second, last = (row["loglik"] for row in (history[:1] * 2 + history)[-3:])
+    first, second, last = (row["loglik"] for row in history[-3:])
     pace = max(abs(last - second), 0.1 * abs(second - first))
     return last + _CATCH_UP_STEPS * pace < loglik - 0.1

@@ -24,9 +24,13 @@ _UNSEEN_PERIODS = 6
 
 
 def is_large_life(model: Model) -> bool:
-    """Say whether it is one agent's life cycle, whose grid is more work than the data."""
+    """Say whether it is one agent's life cycle, with a known β, whose grid is most of the work.
+
+    A free β rests on the far future, which a twin lacks, and its slopes last for no step.
+    """
     work = model.n_states * model.n_actions * max(len(model.names), 8)
-    return model.has_horizon and model.envelope_theorem_holds and work >= _LARGE
+    is_life = model.has_horizon and model.envelope_theorem_holds
+    return is_life and not model.estimates_beta and work >= _LARGE
 
 
 def has_dear_slopes(model: Model) -> bool:
@@ -49,7 +53,7 @@ def cheaper_twin(model: Model, n_levels: int) -> Model | None:
 
     twin = shallow_copy(model)
     twin.space = model.space.listing(model.space.codes()[: ends[n_periods - 1]])
-    twin.dynamics = life.shortened(n_periods, float(model.beta_tensor.detach()))
+    twin.dynamics = life.shortened(n_periods, model.beta)
     twin.allowed = None if model.allowed is None else early(model.allowed).contiguous()
     twin._derived, twin._warm = Derived(), WarmStart()
     if model.linear_utility is not None:

@@ -91,7 +91,7 @@ class Method:
 
 
 class ScoreMethod(Method):
-    """Policy valuation of a life cycle, whose outer step takes the score by one forward pass.
+    """Policy valuation of a life cycle, whose last outer steps take the score by one forward pass.
 
     It solves the same equations as the plain method, so a finished fit holds that one.
     """

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from ddc_torch.equations import Beliefs, PolicyValuation
 from ddc_torch.estimation.estimation_problem import Problem
-from ddc_torch.estimation.method.base import Method, ScoreMethod
+from ddc_torch.estimation.method.base import Method
 from ddc_torch.estimation.per_type import PerType
 from ddc_torch.models import Model
 from ddc_torch.process.adjoint import backward_pass
@@ -62,8 +62,6 @@ class Guess:
 @torch.no_grad()
 def first_iterate(problem: Problem, method: Method, guess: Guess, tol: float = ROUGH) -> Iterate:
     """Solve the equation at the guess, as the paper's algorithm does before its first step."""
-    if isinstance(method, ScoreMethod):
-        return solved_iterate(problem, guess.theta, guess.logits)
     model, equation = problem.model, method.equation
     ys, responses, masses = [], [], []
     # A K-step estimator never makes up for a rough first solve.

@@ -45,33 +45,33 @@ def score_step(
 ) -> tuple[Iterate, list[StepReport], StepMemory]:
     """Take one iteration, as `outer_steps` does for a single fit."""
     if state.y.shape[1] > 1:
-        # A checkpoint of the ordinary step holds slopes, and a P that lags behind θ.
+        # The ordinary step leaves slopes, and a P that lags behind θ.
         state = solved_iterate(problem, state.theta, state.logits)
-    slope, misled = memory.slope, memory.misled
+    slope, trust = memory.slope, memory.trusts_twin
     if renewed := slope is None:
-        slope = slopes_in(problem if misled is not None else problem.twin or problem, state)
-    here = _Scored(problem, method, state, slope)
+        slope = slopes_in(problem if trust is None else problem.twin or problem, state)
+    here = _Scored(problem, state, slope)
     m_step = partial(maximise, here.moments, theta=state.theta, logits=state.logits, tol=method.tol)
     proposal, end, memory, shortened = problem.control.step(
-        method, memory, here.moments, here.before, m_step, partial(_Endpoint, here)
+        method, memory, here.moments, here.before, m_step, partial(_Endpoint, here), rough=True
     )
     changes = _ccp_change(problem, state, end.state), residuals(end.state.y - state.y, state.y)
     solves = [(0.0, _PASSES, False, 0.0)]
     measured = reports(here.moments, here.before, proposal, end, changes, solves, shortened)
     error, length, flat = numbers(*here.miss(end), proposal.flat.any())
     # Whether a parameter has no finite estimate is for the full model to say.
-    unsure = flat and misled is None
+    unsure = flat and trust is not None
     stale = unsure or error > _STALE
     if unsure or (stale and renewed and (length < _SHORT or shortened)):
-        misled = state.theta.new_ones(len(state.theta))
-    return end.state, measured, replace(memory, slope=None if stale else slope, misled=misled)
+        trust = None
+    return end.state, measured, replace(memory, slope=None if stale else slope, trusts_twin=trust)
 
 
 class _Scored:
     """The design at a solved iterate, from rough slopes that are made to give the true score."""
 
-    def __init__(self, problem: Problem, method: Method, state: Iterate, slope: Tensor) -> None:
-        self.problem, self.method, self.state, self.slope = problem, method, state, slope
+    def __init__(self, problem: Problem, state: Iterate, slope: Tensor) -> None:
+        self.problem = problem
         rough = problem.moments(Design(state.theta, _site_values(problem, state), slope))
         self.before = rough.design.at_centre(problem.sample, state.logits)
         choices = Curvature.of(rough, self.before).choices
@@ -115,11 +115,8 @@ class _Endpoint:
         return build_likelihood(sample, self.values, self.logits, terms).total.numpy(force=True)
 
     def following_beta(self) -> "_Endpoint":
-        problem, method = self.start.problem, self.start.method
-        here = _Scored(problem, method, self.state, slopes_in(problem.twin or problem, self.state))
-        rules = problem.control.holding_beta()
-        best = maximise(here.moments, rules, self.theta, self.logits, tol=method.tol)
-        return _Endpoint(here, best, best.theta, best.mixture.logits)
+        """Return the same point, since a model that estimates β takes ordinary steps."""
+        return self
 
 
 def _typical_size(change: Tensor, likelihood: Mixture) -> Tensor:

@@ -8,7 +8,7 @@ Y the unknown of the fixed-point equation, such as the value function.
 3. Move θ as far as the step control allows, Y to the new θ, and P towards the best response.
 
 Where Y is not linear in θ, step 2 is a Gauss–Newton step, with the fixed point of a full M-step.
-A large life cycle takes the step of `score_step.py` instead, which has the same fixed points.
+Near an optimum, a large life cycle takes the step of `score_step.py`, with the same fixed points.
 """
 
 from dataclasses import replace
@@ -31,6 +31,9 @@ from ddc_torch.support import workspace
 from ddc_torch.support.device_transfers import checking_later
 from ddc_torch.support.workspace import into, joined
 
+_NEAR = 0.05
+"""From afar, steps with P held find the best optimum more often than those by the score do."""
+
 
 def outer_step(
     problem: Problem, method: Method, state: Iterate, memory: StepMemory | None = None
@@ -45,7 +48,8 @@ def outer_steps(
     problem: Problem, method: Method, state: Iterate, memory: StepMemory
 ) -> tuple[Iterate, list[StepReport], StepMemory]:
     """Take one iteration of each fit in a batch."""
-    step = score_step if isinstance(method, ScoreMethod) else _outer_steps
+    has_switched = state.y.shape[1] == 1 or memory.slope is not None
+    step = score_step if has_switched else _outer_steps
     return checking_later(partial(step, problem, method, state, memory), state.theta)
 
 
@@ -72,6 +76,8 @@ def _outer_steps(
     y, normalised, memory, changes = _respond(state, end, memory)
     solves = solves_of(end, before.n_types)
     measured = reports(moments, before, proposal, end, changes, solves, shortened)
+    if isinstance(method, ScoreMethod) and measured[0].theta_change < _NEAR:
+        memory = replace(memory, slope=moments.design.slope)
     return Iterate(end.theta, end.logits, y, normalised, ergodic), measured, memory
 
 

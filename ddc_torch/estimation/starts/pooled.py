@@ -12,18 +12,13 @@ import torch
 from torch import Tensor
 
 from ddc_torch.equations import VALUATION, Beliefs
-from ddc_torch.estimation.design import (
-    build_design,
-    first_state_term,
-    static_design,
-)
+from ddc_torch.estimation.design import build_design, first_state_term, static_design
 from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.identification import check_identified
 from ddc_torch.estimation.m_step import DesignProducts, maximise
 from ddc_torch.estimation.outer_step.iterate import ROUGH, Guess
 from ddc_torch.likelihood import Design, Mixture, build_likelihood
 from ddc_torch.likelihood.design import choice_values
-from ddc_torch.models.twin import has_dear_slopes, is_large_life
 from ddc_torch.parts.parameters.constraints import Constraints
 from ddc_torch.process.ergodic.distribution import LongRun, towards_long_run
 from ddc_torch.support.workspace import joined
@@ -41,7 +36,6 @@ class PooledFit:
     problem: Problem
     beliefs: Beliefs
     y: Tensor
-    """The level and its slopes; for one type in a large life cycle, the level alone."""
     moments: DesignProducts
     theta: Tensor
     """The pooled estimate, (1, d)."""
@@ -79,9 +73,6 @@ class PooledFit:
         model, centre = self.problem.model, self.design.centre
         theta = self.problem.control.shortened(centre, theta)
         rows = theta.split(1)
-        if self.y.shape[1] == 1:
-            levels = [VALUATION.values(self.beliefs, row, ROUGH) for row in rows]
-            return replace(self.responding(theta, logits, levels), valuation=None)
         levels = [VALUATION.shifted_under(self.beliefs, self.y, row - centre) for row in rows]
         if model.motion_columns:
             # The values are far from linear in β.
@@ -143,11 +134,7 @@ def _fitted(
     problem: Problem, beliefs: Beliefs, theta: Tensor, y: Tensor | None = None
 ) -> PooledFit:
     model, sample = problem.model, problem.sample
-    if is_large_life(model) and has_dear_slopes(model) and not model.is_mixture:
-        # One type asks for one guess, which needs no slopes on the grid.
-        y = VALUATION.values(beliefs, theta, ROUGH)
-    else:
-        y = VALUATION.solved(beliefs, theta, ROUGH, y)
+    y = VALUATION.solved(beliefs, theta, ROUGH, y)
     moments = problem.moments(build_design(sample, VALUATION, beliefs, theta, y))
     check_identified(problem, beliefs, theta, y, moments.design)
     logits = theta.new_zeros(1, sample.units.covariates.shape[1])

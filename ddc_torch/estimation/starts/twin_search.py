@@ -16,6 +16,7 @@ from ddc_torch.estimation.multistart_job import Job
 from ddc_torch.estimation.outer_step.iterate import solved_iterate
 from ddc_torch.estimation.outer_step.score_step import slopes_in
 from ddc_torch.estimation.single_run import Run
+from ddc_torch.estimation.step_control import StepMemory
 
 _TOL, _MOST_STEPS = 0.03, 15
 _MIXTURE_STEPS = 3
@@ -23,7 +24,7 @@ _MIXTURE_STEPS = 3
 _MISLEADING = 0.5
 """A twin whose slope in some parameter is off by this share may lead to another optimum."""
 _ROUNDING = 1e-20
-_MARGIN = 25.0
+_MARGIN, _MARGIN_BY_CHOICE = 25.0, 0.01
 """The full model may prefer an optimum that is so far behind in the twin's log-likelihood."""
 
 
@@ -44,11 +45,12 @@ def from_twin(
         while not job.done:
             progress.report(f"searching on a twin of {twin.model.n_states:,} states")
             job.advance()
-        fits, origins = job.leading(_MARGIN)
+        fits, origins = job.leading(_MARGIN + _MARGIN_BY_CHOICE * problem.panel.n_choices)
         if not fits or (len(fits[0].flat) == 1 and bool(fits[0].flat.any())):
             return None
         states = (solved_iterate(problem, fit.state.theta, fit.state.logits) for fit in fits)
-        runs = [Run(problem, method, state) for state in states]
+        trusting = StepMemory(trusts_twin=problem.model.origin.new_ones(problem.model.n_types))
+        runs = [Run(problem, method, state, memory=trusting) for state in states]
         if not _agrees_with_twin(runs[0], twin):
             return None
     except (DDCError, torch.linalg.LinAlgError):

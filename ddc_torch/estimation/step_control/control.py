@@ -25,7 +25,7 @@ import numpy as np
 from torch import Tensor
 
 from ddc_torch.estimation.m_step import DesignProducts, Maximum, TrustRegion
-from ddc_torch.estimation.method.base import Method, ScoreMethod
+from ddc_torch.estimation.method.base import Method
 from ddc_torch.estimation.per_type import PerType
 from ddc_torch.estimation.step_control.damping import Damping, first_memory
 from ddc_torch.estimation.step_control.extrapolation import extrapolated
@@ -41,6 +41,8 @@ TOLERATED_LOSS = 0.5
 """A step that loses more log-likelihood than this went beyond its linearisation."""
 _STEP_HALVINGS, _START_HALVINGS = 20, 40
 """An outer step solves the model at each halving. A start does not, and may come from afar."""
+_SLOW = 0.5
+"""Three steps on old slopes must shrink the change of θ to this share, or they are renewed."""
 _RIDGE_HALVINGS = 4
 """At so many of the first lengths, the other parameters get a chance to follow β."""
 _SCREENED_BETA_REACH = 0.5
@@ -61,8 +63,8 @@ class StepMemory(PerType):
     """The last steps of θ, where the next one is extrapolated from them."""
     slope: Tensor | None = None
     """The slopes at the data, while a step that computes only the score may use them again."""
-    misled: Tensor | None = None
-    """It is set once a twin's slopes have misled such a step."""
+    trusts_twin: Tensor | None = None
+    """It is set while those may come from a twin: it was checked, and has not misled since."""
 
 
 class Endpoint(Protocol):
@@ -104,11 +106,13 @@ class StepControl:
         before: Mixture,
         propose: Callable[..., Maximum],
         solve_at: Callable[[Maximum, Tensor, Tensor], E],
+        rough: bool = False,
     ) -> tuple[Maximum, E, StepMemory, bool]:
         """Take θ one step from the centre of a design, where the likelihood is `before`.
 
         `propose(constraints, trust=)` is the M-step, and `solve_at(proposal, theta, logits)` solves
         the model. Return the proposal, the end, the next memory, and whether it had to backtrack.
+        A design with `rough` slopes is never taken to be exact.
         """
         theta, n_fits = moments.design.centre, math.prod(self.sample.units.fits)
         damping = past = None
@@ -121,7 +125,7 @@ class StepControl:
             goal, past = extrapolated(theta, goal, memory.past, metric, n_fits)
             goal = self.model.constraints.apply_each(goal, n_fits)
         thetas, logits = halvings(theta, goal), halvings(before.logits, proposal.mixture.logits)
-        end = self._backtrack(method, proposal, zip(thetas, logits, strict=True), solve_at)
+        end = self._backtrack(method, proposal, zip(thetas, logits, strict=True), solve_at, rough)
         damped = damping.memory(moments, end.theta, end.logits) if damping else None
         return proposal, end, replace(memory, damping=damped, past=past), end.theta is not goal
 
@@ -129,6 +133,11 @@ class StepControl:
         self, method: Method, memory: StepMemory, history: History, theta: Tensor
     ) -> StepMemory:
         """Return the memory for the step after `history`: damped, if three brought no progress."""
+        if memory.slope is not None and len(history) >= 4:
+            # Old slopes can be wrong in a weak direction, which shows only in the pace.
+            before, *_, now = (row["theta_change"] for row in history[-4:])
+            if now > _SLOW * before:
+                memory = replace(memory, slope=None, trusts_twin=None)
         # A concave likelihood's M-step cannot overshoot, and neither can a single EM step.
         concave = not self.model.is_mixture and self.model.has_linear_values
         exempt = (concave and not self.fits_first_state) or method.m_step == "em"
@@ -200,11 +209,12 @@ class StepControl:
         proposal: Maximum,
         points: Iterator[tuple[Tensor, Tensor]],
         solve_at: Callable[[Maximum, Tensor, Tensor], E],
+        rough: bool,
     ) -> E:
         """Return the first of the `points` that holds up, or else the last."""
         floor = np.subtract(proposal.loglik_before, TOLERATED_LOSS)
         design_is_exact = method.equation.carries_slopes and self.model.has_linear_values
-        design_is_exact &= not isinstance(method, ScoreMethod)
+        design_is_exact &= not rough
         for attempt in range(_STEP_HALVINGS):
             try:
                 end = solve_at(proposal, *next(points))

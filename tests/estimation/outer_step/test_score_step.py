@@ -6,7 +6,7 @@ They are for large grids, so these tests count every grid as large.
 import pytest
 import torch
 from cases import assert_close
-from lives import FEATURES, LIVES, THETA, early_years, gradient, life, nonlinear
+from lives import FEATURES, LIVES, THETA, TWO, early_years, gradient, life, nonlinear
 
 import ddc_torch as ddc
 from ddc_torch import api
@@ -15,7 +15,6 @@ from ddc_torch.errors import IdentificationError
 from ddc_torch.estimation.design import build_design
 from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.m_step import Curvature
-from ddc_torch.estimation.method.options import choose_method
 from ddc_torch.estimation.outer_step import score_step
 from ddc_torch.estimation.outer_step.iterate import solved_iterate
 from ddc_torch.models import twin
@@ -44,7 +43,7 @@ def test_even_no_slopes_give_the_true_gradient(name):
     y = VALUATION.solved(beliefs, state.theta, 1e-12)
     exact = build_design(problem.sample, VALUATION, beliefs, state.theta, y).slope
     assert_close(score_step.slopes_in(problem, state), exact, 1e-9)
-    here = score_step._Scored(problem, choose_method(model), state, torch.zeros_like(exact))
+    here = score_step._Scored(problem, state, torch.zeros_like(exact))
     score = Curvature.of(here.moments, here.before).gradient.view(model.n_types, -1)[:, :-1]
     # A row of free probabilities cannot be moved one at a time.
     if model.constraints.simplexes:
@@ -55,12 +54,13 @@ def test_even_no_slopes_give_the_true_gradient(name):
     assert_close(score, expected, 1e-5)
 
 
-@pytest.mark.parametrize("name", LIVES)
+@pytest.mark.parametrize("name", [name for name in LIVES if name != "free beta"])
 def test_the_estimate_is_that_of_the_slopes(name):
     model = LIVES[name]()
     panel = early_years(model)
     result, plain = fit(model, panel), fit(model, panel, **SLOPES)
-    assert "one forward pass" in result.summary() and "shorter life" in result.summary()
+    assert "one forward pass" in result.summary() and result.fit.state.y.shape[1] == 1
+    assert "shorter life" in result.summary()
     assert "one forward pass" not in plain.summary()
     assert result.converged and result.loglik == pytest.approx(plain.loglik, abs=1e-7)
     assert_close(result.theta, plain.theta, 1e-6)
@@ -91,7 +91,7 @@ def test_a_checkpoint_resumes(first):
 
 
 LATE = {
-    "only late": lambda x, a: a["work"] * x.skill.log1p() * (x.age > 7),
+    "only late": lambda x, a: a["work"] * x.skill.log1p() * (x.age > 11),
     "reversed late": lambda x, a: a["work"] * x.skill * torch.where(x.age > 7, -0.5, 0.05),
 }
 
@@ -103,6 +103,17 @@ def test_a_twin_that_misleads_changes_no_estimate(name, start):
     panel, init = early_years(model, 2000), model if start == "truth" else start
     result, plain = fit(model, panel, init=init), fit(model, panel, init=init, **SLOPES)
     assert result.converged and "one forward pass" in result.summary()
+    assert_close(result.theta, plain.theta, 1e-5)
+
+
+@pytest.mark.parametrize("n_types", [1, 2])
+def test_without_a_twins_start_the_first_steps_are_the_ordinary_ones(n_types):
+    theta = (THETA if n_types == 1 else TWO) | {"late": 0.3}
+    model = life(FEATURES | {"late": LATE["only late"]}, theta, n_types=n_types)
+    panel = early_years(model)
+    result, plain = fit(model, panel), fit(model, panel, **SLOPES)
+    assert "shorter life" not in result.summary() and result.fit.state.y.shape[1] == 1
+    assert result.history.iloc[0].equals(plain.history.iloc[0])
     assert_close(result.theta, plain.theta, 1e-5)
 
 
@@ -135,5 +146,6 @@ def test_the_papers_presets_and_a_small_grid_keep_their_slopes(monkeypatch):
     panel = early_years(model, 100)
     for options in ({"equation": "bellman"}, {"solver": "gmres"}, {"m_step": "em"}, {"steps": 2}):
         assert "forward pass" not in fit(model, panel, tol=1e-3, **options).summary()
+    assert "forward pass" not in fit(LIVES["free beta"](), panel, tol=1e-3).summary()
     monkeypatch.undo()
     assert "forward pass" not in fit(model, panel, tol=1e-3).summary()
