@@ -54,6 +54,8 @@ def check_reading(case, panel):
     assert found.min() > 0 and abs(gaps.mean()) < 4.5 * gaps.std() / len(rows) ** 0.5, "moves"
     columns = {"unit": "unit", "time": "time", "action": "action"}
     with warnings.catch_warnings(action="error"):
+        if len(set(action)) < len(ACTIONS):
+            warnings.filterwarnings("ignore", "column 'action' never has action")
         again = ddc.Panel.from_frame(frame.sample(frac=1), **columns, model=case.model)
     assert again.to_frame(case.model).equals(frame), "reading"
 
