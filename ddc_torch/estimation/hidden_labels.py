@@ -184,8 +184,8 @@ def _by_signs(fit: Fit, mirror: Tensor) -> Tensor | None:
         logs = (each.term(at).log_density.unflatten(1, (len(mirror), -1)).mT for each in outcomes)
         return [*model.flow(at), *(log.clamp_min(_UNLIKELY) for log in logs)]
 
-    def gap(own: list[Tensor]) -> float:
-        return float(sum((a - b).square().sum() for a, b in zip(own, image, strict=True)))
+    def gap(tried: list[Tensor]) -> float:
+        return float(sum((a - b).square().sum() for a, b in zip(tried, image, strict=True)))
 
     present = tables(theta)
     orders = [places] * (len(present) - len(outcomes)) + [mirror.to(theta.device)] * len(outcomes)
@@ -223,7 +223,7 @@ def renamed(fit: Fit, order: Tensor, theta: Tensor | None = None) -> Fit | None:
     problem, method, state = fit.problem, fit.method, fit.state
     places = _exogenous_order(problem.model.space, order).to(state.theta.device)
     by_type = zip(state.normalised, places, strict=True)
-    normalised = torch.stack([values[..., own] for values, own in by_type])
+    normalised = torch.stack([values[..., rows] for values, rows in by_type])
     guess = Guess(state.theta if theta is None else theta, state.logits, normalised)
     with suppress(DDCError, torch.linalg.LinAlgError):
         if theta is None:

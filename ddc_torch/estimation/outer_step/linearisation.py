@@ -18,7 +18,7 @@ from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.m_step import Maximum, maximise
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.outer_step.iterate import Iterate
-from ddc_torch.likelihood import Design, DirectTerm, Term, build_likelihood
+from ddc_torch.likelihood import Design, DirectTerm, Sample, Term, build_likelihood
 from ddc_torch.likelihood.terms.first_state import REMEDY, held_first_state
 from ddc_torch.process.ergodic.distribution import long_run, towards_long_run
 from ddc_torch.solvers import Solution
@@ -92,9 +92,7 @@ class SolvedEndpoint:
             site_values(sample, equation, group.beliefs, group.rows_of(self.theta), level.value)
             for group, level in zip(self.groups, self.levels, strict=True)
         ]
-        proposed = self.proposal.mixture.other_terms
-        terms = [t.at(self.theta) if isinstance(t, DirectTerm) else t for t in proposed]
-        return build_likelihood(sample, joined(values), self.logits, terms).total.numpy(force=True)
+        return loglik_at(sample, self.proposal, joined(values), self.theta, self.logits)
 
     def following_beta(self) -> "SolvedEndpoint":
         """Linearise again here, and maximise in all parameters but β."""
@@ -105,6 +103,14 @@ class SolvedEndpoint:
         here, rules = LinearisedIterate(problem, method, state), problem.control.holding_beta()
         best = maximise(here.moments, rules, self.theta, self.logits, tol=method.tol)
         return SolvedEndpoint(here, best, best.theta, best.mixture.logits)
+
+
+def loglik_at(
+    sample: Sample, proposal: Maximum, values: Tensor, theta: Tensor, logits: Tensor
+) -> np.ndarray:
+    """Return each fit's log-likelihood where a step might end, from the choice `values` there."""
+    terms = [t.at(theta) if isinstance(t, DirectTerm) else t for t in proposal.mixture.other_terms]
+    return build_likelihood(sample, values, logits, terms).total.numpy(force=True)
 
 
 def _first_state(

@@ -23,9 +23,10 @@ from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.m_step import Curvature, Maximum, maximise
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.outer_step.iterate import Iterate, solved_iterate
+from ddc_torch.estimation.outer_step.linearisation import loglik_at
 from ddc_torch.estimation.outer_step.measures import StepReport, reports
 from ddc_torch.estimation.step_control import StepMemory
-from ddc_torch.likelihood import Design, DirectTerm, Mixture, build_likelihood, choice_values
+from ddc_torch.likelihood import Design, Mixture, choice_values
 from ddc_torch.process.adjoint import forward_pass
 from ddc_torch.process.discounting import discounted
 from ddc_torch.process.layout import on_grid
@@ -110,9 +111,8 @@ class _Endpoint:
         return _site_values(self.start.problem, self.state)
 
     def loglik(self) -> np.ndarray:
-        proposed, sample = self.proposal.mixture.other_terms, self.start.problem.sample
-        terms = [t.at(self.theta) if isinstance(t, DirectTerm) else t for t in proposed]
-        return build_likelihood(sample, self.values, self.logits, terms).total.numpy(force=True)
+        sample = self.start.problem.sample
+        return loglik_at(sample, self.proposal, self.values, self.theta, self.logits)
 
     def following_beta(self) -> "_Endpoint":
         """Return the same point, since a model that estimates β takes ordinary steps."""

@@ -83,7 +83,7 @@ def screened_again(
     """
     problem, best, refits = setting.problem, known[0].guess, [*known]
     centres = known[0].screened.pi.argsort(descending=True, stable=True)[:_LINEARISATIONS].tolist()
-    found, count = list[tuple[Guess, int]](), 0
+    optima, count = list[tuple[Guess, int]](), 0
     for m in centres:
         other, beliefs = replace(setting, notes=[]), Beliefs(problem.model, best.normalised[[m]])
         count, highest = count + 1, max(refit.loglik for refit in refits)
@@ -97,14 +97,14 @@ def screened_again(
             refits.append(refitted(other.pooled, top.theta, mixture))
         except (UndefinedUtility, torch.linalg.LinAlgError):
             continue  # A type that ran off is no place to linearise.
-        found.append((refits[-1].guess, top.starts))
+        optima.append((refits[-1].guess, top.starts))
         if other.pooled.refits_exactly and not setting.n_starts and refits[-1].loglik < highest:
             break
     setting.notes.append(
         f"the utility is nonlinear, so starts were also screened at {count} types' own θ, "
-        f"which gave {len(found)} more to follow up"
+        f"which gave {len(optima)} more to follow up"
     )
-    return found
+    return optima
 
 
 def _same_units(first: Tensor, second: Tensor) -> bool:

@@ -45,8 +45,8 @@ class RowMatrices:
         elif self.are_few:
             matrix = matrices[..., self.span.start : self.span.stop, :, :].mT.flatten(-3, -2).mT
         else:
-            own = matrices.movedim(-3, -1)[..., self.span.start :][..., self._place]
-            return (own * values.unsqueeze(-3)).sum(-2)
+            by_row = matrices.movedim(-3, -1)[..., self.span.start :][..., self._place]
+            return (by_row * values.unsqueeze(-3)).sum(-2)
         return (torch.bmm if values.ndim == 3 else torch.matmul)(matrix, self.spread(values))
 
     def outer_sums(self, left: Tensor, right: Tensor) -> Tensor:

@@ -63,8 +63,8 @@ class Automatic(Derivatives):
             )
         derivatives = tuple(map(torch.zeros_like, inputs))
         if gradient is not None:
-            own = gradient.unflatten(0, (-1, self._count)).diagonal(dim1=1, dim2=2).sum()
-            derivatives = torch.autograd.grad(own, inputs, None, True, materialize_grads=True)
+            trace = gradient.unflatten(0, (-1, self._count)).diagonal(dim1=1, dim2=2).sum()
+            derivatives = torch.autograd.grad(trace, inputs, None, True, materialize_grads=True)
         self._slopes, hessian = (
             part.detach().unflatten(0, (-1, self._count)) for part in derivatives
         )

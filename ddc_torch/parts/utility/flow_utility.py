@@ -57,7 +57,7 @@ class Domain:
 
     def remember_in(self, derived: Derived) -> None:
         """Keep the variables' values, whose look-up takes as long as a formula on a large grid."""
-        vars(self)["_values"] = derived.get("variables", self.profiles, dict)  # type: ignore[arg-type]
+        vars(self)["_values"] = derived.get("variables", self.profiles, dict)
 
     @without_autocast
     def evaluate(self, formula: Feature, player: int, what: str, n_types: int = 1) -> Tensor:
