@@ -1,8 +1,6 @@
 """`model(panel)`: the model solved from the last call's solution, and read at the observations."""
 
 import copy
-import math
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -24,7 +22,7 @@ from ddc_torch.process.decision_problem import BellmanSolution, DecisionProblem
 from ddc_torch.process.discounting import discounted
 from ddc_torch.process.policy import Policy
 from ddc_torch.process.warm_start import WarmStart
-from ddc_torch.solvers import Newton, Solver
+from ddc_torch.solvers import Solver
 from ddc_torch.support.device_transfers import sent
 from ddc_torch.support.torch_modes import (
     in_any_transform,
@@ -54,10 +52,7 @@ def unit_logliks(
     if initial_state in _FROM_LONG_RUN:
         check_first_states(model.space.over_hidden(model.recurrent_states()), panel)
     require_start(model, initial_state in _FROM_LONG_RUN)
-    # A device can run ahead of its checks only if the number of steps is known beforehand.
-    bounded = q != math.inf or isinstance(solver, Newton) or model.n_players > 1
-    work = partial(_solve_and_read, model, sample, theta, initial_state, solver, q)
-    units, model._warm = model._warm.plan.run(work, theta, ahead=model._warm.is_warm and bounded)
+    units, model._warm = _solve_and_read(model, sample, theta, initial_state, solver, q)
     if (weight := panel.full_weight) is not None:
         units = units * sent(weight, units.device)
     return units

@@ -10,12 +10,10 @@ from torch import Tensor
 from ddc_torch.errors import ConvergenceWarning, OptionError, SolverError, warn
 from ddc_torch.process.decision_problem import BellmanSolution, DecisionProblem, ProblemSolution
 from ddc_torch.process.ergodic.distribution import long_run
-from ddc_torch.process.games.homotopy import LARGEST_CHANGE, TOL
 from ddc_torch.process.policy import Policy
-from ddc_torch.solvers import Newton, Solution, Solver
+from ddc_torch.solvers import Solution, Solver
 from ddc_torch.solvers.base import on_plain_numbers
 from ddc_torch.solvers.implicit import attach_gradient
-from ddc_torch.support.device_transfers import Plan, check_or_defer, planned_steps
 from ddc_torch.support.torch_modes import kept
 
 
@@ -42,14 +40,8 @@ class Branch:
         return ProblemSolution(game, attach_gradient(equation, level)), after
 
     def _solve(self, game: DecisionProblem) -> Solution:
-        like = game.terms[0]
-        if planned_steps() and self.level is not None and self.log_ccp is not None:
-            # Ahead of the host, one move is tried, and whether it stayed near is checked later.
-            solution = Newton().converge(game, self.level.to(like), TOL)
-            change = game.policy(solution.value).ccp - self.log_ccp.to(like).exp()
-            check_or_defer(change.abs() <= LARGEST_CHANGE)
-            return solution
-        levels = [self._solve_type(game.of_type(index), index) for index in range(len(like))]
+        types = range(len(game.terms[0]))
+        levels = [self._solve_type(game.of_type(index), index) for index in types]
         return Solution(torch.cat(levels), 0.0, 0.0, 0)
 
     def _solve_type(self, game: DecisionProblem, index: int) -> Tensor:
@@ -85,7 +77,6 @@ class WarmStart:
     values: Tensor | None = None
     mass: Tensor | None = None
     branch: Branch = field(default_factory=Branch)
-    plan: Plan = field(default_factory=Plan)
     lacks_payoff: bool = False
     """Whether the model is that of a solution with an added payoff. A copy of it is not."""
 
@@ -94,11 +85,7 @@ class WarmStart:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(vars(WarmStart()) | state)
-
-    @property
-    def is_warm(self) -> bool:
-        """Whether an earlier call has left its solution to start from."""
-        return self.values is not None or self.branch.level is not None
+        vars(self).pop("plan", None)
 
     def solve(self, problem: DecisionProblem, solver: Solver, q: float) -> ProblemSolution:
         """Solve from the last solution, and keep the new one. Only a single agent stops at q."""

@@ -24,7 +24,6 @@ from ddc_torch.solvers.maps import (
     sup_norm,
     transposed,
 )
-from ddc_torch.support.device_transfers import Plan
 from ddc_torch.support.torch_modes import (
     in_any_transform,
     one_by_one,
@@ -102,14 +101,14 @@ class _Implicit(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.build, ctx.plan = inputs[0], Plan.present()
+        ctx.build = inputs[0]
         ctx.save_for_backward(output, *inputs[2:])
         ctx.save_for_forward(output, *inputs[2:])
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         (y, *inputs), wanted = ctx.saved_tensors, ctx.needs_input_grad[2:]
-        adjoint = _derivative(ctx, True, grad, y, inputs)
+        adjoint = _derivative(ctx.build, True, grad, y, inputs)
         image = partial(_image, ctx.build, y, inputs, wanted)
         grads = iter(_pulled(image, _chosen(inputs, wanted), adjoint, y, *inputs))
         return None, None, *(next(grads) if needed else None for needed in wanted)
@@ -120,20 +119,21 @@ class _Implicit(torch.autograd.Function):
         with outer_tangents(ctx.saved_tensors) as (y, *inputs):
             image = partial(_image, ctx.build, y, inputs, wanted)
             change = _pushed(image, _chosen(inputs, wanted), _chosen(tangents[2:], wanted))
-            return _derivative(ctx, False, change, y, inputs)
+            return _derivative(ctx.build, False, change, y, inputs)
 
     @staticmethod
     def vmap(*arguments: Any) -> Any:
         return one_by_one(_Implicit.apply, *arguments)
 
 
-def _derivative(ctx: Any, adjoint: bool, offset: Tensor, y: Tensor, inputs: list[Tensor]) -> Tensor:
+def _derivative(
+    inner: Build, adjoint: bool, offset: Tensor, y: Tensor, inputs: list[Tensor]
+) -> Tensor:
     """(I − G_y)⁻¹ offset, or the same with the transpose."""
-    build, inputs = partial(_Linearised, ctx.build, adjoint), [offset, y, *inputs]
+    build, inputs = partial(_Linearised, inner, adjoint), [offset, y, *inputs]
 
     def solve(*plain: Tensor) -> Tensor:
-        work = partial(_solve, build(*plain).jacobian(plain[0]), plain[0], 1e-12)
-        return work() if ctx.plan is None else ctx.plan.run(work, plain[0])  # type: ignore[no-any-return]
+        return _solve(build(*plain).jacobian(plain[0]), plain[0], 1e-12)
 
     return _attached(build, untracked(solve, *inputs), inputs)
 

@@ -18,7 +18,7 @@ from ddc_torch.solvers.maps import (
     sup_norm,
 )
 from ddc_torch.support import workspace
-from ddc_torch.support.device_transfers import check_or_defer, numbers, planned_steps
+from ddc_torch.support.device_transfers import numbers
 
 DIRECT_SIZE = 300
 """Up to this many unknowns an LU factorisation beats iterating."""
@@ -46,7 +46,7 @@ def solve_linear(
     if isinstance(linear, Triangular):
         return exactly(linear.inverse(offset))
     guess = workspace.empty(offset.shape, offset).zero_() if start is None else start
-    restarted = partial(_ahead if planned_steps() else _solve, tol=tol, max_products=max_products)
+    restarted = partial(_solve, tol=tol, max_products=max_products)
     return by_columns(restarted, AffineMap(linear, offset), guess)
 
 
@@ -92,23 +92,6 @@ def _solve(problem: AffineMap, y: Tensor, tol: float, max_products: int) -> Solu
         # A singular system: y has grown until any gap looks small beside it.
         residual = math.inf
     return Solution(y, first, residual, products, stalled=not residual <= tol)
-
-
-def _ahead(problem: AffineMap, y: Tensor, tol: float, max_products: int) -> Solution:
-    """Take the planned steps with no read from the device. A rough solve takes half as many."""
-    steps, n = planned_steps() // (2 if tol > 1e-4 else 1), y.shape[-1]
-    cycles = (
-        1 if n <= DIRECT_SIZE else -(-steps // max(8, min(RESTART, BASIS_ENTRIES // y.numel())))
-    )
-    for _ in range(cycles):
-        gap = problem(y).sub_(y)
-        if n <= DIRECT_SIZE:
-            y = y + direct_step(problem.linear, gap)
-        else:
-            y = y + gmres_cycle(problem.linear, gap, -(-steps // cycles), precise=True).correction
-    size = sup_norm(y)
-    check_or_defer((sup_norm(problem(y).sub_(y)) <= tol * (1 + size)) & (size <= 1e12))
-    return Solution(y, 1.0, 0.0, steps)
 
 
 def _direct_cost(systems: int, n: int) -> float:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ddc_torch.errors import OptionError
 from ddc_torch.support import workspace
-from ddc_torch.support.device_transfers import check_or_defer, planned_steps
+from ddc_torch.support.device_transfers import check_or_defer
 from ddc_torch.support.torch_modes import transformed, underlying
 
 _CACHED_ENTRIES = 800_000
@@ -203,13 +203,6 @@ def relative_residual(gap: Tensor, y: Tensor) -> float:
 def residuals(gap: Tensor, y: Tensor) -> Tensor:
     """Return ‖G(y) − y‖∞ / (1 + ‖y‖∞) for each column, given gap = G(y) − y."""
     return sup_norm(gap) / (1 + sup_norm(y))
-
-
-def watched_residual(gap: Tensor, y: Tensor) -> float:
-    """Return `relative_residual`. Work that runs ahead takes it to be finite, and gets 1."""
-    if planned_steps():
-        return float(check_or_defer(gap.isfinite()))
-    return relative_residual(gap, y)
 
 
 def transposed(linear: Linear) -> Linear:

@@ -1,7 +1,7 @@
 """Newton–Kantorovich: y ← y + (I − G_y)⁻¹ (G(y) − y), where G_y is the Jacobian of G at y."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 from torch import Tensor
@@ -15,14 +15,9 @@ from ddc_torch.solvers.maps import (
     FixedPointMap,
     Parametrised,
     Solution,
-    residuals,
-    watched_residual,
+    relative_residual,
 )
-from ddc_torch.support.device_transfers import check_or_defer, planned_steps
 from ddc_torch.support.torch_modes import tracked
-
-_PRODUCTS_FOR_A_STEP = 9
-"""Work that runs ahead of the host takes one Newton step for so many planned products."""
 
 
 @dataclass(frozen=True)
@@ -38,20 +33,14 @@ class Newton(Solver):
         return _newton(problem, start, steps, tol, inexact=False)
 
     def converge(self, problem: FixedPointMap, start: Tensor, tol: float) -> Solution:
-        planned = planned_steps() // _PRODUCTS_FOR_A_STEP
-        solution = _newton(problem, start, planned or self.max_steps, tol, inexact=True)
-        if planned and check_or_defer(
-            residuals(problem(solution.value) - solution.value, solution.value) <= tol
-        ):
-            return replace(solution, last_residual=0.0)
-        return solution
+        return _newton(problem, start, self.max_steps, tol, inexact=True)
 
 
 def _newton(problem: FixedPointMap, y: Tensor, steps: int, tol: float, inexact: bool) -> Solution:
     first, products = math.nan, 0
     for step in range(steps):
         gap = problem(y) - y
-        residual = watched_residual(gap, y)
+        residual = relative_residual(gap, y)
         first, products = residual if step == 0 else first, products + 1
         if finished(residual, tol, gap):
             break

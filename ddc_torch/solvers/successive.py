@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ddc_torch.solvers.base import Solver, finished
-from ddc_torch.solvers.maps import FixedPointMap, Solution, watched_residual
+from ddc_torch.solvers.maps import FixedPointMap, Solution, relative_residual
 
 _CHECK_EVERY = 8
 
@@ -24,7 +24,7 @@ class SuccessiveApproximation(Solver):
             previous, y = y, problem(y)
             # A residual costs about as much as a step.
             if step % _CHECK_EVERY == 0:
-                residuals.append(watched_residual(y - previous, previous))
+                residuals.append(relative_residual(y - previous, previous))
                 if finished(residuals[-1], tol, y):
                     break
         return Solution(y, residuals[0], residuals[-1], step + 1)

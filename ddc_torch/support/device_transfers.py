@@ -1,15 +1,14 @@
 """Numbers to and from a device. A read, or a plain copy to it, waits until the device is idle.
 
 So constants are sent once, other numbers are sent without waiting, and numbers are read together.
-Work that repeats, as a minibatch does, runs *ahead*: solvers take a planned number of steps, and
-every check is only noted. One read at the end tells whether all held. If not, the work is done
-again, reading as it goes. On the CPU a read is free.
+An outer step's checks go with its next read. On the CPU a read is free.
 """
 
 import copy
 from collections.abc import Callable
 from contextvars import ContextVar
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import fields, is_dataclass, replace
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import torch
@@ -21,9 +20,13 @@ from ddc_torch.support.torch_modes import in_transform, outside_transforms, unde
 
 T = TypeVar("T")
 
-_FEWEST_STEPS, _MOST_STEPS = 36.0, 300.0
+Plan = SimpleNamespace
+"""Pickles of released models hold an object of this name, which `WarmStart` drops."""
+
 _constants = WeakIdKeyDictionary()
 """For each constant on the CPU that is still in use, its copy on each device."""
+_deferred: ContextVar[list[Tensor] | None] = ContextVar("deferred", default=None)
+"""Within `checking_later`, the checks that wait for the next read."""
 
 
 def require_float64_on(device: torch.device) -> None:
@@ -63,8 +66,7 @@ def fetched(*tensors: Any) -> list[Any]:
     away = [tensor for tensor in tensors if tensor is not None and not tensor.is_cpu]
     if not away:
         return list(tensors)
-    plan, noted = _active.get()
-    checks = noted if plan is None and noted else []
+    checks = _deferred.get() or []
     away = [*(check.to(away[0].device) for check in checks), *away]
     flat = torch.cat([tensor.detach().flatten().double() for tensor in away]).cpu()
     if not flat[: len(checks)].all():
@@ -109,10 +111,10 @@ def numbers(*scalars: Tensor) -> list[float]:
 
 
 def check_or_defer(condition: Tensor) -> bool:
-    """Return whether all entries are true. Work that runs ahead assumes so, and checks later."""
+    """Return whether all entries are true. Within `checking_later`, assume so for now."""
     if in_transform():
         condition = underlying(condition)
-    if (noted := _active.get()[1]) is None:
+    if (noted := _deferred.get()) is None:
         return bool(condition.all())
     noted.append(condition.all())
     return True
@@ -122,60 +124,18 @@ def checking_later(work: Callable[[], T], like: Tensor) -> T:
     """Call `work()`, whose checks go with its next read. If one fails it is called again."""
     if not like.is_cpu:
         noted: list[Tensor] = []
+        token = _deferred.set(noted)
         try:
-            outcome = _with(None, noted, work)
-            if all(fetched(*noted)):
+            outcome = work()
+            if not noted or all(fetched(*noted)):
                 return outcome
         except Exception:
             if not noted:
                 raise
+        finally:
+            _deferred.reset(token)
     return work()
-
-
-def planned_steps() -> int:
-    """Return the Krylov steps of a full solve in work that runs ahead, and 0 in any other."""
-    plan, noted = _active.get()
-    return 0 if plan is None or noted is None else round(plan.steps)
-
-
-@dataclass
-class Plan:
-    """How many solver steps the work that runs ahead needs, as learnt from its failures."""
-
-    steps: float = _FEWEST_STEPS
-
-    @staticmethod
-    def present() -> "Plan | None":
-        """Return the plan of the work in progress, for its backward pass."""
-        return _active.get()[0]
-
-    def run(self, work: Callable[[], T], like: Tensor, ahead: bool = True) -> T:
-        """Call `work()` ahead of the device. It must change nothing, as it may be called twice."""
-        if like.is_cpu:
-            return work()
-        if ahead and self.steps <= _MOST_STEPS and not in_transform():
-            noted: list[Tensor] = []
-            outcome = _with(self, noted, work)
-            if not noted or bool(torch.stack([each.to(like.device) for each in noted]).all()):
-                self.steps = max(_FEWEST_STEPS, 0.998 * self.steps)
-                return outcome
-            self.steps *= 1.5
-        self.steps = max(_FEWEST_STEPS, 0.998 * self.steps)
-        return _with(self, None, work)
 
 
 class _Unmet(Exception):
     """A check that was taken for granted has failed."""
-
-
-def _with(plan: Plan | None, noted: list[Tensor] | None, work: Callable[[], T]) -> T:
-    token = _active.set((plan, noted))
-    try:
-        return work()
-    finally:
-        _active.reset(token)
-
-
-_active: ContextVar[tuple[Plan | None, list[Tensor] | None]] = ContextVar(
-    "ahead", default=(None, None)
-)

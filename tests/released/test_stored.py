@@ -128,6 +128,7 @@ def test_pickles_state_dicts_and_seeds_of_every_kind_of_model(group, expected):
         pytest.skip("a pickle with lambdas is for the Python that wrote it")
     content, today = torch.load(f"{group.__name__}.pt", weights_only=False), group()
     for name, (model, panel) in content["pairs"].items():
+        assert vars(model._warm).keys() == vars(today[name]._warm).keys(), name
         drawn = stored_models.panel_of(today[name])
         assert torch.equal(drawn.state, panel.state), name
         assert torch.equal(drawn.action, panel.action), name

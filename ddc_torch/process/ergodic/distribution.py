@@ -25,7 +25,7 @@ from ddc_torch.solvers.implicit import attach_gradient
 from ddc_torch.solvers.linear import DIRECT_SIZE
 from ddc_torch.solvers.maps import sup_norm
 from ddc_torch.support import workspace
-from ddc_torch.support.device_transfers import check_or_defer, planned_steps, sent
+from ddc_torch.support.device_transfers import sent
 from ddc_torch.support.memory_limits import require_memory
 from ddc_torch.support.torch_modes import rebound, tracked, tracked_tensors
 from ddc_torch.support.workspace import into
@@ -136,11 +136,10 @@ def towards_long_run(
     mass, limit = solution.value, 100 * max(tol, solution.last_residual)
     for attempt in range(_ROUNDS):
         # Plain steps subtract nothing, and so carry relative accuracy on to the rare states.
-        for _ in range(max(min(2 * 4**attempt, 500), planned_steps() // 6)):
+        for _ in range(min(2 * 4**attempt, 500)):
             before, mass = mass, policy.push_flat(mass)
         now = mass[..., wanted]
-        gaps = (now - before[..., wanted]).abs() / now.clamp_min(NEGLIGIBLE)
-        gap = 0.0 if planned_steps() and check_or_defer(gaps <= limit) else float(gaps.max())
+        gap = float(((now - before[..., wanted]).abs() / now.clamp_min(NEGLIGIBLE)).max())
         if not gap > limit:
             break
         if attempt:
@@ -195,8 +194,7 @@ def _checked(policy: Policy, wanted: Tensor, start: Tensor | None, tol: float) -
     probe = system.centred(probe.view(1, 1, -1)).repeat(policy.n_types, 1, 1)
     # A random vector has about 1 / root of its length in the slowest direction.
     answer = solve_linear(system.linear, probe, None, 0.01 / root, 5000)
-    sizes = sup_norm(answer.value)
-    growth = 0.0 if planned_steps() and check_or_defer(sizes < _QUICK) else float(sizes.max())
+    growth = float(sup_norm(answer.value).max())
     goal = tol if growth < _QUICK else min(tol, max(100 * tol, 1e-7) / (growth * root))
     if answer.stalled or not goal >= min(tol, 1e-14):
         return None

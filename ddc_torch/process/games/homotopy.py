@@ -14,7 +14,7 @@ from ddc_torch.process.games.best_response import Game
 from ddc_torch.process.games.equilibrium import newton_steps
 
 TOL = 1e-11
-LARGEST_CHANGE = 0.15
+_LARGEST_CHANGE = 0.15
 """The most by which one move may change a choice probability."""
 _ON_THE_WAY = 1e-4
 _SHORTEST, _MOST_MOVES = 2.0**-16, 400
@@ -38,7 +38,7 @@ def follow_path(
         start = start if penalty is None else (start.view_as(ccp) + penalty).view_as(level)
         solution = newton_steps(game, start, TOL if last else _ON_THE_WAY, strict=True)
         values, reached = solution.value, game(solution.value).policy.ccp
-        near = float((reached - ccp).abs().max()) <= LARGEST_CHANGE
+        near = float((reached - ccp).abs().max()) <= _LARGEST_CHANGE
         if near and solution.last_residual <= (1e-10 if last else _ON_THE_WAY):
             if last:
                 return values, 1.0, solution.last_residual
