@@ -48,6 +48,5 @@ class Cola(BrandChoice):
         variances = [(1 - PERSISTENCE**2) * deviation**2 for deviation in LONG_RUN_DEVIATIONS]
         prices = {"mean": MEANS, "persistence": PERSISTENCE, "shock_covariance": variances}
         names = [*(f"brand_{brand}" for brand in BRANDS[:-1]), "price", "repeat"]
-        options = design_values(THETA, PI, {**options, "parameters": names, "n_types": n_types})
-        del options["parameters"]
+        options = design_values(THETA, PI, {**options, "n_types": n_types}, names)
         super().__init__(BRANDS, prices, beta, n_grid=n_grid, discretisation="tauchen", **options)

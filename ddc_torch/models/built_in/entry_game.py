@@ -10,6 +10,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ddc_torch.errors import warn
 from ddc_torch.models.base import Model
 from ddc_torch.models.built_in.published import design_values
 from ddc_torch.operators import as_operator
@@ -21,6 +22,7 @@ from ddc_torch.parts.states.properties import name_of
 from ddc_torch.parts.utility.flow_utility import Feature
 from ddc_torch.parts.utility.formula_arguments import Action, State
 
+_MILD = 2.4
 SIZE_TRANSITION = (
     (0.8, 0.2, 0.0, 0.0, 0.0),
     (0.2, 0.6, 0.2, 0.0, 0.0),
@@ -45,7 +47,7 @@ class EntryGame(Model):
     @explained
     def __init__(
         self,
-        competition: float = 2.4,
+        competition: float = _MILD,
         n_firms: int = 7,
         beta: Any = 0.95,
         *,
@@ -73,6 +75,13 @@ class EntryGame(Model):
             n_players=n_firms,
             **design_values([theta], [1.0], {"features": features, **options}),
         )
+        if competition != _MILD and options.get("theta") is not None and "RC" in self.names:
+            held = self.theta[:, self.names.index("RC")].tolist()
+            if competition not in held:
+                warn(
+                    f"competition={competition:g} has no effect, as theta gives 'RC' the value "
+                    f"{held[0]:g}. Give only one of the two."
+                )
 
 
 def _shifter(name: str, sign: int, x: State, a: Action) -> Tensor:
