@@ -103,6 +103,16 @@ class Shocks(ABC):
         gradient = torch.func.grad(lambda v: (weights * self.log_ccp(v, dim)).sum())
         return _jacobian(gradient, values, dim)
 
+    def typical_size(self, n_actions: int) -> float:
+        """Return the power of two by which a value must rise to raise its log odds by about 1."""
+        sizes = 2.0 ** torch.arange(-40, 41, dtype=torch.float64, device="cpu")
+        values = sizes.new_zeros(1 + len(sizes), n_actions)
+        values[1:, 0] = sizes
+        log_ccp = self.log_ccp(values, 1)
+        log_odds = log_ccp[:, 0] - log_ccp[:, 1:].logsumexp(1)
+        enough = sizes[log_odds[1:] - log_odds[0] > 0.7]
+        return float(enough[0]) if len(enough) else 1.0
+
     def choose(self, values: Tensor, rng: np.random.Generator) -> Tensor:
         """Draw an action for each row of `values`, (..., rows, actions), on the CPU.
 

@@ -42,6 +42,9 @@ class Logit(Shocks):
         # The log odds of two actions are the difference of their values.
         return torch.positive
 
+    def typical_size(self, n_actions: int) -> float:
+        return 1.0
+
     def choose(self, values: Tensor, rng: np.random.Generator) -> Tensor:
         return (values + torch.from_numpy(rng.gumbel(size=values.shape[-2:]))).argmax(-1)
 

@@ -4,7 +4,7 @@ Gumbel shocks of scale σ with parameters σθ give the very choices of the logi
 its utility. The package is told only their surplus and log P, and log P is no choice value here.
 """
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -20,17 +20,19 @@ THETA = torch.tensor([[1.0, -0.5, 1.0], [0.4, 0.7, 2.0]], dtype=torch.float64)
 
 
 class ScaledLogit(ddc.shocks.Shocks):
+    def __init__(self, scale):
+        self.scale = scale
+
     def surplus(self, values, dim):
-        return SCALE * (values / SCALE).logsumexp(dim)
+        return self.scale * (values / self.scale).logsumexp(dim)
 
     def log_ccp(self, values, dim):
-        return (values / SCALE).log_softmax(dim)
+        return (values / self.scale).log_softmax(dim)
 
 
-def both(build, theta, **options):
-    return build(theta=theta, **options), build(
-        theta=SCALE * theta, shocks=ScaledLogit(), **options
-    )
+def both(build, theta, scale=SCALE, **options):
+    scaled = build(theta=scale * theta, shocks=ScaledLogit(scale), **options)
+    return build(theta=theta, **options), scaled
 
 
 def fit(model, panel, **options):
@@ -65,6 +67,22 @@ def test_every_start_reaches_the_logits_estimate(init):
     (_, model), panel = case(False)
     result = fit(model, panel, init=init, initial_state="stationary_ml", tol=1e-7)
     assert_close(result.theta, SCALE * results(False)[0].theta, 1e-5)
+
+
+@pytest.mark.parametrize("scale", [500, 1e4])
+@pytest.mark.parametrize(
+    ("build", "theta"),
+    [(firms, THETA), (partial(ddc.models.BusEngine, 0.95), THETA.new_tensor([[6.0, 9.0]]))],
+    ids=["two types", "buses"],
+)
+def test_wide_shocks_do_not_pass_for_a_flat_likelihood(build, theta, scale):
+    models = both(build, theta, scale)
+    panel = ddc.simulate(models[0], 200, 15, seed=2)
+    logit, wide = (fit(model, panel, tol=1e-7) for model in models)
+    assert wide.findings == logit.findings == ()
+    assert_close(wide.theta / scale, logit.theta, 1e-5)
+    errors = [each.standard_errors()[: theta.numel()] for each in (wide, logit)]
+    assert_close(errors[0] / scale, errors[1], 1e-5)
 
 
 @pytest.mark.parametrize("init", ["frequency", "sieve"])

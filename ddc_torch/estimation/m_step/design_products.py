@@ -36,7 +36,9 @@ class DesignProducts:
         if self.shared_metric is not None:
             return self.shared_metric
         sample, (_, d, n_later, _) = self.sample, self.slopes.contrast.shape
-        weights = sample.choices.totals.sum(0) / (sample.panel.n_choices * n_later)
+        # A choice value counts in units of the shocks, or wide ones would pass for flat.
+        size = sample.shocks.typical_size(1 + n_later)
+        weights = sample.choices.totals.sum(0) / (sample.panel.n_choices * n_later * size**2)
         covariates = sample.units.distinct_covariates
         contrast, mix = self.slopes.contrast[0].flatten(1), self.centring
         if mix is not None:

@@ -18,7 +18,7 @@ _INVOLVED = 1e-5
 
 @dataclass(frozen=True)
 class Metric:
-    """A measure in which a length of 1 moves a typical choice value, or type logit, by about 1."""
+    """A measure in which a length of 1 moves a typical choice's, or type's, log odds by about 1."""
 
     scale: Tensor
     """The length of a unit change in each centred coordinate."""
