@@ -5,6 +5,7 @@ but the last has logit coefficients in place of its π. The estimator's own coor
 same with logits throughout. Of probabilities that sum to 1, the last is not free.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,11 +14,15 @@ from torch import Tensor
 
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.m_step import free_directions
+from ddc_torch.inference.scores import local_likelihood
 from ddc_torch.likelihood.shares import covariate_matrix, log_shares, share_name, unused_name
+from ddc_torch.models import Model
 
 FIXED, AT_BOUND, UNDETERMINED = "fixed", "at a bound", "not determined"
 _EMPTY = 1e-2
 """The expected number of units below which a type's share is at the edge of the simplex."""
+_NEAR, _NEGLIGIBLE = 1e-6, 1e-2
+"""So near its bound a parameter is at it, if the gap is also below that share of its error."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,8 @@ class ParameterRow:
 class ParameterLayout:
     """Which of one estimate's parameters are reported, which are free, and where each stands."""
 
+    _nearly_bound: Sequence[tuple[int, int]] = ()
+
     def __init__(self, estimate: Estimate) -> None:
         self.model, self.theta, self.pi = estimate._model, estimate.theta, estimate.pi
         self.undetermined, self.panel = estimate.undetermined, estimate.panel
@@ -53,6 +60,7 @@ class ParameterLayout:
         self.basis = free_directions(self.model.constraints, self.theta, self.logits, last=True)
         """∂ψ/∂φ, where ψ holds each type's θ and logits."""
         self.values = self.stack(self.theta, self.pi, self.logits)
+        self._nearly_bound = [*_nearly_bound(estimate)]
 
     @staticmethod
     def stack(theta: Tensor, pi: Tensor, logits: Tensor) -> Tensor:
@@ -79,10 +87,9 @@ class ParameterLayout:
     def rows(self) -> tuple[ParameterRow, ...]:
         """The reported parameters: θ type by type, then the shares and the logit coefficients."""
         model, (n_types, d) = self.model, self.theta.shape
-        low, high = model.constraints.limits(self.theta)
-        # Estimates land on a bound exactly, but a shared one is averaged afterwards.
-        slack = 1e-12 * self.theta.abs()
-        bound = ((self.theta - low <= slack) | (high - self.theta <= slack)).tolist()
+        bound = (_room(model, self.theta) == 0).tolist()
+        for m, k in self._nearly_bound:
+            bound[m][k] = True
         flat, rows = self.undetermined.tolist(), []
         pivots = model.constraints.pivots(self.theta, last=True)
         for group in model.constraints.simplexes:
@@ -149,3 +156,23 @@ class ParameterLayout:
         moments = torch.einsum("imn,ic->mnc", spread, weighted) / len(prior)
         of_shares = torch.einsum("mnc,ncf->mf", moments, table[:, d:])
         return torch.cat([table[:, :d].flatten(0, 1), of_shares, table[:, d:].flatten(0, 1)])
+
+
+def _room(model: Model, theta: Tensor) -> Tensor:
+    """Return each entry's distance from its nearer bound."""
+    low, high = model.constraints.limits(theta)
+    room = torch.minimum(theta - low, high - theta)
+    # A shared parameter is averaged after it has landed on its bound.
+    return room.where(room > 1e-12 * theta.abs(), 0.0)
+
+
+def _nearly_bound(estimate: Estimate) -> Iterator[tuple[int, int]]:
+    """Yield the type and the column of each entry of θ that is as good as at a bound."""
+    theta, room = estimate.theta, _room(estimate._model, estimate.theta)
+    for m, k in ((room > 0) & (room <= _NEAR * theta.abs().clamp_min(1))).nonzero().tolist():
+        # In small units, as for a coefficient of dollars, such a gap can be many errors wide.
+        gradient = torch.zeros_like(estimate.undetermined, dtype=theta.dtype)
+        gradient[m, k] = 1
+        variance, _ = local_likelihood(estimate.fit).variances(gradient)
+        if room[m, k] ** 2 <= _NEGLIGIBLE**2 * variance:
+            yield m, k

@@ -157,6 +157,22 @@ def test_a_parameter_at_a_bound_is_marked_and_held():
     assert "at a bound" in result.summary()
 
 
+@pytest.mark.parametrize(("gap", "note"), [(1e-7, "at a bound"), (1e-3, "")])
+def test_an_estimate_a_hair_inside_its_bound_is_at_it(gap, note, tmp_path):
+    free = float(ddc.estimate(*single(), tol=1e-10).theta[0, 0])
+    result = ddc.estimate(*single(bounds={"theta1": (None, free + gap)}), tol=1e-10)
+    assert float(result.theta[0, 0]) == pytest.approx(free, abs=1e-9)
+    result.save(tmp_path / "result.ddc")
+    for each in (result, ddc.load(tmp_path / "result.ddc")):
+        assert each.to_frame().note.tolist() == [note, "", ""]
+
+
+def test_a_coefficient_in_small_units_is_not_at_its_bound_of_zero():
+    result = ddc.estimate(*single(FEATURES * np.array([1e7, 1, 1]), bounds={"theta1": (0, None)}))
+    assert 0 < result.theta[0, 0] < 2e-7
+    assert result.to_frame().note.tolist() == ["", "", ""]
+
+
 def test_an_action_that_is_never_taken_leaves_the_other_errors():
     never = np.zeros((12, 3, 1))
     never[:, 2] = 1
