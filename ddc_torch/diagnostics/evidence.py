@@ -1,8 +1,10 @@
 """What each check of a fit is given to examine."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+
+from torch import Tensor
 
 from ddc_torch.estimation.multistart_job import Job
 from ddc_torch.estimation.single_run import Fit
@@ -17,6 +19,8 @@ class Evidence:
     fit: Fit
     job: Job | None = None
     """None after another estimator, such as the gradient trainer, which reports on its own run."""
+    covariances: dict[str, Tensor] = field(default_factory=dict)
+    """Those that a check has computed, by kind, so that the summary need not do so again."""
 
     @property
     def model(self) -> Model:

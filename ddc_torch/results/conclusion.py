@@ -18,7 +18,10 @@ from ddc_torch.support.finding import ACCEPTED_JUMP
 def job_result(job: Job, started: float) -> Result:
     """Return a finished job's result. `started` is the `time.perf_counter()` of its beginning."""
     progress.report("checking the estimate")
-    return fit_result(Evidence(in_order(_reported_fit(job)), job), started, (), job.notes)
+    evidence = Evidence(in_order(_reported_fit(job)), job)
+    result = fit_result(evidence, started, (), job.notes)
+    result.covariances.update(evidence.covariances)
+    return result
 
 
 def fit_result(

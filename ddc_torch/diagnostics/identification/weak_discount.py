@@ -13,7 +13,6 @@ from torch import Tensor
 from ddc_torch.diagnostics.evidence import Evidence
 from ddc_torch.errors import DDCError, DDCWarning
 from ddc_torch.estimation.estimated import Estimate
-from ddc_torch.estimation.single_run import Fit
 from ddc_torch.inference.covariance import covariance, require_fixed_point
 from ddc_torch.inference.information import information
 from ddc_torch.inference.parameters import ParameterLayout
@@ -49,7 +48,7 @@ def check(evidence: Evidence) -> Iterator[Finding]:
     if not any(rough[m] > _WORTH_A_COVARIANCE * limits[m] for m in types):
         return
     errors, figures = {}, []
-    for m, reported in enumerate(_reported_errors(fit, gradients[..., : theta.shape[1]])):
+    for m, reported in enumerate(_reported_errors(evidence, gradients[..., : theta.shape[1]])):
         error = rough[m] if reported is None else reported
         if max(error, rough[m]) > limits[m]:
             errors[discount.reads[0] + f"[{m + 1}]" * (not common)] = error
@@ -68,15 +67,16 @@ def check(evidence: Evidence) -> Iterator[Finding]:
         yield Finding("weak_discount_factor", DDCWarning, message, data)
 
 
-def _reported_errors(fit: Fit, gradients: Tensor) -> list[float | None]:
+def _reported_errors(evidence: Evidence, gradients: Tensor) -> list[float | None]:
     """Return the summary's error for each gradient in θ, or None if it has none, as at a bound."""
-    estimate = Estimate.from_fit(fit, 0.0)
+    estimate = Estimate.from_fit(evidence.fit, 0.0)
     try:
         require_fixed_point(estimate)
         layout = ParameterLayout(estimate)
         matrix = covariance(information(estimate), layout, "sandwich")
     except DDCError:
         return [None] * len(gradients)
+    evidence.covariances["sandwich"] = matrix
     slopes = gradients.flatten(1) @ layout.jacobian[: estimate.theta.numel()]
     errors = torch.linalg.vecdot(slopes @ matrix, slopes).clamp_min(0).sqrt().tolist()
     held = [k for k, row in enumerate(layout.free) if row.note]

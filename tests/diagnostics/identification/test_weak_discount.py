@@ -1,6 +1,7 @@
 """The warning of a weakly identified β quotes the standard error that the summary has."""
 
 import pytest
+import torch
 
 import ddc_torch as ddc
 from ddc_torch.errors import DDCWarning
@@ -18,6 +19,8 @@ def warned(model, seed):
 @pytest.mark.parametrize("seed", [0, 3], ids=["wide by any measure", "wide only in the summary"])
 def test_the_error_is_the_summarys(seed):
     result, finding = warned(ddc.models.BusEngine(ddc.Free(0.9)), seed)
+    kept = result.covariances.pop("sandwich")
+    torch.testing.assert_close(kept, result.covariance())
     error = result.to_frame().std_error["beta"]
     assert finding.data["std_errors"] == pytest.approx([error], rel=1e-8)
     assert f"with a standard error of about {error:.2g}." in finding.message
@@ -27,6 +30,7 @@ def test_a_function_of_theta_has_the_delta_methods_error():
     model = ddc.models.BusEngine(lambda theta: theta.odds.sigmoid(), parameters={"odds": 2.0})
     result, finding = warned(model, 0)
     beta = result.theta[0, -1].sigmoid()
+    result.covariances.clear()
     error = float(beta * (1 - beta) * result.standard_errors()[-1])
     assert finding.data["std_errors"] == pytest.approx([error], rel=1e-8)
 
