@@ -105,6 +105,13 @@ def place_states(
             positions[name] = codes(column, axis.labels)
             continue
         values = numbers(column)
+        if axis.continuous:
+            positions[name], exact[name], between = (
+                np.zeros(len(values), np.int64),
+                torch.from_numpy(values),
+                True,
+            )
+            continue
         positions[name], off = _nearest(axis, values)
         if axis.interpolate and name not in snapped:
             exact[name] = torch.from_numpy(values)

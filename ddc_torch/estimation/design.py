@@ -146,7 +146,7 @@ def first_state_term(
     """
     changes = equation.log_ccp_slopes(beliefs, theta, y)
     slopes = ergodic.log_slopes(changes, tol, beliefs.motion.tangents)
-    return FirstState.around(sample.first_states, theta, ergodic.mass, slopes.value), slopes
+    return FirstState.around(sample.first, theta, ergodic.mass, slopes.value), slopes
 
 
 def spread(sample: Sample, slope: Tensor) -> Tensor:

@@ -24,8 +24,9 @@ from ddc_torch.estimation.m_step import DesignProducts
 from ddc_torch.estimation.m_step.first_stage import first_stage_theta
 from ddc_torch.estimation.m_step.metric import Metric, centring
 from ddc_torch.estimation.step_control import StepControl
-from ddc_torch.likelihood import Design, Sample, check_first_states
+from ddc_torch.likelihood import Design, Sample
 from ddc_torch.likelihood.latent.chain import require_start
+from ddc_torch.likelihood.observed.mismatches import renumbered
 from ddc_torch.likelihood.terms.first_state import INITIAL_STATES, STATIONARY
 from ddc_torch.likelihood.terms.outcomes import Underflow
 from ddc_torch.models import Model, require_model
@@ -47,6 +48,7 @@ class Problem:
     def __init__(self, model: Model, panel: Panel, initial_state: str = "stationary") -> None:
         require_model(model)
         find_name(initial_state, INITIAL_STATES, "initial_state", OptionError)
+        panel = renumbered(panel, model)
         self.model, self.panel, self.initial_state = model, panel, initial_state
         self.sample = Sample(model, panel)
         require_lags(panel, model)
@@ -78,7 +80,7 @@ class Problem:
         needed += 6 * width * len(self.sample.choices.cell) * bool(model.space.hidden)
         require_memory(needed, job, "Use fewer types or units.", model.origin.device)
         if self.stationary:
-            check_first_states(model.space.over_hidden(model.recurrent_states()), panel)
+            self.sample.first.require_recurrent(model.recurrent_states())
 
     @property
     def stationary(self) -> bool:

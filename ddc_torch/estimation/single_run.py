@@ -19,7 +19,7 @@ from ddc_torch.estimation.step_control import StepMemory
 from ddc_torch.estimation.stopping import MEASURES, History, StoppingRule, last_distance
 from ddc_torch.likelihood import Mixture, build_likelihood
 from ddc_torch.likelihood.shares import share_name
-from ddc_torch.likelihood.terms.first_state import REMEDY, require_resolved
+from ddc_torch.likelihood.terms.first_state import REMEDY
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
 from ddc_torch.process.ergodic.distribution import long_run
 from ddc_torch.support.workspace import joined
@@ -131,7 +131,7 @@ class Run:
         if unmoved and (fault := without_derivative(problem.model, sample, state.theta)):
             raise UndefinedUtility(fault)
         if ergodic is not None:
-            require_resolved(problem.model.space.over_hidden(ergodic.flatten(1)), problem.panel)
+            sample.first.require_resolved(ergodic)
             # The steps used p* unchecked. If the chain hardly mixes, they may have been misled.
             gap = 0.0 if state.ergodic is None else float((ergodic - state.ergodic).abs().sum()) / 2
             if self.converged and gap > max(1e-4, 100 * self.method.tol):

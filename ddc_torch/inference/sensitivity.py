@@ -25,7 +25,7 @@ from ddc_torch.estimation.design import build_design, first_state_term, with_dir
 from ddc_torch.estimation.method import Method
 from ddc_torch.inference.value_curvature import agent_curvature, swept_slopes
 from ddc_torch.likelihood import Design, Sample
-from ddc_torch.likelihood.terms.first_state import REMEDY, FirstState, held_first_state
+from ddc_torch.likelihood.terms.first_state import REMEDY, FirstState
 from ddc_torch.models import Model
 from ddc_torch.parts.user_formulas import hessian_in
 from ddc_torch.process.bellman import valuation
@@ -161,7 +161,7 @@ class Sensitivity:
         solution = problem.solve(ProblemSolution(problem, self.values.flatten(1)[:, None]), tol)
         policy = Policy(problem.dynamics, self.model.log_ccp(solution.grid_values))
         mass = long_run(policy, first_states, REMEDY).mass
-        return (held_first_state(first_states, mass).log_density * weights).sum()
+        return (self.sample.first.log_density(mass) * weights).sum()
 
     def _second_order(self, function: Callable[[Tensor], Tensor], length: float) -> Tensor:
         """Differentiate to one side, as a bound may be near, in two steps for second order."""

@@ -105,6 +105,8 @@ class FirstStateTest:
 @torch.no_grad()
 def first_state_test(fit: Fit) -> FirstStateTest | None:
     """Run the test, unless the assumption does not affect the estimate or cannot be tested."""
+    if fit.problem.model.cloud is not None:
+        return None
     problem, states = fit.problem, _first_states(fit)[0][0]
     hidden = bool(problem.model.space.hidden)
     conditional = problem.initial_state == "conditional" and problem.model.n_types > 1

@@ -9,4 +9,3 @@ from ddc_torch.likelihood.sample import Sample as Sample
 from ddc_torch.likelihood.sample import build_likelihood as build_likelihood
 from ddc_torch.likelihood.terms.base import Term as Term
 from ddc_torch.likelihood.terms.direct import DirectTerm as DirectTerm
-from ddc_torch.likelihood.terms.first_state import check_first_states as check_first_states

@@ -11,15 +11,17 @@ from torch import Tensor
 from ddc_torch.likelihood.latent.fixed_posterior import FixedPosterior
 from ddc_torch.likelihood.latent.hidden_paths import HiddenPaths
 from ddc_torch.likelihood.latent.mixture import Latent, Mixture
-from ddc_torch.likelihood.observed.mismatches import require_fitting
+from ddc_torch.likelihood.observed.mismatches import renumbered, require_fitting
 from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
 from ddc_torch.likelihood.observed.sites import ObservationIndex
 from ddc_torch.likelihood.observed.units import PanelUnits
 from ddc_torch.likelihood.shares import covariate_matrix
 from ddc_torch.likelihood.terms.base import Term
 from ddc_torch.likelihood.terms.choices import ChoiceTerm
+from ddc_torch.likelihood.terms.continuous_first_state import ContinuousFirstStates
+from ddc_torch.likelihood.terms.continuous_moves import continuous_sources
 from ddc_torch.likelihood.terms.direct import DirectTerm, Source
-from ddc_torch.likelihood.terms.first_state import held_first_state
+from ddc_torch.likelihood.terms.first_state import FirstStates
 from ddc_torch.likelihood.terms.outcomes import outcome_sources
 from ddc_torch.likelihood.terms.transitions import move_sources
 from ddc_torch.parts.argument_checks import require_float64
@@ -32,18 +34,21 @@ class Sample:
     """All that does not depend on θ. Building it checks the panel against the model.
 
     `sites` reads the grid at the observations, `choices` counts what was chosen there, `units`
-    weighs the units, and `latent` says what the likelihood sums over.
+    weighs the units, `latent` says what the likelihood sums over, and `first` reads a long run at
+    the first states.
     """
 
     def __init__(self, model: LikelihoodModel, panel: Observations, once: bool = False) -> None:
         """A sample that is read just `once` skips the work that pays only when it is repeated."""
         require_float64(model.origin)
-        require_fitting(model, panel)
+        require_fitting(model, panel := renumbered(panel, model))
         self._model, self.panel, self.shocks = model, panel, model.shocks
         self.latent = HiddenPaths(model, panel) if model.space.hidden else Latent(panel)
         self.sites = ObservationIndex(model, self.latent.rows, once)
         self.choices = self.latent.choice_counts(self.sites)
-        self.first_states = sent(self.latent.first_states(), model.origin.device)
+        reader = FirstStates if model.cloud is None else ContinuousFirstStates
+        self.first = reader(model, panel, self.latent.first_states())
+        self.first_states = self.first.states
         """Each unit's first state; with hidden states, one for each hidden value."""
         covariates, weight = covariate_matrix(model, panel), panel.full_weight
         self.units = PanelUnits(
@@ -61,7 +66,8 @@ class Sample:
     def sources(self) -> list[Source]:
         """The sources of the terms that read θ directly: transitions and outcomes."""
         with outside_transforms():
-            moves = list(move_sources(self._model, self.latent.rows))
+            rows = self.latent.rows
+            moves = [*move_sources(self._model, rows), *continuous_sources(self._model, rows)]
         latent = self.latent.sources()
         return [*moves, *outcome_sources(self._model, self.latent.rows), *latent]
 
@@ -143,7 +149,7 @@ def build_likelihood(
     model's by default. To give log P, or the index of an auxiliary logit, pass `LOGIT`.
     """
     choices = ChoiceTerm(values, sample.shocks if shocks is None else shocks, sample.choices)
-    first = () if ergodic is None else (held_first_state(sample.first_states, ergodic),)
+    first = () if ergodic is None else (Term(sample.first.log_density(ergodic)),)
     direct = () if theta is None else sample.direct_terms(theta, checked)
     latent, other_terms = sample.latent, (*first, *terms, *direct)
     return latent.mixture_class(latent, sample.units, choices, logits, other_terms)

@@ -11,11 +11,12 @@ from torch import Tensor
 
 from ddc_torch.errors import ModelError, OptionError
 from ddc_torch.likelihood import Observations
-from ddc_torch.likelihood.observed.mismatches import require_fitting
+from ddc_torch.likelihood.observed.mismatches import renumbered, require_fitting
 from ddc_torch.likelihood.shares import category_values, covariates_for
-from ddc_torch.likelihood.terms.first_state import DEFAULT_INITIAL_STATE, INITIAL_STATES
+from ddc_torch.likelihood.terms.first_state import DEFAULT_INITIAL_STATE, INITIAL_STATES, STATIONARY
 from ddc_torch.models.forward import unit_logliks
 from ddc_torch.models.parameters import ParametricStructure
+from ddc_torch.models.resolution import covering
 from ddc_torch.parts.argument_checks import (
     distinct_names,
     find_name,
@@ -176,9 +177,10 @@ class Model(ParametricStructure):
         return units if by_unit else units.sum()
 
     def first_state(self, initial_state: str) -> str:
-        """Resolve a default `initial_state`: "conditional" if the model ends or has a `first`."""
+        """Resolve a default `initial_state`: "conditional" with a `first`, or with no long run."""
         if isinstance(initial_state, type(DEFAULT_INITIAL_STATE)):
             begun = any(v.first is not None for v in filter(is_hidden, self.declaration.states))
+            begun |= self.cloud is not None and bool(self.cloud.wandering or self.cloud.noiseless)
             return "conditional" if self.dynamics.ends or begun else "stationary"
         return initial_state
 
@@ -229,15 +231,18 @@ class Model(ParametricStructure):
         return other
 
     def for_panel(self, panel: Observations, initial_state: str = "conditional") -> Self:
-        """Return the model as `estimate` fits it: itself, unless its type covariates change.
+        """Return the model as `estimate` fits it, which is itself unless the panel changes it.
 
-        A category becomes dummies, and under "correlated" the first state's variables are added.
+        A category becomes dummies, and under "correlated" the first state's variables join the type
+        covariates. The points of continuous variables move to where the data are.
         """
-        require_fitting(self, panel)
+        require_fitting(self, panel := renumbered(panel, self))
+        stationary = initial_state in STATIONARY and self.is_mixture
+        model = covering(self, panel.exact, stationary)
         names = covariates_for(self, panel, initial_state == "correlated" and self.n_types > 1)
         if names == self.type_covariates:
-            return self
-        other = self.with_type_covariates(names)
+            return model
+        other = model.with_type_covariates(names)
         other.category_values = category_values(other, panel)
         return other
 
@@ -247,11 +252,7 @@ class Model(ParametricStructure):
 
         The parameters of estimated variables come and go with them.
         """
-        if self.redeclared:
-            raise ModelError(
-                "The model has loaded transitions or features that differ from those it was built "
-                "with. Build it with the saved ones, and then change its states."
-            )
+        self.require_as_declared()
         other = copy.deepcopy(self).cpu()
         first = dict(zip(self.names, self.origin.tolist(), strict=True))
         variables, _ = bound_laws(variables, None, first, self.constraints.fixed, self.has_horizon)

@@ -10,14 +10,14 @@ from ddc_torch.likelihood import (
     Observations,
     Sample,
     build_likelihood,
-    check_first_states,
     choice_values,
 )
 from ddc_torch.likelihood.latent.chain import require_start
-from ddc_torch.likelihood.observed.mismatches import require_fitting
+from ddc_torch.likelihood.observed.mismatches import renumbered, require_fitting
 from ddc_torch.likelihood.shares import FIRST, covariates_for
-from ddc_torch.likelihood.terms.first_state import REMEDY, STATIONARY, require_resolved
+from ddc_torch.likelihood.terms.first_state import REMEDY, STATIONARY
 from ddc_torch.models.parameters import ParametricStructure
+from ddc_torch.models.resolution import change_resolution
 from ddc_torch.process.decision_problem import BellmanSolution, DecisionProblem
 from ddc_torch.process.discounting import discounted
 from ddc_torch.process.policy import Policy
@@ -46,11 +46,15 @@ def unit_logliks(
             f"No gradient reaches {model.constants[0]}, which requires one. Pass it with "
             ".detach() if it is known. To train a transition, pass its matrix."
         )
+    if (cloud := model.cloud) is not None and not in_any_transform():
+        require_fitting(model, renumbered(panel, model))
+        if not cloud.holds(values := cloud.stacked(panel.exact)):
+            change_resolution(model, cloud.placed_in(cloud.widened(values)))
     if model.features_change:
         model.linear_utility = None
     sample, theta = Sample(model, panel, once=True), model.constraints.apply(model.theta)
     if initial_state in _FROM_LONG_RUN:
-        check_first_states(model.space.over_hidden(model.recurrent_states()), panel)
+        sample.first.require_recurrent(model.recurrent_states())
     require_start(model, initial_state in _FROM_LONG_RUN)
     units, model._warm = _solve_and_read(model, sample, theta, initial_state, solver, q)
     if (weight := panel.full_weight) is not None:
@@ -63,7 +67,7 @@ def _require_covariates(
 ) -> None:
     has_first = any(name.startswith(FIRST) for name in model.type_covariates)
     if not has_first and initial_state == "correlated":
-        require_fitting(model, panel)
+        require_fitting(model, panel := renumbered(panel, model))
         if covariates_for(model, panel, model.n_types > 1) != model.type_covariates:
             raise OptionError(
                 'With initial_state="correlated" the model needs coefficients for the first state. '
@@ -105,7 +109,7 @@ def _solve_and_read(
             dynamics, values = rebound(dynamics, fixed), values.detach()
         policy = Policy(dynamics, model.log_ccp(values))
         ergodic = warm.long_run(policy, sample.first_states, REMEDY)
-        require_resolved(model.space.over_hidden(ergodic.detach().flatten(1)), sample.panel)
+        sample.first.require_resolved(ergodic)
     logits = model.type_logits()
     mixture = build_likelihood(sample, chosen, logits, theta=theta, ergodic=ergodic, checked=True)
     return mixture.checked().unit_loglik, warm

@@ -89,6 +89,14 @@ class ParametricStructure(Structure):
             return sorted({*range(len(self.declaration.features or ())), *self.motion_columns})
         return sorted({*self.formula().columns, *self.motion_columns})
 
+    def require_as_declared(self) -> None:
+        """Refuse to build the model again, if that would lose what a state dict brought."""
+        if self.redeclared:
+            raise ModelError(
+                "The model has loaded transitions or features that differ from those it was built "
+                "with. Build it with the saved ones, and then change its states."
+            )
+
     def settled(self) -> Self:
         """Freeze this copy: networks stop dropping out, and trained features become tables."""
         self.eval()

@@ -12,6 +12,8 @@ from ddc_torch.errors import ModelError
 from ddc_torch.likelihood.terms.first_state import REMEDY
 from ddc_torch.models.final_value import final_term, final_values
 from ddc_torch.operators.base import Derived
+from ddc_torch.parts.continuous.cloud import Cloud
+from ddc_torch.parts.continuous.lookup import Lookup
 from ddc_torch.parts.declaration import Declaration
 from ddc_torch.parts.parameter_names import checked_discount
 from ddc_torch.parts.parameters.free import is_estimated
@@ -71,6 +73,8 @@ class Structure(nn.Module):
     motion_columns: tuple[int, ...] = ()
     """The columns of θ that move β or a transition."""
     estimates_beta: bool = False
+    cloud: Cloud | None = None
+    """The points and the basis of the continuous variables, if there are any."""
     _utility_columns: list[int] | None = None
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -217,6 +221,9 @@ class Structure(nn.Module):
         if states is None:
             domain.remember_in(self._derived)
         final = None if self.dynamics.after is None else self._final_term
+        if final is not None and states is not None and exact and self.cloud is not None:
+            lookup = Lookup(self.cloud, self.space.shape[1], states, exact, self.origin.device)
+            final = partial(self._final_term_at, lookup)
         return NonlinearUtility(self.utility, self.names, domain, final, self._utility_columns)
 
     def require_valid(self) -> None:
@@ -283,14 +290,16 @@ class Structure(nn.Module):
         self.motion_columns = tuple(k for k, name in enumerate(self.names) if name in read)
         self.estimates_beta = bool(declaration.discount and declaration.discount.reads)
         self.outcome_names, self._utility_columns = tuple(declaration.outcomes or ()), None
-        self.space = declaration.space(n_types, len(self.names))
-        moves, self.has_horizon = moves_on_cpu(declaration.moves()), self.space.period is not None
+        self.space, self.cloud = declaration.space(n_types, len(self.names))
+        moves = moves_on_cpu(declaration.moves(), self.cloud)
+        self.has_horizon = self.space.period is not None
         closing = declaration.final_value is not None
         self.dynamics = (
             LifeCycle(moves, self.space, closing)
             if self.has_horizon
             else Dynamics(moves, self.space)
         )
+        self.dynamics.cloud = self.cloud
         self._set_choice_sets()
         self._derived, self._warm, self.linear_utility = Derived(), WarmStart(), None
         if networks := [network for network in declaration.networks() if network is not self]:
@@ -344,6 +353,10 @@ class Structure(nn.Module):
     def _final_term(self, theta: Tensor) -> Tensor:
         named = Parameters(self.names, theta)
         return final_term(self.declaration, self.motion(theta), named, len(theta))
+
+    def _final_term_at(self, lookup: Lookup, theta: Tensor) -> Tensor:
+        term = self._final_term(theta)
+        return lookup(term.expand(*term.shape[:-1], self.space.shape[1])).unsqueeze(-2)
 
     def _cpu_copy(self, key: str, buffer: Tensor) -> Tensor:
         """Return a buffer's plain numbers on the CPU, which are kept until the buffer changes."""

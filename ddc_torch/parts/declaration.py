@@ -12,12 +12,15 @@ from torch import Tensor, nn
 
 from ddc_torch.errors import ModelError
 from ddc_torch.parts.argument_checks import find_name
+from ddc_torch.parts.continuous.cloud import Cloud, Resolution
+from ddc_torch.parts.continuous.laws import Choices
 from ddc_torch.parts.endogenous_moves import EndogenousMoves
 from ddc_torch.parts.parameters.parametric_tables import ParametricTable
-from ddc_torch.parts.states import Endogenous, Rule, Variable
+from ddc_torch.parts.states import Continuous, Endogenous, Rule, Variable
 from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.parts.states.properties import (
     all_laws_of,
+    is_continuous,
     is_given,
     is_hidden,
     laws_of,
@@ -50,6 +53,8 @@ class Declaration:
     """The table of β, if it is estimated."""
     outcomes: Mapping[str, Outcome] | None = None
     shocks: Shocks = LOGIT
+    resolution: Resolution | None = None
+    """The region and the basis of the continuous variables, unless their laws are to decide."""
 
     def __deepcopy__(self, memo: Any) -> "Declaration":
         def copy_if_trained(formula: Any) -> Any:
@@ -92,27 +97,50 @@ class Declaration:
         for variable in variables:
             place = find_name(name_of(variable), [name_of(v) for v in states], "state variable")
             states[place] = variable
-        return replace(self, states=tuple(states))
+        changed = [*variables, *(v for v in self.states if v not in states)]
+        resolution = None if any(map(is_continuous, changed)) else self.resolution
+        return replace(self, states=tuple(states), resolution=resolution)
 
-    def space(self, n_types: int, n_parameters: int) -> StateSpace:
-        """Check the declaration, and return its grid of states if that fits in memory."""
+    def space(self, n_types: int, n_parameters: int) -> tuple[StateSpace, Cloud | None]:
+        """Check the declaration, and return its states and any cloud, if they fit in memory."""
         if len(self.actions) < 2:
             raise ModelError(f"A model needs at least two actions, but has {list(self.actions)}.")
         space = StateSpace(self.states, self.actions, self.n_players)
         self._check_ending(space)
         self._check_arguments()
         for variable in filter(laws_of, self.states):
-            if not isinstance(variable, Endogenous) and variable.axes[0].interpolate:
+            if not isinstance(variable, Endogenous | Continuous) and variable.axes[0].interpolate:
                 raise ModelError(
                     f"The transition of {name_of(variable)!r} is estimated from its moves on the "
                     "grid, so it cannot be interpolated. Drop interpolate=True, and snap the data."
                 )
+        if cloud := self._cloud(space):
+            space = space.with_points(cloud.values)
         if self.reachable_from is not None:
             space = space.listing(self.moves().reachable(space, self.reachable_from))
         require_grid_memory(space, len(self.actions), n_types, n_parameters)
         if space.hidden:
             self._check_hidden(space)
-        return space
+        return space, cloud
+
+    def _cloud(self, space: StateSpace) -> Cloud | None:
+        continuous = [axis.name for axis in space.axes if axis.continuous]
+        if not continuous:
+            return None
+        for variable in self.states:
+            if is_given(variable, [*map(space.axis, continuous)]):
+                raise ModelError(
+                    f"The transition of {name_of(variable)!r} is given a continuous variable, "
+                    "which has no list of values. Put that variable on a grid, as an AR1."
+                )
+        for axis in (axis for axis in space.axes if axis.interpolate and axis.size > 1):
+            raise ModelError(
+                f"{axis.name!r} is interpolated on a grid, beside the continuous {continuous}. "
+                "Declare it as Continuous too, or drop interpolate=True and snap its data."
+            )
+        require_grid_memory(space, len(self.actions), 1, 0)
+        profiles = Choices(self.actions, torch.from_numpy(self.moves().profiles))
+        return Cloud(self.states, profiles, self.resolution)
 
     def _check_arguments(self) -> None:
         if not isinstance(self.shocks, Shocks):
@@ -172,7 +200,7 @@ class Declaration:
                 "final_value is a function f(theta, x), the worth of the state after the last "
                 "period. It needs a ddc.states.Period."
             )
-        if any(axis.interpolate for axis in space.axes):
+        if any(axis.interpolate and not axis.continuous for axis in space.axes):
             raise ModelError("final_value needs data on the grid. Drop interpolate=True, and snap.")
 
     def allowed(
@@ -229,6 +257,7 @@ def require_grid_memory(
             joint = max(n_joint * space.size, 1.2 * players * space.shape[0])
             needed += joint * min(n_actions**players, 10**100)
     fewer = "players, grid points or types" if players > 1 else "grid points, variables or types"
+    fewer += ", or a lower degree" * bool(space.points)
     who = f"A game of {players} players" if players > 1 else "A model"
     job = f"{who} with {space.size:,} states and {n_types} type{'s' if n_types > 1 else ''}"
     require_memory(needed, job, f"Use fewer {fewer}.", device)

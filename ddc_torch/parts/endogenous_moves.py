@@ -164,8 +164,17 @@ class EndogenousMoves:
                 "its values. Add the value, clamp the result, or make the action unavailable there."
             )
         for axis in (axis for axis in space.axes if axis.interpolate and place.shape[2] > 1):
-            along = place.reshape(*place.shape[:2], -1, axis.size, space.stride(axis.name))
+            grid_shape = (
+                (space.n_points, 1) if axis.continuous else (axis.size, space.stride(axis.name))
+            )
+            along = place.reshape(*place.shape[:2], -1, *grid_shape)
             if (along != along[..., :1, :]).any():
+                if axis.continuous:
+                    raise ModelError(
+                        f"The rule of {rule.name!r} depends on a continuous variable, which would "
+                        "make the values jump between the points. Put that variable on a grid, as "
+                        "an AR1, or move both by one Continuous with step=."
+                    )
                 raise ModelError(
                     f"The rule of {rule.name!r} depends on {axis.name!r}, which is interpolated, "
                     "but a rule holds only on the grid. Drop interpolate=True, and snap the data."

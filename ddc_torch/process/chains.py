@@ -42,6 +42,7 @@ def joined(
                 f"are {len(post)} actions or action profiles. Give one for each."
             )
     chains: list[Chain] = [*controlled, *exogenous]
+    chains.sort(key=lambda chain: chain.comes_last)
     # Those that neither depend on anything nor are depended on stay plain factors.
     needed = {name for chain in chains for name in _checked_given(chain, space)}
     tied = [
@@ -63,6 +64,8 @@ def n_exogenous(variables: Sequence[Variable], known: bool = False) -> int:
 
     With `known`, the count also stops at a variable whose transition is estimated.
     """
+    if any(isinstance(variable, Controlled) and variable.comes_last for variable in variables):
+        return 1
     chains = [variable for variable in variables if isinstance(variable, Exogenous)]
     names = {axis.name for chain in chains for axis in chain.axes}
     while any(set(chain.given) - names or (known and laws_of(chain)) for chain in chains):
@@ -113,7 +116,7 @@ def _by_regime(
         # Many small regimes cost more in calls than one matrix does in arithmetic.
         affordable = _DENSE_FOR_A_CALL * len(blocks)
         small = space.period is not None and math.prod(joint.shape) <= affordable
-    constant = not (tracked_tensors(joint) or estimated_in(joint))
+    constant = not (tracked_tensors(joint) or estimated_in(joint) or space.points)
     if small and constant:
         return renumbered, Dense(joint.to_dense())
     few = len(blocks) > 1 and math.prod(joint.shape) <= _DENSE_FOR_A_BLOCK * len(blocks)

@@ -39,6 +39,17 @@ def of_type(dynamics: Dynamics, type_index: int) -> Dynamics:
     )
 
 
+def with_each_operator(
+    dynamics: Dynamics, change: Callable[[Operator], Operator | None]
+) -> Dynamics:
+    """Return a copy in which operators at any depth are changed, where `change` gives another."""
+
+    def changed(operator: Operator) -> Operator:
+        return change(operator) or _with_children(operator, [*map(changed, _parts(operator))])
+
+    return _with_operators(dynamics, changed, dynamics.by_type)
+
+
 class DiscountedTransition:
     """The discounting and the dynamics of a model in which θ moves neither."""
 

@@ -8,7 +8,7 @@ F takes that to the next state. Expectations are therefore taken once for each p
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -16,10 +16,10 @@ import torch
 from torch import Tensor, nn
 
 from ddc_torch.operators import Identity, Kronecker, Operator, check_stochastic
+from ddc_torch.parts.continuous.cloud import Cloud
 from ddc_torch.parts.endogenous_moves import EndogenousMoves, distinct
-from ddc_torch.parts.states import Variable
 from ddc_torch.parts.states.grid import StateSpace
-from ddc_torch.parts.states.properties import operators_of
+from ddc_torch.parts.states.properties import is_continuous, operators_of
 from ddc_torch.process.chains import joined, n_exogenous
 from ddc_torch.process.discounting import Weight
 from ddc_torch.solvers import Linear, Solver
@@ -48,6 +48,8 @@ class Dynamics(nn.Module):
     """The transition into those states. It exists only if they do."""
     by_type: bool = False
     """Whether each type has its own transition. The type is then every input's first dimension."""
+    cloud: Cloud | None = None
+    """The points of the continuous variables, if there are any. Some weights are then negative."""
     goes_on: Tensor
     """Whether a profile is not terminal, (profiles, 1, 1). It exists only if some are."""
 
@@ -229,15 +231,18 @@ class Blend(Dynamics):
         return torch.lerp(first, second, self._share)
 
 
-def moves_on_cpu(moves: EndogenousMoves) -> EndogenousMoves:
-    """Copy the variables to the CPU, but for trained tensors, which stay the user's own."""
-    variables: Sequence[Variable] = moves.variables
+def moves_on_cpu(moves: EndogenousMoves, cloud: Cloud | None = None) -> EndogenousMoves:
+    """Copy the variables to the CPU, but for trained tensors, which stay the user's own.
+
+    The points of a `cloud` take the place of the continuous variables.
+    """
+    variables = [variable for variable in moves.variables if not is_continuous(variable)]
     trained = [t for v in variables for op in operators_of(v) for t in tracked_tensors(op).values()]
-    copies = copy.deepcopy(list(variables), {id(tensor): tensor for tensor in trained})
+    copies = copy.deepcopy(variables, {id(tensor): tensor for tensor in trained})
     for operator in (op for variable in copies for op in operators_of(variable)):
         if not tracked_tensors(operator):
             operator.cpu()
-    return replace(moves, variables=copies)
+    return replace(moves, variables=copies if cloud is None else [*copies, cloud.chain()])
 
 
 def _endogenous_moves(

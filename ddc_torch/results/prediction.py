@@ -17,10 +17,9 @@ from ddc_torch.likelihood import (
     Observations,
     Sample,
     build_likelihood,
-    check_first_states,
     choice_values,
 )
-from ddc_torch.likelihood.terms.first_state import REMEDY, STATIONARY, require_resolved
+from ddc_torch.likelihood.terms.first_state import REMEDY, STATIONARY
 from ddc_torch.likelihood.terms.outcomes import outcome_rows
 from ddc_torch.models import Model
 from ddc_torch.parts.utility.outcome_formulas import unchecked
@@ -84,9 +83,9 @@ def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
     )
     require_like(panel, model, result.panel)
     if result.initial_state in STATIONARY:
-        check_first_states(model.space.over_hidden(model.recurrent_states()), panel)
+        sample.first.require_recurrent(model.recurrent_states())
         mass = long_run(solution.beliefs, sample.first_states, REMEDY).mass
-        require_resolved(model.space.over_hidden(mass.flatten(1)), panel)
+        sample.first.require_resolved(mass)
     picked, flow = sample.sites.pick(solution.grid_values), solution.beliefs.flow
     values = choice_values(sample.sites, model.theta, flow, picked, includes_flow=True)
     mixture = build_likelihood(

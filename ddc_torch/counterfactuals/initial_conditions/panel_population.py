@@ -20,7 +20,7 @@ from ddc_torch.estimation.m_step import Curvature, DesignProducts
 from ddc_torch.likelihood import Design, Mixture, Sample, Term, build_likelihood, choice_values
 from ddc_torch.likelihood.latent.hidden_paths import PathMixture
 from ddc_torch.likelihood.shares import log_shares
-from ddc_torch.likelihood.terms.first_state import REMEDY, require_resolved
+from ddc_torch.likelihood.terms.first_state import REMEDY
 from ddc_torch.process.ergodic.distribution import LongRun, long_run
 from ddc_torch.process.tangent import SolutionTangent
 
@@ -43,7 +43,7 @@ class PanelPopulation(Population):
             policies = (period.solution.policy for period in types)
             self._ergodic = [long_run(policy, sample.first_states, REMEDY) for policy in policies]
             masses = torch.cat([run.mass.flatten(1) for run in self._ergodic])
-            require_resolved(space.over_hidden(masses), panel)
+            sample.first.require_resolved(masses)
         self.posterior = logits.new_ones(1, 1, panel.n_units)
         """The probability of each unit's cases, (types, first hidden values, units)."""
         if self.ties_types:
@@ -144,7 +144,7 @@ class PanelPopulation(Population):
             by_column = map(primitives.transition.tangents.get, direction.argmax(1).tolist())
             moving = {column: slope for column, slope in enumerate(by_column) if slope}
             ergodic = self._ergodic[m].log_slopes(tangent.log_ccp.split(1), tangent.tol, moving)
-            first = direction.T @ ergodic.value[..., sample.first_states]
+            first = direction.T @ sample.first.log_slopes(self._ergodic[m].mass, ergodic.value)
         mixture = self._mixture(m, first)
         slope = torch.tensordot(direction.T, slopes.transpose(1, 2).flatten(2), 1)[None]
         moments = DesignProducts(Design(primitives.theta, mixture.choices.values, slope), sample)

@@ -23,7 +23,7 @@ from ddc_torch.data.simulation.first_states import first_places, given_states
 from ddc_torch.data.validation.checks import require_like
 from ddc_torch.errors import ModelError, OptionError
 from ddc_torch.estimation.estimated import Estimate
-from ddc_torch.likelihood import Sample, check_first_states
+from ddc_torch.likelihood import Sample
 from ddc_torch.likelihood.latent.chain import hidden_variables, require_start, start_law
 from ddc_torch.likelihood.terms.first_state import DEFAULT_INITIAL_STATE, STATIONARY
 from ddc_torch.models import Model
@@ -114,7 +114,7 @@ def panel_start(
     option = model.first_state(DEFAULT_INITIAL_STATE) if result is None else result.initial_state
     stationary = option in STATIONARY and model.is_mixture
     if stationary:
-        check_first_states(model.space.over_hidden(model.recurrent_states()), panel)
+        sample.first.require_recurrent(model.recurrent_states())
     require_start(model, stationary)
     return partial(InterpolatedPopulation if panel.exact else PanelPopulation, sample, stationary)
 

@@ -19,7 +19,7 @@ from ddc_torch.estimation.m_step import Maximum, maximise
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.outer_step.iterate import Iterate
 from ddc_torch.likelihood import Design, DirectTerm, Sample, Term, build_likelihood
-from ddc_torch.likelihood.terms.first_state import REMEDY, held_first_state
+from ddc_torch.likelihood.terms.first_state import REMEDY
 from ddc_torch.process.ergodic.distribution import long_run, towards_long_run
 from ddc_torch.solvers import Solution
 from ddc_torch.solvers.rescue import Rescue
@@ -122,7 +122,7 @@ def _first_state(
     if not problem.fits_first_state:
         towards = partial(towards_long_run, beliefs, sample.first_states)
         mass = _SLOW_MIXING.solve(towards, state.ergodic, max(method.q, _ERGODIC_STEPS), tol)
-        return mass, held_first_state(sample.first_states, mass.value)
+        return mass, Term(sample.first.log_density(mass.value))
     exact = long_run(beliefs, sample.first_states, REMEDY, state.ergodic, tol)
     tol = max(0.1 * method.tol, tol)
     term, slopes = first_state_term(sample, method.equation, beliefs, state.theta, y, exact, tol)

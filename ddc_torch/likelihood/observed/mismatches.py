@@ -2,7 +2,9 @@
 
 import functools
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import chain
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -10,6 +12,7 @@ from torch import Tensor
 from ddc_torch.errors import PanelError
 from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
 
+Rows = TypeVar("Rows", bound=Observations)
 Faults = Iterator[tuple[Tensor, str, str]]
 """The rows at fault, and the message before and after their place."""
 
@@ -21,10 +24,24 @@ def require_fitting(model: LikelihoodModel, panel: Observations) -> None:
             f"expected a Panel, not {type(panel).__name__}. Build one with Panel.from_frame."
         )
     require_match(model, panel)
-    if panel.exact and model.n_players > 1:
+    if model.n_players > 1 and panel.exact.keys() - model.space.points.keys():
         raise PanelError("a game's states must lie on the grid. Declare them without interpolate.")
     for bad, fault, rest in chain(range_faults(model, panel), unavailable_choices(model, panel)):
         raise PanelError(f"{fault} in {panel.locate(bad)[1]}{rest}")
+
+
+def renumbered(panel: Rows, model: LikelihoodModel) -> Rows:
+    """Return the panel with its states numbered for this model, if only the points differ.
+
+    A richer basis has more points, and a panel's real values hold for any.
+    """
+    space = model.space
+    if not (space.points and isinstance(panel, Observations) and panel.grid):
+        return panel
+    discrete, _, n_points = panel.grid.partition("/")
+    if panel.grid == space.signature or not space.signature.startswith(f"{discrete}/"):
+        return panel
+    return replace(panel, state=panel.state // int(n_points) * space.n_points, grid=space.signature)
 
 
 def require_players(model: LikelihoodModel, count: int) -> None:
@@ -43,6 +60,11 @@ def require_match(model: LikelihoodModel, panel: Observations) -> None:
         raise PanelError(
             "the panel's states were numbered on another grid than this model's. Build it again "
             "with Panel.from_frame(..., model=model)."
+        )
+    for name in (name for name in model.space.points if name not in panel.exact):
+        raise PanelError(
+            f"the panel lacks the values of the continuous {name!r}, for which a state's number "
+            "cannot stand. Read them from their columns, with Panel.from_frame(..., model=model)."
         )
 
 
@@ -86,8 +108,10 @@ def unavailable_choices(model: LikelihoodModel, panel: Observations) -> Faults:
     for player, (table, chosen) in enumerate(zip(allowed, panel.action.T, strict=True)):
         if bool((bad := ~table.gather(0, chosen[None])[0]).any()):
             row, column = int(bad.nonzero()[0]), panel.column(f"action {player}")
+            exact = {name: float(panel.exact[name][row]) for name in model.space.points}
+            state = model.space.describe(int(panel.state[row]), exact=exact)
             rest = (
-                f", but that action is unavailable in {model.space.describe(int(panel.state[row]))}"
+                f", but that action is unavailable in {state}"
                 + " at the observed values" * bool(panel.exact)
                 + ". Correct the data, or make the action available."
             )

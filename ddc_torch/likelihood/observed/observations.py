@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ddc_torch.parts.continuous.cloud import Cloud
 from ddc_torch.parts.declaration import Declaration
 from ddc_torch.parts.parameters.constraints import Constraints
 from ddc_torch.parts.states.grid import StateSpace
@@ -27,6 +28,7 @@ class LikelihoodModel(Protocol):
     constraints: Constraints
     motion_columns: tuple[int, ...]
     space: StateSpace
+    cloud: Cloud | None
     actions: tuple[str, ...]
     n_players: int
     allowed: Tensor | None

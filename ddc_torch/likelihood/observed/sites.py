@@ -2,7 +2,8 @@
 
 A *site* is a visited state, with a choice set if those vary. Where the data lie between grid
 points, each row is a site of its own. The utility is then evaluated at the observed values, and the
-continuation value is interpolated.
+continuation value is interpolated, or for continuous variables read from its fit. A game's utility
+depends on how the rivals play there, so it is read from the fit too.
 """
 
 from collections.abc import Mapping
@@ -13,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
+from ddc_torch.parts.continuous.lookup import Lookup
 from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.parts.utility.flow_utility import Utility
 from ddc_torch.shocks.base import UNAVAILABLE
@@ -29,8 +31,14 @@ class ObservationIndex:
         self.exact_flow: Utility | None = None
         """The utility at the observed values, if those are off the grid."""
         self._weights: Tensor | None = None
+        self._lookup: Lookup | None = None
         # Built on the CPU, where the panel is, so that nothing is read back from a device.
-        if rows.exact:
+        if model.cloud is not None:
+            states, site = rows.state, torch.arange(rows.n_rows, device="cpu")
+            corners = (states % space.shape[1])[None]
+            self._lookup = Lookup(model.cloud, space.shape[1], states, rows.exact, device)
+            self.exact_flow = model.flow_at(states, rows.exact) if model.n_players == 1 else None
+        elif rows.exact:
             states, site = rows.state, torch.arange(rows.n_rows, device="cpu")
             corners, weights = _simplex(space, states, rows.exact)
             self._weights = sent(weights, device)
@@ -71,8 +79,9 @@ class ObservationIndex:
 
     def pick(self, term: Tensor) -> Tensor:
         """Read a table on the grid, (..., L or 1, Z or 1), at the sites: (..., sites)."""
+        if self._lookup is not None and term.shape[-1] > 1:
+            return self._lookup(term)
         flat, (first, *rest) = term.flatten(-2), self._places(*term.shape[-2:])
-
         if self._weights is None or term.shape[-1] == 1:
             return picked(flat, first)
         total = self._weights[0] * picked(flat, first)
@@ -86,7 +95,7 @@ class ObservationIndex:
 
         It is None unless they are far fewer than all.
         """
-        if self._weights is not None:
+        if self._weights is not None or self._lookup is not None:
             return None
         (level, z), n_z = np.divmod(self.states.numpy(force=True), self.shape[1]), self.shape[1]
         order, counts = z.argsort(kind="stable"), np.bincount(z, minlength=n_z)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import PanelError
-from ddc_torch.likelihood.observed.observations import Observations
+from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
 from ddc_torch.likelihood.terms.base import Term, linear
 from ddc_torch.process.ergodic.elimination import NEGLIGIBLE
 from ddc_torch.support.device_transfers import check_or_defer, running_sum, sent
@@ -30,30 +30,47 @@ class _LeftOut(str):
 DEFAULT_INITIAL_STATE: str = _LeftOut("stationary")
 
 
-def check_first_states(recurrent: Tensor, panel: Observations) -> None:
-    """Refuse first states that are not among the `recurrent` ones, which are on the CPU."""
-    if bool((transient := ~recurrent[panel.state[panel.first_rows]]).any()):
-        _refuse(panel, transient, "the ergodic probability of that state is zero")
+class FirstStates:
+    """The units' first states, at which the ergodic distribution `mass` (types, L, Z) is read."""
 
+    def __init__(self, model: LikelihoodModel, panel: Observations, states: Tensor) -> None:
+        """With hidden states, `states` has one for each unit and hidden value."""
+        self.states, self._panel, self._space = (
+            sent(states, model.origin.device),
+            panel,
+            model.space,
+        )
 
-def held_first_state(first_states: Tensor, mass: Tensor) -> Term:
-    """Return the term log p*(x₁), held fixed, from each type's ergodic distribution `mass`."""
-    return Term(mass.flatten(1)[:, first_states].clamp_min(1e-300).log())
+    def require_recurrent(self, recurrent: Tensor) -> None:
+        """Refuse first states that are not among the `recurrent` ones, which are on the CPU."""
+        first = self._panel.state[self._panel.first_rows]
+        if bool((transient := ~self._space.over_hidden(recurrent)[first]).any()):
+            self._refuse(transient, "the ergodic probability of that state is zero")
 
+    def require_resolved(self, mass: Tensor) -> None:
+        """Refuse first states that are too rare, under every type, to have a known density."""
+        first = sent(self._panel.state[self._panel.first_rows], mass.device)
+        rare = self._space.over_hidden(mass.detach().flatten(1)).amax(0)[first] < NEGLIGIBLE
+        if not check_or_defer(~rare):
+            units = underlying(rare).cpu().reshape(-1, len(first)).any(0)
+            self._refuse(units, f"at this θ its ergodic probability is below {NEGLIGIBLE:g}")
 
-def require_resolved(mass: Tensor, panel: Observations) -> None:
-    """Refuse first states that are too rare, under every type, for their density to be known."""
-    first = sent(panel.state[panel.first_rows], mass.device)
-    rare = mass.detach().flatten(1).amax(0)[first] < NEGLIGIBLE
-    if not check_or_defer(~rare):
-        units = underlying(rare).cpu().reshape(-1, len(first)).any(0)
-        _refuse(panel, units, f"at this θ its ergodic probability is below {NEGLIGIBLE:g}")
+    def log_density(self, mass: Tensor) -> Tensor:
+        """Return log p*(x₁), (types, units)."""
+        return mass.flatten(1)[:, self.states].clamp_min(1e-300).log()
 
+    def log_slopes(self, mass: Tensor, slopes: Tensor) -> Tensor:
+        """Return its derivatives (types, d, units), from those of log p* on the whole grid."""
+        return slopes[..., self.states]
 
-def _refuse(panel: Observations, units: Tensor, reason: str) -> None:
-    rows = panel.first_rows[units]
-    state, place = int(panel.state[rows[0]]), panel.place_among(rows)
-    raise PanelError(f"the first state is {state} in {place}, but {reason}. {REMEDY}")
+    def support(self, mass: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+        """Return probabilities of all states, and slopes of their logs, to take moments over."""
+        return mass.flatten(1), slopes
+
+    def _refuse(self, units: Tensor, reason: str) -> None:
+        rows = self._panel.first_rows[units]
+        state, place = int(self._panel.state[rows[0]]), self._panel.place_among(rows)
+        raise PanelError(f"the first state is {state} in {place}, but {reason}. {REMEDY}")
 
 
 @dataclass(frozen=True)
@@ -76,17 +93,17 @@ class FirstState(Term):
     """Their probabilities at the present θ."""
 
     @staticmethod
-    def around(first_states: Tensor, theta: Tensor, mass: Tensor, slopes: Tensor) -> "FirstState":
+    def around(first: FirstStates, theta: Tensor, mass: Tensor, slopes: Tensor) -> "FirstState":
         """Linearise at θ, given p* and the `slopes` of its log on the whole grid, (types, d, n)."""
-        weights, support = mass.flatten(1), slopes
+        weights, support = first.support(mass, slopes)
         if weights.shape[1] > _SUPPORT:
             # The golden ratio's multiples are spread evenly, and fall in step with no grid.
             even = torch.arange(1, _SUPPORT + 1, device=mass.device).to(mass) * 0.6180339887498949
             places = torch.searchsorted(running_sum(weights), (even % 1).repeat(len(mass), 1))
-            support = slopes.gather(2, places[:, None].expand(-1, slopes.shape[1], -1))
+            support = support.gather(2, places[:, None].expand(-1, slopes.shape[1], -1))
             weights = torch.full_like(support[:, 0], 1 / _SUPPORT)
         support = support - support @ weights[..., None]
-        level, slope = held_first_state(first_states, mass).log_density, slopes[..., first_states]
+        level, slope = first.log_density(mass), first.log_slopes(mass, slopes)
         return FirstState(level, theta, level, slope, support, weights.log(), weights)
 
     def at(self, theta: Tensor) -> "FirstState":

@@ -21,7 +21,7 @@ from ddc_torch.parts.parameters.table_derivatives import Derivatives
 from ddc_torch.parts.states import Variable
 from ddc_torch.parts.states.entries import entries_of
 from ddc_torch.parts.states.estimated_transitions import Estimated
-from ddc_torch.parts.states.properties import is_given, is_hidden, laws_of, name_of
+from ddc_torch.parts.states.properties import is_continuous, is_given, is_hidden, laws_of, name_of
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
 from ddc_torch.support.device_transfers import check_or_defer
 
@@ -31,7 +31,7 @@ RAREST = 1e-290
 
 def moving_variables(model: LikelihoodModel) -> list[Variable]:
     """Return the observed variables whose transitions are estimated, or depend on a hidden one."""
-    seen = [variable for variable in model.declaration.states if not is_hidden(variable)]
+    seen = [v for v in model.declaration.states if not (is_hidden(v) or is_continuous(v))]
     return [v for v in seen if laws_of(v) or is_given(v, model.space.hidden)]
 
 

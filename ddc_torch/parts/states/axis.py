@@ -31,6 +31,8 @@ class Axis:
     """What the variable was made from that requires a gradient, and can get none."""
     hidden: bool = False
     """Whether only the agent sees it. A panel numbers its states with its first value."""
+    continuous: bool = False
+    """Whether it has no grid. It then has one position, and its values are those of the points."""
 
     def __init__(
         self, name: str, size: int, values: Values | None = None, interpolate: bool = False
@@ -58,6 +60,13 @@ class Axis:
             raise ModelError(f"The values of {name!r} must be a flat list with no repeats.")
         if interpolate and not bool((self.values.diff() > 0).all()):
             raise ModelError(f"The values of {name!r} must increase to be interpolated. Sort them.")
+
+    @staticmethod
+    def of_continuous(name: str) -> "Axis":
+        """Return the stand-in for a variable without a grid, whose data keep their real values."""
+        axis = Axis(name, 1, interpolate=True)
+        axis.continuous = True
+        return axis
 
     def shown(self, places: np.ndarray) -> np.ndarray:
         """Return the labels or the values at these positions, as integers if all are whole."""

@@ -8,6 +8,8 @@ from torch import Tensor
 from ddc_torch.errors import ModelError
 from ddc_torch.operators import Dense, Operator, as_operator, check_stochastic
 from ddc_torch.parts.argument_checks import as_float64, distinct_names
+from ddc_torch.parts.parameters.parametric_tables import ParametricTable
+from ddc_torch.parts.states.deferred_states import names_in
 from ddc_torch.parts.states.estimated_transitions import Estimated, matrix_law, value_at_start
 
 _LISTED = 12
@@ -16,14 +18,18 @@ _LISTED = 12
 class Described:
     """A state variable prints as its class, its name, its size and what is special about it."""
 
+    tables: tuple[ParametricTable, ...] = ()
+    """The estimated coefficients of a law that has no matrix."""
+
     def __repr__(self) -> str:
         fields = vars(self)
         if "_waiting" in fields:
             arguments = fields["_waiting"][1]
-            names = [arguments["name"]] if "name" in arguments else list(arguments["grids"])
-            parts = [*map(repr, names), "a function of theta"]
+            parts = [*map(repr, names_in(arguments)), "a function of theta"]
         elif "last" in fields:
             parts = [repr(fields["name"]), str(fields["first"]), str(fields["last"])]
+        elif "axes" in fields and fields["axes"][0].continuous:
+            parts = [*(repr(axis.name) for axis in fields["axes"]), "no grid"]
         elif "axes" in fields:
             axes = fields["axes"]
             parts = [repr(axis.name) for axis in axes]
@@ -38,7 +44,8 @@ class Described:
 
     def _is_estimated(self) -> bool:
         single = [getattr(self, name, None) for name in ("operator", "shock", "first")]
-        return any(isinstance(op, Estimated) for op in (*single, *getattr(self, "operators", ())))
+        operators = (*single, *getattr(self, "operators", ()))
+        return bool(self.tables) or any(isinstance(op, Estimated) for op in operators)
 
 
 class ChainVariable(Described):
@@ -47,6 +54,8 @@ class ChainVariable(Described):
     given: tuple[str, ...] = ()
     """Variables whose present values choose the matrix. The matrices lie on top of each other."""
     given_sizes: tuple[int, ...] = ()
+    comes_last = False
+    """Whether it stands for the points of the continuous variables, which vary fastest."""
 
     def _transition(self, matrix: Any, given: Sequence[str], name: str, prefix: str) -> Operator:
         start = self._known(value_at_start(matrix), given, name)

@@ -30,8 +30,8 @@ def estimable(
             items = [item for name in names for item in _items(arguments.get(name), listed)]
             if any(map(holds_estimated, items)):
                 raise ModelError(
-                    "Probabilities are estimated together. Put ddc.Free around all of them, or "
-                    "give one function of theta that returns them all."
+                    "Probabilities are estimated together, as are the entries of a matrix. Put "
+                    "ddc.Free around all of them, or give one function of theta for them all."
                 )
             if any(map(_is_unbound, items)):
                 variable._waiting = (construct, _Arguments(arguments), names, listed)
@@ -56,6 +56,12 @@ def is_deferred(variable: object) -> bool:
     return hasattr(variable, "_waiting")
 
 
+def names_in(arguments: Mapping[str, Any]) -> list[str]:
+    """Return the variables' names among the arguments of their constructor."""
+    names = next(arguments[key] for key in ("name", "names", "grids") if key in arguments)
+    return [names] if isinstance(names, str) else list(names)
+
+
 def completed(variable: V, starts: Mapping[str, float]) -> V:
     """Return the variable, built with its functions evaluated at these first values."""
     if not is_deferred(variable):
@@ -63,7 +69,7 @@ def completed(variable: V, starts: Mapping[str, float]) -> V:
     other = object.__new__(type(variable))
     vars(other).update(vars(variable))
     construct, arguments, names, listed = vars(other).pop("_waiting")
-    owner = arguments["name"] if "name" in arguments else list(arguments["grids"])
+    owner = arguments.get("name") or names_in(arguments)
 
     def bound(name: str) -> Any:
         title = f"The function for the {name} of {owner!r}"
@@ -91,10 +97,14 @@ def _is_unbound(value: Any) -> bool:
 
 
 def _items(value: Any, listed: bool) -> list[Any]:
+    if listed and isinstance(value, Mapping):
+        return [*value.values()]
     return list(value) if listed and isinstance(value, list | tuple) else [value]
 
 
 def _changed(value: Any, listed: bool, change: Callable[[Any], Any]) -> Any:
     if listed and isinstance(value, list | tuple):
         return [_changed(item, False, change) for item in value]
+    if listed and isinstance(value, Mapping):
+        return {key: _changed(item, False, change) for key, item in value.items()}
     return change(value) if _is_unbound(value) else value

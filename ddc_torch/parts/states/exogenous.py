@@ -9,7 +9,7 @@ import numpy as np
 from ddc_torch.errors import ModelError
 from ddc_torch.operators import Identity, Operator
 from ddc_torch.operators.discretise import rouwenhorst, tauchen
-from ddc_torch.parts.argument_checks import find_name, positive_integer
+from ddc_torch.parts.argument_checks import as_float64, find_name, positive_integer
 from ddc_torch.parts.parameters.free import is_estimated
 from ddc_torch.parts.states.autoregression import chain_law
 from ddc_torch.parts.states.axis import Axis, Values
@@ -18,7 +18,7 @@ from ddc_torch.parts.states.deferred_states import estimable
 from ddc_torch.parts.states.estimated_transitions import Estimated, first_law, value_at_start
 from ddc_torch.parts.states.state_arguments import explained, explained_with_values
 from ddc_torch.support.memory_limits import require_memory
-from ddc_torch.support.misuse import TEXT, explaining_misuse
+from ddc_torch.support.misuse import TEXT, DeclarationMisuse, explaining_misuse
 from ddc_torch.support.torch_modes import requiring_grad
 
 
@@ -150,10 +150,29 @@ class Joint(Exogenous):
 
 
 class Trait(Exogenous):
-    """An observed characteristic `name` that never changes. Its `values` are numbers or text."""
+    """An observed characteristic that never changes.
+
+    Args:
+        name: The name by which formulas read it.
+        values: Its values, as numbers or text. For a continuous one they give only its range, which
+            is otherwise taken from the panel.
+        continuous: Whether it is any real number, such as a test score, and needs no grid.
+    """
+
+    ends: tuple[float, float] | None = None
 
     @explained_with_values
-    def __init__(self, name: str, values: Values) -> None:
+    def __init__(
+        self, name: str, values: Values | None = None, *, continuous: bool = False
+    ) -> None:
+        if continuous:
+            self.axes, self.operator = [Axis.of_continuous(name)], Identity(1)
+            if values is not None:
+                low, high = as_float64(values, f"The values of {name!r}").aminmax()
+                self.ends = (float(low), float(high))
+            return
+        if values is None:
+            raise DeclarationMisuse(f"Give the values of the trait {name!r}, or continuous=True.")
         self.axes = [Axis(name, positive_integer(len(values), f"The size of {name!r}"), values)]
         self.operator = Identity(len(values))
 

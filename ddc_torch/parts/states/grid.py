@@ -3,7 +3,8 @@
 A state is a pair (l, z), numbered l·Z + z. The endogenous variables make up l, and the controlled
 and exogenous ones z. Within each part the first variable varies slowest.
 A period is the first variable of l. Where only some combinations of the endogenous variables can be
-reached, l counts those *levels*.
+reached, l counts those *levels*. Continuous variables share scattered *points*, which are the
+fastest part of z. A panel numbers its states with the first point.
 """
 
 import copy
@@ -35,6 +36,9 @@ class StateSpace:
     """The name of the variable that makes the horizon finite."""
     levels: Tensor | None = None
     """Each l's code on the full grid, sorted, unless all are there."""
+    points: Mapping[str, Tensor] = {}
+    """Each continuous variable's values at the points."""
+    n_points: int = 1
 
     def __init__(self, variables: Sequence[Variable], actions: Sequence[str], players: int) -> None:
         for variable in variables:
@@ -78,6 +82,16 @@ class StateSpace:
         other.size = math.prod(other.shape)
         return other
 
+    def with_points(self, points: Mapping[str, Tensor]) -> "StateSpace":
+        """Return a copy in which the continuous variables have these values."""
+        other = copy.copy(self)
+        vars(other).pop("signature", None)
+        vars(other).pop("hidden_steps", None)
+        other.points, other.n_points = points, len(next(iter(points.values())))
+        other.shape = (self.shape[0], self.shape[1] // self.n_points * other.n_points)
+        other.size = math.prod(other.shape)
+        return other
+
     def extended(self) -> "StateSpace":
         """Return a copy whose period runs one further, for the states that follow the last."""
         other, period = copy.copy(self), self.axes[0]
@@ -98,15 +112,19 @@ class StateSpace:
     @cached_property
     @outside_transforms()
     def signature(self) -> str:
-        """A hash that is equal for two spaces if and only if they number the same states alike."""
+        """A hash that is equal for two spaces if and only if they number the same states alike.
+
+        The number of any points follows a slash.
+        """
         digest = hashlib.sha256()
         for axis in self.axes:
             digest.update(repr((axis.name, axis.labels, axis.size)).encode() + b"?" * axis.hidden)
+            digest.update(b"~" * axis.continuous)
             # Rounded, so that the last digit of a grid may differ between machines.
             digest.update((axis.values.numpy().round(7) + 0.0).tobytes())
         if self.levels is not None:
             digest.update(self.codes().tobytes())
-        return digest.hexdigest()[:16]
+        return digest.hexdigest()[:16] + f"/{self.n_points}" * bool(self.points)
 
     @cached_property
     def hidden(self) -> list[Axis]:
@@ -143,7 +161,7 @@ class StateSpace:
     def stride(self, name: str) -> int:
         """Return what one step of the variable adds to a state's number on the full grid."""
         position = find_name(name, self.names, "state variable")
-        return math.prod(axis.size for axis in self.axes[position + 1 :])
+        return math.prod(axis.size for axis in self.axes[position + 1 :]) * self.n_points
 
     def level_stride(self, name: str) -> int:
         """Return what one step of an endogenous variable adds to a level's code."""
@@ -158,6 +176,8 @@ class StateSpace:
 
     def value(self, name: str, state: Tensor) -> Tensor:
         """Return the variable's value in each of the given states."""
+        if name in self.points:
+            return constant_on(self.points[name], state.device)[state % self.n_points]
         return constant_on(self.axis(name).values, state.device)[self.position(name, state)]
 
     def encode(self, positions: Mapping[str, Tensor]) -> Tensor:
@@ -178,16 +198,17 @@ class StateSpace:
             return torch.arange(n_l, device=device)[:, None] * n_z
         return torch.arange(n_z, device=device)[None, :]
 
-    def describe(self, state: int, numbered: bool = True) -> str:
-        """Describe a state in words, for a message."""
-        if self.names in ((), ("state",)):
+    def describe(
+        self, state: int, numbered: bool = True, exact: Mapping[str, float] | None = None
+    ) -> str:
+        """Describe a state in words, for a message. Some variables may have `exact` values."""
+        if self.names in ((), ("state",)) and not self.points:
             return f"state {state}"
-        parts = []
+        parts, number = [], torch.tensor(state, device="cpu")
         for axis in self.axes:
-            place = int(self.position(axis.name, torch.tensor(state, device="cpu")))
-            shown = axis.labels[place] if axis.labels else f"{float(axis.values[place]):g}"
-            parts.append(f"{axis.name}={shown}")
-        return f"state {f'{state} ' * numbered}({', '.join(parts)})"
+            value = (exact or {}).get(axis.name, float(self.value(axis.name, number)))
+            parts.append(f"{axis.name}={axis.labels[int(value)] if axis.labels else f'{value:g}'}")
+        return f"state {f'{state} ' * (numbered and not self.points)}({', '.join(parts)})"
 
     def _in_l(self, name: str) -> bool:
         return find_name(name, self.names, "state variable") < self.n_endogenous

@@ -6,7 +6,7 @@ from typing import TypeGuard
 from ddc_torch.operators import Operator
 from ddc_torch.parts.parameters.parametric_tables import ParametricTable
 from ddc_torch.parts.states.axis import Axis
-from ddc_torch.parts.states.deferred_states import is_deferred
+from ddc_torch.parts.states.deferred_states import is_deferred, names_in
 from ddc_torch.parts.states.endogenous import Controlled, Endogenous
 from ddc_torch.parts.states.estimated_transitions import Estimated
 from ddc_torch.parts.states.exogenous import Exogenous, Period
@@ -26,14 +26,18 @@ def operators_of(variable: Variable) -> list[Operator]:
 def name_of(variable: Variable) -> str:
     """Return a variable's name. Of variables that move together, it is the first one's."""
     if is_deferred(variable):
-        arguments = vars(variable)["_waiting"][1]
-        return str(arguments["name"] if "name" in arguments else next(iter(arguments["grids"])))
+        return names_in(vars(variable)["_waiting"][1])[0]
     return variable.name if isinstance(variable, Endogenous) else variable.axes[0].name
 
 
 def is_hidden(variable: Variable) -> TypeGuard[Exogenous]:
     """Return whether the agent sees the variable, but the data lack it."""
     return isinstance(variable, Exogenous) and variable.axes[0].hidden
+
+
+def is_continuous(variable: Variable) -> bool:
+    """Return whether the variable keeps its real values, and has no grid."""
+    return isinstance(variable, Exogenous) and variable.axes[0].continuous
 
 
 def is_given(variable: Variable, axes: Sequence[Axis]) -> bool:
@@ -49,7 +53,8 @@ def first_laws_of(variable: Variable) -> list[ParametricTable]:
 
 def laws_of(variable: Variable) -> list[ParametricTable]:
     """List the tables of those of a variable's transitions that are estimated."""
-    return [each.law for each in operators_of(variable) if isinstance(each, Estimated)]
+    matrices = [each.law for each in operators_of(variable) if isinstance(each, Estimated)]
+    return [*matrices, *variable.tables]
 
 
 def all_laws_of(variable: Variable) -> list[ParametricTable]:

@@ -58,6 +58,9 @@ PROBABILITIES = Expected(
     "a list of probabilities" + _OR_ESTIMATED, lambda value: is_array(value, 1)
 )
 COEFFICIENT = Expected("one number" + _OR_ESTIMATED, lambda value: is_array(value, 0))
+_COEFFICIENTS = Expected(
+    "a number, a list or a matrix" + _OR_ESTIMATED, lambda value: is_array(value, 0, 1, 2)
+)
 _VALUES = Expected("a list of numbers or of labels, one for each value", _are_values)
 
 _EXPECTED = {
@@ -103,3 +106,16 @@ explained = explaining_misuse(_EXPECTED, hints=_HINTS)
 """Decorates the constructor of a state variable."""
 explained_with_values = explaining_misuse(_EXPECTED | {"values": _VALUES}, hints=_HINTS)
 """Decorates a constructor whose `values` cannot be left out."""
+explained_for_continuous = explaining_misuse(
+    {
+        "names": NAMES,
+        "rho": _COEFFICIENTS.or_none(),
+        "sigma": _COEFFICIENTS,
+        "intercept": _COEFFICIENTS,
+        "step": Expected("a function f(x, a, noise)", callable).or_none(),
+    },
+    hints=dict.fromkeys(
+        ("hidden", "given", "n", "grid"), "Use an AR1 or a Markov chain, on a grid."
+    ),
+)
+"""Decorates the constructor of continuous variables."""

@@ -97,6 +97,8 @@ class State(ByName):
     def position_of(self, name: str) -> Tensor:
         """Return the variable's position on its grid, as integers that can index a table."""
         name = self._space.name_for(name, self._player)
+        if name in self._space.points:
+            raise ModelError(f"{name!r} is continuous, so it has no position. Read x[{name!r}].")
         return self._copied(self._space.position(name, self._at(name)))
 
     def equals(self, name: str, label: str) -> Tensor:

@@ -2,7 +2,7 @@
 
 It is accurate in relative terms. A small chain is solved by elimination. A large one is solved by
 GMRES, whose small residual proves nothing of a rare state, or of a chain that hardly mixes, so both
-are checked.
+are checked. With continuous variables it is solved in its moments, by `moments.py`.
 """
 
 import math
@@ -17,6 +17,7 @@ from torch import Tensor
 from ddc_torch.errors import SolverError
 from ddc_torch.process.dynamics import Dynamics
 from ddc_torch.process.ergodic.elimination import LARGEST, NEGLIGIBLE, eliminate
+from ddc_torch.process.ergodic.moments import MomentSystem, long_run_mass, solved_moments
 from ddc_torch.process.ergodic.scaled_system import ScaledErgodicSystem
 from ddc_torch.process.policy import Policy
 from ddc_torch.process.tangent import solve_tangent
@@ -61,6 +62,14 @@ class LongRun:
                 slope = of(policy.derivative(change))
                 yield slope + of(policy.under(moving[k])) if k in moving else slope
 
+        if policy.dynamics.cloud is not None:
+            moments = MomentSystem(policy)
+            pushes = [*derivatives(lambda moved: moved.push_flat(mass[:, None]))]
+            solution = solve_linear(
+                moments.linear, moments.moments(torch.cat(pushes, 1)), None, tol
+            )
+            divisor = mass.where(mass != 0, 1.0)[:, None]
+            return replace(solution, value=moments.mass(solution.value) / divisor)
         if self.eliminated or mass.shape[1] <= DIRECT_SIZE:
             matrix = _matrix(policy)[:, None]
             moves = torch.stack([*derivatives(_matrix)], 1)
@@ -91,6 +100,10 @@ class LongRun:
         forcing = policy.dynamics.push(rivals.chosen_slopes(changes, mass))
         for weights, tangent in tangents:
             forcing = forcing + weights[:, None, None] * tangent.push(rivals.chosen(mass))
+        if policy.dynamics.cloud is not None:
+            moments = MomentSystem(policy)
+            change = solve_tangent(moments.linear, moments.moments(forcing.flatten(2)), tol)
+            return moments.mass(change).view_as(forcing)[0]
         system = ScaledErgodicSystem(policy.push_flat, policy.dynamics, known=not tangents)
         offset = system.centred(forcing.flatten(2) / system.weights)
         ratios = solve_tangent(system.linear, offset, tol)
@@ -102,6 +115,8 @@ def long_run(
 ) -> LongRun:
     """Return a differentiable p* that is accurate in the `wanted` states, or raise an error."""
     policy, size = policy.unfloored(), math.prod(policy.dynamics.shape)
+    if policy.dynamics.cloud is not None:
+        return LongRun(policy, long_run_mass(policy, remedy, start, tol))
     if size > DIRECT_SIZE and (mass := _iterated(policy, wanted, start, tol)) is not None:
         return LongRun(policy, _with_gradient(policy, mass))
     if size > LARGEST:
@@ -121,6 +136,8 @@ def towards_long_run(
 ) -> Solution:
     """Take q GMRES steps towards p* (types, L, Z), with no check that the chain mixes."""
     policy, shape = policy.unfloored(), policy.dynamics.shape
+    if policy.dynamics.cloud is not None:
+        return solved_moments(policy, start, tol)
     if math.prod(shape) <= DIRECT_SIZE:
         try:
             return Solution(eliminate(_matrix(policy)).view(-1, *shape), 0.0, 0.0, 0)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ddc_torch.errors import ModelError
 from ddc_torch.process.dynamics import Dynamics
+from ddc_torch.process.ergodic.moments import with_mixing_points
 from ddc_torch.process.policy import Policy
 from ddc_torch.support.torch_modes import underlying
 
@@ -19,6 +20,11 @@ def require_long_run(dynamics: Dynamics, remedy: str) -> None:
             f"This model has no long run, and so no stationary distribution: the process ends with "
             f"{cause}. {remedy}"
         )
+    if dynamics.cloud is not None and dynamics.cloud.wandering:
+        raise ModelError(
+            f"This model has no long run, and so no stationary distribution: its law lets "
+            f"{dynamics.cloud.wandering} wander off. {remedy}"
+        )
 
 
 def recurrent_states(uniform: Policy, remedy: str) -> Tensor:
@@ -29,6 +35,8 @@ def recurrent_states(uniform: Policy, remedy: str) -> Tensor:
     """
     require_long_run(uniform.dynamics, remedy)
     uniform = uniform.unfloored()
+    if uniform.dynamics.cloud is not None:
+        uniform = uniform.under(with_mixing_points(uniform.dynamics))
     shape = uniform.dynamics.shape
     back = uniform.propagator()
 

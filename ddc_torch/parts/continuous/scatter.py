@@ -1,0 +1,85 @@
+"""Scattered points with weights, in standard units, on which given polynomials can be fitted.
+
+The points are Sobol's. A normal variable's reach further out than its law does, the more so the
+higher its degree, and their weights undo that. A bounded variable's crowd towards its two ends.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy.special import chdtri, ndtr, ndtri
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from ddc_torch.parts.continuous.polynomials import polynomial_values
+
+TAIL = 1e-8
+"""The mass of a normal law that lies beyond its points."""
+_FEWEST_POINTS, _POINTS_PER_POLYNOMIAL = 512, (6, 4)
+"""Each polynomial has six points, and four in a basis of a thousand or more."""
+_WIDEST = 4.0
+_RIDGE = 1e-5
+"""It keeps polynomials above degree 2 from growing where there are no points."""
+
+
+def count_points(n_polynomials: int) -> int:
+    """Return the number of points on which so many polynomials are fitted."""
+    small, large = _POINTS_PER_POLYNOMIAL
+    return max(_FEWEST_POINTS, min(small * n_polynomials, large * max(n_polynomials, 1000)))
+
+
+class Scatter:
+    """The points for polynomials with these `exponents`, and the least-squares fit on them."""
+
+    def __init__(
+        self,
+        exponents: np.ndarray,
+        bounded: Sequence[bool],
+        count: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        self.exponents, self.bounded = exponents, tuple(bounded)
+        count, normal = count or count_points(len(exponents)), ~np.array(bounded)
+        highest = exponents.max(0) * normal
+        spread = np.sqrt(1 + highest**2 / max(highest.sum(), 1)).clip(max=_WIDEST)
+        edge = ndtr(ndtri(TAIL / 2) / spread)
+        radius = math.sqrt(chdtri(max(normal.sum(), 1), TAIL))
+        engine, points = (
+            SobolEngine(len(bounded), scramble=True, seed=seed),
+            np.zeros((0, len(edge))),
+        )
+        while len(points) < count:
+            even = engine.draw(count, dtype=torch.float64).cpu().numpy()
+            drawn = np.where(
+                normal, spread * ndtri(edge + even * (1 - 2 * edge)), np.cos(np.pi * even)
+            )
+            points = np.concatenate(
+                [points, drawn[np.linalg.norm(drawn * normal, axis=1) <= radius]]
+            )
+        weights = np.exp(points[:count] ** 2 @ (spread**-2 - 1) / 2)
+        self.points = torch.from_numpy(points[:count])
+        """The points in standard units, (points, variables)."""
+        self.weights = torch.from_numpy(weights / weights.sum())
+
+    @cached_property
+    def basis(self) -> Tensor:
+        """The polynomials at the points, (points, polynomials)."""
+        return polynomial_values(self.points, self.exponents, self.bounded)
+
+    @cached_property
+    def inverse(self) -> Tensor:
+        """The inverse of the polynomials' weighted cross products."""
+        gram = self.basis.T @ (self.basis * self.weights[:, None])
+        gram.diagonal().add_(torch.from_numpy(_RIDGE * (self.exponents.sum(1) > 2)))
+        return torch.cholesky_inverse(torch.linalg.cholesky(gram)).contiguous()
+
+    def coefficients(self, values: Tensor) -> Tensor:
+        """Fit values (..., points), and return the coefficients (..., polynomials)."""
+        return (values * self.weights) @ self.basis @ self.inverse
+
+    def quadrature(self) -> Tensor:
+        """Return weights whose sum over the points is the exact mean of every polynomial."""
+        return self.basis @ self.inverse[0] * self.weights
