@@ -110,13 +110,22 @@ class FineGrid:
         )
 
 
-def distance_to_maximum(unit_logliks, point, step=1e-4):
-    """How far the maximum is from a point near it, in standard errors, and those errors."""
-    steps = step * np.eye(len(point))
-    scores = np.stack([unit_logliks(point + s) - unit_logliks(point - s) for s in steps]) / 2 / step
-    covariance = np.linalg.inv(scores @ scores.T)
+def distance_to_maximum(unit_logliks, point, step=1e-3):
+    """How far the maximum is from a point near it, in standard errors, and those Hessian errors."""
+    steps, centre = step * np.eye(len(point)), unit_logliks(point).sum()
+
+    def around(move):
+        return np.array([unit_logliks(point + move).sum(), unit_logliks(point - move).sum()])
+
+    ends = np.stack([around(move) for move in steps])
+    bends = ends.sum(1) - 2 * centre
+    hessian = np.diag(bends)
+    for j, k in zip(*np.tril_indices(len(point), -1), strict=True):
+        both = around(steps[j] + steps[k]).sum() - 2 * centre
+        hessian[j, k] = hessian[k, j] = (both - bends[j] - bends[k]) / 2
+    covariance = np.linalg.inv(-hessian / step**2)
     errors = np.sqrt(covariance.diagonal())
-    return abs(covariance @ scores.sum(1) / errors).max(), errors
+    return abs(covariance @ (ends[:, 0] - ends[:, 1]) / (2 * step) / errors).max(), errors
 
 
 def entry_utility(theta, x):

@@ -35,7 +35,7 @@ def compare(twin, model, thetas, pi=(1.0,), first_state=None, **options):
     assert result.converged and not result.warnings
     assert distance < 0.02
     assert result.loglik == pytest.approx(logliks(point).sum(), abs=0.1)
-    assert result.covariance("bhhh").diagonal()[:3].sqrt().numpy() == pytest.approx(
+    assert result.covariance("hessian").diagonal()[:3].sqrt().numpy() == pytest.approx(
         errors[:3], 0.01
     )
     again = result.model(panel, initial_state=options["initial_state"])
@@ -130,4 +130,4 @@ def test_an_estimated_law(declared):
     distance, errors = distance_to_maximum(logliks, point := result.theta[0].numpy())
     assert distance < 0.02
     assert result.loglik == pytest.approx(logliks(point).sum(), abs=0.05)
-    assert result.covariance("bhhh").diagonal().sqrt().numpy() == pytest.approx(errors, 0.01)
+    assert result.covariance("hessian").diagonal().sqrt().numpy() == pytest.approx(errors, 0.01)

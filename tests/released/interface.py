@@ -118,6 +118,8 @@ def breaks(old, new):
     def bare(parameter):
         return parameter.removeprefix("keyword ")
 
+    # A default for an argument that every old call had to give changes none of those calls.
+    new = [p.partition("=")[0] if p.partition("=")[0] in old else p for p in new]
     kept = {*map(bare, new)}
     required = {p for p in kept if "=" not in p and not p.startswith("*")}
     in_place = positional(new)[: len(positional(old))] == positional(old)

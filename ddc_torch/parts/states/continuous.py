@@ -66,7 +66,9 @@ class Continuous(Exogenous):
         self.axes, self.operator = [*map(Axis.of_continuous, names)], Identity(1)
         self.degree, self.basis = checked_degree(degree), basis
         defaults = all(type(n) is float and n == d for n, d in ((sigma, 1), (intercept, 0)))
-        if (rho is None) == (step is None) or (step and not (defaults and shift is None)):
+        if step is not None and not callable(step):
+            raise TypeError("step is no function")
+        if (rho is None) == (step is None) or (rho is None and not (defaults and shift is None)):
             raise ModelError(
                 f"Give {list(names)} one law of motion: either rho, with any sigma, intercept and "
                 "shift, or step=f(x, a, noise), which holds its own coefficients."

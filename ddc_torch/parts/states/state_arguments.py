@@ -78,6 +78,7 @@ _EXPECTED = {
     "given": NAMES.or_none(),
     "interpolate": FLAG,
     "hidden": FLAG,
+    "continuous": FLAG,
     "first": PROBABILITIES.or_none(),
     "rho": COEFFICIENT,
     "sigma": COEFFICIENT,
@@ -112,6 +113,10 @@ explained_for_continuous = explaining_misuse(
         "rho": _COEFFICIENTS.or_none(),
         "sigma": _COEFFICIENTS,
         "intercept": _COEFFICIENTS,
+        "shift": Expected(
+            "{action: shift}, or a list with each action's",
+            lambda value: by_name(value, _COEFFICIENTS.accepts) or is_array(value, 1, 2),
+        ).or_none(),
         "step": Expected("a function f(x, a, noise)", callable).or_none(),
     },
     hints=dict.fromkeys(
