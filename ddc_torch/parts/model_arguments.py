@@ -3,6 +3,7 @@
 from numbers import Integral
 from typing import Any
 
+from ddc_torch.errors import ModelError
 from ddc_torch.parts.parameters.free import is_function
 from ddc_torch.parts.states import Exogenous, Variable
 from ddc_torch.parts.states.state_arguments import COEFFICIENT, MATRIX, PROBABILITIES, is_array
@@ -60,6 +61,7 @@ _OPTIONAL = {
     ),
     "attributes": Expected("{name: one mean for each brand}", by_name),
     "base": TEXT,
+    "n_grid": Expected("a whole number", lambda v: WHOLE.accepts(v) or is_list(v, WHOLE.accepts)),
     "lowest_price": NUMBER,
 }
 _EXPECTED = {name: expected.or_none() for name, expected in _OPTIONAL.items()} | {
@@ -88,7 +90,6 @@ _EXPECTED = {name: expected.or_none() for name, expected in _OPTIONAL.items()} |
         lambda value: not is_function(value) and MATRIX.accepts(value),
     ),
     "finite_dependence": FLAG,
-    "n_grid": Expected("a whole number", lambda v: WHOLE.accepts(v) or is_list(v, WHOLE.accepts)),
     "rho": COEFFICIENT,
     "brands": Expected("a list of names", is_list),
     "prices": Expected('a dict of "mean", "persistence" and "shock_covariance"', by_name),
@@ -108,3 +109,16 @@ explained_for_arrays = explaining_misuse(
     }
 )
 """Decorates `LinearModel`, which takes arrays in place of formulas."""
+
+
+def require_grid_or_basis(n_grid: Any, degree: Any, **for_grids: bool) -> None:
+    """Refuse a built-in model's argument that would have no effect with this `n_grid`.
+
+    `for_grids` says of each argument that only a grid reads whether it was given.
+    """
+    if n_grid is not None and not (isinstance(degree, str) and degree == "auto"):
+        raise ModelError("degree is for continuous variables. Leave it out, or give n_grid=None.")
+    if n_grid is None and (given := [name for name, is_given in for_grids.items() if is_given]):
+        raise ModelError(
+            f"{given[0]} shapes a grid, and continuous prices have none. Leave it out."
+        )

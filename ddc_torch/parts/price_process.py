@@ -1,8 +1,9 @@
 """Prices as state variables: p' − μ = A (p − μ) + e, with e normal of covariance Σ.
 
-If A and Σ are diagonal, each price has its own chain. Otherwise the state holds factors
+On a grid, if A and Σ are diagonal, each price has its own chain. Otherwise the state holds factors
 f = C⁻¹(p − μ), where C Cᵀ = Σ, whose shocks are independent. Their transition is a sparse
-interpolation at the conditional mean, times a Kronecker product for the shocks.
+interpolation at the conditional mean, times a Kronecker product for the shocks. Without a grid,
+the prices themselves are continuous variables.
 """
 
 from collections.abc import Mapping, Sequence
@@ -18,7 +19,7 @@ from ddc_torch.errors import ModelError
 from ddc_torch.operators import Kronecker, Operator, Sparse
 from ddc_torch.operators.discretise import skewed_chain
 from ddc_torch.parts.argument_checks import as_float64, find_name, positive_integer, positive_number
-from ddc_torch.parts.states import AR1, Joint, Markov, Variable
+from ddc_torch.parts.states import AR1, Continuous, Joint, Markov, Variable
 from ddc_torch.parts.utility.formula_arguments import State
 from ddc_torch.support.memory_limits import require_memory
 
@@ -46,7 +47,10 @@ class PriceProcess:
         if lowest is not None:
             self.lowest = positive_number(lowest, "lowest_price")
         varies = np.diag(self.shock_covariance) > 0
-        self.n_grid = tuple(np.where(varies, _counts(n_grid, len(brands)), 1).tolist())
+        self.n_grid: tuple[Any, ...] = tuple(
+            np.where(varies, _counts(n_grid, len(brands)), 1).tolist()
+        )
+        """The number of points for each price, or None for a continuous one."""
         links = abs(self.persistence) + abs(self.shock_covariance)
         self.independent = scipy.linalg.bandwidth(links) == (0, 0)
         prefix = "price" if self.independent else "factor"
@@ -99,6 +103,37 @@ class PriceProcess:
             self.n_grid[j], rho, sigma**2 / (1 - rho**2), mean, self.lowest
         )
         return Markov(name, matrix, points, interpolate=True)
+
+
+class ContinuousPrices(PriceProcess):
+    """Prices without a grid. One that never varies is a variable with a single value."""
+
+    def __init__(self, brands: Sequence[str], prices: Mapping[str, Any], degree: int | str) -> None:
+        self.mean, self.persistence, self.shock_covariance = _checked(prices, len(brands))
+        self.names = tuple(f"price_{brand}" for brand in brands)
+        varies, names = np.diag(self.shock_covariance) > 0, np.array(self.names)
+        self.n_grid = tuple(None if moves else 1 for moves in varies)
+        links = abs(self.persistence) + abs(self.shock_covariance)
+        self.independent = scipy.linalg.bandwidth(links) == (0, 0)
+        self.variables = [self._chain(j, "") for j in np.flatnonzero(~varies).tolist()]
+        if not varies.any():
+            return
+        # As on a grid, the persistence of an independent price with no shock is of no account.
+        persistence = self.persistence * varies if self.independent else self.persistence
+        block, root = (
+            np.ix_(varies, varies),
+            _shock_root(self.shock_covariance, persistence, varies),
+        )
+        intercept, moving = (self.mean - persistence @ self.mean)[varies], names[varies].tolist()
+        self.variables.append(
+            Continuous(moving, persistence[block], root[block], intercept, degree=degree)
+        )
+
+    def prices(self, x: State) -> list[Tensor]:
+        return [x[name] for name in self.names]
+
+    def states(self, prices: np.ndarray) -> dict[str, np.ndarray]:
+        return dict(zip(self.names, prices.T, strict=True))
 
 
 def discretise_var(slopes: np.ndarray, counts: Sequence[int]) -> tuple[list[np.ndarray], Operator]:

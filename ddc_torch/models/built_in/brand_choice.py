@@ -13,8 +13,8 @@ from torch import Tensor
 from ddc_torch.errors import ModelError, warn
 from ddc_torch.models.base import Model
 from ddc_torch.parts.argument_checks import as_float64, distinct_names, find_name
-from ddc_torch.parts.model_arguments import explained
-from ddc_torch.parts.price_process import PriceProcess
+from ddc_torch.parts.model_arguments import explained, require_grid_or_basis
+from ddc_torch.parts.price_process import ContinuousPrices, PriceProcess
 from ddc_torch.parts.states import LaggedAction, Markov, Variable
 from ddc_torch.parts.utility.flow_utility import Feature
 from ddc_torch.parts.utility.formula_arguments import Action, State
@@ -33,7 +33,9 @@ class BrandChoice(Model):
             "persistence" and "shock_covariance". The last two are matrices for a VAR(1), and one
             number, or one for each brand, for independent AR(1) prices.
         beta: The discount factor from one trip to the next.
-        n_grid: The number of points for each price, or a list with one for each brand.
+        n_grid: The number of points for each price, or a list with one for each brand. With None
+            the prices are continuous, and need no grid.
+        degree: For continuous prices, as in `ddc.states.Continuous`.
         discretisation: Either "rouwenhorst", or "tauchen" over ±2 long-run standard deviations.
         attributes: Each further attribute's mean for each brand, which households expect in
             every later period. The panel holds today's values, so the grid does not grow.
@@ -49,7 +51,8 @@ class BrandChoice(Model):
         prices: Mapping[str, Any],
         beta: Any = 0.99,
         *,
-        n_grid: int | Sequence[int] = 5,
+        n_grid: int | Sequence[int] | None = 5,
+        degree: int | str = "auto",
         discretisation: str = "rouwenhorst",
         attributes: Mapping[str, Any] | None = None,
         base: str | None = None,
@@ -60,7 +63,17 @@ class BrandChoice(Model):
         if len(brands) < 2:
             raise ModelError(f"A choice needs at least two brands, but has {list(brands)}.")
         base = brands[-1 if base is None else find_name(str(base), brands, "brand")]
-        process = PriceProcess(brands, prices, n_grid, discretisation, lowest_price)
+        require_grid_or_basis(
+            n_grid,
+            degree,
+            discretisation=discretisation != "rouwenhorst",
+            lowest_price=lowest_price is not None,
+        )
+        process = (
+            ContinuousPrices(brands, prices, degree)
+            if n_grid is None
+            else PriceProcess(brands, prices, n_grid, discretisation, lowest_price)
+        )
         features: dict[str, Feature] = {
             f"brand_{brand}": partial(_bought, brand) for brand in brands if brand != base
         }
@@ -78,16 +91,18 @@ class BrandChoice(Model):
         super().__init__(states, brands, features, beta=beta, **options)
         self._constants = requiring_grad(prices=prices, attributes=attributes)
         self.price_process, self.base, self.attributes = process, base, tuple(attributes or ())
-        if lowest_price is None and (process.mean > 0).all() and self.grid_prices().min() < 0:
+        is_unbounded = n_grid is not None and lowest_price is None
+        if is_unbounded and (process.mean > 0).all() and self.grid_prices().min() < 0:
             warn(
                 "The price grid has negative prices, as the prices vary much around their mean. "
                 "Give lowest_price, the least price that households should expect."
             )
 
     def grid_prices(self) -> Tensor:
-        """Return each brand's price at each point of the price grid, (brands, points)."""
+        """Return each brand's price at each grid point or scattered point, (brands, points)."""
         x = State(self.space, 0, self.origin.device)
-        return torch.stack([price.flatten() for price in self.price_process.prices(x)])
+        prices = torch.broadcast_tensors(*self.price_process.prices(x))
+        return torch.stack([price.flatten() for price in prices])
 
 
 def _bought(brand: str, x: State, a: Action) -> Tensor:

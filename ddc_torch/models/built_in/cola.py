@@ -38,15 +38,18 @@ class Cola(BrandChoice):
 
     Args:
         n_types: The number of types. The design has five, and any further ones repeat them.
-        n_grid: The number of grid points for each price.
+        n_grid: The number of grid points for each price, or None for continuous prices.
         beta: The discount factor from one trip to the next.
-        options: Further arguments of `Model`.
+        options: Further arguments of `Model`, and `degree` for continuous prices.
     """
 
     @explained
-    def __init__(self, n_types: int = 5, n_grid: int = 5, beta: Any = 0.99, **options: Any) -> None:
+    def __init__(
+        self, n_types: int = 5, n_grid: int | None = 5, beta: Any = 0.99, **options: Any
+    ) -> None:
         variances = [(1 - PERSISTENCE**2) * deviation**2 for deviation in LONG_RUN_DEVIATIONS]
         prices = {"mean": MEANS, "persistence": PERSISTENCE, "shock_covariance": variances}
         names = [*(f"brand_{brand}" for brand in BRANDS[:-1]), "price", "repeat"]
         options = design_values(THETA, PI, {**options, "n_types": n_types}, names)
-        super().__init__(BRANDS, prices, beta, n_grid=n_grid, discretisation="tauchen", **options)
+        grid: dict[str, Any] = {} if n_grid is None else {"discretisation": "tauchen"}
+        super().__init__(BRANDS, prices, beta, n_grid=n_grid, **grid, **options)
