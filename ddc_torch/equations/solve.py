@@ -1,5 +1,6 @@
 """`ddc.solve`: a model's values, choice probabilities and ergodic distribution at its θ."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.equations.beliefs import Beliefs
+from ddc_torch.equations.real_values import beyond_the_points, choice_values_at, reaching
 from ddc_torch.errors import (
     ConvergenceWarning,
     DDCError,
@@ -101,6 +103,30 @@ class ModelSolution:
         branch = Branch(self.beliefs.log_ccp if self.model.n_players > 1 else None)
         self.model._warm = WarmStart(branch=branch, lacks_payoff=self.added_payoff is not None)
         return self
+
+    def covering(self, values: Tensor, tolerated: float = 0.0) -> "ModelSolution":
+        """Return this solution, or one on other points if these values lie beyond its own.
+
+        `values` is (rows, continuous variables), of which a `tolerated` share may lie beyond.
+        """
+        cloud = self.model.cloud
+        assert cloud is not None
+        if not bool((far := beyond_the_points(cloud, values, tolerated)).any()):
+            return self
+        self._require_same_model()
+        if self.added_payoff is not None:
+            pairs = zip(cloud.names, values[far][0].tolist(), strict=True)
+            raise OptionError(
+                f"This counterfactual was not solved as far out as "
+                f"{', '.join(f'{name}={value:g}' for name, value in pairs)}. Compute it again "
+                "with a start that has such values."
+            )
+        return solve(reaching(self.model, values))
+
+    @torch.no_grad()
+    def _choice_values_at(self, states: Tensor, exact: Mapping[str, Tensor]) -> Tensor:
+        """Return `grid_values` at states with real values, as (types, players, actions, rows)."""
+        return choice_values_at(self.beliefs, self._theta, self.grid_values, states, exact)
 
     @cached_property
     def beliefs(self) -> Beliefs:

@@ -223,6 +223,11 @@ def first_positions(space: StateSpace, starts: Mapping[str, Any]) -> dict[str, n
     places = {axis.name: np.arange(axis.size) for axis in space.axes}
     for key, values in starts.items():
         find_name(key, list(dict.fromkeys([*space.per_player, *space.names])), "state variable")
+        if key in space.points:
+            raise ModelError(
+                f"reachable_from names the continuous {key!r}, which reaches any value. Leave it "
+                "out, and give its first value as start to simulate or counterfactual."
+            )
         for name in {space.name_for(key, player) for player in range(space.n_players)}:
             places[name] = distinct(space.axis(name).places(values, "reachable_from").ravel())
     return places

@@ -16,11 +16,12 @@ from ddc_torch.support.device_transfers import on_cpu
 
 
 def unit_covariates(
-    model: Model, covariates: Any, n_units: int, first: Tensor | None
+    model: Model, covariates: Any, n_units: int, first: Tensor | None, exact: Mapping[str, Tensor]
 ) -> dict[str, Tensor]:
     """Return the model's covariates, with the dummy of each category's base before its others.
 
-    `first` are the units' first states, unless those are still to be drawn.
+    `first` are the units' first states, unless those are still to be drawn, and `exact` the first
+    values that were given for continuous variables.
     """
     if not isinstance(covariates, Mapping | pd.DataFrame | None):
         raise OptionError(
@@ -31,13 +32,15 @@ def unit_covariates(
         if category in columns and category not in model.type_covariates:
             columns |= _dummies_of(model, category, columns.pop(category), n_units)
     if derived := [name for name in model.type_covariates if name.startswith(FIRST)]:
-        if first is None:
+        drawn = {FIRST + name for name in model.space.points if name not in exact}
+        if first is None or drawn & {*derived}:
             raise OptionError(
                 "The model's types depend on the first state, so it cannot be drawn from their "
                 "long run. Pass start (in a config, data.first_states), such as "
-                "panel.state[panel.first_rows]."
+                + ("each variable's first values." if drawn else "panel.state[panel.first_rows].")
             )
         variables = first_variables(model.space, first.cpu())
+        variables |= {FIRST + name: values for name, values in exact.items()}
         columns = {name: variables[name] for name in derived} | columns
     bases = [name for name in columns if _is_base(model, name)]
     if {*columns} != {*bases, *model.type_covariates}:

@@ -47,6 +47,8 @@ def _numbered(model: Model, values: Mapping[str, Any], n_units: int, label: str)
     for axis in space.hidden:
         named.setdefault(axis.name, axis.shown(np.zeros(1, int))[0])
     named |= {space.name_for(name, j): value for name, value in values.items() for j in players}
+    # Real values are read by `given_values`, and a state's number holds the first point.
+    named |= dict.fromkeys(space.points, 0)
     if set(named) != set(space.names):
         seen = [name for name in space.names if not space.axis(name).hidden]
         raise OptionError(f"{label} names {list(values)}. Give each of {seen}.")

@@ -2,11 +2,12 @@
 
 A unit's type is m ~ π and its first state x₀ ~ the type's ergodic distribution. Then in each period
 a ~ Pₘ(· | x) and x′ ~ Fₘ(· | x, a). Actions are drawn from the solution's conditional choice
-probabilities P, so no shock is drawn and any family of shocks is served.
+probabilities P, so no shock is drawn and any family of shocks is served. Continuous variables move
+by their true law, and P is read at each unit's own values. Their long run is reached by a burn-in.
 """
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -21,15 +22,23 @@ from torch.distributions.transforms import _InverseTransform
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.simulation.covariates import unit_covariates
 from ddc_torch.data.simulation.first_states import first_places, given_states
+from ddc_torch.data.simulation.first_values import (
+    burn_in_length,
+    first_values,
+    given_values,
+    trait_names,
+)
 from ddc_torch.data.simulation.random_streams import (
     MOST_UNITS,
     PrivateGenerator,
     Stream,
     warn_if_shared,
 )
+from ddc_torch.equations.real_values import beyond_the_points, next_values, reaching
 from ddc_torch.equations.solve import ModelSolution, solve
 from ddc_torch.errors import OptionError
 from ddc_torch.likelihood.latent.chain import hidden_variables, start_law
+from ddc_torch.likelihood.observed.mismatches import renumbered
 from ddc_torch.likelihood.shares import FIRST, log_shares
 from ddc_torch.likelihood.terms.outcomes import outcome_rows
 from ddc_torch.models import Model, require_model
@@ -43,6 +52,9 @@ from ddc_torch.support.device_transfers import running_sum
 from ddc_torch.support.memory_limits import require_memory, within_memory
 from ddc_torch.support.misuse import checked_call
 from ddc_torch.support.spellings import also_spelled
+
+_RARE = 0.01
+"""This share of the simulated values may lie beyond the points, where the fit is extended."""
 
 
 @also_spelled(start="first_states")
@@ -70,6 +82,8 @@ def simulate(
             variable to its value or values. By default they are drawn from each type's ergodic
             distribution, or where the process ends, evenly from the model's `reachable_from`.
             A hidden variable that is not named is drawn from its `first`, if that applies.
+            Continuous variables take real values, and one that is not named begins in its own long
+            run. A continuous trait must be named; if only those are, the rest is as by default.
         covariates: Each unit's value of every covariate that the model's types depend on. A
             category's values are labels, and one that the model does not know is refused.
     """
@@ -77,70 +91,138 @@ def simulate(
     n_periods = positive_integer(n_periods, "n_periods", OptionError)
     declared = model.model if isinstance(model, ModelSolution) else model
     require_model(declared)
+    row_size = 8 + 2 * declared.n_players + 3 * len(declared.space.points)
     require_memory(
-        n_units * ((8 + 2 * declared.n_players) * n_periods + 3 * declared.n_types),
+        n_units * (row_size * n_periods + 3 * declared.n_types),
         f"A panel of {n_units:,} units over {n_periods:,} periods",
         "Simulate fewer.",
     )
-    solution = model if isinstance(model, ModelSolution) else solve(model)
-    solution._require_same_model()
-    model, rng = solution.model, Stream(seeded(seed), n_units)
-    device = model.origin.device
-
-    first = None if start is None else given_states(model, start, n_units, "start")
-    if first is None and model.dynamics.ends and model.declaration.reachable_from is not None:
-        places = first_places(model).items()
-        chosen = {name: torch.from_numpy(rng.choice(among, n_units)) for name, among in places}
-        first = model.space.encode(chosen).expand(n_units).to(device)
-    traits = unit_covariates(model, covariates, n_units, first)
+    if isinstance(model, ModelSolution):
+        model._require_same_model()
+    # A generator of its own keeps the real values' noise apart from any that drew their start.
+    source = seeded(seed) if declared.cloud is None else seeded(seed).spawn(1)[0]
+    rng, start = Stream(source, n_units), dict(start) if isinstance(start, pd.DataFrame) else start
+    given = given_values(declared, start, n_units, "start")
+    first = _first_states(declared, start, n_units, rng)
+    traits = unit_covariates(declared, covariates, n_units, first, given)
     constant = torch.ones(n_units, dtype=torch.float64, device="cpu")
-    columns = torch.stack([constant, *(traits[name] for name in model.type_covariates)], 1)
-    chances = log_shares(columns.to(device), model.type_logits()).exp().T
-    types = _draw(chances, rng)
-    if model.n_types == 1:
+    columns = torch.stack([constant, *(traits[name] for name in declared.type_covariates)], 1)
+    types = _draw(log_shares(columns.to(declared.origin), declared.type_logits()).exp().T, rng)
+    if declared.n_types == 1:
         # That draw decided nothing, so the user may have used its numbers.
         rng.by_unit.clear()
+    names_states = isinstance(start, Mapping) and start.keys() - given.keys()
+    named = start if names_states else declared.declaration.reachable_from
+    discrete = None if first is None else first // declared.space.n_points
+    draw = partial(_draw_panel, types, discrete, named or (), n_periods, rng)
+    if (cloud := declared.cloud) is None:
+        solution = model if isinstance(model, ModelSolution) else solve(model)
+        panel = draw(solution, None)
+    else:
+        values = first_values(declared, given, types.cpu(), rng)
+        panel = draw(solution := _solved_around(model, values), values)
+        # Only the paths themselves show where the choices take the variables.
+        if (wider := solution.covering(cloud.stacked(panel.exact), _RARE)) is not solution:
+            panel = draw(solution := wider, values)
+    covariates = {name: v for name, v in traits.items() if not name.startswith(FIRST)}
+    panel, space = renumbered(replace(panel, covariates=covariates), declared), declared.space
+    warn_if_shared(rng, _inputs(panel, declared, None if start is None else first), seed)
+    panel = with_outcomes(panel, declared, rng)
+    truth = {axis.name: space.position(axis.name, panel.state) for axis in space.hidden}
+    return replace(panel, state=space.seen(panel.state), true_hidden=truth) if truth else panel
+
+
+def _first_states(model: Model, start: Any, n_units: int, rng: Stream) -> Tensor | None:
+    """Return the units' first states, or None if they are to be drawn from the long run."""
+    evenly = model.dynamics.ends and model.declaration.reachable_from is not None
+    left_open = [*model.space.points] if evenly else trait_names(model)
+    only_values = isinstance(start, Mapping) and start and start.keys() <= {*left_open}
+    if start is not None and not (only_values and (evenly or not model.dynamics.ends)):
+        return given_states(model, start, n_units, "start")
+    if not evenly:
+        return None
+    places = first_places(model).items()
+    chosen = {name: torch.from_numpy(rng.choice(among, n_units)) for name, among in places}
+    return model.space.encode(chosen).expand(n_units).to(model.origin.device)
+
+
+def _solved_around(model: Model | ModelSolution, values: Tensor) -> ModelSolution:
+    """Solve on points that reach these first values, unless a solution is given that does."""
+    if isinstance(model, ModelSolution):
+        return model.covering(values, _RARE)
+    assert model.cloud is not None
+    far = model.cloud.region.is_provisional or beyond_the_points(model.cloud, values, _RARE).any()
+    return solve(reaching(model, values) if far else model)
+
+
+def _draw_panel(
+    types: Tensor,
+    first: Tensor | None,
+    named: Collection[str],
+    n_periods: int,
+    rng: Stream,
+    solution: ModelSolution,
+    values: Tensor | None,
+) -> Panel:
+    """Draw states and choices. `first` counts the discrete states, and `named` were given in it."""
+    model, n_units, n_points = solution.model, len(types), solution.model.space.n_points
     if first is None:
         state = torch.zeros_like(types)
-        chance = torch.from_numpy(rng.random(n_units)).to(device)
-        for type_index, cumulative in enumerate(running_sum(solution.ergodic)):
+        chance = torch.from_numpy(rng.random(n_units)).to(types.device)
+        discrete = solution.ergodic.unflatten(1, (-1, n_points)).sum(2).clamp_min(0)
+        for type_index, cumulative in enumerate(running_sum(discrete)):
             drawn = torch.searchsorted(cumulative, chance * cumulative[-1], right=True)
-            state = torch.where(types == type_index, drawn, state)
+            state = torch.where(types == type_index, drawn * n_points, state)
+        for _ in range(0 if values is None else burn_in_length(solution)):
+            _, state, values = _one_period(solution, types, state, values, rng)
     else:
-        state = first
-
-    named = start if isinstance(start, Mapping) else model.declaration.reachable_from
+        state = first * n_points
     for variable in hidden_variables(model):
         from_long_run = first is None and variable.first is None
-        if not from_long_run and name_of(variable) not in (named or ()):
+        if not from_long_run and name_of(variable) not in named:
             state = _with_first(model, variable, types, state, rng)
-    ccp, states, actions = solution.beliefs.ccp.flatten(3), [], []
+    states, actions, paths = [], [], []
     for _ in range(n_periods):
-        # A unit that has ended has the state −1, and its rows are dropped.
-        action = _draw(ccp[types, :, :, state], rng)
         states.append(state)
+        paths += [] if values is None else [values]
+        action, state, values = _one_period(solution, types, state, values, rng)
         actions.append(action)
-        moved = next_states(solution.beliefs.dynamics, types, state.clamp_min(0), action, rng)
-        state = moved.where(state >= 0, -1)
         if model.dynamics.ends and not bool((state >= 0).any()):
             break
     state = torch.stack(states, 1).flatten().cpu()
     alive = state >= 0 if model.dynamics.ends else slice(None)
-    panel = Panel(
+    exact = torch.stack(paths, 1).flatten(0, 1)[alive].T.contiguous() if paths else ()
+    return Panel(
         unit=torch.arange(n_units, device="cpu").repeat_interleave(len(states))[alive],
         time=torch.arange(len(states), device="cpu").repeat(n_units)[alive],
         state=state[alive],
         action=torch.stack(actions, 1).flatten(0, 1).cpu()[alive],
         unit_ids=pd.RangeIndex(n_units, name="unit"),
         row_labels=pd.RangeIndex(len(state[alive])),
-        covariates={name: v for name, v in traits.items() if not name.startswith(FIRST)},
+        exact=dict(zip(model.space.points, exact, strict=True)),
         grid=model.space.signature,
         true_types=types.cpu(),
     )
-    warn_if_shared(rng, _inputs(panel, model, None if start is None else first), seed)
-    panel, space = with_outcomes(panel, model, rng), model.space
-    truth = {axis.name: space.position(axis.name, panel.state) for axis in space.hidden}
-    return replace(panel, state=space.seen(panel.state), true_hidden=truth) if truth else panel
+
+
+def _one_period(
+    solution: ModelSolution, types: Tensor, state: Tensor, values: Tensor | None, rng: Stream
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Draw the actions, the next states, and the next values of any continuous variables.
+
+    A unit that has ended has the state −1, and its rows are dropped.
+    """
+    model, beliefs, present = solution.model, solution.beliefs, state.clamp_min(0)
+    if values is None:
+        action = _draw(beliefs.ccp.flatten(3)[types, :, :, present], rng)
+    else:
+        exact = dict(zip(model.space.points, values.T, strict=True))
+        by_type = solution._choice_values_at(present, exact)
+        own = by_type[types, :, :, torch.arange(len(types), device=types.device)]
+        action = _draw(model.shocks.ccp(own, -1), rng)
+        values = next_values(model, types.cpu(), values, action.cpu(), rng)
+    moved = next_states(beliefs.dynamics, types, present, action, rng)
+    return action, moved.where(state >= 0, -1), values
 
 
 def _inputs(panel: Panel, model: Model, first: Tensor | None) -> dict[str, Tensor]:

@@ -193,10 +193,15 @@ class Cloud:
         ]
         return torch.cat(moved, 1)
 
+    @property
+    def follows_action(self) -> bool:
+        """Whether what is chosen changes where some variable goes."""
+        return len(self._conditional_means) > 1
+
     @cached_property
     def is_given(self) -> bool:
         """Whether the variables' distribution is the same whatever θ is, and whatever is chosen."""
-        return len(self._conditional_means) == 1 and not any(law.table.reads for law in self.laws)
+        return not (self.follows_action or any(law.table.reads for law in self.laws))
 
     def chain(self) -> "Points | PointsByAction":
         """Return the points as one more state variable, which comes last."""

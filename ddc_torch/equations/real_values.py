@@ -1,0 +1,94 @@
+"""A solved model at real values of its variables, where a panel or a user asks for it.
+
+It is read as the likelihood reads it: a single agent's utility is taken at the values themselves,
+and all else from the fit on the points, or by interpolation on a grid.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ddc_torch.equations.beliefs import Beliefs
+from ddc_torch.likelihood import Observations, choice_values
+from ddc_torch.likelihood.observed.sites import ObservationIndex
+from ddc_torch.models import Model
+from ddc_torch.models.resolution import at_resolution
+from ddc_torch.parts.continuous.cloud import Cloud
+from ddc_torch.parts.continuous.laws import Permanent
+
+_MOST_ENTRIES = 2**23
+"""Rows are read in pieces, whose basis functions have at most so many values."""
+_PATHS, _PERIODS = 1024, 10
+
+
+def choice_values_at(
+    beliefs: Beliefs,
+    theta: Tensor,
+    grid_values: Tensor,
+    states: Tensor,
+    exact: Mapping[str, Tensor],
+) -> Tensor:
+    """Return choice values (types, players, actions, rows), with unavailable actions ruled out."""
+    model, pieces = beliefs.model, []
+    size = _MOST_ENTRIES // (1 if model.cloud is None else model.cloud.fit.basis.shape[1])
+    for first in range(0, len(states), size):
+        some = {name: values[first : first + size] for name, values in exact.items()}
+        state = states[first : first + size].cpu()
+        zeros, labels = torch.zeros_like(state), pd.RangeIndex(len(state))
+        actions = zeros[:, None].expand(-1, model.n_players)
+        rows = Observations(zeros, zeros, state, actions, labels[:1], labels, exact=some)
+        sites = ObservationIndex(model, rows, once=True)
+        values = choice_values(sites, theta, beliefs.flow, sites.pick(grid_values), True)
+        by_player = values.unflatten(2, (model.n_players, -1)).transpose(1, 2)
+        pieces.append(by_player[..., sites.cell[:, 0].to(values.device)])
+    return torch.cat(pieces, -1)
+
+
+def beyond_the_points(cloud: Cloud, values: Tensor, tolerated: float = 0.0) -> Tensor:
+    """Mark the rows of `values` at which the fit cannot be trusted.
+
+    None is marked for a `tolerated` share of rare values, unless a trait is out of its range.
+    """
+    standard = cloud.region.standard(values)
+    traits = [isinstance(law, Permanent) for law in cloud.laws for _ in law.names]
+    far = cloud.region.distance(standard) > 1 + 1e-6
+    outside = (standard[:, traits].abs() > 1 + 1e-6).any(1)
+    return far if far.double().mean() > tolerated else outside
+
+
+def reaching(model: Model, values: Tensor) -> Model:
+    """Return a copy whose points lie around these values (rows, variables), and what follows."""
+    cloud = model.cloud
+    assert cloud is not None
+    if any(law.table.reads for law in cloud.laws):
+        # The points of an estimated law are placed by the values alone, which may be just one.
+        rng, path = np.random.default_rng(0), [values]
+        ahead = values[torch.from_numpy(rng.integers(len(values), size=_PATHS))]
+        types = torch.from_numpy(rng.integers(model.n_types, size=_PATHS))
+        for _ in range(_PERIODS):
+            actions = torch.from_numpy(
+                rng.integers(model.n_actions, size=(_PATHS, model.n_players))
+            )
+            path.append(ahead := next_values(model, types, ahead, actions, rng))
+        values = torch.cat([*path, path[0].repeat(_PATHS // len(values), 1)])
+    return at_resolution(model, cloud.placed_in(cloud.widened(values)))
+
+
+def next_values(
+    model: Model, types: Tensor, values: Tensor, actions: Tensor, rng: np.random.Generator
+) -> Tensor:
+    """Draw each unit's next values of the continuous variables, on the CPU, by its type's law."""
+    cloud = model.cloud
+    assert cloud is not None
+    noise, theta = torch.from_numpy(rng.standard_normal(values.shape)), model.theta.detach().cpu()
+    if model.n_types == 1 or not any(law.table.reads for law in cloud.laws):
+        return cloud.next_values(values, actions, noise, theta[:1], model.names)
+    moved = torch.empty_like(values)
+    for type_index in types.unique().tolist():
+        members = types == type_index
+        given = (values[members], actions[members], noise[members], theta[type_index, None])
+        moved[members] = cloud.next_values(*given, model.names)
+    return moved
