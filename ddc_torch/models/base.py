@@ -17,6 +17,7 @@ from ddc_torch.likelihood.terms.first_state import DEFAULT_INITIAL_STATE, INITIA
 from ddc_torch.models.forward import unit_logliks
 from ddc_torch.models.parameters import ParametricStructure
 from ddc_torch.models.resolution import covering
+from ddc_torch.models.stored_resolution import RESOLUTION, adopt_resolution, resolution_tensors
 from ddc_torch.parts.argument_checks import (
     distinct_names,
     find_name,
@@ -288,6 +289,16 @@ class Model(ParametricStructure):
         other = copy.deepcopy(self)
         other.constraints = self.constraints.lifted()
         return other
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        for name, tensor in resolution_tensors(self.cloud).items() if self.cloud else ():
+            destination[prefix + RESOLUTION + name] = tensor
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        if self.cloud is not None:
+            adopt_resolution(self, state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *others)
 
     def __repr__(self) -> str:
         # A module would list every operator that it is assembled from.

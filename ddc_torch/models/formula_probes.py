@@ -27,6 +27,7 @@ def formula_values(model: Model, off_grid: bool) -> Tensor | None:
         values += model.flow_at(states)(theta)
     if model.outcome_names or model.declaration.laws():
         values += law_values(model, theta)
+    values += next_continuous_values(model)
     return torch.cat([each.flatten().to(theta) for each in values]) if values else None
 
 
@@ -41,6 +42,21 @@ def law_values(model: Model, theta: Tensor) -> list[Tensor]:
             distribution = outcome.distribution(theta + 0.01)[0]
             values.append(distribution.log_prob(theta.new_ones(len(theta) * _PROBES)).nan_to_num())
     return values
+
+
+@torch.no_grad()
+def next_continuous_values(model: Model) -> list[Tensor]:
+    """Return where each type's laws take some of a cloud's points, in standard units."""
+    if (cloud := model.cloud) is None:
+        return []
+    taken = cloud.profiles.taken
+    rows = torch.arange(max(_PROBES, 4 * taken.shape[1]), device="cpu")
+    values, actions = cloud.stacked(cloud.values)[rows % cloud.size], taken.T[rows % taken.shape[1]]
+    noise = 3 * torch.arange(values.numel(), device="cpu").double().square().sin().view_as(values)
+    return [
+        cloud.region.standard(cloud.next_values(values, actions, noise, theta, model.names))
+        for theta in model.theta.cpu().split(1)
+    ]
 
 
 @torch.no_grad()

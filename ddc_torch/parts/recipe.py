@@ -27,7 +27,8 @@ from ddc_torch.operators import (
 from ddc_torch.operators.dense import Layer
 from ddc_torch.parts import states
 from ddc_torch.parts.parameters.free import Free
-from ddc_torch.parts.states.properties import is_hidden, laws_of, operators_of
+from ddc_torch.parts.states.properties import is_continuous, is_hidden, laws_of, operators_of
+from ddc_torch.parts.states.var_coefficients import VARCoefficients
 
 _COMPOSITES: dict[str, type[Kronecker | Product | Stack]] = {
     "kronecker": Kronecker,
@@ -36,7 +37,7 @@ _COMPOSITES: dict[str, type[Kronecker | Product | Stack]] = {
 }
 _ESTIMABLE: dict[str, Callable[..., states.Variable]] = {
     name: getattr(states, name)
-    for name in ("AR1", "Controlled", "Counter", "Joint", "Markov", "Stock")
+    for name in ("AR1", "Continuous", "Controlled", "Counter", "Joint", "Markov", "Stock")
 }
 # These change after a model is built, so their present values are saved in their place.
 _HELD = ("theta", "pi", "n_types", "fixed", "shared", "bounds", "type_covariates", "type_effects")
@@ -112,6 +113,8 @@ def describe_variable(variable: states.Variable, actions: Sequence[str]) -> dict
             k: _describe_argument(v, actions) for k, v in vars(variable)["_arguments"].items()
         }
         return {"kind": "estimated", "class": type(variable).__name__, "arguments": arguments}
+    if is_continuous(variable):
+        return _describe_continuous(variable)
     if type(variable) is states.LaggedAction:
         return {"kind": "lagged_action", "name": variable.name}
     if type(variable) in (states.Stock, states.Counter):
@@ -143,6 +146,10 @@ def build_variable(plain: dict[str, Any]) -> states.Variable:
     if plain["kind"] == "estimated":
         arguments = {name: build_argument(value) for name, value in plain["arguments"].items()}
         return _ESTIMABLE[plain["class"]](**arguments)
+    if plain["kind"] == "continuous":
+        return states.Continuous(**plain["arguments"])
+    if plain["kind"] == "continuous_trait":
+        return states.Trait(plain["name"], plain["ends"], continuous=True)
     if plain["kind"] == "lagged_action":
         return states.LaggedAction(plain["name"])
     if plain["kind"] == "period":
@@ -164,6 +171,24 @@ def build_variable(plain: dict[str, Any]) -> states.Variable:
     if others:
         return states.Joint(plain["grids"], operators[0], interpolate=plain["interpolate"])
     return states.Markov(name, operators[0], values, **options)
+
+
+def _describe_continuous(variable: states.Variable) -> dict[str, Any]:
+    if type(variable) is states.Trait:
+        return {"kind": "continuous_trait", "name": variable.axes[0].name, "ends": variable.ends}
+    if type(variable) is not states.Continuous or variable.basis is not None:
+        raise NotPlain
+    if not isinstance(table := variable.motion, VARCoefficients):
+        raise NotPlain
+    count = len(names := [axis.name for axis in variable.axes])
+    rho, sigma, (intercept, *shifts) = np.split(
+        _array(table.start).reshape(-1, count), [count, 2 * count]
+    )
+    by_name = any(isinstance(action, str) for action in table.shifted)
+    shift = dict(zip(table.shifted, shifts, strict=True)) if by_name else shifts or None
+    law = {"rho": rho, "sigma": sigma, "intercept": intercept, "shift": shift}
+    degree = variable.degree or "auto"
+    return {"kind": "continuous", "arguments": {"names": names, **law, "degree": degree}}
 
 
 def _describe_argument(value: Any, actions: Sequence[str]) -> Any:

@@ -7,7 +7,7 @@ look-up at observed values, which reads the same fit.
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -47,6 +47,8 @@ class Resolution:
     region: Region
     exponents: np.ndarray
     """Each polynomial's degree in each direction of the region, sorted by total degree."""
+    points: np.ndarray | None = field(default=None, kw_only=True)
+    """The points in standard units, if they were stored. They go with these `exponents` alone."""
 
     def __deepcopy__(self, memo: Any) -> "Resolution":
         return self
@@ -71,7 +73,7 @@ class Cloud:
             resolution = Resolution(region, self.exponents_within(_DEFAULT_SIZE, _DEFAULT_DEGREE))
         self.resolution, self.region = resolution, resolution.region
         require_basis_memory(len(resolution.exponents), len(self.names))
-        self.fit = Scatter(resolution.exponents, self.region.bounded)
+        self.fit = Scatter(resolution.exponents, self.region.bounded, points=resolution.points)
         self.size = len(self.fit.points)
         """The number of points."""
         columns = self.region.values(self.fit.points).T.contiguous()

@@ -40,27 +40,17 @@ class Scatter:
         bounded: Sequence[bool],
         count: int | None = None,
         seed: int = 0,
+        points: np.ndarray | None = None,
     ) -> None:
+        """Draw `count` points, unless the `points` of an earlier draw are given."""
         self.exponents, self.bounded = exponents, tuple(bounded)
-        count, normal = count or count_points(len(exponents)), ~np.array(bounded)
+        normal = ~np.array(bounded)
         highest = exponents.max(0) * normal
         spread = np.sqrt(1 + highest**2 / max(highest.sum(), 1)).clip(max=_WIDEST)
-        edge = ndtr(ndtri(TAIL / 2) / spread)
-        radius = math.sqrt(chdtri(max(normal.sum(), 1), TAIL))
-        engine, points = (
-            SobolEngine(len(bounded), scramble=True, seed=seed),
-            np.zeros((0, len(edge))),
-        )
-        while len(points) < count:
-            even = engine.draw(count, dtype=torch.float64).cpu().numpy()
-            drawn = np.where(
-                normal, spread * ndtri(edge + even * (1 - 2 * edge)), np.cos(np.pi * even)
-            )
-            points = np.concatenate(
-                [points, drawn[np.linalg.norm(drawn * normal, axis=1) <= radius]]
-            )
-        weights = np.exp(points[:count] ** 2 @ (spread**-2 - 1) / 2)
-        self.points = torch.from_numpy(points[:count])
+        if points is None:
+            points = _drawn(count or count_points(len(exponents)), normal, spread, seed)
+        weights = np.exp(points**2 @ (spread**-2 - 1) / 2)
+        self.points = torch.from_numpy(points)
         """The points in standard units, (points, variables)."""
         self.weights = torch.from_numpy(weights / weights.sum())
 
@@ -83,3 +73,23 @@ class Scatter:
     def quadrature(self) -> Tensor:
         """Return weights whose sum over the points is the exact mean of every polynomial."""
         return self.basis @ self.inverse[0] * self.weights
+
+
+def sobol_points(count: int, n_variables: int, seed: int) -> np.ndarray:
+    """Return points in the unit cube, which depend on none of torch's global settings."""
+    engine = SobolEngine(n_variables, scramble=True, seed=seed)
+    points = engine.draw(count, dtype=torch.float64).numpy()
+    # The engine rounds its first point to the default dtype.
+    points[0] = points[0].astype(np.float32)
+    return points
+
+
+def _drawn(count: int, normal: np.ndarray, spread: np.ndarray, seed: int) -> np.ndarray:
+    """Return points whose `normal` variables have this `spread`, but for the furthest tail."""
+    edge, radius = ndtr(ndtri(TAIL / 2) / spread), math.sqrt(chdtri(max(normal.sum(), 1), TAIL))
+    tried, points = count, np.zeros((0, len(edge)))
+    while len(points) < count:
+        even = sobol_points(tried := 2 * tried, len(normal), seed)
+        drawn = np.where(normal, spread * ndtri(edge + even * (1 - 2 * edge)), np.cos(np.pi * even))
+        points = drawn[np.linalg.norm(drawn * normal, axis=1) <= radius]
+    return points[:count]

@@ -11,6 +11,7 @@ from ddc_torch.errors import DDCWarning, FileError, warn
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.updates import UPDATES
+from ddc_torch.likelihood.observed.mismatches import renumbered
 from ddc_torch.models import Model
 from ddc_torch.results.storage import container
 from ddc_torch.results.storage.model import build_model, describe_model
@@ -22,7 +23,7 @@ _CHOICES: dict[str, dict[str, Any]] = {"equation": EQUATIONS, "solver": SOLVERS,
 
 def save(result: Estimate, path: str | os.PathLike[str]) -> None:
     """Write a result, with its model and its panel, to one file."""
-    panel = result.panel
+    panel = renumbered(result.panel, result._model)
     plain = result._fields() | {
         "model": describe_model(result._model, panel),
         "method": _describe_method(result.method),

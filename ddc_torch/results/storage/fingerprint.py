@@ -13,8 +13,9 @@ from torch import Tensor
 from ddc_torch.data.panel import Panel
 from ddc_torch.likelihood import Sample
 from ddc_torch.models import Model
-from ddc_torch.models.formula_probes import shock_values
+from ddc_torch.models.formula_probes import next_continuous_values, shock_values
 from ddc_torch.parts.utility.flow_utility import Utility
+from ddc_torch.process.ergodic.moments import with_mixing_points
 
 _OFF_GRID_ROWS = 200
 _TOLERANCE = 1e-8
@@ -46,7 +47,11 @@ def probes(model: Model, panel: Panel) -> dict[str, np.ndarray]:
     sums_of = {f"grid of {a.name!r}": of_vector(a.values.to(theta)) for a in model.space.axes}
     motion = model.motion(theta)
     values = values.expand(len(theta) if motion.dynamics.by_type else 1, *shape)
-    sums_of["transition"] = _sums(motion.dynamics.expect(values)[:, None], model, shape)
+    # A cloud's expectation rests on draws that may differ elsewhere, so its laws stand for it.
+    dynamics = motion.dynamics if model.cloud is None else with_mixing_points(motion.dynamics)
+    sums_of["transition"] = _sums(dynamics.expect(values)[:, None], model, shape)
+    if moved := next_continuous_values(model):
+        sums_of["law of the continuous variables"] = of_vector(torch.cat(moved).flatten().to(theta))
     if model.estimates_beta:
         sums_of["discount factor"] = torch.stack([motion.beta, torch.ones_like(motion.beta)])
     extended = model.declaration.laws() or model.outcome_names or model.space.hidden

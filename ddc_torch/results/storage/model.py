@@ -12,6 +12,8 @@ from ddc_torch.data.panel import Panel
 from ddc_torch.errors import FileError, ModelError
 from ddc_torch.likelihood.shares import sources
 from ddc_torch.models import LinearModel, Model, require_model
+from ddc_torch.models.resolution import change_resolution
+from ddc_torch.models.stored_resolution import resolution_from, resolution_tensors
 from ddc_torch.parts.endogenous_moves import first_positions
 from ddc_torch.parts.parameters.free import Free
 from ddc_torch.parts.parameters.parametric_tables import Formula
@@ -49,7 +51,7 @@ def describe_model(model: Model, panel: Panel) -> dict[str, Any]:
         "shared": constraints.shared,
         "bounds": constraints.bounds,
         "own": _trained_tensors(model),
-    }
+    } | ({"resolution": resolution_tensors(model.cloud)} if model.cloud else {})
 
 
 def build_model(plain: dict[str, Any], given: Model | None, panel: Panel) -> Model:
@@ -79,6 +81,12 @@ def build_model(plain: dict[str, Any], given: Model | None, panel: Panel) -> Mod
     model = model if model.theta.dtype == torch.float64 else model.double()
     if given is not None and "own" in plain:
         _restore(model, plain["own"])
+    if "resolution" in plain:
+        if (resolution := resolution_from(plain["resolution"], model.cloud)) is None:
+            raise FileError(
+                f"its model differs from {who} in the law of the continuous variables. {_REMEDY}"
+            )
+        change_resolution(model, resolution)
     model = model.with_parameters(plain["theta"], type_effects=logits[:, 1:])
     model = model.constrain(fixed=plain["fixed"], shared=plain["shared"], bounds=plain["bounds"])
     if (plain["beta"] is None) != model.estimates_beta:
