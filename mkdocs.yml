@@ -89,6 +89,7 @@ nav:
   - How to:
       - Write a model:
           - how-to/models.md
+          - how-to/continuous.md
           - how-to/life-cycles.md
           - how-to/types.md
           - how-to/games.md
@@ -130,6 +131,7 @@ nav:
       - method/method.md
       - method/step-control.md
       - method/score.md
+      - method/continuous.md
       - method/notation.md
   - Evidence:
       - replication.md

@@ -21,6 +21,7 @@ from ddc_torch.likelihood.terms.first_state import DEFAULT_INITIAL_STATE
 from ddc_torch.models import Model, require_model
 from ddc_torch.models.absorbing import warn_of_exit
 from ddc_torch.models.frozen_parameters import frozen_copy
+from ddc_torch.models.resolution import for_search
 from ddc_torch.results.conclusion import announced, job_result
 from ddc_torch.results.result import Result
 from ddc_torch.solvers import Solver
@@ -138,12 +139,20 @@ def prepare(
     n_starts: int | None = None,
     seed: int = 0,
     workers: Workers | None = None,
+    keep_basis: bool = False,
     **method_options: Any,
 ) -> Job:
-    """Check the inputs, choose the method and the starts, and return the job that is to be run."""
+    """Check the inputs, choose the method and the starts, and return the job that is to be run.
+
+    Its search is made on a small basis of any continuous variables, unless told to `keep_basis`.
+    """
     require_model(model)
     initial_state = model.first_state(initial_state)
-    problem = Problem(frozen_copy(model).for_panel(panel, initial_state), panel, initial_state)
+    fitted = frozen_copy(model)
+    if method_options.get("steps") is None and not keep_basis:
+        earlier = init._model if isinstance(init, Result) else init
+        fitted = for_search(fitted, earlier if isinstance(earlier, Model) else None)
+    problem = Problem(fitted.for_panel(panel, initial_state), panel, initial_state)
     warn_of_exit(problem.model)
     for name in model.outcome_names:
         if bool(panel.outcomes[name].isnan().all()):
@@ -153,7 +162,7 @@ def prepare(
     if panel.grid is None:
         # A panel that was built with its model has been checked.
         Report("", tuple(impossible_moves(panel, model))).enforce()
-    method = choose_method(model, **method_options, likelihood=problem.fits_first_state)
+    method = choose_method(problem.model, **method_options, likelihood=problem.fits_first_state)
     left_open = {
         "choose_solver": method_options.get("solver", "auto") == "auto",
         "choose_equation": method_options.get("equation", "auto") == "auto",

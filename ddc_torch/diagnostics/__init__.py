@@ -22,6 +22,7 @@ from ddc_torch.diagnostics.specification import (
     frozen_parameters,
     outgrown_grids,
     stock_overflow,
+    unsettled_basis,
     wrong_derivatives,
 )
 from ddc_torch.support.finding import Finding
@@ -31,6 +32,7 @@ __all__ = ["CHECKS", "Evidence", "Finding", "run_checks"]
 CHECKS = [
     convergence,
     equilibria,
+    unsettled_basis,
     frozen_parameters,
     degenerate_types,
     flat_likelihood,

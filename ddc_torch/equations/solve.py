@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ddc_torch.equations.beliefs import Beliefs
 from ddc_torch.equations.real_values import beyond_the_points, choice_values_at, reaching
+from ddc_torch.equations.settling import DIVERGENCE, settled_solution
 from ddc_torch.errors import (
     ConvergenceWarning,
     DDCError,
@@ -227,9 +228,19 @@ def solve(model: Model, *, init: Any = None, tol: float = 1e-11) -> ModelSolutio
     game it selects the equilibrium: the nearest one is sought. Without it, a game keeps to
     `model.equilibrium`, which a fitted model holds. If it holds none, damped best response from
     equal probabilities selects one. The solution's own `model` holds the one that was found.
+
+    With continuous variables of `degree="auto"`, that model also has a basis on which the choice
+    probabilities have settled. A fitted model keeps the basis of its estimate.
     """
     warn_of_lacking_payoff(model)
     model, tol = copy_to_solve(model), positive_number(tol, "tol")
+    solution, cloud = _solved(model, init, tol), model.cloud
+    if cloud is None or not cloud.is_automatic or model.keeps_basis:
+        return solution
+    return settled_solution(solution, partial(_solved, tol=tol))
+
+
+def _solved(model: Model, init: Any, tol: float) -> ModelSolution:
     follows = init is None and model.equilibrium is not None
     init = model.equilibrium if follows else init
     guesses = [None] * model.n_types if init is None else model.log_ccp_from(init).split(1)
@@ -254,6 +265,7 @@ def solve(model: Model, *, init: Any = None, tol: float = 1e-11) -> ModelSolutio
         raise SolverError(
             f"The model's solution stopped at a residual of {residual:.1e}. Check that θ is of a "
             "sensible size; for a game, try other starts with ddc.equilibria."
+            + (f" {DIVERGENCE} This basis has {model.cloud}." if model.cloud else "")
         )
     return ModelSolution(model, torch.cat(values), residual).holding()
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from ddc_torch.data.panel import Panel
 from ddc_torch.equations.solve import ModelSolution, by_state, solve
 from ddc_torch.errors import ModelError, OptionError
+from ddc_torch.estimation.approximation import Approximation
 from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.outer_step.iterate import Guess, first_iterate
@@ -70,10 +71,13 @@ class Estimate:
     """The model's own parameters that were fitted beside θ, such as a network's weights."""
     findings: tuple[Finding, ...] = ()
     """What the checks of the fit found: a code, a category and data for each of `warnings`."""
+    approximation: Approximation | None = None
+    """The basis of any continuous variables, and how far θ moves with a richer one."""
 
     def __post_init__(self) -> None:
         if self.equilibrium is not None:
             self._model.equilibrium = self.equilibrium
+        self._model.keeps_basis = True
         self._model.category_values = category_values(self._model, self.panel)
 
     @property
@@ -131,6 +135,7 @@ class Estimate:
         notes: tuple[str, ...] = (),
         optima: pd.DataFrame | None = None,
         findings: tuple[Finding, ...] = (),
+        approximation: Approximation | None = None,
     ) -> Self:
         """Build the result of a finished run, which took so many `seconds`."""
         state, problem = fit.state, fit.problem
@@ -163,6 +168,7 @@ class Estimate:
             pd.DataFrame() if optima is None else optima,
             versions=versions(),
             findings=findings,
+            approximation=approximation,
         )
         vars(result)["fit"] = fit
         return result._note_formulas()

@@ -30,6 +30,7 @@ from ddc_torch.likelihood.observed.mismatches import renumbered
 from ddc_torch.likelihood.terms.first_state import INITIAL_STATES, STATIONARY
 from ddc_torch.likelihood.terms.outcomes import Underflow
 from ddc_torch.models import Model, require_model
+from ddc_torch.models.resolution import keeping_basis
 from ddc_torch.models.twin import cheaper_twin
 from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
@@ -48,7 +49,7 @@ class Problem:
     def __init__(self, model: Model, panel: Panel, initial_state: str = "stationary") -> None:
         require_model(model)
         find_name(initial_state, INITIAL_STATES, "initial_state", OptionError)
-        panel = renumbered(panel, model)
+        model, panel = keeping_basis(model), renumbered(panel, model)
         self.model, self.panel, self.initial_state = model, panel, initial_state
         self.sample = Sample(model, panel)
         require_lags(panel, model)

@@ -5,6 +5,7 @@ where s_i is unit i's score, w_i its weight, and c a cluster.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -74,6 +75,18 @@ class LocalLikelihood:
             plain = self.sample.units.weighted(moves.square()).sum().clamp_min(1e-300)
             effect = float(clustered(self.sample, moves).square().sum() / plain) or 1.0
         return float(slope @ pull) * effect, effect
+
+    @cached_property
+    def errors(self) -> Tensor:
+        """The standard error of each coordinate of ψ. It is huge where the likelihood is flat."""
+        sizes, vectors = torch.linalg.eigh(self.information.nan_to_num(0.0, 0.0, 0.0))
+        pulls = self.basis @ (vectors / sizes.abs().clamp_min(1e-12)) @ vectors.T
+        variances, panel = (pulls * self.basis).sum(1), self.sample.panel
+        if panel.weight is not None or panel.cluster is not None:
+            moves = pulls @ self.scores
+            plain = self.sample.units.weighted(moves.square()).sum(1).clamp_min(1e-300)
+            variances = variances * clustered(self.sample, moves).square().sum(1) / plain
+        return variances.sqrt()
 
     def ridge(self, gradient: Tensor) -> Tensor:
         """Return the change of ψ that raises such a function by 1, at the least loss."""

@@ -262,6 +262,7 @@ class Model(ParametricStructure):
             renewed = Columns.of(law for variable in variables for law in all_laws_of(variable))
             other._rename_parameters(declared, renewed.starts)
         other._assemble(declared, self.n_types)
+        other.keeps_basis &= declared.resolution is not None
         other._keep_equilibrium(self)
         return other.to(self.origin.device)
 

@@ -20,6 +20,9 @@ from ddc_torch.support.torch_modes import tracked, transformed
 DECLARED = ("dynamics.", "linear_utility.", "allowed")
 """The prefixes, in a state dict, of the tensors that follow from a model's declaration."""
 
+LEAST_CARRIED = 1e-6
+"""The floor of a probability that is carried to other points by its fit, which may be negative."""
+
 _EQUILIBRIUM = "last_equilibrium"
 _ESTIMATED = ("theta", "pi_logits", "type_effects")
 
@@ -130,6 +133,9 @@ class ParametricStructure(Structure):
     def log_ccp_from(self, start: Any) -> Tensor:
         """Return log probabilities on the grid, from a solution or an array like its `ccp`."""
         ccp = as_float64(getattr(start, "ccp", start), "init")
+        cloud = getattr(getattr(start, "model", None), "cloud", None)
+        if cloud and self.cloud and cloud is not self.cloud and cloud.names == self.cloud.names:
+            ccp = cloud.carried(ccp.mT, self.cloud).mT.clamp_min(LEAST_CARRIED)
         players = (self.n_players,) if self.n_players > 1 else ()
         shape = (self.n_types, *players, self.n_states, self.n_actions)
         if tuple(ccp.shape) != shape or bool((ccp < 0).any()):

@@ -1,6 +1,7 @@
 """Copies of a model whose continuous variables have other points, or another basis."""
 
 import copy
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TypeVar
@@ -8,10 +9,17 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from ddc_torch.models.parameters import ParametricStructure
+from ddc_torch.models.parameters import LEAST_CARRIED, ParametricStructure
 from ddc_torch.parts.continuous.cloud import Resolution
+from ddc_torch.parts.continuous.enrichment import first_exponents, richer_resolution
+from ddc_torch.parts.continuous.placement import long_run_region
+from ddc_torch.process.layout import on_grid, remove_level_
+from ddc_torch.support.torch_modes import shallow_copy
 
 M = TypeVar("M", bound=ParametricStructure)
+
+_FEWEST_FUNCTIONS, _MOST_FUNCTIONS, _MOST_BY_DRAWS = 120, 2000, 600
+_MOST_ENTRIES = 2e8
 
 
 def at_resolution(model: M, resolution: Resolution) -> M:
@@ -32,8 +40,17 @@ def change_resolution(model: ParametricStructure, resolution: Resolution) -> Non
     if was_settled:
         model.settled()
     if played is not None and cloud is not None and model.cloud is not None:
-        ccp = cloud.carried(played.exp(), model.cloud).clamp_min(1e-6)
+        ccp = cloud.carried(played.exp(), model.cloud).clamp_min(LEAST_CARRIED)
         model.equilibrium = ccp.flatten(3).mT
+
+
+def keeping_basis(model: M) -> M:
+    """Return the model, or a copy with the same parts, whose basis `solve` will not enrich."""
+    if model.cloud is None or model.keeps_basis:
+        return model
+    other = shallow_copy(model)
+    other.keeps_basis = True
+    return other
 
 
 def covering(model: M, exact: Mapping[str, Tensor], stationary: bool = False) -> M:
@@ -42,3 +59,60 @@ def covering(model: M, exact: Mapping[str, Tensor], stationary: bool = False) ->
         return model
     region = cloud.region_for(cloud.stacked(exact), stationary)
     return model if region is cloud.region else at_resolution(model, cloud.placed_in(region))
+
+
+def for_search(model: M, earlier: ParametricStructure | None = None) -> M:
+    """Return the model with the basis that an estimate begins on: a small one, if it is "auto".
+
+    If the estimate starts from an `earlier` model with such variables, it begins on that one's.
+    """
+    if (cloud := model.cloud) is None or not cloud.is_automatic:
+        return model
+    known = None if earlier is None else earlier.cloud
+    if known is not None and (known.names, known.region.bounded) == (
+        cloud.names,
+        cloud.region.bounded,
+    ):
+        resolution = known.resolution
+    else:
+        resolution = Resolution(long_run_region(cloud.laws, cloud.profiles), first_exponents(cloud))
+    return at_resolution(model, resolution)
+
+
+@torch.no_grad()
+def enriched(model: M, theta: Tensor, choice_values: Tensor, n_rows: int = 0) -> M | None:
+    """Return a copy with the next richer basis, or None if that would be too large.
+
+    It is made for these `choice_values` at θ, (types, players, actions, L, Z), and is to be read at
+    so many rows.
+    """
+    assert model.cloud is not None
+    dynamics, whole = model.motion(theta).dynamics, (-1, -1, -1, *model.space.shape)
+    surplus = model.shocks.surplus(model.masked(choice_values).expand(whole), -3)[:, None]
+    values = on_grid(remove_level_(surplus.clone(), dynamics, relative=True), dynamics)
+    read = [dynamics.expect(values), *[choice_values.expand(whole)] * (model.n_players > 1)]
+    tables = [values, *(table - table.mean(-3, keepdim=True) for table in read)]
+    resolution = richer_resolution(model.cloud, tables, _most_functions(model, len(theta), n_rows))
+    return None if resolution is None else at_resolution(model, resolution)
+
+
+@torch.no_grad()
+def carried_values(old: M, new: M, theta: Tensor, choice_values: Tensor) -> Tensor:
+    """Take choice values at θ from one model's points to another's, as data would read them."""
+    assert old.cloud is not None and new.cloud is not None
+    before, after = (sum(m.flow(theta)) if m.n_players == 1 else 0 for m in (old, new))
+    later = (choice_values - before).expand(-1, -1, -1, -1, old.space.shape[1])
+    return old.cloud.carried(later, new.cloud) + after
+
+
+def _most_functions(model: ParametricStructure, n_types: int, n_rows: int) -> int:
+    """Return the size of the largest basis that is worth its time and memory."""
+    assert model.cloud is not None
+    cloud, n_discrete = model.cloud, model.n_states // model.space.n_points
+    columns = n_discrete * model.n_players * n_types * (len(model.names) + model.n_actions)
+    limits = [_MOST_FUNCTIONS, _MOST_ENTRIES / max(n_rows, 1), _MOST_ENTRIES / 10 / columns]
+    if free := len({name for law in cloud.laws for name in law.table.reads}):
+        limits.append(math.sqrt(_MOST_ENTRIES / (free * n_types * len(cloud.names))))
+    if any(len(law.names) > 1 and not law.is_normal for law in cloud.laws):
+        limits.append(_MOST_BY_DRAWS)
+    return int(max(min(limits), _FEWEST_FUNCTIONS))

@@ -75,6 +75,8 @@ class Structure(nn.Module):
     estimates_beta: bool = False
     cloud: Cloud | None = None
     """The points and the basis of the continuous variables, if there are any."""
+    keeps_basis: bool = False
+    """Whether that basis is an estimate's, which `solve` must not enrich."""
     _utility_columns: list[int] | None = None
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 
 from ddc_torch.diagnostics import Evidence, Finding, run_checks
 from ddc_torch.errors import warn
@@ -10,6 +11,7 @@ from ddc_torch.estimation.equilibria.equilibrium_search import CLEARLY_HIGHER
 from ddc_torch.estimation.hidden_labels import in_order
 from ddc_torch.estimation.multistart_job import Job
 from ddc_torch.estimation.single_run import Fit
+from ddc_torch.inference.enrichment import settled
 from ddc_torch.inference.stationarity import first_state_test
 from ddc_torch.results.result import Result
 from ddc_torch.support.finding import ACCEPTED_JUMP
@@ -28,7 +30,16 @@ def fit_result(
     evidence: Evidence, started: float, of_run: Sequence[Finding], notes: Sequence[str]
 ) -> Result:
     """Check a fit and return its result. `of_run` is what the estimator itself has to report."""
-    fit, job, findings = evidence.fit, evidence.job, [*of_run, *run_checks(evidence)]
+    searched, job = evidence.fit, evidence.job
+    fit, approximation = settled(searched, job)
+    evidence = replace(evidence, fit=fit, approximation=approximation, before_enriching=searched)
+    findings, optima = [*of_run, *run_checks(evidence)], None if job is None else job.optima()
+    if optima is not None and fit is not searched:
+        optima[["loglik", "screened"]] += fit.loglik - searched.loglik
+        notes = [
+            *notes,
+            f"the optima were searched for and compared on {searched.problem.model.cloud}",
+        ]
     jumps = [finding for finding in fit.problem.panel.findings if finding.code == ACCEPTED_JUMP]
     notes = [*notes, *(f"as the panel was read, {jump.message}" for jump in jumps)]
     notes += [finding.message for finding in findings if finding.category is None]
@@ -37,7 +48,8 @@ def fit_result(
         time.perf_counter() - started,
         findings=tuple(finding for finding in findings if finding.category is not None),
         notes=tuple(notes),
-        optima=None if job is None else job.optima(),
+        optima=optima,
+        approximation=approximation,
     )
     vars(result)["first_state_test"] = evidence.first_state_test
     return result

@@ -30,7 +30,7 @@ def check(evidence: Evidence) -> Iterator[Finding]:
     if (job := evidence.job) is None:
         return
     fit = evidence.fit
-    yield from _drift(fit, job)
+    yield from _drift(evidence.searched, job)
     if not fit.converged and fit.method.steps is None:
         measure = max(MEASURES, key=fit.history[-1].__getitem__)
         yield not_converged(
@@ -38,7 +38,10 @@ def check(evidence: Evidence) -> Iterator[Finding]:
             f"after {len(fit.history)} iterations {measure} is {fit.history[-1][measure]:.1e}, "
             f"against a tolerance of {fit.method.tol:g}. {_remedy(fit)}",
         )
-    if fit.converged and (highest := job.highest_unfinished()) > fit.mixture.loglik + 0.1:
+    if (
+        fit.converged
+        and (highest := job.highest_unfinished()) > evidence.searched.mixture.loglik + 0.1
+    ):
         loglik = highest * fit.problem.panel.mean_weight
         message = (
             f"A run that did not converge stopped at a log-likelihood of {loglik:.2f}, above this "
@@ -92,6 +95,7 @@ def _remedy(fit: Fit) -> str:
     if not method.solves_exactly(model):
         options.append("q=math.inf")
     options += ['m_step="full"'] * (method.m_step == "em")
+    options += ["another degree of the continuous variables"] * (model.cloud is not None)
     options += ["fewer types"] * (model.n_types > 1)
     options += ["a higher max_iter"] * at_limit
     options.append("other first values" if model.n_types == 1 else "another seed")

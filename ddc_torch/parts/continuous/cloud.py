@@ -7,7 +7,7 @@ look-up at observed values, which reads the same fit.
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -83,6 +83,11 @@ class Cloud:
     def __deepcopy__(self, memo: Any) -> "Cloud":
         return self
 
+    def __str__(self) -> str:
+        count, degree = len(self.resolution.exponents), int(self.resolution.exponents.max())
+        uneven = count != count_polynomials(len(self.names), degree)
+        return f"{count:,} polynomials of degree {degree}" + " in the main direction" * uneven
+
     def exponents_within(self, size: int, highest: int) -> np.ndarray:
         """Return all polynomials of the declared degree, or for "auto" of the highest that fits."""
         count, degree = len(self.names), self.least_degree
@@ -121,7 +126,7 @@ class Cloud:
         exponents = self.resolution.exponents
         if count_polynomials(len(self.names), int(exponents.max())) != len(exponents):
             region = region.along(self.region)
-        return Resolution(region, exponents)
+        return replace(self.resolution, region=region)
 
     def carried(self, table: Tensor, other: "Cloud") -> Tensor:
         """Take a table (..., Z) to the points of another cloud, by its fit on this one."""

@@ -21,8 +21,8 @@ TAIL = 1e-8
 _FEWEST_POINTS, _POINTS_PER_POLYNOMIAL = 512, (6, 4)
 """Each polynomial has six points, and four in a basis of a thousand or more."""
 _WIDEST = 4.0
-_RIDGE = 1e-5
-"""It keeps polynomials above degree 2 from growing where there are no points."""
+_RIDGE, _FREE_DEGREE = 3e-3, 6
+"""A ridge keeps the polynomials of a higher degree from growing where there are no points."""
 
 
 def count_points(n_polynomials: int) -> int:
@@ -61,10 +61,16 @@ class Scatter:
 
     @cached_property
     def inverse(self) -> Tensor:
-        """The inverse of the polynomials' weighted cross products."""
+        """The inverse of the polynomials' weighted cross products.
+
+        The ridge is applied twice, the second time to what the first left. Its bias is then that of
+        its square.
+        """
         gram = self.basis.T @ (self.basis * self.weights[:, None])
-        gram.diagonal().add_(torch.from_numpy(_RIDGE * (self.exponents.sum(1) > 2)))
-        return torch.cholesky_inverse(torch.linalg.cholesky(gram)).contiguous()
+        high = int((self.exponents.sum(1) <= _FREE_DEGREE).sum())
+        gram.diagonal()[high:] += _RIDGE
+        once = torch.cholesky_inverse(torch.linalg.cholesky(gram)).contiguous()
+        return once.addmm(once[:, high:], once[high:], alpha=_RIDGE)
 
     def coefficients(self, values: Tensor) -> Tensor:
         """Fit values (..., points), and return the coefficients (..., polynomials)."""

@@ -30,6 +30,8 @@ def save(result: Estimate, path: str | os.PathLike[str]) -> None:
         # The signature itself is the engine's, and is taken from the model again on loading.
         "panel": _fields(panel) | {"grid": panel.grid is not None},
     }
+    if result.approximation is None:
+        del plain["approximation"]
     arrays: container.Arrays = {}
     container.write(path, {name: encode(value, arrays) for name, value in plain.items()}, arrays)
 

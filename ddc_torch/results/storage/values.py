@@ -6,6 +6,7 @@ Text, numbers, None and lists are themselves. Anything else is {its tag: its con
 import datetime as dt
 import uuid
 from collections.abc import Callable, Mapping
+from dataclasses import astuple
 from decimal import Decimal
 from typing import Any
 
@@ -15,6 +16,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch import errors
+from ddc_torch.estimation.approximation import Approximation
 from ddc_torch.support.finding import Finding
 
 Arrays = dict[str, np.ndarray]
@@ -50,6 +52,7 @@ _TAGS: dict[str, tuple[Any, Callable[[Any], list[Any]], Callable[..., Any]]] = {
     "bytes": (bytes, lambda v: [v.hex()], bytes.fromhex),
     "uuid": (uuid.UUID, lambda v: [v.hex], uuid.UUID),
     "frozenset": (frozenset, list, lambda *items: frozenset(items)),
+    "approximation": (Approximation, lambda v: [*astuple(v)], Approximation),
     "finding": (
         Finding,
         lambda v: [v.code, v.category and v.category.__name__, v.message, v.data],

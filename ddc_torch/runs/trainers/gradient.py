@@ -70,7 +70,7 @@ def train(
     with recorder.timed(), Progress().throughout():
         # A game's likelihood is at an equilibrium, near which EPL's start lies.
         start_by = options | {"equation": "epl"} if model.n_players > 1 else options
-        start = _start(api.prepare(model, data.train_panel, **start_by))
+        start = _start(api.prepare(model, data.train_panel, keep_basis=True, **start_by))
         problem, state = start.problem, start.state
         coordinates = Coordinates.around(problem, state.theta, state.logits)
         evaluator = EpochEvaluator(problem, method, data.val_panel, recorder)

@@ -1,0 +1,39 @@
+"""A basis of the continuous variables on which the estimate has not settled."""
+
+import math
+from collections.abc import Iterator
+
+from ddc_torch.diagnostics.evidence import Evidence
+from ddc_torch.errors import ConvergenceWarning
+from ddc_torch.support.finding import Finding
+
+_SMOOTHER = (
+    "Polynomials are slow to follow a jump or a kink in the utility, and a very persistent "
+    "variable with a steep effect. Smooth the jump, put that one variable on a fine grid as an "
+    "AR1, or use fewer continuous variables."
+)
+
+
+def check(evidence: Evidence) -> Iterator[Finding]:
+    """Yield a finding if another basis moves the estimate by a tenth of a standard error."""
+    approximation, cloud, fit = evidence.approximation, evidence.model.cloud, evidence.fit
+    if approximation is None or cloud is None or approximation.settled:
+        return
+    if evidence.job is not None and not fit.converged and fit.method.steps is None:
+        return
+    if not cloud.is_automatic:
+        remedy = 'Raise the degree, or leave it at "auto".'
+    elif evidence.job is None or fit.method.steps is not None:
+        remedy = (
+            "This estimator keeps its basis. Run ddc.estimate to convergence, which enriches it, "
+            "or declare a higher degree."
+        )
+    else:
+        remedy = f"No richer basis could be afforded or solved. {_SMOOTHER}"
+    doubt = "may not be" if math.isnan(approximation.change) else "is not"
+    message = (
+        f"The value function of the continuous variables {doubt} accurate enough for these data: "
+        f"it is {approximation}. The standard errors leave that error out. {remedy}"
+    )
+    data = {"change": approximation.change, "parameter": approximation.parameter}
+    yield Finding("unsettled_basis", ConvergenceWarning, message, data)

@@ -1,0 +1,44 @@
+"""What a result says of the basis that stands in for a grid of its continuous variables."""
+
+import math
+from dataclasses import dataclass
+
+SETTLED = 0.1
+"""An estimate has settled if a richer basis moves it by less than so many standard errors."""
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """The basis of the value function, and how far the estimate moves with another."""
+
+    basis: str
+    """The estimate's basis, in words."""
+    degree: int
+    """The highest degree of its polynomials."""
+    n_functions: int
+    """The number of its functions."""
+    n_points: int
+    """The number of scattered points on which they are fitted."""
+    change: float
+    """The largest move of a parameter, in its standard errors. It is NaN if none was measured."""
+    parameter: str
+    """The parameter that moves most."""
+    compared_with: str
+    """The other basis, in words. It is a richer one, unless none can be afforded."""
+    is_last_step: bool = False
+    """Whether the other basis is the poorer one, from which the estimate was enriched."""
+
+    @property
+    def settled(self) -> bool:
+        """Whether the estimate moves by less than a tenth of a standard error."""
+        return self.change < SETTLED
+
+    def __str__(self) -> str:
+        basis = f"{self.basis}, on {self.n_points:,} points"
+        if math.isnan(self.change):
+            return f"{basis}; its error could not be measured"
+        size = f"{self.change:.2g}" if self.change >= 0.001 else "under 0.001"
+        move = f"{size} standard errors" + f" (in {self.parameter})" * (self.change >= 0.001)
+        if self.is_last_step:
+            return f"{basis}; the estimate moved by {move} from {self.compared_with}"
+        return f"{basis}; the estimate moves by {move} with {self.compared_with}"

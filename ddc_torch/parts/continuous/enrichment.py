@@ -1,0 +1,107 @@
+"""The next richer basis, which spends its degrees on the directions in which the values bend.
+
+Values often depend on many variables through a few indices. The mean outer product of their
+gradients shows these, and the region is turned so that they become its axes. A direction with the
+share λ of the largest one's squared gradient then gets fewer polynomials, the
+larger log(1/λ) is.
+"""
+
+import heapq
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddc_torch.parts.continuous.cloud import Cloud, Resolution
+from ddc_torch.parts.continuous.polynomials import complete_exponents, count_polynomials, lowered
+from ddc_torch.parts.states.continuous import HIGHEST_DEGREE
+
+_DEPTH = 16.0
+"""A polynomial is taken if its variance is foreseen to be above exp(−16) of the first one's."""
+_FIRST_SIZE, _FIRST_DEGREE, _LARGEST_QUADRATIC = 60, 12, 1000
+_EVEN_PER_DEGREE = 25
+"""For each degree, so many polynomials may go to all directions alike."""
+_LEAST_GROWTH = 1.3
+
+
+def first_exponents(cloud: Cloud) -> np.ndarray:
+    """Return the basis on which an estimate's search is made."""
+    degree = int(cloud.exponents_within(_FIRST_SIZE, _FIRST_DEGREE).max())
+    return complete_exponents(len(cloud.names), max(degree, _complete_degree(cloud)))
+
+
+def richer_resolution(cloud: Cloud, tables: Sequence[Tensor], most: int) -> Resolution | None:
+    """Return a resolution for these tables (..., Z), or None if `most` functions allow no richer.
+
+    It is at least two degrees higher. Many values are nearly odd or even, so one degree can change
+    nothing while both are wrong.
+    """
+    old = cloud.resolution.exponents
+    reach = int(old.max())
+    degree = min(max(reach + 2, round(1.5 * reach)), HIGHEST_DEGREE + 2)
+    if degree < reach + 2:
+        return None
+    rotation, shares = _directions(cloud, tables)
+    step, tolls = _DEPTH / (degree + 0.75), -np.log(shares)
+    even = cloud.exponents_within(min(_EVEN_PER_DEGREE * degree, most), degree)
+    complete = complete_exponents(len(tolls), max(int(even.max()), _complete_degree(cloud)))
+    cheapest = _cheapest(step, tolls, most + 1)
+    # A weak variable may have a sharp effect of its own, which its own powers test for.
+    powers = [
+        power * unit
+        for unit, toll in zip(np.eye(len(tolls), dtype=np.int64), tolls, strict=True)
+        for power in range(1 + max(0, int((_DEPTH - toll) / step)))
+    ]
+    every = np.concatenate([complete, cheapest[:most], powers])
+    exponents = np.unique(np.column_stack([every.sum(1), every]), axis=0)[:, 1:]
+    if len(cheapest) > most and len(exponents) < _LEAST_GROWTH * len(old):
+        return None
+    return Resolution(cloud.region.rotated(rotation), np.ascontiguousarray(exponents))
+
+
+def _complete_degree(cloud: Cloud) -> int:
+    """Return the degree up to which no direction is left out, so that each can show its weight."""
+    quadratic = count_polynomials(len(cloud.names), 2) <= _LARGEST_QUADRATIC
+    return max(cloud.least_degree, 2) if quadratic or not cloud.is_automatic else cloud.least_degree
+
+
+def _directions(cloud: Cloud, tables: Sequence[Tensor]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the new directions as columns, and each one's weight against the largest."""
+    exponents, normal = cloud.resolution.exponents, ~np.array(cloud.region.bounded)
+    # A Hermite polynomial's derivative is √degree times the one below it.
+    above = np.zeros(exponents.T.shape, np.int64)
+    for row, below, degrees in zip(above, lowered(exponents), exponents.T, strict=True):
+        row[below[degrees > 0]] = np.flatnonzero(degrees)
+    factors = np.sqrt(exponents.T + 1) * (above > 0)
+    total = np.zeros((len(normal), len(normal)))
+    for table in tables:
+        coefficients = cloud.fit.coefficients(table.cpu().reshape(-1, cloud.size)).nan_to_num()
+        if len(coefficients) > coefficients.shape[1]:
+            coefficients = torch.linalg.qr(coefficients, mode="r").R
+        gradients = coefficients.numpy()[:, above] * factors
+        products = np.einsum("bjk,blk->jl", gradients, gradients, optimize=True)
+        total += products / max(products.trace(), 1e-20)
+    rotation, weights = np.eye(len(normal)), total.diagonal().copy()
+    if normal.sum() > 1:
+        weights[normal], rotation[np.ix_(normal, normal)] = np.linalg.eigh(total[normal][:, normal])
+    weights = weights.clip(1e-30)
+    return rotation, weights / weights.max()
+
+
+def _cheapest(step: float, tolls: np.ndarray, most: int) -> np.ndarray:
+    """Return up to `most` exponents whose cost is within the depth, the cheapest first.
+
+    Each degree costs one `step`, and the first two in a direction also its toll.
+    """
+    taken, waiting = list[tuple[int, ...]](), [(0.0, 0, (0,) * len(tolls))]
+    while waiting and len(taken) < most:
+        cost, first, exponent = heapq.heappop(waiting)
+        taken.append(exponent)
+        # Raising the directions in their order reaches each exponent once.
+        for k, toll in enumerate(tolls[first:].tolist(), first):
+            if (total := cost + step + toll * (exponent[k] < 2)) <= _DEPTH:
+                heapq.heappush(
+                    waiting, (total, k, (*exponent[:k], exponent[k] + 1, *exponent[k + 1 :]))
+                )
+    return np.array(taken, dtype=np.int64)
