@@ -127,7 +127,7 @@ def ratios() -> Iterator[Ratio]:
     yield Ratio("wage shocks, with their labelling", "the search alone", hidden_jobs.shock_fits)
     if real := os.environ.get("DDC_TORCH_DATA"):
         calls = partial(more_parameters, Path(real))
-        yield Ratio("careers 40, 100 parameters", "10 parameters", calls)
+        yield Ratio("careers 40, 100 parameters", "10 parameters", calls, 3)
     for each in peers.problems([3]):
         yield Ratio(f"peers: {each.name}", "NumPy", partial(beside_numpy, each), each.target)
 

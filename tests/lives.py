@@ -83,6 +83,18 @@ def early_years(model, n_units=600, seed=0):
     return ddc.Panel.from_frame(frame, model=model, **columns)
 
 
+def chain(more=None, decay=None, **options):
+    """A life without any z, and five years of it."""
+    skill = S.Stock("skill", 49, {"work": 1, "study": 2}, shocks=decay)
+    features = {name: FEATURES[name] for name in ("work", "skill", "study")}
+    features["age"] = lambda x, a: a.select([0.0, 0.1, -0.2]) * x.age
+    options |= {"beta": 0.85, "reachable_from": {"age": 0, "skill": [0, 1]}}
+    states, actions = [S.Period("age", 0, 23), skill], ["home", "work", "study"]
+    model = ddc.Model(states, actions, features | (more or {}), **options)
+    model = model.with_parameters({"work": -0.8, "skill": 0.6, "study": -1.2, "age": 0.3})
+    return model, ddc.simulate(model, 600, 5, start={"age": 0, "skill": np.arange(600) % 2})
+
+
 def gradient(model, panel):
     """The log-likelihood's gradient by central differences of `model(panel)`."""
     theta = model.theta.detach()

@@ -6,6 +6,8 @@ u is the flow utility, Y the equation's unknown, and C its map to continuation v
 The first column of `y` holds Y's *level*, and the others hold its *slopes* ∂Y/∂θ.
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -15,12 +17,16 @@ from ddc_torch.equations.policy_valuation import acting_alone
 from ddc_torch.likelihood import Design, Sample, choice_values
 from ddc_torch.likelihood.terms.first_state import FirstState
 from ddc_torch.models import Model
+from ddc_torch.models.twin import has_many_slopes
 from ddc_torch.process.ergodic.distribution import LongRun
-from ddc_torch.process.layout import weigh
+from ddc_torch.process.slope_sweep import SlopeSweep
 from ddc_torch.solvers import Solution
 from ddc_torch.solvers.maps import column_groups
+from ddc_torch.support.workspace import copy, into, joined
 
 _MOST_READ = 2**24
+_RESOLVED = 1e-9
+"""A share of the slopes' sum of squares. Single precision's error is about 1e-14 of it."""
 
 
 def static_design(sample: Sample, beliefs: Beliefs, theta: Tensor) -> Design:
@@ -39,17 +45,17 @@ def build_design(
     theta: Tensor,
     y: Tensor,
     forced_by: Tensor | None = None,
+    rough: bool = False,
 ) -> Design:
     """Return the design that the equation's level and slopes `y` give at θ.
 
     The slopes in β and in transitions may have been `forced_by` an earlier level. In a life cycle,
-    `y` may be the level alone.
+    `y` may be the level alone, and the slopes are then swept, perhaps `rough`.
     """
     if y.shape[1] == 1:
         level = site_values(sample, equation, beliefs, theta, y)
-        return Design(
-            theta, level, slopes_at_sites(sample, beliefs.model, beliefs.normalised, theta)
-        )
+        slope = slopes_at_sites(sample, beliefs.model, beliefs.normalised, theta, rough)
+        return Design(theta, level, slope)
     model, beliefs = beliefs.model, beliefs.at(theta)
     count = column_groups(y, growth=1 if model.n_players == 1 else model.n_actions)
     if model.has_horizon:
@@ -65,40 +71,43 @@ def build_design(
     return Design(theta, level, slope)
 
 
-def slopes_at_sites(sample: Sample, model: Model, normalised: Tensor, theta: Tensor) -> Tensor:
+def slopes_at_sites(
+    sample: Sample, model: Model, normalised: Tensor, theta: Tensor, rough: bool = False
+) -> Tensor:
     """Return a life cycle's slopes at the data, without holding them on the grid.
 
-    The policy's `normalised` values may be those of a longer life than the model's.
+    The policy's `normalised` values may be those of a longer life than the model's. Slopes that
+    only guide a step may be `rough`: if there are many, single precision is then tried first.
     """
-    early = normalised[..., : model.space.shape[0], :]
-    types = zip(early.split(1), theta.split(1), strict=True)
-    return torch.cat([_swept(sample, Beliefs(model, *each), each[1]) for each in types])
+    early, slopes = normalised[..., : model.space.shape[0], :], []
+    for policy, row in zip(early.split(1), theta.split(1), strict=True):
+        sweep = partial(_swept, sample, Beliefs(model, policy, row), row)
+        slope = sweep(torch.float32) if rough and has_many_slopes(model) and row.is_cpu else None
+        resolved = slope is not None and _outlasts_rounding(sample, slope[0])
+        slopes.append(slope if slope is not None and resolved else sweep(torch.float64))
+    return joined(slopes)
 
 
-def _swept(sample: Sample, beliefs: Beliefs, theta: Tensor) -> Tensor:
-    model, dynamics, beta = beliefs.model, beliefs.dynamics, beliefs.discounting.valuing
+def _swept(sample: Sample, beliefs: Beliefs, theta: Tensor, dtype: torch.dtype) -> Tensor:
+    model, sites = beliefs.model, sample.sites
     level = VALUATION.values(beliefs, theta, 0.0) if model.motion_columns else theta
-    terms = [*beliefs.flow_slopes(theta), *beliefs.motion_slopes(level)]
-    by_period, seen = [dynamics.by_period(term[0, 0]) for term in terms], []
-    acting = acting_alone(model, len(terms))
-    later = theta.new_zeros(len(terms), 1, dynamics.shape[1])
-    for k, rows in reversed([*enumerate(dynamics.period_rows())]):
-        stage, ccp = dynamics.stage(k), beliefs.ccp[0, 0, :, rows]
-        means = [
-            weigh(ccp, term[k]) if action is None else ccp[action] * term[k][action]
-            for term, action in zip(by_period, acting, strict=True)
-        ]
-        is_seen = rows.start < sample.sites.n_levels
-        if is_seen or dynamics.following(k) < 0 or dynamics.shape[1] > 1:
-            expected = (beta * stage.expect(later)).expand(-1, *ccp.shape)
-            later = torch.stack(means).add_(weigh(ccp, expected))
-            seen += [expected] * is_seen
-        else:
-            ahead = stage.mean(beta * ccp[..., 0], later[..., 0].T)
-            later = ahead.T[..., None].add_(torch.stack(means))
-    picked = sample.sites.pick(torch.cat(seen[::-1], -2))[None, :, None]
-    slope = _by_parameter(picked, model.loading, model)
+    terms = [term[0, 0] for term in (*beliefs.flow_slopes(theta), *beliefs.motion_slopes(level))]
+    ccp, acting = beliefs.ccp[0, 0].to(dtype), acting_alone(model, len(terms))
+    sweep = SlopeSweep(beliefs.dynamics, beliefs.discounting.valuing, ccp, terms, acting)
+    later = sweep.at(sites.level) if ccp.shape[2] == 1 else sites.pick(sweep.early(sites.n_levels))
+    picked = copy(later, theta.dtype)
+    slope = _by_parameter(picked[None, :, None], model.loading, model)
     return with_direct_slopes(slope, sample, VALUATION, beliefs, theta, level)
+
+
+def _outlasts_rounding(sample: Sample, slope: Tensor) -> bool:
+    """Say whether every combination of one type's slopes is far more than single precision's error.
+
+    It is not where features are nearly collinear, as a year and its square are.
+    """
+    gram, sizes = spread(sample, slope), torch.linalg.vector_norm(slope, dim=(1, 2)).square()
+    factor = torch.linalg.cholesky_ex(gram - _RESOLVED * sizes.diag())
+    return bool(sizes.isfinite().all() and factor.info == 0)
 
 
 def with_direct_slopes(
@@ -115,7 +124,7 @@ def with_direct_slopes(
         flow = _flow_slopes(sample, beliefs, theta)
         if equation.includes_flow:
             flow = flow - _at_sites(sample, beliefs.flow_slopes(theta))
-        slope = slope + _by_parameter(flow, model.flow.loading, model)
+        slope = into(torch.add, slope, _by_parameter(flow, model.flow.loading, model))
     if model.motion_columns and not equation.includes_flow:
         levels = sample.sites.n_levels if model.n_players == 1 else None
         direct = _at_sites(sample, beliefs.motion_slopes(level, levels))
@@ -151,11 +160,10 @@ def first_state_term(
 
 def spread(sample: Sample, slope: Tensor) -> Tensor:
     """Return the cross products of one type's slopes, centred over the available actions."""
-    if (allowed := sample.sites.allowed) is None:
-        centred = slope - slope.mean(1, keepdim=True)
-    else:
-        slope = slope * allowed
-        centred = (slope - slope.sum(1, keepdim=True) / allowed.sum(0)) * allowed
+    allowed = sample.sites.allowed
+    counted = slope.new_ones(slope.shape[1], 1) if allowed is None else allowed.to(slope.dtype)
+    centred = into(torch.mul, slope, counted)
+    centred = centred.addcmul_(centred.sum(1, keepdim=True).div_(counted.sum(0)), counted, value=-1)
     return centred.flatten(1) @ centred.flatten(1).T
 
 

@@ -61,7 +61,7 @@ def check_identified(
 def _variation(problem: Problem, design: Design, free: list[int]) -> Tensor:
     """Return how much the slopes vary over actions, relative to the size of their parts."""
     whole, today = design.slope[0, free], problem.static.slope[0, free]
-    size = (whole.square() + today.square()).sum((1, 2)).sqrt().clamp_min(1e-150)
+    size = torch.hypot(whole.flatten(1).norm(dim=1), today.flatten(1).norm(dim=1)).clamp_min(1e-150)
     return spread(problem.sample, whole) / size / size[:, None]
 
 

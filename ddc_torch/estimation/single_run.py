@@ -62,7 +62,9 @@ class Run:
     @staticmethod
     def from_guess(problem: Problem, method: Method, guess: Guess, tol: float = ROUGH) -> "Run":
         """Begin a run at the guess, with its equation solved there to `tol`."""
-        return Run(problem, method, first_iterate(problem, method, guess, tol))
+        state = first_iterate(problem, method, guess, tol)
+        lags = state.theta.new_ones(len(state.theta)) if state.y.shape[1] == 1 else None
+        return Run(problem, method, state, memory=StepMemory(lags=lags))
 
     @property
     def distance(self) -> float:

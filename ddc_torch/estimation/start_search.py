@@ -77,11 +77,11 @@ def plan(
         )
     if choose_solver and choose_equation:
         method = with_score_if_cheaper(model, method, problem.twin is not None)
+    setting = Setting(problem, method, plan, n_starts, workers=workers)
     if isinstance(method, ScoreMethod) and type(start) is starts.Auto:
         search = partial(plan, n_starts=n_starts, seed=seed, workers=workers)
-        if (job := from_twin(problem, method, search)) is not None:
+        if (job := from_twin(setting, search)) is not None:
             return job
-    setting = Setting(problem, method, plan, n_starts, workers=workers)
     progress.report("searching for starts")
     source = iter(start.proposals(setting, rng))
     if (first := next(source, None)) is None:

@@ -17,6 +17,9 @@ from ddc_torch.process.warm_start import WarmStart
 from ddc_torch.support.torch_modes import shallow_copy
 
 _LARGE = 2**21
+_DEAR, _MANY = 10, 20
+_SAVING, _SAVING_AMONG_MANY = 2, 6
+"""The model has at least so many times the states of a twin."""
 _SHARE = 1 / 8
 """The share of the states that a twin aims at."""
 _UNSEEN_PERIODS = 6
@@ -35,17 +38,25 @@ def is_large_life(model: Model) -> bool:
 
 def has_dear_slopes(model: Model) -> bool:
     """Say whether a slope for each parameter costs more than a pass backward and one forward."""
-    return len(model.names) >= 10 or not model.has_linear_values
+    return len(model.names) >= _DEAR or not model.has_linear_values
+
+
+def has_many_slopes(model: Model) -> bool:
+    """Say whether the slopes are so many that no step should hold them on the grid."""
+    is_plain = model.has_linear_values and not model.outcome_names
+    return is_plain and len(model.names) >= _MANY and is_large_life(model)
 
 
 def cheaper_twin(model: Model, n_levels: int) -> Model | None:
-    """Return a twin for data in the first `n_levels`, unless none is less than half the size."""
+    """Return a twin for data in the first `n_levels`, unless none is small enough to pay."""
     if not isinstance(life := model.dynamics, LifeCycle) or not is_large_life(model):
         return None
     ends = [*accumulate(life.sizes)]
     shortest = bisect_left(ends, n_levels) + 1 + _UNSEEN_PERIODS
     n_periods = max(shortest, bisect_right(ends, _SHARE * ends[-1]))
-    if n_periods >= len(ends) or 2 * ends[n_periods - 1] > ends[-1]:
+    # One type's many slopes make the M-step dear, and that costs as much in a twin.
+    saving = _SAVING_AMONG_MANY if has_many_slopes(model) and model.n_types == 1 else _SAVING
+    if n_periods >= len(ends) or saving * ends[n_periods - 1] > ends[-1]:
         return None
 
     def early(table: Tensor) -> Tensor:

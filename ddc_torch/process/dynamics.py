@@ -23,10 +23,13 @@ from ddc_torch.parts.states.properties import is_continuous, operators_of
 from ddc_torch.process.chains import joined, n_exogenous
 from ddc_torch.process.discounting import Weight
 from ddc_torch.solvers import Linear, Solver
+from ddc_torch.support import workspace
 from ddc_torch.support.torch_modes import rebound, tracked_tensors, untracked
 
 _TRAINED_ROWS = 1e-5
 """How far from 1 a trained transition's rows may sum. It leaves room for a finite difference."""
+_CACHED = 2**17
+"""A result of so many numbers stays in the cache, and needs no fresh memory."""
 
 
 class Dynamics(nn.Module):
@@ -112,14 +115,24 @@ class Dynamics(nn.Module):
         repeats = [1] * (values.ndim - 1) + [operator.shape[1] // size]
         return operator(values.repeat(repeats))[..., :size]
 
-    def mean(self, weights: Tensor, values: Tensor) -> Tensor:
-        """Return Σ weights · E[values] without any z, from (profiles, L) and (L', n) to (L, n)."""
+    def expect_at(self, levels: Tensor, values: Tensor) -> Tensor:
+        """Return E[values] at some levels without any z, from (L', n) to (levels, profiles, n)."""
+        expected = self.operator(values.T).T[self.post.expand(-1, self.shape[0]).T[levels]]
+        return expected * self.goes_on[..., 0] if self.ends else expected
+
+    def add_mean(self, weights: Tensor, values: Tensor, payoff: Tensor) -> Tensor:
+        """Return payoff + Σ weights · E[values] without any z, with a state's columns side by side.
+
+        `weights` is (profiles, L), `values` (L', n), and `payoff` and the result (L, n).
+        """
         expected = self.operator(values.T).T.contiguous()
         weights = weights * self.goes_on[..., 0] if self.ends else weights
-        places = self.post.expand_as(weights).T.contiguous()
-        return nn.functional.embedding_bag(
-            places, expected, mode="sum", per_sample_weights=weights.T.contiguous()
-        )
+        places = torch.stack(self.post.expand_as(weights).unbind(), 1)
+        total, size = workspace.copy(payoff), _CACHED // payoff.shape[1] + 1
+        tables = (places, torch.stack(weights.unbind(), 1), total)
+        for at, weight, out in zip(*(table.split(size) for table in tables), strict=True):
+            out += nn.functional.embedding_bag(at, expected, mode="sum", per_sample_weights=weight)
+        return total
 
     def push(self, mass: Tensor) -> Tensor:
         """Move a mass on (..., profiles, L or 1, Z) to the next state: the adjoint of `expect`."""

@@ -172,7 +172,7 @@ class LifeCycle(Dynamics):
         tensors = [ccp, offset, beta] if isinstance(beta, Tensor) else [ccp, offset]
         plain = offset.is_cpu and not (any(map(tracked, tensors)) or in_any_transform())
         is_chain = (len(self.profiles), self.shape[1]) == (1, 1) and not self.by_type
-        return plain and is_chain and self.shape[0] >= _LARGE
+        return plain and is_chain and self.shape[0] >= _LARGE and offset.shape[1] > 1
 
     def _sparse_sweep(self, ccp: Tensor, beta: Weight, offset: Tensor) -> Tensor:
         """Solve y = offset + β F^P y for a single agent who has no z.
@@ -185,9 +185,9 @@ class LifeCycle(Dynamics):
         for type_ccp, factor, payoff, out in zip(ccp, betas, offset, values, strict=True):
             later = payoff
             for k, rows in reversed(periods):
-                now = payoff[:, rows].T.clone(memory_format=torch.contiguous_format)
+                now = payoff[:, rows].T
                 if self.following(k) >= 0:
-                    now += self.stage(k).mean(factor * type_ccp[:, rows], later)
+                    now = self.stage(k).add_mean(factor * type_ccp[:, rows], later, now)
                 out[:, rows], later = now.T, now
         return values
 

@@ -29,7 +29,7 @@ from counts import entry_exit, minibatches, outer_steps
 from counts import game as large_game
 from edges import Edges
 from lightning.pytorch.accelerators import CPUAccelerator
-from lives import LIVES, early_years
+from lives import LIVES, chain, early_years
 from stand_in import DEVICE, counting
 
 import ddc_torch as ddc
@@ -158,6 +158,12 @@ class TestEstimates:
             return (result.theta,)
 
         both(work, LIVES[name](), 1e-5)
+
+    def test_many_slopes_in_a_life_without_chance(self, monkeypatch):
+        for name in ("_LARGE", "_DEAR", "_MANY"):
+            monkeypatch.setattr(twin, name, 0)
+        model, panel = chain(terminal=["home"])
+        both(lambda model: (ddc.estimate(model, panel).theta,), model, 1e-5)
 
     @pytest.mark.parametrize("init", [*STARTS, "given", "fewer"])
     def test_starts(self, init):

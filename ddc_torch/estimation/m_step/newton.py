@@ -33,9 +33,9 @@ _STILL_RISING = 0.58
 _SHORT_STEP = 0.1
 """After one, a Hessian that sums over hidden paths serves again: it is most of a step's cost."""
 _ROUGH, _FAR = 0.01, 200.0
-"""Where the sum over hidden paths outweighs the grid, the next design is cheaper than the last
-digits of this one's maximum. A climb may then leave this share of its length undone, if that length
-is so many tolerances that the run must go on."""
+"""Where the sum over hidden paths outweighs the grid, or the slopes are many, the next design is
+cheaper than the last digits of this one's maximum. A climb may then leave this share of its length
+undone, if that length is so many tolerances that the run must go on."""
 _STUCK, _BLOCKED = 1e-2, 1e-9
 """Gains that a step promises: more than a kink explains, and more than rounding does."""
 _CRAWL = 3
@@ -74,6 +74,7 @@ def maximise(
     max_steps: int = 50,
     min_gain: float = -math.inf,
     provisional: bool = False,
+    many_slopes: bool = False,
     until_collapsed: bool = False,
 ) -> Maximum:
     """Maximise the pseudo-likelihood in θ and the type logits.
@@ -94,7 +95,7 @@ def maximise(
     trust = replace(trust, radius=radius)
     region = FeasibleSet(constraints, metric, start, logits, objective.n_fits, centre, trust)
     dear = sample.hidden is not None and len(sample.choices.cell) > math.prod(sample.sites.shape)
-    climb = _Climb(objective, region, tol, min_gain, provisional and dear)
+    climb = _Climb(objective, region, tol, min_gain, provisional and (dear or many_slopes))
     everyone = fits = np.arange(objective.n_fits)
     before = climb.point(fits).loglik
     for _ in range(max_steps if region.n_free else 0):

@@ -72,8 +72,10 @@ class Method:
         return rescue.solve(partial(self.solver.solve, problem), start, self.q, self.inner_tol)
 
     def linearise(self, system: System, y: Tensor) -> Solution:
-        """Return the level and the slopes after q steps from `y`."""
+        """Return the level and the slopes after q steps from `y`, or a lone level alone."""
         fixed_point_map = system.map
+        if y.shape[1] == 1:
+            return self.solve(fixed_point_map, y)
         if self.equation.carries_slopes:
             return by_columns(self.solve, system.with_slopes(y[:, :1]), y)
         level = self.solve(fixed_point_map, y[:, :1].contiguous())

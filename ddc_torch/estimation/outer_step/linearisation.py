@@ -40,7 +40,9 @@ class TypeGroup:
         self.inner = method.linearise(system, state.y)
         y = self.inner.value
         level = (state.y if equation.carries_slopes else y)[:, :1]
-        self.design = build_design(problem.sample, equation, self.beliefs, state.theta, y, level)
+        self.design = build_design(
+            problem.sample, equation, self.beliefs, state.theta, y, level, rough=True
+        )
         self.ergodic: Solution | None = None
         if state.ergodic is not None:
             self.ergodic, term = _first_state(problem, method, state, self.beliefs, y)
@@ -55,7 +57,7 @@ class TypeGroup:
         equation, model = method.equation, self.beliefs.model
         last = self.state.y[:, :1].contiguous()
         start = last
-        if not method.q_changes_estimate:
+        if not method.q_changes_estimate and self.inner.value.shape[1] > 1:
             start = equation.shifted_under(self.beliefs, self.inner.value, theta - self.state.theta)
             if equation.carries_slopes and model.has_linear_values:
                 return Solution(start, 0.0, 0.0, 0)

@@ -27,6 +27,7 @@ from ddc_torch.estimation.outer_step.linearisation import loglik_at
 from ddc_torch.estimation.outer_step.measures import StepReport, reports
 from ddc_torch.estimation.step_control import StepMemory
 from ddc_torch.likelihood import Design, Mixture, choice_values
+from ddc_torch.models.twin import has_many_slopes
 from ddc_torch.process.adjoint import forward_pass
 from ddc_torch.process.discounting import discounted
 from ddc_torch.process.layout import on_grid
@@ -45,14 +46,22 @@ def score_step(
     problem: Problem, method: Method, state: Iterate, memory: StepMemory
 ) -> tuple[Iterate, list[StepReport], StepMemory]:
     """Take one iteration, as `outer_steps` does for a single fit."""
-    if state.y.shape[1] > 1:
-        # The ordinary step leaves slopes, and a P that lags behind θ.
+    if not is_solved(state, memory):
         state = solved_iterate(problem, state.theta, state.logits)
+        memory = replace(memory, lags=None)
     slope, trust = memory.slope, memory.trusts_twin
     if renewed := slope is None:
         slope = slopes_in(problem if trust is None else problem.twin or problem, state)
     here = _Scored(problem, state, slope)
-    m_step = partial(maximise, here.moments, theta=state.theta, logits=state.logits, tol=method.tol)
+    m_step = partial(
+        maximise,
+        here.moments,
+        theta=state.theta,
+        logits=state.logits,
+        tol=method.tol,
+        provisional=True,
+        many_slopes=has_many_slopes(problem.model),
+    )
     proposal, end, memory, shortened = problem.control.step(
         method, memory, here.moments, here.before, m_step, partial(_Endpoint, here), rough=True
     )
@@ -66,6 +75,11 @@ def score_step(
     if unsure or (stale and renewed and (length < _SHORT or shortened)):
         trust = None
     return end.state, measured, replace(memory, slope=None if stale else slope, trusts_twin=trust)
+
+
+def is_solved(state: Iterate, memory: StepMemory) -> bool:
+    """Say whether the iterate solves the model. After an ordinary step, P lags behind θ."""
+    return state.y.shape[1] == 1 and memory.lags is None
 
 
 class _Scored:
@@ -142,7 +156,7 @@ def _site_values(problem: Problem, state: Iterate) -> Tensor:
 
 def slopes_in(source: Problem, state: Iterate) -> Tensor:
     """Return the slopes at the data in `source`, whose states are the first of the iterate's."""
-    return slopes_at_sites(source.sample, source.model, state.normalised, state.theta)
+    return slopes_at_sites(source.sample, source.model, state.normalised, state.theta, True)
 
 
 def _score(problem: Problem, state: Iterate, residual: Tensor) -> Tensor:

@@ -24,7 +24,7 @@ from ddc_torch.estimation.method.updates import Plain
 from ddc_torch.estimation.outer_step.iterate import Iterate
 from ddc_torch.estimation.outer_step.linearisation import LinearisedIterate, SolvedEndpoint
 from ddc_torch.estimation.outer_step.measures import StepReport, reports, solves_of
-from ddc_torch.estimation.outer_step.score_step import score_step
+from ddc_torch.estimation.outer_step.score_step import is_solved, score_step
 from ddc_torch.estimation.step_control import StepMemory
 from ddc_torch.solvers.maps import residuals, sup_norm
 from ddc_torch.support import workspace
@@ -33,6 +33,8 @@ from ddc_torch.support.workspace import into, joined
 
 _NEAR = 0.05
 """From afar, steps with P held find the best optimum more often than those by the score do."""
+_NEAR_AMONG_MANY = 0.1
+"""The largest of many changes is larger than that of a few."""
 
 
 def outer_step(
@@ -48,8 +50,7 @@ def outer_steps(
     problem: Problem, method: Method, state: Iterate, memory: StepMemory
 ) -> tuple[Iterate, list[StepReport], StepMemory]:
     """Take one iteration of each fit in a batch."""
-    has_switched = state.y.shape[1] == 1 or memory.slope is not None
-    step = score_step if has_switched else _outer_steps
+    step = score_step if is_solved(state, memory) or memory.slope is not None else _outer_steps
     return checking_later(partial(step, problem, method, state, memory), state.theta)
 
 
@@ -69,6 +70,7 @@ def _outer_steps(
         weights=weights,
         tol=method.tol,
         provisional=True,
+        many_slopes=memory.lags is not None,
     )
     proposal, end, memory, shortened = problem.control.step(
         method, memory, moments, before, m_step, partial(SolvedEndpoint, linearisation)
@@ -76,7 +78,8 @@ def _outer_steps(
     y, normalised, memory, changes = _respond(state, end, memory)
     solves = solves_of(end, before.n_types)
     measured = reports(moments, before, proposal, end, changes, solves, shortened)
-    if isinstance(method, ScoreMethod) and measured[0].theta_change < _NEAR:
+    near = _NEAR if memory.lags is None else _NEAR_AMONG_MANY
+    if isinstance(method, ScoreMethod) and measured[0].theta_change < near:
         memory = replace(memory, slope=moments.design.slope)
     return Iterate(end.theta, end.logits, y, normalised, ergodic), measured, memory
 

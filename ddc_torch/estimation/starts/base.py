@@ -10,10 +10,11 @@ import numpy as np
 from torch import Tensor
 
 from ddc_torch.estimation.estimation_problem import Problem
-from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.method.base import Method, ScoreMethod
 from ddc_torch.estimation.multistart_job import Job
 from ddc_torch.estimation.outer_step.iterate import Guess
 from ddc_torch.estimation.starts.pooled import PooledFit, fit_pooled
+from ddc_torch.models.twin import has_many_slopes
 from ddc_torch.shocks import LOGIT
 from ddc_torch.support.workers import Workers
 
@@ -50,7 +51,12 @@ class Setting:
     @cached_property
     def pooled(self) -> PooledFit:
         """The one-type fit, which is made when it is first read."""
-        return fit_pooled(self.problem)
+        return fit_pooled(self.problem, self.is_lean)
+
+    @property
+    def is_lean(self) -> bool:
+        """Whether no step of the search holds slopes on the grid."""
+        return isinstance(self.method, ScoreMethod) and has_many_slopes(self.model)
 
     def inverted(self, log_weights: Tensor) -> Tensor:
         """Return the normalised choice values whose probabilities are proportional to the weights.

@@ -73,6 +73,11 @@ class PooledFit:
         model, centre = self.problem.model, self.design.centre
         theta = self.problem.control.shortened(centre, theta)
         rows = theta.split(1)
+        if self.y.shape[1] == 1:
+            levels = [
+                VALUATION.system(self.beliefs, t, self.y).solved_level(self.y, ROUGH) for t in rows
+            ]
+            return self.responding(theta, logits, levels, levels)
         levels = [VALUATION.shifted_under(self.beliefs, self.y, row - centre) for row in rows]
         if model.motion_columns:
             # The values are far from linear in β.
@@ -112,9 +117,14 @@ class PooledFit:
 
 
 @torch.no_grad()
-def fit_pooled(problem: Problem) -> PooledFit:
-    """Fit one type to the whole panel, with no values to begin from."""
+def fit_pooled(problem: Problem, lean: bool = False) -> PooledFit:
+    """Fit one type to the whole panel, with no values to begin from.
+
+    A `lean` fit of a life cycle holds no slopes on the grid, and neither do its guesses.
+    """
     (beliefs, theta), y = static_fit(problem), None
+    if lean:
+        return _fitted(problem, beliefs, theta, lean=True)
     if problem.model.motion_columns:
         # The slopes in β and in the transitions are those of the values, so these come first.
         first = _fitted(problem, beliefs, theta)
@@ -131,11 +141,15 @@ def linearised_at(
 
 
 def _fitted(
-    problem: Problem, beliefs: Beliefs, theta: Tensor, y: Tensor | None = None
+    problem: Problem, beliefs: Beliefs, theta: Tensor, y: Tensor | None = None, lean: bool = False
 ) -> PooledFit:
     model, sample = problem.model, problem.sample
-    y = VALUATION.solved(beliefs, theta, ROUGH, y)
-    moments = problem.moments(build_design(sample, VALUATION, beliefs, theta, y))
+    if lean:
+        zeros = VALUATION.start(beliefs, theta)
+        y = VALUATION.system(beliefs, theta, zeros).solved_level(zeros, ROUGH)
+    else:
+        y = VALUATION.solved(beliefs, theta, ROUGH, y)
+    moments = problem.moments(build_design(sample, VALUATION, beliefs, theta, y, rough=True))
     check_identified(problem, beliefs, theta, y, moments.design)
     logits = theta.new_zeros(1, sample.units.covariates.shape[1])
     # The static θ stands in for the future as well. Counted twice, it can fit worse than none.

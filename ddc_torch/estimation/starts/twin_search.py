@@ -4,10 +4,11 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from ddc_torch.errors import DDCError
 from ddc_torch.estimation import progress
-from ddc_torch.estimation.design import spread
+from ddc_torch.estimation.design import slopes_at_sites, spread
 from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.identification import check_identified
 from ddc_torch.estimation.method import Method
@@ -16,6 +17,7 @@ from ddc_torch.estimation.multistart_job import Job
 from ddc_torch.estimation.outer_step.iterate import solved_iterate
 from ddc_torch.estimation.outer_step.score_step import slopes_in
 from ddc_torch.estimation.single_run import Run
+from ddc_torch.estimation.starts.base import Setting
 from ddc_torch.estimation.step_control import StepMemory
 
 _TOL, _MOST_STEPS = 0.03, 15
@@ -28,16 +30,21 @@ _MARGIN, _MARGIN_BY_CHOICE = 25.0, 0.01
 """The full model may prefer an optimum that is so far behind in the twin's log-likelihood."""
 
 
-def from_twin(
-    problem: Problem, method: Method, search: Callable[[Problem, Method], Job]
-) -> Job | None:
+def from_twin(setting: Setting, search: Callable[[Problem, Method], Job]) -> Job | None:
     """Return the job that follows up a twin's optima, which `search` sets out to find.
 
     It is None if there is no twin, or if the twin fails, as it does for a parameter that matters
     only late in life. The caller then searches on the full model, and meets any fault there.
     """
+    problem, method = setting.problem, setting.method
     if (twin := problem.twin) is None:
         return None
+    if setting.is_lean:
+        # One of many parameters is likely to mislead, and that is found before a search is spent.
+        policy, design = setting.pooled.beliefs.normalised, setting.pooled.design
+        short = slopes_at_sites(twin.sample, twin.model, policy, design.centre, rough=True)
+        if not _are_near(problem, design.slope, short):
+            return None
     steps = _MOST_STEPS if problem.model.n_types == 1 else _MIXTURE_STEPS
     rough = replace(method, tol=max(method.tol, _TOL), max_iter=steps)
     try:
@@ -70,6 +77,9 @@ def _agrees_with_twin(run: Run, twin: Problem) -> bool:
     check_identified(problem, first.beliefs(problem.model), first.theta, design=design)
     if problem.model.n_types == 1:
         run.memory = replace(run.memory, slope=slope)
-    errors = slope - slopes_in(twin, first)
-    size, error = (spread(problem.sample, each[0]).diagonal() for each in (slope, errors))
+    return _are_near(problem, slope, slopes_in(twin, first))
+
+
+def _are_near(problem: Problem, slope: Tensor, of_twin: Tensor) -> bool:
+    size, error = (spread(problem.sample, each[0]).diagonal() for each in (slope, slope - of_twin))
     return bool((error <= _MISLEADING**2 * size + _ROUNDING).all())

@@ -43,6 +43,8 @@ _STEP_HALVINGS, _START_HALVINGS = 20, 40
 """An outer step solves the model at each halving. A start does not, and may come from afar."""
 _SLOW = 0.5
 """Three steps on old slopes must shrink the change of θ to this share, or they are renewed."""
+_PATIENCE = 50
+"""So many steps of one type go undamped, as those that wander often end at a better optimum."""
 _RIDGE_HALVINGS = 4
 """At so many of the first lengths, the other parameters get a chance to follow β."""
 _SCREENED_BETA_REACH = 0.5
@@ -65,6 +67,8 @@ class StepMemory(PerType):
     """The slopes at the data, while a step that computes only the score may use them again."""
     trusts_twin: Tensor | None = None
     """It is set while those may come from a twin: it was checked, and has not misled since."""
+    lags: Tensor | None = None
+    """It is set while the ordinary steps hold no slopes, until the first step by the score."""
 
 
 class Endpoint(Protocol):
@@ -140,6 +144,8 @@ class StepControl:
                 memory = replace(memory, slope=None, trusts_twin=None)
         # A concave likelihood's M-step cannot overshoot, and neither can a single EM step.
         concave = not self.model.is_mixture and self.model.has_linear_values
+        # Yet the values' curvature can outweigh the little that the data say of many parameters.
+        concave &= len(history) < _PATIENCE or not self._extrapolates(method)
         exempt = (concave and not self.fits_first_state) or method.m_step == "em"
         if exempt or memory.damping is not None or len(history) < 5:
             return memory

@@ -8,7 +8,7 @@ import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
@@ -27,6 +27,7 @@ from ddc_torch.parts.user_formulas import (
 from ddc_torch.parts.utility.formula_arguments import Action, Parameters, State, as_double
 from ddc_torch.support.device_transfers import check_or_defer
 from ddc_torch.support.torch_modes import (
+    copied,
     forward_slope,
     in_transform,
     shallow_copy,
@@ -133,6 +134,11 @@ def _thin(value: Tensor) -> Tensor:
     return table
 
 
+def _only_action(feature: Tensor) -> int | None:
+    first, *others = feature[0, 0].flatten(1).any(1).cpu().nonzero()[:, 0].tolist() or [None]
+    return None if others else first
+
+
 class LinearUtility(nn.Module):
     """The utility u = Σ θ·feature, with each feature held as a table.
 
@@ -181,6 +187,16 @@ class LinearUtility(nn.Module):
                 f"feature_{slot}", stack_players(values) if n_players > 1 else values[0][:, None]
             )
         self.register_buffer("loading", loading)
+        for slot in range(len(slots)):
+            # This reads the whole table, so it is done once, for all copies of the model.
+            self.acting(slot)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        other = copied(self, memo)
+        for slot, feature in enumerate(self.slopes(self.loading)):
+            if other._table(slot) is feature:
+                other._derived.get(slot, feature, partial(self.acting, slot))
+        return other
 
     @cached_property
     def entries(self) -> list[list[int]]:
@@ -189,7 +205,11 @@ class LinearUtility(nn.Module):
 
     def slopes(self, theta: Tensor) -> list[Tensor]:
         """Return ∂u/∂θ, as one term for each slot."""
-        return [self.get_buffer(f"feature_{slot}") for slot in range(self.loading.shape[1])]
+        return [*map(self._table, range(self.loading.shape[1]))]
+
+    def _table(self, slot: int) -> Tensor:
+        # `get_buffer` takes longer than the arithmetic on a small table.
+        return cast(Tensor, self._buffers[f"feature_{slot}"])
 
     def gradient(self, theta: Tensor, mass: Tensor) -> Tensor:
         """Return the derivative of Σ mass · u in θ, (types, d), for a single agent."""
@@ -202,11 +222,12 @@ class LinearUtility(nn.Module):
         return torch.stack(sums, 1) @ self.loading[0]
 
     def with_tables(self, change: Callable[[Tensor], Tensor]) -> "LinearUtility":
-        """Return a copy in which each feature's table is changed."""
+        """Return a copy in which each feature's table is changed, by a map that keeps zeros."""
         other = shallow_copy(self)
         vars(other).pop("_derived", None)
         for slot, feature in enumerate(self.slopes(self.loading)):
-            other.register_buffer(f"feature_{slot}", change(feature))
+            other.register_buffer(f"feature_{slot}", table := change(feature))
+            other._derived.get(slot, table, partial(self.acting, slot))
         return other
 
     @cached_property
@@ -215,11 +236,10 @@ class LinearUtility(nn.Module):
 
     def acting(self, slot: int) -> int | None:
         """Return the only action in which a single agent's large feature is not zero, if any."""
-        feature = self.get_buffer(f"feature_{slot}")
+        feature = self._table(slot)
         if feature.numel() < _LARGE // 8 or feature.shape[1] > 1 or tracked(feature):
             return None
-        rows = self._derived.get(slot, feature, lambda: feature[0, 0].flatten(1).any(1).cpu())
-        return int(rows.nonzero()) if int(rows.sum()) == 1 else None
+        return self._derived.get(slot, feature, partial(_only_action, feature))
 
     def forward(self, theta: Tensor, features: list[Tensor] | None = None) -> list[Tensor]:
         """Return terms that add up to u: one in own actions, and one in profiles if rivals matter.
@@ -229,12 +249,13 @@ class LinearUtility(nn.Module):
         weights = (self.loading @ theta.T).permute(1, 2, 0)[..., None, None, None]
         # Terms of one shape are added first, so that few sums run over the whole grid.
         by_shape: dict[torch.Size, Tensor] = {}
+        in_place = not tracked(theta)
         for slot, (weight, feature) in enumerate(
             zip(weights, features or self.slopes(theta), strict=True)
         ):
             known = by_shape.get(feature.shape)
-            if known is not None and not tracked(theta) and (k := self.acting(slot)) is not None:
-                known[:, :, k].addcmul_(weight[:, :, 0], feature[:, :, k])
+            if known is not None and in_place and (k := self.acting(slot)) is not None:
+                known.select(2, k).addcmul_(weight.select(2, 0), feature.select(2, k))
                 continue
             terms = (torch.mul,) if known is None else (torch.addcmul, known)
             by_shape[feature.shape] = into(*terms, weight, feature)  # type: ignore[arg-type]
