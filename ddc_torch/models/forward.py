@@ -17,7 +17,7 @@ from ddc_torch.likelihood.observed.mismatches import renumbered, require_fitting
 from ddc_torch.likelihood.shares import FIRST, covariates_for
 from ddc_torch.likelihood.terms.first_state import REMEDY, STATIONARY
 from ddc_torch.models.parameters import ParametricStructure
-from ddc_torch.models.resolution import change_resolution
+from ddc_torch.models.resolution import following
 from ddc_torch.process.decision_problem import BellmanSolution, DecisionProblem
 from ddc_torch.process.discounting import discounted
 from ddc_torch.process.policy import Policy
@@ -26,12 +26,13 @@ from ddc_torch.solvers import Solver
 from ddc_torch.support.device_transfers import sent
 from ddc_torch.support.torch_modes import (
     in_any_transform,
+    outside_transforms,
     rebound,
     tracked_tensors,
     without_autocast,
 )
 
-_FROM_LONG_RUN = (*STATIONARY, "pseudo")
+FROM_LONG_RUN = (*STATIONARY, "pseudo")
 """The values of `initial_state` that draw the first state from the ergodic distribution."""
 
 
@@ -46,16 +47,16 @@ def unit_logliks(
             f"No gradient reaches {model.constants[0]}, which requires one. Pass it with "
             ".detach() if it is known. To train a transition, pass its matrix."
         )
-    if (cloud := model.cloud) is not None and not in_any_transform():
-        require_fitting(model, renumbered(panel, model))
-        if not cloud.holds(values := cloud.stacked(panel.exact)):
-            change_resolution(model, cloud.placed_in(cloud.widened(values)))
+    if model.cloud is not None:
+        with outside_transforms():
+            require_fitting(model, panel := renumbered(panel, model))
+        model = following(model, panel.exact, initial_state in FROM_LONG_RUN)
     if model.features_change:
         model.linear_utility = None
     sample, theta = Sample(model, panel, once=True), model.constraints.apply(model.theta)
-    if initial_state in _FROM_LONG_RUN:
+    if initial_state in FROM_LONG_RUN:
         sample.first.require_recurrent(model.recurrent_states())
-    require_start(model, initial_state in _FROM_LONG_RUN)
+    require_start(model, initial_state in FROM_LONG_RUN)
     units, model._warm = _solve_and_read(model, sample, theta, initial_state, solver, q)
     if (weight := panel.full_weight) is not None:
         units = units * sent(weight, units.device)
@@ -102,7 +103,7 @@ def _solve_and_read(
         chosen = choice_values(sites, theta, lambda _: problem.flow, later)
     else:
         chosen = sites.masked(sites.pick(solution.grid_values).transpose(1, 2).flatten(2))
-    if initial_state in _FROM_LONG_RUN:
+    if initial_state in FROM_LONG_RUN:
         dynamics, values = rebound(motion.dynamics, {}), solution.grid_values
         if initial_state == "pseudo":
             fixed = {name: t.detach() for name, t in tracked_tensors(dynamics).items()}

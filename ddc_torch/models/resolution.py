@@ -7,14 +7,20 @@ from dataclasses import replace
 from typing import TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ddc_torch.models.parameters import LEAST_CARRIED, ParametricStructure
 from ddc_torch.parts.continuous.cloud import Resolution
 from ddc_torch.parts.continuous.enrichment import first_exponents, richer_resolution
 from ddc_torch.parts.continuous.placement import long_run_region
 from ddc_torch.process.layout import on_grid, remove_level_
-from ddc_torch.support.torch_modes import shallow_copy
+from ddc_torch.support.torch_modes import (
+    in_any_transform,
+    outside_transforms,
+    rebound,
+    shallow_copy,
+    tracked_tensors,
+)
 
 M = TypeVar("M", bound=ParametricStructure)
 
@@ -35,8 +41,12 @@ def change_resolution(model: ParametricStructure, resolution: Resolution) -> Non
     model.require_as_declared()
     device, cloud, played = model.origin.device, model.cloud, model._warm.branch.log_ccp
     was_settled = model.features_change and model.linear_utility is not None
-    model.cpu()._assemble(replace(model.declaration, resolution=resolution), model.n_types)
-    model.to(device)
+    model._assemble(replace(model.declaration, resolution=resolution), model.n_types)
+    # Only the new tables move. `functional_call` may have put other tensors in place of θ.
+    for part in (model.dynamics, model.linear_utility):
+        if part is not None:
+            part.to(device)
+    model.allowed = None if model.allowed is None else model.allowed.to(device)
     if was_settled:
         model.settled()
     if played is not None and cloud is not None and model.cloud is not None:
@@ -50,6 +60,30 @@ def keeping_basis(model: M) -> M:
         return model
     other = shallow_copy(model)
     other.keeps_basis = True
+    return other
+
+
+def following(model: M, exact: Mapping[str, Tensor], stationary: bool) -> M:
+    """Return the model for one call of `model(panel)`, with points that reach these values.
+
+    Its own points move, so that later minibatches find them in place. While `torch.func` has put
+    other tensors into the model, those of a copy do.
+    """
+    assert model.cloud is not None
+    cloud, is_placed = model.cloud, model.declaration.resolution is not None
+    with outside_transforms():
+        values = cloud.stacked(exact)
+        if cloud.holds(values) and (is_placed or not cloud.dwarfs(values)):
+            return model
+        resolution = cloud.placed_in(cloud.widened(values, is_placed, stationary))
+    if not in_any_transform() and all(isinstance(p, nn.Parameter) for p in model.parameters()):
+        change_resolution(model, resolution)
+        return model
+    other = shallow_copy(model)
+    with outside_transforms():
+        change_resolution(other, resolution)
+    given = dict(model.dynamics.named_parameters(remove_duplicate=False))
+    other.dynamics = rebound(other.dynamics, given | tracked_tensors(model.dynamics))
     return other
 
 

@@ -12,6 +12,7 @@ from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observat
 from ddc_torch.likelihood.terms.first_state import FirstStates
 from ddc_torch.parts.continuous.lookup import Lookup
 from ddc_torch.support.device_transfers import constant_on, sent
+from ddc_torch.support.torch_modes import outside_transforms
 
 _FLOOR = 1e-3
 """A fitted density may dip below zero, so it bends away at this share of its mean."""
@@ -20,6 +21,7 @@ _FLOOR = 1e-3
 class ContinuousFirstStates(FirstStates):
     """Reads a long run's mass at the units' own first values."""
 
+    @outside_transforms()
     def __init__(self, model: LikelihoodModel, panel: Observations, states: Tensor) -> None:
         super().__init__(model, panel, states)
         assert model.cloud is not None

@@ -20,18 +20,24 @@ from ddc_torch.operators import Dense, Operator
 from ddc_torch.operators.regression import Regression
 from ddc_torch.parts.continuous.conditional_means import ConditionalMeans
 from ddc_torch.parts.continuous.laws import VAR, Choices, Permanent, continuous_laws
-from ddc_torch.parts.continuous.placement import has_long_run, long_run_region, region_for
+from ddc_torch.parts.continuous.placement import (
+    has_long_run,
+    is_narrow,
+    long_run_region,
+    region_for,
+)
 from ddc_torch.parts.continuous.polynomials import (
     complete_exponents,
     count_polynomials,
     polynomial_values,
 )
-from ddc_torch.parts.continuous.region import Region
+from ddc_torch.parts.continuous.region import Region, union
 from ddc_torch.parts.continuous.scatter import Scatter, count_points
 from ddc_torch.parts.states import Continuous, Controlled, Exogenous, Variable
 from ddc_torch.parts.states.axis import Axis
 from ddc_torch.parts.states.estimated_transitions import Estimated
 from ddc_torch.support.memory_limits import require_memory
+from ddc_torch.support.torch_modes import outside_transforms
 
 _DEFAULT_SIZE, _DEFAULT_DEGREE = 500, 32
 """Before any data enrich it, "auto" is the highest degree within these two limits."""
@@ -116,10 +122,25 @@ class Cloud:
         outliers = (self.region.distance(standard) > 1).double().mean()
         return not (beyond or self.region.is_provisional or outliers > _OUTLIERS)
 
-    def widened(self, values: Tensor) -> Region:
-        """Return a region for these values, which keeps the ranges that the cloud has already."""
-        region = self.region_for(values)
-        return region if self.region.is_provisional else region.with_ranges_of(self.region)
+    def dwarfs(self, values: Tensor) -> bool:
+        """Say whether the first values of an estimated law spread far wider than these values."""
+        guessed = [law.is_normal and bool(law.table.reads) for law in self.laws for _ in law.names]
+        return any(guessed) and is_narrow(self.region.standard(values)[:, guessed])
+
+    def widened(self, values: Tensor, is_placed: bool = False, stationary: bool = False) -> Region:
+        """Return a region for these values, which keeps the ranges that the cloud has already.
+
+        If it `is_placed` at earlier data, it keeps those too, so that a few rows cannot shrink it.
+        """
+        region = self.region_for(values, stationary)
+        if self.region.is_provisional:
+            return region
+        if not is_placed:
+            return region.with_ranges_of(self.region)
+        normal = self.region.standard(values) * ~torch.tensor(self.region.bounded, device="cpu")
+        if (self.region.distance(normal) > 1).double().mean() > _OUTLIERS:
+            return union([self.region, region])
+        return self.region.with_ranges_of(region)
 
     def placed_in(self, region: Region) -> Resolution:
         """Return the same basis in another region, turned to the directions that it favours."""
@@ -138,12 +159,15 @@ class Cloud:
         )
 
     @cached_property
+    @outside_transforms()
+    @torch.inference_mode(False)
     def lasting(self) -> Tensor:
         """Which basis functions never change: the constant, and those of traits alone."""
         moving = [not isinstance(law, Permanent) for law in self.laws for _ in law.names]
         return torch.from_numpy(~self.resolution.exponents[:, moving].any(1)).double()
 
     @cached_property
+    @outside_transforms()
     def wandering(self) -> list[str]:
         """The variables whose law has no long run."""
         return [n for law in self.laws if not has_long_run(law, self.profiles) for n in law.names]

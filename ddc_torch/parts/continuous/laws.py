@@ -16,6 +16,7 @@ from ddc_torch.parts.states.var_coefficients import VARCoefficients
 from ddc_torch.parts.user_formulas import FAILURES, call_on, failure
 from ddc_torch.parts.utility.formula_arguments import Action, as_double
 from ddc_torch.support.pickling import picklable
+from ddc_torch.support.torch_modes import outside_transforms
 
 _PROBE_ROWS = 37
 
@@ -85,6 +86,7 @@ class VAR(Law):
         count = len(self.names)
         return entries.view(len(entries), -1, count).tensor_split([count, 2 * count], 1)
 
+    @outside_transforms()
     def regressors(self, choices: Choices) -> Tensor:
         """Return how often the intercept and each shift count in each row, (rows, 1 + shifts).
 

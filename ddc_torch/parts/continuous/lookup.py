@@ -36,6 +36,7 @@ class _Blocks(NamedTuple):
 class Lookup:
     """Reads tables (..., L or 1, Z) at rows with these `states` and these `exact` values."""
 
+    @outside_transforms()
     def __init__(
         self,
         cloud: Cloud,

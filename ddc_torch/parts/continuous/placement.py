@@ -56,6 +56,12 @@ def region_for(
     return region if kept else joined_regions(parts)
 
 
+def is_narrow(standard: Tensor) -> bool:
+    """Say whether normal variables, in standard units, spread much less than a sample would."""
+    slack = 3 / math.sqrt(len(standard))
+    return bool((standard.var(0, correction=0) < _NEAR_VARIANCE[0] - slack).any())
+
+
 def _suits(region: Region, values: Tensor) -> bool:
     """Say whether one law's observed values lie inside, and fill about what a sample would."""
     standard = region.standard(values)

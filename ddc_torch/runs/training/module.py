@@ -10,12 +10,16 @@ from torch import Tensor, nn
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import DDCWarning, OptionError, warn
+from ddc_torch.likelihood.observed.mismatches import renumbered, require_fitting
 from ddc_torch.likelihood.terms.first_state import DEFAULT_INITIAL_STATE
 from ddc_torch.models import Model, require_model
+from ddc_torch.models.forward import FROM_LONG_RUN
 from ddc_torch.models.frozen_parameters import outside_tensors
 from ddc_torch.models.parameters import DECLARED
+from ddc_torch.models.resolution import following
 from ddc_torch.parts.argument_checks import positive_number
 from ddc_torch.parts.parameter_names import HIGHEST_BETA
+from ddc_torch.runs.training.data import PanelDataModule
 from ddc_torch.solvers import Solver
 from ddc_torch.support.device_transfers import require_float64_on
 
@@ -65,6 +69,14 @@ class LikelihoodModule(lightning.LightningModule):
 
     def setup(self, stage: str) -> None:
         require_float64_on(self.trainer.strategy.root_device)
+        data = getattr(self.trainer, "datamodule", None)
+        if self.model.cloud is not None and isinstance(data, PanelDataModule):
+            # Left to the minibatches, each process would move the points elsewhere.
+            panels = [panel for panel in (data.panel, data.val_panel) if panel is not None]
+            for panel in panels:
+                require_fitting(self.model, renumbered(panel, self.model))
+            exact = {n: torch.cat([p.exact[n] for p in panels]) for n in self.model.cloud.names}
+            following(self.model, exact, self.options["initial_state"] in FROM_LONG_RUN)
 
     def forward(self, panel: Panel, **options: Any) -> Tensor:
         """Return the log-likelihood of the panel's units."""
