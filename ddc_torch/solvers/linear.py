@@ -41,27 +41,32 @@ def solve_linear(
     start: Tensor | None = None,
     tol: float = 1e-10,
     max_products: int = 20_000,
+    is_dear: bool = False,
 ) -> Solution:
-    """Iterate until the relative residual is at most `tol`. `stalled` says that it is not."""
+    """Iterate until the relative residual is at most `tol`. `stalled` says that it is not.
+
+    A product `is_dear` if it passes through far more numbers than there are unknowns. Forming the
+    matrix then costs much, however small it is.
+    """
     if isinstance(linear, Triangular):
         return exactly(linear.inverse(offset))
     guess = workspace.empty(offset.shape, offset).zero_() if start is None else start
-    restarted = partial(_solve, tol=tol, max_products=max_products)
+    restarted = partial(_solve, tol=tol, max_products=max_products, is_dear=is_dear)
     return by_columns(restarted, AffineMap(linear, offset), guess)
 
 
-def _solve(problem: AffineMap, y: Tensor, tol: float, max_products: int) -> Solution:
+def _solve(problem: AffineMap, y: Tensor, tol: float, max_products: int, is_dear: bool) -> Solution:
     linear, offset = problem.linear, problem.offset
     size = sup_norm(y)
     gap = offset.contiguous() if y.is_cpu and not bool(size.any()) else problem(y).sub_(y)
     residuals = sup_norm(gap) / (1 + size)
     first, largest = numbers(residuals.max(), size.max())
     residual, products, n = first, 1, offset.shape[-1]
-    direct_after = _direct_cost(len(y), n)
+    direct_after = _direct_cost(len(y), n) + is_dear * n // (4 * offset.shape[1])
     longest = max(8, min(n, 16 * RESTART, BASIS_ENTRIES // offset.numel()))
     length, precise, stalls = min(RESTART, longest), False, 0
     # A direct solve is taken even within tolerance, as it removes the error altogether.
-    unsolved = residual > (min(tol, ROUNDING) if n <= DIRECT_SIZE else tol)
+    unsolved = residual > (min(tol, ROUNDING) if n <= DIRECT_SIZE and not is_dear else tol)
     while unsolved and math.isfinite(residual) and products < max_products and stalls < 3:
         before, at_rounding_error, left = residual, False, None
         if products > direct_after:

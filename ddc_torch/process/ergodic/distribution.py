@@ -66,7 +66,7 @@ class LongRun:
             moments = MomentSystem(policy)
             pushes = [*derivatives(lambda moved: moved.push_flat(mass[:, None]))]
             solution = solve_linear(
-                moments.linear, moments.moments(torch.cat(pushes, 1)), None, tol
+                moments.linear, moments.moments(torch.cat(pushes, 1)), None, tol, is_dear=True
             )
             divisor = mass.where(mass != 0, 1.0)[:, None]
             return replace(solution, value=moments.mass(solution.value) / divisor)

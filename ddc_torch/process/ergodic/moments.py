@@ -59,7 +59,7 @@ def solved_moments(policy: Policy, start: Tensor | None, tol: float) -> Solution
     """Return each type's long-run mass, (types, L, Z). `start` is one near it."""
     system = MomentSystem(policy)
     guess = None if start is None else system.moments(start.flatten(1)[:, None])
-    solution = solve_linear(system.linear, system.offset, guess, tol, 2000)
+    solution = solve_linear(system.linear, system.offset, guess, tol, 2000, is_dear=True)
     mass = system.mass(solution.value).view(-1, *policy.dynamics.shape)
     return Solution(mass, solution.first_residual, solution.last_residual, solution.products)
 
