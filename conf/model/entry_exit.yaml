@@ -1,7 +1,7 @@
 _target_: ddc_torch.models.EntryExit
 beta: 0.95
 finite_dependence: true
-n_grid: 6
+n_grid: 6  # With null the variables are continuous.
 n_types: 3
 fixed: null
 shared: null

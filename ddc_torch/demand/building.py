@@ -1,6 +1,7 @@
 """How `ddc.demand.build` turns purchases into a `BrandChoice` model and its panel."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from ddc_torch.data.purchases import Purchases
 from ddc_torch.data.purchases.trips import constant_prices
 from ddc_torch.data.reading.columns import find_column
 from ddc_torch.data.reading.panel_columns import covariate_columns
-from ddc_torch.errors import OptionError, PanelError
+from ddc_torch.errors import OptionError, PanelError, SizeError
 from ddc_torch.likelihood.shares import sources
 from ddc_torch.models import BrandChoice, Model
 from ddc_torch.parts.argument_checks import find_name, require_keywords
@@ -39,15 +40,16 @@ def build(
     A household's first trip serves only as the lag.
 
     Args:
-        prices: "ar1" for independent prices, or "var" for a VAR(1). Either is estimated from
-            each household's consecutive trips.
+        prices: "ar1" for independent prices on a grid, "var" for a VAR(1) on a grid, or
+            "continuous" for a VAR(1) without one. Each is estimated from the households'
+            consecutive trips.
         n_grid: Points for each price. By default the most, up to five, that keep the model
-            within 120,000 states.
+            within 120,000 states. If that grid does not fit in memory, the prices are continuous.
         attributes: Which of `purchases.attributes` enter the utility. By default all do.
         base: The brand whose constant is zero. By default it is the one bought most.
         snap: Move prices to the nearest grid point, instead of using them as observed.
 
-    Further arguments go to `BrandChoice`.
+    Further arguments go to `BrandChoice`. Its `degree` makes "ar1" and "var" continuous too.
     """
     if not isinstance(purchases, Purchases):
         raise OptionError(
@@ -68,20 +70,39 @@ def build(
     purchases.sampling.require_several_clusters()
     weight = purchases.trip_weight
     bought = np.bincount(purchases.choice, weight, len(purchases.brands))
-    if (purchases.prices.mean(0) > 0).all():
-        # Just below every price seen, so that it is below each brand's mean too.
-        lowest = 0.99 * float(purchases.prices[purchases.prices > 0].min())
-        options.setdefault("lowest_price", lowest)
-    model = BrandChoice(
+    # A config file leaves the degree unset by None.
+    degree = options.pop("degree", None)
+    declare = partial(
+        BrandChoice,
         purchases.brands,
         fit_prices(purchases, prices),
         beta,
-        n_grid=_grid_that_fits(purchases, bought) if n_grid is None else n_grid,
         attributes={n: np.average(purchases.attributes[n], 0, weight).tolist() for n in wanted},
         base=purchases.brands[bought.argmax()] if base is None else base,
         n_types=n_types,
         **options,
     )
+    if prices == "continuous" or degree is not None:
+        if n_grid is not None or snap:
+            raise OptionError(
+                f"{'snap' if snap else 'n_grid'} is for a grid, and continuous prices have none. "
+                'Leave it out, or use prices="ar1" or "var" with no degree.'
+            )
+        model = declare(n_grid=None, degree="auto" if degree is None else degree)
+        return model, _panel(purchases, model, snap)
+    grid: dict[str, Any] = {
+        "n_grid": _grid_that_fits(purchases, bought) if n_grid is None else n_grid
+    }
+    if (purchases.prices.mean(0) > 0).all() and "lowest_price" not in options:
+        # Just below every price seen, so that it is below each brand's mean too.
+        grid["lowest_price"] = 0.99 * float(purchases.prices[purchases.prices > 0].min())
+    try:
+        model = declare(**grid)
+    except SizeError as error:
+        if n_grid is not None or snap:
+            remedy = 'prices="continuous", with no n_grid'
+            raise SizeError(str(error).replace("n_grid=None", remedy)) from None
+        model = declare(n_grid=None, lowest_price=None)
     return model, _panel(purchases, model, snap)
 
 
@@ -91,7 +112,7 @@ def fit_prices(purchases: Purchases, process: str) -> dict[str, Any]:
     Taking the mean as given keeps the long-run prices at those of the data, even where
     persistence is high. A trip counts as often as its household's weight says.
     """
-    joint = find_name(process, ("ar1", "var"), "price process", OptionError) == 1
+    joint = find_name(process, ("ar1", "var", "continuous"), "price process", OptionError) > 0
     n, weight = len(purchases.brands), purchases.trip_weight
     mean = np.average(purchases.prices, 0, weight)
     later, varying = np.flatnonzero(purchases.trip > 0), ~constant_prices(purchases.prices)

@@ -88,9 +88,10 @@ def elasticities(
     def figures(shares: Tensor, theta: Tensor, pi: Tensor) -> Tensor:
         shares = with_overall(shares, pi)
         before, after = shares[:, :, :1], shares[:, :, 1:]
-        return torch.cat([before, (after - before) / before.clamp_min(_NEVER) / step], 2)
+        ratios = (after - before) / before.clamp_min(_NEVER) / step
+        return torch.cat([before, ratios * (before >= _NEVER)], 2)
 
-    by_type = partial(share_responses, model, step=step)
+    by_type = partial(share_responses, step=step)
     table = torch.stack(measure(result, by_type, figures, kind, n_draws, seed), -1)
     table = table[:, 1:].masked_fill(table[:, :1, ..., :1] < _NEVER, torch.nan)
     index = pd.MultiIndex.from_product(

@@ -15,9 +15,10 @@ from torch import Tensor
 
 from ddc_torch.errors import SolverError
 from ddc_torch.models import BrandChoice
-from ddc_torch.process.ergodic.scaled_system import ScaledErgodicSystem
+from ddc_torch.process.ergodic.scaled_system import ScaledErgodicSystem, exogenous_long_run
 from ddc_torch.process.layout import Precisions, remove_level_, weigh
 from ddc_torch.solvers import FixedPointMap, Linear, Newton, Solution, solve_linear
+from ddc_torch.support.device_transfers import constant_on
 from ddc_torch.support.workspace import into
 
 _TOL = 1e-11
@@ -100,11 +101,8 @@ class LogitMarket(FixedPointMap):
     @cached_property
     def ergodic(self) -> Tensor:
         """The ergodic distribution of the last purchase and the prices."""
-        _require_mixing(self.choices)
-        system, ones = self._ergodic_system, torch.ones_like(self._values)
-        start = ones if self._near is None else self._near.ergodic.view_as(ones) / system.weights
-        scaled = _solved(solve_linear(system.linear, ones, start, _TOL), "ergodic distribution")
-        mass = (scaled.clamp_min(0) * system.weights).view(self._shape)
+        ratio = self._scaled_ergodic(torch.ones_like(self._values)).clamp_min(0)
+        mass = (ratio * self._ergodic_system.weights).view(self._shape)
         return mass / mass.sum()
 
     def mean_value(self, start: "LogitMarket", slopes: bool) -> Tensor:
@@ -125,16 +123,19 @@ class LogitMarket(FixedPointMap):
     @cached_property
     def ergodic_slopes(self) -> list[Tensor]:
         """The derivative of the ergodic distribution in each parameter."""
-        system, slopes = self._ergodic_system, []
+        system = self._ergodic_system
         known = self._known(lambda near: near.ergodic_slopes)
         worths = (worth for _, worth in self._slopes)
         moves = self.choices.bought_slopes(self.ergodic, known, worths, self._repeat)
-        for before, bought in zip(known, moves, strict=True):
-            gap = self._operator.adjoint(bought.view(1, 1, -1)).sub_(before.flatten())
-            forcing = system.centred(gap.div_(system.weights))
-            change = _solved(solve_linear(system.linear, forcing, None, _SLOPE_TOL), "slopes")
-            slopes.append(change.mul_(system.weights).view_as(before).add_(before))
-        return slopes
+        gaps = (
+            self._operator.adjoint(bought.view(1, 1, -1)).sub_(before.flatten())
+            for before, bought in zip(known, moves, strict=True)
+        )
+        forcings = (system.centred(gap.div_(system.weights)) for gap in gaps)
+        return [
+            change.mul_(system.weights).view_as(before).add_(before)
+            for before, change in zip(known, self._each(system.linear, forcings), strict=True)
+        ]
 
     def shares(self, slopes: bool, today: Tensor | None = None) -> Tensor:
         """Brands' long-run shares, then their slopes if wanted: (1 [+ d], brands).
@@ -156,18 +157,34 @@ class LogitMarket(FixedPointMap):
     @cached_property
     def _slopes(self) -> list[tuple[Tensor, Tensor]]:
         """The derivatives of the values V and of w, in each parameter."""
-        near, linear, slopes = self._near, self._valuation(self.choices), []
+        near, worths = self._near, []
         values = self._known(lambda near: [values for values, _ in near._slopes])
-        for k, before in enumerate(values):
+        for k in range(len(values)):
             fixed = self._fixed[k, :, None].expand(self._shape)
             worth = fixed if near is None else near._slopes[k][1]
             if k == self._price:
                 worth = worth + (self.prices if near is None else self.prices - near.prices)
-            gap = self._relative(self._surplus_slope(k, worth)).sub_(before.flatten())
-            change = _solved(solve_linear(linear, gap, None, _SLOPE_TOL), "slopes")
-            worth = self._continuation(change)[0, 0].add_(worth)
+            worths.append(worth)
+        gaps = (
+            self._relative(self._surplus_slope(k, worth)).sub_(values[k].flatten())
+            for k, worth in enumerate(worths)
+        )
+        changes, slopes = self._each(self._valuation(self.choices), gaps), []
+        for before, known, change in zip(values, worths, changes, strict=True):
+            worth = self._continuation(change)[0, 0].add_(known)
             slopes.append((change.view_as(before).add_(before), worth))
         return slopes
+
+    def _each(self, linear: Linear, offsets: Iterable[Tensor]) -> Iterable[Tensor]:
+        """Solve y = linear(y) + offset for the derivative in each parameter."""
+        return (_solved(solve_linear(linear, b, None, _SLOPE_TOL), "slopes") for b in offsets)
+
+    def _scaled_ergodic(self, even: Tensor) -> Tensor:
+        """Return the long run over its system's weights. It is `even` if all lags are as likely."""
+        _require_mixing(self.choices)
+        system = self._ergodic_system
+        start = even if self._near is None else self._near.ergodic.view_as(even) / system.weights
+        return _solved(solve_linear(system.linear, even, start, _TOL), "ergodic distribution")
 
     def _known(self, read: Callable[["LogitMarket"], list[Tensor]]) -> list[Tensor]:
         """Return the near market's derivatives, or zeros if there is no such market."""
@@ -201,7 +218,34 @@ class LogitMarket(FixedPointMap):
         def push(mass: Tensor) -> Tensor:
             return operator.adjoint(choices.bought(mass.unflatten(-1, shape)).flatten(-2))
 
-        return ScaledErgodicSystem(push, self.model.dynamics)
+        return ScaledErgodicSystem(push, self.model.dynamics, marginal=self._price_weights())
+
+    def _price_weights(self) -> Tensor:
+        return exogenous_long_run(self.model.dynamics)
+
+
+class ScatteredMarket(LogitMarket):
+    """The same market with continuous prices, whose points lie where their long run is.
+
+    A mass on these points is a rule of quadrature, and may be negative at some of them.
+    """
+
+    @cached_property
+    def ergodic(self) -> Tensor:
+        assert self.model.cloud is not None
+        exact = self.model.cloud.fit.quadrature().to(self.prices)
+        even = (exact / self._price_weights()).repeat(self._shape[0]).view_as(self._values)
+        mass = (self._scaled_ergodic(even) * self._ergodic_system.weights).view(self._shape)
+        return mass / mass.sum()
+
+    def _each(self, linear: Linear, offsets: Iterable[Tensor]) -> Iterable[Tensor]:
+        # The points are few, so one solve serves all the parameters.
+        solution = solve_linear(linear, torch.cat([*offsets], 1), None, _SLOPE_TOL)
+        return _solved(solution, "slopes").split(1, 1)
+
+    def _price_weights(self) -> Tensor:
+        assert self.model.cloud is not None
+        return constant_on(self.model.cloud.fit.weights, self.prices.device)
 
 
 def _fixed_features(model: BrandChoice) -> Tensor:

@@ -78,7 +78,7 @@ def price_change(
         crossed = (alpha >= 0).to(loss)
         return with_overall(torch.cat([before, after, after - before, money, crossed], 2), pi)
 
-    by_type = partial(policy_response, model, multiply=factors, add=amounts)
+    by_type = partial(policy_response, multiply=factors, add=amounts)
     value, error = measure(result, by_type, figures, kind, n_draws, seed)
     labels = pd.Index(type_labels(model), name="type")
     shares = pd.DataFrame(

@@ -16,7 +16,8 @@ from ddc_torch.counterfactuals.initial_conditions.start import start_of
 from ddc_torch.counterfactuals.primitives import Baseline
 from ddc_torch.counterfactuals.timing import Timing
 from ddc_torch.counterfactuals.type_schedule import Scenario
-from ddc_torch.demand.logit_market import LogitMarket
+from ddc_torch.demand.logit_market import LogitMarket, ScatteredMarket
+from ddc_torch.demand.refinement import has_normal_long_run
 from ddc_torch.equations.solve import solve
 from ddc_torch.models import BrandChoice
 from ddc_torch.parts.utility.formula_arguments import Action, Parameters, State
@@ -39,12 +40,12 @@ def share_responses(model: BrandChoice, theta: Tensor, slopes: bool, step: float
             for lasting in (False, True)
         )
         return torch.cat([short, long[:, model.n_actions :]], 1).unflatten(1, (3, -1))
-    base = LogitMarket(model, theta, model.grid_prices())
+    base = _logit_market(model, theta)
     before, columns = base.shares(slopes), []
     for brand in range(model.n_actions):
         raised = base.prices.clone()
         raised[brand] *= 1 + step
-        lasting = LogitMarket(model, theta, raised, base).shares(slopes)
+        lasting = type(base)(model, theta, raised, base).shares(slopes)
         columns.append(torch.stack([before, base.shares(slopes, raised), lasting], 1))
     return torch.stack(columns, -1)
 
@@ -60,15 +61,24 @@ def policy_response(
     """
     if not _is_plain(model):
         return GeneralMarket(model, theta, slopes).response(multiply, add, lasting=True)
-    base = LogitMarket(model, theta, model.grid_prices())
-    changed = LogitMarket(model, theta, multiply[:, None] * base.prices + add[:, None], base)
+    base = _logit_market(model, theta)
+    changed = type(base)(model, theta, multiply[:, None] * base.prices + add[:, None], base)
     loss = base.mean_value(base, slopes) - changed.mean_value(base, slopes)
     return torch.cat([base.shares(slopes), changed.shares(slopes), loss[:, None]], 1)
+
+
+def _logit_market(model: BrandChoice, theta: Tensor) -> LogitMarket:
+    market = LogitMarket if model.cloud is None else ScatteredMarket
+    return market(model, theta, model.grid_prices())
 
 
 def _is_plain(model: BrandChoice) -> bool:
     """Return whether `LogitMarket` holds: a time-consistent logit, with only features in θ."""
     if model.shocks != LOGIT or not model.envelope_theorem_holds:
+        return False
+    if model.cloud is not None and not (
+        has_normal_long_run(model.cloud) and model.cloud.size == model.space.shape[1]
+    ):
         return False
     only_features = len(model.names) == len(model.declaration.features or ())
     return only_features and not model.motion_columns

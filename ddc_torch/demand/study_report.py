@@ -20,6 +20,10 @@ _ERRORS = {
     "delta": "Standard errors, in parentheses, are by the delta method.",
     "draws": "Standard errors, in parentheses, are deviations over draws of the parameters.",
 }
+_BASES = (
+    "Each fit approximates its values by the polynomials below. Elasticities and welfare are "
+    "computed on ever more polynomials and points until they settle, or a warning is listed."
+)
 _SIMULATED = (
     "**The data are simulated** from a known design. Nothing here is an estimate for a real "
     "market, nor a replication of a published one."
@@ -59,14 +63,18 @@ def _picture(path: Path | str, description: str, figure: Figure) -> str:
 
 
 def describe_grid(model: BrandChoice) -> str:
-    """Describe the price process and its grid in a sentence."""
+    """Describe the price process, and its grid if it has one."""
     process = model.price_process
-    counts = sorted(set(process.n_grid), reverse=True)
     flat = [brand for brand, n in zip(model.actions, process.n_grid, strict=True) if n == 1]
-    points = " or ".join(str(count) for count in counts if count > 1 or len(counts) == 1)
     family = "independent AR(1) processes" if process.independent else "a VAR(1)"
+    if None in process.n_grid:
+        text = f"Prices are continuous, with no grid, and follow {family}."
+        return text + (f" These never vary: {', '.join(flat)}." if flat else "")
+    counts = sorted(set(process.n_grid), reverse=True)
+    points = " or ".join(str(count) for count in counts if count > 1 or len(counts) == 1)
     text = f"Prices follow {family} on {points} points each, which gives {model.n_states:,} states."
-    return text + (f" These have one point, at the mean: {', '.join(flat)}." if flat else "")
+    text += f" These have one point, at the mean: {', '.join(flat)}." if flat else ""
+    return text + " So coarse a grid is rough, and prices=continuous needs none." * (counts[0] == 2)
 
 
 def _sections(study: DemandStudy, folder: Path) -> Iterator[str]:
@@ -119,6 +127,12 @@ def _group(study: DemandStudy, group: HouseholdGroup, stem: Path) -> Iterator[st
         yield _table(_fits(_rows(study.tables["fits"], group.label)), "M")
         if group.panel.weight is not None:
             yield "The log-likelihood has the weights as given, and the BIC at a mean of 1."
+    fits = study.results[group.label].items()
+    if bases := [
+        f"- M = {m}: {markdown(str(r.approximation))}." for m, r in fits if r.approximation
+    ]:
+        yield _BASES
+        yield "\n".join(bases)
     notes = [f"- M = {m}: {markdown(n)}" for m, f in group.findings.items() for n in f.notes]
     if notes:
         yield "**Warnings**\n\n" + "\n".join(notes)

@@ -21,6 +21,7 @@ from ddc_torch.demand.study_results import DemandStudy, FitAnalysis, HouseholdGr
 from ddc_torch.demand.uncertainty import brand_model, check_errors
 from ddc_torch.errors import DDCWarning, IdentificationError, OptionError, SolverError, warn
 from ddc_torch.estimation.estimated import require_estimate
+from ddc_torch.likelihood.observed.mismatches import renumbered
 from ddc_torch.likelihood.terms.first_state import INITIAL_STATES
 from ddc_torch.models import BrandChoice, Model
 from ddc_torch.parts.argument_checks import find_name, type_count
@@ -181,10 +182,14 @@ def _groups(
 
 def _simulated_shares(model: BrandChoice, panel: Panel) -> pd.DataFrame:
     """Return the table of `Purchases.shares` for a simulated panel, where every trip has a lag."""
+    panel = renumbered(panel, model)
     if panel.grid != model.space.signature:
         raise OptionError("The panel was not simulated from this design. Use ddc.simulate(design).")
     choice, points = panel.action[:, 0].numpy(), model.space.shape[1]
     repeats = choice == panel.state.numpy() // points
     prices = model.grid_prices().cpu()[:, panel.state % points].T.numpy()
+    for j, name in enumerate(model.price_process.names):
+        if name in model.space.points:
+            prices[:, j] = panel.exact[name].numpy()
     weight = None if panel.full_weight is None else panel.full_weight[panel.unit].numpy()
     return brand_shares(model.actions, choice, np.ones_like(repeats), repeats, prices, weight)

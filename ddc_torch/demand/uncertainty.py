@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ddc_torch.counterfactuals.initial_conditions.population import type_shares
+from ddc_torch.demand.refinement import refined
 from ddc_torch.errors import OptionError
 from ddc_torch.inference.delta_method import propagate_errors
 from ddc_torch.models import BrandChoice
@@ -29,9 +31,13 @@ def brand_model(source: Any) -> BrandChoice:
             "Build one with ddc.demand.build; for other models see ddc.counterfactual."
         )
     require_float64(model.theta)
-    points = math.prod(model.space.axis(name).size for name in model.price_process.names)
+    space, prices = model.space, model.price_process.names
+    points = space.n_points * math.prod(space.axis(name).size for name in prices)
     controlled = any(isinstance(variable, Controlled) for variable in model.declaration.states)
-    other_states = controlled or model.space.shape != (model.n_actions, points)
+    controlled |= model.cloud is not None and model.cloud.follows_action
+    other_states = (
+        controlled or space.shape != (model.n_actions, points) or space.points.keys() - prices
+    )
     if model.allowed is not None or model.n_players > 1 or other_states:
         raise OptionError(
             "Elasticities and welfare need one household, every brand available, and no state but "
@@ -55,7 +61,7 @@ def check_errors(errors: str | None, n_draws: int, seed: int) -> None:
 @within_memory("The demand's response")
 def measure(
     source: Source,
-    by_type: Callable[[Tensor, bool], Tensor],
+    by_type: Callable[[BrandChoice, Tensor, bool], Tensor],
     figures: Callable[[Tensor, Tensor, Tensor], Tensor],
     errors: str | None,
     n_draws: int,
@@ -63,15 +69,33 @@ def measure(
 ) -> tuple[Tensor, Tensor]:
     """Return the value of `figures(types' responses, θ, π)`, and its standard errors or NaN.
 
-    `by_type(θᵐ, slopes)` gives a type's response in row 0 and, if asked, its derivatives below.
-    `figures` takes a batch of points, in a first dimension.
+    `by_type(model, θᵐ, slopes)` gives a type's response in row 0 and, if asked, its derivatives
+    below. `figures` takes a batch of points, in a first dimension.
     """
     check_errors(errors, n_draws, seed)
+    model, errors = brand_model(source), errors if isinstance(source, Result) else None
+    if isinstance(source, Result) and errors:
+        # The covariance comes first, as it may be refused, and the solves take long.
+        source.covariance()
+    on = partial(_measure_on, source, by_type, figures, n_draws, seed)
+    return on(model, errors) if model.cloud is None else refined(model, on, errors)
+
+
+def _measure_on(
+    source: Source,
+    by_type: Callable[[BrandChoice, Tensor, bool], Tensor],
+    figures: Callable[[Tensor, Tensor, Tensor], Tensor],
+    n_draws: int,
+    seed: int,
+    model: BrandChoice,
+    errors: str | None,
+) -> tuple[Tensor, Tensor]:
+    """Measure on the grid or the points of `model`, which is otherwise the source's own."""
     theta = source.theta.detach()
     pi = type_shares(source, source._model if isinstance(source, Result) else source)
 
     def responses(theta: Tensor, slopes: bool = False) -> Tensor:
-        return torch.stack([by_type(type_theta, slopes) for type_theta in theta])
+        return torch.stack([by_type(model, type_theta, slopes) for type_theta in theta])
 
     def at(theta: Tensor, pi: Tensor) -> Tensor:
         return figures(responses(theta)[None, :, 0], theta[None], pi[None])[0]
@@ -82,7 +106,6 @@ def measure(
     if errors == "draws":
         draws = zip(*source.draws(n_draws, seed=seed), strict=True)
         return at(theta, pi), torch.stack([at(*draw) for draw in draws]).std(0)
-    # The covariance comes first, as it may be refused, and the solves take long.
     covariance, layout, solved = source.covariance(), source._layout, responses(theta, slopes=True)
     of_theta, of_pi, _ = layout.unstack(layout.jacobian.T)
     inputs = (solved[:, 0], theta, pi)

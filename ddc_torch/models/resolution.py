@@ -114,11 +114,13 @@ def for_search(model: M, earlier: ParametricStructure | None = None) -> M:
 
 
 @torch.no_grad()
-def enriched(model: M, theta: Tensor, choice_values: Tensor, n_rows: int = 0) -> M | None:
+def enriched(
+    model: M, theta: Tensor, choice_values: Tensor, n_rows: int = 0, most: int = _MOST_FUNCTIONS
+) -> M | None:
     """Return a copy with the next richer basis, or None if that would be too large.
 
     It is made for these `choice_values` at θ, (types, players, actions, L, Z), and is to be read at
-    so many rows.
+    so many rows. It has about `most` functions at most.
     """
     assert model.cloud is not None
     dynamics, whole = model.motion(theta).dynamics, (-1, -1, -1, *model.space.shape)
@@ -126,7 +128,8 @@ def enriched(model: M, theta: Tensor, choice_values: Tensor, n_rows: int = 0) ->
     values = on_grid(remove_level_(surplus.clone(), dynamics, relative=True), dynamics)
     read = [dynamics.expect(values), *[choice_values.expand(whole)] * (model.n_players > 1)]
     tables = [values, *(table - table.mean(-3, keepdim=True) for table in read)]
-    resolution = richer_resolution(model.cloud, tables, _most_functions(model, len(theta), n_rows))
+    most = min(most, _most_functions(model, len(theta), n_rows))
+    resolution = richer_resolution(model.cloud, tables, most)
     return None if resolution is None else at_resolution(model, resolution)
 
 
@@ -144,7 +147,7 @@ def _most_functions(model: ParametricStructure, n_types: int, n_rows: int) -> in
     assert model.cloud is not None
     cloud, n_discrete = model.cloud, model.n_states // model.space.n_points
     columns = n_discrete * model.n_players * n_types * (len(model.names) + model.n_actions)
-    limits = [_MOST_FUNCTIONS, _MOST_ENTRIES / max(n_rows, 1), _MOST_ENTRIES / 10 / columns]
+    limits = [_MOST_ENTRIES / max(n_rows, 1), _MOST_ENTRIES / 10 / columns]
     if free := len({name for law in cloud.laws for name in law.table.reads}):
         limits.append(math.sqrt(_MOST_ENTRIES / (free * n_types * len(cloud.names))))
     if any(len(law.names) > 1 and not law.is_normal for law in cloud.laws):

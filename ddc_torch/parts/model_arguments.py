@@ -1,9 +1,11 @@
 """What the arguments of a model and its methods must be, for the messages about their misuse."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Integral
 from typing import Any
 
-from ddc_torch.errors import ModelError
+from ddc_torch.errors import ModelError, SizeError
 from ddc_torch.parts.parameters.free import is_function
 from ddc_torch.parts.states import Exogenous, Variable
 from ddc_torch.parts.states.state_arguments import COEFFICIENT, MATRIX, PROBABILITIES, is_array
@@ -122,3 +124,14 @@ def require_grid_or_basis(n_grid: Any, degree: Any, **for_grids: bool) -> None:
         raise ModelError(
             f"{given[0]} shapes a grid, and continuous prices have none. Leave it out."
         )
+
+
+@contextmanager
+def offering_no_grid(n_grid: Any) -> Iterator[None]:
+    """Name continuous variables as a remedy, if a built-in model's grid does not fit in memory."""
+    try:
+        yield
+    except SizeError as error:
+        if n_grid is None or "of memory" not in str(error):
+            raise
+        raise SizeError(f"{error} To do without a grid, give n_grid=None.") from None

@@ -13,7 +13,7 @@ from torch import Tensor
 from ddc_torch.errors import ModelError, warn
 from ddc_torch.models.base import Model
 from ddc_torch.parts.argument_checks import as_float64, distinct_names, find_name
-from ddc_torch.parts.model_arguments import explained, require_grid_or_basis
+from ddc_torch.parts.model_arguments import explained, offering_no_grid, require_grid_or_basis
 from ddc_torch.parts.price_process import ContinuousPrices, PriceProcess
 from ddc_torch.parts.states import LaggedAction, Markov, Variable
 from ddc_torch.parts.utility.flow_utility import Feature
@@ -69,11 +69,12 @@ class BrandChoice(Model):
             discretisation=discretisation != "rouwenhorst",
             lowest_price=lowest_price is not None,
         )
-        process = (
-            ContinuousPrices(brands, prices, degree)
-            if n_grid is None
-            else PriceProcess(brands, prices, n_grid, discretisation, lowest_price)
-        )
+        with offering_no_grid(n_grid):
+            process = (
+                ContinuousPrices(brands, prices, degree)
+                if n_grid is None
+                else PriceProcess(brands, prices, n_grid, discretisation, lowest_price)
+            )
         features: dict[str, Feature] = {
             f"brand_{brand}": partial(_bought, brand) for brand in brands if brand != base
         }
@@ -88,7 +89,8 @@ class BrandChoice(Model):
             for column, mean in zip(columns, means.tolist(), strict=True):
                 states.append(Markov(column, [[1.0]], [mean], interpolate=True))
             features[name] = partial(_attribute, columns)
-        super().__init__(states, brands, features, beta=beta, **options)
+        with offering_no_grid(n_grid):
+            super().__init__(states, brands, features, beta=beta, **options)
         self._constants = requiring_grad(prices=prices, attributes=attributes)
         self.price_process, self.base, self.attributes = process, base, tuple(attributes or ())
         is_unbounded = n_grid is not None and lowest_price is None

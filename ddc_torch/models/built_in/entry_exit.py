@@ -13,7 +13,7 @@ from ddc_torch.models.base import Model
 from ddc_torch.models.built_in.published import design_values
 from ddc_torch.operators.discretise import tauchen
 from ddc_torch.parts.argument_checks import positive_integer
-from ddc_torch.parts.model_arguments import explained, require_grid_or_basis
+from ddc_torch.parts.model_arguments import explained, offering_no_grid, require_grid_or_basis
 from ddc_torch.parts.parameters.free import is_estimated
 from ddc_torch.parts.states import AR1, Continuous, Controlled, LaggedAction, Variable
 from ddc_torch.parts.utility.flow_utility import Feature
@@ -66,12 +66,13 @@ class EntryExit(Model):
             if n_grid is None
             else _on_grids(rho, finite_dependence, n_grid)
         )
-        super().__init__(
-            [LaggedAction("lag"), *variables],
-            ["inactive", "active"],
-            beta=beta,
-            **design_values(THETA, PI, {"features": FEATURES, **options}),
-        )
+        with offering_no_grid(n_grid):
+            super().__init__(
+                [LaggedAction("lag"), *variables],
+                ["inactive", "active"],
+                beta=beta,
+                **design_values(THETA, PI, {"features": FEATURES, **options}),
+            )
 
 
 def _continuous(rho: Any, finite_dependence: bool, degree: int | str) -> list[Variable]:

@@ -54,14 +54,21 @@ class ScaledErgodicSystem:
     """The equation r = linear(r) + 1 for r = p* / weights, on (types, columns, n).
 
     The weights follow `mass` (types, n), or are even, among states with the same exogenous values.
-    `known` says that the transition of those values is constant.
+    `known` says that the transition of those values is constant. Their own weights are `marginal`,
+    which is by default their long run.
     """
 
     def __init__(
-        self, push: Push, dynamics: Dynamics, mass: Tensor | None = None, known: bool = True
+        self,
+        push: Push,
+        dynamics: Dynamics,
+        mass: Tensor | None = None,
+        known: bool = True,
+        marginal: Tensor | None = None,
     ) -> None:
-        marginal = dynamics.post.new_ones(1, dtype=torch.float64)
-        marginal = exogenous_long_run(dynamics).clamp_min(_LEAST) if known else marginal
+        if marginal is None:
+            marginal = exogenous_long_run(dynamics) if known else dynamics.post.new_ones(1).double()
+        marginal = marginal.clamp_min(_LEAST) if known else marginal
         self._push, self._split = push, (math.prod(dynamics.shape) // len(marginal), len(marginal))
         if mass is None:
             within = marginal.new_full((1, 1, self._split[0], 1), 1 / self._split[0])
