@@ -43,7 +43,7 @@ from ddc_torch.data.validation.impossible_moves import accepted_jumps
 from ddc_torch.data.validation.rows import take_rows
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.likelihood import Observations
-from ddc_torch.likelihood.observed.mismatches import require_match, require_players
+from ddc_torch.likelihood.observed.mismatches import renumbered, require_match, require_players
 from ddc_torch.likelihood.shares import dummies, sources
 from ddc_torch.models import Model, require_model
 from ddc_torch.parts.argument_checks import require_keywords
@@ -125,6 +125,8 @@ class Panel(Observations):
             variables = variable_columns(model, state)
             needed = [n if n in frame.columns else sources((n,)) for n in model.type_covariates]
             covariates += [name for each in needed for name in _listed(each)]
+            for name in (name for name in _listed(snap) if name in model.space.points):
+                raise OptionError(f"{name!r} is continuous, and has no grid. Leave it out of snap.")
             if snap and variables is None:
                 raise OptionError("snap does not apply to a column of state numbers. Leave it out.")
         roles = {"unit": unit, "time": time} | ({"state": state} if variables is None else {})
@@ -261,9 +263,9 @@ class Panel(Observations):
         states: dict[str, Any] = {"state": self.state.numpy()}
         if model is not None:
             require_model(model)
-            require_match(model, self)
-            Report("", tuple(checks.out_of_range(self, model))).enforce()
-            states = named_states(self, model)
+            require_match(model, panel := renumbered(self, model))
+            Report("", tuple(checks.out_of_range(panel, model))).enforce()
+            states = named_states(panel, model)
             actions = np.array(model.actions, dtype=object)[actions]
         table: list[tuple[str, Any]] = [("unit", self.unit_ids[unit]), ("time", self.time.numpy())]
         table += states.items()

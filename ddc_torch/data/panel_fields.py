@@ -53,7 +53,7 @@ def checked_fields(panel: Observations) -> dict[str, Any]:
 
 
 def checked_values(panel: Observations) -> dict[str, Tensor]:
-    """Check the ranges of weights, frequencies, clusters and outcomes; return the first three."""
+    """Check the ranges of weights, frequencies, clusters and values; return the first three."""
     fields = {}
     if panel.weight is not None:
         fields["weight"] = weight = panel.weight.double()
@@ -77,6 +77,12 @@ def checked_values(panel: Observations) -> dict[str, Tensor]:
             raise PanelError(
                 f"outcome {name!r} is infinite in {panel.locate(infinite)[1]}. Correct it, or give "
                 "NaN where it was not observed."
+            )
+    for name, values in panel.exact.items():
+        if not bool(values.sum().isfinite()) and bool((bad := ~values.isfinite()).any()):
+            raise PanelError(
+                f"variable {name!r} is {float(values[bad][0])} in {panel.locate(bad)[1]}. Correct "
+                "it, or drop those rows."
             )
     return fields
 

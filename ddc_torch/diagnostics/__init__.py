@@ -7,7 +7,7 @@ check, write its file, list it in `CHECKS`, and add its codes to docs/how-to/fin
 
 import torch
 
-from ddc_torch.diagnostics.data import gaps, outcomes, unrecorded_exits
+from ddc_torch.diagnostics.data import continuous_values, gaps, outcomes, unrecorded_exits
 from ddc_torch.diagnostics.evidence import Evidence
 from ddc_torch.diagnostics.identification import (
     degenerate_types,
@@ -44,6 +44,7 @@ CHECKS = [
     stock_overflow,
     unrecorded_exits,
     outcomes,
+    continuous_values,
     gaps,
     first_states,
 ]

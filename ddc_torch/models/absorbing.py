@@ -4,6 +4,7 @@ import torch
 
 from ddc_torch.errors import DDCWarning, warn
 from ddc_torch.models.structure import Structure
+from ddc_torch.process.ergodic.moments import with_mixing_points
 
 
 @torch.no_grad()
@@ -19,6 +20,8 @@ def warn_of_exit(model: Structure) -> None:
         if not (idle := idle & ~((feature[0, 0] != 0) & allowed).any(0)).any():
             return
     idle, dynamics = idle.expand(model.space.shape), model.dynamics
+    # The weights of an expectation on scattered points may be negative.
+    dynamics = dynamics if model.cloud is None else with_mixing_points(dynamics)
 
     def leads_to(states: torch.Tensor) -> torch.Tensor:
         return ((dynamics.expect(states.double()) > 0) & allowed).any(0)

@@ -18,8 +18,8 @@ def warn_of_missing_code(
 ) -> None:
     """Warn of codes of nines that lie further from all other values than twice their range."""
     distinct = np.unique(values)
-    low = len(list(takewhile(_is_code, distinct[distinct < 0])))
-    high = len(list(takewhile(_is_code, distinct[distinct > 0][::-1])))
+    low = len(list(takewhile(is_code, distinct[distinct < 0])))
+    high = len(list(takewhile(is_code, distinct[distinct > 0][::-1])))
     # A true value may look like a code, so the most codes that stand clear of the rest count.
     for below, above in product(range(low, -1, -1), range(high, -1, -1)):
         rest = distinct[below : len(distinct) - above]
@@ -35,7 +35,8 @@ def warn_of_missing_code(
             return
 
 
-def _is_code(value: float) -> bool:
+def is_code(value: float) -> bool:
+    """Say whether a number is written as the usual codes are."""
     return bool(_CODE.fullmatch(f"{value:.7g}"))
 
 
@@ -46,7 +47,7 @@ def warn_of_prohibitive_price(prices: Floats, brand: str) -> None:
     # Near zero the ratios are large by chance, so a gap counts only with many prices below it.
     below = np.searchsorted(np.sort(prices), distinct[1:]) - (prices <= 0).sum()
     for k in np.flatnonzero((ratios > 2.5) & (below >= max(5, 0.02 * len(prices)))):
-        if ratios[k] > _FAR or _is_code(distinct[k + 1]):
+        if ratios[k] > _FAR or is_code(distinct[k + 1]):
             warn(
                 f"the price of {brand!r} is {distinct[k + 1]:g} or more on "
                 f"{int((prices > distinct[k]).sum()):,} trip(s), and otherwise at most "

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ddc_torch.data.validation.continuous_values import contradicted_laws, wild_values
 from ddc_torch.data.validation.gaps import gap_findings
 from ddc_torch.data.validation.impossible_moves import impossible_moves
 from ddc_torch.data.validation.rows import row_finding, source_of
@@ -14,6 +15,7 @@ from ddc_torch.likelihood.observed.consecutive import follows, positions_of, pro
 from ddc_torch.likelihood.observed.mismatches import (
     ever_allowed,
     range_faults,
+    renumbered,
     require_match,
     unavailable_choices,
 )
@@ -56,13 +58,14 @@ def check(
 ) -> Report:
     """Return every finding, beginning with those `known` from when the panel was read."""
     require_model(model)
-    require_match(model, panel)
+    require_match(model, panel := renumbered(panel, model))
     findings = [*known, *out_of_range(panel, model)]
     findings += gap_findings(panel, model) if len(findings) == len(known) else ()
     if moves and not any(finding.fatal for finding in findings):
         jumps = jumping_variables(known)
         findings += [*_choices(panel, model), *_lags(panel, model)]
         findings += [*impossible_moves(panel, model, jumps), *_extrapolated(panel, model)]
+        findings += [*wild_values(panel, model), *contradicted_laws(panel, model, jumps)]
     return Report(f"{panel!r} against {type(model).__name__}", tuple(findings))
 
 

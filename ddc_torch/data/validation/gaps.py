@@ -14,7 +14,7 @@ from ddc_torch.errors import DDCError
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.observed.consecutive import follows, positions_of
 from ddc_torch.models import Model
-from ddc_torch.parts.states import Controlled, Endogenous
+from ddc_torch.parts.states import Controlled, Endogenous, Variable
 from ddc_torch.parts.states.properties import is_given, is_hidden, laws_of, name_of
 from ddc_torch.support.finding import Finding
 
@@ -57,7 +57,7 @@ def cause_of_bias(model: Model) -> str | None:
         by_type = model.n_types > 1 and any(
             name not in rules.shared and not rules.is_determined(name) for name in estimated
         )
-        chosen = isinstance(variable, Endogenous | Controlled)
+        chosen = isinstance(variable, Endogenous | Controlled) or _is_shifted(model, variable)
         if not is_hidden(variable) and (
             chosen or by_type or is_given(variable, model.space.hidden)
         ):
@@ -67,6 +67,13 @@ def cause_of_bias(model: Model) -> str | None:
                 "out"
             )
     return None
+
+
+def _is_shifted(model: Model, variable: Variable) -> bool:
+    """Return whether this is a continuous variable that the actions move."""
+    if model.cloud is None or not model.cloud.follows_action:
+        return False
+    return any(law.follows_action and name_of(variable) in law.names for law in model.cloud.laws)
 
 
 def _remedy(panel: Observations, model: Model) -> str:

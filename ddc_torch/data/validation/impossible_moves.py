@@ -8,6 +8,7 @@ from operator import attrgetter
 import numpy as np
 
 from ddc_torch.data.reading.columns import Ints, Mask
+from ddc_torch.data.validation.continuous_values import contradictions
 from ddc_torch.data.validation.rows import row_finding, source_of
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.observed.consecutive import draws_of, follows, positions_of, profiles_of
@@ -27,6 +28,8 @@ from ddc_torch.parts.states.properties import is_hidden
 from ddc_torch.support.finding import ACCEPTED_JUMP, Finding
 
 _LISTED = 10
+_SAME = 1e-6
+"""Values of a trait that differ by this share differ only in their rounding."""
 
 
 def impossible_moves(
@@ -44,15 +47,16 @@ def impossible_moves(
 
 def accepted_jumps(panel: Observations, model: Model, names: Collection[str]) -> Iterator[Finding]:
     """Yield a note on the impossible transitions of these variables, which the user allows."""
-    for axes, bad, *_ in wrong_moves(panel, model):
-        if axes[0].name in names:
+    wrong = [(axes[0].name, bad) for axes, bad, *_ in wrong_moves(panel, model)]
+    for name, bad, *_ in [*wrong, *contradictions(panel, model)]:
+        if name in names:
             message = (
-                f"{source_of(panel, axes[0].name)} jumps in {int(bad.sum()):,} row(s): "
+                f"{source_of(panel, name)} jumps in {int(bad.sum()):,} row(s): "
                 f"{_rows(panel, bad)}. Their choices are used at the recorded states, and the "
                 "agent does not expect such jumps."
             )
             data = {"count": int(bad.sum()), "first": panel.place(int(bad.argmax()))}
-            yield Finding(ACCEPTED_JUMP, None, message, data | {"variable": axes[0].name})
+            yield Finding(ACCEPTED_JUMP, None, message, data | {"variable": name})
 
 
 def wrong_moves(panel: Observations, model: Model) -> Iterator[tuple[list[Axis], Mask, bool, bool]]:
@@ -84,6 +88,10 @@ def _possible(
             else:
                 moved = variable.after(model.actions)[chosen[rows - 1], place[rows - 1]]
             yield axes, moved == place[rows], True
+    elif isinstance(variable, Trait) and variable.axes[0].continuous:
+        values = panel.exact[variable.axes[0].name].numpy()
+        same = np.isclose(values[rows], values[rows - 1], _SAME, 0)
+        yield variable.axes, same, not same[follows(panel)[rows]].all()
     elif isinstance(variable, Endogenous) or not any(a.name in panel.exact for a in variable.axes):
         steps = model.space.hidden_steps if getattr(variable, "given", ()) else [0]
         copies = (replace(panel, state=panel.state + step) if step else panel for step in steps)
@@ -130,6 +138,8 @@ def _impossible(
     panel: Observations, model: Model, axes: list[Axis], bad: Mask, certain: bool, acted: bool
 ) -> Finding:
     def shown(row: int) -> str:
+        if axes[0].continuous:
+            return f"{panel.exact[axes[0].name][row]:.7g}"
         places = [(axis, int(model.space.position(axis.name, panel.state[row]))) for axis in axes]
         return ", ".join(repr(a.labels[k]) if a.labels else f"{a.values[k]:g}" for a, k in places)
 

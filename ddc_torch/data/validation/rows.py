@@ -42,6 +42,8 @@ def take_rows(panel: Rows, rows: Tensor, units: Tensor, unit: Tensor) -> Rows:
 
 def panel_differences(first: Observations, second: Observations) -> list[str]:
     """Name the parts in which two panels differ. Ids and names of columns do not count."""
+    if first.grid != second.grid:
+        first, second = _without_points(first), _without_points(second)
     parts = {
         "observations": ("unit", "time", "state", "action", "exact", "offered"),
         "covariates": ("covariates",),
@@ -55,6 +57,12 @@ def panel_differences(first: Observations, second: Observations) -> list[str]:
         for part, names in parts.items()
         if not all(_equal(getattr(first, name), getattr(second, name)) for name in names)
     ]
+
+
+def _without_points(panel: Observations) -> Observations:
+    """Number the discrete states alone, as the points of continuous variables are a model's."""
+    n_points = (panel.grid or "").partition("/")[2]
+    return replace(panel, state=panel.state // int(n_points)) if n_points else panel
 
 
 def _equal(first: Any, second: Any) -> bool:

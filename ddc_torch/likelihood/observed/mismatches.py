@@ -66,6 +66,11 @@ def require_match(model: LikelihoodModel, panel: Observations) -> None:
             f"the panel lacks the values of the continuous {name!r}, for which a state's number "
             "cannot stand. Read them from their columns, with Panel.from_frame(..., model=model)."
         )
+    if model.space.points and panel.grid is None:
+        raise PanelError(
+            "the panel's states are plain numbers, but with continuous variables those change with "
+            "the basis. Read the variables by name, with Panel.from_frame(..., model=model)."
+        )
 
 
 def range_faults(model: LikelihoodModel, panel: Observations) -> Faults:

@@ -1,0 +1,137 @@
+"""What reading a panel says of the values of continuous variables, and when it says nothing."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from fine_grid import entry_model, read
+
+import ddc_torch as ddc
+from ddc_torch.errors import OptionError, PanelError
+
+S = ddc.states
+
+
+def prices(rho=0.5, mean=3.0, sd=0.2, first=None, n_units=200, n_periods=10, noise=None, seed=0):
+    rng = np.random.default_rng(seed)
+    noise = noise or (lambda rng, size: rng.standard_normal(size))
+    path = [mean + sd * noise(rng, n_units) if first is None else np.full(n_units, first)]
+    for _ in range(n_periods - 1):
+        shock = sd * (1 - rho**2) ** 0.5 * noise(rng, n_units)
+        path.append(mean + rho * (path[-1] - mean) + shock)
+    unit, time = np.indices((n_units, n_periods)).reshape(2, -1)
+    chosen = rng.integers(2, size=len(unit) + 1)
+    columns = {"unit": unit, "time": time, "lag": chosen[:-1], "action": chosen[1:]}
+    return pd.DataFrame(columns | {"x0": np.stack(path, 1).ravel()})
+
+
+def priced(rho=0.5, mean=3.0, sd=0.2, as_step=False):
+    sigma, intercept = sd * (1 - rho**2) ** 0.5, mean * (1 - rho)
+    if as_step:
+        return entry_model(S.Continuous("x0", step=lambda x, a, e: intercept + rho * x + sigma * e))
+    return entry_model(S.Continuous("x0", rho, sigma, intercept))
+
+
+FREE = entry_model(S.Continuous("x0", ddc.Free(0.5), ddc.Free(1.0), ddc.Free(0.0)))
+
+
+@pytest.mark.parametrize("model", [priced(), FREE])
+@pytest.mark.parametrize("code, count", [(999, 1), (-99, 600), (0, 3), (300, 10)])
+def test_wild_values_are_named_with_their_row(model, code, count):
+    frame = prices()
+    frame.loc[np.arange(count) * 3 + 41, "x0"] = code
+    with pytest.warns(ddc.DataWarning) as caught:
+        read(frame.rename(columns={"x0": "price"}), model, state={"x0": "price"})
+    such = f"; {count} such rows" * (count > 1)
+    assert str(caught[0].message).startswith(f"column 'price' is {code} in row 41 (unit 4{such})")
+
+
+@pytest.mark.parametrize("as_step", [False, True])
+@pytest.mark.parametrize("rho", [0.5, 0.95])
+@pytest.mark.parametrize("scale, mean", [(100, 3), (0.01, 3), (1, 0)])
+def test_other_units_and_a_forgotten_intercept_contradict_the_law(scale, mean, rho, as_step):
+    frame, model = prices(rho).assign(x0=lambda f: scale * f.x0), priced(rho, mean, 0.2, as_step)
+    with pytest.warns(ddc.DataWarning, match=r"column 'x0' moves from .* in row \d+ .* its law"):
+        read(frame, model)
+    (finding,) = read(frame, model, jumps=["x0"]).findings
+    assert finding.code == "accepted_jump"
+    read(frame, FREE)
+
+
+SOUND = {
+    "a start far away": {"first": 6.0, "rho": 0.95},
+    "skewed": {"noise": lambda rng, size: (rng.lognormal(0, 0.5, size) - 1.133) / 0.604},
+    "sales": {"noise": lambda rng, size: 0.33 - 3.3 * (rng.random(size) < 0.1)},
+    "heavy tails": {"noise": lambda rng, size: rng.standard_t(6, size) / 1.22},
+    "few rows": {"n_units": 2, "n_periods": 8},
+}
+
+
+@pytest.mark.parametrize("case", SOUND)
+def test_sound_data_pass_in_silence(case):
+    model = priced(SOUND[case].get("rho", 0.5))
+    for seed in range(10):
+        frame = prices(**SOUND[case], seed=seed)
+        assert not read(frame, model).check(model).findings
+        assert not read(frame.round(1), model).check(model).findings
+
+
+def test_a_million_normal_rows_pass_in_silence():
+    assert not read(prices(n_units=100_000), priced()).findings
+
+
+def test_a_certain_move_is_checked_up_to_rounding():
+    model = entry_model(S.Continuous("x0", 0.8, 0.0, shift={"1": 1.0}), theta=[[0, 0.1, 0]])
+    frame = ddc.simulate(model, 100, 10).to_frame(model)
+    read(frame.round(3), model)
+    frame["x0"] = frame.groupby("unit").x0.shift(-1)
+    with pytest.warns(ddc.DataWarning, match="its timing"):
+        read(frame.dropna(), model)
+
+
+def test_a_result_keeps_what_its_own_model_finds():
+    panel = read(prices(), FREE)
+    with pytest.warns(ddc.DataWarning, match="The data contradict a known law: column 'x0'"):
+        result = ddc.estimate(priced(mean=0), panel)
+    assert [finding.code for finding in result.findings] == ["contradicted_law"]
+    assert panel.check(result.model).findings[0].code == "contradicted_law"
+    pd.testing.assert_frame_equal(result.panel.to_frame(FREE), panel.to_frame(result.model))
+
+
+def test_a_trait_may_not_change():
+    frame, model = prices(rho=1.0), entry_model(S.Trait("x0", continuous=True))
+    frame.loc[12:19, "x0"] = 3.5
+    with pytest.raises(PanelError, match=r"column 'x0' moves from [\d.]+ to 3.5 in row 12"):
+        read(frame, model)
+    assert read(frame, model, jumps=True).allows_jumps("x0")
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_values_must_be_finite(value):
+    frame = prices()
+    panel = read(frame, FREE)
+    frame.loc[7, "x0"] = value
+    with pytest.raises(PanelError, match=r"'x0'.* row 7"):
+        read(frame, FREE)
+    with pytest.raises(PanelError, match=r"'x0' is (nan|inf) in row 7"):
+        replace(panel, exact={"x0": frame.x0})
+
+
+def test_there_is_no_grid_to_snap_to_or_to_number_states_on():
+    frame = prices()
+    panel = read(frame, FREE, snap=True)
+    assert torch.equal(panel.exact["x0"], torch.tensor(frame.x0))
+    with pytest.raises(OptionError, match="'x0' is continuous, and has no grid"):
+        read(frame, FREE, snap=["x0"])
+    with pytest.raises(PanelError, match="plain numbers"):
+        ddc.estimate(FREE, replace(panel, grid=None))
+
+
+def test_gaps_bias_a_mixture_whose_actions_shift_the_variable():
+    features = {"constant": lambda x, a: a["1"]}
+    for shift, words in [(None, "which is sound"), ({"1": 0.1}, "'x0' tells of the unit's type")]:
+        law = S.Continuous("x0", 0.5, 0.17, 1.5, shift)
+        with pytest.warns(ddc.DataWarning, match=words):
+            read(prices().drop(5), ddc.Model([law], 2, features, beta=0.9, n_types=2))
