@@ -90,7 +90,8 @@ def estimate(
         m_step: "full" maximises the mixture pseudo-likelihood in each outer iteration. "em" takes
             the paper's single EM step. Both have the same fixed points.
         steps: Stop after this many outer iterations, for the K-step estimator; 1 is Hotz and
-            Miller's. `init="auto"` then means "frequency", or for a mixture "sieve".
+            Miller's. `init="auto"` then means "frequency", or "sieve" for a mixture and for
+            continuous variables.
         progress: Print every step of the search and every iteration, or nothing. By default a
             long estimation prints a line every 5 s.
         callback: Called after every iteration with its row of the history.

@@ -32,6 +32,7 @@ from ddc_torch.inference.cautions import counted_cells
 from ddc_torch.inference.maximum import is_maximum, searched_maximum
 from ddc_torch.likelihood.terms.first_state import DEFAULT_INITIAL_STATE
 from ddc_torch.models import Model
+from ddc_torch.models.resolution import for_search
 from ddc_torch.parts.argument_checks import find_name, type_count
 from ddc_torch.results.conclusion import announced, fit_result, job_result
 from ddc_torch.results.reports import escaping
@@ -191,7 +192,8 @@ def select_types(
     results: dict[int, Result] = {}
     for count in range(1, type_count(max_types, "max_types", OptionError) + 1):
         try:
-            sized = model.with_parameters(n_types=count).settled().for_panel(panel, initial_state)
+            sized = for_search(model.with_parameters(n_types=count).settled())
+            sized = sized.for_panel(panel, initial_state)
             problem = Problem(sized, panel, initial_state)
             method = choose_method(sized, **options, likelihood=problem.fits_first_state)
             results[count] = _fit_one_more_type(problem, method, results.get(count - 1), planning)

@@ -1,17 +1,19 @@
 """`ddc.equilibria`: the search for all of a game's equilibria at one θ."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ddc_torch.equations.solve import ModelSolution, copy_to_solve, warn_of_lacking_payoff
+from ddc_torch.equations.solve import ModelSolution, copy_to_solve, solve, warn_of_lacking_payoff
 from ddc_torch.equations.symmetry import Exchange, exchanges
 from ddc_torch.errors import DDCWarning, OptionError, warn
 from ddc_torch.models import Model
+from ddc_torch.models.resolution import for_search
 from ddc_torch.parts.argument_checks import positive_integer, positive_number, repeat_count, seeded
 from ddc_torch.process.decision_problem import DecisionProblem
 from ddc_torch.process.games.equilibrium import find_equilibrium, newton_steps, roaming_steps
@@ -20,6 +22,10 @@ from ddc_torch.support.memory_limits import within_memory
 
 _SAME = 1e-5
 """Two equilibria whose probabilities all differ by less than this count as one."""
+_SAME_ON_AVERAGE = 0.01
+"""So do two that differ only at the outermost points of continuous variables."""
+_ROUGHER = 5.0
+"""An equilibrium jumps if its fit misses it by so many times more than the smoothest one's."""
 _MOST_MIRRORED = 200
 
 
@@ -34,6 +40,7 @@ def equilibria(
     that were found. Two in three begin with Newton's method, which also finds equilibria that repel
     best response. Then each two players are exchanged in each equilibrium. A solution's `hits`
     counts the starts that reached it. More may exist, above all if some were hit only once.
+    Those that jump along a continuous variable are left out, as no polynomial represents them.
 
     Args:
         model: The game; or a result or a solution, such as a counterfactual's `after`, with any
@@ -54,12 +61,13 @@ def equilibria(
         model, ccp, added = copy_to_solve(source.model), source.ccp, source.added_payoff
     else:
         model = copy_to_solve(source)
+        model = model if model.keeps_basis or model.equilibrium is not None else for_search(model)
         ccp, added = model.equilibrium, None
     chosen = _chosen_type(of_type, model.n_types)
     ccp, added = (None if table is None else table[chosen] for table in (ccp, added))
     model = model if model.n_types == 1 else model.with_parameters(model.theta[chosen])
     game = model.decision_problem(model.theta.detach()).adding(added)
-    known, swaps = _Catalogue(game, []), list(exchanges(model))
+    known, swaps = _Catalogue(model, game, []), list(exchanges(model))
     for attempt, level in enumerate(_starts(model, game, n_starts, rng)):
         between = _between_known(known, swaps, rng) if attempt % 3 == 2 else None
         reached = None
@@ -67,11 +75,12 @@ def equilibria(
             reached = roaming_steps(game.at, level if between is None else between, tol)
         if reached is None or reached.stalled:
             reached = find_equilibrium(game.at, level, tol)
-        known.add(reached, hits=1)
+        known.add(_smoothed(model, game, reached, tol), hits=1)
+    known.keep_smooth()
     if ccp is not None:
         known.add(newton_steps(game.at, game.level_of(model.log_ccp_from(ccp)), tol))
     _add_mirror_images(known, swaps, tol)
-    return [
+    found = [
         ModelSolution(
             model.with_parameters(),
             entry.solution.value.view_as(entry.ccp),
@@ -81,6 +90,10 @@ def equilibria(
         ).holding()
         for entry in known.entries
     ]
+    if model.cloud is None or added is not None:
+        return found
+    # Each gets the basis on which its own probabilities settle.
+    return [replace(solve(each.model, init=each, tol=tol), hits=each.hits) for each in found]
 
 
 def _chosen_type(of_type: int | None, n_types: int) -> slice:
@@ -104,11 +117,22 @@ class _Entry:
 class _Catalogue:
     """The distinct equilibria, in the order in which they were found."""
 
+    model: Model
     game: DecisionProblem
     entries: list[_Entry]
 
     def find(self, ccp: Tensor) -> _Entry | None:
-        return next((e for e in self.entries if float((e.ccp - ccp).abs().max()) < _SAME), None)
+        limit = _SAME if self.model.cloud is None else _SAME_ON_AVERAGE
+        return next((entry for entry in self.entries if self._gap(entry.ccp - ccp) < limit), None)
+
+    def keep_smooth(self) -> None:
+        """Drop equilibria that jump along a continuous variable, as their fit is no equilibrium."""
+        if (cloud := self.model.cloud) is not None and self.entries:
+            fits = (cloud.carried(entry.solution.value, cloud) for entry in self.entries)
+            pairs = zip(fits, self.entries, strict=True)
+            errors = [self._gap(self.game.policy(fit).ccp - entry.ccp) for fit, entry in pairs]
+            limit = _ROUGHER * min(errors) + _SAME_ON_AVERAGE / 10
+            self.entries = [*compress(self.entries, (error < limit for error in errors))]
 
     def add(self, solution: Solution, hits: int = 0) -> None:
         if solution.stalled:
@@ -119,6 +143,21 @@ class _Catalogue:
         else:
             entry.hits += hits
 
+    def _gap(self, difference: Tensor) -> float:
+        """Return the largest difference, after averaging over any continuous variables."""
+        if (cloud := self.model.cloud) is None:
+            return float(difference.abs().max())
+        by_point = difference.abs().flatten(3).unflatten(3, (-1, cloud.size))
+        return float((by_point @ cloud.fit.weights.to(difference)).max())
+
+
+def _smoothed(model: Model, game: DecisionProblem, reached: Solution, tol: float) -> Solution:
+    """Solve again from the fit, since single points may have settled on another equilibrium."""
+    if (cloud := model.cloud) is None or reached.stalled:
+        return reached
+    again = newton_steps(game.at, cloud.carried(reached.value, cloud), tol)
+    return reached if again.stalled else again
+
 
 def _starts(
     model: Model, game: DecisionProblem, count: int, rng: np.random.Generator
@@ -127,12 +166,13 @@ def _starts(
 
     Equilibria often differ in who leads in which exogenous state, so most leanings vary with that.
     """
-    n_levels, n_exogenous = model.space.shape
+    (n_levels, n_z), n_points = model.space.shape, model.space.n_points
     choices = (1, model.n_players, model.n_actions)
     for attempt in range(count):
         varying = min(1.0, rng.uniform(0, 3))
         draw = (1 - varying) ** 0.5 * rng.standard_normal((*choices, 1, 1))
-        draw = draw + varying**0.5 * rng.standard_normal((*choices, 1, n_exogenous))
+        by_state = rng.standard_normal((*choices, 1, n_z // n_points)).repeat(n_points, -1)
+        draw = draw + varying**0.5 * by_state
         draw = draw + 0.3 * rng.standard_normal((*choices, n_levels, 1))
         values = model.origin.new_tensor(draw * (attempt > 0) * rng.uniform(0.5, 2))
         yield game.level_of(model.log_ccp(values)) if attempt else values.reshape(1, 1, -1)
@@ -151,7 +191,8 @@ def _between_known(
     first, second = (known.entries[pick].ccp for pick in picks)
     if swaps and rng.random() < 0.5:
         second = swaps[rng.integers(len(swaps))](second)
-    weights = first.new_tensor(rng.uniform(size=first.shape[-1]))
+    n_points = known.model.space.n_points
+    weights = first.new_tensor(rng.uniform(size=first.shape[-1] // n_points).repeat(n_points))
     return known.game.level_of(torch.lerp(first, second, weights).clamp_min(1e-300).log())
 
 

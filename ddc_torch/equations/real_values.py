@@ -17,7 +17,6 @@ from ddc_torch.likelihood.observed.sites import ObservationIndex
 from ddc_torch.models import Model
 from ddc_torch.models.resolution import at_resolution
 from ddc_torch.parts.continuous.cloud import Cloud
-from ddc_torch.parts.continuous.laws import Permanent
 
 _MOST_ENTRIES = 2**23
 """Rows are read in pieces, whose basis functions have at most so many values."""
@@ -53,10 +52,31 @@ def beyond_the_points(cloud: Cloud, values: Tensor, tolerated: float = 0.0) -> T
     None is marked for a `tolerated` share of rare values, unless a trait is out of its range.
     """
     standard = cloud.region.standard(values)
-    traits = [isinstance(law, Permanent) for law in cloud.laws for _ in law.names]
+    traits = [name in cloud.traits for name in cloud.names]
     far = cloud.region.distance(standard) > 1 + 1e-6
     outside = (standard[:, traits].abs() > 1 + 1e-6).any(1)
     return far if far.double().mean() > tolerated else outside
+
+
+def typical_values(cloud: Cloud, mass: Tensor) -> Tensor:
+    """Return values (rows, variables) that outline each type's `mass` on the points.
+
+    They lie three deviations from its mean along each normal variable, and at it for the others.
+    """
+    weights, standard = mass.cpu().unflatten(1, (-1, cloud.size)).sum(1), cloud.fit.points
+    means = weights @ standard
+    deviations = (weights @ standard**2 - means**2).clamp_min(0).sqrt()
+    steps = 3 * (deviations * ~torch.from_numpy(np.array(cloud.region.bounded))).diag_embed()
+    return cloud.region.values((means[:, None] + torch.cat([steps, -steps], 1)).flatten(0, 1))
+
+
+def state_mean(model: Model, table: Tensor) -> Tensor:
+    """Average a table (..., states) evenly over the discrete states, and any points by weight."""
+    if model.cloud is None:
+        return table.mean(-1)
+    return (table.unflatten(-1, (-1, model.cloud.size)) @ model.cloud.fit.weights.to(table)).mean(
+        -1
+    )
 
 
 def reaching(model: Model, values: Tensor) -> Model:
@@ -74,7 +94,10 @@ def reaching(model: Model, values: Tensor) -> Model:
             )
             path.append(ahead := next_values(model, types, ahead, actions, rng))
         values = torch.cat([*path, path[0].repeat(_PATHS // len(values), 1)])
-    return at_resolution(model, cloud.placed_in(cloud.widened(values)))
+    moved = at_resolution(model, cloud.placed_in(cloud.widened(values)))
+    # An estimate's basis was judged only where its data are.
+    moved.keeps_basis = False
+    return moved
 
 
 def next_values(

@@ -6,18 +6,25 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from ddc_torch.equations.beliefs import Beliefs
-from ddc_torch.equations.real_values import beyond_the_points, choice_values_at, reaching
+from ddc_torch.equations.real_values import (
+    beyond_the_points,
+    choice_values_at,
+    reaching,
+    state_mean,
+    typical_values,
+)
 from ddc_torch.equations.settling import DIVERGENCE, settled_solution
+from ddc_torch.equations.solution_tables import asked_states, solution_frame
 from ddc_torch.errors import (
     ConvergenceWarning,
     DDCError,
     DDCWarning,
+    ModelError,
     OptionError,
     SolverError,
     warn,
@@ -31,6 +38,7 @@ from ddc_torch.process.ergodic.recurrence import recurrent_states
 from ddc_torch.process.warm_start import Branch, WarmStart
 from ddc_torch.support.console import printable
 from ddc_torch.support.memory_limits import within_memory
+from ddc_torch.support.misuse import checked_call
 from ddc_torch.support.spellings import also_spelled
 
 _QUICK_LONG_RUN = 2048
@@ -93,7 +101,7 @@ class ModelSolution:
     def _activity(self) -> str:
         """Describe each player's probability of the last action, which tells equilibria apart."""
         name = f"P({self.model.actions[-1]})"
-        label, means = f"{name} averaged over states", self.ccp[0, :, :, -1].mean(1)
+        label, means = f"{name} averaged over states", state_mean(self.model, self.ccp[0, ..., -1])
         if self.model.n_states <= _QUICK_LONG_RUN and not self.model.dynamics.ends:
             with suppress(DDCError):
                 label, means = f"long-run {name}", self.shares[0, :, -1]
@@ -153,44 +161,82 @@ class ModelSolution:
         For the logit they are log Σ exp(choice values) + Euler's constant. Where the process can
         end, shocks have mean zero, and there is no such constant.
         """
-        shocks, choice_values = self.model.shocks, self.model.masked(self.grid_values)
-        surplus = shocks.surplus(choice_values + self._constant, -3).flatten(2).squeeze(1)
-        return surplus if self.model.dynamics.ends else surplus + shocks.surplus_constant
+        return self._surplus(self.model.masked(self.grid_values))
 
     def to_frame(self) -> pd.DataFrame:
         """Tabulate each action's probability and the `value`, indexed by the state variables.
 
-        Types and players, counted from 1, come first in the index if there are several.
+        Types and players, counted from 1, come first in the index if there are several. Continuous
+        variables are at the scattered points, which are no sample of them: see `at`.
         """
         model, states = self.model, torch.arange(self.model.n_states, device="cpu")
-        sizes = {"type": model.n_types, "player": model.n_players}
-        places = np.indices((*sizes.values(), 1)).repeat(model.n_states, -1).reshape(3, -1)
-        pairs = zip(sizes.items(), places, strict=False)
-        keys = [
-            (_unused(n, model.space.names), place + 1) for (n, size), place in pairs if size > 1
-        ]
-        for axis in model.space.axes:
-            labels = axis.shown(model.space.position(axis.name, states).numpy())
-            keys.append((axis.name, np.tile(labels, model.n_types * model.n_players)))
-        names, arrays = zip(*keys or [("state", places[2])], strict=True)
-        index = pd.MultiIndex.from_arrays(arrays, names=names)
-        table = torch.cat([self.ccp, self.values[..., None]], -1).flatten(0, -2).cpu().numpy()
-        index = index if len(names) > 1 else index.get_level_values(0)  # type: ignore[assignment]
-        columns = [*model.actions, _unused("value", model.actions)]
-        return pd.DataFrame(table, index, columns).sort_index()
+        exact = {name: model.space.value(name, states) for name in model.space.points}
+        return solution_frame(model, states, exact, self.ccp, self.values).sort_index()
+
+    @checked_call
+    def at(self, values: Mapping[str, Any] | pd.DataFrame) -> pd.DataFrame:
+        """Return the table of `to_frame` at states of your own, in their order.
+
+        `values` gives every state variable one value, or a list with one for each row. Continuous
+        and interpolated variables take any real value. If those lie beyond the points, the model
+        is solved again on points that reach them.
+        """
+        self._require_same_model()
+        (states, exact), solution = asked_states(self.model, values), self
+        if (cloud := self.model.cloud) is not None:
+            solution = self.covering(cloud.stacked(exact))
+            states = states // cloud.size * solution.model.space.n_points
+        model, relative = solution.model, solution._choice_values_at(states, exact)[..., None, :]
+        surplus = solution._surplus(relative)
+        return solution_frame(
+            model, states, exact, by_state(model.shocks.ccp(relative, -3)), surplus
+        )
 
     @cached_property
-    @torch.no_grad()
     def ergodic(self) -> Tensor:
-        """The long-run distribution of the state, (types, states)."""
-        remedy = "Choose the first states yourself: simulate takes them as start."
-        recurrent = recurrent_states(self.model.uniform_policy(), remedy)
-        return long_run(self.beliefs, recurrent, remedy).mass.flatten(1) * recurrent
+        """The long-run distribution of the state, (types, states).
+
+        On the points of continuous variables these are weights, some of them negative, that give
+        the long-run mean of a smooth function.
+        """
+        if self._around_long_run is not self:
+            raise ModelError(
+                "The long run lies beyond the points on which this model was solved. Use "
+                "solution.shares, or draw from the long run with ddc.simulate."
+            )
+        return self._long_run_mass
 
     @cached_property
     def shares(self) -> Tensor:
         """The long-run frequency of each action, (types, [players,] actions)."""
-        return torch.einsum("m...xa,mx->m...a", self.ccp, self.ergodic)
+        solution = self._around_long_run
+        return torch.einsum("m...xa,mx->m...a", solution.ccp, solution._long_run_mass)
+
+    @property
+    def _around_long_run(self) -> "ModelSolution":
+        """This solution, or one on other points if its own lie far from the long run."""
+        if (cloud := self.model.cloud) is None:
+            return self
+        for trait in cloud.traits:
+            raise ModelError(
+                f"Each value of the trait {trait!r} has a long run of its own, and the model does "
+                "not say how common each is. Give its values as start, as to ddc.simulate."
+            )
+        return self.covering(typical_values(cloud, self._long_run_mass))
+
+    @cached_property
+    @torch.no_grad()
+    def _long_run_mass(self) -> Tensor:
+        """The long run on these points, given the value of any continuous trait."""
+        remedy = "Choose the first states yourself: simulate takes them as start."
+        recurrent = recurrent_states(self.model.uniform_policy(), remedy)
+        return long_run(self.beliefs, recurrent, remedy).mass.flatten(1) * recurrent
+
+    def _surplus(self, relative: Tensor) -> Tensor:
+        """Return the ex-ante values from choice values that lack their constant."""
+        shocks = self.model.shocks
+        surplus = shocks.surplus(relative + self._constant, -3).flatten(2).squeeze(1)
+        return surplus if self.model.dynamics.ends else surplus + shocks.surplus_constant
 
     @cached_property
     @torch.no_grad()
@@ -207,10 +253,6 @@ class ModelSolution:
 def _parameters(model: Model) -> list[Tensor]:
     """Return θ and the other parameters that move behaviour. The types' shares do not."""
     return [model.theta, model.beta_tensor, *model.own_parameters().values()]
-
-
-def _unused(name: str, taken: tuple[str, ...]) -> str:
-    return _unused(name + "_", taken) if name in taken else name
 
 
 def by_state(tensor: Tensor) -> Tensor:

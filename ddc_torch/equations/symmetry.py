@@ -1,12 +1,13 @@
 """Exchanging two players of a game, together with the state variables that are theirs."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import chain, combinations, islice
 
 import torch
 from torch import Tensor
 
 from ddc_torch.models import Model
+from ddc_torch.parts.continuous.cloud import Cloud
 from ddc_torch.parts.states.grid import StateSpace
 
 _MOST_GUESSES = 8
@@ -15,12 +16,25 @@ _MOST_GUESSES = 8
 class Exchange:
     """A swap of two players. It takes an equilibrium to another if they are alike."""
 
-    def __init__(self, players: list[int], states: Tensor) -> None:
-        self._players, self._states = players, states
+    def __init__(self, players: list[int], states: Tensor, points: "_Swapped | None") -> None:
+        self._players, self._states, self._points = players, states, points
 
     def __call__(self, values: Tensor) -> Tensor:
         """Swap the players and their states in a table (1, players, actions, L, Z)."""
-        return values.flatten(3)[:, self._players][..., self._states].view_as(values)
+        swapped = values.flatten(3)[:, self._players][..., self._states]
+        return (swapped if self._points is None else self._points(swapped)).view_as(values)
+
+
+class _Swapped:
+    """Reads a table's fit at each point, with continuous variables in place of their `partners`."""
+
+    def __init__(self, cloud: Cloud, partners: Mapping[str, str]) -> None:
+        values = {name: cloud.values[partners.get(name, name)] for name in cloud.names}
+        self._cloud, self._basis = cloud, cloud.basis_at(cloud.stacked(values))
+
+    def __call__(self, table: Tensor) -> Tensor:
+        by_point = table.cpu().unflatten(-1, (-1, self._cloud.size))
+        return (self._cloud.fit.coefficients(by_point) @ self._basis.T).flatten(-2).to(table.device)
 
 
 def exchanges(model: Model) -> Iterator[Exchange]:
@@ -31,13 +45,15 @@ def exchanges(model: Model) -> Iterator[Exchange]:
         players = list(range(model.n_players))
         players[first], players[second] = second, first
         for families in _families(space):
-            swapped = dict(positions)
-            for names in families:
-                swapped[names[first]] = positions[names[second]]
-                swapped[names[second]] = positions[names[first]]
-            mirrored = space.encode(swapped).expand(model.n_states)
+            partners = {names[first]: names[second] for names in families}
+            partners |= {other: name for name, other in partners.items()}
+            swapped = {name: positions[partners.get(name, name)] for name in space.names}
+            mirrored, points = space.encode(swapped).expand(model.n_states), None
+            if model.cloud is not None and partners.keys() & {*model.cloud.names}:
+                points = _Swapped(model.cloud, partners)
             if bool((mirrored >= 0).all()):
-                yield Exchange(players, mirrored.to(model.origin.device))
+                mirrored = mirrored + states % space.n_points
+                yield Exchange(players, mirrored.to(model.origin.device), points)
 
 
 def _families(space: StateSpace) -> Iterator[list[list[str]]]:
@@ -50,7 +66,9 @@ def _families(space: StateSpace) -> Iterator[list[list[str]]]:
     copies = [[space.name_for(name, j) for j in range(count)] for name in space.per_player]
     on_grid: dict[tuple[float, ...], list[str]] = {}
     for axis in space.axes[space.n_endogenous :]:
-        on_grid.setdefault(tuple(axis.values.tolist()), []).append(axis.name)
+        on_grid.setdefault(() if axis.continuous else tuple(axis.values.tolist()), []).append(
+            axis.name
+        )
     possible = [
         sorted(names)[start : start + count] if len(names) > count else names
         for names in on_grid.values()

@@ -75,6 +75,11 @@ def plan(
             f"The start {start.name} estimates choice probabilities state by state, and the data "
             'do not show a hidden state. Use init="auto", without steps.'
         )
+    if model.cloud is not None and isinstance(start, starts.Frequency):
+        raise OptionError(
+            "The start Frequency counts the choices in each state, and with continuous variables "
+            'no state is seen twice. Use init="sieve", which smooths them.'
+        )
     if choose_solver and choose_equation:
         method = with_score_if_cheaper(model, method, problem.twin is not None)
     setting = Setting(problem, method, plan, n_starts, workers=workers)
@@ -116,7 +121,9 @@ def plan(
     if method.steps is not None and not isinstance(first, Guess):
         setting.notes.append(
             "this start's choice probabilities are not consistent, so neither is an estimate that "
-            'stops after a few steps: use init="frequency" or "sieve"'
+            "stops after a few steps: use init="
+            + '"frequency" or ' * (model.cloud is None)
+            + '"sieve"'
         )
     may_drift = problem.needs_long_run and not problem.fits_first_state and method.steps is None
     job = Job(runs, origins, setting.notes, may_drift and type(start) is starts.Auto, workers)
@@ -133,7 +140,8 @@ def as_start(init: Any, model: Model, method: Method) -> Start:
         init = STARTS[init]()
     if type(init) is starts.Auto and method.steps is not None:
         # A K-step estimator is consistent only if its first choice probabilities are.
-        return starts.Frequency() if model.n_types == 1 else starts.Sieve(start=init)
+        by_state = model.n_types == 1 and model.cloud is None
+        return starts.Frequency() if by_state else starts.Sieve(start=init)
     if isinstance(init, Start):
         return init
     if isinstance(init, Estimate):

@@ -82,7 +82,7 @@ class OuterMap:
             "normalised": state.theta.new_ones(()),
         }
         if state.ergodic is not None:
-            self._units["ergodic"] = state.ergodic + 1e-3 / problem.model.n_states
+            self._units["ergodic"] = state.ergodic.abs() + 1e-3 / problem.model.n_states
         self._sizes = [basis.shape[1], *(getattr(state, part).numel() for part in self._units)]
         self.size = sum(self._sizes)
         self._inverse = torch.linalg.pinv(basis)

@@ -7,6 +7,7 @@ own error, and the rest is chi-squared.
 
 import math
 from dataclasses import dataclass, replace
+from itertools import filterfalse
 
 import torch
 from scipy import special
@@ -21,8 +22,11 @@ from ddc_torch.inference.maximum import is_maximum, nearest_maximum
 from ddc_torch.inference.scores import clustered, local_likelihood, whitened
 from ddc_torch.likelihood import Sample
 from ddc_torch.likelihood.terms.first_state import STATIONARY
+from ddc_torch.models import Model
+from ddc_torch.parts.continuous.cloud import Cloud
+from ddc_torch.parts.continuous.lookup import Lookup
 from ddc_torch.parts.states.axis import Axis
-from ddc_torch.parts.states.grid import StateSpace
+from ddc_torch.parts.states.properties import is_continuous
 from ddc_torch.process.chains import n_exogenous
 from ddc_torch.support.console import printable
 from ddc_torch.support.device_transfers import running_sum
@@ -105,8 +109,6 @@ class FirstStateTest:
 @torch.no_grad()
 def first_state_test(fit: Fit) -> FirstStateTest | None:
     """Run the test, unless the assumption does not affect the estimate or cannot be tested."""
-    if fit.problem.model.cloud is not None:
-        return None
     problem, states = fit.problem, _first_states(fit)[0][0]
     hidden = bool(problem.model.space.hidden)
     conditional = problem.initial_state == "conditional" and problem.model.n_types > 1
@@ -114,7 +116,7 @@ def first_state_test(fit: Fit) -> FirstStateTest | None:
     if not (conditional or problem.needs_long_run) or not math.isfinite(fit.mixture.loglik):
         return None
     alike = bool((states == states[0]).all()) and not problem.panel.exact
-    moved, exogenous = _split_endogenous(problem.model.space, _n_common(fit))
+    moved, exogenous = _split_endogenous(problem.model, _n_common(fit), problem.stationary)
     # In the long run too, the exogenous variables are independent of the type.
     groups = _predicting(fit, moved) if conditional else _long_run_moments(fit)
     groups += _predicting(fit, exogenous)
@@ -137,6 +139,8 @@ def first_state_test(fit: Fit) -> FirstStateTest | None:
     if conditional:
         dynamics = problem.model.dynamics
         has_long_run = problem.model.n_states > dynamics.n_exogenous and not dynamics.ends
+        cloud = problem.model.cloud
+        has_long_run &= cloud is None or not (cloud.wandering or cloud.noiseless)
         better = "stationary_ml" * has_long_run
     return FirstStateTest(problem.initial_state, statistic, df, p_value, better, hidden, n_tests)
 
@@ -152,8 +156,9 @@ def _first_states(fit: Fit) -> tuple[Tensor, Tensor]:
 
 
 def _n_common(fit: Fit) -> int:
-    """Count the values of the variables whose first distribution is known to be every type's."""
-    return n_exogenous(fit.problem.model.declaration.states, known=fit.problem.stationary)
+    """Count the values of the discrete variables whose first distribution is every type's."""
+    discrete = filterfalse(is_continuous, fit.problem.model.declaration.states)
+    return n_exogenous([*discrete], known=fit.problem.stationary)
 
 
 def _predicting(fit: Fit, axes: list[Axis]) -> list[tuple[Tensor, Tensor]]:
@@ -193,10 +198,12 @@ def _long_run_moments(fit: Fit) -> list[tuple[Tensor, Tensor]]:
     n_z, posterior = _n_common(fit), fit.mixture.posterior
     if n_z == model.n_states or fit.state.ergodic is None:
         return []
+    if model.cloud is not None:
+        return _moments_at_real_values(fit, model.cloud, fit.state.ergodic)
     mass, grid = fit.state.ergodic.flatten(1), torch.arange(model.n_states, device=states.device)
     joint = (fit.mixture.pi[:, None] * mass).clamp_min(1e-300)
     overall, features = joint.sum(0), []
-    for axis in _split_endogenous(model.space, n_z)[0]:
+    for axis in _split_endogenous(model, n_z, True)[0]:
         places = model.space.position(axis.name, grid)
         # On CUDA a weighted bincount is not deterministic.
         shares = places.cpu().bincount(overall.cpu()).to(overall)
@@ -212,9 +219,69 @@ def _long_run_moments(fit: Fit) -> list[tuple[Tensor, Tensor]]:
     return [(moments, torch.ones_like(moments[:, 0]))]
 
 
-def _split_endogenous(space: StateSpace, n_common: int) -> tuple[list[Axis], list[Axis]]:
-    """Split the variables into those that actions move, and the exogenous ones."""
-    moved = [axis for axis in space.axes if space.stride(axis.name) >= n_common and axis.size > 1]
+def _moments_at_real_values(fit: Fit, cloud: Cloud, mass: Tensor) -> list[tuple[Tensor, Tensor]]:
+    """The same with continuous variables, where a long run gives only means of smooth functions.
+
+    The features are those of the discrete variables and two of each continuous one that θ or the
+    actions move. Each is taken by type, and along each exogenous continuous variable.
+    """
+    model, panel, n_z = fit.problem.model, fit.problem.panel, _n_common(fit)
+    (states, values), posterior, space = _first_states(fit), fit.mixture.posterior, model.space
+    moved, common = _split_endogenous(model, n_z, True)
+    if not moved:
+        return []
+    mass, grid = mass.flatten(1), torch.arange(model.n_states, device=states.device)
+    overall, tables, observed = fit.mixture.pi @ mass, [torch.ones_like(mass[:1])], []
+    first = {name: panel.exact[name][panel.first_rows] for name in cloud.names}
+    for axis in moved:
+        if axis.continuous:
+            everywhere, here = space.value(axis.name, grid), first[axis.name].to(mass)
+            tables.append(_smooth_features(everywhere, here))
+            observed.append(_smooth_features(here, here)[:, None].expand(-1, len(states), -1))
+        else:
+            places = space.position(axis.name, grid)
+            shares = places.cpu().bincount(overall.cpu()).to(overall).clamp_min(0)
+            tables.append(_features(axis, shares)[:, places])
+            observed.append(tables[-1][:, states])
+    # The moments of a mass are the coefficients of its density, which is read at the variables that
+    # are conditioned on.
+    sums = (
+        (torch.cat(tables)[:, None] * mass)
+        .view(-1, len(mass), mass.shape[1] // cloud.size // n_z, n_z, cloud.size)
+        .sum(2)
+    )
+    moments = sums @ cloud.fit.basis.to(mass) * (1 if cloud.is_given else cloud.lasting.to(mass))
+    common_states = states % (n_z * cloud.size)
+    exact = {name: column.repeat(len(states)) for name, column in first.items()}
+    lookup = Lookup(cloud, n_z * cloud.size, common_states.flatten(), exact, states.device)
+    densities = lookup.of_coefficients(moments).unflatten(-1, states.shape)
+    means = (densities[1:] / densities[:1].clamp_min(1e-300)).clamp(-1, 1)
+    gaps = ((torch.cat(observed)[:, None] - means) * values).sum(2) * posterior
+    columns = [first[axis.name].to(mass) for axis in common if axis.continuous]
+    along = [gaps.sum(1) * _smooth_features(column, column)[0] for column in columns]
+    groups = [gaps.flatten(0, 1), *([torch.cat(along)] if along else [])]
+    return [(group, torch.ones_like(group[:, 0])) for group in groups]
+
+
+def _smooth_features(values: Tensor, sample: Tensor) -> Tensor:
+    """Return an odd and an even bounded function of values, in the units of this `sample`."""
+    odd = ((values - sample.mean()) / (2 * sample.std(correction=0) + 1e-300)).tanh()
+    return torch.stack([odd, 2 * odd**2 - 1])
+
+
+def _split_endogenous(
+    model: Model, n_common: int, stationary: bool
+) -> tuple[list[Axis], list[Axis]]:
+    """Split the variables into those that actions move, and the exogenous ones.
+
+    In a `stationary` first state, those that θ moves are not the same for all types either.
+    """
+    space, cloud = model.space, model.cloud
+    moved = [
+        a for a in space.axes if space.stride(a.name) >= n_common * space.n_points and a.size > 1
+    ]
+    if cloud is not None and (cloud.follows_action or (stationary and not cloud.is_given)):
+        moved += [space.axis(name) for name in cloud.names if name not in cloud.traits]
     return moved, [axis for axis in space.axes if axis not in moved]
 
 

@@ -9,6 +9,8 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
+from ddc_torch.parts.continuous.laws import Law
+from ddc_torch.parts.continuous.region import union
 from ddc_torch.models.parameters import LEAST_CARRIED, ParametricStructure
 from ddc_torch.parts.continuous.cloud import Resolution
 from ddc_torch.parts.continuous.enrichment import first_exponents, richer_resolution
@@ -93,6 +95,21 @@ def covering(model: M, exact: Mapping[str, Tensor], stationary: bool = False) ->
         return model
     region = cloud.region_for(cloud.stacked(exact), stationary)
     return model if region is cloud.region else at_resolution(model, cloud.placed_in(region))
+
+
+def around_own_law(model: M) -> M:
+    """Return the model, or a copy whose points lie where its θ takes an estimated law.
+
+    As declared, they lie where the law's first values do. Points that data have placed stay.
+    """
+    cloud, laws = model.cloud, list[list[Law]]()
+    if cloud is None or model.declaration.resolution or not any(a.table.reads for a in cloud.laws):
+        return model
+    for theta in model.theta.detach().cpu().split(1):
+        laws.append([law.at(theta, model.names) for law in cloud.laws])
+    region = union([long_run_region(each, cloud.profiles) for each in laws])
+    region = replace(region, is_provisional=cloud.region.is_provisional)
+    return at_resolution(model, cloud.placed_in(region))
 
 
 def for_search(model: M, earlier: ParametricStructure | None = None) -> M:

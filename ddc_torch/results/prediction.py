@@ -11,6 +11,9 @@ from torch import Tensor
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.validation.checks import require_like
+from ddc_torch.data.validation.continuous_values import wild_values
+from ddc_torch.equations.solve import ModelSolution
+from ddc_torch.errors import warn
 from ddc_torch.estimation.equilibria.choice_fit import compare_choices, forecasts
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.likelihood import (
@@ -19,12 +22,16 @@ from ddc_torch.likelihood import (
     build_likelihood,
     choice_values,
 )
+from ddc_torch.likelihood.observed.mismatches import renumbered, require_fitting
 from ddc_torch.likelihood.terms.first_state import REMEDY, STATIONARY
 from ddc_torch.likelihood.terms.outcomes import outcome_rows
 from ddc_torch.models import Model
 from ddc_torch.parts.utility.outcome_formulas import unchecked
 from ddc_torch.process.ergodic.distribution import long_run
 from ddc_torch.support.memory_limits import require_memory, within_memory
+
+_RARE = 1.25
+"""A first state lies outside the long run if it is so many times as far out as a fit is trusted."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,7 +80,10 @@ def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
     """Apply the model, solved at the estimate, to a panel: by default the estimated one."""
     panel, model = result.panel if panel is None else panel, result._model
     result._require_same_formulas()
-    sample, solution, mass = Sample(model, panel), result._solution, None
+    require_fitting(model, renumbered(panel, model))
+    solution = _solution_for(result, panel)
+    model = model if solution is result._solution else solution.model
+    sample, mass = Sample(model, panel), None
     cases = model.n_types * len(model.space.hidden_steps)
     require_memory(
         panel.n_rows * model.n_players * model.n_actions * (2 * cases + model.n_types + 3),
@@ -135,6 +145,39 @@ def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
         by_type(weights.earlier + chosen, means, names),
         hidden,
     )
+
+
+def _solution_for(result: Estimate, panel: Panel) -> ModelSolution:
+    """Return the estimate's solution, on other points if the panel lies beyond the result's."""
+    solution, cloud = result._solution, result._model.cloud
+    if cloud is None or panel is result.panel:
+        return solution
+    values, region = cloud.stacked(panel.exact), cloud.region
+    distance, known = (
+        region.distance(region.standard(each))
+        for each in (values, cloud.stacked(result.panel.exact))
+    )
+    # The estimate's own rows are predicted as they were fitted, in whatever panel they come.
+    far = distance > known.max().clamp_min(1) + 1e-6
+    if not bool(far.any()):
+        return solution
+    for finding in wild_values(panel, result._model):
+        warn(finding.message)
+    first = torch.zeros_like(far).index_fill(0, panel.first_rows, True)
+    moving = region.standard(values) * values.new_tensor(
+        [n not in cloud.traits for n in cloud.names]
+    )
+    if (
+        result.initial_state in STATIONARY
+        and (bad := first & (region.distance(moving) > _RARE)).any()
+    ):
+        warn(
+            f"The first state in {panel.locate(bad)[1]} lies far outside the long run, from which "
+            f'initial_state="{result.initial_state}" takes it to be drawn. `choices_by_type` is '
+            "right, but the log-likelihood and the types' probabilities are not. Estimate with "
+            'initial_state="conditional" to predict such units.'
+        )
+    return solution.covering(values)
 
 
 def choice_fit(result: Estimate) -> pd.DataFrame:

@@ -10,7 +10,7 @@ import torch
 from ddc_torch.counterfactuals.grid_formula import Measures
 from ddc_torch.counterfactuals.observed_paths import observed_paths
 from ddc_torch.data.panel import Panel
-from ddc_torch.likelihood.observed.mismatches import require_fitting
+from ddc_torch.likelihood.observed.mismatches import renumbered, require_fitting
 from ddc_torch.models import Model
 from ddc_torch.models.frozen_parameters import separate_copy
 from ddc_torch.results import storage
@@ -101,7 +101,7 @@ class Result(EstimateWithErrors):
     ) -> pd.DataFrame:
         """Return `observed` and `predicted` means of actions and measures, by (measure, period)."""
         panel = self.panel if panel is None else panel
-        require_fitting(self._model, panel)
+        require_fitting(self._model, panel := renumbered(panel, self._model))
         self._require_same_formulas()
         return ErrorTable(observed_paths(self, panel, measures))
 

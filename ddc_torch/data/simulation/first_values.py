@@ -41,12 +41,6 @@ def given_values(model: Model, start: Any, n_units: int, label: str) -> dict[str
     return given
 
 
-def trait_names(model: Model) -> list[str]:
-    """List the continuous traits."""
-    laws = model.cloud.laws if model.cloud else []
-    return [law.names[0] for law in laws if isinstance(law, Permanent)]
-
-
 def first_values(
     model: Model, given: Mapping[str, Tensor], types: Tensor, rng: np.random.Generator
 ) -> Tensor:
@@ -84,7 +78,10 @@ def burn_in_length(solution: ModelSolution) -> int:
     """
     cloud = solution.model.cloud
     assert cloud is not None
-    system, mass = MomentSystem(solution.beliefs), solution.ergodic.unflatten(1, (-1, cloud.size))
+    system, mass = (
+        MomentSystem(solution.beliefs),
+        solution._long_run_mass.unflatten(1, (-1, cloud.size)),
+    )
     standard, on_points = cloud.fit.points.to(mass), mass.sum(1, keepdim=True)
     if cloud.follows_action:
         # Random actions have another long run, which is taken to be off by a standard deviation.

@@ -26,7 +26,6 @@ from ddc_torch.data.simulation.first_values import (
     burn_in_length,
     first_values,
     given_values,
-    trait_names,
 )
 from ddc_torch.data.simulation.random_streams import (
     MOST_UNITS,
@@ -135,7 +134,7 @@ def simulate(
 def _first_states(model: Model, start: Any, n_units: int, rng: Stream) -> Tensor | None:
     """Return the units' first states, or None if they are to be drawn from the long run."""
     evenly = model.dynamics.ends and model.declaration.reachable_from is not None
-    left_open = [*model.space.points] if evenly else trait_names(model)
+    left_open = [] if model.cloud is None else model.cloud.names if evenly else model.cloud.traits
     only_values = isinstance(start, Mapping) and start and start.keys() <= {*left_open}
     if start is not None and not (only_values and (evenly or not model.dynamics.ends)):
         return given_states(model, start, n_units, "start")
@@ -169,7 +168,7 @@ def _draw_panel(
     if first is None:
         state = torch.zeros_like(types)
         chance = torch.from_numpy(rng.random(n_units)).to(types.device)
-        discrete = solution.ergodic.unflatten(1, (-1, n_points)).sum(2).clamp_min(0)
+        discrete = solution._long_run_mass.unflatten(1, (-1, n_points)).sum(2).clamp_min(0)
         for type_index, cumulative in enumerate(running_sum(discrete)):
             drawn = torch.searchsorted(cumulative, chance * cumulative[-1], right=True)
             state = torch.where(types == type_index, drawn * n_points, state)

@@ -48,7 +48,8 @@ def impossible_moves(
 def accepted_jumps(panel: Observations, model: Model, names: Collection[str]) -> Iterator[Finding]:
     """Yield a note on the impossible transitions of these variables, which the user allows."""
     wrong = [(axes[0].name, bad) for axes, bad, *_ in wrong_moves(panel, model)]
-    for name, bad, *_ in [*wrong, *contradictions(panel, model)]:
+    wrong += [(name, bad) for name, bad, _ in contradictions(panel, model)]
+    for name, bad in wrong:
         if name in names:
             message = (
                 f"{source_of(panel, name)} jumps in {int(bad.sum()):,} row(s): "

@@ -37,23 +37,26 @@ def check(evidence: Evidence) -> Iterator[Finding]:
 @torch.no_grad()
 def equilibrium_findings(fit: Fit, better_runs: list[BetterRun] | None = None) -> list[Finding]:
     """Return the findings on a fit. `better_runs` is None if no search for equilibria was made."""
-    findings = [_other_equilibrium(run, searched=True) for run in better_runs or ()]
+    findings = [_other_equilibrium(fit, run, searched=True) for run in better_runs or ()]
     if fit.problem.model.n_players == 1 or not fit.converged or fit.method.steps is not None:
         return findings
     with silently():
         if better_runs is None and in_doubt(fit):
             trials = Trials(Setting(fit.problem, fit.method, plan), 0, fit)
             trials.search()
-            findings = [_other_equilibrium(run, searched=False) for run in trials.better_runs(fit)]
+            findings = [
+                _other_equilibrium(fit, run, searched=False) for run in trials.better_runs(fit)
+            ]
         return findings or [*_several_equilibria(fit)]
 
 
-def _other_equilibrium(run: BetterRun, searched: bool) -> Finding:
+def _other_equilibrium(fit: Fit, run: BetterRun, searched: bool) -> Finding:
+    start = "frequency" if fit.problem.model.cloud is None else "sieve"
     default = "" if searched else ' with init="auto", and without n_starts=1'
     remedies = {
         "epl": f'NPL moves away from that one, so estimate by equation="epl"{default}.',
         "same_method": f"Estimate{default}.",
-        "unconverged": 'That run does not converge. Try equation="epl" and init="frequency" with a '
+        "unconverged": f'That run does not converge. Try equation="epl" and init="{start}" with a '
         "higher max_iter, or a model with fewer states: the equilibrium may be fragile in those "
         "that the data lack.",
     }

@@ -1,10 +1,11 @@
 """The observed frequency of each player's choices, against the fitted probabilities.
 
-Rows are grouped by one state variable, or by the whole state. In a group g with the weight n_g,
-an action is taken O_g times and the fit expects E_g. The *gap* is the root mean square difference
-between the two frequencies, √(Σ_g (O_g − E_g)² / n_g / Σ_g n_g). Each row's probability is the
-forecast from its unit's earlier rows, so under the model the rows' errors are uncorrelated, and
-their variances give the gap that chance alone would leave.
+Rows are grouped by one state variable, or by the whole state; a continuous variable's groups lie
+between its quantiles. In a group g with the weight n_g, an action is taken O_g times and the fit
+expects E_g. The *gap* is the root mean square difference between the two frequencies, √(Σ_g (O_g −
+E_g)² / n_g / Σ_g n_g). Each row's probability is the forecast from its unit's earlier rows, so
+under the model the rows' errors are uncorrelated, and their variances give the gap that chance
+alone would leave.
 """
 
 from collections.abc import Iterator
@@ -21,6 +22,7 @@ from ddc_torch.models import Model
 WHOLE_STATE = "the whole state"
 
 _LEVEL = 0.01
+_GROUPS, _ROUNDING = 12, 1e-8
 _SMALLEST_VARIANCE = 1e-300
 
 
@@ -115,8 +117,25 @@ def _groupings(model: Model, panel: Observations) -> Iterator[tuple[str, np.ndar
     seen = [axis.name for axis in model.space.axes if not axis.hidden and axis.size > 1]
     for name in seen:
         yield name, model.space.position(name, panel.state).numpy()
-    if len(seen) != 1:
-        yield WHOLE_STATE, np.unique(panel.state.numpy(), return_inverse=True)[1]
+    weight = np.prod(_row_weights(panel), 0)[:, 0] if model.space.points else np.ones(0)
+    for name in model.space.points:
+        yield name, groups_along(panel.exact[name].numpy(), weight).astype(np.int64)
+    if len(seen) > 1 or not (seen or model.space.points):
+        name = "the discrete state" if model.space.points else WHOLE_STATE
+        yield name, np.unique(panel.state.numpy(), return_inverse=True)[1]
+
+
+def groups_along(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Return each value's group: its own if there are few, and else its weighted quantile's."""
+    distinct, place = np.unique(values, return_inverse=True)
+    # Equal values stay together, also where rounding has parted them.
+    steps = np.diff(distinct) > _ROUNDING * np.abs(distinct[1:])
+    place = np.append(0, steps.cumsum())[place]
+    if place.max() < 2 * _GROUPS:
+        return place
+    mass = np.bincount(place, weight)
+    middle = (mass.cumsum() - mass / 2) / mass.sum()
+    return np.asarray(np.floor(middle * _GROUPS + 1e-9)[place])
 
 
 def _gap(group: np.ndarray, row_terms: list[np.ndarray]) -> np.ndarray:

@@ -258,10 +258,9 @@ def has_twins(fit: Fit) -> bool:
 
 def _arrived(run: Run, rival: Fit) -> bool:
     """Whether each of the run's types plays as one of a converged rival's, where there are data."""
-    shocks = run.problem.model.shocks
-    seen = run.problem.sample.sites.states
+    shocks, sites = run.problem.model.shocks, run.problem.sample.sites
     ours, theirs = (
-        shocks.log_ccp_of_normalised(state.normalised.flatten(3)[..., seen], 2).exp().flatten(1)
+        sites.pick(shocks.log_ccp_of_normalised(state.normalised, 2).exp()).flatten(1)
         for state in (run.state, rival.state)
     )
     nearest = (ours[:, None] - theirs).abs().amax(2).amin(1)

@@ -61,9 +61,14 @@ class Earlier(Start):
     def _warm(self, setting: Setting, theta: Tensor, logits: Tensor) -> Guess:
         """Return a guess at the result's θ, with its solution where the grid is the same."""
         model, old = setting.model, self.result._model
-        grids = [(each.space.signature, each.actions, each.n_players) for each in (old, model)]
+        grids = [
+            (m.space.signature.partition("/")[0], m.actions, m.n_players) for m in (old, model)
+        ]
         if grids[0] != grids[1]:
             return solved_guess(setting, theta, logits)
+        if old.cloud and model.cloud and old.cloud.resolution is not model.cloud.resolution:
+            equilibrium = self.result._solution if model.n_players > 1 else None
+            return solved_guess(setting, theta, logits, equilibrium)
         # A result that is still in memory holds its last iterate, so nothing needs solving.
         fit = vars(self.result).get("fit")
         values = self.result._solution.beliefs.normalised if fit is None else fit.state.normalised

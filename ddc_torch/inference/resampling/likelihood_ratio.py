@@ -178,8 +178,10 @@ def _check_nested(fewer: Estimate, more: Estimate) -> None:
         )
     same = {
         part: getattr(fewer._model, part) == getattr(more._model, part)
-        for part in ("names", "outcome_names", "n_states", "constraints")
+        for part in ("names", "outcome_names", "constraints")
     }
+    spaces = fewer._model.space, more._model.space
+    same["n_states"] = len({(space.size // space.n_points, *space.points) for space in spaces}) == 1
     same["beta"] = fewer._model.known_beta == more._model.known_beta
     same["shocks"] = same_shocks(fewer._model, more._model)
     same["utility"] = not all(same.values()) or replicates.same_utility(fewer._model, more._model)

@@ -16,6 +16,7 @@ from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.outer_step.iterate import Guess, first_iterate
 from ddc_torch.estimation.single_run import Fit, Run
 from ddc_torch.models import Model
+from ddc_torch.models.resolution import at_resolution
 from ddc_torch.parts.argument_checks import repeat_count, seeded
 from ddc_torch.support.memory_limits import require_memory
 from ddc_torch.support.workers import Workers
@@ -108,7 +109,16 @@ def finished(fit: Fit) -> Fit:
 @torch.no_grad()
 def same_utility(first: Model, second: Model) -> bool:
     """Return whether two models on one grid give the same utility at the first one's θ."""
+    second = on_points_of(first, second)
     terms = [model.flow(first.theta.to(model.origin)) for model in (first, second)]
     return len(terms[0]) == len(terms[1]) and all(
         torch.allclose(term, other.to(term)) for term, other in zip(*terms, strict=True)
     )
+
+
+def on_points_of(model: Model, other: Model) -> Model:
+    """Return the other model with this one's points and basis, if it has the same variables."""
+    ours, theirs = model.cloud, other.cloud
+    if ours is None or theirs is None or ours is theirs or ours.names != theirs.names:
+        return other
+    return at_resolution(other, ours.resolution)

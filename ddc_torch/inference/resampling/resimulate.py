@@ -1,6 +1,7 @@
 """Simulating a panel like the observed one, with choices drawn from a solved model."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.simulation.simulate import next_states, simulate, with_outcomes
+from ddc_torch.data.state_columns import named_states
 from ddc_torch.equations import Bellman
 from ddc_torch.equations.solve import ModelSolution
 from ddc_torch.errors import OptionError
@@ -16,6 +18,7 @@ from ddc_torch.estimation.design import site_values
 from ddc_torch.inference.sensitivity import level_at
 from ddc_torch.likelihood import Sample
 from ddc_torch.likelihood.observed.consecutive import profiles_of
+from ddc_torch.likelihood.observed.mismatches import renumbered
 from ddc_torch.likelihood.shares import covariate_matrix
 from ddc_torch.likelihood.terms.first_state import STATIONARY
 from ddc_torch.models import Model
@@ -30,14 +33,14 @@ def resimulate(
     """Keep the units, their lengths and covariates, and first states that are conditioned on.
 
     Where the data lie off the grid or have choice sets, the exogenous variables and the sets keep
-    their observed paths.
+    their observed paths. Continuous variables are drawn anew, but for traits.
     """
-    model, lengths = solution.model, panel.unit.bincount()
+    model, lengths, panel = solution.model, panel.unit.bincount(), renumbered(panel, solution.model)
     if model.declaration.terminal:
         # A unit that ended would otherwise have been followed for as long as any other.
         stops = torch.from_numpy(~model.declaration.moves().goes_on)
         lengths = lengths.masked_fill(stops[panel.action[lengths.cumsum(0) - 1, 0]], lengths.max())
-    by_row = bool(panel.exact) or panel.offered is not None
+    by_row = (bool(panel.exact) and model.cloud is None) or panel.offered is not None
     # A gap is as many steps of a hidden chain, so those periods are drawn too.
     waves = bool(model.space.hidden) and not model.dynamics.ends
     offset = panel.time - panel.time[panel.first_rows][panel.unit]
@@ -48,7 +51,7 @@ def resimulate(
         panel.n_units,
         1 if by_row else int(lengths.max()),
         int(rng.integers(2**62)),
-        start=None if initial_state in STATIONARY else panel.state[panel.first_rows],
+        start=_start(panel, model, initial_state in STATIONARY),
         covariates=dict(zip(model.type_covariates, covariates, strict=True)),
     )
     if by_row:
@@ -62,8 +65,18 @@ def resimulate(
         rows["row_labels"] = pd.RangeIndex(len(rows["unit"]))
     else:
         rows = {"state": drawn.state[seen], "action": drawn.action[seen]}
-    drawn = replace(panel, **rows, outcomes=outcomes, true_types=drawn.true_types)
+    exact = {name: values[seen] for name, values in drawn.exact.items()}
+    drawn = replace(panel, **rows, exact=exact, outcomes=outcomes, true_types=drawn.true_types)
     return _as_missing(drawn, panel, model, rng)
+
+
+def _start(panel: Panel, model: Model, stationary: bool) -> Any:
+    """Return what is kept of the first states, as `simulate` takes it."""
+    if model.cloud is None:
+        return None if stationary else panel.state[panel.first_rows]
+    columns, first = named_states(panel, model), panel.first_rows.numpy()
+    kept = model.cloud.traits if stationary else columns
+    return {name: columns[name][first] for name in kept} or None
 
 
 def _as_missing(drawn: Panel, panel: Panel, model: Model, rng: np.random.Generator) -> Panel:
@@ -86,7 +99,8 @@ def _along_paths(
 ) -> Panel:
     """Draw a single agent's choices and endogenous states, period by period."""
     model, (n_levels, n_z) = solution.model, solution.model.space.shape
-    all_exogenous = n_exogenous(model.declaration.states, known=True) == n_z
+    all_exogenous = n_exogenous(model.declaration.states, known=True) == n_z // model.space.n_points
+    all_exogenous &= model.cloud is None or model.cloud.is_given
     if not all_exogenous or model.dynamics.ends or model.space.hidden:
         raise OptionError(
             "A panel with values off the grid, or with choice sets, can be simulated only if "

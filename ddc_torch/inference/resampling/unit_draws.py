@@ -160,7 +160,7 @@ def _alike(rebuilt: Model, model: Model) -> Model:
     new, old = rebuilt.type_covariates, model.type_covariates
     if new != old and sources(new) == sources(old):
         rebuilt = rebuilt.with_type_covariates(model.type_covariates)
-    rebuilt = frozen_copy(rebuilt)
+    rebuilt = replicates.on_points_of(model, frozen_copy(rebuilt))
     for part in ("names", "n_types", "n_states", "known_beta", "constraints", "type_covariates"):
         if getattr(rebuilt, part) != getattr(model, part):
             raise OptionError(

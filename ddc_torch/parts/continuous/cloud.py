@@ -173,6 +173,11 @@ class Cloud:
         return [n for law in self.laws if not has_long_run(law, self.profiles) for n in law.names]
 
     @property
+    def traits(self) -> list[str]:
+        """The variables that never move."""
+        return [law.names[0] for law in self.laws if isinstance(law, Permanent)]
+
+    @property
     def noiseless(self) -> list[str]:
         """The variables that the actions move for certain, so that they have no density."""
         laws = (law for law in self.laws if isinstance(law, VAR) and not law.is_normal)

@@ -1,5 +1,6 @@
 """The laws of motion of continuous variables: a normal VAR, a user's function, or no motion."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -51,6 +52,12 @@ class Law(ABC):
         `entries` are one type's coefficients, as a batch of one. `noise` is standard normal, in the
         shape of `values`.
         """
+
+    def at(self, theta: Tensor, names: Sequence[str]) -> "Law":
+        """Return a copy whose `start` is at one type's θ, (1, parameters), with these `names`."""
+        other = copy.copy(self)
+        other.start = self.table(self.table.inputs(theta, names))
+        return other
 
     def __deepcopy__(self, memo: Any) -> "Law":
         return self

@@ -13,6 +13,8 @@ from ddc_torch.parts.continuous.laws import VAR, Choices, Law, Permanent
 from ddc_torch.parts.continuous.region import Region, joined_regions, region_with
 
 _PATHS, _PERIODS, _BURN_IN = 4096, 20, 100
+_RESTARTS = 2
+"""A persistent law needs further burn-ins to arrive, if its long run is far from 1."""
 _FADING = 0.9
 """How much less each further period counts, in the spread of paths that begin at the data."""
 _NEAR_MEAN, _NEAR_VARIANCE = 0.5, (0.4, 1.5)
@@ -115,8 +117,12 @@ def _long_run(law: Law, profiles: Choices) -> Region:
 
 
 def _burn_in(law: Law, profiles: Choices) -> Tensor:
-    """Simulate long paths from 1, where logs and roots exist."""
-    return _paths(law, profiles, law.start.new_ones(_PATHS, len(law.names)), _BURN_IN)
+    """Simulate long paths from 1, where logs and roots exist, or from where those have got to."""
+    first = paths = _paths(law, profiles, law.start.new_ones(_PATHS, len(law.names)), _BURN_IN)
+    for _ in range(_RESTARTS):
+        if not _settles(paths):
+            paths = _paths(law, profiles, paths[-1].median(0).values.repeat(_PATHS, 1), _BURN_IN)
+    return paths if _settles(paths) else first
 
 
 def _settles(paths: Tensor) -> bool:

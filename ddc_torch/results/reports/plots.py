@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ddc_torch.errors import OptionError
+from ddc_torch.estimation.equilibria.choice_fit import groups_along
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.single_run import MEASURES
 from ddc_torch.parts.argument_checks import find_name
@@ -16,7 +17,6 @@ from ddc_torch.results.reports.canvas import blank, in_panels
 from ddc_torch.results.reports.escaping import plot_label
 
 _MEASURES = dict(zip(MEASURES, ("θ", "π", "P", "Y (relative)", "inner residual"), strict=True))
-_GROUPS, _ROUNDING = 12, 1e-8
 
 
 def convergence(result: Estimate) -> Figure:
@@ -66,7 +66,7 @@ def fit(result: Estimate, by: str | None) -> Figure:
                 "total": 1.0,
             }
         )
-        sums = rows.mul(weight, axis=0).groupby(_groups(rows.x.to_numpy(), weight)).sum()
+        sums = rows.mul(weight, axis=0).groupby(groups_along(rows.x.to_numpy(), weight)).sum()
         means = sums.div(sums.total, axis=0)
         half = 1.96 * np.sqrt(sums.variance) / sums.total
         low, high = (means.predicted - half).clip(lower=0), (means.predicted + half).clip(upper=1)
@@ -80,19 +80,6 @@ def fit(result: Estimate, by: str | None) -> Figure:
             axes.set_xticks(range(len(labels)), map(plot_label, labels), rotation=45, ha="right")
     panels[0].legend(frameon=False, fontsize="small")
     return figure
-
-
-def _groups(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Return each value's group: its own if there are few, and else its weighted quantile's."""
-    distinct, place = np.unique(values, return_inverse=True)
-    # Equal values stay together, also where rounding has parted them.
-    steps = np.diff(distinct) > _ROUNDING * np.abs(distinct[1:])
-    place = np.append(0, steps.cumsum())[place]
-    if place.max() < 2 * _GROUPS:
-        return place
-    mass = np.bincount(place, weight)
-    middle = (mass.cumsum() - mass / 2) / mass.sum()
-    return np.asarray(np.floor(middle * _GROUPS + 1e-9)[place])
 
 
 def hidden(result: Estimate, unit: object) -> Figure:

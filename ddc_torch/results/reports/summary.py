@@ -152,6 +152,9 @@ def _sampling(result: EstimateWithErrors, measured: bool) -> str:
 def _sources(result: EstimateWithErrors) -> str:
     """Name what the likelihood holds beside the choices."""
     moving = [repr(name_of(v)) for v in moving_variables(result._model)]
+    cloud = result._model.cloud
+    free = [n for law in (cloud.laws if cloud else ()) if law.table.reads for n in law.names]
+    moving += map(repr, free)
     parts = [f"the moves of {', '.join(moving)}"] * bool(moving)
     names = [*map(repr, result._model.outcome_names)]
     parts += [f"the outcome{'s' * (len(names) > 1)} {', '.join(names)}"] * bool(names)

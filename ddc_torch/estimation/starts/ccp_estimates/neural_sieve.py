@@ -72,7 +72,7 @@ class NeuralSieve(Start):
     def _fit(self, setting: Setting, features: StateFeatures, rng: np.random.Generator) -> Guess:
         model, device = setting.model, setting.model.origin.device
         weights = first_weights(setting, self.start, rng)
-        inputs = features(setting.sample.sites.states)
+        inputs = features.at_sites
         n_outputs = model.n_types * model.n_players * model.n_actions
         # Drawn in any case, so that the default network is the same under every trainer.
         seed = int(rng.integers(2**62))

@@ -14,6 +14,8 @@ import torch
 from torch import Tensor
 
 from ddc_torch.estimation.starts.base import Setting
+from ddc_torch.estimation.starts.ccp_estimates.sieve_logit import SieveBasis, newton_step
+from ddc_torch.estimation.starts.ccp_estimates.state_features import on_whole_grid
 from ddc_torch.estimation.starts.kmeans import KMeans
 from ddc_torch.likelihood import Mixture, build_likelihood
 from ddc_torch.shocks import LOGIT
@@ -39,7 +41,14 @@ def observed_play(setting: Setting, cells: Tensor, prior: Tensor, smoothing: flo
     """Return normalised choice values that fit the counts in `cells`, from those of `prior`.
 
     Each state gets `smoothing` further observations, which follow the variables' effects.
+    Continuous variables have no states to count in, so a sieve with that ridge fits them.
     """
+    if setting.model.cloud is not None:
+        basis = SieveBasis(setting, None)
+        coefficients = _sieve_step(setting, basis, cells, None, smoothing)
+        for _ in range(_SWEEPS):
+            coefficients = _sieve_step(setting, basis, cells, coefficients, smoothing)
+        return on_whole_grid(setting, lambda states: coefficients @ basis(states).T)
     counts = choice_counts(setting, cells)
     log_ccp = setting.model.shocks.log_ccp_of_normalised(prior, -3).flatten(3)
     for _ in range(_SWEEPS):
@@ -73,15 +82,31 @@ def _refined(setting: Setting, weights: Tensor) -> Mixture:
     sample, pooled = setting.sample, setting.pooled
     log_ccp = pooled.beliefs.log_ccp.flatten(3)
     logits = weights.new_zeros(len(weights), sample.units.covariates.shape[1])
+    basis, coefficients = None if setting.model.cloud is None else SieveBasis(setting, 1), None
     for _ in range(_EM_STEPS):
         mass = sample.units.weighted(weights)
-        counts = choice_counts(setting, sample.choices.counts(mass))
-        log_ccp = _with_effects(setting, counts, log_ccp)
+        cells = sample.choices.counts(mass)
+        if basis is None:
+            log_ccp = _with_effects(setting, choice_counts(setting, cells), log_ccp)
+            index = log_ccp[..., sample.sites.states].transpose(1, 2)
+        else:
+            coefficients = _sieve_step(setting, basis, cells, coefficients, _PRIOR_FOR_EFFECTS)
+            index = coefficients @ basis.at_sites.T
         logits[:, 0] = mass.sum(1).clamp_min(1e-3).log()
-        values = sample.sites.masked(log_ccp[..., sample.sites.states].transpose(1, 2).flatten(2))
+        values = sample.sites.masked(index.flatten(2))
         mixture = build_likelihood(sample, values, logits.clone(), shocks=LOGIT)
         weights = mixture.posterior
     return mixture
+
+
+def _sieve_step(
+    setting: Setting, basis: SieveBasis, cells: Tensor, before: Tensor | None, ridge: float
+) -> Tensor:
+    """Improve a sieve's coefficients, (types, actions, players, terms), which begin at zero."""
+    counts = cells.view(len(cells), setting.model.n_actions, setting.model.n_players, -1)
+    terms = basis.at_sites.T
+    before = terms.new_zeros(*counts.shape[:3], len(terms)) if before is None else before
+    return newton_step(setting.sample, terms, counts, before, ridge)
 
 
 def _with_effects(setting: Setting, counts: Tensor, log_ccp: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """The standardised features of a state, on which the sieves fit choice probabilities."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor
@@ -22,25 +22,37 @@ class StateFeatures:
         visits = sample.choices.totals.view(-1, sample.sites.size).sum(0)
         self.visits = visits / visits.sum()
         slopes = pooled.beliefs.flow_slopes(pooled.theta)
-        self._terms = [(term[0, :, 1:] - term[0, :, :1]).flatten(0, 1) for term in slopes]
-        variables = self._variables(sample.sites.states)
-        raw = torch.cat([variables, self._utility(sample.sites.states)], 1)
+        self._terms, sites = [*map(_contrasts, slopes)], sample.sites
+        if self.model.cloud is None:
+            variables, utility = self._variables(sites.states, {}), self._utility(sites.states)
+        else:
+            variables = self._variables(sites.states, sample.latent.rows.exact)
+            if sites.exact_flow is None:
+                terms = [*map(sites.pick, self._terms)]
+            else:
+                terms = [_contrasts(term)[:, 0] for term in sites.exact_flow.slopes(pooled.theta)]
+            utility = torch.cat([term.expand(-1, sites.size) for term in terms]).T
+        raw = torch.cat([variables, utility], 1)
         self._mean = self.visits @ raw
         raw = raw - self._mean
         self._columns = independent(raw, self.visits)
         self._spread = (self.visits @ raw[:, self._columns].square()).sqrt()
+        self.at_sites = raw[:, self._columns] / self._spread
+        """The features where the data are, at the real values of continuous variables."""
         self.n_variables = sum(k < variables.shape[1] for k in self._columns)
         """How many of the first columns are state variables."""
 
     def __call__(self, states: Tensor) -> Tensor:
         """Return the features of these states, as a matrix (states, features)."""
-        raw = torch.cat([self._variables(states), self._utility(states)], 1)
+        raw = torch.cat([self._variables(states, {}), self._utility(states)], 1)
         return (raw - self._mean)[:, self._columns] / self._spread
 
-    def _variables(self, states: Tensor) -> Tensor:
+    def _variables(self, states: Tensor, exact: Mapping[str, Tensor]) -> Tensor:
         space, columns = self.model.space, [self.model.origin.new_zeros(len(states), 0)]
         for axis in space.axes:
-            if axis.labels is None:
+            if axis.name in exact:
+                columns.append(exact[axis.name][:, None].to(states.device))
+            elif axis.labels is None:
                 columns.append(space.value(axis.name, states)[:, None])
             else:
                 levels = torch.arange(1, axis.size, device=states.device)
@@ -50,6 +62,11 @@ class StateFeatures:
     def _utility(self, states: Tensor) -> Tensor:
         level, z = states // self.model.space.shape[1], states % self.model.space.shape[1]
         return torch.cat([t[:, level % t.shape[1], z % t.shape[2]] for t in self._terms]).T
+
+
+def _contrasts(term: Tensor) -> Tensor:
+    """Return a term of the utility against the first action's, with players and actions joined."""
+    return (term[0, :, 1:] - term[0, :, :1]).flatten(0, 1)
 
 
 def independent(columns: Tensor, weights: Tensor) -> list[int]:
