@@ -61,7 +61,8 @@ def equilibria(
         model, ccp, added = copy_to_solve(source.model), source.ccp, source.added_payoff
     else:
         model = copy_to_solve(source)
-        model = model if model.keeps_basis or model.equilibrium is not None else for_search(model)
+        if not (model.keeps_basis or model.declaration.resolution):
+            model = for_search(model)
         ccp, added = model.equilibrium, None
     chosen = _chosen_type(of_type, model.n_types)
     ccp, added = (None if table is None else table[chosen] for table in (ccp, added))

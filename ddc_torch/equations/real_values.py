@@ -15,12 +15,14 @@ from ddc_torch.equations.beliefs import Beliefs
 from ddc_torch.likelihood import Observations, choice_values
 from ddc_torch.likelihood.observed.sites import ObservationIndex
 from ddc_torch.models import Model
-from ddc_torch.models.resolution import at_resolution
+from ddc_torch.models.resolution import at_resolution, own_region
 from ddc_torch.parts.continuous.cloud import Cloud
+from ddc_torch.parts.continuous.region import Region
 
 _MOST_ENTRIES = 2**23
 """Rows are read in pieces, whose basis functions have at most so many values."""
 _PATHS, _PERIODS = 1024, 10
+_TOO_WIDE = 3.0
 
 
 def choice_values_at(
@@ -58,11 +60,13 @@ def beyond_the_points(cloud: Cloud, values: Tensor, tolerated: float = 0.0) -> T
     return far if far.double().mean() > tolerated else outside
 
 
-def typical_values(cloud: Cloud, mass: Tensor) -> Tensor:
+def typical_values(model: Model, mass: Tensor) -> Tensor:
     """Return values (rows, variables) that outline each type's `mass` on the points.
 
     They lie three deviations from its mean along each normal variable, and at it for the others.
     """
+    cloud = model.cloud
+    assert cloud is not None
     weights, standard = mass.cpu().unflatten(1, (-1, cloud.size)).sum(1), cloud.fit.points
     means = weights @ standard
     deviations = (weights @ standard**2 - means**2).clamp_min(0).sqrt()
@@ -94,7 +98,23 @@ def reaching(model: Model, values: Tensor) -> Model:
             )
             path.append(ahead := next_values(model, types, ahead, actions, rng))
         values = torch.cat([*path, path[0].repeat(_PATHS // len(values), 1)])
-    moved = at_resolution(model, cloud.placed_in(cloud.widened(values)))
+    return _placed_in(model, cloud, cloud.widened(values))
+
+
+def narrowed_to_long_run(model: Model) -> Model:
+    """Return the model, or a copy on its laws' long run if the points are spread far wider.
+
+    They are so around data that begin far from it, and few of them then lie in the long run.
+    """
+    if (cloud := model.cloud) is None or model.declaration.resolution is None:
+        return model
+    own = own_region(model, cloud)
+    widths, needed = (np.linalg.norm(region.root, axis=1) for region in (cloud.region, own))
+    return _placed_in(model, cloud, own) if (widths > _TOO_WIDE * needed).any() else model
+
+
+def _placed_in(model: Model, cloud: Cloud, region: Region) -> Model:
+    moved = at_resolution(model, cloud.placed_in(region))
     # An estimate's basis was judged only where its data are.
     moved.keeps_basis = False
     return moved

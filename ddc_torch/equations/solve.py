@@ -14,6 +14,7 @@ from ddc_torch.equations.beliefs import Beliefs
 from ddc_torch.equations.real_values import (
     beyond_the_points,
     choice_values_at,
+    narrowed_to_long_run,
     reaching,
     state_mean,
     typical_values,
@@ -30,6 +31,7 @@ from ddc_torch.errors import (
     warn,
 )
 from ddc_torch.models import Model, require_model
+from ddc_torch.models.resolution import around_own_law
 from ddc_torch.parts.argument_checks import positive_number, require_float64
 from ddc_torch.parts.declaration import require_grid_memory
 from ddc_torch.process.decision_problem import ProblemSolution
@@ -201,7 +203,7 @@ class ModelSolution:
         """
         if self._around_long_run is not self:
             raise ModelError(
-                "The long run lies beyond the points on which this model was solved. Use "
+                "This model was solved on points that lie far from its long run. Use "
                 "solution.shares, or draw from the long run with ddc.simulate."
             )
         return self._long_run_mass
@@ -222,7 +224,16 @@ class ModelSolution:
                 f"Each value of the trait {trait!r} has a long run of its own, and the model does "
                 "not say how common each is. Give its values as start, as to ddc.simulate."
             )
-        return self.covering(typical_values(cloud, self._long_run_mass))
+        solution = self._narrowed()
+        return solution.covering(typical_values(solution.model, solution._long_run_mass))
+
+    def _narrowed(self) -> "ModelSolution":
+        """Return this solution, or one on the long run if its points are spread far wider."""
+        model = narrowed_to_long_run(self.model) if self.added_payoff is None else self.model
+        if model is self.model:
+            return self
+        self._require_same_model()
+        return solve(model)
 
     @cached_property
     @torch.no_grad()
@@ -330,4 +341,4 @@ def copy_to_solve(model: Model) -> Model:
         shown = model.theta.tolist()
         raise OptionError(f"The model's θ is not finite: {shown}. Give it finite values.")
     require_grid_memory(model.space, model.n_actions, model.n_types, 25, model.origin.device)
-    return model.with_parameters().settled()
+    return around_own_law(model.with_parameters().settled())

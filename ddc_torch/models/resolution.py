@@ -6,15 +6,16 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ddc_torch.parts.continuous.laws import Law
-from ddc_torch.parts.continuous.region import union
 from ddc_torch.models.parameters import LEAST_CARRIED, ParametricStructure
-from ddc_torch.parts.continuous.cloud import Resolution
+from ddc_torch.parts.continuous.cloud import Cloud, Resolution
 from ddc_torch.parts.continuous.enrichment import first_exponents, richer_resolution
+from ddc_torch.parts.continuous.laws import Permanent
 from ddc_torch.parts.continuous.placement import long_run_region
+from ddc_torch.parts.continuous.region import Region, joined_regions, union
 from ddc_torch.process.layout import on_grid, remove_level_
 from ddc_torch.support.torch_modes import (
     in_any_transform,
@@ -102,14 +103,22 @@ def around_own_law(model: M) -> M:
 
     As declared, they lie where the law's first values do. Points that data have placed stay.
     """
-    cloud, laws = model.cloud, list[list[Law]]()
-    if cloud is None or model.declaration.resolution or not any(a.table.reads for a in cloud.laws):
+    cloud, is_placed = model.cloud, model.keeps_basis or model.declaration.resolution
+    if cloud is None or is_placed or not any(law.table.reads for law in cloud.laws):
         return model
-    for theta in model.theta.detach().cpu().split(1):
-        laws.append([law.at(theta, model.names) for law in cloud.laws])
-    region = union([long_run_region(each, cloud.profiles) for each in laws])
-    region = replace(region, is_provisional=cloud.region.is_provisional)
-    return at_resolution(model, cloud.placed_in(region))
+    return at_resolution(model, cloud.placed_in(own_region(model, cloud)))
+
+
+def own_region(model: ParametricStructure, cloud: Cloud) -> Region:
+    """Return the region of all types' long runs at the model's θ. Traits keep their ranges."""
+    parts, thetas = [], model.theta.detach().cpu().split(1)
+    for law in cloud.laws:
+        if isinstance(law, Permanent):
+            parts.append(cloud.region.marginal(np.array([cloud.names.index(law.names[0])])))
+        else:
+            by_type = dict.fromkeys(law.at(theta, model.names) for theta in thetas)
+            parts.append(union([long_run_region([each], cloud.profiles) for each in by_type]))
+    return replace(joined_regions(parts), is_provisional=cloud.region.is_provisional)
 
 
 def for_search(model: M, earlier: ParametricStructure | None = None) -> M:

@@ -47,7 +47,10 @@ def test_a_start_at_a_result_whose_points_lie_elsewhere():
     assert torch.allclose(from_result.theta, from_values.theta, atol=1e-6)
 
 
-@pytest.mark.parametrize("law", ["given", *(pytest.param(law, marks=pytest.mark.thorough) for law in ("shifted", "trait"))])
+@pytest.mark.parametrize(
+    "law",
+    ["given", *(pytest.param(law, marks=pytest.mark.thorough) for law in ("shifted", "trait"))],
+)
 def test_first_states_outside_the_steady_state_are_rejected_and_others_are_not(law):
     model, steady = simulated(law, TWO_TYPES, 800, 6)
     assert ddc.estimate(model, steady).first_state_test.p_value > 0.01
@@ -112,6 +115,8 @@ def test_a_bootstrap_that_estimates_the_law_again():
     assert torch.allclose(known.theta, same.theta, atol=1e-4)
 
 
+# The copies are not the independent units that a frequency stands for.
+@pytest.mark.filterwarnings("ignore:The first states do not look")
 def test_frequencies_give_the_results_of_repeated_units():
     model, panel = simulated("given", TWO_TYPES, 200, 6, seed=1)
     counts = 1 + np.arange(200) % 3
@@ -125,10 +130,10 @@ def test_frequencies_give_the_results_of_repeated_units():
 
 
 def test_a_free_law_is_named_in_the_summary_and_needs_observed_moves():
-    model = entry_model(S.Continuous("x0", ddc.Free(0.6), 0.8), theta=[[*THETA[0], 0.6]])
+    model = entry_model(S.Continuous("x0", ddc.Free(0.6), 0.8, degree=4), theta=[[*THETA[0], 0.6]])
     assert "with the moves of 'x0'" in ddc.estimate(model, ddc.simulate(model, 200, 3)).summary(
         None
     )
     with pytest.warns(DDCWarning) as caught:
-        ddc.estimate(model, ddc.simulate(model, 2000, 1))
+        ddc.estimate(model, ddc.simulate(model, 500, 1), max_iter=3)
     assert any("No observed move bears on 'x0.rho'" in str(each.message) for each in caught)

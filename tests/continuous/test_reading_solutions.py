@@ -9,6 +9,7 @@ from scipy.special import logsumexp
 
 import ddc_torch as ddc
 from ddc_torch.errors import ModelError, OptionError
+from ddc_torch.models.resolution import covering
 
 S = ddc.states
 THETA = np.array([-0.3, 1.0, 2.0])
@@ -82,6 +83,9 @@ def test_the_long_run_shares_also_where_the_points_were_laid_elsewhere():
     assert ddc.solve(MODEL).shares[0].numpy() == pytest.approx(exact, abs=1e-4)
     free = entry_model(S.Continuous("x0", 0.6, 0.8, ddc.Free(3.0)), theta=[[*THETA, 0.0]])
     assert ddc.solve(free).shares[0].numpy() == pytest.approx(exact, abs=1e-3)
+    declared = entry_model(S.Continuous("x0", 0.6, 0.8, degree=8), theta=[THETA])
+    far = ddc.solve(covering(declared, {"x0": torch.tensor([60.0, 61.0]).double()}))
+    assert far.shares[0].numpy() == pytest.approx(exact, abs=1e-3)
     with pytest.raises(ModelError, match="Each value of the trait 'x0' has a long run of its own"):
         _ = ddc.solve(entry_model(S.Trait("x0", continuous=True))).shares
 

@@ -15,6 +15,7 @@ from ddc_torch.models import Model
 from ddc_torch.parts.argument_checks import as_float64
 from ddc_torch.parts.continuous.cloud import Cloud
 from ddc_torch.parts.continuous.laws import VAR, Choices, Law, Permanent
+from ddc_torch.parts.continuous.placement import has_long_run
 from ddc_torch.process.ergodic.moments import MomentSystem
 
 _SETTLED = 3e-4
@@ -62,11 +63,15 @@ def first_values(
         columns.append(drawn := theta.new_empty(len(types), len(law.names)))
         groups = types if law.table.reads else torch.zeros_like(types)
         for group in groups.unique().tolist():
-            entries = law.table(law.table.inputs(theta[group, None], model.names))
-            if not _has_long_run(cloud, law, entries):
+            own = law.at(theta[group, None], model.names)
+            if (
+                lacking[0] in cloud.wandering
+                if own is law
+                else not has_long_run(own, cloud.profiles)
+            ):
                 raise ModelError(f"The law of {lacking} has no long run to draw from. {remedy}")
             members = groups == group
-            drawn[members] = _long_run(cloud, law, entries, int(members.sum()), rng)
+            drawn[members] = _long_run(cloud, own, int(members.sum()), rng)
     return torch.cat(columns, 1)
 
 
@@ -99,18 +104,10 @@ def burn_in_length(solution: ModelSolution) -> int:
     )
 
 
-def _has_long_run(cloud: Cloud, law: Law, entries: Tensor) -> bool:
-    if isinstance(law, VAR):
-        return bool(abs(np.linalg.eigvals(law.parts(entries)[0].numpy())).max() < 1 - 1e-9)
-    return law.names[0] not in cloud.wandering
-
-
-def _long_run(
-    cloud: Cloud, law: Law, entries: Tensor, count: int, rng: np.random.Generator
-) -> Tensor:
+def _long_run(cloud: Cloud, law: Law, count: int, rng: np.random.Generator) -> Tensor:
     """Draw from one law's long run, with any action that moves it taken at random."""
     if isinstance(law, VAR) and not law.follows_action:
-        rho, sigma, intercept = (each[0].numpy() for each in law.parts(entries))
+        rho, sigma, intercept = (each[0].numpy() for each in law.parts(law.start))
         mean = np.linalg.solve(np.eye(len(rho)) - rho, intercept[0])
         covariance = scipy.linalg.solve_discrete_lyapunov(rho, sigma @ sigma.T)
         # Unlike Cholesky's root, the symmetric one exists for a singular covariance too.
@@ -124,7 +121,7 @@ def _long_run(
     for _ in range(_LONGEST):
         taken = profiles.taken[:, rng.integers(profiles.taken.shape[1], size=size)[copied]]
         noise = torch.from_numpy(rng.standard_normal((size, len(law.names)))[copied])
-        values = law.next_values(entries, values, Choices(profiles.names, taken), noise)
+        values = law.next_values(law.start, values, Choices(profiles.names, taken), noise)
         if bool(((values[:_WITNESSES] - values[size:]).abs() <= _SETTLED * spread).all()):
             break
     return values[:count]

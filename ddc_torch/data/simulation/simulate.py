@@ -119,7 +119,8 @@ def simulate(
         panel = draw(solution, None)
     else:
         values = first_values(declared, given, types.cpu(), rng)
-        panel = draw(solution := _solved_around(model, values), values)
+        solution = _solved_around(model, values)
+        panel = draw(solution := solution._narrowed() if first is None else solution, values)
         # Only the paths themselves show where the choices take the variables.
         if (wider := solution.covering(cloud.stacked(panel.exact), _RARE)) is not solution:
             panel = draw(solution := wider, values)

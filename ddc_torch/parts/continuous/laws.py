@@ -54,7 +54,9 @@ class Law(ABC):
         """
 
     def at(self, theta: Tensor, names: Sequence[str]) -> "Law":
-        """Return a copy whose `start` is at one type's θ, (1, parameters), with these `names`."""
+        """Return the law whose `start` is at one type's θ, (1, parameters), with these `names`."""
+        if not self.table.reads:
+            return self
         other = copy.copy(self)
         other.start = self.table(self.table.inputs(theta, names))
         return other
