@@ -16,7 +16,7 @@ from ddc_torch.likelihood.shares import category_values, covariates_for
 from ddc_torch.likelihood.terms.first_state import DEFAULT_INITIAL_STATE, INITIAL_STATES, STATIONARY
 from ddc_torch.models.forward import unit_logliks
 from ddc_torch.models.parameters import ParametricStructure
-from ddc_torch.models.resolution import covering
+from ddc_torch.models.resolution import covering, follow_network
 from ddc_torch.models.stored_resolution import RESOLUTION, adopt_resolution, resolution_tensors
 from ddc_torch.parts.argument_checks import (
     distinct_names,
@@ -26,6 +26,7 @@ from ddc_torch.parts.argument_checks import (
     player_count,
     type_count,
 )
+from ddc_torch.parts.continuous.network import declared_network
 from ddc_torch.parts.declaration import Declaration, require_grid_memory
 from ddc_torch.parts.model_arguments import explained
 from ddc_torch.parts.parameter_names import bound_laws, first_values
@@ -148,6 +149,7 @@ class Model(ParametricStructure):
             discount=discount,
             outcomes=outcomes,
             shocks=shocks,
+            basis=declared_network(states),
         )
         self._widths = (len(features or named), len(named))
         self._name_parameters(named, declared)
@@ -290,6 +292,10 @@ class Model(ParametricStructure):
         other = copy.deepcopy(self)
         other.constraints = self.constraints.lifted()
         return other
+
+    def settled(self) -> Self:
+        follow_network(self)
+        return super().settled()
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)

@@ -18,7 +18,8 @@ from ddc_torch.likelihood.shares import FIRST, covariates_for
 from ddc_torch.likelihood.terms.first_state import REMEDY, STATIONARY
 from ddc_torch.models.parameters import ParametricStructure
 from ddc_torch.models.resolution import following
-from ddc_torch.process.decision_problem import BellmanSolution, DecisionProblem
+from ddc_torch.parts.continuous.network_cloud import NetworkCloud
+from ddc_torch.process.decision_problem import BellmanSolution, DecisionProblem, ProblemSolution
 from ddc_torch.process.discounting import discounted
 from ddc_torch.process.policy import Policy
 from ddc_torch.process.warm_start import WarmStart
@@ -29,11 +30,15 @@ from ddc_torch.support.torch_modes import (
     outside_transforms,
     rebound,
     tracked_tensors,
+    underlying,
+    untracked,
     without_autocast,
 )
 
 FROM_LONG_RUN = (*STATIONARY, "pseudo")
 """The values of `initial_state` that draw the first state from the ergodic distribution."""
+_EXACT = 1e-12
+"""A squared residual of this size is not worth a step."""
 
 
 def unit_logliks(
@@ -47,6 +52,7 @@ def unit_logliks(
             f"No gradient reaches {model.constants[0]}, which requires one. Pass it with "
             ".detach() if it is known. To train a transition, pass its matrix."
         )
+    given = model
     if model.cloud is not None:
         with outside_transforms():
             require_fitting(model, panel := renumbered(panel, model))
@@ -58,6 +64,8 @@ def unit_logliks(
         sample.first.require_recurrent(model.recurrent_states())
     require_start(model, initial_state in FROM_LONG_RUN)
     units, model._warm = _solve_and_read(model, sample, theta, initial_state, solver, q)
+    if given.declaration.basis and model.n_states == given.n_states:
+        given._warm.values, given._warm.mass = model._warm.values, model._warm.mass
     if (weight := panel.full_weight) is not None:
         units = units * sent(weight, units.device)
     return units
@@ -113,4 +121,32 @@ def _solve_and_read(
         sample.first.require_resolved(ergodic)
     logits = model.type_logits()
     mixture = build_likelihood(sample, chosen, logits, theta=theta, ergodic=ergodic, checked=True)
-    return mixture.checked().unit_loglik, warm
+    units = mixture.checked().unit_loglik
+    if (basis := model.declaration.basis) and tracked_tensors(basis) and torch.is_grad_enabled():
+        units = units - _basis_loss(model, solution, theta)
+    return units, warm
+
+
+def _basis_loss(model: ParametricStructure, solution: ProblemSolution, theta: Tensor) -> Tensor:
+    """Return zero, with the gradient of the log of the Bellman residual in the basis's weights.
+
+    The log keeps the gradient of one size while the residual falls.
+    """
+    cloud, basis = model.cloud, model.declaration.basis
+    assert isinstance(cloud, NetworkCloud) and basis is not None
+
+    def tables(theta: Tensor, surplus: Tensor, choice_values: Tensor) -> Tensor:
+        # The data read a game's whole choice values from their fit.
+        gaps = (choice_values - choice_values.mean(-3, keepdim=True)).cpu().reshape(-1, cloud.size)
+        return torch.cat(
+            [cloud.to_fit(surplus, theta, model.names), *[gaps] * (model.n_players > 1)]
+        )
+
+    surplus = solution.surplus
+    squares = cloud.squared_errors(basis, untracked(tables, theta, surplus, solution.grid_values))
+    # The conditional means hold the noise of their draws, so only the values' error is shown.
+    basis.residual = float(
+        underlying(squares[: surplus.numel() // cloud.size].mean()).mean().sqrt()
+    )
+    loss = (squares.mean() + _EXACT).log() / 2
+    return (loss - loss.detach()).to(theta.device)

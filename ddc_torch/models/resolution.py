@@ -14,6 +14,7 @@ from ddc_torch.models.parameters import LEAST_CARRIED, ParametricStructure
 from ddc_torch.parts.continuous.cloud import Cloud, Resolution
 from ddc_torch.parts.continuous.enrichment import first_exponents, richer_resolution
 from ddc_torch.parts.continuous.laws import Permanent
+from ddc_torch.parts.continuous.network_cloud import NetworkCloud
 from ddc_torch.parts.continuous.placement import long_run_region
 from ddc_torch.parts.continuous.region import Region, joined_regions, union
 from ddc_torch.process.layout import on_grid, remove_level_
@@ -39,7 +40,7 @@ def at_resolution(model: M, resolution: Resolution) -> M:
 
 
 @torch.inference_mode(False)
-def change_resolution(model: ParametricStructure, resolution: Resolution) -> None:
+def change_resolution(model: ParametricStructure, resolution: Resolution | None) -> None:
     """Give the model itself this region and basis. Its parameters stay the same objects."""
     model.require_as_declared()
     device, cloud, played = model.origin.device, model.cloud, model._warm.branch.log_ccp
@@ -57,6 +58,18 @@ def change_resolution(model: ParametricStructure, resolution: Resolution) -> Non
         model.equilibrium = ccp.flatten(3).mT
 
 
+def follow_network(model: ParametricStructure) -> None:
+    """Make the model's own tables those of the weights that its basis has now."""
+    if _lags_network(model):
+        placed = model.declaration.resolution
+        change_resolution(model, placed and replace(placed, points=None))
+
+
+def _lags_network(model: ParametricStructure) -> bool:
+    cloud, basis = model.cloud, model.declaration.basis
+    return isinstance(cloud, NetworkCloud) and not (basis and cloud.features.are_those_of(basis))
+
+
 def keeping_basis(model: M) -> M:
     """Return the model, or a copy with the same parts, whose basis `solve` will not enrich."""
     if model.cloud is None or model.keeps_basis:
@@ -69,24 +82,31 @@ def keeping_basis(model: M) -> M:
 def following(model: M, exact: Mapping[str, Tensor], stationary: bool) -> M:
     """Return the model for one call of `model(panel)`, with points that reach these values.
 
-    Its own points move, so that later minibatches find them in place. While `torch.func` has put
-    other tensors into the model, those of a copy do.
+    Its own points move, so that later minibatches find them in place, and its tables follow a
+    trained basis. While `torch.func` has put other tensors into the model, those of a copy do.
     """
     assert model.cloud is not None
     cloud, is_placed = model.cloud, model.declaration.resolution is not None
     with outside_transforms():
         values = cloud.stacked(exact)
-        if cloud.holds(values) and (is_placed or not cloud.dwarfs(values)):
+        if not cloud.holds(values) or (not is_placed and cloud.dwarfs(values)):
+            resolution = cloud.placed_in(cloud.widened(values, is_placed, stationary))
+        elif _lags_network(model) or not getattr(model.declaration.basis, "is_scaled", True):
+            resolution = replace(cloud.resolution, points=None)
+        else:
             return model
-        resolution = cloud.placed_in(cloud.widened(values, is_placed, stationary))
-    if not in_any_transform() and all(isinstance(p, nn.Parameter) for p in model.parameters()):
-        change_resolution(model, resolution)
-        return model
-    other = shallow_copy(model)
+    is_plain = not in_any_transform() and all(
+        isinstance(p, nn.Parameter) for p in model.parameters()
+    )
+    other, warm, dynamics = model if is_plain else shallow_copy(model), model._warm, model.dynamics
     with outside_transforms():
         change_resolution(other, resolution)
-    given = dict(model.dynamics.named_parameters(remove_duplicate=False))
-    other.dynamics = rebound(other.dynamics, given | tracked_tensors(model.dynamics))
+    if not is_plain:
+        given = dict(dynamics.named_parameters(remove_duplicate=False))
+        other.dynamics = rebound(other.dynamics, given | tracked_tensors(dynamics))
+    if resolution.region is cloud.region and other.dynamics.shape == dynamics.shape:
+        # Only the basis has changed, so the last solution is still a good start.
+        other._warm.values, other._warm.mass = warm.values, warm.mass
     return other
 
 

@@ -72,6 +72,10 @@ def _keep_declared(model: ParametricStructure, state_dict: dict[str, Any], prefi
         changes = tracked(table) or (model.features_change and name.startswith("linear_utility."))
         if loaded is None or changes or not name.startswith(DECLARED):
             continue
+        if model.declaration.basis is not None and ".means." in name:
+            # It follows from the network's weights, which load later.
+            state_dict[prefix + name] = table
+            continue
         close = 1e-9 * (1 + float(table.abs().max())) if table.is_floating_point() else 0
         if loaded.shape != table.shape or not torch.allclose(loaded.to(table), table, 0, close):
             raise _another_model(repr(name))

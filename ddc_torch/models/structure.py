@@ -304,6 +304,9 @@ class Structure(nn.Module):
         self.dynamics.cloud = self.cloud
         self._set_choice_sets()
         self._derived, self._warm, self.linear_utility = Derived(), WarmStart(), None
+        self._modules.pop("basis", None)
+        if declaration.basis is not None:
+            self.add_module("basis", declaration.basis)
         if networks := [network for network in declaration.networks() if network is not self]:
             self.add_module("utility_networks", nn.ModuleList(networks))
         # A final value may be any function of θ, so the utility counts as nonlinear with one.

@@ -14,6 +14,8 @@ from ddc_torch.errors import ModelError
 from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.parts.continuous.cloud import Cloud, Resolution
 from ddc_torch.parts.continuous.laws import Choices
+from ddc_torch.parts.continuous.network import BasisNetwork, continuous_names, declared_network
+from ddc_torch.parts.continuous.network_cloud import NetworkCloud
 from ddc_torch.parts.endogenous_moves import EndogenousMoves
 from ddc_torch.parts.parameters.parametric_tables import ParametricTable
 from ddc_torch.parts.states import Continuous, Endogenous, Rule, Variable
@@ -55,6 +57,8 @@ class Declaration:
     shocks: Shocks = LOGIT
     resolution: Resolution | None = None
     """The region and the basis of the continuous variables, unless their laws are to decide."""
+    basis: BasisNetwork | None = None
+    """The network whose features are that basis, if there is one."""
 
     def __deepcopy__(self, memo: Any) -> "Declaration":
         def copy_if_trained(formula: Any) -> Any:
@@ -64,8 +68,9 @@ class Declaration:
             copy.deepcopy(v, memo) if any(map(tracked_tensors, operators_of(v))) else v
             for v in self.states
         )
-        shocks = copy.deepcopy(self.shocks, memo)
-        return replace(self, states=states, shocks=shocks, **self._with_formulas(copy_if_trained))
+        shocks, basis = copy.deepcopy((self.shocks, self.basis), memo)
+        formulas = self._with_formulas(copy_if_trained)
+        return replace(self, states=states, shocks=shocks, basis=basis, **formulas)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | self._with_formulas(picklable)
@@ -99,7 +104,17 @@ class Declaration:
             states[place] = variable
         changed = [*variables, *(v for v in self.states if v not in states)]
         resolution = None if any(map(is_continuous, changed)) else self.resolution
-        return replace(self, states=tuple(states), resolution=resolution)
+        return replace(
+            self, states=tuple(states), resolution=resolution, basis=self._basis_of(states)
+        )
+
+    def _basis_of(self, states: Sequence[Variable]) -> BasisNetwork | None:
+        """Keep the network as it was trained, unless other variables name a basis of their own."""
+        known = [v.basis for v in self.states if isinstance(v, Continuous) and v.basis is not None]
+        new = [v for v in states if isinstance(v, Continuous) and v not in self.states]
+        silent = all(v.degree is None if v.basis is None else v.basis in known for v in new)
+        same = continuous_names(states) == continuous_names(self.states)
+        return self.basis if silent and same else declared_network(states)
 
     def space(self, n_types: int, n_parameters: int) -> tuple[StateSpace, Cloud | None]:
         """Check the declaration, and return its states and any cloud, if they fit in memory."""
@@ -140,6 +155,8 @@ class Declaration:
             )
         require_grid_memory(space, len(self.actions), 1, 0)
         profiles = Choices(self.actions, torch.from_numpy(self.moves().profiles))
+        if self.basis is not None:
+            return NetworkCloud(self.states, profiles, self.resolution, self.basis)
         return Cloud(self.states, profiles, self.resolution)
 
     def _check_arguments(self) -> None:

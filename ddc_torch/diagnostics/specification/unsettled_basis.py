@@ -12,6 +12,10 @@ _SMOOTHER = (
     "variable with a steep effect. Smooth the jump, put that one variable on a fine grid as an "
     "AR1, or use fewer continuous variables."
 )
+_NETWORK = (
+    "ddc.estimate holds the network as it is. Train it, or train it longer, on -model(panel) or "
+    "with trainer=gradient; give it more features; or drop basis= for the polynomials."
+)
 
 
 def check(evidence: Evidence) -> Iterator[Finding]:
@@ -21,7 +25,9 @@ def check(evidence: Evidence) -> Iterator[Finding]:
         return
     if evidence.job is not None and not fit.converged and fit.method.steps is None:
         return
-    if not cloud.is_automatic:
+    if evidence.model.declaration.basis is not None:
+        remedy = _NETWORK
+    elif not cloud.is_automatic:
         remedy = 'Raise the degree, or leave it at "auto".'
     elif evidence.job is None or fit.method.steps is not None:
         remedy = (

@@ -67,6 +67,15 @@ class Cloud:
         self, variables: Sequence[Variable], profiles: Choices, resolution: Resolution | None
     ) -> None:
         """`profiles` lists all action profiles. By default the laws decide the `resolution`."""
+        self._describe(variables, profiles)
+        if resolution is None:
+            region = long_run_region(self.laws, profiles)
+            resolution = Resolution(region, self.exponents_within(_DEFAULT_SIZE, _DEFAULT_DEGREE))
+        require_basis_memory(len(resolution.exponents), len(self.names))
+        bounded = resolution.region.bounded
+        self._place(resolution, Scatter(resolution.exponents, bounded, points=resolution.points))
+
+    def _describe(self, variables: Sequence[Variable], profiles: Choices) -> None:
         self.laws, self.profiles = continuous_laws(variables), profiles
         self.names = tuple(name for law in self.laws for name in law.names)
         degrees = [v.degree for v in variables if isinstance(v, Continuous)]
@@ -74,12 +83,9 @@ class Cloud:
         """Whether the basis is left to the package, which may then enrich it."""
         self.least_degree = max((degree for degree in degrees if degree), default=1)
         """The highest degree that the user declared."""
-        if resolution is None:
-            region = long_run_region(self.laws, profiles)
-            resolution = Resolution(region, self.exponents_within(_DEFAULT_SIZE, _DEFAULT_DEGREE))
-        self.resolution, self.region = resolution, resolution.region
-        require_basis_memory(len(resolution.exponents), len(self.names))
-        self.fit = Scatter(resolution.exponents, self.region.bounded, points=resolution.points)
+
+    def _place(self, resolution: Resolution, fit: Scatter) -> None:
+        self.resolution, self.region, self.fit = resolution, resolution.region, fit
         self.size = len(self.fit.points)
         """The number of points."""
         columns = self.region.values(self.fit.points).T.contiguous()
@@ -164,7 +170,8 @@ class Cloud:
     def lasting(self) -> Tensor:
         """Which basis functions never change: the constant, and those of traits alone."""
         moving = [not isinstance(law, Permanent) for law in self.laws for _ in law.names]
-        return torch.from_numpy(~self.resolution.exponents[:, moving].any(1)).double()
+        lasting = torch.from_numpy(~self.resolution.exponents[:, moving].any(1)).double()
+        return torch.nn.functional.pad(lasting, (0, len(self.fit.inverse) - len(lasting)))
 
     @cached_property
     @outside_transforms()
@@ -256,8 +263,11 @@ class Cloud:
         )
         return [first] if same else [first, *others]
 
+    def _table(self, profile: Choices) -> ConditionalMeans:
+        return ConditionalMeans(self.laws, self.region, self.resolution.exponents, profile)
+
     def _means(self, profile: Choices) -> Operator:
-        law = ConditionalMeans(self.laws, self.region, self.resolution.exponents, profile)
+        law = self._table(profile)
         start = Dense(law.at_start())
         return Estimated(start, law, np.arange(start.matrix.numel())) if law.reads else start
 

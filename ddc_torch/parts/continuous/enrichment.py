@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.parts.continuous.cloud import Cloud, Resolution
+from ddc_torch.parts.continuous.network_cloud import NetworkCloud
 from ddc_torch.parts.continuous.polynomials import complete_exponents, count_polynomials, lowered
 from ddc_torch.parts.states.continuous import HIGHEST_DEGREE
 
@@ -23,6 +24,7 @@ _FIRST_SIZE, _FIRST_DEGREE, _LARGEST_QUADRATIC = 60, 12, 1000
 _EVEN_PER_DEGREE = 25
 """For each degree, so many polynomials may go to all directions alike."""
 _LEAST_GROWTH = 1.3
+_MOST_BESIDE_NETWORK, _DEGREE_BESIDE_NETWORK = 250, 14
 
 
 def first_exponents(cloud: Cloud) -> np.ndarray:
@@ -37,6 +39,8 @@ def richer_resolution(cloud: Cloud, tables: Sequence[Tensor], most: int) -> Reso
     It is at least two degrees higher. Many values are nearly odd or even, so one degree can change
     nothing while both are wrong.
     """
+    if isinstance(cloud, NetworkCloud):
+        return _beside_network(cloud, tables, min(most, _MOST_BESIDE_NETWORK))
     old = cloud.resolution.exponents
     reach = int(old.max())
     degree = min(max(reach + 2, round(1.5 * reach)), HIGHEST_DEGREE + 2)
@@ -58,6 +62,23 @@ def richer_resolution(cloud: Cloud, tables: Sequence[Tensor], most: int) -> Reso
     if len(cheapest) > most and len(exponents) < _LEAST_GROWTH * len(old):
         return None
     return Resolution(cloud.region.rotated(rotation), np.ascontiguousarray(exponents))
+
+
+def _beside_network(cloud: NetworkCloud, tables: Sequence[Tensor], most: int) -> Resolution | None:
+    """Return polynomials to join a network's features, which can mend even a sharp error of theirs.
+
+    They are enriched to a high degree on the network's own fit of the tables, which needs no solve.
+    """
+    plain = cloud.without_network(Resolution(cloud.region, complete_exponents(len(cloud.names), 1)))
+    exponents = max(first_exponents(plain), cloud.resolution.exponents, key=len)
+    resolution, richest = Resolution(cloud.region, exponents), None
+    while richest is None or richest.exponents.max() < _DEGREE_BESIDE_NETWORK:
+        plain = cloud.without_network(richest or resolution)
+        carried = [cloud.carried(table, plain) for table in tables]
+        if (richer := richer_resolution(plain, carried, most)) is None:
+            break
+        richest = richer
+    return richest or (None if exponents is cloud.resolution.exponents else resolution)
 
 
 def _complete_degree(cloud: Cloud) -> int:

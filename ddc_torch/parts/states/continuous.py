@@ -39,7 +39,8 @@ class Continuous(Exogenous):
             takes it, and a list runs over the action profiles.
         degree: The total degree of the polynomials. With "auto", `estimate` and `solve` enrich
             them until their result settles.
-        basis: A network whose outputs replace the polynomials.
+        basis: A network whose outputs, (rows, features), replace the polynomials or join those of
+            a given `degree`. It is given all continuous variables of the model, standardised.
         step: Any other law, in place of the coefficients: a function `f(x, a, noise)` that returns
             the next values. `x` and the standard normal `noise` have a column for each variable.
     """
@@ -65,6 +66,8 @@ class Continuous(Exogenous):
             raise ModelError("Continuous got no names. Give one for each variable.")
         self.axes, self.operator = [*map(Axis.of_continuous, names)], Identity(1)
         self.degree, self.basis = checked_degree(degree), basis
+        if not isinstance(basis, nn.Module | None):
+            raise TypeError("basis is no module")
         defaults = all(type(n) is float and n == d for n, d in ((sigma, 1), (intercept, 0)))
         if step is not None and not callable(step):
             raise TypeError("step is no function")

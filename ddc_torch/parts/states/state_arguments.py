@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from torch import nn
 
 from ddc_torch.operators import Operator
 from ddc_torch.parts.parameters.free import Free, is_function
@@ -117,6 +118,7 @@ explained_for_continuous = explaining_misuse(
             "{action: shift}, or a list with each action's",
             lambda value: by_name(value, _COEFFICIENTS.accepts) or is_array(value, 1, 2),
         ).or_none(),
+        "basis": Expected("a torch.nn.Module", lambda v: isinstance(v, nn.Module)).or_none(),
         "step": Expected("a function f(x, a, noise)", callable).or_none(),
     },
     hints=dict.fromkeys(

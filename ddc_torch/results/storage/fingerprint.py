@@ -14,6 +14,7 @@ from ddc_torch.data.panel import Panel
 from ddc_torch.likelihood import Sample
 from ddc_torch.models import Model
 from ddc_torch.models.formula_probes import next_continuous_values, shock_values
+from ddc_torch.parts.continuous.network_cloud import NetworkCloud
 from ddc_torch.parts.utility.flow_utility import Utility
 from ddc_torch.process.ergodic.moments import with_mixing_points
 
@@ -52,6 +53,10 @@ def probes(model: Model, panel: Panel) -> dict[str, np.ndarray]:
     sums_of["transition"] = _sums(dynamics.expect(values)[:, None], model, shape)
     if moved := next_continuous_values(model):
         sums_of["law of the continuous variables"] = of_vector(torch.cat(moved).flatten().to(theta))
+    if isinstance(cloud := model.cloud, NetworkCloud):
+        sums_of["basis"] = of_vector(
+            cloud.features(cloud.stacked(cloud.values)).flatten().to(theta)
+        )
     if model.estimates_beta:
         sums_of["discount factor"] = torch.stack([motion.beta, torch.ones_like(motion.beta)])
     extended = model.declaration.laws() or model.outcome_names or model.space.hidden
@@ -81,7 +86,7 @@ def first_difference(saved: dict[str, np.ndarray], model: Model, panel: Panel) -
     for part, (sums, scale) in saved.items():
         if part not in present or not (np.abs(present[part][0] - sums) <= tolerance * scale).all():
             return part
-    optional = ("outcomes or moves", "shocks")
+    optional = ("outcomes or moves", "shocks", "basis")
     return next((part for part in optional if part in present and part not in saved), None)
 
 

@@ -121,7 +121,7 @@ def _restore(model: Model, saved: dict[str, Tensor]) -> None:
 
 def _describe_recipe(model: Model) -> dict[str, Any]:
     variables = model.declaration.states
-    if model.redeclared or model.shocks != LOGIT:
+    if model.redeclared or model.shocks != LOGIT or model.declaration.basis is not None:
         raise NotPlain
     if (recipe := model._recipe) is not None:
         changed = [new for new, old in zip(variables, recipe.states, strict=True) if new is not old]

@@ -1,5 +1,6 @@
 """What a run reports of its result: the numbers of result.json, and a comparison with the truth."""
 
+from dataclasses import asdict
 from typing import Any
 
 import pandas as pd
@@ -28,6 +29,8 @@ def estimates(result: Result, kind: str | None) -> dict[str, Any]:
     }
     if result._model.type_covariates:
         record["type_effects"] = result._model.type_effects.tolist()
+    if (approximation := result.approximation) is not None:
+        record["approximation"] = asdict(approximation) | {"settled": approximation.settled}
     if kind is not None:
         record["standard_errors"] = result.to_frame(kind)["std_error"].to_dict()
     return record

@@ -3,8 +3,10 @@
 After each epoch one outer step of EM-NPL is computed and thrown away. The log-likelihood that it
 would gain is half the squared distance to the estimate in standard errors, which ends the run.
 That says nothing of a network's weights, which are trained until the likelihood stops rising.
+A basis is trained first, until the Bellman residual stops falling, and is then held as it is.
 """
 
+import copy
 import math
 from dataclasses import dataclass
 
@@ -29,6 +31,8 @@ History = list[dict[str, float]]
 
 _GAIN = 0.01
 """An epoch that adds less to the best log-likelihood counts as no better."""
+_FALL = 0.95
+"""Nor does one whose Bellman residual is above this share of the best."""
 
 
 @dataclass(frozen=True)
@@ -41,12 +45,27 @@ class Schedule:
     tol: float
     patience: int
     trained: tuple[str, ...]
-    """The model's own parameters that require a gradient."""
+    """The model's own parameters that require a gradient, but for those of a basis."""
+    basis: tuple[str, ...] = ()
+
+    def basis_waited(self, history: History) -> int:
+        """Count the epochs since the basis last gained. With `patience` of them it is finished."""
+        best, waited = math.inf, 0 if self.basis else self.patience
+        for row in history:
+            falls = waited < self.patience and row["basis_residual"] < _FALL * best
+            best, waited = (row["basis_residual"], 0) if falls else (best, waited + 1)
+        return waited
+
+    def trains_basis(self, history: History) -> bool:
+        """Return whether the next epoch moves the weights of a basis."""
+        return self.basis_waited(history) < self.patience
 
     def best_epoch(self, history: History) -> int:
         """Return the position in the history of the epoch that the result holds."""
         heights = [row.get("val_loglik", row["loglik"]) for row in history]
-        best = 0 if self.trained else len(history) - 1
+        # The likelihood must not choose among the states of a basis.
+        since_basis = max(self.basis_waited(history) - self.patience, 0) if self.trained else 0
+        best = max(len(history) - 1 - since_basis, 0)
         for epoch in range(best + 1, len(history)):
             best = epoch if heights[epoch] > heights[best] + _GAIN else best
         return best
@@ -57,6 +76,8 @@ class Schedule:
 
     def converged(self, history: History) -> bool:
         """Return whether the run ends by its own rule."""
+        if self.trains_basis(history):
+            return False
         if self.trained:
             return self.waited(history) >= self.patience
         return bool(history) and history[-1]["distance"] <= self.tol
@@ -78,6 +99,11 @@ class Schedule:
             distance = f"{history[-1]['distance']:.2g} standard errors from the estimate"
             note = f"The last epoch ended {distance}, against trainer.tol = {self.tol:g}."
             state, remedy = f"it is {distance}", ", or try trainer.optimizer=lbfgs or trainer=em"
+        if self.basis:
+            residual = f"{history[-1]['basis_residual']:.2g}"
+            note += f" The basis was trained on the Bellman residual, which ended at {residual}."
+        if self.trains_basis(history):
+            state, remedy = "the Bellman residual may still fall", ", or lower trainer.patience"
         return note, f"after {len(history)} epochs {state}. Raise trainer.max_epochs{remedy}."
 
 
@@ -116,6 +142,8 @@ class EpochEvaluator:
         if self.validation is not None:
             first = STATIONARY[0] if problem.needs_long_run else "conditional"
             current = model if problem is self.problem else problem.model
+            # The validation's values must not move the points of the run itself.
+            current = copy.deepcopy(current) if current.cloud else current
             row["val_loglik"] = float(current(self.validation, initial_state=first))
         row["distance"] = math.sqrt(2 * abs(gain))
         row |= {measure: getattr(report, measure) for measure in MEASURES}

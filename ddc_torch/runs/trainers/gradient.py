@@ -54,13 +54,21 @@ def train(
             "L-BFGS cannot keep to the model's bounds, nor to those of a free β or probability. "
             "Use trainer.optimizer=adam."
         )
+    trained = [name for name, weights in model.own_parameters().items() if weights.requires_grad]
+    of_basis = [name for name in trained if model.declaration.basis and name.startswith("basis.")]
+    if module_class is LBFGS and of_basis:
+        raise OptionError(
+            "The basis descends the Bellman residual and θ climbs the likelihood, so L-BFGS has no "
+            "one function to search. Use trainer.optimizer=adam, or freeze the basis."
+        )
     schedule = Schedule(
         positive_number(lr, "trainer.lr"),
         positive_number(_or_default(network_lr, _NETWORK_LR), "trainer.network_lr"),
         positive_integer(max_epochs, "max_epochs", OptionError),
         positive_number(tol, "trainer.tol"),
         positive_integer(_or_default(patience, _PATIENCE), "trainer.patience", OptionError),
-        tuple(name for name, weights in model.own_parameters().items() if weights.requires_grad),
+        tuple(name for name in trained if name not in of_basis),
+        tuple(of_basis),
     )
     validation = _or_default(validation, _VALIDATION if schedule.trained else 0.0)
     data = PanelDataModule(panel, batch_size, validation, options["seed"])

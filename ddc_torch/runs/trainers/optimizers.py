@@ -13,6 +13,8 @@ from torch import Tensor, nn
 from ddc_torch.data.panel import Panel
 from ddc_torch.models import Model
 from ddc_torch.models.parameters import DECLARED
+from ddc_torch.models.resolution import follow_network
+from ddc_torch.models.stored_resolution import RESOLUTION
 from ddc_torch.runs.trainers.coordinates import Coordinates
 from ddc_torch.runs.trainers.epochs import EpochEvaluator, History, Schedule
 from ddc_torch.runs.trainers.recorder import end_epoch
@@ -48,6 +50,7 @@ class Training(LikelihoodModule):
         self.history: History = []
         self.best: dict[str, Tensor] | None = None
         self._resumed: dict[str, Any] | None = None
+        self._residuals: list[float] = []
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"evaluator": None}
@@ -84,7 +87,11 @@ class Training(LikelihoodModule):
 
     def on_train_epoch_end(self) -> None:
         self._publish()
+        follow_network(self.model)
         row = None if self.evaluator is None else self.evaluator.measure(self.model, self.history)
+        if row is not None and self.schedule.basis:
+            row["basis_residual"] = float(np.mean(self._residuals))
+        self._residuals.clear()
         self.history.append(self.trainer.strategy.broadcast(row or {}))
         self.adapt()
         done = self.schedule.done(self.history)
@@ -136,7 +143,7 @@ class Training(LikelihoodModule):
         return {
             name: tensor.clone()
             for name, tensor in self.model.state_dict().items()
-            if name in self.schedule.trained or not name.startswith(DECLARED)
+            if name in self.schedule.trained or not name.startswith((*DECLARED, RESOLUTION))
         }
 
     def _checkpoint(self) -> dict[str, Any]:
@@ -158,24 +165,34 @@ class Adam(Training):
         # In these coordinates the usual momentum only overshoots.
         groups = [{"params": [self.u], "lr": self.schedule.lr, "betas": (0.5, 0.99)}]
         groups += [{"params": weights, "lr": self.schedule.network_lr}] if weights else []
+        basis = [self.model.get_parameter(name) for name in self.schedule.basis]
+        groups += [{"params": basis, "lr": self.schedule.network_lr}] if basis else []
         return torch.optim.Adam(groups)
 
     def training_step(self, batch: Panel, batch_idx: int = 0) -> Tensor:
-        return self.loss(batch)
+        loss, basis = self.loss(batch), self.model.declaration.basis
+        self._residuals += [] if basis is None else [basis.residual]
+        return loss
 
     def adapt(self) -> None:
         """Double the minibatches once their noise is what is left, and then adapt the step size."""
+        if self.schedule.basis and self.optimizer.param_groups[-1]["lr"]:
+            waited, patience = self.schedule.basis_waited(self.history), self.schedule.patience
+            self.optimizer.param_groups[-1]["lr"] *= self._halving(waited) * (waited < patience)
+            return
         distances = [row["distance"] for row in self.history[-2:]]
         setback, factor = distances[-1] > distances[0], 1.0
         if self.schedule.trained:
-            waited, pause = self.schedule.waited(self.history), self.schedule.patience // _HALVINGS
-            factor = 0.5 if waited and not waited % max(pause, 1) else 1.0
+            factor = self._halving(self.schedule.waited(self.history))
         elif self.n_batches == 1:
             factor = 0.5 if setback else 1.15
         elif setback or distances[-1] ** 2 < len(self.u):
             self.data.batch_size = math.ceil(self.data.train_panel.n_units / (self.n_batches // 2))
         for group in self.optimizer.param_groups:
             group["lr"] *= factor
+
+    def _halving(self, waited: int) -> float:
+        return 0.5 if waited and not waited % max(self.schedule.patience // _HALVINGS, 1) else 1.0
 
 
 class LBFGS(Training):
