@@ -49,6 +49,11 @@ def cola(quick: bool) -> tuple[ddc.Model, ddc.Panel]:
     return model, ddc.simulate(model, 150 if quick else 400, 63)
 
 
+def continuous_entry(quick: bool) -> tuple[ddc.Model, ddc.Panel]:
+    model = ddc.models.EntryExit(n_grid=None, **{"n_types": 2, "degree": 2} if quick else {})
+    return model, ddc.simulate(model, 400 if quick else 5000, 20)
+
+
 def careers(quick: bool) -> tuple[ddc.Model, ddc.Panel]:
     model = career_model(26 if quick else 65, features=career_features(), theta=CAREER_THETA)
     first = {"age": 16, "school": 7 + np.arange(1400) % 5, "white": 0, "blue": 0, "military": 0}
@@ -101,6 +106,7 @@ JOBS = [
     estimating("entry game by NPL", entry_game, **PAPERS_METHOD),
     estimating("entry game by EPL", entry_game, equation="epl", solver="gmres", q=8),
     estimating("hidden state", hidden_state),
+    estimating("continuous variables", continuous_entry),
     Job("standard errors", partial(fitted, entry_exit), lambda fit: [fit.standard_errors()]),
     Job(
         "8 bootstrap draws", partial(fitted, entry_exit), lambda fit: [ddc.bootstrap(fit, 8).theta]

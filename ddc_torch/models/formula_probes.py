@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ddc_torch.likelihood.terms.outcomes import outcome_rows
 from ddc_torch.models.base import Model
+from ddc_torch.parts.continuous.network_cloud import NetworkCloud
 from ddc_torch.parts.utility.outcome_formulas import unchecked
 from ddc_torch.shocks import LOGIT
 
@@ -27,7 +28,7 @@ def formula_values(model: Model, off_grid: bool) -> Tensor | None:
         values += model.flow_at(states)(theta)
     if model.outcome_names or model.declaration.laws():
         values += law_values(model, theta)
-    values += next_continuous_values(model)
+    values += continuous_probes(model).values()
     return torch.cat([each.flatten().to(theta) for each in values]) if values else None
 
 
@@ -45,18 +46,20 @@ def law_values(model: Model, theta: Tensor) -> list[Tensor]:
 
 
 @torch.no_grad()
-def next_continuous_values(model: Model) -> list[Tensor]:
-    """Return where each type's laws take some of a cloud's points, in standard units."""
+def continuous_probes(model: Model) -> dict[str, Tensor]:
+    """Return where each type's laws take some of a cloud's points, and any network's features."""
     if (cloud := model.cloud) is None:
-        return []
+        return {}
     taken = cloud.profiles.taken
     rows = torch.arange(max(_PROBES, 4 * taken.shape[1]), device="cpu")
     values, actions = cloud.stacked(cloud.values)[rows % cloud.size], taken.T[rows % taken.shape[1]]
     noise = 3 * torch.arange(values.numel(), device="cpu").double().square().sin().view_as(values)
-    return [
+    moved = [
         cloud.region.standard(cloud.next_values(values, actions, noise, theta, model.names))
         for theta in model.theta.cpu().split(1)
     ]
+    features = {"basis": cloud.features(values)} if isinstance(cloud, NetworkCloud) else {}
+    return {"law of the continuous variables": torch.cat(moved)} | features
 
 
 @torch.no_grad()

@@ -127,6 +127,7 @@ def test_training_mends_a_basis_that_the_estimate_warns_of():
     assert distance(result := ddc.estimate(model, panel)) < 0.1 and not result.warnings
 
 
+@pytest.mark.thorough
 def test_all_that_reads_a_trained_model_sees_its_present_weights(tmp_path):
     model = entry_model(law(network(8)), theta=THETA)
     train(model, panel := read(FRAME, model), 2)
@@ -188,6 +189,7 @@ BESIDE = {
 
 
 @pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:Types 1 and 2")
 @pytest.mark.parametrize("name", BESIDE)
 def test_it_agrees_with_the_polynomials_beside_other_features(name):
     plain, model = BESIDE[name](None), BESIDE[name](network(32, 1 + (name == "trait")))

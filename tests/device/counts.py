@@ -62,6 +62,7 @@ ROWS = {
     "… conditional first state": (outer_steps, entry_exit, GIVEN),
     '… `"stationary_ml"`': (outer_steps, entry_exit, {"initial_state": "stationary_ml"}),
     "… Bellman, Newton, q = 4": (outer_steps, entry_exit, {"equation": "bellman", "q": 4}),
+    "… continuous variables": (outer_steps, lambda: ddc.models.EntryExit(n_grid=None), {}),
     "Outer step: five-firm game, NPL": (outer_steps, game, {}),
     "… EPL": (outer_steps, game, {"equation": "epl"}),
     "Outer step: a nonlinear utility": (outer_steps, curved, {}),

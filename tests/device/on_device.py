@@ -28,6 +28,7 @@ from cases import (
 from counts import entry_exit, minibatches, outer_steps
 from counts import game as large_game
 from edges import Edges
+from fine_grid import entry_model
 from lightning.pytorch.accelerators import CPUAccelerator
 from lives import LIVES, chain, early_years
 from stand_in import DEVICE, counting
@@ -310,6 +311,51 @@ def test_a_games_counterfactuals():
     both(work, duopoly(), 1e-5)
 
 
+def continuous(name):
+    """Firms with continuous variables, of each kind that has tensors of its own."""
+    S, theta = ddc.states, [[-0.5, 2.0, 2.5]]
+    torch.manual_seed(0)
+    network = torch.nn.Sequential(torch.nn.Linear(1, 8), torch.nn.Tanh())
+    if name == "game":
+        features = {"c": lambda x, a: a["1"] * x.x0, "r": lambda x, a: a["1"] * a.rivals("1")}
+        states = [S.LaggedAction("lag"), S.Continuous("x0", 0.6, 0.8, degree=6)]
+        return ddc.Model(states, 2, features, beta=0.9, n_players=2, theta=[[1.0, -0.5]])
+    variables = {
+        "types": [S.Continuous("x0", 0.6, 0.8, shift={"1": 0.5})],
+        "free": [S.Continuous("x0", ddc.Free(0.6), ddc.Free(0.8), degree=6)],
+        "step": [S.Continuous("x0", step=lambda x, a, e: x.tanh() + e / 2, degree=6)],
+        "life": [S.Period("age", 0, 7), S.Continuous("x0", 0.6, 0.8, degree=6)],
+        "network": [S.Continuous("x0", 0.6, 0.8, basis=network)],
+    }
+    return entry_model(*variables[name], theta=theta + [[2.5, 0.5, 0.5]] * (name == "types"))
+
+
+@pytest.mark.parametrize("name", ["types", "free", "step", "life", "game", "network"])
+def test_continuous_variables(name, tmp_path):
+    start = {"age": 0, "lag": 0} if name == "life" else None
+    panel = ddc.simulate(continuous(name), 150, 8, start=start)
+
+    def work(model):
+        result = ddc.estimate(model, panel, init=model, tol=1e-8)
+        yield from (result.theta, result.standard_errors(), result.predict().choices)
+        yield ddc.simulate(result.model, 9, 3, start=start).to_frame()
+        result.save(tmp_path / "fit")
+        yield ddc.load(tmp_path / "fit", model).to_frame()
+        model.load_state_dict(result.model.state_dict())
+        for parameter in model.parameters():
+            parameter.data *= 0.98
+        yield (loglik := model(panel))
+        yield from torch.autograd.grad(loglik / 1000, list(model.parameters()))
+
+    both(work, continuous(name), 1e-5)
+
+
+@pytest.mark.parametrize("options", [{}, {"initial_state": "conditional"}])
+def test_continuous_variables_wait_no_more_than_a_grid(options):
+    model = ddc.models.EntryExit(n_grid=None, degree=2)
+    assert outer_steps(model, **options)[0] <= outer_steps(entry_exit(), **options)[0] + 0.5
+
+
 def test_demand():
     estimate = fitted(brands(), initial_state="conditional")
 
@@ -475,6 +521,8 @@ def test_the_default_device_is_not_used():
         game = ddc.estimate(duopoly(), ddc.simulate(duopoly(), 100, 5), equation="epl")
         result.model(result.panel).backward()
         effects = ddc.demand.elasticities(result).table["estimate"]
+        for model in map(continuous, ("free", "step", "network")):
+            effects = [*effects, *ddc.estimate(model, ddc.simulate(model, 50, 5)).theta[0]]
         return [*result.standard_errors().tolist(), *game.draws(2).theta.flatten(), *effects]
 
     expected = work()

@@ -13,8 +13,7 @@ from torch import Tensor
 from ddc_torch.data.panel import Panel
 from ddc_torch.likelihood import Sample
 from ddc_torch.models import Model
-from ddc_torch.models.formula_probes import next_continuous_values, shock_values
-from ddc_torch.parts.continuous.network_cloud import NetworkCloud
+from ddc_torch.models.formula_probes import continuous_probes, shock_values
 from ddc_torch.parts.utility.flow_utility import Utility
 from ddc_torch.process.ergodic.moments import with_mixing_points
 
@@ -51,12 +50,8 @@ def probes(model: Model, panel: Panel) -> dict[str, np.ndarray]:
     # A cloud's expectation rests on draws that may differ elsewhere, so its laws stand for it.
     dynamics = motion.dynamics if model.cloud is None else with_mixing_points(motion.dynamics)
     sums_of["transition"] = _sums(dynamics.expect(values)[:, None], model, shape)
-    if moved := next_continuous_values(model):
-        sums_of["law of the continuous variables"] = of_vector(torch.cat(moved).flatten().to(theta))
-    if isinstance(cloud := model.cloud, NetworkCloud):
-        sums_of["basis"] = of_vector(
-            cloud.features(cloud.stacked(cloud.values)).flatten().to(theta)
-        )
+    for part, probe in continuous_probes(model).items():
+        sums_of[part] = of_vector(probe.flatten().to(theta))
     if model.estimates_beta:
         sums_of["discount factor"] = torch.stack([motion.beta, torch.ones_like(motion.beta)])
     extended = model.declaration.laws() or model.outcome_names or model.space.hidden

@@ -16,8 +16,10 @@ from ddc_torch.data.panel import Panel
 from ddc_torch.errors import DDCError, FileError
 from ddc_torch.likelihood.shares import dummies, sources
 from ddc_torch.models import Model
-from ddc_torch.models.formula_probes import law_values, shock_values
+from ddc_torch.models.formula_probes import continuous_probes, law_values, shock_values
 from ddc_torch.models.frozen_parameters import frozen_copy
+from ddc_torch.models.stored_resolution import resolution_tensors
+from ddc_torch.operators.regression import Regression
 from ddc_torch.parts.states.properties import is_hidden
 from ddc_torch.results.storage.fingerprint import irregular_weights
 from ddc_torch.runs.folder.files import damaged, read_json
@@ -118,7 +120,12 @@ def panel_digest(panel: Panel) -> str:
 @torch.no_grad()
 def _model_content(model: Model) -> tuple[str, list[Tensor]]:
     named = [*model.named_parameters(), *model.named_buffers()]
-    tensors = [tensor for name, tensor in named if name != "beta_tensor"]
+    # Rounding moves a fit's own tables far, so the laws and the basis stand for them.
+    fits = tuple(f"{name}." for name, part in model.named_modules() if isinstance(part, Regression))
+    tensors = [t for name, t in named if name != "beta_tensor" and not name.startswith(fits)]
+    if (cloud := model.cloud) is not None:
+        tensors += [*resolution_tensors(cloud).values(), *continuous_probes(model).values()]
+        tensors.append(torch.tensor(cloud.is_automatic))
     if not model.is_linear:
         # A network in training drops out at random, and a batch norm changes itself.
         with seeded_torch(0, model.origin.device):

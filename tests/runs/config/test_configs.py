@@ -35,6 +35,11 @@ RUNS = [
     f"{CATSUP} model=brand_choice data=purchases data.path=catsup.csv",
     f"{CATSUP} data=purchases_long data.path=long.csv",
     f"{CATSUP} data=purchases_raw data.path=raw.csv data.price=price data.min_trips=3",
+    "experiment=entry_exit_continuous model.degree=2 model.n_types=1 data.n_units=200",
+    (
+        "experiment=cola_continuous model.degree=2 model.n_types=1 data.n_units=60 "
+        "data.n_periods=20 demand.report=false standard_errors=null"
+    ),
     f"{COLA} model=cola demand.report=false standard_errors=null",
     (
         "experiment=demand_study data.path=catsup.csv model.n_grid=2 model.n_types=1 "
