@@ -321,13 +321,13 @@ def continuous(name):
         states = [S.LaggedAction("lag"), S.Continuous("x0", 0.6, 0.8, degree=6)]
         return ddc.Model(states, 2, features, beta=0.9, n_players=2, theta=[[1.0, -0.5]])
     variables = {
-        "types": [S.Continuous("x0", 0.6, 0.8, shift={"1": 0.5})],
+        "types": [S.Continuous("x0", 0.6, 0.8, shift={"1": 0.5}, degree=8)],
         "free": [S.Continuous("x0", ddc.Free(0.6), ddc.Free(0.8), degree=6)],
         "step": [S.Continuous("x0", step=lambda x, a, e: x.tanh() + e / 2, degree=6)],
         "life": [S.Period("age", 0, 7), S.Continuous("x0", 0.6, 0.8, degree=6)],
         "network": [S.Continuous("x0", 0.6, 0.8, basis=network)],
     }
-    return entry_model(*variables[name], theta=theta + [[2.5, 0.5, 0.5]] * (name == "types"))
+    return entry_model(*variables[name], theta=theta + [[-1.0, 0.3, 0.3]] * (name == "types"))
 
 
 @pytest.mark.parametrize("name", ["types", "free", "step", "life", "game", "network"])
@@ -353,7 +353,7 @@ def test_continuous_variables(name, tmp_path):
 @pytest.mark.parametrize("options", [{}, {"initial_state": "conditional"}])
 def test_continuous_variables_wait_no_more_than_a_grid(options):
     model = ddc.models.EntryExit(n_grid=None, degree=2)
-    assert outer_steps(model, **options)[0] <= outer_steps(entry_exit(), **options)[0] + 0.5
+    assert outer_steps(model, **options)[0] <= outer_steps(entry_exit(), **options)[0]
 
 
 def test_demand():
@@ -515,13 +515,15 @@ def test_a_copy_to_the_device_waits_unless_it_is_queued():
 
 
 def test_the_default_device_is_not_used():
+    clouds = [*map(continuous, ("free", "step", "network"))]
+
     def work():
         design = brands().with_parameters([[0.5, -3.0, 0.8], [-1.0, -2.0, 0.2]])
         result = ddc.estimate(design, ddc.simulate(design, 100, 10), tol=1e-3)
         game = ddc.estimate(duopoly(), ddc.simulate(duopoly(), 100, 5), equation="epl")
         result.model(result.panel).backward()
         effects = ddc.demand.elasticities(result).table["estimate"]
-        for model in map(continuous, ("free", "step", "network")):
+        for model in clouds:
             effects = [*effects, *ddc.estimate(model, ddc.simulate(model, 50, 5)).theta[0]]
         return [*result.standard_errors().tolist(), *game.draws(2).theta.flatten(), *effects]
 

@@ -47,7 +47,7 @@ class ContinuousFirstStates(FirstStates):
         density = _bent(*self._with_floor(moments)).log()
         if not self._cloud.is_given:
             return density + self._reference
-        return density - _bent(self._marginal(moments), moments.new_tensor(_FLOOR)).log()
+        return density - _bent(self._marginal(moments), moments.new_full((), _FLOOR)).log()
 
     def log_slopes(self, mass: Tensor, slopes: Tensor) -> Tensor:
         mass = mass.flatten(1)[:, None]

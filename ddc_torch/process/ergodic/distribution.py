@@ -137,7 +137,7 @@ def towards_long_run(
     """Take q GMRES steps towards p* (types, L, Z), with no check that the chain mixes."""
     policy, shape = policy.unfloored(), policy.dynamics.shape
     if policy.dynamics.cloud is not None:
-        return solved_moments(policy, start, tol)
+        return solved_moments(policy, start, tol, q)
     if math.prod(shape) <= DIRECT_SIZE:
         try:
             return Solution(eliminate(_matrix(policy)).view(-1, *shape), 0.0, 0.0, 0)

@@ -6,6 +6,8 @@ although single points may have a negative mass. A trait's distribution never ch
 run is the one given each of its values.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -15,7 +17,7 @@ from ddc_torch.operators.regression import Regression
 from ddc_torch.process.discounted_transition import with_each_operator
 from ddc_torch.process.dynamics import Dynamics
 from ddc_torch.process.policy import Policy
-from ddc_torch.solvers import AffineMap, Parametrised, Solution, solve_linear
+from ddc_torch.solvers import GMRES, AffineMap, Parametrised, Solution, solve_linear
 from ddc_torch.solvers.implicit import attach_gradient
 from ddc_torch.support.device_transfers import constant_on
 from ddc_torch.support.torch_modes import rebound, tracked, tracked_tensors
@@ -55,11 +57,16 @@ class MomentSystem:
 
 
 @torch.no_grad()
-def solved_moments(policy: Policy, start: Tensor | None, tol: float) -> Solution:
-    """Return each type's long-run mass, (types, L, Z). `start` is one near it."""
+def solved_moments(
+    policy: Policy, start: Tensor | None, tol: float, q: float = math.inf
+) -> Solution:
+    """Return each type's long-run mass, (types, L, Z), or take q steps from a `start` near it."""
     system = MomentSystem(policy)
     guess = None if start is None else system.moments(start.flatten(1)[:, None])
-    solution = solve_linear(system.linear, system.offset, guess, tol, 2000, is_dear=True)
+    if guess is None or q == math.inf:
+        solution = solve_linear(system.linear, system.offset, guess, tol, 2000, is_dear=True)
+    else:
+        solution = GMRES().solve(AffineMap(system.linear, system.offset), guess, q, tol)
     mass = system.mass(solution.value).view(-1, *policy.dynamics.shape)
     return Solution(mass, solution.first_residual, solution.last_residual, solution.products)
 
