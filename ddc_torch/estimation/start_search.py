@@ -24,7 +24,11 @@ from ddc_torch.estimation.outer_step.iterate import Guess
 from ddc_torch.estimation.single_run import Run
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
 from ddc_torch.estimation.starts.candidates import Candidate, place
-from ddc_torch.estimation.starts.nonlinear_refit import refitted, screened_again
+from ddc_torch.estimation.starts.nonlinear_refit import (
+    refitted,
+    screened_again,
+    sorting_differently,
+)
 from ddc_torch.estimation.starts.npl import near_equilibrium
 from ddc_torch.estimation.starts.screening import as_estimated, explore, with_commonest_first
 from ddc_torch.estimation.starts.twin_search import from_twin
@@ -171,6 +175,8 @@ def _screened(
 ) -> tuple[Iterator[Guess], list[Origin]]:
     optima = explore(setting, proposals, setting.n_starts)
     chosen = _finalists(setting, optima)
+    if setting.pooled.refits_exactly and not setting.n_starts and not setting.model.space.hidden:
+        chosen = sorting_differently(setting, chosen)
     optima = [*chosen, *(c for c in optima if c not in chosen)]
     finalists = [as_estimated(setting, with_commonest_first(setting, c)) for c in chosen]
     n_starts, n_moves = sum(c.starts for c in optima), sum(c.moves for c in optima)

@@ -20,8 +20,9 @@ from ddc_torch.estimation.design import build_design
 from ddc_torch.estimation.m_step import maximise
 from ddc_torch.estimation.outer_step.iterate import ROUGH, Guess
 from ddc_torch.estimation.starts.base import Setting, Start
+from ddc_torch.estimation.starts.candidates import Candidate
 from ddc_torch.estimation.starts.pooled import PooledFit, linearised_at
-from ddc_torch.estimation.starts.screening import explore
+from ddc_torch.estimation.starts.screening import affordable_starts, explore
 from ddc_torch.estimation.step_control.control import TOLERATED_LOSS, halvings
 from ddc_torch.likelihood import Design, Mixture
 from ddc_torch.likelihood.terms.outcome_derivatives import LOG_FLOOR
@@ -30,6 +31,7 @@ from ddc_torch.parts.utility.flow_utility import UndefinedUtility
 _MOST_STEPS, _NEWTON_STEPS = 12, 12
 _MIN_GAIN = 0.5
 _LINEARISATIONS = 3
+_FEWEST_STARTS, _MOST_STARTS = 3, 6
 _SAME_TYPE = 0.95
 """Posteriors that correlate more than this describe the same units."""
 _ENOUGH, _LOST = 0.02, 0.25
@@ -83,6 +85,10 @@ def screened_again(
     """
     problem, best, refits = setting.problem, known[0].guess, [*known]
     centres = known[0].screened.pi.argsort(descending=True, stable=True)[:_LINEARISATIONS].tolist()
+    n_starts = _FEWEST_STARTS
+    if setting.pooled.refits_exactly:
+        # A life's pooled design hides optima that the design at a type's own θ often shows.
+        n_starts = min(max(2 * affordable_starts(setting) // 3, _FEWEST_STARTS), _MOST_STARTS)
     optima, count = list[tuple[Guess, int]](), 0
     for m in centres:
         other, beliefs = replace(setting, notes=[]), Beliefs(problem.model, best.normalised[[m]])
@@ -90,7 +96,7 @@ def screened_again(
         try:
             other.pooled = linearised_at(problem, beliefs, best.theta[[m]])
             proposals: Iterator[Any] = iter(start.proposals(other, rng))
-            top = explore(other, proposals, setting.n_starts or _LINEARISATIONS)[0]
+            top = explore(other, proposals, setting.n_starts or n_starts)[0]
             mixture = top.mixture(other)
             if any(_same_units(mixture.posterior, seen.screened.posterior) for seen in refits):
                 continue
@@ -105,6 +111,16 @@ def screened_again(
         f"which gave {len(optima)} more to follow up"
     )
     return optima
+
+
+def sorting_differently(setting: Setting, optima: list[Candidate]) -> list[Candidate]:
+    """Leave out each optimum that sorts the units as an earlier one does."""
+    kept: dict[Candidate, Tensor] = {}
+    for optimum in optima:
+        posterior = optimum.mixture(setting).posterior
+        if not any(_same_units(posterior, seen) for seen in kept.values()):
+            kept[optimum] = posterior
+    return [*kept]
 
 
 def _same_units(first: Tensor, second: Tensor) -> bool:

@@ -80,13 +80,7 @@ def explore(
     more of them dear. Unless there is just one, splits and merges then try to beat the best.
     """
     optima: list[Candidate] = []
-    entries = setting.pooled.design.slope.numel() * setting.model.n_types
-    if setting.model.space.hidden:
-        entries = max(entries, setting.sample.choices.cell.numel() * setting.model.theta.numel())
-    if setting.pooled.refits_exactly:
-        # The refits rank its optima anew, and gain more from the time than further starts would.
-        entries *= 3
-    affordable = min(max(int(_AFFORDABLE_ENTRIES / entries), _FEWEST_STARTS), _MOST_STARTS)
+    affordable = affordable_starts(setting)
     count, wanted = 0, islice(proposals, n_starts or affordable)
     while more := n_starts or _still_needed(count, len(optima)):
         if setting.workers.spread and n_starts == setting.n_starts and (n_starts or 1) > 1:
@@ -110,6 +104,17 @@ def explore(
     if n_starts != 1 and setting.model.space.hidden:
         _try_relabelling(setting, optima)
     return optima
+
+
+def affordable_starts(setting: Setting) -> int:
+    """Return the most starts that a screening takes, which is fewer for large data."""
+    entries = setting.pooled.design.slope.numel() * setting.model.n_types
+    if setting.model.space.hidden:
+        entries = max(entries, setting.sample.choices.cell.numel() * setting.model.theta.numel())
+    if setting.pooled.refits_exactly:
+        # The refits rank its optima anew, and gain more from the time than further starts would.
+        entries *= 4
+    return min(max(int(_AFFORDABLE_ENTRIES / entries), _FEWEST_STARTS), _MOST_STARTS)
 
 
 def _still_needed(count: int, n_optima: int) -> int:
