@@ -92,6 +92,8 @@ class Equation(ABC):
             return sites.pick(self.read(beliefs, y))
         rivals, beta = beliefs.rivals, beliefs.discounting.choosing
         expected = beliefs.expected(y, None if rivals.exist else sites.n_levels)
+        if not rivals.exist and expected.shape[-2:].numel() < sites.size:
+            return sites.pick(rivals.mean(expected, beta))
         if not rivals.exist or expected.shape[-2] > 1 or sites.thinned is None:
             return discounted(beta, sites.pick(rivals.mean(expected)))
         levels, places = sites.thinned

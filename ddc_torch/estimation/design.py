@@ -6,6 +6,7 @@ u is the flow utility, Y the equation's unknown, and C its map to continuation v
 The first column of `y` holds Y's *level*, and the others hold its *slopes* ∂Y/∂θ.
 """
 
+import math
 from functools import partial
 
 import torch
@@ -22,7 +23,7 @@ from ddc_torch.process.ergodic.distribution import LongRun
 from ddc_torch.process.slope_sweep import SlopeSweep
 from ddc_torch.solvers import Solution
 from ddc_torch.solvers.maps import column_groups
-from ddc_torch.support.workspace import copy, into, joined
+from ddc_torch.support.workspace import contiguous, copy, into, joined, room
 
 _MOST_READ = 2**24
 _RESOLVED = 1e-9
@@ -62,8 +63,11 @@ def build_design(
         # The work goes a period at a time, and so stays in the cache. Only memory limits it.
         read = y.numel() * model.n_actions * sample.sites.n_levels // model.space.shape[0]
         count = min(count, 1 + read // _MOST_READ)
+    elif math.prod(sample.sites.cell_shape) > y.shape[2] and model.n_players == 1:
+        # The result is larger than any of the work on the grid, and groups would have to be joined.
+        count = 1
     groups = y.tensor_split(count, 1) if count > 1 else [y]
-    picked = torch.cat([equation.read_at(sample.sites, beliefs, group) for group in groups], 1)
+    picked = joined([equation.read_at(sample.sites, beliefs, group) for group in groups], 1)
     slope = _by_parameter(picked[:, 1:], equation.loading(model), model)
     forcing = y[:, :1] if forced_by is None else forced_by
     slope = with_direct_slopes(slope, sample, equation, beliefs, theta, forcing)
@@ -129,7 +133,7 @@ def with_direct_slopes(
         levels = sample.sites.n_levels if model.n_players == 1 else None
         direct = _at_sites(sample, beliefs.motion_slopes(level, levels))
         slope[:, [*model.motion_columns]] += direct.transpose(2, 3).flatten(3)
-    return slope
+    return contiguous(slope)
 
 
 def site_values(
@@ -172,7 +176,7 @@ def _flow_slopes(sample: Sample, beliefs: Beliefs, theta: Tensor) -> Tensor:
     if (exact := sample.sites.exact_flow) is None:
         return _at_sites(sample, beliefs.flow_slopes(theta))
     terms = [term[..., 0, :].expand(-1, -1, -1, sample.sites.size) for term in exact.slopes(theta)]
-    return torch.stack(terms, 1)
+    return torch.stack(terms, 1, out=room((len(terms[0]), len(terms), *terms[0].shape[1:]), *terms))
 
 
 def _at_sites(sample: Sample, terms: list[Tensor]) -> Tensor:
@@ -182,5 +186,5 @@ def _at_sites(sample: Sample, terms: list[Tensor]) -> Tensor:
 def _by_parameter(slots: Tensor, loading: Tensor, model: Model) -> Tensor:
     """Arrange (types, slots, players, actions, sites) by parameter, as `Design.slope` is."""
     if len(loading) == 1 and slots.shape[1] == len(model.names) and not model.motion_columns:
-        return slots[:, :, 0].contiguous()
+        return slots[:, :, 0]
     return torch.einsum("mcjas,jcd->mdajs", slots, loading).flatten(3).contiguous()

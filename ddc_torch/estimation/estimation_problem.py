@@ -38,6 +38,8 @@ from ddc_torch.support.memory_limits import require_memory
 
 _CHUNK_ENTRIES = 4_000_000
 """Types are batched while their Y stays this small. Larger arrays fall out of the cache."""
+_CHUNK_AT_DATA = 2**24
+"""The same for their design, so that one group's memory serves the next."""
 
 
 class Problem:
@@ -194,7 +196,9 @@ class Problem:
         systems are solved exactly.
         """
         entries = self.model.n_states * self.model.n_players * (len(self.model.names) + 1)
-        size = max(1, _CHUNK_ENTRIES // entries) if self.model.origin.is_cpu else n_types
+        at_data = math.prod(self.sample.sites.cell_shape) * (len(self.model.names) + 1)
+        size = max(1, min(_CHUNK_ENTRIES // entries, _CHUNK_AT_DATA // at_data))
+        size = size if self.model.origin.is_cpu else n_types
         span = n_types // math.prod(self.sample.units.fits)
         if exact and self.sample.units.fits:
             span *= max(1, size // span)

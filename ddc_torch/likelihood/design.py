@@ -71,9 +71,9 @@ class Design:
         return Design(self.centre[types], self.level[types], self.slope[types], terms)
 
     @staticmethod
-    def join(parts: Sequence["Design"]) -> "Design":
-        """Join the designs of several groups of types."""
-        columns = zip(*((part.centre, part.level, part.slope) for part in parts), strict=True)
+    def join(parts: Sequence["Design"], slope: Tensor | None = None) -> "Design":
+        """Join the designs of several groups of types, whose `slope` may have been joined."""
+        centre, level = map(joined, zip(*((p.centre, p.level) for p in parts), strict=True))
         terms = tuple(map(Term.join, zip(*(part.terms for part in parts), strict=True)))
-        centre, level, slope = map(joined, columns)
+        slope = joined([part.slope for part in parts]) if slope is None else slope
         return Design(centre, level, slope, terms)

@@ -20,6 +20,7 @@ from ddc_torch.likelihood import Mixture, Term
 from ddc_torch.likelihood.latent.mixture import ScoreSums
 from ddc_torch.likelihood.observed.units import PanelUnits
 from ddc_torch.likelihood.terms.choices import SlopedChoices
+from ddc_torch.likelihood.terms.likely_choices import LikelyChoices
 from ddc_torch.support import workspace
 from ddc_torch.support.workspace import into
 
@@ -34,17 +35,17 @@ class Curvature:
     penalty: tuple[Tensor, Tensor] | None = None
     """The gradient (types, d) and the Hessian (types, d, d) of what is taken off the likelihood."""
 
-    @staticmethod
-    def of(moments: DesignProducts, mixture: Mixture) -> "Curvature":
+    @classmethod
+    def of(cls, moments: DesignProducts, mixture: Mixture) -> "Curvature":
         """Return the derivatives of the log-likelihood itself, whose weights are the posterior."""
-        return Curvature(moments, mixture, mixture.posterior)
+        return cls(moments, mixture, mixture.posterior)
 
     @cached_property
     def choices(self) -> SlopedChoices:
         """The term for the choices, with the design's slopes."""
         return self.mixture.choices.sloped(self.moments.slopes)
 
-    @property
+    @cached_property
     def terms(self) -> tuple[Term, ...]:
         """All terms of the likelihood, with the choices first."""
         return (self.choices, *self.mixture.other_terms)
@@ -142,6 +143,18 @@ class Curvature:
     def _one_type(self) -> bool:
         """Whether every unit has the type weight 1, so that the shares have no derivatives."""
         return self.mixture.n_types == 1 and self._is_posterior
+
+
+class StepCurvature(Curvature):
+    """The same gradient and Hessian, but with no score for a unit in a type that it cannot be."""
+
+    @cached_property
+    def terms(self) -> tuple[Term, ...]:
+        mixture, slope = self.mixture, self.moments.design.slope
+        if mixture.n_types == 1:
+            return (self.choices, *mixture.other_terms)
+        likely = LikelyChoices.if_quicker(mixture.choices, slope, self.mass)
+        return (likely or self.choices, *mixture.other_terms)
 
 
 def _total(parts: Iterable[Tensor | None]) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 from ddc_torch.estimation.m_step.metric import Metric
 from ddc_torch.likelihood import Design, DirectTerm, Sample, Term
 from ddc_torch.likelihood.terms.choices import ChoiceSlopes
+from ddc_torch.support.workspace import into
 
 _LEAST_SCALE = 0.01
 
@@ -35,15 +36,17 @@ class DesignProducts:
         """How much each of one type's coordinates moves a typical observation's log density."""
         if self.shared_metric is not None:
             return self.shared_metric
-        sample, (_, d, n_later, _) = self.sample, self.slopes.contrast.shape
+        sample, slope = self.sample, self.design.slope
+        first = self.slopes if len(slope) == 1 else ChoiceSlopes(slope[:1], sample.choices)
+        _, d, n_later, _ = first.contrast.shape
         # A choice value counts in units of the shocks, or wide ones would pass for flat.
         size = sample.shocks.typical_size(1 + n_later)
         weights = sample.choices.totals.sum(0) / (sample.panel.n_choices * n_later * size**2)
         covariates = sample.units.distinct_covariates
-        contrast, mix = self.slopes.contrast[0].flatten(1), self.centring
+        contrast, mix = first.contrast[0].flatten(1), self.centring
         if mix is not None:
             contrast, covariates = mix[:d, :d].T @ contrast, covariates @ mix[d:, d:]
-        squares = contrast.square() @ weights.repeat(n_later)
+        squares = into(torch.square, contrast) @ weights.repeat(n_later)
         for term in self.design.terms:
             if isinstance(term, DirectTerm):
                 sizes = term.along(None if mix is None else mix[:d, :d]).sizes()

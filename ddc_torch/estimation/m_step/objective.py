@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ddc_torch.estimation.m_step.curvature import Curvature
+from ddc_torch.estimation.m_step.curvature import Curvature, StepCurvature
 from ddc_torch.estimation.m_step.design_products import DesignProducts
 from ddc_torch.support.device_transfers import fetched, sent
 
@@ -102,4 +102,4 @@ class Objective:
             pull = (self.stiffness @ change[..., None])[..., 0]
             height, penalty = height - (pull * change).sum() / 2, (pull, self.stiffness)
         weights = mixture.posterior if weights is None else weights
-        return Point(Curvature(moments, mixture, weights, penalty), height, self.second)
+        return Point(StepCurvature(moments, mixture, weights, penalty), height, self.second)

@@ -23,7 +23,7 @@ from ddc_torch.likelihood.terms.first_state import REMEDY
 from ddc_torch.process.ergodic.distribution import long_run, towards_long_run
 from ddc_torch.solvers import Solution
 from ddc_torch.solvers.rescue import Rescue
-from ddc_torch.support.workspace import joined
+from ddc_torch.support.workspace import empty, joined
 
 _ERGODIC_STEPS = 6
 _SLOW_MIXING = Rescue(slow=0.1)
@@ -33,7 +33,10 @@ _SLOW_MIXING = Rescue(slow=0.1)
 class TypeGroup:
     """Some of the types: the `inner` solve of their equation, their p*, and their `design`."""
 
-    def __init__(self, problem: Problem, method: Method, state: Iterate, types: slice) -> None:
+    def __init__(
+        self, problem: Problem, method: Method, state: Iterate, types: slice, slope: Tensor | None
+    ) -> None:
+        """The design's slope moves into that of all types, if given, so as not to be held twice."""
         state, equation = state.of_types(types), method.equation
         self.types, self.state, self.beliefs = types, state, state.beliefs(problem.model)
         system = equation.system(self.beliefs, state.theta, state.y[:, :1].contiguous())
@@ -43,6 +46,8 @@ class TypeGroup:
         self.design = build_design(
             problem.sample, equation, self.beliefs, state.theta, y, level, rough=True
         )
+        if slope is not None:
+            self.design = replace(self.design, slope=slope[types].copy_(self.design.slope))
         self.ergodic: Solution | None = None
         if state.ergodic is not None:
             self.ergodic, term = _first_state(problem, method, state, self.beliefs, y)
@@ -70,8 +75,10 @@ class LinearisedIterate:
     def __init__(self, problem: Problem, method: Method, state: Iterate) -> None:
         self.problem, self.method, self.state = problem, method, state
         chunks = problem.chunks(len(state.theta), method.solves_exactly(problem.model))
-        self.groups = [TypeGroup(problem, method, state, types) for types in chunks]
-        self.moments = problem.moments(Design.join([group.design for group in self.groups]))
+        shape = (*state.theta.shape, *problem.sample.sites.cell_shape)
+        slope = empty(shape, state.theta) if len(chunks) > 1 else None
+        self.groups = [TypeGroup(problem, method, state, types, slope) for types in chunks]
+        self.moments = problem.moments(Design.join([group.design for group in self.groups], slope))
 
 
 @dataclass

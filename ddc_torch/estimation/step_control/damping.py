@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ddc_torch.estimation.m_step import Curvature, DesignProducts, TrustRegion
+from ddc_torch.estimation.m_step import Curvature, DesignProducts, StepCurvature, TrustRegion
 from ddc_torch.likelihood import Mixture
 from ddc_torch.support.device_transfers import numbers
 
@@ -39,7 +39,7 @@ class Damping:
     def after(memory: Tensor, moments: DesignProducts, now: Mixture, tol: float) -> "Damping":
         """Compare the gradient `now` with what the last step foresaw, and adapt the region."""
         step, earlier, foreseen, radius, multiple = memory.unbind(1)
-        curvature = Curvature.of(moments, now)
+        curvature = StepCurvature.of(moments, now)
         gradient, information = _of_theta(curvature), curvature.theta_information
         along = information @ step[..., None]
         size = (step[:, None] @ along).clamp_min(1e-300)
@@ -69,7 +69,9 @@ class Damping:
     def memory(self, moments: DesignProducts, theta: Tensor, logits: Tensor) -> Tensor:
         """Return what the next step needs to know, once this one has ended at θ."""
         design = moments.design
-        foreseen = _of_theta(Curvature.of(moments, design.mixture(moments.sample, theta, logits)))
+        foreseen = _of_theta(
+            StepCurvature.of(moments, design.mixture(moments.sample, theta, logits))
+        )
         step, radius = theta - design.centre, self.region.radius
         parts = [step, self.gradient, foreseen, radius, self.multiple[:, 0]]
         return torch.stack(torch.broadcast_tensors(*parts), 1)

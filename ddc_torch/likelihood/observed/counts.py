@@ -19,6 +19,9 @@ from ddc_torch.operators import Operator, Sparse
 from ddc_torch.support.device_transfers import constant_on, sent
 from ddc_torch.support.torch_modes import tracked
 
+_SPARSE = 3
+"""With so many cells for each choice, a product would spend its time on those never chosen."""
+
 
 class CountMatrix(Sparse):
     """A sparse matrix that says how often each unit has each item."""
@@ -49,7 +52,8 @@ class ChoiceCounts:
 
     def sums(self, cells: Tensor) -> Tensor:
         """Sum a table over each unit's choices, from (types, cells) to (types, units)."""
-        if not self.sites.once:
+        few = cells.is_cpu and cells.ndim == 2 and cells.shape[1] >= _SPARSE * self.cell.numel()
+        if not (self.sites.once or few):
             return self.by_action(cells)
         zeros = cells.new_zeros(len(cells), self.panel.n_units)
         units = constant_on(self.panel.unit, cells.device).expand(len(cells), -1)
@@ -58,6 +62,11 @@ class ChoiceCounts:
     def counts(self, weights: Tensor) -> Tensor:
         """Count the choices with these weights, from (types, units) to (types, cells)."""
         return self.by_action.adjoint(weights)
+
+    @cached_property
+    def unit_of_choice(self) -> np.ndarray:
+        """The unit that made each choice, in the order of the flattened `cell`."""
+        return self.panel.unit.numpy().repeat(self.cell.shape[1])
 
     @cached_property
     def totals(self) -> Tensor:

@@ -11,7 +11,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ddc_torch.support.workspace import joined
+from ddc_torch.support.workspace import joined, room
 
 
 @dataclass(frozen=True)
@@ -78,4 +78,5 @@ def linear(level: Tensor, slope: Tensor, change: Tensor) -> Tensor:
     """Return level + change · slope for each type. All types may share one level and slope."""
     if len(slope) == 1:
         return torch.addmm(level, change, slope[0])
-    return torch.baddbmm(level[:, None], change[:, None], slope)[:, 0]
+    out = room((len(slope), 1, slope.shape[2]), level, slope, change)
+    return torch.baddbmm(level[:, None], change[:, None], slope, out=out)[:, 0]

@@ -21,6 +21,8 @@ from ddc_torch.shocks import Logit, Shocks
 from ddc_torch.support.workspace import into
 
 _MOST_PRODUCTS = 2**24
+PIECE = 2**18
+"""So many slopes stay in the cache."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,11 @@ class ChoiceSlopes:
         if len(contrast) < len(weights) and self._products is not None:
             products, place = self._products
             return (weights @ products.T)[:, place]
-        return into(torch.mul, contrast, weights[:, None]) @ contrast.mT
+        size = max(PIECE // (len(weights) * contrast.shape[1]), 1)
+        if size >= contrast.shape[2] or not weights.is_cpu:
+            return _weighted_products(contrast, weights)
+        first, *rest = map(_weighted_products, contrast.split(size, 2), weights.split(size, 1))
+        return sum(rest, first)
 
     @cached_property
     def _products(self) -> tuple[Tensor, Tensor] | None:
@@ -74,6 +80,10 @@ class ChoiceSlopes:
         place = rows.new_zeros(d, d)
         place[rows, columns] = place[columns, rows] = torch.arange(len(rows), device=rows.device)
         return torch.cat([contrast[k] * contrast[k:] for k in range(d)]), place
+
+
+def _weighted_products(contrast: Tensor, weights: Tensor) -> Tensor:
+    return into(torch.mul, contrast, weights[:, None]) @ contrast.mT
 
 
 class ChoiceTerm(Term):

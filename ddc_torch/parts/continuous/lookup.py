@@ -11,6 +11,7 @@ from ddc_torch.parts.continuous.cloud import Cloud
 from ddc_torch.support.device_transfers import constant_on, sent
 from ddc_torch.support.memory_limits import require_memory
 from ddc_torch.support.torch_modes import outside_transforms
+from ddc_torch.support.workspace import product
 
 
 class _Blocks(NamedTuple):
@@ -28,7 +29,7 @@ class _Blocks(NamedTuple):
     def evaluated(self, coefficients: Tensor) -> Tensor:
         """Take coefficients (n, visited, functions) to the values at the rows, (n, rows)."""
         if len(self.visited) == 1:
-            return coefficients[:, 0] @ self.basis[0]
+            return product(coefficients[:, 0], self.basis[0])
         values = coefficients.transpose(0, 1).index_select(0, self.owner) @ self.basis
         return values.transpose(0, 1).flatten(1).gather(1, self.place.expand(len(coefficients), -1))
 
