@@ -1,5 +1,6 @@
 """A model in a file: the values that it holds, a fingerprint, and if possible how to rebuild it."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -87,6 +88,7 @@ def build_model(plain: dict[str, Any], given: Model | None, panel: Panel) -> Mod
                 f"its model differs from {who} in the law of the continuous variables. {_REMEDY}"
             )
         change_resolution(model, resolution)
+        panel = replace(panel, grid=model.space.signature)
     model = model.with_parameters(plain["theta"], type_effects=logits[:, 1:])
     model = model.constrain(fixed=plain["fixed"], shared=plain["shared"], bounds=plain["bounds"])
     if (plain["beta"] is None) != model.estimates_beta:
