@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 
+import torch
+
 from ddc_torch.counterfactuals.change import Change
 from ddc_torch.counterfactuals.experiment import Experiment
-from ddc_torch.counterfactuals.initial_conditions.between_points import InterpolatedPopulation
+from ddc_torch.counterfactuals.first_period import PathFromOwnValues
 from ddc_torch.counterfactuals.type_schedule import TypeSchedule
 from ddc_torch.diagnostics.search.equilibria import OTHER_EQUILIBRIUM, SEVERAL_EQUILIBRIA
 from ddc_torch.errors import ConvergenceWarning, DDCWarning, warn
@@ -96,17 +98,21 @@ def _idle_payoff(change: Change) -> str | None:
 
 
 def _off_grid(experiment: Experiment) -> str | None:
-    """Return a warning if interpolating units between grid points distorts period 0."""
+    """Return a warning if the grid is too coarse for the periods that follow the units' own values.
+
+    Period 0 can be evaluated in both ways, which shows what interpolation does to the others.
+    """
     scenario = experiment.scenario
-    start = experiment.population if scenario.start.off_grid else None
-    if not isinstance(start, InterpolatedPopulation):
+    if not scenario.own_states or scenario.change.baseline.cloud or scenario.n_periods < 2:
         return None
-    before = start.first_means(experiment.baseline.types, scenario.formulas[0])
-    figures = {"the mean": (before, _SHARE_OF_LEVEL)}
-    if scenario.change.keeps_grid:
-        first_periods = [schedule.after[0] for schedule in experiment.schedules]
-        after = start.first_means(first_periods, scenario.formulas[scenario.timing.holds(0)])
-        figures = {"the change": (after - before, _SHARE_OF_CHANGE), **figures}
+    paths = [p for pair in experiment.paths for p in pair if isinstance(p, PathFromOwnValues)]
+    both = torch.stack([torch.stack([path.interpolated_means(), path.means[0]]) for path in paths])
+    both = both.view(len(experiment.paths), 2, 2, -1, scenario.change.baseline.n_players).mean(-1)
+    before, after = torch.tensordot(experiment.population.shares, both, 1)
+    figures = {
+        "the change": (after - before, _SHARE_OF_CHANGE),
+        "the mean": (before, _SHARE_OF_LEVEL),
+    }
     for figure, (means, share) in figures.items():
         errors, sizes = (means[0] - means[1]).abs(), means.abs().amax(0)
         # A mean near zero, as of a centred variable, is no yardstick for its own error.
@@ -115,9 +121,10 @@ def _off_grid(experiment: Experiment) -> str | None:
         if float(excess.max()) > 1:
             worst, names = int(excess.argmax()), scenario.measure_names
             return (
-                f"Units begin between grid points, and the figures interpolate between those. In "
-                f"period 0 that makes {figure} of {names[worst]!r} {float(means[0, worst]):.4g}, "
-                f"where the units' own values give {float(means[1, worst]):.4g}. Give the "
-                "interpolated variables more points, over the whole range of the data."
+                "Units begin between grid points. Period 0 is at their own values, but later ones "
+                f"are on the grid, which is coarse: in period 0 it would make {figure} of "
+                f"{names[worst]!r} {float(means[0, worst]):.4g}, where the units' own values give "
+                f"{float(means[1, worst]):.4g}. Give the interpolated variables more points, over "
+                "the whole range of the data, or declare them Continuous."
             )
     return None

@@ -66,7 +66,7 @@ class Change:
     def keeps_grid(self) -> bool:
         """Whether a state has the same number, and the same place on every axis."""
         old, new = self.baseline.space, self.model.space
-        same = old.names == new.names and old.shape == new.shape
+        same = old.names == new.names and old.shape[0] == new.shape[0]
         same = same and not any(map(_by_value, old.axes, new.axes))
         return same and bool((old.codes() == new.codes()).all())
 
@@ -78,6 +78,19 @@ class Change:
         moved = flat.new_zeros(*flat.shape[:-1], size + 1)
         moved = moved.index_add(-1, self.places % (size + 1), flat)
         return moved[..., :size].unflatten(-1, self.model.space.shape)
+
+    def kept(self, states: Tensor) -> Tensor:
+        """Return the numbers in the changed model of states in which units begin."""
+        if self.keeps_grid:
+            return states
+        places = self.places.to(states.device)[states]
+        if bool((lost := places < 0).any()):
+            state = self.baseline.space.describe(int(states[lost][0]), numbered=False)
+            raise OptionError(
+                f"Units begin in {state}, which the changed model lacks. Keep the variables' "
+                "grids, or give a start that both models have."
+            )
+        return places
 
     @cached_property
     def places(self) -> Tensor:
@@ -95,7 +108,9 @@ class Change:
                     same = same.new_tensor([[a == b for b in axis.labels] for a in before.labels])
                 exists &= same.any(1)[positions[axis.name]]
                 positions[axis.name] = same.int().argmax(1)[positions[axis.name]]
-        return new.encode(positions).where(exists, -1).to(self.follows.device)
+        places = new.encode(positions)
+        places = (places + states % old.n_points).where(exists & (places >= 0), -1)
+        return places.to(self.follows.device)
 
 
 def change_of(

@@ -12,19 +12,18 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ddc_torch.counterfactuals.first_period import FirstPeriod
 from ddc_torch.counterfactuals.initial_conditions.population import (
     ErgodicPopulation,
     Population,
     PopulationTangent,
     TypesInLongRun,
+    lasting_states,
 )
 from ddc_torch.counterfactuals.jacobian import by_columns, by_rows, prefers_adjoint
-from ddc_torch.counterfactuals.paths import DistributionPath
-from ddc_torch.counterfactuals.primitives import Baseline, Primitives
+from ddc_torch.counterfactuals.primitives import Baseline, PeriodSolution, Primitives
 from ddc_torch.counterfactuals.timing import Timing
-from ddc_torch.counterfactuals.type_schedule import Scenario, TypeSchedule
-from ddc_torch.errors import OptionError
-from ddc_torch.process.ergodic.recurrence import recurrent_states
+from ddc_torch.counterfactuals.type_schedule import Path, Scenario, TypeSchedule
 from ddc_torch.process.tangent import SolutionTangent
 
 NO_LONG_RUN = "Read the counterfactual's path instead."
@@ -118,11 +117,14 @@ class Experiment:
         tangents = schedule.tangents(direction, self.scenario.n_periods or 1, near)
         moved = self.population.tangent(m, direction, tangents[schedule.before])
         start = moved.masses.get(m, mass.new_zeros(len(direction), *mass.shape))
-        sides = (schedule.before, schedule.after[0])
-        gain = schedule.gain(mass[None], *(tangents[side].values[0] for side in sides))
-        parts = [gain + schedule.gain(start, *(side.values[0] for side in sides))]
+        sides = self._first_periods(m)
+        for side in sides:
+            if isinstance(side, FirstPeriod):
+                tangents[side] = side.tangent(direction, tangents[side.period])
+        gain = self._gain(mass[None], *(tangents[side].values[0] for side in sides))
+        parts = [gain + self._gain(start, *(side.values[0] for side in sides))]
         starts = (start, self._start_after_tangent(m, start, direction, tangents[sides[1]]))
-        for path, first in zip(self._paths[m], starts, strict=False):
+        for path, first in zip(self.paths[m], starts, strict=False):
             parts.append(self._flat(path.tangent(direction, tangents, first)))
         return self._through_start(moved, {m: torch.cat(parts, 1)})
 
@@ -135,44 +137,55 @@ class Experiment:
 
     def _outputs_from(self, m: int, start: Tensor, actual: bool = False) -> Tensor:
         """Return type m's outputs from starts (columns, L, Z). The `actual` one's are at hand."""
-        schedule = self.schedules[m]
-        parts = [schedule.gain(start, schedule.before.values[0], schedule.after[0].values[0])]
-        starts = zip(self._paths[m], (start, self.scenario.change.carried(start)), strict=False)
+        parts = [self._gain(start, *(side.values[0] for side in self._first_periods(m)))]
+        starts = zip(self.paths[m], (start, self._carried(start)), strict=False)
         parts += [self._flat(p.means[None] if actual else p.means_from(s)) for p, s in starts]
         return torch.cat(parts, 1)
+
+    def _first_periods(self, m: int) -> Sequence[PeriodSolution | FirstPeriod]:
+        """Return type m's period 0 without and with the change, in the states of the population."""
+        schedule = self.schedules[m]
+        off_grid = self.population.is_off_grid
+        return schedule.at_own_values if off_grid else (schedule.before, schedule.after[0])
+
+    def _gain(self, start: Tensor, before: Tensor, after: Tensor) -> Tensor:
+        """Average the values' rise, from (columns or 1, [players,] L, Z) to (columns, players)."""
+        if (carried := self._carried(start)) is start:
+            # The levels may be far larger than their difference.
+            return ((after - before) * start[:, None]).sum((2, 3))
+        return (after * carried[:, None]).sum((2, 3)) - (before * start[:, None]).sum((2, 3))
+
+    def _carried(self, mass: Tensor) -> Tensor:
+        """Carry a mass of period 0 to the changed model. The units' own weights serve both."""
+        return mass if self.population.is_off_grid else self.scenario.change.carried(mass)
 
     def _flat(self, path: Tensor) -> Tensor:
         return path.expand(-1, self.scenario.n_periods, -1).flatten(1)
 
     @cached_property
-    def _paths(self) -> list[list[DistributionPath]]:
+    def paths(self) -> list[list[Path]]:
+        """Each type's paths without and with the change."""
         if not self.scenario.n_periods:
             return [[] for _ in self.schedules]
-        masses, is_long_run = self.population.masses, self.population.is_long_run
+        start = self.population
         return [
-            schedule.paths(self.scenario, (masses[m], self._start_after(m)), is_long_run)
+            schedule.paths(self.scenario, (start.masses[m], self._start_after(m)), start)
             for m, schedule in enumerate(self.schedules)
         ]
 
     def _start_after(self, m: int) -> Tensor:
         """Return where type m's path with the change begins, on the changed model's grid."""
-        return self.scenario.change.carried(self.population.masses[m])
+        return self._carried(self.population.masses[m])
 
     def _start_after_tangent(
         self, m: int, start: Tensor, direction: Tensor, tangent: SolutionTangent
     ) -> Tensor:
-        return self.scenario.change.carried(start)
+        return self._carried(start)
 
     def _require_carried(self) -> None:
-        if (change := self.scenario.change).keeps_grid:
-            return
-        occupied = torch.stack(self.population.masses).flatten(1).amax(0) > 0
-        if bool((lost := occupied & (change.places < 0)).any()):
-            state = change.baseline.space.describe(int(lost.nonzero()[0]), numbered=False)
-            raise OptionError(
-                f"Units begin in {state}, which the changed model lacks. Keep the variables' "
-                "grids, or give a start that both models have."
-            )
+        if not (self.scenario.change.keeps_grid or self.population.is_off_grid):
+            occupied = torch.stack(self.population.masses).flatten(1).any(0)
+            self.scenario.change.kept(occupied.nonzero()[:, 0])
 
 
 class LongRuns(Experiment):
@@ -202,5 +215,4 @@ class LongRuns(Experiment):
 
 
 def _ergodic(baseline: Baseline) -> ErgodicPopulation:
-    recurrent = recurrent_states(baseline.types[0].primitives.model.uniform_policy(), NO_LONG_RUN)
-    return ErgodicPopulation(recurrent, baseline)
+    return ErgodicPopulation(lasting_states(baseline.model, NO_LONG_RUN), baseline)

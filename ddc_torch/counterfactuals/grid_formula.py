@@ -1,7 +1,6 @@
 """A user's function of θ, the state and the action, such as a tax, as a table on the grid."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -30,11 +29,18 @@ class GridFormula:
     It is evaluated at the model's θ at once: a function that a loop made may mean another later.
     """
 
-    def __init__(self, model: Model, function: Callable[..., Any], what: str, slopes: bool) -> None:
-        """`function` takes (theta, x, a), or just (x, a)."""
+    def __init__(
+        self,
+        model: Model,
+        function: Callable[..., Any],
+        what: str,
+        slopes: bool,
+        domain: Domain | None = None,
+    ) -> None:
+        """`function` takes (theta, x, a), or just (x, a). The `domain` is by default the grid."""
         function = function if reads_theta(function, what) else partial(_without_theta, function)
-        self._domain = Domain(model.space, model.actions, model.dynamics.profiles, model.allowed)
-        self._theta, self._function, self._names = model.theta.detach(), function, model.names
+        self._domain, self._has_slopes = domain or model._domain(None, None), slopes
+        self._theta, self._function = model.theta.detach(), function
         named = Parameters(model.names, self._theta[:1])
         for player in range(model.n_players):
             self._domain.evaluate(partial(function, named), player, what)
@@ -54,12 +60,12 @@ class GridFormula:
         type_index = self._type_with(theta)
         return self._evaluate(theta) if type_index is None else self._values[type_index]
 
-    def at(self, theta: Tensor, states: Tensor, exact: Mapping[str, Tensor]) -> Tensor:
-        """Evaluate it for a single agent at listed states, with some variables `exact`."""
-        domain = replace(self._domain, allowed=None, states=states, exact=exact)
-        function = partial(self._function, Parameters(self._names, theta))
-        # It need not be finite for an action that is not available.
-        return domain.evaluate(function, 0, self._table.what)[:, None].nan_to_num(0.0, 0.0, 0.0)
+    def on(
+        self, model: Model, states: Tensor | None = None, exact: Mapping[str, Tensor] | None = None
+    ) -> "GridFormula":
+        """Evaluate it on a model with other points, or at listed states with `exact` values."""
+        domain = model._domain(states, exact)
+        return GridFormula(model, self._function, self._table.what, self._has_slopes, domain)
 
     def slopes(self, theta: Tensor) -> list[Tensor]:
         """Return its derivative in each of `columns`, at the θ of one of the model's types."""
@@ -76,8 +82,8 @@ class GridFormula:
         return not any(bool(slope.any()) for row in rows for slope in self._table.slopes(row))
 
     def require_unchanged(self) -> None:
-        """Refuse a function whose values have changed, before it is evaluated at another θ."""
-        if self.columns and not torch.equal(self._evaluate(self._theta[:1]), self._values[0]):
+        """Refuse a function whose values have changed, before it is evaluated anew."""
+        if not torch.equal(self._evaluate(self._theta[:1]), self._values[0]):
             raise OptionError(f"{self._table.what} {CHANGED}")
 
     def _type_with(self, theta: Tensor) -> int | None:

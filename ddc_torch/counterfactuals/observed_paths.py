@@ -11,7 +11,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ddc_torch.counterfactuals.change import Change
+from ddc_torch.counterfactuals.first_period import FirstPeriod, PathFromOwnValues
 from ddc_torch.counterfactuals.grid_formula import GridFormula, Measures, formulas_of, reads_theta
+from ddc_torch.counterfactuals.initial_conditions.own_values import OwnStates
 from ddc_torch.counterfactuals.initial_conditions.start import panel_start
 from ddc_torch.counterfactuals.paths import DistributionPath
 from ddc_torch.counterfactuals.primitives import Baseline
@@ -74,7 +77,11 @@ def _predicted(
 ) -> Tensor:
     """Return the model's means, (periods, measures). Periods with the same units share a path."""
     model, baseline = result._model, Baseline.of(result._solution, result.pi)
-    population = panel_start(panel, model, result)(baseline)
+    population_at, own = panel_start(panel, model, result)
+    population, states = (
+        population_at(baseline),
+        own and OwnStates.of(Change.none(model), own, formulas),
+    )
     there = _counted(model, panel, period)
     cohorts: dict[bytes, int] = {}
     cohort = np.array([cohorts.setdefault(row.tobytes(), len(cohorts)) for row in there])
@@ -83,7 +90,12 @@ def _predicted(
     for solution, prior in zip(baseline.types, population.prior(), strict=True):
         tables = {formula: formula(solution.primitives.theta) for formula in formulas.values()}
         everyone, first = population.placed(torch.ones_like(prior)), 0
-        path = DistributionPath([solution] * len(there), {solution.primitives: tables}, everyone)
+        periods_and_tables = [solution] * (len(there) - bool(own)), {solution.primitives: tables}
+        path = (
+            PathFromOwnValues(FirstPeriod(solution, states), *periods_and_tables, everyone)
+            if states
+            else DistributionPath(*periods_and_tables, everyone)
+        )
         for part in members.split(max(1, _ENTRIES // model.n_states)):
             means = path.means_from(population.placed(part[:, None] * prior))
             periods = np.flatnonzero((cohort >= first) & (cohort < first + len(part)))

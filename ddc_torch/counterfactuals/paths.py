@@ -28,6 +28,8 @@ Masses = dict[int, Tensor]
 """For each block that has any, the mass (1, columns, its levels, Z)."""
 MeasureTables = Mapping[GridFormula, Tensor]
 """The table of each of the user's measures, at one type's θ."""
+Tangents = Mapping[object, SolutionTangent]
+"""The derivative of each period's solution, and of any first period at the units' own values."""
 
 
 class Block:
@@ -116,9 +118,7 @@ class DistributionPath:
         path = enumerate(self._pushed(starts))
         return torch.stack([self._means(t, masses, len(starts)) for t, masses in path], 1)
 
-    def tangent(
-        self, direction: Tensor, tangents: Mapping[PeriodSolution, SolutionTangent], start: Tensor
-    ) -> Tensor:
+    def tangent(self, direction: Tensor, tangents: Tangents, start: Tensor) -> Tensor:
         """Differentiate `means`, with the columns first. `start` is the derivative of μ₀."""
         visits, change, means = defaultdict(list), self._in_blocks(start), []
         for t, masses in enumerate(self._masses):

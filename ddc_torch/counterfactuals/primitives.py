@@ -17,6 +17,7 @@ from torch import Tensor
 from ddc_torch.counterfactuals.change import Change
 from ddc_torch.equations.solve import ModelSolution
 from ddc_torch.errors import SolverError
+from ddc_torch.models import Model
 from ddc_torch.process.decision_problem import ProblemSolution
 from ddc_torch.process.discounted_transition import DiscountedTransition
 from ddc_torch.process.dynamics import Dynamics
@@ -132,6 +133,11 @@ class Baseline:
     types: Sequence[PeriodSolution]
     shares: Tensor
     logits: Tensor
+
+    @property
+    def model(self) -> Model:
+        """The model that the types have solved."""
+        return self.types[0].primitives.model
 
     @staticmethod
     def of(solved: ModelSolution, shares: Tensor) -> "Baseline":

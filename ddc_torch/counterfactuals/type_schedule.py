@@ -9,7 +9,10 @@ import torch
 from torch import Tensor
 
 from ddc_torch.counterfactuals.change import Change
+from ddc_torch.counterfactuals.first_period import FirstPeriod, PathFromOwnValues
 from ddc_torch.counterfactuals.grid_formula import GridFormula
+from ddc_torch.counterfactuals.initial_conditions.own_values import OwnStates
+from ddc_torch.counterfactuals.initial_conditions.population import Population
 from ddc_torch.counterfactuals.initial_conditions.start import InitialConditions
 from ddc_torch.counterfactuals.paths import DistributionPath
 from ddc_torch.counterfactuals.primitives import PeriodSolution, Primitives
@@ -17,6 +20,8 @@ from ddc_torch.counterfactuals.timing import Timing
 from ddc_torch.process.tangent import SolutionTangent
 
 _FINEST_TOL = 1e-10
+
+Path = DistributionPath | PathFromOwnValues
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,15 @@ class Scenario:
     """The least number of steps in which an equilibrium is followed to the new rules."""
     tol: float
     """The tolerance of the solves for derivatives."""
+    own_states: Sequence[OwnStates] = ()
+    """Where units begin without and with the change, if that is off the grid."""
+
+    def __post_init__(self) -> None:
+        if (own := self.start.own_values) is not None and not self.own_states:
+            sides = zip(
+                (Change.none(self.change.baseline), self.change), self.formulas, strict=True
+            )
+            vars(self)["own_states"] = [OwnStates.of(side, own, each) for side, each in sides]
 
     @property
     def measure_names(self) -> list[str]:
@@ -83,14 +97,21 @@ class TypeSchedule:
             factors.append(growth)
         return factors
 
-    def paths(
-        self, scenario: Scenario, starts: Sequence[Tensor], is_long_run: bool
-    ) -> list[DistributionPath]:
+    @cached_property
+    def at_own_values(self) -> list[FirstPeriod]:
+        """Period 0 at the units' own values, without and with the change."""
+        states = dict(zip(self.primitives, self.scenario.own_states, strict=True))
+        return [FirstPeriod(side, states[side.primitives]) for side in (self.before, self.after[0])]
+
+    def paths(self, scenario: Scenario, starts: Sequence[Tensor], start: Population) -> list[Path]:
         """Return the paths without and with the change. One period tells all of a long run."""
         sides = zip(self.primitives, scenario.formulas, strict=True)
         tables = {side: {f: f(side.theta) for f in formulas.values()} for side, formulas in sides}
-        before = [self.before] * (1 if is_long_run else scenario.n_periods)
+        before = [self.before] * (1 if start.is_long_run else scenario.n_periods)
         after = [self.after[min(t, len(self.after) - 1)] for t in range(scenario.n_periods)]
+        if start.is_off_grid:
+            later = (before[1:], after[1:])
+            return [*map(PathFromOwnValues, self.at_own_values, later, (tables, tables), starts)]
         return [*map(DistributionPath, (before, after), (tables, tables), starts)]
 
     def in_the_end(self) -> "TypeSchedule":
@@ -101,24 +122,17 @@ class TypeSchedule:
 
     def tangents(
         self, direction: Tensor, n_periods: int, rough_slopes: Tensor | None
-    ) -> dict[PeriodSolution, SolutionTangent]:
+    ) -> dict[object, SolutionTangent]:
         """Differentiate the baseline, starting at its `rough_slopes`, and the first periods."""
         tol, keeps_grid = self.scenario.tol, self.scenario.change.keeps_grid
         tol = max(tol / max(self.error_growth, default=1.0), min(tol, _FINEST_TOL))
         near = None if rough_slopes is None else direction.detach() @ rough_slopes.to(direction)
         base = self.before.tangent(direction, None, tol, None if near is None else near[None])
-        tangents, later = {self.before: base}, None
+        tangents: dict[object, SolutionTangent] = {self.before: base}
+        later = None
         for t, period in reversed([*enumerate(self.after)]):
             near = base.unknown if later is None and keeps_grid else None
             later = tangents.get(period) or period.tangent(direction, later, tol, near)
             if t < n_periods:
                 tangents[period] = later
         return tangents
-
-    def gain(self, start: Tensor, before: Tensor, after: Tensor) -> Tensor:
-        """Average the values' rise, from (columns or 1, [players,] L, Z) to (columns, players)."""
-        if self.scenario.change.keeps_grid:
-            # The levels may be far larger than their difference.
-            return ((after - before) * start[:, None]).sum((2, 3))
-        carried = self.scenario.change.carried(start)
-        return (after * carried[:, None]).sum((2, 3)) - (before * start[:, None]).sum((2, 3))

@@ -86,8 +86,10 @@ def _delta_errors(
 def _bootstrap_errors(experiment: Experiment, money: Money, draws: Bootstrap) -> Effects:
     """Return the figures' standard deviations over the draws, solving again at each."""
     scenario = experiment.scenario
-    for formula in filter(None, (money, scenario.change.added, *scenario.formulas[0].values())):
-        formula.require_unchanged()
+    money.require_unchanged()
+    for formula in filter(None, (scenario.change.added, *scenario.formulas[0].values())):
+        if formula.columns:
+            formula.require_unchanged()
     solved, jumps, like = [], 0, experiment.theta
     for draw in zip(draws.theta, draws.pi, draws._logits, strict=True):
         with suppress(DDCError):

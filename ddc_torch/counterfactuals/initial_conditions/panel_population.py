@@ -17,14 +17,28 @@ from ddc_torch.counterfactuals.initial_conditions.population import (
 )
 from ddc_torch.counterfactuals.primitives import Baseline
 from ddc_torch.estimation.m_step import Curvature, DesignProducts
-from ddc_torch.likelihood import Design, Mixture, Sample, Term, build_likelihood, choice_values
+from ddc_torch.likelihood import (
+    Design,
+    Mixture,
+    Observations,
+    Sample,
+    Term,
+    build_likelihood,
+    choice_values,
+)
 from ddc_torch.likelihood.latent.hidden_paths import PathMixture
 from ddc_torch.likelihood.shares import log_shares
 from ddc_torch.likelihood.terms.first_state import REMEDY
+from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.process.ergodic.distribution import LongRun, long_run
 from ddc_torch.process.tangent import SolutionTangent
 
 _RULED_OUT = -1e4
+
+
+def first_states(panel: Observations, space: StateSpace) -> Tensor:
+    """Return each unit's first state with each hidden value, (first hidden values, units)."""
+    return torch.stack([panel.state[panel.first_rows] + step for step in space.hidden_steps])
 
 
 class PanelPopulation(Population):
@@ -35,9 +49,8 @@ class PanelPopulation(Population):
         self._sample, self._types, self._logits = sample, types, logits
         self._model, panel = types[0].primitives.model, sample.panel
         self.ties_types, space = self._model.is_mixture, self._model.space
-        first = panel.state[panel.first_rows]
-        self.states = torch.stack([first + step for step in space.hidden_steps]).to(logits.device)
-        """Each unit's first state with each hidden value, (first hidden values, units)."""
+        self.is_off_grid = bool(panel.exact)
+        self.states = first_states(panel, space).to(logits.device)
         self._ergodic: list[LongRun] = []
         if stationary and self.ties_types:
             policies = (period.solution.policy for period in types)
@@ -79,11 +92,13 @@ class PanelPopulation(Population):
         return logs.flatten(0, 1).softmax(0).view_as(logs)
 
     def placed(self, posterior: Tensor) -> Tensor:
-        """Average the units' cases, from (..., first hidden values, units) to (..., L, Z)."""
-        return mass_on_grid(self._model, self.states, self._unit_weights(posterior))
-
-    def _unit_weights(self, posterior: Tensor) -> Tensor:
-        return self._sample.units.weighted(posterior).flatten(-2) / self._sample.panel.sample_size
+        """Average the units' cases, from (..., first hidden values, units) to a distribution."""
+        weights = (
+            self._sample.units.weighted(posterior).flatten(-2) / self._sample.panel.sample_size
+        )
+        if self.is_off_grid:
+            return weights[..., None, :]
+        return mass_on_grid(self._model, self.states, weights)
 
     def tangent(self, m: int, direction: Tensor, tangent: SolutionTangent) -> PopulationTangent:
         if not self.ties_types:

@@ -7,14 +7,15 @@ import torch
 from torch import Tensor
 
 from ddc_torch.counterfactuals.primitives import Baseline
-from ddc_torch.errors import OptionError
+from ddc_torch.errors import ModelError, OptionError
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.likelihood.latent.chain import start_law
 from ddc_torch.models import Model
+from ddc_torch.parts.continuous.laws import Permanent
 from ddc_torch.parts.parameters.table_derivatives import Automatic
 from ddc_torch.parts.states import Exogenous
-from ddc_torch.parts.states.properties import name_of
 from ddc_torch.process.ergodic.distribution import LongRun, long_run
+from ddc_torch.process.ergodic.recurrence import recurrent_states
 from ddc_torch.process.tangent import SolutionTangent
 
 START = "Say where units begin, with start={variable: value} or start=panel."
@@ -32,6 +33,18 @@ def type_shares(source: object, model: Model) -> Tensor:
     return model.pi.detach()
 
 
+def lasting_states(model: Model, remedy: str) -> Tensor:
+    """Mark the recurrent states, without the points. A trait leaves no single long run."""
+    recurrent = recurrent_states(model.uniform_policy(), remedy)
+    for law in model.cloud.laws if model.cloud else ():
+        if isinstance(law, Permanent):
+            raise ModelError(
+                f"The ergodic distribution is not unique: each unit keeps its {law.names[0]!r}. "
+                + remedy
+            )
+    return recurrent[:: model.space.n_points]
+
+
 class Population:
     """The types' shares, and each one's distribution (L, Z) over the states of period 0."""
 
@@ -39,6 +52,8 @@ class Population:
     masses: list[Tensor]
     is_long_run = False
     """Whether the baseline keeps it as it is."""
+    is_off_grid = False
+    """Whether units begin at their own values. A distribution is then their weights, (1, units)."""
     ties_types = False
     """Whether one type's θ moves the shares and the other types' states."""
 
@@ -67,7 +82,9 @@ class ErgodicPopulation(Population):
     is_long_run = True
 
     def __init__(self, recurrent: Tensor, baseline: Baseline) -> None:
+        """`recurrent` marks the states of `lasting_states`."""
         self.shares, self._types = baseline.shares, baseline.types
+        recurrent = recurrent.repeat_interleave(baseline.model.space.n_points)
         ergodic = (long_run(p.solution.policy, recurrent, START).mass[0] for p in self._types)
         self.masses = [mass * recurrent.view_as(mass) for mass in ergodic]
 
@@ -97,16 +114,14 @@ class TypesInLongRun(Population):
 
 
 class GivenPopulation(Population):
-    """Units are evenly in `states`, and the `drawn` hidden variables have their first laws."""
+    """Units are evenly in the rows of `states`, whose columns are the `drawn` hidden values."""
 
-    def __init__(self, states: Tensor, drawn: Sequence[Exogenous], baseline: Baseline) -> None:
-        self.shares, self._model = baseline.shares, baseline.types[0].primitives.model
+    def __init__(
+        self, states: Tensor, drawn: Sequence[Exogenous], off_grid: bool, baseline: Baseline
+    ) -> None:
+        self.shares, self._model, self.is_off_grid = baseline.shares, baseline.model, off_grid
         self._theta = torch.cat([period.primitives.theta for period in baseline.types]).cpu()
-        space, self._laws = self._model.space, [law for law in map(start_law, drawn) if law]
-        for name in map(name_of, drawn):
-            steps = torch.arange(space.axis(name).size, device=states.device) * space.stride(name)
-            states = (states - space.position(name, states) * space.stride(name))[..., None] + steps
-        self._states = states.reshape(len(states), -1)
+        self._states, self._laws = states, [law for law in map(start_law, drawn) if law]
         self.masses = [*self._placed(self._first_probabilities(self._theta))]
 
     def tangent(self, m: int, direction: Tensor, tangent: SolutionTangent) -> PopulationTangent:
@@ -125,8 +140,10 @@ class GivenPopulation(Population):
         return joint
 
     def _placed(self, hidden: Tensor) -> Tensor:
-        count, hidden = len(self._states), hidden.to(self.shares.device)
-        return mass_on_grid(self._model, self._states, hidden.repeat(1, count) / count)
+        weights = hidden.to(self.shares.device).repeat(1, len(self._states)) / len(self._states)
+        if self.is_off_grid:
+            return weights[:, None]
+        return mass_on_grid(self._model, self._states, weights)
 
 
 def mass_on_grid(model: Model, states: Tensor, weights: Tensor) -> Tensor:

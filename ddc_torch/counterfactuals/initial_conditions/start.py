@@ -9,13 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ddc_torch.counterfactuals.initial_conditions.between_points import InterpolatedPopulation
-from ddc_torch.counterfactuals.initial_conditions.panel_population import PanelPopulation
+from ddc_torch.counterfactuals.initial_conditions.own_values import OwnValues
+from ddc_torch.counterfactuals.initial_conditions.panel_population import (
+    PanelPopulation,
+    first_states,
+)
 from ddc_torch.counterfactuals.initial_conditions.population import (
     START,
     ErgodicPopulation,
     GivenPopulation,
     Population,
+    lasting_states,
 )
 from ddc_torch.counterfactuals.primitives import Baseline
 from ddc_torch.data.panel import Panel
@@ -25,10 +29,12 @@ from ddc_torch.errors import ModelError, OptionError
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.likelihood import Sample
 from ddc_torch.likelihood.latent.chain import hidden_variables, require_start, start_law
+from ddc_torch.likelihood.observed.mismatches import renumbered
 from ddc_torch.likelihood.terms.first_state import DEFAULT_INITIAL_STATE, STATIONARY
 from ddc_torch.models import Model
+from ddc_torch.parts.argument_checks import as_float64
+from ddc_torch.parts.states.axis import Axis
 from ddc_torch.parts.states.properties import name_of
-from ddc_torch.process.ergodic.recurrence import recurrent_states
 
 
 @dataclass(frozen=True)
@@ -37,9 +43,9 @@ class InitialConditions:
 
     at: Callable[[Baseline], Population]
     """Gives the population at the parameters of a baseline."""
+    own_values: OwnValues | None
+    """The units' first states, if these have real values that are off the grid."""
     words: str
-    off_grid: bool = False
-    """Whether units begin between the points of an interpolated variable."""
     caveat: str | None = None
     """The warning for a start that the user did not choose, and may not expect."""
 
@@ -47,46 +53,78 @@ class InitialConditions:
 def start_of(start: Any, model: Model, result: Estimate | None) -> InitialConditions:
     """Read `start`. The default is the long run, unless that is lacking or absorbing."""
     if isinstance(start, Panel):
-        at = panel_start(start, model, result)
-        return InitialConditions(at, "the panel's first states", off_grid=bool(start.exact))
+        return InitialConditions(*panel_start(start, model, result), "the panel's first states")
     if start is not None:
-        if not isinstance(start, Mapping | int | np.integer) or isinstance(start, bool):
-            raise OptionError(f"start is a {type(start).__name__}. {START}")
-        state = given_states(model, start, 1, "start")
-        named, words = None, model.space.describe(int(state), numbered=False)
-        if isinstance(start, Mapping):
-            named, words = {*start}, ", ".join(f"{name} = {v}" for name, v in start.items())
-        return InitialConditions(_in_states(model, state, named), words)
+        return _given(start, model)
     try:
-        recurrent = recurrent_states(model.uniform_policy(), START)
+        recurrent = lasting_states(model, START)
     except ModelError as error:
         if (instead := _first_states(model, result)) is None:
             raise
         begin = f"The paths begin in {instead.words}. {START}"
         return replace(instead, caveat=str(error).replace(START, begin))
-    long_run = InitialConditions(partial(ErgodicPopulation, recurrent), "the baseline's long run")
+    long_run = InitialConditions(
+        partial(ErgodicPopulation, recurrent), None, "the baseline's long run"
+    )
     if (absorbing := _absorbing(model, recurrent, result)) is None:
         return long_run
     instead = _first_states(model, result) or long_run
     return replace(instead, caveat=f"{absorbing} The paths begin in {instead.words}. {START}")
 
 
+def _given(start: Any, model: Model) -> InitialConditions:
+    """Begin in one state, whose continuous and interpolated variables may have any real value."""
+    if isinstance(start, int | np.integer) and not isinstance(start, bool) and model.cloud is None:
+        state = given_states(model, start, 1, "start")
+        return _in_states(model, state, None, {}, model.space.describe(int(state), numbered=False))
+    if not isinstance(start, Mapping):
+        raise OptionError(f"start is a {type(start).__name__}. {START}")
+    if lacking := [name for name in model.space.points if name not in start]:
+        raise OptionError(f"start lacks the continuous {lacking}. Give each a value, or a panel.")
+    exact, nearest = {}, {}
+    for axis in (axis for axis in model.space.axes if axis.interpolate and axis.name in start):
+        value, grid = _real(start[axis.name], axis), axis.values
+        nearest[axis.name] = grid[(grid - value).abs().argmin()]
+        if axis.continuous or abs(float(nearest[axis.name] - value)) > 1e-9:
+            exact[axis.name] = value
+    state = given_states(model, {**start, **nearest}, 1, "start")
+    words = ", ".join(f"{name} = {value}" for name, value in start.items())
+    return _in_states(model, state, {*start}, exact, words)
+
+
+def _real(given: Any, axis: Axis) -> Tensor:
+    """Read a variable's first value, which may lie up to one step beyond a grid."""
+    try:
+        value = as_float64(given, f"In start, {axis.name!r}").flatten()
+    except ModelError as error:
+        raise OptionError(str(error)) from None
+    if len(value) != 1:
+        raise OptionError(f"start must give {axis.name!r} one value.")
+    grid = axis.values
+    if len(grid) > 1 and not 2 * grid[0] - grid[1] <= value <= 2 * grid[-1] - grid[-2]:
+        raise OptionError(
+            f"start gives {axis.name!r} the value {float(value):g}, but its grid runs from "
+            f"{float(grid[0]):g} to {float(grid[-1]):g}. Widen the grid, or declare it Continuous."
+        )
+    return value
+
+
 def _first_states(model: Model, result: Estimate | None) -> InitialConditions | None:
     """Begin as the result's panel does, or else in the model's `reachable_from`."""
     if result is not None:
         return start_of(result.panel, model, result)
-    if (reachable_from := model.declaration.reachable_from) is None:
+    if (reachable_from := model.declaration.reachable_from) is None or model.cloud is not None:
         return None
     places = first_places(model)
     grids = np.meshgrid(*places.values(), indexing="ij")
     states = model.space.encode(dict(zip(places, map(torch.from_numpy, grids), strict=True)))
-    at = _in_states(model, states.flatten().to(model.origin.device), {*reachable_from})
-    return InitialConditions(at, "the states of reachable_from")
+    states = states.flatten().to(model.origin.device)
+    return _in_states(model, states, {*reachable_from}, {}, "the states of reachable_from")
 
 
 def _absorbing(model: Model, recurrent: Tensor, result: Estimate | None) -> str | None:
     """Return a sentence if the long run has left behind what the model, or the panel, is about."""
-    space, recurrent = model.space, recurrent.cpu()
+    space, recurrent = model.space, recurrent.cpu().repeat_interleave(model.space.n_points)
     if bool(recurrent.all()):
         return None
     if (allowed := model.allowed_on_cpu()) is not None:
@@ -95,7 +133,7 @@ def _absorbing(model: Model, recurrent: Tensor, result: Estimate | None) -> str 
             return "The long run is absorbing, and no choice is left in it."
     states = torch.arange(space.size, device="cpu")
     if result is not None:
-        states = result.panel.state
+        states = renumbered(result.panel, model).state
     for axis in (axis for axis in space.axes if result is None or not axis.hidden):
         in_the_end = space.position(axis.name, recurrent.nonzero()[:, 0]).unique()
         at_first = space.position(axis.name, states)
@@ -107,19 +145,31 @@ def _absorbing(model: Model, recurrent: Tensor, result: Estimate | None) -> str 
 
 def panel_start(
     panel: Panel, model: Model, result: Estimate | None
-) -> Callable[..., PanelPopulation]:
+) -> tuple[Callable[[Baseline], PanelPopulation], OwnValues | None]:
     """Begin as a panel does. Its first state counts as in the estimation, or in `model(panel)`."""
     sample = Sample(model, panel)
-    require_like(panel, model, panel if result is None else result.panel)
+    panel = renumbered(panel, model)
+    require_like(panel, model, panel if result is None else renumbered(result.panel, model))
     option = model.first_state(DEFAULT_INITIAL_STATE) if result is None else result.initial_state
     stationary = option in STATIONARY and model.is_mixture
     if stationary:
         sample.first.require_recurrent(model.recurrent_states())
     require_start(model, stationary)
-    return partial(InterpolatedPopulation if panel.exact else PanelPopulation, sample, stationary)
+    exact = {name: values[panel.first_rows] for name, values in panel.exact.items()}
+    own = _own_values(model, first_states(panel, model.space), exact)
+    return partial(PanelPopulation, sample, stationary), own
 
 
-def _in_states(model: Model, states: Tensor, named: set[str] | None) -> Callable[..., Population]:
+def _own_values(model: Model, states: Tensor, exact: Mapping[str, Tensor]) -> OwnValues | None:
+    """List the `states` with their `exact` values, which belong to their last dimension."""
+    flat = {name: values.expand(states.shape).flatten() for name, values in exact.items()}
+    return OwnValues(states.flatten().cpu() // model.space.n_points, flat) if exact else None
+
+
+def _in_states(
+    model: Model, states: Tensor, named: set[str] | None, exact: Mapping[str, Tensor], words: str
+) -> InitialConditions:
+    """Begin evenly in `states`. Hidden variables that are not `named` have their first laws."""
     drawn = [v for v in hidden_variables(model) if named is not None and name_of(v) not in named]
     for variable in drawn:
         if start_law(variable) is None:
@@ -127,4 +177,9 @@ def _in_states(model: Model, states: Tensor, named: set[str] | None) -> Callable
                 f"The hidden {name_of(variable)!r} has no long run of its own. Give it first=, or "
                 "name it in start."
             )
-    return partial(GivenPopulation, states, drawn)
+    space = model.space
+    for name in map(name_of, drawn):
+        steps = torch.arange(space.axis(name).size, device=states.device) * space.stride(name)
+        states = (states - space.position(name, states) * space.stride(name))[..., None] + steps
+    at = partial(GivenPopulation, states.reshape(len(states), -1), drawn, bool(exact))
+    return InitialConditions(at, _own_values(model, states, exact), words)

@@ -40,7 +40,7 @@ class ObservationIndex:
             self.exact_flow = model.flow_at(states, rows.exact) if model.n_players == 1 else None
         elif rows.exact:
             states, site = rows.state, torch.arange(rows.n_rows, device="cpu")
-            corners, weights = _simplex(space, states, rows.exact)
+            corners, weights = simplex(space, states, rows.exact)
             self._weights = sent(weights, device)
             self.exact_flow = model.flow_at(states, rows.exact)
         else:
@@ -126,9 +126,7 @@ def _distinct(state: Tensor, size: int) -> tuple[Tensor, Tensor]:
     return visited.nonzero()[:, 0], (visited.cumsum(0) - 1)[state]
 
 
-def _simplex(
-    space: StateSpace, state: Tensor, exact: Mapping[str, Tensor]
-) -> tuple[Tensor, Tensor]:
+def simplex(space: StateSpace, state: Tensor, exact: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
     """Corners in z and weights, each (variables + 1, rows), of Kuhn's triangulation.
 
     It is exact for linear functions, also beyond the grid, and needs k + 1 corners for k

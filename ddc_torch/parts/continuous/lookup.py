@@ -33,6 +33,14 @@ class _Blocks(NamedTuple):
         values = coefficients.transpose(0, 1).index_select(0, self.owner) @ self.basis
         return values.transpose(0, 1).flatten(1).gather(1, self.place.expand(len(coefficients), -1))
 
+    def moments(self, weights: Tensor) -> Tensor:
+        """Take weights (n, rows) to their sums of each function: the adjoint of `evaluated`."""
+        n_blocks, width, size = self.basis.shape
+        padded = weights.new_zeros(len(weights), n_blocks * size).index_copy(1, self.place, weights)
+        sums = padded.view(-1, n_blocks, size).transpose(0, 1) @ self.basis.mT
+        zeros = weights.new_zeros(len(self.visited), len(weights), width)
+        return zeros.index_add(0, self.owner, sums).transpose(0, 1)
+
 
 class Lookup:
     """Reads tables (..., L or 1, Z) at rows with these `states` and these `exact` values."""
@@ -64,6 +72,17 @@ class Lookup:
         by_state = table.reshape(table.shape[:-2].numel(), -1, self._cloud.size)
         coefficients = (by_state.index_select(1, blocks.visited) * weights) @ basis @ inverse
         return blocks.evaluated(coefficients).view(*table.shape[:-2], -1)
+
+    def adjoint(self, weights: Tensor, n_levels: int) -> Tensor:
+        """Take weights (..., rows) to the signed mass (..., L or 1, Z) that gives the same sums."""
+        blocks, fit = self._in_blocks(n_levels > 1), self._cloud.fit
+        basis, of_points, inverse = (
+            constant_on(each, weights.device) for each in (fit.basis, fit.weights, fit.inverse)
+        )
+        by_state = blocks.moments(weights.reshape(-1, weights.shape[-1])) @ inverse @ basis.T
+        zeros = weights.new_zeros(len(by_state), n_levels * self._n_z // len(basis), len(basis))
+        mass = zeros.index_copy(1, blocks.visited, by_state * of_points)
+        return mass.view(*weights.shape[:-1], n_levels, self._n_z)
 
     def of_coefficients(self, coefficients: Tensor) -> Tensor:
         """Return functions at the rows, from coefficients (..., discrete states, functions)."""
