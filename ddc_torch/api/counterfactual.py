@@ -8,12 +8,14 @@ import torch
 
 from ddc_torch.counterfactuals.cautions import warn_of_doubts
 from ddc_torch.counterfactuals.change import Change, change_of
+from ddc_torch.counterfactuals.enrichment import Stage, require_smooth_payoff
 from ddc_torch.counterfactuals.experiment import Experiment
 from ddc_torch.counterfactuals.grid_formula import Measures, formulas_of
 from ddc_torch.counterfactuals.initial_conditions.population import type_shares
 from ddc_torch.counterfactuals.initial_conditions.start import start_of
 from ddc_torch.counterfactuals.money import Money
 from ddc_torch.counterfactuals.primitives import Baseline
+from ddc_torch.counterfactuals.shared_region import shared_resolution
 from ddc_torch.counterfactuals.timing import Timing
 from ddc_torch.counterfactuals.type_schedule import Scenario
 from ddc_torch.data.panel import Panel
@@ -22,9 +24,11 @@ from ddc_torch.errors import OptionError
 from ddc_torch.inference.resampling.bootstrap import Bootstrap
 from ddc_torch.models import Model
 from ddc_torch.parts.argument_checks import find_name, positive_integer
+from ddc_torch.parts.continuous.cloud import Resolution
 from ddc_torch.parts.states import Variable
 from ddc_torch.parts.utility.flow_utility import Feature
 from ddc_torch.results.counterfactual import Counterfactual
+from ddc_torch.results.counterfactual_settling import settled_effects
 from ddc_torch.results.standard_errors import ErrorKind, EstimateWithErrors
 from ddc_torch.support.memory_limits import require_memory, within_memory
 
@@ -64,7 +68,8 @@ def counterfactual(
         during: The periods in which the change holds, such as `range(2, 6)` or `slice(2, None)`.
             They are known from period 0. By default it holds for ever.
         start: One state, as a mapping from variables to values; or a `Panel`, whose units begin
-            in their first states. By default, the baseline's long run; if there is none, or it
+            in their first states. Continuous and interpolated variables keep their real values.
+            By default, the baseline's long run; if there is none, or it
             is absorbing, a result's own panel.
         n_periods: The paths' length. By default 20, or all of a finite horizon.
         measures: Names and functions `f(x, a)` or `f(theta, x, a)`. Each action is one already.
@@ -96,26 +101,36 @@ def counterfactual(
     numeraire = None if money is None else Money(money, model.names, model.theta.detach())
 
     slopes = result is not None and isinstance(kind, str)
-    change = change_of(model, theta, states, utility, available, beta, slopes)
-    change = change.on_top_of(before.added_payoff)
-    sides = (model.dynamics, change.model.dynamics)
-    ages = max((len(side.period_rows()) for side in sides if side.has_horizon), default=None)
-    n_periods = (ages or _PERIODS) if n_periods is None else n_periods
-    n_periods = positive_integer(n_periods, "n_periods", OptionError)
-    timing = _timing(during, change, n_periods, ages)
-    formulas = (formulas_of(model, measures, slopes), formulas_of(change.model, measures, slopes))
+    initial = start_of(start, model, result)
+
+    def resolution(laws: Change) -> Resolution:
+        return shared_resolution(laws, initial.own_values, *_timing(during, laws, n_periods))
+
+    change = change_of(model, theta, states, utility, available, beta, slopes, resolution)
+    change = change.on_top_of(solved)
+    require_smooth_payoff(solved)
+    timing, length = _timing(during, change, n_periods)
+    sides = (change.baseline, change.model)
+    formulas = (formulas_of(sides[0], measures, slopes), formulas_of(sides[1], measures, slopes))
     # A standard error is no more accurate than the estimate.
     tol = 1e-9 if result is None else min(max(result.method.tol**1.5, 1e-10), 1e-5)
-    initial = start_of(start, model, result)
-    scenario = Scenario(change, timing, initial, n_periods, formulas, steps, tol)
-    experiment = Experiment.of(scenario, Baseline.of(solved, shares))
-    messages = warn_of_doubts(experiment, result)
-    return Counterfactual(before, experiment, numeraire, result, kind, idle, messages)
+    scenario = Scenario(change, timing, initial, length, formulas, steps, tol)
+    experiment = Experiment.of(scenario, Baseline.of(solved, shares).on(change.baseline))
+    settled = None
+    if model.cloud is not None:
+        settled = settled_effects(Stage(experiment), numeraire, result, kind)
+        experiment = settled.stage.experiment
+        before = experiment.baseline.solution()
+    messages = warn_of_doubts(experiment, result, settled and settled.accuracy)
+    return Counterfactual(before, experiment, numeraire, result, kind, idle, messages, settled)
 
 
-def _timing(during: Any, change: Change, n_periods: int, ages: int | None) -> Timing:
-    """Return the periods in which the change holds, once the paths are known to fit in memory."""
+def _timing(during: Any, change: Change, n_periods: int | None) -> tuple[Timing, int]:
+    """Return the periods in which the change holds, and the length of paths that fit in memory."""
     model, models = change.baseline, (change.baseline, change.model)
+    ages = max((len(m.dynamics.period_rows()) for m in models if m.has_horizon), default=None)
+    n_periods = (ages or _PERIODS) if n_periods is None else n_periods
+    n_periods = positive_integer(n_periods, "n_periods", OptionError)
     beta = max(float(compared.motion(compared.theta.detach()).beta.max()) for compared in models)
     # By this period all units have ended, or the discount is below rounding error.
     reach = ages or n_periods + 1 + (math.ceil(-37 / math.log(beta)) if beta > 0 else 0)
@@ -134,4 +149,4 @@ def _timing(during: Any, change: Change, n_periods: int, ages: int | None) -> Ti
         "Lower n_periods, or let the rules settle earlier.",
         model.origin.device,
     )
-    return timing
+    return timing, n_periods

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import torch
 
-from ddc_torch.counterfactuals.change import Change
+from ddc_torch.counterfactuals.enrichment import Accuracy
 from ddc_torch.counterfactuals.experiment import Experiment
 from ddc_torch.counterfactuals.first_period import PathFromOwnValues
-from ddc_torch.counterfactuals.type_schedule import TypeSchedule
+from ddc_torch.counterfactuals.type_schedule import Scenario, TypeSchedule
 from ddc_torch.diagnostics.search.equilibria import OTHER_EQUILIBRIUM, SEVERAL_EQUILIBRIA
 from ddc_torch.errors import ConvergenceWarning, DDCWarning, warn
 from ddc_torch.estimation.estimated import Estimate
@@ -20,11 +20,14 @@ _SHARE_OF_CHANGE, _SHARE_OF_LEVEL = 0.02, 0.01
 _ROUNDING = 1e-9
 
 
-def warn_of_doubts(experiment: Experiment, estimate: Estimate | None) -> tuple[str, ...]:
+def warn_of_doubts(
+    experiment: Experiment, estimate: Estimate | None, accuracy: Accuracy | None
+) -> tuple[str, ...]:
     """Warn of all that casts doubt on the experiment's figures, and return the messages."""
     scenario = experiment.scenario
     unsettled = [*(_of_estimate(estimate) if estimate else ()), *_of_equilibria(experiment)]
-    caveats = (scenario.start.caveat, _off_grid(experiment), _idle_payoff(scenario.change))
+    unsettled += filter(None, [accuracy and accuracy.doubt()])
+    caveats = (scenario.start.caveat, _off_grid(experiment), _idle_payoff(scenario))
     for message in unsettled:
         warn(message, ConvergenceWarning)
     for message in filter(None, caveats):
@@ -88,11 +91,11 @@ def _shorter(schedule: TypeSchedule, periods: int) -> str:
     return f"let the rules settle by period {periods}, as during={example} does"
 
 
-def _idle_payoff(change: Change) -> str | None:
-    if change.added is None or not change.added.is_zero:
+def _idle_payoff(scenario: Scenario) -> str | None:
+    if not scenario.adds_zero:
         return None
     message = "The added utility is zero for every state and action, so it changes nothing."
-    if (players := change.model.n_players) > 1:
+    if (players := scenario.change.model.n_players) > 1:
         return f"{message} Check its conditions: a.player counts from 0 to {players - 1}."
     return f"{message} Check its conditions."
 

@@ -10,9 +10,12 @@ import torch
 from torch import Tensor
 
 from ddc_torch.counterfactuals.grid_formula import GridFormula, reads_theta
+from ddc_torch.equations.solve import ModelSolution
 from ddc_torch.errors import DDCWarning, OptionError, warn
 from ddc_torch.models import Model
+from ddc_torch.models.resolution import at_resolution, change_resolution
 from ddc_torch.parts.argument_checks import as_float64
+from ddc_torch.parts.continuous.cloud import Resolution
 from ddc_torch.parts.parameters.free import is_estimated
 from ddc_torch.parts.parameters.parametric_tables import Columns, Number
 from ddc_torch.parts.states import Variable
@@ -43,24 +46,35 @@ class Change:
         follows = torch.ones_like(model.origin).diag()
         return Change(model, model, follows, earlier_payoff=earlier_payoff)
 
-    def on_top_of(self, earlier_payoff: Tensor | None) -> "Change":
-        """Return this change, with a payoff that an earlier counterfactual gave the baseline."""
-        if earlier_payoff is not None and not self.keeps_grid:
+    def on_top_of(self, solved: ModelSolution) -> "Change":
+        """Return this change, with any payoff that an earlier counterfactual gave the baseline."""
+        if solved.added_payoff is not None and not self.keeps_grid:
             raise OptionError(
                 "The baseline has an added payoff, which is a table on its own states, and the "
                 "changed model has others. Make both changes in one counterfactual of the original."
             )
-        return replace(self, earlier_payoff=earlier_payoff)
+        payoff = carried_table(solved.added_payoff, solved.model, self.baseline)
+        return replace(self, earlier_payoff=payoff)
+
+    def at_resolution(self, resolution: Resolution) -> "Change":
+        """Return the change with these points and this basis, on both sides."""
+        old, cloud = self.baseline, self.baseline.cloud
+        assert cloud is not None
+        baseline = old if resolution is cloud.resolution else at_resolution(old, resolution)
+        if baseline.space.shape[0] != old.space.shape[0]:
+            raise OptionError(
+                "The baseline's ban leaves some of its states out of reach. Make both changes in "
+                "one counterfactual of the original."
+            )
+        model = baseline if self.model is old else _beside(baseline, self.model, old)
+        payoff = carried_table(self.earlier_payoff, old, baseline)
+        added = self.added and self.added.on(model)
+        return replace(self, baseline=baseline, model=model, added=added, earlier_payoff=payoff)
 
     def theta(self, type_index: int, baseline: Tensor) -> Tensor:
         """Return one type's θ in the changed model, (1, ·), if its baseline θ were this."""
         declared = self.model.theta.detach()[type_index, None]
         return torch.where(self.follows.any(0), baseline @ self.follows, declared)
-
-    @property
-    def is_idle(self) -> bool:
-        """Whether all that it does is to add a payoff of zero."""
-        return self.added is not None and len(self.words) == 1 and self.added.is_zero
 
     @cached_property
     def keeps_grid(self) -> bool:
@@ -113,6 +127,13 @@ class Change:
         return places.to(self.follows.device)
 
 
+def carried_table(table: Tensor | None, old: Model, new: Model) -> Tensor | None:
+    """Take any table (..., Z) from one model's points to another's, by its fit."""
+    if table is None or old.cloud is None or new.cloud is None or new.cloud is old.cloud:
+        return table
+    return old.cloud.carried(table, new.cloud)
+
+
 def change_of(
     baseline: Model,
     theta: Any,
@@ -121,8 +142,12 @@ def change_of(
     available: Feature | None,
     beta: Any,
     slopes: bool,
+    resolution: Callable[[Change], Resolution] | None = None,
 ) -> Change:
-    """Build the change from `counterfactual`'s arguments, with derivatives if `slopes` asks."""
+    """Build the change from `counterfactual`'s arguments, with derivatives if `slopes` asks.
+
+    Given the new laws, `resolution` places both sides' points, before any ban or payoff is read.
+    """
     states = [states] if isinstance(states, Variable) else list(states)
     if not states and all(part is None for part in (theta, utility, available, beta)):
         raise OptionError(
@@ -130,6 +155,11 @@ def change_of(
             "beta=."
         )
     model = (baseline.with_states(*states) if states else baseline).unconstrained()
+    if [*model.space.points] != [*baseline.space.points]:
+        raise OptionError(
+            f"The baseline's continuous variables are {[*baseline.space.points]}, and the changed "
+            f"model's {[*model.space.points]}. Keep the same ones, in the same order."
+        )
     declared = (v for v in states if not is_deferred(v))
     known = {*Columns.of(law for v in declared for law in (*laws_of(v), *first_laws_of(v))).starts}
     words = [_new_variable(name_of(variable), baseline, model) for variable in states]
@@ -148,16 +178,40 @@ def change_of(
         model = _with_beta(model, beta)
         known |= {"beta"} if model.estimates_beta else set()
         words.append(_shown(model, "beta") if model.estimates_beta else f"beta = {model.beta:g}")
-    if available is not None:
-        model, words = _with_ban(model, available), [*words, "a ban"]
     if not states and model.motion_columns == baseline.motion_columns:
         # So that a game's path to the new rules sees that its transition stays.
         model.dynamics = baseline.dynamics
-    model.settled()
-    added = None if utility is None else GridFormula(model, utility, "The added utility", slopes)
     follows = [[old == new and new not in known for new in model.names] for old in baseline.names]
-    words += ["an added payoff"] * (added is not None)
-    return Change(baseline, model, baseline.origin.new_tensor(follows), added, tuple(words))
+    change = Change(baseline, model, baseline.origin.new_tensor(follows))
+    if resolution is not None and baseline.cloud is not None:
+        change = change.at_resolution(resolution(change))
+    model = (change.model if available is None else _with_ban(change.model, available)).settled()
+    added = None if utility is None else GridFormula(model, utility, "The added utility", slopes)
+    words += ["a ban"] * (available is not None) + ["an added payoff"] * (added is not None)
+    return replace(change, model=model, added=added, words=tuple(words))
+
+
+def _beside(baseline: Model, changed: Model, old: Model) -> Model:
+    """Move the changed model of an `old` baseline to the points of the new one."""
+    assert baseline.cloud is not None and changed.cloud is not None
+    if changed.cloud.resolution is baseline.cloud.resolution:
+        return changed
+    if changed.cloud is old.cloud:
+        model = baseline.unconstrained().with_parameters(changed.theta.detach())
+        if not model.estimates_beta:
+            model.beta = changed.beta
+    else:
+        model = copy.deepcopy(changed)
+        # A ban keeps the baseline's states, although it may put some out of reach.
+        model.declaration = replace(
+            model.declaration, available=old.declaration.available, basis=baseline.declaration.basis
+        )
+        change_resolution(model, baseline.cloud.resolution)
+    model.declaration = replace(model.declaration, available=changed.declaration.available)
+    model._set_choice_sets()
+    if changed.dynamics is old.dynamics:
+        model.dynamics = baseline.dynamics
+    return model.settled()
 
 
 def _new_variable(name: str, baseline: Model, model: Model) -> str:
@@ -210,6 +264,7 @@ def _with_ban(model: Model, available: Feature) -> Model:
     if not callable(available) or reads_theta(available, "available"):
         raise OptionError("available must be a function f(x, a), false where an action is banned.")
     other, declared = copy.deepcopy(model), model.declaration.available
+    other.dynamics = model.dynamics
     both = available if declared is None else partial(_both, declared, available)
     other.declaration = replace(other.declaration, available=both)
     other._set_choice_sets()

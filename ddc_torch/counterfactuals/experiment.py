@@ -24,6 +24,7 @@ from ddc_torch.counterfactuals.jacobian import by_columns, by_rows, prefers_adjo
 from ddc_torch.counterfactuals.primitives import Baseline, PeriodSolution, Primitives
 from ddc_torch.counterfactuals.timing import Timing
 from ddc_torch.counterfactuals.type_schedule import Path, Scenario, TypeSchedule
+from ddc_torch.parts.continuous.cloud import Resolution
 from ddc_torch.process.tangent import SolutionTangent
 
 NO_LONG_RUN = "Read the counterfactual's path instead."
@@ -52,6 +53,20 @@ class Experiment:
             for m, before in enumerate(self.baseline.types)
         ]
         return self.of(self.scenario, Baseline(types, shares, logits))
+
+    def at_resolution(self, resolution: Resolution) -> "Experiment":
+        """Repeat it on other points. Units that begin at their own values keep their weights."""
+        old = self.scenario
+        for formula in filter(None, (old.change.added, *old.formulas[0].values())):
+            formula.require_unchanged()
+        change = old.change.at_resolution(resolution)
+        before, after = (
+            {name: formula.on(model) for name, formula in old.formulas[0].items()}
+            for model in (change.baseline, change.model)
+        )
+        scenario = replace(old, change=change, formulas=(before, after), own_states=())
+        other = Experiment.of(scenario, self.baseline.on(change.baseline))
+        return replace(other, known_start=self.population if self.population.is_off_grid else None)
 
     def without_paths(self) -> "Experiment":
         """Return the experiment whose outputs are the gains in utility alone."""
@@ -115,7 +130,7 @@ class Experiment:
         """Differentiate all outputs and shares along a direction in type m's θ."""
         schedule, mass = self.schedules[m], self.population.masses[m]
         tangents = schedule.tangents(direction, self.scenario.n_periods or 1, near)
-        moved = self.population.tangent(m, direction, tangents[schedule.before])
+        moved = self.population.tangent(m, direction, schedule.before, tangents[schedule.before])
         start = moved.masses.get(m, mass.new_zeros(len(direction), *mass.shape))
         sides = self._first_periods(m)
         for side in sides:
@@ -208,7 +223,7 @@ class LongRuns(Experiment):
     def _start_after_tangent(
         self, m: int, start: Tensor, direction: Tensor, tangent: SolutionTangent
     ) -> Tensor:
-        return self._after.tangent(m, direction, tangent).masses[m]
+        return self._after.tangent(m, direction, self.schedules[m].after[0], tangent).masses[m]
 
     def _require_carried(self) -> None:
         """No unit is carried over to the changed grid, so none can be lost."""

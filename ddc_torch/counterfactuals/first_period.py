@@ -85,9 +85,7 @@ class FirstPeriod:
             for _, slot, k in utility.entries:
                 total[k] += sign * slopes[slot][0]
         if added is not None and states.added is not None:
-            both = zip(
-                added.columns, states.added.slopes(theta), added.slopes(theta), strict=True
-            )
+            both = zip(added.columns, states.added.slopes(theta), added.slopes(theta), strict=True)
             for k, exact, on_grid in both:
                 total[k] += (exact - states.read(on_grid))[0]
         return total

@@ -4,6 +4,7 @@ Periods count from each unit's first row. Both paths are means over the units th
 """
 
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,17 +13,22 @@ import torch
 from torch import Tensor
 
 from ddc_torch.counterfactuals.change import Change
+from ddc_torch.counterfactuals.enrichment import Move, largest_move, richer_for, settle
 from ddc_torch.counterfactuals.first_period import FirstPeriod, PathFromOwnValues
 from ddc_torch.counterfactuals.grid_formula import GridFormula, Measures, formulas_of, reads_theta
-from ddc_torch.counterfactuals.initial_conditions.own_values import OwnStates
+from ddc_torch.counterfactuals.initial_conditions.own_values import OwnStates, OwnValues
+from ddc_torch.counterfactuals.initial_conditions.panel_population import PanelPopulation
 from ddc_torch.counterfactuals.initial_conditions.start import panel_start
 from ddc_torch.counterfactuals.paths import DistributionPath
 from ddc_torch.counterfactuals.primitives import Baseline
+from ddc_torch.counterfactuals.shared_region import shared_resolution
+from ddc_torch.counterfactuals.timing import Timing
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.validation.departures import survivors_only
-from ddc_torch.errors import OptionError, warn
+from ddc_torch.errors import ConvergenceWarning, OptionError, warn
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.models import Model
+from ddc_torch.models.resolution import at_resolution
 from ddc_torch.parts.user_formulas import call_on
 from ddc_torch.parts.utility.formula_arguments import Action, State, as_double
 from ddc_torch.support.memory_limits import require_memory
@@ -33,7 +39,7 @@ _ENTRIES = 2**24
 @torch.no_grad()
 def observed_paths(result: Estimate, panel: Panel, measures: Measures | None) -> pd.DataFrame:
     """Tabulate both paths by (measure, period). In a game they are means over the players."""
-    model, formulas = result._model, formulas_of(result._model, measures)
+    model, names = result._model, [*result._model.actions, *formulas_of(result._model, measures)]
     period = (panel.time - panel.time[panel.first_rows][panel.unit]).numpy()
     count = int(period.max()) + 1
     require_memory(
@@ -48,7 +54,6 @@ def observed_paths(result: Estimate, panel: Panel, measures: Measures | None) ->
         )
     if message := survivors_only(panel, model):
         warn(message)
-    predicted = _predicted(result, panel, formulas, period).cpu().numpy()
     values = _at_rows(model, panel, measures or {})
     weights, copies = (
         np.ones(panel.n_rows) if by_unit is None else by_unit[panel.unit].numpy()
@@ -62,44 +67,89 @@ def observed_paths(result: Estimate, panel: Panel, measures: Measures | None) ->
     independent = np.bincount(cell, copies) if panel.cluster is None else np.ones(len(cells))
     sizes, frames = np.bincount(cells % len(seen), independent), {}
     units = np.bincount(place, copies).astype(np.int64)
-    for name, by_row, mean in zip([*model.actions, *formulas], values, predicted.T, strict=True):
+    for name, by_row in zip(names, values, strict=True):
         observed = np.bincount(place, weights * by_row) / totals
         gaps = np.bincount(cell, weights * (by_row - observed[place]))
         correction = sizes / np.where(sizes > 1, sizes - 1, np.nan)
         squares = np.bincount(cells % len(seen), gaps**2 / independent) * correction
-        columns = {"observed": observed, "predicted": mean[seen], "se": np.sqrt(squares) / totals}
+        columns = {"observed": observed, "predicted": np.nan, "se": np.sqrt(squares) / totals}
         frames[name] = pd.DataFrame(columns | {"units": units}, seen)
-    return pd.concat(frames, names=["measure", "period"])
+    frame = pd.concat(frames, names=["measure", "period"])
+    return frame.assign(predicted=_predicted(result, panel, measures, period, frame))
 
 
 def _predicted(
-    result: Estimate, panel: Panel, formulas: Mapping[str, GridFormula], period: np.ndarray
-) -> Tensor:
-    """Return the model's means, (periods, measures). Periods with the same units share a path."""
+    result: Estimate,
+    panel: Panel,
+    measures: Measures | None,
+    period: np.ndarray,
+    frame: pd.DataFrame,
+) -> np.ndarray:
+    """Return the model's means in the `frame`'s rows, on a basis on which they have settled."""
     model, baseline = result._model, Baseline.of(result._solution, result.pi)
     population_at, own = panel_start(panel, model, result)
-    population, states = (
-        population_at(baseline),
-        own and OwnStates.of(Change.none(model), own, formulas),
-    )
-    there = _counted(model, panel, period)
+    population, there = population_at(baseline), _counted(model, panel, period)
+    prior = population.prior()
+
+    @cache
+    def predict(solved: Baseline) -> Tensor:
+        means = _means(solved, population, prior, own, formulas_of(solved.model, measures), there)
+        return means.cpu()[np.unique(period)].T.flatten()
+
+    if model.cloud is None:
+        return predict(baseline).numpy()
+
+    def richer(solved: Baseline) -> Baseline | None:
+        resolution = richer_for(
+            [solved.types], formulas_of(solved.model, measures).values(), panel.n_units
+        )
+        return None if resolution is None else solved.on(at_resolution(solved.model, resolution))
+
+    def name(row: int) -> str:
+        return "the predicted {!r} in period {}".format(*frame.index[row])
+
+    def compare(solved: Baseline, other: Baseline) -> Move:
+        sizes = frame["observed"].abs().groupby("measure").transform("max").to_numpy(copy=True)
+        errors, moves = frame["se"].to_numpy(copy=True), predict(other) - predict(solved)
+        return largest_move(moves, torch.from_numpy(errors), torch.from_numpy(sizes), name)
+
+    unchanged = Change.none(model)
+    resolution = shared_resolution(unchanged, own, Timing((), False), len(there))
+    baseline = baseline.on(unchanged.at_resolution(resolution).baseline)
+    baseline, accuracy = settle(baseline, richer, compare, model.cloud.is_automatic)
+    if doubt := accuracy.doubt():
+        warn(doubt, ConvergenceWarning)
+    return predict(baseline).numpy()
+
+
+def _means(
+    baseline: Baseline,
+    population: PanelPopulation,
+    priors: Tensor,
+    own: OwnValues | None,
+    formulas: Mapping[str, GridFormula],
+    there: np.ndarray,
+) -> Tensor:
+    """Return the means (periods, measures). Periods with the same units share a path."""
+    model = baseline.model
+    states = own and OwnStates.of(Change.none(model), own, formulas)
     cohorts: dict[bytes, int] = {}
     cohort = np.array([cohorts.setdefault(row.tobytes(), len(cohorts)) for row in there])
-    members = torch.from_numpy(there[np.unique(cohort, return_index=True)[1]]).to(result.pi.device)
-    total = result.pi.new_zeros(len(there), (model.n_actions + len(formulas)) * model.n_players)
-    for solution, prior in zip(baseline.types, population.prior(), strict=True):
-        tables = {formula: formula(solution.primitives.theta) for formula in formulas.values()}
+    members = torch.from_numpy(there[np.unique(cohort, return_index=True)[1]]).to(priors.device)
+    total = priors.new_zeros(len(there), (model.n_actions + len(formulas)) * model.n_players)
+    for solution, prior in zip(baseline.types, priors, strict=True):
+        theta, periods = solution.primitives.theta, [solution] * len(there)
+        tables = {solution.primitives: {formula: formula(theta) for formula in formulas.values()}}
         everyone, first = population.placed(torch.ones_like(prior)), 0
-        periods_and_tables = [solution] * (len(there) - bool(own)), {solution.primitives: tables}
         path = (
-            PathFromOwnValues(FirstPeriod(solution, states), *periods_and_tables, everyone)
+            PathFromOwnValues(FirstPeriod(solution, states), periods[1:], tables, everyone)
             if states
-            else DistributionPath(*periods_and_tables, everyone)
+            else DistributionPath(periods, tables, everyone)
         )
         for part in members.split(max(1, _ENTRIES // model.n_states)):
             means = path.means_from(population.placed(part[:, None] * prior))
-            periods = np.flatnonzero((cohort >= first) & (cohort < first + len(part)))
-            total[periods] += means[cohort[periods] - first, periods]
+            served = np.flatnonzero((cohort >= first) & (cohort < first + len(part)))
+            total[served] += means[cohort[served] - first, served]
             first += len(part)
     total = total.unflatten(1, (-1, model.n_players)).mean(2)
     return total / total[:, : model.n_actions].sum(1, keepdim=True)

@@ -14,10 +14,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ddc_torch.counterfactuals.change import Change
+from ddc_torch.counterfactuals.change import Change, carried_table
 from ddc_torch.equations.solve import ModelSolution
 from ddc_torch.errors import SolverError
 from ddc_torch.models import Model
+from ddc_torch.models.resolution import carried_values, keeping_basis
 from ddc_torch.process.decision_problem import ProblemSolution
 from ddc_torch.process.discounted_transition import DiscountedTransition
 from ddc_torch.process.dynamics import Dynamics
@@ -126,7 +127,7 @@ class PeriodSolution:
         return solution.linearisation.tangent(direct, tol, later, start)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Baseline:
     """What each of the `types` does while nothing changes, and their shares and logits."""
 
@@ -149,6 +150,31 @@ class Baseline:
             solution = ProblemSolution(primitives.problem, level, solved.residual)
             types.append(PeriodSolution(primitives, solution))
         return Baseline(types, shares, model.type_logits().detach())
+
+    def solution(self) -> ModelSolution:
+        """Join the types into a solution, with a model of its own."""
+        values = torch.cat([period.solution.grid_values for period in self.types])
+        residual = max(period.solution.residual for period in self.types)
+        model, added = keeping_basis(self.model.with_parameters()), None
+        if widths := {term.shape[2] for period in self.types for term in period.primitives.added}:
+            by_profile = max(widths) > model.n_actions
+            added = torch.cat([period.primitives.added_payoff(by_profile) for period in self.types])
+        return ModelSolution(model, values, residual, added_payoff=added).holding()
+
+    def on(self, model: Model) -> "Baseline":
+        """Solve it again on the points of a copy of its model. An equilibrium stays near."""
+        old, cloud, types = self.model, self.model.cloud, []
+        if cloud is None or model.cloud is cloud:
+            return self
+        payoff = carried_table(self.types[0].primitives.change.earlier_payoff, old, model)
+        for m, period in enumerate(self.types):
+            theta, solution = period.primitives.theta, period.solution
+            primitives = Primitives(Change.none(model, payoff), m, theta)
+            level = carried_values(old, model, theta, solution.grid_values).flatten(1)[:, None]
+            near = ProblemSolution(problem := primitives.problem, level)
+            near = problem.subsidised_to(near.policy.log_ccp) if problem.rivals.exist else near
+            types.append(primitives.solve(PeriodSolution(primitives, near)))
+        return Baseline(types, self.shares, self.logits)
 
 
 def nonzero_columns(weights: Tensor) -> list[int]:

@@ -21,7 +21,7 @@ def _flows(solution: ModelSolution, out: int) -> Tensor:
     idle = beliefs.ccp[:, :, out]
     active_next = beliefs.expect((1 - idle)[:, None])[:, 0, :, out]
     by_state = torch.stack([1 - idle, idle * active_next]).flatten(3)
-    return torch.einsum("kmjx,mx->kmj", by_state, solution.ergodic)
+    return torch.einsum("kmjx,mx->kmj", by_state, solution._long_run_mass)
 
 
 def _rates(solution: ModelSolution, shares: Tensor, out: int) -> pd.Series:

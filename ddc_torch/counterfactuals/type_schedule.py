@@ -50,6 +50,12 @@ class Scenario:
             vars(self)["own_states"] = [OwnStates.of(side, own, each) for side, each in sides]
 
     @property
+    def adds_zero(self) -> bool:
+        """Whether an added payoff is zero, on the grid and at any of the units' own values."""
+        payoffs = [*filter(None, (self.change.added, *(side.added for side in self.own_states)))]
+        return bool(payoffs) and all(payoff.is_zero for payoff in payoffs)
+
+    @property
     def measure_names(self) -> list[str]:
         """The names of what the paths follow: each action, and then the user's measures."""
         return [*self.change.baseline.actions, *self.formulas[0]]
@@ -62,7 +68,7 @@ class TypeSchedule:
         self.scenario, self.before, timing = scenario, before, scenario.timing
         changed = Primitives(scenario.change, type_index, before.primitives.theta)
         self.primitives = (before.primitives, changed)
-        if timing.first and scenario.change.is_idle:
+        if timing.first and len(scenario.change.words) == 1 and scenario.adds_zero:
             self.after = [before]
             return
         # An equilibrium continues from the latest one under the same rules, changed or not.

@@ -169,14 +169,19 @@ def enriched(
     so many rows. It has about `most` functions at most.
     """
     assert model.cloud is not None
+    tables = value_tables(model, theta, choice_values)
+    most = most_functions(model, len(theta), n_rows, most)
+    resolution = richer_resolution(model.cloud, tables, most)
+    return None if resolution is None else at_resolution(model, resolution)
+
+
+def value_tables(model: ParametricStructure, theta: Tensor, choice_values: Tensor) -> list[Tensor]:
+    """Return the tables that a basis must fit for these choice values: V, and what data read."""
     dynamics, whole = model.motion(theta).dynamics, (-1, -1, -1, *model.space.shape)
     surplus = model.shocks.surplus(model.masked(choice_values).expand(whole), -3)[:, None]
     values = on_grid(remove_level_(surplus.clone(), dynamics, relative=True), dynamics)
     read = [dynamics.expect(values), *[choice_values.expand(whole)] * (model.n_players > 1)]
-    tables = [values, *(table - table.mean(-3, keepdim=True) for table in read)]
-    most = min(most, _most_functions(model, len(theta), n_rows))
-    resolution = richer_resolution(model.cloud, tables, most)
-    return None if resolution is None else at_resolution(model, resolution)
+    return [values, *(table - table.mean(-3, keepdim=True) for table in read)]
 
 
 @torch.no_grad()
@@ -188,7 +193,9 @@ def carried_values(old: M, new: M, theta: Tensor, choice_values: Tensor) -> Tens
     return old.cloud.carried(later, new.cloud) + after
 
 
-def _most_functions(model: ParametricStructure, n_types: int, n_rows: int) -> int:
+def most_functions(
+    model: ParametricStructure, n_types: int, n_rows: int, most: int = _MOST_FUNCTIONS
+) -> int:
     """Return the size of the largest basis that is worth its time and memory."""
     assert model.cloud is not None
     cloud, n_discrete = model.cloud, model.n_states // model.space.n_points
@@ -198,4 +205,4 @@ def _most_functions(model: ParametricStructure, n_types: int, n_rows: int) -> in
         limits.append(math.sqrt(_MOST_ENTRIES / (free * n_types * len(cloud.names))))
     if any(len(law.names) > 1 and not law.is_normal for law in cloud.laws):
         limits.append(_MOST_BY_DRAWS)
-    return int(max(min(limits), _FEWEST_FUNCTIONS))
+    return min(most, int(max(min(limits), _FEWEST_FUNCTIONS)))

@@ -1,7 +1,7 @@
 """What `ddc.counterfactual` returns. Paths and welfare are computed when they are first read."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -9,15 +9,18 @@ import numpy as np
 import pandas as pd
 import torch
 
+from ddc_torch.counterfactuals.enrichment import Accuracy
 from ddc_torch.counterfactuals.experiment import NO_LONG_RUN, Experiment
-from ddc_torch.counterfactuals.initial_conditions.population import type_shares
+from ddc_torch.counterfactuals.initial_conditions.population import require_no_trait, type_shares
 from ddc_torch.counterfactuals.money import Money
 from ddc_torch.counterfactuals.rates import rates_table
 from ddc_torch.equations.solve import ModelSolution
+from ddc_torch.errors import ConvergenceWarning, warn
 from ddc_torch.inference.delta_method import critical_value
 from ddc_torch.inference.resampling.bootstrap import Bootstrap
 from ddc_torch.process.ergodic.recurrence import require_long_run
 from ddc_torch.results.counterfactual_effects import Effects, effects_with_errors
+from ddc_torch.results.counterfactual_settling import SettledEffects, settled_effects
 from ddc_torch.results.reports import counterfactual_tables
 from ddc_torch.results.standard_errors import ErrorKind, EstimateWithErrors
 from ddc_torch.support.console import printable
@@ -46,6 +49,12 @@ class Counterfactual:
     _out: int
     warnings: tuple[str, ...] = ()
     """The messages that cast doubt on the figures. The reports repeat them."""
+    _settled: SettledEffects | None = None
+
+    @property
+    def approximation(self) -> Accuracy | None:
+        """Any continuous variables' basis, and how far paths and welfare move with another."""
+        return self._settled and self._settled.accuracy
 
     @property
     def path(self) -> pd.DataFrame:
@@ -70,7 +79,8 @@ class Counterfactual:
     @property
     def welfare_by_player(self) -> pd.DataFrame:
         """The columns of `welfare` for each player, by (type, player)."""
-        figures = vars(self).get("_with_paths") or self._without_paths
+        figures = self._with_paths if self._settled else vars(self).get("_with_paths")
+        figures = figures or self._without_paths
         table = np.stack([part.welfare.flatten().cpu().numpy() for part in figures], 1)
         return ErrorTable(table, _index(self._levels), _WELFARE)
 
@@ -110,19 +120,13 @@ class Counterfactual:
         if not scenario.timing.later:
             return self.before
         lasting = [schedule.after[-1] for schedule in self._experiment.schedules]
-        values = torch.cat([each.solution.grid_values for each in lasting])
-        types, added = [each.primitives for each in lasting], None
-        model = scenario.change.model.with_parameters()
-        if widths := {term.shape[2] for primitives in types for term in primitives.added}:
-            by_profile = max(widths) > model.n_actions
-            added = torch.cat([primitives.added_payoff(by_profile) for primitives in types])
-        residual = max(each.solution.residual for each in lasting)
-        return ModelSolution(model, values, residual, added_payoff=added).holding()
+        return replace(self._experiment.baseline, types=lasting).solution()
 
     @cached_property
     def table(self) -> pd.DataFrame:
         """The long-run rates of activity, entry and exit, by (type as text, player, rate)."""
         require_long_run(self.before.model.dynamics, NO_LONG_RUN)
+        require_no_trait(self.before.model, NO_LONG_RUN)
         shares = type_shares(self._result, self._experiment.scenario.change.baseline)
         return rates_table(self.before, self.after, shares, self._out)
 
@@ -178,6 +182,8 @@ class Counterfactual:
             "Start": scenario.start.words,
             "Errors": errors,
         }
+        if self.approximation is not None:
+            about["Basis"] = str(self.approximation)
         if (players := self.before.model.n_players) > 1:
             about["Players"] = f"the mean of {players}"
         if any(p.solution.jump for each in self._experiment.schedules for p in each.after):
@@ -197,6 +203,8 @@ class Counterfactual:
 
     @cached_property
     def _with_paths(self) -> tuple[Effects, Effects]:
+        if self._settled is not None:
+            return self._settled.effects
         return effects_with_errors(self._experiment, self._money, self._result, self._kind)
 
     @cached_property
@@ -208,7 +216,14 @@ class Counterfactual:
     @cached_property
     @torch.no_grad()
     def _long_runs(self) -> tuple[Effects, Effects]:
-        return effects_with_errors(self._experiment.in_the_end(), None, self._result, self._kind)
+        if self._settled is None:
+            return effects_with_errors(
+                self._experiment.in_the_end(), None, self._result, self._kind
+            )
+        settled = settled_effects(self._settled.stage, None, self._result, self._kind, True)
+        if doubt := settled.accuracy.doubt():
+            warn(doubt, ConvergenceWarning)
+        return settled.effects
 
 
 def _index(levels: Mapping[str, Sequence[Any]]) -> pd.MultiIndex:

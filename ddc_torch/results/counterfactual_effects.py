@@ -46,9 +46,25 @@ def effects_with_errors(
     kind: ErrorKind | None,
 ) -> tuple[Effects, Effects]:
     """Return the effects and their standard errors, which are NaN where they cannot be had."""
+    values = effects_of(experiment, money)
+    return checked_money(values, errors_of(experiment, values, money, result, kind))
+
+
+def effects_of(experiment: Experiment, money: Money | None) -> Effects:
+    """Return the effects alone, which takes no derivative."""
+    inputs = _inputs(experiment, money or Money(1.0, (), experiment.theta))
+    return Effects(*(part[0] for part in _figures(experiment, *(part[None] for part in inputs))))
+
+
+def errors_of(
+    experiment: Experiment,
+    values: Effects,
+    money: Money | None,
+    result: EstimateWithErrors | None,
+    kind: ErrorKind | None,
+) -> Effects:
+    """Return the standard errors of an experiment's effects, which are these `values`."""
     money = money or Money(1.0, (), experiment.theta)
-    batch_of_one = _figures(experiment, *(part[None] for part in _inputs(experiment, money)))
-    values = Effects(*(part[0] for part in batch_of_one))
     errors = Effects(*(part * math.nan for part in values))
     if result is not None and kind is not None:
         try:
@@ -61,8 +77,7 @@ def effects_with_errors(
             raise
         except DDCError as error:
             warn(f"The counterfactual has no standard errors. {error}", DDCWarning)
-    _check_money(values, errors)
-    return values, errors
+    return errors
 
 
 def _delta_errors(
@@ -153,8 +168,8 @@ def _rests_on_held(experiment: Experiment, money: Money, result: EstimateWithErr
     return bool(money.slopes[selected].any() or experiment.slopes(selected, None)[selected].any())
 
 
-def _check_money(values: Effects, errors: Effects) -> None:
-    """Warn where the marginal utility of money is not clearly positive."""
+def checked_money(values: Effects, errors: Effects) -> tuple[Effects, Effects]:
+    """Return both, after a warning where the marginal utility of money is not clearly positive."""
     pairs = zip(values.money.tolist(), errors.money.tolist(), strict=True)
     for m, (utility, error) in enumerate(pairs):
         subject = f"The utility of money is {utility:.3g}"
@@ -172,3 +187,4 @@ def _check_money(values: Effects, errors: Effects) -> None:
                 "money has no reliable interval. Leave money out, for welfare in utility.",
                 DegenerateFitWarning,
             )
+    return values, errors

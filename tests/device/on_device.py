@@ -356,6 +356,26 @@ def test_continuous_variables_wait_no_more_than_a_grid(options):
     assert outer_steps(model, **options)[0] <= outer_steps(entry_exit(), **options)[0]
 
 
+@pytest.mark.parametrize("name", ["types", "game", "interpolated"])
+def test_counterfactuals_from_the_units_own_values(name):
+    grid = ddc.states.AR1("x0", 0.6, n=25, interpolate=True)
+    model = (
+        entry_model(grid, theta=[[-0.5, 2, 2.5]]) if name == "interpolated" else continuous(name)
+    )
+    panel, measures = ddc.simulate(model, 150, 8), {"x": lambda x, a: a["1"] * x.x0}
+    laws = [ddc.states.Continuous("x0", 0.6, 0.8, 1.0, degree=6)] * (name == "types")
+
+    def work(model):
+        result = ddc.estimate(model, panel, init=model, tol=1e-8)
+        for start in (panel, {"lag": "0", "x0": 0.3}):
+            asked = {"states": laws, "start": start, "measures": measures, "n_periods": 2}
+            outcome = ddc.counterfactual(result, utility=lambda x, a: a["1"] / 2, **asked)
+            yield from (outcome.welfare, outcome.path)
+        yield from (outcome.long_run, outcome.table, result.fit_paths(measures))
+
+    both(work, model, 1e-4)
+
+
 def test_demand():
     estimate = fitted(brands(), initial_state="conditional")
 

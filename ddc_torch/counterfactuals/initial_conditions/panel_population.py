@@ -15,7 +15,7 @@ from ddc_torch.counterfactuals.initial_conditions.population import (
     PopulationTangent,
     mass_on_grid,
 )
-from ddc_torch.counterfactuals.primitives import Baseline
+from ddc_torch.counterfactuals.primitives import Baseline, PeriodSolution
 from ddc_torch.estimation.m_step import Curvature, DesignProducts
 from ddc_torch.likelihood import (
     Design,
@@ -29,6 +29,7 @@ from ddc_torch.likelihood import (
 from ddc_torch.likelihood.latent.hidden_paths import PathMixture
 from ddc_torch.likelihood.shares import log_shares
 from ddc_torch.likelihood.terms.first_state import REMEDY
+from ddc_torch.models import Model
 from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.process.ergodic.distribution import LongRun, long_run
 from ddc_torch.process.tangent import SolutionTangent
@@ -42,12 +43,15 @@ def first_states(panel: Observations, space: StateSpace) -> Tensor:
 
 
 class PanelPopulation(Population):
-    """A panel's units. If `stationary`, a first state is informative about the type too."""
+    """A panel's units. If `stationary`, a first state is informative about the type too.
 
-    def __init__(self, sample: Sample, stationary: bool, baseline: Baseline) -> None:
-        types, logits = baseline.types, baseline.logits
+    The posteriors are found on the points of the sample's model, whichever the paths may have.
+    """
+
+    def __init__(self, model: Model, sample: Sample, stationary: bool, baseline: Baseline) -> None:
+        self._model, panel, logits = model, sample.panel, baseline.logits
+        types = (baseline.on(model) if model.is_mixture else baseline).types
         self._sample, self._types, self._logits = sample, types, logits
-        self._model, panel = types[0].primitives.model, sample.panel
         self.ties_types, space = self._model.is_mixture, self._model.space
         self.is_off_grid = bool(panel.exact)
         self.states = first_states(panel, space).to(logits.device)
@@ -100,9 +104,13 @@ class PanelPopulation(Population):
             return weights[..., None, :]
         return mass_on_grid(self._model, self.states, weights)
 
-    def tangent(self, m: int, direction: Tensor, tangent: SolutionTangent) -> PopulationTangent:
+    def tangent(
+        self, m: int, direction: Tensor, period: PeriodSolution, tangent: SolutionTangent
+    ) -> PopulationTangent:
         if not self.ties_types:
-            return super().tangent(m, direction, tangent)
+            return super().tangent(m, direction, period, tangent)
+        if period is not self._types[m]:
+            tangent = self._types[m].tangent(direction, None, tangent.tol, None)
         scores = self.posterior.new_zeros(len(direction), *self.posterior.shape)
         scores[:, m] = self._scores(m, direction, tangent)
         return self._from_scores(scores)

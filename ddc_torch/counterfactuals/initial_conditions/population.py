@@ -6,12 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ddc_torch.counterfactuals.primitives import Baseline
+from ddc_torch.counterfactuals.primitives import Baseline, PeriodSolution
 from ddc_torch.errors import ModelError, OptionError
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.likelihood.latent.chain import start_law
 from ddc_torch.models import Model
-from ddc_torch.parts.continuous.laws import Permanent
 from ddc_torch.parts.parameters.table_derivatives import Automatic
 from ddc_torch.parts.states import Exogenous
 from ddc_torch.process.ergodic.distribution import LongRun, long_run
@@ -34,15 +33,18 @@ def type_shares(source: object, model: Model) -> Tensor:
 
 
 def lasting_states(model: Model, remedy: str) -> Tensor:
-    """Mark the recurrent states, without the points. A trait leaves no single long run."""
+    """Mark the recurrent states, without the points."""
     recurrent = recurrent_states(model.uniform_policy(), remedy)
-    for law in model.cloud.laws if model.cloud else ():
-        if isinstance(law, Permanent):
-            raise ModelError(
-                f"The ergodic distribution is not unique: each unit keeps its {law.names[0]!r}. "
-                + remedy
-            )
+    require_no_trait(model, remedy)
     return recurrent[:: model.space.n_points]
+
+
+def require_no_trait(model: Model, remedy: str) -> None:
+    """Refuse a continuous trait, whose distribution the long run does not determine."""
+    for trait in model.cloud.traits if model.cloud else ():
+        raise ModelError(
+            f"The ergodic distribution is not unique: each unit keeps its {trait!r}. {remedy}"
+        )
 
 
 class Population:
@@ -57,8 +59,10 @@ class Population:
     ties_types = False
     """Whether one type's θ moves the shares and the other types' states."""
 
-    def tangent(self, m: int, direction: Tensor, tangent: SolutionTangent) -> "PopulationTangent":
-        """Differentiate it along a direction in type m's θ, which has this baseline `tangent`."""
+    def tangent(
+        self, m: int, direction: Tensor, period: PeriodSolution, tangent: SolutionTangent
+    ) -> "PopulationTangent":
+        """Differentiate it along a direction in type m's θ, in which `period` has this tangent."""
         return PopulationTangent({}, direction.new_zeros(len(direction), len(self.shares)))
 
     def share_tangent(self, of_shares: Tensor, of_logits: Tensor) -> "PopulationTangent":
@@ -83,17 +87,18 @@ class ErgodicPopulation(Population):
 
     def __init__(self, recurrent: Tensor, baseline: Baseline) -> None:
         """`recurrent` marks the states of `lasting_states`."""
-        self.shares, self._types = baseline.shares, baseline.types
+        self.shares, types = baseline.shares, baseline.types
         recurrent = recurrent.repeat_interleave(baseline.model.space.n_points)
-        ergodic = (long_run(p.solution.policy, recurrent, START).mass[0] for p in self._types)
+        ergodic = (long_run(p.solution.policy, recurrent, START).mass[0] for p in types)
         self.masses = [mass * recurrent.view_as(mass) for mass in ergodic]
 
-    def tangent(self, m: int, direction: Tensor, tangent: SolutionTangent) -> PopulationTangent:
-        period = self._types[m]
+    def tangent(
+        self, m: int, direction: Tensor, period: PeriodSolution, tangent: SolutionTangent
+    ) -> PopulationTangent:
         ergodic = LongRun(period.solution.policy, self.masses[m][None])
         transitions = period.primitives.transition_slopes(direction)
         masses = {m: ergodic.mass_slopes(tangent.log_ccp, transitions, tangent.tol)}
-        return PopulationTangent(masses, super().tangent(m, direction, tangent).shares)
+        return PopulationTangent(masses, super().tangent(m, direction, period, tangent).shares)
 
 
 class TypesInLongRun(Population):
@@ -105,9 +110,11 @@ class TypesInLongRun(Population):
         self._types, self._states, self.ties_types = types, states, types.ties_types
         self.shares, self.masses = types.shares, states.masses
 
-    def tangent(self, m: int, direction: Tensor, tangent: SolutionTangent) -> PopulationTangent:
-        shares = self._types.tangent(m, direction, tangent).shares
-        return PopulationTangent(self._states.tangent(m, direction, tangent).masses, shares)
+    def tangent(
+        self, m: int, direction: Tensor, period: PeriodSolution, tangent: SolutionTangent
+    ) -> PopulationTangent:
+        shares = self._types.tangent(m, direction, period, tangent).shares
+        return PopulationTangent(self._states.tangent(m, direction, period, tangent).masses, shares)
 
     def share_tangent(self, of_shares: Tensor, of_logits: Tensor) -> PopulationTangent:
         return PopulationTangent({}, self._types.share_tangent(of_shares, of_logits).shares)
@@ -124,8 +131,10 @@ class GivenPopulation(Population):
         self._states, self._laws = states, [law for law in map(start_law, drawn) if law]
         self.masses = [*self._placed(self._first_probabilities(self._theta))]
 
-    def tangent(self, m: int, direction: Tensor, tangent: SolutionTangent) -> PopulationTangent:
-        unmoved = super().tangent(m, direction, tangent)
+    def tangent(
+        self, m: int, direction: Tensor, period: PeriodSolution, tangent: SolutionTangent
+    ) -> PopulationTangent:
+        unmoved = super().tangent(m, direction, period, tangent)
         if not any(law.reads for law in self._laws):
             return unmoved
         derivatives = Automatic(self._first_probabilities, self._theta[m, None])

@@ -29,9 +29,10 @@ from ddc_torch.errors import ModelError, OptionError
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.likelihood import Sample
 from ddc_torch.likelihood.latent.chain import hidden_variables, require_start, start_law
-from ddc_torch.likelihood.observed.mismatches import renumbered
+from ddc_torch.likelihood.observed.mismatches import renumbered, require_fitting
 from ddc_torch.likelihood.terms.first_state import DEFAULT_INITIAL_STATE, STATIONARY
 from ddc_torch.models import Model
+from ddc_torch.models.resolution import covering
 from ddc_torch.parts.argument_checks import as_float64
 from ddc_torch.parts.states.axis import Axis
 from ddc_torch.parts.states.properties import name_of
@@ -147,17 +148,21 @@ def panel_start(
     panel: Panel, model: Model, result: Estimate | None
 ) -> tuple[Callable[[Baseline], PanelPopulation], OwnValues | None]:
     """Begin as a panel does. Its first state counts as in the estimation, or in `model(panel)`."""
+    option = model.first_state(DEFAULT_INITIAL_STATE) if result is None else result.initial_state
+    stationary = option in STATIONARY and model.is_mixture
+    if (cloud := model.cloud) is not None and model.is_mixture:
+        require_fitting(model, renumbered(panel, model))
+        if result is None or not cloud.holds(cloud.stacked(panel.exact)):
+            model = covering(model, panel.exact, stationary)
     sample = Sample(model, panel)
     panel = renumbered(panel, model)
     require_like(panel, model, panel if result is None else renumbered(result.panel, model))
-    option = model.first_state(DEFAULT_INITIAL_STATE) if result is None else result.initial_state
-    stationary = option in STATIONARY and model.is_mixture
     if stationary:
         sample.first.require_recurrent(model.recurrent_states())
     require_start(model, stationary)
     exact = {name: values[panel.first_rows] for name, values in panel.exact.items()}
     own = _own_values(model, first_states(panel, model.space), exact)
-    return partial(PanelPopulation, sample, stationary), own
+    return partial(PanelPopulation, model, sample, stationary), own
 
 
 def _own_values(model: Model, states: Tensor, exact: Mapping[str, Tensor]) -> OwnValues | None:

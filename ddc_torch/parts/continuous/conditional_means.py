@@ -48,7 +48,8 @@ class ConditionalMeans(Composed):
         return self._matrices([law.start for law in self._laws])[0]
 
     def _matrices(self, entries: Sequence[Tensor]) -> Tensor:
-        normal = [k for k, law in enumerate(self._laws) if law.is_normal]
+        # The region decides, as a counterfactual may put two kinds of law on the same points.
+        normal = [k for k, own in enumerate(self._columns) if not self._region.bounded[own[0]]]
         groups = [normal] * bool(normal) + [[k] for k in range(len(entries)) if k not in normal]
         total: Tensor | None = None
         for group in groups:
@@ -72,11 +73,11 @@ class ConditionalMeans(Composed):
         region = Region(
             self._region.centre[columns],
             self._region.root[np.ix_(columns, columns)],
-            (not law.is_normal,) * len(columns),
+            tuple(self._region.bounded[k] for k in columns),
         )
         if isinstance(law, Permanent):
             means = torch.from_numpy(np.eye(len(exponents)))[None]
-        elif law.is_normal:
+        elif not region.bounded[0]:
             means = self._in_closed_form(group, entries, region, exponents)
         else:
             batch = entries[group[0]].split(1)
@@ -104,7 +105,7 @@ class ConditionalMeans(Composed):
     def _by_draws(self, law: Law, entries: Tensor, region: Region, exponents: np.ndarray) -> Tensor:
         points, count = Scatter(exponents, region.bounded), len(law.names)
         noise, weights = fixed_draws(count, int(exponents.max()))
-        if isinstance(law, VAR):
+        if isinstance(law, VAR) and not law.is_normal:
             noise, weights = noise[:1], weights.new_ones(1)
         means = []
         for standard in points.points.split(max(1, _MOST_VALUES // (len(noise) * len(exponents)))):

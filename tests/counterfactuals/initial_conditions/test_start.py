@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from fine_paths import delta_errors
 from scipy.special import expit
 
 import ddc_torch as ddc
@@ -94,3 +95,66 @@ def test_rounding_does_not_fill_a_plot():
         assert all(np.ptp(axes.get_ylim()) > 0.01 for axes in outcome.plot(name).axes)
     low, high = outcome.plot("work").axes[1].get_ylim()
     assert low <= 0 < outcome.path.loc[("work", 0), "change"] < high < 0.3
+
+
+def steep(points):
+    """A coarse AR(1) whose effect is far from linear between its points."""
+    features = {
+        "taste": lambda x, a: a["1"],
+        "boom": lambda x, a: a["1"] * (4 * x.z).tanh(),
+        "entry": lambda x, a: -a["1"] * (1 - x.lag),
+    }
+    states = [S.LaggedAction("lag"), S.AR1("z", 0.5, n=points, interpolate=True)]
+    return ddc.Model(states, 2, features, beta=0.8, theta=[0.2, 2.0, 1.5])
+
+
+def by_hand(model, theta, bonus, lag, z, weights):
+    """The mean V, and the share that is active in periods 0 and 1, in NumPy."""
+    grid, moves = model.space.axis("z").values.numpy(), model.declaration.states[1].operator
+    moves, lags = moves.to_dense().numpy(), np.arange(2)[:, None]
+
+    def active(lag, z):
+        return theta[0] + theta[1] * np.tanh(4 * z) - theta[2] * (1 - lag) + bonus(z)
+
+    values = np.zeros((2, len(grid)))
+    for _ in range(200):
+        out, staying = 0.8 * values @ moves.T
+        values = np.logaddexp(out, active(lags, grid) + staying)
+    ahead = np.stack([np.interp(z, grid, column) for column in moves.T], 1)
+    later, on_grid = 0.8 * values @ ahead.T, expit(active(lags, grid) + staying - out)
+    now = expit(active(lag, z) + later[1] - later[0])
+    following = (1 - now) * (ahead @ on_grid[0]) + now * (ahead @ on_grid[1])
+    return np.stack([np.logaddexp(later[0], active(lag, z) + later[1]), now, following]) @ weights
+
+
+@pytest.mark.parametrize("from_panel", [False, True])
+def test_period_0_is_at_the_units_own_values(from_panel):
+    model = steep(5)
+    frame = ddc.simulate(model, 300, 4).to_frame(model)
+    frame["z"] *= np.random.default_rng(0).uniform(0.3, 1, len(frame))
+    panel = ddc.Panel.from_frame(frame, unit="unit", time="time", action="action", model=model)
+    result, first = ddc.estimate(model, panel), frame[frame.time == 0]
+    units = (first.lag.astype(int).to_numpy(), first.z.to_numpy(), np.full(300, 1 / 300))
+    start = panel if from_panel else {"lag": "0", "z": 0.4}
+
+    def bonus(theta, x, a):
+        return a["1"] * theta.entry * (abs(x.z - 0.5) < 0.3)
+
+    def change(theta):
+        given = units if from_panel else (np.zeros(1), np.array([0.4]), np.ones(1))
+        after = by_hand(model, theta, lambda z: theta[2] * (abs(z - 0.5) < 0.3), *given)
+        return after - by_hand(model, theta, lambda z: 0, *given)
+
+    with pytest.warns(ddc.errors.DDCWarning, match="later ones are on the grid, which is coarse"):
+        outcome = ddc.counterfactual(result, utility=bonus, start=start, n_periods=2)
+    table, theta = pd.concat([outcome.welfare[-1:], outcome.path.loc["1"]]), result.theta[0].numpy()
+    np.testing.assert_allclose(table["change"], change(theta), atol=1e-8)
+    errors = delta_errors(change, theta, result.covariance().numpy())
+    np.testing.assert_allclose(table["se"], errors, rtol=1e-4)
+    predicted = result.fit_paths().loc["1", "predicted"][:2]
+    np.testing.assert_allclose(predicted, by_hand(model, theta, lambda z: 0, *units)[1:], atol=1e-8)
+
+
+def test_a_start_far_beyond_the_grid_is_refused():
+    with pytest.raises(ddc.errors.OptionError, match="its grid runs from"):
+        ddc.counterfactual(steep(5), beta=0.5, start={"lag": "0", "z": 40})
