@@ -125,7 +125,7 @@ class Panel(Observations):
             variables = variable_columns(model, state)
             needed = [n if n in frame.columns else sources((n,)) for n in model.type_covariates]
             covariates += [name for each in needed for name in _listed(each)]
-            for name in (name for name in _listed(snap) if name in model.space.points):
+            for name in (name for name in _listed(snap) if name in [*model.space.points]):
                 raise OptionError(f"{name!r} is continuous, and has no grid. Leave it out of snap.")
             if snap and variables is None:
                 raise OptionError("snap does not apply to a column of state numbers. Leave it out.")
