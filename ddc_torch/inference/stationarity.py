@@ -260,7 +260,9 @@ def _moments_at_real_values(fit: Fit, cloud: Cloud, mass: Tensor) -> list[tuple[
     columns = [first[axis.name].to(mass) for axis in common if axis.continuous]
     along = [gaps.sum(1) * _smooth_features(column, column)[0] for column in columns]
     groups = [gaps.flatten(0, 1), *([torch.cat(along)] if along else [])]
-    return [(group, torch.ones_like(group[:, 0])) for group in groups]
+    # A feature and its mean lie within ±1. A type's rare states make these moments skewed, and with
+    # a smaller bound short panels are rejected too often.
+    return [(group, torch.full_like(group[:, 0], 2.0)) for group in groups]
 
 
 def _smooth_features(values: Tensor, sample: Tensor) -> Tensor:
