@@ -1,11 +1,10 @@
-"""The error of a basis, as the move of the estimate on a richer one, and the basis that settles.
+"""The search for a basis on which an estimate settles, and the report of its error.
 
-A richer basis has points of its own, so the comparison also tests the fit where it was not made.
-Its run begins at the estimate, and takes only the few steps that tell how far it will go.
+Ever richer bases are solved at the estimate, until the next would hardly move it. The model is then
+estimated again on the last of them.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -16,17 +15,17 @@ from ddc_torch.estimation import progress
 from ddc_torch.estimation.approximation import SETTLED, Approximation
 from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.multistart_job import Job
-from ddc_torch.estimation.outer_step.iterate import Guess, Iterate
+from ddc_torch.estimation.outer_step.iterate import Guess
 from ddc_torch.estimation.single_run import Fit, Run
-from ddc_torch.inference.scores import local_likelihood
-from ddc_torch.models.resolution import carried_values, enriched
+from ddc_torch.inference.basis_error import BasisError, OnBasis
+from ddc_torch.models.resolution import enriched
 
 _CHEAP_AIM, _FEW_VARIABLES = 0.01, 2
 """With so few variables a richer basis costs little, so the estimate is taken further."""
-_KNOWN, _NEGLIGIBLE = 0.25, 0.002
-"""A move is known once what may remain of it is this share, or so many standard errors."""
-_FIRST_TOL = 1e-4
+_LINEAR = 3.0
+"""An estimate that has moved by more standard errors is checked again where it has arrived."""
 _RIVAL_MARGIN = 2.0
+_FAILURES = (DDCError, torch.linalg.LinAlgError)
 
 
 @torch.no_grad()
@@ -37,117 +36,93 @@ def settled(fit: Fit, job: Job | None = None) -> tuple[Fit, Approximation | None
     """
     if (cloud := fit.problem.model.cloud) is None:
         return fit, None
-    may_enrich = cloud.is_automatic and job is not None and fit.method.steps is None
-    if not may_enrich:
-        return fit, _compared(fit if job and fit.converged else _converged(fit, fit.problem))[1]
-    aim, searched = _CHEAP_AIM if len(cloud.names) <= _FEW_VARIABLES else SETTLED, fit
-    last: Approximation | None = None
-    while True:
-        run, approximation = _compared(fit)
-        if approximation.change < aim and fit.converged:
-            break
-        if run is None or not (richer := _finished(run)) or not richer.converged:
-            if math.isnan(approximation.change) and last is not None:
-                approximation = last
-            break
-        last = _described(richer, *_largest_move(fit, run.state), fit.problem, is_last_step=True)
-        fit = _continuing(fit, richer)
-    if job is not None and fit is not searched:
-        margin = _RIVAL_MARGIN + abs(fit.mixture.loglik - searched.mixture.loglik)
-        for rival in (each for each in job.leading(margin)[0][1:] if each.converged):
-            other = _converged(rival, fit.problem)
-            if other.converged and other.mixture.loglik > fit.mixture.loglik + 0.01:
-                fit = _continuing(rival, other)
-                approximation = _compared(fit)[1]
-    return fit, approximation
+    if job is None or not cloud.is_automatic or fit.method.steps is not None:
+        return _climbed(fit, math.inf)
+    aim = _CHEAP_AIM if len(cloud.names) <= _FEW_VARIABLES else SETTLED
+    best, approximation = _climbed(fit, aim)
+    if best is fit:
+        return best, approximation
+    margin = _RIVAL_MARGIN + abs(best.mixture.loglik - fit.mixture.loglik)
+    for rival in (each for each in job.leading(margin)[0][1:] if each.converged):
+        try:
+            error = BasisError(rival)
+            other = _estimated_on(error.on(best.problem, error.own), rival)
+        except _FAILURES:
+            continue
+        if other.converged and other.mixture.loglik > best.mixture.loglik + 0.01:
+            best, approximation = _climbed(other, aim)
+    return best, approximation
 
 
-def _compared(fit: Fit) -> tuple[Run | None, Approximation]:
-    """Begin a run on the next richer basis, and take it as far as shows where it will end."""
-    problem, unknown = fit.problem, _described(fit, math.nan, "", None)
-    if not math.isfinite(fit.mixture.loglik):
-        return None, unknown
+def _climbed(fit: Fit, aim: float) -> tuple[Fit, Approximation]:
+    """Enrich the fit until the next basis moves it by less than the `aim`, or there is none."""
     try:
-        n_rows = problem.sample.sites.size
-        if (model := enriched(problem.model, fit.state.theta, _choice_values(fit), n_rows)) is None:
-            return None, unknown
-        run = _run_on(Problem(model, problem.panel, problem.initial_state), fit)
-        # With the envelope theorem the steps are nearly Newton's, so a short first one says all.
-        rate, lengths = 0.1 if model.envelope_theorem_holds else 0.9, []
-        while not run.done:
-            progress.report(f"checking the estimate with {model.cloud}")
-            before = _coordinates(run.state)
-            run.advance()
-            lengths.append(float(_in_errors(fit, _coordinates(run.state) - before).max()))
-            rate = min(lengths[-1] / max(lengths[-2], 1e-300), 0.99) if lengths[1:] else rate
-            move = _largest_move(fit, run.state)
-            if run.distance < math.inf and lengths[-1] * rate / (1 - rate) < max(
-                _KNOWN * move[0], _NEGLIGIBLE
-            ):
-                break
-        if run.done and not run.converged:
-            return None, unknown
-    except (DDCError, torch.linalg.LinAlgError):
-        return None, unknown
-    return run, _described(fit, *move, run.problem) if fit.converged else unknown
-
-
-def _run_on(problem: Problem, fit: Fit) -> Run:
-    """Return a run on another basis that begins at the fit."""
-    state, model = fit.state, problem.model
-    values = carried_values(fit.problem.model, model, state.theta, _choice_values(fit))
-    guess = Guess(state.theta, state.logits, model.normalised(values))
-    return Run.from_guess(problem, replace(fit.method, steps=None), guess, _FIRST_TOL)
-
-
-def _converged(fit: Fit, problem: Problem) -> Fit:
-    return _finished(_run_on(problem, fit)) or replace(fit, converged=False)
-
-
-def _finished(run: Run) -> Fit | None:
+        error = BasisError(fit)
+    except _FAILURES:
+        return fit, _described(fit.problem, (math.nan, ""), None)
+    bases = [error.own]
+    while (richer := _next(error, bases[-1], fit.state.theta)) is not None:
+        if (move := error.between(bases[-1], richer))[0] < aim:
+            approximation = _described(bases[-1].problem, move, richer.problem)
+            break
+        bases.append(richer)
+    else:
+        if len(bases) == 1:
+            return fit, _described(fit.problem, (math.nan, ""), None)
+        move = error.between(*bases[-2:])
+        approximation = _described(bases[-1].problem, move, bases[-2].problem, is_last_step=True)
+    if len(bases) == 1:
+        return fit, approximation
+    first, whole = (error.between(error.own, bases[k]) for k in (1, -1))
     try:
-        return run.finish()
-    except DDCError:
+        later = _estimated_on(bases[-1], fit)
+        if not later.converged and fit.converged:
+            raise DDCError("The run on the richer basis does not converge.")
+        if richer is None or not later.converged or (whole[0] < _LINEAR and fit.converged):
+            return later, approximation
+        error = BasisError(later)
+        move = error.between(error.own, error.on(richer.problem, error.own))
+    except _FAILURES:
+        return fit, _described(
+            fit.problem, max(first, whole), bases[1 if first > whole else -1].problem
+        )
+    if move[0] < max(aim, SETTLED / 5):
+        return later, _described(later.problem, move, richer.problem)
+    return _climbed(later, aim)
+
+
+def _next(error: BasisError, basis: OnBasis, theta: Tensor) -> OnBasis | None:
+    """Solve on the next richer basis, unless that cannot be afforded or solved."""
+    problem = basis.problem
+    try:
+        model = enriched(problem.model, theta, basis.choice_values, problem.sample.sites.size)
+        if model is None:
+            return None
+        progress.report(f"checking the estimate with {model.cloud}")
+        return error.on(Problem(model, problem.panel, problem.initial_state), basis)
+    except _FAILURES:
         return None
 
 
-def _choice_values(fit: Fit) -> Tensor:
-    state = fit.state
-    level, beliefs = state.y[:, :1].contiguous(), state.beliefs(fit.problem.model)
-    return fit.method.equation.choice_values(beliefs, state.theta, level)
-
-
-def _coordinates(state: Iterate) -> Tensor:
-    return torch.cat([state.theta, state.logits - state.logits[-1]], 1)
-
-
-def _in_errors(fit: Fit, change: Tensor) -> Tensor:
-    """Return the sizes of a change in standard errors, and 0 for what has no finite estimate."""
-    errors = local_likelihood(fit).errors.view_as(change)
-    return torch.where(
-        fit.flat | ~(errors > 1e-12 * change.abs()), 0.0, change.abs() / errors
-    ).nan_to_num()
-
-
-def _largest_move(fit: Fit, state: Iterate) -> tuple[float, str]:
-    sizes, model = _in_errors(fit, _coordinates(state) - _coordinates(fit.state)), fit.problem.model
-    type_index, column = divmod(int(sizes.argmax()), sizes.shape[1])
-    names: Sequence[str] = [*model.names, "the share", *model.type_covariates]
-    return float(sizes.max()), names[column] + f" of type {type_index + 1}" * (len(sizes) > 1)
+def _estimated_on(basis: OnBasis, fit: Fit) -> Fit:
+    """Return the estimate on that basis, with the steps of the earlier fit before its own."""
+    guess = Guess(
+        fit.state.theta, fit.state.logits, basis.problem.model.normalised(basis.choice_values)
+    )
+    run = Run.from_guess(basis.problem, fit.method, guess)
+    while not run.done:
+        progress.report(f"estimating again with {basis.problem.model.cloud}")
+        run.advance()
+    later, count = run.conclude(), len(fit.history)
+    steps = [row | {"iteration": row["iteration"] + count} for row in later.history]
+    return replace(later, history=[*fit.history, *steps])
 
 
 def _described(
-    fit: Fit, change: float, parameter: str, other: Problem | None, is_last_step: bool = False
+    problem: Problem, move: tuple[float, str], other: Problem | None, is_last_step: bool = False
 ) -> Approximation:
-    cloud = fit.problem.model.cloud
+    cloud = problem.model.cloud
     assert cloud is not None
     sizes = (int(cloud.resolution.exponents.max()), cloud.fit.basis.shape[1], cloud.size)
     compared_with = "" if other is None else str(other.model.cloud)
-    return Approximation(str(cloud), *sizes, change, parameter, compared_with, is_last_step)
-
-
-def _continuing(earlier: Fit, later: Fit) -> Fit:
-    """Return the later fit, with the steps of the earlier one before its own."""
-    count = len(earlier.history)
-    steps = [row | {"iteration": row["iteration"] + count} for row in later.history]
-    return replace(later, history=[*earlier.history, *steps])
+    return Approximation(str(cloud), *sizes, *move, compared_with, is_last_step)

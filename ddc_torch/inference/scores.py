@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.estimation.design import build_design, first_state_term
-from ddc_torch.estimation.m_step import Curvature, free_directions
+from ddc_torch.estimation.m_step import Curvature, DesignProducts, free_directions
 from ddc_torch.estimation.method.options import choose_method, likelihood_method
 from ddc_torch.estimation.outer_step.iterate import first_iterate
 from ddc_torch.estimation.single_run import Fit
@@ -77,13 +77,16 @@ class LocalLikelihood:
         return float(slope @ pull) * effect, effect
 
     @cached_property
+    def inverse(self) -> Tensor:
+        """The information's inverse in ψ. It is zero along what is fixed, and huge where flat."""
+        return self._pulls @ self.basis.T
+
+    @cached_property
     def errors(self) -> Tensor:
         """The standard error of each coordinate of ψ. It is huge where the likelihood is flat."""
-        sizes, vectors = torch.linalg.eigh(self.information.nan_to_num(0.0, 0.0, 0.0))
-        pulls = self.basis @ (vectors / sizes.abs().clamp_min(1e-12)) @ vectors.T
-        variances, panel = (pulls * self.basis).sum(1), self.sample.panel
+        variances, panel = self.inverse.diagonal(), self.sample.panel
         if panel.weight is not None or panel.cluster is not None:
-            moves = pulls @ self.scores
+            moves = self._pulls @ self.scores
             plain = self.sample.units.weighted(moves.square()).sum(1).clamp_min(1e-300)
             variances = variances * clustered(self.sample, moves).square().sum(1) / plain
         return variances.sqrt()
@@ -94,21 +97,25 @@ class LocalLikelihood:
         return (self.basis @ pull / (slope @ pull).clamp_min(1e-300)).view_as(gradient)
 
     def _pulled(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        return gradient.flatten() @ self.basis, gradient.flatten() @ self._pulls
+
+    @cached_property
+    def _pulls(self) -> Tensor:
         sizes, vectors = torch.linalg.eigh(self.information.nan_to_num(0.0, 0.0, 0.0))
-        slope = gradient.flatten() @ self.basis
-        return slope, vectors @ (slope @ vectors / sizes.abs().clamp_min(1e-12))
+        return self.basis @ (vectors / sizes.abs().clamp_min(1e-12)) @ vectors.T
 
 
 def local_likelihood(fit: Fit) -> LocalLikelihood:
     """Return the likelihood's derivatives at a fit. They are computed only once."""
     if "_local" not in vars(fit):
-        vars(fit)["_local"] = _local(fit)
+        local_with_design(fit)
     known: LocalLikelihood = vars(fit)["_local"]
     return known
 
 
 @torch.no_grad()
-def _local(fit: Fit) -> LocalLikelihood:
+def local_with_design(fit: Fit) -> tuple[LocalLikelihood, DesignProducts]:
+    """Compute those derivatives, and return them with their design, which is too large to keep."""
     problem, state, sample = fit.problem, fit.state, fit.problem.sample
     method, designs = likelihood_method(problem.model, replace(fit.method, steps=None)), []
     if not method.equation.carries_slopes:
@@ -134,6 +141,8 @@ def _local(fit: Fit) -> LocalLikelihood:
     information = curvature.complete
     if problem.model.is_mixture:
         information = information - curvature.missing
-    return LocalLikelihood(
-        sample, basis, basis.T @ curvature.unit_scores, basis.T @ information @ basis
+    scores = basis.T @ curvature.unit_scores
+    vars(fit)["_local"] = local = LocalLikelihood(
+        sample, basis, scores, basis.T @ information @ basis
     )
+    return local, moments

@@ -53,6 +53,8 @@ class Resolution:
     region: Region
     exponents: np.ndarray
     """Each polynomial's degree in each direction of the region, sorted by total degree."""
+    n_points: int | None = None
+    """The number of points, if they are to be more than the polynomials need."""
     points: np.ndarray | None = field(default=None, kw_only=True)
     """The points in standard units, if they were stored. They go with these `exponents` alone."""
 
@@ -73,7 +75,7 @@ class Cloud:
             resolution = Resolution(region, self.exponents_within(_DEFAULT_SIZE, _DEFAULT_DEGREE))
         require_basis_memory(len(resolution.exponents), len(self.names))
         bounded = resolution.region.bounded
-        self._place(resolution, Scatter(resolution.exponents, bounded, points=resolution.points))
+        self._place(resolution, Scatter(resolution.exponents, bounded, resolution.n_points, points=resolution.points))
 
     def _describe(self, variables: Sequence[Variable], profiles: Choices) -> None:
         self.laws, self.profiles = continuous_laws(variables), profiles

@@ -1,0 +1,106 @@
+"""Where an estimate would go on another basis, by one Newton step:
+
+    θ(basis) − θ̂ ≈ information⁻¹ · score(basis).
+
+Only the model's solution is computed on the other basis. The score takes its slopes, and the step
+its information, from the estimate's own basis, whose error in them matters little. The other basis
+has points of its own, so this also tests the fit where it was not made.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ddc_torch.errors import SolverError
+from ddc_torch.estimation.estimation_problem import Problem
+from ddc_torch.estimation.m_step import Curvature
+from ddc_torch.estimation.single_run import Fit
+from ddc_torch.inference.scores import local_with_design
+from ddc_torch.likelihood import build_likelihood, choice_values
+from ddc_torch.likelihood.terms.first_state import REMEDY, FirstState
+from ddc_torch.models.resolution import carried_values
+from ddc_torch.process.decision_problem import ProblemSolution
+from ddc_torch.process.ergodic.distribution import long_run
+from ddc_torch.process.policy import Policy
+
+_TOL, _TOLERATED = 1e-7, 1e-5
+
+
+@dataclass(frozen=True)
+class OnBasis:
+    """The problem on some basis, with its choice values at a fit's θ and the step from there."""
+
+    problem: Problem
+    choice_values: Tensor
+    step: Tensor
+    """The change of each type's θ and logits that would maximise its likelihood."""
+
+
+class BasisError:
+    """The derivatives of a fit's likelihood, by which other bases are compared with its own."""
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit, state = fit, fit.state
+        if not fit.problem.needs_long_run:
+            fit = replace(fit, state=replace(state, ergodic=None))
+        self._local, self._moments = local_with_design(fit)
+        level, beliefs = state.y[:, :1].contiguous(), state.beliefs(fit.problem.model)
+        values = fit.method.equation.choice_values(beliefs, state.theta, level)
+        self.own = self._solved(fit.problem, values)
+        """The fit's own basis. It is solved again, so that the fit's tolerance does not count."""
+
+    def on(self, problem: Problem, near: OnBasis) -> OnBasis:
+        """Solve the problem, which has another basis, beginning at the solution on a `near` one."""
+        theta = self._fit.state.theta
+        values = carried_values(near.problem.model, problem.model, theta, near.choice_values)
+        return self._solved(problem, values)
+
+    def between(self, one: OnBasis, other: OnBasis) -> tuple[float, str]:
+        """Return the largest move from one basis to another, in standard errors, and its name."""
+        model, change = one.problem.model, (other.step - one.step).abs()
+        errors = self._local.errors.view_as(change)
+        sizes = torch.where(self._fit.flat | (errors == 0), 0.0, change / errors)
+        type_index, column = divmod(int(sizes.argmax()), sizes.shape[1])
+        name = [*model.names, "the share", *model.type_covariates][column]
+        return float(sizes.max()), name + f" of type {type_index + 1}" * (len(sizes) > 1)
+
+    def _solved(self, problem: Problem, start: Tensor) -> OnBasis:
+        model, sample, state = problem.model, problem.sample, self._fit.state
+        start = start.expand(-1, -1, -1, *model.space.shape)
+        solutions = []
+        # A game is solved one type at a time.
+        together = len(start) if model.n_players == 1 else 1
+        for theta, values in zip(state.theta.split(together), start.split(together), strict=True):
+            agents = model.decision_problem(theta)
+            near = ProblemSolution(agents, values.reshape(len(values), 1, -1))
+            solutions.append(
+                agents.solve(near if model.n_players == 1 else near.policy.log_ccp, _TOL)
+            )
+        if not all(solution.residual <= _TOLERATED for solution in solutions):
+            raise SolverError(f"The model cannot be solved on {model.cloud}.")
+        values = torch.cat([solution.grid_values for solution in solutions])
+        picked, flow = sample.sites.pick(values), lambda theta: sum(model.flow(theta))
+        at_data = choice_values(sample.sites, state.theta, flow, picked, includes_flow=True)
+        return OnBasis(problem, values, self._step(problem, values, at_data))
+
+    def _step(self, problem: Problem, values: Tensor, at_data: Tensor) -> Tensor:
+        state, terms, moved = self._fit.state, self._moments.design.terms, None
+        if terms and isinstance(first := terms[0], FirstState):
+            model, sample = problem.model, problem.sample
+            policy = Policy(model.motion(state.theta).dynamics, model.log_ccp(values))
+            level = sample.first.log_density(
+                long_run(policy, sample.first_states, REMEDY, None, _TOL).mass
+            )
+            terms, moved = (
+                (replace(first, log_density=level), *terms[1:]),
+                level - first.log_density,
+            )
+        mixture = build_likelihood(self._moments.sample, at_data, state.logits, terms)
+        curvature = Curvature.of(self._moments, mixture)
+        score = curvature.gradient.view(len(values), -1)
+        if moved is not None and problem.fits_first_state:
+            # A density's score has mean zero under it, so it moves against the density's change.
+            _, weights = curvature.weighted_terms[1]
+            score[:, : state.theta.shape[1]] -= terms[0].gradient(weights * moved)
+        return (self._local.inverse @ score.flatten()).view_as(score)
