@@ -151,3 +151,15 @@ def read(frame, model, **options):
     return ddc.Panel.from_frame(
         frame, unit="unit", time="time", action="action", model=model, **options
     )
+
+
+def with_index_spread(frame, n_variables, rho, seed=0):
+    """Add independent AR(1) columns z0, z1, … of variance 1 whose index is x0, and name them."""
+    rng = np.random.default_rng(1000 + seed)
+    z = rng.standard_normal((frame.unit.nunique(), frame.time.nunique(), n_variables))
+    for time in range(1, z.shape[1]):
+        z[:, time] = rho * z[:, time - 1] + np.sqrt(1 - rho**2) * z[:, time]
+    z = z.reshape(-1, n_variables)
+    z = z - z.mean(1, keepdims=True) + frame[["x0"]].to_numpy() / np.sqrt(n_variables)
+    names = [f"z{k}" for k in range(n_variables)]
+    return frame.assign(**dict(zip(names, z.T, strict=True))), names

@@ -4,6 +4,7 @@ Each richer basis has points of its own. The last solution is read there as data
 compared with the new one, so its error is measured where it was not fitted.
 """
 
+import math
 from collections.abc import Callable
 from typing import Protocol, TypeVar
 
@@ -19,7 +20,9 @@ DIVERGENCE = (
     "where the variables are very persistent or the utility grows fast. Try another degree, or put "
     "the most persistent variable on a grid, as an AR1."
 )
-_AIM, _TOLERATED = 2e-4, 2e-3
+_DEAR = 5e6
+"""With so many functions times points, a tolerated error is not worth a richer basis."""
+_AIM, _TOLERATED = 2e-4, 5e-3
 """The aim moves an estimate from 20,000 rows by a few hundredths of a standard error."""
 
 
@@ -36,8 +39,11 @@ class Solved(Protocol):
 S = TypeVar("S", bound=Solved)
 
 
-def settled_solution(solution: S, solve: Callable[[Model, Tensor], S]) -> S:
-    """Enrich the solution's basis by `solve(model, first probabilities)`, and warn if in vain."""
+def settled_solution(solution: S, solve: Callable[[Model, Tensor], S]) -> tuple[S, float]:
+    """Enrich the solution's basis by `solve(model, first probabilities)`, and warn if in vain.
+
+    The last change of the choice probabilities comes with it.
+    """
     theta, error = solution.model.theta.detach(), None
     while model := enriched(solution.model, theta, solution.grid_values):
         carried = carried_values(solution.model, model, theta, solution.grid_values)
@@ -48,8 +54,10 @@ def settled_solution(solution: S, solve: Callable[[Model, Tensor], S]) -> S:
             break
         error = _typical(model, Beliefs(model, model.normalised(richer.grid_values)).ccp - ccp)
         if error <= _AIM:
-            return solution
+            return solution, error
         solution = richer
+        if error <= _TOLERATED and model.cloud and model.cloud.fit.basis.numel() > _DEAR:
+            break
     if error is None or error > _TOLERATED:
         size = (
             "could not be measured"
@@ -63,7 +71,7 @@ def settled_solution(solution: S, solve: Callable[[Model, Tensor], S]) -> S:
             "check, declare a degree.",
             ConvergenceWarning,
         )
-    return solution
+    return solution, math.nan if error is None else error
 
 
 def _typical(model: Model, gaps: Tensor) -> float:

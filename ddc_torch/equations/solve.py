@@ -60,6 +60,8 @@ class ModelSolution:
     """What a counterfactual added to the model's utility, with a first dimension of types."""
     hits: int | None = field(default=None, kw_only=True)
     """How many starts of `equilibria` reached it. It is 0 if it was found by exchanging players."""
+    basis_error: float | None = field(default=None, kw_only=True)
+    """If `solve` chose a basis, how much a choice probability typically changed with the next."""
 
     def __post_init__(self) -> None:
         vars(self)["_solved_at"] = [part.detach().clone() for part in _parameters(self.model)]
@@ -290,7 +292,8 @@ def solve(model: Model, *, init: Any = None, tol: float = 1e-11) -> ModelSolutio
     solution, cloud = _solved(model, init, tol), model.cloud
     if cloud is None or not cloud.is_automatic or model.keeps_basis:
         return solution
-    return settled_solution(solution, partial(_solved, tol=tol))
+    solution, error = settled_solution(solution, partial(_solved, tol=tol))
+    return replace(solution, basis_error=error)
 
 
 def _solved(model: Model, init: Any, tol: float) -> ModelSolution:

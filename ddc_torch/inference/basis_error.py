@@ -35,6 +35,7 @@ class OnBasis:
     choice_values: Tensor
     step: Tensor
     """The change of each type's θ and logits that would maximise its likelihood."""
+    loglik: float
 
 
 class BasisError:
@@ -42,8 +43,6 @@ class BasisError:
 
     def __init__(self, fit: Fit) -> None:
         self._fit, state = fit, fit.state
-        if not fit.problem.needs_long_run:
-            fit = replace(fit, state=replace(state, ergodic=None))
         self._local, self._moments = local_with_design(fit)
         level, beliefs = state.y[:, :1].contiguous(), state.beliefs(fit.problem.model)
         values = fit.method.equation.choice_values(beliefs, state.theta, level)
@@ -80,11 +79,11 @@ class BasisError:
         if not all(solution.residual <= _TOLERATED for solution in solutions):
             raise SolverError(f"The model cannot be solved on {model.cloud}.")
         values = torch.cat([solution.grid_values for solution in solutions])
-        picked, flow = sample.sites.pick(values), lambda theta: sum(model.flow(theta))
+        picked, flow = sample.sites.pick(values), lambda theta: model.flow(theta)[0]
         at_data = choice_values(sample.sites, state.theta, flow, picked, includes_flow=True)
-        return OnBasis(problem, values, self._step(problem, values, at_data))
+        return self._read(problem, values, at_data)
 
-    def _step(self, problem: Problem, values: Tensor, at_data: Tensor) -> Tensor:
+    def _read(self, problem: Problem, values: Tensor, at_data: Tensor) -> OnBasis:
         state, terms, moved = self._fit.state, self._moments.design.terms, None
         if terms and isinstance(first := terms[0], FirstState):
             model, sample = problem.model, problem.sample
@@ -102,5 +101,8 @@ class BasisError:
         if moved is not None and problem.fits_first_state:
             # A density's score has mean zero under it, so it moves against the density's change.
             _, weights = curvature.weighted_terms[1]
-            score[:, : state.theta.shape[1]] -= terms[0].gradient(weights * moved)
-        return (self._local.inverse @ score.flatten()).view_as(score)
+            score[:, : state.theta.shape[1]] -= torch.einsum(
+                "mdu,mu->md", terms[0].scores(), weights * moved
+            )
+        step = (self._local.inverse @ score.flatten()).view_as(score)
+        return OnBasis(problem, values, step, mixture.loglik)

@@ -20,8 +20,8 @@ from ddc_torch.estimation.single_run import Fit, Run
 from ddc_torch.inference.basis_error import BasisError, OnBasis
 from ddc_torch.models.resolution import enriched
 
-_CHEAP_AIM, _FEW_VARIABLES = 0.01, 2
-"""With so few variables a richer basis costs little, so the estimate is taken further."""
+_FEW_VARIABLES, _CHEAP_AIM, _CHEAP_LOGLIK = 2, 0.01, 0.05
+"""With so few variables a richer basis costs little, so θ and the likelihood are taken further."""
 _LINEAR = 3.0
 """An estimate that has moved by more standard errors is checked again where it has arrived."""
 _RIVAL_MARGIN = 2.0
@@ -62,7 +62,8 @@ def _climbed(fit: Fit, aim: float) -> tuple[Fit, Approximation]:
         return fit, _described(fit.problem, (math.nan, ""), None)
     bases = [error.own]
     while (richer := _next(error, bases[-1], fit.state.theta)) is not None:
-        if (move := error.between(bases[-1], richer))[0] < aim:
+        move, gain = error.between(bases[-1], richer), richer.loglik - bases[-1].loglik
+        if move[0] < aim and (aim > _CHEAP_AIM or abs(gain) < _CHEAP_LOGLIK):
             approximation = _described(bases[-1].problem, move, richer.problem)
             break
         bases.append(richer)

@@ -171,7 +171,9 @@ def enriched(
     assert model.cloud is not None
     tables = value_tables(model, theta, choice_values)
     most = most_functions(model, len(theta), n_rows, most)
-    resolution = richer_resolution(model.cloud, tables, most)
+    resolution = richer_resolution(
+        model.cloud, tables, most, n_rows, _most_points(model, len(theta))
+    )
     return None if resolution is None else at_resolution(model, resolution)
 
 
@@ -193,14 +195,19 @@ def carried_values(old: M, new: M, theta: Tensor, choice_values: Tensor) -> Tens
     return old.cloud.carried(later, new.cloud) + after
 
 
+def _most_points(model: ParametricStructure, n_types: int) -> int:
+    """Return the number of points on which the slopes of all types take about 600 MB."""
+    n_discrete = model.n_states // model.space.n_points
+    columns = n_discrete * model.n_players * n_types * (len(model.names) + model.n_actions)
+    return max(1, int(0.4 * _MOST_ENTRIES / columns))
+
+
 def most_functions(
     model: ParametricStructure, n_types: int, n_rows: int, most: int = _MOST_FUNCTIONS
 ) -> int:
     """Return the size of the largest basis that is worth its time and memory."""
     assert model.cloud is not None
-    cloud, n_discrete = model.cloud, model.n_states // model.space.n_points
-    columns = n_discrete * model.n_players * n_types * (len(model.names) + model.n_actions)
-    limits = [_MOST_ENTRIES / max(n_rows, 1), _MOST_ENTRIES / 10 / columns]
+    cloud, limits = model.cloud, [_MOST_ENTRIES / max(n_rows, 1), _most_points(model, n_types) / 4]
     if free := len({name for law in cloud.laws for name in law.table.reads}):
         limits.append(math.sqrt(_MOST_ENTRIES / (free * n_types * len(cloud.names))))
     if any(len(law.names) > 1 and not law.is_normal for law in cloud.laws):

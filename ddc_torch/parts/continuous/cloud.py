@@ -75,7 +75,10 @@ class Cloud:
             resolution = Resolution(region, self.exponents_within(_DEFAULT_SIZE, _DEFAULT_DEGREE))
         require_basis_memory(len(resolution.exponents), len(self.names))
         bounded = resolution.region.bounded
-        self._place(resolution, Scatter(resolution.exponents, bounded, resolution.n_points, points=resolution.points))
+        self._place(
+            resolution,
+            Scatter(resolution.exponents, bounded, resolution.n_points, points=resolution.points),
+        )
 
     def _describe(self, variables: Sequence[Variable], profiles: Choices) -> None:
         self.laws, self.profiles = continuous_laws(variables), profiles

@@ -16,6 +16,7 @@ from torch import Tensor
 from ddc_torch.parts.continuous.cloud import Cloud, Resolution
 from ddc_torch.parts.continuous.network_cloud import NetworkCloud
 from ddc_torch.parts.continuous.polynomials import complete_exponents, count_polynomials, lowered
+from ddc_torch.parts.continuous.scatter import count_points
 from ddc_torch.parts.states.continuous import HIGHEST_DEGREE
 
 _DEPTH = 16.0
@@ -25,6 +26,9 @@ _EVEN_PER_DEGREE = 25
 """For each degree, so many polynomials may go to all directions alike."""
 _LEAST_GROWTH = 1.3
 _MOST_BESIDE_NETWORK, _DEGREE_BESIDE_NETWORK = 250, 14
+_POINTS_PER_ROW = 120
+"""Times the residual variance, it leaves noise of about 0.02 standard errors in an estimate."""
+_USUAL_ROWS, _MOST_GROWTH, _MOST_ENTRIES = 20_000, 4, 10**7
 
 
 def first_exponents(cloud: Cloud) -> np.ndarray:
@@ -33,11 +37,14 @@ def first_exponents(cloud: Cloud) -> np.ndarray:
     return complete_exponents(len(cloud.names), max(degree, _complete_degree(cloud)))
 
 
-def richer_resolution(cloud: Cloud, tables: Sequence[Tensor], most: int) -> Resolution | None:
+def richer_resolution(
+    cloud: Cloud, tables: Sequence[Tensor], most: int, n_rows: int = 0, most_points: int = 0
+) -> Resolution | None:
     """Return a resolution for these tables (..., Z), or None if `most` functions allow no richer.
 
     It is at least two degrees higher. Many values are nearly odd or even, so one degree can change
-    nothing while both are wrong.
+    nothing while both are wrong. It has more points than its polynomials need, up to `most_points`,
+    if an estimate from so many rows would notice the noise of the fit.
     """
     if isinstance(cloud, NetworkCloud):
         return _beside_network(cloud, tables, min(most, _MOST_BESIDE_NETWORK))
@@ -46,6 +53,10 @@ def richer_resolution(cloud: Cloud, tables: Sequence[Tensor], most: int) -> Reso
     degree = min(max(reach + 2, round(1.5 * reach)), HIGHEST_DEGREE + 2)
     if degree < reach + 2:
         return None
+    wanted = _points_against_noise(cloud, tables[0], n_rows or _USUAL_ROWS)
+    # More polynomials on fewer points would be no richer.
+    kept = min(wanted, cloud.size)
+    most = min(most, 2 * _MOST_ENTRIES // max(kept, 1))
     rotation, shares = _directions(cloud, tables)
     step, tolls = _DEPTH / (degree + 0.75), -np.log(shares)
     even = cloud.exponents_within(min(_EVEN_PER_DEGREE * degree, most), degree)
@@ -61,7 +72,21 @@ def richer_resolution(cloud: Cloud, tables: Sequence[Tensor], most: int) -> Reso
     exponents = np.unique(np.column_stack([every.sum(1), every]), axis=0)[:, 1:]
     if len(cheapest) > most and len(exponents) < _LEAST_GROWTH * len(old):
         return None
-    return Resolution(cloud.region.rotated(rotation), np.ascontiguousarray(exponents))
+    affordable = min(most_points or count_points(most), _MOST_ENTRIES // len(exponents))
+    n_points = max(min(wanted, affordable), kept, count_points(len(exponents)))
+    return Resolution(cloud.region.rotated(rotation), np.ascontiguousarray(exponents), n_points)
+
+
+def _points_against_noise(cloud: Cloud, values: Tensor, n_rows: int) -> int:
+    """Return on how many points the fit of these values would be steady enough.
+
+    What a basis leaves out is damped by the expectation. But it also disturbs the coefficients that
+    are fitted, as the residual of any regression does, and nothing damps that.
+    """
+    values = values.cpu().reshape(-1, cloud.size)
+    residuals = values - cloud.fit.coefficients(values) @ cloud.fit.basis.T
+    variance = float((residuals.square() @ cloud.fit.weights).mean().nan_to_num())
+    return int(min(_POINTS_PER_ROW * variance * n_rows, _MOST_GROWTH * cloud.size))
 
 
 def _beside_network(cloud: NetworkCloud, tables: Sequence[Tensor], most: int) -> Resolution | None:
