@@ -20,6 +20,10 @@ DIVERGENCE = (
     "where the variables are very persistent or the utility grows fast. Try another degree, or put "
     "the most persistent variable on a grid, as an AR1."
 )
+_AT_THE_LIMIT = (
+    "That is the richest basis that could be afforded and solved. Smooth any jump in the utility, "
+    "or put a very persistent variable on a grid, as an AR1."
+)
 _DEAR = 5e6
 """With so many functions times points, a tolerated error is not worth a richer basis."""
 _AIM, _TOLERATED = 2e-4, 5e-3
@@ -40,11 +44,13 @@ S = TypeVar("S", bound=Solved)
 
 
 def settled_solution(solution: S, solve: Callable[[Model, Tensor], S]) -> tuple[S, float]:
-    """Enrich the solution's basis by `solve(model, first probabilities)`, and warn if in vain.
+    """Enrich an automatic basis by `solve(model, first probabilities)`, and only check another.
 
-    The last change of the choice probabilities comes with it.
+    Return the solution with the last change of its choice probabilities, and warn if that is large.
     """
-    theta, error = solution.model.theta.detach(), None
+    declared = solution.model.cloud
+    assert declared is not None
+    theta, error = solution.model.theta.detach(), math.nan
     while model := enriched(solution.model, theta, solution.grid_values):
         carried = carried_values(solution.model, model, theta, solution.grid_values)
         ccp = Beliefs(model, model.normalised(carried)).ccp
@@ -53,25 +59,18 @@ def settled_solution(solution: S, solve: Callable[[Model, Tensor], S]) -> tuple[
         except DDCError:
             break
         error = _typical(model, Beliefs(model, model.normalised(richer.grid_values)).ccp - ccp)
-        if error <= _AIM:
-            return solution, error
+        if error <= _AIM or not declared.is_automatic:
+            break
         solution = richer
         if error <= _TOLERATED and model.cloud and model.cloud.fit.basis.numel() > _DEAR:
             break
-    if error is None or error > _TOLERATED:
-        size = (
-            "could not be measured"
-            if error is None
-            else f"was still {error:.2g} on the last but one"
-        )
-        warn(
-            f"The choice probabilities have not settled on {solution.model.cloud}, the richest "
-            f"basis that could be afforded and solved: their typical error {size}. Smooth any jump "
-            "in the utility, or put a very persistent variable on a grid. To go without this "
-            "check, declare a degree.",
-            ConvergenceWarning,
-        )
-    return solution, math.nan if error is None else error
+    if not error <= _TOLERATED:
+        doubt = f"they differ from those on another basis by typically {error:.2g}"
+        doubt = "no richer basis could be afforded and solved to check them" if math.isnan(error) else doubt
+        remedy = _AT_THE_LIMIT if declared.is_automatic else 'Raise the degree, or leave it at "auto".'
+        message = f"The choice probabilities have not settled on {solution.model.cloud}: {doubt}."
+        warn(f"{message} {remedy}", ConvergenceWarning)
+    return solution, error
 
 
 def _typical(model: Model, gaps: Tensor) -> float:

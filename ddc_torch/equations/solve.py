@@ -61,7 +61,7 @@ class ModelSolution:
     hits: int | None = field(default=None, kw_only=True)
     """How many starts of `equilibria` reached it. It is 0 if it was found by exchanging players."""
     basis_error: float | None = field(default=None, kw_only=True)
-    """If `solve` chose a basis, how much a choice probability typically changed with the next."""
+    """If `solve` checked a basis, how much a choice probability typically changed with the next."""
 
     def __post_init__(self) -> None:
         vars(self)["_solved_at"] = [part.detach().clone() for part in _parameters(self.model)]
@@ -290,7 +290,7 @@ def solve(model: Model, *, init: Any = None, tol: float = 1e-11) -> ModelSolutio
     warn_of_lacking_payoff(model)
     model, tol = copy_to_solve(model), positive_number(tol, "tol")
     solution, cloud = _solved(model, init, tol), model.cloud
-    if cloud is None or not cloud.is_automatic or model.keeps_basis:
+    if cloud is None or model.keeps_basis:
         return solution
     solution, error = settled_solution(solution, partial(_solved, tol=tol))
     return replace(solution, basis_error=error)
