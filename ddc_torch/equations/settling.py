@@ -66,8 +66,14 @@ def settled_solution(solution: S, solve: Callable[[Model, Tensor], S]) -> tuple[
             break
     if not error <= _TOLERATED:
         doubt = f"they differ from those on another basis by typically {error:.2g}"
-        doubt = "no richer basis could be afforded and solved to check them" if math.isnan(error) else doubt
-        remedy = _AT_THE_LIMIT if declared.is_automatic else 'Raise the degree, or leave it at "auto".'
+        doubt = (
+            "no richer basis could be afforded and solved to check them"
+            if math.isnan(error)
+            else doubt
+        )
+        remedy = (
+            _AT_THE_LIMIT if declared.is_automatic else 'Raise the degree, or leave it at "auto".'
+        )
         message = f"The choice probabilities have not settled on {solution.model.cloud}: {doubt}."
         warn(f"{message} {remedy}", ConvergenceWarning)
     return solution, error

@@ -32,7 +32,7 @@ class BellmanMap(FixedPointMap):
         rivals: Rivals | None = None,
     ) -> None:
         self.flow, self.dynamics, self.shocks, self.rivals = flow, dynamics, shocks, rivals
-        self.beta = discounting.choosing
+        self.beta, self.contraction = discounting.choosing, dynamics.cloud is None
         self._mean_in = rivals.by_period() if rivals else lambda period, payoff: payoff
 
     def choice_values(self, y: Tensor) -> Tensor:

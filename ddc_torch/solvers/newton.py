@@ -19,6 +19,9 @@ from ddc_torch.solvers.maps import (
 )
 from ddc_torch.support.torch_modes import tracked
 
+_PATIENCE = 10
+"""Without a contraction, a full solve ends after so many steps that bring no smaller residual."""
+
 
 @dataclass(frozen=True)
 class Newton(Solver):
@@ -37,12 +40,14 @@ class Newton(Solver):
 
 
 def _newton(problem: FixedPointMap, y: Tensor, steps: int, tol: float, inexact: bool) -> Solution:
-    first, products = math.nan, 0
+    first, products, best = math.nan, 0, (math.inf, 0)
     for step in range(steps):
         gap = problem(y) - y
         residual = relative_residual(gap, y)
         first, products = residual if step == 0 else first, products + 1
-        if finished(residual, tol, gap):
+        best = min(best, (residual, step))
+        is_lost = inexact and step > best[1] + _PATIENCE and not problem.contraction
+        if finished(residual, tol, gap) or is_lost:
             break
         # Far from the solution, accuracy beyond the error of the linearisation is wasted.
         accuracy = max(0.1 * tol, min(0.01, residual) * residual if inexact else 0.0)

@@ -1,7 +1,5 @@
 """The basis is enriched until the estimate settles, and its error is reported as it is."""
 
-import warnings
-
 import numpy as np
 import pytest
 from fine_grid import (
@@ -70,6 +68,7 @@ def test_the_reported_change_is_that_of_a_second_estimate():
     assert poor.approximation.change == pytest.approx(float(moves.max()), rel=0.1)
 
 
+@pytest.mark.thorough
 def test_a_weak_variable_with_a_sharp_effect_is_not_neglected():
     def utility(theta, x):
         active = theta[0] + 2 * x[:, 0] + theta[1] * np.tanh(4 * x[:, 1]) - theta[2] * np.c_[[1, 0]]
@@ -114,6 +113,7 @@ def test_a_k_step_estimate_keeps_its_basis_and_reports_its_error():
     assert result.approximation.degree == 32
 
 
+@pytest.mark.thorough
 def test_solve_enriches_until_the_probabilities_are_the_exact_ones():
     names = [f"z{k}" for k in range(8)]
     model = entry_model(S.Continuous(names, 0.9, 0.19**0.5), names=names)
@@ -138,10 +138,14 @@ def test_a_basis_that_cannot_fit_in_memory_is_refused_at_once():
         entry_model(S.Continuous(names, 0.5, degree=8), names=names)
 
 
+def test_solve_checks_a_declared_degree():
+    model = entry_model(S.Continuous("x0", 0.9, 0.19**0.5, degree=2)).with_parameters(STEEP)
+    with pytest.warns(ConvergenceWarning, match="Raise the degree"):
+        assert ddc.solve(model).model.n_states == model.n_states
+
+
+@pytest.mark.thorough
 def test_a_solve_that_diverges_says_so():
-    model = entry_model(S.Continuous("x0", 1.3, 0.5, degree=8), beta=0.99)
-    with (
-        warnings.catch_warnings(),
-        pytest.raises(SolverError, match="errors can feed on themselves"),
-    ):
+    model = entry_model(S.Continuous("x0", 1.6, 0.5, degree=22), beta=0.99)
+    with pytest.raises(SolverError, match="errors can feed on themselves"):
         ddc.solve(model.with_parameters(STEEP))
