@@ -25,7 +25,7 @@ _LATER = ((120, 4096), (200, 8192), (300, 16_384), (600, 32_768))
 """The number of polynomials that each later step may choose, and its number of points."""
 _MOST_WORK = 2e10
 """Of types × brands² × polynomials × points, which is about a minute of one core."""
-_SETTLED, _ENOUGH_FOR_ERRORS, _NEGLIGIBLE = 0.01, 0.05, 0.001
+_SETTLED, _ENOUGH_FOR_ERRORS, _NEGLIGIBLE = 0.01, 0.02, 0.001
 """Changes, as shares of a figure's size."""
 _LEAST_SIZE = 0.2
 """A figure near zero is judged as if it were this large."""
