@@ -7,12 +7,14 @@ prices, so the same points serve after it.
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import reduce
+from functools import cache, reduce
+from itertools import islice
 
 import torch
 from torch import Tensor
 
 from ddc_torch.errors import ConvergenceWarning, warn
+from ddc_torch.estimation.approximation import SETTLED
 from ddc_torch.models import BrandChoice
 from ddc_torch.models.resolution import at_resolution, enriched, keeping_basis
 from ddc_torch.parts.continuous.cloud import Cloud, Resolution
@@ -20,13 +22,14 @@ from ddc_torch.parts.continuous.placement import long_run_region
 from ddc_torch.parts.continuous.polynomials import complete_exponents, count_polynomials
 from ddc_torch.parts.continuous.scatter import Scatter
 
-_FIRST_SIZE, _FIRST_DEGREE, _FIRST_POINTS = 66, 8, 1024
+_FIRST_SIZE, _FIRST_DEGREE, _FIRST_POINTS = 66, 8, (512, 2048)
 _LATER = ((120, 4096), (200, 8192), (300, 16_384), (600, 32_768))
 """The number of polynomials that each later step may choose, and its number of points."""
 _MOST_WORK = 2e10
 """Of types × brands² × polynomials × points, which is about a minute of one core."""
-_SETTLED, _ENOUGH_FOR_ERRORS, _NEGLIGIBLE = 0.01, 0.02, 0.001
-"""Changes, as shares of a figure's size."""
+_NEGLIGIBLE, _WITHOUT_ERRORS, _ROUGH = 0.001, 0.01, 0.03
+"""Changes, as shares of a figure's size: one that never matters, one that is accepted where no
+standard error judges it, and one that leaves the standard errors about right."""
 _LEAST_SIZE = 0.2
 """A figure near zero is judged as if it were this large."""
 
@@ -47,42 +50,33 @@ def refined(
     basis that gives about the right figures.
     """
     steps = ((each, measure(each, None)[0]) for each in _ever_finer(model))
-    taken = [next(steps), next(steps)]
-
-    def go_on(tolerance: Callable[[Tensor], Tensor]) -> Tensor:
-        """Go on until a step is within the tolerance, and return the last as its multiple."""
-        while True:
-            (_, before), (_, after) = taken[-2:]
-            excess = ((after - before).abs() / tolerance(after)).max()
-            if excess <= 1 or (step := next(steps, None)) is None:
-                return excess
-            taken.append(step)
-
-    go_on(lambda value: _SETTLED * _size(value))
-    best = taken[-1][1]
-    near = (m for m, v in taken if not ((v - best).abs() > _ENOUGH_FOR_ERRORS * _size(best)).any())
-    error = measure(next(near), errors)[1] if errors else torch.full_like(best, torch.nan)
-    share = _NEGLIGIBLE if errors else _SETTLED
-    excess = go_on(lambda value: (share * _size(value)).fmax(0.1 * error))
-    finest, value = taken[-1]
-    if not excess <= 1:
-        move = f"{0.1 * excess:.2g} standard errors" if errors else f"{_SETTLED * excess:.1%}"
-        warn(
-            f"The demand's figures have not settled: one still moved by {move} in the last step, "
-            f"to {finest.cloud} on {finest.space.n_points:,} points. Prices may be very "
-            "persistent, or a type may all but always buy the cheapest brand. Do not rely on "
-            "smaller differences, or merge rare brands.",
-            ConvergenceWarning,
-        )
+    taken, errors_on = [*islice(steps, 3)], cache(lambda each: measure(each, errors)[1])
+    while True:
+        (_, before), (finest, value) = taken[-2:]
+        size = value.abs().clamp_min(_LEAST_SIZE)
+        poorest = next(m for m, v in taken if not ((v - value).abs() > _ROUGH * size).any())
+        error = errors_on(poorest) if errors else torch.full_like(value, torch.nan)
+        tolerance = (_NEGLIGIBLE * size).fmax(SETTLED * error) if errors else _WITHOUT_ERRORS * size
+        if (excess := float(((value - before).abs() / tolerance).max())) <= 1:
+            return value, error
+        if (step := next(steps, None)) is None:
+            break
+        taken.append(step)
+    move = (
+        f"{SETTLED * excess:.2g} standard errors" if errors else f"{_WITHOUT_ERRORS * excess:.1%}"
+    )
+    warn(
+        f"The demand's figures have not settled: one still moved by {move} in the last step, to "
+        f"{finest.cloud} on {finest.space.n_points:,} points. Prices may be very persistent, or a "
+        "type may all but always buy the cheapest brand. Do not rely on smaller differences, or "
+        "merge rare brands.",
+        ConvergenceWarning,
+    )
     return value, error
 
 
-def _size(value: Tensor) -> Tensor:
-    return value.abs().clamp_min(_LEAST_SIZE)
-
-
 def _ever_finer(model: BrandChoice) -> Iterator[BrandChoice]:
-    """Yield at least two copies of the model, each with more polynomials and points."""
+    """Yield at least three copies of the model with ever more points, and then more polynomials."""
     cloud, theta = model.cloud, model.theta.detach()
     assert cloud is not None
     region = (
@@ -91,7 +85,8 @@ def _ever_finer(model: BrandChoice) -> Iterator[BrandChoice]:
     count = len(cloud.names)
     fitting = (d for d in range(_FIRST_DEGREE + 1) if count_polynomials(count, d) <= _FIRST_SIZE)
     exponents = complete_exponents(count, max(1, *fitting))
-    yield (model := _on_points(model, Resolution(region, exponents), _FIRST_POINTS))
+    for n_points in _FIRST_POINTS:
+        yield (model := _on_points(model, Resolution(region, exponents), n_points))
     for step, (most, n_points) in enumerate(_LATER):
         # The utility alone shows the directions in which the values bend, and needs no solve.
         utility = reduce(torch.add, model.flow(theta))
