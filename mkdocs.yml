@@ -117,6 +117,7 @@ nav:
           - how-to/counterfactuals.md
           - how-to/normalisation.md
           - how-to/demand.md
+          - how-to/prices.md
           - how-to/demand-study.md
       - Run at scale:
           - how-to/configuration.md

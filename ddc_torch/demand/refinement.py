@@ -84,12 +84,13 @@ def _ever_finer(model: BrandChoice) -> Iterator[BrandChoice]:
     )
     count = len(cloud.names)
     fitting = (d for d in range(_FIRST_DEGREE + 1) if count_polynomials(count, d) <= _FIRST_SIZE)
-    exponents = complete_exponents(count, max(1, *fitting))
+    resolution = Resolution(region, complete_exponents(count, max(1, *fitting)))
     for n_points in _FIRST_POINTS:
-        yield (model := _on_points(model, Resolution(region, exponents), n_points))
+        yield (model := _on_points(model, resolution, n_points))
     for step, (most, n_points) in enumerate(_LATER):
         # The utility alone shows the directions in which the values bend, and needs no solve.
         utility = reduce(torch.add, model.flow(theta))
+        most = max(most, round(1.5 * len(resolution.exponents)))
         richer = enriched(model, theta, utility, most=most) or model
         assert richer.cloud is not None
         resolution = richer.cloud.resolution

@@ -11,6 +11,7 @@ import ddc_torch as ddc
 from ddc_torch.demand import build, elasticities, price_change, study
 from ddc_torch.errors import ConvergenceWarning, OptionError, SizeError
 from ddc_torch.models import BrandChoice
+from ddc_torch.runs.cli import main
 
 pytestmark = pytest.mark.filterwarnings("error::ddc_torch.errors.DDCWarning")
 
@@ -30,10 +31,10 @@ def two_brands(slopes=FLEETING, beta=0.95, **options):
 class Twin(FineGrid):
     """Its theta is followed by each brand's factor and added amount."""
 
-    def __init__(self, slopes=FLEETING, beta=0.95, n=25):
+    def __init__(self, slopes=FLEETING, beta=0.95, n=25, centre=MEAN):
         spread = np.sqrt(scipy.linalg.solve_discrete_lyapunov(slopes, SHOCKS).diagonal())
-        axes = MEAN[:, None] + spread[:, None] * np.linspace(-5.5, 5.5, n)
-        mean, root = lambda x, _: MEAN + (x - MEAN) @ slopes.T, np.linalg.cholesky(SHOCKS)
+        axes = centre[:, None] + spread[:, None] * np.linspace(-5.5, 5.5, n)
+        mean, root = lambda x, _: centre + (x - centre) @ slopes.T, np.linalg.cholesky(SHOCKS)
         super().__init__(axes, mean, root, self.paid, beta)
 
     @staticmethod
@@ -129,6 +130,34 @@ def test_an_equal_tax_on_every_brand_costs_its_present_value(result):
     np.testing.assert_allclose(change.shares["change"], 0, atol=1e-9)
 
 
+def with_prices(model, slopes, **options):
+    law = slopes, np.linalg.cholesky(SHOCKS), MEAN - FLEETING @ MEAN
+    return model.with_states(ddc.states.Continuous(["price_a", "price_b"], *law, **options))
+
+
+@pytest.mark.thorough
+def test_errors_take_in_an_estimated_price_process(result):
+    free = ddc.estimate(with_prices(result.model, ddc.Free(FLEETING)), result.panel)
+    theta, intercept = free.theta[0].numpy(), MEAN - FLEETING @ MEAN
+
+    def figures(theta):
+        slopes = theta[3:].reshape(2, 2)
+        mean = np.linalg.solve(np.eye(2) - slopes, intercept)
+        return Twin(slopes, n=19, centre=mean).figures([theta[:3]], [1])
+
+    jacobian = (
+        np.array([figures(theta + h) - figures(theta - h) for h in 1e-5 * np.eye(7)]).T / 2e-5
+    )
+    expected = np.sqrt(np.diag(jacobian @ free.covariance().numpy() @ jacobian.T))
+    np.testing.assert_allclose(computed(free), figures(theta), rtol=1e-3)
+    np.testing.assert_allclose(computed(free, errors=True), expected, rtol=0.01)
+
+
+def test_prices_that_follow_the_choice_are_refused():
+    with pytest.raises(OptionError, match="exogenous prices"):
+        elasticities(with_prices(two_brands(), FLEETING, shift={"a": 0.1}))
+
+
 def test_figures_that_cannot_settle_are_warned_of(monkeypatch):
     monkeypatch.setattr("ddc_torch.demand.refinement._FIRST_SIZE", 3)
     monkeypatch.setattr("ddc_torch.demand.refinement._MOST_WORK", 0)
@@ -193,3 +222,39 @@ def test_a_simulated_study_reports_its_basis_and_the_real_prices(tmp_path):
     text = (tmp_path / "report.md").read_text(encoding="utf-8")
     assert "Prices are continuous, with no grid, and follow a VAR(1)." in text
     assert found.results["All households"][1].approximation.basis in text
+
+
+@pytest.mark.thorough
+def test_margarine_goes_from_its_file_to_a_tax(data_dir, tmp_path, monkeypatch, capsys):
+    """Its prices are skewed, and one is 49 standard deviations out. Nothing may warn."""
+    frame = pd.read_csv(data_dir / "scanner" / "margarine.csv")
+    data = ddc.Purchases.from_wide(frame, household="hhid", prices=list(frame.columns[2:]))
+    result, on_grid = (
+        ddc.estimate(*build(data, 1, prices=prices), initial_state="conditional")
+        for prices in ("continuous", "var")
+    )
+    assert result.approximation.settled
+    # Two points for each price are a rough, but independent, approximation of the same model.
+    assert ((result.theta - on_grid.theta) / result.standard_errors()[0]).abs().max() < 0.5
+    own, tax = elasticities(result).own(), price_change(result, add={"PPk_Stk": 0.1})
+    np.testing.assert_allclose(
+        own["estimate"], elasticities(on_grid, kind=None).own()["estimate"], 0.1
+    )
+    assert own["std_error"].between(0.1, 0.8).all()
+    shares, money = tax.shares.loc["all"], tax.compensating_variation.loc["all"]
+    np.testing.assert_allclose(shares["before"], data.shares()["share"][shares.index], atol=0.025)
+    # The tax costs less than if nobody switched, and more than what those who stay pay.
+    assert shares.at["PPk_Stk", "after"] < money["estimate"] / 10 < shares.at["PPk_Stk", "before"]
+
+    monkeypatch.chdir(tmp_path)
+    frame.to_csv("margarine.csv", index=False)
+    arguments = (
+        "experiment=brand_choice data.path=margarine.csv data.household=hhid output=run "
+        f"data.prices=[{','.join(data.brands)}] model.prices=continuous demand.add={{PPk_Stk:0.1}}"
+    )
+    assert main(arguments.split()) == 0
+    assert "Warning" not in "".join(capsys.readouterr())
+    report = (tmp_path / "run" / "report" / "report.md").read_text(encoding="utf-8")
+    assert (
+        f"| Compensating variation | {money['estimate']:.3f} ({money['std_error']:.3f})" in report
+    )

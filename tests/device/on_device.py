@@ -74,9 +74,9 @@ def arrays():
     return ddc.LinearModel(features, moves, 0.9, theta=[[0.9, -0.5]], **options)
 
 
-def brands():
+def brands(n_grid=3):
     prices = {"mean": [1.0, 0.8], "persistence": 0.5, "shock_covariance": [0.03, 0.02]}
-    return ddc.models.BrandChoice(["a", "b"], prices, 0.95, n_grid=3, theta=[[0.5, -3.0, 0.8]])
+    return ddc.models.BrandChoice(["a", "b"], prices, 0.95, n_grid=n_grid, theta=[[0.5, -3.0, 0.8]])
 
 
 def same(found, expected, tol):
@@ -376,15 +376,16 @@ def test_counterfactuals_from_the_units_own_values(name):
     both(work, model, 1e-4)
 
 
-def test_demand():
-    estimate = fitted(brands(), initial_state="conditional")
+@pytest.mark.parametrize("n_grid", [3, None])
+def test_demand(n_grid):
+    estimate = fitted(brands(n_grid), initial_state="conditional")
 
     def work(model):
         result = estimate(model)
         change = ddc.demand.price_change(result, add={"a": 0.2})
         return ddc.demand.elasticities(result).table, change.shares, change.compensating_variation
 
-    both(work, brands(), 1e-5)
+    both(work, brands(n_grid), 1e-5)
 
 
 @pytest.mark.parametrize("build", [large, arrays, neural_machine, duopoly, patents])
