@@ -191,7 +191,7 @@ def test_a_constant_price_and_attributes_give_what_a_fine_grid_does():
         for options in ({"prices": "continuous"}, {"prices": "var", "n_grid": 15})
     )
     assert continuous.model.cloud.names == ("price_b0", "price_b2")
-    assert ((continuous.theta - on_grid.theta) / on_grid.standard_errors()[0]).abs().max() < 0.01
+    assert ((continuous.theta - on_grid.theta) / on_grid.standard_errors()).abs().max() < 0.01
     np.testing.assert_allclose(elasticities(continuous).table, elasticities(on_grid).table, 0.01)
 
 
@@ -225,6 +225,17 @@ def test_a_simulated_study_reports_its_basis_and_the_real_prices(tmp_path):
 
 
 @pytest.mark.thorough
+def test_catsup_agrees_with_its_grid(data_dir):
+    """One price is 11 standard deviations out, and moves nothing. Nothing may warn."""
+    data = ddc.Purchases.from_wide(pd.read_csv(data_dir / "scanner" / "catsup.csv"))
+    continuous, on_grid = (
+        elasticities(ddc.estimate(*build(data, **options), initial_state="conditional")).table
+        for options in ({"prices": "continuous"}, {"prices": "var", "n_grid": 7})
+    )
+    assert ((continuous - on_grid)["estimate"].abs() < 0.3 * on_grid["std_error"]).all()
+
+
+@pytest.mark.thorough
 def test_margarine_goes_from_its_file_to_a_tax(data_dir, tmp_path, monkeypatch, capsys):
     """Its prices are skewed, and one is 49 standard deviations out. Nothing may warn."""
     frame = pd.read_csv(data_dir / "scanner" / "margarine.csv")
@@ -235,7 +246,7 @@ def test_margarine_goes_from_its_file_to_a_tax(data_dir, tmp_path, monkeypatch, 
     )
     assert result.approximation.settled
     # Two points for each price are a rough, but independent, approximation of the same model.
-    assert ((result.theta - on_grid.theta) / result.standard_errors()[0]).abs().max() < 0.5
+    assert ((result.theta - on_grid.theta) / result.standard_errors()).abs().max() < 0.5
     own, tax = elasticities(result).own(), price_change(result, add={"PPk_Stk": 0.1})
     np.testing.assert_allclose(
         own["estimate"], elasticities(on_grid, kind=None).own()["estimate"], 0.1

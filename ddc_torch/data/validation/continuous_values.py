@@ -25,8 +25,8 @@ from ddc_torch.support.finding import Finding
 
 _FEW = 0.02
 """A larger share of the rows is wild only if it holds codes."""
-_WILD = 10.0
-"""In standard deviations of the other values. That is twice as far as a fit is trusted."""
+_WILD_CODE, _WILD = 10.0, 20.0
+"""In standard deviations of the other values. Real prices stray by over ten, and do no harm."""
 _GAP = 2.0
 """Wild values stand off by so many times the distance from the median to the last other value."""
 _MOVES, _DRAWS = 500, 16
@@ -85,10 +85,14 @@ def _standing_off(values: Floats) -> Mask:
             others = rising[min(few, last) : last + 1]
             is_few = count - 1 - last <= few
             # Just above the median the gaps are wide by chance, and any share of codes may follow.
-            if (is_few or is_code(sign * rising[last + 1])) and len(np.unique(others)) > 10:
+            coded = is_code(sign * rising[last + 1])
+            if (is_few or coded) and len(np.unique(others)) > 10:
                 low, high = np.quantile(others, [0.16, 0.84])
                 spread = others.std() if is_few else (high - low) / 2
-                if reach[last + 1] > _WILD * spread:
+                if (
+                    reach[last + 1]
+                    > (_WILD_CODE if coded or not rising[last + 1] else _WILD) * spread
+                ):
                     bad |= sign * values > rising[last]
                     break
     return bad
