@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from continuous_jobs import ten_shifters, twenty_brands
 from free_matrix import free_matrix
 from life_cycle_models import bus_routes, careers, careers_with_wages
 
@@ -194,6 +195,22 @@ def cola() -> list[Design]:
     ]
 
 
+def continuous() -> list[Design]:
+    """Without a grid. Each estimate includes its check on a richer basis."""
+    options, prices = case("pv_gmres", 4, tol=1e-4).options, partial(ddc.models.Cola, n_grid=None)
+    cases = [
+        Case("5 types", options, 30),
+        Case("10 types", options, 80, n_types=10),
+        Case("elasticities and welfare", options, 60, afterwards=demand_findings, counted=False),
+    ]
+    brands = Case("5 types", options, 250, counted=False)
+    return [
+        Design("continuous cola", prices, (400, 63), cases),
+        Design("continuous, 20 brands", twenty_brands, (400, 63), [brands]),
+        Design("continuous, 10 shifters", ten_shifters, (1000, 20), [Case("default", {}, 100)]),
+    ]
+
+
 def demand_findings(result: ddc.Result) -> None:
     """With standard errors, so the covariance is part of it."""
     ddc.demand.elasticities(result)
@@ -266,6 +283,7 @@ def designs() -> list[Design]:
         + real
         + games()
         + cola()
+        + continuous()
         + scaling()
         + papers_search()
     )

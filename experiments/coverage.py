@@ -38,6 +38,16 @@ def correlated() -> ddc.Model:
     return model.with_parameters(type_effects=[[1.0, 0.3], [0.0, 0.0]])
 
 
+def continuous() -> ddc.Model:
+    """The mixture, whose z is an index of three continuous variables that follow a VAR."""
+    names, grid = ["z1", "z2", "z3"], mixture()
+    rho = [[0.6, 0.1, 0.0], [0.0, 0.8, 0.0], [0.2, 0.0, 0.4]]
+    states = [ddc.states.LaggedAction("lag"), ddc.states.Continuous(names, rho, [0.6, 0.4, 0.5])]
+    index = {"profit": lambda x, a: a["active"] * (x.z1 + x.z2 - x.z3)}
+    features, held = {**(grid.declaration.features or {}), **index}, grid.theta.detach()
+    return ddc.Model(states, grid.actions, features, beta=0.95, theta=held, pi=[0.6, 0.4])
+
+
 def game() -> ddc.Model:
     """Three firms that compete hard, so that S is large."""
     return ddc.models.EntryGame(competition=4.0, n_firms=3, shifters=[])
@@ -47,6 +57,7 @@ DESIGNS = {
     "mixture": (mixture, (2000, 8), {"n_starts": 1}),
     "stationary_ml": (mixture, (2000, 8), {"n_starts": 1, "initial_state": "stationary_ml"}),
     "correlated": (correlated, (2000, 8), {"n_starts": 1, "initial_state": "correlated"}),
+    "continuous": (continuous, (2000, 8), {}),
     "npl": (game, (2000, 4), {"equation": "policy_valuation"}),
     "epl": (game, (2000, 4), {"equation": "epl"}),
 }

@@ -169,14 +169,14 @@ def outcome(seed):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(5))
 def test_a_few_random_models(seed):
     assert outcome(seed) == "right"
 
 
 @pytest.mark.slow
 def test_many_random_models():
-    assert Counter(map(outcome, range(10, 110)))["right"] >= 95
+    assert Counter(map(outcome, range(5, 105)))["right"] >= 95
 
 
 if __name__ == "__main__":

@@ -33,6 +33,7 @@ OPTIONS = {
     "starts.py": "--seeds 1 --only entry",
     "hidden_states.py": "--replications 1",
     "counterfactuals.py": "--replications 1",
+    "continuous.py": "--panels 1",
     "coverage.py": "--replications 2",
     "whole_likelihood.py": "--replications 1",
     "number_of_types.py": "--replications 1 --max-types 3",
