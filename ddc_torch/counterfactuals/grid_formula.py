@@ -40,7 +40,7 @@ class GridFormula:
         """`function` takes (theta, x, a), or just (x, a). The `domain` is by default the grid."""
         function = function if reads_theta(function, what) else partial(_without_theta, function)
         self._domain, self._has_slopes = domain or model._domain(None, None), slopes
-        self._theta, self._function = model.theta.detach(), function
+        self._theta, self.function = model.theta.detach(), function
         named = Parameters(model.names, self._theta[:1])
         for player in range(model.n_players):
             self._domain.evaluate(partial(function, named), player, what)
@@ -65,7 +65,7 @@ class GridFormula:
     ) -> "GridFormula":
         """Evaluate it on a model with other points, or at listed states with `exact` values."""
         domain = model._domain(states, exact)
-        return GridFormula(model, self._function, self._table.what, self._has_slopes, domain)
+        return GridFormula(model, self.function, self._table.what, self._has_slopes, domain)
 
     def slopes(self, theta: Tensor) -> list[Tensor]:
         """Return its derivative in each of `columns`, at the θ of one of the model's types."""

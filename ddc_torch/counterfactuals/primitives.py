@@ -159,7 +159,10 @@ class Baseline:
         if widths := {term.shape[2] for period in self.types for term in period.primitives.added}:
             by_profile = max(widths) > model.n_actions
             added = torch.cat([period.primitives.added_payoff(by_profile) for period in self.types])
-        return ModelSolution(model, values, residual, added_payoff=added).holding()
+        table = self.types[0].primitives.change.added
+        formula = None if table is None else table.function
+        solved = ModelSolution(model, values, residual, added_payoff=added, added_formula=formula)
+        return solved.holding()
 
     def on(self, model: Model) -> "Baseline":
         """Solve it again on the points of a copy of its model. An equilibrium stays near."""

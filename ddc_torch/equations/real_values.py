@@ -12,17 +12,19 @@ import torch
 from torch import Tensor
 
 from ddc_torch.equations.beliefs import Beliefs
+from ddc_torch.errors import DDCWarning, warn
 from ddc_torch.likelihood import Observations, choice_values
 from ddc_torch.likelihood.observed.sites import ObservationIndex
 from ddc_torch.models import Model
 from ddc_torch.models.resolution import at_resolution, own_region
 from ddc_torch.parts.continuous.cloud import Cloud
 from ddc_torch.parts.continuous.region import Region
+from ddc_torch.parts.utility.flow_utility import NonlinearUtility, UtilityFunction
 
 _MOST_ENTRIES = 2**23
 """Rows are read in pieces, whose basis functions have at most so many values."""
 _PATHS, _PERIODS = 1024, 10
-_TOO_WIDE = 3.0
+_TOO_WIDE, _ROUGH = 3.0, 0.01
 
 
 def choice_values_at(
@@ -46,6 +48,31 @@ def choice_values_at(
         by_player = values.unflatten(2, (model.n_players, -1)).transpose(1, 2)
         pieces.append(by_player[..., sites.cell[:, 0].to(values.device)])
     return torch.cat(pieces, -1)
+
+
+def payoff_at(
+    model: Model,
+    function: UtilityFunction,
+    theta: Tensor,
+    states: Tensor | None = None,
+    exact: Mapping[str, Tensor] | None = None,
+) -> Tensor:
+    """Evaluate a payoff as a term of the utility, at these states or else on the whole grid."""
+    return NonlinearUtility(function, model.names, model._domain(states, exact))(theta)[0]
+
+
+def warn_if_rough(model: Model, payoff: Tensor) -> None:
+    """Warn if an added payoff that is known only on the points is missed by its fit there."""
+    if (cloud := model.cloud) is None:
+        return
+    error = float(state_mean(model, (cloud.carried(payoff, cloud) - payoff).abs().flatten(3)).max())
+    if error > _ROUGH * model.shocks.typical_size(model.n_actions):
+        warn(
+            "The added payoff is known only on this solution's points, and a polynomial misses it "
+            f"by {error:.2g} on average, so choices near a jump in it are wrong. Add the whole "
+            "payoff in one counterfactual, by a function whose values do not change later.",
+            DDCWarning,
+        )
 
 
 def beyond_the_points(cloud: Cloud, values: Tensor, tolerated: float = 0.0) -> Tensor:

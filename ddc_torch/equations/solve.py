@@ -15,9 +15,11 @@ from ddc_torch.equations.real_values import (
     beyond_the_points,
     choice_values_at,
     narrowed_to_long_run,
+    payoff_at,
     reaching,
     state_mean,
     typical_values,
+    warn_if_rough,
 )
 from ddc_torch.equations.settling import DIVERGENCE, settled_solution
 from ddc_torch.equations.solution_tables import asked_states, solution_frame
@@ -34,6 +36,7 @@ from ddc_torch.models import Model, require_model
 from ddc_torch.models.resolution import around_own_law
 from ddc_torch.parts.argument_checks import positive_number, require_float64
 from ddc_torch.parts.declaration import require_grid_memory
+from ddc_torch.parts.utility.flow_utility import UtilityFunction
 from ddc_torch.process.decision_problem import ProblemSolution
 from ddc_torch.process.ergodic.distribution import long_run
 from ddc_torch.process.ergodic.recurrence import recurrent_states
@@ -41,6 +44,7 @@ from ddc_torch.process.warm_start import Branch, WarmStart
 from ddc_torch.support.console import printable
 from ddc_torch.support.memory_limits import within_memory
 from ddc_torch.support.misuse import checked_call
+from ddc_torch.support.pickling import picklable
 from ddc_torch.support.spellings import also_spelled
 
 _QUICK_LONG_RUN = 2048
@@ -58,6 +62,8 @@ class ModelSolution:
     """The relative residual of the Bellman equation, or of the equilibrium condition."""
     added_payoff: Tensor | None = field(default=None, kw_only=True)
     """What a counterfactual added to the model's utility, with a first dimension of types."""
+    added_formula: UtilityFunction | None = field(default=None, kw_only=True)
+    """The function that gave it, by which it is read at real values."""
     hits: int | None = field(default=None, kw_only=True)
     """How many starts of `equilibria` reached it. It is 0 if it was found by exchanging players."""
     basis_error: float | None = field(default=None, kw_only=True)
@@ -65,6 +71,13 @@ class ModelSolution:
 
     def __post_init__(self) -> None:
         vars(self)["_solved_at"] = [part.detach().clone() for part in _parameters(self.model)]
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: value for name, value in vars(self).items() if name != "_exact_payoff"}
+        if (formula := self.added_formula) is not None:
+            # The user's lambda may lie inside a partial, which is not packed by itself.
+            state["added_formula"] = picklable(lambda theta, x, a: formula(theta, x, a))
+        return state
 
     def _require_same_model(self, but_theta: bool = False) -> None:
         """Refuse to combine this behaviour with parameters at which it was not solved."""
@@ -139,7 +152,24 @@ class ModelSolution:
     @torch.no_grad()
     def _choice_values_at(self, states: Tensor, exact: Mapping[str, Tensor]) -> Tensor:
         """Return `grid_values` at states with real values, as (types, players, actions, rows)."""
-        return choice_values_at(self.beliefs, self._theta, self.grid_values, states, exact)
+        relative, formula = self.grid_values, self._exact_payoff if exact else None
+        if formula is None or self.added_payoff is None:
+            return choice_values_at(self.beliefs, self._theta, relative, states, exact)
+        rest = choice_values_at(
+            self.beliefs, self._theta, relative - self.added_payoff, states, exact
+        )
+        return rest + payoff_at(self.model, formula, self._theta, states, exact)[..., 0, :]
+
+    @cached_property
+    def _exact_payoff(self) -> UtilityFunction | None:
+        """The function of a single agent's added payoff, if it still gives all of that payoff."""
+        model, table, formula = self.model, self.added_payoff, self.added_formula
+        if table is None or model.n_players > 1:
+            return None
+        if formula and torch.allclose(payoff_at(model, formula, self._theta), table, 1e-9, 1e-12):
+            return formula
+        warn_if_rough(model, table)
+        return None
 
     @cached_property
     def beliefs(self) -> Beliefs:

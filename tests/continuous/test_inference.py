@@ -37,6 +37,7 @@ def test_one_step_from_a_sieve_on_the_real_values_is_near_the_maximum(init):
         ddc.estimate(model, panel, init="frequency")
 
 
+@pytest.mark.filterwarnings("ignore:The value function of the continuous")
 def test_a_start_at_a_result_whose_points_lie_elsewhere():
     model = entry_model(S.Continuous("x0", 0.9, 0.44, degree=10), theta=THETA)
     far = ddc.simulate(model, 400, 6, start={"x0": np.linspace(-9, 3, 400), "lag": 0})

@@ -1,5 +1,7 @@
 """Solutions and predictions at values of the user's own, against the fine grid."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ from fine_grid import FineGrid, entry_model, entry_utility, read
 from scipy.special import logsumexp
 
 import ddc_torch as ddc
-from ddc_torch.errors import ModelError, OptionError
+from ddc_torch.errors import DDCWarning, ModelError, OptionError
 from ddc_torch.models.resolution import covering
 
 S = ddc.states
@@ -97,6 +99,22 @@ def test_a_counterfactual_s_solution_is_read_with_its_added_payoff():
     exact = exact[frame.lag.astype(int), np.arange(len(frame)), 1]
     assert after.at(frame)["1"].to_numpy() == pytest.approx(exact, abs=2e-3)
     assert frame.action.astype(int).mean() == pytest.approx(exact.mean(), abs=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::ddc_torch.errors.ConvergenceWarning")
+def test_an_added_payoff_that_jumps_is_taken_at_the_values_themselves():
+    def utility(theta, x):
+        return entry_utility(theta, x) + (x > 0) * [0, 1]
+
+    twin = FineGrid([np.linspace(-7, 7, 280)], lambda x, a: 0.6 * x, 0.8, utility, 0.95)
+    x, subsidy = np.array([-1, -0.05, 0.05, 1]), [1.0]
+    after = ddc.counterfactual(MODEL, utility=lambda x, a: subsidy[0] * a["1"] * (x.x0 > 0)).after
+    sent = pickle.loads(pickle.dumps(after))
+    found = sent.at({"x0": x, "lag": 0})["1"].to_numpy()
+    assert found == pytest.approx(twin.ccp(THETA, x[:, None])[0, :, 1], abs=3e-3)
+    subsidy[0] = 2.0
+    with pytest.warns(DDCWarning, match="choices near a jump in it are wrong"):
+        after.at({"x0": x, "lag": 0})
 
 
 def test_a_new_panel_beyond_the_points_is_predicted_on_others():

@@ -339,6 +339,7 @@ def test_continuous_variables(name, tmp_path):
         result = ddc.estimate(model, panel, init=model, tol=1e-8)
         yield from (result.theta, result.standard_errors(), result.predict().choices)
         yield ddc.simulate(result.model, 9, 3, start=start).to_frame()
+        yield result.solution.at(panel.to_frame(model)[:5])
         result.save(tmp_path / "fit")
         yield ddc.load(tmp_path / "fit", model).to_frame()
         model.load_state_dict(result.model.state_dict())
@@ -348,6 +349,19 @@ def test_continuous_variables(name, tmp_path):
         yield from torch.autograd.grad(loglik / 1000, list(model.parameters()))
 
     both(work, continuous(name), 1e-5)
+
+
+def test_starts_and_first_states_with_continuous_variables():
+    law = ddc.states.Continuous("x0", 0.6, 0.8, shift={"1": 0.4}, degree=6)
+    types = entry_model(law, theta=[[0.6, 1, 1], [-1, 0.5, 3]])
+    panel = ddc.simulate(types, 200, 8)
+
+    def work(model):
+        result = ddc.estimate(model, panel, init="sieve", tol=1e-8)
+        yield from (result.theta, result.solution.shares)
+        yield result.theta.new_tensor(result.first_state_test.statistic)
+
+    both(work, types, 1e-5)
 
 
 @pytest.mark.parametrize("options", [{}, {"initial_state": "conditional"}])
