@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.validation.checks import require_like
-from ddc_torch.data.validation.continuous_values import wild_values
+from ddc_torch.data.validation.continuous_values import standing_off, wild_values
 from ddc_torch.equations.solve import ModelSolution
 from ddc_torch.errors import warn
 from ddc_torch.estimation.equilibria.choice_fit import compare_choices, forecasts
@@ -177,7 +177,9 @@ def _solution_for(result: Estimate, panel: Panel) -> ModelSolution:
             "right, but the log-likelihood and the types' probabilities are not. Estimate with "
             'initial_state="conditional" to predict such units.'
         )
-    return solution.covering(values)
+    # Points that reached a wild value would be too sparse for all the other rows.
+    sound = torch.from_numpy(~np.any([*map(standing_off, values.numpy().T)], 0))
+    return solution.covering(values[sound]) if bool((far & sound).any()) else solution
 
 
 def choice_fit(result: Estimate) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """Solutions and predictions at values of the user's own, against the fine grid."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -126,6 +127,14 @@ def test_a_new_panel_beyond_the_points_is_predicted_on_others():
     stationary = ddc.estimate(MODEL, result.panel)
     with pytest.warns(ddc.DataWarning, match=r"first state in row 0 .* far outside the long run"):
         stationary.predict(new)
+
+
+def test_a_wild_value_in_a_new_panel_leaves_the_other_rows_alone():
+    result = ddc.estimate(MODEL, panel := ddc.simulate(MODEL, 300, 6))
+    values = panel.exact["x0"].index_fill(0, torch.tensor(17), 999.0)
+    with pytest.warns(ddc.DataWarning, match="is 999 in row 17"):
+        found = result.predict(replace(panel, exact={"x0": values})).choices.to_numpy()
+    assert found[18:] == pytest.approx(result.predict().choices.to_numpy()[18:], abs=1e-12)
 
 
 def test_a_new_panel_beyond_a_trait_s_range():

@@ -38,7 +38,7 @@ def wild_values(panel: Observations, model: Model) -> Iterator[Finding]:
     """Yield a finding for each variable with a few values that stand far off all the others."""
     for name in model.space.points:
         values = panel.exact[name].numpy()
-        if (bad := _standing_off(values)).any():
+        if (bad := standing_off(values)).any():
             fault = f"{source_of(panel, name)} is {values[bad.argmax()]:g}"
             rest = (
                 f", and otherwise from {values[~bad].min():g} to {values[~bad].max():g}. It is "
@@ -75,7 +75,7 @@ def contradictions(panel: Observations, model: Model) -> Iterator[tuple[str, Mas
                 yield from _against(law, cloud.profiles, panel, rows)
 
 
-def _standing_off(values: Floats) -> Mask:
+def standing_off(values: Floats) -> Mask:
     """Mark the values beyond a wide gap on either side."""
     bad, ordered = np.zeros(len(values), bool), np.sort(values)
     count, few = len(values), max(1, int(_FEW * len(values)))
