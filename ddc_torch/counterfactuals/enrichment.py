@@ -176,7 +176,8 @@ def richer_for(
             *([] if problem.allowed is None else [problem.allowed.double()]),
         ]
     most = min(most_functions(side[0].primitives.model, len(side), n_rows) for side in periods)
-    count = 3 * cloud.size
+    # More polynomials on fewer points would be noisier, and so no richer.
+    count, most = 3 * cloud.size, min(most, 2 * _MOST_ENTRIES // cloud.size)
     if any(is_unfitted(cloud, table) for table in formulas):
         # The points decide where a jump is seen to lie. With few, two bases may agree by luck.
         count, tables = _MOST_POINTS, [_without_noise(cloud, table) for table in tables]
@@ -185,9 +186,7 @@ def richer_for(
     exponents = resolution.exponents
     values = len(periods[0]) * model.n_players * model.n_actions * model.n_states // cloud.size
     count = min(count, _MOST_POINTS, _MOST_ENTRIES // max(len(exponents), 4 * values))
-    count = max(count, count_points(len(exponents)))
-    if count < min(cloud.size, _MOST_POINTS // 4):
-        return None
+    count = max(count, count_points(len(exponents)), cloud.size)
     points = Scatter(exponents, cloud.region.bounded, count, seed=int(exponents.max())).points
     return replace(resolution, points=points.numpy())
 
