@@ -15,6 +15,7 @@ from torch import Tensor
 from ddc_torch.likelihood.observed.sites import picked
 from ddc_torch.likelihood.terms.choices import PIECE, ChoiceTerm
 from ddc_torch.shocks import Logit
+from ddc_torch.support.workspace import into, room
 
 _NEGLIGIBLE = 1e-16
 """A share of the largest weight that any unit has in the type."""
@@ -72,9 +73,10 @@ class LikelyChoices(ChoiceTerm):
         self, m: int, slope: Tensor, mass: Tensor, unit: Tensor, action: Tensor, site: Tensor
     ) -> None:
         """Add to the sums of type m some choices, each of an `action` by a `unit` at a `site`."""
-        gaps, ccp = picked(slope, site), picked(self.log_density[m], site).exp_()
+        ccp, sites = picked(self.log_density[m], site).exp_(), site.expand(*slope.shape[:2], -1)
+        gaps = torch.gather(slope, 2, sites, out=room(sites.shape, slope))
         gaps -= gaps.gather(1, action.expand(len(gaps), 1, -1))
-        weighted = gaps * ccp
+        weighted = into(torch.mul, gaps, ccp)
         mean, weight = weighted.sum(1), mass[unit]
         self._means[m].scatter_add_(1, unit.expand_as(mean), mean)
         self._information[m].addmm_(weighted.mul_(weight).flatten(1), gaps.flatten(1).T)
