@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.estimation.design import build_design, first_state_term
-from ddc_torch.estimation.m_step import Curvature, DesignProducts, free_directions
+from ddc_torch.estimation.m_step import DesignProducts, StepCurvature, free_directions
 from ddc_torch.estimation.method.options import choose_method, likelihood_method
 from ddc_torch.estimation.outer_step.iterate import first_iterate
 from ddc_torch.estimation.single_run import Fit
@@ -135,7 +135,7 @@ def local_with_design(fit: Fit) -> tuple[LocalLikelihood, DesignProducts]:
         design = build_design(sample, method.equation, beliefs, part.theta, part.y)
         designs.append(replace(design, terms=terms))
     moments = problem.moments(Design.join(designs))
-    curvature = Curvature.of(moments, fit.mixture.with_terms(moments.design.terms))
+    curvature = StepCurvature.of(moments, fit.mixture.with_terms(moments.design.terms))
     basis = free_directions(problem.model.constraints, state.theta, state.logits)
     basis = basis @ moments.metric.repeated(len(state.theta)).evening(basis)
     information = curvature.complete
