@@ -5,6 +5,7 @@ these must lie in that long run, not around the data. A policy changes only what
 prices, so the same points serve after it.
 """
 
+import copy
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache, reduce
@@ -16,11 +17,10 @@ from torch import Tensor
 from ddc_torch.errors import ConvergenceWarning, warn
 from ddc_torch.estimation.approximation import SETTLED
 from ddc_torch.models import BrandChoice
-from ddc_torch.models.resolution import at_resolution, enriched, keeping_basis
+from ddc_torch.models.resolution import change_resolution, enriched, keeping_basis
 from ddc_torch.parts.continuous.cloud import Cloud, Resolution
 from ddc_torch.parts.continuous.placement import long_run_region
 from ddc_torch.parts.continuous.polynomials import complete_exponents, count_polynomials
-from ddc_torch.parts.continuous.scatter import Scatter
 
 _FIRST_SIZE, _FIRST_DEGREE, _FIRST_POINTS = 66, 8, (512, 2048)
 _LATER = ((120, 4096), (200, 8192), (300, 16_384), (600, 32_768))
@@ -101,5 +101,8 @@ def _ever_finer(model: BrandChoice) -> Iterator[BrandChoice]:
 
 
 def _on_points(model: BrandChoice, resolution: Resolution, count: int) -> BrandChoice:
-    points = Scatter(resolution.exponents, resolution.region.bounded, count).points
-    return keeping_basis(at_resolution(model, replace(resolution, points=points.numpy())))
+    """Return a copy with these polynomials, which also take the place of any network."""
+    other = copy.deepcopy(model)
+    other.declaration = replace(other.declaration, basis=None)
+    change_resolution(other, replace(resolution, n_points=count, points=None))
+    return keeping_basis(other)

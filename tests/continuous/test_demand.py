@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.linalg
+import torch
 from fine_grid import FineGrid
 from scipy.special import logsumexp, softmax
 
@@ -151,6 +152,12 @@ def test_errors_take_in_an_estimated_price_process(result):
     expected = np.sqrt(np.diag(jacobian @ free.covariance().numpy() @ jacobian.T))
     np.testing.assert_allclose(computed(free), figures(theta), rtol=1e-3)
     np.testing.assert_allclose(computed(free, errors=True), expected, rtol=0.01)
+
+
+def test_polynomials_take_the_place_of_a_network():
+    network = torch.nn.Sequential(torch.nn.Linear(2, 4), torch.nn.Tanh())
+    model = with_prices(two_brands(), FLEETING, basis=network)
+    np.testing.assert_allclose(elasticities(model).table, elasticities(two_brands()).table, 1e-6)
 
 
 def test_prices_that_follow_the_choice_are_refused():
