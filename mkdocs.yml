@@ -127,6 +127,7 @@ nav:
           - how-to/devices.md
       - Extend:
           - how-to/torch.md
+          - how-to/neural-basis.md
           - how-to/extending.md
   - Method:
       - method/method.md

@@ -10,6 +10,7 @@ tol: 0.02        # The distance to the estimate at which to stop, in standard er
 # For a model with parameters of its own, such as a network's.
 validation: null  # The share of units held out: by default 0.2 for such a model, and otherwise 0.
 patience: null    # Epochs without a better likelihood before stopping: by default 20.
+                  # A basis is trained until its Bellman residual has not fallen for as long.
 network_lr: null  # Adam's first step size for those parameters: by default 0.01.
 
 # Arguments of lightning.Trainer. Add any other with +trainer.NAME=VALUE.

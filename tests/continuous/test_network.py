@@ -145,6 +145,15 @@ def test_all_that_reads_a_trained_model_sees_its_present_weights(tmp_path):
             ddc.load(tmp_path / "r.ddc", model=entry_model(law(other)))
 
 
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:The figures have not settled")
+def test_a_counterfactual_agrees_with_the_polynomials():
+    asked = {"states": [law(None, 0.7)], "measures": {"bent": lambda x, a: x.x0.tanh()}}
+    plain, model = (entry_model(law(basis), theta=THETA) for basis in (None, network()))
+    expected, found = (ddc.counterfactual(m, **asked, n_periods=3).path for m in (plain, model))
+    np.testing.assert_allclose(found, expected, rtol=0, atol=3e-3)
+
+
 def test_another_law_keeps_the_network_and_the_scale_of_its_input():
     model = entry_model(law(network()), theta=THETA)
     changed = model.with_states(law(None, 0.8))

@@ -340,6 +340,9 @@ def test_continuous_variables(name, tmp_path):
         yield from (result.theta, result.standard_errors(), result.predict().choices)
         yield ddc.simulate(result.model, 9, 3, start=start).to_frame()
         yield result.solution.at(panel.to_frame(model)[:5])
+        yield ddc.counterfactual(
+            result, theta={result.names[0]: 0.0}, start=panel, n_periods=2
+        ).path
         result.save(tmp_path / "fit")
         yield ddc.load(tmp_path / "fit", model).to_frame()
         model.load_state_dict(result.model.state_dict())

@@ -41,6 +41,7 @@ OPTIONS = {
     "first_states.py": "--panels 1",
     "reading.py": "--rows 2000 --repeats 1",
     "demand_var.py": "",
+    "neural_basis.py": "--panels 1 --steps 8",
     "gpu.py": "--device cpu --quick --only minibatch",
 }
 IN_PROCESS = ("tables.py", "convergence.py")
