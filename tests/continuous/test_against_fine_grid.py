@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from fine_grid import FineGrid, distance_to_maximum, entry_model, entry_utility, read
 from scipy.stats import multivariate_normal
@@ -131,3 +132,36 @@ def test_an_estimated_law(declared):
     assert distance < 0.02
     assert result.loglik == pytest.approx(logliks(point).sum(), abs=0.05)
     assert result.covariance("hessian").diagonal().sqrt().numpy() == pytest.approx(errors, 0.01)
+
+
+@pytest.mark.parametrize("form", ["step", "shift"])
+def test_a_stock_that_can_grow_for_ever(form):
+    """What it pays after it has left the range of the data still counts."""
+
+    def utility(theta, x):
+        active = theta[0] + theta[1] * np.log1p(x[:, 0]) / 4 - theta[2] * np.c_[[1, 0]]
+        return np.stack([0 * active, active], 2)
+
+    stock, rng = np.arange(400.0), np.random.default_rng(0)
+    twin = FineGrid([stock], lambda x, a: x + a, 0.01, utility, 0.97)
+    theta, rows = np.array([-1.2, 0.8, 1.0]), []
+    ccp, x, lag = twin.ccp(theta), rng.integers(6, size=800), rng.integers(2, size=800)
+    for time in range(6):
+        action = (rng.random(800) < ccp[lag, x, 1]).astype(int)
+        row = {"unit": range(800), "time": time, "lag": lag, "action": action, "x0": 1.0 * x}
+        rows, x, lag = [*rows, pd.DataFrame(row)], x + action, action
+    frame = pd.concat(rows).sort_values(["unit", "time"], ignore_index=True)
+    law = {
+        "step": {"step": lambda x, a, noise: x + a["1"]},
+        "shift": {"rho": 1, "sigma": 0, "shift": [0, 1]},
+    }
+    model = ddc.Model(
+        [S.LaggedAction("lag"), S.Continuous("x0", **law[form])],
+        2,
+        utility=lambda t, x, a: a["1"] * (t.c + t.b * x.x0.log1p() / 4 - t.e * (1 - x.lag)),
+        parameters=["c", "b", "e"],
+        beta=0.97,
+    )
+    result, logliks = ddc.estimate(model, read(frame, model)), twin.unit_logliks(frame)
+    assert not result.warnings
+    assert distance_to_maximum(lambda row: logliks([row], [1.0]), result.theta[0].numpy())[0] < 0.03

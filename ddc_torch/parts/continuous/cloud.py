@@ -29,7 +29,6 @@ from ddc_torch.parts.continuous.placement import (
 from ddc_torch.parts.continuous.polynomials import (
     complete_exponents,
     count_polynomials,
-    polynomial_values,
 )
 from ddc_torch.parts.continuous.region import Region, union
 from ddc_torch.parts.continuous.scatter import Scatter, count_points
@@ -42,8 +41,6 @@ from ddc_torch.support.torch_modes import outside_transforms
 _DEFAULT_SIZE, _DEFAULT_DEGREE = 500, 32
 """Before any data enrich it, "auto" is the highest degree within these two limits."""
 _OUTLIERS = 0.05
-_SECANT = 0.3
-"""Beyond the points, a fit goes on with its slope over this last share of the way out."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -209,19 +206,8 @@ class Cloud:
         return self.region.log_density(values, moving)
 
     def basis_at(self, values: Tensor) -> Tensor:
-        """Return the basis functions at these values, (rows, functions).
-
-        Far from the points a polynomial is wild, so there each function goes on in a straight line.
-        """
-        standard, exponents = self.region.standard(values), self.resolution.exponents
-        distance = self.region.distance(standard).clamp_min(1)[:, None]
-        basis = polynomial_values(standard := standard / distance, exponents, self.region.bounded)
-        if bool((far := distance[:, 0] > 1).any()):
-            nearer = polynomial_values(
-                (1 - _SECANT) * standard[far], exponents, self.region.bounded
-            )
-            basis[far] += (distance[far] - 1) / _SECANT * (basis[far] - nearer)
-        return basis
+        """Return the basis functions at these values, (rows, functions)."""
+        return self.region.polynomials_at(values, self.resolution.exponents)
 
     def next_values(
         self, values: Tensor, actions: Tensor, noise: Tensor, theta: Tensor, names: Sequence[str]

@@ -2,7 +2,7 @@
 
 Laws have independent shocks, so a polynomial's mean is the product of the means of its factors in
 each law's variables. The normal variables' factor has a closed form. A trait's is its own mean.
-Any other is averaged over fixed draws of the noise, with values held within their range.
+Any other is averaged over fixed draws of the noise.
 """
 
 from collections.abc import Sequence
@@ -16,13 +16,12 @@ from ddc_torch.parts.continuous.polynomials import (
     complete_exponents,
     count_polynomials,
     hermite_means,
-    polynomial_values,
 )
 from ddc_torch.parts.continuous.region import Region
 from ddc_torch.parts.continuous.scatter import Scatter
 from ddc_torch.parts.parameters.parametric_tables import Composed
 
-_DRAWS = 256
+_DRAWS, _FEWEST_POINTS = 256, 128
 _MOST_VALUES = 2**23
 
 
@@ -103,7 +102,10 @@ class ConditionalMeans(Composed):
         return hermite_means(exponents, rho, mean, variance)
 
     def _by_draws(self, law: Law, entries: Tensor, region: Region, exponents: np.ndarray) -> Tensor:
-        points, count = Scatter(exponents, region.bounded), len(law.names)
+        points, count = (
+            Scatter(exponents, region.bounded, max(_FEWEST_POINTS, 6 * len(exponents))),
+            len(law.names),
+        )
         noise, weights = fixed_draws(count, int(exponents.max()))
         if isinstance(law, VAR) and not law.is_normal:
             noise, weights = noise[:1], weights.new_ones(1)
@@ -112,9 +114,7 @@ class ConditionalMeans(Composed):
             values = region.values(standard).repeat_interleave(len(noise), 0)
             choices = Choices(self._profile.names, self._profile.taken.expand(-1, len(values)))
             moved = law.next_values(entries, values, choices, noise.repeat(len(standard), 1))
-            ahead = polynomial_values(
-                region.standard(moved).clamp(-1, 1), exponents, region.bounded
-            )
+            ahead = region.polynomials_at(moved, exponents)
             means.append(weights @ ahead.unflatten(0, (len(standard), -1)))
         return points.coefficients(torch.cat(means).T).T
 

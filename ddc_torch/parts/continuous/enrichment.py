@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ddc_torch.parts.continuous.cloud import Cloud, Resolution
 from ddc_torch.parts.continuous.network_cloud import NetworkCloud
+from ddc_torch.parts.continuous.placement import further_region
 from ddc_torch.parts.continuous.polynomials import complete_exponents, count_polynomials, lowered
 from ddc_torch.parts.continuous.scatter import count_points
 from ddc_torch.parts.states.continuous import HIGHEST_DEGREE
@@ -74,7 +75,8 @@ def richer_resolution(
         return None
     affordable = min(most_points or count_points(most), _MOST_ENTRIES // len(exponents))
     n_points = max(min(wanted, affordable), kept, count_points(len(exponents)))
-    return Resolution(cloud.region.rotated(rotation), np.ascontiguousarray(exponents), n_points)
+    region = further_region(cloud.laws, cloud.profiles, cloud.region, cloud.stacked(cloud.values))
+    return Resolution(region.rotated(rotation), np.ascontiguousarray(exponents), n_points)
 
 
 def _points_against_noise(cloud: Cloud, values: Tensor, n_rows: int) -> int:

@@ -58,6 +58,25 @@ def region_for(
     return region if kept else joined_regions(parts)
 
 
+def further_region(
+    laws: Sequence[Law], profiles: Choices, region: Region, points: Tensor
+) -> Region:
+    """Return the region, with room for twenty more periods wherever a law drifts out of its range.
+
+    A richer basis then also tests whether the range was wide enough.
+    """
+    parts, n_profiles = [], profiles.taken.shape[1]
+    for law, values in zip(laws, points.split([len(law.names) for law in laws], 1), strict=True):
+        extremes = values[torch.cat([values.argmin(0), values.argmax(0)])]
+        choices = Choices(profiles.names, profiles.taken.repeat_interleave(len(extremes), 1))
+        path = [extremes.repeat(n_profiles, 1)]
+        for _ in range(0 if law.is_normal else _PERIODS):
+            path.append(law.next_values(law.start, path[-1], choices, torch.zeros_like(path[0])))
+        parts.append(_enclosing(law, torch.stack(path)))
+    reached = replace(joined_regions(parts), bounded=region.bounded)
+    return region.with_ranges_of(reached) if any(region.bounded) else region
+
+
 def is_narrow(standard: Tensor) -> bool:
     """Say whether normal variables, in standard units, spread much less than a sample would."""
     slack = 3 / math.sqrt(len(standard))

@@ -14,6 +14,10 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor
 
+from ddc_torch.parts.continuous.polynomials import polynomial_values
+
+_SECANT = 0.3
+"""Outside the region, a fit goes on with its slope over this last share of the way out."""
 _TRUSTED_TAIL = 1e-6
 """A fit is trusted as far out as leaves this mass of a normal law beyond."""
 
@@ -44,6 +48,19 @@ class Region:
         limits = torch.where(bounded, 1.0, math.sqrt(chdtri(1, _TRUSTED_TAIL)))
         return (standard.abs() / limits).amax(1).maximum((standard * ~bounded).norm(dim=1) / radius)
 
+    def polynomials_at(self, values: Tensor, exponents: np.ndarray) -> Tensor:
+        """Return these polynomials at the values, (rows, polynomials).
+
+        Outside the region a polynomial is wild, so there each one goes on in a straight line.
+        """
+        standard = self.standard(values)
+        distance = self.distance(standard).clamp_min(1)[:, None]
+        basis = polynomial_values(standard := standard / distance, exponents, self.bounded)
+        if bool((far := distance[:, 0] > 1).any()):
+            nearer = polynomial_values((1 - _SECANT) * standard[far], exponents, self.bounded)
+            basis[far] += (distance[far] - 1) / _SECANT * (basis[far] - nearer)
+        return basis
+
     def rotated(self, rotation: np.ndarray) -> "Region":
         """Return the same region, with the columns of an orthogonal matrix as its directions."""
         return replace(self, root=self.root @ rotation)
@@ -63,7 +80,7 @@ class Region:
         """Return this region, with each bounded variable's range widened to hold the other's."""
         both, bounded = union([self, other]), np.array(self.bounded)
         centre = np.where(bounded, both.centre, self.centre)
-        return Region(centre, np.where(bounded, both.root, self.root), self.bounded)
+        return replace(self, centre=centre, root=np.where(bounded, both.root, self.root))
 
     def log_density(self, values: Tensor, counted: Sequence[bool]) -> Tensor:
         """Return the `counted` variables' log density: normal, or within a range the arcsine."""
