@@ -152,7 +152,7 @@ def prepare(
     fitted = frozen_copy(model)
     if method_options.get("steps") is None and not keep_basis:
         earlier = init._model if isinstance(init, Result) else init
-        fitted = for_search(fitted, earlier if isinstance(earlier, Model) else None)
+        fitted = for_search(fitted, panel, earlier if isinstance(earlier, Model) else None)
     problem = Problem(fitted.for_panel(panel, initial_state), panel, initial_state)
     warn_of_exit(problem.model)
     for name in model.outcome_names:

@@ -192,7 +192,7 @@ def select_types(
     results: dict[int, Result] = {}
     for count in range(1, type_count(max_types, "max_types", OptionError) + 1):
         try:
-            sized = for_search(model.with_parameters(n_types=count).settled())
+            sized = for_search(model.with_parameters(n_types=count).settled(), panel)
             sized = sized.for_panel(panel, initial_state)
             problem = Problem(sized, panel, initial_state)
             method = choose_method(sized, **options, likelihood=problem.fits_first_state)

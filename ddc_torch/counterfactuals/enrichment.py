@@ -23,7 +23,7 @@ from ddc_torch.equations.solve import ModelSolution
 from ddc_torch.errors import OptionError, SizeError, SolverError
 from ddc_torch.estimation.approximation import SETTLED
 from ddc_torch.models import Model
-from ddc_torch.models.resolution import most_functions, value_tables
+from ddc_torch.models.resolution import most_functions, stays_at_edge, value_tables
 from ddc_torch.parts.continuous.cloud import Cloud, Resolution
 from ddc_torch.parts.continuous.enrichment import richer_resolution
 from ddc_torch.parts.continuous.scatter import Scatter, count_points
@@ -32,9 +32,9 @@ _FINEST, _WITHOUT_ERROR = 3e-4, 5e-3
 """The shares of a figure's size by which it may move in any case, and if it has no error."""
 _MOST_POINTS, _MOST_ENTRIES = 2**15, 2**23
 """Points are added while the basis, and the values of all types, have at most so many entries."""
+_AT_EDGE = 0.95
 _UNFITTED = 1e-3
 """A polynomial follows a table if it misses less than this share of its variance."""
-_AT_EDGE = 0.95
 
 
 class Solved(Protocol):
@@ -238,25 +238,14 @@ class Stage:
         )
         if resolution is None:
             return None
-        if any(_stays_at_edge(period) for side in sides for period in side):
+        if any(
+            stays_at_edge(period.solution.policy, self.model, _AT_EDGE)
+            for side in sides
+            for period in side
+        ):
             # The range then has to last until the discount leaves a ten-thousandth of the value.
             beta = max(float(p.primitives.transition.beta.max()) for side in sides for p in side)
             n_periods = scenario.n_periods + int(9 / max(1 - beta, 0.005))
             wider = shared_resolution(scenario.change, own, scenario.timing, n_periods).region
             resolution = replace(resolution, region=resolution.region.with_ranges_of(wider))
         return Stage(experiment.at_resolution(resolution))
-
-
-def _stays_at_edge(period: PeriodSolution) -> bool:
-    """Say whether units may choose to stay at an end of a range, where they are held back."""
-    policy, cloud = period.solution.policy, period.primitives.model.cloud
-    assert cloud is not None
-    standard = cloud.fit.points.to(period.primitives.theta)
-    for column, name, bounded in zip(standard.T, cloud.names, cloud.region.bounded, strict=True):
-        if bounded and name not in cloud.traits:
-            table = column.repeat(math.prod(policy.dynamics.shape) // cloud.size)
-            table = table.view(policy.dynamics.shape).expand(1, 1, policy.n_players, -1, -1)
-            later = policy.propagator()(table).reshape(-1, cloud.size)
-            if float((later * column)[:, column.abs() > 0.99].max()) > _AT_EDGE:
-                return True
-    return False

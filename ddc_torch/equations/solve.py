@@ -105,7 +105,7 @@ class ModelSolution:
     @printable
     def __repr__(self) -> str:
         model = self.model
-        parts = [type(model).__name__, f"{model.n_states:,} states"]
+        parts = [type(model).__name__, model.space.extent]
         parts += [f"{model.n_types} types"] * (model.n_types > 1)
         if model.n_players > 1:
             parts.append(f"{model.n_players} players")

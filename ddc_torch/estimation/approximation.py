@@ -27,6 +27,8 @@ class Approximation:
     """The other basis, in words. It is a richer one, unless none can be afforded."""
     is_last_step: bool = False
     """Whether the other basis is the poorer one, from which the estimate was enriched."""
+    loglik_change: float = math.nan
+    """By how much the log-likelihood differs on the other basis, at weights of mean 1."""
 
     @property
     def settled(self) -> bool:
@@ -39,6 +41,8 @@ class Approximation:
             return f"{basis}; its error could not be measured"
         size = f"{self.change:.2g}" if self.change >= 0.001 else "under 0.001"
         move = f"{size} standard errors" + f" (in {self.parameter})" * (self.change >= 0.001)
+        if self.loglik_change >= 0.1:
+            move += f", and its log-likelihood by {self.loglik_change:.1f},"
         if self.is_last_step:
             return f"{basis}; the estimate moved by {move} from {self.compared_with}"
         return f"{basis}; the estimate moves by {move} with {self.compared_with}"

@@ -8,6 +8,7 @@ has points of its own, so this also tests the fit where it was not made.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -38,6 +39,16 @@ class OnBasis:
     loglik: float
 
 
+class Move(NamedTuple):
+    """How far an estimate moves from one basis to another."""
+
+    size: float
+    """The largest move of a parameter, in its standard errors."""
+    parameter: str
+    loglik: float
+    """The size of the log-likelihood's change."""
+
+
 class BasisError:
     """The derivatives of a fit's likelihood, by which other bases are compared with its own."""
 
@@ -55,14 +66,15 @@ class BasisError:
         values = carried_values(near.problem.model, problem.model, theta, near.choice_values)
         return self._solved(problem, values)
 
-    def between(self, one: OnBasis, other: OnBasis) -> tuple[float, str]:
-        """Return the largest move from one basis to another, in standard errors, and its name."""
+    def between(self, one: OnBasis, other: OnBasis) -> Move:
+        """Return the move from one basis to the other."""
         model, change = one.problem.model, (other.step - one.step).abs()
         errors = self._local.errors.view_as(change)
         sizes = torch.where(self._fit.flat | (errors == 0), 0.0, change / errors)
         type_index, column = divmod(int(sizes.argmax()), sizes.shape[1])
         name = [*model.names, "the share", *model.type_covariates][column]
-        return float(sizes.max()), name + f" of type {type_index + 1}" * (len(sizes) > 1)
+        name += f" of type {type_index + 1}" * (len(sizes) > 1)
+        return Move(float(sizes.max()), name, abs(other.loglik - one.loglik))
 
     def _solved(self, problem: Problem, start: Tensor) -> OnBasis:
         model, sample, state = problem.model, problem.sample, self._fit.state

@@ -17,14 +17,16 @@ from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.multistart_job import Job
 from ddc_torch.estimation.outer_step.iterate import Guess
 from ddc_torch.estimation.single_run import Fit, Run
-from ddc_torch.inference.basis_error import BasisError, OnBasis
+from ddc_torch.inference.basis_error import BasisError, Move, OnBasis
 from ddc_torch.models.resolution import enriched
+from ddc_torch.parts.states.continuous import HIGHEST_DEGREE
 
 _FEW_VARIABLES, _CHEAP_AIM, _CHEAP_LOGLIK = 2, 0.01, 0.05
 """With so few variables a richer basis costs little, so θ and the likelihood are taken further."""
 _LINEAR = 3.0
 """An estimate that has moved by more standard errors is checked again where it has arrived."""
 _RIVAL_MARGIN = 2.0
+_UNKNOWN = Move(math.nan, "", math.nan)
 _FAILURES = (DDCError, torch.linalg.LinAlgError)
 
 
@@ -59,17 +61,21 @@ def _climbed(fit: Fit, aim: float) -> tuple[Fit, Approximation]:
     try:
         error = BasisError(fit)
     except _FAILURES:
-        return fit, _described(fit.problem, (math.nan, ""), None)
-    bases = [error.own]
+        return fit, _described(fit.problem, _UNKNOWN, None)
+    bases, last_loglik = [error.own], math.inf
     while (richer := _next(error, bases[-1], fit.state.theta)) is not None:
-        move, gain = error.between(bases[-1], richer), richer.loglik - bases[-1].loglik
-        if move[0] < aim and (aim > _CHEAP_AIM or abs(gain) < _CHEAP_LOGLIK):
+        move = error.between(bases[-1], richer)
+        # A likelihood that comes no nearer, as under a law that the data contradict, is let be.
+        is_nearing = aim <= _CHEAP_AIM and _CHEAP_LOGLIK < move.loglik < last_loglik
+        is_settled, last_loglik = move.size < aim and not is_nearing, move.loglik
+        # The highest basis is kept back, so that a counterfactual has one to be checked on.
+        if is_settled or _degree(richer.problem) > HIGHEST_DEGREE:
             approximation = _described(bases[-1].problem, move, richer.problem)
             break
         bases.append(richer)
     else:
         if len(bases) == 1:
-            return fit, _described(fit.problem, (math.nan, ""), None)
+            return fit, _described(fit.problem, _UNKNOWN, None)
         move = error.between(*bases[-2:])
         approximation = _described(bases[-1].problem, move, bases[-2].problem, is_last_step=True)
     if len(bases) == 1:
@@ -79,7 +85,7 @@ def _climbed(fit: Fit, aim: float) -> tuple[Fit, Approximation]:
         later = _estimated_on(bases[-1], fit)
         if not later.converged and fit.converged:
             raise DDCError("The run on the richer basis does not converge.")
-        if richer is None or not later.converged or (whole[0] < _LINEAR and fit.converged):
+        if richer is None or not later.converged or (whole.size < _LINEAR and fit.converged):
             return later, approximation
         error = BasisError(later)
         move = error.between(error.own, error.on(richer.problem, error.own))
@@ -87,7 +93,7 @@ def _climbed(fit: Fit, aim: float) -> tuple[Fit, Approximation]:
         return fit, _described(
             fit.problem, max(first, whole), bases[1 if first > whole else -1].problem
         )
-    if move[0] < max(aim, SETTLED / 5):
+    if move.size < max(aim, SETTLED / 5):
         return later, _described(later.problem, move, richer.problem)
     return _climbed(later, aim)
 
@@ -119,11 +125,18 @@ def _estimated_on(basis: OnBasis, fit: Fit) -> Fit:
     return replace(later, history=[*fit.history, *steps])
 
 
+def _degree(problem: Problem) -> int:
+    assert problem.model.cloud is not None
+    return int(problem.model.cloud.resolution.exponents.max())
+
+
 def _described(
-    problem: Problem, move: tuple[float, str], other: Problem | None, is_last_step: bool = False
+    problem: Problem, move: Move, other: Problem | None, is_last_step: bool = False
 ) -> Approximation:
     cloud = problem.model.cloud
     assert cloud is not None
-    sizes = (int(cloud.resolution.exponents.max()), cloud.fit.basis.shape[1], cloud.size)
+    sizes = (_degree(problem), cloud.fit.basis.shape[1], cloud.size)
     compared_with = "" if other is None else str(other.model.cloud)
-    return Approximation(str(cloud), *sizes, *move, compared_with, is_last_step)
+    return Approximation(
+        str(cloud), *sizes, move.size, move.parameter, compared_with, is_last_step, move.loglik
+    )

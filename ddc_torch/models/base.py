@@ -315,7 +315,7 @@ class Model(ParametricStructure):
     def extra_repr(self) -> str:
         beta = "estimated" if self.estimates_beta else self.beta
         return (
-            f"{self.n_states:,} states, actions={first_few(self.actions)}, "
+            f"{self.space.extent}, actions={first_few(self.actions)}, "
             f"players={self.n_players}, types={self.n_types}, beta={beta}, "
             f"names={first_few(self.names)}"
         ) + ("" if self.shocks == LOGIT else f", shocks={type(self.shocks).__name__}")

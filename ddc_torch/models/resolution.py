@@ -10,14 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ddc_torch.likelihood import Observations
+from ddc_torch.likelihood.observed.mismatches import renumbered, require_fitting
 from ddc_torch.models.parameters import LEAST_CARRIED, ParametricStructure
 from ddc_torch.parts.continuous.cloud import Cloud, Resolution
 from ddc_torch.parts.continuous.enrichment import first_exponents, richer_resolution
 from ddc_torch.parts.continuous.laws import Permanent
 from ddc_torch.parts.continuous.network_cloud import NetworkCloud
-from ddc_torch.parts.continuous.placement import long_run_region
+from ddc_torch.parts.continuous.placement import further_region, long_run_region, search_region
 from ddc_torch.parts.continuous.region import Region, joined_regions, union
 from ddc_torch.process.layout import on_grid, remove_level_
+from ddc_torch.process.policy import Policy
 from ddc_torch.support.torch_modes import (
     in_any_transform,
     outside_transforms,
@@ -29,7 +32,7 @@ from ddc_torch.support.torch_modes import (
 M = TypeVar("M", bound=ParametricStructure)
 
 _FEWEST_FUNCTIONS, _MOST_FUNCTIONS, _MOST_BY_DRAWS = 120, 2000, 600
-_MOST_ENTRIES = 2e8
+_MOST_ENTRIES, _OFTEN_AT_EDGE = 2e8, 0.6
 
 
 def at_resolution(model: M, resolution: Resolution) -> M:
@@ -141,7 +144,9 @@ def own_region(model: ParametricStructure, cloud: Cloud) -> Region:
     return replace(joined_regions(parts), is_provisional=cloud.region.is_provisional)
 
 
-def for_search(model: M, earlier: ParametricStructure | None = None) -> M:
+def for_search(
+    model: M, panel: Observations | None = None, earlier: ParametricStructure | None = None
+) -> M:
     """Return the model with the basis that an estimate begins on: a small one, if it is "auto".
 
     If the estimate starts from an `earlier` model with such variables, it begins on that one's.
@@ -154,8 +159,12 @@ def for_search(model: M, earlier: ParametricStructure | None = None) -> M:
         cloud.region.bounded,
     ):
         resolution = known.resolution
-    else:
+    elif panel is None:
         resolution = Resolution(long_run_region(cloud.laws, cloud.profiles), first_exponents(cloud))
+    else:
+        require_fitting(model, renumbered(panel, model))
+        region = search_region(cloud.laws, cloud.profiles, cloud.stacked(panel.exact))
+        resolution = Resolution(region, first_exponents(cloud))
     return at_resolution(model, resolution)
 
 
@@ -174,7 +183,34 @@ def enriched(
     resolution = richer_resolution(
         model.cloud, tables, most, n_rows, _most_points(model, len(theta))
     )
-    return None if resolution is None else at_resolution(model, resolution)
+    if resolution is None:
+        return None
+    if any(resolution.region.bounded):
+        cloud, policy = (
+            model.cloud,
+            Policy(model.motion(theta).dynamics, model.log_ccp(choice_values)),
+        )
+        if stays_at_edge(policy, model, _OFTEN_AT_EDGE):
+            wider = further_region(
+                cloud.laws, cloud.profiles, cloud.region, cloud.stacked(cloud.values)
+            )
+            resolution = replace(resolution, region=resolution.region.with_ranges_of(wider))
+    return at_resolution(model, resolution)
+
+
+def stays_at_edge(policy: Policy, model: ParametricStructure, share: float) -> bool:
+    """Say whether agents at an end of a range expect to be at least this share as far out next."""
+    cloud, shape = model.cloud, policy.dynamics.shape
+    assert cloud is not None
+    standard = cloud.fit.points.to(policy.log_ccp)
+    for column, name, bounded in zip(standard.T, cloud.names, cloud.region.bounded, strict=True):
+        if bounded and name not in cloud.traits:
+            table = column.repeat(math.prod(shape) // cloud.size).view(shape)
+            table = table.expand(policy.n_types, 1, policy.n_players, -1, -1)
+            later = policy.propagator()(table).reshape(-1, cloud.size)
+            if float((later * column)[:, column.abs() > 0.99].max()) > share:
+                return True
+    return False
 
 
 def value_tables(model: ParametricStructure, theta: Tensor, choice_values: Tensor) -> list[Tensor]:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from ddc_torch.diagnostics.evidence import Evidence
 from ddc_torch.errors import ConvergenceWarning
+from ddc_torch.estimation.approximation import Approximation
 from ddc_torch.support.finding import Finding
 
 _SMOOTHER = (
@@ -12,6 +13,11 @@ _SMOOTHER = (
     "variable with a steep effect. Smooth the jump, put that one variable on a fine grid as an "
     "AR1, or use fewer continuous variables."
 )
+_FIRST_STATE = (
+    "The stationary first state needs the variables' long-run density, which is hard to fit where "
+    'it has narrow peaks, as after a reset. initial_state="correlated" needs none.'
+)
+_ROUGH_LOGLIK = 3.0
 _NETWORK = (
     "ddc.estimate holds the network as it is. Train it, or train it longer, on -model(panel) or "
     "with trainer=gradient; give it more features; or drop basis= for the polynomials."
@@ -21,7 +27,10 @@ _NETWORK = (
 def check(evidence: Evidence) -> Iterator[Finding]:
     """Yield a finding if another basis moves the estimate by a tenth of a standard error."""
     approximation, cloud, fit = evidence.approximation, evidence.model.cloud, evidence.fit
-    if approximation is None or cloud is None or approximation.settled:
+    if approximation is None or cloud is None:
+        return
+    if approximation.settled:
+        yield from _rough_likelihood(approximation)
         return
     if evidence.job is not None and not fit.converged and fit.method.steps is None:
         return
@@ -34,6 +43,8 @@ def check(evidence: Evidence) -> Iterator[Finding]:
             "This estimator keeps its basis. Run ddc.estimate to convergence, which enriches it, "
             "or declare a higher degree."
         )
+    elif fit.problem.needs_long_run and cloud.follows_action and any(cloud.region.bounded):
+        remedy = _FIRST_STATE
     else:
         remedy = f"No richer basis could be afforded or solved. {_SMOOTHER}"
     doubt = "may not be" if math.isnan(approximation.change) else "is not"
@@ -43,3 +54,15 @@ def check(evidence: Evidence) -> Iterator[Finding]:
     )
     data = {"change": approximation.change, "parameter": approximation.parameter}
     yield Finding("unsettled_basis", ConvergenceWarning, message, data)
+
+
+def _rough_likelihood(approximation: Approximation) -> Iterator[Finding]:
+    if approximation.loglik_change > _ROUGH_LOGLIK:
+        message = (
+            "The estimate has settled, but its log-likelihood has not: it differs by "
+            f"{approximation.loglik_change:.1f} on {approximation.compared_with}. Allow for that "
+            "in the AIC, the BIC and any likelihood ratio. The usual cause is the density of a "
+            'stationary first state, which initial_state="correlated" does not need.'
+        )
+        data = {"change": approximation.loglik_change}
+        yield Finding("unsettled_likelihood", ConvergenceWarning, message, data)

@@ -5,15 +5,18 @@ its density against that law: p*(l, x) = reference(x) · Σₖ μₖ(l) φₖ(x)
 moves x, its own density tells nothing, and the term is the probability of l given x.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
 from ddc_torch.likelihood.terms.first_state import FirstStates
+from ddc_torch.parts.continuous.cloud import Cloud
 from ddc_torch.parts.continuous.lookup import Lookup
 from ddc_torch.support.device_transfers import constant_on, sent
 from ddc_torch.support.torch_modes import outside_transforms
 
+_FADE, _FADE_POWER = 5.0, 6
 _FLOOR = 1e-3
 """A fitted density may dip below zero, so it bends away at this share of its mean."""
 
@@ -33,6 +36,7 @@ class ContinuousFirstStates(FirstStates):
             constant_on(cloud.fit.basis, device),
             self.states // cloud.size,
         )
+        self._fading = sent(_fading(cloud), device)
         self._reference = sent(cloud.log_reference(cloud.stacked(exact)), device)
 
     def require_recurrent(self, recurrent: Tensor) -> None:
@@ -66,7 +70,7 @@ class ContinuousFirstStates(FirstStates):
         return positive / positive.sum(1, keepdim=True), slopes * damping
 
     def _moments(self, mass: Tensor) -> Tensor:
-        return mass.unflatten(-1, (-1, self._cloud.size)) @ self._basis
+        return mass.unflatten(-1, (-1, self._cloud.size)) @ self._basis * self._fading
 
     def _with_floor(self, moments: Tensor) -> tuple[Tensor, Tensor]:
         """Return the fitted density at each first state, and the floor for its discrete state."""
@@ -74,6 +78,22 @@ class ContinuousFirstStates(FirstStates):
 
     def _marginal(self, moments: Tensor) -> Tensor:
         return self._lookup.of_coefficients(moments.sum(-2, keepdim=True).expand_as(moments))
+
+
+def _fading(cloud: Cloud) -> Tensor:
+    """Return a weight for each moment, which fades out the highest degrees of a range's variables.
+
+    A reset leaves narrow peaks in a density. A series that ends at once would ring all around them.
+    """
+    moving = [
+        bounded and name not in cloud.traits
+        for name, bounded in zip(cloud.names, cloud.region.bounded, strict=True)
+    ]
+    degrees = cloud.resolution.exponents[:, moving].sum(1)
+    weights = np.exp(-_FADE * (degrees / max(degrees.max(), 1)) ** _FADE_POWER)
+    return torch.from_numpy(
+        np.pad(weights, (0, len(cloud.fit.inverse) - len(weights)), constant_values=1)
+    )
 
 
 def _bent(value: Tensor, floor: Tensor) -> Tensor:

@@ -124,7 +124,7 @@ def fixed_draws(n_variables: int, degree: int) -> tuple[Tensor, Tensor]:
 
     A higher `degree` takes other draws and more, so that a richer basis also tests them.
     """
-    count = _DRAWS + (32 if n_variables == 1 else 4) * degree
+    count = _DRAWS + min((16 if n_variables == 1 else 4) * degree, 3 * _DRAWS)
     exact = max(d for d in range(1, 9) if d == 1 or 6 * count_polynomials(n_variables, d) <= count)
     exponents, bounded = complete_exponents(n_variables, exact), [False] * n_variables
     draws = Scatter(exponents, bounded, count, seed=degree)

@@ -15,7 +15,6 @@ from torch import Tensor
 
 from ddc_torch.parts.continuous.cloud import Cloud, Resolution
 from ddc_torch.parts.continuous.network_cloud import NetworkCloud
-from ddc_torch.parts.continuous.placement import further_region
 from ddc_torch.parts.continuous.polynomials import complete_exponents, count_polynomials, lowered
 from ddc_torch.parts.continuous.scatter import count_points
 from ddc_torch.parts.states.continuous import HIGHEST_DEGREE
@@ -23,6 +22,7 @@ from ddc_torch.parts.states.continuous import HIGHEST_DEGREE
 _DEPTH = 16.0
 """A polynomial is taken if its variance is foreseen to be above exp(−16) of the first one's."""
 _FIRST_SIZE, _FIRST_DEGREE, _LARGEST_QUADRATIC = 60, 12, 1000
+_FIRST_DEGREE_IN_RANGE = 27
 _EVEN_PER_DEGREE = 25
 """For each degree, so many polynomials may go to all directions alike."""
 _LEAST_GROWTH = 1.3
@@ -34,7 +34,9 @@ _USUAL_ROWS, _MOST_GROWTH, _MOST_ENTRIES = 20_000, 4, 10**7
 
 def first_exponents(cloud: Cloud) -> np.ndarray:
     """Return the basis on which an estimate's search is made."""
-    degree = int(cloud.exponents_within(_FIRST_SIZE, _FIRST_DEGREE).max())
+    # A density within a range has more detail than a normal one.
+    highest = _FIRST_DEGREE if all(law.is_normal for law in cloud.laws) else _FIRST_DEGREE_IN_RANGE
+    degree = int(cloud.exponents_within(_FIRST_SIZE, highest).max())
     return complete_exponents(len(cloud.names), max(degree, _complete_degree(cloud)))
 
 
@@ -51,9 +53,9 @@ def richer_resolution(
         return _beside_network(cloud, tables, min(most, _MOST_BESIDE_NETWORK))
     old = cloud.resolution.exponents
     reach = int(old.max())
-    degree = min(max(reach + 2, round(1.5 * reach)), HIGHEST_DEGREE + 2)
-    if degree < reach + 2:
+    if reach > HIGHEST_DEGREE:
         return None
+    degree = max(reach + 2, round(1.5 * reach))
     wanted = _points_against_noise(cloud, tables[0], n_rows or _USUAL_ROWS)
     # More polynomials on fewer points would be no richer.
     kept = min(wanted, cloud.size)
@@ -75,8 +77,7 @@ def richer_resolution(
         return None
     affordable = min(most_points or count_points(most), _MOST_ENTRIES // len(exponents))
     n_points = max(min(wanted, affordable), kept, count_points(len(exponents)))
-    region = further_region(cloud.laws, cloud.profiles, cloud.region, cloud.stacked(cloud.values))
-    return Resolution(region.rotated(rotation), np.ascontiguousarray(exponents), n_points)
+    return Resolution(cloud.region.rotated(rotation), np.ascontiguousarray(exponents), n_points)
 
 
 def _points_against_noise(cloud: Cloud, values: Tensor, n_rows: int) -> int:

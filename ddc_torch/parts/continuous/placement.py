@@ -13,7 +13,7 @@ from ddc_torch.parts.continuous.laws import VAR, Choices, Law, Permanent
 from ddc_torch.parts.continuous.region import Region, joined_regions, region_with
 
 _PATHS, _PERIODS, _BURN_IN = 4096, 20, 100
-_RESTARTS = 2
+_FEW_PERIODS, _RESTARTS = 6, 2
 """A persistent law needs further burn-ins to arrive, if its long run is far from 1."""
 _FADING = 0.9
 """How much less each further period counts, in the spread of paths that begin at the data."""
@@ -58,6 +58,22 @@ def region_for(
     return region if kept else joined_regions(parts)
 
 
+def search_region(laws: Sequence[Law], profiles: Choices, values: Tensor) -> Region:
+    """Return the laws' own region, but with ranges that end a few periods beyond these values.
+
+    A stock can reach far under one action, where agents would never take it.
+    """
+    parts = zip(laws, values.split([len(law.names) for law in laws], 1), strict=True)
+    return joined_regions(
+        [
+            _long_run(law, profiles)
+            if law.is_normal or isinstance(law, Permanent)
+            else _around(law, profiles, observed, 1, _FEW_PERIODS)
+            for law, observed in parts
+        ]
+    )
+
+
 def further_region(
     laws: Sequence[Law], profiles: Choices, region: Region, points: Tensor
 ) -> Region:
@@ -95,7 +111,9 @@ def _suits(region: Region, values: Tensor) -> bool:
     return bool(inside and (near & (means.abs() < _NEAR_MEAN + slack)).all())
 
 
-def _around(law: Law, profiles: Choices, values: Tensor, most_widening: float) -> Region:
+def _around(
+    law: Law, profiles: Choices, values: Tensor, most_widening: float, n_periods: int = _PERIODS
+) -> Region:
     """Return the region of the observed values, and of where they go from there.
 
     An estimated law may be far from its first values, so the data alone speak for it.
@@ -108,7 +126,7 @@ def _around(law: Law, profiles: Choices, values: Tensor, most_widening: float) -
         ]
         extremes = values[torch.cat([values.argmin(0), values.argmax(0)])]
         region = _enclosing(
-            law, _paths(law, profiles, torch.cat([extremes, firsts]), _PERIODS), _FADING
+            law, _paths(law, profiles, torch.cat([extremes, firsts]), n_periods), _FADING
         )
     widening = float(region.distance(region.standard(values)).max().clamp(1, most_widening))
     return replace(region, root=region.root * widening)

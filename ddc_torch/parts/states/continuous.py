@@ -18,7 +18,7 @@ from ddc_torch.parts.user_formulas import require_arguments
 from ddc_torch.support.pickling import picklable
 from ddc_torch.support.torch_modes import requiring_grad
 
-HIGHEST_DEGREE = 64
+HIGHEST_DEGREE = 100
 
 
 class Continuous(Exogenous):

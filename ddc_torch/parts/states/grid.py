@@ -71,6 +71,13 @@ class StateSpace:
         sizes = ", ".join(f"{axis.name!r}: {axis.size:,}" for axis in self.axes)
         return f"StateSpace({self.size:,} states, values={{{sizes}}})"
 
+    @property
+    def extent(self) -> str:
+        """The number of states, in words. It leaves out the points of continuous variables."""
+        count = self.size // self.n_points
+        continuous = f" with {len(self.points)} continuous variable{'s' * (len(self.points) > 1)}"
+        return f"{count:,} state{'s' * (count != 1)}" + continuous * bool(self.points)
+
     def __deepcopy__(self, memo: Any) -> "StateSpace":
         return self
 

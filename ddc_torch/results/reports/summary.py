@@ -94,10 +94,7 @@ def _head(result: EstimateWithErrors, thorough: bool) -> dict[str, str]:
     model, panel, method = result._model, result.panel, result.method
     affordable = thorough or is_quick(result) or is_maximum(result) or "max_loglik" in vars(result)
     fit = criteria(result, None if affordable else math.nan)
-    size = [counted(model.n_states // model.space.n_points, "state")]
-    if continuous := len(model.space.points):
-        size = [f"{size[0]} with {counted(continuous, 'continuous variable')}"]
-    size.append(counted(model.n_actions, "action"))
+    size = [model.space.extent, counted(model.n_actions, "action")]
     size += [counted(model.n_players, "player")] * (model.n_players > 1)
     size += [
         counted(model.n_types, "type"),
