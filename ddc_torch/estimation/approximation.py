@@ -28,7 +28,7 @@ class Approximation:
     is_last_step: bool = False
     """Whether the other basis is the poorer one, from which the estimate was enriched."""
     loglik_change: float = math.nan
-    """By how much the log-likelihood differs on the other basis, at weights of mean 1."""
+    """How far the log-likelihood is from that on the next richer or poorer basis, the nearer."""
 
     @property
     def settled(self) -> bool:
@@ -41,8 +41,7 @@ class Approximation:
             return f"{basis}; its error could not be measured"
         size = f"{self.change:.2g}" if self.change >= 0.001 else "under 0.001"
         move = f"{size} standard errors" + f" (in {self.parameter})" * (self.change >= 0.001)
-        if self.loglik_change >= 0.1:
-            move += f", and its log-likelihood by {self.loglik_change:.1f},"
-        if self.is_last_step:
-            return f"{basis}; the estimate moved by {move} from {self.compared_with}"
-        return f"{basis}; the estimate moves by {move} with {self.compared_with}"
+        how = "moved by {} from" if self.is_last_step else "moves by {} with"
+        words = f"{basis}; the estimate {how.format(move)} {self.compared_with}"
+        uncertain = f"; the log-likelihood is uncertain by about {self.loglik_change:.1f}"
+        return words + uncertain * (self.loglik_change >= 0.1)

@@ -67,7 +67,9 @@ def _climbed(fit: Fit, aim: float) -> tuple[Fit, Approximation]:
         move = error.between(bases[-1], richer)
         # A likelihood that comes no nearer, as under a law that the data contradict, is let be.
         is_nearing = aim <= _CHEAP_AIM and _CHEAP_LOGLIK < move.loglik < last_loglik
-        is_settled, last_loglik = move.size < aim and not is_nearing, move.loglik
+        is_settled = move.size < aim and not is_nearing
+        # A large basis fits a density noisily, so a likelihood may agree with either neighbour.
+        move, last_loglik = move._replace(loglik=min(move.loglik, last_loglik)), move.loglik
         # The highest basis is kept back, so that a counterfactual has one to be checked on.
         if is_settled or _degree(richer.problem) > HIGHEST_DEGREE:
             approximation = _described(bases[-1].problem, move, richer.problem)
@@ -94,6 +96,7 @@ def _climbed(fit: Fit, aim: float) -> tuple[Fit, Approximation]:
             fit.problem, max(first, whole), bases[1 if first > whole else -1].problem
         )
     if move.size < max(aim, SETTLED / 5):
+        move = move._replace(loglik=min(move.loglik, approximation.loglik_change))
         return later, _described(later.problem, move, richer.problem)
     return _climbed(later, aim)
 

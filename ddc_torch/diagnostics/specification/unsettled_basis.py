@@ -60,8 +60,8 @@ def _rough_likelihood(approximation: Approximation) -> Iterator[Finding]:
     if approximation.loglik_change > _ROUGH_LOGLIK:
         message = (
             "The estimate has settled, but its log-likelihood has not: it differs by "
-            f"{approximation.loglik_change:.1f} on {approximation.compared_with}. Allow for that "
-            "in the AIC, the BIC and any likelihood ratio. The usual cause is the density of a "
+            f"{approximation.loglik_change:.1f} on another basis. Allow for that in the AIC, the "
+            "BIC and any likelihood ratio. The usual cause is the density of a "
             'stationary first state, which initial_state="correlated" does not need.'
         )
         data = {"change": approximation.loglik_change}
