@@ -17,7 +17,8 @@ _FIRST_STATE = (
     "The stationary first state needs the variables' long-run density, which is hard to fit where "
     'it has narrow peaks, as after a reset. initial_state="correlated" needs none.'
 )
-_ROUGH_LOGLIK = 3.0
+_ROUGH_LOGLIK = 5.0
+"""About what the AIC charges for a type. A smaller uncertainty is only shown in the summary."""
 _NETWORK = (
     "ddc.estimate holds the network as it is. Train it, or train it longer, on -model(panel) or "
     "with trainer=gradient; give it more features; or drop basis= for the polynomials."
