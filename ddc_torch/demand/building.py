@@ -12,7 +12,8 @@ from ddc_torch.data.purchases import Purchases
 from ddc_torch.data.purchases.trips import constant_prices
 from ddc_torch.data.reading.columns import find_column
 from ddc_torch.data.reading.panel_columns import covariate_columns
-from ddc_torch.errors import OptionError, PanelError, SizeError
+from ddc_torch.demand.price_fit import fit_prices
+from ddc_torch.errors import OptionError, SizeError
 from ddc_torch.likelihood.shares import sources
 from ddc_torch.models import BrandChoice, Model
 from ddc_torch.parts.argument_checks import find_name, require_keywords
@@ -104,51 +105,6 @@ def build(
             raise SizeError(str(error).replace("n_grid=None", remedy)) from None
         model = declare(n_grid=None, lowest_price=None)
     return model, _panel(purchases, model, snap)
-
-
-def fit_prices(purchases: Purchases, process: str) -> dict[str, Any]:
-    """Least squares of each trip's prices on the previous trip's, about the sample mean.
-
-    Taking the mean as given keeps the long-run prices at those of the data, even where
-    persistence is high. A trip counts as often as its household's weight says.
-    """
-    joint = find_name(process, ("ar1", "var", "continuous"), "price process", OptionError) > 0
-    n, weight = len(purchases.brands), purchases.trip_weight
-    mean = np.average(purchases.prices, 0, weight)
-    later, varying = np.flatnonzero(purchases.trip > 0), ~constant_prices(purchases.prices)
-    now, before = purchases.prices[later] - mean, purchases.prices[later - 1] - mean
-    persistence, covariance = np.zeros((n, n)), np.zeros((n, n))
-    offered = np.ones_like(purchases.filled) if purchases.offered is None else purchases.offered
-    both = offered[later] & offered[later - 1]
-    moving = np.flatnonzero(varying)
-    for block in moving[None] if joint and len(moving) else moving[:, None]:
-        names, seen = ", ".join(repr(purchases.brands[j]) for j in block), both[:, block].all(1)
-        if not seen.any():
-            raise PanelError(
-                f"no two consecutive trips have the price of {names}, so its process cannot be "
-                'estimated. Leave out or merge rare brands, or use prices="ar1".'
-            )
-        old, new = before[seen][:, block], now[seen][:, block]
-        if weight is not None:
-            trip_weight = weight[later][seen, None]
-            old, new = (np.sqrt(trip_weight / trip_weight.mean()) * side for side in (old, new))
-        slopes, _, rank, _ = np.linalg.lstsq(old, new, rcond=1e-8)
-        if joint and rank < len(block):
-            raise PanelError(
-                f"the prices of {names} are collinear, so a VAR cannot be estimated. Merge the "
-                'brands whose prices move in lockstep, or use prices="ar1".'
-            )
-        if (root := np.abs(np.linalg.eigvals(slopes)).max()) > 1 - 1e-9:
-            raise PanelError(
-                f"the price of {names} has a persistence of {root:.3f} from trip to trip, and so "
-                "no long-run distribution. Remove any trend, such as inflation, and check that "
-                "prices vary within households."
-            )
-        shocks = new - old @ slopes
-        persistence[np.ix_(block, block)] = slopes.T
-        covariance[np.ix_(block, block)] = shocks.T @ shocks / len(shocks)
-    fitted = {"mean": mean, "persistence": persistence, "shock_covariance": covariance}
-    return {key: values.tolist() for key, values in fitted.items()}
 
 
 def _grid_that_fits(purchases: Purchases, bought: np.ndarray) -> list[int]:

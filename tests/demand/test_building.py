@@ -138,5 +138,5 @@ def test_a_brand_that_is_not_on_the_shelf(layout, wide_frame):
     odds = np.nan_to_num(np.exp(values + theta["repeat"] * np.roll(chosen, 1, 0)))[later]
     assert result.loglik == pytest.approx(np.log(odds[chosen[later]] / odds.sum(1)).sum(), abs=1e-6)
     assert "with a brand not on the shelf" in repr(data)
-    shocks = np.diag(ddc.demand.building.fit_prices(data, "ar1")["shock_covariance"])
+    shocks = np.diag(ddc.demand.price_fit.fit_prices(data, "ar1")["shock_covariance"])
     np.testing.assert_allclose(shocks, np.nanvar(prices, 0), 0.15)

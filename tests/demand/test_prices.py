@@ -7,7 +7,7 @@ import scipy.linalg
 import torch
 
 import ddc_torch as ddc
-from ddc_torch.demand.building import fit_prices
+from ddc_torch.demand.price_fit import fit_prices
 from ddc_torch.models import BrandChoice
 
 MEAN = np.array([1.0, 0.8, 0.6])

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import ddc_torch as ddc
 from ddc_torch.data.purchases.raw import medians
-from ddc_torch.demand.building import fit_prices
+from ddc_torch.demand.price_fit import fit_prices
 from ddc_torch.errors import PanelError
 
 BOTH = {"weight": "w", "cluster": "town"}
