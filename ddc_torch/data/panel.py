@@ -39,6 +39,7 @@ from ddc_torch.data.state_columns import (
 )
 from ddc_torch.data.validation import checks
 from ddc_torch.data.validation.checks import Report
+from ddc_torch.data.validation.continuous_values import CODES
 from ddc_torch.data.validation.impossible_moves import accepted_jumps
 from ddc_torch.data.validation.rows import take_rows
 from ddc_torch.errors import OptionError, PanelError
@@ -187,7 +188,9 @@ class Panel(Observations):
                 names = [each for name in names for each in copies(model, name)]
                 accepted = accepted_jumps(panel, model, names)
                 panel = replace(panel, findings=(*panel.findings, *accepted))
-            panel.check(model).enforce()
+            (report := panel.check(model)).enforce()
+            if told := [finding for finding in report.findings if finding.code in CODES]:
+                panel = replace(panel, findings=(*panel.findings, *told))
         if cluster is not None:
             require_several_clusters(panel.n_clusters, panel.column("cluster"))
         return panel

@@ -56,10 +56,12 @@ def fit_result(
 
 
 def announced(result: Result) -> Result:
-    """Raise each of the result's findings as a warning, and return the result."""
+    """Raise each of the result's findings as a warning, unless reading the panel has done so."""
+    told = tuple(finding.message for finding in result.panel.findings)
     for finding in result.findings:
         assert finding.category is not None and issubclass(finding.category, Warning)
-        warn(finding.message, finding.category)
+        if not finding.message.endswith(told):
+            warn(finding.message, finding.category)
     return result
 
 

@@ -221,7 +221,8 @@ class Counterfactual:
                 self._experiment.in_the_end(), None, self._result, self._kind
             )
         settled = settled_effects(self._settled.stage, None, self._result, self._kind, True)
-        if doubt := settled.accuracy.doubt():
+        # If the paths have not settled either, the counterfactual has said so already.
+        if self._settled.accuracy.settled and (doubt := settled.accuracy.doubt()):
             warn(doubt, ConvergenceWarning)
         return settled.effects
 

@@ -162,7 +162,8 @@ def _solution_for(result: Estimate, panel: Panel) -> ModelSolution:
     if not bool(far.any()):
         return solution
     for finding in wild_values(panel, result._model):
-        warn(finding.message)
+        if finding not in panel.findings:
+            warn(finding.message)
     first = torch.zeros_like(far).index_fill(0, panel.first_rows, True)
     moving = region.standard(values) * values.new_tensor(
         [n not in cloud.traits for n in cloud.names]

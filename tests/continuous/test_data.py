@@ -93,11 +93,100 @@ def test_a_certain_move_is_checked_up_to_rounding():
 
 def test_a_result_keeps_what_its_own_model_finds():
     panel = read(prices(), FREE)
-    with pytest.warns(ddc.DataWarning, match="The data contradict a known law: column 'x0'"):
+    with pytest.warns(ddc.DataWarning, match="The data contradict a law of motion: column 'x0'"):
         result = ddc.estimate(priced(mean=0), panel)
     assert [finding.code for finding in result.findings] == ["contradicted_law"]
     assert panel.check(result.model).findings[0].code == "contradicted_law"
     pd.testing.assert_frame_equal(result.panel.to_frame(FREE), panel.to_frame(result.model))
+
+
+def scores(code=None, low=200, high=800):
+    frame = prices(n_units=1000, n_periods=3)
+    middle, sd = (low + high) / 2, (high - low) / 5
+    score = np.random.default_rng(1).normal(middle, sd, 1000).clip(low, high).round()
+    if code is not None:
+        score[::40] = code
+    return frame.assign(x0=score[frame.unit])
+
+
+TRAIT = entry_model(S.Trait("x0", continuous=True))
+
+
+@pytest.mark.parametrize(
+    "code, ends", [(999, (200, 800)), (-9, (200, 800)), (0, (200, 800)), (-9, (0, 99))]
+)
+def test_a_heap_at_a_code_beyond_a_gap(code, ends):
+    assert not read(scores(None, *ends), TRAIT).findings
+    with pytest.warns(ddc.DataWarning, match=rf"'x0' is {code} in row 0 \(unit 0; 75 such rows"):
+        read(scores(code, *ends), TRAIT)
+
+
+@pytest.mark.parametrize("model", [priced(mean=0), priced(mean=0, as_step=True), FREE])
+@pytest.mark.parametrize("filler, digits", [(0, 12), (0, 2), ("mean", 12)])
+def test_a_law_with_shocks_does_not_repeat_a_filler(model, filler, digits):
+    frame = prices(mean=0, first=0.0, n_periods=9).round(digits)
+    assert not read(frame, model).findings
+    missing = frame.index % 3 == 2
+    frame.loc[missing, "x0"] = frame.x0[~missing].mean() if filler == "mean" else filler
+    with pytest.warns(ddc.DataWarning, match=r"exactly \S+ after 3\d% of the moves"):
+        (finding,) = read(frame, model).findings
+    assert finding.code == "contradicted_law"
+    read(frame, model, jumps=["x0"])
+
+
+@pytest.mark.parametrize("regular", [2.99, 3.0, 99.0])
+@pytest.mark.parametrize("share", [0.1, 0.3, 0.7])
+def test_a_regular_price_with_sales_passes_in_silence(regular, share):
+    rng, frame = np.random.default_rng(2), prices()
+    cut = (rng.random(len(frame)) < share) * rng.uniform(0.02, 0.4, len(frame))
+    frame["x0"] = (regular * (1 - cut)).round(2)
+    law = (0.0, frame.x0.mean(), frame.x0.std())
+    for model in (FREE, priced(*law), priced(*law, as_step=True)):
+        assert not read(frame, model).findings
+
+
+def fleet(resets_to_zero=False):
+    """Return a model of mileage, and rounded data from its law that begin with new engines."""
+
+    def step(x, a, e):
+        driven = 12_000 * (0.5 * e).exp()
+        return a["0"] * (x + driven) if resets_to_zero else a["0"] * x + driven
+
+    rng, frame = np.random.default_rng(3), prices(n_periods=20)
+    frame["action"] = (rng.random(len(frame)) < 0.15).astype(int)
+    frame["lag"], miles = frame.action.shift(fill_value=0), np.zeros((200, 20))
+    for t, keeps in enumerate(1 - frame.action.to_numpy().reshape(200, 20).T[:-1]):
+        driven = rng.lognormal(np.log(12_000), 0.5, 200)
+        miles[:, t + 1] = keeps * miles[:, t] + driven * (keeps if resets_to_zero else 1)
+    return entry_model(S.Continuous("x0", step=step)), frame.assign(x0=miles.ravel().round())
+
+
+@pytest.mark.parametrize("resets_to_zero", [False, True])
+def test_a_mileage_in_other_units_at_another_time_or_below_zero(resets_to_zero):
+    model, frame = fleet(resets_to_zero)
+    for digits in (0, -3):
+        assert not read(frame.round({"x0": digits}), model).findings
+    with pytest.warns(ddc.DataWarning, match="standard deviations too high.*the step function"):
+        (finding,) = read(frame.assign(x0=1.609 * frame.x0), model).findings
+    assert "Free" not in finding.message
+    with pytest.warns(ddc.DataWarning, match="its law gives at (least|most) .* its timing"):
+        read(frame.assign(x0=frame.groupby("unit").x0.shift(-1)).dropna(), model)
+    with pytest.warns(ddc.DataWarning, match=r"is -99 in row 0 \(unit 0; 8 such rows"):
+        (finding,) = read(
+            frame.assign(x0=frame.x0.mask(frame.index % 501 == 0, -99)), model
+        ).findings
+    row = frame.index[(frame.lag == 0) & (frame.x0 > 1e5) & (frame.time == 19)][0]
+    frame.loc[row, "x0"] = 5000
+    with pytest.warns(ddc.DataWarning, match=f"to 5000 in row {row} .* its law gives at least"):
+        assert read(frame, model).findings[0].count == 1
+
+
+def test_what_reading_warned_of_is_kept_and_not_repeated():
+    with pytest.warns(ddc.DataWarning, match="its law"):
+        panel = read(prices(), model := priced(mean=0))
+    result = ddc.estimate(model, panel)
+    assert [finding.code for finding in result.findings] == ["contradicted_law"]
+    assert len(panel.check(model).findings) == 1 and not panel.check(FREE).findings
 
 
 def test_a_trait_may_not_change():

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ddc_torch.data.validation.continuous_values import contradicted_laws, wild_values
+from ddc_torch.data.validation.continuous_values import CODES, contradicted_laws, wild_values
 from ddc_torch.data.validation.gaps import gap_findings
 from ddc_torch.data.validation.impossible_moves import impossible_moves
 from ddc_torch.data.validation.rows import row_finding, source_of
@@ -59,6 +59,8 @@ def check(
     """Return every finding, beginning with those `known` from when the panel was read."""
     require_model(model)
     require_match(model, panel := renumbered(panel, model))
+    # What was found of continuous variables holds for the model that read the panel.
+    known = [finding for finding in known if finding.code not in CODES]
     findings = [*known, *out_of_range(panel, model)]
     findings += gap_findings(panel, model) if len(findings) == len(known) else ()
     if moves and not any(finding.fatal for finding in findings):

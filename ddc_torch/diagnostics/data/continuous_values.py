@@ -1,4 +1,4 @@
-"""Wild values of continuous variables, and known laws that their data contradict.
+"""Wild values of continuous variables, and laws that their data contradict.
 
 A panel's own checks find the same, but it may have been simulated, or read with another model.
 """
@@ -19,5 +19,5 @@ def check(evidence: Evidence) -> Iterator[Finding]:
         message = f"A continuous variable has wild values: {fault.message}"
         yield Finding("wild_value", DataWarning, message, {"count": fault.count})
     for fault in contradicted_laws(panel, model, jumping_variables(panel.findings)):
-        message = f"The data contradict a known law: {fault.message}"
+        message = f"The data contradict a law of motion: {fault.message}"
         yield Finding("contradicted_law", DataWarning, message, {"count": fault.count})
