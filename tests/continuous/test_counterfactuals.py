@@ -410,6 +410,7 @@ def test_a_declared_degree_is_kept_and_its_error_is_told():
     with pytest.warns(ConvergenceWarning, match="not settled on 3 polynomials of degree 2"):
         outcome = ddc.counterfactual(model, theta={"slope": 2.5}, start=start)
     assert not outcome.approximation.settled and "not settled" in outcome.summary()
+    assert outcome.long_run.change.notna().all(), "The warning is not repeated."
     sides = ((twin(0.9, 0.5), theta) for theta in (THETA, THETA * [1, 2.5, 1]))
     error = abs(reported(outcome) - flat(*figures(*sides, one_unit(1.0), 20)))[1:].max()
     assert error / 4 < outcome.approximation.move.size < 2 * error

@@ -1,6 +1,7 @@
 """What reading a panel says of the values of continuous variables, and when it says nothing."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import torch
 from fine_grid import entry_model, read
 
 import ddc_torch as ddc
-from ddc_torch.errors import OptionError, PanelError
+from ddc_torch.errors import ModelError, OptionError, PanelError
 
 S = ddc.states
 
@@ -224,3 +225,33 @@ def test_gaps_bias_a_mixture_whose_actions_shift_the_variable():
         law = S.Continuous("x0", 0.5, 0.17, 1.5, shift)
         with pytest.warns(ddc.DataWarning, match=words):
             read(prices().drop(5), ddc.Model([law], 2, features, beta=0.9, n_types=2))
+
+
+@pytest.mark.parametrize("linear", [False, True])
+def test_a_formula_that_fails_at_a_point_or_a_row_names_the_variable(linear):
+    def model(function):
+        states = [S.Continuous("other", 0.5), S.Continuous("x0", 0.5, 0.5, 0.5, degree=3)]
+        if linear:
+            return ddc.Model(states, 2, {"b": lambda x, a: a["1"] * function(x.x0)}, beta=0.9)
+        formula = {"utility": lambda theta, x, a: a["1"] * theta.b * function(x.x0)}
+        return ddc.Model(states, 2, **formula, parameters={"b": 1.0}, beta=0.9)
+
+    with pytest.raises(ModelError, match=r"x0=-.* those of 'x0' reach from -.* be negative"):
+        ddc.solve(model(torch.log))
+    frame = prices(mean=1.0, sd=0.58).assign(other=prices(mean=0, sd=1.15, seed=1).x0)
+    frame.loc[41, "x0"] = 999
+    with pytest.warns(ddc.DataWarning, match="is 999 in row 41"):
+        panel = read(frame, growing := model(torch.exp))
+    with pytest.raises(ModelError, match=r"x0=999\).* of 'x0' reach from \S+ to 999. If some"):
+        ddc.estimate(growing, panel)
+
+
+def test_large_numbers_and_the_legend_are_legible():
+    model, frame = fleet()
+    result = ddc.estimate(model, read(frame, model), initial_state="conditional")
+    (figure := result.plot_fit(by="x0")).canvas.draw()
+    boxes = [label.get_window_extent() for label in figure.axes[0].get_xticklabels()]
+    assert len(boxes) > 3 and all(a.x1 + 5 < b.x0 for a, b in pairwise(boxes))
+    (figure := result.plot_convergence()).canvas.draw()
+    legend = figure.legends[0].get_window_extent()
+    assert not any(legend.overlaps(axes.get_tightbbox()) for axes in figure.axes)

@@ -124,3 +124,22 @@ def test_a_random_walk_needs_a_start_and_the_points_follow_it():
         ddc.simulate(model, 3, 2)
     one, two = (ddc.simulate(model, 50, 20, 1, start={"x0": 0, "lag": 0}) for _ in range(2))
     assert torch.equal(one.action, two.action) and torch.equal(one.exact["x0"], two.exact["x0"])
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        entry_model(S.Continuous("x0", 0.6, 0.8)),
+        entry_model(S.AR1("x0", 0.6, 0.8, n=5)),
+        ddc.models.EntryGame(n_firms=2),
+        ddc.models.BusEngine(),
+    ],
+)
+def test_a_panel_gives_its_first_states(model):
+    panel = ddc.simulate(model, 30, 3)
+    again = ddc.simulate(model, 30, 2, seed=1, start=panel)
+    names = [*model.space.names]
+    first, second = (p.to_frame(model).query("time == 0")[names] for p in (panel, again))
+    assert (first.to_numpy() == second.to_numpy()).all()
+    with pytest.raises(OptionError, match="a panel of 30 units, but n_units is 31"):
+        ddc.simulate(model, 31, 2, start=panel)

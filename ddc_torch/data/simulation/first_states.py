@@ -8,7 +8,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ddc_torch.data.panel import Panel
 from ddc_torch.errors import ModelError, OptionError
+from ddc_torch.likelihood.observed.mismatches import renumbered, require_match
 from ddc_torch.models import Model
 from ddc_torch.parts.argument_checks import as_float64
 from ddc_torch.parts.endogenous_moves import first_positions
@@ -25,6 +27,24 @@ def given_states(model: Model, start: Any, n_units: int, label: str) -> Tensor:
             f"{label} must be one state from 0 to {model.n_states - 1}{_or_each(n_units)}."
         )
     return states.long().expand(n_units).contiguous().to(model.origin.device)
+
+
+def panel_start(model: Model, panel: Panel, n_units: int) -> dict[str, Any]:
+    """Return the observed variables' values in the first rows of a panel of so many units."""
+    if panel.n_units != n_units:
+        raise OptionError(
+            f"start is a panel of {panel.n_units:,} units, but n_units is {n_units:,}. Give "
+            "n_units=panel.n_units, or take some units with panel.select."
+        )
+    require_match(model, panel := renumbered(panel, model))
+    space, rows = model.space, panel.first_rows
+    return {
+        axis.name: panel.exact[axis.name][rows]
+        if axis.continuous
+        else axis.shown(space.position(axis.name, panel.state[rows]).numpy())
+        for axis in space.axes
+        if not axis.hidden
+    }
 
 
 def first_places(model: Model) -> dict[str, np.ndarray]:

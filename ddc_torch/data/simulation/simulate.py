@@ -21,7 +21,7 @@ from torch.distributions.transforms import _InverseTransform
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.simulation.covariates import unit_covariates
-from ddc_torch.data.simulation.first_states import first_places, given_states
+from ddc_torch.data.simulation.first_states import first_places, given_states, panel_start
 from ddc_torch.data.simulation.first_values import (
     burn_in_length,
     first_values,
@@ -77,9 +77,10 @@ def simulate(
         n_units, n_periods: The panel's size. A unit has fewer periods if its process ends.
         seed: The same seed gives the same panel. Draw covariates and first states with another,
             as `numpy.random.default_rng(seed)` gives the very numbers that are used here.
-        start: The first states: one state's number, one for each unit, or a mapping from every
-            variable to its value or values. By default they are drawn from each type's ergodic
-            distribution, or where the process ends, evenly from the model's `reachable_from`.
+        start: The first states: one state's number, one for each unit, a mapping from every
+            variable to its value or values, or a panel of `n_units` units, of which only the first
+            states are used. By default they are drawn from each type's ergodic distribution, or
+            where the process ends, evenly from the model's `reachable_from`.
             A hidden variable that is not named is drawn from its `first`, if that applies.
             Continuous variables take real values, and one that is not named begins in its own long
             run. A continuous trait must be named; if only those are, the rest is as by default.
@@ -98,6 +99,8 @@ def simulate(
     )
     if isinstance(model, ModelSolution):
         model._require_same_model()
+    if isinstance(start, Panel):
+        start = panel_start(declared, start, n_units)
     # A generator of its own keeps the real values' noise apart from any that drew their start.
     source = seeded(seed) if declared.cloud is None else seeded(seed).spawn(1)[0]
     rng, start = Stream(source, n_units), dict(start) if isinstance(start, pd.DataFrame) else start

@@ -39,7 +39,7 @@ def wild_values(panel: Observations, model: Model) -> Iterator[Finding]:
         for name in law.names:
             values = panel.exact[name].numpy()
             if (bad := _wild(panel, law, name)).any():
-                fault = f"{source_of(panel, name)} is {values[bad.argmax()]:g}"
+                fault = f"{source_of(panel, name)} is {values[bad.argmax()]:.7g}"
                 rest = (
                     f", and otherwise from {values[~bad].min():g} to {values[~bad].max():g}. It is "
                     "used as it is, and distorts the estimate and the value function's fit. If it "

@@ -25,6 +25,7 @@ from ddc_torch.parts.user_formulas import (
     transposed_slopes,
 )
 from ddc_torch.parts.utility.formula_arguments import Action, Parameters, State, as_double
+from ddc_torch.parts.utility.undefined_values import blamed_values
 from ddc_torch.support.device_transfers import check_or_defer
 from ddc_torch.support.torch_modes import (
     copied,
@@ -41,6 +42,7 @@ Feature = Callable[[State, Action], Any]
 UtilityFunction = Callable[[Parameters, State, Action], Any]
 
 _LARGE = 2**19
+_OR_BOUNDS = " If θ is at fault, bound it or start elsewhere."
 
 
 @dataclass(frozen=True)
@@ -98,8 +100,8 @@ class Domain:
         assert self.allowed is not None
         return self.allowed[player, self.profiles[player]]
 
-    def fault(self, value: Tensor, player: int) -> tuple[int, str] | None:
-        """Return the type and a description of the first entry that is not finite, if any."""
+    def fault(self, value: Tensor, player: int) -> tuple[int, str, str] | None:
+        """Describe any first entry that is not finite: its type, its place, and any cause."""
         bad = ~value.isfinite()
         if not bool(bad.any()):
             return None
@@ -108,7 +110,16 @@ class Domain:
         action = self.actions[int(self.profiles[player, profile])]
         who = f" of player {player + 1}" if len(self.profiles) > 1 else ""
         number = float(value.detach()[type_index, profile, level, z])
-        return type_index, f"{number} in {self.space.describe(state)} for action {action!r}{who}"
+        exact = {name: values.flatten() for name, values in self.exact.items()}
+        place = self.space.describe(state, exact={n: float(v[z]) for n, v in exact.items()})
+        along, cause = bad[type_index, profile, level], ""
+        if self.space.points and len(along) > 1:
+            if self.states is None:
+                along = along.reshape(-1, self.space.n_points)[z // self.space.n_points]
+                cause = blamed_values(along, self.space.points, are_points=True)
+            else:
+                cause = blamed_values(along, exact, are_points=False)
+        return type_index, f"{number} in {place} for action {action!r}{who}", cause
 
     def by_own_action(self, value: Tensor, player: int) -> Tensor | None:
         """Index `value` by own actions and not profiles, or return None if rivals matter."""
@@ -162,10 +173,8 @@ class LinearUtility(nn.Module):
                 value = domain.evaluate(feature, player, f"Feature {name!r}")
                 self.is_constant &= not tracked(value)
                 if fault := domain.fault(value, player):
-                    raise ModelError(
-                        f"Feature {name!r} is {fault[1]}. Make it finite, or mark the action as "
-                        "unavailable there."
-                    )
+                    remedy = fault[2] or "Make it finite, or mark the action as unavailable there."
+                    raise ModelError(f"Feature {name!r} is {fault[1]}. {remedy}")
                 if n_players == 1 or bool(value.any()):
                     reduced = domain.by_own_action(value, player)
                     entry = (number, _thin(value if reduced is None else reduced))
@@ -385,7 +394,7 @@ class NonlinearUtility:
                 values = zip(self.names, theta[fault[0]].tolist(), strict=True)
                 raise UndefinedUtility(
                     f"{what} is {fault[1]} at θ = ({', '.join(f'{n}={v:g}' for n, v in values)}). "
-                    + self.remedy
+                    + (fault[2] + _OR_BOUNDS * bool(self.names) if fault[2] else self.remedy)
                 )
         return term
 

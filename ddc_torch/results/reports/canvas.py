@@ -6,6 +6,7 @@ import math
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 
 class _Figure(Figure):
@@ -32,3 +33,10 @@ def in_panels(count: int) -> tuple[Figure, list[Axes]]:
     for axes in panels:
         axes.spines[["top", "right"]].set_visible(False)
     return figure, panels
+
+
+def space_ticks(axes: Axes) -> None:
+    """Take fewer ticks along x where their labels are long, as for a mileage or an income."""
+    longest = max(len(f"{tick:.10g}") for tick in axes.get_xticks())
+    if longest > 4:
+        axes.xaxis.set_major_locator(MaxNLocator(5 if longest < 7 else 4, steps=[1, 2, 2.5, 5, 10]))

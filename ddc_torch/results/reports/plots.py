@@ -13,7 +13,7 @@ from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.single_run import MEASURES
 from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.results.prediction import predict
-from ddc_torch.results.reports.canvas import blank, in_panels
+from ddc_torch.results.reports.canvas import blank, in_panels, space_ticks
 from ddc_torch.results.reports.escaping import plot_label
 
 _MEASURES = dict(zip(MEASURES, ("θ", "π", "P", "Y (relative)", "inner residual"), strict=True))
@@ -29,7 +29,7 @@ def convergence(result: Estimate) -> Figure:
             left.plot(values, marker=".", label=label)
     left.axhline(result.method.tol, color="0.3", linestyle="--", linewidth=1, label="tolerance")
     left.set(yscale="log", ylabel="largest change", title="Stopping measures")
-    left.legend(frameon=False, fontsize="small")
+    figure.legend(frameon=False, fontsize="small", loc="outside lower center", ncols=6)
     right.plot(history["loglik"], marker=".", color="0.2")
     right.set(title="Pseudo-log-likelihood")
     right.ticklabel_format(axis="y", useOffset=False, style="plain")
@@ -78,6 +78,8 @@ def fit(result: Estimate, by: str | None) -> Figure:
         axes.set_xlabel("predicted probability" if by is None else plot_label(by))
         if by in model.space.names and (labels := model.space.axis(str(by)).labels):
             axes.set_xticks(range(len(labels)), map(plot_label, labels), rotation=45, ha="right")
+        else:
+            space_ticks(axes)
     panels[0].legend(frameon=False, fontsize="small")
     return figure
 
@@ -151,6 +153,7 @@ def profile(
     parameter = plot_label(str(frame.index.name))
     axes.set(xlabel=parameter, ylabel="likelihood ratio", title="Profile likelihood")
     axes.set_ylim(bottom=0)
+    space_ticks(axes)
     axes.legend(frameon=False, fontsize="small")
     return figure
 
