@@ -12,7 +12,7 @@ from ddc_torch.data.purchases import Purchases
 from ddc_torch.data.purchases.trips import constant_prices
 from ddc_torch.data.reading.columns import find_column
 from ddc_torch.data.reading.panel_columns import covariate_columns
-from ddc_torch.demand.price_fit import fit_prices
+from ddc_torch.demand.price_fit import count_pairs, fit_prices
 from ddc_torch.errors import OptionError, SizeError
 from ddc_torch.likelihood.shares import sources
 from ddc_torch.models import BrandChoice, Model
@@ -76,7 +76,7 @@ def build(
     declare = partial(
         BrandChoice,
         purchases.brands,
-        fit_prices(purchases, prices),
+        fit_prices(purchases, prices) | {"n_pairs": count_pairs(purchases).tolist()},
         beta,
         attributes={n: np.average(purchases.attributes[n], 0, weight).tolist() for n in wanted},
         base=purchases.brands[bought.argmax()] if base is None else base,

@@ -117,6 +117,9 @@ def welfare(study: DemandStudy) -> Figure:
             axes.legend()
         _over_types(axes, counts)
         _finish(axes, title=_label(group.label, 30))
+    limits = [limit for axes in panels for limit in axes.get_ylim()]
+    for axes in panels:
+        axes.set_ylim(min(limits), max(limits))
     figure.supylabel("Compensating variation\n(unit of the prices)", fontsize="medium", ma="center")
     return figure
 

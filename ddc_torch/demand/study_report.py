@@ -122,6 +122,7 @@ def _group(study: DemandStudy, group: HouseholdGroup, stem: Path) -> Iterator[st
     }
     yield _table(pd.DataFrame(shares), "Brand")
     yield _picture(f"{stem}_shares", "Shares and repeat rates", figures.shares(group))
+    yield from _price_process(group.model)
     yield "### Against the number of types"
     if study.results[group.label]:
         yield _table(_fits(_rows(study.tables["fits"], group.label)), "M")
@@ -133,7 +134,8 @@ def _group(study: DemandStudy, group: HouseholdGroup, stem: Path) -> Iterator[st
     ]:
         yield _BASES
         yield "\n".join(bases)
-    notes = [f"- M = {m}: {markdown(n)}" for m, f in group.findings.items() for n in f.notes]
+    notes = [f"- {markdown(note)}" for note in group.notes]
+    notes += [f"- M = {m}: {markdown(n)}" for m, f in group.findings.items() for n in f.notes]
     if notes:
         yield "**Warnings**\n\n" + "\n".join(notes)
     columns = {f"M = {m}": _headlines(analysis) for m, analysis in group.findings.items()}
@@ -147,6 +149,22 @@ def _group(study: DemandStudy, group: HouseholdGroup, stem: Path) -> Iterator[st
     yield _picture(f"{stem}_own_elasticities", "Own-price elasticities against M", figure)
     if (count := study.shown(group)) is not None:
         yield from _detail(study, group, count, stem)
+
+
+def _price_process(model: BrandChoice) -> Iterator[str]:
+    yield "### The price process"
+    text = "Persistence is the effect of a brand's price on its own price at the next trip."
+    links = " The effects between brands and the shocks' correlations are in price_process.csv."
+    yield markdown(text + links * (not model.price_process.independent))
+    frame = model.price_process.to_frame()
+    columns = {
+        "Mean": frame["mean"].map("{:.4g}".format),
+        "Persistence": frame["persistence"].map("{:z.3f}".format),
+        "Shock's standard deviation": frame["shock_sd"].map("{:.3g}".format),
+    }
+    if "n_pairs" in frame:
+        columns["Pairs of trips"] = frame["n_pairs"].map("{:,}".format)
+    yield _table(pd.DataFrame(columns), "Brand")
 
 
 def _detail(study: DemandStudy, group: HouseholdGroup, count: int, stem: Path) -> Iterator[str]:

@@ -1,6 +1,6 @@
 """What `ddc.demand.study` returns: each household group's fits, and their tables."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -10,6 +10,7 @@ import pandas as pd
 from ddc_torch.data.panel import Panel
 from ddc_torch.demand.elasticity import Elasticities
 from ddc_torch.demand.price_changes import PriceChange
+from ddc_torch.errors import silently
 from ddc_torch.models import BrandChoice
 from ddc_torch.results.reports.table import criteria
 from ddc_torch.results.result import Result
@@ -38,6 +39,8 @@ class HouseholdGroup:
     panel: Panel
     shares: pd.DataFrame
     findings: dict[int, FitAnalysis] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+    """The warnings from building the group's model."""
 
     @printable
     def __repr__(self) -> str:
@@ -74,8 +77,10 @@ class DemandStudy:
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
         """The tables that the report writes as CSV, by file name."""
+        processes = {g.label: g.model.price_process.to_frame() for g in self.groups}
         tables = {
             "shares": pd.concat({g.label: g.shares for g in self.groups}, names=["group"]),
+            "price_process": pd.concat(processes, names=["group"]),
             "dropped": self.dropped,
             "fits": self._stacked("result", _fit),
             "parameters": self._stacked("result", lambda result: _parameters(result, self.errors)),
@@ -124,6 +129,8 @@ def _fit(result: Result) -> pd.DataFrame:
 
 
 def _parameters(result: Result, errors: str | None) -> pd.DataFrame:
-    frame = result.to_frame() if errors else result.to_frame(kind=None)
+    # The study has given the errors' warnings already, with the fit's label.
+    with silently():
+        frame = result.to_frame() if errors else result.to_frame(kind=None)
     frame["type"] = frame["type"].astype("string").fillna("all")
     return frame.set_index(["type", "parameter"])[["estimate", "std_error", "note"]]

@@ -19,7 +19,14 @@ from ddc_torch.demand.elasticity import elasticities
 from ddc_torch.demand.price_changes import price_change, price_terms
 from ddc_torch.demand.study_results import DemandStudy, FitAnalysis, HouseholdGroup
 from ddc_torch.demand.uncertainty import brand_model, check_errors
-from ddc_torch.errors import DDCWarning, IdentificationError, OptionError, SolverError, warn
+from ddc_torch.errors import (
+    DDCWarning,
+    IdentificationError,
+    OptionError,
+    PanelError,
+    SolverError,
+    warn,
+)
 from ddc_torch.estimation.estimated import require_estimate
 from ddc_torch.likelihood.observed.mismatches import renumbered
 from ddc_torch.likelihood.terms.first_state import INITIAL_STATES
@@ -176,8 +183,18 @@ def _groups(
     if "n_types" in options:
         raise OptionError("A study takes types=K for 1 to K types, or a list, and not n_types.")
     parts = {EVERYONE: data} if by is None else data.split(by, cuts)
-    groups = [HouseholdGroup(name, *build(p, **options), p.shares()) for name, p in parts.items()]
-    return groups, data.shares()
+    return [_built(label, part, options) for label, part in parts.items()], data.shares()
+
+
+def _built(label: str, purchases: Purchases, options: dict[str, Any]) -> HouseholdGroup:
+    """Build a group's model. A small group's prices may be too few, so its label is given."""
+    notes: list[str] = []
+    with _noting(notes, label):
+        try:
+            model, panel = build(purchases, **options)
+        except PanelError as error:
+            raise PanelError(f"{label}: {error}") from None
+    return HouseholdGroup(label, model, panel, purchases.shares(), notes=notes)
 
 
 def _simulated_shares(model: BrandChoice, panel: Panel) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ddc_torch.counterfactuals.initial_conditions.population import type_shares
 from ddc_torch.demand.refinement import refined
-from ddc_torch.errors import OptionError
+from ddc_torch.errors import OptionError, silently
 from ddc_torch.inference.delta_method import propagate_errors
 from ddc_torch.models import BrandChoice
 from ddc_torch.parts.argument_checks import repeat_count, require_float64, seeded
@@ -75,7 +75,8 @@ def measure(
     check_errors(errors, n_draws, seed)
     model, errors = brand_model(source), errors if isinstance(source, Result) else None
     if isinstance(source, Result) and errors:
-        # The covariance comes first, as it may be refused, and the solves take long.
+        # The covariance comes first, as it may be refused, and the solves take long. Only this
+        # call gives its warnings.
         source.covariance()
     on = partial(_measure_on, source, by_type, figures, n_draws, seed)
     return on(model, errors) if model.cloud is None else refined(model, on, errors)
@@ -104,9 +105,12 @@ def _measure_on(
         value = at(theta, pi)
         return value, torch.full_like(value, math.nan)
     if errors == "draws":
-        draws = zip(*source.draws(n_draws, seed=seed), strict=True)
+        with silently():
+            draws = zip(*source.draws(n_draws, seed=seed), strict=True)
         return at(theta, pi), torch.stack([at(*draw) for draw in draws]).std(0)
-    covariance, layout, solved = source.covariance(), source._layout, responses(theta, slopes=True)
+    with silently():
+        covariance = source.covariance()
+    layout, solved = source._layout, responses(theta, slopes=True)
     of_theta, of_pi, _ = layout.unstack(layout.jacobian.T)
     inputs = (solved[:, 0], theta, pi)
     tangents = (torch.einsum("fmd,md...->fm...", of_theta, solved[:, 1:]), of_theta, of_pi)

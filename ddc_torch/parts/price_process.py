@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.sparse
 import torch
 from scipy.special import comb
@@ -21,6 +22,7 @@ from ddc_torch.operators.discretise import skewed_chain
 from ddc_torch.parts.argument_checks import as_float64, find_name, positive_integer, positive_number
 from ddc_torch.parts.states import AR1, Continuous, Joint, Markov, Variable
 from ddc_torch.parts.utility.formula_arguments import State
+from ddc_torch.support.console import printable
 from ddc_torch.support.memory_limits import require_memory
 
 _KEYS = ("mean", "persistence", "shock_covariance")
@@ -33,6 +35,8 @@ class PriceProcess:
     """The state variables for the brands' prices, and the maps between them and prices."""
 
     lowest: float | None = None
+    n_pairs: tuple[int, ...] | None = None
+    """If it was estimated: for each brand, the pairs of consecutive trips that have its price."""
 
     def __init__(
         self,
@@ -43,6 +47,7 @@ class PriceProcess:
         lowest: float | None = None,
     ) -> None:
         self.mean, self.persistence, self.shock_covariance = _checked(prices, len(brands))
+        self.n_pairs = _pair_counts(prices, len(brands))
         find_name(method, ("rouwenhorst", "tauchen"), "discretisation")
         if lowest is not None:
             self.lowest = positive_number(lowest, "lowest_price")
@@ -69,6 +74,35 @@ class PriceProcess:
 
     def __deepcopy__(self, memo: Any) -> "PriceProcess":
         return self
+
+    @printable
+    def __repr__(self) -> str:
+        family = (
+            "independent AR(1) prices" if self.independent else "a VAR(1), in full in to_frame()"
+        )
+        table = self.to_frame(links=False).to_string(float_format="{:.4g}".format)
+        return f"Price process: {family}\n{table}"
+
+    def to_frame(self, *, links: bool = True) -> pd.DataFrame:
+        """Return each brand's `mean`, own `persistence`, `shock_sd` and, if estimated, `n_pairs`.
+
+        With `links`, a VAR also has `persistence_<brand>`, the effect of that brand's last price
+        on the row's, and `shock_correlation_<brand>`, which is NaN for a price that never varies.
+        """
+        brands = pd.Index([name.partition("_")[2] for name in self.names], name="brand")
+        shock_sd = np.sqrt(np.diag(self.shock_covariance))
+        own = {"mean": self.mean, "persistence": np.diag(self.persistence), "shock_sd": shock_sd}
+        frame = pd.DataFrame(own, brands)
+        if self.n_pairs is not None:
+            frame["n_pairs"] = self.n_pairs
+        if self.independent or not links:
+            return frame
+        slopes, covariance = (
+            pd.DataFrame(matrix, brands, list(brands))
+            for matrix in (self.persistence, self.shock_covariance)
+        )
+        correlations = (covariance / np.outer(shock_sd, shock_sd)).add_prefix("shock_correlation_")
+        return pd.concat([frame, slopes.add_prefix("persistence_"), correlations], axis=1)
 
     def prices(self, x: State) -> list[Tensor]:
         """Return each brand's price in the states x."""
@@ -110,6 +144,7 @@ class ContinuousPrices(PriceProcess):
 
     def __init__(self, brands: Sequence[str], prices: Mapping[str, Any], degree: int | str) -> None:
         self.mean, self.persistence, self.shock_covariance = _checked(prices, len(brands))
+        self.n_pairs = _pair_counts(prices, len(brands))
         self.names = tuple(f"price_{brand}" for brand in brands)
         varies, names = np.diag(self.shock_covariance) > 0, np.array(self.names)
         self.n_grid = tuple(None if moves else 1 for moves in varies)
@@ -203,7 +238,7 @@ def _interpolation(knots: Sequence[np.ndarray], points: np.ndarray) -> scipy.spa
 
 
 def _checked(prices: Mapping[str, Any], n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    if not isinstance(prices, Mapping) or set(prices) != set(_KEYS):
+    if not isinstance(prices, Mapping) or set(prices) - {"n_pairs"} != set(_KEYS):
         raise ModelError(f"`prices` must be a dict with the keys {_KEYS}.")
     mean, *others = (as_float64(prices[key], f"prices[{key!r}]").numpy() for key in _KEYS)
     if mean.shape != (n,):
@@ -223,6 +258,15 @@ def _checked(prices: Mapping[str, Any], n: int) -> tuple[np.ndarray, np.ndarray,
     if (np.diag(covariance) < 0).any() or not np.allclose(covariance, covariance.T, atol=0):
         raise ModelError("prices['shock_covariance'] must be symmetric, with no negative variance.")
     return mean, persistence, covariance
+
+
+def _pair_counts(prices: Mapping[str, Any], n: int) -> tuple[int, ...] | None:
+    if "n_pairs" not in prices:
+        return None
+    counts = as_float64(prices["n_pairs"], "prices['n_pairs']")
+    if counts.shape != (n,):
+        raise ModelError(f"prices['n_pairs'] must have one count for each of the {n} brands.")
+    return tuple(counts.long().tolist())
 
 
 def _counts(n_grid: Any, n: int) -> list[int]:

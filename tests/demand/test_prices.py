@@ -98,6 +98,24 @@ def test_a_constant_price_takes_one_point(wide_frame, kind):
     assert (ddc.demand.elasticities(result).own()["estimate"] < 0).all()
 
 
+@pytest.mark.parametrize("kind", ["ar1", "var", "continuous"])
+def test_the_fitted_process_is_shown(wide_frame, kind):
+    frame = wide_frame(["a", "b_1", "c"])
+    frame.loc[frame.index[(frame["choice"] != "c") & (frame.index % 12 == 5)][:7], "price.c"] = None
+    purchases = ddc.Purchases.from_wide(frame)
+    process = ddc.demand.build(purchases, prices=kind)[0].with_parameters(n_types=2).price_process
+    table, fitted = process.to_frame(), fit_prices(purchases, kind)
+    assert table["n_pairs"].to_dict() == {"a": 660, "b_1": 660, "c": 646}
+    assert table["mean"].tolist() == fitted["mean"]
+    assert table["persistence"].tolist() == np.diag(fitted["persistence"]).tolist()
+    np.testing.assert_allclose(table["shock_sd"] ** 2, np.diag(fitted["shock_covariance"]))
+    assert "646" in repr(process) and ("VAR" in repr(process)) == (kind != "ar1")
+    if kind != "ar1":
+        assert table.loc["a", "persistence_c"] == fitted["persistence"][0][2]
+        covariance = table.loc["a", "shock_correlation_c"] * table["shock_sd"][["a", "c"]].prod()
+        assert covariance == pytest.approx(fitted["shock_covariance"][0][2])
+
+
 def test_prices_that_cannot_be_modelled_are_refused(wide_frame):
     frame = wide_frame()
     lockstep = ddc.Purchases.from_wide(frame.assign(**{"price.b": 2 * frame["price.a"]}))

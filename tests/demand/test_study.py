@@ -1,6 +1,7 @@
 """The whole study, through to its report."""
 
 import re
+import warnings
 from functools import partial
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 import pytest
 
 import ddc_torch as ddc
-from ddc_torch.demand import study
+from ddc_torch.demand import figures, study
 from ddc_torch.errors import DDCWarning, DegenerateFitWarning, FileError, SolverError
 
 
@@ -140,3 +141,45 @@ def test_cola_is_recovered(tmp_path):
     design, tax = ddc.models.Cola(n_grid=3), {"Coke Regular": 0.25, "Pepsi Regular": 0.25}
     found = study(ddc.simulate(design, 400, 63), tmp_path, design=design, types=[1, 5], add=tax)
     assert z_scores(found, 5).max() < 3.5 < z_scores(found, 1).max()
+
+
+def test_groups_show_their_prices_share_a_scale_and_label_each_warning(wide_frame, tmp_path):
+    frame = wide_frame()
+    purchases = ddc.Purchases.from_wide(frame.assign(region=np.where(frame["id"] < 8, "n", "s")))
+    with pytest.warns(ddc.DataWarning, match="units") as caught:
+        found = study(purchases, tmp_path, types=1, by="region", n_grid=2)
+    assert [str(w.message).count(f"{found.groups[0].label}, M = 1: ") for w in caught] == [1]
+    written = pd.read_csv(tmp_path / "price_process.csv")
+    assert written["n_pairs"].tolist() == [88] * 3 + [572] * 3
+    np.testing.assert_allclose(written["mean"][:3], frame.iloc[:96, :3].mean())
+    assert f"| {written['persistence'][0]:.3f} | {written['shock_sd'][0]:.3g} | 88 |" in report(
+        tmp_path
+    )
+    small, large = figures.welfare(found).axes
+    assert small.get_ylim() == large.get_ylim()
+
+
+@pytest.mark.parametrize("kind", ["delta", "draws"])
+def test_a_figure_gives_each_warning_of_its_errors_once(wide_frame, kind):
+    model, panel = ddc.demand.build(ddc.Purchases.from_wide(wide_frame()[:96]), n_grid=2)
+    with warnings.catch_warnings(action="ignore"):
+        result = ddc.estimate(model, panel, initial_state="conditional")
+    for figure in (ddc.demand.elasticities, partial(ddc.demand.price_change, add={"a": 0.1})):
+        with pytest.warns(ddc.DataWarning, match="units") as caught:
+            figure(result, kind=kind, n_draws=3)
+        assert len(caught) == 1
+
+
+@pytest.mark.filterwarnings("ignore:.*units")
+def test_a_group_with_too_few_prices_is_named(wide_frame, tmp_path):
+    def run(households):
+        frame = wide_frame()
+        frame["region"] = np.where(frame["id"] < households, "n", "s")
+        purchases = ddc.Purchases.from_wide(frame[(frame.index % 12 < 6) | (frame["id"] >= 5)])
+        study(purchases, tmp_path, types=1, by="region", n_grid=2, prices="var")
+
+    with pytest.warns(ddc.DataWarning, match="n: only 25 pair"):
+        run(5)
+    assert "only 25 pair" in report(tmp_path)
+    with pytest.raises(ddc.DDCError, match="n: only 5 pair"):
+        run(1)

@@ -31,7 +31,8 @@ class BrandChoice(Model):
         brands: The brands' names.
         prices: The process p' − mean = persistence · (p − mean) + shock, as a dict of "mean",
             "persistence" and "shock_covariance". The last two are matrices for a VAR(1), and one
-            number, or one for each brand, for independent AR(1) prices.
+            number, or one for each brand, for independent AR(1) prices. "n_pairs" may record
+            each brand's sample size, for `price_process.to_frame()`.
         beta: The discount factor from one trip to the next.
         n_grid: The number of points for each price, or a list with one for each brand. With None
             the prices are continuous, and need no grid.
