@@ -92,8 +92,8 @@ class Accuracy:
         return (
             f"The figures have not settled on {self}. Polynomials find a jump or a steep effect "
             "hard, and a law that moves far. Smooth any jump, as by "
-            '((x.price - 3) / 0.05).sigmoid() for x.price > 3, or try degree="auto", a smaller '
-            "change, or a grid for the hardest variable."
+            "((x.price - 3) / 0.05).sigmoid() for x.price > 3, or try a smaller change, or a "
+            "grid for the hardest variable. Raise any degree that you declared."
         )
 
 

@@ -28,7 +28,7 @@ class Approximation:
     is_last_step: bool = False
     """Whether the other basis is the poorer one, from which the estimate was enriched."""
     loglik_change: float = math.nan
-    """How far the log-likelihood is from that on the next richer or poorer basis, the nearer."""
+    """How far the log-likelihood moves with another basis, at weights of mean 1."""
 
     @property
     def settled(self) -> bool:

@@ -68,8 +68,7 @@ def _climbed(fit: Fit, aim: float) -> tuple[Fit, Approximation]:
         # A likelihood that comes no nearer, as under a law that the data contradict, is let be.
         is_nearing = aim <= _CHEAP_AIM and _CHEAP_LOGLIK < move.loglik < last_loglik
         is_settled = move.size < aim and not is_nearing
-        # A large basis fits a density noisily, so a likelihood may agree with either neighbour.
-        move, last_loglik = move._replace(loglik=min(move.loglik, last_loglik)), move.loglik
+        move, last_loglik = _beside(move, last_loglik, fit.problem), move.loglik
         # The highest basis is kept back, so that a counterfactual has one to be checked on.
         if is_settled or _degree(richer.problem) > HIGHEST_DEGREE:
             approximation = _described(bases[-1].problem, move, richer.problem)
@@ -96,7 +95,7 @@ def _climbed(fit: Fit, aim: float) -> tuple[Fit, Approximation]:
             fit.problem, max(first, whole), bases[1 if first > whole else -1].problem
         )
     if move.size < max(aim, SETTLED / 5):
-        move = move._replace(loglik=min(move.loglik, approximation.loglik_change))
+        move = _beside(move, approximation.loglik_change, fit.problem)
         return later, _described(later.problem, move, richer.problem)
     return _climbed(later, aim)
 
@@ -126,6 +125,15 @@ def _estimated_on(basis: OnBasis, fit: Fit) -> Fit:
     later, count = run.conclude(), len(fit.history)
     steps = [row | {"iteration": row["iteration"] + count} for row in later.history]
     return replace(later, history=[*fit.history, *steps])
+
+
+def _beside(move: Move, other_loglik: float, problem: Problem) -> Move:
+    """Let a likelihood agree with either neighbour if there are many variables.
+
+    A large basis in many variables fits a density noisily, and may be the worse of the two.
+    """
+    has_many = len(problem.model.space.points) > _FEW_VARIABLES
+    return move._replace(loglik=min(move.loglik, other_loglik)) if has_many else move
 
 
 def _degree(problem: Problem) -> int:

@@ -74,4 +74,4 @@ def test_narrow_peaks_lose_no_type_and_an_unsettled_likelihood_is_named():
     found = result.theta[result.theta[:, 0].argsort()]
     assert result.converged and torch.allclose(found, thetas, rtol=0.3)
     (finding,) = (each for each in result.findings if each.code.startswith("unsettled"))
-    assert '"correlated"' in finding.message
+    assert "narrow peaks" in finding.message

@@ -15,7 +15,9 @@ _SMOOTHER = (
 )
 _FIRST_STATE = (
     "The stationary first state needs the variables' long-run density, which is hard to fit where "
-    'it has narrow peaks, as after a reset. initial_state="correlated" needs none.'
+    "it has narrow peaks, as after a reset. Put that variable on a fine grid, as a Counter. "
+    'initial_state="correlated" needs no density, but is biased unless the log odds of the types '
+    "are linear in the first state."
 )
 _ROUGH_LOGLIK = 5.0
 """About what the AIC charges for a type. A smaller uncertainty is only shown in the summary."""
@@ -62,8 +64,9 @@ def _rough_likelihood(approximation: Approximation) -> Iterator[Finding]:
         message = (
             "The estimate has settled, but its log-likelihood has not: it differs by "
             f"{approximation.loglik_change:.1f} on another basis. Allow for that in the AIC, the "
-            "BIC and any likelihood ratio. The usual cause is the density of a "
-            'stationary first state, which initial_state="correlated" does not need.'
+            "BIC and any likelihood ratio, where the error can be several times as large. The "
+            "usual cause is a stationary first state whose density has narrow peaks. A fine grid "
+            "for that variable avoids it."
         )
         data = {"change": approximation.loglik_change}
         yield Finding("unsettled_likelihood", ConvergenceWarning, message, data)
