@@ -14,6 +14,9 @@ from ddc_torch.equations.beliefs import Beliefs
 from ddc_torch.errors import ConvergenceWarning, DDCError, warn
 from ddc_torch.models import Model
 from ddc_torch.models.resolution import carried_values, enriched
+from ddc_torch.parts.continuous.cloud import Cloud
+from ddc_torch.parts.continuous.region import Region
+from ddc_torch.parts.states.continuous import HIGHEST_DEGREE
 
 DIVERGENCE = (
     "With continuous variables the expectation is a fit, and its errors can feed on themselves "
@@ -58,11 +61,15 @@ def settled_solution(solution: S, solve: Callable[[Model, Tensor], S]) -> tuple[
             richer = solve(model, ccp.flatten(3).mT.squeeze(1))
         except DDCError:
             break
-        error = _typical(model, Beliefs(model, model.normalised(richer.grid_values)).ccp - ccp)
-        if error <= _AIM or not declared.is_automatic:
+        assert model.cloud is not None
+        gaps = Beliefs(model, model.normalised(richer.grid_values)).ccp - ccp
+        error = _typical(gaps, model.cloud, declared.region)
+        # The highest basis is kept back, so that a counterfactual has one to be checked on.
+        is_highest = model.cloud.resolution.exponents.max() > HIGHEST_DEGREE
+        if error <= _AIM or is_highest or not declared.is_automatic:
             break
         solution = richer
-        if error <= _TOLERATED and model.cloud and model.cloud.fit.basis.numel() > _DEAR:
+        if error <= _TOLERATED and model.cloud.fit.basis.numel() > _DEAR:
             break
     if not error <= _TOLERATED:
         doubt = f"they differ from those on another basis by typically {error:.2g}"
@@ -79,8 +86,12 @@ def settled_solution(solution: S, solve: Callable[[Model, Tensor], S]) -> tuple[
     return solution, error
 
 
-def _typical(model: Model, gaps: Tensor) -> float:
-    """Return the largest root mean square over the states, of any type, player and action."""
-    assert model.cloud is not None
-    by_point = gaps.square().flatten(3).unflatten(3, (-1, model.cloud.size)).mean(3)
-    return float((by_point @ model.cloud.fit.weights.to(gaps)).max().sqrt())
+def _typical(gaps: Tensor, cloud: Cloud, asked: Region) -> float:
+    """Return the largest root mean square over the states, of any type, player and action.
+
+    A range that was widened counts only as far as it was `asked` for.
+    """
+    standard = asked.standard(cloud.stacked(cloud.values))[:, [*asked.bounded]]
+    weights = cloud.fit.weights * (standard.abs() <= 1 + 1e-9).all(1)
+    by_point = gaps.square().flatten(3).unflatten(3, (-1, cloud.size)).mean(3)
+    return float((by_point @ (weights / weights.sum()).to(gaps)).max().sqrt())

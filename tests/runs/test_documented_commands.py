@@ -61,6 +61,7 @@ def documented(program):
 def smaller(words):
     line = " ".join(words)
     extra = " ".join(more for pattern, more in SMALLER.items() if re.search(pattern, line)).split()
+    extra = [word for word in extra if "prices=continuous" not in line or "n_grid" not in word]
     return [word for word in extra if "demand_study" not in line or "demand.report" not in word]
 
 
