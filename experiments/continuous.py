@@ -46,7 +46,7 @@ def one_panel(n_variables: int, rho: float, seed: int) -> dict[str, float]:
     return {
         "distance": distance,
         "reported": result.approximation.change,
-        "warned": "unsettled_basis" in [finding.code for finding in result.findings],
+        "warned": any(finding.code.startswith("unsettled") for finding in result.findings),
         "polynomials": result.approximation.n_functions,
         "seconds": seconds,
     }
