@@ -42,10 +42,12 @@ def one_panel(n_variables: int, rho: float, seed: int) -> dict[str, float]:
     result = ddc.estimate(model, panel, progress=False)
     seconds, logliks = time.process_time() - started, twin.unit_logliks(frame)
     distance = distance_to_maximum(lambda row: logliks([row], [1.0]), result.theta[0].numpy())[0]
+    exact = twin.unit_logliks(frame, "given")(result.theta.numpy(), [1.0]).sum()
     assert result.approximation is not None
     return {
         "distance": distance,
         "reported": result.approximation.change,
+        "loglik error": abs(result.loglik - exact),
         "warned": any(finding.code.startswith("unsettled") for finding in result.findings),
         "polynomials": result.approximation.n_functions,
         "seconds": seconds,
@@ -66,6 +68,7 @@ if __name__ == "__main__":
             )
             print(
                 f"{count} variable(s), rho {persistence}: largest distance "
-                f"{panels.distance.max():.3f}, warned {panels.warned.sum()}; medians: {medians}",
+                f"{panels.distance.max():.3f} and loglik error {panels['loglik error'].max():.1f}, "
+                f"warned {panels.warned.sum()}; medians: {medians}",
                 flush=True,
             )

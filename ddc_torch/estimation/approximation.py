@@ -29,6 +29,11 @@ class Approximation:
     """Whether the other basis is the poorer one, from which the estimate was enriched."""
     loglik_change: float = math.nan
     """How far the log-likelihood moves with another basis, at weights of mean 1."""
+    is_likeliest: bool = False
+    """Whether it has the highest likelihood of the bases tried, in three variables or more.
+
+    There a density is fitted noisily, and noise lowers a likelihood, so the others are at fault.
+    """
 
     @property
     def settled(self) -> bool:

@@ -72,6 +72,10 @@ def _climbed(fit: Fit, aim: float) -> tuple[Fit, Approximation]:
         # The highest basis is kept back, so that a counterfactual has one to be checked on.
         if is_settled or _degree(richer.problem) > HIGHEST_DEGREE:
             approximation = _described(bases[-1].problem, move, richer.problem)
+            if _has_many(fit.problem) and bases[-1].loglik >= max(
+                each.loglik for each in (*bases, richer)
+            ):
+                approximation = replace(approximation, is_likeliest=len(bases) > 1)
             break
         bases.append(richer)
     else:
@@ -132,8 +136,11 @@ def _beside(move: Move, other_loglik: float, problem: Problem) -> Move:
 
     A large basis in many variables fits a density noisily, and may be the worse of the two.
     """
-    has_many = len(problem.model.space.points) > _FEW_VARIABLES
-    return move._replace(loglik=min(move.loglik, other_loglik)) if has_many else move
+    return move._replace(loglik=min(move.loglik, other_loglik)) if _has_many(problem) else move
+
+
+def _has_many(problem: Problem) -> bool:
+    return len(problem.model.space.points) > _FEW_VARIABLES
 
 
 def _degree(problem: Problem) -> int:

@@ -21,6 +21,15 @@ _FIRST_STATE = (
 )
 _ROUGH_LOGLIK = 5.0
 """About what the AIC charges for a type. A smaller uncertainty is only shown in the summary."""
+_PEAKS = (
+    "The usual cause is the density of a stationary first state. Where it has narrow peaks, as "
+    "after a reset, put that variable on a fine grid. In many persistent variables it is noisy: "
+    'use fewer of them or, with one type, initial_state="conditional", which needs no density.'
+)
+_OTHER_CAUSES = (
+    "Check that the variables' law agrees with the data, or estimate it with ddc.Free(). In a "
+    "game, the other basis may also have reached another equilibrium."
+)
 _NETWORK = (
     "ddc.estimate holds the network as it is. Train it, or train it longer, on -model(panel) or "
     "with trainer=gradient; give it more features; or drop basis= for the polynomials."
@@ -33,7 +42,7 @@ def check(evidence: Evidence) -> Iterator[Finding]:
     if approximation is None or cloud is None:
         return
     if approximation.settled:
-        yield from _rough_likelihood(approximation)
+        yield from _rough_likelihood(approximation, bool(fit.problem.stationary))
         return
     if evidence.job is not None and not fit.converged and fit.method.steps is None:
         return
@@ -59,14 +68,13 @@ def check(evidence: Evidence) -> Iterator[Finding]:
     yield Finding("unsettled_basis", ConvergenceWarning, message, data)
 
 
-def _rough_likelihood(approximation: Approximation) -> Iterator[Finding]:
-    if approximation.loglik_change > _ROUGH_LOGLIK:
+def _rough_likelihood(approximation: Approximation, is_stationary: bool) -> Iterator[Finding]:
+    if approximation.loglik_change > _ROUGH_LOGLIK and not approximation.is_likeliest:
         message = (
-            "The estimate has settled, but its log-likelihood has not: it differs by "
-            f"{approximation.loglik_change:.1f} on another basis. Allow for that in the AIC, the "
-            "BIC and any likelihood ratio, where the error can be several times as large. The "
-            "usual cause is a stationary first state whose density has narrow peaks. A fine grid "
-            "for that variable avoids it."
+            f"The log-likelihood differs by {approximation.loglik_change:.1f} on another basis, "
+            "though a step from the estimate barely moves. Allow for that in the AIC, the BIC and "
+            "any likelihood ratio, where the error can be several times as large. "
+            + (_PEAKS if is_stationary else _OTHER_CAUSES)
         )
         data = {"change": approximation.loglik_change}
         yield Finding("unsettled_likelihood", ConvergenceWarning, message, data)
