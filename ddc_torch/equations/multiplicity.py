@@ -81,7 +81,7 @@ def equilibria(
     if ccp is not None:
         known.add(newton_steps(game.at, game.level_of(model.log_ccp_from(ccp)), tol))
     _add_mirror_images(known, swaps, tol)
-    found = [
+    distinct = [
         ModelSolution(
             model.with_parameters(),
             entry.solution.value.view_as(entry.ccp),
@@ -92,9 +92,9 @@ def equilibria(
         for entry in known.entries
     ]
     if model.cloud is None or added is not None:
-        return found
+        return distinct
     # Each gets the basis on which its own probabilities settle.
-    return [replace(solve(each.model, init=each, tol=tol), hits=each.hits) for each in found]
+    return [replace(solve(each.model, init=each, tol=tol), hits=each.hits) for each in distinct]
 
 
 def _chosen_type(of_type: int | None, n_types: int) -> slice:

@@ -135,9 +135,9 @@ def narrowed_to_long_run(model: Model) -> Model:
     """
     if (cloud := model.cloud) is None or model.declaration.resolution is None:
         return model
-    own = own_region(model, cloud)
-    widths, needed = (np.linalg.norm(region.root, axis=1) for region in (cloud.region, own))
-    return _placed_in(model, cloud, own) if (widths > _TOO_WIDE * needed).any() else model
+    long_run = own_region(model, cloud)
+    widths, needed = (np.linalg.norm(region.root, axis=1) for region in (cloud.region, long_run))
+    return _placed_in(model, cloud, long_run) if (widths > _TOO_WIDE * needed).any() else model
 
 
 def _placed_in(model: Model, cloud: Cloud, region: Region) -> Model:

@@ -57,7 +57,7 @@ class BasisError:
         self._local, self._moments = local_with_design(fit)
         level, beliefs = state.y[:, :1].contiguous(), state.beliefs(fit.problem.model)
         values = fit.method.equation.choice_values(beliefs, state.theta, level)
-        self.own = self._solved(fit.problem, values)
+        self.original = self._solved(fit.problem, values)
         """The fit's own basis. It is solved again, so that the fit's tolerance does not count."""
 
     def on(self, problem: Problem, near: OnBasis) -> OnBasis:

@@ -48,7 +48,7 @@ def settled(fit: Fit, job: Job | None = None) -> tuple[Fit, Approximation | None
     for rival in (each for each in job.leading(margin)[0][1:] if each.converged):
         try:
             error = BasisError(rival)
-            other = _estimated_on(error.on(best.problem, error.own), rival)
+            other = _estimated_on(error.on(best.problem, error.original), rival)
         except _FAILURES:
             continue
         if other.converged and other.mixture.loglik > best.mixture.loglik + 0.01:
@@ -62,7 +62,7 @@ def _climbed(fit: Fit, aim: float) -> tuple[Fit, Approximation]:
         error = BasisError(fit)
     except _FAILURES:
         return fit, _described(fit.problem, _UNKNOWN, None)
-    bases, last_loglik = [error.own], math.inf
+    bases, last_loglik = [error.original], math.inf
     while (richer := _next(error, bases[-1], fit.state.theta)) is not None:
         move = error.between(bases[-1], richer)
         # A likelihood that comes no nearer, as under a law that the data contradict, is let be.
@@ -85,7 +85,7 @@ def _climbed(fit: Fit, aim: float) -> tuple[Fit, Approximation]:
         approximation = _described(bases[-1].problem, move, bases[-2].problem, is_last_step=True)
     if len(bases) == 1:
         return fit, approximation
-    first, whole = (error.between(error.own, bases[k]) for k in (1, -1))
+    first, whole = (error.between(error.original, bases[k]) for k in (1, -1))
     try:
         later = _estimated_on(bases[-1], fit)
         if not later.converged and fit.converged:
@@ -93,7 +93,7 @@ def _climbed(fit: Fit, aim: float) -> tuple[Fit, Approximation]:
         if richer is None or not later.converged or (whole.size < _LINEAR and fit.converged):
             return later, approximation
         error = BasisError(later)
-        move = error.between(error.own, error.on(richer.problem, error.own))
+        move = error.between(error.original, error.on(richer.problem, error.original))
     except _FAILURES:
         return fit, _described(
             fit.problem, max(first, whole), bases[1 if first > whole else -1].problem

@@ -91,8 +91,12 @@ class PriceProcess:
         """
         brands = pd.Index([name.partition("_")[2] for name in self.names], name="brand")
         shock_sd = np.sqrt(np.diag(self.shock_covariance))
-        own = {"mean": self.mean, "persistence": np.diag(self.persistence), "shock_sd": shock_sd}
-        frame = pd.DataFrame(own, brands)
+        columns = {
+            "mean": self.mean,
+            "persistence": np.diag(self.persistence),
+            "shock_sd": shock_sd,
+        }
+        frame = pd.DataFrame(columns, brands)
         if self.n_pairs is not None:
             frame["n_pairs"] = self.n_pairs
         if self.independent or not links:

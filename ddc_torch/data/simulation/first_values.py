@@ -63,15 +63,15 @@ def first_values(
         columns.append(drawn := theta.new_empty(len(types), len(law.names)))
         groups = types if law.table.reads else torch.zeros_like(types)
         for group in groups.unique().tolist():
-            own = law.at(theta[group, None], model.names)
+            law_at_theta = law.at(theta[group, None], model.names)
             if (
                 lacking[0] in cloud.wandering
-                if own is law
-                else not has_long_run(own, cloud.profiles)
+                if law_at_theta is law
+                else not has_long_run(law_at_theta, cloud.profiles)
             ):
                 raise ModelError(f"The law of {lacking} has no long run to draw from. {remedy}")
             members = groups == group
-            drawn[members] = _long_run(cloud, own, int(members.sum()), rng)
+            drawn[members] = _long_run(cloud, law_at_theta, int(members.sum()), rng)
     return torch.cat(columns, 1)
 
 

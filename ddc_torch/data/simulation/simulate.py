@@ -221,8 +221,8 @@ def _one_period(
     else:
         exact = dict(zip(model.space.points, values.T, strict=True))
         by_type = solution._choice_values_at(present, exact)
-        own = by_type[types, :, :, torch.arange(len(types), device=types.device)]
-        action = _draw(model.shocks.ccp(own, -1), rng)
+        unit_values = by_type[types, :, :, torch.arange(len(types), device=types.device)]
+        action = _draw(model.shocks.ccp(unit_values, -1), rng)
         values = next_values(model, types.cpu(), values, action.cpu(), rng)
     moved = next_states(beliefs.dynamics, types, present, action, rng)
     return action, moved.where(state >= 0, -1), values

@@ -70,11 +70,11 @@ class Moves:
 
 def law_faults(moves: Moves) -> dict[str, tuple[Mask, str]]:
     """Return each faulty variable's most telling moves, and the rest of the message."""
-    law, found = moves.law, [*_filled_in(moves)]
+    law, faults = moves.law, [*_filled_in(moves)]
     if not law.table.reads:
-        found += _surprising(moves)
-        found += () if law.is_normal else _out_of_reach(moves)
-    return {law.names[k]: (bad, rest) for k, bad, rest in reversed(found)}
+        faults += _surprising(moves)
+        faults += () if law.is_normal else _out_of_reach(moves)
+    return {law.names[k]: (bad, rest) for k, bad, rest in reversed(faults)}
 
 
 def _filled_in(moves: Moves) -> Faults:

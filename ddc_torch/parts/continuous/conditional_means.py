@@ -48,7 +48,7 @@ class ConditionalMeans(Composed):
 
     def _matrices(self, entries: Sequence[Tensor]) -> Tensor:
         # The region decides, as a counterfactual may put two kinds of law on the same points.
-        normal = [k for k, own in enumerate(self._columns) if not self._region.bounded[own[0]]]
+        normal = [k for k, axes in enumerate(self._columns) if not self._region.bounded[axes[0]]]
         groups = [normal] * bool(normal) + [[k] for k in range(len(entries)) if k not in normal]
         total: Tensor | None = None
         for group in groups:
@@ -64,9 +64,9 @@ class ConditionalMeans(Composed):
     def _factor(self, group: list[int], entries: Sequence[Tensor]) -> Tensor:
         """Return the factor of some laws' variables, (batch, polynomials, polynomials)."""
         columns, law = np.concatenate([self._columns[k] for k in group]), self._laws[group[0]]
-        own = self._exponents[:, columns]
+        powers = self._exponents[:, columns]
         distinct, places = np.unique(
-            np.column_stack([own.sum(1), own]), axis=0, return_inverse=True
+            np.column_stack([powers.sum(1), powers]), axis=0, return_inverse=True
         )
         exponents = np.ascontiguousarray(distinct[:, 1:])
         region = Region(
@@ -94,11 +94,11 @@ class ConditionalMeans(Composed):
         for k in group:
             law = self._laws[k]
             assert isinstance(law, VAR)
-            own = slice(first, first := first + len(law.names))
+            block = slice(first, first := first + len(law.names))
             slopes, sigma, intercept = law.coefficients(entries[k], self._profile)
-            into, noise = to_standard[:, own], to_standard[:, own] @ sigma
-            rho, variance = rho + into @ slopes @ root[own], variance + noise @ noise.mT
-            mean = mean + (intercept[:, 0] + slopes @ centre[own]) @ into.T
+            into, noise = to_standard[:, block], to_standard[:, block] @ sigma
+            rho, variance = rho + into @ slopes @ root[block], variance + noise @ noise.mT
+            mean = mean + (intercept[:, 0] + slopes @ centre[block]) @ into.T
         return hermite_means(exponents, rho, mean, variance)
 
     def _by_draws(self, law: Law, entries: Tensor, region: Region, exponents: np.ndarray) -> Tensor:
