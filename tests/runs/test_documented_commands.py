@@ -34,7 +34,7 @@ OPTIONS = {
     "hidden_states.py": "--replications 1",
     "counterfactuals.py": "--replications 1",
     "continuous.py": "--panels 1",
-    "coverage.py": "--replications 2",
+    "interval_coverage.py": "--replications 2",
     "whole_likelihood.py": "--replications 1",
     "number_of_types.py": "--replications 1 --max-types 3",
     "equilibria.py": "--panels 1 --repeats 1",

@@ -1,6 +1,6 @@
 """How often 95% intervals hold the true value, for a mixture and for a small game.
 
-python experiments/coverage.py --replications 400
+python experiments/interval_coverage.py --replications 400
 """
 
 import argparse
