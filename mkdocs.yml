@@ -115,6 +115,7 @@ nav:
           - how-to/reports.md
           - how-to/saving.md
           - how-to/counterfactuals.md
+          - how-to/paths.md
           - how-to/normalisation.md
           - how-to/demand.md
           - how-to/prices.md

@@ -8,7 +8,7 @@ from ddc_torch.version import __version__
 if TYPE_CHECKING:
     from ddc_torch import demand, equations, models, operators, shocks, solvers
     from ddc_torch.api import estimate
-    from ddc_torch.api.counterfactual import counterfactual
+    from ddc_torch.api.counterfactual import counterfactual, paths
     from ddc_torch.api.type_selection import select_types
     from ddc_torch.data import datasets, transitions
     from ddc_torch.data.files import read_matrix, read_table
@@ -55,6 +55,7 @@ __all__ = [
     "load",
     "models",
     "operators",
+    "paths",
     "read_matrix",
     "read_table",
     "select_types",
@@ -89,7 +90,7 @@ lazy_imports.offer(
         "models": "LinearModel Model",
         "parts": "states",
         "parts.parameters.free": "Free",
-        "api.counterfactual": "counterfactual",
+        "api.counterfactual": "counterfactual paths",
         "results.reports.escaping": "write_csv",
         "results.reports.latex": "latex_table",
         "results.result": "Result load",

@@ -1,10 +1,12 @@
-"""`ddc.counterfactual`, which checks its arguments and solves the changed model."""
+"""`ddc.counterfactual` and `ddc.paths`, which check their arguments and set up an experiment."""
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ddc_torch.counterfactuals.cautions import warn_of_doubts
 from ddc_torch.counterfactuals.change import Change, change_of
@@ -18,6 +20,7 @@ from ddc_torch.counterfactuals.primitives import Baseline
 from ddc_torch.counterfactuals.shared_region import shared_resolution
 from ddc_torch.counterfactuals.timing import Timing
 from ddc_torch.counterfactuals.type_schedule import Scenario
+from ddc_torch.counterfactuals.unchanged import Unchanged, UnchangedByAge, require_age
 from ddc_torch.data.panel import Panel
 from ddc_torch.equations.solve import ModelSolution, solve
 from ddc_torch.errors import OptionError
@@ -28,7 +31,9 @@ from ddc_torch.parts.continuous.cloud import Resolution
 from ddc_torch.parts.states import Variable
 from ddc_torch.parts.utility.flow_utility import Feature
 from ddc_torch.results.counterfactual import Counterfactual
+from ddc_torch.results.counterfactual_effects import effects_with_errors
 from ddc_torch.results.counterfactual_settling import settled_effects
+from ddc_torch.results.paths import Paths
 from ddc_torch.results.standard_errors import ErrorKind, EstimateWithErrors
 from ddc_torch.support.memory_limits import require_memory, within_memory
 
@@ -80,22 +85,10 @@ def counterfactual(
         inactive: For `table`, the action that counts as being out. By default, the first.
         path_steps: A game's equilibrium is followed to the new rules in at least so many steps.
     """
-    before = solve(baseline) if isinstance(baseline, Model) else baseline
-    if isinstance(before, EstimateWithErrors):
-        before = before._solution_copy()
-    if not isinstance(before, ModelSolution):
-        raise OptionError(f"Expected a result, a solution or a model, not {baseline!r:.80}.")
+    before, result, shares = _solved(baseline, start, kind)
     # The figures are computed when they are read, by which time `before.model` may have changed.
     solved = before._copy()
-    model, result = solved.model, baseline if isinstance(baseline, EstimateWithErrors) else None
-    if result is not None and kind is not None:
-        result._check_kind(kind)
-    elif isinstance(kind, Bootstrap):
-        raise OptionError(
-            "A bootstrap belongs to its result. Pass that, not its model or solution."
-        )
-    panel_gives_shares = isinstance(start, Panel) and result is None
-    shares = model.pi.detach() if panel_gives_shares else type_shares(baseline, model)
+    model = solved.model
     idle = 0 if inactive is None else find_name(inactive, model.actions, "action", OptionError)
     steps = positive_integer(path_steps, "path_steps", OptionError)
     numeraire = None if money is None else Money(money, model.names, model.theta.detach())
@@ -112,9 +105,7 @@ def counterfactual(
     timing, length = _timing(during, change, n_periods)
     sides = (change.baseline, change.model)
     formulas = (formulas_of(sides[0], measures, slopes), formulas_of(sides[1], measures, slopes))
-    # A standard error is no more accurate than the estimate.
-    tol = 1e-9 if result is None else min(max(result.method.tol**1.5, 1e-10), 1e-5)
-    scenario = Scenario(change, timing, initial, length, formulas, steps, tol)
+    scenario = Scenario(change, timing, initial, length, formulas, steps, _tolerance(result))
     experiment = Experiment.of(scenario, Baseline.of(solved, shares).on(change.baseline))
     settled = None
     if model.cloud is not None:
@@ -123,6 +114,85 @@ def counterfactual(
         before = experiment.baseline.solution()
     messages = warn_of_doubts(experiment, result, settled and settled.accuracy)
     return Counterfactual(before, experiment, numeraire, result, kind, idle, messages, settled)
+
+
+@within_memory("Following the paths")
+@torch.inference_mode(False)
+@torch.no_grad()
+def paths(
+    model_or_result: EstimateWithErrors | ModelSolution | Model,
+    *,
+    start: Any = None,
+    n_periods: int | None = None,
+    measures: Measures | None = None,
+    by: str | None = None,
+    kind: ErrorKind | None = "sandwich",
+) -> Paths:
+    """Follow the exact means of the actions and of other measures while nothing changes.
+
+    Args:
+        model_or_result: A result; or a solution or a model, which give no standard errors.
+        start: One state or a `Panel`, as for `counterfactual`. A life cycle begins by default in
+            a result's own panel, or else evenly in the model's `reachable_from`.
+        n_periods: The paths' length. By default 20, or all of a finite horizon.
+        measures: Names and functions `f(x, a)` or `f(theta, x, a)`. Each action is one already.
+        by: "age", or the name of the model's `Period`, for means at each age among the units that
+            have begun by then. By default, periods count from the start.
+        kind: Of the covariance in the delta method, or what `ddc.bootstrap` returned. None gives
+            no standard errors, which take far longer than the paths.
+    """
+    solved, result, shares = _solved(model_or_result, start, kind)
+    solved = solved._copy() if solved is model_or_result else solved
+    model, initial = solved.model, start_of(start, solved.model, result)
+    if by is not None:
+        require_age(model, by)
+    if model.has_horizon:
+        # Nobody expects a life cycle to begin in a long run.
+        initial = replace(initial, caveat=None)
+    change, never = Change.none(model), Timing((), False)
+    length = _timing(None, change, n_periods)[1]
+    if model.cloud is not None:
+        change = change.at_resolution(shared_resolution(change, initial.own_values, never, length))
+    change = change.on_top_of(solved)
+    require_smooth_payoff(solved)
+    formulas = formulas_of(change.model, measures, result is not None and isinstance(kind, str))
+    scenario = Scenario(change, never, initial, length, (formulas, formulas), 1, _tolerance(result))
+    baseline = Baseline.of(solved, shares).on(change.baseline)
+    experiment: Experiment = (Unchanged if by is None else UnchangedByAge).of(scenario, baseline)
+    settled = None
+    if model.cloud is not None:
+        settled = settled_effects(Stage(experiment), None, result, kind)
+        experiment = settled.stage.experiment
+    accuracy = settled and settled.accuracy
+    messages = warn_of_doubts(experiment, result, accuracy)
+    effects = settled.effects if settled else effects_with_errors(experiment, None, result, kind)
+    return Paths.of(experiment, effects, kind, accuracy, messages)
+
+
+def _solved(
+    source: EstimateWithErrors | ModelSolution | Model, start: Any, kind: ErrorKind | None
+) -> tuple[ModelSolution, EstimateWithErrors | None, Tensor]:
+    """Return the solution of a source, any result behind it, and the types' shares."""
+    solution = solve(source) if isinstance(source, Model) else source
+    if isinstance(solution, EstimateWithErrors):
+        solution = solution._solution_copy()
+    if not isinstance(solution, ModelSolution):
+        raise OptionError(f"Expected a result, a solution or a model, not {source!r:.80}.")
+    result = source if isinstance(source, EstimateWithErrors) else None
+    if result is not None and kind is not None:
+        result._check_kind(kind)
+    elif isinstance(kind, Bootstrap):
+        raise OptionError(
+            "A bootstrap belongs to its result. Pass that, not its model or solution."
+        )
+    model, panel_gives_shares = solution.model, isinstance(start, Panel) and result is None
+    shares = model.pi.detach() if panel_gives_shares else type_shares(source, model)
+    return solution, result, shares
+
+
+def _tolerance(result: EstimateWithErrors | None) -> float:
+    """Return the derivatives' tolerance. A standard error is no more accurate than the estimate."""
+    return 1e-9 if result is None else float(min(max(result.method.tol**1.5, 1e-10), 1e-5))
 
 
 def _timing(during: Any, change: Change, n_periods: int | None) -> tuple[Timing, int]:

@@ -25,8 +25,9 @@ def warn_of_doubts(
 ) -> tuple[str, ...]:
     """Warn of all that casts doubt on the experiment's figures, and return the messages."""
     scenario = experiment.scenario
-    unsettled = [*(_of_estimate(estimate) if estimate else ()), *_of_equilibria(experiment)]
-    unsettled += filter(None, [accuracy and accuracy.doubt()])
+    unsettled = [*_of_estimate(estimate, experiment.subject)] if estimate else []
+    unsettled += _of_equilibria(experiment)
+    unsettled += filter(None, [accuracy.doubt()] if accuracy else [])
     caveats = (scenario.start.caveat, _off_grid(experiment), _idle_payoff(scenario))
     for message in unsettled:
         warn(message, ConvergenceWarning)
@@ -35,13 +36,13 @@ def warn_of_doubts(
     return (*unsettled, *filter(None, caveats))
 
 
-def _of_estimate(estimate: Estimate) -> Iterator[str]:
+def _of_estimate(estimate: Estimate, subject: str) -> Iterator[str]:
     """Yield the warnings that a counterfactual inherits from the estimate behind it."""
     if not estimate.converged:
-        yield "The counterfactual starts from an estimate that did not converge."
+        yield f"The {subject} starts from an estimate that did not converge."
     if {finding.code for finding in estimate.findings} & {OTHER_EQUILIBRIUM, SEVERAL_EQUILIBRIA}:
         yield (
-            "The counterfactual starts from an estimate that is not in the data's equilibrium. "
+            f"The {subject} starts from an estimate that is not in the data's equilibrium. "
             "Estimate again as result.warnings says."
         )
 
@@ -108,9 +109,13 @@ def _off_grid(experiment: Experiment) -> str | None:
     scenario = experiment.scenario
     if not scenario.own_states or scenario.change.baseline.cloud or scenario.n_periods < 2:
         return None
-    paths = [p for pair in experiment.paths for p in pair if isinstance(p, PathFromOwnValues)]
-    both = torch.stack([torch.stack([path.interpolated_means(), path.means[0]]) for path in paths])
-    both = both.view(len(experiment.paths), 2, 2, -1, scenario.change.baseline.n_players).mean(-1)
+    masses, types = experiment.population.masses, experiment.schedules
+    sides = (
+        t.paths(scenario, [m, m], experiment.population) for t, m in zip(types, masses, strict=True)
+    )
+    paths = [p for pair in sides for p in pair if isinstance(p, PathFromOwnValues)]
+    both = torch.stack([path.first_means() for path in paths])
+    both = both.view(len(types), 2, 2, -1, scenario.change.baseline.n_players).mean(-1)
     before, after = torch.tensordot(experiment.population.shares, both, 1)
     figures = {
         "the change": (after - before, _SHARE_OF_CHANGE),

@@ -4,10 +4,10 @@ A type's *outputs* are its players' gains in utility, and then its paths without
 change. They are linear in the distribution of period 0, which θ moves as it moves the solutions.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -39,6 +39,8 @@ class Experiment:
     schedules: Sequence[TypeSchedule]
     known_start: Population | None = None
     """The population of period 0, if another experiment has computed it already."""
+    subject: ClassVar[str] = "counterfactual"
+    """What messages call it."""
 
     @classmethod
     def of(cls, scenario: Scenario, baseline: Baseline) -> Self:
@@ -54,7 +56,7 @@ class Experiment:
         ]
         return self.of(self.scenario, Baseline(types, shares, logits))
 
-    def at_resolution(self, resolution: Resolution) -> "Experiment":
+    def at_resolution(self, resolution: Resolution) -> Self:
         """Repeat it on other points. Units that begin at their own values keep their weights."""
         old = self.scenario
         for formula in filter(None, (old.change.added, *old.formulas[0].values())):
@@ -65,7 +67,7 @@ class Experiment:
             for model in (change.baseline, change.model)
         )
         scenario = replace(old, change=change, formulas=(before, after), own_states=())
-        other = Experiment.of(scenario, self.baseline.on(change.baseline))
+        other = self.of(scenario, self.baseline.on(change.baseline))
         return replace(other, known_start=self.population if self.population.is_off_grid else None)
 
     def without_paths(self) -> "Experiment":
@@ -123,6 +125,15 @@ class Experiment:
         """Differentiate along changes of the shares and logits, (columns, types, outputs + 1)."""
         return self._through_start(self.population.share_tangent(of_shares, of_logits), {})
 
+    def reported(self, paths: Tensor, mean: Callable[[Tensor], Tensor]) -> Tensor:
+        """Turn the outputs' paths into (batch, types + 1, sides, periods, measures, players + 1).
+
+        `mean` appends the means over types and players. The change follows the two sides.
+        """
+        n_players = self.scenario.change.baseline.n_players
+        paths = paths.unflatten(2, (2, self.scenario.n_periods, -1, n_players))
+        return mean(torch.cat([paths, paths.diff(dim=2)], 2))
+
     def _tangent_within_type(self, m: int, near: Tensor | None, direction: Tensor) -> Tensor:
         return self._tangent(m, near, direction)[:, m, :-1]
 
@@ -136,8 +147,8 @@ class Experiment:
         for side in sides:
             if isinstance(side, FirstPeriod):
                 tangents[side] = side.tangent(direction, tangents[side.period])
-        gain = self._gain(mass[None], *(tangents[side].values[0] for side in sides))
-        parts = [gain + self._gain(start, *(side.values[0] for side in sides))]
+        gain = self._gain(mass[None], *(tangents[side] for side in sides))
+        parts = [gain + self._gain(start, *sides)]
         starts = (start, self._start_after_tangent(m, start, direction, tangents[sides[1]]))
         for path, first in zip(self.paths[m], starts, strict=False):
             parts.append(self._flat(path.tangent(direction, tangents, first)))
@@ -152,7 +163,7 @@ class Experiment:
 
     def _outputs_from(self, m: int, start: Tensor, actual: bool = False) -> Tensor:
         """Return type m's outputs from starts (columns, L, Z). The `actual` one's are at hand."""
-        parts = [self._gain(start, *(side.values[0] for side in self._first_periods(m)))]
+        parts = [self._gain(start, *self._first_periods(m))]
         starts = zip(self.paths[m], (start, self._carried(start)), strict=False)
         parts += [self._flat(p.means[None] if actual else p.means_from(s)) for p, s in starts]
         return torch.cat(parts, 1)
@@ -163,8 +174,11 @@ class Experiment:
         off_grid = self.population.is_off_grid
         return schedule.at_own_values if off_grid else (schedule.before, schedule.after[0])
 
-    def _gain(self, start: Tensor, before: Tensor, after: Tensor) -> Tensor:
-        """Average the values' rise, from (columns or 1, [players,] L, Z) to (columns, players)."""
+    def _gain(
+        self, start: Tensor, *sides: PeriodSolution | FirstPeriod | SolutionTangent
+    ) -> Tensor:
+        """Average the values' rise over a start (columns or 1, L, Z), to (columns, players)."""
+        before, after = (side.values[0] for side in sides)
         if (carried := self._carried(start)) is start:
             # The levels may be far larger than their difference.
             return ((after - before) * start[:, None]).sum((2, 3))
@@ -178,7 +192,7 @@ class Experiment:
         return path.expand(-1, self.scenario.n_periods, -1).flatten(1)
 
     @cached_property
-    def paths(self) -> list[list[Path]]:
+    def paths(self) -> Sequence[Sequence[Path]]:
         """Each type's paths without and with the change."""
         if not self.scenario.n_periods:
             return [[] for _ in self.schedules]

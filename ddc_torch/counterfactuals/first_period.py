@@ -6,6 +6,7 @@ Choices, measures and values are exact in all that a formula gives. Only the exp
 the grid or from the points. Tables have the shapes of the grid's, with (1, units) for (L, Z).
 """
 
+import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 
@@ -13,7 +14,14 @@ import torch
 from torch import Tensor
 
 from ddc_torch.counterfactuals.initial_conditions.own_values import OwnStates
-from ddc_torch.counterfactuals.paths import DistributionPath, MeasureTables, Tangents
+from ddc_torch.counterfactuals.paths import (
+    MEANS,
+    DistributionPath,
+    MeasureTables,
+    Reading,
+    Tangents,
+    by_profile,
+)
 from ddc_torch.counterfactuals.primitives import PeriodSolution, Primitives
 from ddc_torch.process.dynamics import Dynamics
 from ddc_torch.process.layout import masked
@@ -38,10 +46,14 @@ class FirstPeriod:
         """The ex-ante values V with their level, (1, 1, players, 1, units)."""
         self._policy = OptimalPolicy(problem.dynamics, shocks, shocks.normalised(values, -3))
         self._tables = [measure(theta) for measure in states.measures]
-        self.joint = self._by_profile(self._policy.ccp).prod(1)
-        """The probability of each action profile, (1, profiles, 1, units)."""
+        self.joint = by_profile(self._policy.ccp, problem.dynamics.profiles).prod(1)
         self.means = self._means(self._policy.ccp, self.joint)[0]
-        """The means over the actions, (measures × players, units). The actions come first."""
+
+    def listed(self) -> tuple[Tensor, Mapping[str, Tensor]]:
+        return self.states.listed
+
+    def ahead(self, table: Tensor) -> Tensor:
+        return self.states.read(self._policy.dynamics.expect(table))
 
     def tangent(self, direction: Tensor, on_grid: SolutionTangent) -> SolutionTangent:
         """Differentiate it, given the tangent of its period."""
@@ -56,7 +68,7 @@ class FirstPeriod:
     def choice_slopes(self, direction: Tensor, log_ccp: Tensor) -> tuple[Tensor, Tensor]:
         """Differentiate `joint` and `means`, with the columns first, given the change of log P."""
         ccp, primitives = self._policy.ccp, self.period.primitives
-        joint = self.joint * self._by_profile(log_ccp).sum(1)
+        joint = self.joint * by_profile(log_ccp, self._policy.dynamics.profiles).sum(1)
         means = [*self._means(ccp * log_ccp, joint).split(ccp.shape[1], 1)]
         weights = primitives.inherited(direction).T[..., None, None]
         for place, measure in enumerate(self.states.measures, ccp.shape[2]):
@@ -90,11 +102,6 @@ class FirstPeriod:
                 total[k] += (exact - states.read(on_grid))[0]
         return total
 
-    def _by_profile(self, table: Tensor) -> Tensor:
-        """Index (columns, players, actions, 1, units) by the profiles, in the place of actions."""
-        profiles = self._policy.dynamics.profiles
-        return table[:, torch.arange(len(profiles), device=table.device)[:, None], profiles]
-
     def _means(self, ccp: Tensor, joint: Tensor) -> Tensor:
         others = (_mean(ccp, joint, table) for table in self._tables)
         return torch.cat([*ccp[..., 0, :].unbind(2), *others], 1)
@@ -115,40 +122,48 @@ class PathFromOwnValues:
         tables: Mapping[Primitives, MeasureTables],
         start: Tensor,
     ) -> None:
-        self._first, self._tables, self._start = first, tables, start
+        self._first, self._tables, self.start = first, tables, start
         self._dynamics = first.period.primitives.problem.dynamics
         self._later = DistributionPath(later, tables, self._next(start[None])[0]) if later else None
 
-    @cached_property
+    def starting(self, start: Tensor) -> "PathFromOwnValues":
+        """Return the path from other weights, which shares the work that was done in the blocks."""
+        other = copy.copy(self)
+        other.start = start
+        other._later = self._later and self._later.starting(self._next(start[None])[0])
+        return other
+
+    @property
     def means(self) -> Tensor:
         """The measures' means, as a matrix (periods, measures × players)."""
-        means = self._start @ self._first.means.T
+        means = self.start @ self._first.means.T
         return means if self._later is None else torch.cat([means, self._later.means])
 
-    def means_from(self, starts: Tensor) -> Tensor:
+    def means_from(self, starts: Tensor, read: Reading = MEANS) -> Tensor:
         """Return the `means` from other weights of the same units, (columns, 1, units)."""
-        means = starts @ self._first.means.T
+        means = starts @ read(self._first).T
         if self._later is None:
             return means
-        return torch.cat([means, self._later.means_from(self._next(starts))], 1)
+        return torch.cat([means, self._later.means_from(self._next(starts), read)], 1)
 
     def tangent(self, direction: Tensor, tangents: Tangents, start: Tensor) -> Tensor:
         """Differentiate `means`, with the columns first. `start` is the weights' derivative."""
         first = self._first
         joint, means = first.choice_slopes(direction, tangents[first].log_ccp)
-        means = self._start @ means.mT + start @ first.means.T
+        means = self.start @ means.mT + start @ first.means.T
         if self._later is None:
             return means
-        ahead = first.pushed(first.joint * start[:, None] + joint * self._start, self._dynamics)
+        ahead = first.pushed(first.joint * start[:, None] + joint * self.start, self._dynamics)
         for weights, slope in first.period.primitives.transition_slopes(direction):
-            ahead = ahead + weights[:, None, None] * first.pushed(first.joint * self._start, slope)
+            ahead = ahead + weights[:, None, None] * first.pushed(first.joint * self.start, slope)
         return torch.cat([means, self._later.tangent(direction, tangents, ahead)], 1)
 
-    def interpolated_means(self) -> Tensor:
-        """Return period 0's means as the later periods have theirs, from the grid alone."""
+    def first_means(self) -> Tensor:
+        """Return period 0's means from the grid alone, as in later periods, above the true ones."""
         period = self._first.period
-        mass = self._first.states.placed(self._start[0], self._dynamics.shape[0])
-        return DistributionPath([period], self._tables, mass).means[0]
+        mass = self._first.states.placed(self.start[0], self._dynamics.shape[0])
+        on_grid = DistributionPath([period], self._tables, mass).means
+        return torch.cat([on_grid, self.start @ self._first.means.T])
 
     def _next(self, starts: Tensor) -> Tensor:
         return self._first.pushed(self._first.joint * starts[:, None], self._dynamics)

@@ -9,6 +9,8 @@ a time, so its grid is cut into a *block* for each age, and only those that hold
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, cached_property, partial
+from operator import attrgetter
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -32,6 +34,31 @@ Tangents = Mapping[object, SolutionTangent]
 """The derivative of each period's solution, and of any first period at the units' own values."""
 
 
+class Place(Protocol):
+    """Some states in which one type chooses: a block, or the units' own first values."""
+
+    period: PeriodSolution
+
+    @property
+    def means(self) -> Tensor:
+        """The means over the actions, (measures × players, states). The actions come first."""
+
+    @property
+    def joint(self) -> Tensor:
+        """The probability of each action profile, (1, profiles, L or 1, Z or units)."""
+
+    def listed(self) -> tuple[Tensor, Mapping[str, Tensor]]:
+        """Return the states' numbers and any real values, on the CPU."""
+
+    def ahead(self, table: Tensor) -> Tensor:
+        """Return next period's mean of a table (..., L, Z), as (..., profiles, L or 1, Z)."""
+
+
+Reading = Callable[[Place], Tensor]
+"""What a path averages over the states of each place, (quantities, states)."""
+MEANS: Reading = attrgetter("means")
+
+
 class Block:
     """One period's choice probabilities and measures, in the states of one block."""
 
@@ -43,9 +70,27 @@ class Block:
         if dynamics.has_horizon:
             self.policy = Policy(dynamics.stage(number), self.policy.log_ccp[..., self.rows, :])
         self._tables = {formula: self._cut(table) for formula, table in tables.items()}
+
+    @cached_property
+    @torch.no_grad()
+    def means(self) -> Tensor:
         others = [_mean(self.policy, table)[0] for table in self._tables.values()]
-        self.means = torch.cat([*self.policy.ccp[0].unbind(1), *others]).flatten(1)
-        """The means over the actions, (measures × players, states). The actions come first."""
+        actions = self.policy.ccp[0].transpose(0, 1).flatten(0, 1)
+        return (torch.cat([actions, *others]) if others else actions).flatten(1)
+
+    @property
+    def joint(self) -> Tensor:
+        return by_profile(self.policy.ccp, self.policy.dynamics.profiles).prod(1)
+
+    def listed(self) -> tuple[Tensor, Mapping[str, Tensor]]:
+        space = self.period.primitives.model.space
+        first, end = (level * space.shape[1] for level in (self.rows.start, self.rows.stop))
+        states = torch.arange(first, end, device="cpu")
+        return states, {name: space.value(name, states) for name in space.points}
+
+    def ahead(self, table: Tensor) -> Tensor:
+        rows = self.period.primitives.problem.dynamics.period_rows()[self.following]
+        return self.policy.dynamics.expect(table[..., rows, :])
 
     def means_tangent(
         self, direction: Tensor, log_ccp: Tensor, joint: Callable[[], Policy]
@@ -64,6 +109,11 @@ class Block:
 
     def _cut(self, table: Tensor) -> Tensor:
         return table if table.shape[-2] == 1 else table[..., self.rows, :]
+
+
+def by_profile(table: Tensor, profiles: Tensor) -> Tensor:
+    """Index (columns, players, actions, L, Z) by the profiles, in the place of actions."""
+    return table[:, torch.arange(len(profiles), device=table.device)[:, None], profiles]
 
 
 def _mean(policy: Policy, table: Tensor) -> Tensor:
@@ -103,20 +153,29 @@ class DistributionPath:
         tables: Mapping[Primitives, MeasureTables],
         start: Tensor,
     ) -> None:
-        self._periods, self._tables, self._start = periods, tables, start
+        self._periods, self._tables, self.start = periods, tables, start
         self._blocks: dict[tuple[PeriodSolution, int], Block] = {}
         self._rows = periods[0].primitives.problem.dynamics.period_rows()
-        self._first = [k for k, rows in enumerate(self._rows) if bool(start[rows].any())] or [0]
+
+    def starting(self, start: Tensor) -> "DistributionPath":
+        """Return the path from another start, which shares the work that was done in the blocks."""
+        other = DistributionPath(self._periods, self._tables, start)
+        other._blocks = self._blocks
+        return other
+
+    @cached_property
+    def _first(self) -> list[int]:
+        return [k for k, rows in enumerate(self._rows) if bool(self.start[rows].any())] or [0]
 
     @cached_property
     def means(self) -> Tensor:
         """The measures' means, as a matrix (periods, measures × players)."""
         return torch.stack([self._means(t, masses, 1)[0] for t, masses in enumerate(self._masses)])
 
-    def means_from(self, starts: Tensor) -> Tensor:
+    def means_from(self, starts: Tensor, read: Reading = MEANS) -> Tensor:
         """Return the `means` from other starts (columns, L, Z), within the blocks of this one's."""
         path = enumerate(self._pushed(starts))
-        return torch.stack([self._means(t, masses, len(starts)) for t, masses in path], 1)
+        return torch.stack([self._means(t, masses, len(starts), read) for t, masses in path], 1)
 
     def tangent(self, direction: Tensor, tangents: Tangents, start: Tensor) -> Tensor:
         """Differentiate `means`, with the columns first. `start` is the derivative of μ₀."""
@@ -143,7 +202,7 @@ class DistributionPath:
                 following[block.following] = ahead
             means.append(total)
             tol, later = tangents[self._periods[-1]].tol, self._masses[min(t + 1, last)]
-            steps = ((start, change, following), (self._start, masses, later))
+            steps = ((start, change, following), (self.start, masses, later))
             if all(self._has_settled(t, *step, tol) for step in steps):
                 means += [total] * (len(self._masses) - len(means))
                 break
@@ -152,7 +211,7 @@ class DistributionPath:
 
     @cached_property
     def _masses(self) -> list[Masses]:
-        return [*self._pushed(self._start[None])]
+        return [*self._pushed(self.start[None])]
 
     def _pushed(self, starts: Tensor) -> Iterator[Masses]:
         yield (masses := self._in_blocks(starts))
@@ -173,9 +232,9 @@ class DistributionPath:
         step, *sizes = (mass.abs().sum((-2, -1)) for mass in (later[0] - now[0], now[0], first))
         return bool((left * step <= tol * sizes[0].maximum(sizes[1])).all())
 
-    def _means(self, t: int, masses: Masses, columns: int) -> Tensor:
-        zeros = self._start.new_zeros(columns, len(self._block(0, self._first[0]).means))
-        parts = (mass[0].flatten(1) @ self._block(t, k).means.T for k, mass in masses.items())
+    def _means(self, t: int, masses: Masses, columns: int, read: Reading = MEANS) -> Tensor:
+        zeros = self.start.new_zeros(columns, len(read(self._block(0, self._first[0]))))
+        parts = (mass[0].flatten(1) @ read(self._block(t, k)).T for k, mass in masses.items())
         return sum(parts, zeros)
 
     def _in_blocks(self, mass: Tensor) -> Masses:

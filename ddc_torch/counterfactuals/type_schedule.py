@@ -4,6 +4,7 @@ import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -14,14 +15,23 @@ from ddc_torch.counterfactuals.grid_formula import GridFormula
 from ddc_torch.counterfactuals.initial_conditions.own_values import OwnStates
 from ddc_torch.counterfactuals.initial_conditions.population import Population
 from ddc_torch.counterfactuals.initial_conditions.start import InitialConditions
-from ddc_torch.counterfactuals.paths import DistributionPath
+from ddc_torch.counterfactuals.paths import DistributionPath, Tangents
 from ddc_torch.counterfactuals.primitives import PeriodSolution, Primitives
 from ddc_torch.counterfactuals.timing import Timing
 from ddc_torch.process.tangent import SolutionTangent
 
 _FINEST_TOL = 1e-10
 
-Path = DistributionPath | PathFromOwnValues
+
+class Path(Protocol):
+    """One type's means over time, which are linear in its start. See `DistributionPath`."""
+
+    @property
+    def means(self) -> Tensor: ...
+
+    def means_from(self, starts: Tensor) -> Tensor: ...
+
+    def tangent(self, direction: Tensor, tangents: Tangents, start: Tensor) -> Tensor: ...
 
 
 @dataclass(frozen=True)
@@ -66,7 +76,9 @@ class TypeSchedule:
 
     def __init__(self, scenario: Scenario, type_index: int, before: PeriodSolution) -> None:
         self.scenario, self.before, timing = scenario, before, scenario.timing
-        changed = Primitives(scenario.change, type_index, before.primitives.theta)
+        changed = before.primitives
+        if scenario.change.words:
+            changed = Primitives(scenario.change, type_index, before.primitives.theta)
         self.primitives = (before.primitives, changed)
         if timing.first and len(scenario.change.words) == 1 and scenario.adds_zero:
             self.after = [before]
@@ -109,10 +121,13 @@ class TypeSchedule:
         states = dict(zip(self.primitives, self.scenario.own_states, strict=True))
         return [FirstPeriod(side, states[side.primitives]) for side in (self.before, self.after[0])]
 
-    def paths(self, scenario: Scenario, starts: Sequence[Tensor], start: Population) -> list[Path]:
-        """Return the paths without and with the change. One period tells all of a long run."""
+    def paths(
+        self, scenario: Scenario, starts: Sequence[Tensor], start: Population
+    ) -> list[DistributionPath | PathFromOwnValues]:
+        """Return a path from each of the `starts`: without the change, and then with it."""
         sides = zip(self.primitives, scenario.formulas, strict=True)
         tables = {side: {f: f(side.theta) for f in formulas.values()} for side, formulas in sides}
+        # One period tells all of a long run.
         before = [self.before] * (1 if start.is_long_run else scenario.n_periods)
         after = [self.after[min(t, len(self.after) - 1)] for t in range(scenario.n_periods)]
         if start.is_off_grid:

@@ -17,10 +17,10 @@ from ddc_torch.counterfactuals.rates import rates_table
 from ddc_torch.equations.solve import ModelSolution
 from ddc_torch.errors import ConvergenceWarning, warn
 from ddc_torch.inference.delta_method import critical_value
-from ddc_torch.inference.resampling.bootstrap import Bootstrap
 from ddc_torch.process.ergodic.recurrence import require_long_run
 from ddc_torch.results.counterfactual_effects import Effects, effects_with_errors
 from ddc_torch.results.counterfactual_settling import SettledEffects, settled_effects
+from ddc_torch.results.paths import described, groups_of, overall, product_index, shown_measures
 from ddc_torch.results.reports import counterfactual_tables
 from ddc_torch.results.standard_errors import ErrorKind, EstimateWithErrors
 from ddc_torch.support.console import printable
@@ -59,22 +59,22 @@ class Counterfactual:
     @property
     def path(self) -> pd.DataFrame:
         """The means `before` and `after`, their `change` and its error, by (measure, period)."""
-        return _overall(self.to_frame(), "type", "player")[_PATH]
+        return overall(self.to_frame(), "type", "player")[_PATH]
 
     @property
     def path_by_type(self) -> pd.DataFrame:
         """The columns of `path` for each type, by (type, measure, period)."""
-        return _overall(self.to_frame(), "player")[_PATH]
+        return overall(self.to_frame(), "player")[_PATH]
 
     @property
     def path_by_player(self) -> pd.DataFrame:
         """The columns of `path` for each player, by (player, measure, period)."""
-        return _overall(self.to_frame(), "type")[_PATH]
+        return overall(self.to_frame(), "type")[_PATH]
 
     @property
     def welfare(self) -> pd.DataFrame:
         """The `change` in ex-ante value at the start, with its standard error, by type."""
-        return _overall(self.welfare_by_player, "player")
+        return overall(self.welfare_by_player, "player")
 
     @property
     def welfare_by_player(self) -> pd.DataFrame:
@@ -82,12 +82,12 @@ class Counterfactual:
         figures = self._with_paths if self._settled else vars(self).get("_with_paths")
         figures = figures or self._without_paths
         table = np.stack([part.welfare.flatten().cpu().numpy() for part in figures], 1)
-        return ErrorTable(table, _index(self._levels), _WELFARE)
+        return ErrorTable(table, product_index(self._levels), _WELFARE)
 
     @property
     def long_run(self) -> pd.DataFrame:
         """The columns of `path` by measure, with each side in its own ergodic distribution."""
-        return _overall(self.long_run_frame(), "type", "player")[_PATH]
+        return overall(self.long_run_frame(), "type", "player")[_PATH]
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """Return all paths by (type, player, measure, period), with the change's interval."""
@@ -102,7 +102,7 @@ class Counterfactual:
         values, errors = torch.stack(tables).cpu().numpy()
         names = self._experiment.scenario.measure_names
         periods = range(figures[0].paths.shape[2])
-        index = _index(self._levels | {"measure": names, "period": periods})
+        index = product_index(self._levels | {"measure": names, "period": periods})
         columns = [*values, errors[2], values[2] - z * errors[2], values[2] + z * errors[2]]
         labels = [*_PATH, "lower", "upper", "before_se", "after_se"]
         return ErrorTable(np.stack([*columns, *errors[:2]], 1), index, labels)
@@ -164,28 +164,18 @@ class Counterfactual:
 
     @property
     def _shown(self) -> list[str]:
-        """The measures that a report shows. Of two actions, one only mirrors the other."""
-        model = self.before.model
-        mirrored = model.n_actions == 2 and not model.dynamics.ends
-        return self._experiment.scenario.measure_names[mirrored:]
+        return shown_measures(self._experiment.scenario)
 
     def _report(self, periods: Sequence[int] | None) -> counterfactual_tables.CounterfactualReport:
         scenario, path, money = self._experiment.scenario, self.path, self._money
         unit = "utility" if money is None else "money"
         unit += f", by {money.declared}" if money and isinstance(money.declared, str) else ""
-        errors = "none"
-        if path["se"].notna().any():
-            kind = self._kind
-            errors = kind.description if isinstance(kind, Bootstrap) else f"delta method, {kind}"
         about = {
             "Change": f"{'; '.join(scenario.change.words)}, {scenario.timing}",
-            "Start": scenario.start.words,
-            "Errors": errors,
+            **described(
+                scenario, self._kind if path["se"].notna().any() else None, self.approximation
+            ),
         }
-        if self.approximation is not None:
-            about["Basis"] = str(self.approximation)
-        if (players := self.before.model.n_players) > 1:
-            about["Players"] = f"the mean of {players}"
         if any(p.solution.jump for each in self._experiment.schedules for p in each.after):
             about["Note"] = "the baseline's equilibrium ended on the way, and this is another"
         if self.warnings:
@@ -197,9 +187,7 @@ class Counterfactual:
 
     @property
     def _levels(self) -> dict[str, Sequence[Any]]:
-        model = self.before.model
-        counts = {"type": model.n_types, "player": model.n_players}
-        return {name: [*range(1, count + 1), "all"] for name, count in counts.items()}
+        return groups_of(self.before.model)
 
     @cached_property
     def _with_paths(self) -> tuple[Effects, Effects]:
@@ -225,17 +213,3 @@ class Counterfactual:
         if self._settled.accuracy.settled and (doubt := settled.accuracy.doubt()):
             warn(doubt, ConvergenceWarning)
         return settled.effects
-
-
-def _index(levels: Mapping[str, Sequence[Any]]) -> pd.MultiIndex:
-    """Return the product of the levels in the given order, which pandas then takes as sorted."""
-    codes = np.indices([len(labels) for labels in levels.values()]).reshape(len(levels), -1)
-    indexes = [pd.Index(labels) for labels in levels.values()]
-    return pd.MultiIndex(indexes, [*codes], names=[*levels])
-
-
-def _overall(frame: pd.DataFrame, *levels: str) -> pd.DataFrame:
-    """Keep the rows that are means over these levels."""
-    for level in levels:
-        frame = frame[frame.index.get_level_values(level) == "all"].droplevel(level)
-    return frame

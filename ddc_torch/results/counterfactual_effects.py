@@ -31,7 +31,7 @@ class Effects(NamedTuple):
     welfare: Tensor
     """The gain in value, in money if there is any, (types + 1, players + 1)."""
     paths: Tensor
-    """Before, after and the change: (types + 1, 3, periods, measures, players + 1), or empty."""
+    """(types + 1, sides, periods, measures, players + 1), as `Experiment.reported`; or empty."""
     money: Tensor
     """The utility of one unit of money, for each type."""
 
@@ -76,8 +76,8 @@ def errors_of(
         except SizeError:
             raise
         except DDCError as error:
-            warn(f"The counterfactual has no standard errors. {error}", DDCWarning)
-    return errors
+            warn(f"The {experiment.subject} has no standard errors. {error}", DDCWarning)
+    return errors._replace(paths=errors.paths.masked_fill(values.paths.isnan(), math.nan))
 
 
 def _delta_errors(
@@ -141,12 +141,10 @@ def _inputs(experiment: Experiment, money: Money) -> tuple[Tensor, Tensor, Tenso
 
 def _figures(experiment: Experiment, outputs: Tensor, shares: Tensor, money: Tensor) -> Effects:
     """Return a batch of effects, from one of the types' outputs, shares and utilities of money."""
-    scenario = experiment.scenario
-    n_players, n_periods = scenario.change.baseline.n_players, scenario.n_periods
+    n_players = experiment.scenario.change.baseline.n_players
     welfare, paths = outputs[..., :n_players] / money[..., None], outputs[..., n_players:]
     if paths.shape[2]:
-        paths = paths.unflatten(2, (2, n_periods, -1, n_players))
-        paths = _with_means(torch.cat([paths, paths.diff(dim=2)], 2), shares)
+        paths = experiment.reported(paths, partial(_with_means, shares=shares))
     return Effects(_with_means(welfare, shares), paths, money)
 
 

@@ -55,8 +55,9 @@ def settled_effects(
     def compare(stage: Stage, richer: Stage) -> Move:
         (experiment, old), (_, new) = figures(stage), figures(richer)
         name = partial(_path_name, experiment, long_run)
-        sizes = _path_sizes(experiment, new.paths)
-        moves = [largest_move(new.paths - old.paths, errors.paths, sizes, name)]
+        # A mean among nobody is NaN on any basis.
+        earlier, later = old.paths.nan_to_num(), new.paths.nan_to_num()
+        moves = [largest_move(later - earlier, errors.paths, _path_sizes(experiment, later), name)]
         if not long_run and bool((new.money > 0).all()):
             sizes = new.welfare.abs().clamp_min(_SLIGHT / new.money.max())
             name = partial(_welfare_name, experiment)

@@ -1,14 +1,18 @@
 """`Result`, which an estimation returns, and `ddc.load`, which opens a saved one."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import torch
 
+from ddc_torch.counterfactuals.fit.comparison import compare
+from ddc_torch.counterfactuals.fit.means import Choices, Means, Transitions
+from ddc_torch.counterfactuals.fit.outcomes import Outcomes
 from ddc_torch.counterfactuals.grid_formula import Measures
-from ddc_torch.counterfactuals.observed_paths import observed_paths
 from ddc_torch.data.panel import Panel
 from ddc_torch.likelihood.observed.mismatches import renumbered, require_fitting
 from ddc_torch.models import Model
@@ -97,24 +101,70 @@ class Result(EstimateWithErrors):
 
     @checked_call
     def fit_paths(
-        self, measures: Measures | None = None, panel: Panel | None = None
+        self, measures: Measures | None = None, panel: Panel | None = None, *, by: str | None = None
     ) -> pd.DataFrame:
-        """Return `observed` and `predicted` means of actions and measures, by (measure, period)."""
-        panel = self.panel if panel is None else panel
-        require_fitting(self._model, panel := renumbered(panel, self._model))
-        self._require_same_formulas()
-        return ErrorTable(observed_paths(self, panel, measures))
+        """Return `observed` and `predicted` means of actions and measures, by (measure, period).
+
+        Periods count from each unit's first row. `by` may instead be "age", which is the model's
+        `Period`, or "time", which is the panel's.
+        """
+        return self._compared(partial(Choices, measures), panel, by)
+
+    @checked_call
+    def fit_outcomes(self, panel: Panel | None = None, *, by: str | None = None) -> pd.DataFrame:
+        """Return the columns of `fit_paths` for mean outcomes, by (outcome, action, period)."""
+        return self._compared(Outcomes, panel, by)
+
+    @checked_call
+    def fit_transitions(self, panel: Panel | None = None, *, by: str | None = None) -> pd.DataFrame:
+        """Return them for each action's share given the last one, by (previous, action, period)."""
+        return self._compared(Transitions, panel, by)
 
     @checked_call
     def plot_paths(
-        self, measures: Measures | None = None, panel: Panel | None = None, level: float = 0.95
+        self,
+        measures: Measures | None = None,
+        panel: Panel | None = None,
+        level: float = 0.95,
+        *,
+        by: str | None = None,
     ) -> "Figure":
         """Plot the observed and the predicted paths of `fit_paths`, with confidence intervals."""
         from ddc_torch.results.reports import path_plots
 
-        frame = self.fit_paths(measures, panel)
-        names = list(frame.index.unique("measure"))
-        return path_plots.fit(frame, names[self._model.n_actions == 2 :], level)
+        return path_plots.fit(self._unmirrored(self.fit_paths(measures, panel, by=by)), "{}", level)
+
+    @checked_call
+    def plot_outcomes(
+        self, panel: Panel | None = None, *, by: str | None = None, level: float = 0.95
+    ) -> "Figure":
+        """Plot the table of `fit_outcomes`, with a panel for each outcome and action."""
+        from ddc_torch.results.reports import path_plots
+
+        return path_plots.fit(self.fit_outcomes(panel, by=by), "{}: {}", level)
+
+    @checked_call
+    def plot_transitions(
+        self, panel: Panel | None = None, *, by: str | None = None, level: float = 0.95
+    ) -> "Figure":
+        """Plot the table of `fit_transitions`, with a row of panels for each previous action."""
+        from ddc_torch.results.reports import path_plots
+
+        frame, count = self._unmirrored(self.fit_transitions(panel, by=by)), self._model.n_actions
+        return path_plots.fit(frame, "{} → {}", level, count if count > 2 else None)
+
+    def _compared(
+        self, means: Callable[[Model, Panel], Means], panel: Panel | None, by: str | None
+    ) -> pd.DataFrame:
+        panel = self.panel if panel is None else panel
+        require_fitting(self._model, panel := renumbered(panel, self._model))
+        self._require_same_formulas()
+        return ErrorTable(compare(self, panel, means(self._model, panel), by))
+
+    def _unmirrored(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Leave out the first of two actions, which only mirrors the other."""
+        first, *others = self._model.actions
+        return frame[frame.index.get_level_values(-2) != first] if len(others) == 1 else frame
 
     @checked_call
     def plot_hidden(self, unit: Any) -> "Figure":

@@ -277,7 +277,8 @@ def test_all_that_follows_from_a_result(tmp_path):
             ban = {"available": lambda x, a: (a != "replace") | (x.age > 1), "money": "RC"}
             outcome = ddc.counterfactual(result, **ban, during=[1], start=start, n_periods=3)
             yield from (outcome.welfare, outcome.path, outcome.long_run)
-        yield result.fit_paths({"age": lambda x, a: x.age})
+        yield from (result.fit_paths({"age": lambda x, a: x.age}), result.fit_transitions())
+        yield ddc.paths(result, start=result.panel, n_periods=3).path
         yield ddc.simulate(result.model, 5, 3).to_frame()
         result.save(tmp_path / "fit")
         assert ddc.load(tmp_path / "fit").summary() == result.summary()

@@ -39,6 +39,8 @@ def calls(wide, purchases, result):
         "to_frame": result.to_frame,
         "predict": result.predict,
         "fit_paths": result.fit_paths,
+        "fit_transitions": result.fit_transitions,
+        "paths": partial(ddc.paths, model_or_result=result),
         "diagnose": result.diagnose,
         "wald": lambda value: result.wald({"price": value}),
         "profile": partial(result.profile, label="price", values=[-2.0]),

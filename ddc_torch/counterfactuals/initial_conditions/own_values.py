@@ -39,6 +39,7 @@ class OwnStates(ABC):
         measures: Mapping[str, GridFormula],
     ) -> None:
         self.model = model = change.model
+        self.listed = states, exact
         self.measures = [measure.on(model, states, exact) for measure in measures.values()]
         # A game's payoffs depend on how the rivals play, so its whole choice values are read.
         alone = model.n_players == 1

@@ -24,11 +24,11 @@ def blank(width: float, height: float) -> Figure:
     return figure
 
 
-def in_panels(count: int) -> tuple[Figure, list[Axes]]:
-    """Return a figure and so many panels, with up to four in a row."""
-    rows = math.ceil(count / 4)
-    columns = math.ceil(count / rows)
-    figure = blank(max(5.0, 3.8 * columns), 3.4 * rows)
+def in_panels(count: int, columns: int | None = None) -> tuple[Figure, list[Axes]]:
+    """Return a figure and so many panels, by default with up to four in a row."""
+    rows = math.ceil(count / (columns or 4))
+    scale, columns = (1.0, math.ceil(count / rows)) if columns is None else (0.75, columns)
+    figure = blank(max(5.0, 3.8 * scale * columns), 3.4 * scale * rows)
     panels = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
     for axes in panels:
         axes.spines[["top", "right"]].set_visible(False)

@@ -1,4 +1,4 @@
-"""A counterfactual as a table, in plain text and in LaTeX."""
+"""A counterfactual, or paths with no change, as a table, in plain text and in LaTeX."""
 
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
@@ -43,12 +43,7 @@ def chosen_periods(periods: Sequence[int] | None, timing: Timing, n_periods: int
 
 def plain_report(report: CounterfactualReport) -> str:
     """Lay the report out in columns, for a terminal."""
-    lines = [
-        textwrap.fill(
-            escaping.plain(text), 96, initial_indent=f"{name:<9}", subsequent_indent=" " * 9
-        )
-        for name, text in report.about.items()
-    ]
+    lines = _plain_notes(report.about)
     rows = [["measure", "period", "before", "after", "change", "std. error"]]
     rows += [[escaping.plain(name), *rest] for name, *rest in _path_rows(report, 4)]
     welfare = [[f"welfare in {escaping.plain(report.unit)}", "change", "std. error"]]
@@ -76,8 +71,56 @@ def latex_report(report: CounterfactualReport, digits: int, labels: Mapping[str,
     lines += [
         row(rf"\quad {name}", ["", "", "", *rest]) for name, *rest in _welfare_rows(report, digits)
     ]
-    notes = [escaping.latex(f"{name}: {text}.") for name, text in report.about.items()]
-    return "\n".join([*lines, r"\bottomrule", *footnotes(notes, 6, 70), r"\end{tabular}", ""])
+    return _closed(lines, report.about, 6)
+
+
+def plain_paths(about: Mapping[str, str], path: pd.DataFrame) -> str:
+    """Lay out paths by (measure, period) with a column for each measure, for a terminal."""
+    rows = [[*map(escaping.plain, [str(path.index.names[1]), *path.index.unique(0)])]]
+    for period, means, errors in _wide_rows(path, 4):
+        rows += [[period, *means], *[["", *(e and f"({e})" for e in errors)]] * any(errors)]
+    return "\n".join([*_plain_notes(about), "", *_aligned(rows)])
+
+
+def latex_paths(
+    about: Mapping[str, str], path: pd.DataFrame, digits: int, labels: Mapping[str, str]
+) -> str:
+    """Lay out the same as a booktabs `tabular`."""
+    digits, names = positive_integer(digits, "digits", OptionError), [*path.index.unique(0)]
+    for name in labels:
+        find_name(name, names, "measure", OptionError)
+    heads = [labels.get(name, escaping.latex(name)) for name in names]
+    lines = [rf"\begin{{tabular}}{{l{'r' * len(names)}}}", r"\toprule"]
+    lines += [table_row(escaping.latex(str(path.index.names[1]).capitalize()), heads), r"\midrule"]
+    for period, means, errors in _wide_rows(path, digits):
+        lines.append(table_row(period, [mean and in_math(mean) for mean in means]))
+        lines += [table_row("", [e and f"({in_math(e)})" for e in errors])] * any(errors)
+    return _closed(lines, about, 1 + len(names))
+
+
+def _wide_rows(path: pd.DataFrame, digits: int) -> Iterator[tuple[str, list[str], list[str]]]:
+    """Yield each period with the measures' means, and their errors."""
+    for period, table in path.groupby(level=1, sort=False):
+        figures = table.mask(table.abs() < _NOISE, 0.0).to_numpy().T
+        means, errors = ([number(value, digits) for value in column] for column in figures)
+        yield str(period), means, errors
+
+
+def _plain_notes(about: Mapping[str, str]) -> list[str]:
+    return [
+        textwrap.fill(
+            escaping.plain(text), 96, initial_indent=f"{name:<9}", subsequent_indent=" " * 9
+        )
+        for name, text in about.items()
+    ]
+
+
+def _closed(lines: Sequence[str], about: Mapping[str, str], width: int) -> str:
+    """End a `tabular` of so many columns with its notes."""
+    notes = footnotes(
+        [escaping.latex(f"{name}: {text}.") for name, text in about.items()], width, 70
+    )
+    return "\n".join([*lines, r"\bottomrule", *notes, r"\end{tabular}", ""])
 
 
 def _path_rows(report: CounterfactualReport, digits: int) -> Iterator[list[str]]:

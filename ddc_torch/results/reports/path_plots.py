@@ -1,4 +1,4 @@
-"""Figures of paths over time: a counterfactual's, and the observed against the predicted."""
+"""Figures of paths over time: with no change, in a counterfactual, and against the data."""
 
 import math
 from collections.abc import Sequence
@@ -27,11 +27,7 @@ def changes(
 ) -> Figure:
     """Plot `Counterfactual.to_frame`, and shade the periods in which a temporary change holds."""
     names, z = _chosen(frame, measures), critical_value(level)
-    if by is not None:
-        find_name(by, ["type", "player"], "group", OptionError)
-    for other in (name for name in ("type", "player") if name != by):
-        frame = frame[frame.index.get_level_values(other) == "all"].droplevel(other)
-    groups = {f"{by} {k}": frame.loc[k] for k in frame.index.unique(by)[:-1]} if by else {"": frame}
+    groups = _groups(frame, by)
     rows = math.ceil(len(names) / _COLUMNS)
     columns = math.ceil(len(names) / rows)
     figure = blank(max(5.0, 3.8 * columns), 5.2 * rows)
@@ -50,7 +46,7 @@ def changes(
         bottom.axhline(0, color="0.35", linewidth=0.8)
         _hide_rounding(top, bottom)
         top.set_title(plot_label(name))
-        banded = f", with {100 * level:g}% band" * bool(frame["se"].notna().any())
+        banded = f", with {100 * level:g}% band" * bool(path["se"].notna().any())
         bottom.set(xlabel="period", ylabel=f"change{banded}" if k % columns == 0 else None)
         for axes in (top, bottom):
             _shade(axes, timing, len(path))
@@ -59,21 +55,56 @@ def changes(
     return figure
 
 
-def fit(frame: pd.DataFrame, measures: str | Sequence[str], level: float) -> Figure:
-    """Plot the observed and the predicted paths in the frame of `fit_paths`."""
-    names, z = _chosen(frame, measures), critical_value(level)
+def levels(
+    frame: pd.DataFrame, measures: str | Sequence[str], by: str | None, level: float
+) -> Figure:
+    """Plot `Paths.to_frame`, with a panel for each measure."""
+    names, z, groups = _chosen(frame, measures), critical_value(level), _groups(frame, by)
     figure, panels = in_panels(len(names))
     for name, axes in zip(names, panels, strict=True):
-        path = frame.loc[name]
+        for number, (label, table) in enumerate(groups.items()):
+            path = table[table.index.get_level_values("measure") == name].droplevel(0)
+            _banded(axes, path["mean"], z * path["se"], f"C{number % 10}", label or "_")
+        axes.set(title=plot_label(name), xlabel=plot_label(str(frame.index.names[-1])))
+        _hide_rounding(axes)
+        _tidy(axes)
+    panels[0].set_ylabel("mean" + f", with {100 * level:g}% band" * bool(frame["se"].notna().any()))
+    if by is not None:
+        _legend(figure, 6)
+    return figure
+
+
+def fit(frame: pd.DataFrame, title: str, level: float, columns: int | None = None) -> Figure:
+    """Plot a table of fit, with a panel for each path. The `title` has a field for each label.
+
+    With a number of `columns`, the panels are a matrix of shares on one scale.
+    """
+    z, clock = critical_value(level), str(frame.index.names[-1])
+    paths = frame.groupby(frame.index.names[:-1], sort=False)
+    figure, panels = in_panels(len(paths), columns)
+    for (labels, path), axes in zip(paths, panels, strict=True):
+        path = path.set_axis(path.index.get_level_values(-1))
         label = f"observed, with {100 * level:g}% interval"
         style = {"fmt": "o", "color": "0.15", "markersize": 3, "elinewidth": 0.6, "label": label}
         axes.errorbar(path.index, path["observed"], z * path["se"], **style)  # type: ignore[arg-type]
         axes.plot(path["predicted"], linewidth=1.4, label="predicted", zorder=3)
-        axes.set(title=plot_label(name), xlabel="periods since the first")
+        axes.set_title(plot_label(title.format(*labels)))
+        axes.set_xlabel("periods since the first" if clock == "period" else plot_label(clock))
         _hide_rounding(axes)
+        if columns is not None:
+            axes.set_ylim(-0.03, 1.03)
         _tidy(axes)
     _legend(figure, 2)
     return figure
+
+
+def _groups(frame: pd.DataFrame, by: str | None) -> dict[str, pd.DataFrame]:
+    """Split a frame by (type, player, …) into each type's or player's, or keep the overall mean."""
+    if by is not None:
+        find_name(by, ["type", "player"], "group", OptionError)
+    for other in (name for name in ("type", "player") if name != by):
+        frame = frame[frame.index.get_level_values(other) == "all"].droplevel(other)
+    return {f"{by} {k}": frame.loc[k] for k in frame.index.unique(by)[:-1]} if by else {"": frame}
 
 
 def _legend(figure: Figure, columns: int) -> None:

@@ -1,0 +1,129 @@
+"""The means that a table of fit compares. Each is a total over a count."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddc_torch.counterfactuals.grid_formula import Measures, formulas_of, reads_theta
+from ddc_torch.counterfactuals.paths import Place
+from ddc_torch.data.panel import Panel
+from ddc_torch.errors import OptionError
+from ddc_torch.models import Model
+from ddc_torch.parts.user_formulas import call_on
+from ddc_torch.parts.utility.formula_arguments import Action, State, as_double
+
+
+class Means(ABC):
+    """Some means, of which a game has the average over its players."""
+
+    levels: Sequence[str]
+    """The names of the parts of a label."""
+    labels: Sequence[tuple[str, ...]]
+    measures: Measures | None = None
+    """The user's functions that the paths must follow."""
+    lag = 0
+    """How many periods before a row the model's quantities are read."""
+
+    @abstractmethod
+    def observed(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield, for each label, what each of the panel's rows adds to the total and the count."""
+
+    @abstractmethod
+    def expected(self, place: Place) -> Tensor:
+        """Return what `predicted` needs the mean of, as (quantities, states)."""
+
+    @abstractmethod
+    def predicted(self, sums: np.ndarray, step: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the means (labels, steps), from the quantities' `sums` (quantities, steps).
+
+        Each of the panel's rows has a `step`, and one of the `weights`.
+        """
+
+
+class Choices(Means):
+    """The share of each action, and the means of the user's measures."""
+
+    levels = ("measure",)
+
+    def __init__(self, measures: Measures | None, model: Model, panel: Panel) -> None:
+        self.measures, self._model, self._panel = measures, model, panel
+        self.labels = [(name,) for name in (*model.actions, *formulas_of(model, measures))]
+
+    def observed(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        ones = np.ones(self._panel.n_rows)
+        for action in range(self._model.n_actions):
+            yield (self._panel.action.numpy() == action).mean(1), ones
+        for name, function in (self.measures or {}).items():
+            if reads_theta(function, name):
+                raise OptionError(
+                    f"Measure {name!r} takes theta, which no data show. Give f(x, a)."
+                )
+            first, *others = (self._at_rows(function, k) for k in self._model.space.hidden_steps)
+            if any(not torch.equal(other, first) for other in others):
+                raise OptionError(
+                    f"Measure {name!r} reads a hidden variable, which no data show. Leave it out."
+                )
+            yield first.numpy(), ones
+
+    def expected(self, place: Place) -> Tensor:
+        return place.means
+
+    def predicted(self, sums: np.ndarray, step: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        sums = sums.reshape(-1, self._model.n_players, sums.shape[1]).mean(1)
+        return mean_of(sums[: len(self.labels)], sums[: self._model.n_actions].sum(0))
+
+    def _at_rows(self, function: Any, hidden_step: int) -> Tensor:
+        model, panel = self._model, self._panel
+        device, total = model.origin.device, torch.zeros_like(panel.state, dtype=torch.float64)
+        for player in range(model.n_players):
+            x = State(
+                model.space, player, device, panel.state + hidden_step, panel.exact, repeats=1
+            )
+            a = Action(model.actions, panel.action.T.to(device), player, flat=True)
+            total = total + as_double(call_on(device, function, x, a), device).cpu().flatten()
+        return total / model.n_players
+
+
+class Transitions(Means):
+    """The share of each action b among those who took a in the period before.
+
+    The pair has the probability P(a | x) E[P(b | x′) | x, a] in the earlier period's state x, so
+    the last action need not be a state variable.
+    """
+
+    levels, lag = ("previous", "action"), 1
+
+    def __init__(self, model: Model, panel: Panel) -> None:
+        self._model, self._panel, terminal = model, panel, model.declaration.terminal
+        self._previous = [k for k, name in enumerate(model.actions) if name not in terminal]
+        self.labels = [(model.actions[k], name) for k in self._previous for name in model.actions]
+
+    def observed(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        actions = self._panel.action.numpy()
+        before = np.roll(actions, 1, 0)
+        for previous in self._previous:
+            took = before == previous
+            for action in range(self._model.n_actions):
+                yield (took & (actions == action)).mean(1), took.mean(1)
+
+    def expected(self, place: Place) -> Tensor:
+        policy, joint = place.period.solution.policy, place.joint[0]
+        pairs = joint.new_zeros(policy.n_actions, policy.n_actions, *joint.shape[1:])
+        for player, actions in enumerate(policy.dynamics.profiles):
+            later = place.ahead(policy.ccp[:, player])[0]
+            pairs.index_add_(0, actions, (joint * later).transpose(0, 1))
+        return pairs.flatten(0, 1).flatten(1)
+
+    def predicted(self, sums: np.ndarray, step: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        pairs = sums.reshape(self._model.n_actions, -1, sums.shape[1])[self._previous]
+        return mean_of(pairs, pairs.sum(1, keepdims=True)).reshape(len(self.labels), -1)
+
+
+def mean_of(totals: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Divide totals by counts. A mean among nobody is NaN."""
+    means: np.ndarray = totals / np.where(counts > 0, counts, np.nan)
+    return means
