@@ -18,8 +18,8 @@ from ddc_torch.parts.argument_checks import find_name
 
 
 def require_age(model: Model, by: Any, *others: str) -> None:
-    """Refuse a `by` that names neither the model's age nor one of the `others`."""
-    if not model.has_horizon and by not in others:
+    """Refuse a `by` that does not name the model's age. The message offers the `others` too."""
+    if not model.has_horizon:
         remedy = "".join(f', or give by="{other}"' for other in others)
         raise OptionError(
             f"by is {by!r}, but the model has no Period, and so no age. Leave it out{remedy}."

@@ -390,6 +390,7 @@ def test_counterfactuals_from_the_units_own_values(name):
             outcome = ddc.counterfactual(result, utility=lambda x, a: a["1"] / 2, **asked)
             yield from (outcome.welfare, outcome.path)
         yield from (outcome.long_run, outcome.table, result.fit_paths(measures))
+        yield from (result.fit_transitions(), ddc.paths(result, start=panel, n_periods=2).path)
 
     both(work, model, 1e-4)
 

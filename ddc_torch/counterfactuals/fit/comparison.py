@@ -34,6 +34,7 @@ from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.models import Model
 from ddc_torch.models.resolution import at_resolution
 from ddc_torch.support.memory_limits import require_memory
+from ddc_torch.support.misuse import refuse_arrays
 
 _ENTRIES = 2**24
 
@@ -85,6 +86,7 @@ def _clock(
     """Return the name of the steps, each unit's first one, and what labels them."""
     if by is None:
         return "period", np.zeros(panel.n_units, np.int64), np.asarray
+    refuse_arrays(by=by)
     time = "time" if by == "time" else str(panel.column("time"))
     if by != time or (model.has_horizon and by == model.space.period):
         require_age(model, by, "time")
