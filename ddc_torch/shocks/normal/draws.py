@@ -9,144 +9,38 @@ deviations, and falls with the root of the number of points. All states share on
 """
 
 import functools
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.quasirandom import SobolEngine
+from torch.utils.checkpoint import checkpoint
 
+from ddc_torch.errors import OptionError
+from ddc_torch.shocks.normal.lattice import normal_lattice
 from ddc_torch.shocks.normal.payoffs import Payoffs
+from ddc_torch.support.device_transfers import sent
 from ddc_torch.support.torch_modes import in_any_transform, outside_transforms, tracked
 
-_PAYOFFS_PER_CHUNK = 2**24
+_OWN, _EARLIER = 8.0, 2.0
+"""An action's τ² · points is `_OWN` times its (worth · sd)², plus `_EARLIER` times those before."""
+_FLOOR = 1e-60
+"""It is added to τ², which keeps τ positive where nothing is random."""
+_UNAVAILABLE = -1e25
+"""An action with a lower base adds to no width."""
+_PAYOFFS_PER_CHUNK = 2**20
+"""On the CPU, for the form in torch. Another device takes 32 times as many."""
 _STATES_PER_GRADIENT = 2**16
 
 
 class Gradients(NamedTuple):
-    """The derivatives of each state's surplus."""
+    """The derivatives of each state's surplus in its base, worth, sd and correlations."""
 
     ccp: Tensor
-    """(states, actions): in the base."""
     worth: Tensor
-    """(states, actions)."""
     sd: Tensor
-    """(states, actions)."""
     corr: Tensor
     """(states, actions, actions). A correlation's derivative is the sum of its two entries."""
-
-
-class _Smoothing(NamedTuple):
-    """An action's τ² is `own` times its (worth · sd)², plus `earlier` times those before it."""
-
-    own: float
-    earlier: float
-    floor: float = 1e-60
-    """It is added, so that τ is positive where nothing is random."""
-    unavailable: float = -1e25
-    """An action with a lower base adds to no width."""
-
-
-@dataclass(frozen=True)
-class Draws:
-    """The rule that integrates over `points` fixed draws, which is a power of two."""
-
-    points: int
-
-    def surplus(self, payoffs: Payoffs) -> Tensor:
-        """Return the expected best payoff, (states,)."""
-        if _is_tracked(payoffs) and _fits_kernel(payoffs):
-            return _Surplus.apply(self, payoffs, *_tensors(payoffs))  # type: ignore[no-any-return]
-        return self._integrate(payoffs, self._draw(payoffs), None)[0]
-
-    def ccp(self, payoffs: Payoffs) -> Tensor:
-        """Return the gradient of the surplus in the base, (states, actions). It may hold zeros."""
-        drawn = self._draw(payoffs)
-        return self._moments(payoffs, drawn, list(drawn.table[:, None][:, :0]))[0].T
-
-    def gradients(self, payoffs: Payoffs) -> Gradients:
-        """Return the derivatives of the surplus in all four tensors. Autograd does not see them."""
-        payoffs = _with_tensors(payoffs, *(x.detach() for x in _tensors(payoffs)))
-        drawn, blocks, n = self._draw(payoffs), payoffs.blocks, len(payoffs.blocks)
-        sources = [[k for k in range(a + 1) if blocks[k] == blocks[a]] for a in range(n)]
-        # A shock's row of the table moves with its loadings on the independent normals.
-        features, entries = [], []
-        for a, own in enumerate(sources):
-            slopes = torch.stack([drawn.normals[k] for k in own])
-            if payoffs.in_levels[a]:
-                tilted = drawn.table[a] * drawn.weights
-                shift = drawn.sd[a] * torch.stack([drawn.root[a, k] for k in own])
-                slopes = drawn.table[a] * (
-                    slopes + (shift - slopes @ tilted / tilted.sum())[:, None]
-                )
-            features.append(torch.cat([drawn.table[a, None], slopes]))
-        ccp, by_scale, moments = self._moments(payoffs, drawn, features)
-        worth = payoffs.worth.double().expand(payoffs.base.shape).T
-        by_worth, by_sd = by_scale * drawn.sd[:, None], by_scale * worth
-        by_corr = ccp.new_zeros(n, n, ccp.shape[1])
-        for a, (own, found) in enumerate(zip(sources, moments, strict=True)):
-            by_worth[a] += found[0]
-            for k, by_loading in zip(own, found[1:].mul_(worth[a]), strict=True):
-                by_sd[a].addcmul_(by_loading, drawn.root[a, k])
-                entries.append((a, k, by_loading))
-        # A change D of the correlations moves their root L by L · lower(L⁻¹ D L⁻ᵀ).
-        inverse = torch.linalg.solve_triangular(drawn.root, _eye(drawn.root), upper=False)
-        for b, c in ((b, c) for b, own in enumerate(sources) for c in own[:-1]):
-            inner = torch.outer(inverse[:, b], inverse[:, c])
-            moved = (
-                drawn.sd[:, None] * drawn.root @ ((inner + inner.T).tril() - inner * _eye(inner))
-            )
-            for a, k, by_loading in entries:
-                if a >= b and blocks[a] == blocks[b]:
-                    by_corr[b, c].addcmul_(by_loading, moved[a, k] / 2)
-            by_corr[c, b] = by_corr[b, c]
-        return Gradients(ccp.T, by_worth.T, by_sd.T, by_corr.permute(2, 0, 1))
-
-    def accepted(self, payoffs: Payoffs) -> tuple[Tensor, Tensor, Tensor]:
-        """Return P_a, E[1_a ε_a] and E[1_a exp ε_a], each (states, actions).
-
-        1_a marks that a is chosen. The last may be infinite for a plain shock in units of money.
-        """
-        drawn = self._draw(payoffs)
-        levels = _levels(drawn.shocks, drawn.sd, drawn.weights)
-        features = list(torch.stack([drawn.shocks, levels], 1))
-        ccp, _, moments = self._moments(payoffs, drawn, features)
-        shock, level = torch.stack(moments, 1)
-        return ccp.T, shock.T, level.T
-
-    def _draw(self, payoffs: Payoffs) -> "_Drawn":
-        n, device = len(payoffs.blocks), payoffs.base.device
-        normals, weights = _normals(self.points, n, device)
-        in_levels, linked = _marks(payoffs.in_levels, payoffs.blocks, device)
-        sd, corr = payoffs.sd.double().reshape(n), payoffs.corr.double().reshape(n, n)
-        root, failed = torch.linalg.cholesky_ex(((corr + corr.T) / 2).where(linked, _eye(corr)))
-        root = root.where(failed == 0, torch.nan)
-        shocks = sd[:, None] * (root @ normals)
-        levels = _levels(shocks.where(in_levels[:, None], 0.0), sd.where(in_levels, 0.0), weights)
-        return _Drawn(normals, weights, sd, root, shocks, levels.where(in_levels[:, None], shocks))
-
-    def _moments(
-        self, payoffs: Payoffs, drawn: "_Drawn", features: list[Tensor]
-    ) -> tuple[Tensor, Tensor, list[Tensor]]:
-        n = len(features)
-        found = self._integrate(payoffs, drawn, features)
-        _, ccp, by_scale, *moments = found.split([1, n, n, *map(len, features)])
-        return ccp, by_scale, moments
-
-    def _integrate(
-        self, payoffs: Payoffs, drawn: "_Drawn", features: list[Tensor] | None
-    ) -> Tensor:
-        base, worth = payoffs.base.double().T, payoffs.worth.double().expand(payoffs.base.shape).T
-        smoothing = _Smoothing(2.25 / self.points, 1.0 / self.points)
-        shared = (drawn.sd, drawn.table, drawn.weights, smoothing, features)
-        if _fits_kernel(payoffs) and not _is_tracked(payoffs):
-            from ddc_torch.shocks.normal.draws_kernel import integrate
-
-            return integrate(base, worth, *shared)
-        size = max(_PAYOFFS_PER_CHUNK // drawn.table.numel(), 1)
-        chunks = zip(base.split(size, 1), worth.split(size, 1), strict=True)
-        return torch.cat([_integrate_in_torch(b, w, *shared) for b, w in chunks], 1)
 
 
 class _Drawn(NamedTuple):
@@ -154,6 +48,8 @@ class _Drawn(NamedTuple):
 
     normals: Tensor
     weights: Tensor
+    linked: Tensor
+    """Which pairs of different shocks may be correlated."""
     sd: Tensor
     root: Tensor
     """The Cholesky factor of the correlations."""
@@ -162,56 +58,175 @@ class _Drawn(NamedTuple):
     """What the worth multiplies: the shock, or its exponential."""
 
 
+@dataclass(frozen=True)
+class Draws:
+    """The rule that integrates over `points` fixed draws, which is a power of two."""
+
+    points: int
+
+    def __post_init__(self) -> None:
+        if self.points < 16 or self.points & (self.points - 1):
+            raise OptionError(f"points must be a power of two from 16 up, not {self.points}.")
+
+    def surplus(self, payoffs: Payoffs) -> Tensor:
+        """Return the expected best payoff, (states,)."""
+        if _is_tracked(payoffs) and not in_any_transform():
+            return _Surplus.apply(self, payoffs, *_tensors(payoffs))  # type: ignore[no-any-return]
+        return _integrate(payoffs, self._draw(payoffs), [])[0].squeeze(0)
+
+    def ccp(self, payoffs: Payoffs) -> Tensor:
+        """Return the gradient of the surplus in the base, (states, actions). It may hold zeros."""
+        drawn = self._draw(payoffs)
+        return _integrate(payoffs, drawn, [drawn.table[:0]] * len(drawn.table))[1].T
+
+    def gradients(self, payoffs: Payoffs) -> Gradients:
+        """Return the derivatives of the surplus in all four tensors. Autograd does not see them."""
+        base, worth, sd, corr = (x.detach().double() for x in _tensors(payoffs))
+        payoffs = replace(payoffs, base=base, worth=worth, sd=sd, corr=corr)
+        drawn, blocks, n = self._draw(payoffs), payoffs.blocks, len(payoffs.blocks)
+        # An action's row of the table moves with the loadings sd[a] · root[a, k] of its shock.
+        sources = [[k for k in range(a + 1) if blocks[k] == blocks[a]] for a in range(n)]
+        features = []
+        for a, row in enumerate(drawn.table):
+            slopes = drawn.normals
+            if payoffs.in_levels[a]:
+                tilted = row * drawn.weights
+                rescaling = drawn.sd[a] * drawn.root[a] - slopes @ tilted / tilted.sum()
+                slopes = row * (slopes + rescaling[:, None])
+            features.append(torch.stack([row, *(slopes[k] for k in sources[a])]))
+        _, ccp, by_scale, moments = _integrate(payoffs, drawn, features)
+        worth = worth.expand(base.shape).T
+        by_worth = by_scale * drawn.sd[:, None]
+        for a, rows in enumerate(moments.split([len(rows) for rows in features])):
+            by_worth[a] += rows[0]
+            rows.mul_(worth[a])
+        slopes = _slopes_of_loadings(drawn)
+        unmoved = torch.zeros_like(slopes[:, 0, 0])
+        chain = [x for a in range(n) for x in (unmoved, *(slopes[:, a, k] for k in sources[a]))]
+        by_sd, by_corr = (torch.stack(chain, 1) @ moments).split([n, n * n])
+        by_sd = by_sd.addcmul_(by_scale, worth)
+        return Gradients(ccp.T, by_worth.T, by_sd.T, by_corr.unflatten(0, (n, n)).permute(2, 0, 1))
+
+    def accepted(self, payoffs: Payoffs) -> tuple[Tensor, Tensor, Tensor]:
+        """Return P_a, E[1_a ε_a] and E[1_a exp ε_a], each (states, actions). 1_a marks a's choice.
+
+        The last is of use only for a shock in logs. It is kept from overflowing for one in money.
+        """
+        drawn = self._draw(payoffs)
+        levels = _levels(drawn.shocks, drawn.sd.clamp(max=20), drawn.weights)
+        features = list(torch.stack([drawn.shocks, levels], 1))
+        _, ccp, _, moments = _integrate(payoffs, drawn, features)
+        return ccp.T, moments[::2].contiguous().T, moments[1::2].contiguous().T
+
+    def _draw(self, payoffs: Payoffs) -> _Drawn:
+        n, device = len(payoffs.blocks), payoffs.base.device
+        constants = _constants(self.points, payoffs.in_levels, payoffs.blocks, device)
+        normals, weights, in_levels, linked = constants
+        sd, corr = payoffs.sd.double().reshape(n), payoffs.corr.double().reshape(n, n)
+        root, failed = torch.linalg.cholesky_ex(((corr + corr.T) / 2).where(linked, _eye(corr)))
+        root = root.where(failed == 0, torch.nan)
+        shocks = sd[:, None] * (root @ normals)
+        levels = _levels(shocks, sd.where(in_levels, 0.0), weights)
+        table = levels.where(in_levels[:, None], shocks)
+        return _Drawn(normals, weights, linked, sd, root, shocks, table)
+
+
+@functools.lru_cache(maxsize=32)
+def _constants(
+    points: int, in_levels: tuple[bool, ...], blocks: tuple[int, ...], device: torch.device
+) -> tuple[Tensor, ...]:
+    """Return the normals, their weights, which shocks are exponentiated, and which are linked."""
+    if points < 4 * len(blocks):
+        raise OptionError(f"{points} points are too few: give at least 4 for each action.")
+    normals, weights = normal_lattice(points, len(blocks))
+    # The smoothing acts as a further noise of variance τ²/6, for which the draws leave room.
+    normals *= (1 - _OWN / points / 6) ** 0.5
+    linked = [[a != b and i == j for b, j in enumerate(blocks)] for a, i in enumerate(blocks)]
+    with outside_transforms(), torch.inference_mode(False):
+        constants = (normals, weights, in_levels, linked)
+        return tuple(sent(torch.tensor(x, device="cpu"), device) for x in constants)
+
+
+def _levels(shocks: Tensor, sd: Tensor, weights: Tensor) -> Tensor:
+    """Return the exponentials of the shocks, rescaled to their true means."""
+    log_means = (shocks + weights.log()).logsumexp(1, keepdim=True)
+    return (shocks - log_means + sd[:, None].square() / 2).exp()
+
+
+def _slopes_of_loadings(drawn: _Drawn) -> Tensor:
+    """Return the derivatives of diag(sd) · root in each sd, and then in each entry of corr."""
+    root, eye = drawn.root, _eye(drawn.root)
+    # A change D of the correlations moves L by L · Φ(L⁻¹ D L⁻ᵀ), the lower half of that product.
+    columns = torch.linalg.solve_triangular(root, eye, upper=False).T
+    inner = columns[:, None, :, None] * columns[None, :, None, :]
+    half = ((inner + inner.mT) / 2).tril() * (1 - eye / 2) * drawn.linked[..., None, None]
+    return torch.cat([eye[..., None] * root, (drawn.sd[:, None] * root @ half).flatten(0, 1)])
+
+
+def _integrate(payoffs: Payoffs, drawn: _Drawn, features: list[Tensor]) -> list[Tensor]:
+    """Return what `_integrate_in_torch` does, from the kernel where no derivative is needed."""
+    base, worth = payoffs.base.double().T, payoffs.worth.double().expand(payoffs.base.shape).T
+    points, is_tracked = len(drawn.weights), _is_tracked(payoffs)
+    smoothing = (_OWN / points, _EARLIER / points, _FLOOR, _UNAVAILABLE)
+    shared = (drawn.sd, drawn.table, drawn.weights, smoothing, features)
+    if base.is_cpu and not is_tracked and not in_any_transform():
+        from ddc_torch.shocks.normal.draws_kernel import integrate
+
+        return integrate(base, worth, *shared)
+    size = max(_PAYOFFS_PER_CHUNK * (1 if base.is_cpu else 32) // drawn.table.numel(), 1)
+    run: Any = _integrate_in_torch
+    if is_tracked and base.shape[1] > size and not in_any_transform():
+        # Otherwise autograd would hold every chunk's draws.
+        run = functools.partial(checkpoint, run, use_reentrant=False, preserve_rng_state=False)
+    chunks = zip(base.split(size, 1), worth.split(size, 1), strict=True)
+    parts = [run(*chunk, *shared) for chunk in chunks]
+    return [torch.cat(tables, 1) for tables in zip(*parts, strict=True)]
+
+
 def _integrate_in_torch(
     base: Tensor,
     worth: Tensor,
     sd: Tensor,
     table: Tensor,
     weights: Tensor,
-    smoothing: _Smoothing,
-    features: list[Tensor] | None,
-) -> Tensor:
-    """Return rows of results for a base and a worth that are (actions, states).
+    smoothing: tuple[float, ...],
+    features: list[Tensor],
+) -> list[Tensor]:
+    """Return tables that have a column for each state, as the base and the worth do.
 
-    The first row is the surplus. With `features`, some rows of draws for each action, there follow
-    P, the derivatives through the widths in each worth · sd, and each E[1_a · feature].
+    The first is the surplus. If `features` has some rows of draws for each action, there follow P,
+    the derivatives through the widths in each worth · sd, and each E[1_a · feature].
     """
     own, earlier, floor, unavailable = smoothing
-    scale = (worth * sd[:, None]).where(base > unavailable, 0.0)
-    square = scale.square()
-    before = torch.ones_like(_eye(table)).tril(-1)
-    mix = own * _eye(table) + earlier * before
-    width = (mix @ square + floor).sqrt()
+    scale, eye = (worth * sd[:, None]).where(base > unavailable, 0.0), _eye(table)
+    mix = own * eye + earlier * torch.ones_like(eye).tril(-1)
+    width = (mix @ scale.square() + floor).sqrt()
     level = base.detach().amax(0)
     start = (base - level).clamp(min=-1e100)
     best, joins = start[0, :, None] + worth[0, :, None] * table[0], []
     for a in range(1, len(table)):
         pay, tau = start[a, :, None] + worth[a, :, None] * table[a], width[a, :, None]
         # `abs` and `maximum` would lose the second derivative at a tie.
-        lead = pay - best
-        wins = lead > 0
+        wins = (lead := pay - best) > 0
         near = (1 - lead.where(wins, -lead) / tau).clamp(min=0)
         best = pay.where(wins, best) + tau / 6 * near**3
         joins.append((wins, near))
     surplus = (level + best @ weights)[None]
-    if features is None:
-        return surplus
-    left = weights.expand_as(best)
-    taken: list[Tensor] = []
-    by_width: list[Tensor] = []
+    if not features:
+        return [surplus]
+    taken, by_width = [weights.expand_as(best)], [torch.zeros_like(level)]
     for wins, near in reversed(joins):
+        left = taken[0]
         upset = near.square() / 2 * left
-        taken.insert(0, (left - upset).where(wins, upset))
-        by_width.insert(0, (upset * (1 - 2 / 3 * near)).sum(1))
-        left = upset.where(wins, left - upset)
-    taken.insert(0, left)
-    by_scale = scale * (mix.T @ (torch.stack([torch.zeros_like(level), *by_width]) / width))
-    moments = [rows @ share.T for rows, share in zip(features, taken, strict=True)]
-    return torch.cat([surplus, torch.stack([share.sum(1) for share in taken]), by_scale, *moments])
+        taken[:1] = upset.where(wins, left - upset), (left - upset).where(wins, upset)
+        by_width.insert(1, (upset * (1 - 2 / 3 * near)).sum(1))
+    ccp = torch.stack([share.sum(1) for share in taken])
+    moments = torch.cat([rows @ share.T for rows, share in zip(features, taken, strict=True)])
+    return [surplus, ccp, scale * (mix.T @ (torch.stack(by_width) / width)), moments]
 
 
 class _Surplus(torch.autograd.Function):
-    """The kernel's surplus in reverse mode. A second derivative comes from the form in torch."""
+    """The surplus in reverse mode, with no draws held. A second derivative is left to autograd."""
 
     @staticmethod
     def forward(ctx: Any, rule: Draws, payoffs: Payoffs, *tensors: Tensor) -> Tensor:
@@ -222,61 +237,25 @@ class _Surplus(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         rule, needed = ctx.rule, ctx.needs_input_grad[2:]
+        # Aliases, as one of the tensors may have been computed from another.
+        tensors = [x.view_as(x) for x in ctx.saved_tensors]
+        payoffs = Payoffs(*tensors, *ctx.structure)
+        if not any(needed[1:]):
+            return None, None, upstream[:, None] * rule.ccp(payoffs), None, None, None
         if torch.is_grad_enabled():
-            # Aliases, as one of the tensors may have been computed from another.
-            tensors = [x.view_as(x) for x in ctx.saved_tensors]
-            payoffs = Payoffs(*tensors, *ctx.structure)
-            surplus = rule._integrate(payoffs, rule._draw(payoffs), None)[0]
+            surplus = _integrate(payoffs, rule._draw(payoffs), [])[0].squeeze(0)
             wanted = [x for x, is_needed in zip(tensors, needed, strict=True) if is_needed]
             found = iter(torch.autograd.grad(surplus, wanted, upstream, create_graph=True))
             return None, None, *(next(found) if is_needed else None for is_needed in needed)
-        payoffs = Payoffs(*ctx.saved_tensors, *ctx.structure)
-        if not any(needed[1:]):
-            return None, None, upstream[:, None] * rule.ccp(payoffs), None, None, None
+        by_states = (payoffs.base, payoffs.worth.expand(payoffs.base.shape), upstream[:, None])
         parts = []
-        for states, chunk in _chunks(payoffs):
-            ccp, worth, sd, corr = rule.gradients(chunk)
-            by = upstream[states]
-            parts.append(
-                (by[:, None] * ccp, by[:, None] * worth, by @ sd, corr.permute(1, 2, 0) @ by)
-            )
-        bases, worths, sds, corrs = zip(*parts, strict=True)
-        by_sd, by_corr = torch.stack(sds).sum(0), torch.stack(corrs).sum(0)
-        by_worth = torch.cat(worths).sum_to_size(payoffs.worth.shape)
-        return None, None, torch.cat(bases), by_worth, by_sd, by_corr
-
-
-def _chunks(payoffs: Payoffs) -> Iterator[tuple[slice, Payoffs]]:
-    worth = payoffs.worth.expand(payoffs.base.shape)
-    for at in range(0, max(len(worth), 1), _STATES_PER_GRADIENT):
-        states = slice(at, at + _STATES_PER_GRADIENT)
-        yield states, replace(payoffs, base=payoffs.base[states], worth=worth[states])
-
-
-@functools.lru_cache(maxsize=16)
-def _normals(points: int, n_actions: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Return independent standard normals, (actions, points), and the weights of the points."""
-    with outside_transforms(), torch.inference_mode(False), torch.device("cpu"):
-        even = SobolEngine(n_actions, scramble=True, seed=0).draw(points, dtype=torch.float64).T
-        normals = torch.special.ndtri(((even * points).floor() + 0.5) / points).contiguous()
-        normals = normals / normals.square().mean(1, keepdim=True).sqrt()
-        return normals.to(device), torch.full_like(normals[0], 1 / points).to(device)
-
-
-@functools.lru_cache(maxsize=64)
-def _marks(
-    in_levels: tuple[bool, ...], blocks: tuple[int, ...], device: torch.device
-) -> tuple[Tensor, Tensor]:
-    """Return which shocks are exponentiated, and which pairs of them may be correlated."""
-    linked = [[a != b and i == j for b, j in enumerate(blocks)] for a, i in enumerate(blocks)]
-    with outside_transforms(), torch.inference_mode(False):
-        return torch.tensor(in_levels, device=device), torch.tensor(linked, device=device)
-
-
-def _levels(shocks: Tensor, sd: Tensor, weights: Tensor) -> Tensor:
-    """Return the exponentials of the shocks, rescaled to their true means."""
-    logs = (shocks + weights.log()).logsumexp(1, keepdim=True)
-    return (shocks - logs + sd[:, None].square() / 2).exp()
+        for base, worth, by in zip(
+            *(x.split(_STATES_PER_GRADIENT) for x in by_states), strict=True
+        ):
+            ccp, worth, sd, corr = rule.gradients(replace(payoffs, base=base, worth=worth))
+            parts.append((by * ccp, by * worth, by.T @ sd, (corr.movedim(0, 2) @ by).movedim(2, 0)))
+        totals = (torch.cat(part) for part in zip(*parts, strict=True))
+        return None, None, *(x.sum_to_size(y.shape) for x, y in zip(totals, tensors, strict=True))
 
 
 def _eye(like: Tensor) -> Tensor:
@@ -287,15 +266,5 @@ def _tensors(payoffs: Payoffs) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     return payoffs.base, payoffs.worth, payoffs.sd, payoffs.corr
 
 
-def _with_tensors(
-    payoffs: Payoffs, base: Tensor, worth: Tensor, sd: Tensor, corr: Tensor
-) -> Payoffs:
-    return replace(payoffs, base=base, worth=worth, sd=sd, corr=corr)
-
-
 def _is_tracked(payoffs: Payoffs) -> bool:
     return torch.is_grad_enabled() and any(map(tracked, _tensors(payoffs)))
-
-
-def _fits_kernel(payoffs: Payoffs) -> bool:
-    return payoffs.base.is_cpu and not in_any_transform()
