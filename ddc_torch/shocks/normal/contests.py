@@ -1,25 +1,23 @@
-"""One action against its rivals: where its own standardised shock e must lie for it to pay most.
+"""One action against its rivals, given the action's own standardised shock e.
 
-Given e, each rival's shock must lie below a limit. The integrand over e is a normal density times
-cliffs, one for each rival, which are steep where the rival's shock is narrow. The nodes follow the
-cliffs by differentiable formulas, so the gradient of a sum over them is that of the computed value.
-Tensors are (rivals, nodes, chosen actions, ...), and may lack the first dimension.
+The action pays most if each rival's standardised shock lies below a limit. Tensors are
+(rivals, nodes, chosen actions, ...), so that the long dimension of items is the contiguous one.
+Those that do not differ by rival lack the first dimension.
 """
 
 import math
-from collections.abc import Callable
-from itertools import groupby
+from collections.abc import Sequence
+from itertools import accumulate, groupby, pairwise
 
 import torch
 from torch import Tensor
+from torch.nn.functional import hardtanh, threshold
 
-from ddc_torch.shocks.normal.orthants import cholesky, log_cdf, log_orthant, pulls
-
-_PILOT = 8
+from ddc_torch.shocks.normal.orthants import Orthant, log_cdf
 
 
 class Contest:
-    """The first action against the others, among which those of a block are neighbours."""
+    """The first action against the others, which come block by block, and then one by one."""
 
     def __init__(
         self,
@@ -31,133 +29,111 @@ class Contest:
         blocks: tuple[int, ...],
     ) -> None:
         """Take the first action's `lead` in base over each rival, and the rest for all actions."""
-        self.lead, self.own_in_levels = lead, in_levels[0]
-        self.own_worth, self.worth, self.own_sd, self.sd = worth[0], worth[1:], sd[0], sd[1:]
-        self.kinds = [(kind, len(list(run))) for kind, run in groupby(in_levels[1:])]
-        self.sizes = [len(list(run)) for _, run in groupby(blocks[1:])]
-        self.dimensions = 1 + sum(self.sizes) - len(self.sizes)
-        self.is_tied = blocks[0] in blocks[1:]
-        self.is_independent = corr is None
-        if any(in_levels[1:]):
-            self.knee = (-8 * self.sd.clamp(max=2) - 5).exp()
-        self.joint = []
-        if corr is not None:
-            self.with_own, corr = corr[0, 1:], corr[1:, 1:]
-            if self.is_tied:
-                self.left = (1 - self.with_own.square()).clamp(min=1e-8).sqrt()
-                corr = corr - self.with_own[:, None] * self.with_own
-                corr = corr / (self.left[:, None] * self.left)
-            start = 0
-            for size in self.sizes:
-                if size > 1:
-                    block = corr[start : start + size, start : start + size]
-                    self.joint.append(([row.unbind() for row in block.unbind()], cholesky(block)))
-                    start += size
+        self.is_wage, self.sd = in_levels[0], sd[0]
+        self.scale = worth[0] if self.is_wage else worth[0] * self.sd
+        kinds = [(is_wage, len(list(run))) for is_wage, run in groupby(in_levels[1:])]
+        runs = (x.split([count for _, count in kinds]) for x in (lead, worth[1:], sd[1:]))
+        self.rivals = [
+            (_Wages if is_wage else _Plain)(self.scale, *run)
+            for (is_wage, _), *run in zip(kinds, *runs, strict=True)
+        ]
+
+        sizes = [len(list(run)) for _, run in groupby(blocks[1:])]
+        self.sizes, self.alone = [size for size in sizes if size > 1], sizes.count(1)
+        self.draws = sum(sizes) - len(sizes)
+        self.is_correlated = blocks[0] in blocks[1:]
+        self.orthants: list[Orthant] = []
+        if corr is None:
+            return
+        with_own, corr = corr[0, 1:], corr[1:, 1:]
+        if self.is_correlated:
+            self.stretch = (1 - with_own.square()).clamp(min=1e-8).rsqrt()
+            self.drift = -with_own * self.stretch
+            corr = corr * self.stretch[:, None] * self.stretch - self.drift[:, None] * self.drift
+        for start, end in pairwise(accumulate(self.sizes, initial=0)):
+            self.orthants.append(Orthant(corr[start:end, start:end]))
 
     def gain(self, e: Tensor) -> Tensor:
         """Return what the action pays beyond its base."""
-        if self.own_in_levels:
-            return self.own_worth * (self.own_sd * e).clamp(max=40).exp()
-        return self.own_worth * self.own_sd * e
+        return self.scale * self._own(e)
 
-    def limits(self, e: Tensor) -> Tensor:
-        """Return the limits of the rivals' shocks, standardised given e."""
-        limits = self._by_kind(_log, (self.lead + self.gain(e)) / self.worth) / self.sd
-        return (limits - self.with_own * e) / self.left if self.is_tied else limits
-
-    def ties(self, z: Tensor) -> Tensor:
-        """Return the own shock that ties with each rival's standardised shock z."""
-        needed = (self._by_kind(_exp, self.sd * z) * self.worth - self.lead) / self.own_worth
-        return (needed.clamp(min=1e-30).log() if self.own_in_levels else needed) / self.own_sd
-
-    def _by_kind(self, in_levels: Callable[[Tensor, Tensor], Tensor], x: Tensor) -> Tensor:
-        if len(self.kinds) == 1:
-            return in_levels(x, self.knee) if self.kinds[0][0] else x
-        sizes = [size for _, size in self.kinds]
-        runs = zip(self.kinds, x.split(sizes), self.knee.split(sizes), strict=True)
-        return torch.cat([in_levels(x, knee) if kind else x for (kind, _), x, knee in runs])
-
-    def _split(self, limits: Tensor) -> tuple[list[Tensor], Tensor]:
-        if not self.joint:
-            return [], limits
-        sizes = [size for size in self.sizes if size > 1]
-        *joint, alone = limits.split([*sizes, self.sizes.count(1)])
-        return joint, alone
-
-    def log_wins(self, e: Tensor, uniforms: Tensor, at: Tensor) -> Tensor:
-        """Return log P(the action pays most | e), with draws that are tilted for e = `at`."""
-        joint, alone = self._split(self.limits(e))
-        total = log_cdf(alone).sum(0)
-        if joint:
-            typical, _ = self._split(self.limits(at))
-            shares = uniforms.split([len(limits) - 1 for limits in joint])
-            for limits, usual, (corr, factor), share in zip(
-                joint, typical, self.joint, shares, strict=True
-            ):
-                total = total + log_orthant(
-                    limits.unbind(), factor, pulls(usual.unbind(), corr), share
-                )
+    def log_wins(self, e: Tensor, mode: Tensor, uniforms: Tensor) -> Tensor:
+        """Return log P(the action pays most | e), with draws that are tilted for e at its mode."""
+        limits = self._limits(e)
+        total = log_cdf(limits[-1]).sum(0)
+        if self.orthants:
+            usual = limits if mode is e else self._limits(mode)
+            shares = uniforms.split([size - 1 for size in self.sizes])
+            for i, orthant in enumerate(self.orthants):
+                total = total + orthant.log_probability(limits[i], usual[i], shares[i])
         return total
 
-    def _depth(self, e: Tensor) -> Tensor:
-        """Return the squared distance to the likeliest shocks with which the action wins at e."""
-        joint, alone = self._split(self.limits(e))
-        depth = e.square() + (-alone).relu().square().sum(0)
-        for limits, (corr, _) in zip(joint, self.joint, strict=True):
-            pull = torch.stack(pulls(limits.unbind(), corr))
-            depth = depth + (-(pull * limits).sum(0)).relu()
+    def depth(self, e: Tensor, is_rough: bool = False) -> Tensor:
+        """Return the squared distance to the likeliest shocks with which the action wins at e.
+
+        A rough one takes the rivals as independent.
+        """
+        depth = e.square()
+        for limits, orthant in zip(self._limits(e), [*self.orthants, None], strict=True):
+            if orthant is None or is_rough:
+                depth = depth + (-limits).relu().square().sum(0)
+            else:
+                depth = depth + orthant.depth(limits)
         return depth
 
-    def nodes(self, uniform: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return e at equally spaced `uniform`, the log of φ(e) de/du, and the likeliest e."""
-        points = len(uniform)
-        spare = (30.0 if self.dimensions == 1 else 18.0) * (points / 32) ** (
-            0.4 if self.dimensions == 1 else 0.2
-        )
-        ramp = torch.arange(_PILOT, dtype=uniform.dtype, device=uniform.device) / (_PILOT - 1)
-        ramp = ramp.view(-1, *[1] * (self.lead.ndim - 2))
-        steep, middle, gentle = self.ties(ramp[:3] * (_PILOT - 1) + (-1.0 - 1)).split(1, 1)
-        even = gentle.amax(0).relu()
-        radius = (self._depth(even * ramp[:: _PILOT - 1]).amin(0, keepdim=True) + 1).sqrt()
-        low = self.ties(-radius).amax(0)
-        if self.is_tied:
-            low, high = low.maximum(-radius), radius
-        else:
-            low, high = low.relu(), even.minimum(radius)
-        pilot = low.lerp(high, ramp)
-        depths = self._depth(pilot)
-        depth = depths.amin(0, keepdim=True).minimum(radius.square())
-        mode = (pilot * (depths / (-2 - 0.01 * depth)).softmax(0)).sum(0, keepdim=True)
+    def ties(self, z: Tensor) -> Tensor:
+        """Return the e at which the action ties with each rival whose standardised shock is z."""
+        own = _joined([rivals.ties(z) for rivals in self.rivals])
+        return own.clamp(min=1e-30).log() / self.sd if self.is_wage else own
 
-        depth = depth + spare
-        radius, reach = (
-            depth.sqrt(),
-            1.0 + math.sqrt(spare) * (1.6 if self.own_in_levels else 1),
-        )
-        low = self.ties(-radius).amax(0).maximum((mode - reach).maximum(-radius))
-        low = low.maximum(self.ties(-(depth - low.relu().square()).clamp(min=spare).sqrt()).amax(0))
-        high = (mode + reach).minimum(radius + self.own_sd if self.own_in_levels else radius)
-        high = high.maximum(low + 1e-3 / radius + 1e-12 * radius)
+    def _own(self, e: Tensor) -> Tensor:
+        return hardtanh(self.sd * e, -40.0, 40.0).exp() if self.is_wage else e
 
-        cliffs = middle.maximum(low).minimum(high)
-        scales = 3.0 / 2 * (gentle - steep) + 1.0 * (cliffs - middle).abs() + 1e-6
-        free = 4.0 if self.dimensions == 1 else 1.5
-        shares = (scales / free) ** -4.0
-        total = 1 + shares.sum(0)
-        centre, scale = (mode + (shares * cliffs).sum(0)) / total, free * total ** (-1 / 4.0)
-        start, end = ((low - centre) / scale).asinh(), ((high - centre) / scale).asinh()
-        angle = start.lerp(end, uniform)
-        e = centre + scale * angle.sinh()
-        stretch = (scale * (end - start) / math.sqrt(2 * math.pi)).log()
-        return e, angle.cosh().log() - 0.5 * e.square() + stretch, mode
+    def _limits(self, e: Tensor) -> Sequence[Tensor]:
+        """Return the limits, standardised given e, of each block and then of the other rivals."""
+        own = self._own(e)
+        limits = _joined([rivals.limits(own) for rivals in self.rivals])
+        if self.is_correlated:
+            limits = limits * self.stretch + self.drift * e
+        return limits.split([*self.sizes, self.alone]) if self.sizes else [limits]
 
 
-def _log(x: Tensor, knee: Tensor) -> Tensor:
-    """Return log x, continued by its tangent below the knee, so that no choice is impossible."""
-    below = (knee - x).relu()
-    return ((x - knee).relu() + knee).log() - below / knee
+class _Plain:
+    """Rivals whose shocks add to their payoffs, against an action that gains `scale` · `own`."""
+
+    def __init__(self, scale: Tensor, lead: Tensor, worth: Tensor, sd: Tensor) -> None:
+        unit = worth * sd
+        self.lead, self.slope = lead / unit, scale / unit
+
+    def limits(self, own: Tensor) -> Tensor:
+        return self.lead + self.slope * own
+
+    def ties(self, z: Tensor) -> Tensor:
+        return (z - self.lead) / self.slope
 
 
-def _exp(y: Tensor, knee: Tensor) -> Tensor:
-    bend = knee.log()
-    return y.maximum(bend).clamp(max=40).exp() - knee * (bend - y).relu()
+class _Wages:
+    """Rivals that pay a wage in levels, and so more than their base.
+
+    Below a knee, far out in the tail, the log of the wage goes on as its tangent. So a choice that
+    is impossible has a very low log probability, whose gradient leads back to the possible.
+    """
+
+    def __init__(self, scale: Tensor, lead: Tensor, worth: Tensor, sd: Tensor) -> None:
+        self.sd, self.log_knee = sd, -8 * sd.clamp(max=2) - 5
+        knee = worth * self.log_knee.exp()
+        self.lead, self.slope = lead / knee, scale / knee
+
+    def limits(self, own: Tensor) -> Tensor:
+        knees = self.lead + self.slope * own
+        log_knees = threshold(knees, 1.0, 1.0).log() + hardtanh(knees, -math.inf, 1.0)
+        return (log_knees + (self.log_knee - 1)) * self.sd.reciprocal()
+
+    def ties(self, z: Tensor) -> Tensor:
+        log_knees = self.sd * z - self.log_knee
+        knees = hardtanh(log_knees, 0.0, 60.0).exp() - (-log_knees).relu()
+        return (knees - self.lead) / self.slope
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return torch.cat(parts) if len(parts) > 1 else parts[0]

@@ -8,7 +8,9 @@ plain action has its choice value as its base, and the worth 1.
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 
@@ -43,7 +45,7 @@ class Payoffs:
         total = torch.hypot(sd, error[..., None])
         explained, is_own = with_own * sd / total, _marks(self, [action])
         # The own shock's remainder is written apart, so that it is smooth where the error is 0.
-        left = (1 - explained.square()).where(~is_own, 1.0).sqrt()
+        left = (1 - explained.square()).where(~is_own, 1.0).clamp(min=1e-16).sqrt()
         unseen = error[..., None] / total
         corr = self.corr - explained[..., :, None] * explained[..., None, :]
         corr = corr / (left[..., :, None] * left[..., None, :])
@@ -60,6 +62,10 @@ class Payoffs:
         return replace(self, base=base, worth=self.worth * means.where(in_levels, 0.0).exp())
 
 
+def constant(values: ArrayLike, like: Tensor) -> Tensor:
+    """Return the values on the device of `like`, without waiting for that device."""
+    return torch.from_numpy(np.array(values)).to(like.device, non_blocking=True)
+
+
 def _marks(payoffs: Payoffs, actions: list[int]) -> Tensor:
-    marks = torch.tensor([a in actions for a in range(len(payoffs.blocks))], device="cpu")
-    return marks.to(payoffs.base.device, non_blocking=True)
+    return constant([a in actions for a in range(len(payoffs.blocks))], payoffs.base)

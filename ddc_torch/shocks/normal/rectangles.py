@@ -15,8 +15,9 @@ from torch import Tensor
 
 from ddc_torch.shocks.base import UNAVAILABLE
 from ddc_torch.shocks.normal.contests import Contest
-from ddc_torch.shocks.normal.orthants import lattice, log_cdf
-from ddc_torch.shocks.normal.payoffs import Payoffs
+from ddc_torch.shocks.normal.nodes import place
+from ddc_torch.shocks.normal.orthants import lattice, log_cdf, periodic
+from ddc_torch.shocks.normal.payoffs import Payoffs, constant
 
 _ON_OFFER = 1e-10 * UNAVAILABLE
 _Pattern = tuple[tuple[bool, ...], tuple[int, ...]]
@@ -70,7 +71,7 @@ class Rectangles:
         behind = payoffs.base - (best := payoffs.base.amax(-1, keepdim=True).detach())
         total, mass = [], []
         for actions, gain, log_weights in self._all_actions(payoffs):
-            base = behind[..., _constant(actions, behind)]
+            base = behind[..., constant(actions, behind)]
             base = _leading(base, gain.ndim - 1)
             weights = log_weights.clamp(min=-300).exp() * (base > _ON_OFFER)
             total.append((weights * (base + gain)).sum((0, 1)))
@@ -78,7 +79,10 @@ class Rectangles:
         return best[..., 0] + sum(total[1:], total[0]) / sum(mass[1:], mass[0])
 
     def accepted(self, payoffs: Payoffs, action: int) -> tuple[Tensor, Tensor]:
-        """Return E[ε | chosen] and log E[exp ε | chosen] of the action's own shock."""
+        """Return E[ε | chosen] and log E[exp ε | chosen] of the action's own shock.
+
+        The second is meant for the shock of a log wage, whose sd is at most about 1.
+        """
         sd = payoffs.sd[..., action]
         if is_exact(payoffs.in_levels):
             z, _, loading = _binary(payoffs)
@@ -115,23 +119,21 @@ class Rectangles:
         given = payoffs.base, payoffs.worth, payoffs.sd, payoffs.corr[..., 0], shifts
         ndim = max(tensor.ndim for tensor in given if tensor is not None)
         contest = _contest(payoffs, orders, pattern, ndim)
-        dimensions = contest.dimensions - is_known
-        if not dimensions:
-            e = torch.zeros_like(contest.own_sd)
-            return e, contest, contest.log_wins(e, e, e)
-        cube = _constant(lattice(self.points, dimensions), payoffs.base)
+        e = mode = torch.zeros_like(contest.sd)
+        if is_known and not contest.draws:
+            return e, contest, contest.log_wins(e, mode, e)
+        cube = constant(lattice(self.points, contest.draws, not is_known), payoffs.base)
         cube = cube.view(*cube.shape, *[1] * ndim)
-        if shifts is None or contest.dimensions == 1:
+        if shifts is None or not contest.draws:
             cube = cube + 0.5 / self.points
         else:
-            cube = (cube + _leading(shifts[..., :dimensions], ndim)[:, None, None]).frac()
-        # Folding makes the integrand periodic, on which a lattice converges faster.
-        folded = (1 - (2 * cube[1 - is_known :] - 1).abs()).clamp(1e-12, 1 - 1e-12)
-        if is_known:
-            e = log_density = mode = torch.zeros_like(contest.own_sd)
-        else:
-            e, log_density, mode = contest.nodes(cube[0])
-        return e, contest, contest.log_wins(e, folded, mode) + (log_density - math.log(self.points))
+            cube = (cube + _leading(shifts[..., : len(cube)], ndim)[:, None, None]).frac()
+        uniforms, log_weights = periodic(cube[-contest.draws :]) if contest.draws else (e, 0.0)
+        log_weights = log_weights - math.log(self.points)
+        if not is_known:
+            e, log_density, mode = place(contest, cube[0])
+            log_weights = log_density + log_weights
+        return e, contest, contest.log_wins(e, mode, uniforms) + log_weights
 
 
 @cache
@@ -149,12 +151,16 @@ def _order(
 
 
 def _contest(payoffs: Payoffs, orders: list[list[int]], pattern: _Pattern, ndim: int) -> Contest:
-    index = _constant(np.array(orders).T[:, None], payoffs.base)
+    index = constant(np.array(orders).T[:, None], payoffs.base)
     base, worth, sd = (_leading(x, ndim)[index] for x in (payoffs.base, payoffs.worth, payoffs.sd))
     on_offer, scale = base > _ON_OFFER, worth * sd
     # A rival far narrower than the action is widened, so that the nodes can resolve its cliff.
     floor = (1e-7 * (scale * on_offer).amax(0)).maximum(1e-4 * scale[0]).clamp(min=1e-12)
-    sd = sd.maximum(floor / worth)
+    floor = floor / worth
+    if any(payoffs.in_levels):  # A large sd would make a negligible wage a large one.
+        is_wage = constant(pattern[0], base).view(-1, *[1] * (ndim + 1))
+        floor = floor.clamp(max=1e-3).where(is_wage, floor)
+    sd = sd.maximum(floor)
     corr = None
     if len(set(pattern[1])) < len(index):
         corr = _leading(payoffs.corr.flatten(-2), ndim)[len(index) * index[:, None] + index]
@@ -162,7 +168,7 @@ def _contest(payoffs: Payoffs, orders: list[list[int]], pattern: _Pattern, ndim:
 
 
 def _binary(payoffs: Payoffs) -> tuple[Tensor, Tensor, Tensor]:
-    """Return each action's standardised lead, the lead's sd, and the lead's covariance with ε."""
+    """Return each action's standardised lead, the lead's sd, and the first's covariance with ε."""
     scale = payoffs.worth * payoffs.sd
     excess = scale - payoffs.corr[..., 0, 1:] * scale.flip(-1)
     spread = (scale * excess).sum(-1, keepdim=True).clamp(min=1e-24).sqrt()
@@ -173,7 +179,3 @@ def _binary(payoffs: Payoffs) -> tuple[Tensor, Tensor, Tensor]:
 def _leading(tensor: Tensor, ndim: int) -> Tensor:
     """Return the tensor with `ndim` dimensions, and with the last one first."""
     return tensor[(None,) * (ndim - tensor.ndim)].movedim(-1, 0).contiguous()
-
-
-def _constant(values: np.ndarray | list[int], like: Tensor) -> Tensor:
-    return torch.tensor(values, device="cpu").to(like.device, non_blocking=True)
