@@ -15,21 +15,22 @@ from ddc_torch.shocks.normal.contests import Contest
 from ddc_torch.shocks.normal.payoffs import constant
 
 _PILOT = [step / 7 for step in range(8)]
-_CLIFF, _PROBES = [-4.0, -3.0, -2.0], [1.0, -8.0, -25.0]
-"""Rivals' standardised shocks: around the foot of a cliff, and where the mode is first sought."""
+_CLIFF, _PROBES = [-3.0, -2.0], [1.0, -8.0, -25.0]
+"""Rivals' standardised shocks: at the foot of a cliff and on its slope, and probes of the mode."""
 
 
 def place(contest: Contest, uniform: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return e at the equally spaced `uniform`, the log of φ(e) de/du, and the likeliest e."""
     plenty = len(uniform) / 32
+    # The range spans `spare` in depth. The map's scale is `widths` of a cliff, `widest` at most.
     # Where rivals are simulated, their noise outweighs the tails, so the nodes crowd the mode.
     if contest.draws:
-        spare, widest, widths, log_finest = 16 * plenty**0.3, 0.6, 2.5, -10.0
+        spare, widest, widths, log_finest = 16 * plenty**0.3, 0.8, 5.0, -9.0
     else:
-        spare, widest, widths, log_finest = 36 * plenty**0.25, 2.5, 1.5, -14.0
+        spare, widest, widths, log_finest = 36 * plenty**0.25, 2.5, 3.0, -14.0
     marks = constant(_CLIFF + _PROBES + _PILOT, uniform).view(-1, *[1] * (uniform.ndim - 1))
-    before, feet, after, probes = contest.ties(marks[:6]).split([1, 1, 1, 3], 1)
-    lowest, pilot = _pilot(contest, probes.amax(0).relu(), spare, marks[6:])
+    feet, slopes, probes = contest.ties(marks[:5]).split([1, 1, 3], 1)
+    lowest, pilot = _pilot(contest, probes.amax(0).relu(), spare, marks[5:])
     depths = contest.depth(torch.cat([pilot, feet[:, 0].expand(-1, *pilot.shape[1:])]))
     depths, at_feet = depths.split([len(pilot), len(feet)])
     depth = depths.amin(0, keepdim=True)
@@ -38,7 +39,7 @@ def place(contest: Contest, uniform: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
     # The map centres on the steepest cliff, unless the integrand is too faint there to matter.
     faint = 0.5 * (at_feet[:, None] - depth) + (log_finest - 3 * math.log(plenty))
-    steepness = (widest / (widths * (after - before) + faint.clamp(-14, 12).exp())).square()
+    steepness = (widest / (widths * (slopes - feet) + faint.clamp(-14, 12).exp())).square()
     total = 1 + steepness.sum(0)
     centre = (mode + (steepness * feet.clamp(low, high)).sum(0)) / total
     scale = widest * total.rsqrt()
