@@ -22,7 +22,7 @@ from ddc_torch.models.resolution import carried_values, keeping_basis
 from ddc_torch.process.decision_problem import ProblemSolution
 from ddc_torch.process.discounted_transition import DiscountedTransition
 from ddc_torch.process.dynamics import Dynamics
-from ddc_torch.process.policy import Policy
+from ddc_torch.process.policy import OptimalPolicy, Policy
 from ddc_torch.process.tangent import SolutionTangent
 from ddc_torch.support.torch_modes import tracked
 
@@ -88,6 +88,19 @@ class Primitives:
                 total[:, column].addcmul_(weight[column, :, None, None, None], expected)
         return total
 
+    def shock_effect(
+        self, direction: Tensor, policy: OptimalPolicy
+    ) -> tuple[Tensor, Tensor] | None:
+        """Return the derivatives of the surplus and of log P while the choice values are held."""
+        if not self.model.shocks_vary or not (inputs := self.model.shock_inputs()).columns:
+            return None
+        weights = self.inherited(direction)[:, inputs.columns]
+        with torch.no_grad():
+            point = (self.theta, self.problem.shocks, policy.normalised)
+            tables = (inputs.surplus_slopes(*point), inputs.log_ccp_slopes(*point))  # type: ignore[arg-type]
+        surplus, log_ccp = (torch.tensordot(weights, torch.cat([*t.values()]), 1) for t in tables)
+        return surplus[None], log_ccp[None]
+
     def transition_slopes(self, direction: Tensor) -> list[tuple[Tensor, Dynamics]]:
         """Return the transition's derivatives that count, each with its weight in the columns."""
         weights, slopes = self.inherited(direction).T, self.transition.tangents.items()
@@ -124,7 +137,8 @@ class PeriodSolution:
         solution = self.solution
         next_values = (solution.later or solution).values
         direct = self.primitives.direct_effect(direction, solution.policy, next_values)
-        return solution.linearisation.tangent(direct, tol, later, start)
+        of_shocks = self.primitives.shock_effect(direction, solution.policy)
+        return solution.linearisation.tangent(direct, tol, later, start, of_shocks)
 
 
 @dataclass(frozen=True, eq=False)

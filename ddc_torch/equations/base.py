@@ -124,8 +124,9 @@ class Equation(ABC):
         """Yield ∂ log P / ∂θ on the whole grid, one parameter at a time."""
         model, utility, beliefs = beliefs.model, beliefs.model.flow, beliefs.at(theta)
         flows = [] if self.includes_flow else beliefs.flow_slopes(theta)
-        direct = [] if self.includes_flow else beliefs.motion_slopes(y[:, :1])
+        direct = [] if self.includes_flow else beliefs.future_slopes(y[:, :1])
         moving = dict(zip(model.motion_columns, direct, strict=False))
+        of_shocks = beliefs.log_ccp_slopes()
         plain = self.loading(model).shape[:2] == (1, theta.shape[1]) and not model.motion_columns
         for k, unit in enumerate(torch.eye(theta.shape[1], dtype=theta.dtype, device=theta.device)):
             slope = y[:, 1 + k, None] if plain else self._along(model, y, unit.expand_as(theta))
@@ -134,7 +135,8 @@ class Equation(ABC):
                 weight = utility.loading[:, slot, k, None, None, None]
                 values = into(torch.addcmul, values, flows[slot], weight)
             values = values + moving[k] if k in moving else values
-            yield beliefs.log_odds_change(beliefs.split_change(values[:, None])[1])[:, 0]
+            change = beliefs.log_odds_change(beliefs.split_change(values[:, None])[1])[:, 0]
+            yield change + of_shocks[k] if k in of_shocks else change
 
     def _along(self, model: Model, y: Tensor, change: Tensor) -> Tensor:
         weights = (self.loading(model) @ change.T).permute(2, 0, 1)

@@ -17,20 +17,28 @@ from ddc_torch.process.discounted_transition import DiscountedTransition
 from ddc_torch.process.discounting import Discounting, Weight
 from ddc_torch.process.layout import on_grid
 from ddc_torch.process.policy import OptimalPolicy
+from ddc_torch.process.shock_inputs import ShockInputs
 from ddc_torch.support import workspace
 from ddc_torch.support.torch_modes import tracked
 
 T = TypeVar("T")
 
+_MOVING = ("motion", "surplus", "log_ccp")
+"""What is remembered for one θ alone."""
+
 
 class Beliefs(OptimalPolicy):
     """The policy of these `normalised` choice values, which for the logit are log P.
 
-    An estimated β or transition is that of `theta`, or else stands at its first values.
+    An estimated β or transition is that of `theta`, or else stands at its first values. Shocks that
+    vary need a `theta`.
     """
 
     def __init__(self, model: Model, normalised: Tensor, theta: Tensor | None = None) -> None:
-        super().__init__(model.dynamics, model.shocks, normalised)
+        shocks = model.shocks if theta is None else model.shocks_at(theta)
+        super().__init__(model.dynamics, shocks, normalised)
+        self.acted_on = shocks
+        """The shocks under which P was computed, which `at` leaves as they are."""
         self.model, self.motion = model, DiscountedTransition(model.discounting, model.dynamics)
         self._last: dict[str, tuple[Tensor, Any]] = {}
         self._theta: Tensor | None = None
@@ -50,7 +58,7 @@ class Beliefs(OptimalPolicy):
         return self.discounting.beta
 
     def at(self, theta: Tensor) -> "Beliefs":
-        """Return the same P, with the β and the transitions of this θ."""
+        """Return the same P, with the β, the transitions and the shocks of this θ."""
         if not self.model.motion_columns:
             return self
         for known in () if tracked(theta) else (self, self._latest):
@@ -59,12 +67,13 @@ class Beliefs(OptimalPolicy):
         # The latest has computed the most of what depends on P alone.
         other = copy.copy(self._latest or self)
         other._move_to(theta)
+        other.shocks = self.model.shocks_at(theta)
         self._latest = other
         return other
 
     def _move_to(self, theta: Tensor) -> None:
         self.motion, self._latest = self.model.motion(theta), None
-        self._last = {name: entry for name, entry in self._last.items() if name != "motion"}
+        self._last = {name: entry for name, entry in self._last.items() if name not in _MOVING}
         self.dynamics, self._theta = self.motion.dynamics, theta.clone() if theta.is_cpu else theta
 
     def flow(self, theta: Tensor) -> Tensor:
@@ -85,6 +94,32 @@ class Beliefs(OptimalPolicy):
         return self._once("slopes", theta, lambda: [*map(self.expected_flow, slopes(theta))])
 
     def motion_slopes(self, level: Tensor, levels: int | None = None) -> list[Tensor]:
+        """Return `future_slopes`, and with them what the shocks add to the surplus."""
+        slopes, gains = self.future_slopes(level, levels), self.surplus_slopes()
+        for k, column in enumerate(self.model.motion_columns if gains else ()):
+            if column in gains:
+                is_zero = column not in self.motion.columns
+                gain = gains[column].expand(-1, -1, self.n_actions, -1, -1)
+                slopes = [*slopes[:k], gain if is_zero else slopes[k] + gain, *slopes[k + 1 :]]
+        return slopes
+
+    def surplus_slopes(self) -> dict[int, Tensor]:
+        """Return ∂S/∂θ at the held choice values, for the columns that move the shocks."""
+        return self._of_shocks("surplus", ShockInputs.surplus_slopes)
+
+    def log_ccp_slopes(self) -> dict[int, Tensor]:
+        """Return ∂ log P/∂θ likewise."""
+        return self._of_shocks("log_ccp", ShockInputs.log_ccp_slopes)
+
+    def _of_shocks(self, name: str, slopes: Callable[..., dict[int, Tensor]]) -> dict[int, Tensor]:
+        if not self.model.shocks_vary or (theta := self._theta) is None:
+            return {}
+        inputs = self.model.shock_inputs
+        return self._once(
+            name, theta, lambda: slopes(inputs(), theta, self.shocks, self.normalised)
+        )
+
+    def future_slopes(self, level: Tensor, levels: int | None = None) -> list[Tensor]:
         """Return what β and the transitions add to `flow_slopes`, with the values `level` held.
 
         If only so many first `levels` of the state are needed, the result may lack later ones.
@@ -104,7 +139,7 @@ class Beliefs(OptimalPolicy):
         slopes, model = self.flow_slopes(theta), self.model
         for player, slot, column in model.flow.entries:
             effect[:, column, player] = slopes[slot][:, player]
-        for column, slope in zip(model.motion_columns, self.motion_slopes(values), strict=True):
+        for column, slope in zip(model.motion_columns, self.future_slopes(values), strict=True):
             effect[:, column] += slope
         return effect
 

@@ -25,6 +25,16 @@ def best_response(beliefs: Beliefs, theta: Tensor, level: Tensor) -> BestRespons
     return BestResponse(beliefs, level, beliefs.discounting, allowed, terms, relative=True)
 
 
+def response_slopes(beliefs: Beliefs, theta: Tensor, response: BestResponse) -> Tensor:
+    """Return ∂Φ/∂θ with the choice values held, as (types, d, players, actions, L, Z)."""
+    direct, beta = beliefs.direct_effect(theta, response.surplus.flatten(2)), beliefs.beta
+    for column, gain in beliefs.surplus_slopes().items():
+        direct[:, column] += beliefs.expect(gain[:, None, :, 0], beta)[:, 0]
+    for column, change in beliefs.log_ccp_slopes().items() if beliefs.rivals.exist else ():
+        direct[:, column] += response.reaction(change[:, None])[:, 0]
+    return direct
+
+
 @dataclass(frozen=True)
 class EPL(Equation):
     """Efficient pseudo-likelihood, whose fixed point is maximum likelihood, also in games."""
@@ -40,12 +50,15 @@ class EPL(Equation):
         return model.envelope_theorem_holds
 
     def system(self, beliefs: Beliefs, theta: Tensor, level: Tensor) -> System:
-        beliefs = beliefs.at(theta)
+        model, beliefs = beliefs.model, beliefs.at(theta)
+        if model.shocks_vary and beliefs.shocks is not beliefs.acted_on:
+            # Rivals act on the last choice values under the shocks of this θ.
+            beliefs = Beliefs(model, beliefs.normalised, theta)
         response = best_response(beliefs, theta, level)
         offset = response.image(beliefs.flow(theta)).sub_(response.product(level))
 
         def forcing(_: Tensor) -> Tensor:
-            direct = beliefs.direct_effect(theta, response.surplus.flatten(2))
+            direct = response_slopes(beliefs, theta, response)
             return remove_level_(direct, beliefs.dynamics, relative=True)
 
         return System(AffineMap(response.product, offset, self.contracts(beliefs.model)), forcing)

@@ -68,10 +68,13 @@ class _EulerMap(FixedPointMap):
         return self._less_reference(expected).mul_(per_type(beta, expected))
 
     def motion_part(self, y: Tensor) -> list[Tensor]:
-        """Return the derivatives of `ahead` in β and the transitions, each (types, 1, n)."""
-        best = self.model.shocks.surplus(self._masked(y), -3)
-        moved = self.beliefs.motion_slopes((best + self.flow[:, :, self.reference]).flatten(2))
-        return [self._less_reference(term).expand(-1, -1, *self.grid).flatten(2) for term in moved]
+        """Return the derivatives in β, the transitions and the shocks, each (types, 1, n)."""
+        best = self.beliefs.shocks.surplus(self._masked(y), -3)
+        moved = self.beliefs.future_slopes((best + self.flow[:, :, self.reference]).flatten(2))
+        terms = dict(zip(self.model.motion_columns, map(self._less_reference, moved), strict=True))
+        for column, gain in self.beliefs.surplus_slopes().items():
+            terms[column] = terms[column] + self.ahead(gain[:, :, 0])
+        return [term.expand(-1, -1, *self.grid).flatten(2) for term in terms.values()]
 
     def _masked(self, y: Tensor) -> Tensor:
         return self.model.masked(y.unflatten(-1, self.grid))
@@ -86,10 +89,12 @@ class _EulerMap(FixedPointMap):
         return (flow - base[:, :, None]).add_(self.ahead(base.contiguous()))
 
     def __call__(self, y: Tensor) -> Tensor:
-        return (self.offset + self.ahead(self.model.shocks.surplus(self._masked(y), -3))).flatten(2)
+        return (self.offset + self.ahead(self.beliefs.shocks.surplus(self._masked(y), -3))).flatten(
+            2
+        )
 
     def jacobian(self, y: Tensor) -> Linear:
-        ccp = Precisions(self.model.shocks.ccp(self._masked(y), -3))
+        ccp = Precisions(self.beliefs.shocks.ccp(self._masked(y), -3))
 
         def product(change: Tensor) -> Tensor:
             mean = weigh(ccp.like(change), change.unflatten(-1, self.grid))

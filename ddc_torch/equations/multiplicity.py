@@ -176,7 +176,7 @@ def _starts(
         draw = draw + varying**0.5 * by_state
         draw = draw + 0.3 * rng.standard_normal((*choices, n_levels, 1))
         values = model.origin.new_tensor(draw * (attempt > 0) * rng.uniform(0.5, 2))
-        yield game.level_of(model.log_ccp(values)) if attempt else values.reshape(1, 1, -1)
+        yield game.level_of(model._summing_to_one(values)) if attempt else values.reshape(1, 1, -1)
 
 
 def _between_known(

@@ -37,8 +37,8 @@ class PolicyValuation(Equation):
         return self.theta_free
 
     def system(self, beliefs: Beliefs, theta: Tensor, level: Tensor) -> System:
-        payoff = beliefs.expected_payoff(beliefs.flow(theta))
-        beliefs = beliefs.at(theta)
+        flow, beliefs = beliefs.flow(theta), beliefs.at(theta)
+        payoff = beliefs.expected_payoff(flow)
         linear = valuation(beliefs, beliefs.discounting, relative=True)
         problem = AffineMap(linear, remove_level_(payoff, beliefs.dynamics, relative=True))
         return System(problem, lambda y: mean_slopes(beliefs, beliefs.ccp, theta, y, relative=True))

@@ -66,7 +66,7 @@ def warn_if_rough(model: Model, payoff: Tensor) -> None:
     if (cloud := model.cloud) is None:
         return
     error = float(state_mean(model, (cloud.carried(payoff, cloud) - payoff).abs().flatten(3)).max())
-    if error > _ROUGH * model.shocks.typical_size(model.n_actions):
+    if error > _ROUGH * model.shocks_at(model.theta.detach()).typical_size(model.n_actions):
         warn(
             "The added payoff is known only on this solution's points, and a polynomial misses it "
             f"by {error:.2g} on average, so choices near a jump in it are wrong. Add the whole "

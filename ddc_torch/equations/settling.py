@@ -56,13 +56,13 @@ def settled_solution(solution: S, solve: Callable[[Model, Tensor], S]) -> tuple[
     theta, error = solution.model.theta.detach(), math.nan
     while model := enriched(solution.model, theta, solution.grid_values):
         carried = carried_values(solution.model, model, theta, solution.grid_values)
-        ccp = Beliefs(model, model.normalised(carried)).ccp
+        ccp = Beliefs(model, model.normalised(carried), theta).ccp
         try:
             richer = solve(model, ccp.flatten(3).mT.squeeze(1))
         except DDCError:
             break
         assert model.cloud is not None
-        gaps = Beliefs(model, model.normalised(richer.grid_values)).ccp - ccp
+        gaps = Beliefs(model, model.normalised(richer.grid_values), theta).ccp - ccp
         error = _typical(gaps, model.cloud, declared.region)
         # The highest basis is kept back, so that a counterfactual has one to be checked on.
         is_highest = model.cloud.resolution.exponents.max() > HIGHEST_DEGREE

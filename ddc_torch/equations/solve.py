@@ -41,6 +41,7 @@ from ddc_torch.process.decision_problem import ProblemSolution
 from ddc_torch.process.ergodic.distribution import long_run
 from ddc_torch.process.ergodic.recurrence import recurrent_states
 from ddc_torch.process.warm_start import Branch, WarmStart
+from ddc_torch.shocks import Shocks
 from ddc_torch.support.console import printable
 from ddc_torch.support.memory_limits import within_memory
 from ddc_torch.support.misuse import checked_call
@@ -195,7 +196,7 @@ class ModelSolution:
         For the logit they are log Σ exp(choice values) + Euler's constant. Where the process can
         end, shocks have mean zero, and there is no such constant.
         """
-        return self._surplus(self.model.masked(self.grid_values))
+        return self._surplus(self.model.shocks_at(self._theta), self.model.masked(self.grid_values))
 
     def to_frame(self) -> pd.DataFrame:
         """Tabulate each action's probability and the `value`, indexed by the state variables.
@@ -221,10 +222,9 @@ class ModelSolution:
             solution = self.covering(cloud.stacked(exact))
             states = states // cloud.size * solution.model.space.n_points
         model, relative = solution.model, solution._choice_values_at(states, exact)[..., None, :]
-        surplus = solution._surplus(relative)
-        return solution_frame(
-            model, states, exact, by_state(model.shocks.ccp(relative, -3)), surplus
-        )
+        shocks = model.shocks_at(solution._theta, states, exact)
+        ccp, surplus = by_state(shocks.ccp(relative, -3)), solution._surplus(shocks, relative)
+        return solution_frame(model, states, exact, ccp, surplus)
 
     @cached_property
     def ergodic(self) -> Tensor:
@@ -275,9 +275,8 @@ class ModelSolution:
         recurrent = recurrent_states(self.model.uniform_policy(), remedy)
         return long_run(self.beliefs, recurrent, remedy).mass.flatten(1) * recurrent
 
-    def _surplus(self, relative: Tensor) -> Tensor:
+    def _surplus(self, shocks: Shocks, relative: Tensor) -> Tensor:
         """Return the ex-ante values from choice values that lack their constant."""
-        shocks = self.model.shocks
         surplus = shocks.surplus(relative + self._constant, -3).flatten(2).squeeze(1)
         return surplus if self.model.dynamics.ends else surplus + shocks.surplus_constant
 

@@ -131,7 +131,7 @@ def with_direct_slopes(
         slope = into(torch.add, slope, _by_parameter(flow, model.flow.loading, model))
     if model.motion_columns and not equation.includes_flow:
         levels = sample.sites.n_levels if model.n_players == 1 else None
-        direct = _at_sites(sample, beliefs.motion_slopes(level, levels))
+        direct = _at_sites(sample, beliefs.future_slopes(level, levels))
         slope[:, [*model.motion_columns]] += direct.transpose(2, 3).flatten(3)
     return contiguous(slope)
 

@@ -104,7 +104,8 @@ class Problem:
     def uniform(self) -> Beliefs:
         """One type to whom every available action is worth the same."""
         equal = self.model.origin.new_zeros(1, self.model.n_players, self.model.n_actions, 1, 1)
-        return Beliefs(self.model, self.model.normalised(equal))
+        theta = self.first_theta if self.model.shocks_vary else None
+        return Beliefs(self.model, self.model.normalised(equal), theta)
 
     @cached_property
     def static(self) -> Design:

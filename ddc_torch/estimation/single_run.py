@@ -142,7 +142,7 @@ class Run:
         flat = torch.cat([state.theta, state.logits], 1).isnan() if self.flat is None else self.flat
         state = replace(state, ergodic=ergodic)
         if len(state.theta) > 1:
-            shares = build_likelihood(sample, choice_values, state.logits).pi
+            shares = build_likelihood(sample, choice_values, state.logits, shocks_at=state.theta).pi
             order = shares.argsort(descending=True, stable=True)
             state, choice_values, flat = state.of_types(order), choice_values[order], flat[order]
             history = _relabelled(history, problem.model.names, order.tolist())

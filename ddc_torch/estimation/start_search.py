@@ -106,7 +106,9 @@ def plan(
     runs: list[Run] = []
     for guess in guesses:
         if not runs and "pooled" not in vars(setting):
-            check_identified(problem, Beliefs(model, guess.normalised[:1]), guess.theta[:1])
+            check_identified(
+                problem, Beliefs(model, guess.normalised[:1], guess.theta[:1]), guess.theta[:1]
+            )
         if not runs and choose_solver:
             method = compare_solvers(model, method, guess.theta, guess.normalised)
         if isinstance(start, starts.Auto) and method.equation.sets_beliefs and model.n_players > 1:

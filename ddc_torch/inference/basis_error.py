@@ -99,7 +99,7 @@ class BasisError:
         state, terms, moved = self._fit.state, self._moments.design.terms, None
         if terms and isinstance(first := terms[0], FirstState):
             model, sample = problem.model, problem.sample
-            policy = Policy(model.motion(state.theta).dynamics, model.log_ccp(values))
+            policy = Policy(model.motion(state.theta).dynamics, model.log_ccp(values, state.theta))
             level = sample.first.log_density(
                 long_run(policy, sample.first_states, REMEDY, None, _TOL).mass
             )
@@ -107,7 +107,9 @@ class BasisError:
                 (replace(first, log_density=level), *terms[1:]),
                 level - first.log_density,
             )
-        mixture = build_likelihood(self._moments.sample, at_data, state.logits, terms)
+        mixture = build_likelihood(
+            self._moments.sample, at_data, state.logits, terms, shocks_at=state.theta
+        )
         curvature = Curvature.of(self._moments, mixture)
         score = curvature.gradient.view(len(values), -1)
         if moved is not None and problem.fits_first_state:

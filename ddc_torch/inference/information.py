@@ -80,7 +80,9 @@ def information(estimate: Estimate) -> Information:
             first_state, neglected = (Term(first_state[0].log_density),), first_state
     design = Design.join([group.design for group in groups])
     direct = tuple(term.along(centred.axes) for term in sample.direct_terms(theta))
-    mixture = build_likelihood(sample, design.level, layout.logits, (*first_state, *direct))
+    mixture = build_likelihood(
+        sample, design.level, layout.logits, (*first_state, *direct), shocks_at=theta
+    )
     pseudo = true = Curvature.of(centred.moments(design), mixture)
     if not is_likelihood:
         true = Curvature.of(centred.moments(Design.join([g.true_design for g in groups])), mixture)

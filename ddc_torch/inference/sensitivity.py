@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.equations import EPL, Beliefs, Bellman, Equation, PolicyValuation
-from ddc_torch.equations.epl import best_response
+from ddc_torch.equations.epl import best_response, response_slopes
 from ddc_torch.estimation.design import build_design, first_state_term, with_direct_slopes
 from ddc_torch.estimation.method import Method
 from ddc_torch.inference.value_curvature import agent_curvature, swept_slopes
@@ -136,7 +136,7 @@ class Sensitivity:
     @property
     def _has_closed_form(self) -> bool:
         plain = type(self.method.equation) in (PolicyValuation, Bellman)
-        return plain and self.model.envelope_theorem_holds
+        return plain and self.model.envelope_theorem_holds and not self.model.shocks_vary
 
     def first_state_hessian(self, weights: Tensor) -> Tensor:
         """Return the Hessian of the first states' weighted log density, if Z is the true slope."""
@@ -159,7 +159,7 @@ class Sensitivity:
         theta = torch.stack([apart.get(k, column) for k, column in enumerate(self.theta.T)], 1)
         problem, first_states = self.model.decision_problem(theta), self.sample.first_states
         solution = problem.solve(ProblemSolution(problem, self.values.flatten(1)[:, None]), tol)
-        policy = Policy(problem.dynamics, self.model.log_ccp(solution.grid_values))
+        policy = Policy(problem.dynamics, self.model.log_ccp(solution.grid_values, theta))
         mass = long_run(policy, first_states, REMEDY).mass
         return (self.sample.first.log_density(mass) * weights).sum()
 
@@ -225,7 +225,7 @@ class Sensitivity:
         beliefs, theta = self._beliefs, self.theta
         level = level_at(self._true_equation, beliefs, theta, self.values)
         response = best_response(beliefs, theta, level)
-        direct = beliefs.direct_effect(theta, response.surplus.flatten(2))
+        direct = response_slopes(beliefs, theta, response)
         tangent = TangentEquations(beliefs, beliefs.discounting, response)
         return torch.cat([level, tangent.solve(direct, self.tol, solver=_solve)], 1)
 

@@ -53,12 +53,12 @@ class Design:
 
     def at_centre(self, sample: Sample, logits: Tensor) -> Mixture:
         """Return the likelihood at the centre."""
-        return build_likelihood(sample, self.level, logits, self.terms)
+        return build_likelihood(sample, self.level, logits, self.terms, shocks_at=self.centre)
 
     def mixture(self, sample: Sample, theta: Tensor, logits: Tensor) -> Mixture:
         """Return the likelihood at θ."""
         terms = tuple(term.at(theta) for term in self.terms)
-        return build_likelihood(sample, self.values(theta), logits, terms)
+        return build_likelihood(sample, self.values(theta), logits, terms, shocks_at=theta)
 
     def values(self, theta: Tensor) -> Tensor:
         """Return the choice values at θ, (types, actions, players × sites)."""

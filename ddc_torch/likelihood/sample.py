@@ -13,6 +13,7 @@ from ddc_torch.likelihood.latent.hidden_paths import HiddenPaths
 from ddc_torch.likelihood.latent.mixture import Latent, Mixture
 from ddc_torch.likelihood.observed.mismatches import renumbered, require_fitting
 from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
+from ddc_torch.likelihood.observed.seen_choices import SeenChoices
 from ddc_torch.likelihood.observed.sites import ObservationIndex
 from ddc_torch.likelihood.observed.units import PanelUnits
 from ddc_torch.likelihood.shares import covariate_matrix
@@ -21,11 +22,13 @@ from ddc_torch.likelihood.terms.choices import ChoiceTerm
 from ddc_torch.likelihood.terms.continuous_first_state import ContinuousFirstStates
 from ddc_torch.likelihood.terms.continuous_moves import continuous_sources
 from ddc_torch.likelihood.terms.direct import DirectTerm, Source
+from ddc_torch.likelihood.terms.family_choices import FamilyChoices
 from ddc_torch.likelihood.terms.first_state import FirstStates
 from ddc_torch.likelihood.terms.outcomes import outcome_sources
 from ddc_torch.likelihood.terms.transitions import move_sources
 from ddc_torch.parts.argument_checks import require_float64
 from ddc_torch.shocks import Shocks
+from ddc_torch.shocks.family import Family
 from ddc_torch.support.device_transfers import sent
 from ddc_torch.support.torch_modes import outside_transforms
 
@@ -46,6 +49,11 @@ class Sample:
         self.latent = HiddenPaths(model, panel) if model.space.hidden else Latent(panel)
         self.sites = ObservationIndex(model, self.latent.rows, once)
         self.choices = self.latent.choice_counts(self.sites)
+        self.seen: SeenChoices | None = None
+        """The chosen cells, if the shocks are a family with parameters."""
+        if isinstance(self.shocks, Family):
+            with outside_transforms():
+                self.seen = SeenChoices(model, self.latent.rows, self.sites)
         reader = FirstStates if model.cloud is None else ContinuousFirstStates
         self.first = reader(model, panel, self.latent.first_states())
         self.first_states = self.first.states
@@ -81,6 +89,13 @@ class Sample:
         """The columns of θ that move β, a transition, or a discrete outcome's probabilities."""
         read = (k for source in self.sources if source.is_probability for k in source.columns)
         return sorted({*self._model.motion_columns, *read})
+
+    def choice_term(self, values: Tensor, theta: Tensor | None) -> ChoiceTerm:
+        """Return the term for the choices at these values. Shocks that vary need their θ."""
+        if self.seen is None:
+            return ChoiceTerm(values, self.shocks, self.choices)
+        assert theta is not None
+        return FamilyChoices(values, self.seen, self.choices, theta)
 
     def direct_terms(self, theta: Tensor, checked: bool = False) -> tuple[DirectTerm, ...]:
         """Return the terms of `sources` at θ. If `checked`, one that is no number raises."""
@@ -141,14 +156,19 @@ def build_likelihood(
     ergodic: Tensor | None = None,
     checked: bool = False,
     shocks: Shocks | None = None,
+    shocks_at: Tensor | None = None,
 ) -> Mixture:
     """Assemble the likelihood from choice `values` at the sites, type `logits` and other `terms`.
 
     With each type's `ergodic` distribution, the first state joins it. With `theta`, the transitions
     and outcomes join it, and if `checked`, one that is no number raises. The `shocks` are the
-    model's by default. To give log P, or the index of an auxiliary logit, pass `LOGIT`.
+    model's by default, at `theta` or else at `shocks_at`. To give log P, or the index of an
+    auxiliary logit, pass `LOGIT`.
     """
-    choices = ChoiceTerm(values, sample.shocks if shocks is None else shocks, sample.choices)
+    if shocks is None:
+        choices = sample.choice_term(values, shocks_at if theta is None else theta)
+    else:
+        choices = ChoiceTerm(values, shocks, sample.choices)
     first = () if ergodic is None else (Term(sample.first.log_density(ergodic)),)
     direct = () if theta is None else sample.direct_terms(theta, checked)
     latent, other_terms = sample.latent, (*first, *terms, *direct)

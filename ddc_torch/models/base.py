@@ -29,10 +29,11 @@ from ddc_torch.parts.argument_checks import (
 from ddc_torch.parts.continuous.network import declared_network
 from ddc_torch.parts.declaration import Declaration, require_grid_memory
 from ddc_torch.parts.model_arguments import explained
-from ddc_torch.parts.parameter_names import bound_laws, first_values
+from ddc_torch.parts.parameter_names import bound_laws, first_values, starts_of
 from ddc_torch.parts.parameters.constraints import Bounds
 from ddc_torch.parts.parameters.free import Free, is_function
 from ddc_torch.parts.parameters.parametric_tables import Columns
+from ddc_torch.parts.parameters.shock_numbers import ShockNumbers
 from ddc_torch.parts.recipe import Recipe, recording
 from ddc_torch.parts.states import Period, Variable
 from ddc_torch.parts.states.base import first_few
@@ -42,7 +43,9 @@ from ddc_torch.parts.states.properties import all_laws_of, is_hidden
 from ddc_torch.parts.utility.flow_utility import Feature, UtilityFunction
 from ddc_torch.parts.utility.formula_arguments import Parameters, State
 from ddc_torch.parts.utility.outcome_formulas import Outcome, checked_outcomes
+from ddc_torch.parts.utility.wage_formulas import with_wages
 from ddc_torch.shocks import LOGIT, Shocks
+from ddc_torch.shocks.family import Family
 from ddc_torch.solvers import Solver
 from ddc_torch.support.console import printable
 from ddc_torch.support.memory_limits import MOST_ACTIONS, require_at_most
@@ -77,7 +80,7 @@ class Model(ParametricStructure):
             reached from them are built.
         outcomes: For each further column that joins the likelihood, a function `f(theta, x, a)`
             that returns its distribution from `torch.distributions`.
-        shocks: The distribution of ε, as a `ddc.shocks.Shocks`. By default it is the logit's.
+        shocks: The distribution of ε, from `ddc.shocks`. By default it is the logit's.
     """
 
     category_values: Mapping[str, tuple[str, ...]] = {}
@@ -123,7 +126,7 @@ class Model(ParametricStructure):
         nonlinear = utility is not None or type(self).utility is not Model.utility
         outcomes = checked_outcomes(outcomes)
         reads_theta = is_function(beta) or final_value is not None or outcomes is not None
-        reads_theta |= any(map(is_deferred, states))
+        reads_theta |= any(map(is_deferred, states)) or isinstance(shocks, Family)
         named = first_values(features, parameters, nonlinear, reads_theta)
         states, discount = bound_laws(states, beta, named, fixed, self.has_horizon)
         if discount is not None:
@@ -136,6 +139,10 @@ class Model(ParametricStructure):
         self.n_players = player_count(n_players, "n_players")
         covariates = [type_covariates] if isinstance(type_covariates, str) else type_covariates
         self.type_covariates = distinct_names(covariates, "covariates")
+        numbers, wages = None, shocks.wages if isinstance(shocks, Family) else {}
+        if isinstance(shocks, Family):
+            numbers = ShockNumbers(shocks, self.actions, starts_of(states, discount, named, fixed))
+            outcomes = with_wages(outcomes, wages, numbers, self.n_players)
         declared = Declaration(
             states,
             self.actions,
@@ -150,6 +157,8 @@ class Model(ParametricStructure):
             outcomes=outcomes,
             shocks=shocks,
             basis=declared_network(states),
+            shock_numbers=numbers,
+            wage_means={action: wage.mean for action, wage in wages.items()} or None,
         )
         self._widths = (len(features or named), len(named))
         self._name_parameters(named, declared)

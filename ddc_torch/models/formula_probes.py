@@ -12,6 +12,7 @@ from ddc_torch.models.base import Model
 from ddc_torch.parts.continuous.network_cloud import NetworkCloud
 from ddc_torch.parts.utility.outcome_formulas import unchecked
 from ddc_torch.shocks import LOGIT
+from ddc_torch.shocks.family import Family
 
 _PROBES = 64
 
@@ -70,6 +71,12 @@ def shock_values(model: Model) -> list[Tensor]:
     """
     if (shocks := model.shocks) == LOGIT:
         return []
+    if isinstance(shocks, Family):
+        table = model.declaration.shock_numbers
+        assert table is not None
+        # The same in any model, whatever its θ and its grid. Their formulas have probes of their own.
+        means = model.origin.new_zeros(1, len(shocks.wages)) if shocks.wages else None
+        shocks = shocks.for_probes().bound(table.start, means)
     pattern = torch.arange(4 * model.n_actions, device=model.origin.device).double().square().sin()
     values = pattern.view(4, -1) * pattern.new_tensor([[0.0], [0.3], [1.0], [4.0]])
     surplus = shocks.surplus(values, -1) + shocks.surplus_constant

@@ -103,7 +103,7 @@ def _solve_and_read(
     terms, motion = model.flow(theta), model.motion(theta)
     # Unlike `model.decision_problem`, this keeps β a tensor, as it may be trained.
     problem = DecisionProblem(
-        terms, motion.dynamics, motion.discounting, model.shocks, model.allowed
+        terms, motion.dynamics, motion.discounting, model.shocks_at(theta), model.allowed
     )
     solution = warm.solve(problem, solver, q)
     if isinstance(solution, BellmanSolution):
@@ -112,11 +112,11 @@ def _solve_and_read(
     else:
         chosen = sites.masked(sites.pick(solution.grid_values).transpose(1, 2).flatten(2))
     if initial_state in FROM_LONG_RUN:
-        dynamics, values = rebound(motion.dynamics, {}), solution.grid_values
+        dynamics, values, held = rebound(motion.dynamics, {}), solution.grid_values, theta
         if initial_state == "pseudo":
             fixed = {name: t.detach() for name, t in tracked_tensors(dynamics).items()}
-            dynamics, values = rebound(dynamics, fixed), values.detach()
-        policy = Policy(dynamics, model.log_ccp(values))
+            dynamics, values, held = rebound(dynamics, fixed), values.detach(), theta.detach()
+        policy = Policy(dynamics, model.log_ccp(values, held))
         ergodic = warm.long_run(policy, sample.first_states, REMEDY)
         sample.first.require_resolved(ergodic)
     logits = model.type_logits()

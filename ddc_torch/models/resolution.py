@@ -188,7 +188,7 @@ def enriched(
     if any(resolution.region.bounded):
         cloud, policy = (
             model.cloud,
-            Policy(model.motion(theta).dynamics, model.log_ccp(choice_values)),
+            Policy(model.motion(theta).dynamics, model.log_ccp(choice_values, theta)),
         )
         if stays_at_edge(policy, model, _OFTEN_AT_EDGE):
             wider = further_region(
@@ -216,7 +216,7 @@ def stays_at_edge(policy: Policy, model: ParametricStructure, share: float) -> b
 def value_tables(model: ParametricStructure, theta: Tensor, choice_values: Tensor) -> list[Tensor]:
     """Return the tables that a basis must fit for these choice values: V, and what data read."""
     dynamics, whole = model.motion(theta).dynamics, (-1, -1, -1, *model.space.shape)
-    surplus = model.shocks.surplus(model.masked(choice_values).expand(whole), -3)[:, None]
+    surplus = model.shocks_at(theta).surplus(model.masked(choice_values).expand(whole), -3)[:, None]
     values = on_grid(remove_level_(surplus.clone(), dynamics, relative=True), dynamics)
     read = [dynamics.expect(values), *[choice_values.expand(whole)] * (model.n_players > 1)]
     return [values, *(table - table.mean(-3, keepdim=True) for table in read)]

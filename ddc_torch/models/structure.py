@@ -1,8 +1,9 @@
 """The part of a model that has no types: its grid, transitions, utility, shocks and β."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
-from itertools import chain
+from itertools import chain, zip_longest
 from typing import Any, Self
 
 import torch
@@ -20,6 +21,7 @@ from ddc_torch.parts.parameters.free import is_estimated
 from ddc_torch.parts.user_formulas import ParameterWatch
 from ddc_torch.parts.utility.flow_utility import Domain, LinearUtility, NonlinearUtility, Utility
 from ddc_torch.parts.utility.formula_arguments import Action, Parameters, State, as_double
+from ddc_torch.parts.utility.wage_formulas import MeanWage, ignoring_action
 from ddc_torch.process.decision_problem import DecisionProblem, envelope_theorem_holds
 from ddc_torch.process.discounted_transition import DiscountedTransition, EstimatedTransition
 from ddc_torch.process.discounting import Discounting
@@ -29,8 +31,10 @@ from ddc_torch.process.layout import masked
 from ddc_torch.process.life_cycle import LifeCycle
 from ddc_torch.process.policy import Policy
 from ddc_torch.process.rivals import rivals_in
+from ddc_torch.process.shock_inputs import ShockInputs
 from ddc_torch.process.warm_start import WarmStart
 from ddc_torch.shocks import Logit, Shocks
+from ddc_torch.shocks.family import Family, Setting
 from ddc_torch.shocks.validation import require_sound
 from ddc_torch.support.device_transfers import require_float64_on
 from ddc_torch.support.memory_limits import within_memory
@@ -71,13 +75,17 @@ class Structure(nn.Module):
     outcome_names: tuple[str, ...] = ()
     """The panel's columns that join the likelihood."""
     motion_columns: tuple[int, ...] = ()
-    """The columns of θ that move β or a transition."""
+    """The columns of θ that move β, a transition or the shocks."""
+    shocks_vary: bool = False
+    """Whether the shocks depend on θ or on the state, so that they are read by `shocks_at`."""
     estimates_beta: bool = False
     cloud: Cloud | None = None
     """The points and the basis of the continuous variables, if there are any."""
     keeps_basis: bool = False
     """Whether that basis is an estimate's, which `solve` must not enrich."""
     _utility_columns: list[int] | None = None
+    _family: Family | None = None
+    _wage_columns: Sequence[list[int]] = ()
 
     def __setattr__(self, name: str, value: Any) -> None:
         # A module would take a Parameter for a new one, and never call the property.
@@ -158,7 +166,28 @@ class Structure(nn.Module):
     @property
     def shocks(self) -> Shocks:
         """The distribution of the private shocks to each action's utility."""
-        return self.declaration.shocks
+        return self._family or self.declaration.shocks
+
+    def shocks_at(
+        self, theta: Tensor, states: Tensor | None = None, exact: Mapping[str, Tensor] | None = None
+    ) -> Shocks:
+        """Return the shocks at these types' θ, on the grid or in states as `flow_at` has them."""
+        return self.shock_inputs(states, exact).at(theta) if self.shocks_vary else self.shocks
+
+    def shock_inputs(
+        self, states: Tensor | None = None, exact: Mapping[str, Tensor] | None = None
+    ) -> ShockInputs:
+        """Return how θ moves the shocks there, if they are a `Family`."""
+        table, domain, wages = self.declaration.shock_numbers, self._domain(states, exact), []
+        assert self._family is not None and table is not None
+        means = (self.declaration.wage_means or {}).items()
+        for (action, mean), columns in zip_longest(means, self._wage_columns):
+            only = torch.full_like(domain.profiles[:, :1], self.actions.index(action))
+            alone = replace(domain, profiles=only)
+            if states is None:
+                vars(alone)["_values"] = self._derived.get("variables", domain.profiles, dict)
+            wages.append(MeanWage(partial(ignoring_action, mean), self.names, alone, None, columns))
+        return ShockInputs(self._family, table, self.names, wages, self._wage_columns)
 
     @property
     def n_states(self) -> int:
@@ -190,7 +219,7 @@ class Structure(nn.Module):
         motion = self.motion(theta)
         discounting = motion.discounting if self.estimates_beta else Discounting(self.beta)
         return DecisionProblem(
-            self.flow(theta), motion.dynamics, discounting, self.shocks, self.allowed
+            self.flow(theta), motion.dynamics, discounting, self.shocks_at(theta), self.allowed
         )
 
     def motion(self, theta: Tensor) -> DiscountedTransition:
@@ -267,9 +296,10 @@ class Structure(nn.Module):
         """Rule out the unavailable actions in values of (..., players, actions, L, Z)."""
         return masked(choice_values, self.allowed)
 
-    def log_ccp(self, choice_values: Tensor) -> Tensor:
-        """Return the log conditional choice probabilities of these values, on the whole grid."""
-        return self.shocks.log_ccp(self._on_grid(choice_values), -3)
+    def log_ccp(self, choice_values: Tensor, theta: Tensor | None = None) -> Tensor:
+        """Return log P of these values on the whole grid. Shocks that vary need their `theta`."""
+        shocks = self.shocks if theta is None else self.shocks_at(theta)
+        return shocks.log_ccp(self._on_grid(choice_values), -3)
 
     def normalised(self, choice_values: Tensor) -> Tensor:
         """Return these values less their surplus, on the whole grid. For the logit it is log P."""
@@ -307,6 +337,7 @@ class Structure(nn.Module):
         self._modules.pop("basis", None)
         if declaration.basis is not None:
             self.add_module("basis", declaration.basis)
+        self._set_shocks()
         if networks := [network for network in declaration.networks() if network is not self]:
             self.add_module("utility_networks", nn.ModuleList(networks))
         # A final value may be any function of θ, so the utility counts as nonlinear with one.
@@ -321,8 +352,27 @@ class Structure(nn.Module):
         """Evaluate the declaration's `available`, and check that the shocks work with it."""
         allowed = self.declaration.allowed(self.space, self.dynamics.profiles)
         self.register_buffer("allowed", allowed)
-        if type(self.shocks) is not Logit:
-            require_sound(self.shocks, self.n_actions, allowed)
+        shocks = self.declaration.shocks
+        if type(shocks) is not Logit and not isinstance(shocks, Family):
+            require_sound(shocks, self.n_actions, allowed)
+
+    @torch.no_grad()
+    def _set_shocks(self) -> None:
+        """Prepare a family of shocks for this grid, and add the columns of θ that move it."""
+        family, table = self.declaration.shocks, self.declaration.shock_numbers
+        if not isinstance(family, Family) or table is None:
+            return
+        sizes = (self.n_states, self.n_players)
+        family = family.prepared(Setting(self.actions, self.dynamics.ends, *sizes, table.zeros))
+        if not bool(family.are_valid(table.start).all()):
+            raise ModelError(
+                "The shocks' corr is not positive definite, so no shocks have these correlations. "
+                "Move them towards 0."
+            )
+        self.shocks_vary, self._wage_columns = bool(table.reads or family.wages), ()
+        self._family = family if self.shocks_vary else family.bound(table.start)
+        self._wage_columns = [wage.columns_read(self.origin) for wage in self.shock_inputs().wages]
+        self.motion_columns = tuple(sorted({*self.motion_columns, *self.shock_inputs().columns}))
 
     def _domain(
         self, states: Tensor | None, exact: Mapping[str, Tensor] | None, on_cpu: bool = False

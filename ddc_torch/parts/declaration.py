@@ -18,6 +18,7 @@ from ddc_torch.parts.continuous.network import BasisNetwork, continuous_names, d
 from ddc_torch.parts.continuous.network_cloud import NetworkCloud
 from ddc_torch.parts.endogenous_moves import EndogenousMoves
 from ddc_torch.parts.parameters.parametric_tables import ParametricTable
+from ddc_torch.parts.parameters.shock_numbers import ShockNumbers
 from ddc_torch.parts.states import Continuous, Endogenous, Rule, Variable
 from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.parts.states.properties import (
@@ -32,7 +33,9 @@ from ddc_torch.parts.states.properties import (
 from ddc_torch.parts.user_formulas import networks_in, require_arguments
 from ddc_torch.parts.utility.flow_utility import Domain, Feature, UtilityFunction, stack_players
 from ddc_torch.parts.utility.outcome_formulas import Outcome
+from ddc_torch.parts.utility.wage_formulas import wage_column
 from ddc_torch.shocks import LOGIT, Shocks
+from ddc_torch.shocks.family import Family
 from ddc_torch.support.memory_limits import require_memory
 from ddc_torch.support.pickling import picklable
 from ddc_torch.support.torch_modes import tracked_tensors
@@ -59,6 +62,10 @@ class Declaration:
     """The region and the basis of the continuous variables, unless their laws are to decide."""
     basis: BasisNetwork | None = None
     """The network whose features are that basis, if there is one."""
+    shock_numbers: ShockNumbers | None = None
+    """The table of the shocks' numbers, if they are a `Family`."""
+    wage_means: Mapping[str, Callable[..., Any]] | None = None
+    """The mean log wage of each action that has a wage offer."""
 
     def __deepcopy__(self, memo: Any) -> "Declaration":
         def copy_if_trained(formula: Any) -> Any:
@@ -80,10 +87,18 @@ class Declaration:
         return {
             "features": features,
             "outcomes": self.outcomes and {name: change(f) for name, f in self.outcomes.items()},
+            "wage_means": self.wage_means and {a: change(f) for a, f in self.wage_means.items()},
             "utility": change(self.utility),
             "available": change(self.available),
             "final_value": change(self.final_value),
         }
+
+    @property
+    def wage_columns(self) -> list[str]:
+        """The outcomes that are accepted wage offers, and so are selected by the choice."""
+        wages, count = self.shocks.wages if isinstance(self.shocks, Family) else {}, self.n_players
+        columns = (wage_column(wage, j, count) for wage in wages.values() for j in range(count))
+        return [*dict.fromkeys(columns)]
 
     def networks(self) -> list[nn.Module]:
         """Return the modules that the utility and the outcomes are made of."""
@@ -92,8 +107,9 @@ class Declaration:
         return list({id(n): n for formula in formulas for n in networks_in(formula)}.values())
 
     def laws(self, firsts: bool = True) -> list[ParametricTable]:
-        """List the tables that θ moves: β, transitions and, with `firsts`, first probabilities."""
+        """List the tables that θ moves: β, transitions, shocks and any first probabilities."""
         moving = [law for v in self.states for law in (all_laws_of if firsts else laws_of)(v)]
+        moving += [self.shock_numbers] if self.shock_numbers and self.shock_numbers.reads else []
         return moving if self.discount is None else [self.discount, *moving]
 
     def replacing(self, variables: Sequence[Variable]) -> "Declaration":

@@ -56,16 +56,27 @@ def bound_laws(
     discount = None
     if isinstance(beta, Free):
         discount = number_law(beta, "beta", 0.0, math.inf if ends else HIGHEST_BETA)
-    known = [
-        law for variable in states if not is_deferred(variable) for law in all_laws_of(variable)
-    ]
-    starts = {**starts, **Columns.of([discount, *known] if discount else known).starts}
-    if isinstance(fixed, Mapping):
-        single = {n: v for n, v in fixed.items() if n in starts and not is_several(v)}
-        starts |= {name: float(as_float64(v, "A fixed value")) for name, v in single.items()}
+    starts = starts_of(states, discount, starts, fixed)
     if is_function(beta):
         discount = number_law(Formula(beta, starts, "The function for beta"), "beta")
     return tuple(completed(variable, starts) for variable in states), discount
+
+
+def starts_of(
+    states: Sequence[Variable],
+    discount: ParametricTable | None,
+    named: Mapping[str, float],
+    fixed: Any,
+) -> dict[str, float]:
+    """Return the first values of the parameters that a function of theta may read."""
+    known = [
+        law for variable in states if not is_deferred(variable) for law in all_laws_of(variable)
+    ]
+    starts = {**named, **Columns.of([discount, *known] if discount else known).starts}
+    if isinstance(fixed, Mapping):
+        single = {n: v for n, v in fixed.items() if n in starts and not is_several(v)}
+        starts |= {name: float(as_float64(v, "A fixed value")) for name, v in single.items()}
+    return starts
 
 
 def laid_out(named: Mapping[str, float], declared: Declaration) -> tuple[list[float], Constraints]:

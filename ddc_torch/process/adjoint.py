@@ -25,13 +25,13 @@ def backward_pass(problem: DecisionProblem) -> tuple[Tensor, Tensor]:
     dynamics, flow, beta = problem.dynamics, problem.flow, problem.discounting.choosing
     normalised = workspace.empty((len(flow), 1, dynamics.n_actions, *dynamics.shape), flow)
     flows, targets = dynamics.by_period(flow), dynamics.by_period(normalised)
-    allowed = [None] * len(flows)
+    allowed, rows = [None] * len(flows), dynamics.period_rows()
     if problem.allowed is not None:
         allowed = dynamics.by_period(problem.allowed)  # type: ignore[assignment]
 
     def step(k: int, expected: Tensor) -> Tensor:
         values = masked(flows[k] + discounted(beta, expected), allowed[k]).expand_as(targets[k])
-        surplus = problem.shocks.surplus(values, -3)
+        surplus = problem.shocks.at_levels(rows[k]).surplus(values, -3)
         torch.sub(values, surplus.unsqueeze(-3), out=targets[k])
         return surplus
 
@@ -50,7 +50,7 @@ def forward_pass(
         if arriving is None:
             now.zero_()
         else:
-            ccp = shocks.log_ccp_of_normalised(normalised[..., rows, :], -3).exp()
+            ccp = shocks.at_levels(rows).ccp_of_normalised(normalised[..., rows, :], -3)
             torch.mul(ccp, arriving.unsqueeze(-3), out=now)
         now[..., : here.shape[-2], :] += here
         if dynamics.following(k) < 0:

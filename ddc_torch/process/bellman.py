@@ -61,11 +61,11 @@ class BellmanMap(FixedPointMap):
         return self.dynamics.with_inverse(product, ccp, self.beta, self._mean_in)
 
     def swept(self) -> Tensor:
-        flows = self.dynamics.by_period(self.flow[:, None])
+        flows, rows = self.dynamics.by_period(self.flow[:, None]), self.dynamics.period_rows()
 
         def step(period: int, expected: Tensor) -> Tensor:
             later = discounted(self.beta, self._mean_in(period, expected))
-            return self.shocks.surplus(flows[period] + later, -3)
+            return self.shocks.at_levels(rows[period]).surplus(flows[period] + later, -3)
 
         values = self.dynamics.sweep(step, self.flow[:, None, :, 0])
         return super().swept() if values is None else values.flatten(2)

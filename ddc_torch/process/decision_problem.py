@@ -153,7 +153,14 @@ class DecisionProblem(FixedPointMap):
         same = goal.dynamics is self.dynamics
         dynamics = self.dynamics if same else Blend(self.dynamics, goal.dynamics, share)
         discounting = self.discounting.blend(goal.discounting, share)
-        between = DecisionProblem([*by_width.values()], dynamics, discounting, goal.shocks, allowed)
+        shocks, first, last = goal.shocks, self.shocks.tensors(), goal.shocks.tensors()
+        if type(self.shocks) is type(shocks) and [t.shape for t in first] == [
+            t.shape for t in last
+        ]:
+            shocks = shocks.with_tensors(
+                [a.lerp(b, share) for a, b in zip(first, last, strict=True)]
+            )
+        between = DecisionProblem([*by_width.values()], dynamics, discounting, shocks, allowed)
         return between.at, penalty
 
     @property
@@ -174,21 +181,27 @@ class DecisionProblem(FixedPointMap):
         """Return the problem of one type alone."""
         terms = [term[type_index, None] for term in self.terms]
         dynamics = of_type(self.dynamics, type_index)
-        discounting = self.discounting.of_type(type_index)
-        return replace(self, terms=terms, dynamics=dynamics, discounting=discounting)
+        discounting, shocks = self.discounting.of_type(type_index), self.shocks.of_type(type_index)
+        return DecisionProblem(terms, dynamics, discounting, shocks, self.allowed)
+
+    def payoffs(self) -> list[Tensor]:
+        """Return the tensors of the discounting and of the shocks, and then the terms."""
+        return [*self.discounting.tensors(), *self.shocks.tensors(), *self.terms]
 
     def with_payoffs(self, tensors: Sequence[Tensor]) -> "DecisionProblem":
-        """Return the problem with others in the place of its discounting's tensors and terms."""
-        count = len(tensors) - len(self.terms)
-        discounting = self.discounting.with_tensors(tensors[:count])
-        return replace(self, terms=tensors[count:], discounting=discounting)
+        """Return the problem with others in the place of its `payoffs`."""
+        last = len(tensors) - len(self.terms)
+        first = last - len(self.shocks.tensors())
+        discounting = self.discounting.with_tensors(tensors[:first])
+        shocks = self.shocks.with_tensors(tensors[first:last])
+        return replace(self, terms=tensors[last:], discounting=discounting, shocks=shocks)
 
     def parametrised(self, equation: Callable[["DecisionProblem"], FixedPointMap]) -> Parametrised:
         """Return `equation(self)` as a function of all that it may be differentiated in.
 
         That function stays as it is when `functional_call` restores the model.
         """
-        payoffs, moving = [*self.discounting.tensors(), *self.terms], tracked_tensors(self.dynamics)
+        payoffs, moving = self.payoffs(), tracked_tensors(self.dynamics)
         template, masks = rebound(self.dynamics, {}), [] if self.allowed is None else [self.allowed]
 
         def build(*tensors: Tensor) -> FixedPointMap:
@@ -225,6 +238,9 @@ class DecisionProblem(FixedPointMap):
         payoff = remove_level_(policy.expected_payoff(policy.own_flow(self.terms)), dynamics)
         values = solve_linear(valuation(policy, self.discounting), payoff, tol=1e-8).value
         advantage = policy.normalised.clamp_min(-700)[:, None]
+        if (surplus := self.shocks.surplus_of_normalised(policy.normalised, -3)) is not None:
+            lowest = -700 * self.shocks.typical_size(policy.n_actions)
+            advantage = (policy.normalised.clamp_min(lowest) - surplus.unsqueeze(-3))[:, None]
         return remove_level_(on_grid(values, dynamics).unsqueeze(3) + advantage, dynamics)
 
     def subsidised_to(self, log_ccp: Tensor) -> "ProblemSolution":

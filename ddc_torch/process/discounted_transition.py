@@ -58,6 +58,11 @@ class DiscountedTransition:
         self.beta = cast(Tensor, discounting.beta)
 
     @property
+    def columns(self) -> set[int]:
+        """The columns of θ that move the discounting or the dynamics."""
+        return set()
+
+    @property
     def tangents(self) -> Mapping[int, Dynamics]:
         """For each column of θ that moves a transition, dynamics whose `expect` is ∂E/∂θ."""
         return {}
@@ -83,6 +88,7 @@ class EstimatedTransition(DiscountedTransition):
         on_cpu = theta.cpu()
         leaves = {leaf.law: leaf for leaf in estimated_in(self._declared)}
         self._inputs = inputs = {law: law.inputs(on_cpu, names) for law in leaves}
+        self._read = [name for law in (discount, *leaves) if law for name in law.reads]
         # Types that agree on the transitions share one operator.
         may_share = not tracked(theta) and not in_transform()
         if may_share and all(torch.equal(x, x[:1].expand_as(x)) for x in inputs.values()):
@@ -99,6 +105,10 @@ class EstimatedTransition(DiscountedTransition):
         self._count = max(map(len, self._tables.values()), default=0)
         dynamics = self._by_type(self._at) if leaves else self._declared
         super().__init__(discounting, dynamics)
+
+    @property
+    def columns(self) -> set[int]:
+        return {*map(self._names.index, self._read)}
 
     @cached_property
     def tangents(self) -> Mapping[int, Dynamics]:
@@ -130,7 +140,9 @@ class EstimatedTransition(DiscountedTransition):
             for column, slope in of_beta.items():
                 part = discounted(slope, expected)
                 slopes[column] = slopes[column] + part if column in slopes else part
-        return [slopes[column] for column in self._columns]
+        # A column that moves only the shocks moves nothing here.
+        size = (*values.shape[:-2], self.dynamics.profiles.shape[1], 1, values.shape[-1])
+        return [slopes[k] if k in slopes else values.new_zeros(size) for k in self._columns]
 
     @cached_property
     def _table_slopes(self) -> dict[ParametricTable, Tensor]:

@@ -95,7 +95,7 @@ class Policy:
 
 
 class OptimalPolicy(Policy):
-    """The policy of agents who act on given choice values, which are normalised to a surplus of 0.
+    """The policy of agents who act on given choice values, which their shocks have normalised.
 
     For the logit those values are log P. Other shocks need them beside P, to tell the expected
     shock and how P responds to a change.
@@ -107,7 +107,9 @@ class OptimalPolicy(Policy):
 
     def expected_payoff(self, flow: Tensor) -> Tensor:
         """Return the mean of the chosen action's utility and shock, (types, 1, players, L, Z)."""
-        return weigh(self.ccp, into(torch.sub, flow, self.normalised))[:, None]
+        payoff = weigh(self.ccp, into(torch.sub, flow, self.normalised))
+        surplus = self.shocks.surplus_of_normalised(self.normalised, -3)
+        return (payoff if surplus is None else payoff + surplus)[:, None]
 
     @cached_property
     def log_odds_change(self) -> Callable[[Tensor], Tensor]:

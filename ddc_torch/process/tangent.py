@@ -59,15 +59,22 @@ class TangentEquations:
         tol: float,
         later: SolutionTangent | None = None,
         start: Tensor | None = None,
+        of_shocks: tuple[Tensor, Tensor] | None = None,
     ) -> SolutionTangent:
         """Solve for the tangent of one type, and overwrite `direct` on the way.
 
         `direct` is (1, columns, players, actions, L, Z). If the next period has a solution of its
-        own, `later` is its tangent. `start` is the `unknown` of a similar tangent.
+        own, `later` is its tangent. `start` is the `unknown` of a similar tangent. `of_shocks`
+        has the changes of the surplus and of log P that the shocks make with the values held.
         """
         policy, dynamics, beta = self.policy, self.policy.dynamics, self.discounting.choosing
         change = direct if later is None else direct.add_(policy.expect(later.values, beta))
         unknown = None
+        if of_shocks is not None:
+            # A change of the surplus acts as one of all actions' values together.
+            change = change.add_(of_shocks[0])
+            if self.response is not None:
+                change = change.add_(self.response.reaction(of_shocks[1]))
         if self.response is not None:
             unknown = self.solve(change.clone(), tol, start)
             change = change + self.response.whole_product(unknown)
@@ -78,6 +85,7 @@ class TangentEquations:
         if unknown is not None and later is None and not dynamics.ends:
             values = self._with_level(values, change, unknown, tol)
         log_ccp = policy.log_odds_change(normalised)
+        log_ccp = log_ccp if of_shocks is None else log_ccp + of_shocks[1]
         return SolutionTangent(values, normalised[0], log_ccp[0], tol, None if later else unknown)
 
     def solve(

@@ -26,14 +26,14 @@ class Branch:
     level: Tensor | None = None
     """Its choice values, unless only the probabilities were given."""
     payoffs: tuple[Tensor, ...] = ()
-    """β and the utility's terms, of which `level` is an equilibrium."""
+    """β, the shocks' inputs and the utility's terms, of which `level` is an equilibrium."""
 
     def follow(self, game: DecisionProblem) -> tuple[ProblemSolution, "Branch"]:
         """Return the game's differentiable solution on this branch, and the branch from there."""
         equation = game.parametrised(lambda problem: problem)
         level = on_plain_numbers(self._solve, equation).value
         # β is copied, as an optimiser changes it in place.
-        payoffs = (*(tensor + 0 for tensor in game.discounting.tensors()), *game.terms)
+        payoffs = [tensor if tensor.ndim > 1 else tensor + 0 for tensor in game.payoffs()]
         now = [kept(tensor) for tensor in (game.policy(level).log_ccp, level, *payoffs)]
         known = [tensor for tensor in now if tensor is not None]
         after = Branch(known[0], known[1], tuple(known[2:])) if len(known) == len(now) else self

@@ -9,8 +9,9 @@ w is log P. For other families it is not, so the estimator's iterates hold w.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Self
 
 import numpy as np
 import torch
@@ -53,9 +54,21 @@ class Shocks(ABC):
         """Return w(v), the choice values that give the same choices and have a surplus of zero."""
         return values - self.surplus(values, dim).unsqueeze(dim)
 
+    def surplus_of_normalised(self, normalised: Tensor, dim: int) -> Tensor | None:
+        """Return the surplus of normalised values, or None if that is zero, as it is here."""
+        return None
+
+    def rough_ccp(self, values: Tensor, dim: int) -> Tensor:
+        """Return P(v) for use as weights, by a cheaper rule if the family has one."""
+        return self.ccp(values, dim)
+
     def log_ccp_of_normalised(self, normalised: Tensor, dim: int) -> Tensor:
         """Return log P from values that are normalised already, which costs the logit nothing."""
         return self.log_ccp(normalised, dim)
+
+    def ccp_of_normalised(self, normalised: Tensor, dim: int) -> Tensor:
+        """Return P from values that are normalised already."""
+        return self.log_ccp_of_normalised(normalised, dim).exp()
 
     def inverse(self, log_ccp: Tensor, dim: int) -> Tensor:
         """Return the normalised values that give these probabilities (Hotz and Miller).
@@ -112,6 +125,26 @@ class Shocks(ABC):
         log_odds = log_ccp[:, 0] - log_ccp[:, 1:].logsumexp(1)
         enough = sizes[log_odds[1:] - log_odds[0] > 0.7]
         return float(enough[0]) if len(enough) else 1.0
+
+    def tensors(self) -> list[Tensor]:
+        """Return the tensors that θ has set, each with the types first. See `family.py`."""
+        return []
+
+    def with_tensors(self, tensors: Sequence[Tensor]) -> Self:
+        """Return the same shocks with these in the place of their `tensors`."""
+        return self
+
+    def of_type(self, type_index: int) -> Self:
+        """Return the shocks of one type alone."""
+        return self.with_tensors([table[type_index % len(table), None] for table in self.tensors()])
+
+    def located(self, read: Callable[[Tensor], Tensor]) -> Self:
+        """Return the shocks in other states, to which `read` takes any table that they hold."""
+        return self
+
+    def at_levels(self, rows: slice) -> Self:
+        """Return the shocks in some levels of the grid, such as those of one period."""
+        return self.located(lambda table: table[..., rows, :] if table.shape[-2] > 1 else table)
 
     def choose(self, values: Tensor, rng: np.random.Generator) -> Tensor:
         """Draw an action for each row of `values`, (..., rows, actions), on the CPU.

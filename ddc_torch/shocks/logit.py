@@ -5,20 +5,35 @@ S(v) = log Σ_a exp v_a + γ, where γ is Euler's constant, and P_a = exp v_a / 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ddc_torch.shocks.base import Shocks
+from ddc_torch.shocks.scaled_logit import ScaledLogit
 from ddc_torch.support import workspace
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Logit(Shocks):
-    """Standard Gumbel shocks, independent over actions and periods. They are the default."""
+    """Standard Gumbel shocks, independent over actions and periods. They are the default.
+
+    Args:
+        scale: What the shocks are multiplied by. With `ddc.Free` it is estimated as "scale", so
+            that the utility can be in money. It may also be a function of theta.
+    """
 
     surplus_constant = float(np.euler_gamma)
+
+    def __new__(cls, scale: Any = 1.0, *others: Any, **named: Any) -> Any:
+        is_standard = cls is not Logit or (isinstance(scale, Real) and scale == 1)
+        return super().__new__(cls) if is_standard else ScaledLogit(scale)
+
+    def __init__(self, scale: Any = 1.0) -> None:
+        """The standard logit holds nothing."""
 
     def surplus(self, values: Tensor, dim: int) -> Tensor:
         top = values.detach().amax(dim, keepdim=True)

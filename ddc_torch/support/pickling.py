@@ -39,6 +39,15 @@ def picklable(function: Any) -> Any:
     return _Packed(function) if nameless and not _packing.get() else function
 
 
+def picklable_within(value: Any) -> Any:
+    """Do the same for the functions in lists, tuples and dicts, at any depth."""
+    if type(value) in (list, tuple):
+        return type(value)(map(picklable_within, value))
+    if type(value) is dict:
+        return {key: picklable_within(item) for key, item in value.items()}
+    return picklable(value)
+
+
 @contextmanager
 def _taking_lambdas() -> Iterator[None]:
     token = _packing.set(True)

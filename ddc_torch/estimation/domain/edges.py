@@ -35,6 +35,7 @@ def without_derivative(model: Model, sample: Sample, theta: Tensor) -> str | Non
 def law_without_derivative(model: Model, theta: Tensor) -> str | None:
     """Describe any user's function for β or a transition that has no finite derivative at θ."""
     laws = [("The function for beta", model.declaration.discount)]
+    laws.append(("The function for the shocks", model.declaration.shock_numbers))
     for variable in model.declaration.states:
         title = f"The function for {name_of(variable)!r}"
         laws += [(title, law) for law in (*laws_of(variable), *first_laws_of(variable))]
@@ -97,6 +98,10 @@ def _undefined_part(model: Model, sample: Sample, theta: Tensor, moved: Tensor) 
         model.motion(moved)
     except ModelError:
         return "a transition or β"
+    try:
+        model.shocks_at(moved)
+    except ModelError:
+        return "the distribution of the shocks"
     try:
         model.flow(moved)
     except ModelError:

@@ -258,11 +258,8 @@ def has_twins(fit: Fit) -> bool:
 
 def _arrived(run: Run, rival: Fit) -> bool:
     """Whether each of the run's types plays as one of a converged rival's, where there are data."""
-    shocks, sites = run.problem.model.shocks, run.problem.sample.sites
-    ours, theirs = (
-        sites.pick(shocks.log_ccp_of_normalised(state.normalised, 2).exp()).flatten(1)
-        for state in (run.state, rival.state)
-    )
+    model, sites = run.problem.model, run.problem.sample.sites
+    ours, theirs = (sites.pick(state.ccp(model)).flatten(1) for state in (run.state, rival.state))
     nearest = (ours[:, None] - theirs).abs().amax(2).amin(1)
     return rival.converged and float(nearest.max()) < _SAME_PLAY
 

@@ -40,13 +40,18 @@ class DesignProducts:
         first = self.slopes if len(slope) == 1 else ChoiceSlopes(slope[:1], sample.choices)
         _, d, n_later, _ = first.contrast.shape
         # A choice value counts in units of the shocks, or wide ones would pass for flat.
-        size = sample.shocks.typical_size(1 + n_later)
+        centre = self.design.centre[:1]
+        choices = sample.choice_term(self.design.level[:1], centre)
+        size = choices.shocks.typical_size(1 + n_later)
         weights = sample.choices.totals.sum(0) / (sample.panel.n_choices * n_later * size**2)
         covariates = sample.units.distinct_covariates
         contrast, mix = first.contrast[0].flatten(1), self.centring
         if mix is not None:
             contrast, covariates = mix[:d, :d].T @ contrast, covariates @ mix[d:, d:]
         squares = into(torch.square, contrast) @ weights.repeat(n_later)
+        if sample.seen is not None and sample.seen.inputs.columns:
+            slopes = sample.seen.input_sizes(centre)
+            squares = squares + (slopes if mix is None else mix[:d, :d].T @ slopes).square().sum(1)
         for term in self.design.terms:
             if isinstance(term, DirectTerm):
                 sizes = term.along(None if mix is None else mix[:d, :d]).sizes()

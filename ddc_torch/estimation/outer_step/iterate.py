@@ -41,7 +41,7 @@ class Iterate(PerType):
 
     def ccp(self, model: Model) -> Tensor:
         """Return the conditional choice probabilities, (types, players, actions, L, Z)."""
-        return model.shocks.log_ccp_of_normalised(self.normalised, -3).exp()
+        return model.shocks_at(self.theta).ccp_of_normalised(self.normalised, -3)
 
     def guess(self) -> "Guess":
         """Return this point as the start of another run, perhaps by another equation."""

@@ -119,7 +119,7 @@ def loglik_at(
 ) -> np.ndarray:
     """Return each fit's log-likelihood where a step might end, from the choice `values` there."""
     terms = [t.at(theta) if isinstance(t, DirectTerm) else t for t in proposal.mixture.other_terms]
-    return build_likelihood(sample, values, logits, terms).total.numpy(force=True)
+    return build_likelihood(sample, values, logits, terms, shocks_at=theta).total.numpy(force=True)
 
 
 def _first_state(

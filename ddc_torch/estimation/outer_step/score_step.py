@@ -31,6 +31,7 @@ from ddc_torch.models.twin import has_many_slopes
 from ddc_torch.process.adjoint import forward_pass
 from ddc_torch.process.discounting import discounted
 from ddc_torch.process.layout import on_grid
+from ddc_torch.shocks.family import Family
 from ddc_torch.solvers.maps import residuals, sup_norm
 from ddc_torch.support.device_transfers import numbers
 from ddc_torch.support.workspace import joined
@@ -96,7 +97,7 @@ class _Scored:
         score = joined([_score(problem, state.of_types(g), residual[g]) for g in groups])
         direction = residual / (counts + expected).clamp_min(1e-300)
         size = (direction * residual).sum((1, 2)).clamp_min(1e-300)
-        gap = (score - choices.gradient(counts)) / size[:, None]
+        gap = (score - choices.slopes.first_moment(residual[:, 1:])) / size[:, None]
         slope = torch.addcmul(slope, gap[..., None, None], direction[:, None])
         self.moments = replace(rough, design=replace(rough.design, slope=slope))
 
@@ -105,7 +106,8 @@ class _Scored:
         design = self.moments.design
         effect = _typical_size(end.values - design.level, self.before)
         error = _typical_size(end.values - design.values(end.theta), self.before)
-        return error / effect.clamp_min(1e-10), effect
+        unit = self.before.choices.shocks.typical_size(design.level.shape[1])
+        return error / effect.clamp_min(1e-10 * unit), effect / unit
 
 
 @dataclass
@@ -144,7 +146,7 @@ def _typical_size(change: Tensor, likelihood: Mixture) -> Tensor:
 def _counts(likelihood: Mixture) -> tuple[Tensor, Tensor]:
     """Return how often each type made each choice at each site, and how often it should have."""
     (counts,) = likelihood.term_weights([likelihood.choices])
-    return counts, counts.sum(1, keepdim=True) * likelihood.log_ccp.exp()
+    return counts, counts.sum(1, keepdim=True) * likelihood.choices.rough_ccp
 
 
 def _site_values(problem: Problem, state: Iterate) -> Tensor:
@@ -166,9 +168,13 @@ def _score(problem: Problem, state: Iterate, residual: Tensor) -> Tensor:
     with torch.enable_grad():
         early = torch.zeros_like(state.normalised[..., : sites.n_levels, :], requires_grad=True)
         (seed,) = torch.autograd.grad(sites.pick(early), early, residual)
-    mass = forward_pass(motion.dynamics, motion.discounting, model.shocks, state.normalised, seed)
-    score = torch.zeros_like(theta)
-    if model.motion_columns:
+    shocks, score = model.shocks_at(theta), torch.zeros_like(theta)
+    mass = forward_pass(motion.dynamics, motion.discounting, shocks, state.normalised, seed)
+    if isinstance(shocks, Family) and (inputs := model.shock_inputs()).columns:
+        # The seed sums to 0 over the actions, so this is the mass that arrives in each state.
+        gains = shocks.surplus_gradient(state.normalised, -3, inputs.entries)
+        score += inputs.gradient(theta, gains.mul_(mass.sum(2, keepdim=True)))
+    if motion.columns:
         with torch.enable_grad():
             motion = model.motion(tracked := theta.clone().requires_grad_())
             expected = motion.dynamics.expect(on_grid(state.y, motion.dynamics))[:, 0]
@@ -184,6 +190,12 @@ def _score(problem: Problem, state: Iterate, residual: Tensor) -> Tensor:
 def _ccp_change(problem: Problem, old: Iterate, new: Iterate) -> Tensor:
     """Return each type's largest change of a choice probability."""
     model, changes = problem.model, []
+    if isinstance(model.shocks, Family):
+        # Each P would cost a pass of its own. The change of the values, in units of the shocks,
+        # bounds it.
+        size = problem.sample.choice_term(_site_values(problem, old), old.theta).shocks
+        moved = sup_norm((new.normalised - old.normalised).flatten(1))
+        return moved / size.typical_size(model.n_actions)
     for pair in zip(*(model.dynamics.by_period(s.normalised) for s in (old, new)), strict=True):
         before, after = (model.shocks.log_ccp_of_normalised(part, -3).exp() for part in pair)
         changes.append(sup_norm(after.sub_(before).flatten(1)))

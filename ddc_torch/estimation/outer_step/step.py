@@ -95,7 +95,7 @@ def _respond(
         old, level, last = group.state, solution.value, memory.of_types(group.types)
         theta = group.rows_of(end.theta)
         response = model.normalised(equation.choice_values(group.beliefs, theta, level))
-        gap = into(torch.exp, model.shocks.log_ccp_of_normalised(response, -3))
+        gap = into(torch.exp, model.shocks_at(theta).log_ccp_of_normalised(response, -3))
         gap = gap.sub_(group.beliefs.ccp).flatten(1)
         ccp_changes.append(sup_norm(gap))
         value_changes.append(residuals(level - old.y[:, :1], old.y[:, :1])[:, 0])

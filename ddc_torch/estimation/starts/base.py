@@ -15,7 +15,7 @@ from ddc_torch.estimation.multistart_job import Job
 from ddc_torch.estimation.outer_step.iterate import Guess
 from ddc_torch.estimation.starts.pooled import PooledFit, fit_pooled
 from ddc_torch.models.twin import has_many_slopes
-from ddc_torch.shocks import LOGIT
+from ddc_torch.shocks import LOGIT, Shocks
 from ddc_torch.support.workers import Workers
 
 
@@ -53,6 +53,13 @@ class Setting:
         """The one-type fit, which is made when it is first read."""
         return fit_pooled(self.problem, self.is_lean)
 
+    @cached_property
+    def shocks(self) -> Shocks:
+        """The shocks at the one-type estimate, by which probabilities and values are translated."""
+        return (
+            self.model.shocks_at(self.pooled.theta) if self.model.shocks_vary else self.model.shocks
+        )
+
     @property
     def is_lean(self) -> bool:
         """Whether no step of the search holds slopes on the grid."""
@@ -64,7 +71,7 @@ class Setting:
         That is Hotz and Miller's inversion, from (types, players, actions, states) to the grid.
         """
         grid = self.model.masked(log_weights.unflatten(3, self.model.space.shape))
-        return self.model.shocks.inverse(LOGIT.log_ccp(grid, -3), -3)
+        return self.shocks.inverse(LOGIT.log_ccp(grid, -3), -3)
 
     def draw(self, rng: np.random.Generator, *shape: int) -> Tensor:
         """Draw standard normal numbers on the model's device."""

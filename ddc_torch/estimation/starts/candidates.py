@@ -67,7 +67,7 @@ def _read(setting: Setting, proposal: Proposal) -> Candidate | Tensor:
         return weights.T.clone(memory_format=torch.contiguous_format)
     theta = checked(setting, proposal.theta, "theta", n_types, len(model.names))
     theta = model.constraints.apply(theta.clone())
-    if setting.sample.sources:
+    if setting.sample.sources or model.shocks_vary:
         theta = setting.problem.control.shortened(setting.pooled.theta, theta)
     return Candidate(theta, share_logits(setting, proposal.pi), math.nan)
 

@@ -91,7 +91,8 @@ def screened_again(
         n_starts = min(max(2 * affordable_starts(setting) // 3, _FEWEST_STARTS), _MOST_STARTS)
     optima, count = list[tuple[Guess, int]](), 0
     for m in centres:
-        other, beliefs = replace(setting, notes=[]), Beliefs(problem.model, best.normalised[[m]])
+        other = replace(setting, notes=[])
+        beliefs = Beliefs(problem.model, best.normalised[[m]], best.theta[[m]])
         count, highest = count + 1, max(refit.loglik for refit in refits)
         try:
             other.pooled = linearised_at(problem, beliefs, best.theta[[m]])

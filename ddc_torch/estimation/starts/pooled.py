@@ -191,7 +191,7 @@ def static_fit(problem: Problem) -> tuple[Beliefs, Tensor]:
         # The M-step linearises a nonlinear utility, which can carry an exponent very far.
         loglik = None if model.is_linear else partial(_static_loglik, problem, beliefs, logits)
         theta = problem.control.shortened(theta, maximum.theta, loglik)
-        beliefs = Beliefs(model, model.normalised(beliefs.flow(theta)))
+        beliefs = Beliefs(model, model.normalised(beliefs.flow(theta)), theta)
     return beliefs, theta
 
 

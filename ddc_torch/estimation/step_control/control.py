@@ -244,6 +244,7 @@ class StepControl:
             return True
         with suppress(UndefinedUtility):
             model.motion(theta)
+            model.shocks_at(theta)
             if not model.is_linear:
                 model.flow(theta)
             terms = self.sample.direct_terms(theta)

@@ -75,7 +75,7 @@ class Mixture:
     @property
     def log_ccp(self) -> Tensor:
         """The log conditional choice probabilities, (types, actions, players × sites)."""
-        return self.choices.log_density
+        return self.choices.log_ccp
 
     @property
     def n_types(self) -> int:
@@ -143,7 +143,7 @@ class Mixture:
         units = self.units
         if self._by_unit:
             return units.weighted(self.unit_loglik).sum(-1)
-        choices = units.summed(self.choices.counts.totals * self.log_ccp)
+        choices = units.summed(self.choices.counts.totals * self.choices.log_density)
         return sum((units.summed(units.weighted(t.log_density)) for t in self.other_terms), choices)
 
     @cached_property
@@ -189,7 +189,7 @@ class Mixture:
             term.of_types(types) if isinstance(term, DirectTerm) else Term(term.log_density[types])
             for term in self.other_terms
         )
-        choices = ChoiceTerm(self.choices.values[types], self.choices.shocks, self.choices.counts)
+        choices = self.choices.of_types(types)
         return replace(self, choices=choices, logits=self.logits[types], other_terms=terms)
 
     def with_terms(self, terms: Sequence[Term]) -> Self:

@@ -15,6 +15,7 @@ from ddc_torch.parts.declaration import Declaration
 from ddc_torch.parts.parameters.constraints import Constraints
 from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.parts.utility.flow_utility import Utility
+from ddc_torch.process.shock_inputs import ShockInputs
 from ddc_torch.shocks import Shocks
 from ddc_torch.support.immutable import Unchanging
 from ddc_torch.support.torch_modes import underlying
@@ -37,6 +38,8 @@ class LikelihoodModel(Protocol):
 
     @property
     def shocks(self) -> Shocks: ...
+
+    def shock_inputs(self, states: Tensor, exact: Mapping[str, Tensor]) -> ShockInputs: ...
 
     def allowed_at(self, states: Tensor, exact: Mapping[str, Tensor]) -> Tensor | None: ...
 

@@ -1,6 +1,6 @@
 """The look-up through which the likelihood sees the grid: only at the points observed.
 
-A *site* is a visited state, with a choice set if those vary. Where the data lie between grid
+A *site* is a visited state, with any choice set and wage. Where the data lie between grid
 points, each row is a site of its own. The utility is then evaluated at the observed values, and the
 continuation value is interpolated, or for continuous variables read from its fit. A game's utility
 depends on how the rivals play there, so it is read from the fit too.
@@ -52,6 +52,13 @@ class ObservationIndex:
                 with_offers = torch.cat([site[:, None], rows.offered], 1)
                 distinct, site = with_offers.unique(dim=0, return_inverse=True)
                 states = states[distinct[:, 0]]
+            for column in filter(rows.outcomes.__contains__, model.declaration.wage_columns):
+                # The probability of a choice depends on the wage that was seen with it.
+                wages, code = (
+                    rows.outcomes[column].nan_to_num(torch.inf).unique(return_inverse=True)
+                )
+                distinct, site = (site * len(wages) + code).unique(return_inverse=True)
+                states = states[distinct // len(wages)]
             corners = (states % space.shape[1])[None]
         self.states, self._corners = sent(states, device), sent(corners, device)
         self.level = self.states // space.shape[1]

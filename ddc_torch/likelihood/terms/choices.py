@@ -7,8 +7,9 @@ slope in θ. The gradient g_s and minus the Hessian H_s in v_s come from the sho
 the logit has g = n − N P and H = N (diag P − P Pᵀ), and never forms H.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -36,6 +37,8 @@ class ChoiceSlopes:
     slope: Tensor
     """The slopes, (types or 1, d, actions, players × sites)."""
     counts: ChoiceCounts
+    remembered: dict[str, Any] = field(default_factory=dict)
+    """What a term keeps from one Newton step on these slopes to the next."""
 
     @cached_property
     def contrast(self) -> Tensor:
@@ -97,6 +100,19 @@ class ChoiceTerm(Term):
     @cached_property
     def log_density(self) -> Tensor:  # type: ignore[override]
         return self.shocks.log_ccp(self.values, 1)
+
+    @property
+    def log_ccp(self) -> Tensor:
+        """The log probabilities of all actions at all sites, before any wage is seen."""
+        return self.log_density
+
+    @cached_property
+    def rough_ccp(self) -> Tensor:
+        """Those probabilities, for use as weights."""
+        return self.shocks.rough_ccp(self.values, 1)
+
+    def of_types(self, types: Tensor | slice | list[int]) -> "ChoiceTerm":
+        return ChoiceTerm(self.values[types], self.shocks, self.counts)
 
     def by_unit(self) -> Tensor:
         return self.counts.sums(self.log_density.flatten(1))

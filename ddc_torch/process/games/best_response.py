@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from ddc_torch.process.discounting import Discounting, discounted
@@ -53,6 +54,12 @@ class BestResponse:
         out = out.expand(change.shape).contiguous()
         if policy.rivals.exist:
             self._add_reactions(out, policy.log_odds_change(change))
+        return out
+
+    def reaction(self, log_ccp: Tensor) -> Tensor:
+        """Return the change of Φ as rivals' log P changes, (types, columns, players, ...)."""
+        out = torch.zeros_like(log_ccp)
+        self._add_reactions(out, log_ccp)
         return out
 
     @cached_property

@@ -29,7 +29,7 @@ class Frequency(Start):
     def proposals(self, setting: Setting, rng: np.random.Generator) -> Iterator[Guess]:
         model, sample, pooled = setting.model, setting.sample, setting.pooled
         guess = pooled.guess(pooled.theta, pooled.mixture.logits)
-        prior = model.shocks.log_ccp_of_normalised(guess.normalised, -3).exp() * self.smoothing
+        prior = setting.shocks.ccp_of_normalised(guess.normalised, -3) * self.smoothing
         while True:
             weights = first_weights(setting, Auto(), rng)
             cells = sample.choices.counts(sample.units.weighted(weights))

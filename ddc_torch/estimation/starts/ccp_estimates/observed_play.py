@@ -50,7 +50,7 @@ def observed_play(setting: Setting, cells: Tensor, prior: Tensor, smoothing: flo
             coefficients = _sieve_step(setting, basis, cells, coefficients, smoothing)
         return on_whole_grid(setting, lambda states: coefficients @ basis(states).T)
     counts = choice_counts(setting, cells)
-    log_ccp = setting.model.shocks.log_ccp_of_normalised(prior, -3).flatten(3)
+    log_ccp = setting.shocks.log_ccp_of_normalised(prior, -3).flatten(3)
     for _ in range(_SWEEPS):
         log_ccp = _with_effects(setting, counts, log_ccp)
     return setting.inverted((counts + smoothing * log_ccp.exp()).clamp_min_(1e-300).log_())

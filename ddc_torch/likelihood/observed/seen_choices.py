@@ -1,0 +1,109 @@
+"""The cells that some row chose, with their wages, for a family of shocks that has parameters.
+
+Such a family can be dear, so the likelihood evaluates these cells alone.
+"""
+
+import numpy as np
+import torch
+from pandas.util import hash_array
+from torch import Tensor
+
+from ddc_torch.errors import PanelError
+from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
+from ddc_torch.likelihood.observed.sites import ObservationIndex
+from ddc_torch.parts.utility.wage_formulas import wage_column
+from ddc_torch.shocks.family import Choices, Family
+from ddc_torch.support.device_transfers import sent
+
+
+class SeenChoices:
+    """The chosen cells in `groups` that the family can take together, and its `inputs` there."""
+
+    def __init__(self, model: LikelihoodModel, rows: Observations, sites: ObservationIndex) -> None:
+        family, device = model.shocks, model.origin.device
+        assert isinstance(family, Family)
+        cells, first = np.unique(sites.cell.numpy(), return_index=True)
+        action, log_wage = (
+            cells // sites.cell_shape[1],
+            _log_wages(model, family, rows).ravel()[first],
+        )
+        group = (2 * action + ~np.isnan(log_wage)) * family.takes_actions_apart
+        order = np.argsort(group, kind="stable")
+        cells, first, action, log_wage = (x[order] for x in (cells, first, action, log_wage))
+        luck = _luck(rows, first // model.n_players, action, log_wage, len(model.actions))
+        self.cell, self.site, *tables = (
+            sent(torch.from_numpy(table), device)
+            for table in (cells, cells % sites.cell_shape[1], action, log_wage, luck)
+        )
+        """Each one's place among the flat cells, and among the players × sites."""
+        self.groups: list[tuple[slice, Choices]] = []
+        for label, start, count in zip(*np.unique(group[order], True, False, True), strict=True):
+            some = slice(int(start), int(start + count))
+            chosen, wages, shifts = (table[some] for table in tables)
+            only = int(label) // 2 if family.takes_actions_apart else None
+            self.groups.append((some, Choices(chosen, wages if label % 2 else None, shifts, only)))
+        self.family, self.n_sites = family.at_data(len(cells)), (model.n_players, sites.size)
+        self.inputs = model.shock_inputs(sites.states, rows.exact)
+
+    def at_sites(self, term: Tensor) -> Tensor:
+        """Lay out (types, players or 1, entries, 1, sites or 1) as the choice values are."""
+        players, sites = self.n_sites
+        return term[..., 0, :].expand(-1, players, -1, sites).transpose(1, 2).flatten(2)
+
+    def input_sizes(self, theta: Tensor) -> Tensor:
+        """Return a table (d, ·) whose rows are as long as one type's θ moves a typical input."""
+        inputs, count = self.inputs, len(self.inputs.table.moving)
+        units = self.family.units(inputs.numbers(theta)[0])[0, inputs.table.moving].tolist()
+        table = theta.new_zeros(theta.shape[1], len(inputs.entries), len(self.site))
+        for column, parts in inputs.slopes(theta).items():
+            for place, slope in parts:
+                unit = units[place] if place < count else 1.0
+                table[column, place] = self.at_sites(slope)[0, 0, self.site] / unit
+        return table.flatten(1) / len(self.site) ** 0.5
+
+    def as_term(self, table: Tensor) -> Tensor:
+        """Undo `at_sites` for a table (types, entries, seen cells), adding up a site's cells."""
+        players, sites = self.n_sites
+        total = table.new_zeros(*table.shape[:2], players * sites).index_add_(2, self.site, table)
+        return total.unflatten(2, self.n_sites).transpose(1, 2).unsqueeze(-2)
+
+
+def _log_wages(model: LikelihoodModel, family: Family, rows: Observations) -> np.ndarray:
+    """Return the chosen action's log wage, (rows, players), which is NaN where none is seen."""
+    action, table = rows.action.numpy(), np.full(rows.action.shape, np.nan)
+    for player in range(model.n_players):
+        paying: dict[str, list[str]] = {}
+        for name, wage in family.wages.items():
+            paying.setdefault(wage_column(wage, player, model.n_players), []).append(name)
+        for column, names in paying.items():
+            if column not in rows.outcomes:
+                raise PanelError(
+                    f"the model has wages in {column!r}, which the panel lacks. Build the panel "
+                    f"with Panel.from_frame(..., model=model), or with outcomes=[{column!r}]."
+                )
+            values = rows.outcomes[column].numpy()
+            pays = np.isin(action[:, player], [*map(model.actions.index, names)])
+            if len(stray := np.flatnonzero(~pays & ~np.isnan(values))):
+                raise PanelError(
+                    f"column {column!r} has the log wage {values[stray[0]]:g} in "
+                    f"{rows.place_among(stray)}, where the choice is "
+                    f"{model.actions[action[stray[0], player]]!r}. It is for the wage of "
+                    f"{' or '.join(map(repr, names))} alone, so leave it empty in other rows."
+                )
+            table[pays, player] = values[pays]
+    return table
+
+
+def _luck(
+    rows: Observations, row: np.ndarray, action: np.ndarray, log_wage: np.ndarray, size: int
+) -> np.ndarray:
+    """Return uniform numbers that depend on what a choice shows, and not on where it is listed."""
+    columns = [action, np.nan_to_num(log_wage), *(v.numpy()[row] for v in rows.exact.values())]
+    columns += [] if rows.exact else [rows.state.numpy()[row]]
+    # Rounded, so that a file which kept fewer digits gives the same estimate.
+    keys = sum(
+        hash_array(np.round(column, 4) + 0.0) * np.uint64(2 * k + 1)
+        for k, column in enumerate(columns)
+    )
+    streams = np.add.outer(keys, np.arange(size, dtype=np.uint64))
+    return np.asarray(hash_array(streams.ravel()).reshape(-1, size) / 2.0**64 % 1)

@@ -1,0 +1,239 @@
+"""The base of the families whose parameters a model can estimate, common or by type.
+
+A family holds its arguments as the user declared them. A model *binds* it to its *inputs* at some
+θ: each type's `numbers`, such as standard deviations, and the `means` of any log wages in each
+state. The surplus S(v; inputs) and the probabilities are then functions of those too.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from ddc_torch.errors import ModelError
+from ddc_torch.shocks.base import Shocks
+from ddc_torch.shocks.wage import Wage
+from ddc_torch.support.device_transfers import constant_on
+from ddc_torch.support.pickling import picklable_within
+
+_CHUNK = 2**20
+"""States are taken in pieces whose work has about so many entries."""
+_STEP = 1e-5
+"""The length of a central difference, in the inputs' own units."""
+
+
+@dataclass(frozen=True)
+class Argument:
+    """One argument of a family, which may be or hold numbers, `ddc.Free` or functions of theta."""
+
+    name: str
+    declared: Any
+    kind: str
+    """Its range: "positive", "not negative" or "correlation"."""
+    labels: tuple[str, ...] = ()
+    """The actions, if it may have an entry for each, or as a correlation one for each pair."""
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a family may need to know of its model."""
+
+    actions: tuple[str, ...]
+    ends: bool
+    """Whether the process can end, so that the level of the shocks matters."""
+    n_states: int
+    n_players: int
+    zeros: tuple[bool, ...]
+    """Which of the numbers are zero whatever θ is."""
+
+
+class Inputs(NamedTuple):
+    """All that a family reads in some states. Each has its own entries in the last dimension."""
+
+    values: Tensor
+    numbers: Tensor
+    means: Tensor
+
+
+@dataclass(frozen=True)
+class Choices:
+    """Observed choices, each with its `action` and any `log_wage`, and with `luck` of its own."""
+
+    action: Tensor
+    log_wage: Tensor | None
+    luck: Tensor
+    """Fixed uniform numbers, (choices, actions), which keep errors of integration independent."""
+    only: int | None = None
+    """Their common action, for a family that `takes_actions_apart`."""
+
+    def taking(self, rows: Tensor | slice) -> "Choices":
+        """Return some of the choices."""
+        log_wage = None if self.log_wage is None else self.log_wage[rows]
+        return Choices(self.action[rows], log_wage, self.luck[rows], self.only)
+
+
+class Family(Shocks):
+    """A family with parameters. A subclass writes `arguments`, `surplus_of` and `log_ccp_of`."""
+
+    wages: Mapping[str, Wage] = MappingProxyType({})
+    """The wage offer of each action that has one."""
+    takes_actions_apart = False
+    """Whether one action's probability costs much less than all of them."""
+    setting: Setting
+    numbers: Tensor | None = None
+    """The entries of the `arguments`, (types or 1, entries), once it is bound."""
+    means: Tensor | None = None
+    """The mean log wages, laid out as the values are, with the wages in place of the actions."""
+
+    @abstractmethod
+    def arguments(self, actions: Sequence[str]) -> list[Argument]:
+        """Check the family against the model's actions, and list its arguments."""
+
+    @abstractmethod
+    def surplus_of(self, inputs: Inputs) -> Tensor:
+        """Return S, (types, states), from inputs that are (types or 1, states or 1, entries)."""
+
+    @abstractmethod
+    def log_ccp_of(self, inputs: Inputs) -> Tensor:
+        """Return log P from such inputs, with the actions last."""
+
+    def log_chosen(self, inputs: Inputs, choices: Choices) -> Tensor:
+        """Return the log probability of each choice given any wage, from (choices, entries)."""
+        return self.log_ccp_of(inputs).gather(-1, choices.action[:, None])[:, 0]
+
+    def work(self) -> int:
+        """Return about how many numbers are computed for one state."""
+        return len(self.setting.actions)
+
+    def work_at_data(self) -> int:
+        """Return about how many are computed for one observed choice."""
+        return self.work()
+
+    def at_data(self, n_choices: int) -> Self:
+        """Return the family as it reads so many distinct observed choices."""
+        return self
+
+    def for_probes(self) -> Self:
+        """Return the family with a rule of integration that no grid and no estimate changes."""
+        return self
+
+    def are_valid(self, numbers: Tensor) -> Tensor:
+        """Mark the types whose numbers, each within its own range, also go together."""
+        return numbers.new_ones(len(numbers), dtype=torch.bool)
+
+    def units(self, numbers: Tensor) -> Tensor:
+        """Return a change of each number that would matter, which by default is its own size."""
+        return numbers.where(numbers > 0, 1.0)
+
+    def prepared(self, setting: Setting) -> Self:
+        """Return an unbound copy for a model."""
+        return self._with(setting=setting, numbers=None, means=None)
+
+    def bound(self, numbers: Tensor, means: Tensor | None = None) -> Self:
+        """Return the family at these inputs."""
+        return self._with(numbers=numbers, means=means)
+
+    def tensors(self) -> list[Tensor]:
+        return [tensor for tensor in (self.numbers, self.means) if tensor is not None]
+
+    def with_tensors(self, tensors: Sequence[Tensor]) -> Self:
+        return self.bound(*tensors)
+
+    def located(self, read: Callable[[Tensor], Tensor]) -> Self:
+        return self if self.means is None else self._with(means=read(self.means))
+
+    def surplus(self, values: Tensor, dim: int) -> Tensor:
+        return self.by_state(
+            lambda inputs: self.surplus_of(inputs)[..., None], values, dim
+        ).squeeze(dim)
+
+    def log_ccp(self, values: Tensor, dim: int) -> Tensor:
+        return self.by_state(self.log_ccp_of, values, dim)
+
+    def normalised(self, values: Tensor, dim: int) -> Tensor:
+        # Any constant gives the same choices, and this one holds whatever θ is.
+        return values - values.amax(dim, keepdim=True)
+
+    def surplus_of_normalised(self, normalised: Tensor, dim: int) -> Tensor:
+        return self.surplus(normalised, dim)
+
+    def ccp_of_normalised(self, normalised: Tensor, dim: int) -> Tensor:
+        return self.ccp(normalised, dim)
+
+    def inverse(self, log_ccp: Tensor, dim: int) -> Tensor:
+        place = dim % log_ccp.ndim - log_ccp.ndim
+        moved = self.located(lambda means: means.movedim(place, -1))
+        return Shocks.inverse(moved, log_ccp.movedim(dim, -1), -1).movedim(-1, dim)
+
+    def surplus_gradient(self, values: Tensor, dim: int, entries: Sequence[int]) -> Tensor:
+        """Return ∂S/∂(numbers, means) in each state, with these `entries` in place of actions."""
+        return self.by_state(lambda inputs: self.gradient_of(inputs, entries), values, dim)
+
+    @torch.enable_grad()
+    def gradient_of(self, inputs: Inputs, entries: Sequence[int]) -> Tensor:
+        """Return that gradient from inputs as `surplus_of` takes them, with the entries last."""
+        values, numbers, means = inputs
+        tables = [table.expand(*values.shape[:-1], -1) for table in (numbers, means)]
+        point = torch.cat(tables, -1).detach().requires_grad_()
+        parts = point.split([numbers.shape[-1], means.shape[-1]], -1)
+        total = self.surplus_of(Inputs(values.detach(), *parts)).sum()
+        gradient = torch.autograd.grad(total, point, materialize_grads=True)[0]
+        return torch.stack([gradient[..., entry] for entry in entries], -1)
+
+    def log_ccp_change(self, values: Tensor, dim: int, changes: Sequence[Tensor]) -> Tensor:
+        """Return the derivative of log P along a change of each of the `tensors`."""
+        numbers, *means = self.tensors()
+        sizes = [changes[0] / self.units(numbers), *changes[1:]]
+        step = _STEP / torch.stack([size.abs().max() for size in sizes]).max().clamp_min(1e-150)
+        pairs = [*zip((numbers, *means), changes, strict=True)]
+        ahead, behind = (
+            self.bound(*(point + side * change for point, change in pairs)).log_ccp(values, dim)
+            for side in (step, -step)
+        )
+        return ((ahead - behind) / (2 * step)).where(ahead > -1e20, 0.0)
+
+    def by_state(self, function: Callable[[Inputs], Tensor], values: Tensor, dim: int) -> Tensor:
+        """Apply a function of `Inputs` in pieces. Its entries take the place of the actions."""
+        if self.numbers is None or (self.wages and self.means is None):
+            raise ModelError(
+                f"These {type(self).__name__} shocks have no values yet. Pass them to a model, and "
+                "read them with model.shocks_at(model.theta)."
+            )
+        place = dim % values.ndim - values.ndim
+        table = values.movedim(dim, -1) if values.ndim > 1 else values[None]
+        ones = [1] * (table.ndim - 2)
+        numbers = constant_on(self.numbers, values.device) if self.numbers.is_cpu else self.numbers
+        means = numbers.new_zeros(1, *ones, 0)
+        if self.means is not None:
+            means = self.means.movedim(place, -1)
+            means = means[(slice(None), *[None] * (table.ndim - means.ndim))]
+        shape = [*map(max, table.shape[:-1], means.shape[:-1], (len(numbers), *ones))]
+        table, means = (
+            each.expand(*shape, -1).flatten(1, -2) if ones else each.expand(*shape, -1)[:, None]
+            for each in (table, means)
+        )
+        size = max(1, _CHUNK // (len(table) * self.work())) * (1 if values.is_cpu else 16)
+        pieces = [
+            function(Inputs(some_values, numbers[:, None], some_means))
+            for some_values, some_means in zip(
+                table.split(size, 1), means.split(size, 1), strict=True
+            )
+        ]
+        result = torch.cat([piece.mT for piece in pieces], 2) if len(pieces) > 1 else pieces[0].mT
+        result = result.mT.reshape(*shape, -1)
+        return result[0] if values.ndim == 1 else result.movedim(-1, dim).contiguous()
+
+    def _with(self, **changes: Any) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), **changes)
+        return other
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: picklable_within(value) for name, value in vars(self).items()}
