@@ -74,7 +74,7 @@ def shock_values(model: Model) -> list[Tensor]:
     if isinstance(shocks, Family):
         table = model.declaration.shock_numbers
         assert table is not None
-        # The same in any model, whatever its θ and its grid. Their formulas have probes of their own.
+        # The same whatever the model's θ and grid are. Formulas have probes of their own.
         means = model.origin.new_zeros(1, len(shocks.wages)) if shocks.wages else None
         shocks = shocks.for_probes().bound(table.start, means)
     pattern = torch.arange(4 * model.n_actions, device=model.origin.device).double().square().sin()

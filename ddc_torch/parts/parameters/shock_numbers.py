@@ -59,9 +59,10 @@ class ShockNumbers(Composed):
             self._entries, self.start[0].tolist(), self.in_range(self.start)[0], strict=True
         ):
             if not inside:
+                when = " at the first values" * bool(entry.table.reads)
                 raise ModelError(
-                    f"The shocks' {entry.name} is {value:g}{' at the first values' * bool(entry.table.reads)}. "
-                    f"It must be {_RANGES[entry.kind]}."
+                    f"The shocks' {entry.name} is {value:g}{when}, but must be "
+                    f"{_RANGES[entry.kind]}."
                     + " Give first values in parameters={name: value}."
                     * entry.table.is_checked
                 )

@@ -51,6 +51,13 @@ class Normal(Family):
     """
 
     takes_actions_apart = True
+    has_draws = False
+    """Whether the grid is integrated by `Draws`."""
+    _on_grid, _n_choices = True, 0
+    _places: Tensor
+    """Where each entry of the correlation matrix is among the pairs, with the diagonal last."""
+    _blocks: tuple[int, ...]
+    _in_levels: tuple[bool, ...]
 
     def __init__(
         self,
@@ -100,21 +107,15 @@ class Normal(Family):
         other._places = torch.from_numpy(places.ravel())
         other._blocks = tuple(connected_components(linked, directed=False)[1].tolist())
         other._in_levels = tuple(a in self.wages and not self.wages[a].logs for a in actions)
-        other._on_grid = True
-        other._has_draws = False
+        other.has_draws = False
         is_large = setting.n_states * other.with_points(FIRST_POINTS).work() > _SMALL_GRID
-        other._has_draws = is_large and setting.n_players == 1 and not other.is_exact
+        other.has_draws = is_large and setting.n_players == 1 and not other.is_exact
         return other
 
     @property
     def is_exact(self) -> bool:
         """Whether everything has a closed form, so that the points are not used."""
         return is_exact(self._in_levels)
-
-    @property
-    def has_draws(self) -> bool:
-        """Whether the grid is integrated by `Draws`."""
-        return self._has_draws
 
     def with_points(self, count: int) -> Self:
         """Return the family with another number of points, which stay automatic if they were."""
@@ -124,11 +125,11 @@ class Normal(Family):
         return self._with(_on_grid=False, _n_choices=n_choices)
 
     def for_probes(self) -> Self:
-        return self._with(_has_draws=False, n_points=FIRST_POINTS)
+        return self._with(has_draws=False, n_points=FIRST_POINTS)
 
     def work(self) -> int:
         size = len(self._blocks)
-        if self._has_draws and self._on_grid:
+        if self.has_draws and self._on_grid:
             return 2 * size
         return size * (size - 1) * (1 if self.is_exact else self._rectangles().points)
 
@@ -177,24 +178,24 @@ class Normal(Family):
         return Payoffs(base, scale, sd, corr, self._in_levels, self._blocks)
 
     def surplus_of(self, inputs: Inputs) -> Tensor:
-        if self._has_draws:
+        if self.has_draws:
             return torch.stack([*map(Draws(self.n_points).surplus, self._by_type(inputs))])
         return self._rectangles().surplus(self.payoffs(inputs))
 
     def log_ccp_of(self, inputs: Inputs) -> Tensor:
-        if not (self._has_draws and self._on_grid):
+        if not (self.has_draws and self._on_grid):
             return self._rectangles().log_ccp(self.payoffs(inputs))
         logs = (self._drawn_ccp(inputs) + _LEAST_PROBABILITY).log()
         return logs.where(inputs.values > UNAVAILABLE / 1e10, UNAVAILABLE)
 
     def ccp(self, values: Tensor, dim: int) -> Tensor:
-        if self._has_draws and self._on_grid:
+        if self.has_draws and self._on_grid:
             return self.by_state(self._drawn_ccp, values, dim)
         return super().ccp(values, dim)
 
     def rough_ccp(self, values: Tensor, dim: int) -> Tensor:
         return (
-            self._with(_on_grid=True).ccp(values, dim) if self._has_draws else self.ccp(values, dim)
+            self._with(_on_grid=True).ccp(values, dim) if self.has_draws else self.ccp(values, dim)
         )
 
     def log_chosen(self, inputs: Inputs, choices: Choices) -> Tensor:
@@ -207,7 +208,7 @@ class Normal(Family):
         return self._of_choices().log_probability(payoffs, action, choices.luck)
 
     def gradient_of(self, inputs: Inputs, entries: Sequence[int]) -> Tensor:
-        if not self._has_draws:
+        if not self.has_draws:
             return super().gradient_of(inputs, entries)
         actions, by_type = [*map(self.setting.actions.index, self.wages)], []
         worths = self._split(inputs.numbers)[2].expand(len(inputs.values), -1, -1)
@@ -231,7 +232,7 @@ class Normal(Family):
         return torch.stack(by_type).mT
 
     def log_ccp_jacobian(self, values: Tensor, dim: int) -> Tensor:
-        if not (self._has_draws and self._on_grid):
+        if not (self.has_draws and self._on_grid):
             return super().log_ccp_jacobian(values, dim)
         dim, columns = dim % values.ndim, []
         step, ccp = 1e-5 * self.typical_size(values.shape[dim]), self.ccp(values, dim)
@@ -243,7 +244,7 @@ class Normal(Family):
         )
 
     def inverse(self, log_ccp: Tensor, dim: int) -> Tensor:
-        return Family.inverse(self._with(_has_draws=False), log_ccp, dim)
+        return Family.inverse(self._with(has_draws=False), log_ccp, dim)
 
     def accepted(self, values: Tensor, dim: int) -> tuple[Tensor, Tensor]:
         """Return the mean log wage and the mean wage of each offer, given that it is accepted.
@@ -253,7 +254,7 @@ class Normal(Family):
         actions = [*map(self.setting.actions.index, self.wages)]
 
         def moments(inputs: Inputs) -> Tensor:
-            if self._has_draws and self._on_grid:
+            if self.has_draws and self._on_grid:
                 parts = zip(*map(Draws(self.n_points).accepted, self._by_type(inputs)), strict=True)
                 ccp, shock, level = (torch.stack(part)[..., actions] for part in parts)
                 shock, level = (
