@@ -2,8 +2,9 @@
 
 A unit's type is m ~ π and its first state x₀ ~ the type's ergodic distribution. Then in each period
 a ~ Pₘ(· | x) and x′ ~ Fₘ(· | x, a). Actions are drawn from the solution's conditional choice
-probabilities P, so no shock is drawn and any family of shocks is served. Continuous variables move
-by their true law, and P is read at each unit's own values. Their long run is reached by a burn-in.
+probabilities P, which serves any family of shocks. Normal ones are drawn themselves, and with them
+any wages. Continuous variables move by their true law, and P is read at each unit's own values.
+Their long run is reached by a burn-in.
 """
 
 import copy
@@ -27,6 +28,7 @@ from ddc_torch.data.simulation.first_values import (
     first_values,
     given_values,
 )
+from ddc_torch.data.simulation.normal_choices import drawn_choices, own_inputs, wage_columns
 from ddc_torch.data.simulation.random_streams import (
     MOST_UNITS,
     PrivateGenerator,
@@ -47,6 +49,7 @@ from ddc_torch.parts.states.properties import name_of
 from ddc_torch.parts.utility.outcome_formulas import unchecked
 from ddc_torch.process.discounted_transition import of_type
 from ddc_torch.process.dynamics import Dynamics
+from ddc_torch.shocks import Normal
 from ddc_torch.support.device_transfers import running_sum
 from ddc_torch.support.memory_limits import require_memory, within_memory
 from ddc_torch.support.misuse import checked_call
@@ -69,7 +72,7 @@ def simulate(
     start: Any = None,
     covariates: Mapping[str, Any] | None = None,
 ) -> Panel:
-    """Draw units' types, first states, choices and outcomes.
+    """Draw units' types, first states, choices, outcomes and accepted wages.
 
     Args:
         model: A model, or its solution from `solve`, which saves solving it again and fixes a
@@ -177,32 +180,36 @@ def _draw_panel(
             drawn = torch.searchsorted(cumulative, chance * cumulative[-1], right=True)
             state = torch.where(types == type_index, drawn * n_points, state)
         for _ in range(0 if values is None else burn_in_length(solution)):
-            _, state, values = _one_period(solution, types, state, values, rng)
+            _, _, state, values = _one_period(solution, types, state, values, rng)
     else:
         state = first * n_points
     for variable in hidden_variables(model):
         from_long_run = first is None and variable.first is None
         if not from_long_run and name_of(variable) not in named:
             state = _with_first(model, variable, types, state, rng)
-    states, actions, paths = [], [], []
+    states, actions, wages, paths = [], [], [], []
     for _ in range(n_periods):
         states.append(state)
         paths += [] if values is None else [values]
-        action, state, values = _one_period(solution, types, state, values, rng)
+        action, log_wage, state, values = _one_period(solution, types, state, values, rng)
         actions.append(action)
+        wages += [] if log_wage is None else [log_wage]
         if model.dynamics.ends and not bool((state >= 0).any()):
             break
     state = torch.stack(states, 1).flatten().cpu()
     alive = state >= 0 if model.dynamics.ends else slice(None)
     exact = torch.stack(paths, 1).flatten(0, 1)[alive].T.contiguous() if paths else ()
+    action = torch.stack(actions, 1).flatten(0, 1).cpu()[alive]
+    paid = wage_columns(model, action, torch.stack(wages, 1).flatten(0, 1)[alive]) if wages else {}
     return Panel(
         unit=torch.arange(n_units, device="cpu").repeat_interleave(len(states))[alive],
         time=torch.arange(len(states), device="cpu").repeat(n_units)[alive],
         state=state[alive],
-        action=torch.stack(actions, 1).flatten(0, 1).cpu()[alive],
+        action=action,
         unit_ids=pd.RangeIndex(n_units, name="unit"),
         row_labels=pd.RangeIndex(len(state[alive])),
         exact=dict(zip(model.space.points, exact, strict=True)),
+        outcomes=paid,
         grid=model.space.signature,
         true_types=types.cpu(),
     )
@@ -210,22 +217,30 @@ def _draw_panel(
 
 def _one_period(
     solution: ModelSolution, types: Tensor, state: Tensor, values: Tensor | None, rng: Stream
-) -> tuple[Tensor, Tensor, Tensor | None]:
-    """Draw the actions, the next states, and the next values of any continuous variables.
+) -> tuple[Tensor, Tensor | None, Tensor, Tensor | None]:
+    """Draw the actions, any log wages, the next states, and any continuous variables' next values.
 
     A unit that has ended has the state −1, and its rows are dropped.
     """
     model, beliefs, present = solution.model, solution.beliefs, state.clamp_min(0)
+    is_normal, log_wage, exact = isinstance(model.shocks, Normal), None, {}
     if values is None:
-        action = _draw(beliefs.ccp.flatten(3)[types, :, :, present], rng)
+        table, place = (beliefs.normalised if is_normal else beliefs.ccp).flatten(3), present
     else:
         exact = dict(zip(model.space.points, values.T, strict=True))
-        by_type = solution._choice_values_at(present, exact)
-        unit_values = by_type[types, :, :, torch.arange(len(types), device=types.device)]
-        action = _draw(model.shocks.ccp(unit_values, -1), rng)
+        table = solution._choice_values_at(present, exact)
+        table = table if is_normal else beliefs.shocks.ccp(table, 2)
+        place = torch.arange(len(types), device=types.device)
+    own = table[types, :, :, place]
+    if is_normal:
+        action, log_wage = drawn_choices(model, own_inputs(model, own, types, present, exact), rng)
+        action = action.to(types.device)
+    else:
+        action = _draw(own, rng)
+    if values is not None:
         values = next_values(model, types.cpu(), values, action.cpu(), rng)
     moved = next_states(beliefs.dynamics, types, present, action, rng)
-    return action, moved.where(state >= 0, -1), values
+    return action, log_wage, moved.where(state >= 0, -1), values
 
 
 def _inputs(panel: Panel, model: Model, first: Tensor | None) -> dict[str, Tensor]:
@@ -265,7 +280,10 @@ def next_states(
 
 
 def with_outcomes(panel: Panel, model: Model, rng: np.random.Generator) -> Panel:
-    """Draw the panel's outcomes for its `true_types`. An improper distribution gives NaN."""
+    """Draw the panel's outcomes for its `true_types`. An improper distribution gives NaN.
+
+    Its wages were drawn with the choices, and are kept.
+    """
     if not model.outcome_names:
         return panel
     assert panel.true_types is not None
@@ -273,6 +291,9 @@ def with_outcomes(panel: Panel, model: Model, rng: np.random.Generator) -> Panel
     sample = partial(_sample, PrivateGenerator(int(rng.integers(2**62))))
     with torch.device("cpu"), unchecked():
         for rows in outcome_rows(model, panel.state, panel.action, panel.exact):
+            if rows.name in model.declaration.wage_columns:
+                drawn[rows.name] = panel.outcomes[rows.name]
+                continue
             drawn[rows.name] = torch.empty_like(types, dtype=torch.float64)
             for type_index in types.unique().tolist():
                 members = types == type_index

@@ -156,6 +156,10 @@ class Normal(Family):
         payoffs = self.payoffs(Inputs(numbers.new_zeros(n_actions), numbers, means))
         return float((payoffs.worth * payoffs.sd).square().mean().sqrt())
 
+    def errors(self, numbers: Tensor) -> Tensor:
+        """Return the standard deviation of each wage's error of measurement, among the numbers."""
+        return self._split(numbers)[1]
+
     def payoffs(self, inputs: Inputs) -> Payoffs:
         """Return what each action pays with these inputs."""
         sd, _, worths, corr = self._split(inputs.numbers)
