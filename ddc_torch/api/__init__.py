@@ -9,6 +9,7 @@ import torch
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.validation.checks import Report
 from ddc_torch.data.validation.impossible_moves import impossible_moves
+from ddc_torch.data.validation.wages import wages_in_levels
 from ddc_torch.equations import Equation
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.estimation.estimation_problem import Problem
@@ -156,13 +157,14 @@ def prepare(
     problem = Problem(fitted.for_panel(panel, initial_state), panel, initial_state)
     warn_of_exit(problem.model)
     for name in model.outcome_names:
-        if bool(panel.outcomes[name].isnan().all()):
+        # Offers that are never seen still move the choices.
+        if name not in model.declaration.wage_columns and bool(panel.outcomes[name].isnan().all()):
             raise PanelError(
                 f"the outcome {name!r} is missing in every row. Fill it in, or drop it."
             )
     if panel.grid is None:
         # A panel that was built with its model has been checked.
-        Report("", tuple(impossible_moves(panel, model))).enforce()
+        Report("", (*impossible_moves(panel, model), *wages_in_levels(panel, model))).enforce()
     method = choose_method(problem.model, **method_options, likelihood=problem.fits_first_state)
     left_open = {
         "choose_solver": method_options.get("solver", "auto") == "auto",

@@ -25,6 +25,7 @@ from ddc_torch.inference.scores import clustered
 from ddc_torch.inference.sensitivity import Sensitivity
 from ddc_torch.likelihood import Design, DirectTerm, Term, build_likelihood
 from ddc_torch.likelihood.terms.first_state import FirstState
+from ddc_torch.likelihood.terms.outcomes import Outcomes
 from ddc_torch.support.memory_limits import within_memory
 from ddc_torch.support.workspace import joined
 
@@ -123,7 +124,7 @@ def information(estimate: Estimate) -> Information:
     by_unit = basis.T @ pseudo.unit_scores
     by_cluster, by_row = clustered(sample, by_unit), sample.units.weighted(by_unit) @ by_unit.T
     if not problem.model.is_mixture:
-        by_row = _by_observation(pseudo, basis[:d])
+        by_row = _by_observation(pseudo, basis[:d], problem.model.declaration.wage_columns)
     return Information(
         basis.T @ bread @ basis,
         basis.T @ omega @ basis,
@@ -156,12 +157,25 @@ def _spread(curvature: Curvature, undetermined: Tensor) -> Tensor:
     return matrix
 
 
-def _by_observation(curvature: Curvature, basis: Tensor) -> Tensor:
-    """Return one type's outer product. A row's choices, each move and each outcome count apart."""
+def _by_observation(curvature: Curvature, basis: Tensor, wages: list[str]) -> Tensor:
+    """Return one type's outer product. A row's choices, each move and each outcome count apart.
+
+    A wage counts with its choice, as neither score has the mean 0 without the other.
+    """
     sample, slope = curvature.moments.sample, curvature.choices.log_ccp_slopes[0].flatten(1)
     rows, weight = basis.T @ sample.choices.by_row(slope), sample.units.weight
-    total = (rows if weight is None else rows * weight[sample.panel.unit.to(rows.device)]) @ rows.T
+    apart = []
     for term in curvature.mixture.other_terms:
+        if (
+            isinstance(term, DirectTerm)
+            and isinstance(term.source, Outcomes)
+            and term.source.outcome.name in wages
+        ):
+            rows = rows + basis.T @ term.scores_by_row()[0]
+        else:
+            apart.append(term)
+    total = (rows if weight is None else rows * weight[sample.panel.unit.to(rows.device)]) @ rows.T
+    for term in apart:
         if isinstance(term, DirectTerm):
             total += basis.T @ term.outer(curvature.mass)[0] @ basis
         elif (scores := term.scores()) is not None:

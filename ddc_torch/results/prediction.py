@@ -10,24 +10,22 @@ import torch
 from torch import Tensor
 
 from ddc_torch.data.panel import Panel
+from ddc_torch.data.simulation.normal_choices import wage_columns
 from ddc_torch.data.validation.checks import require_like
 from ddc_torch.data.validation.continuous_values import standing_off, wild_values
 from ddc_torch.equations.solve import ModelSolution
 from ddc_torch.errors import warn
 from ddc_torch.estimation.equilibria.choice_fit import compare_choices, forecasts
 from ddc_torch.estimation.estimated import Estimate
-from ddc_torch.likelihood import (
-    Observations,
-    Sample,
-    build_likelihood,
-    choice_values,
-)
+from ddc_torch.likelihood import Sample, build_likelihood, choice_values
 from ddc_torch.likelihood.observed.mismatches import renumbered, require_fitting
+from ddc_torch.likelihood.terms.choices import ChoiceTerm
 from ddc_torch.likelihood.terms.first_state import REMEDY, STATIONARY
 from ddc_torch.likelihood.terms.outcomes import outcome_rows
 from ddc_torch.models import Model
 from ddc_torch.parts.utility.outcome_formulas import unchecked
 from ddc_torch.process.ergodic.distribution import long_run
+from ddc_torch.shocks import Normal
 from ddc_torch.support.memory_limits import require_memory, within_memory
 
 _RARE = 1.25
@@ -56,7 +54,10 @@ class Prediction:
     rows: pd.Index
     """The label that each row of the choice frames has in the user's frame."""
     outcomes: pd.DataFrame = field(default_factory=pd.DataFrame)
-    """Each outcome's mean given the row's state and choice, and the unit's earlier periods."""
+    """Each outcome's mean given the row's state and choice, and the unit's earlier periods.
+
+    For a column of wages it is the mean accepted log wage, and NaN after an action without one.
+    """
     outcomes_by_type: pd.DataFrame = field(default_factory=pd.DataFrame)
     """Each type's own means, with the type as the columns' first level."""
     hidden: dict[str, pd.DataFrame] = field(default_factory=dict)
@@ -106,7 +107,7 @@ def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
     cell = sample.sites.cell.view(-1, panel.n_rows, model.n_players).to(values.device)
     ccp = mixture.log_ccp.exp().mT[:, cell % (model.n_players * sample.sites.size)]
     chosen, weights = mixture.log_ccp.flatten(1)[:, cell].sum(-1), mixture.row_weights()
-    means = _outcome_means(model, sample.latent.rows).unflatten(1, chosen.shape[1:])
+    means = _outcome_means(model, sample, mixture.choices).unflatten(1, chosen.shape[1:])
     logliks = sample.units.weighted(mixture.unit_loglik) * panel.mean_weight
 
     units = panel.unit_ids.rename(panel.column("unit"))
@@ -205,10 +206,25 @@ def _mean(shares: Tensor, table: Tensor) -> Tensor:
     return terms.nansum(0) / (shares[..., None] * ~absent).sum(0)
 
 
-def _outcome_means(model: Model, panel: Observations) -> Tensor:
+def _outcome_means(model: Model, sample: Sample, choices: ChoiceTerm) -> Tensor:
     """Return the means, (types, rows, outcomes), with NaN for a distribution that has none."""
+    panel, wages = sample.latent.rows, _accepted_wages(model, sample, choices)
     means = model.theta.new_full((model.n_types, panel.n_rows, len(model.outcome_names)), torch.nan)
     for k, rows in enumerate(outcome_rows(model, panel.state, panel.action, panel.exact)):
         with unchecked(), suppress(NotImplementedError):
-            means[..., k] = rows.read(model.theta, attrgetter("mean"))
+            is_wage = rows.name in wages
+            means[..., k] = (
+                wages[rows.name] if is_wage else rows.read(model.theta, attrgetter("mean"))
+            )
     return means
+
+
+def _accepted_wages(model: Model, sample: Sample, choices: ChoiceTerm) -> dict[str, Tensor]:
+    """Return each column's mean log wage given that the row's action was chosen, (types, rows)."""
+    if not (isinstance(family := choices.shocks, Normal) and family.wages):
+        return {}
+    paying = [*map(model.actions.index, family.wages)]
+    by_cell = torch.full_like(choices.values, torch.nan)
+    by_cell[:, paying] = family.accepted(choices.values, 1)[0]
+    chosen = by_cell.flatten(1)[:, sample.sites.cell.to(by_cell.device)]
+    return wage_columns(model, sample.latent.rows.action.to(chosen.device), chosen)

@@ -51,11 +51,11 @@ def drawn_choices(model: Model, inputs: Inputs, rng: np.random.Generator) -> tup
 
 
 def wage_columns(model: Model, action: Tensor, log_wage: Tensor) -> dict[str, Tensor]:
-    """Sort the log wages of these actions, both (rows, players), into the panel's columns."""
+    """Sort the log wages (..., rows, players) of these actions into the panel's columns."""
     family, columns = model.shocks, dict[str, Tensor]()
     assert isinstance(family, Normal)
     for name, wage in family.wages.items():
-        for player, (chosen, seen) in enumerate(zip(action.T, log_wage.T, strict=True)):
+        for player, (chosen, seen) in enumerate(zip(action.T, log_wage.unbind(-1), strict=True)):
             column = wage_column(wage, player, model.n_players)
             others = columns.get(column, torch.nan)
             columns[column] = seen.where(chosen == model.actions.index(name), others)

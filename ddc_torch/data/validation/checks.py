@@ -9,6 +9,7 @@ from ddc_torch.data.validation.continuous_values import CODES, contradicted_laws
 from ddc_torch.data.validation.gaps import gap_findings
 from ddc_torch.data.validation.impossible_moves import impossible_moves
 from ddc_torch.data.validation.rows import row_finding, source_of
+from ddc_torch.data.validation.wages import wages_in_levels
 from ddc_torch.errors import PanelError, warn
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.observed.consecutive import follows, positions_of, profiles_of
@@ -59,8 +60,8 @@ def check(
     """Return every finding, beginning with those `known` from when the panel was read."""
     require_model(model)
     require_match(model, panel := renumbered(panel, model))
-    # What was found of continuous variables holds for the model that read the panel.
-    known = [finding for finding in known if finding.code not in CODES]
+    # What was found of continuous variables and wages holds for the model that read the panel.
+    known = [finding for finding in known if finding.code not in (*CODES, "wage_in_levels")]
     findings = [*known, *out_of_range(panel, model)]
     findings += gap_findings(panel, model) if len(findings) == len(known) else ()
     if moves and not any(finding.fatal for finding in findings):
@@ -68,6 +69,7 @@ def check(
         findings += [*_choices(panel, model), *_lags(panel, model)]
         findings += [*impossible_moves(panel, model, jumps), *_extrapolated(panel, model)]
         findings += [*wild_values(panel, model), *contradicted_laws(panel, model, jumps)]
+        findings += wages_in_levels(panel, model)
     return Report(f"{panel!r} against {type(model).__name__}", tuple(findings))
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ddc_torch.data.validation.wages import wages_in_levels
 from ddc_torch.diagnostics.evidence import Evidence
 from ddc_torch.errors import DataWarning, DDCWarning
 from ddc_torch.likelihood import DirectTerm
@@ -39,6 +40,9 @@ def check(evidence: Evidence) -> Iterator[Finding]:
         if isinstance(cells, EmptyCells):
             note = "exists under some hidden values only, so an empty cell rules those out"
             yield Finding("informative_empty_cells", None, f"{cells.name!r} {note}")
+    for levels in wages_in_levels(evidence.fit.problem.panel, model):
+        message = f"Wages seem not to be in logs: {levels.message}"
+        yield Finding("wage_in_levels", DataWarning, message)
     if not model.outcome_names or not evidence.has_likelihood:
         return
     for term, weights in mixture.weighted_direct_terms():

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.data.panel import Panel
+from ddc_torch.data.simulation.normal_choices import drawn_choices, own_inputs, wage_columns
 from ddc_torch.data.simulation.simulate import next_states, simulate, with_outcomes
 from ddc_torch.data.state_columns import named_states
 from ddc_torch.equations import Bellman
@@ -23,7 +24,9 @@ from ddc_torch.likelihood.shares import covariate_matrix
 from ddc_torch.likelihood.terms.first_state import STATIONARY
 from ddc_torch.models import Model
 from ddc_torch.process.chains import n_exogenous
+from ddc_torch.shocks import Normal
 from ddc_torch.shocks.base import UNAVAILABLE
+from ddc_torch.shocks.family import Inputs
 
 
 @torch.no_grad()
@@ -110,17 +113,20 @@ def _along_paths(
     device, z = model.origin.device, panel.state % n_z
     theta, beliefs, equation = model.theta.detach(), solution.beliefs, Bellman()
     values = level_at(equation, beliefs, theta, solution.grid_values)
-    tables = []
+    no_wages = dict.fromkeys(
+        model.declaration.wage_columns, torch.full_like(z, torch.nan, dtype=theta.dtype)
+    )
+    blank, tables = replace(panel, offered=None, outcomes=no_wages), []
     for level in range(n_levels):
         state = level * n_z + z
         # Any available action serves for the look-up, which reads the values of all.
         allowed = model.allowed_at(state, panel.exact)
         some = 0 * state if allowed is None else allowed[0].long().argmax(0)
-        sample = Sample(model, replace(panel, state=state, action=some[:, None], offered=None))
+        sample = Sample(model, replace(blank, state=state, action=some[:, None]))
         table = site_values(sample, equation, beliefs, theta, values).cpu()
         table = table[types[panel.unit], :, sample.sites.cell[:, 0] % sample.sites.size]
         tables.append(table if panel.offered is None else table + UNAVAILABLE * ~panel.offered)
-    best = model.shocks.choose(torch.stack(tables), rng)
+    best, log_wage = _best_by_level(model, panel, types[panel.unit], tables, rng)
 
     state, action = torch.empty_like(panel.state), torch.empty_like(panel.action)
     levels, lengths = first // n_z, panel.unit.bincount()
@@ -131,4 +137,33 @@ def _along_paths(
         unit_types, here, chosen = (t.to(device) for t in (types[units], state[now], action[now]))
         moved = next_states(beliefs.dynamics, unit_types, here, chosen, rng)
         levels[units] = moved.cpu() // n_z
-    return replace(panel, state=state, action=action, true_types=types)
+    paid = (
+        {}
+        if log_wage is None
+        else wage_columns(model, action, log_wage.gather(0, state[None, :, None] // n_z)[0])
+    )
+    return replace(panel, state=state, action=action, outcomes=paid, true_types=types)
+
+
+def _best_by_level(
+    model: Model, panel: Panel, types: Tensor, tables: list[Tensor], rng: np.random.Generator
+) -> tuple[Tensor, Tensor | None]:
+    """Draw each row's choice and any log wage in every level, from each level's choice values."""
+    if isinstance(model.shocks, Normal):
+        n_z = model.space.shape[1]
+        inputs = (
+            own_inputs(model, table[:, None], types, level * n_z + panel.state % n_z, panel.exact)
+            for level, table in enumerate(tables)
+        )
+        stacked = Inputs(*map(torch.stack, zip(*inputs, strict=True)))
+        best, log_wage = drawn_choices(model, stacked, rng)
+        return best[..., 0], log_wage
+    shocks, values = model.shocks_at(model.theta.detach()), torch.stack(tables)
+    if not model.shocks_vary:
+        return shocks.choose(values, rng), None
+    shocks = shocks.with_tensors([table.cpu() for table in shocks.tensors()])
+    best = types.new_empty(values.shape[:2])
+    for type_index in types.unique().tolist():
+        members = types == type_index
+        best[:, members] = shocks.of_type(type_index).choose(values[:, members], rng)
+    return best, None

@@ -3,12 +3,14 @@
 Such a family can be dear, so the likelihood evaluates these cells alone.
 """
 
+from itertools import compress
+
 import numpy as np
 import torch
 from pandas.util import hash_array
 from torch import Tensor
 
-from ddc_torch.errors import PanelError
+from ddc_torch.errors import ModelError, PanelError
 from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
 from ddc_torch.likelihood.observed.sites import ObservationIndex
 from ddc_torch.parts.utility.wage_formulas import wage_column
@@ -27,6 +29,7 @@ class SeenChoices:
             cells // sites.cell_shape[1],
             _log_wages(model, family, rows).ravel()[first],
         )
+        _require_no_step(model, sites, cells[~np.isnan(log_wage)])
         group = (2 * action + ~np.isnan(log_wage)) * family.takes_actions_apart
         order = np.argsort(group, kind="stable")
         cells, first, action, log_wage = (x[order] for x in (cells, first, action, log_wage))
@@ -92,6 +95,27 @@ def _log_wages(model: LikelihoodModel, family: Family, rows: Observations) -> np
                 )
             table[pays, player] = values[pays]
     return table
+
+
+def _require_no_step(model: LikelihoodModel, sites: ObservationIndex, cells: np.ndarray) -> None:
+    """Refuse these cells with wages if one's payoff and a rival's are both known exactly."""
+    table, (action, site) = model.declaration.shock_numbers, np.divmod(cells, sites.cell_shape[1])
+    assert table is not None
+    zeros = {*compress(table.entry_names, table.zeros)}
+    exact, certain = (
+        [k for k, name in enumerate(model.actions) if f"{number}.{name}" in zeros]
+        for number in ("error", "sd")
+    )
+    steps = np.isin(action, exact) & bool(certain)
+    if steps.any() and sites.allowed is not None:
+        steps &= sites.allowed[certain[0]].cpu().numpy()[site]
+    if steps.any():
+        paying, rival = model.actions[action[steps][0]], model.actions[certain[0]]
+        raise ModelError(
+            f"The wage of {paying!r} is measured without error, and {rival!r} has no shock. So any "
+            "wage below the reservation wage is impossible, and the likelihood has a step that "
+            f"the lowest wage decides. Give the Wage error=ddc.Free(0.1), or {rival!r} an sd."
+        )
 
 
 def _luck(

@@ -120,6 +120,13 @@ class DirectTerm(Term):
         zeros = log.new_zeros(len(log), source.panel.n_rows)
         return zeros.index_add(1, source.rows.to(log.device), log[:, source.items.to(log.device)])
 
+    def scores_by_row(self) -> Tensor:
+        """Return the derivatives of `by_row`, (types, d, rows)."""
+        slopes, source = self._to_coordinates @ self._slopes, self.source
+        zeros = slopes.new_zeros(*slopes.shape[:2], source.panel.n_rows)
+        seen = slopes[..., source.items.to(slopes.device)]
+        return zeros.index_add(2, source.rows.to(slopes.device), seen)
+
     def scores(self) -> Tensor:
         total = self.log_density.new_zeros(*self.theta.shape, self.log_density.shape[1])
         self.add_scores(total)
