@@ -6,6 +6,7 @@ defaults:
   - estimator: auto
   - trainer: em
   - experiment: null
+  - shocks: null
   - study: null
   - override hydra/job_logging: disabled
   - override hydra/hydra_logging: disabled

@@ -12,7 +12,7 @@ from ddc_torch.models.base import Model
 from ddc_torch.parts.continuous.network_cloud import NetworkCloud
 from ddc_torch.parts.utility.outcome_formulas import unchecked
 from ddc_torch.shocks import LOGIT
-from ddc_torch.shocks.family import Family
+from ddc_torch.shocks.family import Family, Inputs
 
 _PROBES = 64
 
@@ -64,26 +64,36 @@ def continuous_probes(model: Model) -> dict[str, Tensor]:
 
 
 @torch.no_grad()
-def shock_values(model: Model) -> list[Tensor]:
+def shock_values(model: Model, theta: Tensor | None = None) -> list[Tensor]:
     """Return the surplus and the choice probabilities at fixed values, and nothing for the logit.
 
-    Files of earlier releases have the logit, so it must add nothing to a fingerprint.
+    Files of earlier releases have the logit, so it must add nothing to a fingerprint. A family's
+    numbers are those of `theta`, by default the model's. The formulas of wages are probed apart.
     """
     if (shocks := model.shocks) == LOGIT:
         return []
-    if isinstance(shocks, Family):
-        table = model.declaration.shock_numbers
-        assert table is not None
-        # The same whatever the model's θ and grid are. Formulas have probes of their own.
-        means = model.origin.new_zeros(1, len(shocks.wages)) if shocks.wages else None
-        shocks = shocks.for_probes().bound(table.start, means)
     pattern = torch.arange(4 * model.n_actions, device=model.origin.device).double().square().sin()
     values = pattern.view(4, -1) * pattern.new_tensor([[0.0], [0.3], [1.0], [4.0]])
+    if isinstance(shocks, Family):
+        numbers = model.shock_inputs().numbers(model.theta if theta is None else theta)[0]
+        means = values.new_ones(1, 1, len(shocks.wages))
+        inputs = Inputs(values.expand(len(numbers), -1, -1), numbers.to(values)[:, None], means)
+        return [torch.cat([probe.flatten() for probe in shocks.probes(inputs)])]
     surplus = shocks.surplus(values, -1) + shocks.surplus_constant
     return [torch.cat([surplus, shocks.log_ccp(values, -1).exp().flatten()])]
 
 
+@torch.no_grad()
+def mean_wages(model: Model, theta: Tensor) -> list[Tensor]:
+    """Return each offer's mean log wage on the grid, as a term of the utility is laid out."""
+    if not (means := model.declaration.wage_means):
+        return []
+    by_action = dict(zip(means, model.shock_inputs().wages, strict=True))
+    return [by_action[action].unchecked(theta).nan_to_num(0, 0, 0) for action in sorted(means)]
+
+
 def same_shocks(first: Model, second: Model) -> bool:
-    """Return whether two models have the same distribution of shocks."""
-    one, other = ([probe.cpu() for probe in shock_values(model)] for model in (first, second))
+    """Return whether two models have the same distribution of shocks at the first one's θ."""
+    theta = first.theta if first.names == second.names else None
+    one, other = ([p.cpu() for p in shock_values(model, theta)] for model in (first, second))
     return [*map(len, one)] == [*map(len, other)] and all(map(torch.allclose, one, other))

@@ -21,7 +21,7 @@ from ddc_torch.parts.parameters.free import is_estimated
 from ddc_torch.parts.user_formulas import ParameterWatch
 from ddc_torch.parts.utility.flow_utility import Domain, LinearUtility, NonlinearUtility, Utility
 from ddc_torch.parts.utility.formula_arguments import Action, Parameters, State, as_double
-from ddc_torch.parts.utility.wage_formulas import MeanWage, ignoring_action
+from ddc_torch.parts.utility.wage_formulas import Applied, MeanWage, ignoring_action
 from ddc_torch.process.decision_problem import DecisionProblem, envelope_theorem_holds
 from ddc_torch.process.discounted_transition import DiscountedTransition, EstimatedTransition
 from ddc_torch.process.discounting import Discounting
@@ -186,7 +186,7 @@ class Structure(nn.Module):
             alone = replace(domain, profiles=only)
             if states is None:
                 vars(alone)["_values"] = self._derived.get("variables", domain.profiles, dict)
-            wages.append(MeanWage(partial(ignoring_action, mean), self.names, alone, None, columns))
+            wages.append(MeanWage(Applied(ignoring_action, mean), self.names, alone, None, columns))
         return ShockInputs(self._family, table, self.names, wages, self._wage_columns)
 
     @property

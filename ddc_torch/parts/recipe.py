@@ -29,6 +29,8 @@ from ddc_torch.parts import states
 from ddc_torch.parts.parameters.free import Free
 from ddc_torch.parts.states.properties import is_continuous, is_hidden, laws_of, operators_of
 from ddc_torch.parts.states.var_coefficients import VARCoefficients
+from ddc_torch.shocks import NestedLogit, Normal, Shocks
+from ddc_torch.shocks.scaled_logit import ScaledLogit
 
 _COMPOSITES: dict[str, type[Kronecker | Product | Stack]] = {
     "kronecker": Kronecker,
@@ -38,6 +40,11 @@ _COMPOSITES: dict[str, type[Kronecker | Product | Stack]] = {
 _ESTIMABLE: dict[str, Callable[..., states.Variable]] = {
     name: getattr(states, name)
     for name in ("AR1", "Continuous", "Controlled", "Counter", "Joint", "Markov", "Stock")
+}
+_FAMILIES: dict[str, tuple[Callable[..., Shocks], tuple[str, ...]]] = {
+    "logit": (ScaledLogit, ("scale",)),
+    "nested_logit": (NestedLogit, ("nests", "dissimilarity")),
+    "normal": (Normal, ("sd", "corr", "wages", "points")),
 }
 # These change after a model is built, so their present values are saved in their place.
 _HELD = ("theta", "pi", "n_types", "fixed", "shared", "bounds", "type_covariates", "type_effects")
@@ -75,7 +82,7 @@ def recording(owner: Any, init: Callable[..., None]) -> Callable[..., None]:
         for name, parameter in signature.parameters.items():
             if parameter.kind is parameter.VAR_KEYWORD:
                 del arguments[name]
-        # Only a model with the default shocks is saved as a recipe, so they need no entry.
+        # The shocks are described apart, as any model may have them.
         try:
             plain = {
                 name: _describe_argument(value, model.actions)
@@ -102,6 +109,20 @@ def build_argument(plain: Any) -> Any:
     if "operator" in plain:
         return _build_operator(plain["operator"])
     return {key: build_argument(value) for key, value in plain["mapping"].items()}
+
+
+def describe_shocks(shocks: Shocks, actions: Sequence[str]) -> dict[str, Any]:
+    """Describe a built-in family, whose arguments must hold no function."""
+    for kind, (family, names) in _FAMILIES.items():
+        if type(shocks) is family:
+            arguments = {name: getattr(shocks, name) for name in names}
+            return {"kind": kind, "arguments": _describe_argument(arguments, actions)}
+    raise NotPlain
+
+
+def build_shocks(plain: dict[str, Any]) -> Shocks:
+    """Rebuild a family from what `describe_shocks` gave."""
+    return _FAMILIES[plain["kind"]][0](**build_argument(plain["arguments"]))
 
 
 def describe_variable(variable: states.Variable, actions: Sequence[str]) -> dict[str, Any]:

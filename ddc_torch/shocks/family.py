@@ -117,9 +117,9 @@ class Family(Shocks):
         """Return the family as it reads so many distinct observed choices."""
         return self
 
-    def for_probes(self) -> Self:
-        """Return the family with a rule of integration that no grid and no estimate changes."""
-        return self
+    def probes(self, inputs: Inputs) -> list[Tensor]:
+        """Return numbers that tell it from another family, and rest on no rule of integration."""
+        return [self.surplus_of(inputs), self.log_ccp_of(inputs).exp()]
 
     def are_valid(self, numbers: Tensor) -> Tensor:
         """Mark the types whose numbers, each within its own range, also go together."""

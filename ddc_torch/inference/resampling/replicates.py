@@ -16,6 +16,7 @@ from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.outer_step.iterate import Guess, first_iterate
 from ddc_torch.estimation.single_run import Fit, Run
 from ddc_torch.models import Model
+from ddc_torch.models.formula_probes import mean_wages
 from ddc_torch.models.resolution import at_resolution
 from ddc_torch.parts.argument_checks import repeat_count, seeded
 from ddc_torch.support.memory_limits import require_memory
@@ -108,9 +109,10 @@ def finished(fit: Fit) -> Fit:
 
 @torch.no_grad()
 def same_utility(first: Model, second: Model) -> bool:
-    """Return whether two models on one grid give the same utility at the first one's θ."""
+    """Return whether two models on one grid have one utility and wages at the first one's θ."""
     second = on_points_of(first, second)
-    terms = [model.flow(first.theta.to(model.origin)) for model in (first, second)]
+    thetas = [(model, first.theta.to(model.origin)) for model in (first, second)]
+    terms = [[*model.flow(theta), *mean_wages(model, theta)] for model, theta in thetas]
     return len(terms[0]) == len(terms[1]) and all(
         torch.allclose(term, other.to(term)) for term, other in zip(*terms, strict=True)
     )

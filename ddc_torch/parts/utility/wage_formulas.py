@@ -64,17 +64,17 @@ def with_wages(
             "Drop it from outcomes."
         )
     seen = {
-        column: _SeenWage(_offer, numbers, actions, *(wages[action].mean for action in actions))
+        column: Applied(_offer, numbers, actions, *(wages[action].mean for action in actions))
         for column, actions in columns.items()
     }
     return {**(outcomes or {}), **seen} or None
 
 
-class _SeenWage(partial[Normal]):
+class Applied(partial[Any]):
     """A partial, so that a network in a mean is found, and one that takes lambdas to a pickle."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _SeenWage, (self.func, *map(picklable, self.args))
+        return Applied, (self.func, *map(picklable, self.args))
 
 
 def _offer(numbers: ShockNumbers, actions: Sequence[str], *arguments: Any) -> Normal:

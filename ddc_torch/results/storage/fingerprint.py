@@ -13,7 +13,7 @@ from torch import Tensor
 from ddc_torch.data.panel import Panel
 from ddc_torch.likelihood import Sample
 from ddc_torch.models import Model
-from ddc_torch.models.formula_probes import continuous_probes, shock_values
+from ddc_torch.models.formula_probes import continuous_probes, mean_wages, shock_values
 from ddc_torch.parts.utility.flow_utility import Utility
 from ddc_torch.process.ergodic.moments import with_mixing_points
 
@@ -54,6 +54,13 @@ def probes(model: Model, panel: Panel) -> dict[str, np.ndarray]:
         sums_of[part] = of_vector(probe.flatten().to(theta))
     if model.estimates_beta:
         sums_of["discount factor"] = torch.stack([motion.beta, torch.ones_like(motion.beta)])
+    for probe in shock_values(model):
+        sums_of["shocks"] = torch.stack([probe, 1 + probe.abs()])
+    if wages := mean_wages(model, theta):
+        by_wage = (
+            _sums(mean.expand(-1, -1, model.n_actions, -1, -1), model, shape) for mean in wages
+        )
+        sums_of["mean log wages"] = torch.cat([*by_wage], 1)
     extended = model.declaration.laws() or model.outcome_names or model.space.hidden
     for term in Sample(model, panel).direct_terms(theta) if extended else ():
         weights = irregular_weights(term.log_density.shape[1], 0, theta)
@@ -62,8 +69,6 @@ def probes(model: Model, panel: Panel) -> dict[str, np.ndarray]:
         sums_of["outcomes or moves"] += torch.stack([weighted.sum(1), weighted.norm(dim=1)])
     if model.space.levels is not None:
         sums_of["reachable states"] = of_vector(model.space.levels.to(theta) % 1009)
-    for probe in shock_values(model):
-        sums_of["shocks"] = torch.stack([probe, 1 + probe.abs()])
     sums_of["available actions"] = _sums(allowed[None].to(theta), model, shape)
     sums_of |= _utility(model.flow, model, shape, "")
     if panel.exact:
@@ -79,7 +84,9 @@ def first_difference(saved: dict[str, np.ndarray], model: Model, panel: Panel) -
     coarse = any(p.dtype != torch.float64 for p in model.parameters())
     tolerance = _TOLERANCE_IN_FLOAT32 if coarse else _TOLERANCE
     for part, (sums, scale) in saved.items():
-        if part not in present or not (np.abs(present[part][0] - sums) <= tolerance * scale).all():
+        if part not in present or present[part][0].shape != sums.shape:
+            return part
+        if not (np.abs(present[part][0] - sums) <= tolerance * scale).all():
             return part
     optional = ("outcomes or moves", "shocks", "basis")
     return next((part for part in optional if part in present and part not in saved), None)

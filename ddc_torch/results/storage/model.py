@@ -18,7 +18,14 @@ from ddc_torch.models.stored_resolution import resolution_from, resolution_tenso
 from ddc_torch.parts.endogenous_moves import first_positions
 from ddc_torch.parts.parameters.free import Free
 from ddc_torch.parts.parameters.parametric_tables import Formula
-from ddc_torch.parts.recipe import NotPlain, build_argument, build_variable, describe_variable
+from ddc_torch.parts.recipe import (
+    NotPlain,
+    build_argument,
+    build_shocks,
+    build_variable,
+    describe_shocks,
+    describe_variable,
+)
 from ddc_torch.parts.utility.formula_arguments import Action, State
 from ddc_torch.results.storage.fingerprint import first_difference, outline, probes
 from ddc_torch.shocks import LOGIT
@@ -36,6 +43,8 @@ def describe_model(model: Model, panel: Panel) -> dict[str, Any]:
     """Return the model as plain data, with a recipe for it unless it holds a user's code."""
     try:
         recipe = _describe_recipe(model)
+        if model.shocks != LOGIT:
+            recipe["shocks"] = describe_shocks(model.shocks, model.actions)
     except NotPlain:
         recipe = None
     constraints = model.constraints
@@ -123,7 +132,7 @@ def _restore(model: Model, saved: dict[str, Tensor]) -> None:
 
 def _describe_recipe(model: Model) -> dict[str, Any]:
     variables = model.declaration.states
-    if model.redeclared or model.shocks != LOGIT or model.declaration.basis is not None:
+    if model.redeclared or model.declaration.basis is not None:
         raise NotPlain
     if (recipe := model._recipe) is not None:
         changed = [new for new, old in zip(variables, recipe.states, strict=True) if new is not old]
@@ -165,9 +174,10 @@ def _follow_recipe(plain: dict[str, Any]) -> Model:
             "pass the model: ddc.load(path, model=model)."
         )
     covariates = names["type covariates"]
+    shocks = build_shocks(recipe["shocks"]) if "shocks" in recipe else LOGIT
     if "arguments" in recipe:
         arguments = {name: build_argument(value) for name, value in recipe["arguments"].items()}
-        model = model_class(**arguments, type_covariates=covariates)
+        model = model_class(**arguments, type_covariates=covariates, shocks=shocks)
         replaced = [build_variable(variable) for variable in recipe["replaced"]]
         return model.with_states(*replaced) if replaced else model
     reachable = recipe.get("reachable") or {}
@@ -185,6 +195,7 @@ def _follow_recipe(plain: dict[str, Any]) -> Model:
         type_covariates=covariates,
         terminal=recipe.get("terminal", ()),
         reachable_from=reachable.get("from"),
+        shocks=shocks,
     )
     return model
 

@@ -144,7 +144,7 @@ def check_keys(config: DictConfig) -> None:
     chosen, section, hydra = plain(config), _SECTIONS.get(module, ""), HydraConfig.get()
     unread = {k: v for k, v in chosen.items() if k not in (*_GROUPS, *_SINGLE, section)}
     known: dict[str, Any] = _SINGLE | {
-        name: {} for name in (*_GROUPS, "experiment", *_SECTIONS.values(), "hydra")
+        name: {} for name in (*_GROUPS, "experiment", "shocks", *_SECTIONS.values(), "hydra")
     }
     for group in [name for name in (*_GROUPS, section) if isinstance(chosen.get(name), dict)]:
         read = _STUDIES[module] if group == "study" else chosen[group]

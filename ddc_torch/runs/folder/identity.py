@@ -16,13 +16,14 @@ from ddc_torch.data.panel import Panel
 from ddc_torch.errors import DDCError, FileError
 from ddc_torch.likelihood.shares import dummies, sources
 from ddc_torch.models import Model
-from ddc_torch.models.formula_probes import continuous_probes, law_values, shock_values
+from ddc_torch.models.formula_probes import continuous_probes, law_values, mean_wages, shock_values
 from ddc_torch.models.frozen_parameters import frozen_copy
 from ddc_torch.models.stored_resolution import resolution_tensors
 from ddc_torch.operators.regression import Regression
 from ddc_torch.parts.states.properties import is_hidden
 from ddc_torch.results.storage.fingerprint import irregular_weights
 from ddc_torch.runs.folder.files import damaged, read_json
+from ddc_torch.shocks import Normal
 from ddc_torch.support.old_paths import present_name
 from ddc_torch.support.torch_modes import seeded_torch
 
@@ -136,6 +137,8 @@ def _model_content(model: Model) -> tuple[str, list[Tensor]]:
         with seeded_torch(0, model.origin.device):
             tensors += law_values(frozen_copy(model), model.origin[None])
     tensors += shock_values(model)
+    if isinstance(model.shocks, Normal):
+        tensors.append(torch.tensor([model.shocks.n_points, model.shocks.points == "auto"]))
     facts = (model.known_beta, model.names, model.actions, model.space.signature, model.constraints)
     return repr(facts), tensors
 
@@ -159,6 +162,7 @@ def _formulas_elsewhere(model: Model) -> list[Tensor]:
                 values += [] if model.is_linear else model.flow(theta)
             with suppress(DDCError, ValueError):
                 values += law_values(model, theta) if has_laws else []
+                values += mean_wages(model, theta)
     return values
 
 

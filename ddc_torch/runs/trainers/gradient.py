@@ -51,8 +51,8 @@ def train(
     module_class = (Adam, LBFGS)[find_name(optimizer, ("adam", "lbfgs"), "optimizer", OptionError)]
     if module_class is LBFGS and model.constraints.ranges:
         raise OptionError(
-            "L-BFGS cannot keep to the model's bounds, nor to those of a free β or probability. "
-            "Use trainer.optimizer=adam."
+            "L-BFGS cannot keep to the model's bounds, nor to those of a free β, probability, "
+            "scale or correlation. Use trainer.optimizer=adam."
         )
     trained = [name for name, weights in model.own_parameters().items() if weights.requires_grad]
     of_basis = [name for name in trained if model.declaration.basis and name.startswith("basis.")]

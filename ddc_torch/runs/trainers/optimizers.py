@@ -73,6 +73,13 @@ class Training(LikelihoodModule):
         whole = self.data.train_panel
         return loglik / (whole.mean_weight * (whole.sample_size / whole.n_units))
 
+    @property
+    def position(self) -> Tensor:
+        return self.u
+
+    def present_theta(self) -> Tensor:
+        return self._values()["theta"]
+
     @torch.no_grad()
     def project(self) -> None:
         self.u.clamp_(self.coordinates.low, self.coordinates.high)

@@ -23,12 +23,15 @@ from ddc_torch.runs.training.data import PanelDataModule
 from ddc_torch.solvers import Solver
 from ddc_torch.support.device_transfers import require_float64_on
 
+_HALVINGS = 10
+
 
 class LikelihoodModule(lightning.LightningModule):
     """Trains `model` in place, on batches that are panels.
 
     The loss is minus the log-likelihood for each unit, logged as `train_loss`, `val_loss` and
-    `test_loss`. After each step θ is put within its restrictions, and β within [0, 0.9999].
+    `test_loss`. After each step θ is put within its restrictions, and β within [0, 0.9999]. A
+    step after which the shocks would have no distribution is halved until they have one.
 
     Args:
         model: Any model or game.
@@ -37,6 +40,8 @@ class LikelihoodModule(lightning.LightningModule):
             what `configure_optimizers` may.
         initial_state, solver, q: As in `model(panel)`.
     """
+
+    _step_from: Tensor | None = None
 
     def __init__(
         self,
@@ -131,8 +136,19 @@ class LikelihoodModule(lightning.LightningModule):
         self._evaluate("test_loss", batch)
 
     def optimizer_step(self, *arguments: Any, **options: Any) -> None:
+        self._step_from = self.position.detach().clone() if self.model.shocks_vary else None
         super().optimizer_step(*arguments, **options)
         self.project()
+        self._step_from = None
+
+    @property
+    def position(self) -> Tensor:
+        """The tensor by which the optimizer moves θ."""
+        return self.model.theta
+
+    def present_theta(self) -> Tensor:
+        """Return the θ of the `position`."""
+        return self.model.theta
 
     @torch.no_grad()
     def project(self) -> None:
@@ -140,6 +156,13 @@ class LikelihoodModule(lightning.LightningModule):
         self.model.theta.copy_(self.model.constraints.apply(self.model.theta))
         if isinstance(beta := self.model.beta_tensor, nn.Parameter) and beta.requires_grad:
             beta.clamp_(0, None if self.model.has_horizon else HIGHEST_BETA)
+        # No bounds keep a correlation matrix positive definite, so the step is shortened.
+        if (before := self._step_from) is not None:
+            inputs = self.model.shock_inputs()
+            for share in (*[0.5] * _HALVINGS, 1.0):
+                if bool(inputs.numbers(self.present_theta())[1].all()):
+                    break
+                self.position.lerp_(before, share)
 
     def _together(self, loglik: Tensor, panel: Panel) -> Tensor:
         """Return the log-likelihood and the number of units of all processes' shares."""

@@ -124,8 +124,10 @@ class Normal(Family):
     def at_data(self, n_choices: int) -> Self:
         return self._with(_on_grid=False, _n_choices=n_choices)
 
-    def for_probes(self) -> Self:
-        return self._with(has_draws=False, n_points=FIRST_POINTS)
+    def probes(self, inputs: Inputs) -> list[Tensor]:
+        payoffs, by_action = self.payoffs(inputs), np.argsort([*self.wages]).tolist()
+        errors = self.errors(inputs.numbers)[..., by_action]
+        return [payoffs.base, payoffs.worth, payoffs.sd, payoffs.corr, errors]
 
     def work(self) -> int:
         size = len(self._blocks)

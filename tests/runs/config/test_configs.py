@@ -52,8 +52,9 @@ STARTS = [name for name in CONFIGS if name.startswith("init=")]
 
 def test_no_config_is_left_out():
     covered = {*ESTIMATORS, *STARTS, *(word for run in RUNS for word in run.split())}
-    # Those are run in tasks/ and in device/on_device.py.
+    # Those are run in tasks/, in device/on_device.py and in shocks/test_kept_families.py.
     elsewhere = {"study=likelihood_ratio", "study=counterfactual", "study=device"}
+    elsewhere |= {"shocks=nested_logit", "shocks=normal", "shocks=scaled_logit"}
     assert set(CONFIGS) - covered == elsewhere
 
 
