@@ -35,6 +35,7 @@ from ddc_torch.results.counterfactual_effects import effects_with_errors
 from ddc_torch.results.counterfactual_settling import settled_effects
 from ddc_torch.results.paths import Paths
 from ddc_torch.results.standard_errors import ErrorKind, EstimateWithErrors
+from ddc_torch.shocks import Shocks
 from ddc_torch.support.memory_limits import require_memory, within_memory
 
 _PERIODS = 20
@@ -51,6 +52,7 @@ def counterfactual(
     utility: Callable[..., Any] | None = None,
     available: Feature | None = None,
     beta: Any = None,
+    shocks: Shocks | None = None,
     during: Any = None,
     start: Any = None,
     n_periods: int | None = None,
@@ -70,6 +72,7 @@ def counterfactual(
         utility: A payoff `f(theta, x, a)` that is added, such as a tax.
         available: `f(x, a)`, false where an action is banned.
         beta: A new discount factor.
+        shocks: Other shocks, with the same actions' wage offers. A `ddc.Free` keeps its estimate.
         during: The periods in which the change holds, such as `range(2, 6)` or `slice(2, None)`.
             They are known from period 0. By default it holds for ever.
         start: One state, as a mapping from variables to values; or a `Panel`, whose units begin
@@ -77,7 +80,8 @@ def counterfactual(
             By default, the baseline's long run; if there is none, or it
             is absorbing, a result's own panel.
         n_periods: The paths' length. By default 20, or all of a finite horizon.
-        measures: Names and functions `f(x, a)` or `f(theta, x, a)`. Each action is one already.
+        measures: Names and functions `f(x, a)` or `f(theta, x, a)`. Each action is one already,
+            and so is each mean accepted wage.
         money: The utility of one unit of money: a parameter such as "income" or "-price", a
             number, or a function of theta. Without it, welfare is in utility.
         kind: Of the covariance in the delta method. What `ddc.bootstrap` returned solves the model
@@ -99,7 +103,7 @@ def counterfactual(
     def resolution(laws: Change) -> Resolution:
         return shared_resolution(laws, initial.own_values, *_timing(during, laws, n_periods))
 
-    change = change_of(model, theta, states, utility, available, beta, slopes, resolution)
+    change = change_of(model, theta, states, utility, available, beta, shocks, slopes, resolution)
     change = change.on_top_of(solved)
     require_smooth_payoff(solved)
     timing, length = _timing(during, change, n_periods)
@@ -135,7 +139,8 @@ def paths(
         start: One state or a `Panel`, as for `counterfactual`. A life cycle begins by default in
             a result's own panel, or else evenly in the model's `reachable_from`.
         n_periods: The paths' length. By default 20, or all of a finite horizon.
-        measures: Names and functions `f(x, a)` or `f(theta, x, a)`. Each action is one already.
+        measures: Names and functions `f(x, a)` or `f(theta, x, a)`. Each action is one already,
+            and so is each mean accepted wage.
         by: "age", or the name of the model's `Period`, for means at each age among the units that
             have begun by then. By default, periods count from the start.
         kind: Of the covariance in the delta method, or what `ddc.bootstrap` returned. None gives

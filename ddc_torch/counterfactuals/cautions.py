@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import torch
 
+from ddc_torch.counterfactuals.accepted_wages import with_mean_wages
 from ddc_torch.counterfactuals.enrichment import Accuracy
 from ddc_torch.counterfactuals.experiment import Experiment
 from ddc_torch.counterfactuals.first_period import PathFromOwnValues
@@ -109,14 +110,19 @@ def _off_grid(experiment: Experiment) -> str | None:
     scenario = experiment.scenario
     if not scenario.own_states or scenario.change.baseline.cloud or scenario.n_periods < 2:
         return None
-    masses, types = experiment.population.masses, experiment.schedules
+    model, masses, types = (
+        experiment.baseline.model,
+        experiment.population.masses,
+        experiment.schedules,
+    )
     sides = (
         t.paths(scenario, [m, m], experiment.population) for t, m in zip(types, masses, strict=True)
     )
     paths = [p for pair in sides for p in pair if isinstance(p, PathFromOwnValues)]
     both = torch.stack([path.first_means() for path in paths])
-    both = both.view(len(types), 2, 2, -1, scenario.change.baseline.n_players).mean(-1)
-    before, after = torch.tensordot(experiment.population.shares, both, 1)
+    both = both.view(len(types), 2, 2, -1, model.n_players).mean(-1, keepdim=True)
+    totals = torch.tensordot(experiment.population.shares, both, 1)
+    before, after = with_mean_wages(model, totals)[..., 0].nan_to_num()
     figures = {
         "the change": (after - before, _SHARE_OF_CHANGE),
         "the mean": (before, _SHARE_OF_LEVEL),

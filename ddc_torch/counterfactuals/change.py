@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ddc_torch.counterfactuals.accepted_wages import wage_actions
 from ddc_torch.counterfactuals.grid_formula import GridFormula, reads_theta
 from ddc_torch.equations.solve import ModelSolution
 from ddc_torch.errors import DDCWarning, OptionError, warn
@@ -18,12 +19,16 @@ from ddc_torch.parts.argument_checks import as_float64
 from ddc_torch.parts.continuous.cloud import Resolution
 from ddc_torch.parts.parameters.free import is_estimated
 from ddc_torch.parts.parameters.parametric_tables import Columns, Number
+from ddc_torch.parts.parameters.shock_numbers import ShockNumbers
 from ddc_torch.parts.states import Variable
 from ddc_torch.parts.states.axis import Axis
 from ddc_torch.parts.states.deferred_states import is_deferred
 from ddc_torch.parts.states.properties import first_laws_of, laws_of, name_of
 from ddc_torch.parts.utility.flow_utility import Feature
 from ddc_torch.parts.utility.formula_arguments import Action, State, as_double
+from ddc_torch.parts.utility.wage_formulas import with_wages
+from ddc_torch.shocks import Shocks
+from ddc_torch.shocks.family import Family
 
 
 @dataclass(frozen=True)
@@ -141,6 +146,7 @@ def change_of(
     utility: Callable[..., Any] | None,
     available: Feature | None,
     beta: Any,
+    shocks: Shocks | None,
     slopes: bool,
     resolution: Callable[[Change], Resolution] | None = None,
 ) -> Change:
@@ -149,10 +155,10 @@ def change_of(
     Given the new laws, `resolution` places both sides' points, before any ban or payoff is read.
     """
     states = [states] if isinstance(states, Variable) else list(states)
-    if not states and all(part is None for part in (theta, utility, available, beta)):
+    if not states and all(part is None for part in (theta, utility, available, beta, shocks)):
         raise OptionError(
-            "Nothing is changed. Pass theta={name: value}, states=[...], utility=, available= or "
-            "beta=."
+            "Nothing is changed. Pass theta={name: value}, states=[...], utility=, available=, "
+            "beta= or shocks=."
         )
     model = (baseline.with_states(*states) if states else baseline).unconstrained()
     if [*model.space.points] != [*baseline.space.points]:
@@ -163,6 +169,8 @@ def change_of(
     declared = (v for v in states if not is_deferred(v))
     known = {*Columns.of(law for v in declared for law in (*laws_of(v), *first_laws_of(v))).starts}
     words = [_new_variable(name_of(variable), baseline, model) for variable in states]
+    if shocks is not None:
+        model, words = _with_shocks(model, shocks), [*words, "other shocks"]
     if theta is not None and not isinstance(theta, Mapping):
         columns = torch.atleast_2d(as_float64(theta, "theta")).unbind(-1)
         if len(columns) in model._widths and len(columns) < len(model.names):
@@ -196,7 +204,7 @@ def _beside(baseline: Model, changed: Model, old: Model) -> Model:
     assert baseline.cloud is not None and changed.cloud is not None
     if changed.cloud.resolution is baseline.cloud.resolution:
         return changed
-    if changed.cloud is old.cloud:
+    if changed.cloud is old.cloud and changed.declaration.shocks is old.declaration.shocks:
         model = baseline.unconstrained().with_parameters(changed.theta.detach())
         if not model.estimates_beta:
             model.beta = changed.beta
@@ -257,6 +265,33 @@ def _with_beta(model: Model, beta: Any) -> Model:
     if model.estimates_beta:
         other._assemble(replace(other.declaration, discount=None), model.n_types)
     other.beta = beta
+    return other.to(model.origin.device)
+
+
+def _with_shocks(model: Model, shocks: Shocks) -> Model:
+    """Return the model with other shocks. All of θ stays, for them to read."""
+    if not isinstance(shocks, Shocks):
+        raise OptionError(f"shocks is {shocks!r:.80}. Give a family, such as ddc.shocks.Logit(2).")
+    if [*(offers := wage_actions(model.shocks)).items()] != [*wage_actions(shocks).items()]:
+        raise OptionError(
+            f"The baseline's wage offers have the columns {offers}, and the new shocks' have "
+            f"{wage_actions(shocks)}. Keep the same ones, in the same order."
+        )
+    model.require_as_declared()
+    other, old, numbers = copy.deepcopy(model).cpu(), model.declaration, None
+    outcomes = {name: f for name, f in (old.outcomes or {}).items() if name not in old.wage_columns}
+    wages = shocks.wages if isinstance(shocks, Family) else {}
+    if isinstance(shocks, Family):
+        values = dict(zip(model.names, model.theta[0].tolist(), strict=True))
+        numbers = ShockNumbers(shocks, model.actions, values)
+        if new := [name for name in numbers.reads if name not in model.names]:
+            raise OptionError(
+                f"The new shocks leave {new} free, which have no estimate. Give numbers."
+            )
+        outcomes = with_wages(outcomes, wages, numbers, model.n_players) or {}
+    means = {action: wage.mean for action, wage in wages.items()} or None
+    parts = {"shock_numbers": numbers, "wage_means": means, "outcomes": outcomes or None}
+    other._assemble(replace(other.declaration, shocks=shocks, **parts), model.n_types)  # type: ignore[arg-type]
     return other.to(model.origin.device)
 
 

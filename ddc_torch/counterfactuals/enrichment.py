@@ -173,6 +173,7 @@ def richer_for(
     for problem in (side[0].primitives.problem for side in periods):
         formulas += [
             *problem.terms,
+            *problem.shocks.tensors()[1:],
             *([] if problem.allowed is None else [problem.allowed.double()]),
         ]
     most = min(most_functions(side[0].primitives.model, len(side), n_rows) for side in periods)

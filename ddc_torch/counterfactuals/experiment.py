@@ -12,6 +12,7 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
+from ddc_torch.counterfactuals.accepted_wages import wage_actions, with_mean_wages
 from ddc_torch.counterfactuals.first_period import FirstPeriod
 from ddc_torch.counterfactuals.initial_conditions.population import (
     ErgodicPopulation,
@@ -107,12 +108,14 @@ class Experiment:
         """
         model, width = self.scenario.change.baseline, self.outputs.shape[1]
         slopes = self.theta.new_zeros(*self.theta.shape, len(self.theta), width + 1)
-        size = 2 * model.n_actions + len(self.scenario.formulas[0])
+        # The wages' derivative is a difference along each direction, which has no adjoint.
+        n_wages = len(wage_actions(model.shocks)) * bool(self.scenario.n_periods)
+        size = 2 * model.n_actions + len(self.scenario.formulas[0]) + 3 * n_wages
         size = model.n_states * (model.n_players * size + model.n_actions**model.n_players)
         for m in free.any(1).nonzero()[:, 0].tolist():
             units = torch.ones_like(self.theta[0]).diag()[free[m]]
             near = None if equilibrium_slopes is None else equilibrium_slopes[m]
-            if not self.population.ties_types and prefers_adjoint(len(units), width):
+            if not (self.population.ties_types or n_wages) and prefers_adjoint(len(units), width):
                 along = by_rows(partial(self._tangent_within_type, m, near), units)
                 slopes[m, :, m, :-1] = torch.tensordot(units.T, along, 1)
             else:
@@ -130,9 +133,10 @@ class Experiment:
 
         `mean` appends the means over types and players. The change follows the two sides.
         """
-        n_players = self.scenario.change.baseline.n_players
-        paths = paths.unflatten(2, (2, self.scenario.n_periods, -1, n_players))
-        return mean(torch.cat([paths, paths.diff(dim=2)], 2))
+        model = self.scenario.change.baseline
+        totals = mean(paths.unflatten(2, (2, self.scenario.n_periods, -1, model.n_players)))
+        paths = with_mean_wages(model, totals)
+        return torch.cat([paths, paths.diff(dim=2)], 2)
 
     def _tangent_within_type(self, m: int, near: Tensor | None, direction: Tensor) -> Tensor:
         return self._tangent(m, near, direction)[:, m, :-1]

@@ -13,6 +13,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ddc_torch.counterfactuals.accepted_wages import AcceptedWages
 from ddc_torch.counterfactuals.initial_conditions.own_values import OwnStates
 from ddc_torch.counterfactuals.paths import (
     MEANS,
@@ -23,6 +24,7 @@ from ddc_torch.counterfactuals.paths import (
     by_profile,
 )
 from ddc_torch.counterfactuals.primitives import PeriodSolution, Primitives
+from ddc_torch.counterfactuals.shock_effects import ShockEffects
 from ddc_torch.process.dynamics import Dynamics
 from ddc_torch.process.layout import masked
 from ddc_torch.process.policy import OptimalPolicy
@@ -40,7 +42,11 @@ class FirstPeriod:
             values = values + states.flow(theta)[0] - states.read(problem.terms[0])
         if states.added is not None:
             values = values + states.added(theta) - states.read(primitives.added[0])
-        values, shocks = masked(values, states.allowed), problem.shocks
+        values, shocks, self._effects = masked(values, states.allowed), problem.shocks, None
+        if primitives.model.shocks_vary:
+            inputs = primitives.model.shock_inputs(*states.listed)
+            shocks = inputs.at(theta)
+            self._effects = ShockEffects(inputs, theta, shocks)
         level = (solution.values - solution.surplus)[..., :1, :1]
         self.values = shocks.surplus(values[:, None], -3) + level
         """The ex-ante values V with their level, (1, 1, players, 1, units)."""
@@ -48,32 +54,45 @@ class FirstPeriod:
         self._tables = [measure(theta) for measure in states.measures]
         self.joint = by_profile(self._policy.ccp, problem.dynamics.profiles).prod(1)
         self.means = self._means(self._policy.ccp, self.joint)[0]
+        if wages := AcceptedWages.of(self._policy):
+            self.means = torch.cat([self.means, wages.totals[0, :, 0]])
+        self._wages = wages
 
     def listed(self) -> tuple[Tensor, Mapping[str, Tensor]]:
         return self.states.listed
 
-    def ahead(self, table: Tensor) -> Tensor:
-        return self.states.read(self._policy.dynamics.expect(table))
+    def next_ccp(self, player: int) -> Tensor:
+        ccp = self.period.solution.policy.ccp[:, player]
+        return self.states.read(self._policy.dynamics.expect(ccp))
 
     def tangent(self, direction: Tensor, on_grid: SolutionTangent) -> SolutionTangent:
         """Differentiate it, given the tangent of its period."""
-        change = self.states.read(on_grid.choice_values + on_grid.values[0, :, :, None])
+        change, policy = on_grid.choice_values + on_grid.values[0, :, :, None], self._policy
+        # What the shocks add to the surplus is no part of the choice values.
+        change = self.states.read(
+            change if on_grid.of_shocks is None else change - on_grid.of_shocks
+        )
+        inherited = self.period.primitives.inherited(direction)
         if self.states.flow is not None:
-            inherited = self.period.primitives.inherited(direction)
             change = change + torch.tensordot(inherited, self._unread_slopes, 1)
-        values, normalised = self._policy.split_change(change[None])
-        log_ccp = self._policy.log_odds_change(normalised)
+        values, normalised = policy.split_change(change[None])
+        log_ccp = policy.log_odds_change(normalised)
+        if of_shocks := self._effects and self._effects.on_choices(inherited, policy.normalised):
+            values, log_ccp = values + of_shocks[0][:, :, :, 0], log_ccp + of_shocks[1]
         return SolutionTangent(values, normalised[0], log_ccp[0], on_grid.tol, None)
 
-    def choice_slopes(self, direction: Tensor, log_ccp: Tensor) -> tuple[Tensor, Tensor]:
-        """Differentiate `joint` and `means`, with the columns first, given the change of log P."""
-        ccp, primitives = self._policy.ccp, self.period.primitives
+    def choice_slopes(self, direction: Tensor, tangent: SolutionTangent) -> tuple[Tensor, Tensor]:
+        """Differentiate `joint` and `means`, with the columns first, given its `tangent`."""
+        ccp, primitives, log_ccp = self._policy.ccp, self.period.primitives, tangent.log_ccp
         joint = self.joint * by_profile(log_ccp, self._policy.dynamics.profiles).sum(1)
         means = [*self._means(ccp * log_ccp, joint).split(ccp.shape[1], 1)]
         weights = primitives.inherited(direction).T[..., None, None]
         for place, measure in enumerate(self.states.measures, ccp.shape[2]):
             for k, slope in zip(measure.columns, measure.slopes(primitives.theta), strict=True):
                 means[place] = means[place] + weights[k] * _mean(ccp, self.joint, slope)
+        if self._wages and self._effects:
+            inputs = self._effects.on_tensors(primitives.inherited(direction))
+            means.append(self._wages.tangent(tangent.choice_values, log_ccp, inputs)[:, :, 0])
         return joint, torch.cat(means, 1)
 
     def pushed(self, chosen: Tensor, dynamics: Dynamics) -> Tensor:
@@ -149,7 +168,7 @@ class PathFromOwnValues:
     def tangent(self, direction: Tensor, tangents: Tangents, start: Tensor) -> Tensor:
         """Differentiate `means`, with the columns first. `start` is the weights' derivative."""
         first = self._first
-        joint, means = first.choice_slopes(direction, tangents[first].log_ccp)
+        joint, means = first.choice_slopes(direction, tangents[first])
         means = self.start @ means.mT + start @ first.means.T
         if self._later is None:
             return means

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ddc_torch.counterfactuals.accepted_wages import wage_measures
 from ddc_torch.errors import ModelError, OptionError
 from ddc_torch.models import Model
 from ddc_torch.parts.utility.flow_utility import Domain, NonlinearUtility, stack_players
@@ -111,6 +112,10 @@ def formulas_of(
             raise OptionError(
                 f"A measure is named {name!r}. Give text other than an action's name: each action "
                 "is a measure already."
+            )
+        if name in wage_measures(model):
+            raise OptionError(
+                f"A measure is named {name!r}, as the mean accepted wage is. Give it another name."
             )
     return {
         name: GridFormula(model, f, f"Measure {name!r}", slopes)

@@ -15,8 +15,10 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from ddc_torch.counterfactuals.accepted_wages import AcceptedWages
 from ddc_torch.counterfactuals.grid_formula import GridFormula
-from ddc_torch.counterfactuals.primitives import PeriodSolution, Primitives, nonzero_columns
+from ddc_torch.counterfactuals.primitives import PeriodSolution, Primitives
+from ddc_torch.counterfactuals.shock_effects import nonzero_columns
 from ddc_torch.process.layout import weigh
 from ddc_torch.process.policy import Policy
 from ddc_torch.process.tangent import SolutionTangent
@@ -41,7 +43,10 @@ class Place(Protocol):
 
     @property
     def means(self) -> Tensor:
-        """The means over the actions, (measures × players, states). The actions come first."""
+        """The means over the actions, (measures × players, states).
+
+        The actions come first, then the user's measures, and last the totals of any wages.
+        """
 
     @property
     def joint(self) -> Tensor:
@@ -50,8 +55,8 @@ class Place(Protocol):
     def listed(self) -> tuple[Tensor, Mapping[str, Tensor]]:
         """Return the states' numbers and any real values, on the CPU."""
 
-    def ahead(self, table: Tensor) -> Tensor:
-        """Return next period's mean of a table (..., L, Z), as (..., profiles, L or 1, Z)."""
+    def next_ccp(self, player: int) -> Tensor:
+        """Return a player's mean probabilities next period, (1, actions, profiles, L or 1, Z)."""
 
 
 Reading = Callable[[Place], Tensor]
@@ -65,16 +70,15 @@ class Block:
     def __init__(self, period: PeriodSolution, tables: MeasureTables, number: int) -> None:
         dynamics = period.primitives.problem.dynamics
         self.period, self.rows = period, dynamics.period_rows()[number]
-        self.following = dynamics.following(number)
-        self.policy: Policy = period.solution.policy
-        if dynamics.has_horizon:
-            self.policy = Policy(dynamics.stage(number), self.policy.log_ccp[..., self.rows, :])
+        self.following, self.policy = dynamics.following(number), period.policy_at(number)
+        self._wages = AcceptedWages.of(self.policy)
         self._tables = {formula: self._cut(table) for formula, table in tables.items()}
 
     @cached_property
     @torch.no_grad()
     def means(self) -> Tensor:
         others = [_mean(self.policy, table)[0] for table in self._tables.values()]
+        others += [self._wages.totals[0]] if self._wages else []
         actions = self.policy.ccp[0].transpose(0, 1).flatten(0, 1)
         return (torch.cat([actions, *others]) if others else actions).flatten(1)
 
@@ -88,15 +92,23 @@ class Block:
         states = torch.arange(first, end, device="cpu")
         return states, {name: space.value(name, states) for name in space.points}
 
-    def ahead(self, table: Tensor) -> Tensor:
-        rows = self.period.primitives.problem.dynamics.period_rows()[self.following]
-        return self.policy.dynamics.expect(table[..., rows, :])
+    def next_ccp(self, player: int) -> Tensor:
+        later = self.policy if self.following < 0 else self.period.policy_at(self.following)
+        return self.policy.dynamics.expect(later.ccp[:, player])
 
     def means_tangent(
-        self, direction: Tensor, log_ccp: Tensor, joint: Callable[[], Policy]
+        self,
+        direction: Tensor,
+        tangent: SolutionTangent,
+        joint: Callable[[], Policy],
+        of_shocks: Callable[[Primitives], Sequence[Tensor]],
     ) -> Tensor:
-        """Differentiate `means`, with the columns first. `joint` gives the policy's derivative."""
+        """Differentiate `means`, with the columns first.
+
+        `joint` gives the policy's derivative, and `of_shocks` that of a side's shocks.
+        """
         policy, primitives = self.policy, self.period.primitives
+        log_ccp = tangent.log_ccp[..., self.rows, :]
         ccp, weights, others = policy.ccp * log_ccp, primitives.inherited(direction).T, []
         for formula, table in self._tables.items():
             by_own_action = table.shape[2] == policy.n_actions
@@ -105,6 +117,10 @@ class Block:
                 if nonzero_columns(weights[k]):
                     mean = mean + weights[k, :, None, None, None] * _mean(policy, self._cut(slope))
             others.append(mean)
+        if self._wages:
+            numbers, means = of_shocks(primitives)
+            values = tangent.choice_values[..., self.rows, :]
+            others.append(self._wages.tangent(values, log_ccp, (numbers, self._cut(means))))
         return torch.cat([*ccp.unbind(2), *others], 1).flatten(2)
 
     def _cut(self, table: Tensor) -> Tensor:
@@ -126,11 +142,16 @@ class _ChoiceEffects:
     """What the change of a block's choices does to each of the `masses` that it holds in turn."""
 
     def __init__(
-        self, block: Block, direction: Tensor, tangent: SolutionTangent, masses: Sequence[Tensor]
+        self,
+        block: Block,
+        direction: Tensor,
+        tangent: SolutionTangent,
+        masses: Sequence[Tensor],
+        of_shocks: Callable[[Primitives], Sequence[Tensor]],
     ) -> None:
         log_ccp = tangent.log_ccp[..., block.rows, :]
         derivative = cache(partial(block.policy.derivative, log_ccp))
-        means = block.means_tangent(direction, log_ccp, derivative)
+        means = block.means_tangent(direction, tangent, derivative, of_shocks)
         self.means = iter((means @ torch.cat([*masses], 1)[0].flatten(1).T).unbind(2))
         self.choices = self._choices(derivative, masses)
 
@@ -183,8 +204,15 @@ class DistributionPath:
         for t, masses in enumerate(self._masses):
             for number, mass in masses.items():
                 visits[self._block(t, number)].append(mass)
+
+        @cache
+        def of_shocks(side: Primitives) -> list[Tensor]:
+            assert side.shock_effects is not None
+            return side.shock_effects.on_tensors(side.inherited(direction))
+
         effects = {
-            b: _ChoiceEffects(b, direction, tangents[b.period], m) for b, m in visits.items()
+            b: _ChoiceEffects(b, direction, tangents[b.period], m, of_shocks)
+            for b, m in visits.items()
         }
         last = len(self._masses) - 1
         transitions = {side: side.transition_slopes(direction) for side in self._tables}

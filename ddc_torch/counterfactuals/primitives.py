@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.counterfactuals.change import Change, carried_table
+from ddc_torch.counterfactuals.shock_effects import ShockEffects, nonzero_columns
 from ddc_torch.equations.solve import ModelSolution
 from ddc_torch.errors import SolverError
 from ddc_torch.models import Model
@@ -22,9 +23,9 @@ from ddc_torch.models.resolution import carried_values, keeping_basis
 from ddc_torch.process.decision_problem import ProblemSolution
 from ddc_torch.process.discounted_transition import DiscountedTransition
 from ddc_torch.process.dynamics import Dynamics
+from ddc_torch.process.layout import masked
 from ddc_torch.process.policy import OptimalPolicy, Policy
 from ddc_torch.process.tangent import SolutionTangent
-from ddc_torch.support.torch_modes import tracked
 
 _LARGEST_RESIDUAL = 1e-9
 
@@ -76,7 +77,7 @@ class Primitives:
         direction, model, terms = self.inherited(direction), self.model, [*self._payoff_slopes]
         weights = [*(model.flow.loading @ direction.T).permute(1, 2, 0)]
         read = [*self.change.added.columns] if self.change.added else []
-        if any(nonzero_columns(direction[:, k]) for k in model.motion_columns):
+        if any(nonzero_columns(direction[:, k]) for k in self.transition.columns):
             terms += [term[:, 0] for term in self.transition.slopes(later)]
             read += model.motion_columns
         weights += [direction[:, k, None] for k in read]
@@ -88,18 +89,12 @@ class Primitives:
                 total[:, column].addcmul_(weight[column, :, None, None, None], expected)
         return total
 
-    def shock_effect(
-        self, direction: Tensor, policy: OptimalPolicy
-    ) -> tuple[Tensor, Tensor] | None:
-        """Return the derivatives of the surplus and of log P while the choice values are held."""
-        if not self.model.shocks_vary or not (inputs := self.model.shock_inputs()).columns:
+    @cached_property
+    def shock_effects(self) -> ShockEffects | None:
+        """How this model's θ moves the shocks on the grid, if they vary."""
+        if not self.model.shocks_vary:
             return None
-        weights = self.inherited(direction)[:, inputs.columns]
-        with torch.no_grad():
-            point = (self.theta, self.problem.shocks, policy.normalised)
-            tables = (inputs.surplus_slopes(*point), inputs.log_ccp_slopes(*point))  # type: ignore[arg-type]
-        surplus, log_ccp = (torch.tensordot(weights, torch.cat([*t.values()]), 1) for t in tables)
-        return surplus[None], log_ccp[None]
+        return ShockEffects(self.model.shock_inputs(), self.theta, self.problem.shocks)
 
     def transition_slopes(self, direction: Tensor) -> list[tuple[Tensor, Dynamics]]:
         """Return the transition's derivatives that count, each with its weight in the columns."""
@@ -137,8 +132,26 @@ class PeriodSolution:
         solution = self.solution
         next_values = (solution.later or solution).values
         direct = self.primitives.direct_effect(direction, solution.policy, next_values)
-        of_shocks = self.primitives.shock_effect(direction, solution.policy)
-        return solution.linearisation.tangent(direct, tol, later, start, of_shocks)
+        return solution.linearisation.tangent(direct, tol, later, start, self.of_shocks(direction))
+
+    def of_shocks(self, direction: Tensor) -> tuple[Tensor, Tensor] | None:
+        """Return what the shocks do to the surplus and to log P, if they move."""
+        if (effects := self.primitives.shock_effects) is None:
+            return None
+        return effects.on_choices(
+            self.primitives.inherited(direction), self.solution.policy.normalised
+        )
+
+    def policy_at(self, age: int) -> OptimalPolicy:
+        """Return the policy at one age of a life cycle, without the work for the other ages."""
+        problem = self.primitives.problem
+        if not problem.dynamics.has_horizon:
+            return self.solution.policy
+        rows, allowed = problem.dynamics.period_rows()[age], problem.allowed
+        allowed = allowed if allowed is None or allowed.shape[-2] == 1 else allowed[..., rows, :]
+        values = masked(self.solution.grid_values[..., rows, :], allowed)
+        shocks = problem.shocks.at_levels(rows)
+        return OptimalPolicy(problem.dynamics.stage(age), shocks, shocks.normalised(values, -3))
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,10 +205,3 @@ class Baseline:
             near = problem.subsidised_to(near.policy.log_ccp) if problem.rivals.exist else near
             types.append(primitives.solve(PeriodSolution(primitives, near)))
         return Baseline(types, self.shares, self.logits)
-
-
-def nonzero_columns(weights: Tensor) -> list[int]:
-    """List the columns, which come first, that are not zero. An adjoint pass needs them all."""
-    if tracked(weights):
-        return [*range(len(weights))]
-    return list(weights.reshape(len(weights), -1).any(1).nonzero()[:, 0].tolist())

@@ -9,6 +9,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from ddc_torch.counterfactuals.accepted_wages import wage_measures
 from ddc_torch.counterfactuals.change import Change
 from ddc_torch.counterfactuals.first_period import FirstPeriod, PathFromOwnValues
 from ddc_torch.counterfactuals.grid_formula import GridFormula
@@ -67,8 +68,9 @@ class Scenario:
 
     @property
     def measure_names(self) -> list[str]:
-        """The names of what the paths follow: each action, and then the user's measures."""
-        return [*self.change.baseline.actions, *self.formulas[0]]
+        """The names of what the paths follow: each action, the user's measures, and any wages."""
+        model = self.change.baseline
+        return [*model.actions, *self.formulas[0], *wage_measures(model)]
 
 
 class TypeSchedule:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ddc_torch.counterfactuals.accepted_wages import ratio, with_mean_wages
 from ddc_torch.counterfactuals.experiment import Experiment
 from ddc_torch.counterfactuals.first_period import PathFromOwnValues
 from ddc_torch.counterfactuals.paths import DistributionPath, Tangents
@@ -38,8 +39,12 @@ class Unchanged(Experiment):
         return "period", range(self.scenario.n_periods)
 
     def reported(self, paths: Tensor, mean: Callable[[Tensor], Tensor]) -> Tensor:
-        n_players = self.baseline.model.n_players
-        return mean(paths.unflatten(2, (1, self.scenario.n_periods, -1, n_players)))
+        model = self.baseline.model
+        totals = mean(paths.unflatten(2, (1, self.scenario.n_periods, -1, model.n_players)))
+        return with_mean_wages(model, self._per_unit(totals))
+
+    def _per_unit(self, totals: Tensor) -> Tensor:
+        return totals
 
     @cached_property
     def paths(self) -> Sequence[Sequence[Path]]:
@@ -64,8 +69,7 @@ class UnchangedByAge(Unchanged):
         ages = torch.arange(axis.size, device="cpu")[first : first + self.scenario.n_periods]
         return axis.name, axis.shown(ages.numpy()).tolist()
 
-    def reported(self, paths: Tensor, mean: Callable[[Tensor], Tensor]) -> Tensor:
-        totals = super().reported(paths, mean)
+    def _per_unit(self, totals: Tensor) -> Tensor:
         return ratio(totals[..., :-1, :], totals[..., -1:, :])
 
     @cached_property
@@ -84,12 +88,6 @@ class UnchangedByAge(Unchanged):
         ages, first = self._ages
         cohorts = {age - first[0]: ages == age for age in first}
         return _PathByAge(path, cohorts, self.baseline.model.n_players)
-
-
-def ratio(totals: Tensor, counts: Tensor) -> Tensor:
-    """Return means from totals. Among nobody they are NaN, and have a derivative of zero."""
-    nobody = counts < 1e-150
-    return (totals / counts.masked_fill(nobody, 1.0)).masked_fill(nobody, torch.nan)
 
 
 class _PathByAge:

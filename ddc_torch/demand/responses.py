@@ -95,7 +95,7 @@ class GeneralMarket:
     def response(self, multiply: Tensor, add: Tensor, lasting: bool) -> Tensor:
         """Return the shares before and after a lasting or one-trip change, and the lost utility."""
         model, payoff = self._model, partial(self._payoff, multiply.tolist(), add.tolist())
-        change = change_of(model, None, (), payoff, None, None, self._slopes)
+        change = change_of(model, None, (), payoff, None, None, None, self._slopes)
         timing = Timing((), True) if lasting else Timing((True,), False)
         scenario = Scenario(change, timing, self._start, 1, ({}, {}), 1, _TOL)
         experiment = Experiment.of(scenario, self._baseline)
@@ -104,7 +104,8 @@ class GeneralMarket:
         if self._slopes:
             slopes = experiment.slopes(torch.ones_like(experiment.theta).bool())
             rows = torch.cat([rows, slopes[0, :, 0, :-1]])
-        return torch.cat([rows[:, 1:], -rows[:, :1]], 1)
+        shares = rows[:, 1:].unflatten(1, (2, -1))[..., : model.n_actions].flatten(1)
+        return torch.cat([shares, -rows[:, :1]], 1)
 
     def _payoff(
         self, multiply: list[float], add: list[float], theta: Parameters, x: State, a: Action

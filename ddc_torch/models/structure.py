@@ -361,6 +361,7 @@ class Structure(nn.Module):
         """Prepare a family of shocks for this grid, and add the columns of θ that move it."""
         family, table = self.declaration.shocks, self.declaration.shock_numbers
         if not isinstance(family, Family) or table is None:
+            self._family, self.shocks_vary = None, False
             return
         sizes = (self.n_states, self.n_players)
         family = family.prepared(Setting(self.actions, self.dynamics.ends, *sizes, table.zeros))

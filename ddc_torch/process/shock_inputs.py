@@ -5,7 +5,7 @@ they move the surplus by ∂S/∂η · ∂η/∂θ. That adds to the values as a
 same for all actions, and they also move the choice probabilities directly.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,6 +15,7 @@ from torch import Tensor
 from ddc_torch.parts.parameters.shock_numbers import ShockNumbers
 from ddc_torch.parts.utility.wage_formulas import MeanWage
 from ddc_torch.process.discounting import require_defined
+from ddc_torch.shocks import Shocks
 from ddc_torch.shocks.family import Family
 from ddc_torch.support.device_transfers import sent
 
@@ -99,16 +100,22 @@ class ShockInputs:
 
     def log_ccp_slopes(self, theta: Tensor, shocks: Family, values: Tensor) -> dict[int, Tensor]:
         """Return ∂ log P/∂θ for each column, in the shape of the choice values, which are held."""
-        first, slopes = len(self.table.entry_names), {}
-        for column, parts in self.slopes(theta).items() if self.columns else ():
+        changes = self.changes(shocks, self.slopes(theta) if self.columns else {})
+        return {column: shocks.log_ccp_change(values, -3, change) for column, change in changes}
+
+    def changes(
+        self, shocks: Shocks, slopes: Mapping[int, Sequence[tuple[int, Tensor]]]
+    ) -> Iterator[tuple[int, list[Tensor]]]:
+        """Yield each column of some `slopes`, with the derivatives of the shocks' `tensors`."""
+        first = len(self.table.entry_names)
+        for column, parts in slopes.items():
             changes = [torch.zeros_like(tensor) for tensor in shocks.tensors()]
             for place, slope in parts:
                 if (entry := self.entries[place]) < first:
                     changes[0][:, entry] = slope.flatten()
                 else:
                     changes[1][:, :, entry - first, None] = slope
-            slopes[column] = shocks.log_ccp_change(values, -3, changes)
-        return slopes
+            yield column, changes
 
     def gradient(self, theta: Tensor, weights: Tensor) -> Tensor:
         """Return the derivative of Σ weights · inputs in θ, (types, d).

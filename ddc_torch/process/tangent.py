@@ -43,6 +43,8 @@ class SolutionTangent:
     """The tolerance to which it was solved."""
     unknown: Tensor | None
     """What a stationary problem's linear system solved for, from which a similar one may start."""
+    of_shocks: Tensor | None = None
+    """The part of `values` that a change of the shocks makes directly, with one action."""
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,8 @@ class TangentEquations:
             values = self._with_level(values, change, unknown, tol)
         log_ccp = policy.log_odds_change(normalised)
         log_ccp = log_ccp if of_shocks is None else log_ccp + of_shocks[1]
-        return SolutionTangent(values, normalised[0], log_ccp[0], tol, None if later else unknown)
+        unknown, gain = None if later else unknown, None if of_shocks is None else of_shocks[0][0]
+        return SolutionTangent(values, normalised[0], log_ccp[0], tol, unknown, gain)
 
     def solve(
         self,

@@ -76,11 +76,12 @@ def _path_sizes(experiment: Experiment, paths: Tensor) -> Tensor:
     """Return the size of each path, which is its largest figure.
 
     A mean near zero, as of a centred variable, is no yardstick for its own error. So a level counts
-    as at least its measure's root mean square, which for an action is taken as a half.
+    as at least its measure's root mean square, which for an action or a wage is taken as a half.
     """
     model, theta = experiment.baseline.model, experiment.theta[:1]
     spreads = [paths.new_tensor(0.5)] * model.n_actions
     spreads += [typical_size(model, f(theta)) for f in experiment.scenario.formulas[0].values()]
+    spreads += spreads[:1] * (paths.shape[3] - len(spreads))
     sizes = paths.abs().amax(2, keepdim=True)
     levels = sizes[:, :2].maximum(torch.stack(spreads)[:, None])
     return torch.cat([levels, sizes[:, 2:].maximum(_SLIGHT * levels[:, :1])], 1)

@@ -111,11 +111,10 @@ class Transitions(Means):
                 yield (took & (actions == action)).mean(1), took.mean(1)
 
     def expected(self, place: Place) -> Tensor:
-        policy, joint = place.period.solution.policy, place.joint[0]
-        pairs = joint.new_zeros(policy.n_actions, policy.n_actions, *joint.shape[1:])
-        for player, actions in enumerate(policy.dynamics.profiles):
-            later = place.ahead(policy.ccp[:, player])[0]
-            pairs.index_add_(0, actions, (joint * later).transpose(0, 1))
+        model, joint = self._model, place.joint[0]
+        pairs = joint.new_zeros(model.n_actions, model.n_actions, *joint.shape[1:])
+        for player, actions in enumerate(model.dynamics.profiles):
+            pairs.index_add_(0, actions, (joint * place.next_ccp(player)[0]).transpose(0, 1))
         return pairs.flatten(0, 1).flatten(1)
 
     def predicted(self, sums: np.ndarray, step: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -1,13 +1,18 @@
-"""The mean of each outcome among those who take an action, for a table of fit."""
+"""The mean of each outcome among those who take an action, for a table of fit.
+
+A column of wages has the mean of the offers that are accepted, in logs and in levels.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
 from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ddc_torch.counterfactuals.accepted_wages import wage_actions
 from ddc_torch.counterfactuals.fit.means import Means, mean_of
 from ddc_torch.counterfactuals.paths import Place
 from ddc_torch.data.panel import Panel
@@ -15,6 +20,19 @@ from ddc_torch.errors import OptionError
 from ddc_torch.likelihood.terms.outcomes import outcome_rows
 from ddc_torch.models import Model
 from ddc_torch.parts.utility.outcome_formulas import Rows, unchecked
+
+
+class _Column(NamedTuple):
+    """An outcome in the panel's `rows`, with the `actions` under which it is ever seen."""
+
+    name: str
+    rows: Rows
+    values: np.ndarray
+    actions: list[int]
+
+    @property
+    def taken(self) -> np.ndarray:
+        return self.rows.action[:, self.rows.player or 0].numpy()
 
 
 class Outcomes(Means):
@@ -26,15 +44,21 @@ class Outcomes(Means):
     levels = ("outcome", "action")
 
     def __init__(self, model: Model, panel: Panel) -> None:
-        self._model, self._panel = model, panel
-        self._rows = outcome_rows(model, panel.state, panel.action, panel.exact)
-        self._actions: dict[str, list[int]] = {}
-        self.labels = []
-        for rows in (rows for rows in self._rows if rows.name in panel.outcomes):
-            taken = np.unique(_own_action(rows)[self._is_seen(rows)]).tolist()
-            names = [model.actions[action] for action in taken] + ["all"] * (len(taken) > 1)
-            self._actions |= {rows.name: taken} if taken else {}
-            self.labels += [(rows.name, name) for name in names]
+        self._model, columns = model, []
+        for rows in outcome_rows(model, panel.state, panel.action, panel.exact):
+            if rows.name in panel.outcomes:
+                column = _Column(rows.name, rows, panel.outcomes[rows.name].numpy(), [])
+                column.actions.extend(np.unique(column.taken[~np.isnan(column.values)]).tolist())
+                columns.append(column)
+        wages = (column for column in columns if column.name in model.declaration.wage_columns)
+        levels = [c._replace(name=f"exp({c.name})", values=np.exp(c.values)) for c in wages]
+        self._columns = [column for column in (*columns, *levels) if column.actions]
+        self.labels = [
+            (column.name, name)
+            for column in self._columns
+            for name in [model.actions[k] for k in column.actions]
+            + ["all"] * (len(column.actions) > 1)
+        ]
         if not self.labels:
             raise OptionError(
                 "There is no outcome that both the model and the panel have. Declare one with "
@@ -42,64 +66,74 @@ class Outcomes(Means):
             )
 
     def observed(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for rows in self._shown(self._rows):
-            values, seen = self._panel.outcomes[rows.name].numpy(), self._is_seen(rows)
-            groups = [seen & (_own_action(rows) == action) for action in self._actions[rows.name]]
+        for column in self._columns:
+            seen = ~np.isnan(column.values)
+            groups = [seen & (column.taken == action) for action in column.actions]
             for group in groups + [seen] * (len(groups) > 1):
-                yield np.where(group, values, 0.0), group * 1.0
+                yield np.where(group, column.values, 0.0), group * 1.0
 
     def expected(self, place: Place) -> Tensor:
         """Return the total and the count of each outcome under each of its actions."""
-        primitives, joint, (states, exact) = place.period.primitives, place.joint, place.listed()
-        sums: dict[tuple[str, int], Tensor] = {}
-        for chance, profile in zip(
-            joint[0].flatten(1), primitives.model.dynamics.profiles.T.cpu(), strict=True
-        ):
-            actions = profile.expand(len(states), -1)
-            for rows in self._shown(outcome_rows(primitives.model, states, actions, exact)):
-                if (action := int(profile[rows.player or 0])) in self._actions[rows.name]:
-                    means = _means(rows, primitives.theta)[0]
-                    exists = means.isfinite()
-                    both = chance * torch.stack([means.where(exists, 0.0), exists])
-                    sums[rows.name, action] = both + sums.get((rows.name, action), 0.0)
-        return torch.cat([sums[name, k] for name, taken in self._actions.items() for k in taken])
+        wages = self._model.declaration.wage_columns
+        return torch.cat(
+            [
+                (_accepted if column.rows.name in wages else _declared)(place, column, action)
+                for column in self._columns
+                for action in column.actions
+            ]
+        )
 
     def predicted(self, sums: np.ndarray, step: np.ndarray, weights: np.ndarray) -> np.ndarray:
         pairs, means = iter(sums.reshape(-1, 2, sums.shape[1])), []
-        for rows in self._shown(self._rows):
-            by_action = np.stack([next(pairs) for _ in self._actions[rows.name]])
+        for column in self._columns:
+            by_action = np.stack([next(pairs) for _ in column.actions])
             means += [mean_of(*pair) for pair in by_action]
             if len(by_action) > 1:
-                rates = self._response_rates(rows, step, weights, sums.shape[1])
+                rates = self._response_rates(column, step, weights, sums.shape[1])
                 means.append(mean_of(*(by_action * rates[:, None]).sum(0)))
         return np.stack(means)
 
     def _response_rates(
-        self, rows: Rows, step: np.ndarray, weights: np.ndarray, n_steps: int
+        self, column: _Column, step: np.ndarray, weights: np.ndarray, n_steps: int
     ) -> np.ndarray:
         """Return how often the outcome is seen where it exists, (its actions, steps).
 
         The observed mean over all actions has less of one under which more values are missing.
         """
-        seen, rates = self._is_seen(rows), []
-        exists = seen | _means(rows, self._model.theta.detach()).isfinite().any(0).cpu().numpy()
-        for action in self._actions[rows.name]:
-            taken = weights * (_own_action(rows) == action)
-            shown, possible = (
-                np.bincount(step, taken * marks, n_steps) for marks in (seen, exists)
-            )
+        seen, rates = ~np.isnan(column.values), []
+        exists = _means(column.rows, self._model.theta.detach()).isfinite().any(0).cpu().numpy()
+        for action in column.actions:
+            taken = weights * (column.taken == action)
+            shown, possible = (np.bincount(step, taken * m, n_steps) for m in (seen, seen | exists))
             rates.append(np.nan_to_num(mean_of(shown, possible), nan=shown.sum() / possible.sum()))
         return np.stack(rates)
 
-    def _shown(self, outcomes: list[Rows]) -> list[Rows]:
-        return [rows for rows in outcomes if rows.name in self._actions]
 
-    def _is_seen(self, rows: Rows) -> np.ndarray:
-        return ~self._panel.outcomes[rows.name].isnan().numpy()
+def _declared(place: Place, column: _Column, action: int) -> Tensor:
+    """Return an outcome's total and its count under an action, (2, states)."""
+    primitives, (states, exact), parts = place.period.primitives, place.listed(), []
+    model, profiles = primitives.model, primitives.model.dynamics.profiles.T.cpu()
+    for chance, profile in zip(place.joint[0].flatten(1), profiles, strict=True):
+        if profile[column.rows.player or 0] == action:
+            outcomes = outcome_rows(model, states, profile.expand(len(states), -1), exact)
+            means = _means(outcomes[model.outcome_names.index(column.name)], primitives.theta)[0]
+            exists = means.isfinite()
+            parts.append(chance * torch.stack([means.where(exists, 0.0), exists]))
+    return torch.stack(parts).sum(0)
 
 
-def _own_action(rows: Rows) -> np.ndarray:
-    return rows.action[:, rows.player or 0].numpy()
+def _accepted(place: Place, column: _Column, action: int) -> Tensor:
+    """Return the same for a wage as it is measured, whose error raises the mean of its level."""
+    primitives, model = place.period.primitives, place.period.primitives.model
+    offers, name = [*wage_actions(model.shocks)], model.actions[action]
+    means = place.means.unflatten(0, (-1, model.n_players))[:, column.rows.player or 0]
+    logs, levels = means[-2 * len(offers) :].unflatten(0, (2, -1))[:, offers.index(name)]
+    if column.name == column.rows.name:
+        return torch.stack([logs, means[action]])
+    table = model.declaration.shock_numbers
+    assert table is not None
+    error = primitives.problem.shocks.tensors()[0][0, table.entry_names.index(f"error.{name}")]
+    return torch.stack([levels * (error.square() / 2).exp().to(levels), means[action]])
 
 
 def _means(rows: Rows, theta: Tensor) -> Tensor:
