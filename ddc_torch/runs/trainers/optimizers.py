@@ -80,6 +80,10 @@ class Training(LikelihoodModule):
     def present_theta(self) -> Tensor:
         return self._values()["theta"]
 
+    def moves(self, marked: Tensor) -> Tensor:
+        axes = self.coordinates.axes.unflatten(0, self.coordinates.origin.shape)[:, : len(marked)]
+        return (marked @ axes.abs()).sum(0).sign()
+
     @torch.no_grad()
     def project(self) -> None:
         self.u.clamp_(self.coordinates.low, self.coordinates.high)

@@ -150,19 +150,24 @@ class LikelihoodModule(lightning.LightningModule):
         """Return the θ of the `position`."""
         return self.model.theta
 
+    def moves(self, marked: Tensor) -> Tensor:
+        """Mark the entries of the `position` that move the `marked` columns of θ."""
+        return marked
+
     @torch.no_grad()
     def project(self) -> None:
         """Put θ and β back within their bounds, beyond which the likelihood is flat."""
         self.model.theta.copy_(self.model.constraints.apply(self.model.theta))
         if isinstance(beta := self.model.beta_tensor, nn.Parameter) and beta.requires_grad:
             beta.clamp_(0, None if self.model.has_horizon else HIGHEST_BETA)
-        # No bounds keep a correlation matrix positive definite, so the step is shortened.
+        # No bounds keep a correlation matrix positive definite, so its step is shortened.
         if (before := self._step_from) is not None:
             inputs = self.model.shock_inputs()
+            read = before.new_tensor([name in inputs.table.reads for name in self.model.names])
             for share in (*[0.5] * _HALVINGS, 1.0):
                 if bool(inputs.numbers(self.present_theta())[1].all()):
                     break
-                self.position.lerp_(before, share)
+                self.position.lerp_(before, share * self.moves(read))
 
     def _together(self, loglik: Tensor, panel: Panel) -> Tensor:
         """Return the log-likelihood and the number of units of all processes' shares."""
