@@ -27,7 +27,7 @@ from ddc_torch.likelihood.terms.first_state import FirstStates
 from ddc_torch.likelihood.terms.outcomes import outcome_sources
 from ddc_torch.likelihood.terms.transitions import move_sources
 from ddc_torch.parts.argument_checks import require_float64
-from ddc_torch.shocks import Shocks
+from ddc_torch.shocks import LOGIT, Shocks
 from ddc_torch.shocks.family import Family
 from ddc_torch.support.device_transfers import sent
 from ddc_torch.support.torch_modes import outside_transforms
@@ -121,6 +121,12 @@ class Sample:
         smoothed = smoothed / smoothed.sum(1, keepdim=True).clamp_min(1e-300)
         mass = self.units.weighted(posterior)
         other.latent = FixedPosterior(self.hidden, posterior, smoothed, edges, mass)
+        return other
+
+    def without_shocks(self) -> Self:
+        """Return the sample with the plain logit's choices, which no parameter of θ moves."""
+        other = copy.copy(self)
+        other.shocks, other.seen, other.sources = LOGIT, None, self.sources
         return other
 
     def batch(self, n_fits: int) -> Self:

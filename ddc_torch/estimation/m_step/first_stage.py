@@ -25,7 +25,7 @@ def first_stage_theta(sample: Sample, constraints: Constraints, theta: Tensor) -
     """Return θ, (1, d), fitted to transitions and outcomes. Other parameters stay as given."""
     theta = _roughly(sample, constraints, theta)
     level = torch.zeros_like(sample.choices.totals)[None]
-    sample = sample.with_posterior(theta.new_ones(1, sample.panel.n_units))
+    sample = sample.without_shocks().with_posterior(theta.new_ones(1, sample.panel.n_units))
     slope = level[:, None].expand(-1, theta.shape[1], -1, -1)
     logits = theta.new_zeros(1, sample.units.covariates.shape[1])
     for _ in range(_ROUNDS):
