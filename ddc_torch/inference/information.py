@@ -67,6 +67,8 @@ def information(estimate: Estimate) -> Information:
     problem = Problem(estimate._model, estimate.panel, estimate.initial_state)
     layout, sample, theta = ParameterLayout(estimate), problem.sample, estimate.theta
     n_types, d = theta.shape
+    if sample.seen is not None:
+        sample.seen.needs_exact_curvature = True
     # An estimate is no more accurate than its own tolerance.
     tol = min(1e-4, max(0.1 * estimate.method.tol, 1e-10))
     values, chunks = solved(estimate, 0.01 * tol).grid_values, problem.chunks(n_types)

@@ -56,6 +56,15 @@ class ShockInputs:
         plain = numbers.detach()
         return numbers, self.table.in_range(plain).all(1) & self.family.are_valid(plain)
 
+    @cached_property
+    def has_curved_edge(self) -> bool:
+        """Whether θ can leave the shocks without a distribution, within its parameters' bounds."""
+        return self.family.has_curved_edge(self.table.moving, self.table.is_checked)
+
+    def margins(self, theta: Tensor) -> Tensor:
+        """Return how far each type is from that edge, on the CPU. It is negative beyond it."""
+        return self.family.margins(self.table(self.table.inputs(theta, self.names)))
+
     def means(self, theta: Tensor, checked: bool = True) -> Tensor | None:
         """Return the mean log wages, (types, players, wages, L or 1, Z or 1), if there are any."""
         terms = [wage(theta)[0] if checked else wage.unchecked(theta) for wage in self.wages]

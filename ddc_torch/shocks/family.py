@@ -125,6 +125,14 @@ class Family(Shocks):
         """Mark the types whose numbers, each within its own range, also go together."""
         return numbers.new_ones(len(numbers), dtype=torch.bool)
 
+    def has_curved_edge(self, moving: Sequence[int], by_formula: bool) -> bool:
+        """Say whether bounds on these `moving` numbers cannot keep them valid together."""
+        return False
+
+    def margins(self, numbers: Tensor) -> Tensor:
+        """Return how far each type's numbers are from that edge, which is 0 a little inside it."""
+        return numbers.new_ones(len(numbers))
+
     def units(self, numbers: Tensor) -> Tensor:
         """Return a change of each number that would matter, which by default is its own size."""
         return numbers.where(numbers > 0, 1.0)

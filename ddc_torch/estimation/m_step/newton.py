@@ -15,11 +15,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ddc_torch.estimation.m_step.curved_edge import CurvedEdge
 from ddc_torch.estimation.m_step.design_products import DesignProducts
-from ddc_torch.estimation.m_step.direction import Quadratic, between, bounded_direction, direction
+from ddc_torch.estimation.m_step.direction import (
+    Direction,
+    Quadratic,
+    between,
+    bounded_direction,
+    direction,
+)
 from ddc_torch.estimation.m_step.metric import Metric
 from ddc_torch.estimation.m_step.objective import Objective, Point
 from ddc_torch.estimation.m_step.region import FeasibleSet, TrustRegion
+from ddc_torch.estimation.m_step.secants import Secants
 from ddc_torch.likelihood import Mixture
 from ddc_torch.likelihood.terms.outcome_derivatives import LOG_FLOOR
 from ddc_torch.parts.parameters.constraints import Constraints
@@ -98,6 +106,9 @@ def maximise(
     climb = _Climb(objective, region, tol, min_gain, provisional and (dear or many_slopes))
     everyone = fits = np.arange(objective.n_fits)
     before = climb.point(fits).loglik
+    if climb.point(fits).mixture.choices.is_dear:
+        climb.saves_steps = provisional
+        climb.secants = Secants() if len(fits) == 1 and not region.bends else None
     for _ in range(max_steps if region.n_free else 0):
         fits = climb.step(fits)
         if not len(fits := climb.not_collapsed(fits) if until_collapsed else fits):
@@ -129,6 +140,14 @@ class _Climb:
         """Each fit's flat directions at its last step."""
         self._at_edge = np.zeros(objective.n_fits, int)
         """How many of each fit's last steps in a row met an edge."""
+        seen = objective.moments.sample.seen
+        self._edge = (
+            CurvedEdge(seen.inputs, region) if seen and seen.inputs.has_curved_edge else None
+        )
+        self.saves_steps = False
+        """Whether a climb ends once a step adds little to what it has gained."""
+        self.secants: Secants | None = None
+        self._gained = np.zeros(objective.n_fits)
         self._second: list[np.ndarray] = []
         self._stale = 0.0
         """How far from here those second derivatives were taken, if they are to serve again."""
@@ -149,12 +168,14 @@ class _Climb:
         quadratic = self._quadratic(point, psi)
         if not (finite := quadratic.is_finite()).all():
             quadratic = quadratic.only(finite)
+        elif self.secants is not None:
+            quadratic = self.secants.corrected(quadratic, psi)
         quadratic = quadratic.evened() if sample.has_direct_parameters else quadratic
-        if region.limits is None:
-            newton = direction(quadratic, region.scale, longest)
-        else:
-            low, high = region.limits[:, fits]
-            newton = bounded_direction(quadratic, region.scale, longest, psi <= low, psi >= high)
+        newton = self._direction(quadratic, fits, longest)
+        if self._edge and (turned := self._edge.turning(quadratic, psi, newton.step)):
+            newton = replace(
+                self._direction(turned, fits, longest), regular=np.zeros(len(fits), bool)
+            )
         for row, fit in enumerate(fits.tolist()):
             self.drifts[fit] = None if newton.drift is None else newton.drift[row]
         size = abs(newton.step * region.scale).max(1)
@@ -163,14 +184,14 @@ class _Climb:
         concave = len(objective.centre) == objective.n_fits and not objective.has_latent
 
         def heights(some: Any, length: np.ndarray) -> np.ndarray:
-            moved = region.within(fits[some], psi[some] + length[some, None] * newton.step[some])
+            moved = self._within(fits[some], psi[some] + length[some, None] * newton.step[some])
             self.psi[fits[some]] = moved
             return objective.at(fits[some], region.plain(moved)).height
 
         most = math.inf if concave else room
         length, gain, last, blocked = _line_search(heights, point.height, newton.slope, room, most)
         if (back := length != last).any():
-            moved = region.within(fits, psi + length[:, None] * newton.step)
+            moved = self._within(fits, psi + length[:, None] * newton.step)
             self.psi[fits[back]] = np.where(length[:, None] > 0, moved, psi)[back]
         # After a plain Newton step the error is about the step's square.
         plain, error = newton.regular & (length == 1), size * (size + self._stale)
@@ -185,11 +206,25 @@ class _Climb:
         if self._rough:
             moved = abs((self.psi - region.first)[fits] * region.scale).max(1)
             settled |= plain & (error < _ROUGH * moved) & (moved > _FAR * tol)
+        if self.saves_steps:
+            self._gained[fits] += gain
+            settled |= gain < _ROUGH * self._gained[fits]
         self.shortfall[fits[~finite]] = math.inf
         dear = objective.has_latent and sample.hidden is not None and not sample.units.fits
         reused = dear and plain[0] and size[0] < _SHORT_STEP and not self._stale
         self._stale = size[0] if reused else 0.0
         return np.asarray(fits[~(settled | (gain < self._min_gain) | (length == 0))])
+
+    def _direction(self, quadratic: Quadratic, fits: np.ndarray, longest: np.ndarray) -> Direction:
+        region, psi = self._region, self.psi[fits]
+        if region.limits is None:
+            return direction(quadratic, region.scale, longest)
+        low, high = region.limits[:, fits]
+        return bounded_direction(quadratic, region.scale, longest, psi <= low, psi >= high)
+
+    def _within(self, fits: np.ndarray, psi: np.ndarray) -> np.ndarray:
+        psi = self._region.within(fits, psi)
+        return psi if self._edge is None else self._edge.within(fits, psi)
 
     def _quadratic(self, point: Point, psi: np.ndarray) -> Quadratic:
         objective, basis = self._objective, self._region.basis(psi)

@@ -52,7 +52,8 @@ class FeasibleSet:
         self.first = metric.centred(table).numpy().reshape(n_fits, -1)
         self.limits = self._limits(centre, trust)
         """The lowest and the highest ψ, if anything limits it."""
-        self._bends = bool(constraints.simplexes) or constraints.pin is not None
+        self.bends = bool(constraints.simplexes) or constraints.pin is not None
+        """Whether the free directions depend on ψ."""
         self._basis = self._directions(self.first[0])[None]
         self.n_free = self._basis.shape[2]
 
@@ -65,14 +66,14 @@ class FeasibleSet:
 
     def basis(self, psi: np.ndarray) -> np.ndarray:
         """Return the free directions at ψ as columns of length 1. All fits may share them."""
-        return np.stack([*map(self._directions, psi)]) if self._bends else self._basis
+        return np.stack([*map(self._directions, psi)]) if self.bends else self._basis
 
     def within(self, fits: np.ndarray, psi: np.ndarray) -> np.ndarray:
         """Bring these fits' ψ back to where the restrictions hold."""
         if self.limits is not None:
             psi = np.minimum(np.maximum(psi, self.limits[0][fits]), self.limits[1][fits])
         rules, d = self.constraints, self._d
-        for table in torch.from_numpy(psi).view(-1, *self._shape) if self._bends else ():
+        for table in torch.from_numpy(psi).view(-1, *self._shape) if self.bends else ():
             if summed := rules.in_simplexes:
                 # A probability that met its bound has left the others a sum that is off 1.
                 table[:, summed] = rules.apply(self._metric.plain(table)[:, :d])[:, summed]
@@ -93,7 +94,7 @@ class FeasibleSet:
 
     def _directions(self, psi: np.ndarray) -> np.ndarray:
         rules, table, d = self.constraints, psi.reshape(self._shape), self._d
-        if self._bends or rules.fixed or rules.held or rules.shared:
+        if self.bends or rules.fixed or rules.held or rules.shared:
             parts = map(torch.from_numpy, (table[:, :d], table[:, d:]))
             basis = free_directions(rules, *parts).numpy()  # type: ignore[arg-type]
         else:

@@ -109,7 +109,10 @@ class SolvedEndpoint:
         start, pairs = self.linearisation.state, zip(self.groups, self.levels, strict=True)
         y = joined([torch.cat([new.value, group.inner.value[:, 1:]], 1) for group, new in pairs])
         state = replace(start, theta=self.theta, y=start.y if method.equation.sets_beliefs else y)
-        here, rules = LinearisedIterate(problem, method, state), problem.control.holding_beta()
+        here, rules = (
+            LinearisedIterate(problem, method, state),
+            problem.control.holding_beta(self.theta),
+        )
         best = maximise(here.moments, rules, self.theta, self.logits, tol=method.tol)
         return SolvedEndpoint(here, best, best.theta, best.mixture.logits)
 

@@ -160,11 +160,12 @@ def _candidates(maximum: Maximum) -> list[Candidate]:
 
 
 def batch_size(setting: Setting) -> int:
-    """Return how many starts climb together. A sum over hidden paths is too large to gain by it."""
+    """Return how many starts climb together. Hidden paths and dear shocks gain nothing by it."""
     slope, model = setting.pooled.design.slope, setting.model
     entries = model.n_types * max(slope.numel(), slope.shape[1] * setting.panel.n_units)
     entries += model.theta.numel() * setting.panel.n_rows * len(model.outcome_names)
-    return 1 if model.space.hidden else max(1, min(_MOST_TOGETHER, _BATCH_ENTRIES // entries))
+    is_alone = model.space.hidden or setting.pooled.mixture.choices.is_dear
+    return 1 if is_alone else max(1, min(_MOST_TOGETHER, _BATCH_ENTRIES // entries))
 
 
 @torch.no_grad()

@@ -157,9 +157,8 @@ def _fitted(
     start = max(starts, key=lambda at: moments.design.mixture(sample, at, logits).loglik)
     blind = moments.with_posterior(theta.new_ones(1, sample.panel.n_units))
     # Values that rest on a static fit say little of β, and would carry it to a bound.
-    maximum = maximise(
-        blind, problem.control.holding_beta(), start, logits, tol=1e-2, min_gain=_ENOUGH
-    )
+    rules = problem.control.holding_shocks(problem.control.holding_beta())
+    maximum = maximise(blind, rules, start, logits, tol=1e-2, min_gain=_ENOUGH)
     theta = problem.control.shortened(theta, maximum.theta)
     mixture = maximum.mixture.summed_over(sample.latent) if sample.hidden else maximum.mixture
     return PooledFit(problem, beliefs, y, moments, theta, mixture)
@@ -187,7 +186,14 @@ def static_fit(problem: Problem) -> tuple[Beliefs, Tensor]:
     for again in range(1 if model.n_players == 1 else 2):
         moments = problem.moments(static_design(sample, beliefs, theta) if again else design)
         moments = moments.with_posterior(theta.new_ones(1, sample.panel.n_units))
-        maximum = maximise(moments, model.constraints, theta, logits, tol=1e-1, min_gain=_ENOUGH)
+        maximum = maximise(
+            moments,
+            problem.control.holding_shocks(model.constraints),
+            theta,
+            logits,
+            tol=1e-1,
+            min_gain=_ENOUGH,
+        )
         # The M-step linearises a nonlinear utility, which can carry an exponent very far.
         loglik = None if model.is_linear else partial(_static_loglik, problem, beliefs, logits)
         theta = problem.control.shortened(theta, maximum.theta, loglik)

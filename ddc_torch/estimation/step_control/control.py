@@ -49,6 +49,8 @@ _RIDGE_HALVINGS = 4
 """At so many of the first lengths, the other parameters get a chance to follow β."""
 _SCREENED_BETA_REACH = 0.5
 """How far the screening of starts may move β, as a share of the way to 1."""
+_SCALE_REACH, _CORRELATION_REACH = 2.0, 0.3
+"""By what factor one step may change a scale of the shocks, and by how much a correlation."""
 
 
 @dataclass(frozen=True)
@@ -174,8 +176,8 @@ class StepControl:
         return discount is not None and bool(discount.is_checked or self.model.declaration.terminal)
 
     def limits(self, centre: Tensor) -> Constraints:
-        """Return the model's restrictions, with the limits on β for a design at θ = `centre`."""
-        rules, discount = self.model.constraints, self.model.declaration.discount
+        """Return the model's restrictions, with the limits for a design at θ = `centre`."""
+        rules, discount = self._limiting_shocks(centre), self.model.declaration.discount
         if discount is None or not self.limits_beta:
             return rules
         bounds, columns = dict(rules.bounds), discount.inputs(centre, rules.names).T.tolist()
@@ -189,6 +191,10 @@ class StepControl:
     def screening_limits(self, centre: Tensor) -> Constraints:
         """Return tighter `limits`, for the screening of starts, which never linearises again."""
         rules = self.limits(centre)
+        if (table := self.model.declaration.shock_numbers) is not None:
+            # The pooled design says little of correlations, which are the dearest to climb in.
+            signed = [name for name, (low, _) in table.columns.domain.items() if low < 0]
+            rules = replace(rules, held=tuple(signed))
         if not isinstance(self.model.declaration.discount, Number) or "beta" in rules.fixed:
             return rules
         beta = float(centre[0, self.model.names.index("beta")])
@@ -196,10 +202,35 @@ class StepControl:
         near = (max(low, beta - reach), min(high, beta + reach))
         return replace(rules, bounds=rules.bounds | {"beta": near})
 
-    def holding_beta(self) -> Constraints:
+    def holding_beta(self, centre: Tensor | None = None) -> Constraints:
         """Return the restrictions for an M-step that leaves each type's β as it is."""
-        rules, discount = self.model.constraints, self.model.declaration.discount
+        rules = self.model.constraints if centre is None else self._limiting_shocks(centre)
+        discount = self.model.declaration.discount
         return rules if discount is None else replace(rules, held=discount.reads)
+
+    def holding_shocks(self, rules: Constraints) -> Constraints:
+        """Return these restrictions for an M-step that leaves the shocks' numbers as they are."""
+        table = self.model.declaration.shock_numbers
+        features = self.model.declaration.features or ()
+        read = [] if table is None else [name for name in table.reads if name not in features]
+        return replace(rules, held=(*rules.held, *read)) if read else rules
+
+    def _limiting_shocks(self, centre: Tensor) -> Constraints:
+        """Keep the shocks' free numbers near the design's, as the values are not linear in them."""
+        rules, table = self.model.constraints, self.model.declaration.shock_numbers
+        if table is None or not table.columns.starts:
+            return rules
+        bounds = dict(rules.bounds)
+        for name, values in zip(
+            table.reads, table.inputs(centre, rules.names).T.tolist(), strict=True
+        ):
+            if name in table.columns.starts and name not in rules.fixed:
+                (low, high), least, most = rules.ranges[name], min(values), max(values)
+                near = (least / _SCALE_REACH, most * _SCALE_REACH)
+                if table.columns.domain[name][0] < 0:
+                    near = (least - _CORRELATION_REACH, most + _CORRELATION_REACH)
+                bounds[name] = (max(low, near[0]), min(high, near[1]))
+        return replace(rules, bounds=bounds)
 
     def _extrapolates(self, method: Method) -> bool:
         """Say whether P follows θ at once, and the steps on the way are no estimate themselves."""

@@ -21,6 +21,11 @@ from ddc_torch.support.device_transfers import sent
 class SeenChoices:
     """The chosen cells in `groups` that the family can take together, and its `inputs` there."""
 
+    anchor: tuple[Tensor, Tensor] | None = None
+    """The log probabilities at the last point whose dear Hessian was computed, and what it gave."""
+    needs_exact_curvature = False
+    """Whether no Hessian may be taken from another point, as for standard errors."""
+
     def __init__(self, model: LikelihoodModel, rows: Observations, sites: ObservationIndex) -> None:
         family, device = model.shocks, model.origin.device
         assert isinstance(family, Family)

@@ -94,6 +94,11 @@ class ChoiceTerm(Term):
 
     comes_first = False
 
+    @property
+    def is_dear(self) -> bool:
+        """Whether a Newton step on it costs about as much as a new design does."""
+        return False
+
     def __init__(self, values: Tensor, shocks: Shocks, counts: ChoiceCounts) -> None:
         self.values, self.shocks, self.counts = values, shocks, counts
 

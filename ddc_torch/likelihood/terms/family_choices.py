@@ -9,8 +9,8 @@ The values are linear in θ as the design has them, and the inputs are exact. H 
 each entry of c. Where that is dear, H + G Gᵀ, which has the mean 0, is taken from a point nearby.
 """
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -28,7 +28,9 @@ _CHUNK = 2**18
 """Cells are taken in pieces whose work has about so many entries."""
 _DEAR = 2**20
 """A Hessian with more work than this is not computed at every point."""
-_NEAR = 0.1
+_SHORT = 0.02
+"""It is first computed after a step of less squared length, in standard errors of a parameter."""
+_NEAR = 0.15
 """Points are near if a typical log probability differs by less."""
 _SLIGHT = 1e-4
 """A dear Hessian leaves out the cells that have less weight in a type."""
@@ -56,6 +58,11 @@ class FamilyChoices(ChoiceTerm):
     @cached_property
     def log_ccp(self) -> Tensor:
         return self.family.log_ccp(self.values, 1)
+
+    @property
+    def is_dear(self) -> bool:
+        work = self.family.work_at_data() * (self.values.shape[1] + len(self.seen.inputs.entries))
+        return len(self.values) * len(self.seen.cell) * work > _DEAR
 
     def of_types(self, types: Tensor | slice | list[int]) -> "FamilyChoices":
         return FamilyChoices(self.values[types], self.seen, self.counts, self.theta[types])
@@ -140,15 +147,6 @@ class FamilyChoices(ChoiceTerm):
         """Place a table (..., seen cells) among all cells, with 0 in the others."""
         zeros = table.new_zeros(*table.shape[:-1], self.values.shape[1:].numel())
         return zeros.scatter(-1, self.seen.cell.expand_as(table), table)
-
-
-@dataclass
-class _Anchor:
-    """What the Newton steps on one design remember: H + G Gᵀ at a point, and the latest point."""
-
-    logs: Tensor
-    excess: Tensor
-    latest: Tensor
 
 
 class _SlopedFamily(SlopedChoices):
@@ -244,24 +242,28 @@ class _SlopedFamily(SlopedChoices):
 
     def _excess(self, weights: Tensor) -> Tensor | None:
         """Return H + G Gᵀ, here or nearby. It is None while a dear search is far from its end."""
-        choices, known = self._choices, self.slopes.remembered
+        choices, seen = self._choices, self._seen
         logs, gradient = choices._logs, self._gradient[..., self._entries]
-        work = logs.numel() * len(self._entries) * choices.family.work_at_data()
-        is_dear = work > _DEAR and logs.is_cpu
+        is_dear = choices.is_dear and not seen.needs_exact_curvature
 
-        def is_near(other: Tensor) -> bool:
-            gaps = weights * (logs - other).square() if other.shape == logs.shape else None
-            return gaps is not None and bool(gaps.sum() < _NEAR**2 * weights.sum())
+        def distance(other: Tensor | None) -> float:
+            if other is None or other.shape != logs.shape:
+                return math.inf
+            return float((weights * (logs - other).square()).sum())
 
-        if is_dear and (anchor := known.get("anchor")) is not None:
-            latest, anchor.latest = anchor.latest, logs
-            if is_near(anchor.logs):
-                return anchor.excess  # type: ignore[no-any-return]
-            if not is_near(latest):
+        if is_dear:
+            if len(self.slopes.slope) < len(logs):
+                return None  # Types that share one design are only being screened.
+            known, anchor = self.slopes.remembered, seen.anchor
+            latest, known["latest"] = known.get("latest"), logs
+            if anchor is not None and distance(anchor[0]) < _NEAR**2 * float(weights.sum()):
+                return anchor[1]
+            if not distance(latest) < _SHORT * len(self.slopes.slope[0]):
                 return None
         excess = gradient[..., None] * gradient[..., None, :]
-        wanted = weights > _SLIGHT if is_dear else None
+        wanted = weights > _SLIGHT if choices.is_dear and logs.is_cpu else None
         excess += choices._hessian(self._entries, wanted)
-        if wanted is not None:
-            known["anchor"] = _Anchor(logs, excess.mul_(wanted[..., None, None]), logs)
+        excess = excess if wanted is None else excess.mul_(wanted[..., None, None])
+        if is_dear:
+            seen.anchor = logs, excess
         return excess

@@ -26,6 +26,8 @@ from ddc_torch.support.device_transfers import constant_on
 
 FIRST_POINTS = 512
 """The number of points with which "auto" begins."""
+LEAST_EIGENVALUE = 0.005
+"""A search keeps the correlation matrix so far from being singular."""
 _FEWEST_POINTS, _MOST_POINTS = 16, 2**20
 _SMALL_GRID = 2**21
 """A grid whose rectangles take more numbers than this is integrated by draws."""
@@ -143,6 +145,14 @@ class Normal(Family):
         is_definite = torch.linalg.cholesky_ex(corr).info == 0
         is_certain = (sd == 0) & ~sd.new_tensor(self.setting.zeros[: sd.shape[-1]]).bool()
         return is_definite & ~is_certain.any(-1)
+
+    def has_curved_edge(self, moving: Sequence[int], by_formula: bool) -> bool:
+        moves = any(entry >= len(self._blocks) + 2 * len(self.wages) for entry in moving)
+        return moves and (by_formula or max(map(self._blocks.count, self._blocks)) > 2)
+
+    def margins(self, numbers: Tensor) -> Tensor:
+        corr = self._split(numbers)[3].nan_to_num(0.0, 0.0, 0.0)
+        return torch.linalg.eigvalsh(corr)[:, 0] - LEAST_EIGENVALUE  # type: ignore[no-any-return]
 
     def units(self, numbers: Tensor) -> Tensor:
         first = len(self._blocks) + 2 * len(self.wages)
