@@ -134,8 +134,8 @@ def test_a_step_keeps_the_correlations_positive_definite():
     quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
     trainer = lightning.Trainer(max_epochs=1, accelerator="cpu", **quiet)
     trainer.fit(module, PanelDataModule(panel))
-    # The matrix is singular at −0.28, so the step of 0.9 was halved twice.
-    assert model.theta[0, -1].item() == pytest.approx(-0.225)
+    # The matrix is singular at −0.28, so the step of 0.9 was halved three times.
+    assert model.theta[0, -1].item() == pytest.approx(-0.1125)
 
 
 BUS = "model=bus_engine model.beta=0.9 model.n_states=9 +model.theta=[2,200] data.n_units=100"

@@ -31,7 +31,7 @@ class LikelihoodModule(lightning.LightningModule):
 
     The loss is minus the log-likelihood for each unit, logged as `train_loss`, `val_loss` and
     `test_loss`. After each step θ is put within its restrictions, and β within [0, 0.9999]. A
-    step after which the shocks would have no distribution is halved until they have one.
+    step is shortened to keep the shocks' correlation matrix positive definite.
 
     Args:
         model: Any model or game.
@@ -41,7 +41,7 @@ class LikelihoodModule(lightning.LightningModule):
         initial_state, solver, q: As in `model(panel)`.
     """
 
-    _step_from: Tensor | None = None
+    _step_from: tuple[Tensor, Tensor] | None = None
 
     def __init__(
         self,
@@ -136,7 +136,8 @@ class LikelihoodModule(lightning.LightningModule):
         self._evaluate("test_loss", batch)
 
     def optimizer_step(self, *arguments: Any, **options: Any) -> None:
-        self._step_from = self.position.detach().clone() if self.model.shocks_vary else None
+        if self.model.shocks_vary:
+            self._step_from = self.position.detach().clone(), self.present_theta().detach().clone()
         super().optimizer_step(*arguments, **options)
         self.project()
         self._step_from = None
@@ -160,14 +161,19 @@ class LikelihoodModule(lightning.LightningModule):
         self.model.theta.copy_(self.model.constraints.apply(self.model.theta))
         if isinstance(beta := self.model.beta_tensor, nn.Parameter) and beta.requires_grad:
             beta.clamp_(0, None if self.model.has_horizon else HIGHEST_BETA)
-        # No bounds keep a correlation matrix positive definite, so its step is shortened.
-        if (before := self._step_from) is not None:
-            inputs = self.model.shock_inputs()
-            read = before.new_tensor([name in inputs.table.reads for name in self.model.names])
-            for share in (*[0.5] * _HALVINGS, 1.0):
-                if bool(inputs.numbers(self.present_theta())[1].all()):
-                    break
-                self.position.lerp_(before, share * self.moves(read))
+        if self._step_from is not None:
+            self._shorten_step(*self._step_from)
+
+    def _shorten_step(self, position: Tensor, theta: Tensor) -> None:
+        """Go at most halfway to a singular correlation matrix, near which integration fails."""
+        inputs = self.model.shock_inputs()
+        read = theta.new_tensor([name in inputs.table.reads for name in self.model.names])
+        for share in (*[0.5] * _HALVINGS, 1.0):
+            now = self.present_theta()
+            points = (now, self.model.constraints.apply(2 * now - theta))
+            if all(bool(inputs.numbers(point)[1].all()) for point in points):
+                return
+            self.position.lerp_(position, share * self.moves(read))
 
     def _together(self, loglik: Tensor, panel: Panel) -> Tensor:
         """Return the log-likelihood and the number of units of all processes' shares."""
