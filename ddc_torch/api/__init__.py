@@ -22,6 +22,7 @@ from ddc_torch.likelihood.terms.first_state import DEFAULT_INITIAL_STATE
 from ddc_torch.models import Model, require_model
 from ddc_torch.models.absorbing import warn_of_exit
 from ddc_torch.models.frozen_parameters import frozen_copy
+from ddc_torch.models.integration import with_points_of
 from ddc_torch.models.resolution import for_search
 from ddc_torch.results.conclusion import announced, job_result
 from ddc_torch.results.result import Result
@@ -151,9 +152,11 @@ def prepare(
     require_model(model)
     initial_state = model.first_state(initial_state)
     fitted = frozen_copy(model)
+    earlier = init._model if isinstance(init, Result) else init
+    earlier = earlier if isinstance(earlier, Model) else None
     if method_options.get("steps") is None and not keep_basis:
-        earlier = init._model if isinstance(init, Result) else init
-        fitted = for_search(fitted, panel, earlier if isinstance(earlier, Model) else None)
+        fitted = for_search(fitted, panel, earlier)
+    fitted = with_points_of(fitted, earlier)
     problem = Problem(fitted.for_panel(panel, initial_state), panel, initial_state)
     warn_of_exit(problem.model)
     for name in model.outcome_names:

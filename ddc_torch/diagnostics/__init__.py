@@ -23,6 +23,7 @@ from ddc_torch.diagnostics.specification import (
     outgrown_grids,
     stock_overflow,
     unsettled_basis,
+    unsettled_points,
     wrong_derivatives,
 )
 from ddc_torch.support.finding import Finding
@@ -33,6 +34,7 @@ CHECKS = [
     convergence,
     equilibria,
     unsettled_basis,
+    unsettled_points,
     frozen_parameters,
     degenerate_types,
     flat_likelihood,

@@ -6,7 +6,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from ddc_torch.estimation.approximation import Approximation
+from ddc_torch.estimation.approximation import Approximation, Integration
 from ddc_torch.estimation.multistart_job import Job
 from ddc_torch.estimation.single_run import Fit
 from ddc_torch.inference.stationarity import FirstStateTest, first_state_test
@@ -22,10 +22,10 @@ class Evidence:
     """None after another estimator, such as the gradient trainer, which reports on its own run."""
     covariances: dict[str, Tensor] = field(default_factory=dict)
     """Those that a check has computed, by kind, so that the summary need not do so again."""
-    approximation: Approximation | None = None
-    """How accurate the basis of any continuous variables is."""
+    approximation: Approximation | Integration | None = None
+    """How accurate the basis of any continuous variables is, and any integral over the shocks."""
     before_enriching: Fit | None = None
-    """The job's own fit, if `fit` has gone on from it to a richer basis."""
+    """The job's own fit, if `fit` has gone on from it to a richer basis or to more points."""
 
     @property
     def searched(self) -> Fit:

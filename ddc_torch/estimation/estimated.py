@@ -12,7 +12,7 @@ from torch import Tensor
 from ddc_torch.data.panel import Panel
 from ddc_torch.equations.solve import ModelSolution, by_state, solve
 from ddc_torch.errors import ModelError, OptionError
-from ddc_torch.estimation.approximation import Approximation
+from ddc_torch.estimation.approximation import Approximation, Integration
 from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.outer_step.iterate import Guess, first_iterate
@@ -71,8 +71,8 @@ class Estimate:
     """The model's own parameters that were fitted beside θ, such as a network's weights."""
     findings: tuple[Finding, ...] = ()
     """What the checks of the fit found: a code, a category and data for each of `warnings`."""
-    approximation: Approximation | None = None
-    """The basis of any continuous variables, and how far θ moves with a richer one."""
+    approximation: Approximation | Integration | None = None
+    """Any basis of continuous variables or points of integration, and how far more would move θ."""
 
     def __post_init__(self) -> None:
         if self.equilibrium is not None:
@@ -135,7 +135,7 @@ class Estimate:
         notes: tuple[str, ...] = (),
         optima: pd.DataFrame | None = None,
         findings: tuple[Finding, ...] = (),
-        approximation: Approximation | None = None,
+        approximation: Approximation | Integration | None = None,
     ) -> Self:
         """Build the result of a finished run, which took so many `seconds`."""
         state, problem = fit.state, fit.problem

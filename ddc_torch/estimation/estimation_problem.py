@@ -30,6 +30,7 @@ from ddc_torch.likelihood.observed.mismatches import renumbered
 from ddc_torch.likelihood.terms.first_state import INITIAL_STATES, STATIONARY
 from ddc_torch.likelihood.terms.outcomes import Underflow
 from ddc_torch.models import Model, require_model
+from ddc_torch.models.integration import with_points
 from ddc_torch.models.resolution import keeping_basis
 from ddc_torch.models.twin import cheaper_twin
 from ddc_torch.parts.argument_checks import find_name
@@ -151,6 +152,13 @@ class Problem:
     def on(self, sample: Sample) -> "Problem":
         """Return it for the same panel under other weights, or as a batch."""
         return self._with(sample=sample)
+
+    def with_points(self, count: int) -> "Problem":
+        """Return it with so many points of integration over its normal shocks."""
+        model = with_points(self.model, count)
+        other = self._with(model=model, sample=self.sample.with_shocks_of(model))
+        vars(other).pop("uniform", None)
+        return other
 
     def _with(self, **changes: object) -> "Problem":
         other = copy.copy(self)

@@ -14,12 +14,14 @@ from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.method.base import SLOW, Method
 from ddc_torch.estimation.outer_step.iterate import ROUGH, Guess, Iterate, first_iterate
 from ddc_torch.estimation.outer_step.measures import StepReport
+from ddc_torch.estimation.outer_step.score_step import is_solved
 from ddc_torch.estimation.outer_step.step import outer_step
 from ddc_torch.estimation.step_control import StepMemory
 from ddc_torch.estimation.stopping import MEASURES, History, StoppingRule, last_distance
 from ddc_torch.likelihood import Mixture, build_likelihood
 from ddc_torch.likelihood.shares import share_name
 from ddc_torch.likelihood.terms.first_state import REMEDY
+from ddc_torch.models.integration import integrated_shocks
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
 from ddc_torch.process.ergodic.distribution import long_run
 from ddc_torch.support.workspace import joined
@@ -39,6 +41,8 @@ class Fit:
     converged: bool
     flat: Tensor
     """Which of each type's θ and logits the data do not determine, (types, d + 1 + covariates)."""
+    memory: StepMemory | None = None
+    """The rough slopes of its last step by the score, if other points of integration need them."""
 
     @property
     def loglik(self) -> float:
@@ -141,19 +145,22 @@ class Run:
         converged = self.converged and history is self.history
         flat = torch.cat([state.theta, state.logits], 1).isnan() if self.flat is None else self.flat
         state = replace(state, ergodic=ergodic)
+        memory = None
+        if integrated_shocks(problem.model) and is_solved(state, self.memory):
+            memory = StepMemory(slope=self.memory.slope, trusts_twin=self.memory.trusts_twin)
         if len(state.theta) > 1:
             shares = build_likelihood(sample, choice_values, state.logits, shocks_at=state.theta).pi
             order = shares.argsort(descending=True, stable=True)
             state, choice_values, flat = state.of_types(order), choice_values[order], flat[order]
             history = _relabelled(history, problem.model.names, order.tolist())
+            memory = memory and memory.of_types(order)
         state = replace(state, logits=state.logits - state.logits[-1])
         mixture = build_likelihood(
             sample, choice_values, state.logits, theta=state.theta, ergodic=state.ergodic
         ).checked()
         converged = converged and math.isfinite(mixture.loglik)
-        return Fit(
-            problem, Method(**vars(self.method)), state, mixture, list(history), converged, flat
-        )
+        method = Method(**vars(self.method))
+        return Fit(problem, method, state, mixture, list(history), converged, flat, memory)
 
     def _row(self, loglik: float) -> dict[str, float]:
         return {"iteration": len(self.history) + 1.0, "q": float(self.method.q), "loglik": loglik}

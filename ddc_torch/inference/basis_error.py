@@ -4,7 +4,8 @@
 
 Only the model's solution is computed on the other basis. The score takes its slopes, and the step
 its information, from the estimate's own basis, whose error in them matters little. The other basis
-has points of its own, so this also tests the fit where it was not made.
+has points of its own, so this also tests the fit where it was not made. More points of
+integration over the shocks count as another basis here.
 """
 
 from dataclasses import dataclass, replace
@@ -16,6 +17,7 @@ from torch import Tensor
 from ddc_torch.errors import SolverError
 from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.m_step import Curvature
+from ddc_torch.estimation.outer_step.iterate import Iterate
 from ddc_torch.estimation.single_run import Fit
 from ddc_torch.inference.scores import local_with_design
 from ddc_torch.likelihood import build_likelihood, choice_values
@@ -37,6 +39,8 @@ class OnBasis:
     step: Tensor
     """The change of each type's θ and logits that would maximise its likelihood."""
     loglik: float
+    solved: Iterate | None = None
+    """A large life cycle's solution, from which steps by the score can go on."""
 
 
 class Move(NamedTuple):
@@ -62,8 +66,9 @@ class BasisError:
 
     def on(self, problem: Problem, near: OnBasis) -> OnBasis:
         """Solve the problem, which has another basis, beginning at the solution on a `near` one."""
-        theta = self._fit.state.theta
-        values = carried_values(near.problem.model, problem.model, theta, near.choice_values)
+        theta, values = self._fit.state.theta, near.choice_values
+        if problem.model.cloud is not near.problem.model.cloud:
+            values = carried_values(near.problem.model, problem.model, theta, values)
         return self._solved(problem, values)
 
     def between(self, one: OnBasis, other: OnBasis) -> Move:
@@ -89,7 +94,7 @@ class BasisError:
                 agents.solve(near if model.n_players == 1 else near.policy.log_ccp, _TOL)
             )
         if not all(solution.residual <= _TOLERATED for solution in solutions):
-            raise SolverError(f"The model cannot be solved on {model.cloud}.")
+            raise SolverError("The model cannot be solved again at the estimate.")
         values = torch.cat([solution.grid_values for solution in solutions])
         picked, flow = sample.sites.pick(values), lambda theta: model.flow(theta)[0]
         at_data = choice_values(sample.sites, state.theta, flow, picked, includes_flow=True)
@@ -107,9 +112,8 @@ class BasisError:
                 (replace(first, log_density=level), *terms[1:]),
                 level - first.log_density,
             )
-        mixture = build_likelihood(
-            self._moments.sample, at_data, state.logits, terms, shocks_at=state.theta
-        )
+        sample = self._moments.sample.with_shocks_of(problem.model)
+        mixture = build_likelihood(sample, at_data, state.logits, terms, shocks_at=state.theta)
         curvature = Curvature.of(self._moments, mixture)
         score = curvature.gradient.view(len(values), -1)
         if moved is not None and problem.fits_first_state:

@@ -135,6 +135,13 @@ def local_with_design(fit: Fit) -> tuple[LocalLikelihood, DesignProducts]:
         design = build_design(sample, method.equation, beliefs, part.theta, part.y)
         designs.append(replace(design, terms=terms))
     moments = problem.moments(Design.join(designs))
+    vars(fit)["_local"] = local = local_from(fit, moments)
+    return local, moments
+
+
+def local_from(fit: Fit, moments: DesignProducts) -> LocalLikelihood:
+    """Return the likelihood's derivatives as this design at the fit has them."""
+    problem, state = fit.problem, fit.state
     curvature = StepCurvature.of(moments, fit.mixture.with_terms(moments.design.terms))
     basis = free_directions(problem.model.constraints, state.theta, state.logits)
     basis = basis @ moments.metric.repeated(len(state.theta)).evening(basis)
@@ -142,7 +149,4 @@ def local_with_design(fit: Fit) -> tuple[LocalLikelihood, DesignProducts]:
     if problem.model.is_mixture:
         information = information - curvature.missing
     scores = basis.T @ curvature.unit_scores
-    vars(fit)["_local"] = local = LocalLikelihood(
-        sample, basis, scores, basis.T @ information @ basis
-    )
-    return local, moments
+    return LocalLikelihood(problem.sample, basis, scores, basis.T @ information @ basis)

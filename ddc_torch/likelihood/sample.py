@@ -129,6 +129,16 @@ class Sample:
         other.shocks, other.seen, other.sources = LOGIT, None, self.sources
         return other
 
+    def with_shocks_of(self, model: LikelihoodModel) -> Self:
+        """Return the sample as a model reads it whose shocks are integrated in another way."""
+        if self.seen is None or not isinstance(family := model.shocks, Family):
+            return self
+        other, seen = copy.copy(self), copy.copy(self.seen)
+        seen.family = family.at_data(len(seen.cell))
+        seen.inputs = replace(seen.inputs, family=family)
+        other.shocks, other.seen = family, seen
+        return other
+
     def batch(self, n_fits: int) -> Self:
         """Return the sample for so many fits to the same data."""
         return self.with_units(replace(self.units, fits=(n_fits,)))

@@ -11,7 +11,7 @@ from ddc_torch.estimation.equilibria.equilibrium_search import CLEARLY_HIGHER
 from ddc_torch.estimation.hidden_labels import in_order
 from ddc_torch.estimation.multistart_job import Job
 from ddc_torch.estimation.single_run import Fit
-from ddc_torch.inference.enrichment import settled
+from ddc_torch.inference.enrichment import accuracy_of, settled
 from ddc_torch.inference.stationarity import first_state_test
 from ddc_torch.results.result import Result
 from ddc_torch.support.finding import ACCEPTED_JUMP
@@ -38,7 +38,7 @@ def fit_result(
         optima[["loglik", "screened"]] += fit.loglik - searched.loglik
         notes = [
             *notes,
-            f"the optima were searched for and compared on {searched.problem.model.cloud}",
+            f"the optima were searched for and compared on {accuracy_of(searched.problem)}",
         ]
     jumps = [finding for finding in fit.problem.panel.findings if finding.code == ACCEPTED_JUMP]
     notes = [*notes, *(f"as the panel was read, {jump.message}" for jump in jumps)]

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from ddc_torch.diagnostics.evidence import Evidence
 from ddc_torch.errors import ConvergenceWarning
-from ddc_torch.estimation.approximation import Approximation
+from ddc_torch.estimation.approximation import ROUGH_LOGLIK, SETTLED, Approximation
 from ddc_torch.support.finding import Finding
 
 _SMOOTHER = (
@@ -19,8 +19,6 @@ _FIRST_STATE = (
     'initial_state="correlated" needs no density, but is biased unless the log odds of the types '
     "are linear in the first state."
 )
-_ROUGH_LOGLIK = 5.0
-"""About what the AIC charges for a type. A smaller uncertainty is only shown in the summary."""
 _PEAKS = (
     "The usual cause is the density of a stationary first state. Where it has narrow peaks, as "
     "after a reset, put that variable on a fine grid. In many persistent variables it is noisy: "
@@ -39,9 +37,9 @@ _NETWORK = (
 def check(evidence: Evidence) -> Iterator[Finding]:
     """Yield a finding if another basis moves the estimate by a tenth of a standard error."""
     approximation, cloud, fit = evidence.approximation, evidence.model.cloud, evidence.fit
-    if approximation is None or cloud is None:
+    if not isinstance(approximation, Approximation) or cloud is None:
         return
-    if approximation.settled:
+    if approximation.change < SETTLED:
         yield from _rough_likelihood(approximation, bool(fit.problem.stationary))
         return
     if evidence.job is not None and not fit.converged and fit.method.steps is None:
@@ -69,7 +67,7 @@ def check(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _rough_likelihood(approximation: Approximation, is_stationary: bool) -> Iterator[Finding]:
-    if approximation.loglik_change > _ROUGH_LOGLIK and not approximation.is_likeliest:
+    if approximation.loglik_change > ROUGH_LOGLIK and not approximation.is_likeliest:
         message = (
             f"The log-likelihood differs by {approximation.loglik_change:.1f} on another basis, "
             "though a step from the estimate barely moves. Allow for that in the AIC, the BIC and "

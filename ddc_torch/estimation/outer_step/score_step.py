@@ -20,7 +20,7 @@ from torch import Tensor
 
 from ddc_torch.estimation.design import slopes_at_sites
 from ddc_torch.estimation.estimation_problem import Problem
-from ddc_torch.estimation.m_step import Curvature, Maximum, maximise
+from ddc_torch.estimation.m_step import Curvature, DesignProducts, Maximum, maximise
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.outer_step.iterate import Iterate, solved_iterate
 from ddc_torch.estimation.outer_step.linearisation import loglik_at
@@ -83,12 +83,23 @@ def is_solved(state: Iterate, memory: StepMemory) -> bool:
     return state.y.shape[1] == 1 and memory.lags is None
 
 
+def rough_design(problem: Problem, state: Iterate, slope: Tensor) -> DesignProducts:
+    """Return the design at a solved iterate, with these slopes as they are."""
+    return problem.moments(Design(state.theta, _site_values(problem, state), slope))
+
+
+def true_curvature(problem: Problem, state: Iterate, slope: Tensor) -> Curvature:
+    """Return the derivatives at a solved iterate. The gradient is exact whatever the slopes are."""
+    here = _Scored(problem, state, slope)
+    return Curvature.of(here.moments, here.before)
+
+
 class _Scored:
     """The design at a solved iterate, from rough slopes that are made to give the true score."""
 
     def __init__(self, problem: Problem, state: Iterate, slope: Tensor) -> None:
         self.problem = problem
-        rough = problem.moments(Design(state.theta, _site_values(problem, state), slope))
+        rough = rough_design(problem, state, slope)
         self.before = rough.design.at_centre(problem.sample, state.logits)
         choices = Curvature.of(rough, self.before).choices
         counts, expected = _counts(self.before)

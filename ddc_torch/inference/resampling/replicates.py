@@ -17,6 +17,7 @@ from ddc_torch.estimation.outer_step.iterate import Guess, first_iterate
 from ddc_torch.estimation.single_run import Fit, Run
 from ddc_torch.models import Model
 from ddc_torch.models.formula_probes import mean_wages
+from ddc_torch.models.integration import with_points_of
 from ddc_torch.models.resolution import at_resolution
 from ddc_torch.parts.argument_checks import repeat_count, seeded
 from ddc_torch.support.memory_limits import require_memory
@@ -120,7 +121,7 @@ def same_utility(first: Model, second: Model) -> bool:
 
 def on_points_of(model: Model, other: Model) -> Model:
     """Return the other model with this one's points and basis, if it has the same variables."""
-    ours, theirs = model.cloud, other.cloud
+    ours, theirs, other = model.cloud, other.cloud, with_points_of(other, model)
     if ours is None or theirs is None or ours is theirs or ours.names != theirs.names:
         return other
     return at_resolution(other, ours.resolution)

@@ -5,6 +5,7 @@ import textwrap
 from typing import Any
 
 from ddc_torch.errors import DDCError
+from ddc_torch.estimation.approximation import Approximation, Integration
 from ddc_torch.inference.maximum import is_maximum
 from ddc_torch.inference.parameters import AT_BOUND, UNDETERMINED
 from ddc_torch.likelihood.terms.transitions import moving_variables
@@ -133,7 +134,13 @@ def _head(result: EstimateWithErrors, thorough: bool) -> dict[str, str]:
         "Status": f"{status}, {result.seconds:.2f} s",
         "Log-likelihood": f"{result.loglik:,.4f}{_sources(result)}",
         "Fit": measures,
-    } | ({"Approximation": str(result.approximation)} if result.approximation else {})
+    } | _accuracy(result.approximation)
+
+
+def _accuracy(report: Approximation | Integration | None) -> dict[str, str]:
+    if isinstance(report, Approximation):
+        return {"Approximation": str(report)} | _accuracy(report.integration)
+    return {} if report is None else {"Integration": str(report)}
 
 
 def _sampling(result: EstimateWithErrors, measured: bool) -> str:

@@ -13,6 +13,7 @@ from ddc_torch.data.panel import Panel
 from ddc_torch.errors import FileError, ModelError
 from ddc_torch.likelihood.shares import sources
 from ddc_torch.models import LinearModel, Model, require_model
+from ddc_torch.models.integration import integrated_shocks, with_points
 from ddc_torch.models.resolution import change_resolution
 from ddc_torch.models.stored_resolution import resolution_from, resolution_tensors
 from ddc_torch.parts.endogenous_moves import first_positions
@@ -47,7 +48,9 @@ def describe_model(model: Model, panel: Panel) -> dict[str, Any]:
             recipe["shocks"] = describe_shocks(model.shocks, model.actions)
     except NotPlain:
         recipe = None
-    constraints = model.constraints
+    constraints, shocks = model.constraints, integrated_shocks(model)
+    accuracy: dict[str, Any] = {"points": [shocks.n_points, shocks.points]} if shocks else {}
+    accuracy |= {"resolution": resolution_tensors(model.cloud)} if model.cloud else {}
     return {
         "class": type(model).__name__,
         "outline": outline(model),
@@ -61,7 +64,7 @@ def describe_model(model: Model, panel: Panel) -> dict[str, Any]:
         "shared": constraints.shared,
         "bounds": constraints.bounds,
         "own": _trained_tensors(model),
-    } | ({"resolution": resolution_tensors(model.cloud)} if model.cloud else {})
+    } | accuracy
 
 
 def build_model(plain: dict[str, Any], given: Model | None, panel: Panel) -> Model:
@@ -91,6 +94,8 @@ def build_model(plain: dict[str, Any], given: Model | None, panel: Panel) -> Mod
     model = model if model.theta.dtype == torch.float64 else model.double()
     if given is not None and "own" in plain:
         _restore(model, plain["own"])
+    if "points" in plain and integrated_shocks(model):
+        model = with_points(model, *plain["points"])
     if "resolution" in plain:
         if (resolution := resolution_from(plain["resolution"], model.cloud)) is None:
             raise FileError(

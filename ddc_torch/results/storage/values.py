@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch import errors
-from ddc_torch.estimation.approximation import Approximation
+from ddc_torch.estimation.approximation import Approximation, Integration
 from ddc_torch.support.finding import Finding
 
 Arrays = dict[str, np.ndarray]
@@ -52,7 +52,8 @@ _TAGS: dict[str, tuple[Any, Callable[[Any], list[Any]], Callable[..., Any]]] = {
     "bytes": (bytes, lambda v: [v.hex()], bytes.fromhex),
     "uuid": (uuid.UUID, lambda v: [v.hex], uuid.UUID),
     "frozenset": (frozenset, list, lambda *items: frozenset(items)),
-    "approximation": (Approximation, lambda v: [*astuple(v)], Approximation),
+    "approximation": (Approximation, lambda v: [*vars(v).values()], Approximation),
+    "integration": (Integration, lambda v: [*astuple(v)], Integration),
     "finding": (
         Finding,
         lambda v: [v.code, v.category and v.category.__name__, v.message, v.data],

@@ -76,11 +76,12 @@ class Normal(Family):
             raise ModelError(
                 f'points is {points!r:.60}. Give "auto", or a whole number up to {_MOST_POINTS:,}.'
             )
-        self.sd, self.corr, self.points = sd, corr, points
+        self.sd, self.corr = sd, corr
         self.wages = {str(action): wage for action, wage in offers.items()}
         count = max(int(points), _FEWEST_POINTS) if is_count else FIRST_POINTS
         self.n_points = 1 << (count - 1).bit_length()
         """The number of points in use."""
+        self.points: int | str = self.n_points if is_count else "auto"
 
     def arguments(self, actions: Sequence[str]) -> list[Argument]:
         for action in (action for action in self.wages if action not in actions):
@@ -119,9 +120,9 @@ class Normal(Family):
         """Whether everything has a closed form, so that the points are not used."""
         return is_exact(self._in_levels)
 
-    def with_points(self, count: int) -> Self:
-        """Return the family with another number of points, which stay automatic if they were."""
-        return self._with(n_points=count)
+    def with_points(self, count: int, declared: int | str | None = None) -> Self:
+        """Return the family with so many points in use. `declared` replaces the argument too."""
+        return self._with(n_points=count, points=declared or self.points)
 
     def at_data(self, n_choices: int) -> Self:
         return self._with(_on_grid=False, _n_choices=n_choices)
@@ -313,7 +314,10 @@ class Normal(Family):
         if len(set(self._blocks)) == len(self._blocks):
             return self._rectangles()
         share = min(1 << (self._n_choices // _FEW_CHOICES).bit_length(), 16)
-        return Rectangles(max(self.n_points // share, min(self.n_points, _FEWEST_POINTS)))
+        # The floor is on the points as declared, so that doubling those in use always counts.
+        while share > 1 and isinstance(self.points, int) and self.points < share * _FEWEST_POINTS:
+            share //= 2
+        return Rectangles(self.n_points // share)
 
     def __repr__(self) -> str:
         parts = [f"sd={self.sd!r}"] + ["corr=…"] * (self.corr is not None)
