@@ -1,9 +1,8 @@
 """The part of a model that has no types: its grid, transitions, utility, shocks and β."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
-from itertools import chain, zip_longest
+from itertools import chain
 from typing import Any, Self
 
 import torch
@@ -12,6 +11,7 @@ from torch import Tensor, nn
 from ddc_torch.errors import ModelError
 from ddc_torch.likelihood.terms.first_state import REMEDY
 from ddc_torch.models.final_value import final_term, final_values
+from ddc_torch.models.wage_means import WageReading
 from ddc_torch.operators.base import Derived
 from ddc_torch.parts.continuous.cloud import Cloud
 from ddc_torch.parts.continuous.lookup import Lookup
@@ -21,7 +21,6 @@ from ddc_torch.parts.parameters.free import is_estimated
 from ddc_torch.parts.user_formulas import ParameterWatch
 from ddc_torch.parts.utility.flow_utility import Domain, LinearUtility, NonlinearUtility, Utility
 from ddc_torch.parts.utility.formula_arguments import Action, Parameters, State, as_double
-from ddc_torch.parts.utility.wage_formulas import Applied, MeanWage, ignoring_action
 from ddc_torch.process.decision_problem import DecisionProblem, envelope_theorem_holds
 from ddc_torch.process.discounted_transition import DiscountedTransition, EstimatedTransition
 from ddc_torch.process.discounting import Discounting
@@ -85,7 +84,7 @@ class Structure(nn.Module):
     """Whether that basis is an estimate's, which `solve` must not enrich."""
     _utility_columns: list[int] | None = None
     _family: Family | None = None
-    _wage_columns: Sequence[list[int]] = ()
+    _wages: Sequence[WageReading] = ()
 
     def __setattr__(self, name: str, value: Any) -> None:
         # A module would take a Parameter for a new one, and never call the property.
@@ -178,16 +177,11 @@ class Structure(nn.Module):
         self, states: Tensor | None = None, exact: Mapping[str, Tensor] | None = None
     ) -> ShockInputs:
         """Return how θ moves the shocks there, if they are a `Family`."""
-        table, domain, wages = self.declaration.shock_numbers, self._domain(states, exact), []
+        table, means = self.declaration.shock_numbers, self.declaration.wage_means or {}
         assert self._family is not None and table is not None
-        means = (self.declaration.wage_means or {}).items()
-        for (action, mean), columns in zip_longest(means, self._wage_columns):
-            only = torch.full_like(domain.profiles[:, :1], self.actions.index(action))
-            alone = replace(domain, profiles=only)
-            if states is None:
-                vars(alone)["_values"] = self._derived.get("variables", domain.profiles, dict)
-            wages.append(MeanWage(Applied(ignoring_action, mean), self.names, alone, None, columns))
-        return ShockInputs(self._family, table, self.names, wages, self._wage_columns)
+        where = (self.names, self._domain, states, exact)
+        wages = [wage.formula(means[wage.action], *where) for wage in self._wages]
+        return ShockInputs(self._family, table, self.names, wages, [w.columns for w in self._wages])
 
     @property
     def n_states(self) -> int:
@@ -370,9 +364,10 @@ class Structure(nn.Module):
                 "The shocks' corr is not positive definite, so no shocks have these correlations. "
                 "Move them towards 0."
             )
-        self.shocks_vary, self._wage_columns = bool(table.reads or family.wages), ()
+        self.shocks_vary = bool(table.reads or family.wages)
         self._family = family if self.shocks_vary else family.bound(table.start)
-        self._wage_columns = [wage.columns_read(self.origin) for wage in self.shock_inputs().wages]
+        means, where = self.declaration.wage_means or {}, (self.names, self._domain, self.origin)
+        self._wages = [WageReading.of(action, mean, *where) for action, mean in means.items()]
         self.motion_columns = tuple(sorted({*self.motion_columns, *self.shock_inputs().columns}))
 
     def _domain(

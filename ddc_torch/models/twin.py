@@ -14,6 +14,7 @@ from ddc_torch.models.base import Model
 from ddc_torch.operators.base import Derived
 from ddc_torch.process.life_cycle import LifeCycle
 from ddc_torch.process.warm_start import WarmStart
+from ddc_torch.shocks.family import Family
 from ddc_torch.support.torch_modes import shallow_copy
 
 _LARGE = 2**21
@@ -29,11 +30,13 @@ _UNSEEN_PERIODS = 6
 def is_large_life(model: Model) -> bool:
     """Say whether it is one agent's life cycle, with a known β, whose grid is most of the work.
 
-    A free β rests on the far future, which a twin lacks, and its slopes last for no step.
+    A free β rests on the far future, which a twin lacks, and its slopes last for no step. Under
+    shocks that are integrated by draws, a twin pays all the same.
     """
     work = model.n_states * model.n_actions * max(len(model.names), 8)
     is_life = model.has_horizon and model.envelope_theorem_holds
-    return is_life and not model.estimates_beta and work >= _LARGE
+    has_draws = isinstance(model.shocks, Family) and model.shocks.has_draws
+    return is_life and (has_draws or not model.estimates_beta) and work >= _LARGE
 
 
 def has_dear_slopes(model: Model) -> bool:
@@ -64,7 +67,7 @@ def cheaper_twin(model: Model, n_levels: int) -> Model | None:
 
     twin = shallow_copy(model)
     twin.space = model.space.listing(model.space.codes()[: ends[n_periods - 1]])
-    twin.dynamics = life.shortened(n_periods, model.beta)
+    twin.dynamics = life.shortened(n_periods, float(model.discounting.beta))
     twin.allowed = None if model.allowed is None else early(model.allowed).contiguous()
     twin._derived, twin._warm = Derived(), WarmStart()
     if model.linear_utility is not None:

@@ -9,6 +9,8 @@ So r travels forward as a population would. The cost does not depend on the numb
 Both passes take a period at a time, whose tables stay in the cache.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -17,7 +19,11 @@ from ddc_torch.process.discounting import Discounting, discounted
 from ddc_torch.process.dynamics import Dynamics
 from ddc_torch.process.layout import masked
 from ddc_torch.shocks import Shocks
+from ddc_torch.shocks.family import Family
 from ddc_torch.support import workspace
+
+_NEGLIGIBLE = 1e-11
+"""Where less than this share of the largest r arrives, dear shocks are not integrated."""
 
 
 def backward_pass(problem: DecisionProblem) -> tuple[Tensor, Tensor]:
@@ -41,16 +47,31 @@ def backward_pass(problem: DecisionProblem) -> tuple[Tensor, Tensor]:
 
 
 def forward_pass(
-    dynamics: Dynamics, discounting: Discounting, shocks: Shocks, normalised: Tensor, seed: Tensor
+    dynamics: Dynamics,
+    discounting: Discounting,
+    shocks: Shocks,
+    normalised: Tensor,
+    seed: Tensor,
+    entries: Sequence[int] = (),
 ) -> Tensor:
-    """Return the mass m, in the shape of `normalised`. The `seed` r may lack later levels."""
-    mass, arriving = workspace.empty(normalised.shape, normalised), None
+    """Return the mass m, in the shape of `normalised`. The `seed` r may lack later levels.
+
+    After the actions follows μ · ∂S/∂η, for these `entries` of a family's inputs η.
+    """
+    n_types, _, n_actions, *grid = normalised.shape
+    mass, arriving = workspace.empty((n_types, 1, n_actions + len(entries), *grid), seed), None
+    least = _NEGLIGIBLE * seed.abs().max() if isinstance(shocks, Family) else 0.0
     for k, rows in enumerate(dynamics.period_rows()):
         now, here, stage = mass[..., rows, :], seed[..., rows, :], dynamics.stage(k)
         if arriving is None:
-            now.zero_()
+            now = now.zero_()[:, :, :n_actions]
+        elif isinstance(shocks, Family):
+            wanted = (arriving.abs() > least).flatten(0, 1).any(0)
+            both = shocks.at_levels(rows).responses(normalised[..., rows, :], entries, wanted)
+            torch.mul(both, arriving.unsqueeze(-3), out=now)
+            now = now[:, :, :n_actions]
         else:
-            ccp = shocks.at_levels(rows).ccp_of_normalised(normalised[..., rows, :], -3)
+            ccp = shocks.ccp_of_normalised(normalised[..., rows, :], -3)
             torch.mul(ccp, arriving.unsqueeze(-3), out=now)
         now[..., : here.shape[-2], :] += here
         if dynamics.following(k) < 0:

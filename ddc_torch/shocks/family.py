@@ -8,6 +8,7 @@ state. The surplus S(v; inputs) and the probabilities are then functions of thos
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from types import MappingProxyType
 from typing import Any, NamedTuple, Self
 
@@ -83,6 +84,8 @@ class Family(Shocks):
     """The wage offer of each action that has one."""
     takes_actions_apart = False
     """Whether one action's probability costs much less than all of them."""
+    has_draws = False
+    """Whether the grid is so large that it is integrated by draws, which are most of the work."""
     setting: Setting
     numbers: Tensor | None = None
     """The entries of the `arguments`, (types or 1, entries), once it is bound."""
@@ -191,6 +194,31 @@ class Family(Shocks):
         total = self.surplus_of(Inputs(values.detach(), *parts)).sum()
         gradient = torch.autograd.grad(total, point, materialize_grads=True)[0]
         return torch.stack([gradient[..., entry] for entry in entries], -1)
+
+    def responses(self, values: Tensor, entries: Sequence[int], wanted: Tensor) -> Tensor:
+        """Return P, and after it `surplus_gradient`, for values (types, 1, actions, L, Z).
+
+        Both may be 0 in the states that are not `wanted`, which marks (L, Z).
+        """
+        if not values.is_cpu or not self.has_draws:
+            return self.by_state(partial(self.responses_of, entries=entries), values, -3)
+        places = wanted.flatten().nonzero()[:, 0]
+
+        def taken(table: Tensor) -> Tensor:
+            rows = table.expand(-1, -1, -1, *wanted.shape).flatten(-2)
+            return rows.gather(-1, places.expand(*rows.shape[:-1], -1)).unsqueeze(-1)
+
+        result = values.new_zeros(len(values), 1, values.shape[2] + len(entries), wanted.numel())
+        if len(places):
+            some, both = self.located(taken), partial(self.responses_of, entries=entries)
+            part = some.by_state(both, taken(values), -3)[..., 0]
+            result.scatter_(-1, places.expand_as(part), part)
+        return result.unflatten(-1, wanted.shape)
+
+    def responses_of(self, inputs: Inputs, entries: Sequence[int]) -> Tensor:
+        """Return P and `gradient_of` side by side, which draws give in one pass."""
+        parts = [self.log_ccp_of(inputs).exp()]
+        return torch.cat([*parts, self.gradient_of(inputs, entries)], -1) if entries else parts[0]
 
     def log_ccp_change(self, values: Tensor, dim: int, changes: Sequence[Tensor]) -> Tensor:
         """Return the derivative of log P along a change of each of the `tensors`."""

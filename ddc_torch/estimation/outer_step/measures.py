@@ -61,6 +61,11 @@ def reports(
     # So may that of a step towards an edge at which the utility's slope is infinite.
     by_effect = sample.sources or shortened
     moves = moments.metric.first(start.shape[1]).lengths(change) if by_effect else None
+    if sample.seen is not None:
+        # Where the shocks are in money, so are the parameters that move a choice as little.
+        size = after.choices.shocks.typical_size(sample.sites.cell_shape[0])
+        units = moments.metric.scale[: start.shape[1]].reciprocal().clamp(1, max(size, 1))
+        start, change = start / units, change / units
     read = fetched(end.theta, after.pi, after.total, start, change, moves, shares, *on_grid)
     ends, pi, logliks, starts, steps, lengths, *others = (
         np.zeros((n_fits, 1)) if each is None else each.numpy().reshape(n_fits, -1) for each in read

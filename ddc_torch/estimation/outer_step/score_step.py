@@ -179,12 +179,13 @@ def _score(problem: Problem, state: Iterate, residual: Tensor) -> Tensor:
     with torch.enable_grad():
         early = torch.zeros_like(state.normalised[..., : sites.n_levels, :], requires_grad=True)
         (seed,) = torch.autograd.grad(sites.pick(early), early, residual)
-    shocks, score = model.shocks_at(theta), torch.zeros_like(theta)
-    mass = forward_pass(motion.dynamics, motion.discounting, shocks, state.normalised, seed)
-    if isinstance(shocks, Family) and (inputs := model.shock_inputs()).columns:
-        # The seed sums to 0 over the actions, so this is the mass that arrives in each state.
-        gains = shocks.surplus_gradient(state.normalised, -3, inputs.entries)
-        score += inputs.gradient(theta, gains.mul_(mass.sum(2, keepdim=True)))
+    inputs = model.shock_inputs() if model.shocks_vary else None
+    shocks, entries = (inputs.at(theta), inputs.entries) if inputs else (model.shocks, [])
+    moving = (motion.dynamics, motion.discounting, shocks)
+    both, score = forward_pass(*moving, state.normalised, seed, entries), torch.zeros_like(theta)
+    mass = both[:, :, : model.n_actions]
+    if inputs and entries:
+        score += inputs.gradient(theta, both[:, :, model.n_actions :])
     if motion.columns:
         with torch.enable_grad():
             motion = model.motion(tracked := theta.clone().requires_grad_())
@@ -202,11 +203,11 @@ def _ccp_change(problem: Problem, old: Iterate, new: Iterate) -> Tensor:
     """Return each type's largest change of a choice probability."""
     model, changes = problem.model, []
     if isinstance(model.shocks, Family):
-        # Each P would cost a pass of its own. The change of the values, in units of the shocks,
-        # bounds it.
-        size = problem.sample.choice_term(_site_values(problem, old), old.theta).shocks
-        moved = sup_norm((new.normalised - old.normalised).flatten(1))
-        return moved / size.typical_size(model.n_actions)
+        # Each P would cost a pass of its own. The change of the observed choice values, in
+        # units of the shocks, stands for it.
+        before, after = (_site_values(problem, state) for state in (old, new))
+        size = problem.sample.choice_term(before, old.theta).shocks.typical_size(model.n_actions)
+        return sup_norm((after - before).flatten(1)) / size
     for pair in zip(*(model.dynamics.by_period(s.normalised) for s in (old, new)), strict=True):
         before, after = (model.shocks.log_ccp_of_normalised(part, -3).exp() for part in pair)
         changes.append(sup_norm(after.sub_(before).flatten(1)))

@@ -66,6 +66,8 @@ class PooledFit:
             axes = axes.clone()
             in_utility = {column for _, _, column in self.problem.model.flow.entries}
             axes[:, [k for k in sample.hidden.chain.columns if k not in in_utility]] = 0
+        if held := [*map(self.problem.model.names.index, self.constraints.held)]:
+            axes = axes.index_fill(1, torch.tensor(held).to(axes.device), 0.0)
         return self.problem.model.constraints.along_simplexes(self.theta[0], axes)
 
     def guess(self, theta: Tensor, logits: Tensor) -> Guess:

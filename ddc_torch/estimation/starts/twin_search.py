@@ -19,6 +19,7 @@ from ddc_torch.estimation.outer_step.score_step import slopes_in
 from ddc_torch.estimation.single_run import Run
 from ddc_torch.estimation.starts.base import Setting
 from ddc_torch.estimation.step_control import StepMemory
+from ddc_torch.shocks.family import Family
 
 _TOL, _MOST_STEPS = 0.03, 15
 _MIXTURE_STEPS = 3
@@ -28,6 +29,8 @@ _MISLEADING = 0.5
 _ROUNDING = 1e-20
 _MARGIN, _MARGIN_BY_CHOICE = 25.0, 0.01
 """The full model may prefer an optimum that is so far behind in the twin's log-likelihood."""
+_CONVERGED_MARGIN = 5.0
+"""The same, where the twin's runs have gone to their end."""
 
 
 def from_twin(setting: Setting, search: Callable[[Problem, Method], Job]) -> Job | None:
@@ -45,14 +48,17 @@ def from_twin(setting: Setting, search: Callable[[Problem, Method], Job]) -> Job
         short = slopes_at_sites(twin.sample, twin.model, policy, design.centre, rough=True)
         if not _are_near(problem, design.slope, short):
             return None
-    steps = _MOST_STEPS if problem.model.n_types == 1 else _MIXTURE_STEPS
+    # Under draws a step of the full model is so dear that the twin takes all that it can.
+    has_draws = isinstance(shocks := problem.model.shocks, Family) and shocks.has_draws
+    steps = _MOST_STEPS if problem.model.n_types == 1 or has_draws else _MIXTURE_STEPS
     rough = replace(method, tol=max(method.tol, _TOL), max_iter=steps)
     try:
         job = search(twin, with_score_if_cheaper(twin.model, rough, twin.twin is not None))
         while not job.done:
             progress.report(f"searching on a twin of {twin.model.n_states:,} states")
             job.advance()
-        fits, origins = job.leading(_MARGIN + _MARGIN_BY_CHOICE * problem.panel.n_choices)
+        margin = _MARGIN + _MARGIN_BY_CHOICE * problem.panel.n_choices
+        fits, origins = job.leading(_CONVERGED_MARGIN if has_draws else margin)
         if not fits or (len(fits[0].flat) == 1 and bool(fits[0].flat.any())):
             return None
         states = (solved_iterate(problem, fit.state.theta, fit.state.logits) for fit in fits)

@@ -16,7 +16,7 @@ from ddc_torch.errors import ModelError
 from ddc_torch.parts.parameters.shock_numbers import ShockNumbers
 from ddc_torch.parts.user_formulas import NamedColumns, require_arguments
 from ddc_torch.parts.utility.flow_utility import NonlinearUtility
-from ddc_torch.parts.utility.formula_arguments import Action, Parameters, State, as_double
+from ddc_torch.parts.utility.formula_arguments import Action, State, as_double
 from ddc_torch.parts.utility.outcome_formulas import Outcome
 from ddc_torch.shocks import Wage
 from ddc_torch.support.pickling import picklable
@@ -28,13 +28,6 @@ class MeanWage(NonlinearUtility):
 
     what = "The mean log wage"
     remedy = "Make it finite wherever that action is available, as with x.years.log1p()."
-
-    def columns_read(self, origin: Tensor) -> list[int]:
-        """List the columns of θ that it reads."""
-        named = Parameters(self.names, origin[None])
-        for player in range(len(self.domain.profiles)):
-            self.domain.evaluate(partial(self.function, named), player, self.what)
-        return sorted(map(self.names.index, named._read))
 
     def unchecked(self, theta: Tensor) -> Tensor:
         """Return the term even where it is not finite, for a search to step back from."""

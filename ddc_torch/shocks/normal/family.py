@@ -53,8 +53,6 @@ class Normal(Family):
     """
 
     takes_actions_apart = True
-    has_draws = False
-    """Whether the grid is integrated by `Draws`."""
     _on_grid, _n_choices = True, 0
     _places: Tensor
     """Where each entry of the correlation matrix is among the pairs, with the diagonal last."""
@@ -227,6 +225,11 @@ class Normal(Family):
     def gradient_of(self, inputs: Inputs, entries: Sequence[int]) -> Tensor:
         if not self.has_draws:
             return super().gradient_of(inputs, entries)
+        return self.responses_of(inputs, entries)[..., len(self._blocks) :]
+
+    def responses_of(self, inputs: Inputs, entries: Sequence[int]) -> Tensor:
+        if not (self.has_draws and entries):
+            return super().responses_of(inputs, entries)
         actions, by_type = [*map(self.setting.actions.index, self.wages)], []
         worths = self._split(inputs.numbers)[2].expand(len(inputs.values), -1, -1)
         for payoffs, worth, means in zip(self._by_type(inputs), worths, inputs.means, strict=True):
@@ -245,7 +248,8 @@ class Normal(Family):
                 table.append(
                     of.corr[:, a, b] + of.corr[:, b, a] if len(table) in entries else table[0]
                 )
-            by_type.append(torch.stack([[*table, *of_means][entry] for entry in entries]))
+            table += of_means
+            by_type.append(torch.stack([*of.ccp.unbind(1), *(table[entry] for entry in entries)]))
         return torch.stack(by_type).mT
 
     def log_ccp_jacobian(self, values: Tensor, dim: int) -> Tensor:
