@@ -119,7 +119,7 @@ class Problem:
         """The same data under a cheaper version of the model, if there is one."""
         if (model := cheaper_twin(self.model, self.sample.sites.n_levels)) is None:
             return None
-        other = self._with(model=model)
+        other = self._with(model=model, sample=self.sample.for_twin())
         vars(other).pop("uniform", None)
         return other
 

@@ -123,6 +123,15 @@ class Sample:
         other.latent = FixedPosterior(self.hidden, posterior, smoothed, edges, mass)
         return other
 
+    def for_twin(self) -> Self:
+        """Return the sample as a cheaper twin of the model reads it."""
+        if self.seen is None:
+            return self
+        other, seen = copy.copy(self), copy.copy(self.seen)
+        seen.family, seen.anchor = seen.family.for_twin(), None
+        other.seen, other.sources = seen, self.sources
+        return other
+
     def without_shocks(self) -> Self:
         """Return the sample with the plain logit's choices, which no parameter of θ moves."""
         other = copy.copy(self)

@@ -70,6 +70,7 @@ def cheaper_twin(model: Model, n_levels: int) -> Model | None:
     twin.dynamics = life.shortened(n_periods, float(model.discounting.beta))
     twin.allowed = None if model.allowed is None else early(model.allowed).contiguous()
     twin._derived, twin._warm = Derived(), WarmStart()
+    twin._family = None if model._family is None else model._family.for_twin()
     if model.linear_utility is not None:
         twin.linear_utility = model.linear_utility.with_tables(early)
     return twin

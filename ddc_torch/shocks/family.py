@@ -124,6 +124,10 @@ class Family(Shocks):
         """Return numbers that tell it from another family, and rest on no rule of integration."""
         return [self.surplus_of(inputs), self.log_ccp_of(inputs).exp()]
 
+    def for_twin(self) -> Self:
+        """Return the family with a cheaper rule of integration, for a model that only proposes."""
+        return self
+
     def are_valid(self, numbers: Tensor) -> Tensor:
         """Mark the types whose numbers, each within its own range, also go together."""
         return numbers.new_ones(len(numbers), dtype=torch.bool)

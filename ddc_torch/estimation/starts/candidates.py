@@ -18,7 +18,7 @@ from ddc_torch.likelihood import Mixture
 from ddc_torch.parts.argument_checks import as_float64
 from ddc_torch.support.workspace import joined
 
-_MIN_GAIN = 3e-3
+_MIN_GAIN, _DEAR_MIN_GAIN = 3e-3, 0.3
 _BATCH_ENTRIES, _MOST_TOGETHER = 2**22, 16
 
 
@@ -143,6 +143,7 @@ def _climbs(setting: Setting, starts: Sequence[Candidate]) -> list[Candidate]:
     theta = constraints.apply_each(theta, len(starts)) if setting.model.estimates_beta else theta
     moments = pooled.moments if len(starts) == 1 else pooled.moments.batch(len(starts))
     ending: dict[str, Any] = {"tol": 1e-1, "max_steps": 60, "min_gain": _MIN_GAIN}
+    ending |= {"min_gain": _DEAR_MIN_GAIN} if pooled.mixture.choices.is_dear else {}
     outcomes = bool(setting.model.outcome_names)
     maximum = maximise(moments, constraints, theta, logits, until_collapsed=outcomes, **ending)
     ends = _candidates(maximum)

@@ -26,7 +26,7 @@ from ddc_torch.support.device_transfers import constant_on
 
 FIRST_POINTS = 512
 """The number of points with which "auto" begins."""
-LEAST_EIGENVALUE = 0.005
+LEAST_EIGENVALUE = 0.01
 """A search keeps the correlation matrix so far from being singular."""
 _FEWEST_POINTS, _MOST_POINTS = 16, 2**20
 _SMALL_GRID = 2**21
@@ -129,6 +129,9 @@ class Normal(Family):
         payoffs, by_action = self.payoffs(inputs), np.argsort([*self.wages]).tolist()
         errors = self.errors(inputs.numbers)[..., by_action]
         return [payoffs.base, payoffs.worth, payoffs.sd, payoffs.corr, errors]
+
+    def for_twin(self) -> Self:
+        return self.with_points(min(self.n_points, FIRST_POINTS // 2))
 
     def work(self) -> int:
         size = len(self._blocks)
