@@ -44,6 +44,8 @@ class Damping:
         along = information @ step[..., None]
         size = (step[:, None] @ along).clamp_min(1e-300)
         missing = ((foreseen - gradient)[:, None] @ step[..., None] / size).clamp(_LEAST, _MOST)
+        # Where the likelihood is convex along the step, there is no curvature to take a share of.
+        missing = missing.where(size > 1e-300, 0.0)
         multiple = torch.maximum(missing, _FADING * multiple[:, :1, None])
 
         metric = moments.metric.first(step.shape[1])
