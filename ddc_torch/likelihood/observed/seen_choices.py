@@ -61,7 +61,8 @@ class SeenChoices:
     def input_sizes(self, theta: Tensor) -> Tensor:
         """Return a table (d, ·) whose rows are as long as one type's θ moves a typical input."""
         inputs, count = self.inputs, len(self.inputs.table.moving)
-        units = self.family.units(inputs.numbers(theta)[0])[0, inputs.table.moving].tolist()
+        own = self.family.units(inputs.numbers(theta)[0])[0].maximum(inputs.table.least_units)
+        units = own[inputs.table.moving].tolist()
         table = theta.new_zeros(theta.shape[1], len(inputs.entries), len(self.site))
         for column, parts in inputs.slopes(theta).items():
             for place, slope in parts:

@@ -72,6 +72,16 @@ class ShockNumbers(Composed):
         columns = [tables[entry.table][:, entry.place] for entry in self._entries]
         return torch.stack([column.expand(len(theta)) for column in columns], 1)
 
+    @property
+    def least_units(self) -> Tensor:
+        """The start of each free standard deviation, and 0 for the other entries.
+
+        The likelihood is even in such a number. In units of its own size it would seem flat near 0,
+        and a search that once came there would stay, also where 0 is a minimum.
+        """
+        even = [e.kind == "not negative" and isinstance(e.table, Number) for e in self._entries]
+        return self.start[0] * self.start.new_tensor(even)
+
     def in_range(self, numbers: Tensor) -> Tensor:
         """Mark the numbers, (types, entries), that each lie in their own range."""
         tests = {
