@@ -34,14 +34,14 @@ def small_mixture(data_dir, **options):
     return model, panel, json.loads((folder / "expected.json").read_text())
 
 
-def buses(data_dir, groups=(4,)):
+def buses(data_dir, groups=(4,), **options):
     frame = pd.read_csv(data_dir / "bus_engine" / "rust_bus.csv")
     frame = frame[frame.group.isin(groups) & (frame.in_sample == 1)]
     increments = np.bincount(frame.increment.astype(int)) / len(frame)
     panel = ddc.Panel.from_frame(
         frame, unit="bus_id", time="period", state="state", action="replace"
     )
-    return ddc.models.BusEngine(increments=increments), panel
+    return ddc.models.BusEngine(increments=increments, **options), panel
 
 
 def club_stores(data_dir):
