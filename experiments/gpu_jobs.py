@@ -68,6 +68,26 @@ def hidden_state(quick: bool) -> tuple[ddc.Model, ddc.Panel]:
     return model, ddc.simulate(model, 500 if quick else 5000, 20)
 
 
+def wage_offers(quick: bool) -> tuple[ddc.Model, ddc.Panel]:
+    last, stock = 7 if quick else 39, ddc.states.Stock
+    wage = ddc.shocks.Wage("log_wage", lambda t, x: t.level + t.returns * x.years + 0.06 * x.school)
+    model = ddc.Model(
+        [
+            ddc.states.Period("age", 0, last),
+            stock("years", last + 1, {"work": 1}),
+            stock("school", last + 1, {"study": 1}),
+        ],
+        ["home", "work", "study"],
+        {"home": lambda x, a: a["home"], "study": lambda x, a: a["study"] * (1 - x.age / 4)},
+        beta=0.9,
+        parameters={"level": 0.0, "returns": 0.0},
+        reachable_from={"age": 0, "years": 0, "school": 0},
+        shocks=ddc.shocks.Normal([1.0, ddc.Free(0.5), 1.0], wages={"work": wage}, points=128),
+    ).with_parameters({"home": 1.3, "study": 1.0, "level": 0.1, "returns": 0.02, "sd.work": 0.4})
+    first = {"age": 0, "years": 0, "school": 0}
+    return model, ddc.simulate(model, 60 if quick else 1000, last + 1, first_states=first)
+
+
 def estimating(name: str, design: Design, tol: float = 1e-6, **options: Any) -> Job:
     """Return the job of one estimate from one start."""
 
@@ -113,6 +133,7 @@ JOBS = [
     ),
     Job("counterfactual", partial(fitted, entry_exit), policy_effects),
     Job("5 minibatches", entry_exit, minibatches),
+    estimating("wage offers", wage_offers),
     estimating("careers", careers),
     estimating("cola, five types", cola, 1e-4, **PAPERS_METHOD),
 ]

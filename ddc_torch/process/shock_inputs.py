@@ -72,8 +72,8 @@ class ShockInputs:
 
     def at(self, theta: Tensor) -> Family:
         """Return the family at each type's θ, or raise if it has no distribution there."""
-        numbers, valid = self.numbers(theta)
-        require_defined(self.table, self.table.inputs(theta, self.names), valid, NOT_VALID)
+        numbers, valid = self.numbers(on_cpu := theta.cpu())
+        require_defined(self.table, self.table.inputs(on_cpu, self.names), valid, NOT_VALID)
         return self.family.bound(sent(numbers, theta.device), self.means(theta))
 
     def slopes(self, theta: Tensor) -> dict[int, list[tuple[int, Tensor]]]:

@@ -11,6 +11,7 @@ from stand_in import DEVICE, counting
 sys.path.append(str(Path(__file__).parents[1]))
 
 from cases import neural_machine
+from shock_cases import Case
 
 import ddc_torch as ddc
 from ddc_torch.api import prepare
@@ -30,6 +31,14 @@ def curved():
 
     age, first = ddc.states.Counter("age", 10, "new"), {"cost": 4.0, "power": 0.5}
     return ddc.Model([age], ["old", "new"], utility=utility, parameters=first, beta=0.9)
+
+
+def nested():
+    return Case("nest").model
+
+
+def wage_offers():
+    return Case("log wage").model
 
 
 def outer_steps(model, **options):
@@ -66,6 +75,8 @@ ROWS = {
     "Outer step: five-firm game, NPL": (outer_steps, game, {}),
     "… EPL": (outer_steps, game, {"equation": "epl"}),
     "Outer step: a nonlinear utility": (outer_steps, curved, {}),
+    "Outer step: a nested logit": (outer_steps, nested, GIVEN),
+    "Outer step: wage offers": (outer_steps, wage_offers, GIVEN),
     "Minibatch: entry and exit, q = 2": (minibatches, entry_exit, {"q": 2}),
     "… conditional first state, q = 2": (minibatches, entry_exit, GIVEN | {"q": 2}),
     "Minibatch: five-firm game": (minibatches, game, GIVEN),

@@ -31,6 +31,7 @@ from edges import Edges
 from fine_grid import entry_model
 from lightning.pytorch.accelerators import CPUAccelerator
 from lives import LIVES, chain, early_years
+from shock_cases import Case
 from stand_in import DEVICE, counting
 
 import ddc_torch as ddc
@@ -40,6 +41,7 @@ from ddc_torch.estimation.start_search import STARTS
 from ddc_torch.models import twin
 from ddc_torch.operators import Dense, Kronecker, Product, Sparse, Stack, kronecker
 from ddc_torch.runs.tasks import device_check
+from ddc_torch.shocks.normal import family as normal
 from ddc_torch.support import device_transfers as host
 from ddc_torch.support import workspace
 from ddc_torch.support.workers import Workers
@@ -178,6 +180,35 @@ class TestEstimates:
             return state.theta, state.normalised
 
         both(work, firms(), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "large"),
+    [
+        ("scale", {"by_type": ("b", "scale"), "n_units": 1000}, False),
+        ("nest by formula", {"players": 2}, False),
+        ("probit", {"stationary": True}, False),
+        ("log wage", {"z": "hidden", "n_units": 100}, False),
+        ("correlated", {"points": 16}, False),
+        ("wage by formulas", {"horizon": True, "n_units": 100, "points": 64}, True),
+    ],
+    ids=str,
+)
+def test_families_of_shocks(name, options, large, monkeypatch):
+    if large:
+        monkeypatch.setattr(normal, "_SMALL_GRID", 0)
+        monkeypatch.setattr(twin, "_LARGE", 0)
+    case = Case(name, **options)
+
+    def work(model):
+        loglik = model(case.panel, initial_state=case.initial_state)
+        yield torch.autograd.grad(loglik, model.theta)[0]
+        result = case.estimate(model, init=model, tol=1e-6)
+        yield from (result.theta, result.standard_errors())
+        outcome = ddc.counterfactual(result, theta={"b": 0.5}, start=case.panel, n_periods=2)
+        yield from (outcome.path, outcome.welfare)
+
+    both(work, case.model, 1e-5)
 
 
 def test_hidden_states():
@@ -597,6 +628,11 @@ def test_operators(monkeypatch):
 )
 def test_an_outer_step_waits_for_the_device_ten_times_at_most(build, options):
     assert outer_steps(build(), **options)[0] <= 10
+
+
+@pytest.mark.parametrize(("name", "most"), [("probit", 15), ("nest", 40), ("log wage", 65)])
+def test_the_waits_of_a_family_of_shocks_do_not_grow(name, most):
+    assert outer_steps(Case(name).model, initial_state="conditional")[0] <= most
 
 
 @pytest.mark.parametrize(("build", "most"), [(large_firm, 35), (neural_machine, 15), (duopoly, 23)])

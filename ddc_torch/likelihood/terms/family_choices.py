@@ -102,7 +102,7 @@ class FamilyChoices(ChoiceTerm):
 
     @torch.inference_mode(False)
     @torch.enable_grad()
-    def _hessian(self, entries: list[int], wanted: Tensor | None) -> Tensor:
+    def _hessian(self, entries: Tensor, wanted: Tensor | None) -> Tensor:
         """Return H in these entries, (types, cells, ·, ·). It is 0 in cells that are not wanted."""
         (n_types, n_cells, _), count = self._points.shape, len(entries)
         total = self._points.new_zeros(n_types * n_cells, count, count)
@@ -155,7 +155,8 @@ class _SlopedFamily(SlopedChoices):
     def __init__(self, choices: FamilyChoices, slopes: ChoiceSlopes) -> None:
         self._choices, self._seen = choices, choices.seen
         first = choices.values.shape[1]
-        self._entries = [*range(1, first), *(first + k for k in choices.seen.inputs.entries)]
+        entries = [*range(1, first), *(first + k for k in choices.seen.inputs.entries)]
+        self._entries = sent(torch.tensor(entries, device="cpu"), choices.values.device)
         """The entries of c that move. The first action's value is held, as only contrasts count."""
         self._gradient = choices._gradient[1]
         super().__init__(choices, slopes)
