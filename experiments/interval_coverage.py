@@ -15,7 +15,6 @@ import torch
 import ddc_torch as ddc
 from ddc_torch.inference.covariance import KINDS, covariance
 from ddc_torch.inference.delta_method import critical_value
-from ddc_torch.inference.information import information
 from ddc_torch.inference.parameters import ParameterLayout
 from ddc_torch.inference.resampling.label_matching import match_types
 
@@ -48,6 +47,28 @@ def continuous() -> ddc.Model:
     return ddc.Model(states, grid.actions, features, beta=0.95, theta=held, pi=[0.6, 0.4])
 
 
+def wage_offers() -> ddc.Model:
+    """Two types who see a wage offer before they work or stay at home, over ten years."""
+    wage = ddc.shocks.Wage(
+        "log_wage", lambda theta, x: theta.level + theta.returns * x.years, error=ddc.Free(0.2)
+    )
+    model = ddc.Model(
+        [ddc.states.Period("age", 1, 10), ddc.states.Stock("years", 10, {"work": 1})]
+        + [ddc.states.Markov("child", [[0.8, 0.2], [0.2, 0.8]], [0, 1])],
+        ["home", "work"],
+        {"home": lambda x, a: a["home"], "child": lambda x, a: a["home"] * x.child},
+        parameters=["level", "returns"],
+        shocks=ddc.shocks.Normal(ddc.Free([1.0, 0.5]), wages={"work": wage}),
+        reachable_from={"age": 1, "years": 0},
+        shared=["child", "returns", "sd.home", "sd.work", "error.work"],
+        n_types=2,
+        beta=0.9,
+    )
+    values = {"home": [1.2, 2.4], "level": [0.0, 0.6], "child": 0.6, "returns": 0.05}
+    values |= {"sd.home": 0.5, "sd.work": 0.35, "error.work": 0.2}
+    return model.with_parameters(values, [0.6, 0.4])
+
+
 def game() -> ddc.Model:
     """Three firms that compete hard, so that S is large."""
     return ddc.models.EntryGame(competition=4.0, n_firms=3, shifters=[])
@@ -58,6 +79,7 @@ DESIGNS = {
     "stationary_ml": (mixture, (2000, 8), {"n_starts": 1, "initial_state": "stationary_ml"}),
     "correlated": (correlated, (2000, 8), {"n_starts": 1, "initial_state": "correlated"}),
     "continuous": (continuous, (2000, 8), {}),
+    "wages": (wage_offers, (500, 10), {"n_starts": 1}),
     "npl": (game, (2000, 4), {"equation": "policy_valuation"}),
     "epl": (game, (2000, 4), {"equation": "epl"}),
 }
@@ -74,14 +96,19 @@ def covered(result: ddc.Result, model: ddc.Model) -> pd.DataFrame:
     """Whether each parameter's interval of each kind holds the value that `model` has."""
     order = match_types(model.theta, result.theta)
     error = (free(result.model, torch.arange(len(order))) - free(model, order)).abs()
+    shared = model.constraints.shared
+    repeats = [m > 0 and name in shared for m in range(len(order)) for name in model.names]
+    kept = [k for k in range(len(error)) if k >= len(repeats) or not repeats[k]]
+    error = error[kept]
     errors = {kind: result.standard_errors(kind) for kind in KINDS}
-    found = information(result)
+    found = result._information
     uncorrected = covariance(replace(found, bread=found.omega), ParameterLayout(result), "sandwich")
     errors["without S"] = uncorrected.diagonal().sqrt()
     hits = {kind: (error <= critical_value(0.95) * se).tolist() for kind, se in errors.items()}
-    labels = [f"{n}[{k + 1}]" if len(order) > 1 else n for k in order.tolist() for n in model.names]
+    alone = model.names if len(order) == 1 else shared
+    labels = [n if n in alone else f"{n}[{k + 1}]" for k in order.tolist() for n in model.names]
     shares = ["constant", *model.type_covariates] if model.type_covariates else ["pi[1]"]
-    return pd.DataFrame(hits, index=labels + shares * (len(order) - 1))
+    return pd.DataFrame(hits, index=np.array(labels + shares * (len(order) - 1))[kept])
 
 
 def run(design: str, replications: int) -> None:

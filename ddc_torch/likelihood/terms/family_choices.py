@@ -26,7 +26,7 @@ from ddc_torch.support.torch_modes import in_any_transform, tracked
 
 _CHUNK = 2**18
 """Cells are taken in pieces whose work has about so many entries."""
-_DEAR = 2**20
+_DEAR = 2**17
 """A Hessian with more work than this is not computed at every point."""
 _SHORT = 0.02
 """It is first computed after a step of less squared length, in standard errors of a parameter."""
