@@ -23,11 +23,15 @@ from ddc_torch.equations import EPL, Beliefs, Bellman, Equation, PolicyValuation
 from ddc_torch.equations.epl import best_response, response_slopes
 from ddc_torch.estimation.design import build_design, first_state_term, with_direct_slopes
 from ddc_torch.estimation.method import Method
+from ddc_torch.estimation.outer_step.iterate import Iterate
+from ddc_torch.estimation.outer_step.score_step import score_of
 from ddc_torch.inference.value_curvature import agent_curvature, swept_slopes
 from ddc_torch.likelihood import Design, Sample
 from ddc_torch.likelihood.terms.first_state import REMEDY, FirstState
 from ddc_torch.models import Model
+from ddc_torch.models.twin import is_large_life
 from ddc_torch.parts.user_formulas import hessian_in
+from ddc_torch.process.adjoint import backward_pass
 from ddc_torch.process.bellman import valuation
 from ddc_torch.process.decision_problem import ProblemSolution
 from ddc_torch.process.ergodic.distribution import long_run
@@ -44,6 +48,8 @@ _STEP = 1e-6
 """The length of a finite difference, in units of the choice values."""
 _WIDE_STEP = 1e-4
 """The length of one that is taken between two solves, whose errors it must exceed."""
+_SCORE_STEP = 1e-5
+"""The same between two solves by backward induction, which are exact."""
 _MANY = 16
 """From so many parameters on, autograd's few solves for each one beat differences of all slopes."""
 
@@ -117,6 +123,8 @@ class Sensitivity:
 
     def value_curvature(self, residual: Tensor) -> Tensor:
         """Return the values' curvature ⟨residual, dZ/dθ⟩, as (types, score, θ)."""
+        if self._is_scored:
+            return self._by_forward_passes(residual)
         multiplier = None if self.method.q_changes_estimate else self._multiplier(residual)
         if multiplier is not None and self._has_closed_form:
             point = (self._beliefs, self.sample.sites, self.theta, self._y)
@@ -137,6 +145,24 @@ class Sensitivity:
     def _has_closed_form(self) -> bool:
         plain = type(self.method.equation) in (PolicyValuation, Bellman)
         return plain and self.model.envelope_theorem_holds and not self.model.shocks_vary
+
+    @property
+    def _is_scored(self) -> bool:
+        """Whether shocks that vary make the slopes on the grid far dearer than a score."""
+        plain = type(self.method.equation) in (PolicyValuation, Bellman)
+        is_exact = plain and not self.method.q_changes_estimate
+        return is_exact and self.model.shocks_vary and is_large_life(self.model)
+
+    def _by_forward_passes(self, residual: Tensor) -> Tensor:
+        """Return the same from differences of the score, with the model solved at each θ."""
+
+        def score(change: Tensor) -> Tensor:
+            values, normalised = backward_pass(self.model.decision_problem(self.theta + change))
+            state = Iterate(self.theta + change, change[:, :0], values.flatten(2), normalised)
+            return score_of(self.model, self.sample.sites, state, residual)
+
+        base = score(torch.zeros_like(self.theta))
+        return self._in_theta([score(_SCORE_STEP * s) - base for s in self._steps], _SCORE_STEP)
 
     def first_state_hessian(self, weights: Tensor) -> Tensor:
         """Return the Hessian of the first states' weighted log density, if Z is the true slope."""
@@ -214,6 +240,8 @@ class Sensitivity:
 
     @cached_property
     def _y(self) -> Tensor:
+        if self._is_scored:
+            return self._centre.level
         if self._has_closed_form and self.model.has_horizon:
             return swept_slopes(self._beliefs, self.theta, self._centre.level)
         return self._solved(self.method.equation, self._centre, self.tol)
@@ -260,6 +288,12 @@ class Sensitivity:
         identity = torch.eye(d, device=slope.device).to(slope)
         axes = identity if self.centring is None else self.centring[:d, :d]
         size = (axes.mT @ (slope - slope[:, :, :1]).flatten(2)).square_().mean(2).sqrt()
+        if (seen := self.sample.seen) is not None:
+            # Shocks may be in any units, and θ may move them more than it moves the values.
+            shocks = self.sample.choice_term(self.true_design.level, self.theta).shocks
+            size = size / shocks.typical_size(self.model.n_actions)
+            if seen.inputs.columns:
+                size = size.hypot((axes.mT @ seen.input_sizes(self.theta[:1])).norm(dim=1))
         steps = axes / torch.where(size > 0, size, 1.0)[:, None]
         if not self.model.has_linear_values:
             most = 100 * (1 + self.theta.abs())

@@ -26,7 +26,8 @@ from ddc_torch.estimation.outer_step.iterate import Iterate, solved_iterate
 from ddc_torch.estimation.outer_step.linearisation import loglik_at
 from ddc_torch.estimation.outer_step.measures import StepReport, reports
 from ddc_torch.estimation.step_control import StepMemory
-from ddc_torch.likelihood import Design, Mixture, choice_values
+from ddc_torch.likelihood import Design, Mixture, ObservationIndex, choice_values
+from ddc_torch.models import Model
 from ddc_torch.models.twin import has_many_slopes
 from ddc_torch.process.adjoint import forward_pass
 from ddc_torch.process.discounting import discounted
@@ -105,7 +106,8 @@ class _Scored:
         counts, expected = _counts(self.before)
         residual = choices.value_gradient(counts)
         groups = problem.chunks(len(state.theta))
-        score = joined([_score(problem, state.of_types(g), residual[g]) for g in groups])
+        where = (problem.model, problem.sample.sites)
+        score = joined([score_of(*where, state.of_types(g), residual[g]) for g in groups])
         direction = residual / (counts + expected).clamp_min(1e-300)
         size = (direction * residual).sum((1, 2)).clamp_min(1e-300)
         gap = (score - choices.slopes.first_moment(residual[:, 1:])) / size[:, None]
@@ -172,9 +174,9 @@ def slopes_in(source: Problem, state: Iterate) -> Tensor:
     return slopes_at_sites(source.sample, source.model, state.normalised, state.theta, True)
 
 
-def _score(problem: Problem, state: Iterate, residual: Tensor) -> Tensor:
+def score_of(model: Model, sites: ObservationIndex, state: Iterate, residual: Tensor) -> Tensor:
     """Return the derivative in θ of ⟨residual, choice values at the data⟩, (types, d)."""
-    model, sites, theta = problem.model, problem.sample.sites, state.theta
+    theta = state.theta
     motion, residual = model.motion(theta), residual[:, None]
     with torch.enable_grad():
         early = torch.zeros_like(state.normalised[..., : sites.n_levels, :], requires_grad=True)
