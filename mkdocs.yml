@@ -94,6 +94,8 @@ nav:
           - how-to/types.md
           - how-to/games.md
           - how-to/free.md
+          - how-to/shocks.md
+          - how-to/wage-offers.md
           - how-to/outcomes.md
           - how-to/hidden.md
           - how-to/operators.md
@@ -135,6 +137,7 @@ nav:
       - method/step-control.md
       - method/score.md
       - method/continuous.md
+      - method/normal.md
       - method/notation.md
   - Evidence:
       - replication.md

@@ -53,8 +53,11 @@ def wage_offers() -> ddc.Model:
         "log_wage", lambda theta, x: theta.level + theta.returns * x.years, error=ddc.Free(0.2)
     )
     model = ddc.Model(
-        [ddc.states.Period("age", 1, 10), ddc.states.Stock("years", 10, {"work": 1})]
-        + [ddc.states.Markov("child", [[0.8, 0.2], [0.2, 0.8]], [0, 1])],
+        [
+            ddc.states.Period("age", 1, 10),
+            ddc.states.Stock("years", 10, {"work": 1}),
+            ddc.states.Markov("child", [[0.8, 0.2], [0.2, 0.8]], [0, 1]),
+        ],
         ["home", "work"],
         {"home": lambda x, a: a["home"], "child": lambda x, a: a["home"] * x.child},
         parameters=["level", "returns"],

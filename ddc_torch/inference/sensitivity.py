@@ -23,15 +23,13 @@ from ddc_torch.equations import EPL, Beliefs, Bellman, Equation, PolicyValuation
 from ddc_torch.equations.epl import best_response, response_slopes
 from ddc_torch.estimation.design import build_design, first_state_term, with_direct_slopes
 from ddc_torch.estimation.method import Method
-from ddc_torch.estimation.outer_step.iterate import Iterate
-from ddc_torch.estimation.outer_step.score_step import score_of
 from ddc_torch.inference.value_curvature import agent_curvature, swept_slopes
 from ddc_torch.likelihood import Design, Sample
 from ddc_torch.likelihood.terms.first_state import REMEDY, FirstState
 from ddc_torch.models import Model
+from ddc_torch.models.score import Solved, score_of
 from ddc_torch.models.twin import is_large_life
 from ddc_torch.parts.user_formulas import hessian_in
-from ddc_torch.process.adjoint import backward_pass
 from ddc_torch.process.bellman import valuation
 from ddc_torch.process.decision_problem import ProblemSolution
 from ddc_torch.process.ergodic.distribution import long_run
@@ -157,9 +155,8 @@ class Sensitivity:
         """Return the same from differences of the score, with the model solved at each θ."""
 
         def score(change: Tensor) -> Tensor:
-            values, normalised = backward_pass(self.model.decision_problem(self.theta + change))
-            state = Iterate(self.theta + change, change[:, :0], values.flatten(2), normalised)
-            return score_of(self.model, self.sample.sites, state, residual)
+            solution = Solved.at(self.model, self.theta + change)
+            return score_of(self.model, self.sample.sites, solution, residual)
 
         base = score(torch.zeros_like(self.theta))
         return self._in_theta([score(_SCORE_STEP * s) - base for s in self._steps], _SCORE_STEP)

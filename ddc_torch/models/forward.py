@@ -1,12 +1,14 @@
 """`model(panel)`: the model solved from the last call's solution, and read at the observations."""
 
 import copy
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ddc_torch.errors import ModelError, OptionError
 from ddc_torch.likelihood import (
+    ObservationIndex,
     Observations,
     Sample,
     build_likelihood,
@@ -18,17 +20,21 @@ from ddc_torch.likelihood.shares import FIRST, covariates_for
 from ddc_torch.likelihood.terms.first_state import REMEDY, STATIONARY
 from ddc_torch.models.parameters import ParametricStructure
 from ddc_torch.models.resolution import following
+from ddc_torch.models.score import ScoredValues
 from ddc_torch.parts.continuous.network_cloud import NetworkCloud
 from ddc_torch.process.decision_problem import BellmanSolution, DecisionProblem, ProblemSolution
 from ddc_torch.process.discounting import discounted
 from ddc_torch.process.policy import Policy
 from ddc_torch.process.warm_start import WarmStart
+from ddc_torch.shocks.family import Family
 from ddc_torch.solvers import Solver
 from ddc_torch.support.device_transfers import sent
 from ddc_torch.support.torch_modes import (
     in_any_transform,
     outside_transforms,
     rebound,
+    shallow_copy,
+    tracked,
     tracked_tensors,
     underlying,
     untracked,
@@ -100,6 +106,11 @@ def _solve_and_read(
 ) -> tuple[Tensor, WarmStart]:
     """Return the units' log-likelihoods and the next call's start. The model stays as it is."""
     sites, warm, ergodic = sample.sites, copy.copy(model._warm), None
+    if _is_scored(model, theta):
+        by_autograd = partial(_chosen_by_autograd, copied := shallow_copy(model), sites)
+        chosen = ScoredValues.apply(theta, copied, sites, by_autograd)
+        mixture = build_likelihood(sample, chosen, model.type_logits(), theta=theta, checked=True)
+        return mixture.checked().unit_loglik, warm
     terms, motion = model.flow(theta), model.motion(theta)
     # Unlike `model.decision_problem`, this keeps β a tensor, as it may be trained.
     problem = DecisionProblem(
@@ -125,6 +136,24 @@ def _solve_and_read(
     if (basis := model.declaration.basis) and tracked_tensors(basis) and torch.is_grad_enabled():
         units = units - _basis_loss(model, solution, theta)
     return units, warm
+
+
+def _is_scored(model: ParametricStructure, theta: Tensor) -> bool:
+    """Say whether it is a life cycle under draws, in which nothing but θ needs a derivative."""
+    has_draws = isinstance(model.shocks, Family) and model.shocks.has_draws
+    if not (has_draws and model.has_horizon) or in_any_transform() or model.declaration.basis:
+        return False
+    held = model.decision_problem(theta.detach()[:1])
+    others = [*held.payoffs(), model.beta_tensor, *tracked_tensors(held.dynamics).values()]
+    return not any(map(tracked, others))
+
+
+def _chosen_by_autograd(
+    model: ParametricStructure, sites: ObservationIndex, theta: Tensor
+) -> Tensor:
+    problem = model.decision_problem(theta)
+    picked = sites.pick(problem.solve().grid_values)
+    return choice_values(sites, theta, lambda _: problem.flow, picked, includes_flow=True)
 
 
 def _basis_loss(model: ParametricStructure, solution: ProblemSolution, theta: Tensor) -> Tensor:

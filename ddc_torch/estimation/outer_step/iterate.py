@@ -12,7 +12,7 @@ from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.method.base import Method
 from ddc_torch.estimation.per_type import PerType
 from ddc_torch.models import Model
-from ddc_torch.process.adjoint import backward_pass
+from ddc_torch.models.score import Solved
 from ddc_torch.process.ergodic.distribution import towards_long_run
 from ddc_torch.solvers import GMRES, BackwardInduction, Newton, solve_linear
 from ddc_torch.support.workspace import joined
@@ -107,9 +107,8 @@ def first_iterate(problem: Problem, method: Method, guess: Guess, tol: float = R
 def solved_iterate(problem: Problem, theta: Tensor, logits: Tensor) -> Iterate:
     """Return a life cycle's exact solution at θ, as an iterate that has no slopes."""
     groups = problem.chunks(len(theta))
-    passes = [backward_pass(problem.model.decision_problem(theta[types])) for types in groups]
-    values, normalised = map(joined, zip(*passes, strict=True))
-    return Iterate(theta, logits, values.flatten(2), normalised)
+    passes = [Solved.at(problem.model, theta[types])[1:] for types in groups]
+    return Iterate(theta, logits, *map(joined, zip(*passes, strict=True)))
 
 
 def _soon_solved(problem: Problem, method: Method, is_near: bool) -> bool:

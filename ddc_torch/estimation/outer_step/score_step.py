@@ -26,12 +26,9 @@ from ddc_torch.estimation.outer_step.iterate import Iterate, solved_iterate
 from ddc_torch.estimation.outer_step.linearisation import loglik_at
 from ddc_torch.estimation.outer_step.measures import StepReport, reports
 from ddc_torch.estimation.step_control import StepMemory
-from ddc_torch.likelihood import Design, Mixture, ObservationIndex, choice_values
-from ddc_torch.models import Model
+from ddc_torch.likelihood import Design, Mixture
+from ddc_torch.models.score import Solved, score_of
 from ddc_torch.models.twin import has_many_slopes
-from ddc_torch.process.adjoint import forward_pass
-from ddc_torch.process.discounting import discounted
-from ddc_torch.process.layout import on_grid
 from ddc_torch.shocks.family import Family
 from ddc_torch.solvers.maps import residuals, sup_norm
 from ddc_torch.support.device_transfers import numbers
@@ -107,7 +104,7 @@ class _Scored:
         residual = choices.value_gradient(counts)
         groups = problem.chunks(len(state.theta))
         where = (problem.model, problem.sample.sites)
-        score = joined([score_of(*where, state.of_types(g), residual[g]) for g in groups])
+        score = joined([score_of(*where, _solved(state, g), residual[g]) for g in groups])
         direction = residual / (counts + expected).clamp_min(1e-300)
         size = (direction * residual).sum((1, 2)).clamp_min(1e-300)
         gap = (score - choices.slopes.first_moment(residual[:, 1:])) / size[:, None]
@@ -164,9 +161,7 @@ def _counts(likelihood: Mixture) -> tuple[Tensor, Tensor]:
 
 def _site_values(problem: Problem, state: Iterate) -> Tensor:
     """Return the choice values at the data, (types, actions, sites), of a solved iterate."""
-    sites = problem.sample.sites
-    picked = sites.pick(state.normalised)
-    return choice_values(sites, state.theta, lambda at: problem.model.flow(at)[0], picked, True)
+    return _solved(state, slice(None)).at_sites(problem.model, problem.sample.sites)
 
 
 def slopes_in(source: Problem, state: Iterate) -> Tensor:
@@ -174,31 +169,8 @@ def slopes_in(source: Problem, state: Iterate) -> Tensor:
     return slopes_at_sites(source.sample, source.model, state.normalised, state.theta, True)
 
 
-def score_of(model: Model, sites: ObservationIndex, state: Iterate, residual: Tensor) -> Tensor:
-    """Return the derivative in θ of ⟨residual, choice values at the data⟩, (types, d)."""
-    theta = state.theta
-    motion, residual = model.motion(theta), residual[:, None]
-    with torch.enable_grad():
-        early = torch.zeros_like(state.normalised[..., : sites.n_levels, :], requires_grad=True)
-        (seed,) = torch.autograd.grad(sites.pick(early), early, residual)
-    inputs = model.shock_inputs() if model.shocks_vary else None
-    shocks, entries = (inputs.at(theta), inputs.entries) if inputs else (model.shocks, [])
-    moving = (motion.dynamics, motion.discounting, shocks)
-    both, score = forward_pass(*moving, state.normalised, seed, entries), torch.zeros_like(theta)
-    mass = both[:, :, : model.n_actions]
-    if inputs and entries:
-        score += inputs.gradient(theta, both[:, :, model.n_actions :])
-    if motion.columns:
-        with torch.enable_grad():
-            motion = model.motion(tracked := theta.clone().requires_grad_())
-            expected = motion.dynamics.expect(on_grid(state.y, motion.dynamics))[:, 0]
-            later = discounted(motion.discounting.choosing, expected)
-            score += torch.autograd.grad((later * mass).sum(), tracked)[0]
-    if sites.exact_flow is not None:
-        # Off the grid, the observed period's utility is taken at the observed values.
-        mass[..., : sites.n_levels, :] -= seed
-        score += sites.exact_flow.gradient(theta, residual.unsqueeze(-2))
-    return score + model.flow.gradient(theta, mass)
+def _solved(state: Iterate, types: slice) -> Solved:
+    return Solved(state.theta[types], state.y[types], state.normalised[types])
 
 
 def _ccp_change(problem: Problem, old: Iterate, new: Iterate) -> Tensor:

@@ -99,7 +99,7 @@ def screened_again(
             proposals: Iterator[Any] = iter(start.proposals(other, rng))
             top = explore(other, proposals, setting.n_starts or n_starts)[0]
             mixture = top.mixture(other)
-            if any(_same_units(mixture.posterior, seen.screened.posterior) for seen in refits):
+            if any(same_units(mixture.posterior, seen.screened.posterior) for seen in refits):
                 continue
             refits.append(refitted(other.pooled, top.theta, mixture))
         except (UndefinedUtility, torch.linalg.LinAlgError):
@@ -119,12 +119,13 @@ def sorting_differently(setting: Setting, optima: list[Candidate]) -> list[Candi
     kept: dict[Candidate, Tensor] = {}
     for optimum in optima:
         posterior = optimum.mixture(setting).posterior
-        if not any(_same_units(posterior, seen) for seen in kept.values()):
+        if not any(same_units(posterior, seen) for seen in kept.values()):
             kept[optimum] = posterior
     return [*kept]
 
 
-def _same_units(first: Tensor, second: Tensor) -> bool:
+def same_units(first: Tensor, second: Tensor) -> bool:
+    """Say whether two posteriors, (types, units), make the same types of the units."""
     likeness = torch.cat([first, second]).corrcoef()[: len(first), len(first) :].nan_to_num(0)
     return bool((likeness.amax(0) > _SAME_TYPE).all() & (likeness.amax(1) > _SAME_TYPE).all())
 

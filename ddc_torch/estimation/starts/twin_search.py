@@ -18,6 +18,7 @@ from ddc_torch.estimation.outer_step.iterate import solved_iterate
 from ddc_torch.estimation.outer_step.score_step import slopes_in
 from ddc_torch.estimation.single_run import Run
 from ddc_torch.estimation.starts.base import Setting
+from ddc_torch.estimation.starts.nonlinear_refit import same_units
 from ddc_torch.estimation.step_control import StepMemory
 from ddc_torch.shocks.family import Family
 
@@ -59,6 +60,19 @@ def from_twin(setting: Setting, search: Callable[[Problem, Method], Job]) -> Job
             job.advance()
         margin = _MARGIN + _MARGIN_BY_CHOICE * problem.panel.n_choices
         fits, origins = job.leading(_CONVERGED_MARGIN if has_draws else margin)
+        if has_draws:
+            # Runs that sort the units alike have met at one optimum, which is followed up once.
+            posteriors = [fit.mixture.posterior for fit in fits]
+            new = [
+                k
+                for k, p in enumerate(posteriors)
+                if not any(same_units(p, q) for q in posteriors[:k])
+            ]
+            origins = [
+                *(origins[k] for k in new),
+                *(o for k, o in enumerate(origins) if k not in new),
+            ]
+            fits = [fits[k] for k in new]
         if not fits or (len(fits[0].flat) == 1 and bool(fits[0].flat.any())):
             return None
         states = (solved_iterate(problem, fit.state.theta, fit.state.logits) for fit in fits)
