@@ -5,7 +5,6 @@ two sums, which are linear in the distribution μ, and the ratio is taken once t
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -76,15 +75,17 @@ class AcceptedWages:
             AcceptedWages(policy, shocks) if isinstance(shocks, Normal) and shocks.wages else None
         )
 
-    @cached_property
     def totals(self) -> Tensor:
-        """The totals, (1, 2 × offers × players, L, Z)."""
+        """Return the totals, (1, 2 × offers × players, L, Z)."""
         return self._weighted(self._means(self._shocks, self._policy.normalised))
 
-    def tangent(self, values: Tensor, log_ccp: Tensor, inputs: Sequence[Tensor]) -> Tensor:
-        """Differentiate `totals` along changes of the choice values, log P and the shocks' tensors.
+    def tangent(
+        self, table: Tensor, values: Tensor, log_ccp: Tensor, inputs: Sequence[Tensor]
+    ) -> Tensor:
+        """Differentiate the totals, which are the last rows of a `table` (rows, states).
 
-        Each has the columns first. The means m take a central difference, which serves any rule.
+        The changes of the choice values, of log P and of the shocks' tensors have the columns
+        first. The means m take a central difference, which serves any rule of integration.
         """
         shocks, point = self._shocks, [self._policy.normalised, *self._shocks.tensors()]
         units = [shocks.typical_size(values.shape[2]), shocks.units(point[1]), 1.0]
@@ -98,7 +99,9 @@ class AcceptedWages:
                 moved, *tensors = (x + side * dx for x, dx in zip(point, changes, strict=True))
                 sides.append(self._means(shocks.with_tensors(tensors), moved))
             slopes.append((sides[0] - sides[1]) / (2 * step))
-        return self._weighted(torch.cat(slopes)) + self.totals * self._of_offers(log_ccp)
+        log_ccp = self._of_offers(log_ccp)
+        totals = table[-log_ccp.shape[1] :].view(log_ccp.shape[1:])
+        return self._weighted(torch.cat(slopes)) + totals * log_ccp
 
     def _means(self, shocks: Normal, values: Tensor) -> Tensor:
         return torch.cat(shocks.accepted(values, -3), -3).transpose(1, 2).flatten(1, 2)

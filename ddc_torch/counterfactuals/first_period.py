@@ -55,7 +55,7 @@ class FirstPeriod:
         self.joint = by_profile(self._policy.ccp, problem.dynamics.profiles).prod(1)
         self.means = self._means(self._policy.ccp, self.joint)[0]
         if wages := AcceptedWages.of(self._policy):
-            self.means = torch.cat([self.means, wages.totals[0, :, 0]])
+            self.means = torch.cat([self.means, wages.totals()[0, :, 0]])
         self._wages = wages
 
     def listed(self) -> tuple[Tensor, Mapping[str, Tensor]]:
@@ -92,7 +92,9 @@ class FirstPeriod:
                 means[place] = means[place] + weights[k] * _mean(ccp, self.joint, slope)
         if self._wages and self._effects:
             inputs = self._effects.on_tensors(primitives.inherited(direction))
-            means.append(self._wages.tangent(tangent.choice_values, log_ccp, inputs)[:, :, 0])
+            means.append(
+                self._wages.tangent(self.means, tangent.choice_values, log_ccp, inputs)[:, :, 0]
+            )
         return joint, torch.cat(means, 1)
 
     def pushed(self, chosen: Tensor, dynamics: Dynamics) -> Tensor:

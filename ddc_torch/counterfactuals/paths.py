@@ -6,6 +6,7 @@ Fₜ is the transition under period t's choice probabilities. A life cycle's uni
 a time, so its grid is cut into a *block* for each age, and only those that hold mass are worked on.
 """
 
+import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, cached_property, partial
@@ -27,6 +28,8 @@ from ddc_torch.support.torch_modes import tracked
 _PERIODS_TOGETHER, _PERIODS_BETWEEN_CHECKS = 16, 4
 _EXACT = 1e-11
 """The tolerance of the paths, which is that of the solutions."""
+_KEPT_STATES = 2**20
+"""On a larger grid a block's tables are dropped once all units have passed it."""
 
 Masses = dict[int, Tensor]
 """For each block that has any, the mass (1, columns, its levels, Z)."""
@@ -78,7 +81,7 @@ class Block:
     @torch.no_grad()
     def means(self) -> Tensor:
         others = [_mean(self.policy, table)[0] for table in self._tables.values()]
-        others += [self._wages.totals[0]] if self._wages else []
+        others += [self._wages.totals()[0]] if self._wages else []
         actions = self.policy.ccp[0].transpose(0, 1).flatten(0, 1)
         return (torch.cat([actions, *others]) if others else actions).flatten(1)
 
@@ -120,7 +123,9 @@ class Block:
         if self._wages:
             numbers, means = of_shocks(primitives)
             values = tangent.choice_values[..., self.rows, :]
-            others.append(self._wages.tangent(values, log_ccp, (numbers, self._cut(means))))
+            others.append(
+                self._wages.tangent(self.means, values, log_ccp, (numbers, self._cut(means)))
+            )
         return torch.cat([*ccp.unbind(2), *others], 1).flatten(2)
 
     def _cut(self, table: Tensor) -> Tensor:
@@ -177,11 +182,12 @@ class DistributionPath:
         self._periods, self._tables, self.start = periods, tables, start
         self._blocks: dict[tuple[PeriodSolution, int], Block] = {}
         self._rows = periods[0].primitives.problem.dynamics.period_rows()
+        self._keeps_blocks = start.numel() <= _KEPT_STATES
 
     def starting(self, start: Tensor) -> "DistributionPath":
         """Return the path from another start, which shares the work that was done in the blocks."""
         other = DistributionPath(self._periods, self._tables, start)
-        other._blocks = self._blocks
+        other._blocks, other._keeps_blocks = self._blocks, True
         return other
 
     @cached_property
@@ -191,12 +197,11 @@ class DistributionPath:
     @cached_property
     def means(self) -> Tensor:
         """The measures' means, as a matrix (periods, measures × players)."""
-        return torch.stack([self._means(t, masses, 1)[0] for t, masses in enumerate(self._masses)])
+        return self._walk[1][0]
 
     def means_from(self, starts: Tensor, read: Reading = MEANS) -> Tensor:
         """Return the `means` from other starts (columns, L, Z), within the blocks of this one's."""
-        path = enumerate(self._pushed(starts))
-        return torch.stack([self._means(t, masses, len(starts), read) for t, masses in path], 1)
+        return self._along(self._pushed(starts), read)
 
     def tangent(self, direction: Tensor, tangents: Tangents, start: Tensor) -> Tensor:
         """Differentiate `means`, with the columns first. `start` is the derivative of μ₀."""
@@ -214,10 +219,10 @@ class DistributionPath:
             b: _ChoiceEffects(b, direction, tangents[b.period], m, of_shocks)
             for b, m in visits.items()
         }
-        last = len(self._masses) - 1
+        last, zeros = len(self._masses) - 1, start.new_zeros(len(direction), self.means.shape[1])
         transitions = {side: side.transition_slopes(direction) for side in self._tables}
         for t, masses in enumerate(self._masses):
-            total, following = self._means(t, change, len(direction)), Masses()
+            total, following = sum(self._means(t, change), zeros), Masses()
             for number, mass in masses.items():
                 block = self._block(t, number)
                 total, chosen = total + next(effects[block].means), block.policy.rivals.chosen
@@ -237,9 +242,25 @@ class DistributionPath:
             change = following
         return torch.stack(means, 1)
 
-    @cached_property
+    @property
     def _masses(self) -> list[Masses]:
-        return [*self._pushed(self.start[None])]
+        return self._walk[0]
+
+    @cached_property
+    def _walk(self) -> tuple[list[Masses], Tensor]:
+        """Each period's masses, and the means, from one pass through the blocks."""
+        path, again = itertools.tee(self._pushed(self.start[None]))
+        means = self._along(path, MEANS)
+        return [*again], means
+
+    def _along(self, path: Iterator[Masses], read: Reading) -> Tensor:
+        rows: list[Tensor] = []
+        for t, masses in enumerate(path):
+            first, *others = self._means(t, masses, read) or [torch.zeros_like(rows[0])]
+            rows.append(sum(others, first))
+            if not self._keeps_blocks and masses:
+                self._blocks = {key: b for key, b in self._blocks.items() if key[1] >= min(masses)}
+        return torch.stack(rows, 1)
 
     def _pushed(self, starts: Tensor) -> Iterator[Masses]:
         yield (masses := self._in_blocks(starts))
@@ -260,10 +281,9 @@ class DistributionPath:
         step, *sizes = (mass.abs().sum((-2, -1)) for mass in (later[0] - now[0], now[0], first))
         return bool((left * step <= tol * sizes[0].maximum(sizes[1])).all())
 
-    def _means(self, t: int, masses: Masses, columns: int, read: Reading = MEANS) -> Tensor:
-        zeros = self.start.new_zeros(columns, len(read(self._block(0, self._first[0]))))
-        parts = (mass[0].flatten(1) @ read(self._block(t, k)).T for k, mass in masses.items())
-        return sum(parts, zeros)
+    def _means(self, t: int, masses: Masses, read: Reading = MEANS) -> list[Tensor]:
+        """Return what each block adds to a period's means, (columns, quantities)."""
+        return [mass[0].flatten(1) @ read(self._block(t, k)).T for k, mass in masses.items()]
 
     def _in_blocks(self, mass: Tensor) -> Masses:
         return {k: mass[None, :, self._rows[k]] for k in self._first}

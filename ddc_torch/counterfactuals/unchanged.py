@@ -100,7 +100,10 @@ class _PathByAge:
         self, path: DistributionPath | PathFromOwnValues, cohorts: dict[int, Tensor], n_players: int
     ) -> None:
         self._cohorts, self._n_players, self._start = cohorts, n_players, path.start
-        self._paths = [(path.starting(path.start * marks), marks) for marks in cohorts.values()]
+        self._paths = [
+            (path.starting(path.start * marks) if len(cohorts) > 1 else path, marks)
+            for marks in cohorts.values()
+        ]
 
     @property
     def means(self) -> Tensor:

@@ -148,6 +148,12 @@ def test_paths_are_a_counterfactuals_baseline(model, change, start):
     close(found[["mean", "se"]], frame[["before", "before_se"]], 1e-8)
 
 
+def test_a_large_grid_drops_its_blocks_and_gives_the_same_figures(fitted, monkeypatch):
+    kept = ddc.paths(fitted[0], measures=Z).to_frame()
+    monkeypatch.setattr("ddc_torch.counterfactuals.paths._KEPT_STATES", 0)
+    close(ddc.paths(fitted[0], measures=Z).to_frame(), kept, 1e-12)
+
+
 def test_paths_keep_an_added_payoff():
     options = {"start": {"age": 0}, "n_periods": 5}
     outcome = ddc.counterfactual(machines(), utility=lambda x, a: a["replace"], **options)
