@@ -14,6 +14,7 @@ from ddc_torch.counterfactuals.grid_formula import GridFormula, reads_theta
 from ddc_torch.equations.solve import ModelSolution
 from ddc_torch.errors import DDCWarning, OptionError, warn
 from ddc_torch.models import Model
+from ddc_torch.models.integration import with_points_of
 from ddc_torch.models.resolution import at_resolution, change_resolution
 from ddc_torch.parts.argument_checks import as_float64
 from ddc_torch.parts.continuous.cloud import Resolution
@@ -292,7 +293,8 @@ def _with_shocks(model: Model, shocks: Shocks) -> Model:
     means = {action: wage.mean for action, wage in wages.items()} or None
     parts = {"shock_numbers": numbers, "wage_means": means, "outcomes": outcomes or None}
     other._assemble(replace(other.declaration, shocks=shocks, **parts), model.n_types)  # type: ignore[arg-type]
-    return other.to(model.origin.device)
+    # With the same points, most of the error of integration cancels in the change.
+    return with_points_of(other, model).to(model.origin.device)
 
 
 def _with_ban(model: Model, available: Feature) -> Model:

@@ -136,10 +136,12 @@ class PanelPopulation(Population):
         """Return the likelihood of type m alone, with any derivatives of the first state's term."""
         sample, period = self._sample, self._types[m]
         theta, picked = period.primitives.theta, sample.sites.pick(period.solution.grid_values)
-        terms, policy = period.primitives.problem.terms, period.solution.policy
-        values = choice_values(
-            sample.sites, theta, lambda _: policy.own_flow(terms), picked, includes_flow=True
-        )
+
+        def flow(_: Tensor) -> Tensor:
+            # Only values off the grid need it, so most panels are spared the whole grid's policy.
+            return period.solution.policy.own_flow(period.primitives.problem.terms)
+
+        values = choice_values(sample.sites, theta, flow, picked, includes_flow=True)
         mass, logits = self._ergodic[m].mass if self._ergodic else None, self._logits[m, None]
         mixture = build_likelihood(sample, values, logits, theta=theta, ergodic=mass, checked=True)
         if first_slopes is None:
