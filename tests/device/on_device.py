@@ -319,6 +319,28 @@ def test_all_that_follows_from_a_result(tmp_path):
 
 
 @pytest.mark.slow
+def test_paths_of_accepted_wages():
+    offer = ddc.shocks.Wage("pay", lambda t, x: t.level * x.years, error=0.2, logs=True)
+    model = ddc.Model(
+        [ddc.states.Period("age", 1, 3), ddc.states.Stock("years", 4, {"work": 1})],
+        ["home", "work"],
+        {"effort": lambda x, a: -a["work"]},
+        parameters={"effort": 0.3, "level": 0.2},
+        outcomes={"hours": lambda t, x, a: torch.distributions.Normal(t.level * x.years, 1.0)},
+        shocks=ddc.shocks.Normal([1.0, ddc.Free(0.5)], wages={"work": offer}),
+        beta=0.9,
+    )
+    panel = ddc.simulate(model, 200, 2, start={"age": [1, 2], "years": 0})
+
+    def work(model):
+        result = ddc.estimate(model, panel, init=model, tol=1e-8)
+        yield from (ddc.paths(result, by="age").path, result.fit_outcomes(by="age"))
+        riskier = ddc.shocks.Normal([1.0, 0.8], wages={"work": offer})
+        yield ddc.counterfactual(result, shocks=riskier, start=panel, n_periods=2).path
+
+    both(work, model, 1e-5)
+
+
 def test_the_number_of_types():
     panel, options = ddc.simulate(machines(), 60, 15), {"n_starts": 1}
 

@@ -31,6 +31,8 @@ LEAST_EIGENVALUE = 0.01
 _FEWEST_POINTS, _MOST_POINTS = 16, 2**20
 _SMALL_GRID = 2**21
 """A grid whose rectangles take more numbers than this is integrated by draws."""
+_MODERATE_GRID = 2**18
+"""Up to so many states, a grid can afford twice as many draws as there are points."""
 _FEW_CHOICES = 256
 """So few distinct choices get all the points. More share them, as their errors average out."""
 _LEAST_PROBABILITY = 1e-15
@@ -197,7 +199,7 @@ class Normal(Family):
 
     def surplus_of(self, inputs: Inputs) -> Tensor:
         if self.has_draws:
-            return torch.stack([*map(Draws(self.n_points).surplus, self._by_type(inputs))])
+            return torch.stack([*map(self._draws().surplus, self._by_type(inputs))])
         return self._rectangles().surplus(self.payoffs(inputs))
 
     def log_ccp_of(self, inputs: Inputs) -> Tensor:
@@ -236,7 +238,7 @@ class Normal(Family):
         actions, by_type = [*map(self.setting.actions.index, self.wages)], []
         worths = self._split(inputs.numbers)[2].expand(len(inputs.values), -1, -1)
         for payoffs, worth, means in zip(self._by_type(inputs), worths, inputs.means, strict=True):
-            of = Draws(self.n_points).gradients(payoffs)
+            of = self._draws().gradients(payoffs)
             of_worths, of_means = [], []
             for k, (action, wage) in enumerate(zip(actions, self.wages.values(), strict=True)):
                 ccp, of_scale = of.ccp[:, action], of.worth[:, action]
@@ -279,7 +281,7 @@ class Normal(Family):
 
         def moments(inputs: Inputs) -> Tensor:
             if self.has_draws and self._on_grid:
-                parts = zip(*map(Draws(self.n_points).accepted, self._by_type(inputs)), strict=True)
+                parts = zip(*map(self._draws().accepted, self._by_type(inputs)), strict=True)
                 ccp, shock, level = (torch.stack(part)[..., actions] for part in parts)
                 shock, level = (
                     (shock / ccp).where(ccp > 0, 0.0),
@@ -308,8 +310,12 @@ class Normal(Family):
         return [*map(self.payoffs, map(Inputs, inputs.values, numbers, inputs.means))]
 
     def _drawn_ccp(self, inputs: Inputs) -> Tensor:
-        rule = Draws(self.n_points)
+        rule = self._draws()
         return torch.stack([rule.ccp(payoffs).T for payoffs in self._by_type(inputs)]).mT
+
+    def _draws(self) -> Draws:
+        """Return the rule for a large grid. A policy's effect rests on the few draws near a tie."""
+        return Draws(self.n_points * (2 if self.setting.n_states <= _MODERATE_GRID else 1))
 
     def _rectangles(self) -> Rectangles:
         """Return the rule for all actions of a state. One dimension needs far fewer points."""
