@@ -132,7 +132,9 @@ class Result(EstimateWithErrors):
         """Plot the observed and the predicted paths of `fit_paths`, with confidence intervals."""
         from ddc_torch.results.reports import path_plots
 
-        return path_plots.fit(self._unmirrored(self.fit_paths(measures, panel, by=by)), "{}", level)
+        return path_plots.fit(
+            self._unmirrored(self.fit_paths(measures, panel, by=by)), by, "{}", level
+        )
 
     @checked_call
     def plot_outcomes(
@@ -141,7 +143,7 @@ class Result(EstimateWithErrors):
         """Plot the table of `fit_outcomes`, with a panel for each outcome and action."""
         from ddc_torch.results.reports import path_plots
 
-        return path_plots.fit(self.fit_outcomes(panel, by=by), "{}: {}", level)
+        return path_plots.fit(self.fit_outcomes(panel, by=by), by, "{}: {}", level)
 
     @checked_call
     def plot_transitions(
@@ -151,7 +153,7 @@ class Result(EstimateWithErrors):
         from ddc_torch.results.reports import path_plots
 
         frame, count = self._unmirrored(self.fit_transitions(panel, by=by)), self._model.n_actions
-        return path_plots.fit(frame, "{} → {}", level, count if count > 2 else None)
+        return path_plots.fit(frame, by, "{} → {}", level, count if count > 2 else None)
 
     def _compared(
         self, means: Callable[[Model, Panel], Means], panel: Panel | None, by: str | None

@@ -318,7 +318,6 @@ def test_all_that_follows_from_a_result(tmp_path):
     both(work, machines(), 1e-5)
 
 
-@pytest.mark.slow
 def test_paths_of_accepted_wages():
     offer = ddc.shocks.Wage("pay", lambda t, x: t.level * x.years, error=0.2, logs=True)
     model = ddc.Model(
@@ -330,7 +329,7 @@ def test_paths_of_accepted_wages():
         shocks=ddc.shocks.Normal([1.0, ddc.Free(0.5)], wages={"work": offer}),
         beta=0.9,
     )
-    panel = ddc.simulate(model, 200, 2, start={"age": [1, 2], "years": 0})
+    panel = ddc.simulate(model, 200, 2, start={"age": [1, 2] * 100, "years": 0})
 
     def work(model):
         result = ddc.estimate(model, panel, init=model, tol=1e-8)
@@ -341,6 +340,7 @@ def test_paths_of_accepted_wages():
     both(work, model, 1e-5)
 
 
+@pytest.mark.slow
 def test_the_number_of_types():
     panel, options = ddc.simulate(machines(), 60, 15), {"n_starts": 1}
 

@@ -74,7 +74,9 @@ def levels(
     return figure
 
 
-def fit(frame: pd.DataFrame, title: str, level: float, columns: int | None = None) -> Figure:
+def fit(
+    frame: pd.DataFrame, by: str | None, title: str, level: float, columns: int | None = None
+) -> Figure:
     """Plot a table of fit, with a panel for each path. The `title` has a field for each label.
 
     With a number of `columns`, the panels are a matrix of shares on one scale.
@@ -89,7 +91,7 @@ def fit(frame: pd.DataFrame, title: str, level: float, columns: int | None = Non
         axes.errorbar(path.index, path["observed"], z * path["se"], **style)  # type: ignore[arg-type]
         axes.plot(path["predicted"], linewidth=1.4, label="predicted", zorder=3)
         axes.set_title(plot_label(title.format(*labels)))
-        axes.set_xlabel("periods since the first" if clock == "period" else plot_label(clock))
+        axes.set_xlabel("periods since the first" if by is None else plot_label(clock))
         _hide_rounding(axes)
         if columns is not None:
             axes.set_ylim(-0.03, 1.03)
