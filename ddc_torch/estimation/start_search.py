@@ -21,6 +21,7 @@ from ddc_torch.estimation.method.options import with_score_if_cheaper
 from ddc_torch.estimation.method.solver_race import compare_solvers
 from ddc_torch.estimation.multistart_job import Job, Origin
 from ddc_torch.estimation.outer_step.iterate import Guess
+from ddc_torch.estimation.shock_identification import check_shocks_identified
 from ddc_torch.estimation.single_run import Run
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
 from ddc_torch.estimation.starts.candidates import Candidate, place
@@ -73,6 +74,7 @@ def plan(
         n_starts = repeat_count(n_starts, "n_starts")
     model, rng, workers = problem.model, seeded(seed), workers or Workers()
     start = as_start(init, model, method)
+    check_shocks_identified(problem)
     is_statewise = isinstance(start, starts.Frequency | starts.Sieve | starts.NeuralSieve)
     if model.space.hidden and is_statewise:
         raise OptionError(

@@ -13,13 +13,15 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ddc_torch.errors import SolverError
 from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.m_step import Curvature
 from ddc_torch.estimation.outer_step.iterate import Iterate
 from ddc_torch.estimation.single_run import Fit
-from ddc_torch.inference.scores import local_with_design
+from ddc_torch.inference.parameters import room_to_bounds
+from ddc_torch.inference.scores import LocalLikelihood, local_with_design
 from ddc_torch.likelihood import build_likelihood, choice_values
 from ddc_torch.likelihood.terms.first_state import REMEDY, FirstState
 from ddc_torch.models.resolution import carried_values
@@ -27,7 +29,7 @@ from ddc_torch.process.decision_problem import ProblemSolution
 from ddc_torch.process.ergodic.distribution import long_run
 from ddc_torch.process.policy import Policy
 
-_TOL, _TOLERATED = 1e-7, 1e-5
+_TOL, _TOLERATED, _TOUCHING = 1e-7, 1e-5, 1e-5
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,8 @@ class BasisError:
 
     def __init__(self, fit: Fit) -> None:
         self._fit, state = fit, fit.state
-        self._local, self._moments = local_with_design(fit)
+        local, self._moments = local_with_design(fit)
+        self._hold_edges(local)
         level, beliefs = state.y[:, :1].contiguous(), state.beliefs(fit.problem.model)
         values = fit.method.equation.choice_values(beliefs, state.theta, level)
         self.original = self._solved(fit.problem, values)
@@ -75,11 +78,25 @@ class BasisError:
         """Return the move from one basis to the other."""
         model, change = one.problem.model, (other.step - one.step).abs()
         errors = self._local.errors.view_as(change)
-        sizes = torch.where(self._fit.flat | (errors == 0), 0.0, change / errors)
+        sizes = torch.where(self._held | (errors == 0), 0.0, change / errors)
         type_index, column = divmod(int(sizes.argmax()), sizes.shape[1])
         name = [*model.names, "the share", *model.type_covariates][column]
         name += f" of type {type_index + 1}" * (len(sizes) > 1)
         return Move(float(sizes.max()), name, abs(other.loglik - one.loglik))
+
+    def _hold_edges(self, local: LocalLikelihood) -> None:
+        """Let no step leave a bound, or the edge of the correlations, that the fit has reached."""
+        model, theta, flat = self._fit.problem.model, self._fit.state.theta, self._fit.flat
+        extra, (low, high) = (0, flat.shape[1] - theta.shape[1]), model.constraints.limits(theta)
+        at_bound = pad((room_to_bounds(model, theta) == 0) & (low < high), extra)
+        normals = at_bound.flatten().to(theta).diag()[at_bound.flatten()]
+        if model.shocks_vary and (inputs := model.shock_inputs()).has_curved_edge:
+            with torch.enable_grad():
+                margins = inputs.margins(point := theta.clone().requires_grad_())
+                (gradient,) = torch.autograd.grad(margins.sum(), point, materialize_grads=True)
+            by_type = torch.block_diag(*pad(gradient, extra))
+            normals = torch.cat([normals, by_type[(margins < _TOUCHING).to(theta.device)]])
+        self._local, self._held = local.holding(normals) if len(normals) else local, flat | at_bound
 
     def _solved(self, problem: Problem, start: Tensor) -> OnBasis:
         model, sample, state = problem.model, problem.sample, self._fit.state

@@ -87,7 +87,7 @@ class ParameterLayout:
     def rows(self) -> tuple[ParameterRow, ...]:
         """The reported parameters: θ type by type, then the shares and the logit coefficients."""
         model, (n_types, d) = self.model, self.theta.shape
-        bound = (_room(model, self.theta) == 0).tolist()
+        bound = (room_to_bounds(model, self.theta) == 0).tolist()
         for m, k in self._nearly_bound:
             bound[m][k] = True
         flat, rows = self.undetermined.tolist(), []
@@ -158,7 +158,7 @@ class ParameterLayout:
         return torch.cat([table[:, :d].flatten(0, 1), of_shares, table[:, d:].flatten(0, 1)])
 
 
-def _room(model: Model, theta: Tensor) -> Tensor:
+def room_to_bounds(model: Model, theta: Tensor) -> Tensor:
     """Return each entry's distance from its nearer bound."""
     low, high = model.constraints.limits(theta)
     room = torch.minimum(theta - low, high - theta)
@@ -168,7 +168,7 @@ def _room(model: Model, theta: Tensor) -> Tensor:
 
 def _nearly_bound(estimate: Estimate) -> Iterator[tuple[int, int]]:
     """Yield the type and the column of each entry of θ that is as good as at a bound."""
-    theta, room = estimate.theta, _room(estimate._model, estimate.theta)
+    theta, room = estimate.theta, room_to_bounds(estimate._model, estimate.theta)
     for m, k in ((room > 0) & (room <= _NEAR * theta.abs().clamp_min(1))).nonzero().tolist():
         # In small units, as for a coefficient of dollars, such a gap can be many errors wide.
         gradient = torch.zeros_like(estimate.undetermined, dtype=theta.dtype)

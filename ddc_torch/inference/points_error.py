@@ -26,7 +26,7 @@ class ScoreError(BasisError):
             trusted = None if fit.memory.trusts_twin is None else problem.twin
             slope = slopes_in(trusted or problem, state)
         self._fit, self._slope = fit, slope
-        self._local = local_from(fit, rough_design(problem, state, slope))
+        self._hold_edges(local_from(fit, rough_design(problem, state, slope)))
         at_rest = OnBasis(problem, state.normalised, 0 * fit.flat.double(), fit.mixture.loglik)
         self.original = at_rest if fit.converged else self._scored(problem, state)
 

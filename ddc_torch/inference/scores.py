@@ -91,6 +91,14 @@ class LocalLikelihood:
             variances = variances * clustered(self.sample, moves).square().sum(1) / plain
         return variances.sqrt()
 
+    def holding(self, normals: Tensor) -> "LocalLikelihood":
+        """Return the derivatives in the directions that are at right angles to these rows in ψ."""
+        rows = torch.nn.functional.normalize(normals @ self.basis, eps=1e-300)
+        sizes, vectors = torch.linalg.eigh(rows.T @ rows)
+        kept = vectors[:, sizes < 1e-12]
+        information = kept.T @ self.information @ kept
+        return LocalLikelihood(self.sample, self.basis @ kept, kept.T @ self.scores, information)
+
     def ridge(self, gradient: Tensor) -> Tensor:
         """Return the change of ψ that raises such a function by 1, at the least loss."""
         slope, pull = self._pulled(gradient)

@@ -12,6 +12,7 @@ from functools import partial
 from types import MappingProxyType
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -52,6 +53,15 @@ class Setting:
     """Which of the numbers are zero whatever θ is."""
 
 
+class Shown(NamedTuple):
+    """What a model and its data can show of the shocks."""
+
+    together: np.ndarray
+    """Whether two actions are ever on offer together, (actions, actions)."""
+    has_wage: tuple[bool, ...]
+    """Whether each action's wage is ever seen."""
+
+
 class Inputs(NamedTuple):
     """All that a family reads in some states. Each has its own entries in the last dimension."""
 
@@ -86,6 +96,8 @@ class Family(Shocks):
     """Whether one action's probability costs much less than all of them."""
     has_draws = False
     """Whether the grid is so large that it is integrated by draws, which are most of the work."""
+    reveals = ""
+    """A sentence on what choices can show of the family, apart from its scale."""
     setting: Setting
     numbers: Tensor | None = None
     """The entries of the `arguments`, (types or 1, entries), once it is bound."""
@@ -103,6 +115,14 @@ class Family(Shocks):
     @abstractmethod
     def log_ccp_of(self, inputs: Inputs) -> Tensor:
         """Return log P from such inputs, with the actions last."""
+
+    def revealed(self, numbers: Tensor, shown: Shown) -> tuple[list[Tensor], list[Tensor]]:
+        """Return the functions of each type's numbers that determine all choices and wages.
+
+        The first have no units, and the second are in units of utility. By default every number
+        counts, and so does the scale.
+        """
+        return [*numbers.unbind(1)], [numbers.new_ones(len(numbers))]
 
     def log_chosen(self, inputs: Inputs, choices: Choices) -> Tensor:
         """Return the log probability of each choice given any wage, from (choices, entries)."""

@@ -15,7 +15,12 @@ from torch import Tensor
 
 from ddc_torch.errors import ModelError
 from ddc_torch.shocks.base import UNAVAILABLE
-from ddc_torch.shocks.family import Argument, Family, Inputs
+from ddc_torch.shocks.family import Argument, Family, Inputs, Shown
+
+ABOVE_ONE = (
+    "No distribution of shocks has a dissimilarity above 1, so the choices need not be those of a "
+    "maximising agent, and welfare means little."
+)
 
 
 class NestedLogit(Family):
@@ -29,6 +34,7 @@ class NestedLogit(Family):
     """
 
     surplus_constant = float(np.euler_gamma)
+    reveals = "A dissimilarity matters only where two of its nest's actions are on offer together."
 
     def __init__(self, nests: Mapping[str, Sequence[str]], dissimilarity: Any) -> None:
         listed = isinstance(nests, Mapping) and nests
@@ -75,6 +81,16 @@ class NestedLogit(Family):
         of_nests = inclusive.log_softmax(0).unbind()
         logs = torch.stack([of_nests[nest] + share for nest, share in within]).movedim(0, -1)
         return logs.clamp_min(UNAVAILABLE)
+
+    def revealed(self, numbers: Tensor, shown: Shown) -> tuple[list[Tensor], list[Tensor]]:
+        apart, scales = np.triu(shown.together, 1), []
+        for number, nest in enumerate(self.nests.values()):
+            members = [*map(self.setting.actions.index, nest)]
+            within = np.ix_(members, members)
+            scales += [numbers[:, number % numbers.shape[1]]] * bool(apart[within].any())
+            apart[within] = False
+        # The choice between nests has the scale 1.
+        return [], scales + [numbers.new_ones(len(numbers))] * bool(apart.any())
 
     def typical_size(self, n_actions: int) -> float:
         return 1.0

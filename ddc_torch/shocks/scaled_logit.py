@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from ddc_torch.shocks.base import UNAVAILABLE
-from ddc_torch.shocks.family import Argument, Family, Inputs
+from ddc_torch.shocks.family import Argument, Family, Inputs, Shown
 
 
 class ScaledLogit(Family):
@@ -27,6 +27,9 @@ class ScaledLogit(Family):
 
     def log_ccp_of(self, inputs: Inputs) -> Tensor:
         return _scaled(inputs).log_softmax(-1)
+
+    def revealed(self, numbers: Tensor, shown: Shown) -> tuple[list[Tensor], list[Tensor]]:
+        return [], [numbers[:, 0]]
 
     def typical_size(self, n_actions: int) -> float:
         return 1.0 if self.numbers is None else float(self.numbers.detach().mean())

@@ -69,7 +69,7 @@ def _alike(fit: Fit, types: list[int]) -> Iterator[Finding]:
             continue
         members = sorted(member + 1 for member in group)
         subject = f"Types {', '.join(map(str, members[:-1]))} and {members[-1]}"
-        ccp = mixture.log_ccp[group].exp()
+        ccp = mixture.choices.log_density[group].exp()
         others = (term.log_density[group] for term in mixture.other_terms if not term.comes_first)
         if all(float((table - table[:1]).abs().max()) < _IDENTICAL for table in (ccp, *others)):
             message = (
@@ -120,8 +120,9 @@ def _merged(mixture: Mixture, first: int, second: int) -> Mixture:
         theta[first] = torch.lerp(term.theta[first], term.theta[second], weight)
         return term.at(theta)
 
-    # Under `LOGIT`, log P is its own choice value. That carries the averaged probabilities of any
-    # family exactly, whereas its inverse can fail where a parameter has run off.
-    choices = ChoiceTerm(average(mixture.log_ccp), LOGIT, mixture.choices.counts)
+    # The term is given its averaged probabilities, which are conditional on any wage that is seen.
+    # No choice values need give them, and an inverse can fail where a parameter has run off.
+    choices = ChoiceTerm(average(mixture.choices.log_density), LOGIT, mixture.choices.counts)
+    choices.log_density = choices.values
     terms = tuple(map(merged, mixture.other_terms))
     return replace(mixture, choices=choices, logits=logits, other_terms=terms)

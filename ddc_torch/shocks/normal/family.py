@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ddc_torch.errors import ModelError
 from ddc_torch.shocks.base import UNAVAILABLE
-from ddc_torch.shocks.family import Argument, Choices, Family, Inputs, Setting
+from ddc_torch.shocks.family import Argument, Choices, Family, Inputs, Setting, Shown
 from ddc_torch.shocks.normal.draws import Draws
 from ddc_torch.shocks.normal.payoffs import Payoffs
 from ddc_torch.shocks.normal.rectangles import Rectangles, is_exact
@@ -54,6 +54,10 @@ class Normal(Family):
             estimate doubles them until θ settles.
     """
 
+    reveals = (
+        "Choices show only the variance of the difference between two actions' shocks, where both "
+        "are on offer, and a wage that is seen shows its total variance and its selection."
+    )
     takes_actions_apart = True
     _on_grid, _n_choices = True, 0
     _places: Tensor
@@ -157,6 +161,29 @@ class Normal(Family):
     def margins(self, numbers: Tensor) -> Tensor:
         corr = self._split(numbers)[3].nan_to_num(0.0, 0.0, 0.0)
         return torch.linalg.eigvalsh(corr)[:, 0] - LEAST_EIGENVALUE  # type: ignore[no-any-return]
+
+    def revealed(self, numbers: Tensor, shown: Shown) -> tuple[list[Tensor], list[Tensor]]:
+        sd, errors, worths, corr = (part.movedim(0, -1) for part in self._split(numbers))
+        paid = [*map(self.setting.actions.index, self.wages)]
+        scale = [each * worths[paid.index(a)] if a in paid else each for a, each in enumerate(sd)]
+        pure, in_units, in_levels = [], [], self._in_levels
+        for k, a in enumerate(paid):
+            pure += [sd[a].square() + errors[k].square()] * shown.has_wage[a]
+            if in_levels[a]:
+                # A wage in levels is skewed, which sets its shock apart from all others.
+                pure.append(sd[a])
+                in_units += [worths[k]] * shown.has_wage[a]
+        for a, b in np.argwhere(shown.together & ~np.eye(len(sd), dtype=bool)).tolist():
+            if in_levels[a]:
+                pure += [corr[a, b]] * (not self.setting.zeros[b])
+                pure += [sd[b]] * shown.has_wage[b]
+                in_units += [scale[b]] * (not in_levels[b])
+            elif not in_levels[b]:
+                excess = scale[a] - corr[a, b] * scale[b]
+                rest = scale[b].square() * (1 - corr[a, b].square())
+                in_units += [sd[a] * excess] * shown.has_wage[a]
+                in_units += [(excess.square() + rest).sqrt()] * (a < b)
+        return pure, in_units
 
     def units(self, numbers: Tensor) -> Tensor:
         first = len(self._blocks) + 2 * len(self.wages)
