@@ -45,7 +45,7 @@ from ddc_torch.parts.utility.formula_arguments import Parameters, State
 from ddc_torch.parts.utility.outcome_formulas import Outcome, checked_outcomes
 from ddc_torch.parts.utility.wage_formulas import with_wages
 from ddc_torch.shocks import LOGIT, Shocks
-from ddc_torch.shocks.family import Family
+from ddc_torch.shocks.family import Family, family_name
 from ddc_torch.solvers import Solver
 from ddc_torch.support.console import printable
 from ddc_torch.support.memory_limits import MOST_ACTIONS, require_at_most
@@ -327,7 +327,7 @@ class Model(ParametricStructure):
             f"{self.space.extent}, actions={first_few(self.actions)}, "
             f"players={self.n_players}, types={self.n_types}, beta={beta}, "
             f"names={first_few(self.names)}"
-        ) + ("" if self.shocks == LOGIT else f", shocks={type(self.shocks).__name__}")
+        ) + ("" if self.shocks == LOGIT else f", shocks={family_name(self.shocks)}")
 
 
 def require_model(model: object) -> None:

@@ -178,8 +178,9 @@ class Declaration:
     def _check_arguments(self) -> None:
         if not isinstance(self.shocks, Shocks):
             raise ModelError(
-                f"shocks is {self.shocks!r:.60}. Give an instance of a subclass of "
-                "ddc.shocks.Shocks, such as ddc.shocks.Logit(), or leave it out for the logit."
+                f"shocks is {self.shocks!r:.60}. Give an instance of a family, with its brackets, "
+                "such as ddc.shocks.Normal() or ddc.shocks.NestedLogit(nests, 0.5), or leave it "
+                "out for the logit."
             )
         require_arguments(self.utility, "The utility", "theta", "x", "a")
         require_arguments(self.final_value, "final_value", "theta", "x")

@@ -27,6 +27,7 @@ from ddc_torch.operators import (
 from ddc_torch.operators.dense import Layer
 from ddc_torch.parts import states
 from ddc_torch.parts.parameters.free import Free
+from ddc_torch.parts.parameters.labelled import in_order
 from ddc_torch.parts.states.properties import is_continuous, is_hidden, laws_of, operators_of
 from ddc_torch.parts.states.var_coefficients import VARCoefficients
 from ddc_torch.shocks import NestedLogit, Normal, Shocks
@@ -116,6 +117,8 @@ def describe_shocks(shocks: Shocks, actions: Sequence[str]) -> dict[str, Any]:
     for kind, (family, names) in _FAMILIES.items():
         if type(shocks) is family:
             arguments = {name: getattr(shocks, name) for name in names}
+            for name in {"sd", "corr"} & {*names}:
+                arguments[name] = in_order(arguments[name], name, actions, name == "corr")
             return {"kind": kind, "arguments": _describe_argument(arguments, actions)}
     raise NotPlain
 

@@ -297,3 +297,22 @@ class Family(Shocks):
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: picklable_within(value) for name, value in vars(self).items()}
+
+
+def written(argument: Any) -> str:
+    """Return a declared argument on one line, much as it was typed."""
+    if hasattr(argument, "items"):
+        return f"{{{', '.join(f'{key!r}: {written(item)}' for key, item in argument.items())}}}"
+    argument = argument.tolist() if hasattr(argument, "tolist") else argument
+    if isinstance(argument, list | tuple):
+        return f"[{', '.join(map(written, argument))}]"
+    if hasattr(argument, "start"):
+        return f"Free({written(argument.start)})"
+    if isinstance(argument, float):
+        return f"{argument:g}"
+    return "f(theta)" if callable(argument) else repr(argument)
+
+
+def family_name(shocks: Shocks) -> str:
+    """Return the name by which a user made these shocks."""
+    return getattr(shocks, "declared_as", type(shocks).__name__)

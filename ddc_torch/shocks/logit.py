@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ddc_torch.errors import ModelError
 from ddc_torch.shocks.base import Shocks
 from ddc_torch.shocks.scaled_logit import ScaledLogit
 from ddc_torch.support import workspace
@@ -29,6 +30,8 @@ class Logit(Shocks):
     surplus_constant = float(np.euler_gamma)
 
     def __new__(cls, scale: Any = 1.0, *others: Any, **named: Any) -> Any:
+        if cls is Logit and (others or named):
+            raise ModelError("Logit takes only a scale, as in Logit(scale=ddc.Free(1.0)).")
         is_standard = cls is not Logit or (isinstance(scale, Real) and scale == 1)
         return super().__new__(cls) if is_standard else ScaledLogit(scale)
 

@@ -6,16 +6,19 @@
 I_n is the inclusive value of nest n, and λ_n its dissimilarity.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
-from ddc_torch.errors import ModelError
+from ddc_torch.errors import ModelError, warn
 from ddc_torch.shocks.base import UNAVAILABLE
-from ddc_torch.shocks.family import Argument, Family, Inputs, Shown
+from ddc_torch.shocks.family import Argument, Family, Inputs, Shown, written
+from ddc_torch.support.misuse import explaining_misuse
 
 ABOVE_ONE = (
     "No distribution of shocks has a dissimilarity above 1, so the choices need not be those of a "
@@ -36,22 +39,27 @@ class NestedLogit(Family):
     surplus_constant = float(np.euler_gamma)
     reveals = "A dissimilarity matters only where two of its nest's actions are on offer together."
 
+    @explaining_misuse({})
     def __init__(self, nests: Mapping[str, Sequence[str]], dissimilarity: Any) -> None:
         listed = isinstance(nests, Mapping) and nests
-        if not listed or not all(isinstance(each, list | tuple) for each in nests.values()):
+        if not listed or not all(map(_is_listing, nests.values())):
             raise ModelError(
                 f"nests is {nests!r:.60}. Give each nest's name with a list of its actions, as in "
                 '{"workshop": ["repair", "replace"]}.'
             )
-        self.nests = {str(name): tuple(map(str, members)) for name, members in nests.items()}
+        self.nests = {str(name): _names(members) for name, members in nests.items()}
         self.dissimilarity = dissimilarity
-        if isinstance(dissimilarity, Mapping):
+        if isinstance(dissimilarity, Mapping | pd.Series):
             self.dissimilarity = {str(name): value for name, value in dissimilarity.items()}
             if set(self.dissimilarity) != set(self.nests):
                 raise ModelError(
-                    f"dissimilarity has the keys {list(dissimilarity)}, but the nests are "
+                    f"dissimilarity has the keys {[*self.dissimilarity]}, but the nests are "
                     f"{list(nests)}. Give one value for each nest, or one for all."
                 )
+        given = self.dissimilarity
+        for value in given.values() if isinstance(given, Mapping) else [given]:
+            if isinstance(value, Real) and float(value) > 1:
+                warn(f"The dissimilarity is {value:g}. {ABOVE_ONE} Give one from 0 to 1.")
 
     def arguments(self, actions: Sequence[str]) -> list[Argument]:
         members = [action for nest in self.nests.values() for action in nest]
@@ -118,4 +126,13 @@ class NestedLogit(Family):
 
     def __repr__(self) -> str:
         nests = {name: list(members) for name, members in self.nests.items()}
-        return f"NestedLogit({nests}, {self.dissimilarity!r})"
+        return f"NestedLogit({nests}, {written(self.dissimilarity)})"
+
+
+def _is_listing(members: Any) -> bool:
+    return isinstance(members, Collection) and not isinstance(members, str | Mapping)
+
+
+def _names(members: Collection[Any]) -> tuple[str, ...]:
+    names = [*map(str, members)]
+    return tuple(sorted(names) if isinstance(members, set | frozenset) else names)

@@ -7,11 +7,13 @@ import numpy as np
 from torch import Tensor
 
 from ddc_torch.shocks.base import UNAVAILABLE
-from ddc_torch.shocks.family import Argument, Family, Inputs, Shown
+from ddc_torch.shocks.family import Argument, Family, Inputs, Shown, written
 
 
 class ScaledLogit(Family):
     """What `Logit(scale)` gives for any scale but 1."""
+
+    declared_as = "Logit"
 
     def __init__(self, scale: Any) -> None:
         self.scale = scale
@@ -35,7 +37,7 @@ class ScaledLogit(Family):
         return 1.0 if self.numbers is None else float(self.numbers.detach().mean())
 
     def __repr__(self) -> str:
-        return f"Logit(scale={self.scale!r})"
+        return f"Logit(scale={written(self.scale)})"
 
 
 def _scaled(inputs: Inputs) -> Tensor:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ddc_torch.errors import ModelError
+from ddc_torch.support.misuse import explaining_misuse
 from ddc_torch.support.pickling import picklable_within
 
 
@@ -42,3 +43,7 @@ class Wage:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: picklable_within(value) for name, value in vars(self).items()}
+
+
+_HINTS = {"sd": "The sd of the wage's shock is the action's, in Normal(sd=...)."}
+Wage.__init__ = explaining_misuse({}, hints=_HINTS)(Wage.__init__)  # type: ignore[method-assign]

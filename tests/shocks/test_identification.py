@@ -41,9 +41,10 @@ def symmetric(size, *pairs):
 
 
 def wage(**options):
-    return {
-        "a": Wage("log_wage", lambda theta, x: theta.level + theta.slope * x.wear.sqrt(), **options)
-    }
+    def mean(theta, x):
+        return theta.level + theta.slope * x.wear.sqrt()
+
+    return {"a": Wage("log_wage", mean, **options)}
 
 
 def power(fixed_term):
@@ -63,7 +64,7 @@ REFUSED = {
     "scale": lambda: shop(Logit(Free(1))),
     "scale with a coefficient fixed at 0": lambda: shop(Logit(Free(1))).constrain(fixed={"c": 0}),
     "scale with a nonlinear utility": lambda: shop(Logit(Free(1)), TWO, **power(0)),
-    "shared scale": lambda: shop(Logit(Free(1)), n_types=2, shared=["scale"]),
+    "scale shared by types": lambda: shop(Logit(Free(1)), n_types=2, shared=["scale"]),
     "scale by type": lambda: shop(Logit(Free(1)), n_types=2, shared=["wear", "b", "c"]),
     "scale with an exit": lambda: shop(Logit(Free(1)), terminal=["c"]),
     "one sd": lambda: shop(Normal(Free(1))),
@@ -108,7 +109,7 @@ def problem_of(model):
 
 
 def flatness(problem):
-    """Return the least singular value of the units' scores, each scaled to a length of 1 at most."""
+    """Return the least singular value of the units' scores, scaled to lengths of 1 at most."""
     model, panel = problem.model, problem.panel
     basis = model.constraints.expansion(model.theta.detach()).movedim(2, 0)
 
@@ -125,7 +126,6 @@ def test_a_refusal_names_a_remedy_that_works(name):
     problem = problem_of(model := REFUSED[name]())
     with pytest.raises(IdentificationError, match="No data can determine the shocks'") as info:
         ddc.estimate(model, problem.panel, initial_state="conditional")
-    print(info.value)
     fixed = ast.literal_eval(re.search(r"fixed=(\{.*?\})", str(info.value))[1])
     check_shocks_identified(Problem(model.constrain(fixed=fixed), problem.panel, "conditional"))
 
@@ -136,13 +136,10 @@ def test_an_identified_model_passes(name):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("name", [*REFUSED, *IDENTIFIED])
+@pytest.mark.parametrize("name", [name for name in REFUSED | IDENTIFIED if "type" not in name])
 def test_the_scores_are_collinear_just_where_a_model_is_refused(name):
     model = (REFUSED | IDENTIFIED)[name]()
-    if model.n_types > 1:
-        pytest.skip("Equal types have collinear scores.")
-    print(name, least := flatness(problem_of(model)))
-    assert (least < 1e-4) == (name in REFUSED)
+    assert (flatness(problem_of(model)) < 1e-4) == (name in REFUSED)
 
 
 def test_a_fixed_term_counts_though_no_observed_state_has_it():

@@ -123,6 +123,6 @@ def _merged(mixture: Mixture, first: int, second: int) -> Mixture:
     # The term is given its averaged probabilities, which are conditional on any wage that is seen.
     # No choice values need give them, and an inverse can fail where a parameter has run off.
     choices = ChoiceTerm(average(mixture.choices.log_density), LOGIT, mixture.choices.counts)
-    choices.log_density = choices.values
+    vars(choices)["log_density"] = choices.values
     terms = tuple(map(merged, mixture.other_terms))
     return replace(mixture, choices=choices, logits=logits, other_terms=terms)

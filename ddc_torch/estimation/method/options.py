@@ -36,6 +36,12 @@ def choose_method(
 ) -> Method:
     """Check the options, and settle those left to "auto". A `likelihood` needs true slopes."""
     reasons = []
+    if steps is not None and (moving := _free_in_shocks(model)):
+        raise OptionError(
+            "A K-step estimator turns its first choice probabilities into values at one "
+            f"distribution of the shocks, so it is inconsistent where they move with {moving}. "
+            "Leave out steps, or fix those parameters."
+        )
     if equation == "auto" and likelihood and not model.envelope_theorem_holds:
         equation = EPL()
         reasons.append("EPL: in a game only it gives the maximum likelihood estimate")
@@ -138,7 +144,7 @@ def _why_valuation(model: Model) -> str:
     if model.n_players > 1:
         return 'in a game it is cheapest, and gives NPL; equation="epl" is more efficient'
     if model.motion_columns:
-        return "one linear system carries the slopes in all of θ, β and the transitions included"
+        return "one linear system carries the slopes in all of θ, not only in the utility's"
     if model.is_linear:
         return "the utility is linear, so one linear system serves all θ"
     return "the utility is nonlinear, so the linear system carries its slopes in θ along"
@@ -154,7 +160,7 @@ def objection(model: Model, equation: Equation, solver: Solver) -> str | None:
     if solver.needs_contraction and not equation.contracts(model):
         return "the solver needs a contraction, and in a game this equation is not one"
     if model.motion_columns and not equation.follows_motion:
-        return "the equation has no slopes in β or a transition, which this model estimates"
+        return "the equation has no slopes in β, a transition or the shocks, which θ moves here"
     return equation.objection(model)
 
 
@@ -166,6 +172,13 @@ def sound_pairs(model: Model) -> list[str]:
         for second, solver in SOLVERS.items()
         if objection(model, equation(), solver()) is None
     ]
+
+
+def _free_in_shocks(model: Model) -> str:
+    """List the first few parameters that move the shocks or the wages, and are not fixed."""
+    names = (model.names[k] for k in (model.shock_inputs().columns if model.shocks_vary else ()))
+    free = [name for name in names if name not in model.constraints.fixed]
+    return ", ".join(map(repr, free[:4])) + ", …" * (len(free) > 4)
 
 
 def _named(choice: Any, classes: dict[str, Any], base: type, option: str) -> Any:

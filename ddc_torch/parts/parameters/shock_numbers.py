@@ -13,6 +13,7 @@ from torch import Tensor
 from ddc_torch.errors import ModelError
 from ddc_torch.parts.argument_checks import as_float64
 from ddc_torch.parts.parameters.free import Free, holds_estimated, is_function, start_of
+from ddc_torch.parts.parameters.labelled import in_order
 from ddc_torch.parts.parameters.parametric_tables import (
     Columns,
     Composed,
@@ -105,8 +106,8 @@ class ShockNumbers(Composed):
 
 def _entries(argument: Argument, starts: Mapping[str, float] | None) -> Iterator[_Entry]:
     """Yield an argument's entries. Without `starts`, those of functions of theta are left out."""
-    name, declared, labels = argument.name, argument.declared, argument.labels
-    is_matrix = argument.kind == "correlation"
+    name, labels, is_matrix = argument.name, argument.labels, argument.kind == "correlation"
+    declared = in_order(argument.declared, name, labels, is_matrix)
     shape = (len(labels),) * (1 + is_matrix) if labels else ()
     places = [*combinations(range(len(labels)), 2)] if is_matrix else [*np.ndindex(shape)]
     names = [".".join([name, *(labels[k] for k in place)]) for place in places]
@@ -121,13 +122,14 @@ def _entries(argument: Argument, starts: Mapping[str, float] | None) -> Iterator
         raise ModelError(
             f"The shocks' {name} has the shape {cells.shape}. Give "
             + (
-                f"a matrix with a row for each of the {len(labels)} actions."
+                f"a matrix with a row for each of the {len(labels)} actions, or the correlated "
+                f"pairs, as in {{{labels[:2]}: 0.3}}."
                 if is_matrix
                 else f"{wanted}."
             )
         )
     if is_matrix:
-        cells = _mirrored(cells)
+        cells = _mirrored(cells, isinstance(declared, Free))
     common = None if cells.shape or table else _number(cells[()], name, argument.kind, starts)
     for place, entry_name in zip(places, names, strict=True):
         if table is not None:
@@ -152,24 +154,31 @@ def _cells(declared: Any, name: str) -> np.ndarray:
             f"No gradient reaches the shocks' {name}, which requires one. Use ddc.Free to estimate "
             "it, or pass it with .detach()."
         )
+    if declared is None or isinstance(declared, str | bool | Mapping):
+        raise ModelError(
+            f"The shocks' {name} has {declared!r:.60}. Give plain numbers, and ddc.Free(start) "
+            "for each that is to be estimated."
+        )
     numbers = as_float64(start_of(declared), f"The shocks' {name}").numpy()
     return np.array(
         np.frompyfunc(Free if isinstance(declared, Free) else float, 1, 1)(numbers), object
     )
 
 
-def _mirrored(cells: np.ndarray) -> np.ndarray:
+def _mirrored(cells: np.ndarray, is_all_free: bool) -> np.ndarray:
     """Check a correlation matrix. An estimated entry stands for its mirror image too."""
     cells = cells.copy()
     for a, b in np.ndindex(cells.shape):
         one, other = cells[a, b], cells[b, a]
         numbers = [float(start_of(each)) for each in (one, other) if not is_function(each)]
-        if a == b and (len(numbers) < 2 or abs(numbers[0] - 1) > 1e-9):
+        is_given = isinstance(one, float) or is_all_free
+        if a == b and not (is_given and abs(numbers[0] - 1) < 1e-9):
             raise ModelError(
                 "The shocks' corr must have 1 on its diagonal. From a covariance matrix, give the "
                 "roots of its diagonal as sd, and the correlations as corr."
             )
-        if len(numbers) == 2 and abs(numbers[0] - numbers[1]) > 1e-9:
+        is_one_sided = not is_all_free and Free in map(type, (one, other)) and 0.0 in (one, other)
+        if len(numbers) == 2 and not is_one_sided and abs(numbers[0] - numbers[1]) > 1e-9:
             raise ModelError(
                 f"The shocks' corr has {numbers[0]:g} in row {a + 1} and column {b + 1}, but "
                 f"{numbers[1]:g} across the diagonal. Give a symmetric matrix."

@@ -23,6 +23,7 @@ from ddc_torch.results.reports.table import (
 )
 from ddc_torch.results.standard_errors import ErrorKind, EstimateWithErrors
 from ddc_torch.shocks import LOGIT
+from ddc_torch.shocks.family import Family, family_name
 
 _WIDTH = 96
 _OPTIMA, _MOST_ACTIONS = 5, 8
@@ -101,7 +102,7 @@ def _head(result: EstimateWithErrors, thorough: bool) -> dict[str, str]:
         counted(model.n_types, "type"),
         "beta estimated" if model.estimates_beta else f"beta = {model.beta}",
     ]
-    size += [f"{type(model.shocks).__name__} shocks"] * (model.shocks != LOGIT)
+    size += [f"{family_name(model.shocks)} shocks"] * (model.shocks != LOGIT)
     size += [f"hidden {axis.name!r}" for axis in model.space.hidden]
     steps = counted(result.iterations, "iteration")
     status = f"converged in {steps}" if result.converged else f"NOT CONVERGED after {steps}"
@@ -127,6 +128,7 @@ def _head(result: EstimateWithErrors, thorough: bool) -> dict[str, str]:
         measures += '. That maximum, initial_state="stationary_ml", is a more precise estimate'
     return {
         "Model": f"{type(model).__name__}: {', '.join(size)}",
+        **({"Shocks": repr(model.shocks)} if isinstance(model.shocks, Family) else {}),
         "Sample": f"{counted(panel.sample_size, 'unit')}, "
         f"{counted(panel.n_observations, 'observation')}, "
         f"{result.initial_state} first state{_sampling(result, not math.isnan(fit['loglik']))}",

@@ -17,12 +17,13 @@ from torch import Tensor
 
 from ddc_torch.errors import ModelError
 from ddc_torch.shocks.base import UNAVAILABLE
-from ddc_torch.shocks.family import Argument, Choices, Family, Inputs, Setting, Shown
+from ddc_torch.shocks.family import Argument, Choices, Family, Inputs, Setting, Shown, written
 from ddc_torch.shocks.normal.draws import Draws
 from ddc_torch.shocks.normal.payoffs import Payoffs
 from ddc_torch.shocks.normal.rectangles import Rectangles, is_exact
 from ddc_torch.shocks.wage import Wage
 from ddc_torch.support.device_transfers import constant_on
+from ddc_torch.support.misuse import explaining_misuse
 
 FIRST_POINTS = 512
 """The number of points with which "auto" begins."""
@@ -37,6 +38,7 @@ _FEW_CHOICES = 256
 """So few distinct choices get all the points. More share them, as their errors average out."""
 _LEAST_PROBABILITY = 1e-15
 """The probability on a large grid of an action that no draw chooses."""
+_SD_AND_CORR = "Give the standard deviations as sd, and the correlations as corr."
 
 
 class Normal(Family):
@@ -46,9 +48,10 @@ class Normal(Family):
     ones are named "sd" or "sd.<action>", and "corr.<action>.<action>".
 
     Args:
-        sd: The standard deviation of all shocks, or one for each action, in their order. One of
-            them may be 0.
-        corr: Their correlation matrix. By default they are independent.
+        sd: The standard deviation of all shocks, or one for each action, in their order or by
+            their names. One of them may be 0.
+        corr: Their correlation matrix, or a mapping from pairs of actions to their correlation.
+            By default they are independent.
         wages: A `Wage` for each action whose shock is that of a wage offer.
         points: The number of points of integration, rounded up to a power of two. With "auto" an
             estimate doubles them until θ settles.
@@ -65,6 +68,7 @@ class Normal(Family):
     _blocks: tuple[int, ...]
     _in_levels: tuple[bool, ...]
 
+    @explaining_misuse({}, hints=dict.fromkeys(("cov", "sigma", "scale", "variance"), _SD_AND_CORR))
     def __init__(
         self,
         sd: Any = 1.0,
@@ -360,6 +364,8 @@ class Normal(Family):
         return Rectangles(self.n_points // share)
 
     def __repr__(self) -> str:
-        parts = [f"sd={self.sd!r}"] + ["corr=…"] * (self.corr is not None)
+        parts = [f"sd={written(self.sd)}"]
+        if self.corr is not None:
+            parts.append(f"corr={text if len(text := written(self.corr)) < 70 else '…'}")
         parts += [f"wages={list(self.wages)}"] * bool(self.wages)
         return f"Normal({', '.join(parts)}, points={self.points!r})"
