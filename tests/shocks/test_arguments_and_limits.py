@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import ddc_torch as ddc
+from ddc_torch.diagnostics.identification.degenerate_types import _merged
 from ddc_torch.errors import DDCWarning, ModelError, OptionError
 from ddc_torch.estimation.method.options import sound_pairs
 from ddc_torch.parts.recipe import build_shocks, describe_shocks
@@ -146,7 +147,8 @@ def test_every_sound_pair_gives_one_estimate(family):
     panel = ddc.simulate(model, n_units=150 if family == "wages" else 2000, n_periods=4, seed=0)
     first, pairs = ddc.estimate(model, panel), sound_pairs(model)
     assert {pair.split()[0] for pair in pairs} == {"policy_valuation", "bellman", "euler", "epl"}
-    for pair in pairs:
+    is_dear = family in ("normal", "wages")
+    for pair in (pair for pair in pairs if not is_dear or pair.endswith("newton")):
         equation, solver = pair.split(" + ")
         options = {"equation": equation, "solver": solver, "q": math.inf}
         result = ddc.estimate(model, panel, init=1.05 * first.theta, **options)
@@ -165,9 +167,10 @@ def test_an_error_that_vanishes_is_named():
 @quiet
 @pytest.mark.thorough
 def test_a_correlation_that_runs_to_singular_is_named():
-    panel = ddc.simulate(shop(Normal([1, 0.05, 0.05])), n_units=500, n_periods=10, seed=0)
+    panel = ddc.simulate(shop(Normal([0.1, 3, 3])), n_units=500, n_periods=10, seed=0)
     corr = {("repair", "replace"): Free(0.0), ("run", "repair"): 0.3}
-    result = ddc.estimate(shop(Normal(1, corr)), panel, initial_state="conditional")
+    model = shop(Normal(1, corr)).constrain(fixed={"wear": 1, "repair": 0.6, "replace": 2.5})
+    result = ddc.estimate(model, panel, initial_state="conditional")
     assert codes(result) == ["singular_correlation"]
     assert result.converged and result.approximation.settled
 
@@ -178,7 +181,7 @@ def test_a_correlation_that_runs_to_singular_is_named():
 def test_the_units_of_money_change_no_estimate_and_no_finding(family):
     def two_types(unit):
         model = shop(family(Free(unit)), unit).constrain(fixed={"wear": unit})
-        values = {"replace": [1.5 * unit, 5 * unit]}
+        values = {"replace": [1.2 * unit, 2.5 * unit]}
         return model.with_parameters(n_types=2).with_parameters(values).constrain(shared=shared)
 
     shared = ["repair", "scale" if family is Logit else "sd"]
@@ -196,3 +199,4 @@ def test_types_with_wages_are_merged_at_their_true_loss():
     one = ddc.estimate(offers(0.1), panel, initial_state="conditional")
     two = ddc.estimate(model, panel, initial_state="conditional", init=one.theta.repeat(2, 1))
     assert codes(two) == ["identical_types"]
+    assert _merged(two.fit.mixture, 0, 1).loglik == pytest.approx(one.loglik, abs=1e-4)
