@@ -288,7 +288,7 @@ class Case:
 class Comparison:
     """A result beside the twin, whose point α has the result's free parameters."""
 
-    STEP = 0.01
+    STEP = 0.004
     """Of a difference, in standard errors."""
 
     def __init__(self, case, result):
@@ -366,6 +366,11 @@ class Comparison:
         )
         return pd.concat([outcome.path.loc["b"], outcome.welfare.loc[["all"]]])
 
+    @property
+    def has_a_rich_cloud(self):
+        """Whether the counterfactual may take so many points that draws integrate them."""
+        return self.case.z == "continuous" and not self.case.family.is_exact
+
     def check(self):
         assert self.result.converged
         limits = {"theta in errors": 0.02, "effect in errors": 0.02, "loglik": 0.05}
@@ -373,5 +378,9 @@ class Comparison:
         if self.case.is_exact:
             limits = dict.fromkeys(["theta", "effect", "loglik"], 1e-6)
             limits |= dict.fromkeys(["hessian", "sandwich", "effect's error"], 1e-4)
+        elif getattr(self.result.model.shocks, "has_draws", False) or self.has_a_rich_cloud:
+            # The draws' error in one state's P does not average out, and paths begin in one.
+            del limits["effect in errors"]
+            limits |= {"effect": 0.005, "effect's error": 0.05, "hessian": 0.02, "sandwich": 0.02}
         wide = {n: gap for n, gap in self.distances.items() if not gap < limits.get(n, np.inf)}
         assert not wide, wide

@@ -42,10 +42,11 @@ class FirstPeriod:
             values = values + states.flow(theta)[0] - states.read(problem.terms[0])
         if states.added is not None:
             values = values + states.added(theta) - states.read(primitives.added[0])
-        values, shocks, self._effects = masked(values, states.allowed), problem.shocks, None
+        values, self._effects = masked(values, states.allowed), None
+        shocks = problem.shocks.in_states(values.shape[-1])
         if primitives.model.shocks_vary:
             inputs = primitives.model.shock_inputs(*states.listed)
-            shocks = inputs.at(theta)
+            shocks = inputs.at(theta).in_states(values.shape[-1])
             self._effects = ShockEffects(inputs, theta, shocks)
         level = (solution.values - solution.surplus)[..., :1, :1]
         self.values = shocks.surplus(values[:, None], -3) + level

@@ -146,6 +146,10 @@ class Shocks(ABC):
         """Return the shocks in some levels of the grid, such as those of one period."""
         return self.located(lambda table: table[..., rows, :] if table.shape[-2] > 1 else table)
 
+    def in_states(self, count: int) -> Self:
+        """Return the shocks for so many states off the grid, where a dearer rule may pay."""
+        return self
+
     def choose(self, values: Tensor, rng: np.random.Generator) -> Tensor:
         """Draw an action for each row of `values`, (..., rows, actions), on the CPU.
 

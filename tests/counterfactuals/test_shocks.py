@@ -182,6 +182,7 @@ def test_derivatives_hold_on_a_grid_that_draws_integrate(monkeypatch):
     start = {"age": 1, "lag": "home", "z": 1}
     exact = ddc.paths(worker(jobs(), ages=3), start=start).path["mean"]
     monkeypatch.setattr(family, "_SMALL_GRID", 0)
+    monkeypatch.setattr(family, "_SMOOTH_STATES", 0)
     model = worker(jobs(), ages=3)
     assert model.shocks.has_draws
     close(ddc.paths(model, start=start).path["mean"], exact, 0.02)

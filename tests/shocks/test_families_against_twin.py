@@ -12,6 +12,7 @@ from ddc_torch.estimation.outer_step import score_step
 from ddc_torch.likelihood.terms import family_choices
 from ddc_torch.models import twin
 from ddc_torch.shocks import NestedLogit, Normal
+from ddc_torch.shocks.normal import family as normal
 
 pytestmark = pytest.mark.filterwarnings(
     "error::ddc_torch.errors.DDCWarning", "ignore:The discount factor beta is weakly"
@@ -80,6 +81,33 @@ def test_the_score_step_of_a_large_life_cycle(name, monkeypatch):
     with mock.patch.object(score_step, "forward_pass", wraps=score_step.forward_pass) as passes:
         check(Case(name, horizon=True, limited=True, by_type=("b",)))
     assert passes.called
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("correlated", {"points": 1024}),
+        ("one sd of 0", {"stationary": True, "points": 512}),
+        ("wage by formulas", {"horizon": True, "points": 512}),
+    ],
+    ids=str,
+)
+@pytest.mark.thorough
+def test_the_draws_of_a_large_grid(name, options, monkeypatch):
+    monkeypatch.setattr(normal, "_SMALL_GRID", 0)
+    case = Case(name, **options)
+    assert case.model.shocks.has_draws
+    check(case, init=case.model)
+
+
+@pytest.mark.thorough
+def test_units_own_values_get_rectangles_beside_a_drawn_cloud(monkeypatch):
+    monkeypatch.setattr(normal, "_SMALL_GRID", 0)
+    case = Case("independent", z="continuous", horizon=True)
+    start = {"age": 0, "own": 0, "z": 0.0}
+    outcome = ddc.counterfactual(case.model, theta={"b": 1.3}, start=start, n_periods=1)
+    expected = case.twin.effects(case.types[0], {"b": 1.3}, 1)[0]
+    assert outcome.path.loc["b", "change"].item() == pytest.approx(expected, abs=1e-4)
 
 
 @pytest.mark.parametrize(("name", "parameter"), [(WAGE, "error.b"), ("independent", "sd.c")])

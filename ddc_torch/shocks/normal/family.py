@@ -5,7 +5,8 @@ small grids. `Draws` costs far less in each state, and serves a single agent's l
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from itertools import combinations
 from numbers import Integral
 from typing import Any, Self
@@ -34,6 +35,10 @@ _SMALL_GRID = 2**21
 """A grid whose rectangles take more numbers than this is integrated by draws."""
 _MODERATE_GRID = 2**18
 """Up to so many states, a grid can afford twice as many draws as there are points."""
+_FEW_STATES = 2**19
+"""Listed states that take no more get rectangles, as the draws' errors would not average out."""
+_SMOOTH_STATES, _ROUGH_POINTS = 2**21, 32
+"""So many numbers go to rectangles of so many points for the derivatives of P on a large grid."""
 _FEW_CHOICES = 256
 """So few distinct choices get all the points. More share them, as their errors average out."""
 _LEAST_PROBABILITY = 1e-15
@@ -134,6 +139,10 @@ class Normal(Family):
 
     def at_data(self, n_choices: int) -> Self:
         return self._with(_on_grid=False, _n_choices=n_choices)
+
+    def in_states(self, count: int) -> Self:
+        rule = self._with(has_draws=False, n_points=min(self.n_points, FIRST_POINTS))
+        return rule if self.has_draws and count * rule.work() <= _FEW_STATES else self
 
     def probes(self, inputs: Inputs) -> list[Tensor]:
         payoffs, by_action = self.payoffs(inputs), np.argsort([*self.wages]).tolist()
@@ -291,14 +300,43 @@ class Normal(Family):
     def log_ccp_jacobian(self, values: Tensor, dim: int) -> Tensor:
         if not (self.has_draws and self._on_grid):
             return super().log_ccp_jacobian(values, dim)
-        dim, columns = dim % values.ndim, []
-        step, ccp = 1e-5 * self.typical_size(values.shape[dim]), self.ccp(values, dim)
-        for unit in torch.eye(values.shape[dim], dtype=values.dtype, device=values.device):
-            change = step * unit.view(-1, *[1] * (values.ndim - dim - 1))
-            columns.append(self.ccp(values + change, dim) - self.ccp(values - change, dim))
-        return torch.stack(columns, dim + 1) / (2 * step * (ccp + _LEAST_PROBABILITY)).unsqueeze(
-            dim + 1
-        )
+
+        def by_draws() -> Tensor:
+            step, columns = 1e-5 * self.typical_size(values.shape[dim]), []
+            for unit in torch.eye(values.shape[dim], dtype=values.dtype, device=values.device):
+                change = step * unit.view(-1, *[1] * (values.ndim - dim - 1))
+                columns.append(self.ccp(values + change, dim) - self.ccp(values - change, dim))
+            return torch.stack(columns, dim + 1) / (2 * step * ccp.unsqueeze(dim + 1))
+
+        dim, ccp = dim % values.ndim, self.ccp(values, dim) + _LEAST_PROBABILITY
+        if (first := self._first_levels(values, dim)) is None:
+            return by_draws()
+        rule, rows = first
+        part = values[..., rows, :]
+        shares = rule.ccp(part, dim) / ccp[..., rows, :]
+        smooth = rule.log_ccp_jacobian(part, dim) * shares.unsqueeze(dim + 1)
+        return _continued(smooth, by_draws, values)
+
+    def log_ccp_change(self, values: Tensor, dim: int, changes: Sequence[Tensor]) -> Tensor:
+        plain = partial(super().log_ccp_change, values, dim, changes)
+        if (first := self._first_levels(values, dim)) is None:
+            return plain()
+        rule, rows = first
+        part, moves = values[..., rows, :], self.with_tensors(changes).at_levels(rows).tensors()
+        shares = rule.ccp(part, dim) / (self.at_levels(rows).ccp(part, dim) + _LEAST_PROBABILITY)
+        return _continued(rule.log_ccp_change(part, dim, moves) * shares, plain, values)
+
+    def _first_levels(self, values: Tensor, dim: int) -> tuple[Self, slice] | None:
+        """Return rough rectangles for the derivatives of P in a drawn grid's first levels.
+
+        The draws' own rest on the few near a tie, and in one state can be off by half. That
+        averages out over many states, but paths begin in a few, which a life cycle lists first.
+        """
+        if not (self.has_draws and self._on_grid) or values.ndim - dim % values.ndim != 3:
+            return None
+        rule = self._with(has_draws=False, n_points=_ROUGH_POINTS)
+        rows = slice(0, _SMOOTH_STATES // (values.shape[-1] * rule.work()))
+        return (rule.at_levels(rows), rows) if rows.stop else None
 
     def inverse(self, log_ccp: Tensor, dim: int) -> Tensor:
         return Family.inverse(self._with(has_draws=False), log_ccp, dim)
@@ -369,3 +407,10 @@ class Normal(Family):
             parts.append(f"corr={text if len(text := written(self.corr)) < 70 else '…'}")
         parts += [f"wages={list(self.wages)}"] * bool(self.wages)
         return f"Normal({', '.join(parts)}, points={self.points!r})"
+
+
+def _continued(first: Tensor, whole: Callable[[], Tensor], values: Tensor) -> Tensor:
+    """Return a table of the first levels of the values, with any later ones from the `whole`."""
+    if (count := first.shape[-2]) == values.shape[-2]:
+        return first
+    return torch.cat([first, whole()[..., count:, :]], -2)
