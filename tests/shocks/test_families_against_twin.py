@@ -32,7 +32,9 @@ def thorough(*values):
     "name", [name if family.is_exact else thorough(name) for name, family in FAMILIES.items()]
 )
 def test_each_family(name):
-    check(Case(name))
+    case = Case(name)
+    # At the usual start some of the two wages are all but impossible, which makes a long search.
+    check(case, init=case.model if name == "two wages" else "auto")
 
 
 @pytest.mark.parametrize(
@@ -78,7 +80,7 @@ def test_a_hessian_from_a_point_nearby_changes_nothing(monkeypatch):
 @pytest.mark.parametrize("name", ["nest", WAGE])
 def test_the_score_step_of_a_large_life_cycle(name, monkeypatch):
     monkeypatch.setattr(twin, "_LARGE", 0)
-    with mock.patch.object(score_step, "forward_pass", wraps=score_step.forward_pass) as passes:
+    with mock.patch.object(score_step, "score_of", wraps=score_step.score_of) as passes:
         check(Case(name, horizon=True, limited=True, by_type=("b",)))
     assert passes.called
 
@@ -110,7 +112,9 @@ def test_units_own_values_get_rectangles_beside_a_drawn_cloud(monkeypatch):
     assert outcome.path.loc["b", "change"].item() == pytest.approx(expected, abs=1e-4)
 
 
-@pytest.mark.parametrize(("name", "parameter"), [(WAGE, "error.b"), ("independent", "sd.c")])
+@pytest.mark.parametrize(
+    ("name", "parameter"), [(WAGE, "error.b"), thorough("independent", "sd.c")]
+)
 def test_a_search_leaves_a_deviation_of_zero_where_the_score_vanishes(name, parameter):
     case = Case(name)
     lowest = case.model.constraints.ranges[parameter][0]
