@@ -97,5 +97,6 @@ class ScoredValues(torch.autograd.Function):
             )
         else:
             pairs = zip(ctx.solutions, residual.split(1), strict=True)
-            score = torch.cat([score_of(*ctx.where, *pair) for pair in pairs])
+            model, sites = ctx.where
+            score = torch.cat([score_of(model, sites, *pair) for pair in pairs])
         return score, None, None, None

@@ -87,6 +87,18 @@ def test_auto_doubles_until_the_estimate_settles_and_all_later_work_keeps_the_po
     assert json.dumps(result_json.estimates(result, None)["approximation"])
 
 
+@pytest.mark.thorough
+def test_the_bootstrap_a_profile_and_a_counterfactual_use_the_settled_points(monkeypatch):
+    monkeypatch.setattr(family, "FIRST_POINTS", 16)
+    result = ddc.estimate(repairs(corr=None), panel(), initial_state="conditional")
+    used, rule = set(), Normal._rectangles
+    monkeypatch.setattr(Normal, "_rectangles", lambda self: used.add(self.n_points) or rule(self))
+    ddc.bootstrap(result, 3)
+    result.profile("cost")
+    ddc.counterfactual(result, theta={"cost": 2.0})
+    assert used == {result.approximation.n_points} != {16}
+
+
 def test_auto_warns_where_it_cannot_afford_to_settle(few_first_points, monkeypatch):
     monkeypatch.setattr(enrichment, "_MOST_WORK", 0)
     with pytest.warns(ddc.ConvergenceWarning, match=r"goes no further.*points=128"):
