@@ -7,11 +7,12 @@ state. The surplus S(v; inputs) and the probabilities are then functions of thos
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from types import MappingProxyType
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import numpy as np
 import torch
 from torch import Tensor
@@ -80,11 +81,13 @@ class Choices:
     """Fixed uniform numbers, (choices, actions), which keep errors of integration independent."""
     only: int | None = None
     """Their common action, for a family that `takes_actions_apart`."""
+    effort: int = 1
+    """How many times the usual work each of them is worth."""
 
     def taking(self, rows: Tensor | slice) -> "Choices":
         """Return some of the choices."""
         log_wage = None if self.log_wage is None else self.log_wage[rows]
-        return Choices(self.action[rows], log_wage, self.luck[rows], self.only)
+        return replace(self, action=self.action[rows], log_wage=log_wage, luck=self.luck[rows])
 
 
 class Family(Shocks):
@@ -135,6 +138,10 @@ class Family(Shocks):
     def work_at_data(self) -> int:
         """Return about how many are computed for one observed choice."""
         return self.work()
+
+    def efforts(self, counts: np.ndarray) -> np.ndarray:
+        """Return the `effort` for choices that so many rows have made."""
+        return np.ones(len(counts), np.int64)
 
     def at_data(self, n_choices: int) -> Self:
         """Return the family as it reads so many distinct observed choices."""

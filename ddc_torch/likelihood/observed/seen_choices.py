@@ -5,6 +5,8 @@ Such a family can be dear, so the likelihood evaluates these cells alone.
 
 from itertools import compress
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from pandas.util import hash_array
@@ -29,13 +31,18 @@ class SeenChoices:
     def __init__(self, model: LikelihoodModel, rows: Observations, sites: ObservationIndex) -> None:
         family, device = model.shocks, model.origin.device
         assert isinstance(family, Family)
-        cells, first = np.unique(sites.cell.numpy(), return_index=True)
+        cells, first, place = np.unique(sites.cell.numpy().ravel(), True, True)
+        self.family, self.n_sites = family.at_data(len(cells)), (model.n_players, sites.size)
         action, log_wage = (
             cells // sites.cell_shape[1],
             _log_wages(model, family, rows).ravel()[first],
         )
         _require_no_step(model, sites, cells[~np.isnan(log_wage)])
-        group = (2 * action + ~np.isnan(log_wage)) * family.takes_actions_apart
+        repeats = None if rows.frequency is None else rows.frequency[rows.unit].numpy()
+        counts = np.bincount(place, None if repeats is None else repeats.repeat(model.n_players))
+        effort = self.family.efforts(counts)
+        group = 2 * (action + len(model.actions) * effort) + ~np.isnan(log_wage)
+        group *= family.takes_actions_apart
         order = np.argsort(group, kind="stable")
         cells, first, action, log_wage = (x[order] for x in (cells, first, action, log_wage))
         luck = _luck(rows, first // model.n_players, action, log_wage, len(model.actions))
@@ -48,9 +55,12 @@ class SeenChoices:
         for label, start, count in zip(*np.unique(group[order], True, False, True), strict=True):
             some = slice(int(start), int(start + count))
             chosen, wages, shifts = (table[some] for table in tables)
-            only = int(label) // 2 if family.takes_actions_apart else None
-            self.groups.append((some, Choices(chosen, wages if label % 2 else None, shifts, only)))
-        self.family, self.n_sites = family.at_data(len(cells)), (model.n_players, sites.size)
+            choices = Choices(chosen, wages if label % 2 else None, shifts)
+            if family.takes_actions_apart:
+                choices = replace(
+                    choices, only=int(action[start]), effort=int(effort[order[start]])
+                )
+            self.groups.append((some, choices))
         self.inputs = model.shock_inputs(sites.states, rows.exact)
 
     def at_sites(self, term: Tensor) -> Tensor:

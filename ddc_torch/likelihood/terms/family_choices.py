@@ -107,8 +107,8 @@ class FamilyChoices(ChoiceTerm):
         (n_types, n_cells, _), count = self._points.shape, len(entries)
         total = self._points.new_zeros(n_types * n_cells, count, count)
         table = torch.arange(len(total), device=total.device).view(n_types, n_cells)
-        size = max(1, _CHUNK // (count * self.family.work_at_data()))
         for cells, choices in self.seen.groups:
+            size = max(1, _CHUNK // (count * choices.effort * self.family.work_at_data()))
             places = (
                 table[:, cells].flatten() if wanted is None else table[:, cells][wanted[:, cells]]
             )
@@ -126,10 +126,9 @@ class FamilyChoices(ChoiceTerm):
     def _pieces(self) -> Iterator[tuple[Tensor, Choices]]:
         """Yield the points of all types in some cells, (types × cells, entries), with choices."""
         points, n_types = self._points, len(self.values)
-        size = max(
-            1, _CHUNK * (1 if points.is_cpu else 64) // (n_types * self.family.work_at_data())
-        )
+        most = _CHUNK * (1 if points.is_cpu else 64) // (n_types * self.family.work_at_data())
         for cells, choices in self.seen.groups:
+            size = max(1, most // choices.effort)
             rows = torch.arange(cells.stop - cells.start, device=points.device)
             for some, part in zip(rows.split(size), points[:, cells].split(size, 1), strict=True):
                 yield part.flatten(0, 1), choices.taking(some.repeat(n_types))

@@ -41,6 +41,8 @@ _SMOOTH_STATES, _ROUGH_POINTS = 2**21, 32
 """So many numbers go to rectangles of so many points for the derivatives of P on a large grid."""
 _FEW_CHOICES = 256
 """So few distinct choices get all the points. More share them, as their errors average out."""
+_REPEATS = (3, 16)
+"""A choice that so many rows have made gets 4 times its share of the points, and 16 times."""
 _LEAST_PROBABILITY = 1e-15
 """The probability on a large grid of an action that no draw chooses."""
 _SD_AND_CORR = "Give the standard deviations as sd, and the correlations as corr."
@@ -161,6 +163,11 @@ class Normal(Family):
     def work_at_data(self) -> int:
         return (len(self._blocks) - 1) * (1 if self.is_exact else self._of_choices().points)
 
+    def efforts(self, counts: np.ndarray) -> np.ndarray:
+        # The rows that share a choice share its error too, which then does not average out.
+        most = self._rectangles().points // self._of_choices().points
+        return np.minimum(4 ** np.searchsorted(_REPEATS, counts, "right"), most)
+
     def are_valid(self, numbers: Tensor) -> Tensor:
         sd, _, _, corr = self._split(numbers)
         is_definite = torch.linalg.cholesky_ex(corr).info == 0
@@ -259,13 +266,15 @@ class Normal(Family):
         )
 
     def log_chosen(self, inputs: Inputs, choices: Choices) -> Tensor:
-        payoffs, action = self.payoffs(inputs), choices.only
+        payoffs, action, is_known = self.payoffs(inputs), choices.only, False
         assert action is not None
         if choices.log_wage is not None:
             k = [*self.wages].index(self.setting.actions[action])
             error = self._split(inputs.numbers)[1][..., k]
             payoffs = payoffs.given(action, choices.log_wage - inputs.means[..., k], error)
-        return self._of_choices().log_probability(payoffs, action, choices.luck)
+            is_known = self.setting.zeros[len(self._blocks) + k]
+        rule = Rectangles(self._of_choices().points * choices.effort)
+        return rule.log_probability(payoffs, action, choices.luck, is_known)
 
     def gradient_of(self, inputs: Inputs, entries: Sequence[int]) -> Tensor:
         if not self.has_draws:
