@@ -13,7 +13,6 @@ from types import MappingProxyType
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import numpy as np
 import torch
 from torch import Tensor
 

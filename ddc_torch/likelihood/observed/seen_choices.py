@@ -3,9 +3,8 @@
 Such a family can be dear, so the likelihood evaluates these cells alone.
 """
 
-from itertools import compress
-
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import torch
