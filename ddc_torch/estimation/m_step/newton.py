@@ -169,7 +169,8 @@ class _Climb:
         if not (finite := quadratic.is_finite()).all():
             quadratic = quadratic.only(finite)
         elif self.secants is not None:
-            quadratic = self.secants.corrected(quadratic, psi)
+            anchor = None if sample.seen is None else sample.seen.anchor
+            quadratic = self.secants.corrected(quadratic, psi, anchor)
         quadratic = quadratic.evened() if sample.has_direct_parameters else quadratic
         newton = self._direction(quadratic, fits, longest)
         if self._edge and (turned := self._edge.turning(quadratic, psi, newton.step)):

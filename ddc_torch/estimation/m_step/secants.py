@@ -19,9 +19,16 @@ class Secants:
 
     def __init__(self) -> None:
         self._points: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_REMEMBERED + 1)
+        self._source: object = None
 
-    def corrected(self, quadratic: Quadratic, psi: np.ndarray) -> Quadratic:
-        """Note the gradient at ψ, and return the quadratic with the curvature that was seen."""
+    def corrected(self, quadratic: Quadratic, psi: np.ndarray, source: object) -> Quadratic:
+        """Note the gradient at ψ, and return the quadratic with the curvature that was seen.
+
+        A Hessian from a new `source` knows more than the steps before it showed.
+        """
+        if source is not self._source:
+            self._source = source
+            self._points.clear()
         (basis,), (information,) = quadratic.basis, quadratic.complete
         self._points.append((psi[0] @ basis / np.vecdot(basis.T, basis.T), quadratic.gradient[0]))
         places, gradients = (np.diff(part, axis=0) for part in zip(*self._points, strict=True))

@@ -41,9 +41,16 @@ class Damping:
         step, earlier, foreseen, radius, multiple = memory.unbind(1)
         curvature = StepCurvature.of(moments, now)
         gradient, information = _of_theta(curvature), curvature.theta_information
+        least_multiple = _LEAST
+        if moments.sample.seen is not None:
+            # In the shocks' numbers the likelihood need not be concave, and a penalty that could
+            # be negative would reward a long step.
+            sizes, axes = torch.linalg.eigh(information.nan_to_num(0.0, 0.0, 0.0))
+            information, least_multiple = axes * sizes.abs()[:, None] @ axes.mT, 0.0
         along = information @ step[..., None]
         size = (step[:, None] @ along).clamp_min(1e-300)
-        missing = ((foreseen - gradient)[:, None] @ step[..., None] / size).clamp(_LEAST, _MOST)
+        missing = (foreseen - gradient)[:, None] @ step[..., None] / size
+        missing = missing.clamp(least_multiple, _MOST)
         # Where the likelihood is convex along the step, there is no curvature to take a share of.
         missing = missing.where(size > 1e-300, 0.0)
         multiple = torch.maximum(missing, _FADING * multiple[:, :1, None])

@@ -6,11 +6,9 @@ With the gradient G and the Hessian H of f, and the slopes J = ∂c/∂θ,
     ∂f/∂θ = Jᵀ G      ∂²f/∂θ∂θᵀ = Jᵀ H J + G · ∂²c/∂θ∂θᵀ
 
 The values are linear in θ as the design has them, and the inputs are exact. H costs a gradient for
-each entry of c. Where that is dear, H + G Gᵀ, which has the mean 0, is taken from a point nearby.
+each entry of c. Where that is dear, a step takes H + G Gᵀ roughly, and from a point nearby.
 """
 
-import math
-from collections.abc import Iterator
 from functools import cached_property
 
 import torch
@@ -18,26 +16,24 @@ from torch import Tensor
 
 from ddc_torch.likelihood.observed.counts import ChoiceCounts
 from ddc_torch.likelihood.observed.seen_choices import SeenChoices
+from ddc_torch.likelihood.terms.choice_integrals import ChoiceIntegrals
 from ddc_torch.likelihood.terms.choices import ChoiceSlopes, ChoiceTerm, SlopedChoices
 from ddc_torch.likelihood.terms.outcome_derivatives import LOG_FLOOR
-from ddc_torch.shocks.family import Choices, Inputs
 from ddc_torch.support.device_transfers import sent
-from ddc_torch.support.torch_modes import in_any_transform, tracked
 
-_CHUNK = 2**18
-"""Cells are taken in pieces whose work has about so many entries."""
 _DEAR = 2**17
 """A Hessian with more work than this is not computed at every point."""
-_SHORT = 0.02
-"""It is first computed after a step of less squared length, in standard errors of a parameter."""
-_NEAR = 0.15
+_NEAR = 0.1
 """Points are near if a typical log probability differs by less."""
-_SLIGHT = 1e-4
-"""A dear Hessian leaves out the cells that have less weight in a type."""
+_SLIGHT, _NOTHING = 1e-2, 1e-9
+"""A dear Hessian leaves out cells with less weight in a type: for a step, and for errors."""
 
 
 class FamilyChoices(ChoiceTerm):
-    """The choices at given values and θ. A cell that no row chose has the log density 0."""
+    """The choices at given values and θ. A cell that no row chose has the log density 0.
+
+    At a θ that gives the shocks no distribution, the others are NaN.
+    """
 
     def __init__(
         self, values: Tensor, seen: SeenChoices, counts: ChoiceCounts, theta: Tensor
@@ -53,7 +49,8 @@ class FamilyChoices(ChoiceTerm):
 
     @cached_property
     def log_density(self) -> Tensor:  # type: ignore[override]
-        return self._on_cells(self._logs).view_as(self.values)
+        logs = self.integrals.logs.clamp_min(LOG_FLOOR).where(self._valid[:, None], torch.nan)
+        return self._on_cells(logs).view_as(self.values)
 
     @cached_property
     def log_ccp(self) -> Tensor:
@@ -71,76 +68,14 @@ class FamilyChoices(ChoiceTerm):
         return _SlopedFamily(self, slopes)
 
     @cached_property
-    def _points(self) -> Tensor:
-        """Each seen cell's values, numbers and means, (types, cells, entries)."""
+    def integrals(self) -> ChoiceIntegrals:
+        """The seen cells' log probabilities as functions of their values and inputs."""
         site, family = self.seen.site, self.family
         assert family.numbers is not None
         parts = [self.values.index_select(2, site), family.numbers[..., None]]
         parts += [] if family.means is None else [family.means.index_select(2, site)]
-        return torch.cat([part.expand(len(self.values), -1, len(site)) for part in parts], 1).mT
-
-    @cached_property
-    def _logs(self) -> Tensor:
-        """The seen cells' log probabilities, (types, cells). They are NaN at an invalid θ."""
-        if tracked(self._points) or in_any_transform() or "_gradient" not in vars(self):
-            logs = self._collected(self._log_chosen(*piece) for piece in self._pieces())
-        else:
-            logs = self._gradient[0]
-        return logs.clamp_min(LOG_FLOOR).where(self._valid[:, None], torch.nan)
-
-    @cached_property
-    @torch.inference_mode(False)
-    @torch.enable_grad()
-    def _gradient(self) -> tuple[Tensor, Tensor]:
-        """The log probabilities, with G, (types, cells, entries)."""
-        logs, gradients = [], []
-        for points, choices in self._pieces():
-            points = points.detach().clone().requires_grad_()
-            logs.append(self._log_chosen(points, choices))
-            gradients.append(torch.autograd.grad(logs[-1].sum(), points)[0])
-        return self._collected(log.detach() for log in logs), self._collected(iter(gradients))
-
-    @torch.inference_mode(False)
-    @torch.enable_grad()
-    def _hessian(self, entries: Tensor, wanted: Tensor | None) -> Tensor:
-        """Return H in these entries, (types, cells, ·, ·). It is 0 in cells that are not wanted."""
-        (n_types, n_cells, _), count = self._points.shape, len(entries)
-        total = self._points.new_zeros(n_types * n_cells, count, count)
-        table = torch.arange(len(total), device=total.device).view(n_types, n_cells)
-        for cells, choices in self.seen.groups:
-            size = max(1, _CHUNK // (count * choices.effort * self.family.work_at_data()))
-            places = (
-                table[:, cells].flatten() if wanted is None else table[:, cells][wanted[:, cells]]
-            )
-            for some in places.split(size) if len(places) else ():
-                # Each entry has a copy of the point, so that two passes give all of H.
-                copies = some.repeat_interleave(count)
-                points = self._points[copies // n_cells, copies % n_cells].detach().requires_grad_()
-                logs = self._log_chosen(points, choices.taking(copies % n_cells - cells.start))
-                (gradient,) = torch.autograd.grad(logs.sum(), points, create_graph=True)
-                trace = gradient[:, entries].view(-1, count, count).diagonal(dim1=1, dim2=2).sum()
-                (rows,) = torch.autograd.grad(trace, points)
-                total[some] = rows[:, entries].view(-1, count, count)
-        return total.unflatten(0, (n_types, n_cells))
-
-    def _pieces(self) -> Iterator[tuple[Tensor, Choices]]:
-        """Yield the points of all types in some cells, (types × cells, entries), with choices."""
-        points, n_types = self._points, len(self.values)
-        most = _CHUNK * (1 if points.is_cpu else 64) // (n_types * self.family.work_at_data())
-        for cells, choices in self.seen.groups:
-            size = max(1, most // choices.effort)
-            rows = torch.arange(cells.stop - cells.start, device=points.device)
-            for some, part in zip(rows.split(size), points[:, cells].split(size, 1), strict=True):
-                yield part.flatten(0, 1), choices.taking(some.repeat(n_types))
-
-    def _collected(self, pieces: Iterator[Tensor]) -> Tensor:
-        return torch.cat([piece.unflatten(0, (len(self.values), -1)) for piece in pieces], 1)
-
-    def _log_chosen(self, points: Tensor, choices: Choices) -> Tensor:
-        first, count = self.values.shape[1], len(self.seen.inputs.table.entry_names)
-        return self.family.log_chosen(
-            Inputs(*points.tensor_split([first, first + count], 1)), choices
-        )
+        points = torch.cat([part.expand(len(self.values), -1, len(site)) for part in parts], 1)
+        return ChoiceIntegrals(points.mT, self.seen, family)
 
     def _on_cells(self, table: Tensor) -> Tensor:
         """Place a table (..., seen cells) among all cells, with 0 in the others."""
@@ -157,7 +92,7 @@ class _SlopedFamily(SlopedChoices):
         entries = [*range(1, first), *(first + k for k in choices.seen.inputs.entries)]
         self._entries = sent(torch.tensor(entries, device="cpu"), choices.values.device)
         """The entries of c that move. The first action's value is held, as only contrasts count."""
-        self._gradient = choices._gradient[1]
+        self._gradient = choices.integrals.gradient
         super().__init__(choices, slopes)
 
     @cached_property
@@ -190,7 +125,7 @@ class _SlopedFamily(SlopedChoices):
         total = self.values.new_zeros(len(self.values), *[self.slopes.slope.shape[1]] * 2)
         if other.slopes is self.slopes:
             return total
-        hessian = self._choices._hessian(self._entries, None)[..., : self.values.shape[1] - 1]
+        hessian = self._choices.integrals.hessian(self._entries)[..., : self.values.shape[1] - 1]
         change = (other.slopes.contrast - self.slopes.contrast).index_select(3, self._seen.site)
         for m, weight in enumerate(self._of_seen(weights)):
             curved = hessian[m] * weight[:, None, None] @ change[m].permute(2, 1, 0)
@@ -241,29 +176,19 @@ class _SlopedFamily(SlopedChoices):
         return slopes
 
     def _excess(self, weights: Tensor) -> Tensor | None:
-        """Return H + G Gᵀ, here or nearby. It is None while a dear search is far from its end."""
+        """Return H + G Gᵀ, which if it is dear is rough and from nearby, or None in a screening."""
         choices, seen = self._choices, self._seen
-        logs, gradient = choices._logs, self._gradient[..., self._entries]
-        is_dear = choices.is_dear and not seen.needs_exact_curvature
-
-        def distance(other: Tensor | None) -> float:
-            if other is None or other.shape != logs.shape:
-                return math.inf
-            return float((weights * (logs - other).square()).sum())
-
-        if is_dear:
-            if len(self.slopes.slope) < len(logs):
-                return None  # Types that share one design are only being screened.
-            known, anchor = self.slopes.remembered, seen.anchor
-            latest, known["latest"] = known.get("latest"), logs
-            if anchor is not None and distance(anchor[0]) < _NEAR**2 * float(weights.sum()):
-                return anchor[1]
-            if not distance(latest) < _SHORT * len(self.slopes.slope[0]):
-                return None
-        excess = gradient[..., None] * gradient[..., None, :]
-        wanted = weights > _SLIGHT if choices.is_dear and logs.is_cpu else None
-        excess += choices._hessian(self._entries, wanted)
-        excess = excess if wanted is None else excess.mul_(wanted[..., None, None])
-        if is_dear:
-            seen.anchor = logs, excess
-        return excess
+        integrals, is_dear = choices.integrals, choices.is_dear and weights.is_cpu
+        if not is_dear or seen.needs_exact_curvature:
+            gradient = self._gradient[..., self._entries]
+            excess = integrals.hessian(self._entries, weights > _NOTHING if is_dear else None)
+            return excess + gradient[..., None] * gradient[..., None, :]
+        logs = integrals.logs
+        if len(self.slopes.slope) < len(logs):
+            return None
+        if seen.anchor is not None and seen.anchor[0].shape == logs.shape:
+            distance = (weights * (logs - seen.anchor[0]).square()).sum()
+            if bool(distance < _NEAR**2 * weights.sum()):
+                return seen.anchor[1]
+        seen.anchor = logs, integrals.rough_excess(self._entries, weights > _SLIGHT)
+        return seen.anchor[1]
