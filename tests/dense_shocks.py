@@ -19,7 +19,7 @@ RHO, SIGMA = 0.5, 0.6
 BETA, N_AGES, STEPS = 0.85, 4, np.array([-3, 1, 0, 0])
 BANNED = -1e4
 """The value of an action that is not on offer."""
-NODES, ANGLES = leggauss(48), leggauss(10)
+NODES, ANGLES = leggauss(96), leggauss(10)
 
 
 def density(x):
