@@ -22,6 +22,7 @@ from ddc_torch.support.device_transfers import sent
 class SeenChoices:
     """The chosen cells in `groups` that the family can take together, and its `inputs` there."""
 
+    n_steps_from_anchor = 0
     anchor: tuple[Tensor, Tensor] | None = None
     """The log probabilities at the last point whose dear Hessian was computed, and what it gave."""
     needs_exact_curvature = False

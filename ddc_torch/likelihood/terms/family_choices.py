@@ -25,6 +25,8 @@ _DEAR = 2**17
 """A Hessian with more work than this is not computed at every point."""
 _NEAR = 0.1
 """Points are near if a typical log probability differs by less."""
+_PATIENCE = 20
+"""After so many Newton steps on one rough Hessian, it must be from much nearer."""
 _SLIGHT, _NOTHING = 1e-2, 1e-9
 """A dear Hessian leaves out cells with less weight in a type: for a step, and for errors."""
 
@@ -188,7 +190,11 @@ class _SlopedFamily(SlopedChoices):
             return None
         if seen.anchor is not None and seen.anchor[0].shape == logs.shape:
             distance = (weights * (logs - seen.anchor[0]).square()).sum()
-            if bool(distance < _NEAR**2 * weights.sum()):
+            # A Hessian from nearby can be wrong in a weak direction, which shows only in the pace.
+            seen.n_steps_from_anchor += 1
+            near = _NEAR if seen.n_steps_from_anchor < _PATIENCE else _NEAR / 100
+            if bool(distance < near**2 * weights.sum()):
                 return seen.anchor[1]
+        seen.n_steps_from_anchor = 0
         seen.anchor = logs, integrals.rough_excess(self._entries, weights > _SLIGHT)
         return seen.anchor[1]
