@@ -63,7 +63,13 @@ def test_config_keys_keep_their_defaults(release):
         assert keys.keys() <= today[file].keys()
         # A key that had to be given may gain a default: every command that ran gave it.
         had = {key: meaning(value) for key, value in keys.items() if value != "???"}
-        assert {key: meaning(today[file][key]) for key in had} == had
+        now = {key: meaning(today[file][key]) for key in had}
+        if "defaults" in had:
+            # A new group that selects nothing by default changes no command.
+            is_new = [item not in had["defaults"] for item in now["defaults"]]
+            pairs = zip(now["defaults"], is_new, strict=True)
+            now["defaults"] = [item for item, new in pairs if not new or [*item.values()] != [None]]
+        assert now == had
 
 
 @pytest.mark.parametrize(
