@@ -32,7 +32,7 @@ from ddc_torch.estimation.starts.nonlinear_refit import (
 )
 from ddc_torch.estimation.starts.npl import near_equilibrium
 from ddc_torch.estimation.starts.screening import as_estimated, explore, with_commonest_first
-from ddc_torch.estimation.starts.twin_search import from_twin
+from ddc_torch.estimation.starts.twin_search import from_twin, run_by_score
 from ddc_torch.models import Model
 from ddc_torch.parts.argument_checks import find_name, repeat_count, seeded
 from ddc_torch.support.memory_limits import require_memory
@@ -107,6 +107,9 @@ def plan(
 
     runs: list[Run] = []
     for guess in guesses:
+        if model.has_draws and isinstance(method, ScoreMethod) and problem.twin is not None:
+            runs.append(run_by_score(problem, method, guess))
+            continue
         if not runs and "pooled" not in vars(setting):
             check_identified(
                 problem, Beliefs(model, guess.normalised[:1], guess.theta[:1]), guess.theta[:1]

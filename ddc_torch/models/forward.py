@@ -26,7 +26,6 @@ from ddc_torch.process.decision_problem import BellmanSolution, DecisionProblem,
 from ddc_torch.process.discounting import discounted
 from ddc_torch.process.policy import Policy
 from ddc_torch.process.warm_start import WarmStart
-from ddc_torch.shocks.family import Family
 from ddc_torch.solvers import Solver
 from ddc_torch.support.device_transfers import sent
 from ddc_torch.support.torch_modes import (
@@ -140,8 +139,7 @@ def _solve_and_read(
 
 def _is_scored(model: ParametricStructure, theta: Tensor) -> bool:
     """Say whether it is a life cycle under draws, in which nothing but θ needs a derivative."""
-    has_draws = isinstance(model.shocks, Family) and model.shocks.has_draws
-    if not (has_draws and model.has_horizon) or in_any_transform() or model.declaration.basis:
+    if not (model.has_draws and model.has_horizon) or in_any_transform() or model.declaration.basis:
         return False
     held = model.decision_problem(theta.detach()[:1])
     others = [*held.payoffs(), model.beta_tensor, *tracked_tensors(held.dynamics).values()]

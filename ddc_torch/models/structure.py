@@ -167,6 +167,11 @@ class Structure(nn.Module):
         """The distribution of the private shocks to each action's utility."""
         return self._family or self.declaration.shocks
 
+    @property
+    def has_draws(self) -> bool:
+        """Whether the shocks are integrated by draws, which are then most of the grid's work."""
+        return self._family is not None and self._family.has_draws
+
     def shocks_at(
         self, theta: Tensor, states: Tensor | None = None, exact: Mapping[str, Tensor] | None = None
     ) -> Shocks:

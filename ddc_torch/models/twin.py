@@ -14,7 +14,6 @@ from ddc_torch.models.base import Model
 from ddc_torch.operators.base import Derived
 from ddc_torch.process.life_cycle import LifeCycle
 from ddc_torch.process.warm_start import WarmStart
-from ddc_torch.shocks.family import Family
 from ddc_torch.support.torch_modes import shallow_copy
 
 _LARGE = 2**21
@@ -35,8 +34,7 @@ def is_large_life(model: Model) -> bool:
     """
     work = model.n_states * model.n_actions * max(len(model.names), 8)
     is_life = model.has_horizon and model.envelope_theorem_holds
-    has_draws = isinstance(model.shocks, Family) and model.shocks.has_draws
-    return is_life and (has_draws or not model.estimates_beta) and work >= _LARGE
+    return is_life and (model.has_draws or not model.estimates_beta) and work >= _LARGE
 
 
 def has_dear_slopes(model: Model) -> bool:

@@ -71,7 +71,9 @@ def score_step(
     # Whether a parameter has no finite estimate is for the full model to say.
     unsure = flat and trust is not None
     stale = unsure or error > _STALE
-    if unsure or (stale and renewed and (length < _SHORT or shortened)):
+    # Under draws the full model's slopes cost several steps, and are only a little better.
+    misled = stale and renewed and (length < _SHORT or shortened) and not problem.model.has_draws
+    if unsure or misled:
         trust = None
     return end.state, measured, replace(memory, slope=None if stale else slope, trusts_twin=trust)
 

@@ -14,13 +14,12 @@ from ddc_torch.estimation.identification import check_identified
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.options import with_score_if_cheaper
 from ddc_torch.estimation.multistart_job import Job
-from ddc_torch.estimation.outer_step.iterate import solved_iterate
+from ddc_torch.estimation.outer_step.iterate import Guess, solved_iterate
 from ddc_torch.estimation.outer_step.score_step import slopes_in
 from ddc_torch.estimation.single_run import Run
 from ddc_torch.estimation.starts.base import Setting
 from ddc_torch.estimation.starts.nonlinear_refit import same_units
 from ddc_torch.estimation.step_control import StepMemory
-from ddc_torch.shocks.family import Family
 
 _TOL, _MOST_STEPS = 0.03, 15
 _MIXTURE_STEPS = 3
@@ -30,7 +29,7 @@ _MISLEADING = 0.5
 _ROUNDING = 1e-20
 _MARGIN, _MARGIN_BY_CHOICE = 25.0, 0.01
 """The full model may prefer an optimum that is so far behind in the twin's log-likelihood."""
-_CONVERGED_MARGIN = 5.0
+_CONVERGED_MARGIN = 10.0
 """The same, where the twin's runs have gone to their end."""
 
 
@@ -50,7 +49,7 @@ def from_twin(setting: Setting, search: Callable[[Problem, Method], Job]) -> Job
         if not _are_near(problem, design.slope, short):
             return None
     # Under draws a step of the full model is so dear that the twin takes all that it can.
-    has_draws = isinstance(shocks := problem.model.shocks, Family) and shocks.has_draws
+    has_draws = problem.model.has_draws
     steps = _MOST_STEPS if problem.model.n_types == 1 or has_draws else _MIXTURE_STEPS
     rough = replace(method, tol=max(method.tol, _TOL), max_iter=steps)
     try:
@@ -84,6 +83,14 @@ def from_twin(setting: Setting, search: Callable[[Problem, Method], Job]) -> Job
         return None
     note = f"the search was made on a shorter life, of {twin.model.n_states:,} states"
     return Job(runs, origins, job.notes + [note] * (twin.twin is None), workers=job.workers)
+
+
+def run_by_score(problem: Problem, method: Method, guess: Guess) -> Run:
+    """Return a run from the guess's θ that takes every step by the score, on a twin's slopes."""
+    run = Run(problem, method, solved_iterate(problem, guess.theta, guess.logits))
+    if _agrees_with_twin(run, problem.twin or problem):
+        run.memory = replace(run.memory, trusts_twin=guess.theta.new_ones(len(guess.theta)))
+    return run
 
 
 def _agrees_with_twin(run: Run, twin: Problem) -> bool:

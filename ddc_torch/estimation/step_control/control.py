@@ -143,7 +143,8 @@ class StepControl:
             # Old slopes can be wrong in a weak direction, which shows only in the pace.
             before, *_, now = (row["theta_change"] for row in history[-4:])
             if now > _SLOW * before:
-                memory = replace(memory, slope=None, trusts_twin=None)
+                trust = memory.trusts_twin if self.model.has_draws else None
+                memory = replace(memory, slope=None, trusts_twin=trust)
         # A concave likelihood's M-step cannot overshoot, and neither can a single EM step.
         concave = not self.model.is_mixture and self.model.has_linear_values
         # Yet the values' curvature can outweigh the little that the data say of many parameters.

@@ -7,23 +7,22 @@ small grids. `Draws` costs far less in each state, and serves a single agent's l
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from itertools import combinations
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 import torch
-from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from ddc_torch.errors import ModelError
 from ddc_torch.shocks.base import UNAVAILABLE
 from ddc_torch.shocks.family import Argument, Choices, Family, Inputs, Setting, Shown, written
+from ddc_torch.shocks.normal.drawn_grid import DrawnGrid
 from ddc_torch.shocks.normal.draws import Draws
+from ddc_torch.shocks.normal.layout import Layout
 from ddc_torch.shocks.normal.payoffs import Payoffs
 from ddc_torch.shocks.normal.rectangles import Rectangles, is_exact
 from ddc_torch.shocks.wage import Wage
-from ddc_torch.support.device_transfers import constant_on
 from ddc_torch.support.misuse import explaining_misuse
 
 FIRST_POINTS = 512
@@ -37,8 +36,8 @@ _MODERATE_GRID = 2**18
 """Up to so many states, a grid can afford twice as many draws as there are points."""
 _FEW_STATES = 2**19
 """Listed states that take no more get rectangles, as the draws' errors would not average out."""
-_SMOOTH_STATES, _ROUGH_POINTS = 2**21, 32
-"""So many numbers go to rectangles of so many points for the derivatives of P on a large grid."""
+_SMOOTH_STATES = 2**21
+"""So many numbers go to rectangles for P in the first levels of a large grid."""
 _FEW_CHOICES = 256
 """So few distinct choices get all the points. More share them, as their errors average out."""
 _REPEATS = (3, 16)
@@ -46,6 +45,9 @@ _REPEATS = (3, 16)
 _LEAST_PROBABILITY = 1e-15
 """The probability on a large grid of an action that no draw chooses."""
 _SD_AND_CORR = "Give the standard deviations as sd, and the correlations as corr."
+
+Table = Callable[["Normal", Tensor, int], Tensor]
+"""A function of a family, its choice values and their dimension of actions."""
 
 
 class Normal(Family):
@@ -70,10 +72,7 @@ class Normal(Family):
     )
     takes_actions_apart = True
     _on_grid, _n_choices = True, 0
-    _places: Tensor
-    """Where each entry of the correlation matrix is among the pairs, with the diagonal last."""
-    _blocks: tuple[int, ...]
-    _in_levels: tuple[bool, ...]
+    _layout: Layout
 
     @explaining_misuse({}, hints=dict.fromkeys(("cov", "sigma", "scale", "variance"), _SD_AND_CORR))
     def __init__(
@@ -110,21 +109,14 @@ class Normal(Family):
         ]
 
     def prepared(self, setting: Setting) -> Self:
-        other, actions, size = super().prepared(setting), setting.actions, len(setting.actions)
+        other, actions = super().prepared(setting), setting.actions
         certain = [action for action, zero in zip(actions, setting.zeros, strict=False) if zero]
         if len(certain) > 1 or set(certain) & set(self.wages):
             raise ModelError(
                 f"The sd of {certain} is 0. Only one action may lack a shock, and not one with a "
                 "wage offer. Give the others a positive sd."
             )
-        pairs, first = [*combinations(range(size), 2)], size + 2 * len(self.wages)
-        places, linked = np.full((size, size), len(pairs)), np.zeros((size, size), bool)
-        for k, (a, b) in enumerate(pairs):
-            places[a, b] = places[b, a] = k
-            linked[a, b] = not setting.zeros[first + k]
-        other._places = torch.from_numpy(places.ravel())
-        other._blocks = tuple(connected_components(linked, directed=False)[1].tolist())
-        other._in_levels = tuple(a in self.wages and not self.wages[a].logs for a in actions)
+        other._layout = Layout(setting, self.wages)
         other.has_draws = False
         is_large = setting.n_states * other.with_points(FIRST_POINTS).work() > _SMALL_GRID
         other.has_draws = is_large and setting.n_players == 1 and not other.is_exact
@@ -133,7 +125,7 @@ class Normal(Family):
     @property
     def is_exact(self) -> bool:
         """Whether everything has a closed form, so that the points are not used."""
-        return is_exact(self._in_levels)
+        return is_exact(self._layout.in_levels)
 
     def with_points(self, count: int, declared: int | str | None = None) -> Self:
         """Return the family with so many points in use. `declared` replaces the argument too."""
@@ -155,13 +147,13 @@ class Normal(Family):
         return self.with_points(min(self.n_points, FIRST_POINTS // 2))
 
     def work(self) -> int:
-        size = len(self._blocks)
-        if self.has_draws and self._on_grid:
+        size = self._layout.size
+        if self._is_drawn:
             return 2 * size
         return size * (size - 1) * (1 if self.is_exact else self._rectangles().points)
 
     def work_at_data(self) -> int:
-        return (len(self._blocks) - 1) * (1 if self.is_exact else self._of_choices().points)
+        return (self._layout.size - 1) * (1 if self.is_exact else self._of_choices().points)
 
     def efforts(self, counts: np.ndarray) -> np.ndarray:
         # The rows that share a choice share its error too, which then does not average out.
@@ -169,44 +161,25 @@ class Normal(Family):
         return np.minimum(4 ** np.searchsorted(_REPEATS, counts, "right"), most)
 
     def are_valid(self, numbers: Tensor) -> Tensor:
-        sd, _, _, corr = self._split(numbers)
+        sd, _, _, corr = self._layout.split(numbers)
         is_definite = torch.linalg.cholesky_ex(corr).info == 0
         is_certain = (sd == 0) & ~sd.new_tensor(self.setting.zeros[: sd.shape[-1]]).bool()
         return is_definite & ~is_certain.any(-1)
 
     def has_curved_edge(self, moving: Sequence[int], by_formula: bool) -> bool:
-        moves = any(entry >= len(self._blocks) + 2 * len(self.wages) for entry in moving)
-        return moves and (by_formula or max(map(self._blocks.count, self._blocks)) > 2)
+        moves = any(entry >= self._layout.first_pair for entry in moving)
+        blocks = self._layout.blocks
+        return moves and (by_formula or max(map(blocks.count, blocks)) > 2)
 
     def margins(self, numbers: Tensor) -> Tensor:
-        corr = self._split(numbers)[3].nan_to_num(0.0, 0.0, 0.0)
+        corr = self._layout.split(numbers).corr.nan_to_num(0.0, 0.0, 0.0)
         return torch.linalg.eigvalsh(corr)[:, 0] - LEAST_EIGENVALUE  # type: ignore[no-any-return]
 
     def revealed(self, numbers: Tensor, shown: Shown) -> tuple[list[Tensor], list[Tensor]]:
-        sd, errors, worths, corr = (part.movedim(0, -1) for part in self._split(numbers))
-        paid = [*map(self.setting.actions.index, self.wages)]
-        scale = [each * worths[paid.index(a)] if a in paid else each for a, each in enumerate(sd)]
-        pure, in_units, in_levels = [], [], self._in_levels
-        for k, a in enumerate(paid):
-            pure += [sd[a].square() + errors[k].square()] * shown.has_wage[a]
-            if in_levels[a]:
-                # A wage in levels is skewed, which sets its shock apart from all others.
-                pure.append(sd[a])
-                in_units += [worths[k]] * shown.has_wage[a]
-        for a, b in np.argwhere(shown.together & ~np.eye(len(sd), dtype=bool)).tolist():
-            if in_levels[a]:
-                pure += [corr[a, b]] * (not self.setting.zeros[b])
-                pure += [sd[b]] * shown.has_wage[b]
-                in_units += [scale[b]] * (not in_levels[b])
-            elif not in_levels[b]:
-                excess = scale[a] - corr[a, b] * scale[b]
-                rest = scale[b].square() * (1 - corr[a, b].square())
-                in_units += [sd[a] * excess] * shown.has_wage[a]
-                in_units += [(excess.square() + rest).sqrt()] * (a < b)
-        return pure, in_units
+        return self._layout.revealed(numbers, shown)
 
     def units(self, numbers: Tensor) -> Tensor:
-        first = len(self._blocks) + 2 * len(self.wages)
+        first = self._layout.first_pair
         return torch.cat([super().units(numbers[:, :first]), 1 - numbers[:, first:].abs()], 1)
 
     def typical_size(self, n_actions: int) -> float:
@@ -221,131 +194,81 @@ class Normal(Family):
 
     def errors(self, numbers: Tensor) -> Tensor:
         """Return the standard deviation of each wage's error of measurement, among the numbers."""
-        return self._split(numbers)[1]
+        return self._layout.split(numbers).error
 
     def payoffs(self, inputs: Inputs) -> Payoffs:
         """Return what each action pays with these inputs."""
-        sd, _, worths, corr = self._split(inputs.numbers)
-        if not self.wages:
-            return Payoffs(
-                inputs.values, torch.ones_like(sd), sd, corr, self._in_levels, self._blocks
-            )
-        bases, scales = [*inputs.values.unbind(-1)], [sd.new_ones(())] * len(self._blocks)
-        for k, (name, wage) in enumerate(self.wages.items()):
-            action, mean, worth = (
-                self.setting.actions.index(name),
-                inputs.means[..., k],
-                worths[..., k],
-            )
-            scales[action] = worth if wage.logs else worth * mean.clamp(-300, 300).exp()
-            bases[action] = bases[action] + worth * mean if wage.logs else bases[action]
-        base, scale = (
-            torch.stack(torch.broadcast_tensors(*p)).movedim(0, -1) for p in (bases, scales)
-        )
-        return Payoffs(base, scale, sd, corr, self._in_levels, self._blocks)
+        return self._layout.payoffs(inputs)
 
     def surplus_of(self, inputs: Inputs) -> Tensor:
         if self.has_draws:
-            return torch.stack([*map(self._draws().surplus, self._by_type(inputs))])
+            return self._drawn().surplus(inputs)
         return self._rectangles().surplus(self.payoffs(inputs))
 
     def log_ccp_of(self, inputs: Inputs) -> Tensor:
-        if not (self.has_draws and self._on_grid):
+        if not self._is_drawn:
             return self._rectangles().log_ccp(self.payoffs(inputs))
-        logs = (self._drawn_ccp(inputs) + _LEAST_PROBABILITY).log()
+        logs = (self._drawn().ccp(inputs) + _LEAST_PROBABILITY).log()
         return logs.where(inputs.values > UNAVAILABLE / 1e10, UNAVAILABLE)
 
     def ccp(self, values: Tensor, dim: int) -> Tensor:
-        if self.has_draws and self._on_grid:
-            return self.by_state(self._drawn_ccp, values, dim)
+        if self._is_drawn:
+            return self.by_state(self._drawn().ccp, values, dim)
         return super().ccp(values, dim)
 
     def rough_ccp(self, values: Tensor, dim: int) -> Tensor:
-        return (
-            self._with(_on_grid=True).ccp(values, dim) if self.has_draws else self.ccp(values, dim)
-        )
+        return self._with(_on_grid=True).ccp(values, dim)
 
     def log_chosen(self, inputs: Inputs, choices: Choices) -> Tensor:
         payoffs, action, is_known = self.payoffs(inputs), choices.only, False
         assert action is not None
         if choices.log_wage is not None:
-            k = [*self.wages].index(self.setting.actions[action])
-            error = self._split(inputs.numbers)[1][..., k]
+            k = self._layout.paid.index(action)
+            error = self.errors(inputs.numbers)[..., k]
             payoffs = payoffs.given(action, choices.log_wage - inputs.means[..., k], error)
-            is_known = self.setting.zeros[len(self._blocks) + k]
+            is_known = self.setting.zeros[self._layout.size + k]
         rule = Rectangles(self._of_choices().points * choices.effort)
         return rule.log_probability(payoffs, action, choices.luck, is_known)
 
     def gradient_of(self, inputs: Inputs, entries: Sequence[int]) -> Tensor:
         if not self.has_draws:
             return super().gradient_of(inputs, entries)
-        return self.responses_of(inputs, entries)[..., len(self._blocks) :]
+        return self.responses_of(inputs, entries)[..., self._layout.size :]
 
     def responses_of(self, inputs: Inputs, entries: Sequence[int]) -> Tensor:
-        if not (self.has_draws and entries):
-            return super().responses_of(inputs, entries)
-        actions, by_type = [*map(self.setting.actions.index, self.wages)], []
-        worths = self._split(inputs.numbers)[2].expand(len(inputs.values), -1, -1)
-        for payoffs, worth, means in zip(self._by_type(inputs), worths, inputs.means, strict=True):
-            of = self._draws().gradients(payoffs)
-            of_worths, of_means = [], []
-            for k, (action, wage) in enumerate(zip(actions, self.wages.values(), strict=True)):
-                ccp, of_scale = of.ccp[:, action], of.worth[:, action]
-                of_means.append(
-                    ccp * worth[:, k] if wage.logs else of_scale * payoffs.worth[:, action]
-                )
-                of_worths.append(
-                    of_scale + ccp * means[:, k] if wage.logs else of_means[-1] / worth[:, k]
-                )
-            table = [*of.sd.unbind(1), *[torch.zeros_like(of.sd[:, 0])] * len(actions), *of_worths]
-            for a, b in combinations(range(len(self._blocks)), 2):
-                table.append(
-                    of.corr[:, a, b] + of.corr[:, b, a] if len(table) in entries else table[0]
-                )
-            table += of_means
-            by_type.append(torch.stack([*of.ccp.unbind(1), *(table[entry] for entry in entries)]))
-        return torch.stack(by_type).mT
+        if self.has_draws and entries:
+            return self._drawn().responses(inputs, entries)
+        return super().responses_of(inputs, entries)
+
+    def log_ccp(self, values: Tensor, dim: int) -> Tensor:
+        return self._begun_smoothly(values, dim, Family.log_ccp, Family.log_ccp)
 
     def log_ccp_jacobian(self, values: Tensor, dim: int) -> Tensor:
-        if not (self.has_draws and self._on_grid):
+        if not self._is_drawn:
             return super().log_ccp_jacobian(values, dim)
+        return self._begun_smoothly(values, dim, Family.log_ccp_jacobian, _drawn_jacobian)
 
-        def by_draws() -> Tensor:
-            step, columns = 1e-5 * self.typical_size(values.shape[dim]), []
-            for unit in torch.eye(values.shape[dim], dtype=values.dtype, device=values.device):
-                change = step * unit.view(-1, *[1] * (values.ndim - dim - 1))
-                columns.append(self.ccp(values + change, dim) - self.ccp(values - change, dim))
-            return torch.stack(columns, dim + 1) / (2 * step * ccp.unsqueeze(dim + 1))
+    def surplus_gradient(self, values: Tensor, dim: int, entries: Sequence[int]) -> Tensor:
+        gradient = partial(Family.surplus_gradient, entries=entries)
+        return self._begun_smoothly(values, dim, gradient, gradient)
 
-        dim, ccp = dim % values.ndim, self.ccp(values, dim) + _LEAST_PROBABILITY
-        if (first := self._first_levels(values, dim)) is None:
-            return by_draws()
-        rule, rows = first
-        part = values[..., rows, :]
-        shares = rule.ccp(part, dim) / ccp[..., rows, :]
-        smooth = rule.log_ccp_jacobian(part, dim) * shares.unsqueeze(dim + 1)
-        return _continued(smooth, by_draws, values)
+    def _begun_smoothly(self, values: Tensor, dim: int, smooth: Table, drawn: Table) -> Tensor:
+        """Return a table of derivatives of S, which on a drawn grid has its first levels from rectangles.
 
-    def log_ccp_change(self, values: Tensor, dim: int, changes: Sequence[Tensor]) -> Tensor:
-        plain = partial(super().log_ccp_change, values, dim, changes)
-        if (first := self._first_levels(values, dim)) is None:
-            return plain()
-        rule, rows = first
-        part, moves = values[..., rows, :], self.with_tensors(changes).at_levels(rows).tensors()
-        shares = rule.ccp(part, dim) / (self.at_levels(rows).ccp(part, dim) + _LEAST_PROBABILITY)
-        return _continued(rule.log_ccp_change(part, dim, moves) * shares, plain, values)
-
-    def _first_levels(self, values: Tensor, dim: int) -> tuple[Self, slice] | None:
-        """Return rough rectangles for the derivatives of P in a drawn grid's first levels.
-
-        The draws' own rest on the few near a tie, and in one state can be off by half. That
-        averages out over many states, but paths begin in a few, which a life cycle lists first.
+        The draws' error averages out over many states. But paths begin in a few, which a life
+        cycle lists first, and there the draws' derivatives can be off by half.
         """
-        if not (self.has_draws and self._on_grid) or values.ndim - dim % values.ndim != 3:
-            return None
-        rule = self._with(has_draws=False, n_points=_ROUGH_POINTS)
+        if not self._is_drawn or values.ndim - dim % values.ndim != 3:
+            return drawn(self, values, dim)
+        rule = self._with(has_draws=False)
         rows = slice(0, _SMOOTH_STATES // (values.shape[-1] * rule.work()))
-        return (rule.at_levels(rows), rows) if rows.stop else None
+        if not rows.stop:
+            return drawn(self, values, dim)
+        first = smooth(rule.at_levels(rows), values[..., rows, :], dim)
+        if rows.stop >= values.shape[-2]:
+            return first
+        later = slice(rows.stop, None)
+        return torch.cat([first, drawn(self.at_levels(later), values[..., later, :], dim)], -2)
 
     def inverse(self, log_ccp: Tensor, dim: int) -> Tensor:
         return Family.inverse(self._with(has_draws=False), log_ccp, dim)
@@ -355,54 +278,39 @@ class Normal(Family):
 
         The wages take the place of the actions. Neither has the error of measurement.
         """
-        actions = [*map(self.setting.actions.index, self.wages)]
 
         def moments(inputs: Inputs) -> Tensor:
-            if self.has_draws and self._on_grid:
-                parts = zip(*map(self._draws().accepted, self._by_type(inputs)), strict=True)
-                ccp, shock, level = (torch.stack(part)[..., actions] for part in parts)
-                shock, level = (
-                    (shock / ccp).where(ccp > 0, 0.0),
-                    (level / ccp).where(ccp > 0, 1.0).log(),
-                )
+            if self._is_drawn:
+                shock, level = self._drawn().accepted(inputs)
             else:
                 payoffs, rule = self.payoffs(inputs), self._rectangles()
-                pairs = zip(*(rule.accepted(payoffs, action) for action in actions), strict=True)
+                pairs = zip(
+                    *(rule.accepted(payoffs, action) for action in self._layout.paid), strict=True
+                )
                 shock, level = (torch.stack(part, -1) for part in pairs)
             return torch.cat([inputs.means + shock, (inputs.means + level).exp()], -1)
 
         log_wage, wage = self.by_state(moments, values, dim).chunk(2, dim)
         return log_wage, wage
 
-    def _split(self, numbers: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Return the shocks' sds, the wages' errors and worths, and the correlation matrix."""
-        size, count = len(self._blocks), len(self.wages)
-        sd, error, worth, pairs = numbers.split([size, count, count, math.comb(size, 2)], -1)
-        places = constant_on(self._places, numbers.device)
-        corr = torch.nn.functional.pad(pairs, (0, 1), value=1.0).index_select(-1, places)
-        return sd, error, worth, corr.unflatten(-1, (size, size))
+    @property
+    def _is_drawn(self) -> bool:
+        """Whether P comes from draws, as it does not at the data."""
+        return self.has_draws and self._on_grid
 
-    def _by_type(self, inputs: Inputs) -> list[Payoffs]:
-        """Return each type's payoffs, which have one covariance for all states."""
-        numbers = inputs.numbers[:, 0].expand(len(inputs.values), -1)
-        return [*map(self.payoffs, map(Inputs, inputs.values, numbers, inputs.means))]
-
-    def _drawn_ccp(self, inputs: Inputs) -> Tensor:
-        rule = self._draws()
-        return torch.stack([rule.ccp(payoffs).T for payoffs in self._by_type(inputs)]).mT
-
-    def _draws(self) -> Draws:
+    def _drawn(self) -> DrawnGrid:
         """Return the rule for a large grid. A policy's effect rests on the few draws near a tie."""
-        return Draws(self.n_points * (2 if self.setting.n_states <= _MODERATE_GRID else 1))
+        count = self.n_points * (2 if self.setting.n_states <= _MODERATE_GRID else 1)
+        return DrawnGrid(self._layout, Draws(count))
 
     def _rectangles(self) -> Rectangles:
         """Return the rule for all actions of a state. One dimension needs far fewer points."""
-        is_independent = len(set(self._blocks)) == len(self._blocks)
+        is_independent = self._layout.is_independent
         return Rectangles(2 * math.isqrt(self.n_points) if is_independent else self.n_points)
 
     def _of_choices(self) -> Rectangles:
         """Return the rule for the observed choices."""
-        if len(set(self._blocks)) == len(self._blocks):
+        if self._layout.is_independent:
             return self._rectangles()
         share = min(1 << (self._n_choices // _FEW_CHOICES).bit_length(), 16)
         # The floor is on the points as declared, so that doubling those in use always counts.
@@ -418,8 +326,13 @@ class Normal(Family):
         return f"Normal({', '.join(parts)}, points={self.points!r})"
 
 
-def _continued(first: Tensor, whole: Callable[[], Tensor], values: Tensor) -> Tensor:
-    """Return a table of the first levels of the values, with any later ones from the `whole`."""
-    if (count := first.shape[-2]) == values.shape[-2]:
-        return first
-    return torch.cat([first, whole()[..., count:, :]], -2)
+def _drawn_jacobian(family: Normal, values: Tensor, dim: int) -> Tensor:
+    """Return ∂ log P/∂v by central differences of the draws' P."""
+    dim, columns = dim % values.ndim, []
+    step, ccp = 1e-5 * family.typical_size(values.shape[dim]), family.ccp(values, dim)
+    for unit in torch.eye(values.shape[dim], dtype=values.dtype, device=values.device):
+        change = step * unit.view(-1, *[1] * (values.ndim - dim - 1))
+        columns.append(family.ccp(values + change, dim) - family.ccp(values - change, dim))
+    return torch.stack(columns, dim + 1) / (2 * step * (ccp + _LEAST_PROBABILITY)).unsqueeze(
+        dim + 1
+    )
