@@ -253,7 +253,7 @@ class Normal(Family):
         return self._begun_smoothly(values, dim, gradient, gradient)
 
     def _begun_smoothly(self, values: Tensor, dim: int, smooth: Table, drawn: Table) -> Tensor:
-        """Return a table of derivatives of S, which on a drawn grid has its first levels from rectangles.
+        """Return derivatives of S, which on a drawn grid begin with those of rectangles.
 
         The draws' error averages out over many states. But paths begin in a few, which a life
         cycle lists first, and there the draws' derivatives can be off by half.
