@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ddc_torch.counterfactuals.by_age import ByAge, require_age
 from ddc_torch.counterfactuals.cautions import warn_of_doubts
 from ddc_torch.counterfactuals.change import Change, change_of
 from ddc_torch.counterfactuals.enrichment import Stage, require_smooth_payoff
@@ -20,7 +21,7 @@ from ddc_torch.counterfactuals.primitives import Baseline
 from ddc_torch.counterfactuals.shared_region import shared_resolution
 from ddc_torch.counterfactuals.timing import Timing
 from ddc_torch.counterfactuals.type_schedule import Scenario
-from ddc_torch.counterfactuals.unchanged import Unchanged, UnchangedByAge, require_age
+from ddc_torch.counterfactuals.unchanged import Unchanged, UnchangedByAge
 from ddc_torch.data.panel import Panel
 from ddc_torch.equations.solve import ModelSolution, solve
 from ddc_torch.errors import OptionError
@@ -57,6 +58,7 @@ def counterfactual(
     start: Any = None,
     n_periods: int | None = None,
     measures: Measures | None = None,
+    by: str | None = None,
     money: Any = None,
     kind: ErrorKind | None = "sandwich",
     inactive: str | None = None,
@@ -82,6 +84,8 @@ def counterfactual(
         n_periods: The paths' length. By default 20, or all of a finite horizon.
         measures: Names and functions `f(x, a)` or `f(theta, x, a)`. Each action is one already,
             and so is each mean accepted wage.
+        by: "age", or the name of the model's `Period`, for means at each age among the units that
+            have begun by then. `during` still counts each unit's periods from its start.
         money: The utility of one unit of money: a parameter such as "income" or "-price", a
             number, or a function of theta. Without it, welfare is in utility.
         kind: Of the covariance in the delta method. What `ddc.bootstrap` returned solves the model
@@ -99,6 +103,10 @@ def counterfactual(
 
     slopes = result is not None and isinstance(kind, str)
     initial = start_of(start, model, result)
+    if by is not None:
+        require_age(model, by)
+        # Nobody expects ages to begin in a long run.
+        initial = replace(initial, caveat=None)
 
     def resolution(laws: Change) -> Resolution:
         return shared_resolution(laws, initial.own_values, *_timing(during, laws, n_periods))
@@ -110,7 +118,8 @@ def counterfactual(
     sides = (change.baseline, change.model)
     formulas = (formulas_of(sides[0], measures, slopes), formulas_of(sides[1], measures, slopes))
     scenario = Scenario(change, timing, initial, length, formulas, steps, _tolerance(result))
-    experiment = Experiment.of(scenario, Baseline.of(solved, shares).on(change.baseline))
+    first = Baseline.of(solved, shares).on(change.baseline)
+    experiment = (Experiment if by is None else ByAge).of(scenario, first)
     settled = None
     if model.cloud is not None:
         settled = settled_effects(Stage(experiment), numeraire, result, kind)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.counterfactuals.accepted_wages import wage_actions, with_mean_wages
-from ddc_torch.counterfactuals.first_period import FirstPeriod
+from ddc_torch.counterfactuals.first_period import FirstPeriod, PathFromOwnValues
 from ddc_torch.counterfactuals.initial_conditions.population import (
     ErgodicPopulation,
     Population,
@@ -22,6 +22,7 @@ from ddc_torch.counterfactuals.initial_conditions.population import (
     lasting_states,
 )
 from ddc_torch.counterfactuals.jacobian import by_columns, by_rows, prefers_adjoint
+from ddc_torch.counterfactuals.paths import DistributionPath
 from ddc_torch.counterfactuals.primitives import Baseline, PeriodSolution, Primitives
 from ddc_torch.counterfactuals.timing import Timing
 from ddc_torch.counterfactuals.type_schedule import Path, Scenario, TypeSchedule
@@ -42,6 +43,8 @@ class Experiment:
     """The population of period 0, if another experiment has computed it already."""
     subject: ClassVar[str] = "counterfactual"
     """What messages call it."""
+    n_sides: ClassVar[int] = 2
+    """How many paths each type has: the one without the change, and then the one with it."""
 
     @classmethod
     def of(cls, scenario: Scenario, baseline: Baseline) -> Self:
@@ -82,6 +85,16 @@ class Experiment:
         scenario = replace(self.scenario, timing=timing, n_periods=1)
         schedules = [schedule.in_the_end() for schedule in self.schedules]
         return LongRuns(scenario, self.baseline, schedules, self.population)
+
+    @property
+    def clock(self) -> tuple[str, Sequence[int]]:
+        """What the paths run over, and the label of each step."""
+        return "period", range(self.scenario.n_periods)
+
+    @property
+    def period_steps(self) -> Sequence[int] | None:
+        """The step of the `clock` that each period is, or None if that differs between units."""
+        return self.clock[1]
 
     @cached_property
     def theta(self) -> Tensor:
@@ -134,9 +147,17 @@ class Experiment:
         `mean` appends the means over types and players. The change follows the two sides.
         """
         model = self.scenario.change.baseline
-        totals = mean(paths.unflatten(2, (2, self.scenario.n_periods, -1, model.n_players)))
-        paths = with_mean_wages(model, totals)
+        shape = (self.n_sides, self.scenario.n_periods, -1, model.n_players)
+        paths = with_mean_wages(model, self._per_unit(mean(paths.unflatten(2, shape))))
         return torch.cat([paths, paths.diff(dim=2)], 2)
+
+    def _per_unit(self, totals: Tensor) -> Tensor:
+        """Turn the totals at each step of the `clock` into means. In a period, they are already."""
+        return totals
+
+    def _clocked(self, path: DistributionPath | PathFromOwnValues, changed: bool) -> Path:
+        """Put one side's path on the `clock`."""
+        return path
 
     def _tangent_within_type(self, m: int, near: Tensor | None, direction: Tensor) -> Tensor:
         return self._tangent(m, near, direction)[:, m, :-1]
@@ -200,11 +221,12 @@ class Experiment:
         """Each type's paths without and with the change."""
         if not self.scenario.n_periods:
             return [[] for _ in self.schedules]
-        start = self.population
-        return [
-            schedule.paths(self.scenario, (start.masses[m], self._start_after(m)), start)
-            for m, schedule in enumerate(self.schedules)
-        ]
+        start, paths = self.population, []
+        for m, schedule in enumerate(self.schedules):
+            masses = (start.masses[m], self._start_after(m))[: self.n_sides]
+            sides = schedule.paths(self.scenario, masses, start)
+            paths.append([*map(self._clocked, sides, (False, True))])
+        return paths
 
     def _start_after(self, m: int) -> Tensor:
         """Return where type m's path with the change begins, on the changed model's grid."""

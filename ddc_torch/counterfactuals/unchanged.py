@@ -1,127 +1,21 @@
 """The experiment that changes nothing, whose outputs are the baseline's paths by period or age."""
 
-from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
 from typing import Any
 
-import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from ddc_torch.counterfactuals.accepted_wages import ratio, with_mean_wages
+from ddc_torch.counterfactuals.by_age import ByAge
 from ddc_torch.counterfactuals.experiment import Experiment
-from ddc_torch.counterfactuals.first_period import PathFromOwnValues
-from ddc_torch.counterfactuals.paths import DistributionPath, Tangents
-from ddc_torch.counterfactuals.type_schedule import Path
-from ddc_torch.errors import OptionError
-from ddc_torch.models import Model
-from ddc_torch.parts.argument_checks import find_name
-
-
-def require_age(model: Model, by: Any, *others: str) -> None:
-    """Refuse a `by` that does not name the model's age. The message offers the `others` too."""
-    if not model.has_horizon:
-        remedy = "".join(f', or give by="{other}"' for other in others)
-        raise OptionError(
-            f"by is {by!r}, but the model has no Period, and so no age. Leave it out{remedy}."
-        )
-    find_name(by, [*dict.fromkeys(["age", str(model.space.period), *others])], "clock", OptionError)
 
 
 class Unchanged(Experiment):
     """The baseline alone. It has one side, and nobody gains."""
 
-    subject = "prediction"
-
-    @property
-    def clock(self) -> tuple[str, Sequence[Any]]:
-        """What the paths run over, and the label of each step."""
-        return "period", range(self.scenario.n_periods)
-
-    def reported(self, paths: Tensor, mean: Callable[[Tensor], Tensor]) -> Tensor:
-        model = self.baseline.model
-        totals = mean(paths.unflatten(2, (1, self.scenario.n_periods, -1, model.n_players)))
-        return with_mean_wages(model, self._per_unit(totals))
-
-    def _per_unit(self, totals: Tensor) -> Tensor:
-        return totals
-
-    @cached_property
-    def paths(self) -> Sequence[Sequence[Path]]:
-        start = self.population
-        types = zip(self.schedules, start.masses, strict=True)
-        return [[self._clocked(*each.paths(self.scenario, [mass], start))] for each, mass in types]
-
-    def _clocked(self, path: DistributionPath | PathFromOwnValues) -> Path:
-        return path
+    subject, n_sides = "prediction", 1
 
     def _gain(self, start: Tensor, *sides: Any) -> Tensor:
         return start.new_zeros(len(start), self.baseline.model.n_players)
 
 
-class UnchangedByAge(Unchanged):
-    """A life cycle's means at each age from the youngest, among the units that have begun by it."""
-
-    @property
-    def clock(self) -> tuple[str, Sequence[Any]]:
-        space, first = self.baseline.model.space, self._ages[1][0]
-        axis = space.axis(str(space.period))
-        ages = torch.arange(axis.size, device="cpu")[first : first + self.scenario.n_periods]
-        return axis.name, axis.shown(ages.numpy()).tolist()
-
-    def _per_unit(self, totals: Tensor) -> Tensor:
-        return ratio(totals[..., :-1, :], totals[..., -1:, :])
-
-    @cached_property
-    def _ages(self) -> tuple[Tensor, list[int]]:
-        """The age of each entry of a start, as a position, and those at which units begin."""
-        model, own = self.baseline.model, self.scenario.start.own_values
-        space, occupied = model.space, torch.stack(self.population.masses).any(0)
-        if own is None:
-            states = torch.arange(space.shape[0], device="cpu")[:, None] * space.shape[1]
-        else:
-            states = own.discrete[None] * space.n_points
-        ages = space.position(str(space.period), states).to(occupied.device)
-        return ages, ages.expand_as(occupied)[occupied].cpu().unique().tolist()
-
-    def _clocked(self, path: DistributionPath | PathFromOwnValues) -> Path:
-        ages, first = self._ages
-        cohorts = {age - first[0]: ages == age for age in first}
-        return _PathByAge(path, cohorts, self.baseline.model.n_players)
-
-
-class _PathByAge:
-    """The sum of the paths of the `cohorts`, each of which marks its units under its delay.
-
-    A further measure follows the others: the mass that has begun.
-    """
-
-    def __init__(
-        self, path: DistributionPath | PathFromOwnValues, cohorts: dict[int, Tensor], n_players: int
-    ) -> None:
-        self._cohorts, self._n_players, self._start = cohorts, n_players, path.start
-        self._paths = [
-            (path.starting(path.start * marks) if len(cohorts) > 1 else path, marks)
-            for marks in cohorts.values()
-        ]
-
-    @property
-    def means(self) -> Tensor:
-        return self._joined((path.means[None] for path, _ in self._paths), self._start[None])[0]
-
-    def means_from(self, starts: Tensor) -> Tensor:
-        return self._joined(
-            (path.means_from(starts * marks) for path, marks in self._paths), starts
-        )
-
-    def tangent(self, direction: Tensor, tangents: Tangents, start: Tensor) -> Tensor:
-        parts = (path.tangent(direction, tangents, start * marks) for path, marks in self._paths)
-        return self._joined(parts, start)
-
-    def _joined(self, parts: Iterable[Tensor], starts: Tensor) -> Tensor:
-        delayed = []
-        for part, (delay, marks) in zip(parts, self._cohorts.items(), strict=True):
-            begun = (starts * marks).sum((1, 2))[:, None, None]
-            part = torch.cat([part, begun.expand(*part.shape[:2], self._n_players)], 2)
-            delayed.append(pad(part, (0, 0, delay, 0))[:, : part.shape[1]])
-        return torch.stack(delayed).sum(0)
+class UnchangedByAge(Unchanged, ByAge):
+    """The baseline alone, at each age."""

@@ -37,7 +37,8 @@ class Counterfactual:
     """The paths and the welfare under a change of the model, beside those of the baseline.
 
     Types and players count from 1, and "all" is the mean over them. `std_error` is that of the
-    change. Its column is labelled `se`, and either name finds it.
+    change. Its column is labelled `se`, and either name finds it. Paths by age have that in the
+    place of periods.
     """
 
     before: ModelSolution
@@ -91,18 +92,20 @@ class Counterfactual:
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """Return all paths by (type, player, measure, period), with the change's interval."""
-        return self._frame(critical_value(level), self._with_paths)
+        return self._frame(critical_value(level), self._with_paths, self._experiment.clock)
 
     def long_run_frame(self, level: float = 0.95) -> pd.DataFrame:
         """Return the columns of `to_frame` for the long run, by (type, player, measure)."""
-        return self._frame(critical_value(level), self._long_runs).droplevel("period")
+        frame = self._frame(critical_value(level), self._long_runs, ("period", [0]))
+        return frame.droplevel("period")
 
-    def _frame(self, z: float, figures: tuple[Effects, Effects]) -> pd.DataFrame:
+    def _frame(
+        self, z: float, figures: tuple[Effects, Effects], clock: tuple[str, Sequence[int]]
+    ) -> pd.DataFrame:
         tables = [part.paths.permute(1, 0, 4, 3, 2).flatten(1) for part in figures]
         values, errors = torch.stack(tables).cpu().numpy()
         names = self._experiment.scenario.measure_names
-        periods = range(figures[0].paths.shape[2])
-        index = product_index(self._levels | {"measure": names, "period": periods})
+        index = product_index(self._levels | {"measure": names, clock[0]: clock[1]})
         columns = [*values, errors[2], values[2] - z * errors[2], values[2] + z * errors[2]]
         labels = [*_PATH, "lower", "upper", "before_se", "after_se"]
         return ErrorTable(np.stack([*columns, *errors[:2]], 1), index, labels)
@@ -132,17 +135,20 @@ class Counterfactual:
 
     @printable
     def summary(self, periods: Sequence[int] | None = None) -> str:
-        """Return a report in plain text, which shows the paths at some `periods`."""
+        """Return a report in plain text, which shows the paths at some `periods`, or ages."""
         return counterfactual_tables.plain_report(self._report(periods))
 
     def to_latex(
         self,
         periods: Sequence[int] | None = None,
         *,
-        digits: int = 3,
+        digits: int | None = 3,
         labels: Mapping[str, str] | None = None,
     ) -> str:
-        """Return the summary as a booktabs `tabular`. `labels` gives LaTeX for measures' names."""
+        """Return the summary as a booktabs `tabular`. `labels` gives LaTeX for measures' names.
+
+        `digits` is the number of decimals. With None it is 3, and fewer for a large measure.
+        """
         return counterfactual_tables.latex_report(self._report(periods), digits, labels or {})
 
     def plot(
@@ -155,9 +161,10 @@ class Counterfactual:
         """Plot each measure's paths above its change, overall or `by` "type" or "player"."""
         from ddc_torch.results.reports import path_plots
 
-        timing = self._experiment.scenario.timing
+        timing, steps = self._experiment.scenario.timing, self._experiment.period_steps or ()
+        spells = [(steps[first], steps[last]) for first, last in timing.spells(len(steps))]
         measures = self._shown if measures is None else measures
-        return path_plots.changes(self.to_frame(level), measures, by, timing, level)
+        return path_plots.changes(self.to_frame(level), measures, by, spells, level)
 
     def __repr__(self) -> str:
         return self.summary() if "_experiment" in vars(self) else repr(self.table)
@@ -170,8 +177,13 @@ class Counterfactual:
         scenario, path, money = self._experiment.scenario, self.path, self._money
         unit = "utility" if money is None else "money"
         unit += f", by {money.declared}" if money and isinstance(money.declared, str) else ""
+        (_, steps), timing = self._experiment.clock, scenario.timing
+        aligned = self._experiment.period_steps is not None
+        when = str(timing)
+        if timing.first and self._experiment.period_steps != range(len(steps)):
+            when += ", where each unit begins in period 0"
         about = {
-            "Change": f"{'; '.join(scenario.change.words)}, {scenario.timing}",
+            "Change": f"{'; '.join(scenario.change.words)}, {when}",
             **described(
                 scenario, self._kind if path["se"].notna().any() else None, self.approximation
             ),
@@ -180,7 +192,9 @@ class Counterfactual:
             about["Note"] = "the baseline's equilibrium ended on the way, and this is another"
         if self.warnings:
             about["Warning"] = " ".join(self.warnings).removesuffix(".")
-        periods = counterfactual_tables.chosen_periods(periods, scenario.timing, scenario.n_periods)
+        if periods is None:
+            periods = counterfactual_tables.usual_steps(steps, timing if aligned else None)
+        periods = counterfactual_tables.checked_steps(periods, steps)
         rows = path.loc[[(name, period) for name in self._shown for period in periods]]
         welfare = self.welfare.iloc[int(self.before.model.n_types == 1) :]
         return counterfactual_tables.CounterfactualReport(about, rows, welfare, unit)

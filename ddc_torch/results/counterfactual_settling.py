@@ -91,7 +91,8 @@ def _path_name(
     experiment: Experiment, long_run: bool, m: int, side: int, period: int, measure: int, _: int
 ) -> str:
     figure = ("the baseline's", "the new", "the change of")[side]
-    when = "the long run" if long_run else f"period {period}"
+    clock, steps = experiment.clock
+    when = "the long run" if long_run else f"{clock} {steps[period]}"
     return (
         f"{figure} {experiment.scenario.measure_names[measure]!r} in {when}{_whose(experiment, m)}"
     )

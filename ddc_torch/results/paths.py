@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,8 +11,6 @@ import torch
 from ddc_torch.counterfactuals.enrichment import Accuracy
 from ddc_torch.counterfactuals.experiment import Experiment
 from ddc_torch.counterfactuals.type_schedule import Scenario
-from ddc_torch.counterfactuals.unchanged import Unchanged
-from ddc_torch.errors import OptionError
 from ddc_torch.inference.delta_method import critical_value
 from ddc_torch.inference.resampling.bootstrap import Bootstrap
 from ddc_torch.models import Model
@@ -22,7 +19,6 @@ from ddc_torch.results.reports import counterfactual_tables
 from ddc_torch.results.standard_errors import ErrorKind
 from ddc_torch.support.console import printable
 from ddc_torch.support.misuse import checked_call
-from ddc_torch.support.spellings import ErrorTable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,8 +30,8 @@ _MOST_ROWS = 12
 class Paths:
     """The means of the actions and of other measures over time, while nothing changes.
 
-    Types and players count from 1, and "all" is the mean over them. The column of standard errors
-    is labelled `se`, and `std_error` finds it too. Paths by age have that in the place of periods.
+    Types and players count from 1, and "all" is the mean over them. Paths by age have that in the
+    place of periods.
     """
 
     _table: pd.DataFrame
@@ -55,17 +51,16 @@ class Paths:
         warnings: tuple[str, ...],
     ) -> "Paths":
         """Keep just the figures and their errors, and none of the grid's tables."""
-        assert isinstance(experiment, Unchanged)
         scenario, (clock, steps) = experiment.scenario, experiment.clock
-        parts = [part.paths[:, 0, : len(steps)].permute(0, 3, 2, 1).flatten() for part in effects]
+        parts = [part.paths[:, 0].permute(0, 3, 2, 1).flatten() for part in effects]
         levels = groups_of(scenario.change.model) | {
             "measure": scenario.measure_names,
             clock: steps,
         }
-        table = ErrorTable(
-            torch.stack(parts, 1).cpu().numpy(), product_index(levels), ["mean", "se"]
+        table = pd.DataFrame(
+            torch.stack(parts, 1).cpu().numpy(), product_index(levels), ["mean", "std_error"]
         )
-        about = described(scenario, kind if table["se"].notna().any() else None, accuracy)
+        about = described(scenario, kind if table["std_error"].notna().any() else None, accuracy)
         about |= {"Warning": " ".join(warnings).removesuffix(".")} if warnings else {}
         return Paths(table, about, shown_measures(scenario), accuracy, warnings)
 
@@ -87,7 +82,7 @@ class Paths:
     @checked_call
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """Return all paths by (type, player, measure, period), with `lower` and `upper` ends."""
-        mean, half = self._table["mean"], critical_value(level) * self._table["se"]
+        mean, half = self._table["mean"], critical_value(level) * self._table["std_error"]
         return self._table.assign(lower=mean - half, upper=mean + half)
 
     @checked_call
@@ -101,10 +96,13 @@ class Paths:
         self,
         periods: Sequence[int] | None = None,
         *,
-        digits: int = 3,
+        digits: int | None = None,
         labels: Mapping[str, str] | None = None,
     ) -> str:
-        """Return the summary as a booktabs `tabular`. `labels` gives LaTeX for measures' names."""
+        """Return the summary as a booktabs `tabular`. `labels` gives LaTeX for measures' names.
+
+        `digits` is the number of decimals: by default 3, and fewer for a large measure.
+        """
         rows = self._rows(periods)
         return counterfactual_tables.latex_paths(self._about, rows, digits, labels or {})
 
@@ -131,10 +129,8 @@ class Paths:
         steps = path.index.unique(1).tolist()
         if periods is None:
             periods = sorted({*steps[:: -(-len(steps) // _MOST_ROWS)], steps[-1]})
-        asked: list[Any] = [periods] if isinstance(periods, Real | str) else list(periods)
-        if not asked or any(step not in steps for step in asked):
-            raise OptionError(f"periods is {periods!r}. Give some from {steps[0]} to {steps[-1]}.")
-        return path.loc[[(name, step) for name in self._shown for step in dict.fromkeys(asked)]]
+        asked = counterfactual_tables.checked_steps(periods, steps)
+        return path.loc[[(name, step) for name in self._shown for step in asked]]
 
 
 def described(

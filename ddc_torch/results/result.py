@@ -108,7 +108,9 @@ class Result(EstimateWithErrors):
         Periods count from each unit's first row. `by` may instead be "age", which is the model's
         `Period`, or "time", which is the panel's.
         """
-        return self._compared(partial(Choices, measures), panel, by)
+        table = self._compared(partial(Choices, measures), panel, by)
+        # It was released with this label.
+        return ErrorTable(table.rename(columns={"std_error": "se"}))
 
     @checked_call
     def fit_outcomes(self, panel: Panel | None = None, *, by: str | None = None) -> pd.DataFrame:
@@ -161,7 +163,7 @@ class Result(EstimateWithErrors):
         panel = self.panel if panel is None else panel
         require_fitting(self._model, panel := renumbered(panel, self._model))
         self._require_same_formulas()
-        return ErrorTable(compare(self, panel, means(self._model, panel), by))
+        return compare(self, panel, means(self._model, panel), by)
 
     def _unmirrored(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Leave out the first of two actions, which only mirrors the other."""

@@ -234,8 +234,8 @@ def test_a_true_model_predicts_accepted_wages_and_transitions(model):
     result = pretended(model, panel.select(np.arange(10_000) < 100), initial_state="conditional")
     wages = result.fit_outcomes(panel)
     for table in (wages, result.fit_transitions(panel)):
-        assert ((table.observed - table.predicted).abs() <= 4 * table.se).all()
-    assert wages.se.max() < 0.05 and len(wages) == (
+        assert ((table.observed - table.predicted).abs() <= 4 * table.std_error).all()
+    assert wages.std_error.max() < 0.05 and len(wages) == (
         24 if model.n_types > 1 else 8 * model.n_players
     )
     if model.n_types > 1:

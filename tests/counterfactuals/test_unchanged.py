@@ -145,7 +145,7 @@ def test_paths_are_a_counterfactuals_baseline(model, change, start):
     frame = ddc.counterfactual(result, theta=change, **options).to_frame()
     found = ddc.paths(result, **options).to_frame()
     assert found.index.equals(frame.index)
-    close(found[["mean", "se"]], frame[["before", "before_se"]], 1e-8)
+    close(found[["mean", "std_error"]], frame[["before", "before_se"]], 1e-8)
 
 
 def test_a_large_grid_drops_its_blocks_and_gives_the_same_figures(fitted, monkeypatch):
@@ -204,7 +204,7 @@ def test_tables_of_fit_equal_the_twins(fitted, by):
         step=frame[by] if by else frame.groupby("unit").cumcount(),
         previous=frame.groupby("unit").action.shift(),
     )
-    columns = ["predicted", "observed", "se", "units"]
+    columns = ["predicted", "observed", "std_error", "units"]
     for (action, step), row in result.fit_paths(by=by).iterrows():
         rows, share = frame[frame.step == step], choices[step] / choices[step].sum()
         wanted = [share[ACTIONS.index(action)], *weighted_mean(rows, rows.action == action)]
@@ -250,8 +250,8 @@ def test_a_true_model_predicts_transitions_across_gaps(model):
     with warnings.catch_warnings(action="ignore"):
         panel = ddc.Panel.from_frame(frame, unit="unit", time="time", action=action, model=model)
         table = at_truth(model, panel).fit_transitions(panel)
-    assert ((table.observed - table.predicted).abs() <= 4 * table.se + 2e-3).all()
-    assert table.se.median() < 0.006
+    assert ((table.observed - table.predicted).abs() <= 4 * table.std_error + 2e-3).all()
+    assert table.std_error.median() < 0.006
     if model.n_players == 1:
         counts = table.xs(model.actions[0], level="action").groupby("period").units.sum()
         assert counts.tolist() == [30_000, 15_000, 15_000, 30_000]
@@ -276,11 +276,11 @@ def test_continuous_states_have_paths_and_tables_by_age():
     panel = ddc.Panel.from_frame(frame, unit="unit", time="time", action="action", model=model)
     result = ddc.estimate(model, panel, init=model)
     for table in (result.fit_outcomes(by="age"), result.fit_transitions(by="age")):
-        assert ((table.observed - table.predicted).abs() <= 4 * table.se).all()
+        assert ((table.observed - table.predicted).abs() <= 4 * table.std_error).all()
     found = ddc.paths(result, measures=Z, by="age").path
     close(found["mean"], result.fit_paths(Z, by="age").predicted, 1e-3)
     close(found.loc["z", "mean"], [0.8, *(0.06 / 2 * 0.7 ** np.arange(3))], 1e-3)
-    assert (found.loc["work", "se"] > 1e-4).all()
+    assert (found.loc["work", "std_error"] > 1e-4).all()
 
 
 def test_reports_show_the_figures(fitted):

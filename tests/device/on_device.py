@@ -336,6 +336,7 @@ def test_paths_of_accepted_wages():
         yield from (ddc.paths(result, by="age").path, result.fit_outcomes(by="age"))
         riskier = ddc.shocks.Normal([1.0, 0.8], wages={"work": offer})
         yield ddc.counterfactual(result, shocks=riskier, start=panel, n_periods=2).path
+        yield ddc.counterfactual(result, shocks=riskier, by="age").path
 
     both(work, model, 1e-5)
 

@@ -14,6 +14,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ddc_torch.counterfactuals.by_age import require_age
 from ddc_torch.counterfactuals.change import Change
 from ddc_torch.counterfactuals.enrichment import Move, largest_move, richer_for, settle
 from ddc_torch.counterfactuals.first_period import FirstPeriod, PathFromOwnValues
@@ -26,7 +27,6 @@ from ddc_torch.counterfactuals.paths import DistributionPath, Reading
 from ddc_torch.counterfactuals.primitives import Baseline
 from ddc_torch.counterfactuals.shared_region import shared_resolution
 from ddc_torch.counterfactuals.timing import Timing
-from ddc_torch.counterfactuals.unchanged import require_age
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.validation.departures import survivors_only
 from ddc_torch.errors import ConvergenceWarning, OptionError, warn
@@ -150,7 +150,9 @@ def _observed(panel: Panel, means: Means, steps: _Steps) -> pd.DataFrame:
         se = mean_of(np.sqrt(squares * mean_of(sizes, sizes - 1)), whole)
         units = np.bincount(place, present).astype(np.int64)
         frames.append(
-            pd.DataFrame({"observed": observed, "predicted": np.nan, "se": se, "units": units})
+            pd.DataFrame(
+                {"observed": observed, "predicted": np.nan, "std_error": se, "units": units}
+            )
         )
     return pd.concat(frames)
 
@@ -184,7 +186,9 @@ def _predicted(
     def moved(solved: Baseline, other: Baseline) -> Move:
         sizes = frame["observed"].abs().groupby([*means.levels]).transform("max").fillna(1.0)
         moves = np.nan_to_num(predict(other) - predict(solved)) * (frame["units"] > 0)
-        columns = (torch.from_numpy(c.to_numpy(copy=True)) for c in (moves, frame["se"], sizes))
+        columns = (
+            torch.from_numpy(c.to_numpy(copy=True)) for c in (moves, frame["std_error"], sizes)
+        )
         return largest_move(next(columns), next(columns), next(columns), name)
 
     unchanged = Change.none(model)

@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ddc_torch.counterfactuals.timing import Timing
 from ddc_torch.errors import OptionError
 from ddc_torch.inference.delta_method import critical_value
 from ddc_torch.parts.argument_checks import find_name
@@ -23,11 +22,15 @@ _ROUNDING = 1e-8
 
 
 def changes(
-    frame: pd.DataFrame, measures: str | Sequence[str], by: str | None, timing: Timing, level: float
+    frame: pd.DataFrame,
+    measures: str | Sequence[str],
+    by: str | None,
+    spells: Sequence[tuple[int, int]],
+    level: float,
 ) -> Figure:
-    """Plot `Counterfactual.to_frame`, and shade the periods in which a temporary change holds."""
+    """Plot `Counterfactual.to_frame`, and shade the `spells` in which a temporary change holds."""
     names, z = _chosen(frame, measures), critical_value(level)
-    groups = _groups(frame, by)
+    groups, clock = _groups(frame, by), plot_label(str(frame.index.names[-1]))
     rows = math.ceil(len(names) / _COLUMNS)
     columns = math.ceil(len(names) / rows)
     figure = blank(max(5.0, 3.8 * columns), 5.2 * rows)
@@ -40,16 +43,16 @@ def changes(
             colour, legend = f"C{number % 10}", "_" * bool(number) + "before"
             earlier = colour if label else "0.35"
             top.plot(path["before"], "--", color=earlier, linewidth=1.1, label=legend)
-            half = z * path["after_se"] * (math.nan if label else 1)
+            half = z * path["after_std_error"] * (math.nan if label else 1)
             _banded(top, path["after"], half, colour, label or "after")
-            _banded(bottom, path["change"], z * path["se"], colour, "_")
+            _banded(bottom, path["change"], z * path["std_error"], colour, "_")
         bottom.axhline(0, color="0.35", linewidth=0.8)
         _hide_rounding(top, bottom)
         top.set_title(plot_label(name))
-        banded = f", with {100 * level:g}% band" * bool(path["se"].notna().any())
-        bottom.set(xlabel="period", ylabel=f"change{banded}" if k % columns == 0 else None)
+        banded = f", with {100 * level:g}% band" * bool(path["std_error"].notna().any())
+        bottom.set(xlabel=clock, ylabel=f"change{banded}" if k % columns == 0 else None)
         for axes in (top, bottom):
-            _shade(axes, timing, len(path))
+            _shade(axes, spells, path.index)
             _tidy(axes)
     _legend(figure, 2 + 2 * columns)
     return figure
@@ -64,11 +67,13 @@ def levels(
     for name, axes in zip(names, panels, strict=True):
         for number, (label, table) in enumerate(groups.items()):
             path = table[table.index.get_level_values("measure") == name].droplevel(0)
-            _banded(axes, path["mean"], z * path["se"], f"C{number % 10}", label or "_")
+            _banded(axes, path["mean"], z * path["std_error"], f"C{number % 10}", label or "_")
         axes.set(title=plot_label(name), xlabel=plot_label(str(frame.index.names[-1])))
         _hide_rounding(axes)
         _tidy(axes)
-    panels[0].set_ylabel("mean" + f", with {100 * level:g}% band" * bool(frame["se"].notna().any()))
+    panels[0].set_ylabel(
+        "mean" + f", with {100 * level:g}% band" * bool(frame["std_error"].notna().any())
+    )
     if by is not None:
         _legend(figure, 6)
     return figure
@@ -88,7 +93,7 @@ def fit(
         path = path.set_axis(path.index.get_level_values(-1))
         label = f"observed, with {100 * level:g}% interval"
         style = {"fmt": "o", "color": "0.15", "markersize": 3, "elinewidth": 0.6, "label": label}
-        axes.errorbar(path.index, path["observed"], z * path["se"], **style)  # type: ignore[arg-type]
+        axes.errorbar(path.index, path["observed"], z * path["std_error"], **style)  # type: ignore[arg-type]
         axes.plot(path["predicted"], linewidth=1.4, label="predicted", zorder=3)
         axes.set_title(plot_label(title.format(*labels)))
         axes.set_xlabel("periods since the first" if by is None else plot_label(clock))
@@ -142,8 +147,8 @@ def _hide_rounding(levels: Axes, *changes: Axes) -> None:
             axes.set_ylim(middle - 0.05 * size, middle + 0.05 * size)
 
 
-def _shade(axes: Axes, timing: Timing, n_periods: int) -> None:
-    if (spells := timing.spells(n_periods)) != [(0, n_periods - 1)]:
+def _shade(axes: Axes, spells: Sequence[tuple[int, int]], steps: pd.Index) -> None:
+    if spells != [(steps[0], steps[-1])]:
         for k, (start, end) in enumerate(spells):
             label = "_" if k else "change in force"
             axes.axvspan(start - 0.5, end + 0.5, color="0.93", zorder=0, label=label)

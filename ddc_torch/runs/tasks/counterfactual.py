@@ -164,6 +164,6 @@ def _write(folder: Path, outcome: Counterfactual, summary: str) -> None:
     write_csv(outcome.to_frame(), paths)
     write_csv(outcome.welfare_by_player, welfare)
     write_atomically(text, summary + "\n")
-    write_atomically(latex, outcome.to_latex())
+    write_atomically(latex, outcome.to_latex(digits=None))
     outcome.plot().savefig(image := io.BytesIO(), format="png", dpi=120)
     write_atomically(figure, image.getvalue())
