@@ -73,6 +73,13 @@ FAMILIES = {
         ),
         {"dissimilarity.m": 0.7, "dissimilarity.n": 0.4},
     ),
+    "nest in money": Family(
+        3,
+        NestedLogit({"n": ["b", "c"]}, Free(0.9), scale=Free(1.0)),
+        lambda t, *_: Extreme(t["scale"], [([1, 2], t["dissimilarity"])]),
+        {"dissimilarity": 0.5, "scale": 1.4},
+        fixed=("b_z",),
+    ),
     "two like nests": Family(
         4,
         NestedLogit({"m": ["a", "d"], "n": ["b", "c"]}, Free(0.9)),

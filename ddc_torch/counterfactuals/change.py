@@ -30,6 +30,7 @@ from ddc_torch.parts.utility.formula_arguments import Action, State, as_double
 from ddc_torch.parts.utility.wage_formulas import with_wages
 from ddc_torch.shocks import Shocks
 from ddc_torch.shocks.family import Family
+from ddc_torch.shocks.nested_logit import ABOVE_ONE, NestedLogit
 
 
 @dataclass(frozen=True)
@@ -187,6 +188,7 @@ def change_of(
         model = _with_beta(model, beta)
         known |= {"beta"} if model.estimates_beta else set()
         words.append(_shown(model, "beta") if model.estimates_beta else f"beta = {model.beta:g}")
+    _warn_above_one(model)
     if not states and model.motion_columns == baseline.motion_columns:
         # So that a game's path to the new rules sees that its transition stays.
         model.dynamics = baseline.dynamics
@@ -198,6 +200,15 @@ def change_of(
     added = None if utility is None else GridFormula(model, utility, "The added utility", slopes)
     words += ["a ban"] * (available is not None) + ["an added payoff"] * (added is not None)
     return replace(change, model=model, added=added, words=tuple(words))
+
+
+def _warn_above_one(model: Model) -> None:
+    """Warn of a dissimilarity above 1 that θ sets. A plain number has drawn its own warning."""
+    if isinstance(family := model.shocks, NestedLogit) and model.shocks_vary:
+        inputs = model.shock_inputs()
+        above = family.above_one(inputs.numbers(model.theta.detach())[0], inputs.table.moving)
+        if listed := ", ".join(f"{inputs.table.entry_names[k]} = {above[k]:.3g}" for k in above):
+            warn(f"The counterfactual has {listed}. {ABOVE_ONE} Give one from 0 to 1.", DDCWarning)
 
 
 def _beside(baseline: Model, changed: Model, old: Model) -> Model:

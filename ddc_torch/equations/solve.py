@@ -326,8 +326,8 @@ def solve(model: Model, *, init: Any = None, tol: float = 1e-11) -> ModelSolutio
 
 
 def _solved(model: Model, init: Any, tol: float) -> ModelSolution:
-    follows = init is None and model.equilibrium is not None
-    init = model.equilibrium if follows else init
+    follows = init is None and model.equilibrium is not None and model.n_players > 1
+    init = model.equilibrium if init is None else init
     guesses = [None] * model.n_types if init is None else model.log_ccp_from(init).split(1)
     thetas, values, residuals = model.theta.detach().split(1), [], []
     for index, (theta, guess) in enumerate(zip(thetas, guesses, strict=True)):

@@ -16,6 +16,7 @@ from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.estimation.design import spread, static_design
 from ddc_torch.estimation.domain.edges import law_without_derivative
 from ddc_torch.estimation.domain.natural_bounds import natural_bounds
+from ddc_torch.estimation.domain.shock_sizes import resized_scales, with_floors
 from ddc_torch.estimation.domain.transition_checks import (
     require_all_values_reached,
     require_sums_kept,
@@ -27,6 +28,7 @@ from ddc_torch.estimation.step_control import StepControl
 from ddc_torch.likelihood import Design, Sample
 from ddc_torch.likelihood.latent.chain import require_start
 from ddc_torch.likelihood.observed.mismatches import renumbered
+from ddc_torch.likelihood.observed.seen_choices import SeenChoices
 from ddc_torch.likelihood.terms.first_state import INITIAL_STATES, STATIONARY
 from ddc_torch.likelihood.terms.outcomes import Underflow
 from ddc_torch.models import Model, require_model
@@ -85,6 +87,21 @@ class Problem:
         require_memory(needed, job, "Use fewer types or units.", model.origin.device)
         if self.stationary:
             self.sample.first.require_recurrent(model.recurrent_states())
+        self.starts = model.origin[None]
+        """The model's first values, with any free scale of the shocks at a sensible size."""
+        if self.sample.seen is not None and self.sample.seen.inputs.table.free_scales():
+            self._size_shocks(self.sample.seen)
+
+    def _size_shocks(self, seen: SeenChoices) -> None:
+        """Move the free scales that begin far off, and take their bounds and units from there."""
+        self.model = with_floors(self.model, None)
+        model, theta, starts = self.model, self.first_theta.clone(), self.starts.clone()
+        for name, value in resized_scales(model, self.sample, theta).items():
+            starts[0, model.names.index(name)] = theta[0, model.names.index(name)] = value
+        self.starts = replace(model.constraints, pin=None).apply(starts)
+        self.model = with_floors(model, self.starts)
+        self.first_theta = replace(self.model.constraints, pin=None).apply(theta)
+        seen.least_units = seen.inputs.table.least_units(seen.inputs.numbers(self.starts)[0])
 
     @property
     def stationary(self) -> bool:

@@ -167,7 +167,8 @@ def outer_map(
     if not run.distance <= 10 * _TOL:
         raise SolverError(
             f"No fixed point was found near this estimate: the steps stayed at {run.distance:.1e}. "
-            'Estimate with more starts or fewer types; for a game, with equation="epl".'
+            f"Estimate with more starts{' or fewer types' * (model.n_types > 1)}; for a game, "
+            'with equation="epl".'
         )
     layout = ParameterLayout(estimate)
     # What the M-step holds still would show as an eigenvalue of 1.

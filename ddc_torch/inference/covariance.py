@@ -104,11 +104,11 @@ def identified_axes(info: Information, layout: ParameterLayout) -> Tensor:
 
 _NOT_IDENTIFIED = (
     "The information matrix is singular: the data do not identify {}. Fix or drop a parameter "
-    "with model.constrain, or use fewer types."
+    "with model.constrain{}."
 )
 _NO_MAXIMUM = (
     "The information matrix is not positive definite: the estimate is no maximum in {}, which "
-    "may not be identified. Use more starts, a smaller tol or fewer types."
+    "may not be identified. Use more starts or a smaller tol{}."
 )
 
 
@@ -132,7 +132,7 @@ def _determined_axes(info: Information, layout: ParameterLayout) -> Tensor:
     # An empty type's share drags the others' logits along, which leaves those shares well defined.
     drifting = _involved(axes[:, flat], info, layout, 1e-2)
     if unmarked := [row for row in drifting if not row.note and row.role != "share"]:
-        raise IdentificationError(_NOT_IDENTIFIED.format(listing(unmarked)))
+        raise _refusal(_NOT_IDENTIFIED, unmarked, layout)
     determined: Tensor = axes[:, ~flat] / sizes[~flat].sqrt()
     return determined
 
@@ -151,7 +151,14 @@ def _involved(
 
 def _refuse(directions: Tensor, info: Information, layout: ParameterLayout, message: str) -> None:
     if directions.shape[1]:
-        raise IdentificationError(message.format(listing(_involved(directions, info, layout))))
+        raise _refusal(message, _involved(directions, info, layout), layout)
+
+
+def _refusal(
+    message: str, rows: Sequence[ParameterRow], layout: ParameterLayout
+) -> IdentificationError:
+    has_types = any(row.role == "share" for row in layout.free)
+    return IdentificationError(message.format(listing(rows), ", or use fewer types" * has_types))
 
 
 def listing(rows: Sequence[ParameterRow]) -> str:

@@ -61,7 +61,8 @@ def searched_maximum(estimate: Estimate, n_starts: int | None, seed: int) -> Fit
 def _converged(fit: Fit) -> Fit:
     if not fit.converged:
         raise SolverError(
-            "The maximum of the likelihood was not found from this estimate. Use fewer types, or "
+            "The maximum of the likelihood was not found from this estimate. Use "
+            f"{'fewer types' if fit.problem.model.n_types > 1 else 'other first values'}, or "
             'estimate with initial_state="stationary_ml" and, for a game, equation="epl".'
         )
     return fit

@@ -56,7 +56,8 @@ class ProfileLikelihood:
         self.loglik, top = self._maximum(problem, guess)
         if top is None:
             raise SolverError(
-                "The likelihood's maximum was not found. Use fewer types, or more starts."
+                "The likelihood's maximum was not found. Use "
+                f"{'fewer types, or ' * (problem.model.n_types > 1)}more starts."
             )
         self.centre = self._value(top)
         model = estimate._model.with_parameters()

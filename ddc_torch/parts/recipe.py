@@ -117,6 +117,8 @@ def describe_shocks(shocks: Shocks, actions: Sequence[str]) -> dict[str, Any]:
     for kind, (family, names) in _FAMILIES.items():
         if type(shocks) is family:
             arguments = {name: getattr(shocks, name) for name in names}
+            if isinstance(shocks, NestedLogit) and shocks.has_scale:
+                arguments["scale"] = shocks.scale
             for name in {"sd", "corr"} & {*names}:
                 arguments[name] = in_order(arguments[name], name, actions, name == "corr")
             return {"kind": kind, "arguments": _describe_argument(arguments, actions)}

@@ -26,7 +26,7 @@ from ddc_torch.process.layout import masked, on_grid, remove_level_
 from ddc_torch.process.policy import OptimalPolicy
 from ddc_torch.process.rivals import Rivals, rivals_in
 from ddc_torch.process.tangent import TangentEquations
-from ddc_torch.shocks import Shocks
+from ddc_torch.shocks import Logit, Shocks
 from ddc_torch.solvers import FixedPointMap, Linear, Newton, Parametrised, Solver, solve_linear
 from ddc_torch.solvers.base import on_plain_numbers
 from ddc_torch.support.torch_modes import rebound, tracked_tensors
@@ -94,6 +94,8 @@ class DecisionProblem(FixedPointMap):
             return ProblemSolution(self, values.reshape(len(values), 1, -1), later=later)
         equation = self.parametrised(DecisionProblem._bellman_map)
         start = self.terms[0].new_zeros(len(self.terms[0]), 1, math.prod(self.dynamics.shape))
+        if isinstance(near, Tensor) and not isinstance(self.shocks, Logit):
+            near = None  # The solution is unique, and an inversion may cost more than it saves.
         if self.dynamics.has_horizon:
             pass  # Backward induction needs no start.
         elif near is not None:

@@ -21,8 +21,8 @@ from ddc_torch.errors import SolverError
 
 UNAVAILABLE = -1e30
 """The value of an unavailable action. It is finite, so that P·log P is 0 and not NaN."""
-_RULED_OUT = 1e6
-"""An action that is this far behind the best one is treated as not on offer."""
+RULED_OUT = 1e6
+"""An action that is so many of the shocks' sizes behind the best is treated as not on offer."""
 
 
 class Shocks(ABC):
@@ -71,12 +71,17 @@ class Shocks(ABC):
         return self.log_ccp_of_normalised(normalised, dim).exp()
 
     def inverse(self, log_ccp: Tensor, dim: int) -> Tensor:
-        """Return the normalised values that give these probabilities (Hotz and Miller).
+        """Return the normalised values that give these probabilities (Hotz and Miller)."""
+        target = log_ccp.detach().movedim(dim, -1)
+        return self._newton_inverse(target, self.typical_size(target.shape[-1])).movedim(-1, dim)
 
-        Newton's method solves log P(v) = `log_ccp`, with the likeliest action's value held fixed.
+    def _newton_inverse(self, target: Tensor, size: float, offset: Tensor | float = 0.0) -> Tensor:
+        """Solve log P(v) = `target`, with the actions last and the likeliest one's value held.
+
+        The search begins at the answer for a logit of this size, less what the shocks add.
         """
-        target = values = log_ccp.detach().movedim(dim, -1)
-        free = (target > -_RULED_OUT).scatter(-1, target.argmax(-1, keepdim=True), False)
+        values = (size * target - offset).where(target > -RULED_OUT, UNAVAILABLE)
+        free = (target > -RULED_OUT).scatter(-1, target.argmax(-1, keepdim=True), False)
         identity = torch.eye(target.shape[-1], dtype=target.dtype, device=target.device)
         for _ in range(100):
             gap = torch.where(free, target - self.log_ccp(values, -1), 0.0)
@@ -92,15 +97,19 @@ class Shocks(ABC):
                 step = step.where(gains[..., None], step / 2)
             values = values + step
             if (gap.abs() <= 1e-9 * (1 + target.abs())).all():
-                return self.normalised(values, -1).movedim(-1, dim)
+                return self.normalised(values, -1)
         raise SolverError(
             f"No choice values were found that give these probabilities under {type(self).__name__}"
             " shocks. Check its log_ccp, or give it an `inverse` of its own."
         )
 
+    def ruled_out(self) -> Tensor | float:
+        """Return how far behind the best an action must be to count as not on offer."""
+        return RULED_OUT
+
     def log_ccp_jacobian(self, values: Tensor, dim: int) -> Tensor:
         """Return ∂ log P_a / ∂v_b, with a in the place of the actions and b just after it."""
-        return _jacobian(lambda v: self.log_ccp(v, dim), values, dim)
+        return _jacobian(lambda v: self.log_ccp(v, dim), values, dim, self.ruled_out())
 
     def log_odds_map(self, normalised: Tensor, dim: int) -> Callable[[Tensor], Tensor]:
         """Return the linear map from a change of the values to that of log P, up to a constant.
@@ -108,13 +117,13 @@ class Shocks(ABC):
         The constant must be zero for a change whose mean under P is zero. The change broadcasts
         against the values, so `dim` must count from the end.
         """
-        on_offer = (normalised > -_RULED_OUT).unsqueeze(dim)
+        on_offer = (normalised > -self.ruled_out()).unsqueeze(dim)
         return partial(_apply, self.log_ccp_jacobian(normalised, dim).where(on_offer, 0.0), dim)
 
     def log_ccp_hessian(self, values: Tensor, weights: Tensor, dim: int) -> Tensor:
         """Return Σ_a weights_a ∂² log P_a / ∂v_b ∂v_c, with b and c in the place of the actions."""
         gradient = torch.func.grad(lambda v: (weights * self.log_ccp(v, dim)).sum())
-        return _jacobian(gradient, values, dim)
+        return _jacobian(gradient, values, dim, self.ruled_out())
 
     def typical_size(self, n_actions: int) -> float:
         """Return the power of two by which a value must rise to raise its log odds by about 1."""
@@ -164,11 +173,13 @@ def _apply(jacobian: Tensor, dim: int, change: Tensor) -> Tensor:
     return (jacobian.to(change.dtype) * change.unsqueeze(dim - 1)).sum(dim)
 
 
-def _jacobian(function: Callable[[Tensor], Tensor], values: Tensor, dim: int) -> Tensor:
+def _jacobian(
+    function: Callable[[Tensor], Tensor], values: Tensor, dim: int, reach: Tensor | float
+) -> Tensor:
     """Return ∂ function_a / ∂v_b in each state, with a and b in the place of the actions."""
     dim %= values.ndim
     # The values of actions not on offer are raised, so that a family's derivatives stay finite.
-    values = torch.maximum(values, values.detach().amax(dim, keepdim=True) - _RULED_OUT)
+    values = torch.maximum(values, values.detach().amax(dim, keepdim=True) - reach)
     _, pull_back, *_ = torch.func.vjp(function, values)
     identity = torch.eye(values.shape[dim], dtype=values.dtype, device=values.device)
     units = [row.view(-1, *[1] * (values.ndim - dim - 1)).expand_as(values) for row in identity]

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import ModelError
-from ddc_torch.shocks.base import Shocks
+from ddc_torch.shocks.base import RULED_OUT, Shocks
 from ddc_torch.shocks.wage import Wage
 from ddc_torch.support.device_transfers import constant_on
 from ddc_torch.support.pickling import picklable_within
@@ -126,6 +126,13 @@ class Family(Shocks):
         """
         return [*numbers.unbind(1)], [numbers.new_ones(len(numbers))]
 
+    def sizes(self, numbers: Tensor, means: Tensor) -> dict[int, float]:
+        """Return the size of each shock in units of utility, by the number that it is linear in.
+
+        The arguments are one type's numbers, and a typical mean of each log wage.
+        """
+        return {}
+
     def log_chosen(self, inputs: Inputs, choices: Choices) -> Tensor:
         """Return the log probability of each choice given any wage, from (choices, entries)."""
         return self.log_ccp_of(inputs).gather(-1, choices.action[:, None])[:, 0]
@@ -205,10 +212,9 @@ class Family(Shocks):
     def ccp_of_normalised(self, normalised: Tensor, dim: int) -> Tensor:
         return self.ccp(normalised, dim)
 
-    def inverse(self, log_ccp: Tensor, dim: int) -> Tensor:
-        place = dim % log_ccp.ndim - log_ccp.ndim
-        moved = self.located(lambda means: means.movedim(place, -1))
-        return Shocks.inverse(moved, log_ccp.movedim(dim, -1), -1).movedim(-1, dim)
+    def ruled_out(self) -> Tensor | float:
+        largest = 1.0 if self.numbers is None else self.numbers.detach().max().clamp_min(1.0)
+        return RULED_OUT * largest
 
     def surplus_gradient(self, values: Tensor, dim: int, entries: Sequence[int]) -> Tensor:
         """Return ∂S/∂(numbers, means) in each state, with these `entries` in place of actions."""

@@ -3,7 +3,7 @@
     I_n = λ_n log Σ_{a in n} exp(v_a / λ_n)      S(v) = log Σ_n exp I_n
     log P_a = (v_a − I_n) / λ_n + I_n − S(v)
 
-I_n is the inclusive value of nest n, and λ_n its dissimilarity.
+I_n is the inclusive value of nest n, and λ_n its dissimilarity. With a scale σ, v is in units of σ.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -16,8 +16,9 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import ModelError, warn
-from ddc_torch.shocks.base import UNAVAILABLE
+from ddc_torch.shocks.base import RULED_OUT, UNAVAILABLE
 from ddc_torch.shocks.family import Argument, Family, Inputs, Shown, written
+from ddc_torch.shocks.scaled_logit import scaled, scaled_surplus
 from ddc_torch.support.misuse import explaining_misuse
 
 ABOVE_ONE = (
@@ -34,13 +35,22 @@ class NestedLogit(Family):
         dissimilarity: λ, which is 1 for the logit, and nears 0 as a nest's shocks become the same.
             It may be `ddc.Free` or a function of theta. One value is common to all nests, and is
             named "dissimilarity". A mapping gives each nest its own, named "dissimilarity.<nest>".
+        scale: What the shocks are multiplied by, so that the utility can be in money. It may be
+            `ddc.Free`, which is named "scale", or a function of theta.
     """
 
     surplus_constant = float(np.euler_gamma)
+    scale: Any = 1.0
+    has_scale = False
+    """Whether the scale is other than a plain 1. It is then the last of the numbers."""
     reveals = "A dissimilarity matters only where two of its nest's actions are on offer together."
 
     @explaining_misuse({})
-    def __init__(self, nests: Mapping[str, Sequence[str]], dissimilarity: Any) -> None:
+    def __init__(
+        self, nests: Mapping[str, Sequence[str]], dissimilarity: Any, scale: Any = 1.0
+    ) -> None:
+        if not (isinstance(scale, Real) and scale == 1):
+            self.scale, self.has_scale, self.surplus_constant = scale, True, 0.0
         listed = isinstance(nests, Mapping) and nests
         if not listed or not all(map(_is_listing, nests.values())):
             raise ModelError(
@@ -73,15 +83,18 @@ class NestedLogit(Family):
                     )
                 if members.count(action) > 1:
                     raise ModelError(f"{action!r} is listed twice. Put it in one nest, once.")
+        scale = [Argument("scale", self.scale, "positive")] * self.has_scale
         if not isinstance(self.dissimilarity, Mapping):
-            return [Argument("dissimilarity", self.dissimilarity, "positive")]
+            return [Argument("dissimilarity", self.dissimilarity, "positive"), *scale]
         return [
             Argument(f"dissimilarity.{name}", self.dissimilarity[name], "positive")
             for name in self.nests
-        ]
+        ] + scale
 
     def surplus_of(self, inputs: Inputs) -> Tensor:
         inclusive, _ = self._levels(inputs)
+        if self.has_scale:
+            return scaled_surplus(inputs, inclusive.logsumexp(0), self.setting.ends)
         return inputs.values.detach().amax(-1) + inclusive.logsumexp(0)
 
     def log_ccp_of(self, inputs: Inputs) -> Tensor:
@@ -90,33 +103,62 @@ class NestedLogit(Family):
         logs = torch.stack([of_nests[nest] + share for nest, share in within]).movedim(0, -1)
         return logs.clamp_min(UNAVAILABLE)
 
+    def inverse(self, log_ccp: Tensor, dim: int) -> Tensor:
+        def values_of(inputs: Inputs) -> Tensor:
+            # v_a = σ (log P_n + λ_n log P_a|n), up to a constant.
+            values = [*inputs.values.unbind(-1)]
+            for members, weight in self._weighted_nests(inputs.numbers):
+                of_nest = torch.stack([values[action] for action in members]).logsumexp(0)
+                for action in members:
+                    values[action] = of_nest + weight * (values[action] - of_nest)
+            return torch.stack(values, -1) * (inputs.numbers[..., -1:] if self.has_scale else 1.0)
+
+        values = self.by_state(values_of, log_ccp, dim)
+        return self.normalised(values.where(log_ccp > -RULED_OUT, UNAVAILABLE), dim)
+
+    def above_one(self, numbers: Tensor, entries: Sequence[int]) -> dict[int, float]:
+        """Return those of these entries that are a dissimilarity above 1 in some type."""
+        highest = numbers.amax(0).tolist()[: -1 if self.has_scale else None]
+        return {k: value for k, value in enumerate(highest) if k in entries and value > 1 + 1e-9}
+
+    def sizes(self, numbers: Tensor, means: Tensor) -> dict[int, float]:
+        return {len(numbers) - 1: float(numbers[-1])} if self.has_scale else {}
+
     def revealed(self, numbers: Tensor, shown: Shown) -> tuple[list[Tensor], list[Tensor]]:
         apart, scales = np.triu(shown.together, 1), []
-        for number, nest in enumerate(self.nests.values()):
-            members = [*map(self.setting.actions.index, nest)]
+        scale = numbers[:, -1] if self.has_scale else numbers.new_ones(len(numbers))
+        for members, weight in self._weighted_nests(numbers):
             within = np.ix_(members, members)
-            scales += [numbers[:, number % numbers.shape[1]]] * bool(apart[within].any())
+            scales += [scale * weight] * bool(apart[within].any())
             apart[within] = False
-        # The choice between nests has the scale 1.
-        return [], scales + [numbers.new_ones(len(numbers))] * bool(apart.any())
+        # The choice between nests has the scale itself.
+        return [], scales + [scale] * bool(apart.any())
 
     def typical_size(self, n_actions: int) -> float:
-        return 1.0
+        is_set = self.has_scale and self.numbers is not None
+        return float(self.tensors()[0].detach()[:, -1].mean()) if is_set else 1.0
+
+    def _weighted_nests(self, numbers: Tensor) -> list[tuple[list[int], Tensor]]:
+        """List each nest's actions with its dissimilarity."""
+        weights = numbers.unbind(-1)[: -1 if self.has_scale else None]
+        return [
+            ([*map(self.setting.actions.index, nest)], weights[number % len(weights)])
+            for number, nest in enumerate(self.nests.values())
+        ]
 
     def _levels(self, inputs: Inputs) -> tuple[Tensor, list[tuple[int, Tensor | float]]]:
         """Return I less the best value, nests first; and each action's nest and log share in it."""
-        values, actions = inputs.values, self.setting.actions
+        values, actions = scaled(inputs) if self.has_scale else inputs.values, self.setting.actions
         behind = (values - values.detach().amax(-1, keepdim=True)).unbind(-1)
-        numbers, inclusive = inputs.numbers.unbind(-1), list[Tensor]()
+        inclusive = list[Tensor]()
         within: dict[int, tuple[int, Tensor | float]] = {}
-        for number, nest in enumerate(self.nests.values()):
-            members, weight = [*map(actions.index, nest)], numbers[number % len(numbers)]
+        for number, (members, weight) in enumerate(self._weighted_nests(inputs.numbers)):
             table = torch.stack([behind[action] for action in members])
             # From the nest's own best value, so that a nest with nothing on offer stays finite.
             best = table.detach().amax(0)
-            scaled = (table - best).clamp_min(UNAVAILABLE) / weight
-            total = scaled.logsumexp(0)
-            shares = zip(members, scaled - total, strict=True)
+            gaps = (table - best).clamp_min(UNAVAILABLE) / weight
+            total = gaps.logsumexp(0)
+            shares = zip(members, gaps - total, strict=True)
             within |= {action: (number, share) for action, share in shares}
             inclusive.append(best + weight * total)
         for action in (action for action in range(len(actions)) if action not in within):
@@ -126,7 +168,8 @@ class NestedLogit(Family):
 
     def __repr__(self) -> str:
         nests = {name: list(members) for name, members in self.nests.items()}
-        return f"NestedLogit({nests}, {written(self.dissimilarity)})"
+        scale = f", scale={written(self.scale)}" * self.has_scale
+        return f"NestedLogit({nests}, {written(self.dissimilarity)}{scale})"
 
 
 def _is_listing(members: Any) -> bool:

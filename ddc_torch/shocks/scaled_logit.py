@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ddc_torch.shocks.base import UNAVAILABLE
+from ddc_torch.shocks.base import RULED_OUT, UNAVAILABLE
 from ddc_torch.shocks.family import Argument, Family, Inputs, Shown, written
 
 
@@ -22,13 +22,17 @@ class ScaledLogit(Family):
         return [Argument("scale", self.scale, "positive")]
 
     def surplus_of(self, inputs: Inputs) -> Tensor:
-        # The shocks' mean moves with θ, so unlike the plain logit's it cannot be left out.
-        mean = 0.0 if self.setting.ends else float(np.euler_gamma)
-        gains = _scaled(inputs).logsumexp(-1) + mean
-        return inputs.values.detach().amax(-1) + inputs.numbers[..., 0] * gains
+        return scaled_surplus(inputs, scaled(inputs).logsumexp(-1), self.setting.ends)
 
     def log_ccp_of(self, inputs: Inputs) -> Tensor:
-        return _scaled(inputs).log_softmax(-1)
+        return scaled(inputs).log_softmax(-1)
+
+    def inverse(self, log_ccp: Tensor, dim: int) -> Tensor:
+        values = self.by_state(lambda inputs: inputs.values * inputs.numbers, log_ccp, dim)
+        return self.normalised(values.where(log_ccp > -RULED_OUT, UNAVAILABLE), dim)
+
+    def sizes(self, numbers: Tensor, means: Tensor) -> dict[int, float]:
+        return {0: float(numbers[0])}
 
     def revealed(self, numbers: Tensor, shown: Shown) -> tuple[list[Tensor], list[Tensor]]:
         return [], [numbers[:, 0]]
@@ -40,8 +44,16 @@ class ScaledLogit(Family):
         return f"Logit(scale={written(self.scale)})"
 
 
-def _scaled(inputs: Inputs) -> Tensor:
+def scaled_surplus(inputs: Inputs, gains: Tensor, ends: bool) -> Tensor:
+    """Return the surplus from that of the `scaled` values under standard shocks with mean 0."""
+    # The shocks' mean moves with θ, so unlike the plain logit's it cannot be left out.
+    mean = 0.0 if ends else float(np.euler_gamma)
+    return inputs.values.detach().amax(-1) + inputs.numbers[..., -1] * (gains + mean)
+
+
+def scaled(inputs: Inputs) -> Tensor:
+    """Return the values less the best, in units of the scale, which is the last number."""
     values = inputs.values
     on_offer = values > UNAVAILABLE / 1e10
     behind = (values - values.detach().amax(-1, keepdim=True)).where(on_offer, 0.0)
-    return (behind / inputs.numbers).where(on_offer, UNAVAILABLE)
+    return (behind / inputs.numbers[..., -1:]).where(on_offer, UNAVAILABLE)

@@ -41,6 +41,7 @@ def test_each_family(name):
     ("name", "options"),
     [
         ("scale", {"horizon": True, "terminal": True, "by_type": ("b", "scale")}),
+        ("nest in money", {"terminal": True, "limited": True, "by_type": ("b", "scale")}),
         ("nest", {"terminal": True, "limited": True, "absent": 0.2}),
         ("nest", {"by_type": ("b", "dissimilarity"), "stationary": True}),
         ("nest", {"z": "hidden", "stationary": True}),

@@ -76,6 +76,8 @@ REFUSED = {
     "correlation of strangers": lambda: shop(Normal(1, symmetric(3, (1, 2))), available=never_both),
     "nest of one": lambda: shop(NestedLogit({"n": ["b"]}, Free(0.8))),
     "nest of all": lambda: shop(NestedLogit(ALL, Free(0.8))),
+    "nest and scale": lambda: shop(NestedLogit(BC, Free(0.8), Free(1.0))),
+    "nest of all and scale": lambda: shop(NestedLogit(ALL, Free(0.8), Free(1.0)), **MONEY),
     "nest of strangers": lambda: shop(NestedLogit(BC, Free(0.8)), available=never_both),
     "worth and scale": lambda: shop(Normal(Free([0.4, 1]), wages=wage(worth=Free(1))), TWO),
     "error beside a correlation": lambda: shop(
@@ -91,6 +93,7 @@ IDENTIFIED = {
     "correlation of two in money": lambda: shop(Normal(1, symmetric(2, (0, 1))), TWO, **MONEY),
     "two correlations": lambda: shop(Normal(1, symmetric(3, (0, 1), (1, 2)))),
     "nest": lambda: shop(NestedLogit(BC, Free(0.8))),
+    "nest and scale in money": lambda: shop(NestedLogit(BC, Free(0.8), Free(1.0)), **MONEY),
     "nest of all in money": lambda: shop(NestedLogit(ALL, Free(0.8)), **MONEY),
     "one nest of one among two": lambda: shop(NestedLogit(BC | {"m": ["a"]}, Free(0.8))),
     "all with a wage": lambda: shop(

@@ -4,9 +4,11 @@ import math
 from collections.abc import Iterator
 
 from ddc_torch.diagnostics.evidence import Evidence
+from ddc_torch.diagnostics.specification.shock_limits import run_off
 from ddc_torch.equations import EPL
 from ddc_torch.errors import ConvergenceWarning
 from ddc_torch.estimation.domain.edges import on_an_edge, without_derivative
+from ddc_torch.estimation.domain.shock_sizes import far_off
 from ddc_torch.estimation.method.updates import Plain
 from ddc_torch.estimation.multistart_job import Job
 from ddc_torch.estimation.single_run import Fit
@@ -36,7 +38,7 @@ def check(evidence: Evidence) -> Iterator[Finding]:
         yield not_converged(
             fit,
             f"after {len(fit.history)} iterations {measure} is {fit.history[-1][measure]:.1e}, "
-            f"against a tolerance of {fit.method.tol:g}. {_remedy(fit)}",
+            f"against a tolerance of {fit.method.tol:g}. {_of_shocks(evidence) or _remedy(fit)}",
         )
     if (
         fit.converged
@@ -72,6 +74,23 @@ def _drift(fit: Fit, job: Job) -> Iterator[Finding]:
     elif data["drop"] and not job.may_maximise:
         message = f'{cause} Use initial_state="stationary_ml".'
         yield Finding("drifted_from_maximum", ConvergenceWarning, message, data)
+
+
+def _of_shocks(evidence: Evidence) -> str | None:
+    """Name any number of the shocks whose size is what keeps the run from converging."""
+    model, fit = evidence.model, evidence.fit
+    if (table := model.declaration.shock_numbers) is None or not evidence.has_likelihood:
+        return None
+    for k in run_off(evidence):
+        return f"The shocks' {table.entry_names[k]} has no finite estimate."
+    theta = fit.state.theta[:1]
+    for k, factor in far_off(model, fit.problem.sample, theta).items():
+        value = float(model.shock_inputs().numbers(theta)[0][0, k])
+        return (
+            f"The shocks' {table.entry_names[k]} is {value:.3g}, which is far from the size of the "
+            f"payoffs. Try first values that put it near {value * factor:.1g}."
+        )
+    return None
 
 
 def _remedy(fit: Fit) -> str:

@@ -62,6 +62,7 @@ class SeenChoices:
                 )
             self.groups.append((some, choices))
         self.inputs = model.shock_inputs(sites.states, rows.exact)
+        self.least_units = self.inputs.table.least_units(self.inputs.table.start)
 
     def at_sites(self, term: Tensor) -> Tensor:
         """Lay out (types, players or 1, entries, 1, sites or 1) as the choice values are."""
@@ -71,7 +72,7 @@ class SeenChoices:
     def input_sizes(self, theta: Tensor) -> Tensor:
         """Return a table (d, ·) whose rows are as long as one type's θ moves a typical input."""
         inputs, count = self.inputs, len(self.inputs.table.moving)
-        own = self.family.units(inputs.numbers(theta)[0])[0].maximum(inputs.table.least_units)
+        own = self.family.units(inputs.numbers(theta)[0])[0].maximum(self.least_units)
         units = own[inputs.table.moving].tolist()
         table = theta.new_zeros(theta.shape[1], len(inputs.entries), len(self.site))
         for column, parts in inputs.slopes(theta).items():

@@ -64,6 +64,8 @@ class Constraints:
     pin: Pin | None = field(default=None, repr=False)
     held: tuple[str, ...] = field(default=(), repr=False)
     """Parameters that one M-step leaves where they are."""
+    floors: tuple[tuple[str, float], ...] = field(default=(), repr=False, compare=False)
+    """The lower bounds that an estimate has set for the shocks' free scales."""
 
     def adding(
         self, fixed: Mapping[str, float] | None, shared: Iterable[str] | None, bounds: Bounds | None
@@ -96,13 +98,13 @@ class Constraints:
 
     def lifted(self) -> "Constraints":
         """Return a copy without the user's restrictions. Natural domains and simplexes stay."""
-        return replace(self, fixed={}, shared=(), bounds={}, pin=None)
+        return replace(self, fixed={}, shared=(), bounds={}, pin=None, floors=())
 
     @cached_property
     def ranges(self) -> dict[str, tuple[float, float]]:
         """Each parameter's interval, which is the user's bounds within its natural domain."""
-        ranges = dict(self.domain)
-        for name, (low, high) in self.bounds.items():
+        ranges, floors = dict(self.domain), ((name, (low, math.inf)) for name, low in self.floors)
+        for name, (low, high) in chain(self.bounds.items(), floors):
             ends = ranges.get(name, _OPEN)
             ranges[name] = (max(low, ends[0]), min(high, ends[1]))
         return ranges

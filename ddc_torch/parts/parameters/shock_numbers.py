@@ -26,8 +26,8 @@ from ddc_torch.parts.user_formulas import NamedColumns, require_arguments
 from ddc_torch.shocks.family import Argument, Family
 
 HIGHEST_CORRELATION = 0.999
-_LEAST_SHARE = 1e-4
-"""A free scale stays above this share of its start, as the likelihood has no limit at zero."""
+_LEAST_SHARE = 1e-14
+"""A free scale is defined above this share of its start. An estimate sets a nearer bound."""
 _RANGES = {"positive": "above 0", "not negative": "0 or more", "correlation": "between −1 and 1"}
 
 
@@ -73,15 +73,29 @@ class ShockNumbers(Composed):
         columns = [tables[entry.table][:, entry.place] for entry in self._entries]
         return torch.stack([column.expand(len(theta)) for column in columns], 1)
 
-    @property
-    def least_units(self) -> Tensor:
-        """The start of each free standard deviation, and 0 for the other entries.
+    def free_scales(self) -> dict[str, list[int]]:
+        """Return each positive `Free` number's name, with all the entries that read it."""
+        entries = [*enumerate(self._entries)]
+        own = (e for _, e in entries if isinstance(e.table, Number) and e.kind != "correlation")
+        names = [entry.table.reads[0] for entry in own]
+        return {name: [k for k, e in entries if name in e.table.reads] for name in names}
+
+    def is_free(self, entry: int) -> bool:
+        """Say whether an entry is itself a parameter, and not a function of theta."""
+        return isinstance(self._entries[entry].table, Number)
+
+    def reads_of(self, entry: int) -> Sequence[str]:
+        """Return the parameters that move an entry."""
+        return self._entries[entry].table.reads
+
+    def least_units(self, start: Tensor) -> Tensor:
+        """Return the `start` of each free standard deviation, and 0 for the other entries.
 
         The likelihood is even in such a number. In units of its own size it would seem flat near 0,
         and a search that once came there would stay, also where 0 is a minimum.
         """
         even = [e.kind == "not negative" and isinstance(e.table, Number) for e in self._entries]
-        return self.start[0] * self.start.new_tensor(even)
+        return start[0] * start.new_tensor(even)
 
     def in_range(self, numbers: Tensor) -> Tensor:
         """Mark the numbers, (types, entries), that each lie in their own range."""

@@ -63,6 +63,7 @@ def describe_model(model: Model, panel: Panel) -> dict[str, Any]:
         "fixed": constraints.fixed,
         "shared": constraints.shared,
         "bounds": constraints.bounds,
+        **({"floors": dict(constraints.floors)} if constraints.floors else {}),
         "own": _trained_tensors(model),
     } | accuracy
 
@@ -105,6 +106,7 @@ def build_model(plain: dict[str, Any], given: Model | None, panel: Panel) -> Mod
         panel = replace(panel, grid=model.space.signature)
     model = model.with_parameters(plain["theta"], type_effects=logits[:, 1:])
     model = model.constrain(fixed=plain["fixed"], shared=plain["shared"], bounds=plain["bounds"])
+    model.constraints = replace(model.constraints, floors=tuple(plain.get("floors", {}).items()))
     if (plain["beta"] is None) != model.estimates_beta:
         raise FileError(f"its model and {who} differ in whether β is estimated. {_REMEDY}")
     if plain["beta"] is not None:

@@ -192,6 +192,18 @@ class Normal(Family):
         payoffs = self.payoffs(Inputs(numbers.new_zeros(n_actions), numbers, means))
         return float((payoffs.worth * payoffs.sd).square().mean().sqrt())
 
+    def sizes(self, numbers: Tensor, means: Tensor) -> dict[int, float]:
+        payoffs = self.payoffs(Inputs(numbers.new_zeros(len(self.setting.actions)), numbers, means))
+        sizes = dict(enumerate(payoffs.sd.tolist()))
+        for k, error in enumerate(self.errors(numbers).tolist()):
+            # The wages alone do not tell their shock from their error.
+            action = self._layout.paid[k]
+            total = math.hypot(sizes.pop(action), error)
+            sizes[len(self.setting.actions) + len(self.wages) + k] = total * float(
+                payoffs.worth[action]
+            )
+        return sizes
+
     def errors(self, numbers: Tensor) -> Tensor:
         """Return the standard deviation of each wage's error of measurement, among the numbers."""
         return self._layout.split(numbers).error
@@ -271,7 +283,14 @@ class Normal(Family):
         return torch.cat([first, drawn(self.at_levels(later), values[..., later, :], dim)], -2)
 
     def inverse(self, log_ccp: Tensor, dim: int) -> Tensor:
-        return Family.inverse(self._with(has_draws=False), log_ccp, dim)
+        def paid(inputs: Inputs) -> Tensor:
+            payoffs = self.payoffs(inputs)
+            return payoffs.base + payoffs.worth * payoffs.worth.new_tensor(self._layout.in_levels)
+
+        place, size = dim % log_ccp.ndim - log_ccp.ndim, self.typical_size(log_ccp.shape[dim])
+        wages = self.by_state(paid, torch.zeros_like(log_ccp), dim).detach().movedim(dim, -1)
+        rule = self._with(has_draws=False).located(lambda means: means.movedim(place, -1))
+        return rule._newton_inverse(log_ccp.detach().movedim(dim, -1), size, wages).movedim(-1, dim)
 
     def accepted(self, values: Tensor, dim: int) -> tuple[Tensor, Tensor]:
         """Return the mean log wage and the mean wage of each offer, given that it is accepted.
