@@ -386,7 +386,7 @@ class Comparison:
             limits = dict.fromkeys(["theta", "effect", "loglik"], 1e-6)
             limits |= dict.fromkeys(["hessian", "sandwich", "effect's error"], 1e-4)
         elif getattr(self.result.model.shocks, "has_draws", False) or self.has_a_rich_cloud:
-            # The draws' error in one state's P does not average out, and paths begin in one.
+            # The draws' error in the values is the same for all units, so it does not average out.
             del limits["effect in errors"]
             limits |= {"effect": 0.005, "effect's error": 0.05, "hessian": 0.02, "sandwich": 0.02}
         wide = {n: gap for n, gap in self.distances.items() if not gap < limits.get(n, np.inf)}

@@ -133,7 +133,7 @@ class Sensitivity:
             return self._lagrangian(self._moved(change), residual, multiplier)
 
         # The values are so sharply curved in β that a plain difference would not do.
-        if length := max(self._least_step, 10 * _STEP * bool(self.model.motion_columns)):
+        if length := max(self._least_step, 10 * _STEP * bool(self._beliefs.motion.columns)):
             return self._second_order(measure, length)
         # The step of length zero carries the same solver errors.
         base = measure(torch.zeros_like(self.theta))

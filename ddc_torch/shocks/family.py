@@ -22,7 +22,7 @@ from ddc_torch.shocks.wage import Wage
 from ddc_torch.support.device_transfers import constant_on
 from ddc_torch.support.pickling import picklable_within
 
-_CHUNK = 2**20
+_CHUNK = 2**19
 """States are taken in pieces whose work has about so many entries."""
 _STEP = 1e-5
 """The length of a central difference, in the inputs' own units."""

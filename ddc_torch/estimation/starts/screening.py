@@ -31,6 +31,8 @@ SAME_LOGLIK = 0.05
 _FEWEST_STARTS, _MOST_STARTS = 5, 20
 _AFFORDABLE_ENTRIES = 1e7
 """The starts' designs, of types × parameters × actions × sites each, add up to about this."""
+_ENTRIES_IN_A_NODE = 8
+"""A node of the shocks' quadrature costs about as much as so many of them."""
 _UNSEEN_SHARE = 0.04
 
 
@@ -111,6 +113,9 @@ def affordable_starts(setting: Setting) -> int:
     entries = setting.pooled.design.slope.numel() * setting.model.n_types
     if setting.model.space.hidden:
         entries = max(entries, setting.sample.choices.cell.numel() * setting.model.theta.numel())
+    if (seen := setting.sample.seen) is not None:
+        nodes = len(seen.cell) * seen.family.work_at_data()
+        entries = max(entries, _ENTRIES_IN_A_NODE * nodes * setting.model.n_types)
     if setting.pooled.refits_exactly:
         # The refits rank its optima anew, and gain more from the time than further starts would.
         entries *= 4

@@ -6,6 +6,7 @@ small grids. `Draws` costs far less in each state, and serves a single agent's l
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from typing import Any, Self
@@ -239,7 +240,7 @@ class Normal(Family):
             error = self.errors(inputs.numbers)[..., k]
             payoffs = payoffs.given(action, choices.log_wage - inputs.means[..., k], error)
             is_known = self.setting.zeros[self._layout.size + k]
-        rule = Rectangles(self._of_choices().points * choices.effort)
+        rule = replace(self._rectangles(), points=self._of_choices().points * choices.effort)
         return rule.log_probability(payoffs, action, choices.luck, is_known)
 
     def gradient_of(self, inputs: Inputs, entries: Sequence[int]) -> Tensor:
@@ -323,9 +324,15 @@ class Normal(Family):
         return DrawnGrid(self._layout, Draws(count))
 
     def _rectangles(self) -> Rectangles:
-        """Return the rule for all actions of a state. One dimension needs far fewer points."""
-        is_independent = self._layout.is_independent
-        return Rectangles(2 * math.isqrt(self.n_points) if is_independent else self.n_points)
+        """Return the rule for all actions of a state. Few dimensions need far fewer points."""
+        layout, count = self._layout, self.n_points
+        # An action without a shock makes a step in the others' integrands, which takes more.
+        line, plane = (
+            2 * math.isqrt(count),
+            count if any(layout.zeros[: layout.size]) else count // 4,
+        )
+        most = line if layout.is_independent else count
+        return Rectangles(most, (line, max(plane, min(count, _FEWEST_POINTS))))
 
     def _of_choices(self) -> Rectangles:
         """Return the rule for the observed choices."""

@@ -34,6 +34,8 @@ class Rectangles:
     """The rule with so many nodes for each action, a power of two from 16 on."""
 
     points: int
+    fewer: tuple[int, ...] = ()
+    """The most that an action takes if it has no rival to simulate, one, and so on."""
 
     def log_probability(
         self, payoffs: Payoffs, action: int, shifts: Tensor | None = None, is_known: bool = False
@@ -122,14 +124,15 @@ class Rectangles:
         e = mode = torch.zeros_like(contest.sd)
         if is_known and not contest.draws:
             return e, contest, contest.log_wins(e, mode, e)
-        cube = constant(lattice(self.points, contest.draws, not is_known), payoffs.base)
+        points = min([self.points, *self.fewer[contest.draws : contest.draws + 1]])
+        cube = constant(lattice(points, contest.draws, not is_known), payoffs.base)
         cube = cube.view(*cube.shape, *[1] * ndim)
         if shifts is None or not contest.draws:
-            cube = cube + 0.5 / self.points
+            cube = cube + 0.5 / points
         else:
             cube = (cube + _leading(shifts[..., : len(cube)], ndim)[:, None, None]).frac()
         uniforms, log_weights = periodic(cube[-contest.draws :]) if contest.draws else (e, 0.0)
-        log_weights = log_weights - math.log(self.points)
+        log_weights = log_weights - math.log(points)
         if not is_known:
             e, log_density, mode = place(contest, cube[0])
             log_weights = log_density + log_weights
