@@ -39,6 +39,8 @@ _FEW_STATES = 2**19
 """Listed states that take no more get rectangles, as the draws' errors would not average out."""
 _SMOOTH_STATES = 2**21
 """So many numbers go to rectangles for P in the first levels of a large grid."""
+_TINY = 64
+"""So few states, or eight times as many choices, take all the points in any dimension."""
 _FEW_CHOICES = 256
 """So few distinct choices get all the points. More share them, as their errors average out."""
 _REPEATS = (3, 16)
@@ -326,13 +328,14 @@ class Normal(Family):
     def _rectangles(self) -> Rectangles:
         """Return the rule for all actions of a state. Few dimensions need far fewer points."""
         layout, count = self._layout, self.n_points
+        line = 2 * math.isqrt(count)
+        if layout.is_independent:
+            return Rectangles(line)
+        if (self.setting.n_states if self._on_grid else self._n_choices // 8) <= _TINY:
+            return Rectangles(count)
         # An action without a shock makes a step in the others' integrands, which takes more.
-        line, plane = (
-            2 * math.isqrt(count),
-            count if any(layout.zeros[: layout.size]) else count // 4,
-        )
-        most = line if layout.is_independent else count
-        return Rectangles(most, (line, max(plane, min(count, _FEWEST_POINTS))))
+        plane = count if any(layout.zeros[: layout.size]) else count // 4
+        return Rectangles(count, (line, max(plane, min(count, _FEWEST_POINTS))))
 
     def _of_choices(self) -> Rectangles:
         """Return the rule for the observed choices."""
