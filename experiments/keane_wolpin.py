@@ -1,9 +1,14 @@
 """The models of Keane and Wolpin (1994) and of their basic model of 1997, with normal shocks.
 
 The published values are read from respy's tables, in the folder that DDC_TORCH_DATA names.
+As a script, it estimates each set of 1994 on a simulated panel:
+
+    python experiments/keane_wolpin.py [one two three]
 """
 
 import os
+import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +28,10 @@ def table(name):
 
 
 def occupations(which, points="auto"):
-    """Return the model of 1994 at its parameters of set "one", "two" or "three"."""
+    """Return the model of 1994 at its parameters of set "one", "two" or "three".
+
+    Its first values know nothing of those, except for which correlations are zero.
+    """
     values, actions = table(f"kw_94_{which}"), ["a", "b", "edu", "home"]
     terms = {
         "constant": lambda x: 1.0,
@@ -50,9 +58,11 @@ def occupations(which, points="auto"):
     corr = np.eye(4).tolist()
     for (j, one), (k, other) in ((p, q) for p in enumerate(actions) for q in enumerate(actions)):
         if j < k and (value := values["shocks_sdcorr", f"corr_{other}_{one}"]):
-            corr[j][k] = corr[k][j] = ddc.Free(value)
-    sd = ddc.Free([values["shocks_sdcorr", f"sd_{action}"] for action in actions])
-    return ddc.Model(
+            corr[j][k] = corr[k][j] = ddc.Free(0.0)
+            theta[f"corr.{one}.{other}"] = value
+    theta |= {f"sd.{action}": values["shocks_sdcorr", f"sd_{action}"] for action in actions}
+    first = {f"{job}_{k}": 9.0 * (k == "constant") for job in "ab" for k in terms}
+    model = ddc.Model(
         [
             S.Period("period", 1, 40),
             S.Stock("a", 40, {"a": 1}),
@@ -62,12 +72,25 @@ def occupations(which, points="auto"):
         ],
         actions,
         features,
-        parameters=theta,
-        shocks=Normal(sd, corr, {job: offer(job) for job in "ab"}, points),
+        parameters=first | {"school": 10_000.0, "home": 10_000.0},
+        shocks=Normal(
+            ddc.Free([0.3, 0.3, 10_000, 10_000]), corr, {job: offer(job) for job in "ab"}, points
+        ),
         available=lambda x, a: (a != "edu") | (x.edu < 20),
         reachable_from={"period": 1, "a": 0, "b": 0, "edu": 10, "in_school": 1},
         beta=values["delta", "delta"],
     )
+    return model.with_parameters(theta)
+
+
+def recovered(which, n_units=1000):
+    """Estimate a set of 1994 on a simulated panel, and return the result with a table."""
+    model = occupations(which)
+    result = ddc.estimate(model, ddc.simulate(model, n_units, 40, seed=0), tol=1e-4, progress=False)
+    frame = result.to_frame("hessian").filter(regex="^(estimate|se|std_error)$")
+    frame.insert(0, "true", model.theta[0].tolist())
+    frame["z"] = (frame.estimate - frame.true) / frame.iloc[:, -1]
+    return result, frame
 
 
 def white(theta, x):
@@ -155,3 +178,12 @@ def panel_of(model):
     """Return the young men's panel for the model of 1997."""
     men = ddc.datasets.careers().assign(log_wage=lambda frame: np.log(frame.wage))
     return ddc.Panel.from_frame(men, unit="person", time="age", action="choice", model=model)
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or ["one", "two", "three"]:
+        started = time.process_time()
+        result, frame = recovered(name)
+        seconds = time.process_time() - started
+        print(f"Set {name}: converged {result.converged}, in {seconds:.0f} CPU seconds with errors")
+        print(result.approximation, frame.round(4).to_string(), sep="\n", flush=True)
