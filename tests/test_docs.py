@@ -14,6 +14,7 @@ import ddc_torch as ddc
 
 GALLERY = sorted((ROOT / "docs" / "gallery").glob("*.py"))
 THOROUGH = {"neural-utility.md", "tastes.md", "training.md", "wages.py"}
+SLOW = {"keane_wolpin.py"}
 
 
 def cases(files):
@@ -21,7 +22,8 @@ def cases(files):
         pytest.param(
             file,
             id=file.relative_to(ROOT).as_posix(),
-            marks=[pytest.mark.thorough] * (file.name in THOROUGH),
+            marks=[pytest.mark.thorough] * (file.name in THOROUGH)
+            + [pytest.mark.slow] * (file.name in SLOW),
         )
         for file in files
     ]

@@ -66,7 +66,8 @@ def test_the_score_by_a_forward_pass_is_the_likelihoods_derivative(monkeypatch):
 
     move, step = 0.1 * torch.arange(theta.numel()).double().cos(), 1e-5
     ahead, behind = theta + step * move, theta - step * move
-    assert slope(theta).item() == pytest.approx((loglik(ahead) - loglik(behind)) / 2 / step, 1e-6)
+    difference = (loglik(ahead) - loglik(behind)).item() / 2 / step
+    assert slope(theta).item() == pytest.approx(difference, 1e-6)
     point = theta.clone().requires_grad_()
     (row,) = torch.autograd.grad(slope(point, create_graph=True), point)
     bend = (slope(ahead) - slope(behind)).item() / 2 / step
