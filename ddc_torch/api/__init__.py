@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ import torch
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.validation.checks import Report
 from ddc_torch.data.validation.impossible_moves import impossible_moves
-from ddc_torch.data.validation.wages import wages_in_levels
+from ddc_torch.data.validation.wages import wage_findings
 from ddc_torch.equations import Equation
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.estimation.estimation_problem import Problem
@@ -167,7 +168,11 @@ def prepare(
             )
     if panel.grid is None:
         # A panel that was built with its model has been checked.
-        Report("", (*impossible_moves(panel, model), *wages_in_levels(panel, model))).enforce()
+        Report("", tuple(impossible_moves(panel, model))).enforce()
+    if untold := tuple(each for each in wage_findings(panel, model) if each not in panel.findings):
+        Report("", untold).enforce()
+        told = replace(panel, findings=(*panel.findings, *untold))
+        problem = Problem(problem.model, told, initial_state)
     method = choose_method(problem.model, **method_options, likelihood=problem.fits_first_state)
     left_open = {
         "choose_solver": method_options.get("solver", "auto") == "auto",

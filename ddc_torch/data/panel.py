@@ -39,7 +39,6 @@ from ddc_torch.data.state_columns import (
 )
 from ddc_torch.data.validation import checks
 from ddc_torch.data.validation.checks import Report
-from ddc_torch.data.validation.continuous_values import CODES
 from ddc_torch.data.validation.impossible_moves import accepted_jumps
 from ddc_torch.data.validation.rows import take_rows
 from ddc_torch.errors import OptionError, PanelError
@@ -142,6 +141,7 @@ class Panel(Observations):
         sampling = read_sampling(frame, units, weight, cluster, frequency)
         seen = outcome_columns(frame, outcomes, () if model is None else model.outcome_names)
         series |= {f"outcome {name}": column for name, column in seen.items()}
+        wages = () if model is None else model.declaration.wage_columns
 
         def ordered(values: np.ndarray) -> Tensor:
             return torch.from_numpy(values[order])
@@ -160,7 +160,10 @@ class Panel(Observations):
             frame.index[order],
             {role: str(column.name) for role, column in series.items()} | sampling.columns,
             grid=None if model is None else model.space.signature,
-            outcomes={name: ordered(outcome_values(each, units)) for name, each in seen.items()},
+            outcomes={
+                name: ordered(outcome_values(each, units, name in wages))
+                for name, each in seen.items()
+            },
             **sampling.tensors(),
         )
         panel._check_periods(series["time"], order)
@@ -189,7 +192,7 @@ class Panel(Observations):
                 accepted = accepted_jumps(panel, model, names)
                 panel = replace(panel, findings=(*panel.findings, *accepted))
             (report := panel.check(model)).enforce()
-            if told := [finding for finding in report.findings if finding.code in CODES]:
+            if told := [each for each in report.findings if each.code in checks.REMEMBERED]:
                 panel = replace(panel, findings=(*panel.findings, *told))
         if cluster is not None:
             require_several_clusters(panel.n_clusters, panel.column("cluster"))

@@ -7,7 +7,7 @@ check, write its file, list it in `CHECKS`, and add its codes to docs/how-to/fin
 
 import torch
 
-from ddc_torch.diagnostics.data import continuous_values, gaps, outcomes, unrecorded_exits
+from ddc_torch.diagnostics.data import continuous_values, gaps, outcomes, unrecorded_exits, wages
 from ddc_torch.diagnostics.evidence import Evidence
 from ddc_torch.diagnostics.identification import (
     degenerate_types,
@@ -32,6 +32,8 @@ from ddc_torch.support.finding import Finding
 __all__ = ["CHECKS", "Evidence", "Finding", "run_checks"]
 
 CHECKS = [
+    # A faulty wage can be the cause of any other finding.
+    wages,
     convergence,
     equilibria,
     unsettled_basis,

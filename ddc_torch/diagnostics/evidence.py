@@ -6,11 +6,13 @@ from functools import cached_property
 
 from torch import Tensor
 
+from ddc_torch.data.validation.wages import wage_findings
 from ddc_torch.estimation.approximation import Approximation, Integration
 from ddc_torch.estimation.multistart_job import Job
 from ddc_torch.estimation.single_run import Fit
 from ddc_torch.inference.stationarity import FirstStateTest, first_state_test
 from ddc_torch.models import Model
+from ddc_torch.support.finding import Finding
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,11 @@ class Evidence:
         """The types, counted from 0, that hold at least half a unit. A sole type always counts."""
         sizes = self.type_sizes
         return [m for m, size in enumerate(sizes) if not size < 0.5 or len(sizes) == 1]
+
+    @cached_property
+    def wage_faults(self) -> list[Finding]:
+        """What is wrong with the columns of wages. Advice on the shocks gives way to it."""
+        return [*wage_findings(self.fit.problem.panel, self.model)]
 
     @cached_property
     def first_state_test(self) -> FirstStateTest | None:

@@ -21,6 +21,7 @@ from torch import Tensor
 
 from ddc_torch.errors import IdentificationError
 from ddc_torch.estimation.estimation_problem import Problem
+from ddc_torch.likelihood.observed.seen_choices import paying_actions
 from ddc_torch.models import Model
 from ddc_torch.parts.parameters.constraints import Constraints
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
@@ -55,7 +56,8 @@ def check_shocks_identified(problem: Problem) -> None:
                     return
             found = rows if np.isfinite(rows).all() else found
     if found is not None:
-        raise IdentificationError(_message(model, found, [name for _, name in free], own))
+        message = _message(model, found, [name for _, name in free], own)
+        raise IdentificationError("".join([*_unseen_wages(problem, shown), message]))
 
 
 def _holding_the_rest(problem: Problem) -> Constraints:
@@ -187,6 +189,17 @@ def _moving(rows: np.ndarray) -> np.ndarray:
     square = np.linalg.qr(np.concatenate([rows, np.zeros((1, rows.shape[1]))]), "r")
     solutions = scipy.linalg.null_space(square, _ROUNDING)
     return np.asarray(np.linalg.norm(solutions, axis=1) > _INVOLVED)
+
+
+def _unseen_wages(problem: Problem, shown: Shown) -> Iterator[str]:
+    """Name the wages that are never seen, which are the likeliest cause of a refusal."""
+    model, lacking = problem.model, []
+    for _, column, names in paying_actions(model):
+        if unseen := [name for name in names if not shown.has_wage[model.actions.index(name)]]:
+            where = f" with action {' or '.join(map(repr, unseen))}" * (unseen != names)
+            lacking.append(f"column {column!r} is empty in every row{where}")
+    if lacking:
+        yield f"The panel's {', and '.join(lacking)}. Fill in the log wages, if they were seen. "
 
 
 def _message(model: Model, rows: np.ndarray, names: list[str], own: np.ndarray) -> str:

@@ -147,7 +147,7 @@ def test_wages_in_levels_are_noticed(fit, logs, unit):
     ("change", "code"),
     [
         (every(7, 0.0), "coded_outcome"),
-        (every(7, -99.0), "coded_outcome"),
+        (every(7, -99.0), "stray_wage"),
         (lambda wage: 10 * wage.exp(), "wage_in_levels"),
     ],
 )

@@ -140,12 +140,14 @@ def outcome_columns(
     return by_name | {str(n): find_column(frame, n) for n in listed if fold(n) not in taken}
 
 
-def outcome_values(series: pd.Series, units: Units) -> Floats:
+def outcome_values(series: pd.Series, units: Units, is_wage: bool = False) -> Floats:
     """Read each row's outcome, which is NaN where it was not observed."""
     remedy = "Write each outcome as a number, and leave it empty where it was not observed."
     values = units.numbers(series, remedy)
     if series.dtype in (np.float32, pd.Float32Dtype()):
         # As in a file, a stored 3.3 is 3.3 again, which matters to a ceiling of 3.3.
         values = values.astype(np.float32).astype(str).astype(np.float64)
-    warn_of_missing_code(values[~np.isnan(values)], f"column {series.name!r}", "leave it empty")
+    # A model's wages have a check of their own.
+    if not is_wage:
+        warn_of_missing_code(values[~np.isnan(values)], f"column {series.name!r}", "leave it empty")
     return values

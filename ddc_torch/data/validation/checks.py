@@ -9,7 +9,7 @@ from ddc_torch.data.validation.continuous_values import CODES, contradicted_laws
 from ddc_torch.data.validation.gaps import gap_findings
 from ddc_torch.data.validation.impossible_moves import impossible_moves
 from ddc_torch.data.validation.rows import row_finding, source_of
-from ddc_torch.data.validation.wages import wages_in_levels
+from ddc_torch.data.validation.wages import WAGE_CODES, wage_findings
 from ddc_torch.errors import PanelError, warn
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.observed.consecutive import follows, positions_of, profiles_of
@@ -25,6 +25,9 @@ from ddc_torch.models import Model, require_model
 from ddc_torch.parts.states import LaggedAction
 from ddc_torch.support.console import printable
 from ddc_torch.support.finding import ACCEPTED_JUMP, Finding
+
+REMEMBERED = (*CODES, *WAGE_CODES)
+"""A panel keeps the findings with these codes, so that an estimate does not warn of them again."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,7 +64,7 @@ def check(
     require_model(model)
     require_match(model, panel := renumbered(panel, model))
     # What was found of continuous variables and wages holds for the model that read the panel.
-    known = [finding for finding in known if finding.code not in (*CODES, "wage_in_levels")]
+    known = [finding for finding in known if finding.code not in REMEMBERED]
     findings = [*known, *out_of_range(panel, model)]
     findings += gap_findings(panel, model) if len(findings) == len(known) else ()
     if moves and not any(finding.fatal for finding in findings):
@@ -69,7 +72,7 @@ def check(
         findings += [*_choices(panel, model), *_lags(panel, model)]
         findings += [*impossible_moves(panel, model, jumps), *_extrapolated(panel, model)]
         findings += [*wild_values(panel, model), *contradicted_laws(panel, model, jumps)]
-        findings += wages_in_levels(panel, model)
+        findings += wage_findings(panel, model)
     return Report(f"{panel!r} against {type(model).__name__}", tuple(findings))
 
 

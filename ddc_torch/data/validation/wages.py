@@ -1,45 +1,133 @@
-"""Columns of log wages that hold the wages themselves."""
+"""Faults in a column of log wages: wages without a job, wages in levels, and stray values.
 
+A normal density lets one wild wage decide its standard deviation, and through that the choices.
+"""
+
+import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
+from ddc_torch.data.reading.columns import Floats, Mask
+from ddc_torch.data.reading.missing_codes import is_code
 from ddc_torch.data.validation.rows import row_finding
 from ddc_torch.likelihood import Observations
+from ddc_torch.likelihood.observed.seen_choices import paying_actions, unpaid_wages
 from ddc_torch.models import Model
-from ddc_torch.parts.utility.wage_formulas import wage_column
 from ddc_torch.shocks.family import Family
 from ddc_torch.support.finding import Finding
 
-_FEW = 30
+WAGE_CODES = ("wage_in_levels", "stray_wage")
+"""The codes of the findings that may be mere warnings."""
+_FEW, _FEW_DISTINCT = 30, 10
 _HIGHEST, _WIDEST = 30.0, 2.5
 """No currency's log wages have such a median, and no population's such a spread."""
+_OVERFLOW = 700.0
+"""About the log of the largest float."""
+_STRAY_SPREADS, _STRAY_LOGS = 10.0, math.log(100)
+"""A stray is further from the median than both. Keane and Wolpin's reach 7.3 spreads, or 3.2."""
+_HEAP_SPREADS, _HEAP_LOGS = 5.0, math.log(10)
+"""The same for a code, or for a heap of one value."""
+_HEAP_ROWS, _HEAP_GAP = 5, 1.5
+"""A heap has so many rows. Unlike a top code, it is so many spreads clear of the other wages."""
+_HOPELESS = 200.0
+"""A value is refused if it is so far from the median, both in logs and in spreads."""
 
 
-def wages_in_levels(panel: Observations, model: Model) -> Iterator[Finding]:
-    """Yield a finding for each column of wages whose values are not those of logs."""
-    wages = model.shocks.wages.values() if isinstance(model.shocks, Family) else ()
-    players = range(model.n_players)
-    by_column = {wage_column(wage, j, len(players)): wage for wage in wages for j in players}
-    for name in filter(panel.outcomes.__contains__, by_column):
-        column = panel.outcomes[name].numpy()
-        # Zeros and negative codes say nothing of the scale of the other values.
-        values = column[positive := column > 0]
-        if len(values) < _FEW or ((column < 0) & (column != column.round())).any():
+def wage_findings(panel: Observations, model: Model) -> Iterator[Finding]:
+    """Yield the faults of each column of wages, with the column's name in their data."""
+    if not isinstance(family := model.shocks, Family):
+        return
+    for bad, fault, rest in unpaid_wages(model, panel):
+        yield row_finding(panel, "unpaid_wage", bad.numpy(), fault, rest, fatal=True)
+    for player, name, actions in paying_actions(model):
+        if name in panel.outcomes:
+            chosen, seen = panel.action[:, player].numpy(), ~panel.outcomes[name].isnan().numpy()
+            rows = {action: seen & (chosen == model.actions.index(action)) for action in actions}
+            is_linear = all(family.wages[action].logs for action in actions)
+            if found := _in_levels(panel, name, is_linear) or _strays(panel, name, rows):
+                yield replace(found, data={**found.data, "column": name})
+
+
+def _in_levels(panel: Observations, name: str, is_linear: bool) -> Finding | None:
+    """Describe a column whose values are not those of logs."""
+    column = panel.outcomes[name].numpy()
+    # Zeros and negative codes say nothing of the scale of the other values.
+    values = column[positive := column > 0]
+    if len(values) < _FEW or ((column < 0) & (column != column.round())).any():
+        return None
+    middle, spread = _median_and_spread(np.unique(values))
+    if middle <= _HIGHEST and spread <= _WIDEST:
+        return None
+    # A payoff that is linear in the column may be meant for normal wages in any unit.
+    if is_linear and not _skew(values) > 1 > 2 * abs(_skew(np.log(values))):
+        return None
+    fatal = not is_linear and bool(values.max() > _OVERFLOW)
+    low, high = np.quantile(values, [0.1, 0.9])
+    rest = (
+        f", and mostly from {low:.3g} to {high:.3g}, which looks like wages and not their logs. "
+        f"{'It is used as it is. ' * (not fatal)}A Wage reads the natural log, so give "
+        "numpy.log(wage), and leave it empty where no wage was seen."
+    )
+    fault = f"column {name!r} is {values[0]:g}"
+    return row_finding(panel, "wage_in_levels", positive, fault, rest, fatal)
+
+
+def _strays(panel: Observations, name: str, by_action: dict[str, Mask]) -> Finding | None:
+    """Describe the wages that stand far off the others of their action."""
+    column, paid = panel.outcomes[name].numpy(), np.any([*by_action.values()], 0)
+    stray, hopeless = np.zeros((2, len(column)), bool)
+    for rows in by_action.values():
+        # An action with few wages is judged by those of all that share its column.
+        peers = column[rows if len(np.unique(column[rows])) >= _FEW_DISTINCT else paid]
+        distinct, counts = np.unique(peers, return_counts=True)
+        if 2 * len(distinct) < _FEW_DISTINCT:
             continue
-        low, middle, high = np.quantile(values, [0.1, 0.5, 0.9])
-        is_large = middle > _HIGHEST or (high - low) / 2.56 > _WIDEST
-        # A payoff that is linear in the column may be meant for normal wages in any unit.
-        if is_large and (
-            not by_column[name].logs or _skew(values) > 1 > 2 * abs(_skew(np.log(values)))
-        ):
-            fault = f"column {name!r} is {values[0]:g}"
-            rest = (
-                f", and mostly from {low:.3g} to {high:.3g}, which looks like wages and not their "
-                "logs. It is used as it is. A Wage reads the natural log, so give numpy.log(wage), "
-                "and leave it empty where no wage was seen."
-            )
-            yield row_finding(panel, "wage_in_levels", positive, fault, rest)
+        # Each value counts once, so that a heap of any size leaves both as they are.
+        middle, spread = _median_and_spread(distinct)
+        hopeless |= rows & (abs(column - middle) > _HOPELESS * max(spread, 1.0))
+        for side in (distinct >= middle, distinct <= middle):
+            stray |= rows & np.isin(column, _cut_off(distinct[side], counts[side], middle, spread))
+    if not (bad := hopeless if (fatal := bool(hopeless.any())) else stray).any():
+        return None
+    others, odd = column[paid & ~stray & ~hopeless], column[bad]
+    extent = f" Those rows have values from {odd.min():g} to {odd.max():g}." * bool(np.ptp(odd))
+    harm = (
+        "No normal distribution of log wages can hold that."
+        if fatal
+        else "It is used as it is, and even one such value can ruin the estimate."
+    )
+    rest = (
+        f", and otherwise from {others.min():.4g} to {others.max():.4g}.{extent} {harm} If it "
+        "stands for a missing wage, leave it empty. If it is in another unit or is no log, give "
+        "the natural log in the unit of the others."
+    )
+    return row_finding(panel, "stray_wage", bad, f"column {name!r} is {odd[0]:g}", rest, fatal)
+
+
+def _cut_off(values: Floats, counts: np.ndarray, middle: float, spread: float) -> Floats:
+    """Return those of one side's distinct values that lie beyond its first telling gap."""
+    order = np.argsort(abs(values - middle))
+    values, counts, reach = values[order], counts[order], abs(values[order] - middle)
+    gaps = np.diff(reach, prepend=0.0)
+    is_far = reach > max(_HEAP_SPREADS * spread, _HEAP_LOGS)
+    for k in np.flatnonzero(is_far & (gaps > _HEAP_GAP * spread)):
+        is_very_far = reach[k] > max(_STRAY_SPREADS * spread, _STRAY_LOGS)
+        is_coded = is_code(values[k]) or is_code(round(math.exp(min(values[k], _OVERFLOW)), 2))
+        # A heavy tail thins out by degrees. Strays lie twice as far out as the value before them,
+        # and a lone one, which chance gives more easily, four times.
+        is_cut_off = reach[k] > (2 if counts[k:].sum() > 1 else 4) * (reach[k] - gaps[k])
+        is_stray = is_very_far and (is_cut_off or values[k] == 0)
+        if is_stray or is_coded or counts[k] >= _HEAP_ROWS:
+            return values[k:]
+    return values[:0]
+
+
+def _median_and_spread(values: Floats) -> tuple[float, float]:
+    """Return the median, and the median deviation from it, scaled to a normal's sd."""
+    middle = float(np.median(values))
+    return middle, 1.4826 * float(np.median(abs(values - middle)))
 
 
 def _skew(values: np.ndarray) -> float:

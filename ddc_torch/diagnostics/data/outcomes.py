@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ddc_torch.data.validation.wages import wages_in_levels
 from ddc_torch.diagnostics.evidence import Evidence
 from ddc_torch.errors import DataWarning, DDCWarning
 from ddc_torch.likelihood import DirectTerm
@@ -24,6 +23,8 @@ _SEVERAL, _UNLIKELY = 5, math.log(1e-5)
 """So many equal values are a code, if chance would give them less often than this."""
 _HEAP = 5
 """So are those of a continuous outcome that are this many times as common as their neighbours."""
+_ADJOINING = 0.05
+"""Log wages that differ by less are next to each other."""
 _EXACT, _FLOAT32_ROUNDING = 1e-12, 2e-7
 """The relative distances from a value at which a step in the density is looked for."""
 _STEP, _SLACK = 1e-5, 1e-2
@@ -40,17 +41,16 @@ def check(evidence: Evidence) -> Iterator[Finding]:
         if isinstance(cells, EmptyCells):
             note = "exists under some hidden values only, so an empty cell rules those out"
             yield Finding("informative_empty_cells", None, f"{cells.name!r} {note}")
-    for levels in wages_in_levels(evidence.fit.problem.panel, model):
-        message = f"Wages seem not to be in logs: {levels.message}"
-        yield Finding("wage_in_levels", DataWarning, message)
     if not model.outcome_names or not evidence.has_likelihood:
         return
+    reported = [fault.data["column"] for fault in evidence.wage_faults]
     for term, weights in mixture.weighted_direct_terms():
         if isinstance(source := term.source, Outcomes):
             shares = source.counts.adjoint(weights)
             by_item = (shares * term.density.log.where(term.density.log > LOG_FLOOR, 0.0)).sum(0)
             fitted = by_item.view(source.panel.n_copies, -1).sum(0).cpu().numpy()
-            if fault := _coded_values(model, source, term.theta, fitted):
+            fault = _coded_values(model, source, term.theta, fitted)
+            if fault and source.outcome.name not in reported:
                 yield _coded(source.outcome.name, fault)
             yield from _wrong_derivative(model, term, shares)
         elif isinstance(source, EmptyCells) and (fault := _never_recorded(model, source)):
@@ -95,6 +95,10 @@ def _coded_values(model: Model, source: Outcomes, theta: Tensor, fitted: np.ndar
     distinct, counts = np.unique(values, return_counts=True)
     has_step = partial(_has_step, distribution, source.values.new_ones(distribution.batch_shape))
     heaps = _heaps(distinct, counts)
+    if source.outcome.name in model.declaration.wage_columns and len(distinct) > 1:
+        # A minimum wage or a top code ends the range, and other wages come right up to it.
+        ends = {0: distinct[1] - distinct[0], len(distinct) - 1: distinct[-1] - distinct[-2]}
+        heaps = [k for k in heaps if ends.get(k, math.inf) > _ADJOINING]
     if not continuous:
         for end, outwards in ((0, -1), (-1, 1)):
             limit = partial(has_step, distinct[end])

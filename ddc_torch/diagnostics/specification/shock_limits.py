@@ -16,6 +16,7 @@ from ddc_torch.support.finding import Finding
 _NEAR = 1.01
 _RUN_OFF = 100
 """A number that has grown to so many times its start is examined for having no finite estimate."""
+_FIX_SOME = "Correlations are often weakly identified, so fix some with model.constrain."
 _VANISHED = {
     "error": "The wages seem to be measured without error. Give the Wage error=0.",
     "sd": "The data ask for no such shock. One action without a wage may have the sd 0; otherwise "
@@ -52,7 +53,7 @@ def check(evidence: Evidence) -> Iterator[Finding]:
             message = (
                 f"The shocks' {name!r} has run to its lower bound, {lowest[name]:.3g}"
                 f"{' in some type' * (len(theta) > 1 and name not in rules.shared)}, so it has no "
-                f"standard error. {_VANISHED.get(name.partition('.')[0], '')}"
+                f"standard error. {_advice(evidence, _VANISHED.get(name.partition('.')[0], ''))}"
             )
             yield Finding("vanishing_shock", DegenerateFitWarning, message, {"parameter": name})
     pairs = [k for k in table.moving if table.entry_names[k].startswith("corr.")]
@@ -65,12 +66,19 @@ def check(evidence: Evidence) -> Iterator[Finding]:
             message = (
                 f"The shocks' correlation matrix has run to where it is nearly singular ({listed}"
                 f"{', …' * (len(pairs) > 6)}): one shock is almost a combination of the others. "
-                "The estimate is on that edge, where normal intervals do not hold. Correlations "
-                "are often weakly identified, so fix some with model.constrain."
+                "The estimate is on that edge, where normal intervals do not hold. "
+                f"{_advice(evidence, _FIX_SOME)}"
             )
             types = [m + 1 for m in compress(evidence.occupied_types, is_singular.tolist())]
             data = {"parameters": names, "types": types}
             yield Finding("singular_correlation", DegenerateFitWarning, message, data)
+
+
+def _advice(evidence: Evidence, usual: str) -> str:
+    """Return the usual advice, unless faulty wages are the likelier cause."""
+    if faulty := " and ".join(repr(fault.data["column"]) for fault in evidence.wage_faults):
+        return f"The faulty wages in {faulty} can cause this, so correct them first."
+    return usual
 
 
 def run_off(evidence: Evidence) -> dict[int, float]:
@@ -120,6 +128,7 @@ def _unbounded(evidence: Evidence, values: dict[str, float]) -> Finding:
         )
     message = (
         f"The shocks' {', '.join(f'{name} = {value:.3g}' for name, value in values.items())} has "
-        f"run off towards infinity, and what is measured in its units means nothing. {cause}"
+        f"run off towards infinity, and what is measured in its units means nothing. "
+        f"{_advice(evidence, cause)}"
     )
     return Finding("unbounded_shock", DegenerateFitWarning, message, {"parameters": [*values]})

@@ -3,6 +3,7 @@
 Such a family can be dear, so the likelihood evaluates these cells alone.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import compress
 
@@ -12,6 +13,7 @@ from pandas.util import hash_array
 from torch import Tensor
 
 from ddc_torch.errors import ModelError, PanelError
+from ddc_torch.likelihood.observed.mismatches import Faults
 from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
 from ddc_torch.likelihood.observed.sites import ObservationIndex
 from ddc_torch.parts.utility.wage_formulas import wage_column
@@ -33,10 +35,7 @@ class SeenChoices:
         assert isinstance(family, Family)
         cells, first, place = np.unique(sites.cell.numpy().ravel(), True, True)
         self.family, self.n_sites = family.at_data(len(cells)), (model.n_players, sites.size)
-        action, log_wage = (
-            cells // sites.cell_shape[1],
-            _log_wages(model, family, rows).ravel()[first],
-        )
+        action, log_wage = cells // sites.cell_shape[1], _log_wages(model, rows).ravel()[first]
         _require_no_step(model, sites, cells[~np.isnan(log_wage)])
         repeats = None if rows.frequency is None else rows.frequency[rows.unit].numpy()
         counts = np.bincount(place, None if repeats is None else repeats.repeat(model.n_players))
@@ -88,29 +87,44 @@ class SeenChoices:
         return total.unflatten(2, self.n_sites).transpose(1, 2).unsqueeze(-2)
 
 
-def _log_wages(model: LikelihoodModel, family: Family, rows: Observations) -> np.ndarray:
-    """Return the chosen action's log wage, (rows, players), which is NaN where none is seen."""
-    action, table = rows.action.numpy(), np.full(rows.action.shape, np.nan)
+def paying_actions(model: LikelihoodModel) -> Iterator[tuple[int, str, list[str]]]:
+    """Yield each player's columns of wages, with the actions whose wage each one holds."""
+    wages = model.shocks.wages if isinstance(model.shocks, Family) else {}
     for player in range(model.n_players):
         paying: dict[str, list[str]] = {}
-        for name, wage in family.wages.items():
+        for name, wage in wages.items():
             paying.setdefault(wage_column(wage, player, model.n_players), []).append(name)
-        for column, names in paying.items():
-            if column not in rows.outcomes:
-                raise PanelError(
-                    f"the model has wages in {column!r}, which the panel lacks. Build the panel "
-                    f"with Panel.from_frame(..., model=model), or with outcomes=[{column!r}]."
+        yield from ((player, column, names) for column, names in paying.items())
+
+
+def unpaid_wages(model: LikelihoodModel, rows: Observations) -> Faults:
+    """Yield the rows that have a wage in a column in which their action has none."""
+    for player, column, names in paying_actions(model):
+        if column in rows.outcomes:
+            values, action = rows.outcomes[column].numpy(), rows.action[:, player].numpy()
+            bad = ~np.isin(action, [*map(model.actions.index, names)]) & ~np.isnan(values)
+            if bad.any():
+                fault = f"column {column!r} has the log wage {values[bad.argmax()]:g}"
+                rest = (
+                    f", where the choice is {model.actions[action[bad.argmax()]]!r}. It is for the "
+                    f"wage of {' or '.join(map(repr, names))} alone, so leave it empty in other "
+                    "rows."
                 )
-            values = rows.outcomes[column].numpy()
-            pays = np.isin(action[:, player], [*map(model.actions.index, names)])
-            if len(stray := np.flatnonzero(~pays & ~np.isnan(values))):
-                raise PanelError(
-                    f"column {column!r} has the log wage {values[stray[0]]:g} in "
-                    f"{rows.place_among(stray)}, where the choice is "
-                    f"{model.actions[action[stray[0], player]]!r}. It is for the wage of "
-                    f"{' or '.join(map(repr, names))} alone, so leave it empty in other rows."
-                )
-            table[pays, player] = values[pays]
+                yield torch.from_numpy(bad), fault, rest
+
+
+def _log_wages(model: LikelihoodModel, rows: Observations) -> np.ndarray:
+    """Return the chosen action's log wage, (rows, players), which is NaN where none is seen."""
+    for bad, fault, rest in unpaid_wages(model, rows):
+        raise PanelError(f"{fault} in {rows.locate(bad)[1]}{rest}")
+    table = np.full(rows.action.shape, np.nan)
+    for player, column, _ in paying_actions(model):
+        if column not in rows.outcomes:
+            raise PanelError(
+                f"the model has wages in {column!r}, which the panel lacks. Build the panel "
+                f"with Panel.from_frame(..., model=model), or with outcomes=[{column!r}]."
+            )
+        table[:, player] = np.fmax(table[:, player], rows.outcomes[column].numpy())
     return table
 
 
