@@ -27,6 +27,8 @@ _OVERFLOW = 700.0
 """About the log of the largest float."""
 _STRAY_SPREADS, _STRAY_LOGS = 10.0, math.log(100)
 """A stray is further from the median than both. Keane and Wolpin's reach 7.3 spreads, or 3.2."""
+_CUT_OFF, _CUT_OFF_ALONE = 2.0, 4.0
+"""A heavy tail thins out by degrees, while strays are so many times as far out as the others."""
 _HEAP_SPREADS, _HEAP_LOGS = 5.0, math.log(10)
 """The same for a code, or for a heap of one value."""
 _HEAP_ROWS, _HEAP_GAP = 5, 1.5
@@ -77,7 +79,7 @@ def _in_levels(panel: Observations, name: str, is_linear: bool) -> Finding | Non
 def _strays(panel: Observations, name: str, by_action: dict[str, Mask]) -> Finding | None:
     """Describe the wages that stand far off the others of their action."""
     column, paid = panel.outcomes[name].numpy(), np.any([*by_action.values()], 0)
-    stray, hopeless = np.zeros((2, len(column)), bool)
+    stray, certain, hopeless = np.zeros((3, len(column)), bool)
     for rows in by_action.values():
         # An action with few wages is judged by those of all that share its column.
         peers = column[rows if len(np.unique(column[rows])) >= _FEW_DISTINCT else paid]
@@ -88,7 +90,10 @@ def _strays(panel: Observations, name: str, by_action: dict[str, Mask]) -> Findi
         middle, spread = _median_and_spread(distinct)
         hopeless |= rows & (abs(column - middle) > _HOPELESS * max(spread, 1.0))
         for side in (distinct >= middle, distinct <= middle):
-            stray |= rows & np.isin(column, _cut_off(distinct[side], counts[side], middle, spread))
+            for marks, ratio in ((stray, _CUT_OFF), (certain, _CUT_OFF_ALONE)):
+                far = _cut_off(distinct[side], counts[side], middle, spread, ratio)
+                marks |= rows & np.isin(column, far)
+    stray = stray if stray.sum() > 1 else certain
     if not (bad := hopeless if (fatal := bool(hopeless.any())) else stray).any():
         return None
     others, odd = column[paid & ~stray & ~hopeless], column[bad]
@@ -106,7 +111,9 @@ def _strays(panel: Observations, name: str, by_action: dict[str, Mask]) -> Findi
     return row_finding(panel, "stray_wage", bad, f"column {name!r} is {odd[0]:g}", rest, fatal)
 
 
-def _cut_off(values: Floats, counts: np.ndarray, middle: float, spread: float) -> Floats:
+def _cut_off(
+    values: Floats, counts: np.ndarray, middle: float, spread: float, ratio: float
+) -> Floats:
     """Return those of one side's distinct values that lie beyond its first telling gap."""
     order = np.argsort(abs(values - middle))
     values, counts, reach = values[order], counts[order], abs(values[order] - middle)
@@ -115,10 +122,7 @@ def _cut_off(values: Floats, counts: np.ndarray, middle: float, spread: float) -
     for k in np.flatnonzero(is_far & (gaps > _HEAP_GAP * spread)):
         is_very_far = reach[k] > max(_STRAY_SPREADS * spread, _STRAY_LOGS)
         is_coded = is_code(values[k]) or is_code(round(math.exp(min(values[k], _OVERFLOW)), 2))
-        # A heavy tail thins out by degrees. Strays lie twice as far out as the value before them,
-        # and a lone one, which chance gives more easily, four times.
-        is_cut_off = reach[k] > (2 if counts[k:].sum() > 1 else 4) * (reach[k] - gaps[k])
-        is_stray = is_very_far and (is_cut_off or values[k] == 0)
+        is_stray = is_very_far and (reach[k] > ratio * (reach[k] - gaps[k]) or values[k] == 0)
         if is_stray or is_coded or counts[k] >= _HEAP_ROWS:
             return values[k:]
     return values[:0]
