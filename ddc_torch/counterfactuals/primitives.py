@@ -48,7 +48,7 @@ class Primitives:
         """Solve for one period before `later`, or else for ever. An equilibrium follows `near`."""
         start, after = (period.solution if period else None for period in (near, later))
         solution = self.problem.solve(start, steps=steps, later=after)
-        if not solution.residual <= _LARGEST_RESIDUAL:
+        if not solution.is_within(_LARGEST_RESIDUAL):
             raise SolverError(
                 f"The changed model's solution stopped at a residual of {solution.residual:.1e}. "
                 "Check that the change is of a sensible size."

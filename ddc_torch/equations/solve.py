@@ -330,12 +330,14 @@ def _solved(model: Model, init: Any, tol: float) -> ModelSolution:
     init = model.equilibrium if init is None else init
     guesses = [None] * model.n_types if init is None else model.log_ccp_from(init).split(1)
     thetas, values, residuals = model.theta.detach().split(1), [], []
+    is_solved = True
     for index, (theta, guess) in enumerate(zip(thetas, guesses, strict=True)):
         problem = model.decision_problem(theta)
         near = problem.subsidised_to(guess) if follows and guess is not None else guess
         solution = problem.solve(near, tol)
         values.append(solution.grid_values)
         residuals.append(solution.residual)
+        is_solved &= solution.is_within(max(tol, 1e-9))
         if solution.jump:
             whose = f"type {index + 1} of the model" if model.n_types > 1 else "the model"
             warn(
@@ -346,7 +348,7 @@ def _solved(model: Model, init: Any, tol: float) -> ModelSolution:
                 ConvergenceWarning,
             )
     residual = max(residuals)
-    if not all(each <= max(tol, 1e-9) for each in residuals):
+    if not is_solved:
         raise SolverError(
             f"The model's solution stopped at a residual of {residual:.1e}. Check that θ is of a "
             "sensible size; for a game, try other starts with ddc.equilibria."

@@ -268,6 +268,11 @@ class ProblemSolution:
     jump: float = 0.0
     """The largest change of a probability from there to this one, unless it is slight."""
 
+    def is_within(self, tol: float) -> bool:
+        """Say whether the residual is within `tol`, or is only the rounding of very wide shocks."""
+        shocks, n_actions = self.problem.shocks, self.problem.dynamics.n_actions
+        return self.residual <= tol or self.residual <= 1e-14 * shocks.typical_size(n_actions)
+
     @cached_property
     def policy(self) -> OptimalPolicy:
         """The conditional choice probabilities, with all that they imply."""

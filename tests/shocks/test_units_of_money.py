@@ -162,6 +162,15 @@ def test_a_dissimilarity_that_runs_off_is_named():
     assert "The choice within the nest" in result.warnings[0]
 
 
+def test_values_that_hardly_vary_beside_very_wide_shocks_are_solved():
+    values = {"wear": 1.0, "repair": 0.0, "replace": 3e9}
+    model = shop(Logit(Free(1e10))).with_parameters(values)
+    expected = torch.tensor([0.0, 0.0, -0.3], dtype=torch.float64).softmax(0)
+    torch.testing.assert_close(ddc.solve(model).ccp[0, 3], expected)
+    change = ddc.counterfactual(model, theta={"replace": 0.0}).welfare["change"].iloc[0]
+    assert change == pytest.approx(1e10 * np.log(3 / (2 + np.exp(-0.3))) / 0.2, rel=1e-6)
+
+
 def test_a_large_scale_that_the_data_determine_draws_no_finding():
     shocks = Logit(lambda t: t.log_scale.exp())
     model = shop(shocks, fixed={"wear": 1000}, parameters={"log_scale": 0.0})
