@@ -20,6 +20,7 @@ from ddc_torch.diagnostics.search import convergence, equilibria
 from ddc_torch.diagnostics.specification import (
     first_states,
     frozen_parameters,
+    impossible_wages,
     outgrown_grids,
     shock_limits,
     stock_overflow,
@@ -40,6 +41,7 @@ CHECKS = [
     unsettled_points,
     frozen_parameters,
     degenerate_types,
+    impossible_wages,
     shock_limits,
     flat_likelihood,
     unused_hidden_states,

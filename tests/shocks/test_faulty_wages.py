@@ -166,3 +166,27 @@ def test_a_refusal_names_the_wages_that_are_never_seen(paid, where):
     frame.loc[frame.job == paid[0], "log_wage"] = np.nan
     with pytest.raises(IdentificationError, match=f"'log_wage' is empty in every row{where}\\. "):
         ddc.estimate(model, read(frame, model)[0])
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(("bonus", "codes"), [(0.0, []), (0.8, ["impossible_wage"])])
+@pytest.mark.filterwarnings("ignore::ddc_torch.errors.DDCWarning")
+def test_a_wage_that_nobody_would_accept_is_named(bonus, codes):
+    def two_jobs(bonus):
+        offer = ddc.shocks.Wage("log_wage", lambda theta, x: theta.level)
+        return ddc.Model(
+            [ddc.states.Period("age", 1, 2)],
+            ["farm", "mill"],
+            {"bonus": lambda x, a: a["mill"]},
+            parameters=["level"],
+            fixed={"bonus": bonus},
+            shocks=ddc.shocks.Normal(0.5, wages={"farm": offer, "mill": offer}),
+            beta=0.9,
+        )
+
+    panel = ddc.simulate(two_jobs(0.0), n_units=100, n_periods=2, seed=0, start={"age": 1})
+    result = ddc.estimate(two_jobs(bonus), panel)
+    assert [finding.code for finding in result.findings] == codes
+    frame = panel.to_frame(two_jobs(0.0))
+    too_low = (frame.action == "farm") & (np.exp(frame.log_wage) < bonus)
+    assert sum(finding.data["count"] for finding in result.findings) == too_low.sum()

@@ -27,14 +27,19 @@ class Contest:
         corr: Tensor | None,
         in_levels: tuple[bool, ...],
         blocks: tuple[int, ...],
+        is_known: bool = False,
     ) -> None:
-        """Take the first action's `lead` in base over each rival, and the rest for all actions."""
+        """Take the first action's `lead` in base over each rival, and the rest for all actions.
+
+        `is_known` says that its own shock has been seen.
+        """
+        wages = _WagesBesideKnown if is_known else _Wages
         self.is_wage, self.sd = in_levels[0], sd[0]
         self.scale = worth[0] if self.is_wage else worth[0] * self.sd
         kinds = [(is_wage, len(list(run))) for is_wage, run in groupby(in_levels[1:])]
         runs = (x.split([count for _, count in kinds]) for x in (lead, worth[1:], sd[1:]))
         self.rivals = [
-            (_Wages if is_wage else _Plain)(self.scale, *run)
+            (wages if is_wage else _Plain)(self.scale, *run)
             for (is_wage, _), *run in zip(kinds, *runs, strict=True)
         ]
 
@@ -133,6 +138,19 @@ class _Wages:
         log_knees = self.sd * z - self.log_knee
         knees = hardtanh(log_knees, 0.0, 60.0).exp() - (-log_knees).relu()
         return (knees - self.lead) / self.slope
+
+
+class _WagesBesideKnown(_Wages):
+    """The same rivals, against an action whose shock cannot rise to meet them.
+
+    A poor start makes many such choices impossible. Each then loses only as the log of its distance
+    from the possible, or they would swamp all other rows.
+    """
+
+    def limits(self, own: Tensor) -> Tensor:
+        knees = self.lead + self.slope * own
+        above, below = (threshold(side, 1.0, 1.0).log() for side in (knees, 2 - knees))
+        return (above - below + self.log_knee) * self.sd.reciprocal()
 
 
 def _joined(parts: list[Tensor]) -> Tensor:

@@ -211,6 +211,11 @@ class Normal(Family):
         """Return the standard deviation of each wage's error of measurement, among the numbers."""
         return self._layout.split(numbers).error
 
+    def is_seen_exactly(self, action: int | None) -> bool:
+        """Say whether the action has a wage whose error of measurement is 0 whatever θ is."""
+        layout = self._layout
+        return action in layout.paid and layout.zeros[layout.size + layout.paid.index(action)]
+
     def payoffs(self, inputs: Inputs) -> Payoffs:
         """Return what each action pays with these inputs."""
         return self._layout.payoffs(inputs)
@@ -241,7 +246,7 @@ class Normal(Family):
             k = self._layout.paid.index(action)
             error = self.errors(inputs.numbers)[..., k]
             payoffs = payoffs.given(action, choices.log_wage - inputs.means[..., k], error)
-            is_known = self.setting.zeros[self._layout.size + k]
+            is_known = self.is_seen_exactly(action)
         rule = replace(self._rectangles(), points=self._of_choices().points * choices.effort)
         return rule.log_probability(payoffs, action, choices.luck, is_known)
 

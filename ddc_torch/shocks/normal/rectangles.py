@@ -120,7 +120,7 @@ class Rectangles:
         shifts = None if payoffs.is_independent else shifts
         given = payoffs.base, payoffs.worth, payoffs.sd, payoffs.corr[..., 0], shifts
         ndim = max(tensor.ndim for tensor in given if tensor is not None)
-        contest = _contest(payoffs, orders, pattern, ndim)
+        contest = _contest(payoffs, orders, pattern, ndim, is_known)
         e = mode = torch.zeros_like(contest.sd)
         if is_known and not contest.draws:
             return e, contest, contest.log_wins(e, mode, e)
@@ -153,7 +153,9 @@ def _order(
     return order, (tuple(in_levels[a] for a in order), tuple(map(labels.index, labels)))
 
 
-def _contest(payoffs: Payoffs, orders: list[list[int]], pattern: _Pattern, ndim: int) -> Contest:
+def _contest(
+    payoffs: Payoffs, orders: list[list[int]], pattern: _Pattern, ndim: int, is_known: bool
+) -> Contest:
     index = constant(np.array(orders).T[:, None], payoffs.base)
     base, worth, sd = (_leading(x, ndim)[index] for x in (payoffs.base, payoffs.worth, payoffs.sd))
     on_offer, scale = base > _ON_OFFER, worth * sd
@@ -167,7 +169,7 @@ def _contest(payoffs: Payoffs, orders: list[list[int]], pattern: _Pattern, ndim:
     corr = None
     if len(set(pattern[1])) < len(index):
         corr = _leading(payoffs.corr.flatten(-2), ndim)[len(index) * index[:, None] + index]
-    return Contest((base[0] - base[1:]) * on_offer[0], worth, sd, corr, *pattern)
+    return Contest((base[0] - base[1:]) * on_offer[0], worth, sd, corr, *pattern, is_known)
 
 
 def _binary(payoffs: Payoffs) -> tuple[Tensor, Tensor, Tensor]:
