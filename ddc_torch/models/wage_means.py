@@ -93,6 +93,9 @@ class _Repeated(MeanWage):
     def __call__(self, theta: Tensor) -> list[Tensor]:
         return [*map(self._on_grid, super().__call__(theta))]
 
+    def unchecked(self, theta: Tensor) -> Tensor:
+        return self._on_grid(super().unchecked(theta))
+
     def slopes(self, theta: Tensor) -> list[Tensor]:
         return [*map(self._on_grid, self._plain.slopes(theta))]
 

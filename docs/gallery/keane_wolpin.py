@@ -58,7 +58,7 @@ subsidy = ddc.counterfactual(
     measures={"schooling": lambda x, a: x.school, "graduates": lambda x, a: x.school >= 16},
     kind=None,
 )
-shown = ["beta", "college", "graduate", "white_school", "blue_school", "sd.white", "sd.blue"]
+shown = ["beta", "white_school", "blue_school", "sd.white", "sd.blue", "error.white", "error.blue"]
 table = result.to_frame(None).loc[shown, ["estimate"]].set_axis(["Estimate"], axis=1)
 table.loc["log-likelihood"] = result.loglik
 for measure in ("schooling", "graduates"):

@@ -37,8 +37,18 @@ def test_a_wage_that_repeats_is_evaluated_in_examples_alone(monkeypatch):
     weights = torch.arange(len(inputs.entries) * model.n_states).double().sin()
     weights = weights.view(1, 1, -1, model.n_states, 1)
     torch.testing.assert_close(inputs.means(theta), plain.means(theta))
+    torch.testing.assert_close(inputs.means(theta, checked=False), plain.means(theta))
     torch.testing.assert_close(inputs.gradient(theta, weights), plain.gradient(theta, weights))
     torch.testing.assert_close(inputs.slopes(theta), plain.slopes(theta))
+
+
+@pytest.mark.thorough
+def test_a_result_whose_wages_repeat_is_saved_and_loaded(monkeypatch, tmp_path):
+    monkeypatch.setattr(wage_means, "_LARGE", 0)
+    model = careers().constrain(fixed={"beta": 0.9, "corr.work.army": 0.3})
+    result = ddc.estimate(model, ddc.simulate(model, 150, 8, seed=0), init=model, tol=1e-2)
+    result.save(tmp_path / "result")
+    assert ddc.load(tmp_path / "result", model=model).loglik == result.loglik
 
 
 def test_a_wage_that_reads_a_position_is_evaluated_everywhere(monkeypatch):
