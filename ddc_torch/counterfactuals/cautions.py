@@ -19,6 +19,13 @@ _MOST_GROWTH = 1e5
 _SHARE_OF_CHANGE, _SHARE_OF_LEVEL = 0.02, 0.01
 """Smaller errors of interpolation pass without a word."""
 _ROUNDING = 1e-9
+_SPOILING = {
+    "unbounded_shock": "whose shocks have run off towards infinity",
+    "stray_wage": "with wages that stand far off the others",
+    "wage_in_levels": "whose wages seem not to be in logs",
+    "impossible_wage": "with wages that nobody would accept",
+}
+"""The findings of an estimate that a counterfactual repeats."""
 
 
 def warn_of_doubts(
@@ -46,6 +53,12 @@ def _of_estimate(estimate: Estimate, subject: str) -> Iterator[str]:
             f"The {subject} starts from an estimate that is not in the data's equilibrium. "
             "Estimate again as result.warnings says."
         )
+    for code in dict.fromkeys(finding.code for finding in estimate.findings):
+        if code in _SPOILING:
+            yield (
+                f"The {subject} starts from an estimate {_SPOILING[code]}, so neither its figures "
+                "nor their errors hold. See result.warnings."
+            )
 
 
 def _of_equilibria(experiment: Experiment) -> Iterator[str]:

@@ -187,6 +187,8 @@ def test_a_wage_that_nobody_would_accept_is_named(bonus, codes):
     panel = ddc.simulate(two_jobs(0.0), n_units=100, n_periods=2, seed=0, start={"age": 1})
     result = ddc.estimate(two_jobs(bonus), panel)
     assert [finding.code for finding in result.findings] == codes
+    outcome = ddc.counterfactual(result, theta={"level": 0.1}, kind=None)
+    assert ("nobody would accept" in str(outcome)) == bool(codes)
     frame = panel.to_frame(two_jobs(0.0))
     too_low = (frame.action == "farm") & (np.exp(frame.log_wage) < bonus)
     assert sum(finding.data["count"] for finding in result.findings) == too_low.sum()

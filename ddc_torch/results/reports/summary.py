@@ -162,8 +162,11 @@ def _sources(result: EstimateWithErrors) -> str:
     free = [n for law in (cloud.laws if cloud else ()) if law.table.reads for n in law.names]
     moving += map(repr, free)
     parts = [f"the moves of {', '.join(moving)}"] * bool(moving)
-    names = [*map(repr, result._model.outcome_names)]
+    outcomes = result._model.outcome_names
+    empty = [name for name in outcomes if bool(result.panel.outcomes[name].isnan().all())]
+    names = [repr(name) for name in outcomes if name not in empty]
     parts += [f"the outcome{'s' * (len(names) > 1)} {', '.join(names)}"] * bool(names)
+    parts += [f"no wage, as {name!r} is empty in every row" for name in empty]
     return f", with {' and '.join(parts)}" if parts else ""
 
 
