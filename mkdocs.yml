@@ -82,6 +82,7 @@ nav:
       - gallery/bus_routes.md
       - gallery/careers.md
       - gallery/wages.md
+      - gallery/keane_wolpin.md
       - gallery/catsup.md
       - gallery/entry_exit.md
       - gallery/entry_game.md

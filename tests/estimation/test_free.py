@@ -96,7 +96,7 @@ def test_an_equation_without_the_slopes_is_refused(panel):
     class Own(Equation):
         name, system = "own", Bellman.system
 
-    with pytest.raises(OptionError, match="no slopes in β or a transition"):
+    with pytest.raises(OptionError, match="no slopes in β, a transition or the shocks"):
         ddc.estimate(owners(outcomes=False), panel, equation=Own())
 
 

@@ -40,6 +40,7 @@ OPTIONS = {
     "equilibria.py": "--panels 1 --repeats 1",
     "first_states.py": "--panels 1",
     "reading.py": "--rows 2000 --repeats 1",
+    "keane_wolpin.py": "one",
     "demand_var.py": "",
     "neural_basis.py": "--panels 1 --steps 8",
     "gpu.py": "--device cpu --quick --only minibatch",
@@ -100,8 +101,10 @@ def script_cases():
 
 @pytest.mark.parametrize("words", list(script_cases()))
 @pytest.mark.thorough
-def test_the_script_runs(words, script):
+def test_the_script_runs(words, script, request):
     name, arguments = Path(words[1]).name, words[2:]
+    if name == "keane_wolpin.py":
+        request.getfixturevalue("data_dir")
     if name == "tables.py":
         arguments += ["--q", "4"] * ("--q" not in words)
         arguments += ["--methods", "pv_gmres"] * ("--methods" not in words)
