@@ -176,5 +176,9 @@ def test_a_large_life_is_checked_and_estimated_again_by_its_score(monkeypatch, f
     monkeypatch.undo()
     assert fit.converged and report.n_points > 32 and report.settled
     monkeypatch.setattr(family, "_SMALL_GRID", 0)
-    direct = ddc.estimate(careers(report.n_points), data, init=few)
-    torch.testing.assert_close(fit.state.theta, direct.theta, rtol=0, atol=1e-4)
+    by_npl = ddc.estimate(careers(report.n_points), data, init=few)
+    monkeypatch.setattr(twin, "_LARGE", 0)
+    by_score = ddc.estimate(careers(report.n_points), data, init=few)
+    torch.testing.assert_close(fit.state.theta, by_score.theta, rtol=0, atol=1e-5)
+    # NPL takes P for the slope of the surplus, which holds only up to the error of integration.
+    assert by_npl.fit.memory is None and move(by_score, by_npl) < 0.02
