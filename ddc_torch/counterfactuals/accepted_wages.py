@@ -12,6 +12,7 @@ from torch import Tensor
 from ddc_torch.models import Model
 from ddc_torch.process.policy import OptimalPolicy
 from ddc_torch.shocks import Normal, Shocks
+from ddc_torch.shocks.family import wage_offers
 
 _STEP = 1e-5
 """The length of a central difference, in the inputs' own units."""
@@ -21,8 +22,7 @@ _NOBODY = 1e-12
 
 def wage_actions(shocks: Shocks) -> dict[str, str]:
     """Return the column of each action that has a wage offer."""
-    offers = shocks.wages if isinstance(shocks, Normal) else {}
-    return {action: wage.column for action, wage in offers.items()}
+    return {action: wage.column for action, wage in wage_offers(shocks).items()}
 
 
 def wage_measures(model: Model) -> dict[str, list[int]]:

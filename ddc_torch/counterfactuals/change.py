@@ -29,7 +29,7 @@ from ddc_torch.parts.utility.flow_utility import Feature
 from ddc_torch.parts.utility.formula_arguments import Action, State, as_double
 from ddc_torch.parts.utility.wage_formulas import with_wages
 from ddc_torch.shocks import Shocks
-from ddc_torch.shocks.family import Family
+from ddc_torch.shocks.family import Family, wage_offers
 from ddc_torch.shocks.nested_logit import ABOVE_ONE, NestedLogit
 
 
@@ -292,7 +292,7 @@ def _with_shocks(model: Model, shocks: Shocks) -> Model:
     model.require_as_declared()
     other, old, numbers = copy.deepcopy(model).cpu(), model.declaration, None
     outcomes = {name: f for name, f in (old.outcomes or {}).items() if name not in old.wage_columns}
-    wages = shocks.wages if isinstance(shocks, Family) else {}
+    wages = wage_offers(shocks)
     if isinstance(shocks, Family):
         values = dict(zip(model.names, model.theta[0].tolist(), strict=True))
         numbers = ShockNumbers(shocks, model.actions, values)

@@ -136,9 +136,7 @@ class Problem:
         """The same data under a cheaper version of the model, if there is one."""
         if (model := cheaper_twin(self.model, self.sample.sites.n_levels)) is None:
             return None
-        other = self._with(model=model, sample=self.sample.for_twin())
-        vars(other).pop("uniform", None)
-        return other
+        return self._for_model(model, self.sample.for_twin())
 
     @cached_property
     def first_theta(self) -> Tensor:
@@ -173,7 +171,10 @@ class Problem:
     def with_points(self, count: int) -> "Problem":
         """Return it with so many points of integration over its normal shocks."""
         model = with_points(self.model, count)
-        other = self._with(model=model, sample=self.sample.with_shocks_of(model))
+        return self._for_model(model, self.sample.with_shocks_of(model))
+
+    def _for_model(self, model: Model, sample: Sample) -> "Problem":
+        other = self._with(model=model, sample=sample)
         vars(other).pop("uniform", None)
         return other
 

@@ -38,25 +38,25 @@ def check_shocks_identified(problem: Problem) -> None:
     model, table = problem.model, problem.model.declaration.shock_numbers
     if table is None or not table.reads:
         return
-    rules, rng, found = _holding_the_rest(problem), np.random.default_rng(0), None
+    rules, rng, unresolved = _holding_the_rest(problem), np.random.default_rng(0), None
     free = rules.free(model.n_types)
-    own = np.array([name in table.reads for _, name in free] + [False] * model.n_types)
-    if not own.any():
+    of_shocks = np.array([name in table.reads for _, name in free] + [False] * model.n_types)
+    if not of_shocks.any():
         return
     shown = _shown(problem)
     for spread in _SPREADS:
         theta = _generic(model, spread, rng)
-        expansion, rows = rules.expansion(theta).cpu().numpy(), np.zeros((0, len(own)))
+        expansion, rows = rules.expansion(theta).cpu().numpy(), np.zeros((0, len(of_shocks)))
         with suppress(UndefinedUtility):
             for slopes, levels in _equations(problem, shown, theta, rng):
                 by_type = np.eye(model.n_types)[:, None] * -levels[..., None]
                 more = np.concatenate([slopes @ expansion, by_type], 2)
-                rows = np.concatenate([rows, more.reshape(-1, len(own))])
-                if not (_moving(rows) & own).any():
+                rows = np.concatenate([rows, more.reshape(-1, len(of_shocks))])
+                if not (_moving(rows) & of_shocks).any():
                     return
-            found = rows if np.isfinite(rows).all() else found
-    if found is not None:
-        message = _message(model, found, [name for _, name in free], own)
+            unresolved = rows if np.isfinite(rows).all() else unresolved
+    if unresolved is not None:
+        message = _message(model, unresolved, [name for _, name in free], of_shocks)
         raise IdentificationError("".join([*_unseen_wages(problem, shown), message]))
 
 
@@ -202,15 +202,15 @@ def _unseen_wages(problem: Problem, shown: Shown) -> Iterator[str]:
         yield f"The panel's {', and '.join(lacking)}. Fill in the log wages, if they were seen. "
 
 
-def _message(model: Model, rows: np.ndarray, names: list[str], own: np.ndarray) -> str:
+def _message(model: Model, rows: np.ndarray, names: list[str], of_shocks: np.ndarray) -> str:
     """Name the parameters, and find some whose fixing leaves no solution."""
-    labels, unit = np.array([*names, *[""] * model.n_types]), np.eye(len(own))
+    labels, unit = np.array([*names, *[""] * model.n_types]), np.eye(len(of_shocks))
     moving, fixed = _moving(rows), {}
-    listed = ", ".join(map(repr, dict.fromkeys(labels[moving & own].tolist())))
+    listed = ", ".join(map(repr, dict.fromkeys(labels[moving & of_shocks].tolist())))
     unscaled = np.concatenate([rows, unit[len(names) :]])
-    is_scale, is_more = moving[len(names) :].any(), (_moving(unscaled) & own).any()
-    left = np.ones(len(own), bool)
-    while (remaining := labels[left][_moving(rows[:, left]) & own[left]]).size:
+    is_scale, is_more = moving[len(names) :].any(), (_moving(unscaled) & of_shocks).any()
+    left = np.ones(len(of_shocks), bool)
+    while (remaining := labels[left][_moving(rows[:, left]) & of_shocks[left]]).size:
         name = max(remaining.tolist(), key=model.names.index)
         fixed[name] = float(f"{model.origin[model.names.index(name)]:.6g}")
         left &= labels != name

@@ -91,9 +91,7 @@ class BasisError:
         at_bound = pad((room_to_bounds(model, theta) == 0) & (low < high), extra)
         normals = at_bound.flatten().to(theta).diag()[at_bound.flatten()]
         if model.shocks_vary and (inputs := model.shock_inputs()).has_curved_edge:
-            with torch.enable_grad():
-                margins = inputs.margins(point := theta.clone().requires_grad_())
-                (gradient,) = torch.autograd.grad(margins.sum(), point, materialize_grads=True)
+            margins, gradient = inputs.margins(theta)
             by_type = torch.block_diag(*pad(gradient, extra))
             normals = torch.cat([normals, by_type[(margins < _TOUCHING).to(theta.device)]])
         self._local, self._held = local.holding(normals) if len(normals) else local, flat | at_bound

@@ -52,5 +52,4 @@ def work_of(problem: Problem) -> float:
     shocks = integrated_shocks(model)
     assert shocks is not None and seen is not None
     in_a_state = shocks.n_points / _DRAWS_IN_A_NODE if shocks.has_draws else shocks.work()
-    at_data = len(seen.cell) * seen.family.work_at_data()
-    return model.n_types * (model.n_states * model.n_players * in_a_state + at_data)
+    return model.n_types * (model.n_states * model.n_players * in_a_state + seen.work)

@@ -45,7 +45,7 @@ from ddc_torch.parts.utility.formula_arguments import Parameters, State
 from ddc_torch.parts.utility.outcome_formulas import Outcome, checked_outcomes
 from ddc_torch.parts.utility.wage_formulas import with_wages
 from ddc_torch.shocks import LOGIT, Shocks
-from ddc_torch.shocks.family import Family, family_name
+from ddc_torch.shocks.family import Family, family_name, wage_offers
 from ddc_torch.solvers import Solver
 from ddc_torch.support.console import printable
 from ddc_torch.support.memory_limits import MOST_ACTIONS, require_at_most
@@ -139,7 +139,7 @@ class Model(ParametricStructure):
         self.n_players = player_count(n_players, "n_players")
         covariates = [type_covariates] if isinstance(type_covariates, str) else type_covariates
         self.type_covariates = distinct_names(covariates, "covariates")
-        numbers, wages = None, shocks.wages if isinstance(shocks, Family) else {}
+        numbers, wages = None, wage_offers(shocks)
         if isinstance(shocks, Family):
             numbers = ShockNumbers(shocks, self.actions, starts_of(states, discount, named, fixed))
             outcomes = with_wages(outcomes, wages, numbers, self.n_players)

@@ -29,7 +29,7 @@ def with_points(model: M, count: int, declared: int | str | None = None) -> M:
 
 def with_points_of(model: M, earlier: Structure | None) -> M:
     """Return the model with as many points as an `earlier` one, if they are "auto" and fewer."""
-    own, known = integrated_shocks(model), earlier and integrated_shocks(earlier)
-    if own and isinstance(known, Normal) and own.points == "auto" and own.n_points < known.n_points:
-        return with_points(model, known.n_points)
-    return model
+    shocks, known = integrated_shocks(model), earlier and integrated_shocks(earlier)
+    if shocks is None or shocks.points != "auto" or not isinstance(known, Normal):
+        return model
+    return with_points(model, known.n_points) if shocks.n_points < known.n_points else model

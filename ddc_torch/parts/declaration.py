@@ -33,9 +33,9 @@ from ddc_torch.parts.states.properties import (
 from ddc_torch.parts.user_formulas import networks_in, require_arguments
 from ddc_torch.parts.utility.flow_utility import Domain, Feature, UtilityFunction, stack_players
 from ddc_torch.parts.utility.outcome_formulas import Outcome
-from ddc_torch.parts.utility.wage_formulas import wage_column
+from ddc_torch.parts.utility.wage_formulas import columns_of
 from ddc_torch.shocks import LOGIT, Shocks
-from ddc_torch.shocks.family import Family
+from ddc_torch.shocks.family import wage_offers
 from ddc_torch.support.memory_limits import require_memory
 from ddc_torch.support.pickling import picklable
 from ddc_torch.support.torch_modes import tracked_tensors
@@ -96,9 +96,7 @@ class Declaration:
     @property
     def wage_columns(self) -> list[str]:
         """The outcomes that are accepted wage offers, and so are selected by the choice."""
-        wages, count = self.shocks.wages if isinstance(self.shocks, Family) else {}, self.n_players
-        columns = (wage_column(wage, j, count) for wage in wages.values() for j in range(count))
-        return [*dict.fromkeys(columns)]
+        return [column for _, column, _ in columns_of(wage_offers(self.shocks), self.n_players)]
 
     def networks(self) -> list[nn.Module]:
         """Return the modules that the utility and the outcomes are made of."""

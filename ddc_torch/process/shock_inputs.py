@@ -61,9 +61,16 @@ class ShockInputs:
         """Whether θ can leave the shocks without a distribution, within its parameters' bounds."""
         return self.family.has_curved_edge(self.table.moving, self.table.is_checked)
 
-    def margins(self, theta: Tensor) -> Tensor:
-        """Return how far each type is from that edge, on the CPU. It is negative beyond it."""
-        return self.family.margins(self.table(self.table.inputs(theta, self.names)))
+    @torch.enable_grad()
+    def margins(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """Return how far each type is from that edge, on the CPU, and its gradient in θ.
+
+        A margin is negative beyond the edge.
+        """
+        point = theta.clone().requires_grad_()
+        margins = self.family.margins(self.table(self.table.inputs(point, self.names)))
+        (gradient,) = torch.autograd.grad(margins.sum(), point, materialize_grads=True)
+        return margins.detach(), gradient
 
     def means(self, theta: Tensor, checked: bool = True) -> Tensor | None:
         """Return the mean log wages, (types, players, wages, L or 1, Z or 1), if there are any."""

@@ -21,6 +21,8 @@ from ddc_torch.errors import SolverError
 
 UNAVAILABLE = -1e30
 """The value of an unavailable action. It is finite, so that P·log P is 0 and not NaN."""
+ON_OFFER = -1e20
+"""An action with a higher value is available."""
 RULED_OUT = 1e6
 """An action that is so many of the shocks' sizes behind the best is treated as not on offer."""
 

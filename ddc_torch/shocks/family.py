@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import ModelError
-from ddc_torch.shocks.base import RULED_OUT, Shocks
+from ddc_torch.shocks.base import ON_OFFER, RULED_OUT, Shocks
 from ddc_torch.shocks.wage import Wage
 from ddc_torch.support.device_transfers import constant_on
 from ddc_torch.support.pickling import picklable_within
@@ -266,7 +266,7 @@ class Family(Shocks):
             self.bound(*(point + side * change for point, change in pairs)).log_ccp(values, dim)
             for side in (step, -step)
         )
-        return ((ahead - behind) / (2 * step)).where(ahead > -1e20, 0.0)
+        return ((ahead - behind) / (2 * step)).where(ahead > ON_OFFER, 0.0)
 
     def by_state(self, function: Callable[[Inputs], Tensor], values: Tensor, dim: int) -> Tensor:
         """Apply a function of `Inputs` in pieces. Its entries take the place of the actions."""
@@ -323,6 +323,11 @@ def written(argument: Any) -> str:
     if isinstance(argument, float):
         return f"{argument:g}"
     return "f(theta)" if callable(argument) else repr(argument)
+
+
+def wage_offers(shocks: Shocks) -> Mapping[str, Wage]:
+    """Return the offer of each action that has one, under any shocks."""
+    return shocks.wages if isinstance(shocks, Family) else {}
 
 
 def family_name(shocks: Shocks) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ddc_torch.shocks.base import RULED_OUT, UNAVAILABLE
+from ddc_torch.shocks.base import ON_OFFER, RULED_OUT, UNAVAILABLE
 from ddc_torch.shocks.family import Argument, Family, Inputs, Shown, written
 
 
@@ -54,6 +54,6 @@ def scaled_surplus(inputs: Inputs, gains: Tensor, ends: bool) -> Tensor:
 def scaled(inputs: Inputs) -> Tensor:
     """Return the values less the best, in units of the scale, which is the last number."""
     values = inputs.values
-    on_offer = values > UNAVAILABLE / 1e10
+    on_offer = values > ON_OFFER
     behind = (values - values.detach().amax(-1, keepdim=True)).where(on_offer, 0.0)
     return (behind / inputs.numbers[..., -1:]).where(on_offer, UNAVAILABLE)

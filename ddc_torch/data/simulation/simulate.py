@@ -231,12 +231,13 @@ def _one_period(
         table = solution._choice_values_at(present, exact)
         table = table if is_normal else beliefs.shocks.ccp(table, 2)
         place = torch.arange(len(types), device=types.device)
-    own = table[types, :, :, place]
+    by_unit = table[types, :, :, place]
     if is_normal:
-        action, log_wage = drawn_choices(model, own_inputs(model, own, types, present, exact), rng)
+        inputs = own_inputs(model, by_unit, types, present, exact)
+        action, log_wage = drawn_choices(model, inputs, rng)
         action = action.to(types.device)
     else:
-        action = _draw(own, rng)
+        action = _draw(by_unit, rng)
     if values is not None:
         values = next_values(model, types.cpu(), values, action.cpu(), rng)
     moved = next_states(beliefs.dynamics, types, present, action, rng)

@@ -48,8 +48,8 @@ def wage_findings(panel: Observations, model: Model) -> Iterator[Finding]:
             chosen, seen = panel.action[:, player].numpy(), ~panel.outcomes[name].isnan().numpy()
             rows = {action: seen & (chosen == model.actions.index(action)) for action in actions}
             is_linear = all(family.wages[action].logs for action in actions)
-            if found := _in_levels(panel, name, is_linear) or _strays(panel, name, rows):
-                yield replace(found, data={**found.data, "column": name})
+            if finding := _in_levels(panel, name, is_linear) or _strays(panel, name, rows):
+                yield replace(finding, data={**finding.data, "column": name})
 
 
 def _in_levels(panel: Observations, name: str, is_linear: bool) -> Finding | None:

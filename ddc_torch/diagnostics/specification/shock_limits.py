@@ -86,7 +86,7 @@ def run_off(evidence: Evidence) -> dict[int, float]:
     if not evidence.model.shocks_vary or not evidence.has_likelihood:
         return {}
     fit, model, inputs = evidence.fit, evidence.model, evidence.model.shock_inputs()
-    theta, table, found = fit.state.theta, inputs.table, {}
+    theta, table, runaways = fit.state.theta, inputs.table, {}
     numbers, first = inputs.numbers(theta)[0], inputs.numbers(fit.problem.starts)[0][0]
     grown = [
         (m, k)
@@ -94,13 +94,15 @@ def run_off(evidence: Evidence) -> dict[int, float]:
         for k in table.moving
         if numbers[m, k] > _RUN_OFF * first[k] > 0 and not table.entry_names[k].startswith("corr.")
     ]
+    if not grown:
+        return {}
+    slopes = table.derivatives(table.inputs(theta, model.names)).slopes()
     for m, k in grown:
-        slopes = table.derivatives(table.inputs(theta, model.names)).slopes()
         gradient = torch.zeros_like(torch.cat([theta, fit.state.logits], 1))
         gradient[m, [*map(model.names.index, table.reads)]] = slopes[m, :, k].to(theta)
         if not local_likelihood(fit).variances(gradient)[0] < numbers[m, k] ** 2:
-            found[k] = float(numbers[m, k])
-    return found
+            runaways[k] = float(numbers[m, k])
+    return runaways
 
 
 def _unbounded(evidence: Evidence, values: dict[str, float]) -> Finding:

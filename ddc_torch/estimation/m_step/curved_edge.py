@@ -8,7 +8,6 @@ crossed it is moved back. The *margin* is the smallest eigenvalue, less the leas
 from dataclasses import replace
 
 import numpy as np
-import torch
 
 from ddc_torch.estimation.m_step.direction import Quadratic
 from ddc_torch.estimation.m_step.region import FeasibleSet
@@ -56,13 +55,9 @@ class CurvedEdge:
     def _margins(self, psi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each type's margin, (fits, types), and its gradient in the fit's plain ψ."""
         theta = self._region.theta(psi)
-        with torch.enable_grad():
-            margins = self._inputs.margins(point := theta.clone().requires_grad_())
-            (gradient,) = torch.autograd.grad(margins.sum(), point, materialize_grads=True)
+        margins, gradient = self._inputs.margins(theta)
         n_types = len(theta) // len(psi)
         normals = np.zeros((len(psi), n_types, n_types, psi.shape[1] // n_types))
         for m in range(n_types):
             normals[:, m, m, : theta.shape[1]] = gradient.numpy()[m::n_types]
-        return margins.detach().numpy().reshape(len(psi), -1), normals.reshape(
-            len(psi), n_types, -1
-        )
+        return margins.numpy().reshape(len(psi), -1), normals.reshape(len(psi), n_types, -1)

@@ -114,8 +114,7 @@ def affordable_starts(setting: Setting) -> int:
     if setting.model.space.hidden:
         entries = max(entries, setting.sample.choices.cell.numel() * setting.model.theta.numel())
     if (seen := setting.sample.seen) is not None:
-        nodes = len(seen.cell) * seen.family.work_at_data()
-        entries = max(entries, _ENTRIES_IN_A_NODE * nodes * setting.model.n_types)
+        entries = max(entries, _ENTRIES_IN_A_NODE * seen.work * setting.model.n_types)
     if setting.pooled.refits_exactly:
         # The refits rank its optima anew, and gain more from the time than further starts would.
         entries *= 4

@@ -13,10 +13,10 @@ from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.identification import check_identified
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.method.options import with_score_if_cheaper
-from ddc_torch.estimation.multistart_job import Job
+from ddc_torch.estimation.multistart_job import Job, Origin
 from ddc_torch.estimation.outer_step.iterate import Guess, solved_iterate
 from ddc_torch.estimation.outer_step.score_step import slopes_in
-from ddc_torch.estimation.single_run import Run
+from ddc_torch.estimation.single_run import Fit, Run
 from ddc_torch.estimation.starts.base import Setting
 from ddc_torch.estimation.starts.nonlinear_refit import same_units
 from ddc_torch.estimation.step_control import StepMemory
@@ -60,18 +60,7 @@ def from_twin(setting: Setting, search: Callable[[Problem, Method], Job]) -> Job
         margin = _MARGIN + _MARGIN_BY_CHOICE * problem.panel.n_choices
         fits, origins = job.leading(_CONVERGED_MARGIN if has_draws else margin)
         if has_draws:
-            # Runs that sort the units alike have met at one optimum, which is followed up once.
-            posteriors = [fit.mixture.posterior for fit in fits]
-            new = [
-                k
-                for k, p in enumerate(posteriors)
-                if not any(same_units(p, q) for q in posteriors[:k])
-            ]
-            origins = [
-                *(origins[k] for k in new),
-                *(o for k, o in enumerate(origins) if k not in new),
-            ]
-            fits = [fits[k] for k in new]
+            fits, origins = _distinct(fits, origins)
         if not fits or (len(fits[0].flat) == 1 and bool(fits[0].flat.any())):
             return None
         states = (solved_iterate(problem, fit.state.theta, fit.state.logits) for fit in fits)
@@ -83,6 +72,19 @@ def from_twin(setting: Setting, search: Callable[[Problem, Method], Job]) -> Job
         return None
     note = f"the search was made on a shorter life, of {twin.model.n_states:,} states"
     return Job(runs, origins, job.notes + [note] * (twin.twin is None), workers=job.workers)
+
+
+def _distinct(fits: list[Fit], origins: list[Origin]) -> tuple[list[Fit], list[Origin]]:
+    """Keep the first of the fits that sort the units alike, as they have met at one optimum.
+
+    The origins of those that are kept come first, and the others follow.
+    """
+    posteriors = [fit.mixture.posterior for fit in fits]
+    kept = [
+        k for k, p in enumerate(posteriors) if not any(same_units(p, q) for q in posteriors[:k])
+    ]
+    others = [origin for k, origin in enumerate(origins) if k not in kept]
+    return [fits[k] for k in kept], [*(origins[k] for k in kept), *others]
 
 
 def run_by_score(problem: Problem, method: Method, guess: Guess) -> Run:

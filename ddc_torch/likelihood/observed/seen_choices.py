@@ -3,9 +3,9 @@
 Such a family can be dear, so the likelihood evaluates these cells alone.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from itertools import compress
+from operator import itemgetter
 
 import numpy as np
 import torch
@@ -16,8 +16,8 @@ from ddc_torch.errors import ModelError, PanelError
 from ddc_torch.likelihood.observed.mismatches import Faults
 from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
 from ddc_torch.likelihood.observed.sites import ObservationIndex
-from ddc_torch.parts.utility.wage_formulas import wage_column
-from ddc_torch.shocks.family import Choices, Family
+from ddc_torch.parts.utility.wage_formulas import columns_of
+from ddc_torch.shocks.family import Choices, Family, wage_offers
 from ddc_torch.support.device_transfers import sent
 
 
@@ -63,6 +63,11 @@ class SeenChoices:
         self.inputs = model.shock_inputs(sites.states, rows.exact)
         self.least_units = self.inputs.table.least_units(self.inputs.table.start)
 
+    @property
+    def work(self) -> int:
+        """About how many numbers are computed for one type's probabilities of all the cells."""
+        return len(self.cell) * self.family.work_at_data()
+
     def at_sites(self, term: Tensor) -> Tensor:
         """Lay out (types, players or 1, entries, 1, sites or 1) as the choice values are."""
         players, sites = self.n_sites
@@ -71,8 +76,8 @@ class SeenChoices:
     def input_sizes(self, theta: Tensor) -> Tensor:
         """Return a table (d, ·) whose rows are as long as one type's θ moves a typical input."""
         inputs, count = self.inputs, len(self.inputs.table.moving)
-        own = self.family.units(inputs.numbers(theta)[0])[0].maximum(self.least_units)
-        units = own[inputs.table.moving].tolist()
+        all_units = self.family.units(inputs.numbers(theta)[0])[0].maximum(self.least_units)
+        units = all_units[inputs.table.moving].tolist()
         table = theta.new_zeros(theta.shape[1], len(inputs.entries), len(self.site))
         for column, parts in inputs.slopes(theta).items():
             for place, slope in parts:
@@ -87,14 +92,9 @@ class SeenChoices:
         return total.unflatten(2, self.n_sites).transpose(1, 2).unsqueeze(-2)
 
 
-def paying_actions(model: LikelihoodModel) -> Iterator[tuple[int, str, list[str]]]:
-    """Yield each player's columns of wages, with the actions whose wage each one holds."""
-    wages = model.shocks.wages if isinstance(model.shocks, Family) else {}
-    for player in range(model.n_players):
-        paying: dict[str, list[str]] = {}
-        for name, wage in wages.items():
-            paying.setdefault(wage_column(wage, player, model.n_players), []).append(name)
-        yield from ((player, column, names) for column, names in paying.items())
+def paying_actions(model: LikelihoodModel) -> list[tuple[int, str, list[str]]]:
+    """List each player's columns of wages, with the actions whose wage each one holds."""
+    return sorted(columns_of(wage_offers(model.shocks), model.n_players), key=itemgetter(0))
 
 
 def unpaid_wages(model: LikelihoodModel, rows: Observations) -> Faults:

@@ -60,8 +60,8 @@ class FamilyChoices(ChoiceTerm):
 
     @property
     def is_dear(self) -> bool:
-        work = self.family.work_at_data() * (self.values.shape[1] + len(self.seen.inputs.entries))
-        return len(self.values) * len(self.seen.cell) * work > _DEAR
+        n_entries = self.values.shape[1] + len(self.seen.inputs.entries)
+        return len(self.values) * n_entries * self.seen.work > _DEAR
 
     def of_types(self, types: Tensor | slice | list[int]) -> "FamilyChoices":
         return FamilyChoices(self.values[types], self.seen, self.counts, self.theta[types])

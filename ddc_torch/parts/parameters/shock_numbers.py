@@ -76,8 +76,8 @@ class ShockNumbers(Composed):
     def free_scales(self) -> dict[str, list[int]]:
         """Return each positive `Free` number's name, with all the entries that read it."""
         entries = [*enumerate(self._entries)]
-        own = (e for _, e in entries if isinstance(e.table, Number) and e.kind != "correlation")
-        names = [entry.table.reads[0] for entry in own]
+        scales = (e for _, e in entries if isinstance(e.table, Number) and e.kind != "correlation")
+        names = [entry.table.reads[0] for entry in scales]
         return {name: [k for k, e in entries if name in e.table.reads] for name in names}
 
     def is_free(self, entry: int) -> bool:

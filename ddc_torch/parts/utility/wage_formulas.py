@@ -39,6 +39,15 @@ def wage_column(wage: Wage, player: int, n_players: int) -> str:
     return wage.column if n_players == 1 else f"{wage.column}_{player + 1}"
 
 
+def columns_of(wages: Mapping[str, Wage], n_players: int) -> list[tuple[int, str, list[str]]]:
+    """List each column of wages as its player, its name, and the actions whose wage it holds."""
+    columns: dict[tuple[int, str], list[str]] = {}
+    for action, wage in wages.items():
+        for player in range(n_players):
+            columns.setdefault((player, wage_column(wage, player, n_players)), []).append(action)
+    return [(player, column, actions) for (player, column), actions in columns.items()]
+
+
 def with_wages(
     outcomes: Mapping[str, Outcome] | None,
     wages: Mapping[str, Wage],
@@ -46,11 +55,9 @@ def with_wages(
     n_players: int,
 ) -> dict[str, Outcome] | None:
     """Return the user's outcomes, and one more for each column of wages."""
-    columns: dict[str, list[str]] = {}
     for action, wage in wages.items():
         require_arguments(wage.mean, f"The mean log wage of {action!r}", "theta", "x")
-        for player in range(n_players):
-            columns.setdefault(wage_column(wage, player, n_players), []).append(action)
+    columns = {column: actions for _, column, actions in columns_of(wages, n_players)}
     for column in (column for column in columns if column in (outcomes or ())):
         raise ModelError(
             f"{column!r} is both an outcome and the column of a Wage, so it would count twice. "

@@ -60,7 +60,7 @@ class Contest:
 
     def gain(self, e: Tensor) -> Tensor:
         """Return what the action pays beyond its base."""
-        return self.scale * self._own(e)
+        return self.scale * self._boost(e)
 
     def log_wins(self, e: Tensor, mode: Tensor, uniforms: Tensor) -> Tensor:
         """Return log P(the action pays most | e), with draws that are tilted for e at its mode."""
@@ -88,30 +88,31 @@ class Contest:
 
     def ties(self, z: Tensor) -> Tensor:
         """Return the e at which the action ties with each rival whose standardised shock is z."""
-        own = _joined([rivals.ties(z) for rivals in self.rivals])
-        return own.clamp(min=1e-30).log() / self.sd if self.is_wage else own
+        boost = _joined([rivals.ties(z) for rivals in self.rivals])
+        return boost.clamp(min=1e-30).log() / self.sd if self.is_wage else boost
 
-    def _own(self, e: Tensor) -> Tensor:
+    def _boost(self, e: Tensor) -> Tensor:
+        """Return the gain in units of `scale`."""
         return hardtanh(self.sd * e, -40.0, 40.0).exp() if self.is_wage else e
 
     def _limits(self, e: Tensor) -> Sequence[Tensor]:
         """Return the limits, standardised given e, of each block and then of the other rivals."""
-        own = self._own(e)
-        limits = _joined([rivals.limits(own) for rivals in self.rivals])
+        boost = self._boost(e)
+        limits = _joined([rivals.limits(boost) for rivals in self.rivals])
         if self.is_correlated:
             limits = limits * self.stretch + self.drift * e
         return limits.split([*self.sizes, self.alone]) if self.sizes else [limits]
 
 
 class _Plain:
-    """Rivals whose shocks add to their payoffs, against an action that gains `scale` · `own`."""
+    """Rivals whose shocks add to their payoffs, against an action that gains `scale` · `boost`."""
 
     def __init__(self, scale: Tensor, lead: Tensor, worth: Tensor, sd: Tensor) -> None:
         unit = worth * sd
         self.lead, self.slope = lead / unit, scale / unit
 
-    def limits(self, own: Tensor) -> Tensor:
-        return self.lead + self.slope * own
+    def limits(self, boost: Tensor) -> Tensor:
+        return self.lead + self.slope * boost
 
     def ties(self, z: Tensor) -> Tensor:
         return (z - self.lead) / self.slope
@@ -129,8 +130,8 @@ class _Wages:
         knee = worth * self.log_knee.exp()
         self.lead, self.slope = lead / knee, scale / knee
 
-    def limits(self, own: Tensor) -> Tensor:
-        knees = self.lead + self.slope * own
+    def limits(self, boost: Tensor) -> Tensor:
+        knees = self.lead + self.slope * boost
         log_knees = threshold(knees, 1.0, 1.0).log() + hardtanh(knees, -math.inf, 1.0)
         return (log_knees + (self.log_knee - 1)) * self.sd.reciprocal()
 
@@ -147,8 +148,8 @@ class _WagesBesideKnown(_Wages):
     from the possible, or they would swamp all other rows.
     """
 
-    def limits(self, own: Tensor) -> Tensor:
-        knees = self.lead + self.slope * own
+    def limits(self, boost: Tensor) -> Tensor:
+        knees = self.lead + self.slope * boost
         above, below = (threshold(side, 1.0, 1.0).log() for side in (knees, 2 - knees))
         return (above - below + self.log_knee) * self.sd.reciprocal()
 

@@ -197,9 +197,9 @@ def _integrate_in_torch(
     The first is the surplus. If `features` has some rows of draws for each action, there follow P,
     the derivatives through the widths in each worth · sd, and each E[1_a · feature].
     """
-    own, earlier, floor, unavailable = smoothing
+    own_weight, earlier_weight, floor, unavailable = smoothing
     scale, eye = (worth * sd[:, None]).where(base > unavailable, 0.0), _eye(table)
-    mix = own * eye + earlier * torch.ones_like(eye).tril(-1)
+    mix = own_weight * eye + earlier_weight * torch.ones_like(eye).tril(-1)
     width = (mix @ scale.square() + floor).sqrt()
     level = base.detach().amax(0)
     start = (base - level).clamp(min=-1e100)
@@ -245,8 +245,8 @@ class _Surplus(torch.autograd.Function):
         if torch.is_grad_enabled():
             surplus = _integrate(payoffs, rule._draw(payoffs), [])[0].squeeze(0)
             wanted = [x for x, is_needed in zip(tensors, needed, strict=True) if is_needed]
-            found = iter(torch.autograd.grad(surplus, wanted, upstream, create_graph=True))
-            return None, None, *(next(found) if is_needed else None for is_needed in needed)
+            gradients = iter(torch.autograd.grad(surplus, wanted, upstream, create_graph=True))
+            return None, None, *(next(gradients) if is_needed else None for is_needed in needed)
         by_states = (payoffs.base, payoffs.worth.expand(payoffs.base.shape), upstream[:, None])
         parts = []
         for base, worth, by in zip(

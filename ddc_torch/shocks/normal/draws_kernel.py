@@ -46,7 +46,7 @@ def _integrate(
     by_scale: np.ndarray,
     moments: np.ndarray,
 ) -> None:
-    own, earlier, floor, unavailable = smoothing
+    own_weight, earlier_weight, floor, unavailable = smoothing
     n_actions, n_draws = table.shape
     lowest, highest, most, inverse, bump = np.empty((5, n_actions))
     best, rivals = work[n_actions], np.empty(n_actions, np.int64)
@@ -56,7 +56,7 @@ def _integrate(
         level, variance, reach, is_valid = -np.inf, 0.0, 0.0, True
         for a in range(n_actions):
             square = (worth[a, s] * sd[a]) ** 2 if base[a, s] > unavailable else 0.0
-            width = np.sqrt(own * square + earlier * variance + floor)
+            width = np.sqrt(own_weight * square + earlier_weight * variance + floor)
             # Stored, or the compiler would move these divisions into the loop over the draws.
             inverse[a], bump[a] = 1 / width, width * (1 / 6)
             ends = worth[a, s] * lowest[a], worth[a, s] * highest[a]
@@ -120,7 +120,10 @@ def _integrate(
         for a in range(n_actions - 1, -1, -1):
             scale = worth[a, s] * sd[a] if base[a, s] > unavailable else 0.0
             here = by_scale[a, s]
-            by_scale[a, s], later = scale * (own * here + earlier * later), later + here
+            by_scale[a, s], later = (
+                scale * (own_weight * here + earlier_weight * later),
+                later + here,
+            )
 
 
 def integrate(

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import ModelError
-from ddc_torch.shocks.base import UNAVAILABLE
+from ddc_torch.shocks.base import ON_OFFER, UNAVAILABLE
 from ddc_torch.shocks.family import Argument, Choices, Family, Inputs, Setting, Shown, written
 from ddc_torch.shocks.normal.drawn_grid import DrawnGrid
 from ddc_torch.shocks.normal.draws import Draws
@@ -229,7 +229,7 @@ class Normal(Family):
         if not self._is_drawn:
             return self._rectangles().log_ccp(self.payoffs(inputs))
         logs = (self._drawn().ccp(inputs) + _LEAST_PROBABILITY).log()
-        return logs.where(inputs.values > UNAVAILABLE / 1e10, UNAVAILABLE)
+        return logs.where(inputs.values > ON_OFFER, UNAVAILABLE)
 
     def ccp(self, values: Tensor, dim: int) -> Tensor:
         if self._is_drawn:

@@ -13,6 +13,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ddc_torch.support.device_transfers import sent
+
 
 @dataclass(frozen=True)
 class Payoffs:
@@ -64,7 +66,7 @@ class Payoffs:
 
 def constant(values: ArrayLike, like: Tensor) -> Tensor:
     """Return the values on the device of `like`, without waiting for that device."""
-    return torch.from_numpy(np.array(values)).to(like.device, non_blocking=True)
+    return sent(torch.from_numpy(np.array(values)), like.device)
 
 
 def _marks(payoffs: Payoffs, actions: list[int]) -> Tensor:

@@ -13,13 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ddc_torch.shocks.base import UNAVAILABLE
+from ddc_torch.shocks.base import ON_OFFER, UNAVAILABLE
 from ddc_torch.shocks.normal.contests import Contest
 from ddc_torch.shocks.normal.nodes import place
 from ddc_torch.shocks.normal.orthants import lattice, log_cdf, periodic
 from ddc_torch.shocks.normal.payoffs import Payoffs, constant
 
-_ON_OFFER = 1e-10 * UNAVAILABLE
 _Pattern = tuple[tuple[bool, ...], tuple[int, ...]]
 """`in_levels` and `blocks`, in the order in which a contest takes the actions."""
 
@@ -50,17 +49,17 @@ class Rectangles:
         else:
             order, pattern = _order(payoffs.in_levels, payoffs.blocks, action, is_known)
             log_p = self._integrand(payoffs, [order], pattern, shifts, is_known)[2].logsumexp(0)[0]
-        return log_p.where(payoffs.base[..., action] > _ON_OFFER, UNAVAILABLE)
+        return log_p.where(payoffs.base[..., action] > ON_OFFER, UNAVAILABLE)
 
     def log_ccp(self, payoffs: Payoffs) -> Tensor:
         """Return log P of every action, (..., actions), normalised to sum to 1."""
         if is_exact(payoffs.in_levels):
-            return log_cdf(_binary(payoffs)[0]).where(payoffs.base > _ON_OFFER, UNAVAILABLE)
+            return log_cdf(_binary(payoffs)[0]).where(payoffs.base > ON_OFFER, UNAVAILABLE)
         log_p: dict[int, Tensor] = {}
         for actions, _, log_weights in self._all_actions(payoffs):
             log_p.update(zip(actions, log_weights.logsumexp(0).unbind(), strict=True))
         stacked = torch.stack([log_p[action] for action in sorted(log_p)], -1)
-        return stacked.where(payoffs.base > _ON_OFFER, UNAVAILABLE).log_softmax(-1)
+        return stacked.where(payoffs.base > ON_OFFER, UNAVAILABLE).log_softmax(-1)
 
     def surplus(self, payoffs: Payoffs) -> Tensor:
         """Return the expected largest payoff."""
@@ -68,14 +67,14 @@ class Rectangles:
             z, spread, _ = _binary(payoffs)
             z = z.clamp(-37, 37)
             density = (-0.5 * z[..., 0].square()).exp() / math.sqrt(2 * math.pi)
-            base = payoffs.base.where(payoffs.base > _ON_OFFER, 0.0)
+            base = payoffs.base.where(payoffs.base > ON_OFFER, 0.0)
             return (base * torch.special.ndtr(z)).sum(-1) + spread[..., 0] * density
         behind = payoffs.base - (best := payoffs.base.amax(-1, keepdim=True).detach())
         total, mass = [], []
         for actions, gain, log_weights in self._all_actions(payoffs):
             base = behind[..., constant(actions, behind)]
             base = _leading(base, gain.ndim - 1)
-            weights = log_weights.clamp(min=-300).exp() * (base > _ON_OFFER)
+            weights = log_weights.clamp(min=-300).exp() * (base > ON_OFFER)
             total.append((weights * (base + gain)).sum((0, 1)))
             mass.append(weights.sum((0, 1)))
         return best[..., 0] + sum(total[1:], total[0]) / sum(mass[1:], mass[0])
@@ -158,7 +157,7 @@ def _contest(
 ) -> Contest:
     index = constant(np.array(orders).T[:, None], payoffs.base)
     base, worth, sd = (_leading(x, ndim)[index] for x in (payoffs.base, payoffs.worth, payoffs.sd))
-    on_offer, scale = base > _ON_OFFER, worth * sd
+    on_offer, scale = base > ON_OFFER, worth * sd
     # A rival far narrower than the action is widened, so that the nodes can resolve its cliff.
     floor = (1e-7 * (scale * on_offer).amax(0)).maximum(1e-4 * scale[0]).clamp(min=1e-12)
     floor = floor / worth
