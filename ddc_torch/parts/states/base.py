@@ -39,6 +39,8 @@ class Described:
         else:
             size = fields.get("n") or len(fields.get("values", ()))
             parts = [repr(fields.get("name")), *[f"{size:,} values"] * bool(size)]
+        declared = fields["_waiting"][1] if "_waiting" in fields else fields
+        parts += ["each player"] * bool(declared.get("each_player"))
         parts += ["estimated"] * self._is_estimated()
         return f"{type(self).__name__}({', '.join(parts)})"
 
@@ -54,6 +56,8 @@ class ChainVariable(Described):
     given: tuple[str, ...] = ()
     """Variables whose present values choose the matrix. The matrices lie on top of each other."""
     given_sizes: tuple[int, ...] = ()
+    each_player: bool = False
+    """Whether each player has a copy of its own, which its own action and its own luck move."""
     comes_last = False
     """Whether it stands for the points of the continuous variables, which vary fastest."""
 

@@ -187,6 +187,8 @@ class Controlled(ChainVariable):
         name, values, interpolate, given: These are as in `Markov`.
         matrices: The transitions, in the order of the actions. Among action profiles, the first
             player's action varies slowest.
+        each_player: Whether each player of a game has its own copy, moved by its own action and
+            its own luck. There is then one matrix for each of a player's own actions.
     """
 
     @explained
@@ -199,6 +201,7 @@ class Controlled(ChainVariable):
         *,
         interpolate: bool = False,
         given: Sequence[str] = (),
+        each_player: bool = False,
     ) -> None:
         self.operators = [
             self._transition(
@@ -213,3 +216,5 @@ class Controlled(ChainVariable):
                 "action, all of one size."
             )
         self.axes = [Axis(name, sizes[0], values, interpolate)]
+        if each_player:
+            self.each_player = True

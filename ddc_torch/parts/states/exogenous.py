@@ -44,6 +44,7 @@ class Markov(Exogenous):
         hidden: Whether the agent sees it, but the data lack it.
         first: A hidden chain's initial probabilities, for a likelihood that conditions on the
             first state. By default they are its ergodic distribution.
+        each_player: Whether each player of a game has its own copy, moved by its own luck.
     """
 
     @explained
@@ -58,6 +59,7 @@ class Markov(Exogenous):
         given: Sequence[str] = (),
         hidden: bool = False,
         first: Any = None,
+        each_player: bool = False,
     ) -> None:
         self.operator = self._transition(matrix, given, f"The transition of {name!r}", f"{name}.p")
         self.axes = [Axis(name, size := self.operator.shape[1], values, interpolate)]
@@ -67,8 +69,15 @@ class Markov(Exogenous):
             )
         if first is not None and not hidden:
             raise ModelError(f"Only a hidden variable has first=. The data give that of {name!r}.")
+        if hidden and each_player:
+            raise ModelError(
+                f"A hidden {name!r} is one that all players share. Drop hidden=True or "
+                "each_player=True."
+            )
         if hidden:
             self.axes[0].hidden = True
+        if each_player:
+            self.each_player = True
         if first is not None:
             self.first = first_law(first, name, size)
 
@@ -77,7 +86,7 @@ class AR1(Markov):
     """The process x' = intercept + rho·x + sigma·ε, with standard normal ε, as a Markov chain.
 
     Args:
-        name, interpolate, hidden, first: These are as in `Markov`.
+        name, interpolate, hidden, first, each_player: These are as in `Markov`.
         rho, sigma, intercept: The coefficients. Where they are estimated, the grid stays that of
             their first values.
         n: The number of grid points.
@@ -104,6 +113,7 @@ class AR1(Markov):
         grid: Any = None,
         hidden: bool = False,
         first: Any = None,
+        each_player: bool = False,
     ) -> None:
         n = positive_integer(n if grid is None else len(grid), f"The number of points of {name!r}")
         coefficients, self.has_own_grid = (rho, sigma, intercept), grid is None
@@ -115,7 +125,8 @@ class AR1(Markov):
             grid, matrix = rouwenhorst(n, rho, sigma, intercept)
         else:
             raise ModelError(f"Rouwenhorst's method makes its own grid for {name!r}. Drop grid=.")
-        super().__init__(name, matrix, grid, interpolate=interpolate, hidden=hidden, first=first)
+        flags = {"interpolate": interpolate, "hidden": hidden, "each_player": each_player}
+        super().__init__(name, matrix, grid, first=first, **flags)
         if any(map(is_estimated, coefficients)):
             law = chain_law(name, method, grid, *coefficients)
             self.operator = Estimated(self.operator, law, np.arange(n * n))

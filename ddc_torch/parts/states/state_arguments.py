@@ -79,6 +79,7 @@ _EXPECTED = {
     "given": NAMES.or_none(),
     "interpolate": FLAG,
     "hidden": FLAG,
+    "each_player": FLAG,
     "continuous": FLAG,
     "first": PROBABILITIES.or_none(),
     "rho": COEFFICIENT,
