@@ -125,8 +125,15 @@ class AR1(Markov):
             grid, matrix = rouwenhorst(n, rho, sigma, intercept)
         else:
             raise ModelError(f"Rouwenhorst's method makes its own grid for {name!r}. Drop grid=.")
-        flags = {"interpolate": interpolate, "hidden": hidden, "each_player": each_player}
-        super().__init__(name, matrix, grid, first=first, **flags)
+        super().__init__(
+            name,
+            matrix,
+            grid,
+            interpolate=interpolate,
+            hidden=hidden,
+            first=first,
+            each_player=each_player,
+        )
         if any(map(is_estimated, coefficients)):
             law = chain_law(name, method, grid, *coefficients)
             self.operator = Estimated(self.operator, law, np.arange(n * n))
