@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from ddc_torch.inference.resampling.likelihood_ratio import likelihood_ratio_test
     from ddc_torch.models import LinearModel, Model
     from ddc_torch.parts import states
+    from ddc_torch.parts.firms.industry import Firms
     from ddc_torch.parts.parameters.free import Free
     from ddc_torch.results.reports.escaping import write_csv
     from ddc_torch.results.reports.latex import latex_table
@@ -36,6 +37,7 @@ __all__ = [
     "DataWarning",
     "DegenerateFitWarning",
     "Finding",
+    "Firms",
     "Free",
     "LinearModel",
     "Model",
@@ -89,6 +91,7 @@ lazy_imports.offer(
         "inference.resampling.likelihood_ratio": "likelihood_ratio_test",
         "models": "LinearModel Model",
         "parts": "states",
+        "parts.firms.industry": "Firms",
         "parts.parameters.free": "Free",
         "api.counterfactual": "counterfactual paths",
         "results.reports.escaping": "write_csv",

@@ -234,7 +234,7 @@ def _fit_one_more_type(
 
     if fewer is None:
         return job_result(finished("auto"), started)
-    if problem.model.n_players > 1:
+    if problem.model.is_game:
         # Splits stay in the smaller fit's equilibrium. Only the default search leaves it.
         searched, split = finished("auto"), finished(fewer)
         results = [job_result(searched, started)]

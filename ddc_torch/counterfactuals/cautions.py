@@ -64,7 +64,7 @@ def _of_estimate(estimate: Estimate, subject: str) -> Iterator[str]:
 def _of_equilibria(experiment: Experiment) -> Iterator[str]:
     """Yield, for each type, the first thing that goes wrong on the way back from the end."""
     change, schedules = experiment.scenario.change, experiment.schedules
-    if change.baseline.n_players > 1 and not change.keeps_grid:
+    if change.baseline.is_game and not change.keeps_grid:
         yield (
             "The changed game has other states, so the baseline's equilibrium cannot be followed. "
             f"Damped best response has selected one. Look for others with {_LISTING}."

@@ -264,7 +264,7 @@ def _to_the_grid(model: Model, name: str, values: Floats) -> str:
         if not isinstance(variable, Endogenous | Trait) and not laws_of(variable)
         for axis in variable.axes
     ]
-    can = model.n_players == 1 and name in chains and model.declaration.final_value is None
+    can = not model.is_game and name in chains and model.declaration.final_value is None
     interpolate = "declare the variable with interpolate=True, " * can
     return (
         f"Recode the column, change the grid, {interpolate}or move such values to the nearest "

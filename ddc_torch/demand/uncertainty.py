@@ -38,7 +38,7 @@ def brand_model(source: Any) -> BrandChoice:
     other_states = (
         controlled or space.shape != (model.n_actions, points) or space.points.keys() - prices
     )
-    if model.allowed is not None or model.n_players > 1 or other_states:
+    if model.allowed is not None or model.is_game or other_states:
         raise OptionError(
             "Elasticities and welfare need one household, every brand available, and no state but "
             "the last purchase and exogenous prices. For this model use ddc.counterfactual."

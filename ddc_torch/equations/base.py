@@ -94,7 +94,11 @@ class Equation(ABC):
         expected = beliefs.expected(y, None if rivals.exist else sites.n_levels)
         if not rivals.exist and expected.shape[-2:].numel() < sites.size:
             return sites.pick(rivals.mean(expected, beta))
-        if not rivals.exist or expected.shape[-2] > 1 or sites.thinned is None:
+        if (
+            not (rivals.exist and rivals.follows_players)
+            or expected.shape[-2] > 1
+            or sites.thinned is None
+        ):
             return discounted(beta, sites.pick(rivals.mean(expected)))
         levels, places = sites.thinned
         return discounted(beta, picked(rivals.at_levels(levels).mean(expected).flatten(-2), places))

@@ -112,7 +112,7 @@ class Euler(Equation):
     follows_motion = True
 
     def objection(self, model: Model) -> str | None:
-        if model.n_players > 1:
+        if model.is_game:
             return "it is for single agents, and rivals' reactions break finite dependence"
         if model.has_horizon:
             return "it is for an infinite horizon"

@@ -66,7 +66,7 @@ def asked_states(model: Model, values: Any) -> tuple[Tensor, dict[str, Tensor]]:
     places = dict(zip(space.names, columns[1:], strict=True))
     exact = {name: places[name].clone() for name in places if places[name].is_floating_point()}
     places |= {name: _nearest(space.axis(name), column) for name, column in exact.items()}
-    if model.n_players > 1 and (between := [name for name in exact if name not in space.points]):
+    if model.is_game and (between := [name for name in exact if name not in space.points]):
         raise OptionError(
             f"A game's states lie on the grid. Give {between[0]!r} its grid's values."
         )

@@ -127,7 +127,7 @@ class ModelSolution:
 
     def holding(self) -> "ModelSolution":
         """Let the model, which must be this solution's own copy, hold this equilibrium."""
-        branch = Branch(self.beliefs.log_ccp if self.model.n_players > 1 else None)
+        branch = Branch(self.beliefs.log_ccp if self.model.is_game else None)
         self.model._warm = WarmStart(branch=branch, lacks_payoff=self.added_payoff is not None)
         return self
 
@@ -165,7 +165,7 @@ class ModelSolution:
     def _exact_payoff(self) -> UtilityFunction | None:
         """The function of a single agent's added payoff, if it still gives all of that payoff."""
         model, table, formula = self.model, self.added_payoff, self.added_formula
-        if table is None or model.n_players > 1:
+        if table is None or model.is_game:
             return None
         if formula and torch.allclose(payoff_at(model, formula, self._theta), table, 1e-9, 1e-12):
             return formula
@@ -326,7 +326,7 @@ def solve(model: Model, *, init: Any = None, tol: float = 1e-11) -> ModelSolutio
 
 
 def _solved(model: Model, init: Any, tol: float) -> ModelSolution:
-    follows = init is None and model.equilibrium is not None and model.n_players > 1
+    follows = init is None and model.equilibrium is not None and model.is_game
     init = model.equilibrium if init is None else init
     guesses = [None] * model.n_types if init is None else model.log_ccp_from(init).split(1)
     thetas, values, residuals = model.theta.detach().split(1), [], []

@@ -162,7 +162,7 @@ class Estimate:
             history,
             seconds,
             fit.flat,
-            by_state(state.ccp(model)) if model.n_players > 1 else None,
+            by_state(state.ccp(model)) if model.is_game else None,
             (*warnings, *(finding.message for finding in findings)),
             notes,
             pd.DataFrame() if optima is None else optima,

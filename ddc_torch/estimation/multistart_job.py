@@ -293,7 +293,7 @@ def _maximising(run: Run) -> Run:
     assert run.peak is not None
     problem, method = run.problem.as_likelihood(), likelihood_method(run.problem.model, run.method)
     theta, logits = run.peak.tensor_split([len(problem.model.names)], 1)
-    played = by_state(run.state.ccp(problem.model)) if problem.model.n_players > 1 else None
+    played = by_state(run.state.ccp(problem.model)) if problem.model.is_game else None
     solution = solve(problem.model.with_parameters(theta), init=played, tol=1e-4)
     guess = Guess(theta.contiguous(), logits, solution.beliefs.normalised)
     return Run.from_guess(problem, method, guess)

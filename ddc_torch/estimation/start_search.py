@@ -116,7 +116,7 @@ def plan(
             )
         if not runs and choose_solver:
             method = compare_solvers(model, method, guess.theta, guess.normalised)
-        if isinstance(start, starts.Auto) and method.equation.sets_beliefs and model.n_players > 1:
+        if isinstance(start, starts.Auto) and method.equation.sets_beliefs and model.is_game:
             guess = near_equilibrium(problem, guess)
         runs.append(Run.from_guess(problem, method, guess))
         if len(runs) == 2 and not origins and n_starts is not None:
@@ -138,7 +138,7 @@ def plan(
         )
     may_drift = problem.needs_long_run and not problem.fits_first_state and method.steps is None
     job = Job(runs, origins, setting.notes, may_drift and type(start) is starts.Auto, workers)
-    if model.n_players > 1 and type(start) is starts.Auto and n_starts != 1:
+    if model.is_game and type(start) is starts.Auto and n_starts != 1:
         setting.method = method
         job.equilibrium_search = partial(search_equilibria, setting, seed, choose_equation)
     return job
@@ -207,7 +207,7 @@ def _screened(
 def _finalists(setting: Setting, optima: list[Candidate]) -> list[Candidate]:
     """Return the best optimum, and those that the screening's error may have put behind it."""
     model, best = setting.model, optima[0].loglik
-    exact = model.known_beta == 0 and model.is_linear and model.n_players == 1
+    exact = model.known_beta == 0 and model.is_linear and not model.is_game
     margin = 1.0 if exact and not setting.problem.stationary else 5.0
     # Over a life, types reach very different states, which the pooled behaviour values poorly.
     share = 0.0 if exact else 0.25 if model.has_horizon else 0.02

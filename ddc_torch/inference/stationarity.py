@@ -138,7 +138,7 @@ def first_state_test(fit: Fit) -> FirstStateTest | None:
     better = "conditional" if alike else "correlated"
     if conditional:
         dynamics = problem.model.dynamics
-        has_long_run = problem.model.n_states > dynamics.n_exogenous and not dynamics.ends
+        has_long_run = problem.model.n_states > dynamics.n_exogenous and not dynamics.units_end
         cloud = problem.model.cloud
         has_long_run &= cloud is None or not (cloud.wandering or cloud.noiseless)
         better = "stationary_ml" * has_long_run

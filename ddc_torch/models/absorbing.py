@@ -10,7 +10,7 @@ from ddc_torch.process.ergodic.moments import with_mixing_points
 @torch.no_grad()
 def warn_of_exit(model: Structure) -> None:
     """Warn of states that pay nothing for ever, but in which the agent still has a choice."""
-    if model.linear_utility is None or model.n_players > 1 or model.known_beta == 0:
+    if model.linear_utility is None or model.is_game or model.known_beta == 0:
         return
     everywhere = model.origin.new_ones(1, 1, 1, 1).bool()
     allowed = everywhere if model.allowed is None else model.allowed

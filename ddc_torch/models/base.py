@@ -28,6 +28,7 @@ from ddc_torch.parts.argument_checks import (
 )
 from ddc_torch.parts.continuous.network import declared_network
 from ddc_torch.parts.declaration import Declaration, require_grid_memory
+from ddc_torch.parts.firms.industry import Firms
 from ddc_torch.parts.model_arguments import explained
 from ddc_torch.parts.parameter_names import bound_laws, first_values, starts_of
 from ddc_torch.parts.parameters.constraints import Bounds
@@ -81,6 +82,7 @@ class Model(ParametricStructure):
         outcomes: For each further column that joins the likelihood, a function `f(theta, x, a)`
             that returns its distribution from `torch.distributions`.
         shocks: The distribution of ε, from `ddc.shocks`. By default it is the logit's.
+        firms: A `ddc.Firms`, which makes a game among anonymous firms that leave and enter.
     """
 
     category_values: Mapping[str, tuple[str, ...]] = {}
@@ -119,6 +121,7 @@ class Model(ParametricStructure):
         reachable_from: Mapping[str, Any] | None = None,
         outcomes: Mapping[str, Outcome] | None = None,
         shocks: Shocks = LOGIT,
+        firms: Firms | None = None,
     ) -> None:
         super().__init__()
         states = tuple([states] if isinstance(states, Variable) else states)
@@ -159,6 +162,7 @@ class Model(ParametricStructure):
             basis=declared_network(states),
             shock_numbers=numbers,
             wage_means={action: wage.mean for action, wage in wages.items()} or None,
+            firms=firms,
         )
         self._widths = (len(features or named), len(named))
         self._name_parameters(named, declared)
@@ -193,7 +197,8 @@ class Model(ParametricStructure):
         if isinstance(initial_state, type(DEFAULT_INITIAL_STATE)):
             begun = any(v.first is not None for v in filter(is_hidden, self.declaration.states))
             begun |= self.cloud is not None and bool(self.cloud.wandering or self.cloud.noiseless)
-            return "conditional" if self.dynamics.ends or begun else "stationary"
+            begun |= self.firms is not None and not self.firms.entrants
+            return "conditional" if self.dynamics.units_end or begun else "stationary"
         return initial_state
 
     @explained
@@ -323,9 +328,10 @@ class Model(ParametricStructure):
     @printable
     def extra_repr(self) -> str:
         beta = "estimated" if self.estimates_beta else self.beta
+        players = f"firms={self.firms}" if self.firms else f"players={self.n_players}"
         return (
             f"{self.space.extent}, actions={first_few(self.actions)}, "
-            f"players={self.n_players}, types={self.n_types}, beta={beta}, "
+            f"{players}, types={self.n_types}, beta={beta}, "
             f"names={first_few(self.names)}"
         ) + ("" if self.shocks == LOGIT else f", shocks={family_name(self.shocks)}")
 

@@ -120,7 +120,7 @@ class ParametricStructure(Structure):
 
     @equilibrium.setter
     def equilibrium(self, start: Any) -> None:
-        if self.n_players == 1 and start is not None:
+        if not self.is_game and start is not None:
             raise OptionError("A single agent's model has one solution, and no equilibrium to set.")
         self._warm = WarmStart(branch=Branch(None if start is None else self.log_ccp_from(start)))
 
@@ -219,7 +219,7 @@ class ParametricStructure(Structure):
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        if self.n_players > 1:
+        if self.is_game:
             shape = (self.n_types, self.n_players, self.n_states, self.n_actions)
             known = self.equilibrium
             played = self.origin.new_full(shape, math.nan) if known is None else known.contiguous()
@@ -228,7 +228,7 @@ class ParametricStructure(Structure):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
         # State dicts of version 0.1 have neither β nor an equilibrium.
         state_dict.setdefault(prefix + "beta_tensor", self.beta_tensor.detach())
-        played = state_dict.pop(prefix + _EQUILIBRIUM, None) if self.n_players > 1 else None
+        played = state_dict.pop(prefix + _EQUILIBRIUM, None) if self.is_game else None
         for name, buffer in self.named_buffers():
             loaded = state_dict.get(prefix + name)
             if name.startswith(DECLARED) and loaded is not None:

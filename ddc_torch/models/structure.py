@@ -16,6 +16,9 @@ from ddc_torch.operators.base import Derived
 from ddc_torch.parts.continuous.cloud import Cloud
 from ddc_torch.parts.continuous.lookup import Lookup
 from ddc_torch.parts.declaration import Declaration
+from ddc_torch.parts.firms.formulas import domain_on
+from ddc_torch.parts.firms.industry import Firms
+from ddc_torch.parts.firms.space import FirmSpace
 from ddc_torch.parts.parameter_names import checked_discount
 from ddc_torch.parts.parameters.free import is_estimated
 from ddc_torch.parts.user_formulas import ParameterWatch
@@ -26,6 +29,7 @@ from ddc_torch.process.discounted_transition import DiscountedTransition, Estima
 from ddc_torch.process.discounting import Discounting
 from ddc_torch.process.dynamics import Dynamics, moves_on_cpu
 from ddc_torch.process.ergodic.recurrence import always_recurrent, require_long_run
+from ddc_torch.process.firms.dynamics import FirmDynamics
 from ddc_torch.process.layout import masked
 from ddc_torch.process.life_cycle import LifeCycle
 from ddc_torch.process.policy import Policy
@@ -199,6 +203,16 @@ class Structure(nn.Module):
         return len(self.actions)
 
     @property
+    def firms(self) -> Firms | None:
+        """The industry, if the players are anonymous firms. The tensors then have one player."""
+        return self.declaration.firms
+
+    @property
+    def is_game(self) -> bool:
+        """Whether an agent has rivals, labelled or anonymous."""
+        return self.n_players > 1 or self.firms is not None
+
+    @property
     def is_linear(self) -> bool:
         """Whether the utility is linear in θ."""
         return self.linear_utility is not None
@@ -325,11 +339,12 @@ class Structure(nn.Module):
         moves = moves_on_cpu(declaration.moves(), self.cloud)
         self.has_horizon = self.space.period is not None
         closing = declaration.final_value is not None
-        self.dynamics = (
-            LifeCycle(moves, self.space, closing)
-            if self.has_horizon
-            else Dynamics(moves, self.space)
-        )
+        if isinstance(self.space, FirmSpace):
+            self.dynamics: Dynamics = FirmDynamics(moves, self.space)
+        elif self.has_horizon:
+            self.dynamics = LifeCycle(moves, self.space, closing)
+        else:
+            self.dynamics = Dynamics(moves, self.space)
         self.dynamics.cloud = self.cloud
         self._set_choice_sets()
         self._derived, self._warm, self.linear_utility = Derived(), WarmStart(), None
@@ -362,7 +377,7 @@ class Structure(nn.Module):
         if not isinstance(family, Family) or table is None:
             self._family, self.shocks_vary = None, False
             return
-        sizes = (self.n_states, self.n_players)
+        sizes = (self.n_states, self.firms.most + 1 if self.firms else self.n_players)
         family = family.prepared(Setting(self.actions, self.dynamics.ends, *sizes, table.zeros))
         if not bool(family.are_valid(table.start).all()):
             raise ModelError(
@@ -385,7 +400,7 @@ class Structure(nn.Module):
         states = None if states is None else states.to(profiles.device)
         if states is not None and (listed := self.allowed_at(states, exact or {})) is not None:
             allowed = listed[..., None, :].to(profiles.device)
-        return Domain(self.space, self.actions, profiles, allowed, states, exact or {})
+        return domain_on(self.space, self.actions, profiles, allowed, states, exact)
 
     def _tables(
         self, states: Tensor | None = None, exact: Mapping[str, Tensor] | None = None

@@ -17,6 +17,9 @@ from ddc_torch.parts.continuous.laws import Choices
 from ddc_torch.parts.continuous.network import BasisNetwork, continuous_names, declared_network
 from ddc_torch.parts.continuous.network_cloud import NetworkCloud
 from ddc_torch.parts.endogenous_moves import EndogenousMoves
+from ddc_torch.parts.firms.formulas import domain_on
+from ddc_torch.parts.firms.industry import Firms
+from ddc_torch.parts.firms.space import FirmSpace
 from ddc_torch.parts.parameters.parametric_tables import ParametricTable
 from ddc_torch.parts.parameters.shock_numbers import ShockNumbers
 from ddc_torch.parts.states import Continuous, Endogenous, Rule, Variable
@@ -31,7 +34,7 @@ from ddc_torch.parts.states.properties import (
     operators_of,
 )
 from ddc_torch.parts.user_formulas import networks_in, require_arguments
-from ddc_torch.parts.utility.flow_utility import Domain, Feature, UtilityFunction, stack_players
+from ddc_torch.parts.utility.flow_utility import Feature, UtilityFunction, stack_players
 from ddc_torch.parts.utility.outcome_formulas import Outcome
 from ddc_torch.parts.utility.wage_formulas import columns_of
 from ddc_torch.shocks import LOGIT, Shocks
@@ -66,6 +69,7 @@ class Declaration:
     """The table of the shocks' numbers, if they are a `Family`."""
     wage_means: Mapping[str, Callable[..., Any]] | None = None
     """The mean log wage of each action that has a wage offer."""
+    firms: Firms | None = None
 
     def __deepcopy__(self, memo: Any) -> "Declaration":
         def copy_if_trained(formula: Any) -> Any:
@@ -134,7 +138,7 @@ class Declaration:
         """Check the declaration, and return its states and any cloud, if they fit in memory."""
         if len(self.actions) < 2:
             raise ModelError(f"A model needs at least two actions, but has {list(self.actions)}.")
-        space = StateSpace(self.states, self.actions, self.n_players)
+        space = self._grid()
         self._check_ending(space)
         self._check_arguments()
         for variable in filter(laws_of, self.states):
@@ -151,6 +155,16 @@ class Declaration:
         if space.hidden:
             self._check_hidden(space)
         return space, cloud
+
+    def _grid(self) -> StateSpace:
+        if self.firms is None:
+            return StateSpace(self.states, self.actions, self.n_players)
+        if not isinstance(self.firms, Firms):
+            raise ModelError(f"firms is {self.firms!r:.60}. Give ddc.Firms(most, entrants).")
+        if self.n_players > 1 or self.reachable_from is not None:
+            argument = "n_players" if self.n_players > 1 else "reachable_from"
+            raise ModelError(f"ddc.Firms has every state of its industry. Leave out {argument}.")
+        return FirmSpace(self.firms, self.states, self.actions, self.terminal)
 
     def _cloud(self, space: StateSpace) -> Cloud | None:
         continuous = [axis.name for axis in space.axes if axis.continuous]
@@ -248,7 +262,7 @@ class Declaration:
         """
         if self.available is None:
             return None
-        domain, masks = Domain(space, self.actions, profiles, None, states, exact or {}), []
+        domain, masks = domain_on(space, self.actions, profiles, None, states, exact), []
         for player in range(self.n_players):
             value = domain.evaluate(self.available, player, "`available`")
             mask = domain.by_own_action(value, player)
@@ -279,6 +293,9 @@ def require_grid_memory(
 
     In a game it also holds `n_joint` arrays of action profiles × states.
     """
+    if isinstance(space, FirmSpace):
+        space.require_room(n_actions, n_types, n_vectors, device)
+        return
     players = space.n_players
     if space.size > 1e100:
         needed = math.inf

@@ -65,7 +65,8 @@ class EndogenousMoves:
             stride = space.level_stride(name)
             if isinstance(variable, Rule):
                 usable = self.usable(space) if usable is None else usable
-                moved = self._ruled(variable, space, player, usable)
+                domain = Domain(space, self.actions, torch.from_numpy(self.profiles))
+                moved = self.ruled(variable, domain, player, usable)
             else:
                 table = variable.after(self.actions)
                 forgets = bool((table == table[:, :1]).all())
@@ -143,8 +144,9 @@ class EndogenousMoves:
         return [(v, j, space.name_for(v.name, j)) for v in moving for j in range(self.n_players)]
 
     @torch.no_grad()
-    def _ruled(self, rule: Rule, space: StateSpace, player: int, usable: np.ndarray) -> np.ndarray:
-        domain = Domain(space, self.actions, torch.from_numpy(self.profiles))
+    def ruled(self, rule: Rule, domain: Domain, player: int, usable: np.ndarray) -> np.ndarray:
+        """Return the position to which a rule takes a player's copy, (profiles, L or 1, Z or 1)."""
+        space = domain.space
         named = f"The rule of {rule.name!r}, which must give numbers (for text values 0, 1, …),"
         ruled = space.axis(space.name_for(rule.name, player))
         moved = domain.evaluate(

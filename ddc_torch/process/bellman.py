@@ -88,5 +88,7 @@ def valuation(policy: Policy, discounting: Discounting, relative: bool = False) 
         return dynamics.with_inverse(product, policy.ccp[:, None], beta, mean, policy.keep)
     # Made now, so that it is in the caller's mode. Backward induction seldom needs it at all.
     propagate()
+    if not policy.rivals.follows_players:
+        return product
     reads = policy.n_types * dynamics.profiles.shape[1] * math.prod(dynamics.shape)
     return Transposable(product, adjoint, reads)

@@ -18,7 +18,7 @@ from torch import Tensor
 from ddc_torch.process.bellman import BellmanMap, valuation
 from ddc_torch.process.discounted_transition import of_type
 from ddc_torch.process.discounting import Discounting, discounted
-from ddc_torch.process.dynamics import Blend, Dynamics
+from ddc_torch.process.dynamics import Dynamics
 from ddc_torch.process.games.best_response import BestResponse, Game
 from ddc_torch.process.games.equilibrium import find_equilibrium, newton_steps
 from ddc_torch.process.games.homotopy import TOL, follow_path
@@ -153,7 +153,7 @@ class DecisionProblem(FixedPointMap):
             width = part.shape[2]
             by_width[width] = by_width[width] + part if width in by_width else part
         same = goal.dynamics is self.dynamics
-        dynamics = self.dynamics if same else Blend(self.dynamics, goal.dynamics, share)
+        dynamics = self.dynamics if same else self.dynamics.blend(goal.dynamics, share)
         discounting = self.discounting.blend(goal.discounting, share)
         shocks, first, last = goal.shocks, self.shocks.tensors(), goal.shocks.tensors()
         if type(self.shocks) is type(shocks) and [t.shape for t in first] == [

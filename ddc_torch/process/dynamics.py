@@ -10,6 +10,7 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -42,7 +43,9 @@ class Dynamics(nn.Module):
     n_exogenous: int = 1
     """The number of values that the exogenous variables take together. They vary fastest."""
     ends: bool = False
-    """Whether the process can end. Values then have a level, and there is no long run."""
+    """Whether an agent's process can end. Values then have a level."""
+    rivals: ClassVar[type | None] = None
+    """The subclass of `Rivals` that goes with these dynamics, unless the players are labelled."""
     has_horizon: bool = False
     """Whether it ends with a last period, as a life cycle does."""
     after: StateSpace | None = None
@@ -72,6 +75,11 @@ class Dynamics(nn.Module):
         self.register_buffer("post", torch.from_numpy(np.ascontiguousarray(post)))
         if self.ends:
             self.register_buffer("goes_on", torch.from_numpy(moves.goes_on[:, None, None]))
+
+    @property
+    def units_end(self) -> bool:
+        """Whether a panel's units can end, so that there is no long run."""
+        return self.ends
 
     @property
     def forgets(self) -> bool:
@@ -200,6 +208,10 @@ class Dynamics(nn.Module):
         to `keep`, together with what `expect` would give for it.
         """
         return product
+
+    def blend(self, other: "Dynamics", share: float) -> "Dynamics":
+        """Return the transition that lies this share of the way to the other."""
+        return Blend(self, other, share)
 
     def require_stochastic(self) -> None:
         """Refuse a trained transition whose rows are no longer probabilities."""

@@ -4,7 +4,8 @@ A payoff π_j(x, a_1, …, a_J) of player j is worth, at its own action a_j,
 
     Σ_{a_−j} π_j(x, a_j, a_−j) Π_{k≠j} P_k(a_k | x).
 
-A single agent has no rivals to average over. Labelled players enumerate the action profiles.
+A single agent has no rivals to average over. Labelled players enumerate the action profiles, and
+anonymous firms are counted, in `firms/rivals.py`.
 """
 
 import copy
@@ -33,6 +34,8 @@ class Rivals(ABC):
 
     exist: ClassVar[bool]
     """Whether there are other players, whose choices respond to a change of the payoffs."""
+    follows_players: ClassVar[bool] = True
+    """Whether `chosen` is the adjoint of `averager`, and a mean needs only its own level's P."""
     _thinned: "tuple[Tensor, Rivals] | None" = None
 
     def __init__(self, dynamics: Dynamics, log_ccp: Tensor, floor: float = FLOOR) -> None:
@@ -69,6 +72,10 @@ class Rivals(ABC):
     def derivative(self, change: Tensor) -> "Rivals":
         """Return a stand-in whose `chosen` is this one's derivative along a `change` of log P."""
 
+    def totals(self, means: Tensor) -> Tensor:
+        """Add up (..., L, Z) over the anonymous firms of each state. Labelled ones stay apart."""
+        return means
+
     def chosen_slopes(self, change: Tensor, mass: Tensor) -> Tensor:
         """Return that derivative for one type and one mass, with the changes as columns."""
         return self.derivative(change).chosen(mass).transpose(0, 1)
@@ -101,7 +108,7 @@ class Rivals(ABC):
 
 def rivals_in(dynamics: Dynamics) -> type[Rivals]:
     """Return the kind of rivals that the players of these dynamics have."""
-    return ActionProfiles if len(dynamics.profiles) > 1 else NoRivals
+    return dynamics.rivals or (ActionProfiles if len(dynamics.profiles) > 1 else NoRivals)
 
 
 class NoRivals(Rivals):

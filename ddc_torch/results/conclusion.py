@@ -80,5 +80,5 @@ def _rests_near(asked: Fit, maximum: Fit) -> bool:
 
     A game's iterates are no equilibria, so the height that they passed through may mislead.
     """
-    sound = asked.problem.model.n_players > 1 and asked.converged and not bool(asked.flat.any())
+    sound = asked.problem.model.is_game and asked.converged and not bool(asked.flat.any())
     return sound and maximum.mixture.loglik - asked.mixture.loglik < CLEARLY_HIGHER

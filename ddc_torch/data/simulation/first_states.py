@@ -58,7 +58,7 @@ def first_places(model: Model) -> dict[str, np.ndarray]:
 def _numbered(model: Model, values: Mapping[str, Any], n_units: int, label: str) -> Tensor:
     """Number the states with these values. A per-player variable's holds for every player."""
     space, players = model.space, range(model.n_players)
-    starts = first_places(model).items() if model.dynamics.ends else ()
+    starts = first_places(model).items() if model.dynamics.units_end else ()
     named = {
         name: space.axis(name).shown(positions)[0]
         for name, positions in starts

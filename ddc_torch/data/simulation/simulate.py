@@ -140,10 +140,10 @@ def simulate(
 
 def _first_states(model: Model, start: Any, n_units: int, rng: Stream) -> Tensor | None:
     """Return the units' first states, or None if they are to be drawn from the long run."""
-    evenly = model.dynamics.ends and model.declaration.reachable_from is not None
+    evenly = model.dynamics.units_end and model.declaration.reachable_from is not None
     left_open = [] if model.cloud is None else model.cloud.names if evenly else model.cloud.traits
     only_values = isinstance(start, Mapping) and start and start.keys() <= {*left_open}
-    if start is not None and not (only_values and (evenly or not model.dynamics.ends)):
+    if start is not None and not (only_values and (evenly or not model.dynamics.units_end)):
         return given_states(model, start, n_units, "start")
     if not evenly:
         return None
@@ -194,10 +194,10 @@ def _draw_panel(
         action, log_wage, state, values = _one_period(solution, types, state, values, rng)
         actions.append(action)
         wages += [] if log_wage is None else [log_wage]
-        if model.dynamics.ends and not bool((state >= 0).any()):
+        if model.dynamics.units_end and not bool((state >= 0).any()):
             break
     state = torch.stack(states, 1).flatten().cpu()
-    alive = state >= 0 if model.dynamics.ends else slice(None)
+    alive = state >= 0 if model.dynamics.units_end else slice(None)
     exact = torch.stack(paths, 1).flatten(0, 1)[alive].T.contiguous() if paths else ()
     action = torch.stack(actions, 1).flatten(0, 1).cpu()[alive]
     paid = wage_columns(model, action, torch.stack(wages, 1).flatten(0, 1)[alive]) if wages else {}

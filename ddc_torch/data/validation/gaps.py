@@ -98,7 +98,7 @@ def _remedy(panel: Observations, model: Model) -> str:
 def _has_long_run(model: Model) -> bool:
     """A model has no ergodic distribution if it ends, and several if a variable never changes."""
     try:
-        return not model.dynamics.ends and bool(model.recurrent_states().any())
+        return not model.dynamics.units_end and bool(model.recurrent_states().any())
     except DDCError:
         return False
 

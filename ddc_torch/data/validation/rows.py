@@ -32,6 +32,8 @@ def take_rows(panel: Rows, rows: Tensor, units: Tensor, unit: Tensor) -> Rows:
         covariates={name: values[units] for name, values in panel.covariates.items()},
         true_types=None if panel.true_types is None else panel.true_types[units],
         offered=None if panel.offered is None else panel.offered[rows],
+        firm=None if panel.firm is None else panel.firm[rows],
+        net_only=None if panel.net_only is None else panel.net_only[rows],
         outcomes={name: values[rows] for name, values in panel.outcomes.items()},
         true_hidden={name: values[rows] for name, values in panel.true_hidden.items()},
         weight=None if panel.weight is None else panel.weight[units],
@@ -45,7 +47,7 @@ def panel_differences(first: Observations, second: Observations) -> list[str]:
     if first.grid != second.grid:
         first, second = _without_points(first), _without_points(second)
     parts = {
-        "observations": ("unit", "time", "state", "action", "exact", "offered"),
+        "observations": ("unit", "time", "state", "action", "exact", "offered", "net_only"),
         "covariates": ("covariates",),
         "outcomes": ("outcomes",),
         "weights": ("weight",),

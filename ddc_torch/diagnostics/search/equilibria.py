@@ -38,7 +38,7 @@ def check(evidence: Evidence) -> Iterator[Finding]:
 def equilibrium_findings(fit: Fit, better_runs: list[BetterRun] | None = None) -> list[Finding]:
     """Return the findings on a fit. `better_runs` is None if no search for equilibria was made."""
     findings = [_other_equilibrium(fit, run, searched=True) for run in better_runs or ()]
-    if fit.problem.model.n_players == 1 or not fit.converged or fit.method.steps is not None:
+    if not fit.problem.model.is_game or not fit.converged or fit.method.steps is not None:
         return findings
     with silently():
         if better_runs is None and in_doubt(fit):

@@ -141,7 +141,7 @@ def _why_valuation(model: Model) -> str:
     The paper turns to Bellman or Euler where it must be solved for every θ. Here it carries its
     slopes in θ for any utility, and unlike those two it gives the same estimate for every q.
     """
-    if model.n_players > 1:
+    if model.is_game:
         return 'in a game it is cheapest, and gives NPL; equation="epl" is more efficient'
     if model.motion_columns:
         return "one linear system carries the slopes in all of θ, not only in the utility's"

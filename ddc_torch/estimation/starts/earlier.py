@@ -67,7 +67,7 @@ class Earlier(Start):
         if grids[0] != grids[1]:
             return solved_guess(setting, theta, logits)
         if old.cloud and model.cloud and old.cloud.resolution is not model.cloud.resolution:
-            equilibrium = self.result._solution if model.n_players > 1 else None
+            equilibrium = self.result._solution if model.is_game else None
             return solved_guess(setting, theta, logits, equilibrium)
         # A result that is still in memory holds its last iterate, so nothing needs solving.
         fit = vars(self.result).get("fit")

@@ -112,7 +112,7 @@ class PooledFit:
         pairs = zip(theta.split(1), levels or [y[:, :1] for y in ys], strict=True)
         values = (VALUATION.choice_values(self.beliefs, row, level) for row, level in pairs)
         normalised = joined([*map(model.normalised, values)])
-        if model.n_players > 1:
+        if model.is_game:
             # A full best response overshoots in an unstable game.
             normalised = model.normalised((normalised + self.beliefs.normalised) / 2)
         return Guess(theta, logits, normalised, joined(ys))
@@ -185,7 +185,7 @@ def static_fit(problem: Problem) -> tuple[Beliefs, Tensor]:
     # It is as large as an iterate, and seldom needed again.
     del problem.uniform
     # Rivals' actions become informative only once their own choices are fitted.
-    for again in range(1 if model.n_players == 1 else 2):
+    for again in range(2 if model.is_game else 1):
         moments = problem.moments(static_design(sample, beliefs, theta) if again else design)
         moments = moments.with_posterior(theta.new_ones(1, sample.panel.n_units))
         maximum = maximise(

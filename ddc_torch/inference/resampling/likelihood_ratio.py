@@ -129,7 +129,7 @@ def ratio_test_from(observed: Tensor, outcomes: Sequence[float | str]) -> Likeli
 
 def _maximum(estimate: Estimate, n_starts: int | None, seed: int) -> Fit:
     """Return the likelihood's maximum, searched for as it is on the simulated panels."""
-    is_game = estimate._model.n_players > 1
+    is_game = estimate._model.is_game
     if is_maximum(estimate) and not is_game:
         return estimate.fit
     nearest = (lambda result: result.fit) if is_maximum(estimate) else nearest_maximum

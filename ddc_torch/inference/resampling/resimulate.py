@@ -45,7 +45,7 @@ def resimulate(
         lengths = lengths.masked_fill(stops[panel.action[lengths.cumsum(0) - 1, 0]], lengths.max())
     by_row = (bool(panel.exact) and model.cloud is None) or panel.offered is not None
     # A gap is as many steps of a hidden chain, so those periods are drawn too.
-    waves = bool(model.space.hidden) and not model.dynamics.ends
+    waves = bool(model.space.hidden) and not model.dynamics.units_end
     offset = panel.time - panel.time[panel.first_rows][panel.unit]
     lengths = offset[lengths.cumsum(0) - 1] + 1 if waves else lengths
     panel, covariates = replace(panel, true_hidden={}), covariate_matrix(model, panel).T[1:]
@@ -63,7 +63,7 @@ def resimulate(
         return _as_missing(with_outcomes(along, model, rng), panel, model, rng)
     seen = panel.unit * int(lengths.max()) + offset if waves else drawn.time < lengths[drawn.unit]
     outcomes = {name: values[seen] for name, values in drawn.outcomes.items()}
-    if model.dynamics.ends:
+    if model.dynamics.units_end:
         rows = {name: getattr(drawn, name)[seen] for name in ("unit", "time", "state", "action")}
         rows["row_labels"] = pd.RangeIndex(len(rows["unit"]))
     else:
@@ -104,7 +104,7 @@ def _along_paths(
     model, (n_levels, n_z) = solution.model, solution.model.space.shape
     all_exogenous = n_exogenous(model.declaration.states, known=True) == n_z // model.space.n_points
     all_exogenous &= model.cloud is None or model.cloud.is_given
-    if not all_exogenous or model.dynamics.ends or model.space.hidden:
+    if not all_exogenous or model.dynamics.units_end or model.space.hidden:
         raise OptionError(
             "A panel with values off the grid, or with choice sets, can be simulated only if "
             "choices neither move a chain nor end the process, and no chain is estimated or "

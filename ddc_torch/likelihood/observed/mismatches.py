@@ -24,7 +24,7 @@ def require_fitting(model: LikelihoodModel, panel: Observations) -> None:
             f"expected a Panel, not {type(panel).__name__}. Build one with Panel.from_frame."
         )
     require_match(model, panel)
-    if model.n_players > 1 and panel.exact.keys() - model.space.points.keys():
+    if model.is_game and panel.exact.keys() - model.space.points.keys():
         raise PanelError("a game's states must lie on the grid. Declare them without interpolate.")
     for bad, fault, rest in chain(range_faults(model, panel), unavailable_choices(model, panel)):
         raise PanelError(f"{fault} in {panel.locate(bad)[1]}{rest}")

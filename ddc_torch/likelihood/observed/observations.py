@@ -37,6 +37,9 @@ class LikelihoodModel(Protocol):
     type_covariates: tuple[str, ...]
 
     @property
+    def is_game(self) -> bool: ...
+
+    @property
     def shocks(self) -> Shocks: ...
 
     def shock_inputs(self, states: Tensor, exact: Mapping[str, Tensor]) -> ShockInputs: ...
@@ -87,6 +90,17 @@ class Observations(Unchanging):
 
     true_hidden: Mapping[str, Tensor] = field(default_factory=dict, kw_only=True)
     """In a simulated panel, each hidden variable's place on its grid in each row."""
+
+    firm: Tensor | None = field(default=None, kw_only=True)
+    """In markets of anonymous firms, the number of each row's firm, or −1 if it has none.
+
+    Each firm's choice is then a row, also a potential entrant's, so a unit's periods are repeated.
+    """
+    net_only: Tensor | None = field(default=None, kw_only=True)
+    """The rows of periods in which only the change of the number of firms was seen, unless none is.
+
+    They hold the way to it with the fewest exits and entries, and the likelihood sums over all.
+    """
 
     n_copies: ClassVar[int] = 1
     """How many times over it holds a panel's rows."""

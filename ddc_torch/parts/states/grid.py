@@ -150,6 +150,10 @@ class StateSpace:
             state = state - self.position(axis.name, state) * self.stride(axis.name)
         return state
 
+    def market_state(self, state: Tensor) -> Tensor:
+        """Return the states that stand for the units. Only anonymous firms' differ."""
+        return state
+
     def over_hidden(self, table: Tensor) -> Tensor:
         """Replace each entry of a table (..., states) by its maximum over the hidden values."""
         for axis in self.hidden:

@@ -66,9 +66,8 @@ class Domain:
     def evaluate(self, formula: Feature, player: int, what: str, n_types: int = 1) -> Tensor:
         """Return one player's values, (types, profiles, L, Z), with 0 for unavailable actions."""
         device = self.profiles.device
-        x = State(self.space, player, device, self.states, self.exact, known=self._values)
         try:
-            result = call_on(device, formula, x, Action(self.actions, self.profiles, player))
+            result = call_on(device, formula, *self.arguments(player))
         except FAILURES as error:
             usual = (
                 "A formula gets tensors for the whole grid: use torch.where for `if`, a[name] for "
@@ -76,12 +75,21 @@ class Domain:
                 "arithmetic."
             )
             raise failure(what, error, usual) from error
-        grid = self.space.shape if self.states is None else (1, len(self.states))
-        full = (n_types, self.profiles.shape[1], *grid)
         try:
             value = as_double(result, device)
         except (TypeError, ValueError, RuntimeError):
             raise ModelError(f"{what} returned {result!r}. Return a tensor or a number.") from None
+        return self._shaped(value, player, what, n_types)
+
+    def arguments(self, player: int) -> tuple[State, Action]:
+        """Return the `x` and `a` that one player's formula is called with."""
+        device = self.profiles.device
+        x = State(self.space, player, device, self.states, self.exact, known=self._values)
+        return x, Action(self.actions, self.profiles, player)
+
+    def _shaped(self, value: Tensor, player: int, what: str, n_types: int) -> Tensor:
+        grid = self.space.shape if self.states is None else (1, len(self.states))
+        full = (n_types, self.profiles.shape[1], *grid)
         shape = (1,) * (4 - value.ndim) + tuple(value.shape)
         flat = value.ndim in (1, 2) and value.numel() > 1
         if flat or len(shape) > 4 or any(n not in (1, m) for n, m in zip(shape, full, strict=True)):
@@ -107,7 +115,7 @@ class Domain:
             return None
         type_index, profile, level, z = bad.nonzero()[0].tolist()
         state = level * self.space.shape[1] + z if self.states is None else int(self.states[z])
-        action = self.actions[int(self.profiles[player, profile])]
+        action = self.actions[int(self.profiles[player, profile % self.profiles.shape[1]])]
         who = f" of player {player + 1}" if len(self.profiles) > 1 else ""
         number = float(value.detach()[type_index, profile, level, z])
         exact = {name: values.flatten() for name, values in self.exact.items()}

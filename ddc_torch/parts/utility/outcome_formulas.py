@@ -70,6 +70,12 @@ class Rows:
         named = next((j for j, ending in enumerate(endings) if self.name.endswith(ending)), None)
         return 0 if self.space.n_players == 1 else named
 
+    def arguments(self, player: int, count: int, device: torch.device) -> tuple[State, Action]:
+        """Return the `x` and `a` of one player's formula, with the rows `count` times over."""
+        x = State(self.space, player, device, self.state, self.exact, count, self._values)
+        action = sent(self.action.T.repeat(1, count), device)
+        return x, Action(self.actions, action, player, flat=True)
+
     def distribution(
         self, theta: Tensor, player: int | None = None, unmoved: Mapping[int, Tensor] | None = None
     ) -> tuple[Distribution, dict[int, Tensor]]:
@@ -80,9 +86,7 @@ class Rows:
         """
         count, device = len(theta), theta.device
         player = (self.player or 0) if player is None else player
-        x = State(self.space, player, device, self.state, self.exact, count, self._values)
-        a = Action(self.actions, sent(self.action.T.repeat(1, count), device), player, flat=True)
-        size = count * len(self.state)
+        (x, a), size = self.arguments(player, count, device), count * len(self.state)
         copies: dict[int, Tensor] = {}
 
         def by_row(column: int) -> Tensor:

@@ -9,12 +9,13 @@ from ddc_torch.errors import ModelError
 from ddc_torch.process.dynamics import Dynamics
 from ddc_torch.process.ergodic.moments import with_mixing_points
 from ddc_torch.process.policy import Policy
+from ddc_torch.solvers.maps import transposed
 from ddc_torch.support.torch_modes import underlying
 
 
 def require_long_run(dynamics: Dynamics, remedy: str) -> None:
     """Refuse a process that ends, since it has no ergodic distribution."""
-    if dynamics.ends:
+    if dynamics.units_end:
         cause = "its last period" if dynamics.has_horizon else "a terminal action"
         raise ModelError(
             f"This model has no long run, and so no stationary distribution: the process ends with "
@@ -38,7 +39,8 @@ def recurrent_states(uniform: Policy, remedy: str) -> Tensor:
     if uniform.dynamics.cloud is not None:
         uniform = uniform.under(with_mixing_points(uniform.dynamics))
     shape = uniform.dynamics.shape
-    back = uniform.propagator()
+    is_adjoint = uniform.rivals.follows_players
+    back = uniform.propagator() if is_adjoint else transposed(lambda y: uniform.push(y[0])[None])
 
     def closure(origin: int, forward: bool) -> Tensor:
         reached = uniform.log_ccp.new_zeros(math.prod(shape), dtype=torch.bool)

@@ -140,7 +140,7 @@ def _warn_unless_likelihood(options: Mapping[str, Any], model: Model) -> None:
     if chosen not in [("bellman", "newton", q, None) for q in (math.inf, "inf")]:
         return
     first, default = options.get("initial_state"), DEFAULT_INITIAL_STATE
-    if model.n_players > 1:
+    if model.is_game:
         warn(
             "In a game estimator=nfxp holds the rivals' choice probabilities fixed, so it gives "
             "the NPL estimate. For maximum likelihood use estimator=epl_gmres.",

@@ -40,7 +40,7 @@ def simulated(
     # The config always holds the key first_states, which must not clash with an added start.
     if (start := options.pop("first_states", None)) is not None:
         options["first_states"] = start
-    ergodic = options.get("start", start) is None and not model.dynamics.ends
+    ergodic = options.get("start", start) is None and not model.dynamics.units_end
     # With continuous variables the solution's points depend on the paths that are drawn.
     solution = model if cache is None or model.cloud else _cached_solution(model, cache, ergodic)
     return model, simulate(solution, n_units, n_periods, seed, **options)

@@ -120,7 +120,7 @@ class EpochEvaluator:
     def solved(self, model: Model, history: History) -> tuple[Run, StepReport]:
         """Solve the model at its θ, and report what an outer step from there would do."""
         problem, theta = self.problem, model.constraints.apply(model.theta.detach().clone())
-        if model.n_players > 1:
+        if model.is_game:
             model(problem.panel.select([0]), initial_state="conditional")
         settled = frozen_copy(model)
         if has_networks(model):

@@ -77,7 +77,7 @@ def train(
     method = _method(model, options)
     with recorder.timed(), Progress().throughout():
         # A game's likelihood is at an equilibrium, near which EPL's start lies.
-        start_by = options | {"equation": "epl"} if model.n_players > 1 else options
+        start_by = options | {"equation": "epl"} if model.is_game else options
         start = _start(api.prepare(model, data.train_panel, keep_basis=True, **start_by))
         problem, state = start.problem, start.state
         coordinates = Coordinates.around(problem, state.theta, state.logits)
@@ -105,7 +105,7 @@ def _or_default(value: Any, default: Any) -> Any:
 
 def _method(model: Model, options: dict[str, Any]) -> Method:
     """Choose the method that solves the model in training, and measures each epoch."""
-    is_game, exact = model.n_players > 1, options["initial_state"] == "stationary_ml"
+    is_game, exact = model.is_game, options["initial_state"] == "stationary_ml"
     equation = "epl" if is_game else "bellman"
     if options["equation"] not in ("auto", equation) or options["steps"] is not None:
         presets = "auto or epl_gmres" if is_game else "auto, bm_nt, bm_sa, bm_ad or nfxp"
@@ -124,7 +124,7 @@ def _to_train(model: Model, start: Run) -> Model:
     """Copy the model with networks that can be trained, which those of the start's cannot."""
     problem = start.problem
     copy = model.for_panel(problem.panel, problem.initial_state).with_parameters(start.state.theta)
-    if model.n_players > 1:
+    if model.is_game:
         copy.equilibrium = start.state.ccp(model).flatten(3).mT
     return copy
 

@@ -33,7 +33,7 @@ def first_weights(setting: Setting, start: Start, rng: np.random.Generator) -> T
             "Random or Perturbed."
         )
     rules = setting.model.constraints
-    if start.screen and setting.model.n_players > 1 and len(rules.free(2)) == len(rules.free(1)):
+    if start.screen and setting.model.is_game and len(rules.free(2)) == len(rules.free(1)):
         # Types with one θ differ only in their equilibria, which the screening cannot see.
         return next(partitions(setting, rng))
     if start.screen:

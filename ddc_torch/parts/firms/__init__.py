@@ -1,0 +1,1 @@
+"""An industry of anonymous firms: its declaration, its states, and the formulas on them."""

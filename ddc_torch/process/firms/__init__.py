@@ -1,0 +1,1 @@
+"""How an industry of anonymous firms moves, and what one firm expects of its rivals."""
