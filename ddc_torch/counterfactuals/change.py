@@ -236,9 +236,10 @@ def _beside(baseline: Model, changed: Model, old: Model) -> Model:
 
 def _new_variable(name: str, baseline: Model, model: Model) -> str:
     """Describe a replaced state variable, and warn if its values seem to have been forgotten."""
-    if name not in baseline.space.names or name not in model.space.names:
+    first = model.space.name_for(name, 0)
+    if first not in baseline.space.names or first not in model.space.names:
         return f"another {name}"
-    old, new = (each.space.axis(name) for each in (baseline, model))
+    old, new = (each.space.axis(first) for each in (baseline, model))
     before, after = _values(old), _values(new)
     if before == after:
         return f"another {name}"

@@ -126,6 +126,8 @@ class FirstPeriod:
 
     def _means(self, ccp: Tensor, joint: Tensor) -> Tensor:
         others = (_mean(ccp, joint, table) for table in self._tables)
+        if (space := self.period.primitives.model.space).exits is not None:
+            ccp = ccp * space.active(self.states.listed[0].to(ccp.device))[:, None, None]
         return torch.cat([*ccp[..., 0, :].unbind(2), *others], 1)
 
 

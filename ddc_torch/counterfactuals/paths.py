@@ -82,7 +82,7 @@ class Block:
     def means(self) -> Tensor:
         others = [_mean(self.policy, table)[0] for table in self._tables.values()]
         others += [self._wages.totals()[0]] if self._wages else []
-        actions = self.policy.ccp[0].transpose(0, 1).flatten(0, 1)
+        actions = self._of_active(self.policy.ccp)[0].transpose(0, 1).flatten(0, 1)
         return (torch.cat([actions, *others]) if others else actions).flatten(1)
 
     @property
@@ -126,7 +126,15 @@ class Block:
             others.append(
                 self._wages.tangent(self.means, values, log_ccp, (numbers, self._cut(means)))
             )
-        return torch.cat([*ccp.unbind(2), *others], 1).flatten(2)
+        return torch.cat([*self._of_active(ccp).unbind(2), *others], 1).flatten(2)
+
+    def _of_active(self, ccp: Tensor) -> Tensor:
+        """Leave out the stand-in actions of the players who are gone."""
+        space = self.period.primitives.model.space
+        if space.exits is None:
+            return ccp
+        levels = torch.arange(self.rows.start, self.rows.stop, device=ccp.device)
+        return ccp * space.active(levels * space.shape[1])[:, None, :, None]
 
     def _cut(self, table: Tensor) -> Tensor:
         return table if table.shape[-2] == 1 else table[..., self.rows, :]

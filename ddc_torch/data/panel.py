@@ -3,6 +3,7 @@
 import os
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pandas.api.types import is_list_like
 from torch import Tensor
 
 from ddc_torch.data.files import read_table
+from ddc_torch.data.gone_players import read_exits, without_the_gone
 from ddc_torch.data.panel_fields import checked_fields, checked_values
 from ddc_torch.data.reading.columns import as_frame, find_column, integers, listing
 from ddc_torch.data.reading.ids import unit_codes, warn_if_only_case_differs
@@ -19,6 +21,7 @@ from ddc_torch.data.reading.panel_columns import (
     action_codes,
     covariate_columns,
     offered,
+    offered_columns,
     outcome_columns,
     outcome_values,
     require_no_choice,
@@ -75,7 +78,7 @@ class Panel(Observations):
         covariates: Sequence[Hashable] = (),
         model: Model | None = None,
         snap: Sequence[str] | bool = False,
-        choice_set: Mapping[str, Hashable] | None = None,
+        choice_set: Mapping[str, Hashable | Sequence[Hashable]] | None = None,
         jumps: Sequence[str] | bool = False,
         weight: Hashable = None,
         frequency: Hashable = None,
@@ -94,7 +97,8 @@ class Panel(Observations):
             model: Places the data on this model's grid, and checks them as `check` does.
             snap: Variables whose values off the grid are moved to the nearest point; True for all.
             choice_set: For some actions, a column that is true where the action was on offer. It
-                limits that row's choice only: the agent expects `available` in later periods.
+                limits that row's choice only: the agent expects `available` in later periods. In a
+                game give one column for each player. Its rivals do not see the limit.
             jumps: Variables that may move as the model says they cannot; True for all. The rows
                 are used as they are, and the summary names them.
             weight: A column of positive survey weights, constant within a unit. A weight of 2
@@ -175,14 +179,21 @@ class Panel(Observations):
                 traits[key] = panel._by_unit(str(name), ordered(values))
         panel = replace(panel, covariates=traits)
         if model is not None:
-            written = {name: f"offered_{name}" for name in model.actions}
-            if choice_set is None and set(written.values()) <= set(frame.columns):
+            active = None
+            if model.space.exits is not None and variables is not None:
+                panel, active = read_exits(panel, frame, order, model, variables, choices)
+            written = offered_columns(model.actions, model.n_players)
+            if choice_set is None and set(chain(*written.values())) <= set(frame.columns):
                 choice_set = written
             if choice_set:
-                panel = replace(panel, offered=ordered(offered(frame, choice_set, model)))
+                there = None if active is None else active[order.argsort()]
+                on_offer = offered(frame, choice_set, model, there)
+                panel = replace(panel, offered=ordered(on_offer))
             if variables is not None:
                 snapped = _listed(model.space.names if snap is True else snap or ())
-                panel, findings = place_states(panel, frame, order, model, variables, snapped)
+                panel, findings = place_states(
+                    panel, frame, order, model, variables, snapped, active
+                )
                 panel = replace(panel, findings=findings)
             if not any(finding.fatal for finding in panel.findings):
                 require_no_choice(panel, model, choices, (units.ids[units.codes], times))
@@ -211,7 +222,7 @@ class Panel(Observations):
         covariates: Sequence[Hashable] = (),
         model: Model | None = None,
         snap: Sequence[str] | bool = False,
-        choice_set: Mapping[str, Hashable] | None = None,
+        choice_set: Mapping[str, Hashable | Sequence[Hashable]] | None = None,
         jumps: Sequence[str] | bool = False,
         weight: Hashable = None,
         frequency: Hashable = None,
@@ -273,14 +284,19 @@ class Panel(Observations):
             Report("", tuple(checks.out_of_range(panel, model))).enforce()
             states = named_states(panel, model)
             actions = np.array(model.actions, dtype=object)[actions]
+            if model.space.exits is not None:
+                states, actions = without_the_gone(panel, model, states, actions)
         table: list[tuple[str, Any]] = [("unit", self.unit_ids[unit]), ("time", self.time.numpy())]
         table += states.items()
         for player, chosen in enumerate(actions):
             table.append((f"action_{player + 1}" if len(actions) > 1 else "action", chosen))
         if model is None:
             table += [(name, values.numpy()) for name, values in self.exact.items()]
-        for k, on_offer in enumerate([] if self.offered is None else self.offered.numpy().T):
-            table.append((f"offered_{k if model is None else model.actions[k]}", on_offer))
+        if self.offered is not None:
+            count = self.offered.shape[1] // len(actions)
+            labels = [*map(str, range(count))] if model is None else model.actions
+            by_player = zip(*offered_columns(labels, len(actions)).values(), strict=True)
+            table += zip(chain(*by_player), self.offered.numpy().T, strict=True)
         for name, values in self.outcomes.items():
             # An outcome may also be a state variable, and one column then serves both.
             if not np.array_equal(dict(table).get(name, ()), values.numpy()):

@@ -1,7 +1,8 @@
 """How a frame's columns are placed on a model's grid of states, and read back from it."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -80,14 +81,20 @@ def place_states(
     model: Model,
     columns: Mapping[str, Hashable],
     snap: Sequence[str],
+    active: Mask | None = None,
 ) -> tuple[Rows, tuple[Finding, ...]]:
-    """Fill in the states of a panel whose rows are `frame`'s rows in `order`."""
+    """Fill in the states of a panel whose rows are `frame`'s rows in `order`.
+
+    In a game with exit, `active` is (rows, players). A gone player's cells are not read.
+    """
     space = model.space
     snapped = {name for key in snap for name in copies(model, key)}
     derived = _derived_lags(model, frame, columns)
     positions = {axis.name: np.zeros(panel.n_rows, np.int64) for axis in space.hidden}
     if named := [name for name in positions if columns.get(name) is not None]:
         raise OptionError(f"{named[0]!r} is hidden, so it has no column. Leave it out of state=.")
+    if space.exits is not None and active is not None:
+        positions |= zip(space.copies(space.exits.name), active.T.astype(np.int64), strict=True)
     read = [name for name in space.names if name not in (*derived, *positions)]
     series = {name: _column(frame, model, name, columns) for name in read}
     positions |= {name: np.roll(panel.action[:, j].numpy(), 1) for name, j in derived.items()}
@@ -101,10 +108,11 @@ def place_states(
     exact, between = {}, False
     for name, column in series.items():
         axis, column = space.axis(name), column.iloc[order]
+        there = _rows_with(model, name, positions)
         if axis.labels:
-            positions[name] = codes(column, axis.labels)
+            positions[name] = _read_at(there, column, partial(codes, labels=axis.labels), 0)
             continue
-        values = numbers(column)
+        values = _read_at(there, column, numbers, float(axis.values[0]))
         if axis.continuous:
             positions[name], exact[name], between = (
                 np.zeros(len(values), np.int64),
@@ -148,7 +156,26 @@ def copies(model: Model, key: str) -> list[str]:
     space = model.space
     known = list(dict.fromkeys([*space.per_player, *space.names]))
     find_name(key, known, "state variable", OptionError)
-    return list(dict.fromkeys(space.name_for(key, j) for j in range(model.n_players)))
+    return space.copies(key)
+
+
+def _rows_with(model: Model, name: str, positions: Mapping[str, Ints]) -> Mask | None:
+    """Mark the rows in which the variable's player is active, if it is one's who can leave."""
+    space = model.space
+    if space.exits is None or (owner := space.owner(name)) is None:
+        return None
+    return positions[space.name_for(space.exits.name, owner[1])] > 0
+
+
+def _read_at(
+    rows: Mask | None, column: pd.Series, read: Callable[[pd.Series], Any], elsewhere: float
+) -> Any:
+    if rows is None:
+        return read(column)
+    values = np.full(len(column), elsewhere)
+    if rows.any():
+        values[rows] = read(column[rows])
+    return values
 
 
 def _derived_lags(

@@ -49,6 +49,7 @@ def asked_states(model: Model, values: Any) -> tuple[Tensor, dict[str, Tensor]]:
         raise OptionError(f"values is {values!r:.40}. Give {{variable: a value or a list}}.")
     for name in values:
         find_name(name, known, "state variable", OptionError)
+    values = values if space.exits is None else {space.exits.name: 1, **values}
     named = {space.name_for(n, j): values[n] for n in values for j in range(model.n_players)}
     named |= {name: values[name] for name in space.names if name in values}
     if lacking := [name for name in space.names if name not in named]:

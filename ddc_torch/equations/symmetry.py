@@ -59,16 +59,16 @@ def exchanges(model: Model) -> Iterator[Exchange]:
 def _families(space: StateSpace) -> Iterator[list[list[str]]]:
     """Guess which variables belong to the players, as lists with one name for each player.
 
-    The copies of an endogenous variable do. Other variables may, if there is one for each player on
-    the same grid, as with a quality for each firm. Nothing declares that, so both are tried.
+    The copies of one variable do. Other variables may, if there is one for each player on the same
+    grid, as with a quality that is declared for each firm. Nothing says so, so both are tried.
     """
     count = space.n_players
-    copies = [[space.name_for(name, j) for j in range(count)] for name in space.per_player]
+    copies = [*map(space.copies, space.per_player)]
     on_grid: dict[tuple[float, ...], list[str]] = {}
     for axis in space.axes[space.n_endogenous :]:
-        on_grid.setdefault(() if axis.continuous else tuple(axis.values.tolist()), []).append(
-            axis.name
-        )
+        if space.owner(axis.name) is None:
+            grid = () if axis.continuous else tuple(axis.values.tolist())
+            on_grid.setdefault(grid, []).append(axis.name)
     possible = [
         sorted(names)[start : start + count] if len(names) > count else names
         for names in on_grid.values()

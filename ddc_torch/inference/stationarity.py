@@ -28,6 +28,7 @@ from ddc_torch.parts.continuous.lookup import Lookup
 from ddc_torch.parts.states.axis import Axis
 from ddc_torch.parts.states.properties import is_continuous
 from ddc_torch.process.chains import n_exogenous
+from ddc_torch.process.players import with_own_chains
 from ddc_torch.support.console import printable
 from ddc_torch.support.device_transfers import running_sum
 
@@ -157,7 +158,8 @@ def _first_states(fit: Fit) -> tuple[Tensor, Tensor]:
 
 def _n_common(fit: Fit) -> int:
     """Count the values of the discrete variables whose first distribution is every type's."""
-    discrete = filterfalse(is_continuous, fit.problem.model.declaration.states)
+    space, moves = fit.problem.model.space, fit.problem.model.declaration.moves()
+    discrete = filterfalse(is_continuous, with_own_chains(moves.variables, space, moves.profiles))
     return n_exogenous([*discrete], known=fit.problem.stationary)
 
 

@@ -22,6 +22,7 @@ from ddc_torch.parts.firms.industry import Firms
 from ddc_torch.parts.firms.space import FirmSpace
 from ddc_torch.parts.parameters.parametric_tables import ParametricTable
 from ddc_torch.parts.parameters.shock_numbers import ShockNumbers
+from ddc_torch.parts.stand_in import require_idle_stand_in
 from ddc_torch.parts.states import Continuous, Endogenous, Rule, Variable
 from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.parts.states.properties import (
@@ -158,7 +159,7 @@ class Declaration:
 
     def _grid(self) -> StateSpace:
         if self.firms is None:
-            return StateSpace(self.states, self.actions, self.n_players)
+            return StateSpace(self.states, self.actions, self.n_players, self.terminal)
         if not isinstance(self.firms, Firms):
             raise ModelError(f"firms is {self.firms!r:.60}. Give ddc.Firms(most, entrants).")
         if self.n_players > 1 or self.reachable_from is not None:
@@ -234,11 +235,8 @@ class Declaration:
     def _check_ending(self, space: StateSpace) -> None:
         for action in self.terminal:
             find_name(action, self.actions, "action")
-        if self.terminal and self.n_players > 1:
-            raise ModelError(
-                "A game has no terminal actions, as the rivals of a player who leaves play on. "
-                "Keep the exit in a state variable, and make one action available after it."
-            )
+        if space.exits is not None:
+            require_idle_stand_in(self.actions, space.exits.stand_in, self.states, self.shocks)
         if self.final_value is None:
             return
         if space.period is None or not callable(self.final_value):
@@ -260,18 +258,18 @@ class Declaration:
 
         Listed `states`, with some variables at `exact` values, take the place of z.
         """
-        if self.available is None:
+        if self.available is None and space.exits is None:
             return None
         domain, masks = domain_on(space, self.actions, profiles, None, states, exact), []
         for player in range(self.n_players):
-            value = domain.evaluate(self.available, player, "`available`")
+            value = domain.evaluate(self.available or _always, player, "`available`")
             mask = domain.by_own_action(value, player)
             if mask is None or not bool(((mask == 0) | (mask == 1)).all()):
                 raise ModelError(
                     "`available` must be true or false, and depend on the state and the player's "
                     "own action alone."
                 )
-            masks.append(mask)
+            masks.append(domain.with_stand_in(mask, player))
         allowed = stack_players(masks)[0].bool()
         stuck = ~allowed.any(1)
         if states is None and bool(stuck.any()):
@@ -279,6 +277,10 @@ class Declaration:
             state = space.describe(level * space.shape[1] + z, numbered=space.levels is None)
             raise ModelError(f"No action is available in {state}. Allow at least one.")
         return allowed
+
+
+def _always(*_: Any) -> bool:
+    return True
 
 
 def require_grid_memory(

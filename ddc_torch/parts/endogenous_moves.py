@@ -43,9 +43,19 @@ class EndogenousMoves:
         return np.indices((len(self.actions),) * self.n_players).reshape(self.n_players, -1)
 
     @cached_property
+    def leaves(self) -> np.ndarray:
+        """Whether each player takes a terminal action in each profile, (players, profiles)."""
+        return np.isin(np.array(self.actions)[self.profiles], self.terminal)
+
+    @cached_property
+    def all_leave(self) -> np.ndarray:
+        """Whether each action profile leaves no player."""
+        return np.asarray(self.leaves.all(0))
+
+    @cached_property
     def goes_on(self) -> np.ndarray:
-        """Whether each action profile has a next period, as it holds no terminal action."""
-        return np.asarray(~np.isin(np.array(self.actions)[self.profiles], self.terminal).any(0))
+        """Whether each action profile has a next period. A game's market outlasts its players."""
+        return np.asarray(~self.all_leave | (self.n_players > 1))
 
     def usable(self, space: StateSpace) -> np.ndarray:
         """Mark where a profile is available and not terminal, (profiles, L or 1, Z or 1)."""
@@ -66,12 +76,17 @@ class EndogenousMoves:
             if isinstance(variable, Rule):
                 usable = self.usable(space) if usable is None else usable
                 domain = Domain(space, self.actions, torch.from_numpy(self.profiles))
-                moved = self.ruled(variable, domain, player, usable)
+                moved = self.ruled(
+                    variable, domain, player, usable & ~self.leaves[player, :, None, None]
+                )
             else:
                 table = variable.after(self.actions)
                 forgets = bool((table == table[:, :1]).all())
                 position = codes[: 1 if forgets else None] // stride % table.shape[1]
                 moved = table[self.profiles[player]][:, position]
+            if space.exits is not None and variable is not space.exits:
+                resting = space.exits.resting[variable.name]
+                moved = np.where(self.leaves[player, :, None, None], resting, moved)
             post = post + stride * moved
         return post
 
@@ -104,7 +119,8 @@ class EndogenousMoves:
         """Return the sorted codes that can follow the space's levels."""
         usable = self.usable(space)
         post, usable = np.broadcast_arrays(self.post(space, usable), usable)
-        return distinct(self.shocked(space, distinct(post[usable])).codes)
+        codes = distinct(self.shocked(space, distinct(post[usable])).codes)
+        return codes if space.exits is None else distinct(np.append(codes, _at_rest(space, codes)))
 
     def overflowing(self, space: StateSpace) -> set[str]:
         """Name the stocks that an action or a shock can take past their top from these levels."""
@@ -116,13 +132,15 @@ class EndogenousMoves:
                     before, after = _matrix(stock.shock).nonzero()
                     highest = highest + max((after - before).max(), 0)
                 position = space.codes() // space.level_stride(name) % stock.n
-                if ((highest >= stock.n)[self.profiles[player]][:, position] & usable).any():
+                over = (highest >= stock.n)[self.profiles[player]] & ~self.leaves[player, :, None]
+                if (over[:, position] & usable).any():
                     names.add(name)
         return names
 
     def reachable(self, space: StateSpace, starts: Mapping[str, Any]) -> np.ndarray:
         """Return the sorted codes of the first values, and of all that can follow them."""
         first = _combinations(space, first_positions(space, starts))
+        first = first if space.exits is None else distinct(_at_rest(space, first))
         periods, new, count = list[np.ndarray](), first[:0], 0
         if space.period is None:
             known = new = first
@@ -141,6 +159,7 @@ class EndogenousMoves:
 
     def _copies(self, space: StateSpace) -> list[tuple[Endogenous, int, str]]:
         moving = [variable for variable in self.variables if isinstance(variable, Endogenous)]
+        moving += [] if space.exits is None else [space.exits]
         return [(v, j, space.name_for(v.name, j)) for v in moving for j in range(self.n_players)]
 
     @torch.no_grad()
@@ -239,6 +258,14 @@ def distinct(codes: np.ndarray) -> np.ndarray:
     """Do what `np.unique` does by a merge sort, as the codes come in a few sorted runs."""
     codes = np.sort(codes, kind="stable")
     return np.asarray(codes[np.append(True, codes[1:] != codes[:-1])[: len(codes)]])
+
+
+def _at_rest(space: StateSpace, codes: np.ndarray) -> np.ndarray:
+    """Return the same codes with the gone players' variables where they rest."""
+    strides = {name: space.level_stride(name) for name in space.names[: space.n_endogenous]}
+    old = {n: torch.from_numpy(codes // step % space.axis(n).size) for n, step in strides.items()}
+    new = space.resting(old)
+    return codes + sum(step * (new[name] - old[name]).numpy() for name, step in strides.items())
 
 
 def _combinations(space: StateSpace, positions: Mapping[str, np.ndarray]) -> np.ndarray:

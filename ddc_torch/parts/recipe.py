@@ -159,12 +159,18 @@ def describe_variable(variable: states.Variable, actions: Sequence[str]) -> dict
     given = {"given": dict(zip(variable.given, variable.given_sizes, strict=True))}
     chain = "trait" if type(variable) is states.Trait else "chain"
     operators = operators_of(variable)
-    return {
-        "kind": "controlled" if isinstance(variable, states.Controlled) else chain,
-        "grids": {a.name: list(a.labels) if a.labels else _array(a.values) for a in variable.axes},
-        "interpolate": bool(variable.axes[0].interpolate),
-        "transitions": [_describe_operator(operator) for operator in operators],
-    } | (given if variable.given else {})
+    return (
+        {
+            "kind": "controlled" if isinstance(variable, states.Controlled) else chain,
+            "grids": {
+                a.name: list(a.labels) if a.labels else _array(a.values) for a in variable.axes
+            },
+            "interpolate": bool(variable.axes[0].interpolate),
+            "transitions": [_describe_operator(operator) for operator in operators],
+        }
+        | (given if variable.given else {})
+        | ({"each_player": True} if variable.each_player else {})
+    )
 
 
 def build_variable(plain: dict[str, Any]) -> states.Variable:
@@ -188,6 +194,7 @@ def build_variable(plain: dict[str, Any]) -> states.Variable:
     (name, values), *others = plain["grids"].items()
     operators: list[Any] = [_build_operator(transition) for transition in plain["transitions"]]
     options = {"interpolate": plain["interpolate"], "given": list(given := plain.get("given", {}))}
+    options["each_player"] = plain.get("each_player", False)
     if given:
         operators = [each.matrix.view(*given.values(), -1, each.shape[1]) for each in operators]
     if plain["kind"] == "trait":

@@ -23,6 +23,7 @@ from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.parts.states.properties import is_continuous, operators_of
 from ddc_torch.process.chains import joined, n_exogenous
 from ddc_torch.process.discounting import Weight
+from ddc_torch.process.players import at_rest, with_own_chains
 from ddc_torch.solvers import Linear, Solver
 from ddc_torch.support import workspace
 from ddc_torch.support.torch_modes import rebound, tracked_tensors, untracked
@@ -64,9 +65,11 @@ class Dynamics(nn.Module):
     ) -> None:
         super().__init__()
         self.shape, self.ends = space.shape, bool(moves.terminal)
-        post, factors = _endogenous_moves(moves, space, space if target is None else target)
-        post, self.operator = joined(moves.variables, space, post, factors)
-        self.n_exogenous = n_exogenous(moves.variables)
+        target = space if target is None else target
+        variables = with_own_chains(moves.variables, space, moves.profiles)
+        post, operator = joined(variables, space, *_endogenous_moves(moves, space, target))
+        self.operator = at_rest(operator, variables, target)
+        self.n_exogenous = n_exogenous(variables)
         post = post[..., 0] if post.shape[2] == 1 else post
         self.post_is_profile = post.shape[1:] == (1,) and np.array_equal(
             post, np.arange(self.operator.shape[0] // self.shape[1])[:, None]

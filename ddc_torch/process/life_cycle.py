@@ -21,6 +21,7 @@ from ddc_torch.process.chains import n_exogenous
 from ddc_torch.process.discounting import Weight, discounted
 from ddc_torch.process.dynamics import Dynamics
 from ddc_torch.process.layout import on_grid, weigh
+from ddc_torch.process.players import with_own_chains
 from ddc_torch.solvers import BackwardInduction, Linear, Solver
 from ddc_torch.solvers.maps import Triangular
 from ddc_torch.support import workspace
@@ -41,7 +42,8 @@ class LifeCycle(Dynamics):
 
     def __init__(self, moves: EndogenousMoves, space: StateSpace, closing: bool) -> None:
         nn.Module.__init__(self)
-        self.shape, self.n_exogenous = space.shape, n_exogenous(moves.variables)
+        variables = with_own_chains(moves.variables, space, moves.profiles)
+        self.shape, self.n_exogenous = space.shape, n_exogenous(variables)
         self.register_buffer("profiles", torch.from_numpy(moves.profiles))
         periods = [*map(space.listing, space.by_period(space.codes()))]
         self.sizes = [period.shape[0] for period in periods if period.size]

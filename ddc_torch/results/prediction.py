@@ -37,6 +37,7 @@ class Prediction:
     """Predicted choices and types, by unit id and period. Types and players count from 1.
 
     Choice probabilities have one column for each action, or in a game each (player, action).
+    They are NaN where the player is gone.
     """
 
     choices: pd.DataFrame
@@ -106,6 +107,8 @@ def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
     # (types, hidden values, rows, players, actions)
     cell = sample.sites.cell.view(-1, panel.n_rows, model.n_players).to(values.device)
     ccp = mixture.log_ccp.exp().mT[:, cell % (model.n_players * sample.sites.size)]
+    if model.space.exits is not None:
+        ccp = ccp.where(model.space.active(panel.state).T[..., None].to(ccp.device), torch.nan)
     chosen, weights = mixture.log_ccp.flatten(1)[:, cell].sum(-1), mixture.row_weights()
     means = _outcome_means(model, sample, mixture.choices).unflatten(1, chosen.shape[1:])
     logliks = sample.units.weighted(mixture.unit_loglik) * panel.mean_weight

@@ -349,7 +349,6 @@ TWO = np.stack([CHAIN, CHAIN.T / CHAIN.sum(0)[:, None]])
         (lambda: S.Period("age", 5, 4), "whole numbers"),
         (lambda: firms(beta=1.0), "Only a model with a Period"),
         (lambda: firms(final_value=lambda theta, x: x.z), "needs a ddc.states.Period"),
-        (lambda: finite_game(terminal=["out"]), "no terminal actions"),
         (lambda: saver(terminal=["retire"]), "no action 'retire'"),
         (lambda: saver(reachable_from={"age": 0}), "the value 0"),
         (lambda: saver(reachable_from={"wealth": []}), "no value"),

@@ -12,13 +12,14 @@ from ddc_torch.counterfactuals.grid_formula import Measures, formulas_of, reads_
 from ddc_torch.counterfactuals.paths import Place
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import OptionError
+from ddc_torch.likelihood.observed.consecutive import active_players
 from ddc_torch.models import Model
 from ddc_torch.parts.user_formulas import call_on
-from ddc_torch.parts.utility.formula_arguments import Action, State, as_double
+from ddc_torch.parts.utility.formula_arguments import State, as_double
 
 
 class Means(ABC):
-    """Some means, of which a game has the average over its players."""
+    """Some means, of which a game has the average over its active players."""
 
     levels: Sequence[str]
     """The names of the parts of a label."""
@@ -54,9 +55,10 @@ class Choices(Means):
         self.labels = [(name,) for name in (*model.actions, *formulas_of(model, measures))]
 
     def observed(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        ones = np.ones(self._panel.n_rows)
+        active = active_players(self._panel, self._model)
+        counts = active.mean(1)
         for action in range(self._model.n_actions):
-            yield (self._panel.action.numpy() == action).mean(1), ones
+            yield ((self._panel.action.numpy() == action) & active).mean(1), counts
         for name, function in (self.measures or {}).items():
             if reads_theta(function, name):
                 raise OptionError(
@@ -67,7 +69,7 @@ class Choices(Means):
                 raise OptionError(
                     f"Measure {name!r} reads a hidden variable, which no data show. Leave it out."
                 )
-            yield first.numpy(), ones
+            yield first.numpy(), counts
 
     def expected(self, place: Place) -> Tensor:
         return place.means
@@ -79,12 +81,13 @@ class Choices(Means):
     def _at_rows(self, function: Any, hidden_step: int) -> Tensor:
         model, panel = self._model, self._panel
         device, total = model.origin.device, torch.zeros_like(panel.state, dtype=torch.float64)
-        for player in range(model.n_players):
+        for player, active in enumerate(model.space.active(panel.state)):
             x = State(
                 model.space, player, device, panel.state + hidden_step, panel.exact, repeats=1
             )
-            a = Action(model.actions, panel.action.T.to(device), player, flat=True)
-            total = total + as_double(call_on(device, function, x, a), device).cpu().flatten()
+            a = x._actions(model.actions, panel.action.T.to(device), flat=True)
+            values = as_double(call_on(device, function, x, a), device).cpu().flatten()
+            total = total + torch.where(active, values, 0.0)
         return total / model.n_players
 
 

@@ -47,7 +47,8 @@ class Outcomes(Means):
         self._model, columns = model, []
         for rows in outcome_rows(model, panel.state, panel.action, panel.exact):
             if rows.name in panel.outcomes:
-                column = _Column(rows.name, rows, panel.outcomes[rows.name].numpy(), [])
+                values = np.where(rows.gone, np.nan, panel.outcomes[rows.name].numpy())
+                column = _Column(rows.name, rows, values, [])
                 column.actions.extend(np.unique(column.taken[~np.isnan(column.values)]).tolist())
                 columns.append(column)
         wages = (column for column in columns if column.name in model.declaration.wage_columns)

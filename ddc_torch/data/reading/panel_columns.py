@@ -5,6 +5,7 @@ A row may record no action if its state leaves no choice, as a row of death does
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,6 +31,11 @@ def action_codes(column: pd.Series, model: Model, player: int) -> Ints:
     """
     if model.allowed is None or not (empty := columns.blank(column)).any():
         return columns.codes(column, model.actions)
+    if model.space.exits is not None:
+        actions = np.full(len(column), model.space.exits.stand_in)
+        if not empty.all():
+            actions[~empty] = columns.codes(column[~empty], model.actions)
+        return actions
     allowed = model.allowed[player].flatten(1).cpu()
     sole = np.flatnonzero(allowed[:, allowed.sum(0) == 1].any(1).numpy())
     if len(sole) > 1:
@@ -67,21 +73,38 @@ def require_no_choice(
         reject(column, unknown, "but needs a value where there is a choice", remedy)
 
 
-def offered(frame: pd.DataFrame, choice_set: Mapping[str, Hashable], model: Model) -> Mask:
-    """Mark the actions on offer, (rows, actions). One that has no column is always on offer."""
+def offered(
+    frame: pd.DataFrame, choice_set: Mapping[str, Any], model: Model, active: Mask | None = None
+) -> Mask:
+    """Mark the actions on offer, (rows, players × actions). One with no column always is.
+
+    A player's cells are read only where it is `active`, (rows, players), if that is given.
+    """
     if not isinstance(choice_set, Mapping):
         raise OptionError(f"choice_set is {choice_set!r}. Give {{action: its column}}.")
-    if model.n_players > 1:
-        raise OptionError(
-            "A game has no choice_set, as rivals would respond to it. Make what limits the choice "
-            "a state variable, and use `available`."
-        )
-    table = np.ones((len(frame), model.n_actions), bool)
-    for action, name in choice_set.items():
+    table = np.ones((len(frame), model.n_players, model.n_actions), bool)
+    for action, source in choice_set.items():
         remedy = f"Mark with 1 or true the rows in which {action!r} was on offer."
-        flag = columns.flags(find_column(frame, name), remedy)
-        table[:, find_name(action, model.actions, "action", OptionError)] = flag
-    return table
+        number = find_name(action, model.actions, "action", OptionError)
+        several = isinstance(source, list) or (isinstance(source, tuple) and model.n_players > 1)
+        if len(names := source if several else [source]) != model.n_players:
+            raise OptionError(
+                f"choice_set gives {len(names)} column(s) for {action!r}. Give {model.n_players}"
+                + ", one for each player, with None for a player who always has it"
+                * (model.n_players > 1)
+                + "."
+            )
+        for player, name in enumerate(names):
+            if name is not None or model.n_players == 1:
+                read = np.ones(len(frame), bool) if active is None else active[:, player]
+                table[read, player, number] = columns.flags(find_column(frame, name)[read], remedy)
+    return table.reshape(len(frame), -1)
+
+
+def offered_columns(actions: Sequence[str], n_players: int) -> dict[str, list[str]]:
+    """Name each action's columns of a choice set, as `Panel.to_frame` writes them."""
+    endings = [f"_{player + 1}" for player in range(n_players)] if n_players > 1 else [""]
+    return {action: [f"offered_{action}{end}" for end in endings] for action in actions}
 
 
 def covariate_columns(series: pd.Series, name: str, category: bool = False) -> dict[str, Floats]:

@@ -48,8 +48,13 @@ def panel_start(model: Model, panel: Panel, n_units: int) -> dict[str, Any]:
 
 
 def first_places(model: Model) -> dict[str, np.ndarray]:
-    """Return the grid positions of `reachable_from`. A period that it leaves out is the first."""
+    """Return the grid positions of `reachable_from`.
+
+    A period that it leaves out is the first, and the players are active.
+    """
     space, starts = model.space, dict(model.declaration.reachable_from or {})
+    if space.exits is not None:
+        starts = {space.exits.name: 1} | starts
     if space.period is not None:
         starts.setdefault(space.period, space.axes[0].values[0])
     return first_positions(space, starts)

@@ -12,7 +12,12 @@ from ddc_torch.data.validation.rows import row_finding, source_of
 from ddc_torch.data.validation.wages import WAGE_CODES, wage_findings
 from ddc_torch.errors import PanelError, warn
 from ddc_torch.likelihood import Observations
-from ddc_torch.likelihood.observed.consecutive import follows, positions_of, profiles_of
+from ddc_torch.likelihood.observed.consecutive import (
+    active_players,
+    follows,
+    positions_of,
+    profiles_of,
+)
 from ddc_torch.likelihood.observed.mismatches import (
     ever_allowed,
     range_faults,
@@ -105,20 +110,22 @@ def _choices(panel: Observations, model: Model) -> Iterator[Finding]:
     """Yield findings for actions that are chosen but unavailable, or never chosen."""
     for bad, fault, rest in unavailable_choices(model, panel):
         yield row_finding(panel, "unavailable_action", bad.numpy(), fault, rest, fatal=True)
-    table = ever_allowed(model, panel)
+    table, active = ever_allowed(model, panel), active_players(panel, model).T
     for player, chosen in enumerate(panel.action.numpy().T):
         column = f"column {panel.column(f'action {player}')!r}"
         allowed = np.broadcast_to(True, (model.n_actions, panel.n_rows))
         allowed = allowed if table is None else table[player].numpy()
-        allowed = allowed if panel.offered is None else allowed & panel.offered.numpy().T
-        for action in np.flatnonzero(np.bincount(chosen, minlength=model.n_actions) == 0):
-            if allowed[action].any():
+        if panel.offered is not None:
+            allowed = allowed & panel.offered.chunk(model.n_players, 1)[player].numpy().T
+        counts = np.bincount(chosen, active[player], model.n_actions)
+        for action in np.flatnonzero(counts == 0):
+            if (possible := allowed[action] & active[player]).any():
                 fault = f"{column} never has action {model.actions[action]!r}, which is available"
                 rest = (
                     ". Parameters that belong to that action alone have no finite estimate. Check "
                     "the coding, or drop the action."
                 )
-                yield row_finding(panel, "never_chosen", allowed[action].copy(), fault, rest)
+                yield row_finding(panel, "never_chosen", possible, fault, rest)
 
 
 def _lags(panel: Observations, model: Model) -> Iterator[Finding]:
@@ -128,7 +135,7 @@ def _lags(panel: Observations, model: Model) -> Iterator[Finding]:
         for player, chosen in enumerate(panel.action.numpy().T):
             name = model.space.name_for(variable.name, player)
             lag, before = positions_of(panel, model, [model.space.axis(name)]), np.roll(chosen, 1)
-            bad = follows(panel) & (lag != before)
+            bad = follows(panel) & (lag != before) & active_players(panel, model)[:, player]
             if bad.any():
                 row = int(bad.argmax())
                 fault = f"{source_of(panel, name)} is {model.actions[lag[row]]!r}"

@@ -20,7 +20,7 @@ from ddc_torch.parts.states import Controlled, Endogenous, Exogenous, Variable
 from ddc_torch.parts.states.axis import Axis
 from ddc_torch.parts.states.entries import entries_of
 from ddc_torch.parts.states.estimated_transitions import Estimated
-from ddc_torch.parts.states.properties import is_hidden, laws_of, operators_of
+from ddc_torch.parts.states.properties import is_hidden, laws_of, name_of, operators_of
 
 _SEVERAL = 5
 """So many departures, or expected arrivals, are not left to chance."""
@@ -54,7 +54,7 @@ def survivors_only(panel: Observations, model: Model) -> str | None:
 def departures(panel: Observations, model: Model) -> tuple[Mask, Mask]:
     """Mark the rows after which a unit leaves early, and those after which it could have stayed."""
     could_stay = (panel.time < panel.time.max()).numpy()
-    could_stay &= model.declaration.moves().goes_on[profiles_of(panel, model)]
+    could_stay &= ~model.declaration.moves().all_leave[profiles_of(panel, model)]
     if model.space.period is not None:
         period = positions_of(panel, model, model.space.axes[:1])
         could_stay &= period < period.max()
@@ -69,7 +69,7 @@ def absorbing_values(
         if estimated_only and (isinstance(variable, Endogenous) or not laws_of(variable)):
             continue
         if isinstance(variable, Exogenous | Controlled) and len(variable.axes) == 1:
-            axis = variable.axes[0]
+            axis = model.space.axis(model.space.name_for(name_of(variable), 0))
             final = np.ones(axis.size, bool)
             for operator in operators_of(variable):
                 rows = np.arange(operator.shape[0])

@@ -52,7 +52,8 @@ def after_gap(panel: Observations) -> Mask:
 def cause_of_bias(model: Model) -> str | None:
     """Return the reason why gaps bias this model's estimate, or None if they do not."""
     rules = model.constraints
-    for variable in model.declaration.states if model.is_mixture else ():
+    exits = [] if model.space.exits is None else [model.space.exits]
+    for variable in [*model.declaration.states, *exits] if model.is_mixture else ():
         estimated = (name for law in laws_of(variable) for name in law.reads)
         by_type = model.n_types > 1 and any(
             name not in rules.shared and not rules.is_determined(name) for name in estimated

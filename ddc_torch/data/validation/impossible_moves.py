@@ -9,9 +9,16 @@ import numpy as np
 
 from ddc_torch.data.reading.columns import Ints, Mask
 from ddc_torch.data.validation.continuous_values import contradictions
+from ddc_torch.data.validation.exits import exit_findings
 from ddc_torch.data.validation.rows import row_finding, source_of
 from ddc_torch.likelihood import Observations
-from ddc_torch.likelihood.observed.consecutive import draws_of, follows, positions_of, profiles_of
+from ddc_torch.likelihood.observed.consecutive import (
+    active_players,
+    draws_of,
+    follows,
+    positions_of,
+    profiles_of,
+)
 from ddc_torch.models import Model
 from ddc_torch.parts.states import (
     Axis,
@@ -40,6 +47,8 @@ def impossible_moves(
     The finding is fatal where the model leaves nothing to chance.
     """
     yield from _after_the_end(panel, model)
+    if model.space.exits is not None:
+        yield from exit_findings(panel, model, ~active_players(panel, model))
     for axes, bad, certain, acted in wrong_moves(panel, model):
         if axes[0].name not in jumps:
             yield _impossible(panel, model, axes, bad, certain, acted)
@@ -67,6 +76,8 @@ def wrong_moves(panel: Observations, model: Model) -> Iterator[tuple[list[Axis],
     for variable in filterfalse(is_hidden, model.declaration.states):
         rows = later if isinstance(variable, Period | Trait) else consecutive
         for axes, allowed, certain in _possible(panel, model, variable, rows):
+            if owner := model.space.owner(axes[0].name):
+                allowed = allowed | ~active_players(panel, model)[rows, owner[1]]
             if not allowed.all():
                 bad = np.zeros(panel.n_rows, bool)
                 bad[rows[~allowed]] = True

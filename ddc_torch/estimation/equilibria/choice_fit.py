@@ -5,7 +5,7 @@ between its quantiles. In a group g with the weight n_g, an action is taken O_g 
 expects E_g. The *gap* is the root mean square difference between the two frequencies, √(Σ_g (O_g −
 E_g)² / n_g / Σ_g n_g). Each row's probability is the forecast from its unit's earlier rows, so
 under the model the rows' errors are uncorrelated, and their variances give the gap that chance
-alone would leave.
+alone would leave. A player counts only in the rows in which it is active.
 """
 
 from collections.abc import Iterator
@@ -17,6 +17,7 @@ import torch
 from scipy.special import chdtrc, ndtr
 
 from ddc_torch.likelihood import Mixture, Observations
+from ddc_torch.likelihood.observed.consecutive import active_players
 from ddc_torch.models import Model
 
 WHOLE_STATE = "the whole state"
@@ -47,17 +48,20 @@ def compare_choices(model: Model, panel: Observations, fitted: np.ndarray) -> pd
     """
     taken, fitted = _taken(model, panel), fitted.reshape(panel.n_rows, -1)
     weight, repeats = _row_weights(panel)
+    if model.space.exits is not None:
+        active = active_players(panel, model).repeat(model.n_actions, 1)
+        weight, fitted = weight * active, np.where(active, fitted, 0.0)
     row_terms = [repeats * term for term in _row_terms(taken, fitted, weight)]
     names, groups = zip(*_groupings(model, panel), strict=True)
     gaps, chances, tails = np.stack([_gap(group, row_terms) for group in groups], 1)
     # Far beyond chance every tail is 0, and the largest excess decides.
     worst = np.lexsort((chances**2 - gaps**2, tails), axis=0)[0], np.arange(taken.shape[1])
-    shares = (repeats * weight)[:, 0] / (repeats * weight).sum()
+    shares = repeats * weight / (repeats * weight).sum(0).clip(_SMALLEST_VARIANCE)
     players = range(1, model.n_players + 1)
     return pd.DataFrame(
         {
-            "observed": shares @ taken,
-            "fitted": shares @ fitted,
+            "observed": (shares * taken).sum(0),
+            "fitted": (shares * fitted).sum(0),
             "by": np.array(names)[worst[0]],
             "gap": gaps[worst],
             "chance": chances[worst],
@@ -146,7 +150,7 @@ def _gap(group: np.ndarray, row_terms: list[np.ndarray]) -> np.ndarray:
     """
     members = scipy.sparse.csc_array((np.ones(len(group)), group, np.arange(len(group) + 1)))
     size, error, variance, cumulant = (members @ term for term in row_terms)
-    inverse = np.divide(1, size, out=np.zeros_like(size), where=size > 0) / size.sum()
+    inverse = np.divide(1, size * size.sum(0), out=np.zeros_like(size), where=size > 0)
     squared, mean = (error**2 * inverse).sum(0), (variance * inverse).sum(0)
     spread = ((2 * variance**2 + cumulant) * inverse**2).sum(0)
     # A single row with even odds has a squared error that cannot vary.

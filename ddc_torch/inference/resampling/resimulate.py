@@ -41,8 +41,8 @@ def resimulate(
     model, lengths, panel = solution.model, panel.unit.bincount(), renumbered(panel, solution.model)
     if model.declaration.terminal:
         # A unit that ended would otherwise have been followed for as long as any other.
-        stops = torch.from_numpy(~model.declaration.moves().goes_on)
-        lengths = lengths.masked_fill(stops[panel.action[lengths.cumsum(0) - 1, 0]], lengths.max())
+        stops = torch.from_numpy(model.declaration.moves().all_leave[profiles_of(panel, model)])
+        lengths = lengths.masked_fill(stops[lengths.cumsum(0) - 1], lengths.max())
     by_row = (bool(panel.exact) and model.cloud is None) or panel.offered is not None
     # A gap is as many steps of a hidden chain, so those periods are drawn too.
     waves = bool(model.space.hidden) and not model.dynamics.units_end
@@ -102,6 +102,11 @@ def _along_paths(
 ) -> Panel:
     """Draw a single agent's choices and endogenous states, period by period."""
     model, (n_levels, n_z) = solution.model, solution.model.space.shape
+    if model.n_players > 1:
+        raise OptionError(
+            "A game's panel with choice sets cannot be simulated, as the model does not say how "
+            "the sets follow the play. Build the panel without them, or compare by BIC."
+        )
     all_exogenous = n_exogenous(model.declaration.states, known=True) == n_z // model.space.n_points
     all_exogenous &= model.cloud is None or model.cloud.is_given
     if not all_exogenous or model.dynamics.units_end or model.space.hidden:

@@ -9,7 +9,8 @@ from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observat
 from ddc_torch.operators import Operator
 from ddc_torch.parts.states import Controlled, Endogenous, Exogenous, Variable
 from ddc_torch.parts.states.axis import Axis
-from ddc_torch.parts.states.properties import operators_of
+from ddc_torch.parts.states.properties import name_of, operators_of
+from ddc_torch.process.players import own_copy
 
 
 class Draws(NamedTuple):
@@ -44,6 +45,22 @@ def profiles_of(panel: Observations, model: LikelihoodModel) -> np.ndarray:
     return np.asarray(panel.action.numpy() @ places)
 
 
+def active_players(panel: Observations, model: LikelihoodModel) -> np.ndarray:
+    """Mark the players who are still in the game in each row, (rows, players)."""
+    if model.space.exits is None:
+        return np.ones(panel.action.shape, bool)
+    return model.space.active(panel.state).T.numpy()
+
+
+def stayed(
+    panel: Observations, model: LikelihoodModel, player: int, rows: np.ndarray
+) -> np.ndarray:
+    """Keep those of these rows before which the player did not leave the game."""
+    if (exits := model.space.exits) is None:
+        return rows
+    return np.asarray(rows[~np.isin(panel.action[:, player].numpy()[rows - 1], exits.terminal)])
+
+
 def draws_of(
     panel: Observations, model: LikelihoodModel, variable: Variable, rows: np.ndarray
 ) -> Iterator[Draws]:
@@ -53,14 +70,32 @@ def draws_of(
         for player in range(model.n_players):
             axes = [space.axis(space.name_for(variable.name, player))]
             place, chosen = positions_of(panel, model, axes), panel.action[:, player].numpy()
-            moved = variable.after(model.actions)[chosen[rows - 1], place[rows - 1]]
-            yield Draws(axes, variable.shock, rows, moved, place[rows])
+            own = stayed(panel, model, player, rows)
+            moved = variable.after(model.actions)[chosen[own - 1], place[own - 1]]
+            yield Draws(axes, variable.shock, own, moved, place[own])
     elif isinstance(variable, Exogenous | Controlled):
-        place, matrix = positions_of(panel, model, variable.axes), np.zeros_like(rows)
-        for axis in map(space.axis, variable.given):
-            matrix = matrix * axis.size + positions_of(panel, model, [axis])[rows - 1]
-        old = matrix * variable.axes[0].size + place[rows - 1]
-        profiles = profiles_of(panel, model)[rows - 1] * isinstance(variable, Controlled)
-        for profile, operator in enumerate(operators_of(variable)):
-            taken = profiles == profile
-            yield Draws(variable.axes, operator, rows[taken], old[taken], place[rows[taken]])
+        if name_of(variable) not in space.per_player:
+            yield from _of_chain(panel, model, variable, rows, profiles_of(panel, model))
+            return
+        for player in range(model.n_players):
+            chain = own_copy(variable, space, player)
+            own, chosen = stayed(panel, model, player, rows), panel.action[:, player].numpy()
+            yield from _of_chain(panel, model, chain, own, chosen)
+
+
+def _of_chain(
+    panel: Observations,
+    model: LikelihoodModel,
+    chain: Exogenous | Controlled,
+    rows: np.ndarray,
+    chosen: np.ndarray,
+) -> Iterator[Draws]:
+    """`chosen` numbers what was done in each row, which selects a controlled chain's matrix."""
+    place, matrix = positions_of(panel, model, chain.axes), np.zeros_like(rows)
+    for axis in map(model.space.axis, chain.given):
+        matrix = matrix * axis.size + positions_of(panel, model, [axis])[rows - 1]
+    old = matrix * chain.axes[0].size + place[rows - 1]
+    chosen = chosen[rows - 1] * isinstance(chain, Controlled)
+    for number, operator in enumerate(operators_of(chain)):
+        taken = chosen == number
+        yield Draws(chain.axes, operator, rows[taken], old[taken], place[rows[taken]])

@@ -103,11 +103,12 @@ def ever_allowed(model: LikelihoodModel, panel: Observations) -> Tensor | None:
 
 def unavailable_choices(model: LikelihoodModel, panel: Observations) -> Faults:
     """Yield the rows whose action may not be taken in their state, or was not on offer."""
-    offered = panel.offered
-    if offered is not None and bool((bad := ~offered.gather(1, panel.action)[:, 0]).any()):
-        action = model.actions[int(panel.action[bad][0, 0])]
-        rest = ", but that action was not on offer there. Correct the choice, or the choice set."
-        yield bad, f"column {panel.column('action 0')!r} has action {action!r}", rest
+    rest = ", but that action was not on offer there. Correct the choice, or the choice set."
+    sets = () if panel.offered is None else panel.offered.chunk(model.n_players, 1)
+    for player, offered in enumerate(sets):
+        if bool((bad := ~offered.gather(1, panel.action[:, player, None])[:, 0]).any()):
+            action = model.actions[int(panel.action[bad][0, player])]
+            yield bad, f"column {panel.column(f'action {player}')!r} has action {action!r}", rest
     if (allowed := ever_allowed(model, panel)) is None:
         return
     for player, (table, chosen) in enumerate(zip(allowed, panel.action.T, strict=True)):

@@ -78,7 +78,7 @@ class Observations(Unchanging):
     true_types: Tensor | None = None
     """Each unit's type, in a simulated panel."""
     offered: Tensor | None = field(default=None, kw_only=True)
-    """Which actions were on offer in each row, (rows, actions), unless all were."""
+    """Which actions were on offer in each row, (rows, players × actions), unless all were."""
     outcomes: Mapping[str, Tensor] = field(default_factory=dict, kw_only=True)
     """What is observed beside the choices: a float64 for each row, and NaN where it is missing."""
     weight: Tensor | None = field(default=None, kw_only=True)

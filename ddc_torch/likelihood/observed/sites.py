@@ -74,8 +74,9 @@ class ObservationIndex:
         if (allowed := model.allowed_at(states, rows.exact)) is not None:
             self.allowed = sent(allowed.transpose(0, 1).flatten(1), device)
         if rows.offered is not None:
-            offered = rows.offered.new_zeros(self.size, len(model.actions))
-            offered = sent(offered.index_put_((site,), rows.offered).T.contiguous(), device)
+            offered = rows.offered.new_zeros(self.size, rows.offered.shape[1])
+            offered = offered.index_put_((site,), rows.offered).view(self.size, model.n_players, -1)
+            offered = sent(offered.permute(2, 1, 0).flatten(1).contiguous(), device)
             self.allowed = offered if self.allowed is None else self.allowed & offered
 
     def masked(self, values: Tensor) -> Tensor:

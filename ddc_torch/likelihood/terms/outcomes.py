@@ -72,9 +72,10 @@ def outcome_sources(model: LikelihoodModel, panel: Observations) -> Iterator[Sou
             )
         with outside_transforms():
             empty, sources = np.isnan(panel.outcomes[rows.name].numpy()), list[Source]()
+            empty |= rows.gone
             absent = np.zeros_like(empty)
             if panel.n_copies > 1 and (absent := without_outcome(model, rows)).any():
-                telling = empty & ~absent & decided_by_hidden(model, panel, absent)
+                telling = empty & ~absent & ~rows.gone & decided_by_hidden(model, panel, absent)
                 if telling.any():
                     sources.append(EmptyCells(model, panel, rows.name, np.flatnonzero(telling)))
                 # A value where no hidden value has the outcome is an error, as in any model.

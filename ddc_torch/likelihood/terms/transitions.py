@@ -5,8 +5,6 @@ It covers the variables whose transition Q is estimated, or depends on a hidden 
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from itertools import groupby
-from operator import attrgetter
 
 import numpy as np
 import torch
@@ -16,6 +14,7 @@ from ddc_torch.errors import PanelError
 from ddc_torch.likelihood.observed.consecutive import Draws, draws_of, follows
 from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
 from ddc_torch.likelihood.terms.direct import Density, KnownDensity, Source
+from ddc_torch.operators import Operator
 from ddc_torch.parts.parameters.parametric_tables import ParametricTable
 from ddc_torch.parts.parameters.table_derivatives import Derivatives
 from ddc_torch.parts.states import Variable
@@ -40,9 +39,11 @@ def move_sources(model: LikelihoodModel, panel: Observations) -> Iterator[Source
     for variable in moving_variables(model):
         name, arrivals = name_of(variable), np.flatnonzero(follows(panel))
         draws = (each for each in draws_of(panel, model, variable, arrivals) if len(each.rows))
-        # The players of a game draw from one operator.
-        for operator, group in groupby(draws, attrgetter("operator")):
-            by_player = [_taken(model, panel, each) for each in group]
+        # The players of a game draw from the same operators.
+        by_operator: dict[Operator, list[tuple[np.ndarray, np.ndarray]]] = {}
+        for each in draws:
+            by_operator.setdefault(each.operator, []).append(_taken(model, panel, each))
+        for operator, by_player in by_operator.items():
             rows, entries = map(np.concatenate, zip(*by_player, strict=True))
             estimated = (entries > 0) & isinstance(operator, Estimated)
             if estimated.any() and isinstance(operator, Estimated):

@@ -1,5 +1,6 @@
 """The grid of one state variable: its values or labels, and their positions."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -67,6 +68,14 @@ class Axis:
         axis = Axis(name, 1, interpolate=True)
         axis.continuous = True
         return axis
+
+    def named(self, name: str) -> "Axis":
+        """Return the same grid under this name."""
+        if name == self.name:
+            return self
+        other = copy.copy(self)
+        other.name = name
+        return other
 
     def shown(self, places: np.ndarray) -> np.ndarray:
         """Return the labels or the values at these positions, as integers if all are whole."""

@@ -23,8 +23,9 @@ from ddc_torch.errors import ModelError
 from ddc_torch.parts.argument_checks import distinct_names, find_name
 from ddc_torch.parts.states.axis import Axis
 from ddc_torch.parts.states.endogenous import Controlled, Endogenous
+from ddc_torch.parts.states.exits import Exits
 from ddc_torch.parts.states.exogenous import Exogenous, Period
-from ddc_torch.parts.states.properties import Variable
+from ddc_torch.parts.states.properties import Variable, is_players_own, name_of
 from ddc_torch.support.device_transfers import constant_on
 from ddc_torch.support.torch_modes import outside_transforms
 
@@ -39,13 +40,25 @@ class StateSpace:
     points: Mapping[str, Tensor] = {}
     """Each continuous variable's values at the points."""
     n_points: int = 1
+    exits: Exits | None = None
+    """In a game with terminal actions, the variable that says who is still in."""
 
-    def __init__(self, variables: Sequence[Variable], actions: Sequence[str], players: int) -> None:
+    def __init__(
+        self,
+        variables: Sequence[Variable],
+        actions: Sequence[str],
+        players: int,
+        terminal: Sequence[str] = (),
+    ) -> None:
         for variable in variables:
             if not isinstance(variable, Variable):
                 raise ModelError(f"{variable!r} is not a state variable. Use those in ddc.states.")
         self.n_players = players
-        self.per_player = tuple(v.name for v in variables if isinstance(v, Endogenous))
+        if terminal and players > 1:
+            self.exits = Exits(variables, actions, terminal)
+            variables = [*variables, self.exits]
+        own = (v for v in variables if is_players_own(v))
+        self.per_player = tuple(name_of(v) for v in own if players > 1 or isinstance(v, Endogenous))
         endogenous = [v.axes[0] for v in variables if isinstance(v, Period)]
         if len(endogenous) > 1:
             raise ModelError("A model has one Period. Compute a second, such as the year, from it.")
@@ -58,6 +71,7 @@ class StateSpace:
         ]
         carried = [axis for v in variables if isinstance(v, Controlled) for axis in v.axes]
         carried += [axis for v in variables if isinstance(v, Exogenous) for axis in v.axes]
+        carried = [axis.named(name) for axis in carried for name in self.copies(axis.name)]
         self.axes: list[Axis] = endogenous + carried
         self.names = distinct_names([axis.name for axis in self.axes], "state variables")
         self.n_endogenous = len(endogenous)
@@ -165,6 +179,38 @@ class StateSpace:
         """Name a player's copy of a variable: `lag_1` is the first player's `lag`."""
         return f"{name}_{player + 1}" if name in self.per_player and self.n_players > 1 else name
 
+    def copies(self, name: str) -> list[str]:
+        """Name all players' copies of a variable. One that they share has only its own name."""
+        return [*dict.fromkeys(self.name_for(name, player) for player in range(self.n_players))]
+
+    def owner(self, name: str) -> tuple[str, int] | None:
+        """Return the variable and the player of which this names a copy, if it does."""
+        stem, _, number = name.rpartition("_")
+        is_copy = stem in self.per_player and name in self.copies(stem)
+        return (stem, int(number) - 1) if is_copy else None
+
+    def active(self, state: Tensor) -> Tensor:
+        """Mark the players who are still in the game in these states, (players, ...)."""
+        if self.exits is None:
+            return state.new_ones((self.n_players, *state.shape), dtype=torch.bool)
+        return torch.stack([self.position(n, state) for n in self.copies(self.exits.name)]).bool()
+
+    def at_rest(self, state: Tensor) -> Tensor:
+        """Return the same states with the gone players' variables where they rest."""
+        positions = {name: self.position(name, state) for name in self.names}
+        return self.encode(positions) + state % self.n_points
+
+    def resting(self, positions: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
+        """Move the positions of the gone players' variables to where they rest."""
+        if self.exits is None:
+            return positions
+        return {**positions} | {
+            name: torch.where(positions[active] > 0, positions[name], position)
+            for stem, position in self.exits.resting.items()
+            for name, active in zip(self.copies(stem), self.copies(self.exits.name), strict=True)
+            if name in positions
+        }
+
     def axis(self, name: str) -> Axis:
         """Return the grid of the variable with this name."""
         return self.axes[find_name(name, self.names, "state variable")]
@@ -192,7 +238,11 @@ class StateSpace:
         return constant_on(self.axis(name).values, state.device)[self.position(name, state)]
 
     def encode(self, positions: Mapping[str, Tensor]) -> Tensor:
-        """Return state numbers from all variables' positions, and −1 for a state not listed."""
+        """Return state numbers from all variables' positions, and −1 for a state not listed.
+
+        The positions of a gone player's variables do not count.
+        """
+        positions = self.resting(positions)
         zero = torch.zeros((), dtype=torch.int64, device="cpu")
         in_l, in_z = self.names[: self.n_endogenous], self.names[self.n_endogenous :]
         code = sum((positions[name] * self.level_stride(name) for name in in_l), zero)

@@ -35,6 +35,11 @@ def is_hidden(variable: Variable) -> TypeGuard[Exogenous]:
     return isinstance(variable, Exogenous) and variable.axes[0].hidden
 
 
+def is_players_own(variable: Variable) -> bool:
+    """Return whether each player of a game has a copy of the variable."""
+    return isinstance(variable, Endogenous) or getattr(variable, "each_player", False)
+
+
 def is_continuous(variable: Variable) -> bool:
     """Return whether the variable keeps its real values, and has no grid."""
     return isinstance(variable, Exogenous) and variable.axes[0].continuous

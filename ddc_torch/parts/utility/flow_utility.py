@@ -64,7 +64,10 @@ class Domain:
 
     @without_autocast
     def evaluate(self, formula: Feature, player: int, what: str, n_types: int = 1) -> Tensor:
-        """Return one player's values, (types, profiles, L, Z), with 0 for unavailable actions."""
+        """Return one player's values, (types, profiles, L, Z), with 0 for unavailable actions.
+
+        They are 0 too where the player is gone.
+        """
         device = self.profiles.device
         try:
             result = call_on(device, formula, *self.arguments(player))
@@ -85,7 +88,7 @@ class Domain:
         """Return the `x` and `a` that one player's formula is called with."""
         device = self.profiles.device
         x = State(self.space, player, device, self.states, self.exact, known=self._values)
-        return x, Action(self.actions, self.profiles, player)
+        return x, x._actions(self.actions, self.profiles)
 
     def _shaped(self, value: Tensor, player: int, what: str, n_types: int) -> Tensor:
         grid = self.space.shape if self.states is None else (1, len(self.states))
@@ -98,6 +101,8 @@ class Domain:
                 f"endogenous states, other states) = {full[1:]}. Build it from x and a."
             )
         value = value.reshape(shape).expand(-1, full[1], -1, -1)
+        if self.space.exits is not None:
+            value = torch.where(self.active(player), value, 0.0)
         readable = value.is_cpu and not in_transform()
         if self.allowed is not None and not (readable and bool(value.sum().isfinite())):
             value = torch.where(self.offered(player), value, 0.0)
@@ -106,7 +111,20 @@ class Domain:
     def offered(self, player: int) -> Tensor:
         """Mark where the player's action in each profile is available, (profiles, L, Z)."""
         assert self.allowed is not None
-        return self.allowed[player, self.profiles[player]]
+        offered = self.allowed[player, self.profiles[player]]
+        return offered if self.space.exits is None else offered & self.active(player)
+
+    def active(self, player: int) -> Tensor:
+        """Mark where the player is still in a game with exit, (1, L, 1) or (1, 1, states)."""
+        device = self.profiles.device
+        return State(self.space, player, device, self.states, known=self._values)._is_active(player)
+
+    def with_stand_in(self, available: Tensor, player: int) -> Tensor:
+        """Leave a gone player its one action, in a table (1, own actions, L, Z)."""
+        if self.space.exits is None:
+            return available
+        actions = torch.arange(len(self.actions), device=available.device)[:, None, None]
+        return torch.where(self.active(player), available, actions == self.space.exits.stand_in)
 
     def fault(self, value: Tensor, player: int) -> tuple[int, str, str] | None:
         """Describe any first entry that is not finite: its type, its place, and any cause."""

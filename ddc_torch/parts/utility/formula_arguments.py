@@ -4,7 +4,8 @@ Each gives float64 tensors that broadcast against each other, so that a formula 
 state and one action is evaluated on the whole grid. In a game it is called once for each player.
 """
 
-from collections.abc import Mapping, Sequence
+import copy
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -27,6 +28,8 @@ class _Values(Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
     __hash__ = Tensor.__hash__
     axis: Axis
+    present: Tensor | None = None
+    """Where its player is still in the game. Elsewhere it has no label."""
 
     def __eq__(self, other: object) -> Tensor:  # type: ignore[override]
         if isinstance(other, Action):
@@ -37,7 +40,8 @@ class _Values(Tensor):
         if isinstance(other, str):
             if self.axis.labels is None:
                 raise ModelError(f"{self.axis.name!r} holds numbers. Do not compare it with text.")
-            other = find_name(other, self.axis.labels, f"{self.axis.name} value")
+            same = torch.eq(self, find_name(other, self.axis.labels, f"{self.axis.name} value"))
+            return same if self.present is None else same & self.present
         return torch.eq(self, other)  # type: ignore[call-overload,no-any-return]
 
     def __ne__(self, other: object) -> Tensor:  # type: ignore[override]
@@ -67,7 +71,54 @@ class State(ByName):
         self._states, self._exact = states, exact or {}
 
     def __getitem__(self, name: str) -> Tensor:
-        return self._read(self._space.name_for(name, self._player))
+        own = self._space.name_for(name, self._player)
+        return self._unless_gone(name) if own == name else self._read(own)
+
+    @property
+    def rivals(self) -> Any:
+        """`x.rivals()` counts the other active players, and `x.rivals(f)` adds up their `f(x)`.
+
+        A state variable with this name comes first.
+        """
+        if "rivals" in (*self._space.names, *self._space.per_player):
+            return self["rivals"]
+        return self._over_rivals
+
+    def _over_rivals(self, f: Callable[["State"], Any] | None = None) -> Tensor:
+        if f is not None and (not callable(f) or isinstance(f, Tensor)):
+            raise ModelError(
+                f"x.rivals got {f!r:.60}. Give it nothing, to count the rivals, or a function of "
+                "one rival's variables, such as lambda rival: rival.quality."
+            )
+        total = as_double(0.0, self._device)
+        for player in {*range(self._space.n_players)} - {self._player}:
+            rival = copy.copy(self)
+            rival._player = player
+            term = as_double(1.0 if f is None else f(rival), self._device)
+            if self._space.exits is not None:
+                term = torch.where(self._is_active(player), term, 0.0)
+            total = total + term
+        return total
+
+    def _actions(self, names: Sequence[str], profiles: Tensor, flat: bool = False) -> "Action":
+        """Return the argument `a` that goes with this one."""
+        if self._space.exits is None:
+            return Action(names, profiles, self._player, flat)
+        return _ActionOfActive(names, profiles, self, flat)
+
+    def _is_active(self, player: int) -> Tensor:
+        assert self._space.exits is not None
+        return self._read(self._space.name_for(self._space.exits.name, player)) > 0
+
+    def _unless_gone(self, name: str) -> Tensor:
+        """Read a variable by its full name. A gone player's is 0, and its lag the stand-in."""
+        values, exits = self._read(name), self._space.exits
+        if exits is None or (owner := self._space.owner(name)) is None:
+            return values
+        active, is_lag = self._is_active(owner[1]), owner[0] in exits.lags
+        shown = torch.where(active, values, exits.stand_in * is_lag).as_subclass(_Values)
+        shown.axis, shown.present = self._space.axis(name), None if is_lag else active
+        return shown
 
     def of_player(self, player: int, name: str) -> Tensor:
         """Return a player's copy of a variable. Players count from 0."""
@@ -76,11 +127,11 @@ class State(ByName):
         elif self._space.n_players > 1 and name in self._space.names:
             warn(
                 f"x.of_player asks for a player's own {name!r}, but all players share that one "
-                f"variable. If that is meant, write x[{name!r}]. Otherwise declare '{name}_1', "
-                f"'{name}_2', … and read x[f'{name}_{{a.player + 1}}'].",
+                f"variable. If that is meant, write x[{name!r}]. Otherwise declare it with "
+                "each_player=True.",
                 DDCWarning,
             )
-        return self._read(self._space.name_for(name, player))
+        return self._unless_gone(self._space.name_for(name, player))
 
     def _read(self, name: str) -> Tensor:
         if name in self._exact:
@@ -166,6 +217,25 @@ class Action(ByName):
         for number, part in enumerate(parts):
             chosen = torch.where(self.index == number, part, chosen)
         return chosen
+
+
+class _ActionOfActive(Action):
+    """The actions in a game with exit, which do not count the stand-in of a gone player."""
+
+    def __init__(self, names: Sequence[str], profiles: Tensor, x: State, flat: bool) -> None:
+        super().__init__(names, profiles, x._player, flat)
+        assert x._space.exits is not None
+        self._x, self._stand_in = x, names[x._space.exits.stand_in]
+
+    def of_player(self, player: int, name: str) -> Tensor:
+        taken = super().of_player(player, name)
+        if name != self._stand_in:
+            return taken
+        return taken * self._x._is_active(player % len(self._profiles))
+
+    def rivals(self, name: str) -> Tensor:
+        others = (j for j in range(len(self._profiles)) if j != self.player)
+        return torch.as_tensor(sum(self.of_player(j, name) for j in others))
 
 
 def as_double(value: Any, device: torch.device) -> Tensor:

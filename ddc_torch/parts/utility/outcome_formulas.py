@@ -70,11 +70,18 @@ class Rows:
         named = next((j for j, ending in enumerate(endings) if self.name.endswith(ending)), None)
         return 0 if self.space.n_players == 1 else named
 
+    @property
+    def gone(self) -> np.ndarray:
+        """Mark the rows in which the outcome's player has left the game, and so has none."""
+        if self.space.exits is None or self.player is None:
+            return np.zeros(len(self.state), bool)
+        return ~self.space.active(self.state.cpu())[self.player].numpy()
+
     def arguments(self, player: int, count: int, device: torch.device) -> tuple[State, Action]:
         """Return the `x` and `a` of one player's formula, with the rows `count` times over."""
         x = State(self.space, player, device, self.state, self.exact, count, self._values)
         action = sent(self.action.T.repeat(1, count), device)
-        return x, Action(self.actions, action, player, flat=True)
+        return x, x._actions(self.actions, action, flat=True)
 
     def distribution(
         self, theta: Tensor, player: int | None = None, unmoved: Mapping[int, Tensor] | None = None
@@ -128,6 +135,8 @@ class Rows:
         table = theta.new_full((len(theta), len(self.state)), torch.nan)
         for type_theta, values in zip(theta.split(1), table, strict=True):
             proper = is_proper(self.distribution(type_theta)[0], len(values), values)
+            if self.space.exits is not None:
+                proper = proper & torch.from_numpy(~self.gone).to(proper.device)
             if count := int(proper.sum()):
                 distribution = self.taking(proper.cpu()).distribution(type_theta)[0]
                 fits = distribution.batch_shape == (count,)

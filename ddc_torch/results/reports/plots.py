@@ -11,6 +11,7 @@ from ddc_torch.errors import OptionError
 from ddc_torch.estimation.equilibria.choice_fit import groups_along
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.single_run import MEASURES
+from ddc_torch.likelihood.observed.consecutive import active_players
 from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.results.prediction import predict
 from ddc_torch.results.reports.canvas import blank, in_panels, space_ticks
@@ -55,6 +56,7 @@ def fit(result: Estimate, by: str | None) -> Figure:
         for by_unit in (panel.full_weight, panel.frequency)
     )
     weight, copies = weight.repeat(model.n_players), copies.repeat(model.n_players)
+    active = active_players(panel, model).ravel()
     for action, axes in zip(actions, panels, strict=True):
         probability = predicted[:, action]
         rows = pd.DataFrame(
@@ -66,7 +68,8 @@ def fit(result: Estimate, by: str | None) -> Figure:
                 "total": 1.0,
             }
         )
-        sums = rows.mul(weight, axis=0).groupby(groups_along(rows.x.to_numpy(), weight)).sum()
+        rows, counted = rows[active], weight[active]
+        sums = rows.mul(counted, axis=0).groupby(groups_along(rows.x.to_numpy(), counted)).sum()
         means = sums.div(sums.total, axis=0)
         half = 1.96 * np.sqrt(sums.variance) / sums.total
         low, high = (means.predicted - half).clip(lower=0), (means.predicted + half).clip(upper=1)
@@ -105,7 +108,8 @@ def hidden(result: Estimate, unit: object) -> Figure:
     for player, chosen in enumerate(panel.action.numpy().T):
         shift = 0.3 * ((player + 0.5) / model.n_players - 0.5)
         label, colour = f"player {player + 1}", "0.2" if model.n_players == 1 else None
-        choices.plot(time, chosen + shift, "o", markersize=4, label=label, color=colour)
+        shown = np.where(active_players(panel, model)[:, player], chosen + shift, np.nan)
+        choices.plot(time, shown, "o", markersize=4, label=label, color=colour)
     if model.n_players > 1:
         choices.legend(**beside)
     choices.set_yticks(range(model.n_actions), map(plot_label, model.actions))

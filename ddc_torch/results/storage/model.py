@@ -170,6 +170,11 @@ def _describe_reachable(model: Model) -> dict[str, Any] | None:
         return None
     places = first_positions(model.space, starts).items()
     first = {name: model.space.axis(name).shown(positions).tolist() for name, positions in places}
+    if (exits := model.space.exits) is not None and exits.name not in starts:
+        # Left out, the players begin active, and can still be gone in a panel's first row.
+        first = {
+            n: v for n, v in first.items() if n in starts or n not in model.space.copies(exits.name)
+        }
     return {"from": first, "levels": model.space.codes()}
 
 

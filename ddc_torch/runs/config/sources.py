@@ -55,7 +55,7 @@ def table(
     action: Any,
     covariates: Sequence[str] = (),
     snap: Sequence[str] = (),
-    choice_set: dict[str, str] | None = None,
+    choice_set: dict[str, Any] | None = None,
     jumps: Sequence[str] | bool | None = None,
     *,
     weight: str | None = None,
