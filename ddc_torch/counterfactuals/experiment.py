@@ -203,7 +203,10 @@ class Experiment:
         self, start: Tensor, *sides: PeriodSolution | FirstPeriod | SolutionTangent
     ) -> Tensor:
         """Average the values' rise over a start (columns or 1, L, Z), to (columns, players)."""
-        before, after = (side.values[0] for side in sides)
+        periods = self.schedules[0].before, self.schedules[0].after[0]
+        before, after = (
+            period.totals(side.values[0]) for period, side in zip(periods, sides, strict=True)
+        )
         if (carried := self._carried(start)) is start:
             # The levels may be far larger than their difference.
             return ((after - before) * start[:, None]).sum((2, 3))

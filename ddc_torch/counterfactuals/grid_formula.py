@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.counterfactuals.accepted_wages import wage_measures
+from ddc_torch.counterfactuals.industry_measures import industry_measures
 from ddc_torch.errors import ModelError, OptionError
 from ddc_torch.models import Model
 from ddc_torch.parts.utility.flow_utility import Domain, NonlinearUtility, stack_players
@@ -113,13 +114,17 @@ def formulas_of(
                 f"A measure is named {name!r}. Give text other than an action's name: each action "
                 "is a measure already."
             )
+        if name in industry_measures(model):
+            raise OptionError(
+                f"A measure is named {name!r}, which an industry has already. Rename it."
+            )
         if name in wage_measures(model):
             raise OptionError(
                 f"A measure is named {name!r}, as the mean accepted wage is. Give it another name."
             )
     return {
         name: GridFormula(model, f, f"Measure {name!r}", slopes)
-        for name, f in (measures or {}).items()
+        for name, f in {**industry_measures(model), **(measures or {})}.items()
     }
 
 

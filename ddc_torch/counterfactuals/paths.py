@@ -83,7 +83,8 @@ class Block:
         others = [_mean(self.policy, table)[0] for table in self._tables.values()]
         others += [self._wages.totals()[0]] if self._wages else []
         actions = self._of_active(self.policy.ccp)[0].transpose(0, 1).flatten(0, 1)
-        return (torch.cat([actions, *others]) if others else actions).flatten(1)
+        means = torch.cat([actions, *others]) if others else actions
+        return self.policy.rivals.totals(means).flatten(1)
 
     @property
     def joint(self) -> Tensor:
@@ -126,7 +127,8 @@ class Block:
             others.append(
                 self._wages.tangent(self.means, values, log_ccp, (numbers, self._cut(means)))
             )
-        return torch.cat([*self._of_active(ccp).unbind(2), *others], 1).flatten(2)
+        means = torch.cat([*self._of_active(ccp).unbind(2), *others], 1)
+        return policy.rivals.totals(means).flatten(2)
 
     def _of_active(self, ccp: Tensor) -> Tensor:
         """Leave out the stand-in actions of the players who are gone."""

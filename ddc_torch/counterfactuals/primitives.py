@@ -125,6 +125,11 @@ class PeriodSolution:
         """The ex-ante values V with their level, (1, 1, players, L, Z)."""
         return self.solution.values
 
+    def totals(self, values: Tensor) -> Tensor:
+        """Add up a table (..., L, Z) over the firms of each market, if they are anonymous."""
+        has_firms = self.primitives.model.firms is not None
+        return self.solution.policy.rivals.totals(values) if has_firms else values
+
     def tangent(
         self, direction: Tensor, later: SolutionTangent | None, tol: float, start: Tensor | None
     ) -> SolutionTangent:

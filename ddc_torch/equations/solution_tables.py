@@ -1,7 +1,7 @@
 """A solution as a frame, and the states at which a user asks for it."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from ddc_torch.errors import DataWarning, ModelError, OptionError, warn
 from ddc_torch.likelihood.shares import unused_name
 from ddc_torch.models import Model
 from ddc_torch.parts.argument_checks import as_float64, find_name
+from ddc_torch.parts.firms.space import FirmSpace
 from ddc_torch.parts.states import Axis
 
 
@@ -52,6 +53,7 @@ def asked_states(model: Model, values: Any) -> tuple[Tensor, dict[str, Tensor]]:
     values = values if space.exits is None else {space.exits.name: 1, **values}
     named = {space.name_for(n, j): values[n] for n in values for j in range(model.n_players)}
     named |= {name: values[name] for name in space.names if name in values}
+    named = named if model.firms is None else _of_a_firm(cast(FirmSpace, space), named)
     if lacking := [name for name in space.names if name not in named]:
         raise OptionError(f"values lacks {lacking}. Give each of {list(space.names)}.")
     misshapen = "Give each variable one value, or a list of the same length as the others'."
@@ -72,11 +74,20 @@ def asked_states(model: Model, values: Any) -> tuple[Tensor, dict[str, Tensor]]:
             f"A game's states lie on the grid. Give {between[0]!r} its grid's values."
         )
     if bool(((states := space.encode(places).expand(columns[0].shape)) < 0).any()):
+        cause = "cannot be reached from reachable_from"
+        if model.firms is not None:
+            cause = "has too many rivals, or an own state that such a firm cannot have"
         raise OptionError(
-            f"Row {int((states < 0).nonzero()[0])} of values cannot be reached from "
-            "reachable_from, so the model was not solved there. Leave it out."
+            f"Row {int((states < 0).nonzero()[0])} of values {cause}, so the model was not solved "
+            "there. Leave it out."
         )
     return states, exact
+
+
+def _of_a_firm(space: FirmSpace, named: dict[str, Any]) -> dict[str, Any]:
+    """Fill in that the firm is an incumbent, and that it has no rivals of the kinds left out."""
+    counts = [axis.name for axis in space.rival_axes]
+    return {"entrant": 0} | dict.fromkeys(counts * (not named.keys().isdisjoint(counts)), 0) | named
 
 
 def _read(axis: Axis, asked: Any) -> Tensor:

@@ -206,7 +206,10 @@ class ModelSolution:
         """
         model, states = self.model, torch.arange(self.model.n_states, device="cpu")
         exact = {name: model.space.value(name, states) for name in model.space.points}
-        return solution_frame(model, states, exact, self.ccp, self.values).sort_index()
+        frame = solution_frame(model, states, exact, self.ccp, self.values)
+        if model.firms is not None and not model.firms.entrants:
+            frame = frame[frame.index.get_level_values("entrant") == 0]
+        return frame.sort_index()
 
     @checked_call
     def at(self, values: Mapping[str, Any] | pd.DataFrame) -> pd.DataFrame:
@@ -231,7 +234,8 @@ class ModelSolution:
         """The long-run distribution of the state, (types, states).
 
         On the points of continuous variables these are weights, some of them negative, that give
-        the long-run mean of a smooth function.
+        the long-run mean of a smooth function. A market of anonymous firms has its mass in one of
+        its firms' states, so read its number of firms from `ddc.paths`.
         """
         if self._around_long_run is not self:
             raise ModelError(
@@ -242,9 +246,13 @@ class ModelSolution:
 
     @cached_property
     def shares(self) -> Tensor:
-        """The long-run frequency of each action, (types, [players,] actions)."""
+        """The long-run frequency of each action, (types, [players,] actions).
+
+        Of anonymous firms it is the mean number in a market that take the action.
+        """
         solution = self._around_long_run
-        return torch.einsum("m...xa,mx->m...a", solution.ccp, solution._long_run_mass)
+        ccp = by_state(solution.beliefs.rivals.totals(solution.beliefs.ccp))
+        return torch.einsum("m...xa,mx->m...a", ccp, solution._long_run_mass)
 
     @property
     def _around_long_run(self) -> "ModelSolution":

@@ -81,6 +81,11 @@ def plan(
             f"The start {start.name} estimates choice probabilities state by state, and the data "
             'do not show a hidden state. Use init="auto", without steps.'
         )
+    if problem.panel.net_only is not None and is_statewise:
+        raise OptionError(
+            f"The start {start.name} estimates choice probabilities state by state, and net "
+            'changes do not show the choices. Use init="auto", without steps.'
+        )
     if model.cloud is not None and isinstance(start, starts.Frequency):
         raise OptionError(
             "The start Frequency counts the choices in each state, and with continuous variables "

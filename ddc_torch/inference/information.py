@@ -164,8 +164,11 @@ def _by_observation(curvature: Curvature, basis: Tensor, wages: list[str]) -> Te
 
     A wage counts with its choice, as neither score has the mean 0 without the other.
     """
-    sample, slope = curvature.moments.sample, curvature.choices.log_ccp_slopes[0].flatten(1)
-    rows, weight = basis.T @ sample.choices.by_row(slope), sample.units.weight
+    sample, scores = (
+        curvature.moments.sample,
+        curvature.mixture.observation_scores(curvature.choices),
+    )
+    rows, weight = basis.T @ scores, sample.units.weight
     apart = []
     for term in curvature.mixture.other_terms:
         if (
@@ -180,8 +183,8 @@ def _by_observation(curvature: Curvature, basis: Tensor, wages: list[str]) -> Te
     for term in apart:
         if isinstance(term, DirectTerm):
             total += basis.T @ term.outer(curvature.mass)[0] @ basis
-        elif (scores := term.scores()) is not None:
-            total += sample.units.weighted(part := basis.T @ scores[0]) @ part.T
+        elif (by_unit := term.scores()) is not None:
+            total += sample.units.weighted(part := basis.T @ by_unit[0]) @ part.T
     return total
 
 

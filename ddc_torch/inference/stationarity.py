@@ -141,6 +141,7 @@ def first_state_test(fit: Fit) -> FirstStateTest | None:
         dynamics = problem.model.dynamics
         has_long_run = problem.model.n_states > dynamics.n_exogenous and not dynamics.units_end
         cloud = problem.model.cloud
+        has_long_run &= problem.model.firms is None or problem.model.firms.entrants > 0
         has_long_run &= cloud is None or not (cloud.wandering or cloud.noiseless)
         better = "stationary_ml" * has_long_run
     return FirstStateTest(problem.initial_state, statistic, df, p_value, better, hidden, n_tests)
@@ -282,11 +283,13 @@ def _split_endogenous(
     """
     space, cloud = model.space, model.cloud
     moved = [
-        a for a in space.axes if space.stride(a.name) >= n_common * space.n_points and a.size > 1
+        a
+        for a in space.unit_axes
+        if space.stride(a.name) >= n_common * space.n_points and a.size > 1
     ]
     if cloud is not None and (cloud.follows_action or (stationary and not cloud.is_given)):
         moved += [space.axis(name) for name in cloud.names if name not in cloud.traits]
-    return moved, [axis for axis in space.axes if axis not in moved]
+    return moved, [axis for axis in space.unit_axes if axis not in moved]
 
 
 def _features(axis: Axis, shares: Tensor) -> Tensor:

@@ -11,6 +11,8 @@ from torch import Tensor
 from ddc_torch.likelihood.latent.fixed_posterior import FixedPosterior
 from ddc_torch.likelihood.latent.hidden_paths import HiddenPaths
 from ddc_torch.likelihood.latent.mixture import Latent, Mixture
+from ddc_torch.likelihood.latent.net_changes import NetChanges
+from ddc_torch.likelihood.observed.markets import MarketPeriods
 from ddc_torch.likelihood.observed.mismatches import renumbered, require_fitting
 from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
 from ddc_torch.likelihood.observed.seen_choices import SeenChoices
@@ -21,7 +23,7 @@ from ddc_torch.likelihood.terms.base import Term
 from ddc_torch.likelihood.terms.choices import ChoiceTerm
 from ddc_torch.likelihood.terms.continuous_first_state import ContinuousFirstStates
 from ddc_torch.likelihood.terms.continuous_moves import continuous_sources
-from ddc_torch.likelihood.terms.direct import DirectTerm, Source
+from ddc_torch.likelihood.terms.direct import DirectTerm, KnownDensity, Source
 from ddc_torch.likelihood.terms.family_choices import FamilyChoices
 from ddc_torch.likelihood.terms.first_state import FirstStates
 from ddc_torch.likelihood.terms.outcomes import outcome_sources
@@ -46,14 +48,14 @@ class Sample:
         require_float64(model.origin)
         require_fitting(model, panel := renumbered(panel, model))
         self._model, self.panel, self.shocks = model, panel, model.shocks
-        self.latent = HiddenPaths(model, panel) if model.space.hidden else Latent(panel)
+        self.latent = _latent(model, panel)
         self.sites = ObservationIndex(model, self.latent.rows, once)
         self.choices = self.latent.choice_counts(self.sites)
         self.seen: SeenChoices | None = None
         """The chosen cells, if the shocks are a family with parameters."""
         if isinstance(self.shocks, Family):
             with outside_transforms():
-                self.seen = SeenChoices(model, self.latent.rows, self.sites)
+                self.seen = SeenChoices(model, self.latent.rows, self.choices)
         reader = FirstStates if model.cloud is None else ContinuousFirstStates
         self.first = reader(model, panel, self.latent.first_states())
         self.first_states = self.first.states
@@ -76,6 +78,7 @@ class Sample:
         with outside_transforms():
             rows = self.latent.rows
             moves = [*move_sources(self._model, rows), *continuous_sources(self._model, rows)]
+            moves += [] if self.panel.firm is None else [_orders(self._model, rows)]
         latent = self.latent.sources()
         return [*moves, *outcome_sources(self._model, self.latent.rows), *latent]
 
@@ -169,6 +172,18 @@ class Sample:
         other = copy.copy(self)
         other.units, other.sources = units, self.sources
         return other
+
+
+def _latent(model: LikelihoodModel, panel: Observations) -> Latent:
+    if panel.net_only is not None and panel.net_only.numpy().any():
+        return NetChanges(model, panel)
+    return HiddenPaths(model, panel) if model.space.hidden else Latent(panel)
+
+
+def _orders(model: LikelihoodModel, rows: Observations) -> Source:
+    """Return the multinomial coefficients, which make the likelihood that of the firms' counts."""
+    periods = MarketPeriods(model, rows)
+    return KnownDensity(rows, periods.first_rows, periods.log_orders(), model.origin.device)
 
 
 def build_likelihood(

@@ -87,7 +87,7 @@ def category_values(model: LikelihoodModel, panel: Observations) -> dict[str, tu
 def first_variables(space: StateSpace, states: Tensor) -> dict[str, Tensor]:
     """Return the first state as covariates: numbers by their values, and labels as dummies."""
     covariates: dict[str, Tensor] = {}
-    for axis in (axis for axis in space.axes if not axis.hidden):
+    for axis in (axis for axis in space.unit_axes if not axis.hidden):
         if axis.labels:
             place = space.position(axis.name, states)
             covariates |= {

@@ -218,7 +218,7 @@ class Declaration:
                     f"The moves of {name_of(variable)!r} inform a hidden variable, so they must "
                     "lie on the grid. Drop interpolate=True, and snap the data."
                 )
-        if any(isinstance(variable, Rule) for variable in self.states):
+        if self.firms is None and any(isinstance(variable, Rule) for variable in self.states):
             post = torch.from_numpy(np.array(self.moves().post(space, np.zeros((1, 1, 1), bool))))
             if post.shape[2] > 1 and not torch.equal(space.over_hidden(post), post):
                 raise ModelError(

@@ -127,7 +127,10 @@ class Counterfactual:
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """The long-run rates of activity, entry and exit, by (type as text, player, rate)."""
+        """The long-run rates of activity, entry and exit, by (type as text, player, rate).
+
+        Of anonymous firms, the activity is their number, and entry is among potential entrants.
+        """
         require_long_run(self.before.model.dynamics, NO_LONG_RUN)
         require_no_trait(self.before.model, NO_LONG_RUN)
         shares = type_shares(self._result, self._experiment.scenario.change.baseline)

@@ -143,12 +143,17 @@ def described(
         about["Basis"] = str(accuracy)
     if (players := scenario.change.baseline.n_players) > 1:
         about["Players"] = f"the mean of {players}"
+    if scenario.change.baseline.firms is not None:
+        about["Firms"] = "sums over a market's incumbents and potential entrants"
     return about
 
 
 def shown_measures(scenario: Scenario) -> list[str]:
     """List the measures that a report shows. Of two actions, one only mirrors the other."""
     model = scenario.change.baseline
+    if model.firms is not None and model.n_actions == 2 and model.dynamics.ends:
+        # The entries and the exits say all that the two actions do.
+        return scenario.measure_names[2:]
     return scenario.measure_names[model.n_actions == 2 and not model.dynamics.ends :]
 
 

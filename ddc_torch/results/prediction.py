@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass, field
 from operator import attrgetter
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -17,12 +18,15 @@ from ddc_torch.equations.solve import ModelSolution
 from ddc_torch.errors import warn
 from ddc_torch.estimation.equilibria.choice_fit import compare_choices, forecasts
 from ddc_torch.estimation.estimated import Estimate
-from ddc_torch.likelihood import Sample, build_likelihood, choice_values
+from ddc_torch.likelihood import Mixture, Sample, build_likelihood, choice_values
+from ddc_torch.likelihood.observed.markets import actions_seen
 from ddc_torch.likelihood.observed.mismatches import renumbered, require_fitting
+from ddc_torch.likelihood.shares import unused_name
 from ddc_torch.likelihood.terms.choices import ChoiceTerm
 from ddc_torch.likelihood.terms.first_state import REMEDY, STATIONARY
 from ddc_torch.likelihood.terms.outcomes import outcome_rows
 from ddc_torch.models import Model
+from ddc_torch.parts.firms.space import FirmSpace
 from ddc_torch.parts.utility.outcome_formulas import unchecked
 from ddc_torch.process.ergodic.distribution import long_run
 from ddc_torch.shocks import Normal
@@ -37,7 +41,8 @@ class Prediction:
     """Predicted choices and types, by unit id and period. Types and players count from 1.
 
     Choice probabilities have one column for each action, or in a game each (player, action).
-    They are NaN where the player is gone.
+    They are NaN where the player is gone. Anonymous firms have a row each, and are told apart by
+    `entrant`, their own variables and a `number`.
     """
 
     choices: pd.DataFrame
@@ -80,32 +85,10 @@ class Prediction:
 @torch.no_grad()
 def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
     """Apply the model, solved at the estimate, to a panel: by default the estimated one."""
-    panel, model = result.panel if panel is None else panel, result._model
-    result._require_same_formulas()
-    require_fitting(model, renumbered(panel, model))
-    solution = _solution_for(result, panel)
-    model = model if solution is result._solution else solution.model
-    sample, mass = Sample(model, panel), None
-    cases = model.n_types * len(model.space.hidden_steps)
-    require_memory(
-        panel.n_rows * model.n_players * model.n_actions * (2 * cases + model.n_types + 3),
-        f"Predicting {model.n_actions:,} actions in {panel.n_rows:,} rows",
-        "Predict some units at a time, with panel.select.",
-        model.origin.device,
-    )
-    require_like(panel, model, result.panel)
-    if result.initial_state in STATIONARY:
-        sample.first.require_recurrent(model.recurrent_states())
-        mass = long_run(solution.beliefs, sample.first_states, REMEDY).mass
-        sample.first.require_resolved(mass)
-    picked, flow = sample.sites.pick(solution.grid_values), solution.beliefs.flow
-    values = choice_values(sample.sites, model.theta, flow, picked, includes_flow=True)
-    mixture = build_likelihood(
-        sample, values, model.type_logits(), theta=model.theta, ergodic=mass, checked=True
-    ).checked()
-
+    panel = result.panel if panel is None else panel
+    model, sample, mixture = _likelihood(result, panel)
     # (types, hidden values, rows, players, actions)
-    cell = sample.sites.cell.view(-1, panel.n_rows, model.n_players).to(values.device)
+    cell = sample.sites.cell.view(-1, panel.n_rows, model.n_players).to(mixture.logits.device)
     ccp = mixture.log_ccp.exp().mT[:, cell % (model.n_players * sample.sites.size)]
     if model.space.exits is not None:
         ccp = ccp.where(model.space.active(panel.state).T[..., None].to(ccp.device), torch.nan)
@@ -117,6 +100,8 @@ def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
     index = pd.MultiIndex.from_arrays(
         [units[panel.unit.numpy()], panel.time.numpy()], names=[units.name, panel.column("time")]
     )
+    if panel.firm is not None:
+        index = _by_firm(index, panel, model)
     types = pd.RangeIndex(1, model.n_types + 1, name="type")
     actions = pd.Index(model.actions, name="action")
     names = pd.Index(model.outcome_names, name="outcome")
@@ -149,6 +134,53 @@ def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
         by_type(weights.earlier + chosen, means, names),
         hidden,
     )
+
+
+def _by_firm(index: pd.MultiIndex, panel: Panel, model: Model) -> pd.MultiIndex:
+    """Tell a period's rows apart, by the firm's role and a count from 1 among those with it."""
+    frame, space = index.to_frame(index=False), cast(FirmSpace, model.space)
+    for axis in map(space.axis, space.role_names):
+        frame[unused_name(axis.name, frame.columns)] = axis.shown(
+            space.position(axis.name, panel.state).numpy()
+        )
+    frame[unused_name("number", frame.columns)] = (
+        frame.groupby([*frame.columns], sort=False).cumcount() + 1
+    )
+    return pd.MultiIndex.from_frame(frame)
+
+
+def _likelihood(result: Estimate, panel: Panel) -> tuple[Model, Sample, Mixture]:
+    """Return the panel's likelihood at the estimate, with the model and the sample behind it."""
+    model = result._model
+    result._require_same_formulas()
+    require_fitting(model, renumbered(panel, model))
+    solution = _solution_for(result, panel)
+    model = model if solution is result._solution else solution.model
+    sample, mass = Sample(model, panel), None
+    cases = model.n_types * len(model.space.hidden_steps)
+    require_memory(
+        panel.n_rows * model.n_players * model.n_actions * (2 * cases + model.n_types + 3),
+        f"Predicting {model.n_actions:,} actions in {panel.n_rows:,} rows",
+        "Predict some units at a time, with panel.select.",
+        model.origin.device,
+    )
+    require_like(panel, model, result.panel)
+    if result.initial_state in STATIONARY:
+        sample.first.require_recurrent(model.recurrent_states())
+        mass = long_run(solution.beliefs, sample.first_states, REMEDY).mass
+        sample.first.require_resolved(mass)
+    picked, flow = sample.sites.pick(solution.grid_values), solution.beliefs.flow
+    values = choice_values(sample.sites, model.theta, flow, picked, includes_flow=True)
+    mixture = build_likelihood(
+        sample, values, model.type_logits(), theta=model.theta, ergodic=mass, checked=True
+    ).checked()
+    return model, sample, mixture
+
+
+@torch.no_grad()
+def choices_taken(result: Estimate) -> np.ndarray | None:
+    """Where only net changes were seen, return the actions that they lead the fit to expect."""
+    return None if result.panel.net_only is None else _likelihood(result, result.panel)[2].taken()
 
 
 def _solution_for(result: Estimate, panel: Panel) -> ModelSolution:
@@ -195,7 +227,7 @@ def choice_fit(result: Estimate) -> pd.DataFrame:
         fitted = forecasts(fit.mixture, model.n_players)
     else:
         fitted = predict(result).choices.to_numpy()
-    return compare_choices(model, result.panel, fitted).drop(columns="tail")
+    return compare_choices(model, result.panel, fitted, choices_taken(result)).drop(columns="tail")
 
 
 def _mean(shares: Tensor, table: Tensor) -> Tensor:
@@ -213,7 +245,9 @@ def _outcome_means(model: Model, sample: Sample, choices: ChoiceTerm) -> Tensor:
     """Return the means, (types, rows, outcomes), with NaN for a distribution that has none."""
     panel, wages = sample.latent.rows, _accepted_wages(model, sample, choices)
     means = model.theta.new_full((model.n_types, panel.n_rows, len(model.outcome_names)), torch.nan)
-    for k, rows in enumerate(outcome_rows(model, panel.state, panel.action, panel.exact)):
+    for k, rows in enumerate(
+        outcome_rows(model, panel.state, actions_seen(model, panel), panel.exact)
+    ):
         with unchecked(), suppress(NotImplementedError):
             is_wage = rows.name in wages
             means[..., k] = (

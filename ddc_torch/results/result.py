@@ -10,10 +10,12 @@ import pandas as pd
 import torch
 
 from ddc_torch.counterfactuals.fit.comparison import compare
+from ddc_torch.counterfactuals.fit.markets import MarketTotals
 from ddc_torch.counterfactuals.fit.means import Choices, Means, Transitions
 from ddc_torch.counterfactuals.fit.outcomes import Outcomes
 from ddc_torch.counterfactuals.grid_formula import Measures
 from ddc_torch.data.panel import Panel
+from ddc_torch.errors import OptionError
 from ddc_torch.likelihood.observed.mismatches import renumbered, require_fitting
 from ddc_torch.models import Model
 from ddc_torch.models.frozen_parameters import separate_copy
@@ -106,20 +108,23 @@ class Result(EstimateWithErrors):
         """Return `observed` and `predicted` means of actions and measures, by (measure, period).
 
         Periods count from each unit's first row. `by` may instead be "age", which is the model's
-        `Period`, or "time", which is the panel's.
+        `Period`, or "time", which is the panel's. Anonymous firms have sums over a market.
         """
-        table = self._compared(partial(Choices, measures), panel, by)
+        means = Choices if self._model.firms is None else MarketTotals
+        table = self._compared(partial(means, measures), panel, by)
         # It was released with this label.
         return ErrorTable(table.rename(columns={"std_error": "se"}))
 
     @checked_call
     def fit_outcomes(self, panel: Panel | None = None, *, by: str | None = None) -> pd.DataFrame:
         """Return the columns of `fit_paths` for mean outcomes, by (outcome, action, period)."""
+        self._require_no_firms("fit_outcomes", "predict().outcomes, which has each firm's mean")
         return self._compared(Outcomes, panel, by)
 
     @checked_call
     def fit_transitions(self, panel: Panel | None = None, *, by: str | None = None) -> pd.DataFrame:
         """Return them for each action's share given the last one, by (previous, action, period)."""
+        self._require_no_firms("fit_transitions", "fit_paths(), which has the entries and exits")
         return self._compared(Transitions, panel, by)
 
     @checked_call
@@ -165,10 +170,15 @@ class Result(EstimateWithErrors):
         self._require_same_formulas()
         return compare(self, panel, means(self._model, panel), by)
 
+    def _require_no_firms(self, method: str, instead: str) -> None:
+        if self._model.firms is not None:
+            raise OptionError(f"{method} does not apply to anonymous firms. Use result.{instead}.")
+
     def _unmirrored(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Leave out the first of two actions, which only mirrors the other."""
         first, *others = self._model.actions
-        return frame[frame.index.get_level_values(-2) != first] if len(others) == 1 else frame
+        mirrors = [first] if self._model.firms is None else self._model.actions
+        return frame[~frame.index.get_level_values(-2).isin(mirrors)] if len(others) == 1 else frame
 
     @checked_call
     def plot_hidden(self, unit: Any) -> "Figure":

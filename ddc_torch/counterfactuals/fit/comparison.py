@@ -123,7 +123,7 @@ def _counted(model: Model, panel: Panel, period: np.ndarray) -> np.ndarray:
     there[period, panel.unit.numpy()] = True
     last = np.append(panel.first_rows.numpy()[1:], panel.n_rows) - 1
     ending = [model.actions.index(name) for name in model.declaration.terminal]
-    ended = np.isin(panel.action.numpy()[last], ending).all(1)
+    ended = np.isin(panel.action.numpy()[last], ending).all(1) & (model.firms is None)
     periods = np.arange(len(there))[:, None]
     dates = periods + panel.time[panel.first_rows].numpy()
     counted: np.ndarray = there | (

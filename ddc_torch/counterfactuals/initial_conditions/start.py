@@ -77,6 +77,7 @@ def _given(start: Any, model: Model) -> InitialConditions:
     """Begin in one state, whose continuous and interpolated variables may have any real value."""
     if isinstance(start, int | np.integer) and not isinstance(start, bool) and model.cloud is None:
         state = given_states(model, start, 1, "start")
+        state = model.space.market_state(state)
         return _in_states(model, state, None, {}, model.space.describe(int(state), numbered=False))
     if not isinstance(start, Mapping):
         raise OptionError(f"start is a {type(start).__name__}. {START}")
@@ -135,7 +136,7 @@ def _absorbing(model: Model, recurrent: Tensor, result: Estimate | None) -> str 
     states = torch.arange(space.size, device="cpu")
     if result is not None:
         states = renumbered(result.panel, model).state
-    for axis in (axis for axis in space.axes if result is None or not axis.hidden):
+    for axis in (axis for axis in space.unit_axes if result is None or not axis.hidden):
         in_the_end = space.position(axis.name, recurrent.nonzero()[:, 0]).unique()
         at_first = space.position(axis.name, states)
         if len(in_the_end) == 1 and bool((at_first != in_the_end).any()):

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.data.panel import Panel
+from ddc_torch.data.simulation.markets import market_states
 from ddc_torch.errors import ModelError, OptionError
 from ddc_torch.likelihood.observed.mismatches import renumbered, require_match
 from ddc_torch.models import Model
@@ -19,7 +20,8 @@ from ddc_torch.parts.endogenous_moves import first_positions
 def given_states(model: Model, start: Any, n_units: int, label: str) -> Tensor:
     """Return each unit's first state, from numbers or values. `label` names the argument."""
     if isinstance(start, Mapping | pd.DataFrame):
-        start = _numbered(model, dict(start), n_units, label)
+        numbered = _numbered if model.firms is None else market_states
+        start = numbered(model, dict(start), n_units, label)
     states = as_float64(start, label)
     valid = (states == states.round()) & (states >= 0) & (states < model.n_states)
     if states.shape not in ((), (n_units,)) or not bool(valid.all()):
@@ -42,7 +44,7 @@ def panel_start(model: Model, panel: Panel, n_units: int) -> dict[str, Any]:
         axis.name: panel.exact[axis.name][rows]
         if axis.continuous
         else axis.shown(space.position(axis.name, panel.state[rows]).numpy())
-        for axis in space.axes
+        for axis in space.unit_axes
         if not axis.hidden
     }
 

@@ -21,6 +21,7 @@ from torch.distributions import Distribution, Transform
 from torch.distributions.transforms import _InverseTransform
 
 from ddc_torch.data.panel import Panel
+from ddc_torch.data.simulation.choices import draw_category, draw_choices
 from ddc_torch.data.simulation.covariates import unit_covariates
 from ddc_torch.data.simulation.first_states import first_places, given_states, panel_start
 from ddc_torch.data.simulation.first_values import (
@@ -28,7 +29,8 @@ from ddc_torch.data.simulation.first_values import (
     first_values,
     given_values,
 )
-from ddc_torch.data.simulation.normal_choices import drawn_choices, own_inputs, wage_columns
+from ddc_torch.data.simulation.markets import draw_markets
+from ddc_torch.data.simulation.normal_choices import wage_columns
 from ddc_torch.data.simulation.random_streams import (
     MOST_UNITS,
     PrivateGenerator,
@@ -39,6 +41,7 @@ from ddc_torch.equations.real_values import beyond_the_points, next_values, reac
 from ddc_torch.equations.solve import ModelSolution, solve
 from ddc_torch.errors import OptionError
 from ddc_torch.likelihood.latent.chain import hidden_variables, start_law
+from ddc_torch.likelihood.observed.markets import actions_seen
 from ddc_torch.likelihood.observed.mismatches import renumbered
 from ddc_torch.likelihood.shares import FIRST, log_shares
 from ddc_torch.likelihood.terms.outcomes import outcome_rows
@@ -49,7 +52,6 @@ from ddc_torch.parts.states.properties import name_of
 from ddc_torch.parts.utility.outcome_formulas import unchecked
 from ddc_torch.process.discounted_transition import of_type
 from ddc_torch.process.dynamics import Dynamics
-from ddc_torch.shocks import Normal
 from ddc_torch.support.device_transfers import running_sum
 from ddc_torch.support.memory_limits import require_memory, within_memory
 from ddc_torch.support.misuse import checked_call
@@ -84,6 +86,7 @@ def simulate(
             variable to its value or values, or a panel of `n_units` units, of which only the first
             states are used. By default they are drawn from each type's ergodic distribution, or
             where the process ends, evenly from the model's `reachable_from`.
+            A market of firms has "firms", and an own variable's value or one for each firm.
             A hidden variable that is not named is drawn from its `first`, if that applies.
             Continuous variables take real values, and one that is not named begins in its own long
             run. A continuous trait must be named; if only those are, the rest is as by default.
@@ -95,6 +98,7 @@ def simulate(
     declared = model.model if isinstance(model, ModelSolution) else model
     require_model(declared)
     row_size = 8 + 2 * declared.n_players + 3 * len(declared.space.points)
+    row_size *= 2 * declared.firms.most if declared.firms else 1
     require_memory(
         n_units * (row_size * n_periods + 3 * declared.n_types),
         f"A panel of {n_units:,} units over {n_periods:,} periods",
@@ -112,7 +116,9 @@ def simulate(
     traits = unit_covariates(declared, covariates, n_units, first, given)
     constant = torch.ones(n_units, dtype=torch.float64, device="cpu")
     columns = torch.stack([constant, *(traits[name] for name in declared.type_covariates)], 1)
-    types = _draw(log_shares(columns.to(declared.origin), declared.type_logits()).exp().T, rng)
+    types = draw_category(
+        log_shares(columns.to(declared.origin), declared.type_logits()).exp().T, rng
+    )
     if declared.n_types == 1:
         # That draw decided nothing, so the user may have used its numbers.
         rng.by_unit.clear()
@@ -187,6 +193,8 @@ def _draw_panel(
         from_long_run = first is None and variable.first is None
         if not from_long_run and name_of(variable) not in named:
             state = _with_first(model, variable, types, state, rng)
+    if model.firms is not None:
+        return draw_markets(solution, types, state, n_periods, rng)
     states, actions, wages, paths = [], [], [], []
     for _ in range(n_periods):
         states.append(state)
@@ -223,21 +231,8 @@ def _one_period(
     A unit that has ended has the state −1, and its rows are dropped.
     """
     model, beliefs, present = solution.model, solution.beliefs, state.clamp_min(0)
-    is_normal, log_wage, exact = isinstance(model.shocks, Normal), None, {}
-    if values is None:
-        table, place = (beliefs.normalised if is_normal else beliefs.ccp).flatten(3), present
-    else:
-        exact = dict(zip(model.space.points, values.T, strict=True))
-        table = solution._choice_values_at(present, exact)
-        table = table if is_normal else beliefs.shocks.ccp(table, 2)
-        place = torch.arange(len(types), device=types.device)
-    by_unit = table[types, :, :, place]
-    if is_normal:
-        inputs = own_inputs(model, by_unit, types, present, exact)
-        action, log_wage = drawn_choices(model, inputs, rng)
-        action = action.to(types.device)
-    else:
-        action = _draw(by_unit, rng)
+    exact = {} if values is None else dict(zip(model.space.points, values.T, strict=True))
+    action, log_wage = draw_choices(solution, types, present, exact, rng)
     if values is not None:
         values = next_values(model, types.cpu(), values, action.cpu(), rng)
     moved = next_states(beliefs.dynamics, types, present, action, rng)
@@ -248,8 +243,8 @@ def _inputs(panel: Panel, model: Model, first: Tensor | None) -> dict[str, Tenso
     """Collect what the user gave for each unit, under its name in words."""
     inputs = {f"covariate {name!r}": values for name, values in panel.covariates.items()}
     if first is not None:
-        first = first[:MOST_UNITS].cpu()
-        inputs |= {f"first {n!r}": model.space.position(n, first) for n in model.space.names}
+        first, names = first[:MOST_UNITS].cpu(), [axis.name for axis in model.space.unit_axes]
+        inputs |= {f"first {n!r}": model.space.position(n, first) for n in names}
     return inputs
 
 
@@ -263,7 +258,7 @@ def _with_first(
             f"The hidden {name!r} has no long run of its own. Give it first=, or name it in start."
         )
     chances = law(law.inputs(model.theta, model.names)).expand(model.n_types, -1).to(state.device)
-    drawn = _draw(chances.clamp_min(0)[types], rng)
+    drawn = draw_category(chances.clamp_min(0)[types], rng)
     return state + (drawn - model.space.position(name, state)) * model.space.stride(name)
 
 
@@ -291,7 +286,7 @@ def with_outcomes(panel: Panel, model: Model, rng: np.random.Generator) -> Panel
     theta, types, drawn = model.theta.detach(), panel.true_types[panel.unit], {}
     sample = partial(_sample, PrivateGenerator(int(rng.integers(2**62))))
     with torch.device("cpu"), unchecked():
-        for rows in outcome_rows(model, panel.state, panel.action, panel.exact):
+        for rows in outcome_rows(model, panel.state, actions_seen(model, panel), panel.exact):
             if rows.name in model.declaration.wage_columns:
                 drawn[rows.name] = panel.outcomes[rows.name]
                 continue
@@ -321,10 +316,3 @@ def _on_cpu(part: Any) -> Any:
     if isinstance(part, list):
         return [*map(_on_cpu, part)]
     return part.cpu() if isinstance(part, Tensor) else part
-
-
-def _draw(probabilities: Tensor, rng: np.random.Generator) -> Tensor:
-    """Draw one category from each distribution along the last dimension."""
-    cumulative = running_sum(probabilities)
-    chance = torch.from_numpy(rng.random((*cumulative.shape[:-1], 1))).to(cumulative)
-    return (cumulative <= chance * cumulative[..., -1:]).sum(-1)

@@ -18,6 +18,7 @@ from scipy.special import chdtrc, ndtr
 
 from ddc_torch.likelihood import Mixture, Observations
 from ddc_torch.likelihood.observed.consecutive import active_players
+from ddc_torch.likelihood.observed.markets import period_begins
 from ddc_torch.models import Model
 
 WHOLE_STATE = "the whole state"
@@ -39,14 +40,18 @@ def forecasts(mixture: Mixture, n_players: int) -> np.ndarray:
     return (case_weights[..., None, None] * by_case).sum(0).cpu().numpy()
 
 
-def compare_choices(model: Model, panel: Observations, fitted: np.ndarray) -> pd.DataFrame:
+def compare_choices(
+    model: Model, panel: Observations, fitted: np.ndarray, taken: np.ndarray | None = None
+) -> pd.DataFrame:
     """One row for each (player, action), from `fitted` probabilities (rows, players, actions).
 
     `observed` and `fitted` are the action's overall frequencies. `by` is the grouping whose `gap`
     chance explains least, and `chance` is the gap to expect there. `tail` is the approximate
     probability of so large a gap in some grouping, with independent units and known parameters.
+    `taken` is that of a `Mixture`, which is needed where not all choices were seen.
     """
-    taken, fitted = _taken(model, panel), fitted.reshape(panel.n_rows, -1)
+    taken = _taken(model, panel) if taken is None else taken
+    fitted = fitted.reshape(panel.n_rows, -1)
     weight, repeats = _row_weights(panel)
     if model.space.exits is not None:
         active = active_players(panel, model).repeat(model.n_actions, 1)
@@ -73,7 +78,8 @@ def compare_choices(model: Model, panel: Observations, fitted: np.ndarray) -> pd
 
 def misfits(model: Model, mixture: Mixture) -> bool:
     """Whether some gap is beyond chance, at a level of about 1% for all of them together."""
-    table = compare_choices(model, mixture.latent.panel, forecasts(mixture, model.n_players))
+    fitted = forecasts(mixture, model.n_players)
+    table = compare_choices(model, mixture.latent.panel, fitted, mixture.taken())
     # A player's last action repeats what the others say.
     return bool(table["tail"].min() * model.n_players * (model.n_actions - 1) < _LEVEL)
 
@@ -81,10 +87,12 @@ def misfits(model: Model, mixture: Mixture) -> bool:
 def units_differ(model: Model, mixture: Mixture) -> bool:
     """Whether a unit's earlier choices predict its errors, as they do if it differs for good."""
     panel = mixture.latent.panel
-    taken, fitted = _taken(model, panel), forecasts(mixture, model.n_players)
+    taken, fitted = mixture.taken(), forecasts(mixture, model.n_players)
     first = panel.first_rows.numpy()[panel.unit.numpy()]
     fitted, before = fitted.reshape(taken.shape), taken.cumsum(0) - taken
-    earlier_rows = (np.arange(panel.n_rows) - first)[:, None]
+    begins = period_begins(panel)
+    now = np.flatnonzero(begins)[begins.cumsum() - 1]
+    before, earlier_rows = before[now], (now - first)[:, None]
     # The unit's share of the action so far, less the forecast. It is 0 in the first row.
     habit = (before - before[first] - earlier_rows * fitted) / (earlier_rows + 1)
     weight, repeats = _row_weights(panel)

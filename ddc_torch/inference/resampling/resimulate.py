@@ -16,6 +16,7 @@ from ddc_torch.equations import Bellman
 from ddc_torch.equations.solve import ModelSolution
 from ddc_torch.errors import OptionError
 from ddc_torch.estimation.design import site_values
+from ddc_torch.inference.resampling.markets import seen_alike
 from ddc_torch.inference.sensitivity import level_at
 from ddc_torch.likelihood import Sample
 from ddc_torch.likelihood.observed.consecutive import profiles_of
@@ -39,6 +40,8 @@ def resimulate(
     their observed paths. Continuous variables are drawn anew, but for traits.
     """
     model, lengths, panel = solution.model, panel.unit.bincount(), renumbered(panel, solution.model)
+    if model.firms is not None:
+        return _markets(solution, panel, initial_state in STATIONARY, rng)
     if model.declaration.terminal:
         # A unit that ended would otherwise have been followed for as long as any other.
         stops = torch.from_numpy(model.declaration.moves().all_leave[profiles_of(panel, model)])
@@ -71,6 +74,17 @@ def resimulate(
     exact = {name: values[seen] for name, values in drawn.exact.items()}
     drawn = replace(panel, **rows, exact=exact, outcomes=outcomes, true_types=drawn.true_types)
     return _as_missing(drawn, panel, model, rng)
+
+
+def _markets(
+    solution: ModelSolution, panel: Panel, stationary: bool, rng: np.random.Generator
+) -> Panel:
+    """Keep the markets and their periods. Their rows are those of the firms drawn."""
+    model, offset = solution.model, panel.time - panel.time[panel.first_rows][panel.unit]
+    covariates = dict(zip(model.type_covariates, covariate_matrix(model, panel).T[1:], strict=True))
+    sizes = (panel.n_units, int(offset.max()) + 1, int(rng.integers(2**62)))
+    drawn = simulate(solution, *sizes, start=None if stationary else panel, covariates=covariates)
+    return _as_missing(seen_alike(drawn, panel, model), panel, model, rng)
 
 
 def _start(panel: Panel, model: Model, stationary: bool) -> Any:

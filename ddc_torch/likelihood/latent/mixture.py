@@ -20,12 +20,13 @@ from torch import Tensor
 
 from ddc_torch.likelihood.latent.forward_backward import Paths
 from ddc_torch.likelihood.observed.counts import ChoiceCounts
+from ddc_torch.likelihood.observed.markets import period_begins
 from ddc_torch.likelihood.observed.observations import Observations
 from ddc_torch.likelihood.observed.sites import ObservationIndex
 from ddc_torch.likelihood.observed.units import PanelUnits
 from ddc_torch.likelihood.shares import log_shares
 from ddc_torch.likelihood.terms.base import Term
-from ddc_torch.likelihood.terms.choices import ChoiceTerm
+from ddc_torch.likelihood.terms.choices import ChoiceTerm, SlopedChoices
 from ddc_torch.likelihood.terms.direct import DirectTerm, Source
 from ddc_torch.support.torch_modes import in_any_transform
 
@@ -178,6 +179,15 @@ class Mixture:
         """Return the mean scores of `others`, and their summed covariance with those of `terms`."""
         return self.score_sums(others).means(), 0.0
 
+    def observation_scores(self, choices: SlopedChoices) -> Tensor:
+        """Return one type's scores of the choices, with a column for each row: (d, rows)."""
+        return choices.counts.by_row(choices.log_ccp_slopes[0].flatten(1))
+
+    def taken(self) -> np.ndarray:
+        """Return the actions taken, or their expectation, (rows, players × actions)."""
+        action = self.latent.panel.action.numpy()
+        return np.eye(self.choices.values.shape[1])[action].reshape(len(action), -1)
+
     def checked(self) -> Self:
         """Return it, unless no latent values can give some unit's data. Every type can give any."""
         return self
@@ -217,8 +227,7 @@ class Mixture:
     def row_weights(self) -> RowWeights:
         """Return what is known of the latent variables in each row, from more or less data."""
         unit = self.latent.panel.unit.to(self.logits.device)
-        first, *rest = (rows for term in self.terms if (rows := term.by_row()) is not None)
-        earlier = self.log_before_choices[:, unit] + self._sum_of_earlier(sum(rest, first))
+        earlier = self.log_before_choices[:, unit] + self._sum_of_earlier(self._by_row())
         prior, posterior = self.log_prior[:, None, unit], self.log_joint.log_softmax(0)
         return RowWeights(prior, earlier[:, None], posterior[:, None, unit])
 
@@ -227,12 +236,19 @@ class Mixture:
         """Whether the units must be told apart. With one type, their totals are enough."""
         return self.latent.loses_information(self.n_types == 1)
 
+    def _by_row(self) -> Tensor:
+        first, *rest = (rows for term in self.terms if (rows := term.by_row()) is not None)
+        return sum(rest, first)
+
     def _sum_of_earlier(self, rows: Tensor) -> Tensor:
-        """Return for each row of (types, rows) the sum over its unit's earlier rows."""
+        """Return for each row of (types, rows) the sum over its unit's earlier periods."""
         panel = self.latent.panel
         running = pd.DataFrame(rows.T.cpu().numpy()).groupby(panel.unit.numpy()).cumsum()
         earlier = np.roll(running.to_numpy(), 1, axis=0)
         earlier[panel.first_rows.numpy()] = 0
+        if panel.firm is not None:
+            begins = period_begins(panel)
+            earlier = earlier[begins][begins.cumsum() - 1]
         return torch.from_numpy(earlier).T.to(rows)
 
 

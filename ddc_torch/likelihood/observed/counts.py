@@ -39,6 +39,8 @@ class ChoiceCounts:
 
     has_matrices = True
     """Whether `by_action`, `by_later_action` and `visits` can be used."""
+    unlisted: tuple[np.ndarray, np.ndarray] | None = None
+    """Rows in which another choice than the listed one may have been made, and that one's cell."""
 
     def __init__(self, panel: Observations, sites: ObservationIndex, cell: Tensor) -> None:
         self.panel, self.sites = panel, sites

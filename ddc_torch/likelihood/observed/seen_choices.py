@@ -13,6 +13,7 @@ from pandas.util import hash_array
 from torch import Tensor
 
 from ddc_torch.errors import ModelError, PanelError
+from ddc_torch.likelihood.observed.counts import ChoiceCounts
 from ddc_torch.likelihood.observed.mismatches import Faults
 from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
 from ddc_torch.likelihood.observed.sites import ObservationIndex
@@ -30,15 +31,18 @@ class SeenChoices:
     needs_exact_curvature = False
     """Whether no Hessian may be taken from another point, as for standard errors."""
 
-    def __init__(self, model: LikelihoodModel, rows: Observations, sites: ObservationIndex) -> None:
-        family, device = model.shocks, model.origin.device
+    def __init__(self, model: LikelihoodModel, rows: Observations, choices: ChoiceCounts) -> None:
+        family, device, sites = model.shocks, model.origin.device, choices.sites
         assert isinstance(family, Family)
-        cells, first, place = np.unique(sites.cell.numpy().ravel(), True, True)
+        listed = np.arange(sites.cell.numel()), sites.cell.numpy().ravel()
+        source, every = np.hstack([listed, choices.unlisted]) if choices.unlisted else listed
+        cells, first, place = np.unique(every, True, True)
+        first = source[first]
         self.family, self.n_sites = family.at_data(len(cells)), (model.n_players, sites.size)
         action, log_wage = cells // sites.cell_shape[1], _log_wages(model, rows).ravel()[first]
         _require_no_step(model, sites, cells[~np.isnan(log_wage)])
         repeats = None if rows.frequency is None else rows.frequency[rows.unit].numpy()
-        counts = np.bincount(place, None if repeats is None else repeats.repeat(model.n_players))
+        counts = np.bincount(place, None if repeats is None else repeats[source // model.n_players])
         effort = self.family.efforts(counts)
         group = 2 * (action + len(model.actions) * effort) + ~np.isnan(log_wage)
         group *= family.takes_actions_apart
@@ -54,12 +58,10 @@ class SeenChoices:
         for label, start, count in zip(*np.unique(group[order], True, False, True), strict=True):
             some = slice(int(start), int(start + count))
             chosen, wages, shifts = (table[some] for table in tables)
-            choices = Choices(chosen, wages if label % 2 else None, shifts)
+            alike = Choices(chosen, wages if label % 2 else None, shifts)
             if family.takes_actions_apart:
-                choices = replace(
-                    choices, only=int(action[start]), effort=int(effort[order[start]])
-                )
-            self.groups.append((some, choices))
+                alike = replace(alike, only=int(action[start]), effort=int(effort[order[start]]))
+            self.groups.append((some, alike))
         self.inputs = model.shock_inputs(sites.states, rows.exact)
         self.least_units = self.inputs.table.least_units(self.inputs.table.start)
 

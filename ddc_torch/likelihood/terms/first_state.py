@@ -36,20 +36,21 @@ class FirstStates:
     def __init__(self, model: LikelihoodModel, panel: Observations, states: Tensor) -> None:
         """With hidden states, `states` has one for each unit and hidden value."""
         self.states, self._panel, self._space = (
-            sent(states, model.origin.device),
+            sent(model.space.market_state(states), model.origin.device),
             panel,
             model.space,
         )
 
     def require_recurrent(self, recurrent: Tensor) -> None:
         """Refuse first states that are not among the `recurrent` ones, which are on the CPU."""
-        first = self._panel.state[self._panel.first_rows]
+        first = self._space.market_state(self._panel.state[self._panel.first_rows])
         if bool((transient := ~self._space.over_hidden(recurrent)[first]).any()):
             self._refuse(transient, "the ergodic probability of that state is zero")
 
     def require_resolved(self, mass: Tensor) -> None:
         """Refuse first states that are too rare, under every type, to have a known density."""
-        first = sent(self._panel.state[self._panel.first_rows], mass.device)
+        first = self._space.market_state(self._panel.state[self._panel.first_rows])
+        first = sent(first, mass.device)
         rare = self._space.over_hidden(mass.detach().flatten(1)).amax(0)[first] < NEGLIGIBLE
         if not check_or_defer(~rare):
             units = underlying(rare).cpu().reshape(-1, len(first)).any(0)

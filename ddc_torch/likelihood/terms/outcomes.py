@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Laplace, constraints
 
 from ddc_torch.errors import ModelError, PanelError
+from ddc_torch.likelihood.observed.markets import actions_seen
 from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
 from ddc_torch.likelihood.terms.absent_outcomes import (
     EmptyCells,
@@ -26,6 +27,7 @@ from ddc_torch.likelihood.terms.direct import Density, Source
 from ddc_torch.likelihood.terms.log_probs import log_prob
 from ddc_torch.likelihood.terms.outcome_arguments import ChainedDensity, arguments
 from ddc_torch.likelihood.terms.outcome_derivatives import LOG_FLOOR, RowDensity
+from ddc_torch.parts.firms.formulas import FirmRows
 from ddc_torch.parts.user_formulas import FAILURES
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
 from ddc_torch.parts.utility.outcome_formulas import Rows, is_proper, unchecked
@@ -56,15 +58,20 @@ def outcome_rows(
     model: LikelihoodModel, state: Tensor, action: Tensor, exact: Mapping[str, Tensor]
 ) -> list[Rows]:
     """Return the formula of each of a model's outcomes, at these states and actions."""
+    rows = Rows if model.declaration.firms is None else FirmRows
     return [
-        Rows(name, formula, model.names, model.space, model.actions, state, action, exact)
+        rows(name, formula, model.names, model.space, model.actions, state, action, exact)
         for name, formula in (model.declaration.outcomes or {}).items()
     ]
 
 
 def outcome_sources(model: LikelihoodModel, panel: Observations) -> Iterator[Source]:
     """Yield a source for each outcome that the panel ever observes."""
-    for rows in outcome_rows(model, panel.state, panel.action, panel.exact):
+    if not model.declaration.outcomes:
+        return
+    with outside_transforms():
+        action = actions_seen(model, panel)
+    for rows in outcome_rows(model, panel.state, action, panel.exact):
         if rows.name not in panel.outcomes:
             raise PanelError(
                 f"the model has the outcome {rows.name!r}, which the panel lacks. Build the panel "

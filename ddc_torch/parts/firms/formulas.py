@@ -31,7 +31,7 @@ class FirmState(State):
     _space: FirmSpace
 
     def __getitem__(self, name: str) -> Tensor:
-        if name in ("firms", "entrants"):
+        if name == "entrants":
             return self._copied(self._space.count(name, self._at("entrant")))
         return super().__getitem__(name)
 
@@ -132,13 +132,28 @@ class FirmRows(Rows):
     """An outcome's rows, whose `action` has the own one and then how many rivals took each."""
 
     def arguments(self, player: int, count: int, device: torch.device) -> tuple[State, Action]:
-        x = FirmState(self.space, 0, device, self.state, self.exact, count, self._values)
-        action = sent(self.action.T.repeat(1, count), device)
+        return arguments_in_rows(self.space, self.actions, self.state, self.action, count, device)
 
-        def taking(number: int) -> Tensor:
-            return action[1 + number].double().masked_fill(action[1 + number] < 0, torch.nan)
 
-        return x, FirmAction(self.actions, action[:1], taking, flat=True)
+def arguments_in_rows(
+    space: StateSpace,
+    names: Sequence[str],
+    state: Tensor,
+    action: Tensor,
+    count: int,
+    device: torch.device,
+) -> tuple[State, Action]:
+    """Return `x` and `a` for listed rows, `count` times over. An unknown tally is NaN."""
+    action = sent(action.T.repeat(1, count), device)
+
+    def taking(number: int) -> Tensor:
+        if len(action) == 1:
+            # Rows that only probe the formula have no rivals.
+            return torch.zeros_like(action[0], dtype=torch.float64)
+        return action[1 + number].double().masked_fill(action[1 + number] < 0, torch.nan)
+
+    x = FirmState(space, 0, device, state, repeats=count)
+    return x, FirmAction(names, action[:1], taking, flat=True)
 
 
 def domain_on(

@@ -24,6 +24,11 @@ def own_moves(moves: EndogenousMoves, space: FirmSpace) -> np.ndarray:
     for k, variable in enumerate(filter(is_own, moves.variables)):
         by_position = _next_positions(variable, space.roles[:, k], moves, space)
         table = table * np.moveaxis(by_position[..., space.roles[:-1, k]], -1, 2)
+    if table.shape[3] > 1 and not np.array_equal(space.over_hidden(torch.from_numpy(table)), table):
+        raise ModelError(
+            "A firm's own variables may not move with a hidden one. Let the hidden variable enter "
+            "the utility alone."
+        )
     return np.asarray(table)
 
 

@@ -55,7 +55,12 @@ class FirmSpace(StateSpace):
         self.n_kinds, self.counts = len(kinds), Counts(len(kinds), firms.most)
         """The structures. Those with room for one more firm are also what a firm can face."""
         self.n_faced = self.counts.up_to(firms.most - 1)
-        self.rival_axes = [Axis(self._rivals_name(kind), firms.most) for kind in kinds]
+        self.rival_axes = [Axis(self._name("rivals", kind), firms.most) for kind in kinds]
+        self.kind_axes = [Axis(self._name("firms", kind), firms.most + 1) for kind in kinds]
+        """The numbers of all incumbents of each kind, which can be read like the `axes`."""
+        self._counting = {
+            axis.name: axis for axis in (Axis("firms", firms.most + 1), *self.kind_axes)
+        }
         self.axes = [Axis("entrant", 2), *self.own_axes, *self.rival_axes, *self.market_axes]
         self.names = distinct_names([axis.name for axis in self.axes], "state variables")
         self.n_endogenous = len(self.axes) - len(self.market_axes)
@@ -127,6 +132,22 @@ class FirmSpace(StateSpace):
         table[self.roles[:-1] @ strides] = np.arange(self.n_kinds)
         return np.asarray(table[positions @ strides])
 
+    @property
+    def unit_axes(self) -> list[Axis]:
+        return [*self.kind_axes, *self.market_axes]
+
+    @property
+    def role_names(self) -> list[str]:
+        """The variables in which the firms of one market differ."""
+        return ["entrant", *(axis.name for axis in self.own_axes)]
+
+    def axis(self, name: str) -> Axis:
+        return self._counting.get(name) or super().axis(name)
+
+    def stride(self, name: str) -> int:
+        """The firms' variables have no stride of their own, and lie beyond all of the market's."""
+        return self.shape[1] if self._in_l(name) else super().stride(name)
+
     def market_state(self, state: Tensor) -> Tensor:
         level, z = state // self.shape[1], state % self.shape[1]
         return constant_on(self._columns["first"], state.device)[level] * self.shape[1] + z
@@ -137,7 +158,7 @@ class FirmSpace(StateSpace):
         return constant_on(self._columns[f"of {name}"], state.device)[state // self.shape[1]]
 
     def count(self, name: str, state: Tensor) -> Tensor:
-        """Return the "firms", potential "entrants" or other "choosers" in each of these states."""
+        """Return the potential "entrants", or the other "choosers", in each of these states."""
         return constant_on(self._columns[name], state.device)[state // self.shape[1]].double()
 
     def encode(self, positions: Mapping[str, Tensor]) -> Tensor:
@@ -166,14 +187,18 @@ class FirmSpace(StateSpace):
         columns = {
             f"of {name}": column for name, column in zip(self.names, positions.T, strict=False)
         }
-        columns |= {"firms": choosers[:, :-1].sum(1), "entrants": choosers[:, -1]}
+        columns |= {f"of {a.name}": n for a, n in zip(self.kind_axes, choosers.T, strict=False)}
+        columns |= {"of firms": choosers[:, :-1].sum(1), "entrants": choosers[:, -1]}
         columns |= {"choosers": self.rivals.sum(1), "first": self.first_level[self.structure]}
         return {name: torch.from_numpy(column.copy()) for name, column in columns.items()}
 
-    def _rivals_name(self, kind: Sequence[int]) -> str:
+    def _in_l(self, name: str) -> bool:
+        return name in self._counting or super()._in_l(name)
+
+    def _name(self, counted: str, kind: Sequence[int]) -> str:
         pairs = zip(self.own_axes, kind, strict=True)
         shown = (a.labels[k] if a.labels else f"{a.values[k]:.10g}" for a, k in pairs)
-        return "_".join(["rivals", *shown])
+        return "_".join([counted, *shown])
 
 
 def _kinds(

@@ -164,6 +164,11 @@ class StateSpace:
             state = state - self.position(axis.name, state) * self.stride(axis.name)
         return state
 
+    @property
+    def unit_axes(self) -> list[Axis]:
+        """The variables that describe a panel's unit. A market of firms is described by counts."""
+        return self.axes
+
     def market_state(self, state: Tensor) -> Tensor:
         """Return the states that stand for the units. Only anonymous firms' differ."""
         return state

@@ -28,7 +28,7 @@ _LEAST, _LEAST_IN_FLOAT32 = 1e-290, 1e-25
 def exogenous_long_run(dynamics: Dynamics) -> Tensor:
     """Return the ergodic distribution of the last variables, as far as they are exogenous."""
     operator, left = dynamics.operator, dynamics.n_exogenous
-    factors = [dynamics.post.new_ones(1, dtype=torch.float64)]
+    factors = [dynamics.profiles.new_ones(1, dtype=torch.float64)]
     for part in reversed(operator.parts if isinstance(operator, Kronecker) else [operator]):
         if left == 1 or (isinstance(part, Identity) and part.shape[0] == 1):
             continue
@@ -67,7 +67,8 @@ class ScaledErgodicSystem:
         marginal: Tensor | None = None,
     ) -> None:
         if marginal is None:
-            marginal = exogenous_long_run(dynamics) if known else dynamics.post.new_ones(1).double()
+            unknown = dynamics.profiles.new_ones(1, dtype=torch.float64)
+            marginal = exogenous_long_run(dynamics) if known else unknown
         marginal = marginal.clamp_min(_LEAST) if known else marginal
         self._push, self._split = push, (math.prod(dynamics.shape) // len(marginal), len(marginal))
         if mass is None:

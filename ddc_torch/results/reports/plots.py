@@ -13,7 +13,7 @@ from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.single_run import MEASURES
 from ddc_torch.likelihood.observed.consecutive import active_players
 from ddc_torch.parts.argument_checks import find_name
-from ddc_torch.results.prediction import predict
+from ddc_torch.results.prediction import choices_taken, predict
 from ddc_torch.results.reports.canvas import blank, in_panels, space_ticks
 from ddc_torch.results.reports.escaping import plot_label
 
@@ -56,14 +56,16 @@ def fit(result: Estimate, by: str | None) -> Figure:
         for by_unit in (panel.full_weight, panel.frequency)
     )
     weight, copies = weight.repeat(model.n_players), copies.repeat(model.n_players)
-    active = active_players(panel, model).ravel()
+    active, taken = active_players(panel, model).ravel(), choices_taken(result)
     for action, axes in zip(actions, panels, strict=True):
         probability = predicted[:, action]
         rows = pd.DataFrame(
             {
                 "x": probability if along is None else along,
                 "predicted": probability,
-                "observed": panel.action.numpy().ravel() == action,
+                "observed": panel.action.numpy().ravel() == action
+                if taken is None
+                else taken[:, action],
                 "variance": probability * (1 - probability) * weight / copies,
                 "total": 1.0,
             }
@@ -165,7 +167,8 @@ def profile(
 def _variable(result: Estimate, name: str) -> np.ndarray:
     space, panel = result._model.space, result.panel
     observed = [axis.name for axis in space.axes if not axis.hidden]
+    observed += ["firms"] * (result._model.firms is not None)
     find_name(name, [*observed, "time"], "state variable", OptionError)
-    if name not in space.names:
+    if name not in observed:
         return panel.time.numpy()
     return (panel.exact[name] if name in panel.exact else space.value(name, panel.state)).numpy()

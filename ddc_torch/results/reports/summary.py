@@ -4,6 +4,7 @@ import math
 import textwrap
 from typing import Any
 
+from ddc_torch.data.panel import Panel
 from ddc_torch.errors import DDCError
 from ddc_torch.estimation.approximation import Approximation, Integration
 from ddc_torch.inference.maximum import is_maximum
@@ -98,6 +99,11 @@ def _head(result: EstimateWithErrors, thorough: bool) -> dict[str, str]:
     fit = criteria(result, None if affordable else math.nan)
     size = [model.space.extent, counted(model.n_actions, "action")]
     size += [counted(model.n_players, "player")] * (model.n_players > 1)
+    if firms := model.firms:
+        size += [
+            f"up to {counted(firms.most, 'firm')}",
+            counted(firms.entrants, "potential entrant"),
+        ]
     size += [
         counted(model.n_types, "type"),
         "beta estimated" if model.estimates_beta else f"beta = {model.beta}",
@@ -130,7 +136,7 @@ def _head(result: EstimateWithErrors, thorough: bool) -> dict[str, str]:
         "Model": f"{type(model).__name__}: {', '.join(size)}",
         **({"Shocks": repr(model.shocks)} if isinstance(model.shocks, Family) else {}),
         "Sample": f"{counted(panel.sample_size, 'unit')}, "
-        f"{counted(panel.n_observations, 'observation')}, "
+        f"{counted(panel.n_observations, 'observation')}{_of_firms(panel)}, "
         f"{result.initial_state} first state{_sampling(result, not math.isnan(fit['loglik']))}",
         "Method": f"{method_name(result)}, {method.update.name} update, {method.m_step} M-step",
         "Status": f"{status}, {result.seconds:.2f} s",
@@ -214,6 +220,13 @@ def _remarks(
         "Warnings": list(result.warnings),
     }
     return {title: remarks for title, remarks in sections.items() if remarks}
+
+
+def _of_firms(panel: Panel) -> str:
+    """Say what an observation is, where it is not a unit's period."""
+    if panel.firm is None:
+        return ""
+    return " of firms' choices" + " (seen as net changes)" * (panel.net_only is not None)
 
 
 def _fit_lines(result: EstimateWithErrors) -> list[str]:

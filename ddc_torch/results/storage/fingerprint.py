@@ -69,6 +69,8 @@ def probes(model: Model, panel: Panel) -> dict[str, np.ndarray]:
         sums_of["outcomes or moves"] += torch.stack([weighted.sum(1), weighted.norm(dim=1)])
     if model.space.levels is not None:
         sums_of["reachable states"] = of_vector(model.space.levels.to(theta) % 1009)
+    if model.firms is not None:
+        sums_of["potential entrants"] = of_vector(theta.new_tensor([model.firms.entrants]))
     sums_of["available actions"] = _sums(allowed[None].to(theta), model, shape)
     sums_of |= _utility(model.flow, model, shape, "")
     if panel.exact:
@@ -111,9 +113,9 @@ def _sums(term: Tensor, model: Model, shape: tuple[int, int]) -> Tensor:
         for salt, size in ((1, shape[1]), (2, shape[0])):
             weights = irregular_weights(size, salt, term) ** power
             total = total @ (weights if total.shape[-1] == size else weights.sum()[None])
-        if total.shape[-1] != profiles.shape[1]:
+        if total.shape[-1] < profiles.shape[1]:
             total = total.gather(-1, profiles.expand(len(total), -1, -1))
-        results.append(total @ irregular_weights(profiles.shape[1], 3, term) ** power)
+        results.append(total @ irregular_weights(total.shape[-1], 3, term) ** power)
     return torch.stack([results[0], results[1].sqrt()])
 
 

@@ -17,6 +17,8 @@ from ddc_torch.models.integration import integrated_shocks, with_points
 from ddc_torch.models.resolution import change_resolution
 from ddc_torch.models.stored_resolution import resolution_from, resolution_tensors
 from ddc_torch.parts.endogenous_moves import first_positions
+from ddc_torch.parts.firms.industry import Firms
+from ddc_torch.parts.firms.space import FirmSpace
 from ddc_torch.parts.parameters.free import Free
 from ddc_torch.parts.parameters.parametric_tables import Formula
 from ddc_torch.parts.recipe import (
@@ -162,7 +164,15 @@ def _describe_recipe(model: Model) -> dict[str, Any]:
         "available": None if model.allowed is None else list(model.allowed.cpu().numpy()),
         "terminal": list(model.declaration.terminal),
         "reachable": _describe_reachable(model),
-    } | ({} if discount is None else {"first_beta": discount.columns.starts["beta"]})
+        **({} if discount is None else {"first_beta": discount.columns.starts["beta"]}),
+        **({"firms": _describe_firms(model.space)} if isinstance(model.space, FirmSpace) else {}),
+    }
+
+
+def _describe_firms(space: FirmSpace) -> dict[str, Any]:
+    places = zip(space.own_axes, space.roles[-1:].T, strict=True)
+    at = {axis.name: axis.shown(place).tolist()[0] for axis, place in places}
+    return {"most": space.firms.most, "entrants": space.firms.entrants, "at": at or None}
 
 
 def _describe_reachable(model: Model) -> dict[str, Any] | None:
@@ -208,6 +218,7 @@ def _follow_recipe(plain: dict[str, Any]) -> Model:
         terminal=recipe.get("terminal", ()),
         reachable_from=reachable.get("from"),
         shocks=shocks,
+        firms=Firms(**recipe["firms"]) if "firms" in recipe else None,
     )
     return model
 
@@ -245,4 +256,7 @@ class _SavedTables:
         if states is not None:
             table = table.expand(-1, *space.shape)
             table = table[:, states // space.shape[1], states % space.shape[1]][:, None]
+        if len(table) > len(a.index):
+            # A firm's table has the own actions for each tally of its rivals' actions.
+            return table.unflatten(0, (-1, 1, len(a.index)))
         return table if len(table) == len(a.index) else table[a.index.flatten()]
