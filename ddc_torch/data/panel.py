@@ -13,21 +13,23 @@ from pandas.api.types import is_list_like
 from torch import Tensor
 
 from ddc_torch.data.files import read_table
+from ddc_torch.data.firms.counts import read_counts, require_countable
+from ddc_torch.data.firms.table import MarketTable, variable_names
 from ddc_torch.data.gone_players import read_exits, without_the_gone
 from ddc_torch.data.panel_fields import checked_fields, checked_values
 from ddc_torch.data.reading.columns import as_frame, find_column, integers, listing
 from ddc_torch.data.reading.ids import unit_codes, warn_if_only_case_differs
 from ddc_torch.data.reading.panel_columns import (
     action_codes,
-    covariate_columns,
+    listed,
     offered,
     offered_columns,
     outcome_columns,
     outcome_values,
     require_no_choice,
+    unit_covariates,
 )
 from ddc_torch.data.reading.sampling import (
-    column_name,
     read_sampling,
     require_several_clusters,
     sampling_words,
@@ -47,7 +49,6 @@ from ddc_torch.data.validation.rows import take_rows
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.observed.mismatches import renumbered, require_match, require_players
-from ddc_torch.likelihood.shares import dummies, sources
 from ddc_torch.models import Model, require_model
 from ddc_torch.parts.argument_checks import require_keywords
 from ddc_torch.support.finding import ACCEPTED_JUMP, Finding
@@ -111,8 +112,8 @@ class Panel(Observations):
             outcomes: Columns of numbers that are observed beside the choices, such as wages, and
                 are empty where they are not. The model's are always read.
         """
-        frame, actions = as_frame(frame), _listed(action)
-        snap, jumps = (_listed(each) if is_list_like(each) else each for each in (snap, jumps))
+        frame, actions = as_frame(frame), listed(action)
+        snap, jumps = (listed(each) if is_list_like(each) else each for each in (snap, jumps))
         refuse_arrays(choice_set=choice_set)
         if not actions:
             raise OptionError("action is empty. Name its column, or one for each player.")
@@ -122,14 +123,18 @@ class Panel(Observations):
                 "Pass model= to read state variables by name or to snap them, and for choice_set "
                 "and jumps. Without it, state= names one column of state numbers."
             )
-        variables, covariates = None, [column_name("covariate", n) for n in _listed(covariates)]
+        variables = None
         if model is not None:
             require_model(model)
+            if model.firms is not None:
+                raise OptionError(
+                    "A model of anonymous firms has several choices in a period. Read one row for "
+                    "each market and period with Panel.from_counts, or one for each firm and "
+                    "period with Panel.from_firms. ddc.read_table reads a file for either."
+                )
             require_players(model, len(actions))
             variables = variable_columns(model, state)
-            needed = [n if n in frame.columns else sources((n,)) for n in model.type_covariates]
-            covariates += [name for each in needed for name in _listed(each)]
-            for name in (name for name in _listed(snap) if name in [*model.space.points]):
+            for name in (name for name in listed(snap) if name in [*model.space.points]):
                 raise OptionError(f"{name!r} is continuous, and has no grid. Leave it out of snap.")
             if snap and variables is None:
                 raise OptionError("snap does not apply to a column of state numbers. Leave it out.")
@@ -171,13 +176,7 @@ class Panel(Observations):
             **sampling.tensors(),
         )
         panel._check_periods(series["time"], order)
-        traits: dict[str, Tensor] = {}
-        for name in dict.fromkeys(covariates):
-            category = model is not None and bool(dummies(str(name), model.type_covariates))
-            read = covariate_columns(find_column(frame, name), str(name), category)
-            for key, values in read.items():
-                traits[key] = panel._by_unit(str(name), ordered(values))
-        panel = replace(panel, covariates=traits)
+        panel = replace(panel, covariates=unit_covariates(panel, frame, order, covariates, model))
         if model is not None:
             active = None
             if model.space.exits is not None and variables is not None:
@@ -190,24 +189,56 @@ class Panel(Observations):
                 on_offer = offered(frame, choice_set, model, there)
                 panel = replace(panel, offered=ordered(on_offer))
             if variables is not None:
-                snapped = _listed(model.space.names if snap is True else snap or ())
+                snapped = listed(model.space.names if snap is True else snap or ())
                 panel, findings = place_states(
                     panel, frame, order, model, variables, snapped, active
                 )
                 panel = replace(panel, findings=findings)
             if not any(finding.fatal for finding in panel.findings):
                 require_no_choice(panel, model, choices, (units.ids[units.codes], times))
-            if jumps and checks.check(panel, model, panel.findings, moves=False).ok:
-                names = model.space.names if jumps is True else _listed(jumps)
-                names = [each for name in names for each in copies(model, name)]
-                accepted = accepted_jumps(panel, model, names)
-                panel = replace(panel, findings=(*panel.findings, *accepted))
-            (report := panel.check(model)).enforce()
-            if told := [each for each in report.findings if each.code in checks.REMEMBERED]:
-                panel = replace(panel, findings=(*panel.findings, *told))
-        if cluster is not None:
-            require_several_clusters(panel.n_clusters, panel.column("cluster"))
-        return panel
+            names = model.space.names if jumps is True else listed(jumps or ())
+            panel = panel._checked(model, [each for name in names for each in copies(model, name)])
+        return panel._with_several_clusters()
+
+    @classmethod
+    @checked_call
+    def from_counts(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        unit: Hashable,
+        time: Hashable,
+        firms: Hashable,
+        model: Model,
+        exits: Hashable = None,
+        entries: Hashable = None,
+        state: StateColumns = None,
+        covariates: Sequence[Hashable] = (),
+        snap: Sequence[str] | bool = False,
+        jumps: Sequence[str] | bool = False,
+        weight: Hashable = None,
+        frequency: Hashable = None,
+        cluster: Hashable = None,
+    ) -> "Panel":
+        """Read one row for each market and period, for a model of firms without own variables.
+
+        The panel has a row for each incumbent and potential entrant. A row whose change is
+        unknown, such as a market's last, serves only as the count that the one before led to.
+
+        Args:
+            firms: The column with the number of incumbents as the period begins.
+            exits, entries: The columns with the numbers that left and entered in the period, so
+                that the next count is firms − exits + entries. Either follows from the other and
+                the next count. Where both are missing, only the net change is used.
+            state, covariates, snap, jumps, weight, frequency, cluster: These are as in
+                `from_frame`, with a market as the unit.
+        """
+        require_countable(model)
+        shared: Any = {"unit": unit, "time": time, "state": state, "covariates": covariates}
+        shared |= {"snap": snap, "weight": weight, "frequency": frequency, "cluster": cluster}
+        table = MarketTable.read(cls, frame, model, **shared)
+        panel = replace(read_counts(table, firms, exits, entries), findings=tuple(table.findings))
+        return panel._checked(model, variable_names(model, jumps))._with_several_clusters()
 
     @classmethod
     @checked_call
@@ -320,6 +351,21 @@ class Panel(Observations):
         parts += [f"outcomes {listing(list(self.outcomes))}"] if self.outcomes else []
         return f"Panel({', '.join(parts)})"
 
+    def _checked(self, model: Model, jumps: Sequence[str]) -> "Panel":
+        """Accept the `jumps`, raise or warn of what else is found, and keep what is remembered."""
+        panel = self
+        if jumps and checks.check(panel, model, panel.findings, moves=False).ok:
+            panel = replace(panel, findings=(*panel.findings, *accepted_jumps(panel, model, jumps)))
+        (report := panel.check(model)).enforce()
+        if told := [each for each in report.findings if each.code in checks.REMEMBERED]:
+            panel = replace(panel, findings=(*panel.findings, *told))
+        return panel
+
+    def _with_several_clusters(self) -> "Panel":
+        if self.cluster is not None:
+            require_several_clusters(self.n_clusters, self.column("cluster"))
+        return self
+
     def _check_periods(self, times: pd.Series, order: np.ndarray) -> None:
         repeated = (self.unit.diff() == 0) & (self.time.diff() == 0)
         if bool(repeated.any()):
@@ -328,18 +374,3 @@ class Panel(Observations):
                 f"{self.column('time')} {times.iloc[order[row]]} is repeated in {place} and in row "
                 f"{self.row_labels[row + 1]}. Keep one row for each unit and period."
             )
-
-    def _by_unit(self, name: str, values: Tensor) -> Tensor:
-        first = values[self.first_rows]
-        changes = values != first[self.unit]
-        if bool(changes.any()):
-            raise PanelError(
-                f"covariate {name!r} changes within a unit in {self.locate(changes)[1]}, but a "
-                "unit's type is permanent. Use a constant, such as its first value."
-            )
-        return first
-
-
-def _listed(names: Any) -> list[Any]:
-    """Return one name, or several, as a list."""
-    return list(names) if is_list_like(names) else [names]

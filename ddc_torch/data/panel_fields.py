@@ -22,7 +22,7 @@ def checked_fields(panel: Observations) -> dict[str, Any]:
     unit_ids, row_labels = _labels(panel, "unit_ids"), _labels(panel, "row_labels")
     sizes = {"unit": len(unit_ids), "row": len(_tensor(panel.unit, "unit", "row", {}))}
     fields: dict[str, Any] = {"unit_ids": unit_ids, "row_labels": row_labels}
-    for name in ("unit", "time", "state", "action"):
+    for name in ("unit", "time", "state", "action", *["firm"] * (panel.firm is not None)):
         values = _tensor(getattr(panel, name), name, "row", sizes, table=name == "action")
         if values.is_floating_point() and not bool((values.frac() == 0).all()):
             raise PanelError(f"{name} must hold whole numbers. Recode it, or use Panel.from_frame.")
@@ -31,6 +31,10 @@ def checked_fields(panel: Observations) -> dict[str, Any]:
         fields["true_types"] = _tensor(panel.true_types, "true_types", "unit", {})
     if panel.offered is not None:
         fields["offered"] = _tensor(panel.offered, "offered", "row", sizes, table=True).bool()
+    if panel.net_only is not None:
+        if panel.firm is None:
+            raise PanelError("net_only is for counts of firms. Read them with Panel.from_counts.")
+        fields["net_only"] = _tensor(panel.net_only, "net_only", "row", sizes).bool()
     for name, noun, each in (
         ("exact", "variable", "row"),
         ("covariates", "covariate", "unit"),
@@ -72,6 +76,11 @@ def checked_values(panel: Observations) -> dict[str, Tensor]:
                 "numpy.unique(labels, return_inverse=True)[1], or use Panel.from_frame."
             )
         fields["cluster"] = cluster.long()
+    if panel.firm is not None and bool((bad := panel.firm < -1).any()):
+        raise PanelError(
+            f"firm is {int(panel.firm[bad][0])} in {panel.locate(bad)[1]}. Number the firms from "
+            "0, with −1 for a row that has none, or use Panel.from_firms."
+        )
     for name, values in panel.outcomes.items():
         if bool((infinite := values.isinf()).any()):
             raise PanelError(

@@ -20,7 +20,7 @@ from ddc_torch.data.reading.columns import (
     listing,
     numbers,
 )
-from ddc_torch.data.validation.rows import Rows, row_finding, take_rows
+from ddc_torch.data.validation.rows import Rows, only_rows, row_finding
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.observed.consecutive import follows
@@ -96,14 +96,14 @@ def place_states(
     if space.exits is not None and active is not None:
         positions |= zip(space.copies(space.exits.name), active.T.astype(np.int64), strict=True)
     read = [name for name in space.names if name not in (*derived, *positions)]
-    series = {name: _column(frame, model, name, columns) for name in read}
+    series = {name: state_column(frame, model, name, columns) for name in read}
     positions |= {name: np.roll(panel.action[:, j].numpy(), 1) for name, j in derived.items()}
     findings = []
     if derived:
         has_lag = follows(panel)
         findings.append(_lag_only(panel, has_lag))
         positions = {name: values[has_lag] for name, values in positions.items()}
-        panel, order = _only(panel, has_lag), order[has_lag]
+        panel, order = only_rows(panel, has_lag), order[has_lag]
 
     exact, between = {}, False
     for name, column in series.items():
@@ -139,6 +139,17 @@ def place_states(
         exact=exact if between else {},
     )
     return placed, tuple(findings)
+
+
+def grid_positions(
+    panel: Observations, model: Model, axis: Axis, column: pd.Series, snapped: bool
+) -> tuple[Ints, list[Finding]]:
+    """Place a column of the panel's rows on a grid, with a finding if some values are off it."""
+    if axis.labels:
+        return codes(column, axis.labels), []
+    places, off = _nearest(axis, values := numbers(column))
+    found = [_off_grid(panel, model, axis, column, values, off, snapped)] if off.any() else []
+    return places, found
 
 
 def named_states(panel: Observations, model: Model) -> dict[str, Any]:
@@ -178,29 +189,30 @@ def _read_at(
     return values
 
 
+def has_column(frame: pd.DataFrame, name: str, columns: Mapping[str, Hashable]) -> bool:
+    """Say whether `columns` names a column for a variable, or else the frame has its name."""
+    if name in columns:
+        return columns[name] is not None
+    return fold(name).replace(" ", "_") in {fold(each).replace(" ", "_") for each in frame.columns}
+
+
 def _derived_lags(
     model: Model, frame: pd.DataFrame, columns: Mapping[str, Hashable]
 ) -> dict[str, int]:
     """Return the lagged actions that have no column, each with its player's number."""
-    present = {fold(column).replace(" ", "_") for column in frame.columns}
-
-    def absent(name: str) -> bool:
-        if name in columns:
-            return columns[name] is None
-        return fold(name).replace(" ", "_") not in present
-
     derived: dict[str, int] = {}
     for variable in model.declaration.states:
         if isinstance(variable, LaggedAction):
             names = copies(model, variable.name)
-            if all(map(absent, names)):
+            if not any(has_column(frame, name, columns) for name in names):
                 derived |= {name: player for player, name in enumerate(names)}
     return derived
 
 
-def _column(
+def state_column(
     frame: pd.DataFrame, model: Model, name: str, columns: Mapping[str, Hashable]
 ) -> pd.Series:
+    """Find a variable's column: the one that `columns` names, or else that of its own name."""
     if columns.get(name) is not None:
         return find_column(frame, columns[name])
     remedy = f"Pass it as state={{{name!r}: column}}."
@@ -238,12 +250,6 @@ def _lag_only(panel: Observations, has_lag: Mask) -> Finding:
         + ". To use its choice too, give the lag's column in state=."
     )
     return row_finding(panel, "lag_only", ~has_lag, "the last period's action is unknown", rest)
-
-
-def _only(panel: Rows, kept: Mask) -> Rows:
-    units, unit = np.unique(panel.unit.numpy()[kept], return_inverse=True)
-    places = np.flatnonzero(kept), units, unit
-    return take_rows(panel, *(torch.from_numpy(each.astype(np.int64)) for each in places))
 
 
 def _nearest(axis: Axis, values: Floats) -> tuple[Ints, Mask]:

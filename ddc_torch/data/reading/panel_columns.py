@@ -9,15 +9,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
 
 from ddc_torch.data.reading import columns
 from ddc_torch.data.reading.columns import Floats, Ints, Mask, find_column, fold, listing, reject
 from ddc_torch.data.reading.ids import Units
 from ddc_torch.data.reading.missing_codes import warn_of_missing_code
+from ddc_torch.data.reading.sampling import column_name
 from ddc_torch.data.reading.value_labels import labels_of
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.observed.mismatches import ever_allowed
+from ddc_torch.likelihood.shares import dummies, sources
 from ddc_torch.models import Model
 from ddc_torch.parts.argument_checks import find_name
 
@@ -107,6 +111,32 @@ def offered_columns(actions: Sequence[str], n_players: int) -> dict[str, list[st
     return {action: [f"offered_{action}{end}" for end in endings] for action in actions}
 
 
+def unit_covariates(
+    panel: Observations, frame: pd.DataFrame, order: Ints, asked: Any, model: Model | None
+) -> dict[str, Tensor]:
+    """Read the model's covariates and those `asked` for. `order` sorts the frame as the panel."""
+    names = [column_name("covariate", name) for name in listed(asked)]
+    declared = () if model is None else model.type_covariates
+    names += [n for each in declared for n in ([each] if each in frame else sources((each,)))]
+    traits = {}
+    for name in dict.fromkeys(names):
+        category = bool(dummies(str(name), declared))
+        for key, read in covariate_columns(find_column(frame, name), str(name), category).items():
+            values = torch.from_numpy(read[order])
+            traits[key] = values[panel.first_rows]
+            if bool((changes := values != traits[key][panel.unit]).any()):
+                raise PanelError(
+                    f"covariate {str(name)!r} changes within a unit in {panel.locate(changes)[1]}, "
+                    "but a unit's type is permanent. Use a constant, such as its first value."
+                )
+    return traits
+
+
+def listed(names: Any) -> list[Any]:
+    """Return one name, or several, as a list."""
+    return list(names) if pd.api.types.is_list_like(names) else [names]
+
+
 def covariate_columns(series: pd.Series, name: str, category: bool = False) -> dict[str, Floats]:
     """Read a covariate as one number, or as a dummy for each value, as in "region=south".
 
@@ -159,8 +189,8 @@ def outcome_columns(
         with columns.explained(context, "The outcome's column must have that name."):
             by_name[name] = find_column(frame, name, remedy="")
     taken = set(map(fold, declared))
-    listed = asked if pd.api.types.is_list_like(asked) else [] if asked is None else [asked]
-    return by_name | {str(n): find_column(frame, n) for n in listed if fold(n) not in taken}
+    others = [] if asked is None else listed(asked)
+    return by_name | {str(n): find_column(frame, n) for n in others if fold(n) not in taken}
 
 
 def outcome_values(series: pd.Series, units: Units, is_wage: bool = False) -> Floats:

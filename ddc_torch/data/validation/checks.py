@@ -71,7 +71,8 @@ def check(
     # What was found of continuous variables and wages holds for the model that read the panel.
     known = [finding for finding in known if finding.code not in REMEMBERED]
     findings = [*known, *out_of_range(panel, model)]
-    findings += gap_findings(panel, model) if len(findings) == len(known) else ()
+    if len(findings) == len(known) and all(finding.code != "gap" for finding in known):
+        findings += gap_findings(panel, model)
     if moves and not any(finding.fatal for finding in findings):
         jumps = jumping_variables(known)
         findings += [*_choices(panel, model), *_lags(panel, model)]
@@ -90,7 +91,7 @@ def require_lags(panel: Observations, model: Model) -> None:
     """Refuse a lagged action that differs from the action in the period before."""
     space = model.space
     # A panel that was built with its model has been checked.
-    for variable in model.declaration.states if panel.grid is None else ():
+    for variable in model.declaration.states if panel.grid is None and not model.firms else ():
         if not isinstance(variable, LaggedAction):
             continue
         # The players' lags are neighbouring digits of the state, so one comparison covers them all.
@@ -129,7 +130,7 @@ def _choices(panel: Observations, model: Model) -> Iterator[Finding]:
 
 
 def _lags(panel: Observations, model: Model) -> Iterator[Finding]:
-    for variable in model.declaration.states:
+    for variable in model.declaration.states if model.firms is None else ():
         if not isinstance(variable, LaggedAction):
             continue
         for player, chosen in enumerate(panel.action.numpy().T):

@@ -9,10 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from ddc_torch.data.reading.columns import Mask
-from ddc_torch.data.validation.rows import row_finding, source_of
+from ddc_torch.data.validation.rows import by_period, row_finding, source_of
 from ddc_torch.errors import DDCError
 from ddc_torch.likelihood import Observations
-from ddc_torch.likelihood.observed.consecutive import follows, positions_of
+from ddc_torch.likelihood.observed.consecutive import positions_of
 from ddc_torch.models import Model
 from ddc_torch.parts.states import Controlled, Endogenous, Variable
 from ddc_torch.parts.states.properties import is_given, is_hidden, laws_of, name_of
@@ -23,8 +23,9 @@ _RENUMBER = " If no period is missing, number the periods 1, 2, 3, …"
 
 def gap_findings(panel: Observations, model: Model) -> Iterator[Finding]:
     """Yield the findings of `Panel.check` on gaps in time."""
-    if not (gaps := after_gap(panel)).any():
+    if not after_gap(panel).any():
         return
+    gaps = after_gap(panel := by_period(panel))
     row = int(gaps.argmax())
     fault = f"{panel.column('time')!r} jumps by {int(panel.time[row] - panel.time[row - 1])}"
     rest = (
@@ -39,19 +40,22 @@ def gap_findings(panel: Observations, model: Model) -> Iterator[Finding]:
 
 def remedy_for_gaps(panel: Observations, model: Model) -> str:
     """Return the advice for a panel whose gaps bias the estimate."""
-    return _remedy(panel, model) + _RENUMBER * _may_be_no_gap(panel, model)
+    return _remedy(by_period(panel), model) + _RENUMBER * _may_be_no_gap(panel, model)
 
 
 def after_gap(panel: Observations) -> Mask:
     """Mark the rows that follow a missing period of the same unit."""
-    marks = ~follows(panel)
+    marks = np.append(False, np.diff(panel.time.numpy()) > 1)
     marks[panel.first_rows.numpy()] = False
     return marks
 
 
 def cause_of_bias(model: Model) -> str | None:
     """Return the reason why gaps bias this model's estimate, or None if they do not."""
-    rules = model.constraints
+    rules, unseen = model.constraints, "the hidden values within it"
+    unseen = unseen if model.space.hidden else "the unit's type"
+    if model.firms is not None and model.is_mixture:
+        return f"After a gap, the number of firms tells of {unseen}. The likelihood leaves that out"
     exits = [] if model.space.exits is None else [model.space.exits]
     for variable in [*model.declaration.states, *exits] if model.is_mixture else ():
         estimated = (name for law in laws_of(variable) for name in law.reads)
@@ -62,7 +66,6 @@ def cause_of_bias(model: Model) -> str | None:
         if not is_hidden(variable) and (
             chosen or by_type or is_given(variable, model.space.hidden)
         ):
-            unseen = "the hidden values within it" if model.space.hidden else "the unit's type"
             return (
                 f"After a gap, {name_of(variable)!r} tells of {unseen}. The likelihood leaves that "
                 "out"

@@ -20,6 +20,7 @@ from ddc_torch.likelihood.observed.consecutive import (
     profiles_of,
 )
 from ddc_torch.models import Model
+from ddc_torch.parts.firms.industry import is_own
 from ddc_torch.parts.states import (
     Axis,
     Controlled,
@@ -74,6 +75,8 @@ def wrong_moves(panel: Observations, model: Model) -> Iterator[tuple[list[Axis],
     consecutive = np.flatnonzero(follows(panel))
     later = np.flatnonzero(np.append(False, np.diff(panel.unit.numpy()) == 0))
     for variable in filterfalse(is_hidden, model.declaration.states):
+        if model.firms is not None and is_own(variable):
+            continue
         rows = later if isinstance(variable, Period | Trait) else consecutive
         for axes, allowed, certain in _possible(panel, model, variable, rows):
             if owner := model.space.owner(axes[0].name):
@@ -131,7 +134,7 @@ def next_places(panel: Observations, model: Model, axis: Axis, rows: Ints) -> In
 
 
 def _after_the_end(panel: Observations, model: Model) -> Iterator[Finding]:
-    if not model.dynamics.ends:
+    if not model.dynamics.units_end:
         return
     unit, space = panel.unit.numpy(), model.space
     stops = ~model.declaration.moves().goes_on[profiles_of(panel, model)]

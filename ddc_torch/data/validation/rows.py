@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ddc_torch.data.reading.columns import Mask
+from ddc_torch.data.reading.columns import Ints, Mask
 from ddc_torch.data.reading.sampling import renumbered
 from ddc_torch.errors import DataWarning, PanelError
 from ddc_torch.likelihood import Observations
@@ -40,6 +40,25 @@ def take_rows(panel: Rows, rows: Tensor, units: Tensor, unit: Tensor) -> Rows:
         frequency=None if panel.frequency is None else panel.frequency[units],
         cluster=None if cluster is None else torch.from_numpy(renumbered(cluster[units].numpy())),
     )
+
+
+def only_rows(panel: Rows, kept: Mask | Ints) -> Rows:
+    """Return the marked rows, or those at rising positions, and the units that have any."""
+    rows = np.flatnonzero(kept) if kept.dtype == bool else kept
+    unit = panel.unit.numpy()[rows]
+    begins = np.diff(unit, prepend=-1) != 0
+    places = rows, unit[begins], begins.cumsum() - 1
+    return take_rows(panel, *(torch.from_numpy(each.astype(np.int64)) for each in places))
+
+
+def begins_period(panel: Observations) -> Mask:
+    """Mark the first row of each unit's period. Only anonymous firms' periods have more."""
+    return np.append(True, (np.diff(panel.unit.numpy()) != 0) | (np.diff(panel.time.numpy()) != 0))
+
+
+def by_period(panel: Rows) -> Rows:
+    """Return one row for each unit and period, which for anonymous firms stands for the market."""
+    return panel if (begins := begins_period(panel)).all() else only_rows(panel, begins)
 
 
 def panel_differences(first: Observations, second: Observations) -> list[str]:

@@ -1,7 +1,7 @@
 """The checks that refuse observations to which a model can give no likelihood."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import chain
 from typing import TypeVar
@@ -55,11 +55,19 @@ def require_players(model: LikelihoodModel, count: int) -> None:
 
 def require_match(model: LikelihoodModel, panel: Observations) -> None:
     """Refuse a panel that was made for other players or another grid."""
+    has_firms = model.declaration.firms is not None
+    reader = "from_counts or Panel.from_firms" if has_firms else "from_frame"
+    if has_firms != (panel.firm is not None):
+        which = ("the model", "the panel") if has_firms else ("the panel", "the model")
+        raise PanelError(
+            f"{which[0]} is one of anonymous firms, but {which[1]} is not. Read the data with "
+            f"Panel.{reader}(..., model=model)."
+        )
     require_players(model, panel.action.shape[1])
     if panel.grid not in (None, model.space.signature):
         raise PanelError(
             "the panel's states were numbered on another grid than this model's. Build it again "
-            "with Panel.from_frame(..., model=model)."
+            f"with Panel.{reader}(..., model=model)."
         )
     for name in (name for name in model.space.points if name not in panel.exact):
         raise PanelError(
@@ -94,9 +102,14 @@ def range_faults(model: LikelihoodModel, panel: Observations) -> Faults:
 
 def ever_allowed(model: LikelihoodModel, panel: Observations) -> Tensor | None:
     """Mark the actions that some hidden value makes available, (players, actions, rows)."""
-    tables = [
-        model.allowed_at(panel.state + step, panel.exact) for step in model.space.hidden_steps
-    ]
+    return ever_allowed_at(model, panel.state, panel.exact)
+
+
+def ever_allowed_at(
+    model: LikelihoodModel, states: Tensor, exact: Mapping[str, Tensor]
+) -> Tensor | None:
+    """Do the same for states that are numbered as a panel's are."""
+    tables = [model.allowed_at(states + step, exact) for step in model.space.hidden_steps]
     restricted = [table for table in tables if table is not None]
     return functools.reduce(torch.logical_or, restricted) if restricted else None
 
