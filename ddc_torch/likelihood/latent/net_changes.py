@@ -37,6 +37,7 @@ class TurnoverCounts(ChoiceCounts):
     """The listed choices, with the events that may have had further exits and entries."""
 
     has_matrices = False
+    unlisted: tuple[np.ndarray, np.ndarray]
 
     @outside_transforms()
     def __init__(
@@ -103,7 +104,7 @@ def _log_ways(
     most = np.minimum(stay, out)
     turnover = np.arange(most.max() + 1)[:, None]
     j = np.minimum(turnover, most)
-    logs = -sum(gammaln(count + 1) for count in (stay - j, leave + j, out - j, enter + j))
+    logs = -gammaln(1 + np.stack([stay - j, leave + j, out - j, enter + j])).sum(0)
     return np.where(turnover <= most, logs - logs[0], UNAVAILABLE)
 
 
