@@ -22,7 +22,7 @@ from pathlib import Path
 from typing import Any
 
 import benchmark_ratios
-import benchmark_shocks
+import benchmark_solves
 import budgets
 import timing
 import torch
@@ -102,7 +102,7 @@ def groups(device: str) -> Iterator[tuple[list[str], Measure]]:
     for design in designs():
         jobs = [f"{design.name} {case.name}" for case in design.cases]
         yield jobs, partial(design_rows, design.name, device)
-    yield from benchmark_shocks.groups()
+    yield from benchmark_solves.groups()
     yield from benchmark_ratios.groups()
 
 

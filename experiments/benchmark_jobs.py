@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from continuous_jobs import ten_shifters, twenty_brands
 from free_matrix import free_matrix
+from industries import identical_firms
 from life_cycle_models import bus_routes, careers, careers_with_wages
 
 import ddc_torch as ddc
@@ -282,6 +283,14 @@ def designs() -> list[Design]:
         + free_probabilities()
         + real
         + games()
+        + [
+            Design(
+                "50 firms",
+                identical_firms,
+                (1000, 10),
+                [Case("epl, search", {"equation": "epl"}, 20)],
+            )
+        ]
         + cola()
         + continuous()
         + scaling()

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from benchmark_jobs import drifting_demand
+from industries import markets, quality_ladder
 from life_cycle_models import career_features, career_model
 from torch import Tensor
 
@@ -88,6 +89,10 @@ def wage_offers(quick: bool) -> tuple[ddc.Model, ddc.Panel]:
     return model, ddc.simulate(model, 60 if quick else 1000, last + 1, first_states=first)
 
 
+def anonymous_firms(quick: bool) -> tuple[ddc.Model, ddc.Panel]:
+    return markets(quality_ladder(3, 3), 200) if quick else markets(quality_ladder(7))
+
+
 def estimating(name: str, design: Design, tol: float = 1e-6, **options: Any) -> Job:
     """Return the job of one estimate from one start."""
 
@@ -134,6 +139,7 @@ JOBS = [
     Job("counterfactual", partial(fitted, entry_exit), policy_effects),
     Job("5 minibatches", entry_exit, minibatches),
     estimating("wage offers", wage_offers),
+    estimating("anonymous firms", anonymous_firms, equation="epl"),
     estimating("careers", careers),
     estimating("cola, five types", cola, 1e-4, **PAPERS_METHOD),
 ]

@@ -241,7 +241,8 @@ class DistributionPath:
                 by_action = chosen(change[number]).add_(next(effects[block].choices))
                 ahead = block.policy.dynamics.push(by_action)
                 for weights, slope in transitions[block.period.primitives]:
-                    ahead = ahead + weights[:, None, None] * slope.stage(number).push(chosen(mass))
+                    for moved in block.policy.moved_by(slope.stage(number)):
+                        ahead = ahead + weights[:, None, None] * moved.push(mass)
                 following[block.following] = ahead
             means.append(total)
             tol, later = tangents[self._periods[-1]].tol, self._masses[min(t + 1, last)]

@@ -78,7 +78,7 @@ class Primitives:
         weights = [*(model.flow.loading @ direction.T).permute(1, 2, 0)]
         read = [*self.change.added.columns] if self.change.added else []
         if any(nonzero_columns(direction[:, k]) for k in self.transition.columns):
-            terms += [term[:, 0] for term in self.transition.slopes(later)]
+            terms += self.transition.mean_slopes(policy.rivals, later)
             read += model.motion_columns
         weights += [direction[:, k, None] for k in read]
         total = later.new_zeros(1, len(direction), *policy.log_ccp.shape[1:])

@@ -75,6 +75,7 @@ class Beliefs(OptimalPolicy):
         self.motion, self._latest = self.model.motion(theta), None
         self._last = {name: entry for name, entry in self._last.items() if name not in _MOVING}
         self.dynamics, self._theta = self.motion.dynamics, theta.clone() if theta.is_cpu else theta
+        self.rivals = self.rivals.under(self.dynamics)
 
     def flow(self, theta: Tensor) -> Tensor:
         """Return the expected utility of each own action, (types, players, actions, L, Z)."""
@@ -128,8 +129,7 @@ class Beliefs(OptimalPolicy):
             return []
 
         def compute() -> list[Tensor]:
-            slopes = self.motion.slopes(on_grid(level, self.dynamics), levels)
-            return [self.rivals.mean(slope)[:, 0] for slope in slopes]
+            return self.motion.mean_slopes(self.rivals, on_grid(level, self.dynamics), levels)
 
         return self._once("motion", level, compute, levels is None) if level.is_cpu else compute()
 

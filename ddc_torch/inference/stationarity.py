@@ -25,6 +25,7 @@ from ddc_torch.likelihood.terms.first_state import STATIONARY
 from ddc_torch.models import Model
 from ddc_torch.parts.continuous.cloud import Cloud
 from ddc_torch.parts.continuous.lookup import Lookup
+from ddc_torch.parts.firms.industry import is_own
 from ddc_torch.parts.states.axis import Axis
 from ddc_torch.parts.states.properties import is_continuous
 from ddc_torch.process.chains import n_exogenous
@@ -161,6 +162,8 @@ def _n_common(fit: Fit) -> int:
     """Count the values of the discrete variables whose first distribution is every type's."""
     space, moves = fit.problem.model.space, fit.problem.model.declaration.moves()
     discrete = filterfalse(is_continuous, with_own_chains(moves.variables, space, moves.profiles))
+    if fit.problem.model.firms is not None:
+        discrete = filterfalse(is_own, discrete)
     return n_exogenous([*discrete], known=fit.problem.stationary)
 
 

@@ -20,6 +20,7 @@ from ddc_torch.parts.parameters.parametric_tables import ParametricTable
 from ddc_torch.parts.states.estimated_transitions import Estimated, estimated_in
 from ddc_torch.process.discounting import Discounting, FreeDiscounting, discounted, require_defined
 from ddc_torch.process.dynamics import Dynamics
+from ddc_torch.process.rivals import Rivals
 from ddc_torch.support.torch_modes import in_transform, tracked
 
 M = TypeVar("M", bound=nn.Module)
@@ -69,6 +70,12 @@ class DiscountedTransition:
 
     def slopes(self, values: Tensor, levels: int | None = None) -> list[Tensor]:
         """Return ∂(β E values)/∂θ for each column that moves it. `levels` is that of `expect`."""
+        return []
+
+    def mean_slopes(
+        self, rivals: Rivals, values: Tensor, levels: int | None = None
+    ) -> list[Tensor]:
+        """Return the `slopes` as means over the rivals, each (types, players, actions, L, Z)."""
         return []
 
 
@@ -143,6 +150,19 @@ class EstimatedTransition(DiscountedTransition):
         # A column that moves only the shocks moves nothing here.
         size = (*values.shape[:-2], self.dynamics.profiles.shape[1], 1, values.shape[-1])
         return [slopes[k] if k in slopes else values.new_zeros(size) for k in self._columns]
+
+    def mean_slopes(
+        self, rivals: Rivals, values: Tensor, levels: int | None = None
+    ) -> list[Tensor]:
+        means = [rivals.mean(slope)[:, 0] for slope in self.slopes(values, levels)]
+        if rivals.follows_players:
+            return means
+        later = discounted(self.discounting.choosing, self.dynamics.expect(values))
+        own = rivals.mean_slopes(self.tangents, later)
+        return [
+            mean + own[k] if k in own else mean
+            for k, mean in zip(self._columns, means, strict=True)
+        ]
 
     @cached_property
     def _table_slopes(self) -> dict[ParametricTable, Tensor]:

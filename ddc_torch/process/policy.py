@@ -87,6 +87,14 @@ class Policy:
         other.n_types, other.rivals = len(change), self.rivals.derivative(change)
         return other
 
+    def moved_by(self, tangent: Dynamics) -> list["Policy"]:
+        """Return stand-ins whose pushes add up to this one's derivative along a `tangent`."""
+        stand_ins: list[Policy] = [self.under(tangent)]
+        if (rivals := self.rivals.moved_by(tangent)) is not None:
+            stand_ins.append(copy.copy(self))
+            stand_ins[1].rivals = rivals
+        return stand_ins
+
     def under(self, dynamics: Dynamics) -> Self:
         """Return the same probabilities, and all that was computed of them, with other dynamics."""
         other = copy.copy(self)

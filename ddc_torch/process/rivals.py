@@ -10,7 +10,7 @@ anonymous firms are counted, in `firms/rivals.py`.
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial, reduce
 from typing import ClassVar
 
@@ -71,6 +71,22 @@ class Rivals(ABC):
     @abstractmethod
     def derivative(self, change: Tensor) -> "Rivals":
         """Return a stand-in whose `chosen` is this one's derivative along a `change` of log P."""
+
+    def under(self, dynamics: Dynamics) -> "Rivals":
+        """Return the same players under these dynamics, which matters if they hold own moves.
+
+        Anonymous firms do, as the dynamics could not move their counts. For them the next two
+        methods give what a `tangent` of the dynamics changes beside its own `expect` and `push`.
+        """
+        return self
+
+    def moved_by(self, tangent: Dynamics) -> "Rivals | None":
+        """Return a stand-in whose `chosen` is this one's derivative, unless that is zero."""
+        return None
+
+    def mean_slopes(self, tangents: Mapping[int, Dynamics], later: Tensor) -> dict[int, Tensor]:
+        """Return the derivatives of the `mean` of an expectation that is held, if any."""
+        return {}
 
     def totals(self, means: Tensor) -> Tensor:
         """Add up (..., L, Z) over the anonymous firms of each state. Labelled ones stay apart."""

@@ -29,6 +29,7 @@ from counts import entry_exit, minibatches, outer_steps
 from counts import game as large_game
 from edges import Edges
 from fine_grid import entry_model
+from industries import identical_firms, quality_ladder
 from lightning.pytorch.accelerators import CPUAccelerator
 from lives import LIVES, chain, early_years
 from shock_cases import Case
@@ -364,6 +365,33 @@ def test_a_games_counterfactuals():
         yield ddc.equilibria(model, n_starts=2)[0].ergodic
 
     both(work, duopoly(), 1e-5)
+
+
+@pytest.mark.parametrize("name", ["ladder", "net changes"])
+def test_anonymous_firms(name, tmp_path):
+    model = quality_ladder(3, 2) if name == "ladder" else identical_firms(5, n_types=2)
+    if name == "ladder":
+        moves = [np.eye(2), [[1, 0], [0.2, 0.8]], ddc.Free([[0.4, 0.6], [0.1, 0.9]])]
+        model = model.with_states(ddc.states.Controlled("quality", moves, [1, 2], each_player=True))
+    panel = ddc.simulate(model, 150, 6)
+    if name == "net changes":
+        roles = {"unit": "unit", "time": "time", "firms": "firms"}
+        panel = ddc.Panel.from_counts(panel.to_counts(model), **roles, model=model)
+
+    def work(model):
+        result = ddc.estimate(model, panel, init=model, equation="epl", tol=1e-5)
+        yield from (result.theta, result.covariance("bhhh"), result.predict().choices)
+        crowding = {"crowding": lambda x, a: a.rivals("leave")}
+        outcome = ddc.counterfactual(
+            result, theta={"entry_cost": 1.0}, n_periods=3, measures=crowding
+        )
+        yield from (outcome.path, outcome.welfare, outcome.table, result.fit_paths())
+        yield ddc.simulate(result.model, 5, 3).to_frame(model)
+        yield from torch.autograd.grad(model(panel), model.theta)
+        result.save(tmp_path / "fit")
+        assert ddc.load(tmp_path / "fit").summary() == result.summary()
+
+    both(work, model, 1e-5)
 
 
 def continuous(name):

@@ -46,14 +46,6 @@ REFUSED = {
         lambda: solved(S.Rule("r", range(4), lambda x, a: a.rivals("wait"))),
         "utility",
     ),
-    "a free own chain": (
-        lambda: solved(S.Markov("q", ddc.Free(rungs(3, 0.5)), each_player=True)),
-        "ddc.transitions",
-    ),
-    "a free counter": (
-        lambda: solved(S.Counter("age", 3, "invest", ddc.Free([0.5, 0.5]))),
-        "ddc.transitions",
-    ),
     "a reserved name": (lambda: solved(S.Markov("entrant", np.eye(2))), "Rename"),
     "entry without own variables": (lambda: solved(firms=(3, 1, 2)), "leave at out"),
     "entry off the grid": (lambda: solved(QUALITY, firms=(3, 1, 7)), "7"),

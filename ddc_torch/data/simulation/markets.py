@@ -29,7 +29,8 @@ def draw_markets(
     """Follow markets of these `types` from their `first` states."""
     model, space, device = solution.model, cast(FirmSpace, solution.model.space), types.device
     level, z = np.divmod(first.cpu().numpy(), space.shape[1])
-    moves = cast(Tensor, model.dynamics.moves).cpu().expand(-1, -1, -1, space.shape[1])
+    moves = cast(Tensor, solution.beliefs.dynamics.own_moves).cpu()
+    moves, type_of = moves.expand(model.n_types, -1, -1, -1, space.shape[1]).mT, types.cpu().numpy()
     counts = space.counts.table[space.structure[level]]
     market, kind = np.divmod(np.arange(counts.size).repeat(counts.ravel()), space.n_kinds)
     firm, n_known, periods, wages = np.arange(len(kind)), len(kind), [], []
@@ -49,8 +50,8 @@ def draw_markets(
         periods.append([market, 0 * market + period, state, action, firm])
         wages += [] if log_wage is None else [log_wage]
         market, role, action, firm = (each[goes_on] for each in (market, role, action, firm))
-        places = (torch.from_numpy(each) for each in (action, role, z[market]))
-        kind = draw_category(moves.transpose(2, 3)[tuple(places)], rng).numpy()
+        places = (torch.from_numpy(each) for each in (type_of[market], action, role, z[market]))
+        kind = draw_category(moves[tuple(places)], rng).numpy()
         z = _next_market_variables(solution, types, z, rng)
     columns = np.concatenate(periods, 1)
     order = torch.from_numpy(np.lexsort(columns[2::-1]))

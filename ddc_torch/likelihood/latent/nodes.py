@@ -83,6 +83,7 @@ class _Copies(Observations):
             panel.row_labels,
             exact={name: tiled(values) for name, values in panel.exact.items()},
             offered=None if panel.offered is None else tiled(panel.offered),
+            firm=None if panel.firm is None else tiled(panel.firm),
             outcomes={name: tiled(values) for name, values in panel.outcomes.items()},
         )
         owners = ((order * panel.n_rows + place).ravel(), count * panel.n_rows)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
 from ddc_torch.operators import Operator
+from ddc_torch.parts.firms.industry import is_own
 from ddc_torch.parts.states import Controlled, Endogenous, Exogenous, Variable
 from ddc_torch.parts.states.axis import Axis
 from ddc_torch.parts.states.properties import name_of, operators_of
@@ -66,7 +67,9 @@ def draws_of(
 ) -> Iterator[Draws]:
     """Yield the random moves that a variable made on the way to these rows."""
     space = model.space
-    if isinstance(variable, Endogenous) and variable.shock is not None:
+    if panel.firm is not None and is_own(variable):
+        yield from _of_firms(panel, model, variable)
+    elif isinstance(variable, Endogenous) and variable.shock is not None:
         for player in range(model.n_players):
             axes = [space.axis(space.name_for(variable.name, player))]
             place, chosen = positions_of(panel, model, axes), panel.action[:, player].numpy()
@@ -81,6 +84,31 @@ def draws_of(
             chain = own_copy(variable, space, player)
             own, chosen = stayed(panel, model, player, rows), panel.action[:, player].numpy()
             yield from _of_chain(panel, model, chain, own, chosen)
+
+
+def _of_firms(panel: Observations, model: LikelihoodModel, variable: Variable) -> Iterator[Draws]:
+    """Yield the moves of anonymous firms' own variable, wherever a firm is seen twice running."""
+    assert panel.firm is not None
+    firm, unit, time = (column.numpy() for column in (panel.firm, panel.unit, panel.time))
+    order = np.lexsort((time, firm, unit))
+    before, after = order[:-1], order[1:]
+    same = (firm[before] == firm[after]) & (firm[after] >= 0) & (unit[before] == unit[after])
+    before, after = (rows[same & (time[after] - time[before] == 1)] for rows in (before, after))
+    axis, chosen = model.space.axis(name_of(variable)), panel.action.numpy()[before, 0]
+    old, new = (model.space.position(axis.name, panel.state).numpy()[r] for r in (before, after))
+    if isinstance(variable, Endogenous):
+        if variable.shock is not None:
+            yield Draws(
+                [axis], variable.shock, after, variable.after(model.actions)[chosen, old], new
+            )
+        return
+    assert isinstance(variable, Exogenous | Controlled)
+    matrix = np.zeros_like(old)
+    for given in map(model.space.axis, variable.given):
+        matrix = matrix * given.size + model.space.position(given.name, panel.state).numpy()[before]
+    for number, operator in enumerate(operators_of(variable)):
+        taken = chosen * isinstance(variable, Controlled) == number
+        yield Draws([axis], operator, after[taken], (matrix * axis.size + old)[taken], new[taken])
 
 
 def _of_chain(

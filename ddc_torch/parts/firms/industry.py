@@ -9,8 +9,7 @@ from typing import Any
 from ddc_torch.errors import ModelError
 from ddc_torch.parts.argument_checks import positive_integer
 from ddc_torch.parts.states import Controlled, Endogenous, Period, Variable
-from ddc_torch.parts.states.properties import is_continuous, laws_of, name_of, operators_of
-from ddc_torch.support.torch_modes import tracked_tensors
+from ddc_torch.parts.states.properties import is_continuous, name_of
 
 RESERVED = ("entrant", "entrants", "firms", "rivals")
 """What formulas read of the industry, so that no variable may have these names."""
@@ -77,9 +76,4 @@ def require_suitable(firms: Firms, variables: Sequence[Variable], terminal: Sequ
             raise ModelError(
                 f"{name!r} is the whole market's, so no single firm's action or state can move it. "
                 "If each firm has its own, declare it with each_player=True."
-            )
-        if name in own and (laws_of(variable) or any(map(tracked_tensors, operators_of(variable)))):
-            raise ModelError(
-                f"The transition of a firm's own {name!r} cannot be estimated with the game. Count "
-                "it first from the firms' moves, with ddc.transitions, and give it as numbers."
             )

@@ -1,10 +1,14 @@
 """The transition of a firm's own state, from its role and its action to next period's kind."""
 
+from functools import reduce
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from ddc_torch.errors import ModelError
+from ddc_torch.operators import Dense, Identity, Operator, Stack
+from ddc_torch.operators.composite import Composite
 from ddc_torch.parts.endogenous_moves import EndogenousMoves
 from ddc_torch.parts.firms.formulas import FirmDomain, FirmState
 from ddc_torch.parts.firms.industry import is_own
@@ -18,32 +22,63 @@ _READS_RIVALS = (
 )
 
 
-def own_moves(moves: EndogenousMoves, space: FirmSpace) -> np.ndarray:
-    """Return the probabilities (actions, roles, kinds, Z or 1), with 0 for a terminal action."""
-    table = moves.goes_on[:, None, None, None] * np.ones((1, len(space.roles), space.n_kinds, 1))
-    for k, variable in enumerate(filter(is_own, moves.variables)):
-        by_position = _next_positions(variable, space.roles[:, k], moves, space)
-        table = table * np.moveaxis(by_position[..., space.roles[:-1, k]], -1, 2)
-    if table.shape[3] > 1 and not np.array_equal(space.over_hidden(torch.from_numpy(table)), table):
-        raise ModelError(
-            "A firm's own variables may not move with a hidden one. Let the hidden variable enter "
-            "the utility alone."
-        )
-    return np.asarray(table)
+class OwnMoves(Composite):
+    """The chance of each kind, in a row for each (action, role, z or 1). Terminal actions have 0.
+
+    It is a product of one entry of each part, which is the transition of one own variable.
+    """
+
+    goes_on: Tensor
+    rows: Tensor
+    """Each part's row, (parts, actions, roles, Z or 1)."""
+    columns: Tensor
+    """Each part's column, (parts, kinds)."""
+
+    def __init__(self, moves: EndogenousMoves, space: FirmSpace) -> None:
+        own = enumerate(filter(is_own, moves.variables))
+        laws = [_law(variable, space.roles[:, k], moves, space) for k, variable in own]
+        laws.append((Identity(1), np.zeros((len(moves.actions), len(space.roles), 1), np.int64)))
+        super().__init__([operator for operator, _ in laws])
+        rows = np.stack(np.broadcast_arrays(*(rows for _, rows in laws)))
+        if not np.array_equal(
+            space.over_hidden(torch.from_numpy(rows)) if rows.shape[3] > 1 else rows, rows
+        ):
+            raise ModelError(
+                "A firm's own variables may not move with a hidden one. Let the hidden variable "
+                "enter the utility alone."
+            )
+        self.shape = (rows[0].size, space.n_kinds)
+        tables = {"rows": rows, "goes_on": moves.goes_on[:, None, None, None]}
+        tables["columns"] = np.pad(space.roles[:-1].T, ((0, 1), (0, 0)))
+        for name, table in tables.items():
+            self.register_buffer(name, torch.from_numpy(np.ascontiguousarray(table)), False)
+
+    def to_dense(self) -> Tensor:
+        factors = zip(self.parts, self.rows, self.columns, strict=True)
+        entries = (part.to_dense()[:, columns][rows] for part, rows, columns in factors)
+        return reduce(torch.mul, entries, self.goes_on).flatten(0, 2)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x @ self.to_dense().T.to(x.dtype)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return y @ self.to_dense().to(y.dtype)
+
+    def sample(self, rows: Tensor, rng: np.random.Generator) -> Tensor:
+        return Dense(self.to_dense()).sample(rows, rng)
 
 
-def _next_positions(
+def _law(
     variable: Variable, positions: np.ndarray, moves: EndogenousMoves, space: FirmSpace
-) -> np.ndarray:
-    """Return one variable's probabilities, (actions or 1, roles, Z or 1, its positions)."""
+) -> tuple[Operator, np.ndarray]:
+    """Return one variable's transition, and its row for each (action or 1, role, z or 1)."""
     name, size = name_of(variable), space.axis(name_of(variable)).size
-    matrices = [operator.to_dense().cpu().numpy() for operator in operators_of(variable)]
     if isinstance(variable, Rule):
-        return np.asarray(np.eye(size)[_ruled(variable, moves, space)])
+        return Identity(size), _ruled(variable, moves, space)
     if isinstance(variable, Endogenous):
-        after = variable.after(moves.actions)[:, positions, None]
-        return np.asarray((matrices[0] if matrices else np.eye(size))[after])
+        return variable.shock or Identity(size), variable.after(moves.actions)[:, positions, None]
     assert isinstance(variable, Controlled | Exogenous)
+    matrices = operators_of(variable)
     if isinstance(variable, Controlled) and len(matrices) != len(moves.actions):
         raise ModelError(
             f"{name!r} has {len(matrices)} transitions, but there are {len(moves.actions)} "
@@ -61,7 +96,8 @@ def _next_positions(
     )
     for given, count in zip(variable.given, sizes, strict=True):
         block = block * count + space.position(given, states).numpy()
-    return np.asarray(np.stack(matrices)[:, block * size + positions[:, None]])
+    first_rows = np.arange(len(matrices))[:, None, None] * matrices[0].shape[0]
+    return Stack(*matrices), first_rows + block * size + positions[:, None]
 
 
 def _ruled(rule: Rule, moves: EndogenousMoves, space: FirmSpace) -> np.ndarray:

@@ -60,7 +60,7 @@ class LongRun:
         def derivatives(of: Callable[[Policy], Tensor]) -> Iterator[Tensor]:
             for k, change in enumerate(changes):
                 slope = of(policy.derivative(change))
-                yield slope + of(policy.under(moving[k])) if k in moving else slope
+                yield sum(map(of, policy.moved_by(moving[k])), slope) if k in moving else slope
 
         if policy.dynamics.cloud is not None:
             moments = MomentSystem(policy)
@@ -99,7 +99,8 @@ class LongRun:
         policy, rivals, mass = self.policy, self.policy.rivals, self.mass[None]
         forcing = policy.dynamics.push(rivals.chosen_slopes(changes, mass))
         for weights, tangent in tangents:
-            forcing = forcing + weights[:, None, None] * tangent.push(rivals.chosen(mass))
+            for moved in policy.moved_by(tangent):
+                forcing = forcing + weights[:, None, None] * moved.push(mass)
         if policy.dynamics.cloud is not None:
             moments = MomentSystem(policy)
             change = solve_tangent(moments.linear, moments.moments(forcing.flatten(2)), tol)

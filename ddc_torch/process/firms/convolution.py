@@ -11,6 +11,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ddc_torch.support.workspace import into
+
 
 class Convolution:
     """`chances` has each slot's (..., 1 + bins, rows). `steps` numbers the counts after each."""
@@ -55,4 +57,4 @@ class Convolution:
 
 
 def _paired(chance: Tensor, counts: Tensor) -> Tensor:
-    return (chance.unsqueeze(-2) * counts.unsqueeze(-3)).flatten(-3, -2)
+    return into(torch.mul, chance.unsqueeze(-2), counts.unsqueeze(-3)).flatten(-3, -2)

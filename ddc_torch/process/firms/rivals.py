@@ -14,7 +14,7 @@ may end. `chosen` follows the market, whose mass lies on the level that stands f
 """
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import cast
 
@@ -28,9 +28,12 @@ from ddc_torch.process.firms.convolution import Convolution
 from ddc_torch.process.firms.tables import Industry, in_slots
 from ddc_torch.process.layout import Precisions, weigh
 from ddc_torch.process.rivals import FLOOR, Rivals
+from ddc_torch.support.torch_modes import tracked
 
 _PIECE = 2**21
 """The products of so many entries are made at a time, and stay in the cache."""
+_OF_CHOICES = {"ccp", "_acting", "_tallies"}
+"""What is computed from P alone, and so holds under any transition."""
 
 
 class AnonymousRivals(Rivals):
@@ -38,24 +41,25 @@ class AnonymousRivals(Rivals):
 
     exist = True
     follows_players = False
-    _along: "tuple[AnonymousRivals, Tensor] | None" = None
-    """For a derivative, the rivals that it is taken at, and the change of their probabilities."""
+    _along: "tuple[AnonymousRivals, Tensor, Tensor] | None" = None
+    """For a derivative, the rivals that it is taken at, and the changes of P and of `_chances`."""
 
     def __init__(self, dynamics: Dynamics, log_ccp: Tensor, floor: float = FLOOR) -> None:
         super().__init__(dynamics, log_ccp, floor)
-        self._industry, self._moves = (
-            cast(Industry, dynamics.industry),
-            cast(Tensor, dynamics.moves),
+        self._industry = cast(Industry, dynamics.industry)
+        self._going, self._n_actions, self._shape = (
+            self._industry.going,
+            log_ccp.shape[2],
+            dynamics.shape,
         )
-        self._going = cast(list[int], dynamics.going)
-        self._n_actions, self._shape = log_ccp.shape[2], dynamics.shape
+        self._moves = cast(Tensor, dynamics.own_moves)
 
     def mean(self, payoff: Tensor, scale: Weight | None = None) -> Tensor:
         if self._is_by_tally(payoff):
             payoff = (self._by_tally(payoff) * self._tallies.like(payoff)[:, None, None]).sum(3)
             payoff = payoff.unsqueeze(2)
         elif payoff.shape[3] != self._n_actions:
-            payoff = self._mean_of_later(payoff)
+            payoff = self._mean_of_later(payoff, self._moves)
         return payoff if scale is None else discounted(scale, payoff)
 
     def averager(self, scale: Weight = 1.0) -> Callable[[Tensor], Tensor]:
@@ -81,8 +85,39 @@ class AnonymousRivals(Rivals):
         return moved.mT.unsqueeze(-2)
 
     def derivative(self, change: Tensor) -> Rivals:
+        of_ccp = self.ccp * change
+        return self._changed(of_ccp, self._kind_chances(of_ccp, self._outcomes))
+
+    def under(self, dynamics: Dynamics) -> Rivals:
+        if not self._industry.moves_are_estimated:
+            return self
+        other = AnonymousRivals(dynamics, self._log_ccp, self._floor)
+        vars(other).update({name: vars(self)[name] for name in _OF_CHOICES & vars(self).keys()})
+        return other
+
+    def moved_by(self, tangent: Dynamics) -> Rivals | None:
+        if not self._industry.moves_are_estimated:
+            return None
+        outcomes = pad(cast(Tensor, tangent.own_moves), (0, 0, 1, 0))
+        return self._changed(torch.zeros_like(self.ccp), self._kind_chances(self.ccp, outcomes))
+
+    def mean_slopes(self, tangents: Mapping[int, Dynamics], later: Tensor) -> dict[int, Tensor]:
+        if not self._industry.moves_are_estimated:
+            return {}
+        given, slopes = self._given_a_move(later)[..., 1:, :, :], {}
+        for column, tangent in tangents.items():
+            moves = cast(Tensor, tangent.own_moves)
+            chances = self._of_peers(self._kind_chances(self.ccp, moves)[..., None])[..., 0]
+            of_rivals = self._with_terminal((given * chances).sum((3, 4)).permute(1, 0, 3, 2), 1)
+            slopes[column] = self._mean_of_later(later, moves)[:, 0] + of_rivals[:, None]
+        return slopes
+
+    def tracking(self) -> torch.set_grad_enabled:
+        return torch.set_grad_enabled(tracked(self._log_ccp) or tracked(self._moves))
+
+    def _changed(self, of_ccp: Tensor, of_chances: Tensor) -> Rivals:
         other = copy.copy(self)
-        other._along = (self, self.ccp * change)
+        other._along = (self, of_ccp, _with_empty(of_chances, 0.0))
         vars(other).pop("_market_halves", None)
         return other
 
@@ -110,23 +145,29 @@ class AnonymousRivals(Rivals):
         """Arrange a payoff as (types, columns, actions, tallies, L or 1, Z or 1)."""
         return payoff[:, :, 0].unflatten(2, (-1, self._n_actions)).transpose(2, 3)
 
-    def _mean_of_later(self, payoff: Tensor) -> Tensor:
+    def _mean_of_later(self, payoff: Tensor, moves: Tensor) -> Tensor:
         first, second = (half.like(payoff) for half in self._rival_halves)
         size, means = max(_PIECE // (second.numel() * len(self._going)), 1), []
         for some in payoff.split(size if payoff.is_cpu else payoff.shape[1], 1):
-            inner = self._by_halves(some).flatten(3, 5) @ first
+            inner = self._by_halves(some, moves).flatten(3, 5) @ first
             means.append((inner.unflatten(3, (-1, second.shape[3])) * second.unsqueeze(3)).sum(4))
         # From (types, Z, roles, columns × actions that go on, rivals).
         mean = torch.cat(means, 3).unflatten(3, (payoff.shape[1], -1)).permute(0, 3, 4, 2, 5, 1)
         return self._with_terminal(mean.flatten(3, 4), 2).unsqueeze(2)
 
-    def _by_halves(self, later: Tensor) -> Tensor:
-        """Return W(c + c′) as (types, Z, roles, columns, actions that go on, c′, c)."""
-        industry = self._industry
-        table = later[:, :, 0, : self._n_actions * self._shape[0], 0]
-        table = table.unflatten(2, (self._n_actions, industry.n_roles, -1))
-        table = torch.stack([table[:, :, action] for action in self._going], 2)
-        table, sums = table.permute(0, 5, 3, 1, 2, 4).contiguous(), industry.rivals.sums.T
+    def _by_halves(self, later: Tensor, moves: Tensor) -> Tensor:
+        """Take the mean over the firm's own `moves`, which gives W(c + c′).
+
+        The result is (types, Z, roles, columns, actions that go on, c′, c).
+        """
+        industry, sums = self._industry, self._industry.rivals.sums.T
+        by_kind = later[:, :, 0, : self._shape[0] - industry.n_faced, 0].unflatten(
+            2, (-1, industry.n_faced)
+        )
+        going = torch.stack([moves[:, action] for action in self._going], 2).to(later.dtype)
+        table = going.permute(0, 4, 1, 2, 3).unsqueeze(3) @ by_kind.permute(
+            0, 4, 1, 2, 3
+        ).unsqueeze(2)
         return table.gather(5, sums.flatten().expand(*table.shape[:5], -1)).unflatten(5, sums.shape)
 
     def _with_terminal(self, going_on: Tensor, dim: int) -> Tensor:
@@ -140,25 +181,28 @@ class AnonymousRivals(Rivals):
 
         The result is (types, its action, roles, own action, L, Z).
         """
-        industry = self._industry
         if self._is_by_tally(payoff):
             table = self._by_tally(payoff)[:, 0].expand(-1, -1, -1, *self._shape)
             means = self._acting.gradients(table.permute(1, 0, 4, 2, 3))
             return self._by_role(means).permute(1, 3, 4, 0, 5, 2)
+        outcomes = self._outcomes.expand(len(self.ccp), -1, -1, -1, self._shape[1])
+        given = torch.einsum("amzjrl,mbrjz->mbralz", self._given_a_move(payoff), outcomes)
+        return self._with_terminal(given, 3)
+
+    def _given_a_move(self, later: Tensor) -> Tensor:
+        """Do the same given its outcome: (own actions that go on, types, Z, outcome, roles, L)."""
+        industry, n_going = self._industry, len(self._going)
         if not len(industry.rivals.slots):
-            size = (self._n_actions, industry.n_roles, self._n_actions, *self._shape)
-            return payoff.new_zeros(len(self.ccp), *size)
-        table, (first, second) = self._by_halves(payoff)[:, :, :, 0], self._rival_halves
+            size = (self._shape[1], industry.n_roles, industry.n_roles, self._shape[0])
+            return later.new_zeros(n_going, len(self.ccp), *size)
+        table, (first, second) = self._by_halves(later, self._moves)[:, :, :, 0], self._rival_halves
         means = []
         for moving, matrix, other in zip(
             self._moving, (table.mT, table), (second, first), strict=True
         ):
-            given_half = matrix.flatten(3, 4) @ other.like(payoff)
-            given_half = given_half.unflatten(3, (len(self._going), -1)).permute(3, 0, 1, 4, 2, 5)
-            means += moving.gradients(given_half.flatten(4))
-        outcomes = self._outcomes.expand(-1, -1, -1, self._shape[1])
-        given = torch.einsum("amzjrl,brjz->mbralz", self._by_role(means), outcomes)
-        return self._with_terminal(given, 3)
+            given_half = (matrix.flatten(3, 4) @ other.like(later)).unflatten(3, (n_going, -1))
+            means += moving.gradients(given_half.permute(3, 0, 1, 4, 2, 5).flatten(4))
+        return self._by_role(means)
 
     def _by_role(self, slots: Sequence[Tensor]) -> Tensor:
         """Add up the slots' tables (..., L) by their firms' roles, to (..., roles, L)."""
@@ -179,7 +223,7 @@ class AnonymousRivals(Rivals):
     def _averager_slope(self, scale: Weight) -> Callable[[Tensor], Tensor]:
         """Return the derivative of `averager`, for a payoff that reads the rivals' actions."""
         assert self._along is not None
-        at, change = self._along
+        at, change, _ = self._along
         slots = in_slots(_with_empty(_action_chances(change), 0.0), self._industry.rivals.slots)
         slope = at._acting.derivative(slots).permute(0, 2, 3, 1)
 
@@ -190,25 +234,24 @@ class AnonymousRivals(Rivals):
 
         return average
 
-    def _kind_chances(self, ccp: Tensor) -> Tensor:
+    def _kind_chances(self, ccp: Tensor, outcomes: Tensor) -> Tensor:
         """Return each firm's chance to be gone or of each kind next, (types, Z, 1 + kinds, L)."""
         by_role = ccp[:, 0].unflatten(2, (self._industry.n_roles, -1))
-        outcomes = self._outcomes.expand(-1, -1, -1, self._shape[1])
-        return torch.einsum("marnz,arjz->mzjrn", by_role, outcomes).flatten(3)
+        outcomes = outcomes.expand(len(ccp), -1, -1, -1, self._shape[1])
+        return torch.einsum("marnz,marjz->mzjrn", by_role, outcomes).flatten(3)
 
     @cached_property
     def _outcomes(self) -> Tensor:
-        """The own moves, with a first outcome for leaving, (actions, roles, 1 + kinds, Z or 1)."""
+        """The own moves, with one more outcome for leaving in front of the kinds."""
         with self.tracking():
-            gone = 1 - self._with_terminal(
-                torch.ones_like(self._moves[: len(self._going), :, :1]), 0
+            return torch.cat(
+                [self._industry.stops.expand_as(self._moves[..., :1, :]), self._moves], 3
             )
-            return torch.cat([gone, self._moves], 2)
 
     @cached_property
     def _chances(self) -> Tensor:
         with self.tracking():
-            return _with_empty(self._kind_chances(self.ccp), 1.0)
+            return _with_empty(self._kind_chances(self.ccp, self._outcomes), 1.0)
 
     @cached_property
     def _moving(self) -> list[Convolution]:
@@ -254,8 +297,8 @@ class AnonymousRivals(Rivals):
             with self.tracking():
                 first, second = (Precisions(half.distribution) for half in self._market)
                 return [(first, second)]
-        at, change = self._along
-        changes, ((first, second),) = _with_empty(at._kind_chances(change), 0.0), at._market_halves
+        at, _, changes = self._along
+        ((first, second),) = at._market_halves
         first_slope, second_slope = (
             Precisions(half.derivative(in_slots(changes, slots)))
             for half, slots in zip(at._market, self._industry.market.halves, strict=True)

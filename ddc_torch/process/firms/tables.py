@@ -69,7 +69,8 @@ class Group(Derivable):
 class Industry(Derivable):
     """All that the means over rivals and the market's moves read, whatever the firms' choices."""
 
-    role: Tensor
+    stops: Tensor
+    """Whether each action is terminal, (actions, 1, 1, 1)."""
     structure: Tensor
     first_level: Tensor
     peers: Tensor
@@ -79,16 +80,22 @@ class Industry(Derivable):
     rival_roles: Tensor
     """The role in each slot of `rivals`, or one beyond the roles where it is empty."""
 
-    def __init__(self, space: FirmSpace, n_actions: int) -> None:
+    def __init__(self, space: FirmSpace, goes_on: np.ndarray, moves_are_estimated: bool) -> None:
+        """`goes_on` marks the actions that are not terminal."""
         super().__init__()
+        self.going, n_actions = np.flatnonzero(goes_on).tolist(), len(goes_on)
+        self.moves_are_estimated = moves_are_estimated
         most, structures = space.firms.most, np.arange(space.counts.size)
         self.n_roles, self.n_faced = len(space.roles), space.n_faced
         self.rivals = Group(space, space.rivals, space.structure, most - 1)
         self.market = Group(space, space.choosers, structures, most)
         self.kinds = Bins(space.counts, self.market.n_first)
         self.actions = Bins(tallies(space, n_actions), most - 1)
+        self.n_later = space.n_kinds * space.n_faced
+        """The width of an expectation, with a spare level if another payoff has that width."""
+        self.n_later += self.n_later in (n_actions, n_actions * self.actions.sizes[-1])
         self.hold(
-            role=space.role,
+            stops=~goes_on[:, None, None, None],
             structure=space.structure,
             first_level=space.first_level,
             peers=space.level_of[space.structure].T.clip(0),

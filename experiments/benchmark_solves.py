@@ -1,8 +1,9 @@
-"""The benchmark's rows for normal shocks, which time a solve or a likelihood and no estimate."""
+"""The benchmark's rows that time a solve or a likelihood and no estimate."""
 
 import os
 from collections.abc import Callable, Iterator
 
+import industries
 import keane_wolpin
 import timing
 from budgets import Row
@@ -23,7 +24,14 @@ def score_1997() -> Callable[[], object]:
     return lambda: model(panel).backward()
 
 
+def solve_ladder() -> Callable[[], object]:
+    """One equilibrium of eight anonymous firms on five rungs, from equal probabilities."""
+    model = industries.quality_ladder()
+    return lambda: ddc.solve(model).ccp
+
+
 JOBS = {
+    "8 firms on a ladder, one solve": (solve_ladder, 150, None),
     "Keane and Wolpin 1994, one solve": (solve_1994, 15, None),
     "Keane and Wolpin 1997, likelihood and score": (score_1997, 200, 4),
 }
@@ -39,6 +47,7 @@ def rows(jobs: list[str]) -> Iterator[Row]:
 
 
 def groups() -> Iterator[tuple[list[str], Callable[[list[str]], Iterator[Row]]]]:
-    """Yield each job alone, with the function that measures it. They need the published values."""
-    for job in JOBS if "DDC_TORCH_DATA" in os.environ else ():
-        yield [job], rows
+    """Yield each job alone, with the function that measures it. Some need published values."""
+    for job in JOBS:
+        if "DDC_TORCH_DATA" in os.environ or not job.startswith("Keane"):
+            yield [job], rows
