@@ -1,6 +1,7 @@
 """Estimated own transitions, against differences between models in which they are known."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -57,13 +58,12 @@ def panel():
 def loglik(point, panel, initial_state):
     """The choices under a known transition, and each firm's moves counted from the frame."""
     model = known(point)
-    frame = panel.to_frame(model).dropna(subset="firm").sort_values(["unit", "firm", "time"])
+    columns = {"unit": panel.unit, "firm": panel.firm, "q": model.space.value("q", panel.state)}
+    frame = pd.DataFrame(columns | {"action": panel.action[:, 0]}).query("firm >= 0")
     frame["next"] = frame.groupby(["unit", "firm"])["q"].shift(-1)
     seen = frame.dropna(subset="next")
     tables = np.stack([climbing(0), climbing(point[4])])
-    chances = tables[
-        1 * (seen.action == "invest"), seen.q.astype(int) - 1, seen.next.astype(int) - 1
-    ]
+    chances = tables[1 * (seen.action == 2), seen.q.astype(int) - 1, seen.next.astype(int) - 1]
     with torch.no_grad():
         return float(model(panel, initial_state=initial_state)) + np.log(chances).sum()
 
