@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from continuous_jobs import ten_shifters, twenty_brands
 from free_matrix import free_matrix
-from industries import identical_firms
+from industry_designs import identical_firms
 from life_cycle_models import bus_routes, careers, careers_with_wages
 
 import ddc_torch as ddc

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 
-import industries
+import industry_designs
 import keane_wolpin
 import timing
 from budgets import Row
@@ -26,7 +26,7 @@ def score_1997() -> Callable[[], object]:
 
 def solve_ladder() -> Callable[[], object]:
     """One equilibrium of eight anonymous firms on five rungs, from equal probabilities."""
-    model = industries.quality_ladder()
+    model = industry_designs.quality_ladder()
     return lambda: ddc.solve(model).ccp
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from benchmark_jobs import drifting_demand
-from industries import markets, quality_ladder
+from industry_designs import markets, quality_ladder
 from life_cycle_models import career_features, career_model
 from torch import Tensor
 

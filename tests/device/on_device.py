@@ -29,7 +29,7 @@ from counts import entry_exit, minibatches, outer_steps
 from counts import game as large_game
 from edges import Edges
 from fine_grid import entry_model
-from industries import identical_firms, quality_ladder
+from industry_designs import identical_firms, quality_ladder
 from lightning.pytorch.accelerators import CPUAccelerator
 from lives import LIVES, chain, early_years
 from shock_cases import Case

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from industries import GROWTH, SIZES, quality, rungs
+from industries import GROWTH, SIZES, quality
 
 import ddc_torch as ddc
 from ddc_torch.errors import ModelError, SizeError

@@ -204,7 +204,9 @@ class LinearUtility(nn.Module):
                 if n_players == 1 or bool(value.any()):
                     reduced = domain.by_own_action(value, player)
                     entry = (number, _thin(value if reduced is None else reduced))
-                    (by_profile if reduced is None else by_action)[player].append(entry)
+                    # With one player the slots are the parameters, and so must keep their order.
+                    is_apart = reduced is None and n_players > 1
+                    (by_profile if is_apart else by_action)[player].append(entry)
 
         groups = (by_action, by_profile)
         slots = [(group, k) for group in groups for k in range(max(map(len, group)))]

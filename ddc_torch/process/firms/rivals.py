@@ -63,10 +63,16 @@ class AnonymousRivals(Rivals):
         return payoff if scale is None else discounted(scale, payoff)
 
     def averager(self, scale: Weight = 1.0) -> Callable[[Tensor], Tensor]:
-        if self._along is not None:
-            return self._averager_slope(scale)
         weights = Precisions(discounted(scale, self.ccp[:, None]))
-        return lambda payoff: weigh(weights.like(payoff), self.mean(payoff))
+
+        def average(payoff: Tensor) -> Tensor:
+            if payoff.ndim == self.ccp.ndim:
+                return average(payoff[:, None])[:, 0]
+            if self._along is not None:
+                return discounted(scale, self._average_slope(payoff))
+            return weigh(weights.like(payoff), self.mean(payoff))
+
+        return average
 
     def totals(self, means: Tensor) -> Tensor:
         industry = self._industry
@@ -220,19 +226,14 @@ class AnonymousRivals(Rivals):
         zeros = table.new_zeros(*table.shape[:-2], len(industry.first_level), table.shape[-1])
         return zeros.index_add(-2, industry.structure, table)
 
-    def _averager_slope(self, scale: Weight) -> Callable[[Tensor], Tensor]:
-        """Return the derivative of `averager`, for a payoff that reads the rivals' actions."""
+    def _average_slope(self, payoff: Tensor) -> Tensor:
+        """Return the derivative of the mean over all actions, of a payoff that has tallies."""
         assert self._along is not None
         at, change, _ = self._along
         slots = in_slots(_with_empty(_action_chances(change), 0.0), self._industry.rivals.slots)
         slope = at._acting.derivative(slots).permute(0, 2, 3, 1)
-
-        def average(payoff: Tensor) -> Tensor:
-            of_rivals = (at._by_tally(payoff) * slope[:, None, None]).sum(3).unsqueeze(2)
-            both = weigh(change[:, None], at.mean(payoff)) + weigh(at.ccp[:, None], of_rivals)
-            return discounted(scale, both)
-
-        return average
+        of_rivals = (at._by_tally(payoff) * slope[:, None, None]).sum(3).unsqueeze(2)
+        return weigh(change[:, None], at.mean(payoff)) + weigh(at.ccp[:, None], of_rivals)
 
     def _kind_chances(self, ccp: Tensor, outcomes: Tensor) -> Tensor:
         """Return each firm's chance to be gone or of each kind next, (types, Z, 1 + kinds, L)."""

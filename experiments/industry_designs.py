@@ -1,7 +1,7 @@
 """Industries of anonymous firms: the benchmark's two designs, and how far their size can go.
 
-    python experiments/industries.py entry 50 200 400
-    python experiments/industries.py ladder 6 8 10
+    python experiments/industry_designs.py entry 50 200 400
+    python experiments/industry_designs.py ladder 6 8 10
 
 For each largest number of firms it simulates 1,000 markets over ten years, and times the default
 search by EPL with its standard errors.
