@@ -92,6 +92,15 @@ class Industry:
         uniform = np.full((len(self.choosers), len(self.goes_on)), 1 / len(self.goes_on))
         return self.mean(self.table(self.rules.available), uniform) > 0.5
 
+    @cached_property
+    def structure(self):
+        """A number for each market's state, which is the same where only the labels differ."""
+        return self.markets.groupby(list(self.markets)).ngroup().to_numpy()
+
+    def first_markets(self, frame):
+        """(units, markets): whether a state looks like the unit's first."""
+        return self.structure[frame.groupby("unit").market.first(), None] == self.structure
+
     def choose(self, theta, values):
         """Each chooser's value before its shocks, and its probabilities."""
         shocks = self.rules.shocks(theta)
@@ -282,11 +291,6 @@ class Slots(Industry):
         unit, who, taken = frame[["unit", "chooser", "taken"]].to_numpy().T
         return lambda ccp: np.bincount(unit, orders + np.log(ccp[who, taken]))
 
-    def first_markets(self, frame):
-        """(units, markets): whether a labelled state looks like the unit's first."""
-        kind = self.markets.groupby(list(self.markets)).ngroup().to_numpy()
-        return kind[frame.groupby("unit").market.first(), None] == kind
-
 
 def binomial(n, k, p):
     return comb(n, k) * p**k * (1 - p) ** np.maximum(n - k, 0)
@@ -376,16 +380,13 @@ class Counts(Industry):
         seen = (market[rows], firms[rows + 1])
         return lambda ccp: np.bincount(unit[rows], np.log(self.next_numbers(ccp)[seen]))
 
-    def first_markets(self, frame):
-        return np.eye(len(self.n))[frame.groupby("unit").market.first()]
 
-
-def simulate(twin, thetas, shares, n_units, n_periods, seed):
-    """Markets of each type, from its long run."""
+def simulate(twin, plays, shares, n_units, n_periods, seed, anywhere):
+    """Markets of each type, from its long run or else from anywhere."""
     rng, frames, begun = np.random.default_rng(seed), [], 0
-    for theta, number in zip(thetas, rng.multinomial(n_units, shares), strict=True):
-        play = twin.solve(theta)
+    for play, number in zip(plays, rng.multinomial(n_units, shares), strict=True):
         first = pick(np.tile(twin.ergodic(play), (number, 1)), rng)
+        first = rng.integers(len(twin.markets), size=number) if anywhere else first
         frame = twin.draw(play, first, n_periods, rng)
         frames.append(frame.assign(unit=frame.unit + begun))
         begun += number
@@ -426,28 +427,31 @@ class Likelihood:
             self.plays[key] = self.twin.solve(theta, start)
         return self.plays[key]
 
-    def by_type(self, point, held=None):
-        """(types, units). With `held`, rivals and first states are of that point's equilibrium."""
+    def by_type(self, point, rivals=None, first=None):
+        """(types, units). The rivals, and the first states, may be those of other points."""
         rows, (thetas, shares) = [], self.unpack(point)
-        for theta, share, other in zip(
-            thetas, shares, self.unpack(point if held is None else held)[0], strict=True
-        ):
-            play = self.play(other)
+        held = [self.unpack(point if other is None else other)[0] for other in (rivals, first)]
+        for theta, share, theirs, past in zip(thetas, shares, *held, strict=True):
+            play, twin = self.play(theirs), self.twin
             ccp = play.ccp
-            if theta != other:
-                ccp = self.twin.choose(theta, self.twin.values(theta, play.values, ccp))[1]
-            first = np.log(self.first @ self.twin.ergodic(play)) if self.stationary else 0
-            rows.append(np.log(share) + first + self.choices(ccp) + self.direct(theta))
+            if theta != theirs:
+                ccp = twin.choose(theta, twin.values(theta, play.values, ccp))[1]
+            start = np.log(self.first @ twin.ergodic(self.play(past))) if self.stationary else 0
+            rows.append(np.log(share) + start + self.choices(ccp) + self.direct(theta))
         return np.array(rows)
 
-    def by_unit(self, point, held=None):
-        return logsumexp(self.by_type(point, held), 0)
+    def by_unit(self, point, rivals=None, first=None):
+        return logsumexp(self.by_type(point, rivals, first), 0)
 
-    def fit(self, point, pseudo=False):
-        """The root of the score, or of NPL's, by Newton's method from nearby; and its errors."""
+    def fit(self, point, hold_rivals=False, hold_first=False):
+        """The score's root, by Newton's method from nearby, and its errors.
+
+        NPL's score holds the rivals' probabilities, and "stationary" the first state's.
+        """
 
         def scores(at, steps):
-            return slopes(lambda p: self.by_unit(p, at if pseudo else None), at, steps)
+            held = [at if hold else None for hold in (hold_rivals, hold_first)]
+            return slopes(lambda p: self.by_unit(p, *held), at, steps)
 
         rough = scores(point, 1e-6 * np.eye(len(point)))
         # Steps in standard errors balance rounding against curvature in every direction.
@@ -460,7 +464,7 @@ class Likelihood:
                 break
         else:
             raise ArithmeticError("the twin found no root")
-        assert pseudo or np.linalg.eigvalsh(information).min() > 0
+        assert hold_rivals or hold_first or np.linalg.eigvalsh(information).min() > 0
         covariances = {"hessian": bread, "sandwich": bread @ each.T @ each @ bread.T}
         return SimpleNamespace(point=point, loglik=self.by_unit(point).sum(), **covariances)
 

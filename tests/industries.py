@@ -5,6 +5,8 @@ from types import SimpleNamespace
 
 import dense_firms as dense
 import numpy as np
+import pandas as pd
+import torch
 from cases import assert_close
 
 import ddc_torch as ddc
@@ -35,9 +37,9 @@ class Case:
         names = self.model.names
         return [SimpleNamespace(**dict(zip(names, row, strict=True))) for row in table.tolist()]
 
-    def simulate(self, twin, n_units, n_periods, seed=0):
-        shares = self.model.pi.detach().numpy()
-        return dense.simulate(twin, self.thetas(), shares, n_units, n_periods, seed)
+    def simulate(self, twin, n_units, n_periods, seed=0, anywhere=False):
+        plays, shares = map(twin.solve, self.thetas()), self.model.pi.detach().numpy()
+        return dense.simulate(twin, plays, shares, n_units, n_periods, seed, anywhere)
 
 
 def linear(features):
@@ -65,6 +67,11 @@ def entry(firms=(4, 2), features=ENTRY, theta=(1.0, 0.9, 1.2), **options):
     return declare(firms, ["leave", "stay"], features, theta, **options)
 
 
+def two_types():
+    theta = [[1.5, 0.6, 1.2], [0.8, 1.3, 1.2]]
+    return entry(theta=theta, pi=[0.4, 0.6], shared=["entry"])
+
+
 def rungs(n, up, down=0.25):
     """A step up and a step down are independent, and their sum is cut to the ladder."""
     matrix = np.zeros((n, n))
@@ -79,6 +86,58 @@ def quality(n=3, success=0.6):
     values = list(range(1, n + 1))
     variable = S.Controlled("q", list(matrices.values()), values, each_player=True)
     return variable, {"q": dense.Own(values, lambda x, action: matrices[action][x.q - 1])}
+
+
+def moved(position, chances, n):
+    """The distribution of the position after each change, cut to the range."""
+    return np.bincount(np.clip(position + np.array([*chances]), 0, n - 1), [*chances.values()], n)
+
+
+def stock():
+    wear = {-1: 0.3, 0: 0.7}
+
+    def move(x, action):
+        return moved(min(x.q + 2 * (action == "invest"), 2), wear, 3)
+
+    return S.Stock("q", 3, {"invest": 2}, shocks=wear), {"q": dense.Own([0, 1, 2], move)}
+
+
+def counter():
+    def move(x, action):
+        return moved(x.q * (action != "invest"), {0: 0.4, 1: 0.5, 2: 0.1}, 3)
+
+    return S.Counter("q", 3, "invest", [0.4, 0.5, 0.1]), {"q": dense.Own([0, 1, 2], move)}
+
+
+def rule():
+    def following(x, a):
+        return torch.where(a["invest"] * (x.size - x.entrant) > 1, x.q + 1, x.q - 1).clamp(1, 3)
+
+    def move(x, action):
+        return moved(x.q - 1, {1 if action == "invest" and x.size - x.entrant > 1 else -1: 1}, 3)
+
+    return S.Rule("q", [1, 2, 3], following), {"q": dense.Own([1, 2, 3], move)}
+
+
+def lag(actions=("leave", "wait", "invest")):
+    def move(x, action):
+        return np.eye(len(actions))[actions.index(action)]
+
+    return S.LaggedAction("lag"), {"lag": dense.Own(list(actions), move)}
+
+
+def chain(given=None, name="q", n=3):
+    """A firm's own chain, whose matrix may depend on one variable."""
+    ups = {None: [0.4], "size": [0.1, 0.4, 0.8], "entrant": [0.2, 0.9], "q": [0.1, 0.5, 0.7]}[given]
+    matrices, values = np.array([rungs(n, up) for up in ups]), list(range(1, n + 1))
+
+    def move(x, action):
+        which = 0 if given is None else getattr(x, given) - (given != "entrant")
+        return matrices[which, getattr(x, name) - 1]
+
+    declared = {"matrix": matrices, "given": [given]} if given else {"matrix": matrices[0]}
+    variable = S.Markov(name, values=values, each_player=True, **declared)
+    return variable, {name: dense.Own(values, move)}
 
 
 def ladder(
@@ -100,6 +159,16 @@ def beside(twin, frame):
     possible = twin.markets.filter(like="_leave").sum(axis=1).to_numpy()[choosers.market] == 0
     assert (known == possible).all()
     return rows[known], known.to_numpy()
+
+
+def markets_of(twin, model, states):
+    """The twin's `structure` of the market in each of the package's states."""
+    seen = pd.DataFrame({n: model.space.value(n, states).long().numpy() for n in model.space.names})
+    for column in twin.markets.filter(like="firms"):
+        itself = seen.q == int(column[-1]) if twin.rules.own else True
+        seen[column] = seen[column.replace("firms", "rivals")] + itself * (1 - seen.entrant)
+    structures = twin.markets.assign(structure=twin.structure).drop_duplicates()
+    return seen.merge(structures, how="left").structure.to_numpy()
 
 
 def assert_same_play(twin, play, frame, atol=1e-9):
@@ -124,3 +193,30 @@ def unpacking(case, result):
         return case.thetas(theta), [*shares, 1 - shares.sum()]
 
     return np.array(point), unpack
+
+
+def read(case, frame, **options):
+    """The panel of a twin's frame: of firms' rows, of counts, or without exits of net changes."""
+    options |= {"unit": "unit", "time": "time", "model": case.model}
+    if "firm" in frame:
+        seen = frame[["unit", "time", "firm", "entrant", "action", "size", *case.rules.own]]
+        seen = seen.join(frame[list(case.model.outcomes)])
+        return ddc.Panel.from_firms(seen, firm="firm", action="action", **options)
+    gross = {name: name for name in ("exits", "entries") if name in frame}
+    seen = frame[["unit", "time", "firms", "size", *gross]]
+    return ddc.Panel.from_counts(seen, firms="firms", **gross, **options)
+
+
+def net(frame):
+    return frame.drop(columns=["exits", "entries"])
+
+
+def assert_same_fit(result, fit, point, kinds=("hessian", "sandwich")):
+    """Estimates agree to 1e-6, and covariances to 2e-4 of the errors' product."""
+    assert result.converged
+    assert_close(point, fit.point, 1e-6)
+    assert_close(result.loglik, fit.loglik, 1e-5)
+    for kind in kinds:
+        expected = getattr(fit, kind)
+        scale = np.sqrt(np.outer(expected.diagonal(), expected.diagonal()))
+        assert_close(result.covariance(kind).numpy() / scale, expected / scale, 2e-4)

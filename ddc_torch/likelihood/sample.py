@@ -175,7 +175,7 @@ class Sample:
 
 
 def _latent(model: LikelihoodModel, panel: Observations) -> Latent:
-    if panel.net_only is not None and panel.net_only.numpy().any():
+    if panel.net_only is not None and bool(panel.net_only.any()):
         return NetChanges(model, panel)
     return HiddenPaths(model, panel) if model.space.hidden else Latent(panel)
 

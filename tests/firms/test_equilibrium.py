@@ -2,7 +2,6 @@
 
 import dense_firms as dense
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 from cases import assert_close
@@ -12,16 +11,22 @@ from industries import (
     ENTRY,
     LADDER,
     assert_same_play,
+    chain,
+    counter,
     declare,
     entry,
     ladder,
+    lag,
+    markets_of,
     quality,
-    rungs,
+    read,
+    rule,
+    stock,
 )
 
 import ddc_torch as ddc
+from ddc_torch.parts.utility import flow_utility
 
-S = ddc.states
 pytestmark = pytest.mark.filterwarnings("error::ddc_torch.errors.DDCWarning")
 PAIR = (2, 1)
 
@@ -34,58 +39,6 @@ def curved(theta, x, a):
     share = x.q**theta.power / (1 + x.q**theta.power + x.rivals(lambda r: r.q**theta.power))
     race = theta.cost * a["invest"] * (1 + a.rivals("invest")) ** theta.race
     return (1 - a["leave"]) * (2 * x.size * share - 1.5 - x.entrant) - race
-
-
-def moved(position, chances, n):
-    """The distribution of the position after each change, cut to the range."""
-    return np.bincount(np.clip(position + np.array([*chances]), 0, n - 1), [*chances.values()], n)
-
-
-def stock():
-    wear = {-1: 0.3, 0: 0.7}
-
-    def move(x, action):
-        return moved(min(x.q + 2 * (action == "invest"), 2), wear, 3)
-
-    return S.Stock("q", 3, {"invest": 2}, shocks=wear), {"q": dense.Own([0, 1, 2], move)}
-
-
-def counter():
-    def move(x, action):
-        return moved(x.q * (action != "invest"), {0: 0.4, 1: 0.5, 2: 0.1}, 3)
-
-    return S.Counter("q", 3, "invest", [0.4, 0.5, 0.1]), {"q": dense.Own([0, 1, 2], move)}
-
-
-def rule():
-    def following(x, a):
-        return torch.where(a["invest"] * (x.size - x.entrant) > 1, x.q + 1, x.q - 1).clamp(1, 3)
-
-    def move(x, action):
-        return moved(x.q - 1, {1 if action == "invest" and x.size - x.entrant > 1 else -1: 1}, 3)
-
-    return S.Rule("q", [1, 2, 3], following), {"q": dense.Own([1, 2, 3], move)}
-
-
-def lag(actions=("leave", "wait", "invest")):
-    def move(x, action):
-        return np.eye(len(actions))[actions.index(action)]
-
-    return S.LaggedAction("lag"), {"lag": dense.Own(list(actions), move)}
-
-
-def chain(given=None, name="q", n=3):
-    """A firm's own chain, whose matrix may depend on one variable."""
-    ups = {None: [0.4], "size": [0.1, 0.4, 0.8], "entrant": [0.2, 0.9], "q": [0.1, 0.5, 0.7]}[given]
-    matrices, values = np.array([rungs(n, up) for up in ups]), list(range(1, n + 1))
-
-    def move(x, action):
-        which = 0 if given is None else getattr(x, given) - (given != "entrant")
-        return matrices[which, getattr(x, name) - 1]
-
-    declared = {"matrix": matrices, "given": [given]} if given else {"matrix": matrices[0]}
-    variable = S.Markov(name, values=values, each_player=True, **declared)
-    return variable, {name: dense.Own(values, move)}
 
 
 def endless():
@@ -199,14 +152,18 @@ def test_a_solution_is_read_at_a_firms_state():
 def test_the_long_run_of_the_market(name):
     case = CASES[name]()
     twin, solution = dense.Slots(case.rules), ddc.solve(case.model)
-    keys = list(twin.markets)
-    expected = twin.markets.assign(mass=twin.ergodic(twin.solve(*case.thetas())))
-    space, numbers = case.model.space, torch.arange(case.model.n_states)
-    states = pd.DataFrame({name: space.value(name, numbers).long().numpy() for name in space.names})
-    states["mass"] = solution.ergodic[0].numpy()
-    for column in keys[:-1]:
-        itself = states.q == int(column[-1]) if case.rules.own else True
-        states[column] = states[column.replace("firms", "rivals")] + itself * (1 - states.entrant)
-    found, expected = (each.groupby(keys).mass.sum() for each in (states, expected))
-    assert found.index.equals(expected.index)
-    assert_close(found.to_numpy(copy=True), expected.to_numpy(copy=True), 1e-10)
+    found = markets_of(twin, case.model, torch.arange(case.model.n_states))
+    expected = np.bincount(twin.structure, twin.ergodic(twin.solve(*case.thetas())))
+    assert_close(np.bincount(found, solution.ergodic[0].numpy()), expected, 1e-10)
+
+
+def test_a_large_feature_for_one_number_of_active_rivals(monkeypatch):
+    """Its table has one row that is not zero, which must not be taken for an own action's."""
+    monkeypatch.setattr(flow_utility, "_LARGE", 0)
+    duopoly = {
+        "duopoly": lambda x, a: a["stay"] * x.size * (1 + x.rivals()) * (a.rivals("stay") == 1)
+    }
+    case = entry(features=ENTRY | duopoly, theta=[1.0, 0.9, 1.2, 0.1])
+    twin = dense.Counts(case.rules)
+    assert_same_play(twin, twin.solve(*case.thetas()), ddc.solve(case.model).to_frame())
+    assert ddc.estimate(case.model, read(case, case.simulate(twin, 200, 5))).converged

@@ -187,6 +187,8 @@ class LinearUtility(nn.Module):
     """Which parameter multiplies each slot, (players, slots, d)."""
     is_constant: bool = True
     """Whether no feature requires a gradient."""
+    _by_tally: frozenset[int] = frozenset()
+    """An anonymous firm's slots that read its rivals' actions, and so have no row for each own."""
 
     def __init__(self, features: Mapping[str, Feature], domain: Domain, d: int) -> None:
         """θ has `d` columns, of which the features' are the first."""
@@ -207,6 +209,8 @@ class LinearUtility(nn.Module):
                     # With one player the slots are the parameters, and so must keep their order.
                     is_apart = reduced is None and n_players > 1
                     (by_profile if is_apart else by_action)[player].append(entry)
+                    if reduced is None and not is_apart:
+                        self._by_tally |= {number}
 
         groups = (by_action, by_profile)
         slots = [(group, k) for group in groups for k in range(max(map(len, group)))]
@@ -274,7 +278,8 @@ class LinearUtility(nn.Module):
     def acting(self, slot: int) -> int | None:
         """Return the only action in which a single agent's large feature is not zero, if any."""
         feature = self._table(slot)
-        if feature.numel() < _LARGE // 8 or feature.shape[1] > 1 or tracked(feature):
+        is_plain = feature.shape[1] == 1 and slot not in self._by_tally
+        if feature.numel() < _LARGE // 8 or not is_plain or tracked(feature):
             return None
         return self._derived.get(slot, feature, partial(_only_action, feature))
 
