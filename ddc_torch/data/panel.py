@@ -14,7 +14,10 @@ from torch import Tensor
 
 from ddc_torch.data.files import read_table
 from ddc_torch.data.firms.counts import read_counts, require_countable
-from ddc_torch.data.firms.table import MarketTable, variable_names
+from ddc_torch.data.firms.firm_rows import read_firms
+from ddc_torch.data.firms.histories import ENTRANT
+from ddc_torch.data.firms.table import MarketTable, firm_space, variable_names
+from ddc_torch.data.firms.writing import count_columns, firm_columns, with_unseen_choices
 from ddc_torch.data.gone_players import read_exits, without_the_gone
 from ddc_torch.data.panel_fields import checked_fields, checked_values
 from ddc_torch.data.reading.columns import as_frame, find_column, integers, listing
@@ -45,7 +48,7 @@ from ddc_torch.data.state_columns import (
 from ddc_torch.data.validation import checks
 from ddc_torch.data.validation.checks import Report
 from ddc_torch.data.validation.impossible_moves import accepted_jumps
-from ddc_torch.data.validation.rows import take_rows
+from ddc_torch.data.validation.rows import begins_period, take_rows
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.observed.mismatches import renumbered, require_match, require_players
@@ -57,7 +60,10 @@ from ddc_torch.support.misuse import checked_call, refuse_arrays
 
 @dataclass(eq=False, repr=False)
 class Panel(Observations):
-    """Rows sorted by unit and period, on the CPU. Build one with `from_frame` or `simulate`."""
+    """Rows sorted by unit and period, on the CPU. Build one with `from_frame` or `simulate`.
+
+    Markets of anonymous firms are read with `from_counts` or `from_firms`.
+    """
 
     findings: tuple[Finding, ...] = ()
     """What reading did to the data: rows that serve only as a lag, and snapped values."""
@@ -242,6 +248,49 @@ class Panel(Observations):
 
     @classmethod
     @checked_call
+    def from_firms(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        unit: Hashable,
+        time: Hashable,
+        firm: Hashable,
+        model: Model,
+        action: Hashable = None,
+        entrant: Hashable = ENTRANT,
+        state: StateColumns = None,
+        outcomes: Sequence[Hashable] = (),
+        covariates: Sequence[Hashable] = (),
+        snap: Sequence[str] | bool = False,
+        jumps: Sequence[str] | bool = False,
+        weight: Hashable = None,
+        frequency: Hashable = None,
+        cluster: Hashable = None,
+    ) -> "Panel":
+        """Read one row for each firm and period, with its own variables and its market's.
+
+        A firm that first appears after its market's first period entered in the period before,
+        and the other potential entrants stayed out. The panel has a row for each of them too.
+
+        Args:
+            firm: The column of ids, which need only be unique within a market. A row with an
+                empty id stands for a period in which the market had no incumbents.
+            action: The column of actions. It may be empty in a market's last period, and before a
+                gap. Without it, a firm leaves when it is missing from the next period.
+            entrant: The column that marks the rows in which a potential entrant chooses, a period
+                before it is an incumbent. By default it is "entrant", if the frame has that.
+            state, outcomes, covariates, snap, jumps, weight, frequency, cluster: These are as in
+                `from_frame`, with a market as the unit.
+        """
+        shared: Any = {"unit": unit, "time": time, "state": state, "covariates": covariates}
+        shared |= {"snap": snap, "weight": weight, "frequency": frequency, "cluster": cluster}
+        table = MarketTable.read(cls, frame, model, **shared)
+        panel = read_firms(table, firm, action, entrant, outcomes)
+        panel = replace(panel, findings=tuple(table.findings))
+        return panel._checked(model, variable_names(model, jumps))._with_several_clusters()
+
+    @classmethod
+    @checked_call
     def from_file(
         cls,
         path: str | os.PathLike[str],
@@ -299,26 +348,35 @@ class Panel(Observations):
         within = torch.arange(len(unit), device="cpu") - (lengths.cumsum(0) - lengths)[unit]
         rows = self.first_rows[chosen][unit] + within
         jumps = tuple(finding for finding in self.findings if finding.code == ACCEPTED_JUMP)
-        return replace(take_rows(self, rows, chosen, unit), findings=jumps)
+        panel = replace(take_rows(self, rows, chosen, unit), findings=jumps)
+        if panel.firm is None or not bool((named := panel.firm >= 0).any()):
+            return panel
+        # The copies of a market have firms of their own.
+        pairs = (unit * (int(panel.firm.max()) + 1) + panel.firm)[named]
+        firm = panel.firm.masked_scatter(named, pairs.unique(return_inverse=True)[1])
+        return replace(panel, firm=firm)
 
     def to(self, *_: Any, **__: Any) -> "Panel":
         """Return the panel itself: a model takes to its device what it needs of a batch."""
         return self
 
     def to_frame(self, model: Model | None = None) -> pd.DataFrame:
-        """Return a row for each unit and period, in the names of `model` if it is given."""
-        unit, actions = self.unit.numpy(), self.action.numpy().T
-        states: dict[str, Any] = {"state": self.state.numpy()}
+        """Return a row for each unit and period, in the names of `model` if it is given.
+
+        Anonymous firms have a row each, as `from_firms` reads them. With `model`, those whose
+        choice is unknown have one too, with an empty action.
+        """
+        panel = self if model is None else self._matching(model)
+        if model is not None and model.firms is not None:
+            panel = with_unseen_choices(panel, model)
+        actions = panel.action.numpy().T
+        states: dict[str, Any] = {"state": panel.state.numpy()}
         if model is not None:
-            require_model(model)
-            require_match(model, panel := renumbered(self, model))
-            Report("", tuple(checks.out_of_range(panel, model))).enforce()
-            states = named_states(panel, model)
-            actions = np.array(model.actions, dtype=object)[actions]
+            states = {} if model.firms else named_states(panel, model)
+            actions = np.array([*model.actions, None], dtype=object)[actions]
             if model.space.exits is not None:
                 states, actions = without_the_gone(panel, model, states, actions)
-        table: list[tuple[str, Any]] = [("unit", self.unit_ids[unit]), ("time", self.time.numpy())]
-        table += states.items()
+        table = [*states.items()] if panel.firm is None else firm_columns(panel, model)
         for player, chosen in enumerate(actions):
             table.append((f"action_{player + 1}" if len(actions) > 1 else "action", chosen))
         if model is None:
@@ -328,10 +386,33 @@ class Panel(Observations):
             labels = [*map(str, range(count))] if model is None else model.actions
             by_player = zip(*offered_columns(labels, len(actions)).values(), strict=True)
             table += zip(chain(*by_player), self.offered.numpy().T, strict=True)
-        for name, values in self.outcomes.items():
+        for name, values in panel.outcomes.items():
             # An outcome may also be a state variable, and one column then serves both.
             if not np.array_equal(dict(table).get(name, ()), values.numpy()):
                 table.append((name, values.numpy()))
+        return panel._framed(table)
+
+    def to_counts(self, model: Model) -> pd.DataFrame:
+        """Return anonymous firms' counts in each market and period, as `from_counts` reads them.
+
+        Exits and entries are empty where they are unknown. A net change that no later period shows
+        gets a further row, which has only the next count.
+        """
+        firm_space(model)
+        rows, table = count_columns(self._matching(model), model)
+        return rows._framed(table)
+
+    def _matching(self, model: Model) -> "Panel":
+        """Return the panel in this model's numbers, or refuse it."""
+        require_model(model)
+        require_match(model, panel := renumbered(self, model))
+        Report("", tuple(checks.out_of_range(panel, model))).enforce()
+        return panel
+
+    def _framed(self, table: list[tuple[str, Any]]) -> pd.DataFrame:
+        """Put the units and periods before these columns, and the units' traits after them."""
+        unit = self.unit.numpy()
+        table = [("unit", self.unit_ids[unit]), ("time", self.time.numpy()), *table]
         names = [name for name, _ in table]
         if repeated := [name for name in names if names.count(name) > 1]:
             raise PanelError(f"two columns would be named {repeated[0]!r}. Rename the variable.")
@@ -347,6 +428,10 @@ class Panel(Observations):
 
     def __repr__(self) -> str:
         parts = [f"{self.n_units:,} units", f"{self.n_rows:,} rows"]
+        if self.firm is not None:
+            n_periods = int(begins_period(self).sum())
+            parts = [f"{self.n_units:,} markets", f"{n_periods:,} market-periods"]
+            parts.append(f"{self.n_rows:,} choices")
         parts += sampling_words(self)
         parts += [f"outcomes {listing(list(self.outcomes))}"] if self.outcomes else []
         return f"Panel({', '.join(parts)})"

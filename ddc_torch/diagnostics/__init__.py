@@ -7,7 +7,14 @@ check, write its file, list it in `CHECKS`, and add its codes to docs/how-to/fin
 
 import torch
 
-from ddc_torch.diagnostics.data import continuous_values, gaps, outcomes, unrecorded_exits, wages
+from ddc_torch.diagnostics.data import (
+    continuous_values,
+    firms,
+    gaps,
+    outcomes,
+    unrecorded_exits,
+    wages,
+)
 from ddc_torch.diagnostics.evidence import Evidence
 from ddc_torch.diagnostics.identification import (
     degenerate_types,
@@ -54,6 +61,7 @@ CHECKS = [
     outcomes,
     continuous_values,
     gaps,
+    firms,
     first_states,
 ]
 """Every check, in the order in which a result reports their findings."""

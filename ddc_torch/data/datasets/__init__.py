@@ -17,6 +17,7 @@ __all__ = [
     "bus_routes",
     "careers",
     "catsup",
+    "cinemas",
     "club_store_transitions",
     "club_stores",
     "yogurt",
@@ -28,6 +29,7 @@ _HEADER, _ID, _REPLACEMENTS = 11, 0, (5, 8)
 _BIN = 5000
 _CHOICES = {1: "school", 2: "home", 3: "white", 4: "blue", 5: "military"}
 _FIRST_AGE = 16
+_SIZE_STEP, _LARGEST_SIZE = 0.25, 3.0
 
 
 def bus_engine() -> pd.DataFrame:
@@ -98,6 +100,25 @@ def club_stores() -> pd.DataFrame:
 def club_store_transitions() -> np.ndarray:
     """Return the authors' counts of moves between the five sizes, for `ddc.models.ClubStores`."""
     return read_matrix(original("ptrans.txt"))
+
+
+def cinemas() -> pd.DataFrame:
+    """Load the cinemas of 573 US micropolitan areas, from Abbring, Campbell, Tilly and Yang.
+
+    They prepared them from Census figures, for "Very Simple Markov-Perfect Industry Dynamics".
+
+    Returns:
+        A row for each `market` and `year`, from 2000 to 2009, for `ddc.Panel.from_counts`: the
+        area's `name`, its number of `firms` and its `population`. `size` is the log of the
+        population in ten thousands, moved to the nearest of 13 even points from 0 to 3.
+    """
+    files = (original(name) for name in ("firms.csv", "population.csv"))
+    firms, people = (pd.read_csv(path, sep=";", encoding="latin-1") for path in files)
+    wide = firms.merge(people.drop(columns="name"), on="id", validate="1:1")
+    frame = pd.wide_to_long(wide, ["firms", "pop"], "id", "year").sort_index().reset_index()
+    frame = frame.rename(columns={"id": "market", "pop": "population"})
+    size = (np.log(frame.population / 10_000) / _SIZE_STEP).round() * _SIZE_STEP
+    return frame.assign(size=np.clip(size, 0, _LARGEST_SIZE))
 
 
 def careers() -> pd.DataFrame:

@@ -17,6 +17,9 @@ _RESPY = "OpenSourceEconomics/respy/91e8a193fb7d5cf7212c15e50ae43f810bb9b1eb/res
 _COURSE = (
     "OU-PhD-Econometrics/fall-2020/632d88f1c76965ed2670b3d9d811afcba31a4b04/ProblemSets/PS5-ddc/"
 )
+_CINEMAS = (
+    "jtilly/very-simple-theory-replication/d55e4995e0720eeeebd13686de1e422789db66f5/actyR/data/"
+)
 FILES = {
     "g870.asc": (_ZURCHER, "28c565af50b316670ebf3bc21e45b779c743fc93ff5adab375a2296a5a9ca042"),
     "rt50.asc": (_ZURCHER, "18281cf711d9ea17cbcae0b17371f3749c46d40f46f2b44bde8bee6360b0f43a"),
@@ -29,6 +32,11 @@ FILES = {
     "ptrans.txt": (_EPL, "6ece9f5408b045e9a234b07a44bda6ce17700e5c2132ee478a1890cb60dcc9ae"),
     "kw_97_data.csv": (_RESPY, "20abcedcb65f310b248d85e2437dd1cc5c3c3a3f6e8d95b10626fbb45cb3d94a"),
     "busdata.csv": (_COURSE, "f869c3f7897e181b06470a431d100135712846c0779b4a10d8b448ed2d69fe71"),
+    "firms.csv": (_CINEMAS, "e228657428384febe3f9adc9fb513bc3160a428b0542d80dd7deb2f4c4be0fb0"),
+    "population.csv": (
+        _CINEMAS,
+        "d180cb756ab47f6f915cd297f8799823cf5727a31627dac329211bc1a1333be8",
+    ),
 }
 """Each one's folder at the host, which is pinned to a commit, and its SHA-256."""
 

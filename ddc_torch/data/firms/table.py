@@ -16,7 +16,7 @@ from ddc_torch.data.reading.times import periods
 from ddc_torch.data.state_columns import StateColumns, grid_positions, state_column
 from ddc_torch.data.validation.gaps import gap_findings
 from ddc_torch.data.validation.rows import Rows, begins_period, only_rows
-from ddc_torch.errors import OptionError, PanelError
+from ddc_torch.errors import DataWarning, OptionError, PanelError
 from ddc_torch.models import Model, require_model
 from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.parts.firms.space import FirmSpace
@@ -53,6 +53,8 @@ class MarketTable(Generic[Rows]):
     model: Model
     rows: Rows
     """The same rows as a panel, with the markets' traits but without states and actions."""
+    times: pd.Series
+    """The periods as the user wrote them."""
     variables: Mapping[str, Hashable]
     snap: Sequence[str]
 
@@ -105,18 +107,18 @@ class MarketTable(Generic[Rows]):
             **sampling.tensors(),
         )
         traits = unit_covariates(rows, frame, np.arange(len(frame)), covariates, model)
-        return cls(frame, model, replace(rows, covariates=traits), variables, snapped)
+        rows, dates = replace(rows, covariates=traits), series["time"].iloc[order]
+        return cls(frame, model, rows, dates, variables, snapped)
 
-    def place(self, row: int) -> str:
+    def place(self, row: int, remark: str = "") -> str:
         """Describe a row by its label, its market and its period."""
-        name = self.columns["time"]
-        return self.rows.place(row, f", {name} {find_column(self.frame, name).iloc[row]}")
+        return self.rows.place(row, f", {self.times.name} {self.times.iloc[row]}{remark}")
 
     def refuse(self, bad: Mask, fault: str, rest: str) -> None:
         """Raise "<fault> in <the first marked row><rest>", if any row is marked."""
         if count := int(bad.sum()):
-            others = f" There are {count:,} such rows." * (count > 1)
-            raise PanelError(f"{fault} in {self.place(int(bad.argmax()))}{rest}{others}")
+            others = f"; {count:,} such rows" * (count > 1)
+            raise PanelError(f"{fault} in {self.place(int(bad.argmax()), others)}{rest}")
 
     def positions(self, axis: Axis, needed: Mask) -> Ints:
         """Return a variable's place on its grid in the marked rows, and 0 in the others."""
@@ -159,11 +161,13 @@ class MarketTable(Generic[Rows]):
         level = np.where(self.space.choosers > 0, self.space.level_of, -1)[structure]
         return np.asarray(level * self.space.shape[1] + z[:, None])
 
-    def note(self, code: str, periods: Mask, message: str) -> None:
-        """Record, with no warning, that these market-periods serve only to complete others."""
+    def note(self, code: str, periods: Mask, message: str, warns: bool = False) -> None:
+        """Record that these market-periods serve only to complete others."""
         if count := int(periods.sum()):
             data = {"count": count, "first": self.rows.place(self.first[periods.argmax()])}
-            self.findings.append(Finding(code, None, f"{count:,} {message}", data))
+            self.findings.append(
+                Finding(code, DataWarning if warns else None, f"{count:,} {message}", data)
+            )
 
     def panel(self, source: Ints, state: Ints, action: Ints, **by_row: Any) -> Rows:
         """Return the choices that stem from the rows `source`, which are in the panel's order."""

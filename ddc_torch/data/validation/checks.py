@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ddc_torch.data.validation.continuous_values import CODES, contradicted_laws, wild_values
+from ddc_torch.data.validation.firm_counts import LIMIT_CODES, count_findings
 from ddc_torch.data.validation.gaps import gap_findings
 from ddc_torch.data.validation.impossible_moves import impossible_moves
 from ddc_torch.data.validation.rows import row_finding, source_of
@@ -31,7 +32,7 @@ from ddc_torch.parts.states import LaggedAction
 from ddc_torch.support.console import printable
 from ddc_torch.support.finding import ACCEPTED_JUMP, Finding
 
-REMEMBERED = (*CODES, *WAGE_CODES)
+REMEMBERED = (*CODES, *WAGE_CODES, *LIMIT_CODES)
 """A panel keeps the findings with these codes, so that an estimate does not warn of them again."""
 
 
@@ -58,7 +59,8 @@ class Report:
     @printable
     def __repr__(self) -> str:
         ordered = sorted(self.findings, key=lambda finding: not finding.fatal)
-        lines = [f"{'error' if f.fatal else 'warning'}: {f.message}" for f in ordered]
+        kinds: dict[object, str] = {PanelError: "error", None: "note"}
+        lines = [f"{kinds.get(f.category, 'warning')}: {f.message}" for f in ordered]
         return "\n".join([self.title, *(lines or ["Nothing to report."])])
 
 
@@ -68,7 +70,7 @@ def check(
     """Return every finding, beginning with those `known` from when the panel was read."""
     require_model(model)
     require_match(model, panel := renumbered(panel, model))
-    # What was found of continuous variables and wages holds for the model that read the panel.
+    # Those findings hold only for the model that read the panel.
     known = [finding for finding in known if finding.code not in REMEMBERED]
     findings = [*known, *out_of_range(panel, model)]
     if len(findings) == len(known) and all(finding.code != "gap" for finding in known):
@@ -78,7 +80,7 @@ def check(
         findings += [*_choices(panel, model), *_lags(panel, model)]
         findings += [*impossible_moves(panel, model, jumps), *_extrapolated(panel, model)]
         findings += [*wild_values(panel, model), *contradicted_laws(panel, model, jumps)]
-        findings += wage_findings(panel, model)
+        findings += [*wage_findings(panel, model), *count_findings(panel, model)]
     return Report(f"{panel!r} against {type(model).__name__}", tuple(findings))
 
 

@@ -13,9 +13,11 @@ from torch import Tensor
 
 from ddc_torch.data.reading.columns import Mask
 from ddc_torch.data.validation.impossible_moves import next_places
+from ddc_torch.data.validation.rows import by_period
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.observed.consecutive import draws_of, follows, positions_of, profiles_of
 from ddc_torch.models import Model
+from ddc_torch.parts.firms.industry import is_own
 from ddc_torch.parts.states import Controlled, Endogenous, Exogenous, Variable
 from ddc_torch.parts.states.axis import Axis
 from ddc_torch.parts.states.entries import entries_of
@@ -28,7 +30,7 @@ _SEVERAL = 5
 
 def survivors_only(panel: Observations, model: Model) -> str | None:
     """Return a warning for fitted paths, if the panel drops units that the model still counts."""
-    leaves, could_stay = departures(panel, model)
+    leaves, could_stay = departures(panel := by_period(panel), model)
     for variable, axis, position in absorbing_values(model):
         at_value = positions_of(panel, model, [axis]) == position
         if at_value.any():
@@ -54,7 +56,8 @@ def survivors_only(panel: Observations, model: Model) -> str | None:
 def departures(panel: Observations, model: Model) -> tuple[Mask, Mask]:
     """Mark the rows after which a unit leaves early, and those after which it could have stayed."""
     could_stay = (panel.time < panel.time.max()).numpy()
-    could_stay &= ~model.declaration.moves().all_leave[profiles_of(panel, model)]
+    if model.firms is None:
+        could_stay &= ~model.declaration.moves().all_leave[profiles_of(panel, model)]
     if model.space.period is not None:
         period = positions_of(panel, model, model.space.axes[:1])
         could_stay &= period < period.max()
@@ -66,6 +69,8 @@ def absorbing_values(
 ) -> Iterator[tuple[Variable, Axis, int]]:
     """Yield the values that a chain never leaves, and those at which no choice is left."""
     for variable in filterfalse(is_hidden, model.declaration.states):
+        if model.firms is not None and is_own(variable):
+            continue
         if estimated_only and (isinstance(variable, Endogenous) or not laws_of(variable)):
             continue
         if isinstance(variable, Exogenous | Controlled) and len(variable.axes) == 1:

@@ -10,6 +10,7 @@ import numpy as np
 from ddc_torch.data.reading.columns import Ints, Mask
 from ddc_torch.data.validation.continuous_values import contradictions
 from ddc_torch.data.validation.exits import exit_findings
+from ddc_torch.data.validation.firm_moves import rows_before, wrong_own_moves
 from ddc_torch.data.validation.rows import row_finding, source_of
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.observed.consecutive import (
@@ -52,12 +53,21 @@ def impossible_moves(
         yield from exit_findings(panel, model, ~active_players(panel, model))
     for axes, bad, certain, acted in wrong_moves(panel, model):
         if axes[0].name not in jumps:
-            yield _impossible(panel, model, axes, bad, certain, acted)
+            yield _impossible(panel, model, axes, bad, certain, acted, int(bad.argmax()) - 1)
+    lags = [v.name for v in model.declaration.states if isinstance(v, LaggedAction)]
+    for axis, bad, certain in wrong_own_moves(panel, model):
+        before = int(rows_before(panel)[bad.argmax()])
+        if axis.name in lags:
+            yield _contradicting_lag(panel, model, axis, bad, before)
+        elif axis.name not in jumps:
+            yield _impossible(panel, model, [axis], bad, certain, True, before)
 
 
 def accepted_jumps(panel: Observations, model: Model, names: Collection[str]) -> Iterator[Finding]:
     """Yield a note on the impossible transitions of these variables, which the user allows."""
     wrong = [(axes[0].name, bad) for axes, bad, *_ in wrong_moves(panel, model)]
+    lags = [v.name for v in model.declaration.states if isinstance(v, LaggedAction)]
+    wrong += [(a.name, bad) for a, bad, _ in wrong_own_moves(panel, model) if a.name not in lags]
     wrong += [(name, bad) for name, bad, _ in contradictions(panel, model)]
     for name, bad in wrong:
         if name in names:
@@ -150,8 +160,16 @@ def _after_the_end(panel: Observations, model: Model) -> Iterator[Finding]:
 
 
 def _impossible(
-    panel: Observations, model: Model, axes: list[Axis], bad: Mask, certain: bool, acted: bool
+    panel: Observations,
+    model: Model,
+    axes: list[Axis],
+    bad: Mask,
+    certain: bool,
+    acted: bool,
+    before: int,
 ) -> Finding:
+    """Describe the first of the bad rows, whose move began in the row `before`."""
+
     def shown(row: int) -> str:
         if axes[0].continuous:
             return f"{panel.exact[axes[0].name][row]:.7g}"
@@ -159,9 +177,9 @@ def _impossible(
         return ", ".join(repr(a.labels[k]) if a.labels else f"{a.values[k]:g}" for a, k in places)
 
     names, row = " with ".join(source_of(panel, axis.name) for axis in axes), int(bad.argmax())
-    fault = f"{names} moves from {shown(row - 1)} to {shown(row)}"
+    fault = f"{names} moves from {shown(before)} to {shown(row)}"
     if acted:
-        fault += f" after {', '.join(repr(model.actions[a]) for a in panel.action[row - 1])}"
+        fault += f" after {', '.join(repr(model.actions[a]) for a in panel.action[before])}"
     rest = (
         ", which the model says is impossible. Check that the state is recorded before the "
         "period's choice, or declare a transition that allows the move."
@@ -169,10 +187,22 @@ def _impossible(
     if bad.sum() > 1:
         rest += f" They are {_rows(panel, bad)}."
     if certain:
-        rest += (
-            f" To use them as they are, give Panel.from_frame model= and jumps=[{axes[0].name!r}]."
-        )
+        reader = "the panel's reader" if model.firms else "Panel.from_frame model= and"
+        rest += f" To use them as they are, give {reader} jumps=[{axes[0].name!r}]."
     return row_finding(panel, "impossible_transition", bad, fault, rest, certain)
+
+
+def _contradicting_lag(
+    panel: Observations, model: Model, axis: Axis, bad: Mask, before: int
+) -> Finding:
+    lag = int(model.space.position(axis.name, panel.state[int(bad.argmax())]))
+    rest = (
+        f", but the firm chose {model.actions[int(panel.action[before, 0])]!r} in the period "
+        "before. Correct the data, or let Panel.from_firms derive the lag, with "
+        f"state={{{axis.name!r}: None}}."
+    )
+    fault = f"{source_of(panel, axis.name)} is {model.actions[lag]!r}"
+    return row_finding(panel, "contradicting_lag", bad, fault, rest, fatal=True)
 
 
 def _rows(panel: Observations, bad: Mask) -> str:
