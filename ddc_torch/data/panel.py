@@ -48,9 +48,10 @@ from ddc_torch.data.state_columns import (
 from ddc_torch.data.validation import checks
 from ddc_torch.data.validation.checks import Report
 from ddc_torch.data.validation.impossible_moves import accepted_jumps
-from ddc_torch.data.validation.rows import begins_period, take_rows
+from ddc_torch.data.validation.rows import take_rows
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.likelihood import Observations
+from ddc_torch.likelihood.observed.markets import period_begins
 from ddc_torch.likelihood.observed.mismatches import renumbered, require_match, require_players
 from ddc_torch.models import Model, require_model
 from ddc_torch.parts.argument_checks import require_keywords
@@ -429,7 +430,7 @@ class Panel(Observations):
     def __repr__(self) -> str:
         parts = [f"{self.n_units:,} units", f"{self.n_rows:,} rows"]
         if self.firm is not None:
-            n_periods = int(begins_period(self).sum())
+            n_periods = int(period_begins(self).sum())
             parts = [f"{self.n_units:,} markets", f"{n_periods:,} market-periods"]
             parts.append(f"{self.n_rows:,} choices")
         parts += sampling_words(self)

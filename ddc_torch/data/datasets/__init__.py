@@ -29,7 +29,8 @@ _HEADER, _ID, _REPLACEMENTS = 11, 0, (5, 8)
 _BIN = 5000
 _CHOICES = {1: "school", 2: "home", 3: "white", 4: "blue", 5: "military"}
 _FIRST_AGE = 16
-_SIZE_STEP, _LARGEST_SIZE = 0.25, 3.0
+CINEMA_SIZES = tuple(k / 4 for k in range(13))
+"""The grid of the cinemas' `size`."""
 
 
 def bus_engine() -> pd.DataFrame:
@@ -105,7 +106,7 @@ def club_store_transitions() -> np.ndarray:
 def cinemas() -> pd.DataFrame:
     """Load the cinemas of 573 US micropolitan areas, from Abbring, Campbell, Tilly and Yang.
 
-    They prepared them from Census figures, for "Very Simple Markov-Perfect Industry Dynamics".
+    They prepared the data from Census figures, and publish them under the GPL-2.
 
     Returns:
         A row for each `market` and `year`, from 2000 to 2009, for `ddc.Panel.from_counts`: the
@@ -117,8 +118,8 @@ def cinemas() -> pd.DataFrame:
     wide = firms.merge(people.drop(columns="name"), on="id", validate="1:1")
     frame = pd.wide_to_long(wide, ["firms", "pop"], "id", "year").sort_index().reset_index()
     frame = frame.rename(columns={"id": "market", "pop": "population"})
-    size = (np.log(frame.population / 10_000) / _SIZE_STEP).round() * _SIZE_STEP
-    return frame.assign(size=np.clip(size, 0, _LARGEST_SIZE))
+    sizes, logs = np.array(CINEMA_SIZES), np.log(frame.population.to_numpy() / 10_000)
+    return frame.assign(size=sizes[np.abs(logs[:, None] - sizes).argmin(1)])
 
 
 def careers() -> pd.DataFrame:

@@ -52,12 +52,15 @@ def unlisted_entrants(histories: Histories[Rows]) -> Ints:
 
 def _entries_are_known(histories: Histories[Rows]) -> Mask:
     """Mark the market-periods in which all who entered can be told."""
-    table, final = histories.table, ~histories.has_next
-    # A table whose final periods hold no choice at all lists only who was there.
-    closes = (final & histories.is_incumbent).any() and not (final & histories.known).any()
-    if closes or not (histories.has_actions and histories.is_entrant.any()):
+    table, time = histories.table, histories.table.rows.time.numpy()
+    if not (histories.has_actions and histories.is_entrant.any()):
         return table.has_next
-    return np.asarray(histories.count(histories.is_entrant & ~histories.known) == 0)
+    known = histories.count(histories.is_entrant & ~histories.known) == 0
+    last = time == time.max()
+    if histories.is_incumbent[last].any() and not histories.known[last].any():
+        # Such a table ends by listing only who was there.
+        known &= table.has_next | (histories.count(histories.known) > 0)
+    return np.asarray(known)
 
 
 def entrants_choices(

@@ -15,8 +15,9 @@ from ddc_torch.data.reading.sampling import read_sampling
 from ddc_torch.data.reading.times import periods
 from ddc_torch.data.state_columns import StateColumns, grid_positions, state_column
 from ddc_torch.data.validation.gaps import gap_findings
-from ddc_torch.data.validation.rows import Rows, begins_period, only_rows
+from ddc_torch.data.validation.rows import Rows, only_rows
 from ddc_torch.errors import DataWarning, OptionError, PanelError
+from ddc_torch.likelihood.observed.markets import period_begins
 from ddc_torch.models import Model, require_model
 from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.parts.firms.space import FirmSpace
@@ -63,7 +64,7 @@ class MarketTable(Generic[Rows]):
         self.columns = dict(self.rows.columns)
         self.units = Units(self.rows.unit.numpy(), self.rows.unit_ids)
         unit, time = self.units.codes, self.rows.time.numpy()
-        begins = begins_period(self.rows)
+        begins = period_begins(self.rows)
         self.period, self.first = begins.cumsum() - 1, np.flatnonzero(begins)
         """Each row's market-period, and the first row of each of those."""
         self.is_last = np.append(np.diff(unit[self.first]) != 0, True)

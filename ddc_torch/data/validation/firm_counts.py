@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from ddc_torch.data.reading.columns import Mask
-from ddc_torch.data.validation.rows import begins_period, row_finding
+from ddc_torch.data.validation.rows import row_finding
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.observed.consecutive import follows
+from ddc_torch.likelihood.observed.markets import period_begins
 from ddc_torch.likelihood.observed.mismatches import ever_allowed
 from ddc_torch.models import Model
 from ddc_torch.parts.firms.space import FirmSpace
@@ -26,7 +27,7 @@ class Tally:
     def __init__(self, panel: Observations, model: Model) -> None:
         space = model.space
         assert isinstance(space, FirmSpace)
-        begins, level = begins_period(panel), panel.state.numpy() // space.shape[1]
+        begins, level = period_begins(panel), panel.state.numpy() // space.shape[1]
         self.period, self.first = begins.cumsum() - 1, np.flatnonzero(begins)
         self.role, self.structure = space.role[level], space.structure[level[self.first]]
         self.goes_on = model.declaration.moves().goes_on[panel.action.numpy()[:, 0]]

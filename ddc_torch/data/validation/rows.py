@@ -12,6 +12,7 @@ from ddc_torch.data.reading.columns import Ints, Mask
 from ddc_torch.data.reading.sampling import renumbered
 from ddc_torch.errors import DataWarning, PanelError
 from ddc_torch.likelihood import Observations
+from ddc_torch.likelihood.observed.markets import period_begins
 from ddc_torch.support.finding import Finding
 
 Rows = TypeVar("Rows", bound=Observations)
@@ -51,14 +52,9 @@ def only_rows(panel: Rows, kept: Mask | Ints) -> Rows:
     return take_rows(panel, *(torch.from_numpy(each.astype(np.int64)) for each in places))
 
 
-def begins_period(panel: Observations) -> Mask:
-    """Mark the first row of each unit's period. Only anonymous firms' periods have more."""
-    return np.append(True, (np.diff(panel.unit.numpy()) != 0) | (np.diff(panel.time.numpy()) != 0))
-
-
 def by_period(panel: Rows) -> Rows:
     """Return one row for each unit and period, which for anonymous firms stands for the market."""
-    return panel if (begins := begins_period(panel)).all() else only_rows(panel, begins)
+    return panel if (begins := period_begins(panel)).all() else only_rows(panel, begins)
 
 
 def panel_differences(first: Observations, second: Observations) -> list[str]:

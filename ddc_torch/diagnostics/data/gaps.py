@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 from ddc_torch.data.validation.gaps import after_gap, cause_of_bias, remedy_for_gaps
-from ddc_torch.data.validation.rows import begins_period
 from ddc_torch.diagnostics.evidence import Evidence
 from ddc_torch.errors import DataWarning
+from ddc_torch.likelihood.observed.markets import period_begins
 from ddc_torch.support.finding import Finding
 
 _FEW = 0.01
@@ -17,7 +17,7 @@ def check(evidence: Evidence) -> Iterator[Finding]:
     panel, model = evidence.fit.problem.panel, evidence.model
     if not (cause := cause_of_bias(model)) or not (count := int(after_gap(panel).sum())):
         return
-    steps = int(begins_period(panel).sum()) - panel.n_units
+    steps = int(period_begins(panel).sum()) - panel.n_units
     extent = f"{count:,} of the {steps:,} steps from row to row skip a period"
     if count < _FEW * steps:
         note = f"{extent}, and the state after such a gap is taken as given"

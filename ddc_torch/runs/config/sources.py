@@ -1,5 +1,6 @@
 """The targets of the `data` group. Each takes the model's factory, and returns model and panel."""
 
+import inspect
 import json
 import os
 import zipfile
@@ -16,6 +17,7 @@ from ddc_torch.data.files import read_matrix, read_table
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.reading.columns import find_column, integers, numbers, reject
 from ddc_torch.data.simulation.simulate import simulate
+from ddc_torch.data.transitions import transition_frequencies
 from ddc_torch.equations.solve import ModelSolution, solve
 from ddc_torch.errors import FileError, ModelError, OptionError, PanelError
 from ddc_torch.models import LinearModel, Model
@@ -65,10 +67,40 @@ def table(
 ) -> tuple[Model, Panel]:
     """Read a panel from a user's file. Further arguments go to `read_table`."""
     model, columns = _built(factory), {"unit": unit, "time": time, "state": state, "action": action}
+    if model.firms is not None:
+        raise OptionError(
+            "This model has anonymous firms. Use data=firm_counts for one row for each market and "
+            "period, or data=firm_rows for one row for each firm and period."
+        )
     options: Any = {"covariates": covariates, "model": model, "snap": snap}
     options |= {"choice_set": choice_set, "jumps": jumps or False}
     options |= {"weight": weight, "frequency": frequency, "cluster": cluster}
     return model, Panel.from_file(path, **columns, **options, **reading)
+
+
+def firm_counts(factory: Factory, path: str, **options: Any) -> tuple[Model, Panel]:
+    """Read a file of counts. The arguments are those of `Panel.from_counts` and `read_table`."""
+    model, roles = _built(factory), _taken_by(Panel.from_counts, options)
+    return model, Panel.from_counts(read_table(path, **options), model=model, **roles)
+
+
+def firm_rows(factory: Factory, path: str, **options: Any) -> tuple[Model, Panel]:
+    """Read a file of firms. The arguments are those of `Panel.from_firms` and `read_table`."""
+    model, roles = _built(factory), _taken_by(Panel.from_firms, options)
+    return model, Panel.from_firms(read_table(path, **options), model=model, **roles)
+
+
+def cinemas(factory: Factory, path: str | None, **options: Any) -> tuple[Model, Panel]:
+    """Read the towns' counts, and let their size move by its frequencies unless it is given."""
+    roles: Any = {"unit": "market", "time": "year"}
+    roles |= {key: options.pop(key, None) for key in ("weight", "frequency")}
+    cluster = options.pop("cluster", None)
+    frame = file_or_public(path, datasets.cinemas, **options)
+    moves = None
+    if getattr(factory, "keywords", {}).get("size_transition") is None:
+        moves = transition_frequencies(frame, **roles, state="size", values=datasets.CINEMA_SIZES)
+    model = _built(factory, size_transition=moves)
+    return model, Panel.from_counts(frame, **roles, cluster=cluster, firms="firms", model=model)
 
 
 def bus_engine(
@@ -165,6 +197,12 @@ def _built(factory: Factory, **from_data: Any) -> Model:
     if not isinstance(model, Model):
         raise ModelError(f"model._target_ returned a {type(model).__name__}. Return a ddc.Model.")
     return model
+
+
+def _taken_by(reader: Callable[..., Panel], options: dict[str, Any]) -> dict[str, Any]:
+    """Remove the reader's own arguments from `options`, and return them."""
+    names = inspect.signature(reader).parameters.keys() - {"frame", "model"}
+    return {name: options.pop(name) for name in names & options.keys()}
 
 
 def _cached_solution(model: Model, cache: str, ergodic: bool) -> ModelSolution:

@@ -183,6 +183,7 @@ def _panel_content(panel: Panel) -> tuple[str, list[Tensor]]:
     columns += [*panel.exact.values(), *panel.covariates.values()]
     # Named only where present, so that a panel without them has the digest that its runs hold.
     optional = {"weight": panel.weight, "frequency": panel.frequency, "cluster": panel.cluster}
+    optional["net_only"] = panel.net_only
     for name, values in panel.outcomes.items():
         # NaN has many bit patterns, and an outcome is never infinite.
         optional[f"outcome {name}"] = values.nan_to_num(torch.inf)

@@ -45,7 +45,8 @@ def publisher(data_dir, tmp_path, monkeypatch):
             pass
 
     server = HTTPServer(("127.0.0.1", 0), Handler)
-    sources = pd.read_csv(data_dir / "originals" / "sources.csv")
+    lists = ("sources.csv", "more_sources.csv")
+    sources = pd.concat(pd.read_csv(data_dir / "originals" / name) for name in lists)
     server.asked, server.files = [], {}
     for name, url in zip(sources.file, sources.url, strict=True):
         path = "/" + url.removeprefix(originals.HOST)
@@ -67,6 +68,23 @@ def test_a_download_gives_the_tidy_file_and_is_made_once(name, publisher, data_d
     assert len(asked) == {"bus_engine": 4, "catsup": 0, "yogurt": 0}.get(name, 1)
     assert_tidy(name, data_dir)
     assert publisher.asked == asked
+
+
+def test_the_cinemas_are_the_two_wide_files(publisher, data_dir, monkeypatch):
+    frame = ddc.datasets.cinemas()
+    assert [*frame] == ["market", "year", "name", "firms", "population", "size"]
+    assert (frame.market.nunique(), len(frame)) == (573, 5730)
+    for column in ("firms", "population"):
+        lines = (data_dir / "originals" / f"{column}.csv").read_text("latin-1").splitlines()[1:]
+        cells = [line.split(";") for line in lines]
+        wide = {(int(row[0]), 2000 + k): int(v) for row in cells for k, v in enumerate(row[2:])}
+        assert frame.set_index(["market", "year"])[column].to_dict() == wide
+    assert frame["size"].isin(np.linspace(0, 3, 13)).all()
+    assert (np.log(frame.population / 1e4).clip(0, 3) - frame["size"]).abs().max() <= 0.125
+    assert frame.name[0].startswith("Abbeville, LA")
+    monkeypatch.setenv("DDC_TORCH_DATA", str(data_dir))
+    pd.testing.assert_frame_equal(ddc.datasets.cinemas(), frame)
+    assert len(publisher.asked) == 2
 
 
 def test_the_clubs_transitions(publisher, data_dir):
@@ -129,6 +147,7 @@ def test_bad_folders_and_files_are_named(publisher, data_dir, tmp_path, monkeypa
     [
         ("experiment=bus_engine data.groups=[4]", -163.584284),
         ("experiment=club_stores", -1639.151840),
+        ("experiment=cinemas", -2889.495833),
         ("experiment=brand_choice model.beta=0 model.n_grid=2 demand.report=false", -2143.4851),
     ],
 )

@@ -23,6 +23,7 @@ RUNS = [
         "experiment=club_stores model=club_stores data=club_stores data.path=clubstore_county.csv "
         "data.transitions=ptrans.txt"
     ),
+    "experiment=cinemas model=cinemas data=cinemas standard_errors=null",
     "model=custom model._target_=ddc_torch.models.BusEngine data.n_units=200",
     (
         "model=arrays model.path=model.json data=table data.path=panel.csv data.unit=id "
@@ -55,6 +56,8 @@ def test_no_config_is_left_out():
     # Those are run in tasks/, in device/on_device.py and in shocks/test_kept_families.py.
     elsewhere = {"study=likelihood_ratio", "study=counterfactual", "study=device"}
     elsewhere |= {"shocks=nested_logit", "shocks=normal", "shocks=scaled_logit"}
+    # And these in test_firm_files.py.
+    elsewhere |= {"data=firm_counts", "data=firm_rows"}
     assert set(CONFIGS) - covered == elsewhere
 
 
@@ -72,7 +75,7 @@ def write_other_layouts():
 @pytest.mark.parametrize("arguments", RUNS, ids=lambda text: ",".join(text.split()[:1]))
 @pytest.mark.thorough
 def test_config_runs(arguments, command, request):
-    if ".csv" in arguments:
+    if ".csv" in arguments or "cinemas" in arguments:
         request.getfixturevalue("files")
     if "purchases_" in arguments:
         write_other_layouts()
