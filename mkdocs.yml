@@ -102,6 +102,7 @@ nav:
           - how-to/operators.md
       - Read data:
           - how-to/panels.md
+          - how-to/firm-data.md
           - how-to/files.md
           - how-to/transitions.md
           - how-to/purchases.md

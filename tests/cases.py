@@ -15,7 +15,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PUBLIC_FILES = (
     r"rust_bus|clubstore_county|ptrans|catsup\.csv|yogurt\.csv|margarine|ketchup_|careers"
 )
-PUBLIC_DATA = PUBLIC_FILES + r"|datasets|experiment=(bus_engine|club_stores|brand_choice)"
+PUBLIC_DATA = PUBLIC_FILES + r"|datasets|experiment=(bus_engine|club_stores|cinemas|brand_choice)"
 RELEASES = [file.parent for file in sorted(ROOT.glob("tests/fixtures/*/signatures.json"))]
 
 

@@ -30,3 +30,14 @@ def test_both_layouts_give_the_estimate_and_resume(data, industry, command, tmp_
 
 def test_a_plain_table_points_to_the_two_layouts(command):
     assert "data=firm_counts" in command.refusal(MODEL, "data=table data.path=firms.csv")
+
+
+def test_an_industry_is_an_argument_of_ones_own_model(command, tmp_path):
+    (tmp_path / "shops.py").write_text(
+        "from industries import entry\n"
+        "def model(firms):\n"
+        "    return entry((firms.most, firms.entrants)).model\n"
+    )
+    firms = "+model.firms={_target_:ddc_torch.Firms,most:3,entrants:2}"
+    command.result("model=custom model._target_=shops.model data.n_units=100", firms)
+    assert "up to 3 firms, 2 potential entrants" in command.out

@@ -8,8 +8,8 @@ from ddc_torch.data.firms.capacity import potential_entrants, require_room
 from ddc_torch.data.firms.histories import Histories
 from ddc_torch.data.firms.implied_actions import NONE, SEVERAL, available, goes_on, sole
 from ddc_torch.data.reading.columns import Ints, Mask, listing
+from ddc_torch.data.validation.firm_moves import own_chances
 from ddc_torch.data.validation.rows import Rows
-from ddc_torch.parts.firms.own_moves import own_moves
 
 UNKNOWN_ENTRY = (
     "Add a row with its action in the period of its choice, marked in a column 'entrant', or leave "
@@ -97,9 +97,8 @@ def _implied(
     enters = arrival >= 0
     fits = available(model, state) & (goes_on(model)[:, None] == enters)
     if (unclear := enters & (fits.sum(0) > 1)).any():
-        moves = own_moves(model.declaration.moves(), space)[:, -1]
-        kinds, z = kind[arrival[unclear]], state[unclear] % space.shape[1]
-        chances = sum(moves[:, kinds, (z + step) % moves.shape[2]] for step in space.hidden_steps)
+        moves, z = own_chances(model)[:, -1], state[unclear] % space.shape[1]
+        chances = moves[:, kind[arrival[unclear]], z % moves.shape[2]]
         leads_there = fits[:, unclear] & (chances > 0)
         fits[:, unclear] = np.where(leads_there.sum(0) == 1, leads_there, fits[:, unclear])
     action = sole(fits)

@@ -12,10 +12,10 @@ from ddc_torch.data.firms.implied_actions import NONE
 from ddc_torch.data.firms.table import firm_space
 from ddc_torch.data.reading.columns import Ints
 from ddc_torch.data.validation.firm_counts import Tally
+from ddc_torch.data.validation.firm_moves import own_chances
 from ddc_torch.data.validation.rows import Rows, only_rows
 from ddc_torch.likelihood import Observations
 from ddc_torch.models import Model
-from ddc_torch.parts.firms.own_moves import own_moves
 from ddc_torch.parts.states import Axis
 
 Columns = list[tuple[str, Any]]
@@ -98,7 +98,7 @@ def _identities(panel: Observations, model: Model, tally: Tally, period: Ints, r
     space, known = firm_space(model), panel.firm.numpy()
     is_incumbent = role != space.entrant_role
     firm = np.where(is_incumbent, known.max() + is_incumbent.cumsum(), -1)
-    moves = own_moves(model.declaration.moves(), space).mean(-1)
+    moves = own_chances(model).mean(-1)
     edges = np.append(tally.first, panel.n_rows)
     for now in np.unique(period[is_incumbent & np.roll(tally.has_next, 1)[period]]):
         rows = np.arange(edges[now - 1], edges[now])

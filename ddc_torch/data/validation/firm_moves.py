@@ -1,15 +1,23 @@
 """Moves of an anonymous firm's own variables to which the model gives a probability of zero."""
 
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from ddc_torch.data.reading.columns import Ints, Mask
+from ddc_torch.data.reading.columns import Floats, Ints, Mask
 from ddc_torch.likelihood import Observations
 from ddc_torch.models import Model
-from ddc_torch.parts.firms.own_moves import own_moves
 from ddc_torch.parts.firms.space import FirmSpace
 from ddc_torch.parts.states import Axis
+
+
+@torch.no_grad()
+def own_chances(model: Model) -> Floats:
+    """Return a firm's chance to be of each kind next, (actions, roles, kinds, Z or 1)."""
+    return cast(Tensor, model.dynamics.own_moves).detach().mean(0).cpu().numpy()
 
 
 def earlier_rows(firm: Ints) -> Ints:
@@ -33,15 +41,14 @@ def wrong_own_moves(panel: Observations, model: Model) -> Iterator[tuple[Axis, M
     space = model.space
     if not isinstance(space, FirmSpace) or not space.own_axes:
         return
-    before, moves = rows_before(panel), own_moves(model.declaration.moves(), space)
+    before, moves = rows_before(panel), own_chances(model)
     rows = np.flatnonzero(before >= 0)
     level, z = np.divmod(panel.state.numpy(), space.shape[1])
     action, role = panel.action.numpy()[before[rows], 0], space.role[level]
     for k, axis in enumerate(space.own_axes):
         can = np.einsum("arjz,jp->arpz", moves, np.eye(axis.size)[space.roles[:-1, k]]) > 0
         move = action, role[before[rows]], space.roles[role[rows], k]
-        zs = ((z[before[rows]] + step) % can.shape[3] for step in space.hidden_steps)
         bad = np.zeros(panel.n_rows, bool)
-        bad[rows] = ~np.any([can[(*move, each)] for each in zs], 0)
+        bad[rows] = ~can[(*move, z[before[rows]] % can.shape[3])]
         if bad.any():
             yield axis, bad, bool((can.sum(2) <= 1).all())
