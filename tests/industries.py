@@ -1,6 +1,7 @@
 """Industries of anonymous firms, each declared to the package and described to a dense twin."""
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
 
 import dense_firms as dense
@@ -10,6 +11,7 @@ import torch
 from cases import assert_close
 
 import ddc_torch as ddc
+from ddc_torch.data.validation.firm_counts import LIMIT_CODES
 
 S = ddc.states
 SIZES, GROWTH = [1, 2, 3], np.array([[0.7, 0.25, 0.05], [0.15, 0.7, 0.15], [0.1, 0.2, 0.7]])
@@ -197,6 +199,14 @@ def unpacking(case, result):
 
 def read(case, frame, **options):
     """The panel of a twin's frame: of firms' rows, of counts, or without exits of net changes."""
+    # These small industries are often full, but their limits are the true ones.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*raise (most|entrants)")
+        panel = _read(case, frame, **options)
+    return replace(panel, findings=tuple(f for f in panel.findings if f.code not in LIMIT_CODES))
+
+
+def _read(case, frame, **options):
     options |= {"unit": "unit", "time": "time", "model": case.model}
     if "firm" in frame:
         seen = frame[["unit", "time", "firm", "entrant", "action", "size", *case.rules.own]]
