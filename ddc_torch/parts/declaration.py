@@ -236,7 +236,9 @@ class Declaration:
         for action in self.terminal:
             find_name(action, self.actions, "action")
         if space.exits is not None:
-            require_idle_stand_in(self.actions, space.exits.stand_in, self.states, self.shocks)
+            require_idle_stand_in(
+                self.actions, space.exits.stand_in, self.n_players, self.states, self.shocks
+            )
         if self.final_value is None:
             return
         if space.period is None or not callable(self.final_value):

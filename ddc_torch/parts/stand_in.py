@@ -5,25 +5,30 @@ from collections.abc import Sequence
 import torch
 
 from ddc_torch.errors import ModelError
-from ddc_torch.parts.states import Continuous, Variable
-from ddc_torch.parts.states.properties import name_of
+from ddc_torch.parts.continuous.laws import Choices, Law, continuous_laws
+from ddc_torch.parts.states import Variable
 from ddc_torch.shocks import Shocks
 from ddc_torch.shocks.base import UNAVAILABLE
 from ddc_torch.shocks.family import Family, wage_offers
 
 
 def require_idle_stand_in(
-    actions: Sequence[str], stand_in: int, variables: Sequence[Variable], shocks: Shocks
+    actions: Sequence[str],
+    stand_in: int,
+    n_players: int,
+    variables: Sequence[Variable],
+    shocks: Shocks,
 ) -> None:
     """Refuse a game in which the action with this number would count again after an exit."""
     action = actions[stand_in]
     cause = f"A player who is gone counts as taking the first terminal action, {action!r}, so"
     if action in wage_offers(shocks):
         raise ModelError(f"{cause} that cannot have a wage offer. Put its pay in the utility.")
-    for variable in variables:
-        if isinstance(variable, Continuous) and action in getattr(variable.motion, "shifted", ()):
+    others = [f"not {name}" if name == action else name for name in actions]
+    for law in continuous_laws(variables):
+        if _works_with(law, actions, n_players) and not _works_with(law, others, n_players):
             raise ModelError(
-                f"{cause} that cannot shift {name_of(variable)!r}. Let the other actions shift it."
+                f"{cause} that cannot move {list(law.names)}. Write their law in the other actions."
             )
     if isinstance(shocks, Shocks) and not isinstance(shocks, Family):
         values = torch.full((1, len(actions)), UNAVAILABLE, dtype=torch.float64, device="cpu")
@@ -33,3 +38,14 @@ def require_idle_stand_in(
                 f"{cause} its shock must have the mean 0, and not {mean:.3g}. Subtract the mean in "
                 "the family's `surplus`."
             )
+
+
+def _works_with(law: Law, actions: Sequence[str], n_players: int) -> bool:
+    """Say whether the law can be evaluated if the actions have these names."""
+    taken = torch.zeros(n_players, 2, dtype=torch.int64, device="cpu")
+    values = torch.ones(2, len(law.names), dtype=torch.float64, device="cpu")
+    try:
+        law.next_values(law.start, values, Choices(actions, taken), 0 * values)
+    except ModelError:
+        return False
+    return True

@@ -21,9 +21,9 @@ from ddc_torch.parts.continuous.cloud import Cloud
 from ddc_torch.parts.endogenous_moves import EndogenousMoves, distinct
 from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.parts.states.properties import is_continuous, operators_of
-from ddc_torch.process.chains import joined, n_exogenous
+from ddc_torch.process.chains import n_exogenous
 from ddc_torch.process.discounting import Weight
-from ddc_torch.process.players import at_rest, with_own_chains
+from ddc_torch.process.players import at_rest, joined_by_player, with_own_chains
 from ddc_torch.solvers import Linear, Solver
 from ddc_torch.support import workspace
 from ddc_torch.support.torch_modes import rebound, tracked_tensors, untracked
@@ -67,7 +67,8 @@ class Dynamics(nn.Module):
         self.shape, self.ends = space.shape, bool(moves.terminal)
         target = space if target is None else target
         variables = with_own_chains(moves.variables, space, moves.profiles)
-        post, operator = joined(variables, space, *_endogenous_moves(moves, space, target))
+        post, factors = _endogenous_moves(moves, space, target)
+        post, operator = joined_by_player(variables, space, moves.profiles, post, factors)
         self.operator = at_rest(operator, variables, target)
         self.n_exogenous = n_exogenous(variables)
         post = post[..., 0] if post.shape[2] == 1 else post

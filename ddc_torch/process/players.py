@@ -1,6 +1,7 @@
 """What labelled players add to the transition: their own chains, and the rest of those who left."""
 
 import copy
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,11 +9,13 @@ import scipy.sparse
 import torch
 
 from ddc_torch.errors import ModelError
-from ddc_torch.operators import Operator, Sparse
+from ddc_torch.operators import Identity, Kronecker, Operator, Product, Sparse, Stack
 from ddc_torch.parts.states import Controlled, Exogenous, Variable
 from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.parts.states.properties import is_players_own, name_of, operators_of
-from ddc_torch.process.chains import Chain
+from ddc_torch.process.chains import Chain, joined
+
+_FEW_PROFILES = 9
 
 
 def with_own_chains(
@@ -48,10 +51,53 @@ def _by_profile(chain: Chain, space: StateSpace, player: int, actions: np.ndarra
     return own
 
 
+def joined_by_player(
+    variables: Sequence[Variable],
+    space: StateSpace,
+    profiles: np.ndarray,
+    post: np.ndarray,
+    factors: list[Operator],
+) -> tuple[np.ndarray, Operator]:
+    """Do what `joined` does, but where that pays, apply the own chains one player at a time.
+
+    That takes a product for each player and action, and not for each action profile.
+    """
+    controlled = [variable for variable in variables if isinstance(variable, Controlled)]
+    exogenous = [variable for variable in variables if isinstance(variable, Exogenous)]
+    owners = [space.owner(name_of(chain)) for chain in controlled]
+    tied = any(chain.given for chain in (*controlled, *exogenous))
+    if tied or not (owners and all(owners)) or profiles.shape[1] <= _FEW_PROFILES:
+        return joined(variables, space, post, factors)
+    still = [Identity(chain.axes[0].size) for chain in controlled]
+    n_z = math.prod(same.shape[0] for same in still)
+    steps: list[Operator] = [Kronecker(*factors, *still)]
+    for player, actions in reversed([*enumerate(profiles)]):
+        # A row of this step is an action of the player, with a row of the step before.
+        count, blocks = steps[0].shape[0] // n_z, []
+        for profile in np.unique(actions, return_index=True)[1]:
+            moves = [
+                chain.operators[profile] if owner and owner[1] == player else same
+                for chain, owner, same in zip(controlled, owners, still, strict=True)
+            ]
+            blocks.append(Kronecker(Identity(count), *moves))
+        pairs = actions[:, None, None] * count + post
+        reached, places = np.unique(pairs, return_inverse=True)
+        post = places.reshape(pairs.shape)
+        steps.insert(0, Stack(*blocks))
+        if len(reached) < len(blocks) * count:
+            steps.insert(0, Kronecker(_picking(reached, len(blocks) * count), Identity(n_z)))
+    return post, Kronecker(Product(*steps), *(chain.operator for chain in exogenous))
+
+
 def at_rest(operator: Operator, variables: Sequence[Variable], target: StateSpace) -> Operator:
     """Follow the transition by one that undoes what chance did to the variables of the gone."""
     if target.exits is None or not any(map(operators_of, filter(is_players_own, variables))):
         return operator
     states = torch.arange(target.size, device="cpu")
-    entries = (np.ones(target.size), target.at_rest(states).numpy(), np.arange(target.size + 1))
-    return operator @ Sparse(scipy.sparse.csr_array(entries, shape=(target.size, target.size)))
+    return operator @ _picking(target.at_rest(states).numpy(), target.size)
+
+
+def _picking(columns: np.ndarray, size: int) -> Operator:
+    """Return the transition that takes each row to its column, for certain."""
+    entries = (np.ones(len(columns)), columns, np.arange(len(columns) + 1))
+    return Sparse(scipy.sparse.csr_array(entries, shape=(len(columns), size)))

@@ -32,6 +32,7 @@ from fine_grid import entry_model
 from industry_designs import identical_firms, quality_ladder
 from lightning.pytorch.accelerators import CPUAccelerator
 from lives import LIVES, chain, early_years
+from players import Industry
 from shock_cases import Case
 from stand_in import DEVICE, counting
 
@@ -223,6 +224,23 @@ def test_hidden_states():
         yield ddc.simulate(model, 9, 3, first_states=0).to_frame()
 
     both(work, drifting(), 1e-5)
+
+
+@pytest.mark.parametrize("parts", [("cost", "free", "stock"), ("quality", "sell", "period")])
+def test_players_who_leave(parts):
+    game = Industry("exit", *parts)
+    frame = game.sample(200, 3).assign(credit=1)
+    panel = game.read(frame, game.model(), choice_set={"invest": ["credit", None]})
+
+    def work(model):
+        yield torch.autograd.grad(model(panel), model.theta)[0]
+        result = ddc.estimate(model, panel, equation="epl", n_starts=1)
+        yield from (result.theta, result.standard_errors(), result.predict().choices)
+        yield ddc.counterfactual(result, theta={"invest": 0.0}, start=panel, n_periods=3).path
+        yield result.fit_paths(measures={"rivals": lambda x, a: x.rivals() + a.rivals("exit")})
+        yield ddc.simulate(model, 200, 3, start=panel).to_frame(model)
+
+    both(work, game.model(), 1e-5)
 
 
 def test_known_hidden_chains():

@@ -12,6 +12,7 @@ from torch.distributions import Normal
 
 import ddc_torch as ddc
 from ddc_torch.errors import ModelError, OptionError, PanelError
+from ddc_torch.process import players
 
 S = ddc.states
 pytestmark = pytest.mark.filterwarnings("error::ddc_torch.errors.DDCWarning")
@@ -163,17 +164,22 @@ class TestTheGoneAreNotCounted:
         )  # fmt: skip
         near = game.solve(theta)
 
+        def side(theta):
+            ccp, values = game.solve(theta, near)
+            masses = game.path(ccp, first, 5, theta)
+            means = [*np.einsum("ts,jsa->at", masses, ccp) / 2, *[masses @ game.active.mean(0)] * 2]
+            return np.append(means, values[:, first].mean())
+
         def figures(theta):
             changed = np.where(np.array([*game.names, "stay"]) == "invest", 0.2, theta)
-            (_, before), (ccp, after) = game.solve(theta, near), game.solve(changed, near)
-            masses = game.path(ccp, first, 5, changed)
-            means = [*np.einsum("ts,jsa->at", masses, ccp) / 2, *[masses @ game.active.mean(0)] * 2]
-            return np.append(means, (after - before)[:, first].mean())
+            return side(changed) - side(theta)
 
-        close([*outcome.path["after"], outcome.welfare.iloc[-1, 0]], figures(theta))
+        table = pd.concat([outcome.path, outcome.welfare.loc[["all"]]])
+        close(outcome.path["before"], side(theta)[:-1])
+        close(table["change"], figures(theta))
         slopes = derivatives(figures, theta, 1e-5)
         errors = np.sqrt(np.diag(slopes @ np.asarray(result.covariance()) @ slopes.T))
-        close(outcome.path["after_se"], errors[:-1], 1e-7)
+        close(table["se"], errors, 1e-7)
 
     def test_a_new_chain_and_a_ban(self, game):
         other = Industry("exit", "quality", "cost", "free", "available")
@@ -287,8 +293,9 @@ class TestOtherParts:
         assert any(abs(each - each[::-1]).max() > 0.5 for each in listed)
         assert all(min(abs(each[::-1] - other).max() for other in listed) < 1e-7 for each in listed)
 
-    def test_own_chains_have_a_long_run_without_exit(self):
-        game = Industry("quality", "cost", "given")
+    @pytest.mark.parametrize(("parts", "count"), [(["cost", "given"], 2), ([], 4)])
+    def test_own_chains_have_a_long_run_without_exit(self, parts, count):
+        game = Industry("quality", *parts, players=count)
         model, ccp = game.model(), game.solve()[0]
         close(ddc.solve(model).ergodic[0, game.places(model)], game.path(ccp, 0, 200)[-1])
         # Without exit, these three pay the same whatever is chosen.
@@ -297,6 +304,23 @@ class TestOtherParts:
             model.constrain(fixed={"rival_quality": 0}), ddc.simulate(model, 500, 4), progress=False
         )
         assert ((result.theta - model.theta)[0, 3:-1].abs() < 4 * result.standard_errors()).all()
+
+    def test_many_profiles_are_joined_one_player_at_a_time(self, monkeypatch):
+        own = [
+            S.Controlled(n, [ddc.Free(CHAIN), CHAIN[::-1]], each_player=True) for n in ("p", "q")
+        ]
+        states = [*own, S.Markov("z", CHAIN), S.Stock("s", 2, {}, {0: 0.5, 1: 0.5})]
+        features = {"f": lambda x, a: a["stay"] * (x.z + x.s + x.p - x.rivals(lambda r: r.q))}
+        found = []
+        for few in (4, 0):
+            monkeypatch.setattr(players, "_FEW_PROFILES", few)
+            model = duel(features, states)
+            panel = ddc.simulate(model, 200, 3, start=dict.fromkeys("pqsz", 0))
+            found.append(panel)
+            (score,) = torch.autograd.grad(model(found[0]), model.theta)
+            found.append(score)
+        close(found[1], found[3])
+        assert model(panel).isfinite() and panel.check(model).ok
 
     def test_one_player_has_the_plain_chain(self):
         features = {"profit": lambda x, a: a["stay"] * x.own}
@@ -362,7 +386,13 @@ class TestFormulas:
                 "one for each of a player's own",
             ),
             (lambda: duel({"f": lambda x, a: x.rivals(x.active)}), "a function of one rival's"),
-            (lambda: duel(states=[S.Continuous("z", 0.5, shift={"exit": 1})]), "cannot shift"),
+            (lambda: duel(states=[S.Continuous("z", 0.5, shift={"exit": 1})]), "cannot move"),
+            (
+                lambda: duel(
+                    states=[S.Continuous("z", step=lambda x, a, e: x / 2 + a.rivals("exit"))]
+                ),
+                "cannot move",
+            ),
             (
                 lambda: duel(
                     shocks=ddc.shocks.Normal(wages={"exit": ddc.shocks.Wage("w", lambda t, x: 0.0)})
