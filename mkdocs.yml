@@ -94,6 +94,7 @@ nav:
           - how-to/life-cycles.md
           - how-to/types.md
           - how-to/games.md
+          - how-to/players.md
           - how-to/free.md
           - how-to/shocks.md
           - how-to/wage-offers.md

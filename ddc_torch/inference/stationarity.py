@@ -25,9 +25,8 @@ from ddc_torch.likelihood.terms.first_state import STATIONARY
 from ddc_torch.models import Model
 from ddc_torch.parts.continuous.cloud import Cloud
 from ddc_torch.parts.continuous.lookup import Lookup
-from ddc_torch.parts.firms.industry import is_own
 from ddc_torch.parts.states.axis import Axis
-from ddc_torch.parts.states.properties import is_continuous
+from ddc_torch.parts.states.properties import is_continuous, is_own
 from ddc_torch.process.chains import n_exogenous
 from ddc_torch.process.players import with_own_chains
 from ddc_torch.support.console import printable

@@ -75,7 +75,8 @@ class Model(ParametricStructure):
         fixed, shared, bounds: Restrictions on parameters by name, as in `constrain`.
         type_covariates: The names of the panel's covariates that shift the types' logits.
         type_effects: Their coefficients, (types, covariates).
-        terminal: The actions that end the process, with a continuation value of 0.
+        terminal: The actions that end the process, with a continuation value of 0. In a game they
+            end that of the player who takes one, and its rivals play on.
         final_value: A function `f(theta, x)`, the worth of the state after a `Period`'s last.
         reachable_from: A first value, or several, for some variables. Only the states that can be
             reached from them are built.

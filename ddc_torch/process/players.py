@@ -12,7 +12,7 @@ from ddc_torch.errors import ModelError
 from ddc_torch.operators import Identity, Kronecker, Operator, Product, Sparse, Stack
 from ddc_torch.parts.states import Controlled, Exogenous, Variable
 from ddc_torch.parts.states.grid import StateSpace
-from ddc_torch.parts.states.properties import is_players_own, name_of, operators_of
+from ddc_torch.parts.states.properties import is_own, name_of, operators_of
 from ddc_torch.process.chains import Chain, joined
 
 _FEW_PROFILES = 9
@@ -91,7 +91,7 @@ def joined_by_player(
 
 def at_rest(operator: Operator, variables: Sequence[Variable], target: StateSpace) -> Operator:
     """Follow the transition by one that undoes what chance did to the variables of the gone."""
-    if target.exits is None or not any(map(operators_of, filter(is_players_own, variables))):
+    if target.exits is None or not any(map(operators_of, filter(is_own, variables))):
         return operator
     states = torch.arange(target.size, device="cpu")
     return operator @ _picking(target.at_rest(states).numpy(), target.size)

@@ -17,12 +17,11 @@ from ddc_torch.data.validation.rows import by_period
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.observed.consecutive import draws_of, follows, positions_of, profiles_of
 from ddc_torch.models import Model
-from ddc_torch.parts.firms.industry import is_own
 from ddc_torch.parts.states import Controlled, Endogenous, Exogenous, Variable
 from ddc_torch.parts.states.axis import Axis
 from ddc_torch.parts.states.entries import entries_of
 from ddc_torch.parts.states.estimated_transitions import Estimated
-from ddc_torch.parts.states.properties import is_hidden, laws_of, name_of, operators_of
+from ddc_torch.parts.states.properties import is_hidden, is_own, laws_of, name_of, operators_of
 
 _SEVERAL = 5
 """So many departures, or expected arrivals, are not left to chance."""

@@ -21,7 +21,6 @@ from ddc_torch.likelihood.observed.consecutive import (
     profiles_of,
 )
 from ddc_torch.models import Model
-from ddc_torch.parts.firms.industry import is_own
 from ddc_torch.parts.states import (
     Axis,
     Controlled,
@@ -33,7 +32,7 @@ from ddc_torch.parts.states import (
     Variable,
 )
 from ddc_torch.parts.states.entries import entries_of
-from ddc_torch.parts.states.properties import is_hidden
+from ddc_torch.parts.states.properties import is_hidden, is_own
 from ddc_torch.support.finding import ACCEPTED_JUMP, Finding
 
 _LISTED = 10

@@ -7,10 +7,9 @@ import numpy as np
 
 from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
 from ddc_torch.operators import Operator
-from ddc_torch.parts.firms.industry import is_own
 from ddc_torch.parts.states import Controlled, Endogenous, Exogenous, Variable
 from ddc_torch.parts.states.axis import Axis
-from ddc_torch.parts.states.properties import name_of, operators_of
+from ddc_torch.parts.states.properties import is_own, name_of, operators_of
 from ddc_torch.process.players import own_copy
 
 

@@ -8,8 +8,8 @@ from typing import Any
 
 from ddc_torch.errors import ModelError
 from ddc_torch.parts.argument_checks import positive_integer
-from ddc_torch.parts.states import Controlled, Endogenous, Period, Variable
-from ddc_torch.parts.states.properties import is_continuous, name_of
+from ddc_torch.parts.states import Controlled, Period, Variable
+from ddc_torch.parts.states.properties import is_continuous, is_own, name_of
 
 RESERVED = ("entrant", "entrants", "firms", "rivals")
 """What formulas read of the industry, so that no variable may have these names."""
@@ -40,11 +40,6 @@ class Firms:
             raise ModelError(f"entrants is {entrants!r}. Give a whole number, 0 or more.")
         at = dict(self.at) if isinstance(self.at, Mapping) else self.at
         vars(self).update(most=most, entrants=int(entrants), at=copy.deepcopy(at))
-
-
-def is_own(variable: Variable) -> bool:
-    """Say whether each firm has its own copy of a variable. The others are the market's."""
-    return isinstance(variable, Endogenous) or bool(getattr(variable, "each_player", False))
 
 
 def require_suitable(firms: Firms, variables: Sequence[Variable], terminal: Sequence[str]) -> None:

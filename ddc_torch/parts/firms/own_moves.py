@@ -11,10 +11,9 @@ from ddc_torch.operators import Dense, Identity, Operator, Stack
 from ddc_torch.operators.composite import Composite
 from ddc_torch.parts.endogenous_moves import EndogenousMoves
 from ddc_torch.parts.firms.formulas import FirmDomain, FirmState
-from ddc_torch.parts.firms.industry import is_own
 from ddc_torch.parts.firms.space import FirmSpace
 from ddc_torch.parts.states import Controlled, Endogenous, Exogenous, Rule, Variable
-from ddc_torch.parts.states.properties import name_of, operators_of
+from ddc_torch.parts.states.properties import is_own, name_of, operators_of
 
 _READS_RIVALS = (
     "A firm's Rule may read its own state, its action and the market's variables, but not its "

@@ -20,9 +20,10 @@ from torch import Tensor
 from ddc_torch.errors import ModelError
 from ddc_torch.parts.argument_checks import distinct_names, find_name
 from ddc_torch.parts.firms.counts import Counts
-from ddc_torch.parts.firms.industry import RESERVED, Firms, is_own, require_suitable
+from ddc_torch.parts.firms.industry import RESERVED, Firms, require_suitable
 from ddc_torch.parts.states import Axis, Endogenous, LaggedAction, Variable
 from ddc_torch.parts.states.grid import StateSpace
+from ddc_torch.parts.states.properties import is_own
 from ddc_torch.support.device_transfers import constant_on
 from ddc_torch.support.memory_limits import require_memory
 from ddc_torch.support.torch_modes import outside_transforms

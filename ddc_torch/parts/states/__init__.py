@@ -2,7 +2,8 @@
 
 Endogenous variables (`LaggedAction`, `Stock`, `Counter`, `Rule`) follow a player's own action, and
 in a game each player has a copy. `Controlled` chains have a transition for each action. The others
-are exogenous. A `Period` gives the model a finite horizon. `Continuous` variables have no grid.
+are exogenous. With `each_player=True` a chain has copies too. A `Period` gives the model a finite
+horizon. `Continuous` variables have no grid.
 
 A matrix, a list of probabilities or an AR(1) coefficient may be `ddc.Free` or a function of theta.
 """

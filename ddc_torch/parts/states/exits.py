@@ -13,7 +13,7 @@ from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.parts.states.axis import Axis
 from ddc_torch.parts.states.endogenous import Endogenous, LaggedAction
 from ddc_torch.parts.states.exogenous import Period
-from ddc_torch.parts.states.properties import Variable, is_players_own, name_of
+from ddc_torch.parts.states.properties import Variable, is_own, name_of
 
 
 class Exits(Endogenous):
@@ -27,7 +27,7 @@ class Exits(Endogenous):
     ) -> None:
         self.terminal = [find_name(action, actions, "action") for action in terminal]
         self.stand_in = self.terminal[0]
-        own = [*filter(is_players_own, variables)]
+        own = [*filter(is_own, variables)]
         self.lags = [variable.name for variable in own if isinstance(variable, LaggedAction)]
         self.resting = {name: self.stand_in * (name in self.lags) for name in map(name_of, own)}
         """The position of each of a gone player's own variables."""

@@ -25,7 +25,7 @@ from ddc_torch.parts.states.axis import Axis
 from ddc_torch.parts.states.endogenous import Controlled, Endogenous
 from ddc_torch.parts.states.exits import Exits
 from ddc_torch.parts.states.exogenous import Exogenous, Period
-from ddc_torch.parts.states.properties import Variable, is_players_own, name_of
+from ddc_torch.parts.states.properties import Variable, is_own, name_of
 from ddc_torch.support.device_transfers import constant_on
 from ddc_torch.support.torch_modes import outside_transforms
 
@@ -57,7 +57,7 @@ class StateSpace:
         if terminal and players > 1:
             self.exits = Exits(variables, actions, terminal)
             variables = [*variables, self.exits]
-        own = (v for v in variables if is_players_own(v))
+        own = (v for v in variables if is_own(v))
         self.per_player = tuple(name_of(v) for v in own if players > 1 or isinstance(v, Endogenous))
         endogenous = [v.axes[0] for v in variables if isinstance(v, Period)]
         if len(endogenous) > 1:

@@ -35,8 +35,8 @@ def is_hidden(variable: Variable) -> TypeGuard[Exogenous]:
     return isinstance(variable, Exogenous) and variable.axes[0].hidden
 
 
-def is_players_own(variable: Variable) -> bool:
-    """Return whether each player of a game has a copy of the variable."""
+def is_own(variable: Variable) -> bool:
+    """Return whether each player or firm has its own copy of the variable."""
     return isinstance(variable, Endogenous) or getattr(variable, "each_player", False)
 
 

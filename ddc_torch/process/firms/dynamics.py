@@ -10,10 +10,10 @@ from torch import Tensor, nn
 
 from ddc_torch.operators import Dense, Operator
 from ddc_torch.parts.endogenous_moves import EndogenousMoves
-from ddc_torch.parts.firms.industry import is_own
 from ddc_torch.parts.firms.own_moves import OwnMoves
 from ddc_torch.parts.firms.space import FirmSpace
 from ddc_torch.parts.states.estimated_transitions import estimated_in
+from ddc_torch.parts.states.properties import is_own
 from ddc_torch.process.chains import joined, n_exogenous
 from ddc_torch.process.dynamics import Blend, Dynamics
 from ddc_torch.process.firms.rivals import AnonymousRivals
