@@ -79,6 +79,7 @@ nav:
       - gallery/buses.md
       - gallery/club_stores.md
       - gallery/five_firms.md
+      - gallery/cinemas.md
       - gallery/bus_routes.md
       - gallery/careers.md
       - gallery/wages.md
@@ -95,6 +96,8 @@ nav:
           - how-to/types.md
           - how-to/games.md
           - how-to/players.md
+          - how-to/firms.md
+          - how-to/equilibria.md
           - how-to/free.md
           - how-to/shocks.md
           - how-to/wage-offers.md

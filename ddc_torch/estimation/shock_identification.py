@@ -146,6 +146,8 @@ def _of_states(
             elif not shown.has_wage[action]:
                 in_units.append(worth * (mean - mean.detach()).exp())
     players = torch.arange(model.n_players, device=theta.device)[:, None]
+    # Anonymous firms' payoffs have the own actions once for each tally of the rivals'.
+    profiles = profiles.repeat(1, max(1, *(t.shape[2] // profiles.shape[1] for t in terms)))
     by_profile = [t if t.shape[2] == profiles.shape[1] else t[:, players, profiles] for t in terms]
     utility = sum(by_profile[1:], by_profile[0])
     allowed = model.allowed if states is None else model.allowed_at(states, exact or {})

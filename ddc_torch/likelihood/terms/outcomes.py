@@ -87,9 +87,23 @@ def outcome_sources(model: LikelihoodModel, panel: Observations) -> Iterator[Sou
                     sources.append(EmptyCells(model, panel, rows.name, np.flatnonzero(telling)))
                 # A value where no hidden value has the outcome is an error, as in any model.
                 absent &= ~np.tile(absent.reshape(panel.n_copies, -1).all(0), panel.n_copies)
+            if isinstance(rows, FirmRows):
+                _require_known_rivals(model, panel, rows, ~empty)
             if len(seen := np.flatnonzero(~empty)):
                 sources.append(Outcomes(model, panel, rows, seen, absent[seen]))
         yield from sources
+
+
+def _require_known_rivals(
+    model: LikelihoodModel, panel: Observations, rows: FirmRows, seen: np.ndarray
+) -> None:
+    unknown = np.flatnonzero(seen & (rows.action.numpy() < 0).any(1))
+    if len(unknown) and rows.reads_rivals(model.origin[None]):
+        raise PanelError(
+            f"the outcome {rows.name!r} depends on a.rivals, but not every rival's choice is known "
+            f"in {panel.place_among(unknown)}. Give that period's entrants and choices, or leave "
+            "the outcome empty there."
+        )
 
 
 class Outcomes(Source):

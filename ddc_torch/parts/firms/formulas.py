@@ -18,9 +18,10 @@ from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.parts.firms.counts import Counts
 from ddc_torch.parts.firms.space import FirmSpace
 from ddc_torch.parts.states.grid import StateSpace
+from ddc_torch.parts.user_formulas import NamedColumns, call_on
 from ddc_torch.parts.utility.flow_utility import Domain
 from ddc_torch.parts.utility.formula_arguments import Action, State, as_double
-from ddc_torch.parts.utility.outcome_formulas import Rows
+from ddc_torch.parts.utility.outcome_formulas import Rows, unchecked
 from ddc_torch.support.device_transfers import sent
 from ddc_torch.support.memory_limits import require_memory
 
@@ -78,7 +79,7 @@ class FirmAction(Action):
         self, names: Sequence[str], own: Tensor, taking: Callable[[int], Tensor], flat: bool = False
     ) -> None:
         super().__init__(names, own, 0, flat)
-        self._taking = taking
+        self._taking, self._read_rivals = taking, False
 
     def __getitem__(self, name: str) -> Tensor:
         return super().of_player(0, name)
@@ -88,6 +89,7 @@ class FirmAction(Action):
 
     def rivals(self, name: str) -> Tensor:
         """Return the number of other firms that take the action, potential entrants included."""
+        self._read_rivals = True
         return self._taking(find_name(name, self._names, "action"))
 
 
@@ -133,6 +135,14 @@ class FirmRows(Rows):
 
     def arguments(self, player: int, count: int, device: torch.device) -> tuple[State, Action]:
         return arguments_in_rows(self.space, self.actions, self.state, self.action, count, device)
+
+    def reads_rivals(self, theta: Tensor) -> bool:
+        """Say whether the formula calls `a.rivals`."""
+        x, a = self.arguments(0, 1, theta.device)
+        named = NamedColumns(self.names, lambda column: theta[:, column])
+        with unchecked():
+            call_on(theta.device, self.formula, named, x, a)
+        return isinstance(a, FirmAction) and a._read_rivals
 
 
 def arguments_in_rows(
