@@ -112,11 +112,13 @@ class ParametricStructure(Structure):
     def equilibrium(self) -> Tensor | None:
         """The equilibrium that a game was estimated at, or last played, as choice probabilities.
 
-        They are (types, players, states, actions). `model(panel)`, `solve`, `simulate` and
+        They are (types, [players,] states, actions). `model(panel)`, `solve`, `simulate` and
         `counterfactual` keep to it. Set it to probabilities or a solution, or to None to forget it.
         """
         log_ccp = self._warm.branch.log_ccp
-        return None if log_ccp is None else log_ccp.to(self.origin.device).exp().flatten(3).mT
+        if log_ccp is None:
+            return None
+        return log_ccp.to(self.origin.device).exp().flatten(3).mT.squeeze(1)
 
     @equilibrium.setter
     def equilibrium(self, start: Any) -> None:
@@ -130,15 +132,18 @@ class ParametricStructure(Structure):
         if (old.names, old.shape) == (new.names, new.shape) and (old.codes() == new.codes()).all():
             self._warm = WarmStart(branch=Branch(original._warm.branch.log_ccp))
 
+    @property
+    def _ccp_shape(self) -> tuple[int, ...]:
+        players = (self.n_players,) if self.n_players > 1 else ()
+        return (self.n_types, *players, self.n_states, self.n_actions)
+
     def log_ccp_from(self, start: Any) -> Tensor:
         """Return log probabilities on the grid, from a solution or an array like its `ccp`."""
         ccp = as_float64(getattr(start, "ccp", start), "init")
         cloud = getattr(getattr(start, "model", None), "cloud", None)
         if cloud and self.cloud and cloud is not self.cloud and cloud.names == self.cloud.names:
             ccp = cloud.carried(ccp.mT, self.cloud).mT.clamp_min(LEAST_CARRIED)
-        players = (self.n_players,) if self.n_players > 1 else ()
-        shape = (self.n_types, *players, self.n_states, self.n_actions)
-        if tuple(ccp.shape) != shape or bool((ccp < 0).any()):
+        if tuple(ccp.shape) != (shape := self._ccp_shape) or bool((ccp < 0).any()):
             raise OptionError(
                 f"init has shape {tuple(ccp.shape)}. Give choice probabilities of shape {shape}."
             )
@@ -220,8 +225,7 @@ class ParametricStructure(Structure):
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if self.is_game:
-            shape = (self.n_types, self.n_players, self.n_states, self.n_actions)
-            known = self.equilibrium
+            shape, known = self._ccp_shape, self.equilibrium
             played = self.origin.new_full(shape, math.nan) if known is None else known.contiguous()
             destination[prefix + _EQUILIBRIUM] = played
 

@@ -3,6 +3,7 @@
 One matrix Q(h′ | h) over the joint hidden values leads to each row of the panel. Matrix 0 begins a
 unit, and each of its rows holds the first probabilities. The others differ in the gap g since the
 previous row, where they are the g-th power, and in the observed variables that they are given.
+Between the rows of a market's firms in one period, g is 0.
 """
 
 import functools
@@ -214,7 +215,7 @@ class _ChainMatrices(Composed):
         half = len(factors) // 2
         start = functools.reduce(torch.mul, factors[:half])
         moves = functools.reduce(torch.mul, factors[half:])
-        if max(self._gaps, default=1) > 1:
+        if set(self._gaps) - {1}:
             powers = map(torch.linalg.matrix_power, moves.unbind(1), self._gaps)
             moves = torch.stack([*powers], 1)
         first = start[:, None, None].expand(len(parameters), 1, start.shape[1], -1)

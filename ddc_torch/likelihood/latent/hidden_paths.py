@@ -114,7 +114,7 @@ class PathMixture(Mixture):
         earlier = prior + self._sum_of_earlier(nodes.unpacked(paths.row_loglik))[:, None]
         return RowWeights(
             prior + paths.table[:, 0, 0, :, None].log(),
-            earlier + nodes.unpacked(forecast),
+            earlier + self._as_periods_begin(nodes.unpacked(forecast)),
             self.log_joint.log_softmax(0)[:, None, unit] + nodes.unpacked(paths.smoothed).log(),
         )
 

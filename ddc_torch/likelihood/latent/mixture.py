@@ -246,10 +246,15 @@ class Mixture:
         running = pd.DataFrame(rows.T.cpu().numpy()).groupby(panel.unit.numpy()).cumsum()
         earlier = np.roll(running.to_numpy(), 1, axis=0)
         earlier[panel.first_rows.numpy()] = 0
-        if panel.firm is not None:
-            begins = period_begins(panel)
-            earlier = earlier[begins][begins.cumsum() - 1]
-        return torch.from_numpy(earlier).T.to(rows)
+        return self._as_periods_begin(torch.from_numpy(earlier).T.to(rows))
+
+    def _as_periods_begin(self, rows: Tensor) -> Tensor:
+        """Give all firms of a period the entry of (..., rows) that its first firm has."""
+        if self.latent.panel.firm is None:
+            return rows
+        begins = period_begins(self.latent.panel)
+        first = np.flatnonzero(begins)[begins.cumsum() - 1]
+        return rows[..., torch.from_numpy(first).to(rows.device)]
 
 
 class Latent:

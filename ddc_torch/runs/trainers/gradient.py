@@ -125,7 +125,7 @@ def _to_train(model: Model, start: Run) -> Model:
     problem = start.problem
     copy = model.for_panel(problem.panel, problem.initial_state).with_parameters(start.state.theta)
     if model.is_game:
-        copy.equilibrium = start.state.ccp(model).flatten(3).mT
+        copy.equilibrium = start.state.ccp(model).flatten(3).mT.squeeze(1)
     return copy
 
 
