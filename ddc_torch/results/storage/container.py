@@ -19,7 +19,7 @@ from ddc_torch.results.storage.migrations import MIGRATIONS
 from ddc_torch.results.storage.values import Arrays
 
 FORMAT = "ddc_torch result"
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 
 class NewerFormatError(FileError):

@@ -359,6 +359,13 @@ def test_stored_frequencies_still_open():
     assert ddc.load(FIXTURES / "result_4_built_in.ddc").panel.frequency is None
 
 
+def test_stored_firms_still_open():
+    result = ddc.load(FIXTURES / "result_6_firms.ddc")
+    assert result.model.firms == ddc.Firms(8, 3)
+    assert result.panel.net_only.any()
+    assert result.predict().loglik == pytest.approx(result.loglik, abs=1e-6)
+
+
 def test_the_stored_fields_are_those_of_the_format(fitted, tmp_path):
     """A new field of a result, its panel or its method needs a new format and a migration."""
 
@@ -370,4 +377,4 @@ def test_the_stored_fields_are_those_of_the_format(fitted, tmp_path):
         ]
 
     fitted.save(tmp_path / "fit")
-    assert names(tmp_path / "fit") == names(FIXTURES / "result_5_built_in.ddc")
+    assert names(tmp_path / "fit") == names(FIXTURES / "result_6_built_in.ddc")
