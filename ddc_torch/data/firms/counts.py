@@ -8,6 +8,7 @@ import torch
 
 from ddc_torch.data.firms.capacity import potential_entrants, require_room
 from ddc_torch.data.firms.implied_actions import NONE, SEVERAL, available, ending_and_going
+from ddc_torch.data.firms.selection import final_actions
 from ddc_torch.data.firms.table import MarketTable, firm_space
 from ddc_torch.data.reading.columns import Floats, Ints, Mask, find_column, listing
 from ddc_torch.data.reading.missing_codes import is_code
@@ -56,7 +57,9 @@ def read_counts(
     rise = f"by the next period {series['firms'].name!r} rises by" if by_net else "the entries are"
     require_room(table, n, came, [f"column {series['firms'].name!r} is", rise])
     _note_unused(table, used)
-    return _expanded(table, used, n, left, came, net)
+    panel = _expanded(table, used, n, left, came, net)
+    table.findings += final_actions(table, panel, "Leave that period's exits and entries empty.")
+    return panel
 
 
 def _require_single_rows(table: MarketTable[Rows]) -> None:

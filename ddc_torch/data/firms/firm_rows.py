@@ -8,7 +8,7 @@ import torch
 from ddc_torch.data.firms.entries import Choices, entrants_choices, unlisted_entrants
 from ddc_torch.data.firms.histories import Histories
 from ddc_torch.data.firms.own_states import own_kinds
-from ddc_torch.data.firms.selection import selection_findings
+from ddc_torch.data.firms.selection import emptied_markets, final_actions, mistimed_entrants
 from ddc_torch.data.firms.table import MarketTable
 from ddc_torch.data.reading.columns import Mask, blank, flags
 from ddc_torch.data.reading.panel_columns import outcome_columns, outcome_values
@@ -54,8 +54,8 @@ def read_firms(
         "to show who entered and left in the period before."
     )
     table.note("next_count_only", ~has_choice & ~table.has_next, message)
-    table.findings += selection_findings(histories)
-    return table.panel(
+    table.findings += [*emptied_markets(histories), *mistimed_entrants(histories)]
+    panel = table.panel(
         choices.source,
         state[order],
         choices.action,
@@ -63,6 +63,8 @@ def read_firms(
         net_only=_net_only(table, histories.firm < 0, choices),
         outcomes=_outcomes(table, outcomes, choices),
     )
+    table.findings += final_actions(table, panel, "Leave that period's actions all empty.")
+    return panel
 
 
 def _outcomes(

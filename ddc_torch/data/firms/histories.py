@@ -46,8 +46,7 @@ class Histories(Generic[Rows]):
         self.is_incumbent = ~self.is_entrant & (named if named.any() else self.known)
         self.has_next = table.has_next[table.period]
         self.has_previous = np.roll(table.has_next, 1)[table.period]
-        if named.any():
-            self._require_ids()
+        self._require_ids(named.any())
         self._require_one_row_a_period()
         if action is None:
             self._derive_exits()
@@ -71,7 +70,10 @@ class Histories(Generic[Rows]):
     def refuse(self, bad: Mask, deed: str, rest: str) -> None:
         """Raise "firm <id> <deed> in <the first marked row><rest>", if any row is marked."""
         if bad.any():
-            self.table.refuse(bad, f"{self.ids.name} {self.ids.iloc[bad.argmax()]} {deed}", rest)
+            # Empty cells turn a column of whole numbers into floats.
+            firm = self.ids.iloc[bad.argmax()]
+            firm = f"{firm:.16g}" if isinstance(firm, float) else firm
+            self.table.refuse(bad, f"{self.ids.name} {firm} {deed}", rest)
 
     def _numbers(self) -> Ints:
         numbers, named = np.full(len(self.ids), -1), ~blank(self.ids)
@@ -101,18 +103,22 @@ class Histories(Generic[Rows]):
                 actions[filled] = codes(column[filled], self.table.model.actions)
         return actions
 
-    def _require_ids(self) -> None:
+    def _require_ids(self, has_any: bool) -> None:
         table, unnamed = self.table, self.firm < 0
-        has_firms = (self.count(self.is_incumbent) > 0)[table.period]
-        table.refuse(
-            unnamed & ~self.is_entrant & (has_firms | self.known),
+        fault, stands_in = (
             f"column {self.ids.name!r} is empty",
-            ", which stands for a period with no incumbents, but there is a firm or an action in "
-            "it. Fill in the firm's id, or mark a potential entrant's row in a column 'entrant'.",
+            ~self.is_entrant & ~self.is_incumbent,
+        )
+        has_others = (self.count(~self.is_entrant) > 1)[table.period]
+        table.refuse(
+            stands_in & (has_others | self.known),
+            fault,
+            ", which stands for a period with no incumbents, but that has an action or another "
+            "row. Fill in the firm's id, or mark a potential entrant's row in a column 'entrant'.",
         )
         table.refuse(
-            unnamed & self.is_entrant & self.goes_on & self.has_next,
-            f"column {self.ids.name!r} is empty",
+            unnamed & self.is_entrant & self.goes_on & self.has_next & has_any,
+            fault,
             ", where a firm enters. Give it the id that it has in the next period.",
         )
 

@@ -116,6 +116,8 @@ def _choices(panel: Observations, model: Model) -> Iterator[Finding]:
     table, active = ever_allowed(model, panel), active_players(panel, model).T
     for player, chosen in enumerate(panel.action.numpy().T):
         column = f"column {panel.column(f'action {player}')!r}"
+        if panel.firm is not None and "action 0" not in panel.columns:
+            column = "the panel"
         allowed = np.broadcast_to(True, (model.n_actions, panel.n_rows))
         allowed = allowed if table is None else table[player].numpy()
         if panel.offered is not None:

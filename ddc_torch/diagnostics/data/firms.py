@@ -15,13 +15,15 @@ def check(evidence: Evidence) -> Iterator[Finding]:
     for found in evidence.fit.problem.panel.findings:
         data = {"count": found.count, "first": found.first}
         small = f"The industry may be too small for the data: {found.message}"
-        selected = f"The firms' rows may be a selection: {found.message}"
+        misread = f"The firms' data may be misread: {found.message}"
         match found.code:
             case "most_binds":
                 yield Finding("most_binds", DataWarning, small, data)
             case "entrants_bind":
                 yield Finding("entrants_bind", DataWarning, small, data)
             case "emptied_market":
-                yield Finding("emptied_market", DataWarning, selected, data)
+                yield Finding("emptied_market", DataWarning, misread, data)
             case "final_actions":
-                yield Finding("final_actions", DataWarning, selected, data)
+                yield Finding("final_actions", DataWarning, misread, data)
+            case "mistimed_entrants":
+                yield Finding("mistimed_entrants", DataWarning, misread, data)

@@ -256,6 +256,21 @@ def test_a_roomy_industry_draws_no_warning():
     ddc.Panel.from_counts(counted(model), **ROLES, firms="n", model=model)
 
 
+def test_last_flows_that_were_filled_in_are_told():
+    frame = counted(MODEL)
+    frame.loc[frame.year == frame.year.max(), ["exits", "entries"]] = 0
+    with pytest.warns(DataWarning, match="leaves in the last period.*exits and entries empty"):
+        read(frame, exits="exits", entries="entries")
+
+
+def test_a_saved_result_keeps_the_firms_and_the_net_changes(tmp_path):
+    result = ddc.estimate(MODEL, panel := read(counted(MODEL, 60)))
+    result.save(tmp_path / "result.ddc")
+    loaded = ddc.load(tmp_path / "result.ddc", model=MODEL).panel
+    assert rows(loaded) == rows(panel) and torch.equal(loaded.firm, panel.firm)
+    assert loaded.findings == panel.findings
+
+
 def test_a_market_without_entries_is_told():
     frame = table("town year n size\na 1 3 1\na 2 2 1\na 3 2 1")
     with pytest.warns(DataWarning, match="no potential entrant is ever seen to enter"):

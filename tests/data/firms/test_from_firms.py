@@ -195,6 +195,8 @@ def test_the_industry_must_hold_the_firms():
         read(table(FIRMS), ladder((1, 1)).model)
     with pytest.raises(OptionError, match="one terminal action and one other"):
         read(table(FIRMS), action=None)
+    with pytest.raises(PanelError, match=r"'id' is empty in row 0.*another row"):
+        read(table(FIRMS).assign(id=None), ENTRY, action=None)
     with pytest.raises(PanelError, match="no column 'new'"):
         read(table(FIRMS), entrant="new")
     with pytest.raises(OptionError, match="from_frame"):
@@ -257,8 +259,21 @@ def test_missing_rows_of_empty_markets_are_told_and_reach_the_result(action):
 def test_last_actions_that_were_filled_in_are_told(filled):
     frame = register(ddc.simulate(ENTRY, 100, 4), ENTRY)
     frame.loc[(frame.time == frame.time.max()) & frame.firm.notna(), "action"] = filled
-    with pytest.warns(DataWarning, match="Leave them all empty"):
+    with pytest.warns(DataWarning, match="incumbents (leaves|stays) in the last period.*all empty"):
         read_back(frame, ENTRY)
+
+
+def test_entrants_that_were_marked_by_who_appears_are_told():
+    panel = ddc.simulate(ENTRY, 200, 4)
+    frame = panel.to_frame(ENTRY)
+    with pytest.warns(DataWarning, match="potential entrants enters in the last period"):
+        read_back(frame[~frame.entrant | (frame.time < 3) | frame.firm.isna()], ENTRY)
+    listed = register(panel, ENTRY)
+    began = listed.groupby("firm").time.transform("min")
+    late = listed.assign(entrant=(listed.time == began) & (began > 0))
+    with pytest.warns(DataWarning, match="none in a market's first period.*entrant=None"):
+        read_back(late, entry((6, 2)).model)
+    assert rows(read_back(late, ENTRY, entrant=None)) == rows(read_back(listed, ENTRY))
 
 
 def test_an_outcome_is_read_for_each_firm():
