@@ -46,7 +46,7 @@ class Histories(Generic[Rows]):
         self.is_incumbent = ~self.is_entrant & (named if named.any() else self.known)
         self.has_next = table.has_next[table.period]
         self.has_previous = np.roll(table.has_next, 1)[table.period]
-        self._require_ids(named.any())
+        self._require_ids(bool(named.any()))
         self._require_one_row_a_period()
         if action is None:
             self._derive_exits()

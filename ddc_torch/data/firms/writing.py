@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from scipy.optimize import linear_sum_assignment
 
 from ddc_torch.data.firms.implied_actions import NONE
 from ddc_torch.data.firms.table import firm_space
@@ -94,6 +93,8 @@ def _identities(panel: Observations, model: Model, tally: Tally, period: Ints, r
 
     The panel does not hold which of those is of which kind, so they are matched by their chances.
     """
+    from scipy.optimize import linear_sum_assignment  # It is slow to import, and seldom needed.
+
     assert panel.firm is not None
     space, known = firm_space(model), panel.firm.numpy()
     is_incumbent = role != space.entrant_role
