@@ -59,14 +59,14 @@ class Action:
 
 
 def fixed_point(step, point, tol=2e-15):
-    """Damped steps choose the equilibrium, and Anderson's mixing then polishes it."""
+    """Ever more damped steps choose the equilibrium, and Anderson's mixing then polishes it."""
     shape, point, points, gaps = point.shape, point.ravel(), [], []
-    for _ in range(5000):
+    for count in range(5000):
         gap = step(point.reshape(shape)).ravel() - point
         if abs(gap).max() < tol * (5 + abs(point).max()):
             return point.reshape(shape)
         if abs(gap).max() > 0.02:
-            point, points, gaps = point + gap / 2, [], []
+            point, points, gaps = point + gap / (2 + count // 200), [], []
             continue
         points, gaps = [*points[-25:], point + gap], [*gaps[-25:], gap]
         changes = np.diff(gaps, axis=0).T

@@ -210,7 +210,7 @@ def _read(case, frame, **options):
     options |= {"unit": "unit", "time": "time", "model": case.model}
     if "firm" in frame:
         seen = frame[["unit", "time", "firm", "entrant", "action", "size", *case.rules.own]]
-        seen = seen.join(frame[list(case.model.outcomes)])
+        seen = seen.join(frame.filter(["revenue"]))
         return ddc.Panel.from_firms(seen, firm="firm", action="action", **options)
     gross = {name: name for name in ("exits", "entries") if name in frame}
     seen = frame[["unit", "time", "firms", "size", *gross]]
