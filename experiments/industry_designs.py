@@ -9,6 +9,7 @@ search by EPL with its standard errors.
 
 import argparse
 import time
+import warnings
 
 import numpy as np
 import timing
@@ -43,6 +44,20 @@ def identical_firms(most: int = 50, n_types: int = 1) -> ddc.Model:
         beta=0.95,
         theta=[[0.6, 0.4, 2.0], [1.2, 0.4, 2.0]][:n_types],
     )
+
+
+def two_kinds_of_market() -> ddc.Model:
+    """At most twelve identical firms, in markets of two types that hold six and nine on average."""
+    return identical_firms(12, n_types=2)
+
+
+def net_changes(panel: ddc.Panel, model: ddc.Model) -> ddc.Panel:
+    """The panel that is left where only each period's number of firms is seen."""
+    counts = panel.to_counts(model).drop(columns=["exits", "entries"])
+    with warnings.catch_warnings():
+        # The limit on firms often binds, but it is the true one.
+        warnings.filterwarnings("ignore", ".*raise most")
+        return ddc.Panel.from_counts(counts, unit="unit", time="time", firms="firms", model=model)
 
 
 def rung_moves(n_rungs: int, success: float, decay: float = 0.2) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""How often 95% intervals hold the true value, for a mixture and for a small game.
+"""How often 95% intervals hold the true value, for mixtures, a small game and an industry.
 
 python experiments/interval_coverage.py --replications 400
 """
@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import torch
+from industry_designs import net_changes, two_kinds_of_market
 
 import ddc_torch as ddc
 from ddc_torch.inference.covariance import KINDS, covariance
@@ -85,6 +86,8 @@ DESIGNS = {
     "wages": (wage_offers, (500, 10), {"n_starts": 1}),
     "npl": (game, (2000, 4), {"equation": "policy_valuation"}),
     "epl": (game, (2000, 4), {"equation": "epl"}),
+    "firms": (two_kinds_of_market, (500, 10), {"equation": "epl"}),
+    "net_changes": (two_kinds_of_market, (500, 10), {"equation": "epl"}),
 }
 
 
@@ -123,6 +126,7 @@ def run(design: str, replications: int) -> None:
         anywhere = np.random.default_rng([seed, 1]).integers(model.n_states, size=size[0])
         first = anywhere if model.type_covariates else None
         panel = ddc.simulate(solution, *size, seed=seed, first_states=first)
+        panel = net_changes(panel, model) if design == "net_changes" else panel
         try:
             tables.append(
                 covered(ddc.estimate(model, panel, tol=1e-5, progress=False, **options), model)

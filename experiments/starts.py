@@ -24,6 +24,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from industry_designs import net_changes, two_kinds_of_market
 from torch import Tensor
 
 import ddc_torch as ddc
@@ -72,6 +73,10 @@ CURVED: dict[str, tuple[Callable[[], ddc.Model], int, int]] = {
     "many variables": (many_variables, 2000, 20),
     "threshold": (threshold, 2000, 20),
 }
+INDUSTRIES: dict[str, tuple[Callable[[], ddc.Model], int, int]] = {
+    "firms": (two_kinds_of_market, 500, 10),
+    "firms, net changes": (two_kinds_of_market, 500, 10),
+}
 ONE = {"n_starts": 1}
 SEARCH: dict[str, dict[str, Any]] = {"one start": ONE, "default": {}}
 COMPARE: dict[str, dict[str, Any]] = {
@@ -90,10 +95,11 @@ def timed(model: ddc.Model, panel: ddc.Panel, **options: Any) -> tuple[ddc.Resul
 
 
 def simulated(name: str, seeds: int) -> Iterator[Trial]:
-    build, *size = SIMULATED[name]
+    build, *size = (SIMULATED | INDUSTRIES)[name]
     solution = ddc.solve(build())
     for seed in range(seeds):
         panel = ddc.simulate(solution, *size, seed=seed)
+        panel = net_changes(panel, solution.model) if "net changes" in name else panel
         truth = timed(solution.model, panel, init=solution.model)[0]
         yield solution.model, panel, {"seed": seed}, truth.loglik
 
@@ -106,7 +112,7 @@ def scanner(name: str, n_types: int, seeds: int) -> Iterator[Trial]:
 
 
 def hit_rates(cases: dict[str, dict[str, Any]], seeds: int, only: str) -> None:
-    designs = {name: simulated(name, seeds) for name in SIMULATED}
+    designs = {name: simulated(name, seeds) for name in SIMULATED | INDUSTRIES}
     if "DDC_TORCH_DATA" in os.environ:
         designs |= {f"{name}, {n} types": scanner(name, n, seeds) for name, n in SCANNER}
     print("| Design | Start | Hits | Median seconds | Median, most × first row |")
