@@ -69,3 +69,10 @@ def test_net_changes_are_refused_before_any_work(counts):
     panel = ddc.Panel.from_counts(counts, unit="unit", time="time", firms="firms", model=industry())
     with pytest.raises(ModelError, match="exits and entries"):
         ddc.estimate(industry(), panel)
+
+
+def test_a_prediction_does_not_learn_from_the_rivals_of_its_own_period(counts):
+    roles = {name: name for name in ("unit", "time", "firms", "exits", "entries")}
+    panel = ddc.Panel.from_counts(counts, **roles, model=industry())
+    stay = ddc.estimate(industry(), panel, init=industry()).predict().choices["stay"]
+    assert stay.groupby(["unit", "time", "entrant"]).std().max() < 1e-12

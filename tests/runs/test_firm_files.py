@@ -41,3 +41,13 @@ def test_an_industry_is_an_argument_of_ones_own_model(command, tmp_path):
     firms = "+model.firms={_target_:ddc_torch.Firms,most:3,entrants:2}"
     command.result("model=custom model._target_=shops.model data.n_units=100", firms)
     assert "up to 3 firms, 2 potential entrants" in command.out
+
+
+@pytest.mark.thorough
+def test_gradient_steps_reach_the_maximum(industry, command, tmp_path):
+    model, panel, _ = industry
+    panel.to_counts(model).to_csv(tmp_path / "firms.csv", index=False)
+    data = "data=firm_counts data.path=firms.csv data.exits=exits data.entries=entries"
+    found = command.result(MODEL, data, "trainer=gradient trainer.optimizer=lbfgs")
+    best = ddc.estimate(model, panel, equation="epl", initial_state="stationary_ml")
+    assert_close(found["loglik"], best.loglik, 1e-3)
