@@ -171,3 +171,4 @@ nav:
       - contributing.md
       - architecture.md
       - internals.md
+      - speed.md

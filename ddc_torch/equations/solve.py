@@ -280,7 +280,7 @@ class ModelSolution:
     def _long_run_mass(self) -> Tensor:
         """The long run on these points, given the value of any continuous trait."""
         remedy = "Choose the first states yourself: simulate takes them as start."
-        recurrent = recurrent_states(self.model.uniform_policy(), remedy)
+        recurrent = recurrent_states(self.model.uniform_policy(), remedy, self.model.space.describe)
         return long_run(self.beliefs, recurrent, remedy).mass.flatten(1) * recurrent
 
     def _surplus(self, shocks: Shocks, relative: Tensor) -> Tensor:

@@ -302,7 +302,9 @@ class Structure(nn.Module):
         sources = chain(self.dynamics.buffers(), self.dynamics.parameters(), [self.allowed])
         tensors = [tensor for tensor in sources if tensor is not None]
         return self._derived.of_all(
-            "recurrent", tensors, lambda: always_recurrent(self.uniform_policy(), REMEDY)
+            "recurrent",
+            tensors,
+            lambda: always_recurrent(self.uniform_policy(), REMEDY, self.space.describe),
         )
 
     def masked(self, choice_values: Tensor) -> Tensor:

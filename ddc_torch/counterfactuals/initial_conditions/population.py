@@ -34,7 +34,7 @@ def type_shares(source: object, model: Model) -> Tensor:
 
 def lasting_states(model: Model, remedy: str) -> Tensor:
     """Mark the recurrent states, without the points."""
-    recurrent = recurrent_states(model.uniform_policy(), remedy)
+    recurrent = recurrent_states(model.uniform_policy(), remedy, model.space.describe)
     require_no_trait(model, remedy)
     return recurrent[:: model.space.n_points]
 

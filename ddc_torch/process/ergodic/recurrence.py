@@ -1,6 +1,7 @@
 """Whether an ergodic distribution exists and is unique, and which states are recurrent."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -11,6 +12,8 @@ from ddc_torch.process.ergodic.moments import with_mixing_points
 from ddc_torch.process.policy import Policy
 from ddc_torch.solvers.maps import transposed
 from ddc_torch.support.torch_modes import underlying
+
+Describe = Callable[[int], str]
 
 
 def require_long_run(dynamics: Dynamics, remedy: str) -> None:
@@ -28,11 +31,13 @@ def require_long_run(dynamics: Dynamics, remedy: str) -> None:
         )
 
 
-def recurrent_states(uniform: Policy, remedy: str) -> Tensor:
+def recurrent_states(
+    uniform: Policy, remedy: str, describe: Describe = "state {}".format
+) -> Tensor:
     """Return which states have a positive ergodic probability, as (states,).
 
     That is the same under every policy that gives each available action some chance, so it is found
-    from the graph of `uniform`. Several closed classes are an error.
+    from the graph of `uniform`. Several closed classes are an error, which `describe`s two states.
     """
     require_long_run(uniform.dynamics, remedy)
     uniform = uniform.unfloored()
@@ -60,17 +65,19 @@ def recurrent_states(uniform: Policy, remedy: str) -> Tensor:
             return ahead
         if not bool((ahead & ~behind).any()):
             raise ModelError(
-                f"The ergodic distribution is not unique: state {int((~behind).nonzero()[0])} and "
-                f"state {origin} never lead to each other. {remedy}"
+                f"The ergodic distribution is not unique: {describe(int((~behind).nonzero()[0]))} "
+                f"and {describe(origin)} never lead to each other. {remedy}"
             )
         origin = int((ahead & ~behind).nonzero()[-1])
 
 
-def always_recurrent(uniform: Policy, remedy: str) -> Tensor:
+def always_recurrent(
+    uniform: Policy, remedy: str, describe: Describe = "state {}".format
+) -> Tensor:
     """Mark, on the CPU, the states that are recurrent for every member of a batch of `vmap`."""
 
     def of_member(dynamics: Dynamics, log_ccp: Tensor) -> Tensor:
-        return recurrent_states(Policy(dynamics, log_ccp), remedy).cpu()
+        return recurrent_states(Policy(dynamics, log_ccp), remedy, describe).cpu()
 
     recurrent = uniform.dynamics.on_plain_numbers(of_member, uniform.log_ccp)
     return underlying(recurrent).reshape(-1, math.prod(uniform.dynamics.shape)).all(0)
