@@ -82,7 +82,7 @@ def test_the_fitted_model_keeps_its_equilibrium(fitted):
 def test_a_second_type_of_market_is_found(seen):
     case = industries.two_types()
     panel = industries.read(case, frame_of(seen, case, 300))
-    models = [industries.entry().model, case.model]
+    models = [industries.entry(shared=["entry"]).model, case.model]
     fits = [ddc.estimate(model, panel, init=model, tol=1e-5) for model in models]
     assert ddc.likelihood_ratio_test(*fits, n_draws=3, n_starts=1).p_value == 1 / 4
 

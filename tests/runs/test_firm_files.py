@@ -48,6 +48,7 @@ def test_gradient_steps_reach_the_maximum(industry, command, tmp_path):
     model, panel, _ = industry
     panel.to_counts(model).to_csv(tmp_path / "firms.csv", index=False)
     data = "data=firm_counts data.path=firms.csv data.exits=exits data.entries=entries"
-    found = command.result(MODEL, data, "trainer=gradient trainer.optimizer=lbfgs")
-    best = ddc.estimate(model, panel, equation="epl", initial_state="stationary_ml")
+    steps = "trainer=gradient trainer.optimizer=lbfgs estimator.initial_state=conditional"
+    found = command.result(MODEL, data, steps)
+    best = ddc.estimate(model, panel, equation="epl", initial_state="conditional")
     assert_close(found["loglik"], best.loglik, 1e-3)
