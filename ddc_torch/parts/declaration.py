@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ddc_torch.errors import ModelError
+from ddc_torch.operators import Operator
 from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.parts.continuous.cloud import Cloud, Resolution
 from ddc_torch.parts.continuous.laws import Choices
@@ -71,6 +72,8 @@ class Declaration:
     wage_means: Mapping[str, Callable[..., Any]] | None = None
     """The mean log wage of each action that has a wage offer."""
     firms: Firms | None = None
+    misreport: Operator | None = None
+    """The probability of each reported action given the true one, unless reports are true."""
 
     def __deepcopy__(self, memo: Any) -> "Declaration":
         def copy_if_trained(formula: Any) -> Any:

@@ -102,6 +102,14 @@ class Observations(Unchanging):
     They hold the way to it with the fewest exits and entries, and the likelihood sums over all.
     """
 
+    unseen: Tensor | None = field(default=None, kw_only=True)
+    """Which cells the data lack, (rows, the model's axes + players), unless they lack none.
+
+    `state` and `action` hold placeholders there. A hidden variable is never marked.
+    """
+    missing: str | None = field(default=None, kw_only=True)
+    """Whether to "integrate" over all gaps in time, or to "skip" them, whatever the model is."""
+
     n_copies: ClassVar[int] = 1
     """How many times over it holds a panel's rows."""
 
@@ -171,6 +179,27 @@ class Observations(Unchanging):
         """The row of each unit's first period."""
         lengths = torch.bincount(self.unit)
         return underlying(lengths.cumsum(0) - lengths)
+
+    @property
+    def unseen_states(self) -> np.ndarray:
+        """Whether each row lacks some variable's value."""
+        if self.unseen is None:
+            return np.zeros(self.n_rows, bool)
+        return np.asarray(self.unseen.numpy()[:, : -self.action.shape[1]].any(1))
+
+    @property
+    def unseen_actions(self) -> np.ndarray:
+        """Whether each row lacks each player's action, (rows, players)."""
+        if self.unseen is None:
+            return np.zeros(self.action.shape, bool)
+        return self.unseen.numpy()[:, -self.action.shape[1] :]
+
+    @cached_property
+    def first_known_rows(self) -> np.ndarray:
+        """Each unit's first row that lacks no variable's value, or −1 if it has none."""
+        first, rows = np.full(self.n_units, -1), np.flatnonzero(~self.unseen_states)[::-1]
+        first[self.unit.numpy()[rows]] = rows
+        return first
 
     def column(self, role: str) -> str:
         """Return the user's name for the column that has this role."""

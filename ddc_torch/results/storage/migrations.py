@@ -74,7 +74,7 @@ MIGRATIONS: dict[int, Callable[[dict[str, Any], Arrays], dict[str, Any]]] = {
     # Format 4 adds a panel's outcomes, weights and clusters, and estimated β and transitions.
     3: lambda manifest, _: manifest,
     4: _add_findings,
-    # Format 6 adds anonymous firms, and the fields that a panel has only for them.
+    # Format 6 adds anonymous firms and incomplete rows, whose fields of a panel default to none.
     5: lambda manifest, _: manifest,
 }
 """For each earlier format, the step from its manifest to that of the next."""
