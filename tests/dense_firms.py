@@ -229,6 +229,8 @@ class Slots(Industry):
         theirs = SimpleNamespace(**self.variables(self.kind[self.market]))
         x = SimpleNamespace(
             entrant=1.0 * self.entrant[:, None],
+            firms=1.0 * (self.held != self.empty).sum(1)[self.market, None],
+            entrants=1.0 * (self.present & (self.held == self.empty)).sum(1)[self.market, None],
             size=self.choosers["size"].to_numpy(float)[:, None],
             rivals=lambda f=lambda r: 1.0: (incumbents * f(theirs)).sum(1, keepdims=True),
             **self.variables(self.kind[self.market, self.slot, None]),
@@ -376,7 +378,7 @@ class Counts(Industry):
             return lambda ccp: np.bincount(
                 unit, np.log(self.ways(ccp, slice(None), self.n, self.room)[seen])
             )
-        rows = np.flatnonzero(unit[1:] == unit[:-1])
+        rows = np.flatnonzero((np.diff(unit) == 0) & (np.diff(frame.time) == 1))
         seen = (market[rows], firms[rows + 1])
         return lambda ccp: np.bincount(unit[rows], np.log(self.next_numbers(ccp)[seen]))
 
@@ -443,7 +445,7 @@ class Likelihood:
     def by_unit(self, point, rivals=None, first=None):
         return logsumexp(self.by_type(point, rivals, first), 0)
 
-    def fit(self, point, hold_rivals=False, hold_first=False):
+    def fit(self, point, hold_rivals=False, hold_first=False, weight=1.0):
         """The score's root, by Newton's method from nearby, and its errors.
 
         NPL's score holds the rivals' probabilities, and "stationary" the first state's.
@@ -451,7 +453,7 @@ class Likelihood:
 
         def scores(at, steps):
             held = [at if hold else None for hold in (hold_rivals, hold_first)]
-            return slopes(lambda p: self.by_unit(p, *held), at, steps)
+            return slopes(lambda p: weight * self.by_unit(p, *held), at, steps)
 
         rough = scores(point, 1e-6 * np.eye(len(point)))
         # Steps in standard errors balance rounding against curvature in every direction.
@@ -466,7 +468,9 @@ class Likelihood:
             raise ArithmeticError("the twin found no root")
         assert hold_rivals or hold_first or np.linalg.eigvalsh(information).min() > 0
         covariances = {"hessian": bread, "sandwich": bread @ each.T @ each @ bread.T}
-        return SimpleNamespace(point=point, loglik=self.by_unit(point).sum(), **covariances)
+        return SimpleNamespace(
+            point=point, loglik=(weight * self.by_unit(point)).sum(), **covariances
+        )
 
 
 def course(old, new, before, after, holds, first, n_periods, measures):

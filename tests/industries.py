@@ -213,7 +213,7 @@ def _read(case, frame, **options):
         seen = seen.join(frame.filter(["revenue"]))
         return ddc.Panel.from_firms(seen, firm="firm", action="action", **options)
     gross = {name: name for name in ("exits", "entries") if name in frame}
-    seen = frame[["unit", "time", "firms", "size", *gross]]
+    seen = frame[["unit", "time", "firms", "size", *gross, *frame.filter(["weight"])]]
     return ddc.Panel.from_counts(seen, firms="firms", **gross, **options)
 
 

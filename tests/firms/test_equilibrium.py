@@ -71,6 +71,12 @@ CASES = {
         lambda x, a: a["wait"] * x.rivals(lambda r: r.q**2) ** 0.5 * x.rivals(lambda r: r.q - 2),
         0.1,
     ),
+    "the market's numbers": lambda: with_feature(
+        lambda x, a: (
+            a["invest"] * x.rivals(lambda r: r.q > x.q) / (1 + x.firms) + a["wait"] * x.entrants
+        ),
+        0.4,
+    ),
     "available": lambda: ladder(
         available=lambda x, a: (a["invest"] * (x.q + x.rivals()) < 4) & (a["leave"] * x.q < 3)
     ),

@@ -84,6 +84,21 @@ def test_two_types_of_market(seen, first, equation):
     assert_close(result.posterior, (joint / joint.sum(0)).T, 1e-6)
 
 
+@pytest.mark.parametrize("seen", SEEN)
+def test_weighted_markets_with_gaps(seen):
+    warnings.filterwarnings("ignore", "'time' jumps by")
+    case, twin, frame = counted(entry(), seen)
+    rng = np.random.default_rng(1)
+    weight = rng.uniform(0.2, 3, 300)
+    weight /= weight.mean()
+    frame = frame[(frame.time < 2) | (rng.random(len(frame)) < 0.75)]
+    panel = read(case, frame.assign(weight=weight[frame.unit]), weight="weight")
+    result = ddc.estimate(case.model, panel, equation="epl", initial_state="stationary_ml", **EXACT)
+    point, unpack = unpacking(case, result)
+    fit = dense.Likelihood(twin, frame, unpack, stationary=True).fit(point, weight=weight)
+    assert_same_fit(result, fit, point, ["sandwich"])
+
+
 @pytest.mark.parametrize("equation", ["epl", "policy_valuation"])
 def test_payoffs_that_read_the_rivals_actions(equation):
     features = ENTRY | {"profit": lambda x, a: a["stay"] * x.size / (1 + a.rivals("stay"))}

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from cases import assert_close
 from industries import SIZES, entry, ladder, net, quality, read, two_types, unpacking
+from scipy.special import softmax
 
 import ddc_torch as ddc
 
@@ -78,6 +79,21 @@ def assert_same_changes(outcome, measures, paths, gain):
     assert_close(outcome.welfare.loc["all", "change"], gain, 1e-7)
 
 
+def assert_same_errors(outcome, case, result, twins, holds, start=None):
+    point, unpack = unpacking(case, result)
+    measures, paths, gain = changes(*twins, *unpack(point), holds, start)
+    assert_same_changes(outcome, measures, paths, gain)
+
+    def effects(point):
+        _, (before, after), gain = changes(*twins, *unpack(point), holds, start)
+        return np.append(after - before, gain)
+
+    slopes = dense.slopes(effects, point, 1e-5 * np.eye(len(point)))
+    errors = np.sqrt((slopes @ result.covariance().numpy() * slopes).sum(1))
+    assert_close(column(outcome, "std_error", measures).ravel(), errors[:-1], 1e-6)
+    assert_close(outcome.welfare.loc["all", "std_error"], errors[-1], 1e-6)
+
+
 @cache
 def estimated(seen):
     case = two_types() if seen == "two types" else entry()
@@ -104,18 +120,7 @@ def test_a_subsidys_path_and_its_errors(seen, timing, start):
         result, utility=subsidy, during=during, start=start, n_periods=PERIODS, measures=MEASURES
     )
     twins = dense.Counts(case.rules), dense.Counts(case.rules.paying(subsidy))
-    point, unpack = unpacking(case, result)
-    measures, paths, gain = changes(*twins, *unpack(point), holds, start)
-    assert_same_changes(outcome, measures, paths, gain)
-
-    def effects(point):
-        _, (before, after), gain = changes(*twins, *unpack(point), holds, start)
-        return np.append(after - before, gain)
-
-    slopes = dense.slopes(effects, point, 1e-5 * np.eye(len(point)))
-    errors = np.sqrt((slopes @ result.covariance().numpy() * slopes).sum(1))
-    assert_close(column(outcome, "std_error", measures).ravel(), errors[:-1], 1e-6)
-    assert_close(outcome.welfare.loc["all", "std_error"], errors[-1], 1e-6)
+    assert_same_errors(outcome, case, result, twins, holds, start)
 
 
 @pytest.mark.parametrize("timing", ["permanent", "temporary"])
@@ -127,3 +132,64 @@ def test_a_change_on_the_ladder(change, timing):
     )
     twins = dense.Slots(case.rules), dense.Slots(changed(case.rules))
     assert_same_changes(outcome, *changes(*twins, case.thetas(), [1.0], holds))
+
+
+def test_a_start_with_each_firms_quality_and_the_long_run():
+    case = ladder()
+    outcome = ddc.counterfactual(
+        case.model,
+        utility=subsidy,
+        start={"q": [3, 1], "size": 2},
+        n_periods=PERIODS,
+        measures=MEASURES,
+    )
+    old, new = dense.Slots(case.rules), dense.Slots(case.rules.paying(subsidy))
+    start = {"firms_1": 1, "firms_2": 0, "firms_3": 1, "size": 2}
+    assert_same_changes(outcome, *changes(old, new, case.thetas(), [1.0], [1], start))
+    for side, twin in (("before", old), ("after", new)):
+        play = twin.solve(*case.thetas())
+        for name, sums in twin.measures(play.theta, play.ccp, MEASURES).items():
+            assert_close(outcome.long_run.loc[name, side], twin.ergodic(play) @ sums, 1e-8)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("seen", ["counts", "net changes"])
+def test_a_start_in_the_panel_weighs_each_market_by_its_posterior(seen):
+    case = two_types()
+    old, new = dense.Counts(case.rules), dense.Counts(case.rules.paying(subsidy))
+    frame = case.simulate(old, 300, 10).pipe(net if seen == "net changes" else pd.DataFrame)
+    result = ddc.estimate(
+        case.model, panel := read(case, frame), init=case.model, tol=1e-9, equation="epl"
+    )
+    outcome = ddc.counterfactual(result, utility=subsidy, start=panel, n_periods=PERIODS)
+    point, unpack = unpacking(case, result)
+    likelihood = dense.Likelihood(old, frame, unpack, stationary=True)
+
+    def effects(point):
+        total, firsts = 0, softmax(likelihood.by_type(point), 0) @ likelihood.first / 300
+        for theta, first in zip(unpack(point)[0], firsts, strict=True):
+            plays = likelihood.play(theta), new.solve(theta)
+            for side, sign in ((0, -1), (1, 1)):
+                path, value = dense.course(old, new, *plays, [side], first, PERIODS, {})
+                total = total + sign * np.append(path.firms, value)
+        return total
+
+    slopes = dense.slopes(effects, point, 1e-5 * np.eye(len(point)))
+    errors = np.sqrt((slopes @ result.covariance().numpy() * slopes).sum(1))
+    for name, expected in (("change", effects(point)), ("std_error", errors)):
+        found = [*outcome.path.loc["firms", name], outcome.welfare.loc["all", name]]
+        assert_close(found, expected, 1e-6)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("timing", ["permanent", "temporary"])
+def test_the_errors_of_a_new_own_transition(timing):
+    case, (during, holds) = ladder(), TIMINGS[timing]
+    arguments, changed = CHANGES["better research"]
+    twins = dense.Slots(case.rules), dense.Slots(changed(case.rules))
+    panel = read(case, case.simulate(twins[0], 200, 6))
+    result = ddc.estimate(case.model, panel, tol=1e-9, progress=False)
+    outcome = ddc.counterfactual(
+        result, during=during, n_periods=PERIODS, measures=MEASURES, **arguments
+    )
+    assert_same_errors(outcome, case, result, twins, holds)
