@@ -112,7 +112,9 @@ def scanner(name: str, n_types: int, seeds: int) -> Iterator[Trial]:
 
 
 def hit_rates(cases: dict[str, dict[str, Any]], seeds: int, only: str) -> None:
-    designs = {name: simulated(name, seeds) for name in SIMULATED | INDUSTRIES}
+    # Net changes show no choices, which some of the compared starts need.
+    names = SIMULATED | INDUSTRIES if cases is SEARCH else SIMULATED
+    designs = {name: simulated(name, seeds) for name in names}
     if "DDC_TORCH_DATA" in os.environ:
         designs |= {f"{name}, {n} types": scanner(name, n, seeds) for name, n in SCANNER}
     print("| Design | Start | Hits | Median seconds | Median, most × first row |")
