@@ -103,8 +103,8 @@ def estimate(
         executor: One of `concurrent.futures` or submitit, which then does that work.
 
     Returns:
-        The estimate, with types by falling share. `result.optima` lists the distinct optima, and
-        how many starts reached each.
+        The estimate, with types by falling share unless their restrictions tell them apart.
+        `result.optima` lists the distinct optima, and how many starts reached each.
 
     Warns:
         ConvergenceWarning: If the tolerance was not met, an unfinished run stood higher, or a

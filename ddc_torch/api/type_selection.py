@@ -186,6 +186,11 @@ def select_types(
         find_name(name, known, "option of select_types", OptionError)
     if not isinstance(model, Model):
         raise OptionError(f"Expected a model, not {type(model).__name__}. The model comes first.")
+    for restriction in model.constraints.of_types:
+        raise OptionError(
+            f"select_types varies the number of types, but {restriction.label!r} restricts one of "
+            "them. Give it model.unconstrained(), or estimate each model and compare their BICs."
+        )
     initial_state = model.first_state(initial_state)
     choose_equation = options.get("equation", "auto") == "auto"
     planning = {"n_starts": n_starts, "seed": seed, "choose_equation": choose_equation}

@@ -66,7 +66,9 @@ def equilibria(
         ccp, added = model.equilibrium, None
     chosen = _chosen_type(of_type, model.n_types)
     ccp, added = (None if table is None else table[chosen] for table in (ccp, added))
-    model = model if model.n_types == 1 else model.with_parameters(model.theta[chosen])
+    model = (
+        model if model.n_types == 1 else model.unconstrained().with_parameters(model.theta[chosen])
+    )
     game = model.decision_problem(model.theta.detach()).adding(added)
     known, swaps = _Catalogue(model, game, []), list(exchanges(model))
     for attempt, level in enumerate(_starts(model, game, n_starts, rng)):

@@ -205,6 +205,7 @@ class Problem:
         rules, names = model.constraints, model.names
         order = [k for k, name in enumerate(names) if name not in rules.fixed]
         limited = {*map(names.index, rules.ranges), *([rules.pin.column] if rules.pin else [])}
+        limited |= {names.index(each.name) for each in rules.of_types}
         order.sort(key=lambda k: (k in limited, names[k] in rules.shared))
         of_theta = centring(gram, order, sum(k not in limited for k in order))
         width = covariates.shape[1]

@@ -34,6 +34,8 @@ def check_identified(
     model, sample = problem.model, problem.sample
     # A parameter that a move or an outcome reads may be identified there.
     others = {*model.motion_columns, *(k for source in sample.sources for k in source.columns)}
+    # One that is fixed in some type may be what tells the others apart.
+    others |= {model.names.index(each.name) for each in model.constraints.of_types if each.is_fixed}
     features = enumerate(model.declaration.features or ())
     free = [k for k, name in features if name not in model.constraints.fixed and k not in others]
     if not model.is_linear or not free:

@@ -150,7 +150,7 @@ class Run:
             memory = StepMemory(slope=self.memory.slope, trusts_twin=self.memory.trusts_twin)
         if len(state.theta) > 1:
             shares = build_likelihood(sample, choice_values, state.logits, shocks_at=state.theta).pi
-            order = shares.argsort(descending=True, stable=True)
+            order = problem.model.constraints.by_falling(shares)
             state, choice_values, flat = state.of_types(order), choice_values[order], flat[order]
             history = _relabelled(history, problem.model.names, order.tolist())
             memory = memory and memory.of_types(order)

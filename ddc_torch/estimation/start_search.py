@@ -31,7 +31,12 @@ from ddc_torch.estimation.starts.nonlinear_refit import (
     sorting_differently,
 )
 from ddc_torch.estimation.starts.npl import near_equilibrium
-from ddc_torch.estimation.starts.screening import as_estimated, explore, with_commonest_first
+from ddc_torch.estimation.starts.screening import (
+    as_estimated,
+    explore,
+    other_assignments,
+    with_commonest_first,
+)
 from ddc_torch.estimation.starts.twin_search import from_twin, run_by_score
 from ddc_torch.models import Model
 from ddc_torch.parts.argument_checks import find_name, repeat_count, seeded
@@ -198,11 +203,15 @@ def _screened(
         f"screened, and {len(finalists)} of their {len(optima)} optima followed up",
     )
     origins = [Origin(c.starts, c.moves, math.nan if c.collapsed else c.loglik) for c in optima]
-    if setting.model.is_linear:
+    if setting.pooled.misjudges_restricted_types:
+        best, orders = finalists[0], other_assignments(setting)
+        origins[len(finalists) : len(finalists)] = [Origin(0, 1)] * len(orders)
+        finalists += [Candidate(best.theta[o], best.logits[o], best.loglik) for o in orders]
+    elif setting.model.is_linear:
         return (setting.pooled.guess(c.theta, c.logits) for c in finalists), origins
     refits = [refitted(setting.pooled, c.theta, c.mixture(setting)) for c in finalists]
     guesses = [refit.guess for refit in refits]
-    if setting.n_starts != 1 and setting.model.n_types > 1:
+    if setting.n_starts != 1 and setting.model.n_types > 1 and not setting.model.is_linear:
         more = screened_again(setting, start, refits, rng)
         origins[len(guesses) : len(guesses)] = [Origin(starts) for _, starts in more]
         guesses += [guess for guess, _ in more]

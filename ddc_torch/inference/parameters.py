@@ -98,9 +98,10 @@ class ParameterLayout:
             for at_bound in (row for row in bound if sum(not row[k] for k in columns) == 1):
                 at_bound[:] = [at or k in columns for k, at in enumerate(at_bound)]
         for m in range(n_types):
+            rules, of_type = model.constraints, model.constraints.of_type(m)
             for k, name in enumerate(model.names):
-                fixed = model.constraints.is_determined(name)
-                common = fixed or n_types == 1 or name in model.constraints.shared
+                fixed = of_type.is_determined(name)
+                common = rules.is_determined(name) or n_types == 1 or name in rules.shared
                 note = AT_BOUND if bound[m][k] else UNDETERMINED if flat[m][k] else ""
                 if not (common and m):
                     owner, note = None if common else m + 1, FIXED if fixed else note

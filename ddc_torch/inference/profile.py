@@ -50,6 +50,11 @@ class ProfileLikelihood:
             # The last type's logit is the base of the others.
             order.insert(0, order.pop(self._pin.type_index))
             self._pin = replace(self._pin, type_index=0)
+        model = estimate._model.with_parameters()
+        if self._rules.of_types and order != sorted(order):
+            model = model.unconstrained().with_parameters(estimate.theta[order])
+            model.constraints = self._rules = self._rules.reordered(order)
+            problem = Problem(model.with_parameters(), estimate.panel, problem.initial_state)
         self._ridge = ridge[order]
         guess = warm_guess(estimate, solved(estimate, 1e-6).beliefs.normalised)
         guess = Guess(guess.theta[order], guess.logits[order], guess.normalised[order])
@@ -60,14 +65,13 @@ class ProfileLikelihood:
                 f"{'fewer types, or ' * (problem.model.n_types > 1)}more starts."
             )
         self.centre = self._value(top)
-        model = estimate._model.with_parameters()
         self._problem = Problem(model, estimate.panel, problem.initial_state)
         self._logliks, self._starts = {self.centre: self.loglik}, {self.centre: top}
 
     @property
     def limits(self) -> tuple[float, float]:
         """The lowest and the highest value that the parameter can take."""
-        pin, rules = self._pin, self._rules
+        pin, rules = self._pin, self._rules.of_type(self._pin.type_index)
         if pin.column >= len(rules.names):
             return (_EDGE, 1 - _EDGE) if pin.is_share else (-math.inf, math.inf)
         name = rules.names[pin.column]

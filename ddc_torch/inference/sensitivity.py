@@ -12,7 +12,7 @@ has the same derivative in closed form.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -281,7 +281,9 @@ class Sensitivity:
     def _steps(self) -> Tensor:
         """Steps (free, types, d) that move a typical choice value by 1, away from a near bound."""
         slope, d = self.true_design.slope, self.theta.shape[1]
-        low, high = self.model.constraints.limits(self.theta)
+        # The step in a parameter that one type has fixed must stay within its bounds too.
+        bounded = tuple(each for each in self.model.constraints.of_types if not each.is_fixed)
+        low, high = replace(self.model.constraints, of_types=bounded).limits(self.theta)
         identity = torch.eye(d, device=slope.device).to(slope)
         axes = identity if self.centring is None else self.centring[:d, :d]
         size = (axes.mT @ (slope - slope[:, :, :1]).flatten(2)).square_().mean(2).sqrt()

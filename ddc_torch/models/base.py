@@ -294,10 +294,12 @@ class Model(ParametricStructure):
         """Return a copy with parameters `fixed` at values, `shared` by all types, or in `bounds`.
 
         `fixed` maps names to values, and `shared` lists names. `bounds` maps names to (lower,
-        upper), with None for an open side. The copy's θ is moved to meet the restrictions.
+        upper), with None for an open side. A name such as "beta[2]" fixes or bounds one type alone,
+        counting from 1. The copy's θ is moved to meet the restrictions.
         """
         other = copy.deepcopy(self)
         other.constraints = self.constraints.adding(fixed, shared, bounds)
+        other.constraints.require_types(self.n_types)
         with torch.no_grad():
             other.theta.copy_(other.constraints.apply(other.theta))
         return other

@@ -161,8 +161,8 @@ class ParametricStructure(Structure):
         old, values = self.constraints, dict(zip(self.names, self.theta.detach().T, strict=True))
         named = self.names[: self._widths[-1]] if self._widths else self.names
         self._name_parameters(dict(zip(named, self.origin.tolist(), strict=False)), declared)
-        restrictions = (among(each, self.names) for each in (old.fixed, old.shared, old.bounds))
-        self.constraints = self.constraints.adding(*restrictions)
+        restrictions = (old.labelled_fixed, old.shared, old.labelled_bounds)
+        self.constraints = self.constraints.adding(*(among(r, self.names) for r in restrictions))
         theta = self.origin.repeat(self.n_types, 1)
         for k, name in enumerate(self.names):
             theta[:, k] = theta[:, k] if name in renewed else values[name]
@@ -172,7 +172,8 @@ class ParametricStructure(Structure):
         """Return a copy of θ in which the named parameters have other values."""
         _require_plain(list(changes.values()))
         theta = self.theta.detach().cpu().clone()
-        self.constraints.adding(None, list(changes), None)  # This refuses an unknown name.
+        # This refuses an unknown name.
+        self.constraints.lifted().adding(None, list(changes), None)
         for name, value in changes.items():
             column = as_float64(value, f"The value of {name!r}")
             if column.ndim > 1 or column.numel() not in (1, len(theta)):
@@ -207,12 +208,14 @@ class ParametricStructure(Structure):
         constraints, origin = self.constraints, self.origin.cpu()
         if theta is None:
             count = type_count(1 if n_types is None else n_types)
+            constraints.require_types(count)
             return constraints.apply(origin.repeat(count, 1))
         values = torch.atleast_2d(as_float64(theta, "theta"))
         count = type_count(len(values) if n_types is None else n_types)
+        constraints.require_types(count)
         if values.ndim == 2 and values.shape[1] in self._widths:
-            rest = constraints.apply(origin[None])[:, values.shape[1] :]
-            values = torch.cat([values, rest.expand(len(values), -1)], 1)
+            rest = constraints.apply(origin.expand(len(values), -1))[:, values.shape[1] :]
+            values = torch.cat([values, rest], 1)
         _require_shape(values, (count, len(origin)), "theta")
         constraints.require_possible(values)
         if not torch.allclose(constraints.apply(values), values, rtol=0, atol=1e-12):

@@ -89,8 +89,8 @@ CASES = {
     r"player 3\. Players count from 0": lambda: declared(
         {"b": lambda x, a: x.of_player(3, "lag")}, LAG, n_players=3
     ),
-    r"Name 'theta1', not 'theta1\[2\]'": lambda: linear(n_types=2, fixed={"theta1[2]": 0}),
-    r"one value for all types.*holds for all types": lambda: linear(
+    r"Name 'theta1', not 'theta1\[2\]'": lambda: linear(n_types=2, shared=["theta1[2]"]),
+    r"one value for all types.*For one type alone": lambda: linear(
         n_types=2, fixed={"theta1": [None, 0]}
     ),
     r"'z' holds numbers": lambda: declared({"b": lambda x, a: x.z == "high"}),

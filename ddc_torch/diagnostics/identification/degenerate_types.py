@@ -48,7 +48,8 @@ def check(evidence: Evidence) -> Iterator[Finding]:
 def _alike(fit: Fit, types: list[int]) -> Iterator[Finding]:
     """Report the groups of types that merge at a loss below the BIC's penalty for a type."""
     model, mixture = fit.problem.model, fit.mixture
-    per_type = len(model.constraints.free(2)) - len(model.constraints.free(1))
+    owners = [owner for owner, _ in model.constraints.free(model.n_types)]
+    per_type = min(map(owners.count, range(model.n_types)))
     penalty = (per_type + mixture.logits.shape[1]) / 2 * math.log(fit.problem.panel.sample_size)
     groups, losses = {m: [m] for m in types}, dict.fromkeys(types, 0.0)
     current, remaining = mixture, list(range(model.n_types))

@@ -93,6 +93,9 @@ def maximise(
     design follows wherever it is far from θ. With `until_collapsed`, a fit stops once a variance
     has shrunk to nothing, as each further step would only halve that again.
     """
+    if constraints.of_types:
+        # A start gives every type the pooled θ, which knows nothing of these restrictions.
+        theta = constraints.apply_each(theta, math.prod(moments.sample.units.fits))
     sample, objective = moments.sample, Objective(moments, theta, weights, trust.stiffness)
     if unfitted := sample.latent.held_parameters:
         constraints = replace(constraints, held=(*constraints.held, *unfitted))

@@ -94,7 +94,7 @@ class FeasibleSet:
 
     def _directions(self, psi: np.ndarray) -> np.ndarray:
         rules, table, d = self.constraints, psi.reshape(self._shape), self._d
-        if self.bends or rules.fixed or rules.held or rules.shared:
+        if self.bends or rules.fixed or rules.held or rules.shared or rules.of_types:
             parts = map(torch.from_numpy, (table[:, :d], table[:, d:]))
             basis = free_directions(rules, *parts).numpy()  # type: ignore[arg-type]
         else:
@@ -104,17 +104,23 @@ class FeasibleSet:
 
     def _limits(self, centre: Tensor | None, trust: TrustRegion) -> np.ndarray | None:
         rules, d, metric, radius = self.constraints, self._d, self._metric, trust.radius
-        if radius is None and centre is None and not (rules.ranges or rules.fixed):
+        if (
+            radius is None
+            and centre is None
+            and not (rules.ranges or rules.fixed or rules.of_types)
+        ):
             return None
         theta = self.first.reshape(-1, *self._shape)[..., :d]
-        lower, upper = (end.numpy() for end in rules.limits(metric.scale))
+        lower, upper = (
+            end.numpy() for end in rules.limits(metric.scale.expand(self._shape[0], -1))
+        )
         if centre is not None:
             around, scale = metric.first(d).centred(centre).numpy(), self.scale[:d]
             around = around.reshape(-1, min(len(around), self._shape[0]), d)
             reach = np.maximum(abs(around * scale).max((1, 2)), trust.reach)[:, None] / scale
             # One range for all types, which a shared parameter needs.
-            lower = np.maximum(lower, np.minimum(theta.min(1), around.min(1) - reach))[:, None]
-            upper = np.minimum(upper, np.maximum(theta.max(1), around.max(1) + reach))[:, None]
+            lower = np.maximum(lower, np.minimum(theta.min(1), around.min(1) - reach)[:, None])
+            upper = np.minimum(upper, np.maximum(theta.max(1), around.max(1) + reach)[:, None])
         if radius is not None:
             lower = np.maximum(lower, theta - radius.numpy())
             upper = np.minimum(upper, theta + radius.numpy())

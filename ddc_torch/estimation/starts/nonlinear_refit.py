@@ -139,6 +139,8 @@ def _fit(pooled: PooledFit, theta: Tensor, screened: Mixture, enough: float) -> 
     """Take Gauss–Newton steps with the posterior held, while they gain more than `enough`."""
     problem, weights, logits = pooled.problem, screened.posterior, screened.logits
     m_step = partial(maximise, weights=weights, tol=1e-2, max_steps=_NEWTON_STEPS)
+    if (rules := problem.model.constraints).of_types:
+        theta = rules.apply(theta)
     best = _Types(theta, [pooled.y] * len(theta), torch.full_like(weights, LOG_FLOOR))
     height, trials = -math.inf, halvings(theta, theta)
     for _ in range(_MOST_STEPS):
@@ -156,7 +158,7 @@ def _fit(pooled: PooledFit, theta: Tensor, screened: Mixture, enough: float) -> 
         best, height = _Types(theta, [*ys], joint), reached
         if gain < _MIN_GAIN:
             break
-        goal = m_step(moments, problem.model.constraints, theta, logits, min_gain=enough / 10)
+        goal = m_step(moments, rules, theta, logits, min_gain=enough / 10)
         foreseen = goal.mixture.log_joint - goal.mixture.log_prior + screened.log_prior
         if float(_heights(screened, foreseen).sum()) < height + enough:
             break

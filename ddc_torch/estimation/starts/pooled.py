@@ -52,6 +52,14 @@ class PooledFit:
         model = self.problem.model
         return not model.is_linear and model.has_horizon and model.envelope_theorem_holds
 
+    @property
+    def misjudges_restricted_types(self) -> bool:
+        """Whether one type is restricted in a parameter in which the design is only a tangent."""
+        model = self.problem.model
+        names = {each.name for each in model.constraints.of_types}
+        moving = {model.names[k] for k in model.motion_columns}
+        return bool(names & moving if model.is_linear and not model.shocks_vary else names)
+
     @cached_property
     def constraints(self) -> Constraints:
         """The restrictions for screening, in which β may tell the types apart but not go far."""
@@ -74,6 +82,7 @@ class PooledFit:
         """Return a guess whose types best-respond, at their θ, to the pooled behaviour."""
         model, centre = self.problem.model, self.design.centre
         theta = self.problem.control.shortened(centre, theta)
+        theta = model.constraints.apply(theta) if model.constraints.of_types else theta
         rows = theta.split(1)
         if self.y.shape[1] == 1:
             levels = [

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import chain, islice
+from itertools import chain, combinations, islice, product
 
 import torch
 from torch import Tensor
@@ -103,6 +103,8 @@ def explore(
         count += more
     if n_starts != 1 and setting.model.n_types > 1:
         _improve(setting, optima, patience=2 if len(optima) == 1 else max(2, affordable // 4))
+    if setting.model.constraints.of_types:
+        _try_assignments(setting, optima)
     if n_starts != 1 and setting.model.space.hidden:
         _try_relabelling(setting, optima)
     return optima
@@ -146,11 +148,35 @@ def _improve(setting: Setting, optima: list[Candidate], patience: int) -> None:
 
 def _split_and_merged(setting: Setting, mixture: Mixture, count: int) -> Iterator[Candidate]:
     """Yield the optima to which the most promising splits and merges lead."""
-    source, paths = islice(moves(setting.pooled, mixture), count), None
+    return _regrouped(setting, mixture, islice(moves(setting.pooled, mixture), count))
+
+
+def _regrouped(setting: Setting, mixture: Mixture, source: Iterator[Tensor]) -> Iterator[Candidate]:
+    """Yield the optima to which these type weights lead, with the mixture's hidden paths."""
+    paths = None
     if isinstance(mixture, PathMixture):
         paths = mixture.paths.node_weights(mixture.posterior).sum(0)
     while batch := [*islice(source, batch_size(setting))]:
         yield from optima_from(setting, batch, paths)
+
+
+def other_assignments(setting: Setting) -> list[list[int]]:
+    """List the orders of the types that exchange two whose restrictions differ."""
+    n_types = setting.model.n_types
+    groups = setting.model.constraints.exchangeable(n_types)
+    pairs = [pair for two in combinations(groups, 2) for pair in product(*two)]
+    return [[{a: b, b: a}.get(m, m) for m in range(n_types)] for a, b in pairs]
+
+
+def _try_assignments(setting: Setting, optima: list[Candidate]) -> None:
+    """Give the best optimum's groups of units to other types, for as long as that gains."""
+    orders = other_assignments(setting)
+    for _ in range(setting.model.n_types):
+        best, mixture = optima[0], optima[0].mixture(setting)
+        for optimum in _regrouped(setting, mixture, (mixture.posterior[o] for o in orders)):
+            _record(optima, optimum).moves += 1
+        if optima[0] is best:
+            return
 
 
 def _try_relabelling(setting: Setting, optima: list[Candidate]) -> None:

@@ -196,12 +196,15 @@ class StepControl:
             # The pooled design says little of correlations, which are the dearest to climb in.
             signed = [name for name, (low, _) in table.columns.domain.items() if low < 0]
             rules = replace(rules, held=tuple(signed))
-        if not isinstance(self.model.declaration.discount, Number) or "beta" in rules.fixed:
-            return rules
-        beta = float(centre[0, self.model.names.index("beta")])
-        (low, high), reach = rules.ranges["beta"], max(_SCREENED_BETA_REACH * abs(1 - beta), 0.01)
-        near = (max(low, beta - reach), min(high, beta + reach))
-        return replace(rules, bounds=rules.bounds | {"beta": near})
+        if isinstance(self.model.declaration.discount, Number) and "beta" not in rules.fixed:
+            beta, (low, high) = float(centre[0, rules.names.index("beta")]), rules.ranges["beta"]
+            reach = max(_SCREENED_BETA_REACH * abs(1 - beta), 0.01)
+            near = (max(low, beta - reach), min(high, beta + reach))
+            rules = replace(rules, bounds=rules.bounds | {"beta": near})
+        # A type that is fixed beyond the design's reach goes as far as it may.
+        ends = (rules.ranges.get(each.name, (-math.inf, math.inf)) for each in rules.of_types)
+        within = (each.within(*pair) for each, pair in zip(rules.of_types, ends, strict=True))
+        return replace(rules, of_types=tuple(within)) if rules.of_types else rules
 
     def holding_beta(self, centre: Tensor | None = None) -> Constraints:
         """Return the restrictions for an M-step that leaves each type's β as it is."""

@@ -11,6 +11,7 @@ from ddc_torch.estimation.hidden_labels import joint_order, renamed
 from ddc_torch.estimation.single_run import Fit
 from ddc_torch.likelihood import Mixture
 from ddc_torch.parts.argument_checks import as_float64
+from ddc_torch.parts.parameters.constraints import Constraints
 
 
 def match_types(theta: Any, reference: Any) -> Tensor:
@@ -24,9 +25,22 @@ def match_types(theta: Any, reference: Any) -> Tensor:
             f"Types of shape {tuple(rows.shape)} cannot be matched to {tuple(goal.shape)}. Give "
             "two tables of one shape, with a row for each type."
         )
-    cost = (goal[:, None] - rows).square().sum(-1)
-    order = torch.from_numpy(scipy.optimize.linear_sum_assignment(cost.numpy())[1])
+    order = _cheapest((goal[:, None] - rows).square().sum(-1))
     return order.to(theta.device) if isinstance(theta, Tensor) else order
+
+
+def match_restricted(rows: Tensor, reference: Tensor, theta: Tensor, rules: Constraints) -> Tensor:
+    """Return `match_types` among the permutations under which θ still meets its restrictions."""
+    if not rules.of_types:
+        return match_types(rows, reference)
+    low, high = (end[:, None] for end in rules.limits(theta))
+    meets = ((low <= theta) & (theta <= high)).all(2).cpu().fill_diagonal_(True)
+    cost = (reference[:, None] - rows).square().sum(-1).cpu()
+    return _cheapest(cost.where(meets, torch.inf)).to(rows.device)
+
+
+def _cheapest(cost: Tensor) -> Tensor:
+    return torch.from_numpy(scipy.optimize.linear_sum_assignment(cost.numpy())[1])
 
 
 def hidden_paths(mixture: Mixture) -> Tensor:

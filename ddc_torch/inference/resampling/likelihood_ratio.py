@@ -154,6 +154,16 @@ def _maximum(estimate: Estimate, n_starts: int | None, seed: int) -> Fit:
     return highest
 
 
+def _can_copy(more: Estimate, fewer: Estimate) -> bool:
+    """Say whether each type of the smaller fit has its own in the larger, restricted as it is."""
+    types = [more._model.constraints.of_type(m) for m in range(len(more.pi))]
+    for rules in map(fewer._model.constraints.of_type, range(len(fewer.pi))):
+        if rules not in types:
+            return False
+        types.remove(rules)
+    return True
+
+
 def _check_nested(fewer: Estimate, more: Estimate) -> None:
     for result in (fewer, more):
         require_estimate(result)
@@ -178,8 +188,9 @@ def _check_nested(fewer: Estimate, more: Estimate) -> None:
         )
     same = {
         part: getattr(fewer._model, part) == getattr(more._model, part)
-        for part in ("names", "outcome_names", "constraints")
+        for part in ("names", "outcome_names")
     }
+    same["constraints"] = _can_copy(more, fewer)
     spaces = fewer._model.space, more._model.space
     same["n_states"] = len({(space.size // space.n_points, *space.points) for space in spaces}) == 1
     same["beta"] = fewer._model.known_beta == more._model.known_beta

@@ -26,7 +26,11 @@ from ddc_torch.estimation.single_run import Fit
 from ddc_torch.inference.information import solved
 from ddc_torch.inference.maximum import warm_guess
 from ddc_torch.inference.resampling import replicates
-from ddc_torch.inference.resampling.label_matching import hidden_paths, match_types, match_values
+from ddc_torch.inference.resampling.label_matching import (
+    hidden_paths,
+    match_restricted,
+    match_values,
+)
 from ddc_torch.likelihood.shares import share_name, sources
 from ddc_torch.models import Model
 from ddc_torch.models.formula_probes import same_shocks
@@ -86,8 +90,12 @@ class _Around:
         if len(replicates.finished(fit).state.theta) == 1:
             return self._outcome(fit, slice(None))
         roots = self.posterior.new_tensor(np.sqrt(times))
-        order = match_types(fit.mixture.posterior * roots, self.posterior.T * roots)
-        return self._outcome(fit, order)
+        return self._outcome(fit, self._order(fit, self.posterior.T, roots))
+
+    def _order(self, fit: Fit, before: Tensor, roots: Tensor | float) -> Tensor:
+        """Match the types by the units that they hold, which is free of the parameters' scales."""
+        now, rules = fit.mixture.posterior, self.model.constraints
+        return match_restricted(now * roots, before * roots, fit.state.theta, rules)
 
     def on_own_panel(
         self,
@@ -103,10 +111,9 @@ class _Around:
             fit = replicates.finished(job.finish())
         else:
             fit = replicates.refit(problem, self.method, guess)
-        # By the units that a type holds, which does not depend on the parameters' scales.
         before = self.posterior[units.to(self.posterior.device)].T
         roots = 1.0 if drawn.frequency is None else drawn.frequency.to(before).sqrt()
-        order = match_types(fit.mixture.posterior * roots, before * roots)
+        order = self._order(fit, before, roots)
         if (paths := self.paths) is not None:
             sizes = panel.unit.bincount()[units]
             shifts = (panel.first_rows[units] - drawn.first_rows).repeat_interleave(sizes)

@@ -62,9 +62,9 @@ def describe_model(model: Model, panel: Panel) -> dict[str, Any]:
         "theta": model.theta,
         "type_logits": model.type_logits(),
         "origin": model.origin,
-        "fixed": constraints.fixed,
+        "fixed": constraints.labelled_fixed,
         "shared": constraints.shared,
-        "bounds": constraints.bounds,
+        "bounds": constraints.labelled_bounds,
         **({"floors": dict(constraints.floors)} if constraints.floors else {}),
         "own": _trained_tensors(model),
     } | accuracy

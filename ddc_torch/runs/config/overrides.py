@@ -13,6 +13,8 @@ _PATH = re.compile(
 )
 _WINDOWS_PATH = re.compile(r"(^|,)(\\\\[^\\]|[A-Za-z]:\\[^\\]|\.\.?\\[^\\])")
 """It begins with a server, a drive or a dot, and its backslashes are not doubled for Hydra."""
+_TYPE_NUMBER = re.compile(r"(?<=\w)\[(\d+)\](?=\s*:)")
+"""The end of a key such as beta[2], whose brackets Hydra takes only if they are escaped."""
 
 
 def is_sweep(arguments: Sequence[str]) -> bool:
@@ -41,6 +43,8 @@ def _quoted(argument: str, parser: OverridesParser, sweep: bool) -> str:
         elif _stands(key, value, parsed.value()):
             return argument
     except HydraException:
+        if not is_path and value.startswith("{") and _TYPE_NUMBER.search(value):
+            return _quoted(f"{key}=" + _TYPE_NUMBER.sub(r"\\[\1\\]", value), parser, sweep)
         if not is_path and value.startswith(("[", "{")):
             return f"{key}=" + re.sub(r"""'[^']*'|"[^"]*"|[^][{},:]+""", _quote_word, value)
         if not (is_path or key.lstrip("+").startswith("data.") or not value.isascii()):

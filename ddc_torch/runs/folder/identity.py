@@ -140,7 +140,8 @@ def _model_content(model: Model) -> tuple[str, list[Tensor]]:
     if isinstance(model.shocks, Normal):
         tensors.append(torch.tensor([model.shocks.n_points, model.shocks.points == "auto"]))
     facts = (model.known_beta, model.names, model.actions, model.space.signature, model.constraints)
-    return repr(facts), tensors
+    of_types = model.constraints.of_types
+    return repr(facts) + repr(of_types) * bool(of_types), tensors
 
 
 @torch.no_grad()

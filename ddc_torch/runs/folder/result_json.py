@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 import torch
 
-from ddc_torch.inference.resampling.label_matching import match_types
+from ddc_torch.inference.resampling.label_matching import match_restricted
 from ddc_torch.likelihood.shares import covariate_matrix, log_shares
 from ddc_torch.models import Model
 from ddc_torch.results.reports import escaping
@@ -43,7 +43,7 @@ def truth(result: Result, model: Model) -> dict[str, Any]:
     shares = log_shares(covariates, model.type_logits()).exp().mean(1)
     true = torch.cat([model.theta, shares[:, None]], 1).cpu()
     estimated = torch.cat([result.theta, result.pi[:, None]], 1).cpu()
-    order = match_types(true, estimated)
+    order = match_restricted(true, estimated, model.theta.cpu(), model.constraints)
     return {
         "theta": true[order, :-1].tolist(),
         "pi": true[order, -1].tolist(),

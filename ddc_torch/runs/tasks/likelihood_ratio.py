@@ -26,7 +26,9 @@ def run(config: DictConfig, folder: Path) -> None:
             f"{count}. Raise model.n_types, or lower study.fewer_types."
         )
     more = estimate_quietly(config, folder, model, panel)
-    smaller, unlabelled = model.with_parameters(n_types=count), replace(panel, true_types=None)
+    smaller = model.unconstrained().with_parameters(n_types=count)
+    smaller.constraints = model.constraints.of_first_types(count)
+    unlabelled = replace(panel, true_types=None)
     fewer = estimate_quietly(config, folder / "fits" / f"types{count}", smaller, unlabelled)
     statistic, draws = null_draws(fewer, more, config.seed, config.estimator.n_starts)
     draw = draws.one_by_one()

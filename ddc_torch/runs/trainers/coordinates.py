@@ -35,13 +35,13 @@ class Coordinates:
         mixture = build_likelihood(problem.sample, values, logits, theta=theta)
         complete = Curvature.of(moments, mixture).complete / problem.panel.sample_size
         axes = free_directions(constraints, theta, logits)
-        if moments.centring is not None and not constraints.ranges:
+        if moments.centring is not None and not constraints.is_bounded:
             axes = axes @ moments.metric.repeated(len(theta)).evening(axes)
         information = (axes.T @ complete @ axes).diagonal().abs()
         axes = axes / information.clamp_min(1e-12).sqrt()
         origin = torch.cat([theta, logits], 1)
         endless = origin.new_full(axes.shape[1:], torch.inf)
-        if not constraints.ranges:
+        if not constraints.is_bounded:
             sizes, rotation = torch.linalg.eigh(axes.T @ complete @ axes)
             axes = axes @ rotation / sizes.abs().clamp_min(_LEAST_INFORMATION).sqrt()
             return Coordinates(origin, axes, -endless, endless, theta.shape[1])

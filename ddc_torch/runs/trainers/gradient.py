@@ -49,7 +49,7 @@ def train(
 ) -> Result:
     """Estimate by gradient steps, to the optimizer's own θ. `options` are those of `estimate`."""
     module_class = (Adam, LBFGS)[find_name(optimizer, ("adam", "lbfgs"), "optimizer", OptionError)]
-    if module_class is LBFGS and model.constraints.ranges:
+    if module_class is LBFGS and model.constraints.is_bounded:
         raise OptionError(
             "L-BFGS cannot keep to the model's bounds, nor to those of a free β, probability, "
             "scale or correlation. Use trainer.optimizer=adam."

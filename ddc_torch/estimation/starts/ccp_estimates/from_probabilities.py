@@ -33,7 +33,8 @@ def first_weights(setting: Setting, start: Start, rng: np.random.Generator) -> T
             "Random or Perturbed."
         )
     rules = setting.model.constraints
-    if start.screen and setting.model.is_game and len(rules.free(2)) == len(rules.free(1)):
+    alike = len(rules.free(2)) == len(rules.free(1)) and not rules.of_types
+    if start.screen and setting.model.is_game and alike:
         # Types with one θ differ only in their equilibria, which the screening cannot see.
         return next(partitions(setting, rng))
     if start.screen:
