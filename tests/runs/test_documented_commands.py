@@ -39,6 +39,7 @@ OPTIONS = {
     "number_of_types.py": "--replications 1 --max-types 3",
     "equilibria.py": "--panels 1 --repeats 1",
     "first_states.py": "--panels 1",
+    "restricted_types.py": "--panels 1",
     "reading.py": "--rows 2000 --repeats 1",
     "keane_wolpin.py": "one",
     "demand_var.py": "",
