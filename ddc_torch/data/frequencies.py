@@ -59,6 +59,7 @@ def _histories(panel: Panel, actions: np.ndarray) -> np.ndarray:
     tensors += [values[panel.unit] for values in panel.covariates.values()]
     tensors += [] if panel.offered is None else [*panel.offered.T]
     tensors += [] if panel.net_only is None else [panel.net_only]
+    tensors += [] if panel.unseen is None else [*panel.unseen.T]
     columns = [*actions.T, *(tensor.numpy() for tensor in tensors)]
     rows = pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(columns))), index=False)
     return np.add.reduceat(rows.to_numpy(), panel.first_rows.numpy())

@@ -12,6 +12,15 @@ import torch
 from pandas.api.types import is_list_like
 from torch import Tensor
 
+from ddc_torch.data.empty_cells import (
+    INTEGRATE,
+    completed,
+    empty_cells,
+    hole_words,
+    require_treatment,
+    without_empty_rows,
+    without_reports,
+)
 from ddc_torch.data.files import read_table
 from ddc_torch.data.firms.counts import read_counts, require_countable
 from ddc_torch.data.firms.firm_rows import read_firms
@@ -20,10 +29,12 @@ from ddc_torch.data.firms.table import MarketTable, firm_space, variable_names
 from ddc_torch.data.firms.writing import count_columns, firm_columns, with_unseen_choices
 from ddc_torch.data.gone_players import read_exits, without_the_gone
 from ddc_torch.data.panel_fields import checked_fields, checked_values
-from ddc_torch.data.reading.columns import as_frame, find_column, integers, listing
+from ddc_torch.data.reading.columns import as_frame, blank, find_column, integers, listing
 from ddc_torch.data.reading.ids import unit_codes, warn_if_only_case_differs
+from ddc_torch.data.reading.missing_codes import read_cells
 from ddc_torch.data.reading.panel_columns import (
     action_codes,
+    covariate_names,
     listed,
     offered,
     offered_columns,
@@ -33,6 +44,7 @@ from ddc_torch.data.reading.panel_columns import (
     unit_covariates,
 )
 from ddc_torch.data.reading.sampling import (
+    column_name,
     read_sampling,
     require_several_clusters,
     sampling_words,
@@ -41,7 +53,9 @@ from ddc_torch.data.reading.times import periods
 from ddc_torch.data.state_columns import (
     StateColumns,
     copies,
+    given_columns,
     named_states,
+    only_where,
     place_states,
     variable_columns,
 )
@@ -51,6 +65,7 @@ from ddc_torch.data.validation.impossible_moves import accepted_jumps
 from ddc_torch.data.validation.rows import take_rows
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.likelihood import Observations
+from ddc_torch.likelihood.observed.cells import Cells
 from ddc_torch.likelihood.observed.markets import period_begins
 from ddc_torch.likelihood.observed.mismatches import renumbered, require_match, require_players
 from ddc_torch.models import Model, require_model
@@ -92,6 +107,7 @@ class Panel(Observations):
         frequency: Hashable = None,
         cluster: Hashable = None,
         outcomes: Sequence[Hashable] = (),
+        missing: str | None = None,
     ) -> "Panel":
         """Read one row for each unit and period, in any order.
 
@@ -118,17 +134,21 @@ class Panel(Observations):
                 not be independent.
             outcomes: Columns of numbers that are observed beside the choices, such as wages, and
                 are empty where they are not. The model's are always read.
+            missing: With "integrate", the likelihood sums over every gap in time and every empty
+                action or state, as missing at random. With "skip", it leaves gaps out. By default
+                it sums over gaps only where leaving them out would bias the estimate.
         """
+        require_treatment(missing)
         frame, actions = as_frame(frame), listed(action)
         snap, jumps = (listed(each) if is_list_like(each) else each for each in (snap, jumps))
         refuse_arrays(choice_set=choice_set)
         if not actions:
             raise OptionError("action is empty. Name its column, or one for each player.")
-        asked = snap or choice_set or jumps
+        asked = snap or choice_set or jumps or missing
         if model is None and (state is None or isinstance(state, Mapping | list) or asked):
             raise OptionError(
-                "Pass model= to read state variables by name or to snap them, and for choice_set "
-                "and jumps. Without it, state= names one column of state numbers."
+                "Pass model= to read state variables by name or to snap them, and for choice_set, "
+                "jumps and missing. Without it, state= names one column of state numbers."
             )
         variables = None
         if model is not None:
@@ -149,6 +169,15 @@ class Panel(Observations):
         roles |= {f"action {player}": name for player, name in enumerate(actions)}
         if not len(frame):
             raise PanelError("the panel has no rows. Check the file, and any filter applied to it.")
+        if integrates := missing == INTEGRATE:
+            assert model is not None
+            by_unit = {"weight": weight, "frequency": frequency, "cluster": cluster}
+            constants = [column_name(*each) for each in by_unit.items() if each[1] is not None]
+            constants += covariate_names(frame, covariates, model.type_covariates)
+            observed = [find_column(frame, name) for name in [*roles.values()][2:]]
+            observed += outcome_columns(frame, outcomes, model.outcome_names).values()
+            given = {} if variables is None else given_columns(frame, model, variables)
+            frame = without_empty_rows(frame, model, (unit, time), given, observed, constants)
         series = {role: find_column(frame, name) for role, name in roles.items()}
         units = unit_codes(series["unit"])
         warn_if_only_case_differs(units.ids)
@@ -164,13 +193,21 @@ class Panel(Observations):
 
         choices = [series[f"action {player}"] for player in range(len(actions))]
         chosen = [
-            integers(column) if model is None else action_codes(column, model, player)
+            read_cells(column, integers)
+            if model is None
+            else action_codes(column, model, player, integrates)
             for player, column in enumerate(choices)
         ]
+        numbered, unseen = np.zeros_like(times), None
+        if model is not None and integrates:
+            unseen = empty_cells(model, series.get("state"), choices)
+        if variables is None:
+            rows = ~blank(series["state"]) if integrates else None
+            numbered = read_cells(series["state"], integers, rows)
         panel = cls(
             ordered(units.codes),
             ordered(times),
-            ordered(integers(series["state"]) if variables is None else np.zeros_like(times)),
+            ordered(numbered),
             ordered(np.stack(chosen, 1)),
             units.ids,
             frame.index[order],
@@ -180,6 +217,8 @@ class Panel(Observations):
                 name: ordered(outcome_values(each, units, name in wages))
                 for name, each in seen.items()
             },
+            unseen=None if unseen is None else ordered(unseen),
+            missing=missing,
             **sampling.tensors(),
         )
         panel._check_periods(series["time"], order)
@@ -192,8 +231,11 @@ class Panel(Observations):
             if choice_set is None and set(chain(*written.values())) <= set(frame.columns):
                 choice_set = written
             if choice_set:
-                there = None if active is None else active[order.argsort()]
-                on_offer = offered(frame, choice_set, model, there)
+                there = np.ones(panel.action.shape, bool) if active is None else active
+                back = order.argsort()
+                on_offer = offered(
+                    frame, choice_set, model, there[back], panel.unseen_actions[back]
+                )
                 panel = replace(panel, offered=ordered(on_offer))
             if variables is not None:
                 snapped = listed(model.space.names if snap is True else snap or ())
@@ -201,8 +243,15 @@ class Panel(Observations):
                     panel, frame, order, model, variables, snapped, active
                 )
                 panel = replace(panel, findings=findings)
-            if not any(finding.fatal for finding in panel.findings):
+            elif panel.unseen is not None or model.declaration.misreport is not None:
+                Report("", tuple(checks.out_of_range(panel, model))).enforce()
+                panel, faults = completed(panel, model, Cells.of(panel, model.space))
+                panel = replace(panel, findings=tuple(faults))
+            if not integrates and not any(finding.fatal for finding in panel.findings):
                 require_no_choice(panel, model, choices, (units.ids[units.codes], times))
+                if model.declaration.misreport is not None:
+                    # The action that was filled in is the true one, and no report.
+                    panel = without_reports(panel, model, [blank(each)[order] for each in choices])
             names = model.space.names if jumps is True else listed(jumps or ())
             panel = panel._checked(model, [each for name in names for each in copies(model, name)])
         return panel._with_several_clusters()
@@ -309,18 +358,24 @@ class Panel(Observations):
         frequency: Hashable = None,
         cluster: Hashable = None,
         outcomes: Sequence[Hashable] = (),
+        missing: str | None = None,
         **reading: Any,
     ) -> "Panel":
         """Read a file with `read_table`, which gets `reading`, and pass it to `from_frame`."""
         require_keywords(reading, "Panel.from_file", read_table)
         frame = read_table(path, **reading)
         roles: Any = {"unit": unit, "time": time, "state": state, "action": action}
-        roles |= {"choice_set": choice_set, "jumps": jumps, "outcomes": outcomes}
+        roles |= {
+            "choice_set": choice_set,
+            "jumps": jumps,
+            "outcomes": outcomes,
+            "missing": missing,
+        }
         roles |= {"weight": weight, "frequency": frequency, "cluster": cluster}
         return cls.from_frame(frame, **roles, covariates=covariates, model=model, snap=snap)
 
     def check(self, model: Model) -> Report:
-        """Report gaps, values off the grid, impossible moves and actions never chosen."""
+        """Report gaps, unseen cells, values off the grid, impossible moves and unused actions."""
         return checks.check(self, model, self.findings)
 
     def allows_jumps(self, variable: str) -> bool:
@@ -364,14 +419,14 @@ class Panel(Observations):
     def to_frame(self, model: Model | None = None) -> pd.DataFrame:
         """Return a row for each unit and period, in the names of `model` if it is given.
 
-        Anonymous firms have a row each, as `from_firms` reads them. With `model`, those whose
-        choice is unknown have one too, with an empty action.
+        Unseen cells are empty. Anonymous firms have a row each, as `from_firms` reads them. With
+        `model`, those whose choice is unknown have one too, with an empty action.
         """
         panel = self if model is None else self._matching(model)
         if model is not None and model.firms is not None:
             panel = with_unseen_choices(panel, model)
         actions = panel.action.numpy().T
-        states: dict[str, Any] = {"state": panel.state.numpy()}
+        states: dict[str, Any] = {"state": only_where(~panel.unseen_states, panel.state.numpy())}
         if model is not None:
             states = {} if model.firms else named_states(panel, model)
             actions = np.array([*model.actions, None], dtype=object)[actions]
@@ -379,6 +434,7 @@ class Panel(Observations):
                 states, actions = without_the_gone(panel, model, states, actions)
         table = [*states.items()] if panel.firm is None else firm_columns(panel, model)
         for player, chosen in enumerate(actions):
+            chosen = only_where(~panel.unseen_actions[:, player], chosen)
             table.append((f"action_{player + 1}" if len(actions) > 1 else "action", chosen))
         if model is None:
             table += [(name, values.numpy()) for name, values in self.exact.items()]
@@ -433,7 +489,7 @@ class Panel(Observations):
             n_periods = int(period_begins(self).sum())
             parts = [f"{self.n_units:,} markets", f"{n_periods:,} market-periods"]
             parts.append(f"{self.n_rows:,} choices")
-        parts += sampling_words(self)
+        parts += [*hole_words(self), *sampling_words(self)]
         parts += [f"outcomes {listing(list(self.outcomes))}"] if self.outcomes else []
         return f"Panel({', '.join(parts)})"
 

@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ddc_torch.data.empty_cells import INTEGRATE, require_treatment
 from ddc_torch.data.reading.sampling import MOST_COPIES
 from ddc_torch.errors import PanelError
 from ddc_torch.likelihood import Observations
@@ -31,6 +32,12 @@ def checked_fields(panel: Observations) -> dict[str, Any]:
         fields["true_types"] = _tensor(panel.true_types, "true_types", "unit", {})
     if panel.offered is not None:
         fields["offered"] = _tensor(panel.offered, "offered", "row", sizes, table=True).bool()
+    require_treatment(panel.missing)
+    if panel.unseen is not None:
+        unseen = _tensor(panel.unseen, "unseen", "row", sizes, table=True).bool()
+        fields["unseen"] = unseen if bool(unseen.any()) else None
+    if panel.firm is not None and (fields.get("unseen") is not None or panel.missing == INTEGRATE):
+        raise PanelError("Anonymous firms' missing values cannot be summed over. Drop those rows.")
     if panel.net_only is not None:
         if panel.firm is None:
             raise PanelError("net_only is for counts of firms. Read them with Panel.from_counts.")

@@ -1,6 +1,6 @@
 """How a frame's columns are placed on a model's grid of states, and read back from it."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,21 +9,27 @@ import numpy as np
 import pandas as pd
 import torch
 
+from ddc_torch.data.empty_cells import INTEGRATE, completed
 from ddc_torch.data.reading.columns import (
     Floats,
     Ints,
     Mask,
+    blank,
     codes,
     explained,
     find_column,
     fold,
     listing,
     numbers,
+    reject,
 )
+from ddc_torch.data.reading.missing_codes import advice_on_codes, read_cells
 from ddc_torch.data.validation.rows import Rows, only_rows, row_finding
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.likelihood import Observations
+from ddc_torch.likelihood.observed.cells import Cells, shows
 from ddc_torch.likelihood.observed.consecutive import follows
+from ddc_torch.likelihood.observed.reported import following_variables
 from ddc_torch.models import Model
 from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.parts.states import Endogenous, LaggedAction, Markov, Trait
@@ -89,7 +95,9 @@ def place_states(
     """
     space = model.space
     snapped = {name for key in snap for name in copies(model, key)}
+    integrates, following = panel.missing == INTEGRATE, following_variables(model)
     derived = _derived_lags(model, frame, columns)
+    derived |= {n: j for n, (_, j) in following.items() if not has_column(frame, n, columns)}
     positions = {axis.name: np.zeros(panel.n_rows, np.int64) for axis in space.hidden}
     if named := [name for name in positions if columns.get(name) is not None]:
         raise OptionError(f"{named[0]!r} is hidden, so it has no column. Leave it out of state=.")
@@ -98,21 +106,35 @@ def place_states(
     read = [name for name in space.names if name not in (*derived, *positions)]
     series = {name: state_column(frame, model, name, columns) for name in read}
     positions |= {name: np.roll(panel.action[:, j].numpy(), 1) for name, j in derived.items()}
-    findings = []
-    if derived:
+    findings, unseen = [], {}
+    if integrates or following:
+        positions |= {name: np.zeros(panel.n_rows, np.int64) for name in derived}
+        unseen = {name: _rows_with(panel, model, name, positions) for name in derived}
+    elif derived:
         has_lag = follows(panel)
         findings.append(_lag_only(panel, has_lag))
         positions = {name: values[has_lag] for name, values in positions.items()}
         panel, order = only_rows(panel, has_lag), order[has_lag]
 
     exact, between = {}, False
+    lags = {
+        n
+        for v in model.declaration.states
+        if isinstance(v, LaggedAction)
+        for n in copies(model, v.name)
+    }
     for name, column in series.items():
         axis, column = space.axis(name), column.iloc[order]
-        there = _rows_with(model, name, positions)
+        there = _rows_with(panel, model, name, positions)
+        if there.any() and name not in following and not (integrates and name in lags):
+            _require_some_value(column, name)
+        if integrates or name in following:
+            unseen[name] = there & blank(column)
+            there = there & ~unseen[name]
         if axis.labels:
-            positions[name] = _read_at(there, column, partial(codes, labels=axis.labels), 0)
+            positions[name] = read_cells(column, partial(codes, labels=axis.labels), there)
             continue
-        values = _read_at(there, column, numbers, float(axis.values[0]))
+        values = read_cells(column, numbers, there, float(axis.values[0]))
         if axis.continuous:
             positions[name], exact[name], between = (
                 np.zeros(len(values), np.int64),
@@ -126,19 +148,31 @@ def place_states(
             between |= not np.allclose(values, axis.values.numpy()[positions[name]], 1e-14, 0)
         elif off.any():
             findings.append(_off_grid(panel, model, axis, column, values, off, name in snapped))
-    state = panel.state + space.encode(
-        {n: torch.as_tensor(v, device="cpu") for n, v in positions.items()}
-    )
-    if (lost := state.numpy() < 0).any() and not any(finding.fatal for finding in findings):
-        findings.append(_unreachable(panel, model, positions, lost))
-    placed = replace(
+    for name in exact.keys() & unseen.keys() if between else ():
+        _require_exact(series[name].iloc[order], name, unseen[name])
+    panel = replace(
         panel,
-        state=state.clamp_min(0),
         columns={**panel.columns, **{f"variable {n}": str(c.name) for n, c in series.items()}},
         # Data that lie on the grid give the same likelihood from counts, which is far quicker.
         exact=exact if between else {},
     )
-    return placed, tuple(findings)
+    cells = Cells.of(panel, space, positions)
+    for name, rows in unseen.items():
+        cells.unseen[:, cells.variable(name)] = rows
+    panel, faults = completed(panel, model, cells)
+    return panel, (*findings, *([] if any(finding.fatal for finding in findings) else faults))
+
+
+def given_columns(
+    frame: pd.DataFrame, model: Model, columns: Mapping[str, Hashable]
+) -> dict[str, pd.Series]:
+    """Find the columns of those variables that have one."""
+    names = (axis.name for axis in model.space.axes if not axis.hidden)
+    return {
+        name: state_column(frame, model, name, columns)
+        for name in names
+        if has_column(frame, name, columns)
+    }
 
 
 def grid_positions(
@@ -153,13 +187,20 @@ def grid_positions(
 
 
 def named_states(panel: Observations, model: Model) -> dict[str, Any]:
-    """Return each variable's values or labels, by row."""
+    """Return each variable's values or labels, by row. Those that are unseen are empty."""
     table: dict[str, Any] = {}
     for axis in (axis for axis in model.space.axes if not axis.hidden):
         position = model.space.position(axis.name, panel.state).numpy()
         exact = axis.name in panel.exact
         table[axis.name] = panel.exact[axis.name].numpy() if exact else axis.shown(position)
+        table[axis.name] = only_where(shows(panel, model, [axis.name]), table[axis.name])
     return table
+
+
+def only_where(shown: Mask, values: np.ndarray) -> np.ndarray:
+    """Empty the cells of a column that are not to be shown."""
+    empty: Any = None if values.dtype == object else np.nan
+    return values if shown.all() else np.where(shown, values, empty)
 
 
 def copies(model: Model, key: str) -> list[str]:
@@ -170,23 +211,28 @@ def copies(model: Model, key: str) -> list[str]:
     return space.copies(key)
 
 
-def _rows_with(model: Model, name: str, positions: Mapping[str, Ints]) -> Mask | None:
+def _rows_with(panel: Observations, model: Model, name: str, positions: Mapping[str, Ints]) -> Mask:
     """Mark the rows in which the variable's player is active, if it is one's who can leave."""
     space = model.space
     if space.exits is None or (owner := space.owner(name)) is None:
-        return None
+        return np.ones(panel.n_rows, bool)
     return positions[space.name_for(space.exits.name, owner[1])] > 0
 
 
-def _read_at(
-    rows: Mask | None, column: pd.Series, read: Callable[[pd.Series], Any], elsewhere: float
-) -> Any:
-    if rows is None:
-        return read(column)
-    values = np.full(len(column), elsewhere)
-    if rows.any():
-        values[rows] = read(column[rows])
-    return values
+def _require_some_value(column: pd.Series, name: str) -> None:
+    if blank(column).all():
+        raise PanelError(
+            f"column {column.name!r} is missing in every row, but needs a value. If only the agent "
+            f"sees {name!r}, declare it with hidden=True. Otherwise check the column's name."
+        )
+
+
+def _require_exact(column: pd.Series, name: str, unseen: Mask) -> None:
+    remedy = (
+        f"Only values on a grid can be summed over, so put {name!r} on one, without "
+        "interpolate=True. Otherwise fill them in, or drop those rows."
+    )
+    reject(column, unseen, "but needs a value", remedy)
 
 
 def has_column(frame: pd.DataFrame, name: str, columns: Mapping[str, Hashable]) -> bool:
@@ -222,23 +268,12 @@ def state_column(
         return find_column(frame, name)
 
 
-def _unreachable(
-    panel: Observations, model: Model, positions: Mapping[str, Ints], lost: Mask
-) -> Finding:
-    axes, row = model.space.axes[: model.space.n_endogenous], int(lost.argmax())
-    values = ", ".join(f"{a.name}={a.shown(positions[a.name][row : row + 1])[0]}" for a in axes)
-    rest = (
-        ", which the model cannot reach from its first values. Check that the state is recorded "
-        "before the period's choice, or add first values to reachable_from."
-    )
-    return row_finding(panel, "unreachable", lost, f"the state is ({values})", rest, fatal=True)
-
-
 def _lag_only(panel: Observations, has_lag: Mask) -> Finding:
     if not has_lag.any():
         raise PanelError(
             "no row comes one period after another, so the lagged action cannot be derived. "
-            "Give the lag's column or, if no period is missing, number the periods in "
+            'Give the lag\'s column, or missing="integrate" to sum over the missing periods. If '
+            "no period is missing, number the periods in "
             f"{panel.column('time')!r} 1, 2, 3, …"
         )
     after_gaps = int((~has_lag).sum()) - panel.n_units
@@ -247,7 +282,7 @@ def _lag_only(panel: Observations, has_lag: Mask) -> Finding:
         f": {panel.n_units:,} at a unit's start and {after_gaps:,} after a gap. Such a row serves "
         "only as the next row's lag"
         + (f", which leaves {lost:,} unit(s) with no row" if lost else "")
-        + ". To use its choice too, give the lag's column in state=."
+        + '. To use its choice too, give the lag\'s column in state=, or missing="integrate".'
     )
     return row_finding(panel, "lag_only", ~has_lag, "the last period's action is unknown", rest)
 
@@ -277,11 +312,13 @@ def _off_grid(
     points = ", ".join(f"{point:g}" for point in grid[:8])
     if len(grid) > 8:
         points = f"{grid[0]:g}, {grid[1]:g}, …, {grid[-1]:g}"
+    # Anonymous firms' readers take no empty cells.
+    on_codes = "" if model.firms else advice_on_codes(np.unique(values[off]))
     if snapped:
-        rest = f", and was moved to the nearest of the values {points}."
+        rest = f", and was moved to the nearest of the values {points}.{on_codes}"
         return row_finding(panel, "snapped", off, fault, rest)
     rest = f", but {name!r} has the values {points}. {_to_the_grid(model, name, values[off])}"
-    return row_finding(panel, "off_the_grid", off, fault, rest, fatal=True)
+    return row_finding(panel, "off_the_grid", off, fault, rest + on_codes, fatal=True)
 
 
 def _to_the_grid(model: Model, name: str, values: Floats) -> str:

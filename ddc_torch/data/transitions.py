@@ -216,7 +216,8 @@ def _pairs(
     if not consecutive.any():
         raise PanelError(
             f"no {unit!r} has rows in two consecutive periods of column {time!r}. "
-            "Number the periods in steps of 1."
+            "If none is missing, number the periods in steps of 1. Otherwise declare the "
+            'transition with ddc.Free, and read the panel with missing="integrate".'
         )
     now = order[:-1][consecutive]
     sampling = read_sampling(frame, units, weight, frequency=frequency)

@@ -1,16 +1,20 @@
 """Codes such as 999 or −99, which stand for "missing" and would be read as numbers."""
 
 import re
+from collections.abc import Callable, Iterable
 from itertools import product, takewhile
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from ddc_torch.data.reading.columns import Floats
-from ddc_torch.errors import warn
+from ddc_torch.data.reading.columns import Floats, Mask, as_number, blank
+from ddc_torch.errors import PanelError, warn
 
 _CODE = re.compile(r"-?9{2,}(\.9+)?|-?9+[6-8]|-[7-9]")
 _FAR = 8.0
 """A price this many times the next lower one is no price, whatever its digits are."""
+SUM_OVER = 'To sum over what is missing, give model= and missing="integrate".'
 
 
 def warn_of_missing_code(
@@ -38,6 +42,33 @@ def warn_of_missing_code(
 def is_code(value: float) -> bool:
     """Say whether a number is written as the usual codes are."""
     return bool(_CODE.fullmatch(f"{value:.7g}"))
+
+
+def advice_on_codes(values: Iterable[Any]) -> str:
+    """Return how to mark a missing state or action, if one of these values may be meant so."""
+    if not any(is_code(number := as_number(value)) or number == -1 for value in values):
+        return ""
+    return ' If it stands for a missing value, leave the cell empty, and give missing="integrate".'
+
+
+def read_cells(
+    column: pd.Series, read: Callable[[pd.Series], Any], rows: Mask | None = None, other: float = 0
+) -> Any:
+    """Read the marked `rows` of a state's or an action's column, and give the rest `other`.
+
+    An error says how to mark what is missing.
+    """
+    cells = column if rows is None or rows.all() else column[rows]
+    try:
+        if cells is column:
+            return read(column)
+        values = np.full(len(column), other)
+        if len(cells):
+            values[rows] = read(cells)
+        return values
+    except PanelError as error:
+        advice = f" {SUM_OVER}" if blank(cells).any() else advice_on_codes(cells.unique())
+        raise PanelError(f"{error}{advice}") from None
 
 
 def warn_of_prohibitive_price(prices: Floats, brand: str) -> None:

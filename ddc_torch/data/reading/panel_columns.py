@@ -5,6 +5,7 @@ A row may record no action if its state leaves no choice, as a row of death does
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,12 @@ from torch import Tensor
 from ddc_torch.data.reading import columns
 from ddc_torch.data.reading.columns import Floats, Ints, Mask, find_column, fold, listing, reject
 from ddc_torch.data.reading.ids import Units
-from ddc_torch.data.reading.missing_codes import warn_of_missing_code
+from ddc_torch.data.reading.missing_codes import SUM_OVER, read_cells, warn_of_missing_code
 from ddc_torch.data.reading.sampling import column_name
 from ddc_torch.data.reading.value_labels import labels_of
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.likelihood import Observations
+from ddc_torch.likelihood.observed.consecutive import active_players
 from ddc_torch.likelihood.observed.mismatches import ever_allowed
 from ddc_torch.likelihood.shares import dummies, sources
 from ddc_torch.models import Model
@@ -28,31 +30,27 @@ from ddc_torch.parts.argument_checks import find_name
 _MOST_VALUES = 60
 
 
-def action_codes(column: pd.Series, model: Model, player: int) -> Ints:
+def action_codes(column: pd.Series, model: Model, player: int, may_lack: bool) -> Ints:
     """Return the actions' numbers. An empty cell gets the action left where there is no choice.
 
-    Call `require_no_choice` once the states are known.
+    Unless the panel `may_lack` actions, call `require_no_choice` once the states are known.
     """
-    if model.allowed is None or not (empty := columns.blank(column)).any():
-        return columns.codes(column, model.actions)
+    read = partial(read_cells, column, partial(columns.codes, labels=model.actions))
+    if (model.allowed is None and not may_lack) or not (empty := columns.blank(column)).any():
+        return np.asarray(read())
     if model.space.exits is not None:
-        actions = np.full(len(column), model.space.exits.stand_in)
-        if not empty.all():
-            actions[~empty] = columns.codes(column[~empty], model.actions)
-        return actions
+        return np.asarray(read(~empty, model.space.exits.stand_in))
+    if may_lack or model.allowed is None:
+        return np.asarray(read(~empty))
     allowed = model.allowed[player].flatten(1).cpu()
     sole = np.flatnonzero(allowed[:, allowed.sum(0) == 1].any(1).numpy())
     if len(sole) > 1:
         remedy = (
             "Where the state leaves only one action, write that one: without such a row, the move "
-            "to its state would be lost. Fill in the others, or drop them."
+            "to its state would be lost. Fill in the others, or drop them. " + SUM_OVER
         )
         reject(column, empty, "but needs a value", remedy)
-    if not len(sole) or empty.all():
-        return columns.codes(column, model.actions)
-    actions = np.full(len(column), sole[0])
-    actions[~empty] = columns.codes(column[~empty], model.actions)
-    return actions
+    return np.asarray(read() if not len(sole) or empty.all() else read(~empty, sole[0]))
 
 
 def require_no_choice(
@@ -64,7 +62,8 @@ def require_no_choice(
             continue
         allowed = ever_allowed(model, panel)
         assert allowed is not None
-        forced = (allowed[player].sum(0) == 1).cpu().numpy()
+        forced = (allowed[player].sum(0) == 1).cpu().numpy() & ~panel.unseen_states
+        forced |= ~active_players(panel, model)[:, player]
         ids, periods = panel.unit_ids[panel.unit.numpy()[forced]], panel.time.numpy()[forced]
         without_choice = set(zip(ids, periods, strict=True))
         keys = zip(rows[0][empty], rows[1][empty], strict=True)
@@ -72,17 +71,18 @@ def require_no_choice(
         unknown[empty] = [key not in without_choice for key in keys]
         remedy = (
             "Fill them in, or drop those rows. Keep the empty cells of states that leave only one "
-            "action, which is filled in."
+            f"action, which is filled in. {SUM_OVER}"
         )
         reject(column, unknown, "but needs a value where there is a choice", remedy)
 
 
 def offered(
-    frame: pd.DataFrame, choice_set: Mapping[str, Any], model: Model, active: Mask | None = None
+    frame: pd.DataFrame, choice_set: Mapping[str, Any], model: Model, active: Mask, unseen: Mask
 ) -> Mask:
     """Mark the actions on offer, (rows, players × actions). One with no column always is.
 
-    A player's cells are read only where it is `active`, (rows, players), if that is given.
+    A player's cells are read only where it is `active`, (rows, players). They may be empty where
+    its action is `unseen`.
     """
     if not isinstance(choice_set, Mapping):
         raise OptionError(f"choice_set is {choice_set!r}. Give {{action: its column}}.")
@@ -100,8 +100,9 @@ def offered(
             )
         for player, name in enumerate(names):
             if name is not None or model.n_players == 1:
-                read = np.ones(len(frame), bool) if active is None else active[:, player]
-                table[read, player, number] = columns.flags(find_column(frame, name)[read], remedy)
+                column = find_column(frame, name)
+                read = active[:, player] & ~(unseen[:, player] & columns.blank(column))
+                table[read, player, number] = columns.flags(column[read], remedy)
     return table.reshape(len(frame), -1)
 
 
@@ -115,11 +116,8 @@ def unit_covariates(
     panel: Observations, frame: pd.DataFrame, order: Ints, asked: Any, model: Model | None
 ) -> dict[str, Tensor]:
     """Read the model's covariates and those `asked` for. `order` sorts the frame as the panel."""
-    names = [column_name("covariate", name) for name in listed(asked)]
-    declared = () if model is None else model.type_covariates
-    names += [n for each in declared for n in ([each] if each in frame else sources((each,)))]
-    traits = {}
-    for name in dict.fromkeys(names):
+    declared, traits = () if model is None else model.type_covariates, {}
+    for name in covariate_names(frame, asked, declared):
         category = bool(dummies(str(name), declared))
         for key, read in covariate_columns(find_column(frame, name), str(name), category).items():
             values = torch.from_numpy(read[order])
@@ -130,6 +128,13 @@ def unit_covariates(
                     "but a unit's type is permanent. Use a constant, such as its first value."
                 )
     return traits
+
+
+def covariate_names(frame: pd.DataFrame, asked: Any, declared: Sequence[str]) -> list[Hashable]:
+    """Name the columns of the covariates that are `asked` for, or that a model has `declared`."""
+    names = [column_name("covariate", name) for name in listed(asked)]
+    names += [n for each in declared for n in ([each] if each in frame else sources((each,)))]
+    return [*dict.fromkeys(names)]
 
 
 def listed(names: Any) -> list[Any]:

@@ -1,10 +1,11 @@
 """`Panel.check`: the faults of a panel against a model, and the report that lists them."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ddc_torch.data.reading.missing_codes import advice_on_codes
 from ddc_torch.data.validation.continuous_values import CODES, contradicted_laws, wild_values
 from ddc_torch.data.validation.firm_counts import LIMIT_CODES, count_findings
 from ddc_torch.data.validation.gaps import gap_findings
@@ -13,6 +14,7 @@ from ddc_torch.data.validation.rows import row_finding, source_of
 from ddc_torch.data.validation.wages import WAGE_CODES, wage_findings
 from ddc_torch.errors import PanelError, warn
 from ddc_torch.likelihood import Observations
+from ddc_torch.likelihood.observed.cells import shows
 from ddc_torch.likelihood.observed.consecutive import (
     active_players,
     follows,
@@ -25,6 +27,14 @@ from ddc_torch.likelihood.observed.mismatches import (
     renumbered,
     require_match,
     unavailable_choices,
+)
+from ddc_torch.likelihood.observed.reported import (
+    as_reported,
+    certain_actions,
+    following_variables,
+    is_taken_as_true,
+    possible_reports,
+    report_notes,
 )
 from ddc_torch.likelihood.shares import as_declared, dummies, sources
 from ddc_torch.models import Model, require_model
@@ -74,7 +84,9 @@ def check(
     known = [finding for finding in known if finding.code not in REMEMBERED]
     findings = [*known, *out_of_range(panel, model)]
     if len(findings) == len(known) and all(finding.code != "gap" for finding in known):
-        findings += gap_findings(panel, model)
+        panel = as_reported(panel, model)
+        findings += [*gap_findings(panel, model), *_unseen(panel, model)]
+        findings += [Finding("misreport", None, note) for note in report_notes(panel, model)]
     if moves and not any(finding.fatal for finding in findings):
         jumps = jumping_variables(known)
         findings += [*_choices(panel, model), *_lags(panel, model)]
@@ -106,14 +118,33 @@ def require_lags(panel: Observations, model: Model) -> None:
 def out_of_range(panel: Observations, model: Model) -> Iterator[Finding]:
     """Yield a finding for states and actions that the model does not have."""
     for bad, fault, rest in range_faults(model, panel):
+        if panel.firm is None:
+            rest += advice_on_codes(
+                {*panel.state[bad].tolist(), *panel.action[bad].ravel().tolist()}
+            )
         yield row_finding(panel, "out_of_range", bad.numpy(), fault, rest, fatal=True)
+
+
+def _unseen(panel: Observations, model: Model) -> Iterator[Finding]:
+    """Yield a note on each column with unseen cells, but for those that follow from reports."""
+    if panel.unseen is None:
+        return
+    sources = [source_of(panel, name) for name in model.space.names]
+    sources += [f"column {panel.column(f'action {j}')!r}" for j in range(model.n_players)]
+    dropped = [name for name in following_variables(model) if not is_taken_as_true(panel, name)]
+    for k, (source, rows) in enumerate(zip(sources, panel.unseen.numpy().T, strict=True)):
+        if rows.any() and k not in map(model.space.names.index, dropped):
+            rest = ". The likelihood sums over it, as missing at random."
+            note = row_finding(panel, "unseen", rows, f"{source} is missing", rest)
+            yield replace(note, category=None)
 
 
 def _choices(panel: Observations, model: Model) -> Iterator[Finding]:
     """Yield findings for actions that are chosen but unavailable, or never chosen."""
     for bad, fault, rest in unavailable_choices(model, panel):
         yield row_finding(panel, "unavailable_action", bad.numpy(), fault, rest, fatal=True)
-    table, active = ever_allowed(model, panel), active_players(panel, model).T
+    table = ever_allowed(model, panel)
+    active = (active_players(panel, model) & ~panel.unseen_actions).T
     for player, chosen in enumerate(panel.action.numpy().T):
         column = f"column {panel.column(f'action {player}')!r}"
         if panel.firm is not None and "action 0" not in panel.columns:
@@ -123,8 +154,11 @@ def _choices(panel: Observations, model: Model) -> Iterator[Finding]:
         if panel.offered is not None:
             allowed = allowed & panel.offered.chunk(model.n_players, 1)[player].numpy().T
         counts = np.bincount(chosen, active[player], model.n_actions)
+        # A true action need not be reported as itself.
+        counts = possible_reports(model) @ counts
+        placed = ~panel.unseen_states | (table is None)
         for action in np.flatnonzero(counts == 0):
-            if (possible := allowed[action] & active[player]).any():
+            if (possible := allowed[action] & active[player] & placed).any():
                 fault = f"{column} never has action {model.actions[action]!r}, which is available"
                 rest = (
                     ". Parameters that belong to that action alone have no finite estimate. Check "
@@ -141,6 +175,9 @@ def _lags(panel: Observations, model: Model) -> Iterator[Finding]:
             name = model.space.name_for(variable.name, player)
             lag, before = positions_of(panel, model, [model.space.axis(name)]), np.roll(chosen, 1)
             bad = follows(panel) & (lag != before) & active_players(panel, model)[:, player]
+            bad &= shows(panel, model, [name]) & np.roll(
+                certain_actions(panel, model)[:, player], 1
+            )
             if bad.any():
                 row = int(bad.argmax())
                 fault = f"{source_of(panel, name)} is {model.actions[lag[row]]!r}"

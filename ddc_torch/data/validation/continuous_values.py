@@ -17,6 +17,7 @@ from ddc_torch.data.validation.rows import row_finding, source_of
 from ddc_torch.errors import ModelError
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.observed.consecutive import follows
+from ddc_torch.likelihood.observed.reported import certain_actions
 from ddc_torch.models import Model
 from ddc_torch.parts.continuous.laws import Law, Permanent
 from ddc_torch.support.finding import Finding
@@ -67,7 +68,8 @@ def contradictions(panel: Observations, model: Model) -> Iterator[tuple[str, Mas
     for law in (law for law in cloud.laws if not isinstance(law, Permanent)):
         # A wild value has a finding of its own.
         tame = ~np.any([_wild(panel, law, name) for name in law.names], 0)
-        if len(rows := np.flatnonzero(follows(panel) & tame & np.roll(tame, 1))):
+        begins = tame & (certain_actions(panel, model).all(1) | (not law.follows_action))
+        if len(rows := np.flatnonzero(follows(panel) & tame & np.roll(begins, 1))):
             # A step that is not defined at the data is reported where the points are placed.
             with suppress(ModelError):
                 for name, (telling, rest) in law_faults(Moves.of(law, cloud, panel, rows)).items():

@@ -1,10 +1,12 @@
 """Gaps in time, and when they bias an estimate.
 
-The likelihood takes the state after a gap as given. That is sound unless the state is informative
-about what is unobserved: the unit's type, or the hidden values within the gap.
+Taking the state after a gap as given is sound unless the state is informative about what is
+unobserved: the unit's type, or the hidden values within the gap. The likelihood then sums over the
+gap, unless it cannot or the panel says to skip it.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from ddc_torch.data.reading.columns import Mask
 from ddc_torch.data.validation.rows import by_period, row_finding, source_of
 from ddc_torch.errors import DDCError
 from ddc_torch.likelihood import Observations
+from ddc_torch.likelihood.observed.cells import shows
 from ddc_torch.likelihood.observed.consecutive import positions_of
 from ddc_torch.models import Model
 from ddc_torch.parts.states import Controlled, Endogenous, Variable
@@ -28,14 +31,29 @@ def gap_findings(panel: Observations, model: Model) -> Iterator[Finding]:
     gaps = after_gap(panel := by_period(panel))
     row = int(gaps.argmax())
     fault = f"{panel.column('time')!r} jumps by {int(panel.time[row] - panel.time[row - 1])}"
-    rest = (
-        ". The choices on both sides of a gap are used, which is sound if the gap has nothing to "
-        "do with them."
-    )
-    if cause := cause_of_bias(model):
+    sound = "which is sound if the gap has nothing to do with the choices."
+    rest, cause = f". The choices on both sides of a gap are used, {sound}", cause_of_bias(model)
+    if summed := _is_summed(panel, model):
+        rest = f". The likelihood sums over the missing periods, {sound}"
+    elif cause:
         rest = f". {cause}, so many gaps bias the estimate. {_remedy(panel, model)}"
-    yield row_finding(panel, "gap", gaps, fault, rest + _RENUMBER * _may_be_no_gap(panel, model))
-    yield from _period_against_time(panel, model)
+    finding = row_finding(
+        panel, "gap", gaps, fault, rest + _RENUMBER * _may_be_no_gap(panel, model)
+    )
+    # One who has said what to do with gaps knows of them.
+    is_meant = panel.missing is not None and (summed or not cause)
+    yield replace(finding, category=None) if is_meant else finding
+    yield from _period_against_time(panel, model, summed)
+
+
+def _can_be_summed(panel: Observations, model: Model) -> bool:
+    return model.firms is None and not panel.exact
+
+
+def _is_summed(panel: Observations, model: Model) -> bool:
+    if panel.missing is not None or not _can_be_summed(panel, model):
+        return panel.missing == "integrate"
+    return model.declaration.misreport is not None
 
 
 def remedy_for_gaps(panel: Observations, model: Model) -> str:
@@ -82,6 +100,8 @@ def _is_shifted(model: Model, variable: Variable) -> bool:
 
 def _remedy(panel: Observations, model: Model) -> str:
     """Choose advice that leaves most units several rows, which are needed to tell types apart."""
+    if panel.missing == "skip" and _can_be_summed(panel, model):
+        return 'Leave out missing="skip", and the likelihood sums over them.'
     gaps, firsts = after_gap(panel), panel.first_rows.numpy()
     gaps_so_far = gaps.cumsum()
     before_first_gap = int((gaps_so_far == gaps_so_far[firsts][panel.unit.numpy()]).sum())
@@ -120,12 +140,15 @@ def _may_be_no_gap(panel: Observations, model: Model) -> bool:
     return bool((_steps(panel, model)[1][after_gap(panel)] == 1).all())
 
 
-def _period_against_time(panel: Observations, model: Model) -> Iterator[Finding]:
-    """Report gaps over which the `Period` rises by another amount than time does."""
-    if model.space.period is None or _may_be_no_gap(panel, model):
+def _period_against_time(panel: Observations, model: Model, summed: bool) -> Iterator[Finding]:
+    """Report gaps over which the `Period` rises by another amount than time does.
+
+    No path leads across such a gap, so it cannot be `summed` over.
+    """
+    if model.space.period is None or (_may_be_no_gap(panel, model) and not summed):
         return
-    elapsed, risen = _steps(panel, model)
-    if (bad := after_gap(panel) & (risen > 0) & (risen != elapsed)).any():
+    (elapsed, risen), seen = _steps(panel, model), shows(panel, model, [model.space.period])
+    if (bad := after_gap(panel) & seen & np.roll(seen, 1) & (risen > 0) & (risen != elapsed)).any():
         row = int(bad.argmax())
         fault = (
             f"{source_of(panel, model.space.period)} rises by {risen[row]} while "
@@ -135,4 +158,4 @@ def _period_against_time(panel: Observations, model: Model) -> Iterator[Finding]
             ", but a Period rises by one in each period. Correct one of the two columns, or give "
             "the Period's column as time= too."
         )
-        yield row_finding(panel, "period_against_time", bad, fault, rest)
+        yield row_finding(panel, "period_against_time", bad, fault, rest, summed)

@@ -13,6 +13,7 @@ from ddc_torch.data.validation.exits import exit_findings
 from ddc_torch.data.validation.firm_moves import rows_before, wrong_own_moves
 from ddc_torch.data.validation.rows import row_finding, source_of
 from ddc_torch.likelihood import Observations
+from ddc_torch.likelihood.observed.cells import shows
 from ddc_torch.likelihood.observed.consecutive import (
     active_players,
     draws_of,
@@ -20,6 +21,7 @@ from ddc_torch.likelihood.observed.consecutive import (
     positions_of,
     profiles_of,
 )
+from ddc_torch.likelihood.observed.reported import certain_actions
 from ddc_torch.models import Model
 from ddc_torch.parts.states import (
     Axis,
@@ -90,10 +92,31 @@ def wrong_moves(panel: Observations, model: Model) -> Iterator[tuple[list[Axis],
         for axes, allowed, certain in _possible(panel, model, variable, rows):
             if owner := model.space.owner(axes[0].name):
                 allowed = allowed | ~active_players(panel, model)[rows, owner[1]]
+            if panel.unseen is not None or model.declaration.misreport is not None:
+                allowed = allowed | ~_is_seen(panel, model, variable, axes, rows)
             if not allowed.all():
                 bad = np.zeros(panel.n_rows, bool)
                 bad[rows[~allowed]] = True
                 yield axes, bad, certain, isinstance(variable, Endogenous | Controlled)
+
+
+def _is_seen(
+    panel: Observations, model: Model, variable: Variable, axes: list[Axis], rows: Ints
+) -> Mask:
+    """Mark which of the moves into these rows are seen, with all that they depend on."""
+    space, names, owner = model.space, [a.name for a in axes], model.space.owner(axes[0].name)
+    players = (
+        [*range(model.n_players)] if owner is None or isinstance(variable, Rule) else [owner[1]]
+    )
+    may_leave = owner is not None and space.exits is not None
+    if may_leave and space.exits is not None:
+        names += [space.name_for(space.exits.name, player) for player in players]
+    given = [space.name_for(name, j) for name in getattr(variable, "given", ()) for j in players]
+    before = shows(panel, model, space.names if isinstance(variable, Rule) else names + given)
+    if may_leave or isinstance(variable, Endogenous | Controlled):
+        known = certain_actions(panel, model) | ~active_players(panel, model)
+        before = before & known[:, players].all(1)
+    return np.asarray(before[rows - 1] & shows(panel, model, names)[rows])
 
 
 def _possible(
@@ -147,9 +170,11 @@ def _after_the_end(panel: Observations, model: Model) -> Iterator[Finding]:
         return
     unit, space = panel.unit.numpy(), model.space
     stops = ~model.declaration.moves().goes_on[profiles_of(panel, model)]
+    stops &= certain_actions(panel, model).all(1)
     last = np.zeros_like(stops)
     if space.period is not None:
         last = positions_of(panel, model, space.axes[:1]) == space.axes[0].size - 1
+        last &= shows(panel, model, [space.period])
     if (bad := np.append(False, (stops | last)[:-1] & (unit[1:] == unit[:-1]))).any():
         row = int(bad.argmax()) - 1
         action = model.actions[int(panel.action[row, 0])]

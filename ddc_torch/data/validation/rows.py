@@ -34,6 +34,7 @@ def take_rows(panel: Rows, rows: Tensor, units: Tensor, unit: Tensor) -> Rows:
         true_types=None if panel.true_types is None else panel.true_types[units],
         offered=None if panel.offered is None else panel.offered[rows],
         firm=None if panel.firm is None else panel.firm[rows],
+        unseen=None if panel.unseen is None else panel.unseen[rows],
         net_only=None if panel.net_only is None else panel.net_only[rows],
         outcomes={name: values[rows] for name, values in panel.outcomes.items()},
         true_hidden={name: values[rows] for name, values in panel.true_hidden.items()},
@@ -63,6 +64,7 @@ def panel_differences(first: Observations, second: Observations) -> list[str]:
         first, second = _without_points(first), _without_points(second)
     parts = {
         "observations": ("unit", "time", "state", "action", "exact", "offered", "net_only"),
+        "missing values": ("unseen", "missing"),
         "covariates": ("covariates",),
         "outcomes": ("outcomes",),
         "weights": ("weight",),
@@ -85,6 +87,8 @@ def _without_points(panel: Observations) -> Observations:
 def _equal(first: Any, second: Any) -> bool:
     if first is second or first is None or second is None:
         return first is second
+    if isinstance(first, str):
+        return bool(first == second)
     if isinstance(first, Mapping):
         return first.keys() == second.keys() and all(_equal(first[k], second[k]) for k in first)
     return bool(np.array_equal(first.detach().numpy(), second.detach().numpy(), equal_nan=True))

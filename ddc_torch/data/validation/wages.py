@@ -8,11 +8,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+import torch
 
 from ddc_torch.data.reading.columns import Floats, Mask
 from ddc_torch.data.reading.missing_codes import is_code
 from ddc_torch.data.validation.rows import row_finding
 from ddc_torch.likelihood import Observations
+from ddc_torch.likelihood.observed.reported import certain_actions
 from ddc_torch.likelihood.observed.seen_choices import paying_actions, unpaid_wages
 from ddc_torch.models import Model
 from ddc_torch.shocks.family import Family
@@ -41,15 +43,30 @@ def wage_findings(panel: Observations, model: Model) -> Iterator[Finding]:
     """Yield the faults of each column of wages, with the column's name in their data."""
     if not isinstance(family := model.shocks, Family):
         return
-    for bad, fault, rest in unpaid_wages(model, panel):
+    for bad, fault, rest in unpaid_wages(model, _with_certain_wages(panel, model)):
         yield row_finding(panel, "unpaid_wage", bad.numpy(), fault, rest, fatal=True)
     for player, name, actions in paying_actions(model):
         if name in panel.outcomes:
             chosen, seen = panel.action[:, player].numpy(), ~panel.outcomes[name].isnan().numpy()
+            chosen = np.where(panel.unseen_actions[:, player], -1, chosen)
             rows = {action: seen & (chosen == model.actions.index(action)) for action in actions}
+            if panel.unseen is not None or model.declaration.misreport is not None:
+                rows[""] = seen & ~np.any([*rows.values()], 0)
             is_linear = all(family.wages[action].logs for action in actions)
             if finding := _in_levels(panel, name, is_linear) or _strays(panel, name, rows):
                 yield replace(finding, data={**finding.data, "column": name})
+
+
+def _with_certain_wages(panel: Observations, model: Model) -> Observations:
+    """Return the panel without the wages of rows whose action is unseen or may be misreported."""
+    if (certain := certain_actions(panel, model)).all():
+        return panel
+    wages = {
+        name: panel.outcomes[name].where(torch.from_numpy(certain[:, player]), torch.nan)
+        for player, name, _ in paying_actions(model)
+        if name in panel.outcomes
+    }
+    return replace(panel, outcomes=wages)
 
 
 def _in_levels(panel: Observations, name: str, is_linear: bool) -> Finding | None:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ddc_torch.errors import PanelError
 from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
+from ddc_torch.likelihood.observed.reported import possible_reports
 
 Rows = TypeVar("Rows", bound=Observations)
 Faults = Iterator[tuple[Tensor, str, str]]
@@ -69,6 +70,14 @@ def require_match(model: LikelihoodModel, panel: Observations) -> None:
             "the panel's states were numbered on another grid than this model's. Build it again "
             f"with Panel.{reader}(..., model=model)."
         )
+    if (
+        panel.unseen is not None
+        and panel.unseen.shape[1] != len(model.space.axes) + model.n_players
+    ):
+        raise PanelError(
+            f"unseen has {panel.unseen.shape[1]} column(s), but needs one for each of the model's "
+            'variables and players. Use Panel.from_frame(..., model=model, missing="integrate").'
+        )
     for name in (name for name in model.space.points if name not in panel.exact):
         raise PanelError(
             f"the panel lacks the values of the continuous {name!r}, for which a state's number "
@@ -115,17 +124,27 @@ def ever_allowed_at(
 
 
 def unavailable_choices(model: LikelihoodModel, panel: Observations) -> Faults:
-    """Yield the rows whose action may not be taken in their state, or was not on offer."""
+    """Yield the rows whose action may not be taken in their state, or was not on offer.
+
+    A report may be that of another action. An unseen action passes, as does any in an unseen state.
+    """
+    sources, seen = map(torch.from_numpy, (possible_reports(model).T, ~panel.unseen_actions))
     rest = ", but that action was not on offer there. Correct the choice, or the choice set."
     sets = () if panel.offered is None else panel.offered.chunk(model.n_players, 1)
     for player, offered in enumerate(sets):
-        if bool((bad := ~offered.gather(1, panel.action[:, player, None])[:, 0]).any()):
+        possible = (offered & sources[panel.action[:, player]]).any(1)
+        if bool((bad := ~possible & seen[:, player]).any()):
             action = model.actions[int(panel.action[bad][0, player])]
             yield bad, f"column {panel.column(f'action {player}')!r} has action {action!r}", rest
     if (allowed := ever_allowed(model, panel)) is None:
         return
     for player, (table, chosen) in enumerate(zip(allowed, panel.action.T, strict=True)):
-        if bool((bad := ~table.gather(0, chosen[None])[0]).any()):
+        if model.declaration.misreport is not None:
+            table = (sources.to(table.device)[:, :, None] & table).any(1)
+        bad = ~table.gather(0, chosen[None])[0]
+        if panel.unseen is not None:
+            bad &= seen[:, player] & torch.from_numpy(~panel.unseen_states)
+        if bool(bad.any()):
             row, column = int(bad.nonzero()[0]), panel.column(f"action {player}")
             exact = {name: float(panel.exact[name][row]) for name in model.space.points}
             state = model.space.describe(int(panel.state[row]), exact=exact)

@@ -63,6 +63,7 @@ def table(
     weight: str | None = None,
     frequency: str | None = None,
     cluster: str | None = None,
+    missing: str | None = None,
     **reading: Any,
 ) -> tuple[Model, Panel]:
     """Read a panel from a user's file. Further arguments go to `read_table`."""
@@ -73,7 +74,7 @@ def table(
             "period, or data=firm_rows for one row for each firm and period."
         )
     options: Any = {"covariates": covariates, "model": model, "snap": snap}
-    options |= {"choice_set": choice_set, "jumps": jumps or False}
+    options |= {"choice_set": choice_set, "jumps": jumps or False, "missing": missing}
     options |= {"weight": weight, "frequency": frequency, "cluster": cluster}
     return model, Panel.from_file(path, **columns, **options, **reading)
 

@@ -116,12 +116,14 @@ def from_columns(model, **columns):
     ("terminal", "remedy"), [((), "Begin a new unit"), (["quit"], "rows up to its first gap")]
 )
 def test_the_remedy_for_gaps_is_one_that_the_model_allows(terminal, remedy):
-    variables, features = [ddc.states.LaggedAction()], {"c": lambda x, a: a["act"]}
+    # Values between the grid's points keep the gaps from being summed over.
+    variables = [ddc.states.LaggedAction(), ddc.states.Markov("z", NEIGHBOURS, interpolate=True)]
+    features = {"c": lambda x, a: a["act"]}
     model = ddc.Model(
         variables, ["rest", "act", *terminal], features, beta=0.9, n_types=2, terminal=terminal
     )
     with pytest.warns(DataWarning, match=remedy):
-        from_columns(model, t=[0, 1, 5], lag="rest", a=["rest", "act", model.actions[-1]])
+        from_columns(model, t=[0, 1, 5], z=0.5, lag="rest", a=["rest", "act", model.actions[-1]])
 
 
 @pytest.mark.parametrize(
