@@ -26,6 +26,7 @@ from ddc_torch.likelihood.latent.chain import hidden_variables
 from ddc_torch.likelihood.latent.hidden_paths import PathMixture
 from ddc_torch.likelihood.terms.outcomes import Outcomes
 from ddc_torch.models import Model
+from ddc_torch.operators import Dense
 from ddc_torch.parts.states import AR1, Exogenous
 from ddc_torch.parts.states.estimated_transitions import Estimated
 from ddc_torch.parts.states.grid import StateSpace
@@ -114,10 +115,10 @@ def _is_unchanged(variable: Exogenous, order: Tensor) -> bool:
 
 def _is_symmetric(variable: Exogenous) -> bool:
     """Say whether a variable's transition is the same with its values in reverse order."""
-    if (first := variable.first) is not None:
-        chances = first.to_dense()
-        if isinstance(first, Estimated) or not torch.allclose(chances, chances.flip(1)):
-            return False
+    if (first := variable.first) is not None and not (
+        isinstance(first, Dense) and torch.allclose(first.matrix, first.matrix.flip(1))
+    ):
+        return False
     if isinstance(variable, AR1):
         return True
     if isinstance(variable.operator, Estimated):

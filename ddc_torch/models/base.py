@@ -29,6 +29,7 @@ from ddc_torch.parts.argument_checks import (
 from ddc_torch.parts.continuous.network import declared_network
 from ddc_torch.parts.declaration import Declaration, require_grid_memory
 from ddc_torch.parts.firms.industry import Firms
+from ddc_torch.parts.misreport import misreport_law
 from ddc_torch.parts.model_arguments import explained
 from ddc_torch.parts.parameter_names import bound_laws, first_values, starts_of
 from ddc_torch.parts.parameters.constraints import Bounds
@@ -84,6 +85,9 @@ class Model(ParametricStructure):
             that returns its distribution from `torch.distributions`.
         shocks: The distribution of ε, from `ddc.shocks`. By default it is the logit's.
         firms: A `ddc.Firms`, which makes a game among anonymous firms that leave and enter.
+        misreport: The probability of each reported action (column) given the true one (row), if
+            the data's actions may be wrong. It may be `ddc.Free`, or a function of theta. In a
+            game each player's report is drawn on its own.
     """
 
     category_values: Mapping[str, tuple[str, ...]] = {}
@@ -123,6 +127,7 @@ class Model(ParametricStructure):
         outcomes: Mapping[str, Outcome] | None = None,
         shocks: Shocks = LOGIT,
         firms: Firms | None = None,
+        misreport: Any = None,
     ) -> None:
         super().__init__()
         states = tuple([states] if isinstance(states, Variable) else states)
@@ -131,6 +136,7 @@ class Model(ParametricStructure):
         outcomes = checked_outcomes(outcomes)
         reads_theta = is_function(beta) or final_value is not None or outcomes is not None
         reads_theta |= any(map(is_deferred, states)) or isinstance(shocks, Family)
+        reads_theta |= is_function(misreport)
         named = first_values(features, parameters, nonlinear, reads_theta)
         states, discount = bound_laws(states, beta, named, fixed, self.has_horizon)
         if discount is not None:
@@ -144,8 +150,9 @@ class Model(ParametricStructure):
         covariates = [type_covariates] if isinstance(type_covariates, str) else type_covariates
         self.type_covariates = distinct_names(covariates, "covariates")
         numbers, wages = None, wage_offers(shocks)
+        starts = starts_of(states, discount, named, fixed)
         if isinstance(shocks, Family):
-            numbers = ShockNumbers(shocks, self.actions, starts_of(states, discount, named, fixed))
+            numbers = ShockNumbers(shocks, self.actions, starts)
             outcomes = with_wages(outcomes, wages, numbers, self.n_players)
         declared = Declaration(
             states,
@@ -164,7 +171,8 @@ class Model(ParametricStructure):
             shock_numbers=numbers,
             wage_means={action: wage.mean for action, wage in wages.items()} or None,
             firms=firms,
-        )
+            misreport=misreport_law(misreport, self.actions, starts),
+        ).with_first_formulas(starts)
         self._widths = (len(features or named), len(named))
         self._name_parameters(named, declared)
         self.constraints = self.constraints.adding(fixed, shared, bounds)
@@ -275,6 +283,8 @@ class Model(ParametricStructure):
         first = dict(zip(self.names, self.origin.tolist(), strict=True))
         variables, _ = bound_laws(variables, None, first, self.constraints.fixed, self.has_horizon)
         declared = other.declaration.replacing(variables)
+        starts = starts_of(variables, None, first, self.constraints.fixed)
+        declared = declared.with_first_formulas(starts)
         if declared.laws() or self.declaration.laws():
             renewed = Columns.of(law for variable in variables for law in all_laws_of(variable))
             other._rename_parameters(declared, renewed.starts)

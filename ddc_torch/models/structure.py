@@ -79,6 +79,8 @@ class Structure(nn.Module):
     """The panel's columns that join the likelihood."""
     motion_columns: tuple[int, ...] = ()
     """The columns of θ that move β, a transition or the shocks."""
+    has_moved_hidden: bool = False
+    """Whether choices move a hidden variable, a `first` reads the state, or a `Rule` reads one."""
     shocks_vary: bool = False
     """Whether the shocks depend on θ or on the state, so that they are read by `shocks_at`."""
     estimates_beta: bool = False
@@ -338,6 +340,7 @@ class Structure(nn.Module):
         self.estimates_beta = bool(declaration.discount and declaration.discount.reads)
         self.outcome_names, self._utility_columns = tuple(declaration.outcomes or ()), None
         self.space, self.cloud = declaration.space(n_types, len(self.names))
+        self.has_moved_hidden = declaration.has_moved_hidden(self.space)
         moves = moves_on_cpu(declaration.moves(), self.cloud)
         self.has_horizon = self.space.period is not None
         closing = declaration.final_value is not None

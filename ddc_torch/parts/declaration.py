@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -21,10 +21,12 @@ from ddc_torch.parts.endogenous_moves import EndogenousMoves
 from ddc_torch.parts.firms.formulas import domain_on
 from ddc_torch.parts.firms.industry import Firms
 from ddc_torch.parts.firms.space import FirmSpace
+from ddc_torch.parts.first_probabilities import FirstFormula, first_formulas
 from ddc_torch.parts.parameters.parametric_tables import ParametricTable
 from ddc_torch.parts.parameters.shock_numbers import ShockNumbers
 from ddc_torch.parts.stand_in import require_idle_stand_in
-from ddc_torch.parts.states import Continuous, Endogenous, Rule, Variable
+from ddc_torch.parts.states import Continuous, Endogenous, Exogenous, Rule, Variable
+from ddc_torch.parts.states.estimated_transitions import Estimated, FirstFunction
 from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.parts.states.properties import (
     all_laws_of,
@@ -74,6 +76,11 @@ class Declaration:
     firms: Firms | None = None
     misreport: Operator | None = None
     """The probability of each reported action given the true one, unless reports are true."""
+    first_formulas: Mapping[str, FirstFormula] = field(default_factory=dict)
+    """The table of each hidden axis whose `first` reads the state."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"first_formulas": {}} | state)
 
     def __deepcopy__(self, memo: Any) -> "Declaration":
         def copy_if_trained(formula: Any) -> Any:
@@ -113,10 +120,40 @@ class Declaration:
         return list({id(n): n for formula in formulas for n in networks_in(formula)}.values())
 
     def laws(self, firsts: bool = True) -> list[ParametricTable]:
-        """List the tables that θ moves: β, transitions, shocks and any first probabilities."""
+        """List the tables that θ moves: β, transitions and shocks.
+
+        With `firsts` it adds those that the agent's problem does not depend on: hidden variables'
+        first probabilities, and the probabilities of misreports.
+        """
         moving = [law for v in self.states for law in (all_laws_of if firsts else laws_of)(v)]
         moving += [self.shock_numbers] if self.shock_numbers and self.shock_numbers.reads else []
+        if firsts:
+            moving += self.first_formulas.values()
+            moving += [self.misreport.law] if isinstance(self.misreport, Estimated) else []
         return moving if self.discount is None else [self.discount, *moving]
+
+    def with_first_formulas(self, starts: Mapping[str, float]) -> "Declaration":
+        """Return a copy in which each `first(theta, x)` is bound to the grid, at these values."""
+        reads_state = any(
+            isinstance(v.first, FirstFunction) for v in filter(is_hidden, self.states)
+        )
+        formulas = first_formulas(self.states, self._grid(), starts) if reads_state else {}
+        return replace(self, first_formulas=formulas)
+
+    def has_moved_hidden(self, space: StateSpace) -> bool:
+        """Return whether the hidden variables are more than a Markov chain beside the seen ones.
+
+        That is so if choices move one, if a `first` reads the state, or if a `Rule` reads one.
+        """
+        if not space.hidden or self.firms is not None:
+            return False
+        hidden = filter(is_hidden, self.states)
+        if self.first_formulas or not all(isinstance(v, Exogenous) for v in hidden):
+            return True
+        if not any(isinstance(variable, Rule) for variable in self.states):
+            return False
+        post = torch.from_numpy(np.array(self.moves().post(space, np.zeros((1, 1, 1), bool))))
+        return post.shape[2] > 1 and not torch.equal(space.over_hidden(post), post)
 
     def replacing(self, variables: Sequence[Variable]) -> "Declaration":
         """Return a copy with these variables in place of those of the same name."""
@@ -168,6 +205,18 @@ class Declaration:
         if self.n_players > 1 or self.reachable_from is not None:
             argument = "n_players" if self.n_players > 1 else "reachable_from"
             raise ModelError(f"ddc.Firms has every state of its industry. Leave out {argument}.")
+        if self.misreport is not None:
+            raise ModelError(
+                "Anonymous firms are seen as counts, which misreport= does not cover. Leave it "
+                "out, or label the players with n_players."
+            )
+        for variable in filter(is_hidden, self.states):
+            if not isinstance(variable, Exogenous) or isinstance(variable.first, FirstFunction):
+                raise ModelError(
+                    f"With anonymous firms, the hidden {name_of(variable)!r} must be a variable of "
+                    "the market that no choice moves, and its first= may not read the state. "
+                    "Declare it so, or label the players with n_players."
+                )
         return FirmSpace(self.firms, self.states, self.actions, self.terminal)
 
     def _cloud(self, space: StateSpace) -> Cloud | None:
@@ -220,13 +269,6 @@ class Declaration:
                 raise ModelError(
                     f"The moves of {name_of(variable)!r} inform a hidden variable, so they must "
                     "lie on the grid. Drop interpolate=True, and snap the data."
-                )
-        if self.firms is None and any(isinstance(variable, Rule) for variable in self.states):
-            post = torch.from_numpy(np.array(self.moves().post(space, np.zeros((1, 1, 1), bool))))
-            if post.shape[2] > 1 and not torch.equal(space.over_hidden(post), post):
-                raise ModelError(
-                    "A Rule may not read a hidden variable. Declare it as a Markov or Controlled "
-                    "chain, with the hidden variable among those that are given."
                 )
 
     def moves(self) -> EndogenousMoves:

@@ -57,6 +57,7 @@ _OPTIONAL = {
     "final_value": Expected("a function f(theta, x)", callable),
     "reachable_from": Expected("{variable: its first value, or a list of them}", by_name),
     "outcomes": Expected("{column: f(theta, x, a)}", lambda value: by_name(value, callable)),
+    "misreport": MATRIX._replace(accepts=lambda value: is_array(value, 2)),
     "shifters": Expected(
         "a list of chains from ddc.states",
         lambda value: is_list(value, lambda item: isinstance(item, Exogenous)),

@@ -13,7 +13,7 @@ from ddc_torch.parts.parameters.free import Free, is_function
 from ddc_torch.parts.parameters.parametric_tables import Columns, Formula, ParametricTable
 from ddc_torch.parts.states import Variable
 from ddc_torch.parts.states.deferred_states import completed, is_deferred
-from ddc_torch.parts.states.estimated_transitions import number_law
+from ddc_torch.parts.states.estimated_transitions import Estimated, number_law
 from ddc_torch.parts.states.properties import all_laws_of, name_of
 from ddc_torch.support.torch_modes import outside_transforms
 
@@ -83,11 +83,14 @@ def laid_out(named: Mapping[str, float], declared: Declaration) -> tuple[list[fl
     """Return every parameter's first value, and the restrictions that its nature imposes."""
     columns = Columns.of(declared.laws())
     names = distinct_names([*named, *columns.starts], "parameters")
-    families = tuple(
-        (name_of(variable), tuple(dict.fromkeys(name for law in laws for name in law.reads)))
-        for variable in declared.states
-        if (laws := all_laws_of(variable))
-    )
+    laws = {name_of(variable): all_laws_of(variable) for variable in declared.states}
+    for name, formula in declared.first_formulas.items():
+        # The players' copies of a variable have their numbers at the end of their names.
+        laws[name if name in laws else name.rpartition("_")[0]].append(formula)
+    if isinstance(declared.misreport, Estimated):
+        laws.setdefault("misreport", []).append(declared.misreport.law)
+    reads = {key: [name for law in tables for name in law.reads] for key, tables in laws.items()}
+    families = tuple((key, tuple(dict.fromkeys(read))) for key, read in reads.items() if read)
     domain = tuple(columns.domain.items())
     constraints = Constraints(names, domain=domain, simplexes=columns.simplexes, families=families)
     return [*named.values(), *columns.starts.values()], constraints

@@ -28,6 +28,7 @@ from ddc_torch.operators.dense import Layer
 from ddc_torch.parts import states
 from ddc_torch.parts.parameters.free import Free
 from ddc_torch.parts.parameters.labelled import in_order
+from ddc_torch.parts.states.estimated_transitions import Estimated
 from ddc_torch.parts.states.properties import is_continuous, is_hidden, laws_of, operators_of
 from ddc_torch.parts.states.var_coefficients import VARCoefficients
 from ddc_torch.shocks import NestedLogit, Normal, Shocks
@@ -128,6 +129,15 @@ def describe_shocks(shocks: Shocks, actions: Sequence[str]) -> dict[str, Any]:
 def build_shocks(plain: dict[str, Any]) -> Shocks:
     """Rebuild a family from what `describe_shocks` gave."""
     return _FAMILIES[plain["kind"]][0](**build_argument(plain["arguments"]))
+
+
+def describe_misreport(matrix: Operator) -> Any:
+    """Describe a known or free `misreport` as the argument that `build_argument` rebuilds."""
+    if not isinstance(matrix, Estimated):
+        return _array(matrix.to_dense())
+    if matrix.law.is_checked:
+        raise NotPlain
+    return {"free": _array(matrix.start.to_dense())}
 
 
 def describe_variable(variable: states.Variable, actions: Sequence[str]) -> dict[str, Any]:

@@ -143,7 +143,7 @@ def test_reading_a_table(tmp_path):
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (lambda: S.Stock("cans", 4, {"work": 1}, hidden=True), "Stock has no .*'hidden'.*Markov"),
+        (lambda: S.LaggedAction(hidden=True), "LaggedAction has no .*'hidden'.*Markov"),
         (lambda: S.Counter("age", 4, "work", given=["z"]), "Counter has no argument 'given'"),
         (lambda: S.Markov("z", CHAIN, interpolated=True), "Did you mean interpolate"),
         (lambda: S.Trait("z"), "values of the trait 'z', or continuous=True"),

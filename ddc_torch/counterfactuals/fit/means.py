@@ -64,7 +64,8 @@ class Choices(Means):
                 raise OptionError(
                     f"Measure {name!r} takes theta, which no data show. Give f(x, a)."
                 )
-            first, *others = (self._at_rows(function, k) for k in self._model.space.hidden_steps)
+            variants = self._model.space.hidden_variants(self._panel.state)
+            first, *others = (self._at_rows(function, states) for states in variants)
             if any(not torch.equal(other, first) for other in others):
                 raise OptionError(
                     f"Measure {name!r} reads a hidden variable, which no data show. Leave it out."
@@ -78,13 +79,11 @@ class Choices(Means):
         sums = sums.reshape(-1, self._model.n_players, sums.shape[1]).mean(1)
         return mean_of(sums[: len(self.labels)], sums[: self._model.n_actions].sum(0))
 
-    def _at_rows(self, function: Any, hidden_step: int) -> Tensor:
+    def _at_rows(self, function: Any, states: Tensor) -> Tensor:
         model, panel = self._model, self._panel
         device, total = model.origin.device, torch.zeros_like(panel.state, dtype=torch.float64)
         for player, active in enumerate(model.space.active(panel.state)):
-            x = State(
-                model.space, player, device, panel.state + hidden_step, panel.exact, repeats=1
-            )
+            x = State(model.space, player, device, states, panel.exact, repeats=1)
             a = x._actions(model.actions, panel.action.T.to(device), flat=True)
             values = as_double(call_on(device, function, x, a), device).cpu().flatten()
             total = total + torch.where(active, values, 0.0)

@@ -9,10 +9,9 @@ from torch import Tensor
 from ddc_torch.counterfactuals.primitives import Baseline, PeriodSolution
 from ddc_torch.errors import ModelError, OptionError
 from ddc_torch.estimation.estimated import Estimate
-from ddc_torch.likelihood.latent.chain import start_law
 from ddc_torch.models import Model
+from ddc_torch.parts.first_probabilities import ROW_SUMS, UNLISTED, FirstFactor
 from ddc_torch.parts.parameters.table_derivatives import Automatic
-from ddc_torch.parts.states import Exogenous
 from ddc_torch.process.ergodic.distribution import LongRun, long_run
 from ddc_torch.process.ergodic.recurrence import recurrent_states
 from ddc_torch.process.tangent import SolutionTangent
@@ -121,35 +120,48 @@ class TypesInLongRun(Population):
 
 
 class GivenPopulation(Population):
-    """Units are evenly in the rows of `states`, whose columns are the `drawn` hidden values."""
+    """Units are evenly in `count` states, and `factors` spread each over its hidden values."""
 
     def __init__(
-        self, states: Tensor, drawn: Sequence[Exogenous], off_grid: bool, baseline: Baseline
+        self,
+        states: Tensor,
+        count: int,
+        factors: Sequence[FirstFactor],
+        off_grid: bool,
+        baseline: Baseline,
     ) -> None:
         self.shares, self._model, self.is_off_grid = baseline.shares, baseline.model, off_grid
         self._theta = torch.cat([period.primitives.theta for period in baseline.types]).cpu()
-        self._states, self._laws = states, [law for law in map(start_law, drawn) if law]
-        self.masses = [*self._placed(self._first_probabilities(self._theta))]
+        self._states, self._count, self._factors = states, count, factors
+        for factor in factors:
+            if fault := factor.fault(factor.table(self._theta, self._model.names)):
+                raise ModelError(fault)
+        probabilities = self._first_probabilities(self._theta)
+        if (lost := 1 - float(probabilities.sum(1).min()) / count) > len(factors) * ROW_SUMS:
+            raise ModelError(
+                f"In that start, first= gives the probability {lost:.3g} to a hidden value that "
+                f"cannot be reached from reachable_from. {UNLISTED}"
+            )
+        self.masses = [*self._placed(probabilities)]
 
     def tangent(
         self, m: int, direction: Tensor, period: PeriodSolution, tangent: SolutionTangent
     ) -> PopulationTangent:
         unmoved = super().tangent(m, direction, period, tangent)
-        if not any(law.reads for law in self._laws):
+        if not any(factor.law.reads for factor in self._factors):
             return unmoved
         derivatives = Automatic(self._first_probabilities, self._theta[m, None])
         slopes = self._placed(derivatives.slopes()[0])
         return PopulationTangent({m: torch.tensordot(direction, slopes, 1)}, unmoved.shares)
 
     def _first_probabilities(self, theta: Tensor) -> Tensor:
-        joint = torch.ones_like(theta[:, :1])
-        for law in self._laws:
-            first = law(law.inputs(theta, self._model.names))
-            joint = (joint[:, :, None] * first[:, None]).flatten(1)
+        joint = theta.new_ones(len(theta), len(self._states))
+        for factor in self._factors:
+            joint = joint * factor.of_values(factor.table(theta, self._model.names))
         return joint
 
     def _placed(self, hidden: Tensor) -> Tensor:
-        weights = hidden.to(self.shares.device).repeat(1, len(self._states)) / len(self._states)
+        weights = hidden.to(self.shares.device) / self._count
         if self.is_off_grid:
             return weights[:, None]
         return mass_on_grid(self._model, self._states, weights)

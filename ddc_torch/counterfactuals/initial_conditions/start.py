@@ -24,18 +24,19 @@ from ddc_torch.counterfactuals.initial_conditions.population import (
 from ddc_torch.counterfactuals.primitives import Baseline
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.simulation.first_states import first_places, given_states
+from ddc_torch.data.simulation.hidden_values import left_to_draw, named_by_reachable
 from ddc_torch.data.validation.checks import require_like
 from ddc_torch.errors import ModelError, OptionError
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.likelihood import Sample
-from ddc_torch.likelihood.latent.chain import hidden_variables, require_start, start_law
+from ddc_torch.likelihood.latent.chain import require_start
 from ddc_torch.likelihood.observed.mismatches import renumbered, require_fitting
 from ddc_torch.likelihood.terms.first_state import DEFAULT_INITIAL_STATE, STATIONARY
 from ddc_torch.models import Model
 from ddc_torch.models.resolution import covering
 from ddc_torch.parts.argument_checks import as_float64
+from ddc_torch.parts.first_probabilities import FirstFactor, first_factor, positions_in
 from ddc_torch.parts.states.axis import Axis
-from ddc_torch.parts.states.properties import name_of
 
 
 @dataclass(frozen=True)
@@ -115,13 +116,14 @@ def _first_states(model: Model, result: Estimate | None) -> InitialConditions | 
     """Begin as the result's panel does, or else in the model's `reachable_from`."""
     if result is not None:
         return start_of(result.panel, model, result)
-    if (reachable_from := model.declaration.reachable_from) is None or model.cloud is not None:
+    if model.declaration.reachable_from is None or model.cloud is not None:
         return None
-    places = first_places(model)
+    places, named = first_places(model), named_by_reachable(model)
+    places |= {name: places[name][:1] for _, name in left_to_draw(model, named)}
     grids = np.meshgrid(*places.values(), indexing="ij")
     states = model.space.encode(dict(zip(places, map(torch.from_numpy, grids), strict=True)))
     states = states.flatten().to(model.origin.device)
-    return _in_states(model, states, {*reachable_from}, {}, "the states of reachable_from")
+    return _in_states(model, states, named, {}, "the states of reachable_from")
 
 
 def _absorbing(model: Model, recurrent: Tensor, result: Estimate | None) -> str | None:
@@ -176,16 +178,16 @@ def _in_states(
     model: Model, states: Tensor, named: set[str] | None, exact: Mapping[str, Tensor], words: str
 ) -> InitialConditions:
     """Begin evenly in `states`. Hidden variables that are not `named` have their first laws."""
-    drawn = [v for v in hidden_variables(model) if named is not None and name_of(v) not in named]
-    for variable in drawn:
-        if start_law(variable) is None:
-            raise OptionError(
-                f"The hidden {name_of(variable)!r} has no long run of its own. Give it first=, or "
-                "name it in start."
-            )
-    space = model.space
-    for name in map(name_of, drawn):
-        steps = torch.arange(space.axis(name).size, device=states.device) * space.stride(name)
-        states = (states - space.position(name, states) * space.stride(name))[..., None] + steps
-    at = partial(GivenPopulation, states.reshape(len(states), -1), drawn, bool(exact))
+    space, drawn = model.space, [] if named is None else left_to_draw(model, named)
+    count, factors = len(states), list[FirstFactor]()
+    if drawn:
+        index, whole = space.with_hidden_values(states)
+        for name in {axis.name for axis in space.hidden} - {name for _, name in drawn}:
+            kept = space.position(name, whole) == space.position(name, states.cpu())[index]
+            index, whole = index[kept], whole[kept]
+        positions, formulas = positions_in(space, whole), model.declaration.first_formulas
+        values = {name: value.expand(len(whole)) for name, value in exact.items()}
+        factors = [first_factor(*each, formulas, space, positions, values) for each in drawn]
+        states = whole.to(states.device)
+    at = partial(GivenPopulation, states, count, factors, bool(exact))
     return InitialConditions(at, _own_values(model, states, exact), words)

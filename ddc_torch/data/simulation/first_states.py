@@ -1,6 +1,6 @@
 """The initial conditions that a user gives: from the argument `start` to numbers of states."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from ddc_torch.likelihood.observed.mismatches import renumbered, require_match
 from ddc_torch.models import Model
 from ddc_torch.parts.argument_checks import as_float64
 from ddc_torch.parts.endogenous_moves import first_positions
+from ddc_torch.parts.states.grid import StateSpace
 
 
 def given_states(model: Model, start: Any, n_units: int, label: str) -> Tensor:
@@ -73,7 +74,8 @@ def _numbered(model: Model, values: Mapping[str, Any], n_units: int, label: str)
     }
     for axis in space.hidden:
         named.setdefault(axis.name, axis.shown(np.zeros(1, int))[0])
-    named |= {space.name_for(name, j): value for name, value in values.items() for j in players}
+    given = {space.name_for(name, j): value for name, value in values.items() for j in players}
+    named |= given
     # Real values are read by `given_values`, and a state's number holds the first point.
     named |= dict.fromkeys(space.points, 0)
     if set(named) != set(space.names):
@@ -88,11 +90,26 @@ def _numbered(model: Model, values: Mapping[str, Any], n_units: int, label: str)
         raise OptionError(misshapen) from None
     if any(positions.shape not in ((), (n_units,)) for positions in places.values()):
         raise OptionError(misshapen)
-    if bool(((states := space.encode(places)) < 0).any()):
+    states = space.encode(places)
+    if space.lists_hidden and bool((states < 0).any()):
+        states = _with_listed_values(space, places, given)
+    if bool((states < 0).any()):
         raise OptionError(
             "A first state cannot be reached from reachable_from. Add its values there."
         )
     return states
+
+
+def _with_listed_values(
+    space: StateSpace, places: Mapping[str, Tensor], given: Collection[str]
+) -> Tensor:
+    """Number the states with any listed values of the hidden variables that are not `given`."""
+    seen = torch.atleast_1d(space.encode_seen(places))
+    variants = space.hidden_variants(seen.clamp_min(0))
+    fits = (seen >= 0).expand_as(variants)
+    for axis in (axis for axis in space.hidden if axis.name in given):
+        fits = fits & (space.position(axis.name, variants) == places[axis.name])
+    return variants.where(fits, -1).amax(0).squeeze(0)
 
 
 def _or_each(n_units: int) -> str:

@@ -29,6 +29,11 @@ from ddc_torch.data.simulation.first_values import (
     first_values,
     given_values,
 )
+from ddc_torch.data.simulation.hidden_values import (
+    left_to_draw,
+    named_by_reachable,
+    with_drawn_values,
+)
 from ddc_torch.data.simulation.markets import draw_markets
 from ddc_torch.data.simulation.normal_choices import wage_columns
 from ddc_torch.data.simulation.random_streams import (
@@ -40,15 +45,12 @@ from ddc_torch.data.simulation.random_streams import (
 from ddc_torch.equations.real_values import beyond_the_points, next_values, reaching
 from ddc_torch.equations.solve import ModelSolution, solve
 from ddc_torch.errors import OptionError
-from ddc_torch.likelihood.latent.chain import hidden_variables, start_law
 from ddc_torch.likelihood.observed.markets import actions_seen
 from ddc_torch.likelihood.observed.mismatches import renumbered
 from ddc_torch.likelihood.shares import FIRST, log_shares
 from ddc_torch.likelihood.terms.outcomes import outcome_rows
 from ddc_torch.models import Model, require_model
 from ddc_torch.parts.argument_checks import positive_integer, seeded
-from ddc_torch.parts.states import Exogenous
-from ddc_torch.parts.states.properties import name_of
 from ddc_torch.parts.utility.outcome_formulas import unchecked
 from ddc_torch.process.discounted_transition import of_type
 from ddc_torch.process.dynamics import Dynamics
@@ -123,9 +125,9 @@ def simulate(
         # That draw decided nothing, so the user may have used its numbers.
         rng.by_unit.clear()
     names_states = isinstance(start, Mapping) and start.keys() - given.keys()
-    named = start if names_states else declared.declaration.reachable_from
+    named = start if names_states else named_by_reachable(declared)
     discrete = None if first is None else first // declared.space.n_points
-    draw = partial(_draw_panel, types, discrete, named or (), n_periods, rng)
+    draw = partial(_draw_panel, types, discrete, named, n_periods, rng)
     if (cloud := declared.cloud) is None:
         solution = model if isinstance(model, ModelSolution) else solve(model)
         panel = draw(solution, None)
@@ -189,10 +191,9 @@ def _draw_panel(
             _, _, state, values = _one_period(solution, types, state, values, rng)
     else:
         state = first * n_points
-    for variable in hidden_variables(model):
-        from_long_run = first is None and variable.first is None
-        if not from_long_run and name_of(variable) not in named:
-            state = _with_first(model, variable, types, state, rng)
+    if hidden := left_to_draw(model, named, from_long_run=first is None):
+        real = {} if values is None else dict(zip(model.space.points, values.T, strict=True))
+        state = with_drawn_values(model, hidden, types, state, real, rng)
     if model.firms is not None:
         return draw_markets(solution, types, state, n_periods, rng)
     states, actions, wages, paths = [], [], [], []
@@ -246,20 +247,6 @@ def _inputs(panel: Panel, model: Model, first: Tensor | None) -> dict[str, Tenso
         first, names = first[:MOST_UNITS].cpu(), [axis.name for axis in model.space.unit_axes]
         inputs |= {f"first {n!r}": model.space.position(n, first) for n in names}
     return inputs
-
-
-def _with_first(
-    model: Model, variable: Exogenous, types: Tensor, state: Tensor, rng: np.random.Generator
-) -> Tensor:
-    """Redraw a hidden variable in these states from its first probabilities."""
-    name, law = name_of(variable), start_law(variable)
-    if law is None:
-        raise OptionError(
-            f"The hidden {name!r} has no long run of its own. Give it first=, or name it in start."
-        )
-    chances = law(law.inputs(model.theta, model.names)).expand(model.n_types, -1).to(state.device)
-    drawn = draw_category(chances.clamp_min(0)[types], rng)
-    return state + (drawn - model.space.position(name, state)) * model.space.stride(name)
 
 
 def next_states(

@@ -2,8 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
-from itertools import filterfalse, groupby
-from operator import attrgetter
+from itertools import filterfalse
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from ddc_torch.data.validation.rows import row_finding, source_of
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.observed.cells import shows
 from ddc_torch.likelihood.observed.consecutive import (
+    Draws,
     active_players,
     draws_of,
     follows,
@@ -34,7 +34,7 @@ from ddc_torch.parts.states import (
     Variable,
 )
 from ddc_torch.parts.states.entries import entries_of
-from ddc_torch.parts.states.properties import is_hidden, is_own
+from ddc_torch.parts.states.properties import is_given, is_hidden, is_own
 from ddc_torch.support.finding import ACCEPTED_JUMP, Finding
 
 _LISTED = 10
@@ -131,25 +131,34 @@ def _possible(
             axes = [model.space.axis(model.space.name_for(variable.name, player))]
             place, chosen = positions_of(panel, model, axes), panel.action[:, player].numpy()
             if isinstance(variable, Rule):
-                moved = next_places(panel, model, axes[0], rows - 1)
+                copies = _with_hidden_values(panel, model, model.has_moved_hidden)
+                moved = np.stack([next_places(copy, model, axes[0], rows - 1) for copy in copies])
             else:
-                moved = variable.after(model.actions)[chosen[rows - 1], place[rows - 1]]
-            yield axes, moved == place[rows], True
+                moved = variable.after(model.actions)[chosen[rows - 1], place[rows - 1]][None]
+            yield axes, (moved == place[rows]).any(0), True
     elif isinstance(variable, Trait) and variable.axes[0].continuous:
         values = panel.exact[variable.axes[0].name].numpy()
         same = np.isclose(values[rows], values[rows - 1], _SAME, 0)
         yield variable.axes, same, not same[follows(panel)[rows]].all()
     elif isinstance(variable, Endogenous) or not any(a.name in panel.exact for a in variable.axes):
-        steps = model.space.hidden_steps if getattr(variable, "given", ()) else [0]
-        copies = (replace(panel, state=panel.state + step) if step else panel for step in steps)
-        every = (draws for copy in copies for draws in draws_of(copy, model, variable, rows))
-        for axes, parts in groupby(every, attrgetter("axes")):
+        copies = _with_hidden_values(panel, model, is_given(variable, model.space.hidden))
+        by_player: dict[str, list[Draws]] = {}
+        for draws in (draws for copy in copies for draws in draws_of(copy, model, variable, rows)):
+            by_player.setdefault(draws.axes[0].name, []).append(draws)
+        for parts in by_player.values():
             allowed = np.ones(panel.n_rows, bool)
             allowed[rows] = False
             for draws in parts:
                 allowed[draws.rows] |= entries_of(draws.operator, draws.old, draws.new) > 0
             certain = isinstance(variable, Trait) and not allowed[follows(panel)].all()
-            yield axes, allowed[rows], certain
+            yield parts[0].axes, allowed[rows], certain
+
+
+def _with_hidden_values(panel: Observations, model: Model, matter: bool) -> list[Observations]:
+    """Return the panel once for each hidden value if those `matter`, and else as it is."""
+    if not matter:
+        return [panel]
+    return [replace(panel, state=states) for states in model.space.hidden_variants(panel.state)]
 
 
 def next_places(panel: Observations, model: Model, axis: Axis, rows: Ints) -> Ints:

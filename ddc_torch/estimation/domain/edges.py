@@ -8,6 +8,7 @@ from ddc_torch.likelihood import Sample
 from ddc_torch.likelihood.terms.outcome_derivatives import LOG_FLOOR
 from ddc_torch.likelihood.terms.outcomes import Outcomes
 from ddc_torch.models import Model
+from ddc_torch.parts.states.estimated_transitions import Estimated
 from ddc_torch.parts.states.properties import first_laws_of, laws_of, name_of
 
 _GUARD = (
@@ -39,6 +40,11 @@ def law_without_derivative(model: Model, theta: Tensor) -> str | None:
     for variable in model.declaration.states:
         title = f"The function for {name_of(variable)!r}"
         laws += [(title, law) for law in (*laws_of(variable), *first_laws_of(variable))]
+    laws += [
+        (f"The function for {n!r}", law) for n, law in model.declaration.first_formulas.items()
+    ]
+    if isinstance(misreport := model.declaration.misreport, Estimated):
+        laws.append(("The function for misreport", misreport.law))
     for title, law in laws:
         if law is not None and law.is_checked and law.reads:
             values = law.inputs(theta, model.names)

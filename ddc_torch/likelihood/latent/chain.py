@@ -21,13 +21,12 @@ from ddc_torch.likelihood.observed.consecutive import positions_of
 from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
 from ddc_torch.likelihood.terms.direct import Constant, Density, Source
 from ddc_torch.likelihood.terms.transitions import RAREST, TableDensity
-from ddc_torch.operators import Identity, Operator
-from ddc_torch.parts.parameters.parametric_tables import Composed, Gathered, Known, ParametricTable
+from ddc_torch.operators import Identity
+from ddc_torch.parts.first_probabilities import entries_table, has_start, start_law
+from ddc_torch.parts.parameters.parametric_tables import Composed, Known
 from ddc_torch.parts.states import Exogenous, Trait
-from ddc_torch.parts.states.estimated_transitions import Estimated
 from ddc_torch.parts.states.properties import first_laws_of, is_hidden, name_of
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
-from ddc_torch.solvers.linear import LARGEST_TOGETHER
 from ddc_torch.support.device_transfers import check_or_defer
 from ddc_torch.support.torch_modes import outside_transforms, tracked
 
@@ -36,36 +35,28 @@ _LARGE, _SPARSE = 24, 0.125
 
 
 def hidden_variables(model: LikelihoodModel) -> list[Exogenous]:
-    """Return the model's hidden variables in the order of their axes."""
-    return [variable for variable in model.declaration.states if is_hidden(variable)]
+    """Return the model's hidden chains that no choice moves, in the order of their axes."""
+    return [v for v in filter(is_hidden, model.declaration.states) if isinstance(v, Exogenous)]
 
 
 def require_start(model: LikelihoodModel, stationary: bool) -> None:
     """Refuse hidden variables whose first value has no distribution under this option, or two."""
-    for variable in hidden_variables(model):
+    for variable in filter(is_hidden, model.declaration.states):
         name = name_of(variable)
-        if not stationary and start_law(variable) is None:
-            cause = "depends on other variables" if variable.given else "has several long runs"
+        if not stationary and not has_start(variable):
+            cause = "is moved by the choices"
+            if isinstance(variable, Exogenous):
+                cause = "depends on other variables" if variable.given else "has several long runs"
             raise ModelError(
                 f"The hidden {name!r} {cause}, so it has no long-run distribution of its own to "
                 "start from. Give its first probabilities, as first=[...] or first=ddc.Free([...])."
             )
-        if stationary and first_laws_of(variable):
+        formula = model.declaration.first_formulas.get(model.space.name_for(name, 0))
+        if stationary and (first_laws_of(variable) or (formula and formula.reads)):
             raise OptionError(
                 f"With a stationary first state, {name!r} starts from the long run, and its "
                 'first= cannot be estimated. Drop that, or use initial_state="conditional".'
             )
-
-
-@outside_transforms()
-def start_law(variable: Exogenous) -> ParametricTable | None:
-    """Return the law of the first value: `first`, or else a unique ergodic distribution."""
-    if variable.first is not None:
-        return _entries(variable.first)
-    matrix = variable.operator.to_dense().detach().cpu().numpy()
-    if variable.given or np.linalg.matrix_rank(np.eye(len(matrix)) - matrix.T + 1) < len(matrix):
-        return None
-    return _Ergodic(_entries(variable.operator), len(matrix))
 
 
 class Chain(Source):
@@ -165,28 +156,6 @@ def _require_no_gaps(
         )
 
 
-def _entries(operator: Operator) -> ParametricTable:
-    """Return the table of all of a matrix's entries, row by row."""
-    if not isinstance(operator, Estimated):
-        return Known(operator.to_dense().detach().cpu().numpy())
-    places = operator.places.numpy()
-    return Gathered(operator.law, np.arange(len(places)), places, math.prod(operator.shape))
-
-
-class _Ergodic(Composed):
-    """The ergodic distribution p of a matrix Q, which solves (I − Qᵀ + 11ᵀ) p = 1."""
-
-    def __init__(self, matrix: ParametricTable, size: int) -> None:
-        super().__init__(matrix)
-        self._shifted = torch.from_numpy(np.eye(size) + 1)
-
-    def __call__(self, parameters: Tensor) -> Tensor:
-        system = self._shifted - self.parts[0](parameters).unflatten(1, self._shifted.shape).mT
-        together = len(system) if len(self._shifted) <= LARGEST_TOGETHER else 1
-        inverses = (torch.linalg.inv_ex(some).inverse for some in system.split(together))
-        return torch.cat([inverse.sum(2) for inverse in inverses])
-
-
 class _ChainMatrices(Composed):
     """All of the chain's matrices over the hidden variables' joint values."""
 
@@ -198,7 +167,7 @@ class _ChainMatrices(Composed):
         starts = [
             start_law(v) or Known(np.full(n, 1 / n)) for v, n in zip(variables, sizes, strict=True)
         ]
-        super().__init__(*starts, *(_entries(variable.operator) for variable in variables))
+        super().__init__(*starts, *(entries_table(variable.operator) for variable in variables))
         places = np.indices(sizes).reshape(len(sizes), -1)
         present = {name: regime[:, None] for name, regime in regimes.items()}
         present |= dict(zip(map(name_of, variables), places, strict=True))

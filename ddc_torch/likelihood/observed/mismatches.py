@@ -118,7 +118,10 @@ def ever_allowed_at(
     model: LikelihoodModel, states: Tensor, exact: Mapping[str, Tensor]
 ) -> Tensor | None:
     """Do the same for states that are numbered as a panel's are."""
-    tables = [model.allowed_at(states + step, exact) for step in model.space.hidden_steps]
+    if model.allowed is None:
+        return None
+    variants = model.space.hidden_variants(states) if model.space.hidden else [states]
+    tables = [model.allowed_at(variant, exact) for variant in variants]
     restricted = [table for table in tables if table is not None]
     return functools.reduce(torch.logical_or, restricted) if restricted else None
 

@@ -28,6 +28,7 @@ class LikelihoodModel(Protocol):
     names: tuple[str, ...]
     constraints: Constraints
     motion_columns: tuple[int, ...]
+    has_moved_hidden: bool
     space: StateSpace
     cloud: Cloud | None
     actions: tuple[str, ...]

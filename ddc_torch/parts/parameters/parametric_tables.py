@@ -177,7 +177,7 @@ class Formula(ParametricTable):
     ) -> None:
         self.function, self.what = function, what
         names, values = list(starts), torch.from_numpy(np.array([*starts.values()], float))
-        with torch.enable_grad(), _Watch():
+        with torch.enable_grad(), TrackingWatch():
             self._called(NamedColumns(names, values.clone().requires_grad_().__getitem__))
         scalars = NamedColumns(names, values.__getitem__)
         with torch.no_grad():
@@ -209,7 +209,7 @@ class Formula(ParametricTable):
             ) from error
 
 
-class _Watch(TorchFunctionMode):
+class TrackingWatch(TorchFunctionMode):
     """Refuses to turn a parameter into a plain number, which would silently lose its derivative."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:

@@ -31,7 +31,7 @@ class Axis:
     constants: tuple[str, ...] = ()
     """What the variable was made from that requires a gradient, and can get none."""
     hidden: bool = False
-    """Whether only the agent sees it. A panel numbers its states with its first value."""
+    """Whether only the agent sees it. A panel numbers its states as `StateSpace.seen` does."""
     continuous: bool = False
     """Whether it has no grid. It then has one position, and its values are those of the points."""
 

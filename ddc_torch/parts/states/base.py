@@ -9,8 +9,15 @@ from ddc_torch.errors import ModelError
 from ddc_torch.operators import Dense, Operator, as_operator, check_stochastic
 from ddc_torch.parts.argument_checks import as_float64, distinct_names
 from ddc_torch.parts.parameters.parametric_tables import ParametricTable
+from ddc_torch.parts.states.axis import Axis
 from ddc_torch.parts.states.deferred_states import names_in
-from ddc_torch.parts.states.estimated_transitions import Estimated, matrix_law, value_at_start
+from ddc_torch.parts.states.estimated_transitions import (
+    Estimated,
+    FirstFunction,
+    first_law,
+    matrix_law,
+    value_at_start,
+)
 
 _LISTED = 12
 
@@ -39,6 +46,7 @@ class Described:
         else:
             size = fields.get("n") or len(fields.get("values", ()))
             parts = [repr(fields.get("name")), *[f"{size:,} values"] * bool(size)]
+            parts += ["hidden"] * fields.get("hidden", False)
         declared = fields["_waiting"][1] if "_waiting" in fields else fields
         parts += ["each player"] * bool(declared.get("each_player"))
         parts += ["estimated"] * self._is_estimated()
@@ -50,9 +58,25 @@ class Described:
         return bool(self.tables) or any(isinstance(op, Estimated) for op in operators)
 
 
-class ChainVariable(Described):
+class Concealable(Described):
+    """A variable that may be hidden: the agent sees it, but the data lack it."""
+
+    first: Operator | FirstFunction | None = None
+    """A hidden variable's first probabilities: one row, or a function that reads the state."""
+
+    def _set_first(self, name: str, size: int, hidden: bool, first: Any) -> None:
+        if hidden and size < 2:
+            raise ModelError(f"A hidden {name!r} needs two or more values.")
+        if first is not None and not hidden:
+            raise ModelError(f"Only a hidden variable has first=. The data give that of {name!r}.")
+        if first is not None:
+            self.first = first_law(first, name, size)
+
+
+class ChainVariable(Concealable):
     """A variable with a transition matrix, which may depend on other variables' values."""
 
+    axes: list[Axis]
     given: tuple[str, ...] = ()
     """Variables whose present values choose the matrix. The matrices lie on top of each other."""
     given_sizes: tuple[int, ...] = ()
@@ -60,6 +84,21 @@ class ChainVariable(Described):
     """Whether each player has a copy of its own, which its own action and its own luck move."""
     comes_last = False
     """Whether it stands for the points of the continuous variables, which vary fastest."""
+
+    def _set_axis(self, axis: Axis, hidden: bool, first: Any, each_player: bool) -> None:
+        if hidden and axis.interpolate:
+            raise ModelError(f"A hidden {axis.name!r} has no data. Drop interpolate=True.")
+        if hidden and each_player:
+            raise ModelError(
+                f"A hidden {axis.name!r} is one that all players share. Drop hidden=True or "
+                "each_player=True."
+            )
+        self.axes = [axis]
+        self._set_first(axis.name, axis.size, hidden, first)
+        if hidden:
+            axis.hidden = True
+        if each_player:
+            self.each_player = True
 
     def _transition(self, matrix: Any, given: Sequence[str], name: str, prefix: str) -> Operator:
         start = self._known(value_at_start(matrix), given, name)

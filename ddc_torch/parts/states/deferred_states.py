@@ -9,6 +9,7 @@ from typing import Any, ParamSpec, TypeVar
 from ddc_torch.errors import ModelError
 from ddc_torch.parts.parameters.free import Free, holds_estimated, is_function
 from ddc_torch.parts.parameters.parametric_tables import Formula, ParametricTable
+from ddc_torch.parts.states.estimated_transitions import FirstFunction
 from ddc_torch.support.pickling import picklable
 
 P = ParamSpec("P")
@@ -27,7 +28,7 @@ def estimable(
         def construct(*args: P.args, **kwargs: P.kwargs) -> None:
             (_, variable), *others = signature.bind(*args, **kwargs).arguments.items()
             arguments = dict(others)
-            items = [item for name in names for item in _items(arguments.get(name), listed)]
+            items = [i for n in names for i in _items(arguments.get(n), listed and n != "first")]
             if any(map(holds_estimated, items)):
                 raise ModelError(
                     "Probabilities are estimated together, as are the entries of a matrix. Put "
@@ -73,6 +74,8 @@ def completed(variable: V, starts: Mapping[str, float]) -> V:
 
     def bound(name: str) -> Any:
         title = f"The function for the {name} of {owner!r}"
+        if name == "first" and _is_unbound(first := arguments[name]) and FirstFunction.suits(first):
+            return FirstFunction(first, title)
         return _changed(arguments[name], listed, lambda function: Formula(function, starts, title))
 
     construct(other, **arguments | {name: bound(name) for name in names if name in arguments})

@@ -11,7 +11,7 @@ from ddc_torch.errors import ModelError
 from ddc_torch.operators import Operator
 from ddc_torch.parts.argument_checks import as_float64, find_name, positive_integer
 from ddc_torch.parts.states.axis import Axis, Values, variable_name
-from ddc_torch.parts.states.base import ChainVariable, Described, checked_transition
+from ddc_torch.parts.states.base import ChainVariable, Concealable, Described, checked_transition
 from ddc_torch.parts.states.deferred_states import estimable
 from ddc_torch.parts.states.estimated_transitions import (
     by_action,
@@ -55,7 +55,7 @@ class LaggedAction(Endogenous):
         return np.repeat(np.arange(len(actions))[:, None], len(actions), axis=1)
 
 
-class Stock(Endogenous):
+class Stock(Endogenous, Concealable):
     """A level from 0 to n − 1, such as experience or an inventory, that actions and shocks move.
 
     The action moves it first, and then a shock. After each of the two it is cut to its range.
@@ -66,22 +66,31 @@ class Stock(Endogenous):
         moves: For an action's name, what it adds, or a function from the array of levels to the
             new levels. Other actions leave the level alone.
         shocks: Each random change of the level, mapped to its probability.
+        hidden, first: These are as in `Markov`. Without `first`, a hidden stock needs a stationary
+            first state. In a game, all players see each one's copy.
     """
 
     constants: tuple[str, ...] = ()
+    hidden: bool = False
 
     @explained
-    @estimable("shocks")
+    @estimable("shocks", "first")
     def __init__(
         self,
         name: str,
         n: int,
         moves: Mapping[str, int | Callable[[np.ndarray], Any]],
         shocks: Any = None,
+        *,
+        hidden: bool = False,
+        first: Any = None,
     ) -> None:
         self.name, self.moves = variable_name(name), dict(moves)
         self.n = positive_integer(n, f"The number of levels of {name!r}")
         require_memory(16.0 * n, f"State variable {name!r} with {n:,} levels", "Use fewer.")
+        self._set_first(name, self.n, hidden, first)
+        if hidden:
+            self.hidden = True
         if shocks is not None:
             declared, shocks = shocks, value_at_start(shocks)
             if not isinstance(shocks, Mapping):
@@ -106,7 +115,7 @@ class Stock(Endogenous):
 
     def axis(self, name: str, actions: Sequence[str]) -> Axis:
         axis = Axis(name, self.n)
-        axis.constants = self.constants
+        axis.constants, axis.hidden = self.constants, self.hidden
         return axis
 
     def after(self, actions: Sequence[str]) -> np.ndarray:
@@ -140,15 +149,25 @@ class Counter(Stock):
     """A level that one action resets, and that otherwise grows at random, such as mileage.
 
     Args:
-        name, n: These are as in `Stock`.
+        name, n, hidden, first: These are as in `Stock`.
         reset: The name of the action that sets the level to 0.
         increments: The probabilities that the level then rises by 0, 1, 2, …
     """
 
     @explained
-    @estimable("increments")
-    def __init__(self, name: str, n: int, reset: str, increments: Any = (0.0, 1.0)) -> None:
-        super().__init__(name, n, {reset: np.zeros_like}, by_position(increments))
+    @estimable("increments", "first")
+    def __init__(
+        self,
+        name: str,
+        n: int,
+        reset: str,
+        increments: Any = (0.0, 1.0),
+        *,
+        hidden: bool = False,
+        first: Any = None,
+    ) -> None:
+        shocks = by_position(increments)
+        super().__init__(name, n, {reset: np.zeros_like}, shocks, hidden=hidden, first=first)
 
 
 class Rule(Endogenous):
@@ -189,10 +208,11 @@ class Controlled(ChainVariable):
             player's action varies slowest.
         each_player: Whether each player of a game has its own copy, moved by its own action and
             its own luck. There is then one matrix for each of a player's own actions.
+        hidden, first: These are as in `Stock`.
     """
 
     @explained
-    @estimable("matrices", listed=True)
+    @estimable("matrices", "first", listed=True)
     def __init__(
         self,
         name: str,
@@ -202,6 +222,8 @@ class Controlled(ChainVariable):
         interpolate: bool = False,
         given: Sequence[str] = (),
         each_player: bool = False,
+        hidden: bool = False,
+        first: Any = None,
     ) -> None:
         self.operators = [
             self._transition(
@@ -215,6 +237,4 @@ class Controlled(ChainVariable):
                 f"The transitions of {name!r} have sizes {sizes}. Give one matrix for each "
                 "action, all of one size."
             )
-        self.axes = [Axis(name, sizes[0], values, interpolate)]
-        if each_player:
-            self.each_player = True
+        self._set_axis(Axis(name, sizes[0], values, interpolate), hidden, first, each_player)

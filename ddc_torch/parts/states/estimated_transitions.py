@@ -1,7 +1,8 @@
 """Estimated transitions: the operator whose entries follow θ, and how a declaration makes one."""
 
+import inspect
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from ddc_torch.parts.parameters.parametric_tables import (
     ParametricTable,
     Probabilities,
 )
+from ddc_torch.support.pickling import picklable
 from ddc_torch.support.torch_modes import rebound, requiring_grad
 
 _ROW_SUMS = 1e-6
@@ -132,8 +134,34 @@ def matrix_law(declared: Any, start: Operator, prefix: str, sizes: Sequence[int]
     return _if_moving(start, Probabilities(names, values, places // start.shape[1]), places)
 
 
-def first_law(declared: Any, name: str, size: int) -> Operator:
-    """Return a hidden variable's first probabilities as one row, which may be estimated."""
+class FirstFunction:
+    """First probabilities `function(theta, x)` that read the state. A model binds them."""
+
+    def __init__(self, function: Callable[..., Any], what: str) -> None:
+        self.function, self.what = function, what
+
+    def __deepcopy__(self, memo: Any) -> "FirstFunction":
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"function": picklable(self.function)}
+
+    @staticmethod
+    def suits(function: Callable[..., Any]) -> bool:
+        """Return whether the function needs more arguments than theta."""
+        try:
+            inspect.signature(function).bind("theta")
+        except TypeError:
+            return True
+        except ValueError:
+            pass
+        return False
+
+
+def first_law(declared: Any, name: str, size: int) -> Operator | FirstFunction:
+    """Return a hidden variable's first probabilities: one row, unless they read the state."""
+    if isinstance(declared, FirstFunction):
+        return declared
     title, initial = f"The first probabilities of {name!r}", value_at_start(declared)
     probabilities = as_float64(initial, title)
     if probabilities.shape != (size,) or requiring_grad(first=initial):

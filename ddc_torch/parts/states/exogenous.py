@@ -15,7 +15,7 @@ from ddc_torch.parts.states.autoregression import chain_law
 from ddc_torch.parts.states.axis import Axis, Values
 from ddc_torch.parts.states.base import ChainVariable, Described
 from ddc_torch.parts.states.deferred_states import estimable
-from ddc_torch.parts.states.estimated_transitions import Estimated, first_law, value_at_start
+from ddc_torch.parts.states.estimated_transitions import Estimated, value_at_start
 from ddc_torch.parts.states.state_arguments import explained, explained_with_values
 from ddc_torch.support.memory_limits import require_memory
 from ddc_torch.support.misuse import TEXT, DeclarationMisuse, explaining_misuse
@@ -25,10 +25,7 @@ from ddc_torch.support.torch_modes import requiring_grad
 class Exogenous(ChainVariable):
     """One or more variables that move by a single transition, whatever is chosen."""
 
-    axes: list[Axis]
     operator: Operator
-    first: Operator | None = None
-    """A hidden variable's first probabilities, as one row."""
 
 
 class Markov(Exogenous):
@@ -43,7 +40,9 @@ class Markov(Exogenous):
         given: The names of the variables that the matrix depends on.
         hidden: Whether the agent sees it, but the data lack it.
         first: A hidden chain's initial probabilities, for a likelihood that conditions on the
-            first state. By default they are its ergodic distribution.
+            first state. By default they are its ergodic distribution. They may be `ddc.Free`,
+            `f(theta)`, or `f(theta, x)`, which reads the seen state and any hidden variables that
+            are declared earlier, and gives the probabilities along its last dimension.
         each_player: Whether each player of a game has its own copy, moved by its own luck.
     """
 
@@ -62,24 +61,8 @@ class Markov(Exogenous):
         each_player: bool = False,
     ) -> None:
         self.operator = self._transition(matrix, given, f"The transition of {name!r}", f"{name}.p")
-        self.axes = [Axis(name, size := self.operator.shape[1], values, interpolate)]
-        if hidden and (interpolate or size < 2):
-            raise ModelError(
-                f"A hidden {name!r} needs two or more values, and no interpolate=True."
-            )
-        if first is not None and not hidden:
-            raise ModelError(f"Only a hidden variable has first=. The data give that of {name!r}.")
-        if hidden and each_player:
-            raise ModelError(
-                f"A hidden {name!r} is one that all players share. Drop hidden=True or "
-                "each_player=True."
-            )
-        if hidden:
-            self.axes[0].hidden = True
-        if each_player:
-            self.each_player = True
-        if first is not None:
-            self.first = first_law(first, name, size)
+        axis = Axis(name, self.operator.shape[1], values, interpolate)
+        self._set_axis(axis, hidden, first, each_player)
 
 
 class AR1(Markov):

@@ -13,7 +13,7 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -28,6 +28,21 @@ from ddc_torch.parts.states.exogenous import Exogenous, Period
 from ddc_torch.parts.states.properties import Variable, is_own, name_of
 from ddc_torch.support.device_transfers import constant_on
 from ddc_torch.support.torch_modes import outside_transforms
+
+
+class _SeenLevels(NamedTuple):
+    """The listed levels, in groups that differ in their hidden values alone."""
+
+    codes: Tensor
+    """Each group's code with all hidden values at zero, in rising order."""
+    first: Tensor
+    """Each group's first level."""
+    group: Tensor
+    """Each level's group."""
+    members: Tensor
+    """The levels in the order of their groups."""
+    edges: Tensor
+    """Where each group begins among the `members`, and where the last ends."""
 
 
 class StateSpace:
@@ -99,6 +114,7 @@ class StateSpace:
         """Return a copy that has only the endogenous levels with these sorted codes."""
         other = copy.copy(self)
         vars(other).pop("signature", None)
+        vars(other).pop("_seen_levels", None)
         other.levels, other.shape = torch.from_numpy(codes), (len(codes), self.shape[1])
         other.size = math.prod(other.shape)
         return other
@@ -154,15 +170,91 @@ class StateSpace:
 
     @cached_property
     def hidden_steps(self) -> list[int]:
-        """What each combination of hidden values adds to a state's number, in rising order."""
-        steps = [range(0, a.size * self.stride(a.name), self.stride(a.name)) for a in self.hidden]
+        """What each combination of hidden values adds to a state's number on the full grid.
+
+        They rise. Where `reachable_from` lists the levels of a hidden stock, they do not apply.
+        """
+        return self._steps(self.hidden)
+
+    def _steps(self, axes: Sequence[Axis]) -> list[int]:
+        steps = [range(0, a.size * self.stride(a.name), self.stride(a.name)) for a in axes]
         return [sum(combination) for combination in itertools.product(*steps)]
 
+    @property
+    def lists_hidden(self) -> bool:
+        """Whether the listed levels decide which hidden values go with the seen ones."""
+        return self.levels is not None and any(a.hidden for a in self.axes[: self.n_endogenous])
+
+    @property
+    def _strided(self) -> list[Axis]:
+        """The hidden variables in which a step adds the same to every state's number."""
+        return [a for a in self.hidden if self.levels is None or not self._in_l(a.name)]
+
+    @cached_property
+    @outside_transforms()
+    def _seen_levels(self) -> "_SeenLevels":
+        codes = self.codes()
+        for axis in (axis for axis in self.hidden if self._in_l(axis.name)):
+            stride = self.level_stride(axis.name)
+            codes = codes - codes // stride % axis.size * stride
+        seen, first, group = np.unique(codes, return_index=True, return_inverse=True)
+        edges = np.append(0, np.bincount(group).cumsum())
+        tables = (seen, first, group, group.argsort(kind="stable"), edges)
+        return _SeenLevels(*map(torch.from_numpy, tables))
+
     def seen(self, state: Tensor) -> Tensor:
-        """Renumber states as a panel does, with every hidden variable at its first value."""
-        for axis in self.hidden:
+        """Renumber states as a panel does: as the first listed one with the same seen values."""
+        for axis in self._strided:
             state = state - self.position(axis.name, state) * self.stride(axis.name)
-        return state
+        if not self.lists_hidden:
+            return state
+        table, n_z = self._seen_levels, self.shape[1]
+        first, group = (constant_on(part, state.device) for part in (table.first, table.group))
+        return first[group[state // n_z]] * n_z + state % n_z
+
+    def encode_seen(self, positions: Mapping[str, Tensor]) -> Tensor:
+        """Do what `encode` does, for states as a panel numbers them. No hidden value is read."""
+        zero = torch.zeros((), dtype=torch.int64, device="cpu")
+        positions = {**positions} | {axis.name: zero for axis in self.hidden}
+        if not self.lists_hidden:
+            return self.encode(positions)
+        table, n_z = self._seen_levels, self.shape[1]
+        state = self.listing(table.codes.numpy()).encode(positions)
+        return torch.where(state >= 0, table.first[state // n_z] * n_z + state % n_z, -1)
+
+    @outside_transforms()
+    def with_hidden_values(self, states: Tensor) -> tuple[Tensor, Tensor]:
+        """List all ways to fill in the hidden values of these states, on the CPU.
+
+        It returns each way's index into `states`, and its whole state. Both rise, the latter for
+        each index. Only listed states count, and a gone player's variables stay at rest.
+        """
+        whole, n_z = self.seen(states.cpu()), self.shape[1]
+        index = torch.from_numpy(np.arange(len(whole)))
+        if self.lists_hidden:
+            table = self._seen_levels
+            group = table.group[whole // n_z]
+            counts = table.edges.diff()[group]
+            index = index.repeat_interleave(counts)
+            shift = table.edges[group] - (counts.cumsum(0) - counts)
+            members = table.members[torch.from_numpy(np.arange(len(index))) + shift[index]]
+            whole = members * n_z + whole[index] % n_z
+        steps = whole.new_tensor(self._steps(self._strided))
+        index, whole = index.repeat_interleave(len(steps)), (whole[:, None] + steps).flatten()
+        for axis in self.hidden if self.exits is not None else ():
+            if owner := self.owner(axis.name):
+                kept = self.active(whole)[owner[1]] | (self.position(axis.name, whole) == 0)
+                index, whole = index[kept], whole[kept]
+        return index, whole
+
+    def hidden_variants(self, states: Tensor) -> Tensor:
+        """Return those ways as a table (ways, states). A state with fewer repeats its last."""
+        if not self.hidden:
+            return states[None]
+        index, whole = self.with_hidden_values(states)
+        counts = index.bincount(minlength=len(states))
+        ways = torch.from_numpy(np.arange(counts.numpy().max(initial=1)))[:, None]
+        return whole[counts.cumsum(0) - counts + ways.minimum(counts - 1)]
 
     @property
     def unit_axes(self) -> list[Axis]:
@@ -175,7 +267,13 @@ class StateSpace:
 
     def over_hidden(self, table: Tensor) -> Tensor:
         """Replace each entry of a table (..., states) by its maximum over the hidden values."""
-        for axis in self.hidden:
+        if self.lists_hidden:
+            group = constant_on(self._seen_levels.group, table.device)
+            split = table.unflatten(-1, self.shape)
+            index = group[:, None].expand_as(split)
+            table = split.scatter_reduce(-2, index, split, "amax", include_self=False)
+            table = table[..., group, :].flatten(-2)
+        for axis in self._strided:
             split = table.unflatten(-1, (-1, axis.size, self.stride(axis.name)))
             table = split.amax(-2, keepdim=True).expand_as(split).flatten(-3)
         return table
@@ -265,13 +363,17 @@ class StateSpace:
         return torch.arange(n_z, device=device)[None, :]
 
     def describe(
-        self, state: int, numbered: bool = True, exact: Mapping[str, float] | None = None
+        self,
+        state: int,
+        numbered: bool = True,
+        exact: Mapping[str, float] | None = None,
+        seen: bool = False,
     ) -> str:
-        """Describe a state in words, for a message. Some variables may have `exact` values."""
+        """Describe a state, or its `seen` part, in words. Some values may be `exact`."""
         if self.names in ((), ("state",)) and not self.points:
             return f"state {state}"
         parts, number = [], torch.tensor(state, device="cpu")
-        for axis in self.axes:
+        for axis in (axis for axis in self.axes if not (seen and axis.hidden)):
             value = (exact or {}).get(axis.name, float(self.value(axis.name, number)))
             parts.append(f"{axis.name}={axis.labels[int(value)] if axis.labels else f'{value:g}'}")
         return f"state {f'{state} ' * (numbered and not self.points)}({', '.join(parts)})"

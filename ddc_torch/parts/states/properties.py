@@ -7,11 +7,13 @@ from ddc_torch.operators import Operator
 from ddc_torch.parts.parameters.parametric_tables import ParametricTable
 from ddc_torch.parts.states.axis import Axis
 from ddc_torch.parts.states.deferred_states import is_deferred, names_in
-from ddc_torch.parts.states.endogenous import Controlled, Endogenous
+from ddc_torch.parts.states.endogenous import Controlled, Endogenous, Stock
 from ddc_torch.parts.states.estimated_transitions import Estimated
 from ddc_torch.parts.states.exogenous import Exogenous, Period
 
 Variable = Exogenous | Controlled | Endogenous | Period
+Hidden = Exogenous | Controlled | Stock
+"""The variables that can be hidden."""
 
 
 def operators_of(variable: Variable) -> list[Operator]:
@@ -30,9 +32,11 @@ def name_of(variable: Variable) -> str:
     return variable.name if isinstance(variable, Endogenous) else variable.axes[0].name
 
 
-def is_hidden(variable: Variable) -> TypeGuard[Exogenous]:
+def is_hidden(variable: Variable) -> TypeGuard[Hidden]:
     """Return whether the agent sees the variable, but the data lack it."""
-    return isinstance(variable, Exogenous) and variable.axes[0].hidden
+    if isinstance(variable, Stock):
+        return variable.hidden
+    return isinstance(variable, Exogenous | Controlled) and variable.axes[0].hidden
 
 
 def is_own(variable: Variable) -> bool:
@@ -52,7 +56,7 @@ def is_given(variable: Variable, axes: Sequence[Axis]) -> bool:
 
 def first_laws_of(variable: Variable) -> list[ParametricTable]:
     """List the table of a hidden variable's initial probabilities, if they are estimated."""
-    first = variable.first if isinstance(variable, Exogenous) else None
+    first = variable.first if isinstance(variable, Hidden) else None
     return [first.law] if isinstance(first, Estimated) else []
 
 

@@ -11,6 +11,7 @@ from torch import nn
 from ddc_torch.operators import Operator
 from ddc_torch.parts.parameters.free import Free, is_function
 from ddc_torch.parts.parameters.parametric_tables import Formula
+from ddc_torch.parts.states.estimated_transitions import FirstFunction
 from ddc_torch.support.misuse import (
     FLAG,
     NAMES,
@@ -29,7 +30,7 @@ def is_array(value: Any, *dimensions: int) -> bool:
     """Return whether it holds numbers, known or estimated, in one of these dimensions."""
     if isinstance(value, Free | Formula):
         return is_array(value.start, *dimensions)
-    if is_function(value):
+    if is_function(value) or isinstance(value, FirstFunction):
         return True
     if isinstance(value, Operator) or scipy.sparse.issparse(value):
         return 2 in dimensions
@@ -96,11 +97,10 @@ _EXPECTED = {
 _ON_A_CHAIN = "Declare the variable as a Markov chain, which has that option."
 _HINTS = {
     "hidden": (
-        "Only a Markov or AR1 chain can be hidden. For one that choices move, add a LaggedAction, "
-        'and declare Markov(name, matrices, given=["lag"], hidden=True, first=[...]), with one '
-        "matrix for each action."
+        "Declare it as a Markov, AR1 or Controlled chain, a Stock, a Counter or a Trait, which can "
+        "be hidden."
     ),
-    "first": "Only a hidden Markov or AR1 chain has first probabilities. The data give the others.",
+    "first": "Only a hidden variable has first probabilities. The data give the others.",
     "given": "Use a Markov or Controlled chain, which can be given other variables, or a Rule.",
     "interpolate": _ON_A_CHAIN,
 }

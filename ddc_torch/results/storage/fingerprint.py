@@ -14,6 +14,7 @@ from ddc_torch.data.panel import Panel
 from ddc_torch.likelihood import Sample
 from ddc_torch.models import Model
 from ddc_torch.models.formula_probes import continuous_probes, mean_wages, shock_values
+from ddc_torch.parts.first_probabilities import entries_table
 from ddc_torch.parts.utility.flow_utility import Utility
 from ddc_torch.process.ergodic.moments import with_mixing_points
 
@@ -67,6 +68,10 @@ def probes(model: Model, panel: Panel) -> dict[str, np.ndarray]:
         weighted = term.log_density.clamp_min(-1e6) * weights
         sums_of.setdefault("outcomes or moves", theta.new_zeros(2, len(theta)))
         sums_of["outcomes or moves"] += torch.stack([weighted.sum(1), weighted.norm(dim=1)])
+    if (misreport := model.declaration.misreport) is not None:
+        law = entries_table(misreport)
+        entries = law(law.inputs(theta, model.names)).flatten().to(theta)
+        sums_of["probabilities of misreports"] = of_vector(entries)
     if model.space.levels is not None:
         sums_of["reachable states"] = of_vector(model.space.levels.to(theta) % 1009)
     if model.firms is not None:
@@ -90,7 +95,7 @@ def first_difference(saved: dict[str, np.ndarray], model: Model, panel: Panel) -
             return part
         if not (np.abs(present[part][0] - sums) <= tolerance * scale).all():
             return part
-    optional = ("outcomes or moves", "shocks", "basis")
+    optional = ("probabilities of misreports", "outcomes or moves", "shocks", "basis")
     return next((part for part in optional if part in present and part not in saved), None)
 
 

@@ -26,6 +26,7 @@ from ddc_torch.parts.recipe import (
     build_argument,
     build_shocks,
     build_variable,
+    describe_misreport,
     describe_shocks,
     describe_variable,
 )
@@ -151,7 +152,7 @@ def _describe_recipe(model: Model) -> dict[str, Any]:
     between = any(axis.interpolate for axis in model.space.axes)
     if type(model) not in (Model, LinearModel) or model.linear_utility is None or between:
         raise NotPlain
-    discount = model.declaration.discount
+    discount, misreport = model.declaration.discount, model.declaration.misreport
     if model.outcome_names or isinstance(discount, Formula):
         raise NotPlain
     slots, absent = model.linear_utility.slopes(model.theta), np.zeros((model.n_actions, 1, 1))
@@ -165,6 +166,7 @@ def _describe_recipe(model: Model) -> dict[str, Any]:
         "terminal": list(model.declaration.terminal),
         "reachable": _describe_reachable(model),
         **({} if discount is None else {"first_beta": discount.columns.starts["beta"]}),
+        **({} if misreport is None else {"misreport": describe_misreport(misreport)}),
         **({"firms": _describe_firms(model.space)} if isinstance(model.space, FirmSpace) else {}),
     }
 
@@ -219,6 +221,7 @@ def _follow_recipe(plain: dict[str, Any]) -> Model:
         reachable_from=reachable.get("from"),
         shocks=shocks,
         firms=Firms(**recipe["firms"]) if "firms" in recipe else None,
+        misreport=build_argument(recipe.get("misreport")),
     )
     return model
 

@@ -19,6 +19,7 @@ from ddc_torch.models import Model
 from ddc_torch.models.formula_probes import continuous_probes, law_values, mean_wages, shock_values
 from ddc_torch.models.frozen_parameters import frozen_copy
 from ddc_torch.models.stored_resolution import resolution_tensors
+from ddc_torch.operators import Operator
 from ddc_torch.operators.regression import Regression
 from ddc_torch.parts.states.properties import is_hidden
 from ddc_torch.results.storage.fingerprint import irregular_weights
@@ -132,7 +133,8 @@ def _model_content(model: Model) -> tuple[str, list[Tensor]]:
         with seeded_torch(0, model.origin.device):
             tensors += frozen_copy(model).flow(model.origin[None])
     firsts = (v.first for v in filter(is_hidden, model.declaration.states))
-    tensors += [first.to_dense() for first in firsts if first is not None]
+    matrices = (*firsts, model.declaration.misreport)
+    tensors += [matrix.to_dense() for matrix in matrices if isinstance(matrix, Operator)]
     if model.declaration.laws() or model.outcome_names:
         with seeded_torch(0, model.origin.device):
             tensors += law_values(frozen_copy(model), model.origin[None])

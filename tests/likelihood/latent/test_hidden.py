@@ -315,9 +315,6 @@ def test_slips(result):
         S.Markov("high", STICKY, hidden=True, first=[0.5, 0.6])
     with pytest.raises(ModelError, match="Only a hidden variable"):
         S.Markov("z", STICKY, first=[0.5, 0.5])
-    with pytest.raises(ModelError, match="may not read a hidden"):
-        states = [S.Rule("k", [0, 1], lambda x, a: x.h), S.Markov("h", STICKY, hidden=True)]
-        ddc.Model(states, 2, {"c": lambda x, a: a["1"]}, beta=0.9)
     with pytest.raises(ModelError, match=r"Use ddc\.Free"):
         drifting(S.Markov("high", torch.tensor(STICKY, requires_grad=True), hidden=True))
 
