@@ -182,7 +182,11 @@ class Result(EstimateWithErrors):
 
     @checked_call
     def plot_hidden(self, unit: Any) -> "Figure":
-        """Plot the probabilities of one unit's hidden values over time, above its choices."""
+        """Plot one unit's hidden variables over time, above its choices.
+
+        A stock, or a variable with over five numeric values, is shown as its mean with a 90% band.
+        Any other has a line for the probability of each value.
+        """
         from ddc_torch.results.reports import plots
 
         return plots.hidden(self, unit)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -12,12 +13,15 @@ from ddc_torch.estimation.equilibria.choice_fit import groups_along
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.single_run import MEASURES
 from ddc_torch.likelihood.observed.consecutive import active_players
+from ddc_torch.models import Model
 from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.results.prediction import choices_taken, predict
 from ddc_torch.results.reports.canvas import blank, in_panels, space_ticks
 from ddc_torch.results.reports.escaping import plot_label
 
 _MEASURES = dict(zip(MEASURES, ("θ", "π", "P", "Y (relative)", "inner residual"), strict=True))
+_MOST_LINES = 5
+_TAIL = 0.05
 
 
 def convergence(result: Estimate) -> Figure:
@@ -90,7 +94,7 @@ def fit(result: Estimate, by: str | None) -> Figure:
 
 
 def hidden(result: Estimate, unit: object) -> Figure:
-    """Plot the probabilities of the hidden values of the unit with this id, above its choices."""
+    """Plot the hidden variables of the unit with this id, above its choices."""
     model, selected = result._model, result.panel.unit_ids.isin([unit])
     if not model.space.hidden:
         raise OptionError("The model has no hidden variable. Declare one with hidden=True.")
@@ -102,6 +106,11 @@ def hidden(result: Estimate, unit: object) -> Figure:
     *panels, choices = figure.subplots(len(tables) + 1, sharex=True)
     beside = {"frameon": False, "fontsize": "small", "loc": "upper left", "bbox_to_anchor": (1, 1)}
     for axes, (name, table) in zip(panels, tables.items(), strict=True):
+        if _is_quantity(model, name):
+            _mean_with_band(axes, time, table)
+            axes.set(ylabel=plot_label(name))
+            axes.legend(**beside)
+            continue
         for value, probabilities in table.items():
             label = value if isinstance(value, str) else f"{value:g}"
             axes.plot(time, probabilities.to_numpy(), marker=".", label=plot_label(label))
@@ -110,7 +119,8 @@ def hidden(result: Estimate, unit: object) -> Figure:
     for player, chosen in enumerate(panel.action.numpy().T):
         shift = 0.3 * ((player + 0.5) / model.n_players - 0.5)
         label, colour = f"player {player + 1}", "0.2" if model.n_players == 1 else None
-        shown = np.where(active_players(panel, model)[:, player], chosen + shift, np.nan)
+        is_seen = active_players(panel, model)[:, player] & ~panel.unseen_actions[:, player]
+        shown = np.where(is_seen, chosen + shift, np.nan)
         choices.plot(time, shown, "o", markersize=4, label=label, color=colour)
     if model.n_players > 1:
         choices.legend(**beside)
@@ -121,6 +131,23 @@ def hidden(result: Estimate, unit: object) -> Figure:
         axes.spines[["top", "right"]].set_visible(False)
     panels[0].set_title(plot_label(f"{panel.column('unit')} {unit}"))
     return figure
+
+
+def _is_quantity(model: Model, name: str) -> bool:
+    """Say whether a hidden variable is a stock, or has too many numeric values for a line each."""
+    axis, space = model.space.axis(name), model.space
+    is_stock = name in space.names[: space.n_endogenous]
+    return axis.labels is None and axis.size > (2 if is_stock else _MOST_LINES)
+
+
+def _mean_with_band(axes: Axes, time: np.ndarray, probabilities: pd.DataFrame) -> None:
+    table = probabilities.sort_index(axis=1)
+    values, below = table.columns.to_numpy(float), table.to_numpy().cumsum(1)
+    low, high = (values[(below >= share).argmax(1)] for share in (_TAIL, 1 - _TAIL))
+    # A row before the unit's first known state may have no probabilities.
+    low, high = (np.where(np.isnan(below[:, -1]), np.nan, end) for end in (low, high))
+    axes.plot(time, table.to_numpy() @ values, marker=".", label="mean")
+    axes.fill_between(time, low, high, alpha=0.25, linewidth=0, label=f"{1 - 2 * _TAIL:.0%} band")
 
 
 def selection(table: pd.DataFrame, chosen: int | None) -> Figure:

@@ -326,3 +326,15 @@ def test_data_that_no_path_can_give_are_refused():
     frame = pd.DataFrame({"unit": 0, "time": range(3), "z": [0, 0, 1], "action": [0, 1, 0]})
     with pytest.raises(PanelError, match="no path of the hidden states"):
         model(ddc.Panel.from_frame(frame, unit="unit", time="time", action="action", model=model))
+
+
+@pytest.mark.filterwarnings("ignore:The hidden .high. explains too little")
+def test_a_variable_with_many_values_is_plotted_as_its_mean():
+    model = drifting(S.AR1("high", 0.8, 0.5, n=7, hidden=True))
+    result = ddc.estimate(model, ddc.simulate(model, 100, 8), init=model.theta)
+    axes, table = result.plot_hidden(3).axes[0], result.predict().hidden["high"].loc[3]
+    (line,), (band,) = axes.lines, axes.collections
+    np.testing.assert_allclose(line.get_ydata(), table @ table.columns.to_numpy())
+    below = table.iloc[0].cumsum()
+    ends = {y for x, y in band.get_paths()[0].vertices if x == 0}
+    assert ends == {below.index[below >= share][0] for share in (0.05, 0.95)}
