@@ -328,9 +328,9 @@ def test_data_that_no_path_can_give_are_refused():
         model(ddc.Panel.from_frame(frame, unit="unit", time="time", action="action", model=model))
 
 
-@pytest.mark.filterwarnings("ignore:The hidden .high. explains too little")
 def test_a_variable_with_many_values_is_plotted_as_its_mean():
     model = drifting(S.AR1("high", 0.8, 0.5, n=7, hidden=True))
+    model = model.with_parameters([[1.0, 1.0, 1.0, 1.5, 0.0, 2.0]])
     result = ddc.estimate(model, ddc.simulate(model, 100, 8), init=model.theta)
     axes, table = result.plot_hidden(3).axes[0], result.predict().hidden["high"].loc[3]
     (line,), (band,) = axes.lines, axes.collections
