@@ -56,7 +56,7 @@ class Problem:
         find_name(initial_state, INITIAL_STATES, "initial_state", OptionError)
         model, panel = keeping_basis(model), renumbered(panel, model)
         self.model, self.panel, self.initial_state = model, panel, initial_state
-        self.sample = Sample(model, panel)
+        self.sample = Sample(model, panel, initial_state=initial_state)
         require_lags(panel, model)
         require_start(model, self.stationary)
         require_all_values_reached(model, self.stationary)
@@ -116,7 +116,8 @@ class Problem:
     @property
     def needs_long_run(self) -> bool:
         """Whether that density affects the estimate. Held fixed, it cannot with one type."""
-        return self.fits_first_state or (self.stationary and self.model.is_mixture)
+        is_latent = self.model.is_mixture or self.sample.latent.sums_first_states
+        return self.fits_first_state or (self.stationary and is_latent)
 
     @cached_property
     def uniform(self) -> Beliefs:

@@ -12,6 +12,8 @@ from ddc_torch.likelihood.latent.fixed_posterior import FixedPosterior
 from ddc_torch.likelihood.latent.hidden_paths import HiddenPaths
 from ddc_torch.likelihood.latent.mixture import Latent, Mixture
 from ddc_torch.likelihood.latent.net_changes import NetChanges
+from ddc_torch.likelihood.lattice.choosing import lattice_for
+from ddc_torch.likelihood.lattice.sums import Lattice
 from ddc_torch.likelihood.observed.markets import MarketPeriods
 from ddc_torch.likelihood.observed.mismatches import renumbered, require_fitting
 from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
@@ -43,12 +45,21 @@ class Sample:
     the first states.
     """
 
-    def __init__(self, model: LikelihoodModel, panel: Observations, once: bool = False) -> None:
-        """A sample that is read just `once` skips the work that pays only when it is repeated."""
+    def __init__(
+        self,
+        model: LikelihoodModel,
+        panel: Observations,
+        once: bool = False,
+        initial_state: str = "conditional",
+    ) -> None:
+        """A sample that is read just `once` skips the work that pays only when it is repeated.
+
+        The `initial_state` matters only where a unit's first row does not show its whole state.
+        """
         require_float64(model.origin)
         require_fitting(model, panel := renumbered(panel, model))
         self._model, self.panel, self.shocks = model, panel, model.shocks
-        self.latent = _latent(model, panel)
+        self.latent = lattice_for(model, panel, initial_state) or _latent(model, panel)
         self.sites = ObservationIndex(model, self.latent.rows, once)
         self.choices = self.latent.choice_counts(self.sites)
         self.seen: SeenChoices | None = None
@@ -72,14 +83,20 @@ class Sample:
         """The layout and the law of the hidden state variables, if the model has any."""
         return self.latent if isinstance(self.latent, HiddenPaths) else None
 
+    @property
+    def lattice(self) -> Lattice | None:
+        """The graph of the ways to complete the panel, if the likelihood sums over one."""
+        return self.latent if isinstance(self.latent, Lattice) else None
+
     @cached_property
     def sources(self) -> list[Source]:
         """The sources of the terms that read θ directly: transitions and outcomes."""
         with outside_transforms():
             rows = self.latent.rows
-            moves = [*move_sources(self._model, rows), *continuous_sources(self._model, rows)]
+            seen = () if self.latent.has_moves else (move_sources, continuous_sources)
+            moves = [source for sources in seen for source in sources(self._model, rows)]
             moves += [] if self.panel.firm is None else [_orders(self._model, rows)]
-        latent = self.latent.sources()
+            latent = self.latent.sources()
         return [*moves, *outcome_sources(self._model, self.latent.rows), *latent]
 
     @cached_property

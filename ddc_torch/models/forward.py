@@ -64,7 +64,8 @@ def unit_logliks(
         model = following(model, panel.exact, initial_state in FROM_LONG_RUN)
     if model.features_change:
         model.linear_utility = None
-    sample, theta = Sample(model, panel, once=True), model.constraints.apply(model.theta)
+    first = "stationary" if initial_state in FROM_LONG_RUN else initial_state
+    sample, theta = Sample(model, panel, True, first), model.constraints.apply(model.theta)
     if initial_state in FROM_LONG_RUN:
         sample.first.require_recurrent(model.recurrent_states())
     require_start(model, initial_state in FROM_LONG_RUN)

@@ -21,7 +21,7 @@ from ddc_torch.likelihood.latent.forward_backward import Paths
 from ddc_torch.likelihood.latent.mixture import Latent, Mixture, RowWeights
 from ddc_torch.likelihood.latent.nodes import Nodes
 from ddc_torch.likelihood.latent.path_sums import PathSums
-from ddc_torch.likelihood.observed.counts import ChoiceCounts
+from ddc_torch.likelihood.observed.counts import ChoiceCounts, RowCounts
 from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
 from ddc_torch.likelihood.observed.sites import ObservationIndex
 from ddc_torch.likelihood.terms.base import Term
@@ -139,25 +139,10 @@ class HiddenPaths(Latent):
         return states[:, : self.panel.n_units].flatten()
 
     def choice_counts(self, sites: ObservationIndex) -> ChoiceCounts:
-        return _NodeCounts(self.panel, sites, self.nodes.in_order(sites.cell))
+        return RowCounts(self.panel, sites, self.nodes.in_order(sites.cell))
 
     def sources(self) -> list[Source]:
         return [self.chain]
 
     def loses_information(self, types_known: bool) -> bool:
         return True
-
-
-class _NodeCounts(ChoiceCounts):
-    """The choices with nodes in the place of units. A node has one choice of each player."""
-
-    has_matrices = False
-
-    def sums(self, cells: Tensor) -> Tensor:
-        return self.by_row(cells)
-
-    def counts(self, weights: Tensor) -> Tensor:
-        counts = weights.new_zeros(len(weights), *self.sites.cell_shape).flatten(1)
-        for of_player in self.cell.T:
-            counts.scatter_add_(1, of_player.expand(len(weights), -1), weights)
-        return counts

@@ -265,10 +265,18 @@ class Latent:
     held_parameters: Sequence[str] = ()
     """The parameters about which the sum says nothing, so that an M-step must not move them."""
 
+    has_moves: ClassVar[bool] = False
+    """Whether its own `sources` hold the variables' transitions, which `rows` then do not show."""
+
     def __init__(self, panel: Observations) -> None:
         self.panel = panel
         self.rows = panel
         """The rows at which the terms are evaluated: one for each way to complete a panel's row."""
+
+    @property
+    def sums_first_states(self) -> bool:
+        """Whether it needs the long run to weigh first states that are not seen in full."""
+        return False
 
     def first_states(self) -> Tensor:
         """Return the state of each entry of a term that comes first, on the CPU."""

@@ -119,3 +119,18 @@ class ChoiceCounts:
         offsets = np.append(panel.first_rows.numpy() * self.cell.shape[1], n_choices)
         entries = (np.ones(n_choices), sites.cell.numpy().ravel(), offsets)
         return scipy.sparse.csr_array(entries, shape=(panel.n_units, math.prod(sites.cell_shape)))
+
+
+class RowCounts(ChoiceCounts):
+    """The choices with single rows in the place of units, as sums over paths need them."""
+
+    has_matrices = False
+
+    def sums(self, cells: Tensor) -> Tensor:
+        return self.by_row(cells)
+
+    def counts(self, weights: Tensor) -> Tensor:
+        counts = weights.new_zeros(len(weights), *self.sites.cell_shape).flatten(1)
+        for of_player in self.cell.T:
+            counts.scatter_add_(1, of_player.expand(len(weights), -1), weights)
+        return counts

@@ -38,7 +38,13 @@ class LikelihoodModel(Protocol):
     type_covariates: tuple[str, ...]
 
     @property
+    def n_types(self) -> int: ...
+
+    @property
     def is_game(self) -> bool: ...
+
+    @property
+    def is_mixture(self) -> bool: ...
 
     @property
     def shocks(self) -> Shocks: ...
@@ -121,6 +127,25 @@ class Observations(Unchanging):
     def owners(self) -> tuple[np.ndarray, int]:
         """The unit or node that each row's densities are summed into, and how many there are."""
         return self.unit.numpy(), self.n_units
+
+    @property
+    def has_alternatives(self) -> bool:
+        """Whether several of its rows are ways to complete one row of a panel."""
+        return self.n_copies > 1
+
+    @cached_property
+    def alternative_to(self) -> np.ndarray:
+        """The number of the panel's row that each one completes."""
+        return np.arange(self.n_rows) % (self.n_rows // self.n_copies)
+
+    @property
+    def were_asked(self) -> np.ndarray:
+        """Whether each row is so complete that an empty outcome in it is one that did not exist."""
+        return np.ones(self.n_rows, bool)
+
+    def in_some_alternative(self, marks: np.ndarray) -> np.ndarray:
+        """Mark all ways to complete a row if one of them is marked."""
+        return np.asarray(np.bincount(self.alternative_to, marks)[self.alternative_to] > 0)
 
     @property
     def n_units(self) -> int:

@@ -36,8 +36,8 @@ def decided_by_hidden(
     possible = np.ones_like(absent)
     if absent.any() and (allowed := model.allowed_at(copies.state, copies.exact)) is not None:
         possible = allowed.cpu().gather(1, copies.action.T[:, None]).all(0)[0].numpy()
-    lacks, has = ((possible & side).reshape(copies.n_copies, -1) for side in (absent, ~absent))
-    return np.tile(lacks.any(0) & has.any(0), copies.n_copies)
+    lacks, has = (copies.in_some_alternative(possible & side) for side in (absent, ~absent))
+    return np.asarray(lacks & has)
 
 
 class EmptyCells(KnownDensity):

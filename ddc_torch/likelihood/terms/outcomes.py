@@ -81,12 +81,12 @@ def outcome_sources(model: LikelihoodModel, panel: Observations) -> Iterator[Sou
             empty, sources = np.isnan(panel.outcomes[rows.name].numpy()), list[Source]()
             empty |= rows.gone
             absent = np.zeros_like(empty)
-            if panel.n_copies > 1 and (absent := without_outcome(model, rows)).any():
+            if panel.has_alternatives and (absent := without_outcome(model, rows)).any():
                 telling = empty & ~absent & ~rows.gone & decided_by_hidden(model, panel, absent)
-                if telling.any():
+                if (telling := telling & panel.were_asked).any():
                     sources.append(EmptyCells(model, panel, rows.name, np.flatnonzero(telling)))
                 # A value where no hidden value has the outcome is an error, as in any model.
-                absent &= ~np.tile(absent.reshape(panel.n_copies, -1).all(0), panel.n_copies)
+                absent &= panel.in_some_alternative(~absent)
             if isinstance(rows, FirmRows):
                 _require_known_rivals(model, panel, rows, ~empty)
             if len(seen := np.flatnonzero(~empty)):
@@ -152,7 +152,7 @@ class Outcomes(Source):
         It leaves out a hidden value that cannot give the row's outcome at θ, if another can.
         """
         other, items = copy.copy(self), torch.arange(len(self.rows), device="cpu")
-        if self.panel.n_copies > 1:
+        if self.panel.has_alternatives:
             log = self.logs(theta)[0]
             items = items[~((log[0] <= LOG_FLOOR) & (self._best(log) > LOG_FLOOR)).cpu()]
         items = items[:: max(1, len(items) // count)]
@@ -231,7 +231,7 @@ class Outcomes(Source):
                 "first values in parameters={name: value}, or use theta.log_sigma.exp(). Where "
                 "the outcome does not exist, leave the column empty."
                 + " Under a hidden value that has no such outcome, let its scale be exactly 0."
-                * (self.panel.n_copies > 1)
+                * self.panel.has_alternatives
             )
         if not check_or_defer(possible := self._best(log) > UNAVAILABLE):
             raise PanelError(
@@ -296,8 +296,12 @@ class Outcomes(Source):
 
     def _best(self, log: Tensor) -> Tensor:
         """Return each item's highest log density over the types and the hidden values."""
-        copies = self.panel.n_copies
-        return log.reshape(len(log) * copies, -1).amax(0).repeat(copies)
+        best = log.amax(0)
+        if not self.panel.has_alternatives:
+            return best
+        rows = sent(torch.from_numpy(self.panel.alternative_to)[self.rows], log.device)
+        highest = best.new_zeros(int(self.panel.alternative_to.max()) + 1)
+        return highest.scatter_reduce(0, rows, best, "amax", include_self=False)[rows]
 
     def place(self, marks: Tensor) -> str:
         """Describe the first row with a marked item, in the user's terms."""

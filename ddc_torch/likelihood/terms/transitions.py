@@ -3,10 +3,12 @@
 It covers the variables whose transition Q is estimated, or depends on a hidden variable.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -14,7 +16,7 @@ from ddc_torch.errors import PanelError
 from ddc_torch.likelihood.observed.consecutive import Draws, draws_of, follows
 from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
 from ddc_torch.likelihood.terms.direct import Density, KnownDensity, Source
-from ddc_torch.operators import Operator
+from ddc_torch.operators import Identity, Operator, Sparse
 from ddc_torch.parts.parameters.parametric_tables import ParametricTable
 from ddc_torch.parts.parameters.table_derivatives import Derivatives
 from ddc_torch.parts.states import Variable
@@ -23,6 +25,7 @@ from ddc_torch.parts.states.estimated_transitions import Estimated
 from ddc_torch.parts.states.properties import is_continuous, is_given, is_hidden, laws_of, name_of
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
 from ddc_torch.support.device_transfers import check_or_defer
+from ddc_torch.support.memory_limits import require_memory
 
 RAREST = 1e-290
 """The probability that stands in for zero, so that every move has a logarithm."""
@@ -55,6 +58,30 @@ def move_sources(model: LikelihoodModel, panel: Observations) -> Iterator[Source
                 yield KnownDensity(panel, rows[~estimated], logs, model.origin.device)
 
 
+def entry_table(model: LikelihoodModel, operator: Operator) -> scipy.sparse.csr_array:
+    """Return a transition's possible moves, with their probabilities or their numbers from 1."""
+    if isinstance(operator, Estimated):
+        table = operator.numbered()
+        if operator.law.is_checked:
+            table.data *= _are_positive(model, operator)[table.data]
+    elif isinstance(operator, Identity | Sparse):
+        is_sparse = isinstance(operator, Sparse)
+        table = operator.to_scipy() if is_sparse else scipy.sparse.eye_array(operator.shape[0])
+    else:
+        job = f"Listing the moves between {operator.shape[1]:,} values"
+        require_memory(3.0 * math.prod(operator.shape), job, "Declare its variables one by one.")
+        table = operator.to_dense().detach().cpu().numpy()
+    table = scipy.sparse.csr_array(table, copy=True)
+    table.eliminate_zeros()
+    return table
+
+
+def _are_positive(model: LikelihoodModel, operator: Estimated) -> np.ndarray:
+    """A function gives every entry of its matrix, also those that are always zero."""
+    first = operator.law.inputs(model.constraints.apply(model.origin[None]), model.names)
+    return np.append(False, ~operator.law.lasting_zeros(first).numpy())
+
+
 def _taken(
     model: LikelihoodModel, panel: Observations, draws: Draws
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -66,10 +93,7 @@ def _taken(
     if isinstance(operator, Estimated):
         entries = operator.numbered()[draws.old, draws.new]
         if operator.law.is_checked and panel.allows_jumps(name):
-            # A function gives every entry of its matrix, also those that are always zero.
-            first = operator.law.inputs(model.constraints.apply(model.origin[None]), model.names)
-            positive = np.append(False, ~operator.law.lasting_zeros(first).numpy())
-            entries = entries * positive[entries]
+            entries = entries * _are_positive(model, operator)[entries]
     else:
         entries = entries_of(operator, draws.old, draws.new)
     possible = np.tile(entries.reshape(panel.n_copies, -1).any(0), panel.n_copies)
@@ -119,7 +143,7 @@ class ObservedTransitions(Source):
         # The tails of a normal may underflow at its first values, and still be found.
         if (
             (law.is_checked or law.columns.simplexes)
-            and self.panel.n_copies == 1
+            and not self.panel.has_alternatives
             and not check_or_defer(possible := log.amax(0) > np.log(RAREST) + 1)
         ):
             rows = self.rows[~possible.cpu()[self.items]].numpy() + 1

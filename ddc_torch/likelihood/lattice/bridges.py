@@ -1,0 +1,168 @@
+"""The sum over exogenous variables that are missing for one period, without listing their values.
+
+    Σ_z P(a | l, z) Π_k F_k(z_k | before) F_k(after | z_k)
+
+The weights are a product over the variables k. With z cut into a left and a right half, the sum
+is leftᵀ P right, so that one matrix product serves many gaps. Such a sum is a *bridge*.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddc_torch.likelihood.lattice.labels import Ints, examples, labels
+from ddc_torch.likelihood.lattice.movers import Mover, Movers
+from ddc_torch.likelihood.lattice.timeline import Timeline
+from ddc_torch.likelihood.observed.sites import picked
+from ddc_torch.operators import Identity
+from ddc_torch.support.device_transfers import sent
+from ddc_torch.support.memory_limits import require_memory
+
+_FEWEST_VALUES, _MOST_VALUES = 12, 512
+"""A bridge pays from so many joint values, and takes variables with at most so many each."""
+_MOST_IN_A_BLOCK, _PIECE = 256, 2**19
+
+
+def bridged_movers(movers: Movers, timeline: Timeline) -> list[Mover]:
+    """Return the variables that move by themselves, and move nothing else."""
+    causes = {axis.name for mover in movers for axis in mover.given}
+    free = [
+        mover
+        for mover in movers
+        if mover.is_autonomous
+        and not isinstance(mover.operators[0], Identity)
+        and mover.size <= _MOST_VALUES
+        and not any(axis.hidden or axis.name in causes for axis in mover.axes)
+        and not timeline.panel.allows_jumps(mover.name)
+    ]
+    pays = math.prod(mover.size for mover in free) >= _FEWEST_VALUES
+    return free if pays and not movers.rules_read_chains else []
+
+
+def bridged_periods(movers: Sequence[Mover], timeline: Timeline, with_rows: bool) -> Ints:
+    """Number the distinct values around the periods that lack all these variables; else give −1."""
+    numbers = np.full(len(timeline.row), -1)
+    if not movers:
+        return numbers
+    seen = timeline.seen[:, [column for mover in movers for column in mover.columns]]
+    whole, linked = (seen >= 0).all(1), timeline.leads_on
+    alone = (seen < 0).all(1) & np.roll(whole & linked, 1) & np.roll(whole, -1) & linked
+    periods = np.flatnonzero(alone & (timeline.extras == 0) & (with_rows | ~timeline.is_row))
+    sizes = [size for mover in movers for size in mover.sizes]
+    ends = (np.ravel_multi_index(tuple(seen[periods + step].T), sizes) for step in (-1, 1))
+    numbers[periods] = labels(*ends)
+    return numbers
+
+
+class Bridges:
+    """A lattice's bridges. Those of one *kind* differ only in the values around them."""
+
+    def __init__(
+        self, movers: Sequence[Mover], timeline: Timeline, periods: Ints, kinds: Ints
+    ) -> None:
+        """Each bridge spans one of the `periods`, and has one of the `kinds`, counted from 0."""
+        self.movers, device, sizes = movers, timeline.model.origin.device, np.bincount(kinds)
+        products = np.cumprod([1, *(mover.size for mover in movers)])
+        self._cut = int((products**2 <= products[-1]).sum()) - 1
+        self.shape = (
+            len(sizes),
+            int(products[self._cut]),
+            int(products[-1] // products[self._cut]),
+        )
+        job = f"The sum over {products[-1]:,} values in each of {len(periods):,} gaps"
+        require_memory(3.0 * len(periods) * sum(self.shape[1:]), job, "Use fewer grid points.")
+        # Blocks of one size, each of one kind, make the products one batch.
+        width = int(np.clip(len(kinds) // (4 * len(sizes)), 1, _MOST_IN_A_BLOCK))
+        n_blocks, order = -(-sizes // width), kinds.argsort(kind="stable")
+        place = np.empty_like(kinds)
+        padding = (n_blocks.cumsum() - n_blocks) * width - (sizes.cumsum() - sizes)
+        place[order] = np.arange(len(kinds)) + padding[kinds[order]]
+        padded = np.full(n_blocks.sum() * width, periods[0])
+        padded[place] = periods
+        self._left, self._right = (
+            sent(_weights(half, timeline, padded), device).unflatten(0, (-1, width))
+            for half in (movers[: self._cut], movers[self._cut :])
+        )
+        self._place, self._kind = (
+            sent(torch.from_numpy(each), device)
+            for each in (place, np.arange(len(sizes)).repeat(n_blocks))
+        )
+
+    @staticmethod
+    def steps(movers: Sequence[Mover]) -> Ints:
+        """Return what each joint value of the variables adds to a state's number."""
+        total = np.zeros(1, np.int64)
+        for axis in (axis for mover in movers for axis in mover.axes):
+            stride = movers[0].model.space.stride(axis.name)
+            total = (total[:, None] + stride * np.arange(axis.size)).ravel()
+        return total
+
+    def __call__(self, table: Tensor) -> Tensor:
+        """Sum a table (..., kinds × values) with each bridge's weights: (..., bridges)."""
+        columns = table.reshape(-1, *self.shape).permute(1, 3, 0, 2).flatten(2)
+        parts = []
+        for kind, left, right in self._pieces(columns.shape[2], self._kind):
+            inner = (right @ columns[kind]).unflatten(2, (-1, self.shape[1]))
+            parts.append((inner * left[:, :, None]).sum(3))
+        sums = picked(torch.cat(parts).flatten(0, 1).T, self._place)
+        return sums.view(*table.shape[:-1], -1)
+
+    def adjoint(self, weights: Tensor) -> Tensor:
+        """Add up the bridges' weights so many times, from (types, bridges) to the table."""
+        (n_kinds, n_left, n_right), n_types = self.shape, len(weights)
+        total = weights.new_zeros(n_kinds, n_types * n_left, n_right)
+        for kind, weight, left, right in self._pieces(
+            n_types * n_left, self._kind, self._in_blocks(weights)
+        ):
+            total.index_add_(0, kind, (weight[..., None] * left[:, :, None]).flatten(2).mT @ right)
+        return total.view(n_kinds, n_types, -1).transpose(0, 1).flatten(1)
+
+    def marginals(self, table: Tensor, weights: Tensor) -> Iterator[tuple[str, Tensor]]:
+        """Yield each axis with its values' terms, (bridges, values), summed over weighted types."""
+        tables, blocks = table.unflatten(1, self.shape), self._in_blocks(weights)
+        on_left, on_right = torch.zeros_like(self._left), torch.zeros_like(self._right)
+        for kind, weight, of_left, of_right, left, right in self._pieces(
+            self.shape[2], self._kind, blocks, on_left, on_right
+        ):
+            for of_type, matrices in zip(weight.split(1, 2), tables[:, kind], strict=True):
+                of_left += of_type * left * (right @ matrices.mT)
+                of_right += of_type * right * (left @ matrices)
+        halves = (self.movers[: self._cut], self.movers[self._cut :])
+        for movers, terms in zip(halves, (on_left, on_right), strict=True):
+            axes, terms = (
+                [a for mover in movers for a in mover.axes],
+                terms.flatten(0, 1)[self._place],
+            )
+            for k, axis in enumerate(axes):
+                slower = math.prod(each.size for each in axes[:k])
+                yield axis.name, terms.unflatten(1, (slower, axis.size, -1)).sum((1, 3))
+
+    def _in_blocks(self, weights: Tensor) -> Tensor:
+        padded = weights.new_zeros(math.prod(self._left.shape[:2]), len(weights))
+        return padded.index_copy_(0, self._place, weights.T).unflatten(0, self._left.shape[:2])
+
+    def _pieces(self, n_columns: int, *others: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        """Yield so many blocks at a time that their products stay in the cache."""
+        most = _PIECE if self._left.is_cpu else 64 * _PIECE
+        size = max(1, most // (n_columns * max(self._left.shape[1], self.shape[2])))
+        return zip(*(t.split(size) for t in (*others, self._left, self._right)), strict=True)
+
+
+def _weights(movers: Sequence[Mover], timeline: Timeline, periods: Ints) -> Tensor:
+    """Return the probability of each joint value and the next, given the last: (periods, values)."""
+    joint = torch.ones(len(periods), 1, dtype=torch.float64, device="cpu")
+    for mover in movers:
+        before, after = (mover.position(timeline.seen[periods + step]) for step in (-1, 1))
+        matrix = mover.table.toarray()[:-1]
+        own = torch.from_numpy(matrix[before] * matrix.T[after])
+        joint = (joint[:, :, None] * own[:, None]).flatten(1)
+    return joint
+
+
+def representative_periods(numbers: Ints) -> Ints:
+    """Return one period for each number that `bridged_periods` gave."""
+    periods = np.flatnonzero(numbers >= 0)
+    return periods[examples(numbers[periods])]

@@ -1,0 +1,47 @@
+"""The lattice that a model and a panel need, if they need one."""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+
+from ddc_torch.errors import PanelError
+from ddc_torch.likelihood.lattice.frontier import TooLarge
+from ddc_torch.likelihood.lattice.gaps import gap_lengths, has_unseen_states, obstacle, sums_gaps
+from ddc_torch.likelihood.lattice.sums import Lattice
+from ddc_torch.likelihood.lattice.timeline import Timeline
+from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
+from ddc_torch.support.torch_modes import outside_transforms
+
+MOST_EDGES, _MOST_UNASKED, _EDGES_IN_A_ROW = 3e7, 1e7, 20
+"""A Newton step takes about a tenth of a second for each million edges and type."""
+
+
+@outside_transforms()
+def lattice_for(model: LikelihoodModel, panel: Observations, initial_state: str) -> Lattice | None:
+    """Build it, or refuse. Where the user did not ask for it, leave out gaps that are too long."""
+    has_unseen, has_gaps = has_unseen_states(model, panel), sums_gaps(model, panel)
+    if not (has_unseen or has_gaps):
+        return None
+    is_required, extra = has_unseen or panel.missing == "integrate", _EDGES_IN_A_ROW * panel.n_rows
+    if (cause := obstacle(model, panel)) and is_required:
+        raise PanelError(f"what this panel does not show cannot be summed over. {cause}.")
+    if is_required and panel.missing == "skip" and gap_lengths(model, panel).any():
+        raise PanelError(
+            'the state after a gap is not seen in this model, so missing="skip" cannot take it as '
+            "given. Leave that option out."
+        )
+    if is_required:
+        return Lattice(Timeline(model, panel, initial_state, math.inf), MOST_EDGES + extra)
+    for longest in () if cause else _limits(model, panel):
+        with suppress(TooLarge):
+            return Lattice(Timeline(model, panel, initial_state, longest), _MOST_UNASKED + extra)
+    return None
+
+
+def _limits(model: LikelihoodModel, panel: Observations) -> list[int]:
+    """List the longest gaps to try. A hidden chain cannot begin anew after one that is left out."""
+    lengths = np.unique(gap_lengths(model, panel))[1:]
+    longest = int(lengths[-1])
+    shorter = [int(lengths[lengths <= most][-1]) for most in (2, 1) if lengths[0] <= most < longest]
+    return [longest] if model.space.hidden else [*dict.fromkeys([longest, *shorter])]

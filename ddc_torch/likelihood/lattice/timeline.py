@@ -1,0 +1,117 @@
+"""A panel's periods one by one, also those within its gaps, with all that each one shows."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ddc_torch.errors import PanelError
+from ddc_torch.likelihood.lattice.gaps import cause_of_bias, gap_lengths
+from ddc_torch.likelihood.lattice.labels import Ints, Mask, examples, labels, ranges
+from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
+from ddc_torch.likelihood.observed.seen_choices import paying_actions
+from ddc_torch.likelihood.terms.first_state import STATIONARY
+from ddc_torch.likelihood.terms.transitions import entry_table
+
+
+class Timeline:
+    """The periods of all units, in the panel's order. What a period does not show is −1."""
+
+    def __init__(
+        self, model: LikelihoodModel, panel: Observations, initial_state: str, longest: float
+    ) -> None:
+        """Gaps of more than `longest` periods are left out."""
+        self.model, self.panel, space = model, panel, model.space
+        self.is_stationary = initial_state in STATIONARY
+        rows = _rows_used(model, panel, initial_state)
+        begins = np.append(True, np.diff(panel.unit.numpy()[rows]) != 0)
+        gaps = gap_lengths(model, panel)[rows] * ~begins
+        summed = gaps * (gaps <= longest)
+        self.before, owner = ranges(-summed, summed + 1)
+        """How many periods later the next row is, as a number that is 0 for a row, or negative."""
+        self.row = rows[owner]
+        """The period's row of the panel, or the one that ends its gap."""
+        self.is_row, self.unit = self.before == 0, panel.unit.numpy()[self.row]
+        self.is_first = begins[owner]
+        self.leads_on = np.append(~(begins | (gaps > longest))[owner][1:], False)
+        """Whether the next period follows this one."""
+        self.n_gaps, self.n_left_out = int((summed > 0).sum()), int((gaps > longest).sum())
+        shown = [space.position(name, panel.state).numpy() for name in space.names]
+        cells = np.column_stack([*shown, panel.action.numpy()])
+        cells[:, [k for k, axis in enumerate(space.axes) if axis.hidden]] = -1
+        if panel.unseen is not None:
+            cells[panel.unseen.numpy()] = -1
+        cells = np.where(self.is_row[:, None], cells[self.row], -1)
+        self.seen, self.report = cells[:, : len(shown)], cells[:, len(shown) :]
+        is_true = model.declaration.misreport is None
+        self.action = self.report if is_true else np.full_like(self.report, -1)
+        self.is_known: Mask = (self.seen >= 0).all(1)
+        """Whether it shows the whole state."""
+        self.first = np.flatnonzero(self.is_known | ~np.roll(self.leads_on, 1))
+        """The first period of each segment."""
+        self.length = np.diff(self.first, append=len(self.row))
+
+    @cached_property
+    def extras(self) -> Ints:
+        """A number from 1 for what else a period shows: its offers, reports and outcomes."""
+        model, panel = self.model, self.panel
+        if panel.exact or model.declaration.outcomes or model.declaration.wage_columns:
+            return np.asarray((self.row + 1) * self.is_row)
+        columns = [] if panel.offered is None else [*panel.offered.numpy()[self.row].T]
+        columns += [] if model.declaration.misreport is None else [*self.report.T]
+        return (labels(*columns) + 1) * self.is_row if columns else np.zeros_like(self.row)
+
+    @cached_property
+    def options(self) -> tuple[Ints, Mask]:
+        """Each period's kind, and for each kind the action profiles that fit what it shows."""
+        model, panel, moves = self.model, self.panel, self.model.declaration.moves()
+        paid = [
+            (player, names, ~np.isnan(panel.outcomes[column].numpy()[self.row]) & self.is_row)
+            for player, column, names in paying_actions(model)
+            if column in panel.outcomes
+        ]
+        offered = np.zeros((len(self.row), 0), bool)
+        if panel.offered is not None:
+            offered = panel.offered.numpy()[self.row] | ~self.is_row[:, None]
+        kind = labels(self.leads_on, *self.report.T, *offered.T, *(each[2] for each in paid))
+        some, n_actions = examples(kind), len(model.actions)
+        explains = np.eye(n_actions, dtype=bool)
+        if (misreport := model.declaration.misreport) is not None:
+            explains = entry_table(model, misreport).toarray() > 0
+        fits = np.vstack([explains.T, np.ones(n_actions, bool)])[self.report[some]]
+        if offered.size:
+            fits &= offered[some].reshape(fits.shape)
+        for player, names, has_wage in paid:
+            fits[:, player] &= np.isin(model.actions, names) | ~has_wage[some, None]
+        by_player = fits[:, np.arange(model.n_players)[:, None], moves.profiles]
+        return kind, by_player.all(1) & (moves.goes_on | ~self.leads_on[some, None])
+
+    def refuse(self, first: int, period: int, count: int) -> PanelError:
+        """Return the error for data that cannot be followed from one period to a later one."""
+        panel, start, end = self.panel, int(self.row[first]), int(self.row[period])
+        where = panel.place(end, f"; {count:,} such stretches" * (count > 1))
+        stretch = f"leads from row {panel.row_labels[start]} to" if end > start else "gives"
+        return PanelError(
+            f"no path of the model {stretch} {where}, whatever the data do not show. Correct those "
+            "rows, or let the model make that move. A variable that may jump goes in jumps=."
+        )
+
+
+def _rows_used(model: LikelihoodModel, panel: Observations, initial_state: str) -> Ints:
+    """Leave out the rows before a unit's first known state, unless they are to be summed over."""
+    every, first = np.arange(panel.n_rows), panel.first_rows.numpy()
+    if initial_state in STATIONARY or not panel.unseen_states[first].any():
+        return every
+    assert panel.unseen is not None
+    never = panel.unseen.numpy()[first, : len(model.space.axes)].all(0)
+    # A later state would tell of the type, or might never be known.
+    matters = cause_of_bias(model) is not None or model.declaration.misreport is not None
+    if initial_state == "conditional" and matters and not never.any():
+        return every
+    known = panel.first_known_rows[panel.unit.numpy()]
+    if (known < 0).all():
+        raise PanelError(
+            f"no row shows the whole state, as {model.space.names[int(never.argmax())]!r} is "
+            f'missing, so initial_state="{initial_state}" has nothing to condition on. Give it in '
+            'each unit\'s first row, or use initial_state="stationary_ml".'
+        )
+    return every[(known >= 0) & (every >= known)]
