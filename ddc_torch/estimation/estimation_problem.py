@@ -83,7 +83,7 @@ class Problem:
         width = model.n_types * (len(model.names) + 1 + len(model.type_covariates))
         job = f"Fitting {model.n_types:,} type(s) to {panel.n_units:,} units"
         needed = width * (8 * width + 3 * panel.n_units)
-        needed += 6 * width * len(self.sample.choices.cell) * bool(model.space.hidden)
+        needed += (1 if self.sample.lattice else 6) * width * self.sample.n_nodes
         require_memory(needed, job, "Use fewer types or units.", model.origin.device)
         if self.stationary:
             self.sample.first.require_recurrent(model.recurrent_states())

@@ -139,7 +139,7 @@ def renamed_weights(mixture: Mixture, order: Tensor) -> tuple[Tensor, Tensor, Te
 def in_order(fit: Fit) -> Fit:
     """Return the fit with its hidden values by falling share, as far as the model allows."""
     model = fit.problem.model
-    if not (model.space.hidden and fit.converged):
+    if fit.problem.sample.hidden is None or not fit.converged:
         return fit
     for _ in model.space.hidden:
         tried = (renamed(fit, order) for order in falling_orders(fit.mixture, model))

@@ -81,6 +81,11 @@ def plan(
     start = as_start(init, model, method)
     check_shocks_identified(problem)
     is_statewise = isinstance(start, starts.Frequency | starts.Sieve | starts.NeuralSieve)
+    if model.declaration.misreport is not None and is_statewise:
+        raise OptionError(
+            f"The start {start.name} estimates choice probabilities state by state, and reports "
+            'do not show the true choices. Use init="auto", without steps.'
+        )
     if model.space.hidden and is_statewise:
         raise OptionError(
             f"The start {start.name} estimates choice probabilities state by state, and the data "

@@ -5,6 +5,7 @@ import torch
 from ddc_torch.data.frequencies import has_whole_weights, looks_counted
 from ddc_torch.data.panel import Panel
 from ddc_torch.estimation.estimated import Estimate
+from ddc_torch.likelihood.lattice.gaps import is_incomplete
 
 _FEW_UNITS, _FEW_EFFECTIVE = 30, 15
 """Normal 95% intervals cover about 94% with the first number of units, and 92% with the second."""
@@ -15,7 +16,7 @@ def sample_caution(estimate: Estimate, kind: object) -> str | None:
     panel = estimate.panel
     if kind in ("hessian", "bhhh") and (inflated := _weights_as_counts(panel)) is not None:
         return inflated
-    if kind == "hessian" or (kind == "bhhh" and not estimate._model.is_mixture):
+    if kind == "hessian" or (kind == "bhhh" and not is_incomplete(estimate._model, panel)):
         return None
     if (counted := counted_cells(panel)) is not None:
         return None if kind == "bhhh" else counted

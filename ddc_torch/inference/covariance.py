@@ -20,6 +20,7 @@ from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.inference.cautions import without_scores
 from ddc_torch.inference.information import Information
 from ddc_torch.inference.parameters import AT_BOUND, ParameterLayout, ParameterRow
+from ddc_torch.likelihood.lattice.gaps import is_incomplete
 
 KINDS = ("sandwich", "hessian", "bhhh")
 
@@ -71,7 +72,8 @@ def covariance(info: Information, layout: ParameterLayout, kind: str) -> Tensor:
 
     meat = omega
     if kind != "hessian":
-        panel, by_unit = layout.panel, kind == "sandwich" or layout.model.is_mixture
+        panel = layout.panel
+        by_unit = kind == "sandwich" or is_incomplete(layout.model, panel)
         grouped = kind == "sandwich" and panel.cluster is not None
         n_units, noun = (panel.n_clusters, "clusters") if grouped else (panel.sample_size, "units")
         if by_unit and n_units <= len(bread):

@@ -24,6 +24,7 @@ from ddc_torch.inference.parameters import ParameterLayout
 from ddc_torch.inference.scores import clustered
 from ddc_torch.inference.sensitivity import Sensitivity
 from ddc_torch.likelihood import Design, DirectTerm, Term, build_likelihood
+from ddc_torch.likelihood.lattice.gaps import is_incomplete
 from ddc_torch.likelihood.terms.first_state import FirstState
 from ddc_torch.likelihood.terms.outcomes import Outcomes
 from ddc_torch.support.memory_limits import within_memory
@@ -125,7 +126,7 @@ def information(estimate: Estimate) -> Information:
         basis, centring = metric.centred((basis @ evening).T).T, torch.linalg.inv(evening)
     by_unit = basis.T @ pseudo.unit_scores
     by_cluster, by_row = clustered(sample, by_unit), sample.units.weighted(by_unit) @ by_unit.T
-    if not problem.model.is_mixture:
+    if not is_incomplete(problem.model, problem.panel):
         by_row = _by_observation(pseudo, basis[:d], problem.model.declaration.wage_columns)
     return Information(
         basis.T @ bread @ basis,

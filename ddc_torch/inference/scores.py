@@ -154,7 +154,7 @@ def local_from(fit: Fit, moments: DesignProducts) -> LocalLikelihood:
     basis = free_directions(problem.model.constraints, state.theta, state.logits)
     basis = basis @ moments.metric.repeated(len(state.theta)).evening(basis)
     information = curvature.complete
-    if problem.model.is_mixture:
+    if problem.sample.latent.loses_information(problem.model.n_types == 1):
         information = information - curvature.missing
     scores = basis.T @ curvature.unit_scores
     return LocalLikelihood(problem.sample, basis, scores, basis.T @ information @ basis)

@@ -88,6 +88,16 @@ class Sample:
         """The graph of the ways to complete the panel, if the likelihood sums over one."""
         return self.latent if isinstance(self.latent, Lattice) else None
 
+    @property
+    def has_paths(self) -> bool:
+        """Whether the likelihood takes a forward pass, which makes its Hessian dear."""
+        return isinstance(self.latent, HiddenPaths | Lattice)
+
+    @property
+    def n_nodes(self) -> int:
+        """The size of that forward pass, or 0."""
+        return self.lattice.size if self.lattice else len(self.choices.cell) * self.has_paths
+
     @cached_property
     def sources(self) -> list[Source]:
         """The sources of the terms that read θ directly: transitions and outcomes."""

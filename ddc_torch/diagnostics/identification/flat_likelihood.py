@@ -17,6 +17,7 @@ def check(evidence: Evidence) -> Iterator[Finding]:
     fit, model, types = evidence.fit, evidence.model, evidence.occupied_types
     # Only one type's linear logit is concave, so that a flat direction is straight to its end.
     is_concave = model.has_linear_values and model.envelope_theorem_holds and not model.is_mixture
+    is_concave &= fit.problem.sample.lattice is None
     others_stand = fit.converged and is_concave
     for m in types:
         estimates = zip(model.names, fit.state.theta[m].tolist(), strict=True)

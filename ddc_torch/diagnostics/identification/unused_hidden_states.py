@@ -23,7 +23,7 @@ _EMPTY = 0.5
 def check(evidence: Evidence) -> Iterator[Finding]:
     """Yield a finding for each unused value, or else compare the gain with the BIC's penalty."""
     fit, space = evidence.fit, evidence.model.space
-    if not space.hidden or not evidence.has_likelihood:
+    if fit.problem.sample.hidden is None or not evidence.has_likelihood:
         return
     unused = [
         (axis.name, axis.shown(np.array([position]))[0])

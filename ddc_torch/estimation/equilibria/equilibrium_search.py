@@ -205,7 +205,7 @@ class Trials:
                 if sample.hidden is not None:
                     yield self._with_hidden_paths(weights, smoothing, around or self.estimate)
                     continue
-                cells = sample.choices.counts(sample.units.weighted(weights))
+                cells = sample.choices.of_units(sample.units.weighted(weights))
                 prior = (setting.pooled.beliefs if around is None else around.state).normalised
                 yield guess_from(setting, observed_play(setting, cells, prior, smoothing), weights)
 

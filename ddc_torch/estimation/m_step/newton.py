@@ -105,7 +105,7 @@ def maximise(
     metric = on_device if scale is on_device.scale else Metric(scale, mix)
     trust = replace(trust, radius=radius)
     region = FeasibleSet(constraints, metric, start, logits, objective.n_fits, centre, trust)
-    dear = sample.hidden is not None and len(sample.choices.cell) > math.prod(sample.sites.shape)
+    dear = sample.n_nodes > math.prod(sample.sites.shape)
     climb = _Climb(objective, region, tol, min_gain, provisional and (dear or many_slopes))
     everyone = fits = np.arange(objective.n_fits)
     before = climb.point(fits).loglik
@@ -214,7 +214,7 @@ class _Climb:
             self._gained[fits] += gain
             settled |= gain < _ROUGH * self._gained[fits]
         self.shortfall[fits[~finite]] = math.inf
-        dear = objective.has_latent and sample.hidden is not None and not sample.units.fits
+        dear = objective.has_latent and sample.has_paths and not sample.units.fits
         reused = dear and plain[0] and size[0] < _SHORT_STEP and not self._stale
         self._stale = size[0] if reused else 0.0
         return np.asarray(fits[~(settled | (gain < self._min_gain) | (length == 0))])

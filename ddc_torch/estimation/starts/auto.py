@@ -21,7 +21,7 @@ class Auto(Start):
     """
 
     def proposals(self, setting: Setting, rng: np.random.Generator) -> Iterator[Proposal]:
-        if setting.model.space.hidden:
+        if setting.sample.hidden is not None:
             yield from _with_hidden_paths(setting, rng)
         if setting.model.n_types == 1:
             yield Proposal(setting.pooled.theta)

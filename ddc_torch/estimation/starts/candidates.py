@@ -114,7 +114,7 @@ def fit_weights(
 
     With `chain`, the hidden variables' transitions are fitted to those paths too.
     """
-    if setting.model.space.hidden and paths is None:
+    if setting.sample.hidden is not None and paths is None:
         paths, chain = next(guessed_paths(setting.pooled, np.random.default_rng(0))), True
     edges = None if paths is None or not chain else moves_along(setting.sample, weights, paths)
     moments = setting.pooled.moments.with_posterior(weights, paths, edges)
@@ -165,7 +165,8 @@ def batch_size(setting: Setting) -> int:
     slope, model = setting.pooled.design.slope, setting.model
     entries = model.n_types * max(slope.numel(), slope.shape[1] * setting.panel.n_units)
     entries += model.theta.numel() * setting.panel.n_rows * len(model.outcome_names)
-    is_alone = model.space.hidden or setting.pooled.mixture.choices.is_dear
+    entries = max(entries, model.theta.numel() * setting.sample.n_nodes)
+    is_alone = setting.sample.hidden is not None or setting.pooled.mixture.choices.is_dear
     return 1 if is_alone else max(1, min(_MOST_TOGETHER, _BATCH_ENTRIES // entries))
 
 

@@ -47,8 +47,10 @@ def _unit_points(setting: Setting) -> np.ndarray:
     unit, periods = panel.unit.numpy(), panel.unit.bincount().numpy()[:, None]
     cells = (unit[:, None] * model.n_players + np.arange(model.n_players)) * model.n_actions
     size = panel.n_units * model.n_players * model.n_actions
-    counts = np.bincount((cells + panel.action.numpy()).ravel(), minlength=size)
-    shares = counts.reshape(panel.n_units, -1) / periods
+    seen = ~panel.unseen_actions
+    counts = np.bincount((cells + panel.action.numpy())[seen], minlength=size)
+    counts = counts.reshape(panel.n_units, model.n_players, -1)
+    shares = (counts / counts.sum(2, keepdims=True).clip(1)).reshape(panel.n_units, -1)
 
     curvature = Curvature.of(pooled.moments, pooled.mixture)
     axes = pooled.axes

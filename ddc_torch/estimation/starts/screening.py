@@ -38,7 +38,7 @@ _UNSEEN_SHARE = 0.04
 
 def with_commonest_first(setting: Setting, optimum: Candidate) -> Candidate:
     """Put the hidden values in their final order, if it is plain already. It costs more later."""
-    if not setting.model.space.hidden or optimum.exchanged:
+    if setting.sample.hidden is None or optimum.exchanged:
         return optimum
     orders = falling_orders(optimum.mixture(setting), setting.model)
     for other in _renamed(setting, optimum, orders):
@@ -105,7 +105,7 @@ def explore(
         _improve(setting, optima, patience=2 if len(optima) == 1 else max(2, affordable // 4))
     if setting.model.constraints.of_types:
         _try_assignments(setting, optima)
-    if n_starts != 1 and setting.model.space.hidden:
+    if n_starts != 1 and setting.sample.hidden is not None:
         _try_relabelling(setting, optima)
     return optima
 
@@ -113,8 +113,8 @@ def explore(
 def affordable_starts(setting: Setting) -> int:
     """Return the most starts that a screening takes, which is fewer for large data."""
     entries = setting.pooled.design.slope.numel() * setting.model.n_types
-    if setting.model.space.hidden:
-        entries = max(entries, setting.sample.choices.cell.numel() * setting.model.theta.numel())
+    nodes = setting.sample.n_nodes * setting.model.n_players
+    entries = max(entries, nodes * setting.model.theta.numel())
     if (seen := setting.sample.seen) is not None:
         entries = max(entries, _ENTRIES_IN_A_NODE * seen.work * setting.model.n_types)
     if setting.pooled.refits_exactly:

@@ -146,7 +146,8 @@ class StepControl:
                 trust = memory.trusts_twin if self.model.has_draws else None
                 memory = replace(memory, slope=None, trusts_twin=trust)
         # A concave likelihood's M-step cannot overshoot, and neither can a single EM step.
-        concave = not self.model.is_mixture and self.model.has_linear_values
+        is_latent = self.sample.lattice is not None or self.model.is_mixture
+        concave = not is_latent and self.model.has_linear_values
         # Yet the values' curvature can outweigh the little that the data say of many parameters.
         concave &= len(history) < _PATIENCE or not self._extrapolates(method)
         exempt = (concave and not self.fits_first_state) or method.m_step == "em"
@@ -240,7 +241,7 @@ class StepControl:
         """Say whether P follows θ at once, and the steps on the way are no estimate themselves."""
         exact = isinstance(method.solver, BackwardInduction)
         # An automatic q is exact enough, and a step that sums over hidden paths is worth saving.
-        exact |= self.sample.hidden is not None and method.raises_q
+        exact |= self.sample.has_paths and method.raises_q
         exact &= self.model.envelope_theorem_holds
         return exact and method.steps is None and method.m_step == "full"
 

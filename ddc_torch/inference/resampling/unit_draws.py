@@ -48,7 +48,11 @@ def resampled(
     # A K-step estimate depends on its start, so each draw must find its own.
     if result.method.steps is None:
         guess = warm_guess(result, solved(result, 1e-12).beliefs.normalised)
-    paths = hidden_paths(result.fit.mixture) if model.space.hidden else None
+    paths = (
+        hidden_paths(result.fit.mixture)
+        if model.space.hidden and result.fit.problem.sample.hidden
+        else None
+    )
     labels = (result.posterior, paths, result.undetermined)
     around = _Around(model, result.panel, result.method, result.initial_state, *labels)
     if guess is None or transitions is not None or paths is not None:

@@ -13,6 +13,9 @@ from ddc_torch.parts.states import Controlled, Endogenous, Variable
 from ddc_torch.parts.states.properties import is_given, is_hidden, laws_of, name_of, operators_of
 from ddc_torch.support.torch_modes import tracked_tensors
 
+SUMMED = "sum"
+"""The value of a panel's `missing` under which any model treats gaps as one with types does."""
+
 
 def gap_lengths(model: LikelihoodModel, panel: Observations) -> Ints:
     """Count the model's periods that are missing before each row. A `Period` overrules time."""
@@ -44,6 +47,11 @@ def cause_of_bias(model: LikelihoodModel) -> str | None:
     return None
 
 
+def is_incomplete(model: LikelihoodModel, panel: Observations) -> bool:
+    """Whether a unit's rows depend on each other through what is summed over, as in a mixture."""
+    return model.is_mixture or has_unseen_states(model, panel) or sums_gaps(model, panel)
+
+
 def has_unseen_states(model: LikelihoodModel, panel: Observations) -> bool:
     """Whether the rows themselves leave a sum to take, which no other `Latent` can."""
     declared = model.declaration
@@ -52,7 +60,7 @@ def has_unseen_states(model: LikelihoodModel, panel: Observations) -> bool:
 
 def sums_gaps(model: LikelihoodModel, panel: Observations) -> bool:
     """Whether the panel has gaps that are to be summed over, if that can be done."""
-    wanted = panel.missing == "integrate" or has_unseen_states(model, panel)
+    wanted = panel.missing in ("integrate", SUMMED) or has_unseen_states(model, panel)
     wanted = panel.missing != "skip" and (wanted or cause_of_bias(model) is not None)
     return wanted and bool(gap_lengths(model, panel).any())
 

@@ -1,5 +1,6 @@
 """The `Latent` and the `Mixture` that sum over a lattice's paths, within each type."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,7 +21,7 @@ from ddc_torch.likelihood.lattice.items import Items, report_sources
 from ddc_torch.likelihood.lattice.labels import Ints, examples, labels
 from ddc_torch.likelihood.lattice.timeline import Timeline
 from ddc_torch.likelihood.observed.counts import CountMatrix, RowCounts
-from ddc_torch.likelihood.observed.sites import ObservationIndex
+from ddc_torch.likelihood.observed.sites import ObservationIndex, picked
 from ddc_torch.likelihood.terms.base import Term
 from ddc_torch.likelihood.terms.direct import DirectTerm, Source
 from ddc_torch.likelihood.terms.first_values import first_value_sources
@@ -120,6 +121,30 @@ class LatticeMixture(Mixture):
             )
         return self
 
+    def forecasts(self) -> np.ndarray:
+        """Return the complete rows' forecasts, (rows, players, actions), and NaN for the others."""
+        lattice, sites, n_players = (
+            self.latent,
+            self.choices.counts.sites,
+            self.latent.model.n_players,
+        )
+        (segments, items), timeline = lattice.complete_rows, lattice.timeline
+        ccp = (
+            self.log_ccp.exp().mT.cpu().numpy()[:, sites.cell.numpy()[items] % sites.cell_shape[1]]
+        )
+        earlier = self.log_earlier().cpu()[:, segments]
+        if (first := self._logs.get(START)) is not None:
+            begins, rows = (
+                timeline.is_first[timeline.first[segments]],
+                timeline.row[timeline.first[segments]],
+            )
+            place = torch.searchsorted(lattice.starts.state, lattice.panel.state[rows[begins]])
+            earlier[:, begins] += first.cpu()[:, place]
+        shares = earlier.softmax(0).numpy()
+        table = np.full((lattice.panel.n_rows, n_players, ccp.shape[-1]), np.nan)
+        table[timeline.row[timeline.first[segments]]] = (shares[..., None, None] * ccp).sum(0)
+        return table
+
     def log_earlier(self) -> Tensor:
         """Return the log probability of each segment's type and of the data before it."""
         lattice, device = self.latent, self.logits.device
@@ -127,7 +152,9 @@ class LatticeMixture(Mixture):
         own = self.passes.at_ends.cpu().numpy()[:, lattice.graph.end_of_segment]
         units, before = timeline.unit[timeline.first], own.cumsum(1) - own
         before -= before[:, np.searchsorted(units, units)]
-        return sent(torch.from_numpy(before), device) + self.log_prior[:, units]
+        return sent(torch.from_numpy(before), device) + picked(
+            self.log_prior, sent(torch.from_numpy(units), device)
+        )
 
     @cached_property
     def chances(self) -> Tensor:
@@ -207,6 +234,25 @@ class Lattice(Latent):
         timeline = self.timeline
         return timeline.is_stationary and not timeline.is_known[timeline.is_first].all()
 
+    @property
+    def size(self) -> int:
+        """About how many edges' work one pass is."""
+        bridged = 0 if self.bridges is None else len(self._items(BRIDGE)) * self.bridges.shape[1]
+        return self.graph.n_edges + bridged
+
+    @cached_property
+    def complete_rows(self) -> tuple[Ints, Ints]:
+        """The segments that begin with a known state and true choices, and those choices' items."""
+        timeline, first = self.timeline, self.timeline.first
+        segments = np.flatnonzero(timeline.is_known[first] & (timeline.action[first] >= 0).all(1))
+        periods, shape = first[segments], (len(self.model.actions),) * self.model.n_players
+        profile = np.ravel_multi_index(tuple(timeline.action[periods].T), shape)
+        codes = (
+            timeline.extras[periods] * self.profiles.shape[1] + profile
+        ) * self.model.space.size
+        states = self.panel.state.numpy()[timeline.row[periods]]
+        return segments, self._items(CHOICE).searchsorted(codes + states)
+
     def first_states(self) -> Tensor:
         return self.starts.state
 
@@ -272,30 +318,34 @@ class _ItemCounts(RowCounts):
         super().__init__(lattice.panel, sites, sites.cell)
         self._lattice = lattice
 
+    def of_units(self, weights: Tensor) -> Tensor:
+        lattice, timeline = self._lattice, self._lattice.timeline
+        segments, items = lattice.complete_rows
+        if not len(items):
+            return self._if_all_alike(weights)
+        units = sent(torch.from_numpy(timeline.unit[timeline.first[segments]]), weights.device)
+        counts = weights.new_zeros(len(weights), len(self.cell))
+        items_there = sent(torch.from_numpy(items), weights.device)
+        return self.counts(counts.index_add_(1, items_there, weights[:, units]))
+
     @cached_property
     def totals(self) -> Tensor:  # type: ignore[override]
         """The counts to expect if all choices were equally likely. They only set scales."""
-        lattice, panel = self._lattice, self.panel
-        like = lattice.log_of_given
+        panel, like = self.panel, self._lattice.log_of_given
         weight = torch.ones_like(like) if panel.full_weight is None else panel.full_weight.to(like)
-        passes = Passes(lattice.graph, like.new_zeros(1, len(lattice.graph.codes)))
-        counts = (
-            passes.by_factor(passes.flows(lattice.ends.adjoint(weight[None]))) / panel.mean_weight
-        )
-        weights = counts[:, lattice.spans[CHOICE]]
-        if (bridges := lattice.bridges) is not None:
-            chances = bridges(like.new_ones(1, len(self.cell) - lattice.n_listed)).clamp_min(_LEAST)
-            weights = torch.cat(
-                [weights, bridges.adjoint(counts[:, lattice.spans[BRIDGE]] / chances)], 1
-            )
-        return self.counts(weights).view(self.sites.cell_shape)
+        return self._if_all_alike(weight[None] / panel.mean_weight).view(self.sites.cell_shape)
 
     def reweighted(self, weight: Tensor, totals: Tensor | None) -> Self:
-        other = object.__new__(type(self))
-        vars(other).update(vars(self))
-        if totals is None:
-            totals = self.totals.reshape(-1, *self.sites.cell_shape)[0].expand(
-                *weight.shape[:-1], -1, -1
-            )
-        other.totals = totals
+        other, alone = copy.copy(self), self.totals.view(-1, *self.sites.cell_shape)[0]
+        other.totals = alone.repeat(*weight.shape[:-1], 1, 1) if totals is None else totals
         return other
+
+    def _if_all_alike(self, weights: Tensor) -> Tensor:
+        lattice = self._lattice
+        passes = Passes(lattice.graph, weights.new_zeros(len(weights), len(lattice.graph.codes)))
+        counts = passes.by_factor(passes.flows(lattice.ends.adjoint(weights)))
+        items = counts[:, lattice.spans[CHOICE]]
+        if (bridges := lattice.bridges) is not None:
+            sums = bridges(weights.new_ones(1, len(self.cell) - lattice.n_listed)).clamp_min(_LEAST)
+            items = torch.cat([items, bridges.adjoint(counts[:, lattice.spans[BRIDGE]] / sums)], 1)
+        return self.counts(items)

@@ -65,6 +65,10 @@ class ChoiceCounts:
         """Count the choices with these weights, from (types, units) to (types, cells)."""
         return self.by_action.adjoint(weights)
 
+    def of_units(self, weights: Tensor) -> Tensor:
+        """Count the choices that were seen, with weights (types, units), for a start."""
+        return self.counts(weights)
+
     @cached_property
     def unit_of_choice(self) -> np.ndarray:
         """The unit that made each choice, in the order of the flattened `cell`."""

@@ -121,7 +121,7 @@ class Observations(Unchanging):
     """How many times over it holds a panel's rows."""
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update({"outcomes": {}, "true_hidden": {}} | state)
+        vars(self).update({"outcomes": {}, "true_hidden": {}, "missing": "skip"} | state)
 
     @cached_property
     def owners(self) -> tuple[np.ndarray, int]:

@@ -44,7 +44,8 @@ class FirstStates:
     def require_recurrent(self, recurrent: Tensor) -> None:
         """Refuse first states that are not among the `recurrent` ones, which are on the CPU."""
         first = self._space.market_state(self._panel.state[self._panel.first_rows])
-        if bool((transient := ~self._space.over_hidden(recurrent)[first]).any()):
+        transient = ~self._space.over_hidden(recurrent)[first] & self._is_seen
+        if bool(transient.any()):
             self._refuse(transient, "the ergodic probability of that state is zero")
 
     def require_resolved(self, mass: Tensor) -> None:
@@ -52,6 +53,7 @@ class FirstStates:
         first = self._space.market_state(self._panel.state[self._panel.first_rows])
         first = sent(first, mass.device)
         rare = self._space.over_hidden(mass.detach().flatten(1)).amax(0)[first] < NEGLIGIBLE
+        rare = rare if self._panel.unseen is None else rare & sent(self._is_seen, mass.device)
         if not check_or_defer(~rare):
             units = underlying(rare).cpu().reshape(-1, len(first)).any(0)
             self._refuse(units, f"at this θ its ergodic probability is below {NEGLIGIBLE:g}")
@@ -67,6 +69,10 @@ class FirstStates:
     def support(self, mass: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
         """Return probabilities of all states, and slopes of their logs, to take moments over."""
         return mass.flatten(1), slopes
+
+    @property
+    def _is_seen(self) -> Tensor:
+        return torch.from_numpy(~self._panel.unseen_states[self._panel.first_rows.numpy()])
 
     def _refuse(self, units: Tensor, reason: str) -> None:
         rows = self._panel.first_rows[units]

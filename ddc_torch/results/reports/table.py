@@ -11,6 +11,7 @@ from ddc_torch.errors import DDCError
 from ddc_torch.inference.cautions import sample_caution
 from ddc_torch.inference.delta_method import Delta, critical_value
 from ddc_torch.inference.parameters import ParameterLayout
+from ddc_torch.likelihood.lattice.gaps import is_incomplete
 from ddc_torch.results.standard_errors import ErrorKind, EstimateWithErrors
 
 _QUICK_STATES = 50_000
@@ -85,7 +86,7 @@ def _describe(result: EstimateWithErrors, kind: ErrorKind) -> str:
     pseudo = not method.gives_likelihood(model)
     pseudo |= model.is_mixture and result.initial_state == "stationary"
     caveat = "; not valid for this estimator, as it leaves out the correction S" if pseudo else ""
-    return f"BHHH, by {'unit' if model.is_mixture else 'observation'}{caveat}{ignored}"
+    return f"BHHH, by {'unit' if is_incomplete(model, panel) else 'observation'}{caveat}{ignored}"
 
 
 def criteria(result: EstimateWithErrors, loglik: float | None = None) -> dict[str, float]:

@@ -68,13 +68,18 @@ def _add_findings(manifest: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
     return manifest | {"panel": stored_panel, "findings": encode(findings, arrays)}
 
 
+def _skip_gaps(manifest: dict[str, Any], _: Arrays) -> dict[str, Any]:
+    """Format 6 has anonymous firms and incomplete rows. Earlier estimates left gaps in time out."""
+    panel = dict(manifest["panel"]["dict"]) | {"missing": "skip"}
+    return manifest | {"panel": {"dict": [[*item] for item in panel.items()]}}
+
+
 MIGRATIONS: dict[int, Callable[[dict[str, Any], Arrays], dict[str, Any]]] = {
     1: lambda manifest, _: manifest | {"versions": None},
     2: lambda manifest, _: manifest | {"trained": {"tuple": []}},
     # Format 4 adds a panel's outcomes, weights and clusters, and estimated β and transitions.
     3: lambda manifest, _: manifest,
     4: _add_findings,
-    # Format 6 adds anonymous firms and incomplete rows, whose fields of a panel default to none.
-    5: lambda manifest, _: manifest,
+    5: _skip_gaps,
 }
 """For each earlier format, the step from its manifest to that of the next."""

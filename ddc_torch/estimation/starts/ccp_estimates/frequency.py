@@ -32,7 +32,7 @@ class Frequency(Start):
         prior = setting.shocks.ccp_of_normalised(guess.normalised, -3) * self.smoothing
         while True:
             weights = first_weights(setting, Auto(), rng)
-            cells = sample.choices.counts(sample.units.weighted(weights))
+            cells = sample.choices.of_units(sample.units.weighted(weights))
             counts = choice_counts(setting, cells).add_(prior.flatten(3))
             yield guess_from(setting, setting.inverted(counts.clamp_min_(1e-300).log_()), weights)
             if model.n_types == 1:

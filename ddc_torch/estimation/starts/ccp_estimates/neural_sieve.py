@@ -121,7 +121,7 @@ class _Objective(nn.Module):
         if isinstance(network, SieveNetwork):
             # In its own precision and layout, once and not in every step.
             self.inputs = inputs.T.float().contiguous().T
-        self.first_counts = self.sample.choices.counts(weights)
+        self.first_counts = self.sample.choices.of_units(weights)
         self.layout = (model.n_types, model.n_players, model.n_actions)
         logits = weights.new_zeros(model.n_types, self.sample.units.covariates.shape[1])
         logits[:, 0] = (weights.sum(1) / self.sample.panel.sample_size).clamp_min(1e-6).log()

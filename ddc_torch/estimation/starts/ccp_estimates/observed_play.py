@@ -85,7 +85,7 @@ def _refined(setting: Setting, weights: Tensor) -> Mixture:
     basis, coefficients = None if setting.model.cloud is None else SieveBasis(setting, 1), None
     for _ in range(_EM_STEPS):
         mass = sample.units.weighted(weights)
-        cells = sample.choices.counts(mass)
+        cells = sample.choices.of_units(mass)
         if basis is None:
             log_ccp = _with_effects(setting, choice_counts(setting, cells), log_ccp)
             index = log_ccp[..., sample.sites.states].transpose(1, 2)

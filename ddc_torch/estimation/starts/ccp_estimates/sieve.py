@@ -58,7 +58,7 @@ class Sieve(Start):
         shape = (model.n_types, model.n_actions, model.n_players, len(terms))
         coefficients, loglik, iterations = terms.new_zeros(shape), -math.inf, 0
         while iterations < self.max_iter:
-            counts = sample.choices.counts(sample.units.weighted(weights)).view(*shape[:3], -1)
+            counts = sample.choices.of_units(sample.units.weighted(weights)).view(*shape[:3], -1)
             # The first types are kept until their logits are fitted.
             for _ in range(1 if iterations else 4):
                 coefficients = newton_step(sample, terms, counts, coefficients)
