@@ -110,8 +110,11 @@ class FirstStateTest:
 @torch.no_grad()
 def first_state_test(fit: Fit) -> FirstStateTest | None:
     """Run the test, unless the assumption does not affect the estimate or cannot be tested."""
-    problem, states = fit.problem, _first_states(fit)[0][0]
-    hidden = bool(problem.model.space.hidden)
+    problem, hidden = fit.problem, bool(fit.problem.model.space.hidden)
+    is_unseen = hidden or problem.panel.unseen_states[problem.panel.first_rows.numpy()].any()
+    if problem.sample.lattice is not None and is_unseen:
+        return None
+    states = _first_states(fit)[0][0]
     conditional = problem.initial_state == "conditional" and problem.model.n_types > 1
     conditional |= hidden and not problem.stationary
     if not (conditional or problem.needs_long_run) or not math.isfinite(fit.mixture.loglik):
@@ -150,7 +153,10 @@ def first_state_test(fit: Fit) -> FirstStateTest | None:
 def _first_states(fit: Fit) -> tuple[Tensor, Tensor]:
     """Return each unit's first state with each hidden value, and the types' posteriors of those."""
     sample = fit.problem.sample
-    states = sample.first_states.view(-1, sample.panel.n_units)
+    states = sample.first_states
+    if sample.lattice is not None:
+        states = sample.panel.state[sample.panel.first_rows].to(states.device)
+    states = states.view(-1, sample.panel.n_units)
     if sample.hidden is None:
         return states, torch.ones_like(fit.mixture.posterior)[:, None]
     order = sample.hidden.nodes.unit[: sample.panel.n_units].argsort()

@@ -51,6 +51,7 @@ class Sample:
         panel: Observations,
         once: bool = False,
         initial_state: str = "conditional",
+        lattice: Lattice | None = None,
     ) -> None:
         """A sample that is read just `once` skips the work that pays only when it is repeated.
 
@@ -59,7 +60,8 @@ class Sample:
         require_float64(model.origin)
         require_fitting(model, panel := renumbered(panel, model))
         self._model, self.panel, self.shocks = model, panel, model.shocks
-        self.latent = lattice_for(model, panel, initial_state) or _latent(model, panel)
+        lattice = lattice or lattice_for(model, panel, initial_state)
+        self.latent = lattice or _latent(model, panel)
         self.sites = ObservationIndex(model, self.latent.rows, once)
         self.choices = self.latent.choice_counts(self.sites)
         self.seen: SeenChoices | None = None

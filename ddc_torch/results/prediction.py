@@ -1,7 +1,9 @@
 """What an estimated model says of a panel: its choices, its units' types, and its likelihood."""
 
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from operator import attrgetter
 from typing import cast
 
@@ -16,9 +18,10 @@ from ddc_torch.data.validation.checks import require_like
 from ddc_torch.data.validation.continuous_values import standing_off, wild_values
 from ddc_torch.equations.solve import ModelSolution
 from ddc_torch.errors import warn
-from ddc_torch.estimation.equilibria.choice_fit import compare_choices, forecasts
+from ddc_torch.estimation.equilibria.choice_fit import compare_choices, forecasts, shows_states
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.likelihood import Mixture, Sample, build_likelihood, choice_values
+from ddc_torch.likelihood.lattice.sums import Lattice
 from ddc_torch.likelihood.observed.markets import actions_seen
 from ddc_torch.likelihood.observed.mismatches import renumbered, require_fitting
 from ddc_torch.likelihood.shares import unused_name
@@ -29,6 +32,7 @@ from ddc_torch.models import Model
 from ddc_torch.parts.firms.space import FirmSpace
 from ddc_torch.parts.utility.outcome_formulas import unchecked
 from ddc_torch.process.ergodic.distribution import long_run
+from ddc_torch.results.unseen import RowTables
 from ddc_torch.shocks import Normal
 from ddc_torch.support.memory_limits import require_memory, within_memory
 
@@ -68,6 +72,11 @@ class Prediction:
     """Each type's own means, with the type as the columns' first level."""
     hidden: dict[str, pd.DataFrame] = field(default_factory=dict)
     """For each hidden variable, its values' probabilities given all of the unit's periods."""
+    unseen: dict[str, pd.DataFrame] = field(default_factory=dict)
+    """The same for each variable and for the true "action", in the periods that do not show it.
+
+    Those include the periods of gaps that the likelihood sums over.
+    """
 
     @property
     def loglik(self) -> float:
@@ -87,15 +96,7 @@ def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
     """Apply the model, solved at the estimate, to a panel: by default the estimated one."""
     panel = result.panel if panel is None else panel
     model, sample, mixture = _likelihood(result, panel)
-    # (types, hidden values, rows, players, actions)
-    cell = sample.sites.cell.view(-1, panel.n_rows, model.n_players).to(mixture.logits.device)
-    ccp = mixture.log_ccp.exp().mT[:, cell % (model.n_players * sample.sites.size)]
-    if model.space.exits is not None:
-        ccp = ccp.where(model.space.active(panel.state).T[..., None].to(ccp.device), torch.nan)
-    chosen, weights = mixture.log_ccp.flatten(1)[:, cell].sum(-1), mixture.row_weights()
-    means = _outcome_means(model, sample, mixture.choices).unflatten(1, chosen.shape[1:])
     logliks = sample.units.weighted(mixture.unit_loglik) * panel.mean_weight
-
     units = panel.unit_ids.rename(panel.column("unit"))
     index = pd.MultiIndex.from_arrays(
         [units[panel.unit.numpy()], panel.time.numpy()], names=[units.name, panel.column("time")]
@@ -108,32 +109,69 @@ def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
     players = [pd.RangeIndex(1, model.n_players + 1, name="player")] * (model.n_players > 1)
     columns = pd.MultiIndex.from_product([*players, actions]) if players else actions
 
-    def mixed(log_weights: Tensor, table: Tensor, columns: pd.Index) -> pd.DataFrame:
-        shares = log_weights.flatten(0, 1).softmax(0)
-        return pd.DataFrame(_mean(shares, table.flatten(0, 1)).cpu().numpy(), index, columns)
-
-    def by_type(log_weights: Tensor, table: Tensor, *levels: pd.Index) -> pd.DataFrame:
-        side_by_side = torch.cat([*map(_mean, log_weights.softmax(1), table)], 1).cpu().numpy()
+    def by_type(tables: Sequence[Tensor] | Tensor, *levels: pd.Index) -> pd.DataFrame:
+        side_by_side = torch.cat([*tables], 1).cpu().numpy()
         return pd.DataFrame(side_by_side, index, pd.MultiIndex.from_product([types, *levels]))
 
-    hidden, sizes = {}, [axis.size for axis in model.space.hidden]
-    for k, axis in enumerate(model.space.hidden):
-        joint = weights.posterior.exp().sum(0).unflatten(0, sizes).movedim(k, 0)
-        marginal = joint.reshape(axis.size, -1, panel.n_rows).sum(1).T.cpu().numpy()
-        labels = pd.Index(axis.shown(np.arange(axis.size)), name=axis.name)
-        hidden[axis.name] = pd.DataFrame(marginal, index, labels)
+    tables: _Tables | RowTables
+    if sample.lattice is None:
+        tables, unseen = _Tables(model, sample, mixture), {}
+        hidden = {name: table.set_axis(index) for name, table in tables.hidden()}
+    else:
+        part = partial(_on_lattice, result, panel)
+        tables = RowTables(model, sample.lattice, part, partial(_outcome_means, model))
+        unseen = dict(tables.unseen())
+        hidden = {axis.name: unseen[axis.name].reindex(index) for axis in model.space.hidden}
+    earlier, prior, posterior = (
+        pd.DataFrame(t.cpu().numpy(), index, columns) for t in tables.choices
+    )
     return Prediction(
-        mixed(weights.earlier, ccp, columns),
-        mixed(weights.prior, ccp, columns),
-        mixed(weights.posterior, ccp, columns),
-        by_type(weights.earlier, ccp, *players, actions),
+        earlier,
+        prior,
+        posterior,
+        by_type(tables.choices_by_type, *players, actions),
         pd.DataFrame(mixture.posterior.T.cpu().numpy(), units, types),
         pd.Series(logliks.cpu().numpy(), units, name="loglik"),
         panel.row_labels,
-        mixed(weights.earlier + chosen, means, names),
-        by_type(weights.earlier + chosen, means, names),
+        pd.DataFrame(tables.outcomes[0].cpu().numpy(), index, names),
+        by_type(tables.outcomes[1:], names),
         hidden,
+        unseen,
     )
+
+
+class _Tables:
+    """What `RowTables` holds, for a panel whose rows lack no more than the hidden chains."""
+
+    def __init__(self, model: Model, sample: Sample, mixture: Mixture) -> None:
+        self._axes, panel, self._weights = model.space.hidden, sample.panel, mixture.row_weights()
+        earlier, prior, posterior = (
+            self._weights.earlier,
+            self._weights.prior,
+            self._weights.posterior,
+        )
+        # (types, hidden values, rows, players, actions)
+        cell = sample.sites.cell.view(-1, panel.n_rows, model.n_players).to(mixture.logits.device)
+        ccp = mixture.log_ccp.exp().mT[:, cell % (model.n_players * sample.sites.size)]
+        if model.space.exits is not None:
+            ccp = ccp.where(model.space.active(panel.state).T[..., None].to(ccp.device), torch.nan)
+        chosen = earlier + mixture.log_ccp.flatten(1)[:, cell].sum(-1)
+        means = _outcome_means(model, sample, mixture).unflatten(1, chosen.shape[1:])
+
+        def mixed(log_weights: Tensor, table: Tensor) -> Tensor:
+            return _mean(log_weights.flatten(0, 1).softmax(0), table.flatten(0, 1))
+
+        self.choices = [mixed(weights, ccp) for weights in (earlier, prior, posterior)]
+        self.choices_by_type = [*map(_mean, earlier.softmax(1), ccp)]
+        self.outcomes = [mixed(chosen, means), *map(_mean, chosen.softmax(1), means)]
+
+    def hidden(self) -> Iterator[tuple[str, pd.DataFrame]]:
+        sizes = [axis.size for axis in self._axes]
+        for k, axis in enumerate(self._axes):
+            joint = self._weights.posterior.exp().sum(0).unflatten(0, sizes).movedim(k, 0)
+            marginal = joint.reshape(axis.size, -1, joint.shape[-1]).sum(1).T.cpu().numpy()
+            labels = pd.Index(axis.shown(np.arange(axis.size)), name=axis.name)
+            yield axis.name, pd.DataFrame(marginal, columns=labels)
 
 
 def _by_firm(index: pd.MultiIndex, panel: Panel, model: Model) -> pd.MultiIndex:
@@ -149,15 +187,21 @@ def _by_firm(index: pd.MultiIndex, panel: Panel, model: Model) -> pd.MultiIndex:
     return pd.MultiIndex.from_frame(frame)
 
 
-def _likelihood(result: Estimate, panel: Panel) -> tuple[Model, Sample, Mixture]:
+def _on_lattice(result: Estimate, panel: Panel, lattice: Lattice) -> tuple[Sample, Mixture]:
+    return _likelihood(result, panel, lattice)[1:]
+
+
+def _likelihood(
+    result: Estimate, panel: Panel, lattice: Lattice | None = None
+) -> tuple[Model, Sample, Mixture]:
     """Return the panel's likelihood at the estimate, with the model and the sample behind it."""
     model = result._model
     result._require_same_formulas()
     require_fitting(model, renumbered(panel, model))
     solution = _solution_for(result, panel)
     model = model if solution is result._solution else solution.model
-    sample, mass = Sample(model, panel), None
-    cases = model.n_types * len(model.space.hidden_steps)
+    sample, mass = Sample(model, panel, False, result.initial_state, lattice), None
+    cases = model.n_types * (1 if sample.lattice else len(model.space.hidden_steps))
     require_memory(
         panel.n_rows * model.n_players * model.n_actions * (2 * cases + model.n_types + 3),
         f"Predicting {model.n_actions:,} actions in {panel.n_rows:,} rows",
@@ -222,7 +266,8 @@ def _solution_for(result: Estimate, panel: Panel) -> ModelSolution:
 def choice_fit(result: Estimate) -> pd.DataFrame:
     """Compare observed with fitted frequencies by (player, action); see `compare_choices`."""
     model, fit = result._model, vars(result).get("fit")
-    if fit is not None and result.converged and result.method.steps is None:
+    is_plain = fit is not None and (fit.problem.sample.lattice is None or shows_states(model))
+    if fit is not None and is_plain and result.converged and result.method.steps is None:
         # The last iterate is the model's solution, so nothing needs solving.
         fitted = forecasts(fit.mixture, model.n_players)
     else:
@@ -241,9 +286,9 @@ def _mean(shares: Tensor, table: Tensor) -> Tensor:
     return terms.nansum(0) / (shares[..., None] * ~absent).sum(0)
 
 
-def _outcome_means(model: Model, sample: Sample, choices: ChoiceTerm) -> Tensor:
+def _outcome_means(model: Model, sample: Sample, mixture: Mixture) -> Tensor:
     """Return the means, (types, rows, outcomes), with NaN for a distribution that has none."""
-    panel, wages = sample.latent.rows, _accepted_wages(model, sample, choices)
+    panel, wages = sample.latent.rows, _accepted_wages(model, sample, mixture.choices)
     means = model.theta.new_full((model.n_types, panel.n_rows, len(model.outcome_names)), torch.nan)
     for k, rows in enumerate(
         outcome_rows(model, panel.state, actions_seen(model, panel), panel.exact)

@@ -48,8 +48,11 @@ def check(evidence: Evidence) -> Iterator[Finding]:
         if isinstance(source := term.source, Outcomes):
             shares = source.counts.adjoint(weights)
             by_item = (shares * term.density.log.where(term.density.log > LOG_FLOOR, 0.0)).sum(0)
-            fitted = by_item.view(source.panel.n_copies, -1).sum(0).cpu().numpy()
-            fault = _coded_values(model, source, term.theta, fitted)
+            rows = source.panel.alternative_to[source.rows.numpy()]
+            _, items, row = np.unique(rows, return_index=True, return_inverse=True)
+            fitted = np.bincount(row, by_item.cpu().numpy())
+            asked = source.panel.were_asked[source.rows.numpy()[items]]
+            fault = _coded_values(model, source, term.theta, items[asked], fitted[asked])
             if fault and source.outcome.name not in reported:
                 yield _coded(source.outcome.name, fault)
             yield from _wrong_derivative(model, term, shares)
@@ -72,14 +75,16 @@ def _by_action(
             yield f"action {name!r}{who}", chosen == number
 
 
-def _coded_values(model: Model, source: Outcomes, theta: Tensor, fitted: np.ndarray) -> str | None:
-    """Describe one value in all rows of an action, or a heap. `fitted` has rows' log densities."""
-    values = source.values[: len(fitted)].cpu().numpy()
+def _coded_values(
+    model: Model, source: Outcomes, theta: Tensor, items: np.ndarray, fitted: np.ndarray
+) -> str | None:
+    """Describe one value in all rows of an action, or a heap. `fitted` has the items' logs."""
+    values = source.values.cpu().numpy()[items]
     with unchecked():
         distribution = source.outcome.distribution(theta)[0]
     # A class of the user's may give one value a probability, as a Tobit does.
     continuous = not source.is_probability and not is_users_own(distribution)
-    for action, rows in _by_action(model, source, source.rows[: len(fitted)]):
+    for action, rows in _by_action(model, source, source.rows[items]):
         if (count := int(rows.sum())) < _SEVERAL or np.ptp(values[rows]) > 0 or rows.all():
             continue
         elsewhere = (1 + (values[~rows] == values[rows][0]).sum()) / (1 + (~rows).sum())

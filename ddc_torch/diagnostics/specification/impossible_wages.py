@@ -21,7 +21,7 @@ _IMPOSSIBLE = -55.0
 def check(evidence: Evidence) -> Iterator[Finding]:
     """Yield a finding if some such row is impossible, or as good as that, under every type."""
     model, sample = evidence.model, evidence.fit.problem.sample
-    shocks, panel = model.shocks, sample.panel
+    shocks = model.shocks
     if not isinstance(shocks, Normal) or sample.seen is None or not evidence.has_likelihood:
         return
     exact = torch.zeros(sample.sites.cell_shape, dtype=torch.bool, device="cpu").flatten()
@@ -31,7 +31,8 @@ def check(evidence: Evidence) -> Iterator[Finding]:
     logs = evidence.fit.mixture.choices.log_density.flatten(1).amax(0).cpu()
     by_row = (exact & (logs < _IMPOSSIBLE))[sample.sites.cell].any(1)
     # With hidden states, a row must be so under every hidden value.
-    if bool((rows := by_row.view(-1, panel.n_rows).all(0)).any()):
+    panel = sample.latent.rows
+    if bool((rows := torch.from_numpy(~panel.in_some_alternative(~by_row.numpy()))).any()):
         message = (
             f"At this estimate nobody would accept the wage that is seen in {panel.locate(rows)[1]}"
             ", so such rows distort it, and the log-likelihood is too high. Without a measurement "

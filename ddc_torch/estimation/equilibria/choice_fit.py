@@ -17,6 +17,7 @@ import torch
 from scipy.special import chdtrc, ndtr
 
 from ddc_torch.likelihood import Mixture, Observations
+from ddc_torch.likelihood.lattice.sums import LatticeMixture
 from ddc_torch.likelihood.observed.consecutive import active_players
 from ddc_torch.likelihood.observed.markets import period_begins
 from ddc_torch.models import Model
@@ -31,6 +32,8 @@ _SMALLEST_VARIANCE = 1e-300
 @torch.no_grad()
 def forecasts(mixture: Mixture, n_players: int) -> np.ndarray:
     """Return the choice probabilities given each unit's earlier rows, (rows, players, actions)."""
+    if isinstance(mixture, LatticeMixture):
+        return mixture.forecasts()
     sites, panel = mixture.choices.counts.sites, mixture.latent.panel
     cells = sites.cell.view(-1, panel.n_rows, n_players).to(mixture.logits.device)
     by_case = mixture.log_ccp.exp().mT[:, cells % (n_players * sites.size)].flatten(0, 1)
@@ -38,6 +41,19 @@ def forecasts(mixture: Mixture, n_players: int) -> np.ndarray:
         return by_case[0].cpu().numpy()
     case_weights = mixture.row_weights().earlier.flatten(0, 1).softmax(0)
     return (case_weights[..., None, None] * by_case).sum(0).cpu().numpy()
+
+
+def shows_states(model: Model) -> bool:
+    """Whether a complete row shows the true state and choice, which is where a lattice forecasts."""
+    return not model.space.hidden and model.declaration.misreport is None
+
+
+def _counted(model: Model, panel: Observations, fitted: np.ndarray) -> np.ndarray:
+    """Mark the choices that are compared, (rows, players × actions)."""
+    counted = active_players(panel, model) & ~panel.unseen_actions
+    if panel.unseen is not None and shows_states(model):
+        counted &= ~panel.unseen.numpy().any(1, keepdims=True)
+    return np.asarray(counted.repeat(model.n_actions, 1) & ~np.isnan(fitted))
 
 
 def compare_choices(
@@ -53,9 +69,8 @@ def compare_choices(
     taken = _taken(model, panel) if taken is None else taken
     fitted = fitted.reshape(panel.n_rows, -1)
     weight, repeats = _row_weights(panel)
-    if model.space.exits is not None:
-        active = active_players(panel, model).repeat(model.n_actions, 1)
-        weight, fitted = weight * active, np.where(active, fitted, 0.0)
+    if not (counted := _counted(model, panel, fitted)).all():
+        weight, fitted = weight * counted, np.where(counted, fitted, 0.0)
     row_terms = [repeats * term for term in _row_terms(taken, fitted, weight)]
     names, groups = zip(*_groupings(model, panel), strict=True)
     gaps, chances, tails = np.stack([_gap(group, row_terms) for group in groups], 1)
@@ -87,6 +102,8 @@ def misfits(model: Model, mixture: Mixture) -> bool:
 def units_differ(model: Model, mixture: Mixture) -> bool:
     """Whether a unit's earlier choices predict its errors, as they do if it differs for good."""
     panel = mixture.latent.panel
+    if isinstance(mixture, LatticeMixture):
+        return False
     taken, fitted = mixture.taken(), forecasts(mixture, model.n_players)
     first = panel.first_rows.numpy()[panel.unit.numpy()]
     fitted, before = fitted.reshape(taken.shape), taken.cumsum(0) - taken
@@ -128,13 +145,17 @@ def _groupings(model: Model, panel: Observations) -> Iterator[tuple[str, np.ndar
     """Each grouping's name, and every row's group."""
     seen = [axis.name for axis in model.space.axes if not axis.hidden and axis.size > 1]
     for name in seen:
-        yield name, model.space.position(name, panel.state).numpy()
+        position = model.space.position(name, panel.state).numpy()
+        if panel.unseen is not None:
+            position = (position + 1) * ~panel.unseen.numpy()[:, model.space.names.index(name)]
+        yield name, position
     weight = np.prod(_row_weights(panel), 0)[:, 0] if model.space.points else np.ones(0)
     for name in model.space.points:
         yield name, groups_along(panel.exact[name].numpy(), weight).astype(np.int64)
     if len(seen) > 1 or not (seen or model.space.points):
         name = "the discrete state" if model.space.points else WHOLE_STATE
-        yield name, np.unique(panel.state.numpy(), return_inverse=True)[1]
+        state = np.where(panel.unseen_states, -1, panel.state.numpy())
+        yield name, np.unique(state, return_inverse=True)[1]
 
 
 def groups_along(values: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -42,18 +42,22 @@ def bridged_movers(movers: Movers, timeline: Timeline) -> list[Mover]:
     return free if pays and not movers.rules_read_chains else []
 
 
-def bridged_periods(movers: Sequence[Mover], timeline: Timeline, with_rows: bool) -> Ints:
-    """Number the distinct values around the periods that lack all these variables; else give −1."""
+def bridged_periods(movers: Sequence[Mover], timeline: Timeline, shared: bool) -> Ints:
+    """Number the periods that lack all these variables, and give −1 for the others.
+
+    Where nodes are `shared`, so are the numbers of periods with the same values around them.
+    Otherwise only gaps count, as a row needs a forecast that does not know what follows it.
+    """
     numbers = np.full(len(timeline.row), -1)
     if not movers:
         return numbers
     seen = timeline.seen[:, [column for mover in movers for column in mover.columns]]
     whole, linked = (seen >= 0).all(1), timeline.leads_on
     alone = (seen < 0).all(1) & np.roll(whole & linked, 1) & np.roll(whole, -1) & linked
-    periods = np.flatnonzero(alone & (timeline.extras == 0) & (with_rows | ~timeline.is_row))
+    periods = np.flatnonzero(alone & (timeline.extras == 0) & (shared | ~timeline.is_row))
     sizes = [size for mover in movers for size in mover.sizes]
     ends = (np.ravel_multi_index(tuple(seen[periods + step].T), sizes) for step in (-1, 1))
-    numbers[periods] = labels(*ends)
+    numbers[periods] = labels(*ends) if shared else np.arange(len(periods))
     return numbers
 
 
@@ -152,7 +156,7 @@ class Bridges:
 
 
 def _weights(movers: Sequence[Mover], timeline: Timeline, periods: Ints) -> Tensor:
-    """Return the probability of each joint value and the next, given the last: (periods, values)."""
+    """Return the probability of passing through each joint value, (periods, values)."""
     joint = torch.ones(len(periods), 1, dtype=torch.float64, device="cpu")
     for mover in movers:
         before, after = (mover.position(timeline.seen[periods + step]) for step in (-1, 1))

@@ -34,19 +34,22 @@ class Visits(NamedTuple):
 class Builder:
     """It lists the edges of all segments together, one period of each at a time."""
 
-    def __init__(self, timeline: Timeline, most: float, shared: bool) -> None:
-        """Unless the nodes are `shared`, each belongs to one period, and `visits` says which."""
+    def __init__(self, timeline: Timeline, most: float, apart: Ints | None) -> None:
+        """If some segments are listed `apart`, they share no node, and the others are left out."""
         self.timeline, self.model, self.movers = timeline, timeline.model, Movers(timeline.model)
         self.n_profiles = self.movers.moves.profiles.shape[1]
         self.estimated: dict[Estimated, str] = {}
         """The estimated transitions in the order of their families, with their variables' names."""
         self.bridged = bridged_movers(self.movers, timeline)
-        self.bridge = bridged_periods(self.bridged, timeline, with_rows=shared)
+        self.bridge = bridged_periods(self.bridged, timeline, apart is None)
         """In a period that is bridged, a number from 0 for the values around it; else −1."""
-        self.visits: list[Visits] | None = None if shared else []
+        self.visits: list[Visits] | None = None if apart is None else []
         first = timeline.first
-        history = labels(timeline.is_first[first], *timeline.seen[first].T)
-        self.frontier = Frontier(history if shared else np.arange(len(first)), most)
+        if apart is None:
+            history = labels(timeline.is_first[first], *timeline.seen[first].T)
+            self.frontier = Frontier(np.arange(len(first)), history, most)
+        else:
+            self.frontier = Frontier(apart, np.arange(len(apart)), most)
         self.ends = np.zeros(len(first), np.int64)
         """The node in which each segment ends."""
         self._shown = [mover.is_shown(timeline) for mover in self.movers]

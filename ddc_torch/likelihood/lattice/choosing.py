@@ -1,12 +1,12 @@
 """The lattice that a model and a panel need, if they need one."""
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
 
-from ddc_torch.errors import PanelError
-from ddc_torch.likelihood.lattice.frontier import TooLarge
+from ddc_torch.errors import PanelError, SizeError
 from ddc_torch.likelihood.lattice.gaps import gap_lengths, has_unseen_states, obstacle, sums_gaps
 from ddc_torch.likelihood.lattice.sums import Lattice
 from ddc_torch.likelihood.lattice.timeline import Timeline
@@ -15,6 +15,8 @@ from ddc_torch.support.torch_modes import outside_transforms
 
 MOST_EDGES, _MOST_UNASKED, _EDGES_IN_A_ROW = 3e7, 1e7, 20
 """A Newton step takes about a tenth of a second for each million edges and type."""
+
+_IN_A_PART = 2e6
 
 
 @outside_transforms()
@@ -34,9 +36,26 @@ def lattice_for(model: LikelihoodModel, panel: Observations, initial_state: str)
     if is_required:
         return Lattice(Timeline(model, panel, initial_state, math.inf), MOST_EDGES + extra)
     for longest in () if cause else _limits(model, panel):
-        with suppress(TooLarge):
+        with suppress(SizeError):
             return Lattice(Timeline(model, panel, initial_state, longest), _MOST_UNASKED + extra)
     return None
+
+
+def in_parts(timeline: Timeline) -> Iterator[Lattice]:
+    """Yield lattices whose nodes each belong to one period, for some units at a time."""
+    bounds = np.append(np.flatnonzero(timeline.is_first[timeline.first]), len(timeline.first))
+    done, size = 0, len(bounds) - 1
+    while done < len(bounds) - 1:
+        segments = np.arange(bounds[done], bounds[min(done + size, len(bounds) - 1)])
+        try:
+            part = Lattice(timeline, _IN_A_PART if size > 1 else MOST_EDGES, segments)
+        except SizeError:
+            if size == 1:
+                raise
+            size = -(-size // 4)
+            continue
+        yield part
+        done += size
 
 
 def _limits(model: LikelihoodModel, panel: Observations) -> list[int]:

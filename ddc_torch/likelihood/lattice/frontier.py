@@ -15,12 +15,6 @@ _REMEDY = (
 )
 
 
-class TooLarge(SizeError):
-    """A lattice has more edges than it may."""
-
-    count: int = 0
-
-
 @dataclass
 class Edges:
     """The edges into so many new nodes, which `target` counts from 0."""
@@ -37,9 +31,9 @@ class Edges:
 class Frontier:
     """Segments whose data so far agree have one *history*, whose *entries* are keys with nodes."""
 
-    def __init__(self, history: Ints, most: float) -> None:
+    def __init__(self, segments: Ints, history: Ints, most: float) -> None:
         """All segments begin at node 0. The lattice may have at `most` so many edges."""
-        self.segments, self.history, self._most = np.arange(len(history)), history, most
+        self.segments, self.history, self._most = segments, history, most
         self.of = np.arange(history.max() + 1)
         """The history of each entry, in rising order."""
         self.key, self.node = np.zeros_like(self.of), np.zeros_like(self.of)
@@ -87,11 +81,6 @@ class Frontier:
         """Refuse so many further edges, before they are listed."""
         count = int(self._n_edges + more)
         job = f"The sum over what the panel does not show, with {count:,} terms or more,"
-        try:
-            if count > self._most:
-                raise SizeError(f"{job} exceeds the limit of {int(self._most):,}. {_REMEDY}")
-            require_memory(_NUMBERS_IN_AN_EDGE * count, job, _REMEDY)
-        except SizeError as error:
-            refusal = TooLarge(str(error))
-            refusal.count = count
-            raise refusal from None
+        if count > self._most:
+            raise SizeError(f"{job} exceeds the limit of {int(self._most):,}. {_REMEDY}")
+        require_memory(_NUMBERS_IN_AN_EDGE * count, job, _REMEDY)

@@ -49,7 +49,7 @@ class Graph:
     def __init__(
         self, edges: list[Edges], ends: Ints, device: torch.device, also: Ints | None = None
     ) -> None:
-        """Nodes that lead to none of the `ends` are dropped, unless there are factors to add `also`."""
+        """It drops the nodes that lead to no end, unless it is to have some factors `also`."""
         is_kept = also is not None
         if not is_kept:
             edges, ends = _pruned(edges, ends)
@@ -131,7 +131,7 @@ class Passes:
         ]
 
     def flows(self, at_ends: Tensor) -> list[Tensor]:
-        """Return the mass that passes along each step's edges, given that which ends in each end."""
+        """Return the mass that passes along each step's edges, given that at the ends."""
         graph, flows = self.graph, list[Tensor]()
         nodes = torch.zeros_like(self.log_sums).index_copy_(1, graph.ends, at_ends)
         blocks = nodes.tensor_split(graph.offsets[1:-1].tolist(), 1)

@@ -121,6 +121,15 @@ class LatticeMixture(Mixture):
             )
         return self
 
+    @property
+    def log_before_choices(self) -> Tensor:
+        """It holds for the units whose first state is known."""
+        if not any(term.comes_first for term in self.terms):
+            return self.log_prior
+        panel, listed = self.latent.panel, self.latent.starts.state
+        place = torch.searchsorted(listed, panel.state[panel.first_rows]).clamp_max(len(listed) - 1)
+        return self.log_prior + picked(self._logs[START], sent(place, self.logits.device))
+
     def forecasts(self) -> np.ndarray:
         """Return the complete rows' forecasts, (rows, players, actions), and NaN for the others."""
         lattice, sites, n_players = (
@@ -133,13 +142,9 @@ class LatticeMixture(Mixture):
             self.log_ccp.exp().mT.cpu().numpy()[:, sites.cell.numpy()[items] % sites.cell_shape[1]]
         )
         earlier = self.log_earlier().cpu()[:, segments]
-        if (first := self._logs.get(START)) is not None:
-            begins, rows = (
-                timeline.is_first[timeline.first[segments]],
-                timeline.row[timeline.first[segments]],
-            )
-            place = torch.searchsorted(lattice.starts.state, lattice.panel.state[rows[begins]])
-            earlier[:, begins] += first.cpu()[:, place]
+        if (begins := timeline.is_first[timeline.first[segments]]).any():
+            units = timeline.unit[timeline.first[segments[begins]]]
+            earlier[:, begins] = self.log_before_choices.cpu()[:, units]
         shares = earlier.softmax(0).numpy()
         table = np.full((lattice.panel.n_rows, n_players, ccp.shape[-1]), np.nan)
         table[timeline.row[timeline.first[segments]]] = (shares[..., None, None] * ccp).sum(0)
@@ -206,10 +211,10 @@ class Lattice(Latent):
     rows: Items
 
     @outside_transforms()
-    def __init__(self, timeline: Timeline, most: float, shared: bool = True) -> None:
-        """It may have at `most` so many edges. To tell its periods apart, let none be `shared`."""
+    def __init__(self, timeline: Timeline, most: float, apart: Ints | None = None) -> None:
+        """It may have at `most` so many edges. With `apart`, it has those segments, each alone."""
         super().__init__(timeline.panel)
-        self.model, self.timeline, built = timeline.model, timeline, Builder(timeline, most, shared)
+        self.model, self.timeline, built = timeline.model, timeline, Builder(timeline, most, apart)
         device, self.visits = self.model.origin.device, built.visits
         also = None if self.visits is None else np.concatenate([v.factor for v in self.visits])
         self.graph = graph = Graph(built.frontier.steps, built.ends, device, also)
@@ -251,7 +256,7 @@ class Lattice(Latent):
             timeline.extras[periods] * self.profiles.shape[1] + profile
         ) * self.model.space.size
         states = self.panel.state.numpy()[timeline.row[periods]]
-        return segments, self._items(CHOICE).searchsorted(codes + states)
+        return segments, self.choice_items(codes + states)
 
     def first_states(self) -> Tensor:
         return self.starts.state
@@ -287,6 +292,10 @@ class Lattice(Latent):
         rest, state = np.divmod(codes % FAMILY, self.model.space.size)
         return *np.divmod(rest, self.profiles.shape[1]), state
 
+    def choice_items(self, codes: Ints) -> Ints:
+        """Return the place of these choices among the `rows`."""
+        return self._items(CHOICE).searchsorted(codes % FAMILY)
+
     def _items(self, family: int) -> Ints:
         return np.asarray(self.graph.codes[self.spans[family]] % FAMILY)
 
@@ -304,6 +313,7 @@ class Lattice(Latent):
             kinds, steps = labels(in_profile, in_state), Bridges.steps(built.bridged)
             built.frontier.require_room((kinds.max() + 1) * len(steps))
             periods, some = representative_periods(built.bridge)[around], examples(kinds)
+            self.bridged_periods = periods
             self.bridges = Bridges(built.bridged, timeline, periods, kinds)
             state = np.append(state, in_state[some, None] + steps)
             profile = np.append(profile, in_profile[some].repeat(len(steps)))

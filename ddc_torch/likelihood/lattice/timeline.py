@@ -50,6 +50,11 @@ class Timeline:
         """The first period of each segment."""
         self.length = np.diff(self.first, append=len(self.row))
 
+    @property
+    def time(self) -> Ints:
+        """Each period's time. Where a `Period` overrules it, a gap's periods count back."""
+        return np.asarray(self.panel.time.numpy()[self.row] + self.before)
+
     @cached_property
     def extras(self) -> Ints:
         """A number from 1 for what else a period shows: its offers, reports and outcomes."""
