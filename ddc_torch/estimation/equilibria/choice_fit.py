@@ -44,7 +44,7 @@ def forecasts(mixture: Mixture, n_players: int) -> np.ndarray:
 
 
 def shows_states(model: Model) -> bool:
-    """Whether a complete row shows the true state and choice, which is where a lattice forecasts."""
+    """Whether a complete row shows the true state and choice, so that a lattice forecasts it."""
     return not model.space.hidden and model.declaration.misreport is None
 
 

@@ -198,7 +198,8 @@ class LatticeMixture(Mixture):
         """A stationary first state takes the place of the hidden variables' own first law."""
         if not isinstance(term, DirectTerm):
             return START if term.comes_first else CHOICE
-        assert isinstance(rows := term.source.panel, Items)
+        rows = term.source.panel
+        assert isinstance(rows, Items)
         is_replaced = rows.family == START and any(each.comes_first for each in terms)
         return None if is_replaced else rows.family
 
