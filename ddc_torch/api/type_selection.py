@@ -30,6 +30,7 @@ from ddc_torch.estimation.multistart_job import Job
 from ddc_torch.estimation.single_run import Fit
 from ddc_torch.inference.cautions import counted_cells
 from ddc_torch.inference.maximum import is_maximum, searched_maximum
+from ddc_torch.likelihood.lattice.gaps import comparable
 from ddc_torch.likelihood.terms.first_state import DEFAULT_INITIAL_STATE
 from ddc_torch.models import Model
 from ddc_torch.models.resolution import for_search
@@ -195,6 +196,8 @@ def select_types(
     choose_equation = options.get("equation", "auto") == "auto"
     planning = {"n_starts": n_starts, "seed": seed, "choose_equation": choose_equation}
     results: dict[int, Result] = {}
+    if isinstance(panel, Panel) and panel.grid in (None, model.space.signature):
+        panel = comparable(panel, *(model.with_parameters(n_types=count) for count in (1, 2)))
     for count in range(1, type_count(max_types, "max_types", OptionError) + 1):
         try:
             sized = for_search(model.with_parameters(n_types=count).settled(), panel)

@@ -37,6 +37,7 @@ from ddc_torch.estimation.starts.screening import (
     other_assignments,
     with_commonest_first,
 )
+from ddc_torch.estimation.starts.stand_in import for_screening
 from ddc_torch.estimation.starts.twin_search import from_twin, run_by_score
 from ddc_torch.models import Model
 from ddc_torch.parts.argument_checks import find_name, repeat_count, seeded
@@ -109,23 +110,24 @@ def plan(
         if (job := from_twin(setting, search)) is not None:
             return job
     progress.report("searching for starts")
-    source = iter(start.proposals(setting, rng))
+    rough = for_screening(setting) if type(start) is starts.Auto else setting
+    source = iter(start.proposals(rough, rng))
     if (first := next(source, None)) is None:
         raise OptionError(f"The start {start.name} proposed nothing. Yield at least one Proposal.")
     proposals = chain([first], source)
     guesses: Iterator[Guess]
     origins: list[Origin] = []
     if isinstance(first, Guess) or not start.screen or not model.is_mixture:
-        guesses = (_as_guess(setting, each) for each in islice(proposals, n_starts or 1))
+        guesses = (_as_guess(rough, each) for each in islice(proposals, n_starts or 1))
     else:
-        guesses, origins = _screened(setting, start, proposals, rng)
+        guesses, origins = _screened(rough, start, proposals, rng)
 
     runs: list[Run] = []
     for guess in guesses:
         if model.has_draws and isinstance(method, ScoreMethod) and problem.twin is not None:
             runs.append(run_by_score(problem, method, guess))
             continue
-        if not runs and "pooled" not in vars(setting):
+        if not runs and "pooled" not in vars(rough):
             check_identified(
                 problem, Beliefs(model, guess.normalised[:1], guess.theta[:1]), guess.theta[:1]
             )

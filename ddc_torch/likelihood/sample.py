@@ -164,6 +164,14 @@ class Sample:
         other.seen, other.sources = seen, self.sources
         return other
 
+    def sketched(self) -> Self:
+        """Return the sample with a cheaper sum over its gaps, which serves a search; or itself."""
+        if self.lattice is None or (sketch := self.lattice.sketched()) is self.lattice:
+            return self
+        other = copy.copy(self)
+        other.latent, other.sources = sketch, self.sources
+        return other
+
     def without_shocks(self) -> Self:
         """Return the sample with the plain logit's choices, which no parameter of θ moves."""
         other = copy.copy(self)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.likelihood import Mixture, Sample
+from ddc_torch.likelihood.lattice.bridges import Bridges
 from ddc_torch.likelihood.lattice.building import BRIDGE, Visits
 from ddc_torch.likelihood.lattice.choosing import in_parts
 from ddc_torch.likelihood.lattice.sums import Lattice, LatticeMixture
@@ -97,7 +98,7 @@ class RowTables:
                 chosen += self._log_reports(periods, lattice.rows.action[items])
                 rows, mixed, by_type = self._means(periods, chosen, means[:, items])
                 self.outcomes[:, rows] = torch.cat([mixed[None], by_type])
-        if lattice.bridges is not None:
+        if isinstance(lattice.bridges, Bridges):
             weights = counts[BRIDGE] / lattice.bridges(mixture.chances).clamp_min(1e-290)
             for name, chances in lattice.bridges.marginals(mixture.chances, weights):
                 k, periods = model.space.names.index(name), lattice.bridged_periods

@@ -1,10 +1,14 @@
-"""Gaps in the panel that bias the estimate. `data.validation.gaps` says when they do."""
+"""What the likelihood did with gaps in time, and with rows before a unit's first known state."""
 
 from collections.abc import Iterator
 
-from ddc_torch.data.validation.gaps import after_gap, cause_of_bias, remedy_for_gaps
+import numpy as np
+
+from ddc_torch.data.validation.gaps import remedy_for_gaps
 from ddc_torch.diagnostics.evidence import Evidence
 from ddc_torch.errors import DataWarning
+from ddc_torch.likelihood.lattice.gaps import cause_of_bias, gap_lengths, obstacle
+from ddc_torch.likelihood.lattice.timeline import Timeline
 from ddc_torch.likelihood.observed.markets import period_begins
 from ddc_torch.support.finding import Finding
 
@@ -13,18 +17,49 @@ _FEW = 0.01
 
 
 def check(evidence: Evidence) -> Iterator[Finding]:
-    """Count the gaps, if the state after one is informative about unobserved heterogeneity."""
-    panel, model = evidence.fit.problem.panel, evidence.model
-    if not (cause := cause_of_bias(model)) or not (count := int(after_gap(panel).sum())):
+    """Count the gaps that were summed over, and those that were left out though they tell."""
+    problem, model = evidence.fit.problem, evidence.model
+    panel, lattice = problem.panel, problem.sample.lattice
+    if lattice is not None:
+        yield from _summed(lattice.timeline)
+    if not (cause := cause_of_bias(model)):
         return
+    count = lattice.timeline.n_left_out if lattice else np.count_nonzero(gap_lengths(model, panel))
     steps = int(period_begins(panel).sum()) - panel.n_units
     extent = f"{count:,} of the {steps:,} steps from row to row skip a period"
-    if count < _FEW * steps:
-        note = f"{extent}, and the state after such a gap is taken as given"
-        yield Finding("few_gaps", None, note)
-    else:
+    if panel.missing != "skip" and not obstacle(model, panel):
+        extent += ", and are too large to sum over"
+    if count >= _FEW * steps > 0:
         message = (
             f"The panel's gaps bias this estimate, and its standard errors do not show it: "
-            f"{extent}. {cause}. {remedy_for_gaps(panel, model)}"
+            f"{extent}. {cause}. The likelihood leaves that out. {remedy_for_gaps(panel, model)}"
         )
-        yield Finding("biasing_gaps", DataWarning, message, {"count": count, "steps": steps})
+        yield Finding("biasing_gaps", DataWarning, message, {"count": int(count), "steps": steps})
+    elif count:
+        yield Finding("few_gaps", None, f"{extent}; the state after such a gap is taken as given")
+
+
+def _summed(timeline: Timeline) -> Iterator[Finding]:
+    panel = timeline.panel
+    if timeline.n_gaps:
+        note = (
+            f"the likelihood sums over {timeline.n_gaps:,} gap(s) with "
+            f"{int((~timeline.is_row).sum()):,} missing period(s)"
+            + '; to compare it with one type\'s, read the panel with missing="integrate"'
+            * (
+                panel.missing is None
+                and not timeline.model.space.hidden
+                and timeline.model.n_types > 1
+            )
+        )
+        yield Finding("summed_gaps", None, note, {"count": timeline.n_gaps})
+    if unused := panel.n_rows - int(timeline.is_row.sum()):
+        lost = panel.n_units - int(timeline.is_first.sum())
+        note = (
+            f"a unit begins at its first row that shows the whole state, so {unused:,} row(s) are "
+            "not used" + f", among them all of {lost:,} unit(s)" * bool(lost)
+        )
+        yield Finding("rows_before_first_state", None, note, {"count": unused, "units": lost})
+    elif not timeline.is_stationary and (count := panel.unseen_states[panel.first_rows].sum()):
+        note = f"{count:,} incomplete first state(s) follow the frequencies of the complete ones"
+        yield Finding("first_states_by_frequency", None, note, {"count": int(count)})

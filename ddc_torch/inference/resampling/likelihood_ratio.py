@@ -31,6 +31,7 @@ from ddc_torch.inference.maximum import (
 )
 from ddc_torch.inference.resampling import replicates
 from ddc_torch.inference.resampling.resimulate import resimulate
+from ddc_torch.likelihood.lattice.gaps import comparable
 from ddc_torch.likelihood.terms.first_state import STATIONARY
 from ddc_torch.models.formula_probes import same_shocks
 from ddc_torch.support.memory_limits import within_memory
@@ -85,6 +86,10 @@ def null_draws(
 ) -> tuple[Tensor, replicates.Replicates[float]]:
     """Return the statistic, and its draws under the smaller model, which are not yet made."""
     _check_nested(fewer, more)
+    if (panel := comparable(fewer.panel, fewer._model, more._model)) is not fewer.panel:
+        problem = Problem(fewer._model, panel, fewer.initial_state)
+        job = search.plan(problem, fewer.method, fewer._model)
+        fewer = Estimate.from_fit(replicates.finished(job.finish()), 0.0)
     # The units that a frequency counts are alike only by chance, so each is simulated.
     panel = written_out(fewer.panel, "Simulating each", "Compare the fits by BIC.")
     null = _maximum(fewer, n_starts, seed)

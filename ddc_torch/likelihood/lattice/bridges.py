@@ -23,6 +23,8 @@ from ddc_torch.support.memory_limits import require_memory
 
 _FEWEST_VALUES, _MOST_VALUES = 12, 512
 """A bridge pays from so many joint values, and takes variables with at most so many each."""
+_DEAR, _DRAWS = 200, 4
+"""From so many joint values, a few draws stand in for them where that changes no estimate."""
 _MOST_IN_A_BLOCK, _PIECE = 256, 2**19
 
 
@@ -90,6 +92,10 @@ class Bridges:
             sent(_weights(half, timeline, padded), device).unflatten(0, (-1, width))
             for half in (movers[: self._cut], movers[self._cut :])
         )
+        self.sketch: Bridges | Sketch = self
+        """The same sums, or where they are dear, an approximation."""
+        if products[-1] >= _DEAR:
+            self.sketch = Sketch(movers, timeline, periods, kinds)
         self._place, self._kind = (
             sent(torch.from_numpy(each), device)
             for each in (place, np.arange(len(sizes)).repeat(n_blocks))
@@ -153,6 +159,38 @@ class Bridges:
         most = _PIECE if self._left.is_cpu else 64 * _PIECE
         size = max(1, most // (n_columns * max(self._left.shape[1], self.shape[2])))
         return zip(*(t.split(size) for t in (*others, self._left, self._right)), strict=True)
+
+
+class Sketch:
+    """Bridges that take their mean over a few draws, for the search and for Newton's curvature."""
+
+    def __init__(
+        self, movers: Sequence[Mover], timeline: Timeline, periods: Ints, kinds: Ints
+    ) -> None:
+        rng, place = np.random.default_rng(0), np.tile(kinds, (_DRAWS, 1))
+        total, self._size = np.ones(len(kinds)), int(kinds.max()) + 1
+        for mover in movers:
+            sums = _weights([mover], timeline, periods).numpy().cumsum(1)
+            strata = rng.permuted(np.indices(place.shape)[0], axis=0) + rng.random(place.shape)
+            drawn = (sums[:, :-1] <= (strata / _DRAWS * sums[:, -1])[..., None]).sum(2)
+            place, total = place * mover.size + drawn, total * sums[:, -1]
+            self._size *= mover.size
+        device = timeline.model.origin.device
+        self._places, self._weight = (
+            sent(torch.from_numpy(t), device) for t in (place, total / _DRAWS)
+        )
+        self.sketch = self
+
+    def __call__(self, table: Tensor) -> Tensor:
+        first, *others = (picked(table, place) for place in self._places)
+        return sum(others, first) * self._weight
+
+    def adjoint(self, weights: Tensor) -> Tensor:
+        """Do what `Bridges.adjoint` does."""
+        total, weights = weights.new_zeros(len(weights), self._size), weights * self._weight
+        for place in self._places:
+            total.scatter_add_(1, place.expand_as(weights), weights)
+        return total
 
 
 def _weights(movers: Sequence[Mover], timeline: Timeline, periods: Ints) -> Tensor:

@@ -4,10 +4,13 @@ Leaving a gap out takes the state after it as given. That is sound unless that s
 is unobserved: the unit's type, or the hidden values within the gap.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ddc_torch.likelihood.lattice.labels import Ints
 from ddc_torch.likelihood.observed.consecutive import positions_of
+from ddc_torch.likelihood.observed.mismatches import Rows
 from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
 from ddc_torch.parts.states import Controlled, Endogenous, Variable
 from ddc_torch.parts.states.properties import is_given, is_hidden, laws_of, name_of, operators_of
@@ -63,6 +66,12 @@ def sums_gaps(model: LikelihoodModel, panel: Observations) -> bool:
     wanted = panel.missing in ("integrate", SUMMED) or has_unseen_states(model, panel)
     wanted = panel.missing != "skip" and (wanted or cause_of_bias(model) is not None)
     return wanted and bool(gap_lengths(model, panel).any())
+
+
+def comparable(panel: Rows, *models: LikelihoodModel) -> Rows:
+    """Return the panel so that all these models sum over its gaps, if one of them does."""
+    is_summed = {sums_gaps(model, panel) and not obstacle(model, panel) for model in models}
+    return replace(panel, missing=SUMMED) if len(is_summed) > 1 else panel
 
 
 def obstacle(model: LikelihoodModel, panel: Observations) -> str | None:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ddc_torch.errors import PanelError
 from ddc_torch.likelihood.latent.mixture import Latent, Mixture, ScoreSums
-from ddc_torch.likelihood.lattice.bridges import Bridges, representative_periods
+from ddc_torch.likelihood.lattice.bridges import Bridges, Sketch, representative_periods
 from ddc_torch.likelihood.lattice.building import BRIDGE, CHOICE, FAMILY, MOVE, START, Builder
 from ddc_torch.likelihood.lattice.exogenous_paths import log_chance_of_seen
 from ddc_torch.likelihood.lattice.graph import Graph, Passes
@@ -39,7 +39,8 @@ class LatticeSums(ScoreSums):
 
     mixture: "LatticeMixture"
     of_bridged: Tensor
-    """The scores of the choices that bridges sum over."""
+    """The scores of the choices that the `bridges` sum over."""
+    bridges: Bridges | Sketch | None
 
     @cached_property
     def _by_node(self) -> list[Tensor]:
@@ -52,10 +53,12 @@ class LatticeSums(ScoreSums):
     def covariance(self, mass: Tensor) -> Tensor:
         flows, weights = self.mixture.weights(mass)
         total = self.mixture.passes.covariance(self.summands, self._by_node, flows)
-        if (lattice := self.mixture.latent).bridges is not None:
-            means, each = self.summands[..., lattice.spans[BRIDGE]], self.of_bridged
-            total += (each * weights[CHOICE][:, None, lattice.n_listed :]) @ each.mT
-            total -= (means * weights[BRIDGE][:, None]) @ means.mT
+        if self.bridges is not None:
+            means, each = self.summands[..., self.mixture.latent.spans[BRIDGE]], self.of_bridged
+            spread = self.mixture.spread(self.bridges, weights[BRIDGE])
+            total += (each * spread[:, None]) @ each.mT - (
+                means * weights[BRIDGE][:, None]
+            ) @ means.mT
         return total
 
 
@@ -68,8 +71,10 @@ class LatticeMixture(Mixture):
     @cached_property
     def passes(self) -> Passes:
         """The forward pass over the lattice."""
-        tables = self._logs
-        return Passes(self.latent.graph, self.latent.joined(tables, self._bridged.log()))
+        lattice = self.latent
+        return Passes(
+            lattice.graph, lattice.joined(self._logs, self._bridged(lattice.bridges).log())
+        )
 
     @cached_property
     def log_joint(self) -> Tensor:
@@ -82,11 +87,15 @@ class LatticeMixture(Mixture):
             counts = self.passes.by_factor(flows)
             weights = {family: counts[:, span] for family, span in lattice.spans.items()}
             if lattice.bridges is not None:
-                spread = lattice.bridges.adjoint(weights[BRIDGE] / self._bridged) * self.chances
+                spread = self.spread(lattice.bridges, weights[BRIDGE])
                 weights[CHOICE] = torch.cat([weights[CHOICE], spread], 1)
             vars(self).update(_mass=mass, _weights=(flows, weights))
         known: tuple[list[Tensor], dict[int, Tensor]] = vars(self)["_weights"]
         return known
+
+    def spread(self, bridges: Bridges | Sketch, counts: Tensor) -> Tensor:
+        """Share the bridges' expected counts among the choices that they sum over."""
+        return bridges.adjoint(counts / self._bridged(bridges)) * self.chances
 
     def term_weights(self, terms: Sequence[Term], mass: Tensor | None = None) -> list[Tensor]:
         weights = self.weights(self.mass if mass is None else mass)[1]
@@ -97,7 +106,13 @@ class LatticeMixture(Mixture):
         ]
 
     def score_sums(self, terms: Sequence[Term]) -> LatticeSums:
-        return self._sums(self._by_family(terms, lambda term: term.scores()))
+        return self._sums(self._by_family(terms, lambda term: term.scores()), self.latent.bridges)
+
+    def rough_score_sums(self, terms: Sequence[Term]) -> LatticeSums:
+        bridges = self.latent.bridges
+        return self._sums(
+            self._by_family(terms, lambda term: term.scores()), bridges and bridges.sketch
+        )
 
     def cross_scores(self, terms: Sequence[Term], others: Sequence[Term]) -> tuple[Tensor, Tensor]:
         left, right = (
@@ -106,7 +121,7 @@ class LatticeMixture(Mixture):
         both, d = {}, left[CHOICE].shape[1]
         for family, some in (left | right).items():
             both[family] = torch.cat([side.get(family, 0 * some) for side in (left, right)], 1)
-        sums = self._sums(both)
+        sums = self._sums(both, self.latent.bridges)
         return sums.means()[:, d:], sums.covariance(self.mass)[:, :d, d:]
 
     def checked(self) -> Self:
@@ -170,16 +185,17 @@ class LatticeMixture(Mixture):
     def _logs(self) -> dict[int, Tensor]:
         return self._by_family(self.terms, lambda term: term.by_unit())
 
-    @cached_property
-    def _bridged(self) -> Tensor:
-        bridges = self.latent.bridges
-        return self.chances if bridges is None else bridges(self.chances).clamp_min(_LEAST)
+    def _bridged(self, bridges: Bridges | Sketch | None) -> Tensor:
+        known: dict[object, Tensor] = vars(self).setdefault("_bridge_sums", {None: self.chances})
+        if bridges is not None and bridges not in known:
+            known[bridges] = bridges(self.chances).clamp_min(_LEAST)
+        return known[bridges]
 
-    def _sums(self, scores: dict[int, Tensor]) -> LatticeSums:
+    def _sums(self, scores: dict[int, Tensor], bridges: Bridges | Sketch | None) -> LatticeSums:
         means = each = scores[CHOICE][..., self.latent.n_listed :]
-        if self.latent.bridges is not None:
-            means = self.latent.bridges(each * self.chances[:, None]) / self._bridged[:, None]
-        return LatticeSums(self.latent.joined(scores, means), self, each)
+        if bridges is not None:
+            means = bridges(each * self.chances[:, None]) / self._bridged(bridges)[:, None]
+        return LatticeSums(self.latent.joined(scores, means), self, each, bridges)
 
     def _by_family(
         self, terms: Sequence[Term], read: Callable[[Term], Tensor | None]
@@ -231,7 +247,7 @@ class Lattice(Latent):
         self.log_of_given = sent(
             torch.from_numpy(log_chance_of_seen(built.movers, timeline)), device
         )
-        self.bridges: Bridges | None = None
+        self.bridges: Bridges | Sketch | None = None
         self.rows = self._choices(built)
         self.starts = self._plain_items(START, self._items(START))
 
@@ -243,8 +259,16 @@ class Lattice(Latent):
     @property
     def size(self) -> int:
         """About how many edges' work one pass is."""
-        bridged = 0 if self.bridges is None else len(self._items(BRIDGE)) * self.bridges.shape[1]
-        return self.graph.n_edges + bridged
+        width = self.bridges.shape[1] if isinstance(self.bridges, Bridges) else 1
+        return self.graph.n_edges + len(self._items(BRIDGE)) * width
+
+    def sketched(self) -> Self:
+        """Return it with a few draws in the place of dear bridges, or else itself."""
+        if self.bridges is None or self.bridges.sketch is self.bridges:
+            return self
+        other = copy.copy(self)
+        other.bridges = self.bridges.sketch
+        return other
 
     @cached_property
     def complete_rows(self) -> tuple[Ints, Ints]:
@@ -356,7 +380,7 @@ class _ItemCounts(RowCounts):
         passes = Passes(lattice.graph, weights.new_zeros(len(weights), len(lattice.graph.codes)))
         counts = passes.by_factor(passes.flows(lattice.ends.adjoint(weights)))
         items = counts[:, lattice.spans[CHOICE]]
-        if (bridges := lattice.bridges) is not None:
+        if (bridges := lattice.sketched().bridges) is not None:
             sums = bridges(weights.new_ones(1, len(self.cell) - lattice.n_listed)).clamp_min(_LEAST)
             items = torch.cat([items, bridges.adjoint(counts[:, lattice.spans[BRIDGE]] / sums)], 1)
         return self.counts(items)
